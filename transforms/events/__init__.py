@@ -1,0 +1,1 @@
+"""From files and messages to columnar batches of events."""

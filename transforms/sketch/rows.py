@@ -1,0 +1,52 @@
+"""Signed rows in columns: the one thing that a sketch takes in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+INSERT, DELETE, ADD = 1, -1, 0
+
+Selection = slice | NDArray[np.bool_] | NDArray[np.integer]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rows:
+    """Changes to rows, one per position. An update is a DELETE and an INSERT."""
+
+    ids: NDArray[np.uint64]
+    """From `hash_ids`; independent of the sketch's seed."""
+    signs: NDArray[np.int8]
+    """INSERT, DELETE or ADD: what the change does to the row count. A DELETE holds the row's own values."""
+    features: NDArray[np.float64]
+    """One row per change, in C or Fortran order."""
+    targets: NDArray[np.float64]
+    """The class as 0 or 1 (for an ADD too), or the l1 target (for an ADD, its change)."""
+    weights: NDArray[np.float64] | None = None
+    """For a weighted sketch, each row's weight; 0 for an ADD, which leaves the weight as it is."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, chosen: Selection) -> Rows:
+        weights = None if self.weights is None else self.weights[chosen]
+        return Rows(self.ids[chosen], self.signs[chosen], self.features[chosen], self.targets[chosen], weights)
+
+    @property
+    def nbytes(self) -> int:
+        columns = (self.ids, self.signs, self.features, self.targets, self.weights)
+        return sum(column.nbytes for column in columns if column is not None)
+
+    @staticmethod
+    def concatenate(parts: Sequence[Rows]) -> Rows:
+        weights = [part.weights for part in parts if part.weights is not None]
+        return Rows(
+            np.concatenate([part.ids for part in parts]),
+            np.concatenate([part.signs for part in parts]),
+            np.concatenate([part.features for part in parts]),
+            np.concatenate([part.targets for part in parts]),
+            np.concatenate(weights) if weights else None,
+        )
