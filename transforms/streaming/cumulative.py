@@ -1,0 +1,121 @@
+"""Cumulative windows: each begins as the total of the panes before it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+
+from transforms.sketch.shape import Shape
+from transforms.streaming.emit import OVERTAKEN
+from transforms.streaming.parts import Part, PartCoder, Pile, fold, sketch_of
+from transforms.streaming.settings import StreamSettings
+from transforms.times import BEGINNING, now
+
+
+class _Ledger(msgspec.Struct):
+    starts: list[int] = []
+    """The windows that have begun and may still change."""
+    forgotten: int = BEGINNING
+    """The latest start that has been dropped from `starts`."""
+    expired: list[tuple[int, int]] = []
+    """Starts that the watermark has expired, each with the wall-clock time when its grace ends."""
+    recent: int = 0
+    """How many parts `RECENT` has gained since it was last folded."""
+
+
+class Accumulate(beam.DoFn):
+    """Keeps a key's total, and sends each part to its own window and to every later one that has begun.
+
+    It never waits: a window that begins out of order gets the total less the parts of later panes.
+    """
+
+    LEDGER = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder())
+    RECENT = BagStateSpec("recent", PartCoder())
+    EXPIRY = TimerSpec("expiry", beam.TimeDomain.WATERMARK)
+    MAX_UNFOLDED = 64
+
+    def __init__(self, shape: Shape, settings: StreamSettings) -> None:
+        self._shape, self._settings = shape, settings
+
+    def process(
+        self,
+        element: tuple[str | None, Part],
+        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
+        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
+        stored: Any = beam.DoFn.StateParam(LEDGER),
+        recent: Any = beam.DoFn.StateParam(RECENT),
+        expiry: Any = beam.DoFn.TimerParam(EXPIRY),
+    ) -> Iterator[Any]:
+        key, part = element
+        start, ledger, pile = part.pane_start, _read(stored), Pile(parts, sizes, self._shape)
+        pile.add(part)
+        later = [other for other in ledger.starts if other > start]
+        for other in later:
+            yield (key, other), part
+
+        if start <= ledger.forgotten:
+            yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
+            return
+        if start in ledger.starts:
+            yield (key, start), part
+        else:
+            total = pile.total()
+            assert total is not None
+            if later:
+                total = self._without(total, [each for each in recent.read() if each.pane_start > start])
+            yield (key, start), replace(total, pane_start=start, hurry=part.hurry)
+            ledger.starts = sorted([*ledger.starts, start])
+
+        recent.add(part)
+        ledger.recent += 1
+        if ledger.recent > self.MAX_UNFOLDED:
+            self._fold_recent(ledger, recent)
+        self._save(ledger, stored, expiry)
+
+    @on_timer(EXPIRY)
+    def on_expiry(
+        self,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        stored: Any = beam.DoFn.StateParam(LEDGER),
+        recent: Any = beam.DoFn.StateParam(RECENT),
+        expiry: Any = beam.DoFn.TimerParam(EXPIRY),
+    ) -> None:
+        # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
+        ledger, windows = _read(stored), self._settings.windows
+        ledger.expired.append((timestamp.micros - windows.expiry(0), now() + self._settings.grace))
+        if over := [start for start, grace_end in ledger.expired if grace_end <= now()]:
+            ledger.forgotten = max(ledger.forgotten, *over)
+            ledger.starts = [start for start in ledger.starts if start > ledger.forgotten]
+            ledger.expired = [entry for entry in ledger.expired if entry[0] > ledger.forgotten]
+            self._fold_recent(ledger, recent)
+        self._save(ledger, stored, expiry)
+
+    def _save(self, ledger: _Ledger, stored: Any, expiry: Any) -> None:
+        stored.write(msgspec.json.encode(ledger))
+        last_expired = max((start for start, _ in ledger.expired), default=BEGINNING)
+        if waiting := [start for start in ledger.starts if start > last_expired]:
+            expiry.set(Timestamp(micros=self._settings.windows.expiry(waiting[0])))
+
+    def _fold_recent(self, ledger: _Ledger, recent: Any) -> None:
+        by_pane: dict[int, list[Part]] = {}
+        for part in recent.read():
+            if part.pane_start > ledger.forgotten:
+                by_pane.setdefault(part.pane_start, []).append(part)
+        recent.clear()
+        for parts in by_pane.values():
+            recent.add(fold(parts, self._shape))
+        ledger.recent = 0
+
+    def _without(self, total: Part, later: list[Part]) -> Part:
+        sketch = sketch_of([total], self._shape) - sketch_of(later, self._shape)
+        return replace(total, data=sketch, changes=total.changes - sum(part.changes for part in later))
+
+
+def _read(stored: Any) -> _Ledger:
+    return msgspec.json.decode(stored.read() or b"{}", type=_Ledger)

@@ -1,0 +1,47 @@
+"""Writes snapshots to storage."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+import apache_beam as beam
+
+from transforms import metrics
+from transforms.elements import Snapshot
+from transforms.snapshots.store import SnapshotStore
+
+
+@dataclass(eq=False)
+class WriteSnapshots(beam.PTransform):
+    """Writes each `Snapshot` atomically under `output`, and passes on its fields as stored.
+
+    Args:
+        output: A folder on any of Beam's file systems.
+        save_sketch: Also write `sketch.avro`.
+        avro: Also write the snapshot as `model.avro`.
+    """
+
+    output: str
+    _: KW_ONLY
+    save_sketch: bool = False
+    avro: bool = False
+
+    def __post_init__(self) -> None:
+        super().__init__()
+
+    def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
+        return snapshots | beam.ParDo(_Write(SnapshotStore(str(self.output), self.save_sketch, self.avro)))
+
+
+class _Write(beam.DoFn):
+    def __init__(self, store: SnapshotStore) -> None:
+        self._store = store
+
+    def process(self, snapshot: Snapshot) -> Iterator[dict]:
+        if document := self._store.write(snapshot.document, snapshot.sketch):
+            metrics.SNAPSHOTS.inc()
+            metrics.ROWS.inc(document["rows"])
+            metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
+            metrics.WITH_WARNINGS.inc(bool(document["warnings"]))
+            yield document
