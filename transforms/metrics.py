@@ -2,32 +2,63 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 from apache_beam.metrics import Metrics, MetricsFilter
 
 NAMESPACE = "sketchfit"
 
-READ = Metrics.counter(NAMESPACE, "events_read")
-SKETCHED = Metrics.counter(NAMESPACE, "events_sketched")
-REJECTED = Metrics.counter(NAMESPACE, "events_rejected")
-SKIPPED = Metrics.counter(NAMESPACE, "events_skipped")
-LATE = Metrics.counter(NAMESPACE, "events_late")
-OVERTAKEN = Metrics.counter(NAMESPACE, "changes_overtaken")
-SHUFFLED = Metrics.counter(NAMESPACE, "bytes_shuffled")
-SNAPSHOTS = Metrics.counter(NAMESPACE, "snapshots_written")
-WITHOUT_MODEL = Metrics.counter(NAMESPACE, "snapshots_without_model")
-WITH_WARNINGS = Metrics.counter(NAMESPACE, "snapshots_with_warnings")
-REMOVED = Metrics.counter(NAMESPACE, "snapshots_removed")
-ROWS = Metrics.counter(NAMESPACE, "snapshot_rows")
-FIT_MS = Metrics.distribution(NAMESPACE, "fit_ms")
-WATERMARK_LAG_MS = Metrics.gauge(NAMESPACE, "watermark_lag_ms")
+IN_PROCESS: Counter[str] = Counter()
+"""The same metrics, for the steps that run in this process. A status line cannot wait for the runner's report."""
 
 
-def counters_of(results: Any) -> dict[str, int]:
+class _Counter:
+    def __init__(self, name: str) -> None:
+        self._name, self._metric = name, Metrics.counter(NAMESPACE, name)
+
+    def inc(self, amount: int = 1) -> None:
+        self._metric.inc(int(amount))
+        IN_PROCESS[self._name] += amount
+
+
+class _Distribution:
+    def __init__(self, name: str) -> None:
+        self._name, self._metric = name, Metrics.distribution(NAMESPACE, name)
+
+    def update(self, value: int) -> None:
+        self._metric.update(value)
+        IN_PROCESS[self._name] = value
+
+
+class _Gauge:
+    def __init__(self, name: str) -> None:
+        self._name, self._metric = name, Metrics.gauge(NAMESPACE, name)
+
+    def set(self, value: int) -> None:
+        self._metric.set(value)
+        IN_PROCESS[self._name] = value
+
+
+READ = _Counter("events_read")
+SKETCHED = _Counter("events_sketched")
+REJECTED = _Counter("events_rejected")
+SKIPPED = _Counter("events_skipped")
+LATE = _Counter("events_late")
+OVERTAKEN = _Counter("changes_overtaken")
+SHUFFLED = _Counter("bytes_shuffled")
+SNAPSHOTS = _Counter("snapshots_written")
+WITHOUT_MODEL = _Counter("snapshots_without_model")
+WITH_WARNINGS = _Counter("snapshots_with_warnings")
+REMOVED = _Counter("snapshots_removed")
+ROWS = _Counter("snapshot_rows")
+FIT_MS = _Distribution("fit_ms")
+WATERMARK_LAG_MS = _Gauge("watermark_lag_ms")
+
+
+def counters_of(results: Any) -> Counter[str]:
     """Each counter of a run's `metrics()`, summed over the steps."""
-    totals: dict[str, int] = {}
+    totals: Counter[str] = Counter()
     for counter in results.query(MetricsFilter().with_namespace(NAMESPACE))["counters"]:
-        name = counter.key.metric.name
-        totals[name] = totals.get(name, 0) + (counter.result or 0)
+        totals[counter.key.metric.name] += counter.result or 0
     return totals

@@ -16,6 +16,7 @@ from transforms.snapshots.layout import REJECTED
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
+_AS_IT_IS = CompressionTypes.UNCOMPRESSED
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,18 @@ class Folder:
     def path(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}"
 
-    def read(self, name: str) -> bytes | None:
-        path = self.path(name)
-        with self._explained("read", path):
-            if not FileSystems.exists(path):
-                return None
-            with FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
-                return file.read()
+    def exists(self, name: str) -> bool:
+        with self._explained("read", self.path(name)):
+            return FileSystems.exists(self.path(name))
 
-    def write(self, name: str, data: bytes) -> None:
+    def read(self, name: str) -> bytes | None:
+        if not self.exists(name):
+            return None
+        path = self.path(name)
+        with self._explained("read", path), FileSystems.open(path, compression_type=_AS_IT_IS) as file:
+            return file.read()
+
+    def write(self, name: str, data: bytes | memoryview) -> None:
         """Readers see the old file or the new, never a part."""
         path = self.path(name)
         # An object store shows an object only once it is whole; a file system needs the rename.
@@ -50,7 +54,7 @@ class Folder:
         with self._explained("write", path):
             if self.is_local:
                 os.makedirs(folder, exist_ok=True)  # Beam's own fails when two writers race
-            with FileSystems.create(draft, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+            with FileSystems.create(draft, compression_type=_AS_IT_IS) as file:
                 file.write(data)
                 if self.durable and self.is_local:
                     file.flush()

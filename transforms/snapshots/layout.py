@@ -15,6 +15,9 @@ REJECTED = "rejected"
 RUN = "run.json"
 CHECKPOINT = ".checkpoint"
 
+SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
+"""Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""
+
 
 def folder_of(key: str | None, window: Window | None) -> str:
     """A snapshot's folder, relative to the output folder. Names sort by time."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from transforms.errors import SketchfitError
 from transforms.sketch.storage import to_avro
 from transforms.snapshots.document import FORMAT_VERSION, Document, window_of
 from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import MODEL, MODEL_AVRO, SKETCH, folder_of
+from transforms.snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 
 if TYPE_CHECKING:
     from transforms.sketch.sketch import Sketch
@@ -40,6 +41,8 @@ class SnapshotStore:
             document = {**document, "revision": stored["revision"]}
             if document != stored:
                 document["revision"] += 1
+                unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
+                files.delete(name for leaf in unwanted if files.exists(name := f"{folder}/{leaf}"))
 
         # model.json goes last: whoever sees it finds the rest in place.
         if self.save_sketch and sketch is not None:
@@ -52,6 +55,13 @@ class SnapshotStore:
         if document != stored:
             files.write(f"{folder}/{MODEL}", f"{json.dumps(document, indent=2, allow_nan=False)}\n".encode())
         return document
+
+    def remove_all_but(self, folders: Container[str]) -> int:
+        """Returns how many snapshots went."""
+        files = Folder(self.root)
+        names = [name for name in files.names() if (ours := SNAPSHOT_FILE.fullmatch(name)) and ours[1] not in folders]
+        files.delete(names)
+        return sum(name.endswith(MODEL) for name in names)
 
 
 def _read(files: Folder, name: str) -> Document | None:

@@ -14,6 +14,8 @@ class StreamSettings:
 
     windows: Windows
     output: str
+    disorder: int = 5 * SECOND
+    """How far the watermark stays behind a partition's latest event."""
     fanout: int = 8
     """Over how many workers one key's pane may spread."""
     idle_timeout: int = 15 * SECOND

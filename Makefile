@@ -1,0 +1,38 @@
+PYTHON ?= python3
+# The Flink job server must match the SDK's version, so both are pinned to this one.
+BEAM := apache-beam==2.77.0
+
+.PHONY: demo test lint integration clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python -m pipeline --runner=DirectRunner
+
+test: .venv/ready
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+integration: .venv/ready-integration
+	.venv/bin/python -m pytest -q --durations=15 tests/integration
+
+clean:
+	rm -rf .venv .venv-demo output
+
+# Makes the target's virtual environment and installs $(1) into it, with uv, which takes seconds where pip takes minutes.
+define install
+	test -x $(@D)/bin/uv || { $(PYTHON) -m venv $(@D) && $(@D)/bin/pip install --quiet --disable-pip-version-check uv; }
+	$(@D)/bin/uv pip install --quiet --compile-bytecode --python $(@D)/bin/python '$(BEAM)' --editable '$(1)'
+	touch $@
+endef
+
+.venv-demo/ready: pyproject.toml
+	$(call install,.)
+
+.venv/ready: pyproject.toml
+	$(call install,.[dev])
+
+.venv/ready-integration: .venv/ready
+	$(call install,.[integration])

@@ -1,0 +1,48 @@
+"""The command line: picks the subcommand, and turns failures into one line and an exit status."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from pipeline.parser import Parser, suggestion
+from transforms.errors import InputError, SketchfitError
+
+COMMANDS = ("show", "predict", "merge", "report", "publish", "plan")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    try:
+        _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except SketchfitError as error:
+        print(f"sketchfit: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("sketchfit: interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return 0
+
+
+def _dispatch(argv: list[str]) -> None:
+    """Imports only what the command needs: Beam alone takes a second."""
+    if not argv or argv[0].startswith("-"):
+        from pipeline.options import parse_options
+
+        options = parse_options(argv)
+        import_module("pipeline.run").run(*options)
+    elif argv[0] in COMMANDS:
+        command = import_module(f"pipeline.commands.{argv[0]}")
+        parser = Parser(prog=f"python -m pipeline {argv[0]}", description=command.__doc__)
+        command.add_arguments(parser)
+        command.run(parser.parse_args(argv[1:]))
+    else:
+        hint = suggestion(argv[0], COMMANDS) or f"; the commands are {', '.join(COMMANDS)}, and a run takes --input"
+        raise InputError(f"unknown command {argv[0]!r}{hint}")

@@ -1,0 +1,87 @@
+"""The graph: source, sketch, fit, write. Only the source depends on the runner."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import apache_beam as beam
+
+from pipeline.job import Job, make_job
+from pipeline.options import parse_options
+from transforms import metrics
+from transforms.bounded import SketchBounded
+from transforms.errors import InputError
+from transforms.events.files import FilePlan
+from transforms.fit import FitModels
+from transforms.publish import PublishFn
+from transforms.snapshots.document import Document, window_of
+from transforms.snapshots.layout import folder_of
+from transforms.snapshots.store import SnapshotStore
+from transforms.sources.dataflow_pubsub import ReadPubSubOnDataflow
+from transforms.sources.files import ReadFiles
+from transforms.sources.kafka import KafkaSource
+from transforms.sources.kafka_sdf import ReadKafka
+from transforms.streaming.graph import SketchStream
+from transforms.write import WriteSnapshots
+
+
+def build_pipeline(argv: Sequence[str]) -> beam.Pipeline:
+    """The pipeline that these flags describe, not yet run."""
+    return pipeline_of(make_job(*parse_options(argv)))
+
+
+def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
+    """A `rerun` of files also removes the snapshots of windows that they no longer hold."""
+    try:
+        pipeline = beam.Pipeline(options=job.runner.options)
+    except ValueError as error:  # Beam's check of its own options
+        raise InputError(str(error)) from None
+    documents = pipeline | "Read" >> _source(job) | "Models" >> EventsToSnapshots(job)
+    if rerun and job.stream is None:
+        (
+            documents
+            | "NameFolders" >> beam.Map(_folder)
+            | "OutOfWindows" >> beam.WindowInto(beam.window.GlobalWindows())
+            | "ListFolders" >> beam.combiners.ToList()
+            | "RemoveOthers" >> beam.Map(_remove_others, job.output)
+        )
+    return pipeline
+
+
+class EventsToSnapshots(beam.PTransform):
+    """Everything after the source."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__()
+        self._sketch = (
+            SketchStream(job.shape, job.stream)
+            if job.stream
+            else SketchBounded(job.shape, job.windows, job.spec.deduplicates)
+        )
+        self._fit = FitModels(job.fit)
+        self._write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
+        self._publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
+
+    def expand(self, batches: beam.PCollection) -> beam.PCollection:
+        documents = batches | self._sketch | self._fit | self._write
+        if self._publish:
+            documents | "Publish" >> beam.ParDo(self._publish)
+        return documents
+
+
+def _source(job: Job) -> beam.PTransform:
+    if isinstance(job.source, FilePlan):
+        return ReadFiles(job.source, job.output)
+    assert job.stream is not None
+    if isinstance(job.source, KafkaSource):
+        return ReadKafka(job.source, job.spec, job.stream)
+    return ReadPubSubOnDataflow(job.source, job.spec, job.stream, job.args.time_attribute, job.args.id_attribute)
+
+
+def _folder(document: Document) -> str:
+    return folder_of(document["key"], window_of(document))
+
+
+def _remove_others(written: Iterable[str], output: str) -> None:
+    if kept := set(written):  # a run that wrote nothing has failed, and must not cost the last results
+        metrics.REMOVED.inc(SnapshotStore(output).remove_all_but(kept))

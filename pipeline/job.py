@@ -1,0 +1,144 @@
+"""A run's options, checked against each other and resolved into the things that they describe."""
+
+from __future__ import annotations
+
+import argparse
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pipeline.input_options import spec_from
+from pipeline.model_options import fit_options_from, shape_from
+from pipeline.runners import DATAFLOW, LOCAL, Runner, choose_runner
+from transforms.errors import InputError
+from transforms.events.files import FilePlan, plan_files
+from transforms.events.spec import EventSpec
+from transforms.regression.options import FitOptions
+from transforms.sketch.shape import Shape
+from transforms.sources.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
+from transforms.sources.kafka import KafkaSource
+from transforms.sources.kafka_client import KafkaConnection
+from transforms.streaming.settings import StreamSettings
+from transforms.times import format_duration, parse_duration
+from transforms.windows import Windows
+
+_SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
+
+
+@dataclass(frozen=True)
+class Job:
+    args: argparse.Namespace
+    runner: Runner
+    source: FilePlan | KafkaSource | PubSubAddress
+    output: str
+    spec: EventSpec
+    shape: Shape
+    fit: FitOptions
+    windows: Windows | None
+    stream: StreamSettings | None
+    publish_to: Address | None
+
+    def settings(self) -> dict[str, Any]:
+        """What decides the snapshots' contents. Runs that differ in it must not share a folder."""
+        timing = {}
+        if windows := self.windows:
+            timing = {"window": format_duration(windows.size), "slide": format_duration(windows.slide)}
+            if self.stream:
+                timing["allowed_lateness"] = format_duration(windows.allowed_lateness)
+        source = _located(self.args.input)
+        if isinstance(self.source, KafkaSource):  # the brokers may move
+            source = f"kafka topic {self.source.connection.address.topic}"
+        shape = {name: value for name, value in self.shape.settings().items() if name not in ("features", "encoding")}
+        return {"input": source, **timing, **self.fit.settings(), **shape, **self.spec.settings()}
+
+
+def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
+    """Reads the heads of input files, and touches no server and no output."""
+    address = parse_address(args.input)
+    runner = choose_runner(beam_flags, streaming=address is not None)
+    if not args.output or parse_address(args.output, "topics"):
+        raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
+    output, fit, windows = _located(args.output), fit_options_from(args), _windows(args)
+    spec = spec_from(args, logistic=fit.logistic, cumulative=args.cumulative)
+
+    source: FilePlan | KafkaSource | PubSubAddress
+    if address is None:
+        source, stream = plan_files(_located(args.input), spec, exclude=output), None
+        spec = source.spec
+        if windows and not spec.time_field and spec.format != "debezium":
+            raise InputError("--window needs each row's time: name its column with --time_field")
+    else:
+        if windows is None:
+            raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
+        spec.require_features()
+        source, stream = _source(address, args, runner, output), _stream(args, runner, windows, spec, output)
+
+    publish_to = parse_address(args.publish_to, "topics") if args.publish_to else None
+    if args.publish_to and not publish_to:
+        raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
+    if publish_to and publish_to == address:
+        raise InputError("--publish_to is the input topic, so snapshots would be read as events")
+    return Job(args, runner, source, output, spec, shape_from(args, spec), fit, windows, stream, publish_to)
+
+
+def _located(path: str) -> str:
+    """Workers have another working directory."""
+    return path if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def _windows(args: argparse.Namespace) -> Windows | None:
+    if args.window is None:
+        if args.slide or args.cumulative:
+            raise InputError("--slide and --cumulative need --window")
+        return None
+    durations = _durations(args, "window", "slide", "allowed_lateness", "early")
+    spelt = {name: format_duration(micros) for name, micros in durations.items()}
+    return Windows(spelt.pop("window"), cumulative=args.cumulative, **spelt)
+
+
+def _durations(args: argparse.Namespace, *names: str) -> dict[str, int]:
+    """Those that were given."""
+    durations = {}
+    for name in names:
+        if (text := getattr(args, name)) is not None:
+            try:
+                durations[name] = parse_duration(text)
+            except InputError as error:
+                raise InputError(f"--{name}: {error}") from None
+    return durations
+
+
+def _source(address: Address, args: argparse.Namespace, runner: Runner, output: str) -> KafkaSource | PubSubAddress:
+    require_client(address)
+    if (args.time_attribute or args.id_attribute) and (isinstance(address, KafkaAddress) or runner.kind != DATAFLOW):
+        raise InputError("--time_attribute and --id_attribute are for Pub/Sub on Dataflow")
+    if isinstance(address, KafkaAddress):
+        group = args.group or f"sketchfit-{hashlib.sha256(output.encode()).hexdigest()[:12]}"
+        return KafkaSource(KafkaConnection(address, args.kafka_config), group, args.start, args.accept_gaps)
+    if runner.kind not in (LOCAL, DATAFLOW):
+        raise InputError(
+            "Pub/Sub cannot be read on Flink: Beam's Python SDK has no reader there that ties acknowledgements to "
+            "checkpoints. Use DirectRunner or DataflowRunner, or copy the subscription into Kafka"
+        )
+    if args.start != "earliest":
+        raise InputError("--start is for Kafka: to skip a Pub/Sub backlog, seek the subscription")
+    if runner.kind == DATAFLOW and args.time_field and not args.time_attribute:
+        raise InputError(
+            "on Dataflow, the watermark of Pub/Sub cannot follow --time_field: "
+            "publish the same time as an attribute, and name it with --time_attribute"
+        )
+    return address
+
+
+def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: EventSpec, output: str) -> StreamSettings:
+    options = _durations(args, "disorder", "idle_timeout", "duplicate_horizon", "grace")
+    options["fanout"] = _SHARES_PER_WORKER * max(runner.workers, 2) if args.fanout is None else args.fanout
+    if options["fanout"] < 1 or options.get("idle_timeout") == 0:
+        raise InputError("--fanout and --idle_timeout must be above zero")
+    if runner.kind == LOCAL:
+        options |= {"fanout": 1, "grace": 0}  # one thread, on which nothing is overtaken
+    # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
+    carries = spec.time_field is not None
+    return StreamSettings(windows, output, deduplicate=spec.deduplicates, carry_corrections=carries, **options)

@@ -1,0 +1,1 @@
+"""Runs a stream on one machine, without Java or a download."""

@@ -1,0 +1,86 @@
+"""The life of a local stream: poll, step, checkpoint, commit, until it is told to stop."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any, Protocol
+
+import apache_beam as beam
+
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.engine import Engine
+from transforms import metrics
+from transforms.events.batch import EventBatch
+from transforms.times import now
+
+_POLL_SECONDS = 0.1
+_CHECKPOINT_SECONDS = 2.0
+_WORK_PER_CHECKPOINT = 10
+"""A large state is saved less often, so that saving takes at most a tenth of the time."""
+
+
+class Feed(Protocol):
+    @property
+    def watermark(self) -> int: ...
+
+    def poll(self, timeout: float) -> list[EventBatch]: ...
+
+    def position(self) -> bytes: ...
+
+    def commit(self, position: bytes) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTransform, output: str) -> None:
+    """Runs until Ctrl-C or SIGTERM.
+
+    A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a
+    position only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
+    """
+    resumed = Checkpoint.load(output)
+    with (
+        closing(Engine(transform, resumed.states if resumed else None)) as engine,
+        closing(open_feed(resumed.position if resumed else None)) as feed,
+        _stop_signals() as stop,
+    ):
+
+        def checkpoint() -> float:
+            started, position = time.monotonic(), feed.position()
+            Checkpoint(position, engine.states).save(output)
+            feed.commit(position)
+            return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
+
+        due, saved = checkpoint(), _progress()  # pins where a first run starts
+        while not stop.is_set():
+            batches = feed.poll(_POLL_SECONDS)
+            engine.step(batches, feed.watermark, now())
+            if time.monotonic() >= due and _progress() != saved:
+                due, saved = checkpoint(), _progress()
+        checkpoint()
+
+
+def _progress() -> tuple[int, int]:
+    return metrics.IN_PROCESS["events_read"], metrics.IN_PROCESS["snapshots_written"]
+
+
+@contextmanager
+def _stop_signals() -> Iterator[threading.Event]:
+    """The first signal asks for a stop after this step. A second Ctrl-C does not wait, which is safe too."""
+    stop = threading.Event()
+
+    def ask(number: int, frame: Any) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous = {number: signal.signal(number, ask) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,85 @@
+"""Claims the output folder for a run, so that results of other settings are never mixed with its own."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from transforms.errors import InputError
+from transforms.snapshots.files import UNFINISHED, Folder
+from transforms.snapshots.layout import CHECKPOINT, REJECTED, RUN, SNAPSHOT_FILE
+
+
+@contextmanager
+def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, streaming: bool) -> Iterator[bool]:
+    """Yields whether the folder holds results of an earlier run with these settings. It deletes only our own files."""
+    files = Folder(output, durable=True)
+    with ExitStack() as stack:
+        if files.is_local:
+            stack.enter_context(_locked(output))
+        names, earlier = files.names(), _earlier_settings(files)
+        results = [name for name in names if name == CHECKPOINT or SNAPSHOT_FILE.fullmatch(name)]
+        settings = json.loads(json.dumps(settings))
+        if results and not overwrite and (difference := _difference(earlier, settings)):
+            raise InputError(f"{output} holds results {difference}: choose another --output, or pass --overwrite")
+
+        stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
+        resumes = streaming and not overwrite and not _difference(earlier, settings)
+        if earlier is not None and not resumes:
+            stale += [name for name in names if name.startswith(f"{REJECTED}/") and name.endswith((".jsonl", ".avro"))]
+        files.delete(stale + results * overwrite)
+        files.write(RUN, f"{json.dumps({'format_version': 1, 'settings': settings}, indent=2)}\n".encode())
+        yield bool(results) and not overwrite
+
+
+def _earlier_settings(files: Folder) -> dict[str, Any] | None:
+    if (data := files.read(RUN)) is None:
+        return None
+    try:
+        return dict(json.loads(data)["settings"])
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{files.path(RUN)} is not sketchfit's: move it, or choose another --output") from None
+
+
+def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:
+    if earlier is None:
+        return "of unknown settings"
+    # A setting that the earlier release did not have is no difference.
+    changes = [
+        f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
+        for name, old in earlier.items()
+        if old != settings.get(name)
+    ]
+    return f"of other settings ({'; '.join(changes[:3])})" if changes else None
+
+
+@contextmanager
+def _locked(folder: str) -> Iterator[None]:
+    """The lock is the process's, so kill -9 frees it."""
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError as error:
+        reason = "it is a file" if os.path.isfile(folder) else error.strerror
+        raise InputError(f"cannot write to --output {folder}: {reason}") from None
+    if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to --output {folder}: Permission denied")
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {folder}") from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(descriptor)

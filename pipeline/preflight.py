@@ -1,0 +1,29 @@
+"""Finds a wrong address before a job is submitted, because a cluster would only retry it."""
+
+from __future__ import annotations
+
+import socket
+
+from apache_beam.options.pipeline_options import PortableOptions
+
+from pipeline.job import Job
+from pipeline.runners import FLINK, LOCAL
+from transforms.errors import InputError
+from transforms.sources.kafka import CONNECT_SECONDS, KafkaSource
+from transforms.sources.publishers import open_publisher
+
+
+def check_servers(job: Job) -> None:
+    """Topics are checked only if the workers are here: elsewhere, they may have a network and secrets of their own."""
+    endpoint = job.runner.options.view_as(PortableOptions).job_endpoint
+    if job.runner.kind == FLINK and endpoint and endpoint != "embed":
+        host, _, port = endpoint.rpartition(":")
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach Beam's job server at --job_endpoint {endpoint}: {error}") from None
+    if job.runner.in_process:
+        if job.runner.kind != LOCAL and isinstance(job.source, KafkaSource):
+            job.source.first_offsets()
+        if job.publish_to:
+            open_publisher(job.publish_to, job.args.kafka_config)

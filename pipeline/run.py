@@ -1,0 +1,113 @@
+"""Runs a job from its options to its summary."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import re
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+
+from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
+
+from pipeline import demo
+from pipeline.graph import EventsToSnapshots, pipeline_of
+from pipeline.job import Job, make_job
+from pipeline.local.feeds import feed_opener
+from pipeline.local.loop import run_stream
+from pipeline.output import claim_output
+from pipeline.preflight import check_servers
+from pipeline.runners import LOCAL
+from pipeline.status import status_line, summary
+from transforms import metrics
+from transforms.errors import InputError, SketchfitError
+from transforms.events.files import FilePlan
+from transforms.rejected import RejectedEvents, describe
+
+_OUR_ERROR = re.compile(r"transforms\.[\w.]+\.(InputError|SketchfitError|Unreachable): (.*)")
+
+
+def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
+    started, is_demo = time.monotonic(), args.input is None
+    _set_log_levels(args.verbose)
+    with ExitStack() as stack:
+        if is_demo:
+            stack.enter_context(demo.as_input(args))
+        job = make_job(args, beam_flags)
+        check_servers(job)
+        settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
+        rerun = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
+        if isinstance(job.source, FilePlan):
+            for note in job.source.notes:
+                print(note, file=sys.stderr)
+        with status_line(streaming) if job.runner.in_process else nullcontext():
+            counts = _execute(job, rerun)
+
+    if counts is None:
+        print(f"The job is with the runner, and writes to {args.output}.")
+        return
+    if not streaming and not counts["snapshots_written"]:
+        raise InputError(_why_nothing(job, counts))
+    if is_demo:
+        print(demo.comparison(job))
+    print(summary(counts, args.output, time.monotonic() - started, streaming))
+
+
+def _execute(job: Job, rerun: bool) -> Counter[str] | None:
+    """The run's counters, or None if it goes on without this process."""
+    if job.stream and job.runner.kind == LOCAL:
+        print(f"{'Resuming' if rerun else 'Reading'} {job.args.input}. Ctrl-C stops it safely.", file=sys.stderr)
+        run_stream(feed_opener(job), EventsToSnapshots(job), job.output)
+        return metrics.IN_PROCESS
+
+    options, pipeline = job.runner.options, pipeline_of(job, rerun)
+    detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
+    with nullcontext() if job.args.verbose else _unwrapped():
+        result = pipeline.run()
+        if detaches or options.view_as(GoogleCloudOptions).template_location:
+            return None
+        try:
+            result.wait_until_finish()
+        except KeyboardInterrupt:
+            if not job.runner.in_process:
+                return None
+            result.cancel()  # its workers end with this process
+            if not job.stream:
+                raise
+        except RuntimeError:
+            if not job.stream or result.state not in ("DONE", "CANCELLED", "DRAINED", "UPDATED"):
+                raise
+        if job.stream and job.runner.in_process:
+            return metrics.IN_PROCESS
+        return metrics.counters_of(result.metrics())
+
+
+@contextmanager
+def _unwrapped() -> Iterator[None]:
+    """Runners bury a step's error in their own, often as text. This brings ours back to its one line."""
+    try:
+        yield
+    except (RuntimeError, SketchfitError) as error:
+        kind, message = type(error), str(error)
+        if found := _OUR_ERROR.search(message):
+            kind, message = InputError if found[1] == "InputError" else SketchfitError, found[2]
+        elif not isinstance(error, SketchfitError):
+            kind, message = SketchfitError, f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
+        raise kind(message.partition(" [while running")[0]) from error
+
+
+def _why_nothing(job: Job, counts: Counter[str]) -> str:
+    if first := RejectedEvents(job.output).first():
+        rejected = f"{counts['events_rejected']:,} rejected, in {job.args.output}/rejected"
+        return f"no usable event in {job.args.input} ({rejected}). The first: {describe(first)}"
+    return f"no usable event in {job.args.input}"
+
+
+def _set_log_levels(verbose: bool) -> None:
+    """Libraries log a failure's traceback as they pass it on; we report it once, ourselves."""
+    logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
+    for name in ("pipeline", "transforms"):
+        logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)

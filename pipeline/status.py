@@ -1,0 +1,78 @@
+"""What a run says of itself: a status line while it lasts, and a summary at its end."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from transforms.metrics import IN_PROCESS
+from transforms.snapshots.layout import REJECTED
+
+
+@contextmanager
+def status_line(streaming: bool) -> Iterator[None]:
+    """On standard error: in place on a terminal, and as a new line every few seconds in a log."""
+    terminal, done = sys.stderr.isatty(), threading.Event()
+    clear = "\r\033[K" if terminal else ""
+
+    def show() -> None:
+        events, then = 0, time.monotonic()
+        while not done.wait(1 if terminal else 5):
+            counts, present = IN_PROCESS.copy(), time.monotonic()
+            line = _line(counts, (counts["events_read"] - events) / (present - then), streaming)
+            print(f"{clear}{line}", end="\r" if terminal else "\n", file=sys.stderr, flush=True)
+            events, then = counts["events_read"], present
+
+    IN_PROCESS.clear()
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        print(clear, end="", file=sys.stderr, flush=True)
+
+
+def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
+    parts = [f"events {counts['events_read']:,} ({rate:,.0f}/s)", f"rejected {counts['events_rejected']:,}"]
+    if streaming:
+        lag = _roughly(counts["watermark_lag_ms"] / 1000) if "watermark_lag_ms" in counts else "-"
+        parts += [f"late {counts['events_late']:,}", f"watermark lag {lag}"]
+    parts.append(f"snapshots {counts['snapshots_written']:,}")
+    if "fit_ms" in counts:
+        parts.append(f"last fit {counts['fit_ms']:,} ms")
+    return " | ".join(parts)
+
+
+def _roughly(seconds: float) -> str:
+    units = (("d", 86_400), ("h", 3_600), ("m", 60))
+    unit, length = next(((unit, length) for unit, length in units if abs(seconds) >= 2 * length), ("s", 1))
+    return f"{seconds / length:,.1f}{unit}"
+
+
+def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) -> str:
+    def listed(main: str, **others: str) -> str:
+        extras = [f"{counts[name]:,} {words}" for name, words in others.items() if counts[name]]
+        return ", ".join([main, *extras])
+
+    written = listed(
+        f"{counts['snapshots_written']:,}",
+        snapshots_without_model="without a model",
+        snapshots_with_warnings="with warnings",
+        snapshots_removed="of the last run removed, as the input no longer holds them",
+    )
+    read = f"{counts['events_read']:,} read, {counts['events_sketched']:,} sketched"
+    lines = {
+        "snapshots" if streaming else "windows": written,
+        "rows": None if streaming else f"{counts['snapshot_rows']:,}, summed over the windows",
+        "events": listed(read, events_skipped="skipped", events_late="late"),
+        "rejected": f"{counts['events_rejected']:,}" + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
+        "output": output,
+    }
+    heading = f"Stopped after {_roughly(seconds)}." if streaming else f"Done in {_roughly(seconds)}."
+    return "\n".join([heading, *(f"  {name:<10}{text}" for name, text in lines.items() if text)])

@@ -1,0 +1,91 @@
+"""The command on librdkafka's mock cluster. tests/integration does more on real servers."""
+
+import json
+
+import pytest
+
+from tests.scenarios import (
+    FLAGS,
+    MODES,
+    START,
+    Running,
+    digests,
+    file_digests,
+    history,
+    rejections,
+    run,
+    snapshots,
+    write_events,
+)
+from transforms.sources import kafka
+
+EVENTS, ROWS = history(4000, minutes=5)
+
+
+def follow(topic, folder, *flags):
+    stream = ["--input", topic.address, "--output", folder / "out", "--idle_timeout=1s", "--group=watchers"]
+    return Running(folder / "log", "--runner=DirectRunner", *stream, *FLAGS, *flags)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_stream_gives_a_files_digests_across_a_kill(mode, mock_topic, tmp_path):
+    flags, out = [*MODES[mode], "--allowed_lateness=1m"], tmp_path / "out"
+    expected = file_digests(tmp_path, EVENTS, *FLAGS, *flags)
+    mock_topic.send([*EVENTS[:2000], "{broken"])
+    with follow(mock_topic, tmp_path, *flags) as first:
+        first.until(lambda: mock_topic.committed("watchers") == 2001)
+        mock_topic.send([*EVENTS[2000:3000], "{broken too"])
+        first.until(lambda: len(rejections(out)) == 2, pause=0.01)
+    mock_topic.send(EVENTS[3000:])
+    with follow(mock_topic, tmp_path, *flags) as second:
+        second.until(lambda: digests(out) == expected)
+        assert run("--input", mock_topic.address, "--output", out, *FLAGS, *flags) == 2  # the folder is taken
+        second.stop()
+    assert digests(out) == expected
+    assert [each["event"] for each in rejections(out)] == ["{broken", "{broken too"]
+    assert mock_topic.committed("watchers") == len(EVENTS) + 2
+
+
+def test_late_events_revise_or_are_rejected_and_an_outlier_closes_nothing(mock_topic, tmp_path):
+    rows, out = [row | {"shop": "a"} for row in ROWS if row["ts"] < START + 200], tmp_path / "out"
+    outlier, late, too_late = (rows[0] | {"id": -n, "ts": START + t} for n, t in enumerate((1e9, 150, 0), 1))
+    mock_topic.send([*rows[:100], outlier, *rows[100:]])
+
+    def window(minute):
+        return snapshots(out).get(f"key=a/20240501T100{minute}00Z_20240501T100{minute + 1}00Z")
+
+    with follow(mock_topic, tmp_path, "--window=1m", "--allowed_lateness=2m") as stream:
+        before = stream.until(lambda: window(0) and window(0)["final"] and window(2))
+        mock_topic.send([late, too_late])
+        stream.until(lambda: window(2)["rows"] == before["rows"] + 1 and rejections(out))
+        stream.stop()
+    assert (window(2)["revision"], window(2)["final"]) == (before["revision"] + 1, False)
+    assert [(each["code"], json.loads(each["event"])) for each in rejections(out)] == [("late", too_late)]
+    assert f"{len(rows) + 3:,} read, {len(rows) + 2:,} sketched, 1 late" in stream.log
+
+
+def test_publish_replays_a_file_and_a_run_publishes_its_snapshots(mock_topic, tmp_path):
+    source = write_events(tmp_path / "events.jsonl", EVENTS[:300])
+    assert run("publish", mock_topic.address, "--input", source, "--rate=3000") == 0
+    events = mock_topic.read()
+    assert sorted(map(str, (json.loads(message.value()) for message in events))) == sorted(map(str, EVENTS[:300]))
+
+    assert run("--input", source, "--output", tmp_path / "out", *FLAGS, "--publish_to", mock_topic.address) == 0
+    published = {message.key().decode(): json.loads(message.value()) for message in mock_topic.read()}
+    assert {key: value for key, value in published.items() if key.startswith("key=")} == snapshots(tmp_path / "out")
+
+
+def test_an_unreachable_broker_is_named(closed_port, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(kafka, "CONNECT_SECONDS", 0.5)
+    assert run(f"--input=kafka://127.0.0.1:{closed_port}/t", "--output", tmp_path, *FLAGS, "--window=1m") == 2
+    assert f"cannot reach Kafka at 127.0.0.1:{closed_port}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("line", ["sasl.password hunter2", "sasl.password=hunter2\nsecurity.protocol=hunter2"])
+def test_a_wrong_settings_file_is_named_and_its_secrets_are_not(line, mock_topic, tmp_path, capfd):
+    (tmp_path / "kafka.properties").write_text(line)
+    flags = ["--input", mock_topic.address, "--output", tmp_path / "out", "--window=1m", *FLAGS]
+    assert run(*flags, "--kafka_config", tmp_path / "kafka.properties") == 2
+    said = "".join(capfd.readouterr())
+    assert "kafka.properties" in said
+    assert "hunter2" not in said + (tmp_path / "out/run.json").read_text()
