@@ -65,7 +65,7 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
 
     source: FilePlan | KafkaSource | PubSubAddress
     if address is None:
-        source, stream = plan_files(_located(args.input), spec, exclude=output), None
+        source, stream = plan_files(args.input, spec, exclude=output), None
         spec = source.spec
         if windows and not spec.time_field and spec.format != "debezium":
             raise InputError("--window needs each row's time: name its column with --time_field")

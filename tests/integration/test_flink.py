@@ -1,0 +1,119 @@
+"""The same command on a real Flink cluster, at parallelism 2. SKETCHFIT_KILLS sets how often a task manager dies."""
+
+import os
+import random
+import time
+import uuid
+from contextlib import contextmanager
+
+import grpc
+import pytest
+from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
+
+from pipeline.runners import FLINK_SWITCHES, FLINK_VALUES
+from tests.integration.servers import ON_FLINK, FlinkJob, infra
+from tests.scenarios import FLAGS, MODES, START, Running, digests, file_digests, history, rejections, snapshots, write_events
+
+pytestmark = pytest.mark.usefixtures("cluster")
+LATENESS = "--allowed_lateness=1m"
+
+
+@contextmanager
+def follow(topic, folder, *flags):
+    name = f"test-{uuid.uuid4().hex[:12]}"
+    stream = ["--input", topic.address, "--output", folder / "out", f"--group={topic.name}", f"--job_name={name}"]
+    with (
+        Running(folder / f"{name}.log", *ON_FLINK, "--checkpointing_interval=2000", *stream, *FLAGS, *flags) as running,
+        FlinkJob(running, name) as job,
+    ):
+        yield job
+
+
+def closing_events(topic):
+    """Later events on every partition, which close all windows but their own."""
+    row = {"ts": START + 86_400, "shop": "closer", "x1": 0, "x2": 0, "y": 0}
+    return [row | {"id": -number} for number in range(1, 10 * topic.partitions + 1)]
+
+
+def final_digests(out):
+    return {name: s["sketch"]["digest"] for name, s in snapshots(out).items() if s["final"] and s["key"] != "closer"}
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_files_give_the_local_snapshots(mode, tmp_path):
+    events, _ = history(20_000, minutes=6)
+    file_digests(tmp_path, events, *FLAGS, *MODES[mode])
+    (tmp_path / "in").mkdir()
+    for part in range(4):
+        write_events(tmp_path / f"in/{part}.jsonl", [*events[part::4], "{broken"])
+    flags = ["--input", tmp_path / "in", "--output", tmp_path / "out", *FLAGS, *MODES[mode]]
+    with Running(tmp_path / "log", *ON_FLINK, *flags) as running:
+        assert running.process.wait(300) == 0, running.log
+    assert snapshots(tmp_path / "out") == snapshots(tmp_path / "reference")
+    assert f"{len(events) + 4:,} read, {len(events):,} sketched" in running.log
+    assert len(rejections(tmp_path / "out")) == 4
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp_path):
+    events, out = history(30_000, minutes=8)[0], tmp_path / "out"
+    expected = file_digests(tmp_path, events, *FLAGS, *MODES[mode])
+    lagging = [event for event in events if topic.partition_of(event) == 3]
+    closers = closing_events(topic)
+    topic.send([event for event in events + closers if topic.partition_of(event) != 3] + lagging[:100] + ["{broken"])
+    with follow(topic, tmp_path, *MODES[mode], LATENESS, "--idle_timeout=10m") as job:
+        job.running.until(lambda: topic.committed(topic.name) == len(topic.read()), 180, pause=1)
+        assert snapshots(out) == {}
+        topic.send([*lagging[100:], *(event for event in closers if topic.partition_of(event) == 3)])
+        job.running.until(lambda: final_digests(out) == expected)
+        topic.send([events[0] | {"id": len(events)}])
+        job.running.until(lambda: len(rejections(out)) == 2)
+        job.running.stop()
+    assert sorted(each["code"] == "late" for each in rejections(out)) == [False, True]
+    sketched = len(events) + len(closers)
+    assert f"{sketched + 2:,} read, {sketched:,} sketched" in job.running.log
+
+
+def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):
+    kills, moments, out = int(os.environ.get("SKETCHFIT_KILLS", 1)), random.Random(0), tmp_path / "out"
+    _, rows = history(300_000 * kills + 50_000, minutes=20 * kills)
+    expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
+    topic.send(rows[:40_000])
+    with follow(topic, tmp_path, "--window=1m", "--idle_timeout=10m") as job:
+        rest = rows[40_000:]
+        for kill in range(kills):
+            job.next_checkpoint()
+            topic.send(rest[kill * len(rest) // kills : (kill + 1) * len(rest) // kills])
+            time.sleep(moments.uniform(0, 1))
+            infra("kill", "taskmanager")
+            print(f"killed with {len(topic.read()) - topic.committed(topic.name):,} events uncommitted")
+            infra("up", "flink")
+        topic.send(closing_events(topic))
+        job.running.until(lambda: final_digests(out) == expected, 240, pause=1)
+        assert job.checkpoints()["counts"]["restored"] >= kills
+    assert not (out / "rejected").exists()
+
+
+def test_a_savepoint_resumes_at_another_parallelism_and_an_empty_partition_holds_nothing(topic, tmp_path):
+    events = [{"event": number, **event} for number, event in enumerate(history(20_000, minutes=8)[0])]
+    flags, out = [*MODES["cumulative"], LATENESS, "--event_id_field=event", "--idle_timeout=2s"], tmp_path / "out"
+    expected = file_digests(tmp_path, events, *FLAGS, *flags)
+    topic.partitions = 3  # the fourth stays empty
+    topic.send(events[:12_000])
+    with follow(topic, tmp_path, *flags) as job:
+        job.running.until(lambda: final_digests(out), 180)
+        savepoint = job.stop_with_savepoint(tmp_path / "savepoints")
+        assert job.running.process.wait(60) == 0, job.running.log
+    topic.send([*events[11_900:], *closing_events(topic)])
+    with follow(topic, tmp_path, *flags, f"--savepoint_path={savepoint}", "--parallelism=1") as job:
+        job.running.until(lambda: final_digests(out) == expected, 180)
+        job.running.stop()
+    assert f"{len(events) - 11_900 + 30:,} read" in job.running.log
+
+
+def test_the_flink_options_that_we_accept_are_the_job_servers():
+    with grpc.insecure_channel("127.0.0.1:18099") as channel:
+        request = beam_job_api_pb2.DescribePipelineOptionsRequest()
+        described = beam_job_api_pb2_grpc.JobServiceStub(channel).DescribePipelineOptions(request).options
+    theirs = {option.name for option in described if option.group.endswith("FlinkPipelineOptions")}
+    assert theirs - {"flink_master", "parallelism", "max_parallelism"} == {*FLINK_SWITCHES, *FLINK_VALUES}

@@ -1,0 +1,66 @@
+"""The local runner on Google's Pub/Sub emulator."""
+
+import datetime
+import json
+import random
+import time
+
+from tests.integration.servers import ON_FLINK
+from tests.scenarios import FLAGS, MODES, Running, digests, file_digests, history, rejections, run, snapshots, write_events
+
+
+def follow(subscription, folder, *flags):
+    stream = ["--input", subscription.address, "--output", folder / "out", "--idle_timeout=2s"]
+    return Running(folder / "log", *stream, *FLAGS, *flags)
+
+
+def test_a_backlog_in_any_order_is_not_late_and_redeliveries_count_once(subscription, tmp_path):
+    events, out = history(10_000, minutes=30)[0], tmp_path / "out"
+    expected = file_digests(tmp_path, events, *FLAGS, *MODES["sliding"])
+    random.Random(0).shuffle(events)
+    subscription.send(events)
+    with follow(subscription, tmp_path, *MODES["sliding"]) as stream:
+        stream.until(lambda: digests(out) == expected and any(s["final"] for s in snapshots(out).values()), pause=1)
+        long_ago = datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC)
+        subscription.subscriber.seek(request={"subscription": subscription.path, "time": long_ago})
+        stream.until(lambda: f"events {2 * len(events):,} " in stream.log)
+        stream.stop()
+    assert f"{len(events):,} sketched, {len(events):,} skipped" in stream.log
+    assert digests(out) == expected
+    assert rejections(out) == []
+
+
+def test_kills_lose_and_double_nothing(subscription, tmp_path):
+    events, out, moments = history(12_000, minutes=12)[0], tmp_path / "out", random.Random(1)
+    flags = [*MODES["cumulative"], "--allowed_lateness=1m"]
+    expected = file_digests(tmp_path, events, *FLAGS, *flags)
+    for kill in range(4):
+        with follow(subscription, tmp_path, *flags) as stream:
+            stream.until(lambda: "Ctrl-C" in stream.log)
+            subscription.send([*events[kill * len(events) // 4 : (kill + 1) * len(events) // 4], f"bad {kill}"])
+            time.sleep(moments.uniform(0, 4))
+    with follow(subscription, tmp_path, *flags) as stream:
+        stream.until(lambda: digests(out) == expected and any(s["final"] for s in snapshots(out).values()))
+        stream.stop()
+    assert digests(out) == expected
+    assert sorted(each["event"] for each in rejections(out)) == [f"bad {kill}" for kill in range(4)]
+
+
+def test_events_and_snapshots_can_be_published(subscription, tmp_path):
+    events, _ = history(50, minutes=1)
+    source, topic = write_events(tmp_path / "events.jsonl", events), f"pubsub://{subscription.topic}"
+    assert run("publish", topic, "--input", source) == 0
+    assert run("--input", source, "--output", tmp_path / "out", *FLAGS, "--publish_to", topic) == 0
+    expected, received = [*events, *snapshots(tmp_path / "out").values()], []
+    while len(received) < len(expected):
+        pulled = subscription.subscriber.pull(subscription=subscription.path, max_messages=100, timeout=30)
+        received += [json.loads(each.message.data) for each in pulled.received_messages]
+    assert sorted(map(str, received)) == sorted(map(str, expected))
+
+
+def test_a_missing_subscription_and_flink_are_refused(subscription, tmp_path, capsys):
+    flags = ["--output", tmp_path, *FLAGS, "--window=1m"]
+    assert run(f"--input={subscription.address}-absent", *flags) == 2
+    assert "-absent does not exist" in capsys.readouterr().err
+    assert run(f"--input={subscription.address}", *flags, *ON_FLINK) == 2
+    assert "Use DirectRunner or DataflowRunner" in capsys.readouterr().err
