@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,9 +34,6 @@ class SketchBounded(beam.PTransform):
     windows: Windows | None
     deduplicate: bool = False
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         windows = self.windows
         if self.deduplicate:
@@ -57,7 +54,7 @@ class SketchBounded(beam.PTransform):
                 | "NotePane" >> beam.MapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Sketch]])
                 | "OutOfPanes" >> beam.WindowInto(beam.window.GlobalWindows())
                 | "GroupPanes" >> beam.GroupByKey()
-                | "AddEarlierPanes" >> beam.FlatMapTuple(_running_totals, windows=windows)
+                | "AddEarlierPanes" >> beam.FlatMap(_running_totals, windows)
             )
         if windows and windows.slide != windows.size:
             sliding = beam.window.SlidingWindows(Duration(micros=windows.size), Duration(micros=windows.slide))
@@ -66,7 +63,7 @@ class SketchBounded(beam.PTransform):
                 | "IntoWindows" >> beam.WindowInto(sliding)
                 | "AddPanes" >> beam.CombinePerKey(SketchFn(self.shape))
             )
-        return sketches | "NameWindows" >> beam.MapTuple(_named, windows=windows)
+        return sketches | "NameWindows" >> beam.Map(_named, windows)
 
 
 class _SplitPanes(beam.DoFn):
@@ -92,9 +89,8 @@ class _SplitPanes(beam.DoFn):
                 )
 
 
-def _named(
-    key: str | None, sketch: Sketch, windows: Windows | None, window: Any = beam.DoFn.WindowParam
-) -> WindowSketch:
+def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> WindowSketch:
+    key, sketch = keyed
     return WindowSketch(key, windows.starting_at(window.start.micros) if windows else None, sketch)
 
 
@@ -102,8 +98,8 @@ def _with_start(key: str | None, sketch: Sketch, window: Any = beam.DoFn.WindowP
     return key, (window.start.micros, sketch)
 
 
-def _running_totals(key: str | None, panes: Iterable[tuple[int, Sketch]], windows: Windows) -> Iterator[WindowSketch]:
-    total = None
+def _running_totals(keyed: Any, windows: Windows) -> Iterator[WindowSketch]:
+    (key, panes), total = keyed, None
     for start, sketch in sorted(panes, key=lambda pane: pane[0]):
         total = sketch if total is None else total + sketch
         yield WindowSketch(key, windows.starting_at(start), total)

@@ -36,9 +36,6 @@ class DecodeEvents(beam.PTransform):
     spec: EventSpec
     output: str | None = None
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, records: beam.PCollection) -> beam.PCollection:
         return (
             records

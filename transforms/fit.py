@@ -37,8 +37,5 @@ class FitModels(beam.PTransform):
 
     options: FitOptions = field(default_factory=FitOptions)
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         return sketches | beam.ParDo(FitFn(self.options))

@@ -32,9 +32,6 @@ class SketchWindows(beam.PTransform):
     output: str | None = None
     deduplicate: bool = False
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if batches.is_bounded:
             return batches | SketchBounded(self.shape, self.windows, self.deduplicate)

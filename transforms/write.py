@@ -27,9 +27,6 @@ class WriteSnapshots(beam.PTransform):
     save_sketch: bool = False
     avro: bool = False
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
         return snapshots | beam.ParDo(_Write(SnapshotStore(str(self.output), self.save_sketch, self.avro)))
 

@@ -80,7 +80,7 @@ class _Step(userstate.UserStateContext):
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
         # Without a step name, the runner passes an exception on as it is.
         arguments = pardo.dofn, pardo.args, pardo.kwargs, [], node.inputs[0].windowing, outputs
-        self.runner = DoFnRunner(*arguments, state=DoFnState(CounterFactory()), user_state_context=self)
+        self.runner = DoFnRunner(*arguments, state=DoFnState(CounterFactory()), user_state_context=self if stateful else None)
         self.runner.setup()
 
     def get_state(self, state_spec: Any, key: Any, window: Any) -> Bag | Value:

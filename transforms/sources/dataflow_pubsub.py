@@ -29,9 +29,6 @@ class ReadPubSubOnDataflow(beam.PTransform):
     time_attribute: str | None = None
     id_attribute: str | None = None
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         read = beam.io.ReadFromPubSub(
             subscription=self.address.path,
@@ -49,9 +46,6 @@ class DecodePubSub(beam.PTransform):
     source: str
     spec: EventSpec
     settings: StreamSettings
-
-    def __post_init__(self) -> None:
-        super().__init__()
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
         decode = _Decode(self.source, self.spec, RejectedEvents(self.settings.output))

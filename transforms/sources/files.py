@@ -21,9 +21,6 @@ class ReadFiles(beam.PTransform):
     plan: FilePlan
     output: str
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         return (
             begin

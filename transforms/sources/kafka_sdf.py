@@ -38,9 +38,6 @@ class ReadKafka(beam.PTransform):
     spec: EventSpec
     settings: StreamSettings
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         batches = (
             begin

@@ -27,9 +27,6 @@ class SketchStream(beam.PTransform):
     shape: Shape
     settings: StreamSettings
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         shape, settings = self.shape, self.settings
         if settings.deduplicate:
@@ -46,7 +43,7 @@ class SketchStream(beam.PTransform):
         if settings.windows.cumulative:
             parts = self._step("Accumulate", panes, Accumulate(shape, settings))
         else:
-            parts = panes | "Spread" >> beam.FlatMapTuple(_spread, windows=settings.windows)
+            parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
         parts.element_type = tuple[WindowKey, Part]
         sketches = self._step("EmitWindows", parts, EmitWindows(shape, settings))
         sketches.element_type = WindowSketch
@@ -58,6 +55,7 @@ class SketchStream(beam.PTransform):
         return outputs.main
 
 
-def _spread(key: str | None, part: Part, windows: Windows) -> Iterator[tuple[WindowKey, Part]]:
+def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[WindowKey, Part]]:
+    key, part = keyed
     for start in windows.starts_around(part.pane_start):
         yield (key, start), part

@@ -63,9 +63,6 @@ class RejectLate(beam.PTransform):
 
     settings: StreamSettings
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         return (
             batches
