@@ -1,0 +1,124 @@
+"""The servers, and the processes that make up each."""
+
+from __future__ import annotations
+
+import os
+import pwd
+import shutil
+import signal
+import subprocess
+import uuid
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from servers import probes
+from servers.host import HERE, classpath, home, java, postgres_program, pubsub_emulator, run
+from servers.part import LOOPBACK, Part
+
+Command = list[str | Path]
+
+# Those of the packages opened by Flink's own start scripts that a Beam job reaches.
+_OPENED = "java.io java.lang java.lang.reflect java.net java.nio java.text java.time java.util sun.nio.ch"
+_OPENED += " java.util.concurrent java.util.concurrent.atomic java.util.concurrent.locks"
+_STARTS_QUICKLY = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
+
+
+def _jvm(jars: str, heap: str, *words: str | Path) -> Command:
+    logging = ["-Dorg.slf4j.simpleLogger.showDateTime=true", "-Dorg.slf4j.simpleLogger.dateTimeFormat=HH:mm:ss.SSS"]
+    return [java(), f"-Xmx{heap}", "-XX:+ExitOnOutOfMemoryError", *logging, "-cp", classpath(jars), *words]
+
+
+def _configure(template: str, target: Path) -> Path:
+    text = Template((HERE / "config" / template).read_text()).substitute(folder=target.parent, home=home())
+    target.write_text(text)
+    return target
+
+
+def _kafka(folder: Path) -> Command:
+    config = _configure("kafka.properties", folder / "server.properties")
+    if not (folder / "log" / "meta.properties").exists():
+        arguments = ["format", "--cluster-id", uuid.uuid4().hex[:21] + "A", "--config", str(config)]
+        run(_jvm("kafka", "256m", *_STARTS_QUICKLY, "kafka.tools.StorageTool", *arguments), "format Kafka's storage")
+    return _jvm("kafka", "768m", "kafka.Kafka", config)
+
+
+def _pubsub(folder: Path) -> Command:
+    return [java(), "-Xmx1g", "-jar", pubsub_emulator(), f"--host={LOOPBACK}", "--port=18085"]
+
+
+def _flink(folder: Path, heap: str, *words: str | Path) -> Command:
+    _configure("flink.yaml", folder / "config.yaml")
+    shutil.rmtree(folder / "tmp", ignore_errors=True)  # what a killed process left
+    (folder / "tmp").mkdir()
+    opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED.split()]
+    return _jvm("flink", heap, *opens, f"-Djava.io.tmpdir={folder / 'tmp'}", *words)
+
+
+def _jobmanager(folder: Path) -> Command:
+    main = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
+    return _flink(folder, "1g", *_STARTS_QUICKLY, main, "--configDir", folder)
+
+
+def _taskmanager(folder: Path) -> Command:
+    # The job manager lists a killed task manager for a while, so each gets a name of its own.
+    (folder / "id").write_text(name := f"taskmanager-{uuid.uuid4().hex[:8]}")
+    main = "org.apache.flink.runtime.taskexecutor.TaskManagerRunner"
+    return _flink(folder, "2g", main, "--configDir", folder, "-D", f"taskmanager.resource-id={name}")
+
+
+def _taskmanager_is_registered() -> bool:
+    return (home() / "taskmanager" / "id").read_text() in probes.http_get(18081, "/taskmanagers")
+
+
+def _jobserver(folder: Path) -> Command:
+    main = HERE / "JobServer.java"
+    ports = ["--job-port=18099", "--artifact-port=18098", "--expansion-port=-1"]
+    places = [f"--flink-master={LOOPBACK}:18081", f"--job-host={LOOPBACK}", f"--artifacts-dir={folder / 'artifacts'}"]
+    return _flink(folder, "1g", *_STARTS_QUICKLY, main, *ports, *places)
+
+
+def _postgres_user() -> dict[str, Any]:
+    """PostgreSQL refuses to run as root."""
+    if os.getuid():
+        return {}
+    nobody = pwd.getpwnam("nobody")
+    return {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+
+
+def _postgres(folder: Path) -> Command:
+    data = folder / "data"
+    if user := _postgres_user():
+        os.chown(folder, user["user"], user["group"])
+    if not data.exists():
+        settings = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"]
+        run([postgres_program("initdb"), *settings, data], "create PostgreSQL's data", cwd=folder, **user)
+    (data / "postmaster.pid").unlink(missing_ok=True)  # a killed server's, whose pid may be in use again
+    settings = ["--port=15432", f"--listen_addresses={LOOPBACK}", "--unix_socket_directories=", "--wal_level=logical"]
+    return [postgres_program("postgres"), "-D", data, *settings]
+
+
+def _postgres_answers() -> bool:
+    command = [str(postgres_program("pg_isready")), "--quiet", f"--host={LOOPBACK}", "--port=15432", "-Upostgres"]
+    return subprocess.run(command).returncode == 0
+
+
+def _connect(folder: Path) -> Command:
+    config = _configure("connect.properties", folder / "connect.properties")
+    return _jvm("connect", "768m", *_STARTS_QUICKLY, "org.apache.kafka.connect.cli.ConnectStandalone", config)
+
+
+SERVERS = {
+    "kafka": [Part("kafka", [19092, 19093], _kafka, lambda: probes.kafka_lists_a_broker(19092))],
+    "pubsub": [Part("pubsub", [18085], _pubsub, lambda: bool(probes.http_get(18085, "/")))],
+    "flink": [
+        Part("jobmanager", [18081, 16123], _jobmanager, lambda: bool(probes.http_get(18081, "/overview"))),
+        Part("taskmanager", [], _taskmanager, _taskmanager_is_registered),
+        Part("jobserver", [18099, 18098], _jobserver, lambda: probes.grpc_answers(18099)),
+    ],
+    "debezium": [
+        Part("postgres", [15432], _postgres, _postgres_answers, signal.SIGQUIT, _postgres_user()),
+        Part("connect", [18083], _connect, lambda: bool(probes.http_get(18083, "/health"))),
+    ],
+}
+NEEDS = {"debezium": ["kafka"]}

@@ -1,0 +1,34 @@
+jobmanager.rpc.address: 127.0.0.1
+jobmanager.rpc.port: 16123
+jobmanager.bind-host: 127.0.0.1
+rest.address: 127.0.0.1
+rest.bind-address: 127.0.0.1
+rest.port: 18081
+taskmanager.host: 127.0.0.1
+taskmanager.bind-host: 127.0.0.1
+taskmanager.numberOfTaskSlots: 2
+
+# Flink's start scripts would work these out, and they are not among Maven's jars.
+taskmanager.cpu.cores: 2
+taskmanager.memory.framework.heap.size: 128m
+taskmanager.memory.framework.off-heap.size: 128m
+taskmanager.memory.task.heap.size: 1920m
+taskmanager.memory.task.off-heap.size: 512m
+taskmanager.memory.managed.size: 512m
+taskmanager.memory.network.min: 128m
+taskmanager.memory.network.max: 128m
+taskmanager.memory.jvm-metaspace.size: 512m
+taskmanager.memory.jvm-overhead.min: 256m
+taskmanager.memory.jvm-overhead.max: 256m
+
+# Otherwise each job loads Beam again, and a task manager's second job fails on an IllegalAccessError.
+classloader.resolve-order: parent-first
+
+# A killed task manager refuses two heartbeats and is given up; a merely busy one has a minute.
+heartbeat.interval: 1s
+heartbeat.timeout: 60s
+
+# No restart strategy is set: by Flink's default a job that checkpoints restarts for ever, and others fail at once.
+execution.checkpointing.dir: file://$home/jobmanager/checkpoints
+execution.checkpointing.savepoint-dir: file://$home/jobmanager/savepoints
+io.tmp.dirs: $folder/tmp
