@@ -1,0 +1,25 @@
+"""What the Flex Template's launcher runs."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+from pipeline.cli import main
+from pipeline.options import make_parser
+
+
+def as_flags(parameters: Sequence[str]) -> list[str]:
+    """The launcher gives every parameter a value, but a switch takes none."""
+    actions, flags = make_parser().actions, ["--sdk_location=container"]
+    for parameter in parameters:
+        flag, _, value = parameter.partition("=")
+        if flag not in actions or actions[flag].nargs != 0 or value not in ("true", "false"):
+            flags.append(parameter)
+        elif (spelt := flag if value == "true" else f"--no-{flag[2:]}") in actions:
+            flags.append(spelt)
+    return flags
+
+
+if __name__ == "__main__":
+    sys.exit(main(as_flags(sys.argv[1:])))

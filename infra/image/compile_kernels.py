@@ -1,0 +1,18 @@
+"""Fills NUMBA_CACHE_DIR while the image is built, so that no worker compiles."""
+
+import os
+from pathlib import Path
+
+import transforms
+
+# Numba can tie its cache to a source file's exact time, and an image keeps only whole seconds.
+for source in Path(transforms.__file__).parent.rglob("*.py"):
+    os.utime(source, (int(source.stat().st_mtime),) * 2)
+
+from transforms.sketch.sketch import warm_up
+
+warm_up()
+
+# Numba ignores a cache that it could not write to, and workers may run as any user.
+for folder, _, _ in os.walk(os.environ["NUMBA_CACHE_DIR"]):
+    os.chmod(folder, 0o1777)
