@@ -1,0 +1,50 @@
+"""How the kernels are compiled: on first use, without the GIL, and cached on disk wherever that is possible."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+"""Decorates a function that only kernels call. It is cached as a part of them."""
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Decorates a function that Python calls."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the home folder is writable
+        folder = _private_folder()
+    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder  # type: ignore[attr-defined]
+    try:
+        return numba.njit(cache=bool(folder), **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+
+
+def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:
+    """A contiguous view. Numba would compile a kernel again for each mix of writable and read-only arguments."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _private_folder() -> str:
+    """A temporary folder that only this user can write to, since the cache holds code; or "" if there is none."""
+    try:
+        folder = Path(tempfile.gettempdir(), f"sketchfit-kernels-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+    except (OSError, AttributeError):  # Windows has no getuid
+        return ""
+    private = found.st_uid == os.getuid() and not found.st_mode & 0o077
+    return str(folder) if private and os.access(folder, os.W_OK) else ""

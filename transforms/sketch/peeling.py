@@ -1,0 +1,74 @@
+"""Takes out of a sketch every row that is alone in a bucket, which may leave others alone in theirs.
+
+With v a row's checksum and k its key, a bucket knows Σv (from its sums), Σvk and Σvk². Modulo the prime,
+(Σvk)² = Σv · Σvk² holds when there is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.sketch.buckets import Buckets
+from transforms.sketch.compiler import kernel, read_only
+from transforms.sketch.kernels import Words, add_cell, checksum
+from transforms.sketch.placement import Layout, bucket_of, layout_of
+from transforms.sketch.shape import KEY_SUM, SQUARE_SUM
+from transforms.sketch.words import invert, multiply, wide_residue
+
+
+@dataclass(frozen=True, eq=False)
+class Peeled:
+    """Which rows come out depends on their ids alone, so they are a uniform sample of their table."""
+
+    keys: NDArray[np.int64]
+    singles: Buckets
+    """For each key, the net of all its changes, under the address where it was found. The count need not be 1."""
+    rest: Buckets
+
+
+def peel(buckets: Buckets) -> Peeled:
+    shape = buckets.shape
+    cells = np.array(buckets.cells, np.int64)
+    keys = np.full(len(buckets), -1)
+    emptied = np.zeros(len(buckets), np.bool_)
+    pending = np.arange(len(buckets) * (shape.copies + 1))
+    _peel(read_only(buckets.addresses, np.int64), cells, layout_of(shape), pending, keys, emptied)
+    found = keys >= 0
+    left = ~(found | emptied)
+    return Peeled(
+        keys[found],
+        Buckets(shape, buckets.addresses[found], cells[found]),
+        Buckets(shape, buckets.addresses[left], cells[left]),
+    )
+
+
+@kernel
+def _peel(addresses, cells, layout, pending, keys, emptied):
+    """Leaves each row in the bucket where it was found, with its key in `keys`, and subtracts it from its others."""
+    waiting = len(addresses)
+    while waiting:
+        waiting -= 1
+        slot = pending[waiting]
+        if keys[slot] >= 0:
+            continue
+        total = checksum(cells, slot, layout.multipliers)
+        key_sum = wide_residue(cells[slot, 0, KEY_SUM], cells[slot, 1, KEY_SUM])
+        square_sum = wide_residue(cells[slot, 0, SQUARE_SUM], cells[slot, 1, SQUARE_SUM])
+        emptied[slot] = total == key_sum == square_sum == 0
+        if total == 0 or multiply(key_sum, key_sum) != multiply(total, square_sum):
+            continue
+        keys[slot] = key = multiply(key_sum, invert(total))
+        first = addresses[slot] - addresses[slot] % layout.buckets
+        for copy in range(layout.copies):
+            address = first + bucket_of(key, copy, layout.block)
+            other, end = 0, len(addresses) - 1
+            while other < end:
+                middle = (other + end) // 2
+                other, end = (middle + 1, end) if addresses[middle] < address else (other, middle)
+            if other != slot and addresses[other] == address:
+                add_cell(cells, other, cells, slot, -1)
+                pending[waiting] = other
+                waiting += 1
