@@ -47,7 +47,9 @@ def add_cell(cells: Words, slot: int, source: Words, at: int, sign: int) -> None
 def checksum(cells: Words, slot: int, multipliers: Words) -> int:
     total = 0
     for column in range(len(multipliers)):
-        total = residue(total + multiply(wide_residue(cells[slot, 0, column], cells[slot, 1, column]), multipliers[column]))
+        total = residue(
+            total + multiply(wide_residue(cells[slot, 0, column], cells[slot, 1, column]), multipliers[column])
+        )
     return total
 
 

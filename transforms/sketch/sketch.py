@@ -45,7 +45,9 @@ class Sketch:
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         shape = self.shape
-        values = [rows.features] + ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
+        values = (
+            [rows.features] + ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
+        )
         values = read_only(np.column_stack(values), np.float64)
         if len(rows) and not np.abs(values).max() <= MAX_MAGNITUDE:
             raise InputError("out of range")
@@ -55,7 +57,16 @@ class Sketch:
         while done < len(rows):
             self._reserve(max(self._used + shape.copies, shape.expected_buckets(len(rows))))
             done, self._used = kernels.add_rows(
-                self._index, self._addresses, self._cells, self._used, layout_of(shape), ids, signs, classes, values, done
+                self._index,
+                self._addresses,
+                self._cells,
+                self._used,
+                layout_of(shape),
+                ids,
+                signs,
+                classes,
+                values,
+                done,
             )
 
     def __iadd__(self, other: Sketch) -> Sketch:
@@ -131,7 +142,9 @@ class Sketch:
 
     def _add(self, addresses: NDArray[np.int64], cells: NDArray[np.int64], sign: int) -> None:
         self._reserve(self._used + len(addresses))
-        slots, self._used = kernels.assign_slots(self._index, self._addresses, self._used, read_only(addresses, np.int64))
+        slots, self._used = kernels.assign_slots(
+            self._index, self._addresses, self._used, read_only(addresses, np.int64)
+        )
         kernels.add_cells(self._cells, slots, read_only(cells, np.int64), sign)
 
     def _reserve(self, slots: int) -> None:

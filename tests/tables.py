@@ -1,0 +1,68 @@
+"""Whole data sets as arrays, for the tests and benchmarks of accuracy."""
+
+from functools import cache
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from tests.datasets import dataset_path
+from transforms.sketch.ids import hash_ids
+from transforms.sketch.rows import Rows
+from transforms.sketch.shape import Shape
+from transforms.sketch.sketch import Sketch
+
+LABELS = {"kddcup": "attack", "covertype": "lodgepole", "claims": "claim"}
+FLIGHT_FEATURES = ["dep_delay", "distance", "air_time", "dep_hour"]
+
+
+@cache
+def load(name, logistic=True):
+    """The features and the targets of a public data set, or of a generated one."""
+    if name == "synthetic":
+        return paper_synthetic()
+    if name in GENERATED:
+        return generate(name, logistic)
+    table = pq.read_table(dataset_path(name))
+    if name == "flights":
+        features, label = FLIGHT_FEATURES, "late" if logistic else "arr_delay"
+    else:
+        features, label = [column for column in table.column_names if column not in ("id", LABELS[name])], LABELS[name]
+    table = table.select([*features, label]).drop_null()
+    values = np.column_stack([column.to_numpy().astype(float) for column in table.columns])
+    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+
+
+def paper_synthetic(n=20_000, d=100):
+    """The paper's set of 2n rows, whose optimum hangs on d of them."""
+    rows = [-np.ones((n - n // 10 - 2 * d, d)), np.ones((n // 10, d)), np.full((d, d), -n), n * np.eye(d)]
+    return np.vstack([*rows, np.zeros((n, d))]), np.repeat([1.0, 0.0], n)
+
+
+GENERATED = {
+    "normal": lambda rng, size: rng.normal(size=size),
+    "student": lambda rng, size: rng.standard_t(3, size),
+    "cauchy": lambda rng, size: rng.standard_cauchy(size),
+    "lognormal": lambda rng, size: rng.lognormal(0, 1.5, size),
+}
+
+
+def generate(name, logistic, rows=300_000, width=20, seed=0):
+    """A linear model on independent features, with 2% of the labels flipped or with Student-t noise."""
+    rng = np.random.default_rng(seed)
+    features = GENERATED[name](rng, (rows, width))
+    signal = features @ rng.normal(size=width) / np.sqrt(width)
+    if logistic:
+        return features, ((signal + rng.logistic(size=rows) > 0) ^ (rng.random(rows) < 0.02)).astype(float)
+    return features, signal + rng.standard_t(3, rows)
+
+
+def inserts(features, targets, weights=None, first_id=0):
+    ids = hash_ids(first_id + np.arange(len(targets)))
+    return Rows(ids, np.ones(len(targets), np.int8), np.asarray(features, float), np.asarray(targets, float), weights)
+
+
+def sketch_of(features, targets, weights=None, **settings):
+    names = [f"x{column}" for column in range(features.shape[1])]
+    sketch = Sketch(Shape(names, weighted=weights is not None, **settings))
+    sketch.apply(inserts(features, targets, weights))
+    return sketch

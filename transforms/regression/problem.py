@@ -1,0 +1,62 @@
+"""Weighted rows: what an estimator makes of a sketch, and what a solver takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    design: Floats
+    """Column 0 belongs to the intercept: 1 for a row, and the count for a sum of rows."""
+    targets: Floats
+    weights: Floats
+    total: float
+    """The paper's n, by which losses are divided: the window's rows, or their weight."""
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @staticmethod
+    def of_rows(features: Floats, targets: Floats, weights: Floats) -> Problem:
+        return Problem(np.column_stack([np.ones(len(targets)), features]), targets, weights, float(weights.sum()))
+
+    @staticmethod
+    def concatenate(parts: Sequence[Problem]) -> Problem:
+        return Problem(
+            np.concatenate([part.design for part in parts]),
+            np.concatenate([part.targets for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            sum(part.total for part in parts),
+        )
+
+    def where(self, chosen: NDArray[np.bool_]) -> Problem:
+        """Keeps the total."""
+        return Problem(self.design[chosen], self.targets[chosen], self.weights[chosen], self.total)
+
+
+def gram(rows: Floats, weights: Floats) -> Floats:
+    """Σ weight × row × rowᵀ, for weights that are not negative."""
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def inverse(matrix: Floats) -> Floats:
+    """Of a positive semi-definite matrix whose diagonal may span any range. A flat direction comes out huge."""
+    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
+    outer = scale[:, None] * scale
+    balanced = matrix * outer
+    balanced.flat[:: len(scale) + 1] = 1 + 1e-14 * len(scale)
+    return np.linalg.inv(balanced) * outer
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float | Floats) -> Floats:
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(weights[order])
+    return values[order[np.searchsorted(reached, np.multiply(share, reached[-1]))]]

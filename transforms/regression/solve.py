@@ -1,0 +1,45 @@
+"""Solves a problem for any of the losses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from transforms.regression import logistic, quantile
+from transforms.regression.basis import Basis, choose_basis
+from transforms.regression.options import FitOptions
+from transforms.regression.problem import Floats, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    basis: Basis
+    solution: Floats
+    """In the basis."""
+    settled: bool
+
+    @property
+    def parameters(self) -> Floats:
+        """The intercept, then the coefficients."""
+        return self.basis.to_input @ self.solution
+
+    @cached_property
+    def predictions(self) -> Floats:
+        """For the problem's rows: log-odds, or the target."""
+        return self.basis.problem.design @ self.solution
+
+
+def solve(problem: Problem, options: FitOptions) -> Fit:
+    basis = choose_basis(problem, options.l2)
+    if options.logistic:
+        objective = logistic.Objective.of(basis.problem, options.variance_penalty, basis.ridge)
+        return Fit(basis, *logistic.minimise(objective))
+    return Fit(basis, *quantile.minimise(basis.problem, options.slopes, basis.ridge))
+
+
+def row_losses(predictions: Floats, targets: Floats, options: FitOptions) -> Floats:
+    if options.logistic:
+        return logistic.row_losses(np.where(targets > 0, -predictions, predictions))
+    return quantile.row_losses(targets - predictions, options.slopes)
