@@ -1,6 +1,7 @@
 """Fills NUMBA_CACHE_DIR while the image is built, so that no worker compiles."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 import transforms
@@ -9,9 +10,7 @@ import transforms
 for source in Path(transforms.__file__).parent.rglob("*.py"):
     os.utime(source, (int(source.stat().st_mtime),) * 2)
 
-from transforms.sketch.sketch import warm_up
-
-warm_up()
+import_module("transforms.sketch.sketch").warm_up()  # only now, since importing reads those times
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.
 for folder, _, _ in os.walk(os.environ["NUMBA_CACHE_DIR"]):
