@@ -5,18 +5,18 @@ from __future__ import annotations
 import argparse
 import tomllib
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 from transforms.errors import InputError
+from transforms.snapshots.files import read_file
 
 
 def flags_from_toml(path: str, actions: Mapping[str, argparse.Action]) -> list[str]:
     """A name that is not among `actions` is left for Beam, which refuses those that it does not know."""
     try:
-        options = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        options = tomllib.loads(read_file(path).decode("utf-8-sig"))
     except OSError as error:
-        raise InputError(f"cannot read --config {path}: {error.strerror}") from None
+        raise InputError(f"cannot read --config {path}: {error.strerror or error}") from None
     except ValueError as error:
         raise InputError(f"--config {path} is not TOML: {error}") from None
     if "config" in options:

@@ -6,11 +6,13 @@ import argparse
 import logging
 import re
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 
+import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
 
 from pipeline import demo
@@ -111,3 +113,11 @@ def _set_log_levels(verbose: bool) -> None:
     logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
     for name in ("pipeline", "transforms"):
         logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
+    if not verbose:
+        threading.excepthook = _unless_hung_up
+
+
+def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:
+    """A loopback worker's threads end with an error whenever the runner closes their connection."""
+    if not isinstance(failure.exc_value, grpc.RpcError):
+        threading.__excepthook__(failure)

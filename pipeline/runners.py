@@ -29,10 +29,10 @@ FLINK_SWITCHES = """allow_non_restored_state attached_mode auto_balance_write_fi
     unaligned_checkpoint_enabled use_data_stream_for_batch""".split()  # noqa: SIM905
 FLINK_VALUES = """auto_watermark_interval checkpoint_timeout_millis checkpointing_interval checkpointing_mode
     execution_mode_for_batch execution_retry_delay file_input_split_max_size_m_b flink_conf_dir
-    job_check_interval_in_secs latency_tracking_interval max_bundle_size max_bundle_time_millis
+    job_check_interval_in_secs latency_tracking_interval max_bundle_size max_bundle_time_mills
     min_pause_between_checkpoints num_concurrent_checkpoints number_of_execution_retries report_checkpoint_duration
-    savepoint_path shutdown_sources_after_idle_ms state_backend state_backend_factory
-    state_backend_storage_path""".split()  # noqa: SIM905
+    savepoint_path shutdown_sources_after_idle_ms source_static_split_threshold_mb state_backend
+    state_backend_factory state_backend_storage_path""".split()  # noqa: SIM905
 
 _FLINK_STREAM_DEFAULTS = (
     "--checkpointing_interval=5000",
@@ -40,7 +40,7 @@ _FLINK_STREAM_DEFAULTS = (
     "--finish_bundle_before_checkpointing",  # without it, a job can stall at its start without a word
     "--externalized_checkpoints_enabled",
     "--retain_externalized_checkpoints_on_cancellation",
-    "--max_bundle_time_millis=500",  # the watermark moves only between bundles
+    "--max_bundle_time_mills=500",  # the watermark moves only between bundles
 )
 
 

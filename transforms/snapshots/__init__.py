@@ -1,1 +1,1 @@
-"""Snapshots: their fields, their folders and how they are written. Only `store` and `files` import Beam."""
+"""Snapshots: their fields, their folders and how they are written. Beam is imported only for a remote folder."""

@@ -1,4 +1,4 @@
-"""Whole files under one folder, on any of Beam's file systems."""
+"""Whole files under one folder, local or on any of Beam's file systems. Beam is imported only for the latter."""
 
 from __future__ import annotations
 
@@ -7,16 +7,14 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
-from apache_beam.io.filesystem import CompressionTypes
-from apache_beam.io.filesystems import FileSystems
-
-from transforms.errors import SketchfitError
+from transforms.errors import InputError, SketchfitError
 from transforms.snapshots.layout import REJECTED
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
-_AS_IT_IS = CompressionTypes.UNCOMPRESSED
+_AS_IT_IS = "uncompressed"
 
 
 @dataclass(frozen=True)
@@ -28,56 +26,52 @@ class Folder:
 
     @property
     def is_local(self) -> bool:
-        return FileSystems.get_scheme(self.root) is None
+        return "://" not in self.root
 
     def path(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}"
 
     def exists(self, name: str) -> bool:
-        with self._explained("read", self.path(name)):
-            return FileSystems.exists(self.path(name))
+        path = self.path(name)
+        with _explained("read", path):
+            return os.path.exists(path) if self.is_local else _file_systems(path).exists(path)
 
     def read(self, name: str) -> bytes | None:
-        if not self.exists(name):
-            return None
-        path = self.path(name)
-        with self._explained("read", path), FileSystems.open(path, compression_type=_AS_IT_IS) as file:
-            return file.read()
+        with _explained("read", self.path(name)):
+            return read_file(self.path(name)) if self.exists(name) else None
 
     def write(self, name: str, data: bytes | memoryview) -> None:
         """Readers see the old file or the new, never a part."""
         path = self.path(name)
-        # An object store shows an object only once it is whole; a file system needs the rename.
-        renames = FileSystems.get_scheme(path) in (None, "hdfs")
         folder, _, leaf = path.rpartition("/")
-        draft = f"{folder}/.{leaf}.{uuid.uuid4().hex[:12]}{UNFINISHED}" if renames else path
-        with self._explained("write", path):
+        draft = f"{folder}/.{leaf}.{uuid.uuid4().hex[:12]}{UNFINISHED}"
+        with _explained("write", path):
             if self.is_local:
-                os.makedirs(folder, exist_ok=True)  # Beam's own fails when two writers race
-            with FileSystems.create(draft, compression_type=_AS_IT_IS) as file:
-                file.write(data)
-                if self.durable and self.is_local:
-                    file.flush()
-                    os.fsync(file.fileno())
+                self._write_locally(draft, path, data)
+                return
+            # An object store shows an object only once it is whole; a file system needs the rename.
+            systems, renames = _file_systems(path), path.startswith("hdfs://")
+            with systems.create(draft if renames else path, compression_type=_AS_IT_IS) as file:
+                file.write(bytes(data))
             if renames:
-                FileSystems.rename([draft], [path])
+                systems.rename([draft], [path])
 
     def names(self, under: str = "") -> list[str]:
         top = self.path(under).rstrip("/")
-        with self._explained("list", top):
-            if self.is_local:  # not FileSystems.match, which reads brackets in a folder's name as a pattern
-                paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top) for leaf in leaves]
+        with _explained("list", top):
+            if self.is_local:
+                paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
             else:
-                paths = [found.path for found in FileSystems.match([f"{top}/**"])[0].metadata_list]
+                paths = [found.path for found in _file_systems(top).match([f"{top}/**"])[0].metadata_list]
         return sorted(path.removeprefix(self.path("")) for path in paths)
 
     def delete(self, names: Iterable[str]) -> None:
         """Deletes files, and the local folders that this leaves empty."""
         names = list(names)
-        with self._explained("delete from", self.root):
+        with _explained("delete from", self.root):
             if not self.is_local:
                 if names:
-                    FileSystems.delete([self.path(name) for name in names])
+                    _file_systems(self.root).delete([self.path(name) for name in names])
                 return
             for name in names:
                 with suppress(FileNotFoundError):
@@ -85,10 +79,43 @@ class Folder:
                 while (name := name.rpartition("/")[0]) and name != REJECTED and not os.listdir(self.path(name)):
                     os.rmdir(self.path(name))
 
-    @staticmethod
-    @contextmanager
-    def _explained(verb: str, path: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise SketchfitError(f"cannot {verb} {path}: {error.strerror or error}") from error
+    def _write_locally(self, draft: str, path: str, data: bytes | memoryview) -> None:
+        """Beam's local file system fails when two writers make one folder, and cannot sync."""
+        folder = os.path.dirname(path)
+        os.makedirs(folder, exist_ok=True)
+        with open(draft, "wb") as file:
+            file.write(data)
+            if self.durable:
+                file.flush()
+                os.fsync(file.fileno())
+        os.replace(draft, path)
+        if self.durable and hasattr(os, "O_DIRECTORY"):
+            descriptor = os.open(folder, os.O_DIRECTORY)
+            with suppress(OSError):  # not every file system can sync a folder
+                os.fsync(descriptor)
+            os.close(descriptor)
+
+
+def read_file(path: str) -> bytes:
+    """Raises OSError."""
+    remote = "://" in path
+    with _file_systems(path).open(path, compression_type=_AS_IT_IS) if remote else open(path, "rb") as file:
+        return file.read()
+
+
+def _file_systems(path: str) -> Any:
+    from apache_beam.io.filesystems import FileSystems
+
+    try:
+        FileSystems.get_filesystem(path)
+    except ValueError:
+        raise InputError(f"no file system for {path}: gs:// needs the gcp extra, and s3:// the s3 extra") from None
+    return FileSystems
+
+
+@contextmanager
+def _explained(verb: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SketchfitError(f"cannot {verb} {path}: {error.strerror or error}") from error

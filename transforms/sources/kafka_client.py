@@ -7,9 +7,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from apache_beam.io.filesystems import FileSystems
-
 from transforms.errors import InputError, SketchfitError
+from transforms.snapshots.files import read_file
 from transforms.sources.address import KafkaAddress, require_client
 
 _LOG = logging.getLogger(__name__)
@@ -80,10 +79,9 @@ class KafkaClient:
 
 def _read_properties(path: str) -> dict[str, str]:
     try:
-        with FileSystems.open(path) as file:
-            lines = file.read().decode("utf-8-sig").splitlines()
+        lines = read_file(path).decode("utf-8-sig").splitlines()
     except (OSError, UnicodeDecodeError) as error:
-        reason = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        reason = (error.strerror or error) if isinstance(error, OSError) else "it is not UTF-8 text"
         raise InputError(f"cannot read --kafka_config {path}: {reason}") from None
     properties = {}
     for number, line in enumerate(map(str.strip, lines), 1):

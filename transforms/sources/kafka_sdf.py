@@ -143,9 +143,9 @@ class _Read(beam.DoFn):
     def process(
         self,
         first_position: bytes,
+        finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes it by position, so it must come first
         tracker: Any = beam.DoFn.RestrictionParam(_Positions()),
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider()),
-        finalizer: Any = beam.DoFn.BundleFinalizerParam,
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:
             return

@@ -19,6 +19,8 @@ from transforms.streaming.parts import Part
 from transforms.streaming.settings import StreamSettings
 from transforms.windows import Windows
 
+_WindowPart = tuple[WindowKey, Part]
+
 
 @dataclass(eq=False)
 class SketchStream(beam.PTransform):
@@ -41,16 +43,13 @@ class SketchStream(beam.PTransform):
             | "FoldPanes" >> beam.ParDo(FoldPanes(shape, settings)).with_output_types(tuple[str | None, Part])
         )
         if settings.windows.cumulative:
-            parts = self._step("Accumulate", panes, Accumulate(shape, settings))
+            parts = self._step("Accumulate", panes, Accumulate(shape, settings), _WindowPart)
         else:
             parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
-        parts.element_type = tuple[WindowKey, Part]
-        sketches = self._step("EmitWindows", parts, EmitWindows(shape, settings))
-        sketches.element_type = WindowSketch
-        return sketches
+        return self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch)
 
-    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn) -> beam.PCollection:
-        outputs = parts | name >> beam.ParDo(step).with_outputs(OVERTAKEN, main="main")
+    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: type) -> beam.PCollection:
+        outputs = parts | name >> beam.ParDo(step).with_output_types(output).with_outputs(OVERTAKEN, main="main")
         outputs[OVERTAKEN] | f"KeepOvertakenAt{name}" >> beam.Map(keep_overtaken, self.shape, self.settings)
         return outputs.main
 
