@@ -15,7 +15,8 @@ from contextlib import ExitStack, contextmanager, nullcontext
 import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
 
-from pipeline import demo
+from pipeline.demo.comparison import comparison
+from pipeline.demo.events import as_input
 from pipeline.graph import EventsToSnapshots, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     _set_log_levels(args.verbose)
     with ExitStack() as stack:
         if is_demo:
-            stack.enter_context(demo.as_input(args))
+            stack.enter_context(as_input(args))
         job = make_job(args, beam_flags)
         check_servers(job)
         settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
@@ -54,7 +55,7 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     if not streaming and not counts["snapshots_written"]:
         raise InputError(_why_nothing(job, counts))
     if is_demo:
-        print(demo.comparison(job))
+        print(comparison(job))
     print(summary(counts, args.output, time.monotonic() - started, streaming))
 
 

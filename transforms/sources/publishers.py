@@ -31,7 +31,7 @@ def open_publisher(address: Address, kafka_config: str | None = None, *, create:
 
 class _KafkaPublisher:
     def __init__(self, connection: KafkaConnection, create: bool) -> None:
-        defaults = {"linger.ms": 20, "message.timeout.ms": _DELIVERY_SECONDS * 1000}
+        defaults = {"linger.ms": 20, "sticky.partitioning.linger.ms": 0, "message.timeout.ms": _DELIVERY_SECONDS * 1000}
         fixed = {
             "enable.idempotence": True,
             "allow.auto.create.topics": create,

@@ -1,0 +1,51 @@
+"""How near the demo's snapshots come to fits on all of their windows' rows."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pipeline.demo.events import completed_flights
+from transforms.events.batch import EventBatch
+from transforms.events.records import decode_records
+from transforms.regression.model import fit_rows, mean_loss
+from transforms.regression.options import FitOptions
+from transforms.snapshots.document import Document, window_of
+from transforms.snapshots.files import Folder
+from transforms.snapshots.layout import MODEL, SNAPSHOT_FILE
+from transforms.times import BEGINNING
+
+if TYPE_CHECKING:
+    from pipeline.job import Job
+
+_LEGEND = "The loss ratio compares each model with a fit on all of its window's rows: 1 is as good."
+
+
+def comparison(job: Job) -> str:
+    files, flights = Folder(job.output), decode_records(completed_flights(), job.spec).batch
+    names = [name for name in files.names() if SNAPSHOT_FILE.fullmatch(name) and name.endswith(MODEL)]
+    table = [["window from", "rows", "exact", "intercept", *job.shape.features, "loss ratio"]]
+    table += [_line(json.loads(files.read(name) or b""), flights, job.fit) for name in names]
+    widths = [max(len(line[column]) for line in table if column < len(line)) for column in range(len(table[0]))]
+    lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in table]
+    return "\n".join(["", *lines, "", _LEGEND, ""])
+
+
+def _line(snapshot: Document, flights: EventBatch, options: FitOptions) -> list[str]:
+    name = f"{snapshot['window']['start'].removesuffix('T00:00:00Z')} {snapshot['key'] or ''}".strip()
+    line = [name, f"{snapshot['rows']:,}", "yes" if snapshot["exact"] else "no"]
+    if snapshot["coefficients"] is None:
+        return [*line, snapshot["status"]]
+    ours = np.array([snapshot["intercept"], *snapshot["coefficients"].values()])
+
+    window, times = window_of(snapshot), flights.times
+    assert window is not None and times is not None
+    chosen = (times >= (BEGINNING if window.cumulative else window.start)) & (times < window.end)
+    if flights.key_codes is not None:
+        chosen &= flights.key_codes == flights.keys.index(snapshot["key"])
+    rows = flights.rows[chosen]
+    best = fit_rows(rows.features, rows.targets, options, rows.weights)
+    loss, least = (mean_loss(rows.features, rows.targets, options, each, rows.weights) for each in (ours, best))
+    return [*line, *(f"{value:.4f}" for value in ours), f"{loss / least:.4f}" if least > 0 else "-"]
