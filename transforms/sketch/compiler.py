@@ -12,7 +12,8 @@ import numba
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing, so they go without Numba's reference counts, which cost time to compile and to run.
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 """Decorates a function that only kernels call. It is cached as a part of them."""

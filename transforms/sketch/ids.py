@@ -26,7 +26,7 @@ def hash_ids(values: pa.Array | pa.ChunkedArray | NDArray[Any] | Sequence[int | 
     if not len(values):
         return np.empty(0, np.uint64)
     if isinstance(values, np.ndarray) and values.dtype.kind == "i":
-        return _hash_integers(read_only(values, np.int64)).view(np.uint64)
+        return _mixed(values).view(np.uint64)
     array = values if isinstance(values, pa.Array) else _to_arrow(values)
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
@@ -44,15 +44,16 @@ def hash_ids(values: pa.Array | pa.ChunkedArray | NDArray[Any] | Sequence[int | 
     _, offsets, data = texts.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
     characters = np.frombuffer(data or b"", np.uint8)
-    return _hash_texts(read_only(characters, np.uint8), read_only(bounds, np.int64)).view(np.uint64)
+    words = np.empty(len(texts), np.int64)
+    _texts_to_words(read_only(characters, np.uint8), read_only(bounds, np.int64), words)
+    return _mixed(words).view(np.uint64)
 
 
 def combine_ids(*hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """One id from several, whose order matters. A part of length 1 is repeated."""
     combined, *rest = (np.asarray(part, np.uint64).view(np.int64) for part in hashes)
     for part in rest:
-        combined = _hash_integers(read_only(combined ^ _PAIR, np.int64)) + part
-        combined = _hash_integers(read_only(combined, np.int64))
+        combined = _mixed(_mixed(combined ^ _PAIR) + part)
     return combined.view(np.uint64)
 
 
@@ -70,18 +71,21 @@ def _spell(value: object) -> bytes:
     return str(value).encode(errors="surrogatepass")
 
 
-@kernel
-def _hash_integers(integers: NDArray[np.int64]) -> NDArray[np.int64]:
-    hashes = np.empty(len(integers), np.int64)
-    for i in range(len(integers)):
-        hashes[i] = mix(integers[i])
+def _mixed(words: NDArray[Any]) -> NDArray[np.int64]:
+    hashes = np.empty(len(words), np.int64)
+    _mix_all(read_only(words, np.int64), hashes)
     return hashes
 
 
 @kernel
-def _hash_texts(characters: NDArray[np.uint8], bounds: NDArray[np.int64]) -> NDArray[np.int64]:
-    hashes = np.empty(len(bounds) - 1, np.int64)
-    for i in range(len(hashes)):
+def _mix_all(words: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
+    for i in range(len(words)):
+        hashes[i] = mix(words[i])
+
+
+@kernel
+def _texts_to_words(characters: NDArray[np.uint8], bounds: NDArray[np.int64], words: NDArray[np.int64]) -> None:
+    for i in range(len(words)):
         start, end = bounds[i], bounds[i + 1]
         is_integer, state = _parse_integer(characters, start, end)
         if not is_integer:
@@ -91,8 +95,7 @@ def _hash_texts(characters: NDArray[np.uint8], bounds: NDArray[np.int64]) -> NDA
                 for at in range(first, min(first + 8, end)):
                     word |= np.int64(characters[at]) << (8 * (at - first))  # type: ignore[assignment]
                 state = mix(state) ^ word
-        hashes[i] = mix(state)
-    return hashes
+        words[i] = state
 
 
 @helper

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transforms.sketch.buckets import Buckets
-from transforms.sketch.compiler import kernel, read_only
-from transforms.sketch.kernels import Words, add_cell, checksum
+from transforms.sketch.compiler import helper, kernel, read_only
+from transforms.sketch.lanes import Words
 from transforms.sketch.placement import Layout, bucket_of, layout_of
 from transforms.sketch.shape import KEY_SUM, SQUARE_SUM
-from transforms.sketch.words import invert, multiply, wide_residue
+from transforms.sketch.slots import add_signed
+from transforms.sketch.words import invert, multiply, residue, wide_residue
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,9 @@ def peel(buckets: Buckets) -> Peeled:
 
 
 @kernel
-def _peel(addresses, cells, layout, pending, keys, emptied):
+def _peel(
+    addresses: Words, cells: Words, layout: Layout, pending: Words, keys: Words, emptied: NDArray[np.bool_]
+) -> None:
     """Leaves each row in the bucket where it was found, with its key in `keys`, and subtracts it from its others."""
     waiting = len(addresses)
     while waiting:
@@ -54,7 +57,7 @@ def _peel(addresses, cells, layout, pending, keys, emptied):
         slot = pending[waiting]
         if keys[slot] >= 0:
             continue
-        total = checksum(cells, slot, layout.multipliers)
+        total = _checksum(cells, slot, layout.multipliers)
         key_sum = wide_residue(cells[slot, 0, KEY_SUM], cells[slot, 1, KEY_SUM])
         square_sum = wide_residue(cells[slot, 0, SQUARE_SUM], cells[slot, 1, SQUARE_SUM])
         emptied[slot] = total == key_sum == square_sum == 0
@@ -69,6 +72,15 @@ def _peel(addresses, cells, layout, pending, keys, emptied):
                 middle = (other + end) // 2
                 other, end = (middle + 1, end) if addresses[middle] < address else (other, middle)
             if other != slot and addresses[other] == address:
-                add_cell(cells, other, cells, slot, -1)
+                add_signed(cells, other, cells, slot, -1)
                 pending[waiting] = other
                 waiting += 1
+
+
+@helper
+def _checksum(cells: Words, slot: int, multipliers: Words) -> int:
+    total = 0
+    for column in range(len(multipliers)):
+        value = wide_residue(cells[slot, 0, column], cells[slot, 1, column])
+        total = residue(total + multiply(value, multipliers[column]))
+    return total

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from transforms.sketch.compiler import helper
 from transforms.sketch.ids import hash_ids
 from transforms.sketch.shape import COUNT, VALUES, Shape
-from transforms.sketch.words import GOLDEN, PRIME, mix, multiply_high, shift_right, wrapping_multiply
+from transforms.sketch.words import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
 
 MULTIPLIER_BITS = 18  # times 32 bits of a value, times the most columns, stays within a word
 
@@ -57,4 +57,4 @@ def level_of(key: int, limits: NDArray[np.int64]) -> int:
 @helper
 def bucket_of(key: int, copy: int, block: int) -> int:
     """The same on every level and in every table, so that those can be added up."""
-    return copy * block + multiply_high(mix(key ^ wrapping_multiply(copy + 1, GOLDEN)), block)
+    return copy * block + (shift_right(mix(key ^ wrapping_multiply(copy + 1, GOLDEN)), 32) * block >> 32)

@@ -16,58 +16,38 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from transforms.errors import InputError
-from transforms.sketch import kernels, wire
+from transforms.sketch import loose, wire
 from transforms.sketch.buckets import Buckets
-from transforms.sketch.compiler import read_only
 from transforms.sketch.fixed_point import MAX_MAGNITUDE
 from transforms.sketch.ids import hash_ids
 from transforms.sketch.peeling import peel
-from transforms.sketch.placement import layout_of
 from transforms.sketch.rows import Rows
 from transforms.sketch.shape import COUNT, Shape
+from transforms.sketch.slots import Slots
+from transforms.sketch.update import OUT_OF_RANGE, add_rows
 
 __all__ = ["Sketch", "warm_up"]
 
 
 class Sketch:
-    """Takes memory only for the buckets that rows have touched. One thread at a time may change it."""
+    """Its memory follows its first rows, then the buckets that they touch. One thread at a time may change it."""
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._used = 0
-        self._index = np.full(1, kernels.FREE)
-        self._addresses = np.empty(0, np.int64)
-        self._cells = np.empty((0, 2, shape.columns), np.int64)
+        self._loose = bytearray()  # until there are slots
+        self._slots = Slots(shape)
 
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
-        shape = self.shape
-        values = (
-            [rows.features] + ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
-        )
-        values = read_only(np.column_stack(values), np.float64)
-        if len(rows) and not np.abs(values).max() <= MAX_MAGNITUDE:
-            raise InputError("out of range")
-        classes = read_only(rows.targets if shape.logistic else np.zeros(len(rows)), np.int8)
-        ids, signs = read_only(rows.ids.view(np.int64), np.int64), read_only(rows.signs, np.int8)
-        done = 0
-        while done < len(rows):
-            self._reserve(max(self._used + shape.copies, shape.expected_buckets(len(rows))))
-            done, self._used = kernels.add_rows(
-                self._index,
-                self._addresses,
-                self._cells,
-                self._used,
-                layout_of(shape),
-                ids,
-                signs,
-                classes,
-                values,
-                done,
-            )
+        _check(rows, self.shape)
+        if not self._can_keep(len(rows) * loose.record_type(self.shape).itemsize):
+            add_rows(self._settled(), rows)
+        elif np.abs(rows.features).max(initial=0) <= MAX_MAGNITUDE:
+            self._loose += loose.pack(rows, self.shape)
+        else:
+            raise InputError(OUT_OF_RANGE)
 
     def __iadd__(self, other: Sketch) -> Sketch:
         return self._combine(other, 1)
@@ -85,7 +65,7 @@ class Sketch:
         return Sketch(self.shape) - self
 
     def __eq__(self, other: object) -> bool:
-        return self.to_wire() == other.to_wire() if isinstance(other, Sketch) else NotImplemented
+        return self.digest == other.digest if isinstance(other, Sketch) else NotImplemented
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sketch.from_wire, (self.to_wire(),)
@@ -99,7 +79,9 @@ class Sketch:
     @property
     def rows(self) -> int:
         """Inserts less deletes."""
-        return int(self._cells[: self._used, 0, COUNT].sum()) // self.shape.copies
+        if self._loose:
+            return int(loose.unpack(self._loose, self.shape).signs.sum())
+        return int(self._slots.cells[: self._slots.used, 0, COUNT].sum()) // self.shape.copies
 
     @property
     def stored_rows(self) -> int:
@@ -108,8 +90,8 @@ class Sketch:
 
     @property
     def nbytes(self) -> int:
-        """The memory in use, which is also about the length of `to_wire()`."""
-        return self._used * self.shape.bucket_bytes
+        """About the length of `to_wire()`, and the memory in use."""
+        return len(self._loose) + self._slots.used * self.shape.bucket_bytes
 
     @property
     def digest(self) -> str:
@@ -118,49 +100,68 @@ class Sketch:
 
     def buckets(self) -> Buckets:
         """A copy of the contents."""
-        order = np.argsort(self._addresses[: self._used])
-        cells = np.empty((self._used, 2, self.shape.columns), np.int64)
-        kept = kernels.export(self._cells, order, cells)
-        return Buckets(self.shape, self._addresses[order[:kept]], cells[:kept])
+        return (self.copy()._settled() if self._loose else self._slots).export()
 
     def to_wire(self) -> bytes:
-        return wire.encode(self.buckets())
+        """Equal sketches can give different bytes: compare their digests."""
+        return wire.encode(self._slots.export(), bytes(self._loose))
 
     @staticmethod
     def from_wire(encoded: bytes | memoryview) -> Sketch:
-        buckets = wire.decode(encoded)
+        buckets, packed = wire.decode(encoded)
         sketch = Sketch(buckets.shape)
-        sketch._add(buckets.addresses, buckets.cells, 1)
+        sketch._slots.add(buckets.addresses, buckets.cells, 1)
+        if packed:
+            sketch.apply(loose.unpack(packed, sketch.shape))
         return sketch
+
+    def _can_keep(self, size: int) -> bool:
+        room = self.shape.buckets * loose.record_type(self.shape).itemsize
+        return not self._slots.used and len(self._loose) + size <= room
+
+    def _settled(self) -> Slots:
+        """The slots, with any loose rows moved into them."""
+        if self._loose:
+            add_rows(self._slots, loose.unpack(self._loose, self.shape))
+            self._loose = bytearray()
+        return self._slots
 
     def _combine(self, other: Sketch, sign: int) -> Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
         self.shape.require_same(other.shape)
-        self._add(other._addresses[: other._used], other._cells[: other._used], sign)
+        packed, slots = bytes(other._loose), other._slots
+        if slots.used:
+            self._settled().add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
+        elif sign > 0 and self._can_keep(len(packed)):
+            self._loose += packed
+        elif packed:
+            add_rows(self._settled(), loose.unpack(packed, self.shape), sign)
         return self
 
-    def _add(self, addresses: NDArray[np.int64], cells: NDArray[np.int64], sign: int) -> None:
-        self._reserve(self._used + len(addresses))
-        slots, self._used = kernels.assign_slots(
-            self._index, self._addresses, self._used, read_only(addresses, np.int64)
-        )
-        kernels.add_cells(self._cells, slots, read_only(cells, np.int64), sign)
 
-    def _reserve(self, slots: int) -> None:
-        if slots <= len(self._addresses):
-            return
-        slots = max(slots + self.shape.copies, len(self._addresses) * 3 // 2)
-        addresses, cells = self._addresses[: self._used], self._cells[: self._used]
-        self._index = np.full(2 ** (2 * slots).bit_length(), kernels.FREE)
-        self._addresses = np.empty(slots, np.int64)
-        self._cells = np.zeros((slots, *cells.shape[1:]), np.int64)
-        self._cells[: self._used] = cells
-        kernels.assign_slots(self._index, self._addresses, 0, read_only(addresses, np.int64))
+def _check(rows: Rows, shape: Shape) -> None:
+    """All but the features' range, which the kernel checks as it goes. It trusts the rest."""
+    count, width = len(rows), len(shape.features)
+    if (rows.weights is not None) != shape.weighted:
+        raise InputError("this sketch needs a weight for each row" if shape.weighted else "this sketch has no weights")
+    columns = (rows.ids, rows.signs, rows.targets, rows.ids if rows.weights is None else rows.weights)
+    if rows.features.shape != (count, width) or any(column.shape != (count,) for column in columns):
+        raise InputError(f"each row needs one id, one sign, one target and {width} features")
+    if rows.ids.dtype != np.uint64:
+        raise InputError("the rows' ids must come from hash_ids")
+    if rows.signs.dtype.kind != "i" or rows.signs.min(initial=0) < -1 or rows.signs.max(initial=0) > 1:
+        raise InputError("a row's sign must be INSERT, DELETE or ADD")
+    if shape.logistic and not ((rows.targets == 0) | (rows.targets == 1)).all():
+        raise InputError("for logistic loss, each target must be 0 or 1")
+    if not shape.logistic and not np.abs(rows.targets).max(initial=0) <= MAX_MAGNITUDE:
+        raise InputError(OUT_OF_RANGE)
+    if rows.weights is not None and not ((rows.weights >= 0) & (rows.weights <= MAX_MAGNITUDE)).all():
+        raise InputError(f"a weight must be from 0 to {MAX_MAGNITUDE:g}")
 
 
 def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
     sketch = Sketch(Shape(["x"]))
     sketch.apply(Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
-    peel((sketch + sketch).buckets())
+    peel(Sketch.from_wire(sketch.to_wire()).buckets())
