@@ -1,0 +1,75 @@
+"""Prints the coefficients by key and window."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import sys
+from typing import Any
+
+from pipeline.commands.cells import for_spreadsheet, for_terminal
+from sketchfit import Snapshot, SnapshotFolder
+from sketchfit.table import tabulate
+from transforms.errors import InputError
+
+_USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="a run's output folder")
+    add("--format", choices=("table", "csv", "json"), default="table", help="json has every field (default: table)")
+    add("--key", help="only this key")
+    add("--last", metavar="N", type=int, help="only each key's last N windows")
+    add("--errors", action="store_true", help="add each coefficient's standard error and sketching error")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.last is not None and args.last < 1:
+        raise InputError("--last must be 1 or more")
+    by_key = snapshots_by_key(args.folder, args.key)
+    snapshots = [snapshot for series in by_key.values() for snapshot in series[-(args.last or 0) :]]
+    if args.format == "json":
+        print(json.dumps([snapshot.fields for snapshot in snapshots], indent=2))
+        return
+    columns, rows = tabulate(snapshots, args.errors)
+    if args.format == "csv":
+        writer = csv.writer(sys.stdout, lineterminator="\r\n")
+        writer.writerows(map(for_spreadsheet, row) for row in [columns, *rows])
+    else:
+        print(_table(columns, rows))
+
+
+def snapshots_by_key(path: str, key: str | None) -> dict[str | None, list[Snapshot]]:
+    """Never empty."""
+    folder = SnapshotFolder(path)
+    by_key: dict[str | None, list[Snapshot]] = {}
+    for snapshot in folder.snapshots(key):
+        by_key.setdefault(snapshot.key, []).append(snapshot)
+    if not by_key:
+        keys = folder.keys()
+        known = f" for the key {key!r}: its keys include {', '.join(map(repr, keys[:10]))}" if keys else ""
+        raise InputError(f"{path} holds no snapshots{known or ('' if key is None else ' with a key')}")
+    return by_key
+
+
+def _table(names: list[str], rows: list[list[Any]]) -> str:
+    """Leaves out the columns that say nothing, and puts the warnings last, where their length does no harm."""
+    columns = dict(zip(names, zip(*rows, strict=True), strict=True))
+    columns["warnings"] = columns.pop("warnings")
+    padded = []
+    for name, values in columns.items():
+        if name not in _USUAL or any(value != _USUAL[name] for value in values):
+            cells = [_cell(value) for value in (name, *values)]
+            width = max(map(len, cells))
+            padded.append([cell.ljust(width) if name in _USUAL else cell.rjust(width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return format(value, "," if isinstance(value, int) else ".5g")
+    return "-" if value is None else for_terminal(value)

@@ -1,0 +1,156 @@
+"""The snapshots under a run's output folder."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import UTC, date, datetime
+from typing import Any
+
+from sketchfit.snapshot import Snapshot
+from transforms.errors import InputError
+from transforms.snapshots.files import Folder
+from transforms.snapshots.layout import MODEL, RUN, SNAPSHOT_FILE, safe_name
+
+_Seen = dict[str, tuple[object, Snapshot]]
+
+
+class SnapshotFolder:
+    """Every call reads the folder afresh, so it may be one that a run is writing.
+
+    Args:
+        path: A run's `--output`. A remote one, such as `s3://` or `gs://`, is read through Beam's file systems.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.path.expanduser(path)
+        self._files = Folder(self.path)
+
+    def __repr__(self) -> str:
+        return f"SnapshotFolder({self.path!r})"
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return iter(self.snapshots())
+
+    def snapshots(self, key: object = None) -> list[Snapshot]:
+        """All of them, or those of one key, by key and then by time."""
+        self._require_folder()
+        return sorted(self._read(self._names(key)), key=lambda each: (each.key or "", _closing(each)))
+
+    def keys(self) -> list[str]:
+        self._require_folder()
+        one_of_each = {name.partition("/")[0]: name for name in self._names()}
+        return sorted({each.key for each in self._read(one_of_each.values()) if each.key is not None})
+
+    def latest(self, key: object = None, *, final: bool = False) -> Snapshot:
+        """The last window that has a model. With `final`, the last that can no longer be revised."""
+        return self._last(key, final, None)
+
+    def at(self, moment: datetime | date | str, key: object = None, *, final: bool = False) -> Snapshot:
+        """The model in force: that of the last window to end at or before `moment`, which is UTC unless it says."""
+        return self._last(key, final, _in_utc(moment))
+
+    def follow(
+        self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
+    ) -> Iterator[Snapshot]:
+        """Yields snapshots as they appear or are revised. The folder need not exist yet.
+
+        Args:
+            existing: Begin with those that are there already.
+            poll: The seconds between two looks.
+            timeout: End after this many seconds without news.
+        """
+        seen: _Seen = {}
+        if not existing:
+            self._news(key, seen)  # now, and not when the caller first asks for one
+
+        def news() -> Iterator[Snapshot]:
+            quiet_since = time.monotonic()
+            while True:
+                if found := self._news(key, seen):
+                    yield from found
+                    quiet_since = time.monotonic()
+                elif timeout is not None and time.monotonic() - quiet_since >= timeout:
+                    return
+                time.sleep(poll)
+
+        return news()
+
+    def settings(self) -> dict[str, Any]:
+        """The options of the run that wrote the folder, or nothing if it has no record of them."""
+        try:
+            return dict(json.loads(self._files.read(RUN) or '{"settings": {}}')["settings"])
+        except (ValueError, TypeError, KeyError):
+            raise InputError(f"{self._files.path(RUN)} is damaged") from None
+
+    def _last(self, key: object, final: bool, before: datetime | None) -> Snapshot:
+        self._require_folder()
+        names = self._names(key)
+        if key is None and any(name.startswith("key=") for name in names):
+            raise InputError(f"{self.path} has a model for each key: name one, such as {self.keys()[0]!r}")
+        for name in sorted(names, key=_ending, reverse=True):  # by name, so that few files are read
+            if before is None or _ending(name) <= before:
+                for snapshot in self._read([name]):
+                    if snapshot.coefficients is not None and (snapshot.final or not final):
+                        return snapshot
+        which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
+        raise InputError(f"{self.path} has no {'final ' * final}model{which}")
+
+    def _news(self, key: object, seen: _Seen) -> list[Snapshot]:
+        news = []
+        for name in sorted(self._names(key), key=_ending):
+            stamp = self._stamp(name)
+            old_stamp, old = seen.get(name, (None, None))
+            if old and stamp == old_stamp and (stamp or old.final):
+                continue
+            for snapshot in self._read([name]):
+                seen[name] = stamp, snapshot
+                if snapshot != old:
+                    news.append(snapshot)
+        return news
+
+    def _stamp(self, name: str) -> object:
+        """Changes when a local file is replaced."""
+        if self._files.is_local:
+            with suppress(FileNotFoundError):
+                found = os.stat(self._files.path(name))
+                return found.st_ino, found.st_mtime_ns, found.st_size
+        return None
+
+    def _names(self, key: object = None) -> list[str]:
+        names = self._files.names("" if key is None else f"key={safe_name(str(key))}")
+        return [name for name in names if name.endswith(MODEL) and (name == MODEL or SNAPSHOT_FILE.fullmatch(name))]
+
+    def _read(self, names: Iterable[str]) -> Iterator[Snapshot]:
+        for name in names:
+            if (data := self._files.read(name)) is not None:  # a rerun may have removed it since
+                yield Snapshot.from_json(data, self._files.path(name))
+
+    def _require_folder(self) -> None:
+        if self._files.is_local and not os.path.isdir(self.path):
+            raise InputError(f"there is no folder {self.path}")
+
+
+_ALWAYS = datetime.min.replace(tzinfo=UTC)
+"""When a model without a window came into force."""
+
+
+def _closing(snapshot: Snapshot) -> datetime:
+    return snapshot.end or _ALWAYS
+
+
+def _ending(name: str) -> datetime:
+    """The end of the window that a snapshot's file is named after."""
+    _, has_window, end = name.rpartition("/")[0].rpartition("/")[2].partition("_")
+    return datetime.fromisoformat(end) if has_window else _ALWAYS
+
+
+def _in_utc(moment: datetime | date | str) -> datetime:
+    try:
+        parsed = moment if isinstance(moment, datetime) else datetime.fromisoformat(str(moment))
+    except ValueError:
+        raise InputError(f"{moment!r} is not a time such as 2024-05-01T10:00:00Z") from None
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)

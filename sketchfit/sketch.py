@@ -1,0 +1,197 @@
+"""The sketch, for a notebook: rows go in by name or as arrays, and a `Snapshot` comes out."""
+
+from __future__ import annotations
+
+import copy
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketchfit.features import as_matrix, encoding_of, is_array, named_columns
+from sketchfit.snapshot import Snapshot, read_file, split_path
+from transforms.errors import InputError
+from transforms.events.assemble import Parsed, assemble
+from transforms.events.batch import Rejection
+from transforms.events.columns import Columns
+from transforms.events.spec import DEFAULT_ID, EventSpec
+from transforms.events.values.text import column_of
+from transforms.regression.model import fit_sketch
+from transforms.regression.options import FitOptions
+from transforms.sketch import sketch as core
+from transforms.sketch.rows import Rows
+from transforms.sketch.shape import Shape
+from transforms.sketch.storage import from_avro, to_avro
+from transforms.snapshots.document import snapshot_document
+from transforms.snapshots.layout import SKETCH
+
+
+class Sketch:
+    """An empty sketch. With the same arguments and rows it equals the one that the command stores, bit for bit.
+
+    Args:
+        features: The numeric columns' names.
+        label: The name of the column to predict.
+        logistic: Whether it is for logistic loss. Otherwise it serves l1 and every quantile.
+
+    The other arguments are the command's options of the same names.
+    """
+
+    def __init__(
+        self,
+        features: Sequence[str],
+        label: str = "y",
+        *,
+        logistic: bool = True,
+        id_field: str | Sequence[str] = (),
+        weight_field: str | None = None,
+        positive: str | None = None,
+        missing: str = "reject",
+        categorical: Mapping[str, Sequence[str]] | None = None,
+        hashed: Mapping[str, int] | None = None,
+        buckets: int | None = None,
+        copies: int = 3,
+        seed: int = 0,
+    ) -> None:
+        self._spec = spec = EventSpec(
+            label=label,
+            features=features,
+            logistic=logistic,
+            id_field=id_field,
+            weight_field=weight_field,
+            positive=positive,
+            missing=missing,
+            categorical=categorical or (),
+            hashed=hashed or (),
+            op_field="",
+        )
+        size: dict[str, Any] = {"buckets": buckets, "copies": copies, "seed": seed}
+        weighted = weight_field is not None
+        shape = Shape(spec.feature_names, logistic=logistic, weighted=weighted, encoding=spec.encoding, **size)
+        self._sums = core.Sketch(shape)
+
+    def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
+        """Adds all of the rows or, if one is invalid, none.
+
+        Args:
+            rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array with a column for each feature.
+            labels: One for each row, if the rows do not hold them.
+            ids: Likewise: integers or strings, such as a DataFrame's index. No two rows may share one.
+        """
+        self._sums.apply(self._decode(rows, labels, ids))
+
+    def delete(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
+        """Takes rows out, given with the values and ids that they were inserted with."""
+        inserts = self._decode(rows, labels, ids)
+        self._sums.apply(replace(inserts, signs=-inserts.signs))
+
+    def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
+        """`options` are the command's: `quantile`, `l2`, `variance_penalty`, `estimator` and the like."""
+        shape = self._sums.shape
+        usual = "logistic" if shape.logistic else "l1" if options.get("quantile") is None else "quantile"
+        chosen = FitOptions(loss or usual, **options)
+        require_loss(shape, chosen)
+        return Snapshot(snapshot_document(fit_sketch(self._sums, chosen), shape, None, None))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a file like `sketch.avro`, with no key and no window."""
+        folder, name = split_path(os.fspath(path))
+        folder.write(name, to_avro(self._sums, {"key": None, "window": None, "final": True}))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], *, id_field: str | Sequence[str] = ()) -> Sketch:
+        """Reads a sketch's file, or the one in a snapshot's folder. `id_field` is for rows that are yet to come."""
+        path = os.fspath(path)
+        sums, _ = read_sketch(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
+        shape = sums.shape
+        stored = encoding_of(json.loads(shape.encoding or "null"), shape.features)
+        empty = Sketch(
+            stored.columns,
+            stored.label,
+            logistic=shape.logistic,
+            id_field=id_field,
+            weight_field=stored.weight or ("weight" if shape.weighted else None),
+            positive=stored.positive,
+            missing=stored.missing,
+            categorical=stored.levels,
+            hashed=stored.widths,
+        )
+        return empty._holding(sums)
+
+    @property
+    def rows(self) -> int:
+        """Inserts less deletes."""
+        return self._sums.rows
+
+    @property
+    def digest(self) -> str:
+        """Equal for equal sketches."""
+        return self._sums.digest
+
+    def __add__(self, other: Sketch) -> Sketch:
+        return self._holding(self._sums + other._sums) if isinstance(other, Sketch) else NotImplemented
+
+    def __radd__(self, other: int) -> Sketch:
+        """Lets `sum` start from its 0."""
+        return self._holding(self._sums.copy()) if other == 0 else NotImplemented
+
+    def __sub__(self, other: Sketch) -> Sketch:
+        return self._holding(self._sums - other._sums) if isinstance(other, Sketch) else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        return self._sums == other._sums if isinstance(other, Sketch) else NotImplemented
+
+    def __repr__(self) -> str:
+        return repr(self._sums)
+
+    def _holding(self, sums: core.Sketch) -> Sketch:
+        sketch = copy.copy(self)
+        sketch._sums = sums
+        return sketch
+
+    def _decode(self, rows: Any, labels: Any, ids: Any) -> Rows:
+        spec = self._spec
+        names, id_names = spec.feature_encoding.columns, spec.id_field or (DEFAULT_ID,)
+        if is_array(rows):
+            matrix = as_matrix(rows, names)
+            arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
+            columns = Columns(len(matrix), dict(zip(names, arrays, strict=True)))
+        else:
+            columns = named_columns(rows, names, spec.row_fields)
+        if ids is not None and len(id_names) > 1:
+            raise InputError("ids of several fields must be columns of the rows")
+        for name, argument, values in ((spec.label, "labels", labels), (id_names[0], "ids", ids)):
+            if values is not None:
+                values = values.tolist() if hasattr(values, "tolist") else values
+                values = [values] if np.isscalar(values) else list(values)
+                if len(values) != columns.size:
+                    raise InputError(f"there are {columns.size} rows and {len(values)} {argument}")
+                columns.arrays[name] = column_of(values, name, columns.faults)
+            elif name not in columns.arrays and columns.size:
+                raise InputError(f"the rows have no column {name!r}: pass {argument}=")
+        return assemble(Parsed(columns, _Strict()), spec).batch.rows
+
+
+class _Strict:
+    """A notebook has no `rejected/` folder, so the first bad row is an error."""
+
+    def rejection(self, event: int, code: str, reason: str) -> Rejection:
+        raise InputError(f"row {event} (counting from 0): {reason}")
+
+
+def read_sketch(path: str) -> tuple[core.Sketch, dict[str, Any]]:
+    data = read_file(path)
+    try:
+        return from_avro(data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def require_loss(shape: Shape, options: FitOptions) -> None:
+    if shape.logistic != options.logistic:
+        served = "logistic loss" if shape.logistic else "l1 and quantile loss"
+        raise InputError(f"this sketch was built for {served}, and cannot be fitted with {options.loss} loss")

@@ -1,0 +1,156 @@
+"""One window's model, as `model.json` holds it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.errors import InputError
+from transforms.snapshots.document import FORMAT_VERSION, Document
+from transforms.snapshots.files import Folder
+from transforms.snapshots.layout import MODEL
+
+_REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
+
+
+@dataclass(frozen=True, repr=False)
+class Snapshot:
+    """The usual fields are attributes, and `fields` has them all."""
+
+    fields: Document
+
+    @staticmethod
+    def from_json(text: str | bytes, origin: str = "this text") -> Snapshot:
+        """From the contents of `model.json`, or a message of `--publish_to`. Errors name the `origin`."""
+        try:
+            fields = json.loads(text)
+            newer = fields["format_version"] > FORMAT_VERSION
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise InputError(f"{origin} is not a snapshot") from None
+        if newer:
+            raise InputError(
+                f"{origin} has format {fields['format_version']}, and this sketchfit reads up to {FORMAT_VERSION}: "
+                "upgrade it"
+            )
+        if missing := _REQUIRED - fields.keys():
+            raise InputError(f"{origin} is not a whole snapshot: it lacks {', '.join(sorted(missing))}")
+        return Snapshot(fields)
+
+    @property
+    def key(self) -> str | None:
+        return self.fields["key"]
+
+    @property
+    def start(self) -> datetime | None:
+        return datetime.fromisoformat(self.fields["window"]["start"]) if self.fields["window"] else None
+
+    @property
+    def end(self) -> datetime | None:
+        return datetime.fromisoformat(self.fields["window"]["end"]) if self.fields["window"] else None
+
+    @property
+    def status(self) -> str:
+        return self.fields["status"]
+
+    @property
+    def final(self) -> bool:
+        return self.fields.get("final", True)
+
+    @property
+    def rows(self) -> int:
+        return self.fields["rows"]
+
+    @property
+    def intercept(self) -> float | None:
+        return self.fields["intercept"]
+
+    @property
+    def coefficients(self) -> dict[str, float] | None:
+        """By feature, in the input's own units. None where the window has no model."""
+        return self.fields["coefficients"]
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """Messages by code."""
+        return {warning["code"]: warning["message"] for warning in self.fields["warnings"]}
+
+    def __repr__(self) -> str:
+        key = "" if self.key is None else f" of {self.key!r}"
+        window = " from {start} to {end}".format(**self.fields["window"]) if self.fields["window"] else ""
+        return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows>"
+
+    def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
+        """The probability of the positive class or, for l1 and quantile loss, the fitted value.
+
+        Args:
+            rows: A dict or a 1-D array, which gives a float. Or a list of dicts, a DataFrame, an Arrow table or a 2-D
+                array, which gives an array. Arrays have a column for each coefficient, in order.
+            invalid: Whether a row that a fit would reject raises an error, or gives NaN.
+        """
+        from sketchfit.features import is_one_row
+
+        features = self.encode(rows, invalid=invalid)
+        predictions = self.fields["intercept"] + features @ np.array([*self._model().values()])
+        if self.fields["loss"] == "logistic":
+            with np.errstate(invalid="ignore"):  # NaN stays NaN
+                predictions = np.exp(-np.logaddexp(0, -predictions))
+        return float(predictions[0]) if is_one_row(rows) else predictions
+
+    def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
+        """The matrix that the coefficients multiply, with categories expanded as in the fit. See `predict`."""
+        from sketchfit.features import encoding_of, feature_matrix  # Arrow and Numba, which listing does not need
+
+        if invalid not in ("raise", "nan"):
+            raise InputError(f"invalid must be 'raise' or 'nan', not {invalid!r}")
+        matrix, reasons = feature_matrix(rows, encoding_of(self.fields.get("encoding"), [*self._model()]))
+        if reasons and invalid == "raise":
+            raise InputError(f"cannot predict row {min(reasons)} (counting from 0): {reasons[min(reasons)]}")
+        return matrix
+
+    def to_sklearn(self) -> Any:
+        """A fitted `LogisticRegression`, whose class 1 is the positive one, or a fitted `QuantileRegressor`."""
+        from sklearn.linear_model import LogisticRegression, QuantileRegressor
+
+        model = self._model()
+        coefficients = np.array([*model.values()])
+        if self.fields["loss"] == "logistic":
+            estimator = LogisticRegression()
+            estimator.classes_ = np.array([0, 1])
+            estimator.coef_, estimator.intercept_ = coefficients[None], np.array([self.intercept])
+        else:
+            estimator = QuantileRegressor(quantile=self.fields["options"]["quantile"] or 0.5, alpha=0)
+            estimator.coef_, estimator.intercept_ = coefficients, self.intercept
+        estimator.n_features_in_, estimator.feature_names_in_ = len(model), np.array([*model], dtype=object)
+        return estimator
+
+    def _model(self) -> Mapping[str, float]:
+        if self.coefficients is None:
+            raise InputError(f"{self!r} has no model")
+        return self.coefficients
+
+
+def load(path: str | os.PathLike[str]) -> Snapshot:
+    """Reads a `model.json`, or the one in a snapshot's folder."""
+    path = os.fspath(path)
+    if not path.endswith(".json") and not os.path.isfile(path):
+        path = f"{path.rstrip('/')}/{MODEL}"
+    return Snapshot.from_json(read_file(path), path)
+
+
+def read_file(path: str) -> bytes:
+    folder, name = split_path(path)
+    if (data := folder.read(name)) is None:
+        raise InputError(f"there is no {path}")
+    return data
+
+
+def split_path(path: str) -> tuple[Folder, str]:
+    parent, name = os.path.split(path)
+    return Folder(parent or "."), name

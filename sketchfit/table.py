@@ -1,0 +1,50 @@
+"""Snapshots as a table with one row each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from sketchfit.snapshot import Snapshot
+
+ABOUT = ("key", "start", "end", "status", "final", "rows", "exact", "warnings")
+ERRORS = ("standard_errors", "sketch_errors")
+
+
+def to_frame(snapshots: Iterable[Snapshot], *, errors: bool = False) -> Any:
+    """A pandas DataFrame: a row for each snapshot, and a column for each coefficient and, if asked, its two errors."""
+    import pandas as pd
+
+    columns, rows = tabulate(snapshots, errors)
+    frame = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(columns[len(ABOUT) :], float))
+    return frame.assign(**{name: pd.to_datetime(frame[name], utc=True, format="ISO8601") for name in ("start", "end")})
+
+
+def tabulate(snapshots: Iterable[Snapshot], errors: bool) -> tuple[list[str], list[list[Any]]]:
+    """The columns' names, and rows of JSON values."""
+    records = [_record(snapshot, errors) for snapshot in snapshots]
+    columns = list(dict.fromkeys([*ABOUT, "intercept", *(name for record in records for name in record)]))
+    return columns, [[record.get(name) for name in columns] for record in records]
+
+
+def terms(fields: dict[str, Any] | None) -> dict[str, float | None]:
+    """The intercept and coefficients of a snapshot, or of one of its errors, by their columns' names."""
+    if fields is None or fields["coefficients"] is None:
+        return {}
+    return {"intercept": fields["intercept"]} | {_column(name): value for name, value in fields["coefficients"].items()}
+
+
+def _column(feature: str) -> str:
+    taken = feature in (*ABOUT, "intercept") or feature.startswith(("coefficients.", *(f"{kind}." for kind in ERRORS)))
+    return f"coefficients.{feature}" if taken else feature
+
+
+def _record(snapshot: Snapshot, errors: bool) -> dict[str, Any]:
+    fields = snapshot.fields
+    window = fields["window"] or {}
+    record = {name: fields.get(name, window.get(name)) for name in ABOUT}
+    record |= {"final": snapshot.final, "warnings": " ".join(snapshot.warnings)} | terms(fields)
+    for kind in ERRORS if errors else ():
+        found = terms(fields.get(kind))
+        record |= {f"{kind}.{name}": found.get(name) for name in terms(fields)}
+    return record
