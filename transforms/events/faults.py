@@ -1,0 +1,65 @@
+"""Why events are refused, gathered while their columns are decoded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+Mask = NDArray[np.bool_]
+
+
+class Fault(Exception):
+    """One event or value cannot be used. It becomes a rejection, and the run goes on."""
+
+    def __init__(self, code: str, reason: str) -> None:
+        super().__init__(code, reason)
+        self.code = code
+        self.reason = reason
+
+
+class Faults:
+    """The first fault of each event of a batch, and warnings about the batch."""
+
+    def __init__(self) -> None:
+        self._first: dict[int, tuple[str, str]] = {}
+        self.warnings: dict[str, str] = {}
+
+    def add(self, event: int, code: str, reason: str) -> None:
+        self._first.setdefault(int(event), (code, reason))
+
+    def add_where(self, mask: Mask, code: str, reason: str) -> None:
+        for event in np.flatnonzero(mask).tolist():
+            self._first.setdefault(event, (code, reason))
+
+    def adopt(self, other: Faults, events: Iterable[int], prefix: str = "") -> None:
+        """Takes over the faults of a selection, whose members are these `events` here."""
+        if other:
+            numbers = list(events)
+            for index, code, reason in other:
+                self.add(numbers[index], code, prefix + reason)
+        self.warnings |= other.warnings
+
+    def mask(self, size: int) -> Mask:
+        faulty = np.zeros(size, dtype=np.bool_)
+        faulty[list(self._first)] = True
+        return faulty
+
+    def __len__(self) -> int:
+        return len(self._first)
+
+    def __iter__(self) -> Iterator[tuple[int, str, str]]:
+        return ((event, *self._first[event]) for event in sorted(self._first))
+
+
+def quote(value: object) -> str:
+    """A value as a message shows it: on one line, and short."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:56]}...{text[-1]}"
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    shown = [quote(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

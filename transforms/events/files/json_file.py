@@ -1,0 +1,100 @@
+"""Files of JSON: one event a line, an array of events, or events that each take several lines."""
+
+from __future__ import annotations
+
+import codecs
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from transforms.events.assemble import Parsed
+from transforms.events.faults import Fault
+from transforms.events.files.reader import Part
+from transforms.events.files.storage import File
+from transforms.events.files.text import HEAD_BYTES, TextFile, line_ends
+from transforms.events.formats.json_events import JsonParser, parse_json
+from transforms.events.origins import TextOrigin
+from transforms.sketch.compiler import kernel
+
+_QUOTE, _BACKSLASH, _COMMA, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b'"\\,\n{}[]'
+
+
+@dataclass(frozen=True)
+class JsonFile:
+    text: TextFile
+    by_line: bool
+    names = None
+
+    @classmethod
+    def detect(cls, text: TextFile) -> JsonFile:
+        head = text.head().removeprefix(codecs.BOM_UTF8).strip()
+        first, _, rest = head.partition(b"\n")
+        if head.startswith(b"["):
+            is_stray_line = rest.lstrip().startswith(b"{") and isinstance(_record(first), list)
+            return cls(text, by_line=is_stray_line)
+        try:
+            decoded = head.decode(errors="replace")
+            _, end = json.JSONDecoder().raw_decode(decoded)
+        except (ValueError, RecursionError):
+            return cls(text, by_line=first.strip() != b"{" or rest.startswith(b"{"))
+        return cls(text, by_line="\n" not in decoded[:end] and not decoded.startswith(",", end))
+
+    @property
+    def file(self) -> File:
+        return self.text.file
+
+    def parts(self, split_bytes: int) -> list[Part]:
+        whole = Part(self.file.size)
+        return self.text.parts(whole, line_ends, split_bytes) if self.by_line else [whole]
+
+    def blocks(self, part: Part, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
+        return self.text.blocks(part, line_ends if self.by_line else _cut_values, rows, size)
+
+    def records(self, rows: int) -> Iterator[list[Any]]:
+        for block in self.blocks(Part(self.file.size), rows, HEAD_BYTES):
+            yield [_record(event) for event in block.events]
+
+    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        parser, count = JsonParser(fields), 0
+        for block in self.blocks(part, rows):
+            places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
+            yield Parsed(parser.parse(block.events), block, places)
+
+
+def _record(event: bytes) -> Any:
+    try:
+        return parse_json(event)
+    except Fault:
+        return event
+
+
+def _cut_values(data: bytes, final: bool) -> NDArray[np.int64]:
+    return _value_ends(np.frombuffer(data, np.uint8), final)
+
+
+@kernel
+def _value_ends(data: NDArray[np.uint8], final: bool) -> NDArray[np.int64]:
+    """Outside objects, the brackets and commas of arrays end a record as a newline would."""
+    ends = [0][:0]  # tells Numba the type
+    depth, in_string, i = 0, False, 0
+    while i < len(data):
+        byte = data[i]
+        if in_string:
+            in_string = byte != _QUOTE and byte != _NEWLINE
+            i += byte == _BACKSLASH
+        elif byte == _QUOTE:
+            in_string = True
+        elif byte == _OPEN_OBJECT:
+            depth += 1
+        elif byte == _CLOSE_OBJECT and depth:
+            depth -= 1
+        elif not depth and (byte == _COMMA or byte == _NEWLINE or byte == _OPEN_ARRAY or byte == _CLOSE_ARRAY):
+            ends.append(i)
+        i += 1
+    if final and (len(ends) == 0 or ends[-1] < len(data) - 1):
+        ends.append(len(data))
+    return np.array(ends, np.int64)

@@ -1,0 +1,101 @@
+"""From JSON events to columns."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from transforms.events.columns import NOT_AN_OBJECT, Columns
+from transforms.events.faults import Fault, Faults
+from transforms.events.formats import json_scan
+from transforms.events.formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
+from transforms.events.formats.spans import Spans, binary_array, number_array
+from transforms.events.limits import MAX_EVENT_BYTES, TOO_DEEP, TOO_LARGE
+from transforms.events.values.text import EXACT_INTEGERS, as_text, mixed
+
+_PROBLEMS = {
+    json_scan.TOO_DEEP: TOO_DEEP,
+    json_scan.TOO_LARGE: TOO_LARGE,
+    json_scan.REPEATED: ("bad_json", "the event gives one field twice, so its value is open"),
+}
+
+
+def parse_json(data: bytes) -> Any:
+    """One event as Python values."""
+    if len(data) > MAX_EVENT_BYTES:
+        raise Fault(*TOO_LARGE)
+    try:
+        try:
+            return msgspec.json.decode(data)
+        except ValueError:  # the scanner also takes NaN, and bytes that are not UTF-8 in fields that nobody reads
+            return json.loads(data.decode(errors="surrogateescape"))
+    except RecursionError:
+        raise Fault(*TOO_DEEP) from None
+    except ValueError as error:
+        hint = ": for Avro in Confluent's wire format, pass --schema_registry" if data.startswith(b"\0") else ""
+        raise Fault("bad_json", f"the event is not JSON ({error}){hint}") from None
+
+
+class JsonParser:
+    def __init__(self, fields: Sequence[str]) -> None:
+        self._fields = fields
+        self._table = json_scan.path_table(fields)
+
+    def parse(self, events: Spans) -> Columns:
+        columns, data = Columns(len(events), {}), events.array
+        kinds = np.zeros((len(self._fields), len(events)), dtype=np.uint8)
+        cells = np.empty(kinds.shape, dtype=np.int64)
+        problems, seen = json_scan.scan(data, events.starts, events.ends, *self._table, kinds, cells)
+        for event in np.flatnonzero(problems).tolist():
+            columns.faults.add(event, *(_PROBLEMS.get(problems[event]) or _why_malformed(events[event])))
+        for field in np.flatnonzero(seen).tolist():
+            name = self._fields[field]
+            columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
+        return columns
+
+
+def _why_malformed(event: bytes) -> tuple[str, str]:
+    try:
+        parse_json(event)
+    except Fault as fault:
+        return fault.code, fault.reason
+    return NOT_AN_OBJECT
+
+
+def _column(
+    data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
+) -> pa.Array:
+    def texts_of(kind: int) -> pa.Array:
+        return binary_array(*json_scan.gather(data, kinds, cells, kind), kinds == kind)
+
+    if seen == INTEGER:
+        return number_array(cells, kinds != 0)
+    if seen == TEXT:
+        return as_text(texts_of(TEXT), name, faults)
+    if seen & NESTED:
+        faults.add_where(kinds == NESTED, "bad_value", f"{name!r} holds an object or array where one value belongs")
+
+    numbers, is_number = cells.view(np.float64), (kinds & (FLOAT | LONG_FLOAT)) != 0
+    texts = [as_text(texts_of(TEXT), name, faults)] if seen & TEXT else []
+    if seen & LONG_FLOAT:
+        rounded = texts_of(LONG_FLOAT).view(pa.string()).cast(pa.float64())
+        numbers = np.where(kinds == LONG_FLOAT, np.frombuffer(rounded.buffers()[1], count=len(kinds)), numbers)
+    if seen & INTEGER:
+        exact = (kinds == INTEGER) & (np.abs(cells) < EXACT_INTEGERS)
+        numbers, is_number = np.where(exact, cells, numbers), is_number | exact
+        if (large := (kinds == INTEGER) & ~exact).any():
+            texts.append(number_array(cells, large).cast(pa.string()))
+    if seen & BOOLEAN:
+        booleans = pa.array(cells == 1, mask=kinds != BOOLEAN)
+        if seen == BOOLEAN:
+            return booleans
+        texts.append(booleans.cast(pa.string()))
+    column = number_array(numbers, is_number)
+    return mixed(column, pc.coalesce(*texts)) if texts else column

@@ -1,0 +1,42 @@
+"""Values that name something: ids and keys."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from transforms.events.faults import Faults, Mask, quote
+from transforms.events.limits import MAX_KEY_BYTES
+from transforms.events.values.text import as_text, present, to_mask
+from transforms.sketch.ids import hash_ids
+
+_ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
+
+
+def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
+    """The ids' hashes, and which are missing."""
+    if pa.types.is_integer(column.type):
+        return hash_ids(column.fill_null(0) if column.null_count else column), ~present(column)
+    texts = as_text(column, name, faults)
+    if _may_be_rounded(texts):
+        for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):
+            value = quote(texts[row].as_py())
+            faults.add(row, "bad_id", f"{name!r} is {value}, a float that has lost digits: write ids in full")
+    return hash_ids(texts.fill_null("") if texts.null_count else texts), ~present(texts)
+
+
+def _may_be_rounded(texts: pa.Array) -> bool:
+    data = texts.buffers()[2]
+    characters = b"" if data is None else data.to_pybytes()
+    return b"+" in characters or b".0" in characters
+
+
+def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
+    """The keys as text."""
+    texts = as_text(column, name, faults)
+    faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
+    too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
+    faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
+    return texts
