@@ -67,13 +67,15 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     if address is None:
         source, stream = plan_files(args.input, spec, exclude=output), None
         spec = source.spec
-        if windows and not spec.time_field and spec.format != "debezium":
-            raise InputError("--window needs each row's time: name its column with --time_field")
     else:
         if windows is None:
             raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
         spec.require_features()
         source, stream = _source(address, args, runner, output), _stream(args, runner, windows, spec, output)
+
+    has_own_time = spec.cumulative if spec.format == "debezium" else address is not None
+    if windows and not spec.time_field and not has_own_time:
+        raise InputError("--window needs each row's time: name its column with --time_field")
 
     publish_to = parse_address(args.publish_to, "topics") if args.publish_to else None
     if args.publish_to and not publish_to:
