@@ -38,11 +38,13 @@ class Parsed:
     times: NDArray[np.int64] | None = None
     """For events that name no time field; negative where unknown."""
     event_ids: NDArray[np.uint64] | None = None
+    ops: NDArray[np.int8] | None = None
+    """For a format that has its own way to name operations."""
 
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     columns = parsed.columns
-    ops = read_ops(columns, spec)
+    ops = read_ops(columns, spec) if parsed.ops is None else parsed.ops
     events = np.arange(columns.size, dtype=np.int32)
     if (ops == UPDATE).any():
         batch = _with_updates(parsed, ops, spec)

@@ -17,7 +17,7 @@ from transforms.events.columns import Columns, columns_of
 from transforms.events.faults import Fault, Faults, Mask, listing
 from transforms.events.values.labels import plain_spelling
 from transforms.events.values.numbers import read_numbers
-from transforms.events.values.text import as_text, parse_distinct, present
+from transforms.events.values.text import as_text, composed, parse_distinct, present
 from transforms.sketch.ids import hash_ids
 
 __all__ = ["FeatureEncoding", "encode_features"]
@@ -90,7 +90,7 @@ class FeatureEncoding:
         """Which of the column's features is 1 in each event, or -1 for none; and which are missing."""
         texts = as_text(column, name, faults)
         if name in self.widths:
-            chosen = (hash_ids(texts.fill_null("")) % np.uint64(self.widths[name])).astype(np.int64)
+            chosen = (hash_ids(composed(texts).fill_null("")) % np.uint64(self.widths[name])).astype(np.int64)
             missing = ~present(texts)
         else:
             chosen, missing = parse_distinct(texts, _LevelReader(self.levels[name]).parse, np.int64, name, faults)

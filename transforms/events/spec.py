@@ -195,6 +195,8 @@ class EventSpec:
                 zoneinfo.ZoneInfo(self.timezone)
             except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
                 raise InputError(f"--timezone {self.timezone!r} is unknown: use a name like Europe/Berlin") from None
+        if self.format == "debezium" and self.event_id_field:
+            raise InputError("Debezium's changes are told apart by their source position: drop --event_id_field")
         if self.schema_registry is not None:
             _check_registry(self.schema_registry)
 

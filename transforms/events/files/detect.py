@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from transforms.errors import InputError
+from transforms.events.files.avro_file import AvroFile
 from transforms.events.files.csv_file import CsvFile
 from transforms.events.files.json_file import JsonFile
 from transforms.events.files.parquet_file import ParquetFile
@@ -16,6 +17,11 @@ from transforms.events.files.text import HEAD_BYTES, TextFile
 from transforms.events.spec import EventSpec
 
 _BINARY = {b"PAR1": "parquet", b"Obj\x01": "avro"}
+_FORMATS = {
+    "parquet": ("auto", "parquet"),
+    "avro": ("auto", "avro", "debezium"),
+    None: ("auto", "json", "csv", "debezium"),
+}
 _UNREAD = {
     b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
@@ -32,16 +38,14 @@ def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader 
         if head.startswith(magic):
             raise InputError(f"{file.path} is {what}")
     binary = _BINARY.get(head[:4])
-    if (
-        head
-        and spec.format not in ("auto", "debezium")
-        and (binary or "") != spec.format * (spec.format in _BINARY.values())
-    ):
+    if head and spec.format not in _FORMATS[binary]:
         raise InputError(f"{file.path} is {binary or 'text'}, but --format is {spec.format}")
     if binary == "parquet":
         if codec:
             raise InputError(f"{file.path} is Parquet inside {codec}: unpack it")
         return ParquetFile.detect(file)
+    if binary == "avro":
+        return AvroFile.detect(file, codec, spec)
 
     text = TextFile.detect(file, codec, head, spec.charset)
     start = text.head().replace(codecs.BOM_UTF8, b"").lstrip()

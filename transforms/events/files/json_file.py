@@ -16,11 +16,9 @@ from transforms.events.faults import Fault
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
 from transforms.events.files.text import HEAD_BYTES, TextFile, line_ends
+from transforms.events.formats import json_scan
 from transforms.events.formats.json_events import JsonParser, parse_json
 from transforms.events.origins import TextOrigin
-from transforms.sketch.compiler import kernel
-
-_QUOTE, _BACKSLASH, _COMMA, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b'"\\,\n{}[]'
 
 
 @dataclass(frozen=True)
@@ -73,28 +71,4 @@ def _record(event: bytes) -> Any:
 
 
 def _cut_values(data: bytes, final: bool) -> NDArray[np.int64]:
-    return _value_ends(np.frombuffer(data, np.uint8), final)
-
-
-@kernel
-def _value_ends(data: NDArray[np.uint8], final: bool) -> NDArray[np.int64]:
-    """Outside objects, the brackets and commas of arrays end a record as a newline would."""
-    ends = [0][:0]  # tells Numba the type
-    depth, in_string, i = 0, False, 0
-    while i < len(data):
-        byte = data[i]
-        if in_string:
-            in_string = byte != _QUOTE and byte != _NEWLINE
-            i += byte == _BACKSLASH
-        elif byte == _QUOTE:
-            in_string = True
-        elif byte == _OPEN_OBJECT:
-            depth += 1
-        elif byte == _CLOSE_OBJECT and depth:
-            depth -= 1
-        elif not depth and (byte == _COMMA or byte == _NEWLINE or byte == _OPEN_ARRAY or byte == _CLOSE_ARRAY):
-            ends.append(i)
-        i += 1
-    if final and (len(ends) == 0 or ends[-1] < len(data) - 1):
-        ends.append(len(data))
-    return np.array(ends, np.int64)
+    return json_scan.value_ends(np.frombuffer(data, np.uint8), final)

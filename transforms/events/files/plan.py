@@ -10,13 +10,17 @@ from itertools import chain
 
 from transforms.errors import InputError
 from transforms.events.faults import listing
+from transforms.events.files.avro_file import AvroFile
+from transforms.events.files.change_file import ChangeFile
 from transforms.events.files.csv_file import CsvFile
 from transforms.events.files.detect import open_reader
+from transforms.events.files.json_file import JsonFile
 from transforms.events.files.names import is_unicode, match_names, missing_columns, plain_name, row_name
 from transforms.events.files.reader import SPLIT_BYTES, Reader
 from transforms.events.files.splits import Split
 from transforms.events.files.storage import find_files
 from transforms.events.files.survey import Sample, decimal_mark, first_records, is_numeric, sample_of
+from transforms.events.formats.debezium import is_change
 from transforms.events.spec import DEFAULT_ID, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
@@ -37,8 +41,12 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     readers = [reader for file in files if (reader := open_reader(file, spec, spec.row_fields))]
     if not readers:
         raise InputError(f"no usable event in {pattern}: it is empty")
+    if spec.format == "auto" and any(map(is_change, first_records(readers[0], 20) if readers[0].names is None else ())):
+        spec = replace(spec, format="debezium")
+        notes.append("Reading the events as Debezium's.")
     if not spec.features:
-        spec = _with_default_features(spec, readers, notes)
+        spec = _with_default_features(spec, [_unwrapped(reader, spec) for reader in readers], notes)
+    readers = [_unwrapped(reader, spec) for reader in readers]
 
     splits: list[Split] = []
     unseen, seen = _required(spec), {}
@@ -46,6 +54,8 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         sample = sample_of(first_records(reader)) if reader.names is None or isinstance(reader, CsvFile) else {}
         names = list(sample if reader.names is None else reader.names)
         matched = match_names(spec.event_fields, names, reader.file.path)
+        if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
+            matched = {field: name for field, name in matched.items() if field == name}
         missing = set(_required(spec)) - {*matched, *map(row_name, matched)}
         if reader.names is not None and (needed := [name for name in _required(spec, each=True) if name in missing]):
             raise missing_columns(needed, names, reader.file.path)
@@ -58,6 +68,14 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     if unseen := _never_named(unseen, readers, spec):
         raise _nothing_to_read(readers[0]) if not seen else missing_columns(unseen, list(seen), pattern)
     return FilePlan(spec, splits, list(dict.fromkeys(notes)))
+
+
+def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
+    if spec.format != "debezium":
+        return reader
+    if not isinstance(reader, JsonFile | AvroFile):
+        raise InputError(f"{reader.file.path} does not hold Debezium's messages, as the other files do")
+    return ChangeFile(reader, spec)
 
 
 def _required(spec: EventSpec, each: bool = False) -> list[str]:

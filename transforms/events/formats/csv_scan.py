@@ -22,7 +22,7 @@ _QUOTED = 1 << 31  # a cell is `start << 32 | _QUOTED | length`
 
 @helper
 def _is_space(byte: int, delimiter: int) -> bool:
-    return byte <= _SPACE and byte != delimiter and (byte == _SPACE or byte == _RETURN or byte == _TAB)
+    return byte <= _SPACE and byte != delimiter and byte in (_SPACE, _RETURN, _TAB)
 
 
 @helper

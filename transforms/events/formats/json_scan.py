@@ -24,7 +24,7 @@ NULL, INTEGER, FLOAT, BOOLEAN, NESTED, LONG_FLOAT, TEXT = 0, 1, 2, 4, 8, 16, 32
 SOUND, MALFORMED, TOO_DEEP, TOO_LARGE, REPEATED = range(5)
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _DOT, _MINUS, _PLUS, _ZERO, _E, _U = b'"\\,:.-+0eu'
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY = b"{}["
+_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _NEWLINE = b"{}[]\n"
 _ROOT, _PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
 _NO_PATH = np.uint64(1)  # below an array
 _POWERS = np.array([float(10**power) for power in range(23)])
@@ -142,7 +142,7 @@ def _number(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
             return -1, NULL, 0, 0.0
     if _at(data, i, end) | 32 == _E:
         mark = _at(data, i + 1, end)
-        first = i + 1 + (mark == _MINUS or mark == _PLUS)
+        first = i + 1 + (mark in (_MINUS, _PLUS))
         i, exponent = _digits(data, first, end, 0)
         if i == first:
             return -1, NULL, 0, 0.0
@@ -199,7 +199,7 @@ def scan(
                 if i < 0:
                     break
                 kind, cell, i = TEXT, (start + 1) << 32 | (i - start - 1), i + 1
-            elif byte == _OPEN_OBJECT or byte == _OPEN_ARRAY:
+            elif byte | 32 == _OPEN_OBJECT:  # or an array: the two differ in that bit
                 if depth == MAX_NESTING:
                     problem = TOO_DEEP
                     break
@@ -271,3 +271,27 @@ def gather(data: Bytes, kinds: Bytes, cells: Integers, kind: int) -> tuple[NDArr
                     texts[size], size = packed >> 8 * place & 0xFF, size + 1
         offsets[event + 1] = size
     return offsets, texts[:size]
+
+
+@kernel
+def value_ends(data: Bytes, final: bool) -> Integers:
+    """Cuts a document into events: outside objects, each bracket, comma and newline ends one."""
+    ends = [0][:0]  # tells Numba the type
+    depth, in_string, i = 0, False, 0
+    while i < len(data):
+        byte = data[i]
+        if in_string:
+            in_string = byte != _QUOTE and byte != _NEWLINE
+            i += byte == _BACKSLASH
+        elif byte == _QUOTE:
+            in_string = True
+        elif byte == _OPEN_OBJECT:
+            depth += 1
+        elif byte == _CLOSE_OBJECT and depth:
+            depth -= 1
+        elif not depth and byte in (_COMMA, _NEWLINE, _OPEN_ARRAY, _CLOSE_ARRAY):
+            ends.append(i)
+        i += 1
+    if final and (len(ends) == 0 or ends[-1] < len(data) - 1):
+        ends.append(len(data))
+    return np.array(ends, np.int64)

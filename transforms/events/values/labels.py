@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ _WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
 
 def plain_spelling(text: str) -> str:
     """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
-    text = text.strip().casefold().replace("\u2212", "-")
+    text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 

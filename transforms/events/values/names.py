@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from transforms.events.faults import Faults, Mask, quote
 from transforms.events.limits import MAX_KEY_BYTES
-from transforms.events.values.text import as_text, present, to_mask
+from transforms.events.values.text import as_text, composed, present, to_mask
 from transforms.sketch.ids import hash_ids
 
 _ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
@@ -24,6 +24,7 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
         for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):
             value = quote(texts[row].as_py())
             faults.add(row, "bad_id", f"{name!r} is {value}, a float that has lost digits: write ids in full")
+        texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0$", r"\1")  # how pandas writes ids beside a gap
     return hash_ids(texts.fill_null("") if texts.null_count else texts), ~present(texts)
 
 
@@ -34,8 +35,10 @@ def _may_be_rounded(texts: pa.Array) -> bool:
 
 
 def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
-    """The keys as text."""
+    """The keys as text, in which an accent is the same however it was composed."""
     texts = as_text(column, name, faults)
+    if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
+        texts = composed(texts)
     faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
     too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
     faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")

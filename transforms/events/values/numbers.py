@@ -22,12 +22,17 @@ _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")
 }
+_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
+_TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
 def parse_number(text: str, decimal: str = "auto") -> float | None:
     """The number that a text spells, or None if it marks a missing one."""
-    text = text.strip().replace("\u2212", "-").lower()
+    text = text.strip().translate(_TYPED).lower()
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if text in MISSING_MARKS:
         return None
     if text in _WORDS:
@@ -44,7 +49,8 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
     if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
         other = "point" if decimal == "comma" else "comma"
         raise Fault("not_a_number", f"which is a number only with --decimal {other}")
-    raise Fault("not_a_number", "which is not a number")
+    hint = ": for a binary decimal of Debezium's, pass --decimal_scale" if _BASE64.fullmatch(text) else ""
+    raise Fault("not_a_number", f"which is not a number{hint}")
 
 
 def read_numbers(

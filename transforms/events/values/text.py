@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import decimal
 import math
+import unicodedata
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -150,6 +151,13 @@ def python_values(column: pa.Array) -> list[Any]:
         valid = column.is_valid().to_pylist()
         return [dict(zip(names, row, strict=True)) if ok else None for row, ok in zip(rows, valid, strict=True)]
     return column.to_pylist()
+
+
+def composed(texts: pa.Array) -> pa.Array:
+    """In Unicode's normal form C."""
+    encoded = texts.dictionary_encode()
+    distinct = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, pa.string()).take(encoded.indices)
 
 
 def present(column: pa.Array) -> Mask:

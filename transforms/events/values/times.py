@@ -29,7 +29,7 @@ def _start_of(year: int) -> int:
 
 
 # Sentinels such as 0001-01-01 and 9999-12-31 lie outside, and every window inside has a date.
-_EARLIEST, _LATEST = _start_of(1000), _start_of(9000)
+_EARLIEST, LATEST = _start_of(1000), _start_of(9000)
 # These years span less than a factor of 1000, so a number fits them in one unit at most.
 _PLAUSIBLE = _start_of(1980), _start_of(2100)
 _GUESSED_UNITS = ("s", "ms", "us", "ns")
@@ -70,7 +70,7 @@ class TimeReader:
             time = self._from_epoch(float(text.replace(",", ".")))
         else:
             time = self._localised(parse_date(text))
-        if not _EARLIEST <= time < _LATEST:
+        if not _EARLIEST <= time < LATEST:
             raise Fault("bad_time", "which lies outside the years 1000 to 8999")
         return time
 
@@ -178,11 +178,11 @@ def _scaled(numbers: NDArray[np.int64] | NDArray[np.float64], unit: str) -> tupl
         whole = np.floor(numbers)
         times, fits = _scaled(whole.astype(np.int64), unit)
         times += np.rint((numbers - whole) * step).astype(np.int64)
-        return times, fits & small & (times < _LATEST)
+        return times, fits & small & (times < LATEST)
     counts = numbers.astype(np.int64, copy=False)
     if not step:
         return counts // 1000, np.ones(len(counts), dtype=np.bool_)
-    return counts * step, (counts >= _EARLIEST // step) & (counts < _LATEST // step)
+    return counts * step, (counts >= _EARLIEST // step) & (counts < LATEST // step)
 
 
 def _cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
