@@ -10,7 +10,8 @@ import transforms
 for source in Path(transforms.__file__).parent.rglob("*.py"):
     os.utime(source, (int(source.stat().st_mtime),) * 2)
 
-import_module("transforms.sketch.sketch").warm_up()  # only now, since importing reads those times
+for module in ("transforms.sketch.sketch", "transforms.events.formats"):
+    import_module(module).warm_up()  # only now, since importing reads those times
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.
 for folder, _, _ in os.walk(os.environ["NUMBA_CACHE_DIR"]):

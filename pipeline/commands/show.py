@@ -10,7 +10,7 @@ from typing import Any
 
 from pipeline.commands.cells import for_spreadsheet, for_terminal
 from sketchfit import Snapshot, SnapshotFolder
-from sketchfit.table import tabulate
+from sketchfit.table import ERRORS, tabulate
 from transforms.errors import InputError
 
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
@@ -35,10 +35,12 @@ def run(args: argparse.Namespace) -> None:
         return
     columns, rows = tabulate(snapshots, args.errors)
     if args.format == "csv":
-        writer = csv.writer(sys.stdout, lineterminator="\r\n")
+        writer = csv.writer(sys.stdout)
         writer.writerows(map(for_spreadsheet, row) for row in [columns, *rows])
     else:
-        print(_table(columns, rows))
+        print(_table(dict(zip(columns, zip(*rows, strict=True), strict=True))))
+        if args.errors:
+            print("\nIn brackets: the standard error, then the error from sketching.")
 
 
 def snapshots_by_key(path: str, key: str | None) -> dict[str | None, list[Snapshot]]:
@@ -54,9 +56,11 @@ def snapshots_by_key(path: str, key: str | None) -> dict[str | None, list[Snapsh
     return by_key
 
 
-def _table(names: list[str], rows: list[list[Any]]) -> str:
+def _table(columns: dict[str, tuple[Any, ...]]) -> str:
     """Leaves out the columns that say nothing, and puts the warnings last, where their length does no harm."""
-    columns = dict(zip(names, zip(*rows, strict=True), strict=True))
+    for name in list(columns):
+        if f"{ERRORS[0]}.{name}" in columns:
+            columns[name] = tuple(map(_with_errors, columns[name], *(columns.pop(f"{kind}.{name}") for kind in ERRORS)))
     columns["warnings"] = columns.pop("warnings")
     padded = []
     for name, values in columns.items():
@@ -65,6 +69,11 @@ def _table(names: list[str], rows: list[list[Any]]) -> str:
             width = max(map(len, cells))
             padded.append([cell.ljust(width) if name in _USUAL else cell.rjust(width) for cell in cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def _with_errors(value: float | None, *errors: float | None) -> str | None:
+    spelt = ", ".join("?" if error is None else f"{error:.2g}" for error in errors)
+    return None if value is None else f"{value:.5g} ({spelt})"
 
 
 def _cell(value: Any) -> str:

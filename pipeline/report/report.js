@@ -1,0 +1,189 @@
+"use strict";
+// Names and messages are the user's text: they enter the page only through textContent, and never reach Plotly.
+
+const Z95 = 1.959964;
+const FEW_WINDOWS = 60;  // up to which each gets a dot
+const byId = (id) => document.getElementById(id);
+const report = JSON.parse(byId("contents").textContent);
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const count = (number) => number.toLocaleString("en");
+const short = (number) => (number === null ? "unknown" : String(Number(number.toPrecision(4))));
+const when = (end) => (end === null ? "all rows" : end.replace("T", " ").replace("Z", "").replace(" 00:00:00", ""));
+
+function element(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
+}
+
+// Charts exist only while they are near the screen, so that thousands of windows and features stay quick.
+let zoom = null;
+const drawn = new Set();
+const watcher = new IntersectionObserver(
+  (changes) => changes.forEach(({ target, isIntersecting }) => (isIntersecting ? draw(target) : erase(target))),
+  { rootMargin: "400px" },
+);
+
+function draw(plot) {
+  if (drawn.has(plot) || !plot.isConnected) return;
+  drawn.add(plot);
+  const { traces, yaxis } = plot.figure();
+  const timed = traces[0].x[0] !== "all rows";
+  const layout = {
+    margin: { l: 56, r: 16, t: 8, b: 36 },
+    font: { family: "system-ui, sans-serif", size: 11, color: colour("faint") },
+    xaxis: { type: timed ? "date" : "category", showgrid: false, range: zoom ? [...zoom] : undefined },
+    yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", nticks: 6, ...yaxis },
+    hovermode: "x",
+    showlegend: false,
+    paper_bgcolor: "transparent",
+  };
+  Plotly.newPlot(plot, traces, layout, { displayModeBar: false, responsive: true, doubleClick: "autosize" });
+  plot.on("plotly_relayout", (change) => shareZoom(plot, change));
+}
+
+function erase(plot) {
+  if (drawn.delete(plot)) Plotly.purge(plot);
+}
+
+function shareZoom(source, change) {
+  if (!("xaxis.range[0]" in change || "xaxis.autorange" in change)) return;
+  zoom = change["xaxis.autorange"] ? null : [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+  for (const plot of drawn) {
+    // Unlike relayout, update raises no plotly_relayout event, so this does not call itself.
+    if (plot !== source) Plotly.update(plot, {}, zoom ? { "xaxis.range": [...zoom] } : { "xaxis.autorange": true });
+  }
+}
+
+function card(title, remark, figure) {
+  const plot = Object.assign(element("div"), { className: "plot", figure });
+  const name = Object.assign(element("span", title), { title });
+  watcher.observe(plot);
+  return Object.assign(element("div", element("h3", name, element("span", remark)), plot), { className: "card" });
+}
+
+function line(x, y, more = {}) {
+  // A value between two gaps has no line to show it.
+  const alone = (i) => (y[i - 1] ?? null) === null && (y[i + 1] ?? null) === null;
+  const few = x.length <= FEW_WINDOWS;
+  const dotted = few || y.some((value, i) => value !== null && alone(i));
+  return {
+    x,
+    y,
+    mode: dotted ? "lines+markers" : "lines",
+    marker: { size: few ? 4 : 2 },
+    line: { color: colour("line"), width: few ? 1.6 : 1 },
+    hovertemplate: "%{y:,.6~g}<extra></extra>",
+    ...more,
+  };
+}
+
+function dots(x, y, places, marker) {
+  return { x: places.map((i) => x[i]), y: places.map((i) => y[i]), mode: "markers", marker, hoverinfo: "skip" };
+}
+
+// One closed outline for each run of windows whose error is known.
+function band(x, values, errors, fill) {
+  const outline = { x: [], y: [] };
+  let run = [];
+  for (let i = 0; i <= x.length; i++) {
+    if (i < x.length && values[i] !== null && errors[i] !== null) {
+      run.push(i);
+    } else if (run.length) {
+      const back = [...run].reverse();
+      outline.x = outline.x.concat(run.map((j) => x[j]), back.map((j) => x[j]), null);
+      outline.y = outline.y.concat(
+        run.map((j) => values[j] + Z95 * errors[j]), back.map((j) => values[j] - Z95 * errors[j]), null);
+      run = [];
+    }
+  }
+  const edge = { color: colour(fill), width: x.length > 1 ? 1 : 16 };
+  return { ...outline, name: fill, mode: "lines", fill: "toself", fillcolor: colour(fill), line: edge, hoverinfo: "skip" };
+}
+
+function coefficientCard(key, x, term) {
+  const last = term.value.findLastIndex((value) => value !== null);
+  const margin = term.total[last] === null ? "" : ` ± ${Number((Z95 * term.total[last]).toPrecision(2))}`;
+  return card(term.name, `${x.length > 1 ? "latest " : ""}${short(term.value[last])}${margin}`, () => ({
+    traces: [
+      line(x, term.value, {
+        name: "value",
+        zorder: 1,
+        text: x.map((_, i) => `standard error ${short(term.standard[i])}<br>sketching error ${short(term.sketching[i])}`),
+        hovertemplate: "<b>%{y:.6~g}</b><br>%{text}<extra></extra>",
+      }),
+      band(x, term.value, term.total, "total"),
+      band(x, term.value, term.sketching, "sketching"),
+      { ...dots(x, term.value, key.provisional, { size: 7, color: "white", line: { color: colour("line"), width: 1.5 } }), zorder: 2 },
+      { ...dots(x, term.value, term.moved, { size: x.length > FEW_WINDOWS ? 5 : 8, color: colour("moved") }), name: "moved", zorder: 3 },
+    ],
+  }));
+}
+
+function qualityCards(key, x) {
+  const { loss, intercept_only_loss: baseline, auc, mean_absolute_error: error } = key.quality;
+  const known = (series) => series.some((value) => value !== null);
+  const grey = { line: { color: "#8894a2", width: 1, dash: "dot" }, hovertemplate: "intercept alone %{y:.6~g}<extra></extra>" };
+  const warned = [...new Set(key.warnings.flatMap((warning) => warning.windows))];
+  const flags = dots(x, key.rows, warned, { size: 7, symbol: "triangle-up", color: colour("ink") });
+  return [
+    known(loss) && card("Loss", "dotted: the intercept alone", () => ({ traces: [line(x, loss), line(x, baseline, grey)] })),
+    known(auc) && card("AUC", "", () => ({ traces: [line(x, auc)] })),
+    known(error) && card("Mean absolute error", "", () => ({ traces: [line(x, error)] })),
+    card("Rows", warned.length ? "▲ has a warning" : "", () => ({
+      traces: [line(x, key.rows, { hovertemplate: "%{y:,d}<extra></extra>" }), flags],
+      yaxis: { rangemode: "tozero", exponentformat: "SI" },
+    })),
+  ].filter(Boolean);
+}
+
+function fillTable(id, headings, rows) {
+  const row = (tag, cells) => element("tr", ...cells.map((cell) => element(tag, cell)));
+  byId(id).replaceChildren(...(rows.length ? [row("th", headings), ...rows.map((cells) => row("td", cells))] : [row("td", ["None."])]));
+}
+
+function filterCoefficients() {
+  const wanted = byId("search").value.toLowerCase();
+  for (const each of byId("coefficients").children) {
+    each.hidden = !each.querySelector("span").textContent.toLowerCase().includes(wanted);
+  }
+}
+
+function show(key) {
+  watcher.disconnect();
+  [...drawn].forEach(erase);
+  zoom = null;
+  const x = key.ends.map(when);
+  const figures = {
+    "Windows": x.length,
+    "Fitted exactly": key.exact,
+    "Rows in the last": key.rows.at(-1),
+    "With a move": new Set(key.coefficients.flatMap((term) => term.moved)).size,
+    "With a warning": new Set(key.warnings.flatMap((warning) => warning.windows)).size,
+    "Rejected events": report.rejections.reduce((sum, each) => sum + each.count, 0),
+  };
+  byId("figures").replaceChildren(
+    ...Object.entries(figures).map(([name, value]) => element("div", element("dt", name), element("dd", count(value)))));
+  const windows = `${report.cumulative ? "Cumulative windows" : "Windows"}${report.window ? ` of ${report.window}` : ""}`;
+  byId("subtitle").textContent = key.ends[0] === null ? `${report.name} · One model of all rows`
+    : `${report.name} · ${windows}, drawn at their ends · ${x[0]} to ${x.at(-1)} UTC`;
+  byId("coefficients").replaceChildren(...key.coefficients.map((term) => coefficientCard(key, x, term)));
+  if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
+  byId("search").hidden = key.coefficients.length <= 6;
+  byId("marks").textContent = x.length < 2 ? ""
+    : "A mark compares a window with the one before it. Where nothing changes, up to one window in twenty is marked by chance.";
+  filterCoefficients();
+  byId("quality").replaceChildren(...qualityCards(key, x));
+  fillTable("warnings", ["Code", "Windows", "First", "Last", "Last message"], key.warnings.map(
+    ({ code, windows, message }) => [code, count(windows.length), x[windows[0]], x[windows.at(-1)], message]));
+}
+
+const kind = { logistic: "Logistic regression", l1: "Least absolute deviations", quantile: `Quantile ${report.quantile} regression` };
+document.title = byId("title").textContent = `${kind[report.loss]}${report.label ? ` of ${report.label}` : ""}`;
+byId("key-choice").hidden = report.keys[0].key === null;
+report.keys.forEach(({ key }, place) => byId("key").add(new Option(key ?? "", place)));
+byId("key").addEventListener("change", () => show(report.keys[byId("key").value]));
+byId("search").addEventListener("input", filterCoefficients);
+fillTable("rejections", ["Code", "Events", "First reason", "In"], report.rejections.map(
+  (each) => [each.code, count(each.count), each.reason, each.file]));
+show(report.keys[0]);

@@ -1,0 +1,49 @@
+"""Output folders for the tests of what reads them: from real runs, or with coefficients set by the test."""
+
+from functools import cache
+
+import numpy as np
+
+from sketchfit import Sketch
+from tests.scenarios import START, run, write_events
+from transforms.snapshots.document import Window
+from transforms.snapshots.store import SnapshotStore
+
+HOSTILE = ["=1+1", "</script><img src=x onerror=alert(1)>", "<b>bold</b>", "../São/Paulo", "a\x1b[2J\nb", "$style"]
+
+
+def table(count, seed=0):
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(count, 2)) * [1, 30]
+    return features, (rng.random(count) < 1 / (1 + np.exp(features @ [-1, 0.02]))).astype(int)
+
+
+def fitted(folder, events, *flags):
+    """Runs the command on these events, and gives its output folder."""
+    source = write_events(folder.with_suffix(".jsonl"), events)
+    assert run("--input", source, "--output", folder, "--save_sketch", *flags) == 0
+    return folder
+
+
+def put(folder, minute, coefficients, key=None, error=0.1, **changes):
+    """Stores a snapshot of the minute after START, or of no window, whose intercept is 0."""
+    start = (START + 60 * (minute or 0)) * 10**6
+    errors = coefficients and {"intercept": error, "coefficients": dict.fromkeys(coefficients, error)}
+    document = _any_snapshot() | {
+        "key": key,
+        "window": None if minute is None else Window(start, start + 60 * 10**6).to_dict(),
+        "status": "ok" if coefficients else "single_class",
+        "intercept": 0.0 if coefficients else None,
+        "coefficients": coefficients,
+        "standard_errors": errors,
+        "sketch_errors": errors,
+        "encoding": None,
+    }
+    SnapshotStore(str(folder)).write(document | changes)
+
+
+@cache
+def _any_snapshot():
+    sketch = Sketch(["x1", "x2"])
+    sketch.insert(*table(200), range(200))
+    return sketch.fit().fields
