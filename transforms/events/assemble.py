@@ -121,7 +121,9 @@ def _without_unused_keys(batch: EventBatch) -> EventBatch:
         return batch
     used = np.bincount(batch.key_codes, minlength=len(batch.keys)) > 0
     renumbered = (np.cumsum(used) - 1).astype(np.int32)
-    return replace(batch, key_codes=renumbered[batch.key_codes], keys=[batch.keys[k] for k in np.flatnonzero(used)])
+    return replace(
+        batch, key_codes=renumbered[batch.key_codes], keys=[batch.keys[k] for k in np.flatnonzero(used).tolist()]
+    )
 
 
 def _read_rows(

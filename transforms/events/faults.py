@@ -26,14 +26,14 @@ class Faults:
         self._first: dict[int, tuple[str, str]] = {}
         self.warnings: dict[str, str] = {}
 
-    def add(self, event: int, code: str, reason: str) -> None:
+    def add(self, event: int | np.integer, code: str, reason: str) -> None:
         self._first.setdefault(int(event), (code, reason))
 
     def add_where(self, mask: Mask, code: str, reason: str) -> None:
         for event in np.flatnonzero(mask).tolist():
             self._first.setdefault(event, (code, reason))
 
-    def adopt(self, other: Faults, events: Iterable[int], prefix: str = "") -> None:
+    def adopt(self, other: Faults, events: Iterable[int | np.integer], prefix: str = "") -> None:
         """Takes over the faults of a selection, whose members are these `events` here."""
         if other:
             numbers = list(events)

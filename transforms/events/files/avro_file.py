@@ -82,12 +82,13 @@ class AvroFile:
             if part.start:
                 stream.seek(part.start)
             for block in blocks:
+                data = block.bytes_  # type: ignore[attr-defined]
                 for _ in range(block.num_records):
                     try:
-                        yield schema.read(block.bytes_)
+                        yield schema.read(data)
                     except RecordFault as fault:
                         yield fault
-                if block.bytes_.read(1):
+                if data.read(1):
                     raise ValueError("a block is longer than its records")
                 if part.stop is not None and stream.tell() >= part.stop:
                     return

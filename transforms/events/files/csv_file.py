@@ -84,7 +84,7 @@ class CsvFile:
 def _record_ends(data: bytes, delimiter: str, final: bool) -> NDArray[np.int64]:
     if b'"' not in data:
         return line_ends(data, final)
-    return csv_scan.record_ends(np.frombuffer(data, np.uint8), ord(delimiter), final)
+    return csv_scan.record_ends(data, delimiter, final)
 
 
 def _guess(text: TextFile, head: bytes, delimiter: str, wanted: set[str]) -> tuple[tuple[int, ...], CsvFile] | None:

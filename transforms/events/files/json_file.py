@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from transforms.events.assemble import Parsed
 from transforms.events.faults import Fault
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
 from transforms.events.files.text import HEAD_BYTES, TextFile, line_ends
-from transforms.events.formats import json_scan
+from transforms.events.formats.json_document import value_ends
 from transforms.events.formats.json_events import JsonParser, parse_json
 from transforms.events.origins import TextOrigin
 
@@ -50,7 +49,7 @@ class JsonFile:
         return self.text.parts(whole, line_ends, split_bytes) if self.by_line else [whole]
 
     def blocks(self, part: Part, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
-        return self.text.blocks(part, line_ends if self.by_line else _cut_values, rows, size)
+        return self.text.blocks(part, line_ends if self.by_line else value_ends, rows, size)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         for block in self.blocks(Part(self.file.size), rows, HEAD_BYTES):
@@ -68,7 +67,3 @@ def _record(event: bytes) -> Any:
         return parse_json(event)
     except Fault:
         return event
-
-
-def _cut_values(data: bytes, final: bool) -> NDArray[np.int64]:
-    return json_scan.value_ends(np.frombuffer(data, np.uint8), final)

@@ -49,7 +49,8 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     readers = [_unwrapped(reader, spec) for reader in readers]
 
     splits: list[Split] = []
-    unseen, seen = _required(spec), {}
+    unseen = _required(spec)
+    seen: dict[str, None] = {}
     for reader in readers:
         sample = sample_of(first_records(reader)) if reader.names is None or isinstance(reader, CsvFile) else {}
         names = list(sample if reader.names is None else reader.names)
@@ -136,7 +137,8 @@ def _with_default_features(spec: EventSpec, readers: Sequence[Reader], notes: li
 
     roles = [name for name in dict.fromkeys((*spec.event_fields, DEFAULT_ID, *SIDES)) if name == row_name(name)]
     taken = set(match_names(roles, columns, readers[0].file.path).values())
-    features, others = [], []
+    features: list[str] = []
+    others: list[str] = []
     for name, values in columns.items():
         if name not in taken:
             numeric = is_numeric(values)

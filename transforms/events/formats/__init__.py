@@ -3,11 +3,11 @@
 
 def warm_up() -> None:
     """Compiles the scanners, or loads them from Numba's cache."""
-    from transforms.events.formats import csv_events, csv_scan, json_events, json_scan
+    from transforms.events.formats import csv_events, csv_scan, json_document, json_events
     from transforms.events.formats.spans import Spans
 
     event = Spans.of([b'{"a": "b"}'])
     json_events.JsonParser(["a"]).parse(event)
-    json_scan.value_ends(event.array, True)
+    json_document.value_ends(event.data, True)
     csv_events.parse_csv(event, ",", 1, {0: "a"})
-    csv_scan.record_ends(event.array, ord(","), True)
+    csv_scan.record_ends(event.data, ",", True)

@@ -5,41 +5,30 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
 
 from transforms.events.columns import Columns
 from transforms.events.faults import Faults, Mask
 from transforms.events.formats import csv_scan
-from transforms.events.formats.spans import Spans, binary_array
+from transforms.events.formats.spans import Spans
 from transforms.events.limits import MAX_EVENT_BYTES, TOO_LARGE
 
 
 def parse_csv(records: Spans, delimiter: str, width: int, wanted: Mapping[int, str]) -> tuple[Columns, Mask]:
     """The wanted columns as bytes, and which records have only empty fields."""
-    places = np.full(width, -1, dtype=np.int64)
-    places[list(wanted)] = np.arange(len(wanted))
-    data, cells = records.array, np.zeros((len(wanted), len(records)), dtype=np.int64)
-    counts, filled = csv_scan.scan(data, records.starts, records.ends, ord(delimiter), places, cells)
+    cells, counts, filled = csv_scan.scan(records, delimiter, list(wanted))
     empty, faults = filled == 0, Faults()
     faults.add_where(records.ends - records.starts > MAX_EVENT_BYTES, *TOO_LARGE)
     faults.add_where(counts == csv_scan.BAD_QUOTE, "bad_csv", "a quoted field is not closed before the next delimiter")
     for record in np.flatnonzero(~empty & ((counts < width) | (filled > width))):
         hint = f": quote the values that hold {delimiter!r}" if counts[record] > width else ""
         faults.add(record, "bad_csv", f"the row has {counts[record]} fields, and the header has {width}{hint}")
-    arrays = {name: _column(data, cells[place]) for place, name in enumerate(wanted.values())}
+    arrays = {name: csv_scan.gather(records.array, cells[place]) for place, name in enumerate(wanted.values())}
     return Columns(len(records), arrays, faults), empty
 
 
 def split_fields(record: bytes, delimiter: str) -> list[str]:
     """One record's fields, without the empty ones at its end."""
-    width, one = record.count(delimiter.encode()) + 1, Spans.of([record])
-    cells = np.zeros((width, 1), dtype=np.int64)
-    _, filled = csv_scan.scan(one.array, one.starts, one.ends, ord(delimiter), np.arange(width), cells)
-    fields = _column(one.array, cells[: max(filled[0], 0), 0].copy()).to_pylist()
+    one = Spans.of([record])
+    cells, _, filled = csv_scan.scan(one, delimiter, range(record.count(delimiter.encode()) + 1))
+    fields = csv_scan.gather(one.array, cells[: max(filled[0], 0), 0].copy()).to_pylist()
     return [(field or b"").decode(errors="surrogateescape") for field in fields]
-
-
-def _column(data: NDArray[np.uint8], cells: NDArray[np.int64]) -> pa.Array:
-    offsets, texts = csv_scan.gather(data, cells)
-    return binary_array(offsets, texts, offsets[1:] != offsets[:-1])

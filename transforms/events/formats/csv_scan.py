@@ -7,13 +7,16 @@ delimiter spoils only the line on which its record starts.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
+from transforms.events.formats.spans import Bytes, Integers, Spans, binary_array
 from transforms.events.limits import MAX_EVENT_BYTES
 from transforms.sketch.compiler import helper, kernel
-
-Bytes, Integers = NDArray[np.uint8], NDArray[np.int64]
 
 BAD_QUOTE = -1
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _TAB = b'"\n\r \t'
@@ -50,10 +53,37 @@ def _field(data: Bytes, i: int, end: int, delimiter: int) -> tuple[int, int]:
     return cell if i == end or data[i] == delimiter or data[i] == _NEWLINE else BAD_QUOTE, i
 
 
-@kernel
-def record_ends(data: Bytes, delimiter: int, final: bool) -> Integers:
+def record_ends(data: bytes, delimiter: str, final: bool) -> Integers:
     """Where each whole record ends: at its newline, or at the end of `final` data."""
-    ends, start = [0][:0], 0  # the slice tells Numba the type
+    array = np.frombuffer(data, np.uint8)
+    ends = np.empty(np.count_nonzero(array == _NEWLINE) + 1, np.int64)
+    return ends[: _cut(array, ord(delimiter), final, ends)]
+
+
+def scan(records: Spans, delimiter: str, wanted: Sequence[int]) -> tuple[Integers, Integers, Integers]:
+    """The wanted fields' cells, by field and record, and two counts of each record's fields, or BAD_QUOTE.
+
+    The second count is without the empty fields at the record's end.
+    """
+    places = np.full(max(wanted, default=0) + 1, -1, np.int64)
+    places[list(wanted)] = np.arange(len(wanted))
+    cells = np.zeros((len(wanted), len(records)), np.int64)
+    counts, filled = np.zeros((2, len(records)), np.int64)
+    _scan(records.array, records.starts, records.ends, ord(delimiter), places, (cells, counts, filled))
+    return cells, counts, filled
+
+
+def gather(data: Bytes, cells: Integers) -> pa.Array:
+    """The cells' bytes, with nulls for the empty ones."""
+    lengths = cells & (_QUOTED - 1)
+    offsets, texts = np.zeros(len(cells) + 1, np.int32), np.empty(lengths.sum(), np.uint8)
+    _gather(data, cells, offsets, texts)
+    return binary_array(offsets, texts, lengths > 0)
+
+
+@kernel
+def _cut(data: Bytes, delimiter: int, final: bool, ends: Integers) -> int:
+    count, start = 0, 0
     while start < len(data):
         end = min(len(data), start + MAX_EVENT_BYTES + 1)
         cell, i = _field(data, start, end, delimiter)
@@ -67,20 +97,13 @@ def record_ends(data: Bytes, delimiter: int, final: bool) -> Integers:
                 i += 1
             if i == len(data) and not final:
                 break
-        ends.append(i)
-        start = i + 1
-    return np.array(ends, np.int64)
+        ends[count], count, start = i, count + 1, i + 1
+    return count
 
 
 @kernel
-def scan(
-    data: Bytes, starts: Integers, ends: Integers, delimiter: int, places: Integers, cells: Integers
-) -> tuple[Integers, Integers]:
-    """Puts each record's field k in row `places[k]` of `cells`, if that is not negative.
-
-    Returns each record's number of fields, or BAD_QUOTE; and that number without the empty fields at its end.
-    """
-    counts, filled = np.zeros(len(starts), np.int64), np.zeros(len(starts), np.int64)
+def _scan(data: Bytes, starts: Integers, ends: Integers, delimiter: int, places: Integers, results: Any) -> None:
+    cells, counts, filled = results
     for record in range(len(starts)):
         i, count = starts[record] - 1, 0
         while i < ends[record]:
@@ -94,16 +117,11 @@ def scan(
             if cell & (_QUOTED - 1):
                 filled[record] = count
         counts[record] = count
-    return counts, filled
 
 
 @kernel
-def gather(data: Bytes, cells: Integers) -> tuple[NDArray[np.int32], Bytes]:
-    """The texts of cells, as the offsets and bytes of an Arrow array."""
+def _gather(data: Bytes, cells: Integers, offsets: NDArray[np.int32], texts: Bytes) -> None:
     size = 0
-    for cell in cells:
-        size += cell & (_QUOTED - 1)
-    offsets, texts, size = np.zeros(len(cells) + 1, np.int32), np.empty(size, np.uint8), 0
     for record in range(len(cells)):
         i, quoted = cells[record] >> 32, cells[record] & _QUOTED != 0
         end = i + (cells[record] & (_QUOTED - 1))
@@ -111,4 +129,3 @@ def gather(data: Bytes, cells: Integers) -> tuple[NDArray[np.int32], Bytes]:
             texts[np.uint64(size)] = byte = data[np.uint64(i)]
             size, i = size + 1, i + (2 if quoted and byte == _QUOTE else 1)
         offsets[record + 1] = size
-    return offsets, texts[:size]

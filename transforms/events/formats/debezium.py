@@ -138,7 +138,7 @@ class ChangeReader:
 
         op, table = _OPS[letter], tuple(map(source.get, _TABLE))
         self._watch(letter, table, source.get("snapshot"), stream)
-        fields = {}
+        fields: dict[str, Any] = {}
         for side, prefix in _SIDES[op].items():
             row = self._row(payload.get(side), side, converters)
             fields |= {prefix + name: value for name, value in row.items()}

@@ -16,7 +16,7 @@ from transforms.events.columns import NOT_AN_OBJECT, Columns
 from transforms.events.faults import Fault, Faults
 from transforms.events.formats import json_scan
 from transforms.events.formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
-from transforms.events.formats.spans import Spans, binary_array, number_array
+from transforms.events.formats.spans import Spans, number_array
 from transforms.events.limits import MAX_EVENT_BYTES, TOO_DEEP, TOO_LARGE
 from transforms.events.values.text import EXACT_INTEGERS, as_text, mixed
 
@@ -50,9 +50,7 @@ class JsonParser:
 
     def parse(self, events: Spans) -> Columns:
         columns, data = Columns(len(events), {}), events.array
-        kinds = np.zeros((len(self._fields), len(events)), dtype=np.uint8)
-        cells = np.empty(kinds.shape, dtype=np.int64)
-        problems, seen = json_scan.scan(data, events.starts, events.ends, *self._table, kinds, cells)
+        kinds, cells, problems, seen = json_scan.scan(events, self._table, len(self._fields))
         for event in np.flatnonzero(problems).tolist():
             columns.faults.add(event, *(_PROBLEMS.get(problems[event]) or _why_malformed(events[event])))
         for field in np.flatnonzero(seen).tolist():
@@ -73,7 +71,7 @@ def _column(
     data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
 ) -> pa.Array:
     def texts_of(kind: int) -> pa.Array:
-        return binary_array(*json_scan.gather(data, kinds, cells, kind), kinds == kind)
+        return json_scan.gather(data, kinds, cells, kind)
 
     if seen == INTEGER:
         return number_array(cells, kinds != 0)

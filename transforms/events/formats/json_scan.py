@@ -9,14 +9,17 @@ A field is found by the FNV-1a hash of its dotted path, which is carried down as
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
+from transforms.events.formats.spans import Bytes, Integers, Spans, binary_array
 from transforms.events.limits import MAX_EVENT_BYTES, MAX_NESTING
 from transforms.sketch.compiler import helper, kernel
 
-Bytes, Integers, Hashes = NDArray[np.uint8], NDArray[np.int64], NDArray[np.uint64]
+Hashes = NDArray[np.uint64]
 
 # What a field holds, as bits so that a column's kinds add up to a set. The last three keep `start << 32 | length`.
 NULL, INTEGER, FLOAT, BOOLEAN, NESTED, LONG_FLOAT, TEXT = 0, 1, 2, 4, 8, 16, 32
@@ -24,7 +27,7 @@ NULL, INTEGER, FLOAT, BOOLEAN, NESTED, LONG_FLOAT, TEXT = 0, 1, 2, 4, 8, 16, 32
 SOUND, MALFORMED, TOO_DEEP, TOO_LARGE, REPEATED = range(5)
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _DOT, _MINUS, _PLUS, _ZERO, _E, _U = b'"\\,:.-+0eu'
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _NEWLINE = b"{}[]\n"
+_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY = b"{}["
 _ROOT, _PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
 _NO_PATH = np.uint64(1)  # below an array
 _POWERS = np.array([float(10**power) for power in range(23)])
@@ -176,14 +179,27 @@ def _find(path: np.uint64, hashes: Hashes, numbers: Integers) -> int:
     return numbers[slot]
 
 
+def scan(events: Spans, table: tuple[Hashes, Integers], fields: int) -> tuple[Bytes, Integers, Bytes, Bytes]:
+    """The kinds and the cells, by field and event; each event's problem; and each field's set of kinds."""
+    kinds, cells = np.zeros((fields, len(events)), np.uint8), np.empty((fields, len(events)), np.int64)
+    problems, seen = np.zeros(len(events), np.uint8), np.zeros(fields, np.uint8)
+    stack = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64)
+    _scan(events.array, events.starts, events.ends, table, stack, (kinds, cells, cells.view(float), problems, seen))
+    return kinds, cells, problems, seen
+
+
+def gather(data: Bytes, kinds: Bytes, cells: Integers, kind: int) -> pa.Array:
+    """The texts of one field's cells of one kind, without their escapes."""
+    chosen = kinds == kind
+    cells = np.where(chosen, cells, 0)
+    offsets, texts = np.zeros(len(cells) + 1, np.int32), np.empty((cells & 0xFFFFFFFF).sum(), np.uint8)
+    _gather(data, cells, offsets, texts)
+    return binary_array(offsets, texts, chosen)
+
+
 @kernel
-def scan(
-    data: Bytes, starts: Integers, ends: Integers, hashes: Hashes, numbers: Integers, kinds: Bytes, cells: Integers
-) -> tuple[Bytes, Bytes]:
-    """Fills `kinds` and `cells`, by field and event. Returns each event's problem, and each field's set of kinds."""
-    problems, seen = np.zeros(len(starts), np.uint8), np.zeros(len(kinds), np.uint8)
-    closers, paths = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64)
-    floats = cells.view(np.float64)
+def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any, results: Any) -> None:
+    (hashes, numbers), (closers, paths), (kinds, cells, floats, problems, seen) = table, stack, results
     for event in range(len(starts)):
         end = ends[event]
         i = _skip_space(data, starts[event], end)
@@ -247,51 +263,20 @@ def scan(
                     break
                 i, field = _skip_space(data, i + 1, end), _find(path, hashes, numbers)
         problems[event] = problem
-    return problems, seen
 
 
 @kernel
-def gather(data: Bytes, kinds: Bytes, cells: Integers, kind: int) -> tuple[NDArray[np.int32], Bytes]:
-    """The texts of one field's cells of one kind, without their escapes, as the offsets and bytes of an Arrow array."""
+def _gather(data: Bytes, cells: Integers, offsets: NDArray[np.int32], texts: Bytes) -> None:
     size = 0
-    for event in range(len(kinds)):
-        size += cells[event] & 0xFFFFFFFF if kinds[event] == kind else 0
-    offsets, texts, size = np.zeros(len(kinds) + 1, np.int32), np.empty(size, np.uint8), 0
-    for event in range(len(kinds)):
-        if kinds[event] == kind:
-            i = cells[event] >> 32
-            end = i + (cells[event] & 0xFFFFFFFF)
-            while i < end:
-                byte = _at(data, i, end)
-                if byte != _BACKSLASH:
-                    texts[np.uint64(size)], size, i = byte, size + 1, i + 1
-                    continue
-                packed, count, i = _escape(data, i, end)
-                for place in range(count):
-                    texts[size], size = packed >> 8 * place & 0xFF, size + 1
+    for event in range(len(cells)):
+        i = cells[event] >> 32
+        end = i + (cells[event] & 0xFFFFFFFF)
+        while i < end:
+            byte = _at(data, i, end)
+            if byte != _BACKSLASH:
+                texts[np.uint64(size)], size, i = byte, size + 1, i + 1
+                continue
+            packed, count, i = _escape(data, i, end)
+            for place in range(count):
+                texts[size], size = packed >> 8 * place & 0xFF, size + 1
         offsets[event + 1] = size
-    return offsets, texts[:size]
-
-
-@kernel
-def value_ends(data: Bytes, final: bool) -> Integers:
-    """Cuts a document into events: outside objects, each bracket, comma and newline ends one."""
-    ends = [0][:0]  # tells Numba the type
-    depth, in_string, i = 0, False, 0
-    while i < len(data):
-        byte = data[i]
-        if in_string:
-            in_string = byte != _QUOTE and byte != _NEWLINE
-            i += byte == _BACKSLASH
-        elif byte == _QUOTE:
-            in_string = True
-        elif byte == _OPEN_OBJECT:
-            depth += 1
-        elif byte == _CLOSE_OBJECT and depth:
-            depth -= 1
-        elif not depth and byte in (_COMMA, _NEWLINE, _OPEN_ARRAY, _CLOSE_ARRAY):
-            ends.append(i)
-        i += 1
-    if final and (len(ends) == 0 or ends[-1] < len(data) - 1):
-        ends.append(len(data))
-    return np.array(ends, np.int64)

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 from transforms.events.faults import Mask
 
+Bytes = NDArray[np.uint8]
+Integers = NDArray[np.int64]
+
 
 @dataclass(frozen=True)
 class Spans:
