@@ -16,8 +16,8 @@ from sketchfit.features import as_matrix, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot, read_file, split_path
 from transforms.errors import InputError
 from transforms.events.assemble import Parsed, assemble
-from transforms.events.batch import Rejection
 from transforms.events.columns import Columns
+from transforms.events.origins import RecordOrigin
 from transforms.events.spec import DEFAULT_ID, EventSpec
 from transforms.events.values.text import column_of
 from transforms.regression.model import fit_sketch
@@ -173,14 +173,10 @@ class Sketch:
                 columns.arrays[name] = column_of(values, name, columns.faults)
             elif name not in columns.arrays and columns.size:
                 raise InputError(f"the rows have no column {name!r}: pass {argument}=")
-        return assemble(Parsed(columns, _Strict()), spec).batch.rows
-
-
-class _Strict:
-    """A notebook has no `rejected/` folder, so the first bad row is an error."""
-
-    def rejection(self, event: int, code: str, reason: str) -> Rejection:
-        raise InputError(f"row {event} (counting from 0): {reason}")
+        decoded = assemble(Parsed(columns, RecordOrigin("rows", range(columns.size))), spec)
+        for bad in decoded.rejections:  # there is no rejected/ folder to take it
+            raise InputError(f"row {bad.event} (counting from 0): {bad.reason}")
+        return decoded.batch.rows
 
 
 def read_sketch(path: str) -> tuple[core.Sketch, dict[str, Any]]:

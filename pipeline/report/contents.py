@@ -41,7 +41,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
     coefficients = []
     for name in dict.fromkeys(name for window in values for name in window):
         value, *errors = ([window.get(name) for window in kind] for kind in (values, standard, sketching))
-        total = [None if None in pair else math.hypot(*pair) for pair in zip(*errors, strict=True)]  # type: ignore[arg-type]
+        total = [None if None in pair else math.hypot(*pair) for pair in zip(*errors, strict=True)]
         columns = {"value": value, "standard": errors[0], "sketching": errors[1], "total": total}
         coefficients.append({"name": name, "moved": moves(value, total), **{k: _short(v) for k, v in columns.items()}})
     return {

@@ -1,0 +1,259 @@
+"""What can be checked of the deployments without a container engine or a cloud.
+
+A clean virtual environment with the wheel stands in for the image.
+"""
+
+import json
+import os
+import re
+import runpy
+import shlex
+import signal
+import subprocess
+import sys
+import time
+import tomllib
+import uuid
+from pathlib import Path
+
+import kubernetes_validate
+import numpy as np
+import pytest
+import yaml
+from google.cloud.dataflow_v1beta3 import TemplateMetadata
+from google.protobuf import json_format
+from uv import find_uv_bin
+
+from pipeline.options import parse_options
+from pipeline.runners import choose_runner
+from tests.integration.servers import flink
+from tests.scenarios import FLAGS, ROOT, digests, file_digests, history, write_events
+
+INFRA, TOOLS = ROOT / "infra", Path(sys.executable).parent
+DOCKERFILE = (INFRA / "image/Dockerfile").read_text()
+COMPOSE = yaml.safe_load((INFRA / "compose/compose.yaml").read_text())
+MANIFESTS = {
+    each["kind"]: each for path in INFRA.glob("kubernetes/*.yaml") for each in yaml.safe_load_all(path.read_text())
+}
+SECRET = "not-for-the-graph"
+
+
+def call(*words, **options):
+    ended = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=600, **options)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    return ended.stdout
+
+
+def test_the_files_meet_their_schemas_and_linters():
+    call(TOOLS / "check-jsonschema", "--builtin-schema=vendor.compose-spec", INFRA / "compose/compose.yaml")
+    call(TOOLS / "hadolint", INFRA / "image/Dockerfile")
+    call(TOOLS / "shellcheck", INFRA / "dataflow/submit", INFRA / "dataflow/grant")
+    for kind, manifest in MANIFESTS.items():
+        if kind != "FlinkDeployment":  # its schema is in no package
+            kubernetes_validate.validate(manifest, kubernetes_validate.latest_version(), strict=True)
+
+
+def test_every_file_names_the_same_beam():
+    files = ["image/Dockerfile", "compose/compose.yaml", "kubernetes/cluster.yaml", "servers/poms/flink.xml"]
+    pinned = re.search(r"apache-beam==([\d.]+)", (ROOT / "Makefile").read_text())[1]
+    for name in files:
+        assert set(re.findall(r"\b2\.\d\d\.\d\b", (INFRA / name).read_text())) == {pinned}, name
+
+
+def test_kubernetes_submits_what_compose_does():
+    def portable(flags):
+        return [flag for flag in flags if not flag.startswith(("--config", "--job_endpoint"))]
+
+    (container,) = MANIFESTS["Job"]["spec"]["template"]["spec"]["containers"]
+    assert portable(container["command"]) == portable(COMPOSE["services"]["submit"]["entrypoint"])
+    job = tomllib.loads(MANIFESTS["ConfigMap"]["data"]["job.toml"])
+    assert job.keys() == tomllib.loads((INFRA / "compose/job.toml").read_text()).keys()
+
+
+class Image:
+    """The Dockerfile's steps, outside the checkout."""
+
+    def __init__(self, folder):
+        self.folder, self.python, self.kernels = folder, folder / "env/bin/python", folder / "kernels"
+        uv = [find_uv_bin(), "--quiet"]
+        call(*uv, "build", "--wheel", "--out-dir", folder, ROOT)
+        call(*uv, "venv", "--python", sys.executable, folder / "env")
+        arguments = dict(re.findall(r"^ARG (\w+)=(.*)", DOCKERFILE, re.M))
+        wheel = str(next(folder.glob("*.whl"))) + re.search(r"\.whl\)(\[.*\])", DOCKERFILE)[1]
+        call(
+            *uv,
+            "pip",
+            "install",
+            "--link-mode=copy",
+            "--python",
+            self.python,
+            wheel,
+            f"apache-beam=={arguments['BEAM']}",
+        )
+        lines = " ".join(re.findall(r"^ENV (.*)", DOCKERFILE, re.M)).replace("${CPU}", arguments["CPU"])
+        self.env = dict(word.split("=") for word in shlex.split(lines))
+        self.env |= {"NUMBA_CACHE_DIR": str(self.kernels), "PATH": str(self.python.parent), "NO_GCE_CHECK": "true"}
+        self.run(INFRA / "image/compile_kernels.py")
+        self.compiled = self.cache()
+
+    def run(self, *words):
+        return call(self.python, *words, cwd=self.folder, env=self.env)
+
+    def cache(self):
+        return {path: path.stat().st_mtime_ns for path in self.kernels.rglob("*.nb?")}
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    return Image(tmp_path_factory.mktemp("image"))
+
+
+def test_the_image_compiles_nothing_and_gives_the_same_digests(image, tmp_path):
+    events, _ = history(5000, minutes=1)
+    expected = file_digests(tmp_path, events, *FLAGS, "--loss=l1")
+    source = write_events(tmp_path / "events.jsonl", events)
+    image.run("-m", "pipeline", "--input", source, "--output", tmp_path / "out", *FLAGS, "--loss=l1")
+    assert digests(tmp_path / "out") == expected
+    assert image.compiled
+    assert image.cache() == image.compiled
+
+
+# Beam's own pool listens on every interface.
+WORKER_POOL = """
+import concurrent.futures, grpc, sys
+from apache_beam.portability.api.beam_fn_api_pb2_grpc import add_BeamFnExternalWorkerPoolServicer_to_server as add
+from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
+server = grpc.server(concurrent.futures.ThreadPoolExecutor(4))
+add(BeamFnExternalWorkerPoolServicer(use_process=True), server)
+port = server.add_insecure_port("127.0.0.1:0")
+server.start()
+print(port, flush=True)
+server.wait_for_termination()
+"""
+
+
+def test_composes_job_runs_on_flink_in_the_images_workers(image, cluster, topic, tmp_path):
+    rng = np.random.default_rng(0)
+    names = tomllib.loads((INFRA / "compose/job.toml").read_text())["features"]
+    rows = [
+        {"id": number, "ts": f"2013-01-0{1 + number // 1000}T12:00:00Z", "late": rng.random() < 0.3}
+        | dict(zip(names, rng.normal(size=len(names)).tolist(), strict=True))
+        for number in range(3000)
+    ]
+    config = f"--config={INFRA / 'compose/job.toml'}"
+    expected = dict(sorted(file_digests(tmp_path, rows, config).items())[:2])
+    topic.send(rows)
+    (tmp_path / "kafka").write_text("client.id=from-the-secret\n")
+
+    pool = subprocess.Popen(
+        [image.python, "-c", WORKER_POOL],
+        cwd=image.folder,
+        env=image.env,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+    name = f"test-{uuid.uuid4().hex[:12]}"
+    try:
+        here = [
+            config,
+            "--job_endpoint=127.0.0.1:18099",
+            f"--environment_config=127.0.0.1:{int(pool.stdout.readline())}",
+        ]
+        here += [f"--input={topic.address}", f"--output={tmp_path / 'out'}", f"--kafka_config={tmp_path / 'kafka'}"]
+        submitted = image.run(
+            "-m", "pipeline", *COMPOSE["services"]["submit"]["entrypoint"][1:], *here, f"--job_name={name}"
+        )
+        assert "The job is with the runner" in submitted
+        deadline = time.monotonic() + 180
+        while digests(tmp_path / "out") != expected:
+            assert time.monotonic() < deadline, flink("jobs/overview")
+            time.sleep(1)
+    finally:
+        for job in flink("jobs/overview")["jobs"]:
+            if job["name"] == name and job["state"] != "FAILED":
+                flink(f"jobs/{job['jid']}?mode=cancel", method="PATCH")
+        os.killpg(pool.pid, signal.SIGKILL)
+        pool.communicate()
+    assert image.cache() == image.compiled
+
+
+# Ends the process at its first attempt to look up or reach any host.
+OFFLINE = """
+import os, sys
+def forbid(event, arguments):
+    if event in ("socket.connect", "socket.getaddrinfo", "socket.gethostbyname", "socket.sendto"):
+        print("tried", event, arguments, file=sys.stderr, flush=True)
+        os._exit(3)
+sys.addaudithook(forbid)
+"""
+BUILD_GRAPH = """
+from pipeline.graph import build_pipeline
+job = build_pipeline(sys.argv[2:]).run().job
+with open(sys.argv[1], "wb") as file:
+    file.write(job.proto_pipeline.SerializeToString())
+print(job.options.get_all_options(drop_default=True))
+"""
+LOAD_GRAPH = """
+import json, apache_beam as beam, transforms
+from apache_beam.internal.cloudpickle import cloudpickle
+from apache_beam.portability.api.beam_runner_api_pb2 import Pipeline
+from apache_beam.transforms.environments import Environment
+graph = Pipeline.FromString(open(sys.argv[1], "rb").read())
+loaded = beam.Pipeline.from_runner_api(graph, None, beam.options.pipeline_options.PipelineOptions([]), True)[1]
+steps = [loaded.transforms.get_by_id(name).transform for name in graph.components.transforms]
+print(json.dumps({
+    "from": transforms.__file__,
+    "pickles": str([cloudpickle.dumps(step.fn) for step in steps if isinstance(step, beam.ParDo)]),
+    "functions": [type(step.fn).__module__ for step in steps if isinstance(step, beam.ParDo)],
+    "images": [Environment.from_runner_api(each, loaded).container_image for each in graph.components.environments.values()],
+}))
+"""
+
+
+@pytest.mark.parametrize(
+    ("source", "reader"),
+    [
+        (["--input=pubsub://projects/p/subscriptions/s", "--time_attribute=ts"], "transforms.sources.dataflow_pubsub"),
+        (["--input=kafka://broker.invalid:9092/t", "--cumulative"], "transforms.sources.kafka_sdf"),
+        (["--input={events}"], "transforms.sources.files"),
+    ],
+    ids=["pubsub", "kafka", "files"],
+)
+def test_the_dataflow_graph_builds_offline_and_loads_in_the_image(image, tmp_path, source, reader):
+    events = write_events(tmp_path / "events.jsonl", history(10, minutes=1)[0])
+    (tmp_path / "kafka").write_text(f"sasl.password={SECRET}\n")
+    ours = [*source, *FLAGS, "--window=1m", "--output=gs://bucket/models", f"--kafka_config={tmp_path / 'kafka'}"]
+    cloud = {"PROJECT": "some-project", "REGION": "europe-west1", "BUCKET": "bucket", "IMAGE": "worker:1"}
+    words = (
+        call(INFRA / "dataflow/submit", *ours, env=os.environ | cloud | {"PYTHON": "echo"})
+        .format(events=events)
+        .split()
+    )
+    assert words[:2] == ["-m", "pipeline"]
+
+    graph = tmp_path / "graph"
+    options = call(sys.executable, "-c", OFFLINE + BUILD_GRAPH, graph, *words[2:], "--dry_run=true", cwd=ROOT)
+    assert "sketchfit@some-project.iam" in options
+    assert SECRET not in options
+    loaded = json.loads(image.run("-c", OFFLINE + LOAD_GRAPH, graph))
+    assert loaded["from"].startswith(str(image.folder))
+    assert set(loaded["images"]) == {"worker:1"}
+    assert {reader, "transforms.fit", "transforms.write"} <= set(loaded["functions"])
+    assert SECRET not in loaded["pickles"]
+    assert (str(tmp_path / "kafka") in loaded["pickles"]) == ("kafka" in reader)
+
+
+def test_the_templates_parameters_are_options():
+    as_flags = runpy.run_path(INFRA / "dataflow/launch.py")["as_flags"]
+    metadata = json.loads((INFRA / "dataflow/metadata.json").read_text())
+    json_format.ParseDict(metadata, TemplateMetadata.pb()())
+    examples = ["gs://bucket/name", "5m", "l1", "true"]
+    given = {
+        each["name"]: next(value for value in examples if re.fullmatch(each.get("regexes", [".*"])[0], value))
+        for each in metadata["parameters"]
+        if each["name"] != "config"
+    }
+    args, beam_flags = parse_options(as_flags([f"--{name}={value}" for name, value in given.items()]))
+    assert (args.cumulative, args.window) == (True, "5m")
+    assert choose_runner(beam_flags, streaming=True).options.get_all_options()["sdk_location"] == "container"
+    assert not parse_options(as_flags(["--cumulative=false", "--overwrite=false"]))[0].cumulative

@@ -1,0 +1,84 @@
+"""An output folder on S3, served by moto on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+
+import boto3
+import pytest
+from moto.server import ThreadedMotoServer
+
+from tests.outputs import fitted
+from tests.scenarios import FLAGS, ROOT, history, snapshots, write_events
+
+
+@pytest.fixture
+def store(monkeypatch, tmp_path):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    settings = {
+        "ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "MAX_ATTEMPTS": "1",
+    }
+    for name, value in settings.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    bucket = boto3.Session().resource("s3").create_bucket(Bucket="models")
+    yield bucket
+    bucket.objects.all().delete()
+    server.stop()
+
+
+def python(*words, status=0):
+    """A process of its own, in which no earlier pipeline has set Beam's file systems up."""
+    ended = subprocess.run([sys.executable, *map(str, words)], cwd=ROOT, capture_output=True, text=True, timeout=120)
+    assert ended.returncode == status, ended.stderr
+    return ended.stderr if status else ended.stdout
+
+
+def stored(bucket, prefix):
+    return {each.key.removeprefix(prefix): each.get()["Body"].read() for each in bucket.objects.filter(Prefix=prefix)}
+
+
+def test_a_bucket_gets_the_files_of_a_folder_and_gives_them_back(store, tmp_path):
+    _, rows = history(1000, minutes=3)
+    flags = [*FLAGS, "--window=1m", "--save_sketch", "--save_avro"]
+    local = fitted(tmp_path / "events", [*rows, "{broken"], *flags)
+    command = ["-m", "pipeline", "--input", tmp_path / "events.jsonl", "--output=s3://models/run", *flags]
+    python(*command)
+    files = {str(path.relative_to(local)): path.read_bytes() for path in local.rglob("*") if path.is_file()}
+    assert stored(store, "run/") == files
+
+    shown = json.loads(python("-m", "pipeline", "show", "s3://models/run", "--format=json"))
+    assert shown == list(snapshots(local).values())
+    python("-m", "pipeline", "merge", "s3://models/run", "--pool_keys", "--output=s3://models/run-all")
+    assert (
+        python("-c", "import sketchfit as s; print(s.SnapshotFolder('s3://models/run-all').latest().rows)")
+        == f"{len(rows)}\n"
+    )
+
+    write_events(tmp_path / "events.jsonl", rows[:100])
+    python(*command)
+    again = stored(store, "run/")
+    assert [json.loads(data)["revision"] for name, data in again.items() if name.endswith("model.json")] == [2, 2]
+    assert len(again) == 1 + 2 * 3
+
+
+def test_the_endpoint_can_be_beams_own_option(store, tmp_path, monkeypatch, closed_port):
+    endpoint = os.environ["AWS_ENDPOINT_URL"]
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{closed_port}")
+    source = write_events(tmp_path / "events.jsonl", history(100, minutes=1)[1])
+    python("-m", "pipeline", "--input", source, "--output=s3://models/run", f"--s3_endpoint_url={endpoint}", *FLAGS)
+    assert "key=north/all/model.json" in stored(store, "run/")
+
+
+def test_a_missing_bucket_is_one_line(store, tmp_path):
+    source = write_events(tmp_path / "events.jsonl", history(100, minutes=1)[1])
+    (line,) = python("-m", "pipeline", "--input", source, "--output=s3://absent/run", *FLAGS, status=1).splitlines()
+    assert "s3://absent/run" in line

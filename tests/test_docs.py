@@ -1,0 +1,108 @@
+"""The manual's examples run, its options exist and its links lead somewhere.
+
+A page's `python` and `sh` blocks run in order, in a folder that holds the demo's output. Blocks fenced as `bash` need
+servers or the reader's own files, so only their options are checked.
+"""
+
+import io
+import re
+import shlex
+import shutil
+import subprocess
+import textwrap
+from contextlib import chdir, redirect_stdout
+from importlib import import_module
+
+import pytest
+
+from pipeline.cli import COMMANDS
+from pipeline.options import make_parser
+from pipeline.parser import Parser
+from pipeline.runners import choose_runner
+from tests.scenarios import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.M | re.S)
+COMMAND = re.compile(r"(?:\w+=\S+ )*(?:\S*python3? -m pipeline|sketchfit)(?: (.*))?")
+
+
+def blocks(page, *languages):
+    return [(language, text) for _, language, text in BLOCK.findall(page.read_text()) if language in languages]
+
+
+def pages_with(*languages):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, *languages)], ids=lambda page: page.name
+    )
+
+
+def statements(script):
+    """A shell script's commands. A here-document stays with its own."""
+    return [
+        found[0].strip()
+        for found in re.finditer(r"(?m)^.*<<-?\s*'?(\w+)(?s:.*?)^\1$|^.*\S.*$", script.replace("\\\n", ""))
+    ]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo") / "output"
+    assert run("--output", folder, "--save_sketch") == 0
+    return folder
+
+
+def run_statement(statement):
+    """Ours run in this process, which saves importing Beam for each."""
+    if not (ours := COMMAND.fullmatch(statement)):
+        subprocess.run(["bash", "-euo", "pipefail", "-c", statement], check=True)
+        return
+    command, pipe = re.fullmatch(r"(.*?)( [|>].*)?", ours[1] or "").groups()
+    with redirect_stdout(io.StringIO()) as printed:
+        try:
+            status = run(*shlex.split(command, comments=True))
+        except SystemExit as ended:  # --help
+            status = ended.code
+    assert status == 0, statement
+    if pipe:
+        subprocess.run(["bash", "-c", f"cat {pipe}"], input=printed.getvalue(), text=True, check=True)
+
+
+@pages_with("python", "sh")
+def test_the_examples_run(page, demo, tmp_path):
+    shutil.copytree(demo, tmp_path / "output")
+    names = {"__name__": "example"}
+    with chdir(tmp_path):
+        for language, text in blocks(page, "python", "sh"):
+            if language == "python":
+                exec(compile(textwrap.dedent(text), page.name, "exec"), names)
+            else:
+                for statement in statements(textwrap.dedent(text)):
+                    run_statement(statement)
+
+
+@pages_with("bash")
+def test_the_other_examples_use_options_that_exist(page):
+    for statement in statements("\n".join(text for _, text in blocks(page, "bash"))):
+        if ours := COMMAND.fullmatch(statement):
+            words = shlex.split(re.split(r" [|>&]", ours[1] or "")[0], comments=True)
+            if words and words[0] in COMMANDS:
+                parser = Parser()
+                import_module(f"pipeline.commands.{words[0]}").add_arguments(parser)
+                parser.parse_args(words[1:])
+            else:
+                choose_runner(make_parser().parse_known_args(words)[1], streaming=False)
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text())):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert not broken
