@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from apache_beam.io.filesystems import FileSystems
+
 from pipeline.input_options import spec_from
 from pipeline.model_options import fit_options_from, shape_from
 from pipeline.runners import DATAFLOW, LOCAL, Runner, choose_runner
@@ -58,6 +60,7 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     """Reads the heads of input files, and touches no server and no output."""
     address = parse_address(args.input)
     runner = choose_runner(beam_flags, streaming=address is not None)
+    FileSystems.set_options(runner.options)
     if not args.output or parse_address(args.output, "topics"):
         raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
     output, fit, windows = _located(args.output), fit_options_from(args), _windows(args)

@@ -28,7 +28,7 @@ from pipeline.status import status_line, summary
 from transforms import metrics
 from transforms.errors import InputError, SketchfitError
 from transforms.events.files import FilePlan
-from transforms.rejected import RejectedEvents, describe
+from transforms.rejected import FIRST_REJECTIONS, RejectedEvents, describe
 
 _OUR_ERROR = re.compile(r"transforms\.[\w.]+\.(InputError|SketchfitError|Unreachable): (.*)")
 
@@ -43,20 +43,29 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
         check_servers(job)
         settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
         rerun = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
+        FIRST_REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
         if isinstance(job.source, FilePlan):
             for note in job.source.notes:
-                print(note, file=sys.stderr)
+                print(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
             counts = _execute(job, rerun)
 
     if counts is None:
         print(f"The job is with the runner, and writes to {args.output}.")
         return
+    first = RejectedEvents(job.output).first() if counts["events_rejected"] and not streaming else None
     if not streaming and not counts["snapshots_written"]:
-        raise InputError(_why_nothing(job, counts))
+        why = (
+            f" ({counts['events_rejected']:,} in {args.output}/rejected). One of them: {describe(first)}"
+            if first
+            else ""
+        )
+        raise InputError(f"no usable event in {args.input}{why}")
     if is_demo:
         print(comparison(job))
     print(summary(counts, args.output, time.monotonic() - started, streaming))
+    if first:
+        print(f"One of the rejected: {describe(first)}")
 
 
 def _execute(job: Job, rerun: bool) -> Counter[str] | None:
@@ -100,13 +109,6 @@ def _unwrapped() -> Iterator[None]:
         elif not isinstance(error, SketchfitError):
             kind, message = SketchfitError, f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
         raise kind(message.partition(" [while running")[0]) from error
-
-
-def _why_nothing(job: Job, counts: Counter[str]) -> str:
-    if first := RejectedEvents(job.output).first():
-        rejected = f"{counts['events_rejected']:,} rejected, in {job.args.output}/rejected"
-        return f"no usable event in {job.args.input} ({rejected}). The first: {describe(first)}"
-    return f"no usable event in {job.args.input}"
 
 
 def _set_log_levels(verbose: bool) -> None:

@@ -76,20 +76,24 @@ def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
     name = given.runner or "DirectRunner"
     kind = _KINDS.get(name.rpartition(".")[2].lower().removesuffix("runner"), OTHER)
     defaults: list[str] = ["--sdk_location=container"] if given.environment_type == "LOOPBACK" else []
-    fixed = ["--streaming"] * streaming
+    fixed, overrides = ["--streaming"] * streaming, {}
     if kind == LOCAL:
         defaults.append(f"--direct_num_workers={min(_cores(), _MAX_LOCAL_WORKERS)}")
         fixed.append("--runner=FnApiRunner")  # DirectRunner would first try to download Prism
     elif kind == FLINK and streaming:
         defaults += _FLINK_STREAM_DEFAULTS
+        # Chaining renames the first operator at parallelism 1, so a savepoint would not fit another parallelism.
+        overrides["operator_chaining"] = False
     elif kind == OTHER:
         try:
             create_runner(name)
         except (ValueError, ImportError):
-            raise InputError(f"unknown --runner {name}: use DirectRunner, PortableRunner, FlinkRunner or DataflowRunner") from None
+            raise InputError(
+                f"unknown --runner {name}: use DirectRunner, PortableRunner, FlinkRunner or DataflowRunner"
+            ) from None
     if given.streaming and not streaming:
         flags = [flag for flag in flags if flag != "--streaming"]  # the input decides
-    return Runner(kind, pipeline_options.PipelineOptions([*defaults, *flags, *fixed]))
+    return Runner(kind, pipeline_options.PipelineOptions([*defaults, *flags, *fixed], **overrides))
 
 
 class _BeamParser(pipeline_options._BeamArgumentParser):

@@ -15,6 +15,8 @@ from transforms.snapshots.files import Folder
 from transforms.snapshots.layout import REJECTED, safe_name
 
 _LOG = logging.getLogger(__name__)
+FIRST_REJECTIONS = _LOG.getChild("first")
+"""Logs the first rejection of each kind."""
 
 
 @dataclass
@@ -28,7 +30,7 @@ class RejectedEvents:
         metrics.READ.inc(decoded.read)
         metrics.SKIPPED.inc(decoded.skipped)
         for code, message in decoded.warnings.items():
-            self._tell_once(code, message)
+            self._tell_once(_LOG, code, message)
         self.write(decoded.rejections, name)
 
     def write(self, rejections: Sequence[Rejection], name: str | None = None) -> None:
@@ -39,9 +41,8 @@ class RejectedEvents:
         name = name or f"{_stem(rejections[0].source)}.{hashlib.sha256(data).hexdigest()[:16]}"
         Folder(self.output, durable=True).write(f"{REJECTED}/{name}.jsonl", data)
         metrics.REJECTED.inc(len(rejections))
-        for rejection in rejections:
-            if rejection.code not in self._told:
-                self._tell_once(rejection.code, f"first rejected as {rejection.code}: {describe(rejection)}")
+        for code, first in {rejection.code: rejection for rejection in reversed(rejections)}.items():
+            self._tell_once(FIRST_REJECTIONS, f"rejected {code}", f"first rejected as {code}: {describe(first)}")
 
     @staticmethod
     def numbered(source: str, sequence: int) -> str:
@@ -59,10 +60,10 @@ class RejectedEvents:
         names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
         return Rejection(**json.loads((files.read(names[0]) or b"").partition(b"\n")[0])) if names else None
 
-    def _tell_once(self, code: str, message: str) -> None:
+    def _tell_once(self, log: logging.Logger, code: str, message: str) -> None:
         if code not in self._told:
             self._told.add(code)
-            _LOG.warning("%s", message, extra={"rejection": message.startswith("first rejected")})
+            log.warning("%s", message)
 
 
 def describe(rejection: Rejection) -> str:

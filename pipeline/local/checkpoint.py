@@ -66,7 +66,9 @@ class Checkpoint:
         states: dict[str, StepState] = {}
         for slot in slots:
             state = states.setdefault(slot["step"], StepState())
-            (state.timers if isinstance(slot["content"], int) else state.cells)[slot["key"], slot["name"]] = slot["content"]
+            (state.timers if isinstance(slot["content"], int) else state.cells)[slot["key"], slot["name"]] = slot[
+                "content"
+            ]
         return Checkpoint(position, states)
 
     def _slots(self) -> Iterator[dict[str, Any]]:

@@ -33,7 +33,9 @@ class Engine:
         self.states = states or {}
         """Each stateful step's state, by the step's name."""
         pipeline = beam.Pipeline("BundleBasedDirectRunner", beam.options.pipeline_options.PipelineOptions([]))
-        source = beam.PCollection(pipeline, element_type=Any, windowing=beam.Windowing(GlobalWindows()), is_bounded=False)
+        source = beam.PCollection(
+            pipeline, element_type=Any, windowing=beam.Windowing(GlobalWindows()), is_bounded=False
+        )
         source | transform
         consumers: dict[Any, _Consumers] = defaultdict(_Consumers)
         self._source, self._steps = consumers[source], []
@@ -79,11 +81,13 @@ class _Step(userstate.UserStateContext):
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
         # Without a step name, the runner passes an exception on as it is.
-        arguments = pardo.dofn, pardo.args, pardo.kwargs, [], node.inputs[0].windowing, outputs
-        self.runner = DoFnRunner(*arguments, state=DoFnState(CounterFactory()), user_state_context=self if stateful else None)
+        arguments: Any = pardo.dofn, pardo.args, pardo.kwargs, [], node.inputs[0].windowing, outputs
+        self.runner = DoFnRunner(
+            *arguments, state=DoFnState(CounterFactory()), user_state_context=self if stateful else None
+        )
         self.runner.setup()
 
-    def get_state(self, state_spec: Any, key: Any, window: Any) -> Bag | Value:
+    def get_state(self, state_spec: Any, key: Any, window: Any) -> Any:
         return _CELLS[type(state_spec)](self._state.cells, (_encoded(key), state_spec.name), state_spec.coder)
 
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Timer:

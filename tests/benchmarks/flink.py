@@ -12,11 +12,12 @@ from transforms.sketch.sketch import warm_up
 def rate(flags):
     with KafkaTopic() as topic:
         count = fill(topic, 250_000, 21)
-        with stream(topic, *ON_FLINK, f"--job_name={topic.name}", *flags) as (running, written):
-            with FlinkJob(running, topic.name) as job:
-                speed = 16 * 250_000 / -(written(3) - written(19))
-                time.sleep(12)  # Flink's own metrics are this stale
+        options = [*ON_FLINK, f"--job_name={topic.name}", *flags]
+        with stream(topic, *options) as (running, written), FlinkJob(running, topic.name) as job:
+            speed = 16 * 250_000 / -(written(3) - written(19))
+            for _ in range(2):  # Flink fetches its metrics when asked, for the next time
                 steps = flink(f"jobs/{job.id}")["vertices"]
+                time.sleep(3)
     print(f"backlog: {speed:,.0f} events/s")
     for step in steps:
         print(f"  {step['metrics']['read-bytes'] / count:6.1f} bytes an event into {step['name'][:80]}")
@@ -34,7 +35,7 @@ def checkpoints(flags):
                 busy = job.checkpoints()["latest"]["completed"]["state_size"]
                 time.sleep(20)
                 sizes.append(job.next_checkpoint()["state_size"])
-                print(f"{count:,} events in the window: checkpoint {busy / 1e6:.1f} MB busy, {sizes[-1] / 1e6:.2f} MB idle")
+                print(f"{count:,} events: checkpoint {busy / 1e6:.1f} MB busy, {sizes[-1] / 1e6:.2f} MB idle")
     print(f"idle checkpoint: {sizes[1] / sizes[0]:.2f}x")
 
 

@@ -68,7 +68,9 @@ def delay():
             fill(topic, topic.partitions, 1, window + 1)  # these carry the watermark past the window's end
             delays.append(written(window) - sent)
     first, *rest = delays
-    print(f"watermark to snapshot: median {statistics.median(rest):.2f} s, worst {max(rest):.2f} s, first {first:.2f} s")
+    print(
+        f"watermark to snapshot: median {statistics.median(rest):.2f} s, worst {max(rest):.2f} s, first {first:.2f} s"
+    )
 
 
 def memory():

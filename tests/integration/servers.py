@@ -13,7 +13,12 @@ from tests.scenarios import ROOT
 from tests.topics import Topic
 
 KAFKA, PUBSUB = "127.0.0.1:19092", "127.0.0.1:18085"
-ON_FLINK = ["--runner=PortableRunner", "--job_endpoint=127.0.0.1:18099", "--environment_type=LOOPBACK", "--parallelism=2"]
+ON_FLINK = [
+    "--runner=PortableRunner",
+    "--job_endpoint=127.0.0.1:18099",
+    "--environment_type=LOOPBACK",
+    "--parallelism=2",
+]
 
 
 def infra(*words):

@@ -12,7 +12,17 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
 from pipeline.runners import FLINK_SWITCHES, FLINK_VALUES
 from tests.integration.servers import ON_FLINK, FlinkJob, infra
-from tests.scenarios import FLAGS, MODES, START, Running, digests, file_digests, history, rejections, snapshots, write_events
+from tests.scenarios import (
+    FLAGS,
+    MODES,
+    START,
+    Running,
+    file_digests,
+    history,
+    rejections,
+    snapshots,
+    write_events,
+)
 
 pytestmark = pytest.mark.usefixtures("cluster")
 LATENESS = "--allowed_lateness=1m"

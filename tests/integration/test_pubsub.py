@@ -6,7 +6,18 @@ import random
 import time
 
 from tests.integration.servers import ON_FLINK
-from tests.scenarios import FLAGS, MODES, Running, digests, file_digests, history, rejections, run, snapshots, write_events
+from tests.scenarios import (
+    FLAGS,
+    MODES,
+    Running,
+    digests,
+    file_digests,
+    history,
+    rejections,
+    run,
+    snapshots,
+    write_events,
+)
 
 
 def follow(subscription, folder, *flags):

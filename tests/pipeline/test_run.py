@@ -178,7 +178,9 @@ def test_the_demo_runs_without_opening_a_connection(tmp_path):
         from pipeline.cli import main
         sys.exit(main(["--runner=DirectRunner"]))"""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    ended = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    ended = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert ended.returncode == 0, ended.stdout + ended.stderr
     written = snapshots(tmp_path / "output").values()
     assert {snapshot["exact"] for snapshot in written} == {True, False}

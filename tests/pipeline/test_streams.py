@@ -71,8 +71,8 @@ def test_publish_replays_a_file_and_a_run_publishes_its_snapshots(mock_topic, tm
     assert sorted(map(str, (json.loads(message.value()) for message in events))) == sorted(map(str, EVENTS[:300]))
 
     assert run("--input", source, "--output", tmp_path / "out", *FLAGS, "--publish_to", mock_topic.address) == 0
-    published = {message.key().decode(): json.loads(message.value()) for message in mock_topic.read()}
-    assert {key: value for key, value in published.items() if key.startswith("key=")} == snapshots(tmp_path / "out")
+    published = {each.key().decode(): json.loads(each.value()) for each in mock_topic.read() if each.key()}
+    assert published == snapshots(tmp_path / "out")
 
 
 def test_an_unreachable_broker_is_named(closed_port, tmp_path, capsys, monkeypatch):

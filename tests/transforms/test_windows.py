@@ -5,7 +5,9 @@ from transforms.errors import InputError
 from transforms.times import SECOND, format_duration, format_instant, parse_duration, parse_instant
 
 
-@pytest.mark.parametrize(("text", "seconds"), [("90s", 90), ("1h30m", 5400), ("1.5d", 129_600), (2, 2), ("1w", 604_800)])
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("90s", 90), ("1h30m", 5400), ("1.5d", 129_600), (2, 2), ("1w", 604_800)]
+)
 def test_durations_are_read_and_spelt_back(text, seconds):
     assert parse_duration(text) == parse_duration(format_duration(seconds * SECOND)) == seconds * SECOND
 

@@ -97,5 +97,3 @@ class Messages:
     """Kafka offsets or Pub/Sub message ids."""
     times: NDArray[np.int64] | None = None
     """The messages' own times in microseconds, used where the events name no time field; negative if unknown."""
-    keys: Sequence[bytes | None] | None = None
-    """The messages' keys, for the formats that need them."""

@@ -34,7 +34,7 @@ class Folder:
     def exists(self, name: str) -> bool:
         path = self.path(name)
         with _explained("read", path):
-            return os.path.exists(path) if self.is_local else _file_systems(path).exists(path)
+            return os.path.exists(path) if self.is_local else file_systems(path).exists(path)
 
     def read(self, name: str) -> bytes | None:
         with _explained("read", self.path(name)):
@@ -50,7 +50,7 @@ class Folder:
                 self._write_locally(draft, path, data)
                 return
             # An object store shows an object only once it is whole; a file system needs the rename.
-            systems, renames = _file_systems(path), path.startswith("hdfs://")
+            systems, renames = file_systems(path), path.startswith("hdfs://")
             with systems.create(draft if renames else path, compression_type=_AS_IT_IS) as file:
                 file.write(bytes(data))
             if renames:
@@ -62,7 +62,7 @@ class Folder:
             if self.is_local:
                 paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
             else:
-                paths = [found.path for found in _file_systems(top).match([f"{top}/**"])[0].metadata_list]
+                paths = [found.path for found in file_systems(top).match([f"{top}/**"])[0].metadata_list]
         return sorted(path.removeprefix(self.path("")) for path in paths)
 
     def delete(self, names: Iterable[str]) -> None:
@@ -71,7 +71,7 @@ class Folder:
         with _explained("delete from", self.root):
             if not self.is_local:
                 if names:
-                    _file_systems(self.root).delete([self.path(name) for name in names])
+                    file_systems(self.root).delete([self.path(name) for name in names])
                 return
             for name in names:
                 with suppress(FileNotFoundError):
@@ -99,13 +99,18 @@ class Folder:
 def read_file(path: str) -> bytes:
     """Raises OSError."""
     remote = "://" in path
-    with _file_systems(path).open(path, compression_type=_AS_IT_IS) if remote else open(path, "rb") as file:
+    with file_systems(path).open(path, compression_type=_AS_IT_IS) if remote else open(path, "rb") as file:
         return file.read()
 
 
-def _file_systems(path: str) -> Any:
+def file_systems(path: str) -> Any:
+    """Beam's `FileSystems`, ready for a remote path."""
     from apache_beam.io.filesystems import FileSystems
+    from apache_beam.options.pipeline_options import PipelineOptions
+    from apache_beam.options.value_provider import RuntimeValueProvider
 
+    if FileSystems._pipeline_options is None and not RuntimeValueProvider.runtime_options:
+        FileSystems.set_options(PipelineOptions([]))  # outside a pipeline there are none, and S3 insists on some
     try:
         FileSystems.get_filesystem(path)
     except ValueError:

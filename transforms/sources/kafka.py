@@ -56,9 +56,7 @@ class KafkaSource:
         """Where each partition starts. It fails quickly, because a first run's address may be misspelt."""
         kafka = self.consumer()
         try:
-            return {
-                number: _bounds(kafka, number)[self.start == "latest"] for number in kafka.leaders(CONNECT_SECONDS)
-            }
+            return {number: _bounds(kafka, number)[self.start == "latest"] for number in kafka.leaders(CONNECT_SECONDS)}
         except Unreachable as error:
             kafka.client.poll(0)
             raise InputError(kafka.unreachable(error)) from None
@@ -87,8 +85,8 @@ class KafkaReader:
     def caught_up(self) -> dict[str, bool]:
         return {self.name(p): p in self._at_end and self.leaders.get(p, False) for p in self.offsets}
 
-    def poll(self, timeout: float, *, times: bool, keys: bool) -> list[Messages]:
-        """Each partition's new messages, with their own `times` and `keys` if those are needed."""
+    def poll(self, timeout: float, *, times: bool) -> list[Messages]:
+        """Each partition's new messages, with their own `times` if those are needed."""
         if time.monotonic() >= self._next_probe:
             self._probe()
         runs: dict[int, list[Any]] = {}
@@ -109,7 +107,6 @@ class KafkaReader:
                 [message.value() for message in run],
                 [message.offset() for message in run],
                 np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if times else None,
-                [message.key() for message in run] if keys else None,
             )
             for partition, run in runs.items()
         ]

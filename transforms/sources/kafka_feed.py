@@ -39,7 +39,7 @@ class _Note(msgspec.Struct):
 class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._start = start = msgspec.json.decode(position, type=Position)
-        self._needs = {"times": spec.time_field is None, "keys": spec.format == "debezium"}
+        self._needs_times = spec.time_field is None
         self._intake = Intake(spec, settings, start.fronts)
         self._reader = KafkaReader(source, start.offsets, start.share, start.shares)
         self._rewound: set[str] = set()
@@ -52,7 +52,7 @@ class KafkaFeed:
 
     def poll(self, timeout: float) -> list[EventBatch]:
         batches = []
-        for messages in self._reader.poll(timeout, **self._needs):
+        for messages in self._reader.poll(timeout, times=self._needs_times):
             self._rewind({p: 0 for p in self._reader.offsets if self._reader.name(p) not in self._rewound})
             batches.append(self._intake.take(messages, int(messages.positions[0])))
         self._intake.watermark.tick(self._reader.caught_up(), now(), self._ask_peers())
@@ -83,7 +83,11 @@ class KafkaFeed:
 
     def _ask_peers(self) -> list[Peer]:
         watermark = self._intake.watermark
-        if self._start.shares > 1 and time.monotonic() >= self._peers_due and any(map(watermark.is_idle, watermark.fronts)):
+        if (
+            self._start.shares > 1
+            and time.monotonic() >= self._peers_due
+            and any(map(watermark.is_idle, watermark.fronts))
+        ):
             self._peers = [self._peer(note) for note in self._reader.read_notes()] or self._peers
             self._peers_due = time.monotonic() + _PEER_SECONDS
         return self._peers

@@ -103,6 +103,9 @@ class _Positions(beam.RestrictionProvider):
         return 1
 
 
+_POSITIONS = _Positions()
+
+
 @dataclass
 class _Connected:
     """A feed that stays connected between calls, which any of a worker's threads may make."""
@@ -144,7 +147,7 @@ class _Read(beam.DoFn):
         self,
         first_position: bytes,
         finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes it by position, so it must come first
-        tracker: Any = beam.DoFn.RestrictionParam(_Positions()),
+        tracker: Any = beam.DoFn.RestrictionParam(_POSITIONS),
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider()),
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:

@@ -48,7 +48,7 @@ class SketchStream(beam.PTransform):
             parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
         return self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch)
 
-    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: type) -> beam.PCollection:
+    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object) -> beam.PCollection:
         outputs = parts | name >> beam.ParDo(step).with_output_types(output).with_outputs(OVERTAKEN, main="main")
         outputs[OVERTAKEN] | f"KeepOvertakenAt{name}" >> beam.Map(keep_overtaken, self.shape, self.settings)
         return outputs.main

@@ -68,7 +68,23 @@ def test_a_newer_format_is_left_alone(tmp_path):
 
 
 def test_keys_stay_inside_the_folder_and_never_collide(tmp_path):
-    keys = ["a", "A", "a/b", "a_b", "a\\b", "..", "../../x", ".", "", " ", "\u00e9", "e\u0301", "東京", "\0", "rejected"]
+    keys = [
+        "a",
+        "A",
+        "a/b",
+        "a_b",
+        "a\\b",
+        "..",
+        "../../x",
+        ".",
+        "",
+        " ",
+        "\u00e9",
+        "e\u0301",
+        "東京",
+        "\0",
+        "rejected",
+    ]
     keys += ["東" * 300, "東" * 301, "𠀀" * 300]
     store = SnapshotStore(str(tmp_path / "out"))
     for key in keys:

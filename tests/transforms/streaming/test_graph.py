@@ -18,7 +18,11 @@ from transforms.streaming.settings import StreamSettings
 from transforms.times import SECOND
 
 SPEC = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
-WINDOWS = {"fixed": {"size": "1m"}, "sliding": {"size": "3m", "slide": "1m"}, "cumulative": {"size": "1m", "cumulative": True}}
+WINDOWS = {
+    "fixed": {"size": "1m"},
+    "sliding": {"size": "3m", "slide": "1m"},
+    "cumulative": {"size": "1m", "cumulative": True},
+}
 
 
 def row(number, second, **fields):
