@@ -197,7 +197,6 @@ LOAD_GRAPH = """
 import json, apache_beam as beam, transforms
 from apache_beam.internal.cloudpickle import cloudpickle
 from apache_beam.portability.api.beam_runner_api_pb2 import Pipeline
-from apache_beam.transforms.environments import Environment
 graph = Pipeline.FromString(open(sys.argv[1], "rb").read())
 loaded = beam.Pipeline.from_runner_api(graph, None, beam.options.pipeline_options.PipelineOptions([]), True)[1]
 steps = [loaded.transforms.get_by_id(name).transform for name in graph.components.transforms]
@@ -205,7 +204,7 @@ print(json.dumps({
     "from": transforms.__file__,
     "pickles": str([cloudpickle.dumps(step.fn) for step in steps if isinstance(step, beam.ParDo)]),
     "functions": [type(step.fn).__module__ for step in steps if isinstance(step, beam.ParDo)],
-    "images": [Environment.from_runner_api(each, loaded).container_image for each in graph.components.environments.values()],
+    "images": [loaded.environments.get_by_id(name).container_image for name in graph.components.environments],
 }))
 """
 

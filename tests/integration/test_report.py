@@ -15,7 +15,8 @@ expect.set_options(timeout=60_000)
 
 @pytest.fixture(scope="module")
 def browser():
-    assert (chromium := shutil.which("chromium")), "install Chromium"
+    chromium = shutil.which("chromium")
+    assert chromium, "install Chromium"
     with sync_playwright() as playwright:
         flags = ["--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"]
         yield playwright.chromium.launch(executable_path=chromium, args=flags)
