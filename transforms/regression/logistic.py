@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from transforms.regression.problem import Floats, Problem, gram, inverse
 
 _MAX_STEPS = 100
-_SETTLED = 1e-13  # the share of the objective that a step must gain
 _SEPARATED = 1e-9  # a mean loss below this is as good as none
 
 
@@ -66,32 +66,30 @@ class Objective:
         return slopes, gram(self.rows, self.shares * curvatures) + np.diag(self.ridge)
 
 
-def minimise(objective: Objective, start: Floats | None = None) -> tuple[Floats, bool]:
-    """The solution, and whether it settled."""
+def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
+    """The solution, and whether a step came to gain less than `tolerance` times the objective."""
     solution = np.zeros(objective.rows.shape[1])
     value = objective.value(solution)
-    if start is not None and (started := objective.value(start)) < value:
-        solution, value = start, started
     for _ in range(_MAX_STEPS):
         slopes, hessian = objective.derivatives(solution)
         gradient = (objective.shares * slopes) @ objective.rows + objective.ridge * solution
         step = -inverse(hessian) @ gradient
         length, reached = _search(objective, solution, step, value, -gradient @ step)
         solution, gain, value = solution + length * step, value - reached, reached
-        if value < _SEPARATED or gain <= _SETTLED * value:
+        if value < _SEPARATED or gain <= tolerance * value:
             return solution, True
     return solution, False
 
 
-def is_separable(objective: Objective, solution: Floats, hessian: Floats) -> bool:
-    """Whether the objective is flat in some direction: all rows that it moves are then classified with certainty."""
+def flat_directions(objective: Objective, solution: Floats, hessian: Floats) -> NDArray[np.bool_]:
+    """The parameters that separation leaves unbounded: they move only rows that are classified with certainty."""
     if objective.ridge.any():
-        return False
+        return np.zeros(len(solution), np.bool_)
     if objective.value(solution) < _SEPARATED:
-        return True
+        return np.ones(len(solution), np.bool_)
     lengths = np.einsum("ij,ij->i", objective.rows, objective.rows) + 1e-100
     spread = gram(objective.rows, objective.shares / lengths)
-    return bool((inverse(hessian).diagonal() > 1e9 * inverse(spread).diagonal()).any())
+    return inverse(hessian).diagonal() > 1e9 * inverse(spread).diagonal()
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:

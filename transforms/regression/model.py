@@ -2,67 +2,94 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from transforms.errors import InputError
+from transforms.regression import diagnostics
+from transforms.regression.estimate import ROW
 from transforms.regression.options import FitOptions
+from transforms.regression.paper import algorithm_1
 from transforms.regression.problem import Floats, Problem
-from transforms.regression.readout import read
+from transforms.regression.quality import mu_lower_bound, quality_of
+from transforms.regression.readout import Readout, read
+from transforms.regression.recover import recover
 from transforms.regression.solve import row_losses, solve
+from transforms.regression.threads import one_thread
+from transforms.regression.uncertainty import errors_of
 from transforms.sketch import wire
+from transforms.sketch.buckets import Buckets
 from transforms.sketch.sketch import Sketch
 
 __all__ = ["Model", "fit_rows", "fit_sketch", "mean_loss"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Model:
-    fields: dict[str, Any]
+    """The fields of `model.json` that follow from the sketch and the options, as finite JSON values."""
+
+    status: str
+    loss: str
+    intercept: float | None = None
+    coefficients: dict[str, float] | None = None
+    rows: int
+    exact: bool
+    warnings: list[dict[str, str]] = field(default_factory=list)
+    standard_errors: dict[str, Any] | None = None
+    sketch_errors: dict[str, Any] | None = None
+    quality: dict[str, Any] | None = None
+    mu_lower_bound: float | None = None
+    options: dict[str, Any]
+    sketch: dict[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
-        return self.fields
+        return dict(vars(self))
 
 
 def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
-    buckets, shape = sketch.buckets(), sketch.shape
+    """Equal sketches give equal models, bit for bit. Data that has no model gives a status that says why."""
+    shape = sketch.shape
+    if shape.logistic != options.logistic:
+        made_for = "logistic" if shape.logistic else "l1 and quantile"
+        raise InputError(f"this sketch was made for {made_for} loss, so it cannot be fitted with {options.loss} loss")
+    buckets = sketch.buckets()
     readout = read(buckets)
-    parts = [t.problem(t.sample, t.repeats * (1 + t.hidden / max(t.repeats.sum(), 1))) for t in readout.tables]
-    problem = Problem.concatenate(parts)
-    status = "empty" if not len(problem) else "single_class" if not all(map(len, parts)) else "ok"
-    parameters = solve(problem, options).parameters.tolist() if status == "ok" else None
-    found = {"duplicate_ids": readout.duplicates, "orphan_events": readout.orphans}
-    return Model(
-        {
-            "status": status,
-            "loss": options.loss,
-            "intercept": parameters[0] if parameters else None,
-            "coefficients": dict(zip(shape.features, parameters[1:], strict=True)) if parameters else None,
-            "rows": sketch.rows,
-            "exact": readout.complete and not any(found.values()),
-            "warnings": [{"code": code, "message": f"{count} seen"} for code, count in found.items() if count],
-            "standard_errors": None,
-            "sketch_errors": None,
-            "quality": None,
-            "mu_lower_bound": None,
-            "options": options.settings(),
-            "sketch": {
-                "stored_rows": len(buckets),
-                "bytes": len(buckets) * shape.bucket_bytes,
-                "digest": wire.digest(buckets),
-                "sampled_rows": readout.sampled,
-                "solver_rows": len(problem),
-                **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
-            },
-        }
+    model = Model(
+        status=_status(readout),
+        loss=options.loss,
+        rows=int(buckets.counts.sum()) // shape.copies,
+        exact=readout.complete and not readout.duplicates and not readout.orphans,
+        warnings=_listed(diagnostics.about_events(readout)),
+        options=options.settings(),
+        sketch={
+            "stored_rows": len(buckets),
+            "bytes": len(buckets) * shape.bucket_bytes,
+            "digest": wire.digest(buckets),
+            "sampled_rows": readout.sampled,
+            "solver_rows": 0,
+            **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
+        },
     )
+    if model.status != "ok":
+        return model
+    with one_thread(), np.errstate(all="ignore"):  # what is not finite is dealt with by its value
+        try:
+            return _fitted(model, buckets, readout, options)
+        except np.linalg.LinAlgError:
+            return replace(model, status="failed")
 
 
 def fit_rows(features: Floats, targets: Floats, options: FitOptions, weights: Floats | None = None) -> Floats:
     """The intercept, then the coefficients, of a fit on plain arrays."""
-    weights = np.ones(len(targets)) if weights is None else weights
-    return solve(Problem.of_rows(features, np.asarray(targets, float), weights), options).parameters
+    weights = np.ones(len(targets)) if weights is None else np.asarray(weights, float)
+    problem = Problem.of_rows(features, np.asarray(targets, float), weights)
+    if not problem.total > 0:
+        raise InputError("there are no rows to fit")
+    with one_thread(), np.errstate(all="ignore"):
+        return solve(problem if weights.all() else problem.where(weights > 0), options).parameters
 
 
 def mean_loss(
@@ -74,3 +101,45 @@ def mean_loss(
     mean = np.average(losses, weights=weights)
     variance = np.average((losses - mean) ** 2, weights=weights) if options.variance_penalty else 0
     return float(mean + (options.variance_penalty * variance + options.l2 * parameters[1:] @ parameters[1:]) / 2)
+
+
+def _status(readout: Readout) -> str:
+    if any(not table.complete and not len(table.sample) for table in readout.tables):
+        return "no_sample"
+    present = [table.has_weight for table in readout.tables]
+    return "ok" if all(present) else "single_class" if any(present) else "empty"
+
+
+def _fitted(model: Model, buckets: Buckets, readout: Readout, options: FitOptions) -> Model:
+    estimate = algorithm_1(buckets, readout, options) if options.estimator == "paper" else recover(readout, options)
+    fit = solve(estimate.problem, options, levels=estimate.levels)
+    if not np.isfinite(fit.parameters).all():
+        return replace(model, status="failed")
+    errors = errors_of(fit, estimate, options, readout.complete)
+    real = estimate.levels == ROW
+    rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
+
+    def named(values: Floats) -> dict[str, Any]:
+        intercept, *coefficients = map(_finite, values.tolist())
+        return {"intercept": intercept, "coefficients": dict(zip(buckets.shape.features, coefficients, strict=True))}
+
+    return replace(
+        model,
+        **named(fit.parameters),
+        warnings=model.warnings + _listed(diagnostics.about_fit(readout, fit, errors.separable)),
+        standard_errors=named(errors.statistical),
+        sketch_errors=named(errors.sketching),
+        quality={name: _finite(value) for name, value in quality_of(*rows, options).items()},
+        mu_lower_bound=_finite(mu_lower_bound(*rows)) if options.logistic else None,
+        sketch=model.sketch | {"solver_rows": len(estimate.problem)},
+    )
+
+
+def _listed(warnings: diagnostics.Warnings) -> list[dict[str, str]]:
+    return [{"code": code, "message": message} for code, message in warnings]
+
+
+def _finite(value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    return float(value) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0

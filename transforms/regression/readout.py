@@ -35,6 +35,14 @@ class Table:
         """How many rows the buckets hold."""
         return float(self.counts.sum()) / self.shape.copies
 
+    @property
+    def complete(self) -> bool:
+        return not len(self.counts)
+
+    @property
+    def has_weight(self) -> bool:
+        return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
+
     def problem(self, values: Floats, stands_for: Floats) -> Problem:
         """From rows of this table, and the number of rows that each stands for."""
         width = len(self.shape.features)
@@ -54,7 +62,7 @@ class Readout:
     @property
     def complete(self) -> bool:
         """Whether every row came out."""
-        return not any(len(table.counts) for table in self.tables)
+        return all(table.complete for table in self.tables)
 
     @property
     def sampled(self) -> int:

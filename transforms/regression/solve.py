@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from transforms.regression import logistic, quantile
 from transforms.regression.basis import Basis, choose_basis
@@ -31,12 +32,18 @@ class Fit:
         return self.basis.problem.design @ self.solution
 
 
-def solve(problem: Problem, options: FitOptions) -> Fit:
+def solve(
+    problem: Problem, options: FitOptions, *, rough: bool = False, levels: NDArray[np.int64] | None = None
+) -> Fit:
+    """`levels` gives each row's hashed level, for the Ky-Fan cut; a negative one is never cut."""
     basis = choose_basis(problem, options.l2)
     if options.logistic:
         objective = logistic.Objective.of(basis.problem, options.variance_penalty, basis.ridge)
-        return Fit(basis, *logistic.minimise(objective))
-    return Fit(basis, *quantile.minimise(basis.problem, options.slopes, basis.ridge))
+        return Fit(basis, *logistic.minimise(objective, 1e-4 if rough else 1e-13))
+    cuts = []
+    if levels is not None and options.ky_fan < 1:
+        cuts = [(levels == level, options.ky_fan) for level in np.unique(levels[levels >= 0])]
+    return Fit(basis, *quantile.minimise(basis.problem, options.slopes, basis.ridge, 1e-3 if rough else 1e-10, cuts))
 
 
 def row_losses(predictions: Floats, targets: Floats, options: FitOptions) -> Floats:
