@@ -57,6 +57,7 @@ def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
+    args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
     given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec)}
     parsed = {
         "logistic": logistic,
@@ -70,6 +71,13 @@ def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> 
     }
     options: dict[str, Any] = given | spellings_from(args) | parsed
     return EventSpec(**options)
+
+
+def _as_typed(value: Any) -> Any:
+    """Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
+    if isinstance(value, list):
+        return [_as_typed(each) for each in value]
+    return value.encode(errors="surrogateescape").decode(errors="surrogateescape") if isinstance(value, str) else value
 
 
 def _names(names: str | Sequence[str] | None) -> list[str]:

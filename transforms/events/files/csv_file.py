@@ -23,6 +23,7 @@ from transforms.events.formats.spans import Spans
 from transforms.events.origins import TextOrigin
 
 _DELIMITERS = ",\t;| "
+_CONTROLS = set(range(32)) - set(b"\t\n\r")
 _HEADER_WITHIN = 50  # records
 
 
@@ -40,7 +41,7 @@ class CsvFile:
     def detect(cls, text: TextFile, delimiter: str | None, expected: Sequence[str]) -> CsvFile:
         """The header is the row that names most of the expected columns, or else the first of the usual width."""
         head = text.head()
-        if b"\0" in head[:4096]:
+        if len(set(head[:4096]) & _CONTROLS) > 4:
             raise InputError(f"{text.file.path} is neither text nor Parquet nor Avro: save it as CSV")
         wanted = {plain_name(name) for name in expected}
         guesses = [_guess(text, head, each, wanted) for each in delimiter or _DELIMITERS]

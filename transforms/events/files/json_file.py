@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,8 @@ from transforms.events.formats.json_document import value_ends
 from transforms.events.formats.json_events import JsonParser, parse_json
 from transforms.events.origins import TextOrigin
 
+_OPENING = re.compile(rb"^[ \t]*[\[{]", re.MULTILINE)
+
 
 @dataclass(frozen=True)
 class JsonFile:
@@ -28,7 +31,8 @@ class JsonFile:
 
     @classmethod
     def detect(cls, text: TextFile) -> JsonFile:
-        head = text.head().removeprefix(codecs.BOM_UTF8).strip()
+        head = text.head().removeprefix(codecs.BOM_UTF8)
+        head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
         first, _, rest = head.partition(b"\n")
         if head.startswith(b"["):
             is_stray_line = rest.lstrip().startswith(b"{") and isinstance(_record(first), list)

@@ -18,17 +18,21 @@ from transforms.events.origins import RecordOrigin, arrow_records
 
 _BUFFER_BYTES = 2**18  # without one, each column of a row group is read whole
 _MOST_BYTES = 64 * 2**20
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
 @dataclass(frozen=True)
 class ParquetFile:
     file: File
     names: tuple[str, ...]
+    numeric: frozenset[str]
 
     @classmethod
     def detect(cls, file: File) -> ParquetFile:
         with file.open() as stream:
-            return cls(file, tuple(_paths(pq.ParquetFile(stream).schema_arrow)))
+            columns = list(_leaves(pq.ParquetFile(stream).schema_arrow))
+        numeric = frozenset(name for name, kind in columns if any(test(kind) for test in _NUMERIC))
+        return cls(file, tuple(name for name, _ in columns), numeric)
 
     def parts(self, split_bytes: int) -> list[Part]:
         with self.file.open() as stream:
@@ -96,9 +100,9 @@ class _From:
         return self.whole_rows.batch_at(self.first).take(events)
 
 
-def _paths(fields: Any, prefix: str = "") -> Iterator[str]:
+def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:
     for column in fields:
         if pa.types.is_struct(column.type):
-            yield from _paths(column.type, f"{prefix}{column.name}.")
+            yield from _leaves(column.type, f"{prefix}{column.name}.")
         else:
-            yield prefix + column.name
+            yield prefix + column.name, column.type

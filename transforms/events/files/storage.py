@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from transforms.errors import InputError
 from transforms.events.faults import listing
+from transforms.snapshots.files import file_systems
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
 _PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
@@ -42,11 +43,7 @@ class File:
     def open(self, codec: str | None = None) -> Iterator[BinaryIO]:
         """Also turns what goes wrong while the file is read into an error that names it."""
         try:
-            with (
-                _file_systems().open(self.path, compression_type="uncompressed")
-                if _is_remote(self.path)
-                else open(self.path, "rb") as raw
-            ):
+            with _open(self.path) as raw:
                 yield pa.CompressedInputStream(raw, codec) if codec else raw
         except (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(f"cannot read {self.path}: {' '.join(str(error).split())}") from error
@@ -110,7 +107,7 @@ def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
 
 def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
     def sizes(pattern: str) -> dict[str, int]:
-        found = _file_systems().match([pattern])[0].metadata_list
+        found = file_systems(pattern).match([pattern])[0].metadata_list
         return {each.path: each.size_in_bytes for each in found if not each.path.endswith("/")}
 
     try:
@@ -124,11 +121,9 @@ def _fixed_part(pattern: str) -> str:
     return re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
 
 
+def _open(path: str) -> Any:
+    return file_systems(path).open(path, compression_type="uncompressed") if _is_remote(path) else open(path, "rb")
+
+
 def _is_remote(path: str) -> bool:
     return "://" in path
-
-
-def _file_systems() -> Any:
-    from apache_beam.io.filesystems import FileSystems  # slow to import, and local files do without it
-
-    return FileSystems

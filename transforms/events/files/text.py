@@ -158,11 +158,11 @@ def _without_blanks(
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
     """Also drops byte-order marks, which files that were joined have in their middle, and carriage returns."""
     array = np.frombuffer(data, np.uint8)
-    for record in np.flatnonzero(array[starts] == codecs.BOM_UTF8[0]):
+    firsts, lasts = array[starts], array[ends - 1]
+    ends = ends - ((ends > starts) & (lasts == ord("\r")))
+    keep = ends > starts
+    for record in np.flatnonzero(keep & (((firsts <= 32) & (lasts <= 32)) | (firsts == codecs.BOM_UTF8[0]))):
         while data.startswith(codecs.BOM_UTF8, starts[record]):
             starts[record] += len(codecs.BOM_UTF8)
-    ends = ends - ((ends > starts) & (array[ends - 1] == ord("\r")))
-    keep = ends > starts
-    for record in np.flatnonzero(keep & (array[np.minimum(starts, len(array) - 1)] <= 32) & (array[ends - 1] <= 32)):
         keep[record] = bool(data[starts[record] : ends[record]].strip(b" \t\r\n\x1a"))
     return starts[keep], ends[keep], lines[keep]

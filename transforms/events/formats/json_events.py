@@ -70,21 +70,19 @@ def _why_malformed(event: bytes) -> tuple[str, str]:
 def _column(
     data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
 ) -> pa.Array:
-    def texts_of(kind: int) -> pa.Array:
-        return json_scan.gather(data, kinds, cells, kind)
-
     if seen == INTEGER:
         return number_array(cells, kinds != 0)
+    texts = [as_text(json_scan.gather(data, cells, kinds == TEXT), name, faults)] if seen & TEXT else []
     if seen == TEXT:
-        return as_text(texts_of(TEXT), name, faults)
+        return texts[0]
     if seen & NESTED:
         faults.add_where(kinds == NESTED, "bad_value", f"{name!r} holds an object or array where one value belongs")
 
     numbers, is_number = cells.view(np.float64), (kinds & (FLOAT | LONG_FLOAT)) != 0
-    texts = [as_text(texts_of(TEXT), name, faults)] if seen & TEXT else []
     if seen & LONG_FLOAT:
-        rounded = texts_of(LONG_FLOAT).view(pa.string()).cast(pa.float64())
-        numbers = np.where(kinds == LONG_FLOAT, np.frombuffer(rounded.buffers()[1], count=len(kinds)), numbers)
+        long = np.flatnonzero(kinds == LONG_FLOAT)
+        spelt = json_scan.gather(data, cells[long], np.ones(len(long), dtype=np.bool_))
+        numbers[long] = spelt.view(pa.string()).cast(pa.float64()).to_numpy()
     if seen & INTEGER:
         exact = (kinds == INTEGER) & (np.abs(cells) < EXACT_INTEGERS)
         numbers, is_number = np.where(exact, cells, numbers), is_number | exact

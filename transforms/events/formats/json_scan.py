@@ -145,17 +145,43 @@ def _number(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
             return -1, NULL, 0, 0.0
     if _at(data, i, end) | 32 == _E:
         mark = _at(data, i + 1, end)
-        first = i + 1 + (mark in (_MINUS, _PLUS))
-        i, exponent = _digits(data, first, end, 0)
-        if i == first:
+        after = i + 1 + (mark in (_MINUS, _PLUS))
+        i, exponent = _digits(data, after, end, 0)
+        if i == after:
             return -1, NULL, 0, 0.0
-        power = power + (-exponent if mark == _MINUS else exponent) if i - first < 9 else 999
+        power = power + (-exponent if mark == _MINUS else exponent) if i - after < 9 else 999
     if i == whole:
         return i, INTEGER if count <= 18 else TEXT, sign * digits, 0.0
-    if count > 18 or digits > 2**53 or abs(power) > 22:
-        return i, LONG_FLOAT, 0, 0.0
-    # Both operands are exact, so the one rounding is the right one.
-    return i, FLOAT, 0, sign * (digits / _POWERS[-power] if power < 0 else digits * _POWERS[power])
+    while count > 18 and (_at(data, first, end) == _ZERO or _at(data, first, end) == _DOT):
+        count, first = count - (_at(data, first, end) == _ZERO), first + 1
+    value = _scaled(digits, power) if count <= 18 else np.nan
+    return i, FLOAT if value == value else LONG_FLOAT, 0, sign * value
+
+
+@helper
+def _scaled(digits: int, power: int) -> float:
+    """The float nearest to digits * 10^power, or NaN where that takes a library's care."""
+    if abs(power) > 22:
+        return np.nan
+    scale, high = _POWERS[abs(power)], float(digits)
+    if digits <= 2**53:  # both operands are exact, so the one rounding is the right one
+        return high / scale if power < 0 else high * scale
+    if power > 0:
+        return np.nan
+    # Dekker's exact product gives the division's remainder, and so a correction that is good to 50 bits.
+    quotient = high / scale
+    (a, b), (c, d), product = _halves(quotient), _halves(scale), quotient * scale
+    remainder = (high - product) - (a * c - product + a * d + b * c + b * d)
+    correction = (remainder + (digits - int(high))) / scale
+    value = quotient + correction * (1 - 1e-9)
+    return value if value == quotient + correction * (1 + 1e-9) else np.nan
+
+
+@helper
+def _halves(value: float) -> tuple[float, float]:
+    spread = value * (2**27 + 1)
+    high = spread - (spread - value)
+    return high, value - high
 
 
 @helper
@@ -188,9 +214,8 @@ def scan(events: Spans, table: tuple[Hashes, Integers], fields: int) -> tuple[By
     return kinds, cells, problems, seen
 
 
-def gather(data: Bytes, kinds: Bytes, cells: Integers, kind: int) -> pa.Array:
-    """The texts of one field's cells of one kind, without their escapes."""
-    chosen = kinds == kind
+def gather(data: Bytes, cells: Integers, chosen: NDArray[np.bool_]) -> pa.Array:
+    """The texts of the chosen cells, without their escapes, and nulls for the others."""
     cells = np.where(chosen, cells, 0)
     offsets, texts = np.zeros(len(cells) + 1, np.int32), np.empty((cells & 0xFFFFFFFF).sum(), np.uint8)
     _gather(data, cells, offsets, texts)

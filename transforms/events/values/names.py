@@ -37,9 +37,12 @@ def _may_be_rounded(texts: pa.Array) -> bool:
 def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
     """The keys as text, in which an accent is the same however it was composed."""
     texts = as_text(column, name, faults)
-    if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
-        texts = composed(texts)
     faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
     too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
     faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
-    return texts
+    if pa.types.is_integer(column.type):
+        return texts
+    if (padded := to_mask(pc.not_equal(texts, pc.ascii_trim_whitespace(texts)))).any():
+        value = quote(texts[int(padded.argmax())].as_py())
+        faults.warnings["padded_key"] = f"the key {name!r} is {value}: with those spaces, it gets a model of its own"
+    return texts if pc.all(pc.string_is_ascii(texts), min_count=0).as_py() else composed(texts)
