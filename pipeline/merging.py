@@ -11,8 +11,9 @@ from typing import Any
 
 from sketchfit.sketch import read_sketch
 from sketchfit.snapshot import Snapshot, split_path
-from transforms.errors import InputError
+from transforms.errors import InputError, SketchfitError
 from transforms.sketch.shape import Shape
+from transforms.sketch.sketch import Sketch
 from transforms.snapshots.document import Window
 from transforms.snapshots.files import Folder
 from transforms.snapshots.layout import MODEL, SKETCH, SNAPSHOT_FILE, folder_of
@@ -34,6 +35,12 @@ class Piece:
     """None for an empty one, which cannot count anything twice."""
     options: dict[str, Any] | None
     """Those of the snapshot beside it."""
+
+    def read(self) -> Sketch:
+        sketch, _ = read_sketch(self.path)
+        if _digest(sketch) != self.digest:
+            raise SketchfitError(f"{self.path} was revised during the merge: try again")
+        return sketch
 
     @property
     def span(self) -> Span:
@@ -91,9 +98,13 @@ def _describe(path: str) -> Piece:
         Window.from_dict(about["window"]) if about.get("window") else None,
         about.get("final", True),
         sketch.shape,
-        sketch.digest if sketch.stored_rows else None,
+        _digest(sketch),
         Snapshot.from_json(beside, folder.path(MODEL)).fields.get("options") if beside else None,
     )
+
+
+def _digest(sketch: Sketch) -> str | None:
+    return sketch.digest if sketch.stored_rows else None
 
 
 def plan_totals(

@@ -56,7 +56,9 @@ class Scorer:
         for row, record in enumerate(records):
             if isinstance(record, dict) and (op := str(record.get(self._op_field)).strip().lower()) in _CHANGES:
                 columns.faults.add(row, "bad_op", f"this is a change ({op}), not a row")
-        features, _ = self._encoding.encode(columns)
+        features, named = self._encoding.encode(columns)
+        if not named.any():  # where missing values are zeros, a wrong file would get the intercept throughout
+            columns.faults.add_where(~named, "missing_value", "no row names any of the model's features")
         keys, times = self._keys(columns), self._read_times(columns)
         scores = {row: Score(None, None, reason) for row, _, reason in columns.faults}
 

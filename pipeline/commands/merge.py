@@ -14,7 +14,7 @@ from pipeline.merging import Piece, Total, find_pieces, plan_totals
 from pipeline.model_options import add_fit_arguments
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder
-from sketchfit.sketch import read_sketch, require_loss
+from sketchfit.sketch import require_loss
 from transforms.errors import InputError
 from transforms.regression.model import fit_sketch
 from transforms.regression.options import FitOptions
@@ -100,9 +100,9 @@ def _fit_options(args: argparse.Namespace, pieces: Sequence[Piece]) -> FitOption
 def _sum(total: Total) -> Sketch:
     sketch = Sketch(total.shape)
     for piece in total.added:
-        sketch += read_sketch(piece.path)[0]
+        sketch += piece.read()
     for piece in total.subtracted:
-        sketch -= read_sketch(piece.path)[0]
+        sketch -= piece.read()
     return sketch
 
 
@@ -114,7 +114,7 @@ def _fit(total: Total, options: FitOptions) -> Document:
     document = snapshot_document(fit_sketch(sketch, options), total.shape, total.key, total.window, final=final)
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):
-        alone = (fit_sketch(read_sketch(piece.path)[0], options).to_dict() for piece in total.added)
+        alone = (fit_sketch(piece.read(), options).to_dict() for piece in total.added)
         if not any(map(_has_duplicates, alone)):
             first, second = total.shards[:2]
             raise InputError(f"shards such as {first.path} and {second.path} share ids, so rows would count twice")

@@ -32,8 +32,8 @@ function draw(plot) {
   const layout = {
     margin: { l: 56, r: 16, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 11, color: colour("faint") },
-    xaxis: { type: timed ? "date" : "category", showgrid: false, range: zoom ? [...zoom] : undefined },
-    yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", nticks: 6, ...yaxis },
+    xaxis: { type: timed ? "date" : "category", showgrid: false, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
+    yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", ticklabelstandoff: 4, ...yaxis },
     hovermode: "x",
     showlegend: false,
     paper_bgcolor: "transparent",
@@ -157,8 +157,8 @@ function show(key) {
   const figures = {
     "Windows": x.length,
     "Fitted exactly": key.exact,
-    "Rows in the last": key.rows.at(-1),
-    "With a move": new Set(key.coefficients.flatMap((term) => term.moved)).size,
+    "Rows in the last window": key.rows.at(-1),
+    "With a marked move": new Set(key.coefficients.flatMap((term) => term.moved)).size,
     "With a warning": new Set(key.warnings.flatMap((warning) => warning.windows)).size,
     "Rejected events": report.rejections.reduce((sum, each) => sum + each.count, 0),
   };
@@ -171,7 +171,7 @@ function show(key) {
   if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
   byId("search").hidden = key.coefficients.length <= 6;
   byId("marks").textContent = x.length < 2 ? ""
-    : "A mark compares a window with the one before it. Where nothing changes, up to one window in twenty is marked by chance.";
+    : "A mark compares a window with the one before it. Where nothing changes, about one window in twenty is marked by chance.";
   filterCoefficients();
   byId("quality").replaceChildren(...qualityCards(key, x));
   fillTable("warnings", ["Code", "Windows", "First", "Last", "Last message"], key.warnings.map(

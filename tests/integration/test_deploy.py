@@ -121,10 +121,11 @@ def test_the_image_compiles_nothing_and_gives_the_same_digests(image, tmp_path):
 # Beam's own pool listens on every interface.
 WORKER_POOL = """
 import concurrent.futures, grpc, sys
-from apache_beam.portability.api.beam_fn_api_pb2_grpc import add_BeamFnExternalWorkerPoolServicer_to_server as add
+from apache_beam.portability.api import beam_fn_api_pb2_grpc
 from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
 server = grpc.server(concurrent.futures.ThreadPoolExecutor(4))
-add(BeamFnExternalWorkerPoolServicer(use_process=True), server)
+pool = BeamFnExternalWorkerPoolServicer(use_process=True)
+beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
 port = server.add_insecure_port("127.0.0.1:0")
 server.start()
 print(port, flush=True)
@@ -196,15 +197,16 @@ print(job.options.get_all_options(drop_default=True))
 LOAD_GRAPH = """
 import json, apache_beam as beam, transforms
 from apache_beam.internal.cloudpickle import cloudpickle
-from apache_beam.portability.api.beam_runner_api_pb2 import Pipeline
-graph = Pipeline.FromString(open(sys.argv[1], "rb").read())
+from apache_beam.portability.api import beam_runner_api_pb2
+graph = beam_runner_api_pb2.Pipeline.FromString(open(sys.argv[1], "rb").read())
+images = [beam_runner_api_pb2.DockerPayload.FromString(each.payload) for each in graph.components.environments.values()]
 loaded = beam.Pipeline.from_runner_api(graph, None, beam.options.pipeline_options.PipelineOptions([]), True)[1]
 steps = [loaded.transforms.get_by_id(name).transform for name in graph.components.transforms]
 print(json.dumps({
     "from": transforms.__file__,
     "pickles": str([cloudpickle.dumps(step.fn) for step in steps if isinstance(step, beam.ParDo)]),
     "functions": [type(step.fn).__module__ for step in steps if isinstance(step, beam.ParDo)],
-    "images": [loaded.environments.get_by_id(name).container_image for name in graph.components.environments],
+    "images": [each.container_image for each in images],
 }))
 """
 
@@ -212,7 +214,10 @@ print(json.dumps({
 @pytest.mark.parametrize(
     ("source", "reader"),
     [
-        (["--input=pubsub://projects/p/subscriptions/s", "--time_attribute=ts"], "transforms.sources.dataflow_pubsub"),
+        (
+            ["--input=pubsub://projects/some-project/subscriptions/s", "--time_attribute=ts"],
+            "transforms.sources.dataflow_pubsub",
+        ),
         (["--input=kafka://broker.invalid:9092/t", "--cumulative"], "transforms.sources.kafka_sdf"),
         (["--input={events}"], "transforms.sources.files"),
     ],

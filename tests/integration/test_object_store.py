@@ -47,7 +47,7 @@ def stored(bucket, prefix):
 
 
 def test_a_bucket_gets_the_files_of_a_folder_and_gives_them_back(store, tmp_path):
-    _, rows = history(1000, minutes=3)
+    _, rows = history(1000, minutes=2)
     flags = [*FLAGS, "--window=1m", "--save_sketch", "--save_avro"]
     local = fitted(tmp_path / "events", [*rows, "{broken"], *flags)
     command = ["-m", "pipeline", "--input", tmp_path / "events.jsonl", "--output=s3://models/run", *flags]

@@ -4,7 +4,8 @@ import shutil
 
 import pytest
 
-from sketchfit import Sketch, SnapshotFolder
+from pipeline.merging import find_pieces
+from sketchfit import Sketch, SketchfitError, SnapshotFolder
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, MODES, history, run, snapshots
 
@@ -124,6 +125,14 @@ def test_what_cannot_be_merged_is_named(runs, refusal, tmp_path):
     assert "100200Z/sketch.avro: " in refusal(copy)
     (north(copy)[1] / "sketch.avro").unlink()
     assert "run with --save_sketch" in refusal(copy)
+
+
+def test_a_sketch_that_a_stream_revises_meanwhile_is_not_used(runs, tmp_path):
+    path = shutil.copy(north(runs("even"))[0] / "sketch.avro", tmp_path)
+    (piece,) = find_pieces([path])
+    shutil.copy(north(runs("fixed"))[0] / "sketch.avro", tmp_path)
+    with pytest.raises(SketchfitError, match="was revised during the merge"):
+        piece.read()
 
 
 def test_the_input_is_never_overwritten(runs, tmp_path):

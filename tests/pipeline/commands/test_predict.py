@@ -74,6 +74,15 @@ def test_the_runs_own_fields_are_the_default(tmp_path):
     assert scored[-1]["prediction"] == pytest.approx(expected)
 
 
+def test_sparse_rows_are_scored_but_a_foreign_file_is_not(tmp_path, capsys):
+    out = fitted(tmp_path / "run", history(200, minutes=1)[1], *FLAGS, "--missing=zero")
+    sparse, foreign = write_events(tmp_path / "a", [{"x1": 1}, {}]), write_events(tmp_path / "b", [{"price": 1}])
+    assert run("predict", out, "--key=north", "--input", sparse) == 0
+    assert "Scored 2 of 2" in capsys.readouterr().err
+    assert run("predict", out, "--key=north", "--input", foreign) == 2
+    assert "no row names any of the model's features" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [
