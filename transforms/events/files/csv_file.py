@@ -16,7 +16,7 @@ from transforms.events.assemble import Parsed
 from transforms.events.files.names import plain_name
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
-from transforms.events.files.text import HEAD_BYTES, TextFile, line_ends
+from transforms.events.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, line_ends
 from transforms.events.formats import csv_scan
 from transforms.events.formats.csv_events import parse_csv, split_fields
 from transforms.events.formats.spans import Spans
@@ -41,12 +41,14 @@ class CsvFile:
     def detect(cls, text: TextFile, delimiter: str | None, expected: Sequence[str]) -> CsvFile:
         """The header is the row that names most of the expected columns, or else the first of the usual width."""
         head = text.head()
+        if head.count(b"\n") < 3:
+            head = text.head(BLOCK_BYTES)
         if len(set(head[:4096]) & _CONTROLS) > 4:
             raise InputError(f"{text.file.path} is neither text nor Parquet nor Avro: save it as CSV")
         wanted = {plain_name(name) for name in expected}
         guesses = [_guess(text, head, each, wanted) for each in delimiter or _DELIMITERS]
         if not (found := [guess for guess in guesses if guess]):
-            raise InputError(f"{text.file.path} has no header in its first {HEAD_BYTES // 1024} KiB")
+            raise InputError(f"{text.file.path} has no header in its first {len(head) // 1024} KiB")
         return max(found, key=lambda guess: guess[0])[1]
 
     @property
@@ -94,7 +96,9 @@ def _guess(text: TextFile, head: bytes, delimiter: str, wanted: set[str]) -> tup
     while head.startswith(codecs.BOM_UTF8, start):
         start += len(codecs.BOM_UTF8)
     rows = []
-    for end in (start + _record_ends(head[start:], delimiter, len(head) < HEAD_BYTES)).tolist():
+    for end in (
+        start + _record_ends(head[start:], delimiter, final=len(head) not in (HEAD_BYTES, BLOCK_BYTES))
+    ).tolist():
         if fields := split_fields(head[start:end], delimiter):
             rows.append((fields, end + 1))
             if len(rows) == _HEADER_WITHIN:

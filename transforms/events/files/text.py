@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from transforms.errors import InputError
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
+from transforms.events.formats.json_document import value_ends
 from transforms.events.formats.spans import Spans
 from transforms.events.limits import MAX_EVENT_BYTES
 from transforms.events.origins import TextOrigin
@@ -105,9 +106,10 @@ class TextFile:
                     yield data, ends, int(ends[-1]) + 1
                     data = data[ends[-1] + 1 :]
                 elif len(data) > MAX_EVENT_BYTES + 1:
+                    if cut is value_ends:  # no newline tells where the next event starts
+                        limit = f"{MAX_EVENT_BYTES // 2**20} MiB"
+                        raise InputError(f"{self.file.path} has an object of over {limit}, or one that is not closed")
                     # Keep enough of an endless line to have it rejected, and pass over the rest.
-                    if b"\n" in data:
-                        raise InputError(f"{self.file.path} has a record of over {MAX_EVENT_BYTES // 2**20} MiB")
                     kept, passed = data[: MAX_EVENT_BYTES + 1], 0
                     while data and b"\n" not in data:
                         passed, data = passed + len(data), read(int(min(size, left)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import time
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
@@ -21,6 +22,7 @@ DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIter
 """What fastavro raises on bytes that do not follow their schema."""
 
 _MAGIC, _HEADER_BYTES = 0, 5
+_REFUSAL_SECONDS = 30
 
 
 class Schema:
@@ -67,7 +69,9 @@ class AvroMessages:
     def __init__(self, spec: EventSpec) -> None:
         self._given = given_schema(spec)
         self._registry = Registry(spec.schema_registry, spec.schema_registry_config) if spec.schema_registry else None
-        self._by_id: dict[int, Schema | str] = {}
+        self._schemas: dict[int, Schema] = {}
+        self._refusals: dict[int, str] = {}
+        self._forget_at = 0.0
         if not (self._given or self._registry):
             raise InputError("Avro messages do not carry their schema: pass --avro_schema or --schema_registry")
 
@@ -79,26 +83,37 @@ class AvroMessages:
         assert schema is not None
         try:
             record = schema.read(stream)
-            problem = "has bytes left over after its record" if stream.read(1) else None
+            problem = "the message has bytes left over after its record" if stream.read(1) else None
+        except RecordFault as fault:
+            problem = fault.reason
         except DAMAGED:
-            problem = "is cut short, or is not Avro of this schema"
+            problem = "the message is cut short, or is not Avro of this schema"
         if problem:
             framed = not self._registry and message.startswith(b"\0\0")
-            raise Fault("bad_avro", f"the message {problem}" + ": for Confluent's, pass --schema_registry" * framed)
+            raise Fault("bad_avro", problem + ": for Confluent's, pass --schema_registry" * framed)
         return record, schema
 
     def _registered(self, header: bytes, registry: Registry) -> Schema:
         if len(header) < _HEADER_BYTES or header[0] != _MAGIC:
             raise Fault("bad_avro", "the message does not start with the zero byte and schema id of Confluent's format")
         schema_id = int.from_bytes(header[1:], "big")
-        if schema_id not in self._by_id:
+        if schema_id not in self._schemas:
+            self._fetch(schema_id, registry)
+        return self._schemas[schema_id]
+
+    def _fetch(self, schema_id: int, registry: Registry) -> None:
+        """A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag."""
+        if time.monotonic() > self._forget_at:
+            self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
+        if schema_id not in self._refusals:
             try:
-                self._by_id[schema_id] = Schema(*registry.schema(schema_id), reader=self._given)
+                self._schemas[schema_id] = Schema(*registry.schema(schema_id), reader=self._given)
+                return
+            except Fault as fault:
+                self._refusals[schema_id] = fault.reason
             except ValueError as error:
-                self._by_id[schema_id] = f"the schema {schema_id} cannot be used: {_brief(error)}"
-        if isinstance(schema := self._by_id[schema_id], str):
-            raise Fault("bad_avro", schema)
-        return schema
+                self._refusals[schema_id] = f"the schema {schema_id} cannot be used: {_brief(error)}"
+        raise Fault("bad_avro", self._refusals[schema_id])
 
 
 def _parsed(definitions: list[Any]) -> Any:

@@ -71,4 +71,6 @@ def _settings(path: str) -> dict[str, Any]:
             if not equals:
                 raise ValueError(f"line {number} is not of the form name=value")
             settings[name] = int(value) if name in _COUNTS and value.isdigit() else value
+    if settings.get("basic.auth.credentials.source") == "USER_INFO":  # Java's clients need it, and this one refuses it
+        del settings["basic.auth.credentials.source"]
     return settings

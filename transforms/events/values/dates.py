@@ -27,12 +27,14 @@ _SPELLINGS = [
     )
 ]
 _COMPACT = re.compile(r"(\d{8}t\d\d)(\d\d)(\d\d)", re.ASCII)
+_ZONED_DAY = re.compile(r"^(\d{4}-\d\d-\d\d)z$", re.ASCII)
 _EITHER_ORDER = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b.*", re.ASCII)
 
 
 def parse_date(text: str) -> dt.datetime:
     """Reads the spellings that have one meaning. 01/02/2024 has two, and so 13/02/2024 is refused along with it."""
     text = _COMPACT.sub(r"\1:\2:\3", " ".join(text.lower().split()))
+    text = _ZONED_DAY.sub(r"\1t00z", text)
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
             try:
