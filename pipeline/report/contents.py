@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from statistics import median
 from typing import Any
 
 from sketchfit import Snapshot, SnapshotFolder
@@ -15,6 +16,7 @@ from transforms.snapshots.files import Folder
 from transforms.snapshots.layout import REJECTED
 
 Z95 = 1.959964
+_VAGUE = 5  # times the median error
 _QUALITY = ("loss", "intercept_only_loss", "auc", "mean_absolute_error")
 
 Series = list[float | None]
@@ -43,12 +45,13 @@ def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
         value, *errors = ([window.get(name) for window in kind] for kind in (values, standard, sketching))
         total = [None if None in pair else math.hypot(*pair) for pair in zip(*errors, strict=True)]
         columns = {"value": value, "standard": errors[0], "sketching": errors[1], "total": total}
-        coefficients.append({"name": name, "moved": moves(value, total), **{k: _short(v) for k, v in columns.items()}})
+        about = {"name": name, "moved": moves(value, total), "scale": scale(value, total)}
+        coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
     return {
         "key": key,
         "ends": [(document["window"] or {}).get("end") for document in documents],
         "rows": [snapshot.rows for snapshot in series],
-        "exact": sum(document["exact"] for document in documents),
+        "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
         "provisional": [place for place, snapshot in enumerate(series) if not snapshot.final],
         "quality": {name: _short([(each["quality"] or {}).get(name) for each in documents]) for name in _QUALITY},
         "coefficients": coefficients,
@@ -66,6 +69,17 @@ def moves(values: Series, errors: Series) -> list[int]:
         and error_before is not None
         and abs(value - before) > Z95 * math.hypot(error, error_before)
     ]
+
+
+def scale(values: Series, errors: Series) -> tuple[float, float] | None:
+    """The span of the well-determined windows' bands. One separable window would flatten all the others."""
+    known = [(value, error) for value, error in zip(values, errors, strict=True) if value is not None and error]
+    if not known:
+        return None
+    limit = _VAGUE * median(error for _, error in known)
+    edges = [value + side * Z95 * error for value, error in known if error <= limit for side in (-1, 1)]
+    margin = (max(edges) - min(edges)) / 20
+    return min(edges) - margin, max(edges) + margin
 
 
 def _short(series: Series) -> Series:

@@ -28,12 +28,12 @@ function draw(plot) {
   if (drawn.has(plot) || !plot.isConnected) return;
   drawn.add(plot);
   const { traces, yaxis } = plot.figure();
-  const timed = traces[0].x[0] !== "all rows";
+  const timed = traces[0].x.length > 1;
   const layout = {
     margin: { l: 56, r: 16, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 11, color: colour("faint") },
     xaxis: { type: timed ? "date" : "category", showgrid: false, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
-    yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", ticklabelstandoff: 4, ...yaxis },
+    yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", ticklabelstandoff: 4, fixedrange: true, ...yaxis },
     hovermode: "x",
     showlegend: false,
     paper_bgcolor: "transparent",
@@ -78,8 +78,9 @@ function line(x, y, more = {}) {
   };
 }
 
-function dots(x, y, places, marker) {
-  return { x: places.map((i) => x[i]), y: places.map((i) => y[i]), mode: "markers", marker, hoverinfo: "skip" };
+function dots(x, y, places, marker, more = {}) {
+  const chosen = { x: places.map((i) => x[i]), y: places.map((i) => y[i]) };
+  return { ...chosen, mode: "markers", marker, cliponaxis: false, hoverinfo: "skip", ...more };
 }
 
 // One closed outline for each run of windows whose error is known.
@@ -104,20 +105,35 @@ function band(x, values, errors, fill) {
 function coefficientCard(key, x, term) {
   const last = term.value.findLastIndex((value) => value !== null);
   const margin = term.total[last] === null ? "" : ` ± ${Number((Z95 * term.total[last]).toPrecision(2))}`;
-  return card(term.name, `${x.length > 1 ? "latest " : ""}${short(term.value[last])}${margin}`, () => ({
-    traces: [
-      line(x, term.value, {
-        name: "value",
-        zorder: 1,
-        text: x.map((_, i) => `standard error ${short(term.standard[i])}<br>sketching error ${short(term.sketching[i])}`),
-        hovertemplate: "<b>%{y:.6~g}</b><br>%{text}<extra></extra>",
-      }),
-      band(x, term.value, term.total, "total"),
-      band(x, term.value, term.sketching, "sketching"),
-      { ...dots(x, term.value, key.provisional, { size: 7, color: "white", line: { color: colour("line"), width: 1.5 } }), zorder: 2 },
-      { ...dots(x, term.value, term.moved, { size: x.length > FEW_WINDOWS ? 5 : 8, color: colour("moved") }), name: "moved", zorder: 3 },
-    ],
-  }));
+  return card(term.name, `${x.length > 1 ? "latest " : ""}${short(term.value[last])}${margin}`, () => {
+    const [low, high] = term.scale ?? [-Infinity, Infinity];
+    const pinned = term.value.map((value) => (value === null ? null : Math.min(Math.max(value, low), high)));
+    const shown = term.value.map((value, i) => (value === pinned[i] ? value : null));
+    const off = [...x.keys()].filter((i) => shown[i] !== term.value[i]);
+    const errors = (i) => `standard error ${short(term.standard[i])}<br>sketching error ${short(term.sketching[i])}`;
+    const hollow = { size: 7, color: "white", line: { color: colour("line"), width: 1.5 } };
+    const moved = { size: x.length > FEW_WINDOWS ? 5 : 8, color: colour("moved") };
+    return {
+      yaxis: term.scale && { range: [low, high] },
+      traces: [
+        line(x, shown, {
+          name: "value",
+          zorder: 1,
+          text: [...x.keys()].map(errors),
+          hovertemplate: "<b>%{y:.6~g}</b><br>%{text}<extra></extra>",
+        }),
+        band(x, shown, term.total, "total"),
+        band(x, shown, term.sketching, "sketching"),
+        dots(x, pinned, off, { size: 5, symbol: "square", color: colour("off") }, {
+          name: "off",
+          text: off.map((i) => short(term.value[i])),
+          hoverinfo: "text",
+        }),
+        dots(x, pinned, key.provisional, hollow, { zorder: 2 }),
+        dots(x, pinned, term.moved, moved, { name: "moved", zorder: 3 }),
+      ],
+    };
+  });
 }
 
 function qualityCards(key, x) {
@@ -125,7 +141,7 @@ function qualityCards(key, x) {
   const known = (series) => series.some((value) => value !== null);
   const grey = { line: { color: "#8894a2", width: 1, dash: "dot" }, hovertemplate: "intercept alone %{y:.6~g}<extra></extra>" };
   const warned = [...new Set(key.warnings.flatMap((warning) => warning.windows))];
-  const flags = dots(x, key.rows, warned, { size: 7, symbol: "triangle-up", color: colour("ink") });
+  const flags = dots(x, key.rows, warned, { size: x.length > FEW_WINDOWS ? 4 : 8, symbol: "triangle-up", color: colour("ink") });
   return [
     known(loss) && card("Loss", "dotted: the intercept alone", () => ({ traces: [line(x, loss), line(x, baseline, grey)] })),
     known(auc) && card("AUC", "", () => ({ traces: [line(x, auc)] })),

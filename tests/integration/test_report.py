@@ -66,6 +66,16 @@ def test_a_jump_is_marked_and_a_gap_breaks_the_band(tmp_path, open_report):
     assert page.locator("#warnings tr", has_text="single_class").inner_text().split()[:2] == ["single_class", "1"]
 
 
+def test_a_separable_window_is_pinned_to_the_edge_of_the_scale(tmp_path, open_report):
+    for minute, (x, error) in enumerate([(1.0, 0.1), (1e6, None), (1.1, 0.1)]):
+        put(tmp_path, minute, {"x": x}, error=error)
+    plot = plot_of(open_report(), "x")
+    plot.dblclick()
+    _, top = plot.evaluate("(plot) => plot.layout.yaxis.range")
+    assert top < 2
+    assert (trace(plot, "off")["y"], trace(plot, "off")["text"]) == ([top], ["1000000"])
+
+
 def test_names_and_messages_stay_text(tmp_path, open_report):
     for number, key in enumerate(sorted(HOSTILE)):
         warnings = [{"code": "collinear", "message": HOSTILE[1]}]

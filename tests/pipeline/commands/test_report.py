@@ -7,13 +7,20 @@ import sys
 import numpy as np
 import pytest
 
-from pipeline.report.contents import moves
+from pipeline.report.contents import moves, scale
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, history, run, snapshots
 
 
 def test_a_move_is_measured_from_the_last_model():
     assert moves([0, 2.7, 5.5, None, 0, 9, 0], [1, 1, 1, None, 1, None, 1]) == [2, 4]
+
+
+def test_the_scale_shows_a_real_jump_and_leaves_out_what_is_undetermined():
+    low, high = scale([0, 0, 50, 1e6, -1e6, None], [1, 1, 1, 1e7, None, None])
+    assert -10 < low < -1.96
+    assert 51.96 < high < 60
+    assert scale([3.0], [None]) is None
 
 
 def test_one_steady_window_in_twenty_is_marked():
