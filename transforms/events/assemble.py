@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from transforms.events.batch import Decoded, EventBatch
 from transforms.events.columns import Columns
-from transforms.events.faults import Fault, Mask
+from transforms.events.faults import Fault, Faults, Mask
 from transforms.events.origins import Events
-from transforms.events.spec import DEFAULT_ID, EventSpec
+from transforms.events.spec import DEFAULT_ID, SIDES, EventSpec
 from transforms.events.values.labels import ClassReader
 from transforms.events.values.names import read_ids, read_keys
 from transforms.events.values.numbers import read_numbers
@@ -40,6 +40,8 @@ class Parsed:
     event_ids: NDArray[np.uint64] | None = None
     ops: NDArray[np.int8] | None = None
     """For a format that has its own way to name operations."""
+    mirrors_table: bool = False
+    """Whether every state of a row comes by, so that an old row which lacks a value was rejected in its time."""
 
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
@@ -86,7 +88,7 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     """Reads plain events, old rows and new rows apart, since their columns differ, and restores their order."""
     columns = parsed.columns
     plain, updates = np.flatnonzero(ops != UPDATE), np.flatnonzero(ops == UPDATE)
-    parts = []
+    parts, faults = [], []
     for events, prefix, signs in (
         (plain, "", ops[plain]),
         (updates, "before.", np.full(len(updates), DELETE, dtype=np.int8)),
@@ -94,9 +96,23 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     ):
         part = columns.select(events, prefix)
         parts.append(_read_rows(part, events.astype(np.int32), signs, None if prefix else parsed, spec))
-        columns.faults.adopt(part.faults, events, f"in the update's {prefix[:-1]!r}, " if prefix else "")
+        faults.append(part.faults)
+    if parsed.mirrors_table:
+        parts[1:] = _without_incomplete(parts[1], parts[2], faults[1], faults[2])
+    columns.faults.adopt(faults[0], plain)
+    for side, found in zip(SIDES, faults[1:], strict=True):
+        columns.faults.adopt(found, updates, f"in the update's {side!r}, ")
     batch = _concatenate(parts)
     return batch[np.argsort(batch.events, kind="stable")]
+
+
+def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, new_faults: Faults) -> list[EventBatch]:
+    """A table's row is in the model while it has all its values: an update can bring it in, or take it out."""
+    old_faulty, new_faulty = old_faults.mask(len(old)), new_faults.mask(len(new))
+    entering, leaving = old_faults.excuse("missing_value", ~new_faulty), new_faults.excuse("missing_value", ~old_faulty)
+    if leaving.any():
+        new_faults.warnings["emptied_row"] = "some updates leave a row without a value that it needs, and so remove it"
+    return [_without_unused_keys(old[~entering]), _without_unused_keys(new[~leaving])]
 
 
 def _concatenate(parts: list[EventBatch]) -> EventBatch:

@@ -41,6 +41,15 @@ class Faults:
                 self.add(numbers[index], code, prefix + reason)
         self.warnings |= other.warnings
 
+    def excuse(self, code: str, among: Mask) -> Mask:
+        """Forgets the faults of one kind among some events, and marks the events that had them."""
+        excused = np.zeros_like(among)
+        for event, found, _ in self:
+            if found == code and among[event]:
+                excused[event] = True
+                del self._first[event]
+        return excused
+
     def mask(self, size: int) -> Mask:
         faulty = np.zeros(size, dtype=np.bool_)
         faulty[list(self._first)] = True

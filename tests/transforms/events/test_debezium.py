@@ -1,6 +1,7 @@
 """Debezium's messages as its manual describes them. tests/integration has the real connector's."""
 
 import json
+from itertools import pairwise
 
 import pytest
 
@@ -81,6 +82,15 @@ def test_a_second_snapshot_is_flagged_and_its_unchanged_rows_count_once():
         [change("r", None, OLD, snapshot="incremental")],
     ):
         assert list(read(messages).warnings) == ["second_snapshot"]
+
+
+def test_a_row_is_in_the_model_while_it_has_all_its_values():
+    unlabelled = OLD | {"y": None}
+    states = [None, unlabelled, unlabelled | {"x": 9}, OLD, NEW, NEW | {"x": None}]
+    outcome = read([change("u" if old else "c", old, new) for old, new in pairwise(states)])
+    assert [(row.sign, row.features) for row in outcome.rows] == [(1, (0.5,)), (-1, (0.5,)), (1, (2,)), (-1, (2,))]
+    assert (outcome.codes, list(outcome.warnings)) == (["missing_value"] * 2, ["emptied_row"])
+    assert read([change("u", OLD, NEW | {"x": "many"})]).rows == []
 
 
 def test_a_truncate_is_flagged():

@@ -80,6 +80,12 @@ def test_a_comment_above_an_array_costs_only_itself(tmp_path):
     assert (outcome.rows, outcome.codes) == (ROWS, ["bad_json"])
 
 
+@pytest.mark.parametrize("first", ["[1]", "[broken", "{", '{"x":', "x,y"])
+def test_a_bad_first_line_does_not_hide_the_format(first, tmp_path):
+    outcome = from_file(write(tmp_path / "e.jsonl", [first, EVENTS[0], "{broken", EVENTS[1]]), **OPTIONS)
+    assert (outcome.rows, [each.event for each in outcome.rejections]) == (ROWS, [first, "{broken"])
+
+
 def test_a_nul_in_a_text_does_not_make_a_file_binary(tmp_path):
     assert from_file(write(tmp_path / "e.csv", "x,y,note\n1,1,a\0\0\n")).features == [(1,)]
 

@@ -35,7 +35,7 @@ class JsonFile:
         head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
         first, _, rest = head.partition(b"\n")
         if head.startswith(b"["):
-            is_stray_line = rest.lstrip().startswith(b"{") and isinstance(_record(first), list)
+            is_stray_line = rest.lstrip().startswith(b"{") and not first.rstrip().endswith((b"[", b","))
             return cls(text, by_line=is_stray_line)
         try:
             decoded = head.decode(errors="replace")

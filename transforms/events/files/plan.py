@@ -54,7 +54,8 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         notes.append(note)
 
     readers = [_unwrapped(reader, spec) for reader in readers]
-    wholes, found = [], {}
+    wholes = []
+    found: dict[str, None] = {}
     for reader in readers:
         sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
         aliases = _aliases(reader, sample, spec, notes)

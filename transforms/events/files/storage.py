@@ -90,7 +90,8 @@ def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
     def fail(error: OSError) -> None:
         raise error
 
-    named, in_folders = {}, {}
+    named: dict[str, int] = {}
+    in_folders: dict[str, int] = {}
     try:
         for match in [path] if os.path.exists(path) else glob.glob(path, recursive=True):
             if os.path.isfile(match):
@@ -113,7 +114,9 @@ def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
     try:
         named = {} if path.endswith("/") else sizes(path)
         return named, {} if named else sizes(f"{path.rstrip('/')}/**")
-    except (OSError, ValueError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # each store's client has errors of its own
         raise InputError(f"cannot list --input {path}: {' '.join(str(error).split())}") from error
 
 

@@ -75,7 +75,7 @@ def from_struct(struct: dict[str, Any]) -> Any:
     if struct.keys() >= {"year", "month", "day"}:
         try:
             clock = (struct.get(part) or 0 for part in ("hour", "minute", "second"))
-            moment = dt.datetime(struct["year"], struct["month"], struct["day"], *clock)  # type: ignore[misc,arg-type]
+            moment = dt.datetime(struct["year"], struct["month"], struct["day"], *clock)  # type: ignore[arg-type]
             moment += dt.timedelta(microseconds=(struct.get("nanos") or 0) // 1000)
             offset = struct.get("offsetSeconds")
             return moment if offset is None else moment.replace(tzinfo=dt.timezone(dt.timedelta(seconds=offset)))

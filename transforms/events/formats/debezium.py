@@ -102,6 +102,7 @@ class ChangeReader:
         return Parsed(
             columns,
             origin,
+            mirrors_table=True,
             ops=np.array([change.op for change in changes], dtype=np.int8),
             skipped=np.array([change.fields is None for change in changes], dtype=np.bool_),
             times=np.array([change.time for change in changes], dtype=np.int64) if self._spec.cumulative else None,

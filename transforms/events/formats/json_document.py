@@ -7,13 +7,15 @@ import numpy as np
 from transforms.events.formats.spans import Bytes, Integers
 from transforms.sketch.compiler import kernel
 
-_QUOTE, _BACKSLASH, _COMMA, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b'"\\,\n{}[]'
+_QUOTE, _BACKSLASH, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT = b'"\\\n{}'
+_ENDING = tuple(b"[],\n")
 
 
 def value_ends(data: bytes, final: bool) -> Integers:
     """Outside objects, each bracket, comma and newline ends an event, though it may be a blank one."""
-    ends = np.empty(len(data) + 1, np.int64)
-    return ends[: _cut(np.frombuffer(data, np.uint8), final, ends)]
+    array = np.frombuffer(data, np.uint8)
+    ends = np.empty(sum(np.count_nonzero(array == byte) for byte in _ENDING) + 1, np.int64)
+    return ends[: _cut(array, final, ends)]
 
 
 @kernel
@@ -30,7 +32,7 @@ def _cut(data: Bytes, final: bool, ends: Integers) -> int:
             depth += 1
         elif byte == _CLOSE_OBJECT and depth:
             depth -= 1
-        elif not depth and byte in (_COMMA, _NEWLINE, _OPEN_ARRAY, _CLOSE_ARRAY):
+        elif not depth and byte in _ENDING:
             ends[count], count = i, count + 1
         i += 1
     if final and (count == 0 or ends[count - 1] < len(data) - 1):

@@ -33,7 +33,6 @@ class Registry:
         Only the registry's word that there is no such schema is a fault of the message. Any other failure stops the
         run, since good messages would be rejected for it.
         """
-        import httpx
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
         try:
@@ -49,8 +48,10 @@ class Registry:
             raise SketchfitError(
                 f"the schema registry at {self._url} answered {error.http_status_code}{hint}"
             ) from None
-        except (httpx.HTTPError, ValueError) as error:
-            raise SketchfitError(f"cannot reach the schema registry at {self._url}: {error}") from None
+        except Fault:
+            raise
+        except Exception as error:  # of whichever HTTP library this release of the client uses
+            raise SketchfitError(f"cannot reach the schema registry at {self._url}: {error}") from error
         return str(schema.schema_str), list(texts.values())
 
     def _add_references(self, schema: Any, texts: dict[tuple[str, int], str], asked: set[tuple[str, int]]) -> None:
