@@ -1,6 +1,6 @@
 """Whole data sets as arrays, for the tests and benchmarks of accuracy."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -14,14 +14,28 @@ from transforms.sketch.sketch import Sketch
 LABELS = {"kddcup": "attack", "covertype": "lodgepole", "claims": "claim"}
 FLIGHT_FEATURES = ["dep_delay", "distance", "air_time", "dep_hour"]
 
+BEST_KNOWN = {
+    ("kddcup", "logistic"): 0.0167788,
+    ("kddcup", "l1"): 0.027097,
+    ("covertype", "logistic"): 0.513486,
+    ("covertype", "l1"): 0.318336,
+    ("flights", "logistic"): 0.235691,
+    ("flights", "l1"): 11.07495,
+    ("claims", "logistic"): 0.193315,
+    ("synthetic", "logistic"): 0.691433,
+}
+"""The least mean loss on all rows that independent solvers have reached."""
 
-@cache
+
+@lru_cache(maxsize=2)
 def load(name, logistic=True):
     """The features and the targets of a public data set, or of a generated one."""
     if name == "synthetic":
         return paper_synthetic()
     if name in GENERATED:
         return generate(name, logistic)
+    if name == "wide_student":
+        return generate("student", logistic, width=50)
     table = pq.read_table(dataset_path(name))
     if name == "flights":
         features, label = FLIGHT_FEATURES, "late" if logistic else "arr_delay"
@@ -43,6 +57,9 @@ GENERATED = {
     "student": lambda rng, size: rng.standard_t(3, size),
     "cauchy": lambda rng, size: rng.standard_cauchy(size),
     "lognormal": lambda rng, size: rng.lognormal(0, 1.5, size),
+    "scaled_rows": lambda rng, size: rng.normal(size=size) / np.sqrt(rng.chisquare(2, (size[0], 1)) / 2),
+    "rare_flags": lambda rng, size: 4.0 * (rng.random(size) < np.geomspace(0.5, 1e-4, size[1])),
+    "outliers": lambda rng, size: rng.normal(size=size) * np.where(rng.random((size[0], 1)) < 2e-4, 1e4, 1),
 }
 
 
@@ -66,3 +83,8 @@ def sketch_of(features, targets, weights=None, **settings):
     sketch = Sketch(Shape(names, weighted=weights is not None, **settings))
     sketch.apply(inserts(features, targets, weights))
     return sketch
+
+
+def parameters_of(model):
+    """The intercept, then the coefficients, from the fields of a model or of its errors. Null becomes NaN."""
+    return np.array([model["intercept"], *model["coefficients"].values()], float)

@@ -26,8 +26,8 @@ class Sample:
     totals: Floats
     noise: Floats
     """The covariance of the totals' own errors."""
-    blurred: Floats
-    """For each row, 0 if its values are exact. Otherwise the number of times that it appears."""
+    blur: Floats
+    """The variance of each row's own error, in units of an ordinary row's: 0 if its values are exact."""
 
     @property
     def others(self) -> Floats:
@@ -75,7 +75,7 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     leverages = np.minimum(spread * np.einsum("ij,ij->i", controls, controls), 0.9)
     residuals = (values - controls @ slopes) / (1 - leverages)[:, None]
     sampling = gram(residuals, weights**2 / sample.own * (1 - sample.chances))
-    blur = gram(values, weights**2 * sample.blurred)
+    blur = gram(values, weights**2 * sample.blur)
     return sampling + blur + (axes @ slopes).T @ sample.noise @ (axes @ slopes)
 
 

@@ -85,6 +85,6 @@ def _denoise(rows: Floats, noise: Floats, metric: Metric) -> Floats:
     Noise would otherwise put a row far on one side of the fit or the other, at random. Directions that the sample does
     not see, such as a rare category, hold no noise and stay as they are.
     """
-    held = np.maximum(energy(rows[:, metric.seen]), metric.rank)
+    held = np.maximum(metric.seen_energy(rows), metric.rank)
     kept = np.sqrt(np.maximum(held - SHRINKING * noise, metric.rank) / held)
     return rows * np.where(metric.seen, kept[:, None], 1)

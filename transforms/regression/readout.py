@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,28 +72,25 @@ class Readout:
 
 def read(buckets: Buckets) -> Readout:
     shape, peeled = buckets.shape, peel(buckets)
-    singles, rest = peeled.singles, peeled.rest
-    values, repeats, sums, counts = singles.sums(), singles.counts, rest.sums(), rest.counts
-    present, occupied = repeats > 0, counts > 0
+    sums, counts, labels = peeled.buckets.sums(), peeled.buckets.counts, buckets.tables
+    single, occupied = peeled.keys >= 0, counts > 0
     orphans = 0
-    if not (present.all() and occupied.all()):
-        means = np.concatenate([values[present] / repeats[present, None], sums[occupied] / counts[occupied, None]])
-        orphans = _orphans(values[~present], repeats[~present], means)
-        orphans += -(-_orphans(sums[~occupied], counts[~occupied], means) // shape.copies)
-    keys = np.sort(peeled.keys[present])  # an id can be in both classes
-    duplicates = int((repeats > 1).sum() + (keys[1:] == keys[:-1]).sum())
+    if (rowless := (single | peeled.left) & ~occupied).any():
+        rowless[rowless] = (counts[rowless] < 0) | _beyond_rounding(sums[rowless], sums[occupied], counts[occupied])
+        orphans = int((rowless & single).sum()) + math.ceil((rowless & ~single).sum() / shape.copies)
+    keys = np.sort(peeled.keys[single & occupied])  # an id can be in both classes
+    duplicates = int((counts[single] > 1).sum() + (keys[1:] == keys[:-1]).sum())
 
-    tables = []
+    tables, sizes, levels, places = [], counts.astype(float), buckets.levels, buckets.places
     for label in range(shape.tables):
-        ours, left = present & (singles.tables == label), occupied & (rest.tables == label)
-        times = repeats[ours].astype(float)
-        sample = values[ours] / times[:, None]
-        held = counts[left].astype(float)
-        tables.append(Table(shape, label, sample, times, sums[left], held, rest.levels[left], rest.places[left]))
+        ours = occupied & (labels == label)
+        rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & peeled.left)
+        sample = sums[rows] / sizes[rows, None]
+        tables.append(Table(shape, label, sample, sizes[rows], sums[left], sizes[left], levels[left], places[left]))
     return Readout(tables, duplicates, orphans)
 
 
-def _orphans(sums: Floats, counts: NDArray[np.int64], means: Floats) -> int:
+def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
     """Inserting 0.1, adding 0.2 and deleting 0.3 leaves a rounding error, which is no fault of the input."""
-    rounding = 1e-12 * np.abs(means).mean(axis=0) if len(means) else 1e-12
-    return int(((counts < 0) | (np.abs(sums) > rounding + 2.0 ** (6 - FRACTION_BITS)).any(axis=1)).sum())
+    sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
+    return (np.abs(residues) > 1e-12 * sizes + 2.0 ** (6 - FRACTION_BITS)).any(axis=1)

@@ -86,7 +86,7 @@ def _read(table: Table) -> _Reading:
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(table))
     sampled = metric.whiten(table.sample, np.ones(len(table.sample)))
-    energies, noisy = energy(buckets), energy(buckets[:, metric.seen]) / counts
+    energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
     shown = np.zeros(len(counts))
     found, sources, noises, held = [], [], [], []
     for level in np.unique(table.levels):
@@ -111,9 +111,9 @@ def _read(table: Table) -> _Reading:
     light = 1 - shown
     total = own @ rows + light @ buckets * table.hidden / max(light @ counts, 1)
     noise = np.diag([0.0, *metric.seen * (1 + shown @ counts / copies)])
-    blurred = np.repeat([0.0, copies], [len(sampled), len(heavy)])
+    blur = np.concatenate([np.zeros(len(sampled)), np.maximum(counts[source], copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
-    sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blurred)
+    sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blur)
     values = np.vstack([table.sample, metric.centre + heavy @ metric.to_input])
     return _Reading(table, metric, values, sample, buckets, (1 + THRESHOLD) * max(noises))
 
@@ -123,7 +123,7 @@ def _centre(table: Table, metric: Metric) -> tuple[Metric, Floats]:
     buckets = metric.whiten(table.sums, table.counts)
     if len(buckets) < _ENOUGH_BUCKETS:
         return metric, buckets
-    noisy = energy(buckets[:, metric.seen]) / table.counts
+    noisy = metric.seen_energy(buckets) / table.counts
     quiet = noisy <= (1 + THRESHOLD) * np.median(noisy)
     shift = quiet @ buckets / (quiet @ table.counts) * metric.seen
     return replace(metric, centre=metric.centre + shift @ metric.to_input), buckets - table.counts[:, None] * shift

@@ -15,4 +15,8 @@ MAX_MAGNITUDE = 1e15
 def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.float64]:
     """Gives back exactly the float that went in, if that was a multiple of 2^-52."""
     # With the low word read as signed, a small negative number is not the difference of two large ones.
-    return (high + (low < 0)) * 2.0 ** (64 - FRACTION_BITS) + low * 2.0**-FRACTION_BITS
+    floats = np.add(high, low < 0, dtype=np.float64)
+    floats *= 2.0**64
+    floats += low
+    floats *= 2.0**-FRACTION_BITS
+    return floats

@@ -17,17 +17,19 @@ from transforms.sketch.lanes import Words
 from transforms.sketch.placement import Layout, bucket_of, layout_of
 from transforms.sketch.shape import KEY_SUM, SQUARE_SUM
 from transforms.sketch.slots import add_signed
-from transforms.sketch.words import invert, multiply, residue, wide_residue
+from transforms.sketch.words import fold, halves_residue, invert, multiply, wide_residue
 
 
 @dataclass(frozen=True, eq=False)
 class Peeled:
     """Which rows come out depends on their ids alone, so they are a uniform sample of their table."""
 
+    buckets: Buckets
+    """Each peeled row stays in the bucket where it was found, and is taken out of its others."""
     keys: NDArray[np.int64]
-    singles: Buckets
-    """For each key, the net of all its changes, under the address where it was found. The count need not be 1."""
-    rest: Buckets
+    """Where it is not -1, the bucket holds the net of all changes to this key. Its count need not be 1."""
+    left: NDArray[np.bool_]
+    """The buckets that still hold several rows."""
 
 
 def peel(buckets: Buckets) -> Peeled:
@@ -37,20 +39,13 @@ def peel(buckets: Buckets) -> Peeled:
     emptied = np.zeros(len(buckets), np.bool_)
     pending = np.arange(len(buckets) * (shape.copies + 1))
     _peel(read_only(buckets.addresses, np.int64), cells, layout_of(shape), pending, keys, emptied)
-    found = keys >= 0
-    left = ~(found | emptied)
-    return Peeled(
-        keys[found],
-        Buckets(shape, buckets.addresses[found], cells[found]),
-        Buckets(shape, buckets.addresses[left], cells[left]),
-    )
+    return Peeled(Buckets(shape, buckets.addresses, cells), keys, (keys < 0) & ~emptied)
 
 
 @kernel
 def _peel(
     addresses: Words, cells: Words, layout: Layout, pending: Words, keys: Words, emptied: NDArray[np.bool_]
 ) -> None:
-    """Leaves each row in the bucket where it was found, with its key in `keys`, and subtracts it from its others."""
     waiting = len(addresses)
     while waiting:
         waiting -= 1
@@ -79,8 +74,9 @@ def _peel(
 
 @helper
 def _checksum(cells: Words, slot: int, multipliers: Words) -> int:
-    total = 0
+    lower = upper = 0
     for column in range(len(multipliers)):
-        value = wide_residue(cells[slot, 0, column], cells[slot, 1, column])
-        total = residue(total + multiply(value, multipliers[column]))
-    return total
+        folded = fold(cells[slot, 0, column], cells[slot, 1, column])
+        lower += multipliers[column] * (folded & 0xFFFFFFFF)
+        upper += multipliers[column] * (folded >> 32)
+    return halves_residue(lower, upper)

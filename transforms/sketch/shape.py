@@ -27,7 +27,7 @@ PEELABLE_LOAD = 0.81
 
 def default_buckets(features: int, logistic: bool) -> int:
     """The error grows with features over sampled rows. Logistic loss has two tables, so each gets half."""
-    return 1024 * min(max(4, math.ceil(features / 8)), 16) // (2 if logistic else 1)
+    return 512 * min(max(8, 4 + math.ceil(features / 8)), 32) // (2 if logistic else 1)
 
 
 @dataclass(frozen=True, init=False)

@@ -65,9 +65,20 @@ def residue(word: int) -> int:
 
 
 @helper
+def fold(low: int, high: int) -> int:
+    """A word that is congruent to a signed 128-bit number. Modulo the prime, 2^61 is 1 and 2^64 is 8."""
+    return (low & PRIME) + shift_right(low, 61) + ((high << 3) & PRIME) + (high >> 58)
+
+
+@helper
 def wide_residue(low: int, high: int) -> int:
-    """A signed 128-bit number modulo the prime, in which 2^61 is 1 and 2^64 is 8."""
-    return residue((low & PRIME) + shift_right(low, 61) + ((high << 3) & PRIME) + (high >> 58))
+    return residue(fold(low, high))
+
+
+@helper
+def halves_residue(lower: int, upper: int) -> int:
+    """Of `lower + upper × 2^32`. Sums of products are kept in such halves, since their loops then vectorise."""
+    return residue(residue(lower) + ((upper << 32) & PRIME) + (upper >> 29))
 
 
 @helper
