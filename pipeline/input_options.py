@@ -42,7 +42,13 @@ def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
     """The options on how a file is written, which every command that reads one takes."""
     add = group.add_argument
     add("--format", choices=FORMATS, default="auto", metavar="NAME", help=", ".join(FORMATS))
-    add("--time_unit", choices=TIME_UNITS, default="auto", metavar="UNIT", help="of epoch times: d, s, ms, us, ns")
+    add(
+        "--time_unit",
+        choices=TIME_UNITS,
+        default="auto",
+        metavar="UNIT",
+        help="of epoch times: d, s, ms, us, ns; or excel",
+    )
     add("--time_format", metavar="PATTERN", help="for other dates, such as %%d/%%m/%%Y")
     add("--timezone", metavar="ZONE", default="UTC", help="of times that name none (default: UTC)")
     add("--decimal", choices=DECIMALS, default="auto", metavar="MARK", help="point or comma (default: detected)")

@@ -19,7 +19,7 @@ from transforms.events.limits import MAX_FEATURES
 __all__ = ["EventSpec"]
 
 FORMATS = ("auto", "json", "csv", "parquet", "avro", "debezium")
-TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns")
+TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
 MISSING = ("reject", "zero")
 DECIMALS = ("auto", "point", "comma")
 DEFAULT_ID = "id"

@@ -116,6 +116,8 @@ def test_a_third_class_is_pointed_out(labels, options):
         ("05/01/2024 12", {"time_format": "%m/%d/%Y %H"}, NOON),
         (90, {"time_unit": "s"}, 90 * 10**6),
         (-1, {"time_unit": "d"}, -86_400 * 10**6),
+        (45413.5, {"time_unit": "excel"}, NOON),
+        (45413.5, {}, "ambiguous_time"),
         (90, {}, "ambiguous_time"),
         (20240501, {}, "ambiguous_time"),
         ("01/02/2024", {}, "ambiguous_time"),
@@ -173,8 +175,12 @@ def test_bad_keys(value, code):
     assert meaning("k", value, key_field="k") == code
 
 
-def test_spaces_around_a_key_are_pointed_out():
-    assert "' a '" in from_topic([PLAIN | {"k": " a "}], key_field="k").warnings["padded_key"]
+@pytest.mark.parametrize("other", [" a ", "A", "a.", "ａ"])
+def test_keys_that_look_alike_stay_apart_and_are_pointed_out(other):
+    outcome = from_topic([PLAIN, PLAIN | {"k": other}], key_field="k")
+    assert [row.key for row in outcome.rows] == ["a", other]
+    assert repr(other) in outcome.warnings["similar_keys"]
+    assert not from_topic([PLAIN, PLAIN | {"k": "b"}], key_field="k").warnings
 
 
 @pytest.mark.parametrize(("value", "expected"), [("2.5", 2.5), (0, 0), (-1, "out_of_range"), (None, "missing_value")])

@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 from transforms.errors import InputError
-from transforms.events.faults import listing
+from transforms.events.faults import listing, quote
 from transforms.events.files.names import is_unicode, match_names, missing_columns, plain_name, row_name
 from transforms.events.files.parquet_file import ParquetFile
 from transforms.events.files.reader import Reader
@@ -16,6 +17,7 @@ from transforms.events.spec import DEFAULT_ID, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
 _FILES_SAMPLED = 8
+_NAMES_SHOWN = 12
 
 
 def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[EventSpec, str]:
@@ -42,8 +44,17 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
         if spec.label not in matched:
             raise missing_columns([spec.label], list(columns), path)
         raise InputError(f"no other column is numeric (there are {listing(columns)}): see --features and --categorical")
-    left_out = listing(name for name in others if name not in features)
-    return spec, f"Features: {listing(spec.feature_encoding.columns)}." + f" Left out: {left_out}." * bool(left_out)
+    note = f"Features: {listing(spec.feature_encoding.columns)}."
+    if left_out := [_with_example(name, columns[name]) for name in others if name not in features]:
+        note += f" Left out: {', '.join(left_out[:_NAMES_SHOWN])}{', and more' * (len(left_out) > _NAMES_SHOWN)}."
+    return spec, note
+
+
+def _with_example(name: str, values: list[Any]) -> str:
+    if _ROW_NUMBERS.fullmatch(name):
+        return f"{quote(name)} (row numbers)"
+    examples = (f"{quote(value)} is no number" for value in values if not is_numeric([value]))
+    return f"{quote(name)} ({next(examples, 'empty')})"
 
 
 def _samples(readers: Sequence[Reader], sparse: bool) -> Iterator[Sample]:

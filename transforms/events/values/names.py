@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +14,7 @@ from transforms.events.limits import MAX_KEY_BYTES
 from transforms.events.values.text import as_text, composed, present, to_mask
 from transforms.sketch.ids import hash_ids
 
+_KEYS_COMPARED = 1000  # in one batch; more are not typed by hand
 _ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
 
 
@@ -42,7 +45,15 @@ def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
     faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
     if pa.types.is_integer(column.type):
         return texts
-    if (padded := to_mask(pc.not_equal(texts, pc.ascii_trim_whitespace(texts)))).any():
-        value = quote(texts[int(padded.argmax())].as_py())
-        faults.warnings["padded_key"] = f"the key {name!r} is {value}: with those spaces, it gets a model of its own"
+    if len(distinct := pc.unique(texts).drop_null()) <= _KEYS_COMPARED:
+        _compare_keys(distinct.to_pylist(), name, faults)
     return texts if pc.all(pc.string_is_ascii(texts), min_count=0).as_py() else composed(texts)
+
+
+def _compare_keys(keys: list[str], name: str, faults: Faults) -> None:
+    first_spellings: dict[str, str] = {}
+    for key in sorted({unicodedata.normalize("NFC", key) for key in keys}):
+        plain = unicodedata.normalize("NFKC", key).casefold().strip().rstrip(".")
+        if plain and (other := first_spellings.setdefault(plain, key)) != key:
+            complaint = f"{quote(other)} and {quote(key)} look alike, but each gets a model of its own"
+            faults.warnings["similar_keys"] = f"in the key {name!r}, {complaint}"

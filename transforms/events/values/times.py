@@ -32,6 +32,7 @@ def _start_of(year: int) -> int:
 _EARLIEST, LATEST = _start_of(1000), _start_of(9000)
 # These years span less than a factor of 1000, so a number fits them in one unit at most.
 _PLAUSIBLE = _start_of(1980), _start_of(2100)
+_EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)  # before that it counts a 29 February 1900
 _GUESSED_UNITS = ("s", "ms", "us", "ns")
 
 _NUMBER, _INTEGER = re.compile(PLAIN), re.compile(r"[+-]?[0-9]{1,30}")
@@ -93,7 +94,7 @@ class TimeReader:
     def _typed_parts(self, column: pa.Array, name: str, faults: Faults) -> Iterator[tuple[slice | Mask, pa.Array]]:
         """The parts of a column that Arrow can read as timestamps or numbers."""
         kind = column.type
-        if self.format is not None:
+        if self.format is not None or self.unit == "excel":
             return
         if pa.types.is_timestamp(kind) or pa.types.is_signed_integer(kind) or kind == pa.float64():
             yield slice(None), column
@@ -145,14 +146,17 @@ class TimeReader:
     def _from_epoch(self, number: float) -> int:
         if not abs(number) < 1e30:
             raise Fault("bad_time", "which lies outside the years 1000 to 8999")
+        if self.unit == "excel":
+            if not _EXCEL_DAYS[0] <= number < _EXCEL_DAYS[1]:
+                raise Fault("bad_time", "which is no spreadsheet date from March 1900 on")
+            return self._localised(_EXCEL_EPOCH + dt.timedelta(milliseconds=round(number * 86_400_000)))
         whole = math.floor(number)
         for unit in _GUESSED_UNITS if self.unit == "auto" else (self.unit,):
             time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
             if self.unit != "auto" or _PLAUSIBLE[0] <= time < _PLAUSIBLE[1]:
                 return time
-        raise Fault(
-            "ambiguous_time", "which is no epoch time from 1980 to 2099: pass --time_unit, or --time_format for a date"
-        )
+        cure = "pass --time_unit (excel for a spreadsheet's day numbers), or --time_format for a date"
+        raise Fault("ambiguous_time", f"which is no epoch time from 1980 to 2099: {cure}")
 
     @staticmethod
     def _formatted(text: str, pattern: str) -> dt.datetime:
