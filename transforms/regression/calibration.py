@@ -80,9 +80,8 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
 
 
 def _standardise(matrix: Floats) -> Floats:
-    """Axes along which this covariance is the identity, without those along which it vanishes."""
+    """Axes along which this covariance is the identity. They are triangular, so no control upsets an earlier one."""
     diagonal = matrix.diagonal()
     scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
-    variances, axes = np.linalg.eigh(matrix * scales * scales[:, None])
-    kept = variances > 1e-9
-    return axes[:, kept] / np.sqrt(variances[kept]) * scales[:, None]
+    balanced = matrix * scales * scales[:, None] + 1e-9 * np.eye(len(matrix))
+    return np.linalg.inv(np.linalg.cholesky(balanced)).T * scales[:, None]

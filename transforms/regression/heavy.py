@@ -17,6 +17,7 @@ MATCHING = 4.0
 """Buckets hold the same row if they differ by less than this many times what their noise explains."""
 SHRINKING = 2.0
 """How many times the typical noise is taken off a row. The noise of real data is skewed, so its mean is higher."""
+_CLEAR = 12 * MATCHING  # below this many times the noise, any bucket would pass for a sum of others
 
 Indices = NDArray[np.int64]
 
@@ -27,7 +28,11 @@ def visibility(energies: Floats, noise: float | Floats) -> Floats:
 
 
 def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
-    """One row for each copy of a heavy row, and a bucket that holds it alone."""
+    """One row for each copy of a heavy row, and a bucket that holds it alone.
+
+    Heavy rows that share a bucket can cancel each other's loss, so they are parted where other buckets tell how.
+    """
+    buckets, covers = _lift_covers(buckets, heavy, noise, metric)
     found = buckets[heavy]
     totals, matches = found.copy(), np.ones(len(heavy))
     for block in np.unique(blocks):
@@ -38,7 +43,7 @@ def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metr
         totals[asking[same]] += nearest[same]
         matches[asking[same]] += 1
     rows = _denoise(totals / matches[:, None], noise / matches, metric)
-    sources = _split(found, blocks[heavy], np.flatnonzero(matches < len(np.unique(blocks))), noise)
+    sources = np.concatenate([_split(found, blocks[heavy], matches, noise), covers])
     return rows[sources], heavy[sources]
 
 
@@ -58,24 +63,39 @@ def _nearest(rows: Floats, candidates: Floats, beyond: float = 0) -> Indices:
     return np.concatenate(nearest)
 
 
-def _split(found: Floats, blocks: Indices, unmatched: Indices, noise: float) -> Indices:
-    """Which of the buckets to take as rows: all, but one that is the sum of two others gives way to those.
+def _lift_covers(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
+    """Parts a bucket that repeats another heavy one, but for something in directions that the sample does not see.
 
-    Two heavy rows in a bucket can cancel each other's loss, but they seldom meet again in another block.
+    A common kind of heavy row can cover a rare one in all of its copies. Returns the buckets without their covers, and
+    for each cover a heavy bucket that holds the like of it alone.
     """
+    found = buckets[heavy]
+    seen, seen_energy = found * metric.seen, metric.seen_energy(found)
+    large, rare = seen_energy > _CLEAR * noise, energy(found - seen) > _CLEAR * noise
+    asking, plain = np.flatnonzero(large & rare), np.flatnonzero(large & ~rare)
+    if not len(asking) or not len(plain):
+        return buckets, asking[:0]
+    covers = plain[_nearest(seen[asking], seen[plain])]
+    alike = energy(seen[asking] - seen[covers]) < 0.01 * seen_energy[asking]
+    buckets = buckets.copy()
+    buckets[heavy[asking[alike]]] -= found[covers[alike]]
+    return buckets, covers[alike]
+
+
+def _split(found: Floats, blocks: Indices, matches: Floats, noise: float) -> Indices:
+    """Which of the buckets to take as rows: all, but one that is the sum of two others gives way to those."""
     sources, seconds = np.arange(len(found)), []
+    clear = energy(found) > _CLEAR * noise
+    unmatched = np.flatnonzero(clear & (matches < len(np.unique(blocks))))
     for block in np.unique(blocks[unmatched]):
-        asking, others = unmatched[blocks[unmatched] == block], np.flatnonzero(blocks != block)
-        if not len(others):
-            continue
-        whole, candidates = found[asking], found[others]
-        first = others[_nearest(whole, candidates, 2 * MATCHING * noise)]
-        second = others[_nearest(whole - found[first], candidates)]
-        explained = energy(whole - found[first] - found[second]) < 3 * MATCHING * noise
-        # Near the threshold, noise alone would explain a bucket as the sum of two others.
-        explained &= np.minimum(energy(found[first]), energy(found[second])) > 12 * MATCHING * noise
-        sources[asking[explained]] = first[explained]
-        seconds.append(second[explained])
+        asking, others = unmatched[blocks[unmatched] == block], np.flatnonzero(clear & (blocks != block))
+        if len(others):
+            first = others[_nearest(found[asking], found[others], beyond=2 * MATCHING * noise)]
+            rest = found[asking] - found[first]
+            second = others[_nearest(rest, found[others])]
+            explained = energy(rest - found[second]) < 3 * MATCHING * noise
+            sources[asking[explained]] = first[explained]
+            seconds.append(second[explained])
     return np.concatenate([sources, *seconds])
 
 

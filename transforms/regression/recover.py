@@ -66,7 +66,8 @@ class _Reading:
             return sample
 
         def products(rows: Floats, scales: Floats) -> Floats:
-            return np.hstack([rows * (along * scales)[:, None] for along in (rows @ directions).T])
+            seen = np.compress(self.metric.seen, rows, axis=1)
+            return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
 
         rows = sample.controls[:, 1:]
         controls = products(rows, energy(rows) < self.ceiling)
@@ -110,7 +111,7 @@ def _read(table: Table) -> _Reading:
     # The ordinary rows that share a bucket with a heavy one are taken to be like those in the other buckets.
     light = 1 - shown
     total = own @ rows + light @ buckets * table.hidden / max(light @ counts, 1)
-    noise = np.diag([0.0, *metric.seen * (1 + shown @ counts / copies)])
+    noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
     blur = np.concatenate([np.zeros(len(sampled)), np.maximum(counts[source], copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
     sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blur)
