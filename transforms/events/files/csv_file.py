@@ -16,7 +16,7 @@ from transforms.events.assemble import Parsed
 from transforms.events.files.names import plain_name
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
-from transforms.events.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, line_ends
+from transforms.events.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, last_line_end, line_ends
 from transforms.events.formats import csv_scan
 from transforms.events.formats.csv_events import parse_csv, split_fields
 from transforms.events.formats.spans import Spans
@@ -56,7 +56,10 @@ class CsvFile:
         return self.text.file
 
     def parts(self, split_bytes: int) -> list[Part]:
-        return self.text.parts(self.body, self._cut, split_bytes)
+        def cut(data: bytes, final: bool) -> NDArray[np.int64]:
+            return self._cut(data, final) if b'"' in data else last_line_end(data, final)
+
+        return self.text.parts(self.body, cut, split_bytes)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         for block in self.text.blocks(self.body, self._cut, rows, HEAD_BYTES):

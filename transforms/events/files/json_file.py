@@ -15,11 +15,12 @@ from transforms.events.assemble import Parsed
 from transforms.events.faults import Fault
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
-from transforms.events.files.text import HEAD_BYTES, TextFile, line_ends
+from transforms.events.files.text import HEAD_BYTES, TextFile, last_line_end, line_ends
 from transforms.events.formats.json_document import value_ends
 from transforms.events.formats.json_events import JsonParser, parse_json
 from transforms.events.origins import TextOrigin
 
+_ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{|[^\n]*,\s*\n")
 _OPENING = re.compile(rb"^[ \t]*[\[{]", re.MULTILINE)
 
 
@@ -35,7 +36,7 @@ class JsonFile:
         head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
         first, _, rest = head.partition(b"\n")
         if head.startswith(b"["):
-            is_stray_line = rest.lstrip().startswith(b"{") and not first.rstrip().endswith((b"[", b","))
+            is_stray_line = rest.lstrip().startswith(b"{") and not _ARRAY_OF_OBJECTS.match(head)
             return cls(text, by_line=is_stray_line)
         try:
             decoded = head.decode(errors="replace")
@@ -50,7 +51,7 @@ class JsonFile:
 
     def parts(self, split_bytes: int) -> list[Part]:
         whole = Part(self.file.size)
-        return self.text.parts(whole, line_ends, split_bytes) if self.by_line else [whole]
+        return self.text.parts(whole, last_line_end, split_bytes) if self.by_line else [whole]
 
     def blocks(self, part: Part, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
         return self.text.blocks(part, line_ends if self.by_line else value_ends, rows, size)

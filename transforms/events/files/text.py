@@ -42,6 +42,16 @@ def line_ends(data: bytes, final: bool) -> NDArray[np.int64]:
     return np.append(newlines(data), len(data)) if final and not data.endswith(b"\n") else newlines(data)
 
 
+def last_line_end(data: bytes, final: bool) -> NDArray[np.int64]:
+    """All that splitting needs of `line_ends`, at a fraction of its cost."""
+    end = len(data) if final and not data.endswith(b"\n") else data.rfind(b"\n")
+    return np.array([end] if end >= 0 else [], dtype=np.int64)
+
+
+def _count_lines(data: bytes, end: int) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8)[: end + 1] == ord("\n")))
+
+
 @dataclass(frozen=True)
 class TextFile:
     file: File
@@ -67,12 +77,10 @@ class TextFile:
         before = part.before
         for data, ends, _ in self._cut(part, cut, size or BLOCK_BYTES):
             starts = np.append(0, ends[:-1] + 1)
-            if cut is line_ends:
-                lines, before = np.arange(before + 1, before + 1 + len(ends)), before + len(ends)
-            else:
-                breaks = newlines(data)
-                lines = before + 1 + np.searchsorted(breaks, starts)
-                before += int(np.searchsorted(breaks, ends[-1], "right"))
+            count = len(ends) if cut is line_ends else _count_lines(data, ends[-1])
+            one_each = cut is not value_ends and count == len(ends) and ends[-1] < len(data)
+            lines = before + 1 + (np.arange(len(ends)) if one_each else np.searchsorted(newlines(data), starts))
+            before += count
             starts, ends, lines = _without_blanks(data, starts, ends, lines)
             for first in range(0, len(starts), rows):
                 some = slice(first, first + rows)
@@ -88,7 +96,7 @@ class TextFile:
         offset, lines = start, before
         for data, ends, consumed in self._cut(whole, cut, min(HEAD_BYTES, target)):
             offset += consumed
-            lines += len(ends) if cut is line_ends else int(np.searchsorted(newlines(data), ends[-1], "right"))
+            lines += _count_lines(data, ends[-1])
             if offset - start >= target and offset < self.file.size:
                 parts.append(Part(offset - start, start, offset, before))
                 start, before = offset, lines
