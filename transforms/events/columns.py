@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from transforms.errors import InputError
 from transforms.events.faults import Faults
+from transforms.events.limits import MAX_NESTING
 from transforms.events.values.text import column_of
 
 NOT_AN_OBJECT = ("not_an_object", "the event is not an object with named fields")
@@ -80,13 +81,13 @@ def _cuts(path: str) -> Iterator[tuple[str, str]]:
         dot = path.find(".", dot + 1)
 
 
-def leaves(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value of a record, by its dotted path."""
+def leaves(record: Mapping[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
+    """Every value of a record, by its dotted path, down to the limit on nesting."""
     for name, value in record.items():
-        if isinstance(value, Mapping):
-            yield from leaves(value, f"{prefix}{name}.")
-        else:
+        if not isinstance(value, Mapping):
             yield f"{prefix}{name}", value
+        elif depth < MAX_NESTING:
+            yield from leaves(value, f"{prefix}{name}.", depth + 1)
 
 
 def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Columns:

@@ -89,7 +89,14 @@ class RecordOrigin(Events):
             return self.records.iloc[events].to_dict("records")
         if isinstance(self.records, Sequence):
             return [self.records[event] for event in events]
-        return arrow_records(self.records.take(events))
+        return arrow_records(take(self.records, events))
+
+
+def take(table: Any, rows: list[int]) -> pa.Table | pa.RecordBatch:
+    try:
+        return table.take(rows)
+    except pa.ArrowNotImplementedError:  # for the view types
+        return pa.concat_tables(pa.table(table.slice(row, 1)) for row in rows)
 
 
 def arrow_records(table: pa.Table | pa.RecordBatch) -> list[dict[str, Any]]:

@@ -156,6 +156,30 @@ def test_a_parquet_rejection_holds_the_columns_that_are_not_read(tmp_path):
     assert pickle.loads(pickle.dumps(batch)).origin.rejection(3, "late", "").event["note"] == "row 3"
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array([[2**62], [1]], pa.list_(pa.timestamp("us"))),
+        pa.array([2**62, 1], pa.timestamp("ns", "Asia/Tokyo")),
+        pa.array([1, 2], pa.duration("ns")),
+        pa.array(["a", "b"], pa.string_view()),
+        pa.array([b"\xff", b"a"]),
+    ],
+    ids=lambda column: str(column.type),
+)
+def test_odd_columns_beside_the_features_do_no_harm(column, tmp_path):
+    ids = pa.array([b"\xff" * 16, b"\xfe" * 16], pa.binary(16))
+    pq.write_table(pa.table({"id": ids, "before": [None, 2], "odd": column, "y": [1, 0]}), tmp_path / "e.parquet")
+    outcome = from_file(tmp_path / "e.parquet", features=[])
+    assert outcome.rows == [Row(id_of(b"\xfe" * 16), 1, (2,), 0)]
+    assert outcome.rejections[0].event["odd"]
+
+
+def test_an_event_that_is_too_deep_names_no_feature(tmp_path):
+    path = write(tmp_path / "e.jsonl", ['{"a":' * 900 + "1" + "}" * 900, {"x": 1, "y": 1}])
+    assert from_file(path, features=[]).features == [(1,)]
+
+
 def test_a_folder_of_mixed_files(tmp_path):
     write(tmp_path / "a/part.csv", "x,y\n1,1\n")
     write(tmp_path / "b/part.csv", "y;x\n1;2,5\n")

@@ -33,9 +33,9 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
     if not columns:
         raise InputError(f"no usable event in {path}")
 
-    roles = [name for name in dict.fromkeys((*spec.event_fields, DEFAULT_ID, *SIDES)) if name == row_name(name)]
+    roles = [name for name in dict.fromkeys((*spec.event_fields, DEFAULT_ID)) if name == row_name(name)]
     matched = match_names(roles, columns, path)
-    others = [name for name in columns if name not in matched.values()]
+    others = [name for name in columns if name not in matched.values() and (columns[name] or name not in SIDES)]
     features = [name for name in others if is_numeric(columns[name]) and not _ROW_NUMBERS.fullmatch(name)]
     if unreadable := [name for name in features if not is_unicode(name)]:
         raise InputError(f"the column name {listing(unreadable)} is not UTF-8: pass --charset, such as cp1252")

@@ -50,7 +50,7 @@ def missing_columns(missing: Sequence[str], names: Sequence[str], where: str) ->
     elif close := difflib.get_close_matches(missing[0], names, 1, 0.7):
         hint = f"; did you mean {close[0]!r}?"
     else:
-        hint = "; if that is not its header, pass --delimiter or --format" if len(names) == 1 else ""
+        hint = "; for CSV, see --delimiter; JSON events must not lie inside another object" if len(names) == 1 else ""
     return InputError(f"{where} has no column {listing(missing)} (it has {listing(names) or 'none'}){hint}")
 
 

@@ -14,7 +14,7 @@ from transforms.events.assemble import Parsed
 from transforms.events.columns import from_arrow
 from transforms.events.files.reader import Part
 from transforms.events.files.storage import File
-from transforms.events.origins import RecordOrigin, arrow_records
+from transforms.events.origins import RecordOrigin, arrow_records, take
 
 _BUFFER_BYTES = 2**18  # without one, each column of a row group is read whole
 _MOST_BYTES = 64 * 2**20
@@ -97,7 +97,7 @@ class _From:
     first: int
 
     def take(self, events: list[int]) -> pa.RecordBatch:
-        return self.whole_rows.batch_at(self.first).take(events)
+        return take(self.whole_rows.batch_at(self.first), events)
 
 
 def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:

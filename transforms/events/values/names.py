@@ -22,6 +22,8 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
     """The ids' hashes, and which are missing."""
     if pa.types.is_integer(column.type):
         return hash_ids(column.fill_null(0) if column.null_count else column), ~present(column)
+    if pa.types.is_fixed_size_binary(column.type):
+        return hash_ids(column.cast(pa.binary()).fill_null(b"")), ~present(column)
     texts = as_text(column, name, faults)
     if _may_be_rounded(texts):
         for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):

@@ -143,14 +143,19 @@ def python_values(column: pa.Array) -> list[Any]:
     if pa.types.is_timestamp(kind):
         texts = np.datetime_as_string(column.to_numpy(zero_copy_only=False), timezone="UTC" if kind.tz else "naive")
         return [None if text == "NaT" else text for text in texts.tolist()]
-    if pa.types.is_duration(kind) or pa.types.is_date(kind) or pa.types.is_time(kind):
+    if pa.types.is_duration(kind):
+        return [None if count is None else f"{count} {kind.unit}" for count in column.cast(pa.int64()).to_pylist()]
+    if pa.types.is_date(kind) or pa.types.is_time(kind):
         return column.cast(pa.string()).to_pylist()
     if pa.types.is_struct(kind) and kind.num_fields:
         names = [field.name for field in kind]
         rows = zip(*map(python_values, column.flatten()), strict=True)
         valid = column.is_valid().to_pylist()
         return [dict(zip(names, row, strict=True)) if ok else None for row, ok in zip(rows, valid, strict=True)]
-    return column.to_pylist()
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):  # such a time, deeper inside
+        return [column[row : row + 1].to_string() for row in range(len(column))]
 
 
 def composed(texts: pa.Array) -> pa.Array:
