@@ -6,12 +6,15 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 # The authors' medians at two sizes, from the result files of Tim907/oblivious_sketching_varreglogreg.
 PUBLISHED = {
-    ("covertype", "logistic"): ((5000, 21000), {1: (1.056, 1.010), 2: (1.025, 1.005), 5: (1.024, 1.004), 10: (1.024, 1.004)}),
+    ("covertype", "logistic"): (
+        (5000, 21000),
+        {1: (1.056, 1.010), 2: (1.025, 1.005), 5: (1.024, 1.004), 10: (1.024, 1.004)},
+    ),
     ("kddcup", "logistic"): ((10000, 40000), {1: (16.4, 2.17), 2: (6.36, 1.67), 5: (8.82, 1.72), 10: (9.24, 1.97)}),
     ("synthetic", "logistic"): ((1750, 4000), {1: (6.42, 6.32), 2: (6.44, 1.07), 5: (2.02, 1.12), 10: (2.74, 1.43)}),
     ("covertype", "l1"): ((5000, 21000), {2: (1.041, 1.037), 5: (1.052, 1.035), 10: (1.051, 1.030)}),
     ("kddcup", "l1"): ((10000, 40000), {2: (1.071, 1.031), 5: (1.088, 1.025), 10: (1.107, 1.042)}),
-}  # fmt: skip
+}
 COLOURS = {
     "recover, s = 3": "black",
     "paper, s = 1": "tab:red",

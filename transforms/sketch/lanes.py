@@ -6,11 +6,13 @@ of LANES. On a processor with narrower registers, LLVM splits the vectors.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import int64, void
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -27,7 +29,7 @@ def padded(columns: int) -> int:
 
 def zero_words(*shape: int) -> Words:
     """Aligned, so that no vector straddles two cache lines."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     words = np.zeros(size + LANES, np.int64)
     start = -words.ctypes.data // 8 % LANES
     return words[start : start + size].reshape(shape)
@@ -53,9 +55,29 @@ def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any
     return void(target, int64, source, int64, int64), build
 
 
+@intrinsic
+def prefetch(_: Any, words: Any, at: Any) -> Any:
+    """A hint to load the cache line of this word. It may lie beyond the array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(builder.gep(array.data, [arguments[1]]), byte), *map(number, (0, 2, 1))])
+
+    return void(words, int64), build
+
+
 @helper
-def add_cell(cells: Words, slot: int, source: Words, start: int) -> None:
-    """Adds to a slot the cell that begins at word `start` of `source`."""
+def prefetch_cell(cells: Words, slot: int) -> None:
+    size = 2 * cells.shape[2]
+    for lane in range(0, size, LANES):
+        prefetch(cells, slot * size + lane)
+
+
+@helper
+def add_cell(cells: Words, slot: int, source: Words, at: int) -> None:
     width = cells.shape[2]
     for lane in range(0, width, LANES):
-        _add_lanes(cells, slot * 2 * width + lane, source, start + lane, width)
+        _add_lanes(cells, slot * 2 * width + lane, source, at * 2 * width + lane, width)

@@ -75,7 +75,7 @@ def _peel(
 @helper
 def _checksum(cells: Words, slot: int, multipliers: Words) -> int:
     lower = upper = 0
-    for column in range(len(multipliers)):
+    for column in range(cells.shape[2]):
         folded = fold(cells[slot, 0, column], cells[slot, 1, column])
         lower += multipliers[column] * (folded & 0xFFFFFFFF)
         upper += multipliers[column] * (folded >> 32)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from transforms.sketch.compiler import helper
 from transforms.sketch.ids import hash_ids
+from transforms.sketch.lanes import padded
 from transforms.sketch.shape import COUNT, VALUES, Shape
 from transforms.sketch.words import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
 
@@ -27,14 +28,14 @@ class Layout(NamedTuple):
     limits: NDArray[np.int64]
     """A row lies deeper than level h if its key is below `limits[h]`."""
     multipliers: NDArray[np.int64]
-    """For each column. A row's checksum is the sum of its columns times these, modulo the prime."""
+    """For each padded column. A row's checksum is the sum of its columns times these, modulo the prime."""
 
 
 @lru_cache(maxsize=64)
 def layout_of(shape: Shape) -> Layout:
     salt = int(hash_ids(np.array([shape.seed])).view(np.int64)[0])
     limits = np.array([PRIME // shape.level_ratio ** (level + 1) for level in range(64)], np.int64)
-    hashes = hash_ids(np.arange(shape.columns) ^ salt)
+    hashes = hash_ids(np.arange(padded(shape.columns)) ^ salt)
     multipliers = (hashes >> np.uint64(64 - MULTIPLIER_BITS)).astype(np.int64) | 1
     multipliers[COUNT + 1 : VALUES] = 0
     return Layout(salt, shape.tables, shape.buckets, shape.copies, shape.block, limits, multipliers)

@@ -1,8 +1,4 @@
-"""The update kernel: adds rows to their buckets.
-
-It takes a tile of rows at a time. Converting and hashing run down the tile's columns, where the loops are long enough
-to vectorise; the additions then run along its rows.
-"""
+"""The update kernel: adds rows to their buckets, a tile of rows at a time, in loops that vectorise."""
 
 from __future__ import annotations
 
@@ -11,15 +7,16 @@ from numpy.typing import NDArray
 
 from transforms.errors import InputError
 from transforms.sketch.compiler import helper, kernel, read_only
-from transforms.sketch.fixed_point import FRACTION_BITS, MAX_MAGNITUDE
-from transforms.sketch.lanes import LANES, Words, add_cell, zero_words
+from transforms.sketch.convert import convert
+from transforms.sketch.fixed_point import MAX_MAGNITUDE
+from transforms.sketch.lanes import LANES, Words, add_cell, prefetch, prefetch_cell, zero_words
 from transforms.sketch.placement import Layout, bucket_of, key_of, layout_of, level_of
 from transforms.sketch.rows import Rows
 from transforms.sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from transforms.sketch.slots import Slots, claim
-from transforms.sketch.words import PRIME, multiply, residue, shift_right
+from transforms.sketch.words import halves_residue, multiply
 
-TILE = 64
+TILE = 32
 OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
 
 Floats = NDArray[np.float64]
@@ -29,25 +26,22 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1) -> None:
     """Adds all rows, or with direction -1 takes them away. If a value is out of range, nothing changes."""
     shape, count = slots.shape, len(rows)
     by_column = rows.features.strides[0] < rows.features.strides[1]
-    steps = (1, count) if by_column else (len(shape.features), 1)
     others = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
     columns = (
         read_only(rows.ids.view(np.int64), np.int64),
         read_only(rows.signs, np.int8),
         read_only(rows.targets if shape.logistic else np.zeros(count), np.int8),
-        read_only(rows.features.T if by_column else rows.features, np.float64).reshape(-1),
+        read_only(rows.features.T if by_column else rows.features, np.float64),
         np.array(others, np.float64).reshape(len(others), count),
     )
-    # The spare lanes keep the tile's rows from falling into the same cache sets.
-    scratch = zero_words(TILE, 2 * slots.cells.shape[2] + LANES), np.empty((5 + shape.copies, TILE), np.int64)
+    width = slots.cells.shape[2]
+    scratch = zero_words(TILE, width).view(np.float64), zero_words(TILE, 2, width), zero_words(1 + shape.copies, TILE)
     done, valid = 0, True
     slots.reserve(shape.expected_buckets(count) + min(count, TILE) * shape.copies)
     while done < count and valid:
         slots.reserve(slots.used + min(count - done, TILE) * shape.copies)
         table = slots.index, slots.addresses, slots.cells, slots.used
-        done, slots.used, valid = _add_rows(
-            *table, layout_of(shape), *columns, *steps, done, direction, *scratch, np.empty(TILE)
-        )
+        done, slots.used, valid = _add_rows(*table, layout_of(shape), *columns, by_column, done, direction, *scratch)
     if not valid:
         add_rows(slots, rows[:done], -direction)
         raise InputError(OUT_OF_RANGE)
@@ -65,84 +59,83 @@ def _add_rows(
     tables: NDArray[np.int8],
     features: Floats,
     others: Floats,
-    row_step: int,
-    column_step: int,
+    by_column: bool,
     start: int,
     direction: int,
-    tile: Words,
-    work: Words,
     values: Floats,
+    tile: Words,
+    places: Words,
 ) -> tuple[int, int, bool]:
     """Stops early where the slots run out or a value is invalid. Returns the rows done and the slots used."""
-    width, multipliers = cells.shape[2], layout.multipliers
-    last_feature = len(multipliers) - len(others)
-    lows, highs, lower, upper, keys = work[0], work[1], work[2], work[3], work[4]
+    keys, copies = places[layout.copies], layout.copies
     for first in range(start, len(ids), TILE):
         size = min(TILE, len(ids) - first)
-        if used + size * layout.copies > len(addresses):
+        if used + size * copies > len(addresses):
             return first, used, True
-        own_ids, own_signs, own_tables = ids[first:], signs[first:], tables[first:]
+        used = _place(index, addresses, used, layout, ids[first:], tables[first:], size, keys, places)
+        _gather(features, others, by_column, first, size, values)
         for i in range(size):
-            count = own_signs[i] * direction
-            tile[i, COUNT], tile[i, width + COUNT] = count, count >> 63
-            lower[i], upper[i] = count * multipliers[COUNT], 0
-
-        for column in range(VALUES, len(multipliers)):
-            if column < last_feature:
-                source, step = features[first * row_step + (column - VALUES) * column_step :], row_step
-            else:
-                source, step = others[column - last_feature, first:], 1  # type: ignore[assignment]
-            for i in range(size):
-                values[i] = source[np.uint64(i * step)]
-            if not _convert(values, own_signs, direction, multipliers[column], size, lows, highs, lower, upper):
+            for copy in range(copies):
+                prefetch_cell(cells, places[copy, i])  # they arrive while the row is converted
+            sign = np.int64(signs[first + i])
+            lower, upper, valid = convert(values[i], (sign | 1) * direction, layout.multipliers, tile[i, 0], tile[i, 1])
+            if not valid:
                 return first, used, False
-            for i in range(size):
-                tile[i, np.uint64(column)], tile[i, np.uint64(width + column)] = lows[i], highs[i]
-
+            count = sign * direction
+            key_sum = multiply(halves_residue(lower + count * layout.multipliers[COUNT], upper), keys[i])
+            tile[i, 0, COUNT], tile[i, 1, COUNT] = count, count >> 63
+            tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = key_sum, multiply(key_sum, keys[i])
         for i in range(size):
-            keys[i] = key_of(own_ids[i], layout.salt)
-        for copy in range(layout.copies):
-            for i in range(size):
-                work[5 + copy, i] = bucket_of(keys[i], copy, layout.block)
-        for i in range(size):
-            checksum = residue(((upper[i] << 32) & PRIME) + (upper[i] >> 29) + lower[i])
-            tile[i, KEY_SUM] = key_sum = multiply(checksum, keys[i])
-            tile[i, SQUARE_SUM] = multiply(key_sum, keys[i])
-            base = (level_of(keys[i], layout.limits) * layout.tables + own_tables[i]) * layout.buckets
-            for copy in range(layout.copies):
-                work[5 + copy, i] = slot = claim(index, addresses, used, base + work[5 + copy, i])
-                used = max(used, slot + 1)
-        for i in range(size):
-            for copy in range(layout.copies):
-                add_cell(cells, work[5 + copy, i], tile, i * tile.shape[1])
+            for copy in range(copies):
+                add_cell(cells, places[copy, i], tile, i)
     return len(ids), used, True
 
 
 @helper
-def _convert(
-    values: Floats,
-    signs: NDArray[np.int8],
-    direction: int,
-    multiplier: int,
+def _place(
+    index: Words,
+    addresses: Words,
+    used: int,
+    layout: Layout,
+    ids: Words,
+    tables: NDArray[np.int8],
     size: int,
-    lows: Words,
-    highs: Words,
-    lower: Words,
-    upper: Words,
-) -> bool:
-    """One column to fixed point. Its share of each row's checksum is added to `lower + upper × 2^32`."""
-    invalid = 0
+    keys: Words,
+    places: Words,
+) -> int:
+    """Fills in each row's key, and its slot for each copy."""
     for i in range(size):
-        value = values[i] * (-direction if signs[i] < 0 else direction)
-        in_range = abs(value) <= MAX_MAGNITUDE
-        invalid |= not in_range
-        value = value if in_range else 0.0
-        whole = np.rint(value)
-        part = np.int64(np.rint((value - whole) * 2.0**FRACTION_BITS))
-        floor = np.int64(whole) + (part >> FRACTION_BITS)
-        lows[i] = low = (floor << FRACTION_BITS) | (part & (2**FRACTION_BITS - 1))
-        highs[i] = high = floor >> (64 - FRACTION_BITS)
-        folded = (low & PRIME) + shift_right(low, 61) + 8 * high
-        lower[i] += multiplier * (folded & 0xFFFFFFFF)
-        upper[i] += multiplier * (folded >> 32)
-    return not invalid
+        keys[i] = key_of(ids[i], layout.salt)
+    for copy in range(layout.copies):
+        for i in range(size):
+            places[copy, i] = bucket_of(keys[i], copy, layout.block)
+    for i in range(size):
+        base = (level_of(keys[i], layout.limits) * layout.tables + tables[i]) * layout.buckets
+        for copy in range(layout.copies):
+            places[copy, i] = slot = claim(index, addresses, used, base + places[copy, i])
+            used = max(used, slot + 1)
+    return used
+
+
+@helper
+def _gather(features: Floats, others: Floats, by_column: bool, first: int, size: int, values: Floats) -> None:
+    """Lays the rows out as a cell has them. If `by_column`, the features are transposed, as `others` always are."""
+    width = features.shape[0] if by_column else features.shape[1]
+    if by_column:
+        _transpose(features, first, size, values[:, VALUES:])
+    else:
+        for i in range(size):
+            source, target = features[first + i], values[i, VALUES:]
+            for column in range(width):
+                target[column] = source[column]
+    _transpose(others, first, size, values[:, VALUES + width :])
+
+
+@helper
+def _transpose(columns: Floats, first: int, size: int, values: Floats) -> None:
+    for column in range(len(columns)):
+        source = columns[column, first:]
+        for ahead in range(2 * TILE, 3 * TILE, LANES):  # the processor does not follow so many streams by itself
+            prefetch(source, ahead)
+        for i in range(size):
+            values[i, column] = source[i]
