@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from transforms.regression.options import ESTIMATORS, LOSSES, FitOptions
 from transforms.sketch.shape import Shape
@@ -43,14 +43,15 @@ def fit_options_from(args: argparse.Namespace) -> FitOptions:
     return FitOptions(**{name: value for name, value in given.items() if value is not None})
 
 
+def size_settings(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in ("buckets", "copies", "level_ratio", "seed")}
+
+
 def shape_from(args: argparse.Namespace, spec: EventSpec) -> Shape:
     return Shape(
         spec.feature_names,
         logistic=spec.logistic,
         weighted=spec.weight_field is not None,
-        buckets=args.buckets,
-        copies=args.copies,
-        level_ratio=args.level_ratio,
-        seed=args.seed,
         encoding=spec.encoding,
+        **size_settings(args),
     )

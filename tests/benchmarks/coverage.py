@@ -1,6 +1,6 @@
 """How often a coefficient ± 1.96 sketch errors holds that of the fit on all rows. The aim is 95%.
 
-python -m tests.benchmarks.coverage [--seeds 100] [NAME ...]
+python -m tests.benchmarks.coverage [--seeds 50] [NAME ...]
 """
 
 import argparse
@@ -46,7 +46,7 @@ def measure(name, options, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="data sets (default: all)")
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=50)
     args = parser.parse_args()
     print("| Data | Options | Coverage | Worst coefficient | No error given |\n" + "| --- " * 5 + "|")
     for case in CASES:

@@ -93,4 +93,4 @@ def read(buckets: Buckets) -> Readout:
 def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
     """Inserting 0.1, adding 0.2 and deleting 0.3 leaves a rounding error, which is no fault of the input."""
     sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
-    return (np.abs(residues) > 1e-12 * sizes + 2.0 ** (6 - FRACTION_BITS)).any(axis=1)
+    return (np.abs(residues) - 1e-12 * sizes).max(axis=1) > 2.0 ** (6 - FRACTION_BITS)

@@ -70,8 +70,9 @@ class _Reading:
             return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
 
         rows = sample.controls[:, 1:]
-        controls = products(rows, energy(rows) < self.ceiling)
-        terms = products(self.buckets[below], 1 / table.counts[below])  # c rows have c times the moments of one
+        controls = products(rows, 1.0 * (energy(rows) < self.ceiling))
+        # A sum of c rows has c times the moments of one, and more where rows are repeated.
+        terms = products(self.buckets[below], table.repeats.sum() / energy(table.repeats[None]) / table.counts[below])
         mean, peeled = terms.mean(axis=0), len(table.sample)
         terms -= mean
         known = len(sample.totals)
@@ -110,7 +111,7 @@ def _read(table: Table) -> _Reading:
     rows = np.vstack([sampled, heavy])
     # The ordinary rows that share a bucket with a heavy one are taken to be like those in the other buckets.
     light = 1 - shown
-    total = own @ rows + light @ buckets * table.hidden / max(light @ counts, 1)
+    total = own @ rows + light @ buckets * table.hidden / max(float(light @ counts), 1)
     noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
     blur = np.concatenate([np.zeros(len(sampled)), np.maximum(counts[source], copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])

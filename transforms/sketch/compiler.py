@@ -9,14 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 # Kernels allocate nothing, so they go without Numba's reference counts, which cost time to compile and to run.
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 """Decorates a function that only kernels call. It is cached as a part of them."""
+
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
+"""Decorates a function that writes a kernel's LLVM instructions. Its callers leave out the first argument."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

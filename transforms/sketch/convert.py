@@ -18,8 +18,8 @@ from typing import Any
 from llvmlite import ir
 from numba import boolean, float64, int64, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
+from transforms.sketch.compiler import intrinsic
 from transforms.sketch.fixed_point import FRACTION_BITS, MAX_MAGNITUDE
 from transforms.sketch.lanes import LANES
 from transforms.sketch.words import PRIME

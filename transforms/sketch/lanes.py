@@ -13,10 +13,9 @@ import numpy as np
 from llvmlite import ir
 from numba import int64, void
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from transforms.sketch.compiler import helper
+from transforms.sketch.compiler import helper, intrinsic
 
 LANES = 8
 

@@ -21,8 +21,6 @@ MAX_BUCKETS = 2**22
 MAX_COPIES = 16
 MAX_LEVEL_RATIO = 2**16
 MAX_FEATURES = 4000
-PEELABLE_LOAD = 0.81
-"""With three copies, the rows for each bucket up to which peeling empties a level."""
 
 
 def default_buckets(features: int, logistic: bool) -> int:

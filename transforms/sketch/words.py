@@ -7,12 +7,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import int64
-from numba.extending import intrinsic
 
-from transforms.sketch.compiler import helper
+from transforms.sketch.compiler import helper, intrinsic
 
 PRIME = 2**61 - 1
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
@@ -90,7 +88,7 @@ def multiply(a: int, b: int) -> int:
 @helper
 def invert(a: int) -> int:
     """By Fermat's little theorem."""
-    result, exponent = np.int64(1), np.int64(PRIME - 2)
+    result, exponent = 1, PRIME - 2
     while exponent:
         if exponent & 1:
             result = multiply(result, a)

@@ -72,6 +72,13 @@ def test_the_units_of_a_column_do_not_matter(options):
     assert scaled * scales == pytest.approx(plain, abs=1e-4)
 
 
+def test_input_that_was_read_twice_gives_nearly_the_same_fit():
+    sketch = sketch_of(*generate("normal", True, 30_000, 3))
+    once, twice = (fit_sketch(each, FitOptions()).to_dict() for each in (sketch, sketch + sketch))
+    assert [warning["code"] for warning in twice["warnings"]] == ["duplicate_ids"]
+    assert parameters_of(twice) == pytest.approx(parameters_of(once), abs=0.01)
+
+
 def test_a_small_sample_is_flagged():
     model = fit_sketch(sketch_of(*generate("normal", True, 5000, 20), buckets=90), FitOptions()).to_dict()
     assert "small_sample" in [warning["code"] for warning in model["warnings"]]

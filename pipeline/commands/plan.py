@@ -1,0 +1,67 @@
+"""Tells a sketch's memory and sample size, beside the sizes that the paper's theorems ask for."""
+
+from __future__ import annotations
+
+import argparse
+import math
+
+from pipeline.model_options import add_sketch_arguments, size_settings
+from transforms.errors import InputError
+from transforms.regression.options import LOSSES
+from transforms.regression.sizes import exact_rows, expected_sample, theorem_rows
+from transforms.sketch.shape import MAX_FEATURES, Shape
+
+_RANGES = {
+    "rows": (1, 1e15),
+    "features": (1, MAX_FEATURES),
+    "positive_share": (0, 1),
+    "mu": (1, 1e15),
+    "epsilon": (0.001, 0.25),
+    "delta": (1e-15, 0.999),
+    "c": (0.001, 1),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--rows", metavar="N", type=float, required=True, help="in one window of one key, such as 1e6")
+    add("--features", metavar="D", type=int, required=True, help="how many, with categories expanded")
+    add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
+    add("--positive_share", metavar="X", type=float, default=0.5, help="of the rows, for logistic loss (default: 0.5)")
+    add("--weighted", action="store_true", help="rows have weights")
+    add_sketch_arguments(parser.add_argument_group("sketch"))
+    add = parser.add_argument_group("theorems").add_argument
+    add("--mu", metavar="X", type=float, default=1, help="see a snapshot's mu_lower_bound (default: 1)")
+    add("--epsilon", metavar="X", type=float, default=0.25, help="(default: 0.25)")
+    add("--delta", metavar="X", type=float, default=0.1, help="the chance of failure (default: 0.1)")
+    add("--c", metavar="X", type=float, default=1, help="trades size against the factor (default: 1)")
+
+
+def run(args: argparse.Namespace) -> None:
+    for name, (least, most) in _RANGES.items():
+        if not least <= getattr(args, name) <= most:
+            raise InputError(f"--{name} must be from {least:g} to {most:g}, not {getattr(args, name):g}")
+    names = [str(column) for column in range(args.features)]
+    shape = Shape(names, logistic=args.loss == "logistic", weighted=args.weighted, **size_settings(args))
+    rows = round(args.rows)
+    tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
+    stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables
+    sample, limit = sum(expected_sample(shape, held) for held in tables), exact_rows(shape)
+
+    each = " of each class" if shape.logistic else ""
+    print(f"{rows:,} rows of {args.features} features, {args.loss} loss, {shape.buckets:,} buckets a level")
+    _show("Rows stored", f"{stored:,}")
+    _show("Memory", f"{stored * shape.bucket_bytes / 1e6:,.1f} MB for each open window and key")
+    _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
+    _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
+    _show("Exact", f"{'yes' if max(tables) <= limit else 'no'}; the limit is about {limit:,} rows{each}")
+
+    print(f"\nRows that the theorems ask for, with μ = {args.mu:g}, ε = {args.epsilon:g}, δ = {args.delta:g}, ", end="")
+    print(f"c = {args.c:g}, and 1 for each hidden constant")
+    for theorem, digits in theorem_rows(rows, args.features + 1, args.mu, args.epsilon, args.delta, args.c).items():
+        note = "  (more than the input)" if digits > math.log10(rows) else ""
+        _show(theorem, f"{10 ** (digits % 1):.1f}e{int(digits)}{note}", width=48)
+
+
+def _show(name: str, value: str, width: int = 21) -> None:
+    print(f"  {name:{width}}{value}")
