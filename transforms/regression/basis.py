@@ -57,7 +57,7 @@ def _middle(values: Floats) -> Floats:
 def _independent(design: Floats) -> NDArray[np.bool_]:
     """Which columns are not a combination of earlier ones."""
     rows = design / np.sqrt(np.einsum("ij,ij->i", design, design) + 1e-100)[:, None]
-    triangle = np.linalg.qr(rows, mode="r")
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
     limits = _DEPENDENT * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
     if len(triangle) == len(limits) and (np.abs(triangle.diagonal()) > limits).all():
         return np.ones(len(limits), np.bool_)

@@ -46,7 +46,7 @@ class Objective:
         losses = row_losses(self.rows @ solution)
         mean = self.shares @ losses
         # Weights that add up to more than n, as the paper's do, could make the variance negative without bound.
-        variance = max(self.shares @ losses**2 - mean**2, 0) if self.variance_penalty else 0
+        variance = max(float(self.shares @ losses**2 - mean**2), 0) if self.variance_penalty else 0
         return float(mean + (self.variance_penalty * variance + self.ridge @ solution**2) / 2)
 
     def derivatives(self, solution: Floats) -> tuple[Floats, Floats]:
@@ -74,7 +74,7 @@ def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
         slopes, hessian = objective.derivatives(solution)
         gradient = (objective.shares * slopes) @ objective.rows + objective.ridge * solution
         step = -inverse(hessian) @ gradient
-        length, reached = _search(objective, solution, step, value, -gradient @ step)
+        length, reached = _search(objective, solution, step, value, float(-gradient @ step))
         solution, gain, value = solution + length * step, value - reached, reached
         if value < _SEPARATED or gain <= tolerance * value:
             return solution, True

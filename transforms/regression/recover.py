@@ -70,7 +70,7 @@ class _Reading:
             return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
 
         rows = sample.controls[:, 1:]
-        controls = products(rows, 1.0 * (energy(rows) < self.ceiling))
+        controls = products(rows, (energy(rows) < self.ceiling).astype(float))
         # A sum of c rows has c times the moments of one, and more where rows are repeated.
         terms = products(self.buckets[below], table.repeats.sum() / energy(table.repeats[None]) / table.counts[below])
         mean, peeled = terms.mean(axis=0), len(table.sample)

@@ -15,8 +15,9 @@ from numpy.typing import DTypeLike, NDArray
 
 # Kernels allocate nothing, so they go without Numba's reference counts, which cost time to compile and to run.
 _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
-helper: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS | _INLINED)
 """Decorates a function that only kernels call. It is cached as a part of them."""
 
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic

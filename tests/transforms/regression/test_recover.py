@@ -76,7 +76,7 @@ def test_input_that_was_read_twice_gives_nearly_the_same_fit():
     sketch = sketch_of(*generate("normal", True, 30_000, 3))
     once, twice = (fit_sketch(each, FitOptions()).to_dict() for each in (sketch, sketch + sketch))
     assert [warning["code"] for warning in twice["warnings"]] == ["duplicate_ids"]
-    assert parameters_of(twice) == pytest.approx(parameters_of(once), abs=0.01)
+    assert (np.abs(parameters_of(twice) - parameters_of(once)) < 2 * parameters_of(once["sketch_errors"])).all()
 
 
 def test_a_small_sample_is_flagged():
