@@ -22,7 +22,7 @@ def about_events(readout: Readout) -> Warnings:
         yield "orphan_events", f"ids with a correction but no row: {readout.orphans}{scope}; {cause}"
 
 
-def about_fit(readout: Readout, fit: Fit, separable: bool) -> Warnings:
+def about_fit(readout: Readout, fit: Fit) -> Warnings:
     features = readout.tables[0].shape.features
     rows, wanted = len(fit.basis.problem), len(features) + 1
     scope = "the rows" if readout.complete else "the rows read from the sketch"
@@ -34,7 +34,7 @@ def about_fit(readout: Readout, fit: Fit, separable: bool) -> Warnings:
         more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
         shown = ", ".join(names[:_NAMES_SHOWN]) + more
         yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {shown}"
-    if separable:
+    if fit.flat.any():
         remedy = "so some coefficients have no finite best value, and their size means nothing; --l2 bounds them"
         yield "separable", f"the features separate the classes in some or all of {scope}, {remedy}"
     if not fit.settled:

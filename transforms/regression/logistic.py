@@ -6,7 +6,7 @@ at a stationary point whose objective is at most ln 2: in practice a local minim
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,7 +81,17 @@ def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
     return solution, False
 
 
-def flat_directions(objective: Objective, solution: Floats, hessian: Floats) -> NDArray[np.bool_]:
+def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], ridge: float, slack: float) -> Floats:
+    """Among the solutions that are as good to within `slack`, one whose unbounded coefficients are moderate.
+
+    Newton's method leaves them in the hundreds, which makes a new row on the wrong side cost as much.
+    """
+    held = replace(objective, ridge=ridge * (flat & (np.arange(len(flat)) > 0)))
+    moderate, _ = minimise(held, 1e-13)
+    return moderate if objective.value(moderate) <= objective.value(solution) + slack else solution
+
+
+def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]:
     """The parameters that separation leaves unbounded: they move only rows that are classified with certainty."""
     if objective.ridge.any():
         return np.zeros(len(solution), np.bool_)
@@ -89,7 +99,7 @@ def flat_directions(objective: Objective, solution: Floats, hessian: Floats) -> 
         return np.ones(len(solution), np.bool_)
     lengths = np.einsum("ij,ij->i", objective.rows, objective.rows) + 1e-100
     spread = gram(objective.rows, objective.shares / lengths)
-    return inverse(hessian).diagonal() > 1e9 * inverse(spread).diagonal()
+    return inverse(objective.derivatives(solution)[1]).diagonal() > 1e9 * inverse(spread).diagonal()
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:

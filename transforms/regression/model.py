@@ -112,7 +112,7 @@ def _status(readout: Readout) -> str:
 
 def _fitted(model: Model, buckets: Buckets, readout: Readout, options: FitOptions) -> Model:
     estimate = algorithm_1(buckets, readout, options) if options.estimator == "paper" else recover(readout, options)
-    fit = solve(estimate.problem, options, levels=estimate.levels)
+    fit = solve(estimate.problem, options, complete=readout.complete, levels=estimate.levels)
     if not np.isfinite(fit.parameters).all():
         return replace(model, status="failed")
     errors = errors_of(fit, estimate, options, readout.complete)
@@ -126,7 +126,7 @@ def _fitted(model: Model, buckets: Buckets, readout: Readout, options: FitOption
     return replace(
         model,
         **named(fit.parameters),
-        warnings=model.warnings + _listed(diagnostics.about_fit(readout, fit, errors.separable)),
+        warnings=model.warnings + _listed(diagnostics.about_fit(readout, fit)),
         standard_errors=named(errors.statistical),
         sketch_errors=named(errors.sketching),
         quality={name: _finite(value) for name, value in quality_of(*rows, options).items()},

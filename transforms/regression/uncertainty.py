@@ -26,7 +26,6 @@ class Errors:
 
     statistical: Floats
     sketching: Floats
-    separable: bool = False
 
 
 def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
@@ -37,7 +36,6 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     problem, real = fit.basis.problem, estimate.levels == ROW
     objective = logistic.Objective.of(problem, options.variance_penalty, fit.basis.ridge)
     slopes, hessian = objective.derivatives(fit.solution)
-    flat = logistic.flat_directions(objective, fit.solution, hessian)
     rows, shares = objective.rows[real], objective.shares[real]
     if options.variance_penalty:  # no likelihood any more, so the rows' own influences serve
         losses = logistic.row_losses(rows @ fit.solution)
@@ -49,13 +47,13 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     else:
         information = gram(rows, shares * logistic.sigmoid(fit.predictions[real])[1])
     statistical = _sandwich(fit, hessian, information / problem.total)
-    unbounded = (fit.basis.to_input[:, flat] != 0).any(axis=1)
+    unbounded = (fit.basis.to_input[:, fit.flat] != 0).any(axis=1)
     statistical[unbounded] = np.nan
     sketching = np.zeros(len(statistical))
     if not complete:
         sketching = _sandwich(fit, hessian, estimate.covariance(objective.rows * slopes[:, None]) / problem.total**2)
         sketching[unbounded] = np.nan
-    return Errors(statistical, sketching, bool(flat.any()))
+    return Errors(statistical, sketching)
 
 
 def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
@@ -82,14 +80,15 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
 
 
 def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
-    """By Hall and Sheather's rule. It is 0 where most residuals are tied, since they then have no density."""
+    """By Hall and Sheather's rule. It is 0 where half of the residuals are all but tied, and so have no density."""
     point = _NORMAL.inv_cdf(quantile)
     reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
     reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
     lower, upper = weighted_quantile(residuals, weights, np.array([0.25, 0.75]))
     shares = weights / weights.sum()
     deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
-    if upper - lower <= 1e-9 * np.median(np.abs(targets - targets[0])) or not deviation:
+    tail = weighted_quantile(np.abs(residuals), weights, 0.95)
+    if upper - lower <= max(0.02 * tail, 1e-9 * np.median(np.abs(targets - targets[0]))) or not deviation:
         return 0.0
     return min(deviation, (upper - lower) / 1.34) * (
         _NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach)

@@ -53,6 +53,7 @@ def test_a_category_seen_in_one_class_is_flagged_and_spares_the_other_coefficien
     model = fitted(np.column_stack([features, flag]), labels, FitOptions())
     assert codes(model) == ["separable"]
     assert parameters_of(model)[:3] == pytest.approx(fit_rows(features[~flag], labels[~flag], FitOptions()), abs=1e-6)
+    assert 5 < model["coefficients"]["x2"] < 20
     assert np.isnan(parameters_of(model["standard_errors"])).tolist() == [False, False, False, True]
 
 
