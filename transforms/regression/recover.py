@@ -113,9 +113,8 @@ def _read(table: Table) -> _Reading:
     light = 1 - shown
     total = own @ rows + light @ buckets * table.hidden / max(float(light @ counts), 1)
     noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
-    # Noise moves a residual without bound, and a probability only so far.
-    noise_of = np.repeat(noises, [len(each) for each in sources]) / metric.rank
-    blur = np.concatenate([np.zeros(len(sampled)), np.clip(noise_of, copies, copies if table.shape.logistic else None)])
+    noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
+    blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
     sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blur)
     values = np.vstack([table.sample, metric.centre + heavy @ metric.to_input])

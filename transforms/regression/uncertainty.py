@@ -37,11 +37,12 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     objective = logistic.Objective.of(problem, options.variance_penalty, fit.basis.ridge)
     slopes, hessian = objective.derivatives(fit.solution)
     rows, shares = objective.rows[real], objective.shares[real]
-    if options.variance_penalty:  # no likelihood any more, so the rows' own influences serve
-        losses = logistic.row_losses(rows @ fit.solution)
-        pull = (shares * logistic.sigmoid(rows @ fit.solution)[0]) @ rows
-        influences = rows * slopes[real, None] - options.variance_penalty * np.outer(losses, pull)
-        information = gram(influences - shares @ influences, shares)
+    influences = objective.rows * slopes[:, None]
+    if options.variance_penalty:  # no likelihood any more, and each row also acts through the mean loss
+        margins = objective.rows @ fit.solution
+        pull = (objective.shares * logistic.sigmoid(margins)[0]) @ objective.rows
+        influences -= options.variance_penalty * np.outer(logistic.row_losses(margins), pull)
+        information = gram(influences[real] - shares @ influences[real], shares)
     elif complete and not options.l2:
         information = hessian
     else:
@@ -51,7 +52,7 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     statistical[unbounded] = np.nan
     sketching = np.zeros(len(statistical))
     if not complete:
-        sketching = _sandwich(fit, hessian, estimate.covariance(objective.rows * slopes[:, None]) / problem.total**2)
+        sketching = _sandwich(fit, hessian, estimate.covariance(influences) / problem.total**2)
         sketching[unbounded] = np.nan
     return Errors(statistical, sketching)
 
