@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import sys
@@ -17,6 +18,8 @@ COMMANDS = ("show", "predict", "merge", "report", "publish", "plan")
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
     logging.basicConfig(format="%(levelname)s: %(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
     try:
         _dispatch(list(sys.argv[1:] if argv is None else argv))
     except SketchfitError as error:

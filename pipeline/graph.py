@@ -34,9 +34,10 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     """A `rerun` of files also removes the snapshots of windows that they no longer hold."""
     try:
         pipeline = beam.Pipeline(options=job.runner.options)
-    except ValueError as error:  # Beam's check of its own options
+        batches = pipeline | "Read" >> _source(job)
+    except ValueError as error:  # Beam's checks of its own options and of a subscription's name
         raise InputError(str(error)) from None
-    documents = pipeline | "Read" >> _source(job) | "Models" >> EventsToSnapshots(job)
+    documents = batches | "Models" >> EventsToSnapshots(job)
     if rerun and job.stream is None:
         (
             documents

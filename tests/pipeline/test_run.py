@@ -158,6 +158,13 @@ def test_a_wrong_toml_file_is_refused(text, complaint, command, tmp_path, capsys
     assert complaint in capsys.readouterr().err
 
 
+def test_keys_need_not_fit_the_locale(command, tmp_path):
+    environment = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    for _ in range(2):  # the second run must know the first one's folders
+        subprocess.run([sys.executable, "-m", "pipeline", *command], cwd=ROOT, env=environment, check=True)
+    assert digests(tmp_path / "out") == file_digests(tmp_path, EVENTS, *FLAGS)
+
+
 def test_help_is_short_and_ours(capsys):
     with pytest.raises(SystemExit, match="0"):
         run("--help")

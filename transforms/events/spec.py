@@ -31,6 +31,7 @@ _CHOICES = {
     "missing": MISSING,
     "decimal": DECIMALS,
 }
+_OPTIONAL_FIELDS = ("time_field", "key_field", "event_id_field", "weight_field")
 # Where a schema is found does not change what its messages mean.
 _NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
 
@@ -86,6 +87,7 @@ class EventSpec:
             "categorical": tuple((name, tuple(map(str, levels))) for name, levels in dict(self.categorical).items()),
             "hashed": tuple(dict(self.hashed).items()),
             "decimal_scale": tuple(dict(self.decimal_scale).items()),
+            **{name: getattr(self, name) or None for name in _OPTIONAL_FIELDS},
             "time_unit": self.time_unit or "auto",
             "positive": None if self.positive is None else str(self.positive),
             "negative": None if self.negative is None else str(self.negative),

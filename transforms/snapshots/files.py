@@ -29,6 +29,8 @@ class Folder:
         return "://" not in self.root
 
     def path(self, name: str) -> str:
+        if self.is_local:  # names are UTF-8 on disk, whatever the locale
+            name = os.fsdecode(name.encode(errors="surrogateescape"))
         return f"{self.root.rstrip('/')}/{name}"
 
     def exists(self, name: str) -> bool:
@@ -63,7 +65,8 @@ class Folder:
                 paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
             else:
                 paths = [found.path for found in file_systems(top).match([f"{top}/**"])[0].metadata_list]
-        return sorted(path.removeprefix(self.path("")) for path in paths)
+        names = (path.removeprefix(self.path("")) for path in paths)
+        return sorted(os.fsencode(name).decode(errors="surrogateescape") if self.is_local else name for name in names)
 
     def delete(self, names: Iterable[str]) -> None:
         """Deletes files, and the local folders that this leaves empty."""
@@ -122,5 +125,7 @@ def file_systems(path: str) -> Any:
 def _explained(verb: str, path: str) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
-        raise SketchfitError(f"cannot {verb} {path}: {error.strerror or error}") from error
+    except SketchfitError:
+        raise
+    except Exception as error:  # each object store's client has errors of its own
+        raise SketchfitError(f"cannot {verb} {path}: {getattr(error, 'strerror', None) or error}") from error

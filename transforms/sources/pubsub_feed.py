@@ -67,7 +67,8 @@ class PubSubFeed:
         self._reader = PubSubReader(address, patient=position is not None)
         self._taken, self._horizon = start.taken, settings.duplicate_horizon
         # What the last run held returns only as its leases lapse, and is remembered for a whole horizon from now.
-        self._deliveries = Deliveries(start.watermark, now() + (2 * LEASE_SECONDS * SECOND if position else 0))
+        lapse = (self._reader.first_lease + LEASE_SECONDS + 5) * SECOND if position else 0
+        self._deliveries = Deliveries(start.watermark, now() + lapse)
         self._seen: list[tuple[int, Ids]] = [(now(), np.frombuffer(run, "<u8")) for run in start.seen]
         self._intake.rejected.rewind(self._reader.name, start.taken)
 
