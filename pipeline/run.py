@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import logging
 import re
+import signal
 import sys
 import threading
 import time
@@ -81,6 +82,9 @@ def _execute(job: Job, rerun: bool) -> Counter[str] | None:
         result = pipeline.run()
         if detaches or options.view_as(GoogleCloudOptions).template_location:
             return None
+        if job.runner.kind != LOCAL:
+            for number in (signal.SIGINT, signal.SIGTERM):  # a shell's background job starts with Ctrl-C ignored
+                signal.signal(number, signal.default_int_handler)
         try:
             result.wait_until_finish()
         except KeyboardInterrupt:
