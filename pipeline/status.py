@@ -23,6 +23,8 @@ def status_line(streaming: bool) -> Iterator[None]:
         events, then = 0, time.monotonic()
         while not done.wait(1 if terminal else 5):
             counts, present = IN_PROCESS.copy(), time.monotonic()
+            if not streaming and not counts["events_read"]:
+                continue  # still starting, and a run that fails then must say one line only
             line = _line(counts, (counts["events_read"] - events) / (present - then), streaming)
             print(f"{clear}{line}", end="\r" if terminal else "\n", file=sys.stderr, flush=True)
             events, then = counts["events_read"], present

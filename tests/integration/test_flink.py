@@ -86,19 +86,20 @@ def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp
 
 def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):
     kills, moments, out = int(os.environ.get("SKETCHFIT_KILLS", 1)), random.Random(0), tmp_path / "out"
-    _, rows = history(300_000 * kills + 50_000, minutes=20 * kills)
+    _, rows = history(250_000 * kills + 250_000, minutes=20 * kills)
     expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
-    topic.send(rows[:40_000])
-    with follow(topic, tmp_path, "--window=1m", "--idle_timeout=10m") as job:
-        rest = rows[40_000:]
-        for kill in range(kills):
-            job.next_checkpoint()
-            topic.send(rest[kill * len(rest) // kills : (kill + 1) * len(rest) // kills])
-            time.sleep(moments.uniform(0, 1))
+    topic.send(rows + closing_events(topic))
+    retries = ["--number_of_execution_retries=1000", "--execution_retry_delay=1000"]
+    with follow(topic, tmp_path, "--window=1m", "--idle_timeout=10m", *retries) as job:
+        committed = 0
+        for _ in range(kills):
+            job.running.until(lambda before=committed: topic.committed(topic.name) > before, 240)
+            assert topic.committed(topic.name) < len(rows), "the backlog is gone"
+            time.sleep(moments.uniform(0, 1.5))
             infra("kill", "taskmanager")
-            print(f"killed with {len(topic.read()) - topic.committed(topic.name):,} events uncommitted")
+            committed = topic.committed(topic.name)
+            print(f"killed with {committed:,} of {len(rows):,} events committed")
             infra("up", "flink")
-        topic.send(closing_events(topic))
         job.running.until(lambda: final_digests(out) == expected, 240, pause=1)
         assert job.checkpoints()["counts"]["restored"] >= kills
     assert not (out / "rejected").exists()
