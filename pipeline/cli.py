@@ -17,7 +17,7 @@ COMMANDS = ("show", "predict", "merge", "report", "publish", "plan")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
-    logging.basicConfig(format="%(levelname)s: %(message)s")
+    _set_up_logging(verbose=False)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
     try:
@@ -34,13 +34,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _set_up_logging(verbose: bool) -> None:
+    """Beam warns of absent extras as it is imported, and logs the traceback of a failure that we report ourselves."""
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
+    for name in ("pipeline", "sketchfit", "transforms"):
+        logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
+
+
 def _dispatch(argv: list[str]) -> None:
     """Imports only what the command needs: Beam alone takes a second."""
     if not argv or argv[0].startswith("-"):
         from pipeline.options import parse_options
 
-        options = parse_options(argv)
-        import_module("pipeline.run").run(*options)
+        args, beam_flags = parse_options(argv)
+        _set_up_logging(args.verbose)
+        import_module("pipeline.run").run(args, beam_flags)
     elif argv[0] in COMMANDS:
         command = import_module(f"pipeline.commands.{argv[0]}")
         parser = Parser(prog=f"python -m pipeline {argv[0]}", description=command.__doc__)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import logging
 import re
 import signal
 import sys
@@ -36,7 +35,8 @@ _OUR_ERROR = re.compile(r"transforms\.[\w.]+\.(InputError|SketchfitError|Unreach
 
 def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     started, is_demo = time.monotonic(), args.input is None
-    _set_log_levels(args.verbose)
+    if not args.verbose:
+        threading.excepthook = _unless_hung_up
     with ExitStack() as stack:
         if is_demo:
             stack.enter_context(as_input(args))
@@ -113,15 +113,6 @@ def _unwrapped() -> Iterator[None]:
         elif not isinstance(error, SketchfitError):
             kind, message = SketchfitError, f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
         raise kind(message.partition(" [while running")[0]) from error
-
-
-def _set_log_levels(verbose: bool) -> None:
-    """Libraries log a failure's traceback as they pass it on; we report it once, ourselves."""
-    logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
-    for name in ("pipeline", "transforms"):
-        logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
-    if not verbose:
-        threading.excepthook = _unless_hung_up
 
 
 def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:

@@ -2,7 +2,7 @@
 
 Beam's local engines cannot do that. They do not stream from a Python source, keep no checkpoint, let timers fall
 behind the watermark and never free a key. This one invokes each DoFn through Beam's own `DoFnRunner`, depth first,
-and keeps the state itself. It is the only file that uses Beam's private names; its tests are their canary.
+and keeps the state itself. That takes private names of Beam's, and its tests are their canary.
 """
 
 from __future__ import annotations

@@ -91,7 +91,7 @@ def test_a_wrong_option_is_one_line_and_status_2(flags, complaint, command, caps
 def test_an_input_with_no_usable_event_is_one_line_from_a_real_process(command, tmp_path):
     write_events(tmp_path / "events.jsonl", [row | {"x1": None} for row in ROWS[:5]])
     ended = subprocess.run([sys.executable, "-m", "pipeline", *command], cwd=ROOT, capture_output=True, text=True)
-    (line,) = ended.stderr.splitlines()
+    (line,) = [line for line in ended.stderr.splitlines() if not line.startswith("events 5 (")]  # but for progress
     assert ended.returncode == 2
     assert "no usable event" in line
     assert "x1" in line
