@@ -27,14 +27,15 @@ def closed_port():
 
 @pytest.fixture
 def mock_topic():
-    """A topic of four partitions on librdkafka's mock cluster, which serves other processes too."""
+    """A topic of four partitions on a mock cluster of its own, which librdkafka serves to other processes too."""
     from confluent_kafka import Producer
 
+    from tests.releases.frozen import TOPIC
     from tests.topics import Topic
 
     cluster = Producer({"test.mock.num.brokers": 1, "log_level": 0})
     (broker,) = cluster.list_topics(timeout=10).brokers.values()
-    topic = Topic(f"{broker.host}:{broker.port}")
+    topic = Topic(f"{broker.host}:{broker.port}", name=TOPIC)
     topic.producer.list_topics(topic.name, 10)
     yield topic
     del topic.producer, cluster

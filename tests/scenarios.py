@@ -76,12 +76,12 @@ def rejections(output):
 class Running:
     """The command in a process of its own, which is killed on leaving the block."""
 
-    def __init__(self, log, *flags):
+    def __init__(self, log, *flags, cwd=ROOT):
         self._log = Path(log)
         with self._log.open("w") as file:
             command = [sys.executable, "-m", "pipeline", *map(str, flags)]
             environment = os.environ | {"PYTHONUNBUFFERED": "1"}
-            self.process = subprocess.Popen(command, cwd=ROOT, env=environment, stdout=file, stderr=file)
+            self.process = subprocess.Popen(command, cwd=cwd, env=environment, stdout=file, stderr=file)
 
     def __enter__(self):
         return self

@@ -7,8 +7,8 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 
 
 class Topic:
-    def __init__(self, servers, partitions=4):
-        self.servers, self.partitions, self.name = servers, partitions, f"test-{uuid.uuid4().hex[:12]}"
+    def __init__(self, servers, partitions=4, name=None):
+        self.servers, self.partitions, self.name = servers, partitions, name or f"test-{uuid.uuid4().hex[:12]}"
         self.address = f"kafka://{servers}/{self.name}"
         self.producer = Producer({"bootstrap.servers": servers, "enable.idempotence": True, "log_level": 0})
 

@@ -27,8 +27,8 @@ def infra(*words):
 
 
 class KafkaTopic(Topic):
-    def __init__(self, partitions=4):
-        super().__init__(KAFKA, partitions)
+    def __init__(self, partitions=4, name=None):
+        super().__init__(KAFKA, partitions, name)
         self.admin = AdminClient({"bootstrap.servers": KAFKA, "log_level": 0})
         self.admin.create_topics([NewTopic(self.name, partitions)])[self.name].result(60)
 
@@ -42,11 +42,11 @@ class KafkaTopic(Topic):
 class Subscription:
     """A topic and its subscription on the emulator."""
 
-    def __init__(self):
+    def __init__(self, name=None):
         os.environ["PUBSUB_EMULATOR_HOST"] = PUBSUB
         from google.cloud import pubsub_v1
 
-        name = f"test-{uuid.uuid4().hex[:12]}"
+        name = name or f"test-{uuid.uuid4().hex[:12]}"
         self.topic, self.path = f"projects/local/topics/{name}", f"projects/local/subscriptions/{name}"
         self.address = f"pubsub://{self.path}"
         self.publisher, self.subscriber = pubsub_v1.PublisherClient(), pubsub_v1.SubscriberClient()
@@ -54,6 +54,13 @@ class Subscription:
         self.subscriber.create_subscription(
             request={"name": self.path, "topic": self.topic, "retain_acked_messages": True}
         )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.subscriber.delete_subscription(subscription=self.path)
+        self.publisher.delete_topic(topic=self.topic)
 
     def send(self, events):
         values = [(event if isinstance(event, str) else json.dumps(event)).encode() for event in events]

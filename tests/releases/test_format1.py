@@ -18,7 +18,7 @@ import pytest
 from sketchfit import InputError, Sketch, SnapshotFolder
 from tests.scenarios import run
 
-FIXTURES = Path(__file__).parent / "fixtures/format1"
+FIXTURES = Path(__file__).parents[1] / "fixtures/format1"
 ROWS = [
     {
         "id": n if n % 2 else f"row-{n}",

@@ -1,0 +1,35 @@
+"""What every release stored for Pub/Sub and on Flink resumes."""
+
+from tests.integration.servers import KafkaTopic, Subscription, infra
+from tests.integration.test_flink import closing_events, final_digests, follow
+from tests.releases.frozen import TOPIC, frozen_on
+from tests.scenarios import Running, digests, rejections
+
+
+@frozen_on("pubsub")
+def test_a_pubsub_checkpoint_resumes(frozen, tmp_path):
+    infra("up", "pubsub")
+    frozen.thaw(out := tmp_path / "out")
+    with Subscription(TOPIC) as earlier:  # the emulator numbers its messages from 1, and the checkpoint knows those
+        earlier.send(["read before"] * 2 * len(frozen.events))
+    with Subscription(TOPIC) as subscription:
+        subscription.send(frozen.unread)
+        stream = ["--input", subscription.address, "--output", out, "--idle_timeout=1s"]
+        with Running(tmp_path / "log", *stream, *frozen.flags) as running:
+            running.until(lambda: digests(out) == frozen.digests)
+            running.stop()
+    assert (digests(out), rejections(out)) == (frozen.digests, [])
+
+
+@frozen_on("flink")
+def test_a_flink_savepoint_resumes(frozen, cluster, tmp_path):
+    infra("up", "kafka")
+    frozen.thaw(out := tmp_path / "out")
+    with KafkaTopic(name=TOPIC) as topic:
+        frozen.fill(topic)
+        topic.send(closing_events(topic))
+        with follow(topic, tmp_path, *frozen.flags, f"--savepoint_path=file://{frozen.folder}/savepoint") as job:
+            job.running.until(lambda: final_digests(out) == frozen.digests, 180)
+            assert job.checkpoints()["counts"]["restored"] == 1  # from the savepoint, and after no failure
+            job.running.stop()
+    assert rejections(out) == []
