@@ -14,6 +14,7 @@ lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-logo
 
 integration: .venv/ready-integration
 	.venv/bin/python -m pytest -q --durations=15 tests/integration

@@ -9,19 +9,19 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from pipeline.parser import Parser, suggestion
-from transforms.errors import InputError, SketchfitError
+from pipeline.options.parser import PROGRAM, Parser, suggestion
+from sketchfit._base.errors import InputError, SketchfitError
 
 COMMANDS = ("show", "predict", "merge", "report", "publish", "plan")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
     """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
     _set_up_logging(verbose=False)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
     try:
-        _dispatch(list(sys.argv[1:] if argv is None else argv))
+        _dispatch(list(sys.argv[1:] if argv is None else argv), program)
     except SketchfitError as error:
         print(f"sketchfit: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -42,17 +42,19 @@ def _set_up_logging(verbose: bool) -> None:
         logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
 
 
-def _dispatch(argv: list[str]) -> None:
+def _dispatch(argv: list[str], program: str) -> None:
     """Imports only what the command needs: Beam alone takes a second."""
     if not argv or argv[0].startswith("-"):
-        from pipeline.options import parse_options
+        from pipeline.options.run import parse_options
 
-        args, beam_flags = parse_options(argv)
+        args, beam_flags = parse_options(argv, program)
         _set_up_logging(args.verbose)
-        import_module("pipeline.run").run(args, beam_flags)
+        from pipeline.run import run
+
+        run(args, beam_flags)
     elif argv[0] in COMMANDS:
-        command = import_module(f"pipeline.commands.{argv[0]}")
-        parser = Parser(prog=f"python -m pipeline {argv[0]}", description=command.__doc__)
+        command = import_module(f"{__package__}.commands.{argv[0]}")
+        parser = Parser(prog=f"{program} {argv[0]}", description=command.__doc__)
         command.add_arguments(parser)
         command.run(parser.parse_args(argv[1:]))
     else:

@@ -7,21 +7,21 @@ from collections.abc import Iterable, Sequence
 import apache_beam as beam
 
 from pipeline.job import Job, make_job
-from pipeline.options import parse_options
+from pipeline.options.run import parse_options
+from sketchfit._base.errors import InputError
+from sketchfit._events.files import FilePlan
+from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
-from transforms.bounded import SketchBounded
-from transforms.errors import InputError
-from transforms.events.files import FilePlan
 from transforms.fit import FitModels
-from transforms.publish import PublishFn
-from transforms.snapshots.document import Document, window_of
-from transforms.snapshots.layout import folder_of
-from transforms.snapshots.store import SnapshotStore
-from transforms.sources.dataflow_pubsub import ReadPubSubOnDataflow
-from transforms.sources.files import ReadFiles
-from transforms.sources.kafka import KafkaSource
-from transforms.sources.kafka_sdf import ReadKafka
+from transforms.io.files import ReadFiles
+from transforms.io.kafka.reader import KafkaSource
+from transforms.io.kafka.splittable import ReadKafka
+from transforms.io.publish import PublishFn
+from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
 from transforms.streaming.graph import SketchStream
+from transforms.windowing.bounded import SketchBounded
 from transforms.write import WriteSnapshots
 
 

@@ -11,20 +11,20 @@ from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 
-from pipeline.input_options import spec_from
-from pipeline.model_options import fit_options_from, shape_from
-from pipeline.runners import DATAFLOW, LOCAL, Runner, choose_runner
-from transforms.errors import InputError
-from transforms.events.files import FilePlan, plan_files
-from transforms.events.spec import EventSpec
-from transforms.regression.options import FitOptions
-from transforms.sketch.shape import Shape
-from transforms.sources.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
-from transforms.sources.kafka import KafkaSource
-from transforms.sources.kafka_client import KafkaConnection
-from transforms.streaming.settings import StreamSettings
-from transforms.times import format_duration, parse_duration
-from transforms.windows import Windows
+from pipeline.options.events import spec_from
+from pipeline.options.model import fit_options_from, size_settings
+from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
+from sketchfit._base.errors import InputError
+from sketchfit._base.times import format_duration, parse_duration
+from sketchfit._base.windows import Windows
+from sketchfit._events.files import FilePlan, plan_files
+from sketchfit._events.spec import EventSpec, shape_for
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
+from transforms.io.kafka.client import KafkaConnection
+from transforms.io.kafka.reader import KafkaSource
+from transforms.windowing.settings import StreamSettings
 
 _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
 
@@ -85,7 +85,8 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
         raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
     if publish_to and publish_to == address:
         raise InputError("--publish_to is the input topic, so snapshots would be read as events")
-    return Job(args, runner, source, output, spec, shape_from(args, spec), fit, windows, stream, publish_to)
+    shape = shape_for(spec, **size_settings(args))
+    return Job(args, runner, source, output, spec, shape, fit, windows, stream, publish_to)
 
 
 def _located(path: str) -> str:

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from transforms.errors import InputError
-from transforms.snapshots.files import UNFINISHED, Folder
-from transforms.snapshots.layout import CHECKPOINT, REJECTED, RUN, SNAPSHOT_FILE
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, SNAPSHOT_FILE
+from sketchfit._snapshots.run_settings import read_settings, write_settings
 
 
 @contextmanager
@@ -21,7 +22,7 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
     with ExitStack() as stack:
         if files.is_local:
             stack.enter_context(_locked(output))
-        names, earlier = files.names(), _earlier_settings(files)
+        names, earlier = files.names(), read_settings(files)
         results = [name for name in names if name == CHECKPOINT or SNAPSHOT_FILE.fullmatch(name)]
         settings = json.loads(json.dumps(settings))
         if results and not overwrite and (difference := _difference(earlier, settings)):
@@ -32,17 +33,8 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
         if earlier is not None and not resumes:
             stale += [name for name in names if name.startswith(f"{REJECTED}/") and name.endswith((".jsonl", ".avro"))]
         files.delete(stale + results * overwrite)
-        files.write(RUN, f"{json.dumps({'format_version': 1, 'settings': settings}, indent=2)}\n".encode())
+        write_settings(files, settings)
         yield bool(results) and not overwrite
-
-
-def _earlier_settings(files: Folder) -> dict[str, Any] | None:
-    if (data := files.read(RUN)) is None:
-        return None
-    try:
-        return dict(json.loads(data)["settings"])
-    except (ValueError, TypeError, KeyError):
-        raise InputError(f"{files.path(RUN)} is not sketchfit's: move it, or choose another --output") from None
 
 
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:

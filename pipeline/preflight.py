@@ -7,10 +7,10 @@ import socket
 from apache_beam.options.pipeline_options import PortableOptions
 
 from pipeline.job import Job
-from pipeline.runners import FLINK, LOCAL
-from transforms.errors import InputError
-from transforms.sources.kafka import CONNECT_SECONDS, KafkaSource
-from transforms.sources.publishers import open_publisher
+from pipeline.options.runners import FLINK, LOCAL
+from sketchfit._base.errors import InputError
+from transforms.io.kafka.reader import CONNECT_SECONDS, KafkaSource
+from transforms.io.publishers import open_publisher
 
 
 def check_servers(job: Job) -> None:

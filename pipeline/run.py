@@ -21,16 +21,16 @@ from pipeline.graph import EventsToSnapshots, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
+from pipeline.options.runners import LOCAL
 from pipeline.output import claim_output
 from pipeline.preflight import check_servers
-from pipeline.runners import LOCAL
 from pipeline.status import status_line, summary
+from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._events.files import FilePlan
 from transforms import metrics
-from transforms.errors import InputError, SketchfitError
-from transforms.events.files import FilePlan
-from transforms.rejected import FIRST_REJECTIONS, RejectedEvents, describe
+from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
 
-_OUR_ERROR = re.compile(r"transforms\.[\w.]+\.(InputError|SketchfitError|Unreachable): (.*)")
+_OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|SketchfitError|Unreachable): (.*)")
 
 
 def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:

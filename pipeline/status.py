@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sketchfit._snapshots.layout import REJECTED
 from transforms.metrics import IN_PROCESS
-from transforms.snapshots.layout import REJECTED
 
 
 @contextmanager

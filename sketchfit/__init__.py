@@ -2,14 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit.folder import SnapshotFolder
 from sketchfit.snapshot import Snapshot, load
 from sketchfit.table import to_frame
-from transforms.errors import InputError, SketchfitError
 
 if TYPE_CHECKING:
     from sketchfit.sketch import Sketch
 
+__version__ = "0.2.0"
 __all__ = ["InputError", "Sketch", "SketchfitError", "Snapshot", "SnapshotFolder", "load", "to_frame"]
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.errors import InputError
-from transforms.events.columns import Columns, columns_of
-from transforms.events.encoding import FeatureEncoding
-from transforms.events.faults import listing
+from sketchfit._base.errors import InputError
+from sketchfit._events.columns import Columns, columns_of
+from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._events.faults import listing
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> FeatureEncoding:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import time
 from collections.abc import Iterable, Iterator
@@ -10,10 +9,11 @@ from contextlib import suppress
 from datetime import UTC, date, datetime
 from typing import Any
 
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
+from sketchfit._snapshots.run_settings import read_settings
 from sketchfit.snapshot import Snapshot
-from transforms.errors import InputError
-from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import MODEL, RUN, SNAPSHOT_FILE, safe_name
 
 _Seen = dict[str, tuple[object, Snapshot]]
 
@@ -81,10 +81,7 @@ class SnapshotFolder:
 
     def settings(self) -> dict[str, Any]:
         """The options of the run that wrote the folder, or nothing if it has no record of them."""
-        try:
-            return dict(json.loads(self._files.read(RUN) or '{"settings": {}}')["settings"])
-        except (ValueError, TypeError, KeyError):
-            raise InputError(f"{self._files.path(RUN)} is damaged") from None
+        return read_settings(self._files) or {}
 
     def _last(self, key: object, final: bool, before: datetime | None) -> Snapshot:
         self._require_folder()

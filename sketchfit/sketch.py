@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import split_path
+from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.columns import Columns
+from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
+from sketchfit._events.values.text import column_of
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch import sketch as core
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.storage import read_sketch, to_avro
+from sketchfit._snapshots.document import snapshot_document
+from sketchfit._snapshots.layout import SKETCH
 from sketchfit.features import as_matrix, encoding_of, is_array, named_columns
-from sketchfit.snapshot import Snapshot, read_file, split_path
-from transforms.errors import InputError
-from transforms.events.assemble import Parsed, assemble
-from transforms.events.columns import Columns
-from transforms.events.origins import RecordOrigin
-from transforms.events.spec import DEFAULT_ID, EventSpec
-from transforms.events.values.text import column_of
-from transforms.regression.model import fit_sketch
-from transforms.regression.options import FitOptions
-from transforms.sketch import sketch as core
-from transforms.sketch.rows import Rows
-from transforms.sketch.shape import Shape
-from transforms.sketch.storage import from_avro, to_avro
-from transforms.snapshots.document import snapshot_document
-from transforms.snapshots.layout import SKETCH
+from sketchfit.snapshot import Snapshot
 
 
 class Sketch:
@@ -69,10 +69,7 @@ class Sketch:
             hashed=hashed or (),
             op_field="",
         )
-        size: dict[str, Any] = {"buckets": buckets, "copies": copies, "seed": seed}
-        weighted = weight_field is not None
-        shape = Shape(spec.feature_names, logistic=logistic, weighted=weighted, encoding=spec.encoding, **size)
-        self._sums = core.Sketch(shape)
+        self._sums = core.Sketch(shape_for(spec, buckets=buckets, copies=copies, seed=seed))
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Adds all of the rows or, if one is invalid, none.
@@ -93,9 +90,8 @@ class Sketch:
         """`options` are the command's: `quantile`, `l2`, `variance_penalty`, `estimator` and the like."""
         shape = self._sums.shape
         usual = "logistic" if shape.logistic else "l1" if options.get("quantile") is None else "quantile"
-        chosen = FitOptions(loss or usual, **options)
-        require_loss(shape, chosen)
-        return Snapshot(snapshot_document(fit_sketch(self._sums, chosen), shape, None, None))
+        model = fit_sketch(self._sums, FitOptions(loss or usual, **options))
+        return Snapshot(snapshot_document(model, shape, None, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file like `sketch.avro`, with no key and no window."""
@@ -105,7 +101,7 @@ class Sketch:
     @staticmethod
     def load(path: str | os.PathLike[str], *, id_field: str | Sequence[str] = ()) -> Sketch:
         """Reads a sketch's file, or the one in a snapshot's folder. `id_field` is for rows that are yet to come."""
-        path = os.fspath(path)
+        path = os.path.expanduser(path)
         sums, _ = read_sketch(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
         shape = sums.shape
         stored = encoding_of(json.loads(shape.encoding or "null"), shape.features)
@@ -177,17 +173,3 @@ class Sketch:
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
             raise InputError(f"row {bad.event} (counting from 0): {bad.reason}")
         return decoded.batch.rows
-
-
-def read_sketch(path: str) -> tuple[core.Sketch, dict[str, Any]]:
-    data = read_file(path)
-    try:
-        return from_avro(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def require_loss(shape: Shape, options: FitOptions) -> None:
-    if shape.logistic != options.logistic:
-        served = "logistic loss" if shape.logistic else "l1 and quantile loss"
-        raise InputError(f"this sketch was built for {served}, and cannot be fitted with {options.loss} loss")

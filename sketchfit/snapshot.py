@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from transforms.errors import InputError
-from transforms.snapshots.document import FORMAT_VERSION, Document
-from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import MODEL
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import read_existing
+from sketchfit._snapshots.document import FORMAT_VERSION, Document
+from sketchfit._snapshots.layout import MODEL
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 
@@ -138,19 +138,7 @@ class Snapshot:
 
 def load(path: str | os.PathLike[str]) -> Snapshot:
     """Reads a `model.json`, or the one in a snapshot's folder."""
-    path = os.fspath(path)
+    path = os.path.expanduser(path)
     if not path.endswith(".json") and not os.path.isfile(path):
         path = f"{path.rstrip('/')}/{MODEL}"
-    return Snapshot.from_json(read_file(path), path)
-
-
-def read_file(path: str) -> bytes:
-    folder, name = split_path(path)
-    if (data := folder.read(name)) is None:
-        raise InputError(f"there is no {path}")
-    return data
-
-
-def split_path(path: str) -> tuple[Folder, str]:
-    parent, name = os.path.split(path)
-    return Folder(parent or "."), name
+    return Snapshot.from_json(read_existing(path), path)

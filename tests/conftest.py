@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from transforms import times
+from sketchfit._base import times
 
 os.environ["NO_GCE_CHECK"] = "true"  # Google's clients must look for nothing beyond this machine
 

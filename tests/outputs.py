@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 
 from sketchfit import Sketch
+from sketchfit._base.windows import Window
+from sketchfit._snapshots.store import SnapshotStore
 from tests.scenarios import START, run, write_events
-from transforms.snapshots.document import Window
-from transforms.snapshots.store import SnapshotStore
 
 HOSTILE = ["=1+1", "</script><img src=x onerror=alert(1)>", "<b>bold</b>", "../São/Paulo", "a\x1b[2J\nb", "$style"]
 

@@ -5,11 +5,11 @@ from functools import lru_cache
 import numpy as np
 import pyarrow.parquet as pq
 
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
 from tests.datasets import dataset_path
-from transforms.sketch.ids import hash_ids
-from transforms.sketch.rows import Rows
-from transforms.sketch.shape import Shape
-from transforms.sketch.sketch import Sketch
 
 LABELS = {"kddcup": "attack", "covertype": "lodgepole", "claims": "claim"}
 FLIGHT_FEATURES = ["dep_delay", "distance", "air_time", "dep_hour"]

@@ -16,9 +16,9 @@ from importlib import import_module
 import pytest
 
 from pipeline.cli import COMMANDS
-from pipeline.options import make_parser
-from pipeline.parser import Parser
-from pipeline.runners import choose_runner
+from pipeline.options.parser import Parser
+from pipeline.options.run import make_parser
+from pipeline.options.runners import choose_runner
 from tests.scenarios import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

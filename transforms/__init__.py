@@ -1,31 +1,37 @@
 """Beam transforms that fit a regression for every window: `DecodeEvents | SketchWindows | FitModels | WriteSnapshots`.
 
-The names listed here are public. They load on first use, so the mathematics can be imported without Beam.
+Only the names listed here are public. `sketchfit.beam` has the same ones.
 """
 
-from importlib import import_module
-from typing import Any
+from sketchfit._base.imports import import_beam
 
-_MODULES = {
-    "DecodeEvents": "decode",
-    "EventSpec": "events.spec",
-    "FitFn": "fit",
-    "FitModels": "fit",
-    "FitOptions": "regression.options",
-    "Shape": "sketch.shape",
-    "Sketch": "sketch.sketch",
-    "SketchFn": "combine",
-    "SketchWindows": "sketching",
-    "Snapshot": "elements",
-    "WindowSketch": "elements",
-    "Windows": "windows",
-    "WriteSnapshots": "write",
-    "shape_for": "decode",
-}
-__all__ = list(_MODULES)
+import_beam()
 
+from sketchfit._base.windows import Windows
+from sketchfit._events.spec import EventSpec, shape_for
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from transforms.decode import DecodeEvents
+from transforms.elements import Snapshot, WindowSketch
+from transforms.fit import FitFn, FitModels
+from transforms.per_window import SketchWindows
+from transforms.sketch import SketchFn
+from transforms.write import WriteSnapshots
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+__all__ = [
+    "DecodeEvents",
+    "EventSpec",
+    "FitFn",
+    "FitModels",
+    "FitOptions",
+    "Shape",
+    "Sketch",
+    "SketchFn",
+    "SketchWindows",
+    "Snapshot",
+    "WindowSketch",
+    "Windows",
+    "WriteSnapshots",
+    "shape_for",
+]

@@ -9,19 +9,13 @@ from typing import Any
 
 import apache_beam as beam
 
+from sketchfit._base.errors import InputError
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.records import decode_records
+from sketchfit._events.spec import EventSpec
 from transforms import metrics
-from transforms.errors import InputError
-from transforms.events.batch import EventBatch
-from transforms.events.records import decode_records
-from transforms.events.spec import EventSpec
-from transforms.rejected import RejectedEvents, describe
-from transforms.sketch.shape import Shape
-
-
-def shape_for(spec: EventSpec, **options: Any) -> Shape:
-    """The shape of a sketch for these events. `options` are `Shape`'s own, such as `buckets` and `seed`."""
-    weighted = spec.weight_field is not None
-    return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
+from transforms.io.gather import Gather
+from transforms.io.rejected import RejectedEvents, describe
 
 
 @dataclass(eq=False)
@@ -43,33 +37,6 @@ class DecodeEvents(beam.PTransform):
             | beam.ParDo(Gather())
             | beam.ParDo(_Decode(self.spec, self.output)).with_output_types(EventBatch)
         )
-
-
-class Gather(beam.DoFn):
-    """Gathers a bundle's elements into lists. Unlike `BatchElements`, it keeps the oldest element's timestamp."""
-
-    SIZE = 20_000
-
-    def start_bundle(self) -> None:
-        self._elements: list[Any] = []
-        self._oldest = beam.utils.timestamp.MAX_TIMESTAMP
-        self._count = 0
-
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        self._elements.append(element)
-        self._oldest = min(self._oldest, timestamp)
-        self._count += 1 if isinstance(element, dict) or not hasattr(element, "__len__") else len(element)
-        if self._count >= self.SIZE:
-            yield self._take()
-
-    def finish_bundle(self) -> Iterator[Any]:
-        if self._elements:
-            yield self._take()
-
-    def _take(self) -> Any:
-        gathered = beam.window.GlobalWindows.windowed_value(self._elements, self._oldest)
-        self.start_bundle()
-        return gathered
 
 
 class _Decode(beam.DoFn):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from transforms.sketch.sketch import Sketch
-from transforms.snapshots.document import Document, Window
+from sketchfit._base.windows import Window
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.document import Document
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 import apache_beam as beam
 
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.document import snapshot_document
 from transforms import metrics
 from transforms.elements import Snapshot, WindowSketch
-from transforms.regression.model import fit_sketch
-from transforms.regression.options import FitOptions
-from transforms.snapshots.document import snapshot_document
 
 
 class FitFn(beam.DoFn):

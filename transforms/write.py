@@ -7,9 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 
 import apache_beam as beam
 
+from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 from transforms.elements import Snapshot
-from transforms.snapshots.store import SnapshotStore
 
 
 @dataclass(eq=False)

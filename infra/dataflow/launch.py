@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from pipeline.cli import main
-from pipeline.options import make_parser
+from pipeline.options.run import make_parser
 
 
 def as_flags(parameters: Sequence[str]) -> list[str]:

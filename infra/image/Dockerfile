@@ -6,6 +6,7 @@ ARG LAUNCHER=scratch
 FROM apache/beam_python3.11_sdk:${BEAM} AS wheel
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
+COPY infra/wheel.py infra/
 COPY pipeline pipeline
 COPY sketchfit sketchfit
 COPY transforms transforms

@@ -4,13 +4,13 @@ import os
 from importlib import import_module
 from pathlib import Path
 
-import transforms
+import sketchfit
 
 # Numba can tie its cache to a source file's exact time, and an image keeps only whole seconds.
-for source in Path(transforms.__file__).parent.rglob("*.py"):
+for source in Path(sketchfit.__file__).parent.rglob("*.py"):
     os.utime(source, (int(source.stat().st_mtime),) * 2)
 
-for module in ("transforms.sketch.sketch", "transforms.events.formats"):
+for module in ("sketchfit._sketch.sketch", "sketchfit._events.formats"):
     import_module(module).warm_up()  # only now, since importing reads those times
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.

@@ -5,11 +5,11 @@ from __future__ import annotations
 import argparse
 import math
 
-from pipeline.model_options import add_sketch_arguments, size_settings
-from transforms.errors import InputError
-from transforms.regression.options import LOSSES
-from transforms.regression.sizes import exact_rows, expected_sample, theorem_rows
-from transforms.sketch.shape import MAX_FEATURES, Shape
+from pipeline.options.model import add_sketch_arguments, size_settings
+from sketchfit._base.errors import InputError
+from sketchfit._regression.options import LOSSES
+from sketchfit._regression.sizes import exact_rows, expected_sample, theorem_rows
+from sketchfit._sketch.shape import MAX_FEATURES, Shape
 
 _RANGES = {
     "rows": (1, 1e15),

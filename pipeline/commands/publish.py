@@ -10,11 +10,11 @@ from itertools import chain
 import msgspec
 
 from pipeline.demo.events import events
-from pipeline.input_options import add_spelling_arguments, spellings_from
-from transforms.errors import InputError
-from transforms.events.files import read_messages
-from transforms.sources.address import parse_address
-from transforms.sources.publishers import open_publisher
+from pipeline.options.events import add_spelling_arguments, spellings_from
+from sketchfit._base.errors import InputError
+from sketchfit._events.files import read_messages
+from transforms.io.address import parse_address
+from transforms.io.publishers import open_publisher
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

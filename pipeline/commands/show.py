@@ -10,8 +10,8 @@ from typing import Any
 
 from pipeline.commands.cells import for_spreadsheet, for_terminal
 from sketchfit import Snapshot, SnapshotFolder
+from sketchfit._base.errors import InputError
 from sketchfit.table import ERRORS, tabulate
-from transforms.errors import InputError
 
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.demo.events import completed_flights
-from transforms.events.batch import EventBatch
-from transforms.events.records import decode_records
-from transforms.regression.model import fit_rows, mean_loss
-from transforms.regression.options import FitOptions
-from transforms.snapshots.document import Document, window_of
-from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import MODEL, SNAPSHOT_FILE
-from transforms.times import BEGINNING
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import BEGINNING
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.records import decode_records
+from sketchfit._regression.model import fit_rows, mean_loss
+from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE
 
 if TYPE_CHECKING:
     from pipeline.job import Job

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from transforms.errors import InputError
+from sketchfit._base.errors import InputError
 
 FEATURES = "dep_delay,distance,air_time,dep_hour"
 _MISREPORTED = 20  # one flight in so many

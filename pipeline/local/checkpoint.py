@@ -10,12 +10,12 @@ from typing import Any
 
 import fastavro
 
-from pipeline.local.state import StepState
-from transforms.errors import SketchfitError
-from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import CHECKPOINT
+from pipeline.local.state import StepState, step_name
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.storage import Folder
+from sketchfit._snapshots.layout import CHECKPOINT
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SCHEMA = fastavro.parse_schema(
     {
@@ -65,10 +65,9 @@ class Checkpoint:
             ) from error
         states: dict[str, StepState] = {}
         for slot in slots:
-            state = states.setdefault(slot["step"], StepState())
-            (state.timers if isinstance(slot["content"], int) else state.cells)[slot["key"], slot["name"]] = slot[
-                "content"
-            ]
+            state = states.setdefault(step_name(slot["step"]), StepState())
+            kind: dict[Any, Any] = state.timers if isinstance(slot["content"], int) else state.cells
+            kind[slot["key"], slot["name"]] = slot["content"]
         return Checkpoint(position, states)
 
     def _slots(self) -> Iterator[dict[str, Any]]:

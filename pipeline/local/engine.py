@@ -8,7 +8,7 @@ and keeps the state itself. That takes private names of Beam's, and its tests ar
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -21,7 +21,8 @@ from apache_beam.utils.counters import CounterFactory
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN
 
-from pipeline.local.state import Bag, StepState, Timer, Value
+from pipeline.local.state import Bag, StepState, Timer, Value, step_name
+from sketchfit._base.errors import SketchfitError
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
 
@@ -44,18 +45,26 @@ class Engine:
             self._steps.append(step := _Step(node, defaultdict(_Consumers, outputs), self.states))
             consumers[node.inputs[0]].runners.append(step.runner)
         if unknown := self.states.keys() - {step.name for step in self._steps}:
-            raise ValueError(f"the graph has no step for the state of {sorted(unknown)}")
+            raise SketchfitError(
+                f"the checkpoint holds the state of {', '.join(sorted(unknown))}, and this run has no such step: "
+                "resume with the options of the run that wrote it"
+            )
 
-    def step(self, elements: Iterable[Any], watermark: int, present: int) -> None:
-        """One bundle: the elements, then every timer that is due. When it returns, nothing is in flight."""
+    def step(self, elements: Sequence[Any], watermark: int, present: int) -> bool:
+        """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
+
+        When it returns, nothing is in flight.
+        """
+        active = bool(elements)
         for step in self._steps:
             step.runner.start()
         for element in elements:
             self._source.receive(GlobalWindows.windowed_value(element, MIN_TIMESTAMP))
         for step in self._steps:  # upstream first, so that no timer overtakes an element
             while step.fire(beam.TimeDomain.WATERMARK, watermark) or step.fire(beam.TimeDomain.REAL_TIME, present):
-                pass
+                active = True
             step.runner.finish()
+        return active
 
     def close(self) -> None:
         for step in self._steps:
@@ -76,7 +85,7 @@ class _Step(userstate.UserStateContext):
         pardo = node.transform
         if not isinstance(pardo, beam.ParDo) or node.side_inputs:
             raise NotImplementedError(f"the local engine cannot run {node.full_label}")
-        self.name = node.full_label.rpartition("/")[2]
+        self.name = step_name(node.full_label)
         self._timer_specs = {spec.name: spec for spec in userstate.get_dofn_specs(pardo.dofn)[1]}
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()

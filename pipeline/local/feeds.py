@@ -8,10 +8,10 @@ import msgspec
 
 from pipeline.job import Job
 from pipeline.local.loop import Feed
-from transforms.sources.address import PubSubAddress
-from transforms.sources.kafka import KafkaSource
-from transforms.sources.kafka_feed import KafkaFeed, Position
-from transforms.sources.pubsub_feed import PubSubFeed
+from transforms.io.address import PubSubAddress
+from transforms.io.kafka.feed import KafkaFeed, Position
+from transforms.io.kafka.reader import KafkaSource
+from transforms.io.pubsub.feed import PubSubFeed
 
 
 def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:

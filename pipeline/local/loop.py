@@ -13,9 +13,8 @@ import apache_beam as beam
 
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
-from transforms import metrics
-from transforms.events.batch import EventBatch
-from transforms.times import now
+from sketchfit._base.times import now
+from sketchfit._events.batch import EventBatch
 
 _POLL_SECONDS = 0.1
 _CHECKPOINT_SECONDS = 2.0
@@ -24,6 +23,11 @@ _WORK_PER_CHECKPOINT = 10
 
 
 class Feed(Protocol):
+    """A source on one machine. It resumes from the bytes of `position`, and hears by `commit` that they are stored."""
+
+    received: int
+    """How many messages it has had since it was opened, the rejected and the repeated ones too."""
+
     @property
     def watermark(self) -> int: ...
 
@@ -55,17 +59,13 @@ def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTrans
             feed.commit(position)
             return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
 
-        due, saved = checkpoint(), _progress()  # pins where a first run starts
+        due, saved, changed = checkpoint(), feed.received, False  # pins where a first run starts
         while not stop.is_set():
             batches = feed.poll(_POLL_SECONDS)
-            engine.step(batches, feed.watermark, now())
-            if time.monotonic() >= due and _progress() != saved:
-                due, saved = checkpoint(), _progress()
+            changed |= engine.step(batches, feed.watermark, now())
+            if time.monotonic() >= due and (changed or feed.received != saved):
+                due, saved, changed = checkpoint(), feed.received, False
         checkpoint()
-
-
-def _progress() -> tuple[int, int]:
-    return metrics.IN_PROCESS["events_read"], metrics.IN_PROCESS["snapshots_written"]
 
 
 @contextmanager

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 Slot = tuple[bytes, str]
 """An encoded key, and the name of a state or timer."""
+
+
+def step_name(label: str) -> str:
+    """The name that the graph gave a step, without what Beam puts around it. Format 1 stored `ParDo(EmitWindows)`."""
+    return re.sub(r"^ParDo\((.*)\)$", r"\1", label.rpartition("/")[2])
 
 
 @dataclass

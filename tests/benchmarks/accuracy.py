@@ -7,9 +7,9 @@ import argparse
 
 import numpy as np
 
+from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
+from sketchfit._regression.options import FitOptions
 from tests.tables import BEST_KNOWN, GENERATED, load, parameters_of, sketch_of
-from transforms.regression.model import fit_rows, fit_sketch, mean_loss
-from transforms.regression.options import FitOptions
 
 CASES = [*BEST_KNOWN, *((name, loss) for name in (*GENERATED, "wide_student") for loss in ("logistic", "l1"))]
 

@@ -7,9 +7,9 @@ import argparse
 
 import numpy as np
 
+from sketchfit._regression.model import fit_rows, fit_sketch
+from sketchfit._regression.options import FitOptions
 from tests.tables import load, parameters_of, sketch_of
-from transforms.regression.model import fit_rows, fit_sketch
-from transforms.regression.options import FitOptions
 
 CASES = [
     *((name, FitOptions(loss)) for name in ("flights", "normal", "student") for loss in ("logistic", "l1")),

@@ -8,11 +8,11 @@ import timeit
 
 import numpy as np
 
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.sketch import Sketch, warm_up
+from sketchfit._sketch.storage import to_avro
 from tests.tables import generate, inserts, load, sketch_of
-from transforms.regression.model import fit_sketch
-from transforms.regression.options import FitOptions
-from transforms.sketch.sketch import Sketch, warm_up
-from transforms.sketch.storage import to_avro
 
 
 def milliseconds(work, repeats=7):

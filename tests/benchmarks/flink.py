@@ -3,10 +3,10 @@
 import sys
 import time
 
+from sketchfit._sketch.sketch import warm_up
 from tests.benchmarks.load import fill
 from tests.benchmarks.streams import stream
 from tests.integration.servers import ON_FLINK, FlinkJob, KafkaTopic, flink, infra
-from transforms.sketch.sketch import warm_up
 
 
 def rate(flags):

@@ -10,10 +10,10 @@ import numba
 import numpy as np
 from scipy import sparse
 
+from sketchfit._sketch import update
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch, warm_up
 from tests.tables import inserts
-from transforms.sketch import update
-from transforms.sketch.shape import Shape
-from transforms.sketch.sketch import Sketch, warm_up
 
 ROWS, REPEATS = 1_000_000, 7
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
+from sketchfit._regression.options import FitOptions
 from tests.benchmarks import paper_baselines as baselines
 from tests.benchmarks.paper_plots import write_results
 from tests.tables import BEST_KNOWN, load, parameters_of, sketch_of
-from transforms.regression.model import fit_rows, fit_sketch, mean_loss
-from transforms.regression.options import FitOptions
 
 BUCKETS = {"covertype": (512, 2048, 8192), "kddcup": (512, 2048, 8192), "synthetic": (512, 1024, 2048)}
 PENALTIES = (0, 0.1, 0.5, 1)

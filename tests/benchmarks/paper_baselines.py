@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from transforms.regression.model import fit_rows
-from transforms.regression.problem import Problem
-from transforms.regression.solve import solve
+from sketchfit._regression.model import fit_rows
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.solve import solve
 
 
 def uniform(features, targets, options, rng, size):

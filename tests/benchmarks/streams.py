@@ -12,13 +12,13 @@ import msgspec
 import psutil
 from confluent_kafka import Consumer, TopicPartition
 
+from sketchfit._base.times import SECOND
+from sketchfit._base.windows import Window
+from sketchfit._sketch.sketch import warm_up
+from sketchfit._snapshots.layout import MODEL, folder_of
 from tests.benchmarks.load import FLAGS, fill
 from tests.integration.servers import KAFKA, KafkaTopic, infra
 from tests.scenarios import START, Running
-from transforms.sketch.sketch import warm_up
-from transforms.snapshots.document import Window
-from transforms.snapshots.layout import MODEL, folder_of
-from transforms.times import SECOND
 
 
 @contextmanager

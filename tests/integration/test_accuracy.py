@@ -5,11 +5,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from sketchfit._regression.model import mean_loss
+from sketchfit._regression.options import FitOptions
 from tests.datasets import dataset_path
 from tests.scenarios import run, snapshots
 from tests.tables import BEST_KNOWN, FLIGHT_FEATURES, LABELS, load, parameters_of
-from transforms.regression.model import mean_loss
-from transforms.regression.options import FitOptions
 
 
 def input_flags(name, folder):

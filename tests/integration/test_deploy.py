@@ -24,8 +24,8 @@ from google.cloud.dataflow_v1beta3 import TemplateMetadata
 from google.protobuf import json_format
 from uv import find_uv_bin
 
-from pipeline.options import parse_options
-from pipeline.runners import choose_runner
+from pipeline.options.run import parse_options
+from pipeline.options.runners import choose_runner
 from tests.integration.servers import flink
 from tests.scenarios import FLAGS, ROOT, digests, file_digests, history, write_events
 
@@ -216,10 +216,10 @@ print(json.dumps({
     [
         (
             ["--input=pubsub://projects/some-project/subscriptions/s", "--time_attribute=ts"],
-            "transforms.sources.dataflow_pubsub",
+            "transforms.io.pubsub.dataflow",
         ),
-        (["--input=kafka://broker.invalid:9092/t", "--cumulative"], "transforms.sources.kafka_sdf"),
-        (["--input={events}"], "transforms.sources.files"),
+        (["--input=kafka://broker.invalid:9092/t", "--cumulative"], "transforms.io.kafka.splittable"),
+        (["--input={events}"], "transforms.io.files"),
     ],
     ids=["pubsub", "kafka", "files"],
 )

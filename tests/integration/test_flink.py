@@ -10,7 +10,7 @@ import grpc
 import pytest
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
-from pipeline.runners import FLINK_SWITCHES, FLINK_VALUES
+from pipeline.options.runners import FLINK_SWITCHES, FLINK_VALUES
 from tests.integration.servers import ON_FLINK, FlinkJob, infra
 from tests.scenarios import (
     FLAGS,

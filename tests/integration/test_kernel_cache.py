@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-import transforms
+import sketchfit
 from tests.tables import generate, sketch_of
 
 SCRIPT = """
 import sys
-from transforms.sketch import update
-from transforms.sketch.sketch import Sketch
+from sketchfit._sketch import update
+from sketchfit._sketch.sketch import Sketch
 print(Sketch.from_wire(sys.stdin.buffer.read()).digest, len(update._add_rows.stats.cache_hits))
 """
 
@@ -22,8 +22,8 @@ print(Sketch.from_wire(sys.stdin.buffer.read()).digest, len(update._add_rows.sta
 @pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}])
 def test_a_read_only_install_without_a_home_compiles_once(tmp_path, processor):
     install, temporary = tmp_path / "install", tmp_path / "temporary"
-    shutil.copytree(Path(transforms.__file__).parent, install / "transforms", ignore=lambda *_: ["__pycache__"])
-    blocked = install / "transforms" / "sketch" / "__pycache__"
+    shutil.copytree(Path(sketchfit.__file__).parent, install / "sketchfit", ignore=lambda *_: ["__pycache__"])
+    blocked = install / "sketchfit" / "_sketch" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops root too
     temporary.mkdir()
     env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")} | processor

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
+from sketchfit._base.times import SECOND, parse_instant
 from tests.scenarios import (
     FLAGS,
     MODES,
@@ -21,8 +22,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
-from transforms import bounded
-from transforms.times import SECOND, parse_instant
+from transforms.windowing import bounded
 
 EVENTS, ROWS = history(1200, minutes=4)
 

@@ -17,7 +17,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
-from transforms.sources import kafka
+from transforms.io.kafka import reader
 
 EVENTS, ROWS = history(4000, minutes=5)
 
@@ -76,7 +76,7 @@ def test_publish_replays_a_file_and_a_run_publishes_its_snapshots(mock_topic, tm
 
 
 def test_an_unreachable_broker_is_named(closed_port, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(kafka, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(reader, "CONNECT_SECONDS", 0.5)
     assert run(f"--input=kafka://127.0.0.1:{closed_port}/t", "--output", tmp_path, *FLAGS, "--window=1m") == 2
     assert f"cannot reach Kafka at 127.0.0.1:{closed_port}" in capsys.readouterr().err
 

@@ -69,7 +69,7 @@ def test_every_command_reads_them(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["logistic", "quantile"])
 def test_todays_avro_schema_reads_them(name):
-    schema = json.loads(resources.files("transforms.snapshots").joinpath("snapshot.avsc").read_text())
+    schema = json.loads(resources.files("sketchfit._snapshots").joinpath("snapshot.avsc").read_text())
     with only(name, "model.avro").open("rb") as file:
         (record,) = fastavro.reader(file, schema)
     assert record["coefficients"] == json.loads(only(name, "model.json").read_text())["coefficients"]

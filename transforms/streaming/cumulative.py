@@ -11,11 +11,11 @@ import msgspec
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
-from transforms.sketch.shape import Shape
+from sketchfit._base.times import BEGINNING, now
+from sketchfit._sketch.shape import Shape
 from transforms.streaming.emit import OVERTAKEN
 from transforms.streaming.parts import Part, PartCoder, Pile, fold, sketch_of
-from transforms.streaming.settings import StreamSettings
-from transforms.times import BEGINNING, now
+from transforms.windowing.settings import StreamSettings
 
 
 class _Ledger(msgspec.Struct):

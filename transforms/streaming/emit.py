@@ -10,15 +10,15 @@ import apache_beam as beam
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND, now
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.storage import to_avro
+from sketchfit._snapshots.layout import REJECTED
 from transforms import metrics
 from transforms.elements import WindowSketch
-from transforms.sketch.shape import Shape
-from transforms.sketch.storage import to_avro
-from transforms.snapshots.files import Folder
-from transforms.snapshots.layout import REJECTED
 from transforms.streaming.parts import Part, Pile, sketch_of
-from transforms.streaming.settings import StreamSettings
-from transforms.times import SECOND, now
+from transforms.windowing.settings import StreamSettings
 
 OVERTAKEN = "overtaken"
 """The output for parts that come after their window's state was freed."""

@@ -11,13 +11,13 @@ import apache_beam as beam
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.times import MILLISECOND, now
+from sketchfit._events.batch import EventBatch
+from sketchfit._sketch.shape import Shape
 from transforms import metrics
-from transforms.events.batch import EventBatch
-from transforms.panes import split_panes
-from transforms.sketch.shape import Shape
 from transforms.streaming.parts import Part, Pile, fold
-from transforms.streaming.settings import StreamSettings
-from transforms.times import MILLISECOND, now
+from transforms.windowing.panes import split_panes
+from transforms.windowing.settings import StreamSettings
 
 Shard = tuple[str | None, int, int]
 """A model's key, a pane's start, and which share of that pane."""

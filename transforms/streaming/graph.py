@@ -1,4 +1,9 @@
-"""Wires the streaming steps together. Their names identify their state in checkpoints and savepoints: keep them."""
+"""Wires the streaming steps together.
+
+A local checkpoint finds a step's state by the name given here. A Flink savepoint also goes by the labels around the
+step, by that of the step before it, and by how many transforms precede it in the graph. So classes may be renamed or
+moved, but labels must stay, and no transform may be added or removed before the last stateful one.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +12,17 @@ from dataclasses import dataclass
 
 import apache_beam as beam
 
-from transforms.duplicates import shard_by_event_id
+from sketchfit._base.windows import Windows
+from sketchfit._events.batch import EventBatch
+from sketchfit._sketch.shape import Shape
 from transforms.elements import WindowSketch
-from transforms.events.batch import EventBatch
-from transforms.sketch.shape import Shape
 from transforms.streaming.cumulative import Accumulate
-from transforms.streaming.dedupe import DropDuplicates
 from transforms.streaming.emit import OVERTAKEN, EmitWindows, WindowKey, keep_overtaken
+from transforms.streaming.event_ids import DropDuplicates
 from transforms.streaming.fold import FoldPanes, Shard, SplitPanes
 from transforms.streaming.parts import Part
-from transforms.streaming.settings import StreamSettings
-from transforms.windows import Windows
+from transforms.windowing.duplicates import shard_by_event_id
+from transforms.windowing.settings import StreamSettings
 
 _WindowPart = tuple[WindowKey, Part]
 
@@ -49,7 +54,9 @@ class SketchStream(beam.PTransform):
         return self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch)
 
     def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object) -> beam.PCollection:
-        outputs = parts | name >> beam.ParDo(step).with_output_types(output).with_outputs(OVERTAKEN, main="main")
+        pardo = beam.ParDo(step).with_output_types(output)
+        pardo.label = f"ParDo({name})"  # Beam would take the class's name
+        outputs = parts | name >> pardo.with_outputs(OVERTAKEN, main="main")
         outputs[OVERTAKEN] | f"KeepOvertakenAt{name}" >> beam.Map(keep_overtaken, self.shape, self.settings)
         return outputs.main
 

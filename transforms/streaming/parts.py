@@ -9,11 +9,11 @@ from typing import Any
 
 import apache_beam as beam
 
-from transforms.coders import RowsCoder, SketchCoder
-from transforms.combine import SketchFn
-from transforms.sketch.rows import Rows
-from transforms.sketch.shape import Shape
-from transforms.sketch.sketch import Sketch
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from transforms.sketch import SketchFn
+from transforms.windowing.coders import RowsCoder, SketchCoder
 
 _HEADER = struct.Struct("<qqq??")
 _OVERHEAD = 256  # what a part costs beside its data, so that many tiny ones are folded too

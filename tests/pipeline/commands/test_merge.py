@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from pipeline.merging import find_pieces
+from pipeline.commands.merge.totals import find_pieces
 from sketchfit import Sketch, SketchfitError, SnapshotFolder
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, MODES, history, run, snapshots

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from pipeline.cli import main
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
 from tests.tables import sketch_of
-from transforms.regression.model import fit_sketch
-from transforms.regression.options import FitOptions
 
 
 def plan(capsys, flags):

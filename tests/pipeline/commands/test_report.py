@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from pipeline.report.contents import moves, scale
+from pipeline.commands.report.contents import moves, scale
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, history, run, snapshots
 

@@ -8,7 +8,7 @@ from apache_beam.utils.timestamp import Timestamp
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
 from pipeline.local.state import StepState
-from transforms.errors import SketchfitError
+from sketchfit._base.errors import SketchfitError
 
 
 class SumUntil(beam.DoFn):

@@ -8,14 +8,14 @@ import pytest
 
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
+from sketchfit._base.times import SECOND
+from sketchfit._events.records import decode_records
+from sketchfit._sketch.storage import from_avro
 from tests.scenarios import FLAGS, MODES, START, digests, file_digests, history, rejections, snapshots
 from transforms import EventSpec, FitModels, Windows, WriteSnapshots, shape_for
-from transforms.events.records import decode_records
-from transforms.sketch.storage import from_avro
+from transforms.io.late import RejectLate, screen
 from transforms.streaming.graph import SketchStream
-from transforms.streaming.late import RejectLate, screen
-from transforms.streaming.settings import StreamSettings
-from transforms.times import SECOND
+from transforms.windowing.settings import StreamSettings
 
 SPEC = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
 WINDOWS = {

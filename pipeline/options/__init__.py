@@ -1,0 +1,1 @@
+"""The command's options, from flags and from a TOML file, and Beam's own."""

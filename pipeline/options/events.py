@@ -1,0 +1,114 @@
+"""The options that say how events are read."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, TIME_UNITS, EventSpec
+
+__all__ = ["add_input_arguments", "add_spelling_arguments", "spec_from", "spellings_from"]
+
+_SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset")
+
+
+def add_input_arguments(group: argparse._ActionsContainer) -> None:
+    add = group.add_argument
+    add("--label", metavar="NAME", help="the column to predict")
+    add("--features", metavar="A,B", help="default for files: the other numeric columns")
+    add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present)")
+    add("--time_field", metavar="NAME", help="the row's time")
+    add("--key_field", metavar="NAME", help="fit one model for each value")
+    add("--weight_field", metavar="NAME", help="the row's weight")
+    add("--event_id_field", metavar="NAME", help="events that share it count once")
+    add("--op_field", metavar="NAME", default="op", help="holds insert, delete, update or add (default: op)")
+    add("--positive", metavar="VALUE", help="the label's positive class")
+    add("--negative", metavar="VALUE", help="its negative class, or * for all others")
+    add("--missing", choices=MISSING, default="reject", help="events that lack a feature (default: reject)")
+    add("--categorical", metavar="NAME=A,B", action="append", help="a column's levels, baseline first; repeatable")
+    add("--hashed", metavar="NAME=WIDTH", action="append", help="hash a column into WIDTH features; repeatable")
+    add_spelling_arguments(group)
+    add("--avro_schema", metavar="FILE", help="the schema of plain Avro messages")
+    add("--schema_registry", metavar="URL", help="for Avro in Confluent's wire format")
+    add("--schema_registry_config", metavar="FILE", help="the registry client's settings and credentials")
+    add("--decimal_scale", metavar="NAME=N", action="append", help="for Debezium decimals without schema; repeatable")
+
+
+def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
+    """The options on how a file is written, which every command that reads one takes."""
+    add = group.add_argument
+    add("--format", choices=FORMATS, default="auto", metavar="NAME", help=", ".join(FORMATS))
+    add(
+        "--time_unit",
+        choices=TIME_UNITS,
+        default="auto",
+        metavar="UNIT",
+        help="of epoch times: d, s, ms, us, ns; or excel",
+    )
+    add("--time_format", metavar="PATTERN", help="for other dates, such as %%d/%%m/%%Y")
+    add("--timezone", metavar="ZONE", default="UTC", help="of times that name none (default: UTC)")
+    add("--decimal", choices=DECIMALS, default="auto", metavar="MARK", help="point or comma (default: detected)")
+    add("--delimiter", metavar="CHAR", help="of CSV files (default: detected)")
+    add("--charset", metavar="NAME", help="of text files, such as cp1252 (default: Unicode)")
+
+
+def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The options of `add_spelling_arguments`, as keyword arguments of EventSpec."""
+    spellings = {name: getattr(args, name) for name in _SPELLINGS}
+    return spellings | {"delimiter": "\t" if args.delimiter in ("tab", "\\t") else args.delimiter}
+
+
+def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
+    args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
+    given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec)}
+    parsed = {
+        "logistic": logistic,
+        "cumulative": cumulative,
+        "features": _names(args.features),
+        "id_field": _names(args.id_field),
+        "categorical": {name: _names(levels) for name, levels in _pairs(args, "categorical", "a,b,c").items()},
+        "hashed": _counts(args, "hashed"),
+        "decimal_scale": _counts(args, "decimal_scale"),
+        "avro_schema": _schema_text(args.avro_schema),
+    }
+    options: dict[str, Any] = given | spellings_from(args) | parsed
+    return EventSpec(**options)
+
+
+def _as_typed(value: Any) -> Any:
+    """Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
+    if isinstance(value, list):
+        return [_as_typed(each) for each in value]
+    return value.encode(errors="surrogateescape").decode(errors="surrogateescape") if isinstance(value, str) else value
+
+
+def _names(names: str | Sequence[str] | None) -> list[str]:
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names or ())
+
+
+def _pairs(args: argparse.Namespace, option: str, example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for entry in getattr(args, option) or ():
+        name, equals, value = (part.strip() for part in entry.partition("="))
+        if not (name and equals):
+            raise InputError(f"--{option} takes NAME={example}, not {entry!r}")
+        pairs[name] = value  # as with any option, the last one counts
+    return pairs
+
+
+def _counts(args: argparse.Namespace, option: str) -> dict[str, int]:
+    try:
+        return {name: int(value) for name, value in _pairs(args, option, "4").items()}
+    except ValueError:
+        raise InputError(f"--{option} takes a name and a whole number, as in NAME=4") from None
+
+
+def _schema_text(path: str | None) -> str | None:
+    try:
+        return None if path is None else Path(path).read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeDecodeError) as error:
+        raise InputError(f"cannot read --avro_schema {path}: {error}") from None

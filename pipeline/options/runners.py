@@ -1,0 +1,114 @@
+"""Beam's options: which runner, with what defaults, and no misspelt flag."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from apache_beam.options import pipeline_options
+from apache_beam.runners.runner import create_runner
+
+from pipeline.options.parser import suggestion
+from pipeline.options.run import make_parser
+from sketchfit._base.errors import InputError
+
+LOCAL, FLINK, DATAFLOW, OTHER = "local", "flink", "dataflow", "other"
+_KINDS = {
+    **dict.fromkeys(("direct", "switchingdirect", "bundlebaseddirect", "fnapi"), LOCAL),
+    **dict.fromkeys(("flink", "portable"), FLINK),
+    "dataflow": DATAFLOW,
+}
+_MAX_LOCAL_WORKERS = 8
+
+# Flink's own options, which Python hears of only from a running job server.
+FLINK_SWITCHES = """allow_non_restored_state attached_mode auto_balance_write_files_sharding_enabled disable_metrics
+    enable_stable_input_drain externalized_checkpoints_enabled fail_on_checkpointing_errors faster_copy
+    finish_bundle_before_checkpointing force_slot_sharing_group force_unaligned_checkpoint_enabled object_reuse
+    operator_chaining re_iterable_group_by_key_result retain_externalized_checkpoints_on_cancellation
+    unaligned_checkpoint_enabled use_data_stream_for_batch""".split()  # noqa: SIM905
+FLINK_VALUES = """auto_watermark_interval checkpoint_timeout_millis checkpointing_interval checkpointing_mode
+    execution_mode_for_batch execution_retry_delay file_input_split_max_size_m_b flink_conf_dir
+    job_check_interval_in_secs latency_tracking_interval max_bundle_size max_bundle_time_mills
+    min_pause_between_checkpoints num_concurrent_checkpoints number_of_execution_retries report_checkpoint_duration
+    savepoint_path shutdown_sources_after_idle_ms source_static_split_threshold_mb state_backend
+    state_backend_factory state_backend_storage_path""".split()  # noqa: SIM905
+
+_FLINK_STREAM_DEFAULTS = (
+    "--checkpointing_interval=5000",
+    "--min_pause_between_checkpoints=1000",
+    "--finish_bundle_before_checkpointing",  # without it, a job can stall at its start without a word
+    "--externalized_checkpoints_enabled",
+    "--retain_externalized_checkpoints_on_cancellation",
+    "--max_bundle_time_mills=500",  # the watermark moves only between bundles
+)
+
+
+@dataclass(frozen=True)
+class Runner:
+    kind: str
+    options: pipeline_options.PipelineOptions
+
+    @property
+    def in_process(self) -> bool:
+        """Whether the steps run in this process, and so end with it."""
+        portable = self.options.view_as(pipeline_options.PortableOptions)
+        return self.kind == LOCAL or portable.environment_type == "LOOPBACK"
+
+    @property
+    def workers(self) -> int:
+        """How many workers were asked for, or 0."""
+        flink = self.options.view_as(pipeline_options.FlinkRunnerOptions)
+        pool = self.options.view_as(pipeline_options.WorkerOptions)
+        return max(flink.parallelism, pool.max_num_workers or 0, pool.num_workers or 0)
+
+
+def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
+    parser = _BeamParser()
+    given, unknown = parser.parse_known_args(flags)
+    if unknown:
+        flag = unknown[0].partition("=")[0]
+        known = [*make_parser().actions, *(name for action in parser._actions for name in action.option_strings)]
+        if not flag.startswith("-"):
+            raise InputError(f"unexpected argument {unknown[0]!r}: quote a glob, and separate names with commas")
+        raise InputError(f"unknown option {flag}{suggestion(flag, known)}")
+
+    name = given.runner or "DirectRunner"
+    kind = _KINDS.get(name.rpartition(".")[2].lower().removesuffix("runner"), OTHER)
+    defaults: list[str] = ["--sdk_location=container"] if given.environment_type == "LOOPBACK" else []
+    fixed, overrides = ["--streaming"] * streaming, {}
+    if kind == LOCAL:
+        defaults.append(f"--direct_num_workers={min(_cores(), _MAX_LOCAL_WORKERS)}")
+        fixed.append("--runner=FnApiRunner")  # DirectRunner would first try to download Prism
+    elif kind == FLINK and streaming:
+        defaults += _FLINK_STREAM_DEFAULTS
+        # Chaining renames the first operator at parallelism 1, so a savepoint would not fit another parallelism.
+        overrides["operator_chaining"] = False
+    elif kind == OTHER:
+        try:
+            create_runner(name)
+        except (ValueError, ImportError):
+            raise InputError(
+                f"unknown --runner {name}: use DirectRunner, PortableRunner, FlinkRunner or DataflowRunner"
+            ) from None
+    if given.streaming and not streaming:
+        flags = [flag for flag in flags if flag != "--streaming"]  # the input decides
+    return Runner(kind, pipeline_options.PipelineOptions([*defaults, *flags, *fixed], **overrides))
+
+
+class _BeamParser(pipeline_options._BeamArgumentParser):
+    def __init__(self) -> None:
+        super().__init__(allow_abbrev=False, add_help=False, conflict_handler="resolve")
+        for group in pipeline_options.PipelineOptions.__subclasses__():
+            group._add_argparse_args(self)
+        for name in FLINK_SWITCHES:
+            self.add_argument(f"--{name}", action="store_true")
+        for name in FLINK_VALUES:
+            self.add_argument(f"--{name}")
+
+    def error(self, message: str) -> None:
+        raise InputError(message)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

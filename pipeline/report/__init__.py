@@ -1,1 +1,0 @@
-"""The HTML report. Python works out every figure, and the page only draws them."""

@@ -1,0 +1,24 @@
+"""Files of `name=value` lines, in which clients' settings and credentials are kept."""
+
+from __future__ import annotations
+
+import re
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import read_file
+
+
+def read_properties(path: str, option: str) -> dict[str, str]:
+    """Errors name the `option` that gave the path. None quotes a line, since lines hold credentials."""
+    try:
+        lines = read_file(path).decode("utf-8-sig").splitlines()
+    except (OSError, UnicodeDecodeError) as error:
+        reason = (error.strerror or error) if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise InputError(f"cannot read {option} {path}: {reason}") from None
+    properties = {}
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if line and not line.startswith(("#", "!")):
+            if not (found := re.fullmatch(r"([a-z][\w.]*)\s*=\s*(.*)", line)):
+                raise InputError(f"{option} {path}: line {number} is not of the form name=value")
+            properties[found[1]] = found[2]
+    return properties

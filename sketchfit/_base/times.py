@@ -1,0 +1,55 @@
+"""Instants and durations as whole microseconds, and how they are spelt."""
+
+from __future__ import annotations
+
+import re
+import time
+from decimal import Decimal
+
+import numpy as np
+
+from sketchfit._base.errors import InputError
+
+MILLISECOND = 1_000
+SECOND = 1_000_000
+BEGINNING = -(2**60)
+"""Before any event: the watermark until one has been seen."""
+
+_UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1_000, "ms": 1}
+_TERM = r"(\d+(?:\.\d+)?) ?(ms|[wdhms])"
+_LONGEST = 100 * 366 * _UNITS["d"]
+
+
+def now() -> int:
+    return time.time_ns() // 1_000
+
+
+def parse_duration(duration: str | float) -> int:
+    """Microseconds in `90s`, `1h30m`, or a number of seconds. Runners keep time to the millisecond."""
+    text = str(duration).strip()
+    if re.fullmatch(r"\d+(\.\d+)?", text):
+        text += "s"
+    if not re.fullmatch(f"(?:{_TERM} ?)+", text):
+        raise InputError(f"{duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d")
+    millis = sum(Decimal(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
+    if millis % 1 or millis > _LONGEST:
+        raise InputError(f"the duration {duration!r} must be a whole number of milliseconds, and under 100 years")
+    return int(millis) * MILLISECOND
+
+
+def format_duration(micros: int) -> str:
+    """The shortest exact spelling in one unit, which `parse_duration` reads back."""
+    millis = micros // MILLISECOND
+    unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
+    return f"{millis // _UNITS[unit]}{unit}" if millis else "0s"
+
+
+def format_instant(micros: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one."""
+    instant = np.datetime64(int(micros), "us")
+    return f"{np.datetime_as_string(instant, 's' if micros % SECOND == 0 else 'ms')}Z"
+
+
+def parse_instant(text: str) -> int:
+    """The inverse of `format_instant`."""
+    return int(np.datetime64(text.removesuffix("Z"), "us").astype(np.int64))

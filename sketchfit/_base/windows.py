@@ -1,0 +1,92 @@
+"""Which windows there are. Events are sketched once, into panes; a window is a sum of panes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
+
+MAX_OVERLAP = 1_000
+"""How many panes a sliding window may span."""
+
+
+@dataclass(frozen=True, order=True)
+class Window:
+    """From `start` up to `end`, in microseconds since the epoch. A cumulative one holds all before `start` too."""
+
+    start: int
+    end: int
+    cumulative: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        bounds = {"start": format_instant(self.start), "end": format_instant(self.end)}
+        return {**bounds, "cumulative": True} if self.cumulative else bounds
+
+    @staticmethod
+    def from_dict(fields: dict[str, Any]) -> Window:
+        return Window(parse_instant(fields["start"]), parse_instant(fields["end"]), fields.get("cumulative", False))
+
+
+@dataclass(frozen=True, init=False)
+class Windows:
+    """Windows in event time, aligned to the epoch. Give durations as seconds or like `"1h"`; they are kept in µs.
+
+    Args:
+        size: The length of a window.
+        slide: Starts a window this often, so that they overlap.
+        cumulative: Each window holds every earlier event too.
+        allowed_lateness: In a stream, how long after a window's end an event still revises it.
+        early: In a stream, how often an open window gets an early snapshot.
+    """
+
+    size: int
+    slide: int
+    cumulative: bool
+    allowed_lateness: int
+    early: int | None
+
+    def __init__(
+        self,
+        size: str | float,
+        *,
+        slide: str | float | None = None,
+        cumulative: bool = False,
+        allowed_lateness: str | float = 0,
+        early: str | float | None = None,
+    ) -> None:
+        vars(self).update(
+            size=parse_duration(size),
+            slide=parse_duration(size if slide is None else slide),
+            cumulative=cumulative,
+            allowed_lateness=parse_duration(allowed_lateness),
+            early=None if early is None else parse_duration(early),
+        )
+        if 0 in (self.size, self.slide, self.early):
+            raise InputError("--window, --slide and --early must be longer than zero")
+        if self.slide > self.size:
+            raise InputError("--slide is longer than --window, so some events would fall in no window")
+        if cumulative and self.slide != self.size:
+            raise InputError("--cumulative windows cannot slide: leave out --slide")
+        if self.size // self.pane > MAX_OVERLAP:
+            raise InputError(
+                f"--window would span {self.size // self.pane:,} panes of {format_duration(self.pane)}, "
+                f"and the limit is {MAX_OVERLAP:,}: choose a longer --slide that divides it"
+            )
+
+    @property
+    def pane(self) -> int:
+        return math.gcd(self.size, self.slide)
+
+    def starting_at(self, start: int) -> Window:
+        return Window(start, start + self.size, self.cumulative)
+
+    def starts_around(self, pane_start: int) -> range:
+        """The starts of the fixed or sliding windows that contain a pane."""
+        return range(pane_start - pane_start % self.slide, pane_start - self.size, -self.slide)
+
+    def expiry(self, pane_start: int) -> int:
+        """Once the watermark is here, the pane's events are too late."""
+        return pane_start + self.pane + self.allowed_lateness

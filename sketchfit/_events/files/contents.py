@@ -1,0 +1,92 @@
+"""A file's records as they are, for the commands that pass them on."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from sketchfit._events.faults import Fault
+from sketchfit._events.files.csv_file import CsvFile
+from sketchfit._events.files.detect import open_reader
+from sketchfit._events.files.json_file import JsonFile
+from sketchfit._events.files.names import match_names, missing_columns, row_name
+from sketchfit._events.files.reader import Part, Reader
+from sketchfit._events.files.storage import find_files
+from sketchfit._events.files.survey import decimal_mark, first_records, is_numeric, sample_of
+from sketchfit._events.origins import json_value
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.values.numbers import parse_number
+
+_ROWS = 10_000
+
+
+def read_records(pattern: str, columns: Sequence[str] = (), **spellings: Any) -> Iterator[list[Any]]:
+    """Lists of dicts. A record that cannot be parsed comes as its bytes, so that none is lost.
+
+    Args:
+        pattern: A file, glob or folder.
+        columns: Those that the caller needs. They get these names, however the file's header spells them, and a
+            table without one of them is an error.
+        spellings: The options of `EventSpec` on how a file is written, such as `format` and `charset`.
+    """
+    spec = _spec(spellings)
+    for reader in _readers(pattern, spec, columns):
+        yield from _records(reader, spec, columns)
+
+
+def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
+    """Each record as a JSON message. Those of JSON files are left untouched, the bad ones too."""
+    spec = _spec(spellings)
+    for reader in _readers(pattern, spec, ()):
+        if isinstance(reader, JsonFile):
+            yield from (list(block.events) for block in reader.blocks(Part(reader.file.size), _ROWS))
+        else:
+            yield from ([_message(record) for record in records] for records in _records(reader, spec, ()))
+
+
+def _spec(spellings: dict[str, Any]) -> EventSpec:
+    return EventSpec(label="unused", **spellings)
+
+
+def _readers(pattern: str, spec: EventSpec, columns: Sequence[str]) -> list[Reader]:
+    return [reader for file in find_files(pattern)[0] if (reader := open_reader(file, spec, columns))]
+
+
+def _records(reader: Reader, spec: EventSpec, columns: Sequence[str]) -> Iterator[list[Any]]:
+    sample = sample_of(first_records(reader))
+    matched = match_names(columns, reader.names or sample, reader.file.path)
+    if reader.names and (missing := [name for name in columns if name not in matched]):
+        raise missing_columns(missing, [row_name(name) for name in reader.names], reader.file.path)
+    renamed = {name: column for column, name in matched.items() if name != column}
+    numeric = {name: values for name, values in sample.items() if is_numeric(values)}
+    mark = decimal_mark(numeric.values()) if spec.decimal == "auto" and isinstance(reader, CsvFile) else spec.decimal
+    for records in reader.records(_ROWS):
+        for record in records if mark != "auto" else ():
+            for name in numeric if isinstance(record, dict) else ():
+                if isinstance(text := record.get(name), str) and ("," in text or (mark == "comma" and "." in text)):
+                    record[name] = _number(text, mark)
+        yield [_renamed(record, renamed) for record in records] if renamed else records
+
+
+def _number(text: str, mark: str) -> float | str | None:
+    """Once a record leaves its file, nothing tells what its commas mean."""
+    try:
+        return parse_number(text, mark)
+    except Fault:
+        return text
+
+
+def _renamed(record: Any, names: dict[str, str]) -> Any:
+    return {names.get(name, name): value for name, value in record.items()} if isinstance(record, dict) else record
+
+
+def _message(record: Any) -> bytes:
+    if isinstance(record, bytes):
+        return record
+    try:
+        return msgspec.json.encode(json_value(record))
+    except UnicodeEncodeError:
+        return json.dumps(json_value(record)).encode()

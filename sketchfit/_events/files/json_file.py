@@ -1,0 +1,74 @@
+"""Files of JSON: one event a line, an array of events, or events that each take several lines."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchfit._events.assemble import Parsed
+from sketchfit._events.faults import Fault
+from sketchfit._events.files.reader import Part
+from sketchfit._events.files.storage import File
+from sketchfit._events.files.text import HEAD_BYTES, TextFile, last_line_end, line_ends
+from sketchfit._events.formats.json_document import value_ends
+from sketchfit._events.formats.json_events import JsonParser, parse_json
+from sketchfit._events.origins import TextOrigin
+
+_ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{|[^\n]*,\s*\n")
+_OPENING = re.compile(rb"^[ \t]*[\[{]", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class JsonFile:
+    text: TextFile
+    by_line: bool
+    names = None
+
+    @classmethod
+    def detect(cls, text: TextFile) -> JsonFile:
+        head = text.head().removeprefix(codecs.BOM_UTF8)
+        head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
+        first, _, rest = head.partition(b"\n")
+        if head.startswith(b"["):
+            is_stray_line = rest.lstrip().startswith(b"{") and not _ARRAY_OF_OBJECTS.match(head)
+            return cls(text, by_line=is_stray_line)
+        try:
+            decoded = head.decode(errors="replace")
+            _, end = json.JSONDecoder().raw_decode(decoded)
+        except (ValueError, RecursionError):
+            return cls(text, by_line=first.strip() != b"{" or rest.startswith(b"{"))
+        return cls(text, by_line="\n" not in decoded[:end] and not decoded.startswith(",", end))
+
+    @property
+    def file(self) -> File:
+        return self.text.file
+
+    def parts(self, split_bytes: int) -> list[Part]:
+        whole = Part(self.file.size)
+        return self.text.parts(whole, last_line_end, split_bytes) if self.by_line else [whole]
+
+    def blocks(self, part: Part, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
+        return self.text.blocks(part, line_ends if self.by_line else value_ends, rows, size)
+
+    def records(self, rows: int) -> Iterator[list[Any]]:
+        for block in self.blocks(Part(self.file.size), rows, HEAD_BYTES):
+            yield [_record(event) for event in block.events]
+
+    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        parser, count = JsonParser(fields), 0
+        for block in self.blocks(part, rows):
+            places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
+            yield Parsed(parser.parse(block.events), block, places)
+
+
+def _record(event: bytes) -> Any:
+    try:
+        return parse_json(event)
+    except Fault:
+        return event

@@ -1,0 +1,108 @@
+"""Parquet files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sketchfit._events.assemble import Parsed
+from sketchfit._events.columns import from_arrow
+from sketchfit._events.files.reader import Part
+from sketchfit._events.files.storage import File
+from sketchfit._events.origins import RecordOrigin, arrow_records, take
+
+_BUFFER_BYTES = 2**18  # without one, each column of a row group is read whole
+_MOST_BYTES = 64 * 2**20
+_NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+
+
+@dataclass(frozen=True)
+class ParquetFile:
+    file: File
+    names: tuple[str, ...]
+    numeric: frozenset[str]
+
+    @classmethod
+    def detect(cls, file: File) -> ParquetFile:
+        with file.open() as stream:
+            columns = list(_leaves(pq.ParquetFile(stream).schema_arrow))
+        numeric = frozenset(name for name, kind in columns if any(test(kind) for test in _NUMERIC))
+        return cls(file, tuple(name for name, _ in columns), numeric)
+
+    def parts(self, split_bytes: int) -> list[Part]:
+        with self.file.open() as stream:
+            metadata = pq.read_metadata(stream)
+        parts, start, before, rows, nbytes = [], 0, 0, 0, 0
+        for index in range(metadata.num_row_groups):
+            group = metadata.row_group(index)
+            rows += group.num_rows
+            nbytes += max(group.total_byte_size, 8 * group.num_rows * group.num_columns)  # as decoded
+            if nbytes >= split_bytes or index + 1 == metadata.num_row_groups:
+                parts.append(Part(nbytes, start, index + 1, before))
+                start, before, nbytes = index + 1, rows, 0
+        return parts
+
+    def records(self, rows: int) -> Iterator[list[Any]]:
+        return map(arrow_records, self.batches(Part(self.file.size), rows))
+
+    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        wanted, before = [name for name in self.names if name in fields], part.before
+        whole_rows = _WholeRows(self, part, rows)
+        for batch in self.batches(part, rows, wanted):
+            whole = batch if len(wanted) == len(self.names) else _From(whole_rows, before - part.before)
+            places = np.arange(before + 1, before + 1 + len(batch))
+            yield Parsed(from_arrow(batch, wanted), RecordOrigin(self.file.path, whole, before), places)
+            before += len(batch)
+
+    def batches(self, part: Part, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+        with self.file.open() as stream:
+            source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
+            with pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False) as parquet:
+                for index in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
+                    group = parquet.metadata.row_group(index)
+                    fitting = max(1, _MOST_BYTES * group.num_rows // max(group.total_byte_size, 1))
+                    yield from parquet.iter_batches(min(rows, fitting), [index], columns, use_threads=False)
+
+
+@dataclass
+class _WholeRows:
+    """Reads the columns that only rejections need, and only as far into the part as there are rejections."""
+
+    reader: ParquetFile
+    part: Part
+    rows: int
+    _batches: Iterator[pa.RecordBatch] | None = field(default=None, init=False)
+    _batch: pa.RecordBatch = field(default=(), init=False)
+    _first: int = field(default=0, init=False)
+
+    def batch_at(self, first: int) -> pa.RecordBatch:
+        if self._batches is None or first < self._first:
+            self._batches, self._batch, self._first = self.reader.batches(self.part, self.rows), (), 0
+        while first >= self._first + len(self._batch):
+            self._first, self._batch = self._first + len(self._batch), next(self._batches)
+        return self._batch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _WholeRows, (self.reader, self.part, self.rows)
+
+
+@dataclass
+class _From:
+    whole_rows: _WholeRows
+    first: int
+
+    def take(self, events: list[int]) -> pa.RecordBatch:
+        return take(self.whole_rows.batch_at(self.first), events)
+
+
+def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:
+    for column in fields:
+        if pa.types.is_struct(column.type):
+            yield from _leaves(column.type, f"{prefix}{column.name}.")
+        else:
+            yield prefix + column.name, column.type

@@ -1,0 +1,129 @@
+"""Checks files against the options before any worker starts, fills in the defaults, and cuts the work into splits."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.faults import listing
+from sketchfit._events.files.avro_file import AvroFile
+from sketchfit._events.files.change_file import ChangeFile
+from sketchfit._events.files.csv_file import CsvFile
+from sketchfit._events.files.defaults import with_default_features
+from sketchfit._events.files.detect import open_reader
+from sketchfit._events.files.json_file import JsonFile
+from sketchfit._events.files.names import match_names, missing_columns, row_name
+from sketchfit._events.files.parquet_file import ParquetFile
+from sketchfit._events.files.reader import SPLIT_BYTES, Reader
+from sketchfit._events.files.splits import Split
+from sketchfit._events.files.storage import find_files
+from sketchfit._events.files.survey import (
+    Sample,
+    decimal_mark,
+    first_records,
+    further_samples,
+    has_open_points,
+    sample_of,
+)
+from sketchfit._events.formats.debezium import is_change
+from sketchfit._events.spec import DEFAULT_ID, EventSpec
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    spec: EventSpec
+    """With its defaults filled in."""
+    splits: Sequence[Split]
+    notes: Sequence[str]
+    """What was decided for the user, in sentences."""
+
+
+def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_bytes: int = SPLIT_BYTES) -> FilePlan:
+    """Plans the reading of a file, glob or folder, without the files under `exclude`."""
+    files, notes = find_files(pattern, exclude)
+    readers = [reader for file in files if (reader := open_reader(file, spec, spec.row_fields))]
+    if not readers:
+        raise InputError(f"no usable event in {pattern}: it is empty")
+    if spec.format == "auto" and readers[0].names is None and any(map(is_change, first_records(readers[0], 20))):
+        spec = replace(spec, format="debezium")
+        notes.append("Reading the events as Debezium's.")
+    if not spec.features:
+        spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in readers])
+        notes.append(note)
+
+    readers = [_unwrapped(reader, spec) for reader in readers]
+    wholes = []
+    found: dict[str, None] = {}
+    for reader in readers:
+        sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
+        aliases = _aliases(reader, sample, spec, notes)
+        decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
+        wholes.append((reader, aliases, decimal))
+        found |= dict.fromkeys(map(row_name, [*(reader.names or sample), *aliases]))
+    _require_somewhere(list(found), readers, spec, pattern)
+
+    splits: list[Split] = []
+    for reader, aliases, decimal in wholes:
+        # Not the path, so that a file gives one digest wherever it lies; not the name alone, which shards share.
+        identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
+        splits += [Split(reader, part, identity, aliases, decimal) for part in reader.parts(split_bytes)]
+    return FilePlan(spec, splits, list(dict.fromkeys(notes)))
+
+
+def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
+    if spec.format != "debezium":
+        return reader
+    if not isinstance(reader, JsonFile | AvroFile):
+        raise InputError(f"{reader.file.path} does not hold Debezium's messages, as the other files do")
+    return ChangeFile(reader, spec)
+
+
+def _required(spec: EventSpec) -> list[str]:
+    optional = set() if spec.id_field else {DEFAULT_ID} - {spec.label, spec.key_field, *spec.features}
+    return [name for name in (*spec.row_fields, spec.event_id_field) if name and name not in optional]
+
+
+def _aliases(reader: Reader, sample: Sample, spec: EventSpec, notes: list[str]) -> dict[str, str]:
+    """The fields that the file spells in its own way. A table must have every column that rows cannot do without."""
+    if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
+        return {}
+    matched = match_names(spec.event_fields, reader.names or sample, reader.file.path)
+    if reader.names is not None:
+        excused = {*map(row_name, matched), *(spec.feature_encoding.columns if spec.missing == "zero" else ())}
+        if missing := [name for name in _required(spec) if name not in excused]:
+            raise missing_columns(missing, reader.names, reader.file.path)
+    aliases = {field: name for field, name in matched.items() if name != field}
+    if own := {field: name for field, name in aliases.items() if field == row_name(field)}:
+        notes.append(f"Reading {listing(own.values())} as {listing(own)}.")
+    return aliases
+
+
+def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec: EventSpec, notes: list[str]) -> str:
+    if reader.titles:
+        notes.append(f"The header of {reader.file.name} is on line {reader.body.before}; what is above it is not read.")
+    if spec.decimal != "auto":
+        return spec.decimal
+    categories = {*dict(spec.categorical), *dict(spec.hashed)}
+    numeric = [name for name in (*spec.features, spec.label, spec.weight_field) if name and name not in categories]
+    columns = [sample.get(aliases.get(name, name), []) for name in numeric]
+    mark = decimal_mark(columns)
+    if mark == "comma":
+        notes.append("Reading commas in numbers as decimal marks (--decimal point says otherwise).")
+    elif mark == "auto" and reader.delimiter == ";" and has_open_points(columns):
+        notes.append("Reading numbers such as 1.234 as fractions: if the point marks thousands, pass --decimal comma.")
+    return mark
+
+
+def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
+    """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
+    unseen = set(_required(spec)).difference(found)
+    sparse = spec.missing == "zero" and unseen <= set(spec.feature_encoding.columns)
+    for sample in further_samples([each for each in readers if each.names is None], whole=sparse) if unseen else ():
+        if not (unseen := unseen.difference(map(row_name, sample))):
+            return
+    if unseen and not found:
+        raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
+    if unseen:
+        raise missing_columns([name for name in _required(spec) if name in unseen], found, pattern)

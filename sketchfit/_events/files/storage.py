@@ -1,0 +1,132 @@
+"""Finding and opening input files, local or on any of Beam's file systems."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import file_systems
+from sketchfit._events.faults import listing
+
+_DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
+_PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
+_CODECS = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "bz2": rb"BZh[1-9]1AY&SY",
+    "lz4": rb"\x04\x22\x4d\x18",
+}
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    """Absolute, since workers have another working directory."""
+    size: int
+    name: str
+    """Its path below the input's folder."""
+
+    @property
+    def extension(self) -> str:
+        return os.path.splitext(_PACKED.sub("", self.path))[1].lower()
+
+    @contextmanager
+    def open(self, codec: str | None = None) -> Iterator[BinaryIO]:
+        """Also turns what goes wrong while the file is read into an error that names it."""
+        try:
+            with _open(self.path) as raw:
+                yield pa.CompressedInputStream(raw, codec) if codec else raw
+        except (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise InputError(f"cannot read {self.path}: {' '.join(str(error).split())}") from error
+
+    def head(self, size: int, codec: str | None = None) -> bytes:
+        with self.open(codec) as stream:
+            return stream.read(size)
+
+    def codec(self) -> str | None:
+        """How it is compressed, by its contents."""
+        head = self.head(10)
+        return next((codec for codec, magic in _CODECS.items() if re.match(magic, head)), None)
+
+
+def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], list[str]]:
+    """The files that a path, glob or folder names, in order, and notes on those that are left out."""
+    remote = _is_remote(pattern)
+    path = pattern if remote else os.path.abspath(os.path.expanduser(pattern))
+    named, in_folders = _remote_sizes(path) if remote else _local_sizes(path)
+    if list(named) == [path]:
+        return [File(path, named[path], os.path.basename(path))], []
+
+    root = path.rstrip("/") if in_folders and all(each.startswith(path) for each in in_folders) else _fixed_part(path)
+    output = None if exclude is None else (exclude if remote else os.path.abspath(exclude)).rstrip("/") + "/"
+    if output and in_folders and output == root + "/":
+        raise InputError("--input and --output are one folder, so results would be read as events")
+    files = [File(each, size, each[len(root) :].lstrip("/")) for each, size in sorted((named | in_folders).items())]
+    if output and not (root + "/").startswith(output):
+        files = [file for file in files if not file.path.startswith(output)]
+    # Hadoop's convention for what is not data, such as _SUCCESS and the folders of unfinished writes.
+    files = [file for file in files if not any(part.startswith((".", "_")) for part in file.name.split("/"))]
+    data = [file for file in files if file.path in named or _DATA.search(_PACKED.sub("", os.path.basename(file.path)))]
+    if not files:
+        raise InputError(f"no file matches --input {pattern}")
+    if not data or len(data) == len(files):
+        return files, []
+    others = sorted({file.name for file in files} - {file.name for file in data})
+    return data, [f"Not read, since their names are not those of data files: {listing(others)}."]
+
+
+def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
+    """The files that are named, and those in the folders that are."""
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    named: dict[str, int] = {}
+    in_folders: dict[str, int] = {}
+    try:
+        for match in [path] if os.path.exists(path) else glob.glob(path, recursive=True):
+            if os.path.isfile(match):
+                named[match] = os.path.getsize(match)
+            elif not os.path.isdir(match):
+                raise InputError(f"{match} is not a regular file: save a pipe's contents first")
+            else:
+                for folder, _, names in os.walk(match, onerror=fail, followlinks=True):
+                    in_folders |= {(each := os.path.join(folder, name)): os.path.getsize(each) for name in names}
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    return named, in_folders
+
+
+def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
+    def sizes(pattern: str) -> dict[str, int]:
+        found = file_systems(pattern).match([pattern])[0].metadata_list
+        return {each.path: each.size_in_bytes for each in found if not each.path.endswith("/")}
+
+    try:
+        named = {} if path.endswith("/") else sizes(path)
+        return named, {} if named else sizes(f"{path.rstrip('/')}/**")
+    except InputError:
+        raise
+    except Exception as error:  # each store's client has errors of its own
+        raise InputError(f"cannot list --input {path}: {' '.join(str(error).split())}") from error
+
+
+def _fixed_part(pattern: str) -> str:
+    return re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
+
+
+def _open(path: str) -> Any:
+    return file_systems(path).open(path, compression_type="uncompressed") if _is_remote(path) else open(path, "rb")
+
+
+def _is_remote(path: str) -> bool:
+    return "://" in path

@@ -1,0 +1,94 @@
+"""Kafka Connect's and Debezium's ways to write decimals and times, turned into values that mean the same alone."""
+
+from __future__ import annotations
+
+import base64
+import datetime as dt
+from collections.abc import Callable, Iterator, Mapping
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+from sketchfit._events.faults import Fault, quote
+
+Converters = Mapping[str, Callable[[Any], Any]]
+"""By column."""
+
+_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+_NANOSECONDS = {
+    "io.debezium.time.Date": 86_400 * 10**9,
+    "io.debezium.time.Timestamp": 10**6,
+    "io.debezium.time.MicroTimestamp": 10**3,
+    "io.debezium.time.NanoTimestamp": 1,
+    "org.apache.kafka.connect.data.Date": 86_400 * 10**9,
+    "org.apache.kafka.connect.data.Timestamp": 10**6,
+}
+_LONGEST_DECIMAL = 1024  # bytes
+
+
+def converters_of(schema: Any) -> Converters:
+    """From an envelope's schema, as the JSON converter writes it or in Avro."""
+    converters: dict[str, Callable[[Any], Any]] = {}
+    try:
+        for column, name, parameters in _columns(schema):
+            if name == _DECIMAL:
+                converters[column] = partial(decimal_of, scale=int(parameters["scale"]))
+            elif name in _NANOSECONDS:
+                converters[column] = partial(_moment, step=_NANOSECONDS[name])
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise Fault("bad_change", "the message's schema is not one of Kafka Connect") from None
+    return converters
+
+
+def _columns(envelope: Any) -> Iterator[tuple[str, str | None, Any]]:
+    for side in envelope.get("fields", ()) if envelope else ():
+        if side.get("field") in ("before", "after"):
+            yield from ((each["field"], each.get("name"), each.get("parameters")) for each in side.get("fields", ()))
+        elif side.get("name") in ("before", "after"):
+            for each in _definition(side["type"]).get("fields", ()):
+                kind = _definition(each["type"])
+                yield each["name"], kind.get("connect.name"), kind.get("connect.parameters")
+
+
+def _definition(avro_type: Any) -> dict[str, Any]:
+    branches = avro_type if isinstance(avro_type, list) else [avro_type]
+    return next((branch for branch in branches if isinstance(branch, dict)), {})
+
+
+def decimal_of(value: Any, scale: int) -> Any:
+    """Big-endian two's complement, in base64 where the format has no bytes. A number is already what it means."""
+    if not isinstance(value, str | bytes):
+        return value
+    try:
+        data = base64.b64decode(value, validate=True) if isinstance(value, str) else value
+        if 0 < len(data) <= _LONGEST_DECIMAL:
+            return Decimal(f"{int.from_bytes(data, 'big', signed=True)}e{-scale}")
+    except (ValueError, ArithmeticError):
+        pass
+    raise Fault("not_a_number", f"is {quote(value)}, which is not a decimal's bytes in base64")
+
+
+def from_struct(struct: dict[str, Any]) -> Any:
+    """The types that describe themselves: a decimal of variable scale, and the structured times."""
+    if struct.keys() == {"scale", "value"} and isinstance(struct["scale"], int):
+        return decimal_of(struct["value"], struct["scale"])
+    if struct.keys() >= {"year", "month", "day"}:
+        try:
+            clock = (struct.get(part) or 0 for part in ("hour", "minute", "second"))
+            moment = dt.datetime(struct["year"], struct["month"], struct["day"], *clock)  # type: ignore[arg-type]
+            moment += dt.timedelta(microseconds=(struct.get("nanos") or 0) // 1000)
+            offset = struct.get("offsetSeconds")
+            return moment if offset is None else moment.replace(tzinfo=dt.timezone(dt.timedelta(seconds=offset)))
+        except (TypeError, ValueError, OverflowError):
+            raise Fault("bad_time", f"is {quote(struct)}, which is not a date of the calendar") from None
+    return struct
+
+
+def _moment(value: Any, step: int) -> Any:
+    """These types have no zone: they count from a 1970-01-01 on the database's own clock."""
+    if not isinstance(value, int):
+        return value
+    try:
+        return dt.datetime(1970, 1, 1) + dt.timedelta(microseconds=value * step // 1000)
+    except OverflowError:
+        raise Fault("bad_time", f"is {value}, which is no date: PostgreSQL's infinity comes that way") from None

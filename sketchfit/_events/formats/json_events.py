@@ -1,0 +1,97 @@
+"""From JSON events to columns."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._events.columns import NOT_AN_OBJECT, Columns
+from sketchfit._events.faults import Fault, Faults
+from sketchfit._events.formats import json_scan
+from sketchfit._events.formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
+from sketchfit._events.formats.spans import Spans, number_array
+from sketchfit._events.limits import MAX_EVENT_BYTES, TOO_DEEP, TOO_LARGE
+from sketchfit._events.values.text import EXACT_INTEGERS, as_text, mixed
+
+_PROBLEMS = {
+    json_scan.TOO_DEEP: TOO_DEEP,
+    json_scan.TOO_LARGE: TOO_LARGE,
+    json_scan.REPEATED: ("bad_json", "the event gives one field twice, so its value is open"),
+}
+
+
+def parse_json(data: bytes) -> Any:
+    """One event as Python values."""
+    if len(data) > MAX_EVENT_BYTES:
+        raise Fault(*TOO_LARGE)
+    try:
+        try:
+            return msgspec.json.decode(data)
+        except ValueError:  # the scanner also takes NaN, and bytes that are not UTF-8 in fields that nobody reads
+            return json.loads(data.decode(errors="surrogateescape"))
+    except RecursionError:
+        raise Fault(*TOO_DEEP) from None
+    except ValueError as error:
+        hint = ": for Avro in Confluent's wire format, pass --schema_registry" if data.startswith(b"\0") else ""
+        raise Fault("bad_json", f"the event is not JSON ({error}){hint}") from None
+
+
+class JsonParser:
+    def __init__(self, fields: Sequence[str]) -> None:
+        self._fields = fields
+        self._table = json_scan.path_table(fields)
+
+    def parse(self, events: Spans) -> Columns:
+        columns, data = Columns(len(events), {}), events.array
+        kinds, cells, problems, seen = json_scan.scan(events, self._table, len(self._fields))
+        for event in np.flatnonzero(problems).tolist():
+            columns.faults.add(event, *(_PROBLEMS.get(problems[event]) or _why_malformed(events[event])))
+        for field in np.flatnonzero(seen).tolist():
+            name = self._fields[field]
+            columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
+        return columns
+
+
+def _why_malformed(event: bytes) -> tuple[str, str]:
+    try:
+        parse_json(event)
+    except Fault as fault:
+        return fault.code, fault.reason
+    return NOT_AN_OBJECT
+
+
+def _column(
+    data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
+) -> pa.Array:
+    if seen == INTEGER:
+        return number_array(cells, kinds != 0)
+    texts = [as_text(json_scan.gather(data, cells, kinds == TEXT), name, faults)] if seen & TEXT else []
+    if seen == TEXT:
+        return texts[0]
+    if seen & NESTED:
+        faults.add_where(kinds == NESTED, "bad_value", f"{name!r} holds an object or array where one value belongs")
+
+    numbers, is_number = cells.view(np.float64), (kinds & (FLOAT | LONG_FLOAT)) != 0
+    if seen & LONG_FLOAT:
+        long = np.flatnonzero(kinds == LONG_FLOAT)
+        spelt = json_scan.gather(data, cells[long], np.ones(len(long), dtype=np.bool_))
+        numbers[long] = spelt.view(pa.string()).cast(pa.float64()).to_numpy()
+    if seen & INTEGER:
+        exact = (kinds == INTEGER) & (np.abs(cells) < EXACT_INTEGERS)
+        numbers, is_number = np.where(exact, cells, numbers), is_number | exact
+        if (large := (kinds == INTEGER) & ~exact).any():
+            texts.append(number_array(cells, large).cast(pa.string()))
+    if seen & BOOLEAN:
+        booleans = pa.array(cells == 1, mask=kinds != BOOLEAN)
+        if seen == BOOLEAN:
+            return booleans
+        texts.append(booleans.cast(pa.string()))
+    column = number_array(numbers, is_number)
+    return mixed(column, pc.coalesce(*texts)) if texts else column

@@ -1,0 +1,75 @@
+"""Events from the messages of a topic."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.batch import Decoded, Messages
+from sketchfit._events.columns import Columns, from_records
+from sketchfit._events.faults import Fault, Faults
+from sketchfit._events.formats.avro import AvroMessages, Schema
+from sketchfit._events.formats.connect_types import Converters, converters_of
+from sketchfit._events.formats.debezium import ChangeReader, Envelope, json_envelope
+from sketchfit._events.formats.json_events import JsonParser
+from sketchfit._events.formats.spans import Spans
+from sketchfit._events.origins import MessageOrigin
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.ids import hash_ids
+
+__all__ = ["MessageDecoder"]
+
+
+class MessageDecoder:
+    """Decodes each message on its own evidence, so that no result depends on how messages are batched."""
+
+    def __init__(self, spec: EventSpec) -> None:
+        spec.require_features()
+        if spec.format in ("csv", "parquet"):
+            raise InputError(f"--format {spec.format} is for files: a topic carries json, avro or debezium")
+        has_schema = bool(spec.avro_schema or spec.schema_registry)
+        if has_schema and spec.format == "json":
+            raise InputError("--avro_schema and --schema_registry are for Avro, but --format is json")
+        self._spec = spec
+        self._json = JsonParser(spec.event_fields)
+        self._avro = AvroMessages(spec) if has_schema or spec.format == "avro" else None
+        self._changes = ChangeReader(spec) if spec.format == "debezium" else None
+
+    def decode(self, messages: Messages) -> Decoded:
+        origin, values = MessageOrigin(messages.source, messages), messages.values
+        if self._changes:
+            return assemble(self._changes.parse(values, self._envelope, origin, Faults()), self._spec)
+        tombstones = np.zeros(len(values), dtype=np.bool_)
+        if None in values:
+            tombstones = np.array([value is None for value in values])
+        present: Any = [value or b"" for value in values] if tombstones.any() else values
+        columns = self._from_avro(present, self._avro) if self._avro else self._json.parse(Spans.of(present))
+        parsed = Parsed(columns, origin, hash_ids(pa.array(messages.positions)), messages.source)
+        return assemble(replace(parsed, skipped=tombstones, times=messages.times), self._spec)
+
+    def _from_avro(self, values: list[bytes], avro: AvroMessages) -> Columns:
+        records, faults = [], Faults()
+        for event, value in enumerate(values):
+            try:
+                records.append(avro.decode(value)[0])
+            except Fault as fault:
+                faults.add(event, fault.code, fault.reason)
+                records.append({})
+        return from_records(records, self._spec.event_fields, faults)
+
+    def _envelope(self, message: bytes) -> Envelope:
+        if not self._avro:
+            return json_envelope(message)
+        record, schema = self._avro.decode(message)
+        return record, _avro_converters(schema)
+
+
+@lru_cache(maxsize=64)
+def _avro_converters(schema: Schema) -> Converters:
+    return converters_of(schema.definition)

@@ -1,0 +1,128 @@
+"""The input behind a batch, from which a rejection takes its position and its whole event."""
+
+from __future__ import annotations
+
+import base64
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sketchfit._events.batch import Messages, Rejection
+from sketchfit._events.faults import Fault
+from sketchfit._events.formats.spans import Spans
+from sketchfit._events.limits import MAX_EVENT_BYTES, MAX_NESTING
+from sketchfit._events.values.text import python_values, text_of
+
+Position = dict[str, int | str]
+_SHOWN_BYTES = 1024
+
+
+class Events(ABC):
+    """An `Origin` that can fetch many events at once, which is much cheaper for columnar input."""
+
+    source: str
+
+    @abstractmethod
+    def position(self, event: int) -> Position: ...
+
+    @abstractmethod
+    def fetch(self, events: list[int]) -> Sequence[Any]: ...
+
+    def rejections(self, faults: Sequence[tuple[int, str, str]]) -> list[Rejection]:
+        wholes = self.fetch([event for event, _, _ in faults]) if faults else ()
+        return [
+            Rejection(self.source, self.position(event), code, reason, json_value(whole))
+            for (event, code, reason), whole in zip(faults, wholes, strict=True)
+        ]
+
+    def rejection(self, event: int, code: str, reason: str) -> Rejection:
+        return self.rejections([(int(event), code, reason)])[0]
+
+
+@dataclass
+class MessageOrigin(Events):
+    source: str
+    messages: Messages
+
+    def position(self, event: int) -> Position:
+        position = self.messages.positions[event]
+        return {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
+
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        return [self.messages.values[event] for event in events]
+
+
+@dataclass
+class TextOrigin(Events):
+    source: str
+    events: Spans
+    lines: NDArray[np.int64]
+
+    def position(self, event: int) -> Position:
+        return {"line": int(self.lines[event])}
+
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        texts = [self.events[event] for event in events]
+        return [text if len(text) <= MAX_EVENT_BYTES else text[:_SHOWN_BYTES] + b"..." for text in texts]
+
+
+@dataclass
+class RecordOrigin(Events):
+    """Rows are counted from 1, as lines are."""
+
+    source: str
+    records: Any
+    """A sequence of dicts, a DataFrame, or anything whose `take` gives an Arrow table."""
+    rows_before: int = 0
+
+    def position(self, event: int) -> Position:
+        return {"row": self.rows_before + event + 1}
+
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        if hasattr(self.records, "iloc"):
+            return self.records.iloc[events].to_dict("records")
+        if isinstance(self.records, Sequence):
+            return [self.records[event] for event in events]
+        return arrow_records(take(self.records, events))
+
+
+def take(table: Any, rows: list[int]) -> pa.Table | pa.RecordBatch:
+    try:
+        return table.take(rows)
+    except pa.ArrowNotImplementedError:  # for the view types
+        return pa.concat_tables(pa.table(table.slice(row, 1)) for row in rows)
+
+
+def arrow_records(table: pa.Table | pa.RecordBatch) -> list[dict[str, Any]]:
+    arrays = [array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array for array in table.columns]
+    names = table.schema.names
+    return [dict(zip(names, row, strict=True)) for row in zip(*map(python_values, arrays), strict=True)]
+
+
+def json_value(value: Any, depth: int = 0) -> Any:
+    """Any value in a form that strict JSON can hold."""
+    if value is None or isinstance(value, bool | str) or (isinstance(value, int) and value.bit_length() < 4096):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return {"base64": base64.b64encode(value).decode()}
+    if depth > MAX_NESTING:
+        return "..."
+    if isinstance(value, Mapping):
+        return {str(name): json_value(inner, depth + 1) for name, inner in value.items()}
+    if isinstance(value, Sequence):
+        return [json_value(inner, depth + 1) for inner in value]
+    try:
+        return text_of(value)
+    except Fault:
+        return str(value)

@@ -1,0 +1,33 @@
+"""Events that are already in memory, as another Beam job or a notebook has them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyarrow as pa
+
+from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.batch import Decoded
+from sketchfit._events.columns import columns_of
+from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.spec import EventSpec
+
+__all__ = ["decode_records"]
+
+
+def decode_records(records: Any, spec: EventSpec, source: str = "records") -> Decoded:
+    """Decodes a list of dicts, an Arrow table or batch, or a DataFrame.
+
+    Every record needs an id: a collection has no order, so there is no place that could stand in for one.
+    """
+    spec.require_features()
+    if hasattr(records, "__arrow_c_stream__") and not hasattr(records, "iloc"):
+        records = pa.table(records)
+    return assemble(Parsed(columns_of(records, spec.event_fields), RecordOrigin(source, records)), spec)
+
+
+def is_batch(element: Any) -> bool:
+    """Whether it holds several events: a list, a plain tuple, a DataFrame or anything that Arrow takes for a table."""
+    if isinstance(element, list | tuple):
+        return not hasattr(element, "_fields")
+    return element.ndim == 2 if hasattr(element, "iloc") else hasattr(element, "__arrow_c_stream__")

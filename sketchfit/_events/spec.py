@@ -1,0 +1,230 @@
+"""How to read events: which fields mean what, and how their values are spelt."""
+
+from __future__ import annotations
+
+import codecs
+import zoneinfo
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+from urllib.parse import urlsplit
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._events.faults import listing
+from sketchfit._events.limits import MAX_FEATURES
+from sketchfit._sketch.shape import Shape
+
+__all__ = ["EventSpec", "shape_for"]
+
+FORMATS = ("auto", "json", "csv", "parquet", "avro", "debezium")
+TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
+MISSING = ("reject", "zero")
+DECIMALS = ("auto", "point", "comma")
+DEFAULT_ID = "id"
+SIDES = ("before", "after")
+
+_CHOICES = {
+    "format": FORMATS,
+    "time_unit": TIME_UNITS,
+    "missing": MISSING,
+    "decimal": DECIMALS,
+}
+_OPTIONAL_FIELDS = ("time_field", "key_field", "event_id_field", "weight_field")
+# Where a schema is found does not change what its messages mean.
+_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventSpec:
+    """Every field is the command's option of the same name; docs/input.md describes them.
+
+    A field's name may be a dotted path into nested events. Sequences and mappings are stored as tuples.
+    """
+
+    label: str
+    features: Sequence[str] = ()
+    """Empty stands for a file's other numeric columns, which `plan_files` fills in."""
+    logistic: bool = True
+    id_field: str | Sequence[str] = ()
+    """Empty stands for `id` in the events that have one, and for their place in the source in the others."""
+    time_field: str | None = None
+    key_field: str | None = None
+    event_id_field: str | None = None
+    weight_field: str | None = None
+    op_field: str = "op"
+    format: str = "auto"
+    cumulative: bool = False
+
+    positive: str | None = None
+    negative: str | None = None
+    missing: str = "reject"
+    categorical: Mapping[str, Sequence[str]] | Sequence[tuple[str, Sequence[str]]] = ()
+    """Each column's levels. The first is the baseline, which gets no coefficient."""
+    hashed: Mapping[str, int] | Sequence[tuple[str, int]] = ()
+    """Each column's width."""
+
+    time_unit: str = "auto"
+    time_format: str | None = None
+    timezone: str = "UTC"
+    decimal: str = "auto"
+    delimiter: str | None = None
+    charset: str | None = None
+
+    avro_schema: str | None = None
+    """The schema's JSON text, so that workers need no file."""
+    schema_registry: str | None = None
+    schema_registry_config: str | None = None
+    """The path of the file that holds the registry's credentials. It is read where messages are decoded."""
+    decimal_scale: Mapping[str, int] | Sequence[tuple[str, int]] = ()
+    """The scale of Debezium's binary decimals, for messages that carry no schema."""
+
+    def __post_init__(self) -> None:
+        frozen = {
+            "features": _names(self.features),
+            "id_field": _names(self.id_field),
+            "categorical": tuple((name, tuple(map(str, levels))) for name, levels in dict(self.categorical).items()),
+            "hashed": tuple(dict(self.hashed).items()),
+            "decimal_scale": tuple(dict(self.decimal_scale).items()),
+            **{name: getattr(self, name) or None for name in _OPTIONAL_FIELDS},
+            "time_unit": self.time_unit or "auto",
+            "positive": None if self.positive is None else str(self.positive),
+            "negative": None if self.negative is None else str(self.negative),
+        }
+        for name, value in frozen.items():
+            object.__setattr__(self, name, value)
+        self._check_columns()
+        self._check_spellings()
+
+    @cached_property
+    def feature_encoding(self) -> FeatureEncoding:
+        levels, widths = dict(self.categorical), dict(self.hashed)
+        return FeatureEncoding(
+            columns=tuple(dict.fromkeys([*self.features, *levels, *widths])),
+            levels={name: tuple(values) for name, values in levels.items()},
+            widths=widths,
+            missing=self.missing,
+            label=self.label,
+            positive=self.positive,
+            weight=self.weight_field,
+        )
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The coefficients' names: the features, with categorical columns expanded."""
+        return self.feature_encoding.names
+
+    @property
+    def encoding(self) -> str:
+        """All that a prediction needs to repeat the feature encoding, as canonical JSON."""
+        return self.feature_encoding.to_json()
+
+    @property
+    def deduplicates(self) -> bool:
+        """Whether batches carry `event_ids`."""
+        return self.event_id_field is not None or self.format == "debezium"
+
+    @cached_property
+    def row_fields(self) -> tuple[str, ...]:
+        """The fields that describe one row."""
+        ids = self.id_field or (DEFAULT_ID,)
+        named = (*ids, self.time_field, self.key_field, self.weight_field, self.label, *self.feature_encoding.columns)
+        return tuple(dict.fromkeys(name for name in named if name))
+
+    @cached_property
+    def event_fields(self) -> tuple[str, ...]:
+        """Every field that is read from an event, an update's two rows included."""
+        own = [name for name in (self.op_field, self.event_id_field, *self.row_fields) if name]
+        return tuple(dict.fromkeys(own + [f"{side}.{name}" for side in SIDES for name in self.row_fields]))
+
+    def settings(self) -> dict[str, Any]:
+        """What changes results, as JSON values."""
+        chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _NOT_SETTINGS}
+        return chosen | {
+            "features": list(self.feature_encoding.columns),
+            "id_field": [] if self.id_field == (DEFAULT_ID,) else list(self.id_field),
+            "categorical": {name: list(levels) for name, levels in dict(self.categorical).items()},
+            "hashed": dict(self.hashed),
+            "decimal_scale": dict(self.decimal_scale),
+        }
+
+    def require_features(self) -> None:
+        if not self.feature_encoding.columns:
+            raise InputError("name the features with --features a,b: only files have a default")
+
+    def _check_columns(self) -> None:
+        if not self.label:
+            raise InputError("name the column to predict with --label")
+        for option, names in (("features", self.features), ("id_field", self.id_field)):
+            if not all(names):
+                raise InputError(f"--{option} holds an empty name")
+            _refuse_repeats(names, f"--{option} repeats")
+        levels, widths = dict(self.categorical), dict(self.hashed)
+        _refuse_repeats([*levels, *widths], "--categorical and --hashed both name")
+        for name, values in levels.items():
+            if len(values) < 2 or not all(values):
+                raise InputError(f"--categorical {name} needs two or more levels, as in {name}=a,b,c")
+            _refuse_repeats(values, f"--categorical {name} repeats")
+        for name, width in widths.items():
+            if not isinstance(width, int) or not 2 <= width <= MAX_FEATURES:
+                raise InputError(f"--hashed {name} needs a width from 2 to {MAX_FEATURES}, not {width}")
+        if self.label in self.feature_encoding.columns:
+            raise InputError(f"the label {self.label!r} cannot be a feature too")
+        if self.op_field in self.row_fields:
+            raise InputError(f"{self.op_field!r} names each event's operation: pass --op_field '' to read it as data")
+        if len(self.feature_names) > MAX_FEATURES:
+            raise InputError(f"{len(self.feature_names)} features are over the limit of {MAX_FEATURES}")
+        _refuse_repeats(self.feature_names, "two features would both be named")
+
+    def _check_spellings(self) -> None:
+        for option, choices in _CHOICES.items():
+            if getattr(self, option) not in choices:
+                raise InputError(f"--{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
+        if self.positive is not None and not self.logistic:
+            raise InputError("--positive names a class, so it needs --loss logistic")
+        if self.negative is not None and self.positive in (None, self.negative):
+            raise InputError("--negative needs a --positive that differs from it")
+        if self.delimiter is not None and not _is_delimiter(self.delimiter):
+            raise InputError(f"--delimiter must be one ASCII character, or 'tab', not {self.delimiter!r}")
+        if self.charset is not None:
+            try:
+                "".encode(codecs.lookup(self.charset).name)
+            except LookupError:
+                raise InputError(f"--charset {self.charset!r} is unknown: try utf-8, cp1252 or utf-16") from None
+        if self.timezone != "UTC":
+            try:
+                zoneinfo.ZoneInfo(self.timezone)
+            except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+                raise InputError(f"--timezone {self.timezone!r} is unknown: use a name like Europe/Berlin") from None
+        if self.format == "debezium" and self.event_id_field:
+            raise InputError("Debezium's changes are told apart by their source position: drop --event_id_field")
+        if self.schema_registry is not None:
+            _check_registry(self.schema_registry)
+
+
+def shape_for(spec: EventSpec, **options: Any) -> Shape:
+    """The shape of a sketch for these events. `options` are `Shape`'s own, such as `buckets` and `seed`."""
+    weighted = spec.weight_field is not None
+    return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
+
+
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def _is_delimiter(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
+
+
+def _refuse_repeats(names: Sequence[str], complaint: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{complaint} {listing(repeated)}")
+
+
+def _check_registry(url: str) -> None:
+    if "@" in url:
+        raise InputError("keep credentials out of --schema_registry: put them in a --schema_registry_config file")
+    if urlsplit(url).scheme not in ("http", "https"):
+        raise InputError(f"--schema_registry must start with http:// or https://, not {url!r}")

@@ -1,0 +1,76 @@
+"""The two classes of a logistic label."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._events.faults import Fault, Faults, Mask, listing
+from sketchfit._events.values.text import MISSING_MARKS, as_text, parse_distinct
+
+EVERY_OTHER = "*"
+
+_USUAL = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "-1", "false", "f", "no", "n"), 0.0)
+_WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
+
+
+def plain_spelling(text: str) -> str:
+    """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
+    text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+@dataclass(frozen=True)
+class ClassReader:
+    positive: str | None = None
+    negative: str | None = None
+
+    def parse(self, text: str) -> float | None:
+        """1 or 0, or None if the text marks a missing label."""
+        text = plain_spelling(text)
+        for name, value in ((self.positive, 1.0), (self.negative, 0.0)):
+            if name is not None and text == plain_spelling(name):
+                return value
+        if text in MISSING_MARKS or text == "nan":
+            return None
+        if self.positive is None:
+            if text in _USUAL:
+                return _USUAL[text]
+            raise Fault(
+                "bad_label", "not 0/1, ±1, true/false or yes/no: name a class with --positive, or pass --loss l1"
+            )
+        if self.negative in (None, EVERY_OTHER):
+            return 0.0
+        raise Fault("bad_label", f"neither {self.positive!r} nor {self.negative!r}: see --positive and --negative")
+
+    def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.float64], Mask | None]:
+        """The classes as 0 and 1, and which are missing, if any can be."""
+        kind = column.type
+        numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+        if numeric and self.positive is None and not column.null_count:
+            values = column.to_numpy(zero_copy_only=False)
+            positive = values == 1
+            if (positive | (values == 0)).all() or (positive | (values == -1)).all():
+                return positive.astype(np.float64), None
+        texts = as_text(column, name, faults)
+        if complaint := self.third_class(pc.unique(texts).drop_null().to_pylist(), name):
+            faults.warnings["third_class"] = complaint
+        return parse_distinct(texts, self.parse, np.float64, name, faults)
+
+    def third_class(self, texts: list[str], name: str) -> str | None:
+        """Says so if different classes among these labels would all be read as the negative one."""
+        others = {plain_spelling(text) for text in texts} - MISSING_MARKS - {"nan", plain_spelling(self.positive or "")}
+        if self.positive is None:
+            others &= {"0", "-1"}
+        if self.negative is not None or len(others) < 2:
+            return None
+        return (
+            f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: "
+            f"name two with --positive and --negative, or pass --negative '{EVERY_OTHER}' for one against the rest"
+        )

@@ -1,0 +1,113 @@
+"""Numbers. Every path rounds a decimal to the nearest float, so a number is the same float in every format."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._events.faults import Fault, Faults, Mask
+from sketchfit._events.values.text import MISSING_MARKS, MIXED, as_text, parse_distinct, to_mask
+from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
+
+PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+_PLAIN = re.compile(PLAIN)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")
+}
+_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
+_TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+def parse_number(text: str, decimal: str = "auto") -> float | None:
+    """The number that a text spells, or None if it marks a missing one."""
+    text = text.strip().translate(_TYPED).lower()
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
+    if text in MISSING_MARKS:
+        return None
+    if text in _WORDS:
+        return _WORDS[text]
+    if decimal == "comma":
+        text = text.translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    if decimal == "auto" and _EITHER_WAY.fullmatch(text):
+        raise Fault("ambiguous_number", "where the comma may mark decimals or thousands: pass --decimal comma or point")
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], ""))
+    swapped = text.translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
+        other = "point" if decimal == "comma" else "comma"
+        raise Fault("not_a_number", f"which is a number only with --decimal {other}")
+    hint = ": for a binary decimal of Debezium's, pass --decimal_scale" if _BASE64.fullmatch(text) else ""
+    raise Fault("not_a_number", f"which is not a number{hint}")
+
+
+def read_numbers(
+    column: pa.Array, name: str, faults: Faults, decimal: str = "auto"
+) -> tuple[NDArray[np.float64], Mask | None]:
+    """Values that a sketch admits, with 0 for the missing and the faulty; and which are missing, if any can be."""
+    kind = column.type
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind):
+        values, missing = _without_nulls(column if kind == pa.float64() else column.cast(pa.float64(), safe=False))
+    elif kind == MIXED:
+        numbers, texts = column.flatten()
+        values, missing = _from_text(texts, name, faults, decimal)
+        values = np.where(to_mask(numbers.is_valid()), numbers.to_numpy(zero_copy_only=False), values)
+        missing = None if missing is None else missing & to_mask(numbers.is_null())
+    elif pa.types.is_temporal(kind):
+        faults.add_where(to_mask(column.is_valid()), "not_a_number", f"{name!r} is a {kind}, not a number")
+        return np.zeros(len(column)), to_mask(column.is_null())
+    else:
+        # Arrow's own cast from decimals is not correctly rounded, so they go by their text too.
+        typed = pa.types.is_decimal(kind)
+        texts = column.cast(pa.string()) if typed else as_text(column, name, faults)
+        values, missing = _from_text(texts, name, faults, "point" if typed else decimal)
+    return _admissible(values, name, faults), missing
+
+
+def _without_nulls(floats: pa.Array) -> tuple[NDArray[np.float64], Mask | None]:
+    if not floats.null_count:
+        return floats.to_numpy(), None
+    return floats.fill_null(0.0).to_numpy(), to_mask(floats.is_null())
+
+
+def _from_text(texts: pa.Array, name: str, faults: Faults, decimal: str) -> tuple[NDArray[np.float64], Mask | None]:
+    pointed = texts
+    if decimal == "comma":
+        pointed = pc.replace_substring(pc.replace_substring(texts, ".", "_"), ",", ".")
+    try:
+        return _without_nulls(pointed.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        pass  # some need a closer look, but only those
+    pointed = pc.ascii_trim_whitespace(pointed)
+    plain = to_mask(pc.match_substring_regex(pointed, f"^{PLAIN}$"))
+    values, missing = np.zeros(len(texts)), np.zeros(len(texts), dtype=np.bool_)
+    values[plain] = pointed.filter(plain).cast(pa.float64()).to_numpy()
+    rest, rest_faults = np.flatnonzero(~plain), Faults()
+    parse = partial(parse_number, decimal=decimal)
+    values[rest], missing[rest] = parse_distinct(texts.take(rest), parse, np.float64, name, rest_faults)
+    faults.adopt(rest_faults, rest)
+    return values, missing
+
+
+def _admissible(values: NDArray[np.float64], name: str, faults: Faults) -> NDArray[np.float64]:
+    if not len(values) or (values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE):
+        return values
+    admitted = np.abs(values) <= MAX_MAGNITUDE
+    for row in np.flatnonzero(~admitted):
+        if np.isfinite(values[row]):
+            faults.add(row, "out_of_range", f"{name!r} is {values[row]:g}, beyond the limit of ±{MAX_MAGNITUDE:g}")
+        else:
+            faults.add(row, "not_finite", f"{name!r} is {values[row]}, which is not a finite number")
+    return np.where(admitted, values, 0.0)

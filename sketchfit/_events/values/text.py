@@ -1,0 +1,203 @@
+"""Any value as text, and Python values as Arrow columns."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import math
+import unicodedata
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._events.faults import Fault, Faults, Mask, quote
+
+EXACT_INTEGERS = 2**53
+MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "\\n"})
+"""How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
+
+MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
+"""A column in which each value is one or the other. A stray text thus leaves the numbers around it as they are."""
+
+_NATIVE = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_()}
+_CAST_TO_TEXT = (pa.null(), pa.bool_(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
+
+
+def text_of(value: Any) -> str | None:
+    """The one spelling of a value. A whole float is spelt as an integer, since 17.0 is how pandas stores 17."""
+    match value:
+        case None:
+            return None
+        case str():
+            return _checked(value)
+        case bool() | np.bool_():
+            return "true" if value else "false"
+        case int() | np.integer():
+            return str(decimal.Decimal(int(value)))  # str(int) refuses thousands of digits
+        case float() | np.floating():
+            number = float(value)
+            if math.isnan(number):
+                return None
+            return str(int(number)) if number.is_integer() and abs(number) < EXACT_INTEGERS else repr(number)
+        case decimal.Decimal():
+            return format(value, "f") if value.is_finite() and abs(value.adjusted()) < 100 else str(value)
+        case dt.date() | dt.time():
+            return value.isoformat()
+        case np.datetime64() | uuid.UUID():
+            return str(value)
+        case bytes():
+            try:
+                return value.decode()
+            except UnicodeDecodeError:
+                raise Fault("bad_encoding", f"is {quote(value)}, which is not UTF-8: pass --charset") from None
+    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs")
+
+
+def _checked(text: str) -> str:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise Fault("bad_encoding", f"is {quote(text)}, which is not valid Unicode") from None
+    return text
+
+
+def column_of(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
+    """A column of Python values. Types may be mixed, and Arrow never guesses a common one."""
+    kinds = set(map(type, values)) - {type(None)}
+    if not kinds:
+        return pa.nulls(len(values))
+    if len(kinds) == 1 and (native := _NATIVE.get(kinds.pop())) is not None:
+        try:
+            return pa.array(values, native)
+        except (OverflowError, UnicodeEncodeError):
+            pass  # an integer beyond 64 bits or half a surrogate pair: look at each value
+    numbers = [_as_float(value) for value in values]
+    others = [value if number is None else None for value, number in zip(values, numbers, strict=True)]
+    return mixed(pa.array(numbers, pa.float64()), _spell_each(others, name, faults))
+
+
+def mixed(numbers: pa.Array, texts: pa.Array) -> pa.Array:
+    if texts.null_count == len(texts):
+        return numbers
+    if numbers.null_count == len(numbers):
+        return texts
+    return pa.StructArray.from_arrays([numbers, texts], fields=MIXED, mask=pc.and_(numbers.is_null(), texts.is_null()))
+
+
+def _as_float(value: Any) -> float | None:
+    """The value as a float, if it is a number that loses no digit that way."""
+    if isinstance(value, float | np.floating):
+        return float(value)
+    if isinstance(value, decimal.Decimal) and value.is_finite():
+        return (
+            number if abs(number := float(value)) < EXACT_INTEGERS and decimal.Decimal(repr(number)) == value else None
+        )
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and abs(int(value)) < EXACT_INTEGERS:
+        return float(value)
+    return None
+
+
+def _spell_each(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
+    texts: list[str | None] = []
+    for row, value in enumerate(values):
+        try:
+            texts.append(text_of(value))
+        except Fault as fault:
+            faults.add(row, fault.code, f"{name!r} {fault.reason}")
+            texts.append(None)
+    return pa.array(texts, pa.string())
+
+
+def as_text(column: pa.Array, name: str, faults: Faults) -> pa.Array:
+    """Each value as `text_of` spells it."""
+    kind = column.type
+    if kind == pa.string():
+        return column
+    if pa.types.is_dictionary(kind):
+        return as_text(column.dictionary_decode(), name, faults)
+    if kind == MIXED:
+        numbers, texts = column.flatten()
+        return pc.coalesce(texts, as_text(numbers, name, faults))
+    if pa.types.is_floating(kind):
+        values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        whole = (np.abs(values) < EXACT_INTEGERS) & (values == np.floor(values))
+        texts = pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole).cast(pa.string())
+        rest = ~whole & ~np.isnan(values)
+        return pc.replace_with_mask(texts, pa.array(rest), _spell_each(values[rest].tolist(), name, faults))
+    if pa.types.is_integer(kind) or kind in _CAST_TO_TEXT:
+        try:
+            return column.cast(pa.string())
+        except pa.ArrowInvalid:
+            pass  # bytes that are not UTF-8: find which
+    return _spell_each(python_values(column), name, faults)
+
+
+def python_values(column: pa.Array) -> list[Any]:
+    """Like `to_pylist`, which fails on times that Python cannot hold and needs pandas for nanoseconds."""
+    kind = column.type
+    if pa.types.is_timestamp(kind):
+        texts = np.datetime_as_string(column.to_numpy(zero_copy_only=False), timezone="UTC" if kind.tz else "naive")
+        return [None if text == "NaT" else text for text in texts.tolist()]
+    if pa.types.is_duration(kind):
+        return [None if count is None else f"{count} {kind.unit}" for count in column.cast(pa.int64()).to_pylist()]
+    if pa.types.is_date(kind) or pa.types.is_time(kind):
+        return column.cast(pa.string()).to_pylist()
+    if pa.types.is_struct(kind) and kind.num_fields:
+        names = [field.name for field in kind]
+        rows = zip(*map(python_values, column.flatten()), strict=True)
+        valid = column.is_valid().to_pylist()
+        return [dict(zip(names, row, strict=True)) if ok else None for row, ok in zip(rows, valid, strict=True)]
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):  # such a time, deeper inside
+        return [column[row : row + 1].to_string() for row in range(len(column))]
+
+
+def composed(texts: pa.Array) -> pa.Array:
+    """In Unicode's normal form C."""
+    encoded = texts.dictionary_encode()
+    distinct = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, pa.string()).take(encoded.indices)
+
+
+def present(column: pa.Array) -> Mask:
+    """Marks the values that are neither null nor empty text."""
+    if column.type == pa.string():
+        return to_mask(pc.greater(pc.binary_length(column), 0))
+    return to_mask(column.is_valid()) if column.null_count else np.ones(len(column), dtype=np.bool_)
+
+
+def to_mask(column: pa.Array) -> Mask:
+    return (column.fill_null(False) if column.null_count else column).to_numpy(zero_copy_only=False)
+
+
+def parse_distinct(
+    texts: pa.Array, parse: Callable[[str], Any], dtype: type, name: str, faults: Faults
+) -> tuple[NDArray[Any], Mask]:
+    """Parses each distinct text once. Returns the values, and which are missing: null, or parsed as None."""
+    encoded = texts.dictionary_encode()
+    distinct = encoded.dictionary.to_pylist()
+    codes = encoded.indices.fill_null(len(distinct)).to_numpy()
+    values: NDArray[Any] = np.zeros(len(distinct) + 1, dtype=dtype)
+    missing = np.zeros(len(distinct) + 1, dtype=np.bool_)
+    missing[-1] = True
+    refused: dict[int, tuple[str, str]] = {}
+    for code, text in enumerate(distinct):
+        try:
+            value = parse(text)
+        except Fault as fault:
+            refused[code] = (fault.code, f"{name!r} is {quote(text)}, {fault.reason}")
+            continue
+        if value is None:
+            missing[code] = True
+        else:
+            values[code] = value
+    if refused:
+        for row in np.flatnonzero(np.isin(codes, list(refused))):
+            faults.add(row, *refused[codes[row]])
+    return values[codes], missing[codes]

@@ -1,0 +1,73 @@
+"""The coordinates in which the solvers work: columns centred and scaled, without those that others explain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._regression.problem import Floats, Problem
+
+_DEPENDENT = 1e-7  # the share of a column's length that the earlier columns may leave unexplained
+_ROUNDING = 2.0**-48
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    problem: Problem
+    """In these coordinates."""
+    to_input: Floats
+    """The matrix that turns a solution into the intercept and the coefficients, in the input's units."""
+    ridge: Floats
+    """The penalty is Σ ridge × solution² / 2."""
+    redundant: NDArray[np.bool_]
+    """The features whose coefficient is set to 0."""
+
+
+def choose_basis(problem: Problem, l2: float) -> Basis:
+    """Medians do the centring and scaling, so that one huge row cannot round the others away."""
+    counts, features = problem.design[:, :1], problem.design[:, 1:]
+    typical = np.flatnonzero(counts)[:: len(problem) // 512 + 1]
+    centres = _middle(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])
+    centred = features - counts * centres
+    distances = np.abs(centred)
+    varying = distances > _ROUNDING * np.abs(features)
+    scales = _middle(distances[:: len(problem) // 512 + 1])
+    sparse = scales <= _ROUNDING * np.abs(centres)
+    if sparse.any():  # mostly one value: take the geometric mean of the other values' distances from it
+        logs = np.log(distances[:, sparse], out=np.zeros((len(problem), sparse.sum())), where=varying[:, sparse])
+        scales[sparse] = np.exp(logs.sum(axis=0) / np.maximum(varying[:, sparse].sum(axis=0), 1))
+
+    design = np.column_stack([counts, centred / scales])
+    kept = np.concatenate([[True], varying.any(axis=0)])
+    ridge = np.concatenate([[0.0], l2 / scales**2])
+    if not l2:  # a ridge shares a coefficient among dependent columns
+        kept[kept] = _independent(design[:, kept])
+    to_input = np.diag(np.concatenate([[1.0], 1 / scales]))
+    to_input[0, 1:] = -centres / scales
+    scaled = Problem(np.compress(kept, design, axis=1), problem.targets, problem.weights, problem.total)
+    return Basis(scaled, to_input[:, kept], ridge[kept], ~kept[1:])
+
+
+def _middle(values: Floats) -> Floats:
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
+def _independent(design: Floats) -> NDArray[np.bool_]:
+    """Which columns are not a combination of earlier ones."""
+    rows = design / np.sqrt(np.einsum("ij,ij->i", design, design) + 1e-100)[:, None]
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
+    limits = _DEPENDENT * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
+    if len(triangle) == len(limits) and (np.abs(triangle.diagonal()) > limits).all():
+        return np.ones(len(limits), np.bool_)
+    kept = np.zeros(len(limits), np.bool_)
+    axes, rank = np.zeros((len(limits), len(triangle))), 0
+    for at, column in enumerate(triangle.T):
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            column = column - (axes[:rank] @ column) @ axes[:rank]
+        if (length := np.sqrt(column @ column)) > limits[at]:
+            axes[rank], kept[at] = column / length, True
+            rank += 1
+    kept[0] = True
+    return kept

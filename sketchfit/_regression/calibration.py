@@ -1,0 +1,87 @@
+"""Adjusts a sample's weights so that it reproduces totals that are known better, and tells what error remains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchfit._regression.problem import Floats, gram, inverse
+
+LIMIT = 10.0
+"""No row comes to stand for more than this many times its share of the others."""
+PLAUSIBLE = 6.0
+"""The standard deviations of sampling error that are corrected. More is the work of rows unlike any in the sample."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows that were each drawn with a known probability, and totals over all rows of some functions of them."""
+
+    own: Floats
+    """The weight of each row for itself: 1, or less where it appears several times."""
+    chances: Floats
+    controls: Floats
+    """The functions' values, one row for each row."""
+    totals: Floats
+    noise: Floats
+    """The covariance of the totals' own errors."""
+    blur: Floats
+    """The variance of each row's own error, in units of an ordinary row's: 0 if its values are exact."""
+
+    @property
+    def others(self) -> Floats:
+        """The weight of each row for those that were not drawn."""
+        return self.own * (1 / self.chances - 1)
+
+
+def calibrate(sample: Sample) -> Floats:
+    """Weights near the inverse chances, in proportion to how uncertain each is: Deville and Särndal's logit method."""
+    others, reach = sample.others, 1 / sample.chances
+    axes = _standardise(gram(sample.controls, others * reach) + sample.noise)
+    controls, noise = sample.controls @ axes, axes.T @ sample.noise @ axes
+    gaps = np.clip((sample.totals - (sample.own * reach) @ sample.controls) @ axes, -PLAUSIBLE, PLAUSIBLE)
+    noise += 1e-4 * np.eye(len(gaps))  # a solution then exists whatever the gaps
+    aims = gaps + others @ controls
+    slope = LIMIT / (LIMIT - 1)
+
+    def dual(multipliers: Floats) -> tuple[float, Floats]:
+        odds = slope * reach * (controls @ multipliers) - np.log(LIMIT - 1)
+        integral = np.logaddexp(0, odds)
+        value = (LIMIT - 1) * (others / reach) @ integral + (noise @ multipliers / 2 - aims) @ multipliers
+        return value, np.exp(odds - integral)
+
+    multipliers = np.zeros(len(gaps))
+    value, shares = dual(multipliers)
+    for _ in range(20):
+        gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
+        step = -inverse(gram(controls, LIMIT * slope * others * reach * shares * (1 - shares)) + noise) @ gradient
+        if (promised := -gradient @ step) < 1e-4:
+            break
+        for length in 0.5 ** np.arange(20):
+            if (reached := dual(multipliers + length * step))[0] < value - 1e-4 * length * promised:
+                multipliers, (value, shares) = multipliers + length * step, reached
+                break
+    return sample.own + LIMIT * others * shares
+
+
+def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
+    """Of the error in `weights @ values`: what the controls leave unexplained, and what their totals bring in."""
+    spread = sample.others / sample.chances
+    axes = _standardise(gram(sample.controls, spread) + sample.noise)
+    controls = sample.controls @ axes
+    slopes = (controls * spread[:, None]).T @ values
+    # A row pulls the regression towards itself, so its residual understates its error, as in a jackknife.
+    leverages = np.minimum(spread * np.einsum("ij,ij->i", controls, controls), 0.9)
+    residuals = (values - controls @ slopes) / (1 - leverages)[:, None]
+    sampling = gram(residuals, weights**2 / sample.own * (1 - sample.chances))
+    blur = gram(values, weights**2 * sample.blur)
+    return sampling + blur + (axes @ slopes).T @ sample.noise @ (axes @ slopes)
+
+
+def _standardise(matrix: Floats) -> Floats:
+    """Axes along which this covariance is the identity. They are triangular, so no control upsets an earlier one."""
+    diagonal = matrix.diagonal()
+    scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
+    balanced = matrix * scales * scales[:, None] + 1e-9 * np.eye(len(matrix))
+    return np.linalg.inv(np.linalg.cholesky(balanced)).T * scales[:, None]

@@ -1,0 +1,80 @@
+"""What to fit, and how to read the sketch for it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sketchfit._base.errors import InputError
+
+__all__ = ["ESTIMATORS", "LOSSES", "FitOptions"]
+
+LOSSES = ("logistic", "l1", "quantile")
+ESTIMATORS = ("recover", "paper")
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient².
+
+    Args:
+        loss: "logistic"; "l1", the absolute error; or "quantile", the pinball loss.
+        quantile: For quantile loss, a number between 0 and 1.
+        variance_penalty: The paper's λ, for logistic loss.
+        l2: A ridge on the coefficients, in the input's own units. It spares the intercept.
+        estimator: "recover", or "paper" for the paper's Algorithm 1, to which the remaining options belong.
+        levels: How many hashed levels the solver gets, from level 0 down.
+        ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
+        random_shift: Fold level 0 to a size that the seed chooses.
+    """
+
+    loss: str = "logistic"
+    quantile: float | None = None
+    variance_penalty: float = 0.0
+    l2: float = 0.0
+    estimator: str = "recover"
+    levels: int = 1
+    ky_fan: float = 1.0
+    random_shift: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in (("loss", LOSSES), ("estimator", ESTIMATORS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        for name in ("quantile", "variance_penalty", "l2", "ky_fan"):
+            if (value := getattr(self, name)) is not None or name != "quantile":
+                if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+                    raise InputError(f"--{name} must be a finite number that is not negative, not {value!r}")
+                object.__setattr__(self, name, float(value))  # 0 and 0.0 must give the same snapshot
+        if self.loss == "quantile" and not 0 < (self.quantile or 0) < 1:
+            raise InputError("--loss quantile needs a --quantile between 0 and 1, such as 0.9")
+        if self.loss != "quantile" and self.quantile is not None:
+            raise InputError("--quantile needs --loss quantile")
+        if self.variance_penalty and not self.logistic:
+            raise InputError("--variance_penalty needs --loss logistic")
+        self._check_paper_options()
+
+    @property
+    def logistic(self) -> bool:
+        return self.loss == "logistic"
+
+    @property
+    def slopes(self) -> tuple[float, float]:
+        """For l1 and quantile loss, what a unit of residual costs above the fit and below it."""
+        return (1.0, 1.0) if self.quantile is None else (self.quantile, 1 - self.quantile)
+
+    def settings(self) -> dict[str, Any]:
+        """As JSON values, which `FitOptions(**settings)` takes back."""
+        return asdict(self)
+
+    def _check_paper_options(self) -> None:
+        if not isinstance(self.levels, int) or self.levels < 1:
+            raise InputError(f"--levels must be a whole number from 1, not {self.levels!r}")
+        if not 0 < self.ky_fan <= 1:
+            raise InputError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
+        if self.ky_fan < 1 and self.logistic:
+            raise InputError("--ky_fan needs --loss l1 or quantile")
+        if self.estimator != "paper" and (self.levels > 1 or self.ky_fan < 1 or self.random_shift):
+            raise InputError("--levels, --ky_fan and --random_shift need --estimator paper")

@@ -1,0 +1,96 @@
+"""Peels a sketch, and sorts what comes out into rows, buckets and signs of broken input."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._regression.problem import Floats, Problem
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.peeling import peel
+from sketchfit._sketch.shape import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One class, or all rows for l1 and quantile loss. Values are laid out as `Buckets.sums` has them."""
+
+    shape: Shape
+    label: int
+    sample: Floats
+    """The peeled rows."""
+    repeats: Floats
+    """How often each was inserted: 1, but for duplicates."""
+    sums: Floats
+    """The buckets that remain."""
+    counts: Floats
+    levels: NDArray[np.int64]
+    places: NDArray[np.int64]
+
+    @property
+    def hidden(self) -> float:
+        """How many rows the buckets hold."""
+        return float(self.counts.sum()) / self.shape.copies
+
+    @property
+    def complete(self) -> bool:
+        return not len(self.counts)
+
+    @property
+    def has_weight(self) -> bool:
+        return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
+
+    def problem(self, values: Floats, stands_for: Floats) -> Problem:
+        """From rows of this table, and the number of rows that each stands for."""
+        width = len(self.shape.features)
+        targets = np.full(len(values), float(self.label)) if self.shape.logistic else values[:, width]
+        weights = stands_for * np.maximum(values[:, -1], 0) if self.shape.weighted else stands_for
+        return Problem.of_rows(values[:, :width], targets, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    tables: list[Table]
+    duplicates: int
+    """Peeled ids that were inserted more than once."""
+    orphans: int
+    """Peeled ids, and buckets, with a correction but no row."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row came out."""
+        return all(table.complete for table in self.tables)
+
+    @property
+    def sampled(self) -> int:
+        return sum(len(table.sample) for table in self.tables)
+
+
+def read(buckets: Buckets) -> Readout:
+    shape, peeled = buckets.shape, peel(buckets)
+    sums, counts, labels = peeled.buckets.sums(), peeled.buckets.counts, buckets.tables
+    single, occupied = peeled.keys >= 0, counts > 0
+    orphans = 0
+    if (rowless := (single | peeled.left) & ~occupied).any():
+        rowless[rowless] = (counts[rowless] < 0) | _beyond_rounding(sums[rowless], sums[occupied], counts[occupied])
+        orphans = int((rowless & single).sum()) + math.ceil((rowless & ~single).sum() / shape.copies)
+    keys = np.sort(peeled.keys[single & occupied])  # an id can be in both classes
+    duplicates = int((counts[single] > 1).sum() + (keys[1:] == keys[:-1]).sum())
+
+    tables, sizes, levels, places = [], counts.astype(float), buckets.levels, buckets.places
+    for label in range(shape.tables):
+        ours = occupied & (labels == label)
+        rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & peeled.left)
+        sample = sums[rows] / sizes[rows, None]
+        tables.append(Table(shape, label, sample, sizes[rows], sums[left], sizes[left], levels[left], places[left]))
+    return Readout(tables, duplicates, orphans)
+
+
+def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Inserting 0.1, adding 0.2 and deleting 0.3 leaves a rounding error, which is no fault of the input."""
+    sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
+    return (np.abs(residues) - 1e-12 * sizes).max(axis=1) > 2.0 ** (6 - FRACTION_BITS)

@@ -1,0 +1,132 @@
+"""The default estimator. It has measurements behind it, and no proof.
+
+For each table:
+
+1. The peeled rows are a uniform sample. They say what an ordinary row looks like (`metric`).
+2. A bucket far beyond the noise of its ordinary rows holds a heavy row, which is read out of its copies (`heavy`).
+3. The larger a row, the more levels show it. Each row is weighted by one over the chance that a row of its size is
+   sampled or shown, which makes the rows an importance sample.
+4. The buckets also know the exact sum of all rows, and estimate their second moments from far more terms than the
+   sample has. The weights are adjusted to agree with both (`calibration`).
+
+Of the second moments, only those along the fitted direction enter the loss's gradient, so a first fit chooses them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchfit._regression.calibration import Sample, calibrate
+from sketchfit._regression.estimate import Estimate, Part
+from sketchfit._regression.heavy import THRESHOLD, energy, extract, visibility
+from sketchfit._regression.metric import Metric, measure
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Floats
+from sketchfit._regression.readout import Readout, Table
+from sketchfit._regression.solve import solve
+
+_ENOUGH_BUCKETS = 30  # for a median, or for each second moment
+
+
+def recover(readout: Readout, options: FitOptions) -> Estimate:
+    whole = [Part(table.problem(table.sample, table.repeats)) for table in readout.tables if table.complete]
+    readings = [_read(table) for table in readout.tables if not table.complete]
+    first = Estimate(whole + [reading.part(reading.sample) for reading in readings])
+    if not readings or not len(first.problem):
+        return first
+    coefficients = solve(first.problem, options, rough=True).parameters[1:]
+    return Estimate(whole + [reading.part(reading.with_moments(coefficients)) for reading in readings])
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    table: Table
+    metric: Metric
+    values: Floats
+    """The sampled rows, then the heavy ones."""
+    sample: Sample
+    """Its controls are 1 and the rows in the metric's coordinates."""
+    buckets: Floats
+    ceiling: float
+    """The energy from which every level shows a row."""
+
+    def part(self, sample: Sample) -> Part:
+        weights = calibrate(sample)
+        return Part(self.table.problem(self.values, weights), sample, weights)
+
+    def with_moments(self, coefficients: Floats) -> Sample:
+        """Adds the controls row × prediction (or residual), and row × weight, for the rows below the ceiling."""
+        table, sample, shape = self.table, self.sample, self.table.shape
+        fitted = np.concatenate([coefficients, [] if shape.logistic else [-1.0], [0.0] * shape.weighted])
+        directions = self.metric.to_input @ np.column_stack([fitted, np.eye(len(fitted))[-1]][: 1 + shape.weighted])
+        below = energy(self.buckets) < self.ceiling
+        if min(below.sum(), table.hidden) < _ENOUGH_BUCKETS * directions.size**0.5 + directions.size:
+            return sample
+
+        def products(rows: Floats, scales: Floats) -> Floats:
+            seen = np.compress(self.metric.seen, rows, axis=1)
+            return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
+
+        rows = sample.controls[:, 1:]
+        controls = products(rows, (energy(rows) < self.ceiling).astype(float))
+        # A sum of c rows has c times the moments of one, and more where rows are repeated.
+        terms = products(self.buckets[below], table.repeats.sum() / energy(table.repeats[None]) / table.counts[below])
+        mean, peeled = terms.mean(axis=0), len(table.sample)
+        terms -= mean
+        known = len(sample.totals)
+        noise = np.zeros((known + len(mean),) * 2)
+        noise[:known, :known] = sample.noise
+        # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
+        noise[known:, known:] = terms.T @ terms * (table.hidden / len(terms)) ** 2 * (1 + shape.copies) / 2
+        totals = np.concatenate([sample.totals, table.repeats @ controls[:peeled] + table.hidden * mean])
+        return replace(sample, controls=np.hstack([sample.controls, controls]), totals=totals, noise=noise)
+
+
+def _read(table: Table) -> _Reading:
+    counts, copies = table.counts, table.shape.copies
+    metric, buckets = _centre(table, measure(table))
+    sampled = metric.whiten(table.sample, np.ones(len(table.sample)))
+    energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
+    shown = np.zeros(len(counts))
+    found, sources, noises, held = [], [], [], []
+    for level in np.unique(table.levels):
+        ours = np.flatnonzero(table.levels == level)
+        unit = max(np.median(noisy[ours]) if len(ours) >= _ENOUGH_BUCKETS else 0, metric.rank)
+        noises.append(unit * counts[ours].mean())
+        held.append(counts[ours].sum() / copies)
+        energies[ours] -= unit * counts[ours]
+        shown[ours] = visibility(energies[ours], noises[-1])
+        blocks = table.places[ours] // table.shape.block
+        rows, origins = extract(buckets[ours], blocks, np.flatnonzero(shown[ours]), noises[-1], metric)
+        found.append(rows)
+        sources.append(ours[origins])
+    heavy, source = np.concatenate(found), np.concatenate(sources)
+
+    peeled = table.repeats.sum()
+    sizes = np.concatenate([energy(sampled), energies[source]])
+    chances = np.minimum((peeled + visibility(sizes[:, None], np.array(noises)) @ held) / (peeled + table.hidden), 1)
+    own = np.concatenate([table.repeats, shown[source] / copies])
+    rows = np.vstack([sampled, heavy])
+    # The ordinary rows that share a bucket with a heavy one are taken to be like those in the other buckets.
+    light = 1 - shown
+    total = own @ rows + light @ buckets * table.hidden / max(float(light @ counts), 1)
+    noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
+    noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
+    blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
+    controls = np.column_stack([np.ones(len(rows)), rows])
+    sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blur)
+    values = np.vstack([table.sample, metric.centre + heavy @ metric.to_input])
+    return _Reading(table, metric, values, sample, buckets, (1 + THRESHOLD) * max(noises))
+
+
+def _centre(table: Table, metric: Metric) -> tuple[Metric, Floats]:
+    """Moves the centre to the mean of the quiet buckets. The sample's own error would grow with a bucket's count."""
+    buckets = metric.whiten(table.sums, table.counts)
+    if len(buckets) < _ENOUGH_BUCKETS:
+        return metric, buckets
+    noisy = metric.seen_energy(buckets) / table.counts
+    quiet = noisy <= (1 + THRESHOLD) * np.median(noisy)
+    shift = quiet @ buckets / (quiet @ table.counts) * metric.seen
+    return replace(metric, centre=metric.centre + shift @ metric.to_input), buckets - table.counts[:, None] * shift

@@ -1,0 +1,70 @@
+"""Solves a problem for any of the losses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._regression import logistic, quantile
+from sketchfit._regression.basis import Basis, choose_basis
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Floats, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    basis: Basis
+    solution: Floats
+    """In the basis."""
+    settled: bool
+    flat: NDArray[np.bool_]
+    """The parameters, in the basis, that separation leaves without a finite best value."""
+
+    @property
+    def parameters(self) -> Floats:
+        """The intercept, then the coefficients."""
+        return self.basis.to_input @ self.solution
+
+    @cached_property
+    def predictions(self) -> Floats:
+        """For the problem's rows: log-odds, or the target."""
+        return self.basis.problem.design @ self.solution
+
+
+def solve(
+    problem: Problem,
+    options: FitOptions,
+    *,
+    rough: bool = False,
+    complete: bool = True,
+    levels: NDArray[np.int64] | None = None,
+) -> Fit:
+    """`complete` says that the rows are all there is, and `rough` that a few digits will do.
+
+    `levels` gives each row's hashed level, for the Ky-Fan cut; a negative one is never cut.
+    """
+    basis = choose_basis(problem, options.l2)
+    flat = np.zeros(len(basis.ridge), np.bool_)
+    if options.logistic:
+        objective = logistic.Objective.of(basis.problem, options.variance_penalty, basis.ridge)
+        solution, settled = logistic.minimise(objective, 1e-4 if rough else 1e-13)
+        if not rough and (flat := logistic.flat_directions(objective, solution)).any():
+            # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
+            ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, np.inf)
+            solution = logistic.rein_in(objective, solution, flat, ridge, slack)
+        return Fit(basis, solution, settled, flat)
+    cuts = []
+    if levels is not None and options.ky_fan < 1:
+        cuts = [(levels == level, options.ky_fan) for level in np.unique(levels[levels >= 0])]
+    return Fit(
+        basis, *quantile.minimise(basis.problem, options.slopes, basis.ridge, 1e-3 if rough else 1e-10, cuts), flat
+    )
+
+
+def row_losses(predictions: Floats, targets: Floats, options: FitOptions) -> Floats:
+    if options.logistic:
+        return logistic.row_losses(np.where(targets > 0, -predictions, predictions))
+    return quantile.row_losses(targets - predictions, options.slopes)

@@ -1,0 +1,103 @@
+"""Two errors of a fit, each as one standard deviation of every parameter.
+
+The statistical error is how a fit on all rows would vary over new draws of the data. The sketch's error is how this fit
+varies, over seeds, around the fit on all rows. Both are H⁻¹ V H⁻¹, for the Hessian H and the gradient's covariance V.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from sketchfit._regression import logistic
+from sketchfit._regression.estimate import ROW, Estimate
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Floats, gram, inverse, weighted_quantile
+from sketchfit._regression.solve import Fit
+
+_NORMAL = NormalDist()
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """NaN where an error cannot be told."""
+
+    statistical: Floats
+    sketching: Floats
+
+
+def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    return (_logistic if options.logistic else _quantile)(fit, estimate, options, complete)
+
+
+def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    problem, real = fit.basis.problem, estimate.levels == ROW
+    objective = logistic.Objective.of(problem, options.variance_penalty, fit.basis.ridge)
+    slopes, hessian = objective.derivatives(fit.solution)
+    rows, shares = objective.rows[real], objective.shares[real]
+    influences = objective.rows * slopes[:, None]
+    if options.variance_penalty:  # no likelihood any more, and each row also acts through the mean loss
+        margins = objective.rows @ fit.solution
+        pull = (objective.shares * logistic.sigmoid(margins)[0]) @ objective.rows
+        influences -= options.variance_penalty * np.outer(logistic.row_losses(margins), pull)
+        information = gram(influences[real] - shares @ influences[real], shares)
+    elif complete and not options.l2:
+        information = hessian
+    else:
+        information = gram(rows, shares * logistic.sigmoid(fit.predictions[real])[1])
+    statistical = _sandwich(fit, hessian, information / problem.total)
+    unbounded = (fit.basis.to_input[:, fit.flat] != 0).any(axis=1)
+    statistical[unbounded] = np.nan
+    sketching = np.zeros(len(statistical))
+    if not complete:
+        sketching = _sandwich(fit, hessian, estimate.covariance(influences) / problem.total**2)
+        sketching[unbounded] = np.nan
+    return Errors(statistical, sketching)
+
+
+def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    problem, (above, below) = fit.basis.problem, options.slopes
+    real, size = estimate.levels == ROW, len(fit.parameters)
+    residuals, shares = problem.targets - fit.predictions, problem.weights / problem.total
+    slopes = np.where(residuals > 0, above, -below)
+    weights = problem.weights[real]
+    draws = min(problem.total, weights.sum() ** 2 / (weights @ weights))
+    width = _bandwidth(residuals[real], problem.targets[real], weights, above / (above + below), draws)
+    if not width > 0 or draws <= len(fit.solution):
+        return Errors(np.full(size, np.nan), np.full(size, 0.0 if complete else np.nan))
+    # The Epanechnikov kernel, times the jump in the loss's slope.
+    bends = (above + below) * 0.75 * np.maximum(1 - (residuals / width) ** 2, 0) / width
+    design, ridge = problem.design[real], np.diag(fit.basis.ridge)
+    pooled = gram(design, shares[real]) * (shares[real] @ bends[real])
+    statistical = _sandwich(fit, pooled + ridge, gram(design, shares[real] * slopes[real] ** 2) / problem.total)
+    if complete:
+        return Errors(statistical, np.zeros(size))
+    # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
+    local = 0.75 * gram(problem.design, shares * bends) + 0.25 * pooled
+    spread = estimate.covariance(problem.design * slopes[:, None]) / problem.total**2
+    return Errors(statistical, _sandwich(fit, local + ridge, spread))
+
+
+def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
+    """By Hall and Sheather's rule. It is 0 where half of the residuals are all but tied, and so have no density."""
+    point = _NORMAL.inv_cdf(quantile)
+    reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
+    reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
+    lower, upper = weighted_quantile(residuals, weights, np.array([0.25, 0.75]))
+    shares = weights / weights.sum()
+    deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
+    tail = weighted_quantile(np.abs(residuals), weights, 0.95)
+    if upper - lower <= max(0.02 * tail, 1e-9 * np.median(np.abs(targets - targets[0]))) or not deviation:
+        return 0.0
+    return min(deviation, (upper - lower) / 1.34) * (
+        _NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach)
+    )
+
+
+def _sandwich(fit: Fit, hessian: Floats, spread: Floats) -> Floats:
+    bread = fit.basis.to_input @ inverse(hessian)
+    errors = np.sqrt(np.einsum("ij,ij->i", bread @ spread, bread))
+    errors[1:][fit.basis.redundant] = np.nan
+    return errors

@@ -1,0 +1,47 @@
+"""A sketch's contents in the one form that equal sketches share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._sketch.fixed_point import to_floats
+from sketchfit._sketch.shape import COUNT, VALUES, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Buckets:
+    """The buckets that are not zero, by ascending address, with fingerprints reduced modulo the prime."""
+
+    shape: Shape
+    addresses: NDArray[np.int64]
+    """`(level * tables + table) * buckets + bucket`."""
+    cells: NDArray[np.int64]
+    """Of shape (buckets, 2, columns): each bucket's low words, then its high words."""
+
+    def __len__(self) -> int:
+        return len(self.addresses)
+
+    @property
+    def levels(self) -> NDArray[np.int64]:
+        return self.addresses // (self.shape.buckets * self.shape.tables)
+
+    @property
+    def tables(self) -> NDArray[np.int64]:
+        """For logistic loss, the class."""
+        return self.addresses // self.shape.buckets % self.shape.tables
+
+    @property
+    def places(self) -> NDArray[np.int64]:
+        """Each bucket's number within its level."""
+        return self.addresses % self.shape.buckets
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        return self.cells[:, 0, COUNT]
+
+    def sums(self) -> NDArray[np.float64]:
+        """Of the features, then the l1 target and the weight where the shape has them."""
+        return to_floats(self.cells[:, 0, VALUES:], self.cells[:, 1, VALUES:])

@@ -1,0 +1,80 @@
+"""Turns a row of floats into fixed point, eight columns at a time, and sums its checksum on the way.
+
+For one value, with `lower` and `upper` the halves of the checksum:
+
+    whole = rint(value)
+    part = int(rint((value - whole) * 2**52))
+    floor = int(whole) + (part >> 52)
+    low, high = floor << 52 | part & (2**52 - 1), floor >> 12
+    folded = (low & PRIME) + (unsigned low >> 61) + 8 * high
+    lower += multiplier * (folded & 0xFFFFFFFF)
+    upper += multiplier * (folded >> 32)
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import boolean, float64, int64, types
+from numba.core import cgutils
+
+from sketchfit._base.jit import intrinsic
+from sketchfit._sketch.fixed_point import FRACTION_BITS, MAX_MAGNITUDE
+from sketchfit._sketch.lanes import LANES
+from sketchfit._sketch.words import PRIME
+
+_WORD = ir.IntType(64)
+_WORDS, _FLOATS = ir.VectorType(_WORD, LANES), ir.VectorType(ir.DoubleType(), LANES)
+
+
+@intrinsic
+def convert(_: Any, values: Any, sign: Any, multipliers: Any, low: Any, high: Any) -> Any:
+    """Fills `low` and `high` with `values * sign`. Returns `lower`, `upper`, and whether every value was in range."""
+
+    def build(context: Any, code: Any, signature: Any, arguments: Any) -> Any:
+        arrays = [context.make_array(signature.args[at])(context, code, arguments[at]) for at in (0, 2, 3, 4)]
+        signs = code.insert_element(_FLOATS(None), arguments[1], _WORD(0))
+        signs = code.shuffle_vector(signs, signs, ir.VectorType(ir.IntType(32), LANES)(None))
+        totals = [cgutils.alloca_once_value(code, _WORDS(None)) for _ in range(3)]
+        with cgutils.for_range_slice(code, _WORD(0), arrays[0].nitems, _WORD(LANES)) as (lane, _):
+            value_at, multiplier_at, *halves_at = (
+                code.bitcast(code.gep(array.data, [lane]), kind.as_pointer())
+                for array, kind in zip(arrays, (_FLOATS, _WORDS, _WORDS, _WORDS), strict=True)
+            )
+            value, multiplier = code.fmul(code.load(value_at, align=8), signs), code.load(multiplier_at, align=8)
+            outside = code.fcmp_unordered(">", _call(code, "fabs", value), _all(MAX_MAGNITUDE))
+            halves = _fixed_point(code, code.select(outside, _all(0.0), value))
+            for half, pointer in zip(halves, halves_at, strict=True):
+                code.store(half, pointer, align=8)
+            terms = [code.mul(multiplier, half) for half in _folded(code, *halves)] + [code.zext(outside, _WORDS)]
+            for total, term in zip(totals, terms, strict=True):
+                code.store(code.add(code.load(total), term), total)
+        lower, upper, faults = (_call(code, "vector.reduce.add", code.load(total)) for total in totals)
+        return context.make_tuple(code, signature.return_type, [lower, upper, code.icmp_signed("==", faults, _WORD(0))])
+
+    return types.Tuple((int64, int64, boolean))(values, float64, multipliers, low, high), build
+
+
+def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
+    whole = _call(code, "rint", value)
+    part = code.fptosi(_call(code, "rint", code.fmul(code.fsub(value, whole), _all(2.0**FRACTION_BITS))), _WORDS)
+    floor = code.add(code.fptosi(whole, _WORDS), code.ashr(part, _all(FRACTION_BITS)))
+    low = code.or_(code.shl(floor, _all(FRACTION_BITS)), code.and_(part, _all(2**FRACTION_BITS - 1)))
+    return low, code.ashr(floor, _all(64 - FRACTION_BITS))
+
+
+def _folded(code: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    folded = code.add(code.add(code.and_(low, _all(PRIME)), code.lshr(low, _all(61))), code.shl(high, _all(3)))
+    return code.and_(folded, _all(0xFFFFFFFF)), code.ashr(folded, _all(32))
+
+
+def _all(number: float) -> Any:
+    return (_FLOATS if isinstance(number, float) else _WORDS)([number] * LANES)
+
+
+def _call(code: Any, name: str, vector: Any) -> Any:
+    """One of LLVM's functions from floats to floats, or from words to a word."""
+    result, suffix = (_FLOATS, "f64") if vector.type == _FLOATS else (_WORD, "i64")
+    kind = ir.FunctionType(result, [vector.type])
+    return code.call(cgutils.get_or_insert_function(code.module, kind, f"llvm.{name}.v{LANES}{suffix}"), [vector])

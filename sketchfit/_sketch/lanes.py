@@ -1,0 +1,82 @@
+"""128-bit additions, eight at a time. The compiler does not vectorise loops as short as one row, so this spells it out.
+
+A block of cells has the shape (slots, 2, width): each slot's low words, then its high words. The width is a multiple
+of LANES. On a processor with narrower registers, LLVM splits the vectors.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import int64, void
+from numba.core import cgutils
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, intrinsic
+
+LANES = 8
+
+Words = NDArray[np.int64]
+
+
+def padded(columns: int) -> int:
+    return -(-columns // LANES) * LANES
+
+
+def zero_words(*shape: int) -> Words:
+    """Aligned, so that no vector straddles two cache lines."""
+    size = math.prod(shape)
+    words = np.zeros(size + LANES, np.int64)
+    start = -words.ctypes.data // 8 % LANES
+    return words[start : start + size].reshape(shape)
+
+
+@intrinsic
+def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.IntType(64), LANES)
+
+        def halves(position: int) -> list[Any]:
+            array = context.make_array(signature.args[position])(context, builder, arguments[position])
+            low = builder.gep(array.data, [arguments[position + 1]])
+            return [builder.bitcast(word, vector.as_pointer()) for word in (low, builder.gep(low, [arguments[4]]))]
+
+        sums = halves(0)
+        low, high, other_low, other_high = (builder.load(pointer, align=8) for pointer in sums + halves(2))
+        low = builder.add(low, other_low)
+        carry = builder.zext(builder.icmp_unsigned("<", low, other_low), vector)
+        builder.store(low, sums[0], align=8)
+        builder.store(builder.add(builder.add(high, other_high), carry), sums[1], align=8)
+
+    return void(target, int64, source, int64, int64), build
+
+
+@intrinsic
+def prefetch(_: Any, words: Any, at: Any) -> Any:
+    """A hint to load the cache line of this word. It may lie beyond the array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(builder.gep(array.data, [arguments[1]]), byte), *map(number, (0, 2, 1))])
+
+    return void(words, int64), build
+
+
+@helper
+def prefetch_cell(cells: Words, slot: int) -> None:
+    size = 2 * cells.shape[2]
+    for lane in range(0, size, LANES):
+        prefetch(cells, slot * size + lane)
+
+
+@helper
+def add_cell(cells: Words, slot: int, source: Words, at: int) -> None:
+    width = cells.shape[2]
+    for lane in range(0, width, LANES):
+        _add_lanes(cells, slot * 2 * width + lane, source, at * 2 * width + lane, width)

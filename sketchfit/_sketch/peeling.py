@@ -1,0 +1,82 @@
+"""Takes out of a sketch every row that is alone in a bucket, which may leave others alone in theirs.
+
+With v a row's checksum and k its key, a bucket knows Σv (from its sums), Σvk and Σvk². Modulo the prime,
+(Σvk)² = Σv · Σvk² holds when there is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.lanes import Words
+from sketchfit._sketch.placement import Layout, bucket_of, layout_of
+from sketchfit._sketch.shape import KEY_SUM, SQUARE_SUM
+from sketchfit._sketch.slots import add_signed
+from sketchfit._sketch.words import fold, halves_residue, invert, multiply, wide_residue
+
+
+@dataclass(frozen=True, eq=False)
+class Peeled:
+    """Which rows come out depends on their ids alone, so they are a uniform sample of their table."""
+
+    buckets: Buckets
+    """Each peeled row stays in the bucket where it was found, and is taken out of its others."""
+    keys: NDArray[np.int64]
+    """Where it is not -1, the bucket holds the net of all changes to this key. Its count need not be 1."""
+    left: NDArray[np.bool_]
+    """The buckets that still hold several rows."""
+
+
+def peel(buckets: Buckets) -> Peeled:
+    shape = buckets.shape
+    cells = np.array(buckets.cells, np.int64)
+    keys = np.full(len(buckets), -1)
+    emptied = np.zeros(len(buckets), np.bool_)
+    pending = np.arange(len(buckets) * (shape.copies + 1))
+    _peel(read_only(buckets.addresses, np.int64), cells, layout_of(shape), pending, keys, emptied)
+    return Peeled(Buckets(shape, buckets.addresses, cells), keys, (keys < 0) & ~emptied)
+
+
+@kernel
+def _peel(
+    addresses: Words, cells: Words, layout: Layout, pending: Words, keys: Words, emptied: NDArray[np.bool_]
+) -> None:
+    waiting = len(addresses)
+    while waiting:
+        waiting -= 1
+        slot = pending[waiting]
+        if keys[slot] >= 0:
+            continue
+        total = _checksum(cells, slot, layout.multipliers)
+        key_sum = wide_residue(cells[slot, 0, KEY_SUM], cells[slot, 1, KEY_SUM])
+        square_sum = wide_residue(cells[slot, 0, SQUARE_SUM], cells[slot, 1, SQUARE_SUM])
+        emptied[slot] = total == key_sum == square_sum == 0
+        if total == 0 or multiply(key_sum, key_sum) != multiply(total, square_sum):
+            continue
+        keys[slot] = key = multiply(key_sum, invert(total))
+        first = addresses[slot] - addresses[slot] % layout.buckets
+        for copy in range(layout.copies):
+            address = first + bucket_of(key, copy, layout.block)
+            other, end = 0, len(addresses) - 1
+            while other < end:
+                middle = (other + end) // 2
+                other, end = (middle + 1, end) if addresses[middle] < address else (other, middle)
+            if other != slot and addresses[other] == address:
+                add_signed(cells, other, cells, slot, -1)
+                pending[waiting] = other
+                waiting += 1
+
+
+@helper
+def _checksum(cells: Words, slot: int, multipliers: Words) -> int:
+    lower = upper = 0
+    for column in range(cells.shape[2]):
+        folded = fold(cells[slot, 0, column], cells[slot, 1, column])
+        lower += multipliers[column] * (folded & 0xFFFFFFFF)
+        upper += multipliers[column] * (folded >> 32)
+    return halves_residue(lower, upper)

@@ -1,0 +1,61 @@
+"""Where a row goes: every choice is a hash of its id and the seed."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.lanes import padded
+from sketchfit._sketch.shape import COUNT, VALUES, Shape
+from sketchfit._sketch.words import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
+
+MULTIPLIER_BITS = 18  # times 32 bits of a value, times the most columns, stays within a word
+
+
+class Layout(NamedTuple):
+    """A shape, as the kernels take it."""
+
+    salt: int
+    tables: int
+    buckets: int
+    copies: int
+    block: int
+    limits: NDArray[np.int64]
+    """A row lies deeper than level h if its key is below `limits[h]`."""
+    multipliers: NDArray[np.int64]
+    """For each padded column. A row's checksum is the sum of its columns times these, modulo the prime."""
+
+
+@lru_cache(maxsize=64)
+def layout_of(shape: Shape) -> Layout:
+    salt = int(hash_ids(np.array([shape.seed])).view(np.int64)[0])
+    limits = np.array([PRIME // shape.level_ratio ** (level + 1) for level in range(64)], np.int64)
+    hashes = hash_ids(np.arange(padded(shape.columns)) ^ salt)
+    multipliers = (hashes >> np.uint64(64 - MULTIPLIER_BITS)).astype(np.int64) | 1
+    multipliers[COUNT + 1 : VALUES] = 0
+    return Layout(salt, shape.tables, shape.buckets, shape.copies, shape.block, limits, multipliers)
+
+
+@helper
+def key_of(hashed_id: int, salt: int) -> int:
+    """A residue modulo the prime, from which the row's level and buckets follow."""
+    return min(shift_right(mix(hashed_id ^ salt), 3), PRIME - 1)
+
+
+@helper
+def level_of(key: int, limits: NDArray[np.int64]) -> int:
+    level = (key < limits[0]) + (key < limits[1]) + (key < limits[2])  # spares most rows an unpredictable branch
+    while key < limits[level]:
+        level += 1
+    return level
+
+
+@helper
+def bucket_of(key: int, copy: int, block: int) -> int:
+    """The same on every level and in every table, so that those can be added up."""
+    return copy * block + (shift_right(mix(key ^ wrapping_multiply(copy + 1, GOLDEN)), 32) * block >> 32)

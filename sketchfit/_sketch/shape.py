@@ -1,0 +1,140 @@
+"""What two sketches must share in order to be added."""
+
+from __future__ import annotations
+
+import json
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from sketchfit._base.errors import InputError
+
+__all__ = ["Shape", "default_buckets"]
+
+# A bucket's columns: its row count, two fingerprints, then the sums of the features, the l1 target and the weight.
+COUNT, KEY_SUM, SQUARE_SUM, VALUES = range(4)
+
+MAX_BUCKETS = 2**22
+MAX_COPIES = 16
+MAX_LEVEL_RATIO = 2**16
+MAX_FEATURES = 4000
+
+
+def default_buckets(features: int, logistic: bool) -> int:
+    """The error grows with features over sampled rows. Logistic loss has two tables, so each gets half."""
+    return 512 * min(max(8, 4 + math.ceil(features / 8)), 32) // (2 if logistic else 1)
+
+
+@dataclass(frozen=True, init=False)
+class Shape:
+    """A sketch's columns, size and seed.
+
+    Args:
+        features: The features' names, in order.
+        logistic: Keep one table for each class. Otherwise there is one table, with a column for the target.
+        weighted: Keep a column for the rows' weights.
+        buckets: The buckets in each level of each table. The default grows with the number of features.
+        copies: The number of buckets to which a row is added.
+        level_ratio: Each level gets this many times fewer rows than the one before it.
+        seed: Decides where each row goes.
+        encoding: JSON text that tells how the features were made from the input. It is only carried and compared.
+    """
+
+    features: tuple[str, ...]
+    _: KW_ONLY
+    logistic: bool
+    weighted: bool
+    buckets: int
+    copies: int
+    level_ratio: int
+    seed: int
+    encoding: str
+
+    def __init__(
+        self,
+        features: Sequence[str],
+        *,
+        logistic: bool = True,
+        weighted: bool = False,
+        buckets: int | None = None,
+        copies: int = 3,
+        level_ratio: int = 4,
+        seed: int = 0,
+        encoding: str = "",
+    ) -> None:
+        if isinstance(features, str) or not all(isinstance(name, str) for name in features):
+            raise InputError("a sketch's features must be a list of names")
+        if not 1 <= len(features) <= MAX_FEATURES or len(set(features)) < len(features):
+            raise InputError(f"a sketch needs from 1 to {MAX_FEATURES} features, each with a name of its own")
+        copies = _whole("copies", copies, 1, MAX_COPIES)
+        buckets = default_buckets(len(features), logistic) if buckets is None else buckets
+        vars(self).update(
+            features=tuple(map(str, features)),
+            logistic=bool(logistic),
+            weighted=bool(weighted),
+            buckets=_whole("buckets", buckets, 2 * copies, MAX_BUCKETS),
+            copies=copies,
+            level_ratio=_whole("level_ratio", level_ratio, 2, MAX_LEVEL_RATIO),
+            seed=_whole("seed", seed, -(2**63), 2**63 - 1),
+            encoding=encoding,
+        )
+
+    @property
+    def tables(self) -> int:
+        return 2 if self.logistic else 1
+
+    @property
+    def block(self) -> int:
+        """A level is cut into one block of this many buckets for each copy."""
+        return self.buckets // self.copies
+
+    @property
+    def columns(self) -> int:
+        return VALUES + len(self.features) + (not self.logistic) + self.weighted
+
+    @property
+    def bucket_bytes(self) -> int:
+        """Two words for each column, and one for the address."""
+        return 16 * self.columns + 8
+
+    def level_share(self, level: int) -> float:
+        """The probability that a row belongs to this level."""
+        return (self.level_ratio - 1) / self.level_ratio ** (level + 1)
+
+    def expected_buckets(self, rows: float) -> int:
+        """How many buckets this many rows touch, at most: that is, if the classes are of equal size."""
+        touched, level = 0.0, 0
+        while (held := rows / self.tables * self.level_share(level)) > 0.01:
+            touched -= self.block * math.expm1(held * math.log1p(-1 / self.block))
+            level += 1
+        return round(touched * self.copies * self.tables)
+
+    def expected_bytes(self, rows: float) -> int:
+        return self.expected_buckets(rows) * self.bucket_bytes
+
+    def settings(self) -> dict[str, Any]:
+        """As JSON values, which `Shape(**settings)` takes back."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"features": list(self.features)}
+
+    @cached_property
+    def canonical(self) -> bytes:
+        """The settings as the text that digests and stored sketches hold."""
+        return json.dumps(self.settings(), sort_keys=True, separators=(",", ":")).encode()
+
+    def require_same(self, other: Shape) -> None:
+        if self is not other and self != other:
+            ours, theirs = self.settings(), other.settings()
+            names = [name for name in ours if ours[name] != theirs[name]]
+            if "features" in names and "encoding" in names:  # the encoding repeats the features
+                names.remove("encoding")
+            differences = "; ".join(f"{name} {ours[name]} against {theirs[name]}" for name in names)
+            raise InputError(f"these sketches cannot be combined, because they differ in {differences}")
+
+
+def _whole(name: str, value: int, least: int, most: int) -> int:
+    if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
+        raise InputError(f"--{name} must be a whole number from {least} to {most}, not {value!r}")
+    return operator.index(value)

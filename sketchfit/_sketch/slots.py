@@ -1,0 +1,103 @@
+"""The touched buckets of a sketch, in memory.
+
+A bucket's address is `(level * tables + table) * buckets + bucket`. It gets a slot in `cells` when it is first touched,
+and `index` is the hash table from address to slot.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.lanes import Words, padded, zero_words
+from sketchfit._sketch.shape import COUNT, VALUES, Shape
+from sketchfit._sketch.words import wide_residue, wrapping_add
+
+_FREE = -1
+_PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would have to walk
+
+
+class Slots:
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self.used = 0
+        self.index = np.full(1, _FREE)
+        self.addresses = np.empty(0, np.int64)
+        self.cells = np.empty((0, 2, padded(shape.columns)), np.int64)
+
+    def reserve(self, slots: int) -> None:
+        """Makes room. The system gives no memory to the cells that stay unused."""
+        if slots <= len(self.addresses):
+            return
+        slots = max(slots, len(self.addresses) * 3 // 2)
+        addresses, cells = self.addresses[: self.used], self.cells[: self.used]
+        self.index = np.full(2 ** (slots * 3 // 2).bit_length(), _FREE)
+        self.addresses = np.empty(slots, np.int64)
+        self.cells = zero_words(slots, *cells.shape[1:])
+        self.used = 0
+        if len(addresses):
+            self.add(addresses, cells, 1)
+
+    def add(self, addresses: Words, cells: Words, sign: int) -> None:
+        """The cells may be padded or not."""
+        self.reserve(self.used + len(addresses))
+        addresses, cells = read_only(addresses, np.int64), read_only(cells, np.int64)
+        self.used = _add(self.index, self.addresses, self.cells, self.used, addresses, cells, sign)
+
+    def export(self) -> Buckets:
+        order = np.argsort(self.addresses[: self.used])
+        cells = np.empty((self.used, 2, self.shape.columns), np.int64)
+        kept = _export(self.cells, order, cells)
+        return Buckets(self.shape, self.addresses[order[:kept]], cells[:kept])
+
+
+@helper
+def claim(index: Words, addresses: Words, used: int, address: int) -> int:
+    """The slot of an address, which is `used` if it had none. An entry of the index is `address << 32 | slot`."""
+    mask = len(index) - 1
+    at = address & mask
+    while index[at] >> 32 != address:
+        if index[at] == _FREE:
+            index[at] = address << 32 | used
+            addresses[used] = address
+            return used
+        at = (at + _PROBE_STEP) & mask
+    return index[at] & 0xFFFFFFFF
+
+
+@helper
+def add_signed(cells: Words, slot: int, source: Words, at: int, sign: int) -> None:
+    flip = sign >> 1  # -x is ~x + 1
+    for column in range(source.shape[2]):
+        before, low = cells[slot, 0, column], source[at, 0, column] ^ flip
+        after = wrapping_add(wrapping_add(before, low), -flip)
+        carry = ((before & low) | ((before | low) & ~after)) < 0
+        high = wrapping_add(source[at, 1, column] ^ flip, carry)
+        cells[slot, 0, column], cells[slot, 1, column] = after, wrapping_add(cells[slot, 1, column], high)
+
+
+@kernel
+def _add(index: Words, addresses: Words, cells: Words, used: int, others: Words, source: Words, sign: int) -> int:
+    for at in range(len(others)):
+        slot = claim(index, addresses, used, others[at])
+        used = max(used, slot + 1)
+        add_signed(cells, slot, source, at, sign)
+    return used
+
+
+@kernel
+def _export(cells: Words, order: Words, out: Words) -> int:
+    """Copies the cells that are not zero, and moves their slots to the front of `order`."""
+    kept = 0
+    for at in range(len(order)):
+        slot, seen = order[at], 0
+        for column in range(out.shape[2]):
+            out[kept, 0, column], out[kept, 1, column] = cells[slot, 0, column], cells[slot, 1, column]
+        for column in range(COUNT + 1, VALUES):
+            out[kept, 0, column], out[kept, 1, column] = wide_residue(out[kept, 0, column], out[kept, 1, column]), 0
+        for column in range(out.shape[2]):
+            seen |= out[kept, 0, column] | out[kept, 1, column]
+        order[kept] = slot
+        kept += seen != 0
+    return kept

@@ -1,0 +1,141 @@
+"""The update kernel: adds rows to their buckets, a tile of rows at a time, in loops that vectorise."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._sketch.convert import convert
+from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
+from sketchfit._sketch.lanes import LANES, Words, add_cell, prefetch, prefetch_cell, zero_words
+from sketchfit._sketch.placement import Layout, bucket_of, key_of, layout_of, level_of
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
+from sketchfit._sketch.slots import Slots, claim
+from sketchfit._sketch.words import halves_residue, multiply
+
+TILE = 32
+OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
+
+Floats = NDArray[np.float64]
+
+
+def add_rows(slots: Slots, rows: Rows, direction: int = 1) -> None:
+    """Adds all rows, or with direction -1 takes them away. If a value is out of range, nothing changes."""
+    shape, count = slots.shape, len(rows)
+    by_column = rows.features.strides[0] < rows.features.strides[1]
+    others = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
+    columns = (
+        read_only(rows.ids.view(np.int64), np.int64),
+        read_only(rows.signs, np.int8),
+        read_only(rows.targets if shape.logistic else np.zeros(count), np.int8),
+        read_only(rows.features.T if by_column else rows.features, np.float64),
+        np.array(others, np.float64).reshape(len(others), count),
+    )
+    width = slots.cells.shape[2]
+    scratch = zero_words(TILE, width).view(np.float64), zero_words(TILE, 2, width), zero_words(1 + shape.copies, TILE)
+    done, valid = 0, True
+    slots.reserve(shape.expected_buckets(count) + min(count, TILE) * shape.copies)
+    while done < count and valid:
+        slots.reserve(slots.used + min(count - done, TILE) * shape.copies)
+        table = slots.index, slots.addresses, slots.cells, slots.used
+        done, slots.used, valid = _add_rows(*table, layout_of(shape), *columns, by_column, done, direction, *scratch)
+    if not valid:
+        add_rows(slots, rows[:done], -direction)
+        raise InputError(OUT_OF_RANGE)
+
+
+@kernel
+def _add_rows(
+    index: Words,
+    addresses: Words,
+    cells: Words,
+    used: int,
+    layout: Layout,
+    ids: Words,
+    signs: NDArray[np.int8],
+    tables: NDArray[np.int8],
+    features: Floats,
+    others: Floats,
+    by_column: bool,
+    start: int,
+    direction: int,
+    values: Floats,
+    tile: Words,
+    places: Words,
+) -> tuple[int, int, bool]:
+    """Stops early where the slots run out or a value is invalid. Returns the rows done and the slots used."""
+    keys, copies = places[layout.copies], layout.copies
+    for first in range(start, len(ids), TILE):
+        size = min(TILE, len(ids) - first)
+        if used + size * copies > len(addresses):
+            return first, used, True
+        used = _place(index, addresses, used, layout, ids[first:], tables[first:], size, keys, places)
+        _gather(features, others, by_column, first, size, values)
+        for i in range(size):
+            for copy in range(copies):
+                prefetch_cell(cells, places[copy, i])  # they arrive while the row is converted
+            sign = np.int64(signs[first + i])
+            lower, upper, valid = convert(values[i], (sign | 1) * direction, layout.multipliers, tile[i, 0], tile[i, 1])
+            if not valid:
+                return first, used, False
+            count = sign * direction
+            key_sum = multiply(halves_residue(lower + count * layout.multipliers[COUNT], upper), keys[i])
+            tile[i, 0, COUNT], tile[i, 1, COUNT] = count, count >> 63
+            tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = key_sum, multiply(key_sum, keys[i])
+        for i in range(size):
+            for copy in range(copies):
+                add_cell(cells, places[copy, i], tile, i)
+    return len(ids), used, True
+
+
+@helper
+def _place(
+    index: Words,
+    addresses: Words,
+    used: int,
+    layout: Layout,
+    ids: Words,
+    tables: NDArray[np.int8],
+    size: int,
+    keys: Words,
+    places: Words,
+) -> int:
+    """Fills in each row's key, and its slot for each copy."""
+    for i in range(size):
+        keys[i] = key_of(ids[i], layout.salt)
+    for copy in range(layout.copies):
+        for i in range(size):
+            places[copy, i] = bucket_of(keys[i], copy, layout.block)
+    for i in range(size):
+        base = (level_of(keys[i], layout.limits) * layout.tables + tables[i]) * layout.buckets
+        for copy in range(layout.copies):
+            places[copy, i] = slot = claim(index, addresses, used, base + places[copy, i])
+            used = max(used, slot + 1)
+    return used
+
+
+@helper
+def _gather(features: Floats, others: Floats, by_column: bool, first: int, size: int, values: Floats) -> None:
+    """Lays the rows out as a cell has them. If `by_column`, the features are transposed, as `others` always are."""
+    width = features.shape[0] if by_column else features.shape[1]
+    if by_column:
+        _transpose(features, first, size, values[:, VALUES:])
+    else:
+        for i in range(size):
+            source, target = features[first + i], values[i, VALUES:]
+            for column in range(width):
+                target[column] = source[column]
+    _transpose(others, first, size, values[:, VALUES + width :])
+
+
+@helper
+def _transpose(columns: Floats, first: int, size: int, values: Floats) -> None:
+    for column in range(len(columns)):
+        source = columns[column, first:]
+        for ahead in range(2 * TILE, 3 * TILE, LANES):  # the processor does not follow so many streams by itself
+            prefetch(source, ahead)
+        for i in range(size):
+            values[i, column] = source[i]

@@ -1,0 +1,97 @@
+"""Arithmetic on 64-bit words for the kernels: a hash, and the field modulo the prime 2^61 - 1.
+
+Every word is an int64 that wraps around, because Numba turns a mix of signed and unsigned integers into floats.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import int64
+
+from sketchfit._base.jit import helper, intrinsic
+
+PRIME = 2**61 - 1
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_MIX_1, _MIX_2 = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
+
+
+@intrinsic
+def multiply_high(_: Any, a: Any, b: Any) -> Any:
+    """The upper word of the unsigned product."""
+
+    def build(context: Any, builder: Any, signature: Any, words: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(word, wide) for word in words))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return int64(int64, int64), build
+
+
+@intrinsic
+def shift_right(_: Any, word: Any, bits: Any) -> Any:
+    """Shifts zeros in."""
+    return int64(int64, int64), lambda context, builder, signature, words: builder.lshr(*words)
+
+
+@intrinsic
+def wrapping_multiply(_: Any, a: Any, b: Any) -> Any:
+    """Numba's own operators let the compiler assume that signed words never overflow."""
+    return int64(int64, int64), lambda context, builder, signature, words: builder.mul(*words)
+
+
+@intrinsic
+def wrapping_add(_: Any, a: Any, b: Any) -> Any:
+    return int64(int64, int64), lambda context, builder, signature, words: builder.add(*words)
+
+
+@helper
+def mix(word: int) -> int:
+    """The output function of SplitMix64: a bijection in which every bit depends on every bit."""
+    word = wrapping_add(word, GOLDEN)
+    word = wrapping_multiply(word ^ shift_right(word, 30), _MIX_1)
+    word = wrapping_multiply(word ^ shift_right(word, 27), _MIX_2)
+    return word ^ shift_right(word, 31)
+
+
+@helper
+def residue(word: int) -> int:
+    """A signed word modulo the prime."""
+    folded = (word & PRIME) + (word >> 61)
+    return folded + (PRIME if folded < 0 else -PRIME if folded >= PRIME else 0)
+
+
+@helper
+def fold(low: int, high: int) -> int:
+    """A word that is congruent to a signed 128-bit number. Modulo the prime, 2^61 is 1 and 2^64 is 8."""
+    return (low & PRIME) + shift_right(low, 61) + ((high << 3) & PRIME) + (high >> 58)
+
+
+@helper
+def wide_residue(low: int, high: int) -> int:
+    return residue(fold(low, high))
+
+
+@helper
+def halves_residue(lower: int, upper: int) -> int:
+    """Of `lower + upper × 2^32`. Sums of products are kept in such halves, since their loops then vectorise."""
+    return residue(residue(lower) + ((upper << 32) & PRIME) + (upper >> 29))
+
+
+@helper
+def multiply(a: int, b: int) -> int:
+    """The product of two residues."""
+    return wide_residue(wrapping_multiply(a, b), multiply_high(a, b))
+
+
+@helper
+def invert(a: int) -> int:
+    """By Fermat's little theorem."""
+    result, exponent = 1, PRIME - 2
+    while exponent:
+        if exponent & 1:
+            result = multiply(result, a)
+        a = multiply(a, a)
+        exponent >>= 1
+    return result

@@ -1,0 +1,28 @@
+"""A snapshot as an Avro container file, whose schema is published as snapshot.avsc."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import fastavro
+
+from sketchfit._snapshots.document import Document, window_of
+
+
+def snapshot_to_avro(document: Document) -> bytes:
+    """Equal snapshots give equal bytes."""
+    window, encoding = window_of(document), document["encoding"]
+    record = document | {"window": window and vars(window), "encoding": encoding and json.dumps(encoding)}
+    file = io.BytesIO()
+    fastavro.writer(file, _schema(), [record], sync_marker=hashlib.sha256(json.dumps(document).encode()).digest()[:16])
+    return file.getvalue()
+
+
+@cache
+def _schema() -> Any:
+    return json.loads(resources.files(__package__).joinpath("snapshot.avsc").read_bytes())

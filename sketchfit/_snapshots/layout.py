@@ -1,0 +1,37 @@
+"""Where things lie under an output folder."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+
+from sketchfit._base.times import format_instant
+from sketchfit._base.windows import Window
+
+MODEL = "model.json"
+MODEL_AVRO = "model.avro"
+SKETCH = "sketch.avro"
+REJECTED = "rejected"
+RUN = "run.json"
+CHECKPOINT = ".checkpoint"
+
+SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
+"""Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""
+
+
+def folder_of(key: str | None, window: Window | None) -> str:
+    """A snapshot's folder, relative to the output folder. Names sort by time."""
+    span = f"{_compact(window.start)}_{_compact(window.end)}" if window else "all"
+    return span if key is None else f"key={safe_name(key)}/{span}"
+
+
+def safe_name(text: str) -> str:
+    """One path component for any text, distinct even where the file system ignores case or Unicode form."""
+    if re.fullmatch(r"[a-z0-9_-]{1,48}", text):
+        return text
+    readable = re.sub(r"[^\w-]+", "_", text)[:48]
+    return f"{readable}~{hashlib.sha256(text.encode(errors='surrogatepass')).hexdigest()[:16]}"
+
+
+def _compact(micros: int) -> str:
+    return re.sub(r"(?<=\d)[-:]", "", format_instant(micros))

@@ -1,0 +1,83 @@
+"""Writes snapshots so that an older revision never replaces a newer one."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.storage import Folder
+from sketchfit._sketch.storage import to_avro
+from sketchfit._snapshots.document import FORMAT_VERSION, Document, window_of
+from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
+
+if TYPE_CHECKING:
+    from sketchfit._sketch.sketch import Sketch
+
+_LOG = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SnapshotStore:
+    """The snapshots under `root`. Each key and window must have one writer at a time."""
+
+    root: str
+    save_sketch: bool = False
+    avro: bool = False
+
+    def write(self, document: Document, sketch: Sketch | None = None) -> Document | None:
+        """Returns the snapshot as stored, or None if a newer one was there. Writing one twice is harmless."""
+        folder = folder_of(document["key"], window_of(document))
+        # A stream commits its input once this returns; files can be read again.
+        files = Folder(self.root, durable=document["changes"] is not None)
+        if stored := _read(files, f"{folder}/{MODEL}"):
+            if _is_older(document, stored):
+                if document["final"]:
+                    _LOG.warning("kept %s, which holds more events than its replay", files.path(folder))
+                return None
+            document = {**document, "revision": stored["revision"]}
+            if document != stored:
+                document["revision"] += 1
+                unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
+                files.delete(name for leaf in unwanted if files.exists(name := f"{folder}/{leaf}"))
+
+        # model.json goes last: whoever sees it finds the rest in place.
+        if self.save_sketch and sketch is not None:
+            about = {name: document[name] for name in ("key", "window", "final")}
+            files.write(f"{folder}/{SKETCH}", to_avro(sketch, about))
+        if self.avro:
+            from sketchfit._snapshots.avro import snapshot_to_avro
+
+            files.write(f"{folder}/{MODEL_AVRO}", snapshot_to_avro(document))
+        if document != stored:
+            files.write(f"{folder}/{MODEL}", f"{json.dumps(document, indent=2, allow_nan=False)}\n".encode())
+        return document
+
+    def remove_all_but(self, folders: Container[str]) -> int:
+        """Returns how many snapshots went."""
+        files = Folder(self.root)
+        names = [name for name in files.names() if (ours := SNAPSHOT_FILE.fullmatch(name)) and ours[1] not in folders]
+        files.delete(names)
+        return sum(name.endswith(MODEL) for name in names)
+
+
+def _read(files: Folder, name: str) -> Document | None:
+    if (data := files.read(name)) is None:
+        return None
+    try:
+        stored = json.loads(data)
+        version = stored["format_version"]
+    except (ValueError, TypeError, KeyError) as error:
+        raise SketchfitError(f"{files.path(name)} is not a snapshot: move it away") from error
+    if version > FORMAT_VERSION:
+        raise SketchfitError(f"{files.path(name)} has format {version}, from a newer sketchfit: upgrade to replace it")
+    return stored
+
+
+def _is_older(new: Document, stored: Document) -> bool:
+    if new["changes"] is None or stored["changes"] is None:
+        return False  # a bounded run has read all of its input, so it is the newest word
+    return (new["final"], new["changes"]) < (stored["final"], stored["changes"])

@@ -1,0 +1,210 @@
+"""Debezium's messages as its manual describes them. tests/integration has the real connector's."""
+
+import json
+from itertools import pairwise
+
+import pytest
+
+from tests.sketchfit.events.reading import Row, from_file, from_topic, id_of, write
+from tests.sketchfit.events.registry import Registry, avro_bytes
+
+TIME = 1_714_557_600 * 10**6
+OLD, NEW = {"id": 1, "x": 0.5, "y": True, "ts": TIME}, {"id": 1, "x": 2.0, "y": False, "ts": TIME}
+
+
+def change(op, before=None, after=None, lsn=100, **source):
+    source = {
+        "connector": "postgresql",
+        "table": "t",
+        "lsn": lsn,
+        "ts_ms": TIME // 1000 + lsn,
+        "snapshot": "false",
+    } | source
+    return {"before": before, "after": after, "source": source, "op": op, "ts_ms": 1}
+
+
+def wrapped(payload, **types):
+    columns = [{"field": name, **kind} for name, kind in types.items()]
+    sides = [{"type": "struct", "field": side, "fields": columns} for side in ("before", "after")]
+    return {"schema": {"type": "struct", "fields": sides}, "payload": payload}
+
+
+def read(messages, **options):
+    return from_topic(messages, **{"format": "debezium", "time_field": "ts"} | options)
+
+
+@pytest.mark.parametrize("wrap", [lambda payload: payload, wrapped])
+def test_operations_and_tombstones_from_topics_and_files(wrap, tmp_path):
+    changes = [
+        change("r", None, OLD),
+        change("u", OLD, NEW),
+        change("d", NEW),
+        None,
+        change("c", None, OLD),
+        change("m"),
+    ]
+    messages = [wrap(each) for each in changes]
+    outcome = read(messages)
+    old, new = (id_of(1), (0.5,), 1, TIME), (id_of(1), (2,), 0, TIME)
+    signed = [(1, old), (-1, old), (1, new), (-1, new), (1, old)]
+    assert outcome.rows == [Row(row[0], sign, *row[1:]) for sign, row in signed]
+    assert (outcome.skipped, outcome.rejections, outcome.warnings) == (2, [], {})
+    captured = from_file(write(tmp_path / "changes.jsonl", messages), features=[], time_field="ts")
+    assert (captured.rows, captured.event_ids, captured.skipped) == (outcome.rows, outcome.event_ids, 2)
+    assert captured.plan.spec.format == "debezium"
+
+
+def test_only_a_redelivery_shares_its_event_id():
+    first = change("c", None, OLD)
+    others = [
+        change("c", None, OLD | {"id": 2}),
+        change("c", None, OLD, lsn=101),
+        change("d", OLD),
+        change("c", None, OLD, table="u"),
+    ]
+    mysql = [first | {"source": {"file": "bin.1", "pos": 4, "row": row}} for row in (0, 1)]
+    again = first | {"ts_ms": 2, "source": first["source"] | {"sequence": '["1","100"]'}}
+    outcome = read([first, *others, *mysql, again])
+    assert outcome.event_ids[0] == outcome.event_ids[-1]
+    assert len(set(outcome.event_ids)) == 7
+    assert "several_tables" in outcome.warnings
+    unplaced = read([first | {"source": {}}])
+    assert (unplaced.event_ids, list(unplaced.warnings)) == ([0], ["missing_event_id"])
+
+
+def test_a_second_snapshot_is_flagged_and_its_unchanged_rows_count_once():
+    snapshots = [change("r", None, OLD, lsn=lsn, snapshot="last") for lsn in (1, 2)]
+    outcome = read(snapshots)
+    assert len(set(outcome.event_ids)) == 1
+    for messages in (
+        snapshots,
+        [change("c", None, OLD), snapshots[0]],
+        [change("r", None, OLD, snapshot="incremental")],
+    ):
+        assert list(read(messages).warnings) == ["second_snapshot"]
+
+
+def test_a_row_is_in_the_model_while_it_has_all_its_values():
+    unlabelled = OLD | {"y": None}
+    states = [None, unlabelled, unlabelled | {"x": 9}, OLD, NEW, NEW | {"x": None}]
+    outcome = read([change("u" if old else "c", old, new) for old, new in pairwise(states)])
+    assert [(row.sign, row.features) for row in outcome.rows] == [(1, (0.5,)), (-1, (0.5,)), (1, (2,)), (-1, (2,))]
+    assert (outcome.codes, list(outcome.warnings)) == (["missing_value"] * 2, ["emptied_row"])
+    assert read([change("u", OLD, NEW | {"x": "many"})]).rows == []
+
+
+def test_a_truncate_is_flagged():
+    outcome = read([change("t")])
+    assert outcome.codes == list(outcome.warnings) == ["truncate"]
+
+
+def decimal(scale):
+    return {
+        "x": {"type": "bytes", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": str(scale)}}
+    }
+
+
+@pytest.mark.parametrize(
+    ("value", "types", "options", "expected"),
+    [
+        ("B1g=", decimal(4), {}, 0.188),
+        ("+Kg=", decimal(4), {}, -0.188),
+        ("1234", decimal(0), {}, 0xD76DF8 - 2**24),
+        (0.188, decimal(4), {}, 0.188),
+        ("B1g=", {}, {"decimal_scale": {"x": 4}}, 0.188),
+        ({"scale": 4, "value": "B1g="}, {}, {}, 0.188),
+        ("0.1880", {}, {}, 0.188),
+    ],
+)
+def test_decimals(value, types, options, expected):
+    assert read([wrapped(change("c", None, OLD | {"x": value}), **types)], **options).features == [(expected,)]
+
+
+@pytest.mark.parametrize(
+    ("value", "words"), [("B1g=", "--decimal_scale"), ("NAN", "finite"), ({"scale": 1, "value": "?"}, "base64")]
+)
+def test_decimals_that_cannot_be_read(value, words):
+    assert words in read([change("c", None, OLD | {"x": value})]).rejections[0].reason
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("io.debezium.time.Date", 2),
+        ("io.debezium.time.Timestamp", 172_800_000),
+        ("io.debezium.time.MicroTimestamp", 172_800_000_000),
+        ("io.debezium.time.NanoTimestamp", 172_800_000_000_000),
+        ("io.debezium.time.ZonedTimestamp", "1970-01-03T00:00:00.000000Z"),
+        ("io.debezium.time.IsoDate", "1970-01-03Z"),
+        (
+            "io.debezium.time.StructuredZonedTimestamp",
+            {"year": 1970, "month": 1, "day": 3, "hour": 1, "offsetSeconds": 3600},
+        ),
+        ("org.apache.kafka.connect.data.Date", 2),
+        ("org.apache.kafka.connect.data.Timestamp", 172_800_000),
+    ],
+)
+def test_time_types(name, value):
+    (row,) = read([wrapped(change("c", None, OLD | {"ts": value}), ts={"name": name})]).rows
+    assert row.time == 2 * 86_400 * 10**6
+
+
+def test_cumulative_models_take_the_commit_time():
+    outcome = read([change("u", OLD, NEW, lsn=7)], time_field=None, cumulative=True)
+    assert [row.time for row in outcome.rows] == [TIME + 7000] * 2
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        change("u", None, NEW),
+        change("d", {"id": 1}),
+        change("d", {"id": 1, "x": None, "y": None, "ts": None}),
+        change("d", {"id": 1, "x": 0.0, "y": False, "ts": 0, "name": ""}),
+        change("d", {"id": 1, "x": {"scale": 0, "value": "AA=="}, "y": 0, "ts": "1970-01-01T00:00:00.000000Z"}),
+        change("u", OLD, NEW | {"x": "__debezium_unavailable_value"}),
+    ],
+)
+def test_a_change_without_its_whole_row_names_the_cure(message):
+    outcome = read([message])
+    assert outcome.codes == list(outcome.warnings) == ["replica_identity"]
+    assert "REPLICA IDENTITY FULL" in outcome.rejections[0].reason
+
+
+def test_an_old_row_that_may_be_real_is_used_with_a_warning():
+    zeros = {"id": 1, "x": 0, "y": False}
+    for row, time_field in ((zeros, None), (zeros | {"x": 5, "ts": "1970-01-01T00:00:00Z"}, "ts")):
+        outcome = read([change("d", row)], time_field=time_field)
+        assert len(outcome.rows) == 1
+        assert "REPLICA IDENTITY FULL" in outcome.warnings["replica_identity"]
+    assert not read([change("d", zeros | {"name": "real"})], time_field=None).warnings
+
+
+def test_other_messages_are_rejected():
+    outcome = read([OLD, b"{", [1], change("c"), change("c", None, {"x": 1, "y": 1, "ts": TIME})])
+    assert outcome.codes == ["bad_change", "bad_json", "not_an_object", "bad_change", "missing_id"]
+
+
+def test_changes_in_avro():
+    columns = {
+        "id": "int",
+        "x": "double",
+        "y": "boolean",
+        "ts": {"type": "int", "connect.name": "io.debezium.time.Date"},
+    }
+    row = {
+        "type": "record",
+        "name": "Value",
+        "fields": [{"name": name, "type": kind} for name, kind in columns.items()],
+    }
+    source = {"type": "record", "name": "Source", "fields": [{"name": "lsn", "type": "long"}]}
+    parts = {"before": ["null", row], "after": ["null", "Value"], "source": source, "op": "string"}
+    schema = {
+        "type": "record",
+        "name": "Envelope",
+        "fields": [{"name": name, "type": kind} for name, kind in parts.items()],
+    }
+    update = change("u", OLD | {"ts": 19_000}, NEW | {"ts": 19_001})
+    with Registry() as registry:
+        outcome = read([registry.register(schema) + avro_bytes(schema, update)], schema_registry=registry.url)
+    assert outcome.rows == read([json.dumps(update).encode()], time_unit="d").rows != []

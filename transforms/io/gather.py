@@ -1,0 +1,37 @@
+"""Gathers single elements into lists, which decoders take at a fraction of the cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+
+from sketchfit._events.records import is_batch
+
+
+class Gather(beam.DoFn):
+    """Gathers a bundle's elements into lists. Unlike `BatchElements`, it keeps the oldest element's timestamp."""
+
+    SIZE = 20_000
+
+    def start_bundle(self) -> None:
+        self._elements: list[Any] = []
+        self._oldest = beam.utils.timestamp.MAX_TIMESTAMP
+        self._count = 0
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        self._elements.append(element)
+        self._oldest = min(self._oldest, timestamp)
+        self._count += len(element) if is_batch(element) and hasattr(element, "__len__") else 1
+        if self._count >= self.SIZE:
+            yield self._take()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._elements:
+            yield self._take()
+
+    def _take(self) -> Any:
+        gathered = beam.window.GlobalWindows.windowed_value(self._elements, self._oldest)
+        self.start_bundle()
+        return gathered

@@ -1,0 +1,48 @@
+"""What every stream source does with messages: decode them, move the watermark, and turn away the late."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._base.times import BEGINNING, MILLISECOND, now
+from sketchfit._events.batch import EventBatch, Messages
+from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.spec import EventSpec
+from transforms import metrics
+from transforms.io.late import screen
+from transforms.io.rejected import RejectedEvents
+from transforms.io.watermark import Front, Watermark
+from transforms.windowing.settings import StreamSettings
+
+
+class Intake:
+    def __init__(self, spec: EventSpec, settings: StreamSettings, fronts: dict[str, Front]) -> None:
+        self.watermark = Watermark(settings, fronts)
+        self.rejected = RejectedEvents(settings.output)
+        self._decoder, self._settings = MessageDecoder(spec), settings
+
+    def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
+        """The events to sketch. The others are written down, under `sequence`, before this returns.
+
+        A source without order gives the `watermark` that all of these messages meet.
+        """
+        decoded = self._decoder.decode(messages)
+        batch = decoded.batch
+        firsts = batch.first_rows()
+        times = np.zeros(0, np.int64) if batch.times is None else batch.times
+        # An update is one witness, and speaks for the later of its two rows.
+        latest = np.maximum.reduceat(times, np.flatnonzero(firsts)) if len(times) else times
+        met = self.watermark.observe(messages.source, latest, now())
+        late: list = []
+        if len(batch):
+            batch, late = screen(batch, met[np.cumsum(firsts) - 1] if watermark is None else watermark, self._settings)
+        name = self.rejected.numbered(messages.source, sequence)
+        self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
+        return batch
+
+
+def report_lag(watermark: int) -> None:
+    if watermark > BEGINNING:
+        metrics.WATERMARK_LAG_MS.set((now() - watermark) // MILLISECOND)

@@ -1,0 +1,77 @@
+"""Settings for Kafka's clients, and the check that a topic is there."""
+
+from __future__ import annotations
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.properties import read_properties
+from transforms.io.address import KafkaAddress, require_client
+
+_LOG = logging.getLogger(__name__)
+_SECRET_NAMES = re.compile(r"password|secret|username|key|pem|jaas|config|token|credential|assertion")
+
+
+class Unreachable(SketchfitError):
+    """The servers do not answer, and may yet."""
+
+
+@dataclass(frozen=True)
+class KafkaConnection:
+    """It holds the path of the settings file and never its contents, so it may travel in a job's graph."""
+
+    address: KafkaAddress
+    config_file: str | None = None
+
+
+class KafkaClient:
+    """A consumer or producer whose errors and log lines hold none of the settings file's secrets."""
+
+    def __init__(self, connection: KafkaConnection, kind: str, defaults: dict[str, Any], fixed: dict[str, Any]) -> None:
+        """The user's file overrides `defaults`. `fixed` holds what correctness rests on."""
+        self.address = connection.address
+        self.library = require_client(self.address)
+        given = read_properties(connection.config_file, "--kafka_config") if connection.config_file else {}
+        self._secrets = [value for name, value in given.items() if value and _SECRET_NAMES.search(name)]
+        self._last_error = ""
+        ours = {"bootstrap.servers": self.address.servers, "error_cb": self._note_error, "logger": self}
+        try:
+            self.client = getattr(self.library, kind)({"client.id": "sketchfit"} | defaults | given | fixed | ours)
+        except self.library.KafkaException as error:
+            reason = self.redacted(error.args[0].str())
+            raise InputError(f"--kafka_config {connection.config_file}: {reason}") from None
+
+    def leaders(self, timeout: float) -> dict[int, bool]:
+        """Each partition of the topic, and whether it has a leader."""
+        try:
+            topic = self.client.list_topics(self.address.topic, timeout).topics[self.address.topic]
+        except self.library.KafkaException as error:
+            raise Unreachable(self.redacted(error.args[0].str())) from None
+        codes = self.library.KafkaError
+        if topic.error is None:
+            return {number: partition.leader >= 0 for number, partition in topic.partitions.items()}
+        if topic.error.code() == codes.UNKNOWN_TOPIC_OR_PART:
+            raise InputError(f"the topic {self.address.topic!r} does not exist at {self.address.servers}")
+        if topic.error.code() == codes.TOPIC_AUTHORIZATION_FAILED:
+            raise InputError(f"no permission for the topic {self.address.topic!r}: check --kafka_config")
+        raise Unreachable(topic.error.str())
+
+    def unreachable(self, error: Unreachable) -> str:
+        """Says why, once a poll has delivered the client's own errors."""
+        return f"cannot reach Kafka at {self.address.servers}: {self._last_error or error}"
+
+    def redacted(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text
+
+    def log(self, level: int, message: str, *arguments: object) -> None:
+        """librdkafka's log, which repeats every failed connection."""
+        _LOG.debug("%s", self.redacted(message % arguments))
+
+    def _note_error(self, error: Any) -> None:
+        if error.code() != self.library.KafkaError._ALL_BROKERS_DOWN:
+            self._last_error = self.redacted(error.str())

@@ -1,0 +1,172 @@
+"""The Kafka feed as a splittable DoFn, for Flink and Dataflow. Its restriction is the feed's position."""
+
+from __future__ import annotations
+
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
+from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
+
+from sketchfit._base.times import MILLISECOND
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.spec import EventSpec
+from transforms.io.kafka.feed import KafkaFeed, Position
+from transforms.io.kafka.reader import KafkaSource
+from transforms.windowing.settings import StreamSettings
+
+MAX_READERS = 64
+_DONE = b""
+_POLL_SECONDS, _REST_SECONDS, _ABANDONED_SECONDS = 0.05, 0.2, 120.0
+
+
+@dataclass(eq=False)
+class ReadKafka(beam.PTransform):
+    """Batches of events that are not too late, with a watermark on the events' own time.
+
+    There is a reader for each partition that the topic has when the job first starts. Later ones are shared out.
+    """
+
+    source: KafkaSource
+    spec: EventSpec
+    settings: StreamSettings
+
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        batches = (
+            begin
+            | beam.Impulse()
+            | "SharePartitions" >> beam.FlatMap(_first_positions, self.source).with_output_types(bytes)
+            | "Read" >> beam.ParDo(_Read(self.source, self.spec, self.settings)).with_output_types(EventBatch)
+        )
+        batches.is_bounded = False
+        return batches
+
+
+def _first_positions(_: bytes, source: KafkaSource) -> Iterator[bytes]:
+    offsets, job = source.first_offsets(), uuid.uuid4().hex
+    shares = min(len(offsets), MAX_READERS)
+    for share in range(shares):
+        own = {partition: offset for partition, offset in offsets.items() if partition % shares == share}
+        yield msgspec.json.encode(Position(own, share=share, shares=shares, job=job))
+
+
+class _Tracker(RestrictionTracker):
+    """Claiming a position says that all before it is being emitted. The rest can be handed back, but not halved."""
+
+    def __init__(self, position: bytes) -> None:
+        self._position = position
+
+    def current_restriction(self) -> bytes:
+        return self._position
+
+    def try_claim(self, position: bytes) -> bool:
+        if self._position == _DONE:
+            return False
+        self._position = position
+        return True
+
+    def try_split(self, fraction_of_remainder: float) -> tuple[bytes, bytes] | None:
+        if fraction_of_remainder or self._position == _DONE:
+            return None
+        rest, self._position = self._position, _DONE
+        return _DONE, rest
+
+    def check_done(self) -> None:
+        if self._position != _DONE:
+            raise ValueError("a topic has no end, but its reader stopped without handing back its position")
+
+    def current_progress(self) -> RestrictionProgress:
+        return RestrictionProgress(completed=0, remaining=1)
+
+    def is_bounded(self) -> bool:
+        return False
+
+
+class _Positions(beam.RestrictionProvider):
+    def initial_restriction(self, first_position: bytes) -> bytes:
+        return first_position
+
+    def create_tracker(self, position: bytes) -> _Tracker:
+        return _Tracker(position)
+
+    def restriction_coder(self) -> beam.coders.Coder:
+        return beam.coders.BytesCoder()
+
+    def restriction_size(self, first_position: bytes, position: bytes) -> int:
+        return 1
+
+
+_POSITIONS = _Positions()
+
+
+@dataclass
+class _Connected:
+    """A feed that stays connected between calls, which any of a worker's threads may make."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    feed: KafkaFeed | None = None
+    used: float = field(default_factory=time.monotonic)
+
+    def commit(self, position: bytes) -> None:
+        with self.lock:
+            if self.feed:
+                self.feed.commit(position)
+
+    def close(self) -> None:
+        if self.feed:
+            self.feed.close()
+        self.feed = None
+
+
+_CONNECTED: dict[bytes, _Connected] = {}
+
+
+def _connected(first_position: bytes) -> _Connected:
+    for other in list(_CONNECTED.values()):
+        if other.feed and time.monotonic() - other.used > _ABANDONED_SECONDS:  # its share has moved to another worker
+            with other.lock:
+                other.close()
+    connected = _CONNECTED.setdefault(first_position, _Connected())
+    connected.used = time.monotonic()
+    return connected
+
+
+class _Read(beam.DoFn):
+    def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings) -> None:
+        self._arguments = source, spec, settings
+
+    @beam.DoFn.unbounded_per_element()
+    def process(
+        self,
+        first_position: bytes,
+        finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes it by position, so it must come first
+        tracker: Any = beam.DoFn.RestrictionParam(_POSITIONS),
+        estimator: Any = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider()),
+    ) -> Iterator[Any]:
+        if (position := tracker.current_restriction()) == _DONE:
+            return
+        connected = _connected(first_position)
+        with connected.lock:
+            feed, connected.feed = connected.feed, None  # one that fails half-way must not be used again
+            if feed is None or feed.position() != position:  # the runner has restored a checkpoint
+                if feed:
+                    feed.close()
+                feed = KafkaFeed(*self._arguments, position)
+            batches = feed.poll(_POLL_SECONDS)
+            position, watermark, connected.feed = feed.position(), feed.watermark, feed
+        if not tracker.try_claim(position):
+            return
+
+        before = estimator.current_watermark() or MIN_TIMESTAMP
+        for batch in batches:
+            yield beam.window.TimestampedValue(batch, before)
+        estimator.set_watermark(max(before, Timestamp(micros=watermark - watermark % MILLISECOND)))
+        finalizer.register(lambda: connected.commit(position))
+        tracker.defer_remainder(Duration(0 if batches else _REST_SECONDS))

@@ -1,0 +1,76 @@
+"""Pub/Sub on Dataflow, by the service's own reader, which acknowledges and drops redeliveries itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from sketchfit._events.batch import EventBatch, Messages
+from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.spec import EventSpec
+from transforms.io.address import PubSubAddress
+from transforms.io.gather import Gather
+from transforms.io.late import RejectLate
+from transforms.io.rejected import RejectedEvents
+from transforms.windowing.settings import StreamSettings
+
+
+@dataclass(eq=False)
+class ReadPubSubOnDataflow(beam.PTransform):
+    """The service cannot look into a message, so its watermark and duplicate ids come from attributes."""
+
+    address: PubSubAddress
+    spec: EventSpec
+    settings: StreamSettings
+    time_attribute: str | None = None
+    id_attribute: str | None = None
+
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
+        read = beam.io.ReadFromPubSub(
+            subscription=self.address.path,
+            id_label=self.id_attribute,
+            timestamp_attribute=self.time_attribute,
+            with_attributes=True,
+        )
+        return begin | read | DecodePubSub(self.address.path, self.spec, self.settings)
+
+
+@dataclass(eq=False)
+class DecodePubSub(beam.PTransform):
+    """From `PubsubMessage` elements to batches of events that are not too late."""
+
+    source: str
+    spec: EventSpec
+    settings: StreamSettings
+
+    def expand(self, messages: beam.PCollection) -> beam.PCollection:
+        decode = _Decode(self.source, self.spec, RejectedEvents(self.settings.output))
+        return (
+            messages
+            | "KeepTime" >> beam.Map(_with_time)
+            | "Gather" >> beam.ParDo(Gather())
+            | "Decode" >> beam.ParDo(decode).with_output_types(EventBatch)
+            | RejectLate(self.settings)
+        )
+
+
+def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[str, Any]:
+    return {"data": message.data, "id": message.message_id, "time": timestamp.micros}
+
+
+class _Decode(beam.DoFn):
+    def __init__(self, source: str, spec: EventSpec, rejected: RejectedEvents) -> None:
+        self._source, self._spec, self._rejected = source, spec, rejected
+
+    def setup(self) -> None:
+        self._decoder = MessageDecoder(self._spec)
+
+    def process(self, gathered: list[dict[str, Any]]) -> Iterator[EventBatch]:
+        values, ids, times = ([message[name] for message in gathered] for name in ("data", "id", "time"))
+        decoded = self._decoder.decode(Messages(self._source, values, ids, np.array(times, np.int64)))
+        self._rejected.account(decoded)
+        yield decoded.batch

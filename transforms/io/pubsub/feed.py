@@ -1,0 +1,118 @@
+"""From a Pub/Sub subscription to batches and a watermark, on one machine.
+
+Pub/Sub keeps no order, so a message proves nothing about those still to come. What we can tell is how old the
+arriving messages are. If none published before some moment has arrived lately, all before it have been delivered,
+and the watermark as it stood at that moment can be believed. Under a backlog that moment is long ago.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import msgspec
+import numpy as np
+
+from sketchfit._base.times import BEGINNING, SECOND, now
+from sketchfit._events.batch import EventBatch, Messages
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.ids import hash_ids
+from transforms import metrics
+from transforms.io.address import PubSubAddress
+from transforms.io.intake import Intake, report_lag
+from transforms.io.pubsub.reader import LEASE_SECONDS, PubSubReader
+from transforms.io.watermark import Front
+from transforms.windowing.duplicates import Ids, contains, merge_runs
+from transforms.windowing.settings import StreamSettings
+
+SETTLE = 3 * SECOND
+"""How long no older message must arrive."""
+_RUN_SPAN = 60 * SECOND
+
+
+class _Position(msgspec.Struct):
+    taken: int = 0
+    fronts: dict[str, Front] = {}
+    watermark: int = BEGINNING
+    seen: list[bytes] = []
+    """Runs of hashed message ids, each sorted."""
+
+
+class Deliveries:
+    """Holds a watermark back until the messages that were published before it was reached have arrived."""
+
+    def __init__(self, watermark: int, hold_until: int) -> None:
+        self.watermark, self.delivered = watermark, BEGINNING
+        self._hold_until = hold_until
+        self._arrivals: deque[tuple[int, int]] = deque()
+        self._candidates: deque[tuple[int, int]] = deque()
+
+    def note(self, present: int, oldest_published: int, candidate: int) -> None:
+        self._arrivals.append((present, oldest_published))
+        while len(self._arrivals) > 2 and self._arrivals[1][0] < present - SETTLE:
+            self._arrivals.popleft()
+        if not self._candidates or candidate > self._candidates[-1][1]:
+            self._candidates.append((present, candidate))
+        if present >= self._hold_until:
+            self.delivered = min(present - SETTLE, *(published for _, published in self._arrivals))
+        while self._candidates and self._candidates[0][0] <= self.delivered:
+            self.watermark = max(self.watermark, self._candidates.popleft()[1])
+
+
+class PubSubFeed:
+    def __init__(
+        self, address: PubSubAddress, spec: EventSpec, settings: StreamSettings, position: bytes | None
+    ) -> None:
+        start = msgspec.msgpack.decode(position, type=_Position) if position else _Position()
+        self._intake = Intake(spec, settings, start.fronts)
+        self._reader = PubSubReader(address, patient=position is not None)
+        self.received = 0
+        self._taken, self._horizon = start.taken, settings.duplicate_horizon
+        # What the last run held returns only as its leases lapse, and is remembered for a whole horizon from now.
+        lapse = (self._reader.first_lease + LEASE_SECONDS + 5) * SECOND if position else 0
+        self._deliveries = Deliveries(start.watermark, now() + lapse)
+        self._seen: list[tuple[int, Ids]] = [(now(), np.frombuffer(run, "<u8")) for run in start.seen]
+        self._intake.rejected.rewind(self._reader.name, start.taken)
+
+    @property
+    def watermark(self) -> int:
+        return self._deliveries.watermark
+
+    def poll(self, timeout: float) -> list[EventBatch]:
+        arrived, batches = self._reader.poll(timeout), []
+        assert arrived.times is not None
+        self.received += len(arrived.values)
+        oldest = int(arrived.times.min(initial=now())) if self._reader.reachable else BEGINNING
+        if arrived.values and (fresh := self._without_redeliveries(arrived)).values:
+            batches.append(self._intake.take(fresh, self._taken, self.watermark))
+            self._taken += len(fresh.values)
+        self._intake.watermark.tick({self._reader.name: self._reader.reachable}, now())
+        self._deliveries.note(now(), oldest, self._intake.watermark.value)
+        self._seen = [run for run in self._seen if run[0] + _RUN_SPAN + self._horizon > self._deliveries.delivered]
+        report_lag(self.watermark)
+        return [batch for batch in batches if len(batch)]
+
+    def position(self) -> bytes:
+        seen = [ids.astype("<u8", copy=False).tobytes() for _, ids in self._seen]
+        return msgspec.msgpack.encode(_Position(self._taken, self._intake.watermark.fronts, self.watermark, seen))
+
+    def commit(self, position: bytes) -> None:
+        """Call it once the latest `position` is safely stored, before the next poll."""
+        self._reader.acknowledge()
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _without_redeliveries(self, arrived: Messages) -> Messages:
+        ids, where = np.unique(hash_ids(arrived.positions), return_index=True)
+        new = ~contains((run for _, run in self._seen), ids)
+        if self._seen and now() - self._seen[-1][0] < _RUN_SPAN:
+            self._seen[-1] = self._seen[-1][0], merge_runs([self._seen[-1][1], ids[new]])
+        else:
+            self._seen.append((now(), ids[new]))
+
+        keep = np.sort(where[new]).tolist()
+        metrics.READ.inc(len(arrived.values) - len(keep))
+        metrics.SKIPPED.inc(len(arrived.values) - len(keep))
+        assert arrived.times is not None
+        names = [str(arrived.positions[index]) for index in keep]
+        return Messages(arrived.source, [arrived.values[index] for index in keep], names, arrived.times[keep])

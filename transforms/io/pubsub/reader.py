@@ -1,0 +1,142 @@
+"""Reads a Pub/Sub subscription through Google's client, and extends each message's lease until it is acknowledged.
+
+It pulls in batches. A streaming pull would cost a Python callback for each message, and after a crash the emulator
+goes on dealing messages to the dead stream.
+"""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+import time
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._events.batch import Messages
+from transforms.io.address import PubSubAddress, require_client
+
+LEASE_SECONDS = 10
+"""The shortest that the service allows: after a crash, unacknowledged messages come back this soon."""
+
+_PER_REQUEST = 1_000  # the service's limit
+_WAITING_REQUESTS = 20
+_CONNECT_SECONDS, _PROBE_SECONDS, _PULL_SECONDS = 10.0, 3.0, 120.0
+
+_LOG = logging.getLogger(__name__)
+
+
+def open_client(address: PubSubAddress, kind: str, **options: Any) -> Any:
+    library = require_client(address)
+    from google.auth.exceptions import DefaultCredentialsError
+
+    try:
+        return getattr(library, kind)(**options)
+    except DefaultCredentialsError:
+        raise InputError(
+            f"no credentials for {address}: run `gcloud auth application-default login`, "
+            "or set GOOGLE_APPLICATION_CREDENTIALS or PUBSUB_EMULATOR_HOST"
+        ) from None
+
+
+class PubSubReader:
+    def __init__(self, address: PubSubAddress, patient: bool) -> None:
+        """A `patient` reader waits for a service that is away at the start."""
+        self.name = address.path
+        self.reachable = True
+        self.first_lease = LEASE_SECONDS
+        """The subscription's own deadline, which holds until our first extension."""
+        self._client = open_client(address, "SubscriberClient")
+        self._errors = import_module("google.api_core.exceptions")
+        self._next_probe = 0.0
+        if (fault := self._probe(_CONNECT_SECONDS)) and not patient:
+            raise InputError(fault)
+        self._arrived: queue.Queue[Any] = queue.Queue(_WAITING_REQUESTS)
+        self._leased: set[str] = set()
+        self._returned: list[str] = []
+        self._closed = threading.Event()
+        for work in (self._pull, self._extend_leases):
+            threading.Thread(target=work, daemon=True).start()
+
+    def poll(self, timeout: float) -> Messages:
+        """What has arrived, in no order. Its times are those of publication."""
+        if not self._arrived.full():
+            time.sleep(timeout)
+        received: list[Any] = []
+        for _ in range(self._arrived.qsize()):
+            if isinstance(answer := self._arrived.get(), Exception):
+                raise SketchfitError(f"cannot read {self.name}: {answer}")
+            received += answer
+        self._returned += [each.ack_id for each in received]
+        if not received and time.monotonic() >= self._next_probe:
+            self._watch()
+        messages = [each.message for each in received]
+        times = np.array([message.publish_time.ToMicroseconds() for message in messages], np.int64)
+        return Messages(self.name, [m.data for m in messages], [m.message_id for m in messages], times)
+
+    def acknowledge(self) -> None:
+        """Acknowledges all that `poll` has returned. One that fails comes again, and is known by its id."""
+        returned, self._returned = self._returned, []
+        self._leased.difference_update(returned)
+        self._request(self._client.acknowledge, returned)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._request(self._client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=0)
+        self._client.close()
+
+    def _pull(self) -> None:
+        errors = self._errors
+        while not self._closed.is_set():
+            try:
+                answer = self._client.pull(
+                    subscription=self.name, max_messages=_PER_REQUEST, retry=None, timeout=_PULL_SECONDS
+                )
+            except (errors.ServerError, errors.TooManyRequests, errors.Aborted, errors.Cancelled):
+                self._closed.wait(1)
+            except Exception as error:  # noqa: BLE001 - `poll` raises it; a thread that just ended would look like silence
+                self._arrived.put(error)
+                return
+            else:
+                if received := type(answer).pb(answer).received_messages:
+                    self._leased.update([each.ack_id for each in received])
+                    self._arrived.put(received)
+                else:
+                    self._closed.wait(0.05)
+
+    def _extend_leases(self) -> None:
+        while not self._closed.wait(LEASE_SECONDS / 3):
+            self._request(self._client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=LEASE_SECONDS)
+
+    def _request(self, call: Any, ack_ids: list[str], **fields: int) -> None:
+        with suppress(self._errors.GoogleAPIError, ValueError):  # the latter from a channel that has just been closed
+            for start in range(0, len(ack_ids), _PER_REQUEST):
+                some = ack_ids[start : start + _PER_REQUEST]
+                call(subscription=self.name, ack_ids=some, retry=None, timeout=_PROBE_SECONDS, **fields)
+
+    def _watch(self) -> None:
+        """A pull that waits looks the same either way, so ask whether the service is there."""
+        fault = self._probe(_PROBE_SECONDS)
+        if fault and self.reachable:
+            _LOG.warning("%s; waiting for it", fault)
+        elif not fault and not self.reachable:
+            _LOG.warning("Pub/Sub answers again")
+        self.reachable = not fault
+
+    def _probe(self, timeout: float) -> str | None:
+        try:
+            subscription = self._client.get_subscription(subscription=self.name, retry=None, timeout=timeout)
+            self.first_lease = subscription.ack_deadline_seconds
+        except self._errors.NotFound:
+            raise InputError(f"the subscription {self.name} does not exist") from None
+        except self._errors.PermissionDenied:
+            pass  # an answer all the same: the subscriber role may pull, but not describe
+        except self._errors.GoogleAPIError as error:
+            return f"cannot reach Pub/Sub for {self.name}: {error}"
+        finally:
+            self._next_probe = time.monotonic() + _PROBE_SECONDS
+        return None

@@ -1,0 +1,124 @@
+"""How far event time has come.
+
+Each partition has a front: the latest event time that it has shown and that we believe. An event meets the
+watermark of its own partition, the front less the allowed disorder, so whether it is late depends on the partition's
+contents alone and a replay decides the same. Windows close by the slowest partition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.times import BEGINNING, SECOND
+from transforms.windowing.settings import StreamSettings
+
+WITNESSES = 5
+"""How many events in a row it takes to prove a leap."""
+_SHORTEST_LEAP = 60 * SECOND
+_LONGEST_TICK = 2 * SECOND  # a stalled process has not been listening, so its pause proves no silence
+
+
+class Front(msgspec.Struct):
+    time: int = BEGINNING
+    doubted: list[int] = []
+    """The times of the latest events, for as long as each was a leap or ahead of the wall clock."""
+
+    def advance(self, times: list[int], leap: int, present: int) -> list[int]:
+        """Moves over some events, and returns the front that each of them met."""
+        met = []
+        for time in times:
+            met.append(front := self.time)
+            if time <= front or (time - front <= leap and time <= present):
+                if time > front:
+                    self.time = time
+                if self.doubted:
+                    self.doubted = []
+            elif time <= present or time - front <= leap or not BEGINNING < front <= present:
+                self._doubt(time, present)
+            # What remains is a leap from the past into the future: no number of events proves that.
+        return met
+
+    def _doubt(self, time: int, present: int) -> None:
+        self.doubted = doubted = sorted([*self.doubted, time])
+        if len(doubted) == WITNESSES:
+            self.believe(doubted[WITNESSES // 2])
+        elif self.time == BEGINNING and len(doubted) > 1 and doubted[0] <= present:
+            self.believe(doubted[0])
+
+    def believe(self, time: int) -> None:
+        self.time = max(self.time, time)
+        self.doubted = [other for other in self.doubted if other > self.time]
+
+
+class Peer(NamedTuple):
+    """A partition that another worker reads."""
+
+    front: Front
+    idle: bool
+
+
+class Watermark:
+    """The fronts of the partitions that one reader has, and the rules for those that fall silent."""
+
+    def __init__(self, settings: StreamSettings, fronts: dict[str, Front]) -> None:
+        self.fronts = fronts
+        self._settings = settings
+        self._leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
+        self._silence: dict[str, int] = {}
+        self._last_tick: int | None = None
+        self._topic_idle = False
+        self._slowest = min((front.time for front in fronts.values()), default=BEGINNING)
+
+    @property
+    def value(self) -> int:
+        """As of the last tick. It never goes back."""
+        return self._slowest - self._settings.disorder
+
+    def is_idle(self, partition: str) -> bool:
+        return self._silence.get(partition, 0) >= self._settings.idle_timeout
+
+    def observe(self, partition: str, times: NDArray[np.int64], present: int) -> NDArray[np.int64]:
+        """The watermark that each event meets."""
+        self._silence[partition] = 0
+        met = self._front(partition).advance(times.tolist(), self._leap, present)
+        return np.array(met, np.int64) - self._settings.disorder
+
+    def tick(self, caught_up: Mapping[str, bool], present: int, peers: Sequence[Peer] = ()) -> None:
+        """Lets time pass. A partition is idle once it has been read to its end, and silent, for the idle timeout."""
+        elapsed = 0 if self._last_tick is None else min(max(present - self._last_tick, 0), _LONGEST_TICK)
+        self._last_tick = present
+        for partition, at_end in caught_up.items():
+            self._front(partition)
+            self._silence[partition] = self._silence.get(partition, 0) + elapsed if at_end else 0
+
+        own = [Peer(front, self.is_idle(partition)) for partition, front in self.fronts.items()]
+        busy = [peer.front.time for peer in (*own, *peers) if not peer.idle]
+        was_idle, self._topic_idle = self._topic_idle, not busy
+        if busy and was_idle:
+            self._silence.clear()  # a burst reaches the partitions one after another
+        elif own:
+            target = min(busy) if busy else self._while_idle(own, peers, elapsed, present)
+            for front, idle in own:
+                if idle:
+                    front.believe(target)
+        self._slowest = min((front.time for front, _ in own), default=BEGINNING)
+
+    def _front(self, partition: str) -> Front:
+        """A new partition starts where the others are, because the windows before that are closed."""
+        return self.fronts.setdefault(partition, Front(self._slowest))
+
+    def _while_idle(self, own: Sequence[Peer], peers: Sequence[Peer], elapsed: int, present: int) -> int:
+        """An idle topic's time passes with the wall clock's, so that its last windows become final."""
+        fronts = [peer.front for peer in (*own, *peers)]
+        last_words = sorted(time for front in fronts for time in front.doubted if time <= present)
+        target = max([front.time for front in fronts] + last_words[-2:-1])  # the word of one event is never enough
+        reached = max(peer.front.time for peer in own)
+        # Cumulative windows need no last word: the next event would be late only because we had moved on.
+        if reached > BEGINNING and not self._settings.windows.cumulative:
+            target = max(target, reached + elapsed)
+        return target

@@ -1,1 +1,0 @@
-"""Where events come from, and where snapshots are published: files, Kafka and Pub/Sub."""

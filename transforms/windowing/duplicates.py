@@ -1,0 +1,63 @@
+"""Tells events that were seen before by their event ids."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._events.batch import EventBatch
+from transforms import metrics
+
+SHARDS = 8
+"""Fixed, not set by the parallelism: a job that resumes must look for an id where it left it."""
+
+Ids = NDArray[np.uint64]
+
+
+def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
+    ids = _ids(batch)
+    shards = ids % np.uint64(SHARDS)
+    for shard in np.unique(shards).tolist():
+        yield shard, replace(batch[shards == shard], origin=None)
+
+
+def drop_duplicates(batch: EventBatch, seen: Iterable[Ids]) -> EventBatch:
+    """The events whose ids are neither in the sorted arrays `seen` nor earlier in the batch."""
+    firsts = batch.first_rows()
+    ids = _ids(batch)[firsts]
+    distinct, where = np.unique(ids, return_index=True)
+    keep = ids == 0
+    keep[where[~contains(seen, distinct)]] = True
+    if keep.all():
+        return batch
+    metrics.SKIPPED.inc(int(np.count_nonzero(~keep)))
+    return batch[keep[np.cumsum(firsts) - 1]]
+
+
+def contains(runs: Iterable[Ids], ids: Ids) -> NDArray[np.bool_]:
+    found = np.zeros(len(ids), np.bool_)
+    for run in runs:
+        if len(run):
+            found |= run[np.minimum(np.searchsorted(run, ids), len(run) - 1)] == ids
+    return found
+
+
+def merge_runs(runs: Sequence[Ids]) -> Ids:
+    return np.sort(np.concatenate(runs), kind="stable")  # a merge, where the runs are sorted
+
+
+def drop_all_duplicates(batches: Iterable[EventBatch]) -> Iterator[EventBatch]:
+    seen: list[Ids] = []
+    for batch in batches:
+        fresh = drop_duplicates(batch, seen)
+        seen.append(np.sort(_ids(fresh)))
+        while len(seen) > 1 and len(seen[-2]) <= 2 * len(seen[-1]):
+            seen[-2:] = [merge_runs(seen[-2:])]
+        yield fresh
+
+
+def _ids(batch: EventBatch) -> Ids:
+    return np.zeros(len(batch), np.uint64) if batch.event_ids is None else batch.event_ids
