@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
     try:
         _dispatch(list(sys.argv[1:] if argv is None else argv), program)
     except SketchfitError as error:
-        print(f"sketchfit: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"sketchfit: {' '.join(error.for_command.splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("sketchfit: interrupted", file=sys.stderr)

@@ -99,21 +99,8 @@ def _windows(args: argparse.Namespace) -> Windows | None:
         if args.slide or args.cumulative:
             raise InputError("--slide and --cumulative need --window")
         return None
-    durations = _durations(args, "window", "slide", "allowed_lateness", "early")
-    spelt = {name: format_duration(micros) for name, micros in durations.items()}
-    return Windows(spelt.pop("window"), cumulative=args.cumulative, **spelt)
-
-
-def _durations(args: argparse.Namespace, *names: str) -> dict[str, int]:
-    """Those that were given."""
-    durations = {}
-    for name in names:
-        if (text := getattr(args, name)) is not None:
-            try:
-                durations[name] = parse_duration(text)
-            except InputError as error:
-                raise InputError(f"--{name}: {error}") from None
-    return durations
+    given = {name: getattr(args, name) for name in ("slide", "cumulative", "allowed_lateness", "early")}
+    return Windows(args.window, **given)
 
 
 def _source(address: Address, args: argparse.Namespace, runner: Runner, output: str) -> KafkaSource | PubSubAddress:
@@ -139,7 +126,8 @@ def _source(address: Address, args: argparse.Namespace, runner: Runner, output: 
 
 
 def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: EventSpec, output: str) -> StreamSettings:
-    options = _durations(args, "disorder", "idle_timeout", "duplicate_horizon", "grace")
+    durations = {name: getattr(args, name) for name in ("disorder", "idle_timeout", "duplicate_horizon", "grace")}
+    options = {name: parse_duration(text, f"--{name}") for name, text in durations.items() if text is not None}
     options["fanout"] = _SHARES_PER_WORKER * max(runner.workers, 2) if args.fanout is None else args.fanout
     if options["fanout"] < 1 or options.get("idle_timeout") == 0:
         raise InputError("--fanout and --idle_timeout must be above zero")

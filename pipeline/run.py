@@ -25,12 +25,13 @@ from pipeline.options.runners import LOCAL
 from pipeline.output import claim_output
 from pipeline.preflight import check_servers
 from pipeline.status import status_line, summary
+from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._events.files import FilePlan
 from transforms import metrics
 from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
 
-_OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|SketchfitError|Unreachable): (.*)")
+_OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")
 
 
 def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
@@ -107,12 +108,13 @@ def _unwrapped() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, SketchfitError) as error:
-        kind, message = type(error), str(error)
+        name, message = type(error).__name__, str(error)
         if found := _OUR_ERROR.search(message):
-            kind, message = InputError if found[1] == "InputError" else SketchfitError, found[2]
+            name, message = found.groups()
         elif not isinstance(error, SketchfitError):
-            kind, message = SketchfitError, f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
-        raise kind(message.partition(" [while running")[0]) from error
+            message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
+        message = (as_flags(message) if name == "OptionError" else message).partition(" [while running")[0]
+        raise (InputError if name in ("InputError", "OptionError") else SketchfitError)(message) from error
 
 
 def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.columns import Columns, columns_of
+from sketchfit._events.columns import Columns, as_dict, columns_of, is_named, leaves
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 
@@ -20,6 +20,17 @@ def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> Featu
     if stored is None:
         return FeatureEncoding(tuple(names), {}, {}, missing="reject", label="y", positive=None, weight=None)
     return FeatureEncoding.from_json(json.dumps(stored))
+
+
+def by_name(rows: Any, columns: Sequence[str]) -> Any:
+    """Named tuples and dataclasses as dicts. Tuples whose fields are not these columns stay arrays, known by place."""
+    records = [rows] if is_named(rows) else rows
+    if not isinstance(records, list | tuple) or not records or not is_named(records[0]):
+        return rows
+    dicts = [as_dict(record) for record in records]
+    if isinstance(records[0], tuple) and not {name for name, _ in leaves(dicts[0])}.issuperset(columns):
+        return rows
+    return dicts if records is rows else dicts[0]
 
 
 def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.float64], dict[int, str]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sketchfit._base.arguments import OF_EVENTS, as_arguments
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import split_path
 from sketchfit._events.assemble import Parsed, assemble
@@ -26,7 +28,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.storage import read_sketch, to_avro
 from sketchfit._snapshots.document import snapshot_document
 from sketchfit._snapshots.layout import SKETCH
-from sketchfit.features import as_matrix, encoding_of, is_array, named_columns
+from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
 
 
@@ -152,7 +154,7 @@ class Sketch:
     def _decode(self, rows: Any, labels: Any, ids: Any) -> Rows:
         spec = self._spec
         names, id_names = spec.feature_encoding.columns, spec.id_field or (DEFAULT_ID,)
-        if is_array(rows):
+        if is_array(rows := by_name(rows, names)):
             matrix = as_matrix(rows, names)
             arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
             columns = Columns(len(matrix), dict(zip(names, arrays, strict=True)))
@@ -171,5 +173,6 @@ class Sketch:
                 raise InputError(f"the rows have no column {name!r}: pass {argument}=")
         decoded = assemble(Parsed(columns, RecordOrigin("rows", range(columns.size))), spec)
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
-            raise InputError(f"row {bad.event} (counting from 0): {bad.reason}")
+            reason = as_arguments(bad.reason, OF_EVENTS, known=inspect.signature(Sketch).parameters)
+            raise InputError(f"row {bad.event} (counting from 0): {reason}")
         return decoded.batch.rows

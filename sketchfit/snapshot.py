@@ -7,15 +7,19 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.arguments import as_arguments
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import read_existing
-from sketchfit._snapshots.document import FORMAT_VERSION, Document
+from sketchfit._snapshots.document import FORMAT_VERSION, Document, feature_names
 from sketchfit._snapshots.layout import MODEL
+
+if TYPE_CHECKING:
+    from sketchfit._events.encoding import FeatureEncoding
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 
@@ -73,8 +77,12 @@ class Snapshot:
 
     @property
     def coefficients(self) -> dict[str, float] | None:
-        """By feature, in the input's own units. None where the window has no model."""
-        return self.fields["coefficients"]
+        """By feature, in the input's own units and the features' order. None where the window has no model."""
+        if (stored := self.fields["coefficients"]) is None:
+            return None
+        if set(names := feature_names(self.fields)) != stored.keys():
+            raise InputError(f"{self!r} is damaged: its coefficients are not those of its features")
+        return {name: stored[name] for name in names}
 
     @property
     def warnings(self) -> dict[str, str]:
@@ -94,8 +102,9 @@ class Snapshot:
                 array, which gives an array. Arrays have a column for each coefficient, in order.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN.
         """
-        from sketchfit.features import is_one_row
+        from sketchfit.features import by_name, is_one_row
 
+        rows = by_name(rows, self._encoding().columns)
         features = self.encode(rows, invalid=invalid)
         predictions = self.fields["intercept"] + features @ np.array([*self._model().values()])
         if self.fields["loss"] == "logistic":
@@ -105,13 +114,15 @@ class Snapshot:
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
         """The matrix that the coefficients multiply, with categories expanded as in the fit. See `predict`."""
-        from sketchfit.features import encoding_of, feature_matrix  # Arrow and Numba, which listing does not need
+        from sketchfit.features import by_name, feature_matrix
 
         if invalid not in ("raise", "nan"):
             raise InputError(f"invalid must be 'raise' or 'nan', not {invalid!r}")
-        matrix, reasons = feature_matrix(rows, encoding_of(self.fields.get("encoding"), [*self._model()]))
+        encoding = self._encoding()
+        matrix, reasons = feature_matrix(by_name(rows, encoding.columns), encoding)
         if reasons and invalid == "raise":
-            raise InputError(f"cannot predict row {min(reasons)} (counting from 0): {reasons[min(reasons)]}")
+            reason = as_arguments(reasons[min(reasons)], known=())
+            raise InputError(f"cannot predict row {min(reasons)} (counting from 0): {reason}")
         return matrix
 
     def to_sklearn(self) -> Any:
@@ -130,10 +141,15 @@ class Snapshot:
         estimator.n_features_in_, estimator.feature_names_in_ = len(model), np.array([*model], dtype=object)
         return estimator
 
+    def _encoding(self) -> FeatureEncoding:
+        from sketchfit.features import encoding_of  # brings Arrow and Numba, which listing snapshots does not need
+
+        return encoding_of(self.fields.get("encoding"), [*self._model()])
+
     def _model(self) -> Mapping[str, float]:
-        if self.coefficients is None:
+        if (coefficients := self.coefficients) is None:
             raise InputError(f"{self!r} has no model")
-        return self.coefficients
+        return coefficients
 
 
 def load(path: str | os.PathLike[str]) -> Snapshot:

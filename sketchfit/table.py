@@ -27,6 +27,10 @@ def tabulate(snapshots: Iterable[Snapshot], errors: bool) -> tuple[list[str], li
     return columns, [[record.get(name) for name in columns] for record in records]
 
 
+def model_terms(snapshot: Snapshot) -> dict[str, float | None]:
+    return terms({"intercept": snapshot.intercept, "coefficients": snapshot.coefficients})
+
+
 def terms(fields: dict[str, Any] | None) -> dict[str, float | None]:
     """The intercept and coefficients of a snapshot, or of one of its errors, by their columns' names."""
     if fields is None or fields["coefficients"] is None:
@@ -43,8 +47,8 @@ def _record(snapshot: Snapshot, errors: bool) -> dict[str, Any]:
     fields = snapshot.fields
     window = fields["window"] or {}
     record = {name: fields.get(name, window.get(name)) for name in ABOUT}
-    record |= {"final": snapshot.final, "warnings": " ".join(snapshot.warnings)} | terms(fields)
+    record |= {"final": snapshot.final, "warnings": " ".join(snapshot.warnings)} | (own := model_terms(snapshot))
     for kind in ERRORS if errors else ():
         found = terms(fields.get(kind))
-        record |= {f"{kind}.{name}": found.get(name) for name in terms(fields)}
+        record |= {f"{kind}.{name}": found.get(name) for name in own}
     return record

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
+from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.arguments import OF_EVENTS, as_arguments
 from sketchfit._base.errors import InputError
-from sketchfit._events.batch import EventBatch
-from sketchfit._events.records import decode_records
+from sketchfit._events.batch import Decoded, EventBatch
+from sketchfit._events.columns import as_dict
+from sketchfit._events.records import decode_records, is_batch
 from sketchfit._events.spec import EventSpec
 from transforms import metrics
 from transforms.io.gather import Gather
@@ -28,9 +33,10 @@ class DecodeEvents(beam.PTransform):
     """
 
     spec: EventSpec
-    output: str | None = None
+    output: str | os.PathLike[str] | None = None
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:
+        self.spec.require_features()
         return (
             records
             | beam.WindowInto(beam.window.GlobalWindows())
@@ -40,19 +46,36 @@ class DecodeEvents(beam.PTransform):
 
 
 class _Decode(beam.DoFn):
-    def __init__(self, spec: EventSpec, output: str | None) -> None:
+    def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         self._spec = spec
-        self._rejected = RejectedEvents(output) if output else None
+        self._rejected = RejectedEvents(os.path.expanduser(output)) if output else None
 
     def process(self, elements: list[Any]) -> Iterator[EventBatch]:
-        for are_dicts, run in groupby(elements, lambda element: isinstance(element, dict)):
-            for records in [list(run)] if are_dicts else run:
-                decoded = decode_records(records, self._spec)
+        for are_batches, run in groupby(elements, is_batch):
+            for records in run if are_batches else [list(run)]:
+                decoded = _for_python(decode_records(_with_dicts(records), self._spec))
                 if self._rejected:
                     self._rejected.account(decoded)
                 elif decoded.rejections:
-                    raise InputError(f"{describe(decoded.rejections[0])} (give DecodeEvents an output to go on)")
+                    raise InputError(f"{describe(decoded.rejections[0])} (give DecodeEvents an `output` to go on)")
                 else:
                     metrics.READ.inc(decoded.read)
                     metrics.SKIPPED.inc(decoded.skipped)
                 yield decoded.batch
+
+
+def _with_dicts(records: Any) -> Any:
+    if not isinstance(records, Sequence | np.ndarray):
+        return records
+    return [record if type(record) is dict else as_dict(record, _without_beam) for record in records]
+
+
+def _without_beam(value: Any) -> Any:
+    return value.to_utc_datetime(has_tz=True) if isinstance(value, Timestamp) else value
+
+
+def _for_python(decoded: Decoded) -> Decoded:
+    """The advice in its messages names the arguments of `EventSpec`."""
+    rejections = [replace(each, reason=as_arguments(each.reason, OF_EVENTS)) for each in decoded.rejections]
+    warnings = {code: as_arguments(message, OF_EVENTS) for code, message in decoded.warnings.items()}
+    return replace(decoded, rejections=rejections, warnings=warnings)

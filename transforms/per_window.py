@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import KW_ONLY, dataclass
 
 import apache_beam as beam
@@ -29,13 +30,15 @@ class SketchWindows(beam.PTransform):
     shape: Shape
     windows: Windows | None = None
     _: KW_ONLY
-    output: str | None = None
+    output: str | os.PathLike[str] | None = None
     deduplicate: bool = False
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if batches.is_bounded:
             return batches | SketchBounded(self.shape, self.windows, self.deduplicate)
         if self.windows is None or self.output is None:
-            raise InputError("on an unbounded PCollection, SketchWindows needs windows and an output for late events")
-        settings = StreamSettings(self.windows, str(self.output), deduplicate=self.deduplicate)
+            raise InputError(
+                "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
+            )
+        settings = StreamSettings(self.windows, os.path.expanduser(self.output), deduplicate=self.deduplicate)
         return batches | RejectLate(settings) | SketchStream(self.shape, settings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
@@ -22,13 +23,15 @@ class WriteSnapshots(beam.PTransform):
         avro: Also write the snapshot as `model.avro`.
     """
 
-    output: str
+    output: str | os.PathLike[str]
     _: KW_ONLY
     save_sketch: bool = False
     avro: bool = False
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
-        return snapshots | beam.ParDo(_Write(SnapshotStore(str(self.output), self.save_sketch, self.avro)))
+        return snapshots | beam.ParDo(
+            _Write(SnapshotStore(os.path.expanduser(self.output), self.save_sketch, self.avro))
+        )
 
 
 class _Write(beam.DoFn):

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import json
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pipeline.demo.events import completed_flights
-from sketchfit._base.storage import Folder
+from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.times import BEGINNING
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.records import decode_records
 from sketchfit._regression.model import fit_rows, mean_loss
 from sketchfit._regression.options import FitOptions
-from sketchfit._snapshots.document import Document, window_of
-from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE
+from sketchfit._snapshots.document import window_of
 
 if TYPE_CHECKING:
     from pipeline.job import Job
@@ -24,27 +22,26 @@ _LEGEND = "The loss ratio compares each model with a fit on all of its window's 
 
 
 def comparison(job: Job) -> str:
-    files, flights = Folder(job.output), decode_records(completed_flights(), job.spec).batch
-    names = [name for name in files.names() if SNAPSHOT_FILE.fullmatch(name) and name.endswith(MODEL)]
+    flights = decode_records(completed_flights(), job.spec).batch
     table = [["window from", "rows", "exact", "intercept", *job.shape.features, "loss ratio"]]
-    table += [_line(json.loads(files.read(name) or b""), flights, job.fit) for name in names]
+    table += [_line(snapshot, flights, job.fit) for snapshot in SnapshotFolder(job.output)]
     widths = [max(len(line[column]) for line in table if column < len(line)) for column in range(len(table[0]))]
     lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in table]
     return "\n".join(["", *lines, "", _LEGEND, ""])
 
 
-def _line(snapshot: Document, flights: EventBatch, options: FitOptions) -> list[str]:
-    name = f"{snapshot['window']['start'].removesuffix('T00:00:00Z')} {snapshot['key'] or ''}".strip()
-    line = [name, f"{snapshot['rows']:,}", "yes" if snapshot["exact"] else "no"]
-    if snapshot["coefficients"] is None:
-        return [*line, snapshot["status"]]
-    ours = np.array([snapshot["intercept"], *snapshot["coefficients"].values()])
+def _line(snapshot: Snapshot, flights: EventBatch, options: FitOptions) -> list[str]:
+    name = f"{snapshot.fields['window']['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
+    line = [name, f"{snapshot.rows:,}", "yes" if snapshot.fields["exact"] else "no"]
+    if snapshot.coefficients is None:
+        return [*line, snapshot.status]
+    ours = np.array([snapshot.intercept, *snapshot.coefficients.values()])
 
-    window, times = window_of(snapshot), flights.times
+    window, times = window_of(snapshot.fields), flights.times
     assert window is not None and times is not None
     chosen = (times >= (BEGINNING if window.cumulative else window.start)) & (times < window.end)
     if flights.key_codes is not None:
-        chosen &= flights.key_codes == flights.keys.index(snapshot["key"])
+        chosen &= flights.key_codes == flights.keys.index(snapshot.key)
     rows = flights.rows[chosen]
     best = fit_rows(rows.features, rows.targets, options, rows.weights)
     loss, least = (mean_loss(rows.features, rows.targets, options, each, rows.weights) for each in (ours, best))

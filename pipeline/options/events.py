@@ -58,8 +58,7 @@ def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
 
 def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
     """The options of `add_spelling_arguments`, as keyword arguments of EventSpec."""
-    spellings = {name: getattr(args, name) for name in _SPELLINGS}
-    return spellings | {"delimiter": "\t" if args.delimiter in ("tab", "\\t") else args.delimiter}
+    return {name: getattr(args, name) for name in _SPELLINGS}
 
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:

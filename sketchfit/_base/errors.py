@@ -1,9 +1,32 @@
 """The errors that a user can act on. The command prints each as one line, without a traceback."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from sketchfit._base.arguments import as_arguments
+
 
 class SketchfitError(Exception):
-    """A failure whose message names its cause. The command exits with status 1."""
+    """A failure whose message names its cause, such as a folder that cannot be written. The command exits with 1."""
+
+    @property
+    def for_command(self) -> str:
+        """The message as the command prints it."""
+        return str(self)
 
 
 class InputError(SketchfitError, ValueError):
-    """Wrong options or unusable input. The command exits with status 2."""
+    """A wrong argument or option, or input that cannot be used. The command exits with 2."""
+
+
+class OptionError(InputError):
+    """A wrong value for what is both a flag and an argument. Its message names the one that the caller used."""
+
+    def __init__(self, with_flags: str, spellings: Mapping[str, str] | None = None) -> None:
+        super().__init__(as_arguments(with_flags, spellings))
+        self._with_flags = with_flags
+
+    @property
+    def for_command(self) -> str:
+        return self._with_flags

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 
 MILLISECOND = 1_000
 SECOND = 1_000_000
@@ -24,16 +24,16 @@ def now() -> int:
     return time.time_ns() // 1_000
 
 
-def parse_duration(duration: str | float) -> int:
+def parse_duration(duration: str | float, flag: str = "a time") -> int:
     """Microseconds in `90s`, `1h30m`, or a number of seconds. Runners keep time to the millisecond."""
     text = str(duration).strip()
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "s"
     if not re.fullmatch(f"(?:{_TERM} ?)+", text):
-        raise InputError(f"{duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d")
+        raise OptionError(f"{flag}: {duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d")
     millis = sum(Decimal(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
     if millis % 1 or millis > _LONGEST:
-        raise InputError(f"the duration {duration!r} must be a whole number of milliseconds, and under 100 years")
+        raise OptionError(f"{flag}: the duration {duration!r} must be whole milliseconds, and under 100 years")
     return int(millis) * MILLISECOND
 
 

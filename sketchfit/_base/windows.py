@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
 MAX_OVERLAP = 1_000
@@ -58,20 +58,20 @@ class Windows:
         early: str | float | None = None,
     ) -> None:
         vars(self).update(
-            size=parse_duration(size),
-            slide=parse_duration(size if slide is None else slide),
+            size=parse_duration(size, "--window"),
+            slide=parse_duration(size if slide is None else slide, "--slide"),
             cumulative=cumulative,
-            allowed_lateness=parse_duration(allowed_lateness),
-            early=None if early is None else parse_duration(early),
+            allowed_lateness=parse_duration(allowed_lateness, "--allowed_lateness"),
+            early=None if early is None else parse_duration(early, "--early"),
         )
         if 0 in (self.size, self.slide, self.early):
-            raise InputError("--window, --slide and --early must be longer than zero")
+            raise OptionError("--window, --slide and --early must be longer than zero")
         if self.slide > self.size:
-            raise InputError("--slide is longer than --window, so some events would fall in no window")
+            raise OptionError("--slide is longer than --window, so some events would fall in no window")
         if cumulative and self.slide != self.size:
-            raise InputError("--cumulative windows cannot slide: leave out --slide")
+            raise OptionError("--cumulative windows cannot slide: leave out --slide")
         if self.size // self.pane > MAX_OVERLAP:
-            raise InputError(
+            raise OptionError(
                 f"--window would span {self.size // self.pane:,} panes of {format_duration(self.pane)}, "
                 f"and the limit is {MAX_OVERLAP:,}: choose a longer --slide that divides it"
             )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,19 @@ class Columns:
         """The fields under a prefix, of some events."""
         chosen = {name: array for name, array in self.arrays.items() if name.startswith(prefix)}
         return Columns(len(events), {name[len(prefix) :]: array.take(events) for name, array in chosen.items()})
+
+
+def is_named(value: Any) -> bool:
+    """Whether it is a record that has attributes for fields: a named tuple, a `beam.Row` or a dataclass."""
+    return not isinstance(value, type) and (hasattr(type(value), "_asdict") or is_dataclass(value))
+
+
+def as_dict(record: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+    """Such a record, and those inside it, as dicts. Other values go through `convert`."""
+    if not is_named(record):
+        return convert(record)
+    named = {each.name: getattr(record, each.name) for each in fields(record)} if is_dataclass(record) else None
+    return {name: as_dict(value, convert) for name, value in (record._asdict() if named is None else named).items()}
 
 
 def columns_of(table: Any, names: Iterable[str]) -> Columns:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import names_of
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Faults, Mask, listing
 from sketchfit._events.values.labels import plain_spelling
@@ -50,14 +51,7 @@ class FeatureEncoding:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(name for column in self.columns for name in self._names_of(column))
-
-    def _names_of(self, column: str) -> list[str]:
-        if column in self.levels:
-            return [f"{column}={level}" for level in self.levels[column][1:]]
-        if column in self.widths:
-            return [f"{column}#{bucket}" for bucket in range(self.widths[column])]
-        return [column]
+        return tuple(name for column in self.columns for name in names_of(column, self.levels, self.widths))
 
     def encode(
         self, columns: Columns, decimal: str = "auto", adds: Mask | None = None
@@ -69,7 +63,7 @@ class FeatureEncoding:
         for name in self.columns:
             missing: Mask | None
             if name in self.levels or name in self.widths:
-                width = len(self._names_of(name))
+                width = len(names_of(name, self.levels, self.widths))
                 chosen, missing = self._categories(columns[name], name, columns.faults)
                 np.equal(chosen[:, None], np.arange(width), out=matrix[:, start : start + width])
                 if adds is not None:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.batch import Decoded
-from sketchfit._events.columns import columns_of
+from sketchfit._events.columns import columns_of, is_named
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.spec import EventSpec
 
-__all__ = ["decode_records"]
+__all__ = ["decode_records", "is_batch"]
 
 
 def decode_records(records: Any, spec: EventSpec, source: str = "records") -> Decoded:
@@ -27,7 +29,7 @@ def decode_records(records: Any, spec: EventSpec, source: str = "records") -> De
 
 
 def is_batch(element: Any) -> bool:
-    """Whether it holds several events: a list, a plain tuple, a DataFrame or anything that Arrow takes for a table."""
-    if isinstance(element, list | tuple):
-        return not hasattr(element, "_fields")
+    """Whether it holds several events, as a list, a DataFrame or an Arrow table does."""
+    if isinstance(element, Sequence | np.ndarray):
+        return not isinstance(element, str | bytes | bytearray) and not is_named(element)
     return element.ndim == 2 if hasattr(element, "iloc") else hasattr(element, "__arrow_c_stream__")

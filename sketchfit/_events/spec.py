@@ -11,7 +11,8 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.arguments import OF_EVENTS
+from sketchfit._base.errors import OptionError
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
@@ -90,6 +91,7 @@ class EventSpec:
             "decimal_scale": tuple(dict(self.decimal_scale).items()),
             **{name: getattr(self, name) or None for name in _OPTIONAL_FIELDS},
             "time_unit": self.time_unit or "auto",
+            "delimiter": "\t" if self.delimiter in ("tab", "\\t") else self.delimiter,
             "positive": None if self.positive is None else str(self.positive),
             "negative": None if self.negative is None else str(self.negative),
         }
@@ -152,54 +154,54 @@ class EventSpec:
 
     def require_features(self) -> None:
         if not self.feature_encoding.columns:
-            raise InputError("name the features with --features a,b: only files have a default")
+            raise OptionError("name the features with --features: only the command, on files, has a default")
 
     def _check_columns(self) -> None:
         if not self.label:
-            raise InputError("name the column to predict with --label")
+            raise OptionError("name the column to predict with --label")
         for option, names in (("features", self.features), ("id_field", self.id_field)):
             if not all(names):
-                raise InputError(f"--{option} holds an empty name")
+                raise OptionError(f"--{option} holds an empty name")
             _refuse_repeats(names, f"--{option} repeats")
         levels, widths = dict(self.categorical), dict(self.hashed)
         _refuse_repeats([*levels, *widths], "--categorical and --hashed both name")
         for name, values in levels.items():
             if len(values) < 2 or not all(values):
-                raise InputError(f"--categorical {name} needs two or more levels, as in {name}=a,b,c")
-            _refuse_repeats(values, f"--categorical {name} repeats")
+                raise OptionError(f"--categorical needs two or more levels for {name!r}, none of them empty")
+            _refuse_repeats(values, f"--categorical, for {name!r}, repeats")
         for name, width in widths.items():
             if not isinstance(width, int) or not 2 <= width <= MAX_FEATURES:
-                raise InputError(f"--hashed {name} needs a width from 2 to {MAX_FEATURES}, not {width}")
+                raise OptionError(f"--hashed needs a width from 2 to {MAX_FEATURES} for {name!r}, not {width!r}")
         if self.label in self.feature_encoding.columns:
-            raise InputError(f"the label {self.label!r} cannot be a feature too")
+            raise OptionError(f"the label {self.label!r} cannot be a feature too")
         if self.op_field in self.row_fields:
-            raise InputError(f"{self.op_field!r} names each event's operation: pass --op_field '' to read it as data")
+            raise OptionError(f"{self.op_field!r} names each event's operation: pass --op_field '' to read it as data")
         if len(self.feature_names) > MAX_FEATURES:
-            raise InputError(f"{len(self.feature_names)} features are over the limit of {MAX_FEATURES}")
+            raise OptionError(f"{len(self.feature_names)} features are over the limit of {MAX_FEATURES}")
         _refuse_repeats(self.feature_names, "two features would both be named")
 
     def _check_spellings(self) -> None:
         for option, choices in _CHOICES.items():
             if getattr(self, option) not in choices:
-                raise InputError(f"--{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
+                raise OptionError(f"--{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
         if self.positive is not None and not self.logistic:
-            raise InputError("--positive names a class, so it needs --loss logistic")
+            raise OptionError("--positive names a class, so it needs --loss logistic", OF_EVENTS)
         if self.negative is not None and self.positive in (None, self.negative):
-            raise InputError("--negative needs a --positive that differs from it")
+            raise OptionError("--negative needs a --positive that differs from it")
         if self.delimiter is not None and not _is_delimiter(self.delimiter):
-            raise InputError(f"--delimiter must be one ASCII character, or 'tab', not {self.delimiter!r}")
+            raise OptionError(f"--delimiter must be one ASCII character, or 'tab', not {self.delimiter!r}")
         if self.charset is not None:
             try:
                 "".encode(codecs.lookup(self.charset).name)
             except LookupError:
-                raise InputError(f"--charset {self.charset!r} is unknown: try utf-8, cp1252 or utf-16") from None
+                raise OptionError(f"--charset {self.charset!r} is unknown: try utf-8, cp1252 or utf-16") from None
         if self.timezone != "UTC":
             try:
                 zoneinfo.ZoneInfo(self.timezone)
             except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-                raise InputError(f"--timezone {self.timezone!r} is unknown: use a name like Europe/Berlin") from None
+                raise OptionError(f"--timezone {self.timezone!r} is unknown: use a name like Europe/Berlin") from None
         if self.format == "debezium" and self.event_id_field:
-            raise InputError("Debezium's changes are told apart by their source position: drop --event_id_field")
+            raise OptionError("Debezium's changes are told apart by their source position: drop --event_id_field")
         if self.schema_registry is not None:
             _check_registry(self.schema_registry)
 
@@ -220,11 +222,11 @@ def _is_delimiter(text: str) -> bool:
 
 def _refuse_repeats(names: Sequence[str], complaint: str) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{complaint} {listing(repeated)}")
+        raise OptionError(f"{complaint} {listing(repeated)}")
 
 
 def _check_registry(url: str) -> None:
     if "@" in url:
-        raise InputError("keep credentials out of --schema_registry: put them in a --schema_registry_config file")
+        raise OptionError("keep credentials out of --schema_registry: put them in a --schema_registry_config file")
     if urlsplit(url).scheme not in ("http", "https"):
-        raise InputError(f"--schema_registry must start with http:// or https://, not {url!r}")
+        raise OptionError(f"--schema_registry must start with http:// or https://, not {url!r}")

@@ -7,7 +7,7 @@ import numbers
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 
 __all__ = ["ESTIMATORS", "LOSSES", "FitOptions"]
 
@@ -42,18 +42,18 @@ class FitOptions:
     def __post_init__(self) -> None:
         for name, choices in (("loss", LOSSES), ("estimator", ESTIMATORS)):
             if getattr(self, name) not in choices:
-                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+                raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
         for name in ("quantile", "variance_penalty", "l2", "ky_fan"):
             if (value := getattr(self, name)) is not None or name != "quantile":
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-                    raise InputError(f"--{name} must be a finite number that is not negative, not {value!r}")
+                    raise OptionError(f"--{name} must be a finite number that is not negative, not {value!r}")
                 object.__setattr__(self, name, float(value))  # 0 and 0.0 must give the same snapshot
         if self.loss == "quantile" and not 0 < (self.quantile or 0) < 1:
-            raise InputError("--loss quantile needs a --quantile between 0 and 1, such as 0.9")
+            raise OptionError("--loss quantile needs a --quantile between 0 and 1, such as 0.9")
         if self.loss != "quantile" and self.quantile is not None:
-            raise InputError("--quantile needs --loss quantile")
+            raise OptionError("--quantile needs --loss quantile")
         if self.variance_penalty and not self.logistic:
-            raise InputError("--variance_penalty needs --loss logistic")
+            raise OptionError("--variance_penalty needs --loss logistic")
         self._check_paper_options()
 
     @property
@@ -71,10 +71,10 @@ class FitOptions:
 
     def _check_paper_options(self) -> None:
         if not isinstance(self.levels, int) or self.levels < 1:
-            raise InputError(f"--levels must be a whole number from 1, not {self.levels!r}")
+            raise OptionError(f"--levels must be a whole number from 1, not {self.levels!r}")
         if not 0 < self.ky_fan <= 1:
-            raise InputError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
+            raise OptionError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
         if self.ky_fan < 1 and self.logistic:
-            raise InputError("--ky_fan needs --loss l1 or quantile")
+            raise OptionError("--ky_fan needs --loss l1 or quantile")
         if self.estimator != "paper" and (self.levels > 1 or self.ky_fan < 1 or self.random_shift):
-            raise InputError("--levels, --ky_fan and --random_shift need --estimator paper")
+            raise OptionError("--levels, --ky_fan and --random_shift need --estimator paper")

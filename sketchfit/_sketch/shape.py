@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, OptionError
 
 __all__ = ["Shape", "default_buckets"]
 
@@ -136,5 +136,5 @@ class Shape:
 
 def _whole(name: str, value: int, least: int, most: int) -> int:
     if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
-        raise InputError(f"--{name} must be a whole number from {least} to {most}, not {value!r}")
+        raise OptionError(f"--{name} must be a whole number from {least} to {most}, not {value!r}")
     return operator.index(value)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from typing import TYPE_CHECKING, Any
 
+from sketchfit._base.feature_names import names_of
 from sketchfit._base.windows import Window
 
 if TYPE_CHECKING:
@@ -38,8 +39,21 @@ def snapshot_document(
         "final": final,
         "changes": changes,
         **model.to_dict(),
-        "encoding": json.loads(shape.encoding) if shape.encoding else None,
+        **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
     }
+
+
+def _bare(shape: Shape) -> Document:
+    """Without an encoding, only a list keeps the features' order: JSON's keys have none."""
+    return {"encoding": None, "features": list(shape.features)}
+
+
+def feature_names(document: Document) -> list[str]:
+    """Of a snapshot that has a model, in the order of the fit, whatever has become of the order of its keys."""
+    encoding = document.get("encoding")
+    if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths"}:
+        return [name for each in encoding["columns"] for name in names_of(each, encoding["levels"], encoding["widths"])]
+    return list(document.get("features") or document["coefficients"])
 
 
 def window_of(document: Document) -> Window | None:

@@ -26,6 +26,7 @@ from uv import find_uv_bin
 
 from pipeline.options.run import parse_options
 from pipeline.options.runners import choose_runner
+from pipeline.preflight import JOB_SERVER_BEAM
 from tests.integration.servers import flink
 from tests.scenarios import FLAGS, ROOT, digests, file_digests, history, write_events
 
@@ -56,6 +57,7 @@ def test_the_files_meet_their_schemas_and_linters():
 def test_every_file_names_the_same_beam():
     files = ["image/Dockerfile", "compose/compose.yaml", "kubernetes/cluster.yaml", "servers/poms/flink.xml"]
     pinned = re.search(r"apache-beam==([\d.]+)", (ROOT / "Makefile").read_text())[1]
+    assert pinned == JOB_SERVER_BEAM
     for name in files:
         assert set(re.findall(r"\b2\.\d\d\.\d\b", (INFRA / name).read_text())) == {pinned}, name
 

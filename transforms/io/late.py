@@ -12,7 +12,7 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.utils.timestamp import Timestamp
 from numpy.typing import NDArray
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 from sketchfit._base.times import BEGINNING, format_duration, format_instant
 from sketchfit._events.batch import EventBatch, Rejection
 from sketchfit._sketch.rows import INSERT
@@ -28,7 +28,7 @@ def screen(
     """Splits off the events that are too late, given the watermark that each row met. An update goes whole."""
     windows, times, origin = settings.windows, batch.times, batch.origin
     if times is None:
-        raise InputError("windows need each event's time: name its field with --time_field")
+        raise OptionError("windows need each event's time: name its field with --time_field")
     batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
     pane_ends = (times // windows.pane + 1) * windows.pane
     late = pane_ends <= watermarks

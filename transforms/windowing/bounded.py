@@ -9,7 +9,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
@@ -83,7 +83,7 @@ class _SplitPanes(beam.DoFn):
         for pane_start in pane_starts:
             self._starts.update(windows.starts_around(pane_start))
             if len(self._starts) > MAX_WINDOWS:
-                raise InputError(
+                raise OptionError(
                     f"the input fills more than {MAX_WINDOWS:,} windows, one every {format_duration(windows.slide)}: "
                     "choose a longer --window or --slide, or check --time_unit"
                 )

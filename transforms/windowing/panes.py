@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.rows import Rows
@@ -28,7 +28,7 @@ def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[Piece]:
     panes = np.zeros(1, np.int64)
     if windows:
         if batch.times is None:
-            raise InputError("windows need each event's time: name its field with --time_field")
+            raise OptionError("windows need each event's time: name its field with --time_field")
         numbers = batch.times // windows.pane
         first_pane = int(numbers.min())
         if numbers.max() > first_pane:

@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    size = None if args.window is None else parse_duration(args.window)
+    size = None if args.window is None else parse_duration(args.window, "--window")
     if size == 0 or (size and args.each):
         raise InputError("--window must be above zero, and excludes --each")
     added, subtracted = find_pieces(args.paths), find_pieces(args.subtract)

@@ -13,7 +13,7 @@ from typing import Any
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import REJECTED
-from sketchfit.table import ERRORS, terms
+from sketchfit.table import ERRORS, model_terms, terms
 
 Z95 = 1.959964
 _VAGUE = 5  # times the median error
@@ -38,7 +38,7 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
 
 def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
     documents = [snapshot.fields for snapshot in series]
-    values = [terms(document) for document in documents]
+    values = [model_terms(snapshot) for snapshot in series]
     standard, sketching = ([terms(document[kind]) for document in documents] for kind in ERRORS)
     coefficients = []
     for name in dict.fromkeys(name for window in values for name in window):

@@ -48,7 +48,7 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
     swapped = text.translate(_SWAP_MARKS)
     if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
         other = "point" if decimal == "comma" else "comma"
-        raise Fault("not_a_number", f"which is a number only with --decimal {other}")
+        raise Fault("not_a_number", f"which is a number only with the other decimal mark: pass --decimal {other}")
     hint = ": for a binary decimal of Debezium's, pass --decimal_scale" if _BASE64.fullmatch(text) else ""
     raise Fault("not_a_number", f"which is not a number{hint}")
 

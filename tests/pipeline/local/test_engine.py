@@ -59,3 +59,8 @@ def test_a_checkpoint_that_is_cut_anywhere_is_refused(tmp_path):
         (tmp_path / ".checkpoint").write_bytes(whole[:length])
         with pytest.raises(SketchfitError, match="damaged"):
             Checkpoint.load(str(tmp_path))
+
+
+def test_state_for_a_step_that_the_run_lacks_is_refused_by_name():
+    with pytest.raises(SketchfitError, match="state of Accumulate, and this run has no such step"):
+        Engine("Sum" >> beam.ParDo(SumUntil()), {"Accumulate": StepState()})

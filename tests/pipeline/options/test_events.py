@@ -43,6 +43,7 @@ def test_names_typed_under_an_ascii_locale():
     ],
 )
 def test_wrong_options(flag, complaint):
-    with pytest.raises(InputError, match=complaint) as raised:
+    with pytest.raises(InputError) as raised:
         spec(flag)
+    assert complaint in raised.value.for_command
     assert "secret" not in str(raised.value)
