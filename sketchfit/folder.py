@@ -19,10 +19,14 @@ _Seen = dict[str, tuple[object, Snapshot]]
 
 
 class SnapshotFolder:
-    """Every call reads the folder afresh, so it may be one that a run is writing.
+    """The snapshots that a run has written. Every call reads the folder afresh, so the run may still be going.
 
     Args:
-        path: A run's `--output`. A remote one, such as `s3://` or `gs://`, is read through Beam's file systems.
+        path: The run's output folder. A remote one, on `s3://` or `gs://`, is read through Beam's file systems.
+
+    Example:
+        >>> SnapshotFolder("output").at("2013-01-20")
+        <Snapshot from 2013-01-03T00:00:00Z to 2013-01-17T00:00:00Z: ok, 12,075 rows>
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -36,11 +40,12 @@ class SnapshotFolder:
         return iter(self.snapshots())
 
     def snapshots(self, key: object = None) -> list[Snapshot]:
-        """All of them, or those of one key, by key and then by time."""
+        """Returns all snapshots, or those of one key, sorted by key and then by time."""
         self._require_folder()
         return sorted(self._read(self._names(key)), key=lambda each: (each.key or "", _closing(each)))
 
     def keys(self) -> list[str]:
+        """Returns the keys that have snapshots, in order. A run without a key field has none."""
         self._require_folder()
         one_of_each = {name.partition("/")[0]: name for name in self._names()}
         return sorted({each.key for each in self._read(one_of_each.values()) if each.key is not None})
@@ -50,7 +55,7 @@ class SnapshotFolder:
         return self._last(key, final, None)
 
     def at(self, moment: datetime | date | str, key: object = None, *, final: bool = False) -> Snapshot:
-        """The model in force: that of the last window to end at or before `moment`, which is UTC unless it says."""
+        """Returns the model of the last window that ended at or before `moment`. A time without a zone is UTC."""
         return self._last(key, final, _in_utc(moment))
 
     def follow(

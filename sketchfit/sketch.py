@@ -33,14 +33,23 @@ from sketchfit.snapshot import Snapshot
 
 
 class Sketch:
-    """An empty sketch. With the same arguments and rows it equals the one that the command stores, bit for bit.
+    """A sketch to which you add rows yourself, and from which you can take them out again. It starts empty.
+
+    With the same arguments and rows, it equals the sketch that the command stores, bit for bit.
 
     Args:
-        features: The numeric columns' names.
+        features: The names of the numeric columns.
         label: The name of the column to predict.
-        logistic: Whether it is for logistic loss. Otherwise it serves l1 and every quantile.
+        logistic: True for logistic loss. With False, the sketch serves l1 loss and every quantile.
 
     The other arguments are the command's options of the same names.
+
+    Example:
+        >>> sketch = Sketch(["x"], logistic=False)
+        >>> sketch.insert([{"id": n, "x": n, "y": 2 * n} for n in range(10)])
+        >>> sketch.delete({"id": 0, "x": 0, "y": 0})
+        >>> sketch.rows, round(sketch.fit().coefficients["x"], 6)
+        (9, 2.0)
     """
 
     def __init__(
@@ -89,7 +98,7 @@ class Sketch:
         self._sums.apply(replace(inserts, signs=-inserts.signs))
 
     def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
-        """`options` are the command's: `quantile`, `l2`, `variance_penalty`, `estimator` and the like."""
+        """Fits a model to the rows. `options` are those of the command, such as `quantile=0.9` or `l2=0.1`."""
         shape = self._sums.shape
         usual = "logistic" if shape.logistic else "l1" if options.get("quantile") is None else "quantile"
         model = fit_sketch(self._sums, FitOptions(loss or usual, **options))
@@ -122,12 +131,12 @@ class Sketch:
 
     @property
     def rows(self) -> int:
-        """Inserts less deletes."""
+        """The number of rows inserted, less the number deleted."""
         return self._sums.rows
 
     @property
     def digest(self) -> str:
-        """Equal for equal sketches."""
+        """A hash of the contents. Two sketches of the same rows have the same digest."""
         return self._sums.digest
 
     def __add__(self, other: Sketch) -> Sketch:

@@ -26,7 +26,17 @@ _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "ro
 
 @dataclass(frozen=True, repr=False)
 class Snapshot:
-    """The usual fields are attributes, and `fields` has them all."""
+    """The model of one key and window, as `model.json` holds it.
+
+    The most used fields are attributes, and the dict `fields` has them all.
+
+    Example:
+        >>> model = SnapshotFolder("output").latest()
+        >>> list(model.coefficients)
+        ['dep_delay', 'distance', 'air_time', 'dep_hour']
+        >>> model.predict({"dep_delay": 120, "distance": 1400, "air_time": 210, "dep_hour": 9}) > 0.99
+        True
+    """
 
     fields: Document
 
@@ -95,11 +105,12 @@ class Snapshot:
         return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows>"
 
     def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
-        """The probability of the positive class or, for l1 and quantile loss, the fitted value.
+        """Returns the probability of the positive class or, for l1 and quantile loss, the fitted value.
 
         Args:
-            rows: A dict or a 1-D array, which gives a float. Or a list of dicts, a DataFrame, an Arrow table or a 2-D
-                array, which gives an array. Arrays have a column for each coefficient, in order.
+            rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
+                DataFrame, an Arrow table or a 2-D array) give an array. An array's columns are in the order of
+                `coefficients`.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN.
         """
         from sketchfit.features import by_name, is_one_row
@@ -153,7 +164,12 @@ class Snapshot:
 
 
 def load(path: str | os.PathLike[str]) -> Snapshot:
-    """Reads a `model.json`, or the one in a snapshot's folder."""
+    """Reads one `Snapshot`, from a `model.json` or from the folder that holds it.
+
+    Example:
+        >>> load("output/20130103T000000Z_20130117T000000Z").rows
+        12075
+    """
     path = os.path.expanduser(path)
     if not path.endswith(".json") and not os.path.isfile(path):
         path = f"{path.rstrip('/')}/{MODEL}"

@@ -12,7 +12,16 @@ ERRORS = ("standard_errors", "sketch_errors")
 
 
 def to_frame(snapshots: Iterable[Snapshot], *, errors: bool = False) -> Any:
-    """A pandas DataFrame: a row for each snapshot, and a column for each coefficient and, if asked, its two errors."""
+    """Returns a pandas DataFrame with a row for each snapshot and a column for each coefficient.
+
+    Args:
+        snapshots: A `SnapshotFolder`, or any snapshots.
+        errors: Whether to add columns for each coefficient's standard error and sketching error.
+
+    Example:
+        >>> to_frame(SnapshotFolder("output"))["rows"].tolist()[:2]
+        [1616, 12075]
+    """
     import pandas as pd
 
     columns, rows = tabulate(snapshots, errors)

@@ -4,6 +4,7 @@ A page's `python` and `sh` blocks run in order, in a folder that holds the demo'
 servers or the reader's own files, so only their options are checked.
 """
 
+import doctest
 import io
 import re
 import shlex
@@ -13,8 +14,11 @@ import textwrap
 from contextlib import chdir, redirect_stdout
 from importlib import import_module
 
+import apache_beam as beam
 import pytest
 
+import sketchfit
+import transforms
 from pipeline.cli import COMMANDS
 from pipeline.options.parser import Parser
 from pipeline.options.run import make_parser
@@ -78,6 +82,23 @@ def test_the_examples_run(page, demo, tmp_path):
             else:
                 for statement in statements(textwrap.dedent(text)):
                     run_statement(statement)
+
+
+@pytest.mark.parametrize(
+    ("package", "name"),
+    [
+        pytest.param(each, name, id=f"{each.__name__}.{name}")
+        for each in (sketchfit, transforms)
+        for name in each.__all__
+    ],
+)
+def test_every_public_name_has_an_example_that_runs(package, name, demo, tmp_path):
+    shutil.copytree(demo, tmp_path / "output")
+    names = {"beam": beam} | {each: getattr(package, each) for each in package.__all__}
+    examples = doctest.DocTestParser().get_doctest(getattr(package, name).__doc__, names, name, None, 0)
+    with chdir(tmp_path):
+        failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed
 
 
 @pages_with("bash")

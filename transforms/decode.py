@@ -25,11 +25,21 @@ from transforms.io.rejected import RejectedEvents, describe
 
 @dataclass(eq=False)
 class DecodeEvents(beam.PTransform):
-    """From dicts, or batches of them (lists, Arrow tables or record batches, DataFrames), to batches of events.
+    """Checks your job's records and turns them into batches of events, which `SketchWindows` takes.
+
+    An element may be one record (a dict, a `beam.Row`, a named tuple or a dataclass) or a batch of them (a list, an
+    Arrow table or a DataFrame). Batches are much faster. Every record needs an id.
 
     Args:
-        spec: Which fields mean what. Rows need an id, because an element has no position to be known by.
-        output: The folder under which bad events go to `rejected/`. Without one, a bad event fails the job.
+        spec: Says which fields are the label, the features, the time and so on.
+        output: Bad events are written to `rejected/` under this folder. Without it, a bad event fails the job.
+
+    Example:
+        >>> rows = [beam.Row(id=1, price=2.5, returned=True), beam.Row(id=2, price=4.0, returned=False)]
+        >>> spec = EventSpec(label="returned", features=["price"])
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     _ = pipeline | beam.Create([rows]) | DecodeEvents(spec) | beam.Map(len) | beam.Map(print)
+        2
     """
 
     spec: EventSpec

@@ -11,7 +11,16 @@ from sketchfit._snapshots.document import Document
 
 @dataclass(frozen=True, eq=False)
 class WindowSketch:
-    """The sketch of one key and window. A stream may send several, each with more `changes` than the last."""
+    """The sketch of one key and window, as `SketchWindows` gives it.
+
+    A stream can give the same window several times. `changes` then counts the row changes that it holds, so the one
+    with the most is the newest. `final` is true once the watermark has passed the window's end and its allowed
+    lateness.
+
+    Example:
+        >>> WindowSketch("north", Windows("1h").starting_at(0), Sketch(Shape(["x"]))).window.to_dict()
+        {'start': '1970-01-01T00:00:00Z', 'end': '1970-01-01T01:00:00Z'}
+    """
 
     key: str | None
     window: Window | None
@@ -22,7 +31,15 @@ class WindowSketch:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A fitted model as the fields of `model.json`, and the sketch that it came from."""
+    """A fitted model, as `FitModels` gives it: the fields of `model.json`, and the sketch that they came from.
+
+    To predict with it, wrap the `document` in a `sketchfit.Snapshot`.
+
+    Example:
+        >>> (snapshot,) = FitFn(FitOptions()).process(WindowSketch("north", None, Sketch(Shape(["x"]))))
+        >>> snapshot.document["key"], snapshot.sketch.rows
+        ('north', 0)
+    """
 
     document: Document
     sketch: Sketch

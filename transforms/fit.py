@@ -16,7 +16,15 @@ from transforms.elements import Snapshot, WindowSketch
 
 
 class FitFn(beam.DoFn):
-    """From a `WindowSketch` to a `Snapshot`. A window with no model gets a status that says why."""
+    """The `DoFn` behind `FitModels`. It turns a `WindowSketch` into a `Snapshot`.
+
+    A window that has no model, such as one whose rows were all deleted, gets a `status` that says why.
+
+    Example:
+        >>> empty = WindowSketch("north", None, Sketch(Shape(["x"])))
+        >>> [snapshot.document["status"] for snapshot in FitFn(FitOptions()).process(empty)]
+        ['empty']
+    """
 
     def __init__(self, options: FitOptions) -> None:
         self.options = options
@@ -33,7 +41,20 @@ class FitFn(beam.DoFn):
 
 @dataclass(eq=False)
 class FitModels(beam.PTransform):
-    """Fits every `WindowSketch`; by default, with plain logistic loss."""
+    """Fits a model to every `WindowSketch`, and gives a `Snapshot` for each.
+
+    Args:
+        options: The loss and the penalties. The default is logistic loss with no penalty.
+
+    Example:
+        >>> spec = EventSpec(label="y", features=["x"], logistic=False)
+        >>> events = [{"id": n, "x": n, "y": 3 * n} for n in range(9)]
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     sketches = pipeline | beam.Create(events) | DecodeEvents(spec) | SketchWindows(shape_for(spec))
+        ...     snapshots = sketches | FitModels(FitOptions("l1"))
+        ...     _ = snapshots | beam.Map(lambda snapshot: print(round(snapshot.document["coefficients"]["x"], 6)))
+        3.0
+    """
 
     options: FitOptions = field(default_factory=FitOptions)
 

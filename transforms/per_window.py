@@ -18,13 +18,25 @@ from transforms.windowing.settings import StreamSettings
 
 @dataclass(eq=False)
 class SketchWindows(beam.PTransform):
-    """From the output of `DecodeEvents` to `WindowSketch` elements, by the events' own times and keys.
+    """Adds up the output of `DecodeEvents` into a `WindowSketch` for each key and window.
+
+    Windows and keys come from the events' own fields, whatever Beam windows the input has.
 
     Args:
-        shape: The sketch's features, size and seed.
-        windows: None gives one sketch for each key; a stream needs windows.
-        output: The folder under which a stream's late events go to `rejected/`. A stream needs one.
-        deduplicate: Count events that share an event id once.
+        shape: The sketch's features, size and seed, usually from `shape_for`.
+        windows: Without them, there is one sketch for each key. An unbounded input needs windows.
+        output: An unbounded input needs this folder. Events that come too late are written to `rejected/` under it.
+        deduplicate: Whether events that share an event id count only once.
+
+    Example:
+        >>> events = [{"id": n, "ts": f"2024-05-01T1{n % 2}:00Z", "x": n, "y": n > 2} for n in range(5)]
+        >>> spec = EventSpec(label="y", features=["x"], time_field="ts")
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     batches = pipeline | beam.Create(events) | DecodeEvents(spec)
+        ...     hours = batches | SketchWindows(shape_for(spec), Windows("1h"))
+        ...     _ = hours | beam.Map(lambda hour: print(hour.window.to_dict()["start"], hour.sketch.rows))
+        2024-05-01T10:00:00Z 3
+        2024-05-01T11:00:00Z 2
     """
 
     shape: Shape

@@ -14,7 +14,19 @@ from transforms.windowing.coders import SketchCoder
 
 @beam.typehints.with_output_types(Sketch)
 class SketchFn(beam.CombineFn):
-    """Adds up rows and sketches of one shape. It never changes an input."""
+    """The `CombineFn` that adds up rows and sketches of one shape. It never changes its inputs.
+
+    Use it to roll several windows or keys into one sketch.
+
+    Example:
+        >>> spec = EventSpec(label="y", features=["x"], key_field="shop")
+        >>> events = [{"id": n, "shop": n % 3, "x": n, "y": n % 2} for n in range(10)]
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     shops = pipeline | beam.Create(events) | DecodeEvents(spec) | SketchWindows(shape_for(spec))
+        ...     total = shops | beam.Map(lambda shop: shop.sketch) | beam.CombineGlobally(SketchFn(shape_for(spec)))
+        ...     _ = total | beam.Map(lambda sketch: print(sketch.rows))
+        10
+    """
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape

@@ -15,12 +15,20 @@ from transforms.elements import Snapshot
 
 @dataclass(eq=False)
 class WriteSnapshots(beam.PTransform):
-    """Writes each `Snapshot` atomically under `output`, and passes on its fields as stored.
+    """Writes each `Snapshot` as a `model.json` under `output`, and passes on its fields as they were stored.
+
+    A file is replaced atomically, and never by an older revision.
 
     Args:
         output: A folder on any of Beam's file systems.
-        save_sketch: Also write `sketch.avro`.
-        avro: Also write the snapshot as `model.avro`.
+        save_sketch: Whether to write `sketch.avro` too, which `merge` and `sketchfit.Sketch.load` read.
+        avro: Whether to write the snapshot as `model.avro` too.
+
+    Example:
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     snapshots = pipeline | beam.Create([WindowSketch("north", None, Sketch(Shape(["x"])))]) | FitModels()
+        ...     _ = snapshots | WriteSnapshots("models") | beam.Map(lambda stored: print(stored["revision"]))
+        1
     """
 
     output: str | os.PathLike[str]

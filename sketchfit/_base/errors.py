@@ -8,7 +8,12 @@ from sketchfit._base.arguments import as_arguments
 
 
 class SketchfitError(Exception):
-    """A failure whose message names its cause, such as a folder that cannot be written. The command exits with 1."""
+    """A failure whose message names its cause, such as a folder that cannot be written. The command exits with 1.
+
+    Example:
+        >>> issubclass(InputError, SketchfitError)
+        True
+    """
 
     @property
     def for_command(self) -> str:
@@ -17,7 +22,15 @@ class SketchfitError(Exception):
 
 
 class InputError(SketchfitError, ValueError):
-    """A wrong argument or option, or input that cannot be used. The command exits with 2."""
+    """A wrong argument or option, or input that cannot be used. The command exits with 2.
+
+    Example:
+        >>> try:
+        ...     load("nowhere")
+        ... except InputError as error:
+        ...     print(error)
+        there is no nowhere/model.json
+    """
 
 
 class OptionError(InputError):

@@ -32,14 +32,21 @@ class Window:
 
 @dataclass(frozen=True, init=False)
 class Windows:
-    """Windows in event time, aligned to the epoch. Give durations as seconds or like `"1h"`; they are kept in µs.
+    """The windows of event time for which models are fitted. They are aligned to the Unix epoch, in UTC.
+
+    Give a duration as a number of seconds, or as text such as `"90s"`, `"1h"` or `"7d"`. Attributes are in
+    microseconds.
 
     Args:
         size: The length of a window.
-        slide: Starts a window this often, so that they overlap.
-        cumulative: Each window holds every earlier event too.
+        slide: How often a window starts. If that is less than `size`, windows overlap.
+        cumulative: Whether each window also holds every earlier event.
         allowed_lateness: In a stream, how long after a window's end an event still revises it.
-        early: In a stream, how often an open window gets an early snapshot.
+        early: In a stream, how often a window that is still open gets a snapshot.
+
+    Example:
+        >>> Windows("1h", slide="15m").pane == Windows(900).size
+        True
     """
 
     size: int

@@ -40,9 +40,15 @@ _NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
 
 @dataclass(frozen=True, kw_only=True)
 class EventSpec:
-    """Every field is the command's option of the same name; docs/input.md describes them.
+    """Says how to read events: which fields mean what, and how their values are written.
 
-    A field's name may be a dotted path into nested events. Sequences and mappings are stored as tuples.
+    Every argument is the command's option of the same name, and docs/input.md describes them. A field's name may be a
+    dotted path into nested events, such as `order.total`. Set `logistic=False` for l1 and quantile loss.
+
+    Example:
+        >>> spec = EventSpec(label="returned", features=["price"], categorical={"shop": ["web", "app"]})
+        >>> spec.feature_names
+        ('price', 'shop=app')
     """
 
     label: str
@@ -207,7 +213,12 @@ class EventSpec:
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:
-    """The shape of a sketch for these events. `options` are `Shape`'s own, such as `buckets` and `seed`."""
+    """Returns the `Shape` of a sketch for these events. `options` are `Shape`'s own, such as `buckets` and `seed`.
+
+    Example:
+        >>> shape_for(EventSpec(label="y", features=["a", "b"]), buckets=512).features
+        ('a', 'b')
+    """
     weighted = spec.weight_field is not None
     return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
 

@@ -17,7 +17,9 @@ ESTIMATORS = ("recover", "paper")
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient².
+    """Says which model to fit.
+
+    The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient².
 
     Args:
         loss: "logistic"; "l1", the absolute error; or "quantile", the pinball loss.
@@ -28,6 +30,10 @@ class FitOptions:
         levels: How many hashed levels the solver gets, from level 0 down.
         ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
         random_shift: Fold level 0 to a size that the seed chooses.
+
+    Example:
+        >>> FitOptions("quantile", quantile=0.75, l2=0.01).slopes
+        (0.75, 0.25)
     """
 
     loss: str = "logistic"

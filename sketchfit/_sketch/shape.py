@@ -30,7 +30,7 @@ def default_buckets(features: int, logistic: bool) -> int:
 
 @dataclass(frozen=True, init=False)
 class Shape:
-    """A sketch's columns, size and seed.
+    """A sketch's columns, size and seed. Two sketches can be added only if their shapes are equal.
 
     Args:
         features: The features' names, in order.
@@ -41,6 +41,10 @@ class Shape:
         level_ratio: Each level gets this many times fewer rows than the one before it.
         seed: Decides where each row goes.
         encoding: JSON text that tells how the features were made from the input. It is only carried and compared.
+
+    Example:
+        >>> Shape(["price", "items"]).buckets
+        2048
     """
 
     features: tuple[str, ...]

@@ -32,7 +32,16 @@ __all__ = ["Sketch", "warm_up"]
 
 
 class Sketch:
-    """Its memory follows its first rows, then the buckets that they touch. One thread at a time may change it."""
+    """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
+
+    A small sketch stores its rows. A larger one stores only the buckets that are not zero. Only one thread at a time
+    may change it. To insert rows by hand, use `sketchfit.Sketch`.
+
+    Example:
+        >>> sketch = Sketch(Shape(["x"]))
+        >>> Sketch.from_wire(sketch.to_wire()) == sketch + sketch - sketch
+        True
+    """
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
