@@ -12,7 +12,7 @@ from importlib import import_module
 from pipeline.options.parser import PROGRAM, Parser, suggestion
 from sketchfit._base.errors import InputError, SketchfitError
 
-COMMANDS = ("show", "predict", "merge", "report", "publish", "plan")
+COMMANDS = ("show", "predict", "merge", "report", "publish", "plan", "replay")
 
 
 def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:

@@ -10,6 +10,7 @@ from pipeline.job import Job, make_job
 from pipeline.options.run import parse_options
 from sketchfit._base.errors import InputError
 from sketchfit._events.files import FilePlan
+from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
@@ -37,7 +38,7 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
         batches = pipeline | "Read" >> _source(job)
     except ValueError as error:  # Beam's checks of its own options and of a subscription's name
         raise InputError(str(error)) from None
-    documents = batches | "Models" >> EventsToSnapshots(job)
+    documents = batches | "Models" >> EventsToSnapshots.of(job)
     if rerun and job.stream is None:
         (
             documents
@@ -52,16 +53,22 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
 class EventsToSnapshots(beam.PTransform):
     """Everything after the source."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(
+        self, sketch: beam.PTransform, fit: FitOptions, write: WriteSnapshots, publish: PublishFn | None
+    ) -> None:
         super().__init__()
-        self._sketch = (
-            SketchStream(job.shape, job.stream)
+        self._sketch, self._fit, self._write, self._publish = sketch, FitModels(fit), write, publish
+
+    @staticmethod
+    def of(job: Job) -> EventsToSnapshots:
+        publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
+        sketch = (
+            SketchStream(job.shape, job.stream, publish)
             if job.stream
             else SketchBounded(job.shape, job.windows, job.spec.deduplicates)
         )
-        self._fit = FitModels(job.fit)
-        self._write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
-        self._publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
+        write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
+        return EventsToSnapshots(sketch, job.fit, write, publish)
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         documents = batches | self._sketch | self._fit | self._write

@@ -42,14 +42,19 @@ class Job:
     stream: StreamSettings | None
     publish_to: Address | None
 
+    @property
+    def reads_history(self) -> bool:
+        """Whether a start without stored state gets every event again."""
+        return isinstance(self.source, KafkaSource) and self.source.start == "earliest"
+
     def settings(self) -> dict[str, Any]:
         """What decides the snapshots' contents. Runs that differ in it must not share a folder."""
-        timing = {}
+        timing: dict[str, str | None] = {}
         if windows := self.windows:
             timing = {"window": format_duration(windows.size), "slide": format_duration(windows.slide)}
             if self.stream:
-                timing["allowed_lateness"] = format_duration(windows.allowed_lateness)
-        source = _located(self.args.input)
+                timing["allowed_lateness"] = None if windows.amends else format_duration(windows.allowed_lateness)
+        source = located(self.args.input)
         if isinstance(self.source, KafkaSource):  # the brokers may move
             source = f"kafka topic {self.source.connection.address.topic}"
         shape = {name: value for name, value in self.shape.settings().items() if name not in ("features", "encoding")}
@@ -63,7 +68,7 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     FileSystems.set_options(runner.options)
     if not args.output or parse_address(args.output, "topics"):
         raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
-    output, fit, windows = _located(args.output), fit_options_from(args), _windows(args)
+    output, fit, windows = located(args.output), fit_options_from(args), _windows(args)
     spec = spec_from(args, logistic=fit.logistic, cumulative=args.cumulative)
 
     source: FilePlan | KafkaSource | PubSubAddress
@@ -89,7 +94,7 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     return Job(args, runner, source, output, spec, shape, fit, windows, stream, publish_to)
 
 
-def _located(path: str) -> str:
+def located(path: str) -> str:
     """Workers have another working directory."""
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
 
@@ -126,11 +131,15 @@ def _source(address: Address, args: argparse.Namespace, runner: Runner, output: 
 
 
 def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: EventSpec, output: str) -> StreamSettings:
-    durations = {name: getattr(args, name) for name in ("disorder", "idle_timeout", "duplicate_horizon", "grace")}
+    durations = {
+        name: getattr(args, name) for name in ("disorder", "idle_timeout", "duplicate_horizon", "grace", "retain")
+    }
     options = {name: parse_duration(text, f"--{name}") for name, text in durations.items() if text is not None}
     options["fanout"] = _SHARES_PER_WORKER * max(runner.workers, 2) if args.fanout is None else args.fanout
     if options["fanout"] < 1 or options.get("idle_timeout") == 0:
         raise InputError("--fanout and --idle_timeout must be above zero")
+    if "retain" in options and not windows.amends:
+        raise InputError("--retain is for windows that late events amend: leave out --allowed_lateness")
     if runner.kind == LOCAL:
         options |= {"fanout": 1, "grace": 0}  # one thread, on which nothing is overtaken
     # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.

@@ -6,24 +6,26 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import UNFINISHED, Folder
-from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, SNAPSHOT_FILE
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.layout import CHECKPOINT, CLOSED, REJECTED, RETAINED, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.run_settings import read_settings, write_settings
+from sketchfit._snapshots.staging import Staging
 
 
 @contextmanager
 def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, streaming: bool) -> Iterator[bool]:
     """Yields whether the folder holds results of an earlier run with these settings. It deletes only our own files."""
     files = Folder(output, durable=True)
-    with ExitStack() as stack:
-        if files.is_local:
-            stack.enter_context(_locked(output))
+    with hold_output(files):
         names, earlier = files.names(), read_settings(files)
-        results = [name for name in names if name == CHECKPOINT or SNAPSHOT_FILE.fullmatch(name)]
+        results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
         settings = json.loads(json.dumps(settings))
         if results and not overwrite and (difference := _difference(earlier, settings)):
             raise InputError(f"{output} holds results {difference}: choose another --output, or pass --overwrite")
@@ -37,9 +39,31 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
         yield bool(results) and not overwrite
 
 
+@contextmanager
+def hold_output(files: Folder) -> Iterator[None]:
+    """Keeps other runs out of a local folder, and completes a replay that was cut short."""
+    with _locked(files.root) if files.is_local else nullcontext():
+        Staging(files).complete()
+        yield
+
+
+def close_final_windows(output: str) -> None:
+    """For a run that has neither their sketches nor their events, and so must not begin them again."""
+    closed = ClosedWindows(output)
+    for snapshot in SnapshotFolder(output):
+        if snapshot.final and (folder := folder_of(snapshot.key, window_of(snapshot.fields))) not in closed:
+            closed.close(folder)
+
+
+def _is_state(name: str) -> bool:
+    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/"))
+
+
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:
     if earlier is None:
         return "of unknown settings"
+    if earlier.get("allowed_lateness") == "0s" and settings.get("allowed_lateness") is None:
+        earlier = earlier | {"allowed_lateness": None}  # how release 0.1 recorded that none was given
     # A setting that the earlier release did not have is no difference.
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"

@@ -22,12 +22,14 @@ from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.options.runners import LOCAL
-from pipeline.output import claim_output
+from pipeline.output import claim_output, close_final_windows
 from pipeline.preflight import check_servers
 from pipeline.status import status_line, summary
 from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
+from sketchfit._snapshots.layout import CHECKPOINT
 from transforms import metrics
 from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
 
@@ -72,9 +74,11 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
 
 def _execute(job: Job, rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
+    if rerun and job.stream and job.stream.keeps_windows and not (job.reads_history or _resumes(job)):
+        close_final_windows(job.output)
     if job.stream and job.runner.kind == LOCAL:
         print(f"{'Resuming' if rerun else 'Reading'} {job.args.input}. Ctrl-C stops it safely.", file=sys.stderr)
-        run_stream(feed_opener(job), EventsToSnapshots(job), job.output)
+        run_stream(feed_opener(job), EventsToSnapshots.of(job), job.stream)
         return metrics.IN_PROCESS
 
     options, pipeline = job.runner.options, pipeline_of(job, rerun)
@@ -100,6 +104,13 @@ def _execute(job: Job, rerun: bool) -> Counter[str] | None:
         if job.stream and job.runner.in_process:
             return metrics.IN_PROCESS
         return metrics.counters_of(result.metrics())
+
+
+def _resumes(job: Job) -> bool:
+    """Whether it starts from the state of an earlier run."""
+    if job.runner.kind == LOCAL:
+        return Folder(job.output).exists(CHECKPOINT)
+    return job.runner.restores
 
 
 @contextmanager

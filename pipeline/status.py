@@ -9,7 +9,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sketchfit._snapshots.layout import REJECTED
+from sketchfit._base.sizes import format_bytes
+from sketchfit._snapshots.layout import REJECTED, RETAINED
 from transforms.metrics import IN_PROCESS
 
 
@@ -44,10 +45,14 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
     parts = [f"events {counts['events_read']:,} ({rate:,.0f}/s)", f"rejected {counts['events_rejected']:,}"]
     if streaming:
         lag = _roughly(counts["watermark_lag_ms"] / 1000) if "watermark_lag_ms" in counts else "-"
-        parts += [f"late {counts['events_late']:,}", f"watermark lag {lag}"]
+        refused = counts["events_rejected_late"]
+        late = f"late {counts['events_late'] + refused:,}" + f" ({refused:,} rejected)" * bool(refused)
+        parts += [late, f"watermark lag {lag}"]
     parts.append(f"snapshots {counts['snapshots_written']:,}")
     if "fit_ms" in counts:
         parts.append(f"last fit {counts['fit_ms']:,} ms")
+    if counts["retained_bytes"]:
+        parts.append(f"retained {format_bytes(counts['retained_bytes'])}")
     return " | ".join(parts)
 
 
@@ -73,7 +78,9 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) 
         "snapshots" if streaming else "windows": written,
         "rows": None if streaming else f"{counts['snapshot_rows']:,}, summed over the windows",
         "events": listed(read, events_skipped="skipped", events_late="late"),
-        "rejected": f"{counts['events_rejected']:,}" + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
+        "rejected": listed(f"{counts['events_rejected']:,}", events_rejected_late="of them as late")
+        + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
+        "retained": counts["retained_bytes"] and f"{format_bytes(counts['retained_bytes'])}, in {output}/{RETAINED}",
         "output": output,
     }
     heading = f"Stopped after {_roughly(seconds)}." if streaming else f"Done in {_roughly(seconds)}."

@@ -5,17 +5,25 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from datetime import UTC, date, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.storage import Folder
+from sketchfit._base.storage import Folder, Stamp
 from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
 from sketchfit._snapshots.run_settings import read_settings
 from sketchfit.snapshot import Snapshot
 
-_Seen = dict[str, tuple[object, Snapshot]]
+_STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
+
+
+class _Seen(NamedTuple):
+    snapshot: Snapshot
+    stamp: Stamp
+    since: float
+    """When it was first listed with that stamp."""
+    settled: bool
+    """Whether another revision must have another stamp."""
 
 
 class SnapshotFolder:
@@ -51,7 +59,7 @@ class SnapshotFolder:
         return sorted({each.key for each in self._read(one_of_each.values()) if each.key is not None})
 
     def latest(self, key: object = None, *, final: bool = False) -> Snapshot:
-        """The last window that has a model. With `final`, the last that can no longer be revised."""
+        """The last window that has a model. With `final`, the last that the watermark has closed."""
         return self._last(key, final, None)
 
     def at(self, moment: datetime | date | str, key: object = None, *, final: bool = False) -> Snapshot:
@@ -61,14 +69,14 @@ class SnapshotFolder:
     def follow(
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
     ) -> Iterator[Snapshot]:
-        """Yields snapshots as they appear or are revised. The folder need not exist yet.
+        """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
 
         Args:
             existing: Begin with those that are there already.
             poll: The seconds between two looks.
             timeout: End after this many seconds without news.
         """
-        seen: _Seen = {}
+        seen: dict[str, _Seen] = {}
         if not existing:
             self._news(key, seen)  # now, and not when the caller first asks for one
 
@@ -101,30 +109,22 @@ class SnapshotFolder:
         which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
         raise InputError(f"{self.path} has no {'final ' * final}model{which}")
 
-    def _news(self, key: object, seen: _Seen) -> list[Snapshot]:
-        news = []
-        for name in sorted(self._names(key), key=_ending):
-            stamp = self._stamp(name)
-            old_stamp, old = seen.get(name, (None, None))
-            if old and stamp == old_stamp and (stamp or old.final):
+    def _news(self, key: object, seen: dict[str, _Seen]) -> list[Snapshot]:
+        news, stamps, present = [], self._files.listing(_under(key)), time.monotonic()
+        for name in sorted(filter(_is_model, stamps), key=_ending):
+            old = seen.get(name)
+            since = old.since if old and old.stamp == stamps[name] else present
+            if old and old.stamp == stamps[name] and old.settled:
                 continue
             for snapshot in self._read([name]):
-                seen[name] = stamp, snapshot
-                if snapshot != old:
+                settled = self._files.is_local or present - since >= _STAMP_SECONDS
+                seen[name] = _Seen(snapshot, stamps[name], since, settled)
+                if old is None or snapshot != old.snapshot:
                     news.append(snapshot)
         return news
 
-    def _stamp(self, name: str) -> object:
-        """Changes when a local file is replaced."""
-        if self._files.is_local:
-            with suppress(FileNotFoundError):
-                found = os.stat(self._files.path(name))
-                return found.st_ino, found.st_mtime_ns, found.st_size
-        return None
-
     def _names(self, key: object = None) -> list[str]:
-        names = self._files.names("" if key is None else f"key={safe_name(str(key))}")
-        return [name for name in names if name.endswith(MODEL) and (name == MODEL or SNAPSHOT_FILE.fullmatch(name))]
+        return list(filter(_is_model, self._files.names(_under(key))))
 
     def _read(self, names: Iterable[str]) -> Iterator[Snapshot]:
         for name in names:
@@ -138,6 +138,14 @@ class SnapshotFolder:
 
 _ALWAYS = datetime.min.replace(tzinfo=UTC)
 """When a model without a window came into force."""
+
+
+def _under(key: object) -> str:
+    return "" if key is None else f"key={safe_name(str(key))}"
+
+
+def _is_model(name: str) -> bool:
+    return name.endswith(MODEL) and (name == MODEL or bool(SNAPSHOT_FILE.fullmatch(name)))
 
 
 def _closing(snapshot: Snapshot) -> datetime:

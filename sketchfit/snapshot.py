@@ -78,6 +78,16 @@ class Snapshot:
         return self.fields.get("final", True)
 
     @property
+    def amended(self) -> bool:
+        """Whether events have changed it after it was first written as final."""
+        return bool(self.fields.get("amended"))
+
+    @property
+    def rejected(self) -> dict[str, int]:
+        """How many of the window's events were rejected, by code. The model lacks them."""
+        return self.fields.get("rejected", {})
+
+    @property
     def rows(self) -> int:
         return self.fields["rows"]
 

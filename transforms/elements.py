@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from sketchfit._base.windows import Window
 from sketchfit._sketch.sketch import Sketch
@@ -27,6 +28,10 @@ class WindowSketch:
     sketch: Sketch
     final: bool = True
     changes: int | None = None
+    amended: bool | None = None
+    """Whether events have come after it was first final. None where none can, as with files or a hard cut."""
+    rejected: Mapping[str, int] = field(default_factory=dict)
+    """How many of its events were rejected, by code."""
 
 
 @dataclass(frozen=True, eq=False)

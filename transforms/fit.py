@@ -34,7 +34,14 @@ class FitFn(beam.DoFn):
         model = fit_sketch(window.sketch, self.options)
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
         document = snapshot_document(
-            model, window.sketch.shape, window.key, window.window, final=window.final, changes=window.changes
+            model,
+            window.sketch.shape,
+            window.key,
+            window.window,
+            final=window.final,
+            changes=window.changes,
+            amended=window.amended,
+            rejected=window.rejected,
         )
         yield Snapshot(document, window.sketch)
 

@@ -45,6 +45,7 @@ SKETCHED = _Counter("events_sketched")
 REJECTED = _Counter("events_rejected")
 SKIPPED = _Counter("events_skipped")
 LATE = _Counter("events_late")
+TOO_LATE = _Counter("events_rejected_late")
 OVERTAKEN = _Counter("changes_overtaken")
 SHUFFLED = _Counter("bytes_shuffled")
 SNAPSHOTS = _Counter("snapshots_written")
@@ -53,7 +54,9 @@ WITH_WARNINGS = _Counter("snapshots_with_warnings")
 REMOVED = _Counter("snapshots_removed")
 ROWS = _Counter("snapshot_rows")
 FIT_MS = _Distribution("fit_ms")
+CHECKPOINT_MS = _Distribution("checkpoint_ms")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms")
+RETAINED_BYTES = _Gauge("retained_bytes")
 
 
 def counters_of(results: Any) -> Counter[str]:

@@ -8,9 +8,10 @@ from dataclasses import KW_ONLY, dataclass
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.windows import Windows
+from sketchfit._base.times import parse_duration
+from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._sketch.shape import Shape
-from transforms.io.late import RejectLate
+from transforms.io.reject_late import RejectLate
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.settings import StreamSettings
@@ -25,8 +26,10 @@ class SketchWindows(beam.PTransform):
     Args:
         shape: The sketch's features, size and seed, usually from `shape_for`.
         windows: Without them, there is one sketch for each key. An unbounded input needs windows.
-        output: An unbounded input needs this folder. Events that come too late are written to `rejected/` under it.
+        output: An unbounded input needs this folder. Events that can no longer be taken in are written to `rejected/`
+            under it. Give `WriteSnapshots` the same one.
         deduplicate: Whether events that share an event id count only once.
+        retain: For how much wall time after its last change a closed window can be amended.
 
     Example:
         >>> events = [{"id": n, "ts": f"2024-05-01T1{n % 2}:00Z", "x": n, "y": n > 2} for n in range(5)]
@@ -44,6 +47,7 @@ class SketchWindows(beam.PTransform):
     _: KW_ONLY
     output: str | os.PathLike[str] | None = None
     deduplicate: bool = False
+    retain: str | float = RETAIN
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if batches.is_bounded:
@@ -52,5 +56,6 @@ class SketchWindows(beam.PTransform):
             raise InputError(
                 "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
             )
-        settings = StreamSettings(self.windows, os.path.expanduser(self.output), deduplicate=self.deduplicate)
+        output, retain = os.path.expanduser(self.output), parse_duration(self.retain, "--retain")
+        settings = StreamSettings(self.windows, output, deduplicate=self.deduplicate, retain=retain)
         return batches | RejectLate(settings) | SketchStream(self.shape, settings)

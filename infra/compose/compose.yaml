@@ -19,6 +19,8 @@ x-flink: &flink
       taskmanager.memory.managed.fraction: 0.2
       taskmanager.memory.task.off-heap.size: 512m
       taskmanager.memory.jvm-metaspace.size: 512m
+      state.backend.type: rocksdb
+      execution.checkpointing.incremental: true
       execution.checkpointing.dir: file:///state/checkpoints
       execution.checkpointing.savepoint-dir: file:///state/savepoints
   volumes:

@@ -12,6 +12,8 @@ spec:
     taskmanager.memory.managed.fraction: "0.2"
     taskmanager.memory.task.off-heap.size: 512m
     taskmanager.memory.jvm-metaspace.size: 512m
+    state.backend.type: rocksdb  # closed windows wait on disk
+    execution.checkpointing.incremental: "true"
     execution.checkpointing.dir: file:///shared/checkpoints
     execution.checkpointing.savepoint-dir: file:///shared/savepoints
     high-availability.type: kubernetes

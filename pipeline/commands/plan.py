@@ -1,4 +1,4 @@
-"""Tells a sketch's memory and sample size, beside the sizes that the paper's theorems ask for."""
+"""Tells a sketch's memory, disk and sample size, beside the sizes that the paper's theorems ask for."""
 
 from __future__ import annotations
 
@@ -7,6 +7,9 @@ import math
 
 from pipeline.options.model import add_sketch_arguments, size_settings
 from sketchfit._base.errors import InputError
+from sketchfit._base.sizes import format_bytes
+from sketchfit._base.times import format_duration, parse_duration
+from sketchfit._base.windows import RETAIN
 from sketchfit._regression.options import LOSSES
 from sketchfit._regression.sizes import exact_rows, expected_sample, theorem_rows
 from sketchfit._sketch.shape import MAX_FEATURES, Shape
@@ -14,6 +17,7 @@ from sketchfit._sketch.shape import MAX_FEATURES, Shape
 _RANGES = {
     "rows": (1, 1e15),
     "features": (1, MAX_FEATURES),
+    "keys": (1, 1e15),
     "positive_share": (0, 1),
     "mu": (1, 1e15),
     "epsilon": (0.001, 0.25),
@@ -29,6 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
     add("--positive_share", metavar="X", type=float, default=0.5, help="of the rows, for logistic loss (default: 0.5)")
     add("--weighted", action="store_true", help="rows have weights")
+    add = parser.add_argument_group("a stream's closed windows").add_argument
+    add("--window", metavar="TIME", default="1h", help="how often a window closes: its slide, if any (default: 1h)")
+    add("--keys", metavar="N", type=int, default=1, help="how many keys have rows in a window (default: 1)")
+    add("--retain", metavar="TIME", default=RETAIN, help=f"for how long they are kept (default: {RETAIN})")
     add_sketch_arguments(parser.add_argument_group("sketch"))
     add = parser.add_argument_group("theorems").add_argument
     add("--mu", metavar="X", type=float, default=1, help="see a snapshot's mu_lower_bound (default: 1)")
@@ -41,6 +49,9 @@ def run(args: argparse.Namespace) -> None:
     for name, (least, most) in _RANGES.items():
         if not least <= getattr(args, name) <= most:
             raise InputError(f"--{name} must be from {least:g} to {most:g}, not {getattr(args, name):g}")
+    window, retain = parse_duration(args.window, "--window"), parse_duration(args.retain, "--retain")
+    if not window:
+        raise InputError("--window must be longer than zero")
     names = [str(column) for column in range(args.features)]
     shape = Shape(names, logistic=args.loss == "logistic", weighted=args.weighted, **size_settings(args))
     rows = round(args.rows)
@@ -52,6 +63,10 @@ def run(args: argparse.Namespace) -> None:
     print(f"{rows:,} rows of {args.features} features, {args.loss} loss, {shape.buckets:,} buckets a level")
     _show("Rows stored", f"{stored:,}")
     _show("Memory", f"{stored * shape.bucket_bytes / 1e6:,.1f} MB for each open window and key")
+    kept = args.keys * math.ceil(retain / window)
+    each_kept = min(stored * shape.bucket_bytes, rows * (8 * (args.features + args.weighted) + 17))
+    span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
+    _show("Disk", f"up to {format_bytes(kept * each_kept)} for the {kept:,} closed windows of {span}")
     _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
     _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
     _show("Exact", f"{'yes' if max(tables) <= limit else 'no'}; the limit is about {limit:,} rows{each}")

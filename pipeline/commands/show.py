@@ -11,6 +11,7 @@ from typing import Any
 from pipeline.commands.cells import for_spreadsheet, for_terminal
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._snapshots.document import listed_counts
 from sketchfit.table import ERRORS, tabulate
 
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
@@ -34,6 +35,10 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps([snapshot.fields for snapshot in snapshots], indent=2))
         return
     columns, rows = tabulate(snapshots, args.errors)
+    for name, values in _remarks(snapshots).items():
+        if any(values):  # last, and only where they say something, so that the other columns keep their places
+            columns.append(f"snapshot.{name}" if name in columns else name)
+            rows = [[*row, value] for row, value in zip(rows, values, strict=True)]
     if args.format == "csv":
         writer = csv.writer(sys.stdout)
         writer.writerows(map(for_spreadsheet, row) for row in [columns, *rows])
@@ -41,6 +46,13 @@ def run(args: argparse.Namespace) -> None:
         print(_table(dict(zip(columns, zip(*rows, strict=True), strict=True))))
         if args.errors:
             print("\nIn brackets: the standard error, then the error from sketching.")
+
+
+def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
+    return {
+        "amended": [snapshot.amended for snapshot in snapshots],
+        "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
+    }
 
 
 def snapshots_by_key(path: str, key: str | None) -> dict[str | None, list[Snapshot]]:

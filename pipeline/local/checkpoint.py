@@ -1,76 +1,36 @@
-"""A local stream's checkpoint: the source's position and every step's state, in one Avro file, replaced atomically."""
+"""A local stream's checkpoint: the source's position and every step's state, in one file, replaced atomically."""
 
 from __future__ import annotations
 
 import base64
-import io
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import uuid
+from dataclasses import dataclass, field
 
-import fastavro
-
-from pipeline.local.state import StepState, step_name
-from sketchfit._base.errors import SketchfitError
+from pipeline.local.slots import read_slots, write_slots
+from pipeline.local.state import StepState
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import CHECKPOINT
-
-FORMAT_VERSION = 2
-
-_SCHEMA = fastavro.parse_schema(
-    {
-        "type": "record",
-        "name": "sketchfit.Slot",
-        "fields": [
-            {"name": "step", "type": "string"},
-            {"name": "key", "type": "bytes"},
-            {"name": "name", "type": "string"},
-            {"name": "content", "type": ["long", {"type": "array", "items": "bytes"}], "doc": "A timer, or a state."},
-        ],
-    }
-)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    position: bytes
-    states: dict[str, StepState]
+    position: bytes = b""
+    states: dict[str, StepState] = field(default_factory=dict)
+    watermark: int | None = None
+    """Format 1 did not record it."""
+    shelf: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    """Names the folder with the rest of the state. A run that starts afresh must not add to another's windows."""
 
     def save(self, output: str) -> None:
-        data = io.BytesIO()
-        about = {
-            "sketchfit.format_version": str(FORMAT_VERSION),
-            "sketchfit.position": base64.b64encode(self.position).decode(),
-            "sketchfit.slots": str(sum(len(state.cells) + len(state.timers) for state in self.states.values())),
-        }
-        fastavro.writer(data, _SCHEMA, self._slots(), metadata=about)
-        Folder(output, durable=True).write(CHECKPOINT, data.getbuffer())
+        about = {"position": base64.b64encode(self.position).decode(), "shelf": self.shelf}
+        if self.watermark is not None:
+            about["watermark"] = str(self.watermark)
+        write_slots(Folder(output, durable=True), CHECKPOINT, self.states, **about)
 
     @staticmethod
     def load(output: str) -> Checkpoint | None:
-        files = Folder(output)
-        if (data := files.read(CHECKPOINT)) is None:
+        if not (files := Folder(output)).exists(CHECKPOINT):
             return None
-        try:
-            reader = fastavro.reader(io.BytesIO(data))
-            if (version := int(reader.metadata["sketchfit.format_version"])) > FORMAT_VERSION:
-                raise SketchfitError(f"{files.path(CHECKPOINT)} has format {version}, from a newer sketchfit: upgrade")
-            slots: list[Any] = list(reader)
-            if len(slots) != int(reader.metadata["sketchfit.slots"]):
-                raise EOFError("it is cut short")
-            position = base64.b64decode(reader.metadata["sketchfit.position"])
-        except (ValueError, EOFError, KeyError, IndexError) as error:
-            raise SketchfitError(
-                f"{files.path(CHECKPOINT)} is damaged ({error}): restore it, or start again with --overwrite"
-            ) from error
-        states: dict[str, StepState] = {}
-        for slot in slots:
-            state = states.setdefault(step_name(slot["step"]), StepState())
-            kind: dict[Any, Any] = state.timers if isinstance(slot["content"], int) else state.cells
-            kind[slot["key"], slot["name"]] = slot["content"]
-        return Checkpoint(position, states)
-
-    def _slots(self) -> Iterator[dict[str, Any]]:
-        for step, state in self.states.items():
-            for (key, name), content in (*state.cells.items(), *state.timers.items()):
-                yield {"step": step, "key": key, "name": name, "content": content}
+        states, about = read_slots(files, CHECKPOINT)
+        watermark = int(about["watermark"]) if "watermark" in about else None
+        return Checkpoint(base64.b64decode(about["position"]), states, watermark, about.get("shelf", "first"))

@@ -7,6 +7,8 @@ and keeps the state itself. That takes private names of Beam's, and its tests ar
 
 from __future__ import annotations
 
+import math
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -21,18 +23,24 @@ from apache_beam.utils.counters import CounterFactory
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN
 
-from pipeline.local.state import Bag, StepState, Timer, Value, step_name
+from pipeline.local.shelf import RETENTION, Shelf
+from pipeline.local.state import Bag, Slot, StepState, Timer, Value, step_name
 from sketchfit._base.errors import SketchfitError
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
+_WATERMARK, _REAL_TIME = beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
+_LONGEST_STEP = 1.0  # seconds
 
 
 class Engine:
     """Runs `transform`, which may hold only `ParDo`s in the global window."""
 
-    def __init__(self, transform: beam.PTransform, states: dict[str, StepState] | None = None) -> None:
-        self.states = states or {}
+    def __init__(
+        self, transform: beam.PTransform, states: dict[str, StepState] | None = None, shelf: Shelf | None = None
+    ) -> None:
+        self.states = {} if states is None else states
         """Each stateful step's state, by the step's name."""
+        self._shelf = shelf
         pipeline = beam.Pipeline("BundleBasedDirectRunner", beam.options.pipeline_options.PipelineOptions([]))
         source = beam.PCollection(
             pipeline, element_type=Any, windowing=beam.Windowing(GlobalWindows()), is_bounded=False
@@ -42,7 +50,7 @@ class Engine:
         self._source, self._steps = consumers[source], []
         for node in _leaves(pipeline):
             outputs = {tag: consumers[output] for tag, output in node.outputs.items()}
-            self._steps.append(step := _Step(node, defaultdict(_Consumers, outputs), self.states))
+            self._steps.append(step := _Step(node, defaultdict(_Consumers, outputs), self.states, shelf))
             consumers[node.inputs[0]].runners.append(step.runner)
         if unknown := self.states.keys() - {step.name for step in self._steps}:
             raise SketchfitError(
@@ -53,18 +61,30 @@ class Engine:
     def step(self, elements: Sequence[Any], watermark: int, present: int) -> bool:
         """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
-        When it returns, nothing is in flight.
+        When it returns, nothing is in flight. With a shelf, some wall-clock timers may be left for the next step, so
+        that a checkpoint can put away the sketches that the others have loaded.
         """
-        active = bool(elements)
+        overdue = list(self._shelf.overdue(present)) if self._shelf else []
+        active = bool(elements or overdue)
         for step in self._steps:
             step.runner.start()
         for element in elements:
-            self._source.receive(GlobalWindows.windowed_value(element, MIN_TIMESTAMP))
+            self._source.receive(_in_global_window(element))
         for step in self._steps:  # upstream first, so that no timer overtakes an element
-            while step.fire(beam.TimeDomain.WATERMARK, watermark) or step.fire(beam.TimeDomain.REAL_TIME, present):
+            for key in (key for name, key in overdue if name == step.name):
+                step.end_retention(key)
+            deadline = time.monotonic() + (_LONGEST_STEP if self._shelf else math.inf)
+            while step.fire(_WATERMARK, watermark, math.inf) or step.fire(_REAL_TIME, present, deadline):
                 active = True
             step.runner.finish()
         return active
+
+    def give(self, name: str, element: Any) -> None:
+        """Hands an element straight to the step of this name, as a bundle of its own."""
+        (runner,) = (step.runner for step in self._steps if step.name == name)
+        runner.start()
+        runner.process(_in_global_window(element))
+        runner.finish()
 
     def close(self) -> None:
         for step in self._steps:
@@ -81,12 +101,15 @@ class _Consumers(Receiver):
 
 
 class _Step(userstate.UserStateContext):
-    def __init__(self, node: Any, outputs: dict[Any, _Consumers], states: dict[str, StepState]) -> None:
+    def __init__(
+        self, node: Any, outputs: dict[Any, _Consumers], states: dict[str, StepState], shelf: Shelf | None
+    ) -> None:
         pardo = node.transform
         if not isinstance(pardo, beam.ParDo) or node.side_inputs:
             raise NotImplementedError(f"the local engine cannot run {node.full_label}")
         self.name = step_name(node.full_label)
         self._timer_specs = {spec.name: spec for spec in userstate.get_dofn_specs(pardo.dofn)[1]}
+        self._shelf = shelf if RETENTION in self._timer_specs else None
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
         # Without a step name, the runner passes an exception on as it is.
@@ -97,23 +120,43 @@ class _Step(userstate.UserStateContext):
         self.runner.setup()
 
     def get_state(self, state_spec: Any, key: Any, window: Any) -> Any:
-        return _CELLS[type(state_spec)](self._state.cells, (_encoded(key), state_spec.name), state_spec.coder)
+        slot = self._woken(_encoded(key)), state_spec.name
+        return _CELLS[type(state_spec)](self._state.cells, slot, state_spec.coder, self._fetch)
 
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Timer:
-        return Timer(self._state.timers, (_encoded(key), timer_spec.name))
+        return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name))
 
-    def fire(self, domain: str, until: int) -> bool:
-        """Fires the timers of one time domain that are due, oldest first, and says whether there were any."""
-        timers, specs = self._state.timers, self._timer_specs
+    def fire(self, domain: str, until: int, deadline: float) -> bool:
+        """Fires the timers of one time domain that are due, oldest first, and says whether it fired any."""
+        timers, specs, fired = self._state.timers, self._timer_specs, False
         due = sorted((at, slot) for slot, at in timers.items() if at <= until and specs[slot[1]].time_domain == domain)
-        for at, (key, name) in due:
-            if timers.get((key, name)) == at:  # an earlier one may have moved it
-                del timers[key, name]
-                timestamp = Timestamp(micros=at)
-                self.runner.process_user_timer(
-                    specs[name], _decoded(key), GlobalWindow(), timestamp, PANE_INFO_UNKNOWN, ""
-                )
-        return bool(due)
+        for at, slot in due:
+            if timers.get(slot) == at and time.monotonic() < deadline:  # an earlier one may have moved it
+                self._fire(slot)
+                fired = True
+        return fired
+
+    def end_retention(self, key: bytes) -> None:
+        if (slot := (self._woken(key), RETENTION)) in self._state.timers:
+            self._fire(slot)
+
+    def _fire(self, slot: Slot) -> None:
+        (key, name), timestamp = slot, Timestamp(micros=self._state.timers.pop(slot))
+        spec = self._timer_specs[name]
+        self.runner.process_user_timer(spec, _decoded(key), GlobalWindow(), timestamp, PANE_INFO_UNKNOWN, "")
+
+    def _woken(self, key: bytes) -> bytes:
+        if self._shelf:
+            self._shelf.wake(self.name, key)
+        return key
+
+    def _fetch(self, slot: Slot) -> list[bytes]:
+        assert self._shelf is not None
+        return self._shelf.fetch(self.name, slot)
+
+
+def _in_global_window(element: Any) -> Any:
+    return GlobalWindows.windowed_value(element, MIN_TIMESTAMP)
 
 
 def _encoded(key: Any) -> bytes:

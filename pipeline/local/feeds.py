@@ -11,7 +11,7 @@ from pipeline.local.loop import Feed
 from transforms.io.address import PubSubAddress
 from transforms.io.kafka.feed import KafkaFeed, Position
 from transforms.io.kafka.reader import KafkaSource
-from transforms.io.pubsub.feed import PubSubFeed
+from transforms.io.pubsub.feed import PubSubFeed, taken_at
 
 
 def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
@@ -24,3 +24,10 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
         return KafkaFeed(job.source, job.spec, job.stream, position)
 
     return open_feed
+
+
+def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -> bool:
+    """Whether a feed at this position has had the batch that starts at `sequence`. The input is as in `run.json`."""
+    if stored_input.startswith("pubsub://"):
+        return sequence < taken_at(position)
+    return sequence < msgspec.json.decode(position, type=Position).offsets.get(int(source.rpartition("/")[2]), 0)

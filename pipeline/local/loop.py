@@ -12,9 +12,11 @@ from typing import Any, Protocol
 import apache_beam as beam
 
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.engine import Engine
+from pipeline.local.machine import Machine
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
+from transforms import metrics
+from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
 _CHECKPOINT_SECONDS = 2.0
@@ -40,32 +42,36 @@ class Feed(Protocol):
     def close(self) -> None: ...
 
 
-def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTransform, output: str) -> None:
+def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTransform, settings: StreamSettings) -> None:
     """Runs until Ctrl-C or SIGTERM.
 
     A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a
     position only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
     """
-    resumed = Checkpoint.load(output)
+    resumed = Checkpoint.load(settings.output)
     with (
-        closing(Engine(transform, resumed.states if resumed else None)) as engine,
+        closing(Machine(transform, settings, resumed)) as machine,
         closing(open_feed(resumed.position if resumed else None)) as feed,
         _stop_signals() as stop,
     ):
 
         def checkpoint() -> float:
+            machine.shelf.finish_clearing()
             started, position = time.monotonic(), feed.position()
-            Checkpoint(position, engine.states).save(output)
+            machine.checkpoint(position, feed.watermark)
             feed.commit(position)
-            return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
+            metrics.CHECKPOINT_MS.update(round(1000 * (took := time.monotonic() - started)))
+            return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
 
         due, saved, changed = checkpoint(), feed.received, False  # pins where a first run starts
         while not stop.is_set():
             batches = feed.poll(_POLL_SECONDS)
-            changed |= engine.step(batches, feed.watermark, now())
-            if time.monotonic() >= due and (changed or feed.received != saved):
+            changed |= machine.engine.step(batches, feed.watermark, now())
+            if time.monotonic() >= due and (changed or feed.received != saved or machine.shelf.is_clearing):
                 due, saved, changed = checkpoint(), feed.received, False
         checkpoint()
+        if machine.shelf.is_clearing:  # leaves a checkpoint without the closed windows
+            checkpoint()
 
 
 @contextmanager

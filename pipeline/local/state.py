@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 Slot = tuple[bytes, str]
 """An encoded key, and the name of a state or timer."""
+
+ON_SHELF: list[bytes] = []
+"""Stands for a cell's values while they are only in the key's file. No other cell is ever empty."""
 
 
 def step_name(label: str) -> str:
@@ -30,22 +33,29 @@ class _Cell:
     _cells: dict[Slot, list[bytes]]
     _slot: Slot
     _coder: Any
+    _fetch: Callable[[Slot], list[bytes]]
 
     def clear(self) -> None:
         self._cells.pop(self._slot, None)
 
+    def _values(self) -> list[bytes]:
+        if self._cells.get(self._slot) == ON_SHELF:
+            self._cells[self._slot] = self._fetch(self._slot)
+        return self._cells.get(self._slot) or []
+
 
 class Bag(_Cell):
     def read(self) -> Iterator[Any]:
-        return map(self._coder.decode, list(self._cells.get(self._slot, ())))
+        return map(self._coder.decode, list(self._values()))
 
     def add(self, value: Any) -> None:
-        self._cells.setdefault(self._slot, []).append(self._coder.encode(value))
+        (values := self._values()).append(self._coder.encode(value))
+        self._cells[self._slot] = values
 
 
 class Value(_Cell):
     def read(self) -> Any:
-        return self._coder.decode(stored[0]) if (stored := self._cells.get(self._slot)) else None
+        return self._coder.decode(values[0]) if (values := self._values()) else None
 
     def write(self, value: Any) -> None:
         self._cells[self._slot] = [self._coder.encode(value)]

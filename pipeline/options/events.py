@@ -11,7 +11,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, TIME_UNITS, EventSpec
 
-__all__ = ["add_input_arguments", "add_spelling_arguments", "spec_from", "spellings_from"]
+__all__ = ["add_input_arguments", "add_spelling_arguments", "spec_from", "spec_options", "spellings_from"]
 
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset")
 
@@ -62,11 +62,15 @@ def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
+    options: dict[str, Any] = spec_options(args) | {"logistic": logistic, "cumulative": cumulative}
+    return EventSpec(**options)
+
+
+def spec_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The options of `add_input_arguments`, as keyword arguments of EventSpec."""
     args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
     given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec)}
     parsed = {
-        "logistic": logistic,
-        "cumulative": cumulative,
         "features": _names(args.features),
         "id_field": _names(args.id_field),
         "categorical": {name: _names(levels) for name, levels in _pairs(args, "categorical", "a,b,c").items()},
@@ -74,8 +78,7 @@ def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> 
         "decimal_scale": _counts(args, "decimal_scale"),
         "avro_schema": _schema_text(args.avro_schema),
     }
-    options: dict[str, Any] = given | spellings_from(args) | parsed
-    return EventSpec(**options)
+    return given | parsed
 
 
 def _as_typed(value: Any) -> Any:

@@ -13,7 +13,7 @@ from sketchfit import __version__
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
-       %(prog)s show|predict|merge|report|publish|plan --help"""
+       %(prog)s show|predict|merge|report|publish|plan|replay --help"""
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --format --window --slide --cumulative --allowed_lateness --loss --quantile --l2
@@ -72,7 +72,7 @@ def _add_window_arguments(group: argparse._ActionsContainer) -> None:
     add("--window", metavar="TIME", help="such as 30s, 5m, 1h or 7d (default: one model)")
     add("--slide", metavar="TIME", help="start a window this often")
     add("--cumulative", action=argparse.BooleanOptionalAction, default=False, help="windows hold all earlier events")
-    add("--allowed_lateness", metavar="TIME", default="0s", help="how long a stream's closed window can be revised")
+    add("--allowed_lateness", metavar="TIME", help="in a stream, reject later events (default: they amend the window)")
 
 
 def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
@@ -80,6 +80,7 @@ def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
     add("--disorder", metavar="TIME", help="how far out of order events may come (default: 5s)")
     add("--idle_timeout", metavar="TIME", help="stop waiting for a silent partition (default: 15s)")
     add("--early", metavar="TIME", help="write snapshots of open windows this often")
+    add("--retain", metavar="TIME", help="how long after its last change a window can be amended (default: 90d)")
     add("--duplicate_horizon", metavar="TIME", help="how long ids are remembered (default: 10m)")
     add("--start", choices=("earliest", "latest"), default="earliest", help="of a first run on Kafka")
     add("--group", metavar="NAME", help="the Kafka group that shows the lag (default: from DIR)")

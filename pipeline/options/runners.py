@@ -48,6 +48,8 @@ _FLINK_STREAM_DEFAULTS = (
 class Runner:
     kind: str
     options: pipeline_options.PipelineOptions
+    restores: bool = False
+    """Whether a cluster is told to take over an earlier job's state."""
 
     @property
     def in_process(self) -> bool:
@@ -93,7 +95,8 @@ def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
             ) from None
     if given.streaming and not streaming:
         flags = [flag for flag in flags if flag != "--streaming"]  # the input decides
-    return Runner(kind, pipeline_options.PipelineOptions([*defaults, *flags, *fixed], **overrides))
+    options = pipeline_options.PipelineOptions([*defaults, *flags, *fixed], **overrides)
+    return Runner(kind, options, restores=bool(given.savepoint_path or given.update))
 
 
 class _BeamParser(pipeline_options._BeamArgumentParser):

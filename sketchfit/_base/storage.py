@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import os
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.imports import import_beam
@@ -15,6 +16,15 @@ from sketchfit._base.imports import import_beam
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
 _AS_IT_IS = "uncompressed"
+
+
+class Stamp(NamedTuple):
+    """What a listing tells of a file."""
+
+    size: int
+    written: int
+    """In microseconds since the epoch. Some object stores keep only whole seconds."""
+    inode: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,35 +48,70 @@ class Folder:
         with _explained("read", path):
             return os.path.exists(path) if self.is_local else file_systems(path).exists(path)
 
+    def size(self, name: str) -> int | None:
+        """None if there is no such file."""
+        if not self.exists(name):
+            return None
+        with _explained("read", path := self.path(name)):
+            return (
+                os.path.getsize(path)
+                if self.is_local
+                else file_systems(path).match([path])[0].metadata_list[0].size_in_bytes
+            )
+
     def read(self, name: str) -> bytes | None:
         with _explained("read", self.path(name)):
             return read_file(self.path(name)) if self.exists(name) else None
 
+    @contextmanager
+    def open(self, name: str) -> Iterator[BinaryIO]:
+        with _explained("read", self.path(name)):
+            file = _open(self.path(name))
+        with file:
+            yield file
+
     def write(self, name: str, data: bytes | memoryview) -> None:
-        """Readers see the old file or the new, never a part."""
+        with self.create(name) as file:
+            file.write(data)
+
+    @contextmanager
+    def create(self, name: str) -> Iterator[BinaryIO]:
+        """A file to write to. Readers see the old file or the new, never a part."""
         path = self.path(name)
         folder, _, leaf = path.rpartition("/")
         draft = f"{folder}/.{leaf}.{uuid.uuid4().hex[:12]}{UNFINISHED}"
         with _explained("write", path):
             if self.is_local:
-                self._write_locally(draft, path, data)
+                yield from self._create_locally(draft, path)
                 return
+            yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
             # An object store shows an object only once it is whole; a file system needs the rename.
             systems, renames = file_systems(path), path.startswith("hdfs://")
             with systems.create(draft if renames else path, compression_type=_AS_IT_IS) as file:
-                file.write(bytes(data))
+                file.write(whole.getvalue())
             if renames:
                 systems.rename([draft], [path])
 
     def names(self, under: str = "") -> list[str]:
-        top = self.path(under).rstrip("/")
+        if not self.is_local:
+            return sorted(self.listing(under))
+        with _explained("list", top := self.path(under).rstrip("/")):
+            paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
+        return sorted(os.fsencode(path.removeprefix(self.path(""))).decode(errors="surrogateescape") for path in paths)
+
+    def listing(self, under: str = "") -> dict[str, Stamp]:
+        top, stamps = self.path(under).rstrip("/"), {}
         with _explained("list", top):
-            if self.is_local:
-                paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
-            else:
-                paths = [found.path for found in file_systems(top).match([f"{top}/**"])[0].metadata_list]
-        names = (path.removeprefix(self.path("")) for path in paths)
-        return sorted(os.fsencode(name).decode(errors="surrogateescape") if self.is_local else name for name in names)
+            if not self.is_local:
+                for each in file_systems(top).match([f"{top}/**"])[0].metadata_list:
+                    written = round(each.last_updated_in_seconds * 1e6)
+                    stamps[each.path.removeprefix(self.path(""))] = Stamp(each.size_in_bytes, written)
+                return stamps
+            for name in self.names(under):
+                with suppress(FileNotFoundError):  # a draft that has been renamed since
+                    found = os.stat(self.path(name))
+                    stamps[name] = Stamp(found.st_size, found.st_mtime_ns // 1000, found.st_ino)
+        return stamps
 
     def delete(self, names: Iterable[str], *, keep_folders: bool = False) -> None:
         """Deletes files, and the local folders that this leaves empty, unless others may be about to write there."""
@@ -82,12 +127,12 @@ class Folder:
                     while not keep_folders and (name := name.rpartition("/")[0]) and not os.listdir(self.path(name)):
                         os.rmdir(self.path(name))
 
-    def _write_locally(self, draft: str, path: str, data: bytes | memoryview) -> None:
+    def _create_locally(self, draft: str, path: str) -> Iterator[BinaryIO]:
         """Beam's local file system fails when two writers make one folder, and cannot sync."""
         folder = os.path.dirname(path)
         os.makedirs(folder, exist_ok=True)
         with open(draft, "wb") as file:
-            file.write(data)
+            yield file
             if self.durable:
                 file.flush()
                 os.fsync(file.fileno())
@@ -113,9 +158,12 @@ def read_existing(path: str) -> bytes:
 
 def read_file(path: str) -> bytes:
     """Raises OSError."""
-    remote = "://" in path
-    with file_systems(path).open(path, compression_type=_AS_IT_IS) if remote else open(path, "rb") as file:
+    with _open(path) as file:
         return file.read()
+
+
+def _open(path: str) -> BinaryIO:
+    return file_systems(path).open(path, compression_type=_AS_IT_IS) if "://" in path else open(path, "rb")
 
 
 def file_systems(path: str) -> Any:

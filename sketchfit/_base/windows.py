@@ -9,6 +9,9 @@ from typing import Any
 from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
+RETAIN = "90d"
+"""For how long after its last change a closed window can be amended, by default."""
+
 MAX_OVERLAP = 1_000
 """How many panes a sliding window may span."""
 
@@ -41,7 +44,8 @@ class Windows:
         size: The length of a window.
         slide: How often a window starts. If that is less than `size`, windows overlap.
         cumulative: Whether each window also holds every earlier event.
-        allowed_lateness: In a stream, how long after a window's end an event still revises it.
+        allowed_lateness: In a stream, events that come more than this long after their window's end are rejected.
+            Without it no event is too late: it amends its window.
         early: In a stream, how often a window that is still open gets a snapshot.
 
     Example:
@@ -54,6 +58,8 @@ class Windows:
     cumulative: bool
     allowed_lateness: int
     early: int | None
+    amends: bool
+    """Whether no `allowed_lateness` was given."""
 
     def __init__(
         self,
@@ -61,14 +67,15 @@ class Windows:
         *,
         slide: str | float | None = None,
         cumulative: bool = False,
-        allowed_lateness: str | float = 0,
+        allowed_lateness: str | float | None = None,
         early: str | float | None = None,
     ) -> None:
         vars(self).update(
             size=parse_duration(size, "--window"),
             slide=parse_duration(size if slide is None else slide, "--slide"),
             cumulative=cumulative,
-            allowed_lateness=parse_duration(allowed_lateness, "--allowed_lateness"),
+            allowed_lateness=parse_duration(0 if allowed_lateness is None else allowed_lateness, "--allowed_lateness"),
+            amends=allowed_lateness is None,
             early=None if early is None else parse_duration(early, "--early"),
         )
         if 0 in (self.size, self.slide, self.early):
@@ -95,5 +102,5 @@ class Windows:
         return range(pane_start - pane_start % self.slide, pane_start - self.size, -self.slide)
 
     def expiry(self, pane_start: int) -> int:
-        """Once the watermark is here, the pane's events are too late."""
+        """Once the watermark is here, the pane's first window is final."""
         return pane_start + self.pane + self.allowed_lateness

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._events.batch import Decoded, EventBatch
+from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, lacks_of
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Faults, Mask
 from sketchfit._events.origins import Events
@@ -22,6 +23,7 @@ from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 
 UPDATE = 2
+_UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")  # whatever fields these yielded cannot be trusted
 _OPS = {"insert": INSERT, "delete": DELETE, "add": ADD, "update": UPDATE}
 
 
@@ -59,10 +61,12 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
         batch = replace(batch, event_ids=_event_ids(parsed, spec)[batch.events])
 
     skipped = np.zeros(columns.size, dtype=np.bool_) if parsed.skipped is None else parsed.skipped
-    rejections = parsed.origin.rejections([fault for fault in columns.faults if not skipped[fault[0]]])
+    faults = [fault for fault in columns.faults if not skipped[fault[0]]]
+    placed = zip(parsed.origin.rejections(faults), _places_of(faults, parsed, spec), strict=True)
+    rejections = [replace(rejection, counted_at=place) for rejection, place in placed]
     if rejections or skipped.any():
         batch = _without_unused_keys(batch[~(columns.faults.mask(columns.size) | skipped)[batch.events]])
-    batch = replace(batch, origin=parsed.origin)
+    batch = replace(batch, origin=parsed.origin, lacks=lacks_of(rejections))
     return Decoded(batch, columns.size, rejections, int(skipped.sum()), columns.faults.warnings)
 
 
@@ -102,7 +106,7 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     columns.faults.adopt(faults[0], plain)
     for side, found in zip(SIDES, faults[1:], strict=True):
         columns.faults.adopt(found, updates, f"in the update's {side!r}, ")
-    batch = _concatenate(parts)
+    batch = concatenate(parts)
     return batch[np.argsort(batch.events, kind="stable")]
 
 
@@ -113,23 +117,6 @@ def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, ne
     if leaving.any():
         new_faults.warnings["emptied_row"] = "some updates leave a row without a value that it needs, and so remove it"
     return [_without_unused_keys(old[~entering]), _without_unused_keys(new[~leaving])]
-
-
-def _concatenate(parts: list[EventBatch]) -> EventBatch:
-    times = [part.times for part in parts if part.times is not None]
-    codes: dict[str, int] = {}
-    key_codes = [
-        np.array([codes.setdefault(key, len(codes)) for key in part.keys], dtype=np.int32)[part.key_codes]
-        for part in parts
-        if part.key_codes is not None
-    ]
-    return EventBatch(
-        Rows.concatenate([part.rows for part in parts]),
-        np.concatenate([part.events for part in parts]),
-        np.concatenate(times) if times else None,
-        np.concatenate(key_codes) if key_codes else None,
-        list(codes),
-    )
 
 
 def _without_unused_keys(batch: EventBatch) -> EventBatch:
@@ -152,16 +139,46 @@ def _read_rows(
     targets, has_target = _targets(columns, adds, spec)
     features, has_feature = spec.feature_encoding.encode(columns, spec.decimal, adds)
     faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
-    batch = EventBatch(Rows(ids, signs, features, targets, _weights(columns, adds, spec)), events)
-    if spec.time_field is not None:
-        reader = TimeReader(spec.time_unit, spec.time_format, spec.timezone)
-        times, missing = reader.read(columns[spec.time_field], spec.time_field, faults)
-        faults.add_where(missing, "missing_value", f"the time {spec.time_field!r} is missing")
-        batch = replace(batch, times=times)
-    if spec.key_field is not None:
-        keys = read_keys(columns[spec.key_field], spec.key_field, faults).fill_null("").dictionary_encode()
-        batch = replace(batch, key_codes=keys.indices.to_numpy(), keys=keys.dictionary.to_pylist())
-    return batch
+    rows = Rows(ids, signs, features, targets, _weights(columns, adds, spec))
+    return EventBatch(rows, events, _times(columns, spec), *_keys(columns, spec))
+
+
+def _times(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
+    if (name := spec.time_field) is None:
+        return None
+    reader = TimeReader(spec.time_unit, spec.time_format, spec.timezone)
+    times, missing = reader.read(columns[name], name, columns.faults)
+    columns.faults.add_where(missing, "missing_value", f"the time {name!r} is missing")
+    return times
+
+
+def _keys(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
+    if (name := spec.key_field) is None:
+        return None, ()
+    keys = read_keys(columns[name], name, columns.faults).fill_null("").dictionary_encode()
+    return keys.indices.to_numpy(), keys.dictionary.to_pylist()
+
+
+def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSpec) -> list[Place | None]:
+    """Where rejected events belong, as far as their key and time can be read. An update goes by its old row first."""
+    places: list[Place | None] = [None] * len(faults)
+    needs_fields = spec.time_field or spec.key_field
+    left = np.flatnonzero([not (needs_fields and code in _UNPARSED) for _, code, _ in faults])
+    events = np.array([event for event, _, _ in faults], np.intp)
+    for prefix in ("", *(f"{side}." for side in SIDES)):
+        if not len(left):
+            break
+        columns = parsed.columns.select(events[left], prefix)
+        times, (codes, keys) = _times(columns, spec), _keys(columns, spec)
+        unread = columns.faults.mask(columns.size)
+        if times is None and parsed.times is not None:
+            times = parsed.times[events[left]]
+            unread |= times < 0
+        for row in np.flatnonzero(~unread).tolist():
+            key = None if codes is None else keys[codes[row]]
+            places[left[row]] = Place(key, None if times is None else int(times[row]))
+        left = left[unread]
+    return places
 
 
 def _row_ids(

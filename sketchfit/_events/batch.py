@@ -2,14 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._sketch.rows import Rows, Selection
+
+
+class Place(NamedTuple):
+    """Where an event belongs. Each field is None in a run that has no such field."""
+
+    key: str | None
+    time: int | None
+
+
+class Lack(NamedTuple):
+    """A rejected event, as its window's snapshot counts it. One that has been replayed is taken back with -1."""
+
+    place: Place
+    code: str
+    events: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +41,14 @@ class Rejection:
     """A sentence that names the field, the value and, where there is one, the option that settles it."""
     event: Any
     """The whole event as a JSON value: its text, its fields, or `{"base64": ...}` for other bytes."""
+    message_time: int | None = None
+    """Where it came from a topic that told it."""
+    counted_at: Place | None = None
+    """None if its key or time could not be read."""
+
+
+def lacks_of(rejections: Iterable[Rejection], events: int = 1) -> list[Lack]:
+    return [Lack(each.counted_at, each.code, events) for each in rejections if each.counted_at]
 
 
 class Origin(Protocol):
@@ -49,6 +72,14 @@ class EventBatch:
     event_ids: NDArray[np.uint64] | None = None
     """A hash that the event's duplicates share, or 0 for an event that has none."""
     origin: Origin | None = None
+    own_times: NDArray[np.int64] | None = None
+    """The times as they were read, if some in `times` have been moved to a window that is still open."""
+    lacks: Sequence[Lack] = ()
+    """The events that were rejected beside these. A selection of rows has none."""
+    behind: bool = False
+    """Whether much more input is waiting."""
+    opening: bool = False
+    """Whether it is part of what a run reads until it has first caught up."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -61,7 +92,17 @@ class EventBatch:
             times=None if self.times is None else self.times[chosen],
             key_codes=None if self.key_codes is None else self.key_codes[chosen],
             event_ids=None if self.event_ids is None else self.event_ids[chosen],
+            own_times=None if self.own_times is None else self.own_times[chosen],
+            lacks=(),
         )
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self) and not self.lacks
+
+    def place_of(self, row: int) -> Place:
+        key = None if self.key_codes is None else self.keys[self.key_codes[row]]
+        return Place(key, None if self.times is None else int(self.times[row]))
 
     def first_rows(self) -> NDArray[np.bool_]:
         """Marks one row of each event."""
@@ -72,6 +113,27 @@ class EventBatch:
     @property
     def event_count(self) -> int:
         return int(np.count_nonzero(self.first_rows()))
+
+
+def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
+    """Their rows, times, keys and lacks. Events keep their numbers, and lose their ids and origin."""
+    times = [part.times for part in parts if part.times is not None]
+    codes: dict[str, int] = {}
+    key_codes = [
+        np.array([codes.setdefault(key, len(codes)) for key in part.keys], dtype=np.int32)[part.key_codes]
+        for part in parts
+        if part.key_codes is not None
+    ]
+    return EventBatch(
+        Rows.concatenate([part.rows for part in parts]),
+        np.concatenate([part.events for part in parts]),
+        np.concatenate(times) if times else None,
+        np.concatenate(key_codes) if key_codes else None,
+        list(codes),
+        lacks=[lack for part in parts for lack in part.lacks],
+        behind=parts[-1].behind,
+        opening=any(part.opening for part in parts),
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,10 +34,13 @@ class Events(ABC):
     @abstractmethod
     def fetch(self, events: list[int]) -> Sequence[Any]: ...
 
+    def message_time(self, event: int) -> int | None:
+        return None
+
     def rejections(self, faults: Sequence[tuple[int, str, str]]) -> list[Rejection]:
         wholes = self.fetch([event for event, _, _ in faults]) if faults else ()
         return [
-            Rejection(self.source, self.position(event), code, reason, json_value(whole))
+            Rejection(self.source, self.position(event), code, reason, json_value(whole), self.message_time(event))
             for (event, code, reason), whole in zip(faults, wholes, strict=True)
         ]
 
@@ -56,6 +59,10 @@ class MessageOrigin(Events):
 
     def fetch(self, events: list[int]) -> Sequence[Any]:
         return [self.messages.values[event] for event in events]
+
+    def message_time(self, event: int) -> int | None:
+        times = self.messages.times
+        return None if times is None or times[event] < 0 else int(times[event])
 
 
 @dataclass

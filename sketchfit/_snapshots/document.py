@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from sketchfit._base.feature_names import names_of
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from sketchfit._sketch.shape import Shape
 
 FORMAT_VERSION = 1
+
+_LACKS = "rejected_events"
 
 Document = dict[str, Any]
 
@@ -25,22 +28,42 @@ def snapshot_document(
     *,
     final: bool = True,
     changes: int | None = None,
+    amended: bool | None = None,
+    rejected: Mapping[str, int] | None = None,
 ) -> Document:
     """A snapshot at revision 1; the store raises that when it replaces another.
 
     `changes` is how many row changes a stream has folded into the window. It orders revisions, because a counter
     would roll back with a restored checkpoint. Nothing here depends on the clock or the machine.
     """
-    return {
+    document = {
         "format_version": FORMAT_VERSION,
         "key": key,
         "window": window.to_dict() if window else None,
         "revision": 1,
         "final": final,
+        "amended": amended,
         "changes": changes,
         **model.to_dict(),
         **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
     }
+    return with_rejected(document, rejected or {})
+
+
+def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
+    """The snapshot with these counts of the events that it lacks, by code, and with a warning if there are any."""
+    counts = {code: rejected[code] for code in sorted(rejected) if rejected[code] > 0}
+    warnings = [warning for warning in document["warnings"] if warning["code"] != _LACKS]
+    if counts:
+        message = (
+            f"rejected events that this model lacks: {listed_counts(counts)}; see rejected/ and the replay command"
+        )
+        warnings.append({"code": _LACKS, "message": message})
+    return document | {"warnings": warnings, "rejected": counts}
+
+
+def listed_counts(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {code}" for code, count in counts.items())
 
 
 def _bare(shape: Shape) -> Document:

@@ -14,6 +14,10 @@ SKETCH = "sketch.avro"
 REJECTED = "rejected"
 RUN = "run.json"
 CHECKPOINT = ".checkpoint"
+RETAINED = ".retained"
+"""The state of a local stream's closed windows."""
+CLOSED = ".closed"
+"""An empty file for each window that can no longer be amended."""
 
 SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
 """Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.document import FORMAT_VERSION, Document, window_of
+from sketchfit._snapshots.document import FORMAT_VERSION, Document, window_of, with_rejected
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 
 if TYPE_CHECKING:
@@ -33,12 +33,15 @@ class SnapshotStore:
         folder = folder_of(document["key"], window_of(document))
         # A stream commits its input once this returns; files can be read again.
         files = Folder(self.root, durable=document["changes"] is not None)
-        if stored := _read(files, f"{folder}/{MODEL}"):
+        if stored := self.read(folder):
             if _is_older(document, stored):
-                if document["final"]:
+                if document["final"] and document.get("amended") is None:  # an amended one catches up
                     _LOG.warning("kept %s, which holds more events than its replay", files.path(folder))
                 return None
             document = {**document, "revision": stored["revision"]}
+            if document.get("amended") is False and stored["final"] and stored["changes"] is not None:
+                # The step's own memory of an amendment rolls back with a checkpoint.
+                document["amended"] = bool(stored.get("amended")) or document["changes"] > stored["changes"]
             if document != stored:
                 document["revision"] += 1
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
@@ -49,11 +52,24 @@ class SnapshotStore:
             about = {name: document[name] for name in ("key", "window", "final")}
             files.write(f"{folder}/{SKETCH}", to_avro(sketch, about))
         if self.avro:
-            from sketchfit._snapshots.avro import snapshot_to_avro
-
-            files.write(f"{folder}/{MODEL_AVRO}", snapshot_to_avro(document))
+            _write_avro(files, folder, document)
         if document != stored:
-            files.write(f"{folder}/{MODEL}", f"{json.dumps(document, indent=2, allow_nan=False)}\n".encode())
+            _write_json(files, folder, document)
+        return document
+
+    def read(self, folder: str) -> Document | None:
+        return _read(Folder(self.root), f"{folder}/{MODEL}")
+
+    def recount(self, folder: str, rejected: Mapping[str, int]) -> Document | None:
+        """Sets the counts of rejected events in a snapshot whose sketch is gone. Returns it, if there is one."""
+        if (stored := self.read(folder)) is None:
+            return None
+        if (document := with_rejected(stored, rejected))["rejected"] == stored.get("rejected", {}):
+            return stored
+        files, document["revision"] = Folder(self.root, durable=True), stored["revision"] + 1
+        if files.exists(f"{folder}/{MODEL_AVRO}"):
+            _write_avro(files, folder, document)
+        _write_json(files, folder, document)
         return document
 
     def remove_all_but(self, folders: Container[str]) -> int:
@@ -62,6 +78,16 @@ class SnapshotStore:
         names = [name for name in files.names() if (ours := SNAPSHOT_FILE.fullmatch(name)) and ours[1] not in folders]
         files.delete(names)
         return sum(name.endswith(MODEL) for name in names)
+
+
+def _write_json(files: Folder, folder: str, document: Document) -> None:
+    files.write(f"{folder}/{MODEL}", f"{json.dumps(document, indent=2, allow_nan=False)}\n".encode())
+
+
+def _write_avro(files: Folder, folder: str, document: Document) -> None:
+    from sketchfit._snapshots.avro import snapshot_to_avro
+
+    files.write(f"{folder}/{MODEL_AVRO}", snapshot_to_avro(document))
 
 
 def _read(files: Folder, name: str) -> Document | None:

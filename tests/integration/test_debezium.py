@@ -14,7 +14,7 @@ from tests.topics import Topic
 
 FLAGS = ["--label=sold", "--features=price,ratio,weight", "--key_field=shop", "--buckets=64"]
 BY_HOUR = ["--time_field=listed", "--window=1h"]
-FOLLOW = ["--format=debezium", "--idle_timeout=1s", "--allowed_lateness=10000d", "--early=1s"]
+FOLLOW = ["--format=debezium", "--idle_timeout=1s", "--early=1s"]
 COLUMNS = """id bigint PRIMARY KEY, shop text NOT NULL, listed {time} NOT NULL, price numeric(12, 4) NOT NULL,
     ratio numeric NOT NULL, weight double precision NOT NULL, sold boolean NOT NULL"""
 INSERT = """INSERT INTO {table} SELECT 9007199254740000 + n, CASE WHEN n % 3 = 0 THEN 'São/Paulo' ELSE 'north' END,
@@ -65,10 +65,14 @@ def wait_for(condition):
         time.sleep(0.3)
 
 
+def latest(output):
+    return {each["key"]: each["sketch"]["digest"] for each in snapshots(output).values()}
+
+
 class Table:
     """A table of 300 rows, and the connector that first reads them and then follows their changes."""
 
-    def __init__(self, identity="FULL", time_type="timestamptz", **settings):
+    def __init__(self, identity="FULL", time_type="timestamptz", prepare=(), **settings):
         infra("up", "debezium")
         self.name = f"t{uuid.uuid4().hex[:12]}"
         self.topic = Topic(KAFKA, partitions=1)
@@ -77,6 +81,8 @@ class Table:
         self.run(f"CREATE TABLE {{table}} ({COLUMNS.format(time=time_type)})")
         self.run(f"ALTER TABLE {{table}} REPLICA IDENTITY {identity}")
         self.run(INSERT, first=1, last=300)
+        for statement in prepare:
+            self.run(statement)
         database = {"hostname": "127.0.0.1", "port": "15432", "user": "postgres", "password": "", "dbname": "postgres"}
         self.settings = {
             "connector.class": "io.debezium.connector.postgresql.PostgresConnector",
@@ -164,11 +170,8 @@ def test_a_cumulative_model_follows_the_table_by_commit_time(tmp_path):
         expected = set(table.expected(tmp_path).values())
         command = ["--input", table.address, "--output", tmp_path / "out", "--window=1s", "--cumulative"]
 
-        def latest():
-            return {each["key"]: each["sketch"]["digest"] for each in snapshots(tmp_path / "out").values()}
-
         with Running(tmp_path / "log", *command, *FLAGS, *FOLLOW[:2]) as stream:
-            stream.until(lambda: set(latest().values()) == expected)
+            stream.until(lambda: set(latest(tmp_path / "out").values()) == expected)
             table.run("TRUNCATE {table}")
             stream.until(lambda: "truncated" in stream.log)
             stream.stop()
@@ -184,3 +187,47 @@ def test_without_a_full_replica_identity_no_change_passes_for_a_late_event(tmp_p
             stream.stop()
         assert {each["code"] for each in rejections(tmp_path / "out")} == {"replica_identity"}
         assert "REPLICA IDENTITY FULL" in stream.log
+
+
+A_YEAR = [
+    "DELETE FROM {table}",
+    """INSERT INTO {table} SELECT n, 'north', now() - interval '366 days' + n * interval '864 seconds', n % 97, n % 7,
+    sin(n), cos(3 * n) < sin(n) FROM generate_series(1, 36500) n""",
+    "UPDATE {table} SET price = price + 1 WHERE id % 10 = 3",  # which moves those rows to the table's end
+]
+
+
+def test_both_commands_of_the_manual_on_a_table_that_is_a_year_old(tmp_path):
+    days, out, whole = ["--time_field=listed", "--window=1d"], tmp_path / "days", tmp_path / "whole"
+    with Table(prepare=A_YEAR, **PLAIN_JSON, **{"decimal.handling.mode": "string"}) as table:
+        command = ["--input", table.address, "--format=debezium", *FLAGS]
+        expected = table.expected(tmp_path, *days)
+        with Running(tmp_path / "log", *command, "--output", out, *days) as stream:
+            stream.until(lambda: digests(out) == expected, 180, pause=1)
+            table.run("DELETE FROM {table} WHERE id % 1000 = 7")
+            expected = table.expected(tmp_path, *days)
+            stream.until(lambda: digests(out) == expected, pause=1)
+            stream.stop()
+        assert (len(expected), rejections(out)) == (366, [])
+
+        # The window is the one that the wall clock is in, and nothing but having caught up writes it.
+        (expected,) = table.expected(tmp_path).values()
+        with Running(
+            tmp_path / "log", *command, "--output", whole, "--window=9999d", "--cumulative", "--idle_timeout=1h"
+        ) as stream:
+            stream.until(lambda: list(digests(whole).values()) == [expected], 60)
+            stream.stop()
+        assert [each["final"] for each in snapshots(whole).values()] == [False]
+
+
+def test_a_cumulative_model_takes_labels_that_are_filled_in_later(tmp_path):
+    unlabelled = ["ALTER TABLE {table} ALTER sold DROP NOT NULL", "UPDATE {table} SET sold = NULL WHERE id % 3 = 0"]
+    with Table(prepare=unlabelled) as table:
+        command = ["--input", table.address, "--output", tmp_path / "out", *FLAGS, *BY_HOUR, "--cumulative"]
+        with Running(tmp_path / "log", *command, *FOLLOW[:2]) as stream:
+            stream.until(lambda: any(each["final"] for each in snapshots(tmp_path / "out").values()))
+            table.run("UPDATE {table} SET sold = weight > 0 WHERE sold IS NULL")
+            expected = set(table.expected(tmp_path).values())
+            stream.until(lambda: set(latest(tmp_path / "out").values()) == expected)
+            stream.stop()
+        assert {each["code"] for each in rejections(tmp_path / "out")} == {"missing_value"}

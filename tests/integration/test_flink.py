@@ -39,9 +39,9 @@ def follow(topic, folder, *flags):
         yield job
 
 
-def closing_events(topic):
+def closing_events(topic, days=1):
     """Later events on every partition, which close all windows but their own."""
-    row = {"ts": START + 86_400, "shop": "closer", "x1": 0, "x2": 0, "y": 0}
+    row = {"ts": START + 86_400 * days, "shop": "closer", "x1": 0, "x2": 0, "y": 0}
     return [row | {"id": -number} for number in range(1, 10 * topic.partitions + 1)]
 
 

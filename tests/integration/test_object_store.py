@@ -10,7 +10,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from tests.outputs import fitted
-from tests.scenarios import FLAGS, ROOT, history, snapshots, write_events
+from tests.scenarios import FLAGS, ROOT, START, Running, history, snapshots, write_events
 
 
 @pytest.fixture
@@ -82,3 +82,35 @@ def test_a_missing_bucket_is_one_line(store, tmp_path):
     source = write_events(tmp_path / "events.jsonl", history(100, minutes=1)[1])
     (line,) = python("-m", "pipeline", "--input", source, "--output=s3://absent/run", *FLAGS, status=1).splitlines()
     assert "s3://absent/run" in line
+
+
+FOLLOW = """
+import sketchfit
+for snapshot in sketchfit.SnapshotFolder("s3://models/run").follow(poll=0.2, timeout=60):
+    if snapshot.amended:
+        print(snapshot.rows)
+        break
+"""
+
+
+def test_a_stream_keeps_closed_windows_in_the_bucket_and_a_follower_sees_them_amended(store, topic, tmp_path):
+    _, rows = history(600, minutes=2)
+    first = sum(row["ts"] < START + 60 for row in rows)
+    command = [
+        tmp_path / "log",
+        "--input",
+        topic.address,
+        "--output=s3://models/run",
+        *FLAGS,
+        "--key_field=",
+        "--window=1m",
+    ]
+    topic.send(rows)
+    with Running(*command) as stream:
+        stream.until(lambda: stored(store, "run/.retained/"), pause=1)
+        stream.stop()
+    follower = subprocess.Popen([sys.executable, "-c", FOLLOW], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+    with follower, Running(*command) as stream:
+        stream.until(lambda: "events 0 " in stream.log)  # by when the follower has seen the window as final
+        topic.send([{"op": "delete", **rows[0]}])
+        assert follower.communicate(timeout=90)[0] == f"{first - 1}\n"

@@ -30,9 +30,11 @@ CASES = {
     "kafka-sliding-lateness": [*MODES["sliding"], LATENESS],
     "kafka-cumulative-lateness": [*MODES["cumulative"], LATENESS],
     "kafka-duplicates": [*MODES["fixed"], LATENESS, DUPLICATES],
+    "kafka-duplicates-by-default": [*MODES["fixed"], DUPLICATES],
     "pubsub-fixed": MODES["fixed"],
     "pubsub-cumulative-duplicates": [*MODES["cumulative"], LATENESS, DUPLICATES],
     "flink-sliding": MODES["sliding"],
+    "flink-duplicates-by-default": [*MODES["fixed"], DUPLICATES],
     "flink-cumulative-duplicates": [*MODES["cumulative"], LATENESS, DUPLICATES],
 }
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
-from sketchfit._events.batch import EventBatch, Messages
+from sketchfit._events.batch import EventBatch, Messages, Rejection
 from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.spec import EventSpec
 from transforms import metrics
-from transforms.io.late import screen
+from transforms.io.late import Screen
 from transforms.io.rejected import RejectedEvents
 from transforms.io.watermark import Front, Watermark
 from transforms.windowing.settings import StreamSettings
@@ -21,7 +21,8 @@ class Intake:
     def __init__(self, spec: EventSpec, settings: StreamSettings, fronts: dict[str, Front]) -> None:
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
-        self._decoder, self._settings = MessageDecoder(spec), settings
+        self._decoder, self._screen = MessageDecoder(spec), Screen(settings)
+        self._opening, self._started = True, False
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
         """The events to sketch. The others are written down, under `sequence`, before this returns.
@@ -34,13 +35,23 @@ class Intake:
         times = np.zeros(0, np.int64) if batch.times is None else batch.times
         # An update is one witness, and speaks for the later of its two rows.
         latest = np.maximum.reduceat(times, np.flatnonzero(firsts)) if len(times) else times
+        unidled = self.watermark.without_silence(messages.source, latest)
         met = self.watermark.observe(messages.source, latest, now())
-        late: list = []
+        late: list[Rejection] = []
         if len(batch):
-            batch, late = screen(batch, met[np.cumsum(firsts) - 1] if watermark is None else watermark, self._settings)
+            events = np.cumsum(firsts) - 1
+            batch, late = self._screen(batch, met[events] if watermark is None else watermark, unidled[events])
         name = self.rejected.numbered(messages.source, sequence)
         self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
-        return batch
+        reached = self.watermark.of(messages.source) if watermark is None else watermark
+        return self._screen.counted(replace(batch, origin=None), reached)
+
+    def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
+        """Those of one poll that hold anything, marked with how far the reader has come."""
+        paced = [replace(batch, behind=behind, opening=self._opening) for batch in batches if not batch.is_empty]
+        self._started |= bool(batches)
+        self._opening &= not (self._started and at_end)
+        return paced
 
 
 def report_lag(watermark: int) -> None:

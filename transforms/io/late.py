@@ -1,118 +1,112 @@
-"""The one rule for lateness: an event is too late once the watermark has passed its pane's end and allowed lateness."""
+"""What becomes of an event that the watermark has passed: it amends its window, moves on, or is rejected."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-import apache_beam as beam
 import numpy as np
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
-from apache_beam.utils.timestamp import Timestamp
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import OptionError
-from sketchfit._base.times import BEGINNING, format_duration, format_instant
-from sketchfit._events.batch import EventBatch, Rejection
+from sketchfit._base.times import format_duration, format_instant
+from sketchfit._events.batch import EventBatch, Place, Rejection, lacks_of
 from sketchfit._sketch.rows import INSERT
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.layout import folder_of
 from transforms import metrics
-from transforms.io.rejected import RejectedEvents
-from transforms.windowing.duplicates import SHARDS
 from transforms.windowing.settings import StreamSettings
 
-
-def screen(
-    batch: EventBatch, watermarks: NDArray[np.int64] | int, settings: StreamSettings
-) -> tuple[EventBatch, list[Rejection]]:
-    """Splits off the events that are too late, given the watermark that each row met. An update goes whole."""
-    windows, times, origin = settings.windows, batch.times, batch.origin
-    if times is None:
-        raise OptionError("windows need each event's time: name its field with --time_field")
-    batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
-    pane_ends = (times // windows.pane + 1) * windows.pane
-    late = pane_ends <= watermarks
-    if not late.any():
-        return batch, []
-
-    expired = pane_ends + windows.allowed_lateness <= watermarks
-    if windows.cumulative and settings.carry_corrections:
-        corrects = np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
-        batch = replace(batch, times=np.where(expired & corrects, watermarks - windows.allowed_lateness, times))
-        expired &= ~corrects
-
-    refused, first = np.unique(batch.events[expired], return_index=True)
-    keep = ~np.isin(batch.events, refused)
-    metrics.LATE.inc(len(np.unique(batch.events[late & keep])))
-    assert origin is not None
-    lateness = format_duration(windows.allowed_lateness)
-    return batch[keep], [
-        origin.rejection(
-            event,
-            "late",
-            f"its time {format_instant(times[row])} is in a window that was final at the watermark "
-            f"{format_instant(watermarks[row])}; --allowed_lateness is {lateness}",
-        )
-        for event, row in zip(refused.tolist(), np.flatnonzero(expired)[first].tolist(), strict=True)
-    ]
+Times = NDArray[np.int64]
 
 
-@dataclass(eq=False)
-class RejectLate(beam.PTransform):
-    """Applies the rule by the runner's watermark, for sources other than ours. Ours apply it as they read."""
-
-    settings: StreamSettings
-
-    def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        return (
-            batches
-            | "Shard" >> beam.Map(_with_shard).with_output_types(tuple[int, EventBatch])
-            | "Screen" >> beam.ParDo(_Screen(self.settings))
-        )
-
-
-def _with_shard(batch: EventBatch) -> tuple[int, EventBatch]:
-    return (int(batch.rows.ids[0]) % SHARDS if len(batch) else 0), batch
-
-
-class _Screen(beam.DoFn):
-    """A DoFn cannot read the watermark, so a timer walks from pane to pane behind it and leaves its time in state."""
-
-    SPAN = ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3))
-    """Where the timer last fired, where it fires next, and where it may stop."""
-    STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
-
+class Screen:
     def __init__(self, settings: StreamSettings) -> None:
-        self._settings, self._rejected = settings, RejectedEvents(settings.output)
+        self._settings, self._windows = settings, settings.windows
+        self._closed = ClosedWindows(settings.output, settings.staleness)
+        self._folders: dict[tuple[str | None, int], list[str]] = {}
 
-    def process(
-        self,
-        element: tuple[int, EventBatch],
-        span: Any = beam.DoFn.StateParam(SPAN),
-        step: Any = beam.DoFn.TimerParam(STEP),
-    ) -> Iterator[EventBatch]:
-        passed, upcoming, last = span.read() or (BEGINNING, BEGINNING, BEGINNING)
-        batch, rejections = screen(element[1], passed, self._settings)
-        self._rejected.write(rejections)
-        if batch.times is not None and len(batch):
-            first = self._expiry(int(batch.times.min()))
-            upcoming = min(upcoming, first) if upcoming > passed else first
-            span.write((passed, upcoming, max(last, self._expiry(int(batch.times.max())))))
-            step.set(Timestamp(micros=upcoming))
-            yield batch
+    def __call__(
+        self, batch: EventBatch, watermarks: Times | int, unidled: Times | None = None
+    ) -> tuple[EventBatch, list[Rejection]]:
+        """Splits off the events that are too late, given the watermark that each row met. An update goes whole.
 
-    @on_timer(STEP)
-    def on_step(
-        self,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        span: Any = beam.DoFn.StateParam(SPAN),
-        step: Any = beam.DoFn.TimerParam(STEP),
-    ) -> None:
-        passed, (_, _, last) = timestamp.micros, span.read()
-        upcoming = min(passed + self._settings.windows.pane, last)
-        span.write((passed, upcoming, last))
-        if upcoming > passed:
-            step.set(Timestamp(micros=upcoming))
+        `unidled` is what those watermarks would be if no silence had moved them on.
+        """
+        windows, times, origin = self._windows, batch.times, batch.origin
+        if times is None:
+            raise OptionError("windows need each event's time: name its field with --time_field")
+        batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
+        pane_ends = (times // windows.pane + 1) * windows.pane
+        late = pane_ends <= watermarks
+        if not late.any():
+            return batch, []
 
-    def _expiry(self, time: int) -> int:
-        return self._settings.windows.expiry(time - time % self._settings.windows.pane)
+        expiries = pane_ends + windows.allowed_lateness
+        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else expiries <= watermarks
+        if windows.cumulative:
+            moves = expired & self._may_move(batch)
+            batch = replace(batch, times=np.where(moves, watermarks - windows.allowed_lateness, times), own_times=times)
+            expired &= ~moves
+
+        refused, first = np.unique(batch.events[expired], return_index=True)
+        keep = ~np.isin(batch.events, refused)
+        metrics.LATE.inc(int(np.count_nonzero(np.diff(batch.events[late & keep], prepend=-1))))
+        if not len(refused):
+            return batch, []
+        metrics.TOO_LATE.inc(len(refused))
+        assert origin is not None
+        rejections = []
+        for event, row in zip(refused.tolist(), np.flatnonzero(expired)[first].tolist(), strict=True):
+            idled = unidled is not None and unidled[row] < expiries[row]
+            rejection = origin.rejection(event, "late", self._reason(times[row], watermarks[row], idled))
+            rejections.append(replace(rejection, counted_at=batch.place_of(row)))
+        return replace(batch[keep], lacks=[*batch.lacks, *lacks_of(rejections)]), rejections
+
+    def counted(self, batch: EventBatch, watermark: int) -> EventBatch:
+        """With cumulative windows, a rejected event is counted from the oldest one that is still open."""
+        if not (batch.lacks and self._windows.cumulative):
+            return batch
+        oldest = watermark - self._windows.allowed_lateness
+        moved = [lack._replace(place=Place(lack.place.key, max(lack.place.time or 0, oldest))) for lack in batch.lacks]
+        return replace(batch, lacks=moved)
+
+    def _may_move(self, batch: EventBatch) -> NDArray[np.bool_] | bool:
+        """Which rows may enter the oldest open cumulative window, if their own is final."""
+        if self._windows.amends or not self._settings.carry_corrections:
+            return self._windows.amends
+        return np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
+
+    def _closed_for_good(self, batch: EventBatch, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """An event is in all of its windows or in none, so one that is closed is enough."""
+        assert batch.times is not None
+        rows, keys = np.flatnonzero(late), max(len(batch.keys), 1)
+        groups = batch.times[rows] // self._windows.pane * keys
+        if batch.key_codes is not None:
+            groups += batch.key_codes[rows]
+        _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
+        closed = [any(map(self._closed.__contains__, self._folders_of(batch.place_of(row)))) for row in rows[first]]
+        found = np.zeros(len(batch), np.bool_)
+        found[rows] = np.array(closed)[inverse]
+        return found
+
+    def _folders_of(self, place: Place) -> list[str]:
+        """Remembered, since spelling times takes longer than all else here."""
+        windows, time = self._windows, place.time or 0
+        if (pane := (place.key, time - time % windows.pane)) not in self._folders:
+            if len(self._folders) * windows.size // windows.slide > 100_000:
+                self._folders.clear()
+            starts = windows.starts_around(pane[1])
+            self._folders[pane] = [folder_of(place.key, windows.starting_at(start)) for start in starts]
+        return self._folders[pane]
+
+    def _reason(self, time: int, watermark: int, idled: bool) -> str:
+        where = f"its time {format_instant(time)} is in a window that"
+        if self._windows.amends:
+            retain = format_duration(self._settings.retain)
+            return f"{where} is closed and whose sketch is no longer kept; --retain is {retain}"
+        lateness = format_duration(self._windows.allowed_lateness)
+        reason = f"{where} was final at the watermark {format_instant(watermark)}; --allowed_lateness is {lateness}"
+        if idled:
+            silence = format_duration(self._settings.idle_timeout)
+            reason += f". The watermark got there only because the input was silent for --idle_timeout, {silence}"
+        return reason

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import logging
 import re
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from dataclasses import dataclass, field
 
 from sketchfit._base.storage import Folder
 from sketchfit._events.batch import Decoded, Rejection
+from sketchfit._events.rejections import from_line, to_lines
 from sketchfit._snapshots.layout import REJECTED, safe_name
 from transforms import metrics
 
@@ -37,7 +37,7 @@ class RejectedEvents:
         """Without a `name` from `numbered`, the file is named after its contents."""
         if not rejections:
             return
-        data = "".join(f"{_line(rejection)}\n" for rejection in rejections).encode()
+        data = to_lines(rejections)
         name = name or f"{_stem(rejections[0].source)}.{hashlib.sha256(data).hexdigest()[:16]}"
         Folder(self.output, durable=True).write(f"{REJECTED}/{name}.jsonl", data)
         metrics.REJECTED.inc(len(rejections))
@@ -49,6 +49,11 @@ class RejectedEvents:
         """The name for what a stream rejects in the batch that starts at `sequence`."""
         return f"{safe_name(source)}.{sequence:020d}"
 
+    @staticmethod
+    def sequence_of(name: str) -> int | None:
+        """Of a file whose name came from `numbered`."""
+        return int(found[1]) if (found := re.search(r"\.(\d{20})\.jsonl$", name)) else None
+
     def rewind(self, source: str, sequence: int) -> None:
         """Removes the files from `sequence` on: a restarted stream reads those events again, in other batches."""
         files = Folder(self.output)
@@ -59,7 +64,7 @@ class RejectedEvents:
     def first(self) -> Rejection | None:
         files = Folder(self.output)
         names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
-        return Rejection(**json.loads((files.read(names[0]) or b"").partition(b"\n")[0])) if names else None
+        return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None
 
     def _tell_once(self, log: logging.Logger, code: str, message: str) -> None:
         if code not in self._told:
@@ -74,7 +79,3 @@ def describe(rejection: Rejection) -> str:
 
 def _stem(source: str) -> str:
     return safe_name(source.rpartition("/")[2]).partition("~")[0]
-
-
-def _line(rejection: Rejection) -> str:
-    return json.dumps({name: getattr(rejection, name) for name in rejection.__slots__}, default=str)

@@ -27,6 +27,8 @@ class Front(msgspec.Struct):
     time: int = BEGINNING
     doubted: list[int] = []
     """The times of the latest events, for as long as each was a leap or ahead of the wall clock."""
+    shown: int | None = None
+    """The latest time of its own events, for as long as silence has moved `time` beyond that."""
 
     def advance(self, times: list[int], leap: int, present: int) -> list[int]:
         """Moves over some events, and returns the front that each of them met."""
@@ -82,10 +84,22 @@ class Watermark:
     def is_idle(self, partition: str) -> bool:
         return self._silence.get(partition, 0) >= self._settings.idle_timeout
 
+    def of(self, partition: str) -> int:
+        return self._front(partition).time - self._settings.disorder
+
+    def without_silence(self, partition: str, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        """At most the watermark that each of the next events would meet, had the partition never been idle."""
+        if (shown := self._front(partition).shown) is None:
+            return np.full(len(times), -BEGINNING)
+        return np.maximum.accumulate(np.append(shown, times))[:-1] - self._settings.disorder
+
     def observe(self, partition: str, times: NDArray[np.int64], present: int) -> NDArray[np.int64]:
         """The watermark that each event meets."""
         self._silence[partition] = 0
-        met = self._front(partition).advance(times.tolist(), self._leap, present)
+        met = (front := self._front(partition)).advance(times.tolist(), self._leap, present)
+        if front.shown is not None:
+            shown = int(times[times <= front.time].max(initial=front.shown))
+            front.shown = shown if shown < front.time else None
         return np.array(met, np.int64) - self._settings.disorder
 
     def tick(self, caught_up: Mapping[str, bool], present: int, peers: Sequence[Peer] = ()) -> None:
@@ -105,6 +119,8 @@ class Watermark:
             target = min(busy) if busy else self._while_idle(own, peers, elapsed, present)
             for front, idle in own:
                 if idle:
+                    if front.shown is None and target > front.time:
+                        front.shown = front.time
                     front.believe(target)
         self._slowest = min((front.time for front, _ in own), default=BEGINNING)
 

@@ -13,8 +13,9 @@ from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.shape import Shape
-from transforms.streaming.emit import OVERTAKEN
-from transforms.streaming.parts import Part, PartCoder, Pile, fold, sketch_of
+from transforms.streaming.pile import Pile
+from transforms.streaming.window_state import OVERTAKEN
+from transforms.windowing.parts import Part, PartCoder, fold, rejected_in, sketch_of
 from transforms.windowing.settings import StreamSettings
 
 
@@ -55,21 +56,22 @@ class Accumulate(beam.DoFn):
         key, part = element
         start, ledger, pile = part.pane_start, _read(stored), Pile(parts, sizes, self._shape)
         pile.add(part)
-        later = [other for other in ledger.starts if other > start]
-        for other in later:
-            yield (key, other), part
+        for other in ledger.starts:
+            if other > start:
+                yield (key, other), part
 
         if start <= ledger.forgotten:
-            yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
+            if part.changes:
+                yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
             return
         if start in ledger.starts:
             yield (key, start), part
-        else:
+        elif part.changes:  # rejected events alone begin no window
             total = pile.total()
             assert total is not None
-            if later:
-                total = self._without(total, [each for each in recent.read() if each.pane_start > start])
-            yield (key, start), replace(total, pane_start=start, hurry=part.hurry)
+            if ahead := [each for each in recent.read() if each.pane_start > start]:
+                total = self._without(total, ahead)
+            yield (key, start), replace(total, pane_start=start, marks=part.marks)
             ledger.starts = sorted([*ledger.starts, start])
 
         recent.add(part)
@@ -114,7 +116,8 @@ class Accumulate(beam.DoFn):
 
     def _without(self, total: Part, later: list[Part]) -> Part:
         sketch = sketch_of([total], self._shape) - sketch_of(later, self._shape)
-        return replace(total, data=sketch, changes=total.changes - sum(part.changes for part in later))
+        changes = total.changes - sum(part.changes for part in later)
+        return replace(total, data=sketch, changes=changes, rejected=rejected_in([total], less=later))
 
 
 def _read(stored: Any) -> _Ledger:

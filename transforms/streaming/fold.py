@@ -8,15 +8,18 @@ from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from sketchfit._base.times import MILLISECOND, now
-from sketchfit._events.batch import EventBatch
+from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._sketch.shape import Shape
 from transforms import metrics
-from transforms.streaming.parts import Part, Pile, fold
+from transforms.streaming.pace import first_model_due
+from transforms.streaming.pile import Pile
 from transforms.windowing.panes import split_panes
+from transforms.windowing.parts import HURRY, Part, fold
 from transforms.windowing.settings import StreamSettings
 
 Shard = tuple[str | None, int, int]
@@ -24,18 +27,39 @@ Shard = tuple[str | None, int, int]
 
 
 class SplitPanes(beam.DoFn):
+    """Cuts a bundle's batches as one, because events in no order would give each batch a part for every pane."""
+
+    MOST_ROWS = 50_000
+
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
 
+    def start_bundle(self) -> None:
+        self._batches: list[EventBatch] = []
+        self._oldest, self._rows, self._events = MAX_TIMESTAMP, 0, 0
+
     def process(self, batch: EventBatch, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
-        windows = self._settings.windows
+        numbers = self._events + np.cumsum(batch.first_rows(), dtype=np.int32)
+        self._batches.append(replace(batch, events=numbers))
+        self._oldest = min(self._oldest, timestamp)
+        self._rows, self._events = self._rows + len(batch), self._events + batch.event_count
+        if self._rows >= self.MOST_ROWS:
+            yield from self._split()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._batches:
+            yield from self._split()
+
+    def _split(self) -> Iterator[Any]:
+        batch, oldest = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), self._oldest
+        self.start_bundle()
         share = random.randrange(self._settings.fanout)  # sums are exact, so any share gives the same result
-        for piece in split_panes(batch, windows):
-            part = fold([Part(piece.rows, len(piece.rows), piece.events, piece.pane_start)], self._shape)
+        for key, rows in split_panes(batch, self._settings.windows):
+            part = fold([rows], self._shape)
             metrics.SHUFFLED.inc(part.nbytes)
             # A wall-clock timer holds the watermark at its element's timestamp, so make that as late as is safe.
-            due = max(timestamp, _last_moment(piece.pane_start, self._settings))
-            yield beam.window.TimestampedValue(((piece.key, piece.pane_start, share), part), due)
+            due = max(oldest, _last_moment(part.pane_start, self._settings))
+            yield beam.window.GlobalWindows.windowed_value(((key, part.pane_start, share), part), due)
 
 
 class FoldPanes(beam.DoFn):
@@ -63,13 +87,15 @@ class FoldPanes(beam.DoFn):
         Pile(parts, sizes, self._shape).add(part)
         pane_end.set(_last_moment(part.pane_start, self._settings))  # in the past for a late part: it fires again
 
-        deadline = self._settings.patience(part.pane_start, part.pane_start + windows.pane)
-        if windows.early:
-            # On the clock's own ticks, so that the shares of a pane hand on together.
-            tick = early_at.read() or (now() // windows.early + 1) * windows.early
-            early_at.write(tick)
-            deadline = min(deadline, tick)
-        patience.set(Timestamp(micros=deadline))
+        span, early = (part.pane_start, part.pane_start + windows.pane), early_at.read()
+        if windows.early and not early:
+            early = (now() // windows.early + 1) * windows.early  # on the clock's ticks, so that shares go together
+        if first := first_model_due(part, *span):
+            early = min(early, first) if windows.early else first
+        if early:
+            early_at.write(early)
+        deadline = self._settings.patience(*span)
+        patience.set(Timestamp(micros=min(deadline, early or deadline)))
 
     @on_timer(PANE_END)
     def on_pane_end(
@@ -79,12 +105,9 @@ class FoldPanes(beam.DoFn):
         sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
         early_at: Any = beam.DoFn.StateParam(EARLY_AT),
         patience: Any = beam.DoFn.TimerParam(PATIENCE),
-    ) -> Iterator[tuple[str | None, Part]]:
+    ) -> Iterator[Any]:
         patience.clear()
-        early_at.clear()
-        if total := Pile(parts, sizes, self._shape).take():
-            metrics.SHUFFLED.inc(total.nbytes)
-            yield shard[0], total
+        yield from self._hand_on(shard, Pile(parts, sizes, self._shape), early_at, 0)
 
     @on_timer(PATIENCE)
     def on_patience(
@@ -96,12 +119,15 @@ class FoldPanes(beam.DoFn):
         pane_end: Any = beam.DoFn.TimerParam(PANE_END),
     ) -> Iterator[Any]:
         pane_end.clear()
+        yield from self._hand_on(shard, Pile(parts, sizes, self._shape), early_at, HURRY)
+
+    def _hand_on(self, shard: Shard, pile: Pile, early_at: Any, marks: int) -> Iterator[Any]:
         early_at.clear()
-        if total := Pile(parts, sizes, self._shape).take():
+        if total := pile.take():
             metrics.SHUFFLED.inc(total.nbytes)
             # Without a timestamp of its own, the part would carry the wall clock's on some runners.
             due = _last_moment(total.pane_start, self._settings)
-            yield beam.window.TimestampedValue((shard[0], replace(total, hurry=True)), due)
+            yield beam.window.TimestampedValue((shard[0], replace(total, marks=total.marks | marks)), due)
 
 
 def _last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:

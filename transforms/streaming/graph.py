@@ -2,13 +2,14 @@
 
 A local checkpoint finds a step's state by the name given here. A Flink savepoint also goes by the labels around the
 step, by that of the step before it, and by how many transforms precede it in the graph. So classes may be renamed or
-moved, but labels must stay, and no transform may be added or removed before the last stateful one.
+moved, but labels must stay, no transform may be removed, and a new one must be added through `_added`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import apache_beam as beam
 
@@ -17,11 +18,12 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
 from transforms.elements import WindowSketch
 from transforms.streaming.cumulative import Accumulate
-from transforms.streaming.emit import OVERTAKEN, EmitWindows, WindowKey, keep_overtaken
-from transforms.streaming.event_ids import DropDuplicates
+from transforms.streaming.emit import EmitWindows, keep_overtaken, recount
+from transforms.streaming.event_ids import DropDuplicates, RecallIds, shard_by_pane
 from transforms.streaming.fold import FoldPanes, Shard, SplitPanes
-from transforms.streaming.parts import Part
+from transforms.streaming.window_state import OVERTAKEN, RECOUNTED, WindowKey
 from transforms.windowing.duplicates import shard_by_event_id
+from transforms.windowing.parts import Part
 from transforms.windowing.settings import StreamSettings
 
 _WindowPart = tuple[WindowKey, Part]
@@ -29,10 +31,12 @@ _WindowPart = tuple[WindowKey, Part]
 
 @dataclass(eq=False)
 class SketchStream(beam.PTransform):
-    """From batches that `late.screen` has passed to `WindowSketch` elements."""
+    """From batches that `io.late.Screen` has passed to `WindowSketch` elements."""
 
     shape: Shape
     settings: StreamSettings
+    publish: beam.DoFn | None = None
+    """Gets the stored snapshots whose counts of rejected events were changed without a sketch."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         shape, settings = self.shape, self.settings
@@ -42,23 +46,40 @@ class SketchStream(beam.PTransform):
                 | "ShardByEventId" >> beam.FlatMap(shard_by_event_id).with_output_types(tuple[int, EventBatch])
                 | "DropDuplicates" >> beam.ParDo(DropDuplicates(settings))
             )
+            if settings.windows.amends:
+                sharding = beam.FlatMap(shard_by_pane, settings.windows)
+                batches = _added(
+                    batches | "ShardByPane" >> sharding.with_output_types(tuple[tuple[int, int], EventBatch])
+                )
+                batches = _added(batches | "RecallIds" >> beam.ParDo(RecallIds(settings)))
         panes = (
             batches
             | "SplitPanes" >> beam.ParDo(SplitPanes(shape, settings)).with_output_types(tuple[Shard, Part])
             | "FoldPanes" >> beam.ParDo(FoldPanes(shape, settings)).with_output_types(tuple[str | None, Part])
         )
         if settings.windows.cumulative:
-            parts = self._step("Accumulate", panes, Accumulate(shape, settings), _WindowPart)
+            parts = self._step("Accumulate", panes, Accumulate(shape, settings), _WindowPart).main
         else:
             parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
-        return self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch)
+        emitted = self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch, RECOUNTED)
+        recounted = _added(emitted[RECOUNTED] | "Recount" >> beam.FlatMap(recount, settings.output))
+        if self.publish:
+            _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
+        return emitted.main
 
-    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object) -> beam.PCollection:
+    def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object, *tags: str) -> Any:
         pardo = beam.ParDo(step).with_output_types(output)
         pardo.label = f"ParDo({name})"  # Beam would take the class's name
-        outputs = parts | name >> pardo.with_outputs(OVERTAKEN, main="main")
+        outputs = parts | name >> pardo.with_outputs(OVERTAKEN, *tags, main="main")
         outputs[OVERTAKEN] | f"KeepOvertakenAt{name}" >> beam.Map(keep_overtaken, self.shape, self.settings)
-        return outputs.main
+        return outputs
+
+
+def _added(output: beam.PCollection) -> beam.PCollection:
+    """Takes the step that made `output` out of Beam's count of transforms, so that the others keep their numbers."""
+    step = output.producer
+    output.pipeline.component_id_map.get_or_assign(step, SketchStream, step.full_label)
+    return output
 
 
 def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[WindowKey, Part]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,6 @@ from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
-from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from transforms import metrics
@@ -21,6 +20,7 @@ from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
 from transforms.windowing.panes import split_panes
+from transforms.windowing.parts import Part, PartCoder, rejected_in
 
 MAX_WINDOWS = 100_000
 """How many windows of time a bounded input may fill. Keys do not count."""
@@ -43,27 +43,52 @@ class SketchBounded(beam.PTransform):
                 | "GroupShards" >> beam.GroupByKey()
                 | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard))
             )
-        rows = batches | "SplitPanes" >> beam.ParDo(_SplitPanes(windows)).with_output_types(tuple[str | None, Rows])
+        rows = batches | "SplitPanes" >> beam.ParDo(_SplitPanes(windows)).with_output_types(tuple[str | None, Part])
         if windows:
             rows |= "IntoPanes" >> beam.WindowInto(beam.window.FixedWindows(Duration(micros=windows.pane)))
-        sketches = rows | "SketchPanes" >> beam.CombinePerKey(SketchFn(self.shape))
+        sketches = rows | "SketchPanes" >> beam.CombinePerKey(_AddParts(self.shape))
 
         if windows and windows.cumulative:
             return (
                 sketches
-                | "NotePane" >> beam.MapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Sketch]])
+                | "NotePane" >> beam.MapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Part]])
                 | "OutOfPanes" >> beam.WindowInto(beam.window.GlobalWindows())
                 | "GroupPanes" >> beam.GroupByKey()
-                | "AddEarlierPanes" >> beam.FlatMap(_running_totals, windows)
+                | "AddEarlierPanes" >> beam.FlatMap(_running_totals, self.shape, windows)
             )
         if windows and windows.slide != windows.size:
             sliding = beam.window.SlidingWindows(Duration(micros=windows.size), Duration(micros=windows.slide))
             sketches = (
                 sketches
                 | "IntoWindows" >> beam.WindowInto(sliding)
-                | "AddPanes" >> beam.CombinePerKey(SketchFn(self.shape))
+                | "AddPanes" >> beam.CombinePerKey(_AddParts(self.shape))
             )
-        return sketches | "NameWindows" >> beam.Map(_named, windows)
+        return sketches | "NameWindows" >> beam.FlatMap(_named, windows)
+
+
+@beam.typehints.with_output_types(Part)
+class _AddParts(beam.CombineFn):
+    """`SketchFn`, with the counts that go along with a sketch. The accumulator is a part whose data is its own."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._sketches = SketchFn(shape)
+
+    def create_accumulator(self) -> Part:
+        return Part(self._sketches.create_accumulator(), 0, 0, 0)
+
+    def add_input(self, total: Part, part: Part) -> Part:
+        sketch = self._sketches.add_input(_sketch(total), part.data)
+        return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
+
+    def merge_accumulators(self, totals: Iterable[Part]) -> Part:
+        rest = iter(totals)
+        return self.add_inputs(next(rest, None) or self.create_accumulator(), rest)
+
+    def extract_output(self, total: Part) -> Part:
+        return total
+
+    def get_accumulator_coder(self) -> PartCoder:
+        return PartCoder()
 
 
 class _SplitPanes(beam.DoFn):
@@ -72,12 +97,12 @@ class _SplitPanes(beam.DoFn):
         self._starts: set[int] = set()
 
     def process(self, batch: EventBatch) -> Iterator[Any]:
-        pieces = list(split_panes(batch, self._windows))
+        parts = list(split_panes(batch, self._windows))
         if self._windows:
-            self._count_windows(self._windows, {piece.pane_start for piece in pieces})
-        metrics.SKETCHED.inc(sum(piece.events for piece in pieces))
-        for piece in pieces:
-            yield beam.window.TimestampedValue((piece.key, piece.rows), Timestamp(micros=piece.pane_start))
+            self._count_windows(self._windows, {part.pane_start for _, part in parts if part.changes})
+        metrics.SKETCHED.inc(sum(part.events for _, part in parts))
+        for key, part in parts:
+            yield beam.window.TimestampedValue((key, part), Timestamp(micros=part.pane_start))
 
     def _count_windows(self, windows: Windows, pane_starts: set[int]) -> None:
         for pane_start in pane_starts:
@@ -89,17 +114,26 @@ class _SplitPanes(beam.DoFn):
                 )
 
 
-def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> WindowSketch:
-    key, sketch = keyed
-    return WindowSketch(key, windows.starting_at(window.start.micros) if windows else None, sketch)
+def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> Iterator[WindowSketch]:
+    key, total = keyed
+    if total.changes:  # rejected events alone make no snapshot
+        span = windows.starting_at(window.start.micros) if windows else None
+        yield WindowSketch(key, span, _sketch(total), rejected=total.rejected)
 
 
-def _with_start(key: str | None, sketch: Sketch, window: Any = beam.DoFn.WindowParam) -> Any:
-    return key, (window.start.micros, sketch)
+def _with_start(key: str | None, total: Part, window: Any = beam.DoFn.WindowParam) -> Any:
+    return key, (window.start.micros, total)
 
 
-def _running_totals(keyed: Any, windows: Windows) -> Iterator[WindowSketch]:
-    (key, panes), total = keyed, None
-    for start, sketch in sorted(panes, key=lambda pane: pane[0]):
-        total = sketch if total is None else total + sketch
-        yield WindowSketch(key, windows.starting_at(start), total)
+def _running_totals(keyed: Any, shape: Shape, windows: Windows) -> Iterator[WindowSketch]:
+    (key, panes), adder = keyed, _AddParts(shape)
+    total = adder.create_accumulator()
+    for start, pane in sorted(panes, key=lambda each: each[0]):
+        total = adder.add_input(total, pane)
+        if pane.changes:
+            yield WindowSketch(key, windows.starting_at(start), _sketch(total).copy(), rejected=total.rejected)
+
+
+def _sketch(total: Part) -> Sketch:
+    assert isinstance(total.data, Sketch)
+    return total.data

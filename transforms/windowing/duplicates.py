@@ -22,6 +22,8 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
     shards = ids % np.uint64(SHARDS)
     for shard in np.unique(shards).tolist():
         yield shard, replace(batch[shards == shard], origin=None)
+    if batch.lacks:
+        yield 0, replace(batch[:0], origin=None, lacks=batch.lacks)
 
 
 def drop_duplicates(batch: EventBatch, seen: Iterable[Ids]) -> EventBatch:
@@ -34,7 +36,7 @@ def drop_duplicates(batch: EventBatch, seen: Iterable[Ids]) -> EventBatch:
     if keep.all():
         return batch
     metrics.SKIPPED.inc(int(np.count_nonzero(~keep)))
-    return batch[keep[np.cumsum(firsts) - 1]]
+    return replace(batch[keep[np.cumsum(firsts) - 1]], lacks=batch.lacks)
 
 
 def contains(runs: Iterable[Ids], ids: Ids) -> NDArray[np.bool_]:

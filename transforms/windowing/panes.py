@@ -1,9 +1,9 @@
-"""Cuts a batch into one piece for each key and pane."""
+"""Cuts a batch into one part for each key and pane."""
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,25 @@ from sketchfit._base.errors import OptionError
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.rows import Rows
+from transforms.windowing.parts import BEHIND, OPENING, Part
 
 
-class Piece(NamedTuple):
-    key: str | None
-    pane_start: int
-    rows: Rows
-    events: int
-    """An update whose rows part ways counts where its `before` goes."""
+def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[str | None, Part]]:
+    """Its rejected events come in parts of their own."""
+    marks = BEHIND * batch.behind | OPENING * batch.opening
+    for key, pane_start, rows, events in _split_rows(batch, windows):
+        yield key, Part(rows, len(rows), events, pane_start, marks)
+    counts: dict[tuple[str | None, int], Counter[str]] = defaultdict(Counter)
+    for (key, time), code, events in batch.lacks:
+        if windows is None:
+            counts[key, 0][code] += events
+        elif time is not None:
+            counts[key, time - time % windows.pane][code] += events
+    for (key, pane_start), rejected in counts.items():
+        yield key, Part(batch.rows[:0], 0, 0, pane_start, marks, dict(rejected))
 
 
-def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[Piece]:
+def _split_rows(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[str | None, int, Rows, int]]:
     if not len(batch):
         return
     first_pane, groups = 0, np.zeros(len(batch), np.int64)
@@ -45,4 +53,4 @@ def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[Piece]:
     for start, end, count in zip(starts.tolist(), [*starts[1:].tolist(), len(rows)], events.tolist(), strict=True):
         code, pane = divmod(int(groups[start]), len(panes))
         key = None if batch.key_codes is None else batch.keys[code]
-        yield Piece(key, (first_pane + int(panes[pane])) * windows.pane if windows else 0, rows[start:end], count)
+        yield key, (first_pane + int(panes[pane])) * windows.pane if windows else 0, rows[start:end], count

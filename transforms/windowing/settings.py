@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from sketchfit._base.times import SECOND, now
-from sketchfit._base.windows import Windows
+from sketchfit._base.times import SECOND, now, parse_duration
+from sketchfit._base.windows import RETAIN, Windows
+
+_LONGEST_STALENESS = 30 * SECOND
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,22 @@ class StreamSettings:
     duplicate_horizon: int = 600 * SECOND
     carry_corrections: bool = True
     """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""
+    retain: int = parse_duration(RETAIN)
+    """For how much wall time after its last change a closed window can be amended."""
+
+    @property
+    def keeps_windows(self) -> bool:
+        """Whether a final window's sketch is kept. Cumulative windows need not be: late events go into a later one."""
+        return self.windows.amends and not self.windows.cumulative
+
+    @property
+    def staleness(self) -> int:
+        """For how long a reader may go on believing that a window can be amended."""
+        return min(self.retain // 10, _LONGEST_STALENESS)
 
     def patience(self, start: int, end: int) -> int:
         """When to stop waiting for the watermark, if no more events come, and give out what there is."""
         present = now()
-        return (end if start <= present < end else present) + self.idle_timeout
+        # A window that has only just begun would give a poor model, unless it holds all earlier events too.
+        waits = start <= present < end and not (self.windows.cumulative and self.windows.amends)
+        return (end if waits else present) + self.idle_timeout

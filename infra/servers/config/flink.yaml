@@ -28,6 +28,10 @@ classloader.resolve-order: parent-first
 heartbeat.interval: 1s
 heartbeat.timeout: 60s
 
+# Closed windows wait on disk, and a checkpoint stores only what has changed.
+state.backend.type: rocksdb
+execution.checkpointing.incremental: true
+
 # No restart strategy is set: by Flink's default a job that checkpoints restarts for ever, and others fail at once.
 execution.checkpointing.dir: file://$home/jobmanager/checkpoints
 execution.checkpointing.savepoint-dir: file://$home/jobmanager/savepoints

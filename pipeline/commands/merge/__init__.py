@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -110,7 +111,11 @@ def _fit(total: Total, options: FitOptions) -> Document:
     if total.subtracted and sketch.rows < 0:
         raise InputError(f"--subtract {total.subtracted[0].path} takes out more rows than were added")
     final = all(piece.final for piece in total.added + total.subtracted)
-    document = snapshot_document(fit_sketch(sketch, options), total.shape, total.key, total.window, final=final)
+    added, taken = (
+        sum((Counter(piece.rejected) for piece in each), Counter[str]()) for each in (total.added, total.subtracted)
+    )
+    model = fit_sketch(sketch, options)
+    document = snapshot_document(model, total.shape, total.key, total.window, final=final, rejected=added - taken)
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):
         alone = (fit_sketch(piece.read(), options).to_dict() for piece in total.added)

@@ -35,6 +35,7 @@ class Piece:
     """None for an empty one, which cannot count anything twice."""
     options: dict[str, Any] | None
     """Those of the snapshot beside it."""
+    rejected: dict[str, int]
 
     def read(self) -> Sketch:
         sketch, _ = read_sketch(self.path)
@@ -92,6 +93,7 @@ def _describe(path: str) -> Piece:
     sketch, about = read_sketch(path)
     folder, name = split_path(path)
     beside = folder.read(MODEL) if name == SKETCH else None
+    snapshot = Snapshot.from_json(beside, folder.path(MODEL)) if beside else None
     return Piece(
         path,
         about.get("key"),
@@ -99,7 +101,8 @@ def _describe(path: str) -> Piece:
         about.get("final", True),
         sketch.shape,
         _digest(sketch),
-        Snapshot.from_json(beside, folder.path(MODEL)).fields.get("options") if beside else None,
+        snapshot.fields.get("options") if snapshot else None,
+        snapshot.rejected if snapshot else {},
     )
 
 

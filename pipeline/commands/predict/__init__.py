@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time_field", metavar="NAME", help="implies --by_time (default: the run's)")
     add("--key_field", metavar="NAME", help="picks each row's model (default: the run's)")
     add("--key", help="use this key's models for all rows")
-    add("--final", action="store_true", help="use only models that can no longer be revised")
+    add("--final", action="store_true", help="use only models whose windows the watermark has closed")
     add("--keep", metavar="A,B", default="", help="more columns to copy, beside the id, key and time")
     add_spelling_arguments(parser.add_argument_group("input (default for times: as in the run)"))
     parser.set_defaults(**dict.fromkeys(_AS_IN_THE_RUN))

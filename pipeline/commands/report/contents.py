@@ -12,6 +12,7 @@ from typing import Any
 
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.storage import Folder
+from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit.table import ERRORS, model_terms, terms
 
@@ -53,6 +54,9 @@ def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
         "rows": [snapshot.rows for snapshot in series],
         "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
         "provisional": [place for place, snapshot in enumerate(series) if not snapshot.final],
+        "amended": sum(snapshot.amended for snapshot in series),
+        "rejected": [sum(snapshot.rejected.values()) for snapshot in series],
+        "lacks": [listed_counts(snapshot.rejected) for snapshot in series],
         "quality": {name: _short([(each["quality"] or {}).get(name) for each in documents]) for name in _QUALITY},
         "coefficients": coefficients,
         "warnings": _warnings(series),

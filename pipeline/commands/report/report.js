@@ -150,6 +150,10 @@ function qualityCards(key, x) {
       traces: [line(x, key.rows, { hovertemplate: "%{y:,d}<extra></extra>" }), flags],
       yaxis: { rangemode: "tozero", exponentformat: "SI" },
     })),
+    key.rejected.some(Boolean) && card("Rejected events", "which each model lacks", () => ({
+      traces: [line(x, key.rejected, { text: key.lacks, hovertemplate: "%{y:,d}<br>%{text}<extra></extra>" })],
+      yaxis: { rangemode: "tozero", exponentformat: "SI" },
+    })),
   ].filter(Boolean);
 }
 
@@ -173,6 +177,7 @@ function show(key) {
   const figures = {
     "Windows": x.length,
     "Fitted exactly": key.exact,
+    ...(key.amended ? { "Amended": key.amended } : {}),
     "Rows in the last window": key.rows.at(-1),
     "With a marked move": new Set(key.coefficients.flatMap((term) => term.moved)).size,
     "With a warning": new Set(key.warnings.flatMap((warning) => warning.windows)).size,

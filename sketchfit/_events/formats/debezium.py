@@ -93,11 +93,13 @@ class ChangeReader:
         changes = []
         self._warnings = faults.warnings
         for event, message in enumerate(messages):
+            envelope: Envelope = None, {}
             try:
-                changes.append(_Change() if message is None else self._change(*unwrap(message), origin.source))
+                envelope = envelope if message is None else unwrap(message)
+                changes.append(self._change(*envelope, origin.source))
             except Fault as fault:
                 faults.add(event, fault.code, fault.reason)
-                changes.append(_Change(fields={}))
+                changes.append(self._refused(*envelope))
         columns = from_records([change.fields or {} for change in changes], self._spec.event_fields, faults)
         return Parsed(
             columns,
@@ -121,6 +123,14 @@ class ChangeReader:
             except Fault:
                 values[name] = None
         return values
+
+    def _refused(self, payload: Any, converters: Converters) -> _Change:
+        """What tells where a refused change belongs. An old row that is not whole has a made-up key and time."""
+        if not isinstance(payload, dict):
+            return _Change(fields={})
+        source = payload.get("source")
+        row = self.whole_row({"after": payload.get("after")}, converters)
+        return _Change(fields=row or {}, time=_commit_time(source) if isinstance(source, dict) else -1)
 
     def _change(self, payload: Any, converters: Converters, stream: str) -> _Change:
         if payload is None:

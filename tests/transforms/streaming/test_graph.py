@@ -2,74 +2,27 @@
 
 from dataclasses import replace
 
-import apache_beam as beam
 import numpy as np
 import pytest
 
-from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.engine import Engine
-from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
 from sketchfit._sketch.storage import from_avro
-from tests.scenarios import FLAGS, MODES, START, digests, file_digests, history, rejections, snapshots
-from transforms import EventSpec, FitModels, Windows, WriteSnapshots, shape_for
-from transforms.io.late import RejectLate, screen
-from transforms.streaming.graph import SketchStream
-from transforms.windowing.settings import StreamSettings
-
-SPEC = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
-WINDOWS = {
-    "fixed": {"size": "1m"},
-    "sliding": {"size": "3m", "slide": "1m"},
-    "cumulative": {"size": "1m", "cumulative": True},
-}
+from tests.scenarios import FLAGS, MODES, digests, file_digests, history
+from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
+from transforms import Windows
 
 
-def row(number, second, **fields):
-    return {"id": number, "ts": START + second, "shop": "a", "x1": number % 7, "x2": 1, "y": number % 2, **fields}
-
-
-class Stream:
-    def __init__(self, output, clock, windows, spec=SPEC, screened=False, **settings):
-        self.output, self.clock, self.spec, self.watermark = output, clock, spec, -1e6
-        self.settings = StreamSettings(windows, str(output), deduplicate=spec.deduplicates, **settings)
-        self.screened = screened
-        self.engine = Engine(beam.ptransform_fn(self.graph)())
-
-    def graph(self, batches):
-        if self.screened:
-            batches |= RejectLate(self.settings)
-        sketches = batches | SketchStream(shape_for(self.spec, buckets=96), self.settings)
-        return sketches | FitModels() | WriteSnapshots(self.output)
-
-    def step(self, events=(), watermark=None, wait=0):
-        self.watermark = self.watermark if watermark is None else watermark
-        self.clock.micros += wait * SECOND
-        batches = [decode_records(list(events), self.spec).batch] if events else []
-        self.engine.step(batches, int((START + self.watermark) * SECOND), self.clock.micros)
-        return [(s["rows"], s["revision"], s["final"]) for s in snapshots(self.output).values()]
-
-    def restart(self):
-        Checkpoint(b"", self.engine.states).save(str(self.output))
-        self.engine = Engine(beam.ptransform_fn(self.graph)(), Checkpoint.load(str(self.output)).states)
-
-    @property
-    def state_bytes(self):
-        states = self.engine.states.values()
-        return sum(len(state.timers) + sum(len(v) for cell in state.cells.values() for v in cell) for state in states)
-
-
+@pytest.mark.parametrize("lateness", [0, None])
 @pytest.mark.parametrize("mode", MODES)
-def test_a_stream_gives_a_files_digests_though_it_restarts_and_the_watermark_overtakes(mode, tmp_path, clock):
+def test_a_stream_gives_a_files_digests_though_it_restarts_and_the_watermark_overtakes(mode, lateness, tmp_path, clock):
     events, _ = history(3000, minutes=6)
-    stream = Stream(tmp_path / "out", clock, Windows(**WINDOWS[mode]), fanout=3)
+    stream = Stream(tmp_path / "out", clock, Windows(**WINDOWS[mode], allowed_lateness=lateness), fanout=3)
     chunks = [events[start : start + 100] for start in range(0, len(events), 100)]
     rng = np.random.default_rng(3)
     for number, index in enumerate(np.argsort(np.arange(len(chunks)) + rng.uniform(0, 12, len(chunks)))):
         stream.step(chunks[index], watermark=number * 14)  # many arrive behind it, inside the grace
         if number % 7 == 0:
             stream.restart()
-    assert all(final for *_, final in stream.step(watermark=1000))
+    assert all(final for *_, final in stream.step(watermark=1000, wait=1))
     assert digests(stream.output) == file_digests(tmp_path, events, *FLAGS, *MODES[mode])
 
 
@@ -98,7 +51,7 @@ def test_a_window_whose_events_stop_gets_a_snapshot_without_the_watermark(tmp_pa
 
 
 def test_what_comes_after_the_grace_is_kept_and_spoils_no_snapshot(tmp_path, clock, caplog):
-    stream = Stream(tmp_path, clock, Windows("1m"))
+    stream = Stream(tmp_path, clock, Windows("1m", allowed_lateness=0))
     stream.step([row(1, 0)], watermark=60)
     stream.step(wait=21)
     assert stream.step([row(2, 0), row(3, 0)]) == [(1, 1, True)]
@@ -109,7 +62,7 @@ def test_what_comes_after_the_grace_is_kept_and_spoils_no_snapshot(tmp_path, clo
 
 @pytest.mark.parametrize("mode", MODES)
 def test_state_follows_neither_events_nor_past_windows(mode, tmp_path, clock):
-    stream, sizes = Stream(tmp_path, clock, Windows(**WINDOWS[mode]), fanout=1, grace=0), []
+    stream, sizes = Stream(tmp_path, clock, Windows(**WINDOWS[mode], allowed_lateness=0), fanout=1, grace=0), []
     for minute in range(12):
         rows = [row(number, 60 * minute) for number in range(2000)]
         for _ in range(2 if minute < 6 else 8):  # the same rows come and go, so the sketch stays as it is
@@ -121,7 +74,7 @@ def test_state_follows_neither_events_nor_past_windows(mode, tmp_path, clock):
 
 
 def test_duplicates_count_once_until_the_horizon_forgets_them(tmp_path, clock):
-    stream = Stream(tmp_path, clock, Windows("1m"), replace(SPEC, event_id_field="event"), grace=0)
+    stream = Stream(tmp_path, clock, Windows("1m", allowed_lateness=0), replace(SPEC, event_id_field="event"), grace=0)
     events = [row(number, 0, event=f"e{number}") for number in range(40)]
     for end in range(2, 41):
         stream.step(events[:end] + events[:1])
@@ -129,24 +82,3 @@ def test_duplicates_count_once_until_the_horizon_forgets_them(tmp_path, clock):
     assert stream.step(events, watermark=60) == [(40, 1, True)]
     stream.step(watermark=3600)
     assert stream.state_bytes == 0
-
-
-def test_events_of_other_sources_are_rejected_by_the_runners_watermark(tmp_path, clock):
-    stream = Stream(tmp_path, clock, Windows("1m"), screened=True)
-    stream.step([row(1, 0)], watermark=60)
-    assert stream.step([row(1, 5)]) == [(1, 1, True)]
-    assert [(each["code"], each["event"]) for each in rejections(tmp_path)] == [("late", row(1, 5))]
-
-
-def test_an_update_is_late_as_a_whole():
-    update = {"op": "update", "before": row(1, 0), "after": row(1, 100)}
-    batch = decode_records([update, row(2, 100)], SPEC).batch
-    kept, late = screen(batch, (START + 60) * SECOND, StreamSettings(Windows("1m"), ""))
-    assert (len(kept), [each.event for each in late]) == (1, [update])
-
-
-def test_a_cumulative_stream_takes_corrections_of_any_earlier_window():
-    events = [{"op": "delete", **row(1, 0)}, row(2, 0)]
-    settings, watermark = StreamSettings(Windows("1m", cumulative=True), ""), (START + 600) * SECOND
-    kept, late = screen(decode_records(events, SPEC).batch, watermark, settings)
-    assert (kept.times.tolist(), [each.event for each in late]) == ([watermark], events[1:])

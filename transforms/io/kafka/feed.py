@@ -59,7 +59,7 @@ class KafkaFeed:
             batches.append(self._intake.take(messages, int(messages.positions[0])))
         self._intake.watermark.tick(self._reader.caught_up(), now(), self._ask_peers())
         report_lag(self.watermark)
-        return [batch for batch in batches if len(batch)]
+        return self._intake.paced(batches, self._reader.behind, self._reader.at_end)
 
     def position(self) -> bytes:
         fronts = self._intake.watermark.fronts

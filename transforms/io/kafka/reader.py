@@ -22,6 +22,7 @@ from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 BATCH = 20_000
 CONNECT_SECONDS = 10.0
 _PROBE_SECONDS = 2.0
+_BACKLOG = 5_000  # messages
 
 _DEFAULTS = {
     "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
@@ -83,7 +84,19 @@ class KafkaReader:
         return f"{self._topic}/{partition}"
 
     def caught_up(self) -> dict[str, bool]:
-        return {self.name(p): p in self._at_end and self.leaders.get(p, False) for p in self.offsets}
+        """An open transaction also ends what can be read, but messages wait behind it: that is no silence."""
+        return {
+            self.name(p): p in self._at_end and self.leaders.get(p, False) and not self._lag(p) for p in self.offsets
+        }
+
+    @property
+    def at_end(self) -> bool:
+        """Whether all that can be read has been, or nearly so: a busy topic never shows its end."""
+        return all(p in self._at_end or (self._high(p) >= 0 and self._lag(p) < _BACKLOG) for p in self.offsets)
+
+    @property
+    def behind(self) -> bool:
+        return sum(self._lag(p) for p in self.offsets if p not in self._at_end) >= _BACKLOG
 
     def poll(self, timeout: float, *, times: bool) -> list[Messages]:
         """Each partition's new messages, with their own `times` if those are needed."""
@@ -131,6 +144,13 @@ class KafkaReader:
 
     def _partition(self, *fields: int | str) -> Any:
         return self._kafka.library.TopicPartition(self._topic, *fields)
+
+    def _high(self, partition: int) -> int:
+        """The offset after the last, as of the latest fetch; negative before the first."""
+        return self._consumer.get_watermark_offsets(self._partition(partition), cached=True)[1]
+
+    def _lag(self, partition: int) -> int:
+        return max(self._high(partition) - self.offsets[partition], 0)
 
     def _probe(self) -> None:
         """Finds new partitions, and tells a silent topic from a silent broker."""

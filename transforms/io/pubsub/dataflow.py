@@ -14,7 +14,7 @@ from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.spec import EventSpec
 from transforms.io.address import PubSubAddress
 from transforms.io.gather import Gather
-from transforms.io.late import RejectLate
+from transforms.io.reject_late import RejectLate
 from transforms.io.rejected import RejectedEvents
 from transforms.windowing.settings import StreamSettings
 

@@ -37,6 +37,11 @@ class _Position(msgspec.Struct):
     """Runs of hashed message ids, each sorted."""
 
 
+def taken_at(position: bytes) -> int:
+    """How many messages a feed had taken in."""
+    return msgspec.msgpack.decode(position, type=_Position).taken
+
+
 class Deliveries:
     """Holds a watermark back until the messages that were published before it was reached have arrived."""
 
@@ -89,7 +94,8 @@ class PubSubFeed:
         self._deliveries.note(now(), oldest, self._intake.watermark.value)
         self._seen = [run for run in self._seen if run[0] + _RUN_SPAN + self._horizon > self._deliveries.delivered]
         report_lag(self.watermark)
-        return [batch for batch in batches if len(batch)]
+        behind = oldest < now() - SETTLE
+        return self._intake.paced(batches, behind, at_end=now() - self._deliveries.delivered < 2 * SETTLE)
 
     def position(self) -> bytes:
         seen = [ids.astype("<u8", copy=False).tobytes() for _, ids in self._seen]

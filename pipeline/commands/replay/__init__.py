@@ -1,0 +1,113 @@
+"""Reads DIR/rejected/ again, and puts the events that are now good into their windows, each once."""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pipeline.commands.cells import for_terminal
+from pipeline.commands.replay.files import FileRun
+from pipeline.commands.replay.reading import Rereader
+from pipeline.commands.replay.stored import StoredRun
+from pipeline.commands.replay.stream import StreamRun
+from pipeline.job import located
+from pipeline.options.events import add_input_arguments, spec_options
+from pipeline.output import hold_output
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._events.batch import Rejection
+from sketchfit._events.rejections import from_line, to_lines
+from sketchfit._snapshots.layout import REJECTED, RUN
+from sketchfit._snapshots.staging import Staging
+from transforms.io.address import parse_address
+from transforms.io.publish import PublishFn
+from transforms.io.rejected import describe
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="the output folder of a run that has ended or is stopped")
+    add("--publish_to", metavar="TOPIC", help="for a stream, also send each changed snapshot to this topic")
+    add("--kafka_config", metavar="FILE", help="client settings for --publish_to")
+    add_input_arguments(group := parser.add_argument_group("how to read the events (default: as in the run)"))
+    for action in group._group_actions:
+        action.default, action.help = None, (action.help or "").partition(" (default")[0]
+
+
+@dataclass
+class _Outcome:
+    replayed: int = 0
+    still: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, Rejection] = field(default_factory=dict)
+    without_sketch: int = 0
+    not_reached: int = 0
+
+
+def run(args: argparse.Namespace) -> None:
+    files = Folder(located(args.folder), durable=True)
+    if not files.exists(RUN):
+        raise InputError(f"{args.folder} is not a run's output folder: it has no {RUN}")
+    if (topic := parse_address(args.publish_to or "", "topics")) is None and args.publish_to:
+        raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
+    publish = PublishFn(topic, args.kafka_config) if topic else None
+    given = {name: value for name, value in spec_options(args).items() if getattr(args, name, None) is not None}
+
+    with hold_output(files):
+        stored, staging, outcome = StoredRun.of(files), Staging(files), _Outcome()
+        reader = Rereader(stored, given)
+        names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
+        with closing(StreamRun(stored, publish) if stored.streaming else FileRun(stored, publish)) as target:
+            emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]
+            target.commit(staging, emptied)
+    _tell(outcome, args.folder, repeats_possible=stored.spec.deduplicates and target.forgot_ids)
+
+
+def _replay_file(name: str, reader: Rereader, target: FileRun | StreamRun, staging: Staging, outcome: _Outcome) -> bool:
+    """Hands the good events to the target, and stages what remains of the file. Returns whether nothing does."""
+    if not (rejections := _read(reader.run.files, name)):
+        return True
+    if not target.has_passed(name, rejections[0].source):
+        outcome.not_reached += len(rejections)
+        return False
+    decoded = reader.decode(rejections)
+    batch = decoded.batch
+    refused = np.unique(batch.events[~target.can_take(batch)])
+    remaining = [*decoded.rejections, *(rejections[event] for event in refused.tolist())]
+    batch = replace(batch[~np.isin(batch.events, refused)], origin=None)
+    target.take(batch, before=rejections, after=remaining)
+
+    outcome.replayed += batch.event_count
+    outcome.without_sketch += len(refused)
+    for rejection in decoded.rejections:
+        outcome.still[rejection.code] += 1
+        outcome.examples.setdefault(rejection.code, rejection)
+    if remaining:
+        staging.files.write(name, to_lines(remaining))
+    return not remaining
+
+
+def _read(files: Folder, name: str) -> list[Rejection]:
+    rejections = []
+    for number, line in enumerate((files.read(name) or b"").splitlines(), 1):
+        try:
+            rejections += [from_line(line)] if line.strip() else []
+        except ValueError as error:
+            raise InputError(f"line {number} of {files.path(name)} is not a rejection ({error}): mend it") from None
+    return rejections
+
+
+def _tell(outcome: _Outcome, folder: str, repeats_possible: bool) -> None:
+    left = outcome.still.total() + outcome.without_sketch + outcome.not_reached
+    print(f"Replayed {outcome.replayed:,} events. Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
+    for code, count in outcome.still.most_common():
+        print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
+    if outcome.without_sketch:
+        print(f"  {outcome.without_sketch:,} can be read, but their windows are closed and have no saved sketch")
+    if outcome.not_reached:
+        print(f"  {outcome.not_reached:,} came after the last checkpoint, so the stream will read them again itself")
+    if repeats_possible and outcome.replayed:
+        print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")

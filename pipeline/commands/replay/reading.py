@@ -1,0 +1,101 @@
+"""Decodes rejected events once more, from what `rejected/` holds of them."""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pipeline.commands.replay.stored import StoredRun
+from sketchfit._base.errors import InputError
+from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.batch import Decoded, Messages, Rejection
+from sketchfit._events.faults import Faults
+from sketchfit._events.files import Split, plan_files
+from sketchfit._events.files.csv_file import CsvFile
+from sketchfit._events.files.json_file import JsonFile
+from sketchfit._events.formats.csv_events import parse_csv
+from sketchfit._events.formats.debezium import ChangeReader, json_envelope
+from sketchfit._events.formats.json_events import JsonParser
+from sketchfit._events.formats.spans import Spans
+from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.origins import Events, Position
+from sketchfit._sketch.ids import hash_ids
+
+
+class Rereader:
+    """`changes` are arguments of `EventSpec`. They may say where to find a value and how to read it, but no more."""
+
+    def __init__(self, run: StoredRun, changes: dict[str, Any]) -> None:
+        self.run, old = run, run.spec
+        self._spec = new = replace(old, **changes)
+        if len(new.feature_names) != len(old.feature_names):
+            raise InputError(f"the run has {len(old.feature_names)} features: a replay may rename them, in their order")
+        for name in ("key_field", "weight_field"):
+            if (getattr(new, name) is None) != (getattr(old, name) is None):
+                raise InputError(f"a replay may rename --{name}, but not add or remove it")
+        if new.format == "debezium" and new.missing != old.missing:
+            raise InputError("--missing cannot change for Debezium: an update may since have brought the row in whole")
+
+    def decode(self, rejections: Sequence[Rejection]) -> Decoded:
+        """Those of one file. The batch numbers its events by their place among them."""
+        values = [_as_bytes(rejection.event) for rejection in rejections]
+        if not self.run.streaming:
+            return self._from_file(rejections, values)
+        positions: Any = [next(iter(rejection.position.values())) for rejection in rejections]
+        times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
+        return self._decoder.decode(Messages(rejections[0].source, values, positions, times))
+
+    @cached_property
+    def _decoder(self) -> MessageDecoder:
+        if self._spec.format == "avro" and not (self._spec.avro_schema or self._spec.schema_registry):
+            raise InputError("the run's schema is not stored: pass --avro_schema or --schema_registry again")
+        return MessageDecoder(self._spec)
+
+    @cached_property
+    def _splits(self) -> dict[str, Split]:
+        """How each input file is laid out: its header, its delimiter and its own spelling of names."""
+        plan = plan_files(self.run.input, self._spec, exclude=self.run.files.root, split_bytes=2**62)
+        return {split.reader.file.path: split for split in plan.splits}
+
+    def _from_file(self, rejections: Sequence[Rejection], values: list[bytes]) -> Decoded:
+        origin = _Again(source := rejections[0].source, rejections)
+        if (split := self._splits.get(source)) is None:
+            raise InputError(f"{source} is no longer among the run's input, and a replay needs its header")
+        spec, reader = replace(self._spec, decimal=split.decimal), split.reader
+        if spec.format == "debezium":
+            return assemble(ChangeReader(spec).parse(values, json_envelope, origin, Faults()), spec)
+        fields = {split.aliases.get(field, field): field for field in spec.event_fields}
+        if isinstance(reader, CsvFile):
+            wanted = {place: name for place, name in enumerate(reader.names) if name in fields}
+            columns, _ = parse_csv(Spans.of(values), reader.delimiter, len(reader.names), wanted)
+        else:
+            columns = JsonParser(list(fields)).parse(Spans.of(values))
+        columns.arrays = {fields[name]: array for name, array in columns.arrays.items()}
+        places: Any = np.array([next(iter(each.position.values())) for each in rejections], np.int64)
+        if isinstance(reader, JsonFile) and not reader.by_line:  # a line does not tell which event of the file it is
+            places = hash_ids([b"%d %s" % pair for pair in zip(places.tolist(), values, strict=True)])
+        return assemble(Parsed(columns, origin, places, split.identity), spec)
+
+
+@dataclass
+class _Again(Events):
+    source: str
+    earlier: Sequence[Rejection]
+
+    def position(self, event: int) -> Position:
+        return self.earlier[event].position
+
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        return [self.earlier[event].event for event in events]
+
+
+def _as_bytes(event: Any) -> bytes:
+    if isinstance(event, dict) and event.keys() == {"base64"}:
+        return base64.b64decode(event["base64"])
+    return (event if isinstance(event, str) else json.dumps(event)).encode(errors="surrogatepass")

@@ -1,0 +1,59 @@
+"""A run as its output folder records it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._base.windows import Windows
+from sketchfit._events.spec import EventSpec, shape_for
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.storage import read_sketch
+from sketchfit._snapshots.layout import MODEL_AVRO, RUN, SKETCH, SNAPSHOT_FILE
+from sketchfit._snapshots.run_settings import read_settings
+from sketchfit._snapshots.store import SnapshotStore
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    files: Folder
+    input: str
+    streaming: bool
+    spec: EventSpec
+    shape: Shape
+    fit: FitOptions
+    windows: Windows | None
+    store: SnapshotStore
+    """It saves sketches and Avro if the run did."""
+
+    @staticmethod
+    def of(files: Folder) -> StoredRun:
+        settings: dict[str, Any] = read_settings(files) or {}
+        try:
+            spec = EventSpec(**_chosen(settings, EventSpec))
+            shape = shape_for(spec, **{name: settings[name] for name in ("buckets", "copies", "level_ratio", "seed")})
+        except (KeyError, TypeError):
+            raise InputError(f"{files.path(RUN)} does not tell how events were read") from None
+        windows = None
+        if settings.get("window"):
+            timing = {name: settings.get(name) for name in ("slide", "allowed_lateness")}
+            windows = Windows(settings["window"], cumulative=spec.cumulative, **timing)
+        leaves = {name.rpartition("/")[2] for name in files.names() if SNAPSHOT_FILE.fullmatch(name)}
+        store = SnapshotStore(files.root, save_sketch=SKETCH in leaves or not leaves, avro=MODEL_AVRO in leaves)
+        fit = FitOptions(**_chosen(settings, FitOptions))
+        return StoredRun(files, settings["input"], "allowed_lateness" in settings, spec, shape, fit, windows, store)
+
+    def saved_sketch(self, folder: str) -> Sketch | None:
+        """That of a snapshot, if it was saved with it."""
+        if (document := self.store.read(folder)) is None or not self.files.exists(name := f"{folder}/{SKETCH}"):
+            return None
+        sketch, _ = read_sketch(self.files.path(name))
+        return sketch if sketch.digest == document["sketch"]["digest"] else None
+
+
+def _chosen(settings: dict[str, Any], kind: Any) -> dict[str, Any]:
+    return {field.name: settings[field.name] for field in fields(kind) if field.name in settings}

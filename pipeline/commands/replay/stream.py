@@ -1,0 +1,123 @@
+"""Replays into a local stream that is stopped: the events go through its own steps, and into its checkpoint."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.commands.replay.stored import StoredRun
+from pipeline.graph import EventsToSnapshots
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.feeds import has_passed
+from pipeline.local.machine import Machine
+from sketchfit import SnapshotFolder
+from sketchfit._base.errors import InputError
+from sketchfit._base.times import BEGINNING, parse_instant
+from sketchfit._events.batch import EventBatch, Rejection, lacks_of
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.layout import CHECKPOINT, folder_of
+from sketchfit._snapshots.staging import Staging
+from transforms.io.late import Screen
+from transforms.io.publish import PublishFn
+from transforms.io.rejected import RejectedEvents
+from transforms.streaming.graph import SketchStream
+from transforms.windowing.parts import RESTORES, Part
+from transforms.windowing.settings import StreamSettings
+from transforms.write import WriteSnapshots
+
+_ON_WATERMARK = ("ts-pane_end", "ts-next_phase")  # as format 1 names them
+
+
+class StreamRun:
+    def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
+        if (resumed := Checkpoint.load(output := run.files.root)) is None:
+            raise InputError(
+                f"{output} has no {CHECKPOINT}, so its windows are in a cluster's state: "
+                "send the mended events to the job's topic instead, and they will amend their windows"
+            )
+        assert run.windows is not None
+        self.forgot_ids = False
+        self._run, self._windows, self._position = run, run.windows, resumed.position
+        self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
+        settings = StreamSettings(run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates)
+        write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
+        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), run.fit, write, publish)
+        self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
+        self._closed = ClosedWindows(output)
+        self._saved: dict[str, Part | None] = {}
+        self._write_all()  # a saved sketch must hold all that the state does
+
+    def has_passed(self, name: str, source: str) -> bool:
+        """A file from after the checkpoint is deleted, and its events are read again, when the stream resumes."""
+        sequence = RejectedEvents.sequence_of(name)
+        return sequence is None or has_passed(self._run.input, self._position, source, sequence)
+
+    def can_take(self, batch: EventBatch) -> NDArray[np.bool_]:
+        places = map(batch.place_of, range(len(batch)))
+        panes = [(key, (time or 0) // self._windows.pane * self._windows.pane) for key, time in places]
+        answers = {pane: all(self._closed_windows(*pane).values()) for pane in set(panes)}
+        return np.array([answers[pane] for pane in panes], np.bool_)
+
+    def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
+        """No timer fires, so nothing is written until `commit` has stored the state."""
+        if len(batch) and batch.times is not None:
+            starts = batch.times - batch.times % self._windows.pane
+            for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:
+                self._restore(key, pane_start)
+            if self._windows.cumulative:
+                oldest = self._watermark - self._windows.allowed_lateness
+                batch = replace(batch, times=np.maximum(batch.times, oldest), own_times=batch.times)
+        counts = Counter(lacks_of(after))
+        counts.subtract(lacks_of(before))
+        batch = replace(batch, lacks=[lack._replace(events=count) for lack, count in counts.items() if count])
+        if not batch.is_empty:
+            self._machine.engine.step([self._screen.counted(batch, self._watermark)], BEGINNING, BEGINNING)
+
+    def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
+        self._machine.state_at(self._position, self._watermark).save(staging.files.root)
+        staging.commit(deletions)
+        self._write_all()
+
+    def close(self) -> None:
+        self._machine.close()
+
+    def _write_all(self) -> None:
+        """Fires every wall-clock timer, as if the stream had waited."""
+        while self._machine.engine.step([], self._watermark, -BEGINNING) or self._machine.shelf.is_clearing:
+            self._machine.checkpoint(self._position, self._watermark)
+
+    def _closed_windows(self, key: str | None, pane_start: int) -> dict[int, Part | None]:
+        """Those of a pane that are no longer in the state, by their start, each with its saved sketch if it has one."""
+        windows, found = self._windows, {}
+        for start in () if windows.cumulative else windows.starts_around(pane_start):
+            folder = folder_of(key, windows.starting_at(start))
+            if start + windows.size + windows.allowed_lateness <= self._watermark and folder in self._closed:
+                if folder not in self._saved:
+                    sketch, changes = (
+                        self._run.saved_sketch(folder),
+                        (self._run.store.read(folder) or {}).get("changes"),
+                    )
+                    self._saved[folder] = Part(sketch, changes, 0, start, RESTORES) if sketch and changes else None
+                found[start] = self._saved[folder]
+        return found
+
+    def _restore(self, key: str | None, pane_start: int) -> None:
+        for start, part in self._closed_windows(key, pane_start).items():
+            if part and part.marks & RESTORES:
+                self._closed.close(folder := folder_of(key, self._windows.starting_at(start)))
+                self._machine.engine.give("EmitWindows", ((key, start), part))
+                self._saved[folder], self.forgot_ids = replace(part, marks=0), True
+
+
+def _least_watermark(run: StoredRun, resumed: Checkpoint) -> int:
+    """For a checkpoint that does not record it: it has passed every final window, and no timer that is still set."""
+    assert run.windows is not None
+    ends = [parse_instant(each.fields["window"]["end"]) for each in SnapshotFolder(run.files.root) if each.final]
+    timers = [
+        at for state in resumed.states.values() for (_, name), at in state.timers.items() if name in _ON_WATERMARK
+    ]
+    return min([max(ends, default=BEGINNING) + run.windows.allowed_lateness, *(at - 1 for at in timers)])

@@ -1,0 +1,55 @@
+"""Which windows are closed for good: their sketch is gone, so an event would start them again from nothing.
+
+The step that drops a sketch says so in the output folder. Readers look there, because only a reader still has the
+whole event to write to `rejected/`.
+"""
+
+from __future__ import annotations
+
+import hashlib
+
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import now
+from sketchfit._snapshots.layout import CLOSED
+from sketchfit._snapshots.store import SnapshotStore
+
+_ANY = f"{CLOSED}/any"  # until a first window is dropped, this spares a look for each
+_REMEMBERED = 200_000
+
+
+class ClosedWindows:
+    """Windows are named by their snapshots' folders. An answer may be `staleness` microseconds old."""
+
+    def __init__(self, output: str, staleness: int = 0) -> None:
+        self._files, self._store, self._staleness = Folder(output, durable=True), SnapshotStore(output), staleness
+        self._never_kept: dict[str, bool] = {}
+        self._marks: dict[str, bool] = {}
+        self._forget_at = 0
+
+    def close(self, folder: str) -> None:
+        if not self._files.exists(_ANY):
+            self._files.write(_ANY, b"")
+        self._files.write(_mark_of(folder), b"")
+
+    def __contains__(self, folder: str) -> bool:
+        if now() >= self._forget_at:
+            self._marks, self._forget_at = {}, now() + self._staleness
+        return self._was_never_kept(folder) or (self._has(_ANY) and self._has(_mark_of(folder)))
+
+    def _has(self, name: str) -> bool:
+        if name not in self._marks:
+            self._marks[name] = self._files.exists(name)
+        return self._marks[name]
+
+    def _was_never_kept(self, folder: str) -> bool:
+        """Whether it was made final by a run that keeps no sketches: one with an allowed lateness, or release 0.1."""
+        if folder not in self._never_kept:
+            if len(self._never_kept) >= _REMEMBERED:
+                self._never_kept.clear()
+            stored = self._store.read(folder)
+            self._never_kept[folder] = stored is not None and stored["final"] and stored.get("amended") is None
+        return self._never_kept[folder]
+
+
+def _mark_of(folder: str) -> str:
+    return f"{CLOSED}/{hashlib.sha256(folder.encode()).hexdigest()[:32]}"

@@ -1,0 +1,32 @@
+"""Changes several files of an output folder as one: after a crash, all are changed or none."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+
+from sketchfit._base.storage import Folder
+from sketchfit._snapshots.layout import MODEL
+
+_STAGED, _DECIDED = ".staged/files", ".staged/deletions.json"
+
+
+class Staging:
+    def __init__(self, files: Folder) -> None:
+        self._files = files
+        self.files = Folder(files.path(_STAGED), durable=True)
+        """Takes the new files, under the names that they will have."""
+
+    def commit(self, deletions: Iterable[str]) -> None:
+        self._files.write(_DECIDED, json.dumps(list(deletions)).encode())
+        self.complete()
+
+    def complete(self) -> None:
+        """Carries out what was committed, and discards what was only staged."""
+        names = self.files.names()
+        if (deletions := self._files.read(_DECIDED)) is not None:
+            for name in sorted(names, key=lambda name: name.endswith(MODEL)):  # whoever sees it finds the rest in place
+                self._files.write(name, self.files.read(name) or b"")
+            self._files.delete(name for name in json.loads(deletions) if self._files.exists(name))
+            self._files.delete([_DECIDED])
+        self._files.delete(f"{_STAGED}/{name}" for name in names)

@@ -1,0 +1,49 @@
+"""The pile in which a step keeps parts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import apache_beam as beam
+
+from sketchfit._sketch.shape import Shape
+from transforms.windowing.parts import Part, PartCoder, fold
+
+_SMALLEST_FOLD = 64 * 1024
+
+
+class Pile:
+    """Parts in a bag. Adding one only appends; when the bag has doubled it is folded, so it stays near one sketch."""
+
+    PARTS = beam.transforms.userstate.BagStateSpec("parts", PartCoder())
+    SIZES = beam.transforms.userstate.ReadModifyWriteStateSpec(
+        "sizes", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)
+    )
+
+    def __init__(self, parts: Any, sizes: Any, shape: Shape) -> None:
+        self._parts, self._sizes, self._shape = parts, sizes, shape
+
+    def add(self, part: Part) -> None:
+        size, folded_size = self._sizes.read() or (0, part.nbytes)
+        size += part.nbytes
+        self._parts.add(part)
+        self._sizes.write((size, folded_size))
+        if size > max(2 * folded_size, _SMALLEST_FOLD):
+            self.total()
+
+    def total(self) -> Part | None:
+        """Folds the pile into one part, which it keeps."""
+        if total := self.take():
+            self._parts.add(total)
+            self._sizes.write((total.nbytes, total.nbytes))
+        return total
+
+    def take(self) -> Part | None:
+        """Folds the pile into one part, and frees its state."""
+        parts = list(self._parts.read())
+        self.clear()
+        return fold(parts, self._shape) if parts else None
+
+    def clear(self) -> None:
+        self._parts.clear()
+        self._sizes.clear()

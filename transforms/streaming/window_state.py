@@ -1,0 +1,185 @@
+"""The life of one window in a stream: open, closed, final, amended, and at last freed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.utils.timestamp import Timestamp
+
+from sketchfit._base.times import SECOND, now
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.layout import folder_of
+from transforms.elements import WindowSketch
+from transforms.streaming.pace import end_of_burst, first_model_due
+from transforms.streaming.pile import Pile
+from transforms.streaming.retention import Retention
+from transforms.windowing.parts import AMENDED, HURRY, RESTORES, Part, fold, sketch_of
+from transforms.windowing.settings import StreamSettings
+
+OVERTAKEN = "overtaken"
+"""The output for parts that come after their window's sketch was freed."""
+RECOUNTED = "recounted"
+"""The output for the folder and the rejected events of a window that has no sketch."""
+
+WindowKey = tuple[str | None, int]
+"""A model's key and a window's start."""
+
+# A window's phases. The first is also the absence of state. A closing window is one that readers have been told not to
+# amend; it waits for the parts that were already on their way.
+_OPEN, _CLOSED, _FINAL, _FREED, _CLOSING = range(5)
+_REMEMBERED_WINDOWS = 1_000
+_LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
+
+
+@dataclass
+class WindowState:
+    """What `EmitWindows` does, over the state and timers that Beam hands it for one window."""
+
+    key: WindowKey
+    shape: Shape
+    settings: StreamSettings
+    pile: Pile
+    """All parts while the window is open, and after that those that `kept` does not hold yet."""
+    kept: Any
+    """A final window's total. It is read only to write a snapshot."""
+    status: Any
+    """The phase, and by when on the wall clock the pile must be emitted (0 if it has no news)."""
+    next_phase: Any
+    clock: Any
+    retention: Retention
+
+    def add(self, part: Part) -> Iterator[Any]:
+        phase, due = self._status()
+        if part.marks & RESTORES:
+            counted = self.kept.read()
+            self.kept.write(replace(part, marks=AMENDED, rejected=counted.rejected if counted else {}))
+            self._enter(_FINAL, clock=now())
+            return
+        if phase == _FREED and part.changes:
+            yield beam.pvalue.TaggedOutput(OVERTAKEN, (self.key, part))
+            if not part.rejected:
+                return
+            part = self._only_counts(part)
+        self.pile.add(part)
+        if phase == _OPEN:
+            self.next_phase.set(Timestamp(micros=self._end))
+        due = self._due(part, phase, due)
+        self._enter(phase, clock=due, due=due)
+
+    def on_next_phase(self, fired_at: int) -> Iterator[Any]:
+        phase, due = self._status()
+        if fired_at > self._expiry:
+            if not self.kept.read() and not due:
+                self.status.clear()
+        elif fired_at < self._expiry:
+            self._enter(_CLOSED)
+            self.next_phase.set(Timestamp(micros=self._expiry))
+            self.clock.clear()
+            if due:
+                yield from self._emit(self.pile.total(), final=False)
+        elif phase < _FINAL:
+            yield from self._emit_final(_FINAL)
+
+    def on_clock(self) -> Iterator[Any]:
+        phase, due = self._status()
+        if due and phase < _FINAL:
+            self._enter(phase)
+            yield from self._emit(self.pile.total(), final=False)
+        elif due:
+            yield from self._emit_final(phase)
+        elif phase == _FINAL and self.settings.keeps_windows:
+            self.retention.renew()
+        elif phase in (_FINAL, _CLOSING):
+            self._free()
+
+    def on_retention(self, fired_at: int) -> None:
+        phase, due = self._status()
+        if not self.retention.is_over(fired_at) or phase != _FINAL or due:
+            return  # the emission that is due starts the retention again
+        if (total := self._settle()) and total.changes:
+            window = self.settings.windows.starting_at(self.key[1])
+            ClosedWindows(self.settings.output).close(folder_of(self.key[0], window))
+            self._enter(_CLOSING, clock=now() + self.settings.staleness + self.settings.grace)
+
+    def _due(self, part: Part, phase: int, due: int) -> int:
+        if phase >= _FINAL and (self.settings.keeps_windows or not part.changes):
+            if not due:
+                self.retention.renew()
+            return end_of_burst(part, since=self.retention.changed_at.read() or now())
+        if due and due <= now():
+            return due  # never put off an emission that is already due
+        if part.marks & HURRY or phase != _OPEN:
+            return now()
+        return first_model_due(part, self.key[1], self._end) or self.settings.patience(self.key[1], self._end)
+
+    def _emit_final(self, phase: int) -> Iterator[Any]:
+        total = self._settle()
+        if phase == _FINAL and self.settings.keeps_windows:
+            self._enter(phase)
+            self.clock.clear()
+            self.retention.renew()
+        elif total and total.changes:
+            self._enter(phase, clock=now() + self.settings.grace + self.settings.staleness * (phase == _CLOSING))
+        else:
+            self._enter(phase)
+        yield from self._emit(total, final=True)
+
+    def _settle(self) -> Part | None:
+        """Adds the pile to the total that is kept, and returns that."""
+        kept, news = self.kept.read(), self.pile.take()
+        if news is None:
+            return kept
+        amended = bool(kept) and bool(kept.marks & AMENDED or (kept.changes and news.changes))
+        total = replace(fold([kept, news], self.shape) if kept else news, marks=AMENDED * amended)
+        self.kept.write(total)
+        return total
+
+    def _emit(self, total: Part | None, final: bool) -> Iterator[Any]:
+        if total is None:
+            return
+        key, window = self.key[0], self.settings.windows.starting_at(self.key[1])
+        if not total.changes:
+            yield beam.pvalue.TaggedOutput(RECOUNTED, (folder_of(key, window), dict(total.rejected)))
+            return
+        amended = bool(total.marks & AMENDED) if self.settings.keeps_windows or total.marks & AMENDED else None
+        yield WindowSketch(key, window, sketch_of([total], self.shape), final, total.changes, amended, total.rejected)
+
+    def _free(self) -> None:
+        """Only the counts of rejected events stay, since more may come."""
+        total = self._settle()
+        if total and total.rejected:
+            self.kept.write(self._only_counts(total))
+        else:
+            self.kept.clear()
+        # A few bytes say that it was freed, so that a part which comes later still is not taken for the whole window.
+        if self.settings.keeps_windows or self.settings.grace:
+            self._enter(_FREED)
+            if not self.settings.keeps_windows:
+                memory = min(_REMEMBERED_WINDOWS * self.settings.windows.slide, _LONGEST_MEMORY)
+                self.next_phase.set(Timestamp(micros=self._expiry + memory))
+        elif not (total and total.rejected):
+            self.status.clear()
+
+    def _only_counts(self, part: Part) -> Part:
+        return Part(Sketch(self.shape), 0, 0, part.pane_start, rejected=part.rejected)
+
+    def _status(self) -> tuple[int, int]:
+        return self.status.read() or (_OPEN, 0)
+
+    def _enter(self, phase: int, clock: int | None = None, due: int = 0) -> None:
+        self.status.write((phase, due))
+        if clock is not None:
+            self.clock.set(Timestamp(micros=clock))
+
+    @property
+    def _end(self) -> int:
+        return self.key[1] + self.settings.windows.size
+
+    @property
+    def _expiry(self) -> int:
+        return self._end + self.settings.windows.allowed_lateness
