@@ -14,7 +14,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.document import window_of
-from sketchfit._snapshots.layout import CHECKPOINT, CLOSED, REJECTED, RETAINED, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.layout import CHECKPOINT, CLOSED, REJECTED, REPLAYS, RETAINED, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.run_settings import read_settings, write_settings
 from sketchfit._snapshots.staging import Staging
 
@@ -40,9 +40,9 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
 
 
 @contextmanager
-def hold_output(files: Folder) -> Iterator[None]:
-    """Keeps other runs out of a local folder, and completes a replay that was cut short."""
-    with _locked(files.root) if files.is_local else nullcontext():
+def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
+    """Keeps other runs, or only other replays, out of a local folder. It completes a replay that was cut short."""
+    with _locked(files.path(REPLAYS) if beside_a_job else files.root) if files.is_local else nullcontext():
         Staging(files).complete()
         yield
 
@@ -56,7 +56,7 @@ def close_final_windows(output: str) -> None:
 
 
 def _is_state(name: str) -> bool:
-    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/"))
+    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/", f"{REPLAYS}/"))
 
 
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:

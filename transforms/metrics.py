@@ -54,7 +54,6 @@ WITH_WARNINGS = _Counter("snapshots_with_warnings")
 REMOVED = _Counter("snapshots_removed")
 ROWS = _Counter("snapshot_rows")
 FIT_MS = _Distribution("fit_ms")
-CHECKPOINT_MS = _Distribution("checkpoint_ms")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms")
 RETAINED_BYTES = _Gauge("retained_bytes")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import signal
 import threading
 import time
@@ -15,13 +16,14 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.machine import Machine
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
-from transforms import metrics
 from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
 _CHECKPOINT_SECONDS = 2.0
 _WORK_PER_CHECKPOINT = 10
 """A large state is saved less often, so that saving takes at most a tenth of the time."""
+
+_LOG = logging.getLogger(__name__)
 
 
 class Feed(Protocol):
@@ -60,7 +62,7 @@ def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTrans
             started, position = time.monotonic(), feed.position()
             machine.checkpoint(position, feed.watermark)
             feed.commit(position)
-            metrics.CHECKPOINT_MS.update(round(1000 * (took := time.monotonic() - started)))
+            _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
             return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
 
         due, saved, changed = checkpoint(), feed.received, False  # pins where a first run starts

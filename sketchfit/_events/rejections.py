@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import base64
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from sketchfit._base.times import format_instant, parse_instant
-from sketchfit._events.batch import Place, Rejection
+from sketchfit._events.batch import Messages, Place, Rejection
 
 _ALWAYS = ("source", "position", "code", "reason", "event")
 
@@ -37,3 +40,17 @@ def _fields(rejection: Rejection) -> dict[str, Any]:
     if place := rejection.counted_at:
         fields["counted_at"] = {"key": place.key, "time": None if place.time is None else format_instant(place.time)}
     return fields
+
+
+def as_bytes(event: Any) -> bytes:
+    """A rejection's `event` as it was sent, or as JSON if it has only fields."""
+    if isinstance(event, dict) and event.keys() == {"base64"}:
+        return base64.b64decode(event["base64"])
+    return (event if isinstance(event, str) else json.dumps(event)).encode(errors="surrogatepass")
+
+
+def as_messages(rejections: Sequence[Rejection]) -> Messages:
+    """Of one partition or subscription."""
+    positions: Any = [next(iter(each.position.values())) for each in rejections]
+    times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
+    return Messages(rejections[0].source, [as_bytes(each.event) for each in rejections], positions, times)

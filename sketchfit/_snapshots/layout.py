@@ -16,6 +16,8 @@ RUN = "run.json"
 CHECKPOINT = ".checkpoint"
 RETAINED = ".retained"
 """The state of a local stream's closed windows."""
+REPLAYS = ".replays"
+"""Rejected events on their way back to a job on a cluster."""
 CLOSED = ".closed"
 """An empty file for each window that can no longer be amended."""
 

@@ -27,6 +27,6 @@ class Staging:
         if (deletions := self._files.read(_DECIDED)) is not None:
             for name in sorted(names, key=lambda name: name.endswith(MODEL)):  # whoever sees it finds the rest in place
                 self._files.write(name, self.files.read(name) or b"")
-            self._files.delete(name for name in json.loads(deletions) if self._files.exists(name))
+            self._files.delete(filter(self._files.exists, json.loads(deletions)), keep_folders=True)
             self._files.delete([_DECIDED])
         self._files.delete(f"{_STAGED}/{name}" for name in names)

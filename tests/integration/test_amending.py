@@ -189,3 +189,20 @@ def test_rejected_events_are_replayed_into_a_stream_that_then_goes_on(source, re
         stream.stop()
     assert rejections(out) == []
     assert not any(snapshot["rejected"] for snapshot in snapshots(out).values())
+
+
+def test_rejected_events_are_replayed_into_a_running_flink_job(cluster, topic, tmp_path, capsys):
+    out, (_, rows) = tmp_path / "out", history(1000, minutes=4)
+    expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
+    topic.send([row if row["id"] % 9 else {**row, "x1": None, "price": row["x1"]} for row in rows])
+    topic.send(["{broken", *test_flink.closing_events(topic)])
+    with test_flink.follow(topic, tmp_path, "--window=1m") as job:
+        job.running.until(lambda: test_flink.final_digests(out).keys() == expected.keys(), 180)
+        assert sum(each["rejected"].get("missing_value", 0) for each in snapshots(out).values()) > 100
+        job.running.until(lambda: run("replay", out, "--features=price,x2") == 0 and len(rejections(out)) == 1, pause=2)
+        job.running.until(lambda: test_flink.final_digests(out) == expected)
+        assert run("replay", out, "--features=price,x2") == 0
+        assert capsys.readouterr().out.splitlines()[-2].startswith("Handed 0 events")
+        job.next_checkpoint()
+    assert test_flink.final_digests(out) == expected
+    assert not any(snapshot["rejected"] for snapshot in snapshots(out).values())

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
-from sketchfit._events.batch import EventBatch, Messages, Rejection
+from sketchfit._events.batch import EventBatch, Messages, Rejection, lacks_of
 from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
+from sketchfit._snapshots.layout import safe_name
 from transforms import metrics
 from transforms.io.late import Screen
 from transforms.io.rejected import RejectedEvents
@@ -22,6 +26,9 @@ class Intake:
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
         self._decoder, self._screen = MessageDecoder(spec), Screen(settings)
+        self.rejected_from: set[str] = set()
+        """The sources that have had a rejection since this was last cleared."""
+        self._spec = spec
         self._opening, self._started = True, False
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
@@ -43,8 +50,18 @@ class Intake:
             batch, late = self._screen(batch, met[events] if watermark is None else watermark, unidled[events])
         name = self.rejected.numbered(messages.source, sequence)
         self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
+        if decoded.rejections or late:
+            self.rejected_from.add(messages.source)
         reached = self.watermark.of(messages.source) if watermark is None else watermark
         return self._screen.counted(replace(batch, origin=None), reached)
+
+    def take_again(self, earlier: Sequence[Rejection], options: dict[str, Any], number: int) -> EventBatch:
+        """Events that were rejected, read with other `options`. They do not move the watermark."""
+        decoded = MessageDecoder(replace(self._spec, **options)).decode(messages := as_messages(earlier))
+        batch, late = self._screen(decoded.batch, reached := self.watermark.of(messages.source))
+        name = f"{safe_name(messages.source)}.replay-{number}"
+        self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
+        return self._screen.counted(replace(batch, lacks=[*batch.lacks, *lacks_of(earlier, -1)]), reached)
 
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
         """Those of one poll that hold anything, marked with how far the reader has come."""

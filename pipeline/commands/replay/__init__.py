@@ -10,10 +10,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pipeline.commands.cells import for_terminal
+from pipeline.commands.replay.cluster import ClusterRun
 from pipeline.commands.replay.files import FileRun
 from pipeline.commands.replay.reading import Rereader
 from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.stream import StreamRun
+from pipeline.commands.replay.target import Target
 from pipeline.job import located
 from pipeline.options.events import add_input_arguments, spec_options
 from pipeline.output import hold_output
@@ -21,7 +23,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import from_line, to_lines
-from sketchfit._snapshots.layout import REJECTED, RUN
+from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
 from transforms.io.address import parse_address
 from transforms.io.publish import PublishFn
@@ -30,8 +32,8 @@ from transforms.io.rejected import describe
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", metavar="DIR", help="the output folder of a run that has ended or is stopped")
-    add("--publish_to", metavar="TOPIC", help="for a stream, also send each changed snapshot to this topic")
+    add("folder", metavar="DIR", help="a run's output folder; a local stream must be stopped")
+    add("--publish_to", metavar="TOPIC", help="for a local stream, also send each changed snapshot to this topic")
     add("--kafka_config", metavar="FILE", help="client settings for --publish_to")
     add_input_arguments(group := parser.add_argument_group("how to read the events (default: as in the run)"))
     for action in group._group_actions:
@@ -56,17 +58,29 @@ def run(args: argparse.Namespace) -> None:
     publish = PublishFn(topic, args.kafka_config) if topic else None
     given = {name: value for name, value in spec_options(args).items() if getattr(args, name, None) is not None}
 
-    with hold_output(files):
-        stored, staging, outcome = StoredRun.of(files), Staging(files), _Outcome()
-        reader = Rereader(stored, given)
-        names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
-        with closing(StreamRun(stored, publish) if stored.streaming else FileRun(stored, publish)) as target:
+    stored, staging, outcome = StoredRun.of(files), Staging(files), _Outcome()
+    reader, is_local = Rereader(stored, given), files.exists(CHECKPOINT)
+    if publish and not is_local:
+        raise InputError("replay takes --publish_to only for a local stream: a job on a cluster publishes by itself")
+    on_cluster = stored.streaming and not is_local
+    with hold_output(files, beside_a_job=on_cluster):
+        target: Target = (
+            StreamRun(stored, publish)
+            if is_local
+            else ClusterRun(stored, given, staging)
+            if on_cluster
+            else FileRun(stored)
+        )
+        with closing(target):
+            names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
             emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]
             target.commit(staging, emptied)
-    _tell(outcome, args.folder, repeats_possible=stored.spec.deduplicates and target.forgot_ids)
+    _tell(outcome, args.folder, target)
+    if stored.spec.deduplicates and target.forgot_ids and outcome.replayed:
+        print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")
 
 
-def _replay_file(name: str, reader: Rereader, target: FileRun | StreamRun, staging: Staging, outcome: _Outcome) -> bool:
+def _replay_file(name: str, reader: Rereader, target: Target, staging: Staging, outcome: _Outcome) -> bool:
     """Hands the good events to the target, and stages what remains of the file. Returns whether nothing does."""
     if not (rejections := _read(reader.run.files, name)):
         return True
@@ -75,7 +89,7 @@ def _replay_file(name: str, reader: Rereader, target: FileRun | StreamRun, stagi
         return False
     decoded = reader.decode(rejections)
     batch = decoded.batch
-    refused = np.unique(batch.events[~target.can_take(batch)])
+    refused = np.unique(batch.events[~target.can_take(batch, name)])
     remaining = [*decoded.rejections, *(rejections[event] for event in refused.tolist())]
     batch = replace(batch[~np.isin(batch.events, refused)], origin=None)
     target.take(batch, before=rejections, after=remaining)
@@ -100,14 +114,14 @@ def _read(files: Folder, name: str) -> list[Rejection]:
     return rejections
 
 
-def _tell(outcome: _Outcome, folder: str, repeats_possible: bool) -> None:
+def _tell(outcome: _Outcome, folder: str, target: Target) -> None:
     left = outcome.still.total() + outcome.without_sketch + outcome.not_reached
-    print(f"Replayed {outcome.replayed:,} events. Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
+    print(f"{target.done.format(outcome.replayed)} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
     for code, count in outcome.still.most_common():
         print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
     if outcome.without_sketch:
         print(f"  {outcome.without_sketch:,} can be read, but their windows are closed and have no saved sketch")
     if outcome.not_reached:
-        print(f"  {outcome.not_reached:,} came after the last checkpoint, so the stream will read them again itself")
-    if repeats_possible and outcome.replayed:
-        print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")
+        print(
+            f"  {outcome.not_reached:,} came after the last checkpoint: replay again once the stream has made another"
+        )

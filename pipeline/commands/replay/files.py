@@ -6,10 +6,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pipeline.commands.replay.stored import StoredRun
+from pipeline.commands.replay.target import Target
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.windows import Window
@@ -19,7 +17,6 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import snapshot_document, window_of
 from sketchfit._snapshots.layout import MODEL, folder_of
 from sketchfit._snapshots.staging import Staging
-from transforms.io.publish import PublishFn
 from transforms.windowing.duplicates import drop_all_duplicates
 from transforms.windowing.panes import split_panes
 from transforms.windowing.parts import Part, rejected_in, sketch_of
@@ -27,22 +24,14 @@ from transforms.windowing.parts import Part, rejected_in, sketch_of
 _AGAIN = "run it again, with the options that the events need and --overwrite"
 
 
-class FileRun:
+class FileRun(Target):
     forgot_ids = True
 
-    def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
-        if publish:
-            raise InputError("replay takes --publish_to only for a stream")
+    def __init__(self, run: StoredRun) -> None:
         if not run.store.save_sketch:
             raise InputError(f"the run read files and saved no sketches (--save_sketch): {_AGAIN}")
         self._run = run
         self._batches: list[EventBatch] = []
-
-    def has_passed(self, name: str, source: str) -> bool:
-        return True
-
-    def can_take(self, batch: EventBatch) -> NDArray[np.bool_]:
-        return np.ones(len(batch), np.bool_)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         """Every file comes by, so the rejections are counted afresh."""
@@ -60,9 +49,6 @@ class FileRun:
             for window, own in self._by_window(parts, stored[key]).items():
                 self._amend(key, window, own, stored[key], staging)
         staging.commit(deletions)
-
-    def close(self) -> None:
-        pass
 
     def _by_window(self, parts: list[Part], stored: list[Window | None]) -> dict[Window | None, list[Part]]:
         if (windows := self._run.windows) is None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import base64
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +12,7 @@ import numpy as np
 from pipeline.commands.replay.stored import StoredRun
 from sketchfit._base.errors import InputError
 from sketchfit._events.assemble import Parsed, assemble
-from sketchfit._events.batch import Decoded, Messages, Rejection
+from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.faults import Faults
 from sketchfit._events.files import Split, plan_files
 from sketchfit._events.files.csv_file import CsvFile
@@ -25,6 +23,7 @@ from sketchfit._events.formats.json_events import JsonParser
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.origins import Events, Position
+from sketchfit._events.rejections import as_bytes, as_messages
 from sketchfit._sketch.ids import hash_ids
 
 
@@ -44,12 +43,7 @@ class Rereader:
 
     def decode(self, rejections: Sequence[Rejection]) -> Decoded:
         """Those of one file. The batch numbers its events by their place among them."""
-        values = [_as_bytes(rejection.event) for rejection in rejections]
-        if not self.run.streaming:
-            return self._from_file(rejections, values)
-        positions: Any = [next(iter(rejection.position.values())) for rejection in rejections]
-        times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
-        return self._decoder.decode(Messages(rejections[0].source, values, positions, times))
+        return self._decoder.decode(as_messages(rejections)) if self.run.streaming else self._from_file(rejections)
 
     @cached_property
     def _decoder(self) -> MessageDecoder:
@@ -63,7 +57,8 @@ class Rereader:
         plan = plan_files(self.run.input, self._spec, exclude=self.run.files.root, split_bytes=2**62)
         return {split.reader.file.path: split for split in plan.splits}
 
-    def _from_file(self, rejections: Sequence[Rejection], values: list[bytes]) -> Decoded:
+    def _from_file(self, rejections: Sequence[Rejection]) -> Decoded:
+        values = [as_bytes(rejection.event) for rejection in rejections]
         origin = _Again(source := rejections[0].source, rejections)
         if (split := self._splits.get(source)) is None:
             raise InputError(f"{source} is no longer among the run's input, and a replay needs its header")
@@ -93,9 +88,3 @@ class _Again(Events):
 
     def fetch(self, events: list[int]) -> Sequence[Any]:
         return [self.earlier[event].event for event in events]
-
-
-def _as_bytes(event: Any) -> bytes:
-    if isinstance(event, dict) and event.keys() == {"base64"}:
-        return base64.b64decode(event["base64"])
-    return (event if isinstance(event, str) else json.dumps(event)).encode(errors="surrogatepass")

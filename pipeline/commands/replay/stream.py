@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.commands.replay.stored import StoredRun
+from pipeline.commands.replay.target import Target
 from pipeline.graph import EventsToSnapshots
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feeds import has_passed
 from pipeline.local.machine import Machine
 from sketchfit import SnapshotFolder
-from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.batch import EventBatch, Rejection, lacks_of
 from sketchfit._snapshots.closed import ClosedWindows
-from sketchfit._snapshots.layout import CHECKPOINT, folder_of
+from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.staging import Staging
 from transforms.io.late import Screen
 from transforms.io.publish import PublishFn
@@ -32,15 +32,10 @@ from transforms.write import WriteSnapshots
 _ON_WATERMARK = ("ts-pane_end", "ts-next_phase")  # as format 1 names them
 
 
-class StreamRun:
+class StreamRun(Target):
     def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
-        if (resumed := Checkpoint.load(output := run.files.root)) is None:
-            raise InputError(
-                f"{output} has no {CHECKPOINT}, so its windows are in a cluster's state: "
-                "send the mended events to the job's topic instead, and they will amend their windows"
-            )
-        assert run.windows is not None
-        self.forgot_ids = False
+        resumed = Checkpoint.load(output := run.files.root)
+        assert resumed is not None and run.windows is not None
         self._run, self._windows, self._position = run, run.windows, resumed.position
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
         settings = StreamSettings(run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates)
@@ -52,11 +47,10 @@ class StreamRun:
         self._write_all()  # a saved sketch must hold all that the state does
 
     def has_passed(self, name: str, source: str) -> bool:
-        """A file from after the checkpoint is deleted, and its events are read again, when the stream resumes."""
         sequence = RejectedEvents.sequence_of(name)
         return sequence is None or has_passed(self._run.input, self._position, source, sequence)
 
-    def can_take(self, batch: EventBatch) -> NDArray[np.bool_]:
+    def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
         places = map(batch.place_of, range(len(batch)))
         panes = [(key, (time or 0) // self._windows.pane * self._windows.pane) for key, time in places]
         answers = {pane: all(self._closed_windows(*pane).values()) for pane in set(panes)}

@@ -6,15 +6,17 @@ import time
 
 import msgspec
 
+from sketchfit._base.storage import Folder
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from transforms.io.intake import Intake, report_lag
+from transforms.io.kafka.inbox import Inbox
 from transforms.io.kafka.reader import KafkaReader, KafkaSource
 from transforms.io.watermark import Front, Peer
 from transforms.windowing.settings import StreamSettings
 
-_PEER_SECONDS = 1.0
+_PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
 
 
 class Position(msgspec.Struct):
@@ -25,7 +27,9 @@ class Position(msgspec.Struct):
     share: int = 0
     shares: int = 1
     job: str = ""
-    """Tells this job's notes in the group from those of an earlier job."""
+    """Tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
+    letters: dict[int, int] = {}
+    """How many of each partition's have been read from the inbox."""
 
 
 class _Note(msgspec.Struct):
@@ -45,6 +49,9 @@ class KafkaFeed:
         self.received = 0
         self._rewound: set[str] = set()
         self._peers, self._peers_due = [Peer(Front(), idle=False)] * (start.shares > 1), 0.0
+        self._files, self._letters, self._inbox_due = Folder(settings.output, durable=True), dict(start.letters), 0.0
+        self._untold = dict(start.offsets)
+        """For each partition, the offset after its last rejection, until the inbox knows that it is checkpointed."""
         self._rewind(start.offsets)
 
     @property
@@ -57,13 +64,18 @@ class KafkaFeed:
             self._rewind({p: 0 for p in self._reader.offsets if self._reader.name(p) not in self._rewound})
             self.received += len(messages.values)
             batches.append(self._intake.take(messages, int(messages.positions[0])))
+        rejecting = self._intake.rejected_from
+        self._untold |= {p: offset for p, offset in self._reader.offsets.items() if self._reader.name(p) in rejecting}
+        rejecting.clear()
+        if self._start.job and time.monotonic() >= self._inbox_due:
+            batches += self._read_letters()
         self._intake.watermark.tick(self._reader.caught_up(), now(), self._ask_peers())
         report_lag(self.watermark)
         return self._intake.paced(batches, self._reader.behind, self._reader.at_end)
 
     def position(self) -> bytes:
-        fronts = self._intake.watermark.fronts
-        return msgspec.json.encode(msgspec.structs.replace(self._start, offsets=self._reader.offsets, fronts=fronts))
+        reached = {"offsets": self._reader.offsets, "fronts": self._intake.watermark.fronts, "letters": self._letters}
+        return msgspec.json.encode(msgspec.structs.replace(self._start, **reached))
 
     def commit(self, position: bytes) -> None:
         """Call it once everything up to `position` is safely stored."""
@@ -74,9 +86,24 @@ class KafkaFeed:
                 note = _Note(stored.job, stored.fronts.get(name, Front()), self._intake.watermark.is_idle(name))
                 notes[partition] = msgspec.json.encode(note).decode()
         self._reader.commit(stored.offsets, notes)
+        for partition in self._untold.keys() & stored.offsets.keys() if stored.job else ():
+            Inbox(self._files, partition).tell_progress(stored.job, stored.offsets[partition])
+            if stored.offsets[partition] >= self._untold[partition]:
+                del self._untold[partition]
 
     def close(self) -> None:
         self._reader.close()
+
+    def _read_letters(self) -> list[EventBatch]:
+        batches = []
+        for partition, offset in self._reader.offsets.items():
+            letter = Inbox(self._files, partition).read(self._start.job, number := self._letters.get(partition, 0))
+            # After a restore from an older savepoint, the events must first be rejected again.
+            if letter and all(int(each.position["offset"]) < offset for each in letter.rejections):
+                batches.append(self._intake.take_again(letter.rejections, letter.options, number))
+                self._letters[partition] = number + 1
+        self._inbox_due = time.monotonic() + _INBOX_SECONDS * (not batches)
+        return batches
 
     def _rewind(self, offsets: dict[int, int]) -> None:
         for partition, offset in offsets.items():

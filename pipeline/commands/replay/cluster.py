@@ -1,0 +1,59 @@
+"""Replays into a Kafka job on a cluster, running or not: the events wait in the output folder until it reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pipeline.commands.replay.stored import StoredRun
+from pipeline.commands.replay.target import Target
+from sketchfit._base.errors import InputError
+from sketchfit._events.batch import EventBatch, Rejection
+from sketchfit._snapshots.staging import Staging
+from transforms.io.kafka.inbox import Inbox, Letter
+from transforms.io.rejected import RejectedEvents
+
+
+class ClusterRun(Target):
+    """The job itself decides on lateness, and rejects again what its closed windows cannot take."""
+
+    done = "Handed {:,} events to the job, which takes them in within seconds while it runs."
+
+    def __init__(self, run: StoredRun, options: dict[str, Any], staging: Staging) -> None:
+        if run.input.startswith("pubsub://"):
+            raise InputError(
+                "Dataflow's own reader of Pub/Sub takes nothing but messages, and there is no local checkpoint: "
+                "publish the mended events to the topic instead, and they will amend their windows"
+            )
+        self._run, self._options, self._staging = run, options, staging
+        self._sent: dict[int, list[Letter]] = {}
+
+    def has_passed(self, name: str, source: str) -> bool:
+        sequence = RejectedEvents.sequence_of(name)
+        return sequence is None or sequence < Inbox(self._run.files, _partition(source)).progress()[1]
+
+    def can_take(self, batch: EventBatch, name: str) -> np.ndarray:
+        return np.full(len(batch), RejectedEvents.sequence_of(name) is not None)  # or the job has refused them before
+
+    def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
+        inbox = Inbox(self._run.files, partition := _partition(before[0].source))
+        job, _ = inbox.progress()
+        if (sent := self._sent.get(partition)) is None:
+            sent = self._sent[partition] = []
+            while letter := inbox.read(job, len(sent)):
+                sent.append(letter)
+        # A job that was restored from an older savepoint has rejected some events again, and reads their letters again.
+        known = {each.position["offset"] for letter in sent for each in letter.rejections}
+        events = [before[event] for event in np.unique(batch.events).tolist()]
+        if new := [each for each in events if each.position["offset"] not in known]:
+            Inbox(self._staging.files, partition).write(job, len(sent), letter := Letter(self._options, new))
+            sent.append(letter)
+
+    def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
+        staging.commit(deletions)
+
+
+def _partition(source: str) -> int:
+    return int(source.rpartition("/")[2])

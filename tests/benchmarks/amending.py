@@ -1,0 +1,132 @@
+"""Closed windows on one machine: python -m tests.benchmarks.amending [shuffled|retained|against CHECKOUT]"""
+
+import re
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.local.checkpoint import Checkpoint
+from sketchfit import SnapshotFolder
+from sketchfit._sketch.sketch import warm_up
+from tests.benchmarks.load import FLAGS, TEMPLATES, fill
+from tests.benchmarks.streams import megabytes
+from tests.integration.servers import KafkaTopic, infra
+from tests.scenarios import ROOT, START, Running
+
+EVENTS, DAYS, DAY_MS = 5_000_000, 365, 86_400_000
+MIDNIGHT_MS = START * 1000 // DAY_MS * DAY_MS
+
+
+@contextmanager
+def stream(topic, *flags, cwd=ROOT):
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["--input", topic.address, "--output", f"{folder}/out", *FLAGS, *flags]
+        with Running(f"{folder}/log", *command, cwd=cwd) as running:
+            running.until(lambda: "Ctrl-C" in running.log, pause=0.02)
+            yield running, Path(folder, "out")
+            assert not Path(folder, "out/rejected").exists()
+
+
+@contextmanager
+def a_year(shuffled):
+    """A last day's few events close all the others."""
+    numbers = np.random.default_rng(0).permutation(EVENTS) if shuffled else np.arange(EVENTS)
+    numbers = np.append(numbers, EVENTS + 1000 + np.arange(40))
+    with KafkaTopic() as topic:
+        for place, number in enumerate(numbers.tolist()):
+            value = TEMPLATES[number % len(TEMPLATES)] % (number, MIDNIGHT_MS + DAYS * DAY_MS * number // EVENTS)
+            topic.producer.produce(topic.name, value, partition=place % topic.partitions)
+            if place % 50_000 == 0:
+                topic.producer.flush()
+        topic.producer.flush()
+        yield topic
+
+
+def read_the_year(topic, cwd=ROOT):
+    """Events a second, from the start of reading until every window is final and whole; and the peak memory."""
+    with stream(topic, "--window=1d", cwd=cwd) as (running, out):
+        started = time.time()
+
+        def whole():
+            return sum(each.rows for each in SnapshotFolder(out) if each.final) >= EVENTS
+
+        running.until(lambda: f"events {EVENTS + 40:,} " in running.log, 900, pause=1)
+        running.until(whole, 900, pause=2)
+        ended = max(path.stat().st_mtime for path in sorted(out.glob("*/model.json"))[:DAYS])
+        revisions = statistics.mean(each.fields["revision"] for each in SnapshotFolder(out))
+        digests = [each.fields["sketch"]["digest"] for each in SnapshotFolder(out)][:DAYS]
+        return EVENTS / (ended - started), megabytes(running, "VmHWM"), revisions, digests
+
+
+def shuffled():
+    results = []
+    for mixed in (False, True):
+        with a_year(mixed) as topic:
+            results.append(read_the_year(topic))
+        print(
+            "{}: {:,.0f} events/s, {:.0f} MB, {:.1f} revisions a window".format(
+                "shuffled" if mixed else "in order", *results[-1]
+            )
+        )
+    assert results[0][3] == results[1][3]
+    print(f"shuffled: {results[1][0] / results[0][0]:.2f} of the in-order rate")
+
+
+def against(checkout):
+    """The in-order year with this checkout and with another, in turns."""
+    rates = {ROOT: [], checkout: []}
+    with a_year(shuffled=False) as topic:
+        for cwd in [ROOT, checkout, checkout, ROOT, ROOT, checkout]:
+            rates[cwd].append(read_the_year(topic, cwd)[0])
+    ours, theirs = map(statistics.median, rates.values())
+    print(f"in order: {ours:,.0f} events/s, {ours / theirs:.2f} of the other checkout's {theirs:,.0f}")
+    print(
+        "  each run:",
+        *(f"{rate:,.0f}" for rate in rates[ROOT]),
+        "against",
+        *(f"{rate:,.0f}" for rate in rates[checkout]),
+    )
+
+
+def retained():
+    """Windows of 200 events. At each size: 20 deletes in closed windows, then the memory and the checkpoint."""
+    rng, filled = np.random.default_rng(0), 0
+    with KafkaTopic() as topic, stream(topic, "--idle_timeout=1d", "--verbose") as (running, out):
+        for windows in (100, 10_000):
+            while filled <= windows:
+                fill(topic, 200, count := min(100, windows + 1 - filled), filled)
+                filled += count
+                running.until(lambda n=filled: len(list(out.glob("2*"))) >= n - 1, 900, pause=0.3)
+            time.sleep(8)
+            delays, logged = [], len(running.log)
+            for window in rng.choice(np.arange(windows // 2, windows), 20, replace=False).tolist():
+                path = sorted(out.glob("2*"))[window] / "model.json"
+                row = TEMPLATES[0] % (window * 10**8, (START + 60 * window) * 1000)
+                before, sent = path.stat().st_mtime_ns, time.time()
+                topic.send(['{"op":"delete",' + row[1:].decode()])
+                running.until(lambda path=path, before=before: path.stat().st_mtime_ns != before, pause=0.01)
+                delays.append(time.time() - sent)
+                time.sleep(0.5)
+            time.sleep(8)
+            took = statistics.median(map(float, re.findall(r"checkpoint took ([\d.]+) ms", running.log[logged:])))
+            disk = sum(path.stat().st_size for path in out.glob(".retained/*/*"))
+            cells = sum(len(state.cells) for state in Checkpoint.load(str(out)).states.values())
+            print(
+                f"{windows:,} windows: {megabytes(running, 'VmRSS'):.0f} MB, checkpoint {took:.1f} ms and {cells} cells, "
+                f"{disk / 1e6:.1f} MB on disk; a delete takes {statistics.median(delays):.2f} s, at worst {max(delays):.2f} s"
+            )
+
+
+if __name__ == "__main__":
+    infra("up", "kafka")
+    warm_up()
+    if sys.argv[1:]:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    else:
+        shuffled()
+        retained()

@@ -1,0 +1,51 @@
+"""How `replay` hands rejected events to a job on a cluster: through the output folder, in numbered letters.
+
+A partition's reader counts the letters that it has read in its position, so each counts once. In turn it tells how
+far its checkpoints have come, because a rejection from beyond that would be made again after a failure.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from sketchfit._base.storage import Folder
+from sketchfit._events.batch import Rejection
+from sketchfit._events.rejections import from_line, to_lines
+from sketchfit._snapshots.layout import REPLAYS
+
+
+class Letter(NamedTuple):
+    options: dict[str, Any]
+    """The arguments of `EventSpec` that differ from the job's."""
+    rejections: Sequence[Rejection]
+
+
+class Inbox:
+    """That of one partition."""
+
+    def __init__(self, files: Folder, partition: int) -> None:
+        self._files, self._folder = files, f"{REPLAYS}/{partition}"
+
+    def tell_progress(self, job: str, offset: int) -> None:
+        self._files.write(f"{self._folder}/progress.json", json.dumps([job, offset]).encode())
+
+    def progress(self) -> tuple[str, int]:
+        """The job that reads the partition, and the offset up to which it has checkpointed its rejections."""
+        job, offset = json.loads(self._files.read(f"{self._folder}/progress.json") or '["", 0]')
+        return job, offset
+
+    def write(self, job: str, number: int, letter: Letter) -> None:
+        self._files.write(
+            self._name(job, number), f"{json.dumps(letter.options)}\n".encode() + to_lines(letter.rejections)
+        )
+
+    def read(self, job: str, number: int) -> Letter | None:
+        if (data := self._files.read(self._name(job, number))) is None:
+            return None
+        options, *lines = data.splitlines()
+        return Letter(json.loads(options), list(map(from_line, lines)))
+
+    def _name(self, job: str, number: int) -> str:
+        return f"{self._folder}/{job}-{number}.jsonl"
