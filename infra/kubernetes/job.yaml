@@ -12,7 +12,6 @@ data:
     features = ["dep_delay", "distance", "air_time", "dep_hour"]
     time_field = "ts"
     window = "1d"
-    allowed_lateness = "1d"
 ---
 apiVersion: batch/v1
 kind: Job

@@ -116,10 +116,10 @@ def retained():
             took = statistics.median(map(float, re.findall(r"checkpoint took ([\d.]+) ms", running.log[logged:])))
             disk = sum(path.stat().st_size for path in out.glob(".retained/*/*"))
             cells = sum(len(state.cells) for state in Checkpoint.load(str(out)).states.values())
-            print(
-                f"{windows:,} windows: {megabytes(running, 'VmRSS'):.0f} MB, checkpoint {took:.1f} ms and {cells} cells, "
-                f"{disk / 1e6:.1f} MB on disk; a delete takes {statistics.median(delays):.2f} s, at worst {max(delays):.2f} s"
-            )
+            memory = megabytes(running, "VmRSS")
+            print(f"{windows:,} windows: {memory:.0f} MB, checkpoint {took:.1f} ms and {cells} cells")
+            typical = statistics.median(delays)
+            print(f"  {disk / 1e6:.1f} MB on disk; a delete takes {typical:.2f} s, at worst {max(delays):.2f} s")
 
 
 if __name__ == "__main__":

@@ -89,3 +89,19 @@ def test_a_wrong_settings_file_is_named_and_its_secrets_are_not(line, mock_topic
     said = "".join(capfd.readouterr())
     assert "kafka.properties" in said
     assert "hunter2" not in said + (tmp_path / "out/run.json").read_text()
+
+
+def test_a_run_with_neither_its_checkpoint_nor_the_old_events_begins_no_final_window_again(mock_topic, tmp_path):
+    out, flags = tmp_path / "out", ["--window=1m", "--key_field="]
+    mock_topic.send(EVENTS)
+    with follow(mock_topic, tmp_path, *flags) as first:
+        first.until(lambda: mock_topic.committed("watchers") == len(EVENTS) and len(digests(out)) == 5)
+        first.stop()
+    before = snapshots(out)
+    (out / ".checkpoint").unlink()
+    with follow(mock_topic, tmp_path, *flags, "--start=latest") as second:
+        second.until((out / ".checkpoint").exists)
+        mock_topic.send([*ROWS[-20:], ROWS[0] | {"id": -1}], partition=0)
+        second.until(lambda: next(iter(snapshots(out).values()))["rejected"] == {"late": 1})
+        second.until(lambda: "late 1 (1 rejected)" in second.log)
+    assert next(iter(digests(out).values())) == next(iter(before.values()))["sketch"]["digest"]

@@ -43,3 +43,14 @@ def test_the_theorems_sizes_follow_their_formulas(capsys):
 def test_a_wrong_number_is_refused_by_name(capsys, flags):
     assert main(["plan", "--rows", "10", "--features", "2", *flags.split()]) == 2
     assert f"{flags.split()[0]} must be" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [1000, 200_000])
+def test_the_disk_is_that_of_the_closed_windows_in_their_smaller_form(capsys, rows):
+    told = plan(capsys, f"--rows {rows} --features 3 --window 1h --keys 10 --retain 30d")["Disk"]
+    rng = np.random.default_rng(0)
+    sketch = sketch_of(rng.normal(size=(rows, 3)), rng.random(rows) < 0.5, logistic=True)
+    size, unit = told.removeprefix("up to ").split()[:2]
+    assert "7,200 closed windows" in told
+    expected = 7200 * min(sketch.nbytes, rows * (17 + 8 * 3))
+    assert number(size) * {"MB": 1e6, "GB": 1e9}[unit] == pytest.approx(expected, rel=0.03)

@@ -56,3 +56,15 @@ def test_nothing_to_show_is_an_error(tmp_path, capsys):
     put(tmp_path, 0, {"x": 1.0}, "north")
     assert run("show", tmp_path, "--key=North") == 2
     assert "its keys include 'north'" in capsys.readouterr().err
+
+
+def test_amendments_and_rejected_events_get_columns_of_their_own(tmp_path, capsys):
+    put(tmp_path, 0, {"rejected": 1.0}, amended=True, rejected={"late": 1200, "missing_value": 3})
+    put(tmp_path, 1, {"rejected": 2.0})
+    assert run("show", tmp_path, "--format=csv") == 0
+    lines = list(csv.reader(capsys.readouterr().out.splitlines()))
+    assert [line[-3:] for line in lines] == [
+        ["rejected", "amended", "snapshot.rejected"],
+        ["1.0", "true", "1,200 late, 3 missing_value"],
+        ["2.0", "false", ""],
+    ]
