@@ -30,6 +30,7 @@ RETENTION = TimerSpec.prefix + retention.TIMER
 _AWAKE = ""  # the mark's name
 _LARGE = 4096  # bytes of a cell that stays in its file until it is read
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # between two sweeps
+_CODEC = "snappy"  # faster than zstandard, and on a sketch nearly as good
 _WOKEN_AT_ONCE = 200
 
 
@@ -119,7 +120,7 @@ class Shelf:
             growth -= (before := self._files.size(name)) or 0
             if own.cells:
                 cells = {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}
-                growth += write_slots(self._files, name, {step: StepState(cells, own.timers)}, "zstandard")
+                growth += write_slots(self._files, name, {step: StepState(cells, own.timers)}, _CODEC)
             elif before is not None:
                 self._files.delete([name], keep_folders=True)
         return growth

@@ -38,7 +38,7 @@ def write_slots(files: Folder, name: str, states: Mapping[str, StepState], codec
     about |= {"format_version": str(FORMAT_VERSION), "slots": str(len(slots))}
     with files.create(name) as file:
         metadata = {_PREFIX + field: text for field, text in about.items()}
-        fastavro.writer(file, _SCHEMA, slots, codec, metadata=metadata, codec_compression_level=1)
+        fastavro.writer(file, _SCHEMA, slots, codec, metadata=metadata)
         return file.tell()
 
 

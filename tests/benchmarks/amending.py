@@ -5,12 +5,11 @@ import statistics
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from pipeline.local.checkpoint import Checkpoint
 from sketchfit import SnapshotFolder
 from sketchfit._sketch.sketch import warm_up
 from tests.benchmarks.load import FLAGS, TEMPLATES, fill
@@ -81,7 +80,7 @@ def against(checkout):
     """The in-order year with this checkout and with another, in turns."""
     rates = {ROOT: [], checkout: []}
     with a_year(shuffled=False) as topic:
-        for cwd in [ROOT, checkout, checkout, ROOT, ROOT, checkout]:
+        for cwd in [ROOT, checkout, checkout, ROOT] * 3:
             rates[cwd].append(read_the_year(topic, cwd)[0])
     ours, theirs = map(statistics.median, rates.values())
     print(f"in order: {ours:,.0f} events/s, {ours / theirs:.2f} of the other checkout's {theirs:,.0f}")
@@ -94,32 +93,35 @@ def against(checkout):
 
 
 def retained():
-    """Windows of 200 events. At each size: 20 deletes in closed windows, then the memory and the checkpoint."""
-    rng, filled = np.random.default_rng(0), 0
-    with KafkaTopic() as topic, stream(topic, "--idle_timeout=1d", "--verbose") as (running, out):
-        for windows in (100, 10_000):
-            while filled <= windows:
-                fill(topic, 200, count := min(100, windows + 1 - filled), filled)
-                filled += count
-                running.until(lambda n=filled: len(list(out.glob("2*"))) >= n - 1, 900, pause=0.3)
-            time.sleep(8)
-            delays, logged = [], len(running.log)
-            for window in rng.choice(np.arange(windows // 2, windows), 20, replace=False).tolist():
+    """Two streams, with 100 and with 10,000 closed windows of 200 events. They get 40 deletes each, in turns."""
+    with ExitStack() as stack:
+        runs = {windows: _with_closed_windows(windows, stack) for windows in (100, 10_000)}
+        time.sleep(8)
+        logged, delays = {n: len(running.log) for n, (_, running, _) in runs.items()}, {n: [] for n in runs}
+        for number in range(40):
+            for windows, (topic, running, out) in runs.items():
+                window = number * windows // 40
                 path = sorted(out.glob("2*"))[window] / "model.json"
                 row = TEMPLATES[0] % (window * 10**8, (START + 60 * window) * 1000)
                 before, sent = path.stat().st_mtime_ns, time.time()
                 topic.send(['{"op":"delete",' + row[1:].decode()])
                 running.until(lambda path=path, before=before: path.stat().st_mtime_ns != before, pause=0.01)
-                delays.append(time.time() - sent)
-                time.sleep(0.5)
-            time.sleep(8)
-            took = statistics.median(map(float, re.findall(r"checkpoint took ([\d.]+) ms", running.log[logged:])))
-            disk = sum(path.stat().st_size for path in out.glob(".retained/*/*"))
-            cells = sum(len(state.cells) for state in Checkpoint.load(str(out)).states.values())
-            memory = megabytes(running, "VmRSS")
-            print(f"{windows:,} windows: {memory:.0f} MB, checkpoint {took:.1f} ms and {cells} cells")
-            typical = statistics.median(delays)
-            print(f"  {disk / 1e6:.1f} MB on disk; a delete takes {typical:.2f} s, at worst {max(delays):.2f} s")
+                delays[windows].append(time.time() - sent)
+        for windows, (_, running, out) in runs.items():
+            took = map(float, re.findall(r"checkpoint took ([\d.]+) ms", running.log[logged[windows] :]))
+            disk, own = sum(path.stat().st_size for path in out.glob(".retained/*/*")), delays[windows]
+            print(f"{windows:,} windows: {megabytes(running, 'VmRSS'):.0f} MB, {disk / 1e6:.1f} MB on disk")
+            print(f"  a checkpoint takes {statistics.median(took):.1f} ms")
+            print(f"  a delete takes {statistics.median(own):.2f} s, at worst {max(own):.2f} s")
+
+
+def _with_closed_windows(windows, stack):
+    topic = stack.enter_context(KafkaTopic())
+    running, out = stack.enter_context(stream(topic, "--idle_timeout=1d", "--verbose"))
+    for first in range(0, windows + 1, 100):
+        fill(topic, 200, count := min(100, windows + 1 - first), first)
+        running.until(lambda closed=first + count - 1: len(list(out.glob("2*"))) >= closed, 900, pause=0.3)
+    return topic, running, out
 
 
 if __name__ == "__main__":

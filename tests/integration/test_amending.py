@@ -7,6 +7,8 @@ idle timeout and disorder.
 import json
 import os
 import random
+import subprocess
+import sys
 import threading
 import time
 
@@ -15,8 +17,20 @@ from confluent_kafka import Producer
 
 from sketchfit import SnapshotFolder
 from tests.integration import test_flink, test_pubsub
-from tests.integration.servers import KAFKA, KafkaTopic, infra
-from tests.scenarios import FLAGS, MODES, START, Running, digests, file_digests, history, rejections, run, snapshots
+from tests.integration.servers import KAFKA, ON_FLINK, KafkaTopic, infra
+from tests.scenarios import (
+    FLAGS,
+    MODES,
+    ROOT,
+    START,
+    Running,
+    digests,
+    file_digests,
+    history,
+    rejections,
+    run,
+    snapshots,
+)
 
 SPEED = int(os.environ.get("SKETCHFIT_SPEED", 15))
 PACE = [f"--idle_timeout={15_000 // SPEED}ms", f"--disorder={5_000 // SPEED}ms"]
@@ -206,3 +220,40 @@ def test_rejected_events_are_replayed_into_a_running_flink_job(cluster, topic, t
         job.next_checkpoint()
     assert test_flink.final_digests(out) == expected
     assert not any(snapshot["rejected"] for snapshot in snapshots(out).values())
+
+
+OWN_JOB = """
+import sys, time
+import apache_beam as beam
+from apache_beam.transforms.periodicsequence import PeriodicImpulse
+from sketchfit.beam import *
+
+begin = int(time.time()) // 2 * 2
+spec = EventSpec(label="y", features=["x"], time_field="ts")
+
+def events_at(moment):
+    tick = round(moment - begin)
+    yield beam.Row(id=tick, ts=begin + tick, x=tick, y=tick % 2)
+    if tick == 30:
+        yield from (beam.Row(id=-number, ts=begin, x=number, y=number % 2) for number in range(1, 17))
+
+with beam.Pipeline(argv=[*sys.argv[1:], "--streaming"]) as job:
+    ticks = job | PeriodicImpulse(begin, begin + 36, 1)
+    batches = ticks | beam.FlatMap(events_at) | DecodeEvents(spec)
+    for name, lateness in (("amending", None), ("cut", 0)):
+        sketch = SketchWindows(shape_for(spec), Windows(2, allowed_lateness=lateness), output=name)
+        batches | name >> (sketch | FitModels() | WriteSnapshots(name))
+"""
+
+
+def test_another_job_on_flink_amends_or_cuts_and_comes_to_its_end(cluster, tmp_path):
+    command = [sys.executable, "-c", OWN_JOB, *ON_FLINK, "--sdk_location=container", "--max_bundle_time_mills=200"]
+    ended = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, timeout=300
+    )
+    assert ended.returncode == 0, ended.stderr.decode()
+    for name, expected in (("amending", (18, True, {})), ("cut", (2, None, {"late": 16}))):
+        first, *others = snapshots(tmp_path / name).values()
+        assert (first["rows"], first["amended"], first["rejected"]) == expected
+        assert [(each["rows"], each["final"]) for each in others] == [(2, True)] * 17
+        assert len(rejections(tmp_path / name)) == sum(expected[2].values())
