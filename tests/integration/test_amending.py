@@ -234,11 +234,11 @@ spec = EventSpec(label="y", features=["x"], time_field="ts")
 def events_at(moment):
     tick = round(moment - begin)
     yield beam.Row(id=tick, ts=begin + tick, x=tick, y=tick % 2)
-    if tick == 30:
+    if tick == 20:
         yield from (beam.Row(id=-number, ts=begin, x=number, y=number % 2) for number in range(1, 17))
 
 with beam.Pipeline(argv=[*sys.argv[1:], "--streaming"]) as job:
-    ticks = job | PeriodicImpulse(begin, begin + 36, 1)
+    ticks = job | PeriodicImpulse(begin, begin + 22, 1)
     batches = ticks | beam.FlatMap(events_at) | DecodeEvents(spec)
     for name, lateness in (("amending", None), ("cut", 0)):
         sketch = SketchWindows(shape_for(spec), Windows(2, allowed_lateness=lateness), output=name)
@@ -255,5 +255,5 @@ def test_another_job_on_flink_amends_or_cuts_and_comes_to_its_end(cluster, tmp_p
     for name, expected in (("amending", (18, True, {})), ("cut", (2, None, {"late": 16}))):
         first, *others = snapshots(tmp_path / name).values()
         assert (first["rows"], first["amended"], first["rejected"]) == expected
-        assert [(each["rows"], each["final"]) for each in others] == [(2, True)] * 17
+        assert [(each["rows"], each["final"]) for each in others] == [(2, True)] * 10
         assert len(rejections(tmp_path / name)) == sum(expected[2].values())

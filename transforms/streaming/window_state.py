@@ -9,7 +9,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import Timestamp
 
-from sketchfit._base.times import SECOND, now
+from sketchfit._base.times import SECOND, now, parse_instant
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.closed import ClosedWindows
@@ -34,6 +34,7 @@ WindowKey = tuple[str | None, int]
 _OPEN, _CLOSED, _FINAL, _FREED, _CLOSING = range(5)
 _REMEMBERED_WINDOWS = 1_000
 _LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
+_END_OF_JOB = parse_instant("9500-01-01")  # after every event
 
 
 @dataclass
@@ -73,7 +74,12 @@ class WindowState:
 
     def on_next_phase(self, fired_at: int) -> Iterator[Any]:
         phase, due = self._status()
-        if fired_at > self._expiry:
+        if fired_at >= _END_OF_JOB:
+            if due:
+                yield from self._emit_final(phase)
+            self.clock.clear()
+            self.next_phase.clear()
+        elif fired_at > self._expiry:
             if not self.kept.read() and not due:
                 self.status.clear()
         elif fired_at < self._expiry:
@@ -175,6 +181,8 @@ class WindowState:
         self.status.write((phase, due))
         if clock is not None:
             self.clock.set(Timestamp(micros=clock))
+            if phase >= _FINAL and self.settings.grace:  # a cluster that drains would wait for that timer in vain
+                self.next_phase.set(Timestamp(micros=_END_OF_JOB))
 
     @property
     def _end(self) -> int:

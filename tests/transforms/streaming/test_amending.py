@@ -76,9 +76,11 @@ def test_a_part_that_was_on_its_way_when_the_window_closed_still_counts(tmp_path
     assert len(list(tmp_path.glob("rejected/overtaken-*.avro"))) == 1
 
 
-def test_a_drain_ends_and_drops_nothing(tmp_path, clock):
-    stream = Stream(tmp_path, clock, Windows("1m"))
-    assert stream.step([row(1, 0)], watermark=9e12) == [(1, 1, True)]
+@pytest.mark.parametrize("lateness", [0, None])
+def test_a_drain_writes_what_is_waiting_and_leaves_no_timer(lateness, tmp_path, clock):
+    stream = Stream(tmp_path, clock, Windows("1m", allowed_lateness=lateness))
+    stream.step([row(1, 0)], watermark=60)
+    assert stream.step([row(2, 0), row(3, 600)], watermark=9e12) == [(2, 2, True), (1, 1, True)]
     assert not any(state.timers for state in stream.engine.states.values())
     assert not (tmp_path / ".closed").exists()
 
