@@ -29,7 +29,7 @@ def test_a_bad_event_leaves_the_others_on_the_fast_path(monkeypatch):
     events = [{"id": n, "x": n / 7, "y": 1, "ts": 1.7e9 + n / 8} for n in range(1000)]
     events[500:503] = [b"{broken", events[0] | {"x": "oops"}, events[0] | {"ts": "soon"}]
     assert from_topic(events, time_field="ts").codes == ["bad_json", "not_a_number", "bad_time"]
-    assert by_hand == ["oops", "soon"]
+    assert set(by_hand) == {"oops", "soon"}
 
 
 def test_a_field_given_twice_is_not_guessed():

@@ -119,5 +119,6 @@ def test_tied_targets_reach_the_optimal_loss():
     ],
 )
 def test_wrong_options_are_refused_by_name(settings, complaint):
-    with pytest.raises(InputError, match=complaint):
+    with pytest.raises(InputError) as refusal:
         FitOptions(**settings)
+    assert complaint in refusal.value.for_command and "--" not in str(refusal.value)
