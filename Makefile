@@ -17,7 +17,8 @@ lint: .venv/ready
 	.venv/bin/lint-imports --no-logo
 
 integration: .venv/ready-integration
-	.venv/bin/python -m pytest -q --durations=15 tests/integration
+	.venv/bin/python -m pytest -q --durations=15 -n 2 --dist loadgroup -m 'not alone' tests/integration
+	.venv/bin/python -m pytest -q -m alone tests/integration
 
 clean:
 	rm -rf .venv .venv-demo output

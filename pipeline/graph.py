@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import apache_beam as beam
 
@@ -10,6 +11,8 @@ from pipeline.job import Job, make_job
 from pipeline.options.run import parse_options
 from sketchfit._base.errors import InputError
 from sketchfit._events.files import FilePlan
+from sketchfit._pilots.choice import Pilots
+from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.layout import folder_of
@@ -21,6 +24,8 @@ from transforms.io.kafka.reader import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
+from transforms.passes import SketchInPasses
+from transforms.pilot_fit import FitWithPilots
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.write import WriteSnapshots
@@ -35,10 +40,10 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     """A `rerun` of files also removes the snapshots of windows that they no longer hold."""
     try:
         pipeline = beam.Pipeline(options=job.runner.options)
-        batches = pipeline | "Read" >> _source(job)
+        events = pipeline | "Read" >> _source(job)
     except ValueError as error:  # Beam's checks of its own options and of a subscription's name
         raise InputError(str(error)) from None
-    documents = batches | "Models" >> EventsToSnapshots.of(job)
+    documents = events | "Models" >> EventsToSnapshots.of(job)
     if rerun and job.stream is None:
         (
             documents
@@ -54,32 +59,40 @@ class EventsToSnapshots(beam.PTransform):
     """Everything after the source."""
 
     def __init__(
-        self, sketch: beam.PTransform, fit: FitOptions, write: WriteSnapshots, publish: PublishFn | None
+        self,
+        sketch: beam.PTransform,
+        fit: FitOptions,
+        write: WriteSnapshots,
+        publish: PublishFn | None,
+        pilots: Pilots | None = None,
     ) -> None:
         super().__init__()
-        self._sketch, self._fit, self._write, self._publish = sketch, FitModels(fit), write, publish
+        self._sketch, self._write, self._publish = sketch, write, publish
+        self._fit = FitWithPilots(fit, pilots) if pilots else FitModels(fit)
 
     @staticmethod
     def of(job: Job) -> EventsToSnapshots:
         publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
-        sketch = (
-            SketchStream(job.shape, job.stream, publish)
-            if job.stream
-            else SketchBounded(job.shape, job.windows, job.spec.deduplicates)
-        )
+        sketch = SketchStream(job.shape, job.stream, publish) if job.stream else _sketch_files(job)
         write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
-        return EventsToSnapshots(sketch, job.fit, write, publish)
+        return EventsToSnapshots(sketch, job.fit, write, publish, job.pilots)
 
-    def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        documents = batches | self._sketch | self._fit | self._write
+    def expand(self, events: Any) -> beam.PCollection:
+        documents = events | self._sketch | self._fit | self._write
         if self._publish:
             documents | "Publish" >> beam.ParDo(self._publish)
         return documents
 
 
+def _sketch_files(job: Job) -> beam.PTransform:
+    assert not isinstance(job.pilots, EarlierPilots)
+    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots)
+    return SketchInPasses(once, job.spec, job.fit, job.args.passes) if job.args.passes > 1 else once
+
+
 def _source(job: Job) -> beam.PTransform:
     if isinstance(job.source, FilePlan):
-        return ReadFiles(job.source, job.output)
+        return ReadFiles(job.source, job.output, surveys=job.args.passes > 1)
     assert job.stream is not None
     if isinstance(job.source, KafkaSource):
         return ReadKafka(job.source, job.spec, job.stream)

@@ -6,19 +6,23 @@ import argparse
 import hashlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 
 from pipeline.options.events import spec_from
 from pipeline.options.model import fit_options_from, size_settings
+from pipeline.options.pilots import check_pilot_options
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.files import FilePlan, plan_files
 from sketchfit._events.spec import EventSpec, shape_for
+from sketchfit._pilots.choice import AUTO
+from sketchfit._pilots.earlier import EarlierPilots
+from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
@@ -27,6 +31,7 @@ from transforms.io.kafka.reader import KafkaSource
 from transforms.windowing.settings import StreamSettings
 
 _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
+_RIVALRY_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Job:
     windows: Windows | None
     stream: StreamSettings | None
     publish_to: Address | None
+    pilots: GivenPilots | EarlierPilots | None
 
     @property
     def reads_history(self) -> bool:
@@ -58,17 +64,20 @@ class Job:
         if isinstance(self.source, KafkaSource):  # the brokers may move
             source = f"kafka topic {self.source.connection.address.topic}"
         shape = {name: value for name, value in self.shape.settings().items() if name not in ("features", "encoding")}
-        return {"input": source, **timing, **self.fit.settings(), **shape, **self.spec.settings()}
+        pilot = self.pilots.path if isinstance(self.pilots, GivenPilots) else self.args.pilot
+        precision = {"passes": self.args.passes, "pilot": pilot}
+        return {"input": source, **timing, **self.fit.settings(), **precision, **shape, **self.spec.settings()}
 
 
 def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
-    """Reads the heads of input files, and touches no server and no output."""
+    """Reads the heads of input files and any pilot. It touches no server, and writes nothing."""
     address = parse_address(args.input)
     runner = choose_runner(beam_flags, streaming=address is not None)
     FileSystems.set_options(runner.options)
     if not args.output or parse_address(args.output, "topics"):
         raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
     output, fit, windows = located(args.output), fit_options_from(args), _windows(args)
+    check_pilot_options(args, fit, streaming=address is not None)
     spec = spec_from(args, logistic=fit.logistic, cumulative=args.cumulative)
 
     source: FilePlan | KafkaSource | PubSubAddress
@@ -91,12 +100,25 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     if publish_to and publish_to == address:
         raise InputError("--publish_to is the input topic, so snapshots would be read as events")
     shape = shape_for(spec, **size_settings(args))
-    return Job(args, runner, source, output, spec, shape, fit, windows, stream, publish_to)
+    job = Job(args, runner, source, output, spec, shape, fit, windows, stream, publish_to, None)
+    pilots = _pilots(job)
+    return replace(job, stream=stream and replace(stream, pilots=pilots), pilots=pilots)
 
 
 def located(path: str) -> str:
     """Workers have another working directory."""
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def _pilots(job: Job) -> GivenPilots | EarlierPilots | None:
+    if not job.args.pilot:
+        return None
+    if job.stream and job.args.pilot == AUTO:
+        rivalry = 0 if job.runner.kind == LOCAL else _RIVALRY_SECONDS
+        return EarlierPilots(job.output, job.shape, job.fit, job.stream.windows, job.stream.retain, rivalry)
+    path = located(job.args.pilot).rstrip("/")
+    saved = GivenPilots.saved(path, job.output) if job.stream and not job.args.overwrite else None
+    return saved or GivenPilots.read(path, job.shape, job.fit, keyed=job.spec.key_field is not None)
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
@@ -134,7 +156,9 @@ def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: Ev
     durations = {
         name: getattr(args, name) for name in ("disorder", "idle_timeout", "duplicate_horizon", "grace", "retain")
     }
-    options = {name: parse_duration(text, f"--{name}") for name, text in durations.items() if text is not None}
+    options: dict[str, Any] = {
+        name: parse_duration(text, f"--{name}") for name, text in durations.items() if text is not None
+    }
     options["fanout"] = _SHARES_PER_WORKER * max(runner.workers, 2) if args.fanout is None else args.fanout
     if options["fanout"] < 1 or options.get("idle_timeout") == 0:
         raise InputError("--fanout and --idle_timeout must be above zero")

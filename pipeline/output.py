@@ -14,9 +14,20 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.document import window_of
-from sketchfit._snapshots.layout import CHECKPOINT, CLOSED, REJECTED, REPLAYS, RETAINED, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.layout import (
+    CHECKPOINT,
+    CLOSED,
+    PILOTS,
+    REJECTED,
+    REPLAYS,
+    RETAINED,
+    SNAPSHOT_FILE,
+    folder_of,
+)
 from sketchfit._snapshots.run_settings import read_settings, write_settings
 from sketchfit._snapshots.staging import Staging
+
+_MAY_CHANGE = ("passes", "pilot")  # they change a model's precision, and not what it estimates
 
 
 @contextmanager
@@ -56,7 +67,7 @@ def close_final_windows(output: str) -> None:
 
 
 def _is_state(name: str) -> bool:
-    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/", f"{REPLAYS}/"))
+    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/", f"{REPLAYS}/", f"{PILOTS}/"))
 
 
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:
@@ -68,7 +79,7 @@ def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
         for name, old in earlier.items()
-        if old != settings.get(name)
+        if old != settings.get(name) and name not in _MAY_CHANGE
     ]
     return f"of other settings ({'; '.join(changes[:3])})" if changes else None
 

@@ -21,6 +21,7 @@ from pipeline.graph import EventsToSnapshots, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
+from pipeline.options.pilots import remedy
 from pipeline.options.runners import LOCAL
 from pipeline.output import claim_output, close_final_windows
 from pipeline.preflight import check_servers
@@ -29,6 +30,7 @@ from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
+from sketchfit._pilots.given import GivenPilots
 from sketchfit._snapshots.layout import CHECKPOINT
 from transforms import metrics
 from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
@@ -47,6 +49,8 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
         check_servers(job)
         settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
         rerun = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
+        if streaming and isinstance(job.pilots, GivenPilots):
+            job.pilots.save(job.output)
         FIRST_REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
         if isinstance(job.source, FilePlan):
             for note in job.source.notes:
@@ -68,6 +72,9 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     if is_demo:
         print(comparison(job))
     print(summary(counts, args.output, time.monotonic() - started, streaming))
+    if imprecise := counts["snapshots_imprecise"]:
+        where = f"In {imprecise:,} snapshot{'s' * (imprecise > 1)}, the sketch's error is over twice the standard error"
+        print(f"{where}, or cannot be told: {remedy(args, job.fit, streaming)} would help.")
     if first:
         print(f"One of the rejected: {describe(first)}")
 

@@ -48,6 +48,8 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
         refused = counts["events_rejected_late"]
         late = f"late {counts['events_late'] + refused:,}" + f" ({refused:,} rejected)" * bool(refused)
         parts += [late, f"watermark lag {lag}"]
+    if counts["events_read_again"]:
+        parts.append(f"read again {counts['events_read_again']:,}")
     parts.append(f"snapshots {counts['snapshots_written']:,}")
     if "fit_ms" in counts:
         parts.append(f"last fit {counts['fit_ms']:,} ms")
@@ -77,7 +79,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) 
     lines = {
         "snapshots" if streaming else "windows": written,
         "rows": None if streaming else f"{counts['snapshot_rows']:,}, summed over the windows",
-        "events": listed(read, events_skipped="skipped", events_late="late"),
+        "events": listed(read, events_skipped="skipped", events_late="late", events_read_again="read again"),
         "rejected": listed(f"{counts['events_rejected']:,}", events_rejected_late="of them as late")
         + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
         "retained": counts["retained_bytes"] and f"{format_bytes(counts['retained_bytes'])}, in {output}/{RETAINED}",

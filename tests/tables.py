@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 import pyarrow.parquet as pq
 
+from sketchfit._regression.model import analyse
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, follow
 from tests.datasets import dataset_path
 
 LABELS = {"kddcup": "attack", "covertype": "lodgepole", "claims": "claim"}
@@ -78,11 +79,25 @@ def inserts(features, targets, weights=None, first_id=0):
     return Rows(ids, np.ones(len(targets), np.int8), np.asarray(features, float), np.asarray(targets, float), weights)
 
 
-def sketch_of(features, targets, weights=None, **settings):
+def sketch_of(features, targets, weights=None, pilot=None, **settings):
     names = [f"x{column}" for column in range(features.shape[1])]
     sketch = Sketch(Shape(names, weighted=weights is not None, **settings))
+    follow(sketch, [pilot] if pilot else [])
     sketch.apply(inserts(features, targets, weights))
     return sketch
+
+
+def analysis_of(features, targets, options, weights=None, pilot=None, **settings):
+    return analyse(sketch_of(features, targets, weights, pilot, logistic=options.logistic, **settings), options)
+
+
+USELESS = {
+    "signs flipped": lambda features, targets: (-features, targets),
+    "other units": lambda features, targets: (features * 1000.0 ** (-1) ** np.arange(features.shape[1]), targets),
+    "separable": lambda features, targets: (features, 1.0 * (features[:, 0] > features[:, 0].mean())),
+    "unseen category": lambda features, targets: (features * (np.arange(features.shape[1]) % 4 > 0), targets),
+}
+"""Ways to spoil the rows of which a pilot is made. In the last, every fourth feature is always 0."""
 
 
 def parameters_of(model):

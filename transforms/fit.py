@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import apache_beam as beam
 
-from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.model import Model, fit_sketch
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import snapshot_document
 from transforms import metrics
@@ -31,7 +31,7 @@ class FitFn(beam.DoFn):
 
     def process(self, window: WindowSketch) -> Iterator[Snapshot]:
         started = time.perf_counter()
-        model = fit_sketch(window.sketch, self.options)
+        model = self._fit(window)
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
         document = snapshot_document(
             model,
@@ -44,6 +44,9 @@ class FitFn(beam.DoFn):
             rejected=window.rejected,
         )
         yield Snapshot(document, window.sketch)
+
+    def _fit(self, window: WindowSketch) -> Model:
+        return fit_sketch(window.sketch, self.options)
 
 
 @dataclass(eq=False)

@@ -41,6 +41,7 @@ class _Gauge:
 
 
 READ = _Counter("events_read")
+READ_AGAIN = _Counter("events_read_again")
 SKETCHED = _Counter("events_sketched")
 REJECTED = _Counter("events_rejected")
 SKIPPED = _Counter("events_skipped")
@@ -51,6 +52,7 @@ SHUFFLED = _Counter("bytes_shuffled")
 SNAPSHOTS = _Counter("snapshots_written")
 WITHOUT_MODEL = _Counter("snapshots_without_model")
 WITH_WARNINGS = _Counter("snapshots_with_warnings")
+IMPRECISE = _Counter("snapshots_imprecise")
 REMOVED = _Counter("snapshots_removed")
 ROWS = _Counter("snapshot_rows")
 FIT_MS = _Distribution("fit_ms")

@@ -11,7 +11,8 @@ from sketchfit._base.sizes import format_bytes
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN
 from sketchfit._regression.options import LOSSES
-from sketchfit._regression.sizes import exact_rows, expected_sample, theorem_rows
+from sketchfit._regression.sizes import expected_sample, theorem_rows
+from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import MAX_FEATURES, Shape
 
 _RANGES = {
@@ -57,19 +58,19 @@ def run(args: argparse.Namespace) -> None:
     rows = round(args.rows)
     tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
     stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables
-    sample, limit = sum(expected_sample(shape, held) for held in tables), exact_rows(shape)
+    exact, as_rows = rows <= shape.most_kept, rows * record_type(shape).itemsize
+    sample = rows if exact else sum(expected_sample(shape, held) for held in tables)
+    size = as_rows if exact else stored * shape.bucket_bytes
 
-    each = " of each class" if shape.logistic else ""
     print(f"{rows:,} rows of {args.features} features, {args.loss} loss, {shape.buckets:,} buckets a level")
     _show("Rows stored", f"{stored:,}")
-    _show("Memory", f"{stored * shape.bucket_bytes / 1e6:,.1f} MB for each open window and key")
+    _show("Memory", f"{size / 1e6:,.1f} MB for each open window and key")
     kept = args.keys * math.ceil(retain / window)
-    each_kept = min(stored * shape.bucket_bytes, rows * (8 * (args.features + args.weighted) + 17))
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
-    _show("Disk", f"up to {format_bytes(kept * each_kept)} for the {kept:,} closed windows of {span}")
+    _show("Disk", f"up to {format_bytes(kept * size)} for the {kept:,} closed windows of {span}")
     _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
     _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
-    _show("Exact", f"{'yes' if max(tables) <= limit else 'no'}; the limit is about {limit:,} rows{each}")
+    _show("Exact", f"{'yes' if exact else 'no'}; the limit is {shape.most_kept:,} changes, of which an update is two")
 
     print(f"\nRows that the theorems ask for, with μ = {args.mu:g}, ε = {args.epsilon:g}, δ = {args.delta:g}, ", end="")
     print(f"c = {args.c:g}, and 1 for each hidden constant")

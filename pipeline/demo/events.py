@@ -21,6 +21,7 @@ from sketchfit._base.errors import InputError
 
 FEATURES = "dep_delay,distance,air_time,dep_hour"
 _MISREPORTED = 20  # one flight in so many
+_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all flights, so that its changes outgrow what a sketch keeps
 _MENDED_AFTER = 50  # flights
 
 
@@ -42,7 +43,7 @@ def events() -> Iterator[dict[str, Any]]:
         if None in flight.values():
             announced = flight | {"dep_delay": 0, "air_time": flight["distance"] // 7, "arr_delay": 0, "late": False}
             mends.append((number + _MENDED_AFTER, {"op": "delete", **announced}))
-        elif number % _MISREPORTED == 0:
+        elif number % _MISREPORTED == 0 or _FAULTY_FORTNIGHT[0] <= flight["ts"] < _FAULTY_FORTNIGHT[1]:
             announced = flight | {"air_time": flight["air_time"] * 60}
             mends.append((number + _MENDED_AFTER, {"op": "update", "before": announced, "after": flight}))
         else:

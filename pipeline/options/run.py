@@ -9,6 +9,7 @@ from pipeline.options.config import flags_from_toml
 from pipeline.options.events import add_input_arguments
 from pipeline.options.model import add_fit_arguments, add_sketch_arguments
 from pipeline.options.parser import PROGRAM, Parser
+from pipeline.options.pilots import add_pilot_arguments
 from sketchfit import __version__
 
 _USAGE = """%(prog)s                    the demo, into ./output
@@ -17,7 +18,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --format --window --slide --cumulative --allowed_lateness --loss --quantile --l2
-    --variance_penalty --estimator --buckets --copies --seed --help --help_all --version"""
+    --variance_penalty --estimator --passes --pilot --buckets --copies --seed --help --help_all --version"""
 
 
 def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse.Namespace, list[str]]:
@@ -47,6 +48,7 @@ def make_parser(program: str = PROGRAM) -> Parser:
     add_input_arguments(parser.add_argument_group("events"))
     _add_window_arguments(parser.add_argument_group("windows"))
     add_fit_arguments(parser.add_argument_group("model"))
+    add_pilot_arguments(parser.add_argument_group("precision"))
     add_sketch_arguments(parser.add_argument_group("sketch"))
     _add_stream_arguments(parser.add_argument_group("streams"))
     return parser

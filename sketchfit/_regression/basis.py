@@ -23,6 +23,8 @@ class Basis:
     """The penalty is Σ ridge × solution² / 2."""
     redundant: NDArray[np.bool_]
     """The features whose coefficient is set to 0."""
+    centres: Floats
+    scales: Floats
 
 
 def choose_basis(problem: Problem, l2: float) -> Basis:
@@ -47,7 +49,7 @@ def choose_basis(problem: Problem, l2: float) -> Basis:
     to_input = np.diag(np.concatenate([[1.0], 1 / scales]))
     to_input[0, 1:] = -centres / scales
     scaled = Problem(np.compress(kept, design, axis=1), problem.targets, problem.weights, problem.total)
-    return Basis(scaled, to_input[:, kept], ridge[kept], ~kept[1:])
+    return Basis(scaled, to_input[:, kept], ridge[kept], ~kept[1:], centres, scales)
 
 
 def _middle(values: Floats) -> Floats:

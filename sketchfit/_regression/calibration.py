@@ -56,7 +56,7 @@ def calibrate(sample: Sample) -> Floats:
     for _ in range(20):
         gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
         step = -inverse(gram(controls, LIMIT * slope * others * reach * shares * (1 - shares)) + noise) @ gradient
-        if (promised := -gradient @ step) < 1e-4:
+        if (promised := -gradient @ step) < 1e-8:
             break
         for length in 0.5 ** np.arange(20):
             if (reached := dual(multipliers + length * step))[0] < value - 1e-4 * length * promised:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +37,11 @@ class Estimate:
         self.problem = whole if self._kept.all() else whole.where(self._kept)
         levels = np.repeat([part.level for part in parts], [len(part.problem) for part in parts])
         self.levels: NDArray[np.int64] = levels[self._kept]
+
+    def per_row(self, of_sample: Callable[[Sample], Floats]) -> Floats:
+        """A property of each of the problem's rows. It is 0 for those that were not drawn."""
+        pieces = [of_sample(part.sample) if part.sample else np.zeros(len(part.problem)) for part in self.parts]
+        return np.concatenate(pieces)[self._kept]
 
     def covariance(self, values: Floats) -> Floats:
         """Over the sketch's seeds, of `problem.weights @ values`."""

@@ -86,9 +86,13 @@ def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], rid
 
     Newton's method leaves them in the hundreds, which makes a new row on the wrong side cost as much.
     """
-    held = replace(objective, ridge=np.where(flat & (np.arange(len(flat)) > 0), ridge, 0.0))
-    moderate, _ = minimise(held, 1e-13)
-    return moderate if objective.value(moderate) <= objective.value(solution) + slack else solution
+    while ridge > 1e-16:
+        held = replace(objective, ridge=np.where(flat & (np.arange(len(flat)) > 0), ridge, 0.0))
+        moderate, _ = minimise(held, 1e-13)
+        if objective.value(moderate) <= objective.value(solution) + slack:
+            return moderate
+        ridge /= 100
+    return solution
 
 
 def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sketchfit._regression.problem import Floats, Problem
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.netting import Net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.shape import Shape
 
@@ -44,12 +45,16 @@ class Table:
     def has_weight(self) -> bool:
         return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
 
-    def problem(self, values: Floats, stands_for: Floats) -> Problem:
-        """From rows of this table, and the number of rows that each stands for."""
+    def columns(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
+        """The features, targets and weights of rows of this table."""
         width = len(self.shape.features)
         targets = np.full(len(values), float(self.label)) if self.shape.logistic else values[:, width]
-        weights = stands_for * np.maximum(values[:, -1], 0) if self.shape.weighted else stands_for
-        return Problem.of_rows(values[:, :width], targets, weights)
+        return values[:, :width], targets, np.maximum(values[:, -1], 0) if self.shape.weighted else None
+
+    def problem(self, values: Floats, stands_for: Floats) -> Problem:
+        """From rows of this table, and the number of rows that each stands for."""
+        features, targets, weights = self.columns(values)
+        return Problem.of_rows(features, targets, stands_for if weights is None else stands_for * weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,25 +71,45 @@ class Readout:
         return all(table.complete for table in self.tables)
 
     @property
+    def is_usable(self) -> bool:
+        """Whether each table that has rows has given some."""
+        return all(table.complete or len(table.sample) for table in self.tables)
+
+    @property
     def sampled(self) -> int:
         return sum(len(table.sample) for table in self.tables)
 
 
-def read(buckets: Buckets) -> Readout:
-    shape, peeled = buckets.shape, peel(buckets)
-    sums, counts, labels = peeled.buckets.sums(), peeled.buckets.counts, buckets.tables
-    single, occupied = peeled.keys >= 0, counts > 0
+def read(buckets: Buckets, by_key: bool = True) -> Readout:
+    """With `by_key`, rows that all come out are in the order of `read_net`, so that both give the same fit."""
+    peeled = peel(buckets)
+    found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
+    if by_key and not peeled.left.any():
+        found = found[np.lexsort((buckets.tables[found], peeled.keys[found]))]
+    entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums()[found])
+    return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
+
+
+def read_net(net: Net, shape: Shape) -> Readout:
+    """For a sketch that has kept its changes."""
+    return _sort_out(shape, net, *np.zeros((2, len(net.keys)), np.int64))
+
+
+def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> Readout:
+    """An entry whose key is -1 is a bucket with several rows."""
+    sums, counts = entries.sums, entries.counts
+    single, occupied = entries.keys >= 0, counts > 0
     orphans = 0
-    if (rowless := (single | peeled.left) & ~occupied).any():
+    if (rowless := ~occupied).any():
         rowless[rowless] = (counts[rowless] < 0) | _beyond_rounding(sums[rowless], sums[occupied], counts[occupied])
         orphans = int((rowless & single).sum()) + math.ceil((rowless & ~single).sum() / shape.copies)
-    keys = np.sort(peeled.keys[single & occupied])  # an id can be in both classes
+    keys = np.sort(entries.keys[single & occupied])  # an id can be in both classes
     duplicates = int((counts[single] > 1).sum() + (keys[1:] == keys[:-1]).sum())
 
-    tables, sizes, levels, places = [], counts.astype(float), buckets.levels, buckets.places
+    tables, sizes = [], counts.astype(float)
     for label in range(shape.tables):
-        ours = occupied & (labels == label)
-        rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & peeled.left)
+        ours = occupied & (entries.tables == label)
+        rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & ~single)
         sample = sums[rows] / sizes[rows, None]
         tables.append(Table(shape, label, sample, sizes[rows], sums[left], sizes[left], levels[left], places[left]))
     return Readout(tables, duplicates, orphans)

@@ -10,16 +10,21 @@ For each table:
    sample has. The weights are adjusted to agree with both (`calibration`).
 
 Of the second moments, only those along the fitted direction enter the loss's gradient, so a first fit chooses them.
+
+With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
+join those of step 4. Nothing is taken away, so a useless pilot does little harm.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sketchfit._regression.calibration import Sample, calibrate
 from sketchfit._regression.estimate import Estimate, Part
+from sketchfit._regression.guided import GuidedTable, joined
 from sketchfit._regression.heavy import THRESHOLD, energy, extract, visibility
 from sketchfit._regression.metric import Metric, measure
 from sketchfit._regression.options import FitOptions
@@ -30,9 +35,11 @@ from sketchfit._regression.solve import solve
 _ENOUGH_BUCKETS = 30  # for a median, or for each second moment
 
 
-def recover(readout: Readout, options: FitOptions) -> Estimate:
-    whole = [Part(table.problem(table.sample, table.repeats)) for table in readout.tables if table.complete]
-    readings = [_read(table) for table in readout.tables if not table.complete]
+def recover(readout: Readout, options: FitOptions, guided: Sequence[GuidedTable | None] = (None, None)) -> Estimate:
+    """With `guided` tables, the readout is of the other rows."""
+    pairs = list(zip(readout.tables, guided, strict=False))
+    whole = [Part(table.problem(*_known(table, guide))) for table, guide in pairs if table.complete]
+    readings = [_read(table, guide) for table, guide in pairs if not table.complete]
     first = Estimate(whole + [reading.part(reading.sample) for reading in readings])
     if not readings or not len(first.problem):
         return first
@@ -45,9 +52,11 @@ class _Reading:
     table: Table
     metric: Metric
     values: Floats
-    """The sampled rows, then the heavy ones."""
+    """The sampled rows, then the guided ones, then the heavy ones."""
+    peeled: int
+    """How many are not heavy ones."""
     sample: Sample
-    """Its controls are 1 and the rows in the metric's coordinates."""
+    """Its controls are 1, the rows in the metric's coordinates, and any gradients."""
     buckets: Floats
     ceiling: float
     """The energy from which every level shows a row."""
@@ -69,25 +78,33 @@ class _Reading:
             seen = np.compress(self.metric.seen, rows, axis=1)
             return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
 
-        rows = sample.controls[:, 1:]
+        rows = sample.controls[:, 1 : 1 + self.values.shape[1]]
         controls = products(rows, (energy(rows) < self.ceiling).astype(float))
         # A sum of c rows has c times the moments of one, and more where rows are repeated.
         terms = products(self.buckets[below], table.repeats.sum() / energy(table.repeats[None]) / table.counts[below])
-        mean, peeled = terms.mean(axis=0), len(table.sample)
+        mean, peeled = terms.mean(axis=0), slice(self.peeled)
         terms -= mean
         known = len(sample.totals)
         noise = np.zeros((known + len(mean),) * 2)
         noise[:known, :known] = sample.noise
         # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
         noise[known:, known:] = terms.T @ terms * (table.hidden / len(terms)) ** 2 * (1 + shape.copies) / 2
-        totals = np.concatenate([sample.totals, table.repeats @ controls[:peeled] + table.hidden * mean])
+        totals = np.concatenate([sample.totals, sample.own[peeled] @ controls[peeled] + table.hidden * mean])
         return replace(sample, controls=np.hstack([sample.controls, controls]), totals=totals, noise=noise)
 
 
-def _read(table: Table) -> _Reading:
+def _known(table: Table, guide: GuidedTable | None) -> tuple[Floats, Floats]:
+    """The rows that were peeled, and how often each was inserted."""
+    if guide is None:
+        return table.sample, table.repeats
+    return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
+
+
+def _read(table: Table, guide: GuidedTable | None) -> _Reading:
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(table))
-    sampled = metric.whiten(table.sample, np.ones(len(table.sample)))
+    known, repeats = _known(table, guide)
+    sampled = metric.whiten(known, np.ones(len(known)))
     energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
     shown = np.zeros(len(counts))
     found, sources, noises, held = [], [], [], []
@@ -104,10 +121,15 @@ def _read(table: Table) -> _Reading:
         sources.append(ours[origins])
     heavy, source = np.concatenate(found), np.concatenate(sources)
 
+    values = np.vstack([known, metric.centre + heavy @ metric.to_input])
+    drawn, gradients = guide.judge(table, values) if guide else (np.zeros(len(values)), values[:, :0])
+    # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
+    trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
     sizes = np.concatenate([energy(sampled), energies[source]])
-    chances = np.minimum((peeled + visibility(sizes[:, None], np.array(noises)) @ held) / (peeled + table.hidden), 1)
-    own = np.concatenate([table.repeats, shown[source] / copies])
+    seen = trust * (visibility(sizes[:, None], np.array(noises)) @ held)
+    chances = np.minimum(drawn + (1 - drawn) * (peeled + seen) / (peeled + table.hidden), 1)
+    own = np.concatenate([repeats, shown[source] / copies])
     rows = np.vstack([sampled, heavy])
     # The ordinary rows that share a bucket with a heavy one are taken to be like those in the other buckets.
     light = 1 - shown
@@ -116,9 +138,10 @@ def _read(table: Table) -> _Reading:
     noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
     blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
-    sample = Sample(own, chances, controls, np.array([peeled + table.hidden, *total]), noise, blur)
-    values = np.vstack([table.sample, metric.centre + heavy @ metric.to_input])
-    return _Reading(table, metric, values, sample, buckets, (1 + THRESHOLD) * max(noises))
+    sample = Sample(own, chances, controls, np.array([repeats.sum() + table.hidden, *total]), noise, blur)
+    if guide is not None:
+        sample = joined(sample, trust[len(known) :], gradients, guide.totals, copies)
+    return _Reading(table, metric, values, len(known), sample, buckets, (1 + THRESHOLD) * max(noises))
 
 
 def _centre(table: Table, metric: Metric) -> tuple[Metric, Floats]:

@@ -16,15 +16,6 @@ def expected_sample(shape: Shape, rows: float) -> float:
     return sample
 
 
-def exact_rows(shape: Shape) -> int:
-    """The most rows that a table can hold if 99.9% of them are to come out."""
-    low, high = 0, 2 * shape.buckets * shape.copies
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if expected_sample(shape, middle) >= 0.999 * middle else (low, middle)
-    return low
-
-
 def _peeled_share(crowding: float, copies: int) -> float:
     """With this many rows to a bucket. A row is stuck if each of its buckets holds another row that is stuck."""
     blocked = 1.0

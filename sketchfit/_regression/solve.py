@@ -53,7 +53,9 @@ def solve(
         solution, settled = logistic.minimise(objective, 1e-4 if rough else 1e-13)
         if not rough and (flat := logistic.flat_directions(objective, solution)).any():
             # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
-            ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, np.inf)
+            # The prior is weakened if it costs the sample more log-likelihood than chance explains.
+            cost = np.inf if options.estimator == "paper" else 5 / problem.total
+            ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
             solution = logistic.rein_in(objective, solution, flat, ridge, slack)
         return Fit(basis, solution, settled, flat)
     cuts = []

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._regression import logistic
 from sketchfit._regression.estimate import ROW, Estimate
@@ -18,6 +19,8 @@ from sketchfit._regression.problem import Floats, gram, inverse, weighted_quanti
 from sketchfit._regression.solve import Fit
 
 _NORMAL = NormalDist()
+_FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
+_TOO_FEW_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,10 @@ class Errors:
 
     statistical: Floats
     sketching: Floats
+    covariance: Floats | None = None
+    """Of the sketch's errors, in the fit's basis."""
+    thin: NDArray[np.bool_] | None = None
+    """The parameters whose sketch error cannot be told, because too few of the rows that decide them were read."""
 
 
 def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
@@ -50,11 +57,11 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     statistical = _sandwich(fit, hessian, information / problem.total)
     unbounded = (fit.basis.to_input[:, fit.flat] != 0).any(axis=1)
     statistical[unbounded] = np.nan
-    sketching = np.zeros(len(statistical))
-    if not complete:
-        sketching = _sandwich(fit, hessian, estimate.covariance(influences) / problem.total**2)
-        sketching[unbounded] = np.nan
-    return Errors(statistical, sketching)
+    if complete:
+        return Errors(statistical, np.zeros(len(statistical)))
+    curvatures = objective.shares * logistic.sigmoid(fit.predictions)[1]
+    spread = estimate.covariance(influences) / problem.total**2
+    return _with_sketching(statistical, fit, estimate, options, hessian, spread, curvatures)
 
 
 def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
@@ -75,9 +82,32 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     if complete:
         return Errors(statistical, np.zeros(size))
     # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
-    local = 0.75 * gram(problem.design, shares * bends) + 0.25 * pooled
+    # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
+    usual, heavy = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur) > 0
+    local = 0.75 * gram(problem.design, shares * np.where(heavy, usual, bends)) + 0.25 * pooled
     spread = estimate.covariance(problem.design * slopes[:, None]) / problem.total**2
-    return Errors(statistical, _sandwich(fit, local + ridge, spread))
+    return _with_sketching(statistical, fit, estimate, options, local + ridge, spread, shares)
+
+
+def _with_sketching(
+    statistical: Floats,
+    fit: Fit,
+    estimate: Estimate,
+    options: FitOptions,
+    hessian: Floats,
+    spread: Floats,
+    curvatures: Floats,
+) -> Errors:
+    errors, bread = _sandwich(fit, hessian, spread), inverse(hessian)
+    errors[np.isnan(statistical)] = np.nan
+    # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
+    parts = (fit.basis.problem.design @ (fit.basis.to_input @ bread).T) ** 2 * curvatures[:, None]
+    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2) if options.estimator == "recover" else np.inf
+    thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
+    return Errors(
+        statistical, np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)), bread @ spread @ bread, thin
+    )
 
 
 def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:

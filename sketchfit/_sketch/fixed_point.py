@@ -20,3 +20,23 @@ def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.flo
     floats += low
     floats *= 2.0**-FRACTION_BITS
     return floats
+
+
+def exact_sums(values: NDArray[np.float64], starts: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The sum of each run of rows from one start to the next, as `to_floats` would give it."""
+    units = np.rint(values * 2.0**FRACTION_BITS)
+    sums, lengths = units[starts] * 2.0**-FRACTION_BITS + 0.0, np.diff(starts, append=len(values))
+    if (several := lengths > 1).any():
+        rest, firsts = units[np.repeat(several, lengths)], np.cumsum(lengths[several]) - lengths[several]
+        low, high = np.zeros((2, len(firsts), values.shape[1]), np.int64)
+        for shift in (96, 64, 32, 0):  # limbs this short cannot overflow when they are added
+            limb = np.trunc(rest * 2.0**-shift)
+            rest = rest - limb * 2.0**shift
+            total = np.add.reduceat(limb.astype(np.int64), firsts)
+            if shift >= 64:
+                high += total << shift - 64
+            else:
+                low += total << shift
+                high += (total >> 63 - shift >> 1) + (low.view(np.uint64) < (total << shift).view(np.uint64))
+        sums[several] = to_floats(low, high)
+    return sums

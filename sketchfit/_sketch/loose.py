@@ -1,10 +1,12 @@
-"""Rows that a small sketch keeps as they are, because they take a sixth of the room of their buckets."""
+"""The changes that a small sketch keeps as they came. They take less room than their buckets, and give an exact fit."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
@@ -27,3 +29,34 @@ def unpack(packed: bytes | bytearray, shape: Shape) -> Rows:
     records = np.frombuffer(bytes(packed), record_type(shape))
     weights = records["weights"] if shape.weighted else None
     return Rows(records["ids"], records["signs"], records["features"], records["targets"], weights)
+
+
+def opposite(rows: Rows, shape: Shape) -> Rows:
+    """The changes that undo these: a delete for an insert, and the negative amount for an add."""
+    flips = np.where(rows.signs == 0, -1.0, 1.0)
+    targets = rows.targets if shape.logistic else rows.targets * flips
+    weights = None if rows.weights is None else rows.weights * flips
+    return Rows(rows.ids, -rows.signs, rows.features * flips[:, None], targets, weights)
+
+
+def cancelled(rows: Rows, shape: Shape) -> Rows:
+    """Without the changes that undo each other, and in an order that does not depend on how they came."""
+    rows = _without_negative_zeros(rows)
+    order = np.argsort(rows.ids)
+    if (np.diff(rows.ids[order]) != 0).all():
+        return rows[order]
+    ours, theirs = (_as_text(each, shape) for each in (rows, _without_negative_zeros(opposite(rows, shape))))
+    kinds, which = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
+    own, other = which[: len(rows)], which[len(rows) :]
+    surplus = np.bincount(own, minlength=len(kinds)) - np.bincount(other, minlength=len(kinds))
+    left = unpack(np.repeat(kinds, np.maximum(surplus, 0)).tobytes(), shape)
+    return left[np.argsort(left.ids, kind="stable")]
+
+
+def _without_negative_zeros(rows: Rows) -> Rows:
+    weights = None if rows.weights is None else rows.weights + 0.0
+    return replace(rows, features=rows.features + 0.0, targets=rows.targets + 0.0, weights=weights)
+
+
+def _as_text(rows: Rows, shape: Shape) -> NDArray[np.bytes_]:
+    return np.frombuffer(pack(rows, shape), f"S{record_type(shape).itemsize}")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.jit import helper
+from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.lanes import padded
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
@@ -39,6 +39,33 @@ def layout_of(shape: Shape) -> Layout:
     multipliers = (hashes >> np.uint64(64 - MULTIPLIER_BITS)).astype(np.int64) | 1
     multipliers[COUNT + 1 : VALUES] = 0
     return Layout(salt, shape.tables, shape.buckets, shape.copies, shape.block, limits, multipliers)
+
+
+def keys_of(ids: NDArray[np.uint64], shape: Shape) -> NDArray[np.int64]:
+    keys = np.empty(len(ids), np.int64)
+    _keys(read_only(ids.view(np.int64), np.int64), layout_of(shape).salt, keys)
+    return keys
+
+
+def addresses_of(keys: NDArray[np.int64], tables: NDArray[np.int64], shape: Shape) -> NDArray[np.int64]:
+    """For each row, the address of each of its copies."""
+    addresses = np.empty((len(keys), shape.copies), np.int64)
+    _addresses(read_only(keys, np.int64), read_only(tables, np.int64), layout_of(shape), addresses)
+    return addresses
+
+
+@kernel
+def _keys(ids: NDArray[np.int64], salt: int, keys: NDArray[np.int64]) -> None:
+    for i in range(len(ids)):
+        keys[i] = key_of(ids[i], salt)
+
+
+@kernel
+def _addresses(keys: NDArray[np.int64], tables: NDArray[np.int64], layout: Layout, out: NDArray[np.int64]) -> None:
+    for i in range(len(keys)):
+        base = (level_of(keys[i], layout.limits) * layout.tables + tables[i]) * layout.buckets
+        for copy in range(layout.copies):
+            out[i, copy] = base + bucket_of(keys[i], copy, layout.block)
 
 
 @helper

@@ -96,6 +96,11 @@ class Shape:
         return self.buckets // self.copies
 
     @property
+    def most_kept(self) -> int:
+        """Up to this many changes are kept as they are. That is about where they outgrow their buckets."""
+        return 8 * self.buckets * self.tables
+
+    @property
     def columns(self) -> int:
         return VALUES + len(self.features) + (not self.logistic) + self.weighted
 

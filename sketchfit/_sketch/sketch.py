@@ -13,6 +13,7 @@ In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,21 +22,24 @@ from sketchfit._base.errors import InputError
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
+from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.peeling import peel
+from sketchfit._sketch.pilot import AXES, Pilot, Tuning
+from sketchfit._sketch.placement import addresses_of, keys_of
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 
-__all__ = ["Sketch", "warm_up"]
+__all__ = ["Sketch", "contents_of", "follow", "follow_only", "has_buckets", "kept_changes", "sketch_from", "warm_up"]
 
 
 class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
 
-    A small sketch stores its rows. A larger one stores only the buckets that are not zero. Only one thread at a time
-    may change it. To insert rows by hand, use `sketchfit.Sketch`.
+    A small sketch stores its changes, and is fitted exactly. A larger one stores only the buckets that are not zero.
+    Only one thread at a time may change it. To insert rows by hand, use `sketchfit.Sketch`.
 
     Example:
         >>> sketch = Sketch(Shape(["x"]))
@@ -45,18 +49,23 @@ class Sketch:
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._loose = bytearray()  # until there are slots
+        self._loose = bytearray()
+        self._changes: int | None = 0  # None once they are in the slots
         self._slots = Slots(shape)
+        self._guides: dict[str, Guide] = {}  # empty ones, until then
+        self._mixed = False
 
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
-        if not self._can_keep(len(rows) * loose.record_type(self.shape).itemsize):
-            add_rows(self._settled(), rows)
-        elif np.abs(rows.features).max(initial=0) <= MAX_MAGNITUDE:
-            self._loose += loose.pack(rows, self.shape)
-        else:
+        if self._changes is not None and not np.abs(rows.features).max(initial=0) <= MAX_MAGNITUDE:
             raise InputError(OUT_OF_RANGE)
+        if self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
+            self._loose += loose.pack(rows, self.shape)
+            self._changes += len(rows)
+        else:
+            self._settle()
+            self._add_rows(rows)
 
     def __iadd__(self, other: Sketch) -> Sketch:
         return self._combine(other, 1)
@@ -100,53 +109,115 @@ class Sketch:
     @property
     def nbytes(self) -> int:
         """About the length of `to_wire()`, and the memory in use."""
-        return len(self._loose) + self._slots.used * self.shape.bucket_bytes
+        guides = sum(guide.nbytes for guide in self._guides.values())
+        return len(self._loose) + self._slots.used * self.shape.bucket_bytes + guides
 
     @property
     def digest(self) -> str:
-        """Equal for equal sketches."""
+        """Of the buckets, so it is the same for the same rows, with or without a pilot."""
         return wire.digest(self.buckets())
 
     def buckets(self) -> Buckets:
         """A copy of the contents."""
-        return (self.copy()._settled() if self._loose else self._slots).export()
+        if not self._loose:
+            return self._slots.export()
+        add_rows(slots := Slots(self.shape), loose.unpack(self._loose, self.shape))
+        return slots.export()
 
     def to_wire(self) -> bytes:
         """Equal sketches can give different bytes: compare their digests."""
-        return wire.encode(self._slots.export(), bytes(self._loose))
+        return wire.encode(contents_of(self))
 
     @staticmethod
     def from_wire(encoded: bytes | memoryview) -> Sketch:
-        buckets, packed = wire.decode(encoded)
-        sketch = Sketch(buckets.shape)
-        sketch._slots.add(buckets.addresses, buckets.cells, 1)
-        if packed:
-            sketch.apply(loose.unpack(packed, sketch.shape))
-        return sketch
+        return sketch_from(wire.decode(encoded))
 
-    def _can_keep(self, size: int) -> bool:
-        room = self.shape.buckets * loose.record_type(self.shape).itemsize
-        return not self._slots.used and len(self._loose) + size <= room
+    def _settle(self) -> None:
+        """Moves the loose rows into buckets."""
+        kept, self._loose, self._changes = kept_changes(self), bytearray(), None
+        if kept:
+            self._add_rows(kept)
 
-    def _settled(self) -> Slots:
-        """The slots, with any loose rows moved into them."""
-        if self._loose:
-            add_rows(self._slots, loose.unpack(self._loose, self.shape))
-            self._loose = bytearray()
-        return self._slots
+    def _add_rows(self, rows: Rows, direction: int = 1) -> None:
+        add_rows(self._slots, rows, direction)
+        for guide in self._guides.values():
+            guide.apply(rows, direction)
 
     def _combine(self, other: Sketch, sign: int) -> Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
         self.shape.require_same(other.shape)
-        packed, slots = bytes(other._loose), other._slots
-        if slots.used:
-            self._settled().add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
-        elif sign > 0 and self._can_keep(len(packed)):
+        if other._changes is None:
+            self._add_buckets(other, sign)
+            return self
+        follow(self, [guide.pilot for guide in other._guides.values()])
+        if self._changes is not None:
+            packed, changes = bytes(other._loose), self._changes + other._changes
+            if sign < 0:
+                rows = [
+                    loose.unpack(self._loose, self.shape),
+                    loose.opposite(loose.unpack(packed, self.shape), self.shape),
+                ]
+                left = loose.cancelled(Rows.concatenate(rows), self.shape)
+                self._loose, packed = bytearray(), loose.pack(left, self.shape)
+                changes = max(self._changes - other._changes, len(left))
             self._loose += packed
-        elif packed:
-            add_rows(self._settled(), loose.unpack(packed, self.shape), sign)
+            self._changes = changes
+            if changes > self.shape.most_kept:
+                self._settle()
+        elif other._loose:
+            self._add_rows(loose.unpack(other._loose, self.shape), sign)
         return self
+
+    def _add_buckets(self, other: Sketch, sign: int) -> None:
+        """A guide is of use only if it has seen every row, so the sum keeps those that both terms have."""
+        if self._changes is not None:
+            self._guides = {digest: Guide(self.shape, guide.pilot) for digest, guide in other._guides.items()}
+            self._settle()
+        shared = {digest: guide for digest, guide in self._guides.items() if digest in other._guides}
+        self._mixed |= other._mixed or (not shared and bool(self._guides or other._guides))
+        self._guides = shared
+        for digest, guide in shared.items():
+            guide.add(other._guides[digest].export(), sign)
+        slots = other._slots
+        self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
+
+
+def follow(sketch: Sketch, pilots: Iterable[Pilot]) -> None:
+    """Gives the sketch a guide for each pilot. That is possible only while it keeps its changes."""
+    for pilot in () if has_buckets(sketch) else pilots:
+        if pilot.digest not in sketch._guides:
+            sketch._guides[pilot.digest] = Guide(sketch.shape, pilot)
+
+
+def follow_only(sketch: Sketch, pilot: Pilot) -> None:
+    """Drops its other guides."""
+    sketch._guides = {digest: guide for digest, guide in sketch._guides.items() if digest == pilot.digest}
+
+
+def has_buckets(sketch: Sketch) -> bool:
+    """Whether it has outgrown its changes."""
+    return sketch._changes is None
+
+
+def kept_changes(sketch: Sketch) -> Rows | None:
+    return None if has_buckets(sketch) else loose.unpack(sketch._loose, sketch.shape)
+
+
+def contents_of(sketch: Sketch) -> wire.Contents:
+    guides = [sketch._guides[digest].export() for digest in sorted(sketch._guides)]
+    return wire.Contents(sketch._slots.export(), bytes(sketch._loose), sketch._changes, guides, sketch._mixed)
+
+
+def sketch_from(contents: wire.Contents) -> Sketch:
+    sketch = Sketch(contents.buckets.shape)
+    follow(sketch, [guided.pilot for guided in contents.guides])
+    sketch._loose, sketch._changes, sketch._mixed = bytearray(contents.packed), contents.changes, contents.mixed
+    if contents.changes is None:
+        sketch._slots.add(contents.buckets.addresses, contents.buckets.cells, 1)
+        for guided in contents.guides:
+            sketch._guides[guided.pilot.digest].add(guided)
+    return sketch
 
 
 def _check(rows: Rows, shape: Shape) -> None:
@@ -172,5 +243,7 @@ def _check(rows: Rows, shape: Shape) -> None:
 def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
     sketch = Sketch(Shape(["x"]))
-    sketch.apply(Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
+    sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     peel(Sketch.from_wire(sketch.to_wire()).buckets())
+    addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
+    Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)))).apply(rows)

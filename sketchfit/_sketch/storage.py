@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import json
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import fastavro
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import read_existing
-from sketchfit._sketch import wire
+from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.guide import Guided, guided_shape
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch, contents_of
 
 __all__ = ["from_avro", "read_sketch", "to_avro"]
 
 _VERSION_KEY = "sketchfit.format_version"
+_BUCKETS = [
+    {"name": "address_steps", "type": {"type": "array", "items": "long"}},
+    {"name": "planes", "type": "bytes", "doc": "Byte 0 of every bucket's words, then byte 1, and so on"},
+]
+_GUIDE = [{"name": "pilot", "type": "bytes"}, {"name": "adds", "type": "long"}, {"name": "totals", "type": "bytes"}]
 _SCHEMA = {
     "type": "record",
     "name": "sketchfit.Sketch",
@@ -26,8 +37,15 @@ _SCHEMA = {
         {"name": "shape", "type": "string", "doc": "JSON"},
         {"name": "about", "type": "string", "doc": "JSON"},
         {"name": "digest", "type": "string"},
-        {"name": "address_steps", "type": {"type": "array", "items": "long"}},
-        {"name": "planes", "type": "bytes", "doc": "Byte 0 of every bucket's words, then byte 1, and so on"},
+        *_BUCKETS,
+        {"name": "changes", "type": ["null", "long"], "doc": "Null if they are in the buckets"},
+        {"name": "row_planes", "type": "bytes", "doc": "Byte 0 of every loose row, then byte 1, and so on"},
+        {
+            "name": "guides",
+            "type": {"type": "array", "items": {"type": "record", "name": "Guide", "fields": _GUIDE + _BUCKETS}},
+        },
+        {"name": "mixed", "type": "boolean"},
+        {"name": "checksum", "type": "string", "doc": "The SHA-256 of the wire format"},
     ],
 }
 # What fastavro raises for bytes that are cut short or are not Avro.
@@ -35,17 +53,25 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 
 
 def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
-    """`about` holds any JSON values, such as the key and the window. Equal arguments give equal bytes."""
-    buckets = sketch.buckets()
-    digest = wire.digest(buckets)
-    # Most bytes of a sum are the same in every bucket, so they compress well when laid side by side.
-    planes = buckets.cells.astype("<i8", copy=False).reshape(-1, 2 * sketch.shape.columns).view(np.uint8).T
+    """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes."""
+    shape, contents, digest = sketch.shape, contents_of(sketch), sketch.digest
+    if contents.changes is not None:  # a deleted row is not written
+        packed = loose.pack(loose.cancelled(loose.unpack(contents.packed, shape), shape), shape)
+        contents = replace(contents, packed=packed, guides=())
     record = {
-        "shape": sketch.shape.canonical.decode(),
+        "shape": shape.canonical.decode(),
         "about": json.dumps(about, sort_keys=True),
         "digest": digest,
-        "address_steps": np.diff(buckets.addresses, prepend=0).tolist(),
-        "planes": planes.tobytes(),
+        **_fields_of(contents.buckets),
+        "changes": contents.changes,
+        "row_planes": _transposed(contents.packed, -1, loose.record_type(shape).itemsize),
+        "guides": [
+            {"pilot": each.pilot.encode(), "adds": each.adds, "totals": wire.encode_totals(each)}
+            | _fields_of(each.buckets)
+            for each in contents.guides
+        ],
+        "mixed": contents.mixed,
+        "checksum": _checksum(contents),
     }
     file = io.BytesIO()
     fastavro.writer(
@@ -67,19 +93,16 @@ def from_avro(encoded: bytes) -> tuple[Sketch, dict[str, Any]]:
             raise InputError("this Avro file is not a sketch")
         wire.require_known(int(reader.metadata[_VERSION_KEY]))
         record: Any = next(reader)
-        shape = wire.parse_shape(record["shape"].encode())
-        addresses = np.cumsum(record["address_steps"], dtype=np.int64)
-        planes = np.frombuffer(record["planes"], np.uint8).reshape(16 * shape.columns, len(addresses))
-        cells = np.frombuffer(planes.T.tobytes(), "<i8").reshape(-1, 2, shape.columns)
-        about, digest = json.loads(record["about"]), record["digest"]
+        contents, about = _contents_of(record), json.loads(record["about"])
+        sketch = Sketch.from_wire(wire.encode(contents))
+        intact = record.get("checksum") in (None, _checksum(contents)) and sketch.digest == record["digest"]
     except InputError:
         raise
     except (*_UNREADABLE, fastavro.schema.SchemaParseException) as error:
         raise InputError(f"this is not a sketch, or it is damaged ({error})") from None
-    buckets = Buckets(shape, addresses, cells)
-    if wire.digest(buckets) != digest:
+    if not intact:
         raise InputError("the sketch is damaged: its contents do not match its digest")
-    return Sketch.from_wire(wire.encode(buckets)), about
+    return sketch, about
 
 
 def read_sketch(path: str) -> tuple[Sketch, dict[str, Any]]:
@@ -88,3 +111,41 @@ def read_sketch(path: str) -> tuple[Sketch, dict[str, Any]]:
         return from_avro(data)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _contents_of(record: dict[str, Any]) -> wire.Contents:
+    shape = wire.parse_shape(record["shape"].encode())
+    buckets = _buckets_of(record, shape)
+    if "changes" not in record:  # format 1
+        return wire.Contents(buckets, b"", None if len(buckets) else 0)
+    guides = [
+        Guided(
+            Pilot.decode(each["pilot"]),
+            each["adds"],
+            wire.decode_totals(each["totals"], shape),
+            _buckets_of(each, guided_shape(shape)),
+        )
+        for each in record["guides"]
+    ]
+    packed = _transposed(record["row_planes"], loose.record_type(shape).itemsize, -1)
+    return wire.Contents(buckets, packed, record["changes"], guides, record["mixed"])
+
+
+def _fields_of(buckets: Buckets) -> dict[str, Any]:
+    planes = _transposed(np.ascontiguousarray(buckets.cells, "<i8"), -1, 16 * buckets.shape.columns)
+    return {"address_steps": np.diff(buckets.addresses, prepend=0).tolist(), "planes": planes}
+
+
+def _buckets_of(fields: dict[str, Any], shape: Shape) -> Buckets:
+    addresses = np.cumsum(fields["address_steps"], dtype=np.int64)
+    cells = np.frombuffer(_transposed(fields["planes"], 16 * shape.columns, len(addresses)), "<i8")
+    return Buckets(shape, addresses, cells.reshape(-1, 2, shape.columns))
+
+
+def _transposed(data: bytes | NDArray[np.int64], rows: int, columns: int) -> bytes:
+    """Most bytes of a number are the same in every bucket or row, so they compress well when laid side by side."""
+    return np.frombuffer(data, np.uint8).reshape(rows, columns).T.tobytes()
+
+
+def _checksum(contents: wire.Contents) -> str:
+    return hashlib.sha256(wire.encode(contents)).hexdigest()

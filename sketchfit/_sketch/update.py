@@ -22,15 +22,21 @@ OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
 Floats = NDArray[np.float64]
 
 
-def add_rows(slots: Slots, rows: Rows, direction: int = 1) -> None:
-    """Adds all rows, or with direction -1 takes them away. If a value is out of range, nothing changes."""
+def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.integer] | None = None) -> None:
+    """Adds all rows, or with direction -1 takes them away. If a value is out of range, nothing changes.
+
+    `levels`, from 0 to 63, take the place of those that follow from the rows' ids.
+    """
     shape, count = slots.shape, len(rows)
+    layout, tables = layout_of(shape), rows.targets if shape.logistic else np.zeros(count)
+    if levels is not None:  # the kernel finds every row on level 0, and gets the rest of its address as the table
+        layout, tables = layout._replace(limits=np.zeros_like(layout.limits)), levels * shape.tables + tables
     by_column = rows.features.strides[0] < rows.features.strides[1]
     others = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
     columns = (
         read_only(rows.ids.view(np.int64), np.int64),
         read_only(rows.signs, np.int8),
-        read_only(rows.targets if shape.logistic else np.zeros(count), np.int8),
+        read_only(tables, np.int8),
         read_only(rows.features.T if by_column else rows.features, np.float64),
         np.array(others, np.float64).reshape(len(others), count),
     )
@@ -41,9 +47,9 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1) -> None:
     while done < count and valid:
         slots.reserve(slots.used + min(count - done, TILE) * shape.copies)
         table = slots.index, slots.addresses, slots.cells, slots.used
-        done, slots.used, valid = _add_rows(*table, layout_of(shape), *columns, by_column, done, direction, *scratch)
+        done, slots.used, valid = _add_rows(*table, layout, *columns, by_column, done, direction, *scratch)
     if not valid:
-        add_rows(slots, rows[:done], -direction)
+        add_rows(slots, rows[:done], -direction, None if levels is None else levels[:done])
         raise InputError(OUT_OF_RANGE)
 
 

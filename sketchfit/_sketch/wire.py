@@ -5,51 +5,88 @@ from __future__ import annotations
 import hashlib
 import json
 import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.guide import Guided, guided_shape
 from sketchfit._sketch.loose import record_type
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+Bytes = bytes | memoryview
 
 _MAGIC = b"SKFT"
 _HEADER = struct.Struct("<4sIQQQ")  # magic, version, bytes of the shape, buckets, loose rows
+_TRAILER = struct.Struct("<qII")  # changes or -1, whether pilots were mixed, guides
+_GUIDE = struct.Struct("<QQq")  # bytes of the pilot, buckets, adds
+_TOTAL_BYTES = 16
 
 
-def encode(buckets: Buckets, packed: bytes = b"") -> bytes:
-    """`packed` holds loose rows, which are yet to be added to the buckets."""
-    return b"".join(_parts(buckets, packed))
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """All that a sketch holds."""
+
+    buckets: Buckets
+    packed: bytes
+    """The loose rows."""
+    changes: int | None
+    """How many changes have come, or None once they are in buckets."""
+    guides: Sequence[Guided] = ()
+    mixed: bool = False
+    """Whether a guide was lost, because some of the rows had been sketched without its pilot."""
+
+
+def encode(contents: Contents) -> bytes:
+    parts = _parts(contents.buckets, contents.packed, FORMAT_VERSION)
+    parts.append(
+        _TRAILER.pack(-1 if contents.changes is None else contents.changes, contents.mixed, len(contents.guides))
+    )
+    for guide in contents.guides:
+        pilot = guide.pilot.encode()
+        parts += [_GUIDE.pack(len(pilot), len(guide.buckets), guide.adds), pilot, bytes(-len(pilot) % 8)]
+        parts += [encode_totals(guide), *_words(guide.buckets)]
+    return b"".join(parts)
 
 
 def digest(buckets: Buckets) -> str:
-    """The SHA-256 of the encoding with no loose rows."""
+    """The SHA-256 of the buckets in format 1."""
     hashed = hashlib.sha256()
-    for part in _parts(buckets, b""):
+    for part in _parts(buckets, b"", 1):
         hashed.update(part)
     return hashed.hexdigest()
 
 
-def decode(encoded: bytes | memoryview) -> tuple[Buckets, bytes]:
-    """The buckets, as a view of `encoded`, and the loose rows."""
+def decode(encoded: Bytes) -> Contents:
+    """The buckets are views of `encoded`."""
     if len(encoded) < _HEADER.size or bytes(encoded[:4]) != _MAGIC:
         raise InputError("these bytes are not a sketch")
-    _, version, length, count, rows = _HEADER.unpack_from(encoded)
+    reader = _Reader(encoded)
+    _, version, length, count, rows = reader.fields(_HEADER)
     require_known(version)
-    start = _HEADER.size + length
-    shape = parse_shape(bytes(encoded[_HEADER.size : start]))
-    end = start + count * shape.bucket_bytes
-    if len(encoded) != end + rows * record_type(shape).itemsize:
+    shape = parse_shape(bytes(reader.take(length)))
+    buckets, packed = reader.buckets(shape, count), bytes(reader.take(rows * record_type(shape).itemsize))
+    changes, mixed, count = reader.fields(_TRAILER) if version > 1 else (-1 if len(buckets) else rows, 0, 0)
+    guides = [reader.guide(shape) for _ in range(count)]
+    if reader.rest:
         raise InputError("the sketch is damaged: its length is wrong")
-    words = np.frombuffer(encoded, "<i8", (end - start) // 8, start)
-    addresses = words[:count]
-    limit = 64 * shape.tables * shape.buckets
-    if count and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
-        raise InputError("the sketch is damaged: its buckets are out of order")
-    return Buckets(shape, addresses, words[count:].reshape(count, 2, shape.columns)), bytes(encoded[end:])
+    return Contents(buckets, packed, None if changes < 0 else changes, guides, bool(mixed))
+
+
+def encode_totals(guide: Guided) -> bytes:
+    return b"".join(total.to_bytes(_TOTAL_BYTES, "little", signed=True) for total in guide.totals.ravel().tolist())
+
+
+def decode_totals(encoded: Bytes, shape: Shape) -> np.ndarray:
+    pieces = (encoded[at : at + _TOTAL_BYTES] for at in range(0, len(encoded), _TOTAL_BYTES))
+    totals = [int.from_bytes(piece, "little", signed=True) for piece in pieces]
+    return np.array(totals, object).reshape(shape.tables, len(shape.features) + 1)
 
 
 def require_known(version: int) -> None:
@@ -67,9 +104,39 @@ def parse_shape(text: bytes) -> Shape:
         raise InputError(f"the sketch is damaged: its shape cannot be read ({error})") from None
 
 
-def _parts(buckets: Buckets, packed: bytes) -> list[bytes | memoryview]:
+class _Reader:
+    def __init__(self, encoded: Bytes) -> None:
+        self.rest = memoryview(encoded)
+
+    def take(self, length: int) -> memoryview:
+        if length > len(self.rest):
+            raise InputError("the sketch is damaged: its length is wrong")
+        taken, self.rest = self.rest[:length], self.rest[length:]
+        return taken
+
+    def fields(self, layout: struct.Struct) -> tuple:
+        return layout.unpack(self.take(layout.size))
+
+    def buckets(self, shape: Shape, count: int) -> Buckets:
+        words = np.frombuffer(self.take(count * shape.bucket_bytes), "<i8")
+        addresses, limit = words[:count], 64 * shape.tables * shape.buckets
+        if count and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
+            raise InputError("the sketch is damaged: its buckets are out of order")
+        return Buckets(shape, addresses, words[count:].reshape(count, 2, shape.columns))
+
+    def guide(self, shape: Shape) -> Guided:
+        length, count, adds = self.fields(_GUIDE)
+        pilot = Pilot.decode(bytes(self.take(length + -length % 8)[:length]))
+        totals = decode_totals(self.take(_TOTAL_BYTES * shape.tables * (len(shape.features) + 1)), shape)
+        return Guided(pilot, adds, totals, self.buckets(guided_shape(shape), count))
+
+
+def _parts(buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
     shape = buckets.shape.canonical
     shape += b" " * (-len(shape) % 8)  # aligns the words
-    words = (np.ascontiguousarray(array, "<i8").reshape(-1).data for array in (buckets.addresses, buckets.cells))
     rows = len(packed) // record_type(buckets.shape).itemsize
-    return [_HEADER.pack(_MAGIC, FORMAT_VERSION, len(shape), len(buckets), rows), shape, *words, packed]
+    return [_HEADER.pack(_MAGIC, version, len(shape), len(buckets), rows), shape, *_words(buckets), packed]
+
+
+def _words(buckets: Buckets) -> list[Bytes]:
+    return [np.ascontiguousarray(array, "<i8").reshape(-1).data for array in (buckets.addresses, buckets.cells)]

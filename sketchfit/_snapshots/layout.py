@@ -18,6 +18,8 @@ RETAINED = ".retained"
 """The state of a local stream's closed windows."""
 REPLAYS = ".replays"
 """Rejected events on their way back to a job on a cluster."""
+PILOTS = ".pilots"
+"""The pilots of a stream."""
 CLOSED = ".closed"
 """An empty file for each window that can no longer be amended."""
 

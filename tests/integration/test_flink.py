@@ -20,6 +20,7 @@ from tests.scenarios import (
     file_digests,
     history,
     rejections,
+    run,
     snapshots,
     write_events,
 )
@@ -49,14 +50,24 @@ def final_digests(out):
     return {name: s["sketch"]["digest"] for name, s in snapshots(out).items() if s["final"] and s["key"] != "closer"}
 
 
-@pytest.mark.parametrize("mode", MODES)
-def test_files_give_the_local_snapshots(mode, tmp_path):
-    events, _ = history(20_000, minutes=6)
-    file_digests(tmp_path, events, *FLAGS, *MODES[mode])
+def pilot_flag(folder):
+    events = write_events(folder / "earlier.jsonl", history(3000, minutes=1, seed=1)[0])
+    assert run("--input", events, "--output", folder / "earlier", *FLAGS, "--save_sketch") == 0
+    return f"--pilot={folder / 'earlier'}"
+
+
+@pytest.mark.parametrize(
+    ("mode", "passes", "piloted"), [("fixed", 1, True), ("sliding", 2, False), ("cumulative", 3, True)]
+)
+def test_files_give_the_local_snapshots(mode, passes, piloted, tmp_path):
+    events, options = history(20_000, minutes=6)[0], [*FLAGS, *MODES[mode], f"--passes={passes}"]
+    options += [pilot_flag(tmp_path)] if piloted else []
+    file_digests(tmp_path, events, *options)
+    assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "reference").values())
     (tmp_path / "in").mkdir()
     for part in range(4):
         write_events(tmp_path / f"in/{part}.jsonl", [*events[part::4], "{broken"])
-    flags = ["--input", tmp_path / "in", "--output", tmp_path / "out", *FLAGS, *MODES[mode]]
+    flags = ["--input", tmp_path / "in", "--output", tmp_path / "out", *options]
     with Running(tmp_path / "log", *ON_FLINK, *flags) as running:
         assert running.process.wait(300) == 0, running.log
     assert snapshots(tmp_path / "out") == snapshots(tmp_path / "reference")
@@ -67,11 +78,12 @@ def test_files_give_the_local_snapshots(mode, tmp_path):
 @pytest.mark.parametrize("mode", MODES)
 def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp_path):
     events, out = history(30_000, minutes=8)[0], tmp_path / "out"
-    expected = file_digests(tmp_path, events, *FLAGS, *MODES[mode])
+    pilot = "--pilot=auto" if mode == "sliding" else pilot_flag(tmp_path)
+    expected = file_digests(tmp_path, events, *FLAGS, *MODES[mode], *[pilot] * (mode != "sliding"))
     lagging = [event for event in events if topic.partition_of(event) == 3]
     closers = closing_events(topic)
     topic.send([event for event in events + closers if topic.partition_of(event) != 3] + lagging[:100] + ["{broken"])
-    with follow(topic, tmp_path, *MODES[mode], LATENESS, "--idle_timeout=10m") as job:
+    with follow(topic, tmp_path, *MODES[mode], pilot, LATENESS, "--idle_timeout=10m") as job:
         job.running.until(lambda: topic.committed(topic.name) == len(topic.read()), 180, pause=1)
         assert snapshots(out) == {}
         topic.send([*lagging[100:], *(event for event in closers if topic.partition_of(event) == 3)])

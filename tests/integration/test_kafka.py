@@ -49,6 +49,7 @@ def test_kills_at_random_moments_lose_and_double_nothing(mode, topic, tmp_path):
     assert not list(out.rglob("*.unfinished"))
 
 
+@pytest.mark.alone
 def test_a_broker_that_dies_and_comes_back_is_picked_up(topic, tmp_path):
     events, _ = history(20_000, minutes=10)
     expected = file_digests(tmp_path, events, *FLAGS, "--window=1m")

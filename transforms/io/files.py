@@ -2,38 +2,85 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
 
+from sketchfit._base.errors import InputError
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.files import FilePlan, read_split
+from sketchfit._events.files.splits import Split
 from sketchfit._events.spec import EventSpec
+from sketchfit._pilots.passes import NextPass
+from transforms import metrics
 from transforms.io.rejected import RejectedEvents
+
+CHANGED = "changed between passes: run it again when nothing writes to the input, or with --passes 1"
+
+_SURVEYED = "surveyed"
+
+
+@dataclass
+class Survey:
+    """What the first pass found in a split."""
+
+    split: Split
+    version: tuple[int, float] | None
+    keys: set[str | None]
+    earliest: float = math.inf
+    latest: float = -math.inf
+
+    def note(self, batch: EventBatch) -> None:
+        if len(batch):
+            self.keys.update([None] if batch.key_codes is None else batch.keys)
+            self.earliest = min(self.earliest, 0 if batch.times is None else int(batch.times.min()))
+            self.latest = max(self.latest, 0 if batch.times is None else int(batch.times.max()))
 
 
 @dataclass(eq=False)
 class ReadFiles(beam.PTransform):
-    """Batches of events. Bad events go to `rejected/` under `output`."""
+    """Batches of events and, with `surveys`, a `Survey` of each split. Bad events go to `rejected/` under `output`."""
 
     plan: FilePlan
     output: str
+    surveys: bool = False
 
-    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
-        return (
-            begin
-            | "Splits" >> beam.Create(self.plan.splits).with_output_types(Any)
-            | "Read" >> beam.ParDo(_Read(self.plan.spec, self.output)).with_output_types(EventBatch)
-        )
+    def expand(self, begin: beam.pvalue.PBegin) -> Any:
+        splits = begin | "Splits" >> beam.Create(self.plan.splits).with_output_types(Any)
+        reading = beam.ParDo(_Read(self.plan.spec, self.output, self.surveys)).with_output_types(EventBatch)
+        if not self.surveys:
+            return splits | "Read" >> reading
+        outputs = splits | "Read" >> reading.with_outputs(_SURVEYED, main="main")
+        outputs[_SURVEYED].element_type = Any
+        return outputs.main, outputs[_SURVEYED]
+
+
+def read_again(survey: Survey, spec: EventSpec, again: NextPass) -> Iterator[EventBatch]:
+    """The batches of a split, if the next pass needs any. Its bad events have been dealt with."""
+    if not again.by_window:
+        return
+    if (file := survey.split.reader.file).version() != survey.version:
+        raise InputError(f"{file.path} {CHANGED}")
+    # An event can be the duplicate of one in any split.
+    if spec.deduplicates or any(again.between(key, survey.earliest, survey.latest) for key in survey.keys):
+        for decoded in read_split(survey.split, spec):
+            metrics.READ_AGAIN.inc(decoded.batch.event_count)
+            yield replace(decoded.batch, origin=None, lacks=())
 
 
 class _Read(beam.DoFn):
-    def __init__(self, spec: EventSpec, output: str) -> None:
-        self._spec, self._rejected = spec, RejectedEvents(output)
+    def __init__(self, spec: EventSpec, output: str, surveys: bool) -> None:
+        self._spec, self._rejected, self._surveys = spec, RejectedEvents(output), surveys
 
-    def process(self, split: Any) -> Iterator[EventBatch]:
+    def process(self, split: Any) -> Iterator[Any]:
+        survey = Survey(split, split.reader.file.version(), set()) if self._surveys else None
         for decoded in read_split(split, self._spec):
             self._rejected.account(decoded)
+            if survey:
+                survey.note(decoded.batch)
             yield replace(decoded.batch, origin=None)
+        if survey:
+            yield beam.pvalue.TaggedOutput(_SURVEYED, survey)

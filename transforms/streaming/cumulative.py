@@ -28,12 +28,15 @@ class _Ledger(msgspec.Struct):
     """Starts that the watermark has expired, each with the wall-clock time when its grace ends."""
     recent: int = 0
     """How many parts `RECENT` has gained since it was last folded."""
+    apart: bool = False
+    """Whether the pile holds only the forgotten panes. In format 1 it held those of `RECENT` too."""
 
 
 class Accumulate(beam.DoFn):
     """Keeps a key's total, and sends each part to its own window and to every later one that has begun.
 
-    It never waits: a window that begins out of order gets the total less the parts of later panes.
+    It never waits: a window that begins out of order gets no parts of later panes. So the panes that may still change
+    are kept apart from the pile of the earlier ones.
     """
 
     LEDGER = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder())
@@ -54,49 +57,59 @@ class Accumulate(beam.DoFn):
         expiry: Any = beam.DoFn.TimerParam(EXPIRY),
     ) -> Iterator[Any]:
         key, part = element
-        start, ledger, pile = part.pane_start, _read(stored), Pile(parts, sizes, self._shape)
-        pile.add(part)
+        start, (ledger, pile) = part.pane_start, self._open(key, stored, parts, sizes, recent)
         for other in ledger.starts:
             if other > start:
                 yield (key, other), part
 
         if start <= ledger.forgotten:
+            pile.add(part)
+            self._save(ledger, stored, expiry)
             if part.changes:
                 yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
             return
         if start in ledger.starts:
             yield (key, start), part
         elif part.changes:  # rejected events alone begin no window
-            total = pile.total()
-            assert total is not None
-            if ahead := [each for each in recent.read() if each.pane_start > start]:
-                total = self._without(total, ahead)
+            earlier = [*filter(None, [pile.total()]), *(each for each in recent.read() if each.pane_start <= start)]
+            total = fold([*earlier, part], self._shape, self._settings.chooser(key, [start]))
             yield (key, start), replace(total, pane_start=start, marks=part.marks)
             ledger.starts = sorted([*ledger.starts, start])
 
         recent.add(part)
         ledger.recent += 1
         if ledger.recent > self.MAX_UNFOLDED:
-            self._fold_recent(ledger, recent)
+            self._fold_recent(key, ledger, pile, recent)
         self._save(ledger, stored, expiry)
 
     @on_timer(EXPIRY)
     def on_expiry(
         self,
+        key: Any = beam.DoFn.KeyParam,
         timestamp: Any = beam.DoFn.TimestampParam,
+        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
+        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
         stored: Any = beam.DoFn.StateParam(LEDGER),
         recent: Any = beam.DoFn.StateParam(RECENT),
         expiry: Any = beam.DoFn.TimerParam(EXPIRY),
     ) -> None:
         # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
-        ledger, windows = _read(stored), self._settings.windows
+        (ledger, pile), windows = self._open(key, stored, parts, sizes, recent), self._settings.windows
         ledger.expired.append((timestamp.micros - windows.expiry(0), now() + self._settings.grace))
         if over := [start for start, grace_end in ledger.expired if grace_end <= now()]:
             ledger.forgotten = max(ledger.forgotten, *over)
             ledger.starts = [start for start in ledger.starts if start > ledger.forgotten]
             ledger.expired = [entry for entry in ledger.expired if entry[0] > ledger.forgotten]
-            self._fold_recent(ledger, recent)
+            self._fold_recent(key, ledger, pile, recent)
         self._save(ledger, stored, expiry)
+
+    def _open(self, key: str | None, stored: Any, parts: Any, sizes: Any, recent: Any) -> tuple[_Ledger, Pile]:
+        ledger = msgspec.json.decode(stored.read() or b"{}", type=_Ledger)
+        pile = Pile(parts, sizes, self._shape, self._settings.chooser(key, [0]))
+        if not ledger.apart and (total := pile.take()):
+            pile.add(self._without(total, list(recent.read())))
+        ledger.apart = True
+        return ledger, pile
 
     def _save(self, ledger: _Ledger, stored: Any, expiry: Any) -> None:
         stored.write(msgspec.json.encode(ledger))
@@ -104,21 +117,18 @@ class Accumulate(beam.DoFn):
         if waiting := [start for start in ledger.starts if start > last_expired]:
             expiry.set(Timestamp(micros=self._settings.windows.expiry(waiting[0])))
 
-    def _fold_recent(self, ledger: _Ledger, recent: Any) -> None:
+    def _fold_recent(self, key: str | None, ledger: _Ledger, pile: Pile, recent: Any) -> None:
         by_pane: dict[int, list[Part]] = {}
         for part in recent.read():
-            if part.pane_start > ledger.forgotten:
-                by_pane.setdefault(part.pane_start, []).append(part)
+            by_pane.setdefault(part.pane_start, []).append(part)
         recent.clear()
-        for parts in by_pane.values():
-            recent.add(fold(parts, self._shape))
+        for start, parts in by_pane.items():
+            (recent if start > ledger.forgotten else pile).add(
+                fold(parts, self._shape, self._settings.chooser(key, [start]))
+            )
         ledger.recent = 0
 
     def _without(self, total: Part, later: list[Part]) -> Part:
         sketch = sketch_of([total], self._shape) - sketch_of(later, self._shape)
         changes = total.changes - sum(part.changes for part in later)
         return replace(total, data=sketch, changes=changes, rejected=rejected_in([total], less=later))
-
-
-def _read(stored: Any) -> _Ledger:
-    return msgspec.json.decode(stored.read() or b"{}", type=_Ledger)

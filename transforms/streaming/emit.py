@@ -111,7 +111,8 @@ class EmitWindows(beam.DoFn):
         parts, sizes, kept, status, next_phase, clock, changed_at, expiry = cells
         shape, settings = self._shape, self._settings
         keeping = retention.Retention(changed_at, expiry, settings.retain, key[1] + settings.windows.size)
-        return WindowState(key, shape, settings, Pile(parts, sizes, shape), kept, status, next_phase, clock, keeping)
+        pile = Pile(parts, sizes, shape, settings.chooser(key[0], [key[1]]))
+        return WindowState(key, shape, settings, pile, kept, status, next_phase, clock, keeping)
 
 
 def recount(element: tuple[str, dict[str, int]], output: str) -> Iterator[Document]:

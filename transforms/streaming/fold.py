@@ -14,6 +14,7 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from sketchfit._base.times import MILLISECOND, now
 from sketchfit._events.batch import EventBatch, concatenate
+from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from transforms import metrics
 from transforms.streaming.pace import first_model_due
@@ -55,7 +56,7 @@ class SplitPanes(beam.DoFn):
         self.start_bundle()
         share = random.randrange(self._settings.fanout)  # sums are exact, so any share gives the same result
         for key, rows in split_panes(batch, self._settings.windows):
-            part = fold([rows], self._shape)
+            part = fold([rows], self._shape, _chooser(key, rows.pane_start, self._settings))
             metrics.SHUFFLED.inc(part.nbytes)
             # A wall-clock timer holds the watermark at its element's timestamp, so make that as late as is safe.
             due = max(oldest, _last_moment(part.pane_start, self._settings))
@@ -81,10 +82,10 @@ class FoldPanes(beam.DoFn):
         pane_end: Any = beam.DoFn.TimerParam(PANE_END),
         patience: Any = beam.DoFn.TimerParam(PATIENCE),
     ) -> None:
-        _, part = element
+        shard, part = element
         windows = self._settings.windows
         metrics.SKETCHED.inc(part.events)
-        Pile(parts, sizes, self._shape).add(part)
+        self._pile(shard, parts, sizes).add(part)
         pane_end.set(_last_moment(part.pane_start, self._settings))  # in the past for a late part: it fires again
 
         span, early = (part.pane_start, part.pane_start + windows.pane), early_at.read()
@@ -107,7 +108,7 @@ class FoldPanes(beam.DoFn):
         patience: Any = beam.DoFn.TimerParam(PATIENCE),
     ) -> Iterator[Any]:
         patience.clear()
-        yield from self._hand_on(shard, Pile(parts, sizes, self._shape), early_at, 0)
+        yield from self._hand_on(shard, self._pile(shard, parts, sizes), early_at, 0)
 
     @on_timer(PATIENCE)
     def on_patience(
@@ -119,7 +120,10 @@ class FoldPanes(beam.DoFn):
         pane_end: Any = beam.DoFn.TimerParam(PANE_END),
     ) -> Iterator[Any]:
         pane_end.clear()
-        yield from self._hand_on(shard, Pile(parts, sizes, self._shape), early_at, HURRY)
+        yield from self._hand_on(shard, self._pile(shard, parts, sizes), early_at, HURRY)
+
+    def _pile(self, shard: Shard, parts: Any, sizes: Any) -> Pile:
+        return Pile(parts, sizes, self._shape, _chooser(shard[0], shard[1], self._settings))
 
     def _hand_on(self, shard: Shard, pile: Pile, early_at: Any, marks: int) -> Iterator[Any]:
         early_at.clear()
@@ -128,6 +132,10 @@ class FoldPanes(beam.DoFn):
             # Without a timestamp of its own, the part would carry the wall clock's on some runners.
             due = _last_moment(total.pane_start, self._settings)
             yield beam.window.TimestampedValue((shard[0], replace(total, marks=total.marks | marks)), due)
+
+
+def _chooser(key: str | None, pane_start: int, settings: StreamSettings) -> Chooser:
+    return settings.chooser(key, settings.windows.starts_around(pane_start))
 
 
 def _last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:

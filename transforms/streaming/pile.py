@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from transforms.windowing.parts import Part, PartCoder, fold
 
@@ -20,8 +21,8 @@ class Pile:
         "sizes", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)
     )
 
-    def __init__(self, parts: Any, sizes: Any, shape: Shape) -> None:
-        self._parts, self._sizes, self._shape = parts, sizes, shape
+    def __init__(self, parts: Any, sizes: Any, shape: Shape, choose: Chooser) -> None:
+        self._parts, self._sizes, self._shape, self._choose = parts, sizes, shape, choose
 
     def add(self, part: Part) -> None:
         size, folded_size = self._sizes.read() or (0, part.nbytes)
@@ -42,7 +43,7 @@ class Pile:
         """Folds the pile into one part, and frees its state."""
         parts = list(self._parts.read())
         self.clear()
-        return fold(parts, self._shape) if parts else None
+        return fold(parts, self._shape, self._choose) if parts else None
 
     def clear(self) -> None:
         self._parts.clear()

@@ -10,6 +10,7 @@ import apache_beam as beam
 from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.times import SECOND, now, parse_instant
+from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.closed import ClosedWindows
@@ -141,7 +142,7 @@ class WindowState:
         if news is None:
             return kept
         amended = bool(kept) and bool(kept.marks & AMENDED or (kept.changes and news.changes))
-        total = replace(fold([kept, news], self.shape) if kept else news, marks=AMENDED * amended)
+        total = replace(fold([kept, news], self.shape, self._chooser) if kept else news, marks=AMENDED * amended)
         self.kept.write(total)
         return total
 
@@ -153,7 +154,8 @@ class WindowState:
             yield beam.pvalue.TaggedOutput(RECOUNTED, (folder_of(key, window), dict(total.rejected)))
             return
         amended = bool(total.marks & AMENDED) if self.settings.keeps_windows or total.marks & AMENDED else None
-        yield WindowSketch(key, window, sketch_of([total], self.shape), final, total.changes, amended, total.rejected)
+        sketch = sketch_of([total], self.shape, self._chooser)
+        yield WindowSketch(key, window, sketch, final, total.changes, amended, total.rejected)
 
     def _free(self) -> None:
         """Only the counts of rejected events stay, since more may come."""
@@ -183,6 +185,10 @@ class WindowState:
             self.clock.set(Timestamp(micros=clock))
             if phase >= _FINAL and self.settings.grace:  # a cluster that drains would wait for that timer in vain
                 self.next_phase.set(Timestamp(micros=_END_OF_JOB))
+
+    @property
+    def _chooser(self) -> Chooser:
+        return self.settings.chooser(self.key[0], [self.key[1]])
 
     @property
     def _end(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -13,8 +13,10 @@ from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
+from sketchfit._pilots.given import GivenPilots
+from sketchfit._pilots.passes import NextPass
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, follow
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn
@@ -33,17 +35,21 @@ class SketchBounded(beam.PTransform):
     shape: Shape
     windows: Windows | None
     deduplicate: bool = False
+    pilots: GivenPilots | None = None
+    again: beam.pvalue.AsSingleton | None = None
+    """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        windows = self.windows
+        windows, counts = self.windows, self.again is None
         if self.deduplicate:
             batches = (
                 batches
                 | "ShardByEventId" >> beam.FlatMap(shard_by_event_id)
                 | "GroupShards" >> beam.GroupByKey()
-                | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard))
+                | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
             )
-        rows = batches | "SplitPanes" >> beam.ParDo(_SplitPanes(windows)).with_output_types(tuple[str | None, Part])
+        splitting = beam.ParDo(_SplitPanes(windows, self.pilots), self.again)
+        rows = batches | "SplitPanes" >> splitting.with_output_types(tuple[str | None, Part])
         if windows:
             rows |= "IntoPanes" >> beam.WindowInto(beam.window.FixedWindows(Duration(micros=windows.pane)))
         sketches = rows | "SketchPanes" >> beam.CombinePerKey(_AddParts(self.shape))
@@ -77,6 +83,7 @@ class _AddParts(beam.CombineFn):
         return Part(self._sketches.create_accumulator(), 0, 0, 0)
 
     def add_input(self, total: Part, part: Part) -> Part:
+        follow(_sketch(total), part.pilots)
         sketch = self._sketches.add_input(_sketch(total), part.data)
         return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
 
@@ -92,17 +99,22 @@ class _AddParts(beam.CombineFn):
 
 
 class _SplitPanes(beam.DoFn):
-    def __init__(self, windows: Windows | None) -> None:
-        self._windows = windows
+    def __init__(self, windows: Windows | None, pilots: GivenPilots | None) -> None:
+        self._windows, self._pilots = windows, pilots
         self._starts: set[int] = set()
 
-    def process(self, batch: EventBatch) -> Iterator[Any]:
+    def process(self, batch: EventBatch, again: NextPass | None) -> Iterator[Any]:
         parts = list(split_panes(batch, self._windows))
-        if self._windows:
-            self._count_windows(self._windows, {part.pane_start for _, part in parts if part.changes})
-        metrics.SKETCHED.inc(sum(part.events for _, part in parts))
+        if again is None:
+            metrics.SKETCHED.inc(sum(part.events for _, part in parts))
+            if self._windows:
+                self._count_windows(self._windows, {part.pane_start for _, part in parts if part.changes})
         for key, part in parts:
-            yield beam.window.TimestampedValue((key, part), Timestamp(micros=part.pane_start))
+            given = self._pilots.of_key(key) if self._pilots else ()
+            if pilots := again.between(key, part.pane_start, part.pane_start) if again else given:
+                part = replace(part, pilots=pilots)
+            if pilots or again is None:
+                yield beam.window.TimestampedValue((key, part), Timestamp(micros=part.pane_start))
 
     def _count_windows(self, windows: Windows, pane_starts: set[int]) -> None:
         for pane_start in pane_starts:

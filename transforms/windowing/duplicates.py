@@ -26,7 +26,7 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
         yield 0, replace(batch[:0], origin=None, lacks=batch.lacks)
 
 
-def drop_duplicates(batch: EventBatch, seen: Iterable[Ids]) -> EventBatch:
+def drop_duplicates(batch: EventBatch, seen: Iterable[Ids], counts: bool = True) -> EventBatch:
     """The events whose ids are neither in the sorted arrays `seen` nor earlier in the batch."""
     firsts = batch.first_rows()
     ids = _ids(batch)[firsts]
@@ -35,7 +35,7 @@ def drop_duplicates(batch: EventBatch, seen: Iterable[Ids]) -> EventBatch:
     keep[where[~contains(seen, distinct)]] = True
     if keep.all():
         return batch
-    metrics.SKIPPED.inc(int(np.count_nonzero(~keep)))
+    metrics.SKIPPED.inc(int(np.count_nonzero(~keep)) * counts)
     return replace(batch[keep[np.cumsum(firsts) - 1]], lacks=batch.lacks)
 
 
@@ -51,10 +51,10 @@ def merge_runs(runs: Sequence[Ids]) -> Ids:
     return np.sort(np.concatenate(runs), kind="stable")  # a merge, where the runs are sorted
 
 
-def drop_all_duplicates(batches: Iterable[EventBatch]) -> Iterator[EventBatch]:
+def drop_all_duplicates(batches: Iterable[EventBatch], counts: bool = True) -> Iterator[EventBatch]:
     seen: list[Ids] = []
     for batch in batches:
-        fresh = drop_duplicates(batch, seen)
+        fresh = drop_duplicates(batch, seen, counts)
         seen.append(np.sort(_ids(fresh)))
         while len(seen) > 1 and len(seen[-2]) <= 2 * len(seen[-1]):
             seen[-2:] = [merge_runs(seen[-2:])]

@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 import apache_beam as beam
 import msgspec
 
+from sketchfit._pilots.choice import Chooser, no_pilots
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, follow, has_buckets, kept_changes
 from transforms.sketch import SketchFn
 from transforms.windowing.coders import RowsCoder, SketchCoder
 
@@ -25,7 +27,7 @@ AMENDED = 8
 RESTORES = 16
 """It is a closed window's whole sketch, brought back from storage."""
 
-_COUNTED = 128  # in the coded form: the counts of rejected events follow the header
+_COUNTED, _GUIDED = 128, 64  # in the coded form: the counts of rejected events, and pilots, follow the header
 _HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
 _OVERHEAD = 256  # what a part costs beside its data, so that many tiny ones are folded too
 
@@ -41,6 +43,8 @@ class Part:
     marks: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
     """The events that were rejected, by code. A part may hold nothing else."""
+    pilots: Sequence[Pilot] = ()
+    """In a bounded run, those that its pane's sketch is to follow."""
 
     @property
     def nbytes(self) -> int:
@@ -51,20 +55,27 @@ class PartCoder(beam.coders.Coder):
     """Checkpoints and savepoints hold these bytes, so they must stay readable."""
 
     def encode(self, part: Part) -> bytes:
-        is_rows, counts = isinstance(part.data, Rows), msgspec.json.encode(part.rejected) if part.rejected else b""
-        header = _HEADER.pack(part.changes, part.events, part.pane_start, part.marks | _COUNTED * bool(counts), is_rows)
-        if counts:
-            header += _LENGTH.pack(len(counts)) + counts
+        is_rows, marks = (
+            isinstance(part.data, Rows),
+            part.marks | _COUNTED * bool(part.rejected) | _GUIDED * bool(part.pilots),
+        )
+        extras = [msgspec.json.encode(part.rejected)] if part.rejected else []
+        extras += [msgspec.msgpack.encode([pilot.encode() for pilot in part.pilots])] if part.pilots else []
+        header = _HEADER.pack(part.changes, part.events, part.pane_start, marks, is_rows)
+        header += b"".join(_LENGTH.pack(len(extra)) + extra for extra in extras)
         return header + (RowsCoder() if is_rows else SketchCoder()).encode(part.data)  # type: ignore[arg-type]
 
     def decode(self, encoded: bytes) -> Part:
         changes, events, pane_start, marks, is_rows = _HEADER.unpack_from(encoded)
-        start, rejected = _HEADER.size, {}
-        if marks & _COUNTED:
-            start += _LENGTH.size + _LENGTH.unpack_from(encoded, start)[0]
-            rejected = msgspec.json.decode(encoded[_HEADER.size + _LENGTH.size : start])
+        start, extras = _HEADER.size, {}
+        for mark in (_COUNTED, _GUIDED):
+            if marks & mark:
+                end = start + _LENGTH.size + _LENGTH.unpack_from(encoded, start)[0]
+                extras[mark], start = encoded[start + _LENGTH.size : end], end
+        rejected = msgspec.json.decode(extras[_COUNTED]) if marks & _COUNTED else {}
+        pilots = tuple(map(Pilot.decode, msgspec.msgpack.decode(extras[_GUIDED]))) if marks & _GUIDED else ()
         data = (RowsCoder() if is_rows else SketchCoder()).decode(encoded[start:])
-        return Part(data, changes, events, pane_start, marks & ~_COUNTED, rejected)
+        return Part(data, changes, events, pane_start, marks & ~(_COUNTED | _GUIDED), rejected, pilots)
 
     def estimate_size(self, part: Part) -> int:
         return part.nbytes
@@ -76,9 +87,18 @@ class PartCoder(beam.coders.Coder):
 beam.coders.registry.register_coder(Part, PartCoder)
 
 
-def sketch_of(parts: Sequence[Part], shape: Shape) -> Sketch:
-    combiner = SketchFn(shape)
-    return combiner.add_inputs(combiner.create_accumulator(), (part.data for part in parts))
+def sketch_of(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Sketch:
+    """Rows follow the pilots of the parts that are in buckets already. If none is, pilots are chosen."""
+    sketch, small, large = Sketch(shape), list[Rows | Sketch](), list[Rows | Sketch]()
+    for part in parts:
+        (large if isinstance(part.data, Sketch) and has_buckets(part.data) else small).append(part.data)
+    if not large and sum(part.changes for part in parts) > shape.most_kept:
+        follow(sketch, choose(lambda: Rows.concatenate([rows for each in small if (rows := _rows_in(each))])))
+    return SketchFn(shape).add_inputs(sketch, large + small)
+
+
+def _rows_in(data: Rows | Sketch) -> Rows | None:
+    return data if isinstance(data, Rows) else kept_changes(data)
 
 
 def rejected_in(parts: Iterable[Part], less: Iterable[Part] = ()) -> dict[str, int]:
@@ -90,7 +110,7 @@ def rejected_in(parts: Iterable[Part], less: Iterable[Part] = ()) -> dict[str, i
     return {code: count for code, count in counts.items() if count}
 
 
-def fold(parts: Sequence[Part], shape: Shape) -> Part:
+def fold(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Part:
     """The sum of some parts, in its smaller form."""
     filled = [part for part in parts if part.changes] or parts[:1]
     rows = [part.data for part in filled if isinstance(part.data, Rows)]
@@ -99,10 +119,10 @@ def fold(parts: Sequence[Part], shape: Shape) -> Part:
     if len(rows) == len(filled) and _rows_are_smaller(sum(each.nbytes for each in rows), changes, shape):
         data = rows[0] if len(rows) == 1 else Rows.concatenate(rows)
     else:
-        data = filled[0].data if len(filled) == 1 and not rows else sketch_of(filled, shape)
+        data = filled[0].data if len(filled) == 1 and not rows else sketch_of(filled, shape, choose)
     marks = parts[-1].marks & BEHIND | OPENING * any(part.marks & OPENING for part in parts)
     return Part(data, changes, events, parts[-1].pane_start, marks, rejected_in(parts))
 
 
 def _rows_are_smaller(nbytes: int, changes: int, shape: Shape) -> bool:
-    return changes <= shape.block or nbytes <= shape.expected_bytes(changes)  # so few rows need no estimate
+    return changes <= shape.most_kept or nbytes <= shape.expected_bytes(changes)

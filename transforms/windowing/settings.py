@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from sketchfit._base.times import SECOND, now, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
+from sketchfit._pilots.choice import Chooser, Pilots, no_pilots
 
 _LONGEST_STALENESS = 30 * SECOND
 
@@ -29,6 +32,11 @@ class StreamSettings:
     """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""
     retain: int = parse_duration(RETAIN)
     """For how much wall time after its last change a closed window can be amended."""
+    pilots: Pilots | None = None
+
+    def chooser(self, key: str | None, starts: Sequence[int]) -> Chooser:
+        """For rows that belong to the windows with these starts."""
+        return partial(self.pilots.of_windows, key, starts) if self.pilots else no_pilots
 
     @property
     def keeps_windows(self) -> bool:

@@ -98,10 +98,14 @@ def _fit_options(args: argparse.Namespace, pieces: Sequence[Piece]) -> FitOption
 
 
 def _sum(total: Total) -> Sketch:
-    sketch = Sketch(total.shape)
+    """A piece that is added and taken out again is not read, so that it cannot cost a small sum its exactness."""
+    sketch, subtracted = Sketch(total.shape), list(total.subtracted)
     for piece in total.added:
-        sketch += piece.read()
-    for piece in total.subtracted:
+        if same := next((each for each in subtracted if each.digest == piece.digest), None):
+            subtracted.remove(same)
+        else:
+            sketch += piece.read()
+    for piece in subtracted:
         sketch -= piece.read()
     return sketch
 

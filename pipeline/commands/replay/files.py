@@ -17,9 +17,10 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import snapshot_document, window_of
 from sketchfit._snapshots.layout import MODEL, folder_of
 from sketchfit._snapshots.staging import Staging
+from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import drop_all_duplicates
 from transforms.windowing.panes import split_panes
-from transforms.windowing.parts import Part, rejected_in, sketch_of
+from transforms.windowing.parts import Part, rejected_in
 
 _AGAIN = "run it again, with the options that the events need and --overwrite"
 
@@ -77,7 +78,7 @@ class FileRun(Target):
             raise InputError(f"{run.files.path(origin)} has no sketch that matches its model: {_AGAIN}")
         if old:  # so that its revision rises
             staging.files.write(f"{folder}/{MODEL}", run.files.read(f"{folder}/{MODEL}") or b"")
-        sketch = base + sketch_of(parts, run.shape)
+        sketch = SketchFn(run.shape).add_inputs(base, (part.data for part in parts))
         amended = True if old and has_rows else old and old.get("amended")
         document = snapshot_document(fit_sketch(sketch, run.fit), run.shape, key, window, rejected=rejected)
         replace(run.store, root=staging.files.root).write(document | {"amended": amended or None}, sketch)

@@ -7,8 +7,12 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
+from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec, shape_for
+from sketchfit._pilots.choice import AUTO, Pilots
+from sketchfit._pilots.earlier import EarlierPilots
+from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -29,6 +33,7 @@ class StoredRun:
     windows: Windows | None
     store: SnapshotStore
     """It saves sketches and Avro if the run did."""
+    pilot: str | None
 
     @staticmethod
     def of(files: Folder) -> StoredRun:
@@ -45,7 +50,13 @@ class StoredRun:
         leaves = {name.rpartition("/")[2] for name in files.names() if SNAPSHOT_FILE.fullmatch(name)}
         store = SnapshotStore(files.root, save_sketch=SKETCH in leaves or not leaves, avro=MODEL_AVRO in leaves)
         fit = FitOptions(**_chosen(settings, FitOptions))
-        return StoredRun(files, settings["input"], "allowed_lateness" in settings, spec, shape, fit, windows, store)
+        streaming = "allowed_lateness" in settings
+        return StoredRun(files, settings["input"], streaming, spec, shape, fit, windows, store, settings.get("pilot"))
+
+    def stream_pilots(self) -> Pilots | None:
+        if self.pilot == AUTO and self.windows:  # what is old enough to be deleted is for the stream to say
+            return EarlierPilots(self.files.root, self.shape, self.fit, self.windows, retain=-BEGINNING)
+        return GivenPilots.saved(self.pilot, self.files.root) if self.pilot else None
 
     def saved_sketch(self, folder: str) -> Sketch | None:
         """That of a snapshot, if it was saved with it."""

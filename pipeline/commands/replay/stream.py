@@ -38,9 +38,12 @@ class StreamRun(Target):
         assert resumed is not None and run.windows is not None
         self._run, self._windows, self._position = run, run.windows, resumed.position
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
-        settings = StreamSettings(run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates)
+        pilots = run.stream_pilots()
+        settings = StreamSettings(
+            run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates, pilots=pilots
+        )
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
-        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), run.fit, write, publish)
+        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), run.fit, write, publish, pilots)
         self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}

@@ -48,6 +48,16 @@ class File:
         except (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(f"cannot read {self.path}: {' '.join(str(error).split())}") from error
 
+    def version(self) -> tuple[int, float] | None:
+        """Its size and the time of its last change, as they are now. None if it is gone."""
+        if not _is_remote(self.path):
+            found = os.stat(self.path) if os.path.exists(self.path) else None
+            return found and (found.st_size, found.st_mtime_ns)
+        matches = file_systems(self.path).match([self.path])[0].metadata_list
+        return next(
+            ((each.size_in_bytes, each.last_updated_in_seconds) for each in matches if each.path == self.path), None
+        )
+
     def head(self, size: int, codec: str | None = None) -> bytes:
         with self.open(codec) as stream:
             return stream.read(size)

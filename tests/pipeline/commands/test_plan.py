@@ -26,7 +26,7 @@ def test_the_plan_foretells_a_real_sketch(capsys, rows, loss, share):
     sketch = sketch_of(rng.normal(size=(rows, 3)), rng.random(rows) < share, logistic=loss == "logistic")
     model = fit_sketch(sketch, FitOptions(loss)).to_dict()
     assert number(told["Rows stored"]) == pytest.approx(model["sketch"]["stored_rows"], rel=0.03)
-    assert number(told["Memory"]) == pytest.approx(model["sketch"]["bytes"] / 1e6, abs=0.1)
+    assert number(told["Memory"]) == pytest.approx(sketch.nbytes / 1e6, abs=0.1)
     assert number(told["Sampled rows"]) == pytest.approx(model["sketch"]["sampled_rows"], rel=0.15)
     assert told["Exact"].startswith("yes") == model["exact"]
 
@@ -52,5 +52,5 @@ def test_the_disk_is_that_of_the_closed_windows_in_their_smaller_form(capsys, ro
     sketch = sketch_of(rng.normal(size=(rows, 3)), rng.random(rows) < 0.5, logistic=True)
     size, unit = told.removeprefix("up to ").split()[:2]
     assert "7,200 closed windows" in told
-    expected = 7200 * min(sketch.nbytes, rows * (17 + 8 * 3))
+    expected = 7200 * sketch.nbytes
     assert number(size) * {"MB": 1e6, "GB": 1e9}[unit] == pytest.approx(expected, rel=0.03)

@@ -115,12 +115,20 @@ def test_the_rounding_error_of_a_corrected_and_deleted_row_is_no_orphan():
     assert (codes(model), model["exact"]) == ([], True)
 
 
+@pytest.mark.parametrize(("rows", "scale"), [(1000, 1e-16), (1000, 1e-30), (40_000, 1e-16)])
+def test_a_column_that_is_too_small_for_the_sums_is_named(rows, scale):
+    features, labels = generate("normal", True, rows, 3)
+    model = fitted(features * [1e-9, scale, 1], labels, FitOptions())
+    assert not model["exact"] and codes(model)[0] == "tiny_values"
+    assert "digits: x1;" in model["warnings"][0]["message"]
+
+
 def test_a_sketch_refuses_the_other_kind_of_loss():
     with pytest.raises(InputError, match="built for logistic loss"):
         fit_sketch(sketch_of(*generate("normal", True, 5, 1)), FitOptions("l1"))
 
 
-def odd_case(seed):
+def odd_case(seed, pilot=None):
     rng = np.random.default_rng(seed)
     rows, width = rng.choice([1, 2, 3, 10, 60, 500, 3000]), rng.integers(1, 6)
     kinds = [
@@ -139,7 +147,7 @@ def odd_case(seed):
     targets = columns[:, 0] > np.median(columns[:, 0]) if options.logistic else columns[:, 0]
     weights = rng.choice([0, 1, 1e-3, 1e6], rows) if rng.random() < 0.25 else None
     settings = {"buckets": rng.choice([12, 60, 600]), "copies": rng.choice([1, 3, 3, 5]), "seed": seed}
-    sketch = sketch_of(columns[:, 1:], targets, weights, logistic=options.logistic, **settings)
+    sketch = sketch_of(columns[:, 1:], targets, weights, pilot, logistic=options.logistic, **settings)
     if weights is None and rng.random() < 0.2:
         sketch.apply(changed(inserts(columns[::3, 1:], targets[::3], first_id=rows // 2), rng.integers(-1, 2)))
     return sketch, options

@@ -17,7 +17,7 @@ from tests.tables import generate, inserts
 
 def models(shuffle):
     for options in (FitOptions(), FitOptions("l1")):
-        rows = inserts(*generate("student", options.logistic, 30_000, 40))
+        rows = inserts(*generate("student", options.logistic, 50_000, 40))
         sketch = Sketch(Shape([f"x{column}" for column in range(40)], logistic=options.logistic))
         for piece in np.array_split(np.random.default_rng(shuffle).permutation(len(rows)), 1 + shuffle):
             sketch.apply(rows[piece])

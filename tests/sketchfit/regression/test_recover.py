@@ -24,15 +24,15 @@ def median_ratio(features, targets, options, weights=None, buckets=1024):
 @pytest.mark.parametrize("data", ["student", "rare_flags", "outliers"])
 @pytest.mark.parametrize("options", [FitOptions(), FitOptions("l1"), FitOptions("quantile", 0.8)])
 def test_the_loss_is_near_the_optimum(data, options):
-    assert median_ratio(*generate(data, options.logistic, 30_000, 5), options) < 1.02
+    assert median_ratio(*generate(data, options.logistic, 40_000, 5), options) < 1.02
 
 
 @pytest.mark.parametrize("options", [FitOptions(), FitOptions("l1")])
 def test_weights_decide_between_two_populations(options):
-    features, targets = generate("normal", options.logistic, 30_000, 3)
-    favoured = np.arange(30_000) % 4 == 0
+    features, targets = generate("normal", options.logistic, 40_000, 3)
+    favoured = np.arange(40_000) % 4 == 0
     features[favoured] *= -1
-    weights = np.where(favoured, 30, 1) * np.random.default_rng(0).exponential(size=30_000)
+    weights = np.where(favoured, 30, 1) * np.random.default_rng(0).exponential(size=40_000)
     assert median_ratio(features, targets, options, weights, buckets=2048) < 1.02
 
 
@@ -41,10 +41,10 @@ def test_a_few_heavy_rows_that_decide_the_optimum_are_found():
 
 
 def test_a_giant_in_the_sample_does_not_hide_the_other_heavy_rows():
-    features, targets = generate("normal", False, 30_000, 2)
-    numbered = read(sketch_of(np.c_[:30_000], targets, logistic=False, buckets=1024).buckets())
+    features, targets = generate("normal", False, 40_000, 2)
+    numbered = read(sketch_of(np.c_[:40_000], targets, logistic=False, buckets=1024).buckets())
     sampled = numbered.tables[0].sample[:, 0].astype(int)
-    features[sampled[0], 0], features[np.setdiff1d(np.arange(30_000), sampled)[:10], 0] = 1e12, 1e4
+    features[sampled[0], 0], features[np.setdiff1d(np.arange(40_000), sampled)[:10], 0] = 1e12, 1e4
     problem = recover(
         read(sketch_of(features, targets, logistic=False, buckets=1024).buckets()), FitOptions("l1")
     ).problem
@@ -53,7 +53,7 @@ def test_a_giant_in_the_sample_does_not_hide_the_other_heavy_rows():
 
 
 def test_the_weighted_rows_have_the_count_and_the_mean_of_each_class():
-    features, labels = generate("normal", True, 30_000, 4)
+    features, labels = generate("normal", True, 40_000, 4)
     problem = recover(read(sketch_of(features, labels, buckets=1024).buckets()), FitOptions()).problem
     for label in (0, 1):
         ours = problem.where(problem.targets == label)
@@ -63,7 +63,7 @@ def test_the_weighted_rows_have_the_count_and_the_mean_of_each_class():
 
 @pytest.mark.parametrize("options", [FitOptions(), FitOptions("l1")])
 def test_the_units_of_a_column_do_not_matter(options):
-    features, targets = generate("student", options.logistic, 30_000, 3)
+    features, targets = generate("student", options.logistic, 40_000, 3)
     scales = np.array([1e11, 1e-6, 1])
     plain, scaled = (
         parameters_of(fit_sketch(sketch_of(values, targets, logistic=options.logistic), options).to_dict())[1:]
@@ -73,7 +73,7 @@ def test_the_units_of_a_column_do_not_matter(options):
 
 
 def test_input_that_was_read_twice_gives_nearly_the_same_fit():
-    sketch = sketch_of(*generate("normal", True, 30_000, 3))
+    sketch = sketch_of(*generate("normal", True, 40_000, 3))
     once, twice = (fit_sketch(each, FitOptions()).to_dict() for each in (sketch, sketch + sketch))
     assert [warning["code"] for warning in twice["warnings"]] == ["duplicate_ids"]
     assert (np.abs(parameters_of(twice) - parameters_of(once)) < 2 * parameters_of(once["sketch_errors"])).all()

@@ -60,6 +60,17 @@ def test_sketch_errors_have_the_size_of_the_actual_errors(options):
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
+@pytest.mark.parametrize(("data", "options"), [("cauchy", FitOptions("l1")), ("rare_flags", FitOptions())])
+def test_an_error_that_rests_on_few_rows_is_widened_or_withheld(data, options):
+    rows = generate(data, options.logistic, 100_000, 8)
+    truth, models = fit_rows(*rows, options), [fitted(*rows, options, buckets=1024, seed=seed) for seed in range(12)]
+    scores = np.array([(parameters_of(model) - truth) / parameters_of(model["sketch_errors"]) for model in models])
+    given = np.isfinite(scores)
+    assert 0.3 < given.mean() < 1 and (np.abs(scores[given]) < 1.96).mean() > 0.9
+    for model, known in zip(models, given, strict=True):
+        assert known.all() or {"thin_sample", "separable"} & {warning["code"] for warning in model["warnings"]}
+
+
 def test_logistic_quality_is_that_of_scikit_learn():
     features, labels = generate("normal", True, 900, 2)
     features, weights = features.round(), 1.0 + np.arange(900) % 3  # with ties

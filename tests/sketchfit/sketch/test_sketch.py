@@ -144,9 +144,9 @@ def test_a_mismatch_is_refused_by_name(other):
 
 
 def test_memory_follows_the_rows_and_then_the_touched_buckets():
-    small, large, larger = (sketch_of(*generate("normal", True, rows, 10)) for rows in (100, 30_000, 300_000))
+    small, large, larger = (sketch_of(*generate("normal", True, rows, 10)) for rows in (100, 40_000, 400_000))
     assert len(small.to_wire()) < 100 * 120
-    assert large.nbytes == pytest.approx(large.shape.expected_bytes(30_000), rel=0.03)
+    assert large.nbytes == pytest.approx(large.shape.expected_bytes(40_000), rel=0.03)
     assert larger.nbytes < 1.7 * large.nbytes
 
 

@@ -13,7 +13,7 @@ def example(rows):
     return sketch_of(*generate("cauchy", True, rows, 3), buckets=60, seed=5, encoding='{"é": 1}')
 
 
-def rewritten(encoded, version="1", **fields):
+def rewritten(encoded, version="2", **fields):
     reader, file = fastavro.reader(io.BytesIO(encoded)), io.BytesIO()
     metadata = {"sketchfit.format_version": version} if version else {}
     fastavro.writer(file, reader.writer_schema, [next(reader) | fields], metadata=metadata)
@@ -30,10 +30,10 @@ def test_a_sketch_comes_back_from_avro_and_from_the_wire(rows):
 
 def test_a_newer_format_is_refused():
     wire = example(20).to_wire()
-    with pytest.raises(InputError, match="format 2, newer"):
-        Sketch.from_wire(wire[:4] + b"\2" + wire[5:])
-    with pytest.raises(InputError, match="format 2, newer"):
-        from_avro(rewritten(to_avro(example(20), {}), version="2"))
+    with pytest.raises(InputError, match="format 3, newer"):
+        Sketch.from_wire(wire[:4] + b"\3" + wire[5:])
+    with pytest.raises(InputError, match="format 3, newer"):
+        from_avro(rewritten(to_avro(example(20), {}), version="3"))
 
 
 def test_cut_and_foreign_bytes_are_refused():
@@ -45,11 +45,12 @@ def test_cut_and_foreign_bytes_are_refused():
         from_avro(rewritten(to_avro(example(20), {}), version=None))
 
 
-def test_changed_contents_are_noticed():
-    encoded = to_avro(example(20), {})
-    planes = next(fastavro.reader(io.BytesIO(encoded)))["planes"]
+@pytest.mark.parametrize(("rows", "field"), [(20, "row_planes"), (2000, "planes")])
+def test_changed_contents_are_noticed(rows, field):
+    encoded = to_avro(example(rows), {})
+    planes = next(fastavro.reader(io.BytesIO(encoded)))[field]
     with pytest.raises(InputError, match="do not match its digest"):
-        from_avro(rewritten(encoded, planes=planes[:-1] + bytes([planes[-1] ^ 1])))
+        from_avro(rewritten(encoded, **{field: planes[:-1] + bytes([planes[-1] ^ 1])}))
 
 
 @pytest.mark.parametrize("logistic", [True, False])

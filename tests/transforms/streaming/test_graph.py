@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sketchfit._sketch.storage import from_avro
-from tests.scenarios import FLAGS, MODES, digests, file_digests, history
+from tests.scenarios import FLAGS, MODES, digests, file_digests, history, snapshots
 from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
 from transforms import Windows
 
@@ -24,6 +24,10 @@ def test_a_stream_gives_a_files_digests_though_it_restarts_and_the_watermark_ove
             stream.restart()
     assert all(final for *_, final in stream.step(watermark=1000, wait=1))
     assert digests(stream.output) == file_digests(tmp_path, events, *FLAGS, *MODES[mode])
+    ours, theirs = (
+        [each["coefficients"] for each in snapshots(tmp_path / name).values()] for name in ("out", "reference")
+    )
+    assert ours == theirs
 
 
 def test_a_window_is_written_on_time_revised_and_made_final(tmp_path, clock):

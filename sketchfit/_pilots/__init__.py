@@ -1,0 +1,1 @@
+"""Which pilot guides which window."""

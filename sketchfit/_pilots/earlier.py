@@ -1,0 +1,104 @@
+"""`--pilot auto`: a stream's own earlier windows, shared among its workers through the output folder.
+
+Each fit of a large window becomes its key's `latest` pilot. The first worker that needs a pilot for a window copies
+it to a file named for the window, where the other workers, a restart and a late event all find it. Should two workers
+ever get different pilots, the window is only fitted without one.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND, now
+from sketchfit._base.windows import Windows
+from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.layout import PILOTS, folder_of
+
+_LATEST = "latest"
+_MOST_CACHED = 4096
+_BETWEEN_SWEEPS = 3600 * SECOND
+
+
+@dataclass
+class EarlierPilots:
+    output: str
+    shape: Shape
+    options: FitOptions
+    windows: Windows
+    retain: int
+    """For how long a window's pilot is kept."""
+    rivalry: float = 0
+    """The seconds within which another worker may be choosing a pilot for the same window."""
+    _cached: dict[str, Pilot] = field(default_factory=dict)
+    _latest: dict[str | None, int] = field(default_factory=dict)
+    _next_sweep: int = 0
+
+    why_none = "neither an earlier window nor this one's first rows gave a model"
+
+    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
+        """Sliding windows that begin within one window's length share a pilot, so a row has at most two."""
+        windows, ends = self.windows, (starts[0], starts[-1])
+        spans = {None if windows.cumulative else windows.starting_at(start - start % windows.size) for start in ends}
+        pilots = (self._chosen(key, f"{PILOTS}/{folder_of(key, span)}", rows) for span in spans)
+        return [pilot for pilot in pilots if pilot]
+
+    def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
+        """A small window would be a worse pilot than the next one's own first rows. A cumulative key has but one."""
+        too_small = analysis.model.rows < self.shape.most_kept // 2
+        if too_small or self.windows.cumulative or start < self._latest.get(key, start):
+            return
+        if pilot := pilot_of(analysis, folder_of(key, self.windows.starting_at(start))):
+            self._latest[key] = start
+            self._files.write(self._name_of_latest(key), pilot.encode())
+            self._sweep()
+
+    @property
+    def _files(self) -> Folder:
+        return Folder(self.output, durable=True)
+
+    def _name_of_latest(self, key: str | None) -> str:
+        return f"{PILOTS}/{folder_of(key, None).removesuffix('all')}{_LATEST}"
+
+    def _chosen(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
+        if name not in self._cached and (pilot := self._read(name) or self._choose(key, name, rows)):
+            if len(self._cached) >= _MOST_CACHED:
+                self._cached.clear()
+            self._cached[name] = pilot
+        return self._cached.get(name)
+
+    def _choose(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
+        latest = self._read(self._name_of_latest(key))
+        if (pilot := latest or self._of_first(rows())) and self._read(name) is None:
+            self._files.write(name, pilot.encode())
+        if pilot and not latest:  # a rival has other rows. The last to write wins
+            time.sleep(self.rivalry)
+        return self._read(name)
+
+    def _of_first(self, rows: Rows) -> Pilot | None:
+        (sketch := Sketch(self.shape)).apply(rows[: self.shape.most_kept])
+        return pilot_of(analyse(sketch, self.options), "the first rows that were read")
+
+    def _read(self, name: str) -> Pilot | None:
+        try:
+            pilot = Pilot.decode(data) if (data := self._files.read(name)) else None
+        except InputError:
+            return None
+        return pilot if pilot and len(pilot.terms) == 1 + len(self.shape.features) else None
+
+    def _sweep(self) -> None:
+        if now() >= self._next_sweep:
+            self._next_sweep, oldest = now() + _BETWEEN_SWEEPS, now() - self.retain - 2 * self.windows.size
+            stamps = self._files.listing(PILOTS).items()
+            self._files.delete(
+                [name for name, stamp in stamps if name.endswith("Z") and stamp.written < oldest], keep_folders=True
+            )

@@ -1,0 +1,117 @@
+"""`--pilot PATH`: one pilot for each key, from the sketches that an earlier run saved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import msgspec
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._events.faults import listing
+from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.storage import read_sketch
+from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.layout import MODEL, PILOTS, SKETCH, SNAPSHOT_FILE
+from sketchfit._snapshots.store import SnapshotStore
+
+_STORED = f"{PILOTS}/given"
+_Stored = tuple[str, list[tuple[str | None, bytes]]]
+
+
+@dataclass(frozen=True)
+class GivenPilots:
+    path: str
+    by_key: Mapping[str | None, Pilot]
+    """The one without a key serves every key."""
+
+    @property
+    def why_none(self) -> str:
+        return f"{self.path} has no model for this key"
+
+    def of_key(self, key: str | None) -> tuple[Pilot, ...]:
+        pilot = self.by_key.get(key) or self.by_key.get(None)
+        return (pilot,) if pilot else ()
+
+    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
+        return self.of_key(key)
+
+    def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
+        """They stay as they were given."""
+
+    def save(self, output: str) -> None:
+        """A stream that resumes needs the very same bits, whatever has become of `path`."""
+        stored: _Stored = self.path, [(key, pilot.encode()) for key, pilot in self.by_key.items()]
+        Folder(output, durable=True).write(_STORED, msgspec.msgpack.encode(stored))
+
+    @staticmethod
+    def saved(path: str, output: str) -> GivenPilots | None:
+        try:
+            source, pilots = msgspec.msgpack.decode(Folder(output).read(_STORED) or b"", type=_Stored)
+        except msgspec.DecodeError:
+            return None
+        return GivenPilots(path, {key: Pilot.decode(each) for key, each in pilots}) if source == path else None
+
+    @staticmethod
+    def read(path: str, shape: Shape, options: FitOptions, keyed: bool) -> GivenPilots:
+        """From an output folder, a snapshot's folder or either of its files. Each sketch is fitted with `options`."""
+        files = _sketch_files(path)
+        if not keyed and None not in files:
+            if len(files) > 1:
+                raise InputError(
+                    f"--pilot {path} has a model for each key, and this run has no keys: name one snapshot"
+                )
+            files = {None: files.popitem()[1]}
+        pilots = {key: pilot for key, file in files.items() if (pilot := _pilot_in(file, shape, options))}
+        if not pilots:
+            raise InputError(f"--pilot {path} holds no model")
+        return GivenPilots(path, pilots)
+
+
+def _sketch_files(path: str) -> dict[str | None, str]:
+    if path.endswith(".avro") and not path.endswith("/model.avro"):
+        return {None: path}
+    files = Folder(path.removesuffix(f"/{MODEL}").removesuffix("/model.avro"))
+    names = set(files.names())
+    if SKETCH in names:
+        return {None: files.path(SKETCH)}
+    folders = sorted({found[1] for name in names if (found := SNAPSHOT_FILE.fullmatch(name))})
+    if not folders and MODEL not in names:
+        raise InputError(f"--pilot {path} holds no snapshots: name an earlier --output, or one snapshot in it")
+    if not (folders := [folder for folder in folders if f"{folder}/{SKETCH}" in names]):
+        raise InputError(f"--pilot {path} holds no {SKETCH}: make it with --save_sketch")
+    by_key: dict[str | None, list[tuple[Document, str]]] = {}
+    for folder in folders:
+        if (document := SnapshotStore(files.root).read(folder)) and document["coefficients"] is not None:
+            by_key.setdefault(document["key"], []).append((document, files.path(f"{folder}/{SKETCH}")))
+    if not by_key:
+        raise InputError(f"--pilot {path} holds no model")
+    return {key: _last_large(snapshots) for key, snapshots in by_key.items()}
+
+
+def _last_large(snapshots: Sequence[tuple[Document, str]]) -> str:
+    """The very last window is often only begun."""
+    most = max(document["rows"] for document, _ in snapshots)
+    return [file for document, file in snapshots if document["rows"] >= most / 4][-1]
+
+
+def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
+    sketch, _ = read_sketch(file)
+    theirs, ours = sketch.shape.features, shape.features
+    lacks, extra = sorted(set(ours) - set(theirs)), sorted(set(theirs) - set(ours))
+    if lacks or extra:
+        differences = [
+            f"it {verb} {listing(names)}" for verb, names in (("lacks", lacks), ("also has", extra)) if names
+        ]
+        raise InputError(f"--pilot {file} has other features than this run: {', and '.join(differences)}")
+    if sketch.shape.logistic != shape.logistic:
+        served = "logistic loss" if sketch.shape.logistic else "l1 and quantile loss"
+        raise InputError(f"--pilot {file} was made for {served}, and this run has --loss {options.loss}")
+    pilot = pilot_of(analyse(sketch, options), file.removesuffix(f"/{SKETCH}"), shape=shape)
+    return pilot and replace(pilot, terms=pilot.terms[[0, *(1 + theirs.index(name) for name in ours)]])

@@ -1,0 +1,67 @@
+"""`--passes`: each window that is not exact is read again, with its model from the pass before as the pilot."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sketchfit._base.windows import Windows
+from sketchfit._sketch.pilot import Pilot
+
+_MOST_PILOTS = 12  # for one row. Where more windows than this overlap, neighbours share a pilot
+
+
+class Candidate(NamedTuple):
+    """A window that another pass would improve."""
+
+    key: str | None
+    start: int
+    own: Pilot
+    shared: Pilot
+    """In the form that suits other windows too."""
+
+
+class _Span(NamedTuple):
+    first: float
+    end: float
+    pilot: Pilot
+
+
+@dataclass(frozen=True)
+class NextPass:
+    by_window: dict[tuple[str | None, int], Pilot]
+    _spans: dict[str | None, list[_Span]]
+    """The times of the rows that each pilot guides. Both ends ascend."""
+
+    @staticmethod
+    def of(candidates: Iterable[Candidate], windows: Windows | None) -> NextPass:
+        plan, by_key = NextPass({}, {}), dict[str | None, list[Candidate]]()
+        for candidate in sorted(candidates, key=lambda each: each.start):
+            by_key.setdefault(candidate.key, []).append(candidate)
+        for key, ours in by_key.items():
+            for group in _groups(ours, windows):
+                pilot = group[0].own if len(group) == 1 else group[len(group) // 2].shared
+                first = group[0].start if windows and not windows.cumulative else -math.inf
+                end = group[-1].start + windows.size if windows else math.inf
+                plan._spans.setdefault(key, []).append(_Span(first, end, pilot))
+                plan.by_window.update({(key, each.start): pilot for each in group})
+        return plan
+
+    def between(self, key: str | None, earliest: float, latest: float) -> tuple[Pilot, ...]:
+        """The pilots of the windows that hold any time from the one to the other."""
+        spans = self._spans.get(key, [])
+        start = bisect_right(spans, earliest, key=lambda span: span.end)
+        return tuple(span.pilot for span in spans[start : bisect_right(spans, latest, key=lambda span: span.first)])
+
+
+def _groups(candidates: list[Candidate], windows: Windows | None) -> Iterable[list[Candidate]]:
+    if windows is None:
+        return [candidates]
+    stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / _MOST_PILOTS)
+    groups: dict[int, list[Candidate]] = {}
+    for number, each in enumerate(candidates):
+        groups.setdefault((number if windows.cumulative else each.start // windows.slide) // stride, []).append(each)
+    return groups.values()

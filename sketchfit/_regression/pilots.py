@@ -1,0 +1,103 @@
+"""Makes a pilot of a fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._regression import logistic
+from sketchfit._regression.model import Analysis
+from sketchfit._regression.problem import Floats, Problem, gram, weighted_quantile
+from sketchfit._regression.solve import row_losses
+from sketchfit._regression.threads import one_thread
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.influence import influence_of
+from sketchfit._sketch.pilot import AXES, Pilot, Tuning
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+
+_PRIOR = 0.01  # the information about a direction in which no row has varied
+_LOGISTIC_DOUBT = 3.0  # in standard errors
+_DRIFT = 0.35  # how far another window's fit is taken to be off, in usual residuals
+_FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move the fit from any distance
+
+
+def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None) -> Pilot | None:
+    """None if there is no model. It is for sketches of this `shape`, and with `same_rows` for the fitted rows."""
+    if analysis.solved is None:
+        return None
+    with one_thread(), np.errstate(all="ignore"):
+        try:
+            pilot = _unbalanced(analysis, name, same_rows)
+        except np.linalg.LinAlgError:
+            return None
+        pilot = _balanced(pilot, analysis.solved[0], shape or analysis.reading.buckets.shape, same_rows)
+    return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
+
+
+def _unbalanced(analysis: Analysis, name: str, same_rows: bool) -> Pilot:
+    assert analysis.solved is not None
+    (problem, fit, errors), options, guide = analysis.solved, analysis.options, analysis.reading.guide
+    centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
+    coefficients = np.append(fit.parameters[0] + fit.parameters @ centres, (fit.parameters * scales)[1:])
+    design, per_weight = (problem.design - centres) / scales, max(analysis.model.rows, 1) / problem.total
+    weights = problem.weights * per_weight
+
+    if options.logistic:
+        # A giant row's curvature is gone as soon as the fit moves, so it must not pass for knowledge.
+        lengths = np.einsum("ij,ij->i", design, design)
+        usual = np.minimum(1, 10 * weighted_quantile(lengths, weights, 0.9) / lengths)
+        axes, doubt = _axes(gram(design, weights * usual * logistic.sigmoid(fit.predictions)[1])), _LOGISTIC_DOUBT
+    else:
+        axes = _axes(gram(design, weights))
+        sizes, residuals = np.linalg.norm(design @ axes, axis=1), np.abs(problem.targets - fit.predictions)
+        residual = max(weighted_quantile(residuals, weights, 0.5), 0.05 * np.average(residuals, weights=weights))
+        doubt = float(_DRIFT * residual / weighted_quantile(sizes, weights, 0.5))
+        if errors.covariance is not None:
+            rows = fit.basis.problem.design
+            variances = np.einsum("ij,ij->i", rows @ errors.covariance, rows)
+            own = weighted_quantile(np.sqrt(np.abs(variances)) / sizes, weights, 0.5)
+            doubt = float(np.hypot(own, doubt * (1e-3 if same_rows else 1)))
+
+    mean_loss = np.average(row_losses(fit.predictions, problem.targets, options), weights=weights)
+    generation = 1 + (guide.pilot.tuning.generation if guide else 0)
+    numbers = generation, 1, doubt, 0, per_weight, *options.slopes, options.variance_penalty, mean_loss
+    return Pilot(name, Tuning(*map(float, numbers)), np.column_stack([centres, 1 / scales, coefficients, axes]))
+
+
+def _axes(information: Floats) -> Floats:
+    """Along these, a row's length is about the standard error of its prediction."""
+    width = len(information)
+    balance = 1 / np.sqrt(information.diagonal() + _PRIOR)
+    balanced = (information + _PRIOR * np.eye(width)) * balance * balance[:, None] + 1e-10 * np.eye(width)
+    whitening = np.linalg.inv(np.linalg.cholesky(balanced)).T * balance[:, None]
+    if width <= AXES:
+        return whitening @ np.eye(width, AXES)
+    signs = 1.0 - 2 * (hash_ids(np.arange(width * AXES)) & np.uint64(1)).reshape(width, AXES)
+    return whitening @ signs / np.sqrt(AXES)  # a random projection keeps lengths, roughly
+
+
+def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> Pilot:
+    """Sets how the sample is shared among the kinds of row, and how many rows are stored for it."""
+    count = len(problem)
+    rows = Rows(np.zeros(count, np.uint64), np.ones(count, np.int8), problem.design[:, 1:], problem.targets)
+
+    def tuned(**numbers: float) -> Pilot:
+        return replace(pilot, tuning=pilot.tuning._replace(**numbers))
+
+    plain, levered = (influence_of(rows, tuned(leverage=each), shape).scores for each in (0.0, 1.0))
+    leverage = (
+        0.0 if shape.logistic else _FOR_LEVERAGE * (problem.weights @ plain) / (problem.weights @ (levered - plain))
+    )
+    scores = plain + leverage * (levered - plain)
+
+    # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.
+    share = shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
+    stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 6)
+    low, high = -128.0, 128.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        too_few = problem.weights @ np.minimum(scores * 2**middle, 1) < stored * problem.total
+        low, high = (middle, high) if too_few else (low, middle)
+    return tuned(leverage=float(leverage), gain=2**high)

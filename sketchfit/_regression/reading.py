@@ -1,0 +1,70 @@
+"""Gets the most out of a sketch: the changes that it has kept, or else its buckets and, if it can, its guide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchfit._regression.guided import GuidedReadout, read_guided
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Floats
+from sketchfit._regression.readout import Readout, read, read_net
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.guide import Guided
+from sketchfit._sketch.loose import cancelled
+from sketchfit._sketch.netting import net, values_of
+from sketchfit._sketch.sketch import Sketch, contents_of, kept_changes
+
+NO_PILOT = "no pilot was given"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    buckets: Buckets
+    readout: Readout
+    """Without the guide."""
+    largest: Floats
+    """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
+    guide: Guided | None = None
+    guided: GuidedReadout | None = None
+    why_unguided: str | None = None
+
+    @property
+    def complete(self) -> bool:
+        return (self.guided.rest if self.guided else self.readout).complete
+
+    @property
+    def sampled(self) -> int:
+        return (self.guided or self.readout).sampled
+
+    def about_pilot(self) -> dict[str, Any]:
+        """A snapshot's field `pilot`."""
+        name, digest = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
+        return {"used": self.guide is not None, "source": name, "digest": digest, "reason": self.why_unguided}
+
+
+def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
+    shape, paper, kept = sketch.shape, options.estimator == "paper", kept_changes(sketch)
+    contents = contents_of(sketch)
+    buckets = contents.buckets if kept is None else sketch.buckets()
+    readout = read(buckets, by_key=not paper) if paper or kept is None else read_net(net(kept, shape), shape)
+    largest = np.max([np.abs(table.sample).max(axis=0, initial=0) for table in readout.tables], axis=0)
+    if kept is not None and not largest.all():
+        largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
+
+    guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
+    if readout.complete:
+        why = "every row was read back, so none is needed"
+    elif paper:
+        why = "the paper's estimator uses none"
+    elif guide is None:
+        why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
+    elif guide.adds:
+        why = "the window has add events, which a pilot cannot follow"
+    elif (guided := read_guided(buckets, guide)).rest.is_usable:
+        return Reading(buckets, readout, largest, guide, guided)
+    else:
+        why = "its sample does not agree with the sketch: some deletes do not match their rows"
+    return Reading(buckets, readout, largest, why_unguided=why)

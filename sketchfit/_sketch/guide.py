@@ -1,0 +1,76 @@
+"""What a sketch keeps beside its buckets when it has a pilot. With the pilot fixed, all of it is linear in the rows.
+
+The **totals** are the loss's gradient at the pilot, summed over all rows. The **guided sample** is a second set of
+buckets, in which a row lies on level h if its score over a hash of its id is between 2^h and 2^(h + 1). Influential
+rows thus lie deep, where they can be peeled, with known chances. Most rows are below level 0, and are not stored.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.influence import influence_of
+from sketchfit._sketch.pilot import Floats, Pilot
+from sketchfit._sketch.rows import ADD, Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.slots import Slots
+from sketchfit._sketch.update import add_rows
+
+LEVELS = 64
+
+
+@lru_cache(maxsize=64)
+def guided_shape(shape: Shape) -> Shape:
+    return replace(shape, level_ratio=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Guided:
+    """A guide's contents in the one form that equal guides share."""
+
+    pilot: Pilot
+    adds: int
+    """An add changes a row's score and slope by an amount that it does not tell, so a guide that has any is useless."""
+    totals: NDArray[np.object_]
+    """As `Influence` has them."""
+    buckets: Buckets
+
+
+class Guide:
+    def __init__(self, shape: Shape, pilot: Pilot) -> None:
+        self.pilot = pilot
+        self._adds = 0
+        self._totals = np.zeros((shape.tables, len(pilot.terms)), object)
+        self._slots = Slots(guided_shape(shape))
+
+    def apply(self, rows: Rows, direction: int = 1) -> None:
+        """The rows must be valid."""
+        influence = influence_of(rows, self.pilot, self._slots.shape)
+        self._adds += direction * int((rows.signs == ADD).sum())
+        self._totals += direction * influence.totals
+        stored = np.flatnonzero((influence.priorities >= 1) & (rows.signs != ADD))
+        if len(stored):
+            levels = np.minimum(np.frexp(influence.priorities[stored])[1], LEVELS) - 1
+            add_rows(self._slots, rows[stored], direction, levels)
+
+    def add(self, other: Guided, sign: int = 1) -> None:
+        self._adds += sign * other.adds
+        self._totals += sign * other.totals
+        self._slots.add(other.buckets.addresses, other.buckets.cells, sign)
+
+    def export(self) -> Guided:
+        return Guided(self.pilot, self._adds, self._totals.copy(), self._slots.export())
+
+    @property
+    def nbytes(self) -> int:
+        return self.pilot.terms.nbytes + self._slots.used * self._slots.shape.bucket_bytes
+
+
+def chances_of(scores: Floats, shares: Floats) -> Floats:
+    """That rows with these scores are in the sample, given the share of each level's rows that could be peeled."""
+    return np.minimum(scores[:, None] * 0.5 ** np.arange(LEVELS), 1) @ np.diff(shares, prepend=0)

@@ -1,0 +1,193 @@
+"""Judges rows by a pilot: the loss's slope at each, and a score for how much each could move the fit.
+
+A delete must undo its insert on any machine. So each row's numbers come from additions, multiplications, divisions and
+square roots in a fixed order, which IEEE 754 defines to the last bit, and the totals are sums of whole numbers. The
+loops run across a tile of rows, so they vectorise without reordering anything.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.pilot import AXES, Floats, Pilot, Tuning
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.words import mix, shift_right
+
+UNITS = 2.0**24
+"""A row's term of the gradient is rounded to a multiple of one over this."""
+
+_MOST_SCORE = 2.0**40
+_MOST_UNITS = 2.0**40  # a larger term is cut off. Its row is so large that the sample will have it
+_TILE = 64
+_ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
+_ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
+_PREDICTION, _SIZE, _SLOPE, _SIGN, _CLASS, _ALONG = range(6)
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    slopes: Floats
+    """Times each row's weight."""
+    scores: Floats
+    priorities: Floats
+    """The score over a number between 0 and 1 that is a hash of the id."""
+    totals: NDArray[np.object_]
+    """For each table, the sum of `gradients` in `UNITS`, with each row's sign."""
+
+
+def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
+    salt = int(hash_ids([f"guide {shape.seed} {pilot.tuning.generation:.0f}"]).view(np.int64)[0])
+    outputs, totals = np.empty((3, len(rows))), np.zeros((2, len(pilot.terms)), object)
+    scratch = np.zeros((len(pilot.terms), _TILE)), np.zeros((_ALONG + 1, _TILE))
+    by_column = rows.features.strides[0] < rows.features.strides[1]
+    columns = (
+        read_only(rows.ids.view(np.int64), np.int64),
+        read_only(rows.signs, np.int8),
+        read_only(rows.features.T if by_column else rows.features, np.float64),
+        read_only(rows.targets, np.float64),
+        read_only(() if rows.weights is None else rows.weights, np.float64),
+    )
+    fixed = read_only(pilot.terms, np.float64), pilot.tuning, shape.logistic, salt
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        sums, stop = np.zeros((2, len(pilot.terms), _TILE)), min(start + _ROWS_AT_ONCE, len(rows))
+        _judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, sums)
+        totals += sums.astype(np.int64).sum(axis=2).astype(object)
+    totals[0] -= totals[1]
+    return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables])
+
+
+def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
+    """Each row's terms of the totals: its slope times 1 and times each of its centred and scaled features."""
+    terms = np.column_stack([np.ones(len(slopes)), (features - pilot.terms[1:, 0]) * pilot.terms[1:, 1]])
+    return np.rint(np.clip(terms * (slopes * UNITS)[:, None], -_MOST_UNITS, _MOST_UNITS)) / UNITS
+
+
+@kernel
+def _judge(
+    terms: Floats,
+    tuning: Tuning,
+    logistic: bool,
+    salt: int,
+    ids: NDArray[np.int64],
+    signs: NDArray[np.int8],
+    features: Floats,
+    targets: Floats,
+    weights: Floats,
+    by_column: bool,
+    start: int,
+    stop: int,
+    tile: Floats,
+    work: Floats,
+    outputs: Floats,
+    sums: Floats,
+) -> None:
+    for first in range(start, stop, _TILE):
+        size = min(_TILE, stop - first)
+        _standardise(terms, features, by_column, first, size, tile)
+        _project(terms, tile, work)
+        ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
+        if logistic:
+            for i in range(size):
+                slopes[i], scores[i] = _logistic(work[_PREDICTION, i] * (1 - 2 * ours[i]), work[_SIZE, i], tuning)
+        else:
+            for i in range(size):
+                slopes[i], scores[i] = _quantile(ours[i] - work[_PREDICTION, i], work[_SIZE, i], tuning)
+        for i in range(size if len(weights) else 0):
+            slopes[i] *= weights[first + i] * tuning.per_weight
+            scores[i] *= weights[first + i] * tuning.per_weight
+        work[_SIGN] = 0
+        own_ids, own_signs = ids[first:], signs[first:]
+        for i in range(size):
+            scores[i] = min(scores[i] * tuning.gain, _MOST_SCORE)
+            priorities[i] = scores[i] * 2.0**53 / (shift_right(mix(own_ids[i] ^ salt), 11) + 1)
+        for i in range(size):
+            work[_SLOPE, i], work[_SIGN, i], work[_CLASS, i] = slopes[i] * UNITS, own_signs[i], ours[i] * logistic
+        _total(tile, work, sums)
+
+
+@helper
+def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, size: int, tile: Floats) -> None:
+    tile[0] = 1
+    for column in range(len(terms) - 1):
+        centre, scale, target = terms[column + 1, 0], terms[column + 1, 1], tile[column + 1]
+        if by_column:
+            source = features[column, first:]
+            for i in range(size):
+                target[i] = (source[i] - centre) * scale
+        else:
+            rows = features[first:]
+            for i in range(size):
+                target[i] = (rows[i, column] - centre) * scale
+
+
+@helper
+def _project(terms: Floats, tile: Floats, work: Floats) -> None:
+    """Fills in the predictions and the sizes."""
+    work[_SIZE] = 0
+    for axis in range(1 + AXES):
+        along = work[_ALONG if axis else _PREDICTION]
+        along[:] = 0
+        for column in range(len(terms)):
+            factor, values = terms[column, 2 + axis], tile[column]
+            for i in range(len(values)):
+                along[i] += factor * values[i]
+        for i in range(len(along) if axis else 0):
+            work[_SIZE, i] += along[i] * along[i]
+    for i in range(work.shape[1]):
+        work[_SIZE, i] = math.sqrt(work[_SIZE, i])
+
+
+@helper
+def _total(tile: Floats, work: Floats, sums: Floats) -> None:
+    """Adds to the sums over all rows, and to those over class 1."""
+    slopes, signs, classes = work[_SLOPE], work[_SIGN], work[_CLASS]
+    for column in range(len(tile)):
+        values, of_all, of_ones = tile[column], sums[0, column], sums[1, column]
+        for i in range(len(values)):
+            term = (max(min(values[i] * slopes[i], _MOST_UNITS), -_MOST_UNITS) + _ROUNDER - _ROUNDER) * signs[i]
+            of_all[i] += term
+            of_ones[i] += term * classes[i]
+
+
+@helper
+def _logistic(margin: float, size: float, tuning: Tuning) -> tuple[float, float]:
+    """The margin is positive on the wrong side of the boundary.
+
+    The score favours rows near the boundary, rows on its wrong side, and rows that a better model might put there.
+    """
+    distance = abs(margin)
+    small = _decay(distance)
+    miss = (1.0 if margin > 0 else small) / (1 + small)
+    ratio = small / (2 + small)
+    loss = max(margin, 0.0) + ratio * (2 + ratio * ratio * (2 / 3 + ratio * ratio * 0.434))  # ln(1 + small)
+    slope = miss * (1 + tuning.variance_penalty * (loss - tuning.mean_loss))
+    reach = tuning.doubt * size
+    crossing = reach * reach / (reach * reach + distance * distance + 1)
+    return slope, size * (math.sqrt(miss * math.sqrt(1 - miss)) + 0.3 * abs(slope) + 0.05 * crossing)
+
+
+@helper
+def _quantile(residual: float, size: float, tuning: Tuning) -> tuple[float, float]:
+    """The slope is smoothed over the band in which the best fit is likely to lie, and the score favours that band."""
+    width = tuning.doubt * size + 1e-100
+    side = max(min(residual / width, 1.0), -1.0)
+    slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2
+    near = width * width / (width * width + residual * residual)
+    return slope, size * (near + 0.03 * width / (width + abs(residual)) + tuning.leverage * min(size, 1.0))
+
+
+@helper
+def _decay(distance: float) -> float:
+    """e^-distance, to five digits where it is not tiny. The C library's differs from one system to another."""
+    step = min(distance, 40.0) / 64
+    value = 1 / (1 + step * (1 + step * (1 / 2 + step * (1 / 6 + step / 24))))
+    for _ in range(6):
+        value *= value
+    return value

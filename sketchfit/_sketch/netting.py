@@ -1,0 +1,42 @@
+"""Adds up each id's changes, exactly as its bucket would if the id had it alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._sketch.fixed_point import exact_sums
+from sketchfit._sketch.placement import keys_of
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Net:
+    """One entry for each id and table that has something left, in the order of their keys."""
+
+    keys: NDArray[np.int64]
+    tables: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    sums: NDArray[np.float64]
+    """Laid out as `Buckets.sums` has them."""
+
+
+def values_of(rows: Rows, shape: Shape) -> NDArray[np.float64]:
+    """Laid out as `Buckets.sums` has them."""
+    others = ([] if shape.logistic else [rows.targets]) + ([] if rows.weights is None else [rows.weights])
+    return np.column_stack([rows.features, *others])
+
+
+def net(rows: Rows, shape: Shape) -> Net:
+    tables = rows.targets.astype(np.int64) if shape.logistic else np.zeros(len(rows), np.int64)
+    places = keys_of(rows.ids, shape) * 2 + tables
+    order = np.argsort(places)
+    places, signs = places[order], rows.signs[order].astype(np.int64)
+    starts = np.flatnonzero(np.diff(places, prepend=-1))
+    counts = np.add.reduceat(signs, starts)
+    sums = exact_sums(values_of(rows, shape)[order] * (signs | 1)[:, None], starts)
+    left = (counts != 0) | sums.any(axis=1)
+    return Net(places[starts[left]] >> 1, places[starts[left]] & 1, counts[left], sums[left])

@@ -1,0 +1,100 @@
+"""The passes after the first. They are part of one graph, so they need nothing of the runner but side inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.spec import EventSpec
+from sketchfit._pilots.passes import Candidate, NextPass
+from sketchfit._regression.model import analyse
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.sketch import follow_only, has_buckets
+from sketchfit._snapshots.layout import folder_of
+from transforms.elements import WindowSketch
+from transforms.io.files import CHANGED, read_again
+from transforms.windowing.bounded import SketchBounded
+
+_CANDIDATES, _EXPECTED = "candidates", "expected"
+
+
+class _Expected(NamedTuple):
+    """What a window was in the pass before."""
+
+    digest: str
+    rejected: Mapping[str, int]
+
+
+@dataclass(eq=False)
+class SketchInPasses(beam.PTransform):
+    """From the batches and surveys of `ReadFiles` to the final `WindowSketch` of every key and window."""
+
+    first: SketchBounded
+    spec: EventSpec
+    options: FitOptions
+    passes: int
+
+    def expand(self, read: tuple[beam.PCollection, beam.PCollection]) -> beam.PCollection:
+        batches, surveys = read
+        sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
+        surveys, finished = surveys | "ShareSplits" >> beam.Reshuffle(), []
+        for number in range(2, self.passes + 1):
+            judging = beam.FlatMap(_judge, self.options, f"pass {number - 1}").with_output_types(Any)
+            judged = sketches | f"Judge{number - 1}" >> judging.with_outputs(_CANDIDATES, _EXPECTED, main="main")
+            candidates = judged[_CANDIDATES] | f"List{number}" >> beam.combiners.ToList()
+            again = beam.pvalue.AsSingleton(candidates | f"Plan{number}" >> beam.Map(NextPass.of, self.first.windows))
+            found = (
+                surveys
+                | f"Read{number}" >> beam.FlatMap(read_again, self.spec, again).with_output_types(EventBatch)
+                | f"Pass{number}" >> replace(self.first, pilots=None, again=again)
+                | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
+                | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(Any)
+            )
+            sketches = (
+                (judged[_EXPECTED], found)
+                | f"Both{number}" >> beam.Flatten()
+                | f"Name{number}" >> beam.Map(lambda pair: pair).with_output_types(tuple[str, Any])
+                | f"Pair{number}" >> beam.GroupByKey()
+                | f"Compare{number}" >> beam.MapTuple(_compare).with_output_types(Any)
+            )
+            finished.append(judged.main)
+        return (*finished, sketches) | "AllPasses" >> beam.Flatten()
+
+
+def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any]:
+    """Passes on a window that is exact or has no model. For another, it tells what the next pass needs."""
+    analysis = analyse(window.sketch, options) if has_buckets(window.sketch) else None
+    if analysis and not analysis.reading.complete:
+        own, shared = pilot_of(analysis, name, same_rows=True), pilot_of(analysis, name)
+        if own and shared:
+            yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))
+            expected = _Expected(analysis.model.sketch["digest"], window.rejected)
+            yield beam.pvalue.TaggedOutput(_EXPECTED, (folder_of(window.key, window.window), expected))
+            return
+    yield window
+
+
+def _select(window: WindowSketch, again: NextPass) -> Iterator[tuple[str, WindowSketch]]:
+    """Windows that only share a pane with those of this pass are left out."""
+    if pilot := again.by_window.get((window.key, _start(window))):
+        follow_only(sketch := window.sketch.copy(), pilot)
+        yield folder_of(window.key, window.window), replace(window, sketch=sketch)
+
+
+def _compare(folder: str, both: Iterable[_Expected | WindowSketch]) -> WindowSketch:
+    expected, *found = sorted(both, key=lambda each: isinstance(each, WindowSketch))
+    assert isinstance(expected, _Expected)
+    for window in found:
+        if isinstance(window, WindowSketch) and window.sketch.digest == expected.digest:
+            return replace(window, rejected=expected.rejected)
+    raise InputError(f"the rows of the snapshot {folder} {CHANGED}")
+
+
+def _start(window: WindowSketch) -> int:
+    return window.window.start if window.window else 0
