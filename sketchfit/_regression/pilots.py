@@ -94,7 +94,7 @@ def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> 
 
     # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.
     share = shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
-    stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 6)
+    stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 12)
     low, high = -128.0, 128.0
     for _ in range(12):
         middle = (low + high) / 2

@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.ids import hash_ids
-from sketchfit._sketch.pilot import AXES, Floats, Pilot, Tuning
+from sketchfit._sketch.lanes import LANES, prefetch
+from sketchfit._sketch.pilot import Floats, Pilot, Tuning
+from sketchfit._sketch.project import project
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.words import mix, shift_right
@@ -28,7 +30,7 @@ _MOST_UNITS = 2.0**40  # a larger term is cut off. Its row is so large that the 
 _TILE = 64
 _ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
-_PREDICTION, _SIZE, _SLOPE, _SIGN, _CLASS, _ALONG = range(6)
+_PREDICTION, _SIZE, _SLOPE, _SIGN, _CLASS = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Influence:
 def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     salt = int(hash_ids([f"guide {shape.seed} {pilot.tuning.generation:.0f}"]).view(np.int64)[0])
     outputs, totals = np.empty((3, len(rows))), np.zeros((2, len(pilot.terms)), object)
-    scratch = np.zeros((len(pilot.terms), _TILE)), np.zeros((_ALONG + 1, _TILE))
+    scratch = np.zeros((len(pilot.terms), _TILE)), np.zeros((_CLASS + 1, _TILE))
     by_column = rows.features.strides[0] < rows.features.strides[1]
     columns = (
         read_only(rows.ids.view(np.int64), np.int64),
@@ -91,14 +93,16 @@ def _judge(
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
         _standardise(terms, features, by_column, first, size, tile)
-        _project(terms, tile, work)
+        predictions, sizes = work[_PREDICTION], work[_SIZE]
+        for lane in range(0, _TILE, LANES):
+            project(terms, tile, predictions, sizes, lane)
         ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
         if logistic:
             for i in range(size):
-                slopes[i], scores[i] = _logistic(work[_PREDICTION, i] * (1 - 2 * ours[i]), work[_SIZE, i], tuning)
+                slopes[i], scores[i] = _logistic(predictions[i] * (1 - 2 * ours[i]), math.sqrt(sizes[i]), tuning)
         else:
             for i in range(size):
-                slopes[i], scores[i] = _quantile(ours[i] - work[_PREDICTION, i], work[_SIZE, i], tuning)
+                slopes[i], scores[i] = _quantile(ours[i] - predictions[i], math.sqrt(sizes[i]), tuning)
         for i in range(size if len(weights) else 0):
             slopes[i] *= weights[first + i] * tuning.per_weight
             scores[i] *= weights[first + i] * tuning.per_weight
@@ -119,6 +123,8 @@ def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, s
         centre, scale, target = terms[column + 1, 0], terms[column + 1, 1], tile[column + 1]
         if by_column:
             source = features[column, first:]
+            for ahead in range(_TILE, 2 * _TILE, LANES):
+                prefetch(source, ahead)
             for i in range(size):
                 target[i] = (source[i] - centre) * scale
         else:
@@ -128,29 +134,12 @@ def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, s
 
 
 @helper
-def _project(terms: Floats, tile: Floats, work: Floats) -> None:
-    """Fills in the predictions and the sizes."""
-    work[_SIZE] = 0
-    for axis in range(1 + AXES):
-        along = work[_ALONG if axis else _PREDICTION]
-        along[:] = 0
-        for column in range(len(terms)):
-            factor, values = terms[column, 2 + axis], tile[column]
-            for i in range(len(values)):
-                along[i] += factor * values[i]
-        for i in range(len(along) if axis else 0):
-            work[_SIZE, i] += along[i] * along[i]
-    for i in range(work.shape[1]):
-        work[_SIZE, i] = math.sqrt(work[_SIZE, i])
-
-
-@helper
 def _total(tile: Floats, work: Floats, sums: Floats) -> None:
     """Adds to the sums over all rows, and to those over class 1."""
     slopes, signs, classes = work[_SLOPE], work[_SIGN], work[_CLASS]
     for column in range(len(tile)):
         values, of_all, of_ones = tile[column], sums[0, column], sums[1, column]
-        for i in range(len(values)):
+        for i in range(_TILE):
             term = (max(min(values[i] * slopes[i], _MOST_UNITS), -_MOST_UNITS) + _ROUNDER - _ROUNDER) * signs[i]
             of_all[i] += term
             of_ones[i] += term * classes[i]

@@ -33,7 +33,11 @@ class Rows:
 
     def __getitem__(self, chosen: Selection) -> Rows:
         weights = None if self.weights is None else self.weights[chosen]
-        return Rows(self.ids[chosen], self.signs[chosen], self.features[chosen], self.targets[chosen], weights)
+        if isinstance(chosen, np.ndarray) and chosen.dtype.kind == "i" and self.features.flags.f_contiguous:
+            features = self.features.T.take(chosen, axis=1).T  # a column at a time is several times as fast
+        else:
+            features = self.features[chosen]
+        return Rows(self.ids[chosen], self.signs[chosen], features, self.targets[chosen], weights)
 
     @property
     def nbytes(self) -> int:

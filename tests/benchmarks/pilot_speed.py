@@ -52,14 +52,15 @@ def measure(folder, rows, width, loss):
     start_up, plain, guided, twice = np.median(times, axis=0)
     beyond = (guided - start_up) / (plain - start_up)
     print(
-        f"| {rows:,} × {width}, {loss} | {plain:.1f} s | {guided / plain:.2f}× | {beyond:.2f}× | {twice / plain:.2f}× |",
+        f"| {rows:,} × {width}, {loss} | {plain:.1f} s |",
+        *(f"{each:.2f}× |" for each in (guided / plain, beyond, twice / plain)),
         flush=True,
     )
 
 
 if __name__ == "__main__":
     warm_up()
-    print("| Rows | One pass | With a pilot | The same, beyond start-up | Two passes |\n" + "| --- " * 5 + "|")
+    print("| Rows | One pass | With a pilot | Beyond start-up | Two passes |\n" + "| --- " * 5 + "|")
     for case in [(10_000_000, 10, "logistic"), (10_000_000, 10, "l1"), (2_000_000, 50, "logistic")]:
         with tempfile.TemporaryDirectory() as folder:
             measure(Path(folder), *case)

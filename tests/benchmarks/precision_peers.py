@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 
 def clickhouse(features, labels):
-    """One pass of its mergeable aggregate, over shuffled rows with standardised features, at the best of three steps."""
+    """One pass of its mergeable aggregate, on shuffled and standardised rows, with the best of three steps."""
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     import chdb
 

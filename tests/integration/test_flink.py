@@ -88,6 +88,10 @@ def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp
         assert snapshots(out) == {}
         topic.send([*lagging[100:], *(event for event in closers if topic.partition_of(event) == 3)])
         job.running.until(lambda: final_digests(out) == expected)
+        for name in expected:
+            ours, local = (snapshots(folder)[name] for folder in (out, tmp_path / "reference"))
+            assert ours["exact"] or ours["pilot"]["used"], ours["pilot"]
+            assert mode == "sliding" or ours == local | {name: ours[name] for name in ("revision", "changes")}
         topic.send([events[0] | {"id": len(events)}])
         job.running.until(lambda: len(rejections(out)) == 2)
         job.running.stop()

@@ -1,0 +1,52 @@
+"""Multiplies eight rows at a time by a pilot's coefficients and axes, with every sum in a register.
+
+For each row, and each of the factors that `terms` has from its third column on, from left to right and with no fused
+multiply-add:
+
+    along[factor] = sum(terms[column, 2 + factor] * tile[column, row] for column in range(len(terms)))
+    prediction, squared_size = along[0], sum(each * each for each in along[1:])
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import int64, void
+from numba.core import cgutils
+
+from sketchfit._base.jit import intrinsic
+from sketchfit._sketch.lanes import LANES
+from sketchfit._sketch.pilot import AXES
+
+_WORD, _FLOATS = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
+
+
+@intrinsic
+def project(_: Any, terms: Any, tile: Any, predictions: Any, squared_sizes: Any, first: Any) -> Any:
+    """For the rows from `first` on. All arrays are contiguous, and the last two are as long as the tile is wide."""
+
+    def build(context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        terms, tile, *outputs = (
+            context.make_array(signature.args[at])(context, code, arguments[at]) for at in range(4)
+        )
+
+        def lanes(array: Any, start: Any) -> Any:
+            return code.bitcast(code.gep(array.data, [code.add(start, arguments[4])]), _FLOATS.as_pointer())
+
+        totals = [cgutils.alloca_once_value(code, _FLOATS(None)) for _ in range(1 + AXES)]
+        with cgutils.for_range(code, code.extract_value(terms.shape, 0)) as column:
+            values = code.load(lanes(tile, code.mul(column.index, outputs[0].nitems)), align=8)
+            for at, total in enumerate(totals, 2):
+                factor = code.load(code.gep(terms.data, [code.add(code.mul(column.index, _WORD(3 + AXES)), _WORD(at))]))
+                factors = code.insert_element(_FLOATS(None), factor, _WORD(0))
+                factors = code.shuffle_vector(factors, factors, ir.VectorType(ir.IntType(32), LANES)(None))
+                code.store(code.fadd(code.load(total), code.fmul(factors, values)), total)
+        prediction, *along = map(code.load, totals)
+        squares = _FLOATS(None)
+        for each in along:
+            squares = code.fadd(squares, code.fmul(each, each))
+        for output, vector in zip(outputs, (prediction, squares), strict=True):
+            code.store(vector, lanes(output, _WORD(0)), align=8)
+
+    return void(terms, tile, predictions, squared_sizes, int64), build
