@@ -41,15 +41,14 @@ def opposite(rows: Rows, shape: Shape) -> Rows:
 
 def cancelled(rows: Rows, shape: Shape) -> Rows:
     """Without the changes that undo each other, and in an order that does not depend on how they came."""
-    rows = _without_negative_zeros(rows)
-    order = np.argsort(rows.ids)
-    if (np.diff(rows.ids[order]) != 0).all():
-        return rows[order]
-    ours, theirs = (_as_text(each, shape) for each in (rows, _without_negative_zeros(opposite(rows, shape))))
-    kinds, which = np.unique(np.concatenate([ours, theirs]), return_inverse=True)
-    own, other = which[: len(rows)], which[len(rows) :]
-    surplus = np.bincount(own, minlength=len(kinds)) - np.bincount(other, minlength=len(kinds))
-    left = unpack(np.repeat(kinds, np.maximum(surplus, 0)).tobytes(), shape)
+    rows = _without_negative_zeros(rows[np.argsort(rows.ids)])
+    if not (follows := np.diff(rows.ids) == 0).any():
+        return rows
+    repeated = np.append(follows, False) | np.append(False, follows)
+    both = rows[repeated], _without_negative_zeros(opposite(rows[repeated], shape))
+    kinds, which = np.unique(np.concatenate([_as_text(each, shape) for each in both]), return_inverse=True)
+    own, opposed = (np.bincount(half, minlength=len(kinds)) for half in np.split(which, 2))
+    left = Rows.concatenate([rows[~repeated], unpack(np.repeat(kinds, np.maximum(own - opposed, 0)).tobytes(), shape)])
     return left[np.argsort(left.ids, kind="stable")]
 
 

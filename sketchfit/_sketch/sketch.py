@@ -32,8 +32,6 @@ from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 
-__all__ = ["Sketch", "contents_of", "follow", "follow_only", "has_buckets", "kept_changes", "sketch_from", "warm_up"]
-
 
 class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
@@ -202,6 +200,14 @@ def has_buckets(sketch: Sketch) -> bool:
 
 def kept_changes(sketch: Sketch) -> Rows | None:
     return None if has_buckets(sketch) else loose.unpack(sketch._loose, sketch.shape)
+
+
+def without_deleted(sketch: Sketch) -> Sketch:
+    """The same sketch, in a form that holds no row that has been deleted."""
+    if (kept := kept_changes(sketch)) is None:
+        return sketch
+    packed = loose.pack(loose.cancelled(kept, sketch.shape), sketch.shape)
+    return sketch_from(wire.Contents(sketch._slots.export(), packed, sketch._changes))
 
 
 def contents_of(sketch: Sketch) -> wire.Contents:

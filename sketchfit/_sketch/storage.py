@@ -6,7 +6,6 @@ import hashlib
 import io
 import json
 import zlib
-from dataclasses import replace
 from typing import Any
 
 import fastavro
@@ -20,7 +19,7 @@ from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided, guided_shape
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, contents_of
+from sketchfit._sketch.sketch import Sketch, contents_of, without_deleted
 
 __all__ = ["from_avro", "read_sketch", "to_avro"]
 
@@ -54,10 +53,7 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 
 def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
     """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes."""
-    shape, contents, digest = sketch.shape, contents_of(sketch), sketch.digest
-    if contents.changes is not None:  # a deleted row is not written
-        packed = loose.pack(loose.cancelled(loose.unpack(contents.packed, shape), shape), shape)
-        contents = replace(contents, packed=packed, guides=())
+    shape, contents, digest = sketch.shape, contents_of(without_deleted(sketch)), sketch.digest
     record = {
         "shape": shape.canonical.decode(),
         "about": json.dumps(about, sort_keys=True),

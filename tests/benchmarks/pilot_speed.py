@@ -51,11 +51,8 @@ def measure(folder, rows, width, loss):
     times = [[seconds(path, folder / "out", f"--loss={loss}", *flags) for path, *flags in runs] for _ in range(5)]
     start_up, plain, guided, twice = np.median(times, axis=0)
     beyond = (guided - start_up) / (plain - start_up)
-    print(
-        f"| {rows:,} × {width}, {loss} | {plain:.1f} s |",
-        *(f"{each:.2f}× |" for each in (guided / plain, beyond, twice / plain)),
-        flush=True,
-    )
+    ratios = " | ".join(f"{each:.2f}×" for each in (guided / plain, beyond, twice / plain))
+    print(f"| {rows:,} × {width}, {loss} | {plain:.1f} s | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

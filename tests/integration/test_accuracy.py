@@ -1,4 +1,4 @@
-"""Loss ratios through the real command, on public data. tests/benchmarks/accuracy.py measures them on more seeds."""
+"""Loss ratios through the real command, on public data. tests/benchmarks/one_pass.py measures them on more seeds."""
 
 import numpy as np
 import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Fits with a pilot, on sketches of a quarter of the usual size. tests/benchmarks/precision.py has the real figures."""
+"""Fits with a pilot, on sketches of a quarter of the usual size. tests/benchmarks/accuracy.py has the real figures."""
 
 import json
 from dataclasses import replace

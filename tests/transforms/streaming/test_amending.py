@@ -1,5 +1,6 @@
 """Closed windows as a cluster keeps them: all in the steps' state. The test sets the watermark and the clock."""
 
+import struct
 from dataclasses import replace
 
 import pytest
@@ -118,3 +119,16 @@ def test_rejected_events_are_counted_before_and_after_the_window_is_final(latene
         assert only(stream, "rejected") == {"missing_value": count, "not_a_number": 1}
     assert not only(stream, "amended")
     assert "3 missing_value, 1 not_a_number" in only(stream, "warnings")[-1]["message"]
+
+
+def test_a_closed_window_does_not_keep_a_row_that_was_deleted(tmp_path, clock):
+    stream, secret = Stream(tmp_path, clock, Windows("1m")), row(2, 0, x1=1234.5678)
+
+    def is_stored():
+        cells = [cell for state in stream.engine.states.values() for cell in state.cells.values()]
+        return any(struct.pack("<d", 1234.5678) in value for cell in cells for value in cell)
+
+    stream.step([row(1, 0), secret], watermark=60)
+    assert is_stored()
+    stream.step([{"op": "delete", **secret}])
+    assert stream.step(wait=3) == [(1, 2, True)] and not is_stored()

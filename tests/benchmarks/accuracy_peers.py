@@ -42,9 +42,7 @@ def glum(features, labels):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = GeneralizedLinearRegressor(
-            family="binomial", alpha=1e-10, l1_ratio=0, scale_predictors=True, gradient_tol=1e-8
-        )
+        model = GeneralizedLinearRegressor(family="binomial", alpha=1e-10, l1_ratio=0, gradient_tol=1e-8)
         model.fit(features, labels)
     return np.array([model.intercept_, *model.coef_])
 
