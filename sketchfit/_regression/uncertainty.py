@@ -103,11 +103,26 @@ def _with_sketching(
     # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
     parts = (fit.basis.problem.design @ (fit.basis.to_input @ bread).T) ** 2 * curvatures[:, None]
     doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
-    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2) if options.estimator == "recover" else np.inf
+    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2)
+    if options.estimator == "paper":
+        rows[:] = np.inf
+    elif options.logistic and not options.l2:
+        rows[1:][_held_by_noise(estimate)] = 0
     thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
     return Errors(
         statistical, np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)), bread @ spread @ bread, thin
     )
+
+
+def _held_by_noise(estimate: Estimate) -> NDArray[np.bool_]:
+    """The features that separate the sampled rows, such as a category of one class. Only noise bounds them."""
+    features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
+    is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)
+    for ours in (labels == 0, labels == 1):
+        deviations = features - features[ours.argmax()]
+        others = deviations[~ours & is_exact]
+        held |= ~deviations[ours].any(axis=0) & ((others >= 0).all(axis=0) | (others <= 0).all(axis=0))
+    return held
 
 
 def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
