@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pipeline.options.parser import PROGRAM, Parser, suggestion
+from pipeline.process import importing, reuse_memory
 from sketchfit._base.errors import InputError, SketchfitError
 
 COMMANDS = ("show", "predict", "merge", "report", "publish", "plan", "replay")
@@ -45,12 +46,13 @@ def _set_up_logging(verbose: bool) -> None:
 def _dispatch(argv: list[str], program: str) -> None:
     """Imports only what the command needs: Beam alone takes a second."""
     if not argv or argv[0].startswith("-"):
-        from pipeline.options.run import parse_options
+        with importing():
+            from pipeline.options.run import parse_options
 
-        args, beam_flags = parse_options(argv, program)
-        _set_up_logging(args.verbose)
-        from pipeline.run import run
-
+            args, beam_flags = parse_options(argv, program)
+            _set_up_logging(args.verbose)
+            from pipeline.run import run
+        reuse_memory()
         run(args, beam_flags)
     elif argv[0] in COMMANDS:
         command = import_module(f"{__package__}.commands.{argv[0]}")

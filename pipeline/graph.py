@@ -10,6 +10,7 @@ import apache_beam as beam
 from pipeline.job import Job, make_job
 from pipeline.options.run import parse_options
 from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
 from sketchfit._pilots.choice import Pilots
 from sketchfit._pilots.earlier import EarlierPilots
@@ -18,6 +19,7 @@ from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
+from transforms.elements import Snapshot
 from transforms.fit import FitModels
 from transforms.io.files import ReadFiles
 from transforms.io.kafka.reader import KafkaSource
@@ -28,6 +30,7 @@ from transforms.passes import SketchInPasses
 from transforms.pilot_fit import FitWithPilots
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
+from transforms.windowing.in_process import Room
 from transforms.write import WriteSnapshots
 
 
@@ -78,7 +81,7 @@ class EventsToSnapshots(beam.PTransform):
         return EventsToSnapshots(sketch, job.fit, write, publish, job.pilots)
 
     def expand(self, events: Any) -> beam.PCollection:
-        documents = events | self._sketch | self._fit | self._write
+        documents = events | self._sketch | self._fit.with_output_types(Snapshot) | self._write
         if self._publish:
             documents | "Publish" >> beam.ParDo(self._publish)
         return documents
@@ -86,7 +89,9 @@ class EventsToSnapshots(beam.PTransform):
 
 def _sketch_files(job: Job) -> beam.PTransform:
     assert not isinstance(job.pilots, EarlierPilots)
-    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots)
+    threads, folder = job.runner.threads, job.output if Folder(job.output).is_local else None
+    room = Room(threads, job.memory, folder) if threads else None
+    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots, room=room)
     return SketchInPasses(once, job.spec, job.fit, job.args.passes) if job.args.passes > 1 else once
 
 

@@ -16,11 +16,12 @@ from pipeline.options.model import fit_options_from, size_settings
 from pipeline.options.pilots import check_pilot_options
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
 from sketchfit._base.errors import InputError
+from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.files import FilePlan, plan_files
 from sketchfit._events.spec import EventSpec, shape_for
-from sketchfit._pilots.choice import AUTO
+from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.options import FitOptions
@@ -47,6 +48,7 @@ class Job:
     stream: StreamSettings | None
     publish_to: Address | None
     pilots: GivenPilots | EarlierPilots | None
+    memory: int
 
     @property
     def reads_history(self) -> bool:
@@ -100,7 +102,20 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     if publish_to and publish_to == address:
         raise InputError("--publish_to is the input topic, so snapshots would be read as events")
     shape = shape_for(spec, **size_settings(args))
-    job = Job(args, runner, source, output, spec, shape, fit, windows, stream, publish_to, None)
+    job = Job(
+        args,
+        runner,
+        source,
+        output,
+        spec,
+        shape,
+        fit,
+        windows,
+        stream,
+        publish_to,
+        None,
+        parse_bytes(args.memory, "--memory"),
+    )
     pilots = _pilots(job)
     return replace(job, stream=stream and replace(stream, pilots=pilots), pilots=pilots)
 

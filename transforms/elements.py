@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders.coder_impl import CallbackCoderImpl
 
 from sketchfit._base.windows import Window
 from sketchfit._sketch.sketch import Sketch
@@ -48,3 +52,15 @@ class Snapshot:
 
     document: Document
     sketch: Sketch
+
+
+class _Coder(beam.coders.FastPrimitivesCoder):
+    """Beam's usual bytes. To learn an element's size, Beam would encode it, and so copy its sketch three times."""
+
+    def _create_impl(self) -> Any:
+        usual = beam.coders.FastPrimitivesCoder().get_impl()
+        return CallbackCoderImpl(usual.encode, usual.decode, lambda element: element.sketch.nbytes)
+
+
+for _kind in (WindowSketch, Snapshot):
+    beam.coders.registry.register_coder(_kind, _Coder)

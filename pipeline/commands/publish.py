@@ -16,12 +16,15 @@ from sketchfit._events.files import read_messages
 from transforms.io.address import parse_address
 from transforms.io.publishers import open_publisher
 
+_PACK_BYTES = 900_000  # within Kafka's default limit for a message
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("topic", help="kafka://HOST:PORT/TOPIC or pubsub://projects/PROJECT/topics/NAME")
     add("--input", metavar="SOURCE", help="a file, glob or folder (default: the demo)")
     add("--rate", metavar="N", type=float, help="events a second (default: as fast as it goes)")
+    add("--pack", metavar="N", type=int, default=1, help="events in a message, as JSON Lines (default: 1)")
     add("--kafka_config", metavar="FILE", help="client settings, such as SASL and TLS")
     add_spelling_arguments(parser)
 
@@ -31,18 +34,38 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.topic!r} is not a kafka:// or pubsub:// topic; a file goes after --input")
     if args.rate is not None and not args.rate > 0:
         raise InputError("--rate must be above zero")
+    if args.pack < 1:
+        raise InputError("--pack must be 1 or more")
     publisher = open_publisher(address, args.kafka_config, create=True)
     started, sent = time.monotonic(), 0
     try:
-        for message in _messages(args):
+        for pack in _packs(_messages(args), args.pack):
             if args.rate and (ahead := started + sent / args.rate - time.monotonic()) > 0:
                 time.sleep(ahead)
-            publisher.send(message)
-            sent += 1
+            publisher.send(b"\n".join(pack))
+            sent += len(pack)
     except KeyboardInterrupt:
         pass  # the way to end a slow replay
     publisher.flush()
     print(f"Published {sent:,} events to {address} in {time.monotonic() - started:.1f}s.")
+
+
+def _packs(events: Iterator[bytes], most: int) -> Iterator[list[bytes]]:
+    """An event that is not an object on one line goes alone, so that it cannot be taken for part of another."""
+    pack: list[bytes] = []
+    size = 0
+    for event in events:
+        alone = most == 1 or b"\n" in event or event[:1] + event.rstrip()[-1:] != b"{}"
+        if pack and (alone or size + len(event) > _PACK_BYTES):
+            yield pack
+            pack, size = [], 0
+        pack.append(event)
+        size += len(event) + 1
+        if alone or len(pack) == most:
+            yield pack
+            pack, size = [], 0
+    if pack:
+        yield pack
 
 
 def _messages(args: argparse.Namespace) -> Iterator[bytes]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from sketchfit._base.errors import InputError
-from sketchfit._pilots.choice import AUTO
+from sketchfit._pilots import AUTO
 from sketchfit._regression.options import FitOptions
 
 MAX_PASSES = 10

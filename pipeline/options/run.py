@@ -63,6 +63,7 @@ def _add_run_arguments(group: argparse._ActionsContainer) -> None:
     add("--save_sketch", action=switch, default=False, help="also write sketch.avro")
     add("--save_avro", action=switch, default=False, help="also write each snapshot as model.avro")
     add("--publish_to", metavar="TOPIC", help="also send each snapshot to a kafka:// or pubsub:// topic")
+    add("--memory", metavar="SIZE", default="600MB", help="for a local run's sums; more go to disk (default: 600MB)")
     add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
     add("--help", "-h", action="store_true", help="the main options")
     add("--help_all", action="store_true", help="all options")

@@ -58,6 +58,14 @@ class Runner:
         return self.kind == LOCAL or portable.environment_type == "LOOPBACK"
 
     @property
+    def threads(self) -> int | None:
+        """How many workers there are, if all are threads of this process."""
+        direct = self.options.view_as(pipeline_options.DirectOptions)
+        if self.kind != LOCAL or direct.direct_running_mode == "multi_processing":
+            return None
+        return direct.direct_num_workers or os.cpu_count() or 1
+
+    @property
     def workers(self) -> int:
         """How many workers were asked for, or 0."""
         flink = self.options.view_as(pipeline_options.FlinkRunnerOptions)

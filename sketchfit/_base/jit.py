@@ -20,6 +20,11 @@ _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS | _INLINED)
 """Decorates a function that only kernels call. It is cached as a part of them."""
 
+summing_helper: Callable[[Callable[..., Any]], Any] = numba.njit(
+    **_OPTIONS | _INLINED, fastmath={"reassoc", "contract"}
+)
+"""A helper whose sums may be reordered, so that they vectorise. Their last bits then depend on the processor."""
+
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 """Decorates a function that writes a kernel's LLVM instructions. Its callers leave out the first argument."""
 

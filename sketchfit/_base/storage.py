@@ -8,14 +8,13 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._base.imports import import_beam
+from sketchfit._base.remote import store_of
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
-_AS_IT_IS = "uncompressed"
 
 
 class Stamp(NamedTuple):
@@ -46,18 +45,14 @@ class Folder:
     def exists(self, name: str) -> bool:
         path = self.path(name)
         with _explained("read", path):
-            return os.path.exists(path) if self.is_local else file_systems(path).exists(path)
+            return os.path.exists(path) if self.is_local else store_of(path).exists(path)
 
     def size(self, name: str) -> int | None:
         """None if there is no such file."""
-        if not self.exists(name):
-            return None
         with _explained("read", path := self.path(name)):
-            return (
-                os.path.getsize(path)
-                if self.is_local
-                else file_systems(path).match([path])[0].metadata_list[0].size_in_bytes
-            )
+            if self.is_local:
+                return os.path.getsize(path) if os.path.exists(path) else None
+            return stamp[0] if (stamp := store_of(path).stamp(path)) else None
 
     def read(self, name: str) -> bytes | None:
         with _explained("read", self.path(name)):
@@ -85,12 +80,7 @@ class Folder:
                 yield from self._create_locally(draft, path)
                 return
             yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
-            # An object store shows an object only once it is whole; a file system needs the rename.
-            systems, renames = file_systems(path), path.startswith("hdfs://")
-            with systems.create(draft if renames else path, compression_type=_AS_IT_IS) as file:
-                file.write(whole.getvalue())
-            if renames:
-                systems.rename([draft], [path])
+            store_of(path).write(path, whole.getvalue(), draft)
 
     def names(self, under: str = "") -> list[str]:
         if not self.is_local:
@@ -103,9 +93,8 @@ class Folder:
         top, stamps = self.path(under).rstrip("/"), {}
         with _explained("list", top):
             if not self.is_local:
-                for each in file_systems(top).match([f"{top}/**"])[0].metadata_list:
-                    written = round(each.last_updated_in_seconds * 1e6)
-                    stamps[each.path.removeprefix(self.path(""))] = Stamp(each.size_in_bytes, written)
+                for path, size, written in store_of(top).under(top):
+                    stamps[path.removeprefix(self.path(""))] = Stamp(size, round(written * 1e6))
                 return stamps
             for name in self.names(under):
                 with suppress(FileNotFoundError):  # a draft that has been renamed since
@@ -119,7 +108,7 @@ class Folder:
         with _explained("delete from", self.root):
             if not self.is_local:
                 if names:
-                    file_systems(self.root).delete([self.path(name) for name in names])
+                    store_of(self.root).delete([self.path(name) for name in names])
                 return
             for name in names:
                 with suppress(FileNotFoundError):
@@ -158,28 +147,14 @@ def read_existing(path: str) -> bytes:
 
 def read_file(path: str) -> bytes:
     """Raises OSError."""
-    with _open(path) as file:
+    if "://" in path:
+        return store_of(path).read(path)
+    with open(path, "rb") as file:
         return file.read()
 
 
 def _open(path: str) -> BinaryIO:
-    return file_systems(path).open(path, compression_type=_AS_IT_IS) if "://" in path else open(path, "rb")
-
-
-def file_systems(path: str) -> Any:
-    """Beam's `FileSystems`, ready for a remote path."""
-    import_beam()
-    from apache_beam.io.filesystems import FileSystems
-    from apache_beam.options.pipeline_options import PipelineOptions
-    from apache_beam.options.value_provider import RuntimeValueProvider
-
-    if FileSystems._pipeline_options is None and not RuntimeValueProvider.runtime_options:
-        FileSystems.set_options(PipelineOptions([]))  # outside a pipeline there are none, and S3 insists on some
-    try:
-        FileSystems.get_filesystem(path)
-    except ValueError:
-        raise InputError(f"no file system for {path}: gs:// needs the gcp extra, and s3:// the s3 extra") from None
-    return FileSystems
+    return store_of(path).open(path) if "://" in path else open(path, "rb")
 
 
 @contextmanager

@@ -159,3 +159,5 @@ class Messages:
     """Kafka offsets or Pub/Sub message ids."""
     times: NDArray[np.int64] | None = None
     """The messages' own times in microseconds, used where the events name no time field; negative if unknown."""
+    numbers: NDArray[np.int64] | None = None
+    """If the values are single events already: each one's place in its message, from 1, or 0 for a whole message."""

@@ -18,7 +18,6 @@ from sketchfit._events.faults import Fault, Faults, Mask, listing
 from sketchfit._events.values.labels import plain_spelling
 from sketchfit._events.values.numbers import read_numbers
 from sketchfit._events.values.text import as_text, composed, parse_distinct, present
-from sketchfit._sketch.ids import hash_ids
 
 __all__ = ["FeatureEncoding"]
 
@@ -65,7 +64,9 @@ class FeatureEncoding:
             if name in self.levels or name in self.widths:
                 width = len(names_of(name, self.levels, self.widths))
                 chosen, missing = self._categories(columns[name], name, columns.faults)
-                np.equal(chosen[:, None], np.arange(width), out=matrix[:, start : start + width])
+                rows = np.flatnonzero(chosen >= 0)
+                matrix[:, start : start + width] = 0
+                matrix[rows, start + chosen[rows]] = 1
                 if adds is not None:
                     reason = f"an add cannot change the category {name!r}: send an update"
                     columns.faults.add_where(adds & ~missing, "bad_op", reason)
@@ -83,6 +84,8 @@ class FeatureEncoding:
         """Which of the column's features is 1 in each event, or -1 for none; and which are missing."""
         texts = as_text(column, name, faults)
         if name in self.widths:
+            from sketchfit._sketch.ids import hash_ids  # brings Numba, which --help and most predictions do not need
+
             chosen = (hash_ids(composed(texts).fill_null("")) % np.uint64(self.widths[name])).astype(np.int64)
             missing = ~present(texts)
         else:

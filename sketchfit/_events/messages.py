@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,10 +17,11 @@ from sketchfit._events.formats.avro import AvroMessages, Schema
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.debezium import ChangeReader, Envelope, json_envelope
 from sketchfit._events.formats.json_events import JsonParser
+from sketchfit._events.formats.json_packs import Unpacked, unpack
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.origins import MessageOrigin
 from sketchfit._events.spec import EventSpec
-from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.ids import combine_ids, hash_ids
 
 __all__ = ["MessageDecoder"]
 
@@ -42,16 +42,28 @@ class MessageDecoder:
         self._changes = ChangeReader(spec) if spec.format == "debezium" else None
 
     def decode(self, messages: Messages) -> Decoded:
-        origin, values = MessageOrigin(messages.source, messages), messages.values
+        values: Any = messages.values
+        skipped = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
+        values = [value or b"" for value in values] if skipped.any() else values
+        spans = None if self._avro else Spans.of(values)
+        places = None if self._changes else hash_ids(pa.array(messages.positions))
+        if spans and messages.numbers is None and (unpacked := unpack(spans)):
+            spans, skipped = unpacked.events, skipped[unpacked.messages] | (unpacked.numbers < 0)
+            messages = _each_alone(messages, unpacked)
+            places = None if places is None else places[unpacked.messages]
+
+        origin = MessageOrigin(messages.source, messages)
         if self._changes:
-            return assemble(self._changes.parse(values, self._envelope, origin, Faults()), self._spec)
-        tombstones = np.zeros(len(values), dtype=np.bool_)
-        if None in values:
-            tombstones = np.array([value is None for value in values])
-        present: Any = [value or b"" for value in values] if tombstones.any() else values
-        columns = self._from_avro(present, self._avro) if self._avro else self._json.parse(Spans.of(present))
-        parsed = Parsed(columns, origin, hash_ids(pa.array(messages.positions)), messages.source)
-        return assemble(replace(parsed, skipped=tombstones, times=messages.times), self._spec)
+            changes = messages.values
+            if isinstance(changes, Spans):
+                changes = [None if skip else value for value, skip in zip(changes, skipped.tolist(), strict=True)]
+            return assemble(self._changes.parse(changes, self._envelope, origin, Faults()), self._spec)
+        assert places is not None
+        if messages.numbers is not None:
+            places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
+        columns = self._from_avro(values, self._avro) if self._avro else self._json.parse(spans or Spans.of([]))
+        parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times)
+        return assemble(parsed, self._spec)
 
     def _from_avro(self, values: list[bytes], avro: AvroMessages) -> Columns:
         records, faults = [], Faults()
@@ -68,6 +80,13 @@ class MessageDecoder:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
         return record, _avro_converters(schema)
+
+
+def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
+    values: Any = unpacked.events
+    positions: Any = np.array(messages.positions, object)[unpacked.messages]
+    times = None if messages.times is None else messages.times[unpacked.messages]
+    return Messages(messages.source, values, positions, times, unpacked.numbers)
 
 
 @lru_cache(maxsize=64)

@@ -55,7 +55,9 @@ class MessageOrigin(Events):
 
     def position(self, event: int) -> Position:
         position = self.messages.positions[event]
-        return {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
+        message: Position = {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
+        number = 0 if self.messages.numbers is None else int(self.messages.numbers[event])
+        return message | {"event": number} if number > 0 else message
 
     def fetch(self, events: list[int]) -> Sequence[Any]:
         return [self.messages.values[event] for event in events]

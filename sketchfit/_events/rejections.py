@@ -53,4 +53,5 @@ def as_messages(rejections: Sequence[Rejection]) -> Messages:
     """Of one partition or subscription."""
     positions: Any = [next(iter(each.position.values())) for each in rejections]
     times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
-    return Messages(rejections[0].source, [as_bytes(each.event) for each in rejections], positions, times)
+    numbers = np.array([each.position.get("event", 0) for each in rejections], np.int64)
+    return Messages(rejections[0].source, [as_bytes(each.event) for each in rejections], positions, times, numbers)

@@ -9,8 +9,6 @@ from sketchfit._regression.model import Analysis
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 
-AUTO = "auto"
-
 Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot]]
 """Gives the pilots for rows that are about to go into buckets. Its argument gives those rows."""
 

@@ -27,8 +27,8 @@ def about_events(reading: Reading) -> Warnings:
     if readout.orphans:
         cause = "its insert is missing or in another window, or a delete's values differ from the row's"
         yield "orphan_events", f"ids with a correction but no row: {readout.orphans}{scope}; {cause}"
-    columns = [*shape.features, *_other_columns(shape)]
-    if names := _listed(columns, (reading.largest > 0) & (reading.largest < _TINY)):
+    if (tiny := (reading.largest > 0) & (reading.largest < _TINY)).any():
+        names = _listed([*shape.features, *_other_columns(shape)], tiny)
         cause = f"sums are kept to {2.0**-FRACTION_BITS:.1e}, so these columns lose most of their digits"
         yield "tiny_values", f"{cause}: {names}; multiply them by a power of ten"
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from sketchfit._regression import diagnostics
 from sketchfit._regression.estimate import ROW, Estimate
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.paper import algorithm_1
+from sketchfit._regression.plain import PlainFit, fit_plainly
 from sketchfit._regression.problem import Floats, Problem
 from sketchfit._regression.quality import mu_lower_bound, quality_of
 from sketchfit._regression.reading import Reading, reading_of
@@ -52,6 +53,12 @@ class Model:
         return dict(vars(self))
 
 
+class Solved(NamedTuple):
+    estimate: Estimate
+    fit: Fit
+    errors: Errors
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """A model, and how it was found."""
@@ -59,7 +66,11 @@ class Analysis:
     model: Model
     reading: Reading
     options: FitOptions
-    solved: tuple[Problem, Fit, Errors] | None = None
+    _solved: Solved | None = None
+
+    def solved(self) -> Solved | None:
+        """None if there is no model."""
+        return self._solved or (_solve(self.reading, self.options) if self.model.status == "ok" else None)
 
 
 def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
@@ -92,10 +103,14 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
     )
     if model.status != "ok":
         return Analysis(model, reading, options)
-    # What is not finite is dealt with by its value.
-    with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        if analysis := _fitted(model, reading, options):
-            return analysis
+    if plain := _fit_plainly(reading, options):
+        errors = Errors(plain.standard_errors, np.zeros(len(plain.parameters)))
+        described = _described(
+            model, reading, plain.parameters, errors, plain.quality, plain.mu_lower_bound, plain.rows
+        )
+        return Analysis(described, reading, options)
+    if solved := _solve(reading, options):
+        return Analysis(_with_fit(model, reading, options, solved), reading, options, solved)
     return Analysis(replace(model, status="failed"), reading, options)
 
 
@@ -141,30 +156,54 @@ def _estimate(reading: Reading, options: FitOptions) -> Estimate:
     return recover(reading.readout, options)
 
 
-def _fitted(model: Model, reading: Reading, options: FitOptions) -> Analysis | None:
-    estimate, features = _estimate(reading, options), reading.buckets.shape.features
-    fit = solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
-    if not np.isfinite(fit.parameters).all():
+def _fit_plainly(reading: Reading, options: FitOptions) -> PlainFit | None:
+    if not (options.logistic and reading.readout.complete) or options.variance_penalty or options.estimator == "paper":
         return None
-    errors = errors_of(fit, estimate, options, reading.complete)
-    real = estimate.levels == ROW
-    rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
+    problem = Problem.concatenate([table.problem(table.sample, table.repeats) for table in reading.readout.tables])
+    return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options.l2)
 
+
+def _solve(reading: Reading, options: FitOptions) -> Solved | None:
+    # What is not finite is dealt with by its value.
+    with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        estimate = _estimate(reading, options)
+        fit = solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
+        if np.isfinite(fit.parameters).all():
+            return Solved(estimate, fit, errors_of(fit, estimate, options, reading.complete))
+    return None
+
+
+def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved) -> Model:
+    (estimate, fit, errors), real = solved, solved.estimate.levels == ROW
+    with one_thread(), np.errstate(all="ignore"):
+        rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
+        quality, mu = quality_of(*rows, options), mu_lower_bound(*rows) if options.logistic else None
+    model = replace(model, warnings=model.warnings + _listed(diagnostics.about_fit(reading, fit, errors)))
+    return _described(model, reading, fit.parameters, errors, quality, mu, len(estimate.problem))
+
+
+def _described(
+    model: Model,
+    reading: Reading,
+    parameters: Floats,
+    errors: Errors,
+    quality: dict[str, Any],
+    mu: float | None,
+    rows: int,
+) -> Model:
     def named(values: Floats) -> dict[str, Any]:
-        intercept, *coefficients = map(_finite, values.tolist())
-        return {"intercept": intercept, "coefficients": dict(zip(features, coefficients, strict=True))}
+        intercept, *others = map(_finite, values.tolist())
+        return {"intercept": intercept, "coefficients": dict(zip(reading.buckets.shape.features, others, strict=True))}
 
-    model = replace(
+    return replace(
         model,
-        **named(fit.parameters),
-        warnings=model.warnings + _listed(diagnostics.about_fit(reading, fit, errors)),
+        **named(parameters),
         standard_errors=named(errors.statistical),
         sketch_errors=named(errors.sketching),
-        quality={name: _finite(value) for name, value in quality_of(*rows, options).items()},
-        mu_lower_bound=_finite(mu_lower_bound(*rows)) if options.logistic else None,
-        sketch=model.sketch | {"solver_rows": len(estimate.problem)},
+        quality={name: _finite(value) for name, value in quality.items()},
+        mu_lower_bound=_finite(mu),
+        sketch=model.sketch | {"solver_rows": rows},
     )
-    return Analysis(model, reading, options, (estimate.problem, fit, errors))
 
 
 def _listed(warnings: diagnostics.Warnings) -> list[dict[str, str]]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sketchfit._regression import logistic
-from sketchfit._regression.model import Analysis
+from sketchfit._regression.model import Analysis, Solved
 from sketchfit._regression.problem import Floats, Problem, gram, weighted_quantile
 from sketchfit._regression.solve import row_losses
 from sketchfit._regression.threads import one_thread
@@ -25,20 +25,20 @@ _FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move
 
 def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None) -> Pilot | None:
     """None if there is no model. It is for sketches of this `shape`, and with `same_rows` for the fitted rows."""
-    if analysis.solved is None:
+    if (solved := analysis.solved()) is None:
         return None
     with one_thread(), np.errstate(all="ignore"):
         try:
-            pilot = _unbalanced(analysis, name, same_rows)
+            pilot = _unbalanced(analysis, solved, name, same_rows)
         except np.linalg.LinAlgError:
             return None
-        pilot = _balanced(pilot, analysis.solved[0], shape or analysis.reading.buckets.shape, same_rows)
+        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.buckets.shape, same_rows)
     return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
 
 
-def _unbalanced(analysis: Analysis, name: str, same_rows: bool) -> Pilot:
-    assert analysis.solved is not None
-    (problem, fit, errors), options, guide = analysis.solved, analysis.options, analysis.reading.guide
+def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) -> Pilot:
+    problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
+    options, guide = analysis.options, analysis.reading.guide
     centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
     coefficients = np.append(fit.parameters[0] + fit.parameters @ centres, (fit.parameters * scales)[1:])
     design, per_weight = (problem.design - centres) / scales, max(analysis.model.rows, 1) / problem.total

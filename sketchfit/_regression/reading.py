@@ -16,6 +16,7 @@ from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.netting import net, values_of
 from sketchfit._sketch.sketch import Sketch, contents_of, kept_changes
+from sketchfit._sketch.wire import Contents
 
 NO_PILOT = "no pilot was given"
 
@@ -47,8 +48,8 @@ class Reading:
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     shape, paper, kept = sketch.shape, options.estimator == "paper", kept_changes(sketch)
-    contents = contents_of(sketch)
-    buckets = contents.buckets if kept is None else sketch.buckets()
+    contents = contents_of(sketch) if kept is None else Contents(sketch.buckets(), b"", None)
+    buckets = contents.buckets
     readout = read(buckets, by_key=not paper) if paper or kept is None else read_net(net(kept, shape), shape)
     largest = np.max([np.abs(table.sample).max(axis=0, initial=0) for table in readout.tables], axis=0)
     if kept is not None and not largest.all():

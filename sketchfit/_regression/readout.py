@@ -86,7 +86,8 @@ def read(buckets: Buckets, by_key: bool = True) -> Readout:
     found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
     if by_key and not peeled.left.any():
         found = found[np.lexsort((buckets.tables[found], peeled.keys[found]))]
-    entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums()[found])
+    entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums(found))
+    del peeled  # a copy of the whole sketch
     return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
 
 

@@ -6,10 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.RLock()  # the limit is the whole process's, so one fit must not lift it under another
+_LOCK = threading.Lock()
+_LIMITS: list[Any] = []  # one for each fit under way. The limit is the whole process's, so only the last may lift it
 
 
 @cache
@@ -19,5 +21,11 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    with _LOCK, _libraries().limit(limits=1):
+    with _LOCK:
+        _LIMITS.append(None if _LIMITS else _libraries().limit(limits=1))
+    try:
         yield
+    finally:
+        with _LOCK:
+            if limit := _LIMITS.pop():
+                limit.restore_original_limits()

@@ -42,6 +42,11 @@ class Buckets:
     def counts(self) -> NDArray[np.int64]:
         return self.cells[:, 0, COUNT]
 
-    def sums(self) -> NDArray[np.float64]:
+    def sums(self, chosen: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """Of the features, then the l1 target and the weight where the shape has them."""
-        return to_floats(self.cells[:, 0, VALUES:], self.cells[:, 1, VALUES:])
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        sums = np.empty((len(chosen), self.shape.columns - VALUES))
+        for start in range(0, len(chosen), step := 2**16 // self.shape.columns):  # each piece stays in the cache
+            cells = self.cells[chosen[start : start + step]]
+            sums[start : start + step] = to_floats(cells[:, 0, VALUES:], cells[:, 1, VALUES:])
+        return sums

@@ -22,10 +22,15 @@ def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.flo
     return floats
 
 
+def rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What the sums make of single values."""
+    return np.rint(values * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0
+
+
 def exact_sums(values: NDArray[np.float64], starts: NDArray[np.int64]) -> NDArray[np.float64]:
     """The sum of each run of rows from one start to the next, as `to_floats` would give it."""
     units = np.rint(values * 2.0**FRACTION_BITS)
-    sums, lengths = units[starts] * 2.0**-FRACTION_BITS + 0.0, np.diff(starts, append=len(values))
+    sums, lengths = rounded(values[starts]), np.diff(starts, append=len(values))
     if (several := lengths > 1).any():
         rest, firsts = units[np.repeat(several, lengths)], np.cumsum(lengths[several]) - lengths[several]
         low, high = np.zeros((2, len(firsts), values.shape[1]), np.int64)

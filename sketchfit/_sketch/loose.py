@@ -18,15 +18,20 @@ def record_type(shape: Shape) -> np.dtype:
     return np.dtype([("ids", "<u8"), ("signs", "<i8"), *numbers[: 2 + shape.weighted]])
 
 
-def pack(rows: Rows, shape: Shape) -> bytes:
+def records_of(rows: Rows, shape: Shape) -> NDArray[np.void]:
     records = np.empty(len(rows), record_type(shape))
     for name in records.dtype.names or ():
         records[name] = getattr(rows, name)
-    return records.tobytes()
+    return records
 
 
-def unpack(packed: bytes | bytearray, shape: Shape) -> Rows:
-    records = np.frombuffer(bytes(packed), record_type(shape))
+def pack(rows: Rows, shape: Shape) -> bytes:
+    return records_of(rows, shape).tobytes()
+
+
+def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Rows:
+    """With `borrow` it makes no copy, so `packed` must not change."""
+    records = np.frombuffer(packed if borrow else bytes(packed), record_type(shape))
     weights = records["weights"] if shape.weighted else None
     return Rows(records["ids"], records["signs"], records["features"], records["targets"], weights)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._sketch.fixed_point import exact_sums
+from sketchfit._sketch.fixed_point import exact_sums, rounded
 from sketchfit._sketch.placement import keys_of
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
@@ -35,6 +35,8 @@ def net(rows: Rows, shape: Shape) -> Net:
     places = keys_of(rows.ids, shape) * 2 + tables
     order = np.argsort(places)
     places, signs = places[order], rows.signs[order].astype(np.int64)
+    if signs.min(initial=1) == 1 and (places[1:] != places[:-1]).all():  # the usual case, with nothing to add up
+        return Net(places >> 1, places & 1, signs, rounded(values_of(rows, shape).take(order, axis=0)))
     starts = np.flatnonzero(np.diff(places, prepend=-1))
     counts = np.add.reduceat(signs, starts)
     sums = exact_sums(values_of(rows, shape)[order] * (signs | 1)[:, None], starts)

@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.ids import hash_ids
-from sketchfit._sketch.lanes import padded
+from sketchfit._sketch.lanes import Words, padded
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
+from sketchfit._sketch.slots import claim
 from sketchfit._sketch.words import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
 
+TILE = 32
+"""The rows that a kernel places at once, so that their cells can be fetched side by side."""
 MULTIPLIER_BITS = 18  # times 32 bits of a value, times the most columns, stays within a word
 
 
@@ -86,3 +89,29 @@ def level_of(key: int, limits: NDArray[np.int64]) -> int:
 def bucket_of(key: int, copy: int, block: int) -> int:
     """The same on every level and in every table, so that those can be added up."""
     return copy * block + (shift_right(mix(key ^ wrapping_multiply(copy + 1, GOLDEN)), 32) * block >> 32)
+
+
+@helper
+def place(
+    index: Words,
+    addresses: Words,
+    used: int,
+    layout: Layout,
+    ids: Words,
+    tables: NDArray[np.int8],
+    size: int,
+    keys: Words,
+    places: Words,
+) -> int:
+    """Fills in each row's key, and its slot for each copy."""
+    for i in range(size):
+        keys[i] = key_of(ids[i], layout.salt)
+    for copy in range(layout.copies):
+        for i in range(size):
+            places[copy, i] = bucket_of(keys[i], copy, layout.block)
+    for i in range(size):
+        base = (level_of(keys[i], layout.limits) * layout.tables + tables[i]) * layout.buckets
+        for copy in range(layout.copies):
+            places[copy, i] = slot = claim(index, addresses, used, base + places[copy, i])
+            used = max(used, slot + 1)
+    return used

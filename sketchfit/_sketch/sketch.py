@@ -56,7 +56,7 @@ class Sketch:
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
-        if self._changes is not None and not np.abs(rows.features).max(initial=0) <= MAX_MAGNITUDE:
+        if self._changes is not None and not _magnitude(rows.features) <= MAX_MAGNITUDE:
             raise InputError(OUT_OF_RANGE)
         if self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
@@ -226,6 +226,11 @@ def sketch_from(contents: wire.Contents) -> Sketch:
     return sketch
 
 
+def _magnitude(values: np.ndarray) -> float:
+    """The largest, without a copy. It is NaN if any is."""
+    return np.maximum(values.max(initial=0), -values.min(initial=0))
+
+
 def _check(rows: Rows, shape: Shape) -> None:
     """All but the features' range, which the kernel checks as it goes. It trusts the rest."""
     count, width = len(rows), len(shape.features)
@@ -253,3 +258,4 @@ def warm_up() -> None:
     peel(Sketch.from_wire(sketch.to_wire()).buckets())
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
     Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)))).apply(rows)
+    add_rows(Slots(Shape(list(map(str, range(64))))), Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))

@@ -15,6 +15,7 @@ from sketchfit._sketch.shape import COUNT, VALUES, Shape
 from sketchfit._sketch.words import wide_residue, wrapping_add
 
 _FREE = -1
+_LARGE = 32 * 2**20  # bytes
 _PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would have to walk
 
 
@@ -31,6 +32,8 @@ class Slots:
         if slots <= len(self.addresses):
             return
         slots = max(slots, len(self.addresses) * 3 // 2)
+        if slots * self.shape.bucket_bytes > _LARGE:  # growing again would hold the cells twice for a moment
+            slots = max(slots, min(4 * slots, self.shape.expected_buckets(1e10)))
         addresses, cells = self.addresses[: self.used], self.cells[: self.used]
         self.index = np.full(2 ** (slots * 3 // 2).bit_length(), _FREE)
         self.addresses = np.empty(slots, np.int64)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,13 +12,13 @@ from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.convert import convert
 from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
 from sketchfit._sketch.lanes import LANES, Words, add_cell, prefetch, prefetch_cell, zero_words
-from sketchfit._sketch.placement import Layout, bucket_of, key_of, layout_of, level_of
+from sketchfit._sketch.placement import TILE, Layout, layout_of, place
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
-from sketchfit._sketch.slots import Slots, claim
+from sketchfit._sketch.slots import Slots
+from sketchfit._sketch.sparse import add_entries, entries_of
 from sketchfit._sketch.words import halves_residue, multiply
 
-TILE = 32
 OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
 
 Floats = NDArray[np.float64]
@@ -33,21 +35,21 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.in
         layout, tables = layout._replace(limits=np.zeros_like(layout.limits)), levels * shape.tables + tables
     by_column = rows.features.strides[0] < rows.features.strides[1]
     others = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
-    columns = (
-        read_only(rows.ids.view(np.int64), np.int64),
-        read_only(rows.signs, np.int8),
-        read_only(tables, np.int8),
-        read_only(rows.features.T if by_column else rows.features, np.float64),
-        np.array(others, np.float64).reshape(len(others), count),
-    )
-    width = slots.cells.shape[2]
-    scratch = zero_words(TILE, width).view(np.float64), zero_words(TILE, 2, width), zero_words(1 + shape.copies, TILE)
+    of_rows = read_only(rows.ids.view(np.int64), np.int64), read_only(rows.signs, np.int8), read_only(tables, np.int8)
+    features = read_only(rows.features.T if by_column else rows.features, np.float64)
+    values = features, read_only(np.array(others, np.float64).reshape(len(others), count), np.float64), by_column
+    width, places = slots.cells.shape[2], zero_words(1 + shape.copies, TILE)
+    if entries := entries_of(*values):
+        run, given, scratch = add_entries, [entries], [zero_words(TILE, 3, entries.values.shape[1]), places]
+    else:
+        run, given = _add_rows, list[Any](values)
+        scratch = [zero_words(TILE, width).view(np.float64), zero_words(TILE, 2, width), places]
     done, valid = 0, True
     slots.reserve(shape.expected_buckets(count) + min(count, TILE) * shape.copies)
     while done < count and valid:
         slots.reserve(slots.used + min(count - done, TILE) * shape.copies)
         table = slots.index, slots.addresses, slots.cells, slots.used
-        done, slots.used, valid = _add_rows(*table, layout, *columns, by_column, done, direction, *scratch)
+        done, slots.used, valid = run(*table, layout, *of_rows, *given, done, direction, *scratch)
     if not valid:
         add_rows(slots, rows[:done], -direction, None if levels is None else levels[:done])
         raise InputError(OUT_OF_RANGE)
@@ -78,7 +80,7 @@ def _add_rows(
         size = min(TILE, len(ids) - first)
         if used + size * copies > len(addresses):
             return first, used, True
-        used = _place(index, addresses, used, layout, ids[first:], tables[first:], size, keys, places)
+        used = place(index, addresses, used, layout, ids[first:], tables[first:], size, keys, places)
         _gather(features, others, by_column, first, size, values)
         for i in range(size):
             for copy in range(copies):
@@ -95,32 +97,6 @@ def _add_rows(
             for copy in range(copies):
                 add_cell(cells, places[copy, i], tile, i)
     return len(ids), used, True
-
-
-@helper
-def _place(
-    index: Words,
-    addresses: Words,
-    used: int,
-    layout: Layout,
-    ids: Words,
-    tables: NDArray[np.int8],
-    size: int,
-    keys: Words,
-    places: Words,
-) -> int:
-    """Fills in each row's key, and its slot for each copy."""
-    for i in range(size):
-        keys[i] = key_of(ids[i], layout.salt)
-    for copy in range(layout.copies):
-        for i in range(size):
-            places[copy, i] = bucket_of(keys[i], copy, layout.block)
-    for i in range(size):
-        base = (level_of(keys[i], layout.limits) * layout.tables + tables[i]) * layout.buckets
-        for copy in range(layout.copies):
-            places[copy, i] = slot = claim(index, addresses, used, base + places[copy, i])
-            used = max(used, slot + 1)
-    return used
 
 
 @helper

@@ -33,3 +33,16 @@ def fill(topic, per_window, windows, first_window=0):
                 topic.producer.flush()
     topic.producer.flush()
     return per_window * windows
+
+
+def fill_packed(topic, per_window, windows, pack):
+    """The same events, `pack` of them in each message."""
+    for window in range(windows):
+        start = (START + 60 * window) * 1000
+        for first in range(0, per_window, pack):
+            values = (
+                TEMPLATES[n % _TEMPLATES] % (window * 10**8 + n, start + 60_000 * n // per_window)
+                for n in range(first, first + pack)
+            )
+            topic.producer.produce(topic.name, b"\n".join(values), partition=first // pack % topic.partitions)
+        topic.producer.flush()

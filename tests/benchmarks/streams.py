@@ -1,4 +1,4 @@
-"""The local runner on a real Kafka broker: python -m tests.benchmarks.streams [rate|delay|memory|windows]..."""
+"""The local runner on a real Kafka broker: python -m tests.benchmarks.streams [rate|packed|delay|memory|windows]..."""
 
 import os
 import statistics
@@ -16,7 +16,7 @@ from sketchfit._base.times import SECOND
 from sketchfit._base.windows import Window
 from sketchfit._sketch.sketch import warm_up
 from sketchfit._snapshots.layout import MODEL, folder_of
-from tests.benchmarks.load import FLAGS, fill
+from tests.benchmarks.load import FLAGS, fill, fill_packed
 from tests.integration.servers import KAFKA, KafkaTopic, infra
 from tests.scenarios import START, Running
 
@@ -56,6 +56,14 @@ def rate():
         bare = count / (time.perf_counter() - started)
         consumer.close()
     print(f"backlog: {ours:,.0f} events/s, {ours / bare:.2f} of a bare consumer that only parses ({bare:,.0f}/s)")
+
+
+def packed():
+    with KafkaTopic() as topic:
+        fill_packed(topic, 1_000_000, 13, pack=500)
+        with stream(topic) as (running, written):
+            ours = 11 * 1_000_000 / -(written(0) - written(11))
+            print(f"backlog with 500 events a message: {ours:,.0f} events/s, {megabytes(running, 'VmHWM'):.0f} MB")
 
 
 def delay():
@@ -99,5 +107,5 @@ def windows():
 if __name__ == "__main__":
     infra("up", "kafka")
     warm_up()
-    for name in sys.argv[1:] or ["rate", "delay", "memory", "windows"]:
+    for name in sys.argv[1:] or ["rate", "packed", "delay", "memory", "windows"]:
         globals()[name]()

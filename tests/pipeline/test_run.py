@@ -22,7 +22,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
-from transforms.windowing import bounded
+from transforms.windowing import panes
 
 EVENTS, ROWS = history(1200, minutes=4)
 
@@ -98,7 +98,7 @@ def test_an_input_with_no_usable_event_is_one_line_from_a_real_process(command, 
 
 
 def test_too_many_windows_are_refused(command, capsys, monkeypatch):
-    monkeypatch.setattr(bounded, "MAX_WINDOWS", 100)
+    monkeypatch.setattr(panes, "MAX_WINDOWS", 100)
     assert run(*command, "--window=1s") == 2
     assert capsys.readouterr().err.strip().endswith("or check --time_unit")
 
@@ -195,3 +195,9 @@ def test_the_demo_runs_without_opening_a_connection(tmp_path):
     ratios = [float(line.split()[-1]) for line in ended.stdout.splitlines() if line.startswith("2")]
     assert len(ratios) == len(written) > 3
     assert all(1 <= ratio < 1.05 for ratio in ratios)
+
+
+def test_help_loads_neither_numba_nor_beam():
+    script = "import sys, pipeline.cli as cli\ntry: cli.main(['--help'])\n"
+    script += "finally: print({'numba', 'apache_beam'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).endswith("set()\n")

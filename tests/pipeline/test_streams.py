@@ -64,6 +64,18 @@ def test_late_events_revise_or_are_rejected_and_an_outlier_closes_nothing(mock_t
     assert f"{len(rows) + 3:,} read, {len(rows) + 2:,} sketched, 1 late" in stream.log
 
 
+def test_publish_packs_events_and_a_run_takes_them_apart(mock_topic, tmp_path):
+    events, _ = history(1000, minutes=1)
+    expected = file_digests(tmp_path, events, *FLAGS, "--window=1m")
+    source = write_events(tmp_path / "events.jsonl", [*events[:150], "{broken", *events[150:]])
+    assert run("publish", mock_topic.address, "--input", source, "--pack=100") == 0
+    assert len(mock_topic.read()) == 3 + -(-(len(events) - 150) // 100)
+    flags = "--input", mock_topic.address, "--output", tmp_path / "out", *FLAGS, "--window=1m", "--idle_timeout=1s"
+    with Running(tmp_path / "log", *flags) as running:
+        running.until(lambda: digests(tmp_path / "out") == expected)
+    assert [each["event"] for each in rejections(tmp_path / "out")] == ["{broken"]
+
+
 def test_publish_replays_a_file_and_a_run_publishes_its_snapshots(mock_topic, tmp_path):
     source = write_events(tmp_path / "events.jsonl", EVENTS[:300])
     assert run("publish", mock_topic.address, "--input", source, "--rate=3000") == 0

@@ -9,8 +9,6 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from sketchfit._base.errors import OptionError
-from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
@@ -21,11 +19,9 @@ from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
-from transforms.windowing.panes import split_panes
+from transforms.windowing.in_process import Room, SumInProcess
+from transforms.windowing.panes import WindowCount, split_panes
 from transforms.windowing.parts import Part, PartCoder, rejected_in
-
-MAX_WINDOWS = 100_000
-"""How many windows of time a bounded input may fill. Keys do not count."""
 
 
 @dataclass(eq=False)
@@ -38,6 +34,8 @@ class SketchBounded(beam.PTransform):
     pilots: GivenPilots | None = None
     again: beam.pvalue.AsSingleton | None = None
     """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
+    room: Room | None = None
+    """Only if all workers are threads of this process."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         windows, counts = self.windows, self.again is None
@@ -48,6 +46,8 @@ class SketchBounded(beam.PTransform):
                 | "GroupShards" >> beam.GroupByKey()
                 | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
             )
+        if self.room:
+            return batches | SumInProcess(self.shape, windows, self.room, self.pilots, self.again)
         splitting = beam.ParDo(_SplitPanes(windows, self.pilots), self.again)
         rows = batches | "SplitPanes" >> splitting.with_output_types(tuple[str | None, Part])
         if windows:
@@ -100,30 +100,19 @@ class _AddParts(beam.CombineFn):
 
 class _SplitPanes(beam.DoFn):
     def __init__(self, windows: Windows | None, pilots: GivenPilots | None) -> None:
-        self._windows, self._pilots = windows, pilots
-        self._starts: set[int] = set()
+        self._windows, self._pilots, self._count = windows, pilots, WindowCount(windows)
 
     def process(self, batch: EventBatch, again: NextPass | None) -> Iterator[Any]:
         parts = list(split_panes(batch, self._windows))
         if again is None:
             metrics.SKETCHED.inc(sum(part.events for _, part in parts))
-            if self._windows:
-                self._count_windows(self._windows, {part.pane_start for _, part in parts if part.changes})
+            self._count.add({part.pane_start for _, part in parts if part.changes})
         for key, part in parts:
             given = self._pilots.of_key(key) if self._pilots else ()
             if pilots := again.between(key, part.pane_start, part.pane_start) if again else given:
                 part = replace(part, pilots=pilots)
             if pilots or again is None:
                 yield beam.window.TimestampedValue((key, part), Timestamp(micros=part.pane_start))
-
-    def _count_windows(self, windows: Windows, pane_starts: set[int]) -> None:
-        for pane_start in pane_starts:
-            self._starts.update(windows.starts_around(pane_start))
-            if len(self._starts) > MAX_WINDOWS:
-                raise OptionError(
-                    f"the input fills more than {MAX_WINDOWS:,} windows, one every {format_duration(windows.slide)}: "
-                    "choose a longer --window or --slide, or check --time_unit"
-                )
 
 
 def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> Iterator[WindowSketch]:

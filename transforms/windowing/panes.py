@@ -4,53 +4,94 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.errors import OptionError
+from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
-from sketchfit._sketch.rows import Rows
 from transforms.windowing.parts import BEHIND, OPENING, Part
+
+MAX_WINDOWS = 100_000
+"""How many windows of time a bounded input may fill. Keys do not count."""
+
+
+class WindowCount:
+    def __init__(self, windows: Windows | None) -> None:
+        self._windows, self._panes, self._starts = windows, set[int](), set[int]()
+
+    def add(self, pane_starts: set[int]) -> None:
+        if windows := self._windows:
+            for pane_start in pane_starts - self._panes:
+                self._starts.update(windows.starts_around(pane_start))
+                if len(self._starts) > MAX_WINDOWS:
+                    raise OptionError(
+                        f"the input fills more than {MAX_WINDOWS:,} windows, one every "
+                        f"{format_duration(windows.slide)}: choose a longer --window or --slide, or check --time_unit"
+                    )
+            self._panes |= pane_starts
+
+
+class Group(NamedTuple):
+    """The rows of one key and pane, as a stretch of a batch's rows once they are in order."""
+
+    key: str | None
+    pane_start: int
+    start: int
+    end: int
 
 
 def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[str | None, Part]]:
     """Its rejected events come in parts of their own."""
-    marks = BEHIND * batch.behind | OPENING * batch.opening
-    for key, pane_start, rows, events in _split_rows(batch, windows):
-        yield key, Part(rows, len(rows), events, pane_start, marks)
+    marks, (order, groups) = BEHIND * batch.behind | OPENING * batch.opening, group_rows(batch, windows)
+    rows, firsts = batch.rows, batch.first_rows()
+    if order is not None:
+        rows, firsts = rows[order], firsts[order]
+    events = np.add.reduceat(firsts, np.array([group.start for group in groups], np.intp), dtype=np.int64)
+    for (key, pane_start, start, end), count in zip(groups, events.tolist(), strict=True):
+        yield key, Part(rows[start:end], end - start, count, pane_start, marks)
+    for (key, pane_start), rejected in group_lacks(batch, windows).items():
+        yield key, Part(batch.rows[:0], 0, 0, pane_start, marks, dict(rejected))
+
+
+def group_lacks(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | None, int], Counter[str]]:
+    """The counts of rejected events, by key and pane."""
     counts: dict[tuple[str | None, int], Counter[str]] = defaultdict(Counter)
     for (key, time), code, events in batch.lacks:
         if windows is None:
             counts[key, 0][code] += events
         elif time is not None:
             counts[key, time - time % windows.pane][code] += events
-    for (key, pane_start), rejected in counts.items():
-        yield key, Part(batch.rows[:0], 0, 0, pane_start, marks, dict(rejected))
+    return counts
 
 
-def _split_rows(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[str | None, int, Rows, int]]:
+def group_rows(batch: EventBatch, windows: Windows | None) -> tuple[NDArray[np.intp] | None, list[Group]]:
+    """The order that brings each group's rows together, or None if they are, and the groups."""
     if not len(batch):
-        return
-    first_pane, groups = 0, np.zeros(len(batch), np.int64)
-    panes = np.zeros(1, np.int64)
+        return None, []
+    panes, numbers = np.zeros(1, np.int64), None
     if windows:
         if batch.times is None:
             raise OptionError("windows need each event's time: name its field with --time_field")
-        numbers = batch.times // windows.pane
-        first_pane = int(numbers.min())
-        if numbers.max() > first_pane:
-            panes, groups = np.unique(numbers - first_pane, return_inverse=True)
+        first, last = (int(time) // windows.pane for time in (batch.times.min(), batch.times.max()))
+        if last - first < len(batch):  # then counting from the first is faster than sorting
+            panes, numbers = np.arange(first, last + 1), batch.times // windows.pane - first if last > first else None
+        else:
+            panes, numbers = np.unique(batch.times // windows.pane, return_inverse=True)
+        panes = panes * windows.pane
     if batch.key_codes is not None:
-        groups = groups + batch.key_codes.astype(np.int64) * len(panes)
+        numbers = batch.key_codes.astype(np.int64) * len(panes) + (0 if numbers is None else numbers)
+    if numbers is None:
+        return None, [Group(None, int(panes[0]), 0, len(batch))]
 
-    rows, firsts = batch.rows, batch.first_rows()
-    if np.any(groups[1:] < groups[:-1]):  # input in time order, with one key, needs no copy
-        order = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
-        rows, firsts, groups = rows[order], firsts[order], groups[order]
-    starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    events = np.add.reduceat(firsts, starts, dtype=np.int64)
-    for start, end, count in zip(starts.tolist(), [*starts[1:].tolist(), len(rows)], events.tolist(), strict=True):
-        code, pane = divmod(int(groups[start]), len(panes))
-        key = None if batch.key_codes is None else batch.keys[code]
-        yield key, (first_pane + int(panes[pane])) * windows.pane if windows else 0, rows[start:end], count
+    order = None
+    if np.any(numbers[1:] < numbers[:-1]):
+        order = np.argsort(numbers.astype(np.min_scalar_type(numbers.max())), kind="stable")
+        numbers = numbers[order]
+    starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+    codes, places = np.divmod(numbers[starts], len(panes))
+    keys = [None] * len(starts) if batch.key_codes is None else [batch.keys[code] for code in codes.tolist()]
+    return order, list(map(Group, keys, panes[places].tolist(), starts.tolist(), [*starts[1:].tolist(), len(batch)]))

@@ -10,7 +10,8 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec, shape_for
-from sketchfit._pilots.choice import AUTO, Pilots
+from sketchfit._pilots import AUTO
+from sketchfit._pilots.choice import Pilots
 from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.options import FitOptions

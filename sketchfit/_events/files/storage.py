@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.storage import file_systems
+from sketchfit._base.remote import file_systems, store_of
 from sketchfit._events.faults import listing
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
@@ -53,10 +53,7 @@ class File:
         if not _is_remote(self.path):
             found = os.stat(self.path) if os.path.exists(self.path) else None
             return found and (found.st_size, found.st_mtime_ns)
-        matches = file_systems(self.path).match([self.path])[0].metadata_list
-        return next(
-            ((each.size_in_bytes, each.last_updated_in_seconds) for each in matches if each.path == self.path), None
-        )
+        return store_of(self.path).stamp(self.path)
 
     def head(self, size: int, codec: str | None = None) -> bytes:
         with self.open(codec) as stream:
@@ -135,7 +132,7 @@ def _fixed_part(pattern: str) -> str:
 
 
 def _open(path: str) -> Any:
-    return file_systems(path).open(path, compression_type="uncompressed") if _is_remote(path) else open(path, "rb")
+    return store_of(path).open(path) if _is_remote(path) else open(path, "rb")
 
 
 def _is_remote(path: str) -> bool:

@@ -11,6 +11,7 @@ from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.rows import ADD, DELETE, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sparse import entries_of
 from tests.sketchfit.sketch import twin
 from tests.tables import generate, inserts, sketch_of
 
@@ -43,6 +44,12 @@ def changes(shape, rng):
     )
 
 
+def contents(sketch):
+    buckets = sketch.buckets()
+    numbers = (buckets.cells[:, 0].astype(object) % 2**64 + buckets.cells[:, 1].astype(object) * 2**64).tolist()
+    return dict(zip(buckets.addresses.tolist(), numbers, strict=True))
+
+
 def made(shape, *batches):
     sketch = Sketch(shape)
     for rows in batches:
@@ -54,9 +61,19 @@ def made(shape, *batches):
 @given(SHAPES, SEEDS)
 def test_the_kernel_equals_its_plain_twin(shape, seed):
     rows = changes(shape, np.random.default_rng(seed))
-    buckets = made(shape, rows).buckets()
-    numbers = (buckets.cells[:, 0].astype(object) % 2**64 + buckets.cells[:, 1].astype(object) * 2**64).tolist()
-    assert dict(zip(buckets.addresses.tolist(), numbers, strict=True)) == twin.contents(shape, rows)
+    assert contents(made(shape, rows)) == twin.contents(shape, rows)
+
+
+@SEEDED
+@given(SHAPES, SEEDS)
+def test_the_kernel_for_sparse_rows_equals_it_too(shape, seed):
+    shape, rng = replace(shape, features=[f"x{column}" for column in range(130)]), np.random.default_rng(seed)
+    rows = changes(shape, rng)[:40]
+    rows = replace(
+        rows, features=np.array(rows.features * (rng.random(rows.features.shape) < 0.05), order=rng.choice(["C", "F"]))
+    )
+    assert entries_of(rows.features, np.zeros((0, len(rows))), by_column=False)
+    assert contents(made(shape, rows)) == twin.contents(shape, rows)
 
 
 @SEEDED
@@ -107,10 +124,11 @@ def test_adding_to_a_row_equals_inserting_its_final_values():
     assert sketch == sketch_of((first + change)[:, 1:], (first + change)[:, 0], logistic=False)
 
 
-@pytest.mark.parametrize("count", [10, 1000])
+@pytest.mark.parametrize(("count", "zeros"), [(10, 0), (1000, 0), (1000, 99)])
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1.1e15])
-def test_a_value_out_of_range_refuses_the_whole_batch(count, value):
+def test_a_value_out_of_range_refuses_the_whole_batch(count, zeros, value):
     features, labels = generate("normal", True, count, 2)
+    features = np.pad(features, [(0, 0), (0, zeros)])
     sketch = sketch_of(features, labels, buckets=60)
     before, features[-1, 1] = sketch.digest, value
     with pytest.raises(InputError, match="only finite values"):

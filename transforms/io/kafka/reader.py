@@ -22,7 +22,7 @@ from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 BATCH = 20_000
 CONNECT_SECONDS = 10.0
 _PROBE_SECONDS = 2.0
-_BACKLOG = 5_000  # messages
+_BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
 
 _DEFAULTS = {
     "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
@@ -77,6 +77,7 @@ class KafkaReader:
         self._kafka = source.consumer()
         self._consumer, self._topic = self._kafka.client, source.connection.address.topic
         self._at_end: set[int] = set()
+        self._batch = BATCH
         self._reachable, self._next_probe = True, 0.0
         self._consumer.assign([self._partition(*entry) for entry in self.offsets.items()])
 
@@ -92,11 +93,11 @@ class KafkaReader:
     @property
     def at_end(self) -> bool:
         """Whether all that can be read has been, or nearly so: a busy topic never shows its end."""
-        return all(p in self._at_end or (self._high(p) >= 0 and self._lag(p) < _BACKLOG) for p in self.offsets)
+        return all(p in self._at_end or (self._high(p) >= 0 and self._lag(p) < self._backlog) for p in self.offsets)
 
     @property
     def behind(self) -> bool:
-        return sum(self._lag(p) for p in self.offsets if p not in self._at_end) >= _BACKLOG
+        return sum(self._lag(p) for p in self.offsets if p not in self._at_end) >= self._backlog
 
     def poll(self, timeout: float, *, times: bool) -> list[Messages]:
         """Each partition's new messages, with their own `times` if those are needed."""
@@ -104,7 +105,7 @@ class KafkaReader:
             self._probe()
         runs: dict[int, list[Any]] = {}
         signals = []
-        for message in self._consumer.consume(BATCH, timeout):
+        for message in self._consumer.consume(self._batch, timeout):
             if message.error() is None:
                 runs.setdefault(message.partition(), []).append(message)
             else:
@@ -112,6 +113,8 @@ class KafkaReader:
         for partition, run in runs.items():
             self.offsets[partition] = run[-1].offset() + 1
             self._at_end.discard(partition)
+        if sizes := [len(message) for run in runs.values() for message in run[:: len(run) // 8 + 1]]:
+            self._batch = min(BATCH, 1 + _BATCH_BYTES * len(sizes) // max(sum(sizes), 1))
         for signal in signals:
             self._handle(signal)
         return [
@@ -141,6 +144,11 @@ class KafkaReader:
 
     def close(self) -> None:
         self._consumer.close()
+
+    @property
+    def _backlog(self) -> int:
+        """In messages."""
+        return max(self._batch // 4, 1)
 
     def _partition(self, *fields: int | str) -> Any:
         return self._kafka.library.TopicPartition(self._topic, *fields)

@@ -1,0 +1,153 @@
+"""The windows of a bounded input, where all workers are threads of one process.
+
+Beam's local runner would hold every key's accumulator, and then a coded copy of each, in memory. Here the threads sum
+into `PaneSums`, which keep to a budget, and a window's sketch is put together only when its fit is next.
+"""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import apache_beam as beam
+
+from sketchfit._base.windows import Windows
+from sketchfit._events.batch import EventBatch
+from sketchfit._pilots.given import GivenPilots
+from sketchfit._pilots.passes import NextPass
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from transforms import metrics
+from transforms.elements import WindowSketch
+from transforms.windowing.pane_sums import PaneKey, PaneSums
+from transforms.windowing.panes import WindowCount
+
+_SMALL = 2000  # rows. Such a fit is mostly Python, and two threads that share the GIL are far slower than one
+_Task = tuple[str | None, int, list[int]]
+"""A window's key and start, and the starts of its panes."""
+
+_LOCK = threading.Lock()
+_RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
+
+
+@dataclass(frozen=True)
+class Room:
+    """What a run in one process has to work with."""
+
+    threads: int
+    memory: int
+    """Bytes, for the sums of all threads."""
+    folder: str | None
+    """For what does not fit. None is the system's temporary folder."""
+
+
+@dataclass(eq=False)
+class SumInProcess(beam.PTransform):
+    shape: Shape
+    windows: Windows | None
+    room: Room
+    pilots: GivenPilots | None
+    again: beam.pvalue.AsSingleton | None
+
+    def expand(self, batches: beam.PCollection) -> beam.PCollection:
+        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.room, self.pilots)
+        summed = batches | "Sum" >> beam.ParDo(_Sum(job), self.again)
+        shares = batches.pipeline | "Shares" >> beam.Create(range(self.room.threads))
+        taking = beam.FlatMap(_windows_of, job, beam.pvalue.AsList(summed))  # a side input makes it wait
+        return shares | "Windows" >> taking.with_output_types(WindowSketch)
+
+
+@dataclass(frozen=True)
+class _Job:
+    name: str
+    shape: Shape
+    windows: Windows | None
+    room: Room
+    pilots: GivenPilots | None
+
+    def shared(self) -> _Shared:
+        with _LOCK:
+            return _RUNNING.setdefault(self.name, _Shared(self.windows))
+
+
+@dataclass
+class _Shared:
+    windows: Windows | None
+    sums: list[PaneSums] = field(default_factory=list)
+    idle: list[PaneSums] = field(default_factory=list)
+    finished: int = 0
+
+    @cached_property
+    def tasks(self) -> tuple[list[_Task], list[_Task]]:
+        """The small ones and the others. The cumulative windows of a key are one task, as each needs the last."""
+        windows, panes, rows = self.windows, dict[PaneKey, set[int]](), Counter[PaneKey]()
+        for sums in self.sums:
+            for (key, pane_start), pane in sums.panes.items():
+                for start in windows.starts_around(pane_start) if windows and not windows.cumulative else [0]:
+                    panes.setdefault((key, start), set()).add(pane_start)
+                    rows[key, start] += pane.changes
+        tasks: tuple[list[_Task], list[_Task]] = [], []
+        for window, starts in panes.items():
+            tasks[rows[window] > _SMALL].append((*window, sorted(starts)))
+        return tasks
+
+
+class _Sum(beam.DoFn):
+    def __init__(self, job: _Job) -> None:
+        self._job, self._count = job, WindowCount(job.windows)
+
+    def start_bundle(self) -> None:
+        job, shared = self._job, self._job.shared()
+        with _LOCK:
+            if not shared.idle:
+                shared.sums.append(
+                    PaneSums(job.shape, job.windows, job.room.memory // job.room.threads, job.room.folder)
+                )
+                shared.idle.append(shared.sums[-1])
+            self._sums = shared.idle.pop()
+
+    def process(self, batch: EventBatch, again: NextPass | None) -> None:
+        def pilots_of(key: str | None, pane_start: int) -> Sequence[Pilot] | None:
+            if again is not None:
+                return again.between(key, pane_start, pane_start) or None
+            return self._job.pilots.of_key(key) if self._job.pilots else ()
+
+        pane_starts = self._sums.add(batch, pilots_of)
+        if again is None:
+            metrics.SKETCHED.inc(batch.event_count)
+            self._count.add(pane_starts)
+
+    def finish_bundle(self) -> None:
+        self._job.shared().idle.append(self._sums)
+        del self._sums
+
+
+def _windows_of(share: int, job: _Job, _: Any) -> Iterator[WindowSketch]:
+    shared, windows = job.shared(), job.windows
+    with _LOCK:
+        small, large = shared.tasks
+    tasks = large[share :: job.room.threads] + small * (share == job.room.threads - 1)
+    for key, start, pane_starts in tasks:
+        sketch, rejected, changes = Sketch(job.shape), Counter[str](), 0
+        for pane_start in pane_starts:
+            before = changes
+            for sums in shared.sums:
+                if pane := sums.panes.get((key, pane_start)):
+                    sketch = sums.add_to(sketch, pane, last_use=not windows or windows.slide == windows.size)
+                    rejected.update(pane.rejected)
+                    changes += pane.changes
+            if windows and windows.cumulative and changes > before:
+                yield WindowSketch(key, windows.starting_at(pane_start), sketch.copy(), rejected=dict(rejected))
+        if changes and not (windows and windows.cumulative):  # rejected events alone make no snapshot
+            yield WindowSketch(key, windows.starting_at(start) if windows else None, sketch, rejected=dict(rejected))
+    with _LOCK:
+        shared.finished += 1
+        if shared.finished == job.room.threads:
+            for sums in _RUNNING.pop(job.name).sums:
+                sums.close()

@@ -1,0 +1,166 @@
+"""One thread's sums of every key and pane, within a budget of memory. What does not fit waits in a temporary file."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO
+
+import numpy as np
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.windows import Windows
+from sketchfit._events.batch import EventBatch
+from sketchfit._sketch import loose
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch, follow, has_buckets
+from transforms import metrics
+from transforms.sketch import SketchFn
+from transforms.windowing.panes import group_lacks, group_rows
+
+PaneKey = tuple[str | None, int]
+
+_MOST_WAITING = 8 * 2**20  # bytes of rows for a pane that has outgrown keeping them
+_WORTH_A_CALL = 2048  # rows. Fewer wait for others, so that a sketch's cells are fetched once for many
+_SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room to grow
+
+
+@dataclass(slots=True)
+class PaneSum:
+    pilots: Sequence[Pilot]
+    changes: int = 0
+    rejected: Counter[str] | None = None
+    waiting: bytearray = field(default_factory=bytearray)
+    """Packed rows."""
+    sketch: Sketch | None = None
+    spilt: list[tuple[int, int, bool]] = field(default_factory=list)
+    """Each piece's offset and length in the file, and whether it is a sketch rather than rows."""
+    used: int = 0
+    """The number of the last batch that had rows for it."""
+
+    @property
+    def nbytes(self) -> int:
+        return len(self.waiting) + (int(self.sketch.nbytes * _SLACK) if self.sketch else 0)
+
+
+class PaneSums:
+    def __init__(self, shape: Shape, windows: Windows | None, budget: int, folder: str | None) -> None:
+        """The file is made in `folder`, or else in the system's temporary one."""
+        self.panes: dict[PaneKey, PaneSum] = {}
+        self._shape, self._windows, self._budget, self._folder = shape, windows, budget, folder
+        self._row_bytes, self._bytes, self._batches = loose.record_type(shape).itemsize, 0, 0
+        self._file: IO[bytes] | None = None
+        self._reading = threading.Lock()
+
+    def add(self, batch: EventBatch, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]) -> set[int]:
+        """Leaves out the panes whose pilots are None. Returns the starts of those that got rows."""
+        (order, groups), size, most = group_rows(batch, self._windows), self._row_bytes, self._shape.most_kept
+        packed: memoryview | None = None
+        self._batches += 1
+        for key, pane_start, start, end in groups:
+            if not (pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of)):
+                continue
+            pane.changes, pane.used = pane.changes + end - start, self._batches
+            if order is None and end - start >= _WORTH_A_CALL and (pane.sketch or end - start > most):
+                self._sketch(pane, batch.rows[start:end])
+                continue
+            if packed is None:  # once for the batch, after which a group costs only a copy
+                records = loose.records_of(batch.rows, self._shape)
+                packed = (records if order is None else records.take(order)).view(np.uint8).data
+            pane.waiting += packed[start * size : end * size]
+            self._bytes += (end - start) * size
+            if len(pane.waiting) > most * size or (pane.sketch and len(pane.waiting) > _MOST_WAITING):
+                rows, self._bytes = (
+                    loose.unpack(pane.waiting, self._shape, borrow=True),
+                    self._bytes - len(pane.waiting),
+                )
+                pane.waiting = bytearray()
+                self._sketch(pane, rows)
+        for (key, pane_start), counts in group_lacks(batch, self._windows).items():
+            if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
+                pane.rejected = counts + (pane.rejected or Counter())
+        if self._bytes > self._budget:  # the largest pane in use does not count, since it would only be made anew
+            busy = [pane for group in groups if (pane := self.panes.get((group.key, group.pane_start)))]
+            spared = max(busy, key=lambda pane: pane.nbytes, default=PaneSum(()))
+            if self._bytes - spared.nbytes > self._budget:
+                self._spill(spared)
+        return {group.pane_start for group in groups}
+
+    def add_to(self, total: Sketch, pane: PaneSum, last_use: bool) -> Sketch:
+        """Returns the sum. Any thread may ask, once nothing more is added."""
+        follow(total, pane.pilots)
+        if pane.sketch and last_use and not has_buckets(total):  # spares a copy of what may be very large
+            total, pane.sketch = pane.sketch, total
+        SketchFn(self._shape).add_inputs(total, self._pieces(pane))
+        if last_use:
+            pane.waiting, pane.sketch = bytearray(), None
+        return total
+
+    def _pieces(self, pane: PaneSum) -> Iterator[Rows | Sketch]:
+        if pane.sketch:
+            yield pane.sketch
+        packed = bytearray(pane.waiting)
+        for offset, length, is_sketch in pane.spilt:
+            with self._reading, self._opened() as file:
+                file.seek(offset)
+                data = file.read(length)
+            if is_sketch:
+                yield Sketch.from_wire(data)
+                continue
+            packed += data
+            if len(packed) > self._shape.most_kept * self._row_bytes:
+                yield loose.unpack(packed, self._shape, borrow=True)
+                packed = bytearray()
+        if packed:
+            yield loose.unpack(packed, self._shape, borrow=True)
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _begin(
+        self, key: str | None, start: int, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]
+    ) -> PaneSum | None:
+        pilots = pilots_of(key, start)
+        return None if pilots is None else self.panes.setdefault((key, start), PaneSum(pilots))
+
+    def _sketch(self, pane: PaneSum, rows: Rows) -> None:
+        before = pane.nbytes
+        if pane.sketch is None:
+            pane.sketch = Sketch(self._shape)
+            follow(pane.sketch, pane.pilots)
+        pane.sketch.apply(rows)
+        self._bytes += pane.nbytes - before
+
+    def _spill(self, spared: PaneSum) -> None:
+        """Frees a quarter of the budget: first the panes that have rested longest, and among those the largest."""
+        held = [pane for pane in self.panes.values() if (pane.waiting or pane.sketch) and pane is not spared]
+        for pane in sorted(held, key=lambda pane: (pane.used, -pane.nbytes)):
+            if self._bytes - spared.nbytes <= self._budget * 3 // 4:
+                break
+            for data, is_sketch in ((pane.waiting, False), (pane.sketch.to_wire() if pane.sketch else b"", True)):
+                if data:
+                    with self._opened() as file:
+                        pane.spilt.append((file.tell(), file.write(data), is_sketch))
+                    metrics.SPILT.inc(len(data))
+            self._bytes -= pane.nbytes
+            pane.waiting, pane.sketch = bytearray(), None
+
+    @contextmanager
+    def _opened(self) -> Iterator[IO[bytes]]:
+        """The file has no name, so it is gone however the process ends."""
+        try:
+            if self._file is None:
+                os.makedirs(self._folder or tempfile.gettempdir(), exist_ok=True)
+                self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            yield self._file
+        except OSError as error:
+            where = self._folder or tempfile.gettempdir()
+            raise SketchfitError(f"cannot keep partial sums in {where}: {error.strerror}; or raise --memory") from None
