@@ -28,6 +28,7 @@ from pipeline.preflight import check_servers
 from pipeline.status import status_line, summary
 from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.jit import on_first_compile
 from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
 from sketchfit._pilots.given import GivenPilots
@@ -35,6 +36,7 @@ from sketchfit._snapshots.layout import CHECKPOINT
 from transforms import metrics
 from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
 
+_COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
 _OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")
 
 
@@ -43,6 +45,7 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     if not args.verbose:
         threading.excepthook = _unless_hung_up
     with ExitStack() as stack:
+        stack.enter_context(on_first_compile(lambda: print(_COMPILING, flush=True)))
         if is_demo:
             stack.enter_context(as_input(args))
         job = make_job(args, beam_flags)

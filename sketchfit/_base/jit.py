@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numba
 import numba.extending
 import numpy as np
+from numba.core import event
 from numpy.typing import DTypeLike, NDArray
 
 # Kernels allocate nothing, so they go without Numba's reference counts, which cost time to compile and to run.
@@ -40,6 +42,22 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=bool(folder), **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+
+
+@contextmanager
+def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
+    """Calls `tell` once if any kernel is not in the cache."""
+    waiting = [tell]
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            while waiting:
+                waiting.pop()()
+
+        def on_end(self, _: Any) -> None: ...
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:

@@ -20,7 +20,7 @@ _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five dig
 
 def about_events(reading: Reading) -> Warnings:
     """What keeps a fit on every row from being exact."""
-    readout, shape = reading.readout, reading.buckets.shape
+    readout, shape = reading.readout, reading.shape
     scope = "" if readout.complete else " (only a sample was checked, so there are probably more)"
     if readout.duplicates:
         yield "duplicate_ids", f"ids inserted more than once: {readout.duplicates}{scope}; each insert counts as a row"
@@ -34,7 +34,7 @@ def about_events(reading: Reading) -> Warnings:
 
 
 def about_fit(reading: Reading, fit: Fit, errors: Errors) -> Warnings:
-    features, complete = reading.buckets.shape.features, reading.complete
+    features, complete = reading.shape.features, reading.complete
     rows, wanted = len(fit.basis.problem), len(features) + 1
     scope = "the rows" if complete else "the rows read from the sketch"
     if complete and rows < wanted:

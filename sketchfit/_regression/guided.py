@@ -67,7 +67,7 @@ def read_guided(buckets: Buckets, guide: Guided) -> GuidedReadout:
         shares = np.divide(out, out + hidden / shape.copies, out=np.ones(LEVELS), where=hidden > 0)
         repeats, totals = counts[ours].astype(float), guide.totals[label].astype(float) / UNITS
         tables.append(GuidedTable(guide.pilot, sums[ours] / repeats[:, None], repeats, shares, totals))
-    return GuidedReadout(read(rest.export()), tables)
+    return GuidedReadout(read(rest.export(), in_place=True), tables)
 
 
 def joined(sample: Sample, trust: Floats, gradients: Floats, totals: Floats, copies: int) -> Sample:

@@ -23,7 +23,6 @@ from sketchfit._regression.recover import recover
 from sketchfit._regression.solve import Fit, row_losses, solve
 from sketchfit._regression.threads import one_thread
 from sketchfit._regression.uncertainty import Errors, errors_of
-from sketchfit._sketch import wire
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
@@ -82,19 +81,18 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
     shape = sketch.shape
     require_loss(shape, options)
     reading = reading_of(sketch, options)
-    buckets, readout = reading.buckets, reading.readout
     warnings = _listed(diagnostics.about_events(reading))
     model = Model(
-        status=_status(readout),
+        status=_status(reading.readout),
         loss=options.loss,
-        rows=int(buckets.counts.sum()) // shape.copies,
+        rows=reading.rows,
         exact=reading.complete and not warnings,
         warnings=warnings,
         options=options.settings(),
         sketch={
-            "stored_rows": len(buckets),
-            "bytes": len(buckets) * shape.bucket_bytes,
-            "digest": wire.digest(buckets),
+            "stored_rows": reading.stored_rows,
+            "bytes": reading.stored_rows * shape.bucket_bytes,
+            "digest": reading.digest,
             "sampled_rows": reading.sampled,
             "solver_rows": 0,
             **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
@@ -149,7 +147,7 @@ def _status(readout: Readout) -> str:
 
 
 def _estimate(reading: Reading, options: FitOptions) -> Estimate:
-    if options.estimator == "paper":
+    if reading.buckets is not None:
         return algorithm_1(reading.buckets, reading.readout, options)
     if reading.guided:
         return recover(reading.guided.rest, options, reading.guided.tables)
@@ -193,7 +191,7 @@ def _described(
 ) -> Model:
     def named(values: Floats) -> dict[str, Any]:
         intercept, *others = map(_finite, values.tolist())
-        return {"intercept": intercept, "coefficients": dict(zip(reading.buckets.shape.features, others, strict=True))}
+        return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
 
     return replace(
         model,

@@ -32,7 +32,7 @@ def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shap
             pilot = _unbalanced(analysis, solved, name, same_rows)
         except np.linalg.LinAlgError:
             return None
-        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.buckets.shape, same_rows)
+        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows)
     return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
 
 

@@ -15,15 +15,21 @@ from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.netting import net, values_of
+from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch, contents_of, kept_changes
-from sketchfit._sketch.wire import Contents
+from sketchfit._sketch.wire import Contents, digest
 
 NO_PILOT = "no pilot was given"
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    buckets: Buckets
+    shape: Shape
+    rows: int
+    stored_rows: int
+    digest: str
+    buckets: Buckets | None
+    """Only for the paper's estimator. They are as large as the sketch."""
     readout: Readout
     """Without the guide."""
     largest: Floats
@@ -42,15 +48,25 @@ class Reading:
 
     def about_pilot(self) -> dict[str, Any]:
         """A snapshot's field `pilot`."""
-        name, digest = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
-        return {"used": self.guide is not None, "source": name, "digest": digest, "reason": self.why_unguided}
+        name, hashed = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
+        return {"used": self.guide is not None, "source": name, "digest": hashed, "reason": self.why_unguided}
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     shape, paper, kept = sketch.shape, options.estimator == "paper", kept_changes(sketch)
     contents = contents_of(sketch) if kept is None else Contents(sketch.buckets(), b"", None)
     buckets = contents.buckets
-    readout = read(buckets, by_key=not paper) if paper or kept is None else read_net(net(kept, shape), shape)
+    summary = (
+        shape,
+        int(buckets.counts.sum()) // shape.copies,
+        len(buckets),
+        digest(buckets),
+        buckets if paper else None,
+    )
+    if paper or kept is None:
+        readout = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
+    else:
+        readout = read_net(net(kept, shape), shape)
     largest = np.max([np.abs(table.sample).max(axis=0, initial=0) for table in readout.tables], axis=0)
     if kept is not None and not largest.all():
         largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
@@ -65,7 +81,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif guide.adds:
         why = "the window has add events, which a pilot cannot follow"
     elif (guided := read_guided(buckets, guide)).rest.is_usable:
-        return Reading(buckets, readout, largest, guide, guided)
+        return Reading(*summary, readout, largest, guide, guided)
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
-    return Reading(buckets, readout, largest, why_unguided=why)
+    return Reading(*summary, readout, largest, why_unguided=why)

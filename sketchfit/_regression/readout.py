@@ -80,14 +80,13 @@ class Readout:
         return sum(len(table.sample) for table in self.tables)
 
 
-def read(buckets: Buckets, by_key: bool = True) -> Readout:
+def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Readout:
     """With `by_key`, rows that all come out are in the order of `read_net`, so that both give the same fit."""
-    peeled = peel(buckets)
+    peeled = peel(buckets, in_place)
     found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
     if by_key and not peeled.left.any():
         found = found[np.lexsort((buckets.tables[found], peeled.keys[found]))]
     entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums(found))
-    del peeled  # a copy of the whole sketch
     return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
 
 

@@ -32,9 +32,9 @@ class Peeled:
     """The buckets that still hold several rows."""
 
 
-def peel(buckets: Buckets) -> Peeled:
+def peel(buckets: Buckets, in_place: bool = False) -> Peeled:
     shape = buckets.shape
-    cells = np.array(buckets.cells, np.int64)
+    cells = buckets.cells if in_place else np.array(buckets.cells, np.int64)
     keys = np.full(len(buckets), -1)
     emptied = np.zeros(len(buckets), np.bool_)
     pending = np.arange(len(buckets) * (shape.copies + 1))

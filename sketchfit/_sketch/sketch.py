@@ -32,6 +32,8 @@ from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 
+_VALUES_AT_ONCE = 2**21
+
 
 class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
@@ -61,9 +63,11 @@ class Sketch:
         if self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
             self._changes += len(rows)
+        elif self._changes is None:
+            self._add_rows(rows)
         else:
             self._settle()
-            self._add_rows(rows)
+            self._add_valid(rows)
 
     def __iadd__(self, other: Sketch) -> Sketch:
         return self._combine(other, 1)
@@ -134,7 +138,12 @@ class Sketch:
         """Moves the loose rows into buckets."""
         kept, self._loose, self._changes = kept_changes(self), bytearray(), None
         if kept:
-            self._add_rows(kept)
+            self._add_valid(kept)
+
+    def _add_valid(self, rows: Rows) -> None:
+        """A piece at a time, since the kernel needs a contiguous copy of packed rows."""
+        for start in range(0, len(rows), step := _VALUES_AT_ONCE // self.shape.columns):
+            self._add_rows(rows[start : start + step])
 
     def _add_rows(self, rows: Rows, direction: int = 1) -> None:
         add_rows(self._slots, rows, direction)
@@ -191,6 +200,11 @@ def follow(sketch: Sketch, pilots: Iterable[Pilot]) -> None:
 def follow_only(sketch: Sketch, pilot: Pilot) -> None:
     """Drops its other guides."""
     sketch._guides = {digest: guide for digest, guide in sketch._guides.items() if digest == pilot.digest}
+
+
+def outgrow(sketch: Sketch) -> None:
+    """For a sketch that will be added to others with which it has too many changes to keep."""
+    sketch._settle()
 
 
 def has_buckets(sketch: Sketch) -> bool:

@@ -101,6 +101,9 @@ def measure(words, folder):
 
 
 def compare(case, path, release, repeats):
+    """The other version is left out where it could take all of the machine's memory."""
+    release = None if case.windows or case.keys == 1000 else release
+    repeats = 1 if case.windows else repeats
     runs = [(sketchfit, ROOT), (None if case.hashed else clickhouse, ROOT), *[(sketchfit, release)] * bool(release)]
     found = [[] for _ in runs]
     for _ in range(repeats):
@@ -124,4 +127,6 @@ if __name__ == "__main__":
             if not (path := (args.data or Path(folder)).resolve() / f"{name}.parquet").exists():
                 with ProcessPoolExecutor(1) as pool:  # a child would inherit this process's peak memory
                     pool.submit(write, CASES[name], path).result()
+            if name == args.cases[0]:  # fills the caches of kernels and files
+                compare(CASES[name], path, args.release, 1)
             print(f"| {name} | {' | '.join(compare(CASES[name], path, args.release, args.repeats))} |", flush=True)

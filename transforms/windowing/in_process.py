@@ -106,9 +106,8 @@ class _Sum(beam.DoFn):
         job, shared = self._job, self._job.shared()
         with _LOCK:
             if not shared.idle:
-                shared.sums.append(
-                    PaneSums(job.shape, job.windows, job.room.memory // job.room.threads, job.room.folder)
-                )
+                budget = job.room.memory // job.room.threads
+                shared.sums.append(PaneSums(job.shape, job.windows, budget, job.room.folder, shared.sums))
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
 

@@ -20,7 +20,7 @@ from sketchfit._sketch import loose
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, follow, has_buckets
+from sketchfit._sketch.sketch import Sketch, follow, has_buckets, outgrow
 from transforms import metrics
 from transforms.sketch import SketchFn
 from transforms.windowing.panes import group_lacks, group_rows
@@ -51,8 +51,11 @@ class PaneSum:
 
 
 class PaneSums:
-    def __init__(self, shape: Shape, windows: Windows | None, budget: int, folder: str | None) -> None:
-        """The file is made in `folder`, or else in the system's temporary one."""
+    def __init__(
+        self, shape: Shape, windows: Windows | None, budget: int, folder: str | None, team: Sequence[PaneSums] = ()
+    ) -> None:
+        """The file is made in `folder`, or else in the system's temporary one. `team` has the sums of all threads."""
+        self._team = team
         self.panes: dict[PaneKey, PaneSum] = {}
         self._shape, self._windows, self._budget, self._folder = shape, windows, budget, folder
         self._row_bytes, self._bytes, self._batches = loose.record_type(shape).itemsize, 0, 0
@@ -76,7 +79,9 @@ class PaneSums:
                 packed = (records if order is None else records.take(order)).view(np.uint8).data
             pane.waiting += packed[start * size : end * size]
             self._bytes += (end - start) * size
-            if len(pane.waiting) > most * size or (pane.sketch and len(pane.waiting) > _MOST_WAITING):
+            if len(pane.waiting) > most * size or (
+                len(pane.waiting) > _MOST_WAITING and self._is_large(key, pane_start)
+            ):
                 rows, self._bytes = (
                     loose.unpack(pane.waiting, self._shape, borrow=True),
                     self._bytes - len(pane.waiting),
@@ -131,12 +136,18 @@ class PaneSums:
         pilots = pilots_of(key, start)
         return None if pilots is None else self.panes.setdefault((key, start), PaneSum(pilots))
 
+    def _is_large(self, key: str | None, pane_start: int) -> bool:
+        panes = (sums.panes.get((key, pane_start)) for sums in self._team)
+        return sum(pane.changes for pane in panes if pane) > self._shape.most_kept
+
     def _sketch(self, pane: PaneSum, rows: Rows) -> None:
         before = pane.nbytes
         if pane.sketch is None:
             pane.sketch = Sketch(self._shape)
             follow(pane.sketch, pane.pilots)
-        pane.sketch.apply(rows)
+            outgrow(pane.sketch)
+        for start in range(0, len(rows), step := max(2 * _MOST_WAITING // self._row_bytes, _WORTH_A_CALL)):
+            pane.sketch.apply(rows[start : start + step])  # the kernel needs a contiguous copy of packed rows
         self._bytes += pane.nbytes - before
 
     def _spill(self, spared: PaneSum) -> None:

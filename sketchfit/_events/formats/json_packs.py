@@ -94,6 +94,13 @@ def _scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @helper
 def _end_of_line(data: Bytes, at: int, end: int) -> int:
+    while at + 32 <= end:  # without a branch for each byte, so that 32 are compared at once
+        piece, any_found = data[at : at + 32], False
+        for place in range(32):
+            any_found |= piece[place] == _NEWLINE
+        if any_found:
+            break
+        at += 32
     while at < end and data[at] != _NEWLINE:
         at += 1
     return at

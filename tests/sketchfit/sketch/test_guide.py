@@ -14,7 +14,7 @@ from sketchfit._sketch.influence import UNITS, gradients, influence_of
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.rows import ADD, DELETE
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, contents_of, follow
+from sketchfit._sketch.sketch import Sketch, contents_of, follow, outgrow
 from sketchfit._sketch.storage import from_avro, to_avro
 from tests.scenarios import ROOT
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes
@@ -29,7 +29,7 @@ def any_pilot(shape, rng):
 def guided(shape, pilot, *batches):
     """In buckets, however few the rows."""
     follow(sketch := Sketch(shape), [pilot])
-    sketch._settle()
+    outgrow(sketch)
     for rows in batches:
         sketch.apply(rows)
     return sketch
