@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from sketchfit._base.errors import OptionError
@@ -73,7 +73,7 @@ class FitOptions:
 
     def settings(self) -> dict[str, Any]:
         """As JSON values, which `FitOptions(**settings)` takes back."""
-        return asdict(self)
+        return dict(vars(self))
 
     def _check_paper_options(self) -> None:
         if not isinstance(self.levels, int) or self.levels < 1:

@@ -104,7 +104,7 @@ def compare(case, path, release, repeats):
     """The other version is left out where it could take all of the machine's memory."""
     release = None if case.windows or case.keys == 1000 else release
     repeats = 1 if case.windows else repeats
-    runs = [(sketchfit, ROOT), (None if case.hashed else clickhouse, ROOT), *[(sketchfit, release)] * bool(release)]
+    runs = [(sketchfit, ROOT), (None if case.hashed else clickhouse, ROOT), (release and sketchfit, release)]
     found = [[] for _ in runs]
     for _ in range(repeats):
         for (command, folder), results in zip(runs, found, strict=True):
@@ -120,7 +120,7 @@ if __name__ == "__main__":
     parser.add_argument("--release", type=Path)
     parser.add_argument("--data", type=Path, help="keep the input files here (default: nowhere)")
     args = parser.parse_args()
-    titles = ["Case", "sketchfit", "ClickHouse", *["The other version"] * bool(args.release)]
+    titles = ["Case", "sketchfit", "ClickHouse", "The other version"]
     print(f"| {' | '.join(titles)} |\n{'| --- ' * len(titles)}|")
     for name in args.cases:
         with tempfile.TemporaryDirectory() as folder:

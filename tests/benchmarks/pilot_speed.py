@@ -13,7 +13,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sketchfit._sketch.sketch import warm_up
 from tests.tables import generate
 
 
@@ -56,7 +55,6 @@ def measure(folder, rows, width, loss):
 
 
 if __name__ == "__main__":
-    warm_up()
     print("| Rows | One pass | With a pilot | Beyond start-up | Two passes |\n" + "| --- " * 5 + "|")
     for case in [(10_000_000, 10, "logistic"), (10_000_000, 10, "l1"), (2_000_000, 50, "logistic")]:
         with tempfile.TemporaryDirectory() as folder:

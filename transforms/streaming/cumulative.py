@@ -123,9 +123,8 @@ class Accumulate(beam.DoFn):
             by_pane.setdefault(part.pane_start, []).append(part)
         recent.clear()
         for start, parts in by_pane.items():
-            (recent if start > ledger.forgotten else pile).add(
-                fold(parts, self._shape, self._settings.chooser(key, [start]))
-            )
+            total = fold(parts, self._shape, self._settings.chooser(key, [start]))
+            (recent if start > ledger.forgotten else pile).add(total)
         ledger.recent = 0
 
     def _without(self, total: Part, later: list[Part]) -> Part:

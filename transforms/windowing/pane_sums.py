@@ -79,14 +79,10 @@ class PaneSums:
                 packed = (records if order is None else records.take(order)).view(np.uint8).data
             pane.waiting += packed[start * size : end * size]
             self._bytes += (end - start) * size
-            if len(pane.waiting) > most * size or (
-                len(pane.waiting) > _MOST_WAITING and self._is_large(key, pane_start)
-            ):
-                rows, self._bytes = (
-                    loose.unpack(pane.waiting, self._shape, borrow=True),
-                    self._bytes - len(pane.waiting),
-                )
-                pane.waiting = bytearray()
+            held = len(pane.waiting)
+            if held > most * size or (held > _MOST_WAITING and self._is_large(key, pane_start)):
+                rows, pane.waiting = loose.unpack(pane.waiting, self._shape, borrow=True), bytearray()
+                self._bytes -= held
                 self._sketch(pane, rows)
         for (key, pane_start), counts in group_lacks(batch, self._windows).items():
             if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
