@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sketchfit._base.jit import kernel
+from sketchfit._base.jit import helper, kernel
 from sketchfit._events.formats.spans import Bytes, Integers
 
 _QUOTE, _BACKSLASH, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT = b'"\\\n{}'
@@ -20,12 +20,23 @@ def value_ends(data: bytes, final: bool) -> Integers:
 
 @kernel
 def _cut(data: Bytes, final: bool, ends: Integers) -> int:
-    count, depth, in_string, i = 0, 0, False, 0
-    while i < len(data):
-        byte = data[i]
+    count, at = 0, scan_value(data, 0, len(data))[0]
+    while at < len(data):
+        ends[count], count, at = at, count + 1, scan_value(data, at + 1, len(data))[0]
+    if final and (count == 0 or ends[count - 1] < len(data) - 1):
+        ends[count], count = len(data), count + 1
+    return count
+
+
+@helper
+def scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Up to the next bracket, comma or newline outside an object. Also returns how many objects are still open."""
+    depth, in_string = 0, False
+    while at < end:
+        byte = data[at]
         if in_string:
             in_string = byte != _QUOTE and byte != _NEWLINE
-            i += byte == _BACKSLASH
+            at += byte == _BACKSLASH
         elif byte == _QUOTE:
             in_string = True
         elif byte == _OPEN_OBJECT:
@@ -33,8 +44,6 @@ def _cut(data: Bytes, final: bool, ends: Integers) -> int:
         elif byte == _CLOSE_OBJECT and depth:
             depth -= 1
         elif not depth and byte in _ENDING:
-            ends[count], count = i, count + 1
-        i += 1
-    if final and (count == 0 or ends[count - 1] < len(data) - 1):
-        ends[count], count = len(data), count + 1
-    return count
+            break
+        at += 1
+    return min(at, end), depth

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchfit._base.jit import helper, kernel
+from sketchfit._events.formats.json_document import scan_value
 from sketchfit._events.formats.spans import Bytes, Integers, Spans
 
-_QUOTE, _BACKSLASH, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _COMMA, _SPACE = b'"\\\n{}[], '
+_NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _SPACE = b"\n{}[] "
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def _cut(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
         is_array, objects = at < end and data[at] == _OPEN_ARRAY, 0
         is_packed = is_array or _has_lines(data, at, end)
         while is_packed and at < end:
-            stop = _scan_value(data, at, end)[0] if is_array else _end_of_line(data, at, end)
+            stop = scan_value(data, at, end)[0] if is_array else _end_of_line(data, at, end)
             (start, last), at = _trimmed(data, at, stop), stop + 1
             if start < last:
                 found[count, 0], found[count, 1], found[count, 2], found[count, 3] = (
@@ -59,7 +60,7 @@ def _cut(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
 @helper
 def _has_lines(data: Bytes, at: int, end: int) -> bool:
     """Whether it is more than one value, and at least half of its lines look like whole objects."""
-    if _end_of_line(data, at, end) == end or _scan_value(data, at, end) == (end, 0):
+    if _end_of_line(data, at, end) == end or scan_value(data, at, end) == (end, 0):
         return False
     lines = objects = 0
     while at < end and objects < 8:  # that many are proof enough
@@ -69,27 +70,6 @@ def _has_lines(data: Bytes, at: int, end: int) -> bool:
         objects += first < last and data[at] == _OPEN_OBJECT and data[last - 1] == _CLOSE_OBJECT
         at = stop + 1
     return 2 * objects >= lines
-
-
-@helper
-def _scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """Up to the next bracket, comma or newline outside an object. Also returns how many objects are still open."""
-    depth, in_string = 0, False
-    while at < end:
-        byte = data[at]
-        if in_string:
-            in_string = byte != _QUOTE and byte != _NEWLINE
-            at += byte == _BACKSLASH
-        elif byte == _QUOTE:
-            in_string = True
-        elif byte == _OPEN_OBJECT:
-            depth += 1
-        elif byte == _CLOSE_OBJECT and depth:
-            depth -= 1
-        elif not depth and byte in (_COMMA, _NEWLINE, _OPEN_ARRAY, _CLOSE_ARRAY):
-            break
-        at += 1
-    return min(at, end), depth
 
 
 @helper
