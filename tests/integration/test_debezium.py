@@ -12,7 +12,7 @@ from tests.integration.servers import KAFKA, infra
 from tests.scenarios import Running, digests, rejections, run, snapshots
 from tests.topics import Topic
 
-FLAGS = ["--label=sold", "--features=price,ratio,weight", "--key_field=shop", "--buckets=64"]
+FLAGS = ["--label=sold", "--features=price,ratio,weight", "--key_field=shop", "--buckets=24"]
 BY_HOUR = ["--time_field=listed", "--window=1h"]
 FOLLOW = ["--format=debezium", "--idle_timeout=1s", "--early=1s"]
 COLUMNS = """id bigint PRIMARY KEY, shop text NOT NULL, listed {time} NOT NULL, price numeric(12, 4) NOT NULL,
