@@ -269,6 +269,7 @@ def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
+    outgrow(sketch)
     peel(Sketch.from_wire(sketch.to_wire()).buckets())
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
     Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)))).apply(rows)

@@ -253,7 +253,7 @@ def test_the_templates_parameters_are_options():
     as_flags = runpy.run_path(INFRA / "dataflow/launch.py")["as_flags"]
     metadata = json.loads((INFRA / "dataflow/metadata.json").read_text())
     json_format.ParseDict(metadata, TemplateMetadata.pb()())
-    examples = ["gs://bucket/name", "5m", "l1", "true"]
+    examples = ["gs://bucket/name", "5m", "l1", "true", "2"]
     given = {
         each["name"]: next(value for value in examples if re.fullmatch(each.get("regexes", [".*"])[0], value))
         for each in metadata["parameters"]

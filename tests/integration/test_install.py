@@ -9,8 +9,8 @@ from uv import find_uv_bin
 
 import sketchfit
 from pipeline.preflight import JOB_SERVER_BEAM
-from tests.integration.servers import ON_FLINK
-from tests.scenarios import FLAGS, ROOT, digests, file_digests, history, snapshots, write_events
+from tests.integration.servers import ON_FLINK, KafkaTopic
+from tests.scenarios import FLAGS, ROOT, Running, digests, file_digests, history, snapshots, write_events
 
 OWN_JOB = """
 import json, sys
@@ -57,6 +57,21 @@ def test_the_demo_runs_from_an_install(form, wheel, tmp_path):
     assert "dep_delay" in install.run(tmp_path, "python", "-m", "pipeline", "show", "output").stdout
     stream = ["--input=kafka://127.0.0.1:19092/t", "--label=y", "--features=x", "--window=1m"]
     assert "the kafka extra" in install.run(tmp_path, "sketchfit", *stream, status=2).stderr
+
+
+def test_passes_and_a_stream_run_on_the_beam_that_an_install_takes(topic, tmp_path):
+    install = Install(tmp_path, f"sketchfit[kafka] @ file://{ROOT}")
+    events = [event | {"event": number} for number, event in enumerate(history(5000, minutes=2)[0])]
+    flags = *FLAGS, "--window=1m", "--event_id_field=event"
+    install.run(tmp_path, "sketchfit", "--input", write_events(tmp_path / "events.jsonl", events), *flags, "--passes=2")
+    assert any(snapshot["pilot"]["used"] for snapshot in snapshots(tmp_path / "output").values())
+    topic.send(events)
+    with KafkaTopic() as models:
+        flags += "--output=live", "--pilot=auto", "--idle_timeout=1s", f"--publish_to={models.address}"
+        with Running(
+            tmp_path / "log", "--input", topic.address, *flags, cwd=tmp_path, python=install.bin / "python"
+        ) as stream:
+            stream.until(lambda: digests(tmp_path / "live") == digests(tmp_path / "output") and models.read())
 
 
 def test_it_works_beside_a_projects_own_pipeline_and_transforms(wheel, tmp_path):

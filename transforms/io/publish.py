@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
+from typing import Any
 
 import apache_beam as beam
 
@@ -21,8 +23,9 @@ class PublishFn(beam.DoFn):
     def setup(self) -> None:
         self._publisher = open_publisher(self._address, self._kafka_config)
 
-    def process(self, document: Document) -> None:
+    def process(self, document: Document) -> Iterable[Any]:
         self._publisher.send(json.dumps(document).encode(), folder_of(document["key"], window_of(document)))
+        return ()
 
     def finish_bundle(self) -> None:
         self._publisher.flush()

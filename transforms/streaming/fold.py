@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -81,7 +81,7 @@ class FoldPanes(beam.DoFn):
         early_at: Any = beam.DoFn.StateParam(EARLY_AT),
         pane_end: Any = beam.DoFn.TimerParam(PANE_END),
         patience: Any = beam.DoFn.TimerParam(PATIENCE),
-    ) -> None:
+    ) -> Iterable[Any]:
         shard, part = element
         windows = self._settings.windows
         metrics.SKETCHED.inc(part.events)
@@ -97,6 +97,7 @@ class FoldPanes(beam.DoFn):
             early_at.write(early)
         deadline = self._settings.patience(*span)
         patience.set(Timestamp(micros=min(deadline, early or deadline)))
+        return ()  # Beam 2.78 refuses a `process` that is declared to return None
 
     @on_timer(PANE_END)
     def on_pane_end(

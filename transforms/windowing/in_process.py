@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -111,7 +111,7 @@ class _Sum(beam.DoFn):
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
 
-    def process(self, batch: EventBatch, again: NextPass | None) -> None:
+    def process(self, batch: EventBatch, again: NextPass | None) -> Iterable[Any]:
         def pilots_of(key: str | None, pane_start: int) -> Sequence[Pilot] | None:
             if again is not None:
                 return again.between(key, pane_start, pane_start) or None
@@ -121,6 +121,7 @@ class _Sum(beam.DoFn):
         if again is None:
             metrics.SKETCHED.inc(batch.event_count)
             self._count.add(pane_starts)
+        return ()
 
     def finish_bundle(self) -> None:
         self._job.shared().idle.append(self._sums)
