@@ -58,13 +58,13 @@ class Sketch:
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
-        if self._changes is not None and not _magnitude(rows.features) <= MAX_MAGNITUDE:
+        if self._changes is None:
+            self._add_rows(rows)
+        elif not _magnitude(rows.features) <= MAX_MAGNITUDE:
             raise InputError(OUT_OF_RANGE)
-        if self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
+        elif self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
             self._changes += len(rows)
-        elif self._changes is None:
-            self._add_rows(rows)
         else:
             self._settle()
             self._add_valid(rows)

@@ -53,7 +53,8 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 
 def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
     """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes."""
-    shape, contents, digest = sketch.shape, contents_of(without_deleted(sketch)), sketch.digest
+    shape, contents = sketch.shape, contents_of(without_deleted(sketch))
+    digest = _digest(sketch, contents)
     record = {
         "shape": shape.canonical.decode(),
         "about": json.dumps(about, sort_keys=True),
@@ -67,7 +68,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
             for each in contents.guides
         ],
         "mixed": contents.mixed,
-        "checksum": _checksum(contents),
+        "checksum": _checksum(wire.encode(contents)),
     }
     file = io.BytesIO()
     fastavro.writer(
@@ -90,8 +91,8 @@ def from_avro(encoded: bytes) -> tuple[Sketch, dict[str, Any]]:
         wire.require_known(int(reader.metadata[_VERSION_KEY]))
         record: Any = next(reader)
         contents, about = _contents_of(record), json.loads(record["about"])
-        sketch = Sketch.from_wire(wire.encode(contents))
-        intact = record.get("checksum") in (None, _checksum(contents)) and sketch.digest == record["digest"]
+        sketch = Sketch.from_wire(on_wire := wire.encode(contents))
+        intact = record.get("checksum") in (None, _checksum(on_wire)) and _digest(sketch, contents) == record["digest"]
     except InputError:
         raise
     except (*_UNREADABLE, fastavro.schema.SchemaParseException) as error:
@@ -143,5 +144,10 @@ def _transposed(data: bytes | NDArray[np.int64], rows: int, columns: int) -> byt
     return np.frombuffer(data, np.uint8).reshape(rows, columns).T.tobytes()
 
 
-def _checksum(contents: wire.Contents) -> str:
-    return hashlib.sha256(wire.encode(contents)).hexdigest()
+def _digest(sketch: Sketch, contents: wire.Contents) -> str:
+    """Without another copy of the buckets, where the contents have them."""
+    return wire.digest(contents.buckets) if contents.changes is None else sketch.digest
+
+
+def _checksum(on_wire: bytes) -> str:
+    return hashlib.sha256(on_wire).hexdigest()
