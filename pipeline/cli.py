@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pipeline.options.parser import PROGRAM, Parser, suggestion
-from pipeline.process import importing, reuse_memory
+from pipeline.process import hide_unused_packages, importing, reuse_memory
 from sketchfit._base.errors import InputError, SketchfitError
 
 COMMANDS = ("show", "predict", "merge", "report", "publish", "plan", "replay")
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
     try:
-        _dispatch(list(sys.argv[1:] if argv is None else argv), program)
+        _dispatch(list(sys.argv[1:] if argv is None else argv), program, owns_process=argv is None)
     except SketchfitError as error:
         print(f"sketchfit: {' '.join(error.for_command.splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -43,7 +43,7 @@ def _set_up_logging(verbose: bool) -> None:
         logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
 
 
-def _dispatch(argv: list[str], program: str) -> None:
+def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
     """Imports only what the command needs: Beam alone takes a second."""
     if not argv or argv[0].startswith("-"):
         with importing():
@@ -51,6 +51,8 @@ def _dispatch(argv: list[str], program: str) -> None:
 
             args, beam_flags = parse_options(argv, program)
             _set_up_logging(args.verbose)
+            if owns_process:
+                hide_unused_packages(args, beam_flags)
             from pipeline.run import run
         reuse_memory()
         run(args, beam_flags)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import argparse
 import ctypes
 import gc
 import platform
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
+_OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs oauth2client pandas pymongo redis
+    apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
 
 
 @contextmanager
@@ -23,6 +27,14 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def hide_unused_packages(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
+    """Beam imports every optional package that is installed. That can take a second, and local files need none."""
+    local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
+    if local and not any("://" in str(value) for value in vars(args).values()):
+        for name in _OPTIONAL:
+            sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def reuse_memory() -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numba
 import numba.extending
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike, NDArray
 
 # Kernels allocate nothing, so they go without Numba's reference counts, which cost time to compile and to run.
@@ -31,17 +32,29 @@ intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 """Decorates a function that writes a kernel's LLVM instructions. Its callers leave out the first argument."""
 
 
+class _QuickCache(FunctionCache):
+    """Before it loads any code, Numba imports its whole compiler, which takes half a second. Kernels need none of it."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # these are Numba's private names, so its own way stays as the fallback
+            if loaded := self._load_overload(signature, context):
+                return loaded
+        return super().load_overload(signature, context)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Decorates a function that Python calls."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled._cache = _QuickCache(function)
     except RuntimeError:  # neither the install nor the home folder is writable
-        folder = _private_folder()
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder  # type: ignore[attr-defined]
-    try:
-        return numba.njit(cache=bool(folder), **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+        if folder := _private_folder():
+            configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder  # type: ignore[attr-defined]
+            try:
+                compiled._cache = _QuickCache(function)
+            finally:
+                numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+    return compiled
 
 
 @contextmanager

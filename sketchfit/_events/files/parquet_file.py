@@ -16,7 +16,7 @@ from sketchfit._events.files.reader import Part
 from sketchfit._events.files.storage import File
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
 
-_BUFFER_BYTES = 2**18  # without one, each column of a row group is read whole
+_BUFFER_BYTES = 2**14  # without one, each column of a row group is read whole. A larger one would copy every page
 _MOST_BYTES = 64 * 2**20
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
