@@ -26,6 +26,7 @@ from transforms.io.kafka.reader import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
+from transforms.local_fit import FitOnAllCores
 from transforms.passes import SketchInPasses
 from transforms.pilot_fit import FitWithPilots
 from transforms.streaming.graph import SketchStream
@@ -62,29 +63,29 @@ class EventsToSnapshots(beam.PTransform):
     """Everything after the source."""
 
     def __init__(
-        self,
-        sketch: beam.PTransform,
-        fit: FitOptions,
-        write: WriteSnapshots,
-        publish: PublishFn | None,
-        pilots: Pilots | None = None,
+        self, sketch: beam.PTransform, fit: beam.PTransform, write: WriteSnapshots, publish: PublishFn | None
     ) -> None:
         super().__init__()
-        self._sketch, self._write, self._publish = sketch, write, publish
-        self._fit = FitWithPilots(fit, pilots) if pilots else FitModels(fit)
+        self._sketch, self._fit, self._write, self._publish = sketch, fit, write, publish
 
     @staticmethod
     def of(job: Job) -> EventsToSnapshots:
         publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
         sketch = SketchStream(job.shape, job.stream, publish) if job.stream else _sketch_files(job)
         write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
-        return EventsToSnapshots(sketch, job.fit, write, publish, job.pilots)
+        if job.stream is None and (cores := job.runner.threads or 1) > 1 and not job.pilots:
+            return EventsToSnapshots(sketch, FitOnAllCores(job.fit, cores), write, publish)
+        return EventsToSnapshots(sketch, fit_step(job.fit, job.pilots), write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
         documents = events | self._sketch | self._fit.with_output_types(Snapshot) | self._write
         if self._publish:
             documents | "Publish" >> beam.ParDo(self._publish)
         return documents
+
+
+def fit_step(options: FitOptions, pilots: Pilots | None) -> beam.PTransform:
+    return FitWithPilots(options, pilots) if pilots else FitModels(options)
 
 
 def _sketch_files(job: Job) -> beam.PTransform:

@@ -9,6 +9,8 @@ import platform
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.abc import MetaPathFinder
+from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
 _OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs oauth2client pandas pymongo redis
@@ -33,8 +35,13 @@ def hide_unused_packages(args: argparse.Namespace, beam_flags: Sequence[str]) ->
     """Beam imports every optional package that is installed. That can take a second, and local files need none."""
     local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
     if local and not any("://" in str(value) for value in vars(args).values()):
-        for name in _OPTIONAL:
-            sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+        sys.meta_path.insert(0, _Absent())
+
+
+class _Absent(MetaPathFinder):
+    def find_spec(self, name: str, *_: Any) -> None:
+        if name in _OPTIONAL:
+            raise ModuleNotFoundError(f"a run on local files does not load {name}", name=name)
 
 
 def reuse_memory() -> None:

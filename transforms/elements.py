@@ -10,6 +10,7 @@ import apache_beam as beam
 from apache_beam.coders.coder_impl import CallbackCoderImpl
 
 from sketchfit._base.windows import Window
+from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document
 
@@ -55,12 +56,16 @@ class Snapshot:
 
 
 class _Coder(beam.coders.FastPrimitivesCoder):
-    """Beam's usual bytes. To learn an element's size, Beam would encode it, and so copy its sketch three times."""
+    """Beam's usual bytes. To learn an element's size, Beam would encode it, and so copy its data three times."""
 
     def _create_impl(self) -> Any:
         usual = beam.coders.FastPrimitivesCoder().get_impl()
-        return CallbackCoderImpl(usual.encode, usual.decode, lambda element: element.sketch.nbytes)
+        return CallbackCoderImpl(usual.encode, usual.decode, _size)
 
 
-for _kind in (WindowSketch, Snapshot):
+def _size(element: EventBatch | WindowSketch | Snapshot) -> int:
+    return (element.rows if isinstance(element, EventBatch) else element.sketch).nbytes
+
+
+for _kind in (EventBatch, WindowSketch, Snapshot):
     beam.coders.registry.register_coder(_kind, _Coder)

@@ -33,20 +33,24 @@ class FitFn(beam.DoFn):
         started = time.perf_counter()
         model = self._fit(window)
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
-        document = snapshot_document(
-            model,
-            window.sketch.shape,
-            window.key,
-            window.window,
-            final=window.final,
-            changes=window.changes,
-            amended=window.amended,
-            rejected=window.rejected,
-        )
-        yield Snapshot(document, window.sketch)
+        yield snapshot_of(window, model)
 
     def _fit(self, window: WindowSketch) -> Model:
         return fit_sketch(window.sketch, self.options)
+
+
+def snapshot_of(window: WindowSketch, model: Model) -> Snapshot:
+    document = snapshot_document(
+        model,
+        window.sketch.shape,
+        window.key,
+        window.window,
+        final=window.final,
+        changes=window.changes,
+        amended=window.amended,
+        rejected=window.rejected,
+    )
+    return Snapshot(document, window.sketch)
 
 
 @dataclass(eq=False)

@@ -18,8 +18,9 @@ class _Counter:
         self._name, self._metric = name, Metrics.counter(NAMESPACE, name)
 
     def inc(self, amount: int = 1) -> None:
-        self._metric.inc(int(amount))
-        IN_PROCESS[self._name] += amount
+        if amount:
+            self._metric.inc(int(amount))
+            IN_PROCESS[self._name] += amount
 
 
 class _Distribution:

@@ -33,7 +33,7 @@ intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
 class _QuickCache(FunctionCache):
-    """Before it loads any code, Numba imports its whole compiler, which takes half a second. Kernels need none of it."""
+    """Before it loads code, Numba imports its whole compiler, which takes half a second. Kernels need none of it."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # these are Numba's private names, so its own way stays as the fallback

@@ -86,8 +86,9 @@ class FeatureEncoding:
         if name in self.widths:
             from sketchfit._sketch.ids import hash_ids  # brings Numba, which --help and most predictions do not need
 
-            chosen = (hash_ids(composed(texts).fill_null("")) % np.uint64(self.widths[name])).astype(np.int64)
-            missing = ~present(texts)
+            encoded = texts.fill_null("").dictionary_encode()
+            of_distinct = (hash_ids(composed(encoded.dictionary)) % np.uint64(self.widths[name])).astype(np.int64)
+            chosen, missing = of_distinct[encoded.indices.to_numpy()], ~present(texts)
         else:
             chosen, missing = parse_distinct(texts, _LevelReader(self.levels[name]).parse, np.int64, name, faults)
         return np.where(missing, -1, chosen), missing

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ LIMIT = 10.0
 """No row comes to stand for more than this many times its share of the others."""
 PLAUSIBLE = 6.0
 """The standard deviations of sampling error that are corrected. More is the work of rows unlike any in the sample."""
+_MANY_CONTROLS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +53,14 @@ def calibrate(sample: Sample) -> Floats:
         value = (LIMIT - 1) * (others / reach) @ integral + (noise @ multipliers / 2 - aims) @ multipliers
         return value, np.exp(odds - integral)
 
+    # The Hessian only points the way, so a large one can do with half the bits, in half the time.
+    coarse: Any = controls.astype(np.float32) if len(gaps) > _MANY_CONTROLS else controls
     multipliers = np.zeros(len(gaps))
     value, shares = dual(multipliers)
     for _ in range(20):
         gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
-        step = -inverse(gram(controls, LIMIT * slope * others * reach * shares * (1 - shares)) + noise) @ gradient
+        bends = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
+        step = -inverse(gram(coarse, bends) + noise) @ gradient
         if (promised := -gradient @ step) < 1e-8:
             break
         for length in 0.5 ** np.arange(20):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sketchfit._regression.calibration import Sample, covariance
 from sketchfit._regression.problem import Floats, Problem
+from sketchfit._regression.threads import each
 
 ROW = -1
 
@@ -48,10 +49,13 @@ class Estimate:
         padded = np.zeros((len(self._kept), values.shape[1]))
         padded[self._kept] = values * self.problem.weights[:, None]
         pieces = np.split(padded, np.cumsum([len(part.problem) for part in self.parts[:-1]], dtype=int))
-        total = np.zeros((values.shape[1], values.shape[1]))
-        for part, piece in zip(self.parts, pieces, strict=True):
-            if part.level != ROW:
-                total += piece.T @ piece
-            elif part.sample is not None and part.stands_for is not None:
-                total += covariance(part.sample, part.stands_for, piece / part.stands_for[:, None])
-        return total
+        return sum(each(_covariance, list(zip(self.parts, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
+
+
+def _covariance(pair: tuple[Part, Floats]) -> Floats:
+    part, weighted = pair
+    if part.level != ROW:
+        return weighted.T @ weighted
+    if part.sample is None or part.stands_for is None:
+        return np.zeros((weighted.shape[1],) * 2)
+    return covariance(part.sample, part.stands_for, weighted / part.stands_for[:, None])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._regression.problem import Floats
+from sketchfit._regression.problem import Floats, blocks
 from sketchfit._regression.readout import Table
 
 MASKING = 4.0
@@ -35,7 +35,10 @@ class Metric:
 
     def whiten(self, sums: Floats, counts: Floats) -> Floats:
         """What sums of rows hold beyond as many rows at the centre."""
-        return _deviations(sums, counts, self.centre) @ self.to_white
+        white = np.empty(sums.shape)
+        for block in blocks(sums):
+            np.matmul(_deviations(sums[block], counts[block], self.centre), self.to_white, out=white[block])
+        return white
 
 
 def measure(table: Table) -> Metric:

@@ -58,7 +58,7 @@ def fit_plainly(problem: Problem, l2: float) -> PlainFit | None:
 
 def warm_up() -> None:
     """Compiles the kernels, or loads them from the cache."""
-    fit_plainly(Problem.of_rows(np.arange(8.0), np.arange(8.0) % 2, np.ones(8)), 0.0)
+    fit_plainly(Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8)), 0.0)
 
 
 @kernel

@@ -25,7 +25,9 @@ class Problem:
 
     @staticmethod
     def of_rows(features: Floats, targets: Floats, weights: Floats) -> Problem:
-        return Problem(np.column_stack([np.ones(len(targets)), features]), targets, weights, float(weights.sum()))
+        design = np.ones((len(targets), 1 + np.shape(features)[1]))
+        design[:, 1:] = features
+        return Problem(design, targets, weights, float(weights.sum()))
 
     @staticmethod
     def concatenate(parts: Sequence[Problem]) -> Problem:
@@ -39,6 +41,12 @@ class Problem:
     def where(self, chosen: NDArray[np.bool_]) -> Problem:
         """Keeps the total."""
         return Problem(self.design[chosen], self.targets[chosen], self.weights[chosen], self.total)
+
+
+def blocks(matrix: Floats) -> list[slice]:
+    """Of its rows. A block's temporary arrays stay in the cache, where a wide sketch's would take gigabytes."""
+    step = 2**18 // max(matrix.shape[1], 1)
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
 def gram(rows: Floats, weights: Floats) -> Floats:

@@ -10,11 +10,11 @@ import numpy as np
 from sketchfit._regression.guided import GuidedReadout, read_guided
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Floats
-from sketchfit._regression.readout import Readout, read, read_net
+from sketchfit._regression.readout import Readout, read, read_kept
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.loose import cancelled
-from sketchfit._sketch.netting import net, values_of
+from sketchfit._sketch.netting import values_of
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch, contents_of, kept_changes
 from sketchfit._sketch.wire import Contents, digest
@@ -66,8 +66,8 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     if paper or kept is None:
         readout = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
     else:
-        readout = read_net(net(kept, shape), shape)
-    largest = np.max([np.abs(table.sample).max(axis=0, initial=0) for table in readout.tables], axis=0)
+        readout = read_kept(kept, shape)
+    largest = np.max([np.abs(table.sample.T, order="C").max(axis=1, initial=0) for table in readout.tables], axis=0)
     if kept is not None and not largest.all():
         largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
 

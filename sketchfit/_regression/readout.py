@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from sketchfit._regression.problem import Floats, Problem
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.fixed_point import FRACTION_BITS
-from sketchfit._sketch.netting import Net
+from sketchfit._sketch.netting import Net, distinct_inserts, net
 from sketchfit._sketch.peeling import peel
+from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 
@@ -81,18 +82,23 @@ class Readout:
 
 
 def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Readout:
-    """With `by_key`, rows that all come out are in the order of `read_net`, so that both give the same fit."""
+    """With `by_key`, rows that all come out are in the order of `read_kept`, so that both give the same fit."""
     peeled = peel(buckets, in_place)
     found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
-    if by_key and not peeled.left.any():
-        found = found[np.lexsort((buckets.tables[found], peeled.keys[found]))]
+    within = peeled.keys if by_key and not peeled.left.any() else peeled.left
+    found = found[np.lexsort((within[found], buckets.tables[found]))]
     entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums(found))
     return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
 
 
-def read_net(net: Net, shape: Shape) -> Readout:
+def read_kept(kept: Rows, shape: Shape) -> Readout:
     """For a sketch that has kept its changes."""
-    return _sort_out(shape, net, *np.zeros((2, len(net.keys)), np.int64))
+    if samples := distinct_inserts(kept, shape):
+        none = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
+        tables = [Table(shape, at, rows, np.ones(len(rows)), rows[:0], *none) for at, rows in enumerate(samples)]
+        return Readout(tables, 0, 0)
+    entries = net(kept, shape)
+    return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
 
 
 def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> Readout:
@@ -111,7 +117,8 @@ def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDA
         ours = occupied & (entries.tables == label)
         rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & ~single)
         sample = sums[rows] / sizes[rows, None]
-        tables.append(Table(shape, label, sample, sizes[rows], sums[left], sizes[left], levels[left], places[left]))
+        hidden = sums[left[0] : left[-1] + 1] if len(left) and left[-1] - left[0] < len(left) else sums[left]  # no copy
+        tables.append(Table(shape, label, sample, sizes[rows], hidden, sizes[left], levels[left], places[left]))
     return Readout(tables, duplicates, orphans)
 
 

@@ -28,9 +28,10 @@ from sketchfit._regression.guided import GuidedTable, joined
 from sketchfit._regression.heavy import THRESHOLD, energy, extract, visibility
 from sketchfit._regression.metric import Metric, measure
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.problem import Floats
+from sketchfit._regression.problem import Floats, blocks
 from sketchfit._regression.readout import Readout, Table
 from sketchfit._regression.solve import solve
+from sketchfit._regression.threads import each
 
 _ENOUGH_BUCKETS = 30  # for a median, or for each second moment
 
@@ -39,12 +40,13 @@ def recover(readout: Readout, options: FitOptions, guided: Sequence[GuidedTable 
     """With `guided` tables, the readout is of the other rows."""
     pairs = list(zip(readout.tables, guided, strict=False))
     whole = [Part(table.problem(*_known(table, guide))) for table, guide in pairs if table.complete]
-    readings = [_read(table, guide) for table, guide in pairs if not table.complete]
-    first = Estimate(whole + [reading.part(reading.sample) for reading in readings])
+    width = len(readout.tables[0].shape.features)
+    readings = each(lambda pair: _read(*pair), [pair for pair in pairs if not pair[0].complete], width)
+    first = Estimate(whole + each(lambda reading: reading.part(reading.sample), readings, width))
     if not readings or not len(first.problem):
         return first
     coefficients = solve(first.problem, options, rough=True).parameters[1:]
-    return Estimate(whole + [reading.part(reading.with_moments(coefficients)) for reading in readings])
+    return Estimate(whole + each(lambda reading: reading.part(reading.with_moments(coefficients)), readings, width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +83,18 @@ class _Reading:
         rows = sample.controls[:, 1 : 1 + self.values.shape[1]]
         controls = products(rows, (energy(rows) < self.ceiling).astype(float))
         # A sum of c rows has c times the moments of one, and more where rows are repeated.
-        terms = products(self.buckets[below], table.repeats.sum() / energy(table.repeats[None]) / table.counts[below])
-        mean, peeled = terms.mean(axis=0), slice(self.peeled)
-        terms -= mean
+        scales = below * table.repeats.sum() / energy(table.repeats[None]) / table.counts
+        sums, squares = np.zeros(1), np.zeros(1)
+        for block in blocks(self.buckets):
+            terms = products(self.buckets[block], scales[block])
+            sums, squares = sums + terms.sum(axis=0), squares + terms.T @ terms
+        count, peeled = below.sum(), slice(self.peeled)
+        mean = sums / count
         known = len(sample.totals)
         noise = np.zeros((known + len(mean),) * 2)
         noise[:known, :known] = sample.noise
         # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
-        noise[known:, known:] = terms.T @ terms * (table.hidden / len(terms)) ** 2 * (1 + shape.copies) / 2
+        noise[known:, known:] = (squares - np.outer(sums, mean)) * (table.hidden / count) ** 2 * (1 + shape.copies) / 2
         totals = np.concatenate([sample.totals, sample.own[peeled] @ controls[peeled] + table.hidden * mean])
         return replace(sample, controls=np.hstack([sample.controls, controls]), totals=totals, noise=noise)
 
@@ -115,8 +121,8 @@ def _read(table: Table, guide: GuidedTable | None) -> _Reading:
         held.append(counts[ours].sum() / copies)
         energies[ours] -= unit * counts[ours]
         shown[ours] = visibility(energies[ours], noises[-1])
-        blocks = table.places[ours] // table.shape.block
-        rows, origins = extract(buckets[ours], blocks, np.flatnonzero(shown[ours]), noises[-1], metric)
+        copy_numbers = table.places[ours] // table.shape.block
+        rows, origins = extract(buckets[ours], copy_numbers, np.flatnonzero(shown[ours]), noises[-1], metric)
         found.append(rows)
         sources.append(ours[origins])
     heavy, source = np.concatenate(found), np.concatenate(sources)
@@ -152,4 +158,6 @@ def _centre(table: Table, metric: Metric) -> tuple[Metric, Floats]:
     noisy = metric.seen_energy(buckets) / table.counts
     quiet = noisy <= (1 + THRESHOLD) * np.median(noisy)
     shift = quiet @ buckets / (quiet @ table.counts) * metric.seen
-    return replace(metric, centre=metric.centre + shift @ metric.to_input), buckets - table.counts[:, None] * shift
+    for block in blocks(buckets):
+        buckets[block] -= table.counts[block, None] * shift
+    return replace(metric, centre=metric.centre + shift @ metric.to_input), buckets

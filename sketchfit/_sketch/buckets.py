@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._sketch.fixed_point import to_floats
+from sketchfit._base.jit import kernel, read_only
+from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
 
 
@@ -46,7 +47,14 @@ class Buckets:
         """Of the features, then the l1 target and the weight where the shape has them."""
         chosen = np.arange(len(self)) if chosen is None else chosen
         sums = np.empty((len(chosen), self.shape.columns - VALUES))
-        for start in range(0, len(chosen), step := 2**16 // self.shape.columns):  # each piece stays in the cache
-            cells = self.cells[chosen[start : start + step]]
-            sums[start : start + step] = to_floats(cells[:, 0, VALUES:], cells[:, 1, VALUES:])
+        _to_floats(read_only(self.cells, np.int64), read_only(chosen, np.int64), sums)
         return sums
+
+
+@kernel
+def _to_floats(cells: NDArray[np.int64], chosen: NDArray[np.int64], sums: NDArray[np.float64]) -> None:
+    """As `fixed_point.to_floats`, without its copies."""
+    for at in range(len(chosen)):
+        low, high = cells[chosen[at], 0, VALUES:], cells[chosen[at], 1, VALUES:]
+        for column in range(len(low)):
+            sums[at, column] = ((float(high[column]) + (low[column] < 0)) * 2.0**64 + low[column]) * 2.0**-FRACTION_BITS

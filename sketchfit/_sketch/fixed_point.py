@@ -24,7 +24,11 @@ def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.flo
 
 def rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """What the sums make of single values."""
-    return np.rint(values * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0
+    units = values * 2.0**FRACTION_BITS
+    np.rint(units, out=units)
+    units *= 2.0**-FRACTION_BITS
+    units += 0.0  # turns -0.0 into 0.0
+    return units
 
 
 def exact_sums(values: NDArray[np.float64], starts: NDArray[np.int64]) -> NDArray[np.float64]:

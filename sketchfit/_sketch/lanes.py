@@ -55,6 +55,24 @@ def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any
 
 
 @intrinsic
+def nonzero_bits(_: Any, floats: Any, at: Any) -> Any:
+    """A bit for each of 64 floats, which is set unless it is 0."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        vector = ir.VectorType(ir.DoubleType(), 64)
+        values = builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), align=8)
+        return builder.bitcast(builder.fcmp_unordered("!=", values, vector(None)), ir.IntType(64))
+
+    return int64(floats, int64), build
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    return int64(int64), lambda context, builder, signature, words: builder.cttz(words[0], ir.IntType(1)(0))
+
+
+@intrinsic
 def prefetch(_: Any, words: Any, at: Any) -> Any:
     """A hint to load the cache line of this word. It may lie beyond the array."""
 

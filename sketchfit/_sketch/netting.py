@@ -27,7 +27,7 @@ class Net:
 def values_of(rows: Rows, shape: Shape) -> NDArray[np.float64]:
     """Laid out as `Buckets.sums` has them."""
     others = ([] if shape.logistic else [rows.targets]) + ([] if rows.weights is None else [rows.weights])
-    return np.column_stack([rows.features, *others])
+    return np.column_stack([rows.features, *others]) if others else rows.features
 
 
 def net(rows: Rows, shape: Shape) -> Net:
@@ -35,10 +35,18 @@ def net(rows: Rows, shape: Shape) -> Net:
     places = keys_of(rows.ids, shape) * 2 + tables
     order = np.argsort(places)
     places, signs = places[order], rows.signs[order].astype(np.int64)
-    if signs.min(initial=1) == 1 and (places[1:] != places[:-1]).all():  # the usual case, with nothing to add up
-        return Net(places >> 1, places & 1, signs, rounded(values_of(rows, shape).take(order, axis=0)))
     starts = np.flatnonzero(np.diff(places, prepend=-1))
     counts = np.add.reduceat(signs, starts)
     sums = exact_sums(values_of(rows, shape)[order] * (signs | 1)[:, None], starts)
     left = (counts != 0) | sums.any(axis=1)
     return Net(places[starts[left]] >> 1, places[starts[left]] & 1, counts[left], sums[left])
+
+
+def distinct_inserts(rows: Rows, shape: Shape) -> list[NDArray[np.float64]] | None:
+    """Each table's sums as `net` has them, in the usual case that there is nothing to add up."""
+    order = (keys := keys_of(rows.ids, shape)).argsort()
+    if rows.signs.min(initial=1) < 1 or ((keys := keys[order])[1:] == keys[:-1]).any():
+        return None
+    values = rounded(values_of(rows, shape))
+    orders = [order[~(positive := rows.targets[order] > 0)], order[positive]] if shape.logistic else [order]
+    return [values.take(chosen, axis=0) for chosen in orders]

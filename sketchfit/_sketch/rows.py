@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 INSERT, DELETE, ADD = 1, -1, 0
 
+_VALUES_AT_ONCE = 2**21
+
 Selection = slice | NDArray[np.bool_] | NDArray[np.integer]
 
 
@@ -38,6 +40,13 @@ class Rows:
         else:
             features = self.features[chosen]
         return Rows(self.ids[chosen], self.signs[chosen], features, self.targets[chosen], weights)
+
+    def pieces(self) -> list[Rows]:
+        """A kernel needs a contiguous copy of packed rows, and that must stay small."""
+        if self.features.flags.forc:
+            return [self]
+        step = _VALUES_AT_ONCE // self.features.shape[1]
+        return [self[start : start + step] for start in range(0, len(self), step)]
 
     @property
     def nbytes(self) -> int:

@@ -86,25 +86,25 @@ class Shape:
             encoding=encoding,
         )
 
-    @property
+    @cached_property
     def tables(self) -> int:
         return 2 if self.logistic else 1
 
-    @property
+    @cached_property
     def block(self) -> int:
         """A level is cut into one block of this many buckets for each copy."""
         return self.buckets // self.copies
 
-    @property
+    @cached_property
     def most_kept(self) -> int:
         """Up to this many changes are kept as they are. That is about where they outgrow their buckets."""
         return 8 * self.buckets * self.tables
 
-    @property
+    @cached_property
     def columns(self) -> int:
         return VALUES + len(self.features) + (not self.logistic) + self.weighted
 
-    @property
+    @cached_property
     def bucket_bytes(self) -> int:
         """Two words for each column, and one for the address."""
         return 16 * self.columns + 8

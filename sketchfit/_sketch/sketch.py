@@ -32,8 +32,6 @@ from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 
-_VALUES_AT_ONCE = 2**21
-
 
 class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
@@ -58,16 +56,16 @@ class Sketch:
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
-        if self._changes is None:
+        if self._changes is None and rows.features.flags.forc:  # the kernel checks their range, and takes them back
             self._add_rows(rows)
         elif not _magnitude(rows.features) <= MAX_MAGNITUDE:
             raise InputError(OUT_OF_RANGE)
-        elif self._changes + len(rows) <= self.shape.most_kept:
+        elif self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
             self._changes += len(rows)
         else:
             self._settle()
-            self._add_valid(rows)
+            self._add_rows(rows)
 
     def __iadd__(self, other: Sketch) -> Sketch:
         return self._combine(other, 1)
@@ -100,7 +98,7 @@ class Sketch:
     def rows(self) -> int:
         """Inserts less deletes."""
         if self._loose:
-            return int(loose.unpack(self._loose, self.shape).signs.sum())
+            return int(loose.unpack(self._loose, self.shape, borrow=True).signs.sum())
         return int(self._slots.cells[: self._slots.used, 0, COUNT].sum()) // self.shape.copies
 
     @property
@@ -123,7 +121,7 @@ class Sketch:
         """A copy of the contents."""
         if not self._loose:
             return self._slots.export()
-        add_rows(slots := Slots(self.shape), loose.unpack(self._loose, self.shape))
+        add_rows(slots := Slots(self.shape), loose.unpack(self._loose, self.shape, borrow=True))
         return slots.export()
 
     def to_wire(self) -> bytes:
@@ -138,17 +136,13 @@ class Sketch:
         """Moves the loose rows into buckets."""
         kept, self._loose, self._changes = kept_changes(self), bytearray(), None
         if kept:
-            self._add_valid(kept)
-
-    def _add_valid(self, rows: Rows) -> None:
-        """A piece at a time, since the kernel needs a contiguous copy of packed rows."""
-        for start in range(0, len(rows), step := _VALUES_AT_ONCE // self.shape.columns):
-            self._add_rows(rows[start : start + step])
+            self._add_rows(kept)
 
     def _add_rows(self, rows: Rows, direction: int = 1) -> None:
-        add_rows(self._slots, rows, direction)
-        for guide in self._guides.values():
-            guide.apply(rows, direction)
+        for piece in rows.pieces():
+            add_rows(self._slots, piece, direction)
+            for guide in self._guides.values():
+                guide.apply(piece, direction)
 
     def _combine(self, other: Sketch, sign: int) -> Sketch:
         if not isinstance(other, Sketch):
@@ -205,6 +199,17 @@ def follow_only(sketch: Sketch, pilot: Pilot) -> None:
 def outgrow(sketch: Sketch) -> None:
     """For a sketch that will be added to others with which it has too many changes to keep."""
     sketch._settle()
+
+
+def add_packed(sketch: Sketch, packed: bytes | bytearray) -> None:
+    """For rows that are known to be valid. While they are kept, they cost only a copy."""
+    rows = loose.unpack(packed, sketch.shape, borrow=True)
+    if sketch._changes is None or sketch._changes + len(rows) > sketch.shape.most_kept:
+        sketch._settle()
+        sketch._add_rows(rows)
+    else:
+        sketch._loose += packed
+        sketch._changes += len(rows)
 
 
 def has_buckets(sketch: Sketch) -> bool:
@@ -270,7 +275,7 @@ def warm_up() -> None:
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     outgrow(sketch)
-    peel(Sketch.from_wire(sketch.to_wire()).buckets())
+    peel(Sketch.from_wire(sketch.to_wire()).buckets()).buckets.sums()
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
     Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)))).apply(rows)
     add_rows(Slots(Shape(list(map(str, range(64))))), Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))

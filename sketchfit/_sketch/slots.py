@@ -33,18 +33,22 @@ class Slots:
             return
         slots = max(slots, len(self.addresses) * 3 // 2)
         if slots * self.shape.bucket_bytes > _LARGE:  # growing again would hold the cells twice for a moment
-            slots = max(slots, min(4 * slots, self.shape.expected_buckets(1e10)))
+            slots = max(slots, min(8 * slots, self.shape.expected_buckets(1e10)))
         addresses, cells = self.addresses[: self.used], self.cells[: self.used]
         self.index = np.full(2 ** (slots * 3 // 2).bit_length(), _FREE)
         self.addresses = np.empty(slots, np.int64)
         self.cells = zero_words(slots, *cells.shape[1:])
         self.used = 0
-        if len(addresses):
-            self.add(addresses, cells, 1)
+        if len(addresses):  # they get the slots that they had
+            self.cells[: len(cells)] = cells
+            self.add(addresses, cells[:, :, :0], 1)
 
     def add(self, addresses: Words, cells: Words, sign: int) -> None:
         """The cells may be padded or not."""
-        self.reserve(self.used + len(addresses))
+        new = len(addresses)
+        if self.used + new > len(self.addresses) and self.cells.nbytes > _LARGE:  # counting is cheaper than growing
+            new -= np.isin(addresses, self.addresses[: self.used]).sum()
+        self.reserve(self.used + new)
         addresses, cells = read_only(addresses, np.int64), read_only(cells, np.int64)
         self.used = _add(self.index, self.addresses, self.cells, self.used, addresses, cells, sign)
 

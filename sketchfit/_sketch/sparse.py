@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel
 from sketchfit._sketch.convert import convert
-from sketchfit._sketch.lanes import LANES, Words, padded, prefetch
+from sketchfit._sketch.lanes import LANES, Words, lowest_bit, nonzero_bits, padded, prefetch
 from sketchfit._sketch.placement import TILE, Layout, place
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from sketchfit._sketch.words import halves_residue, multiply, wrapping_add
@@ -32,24 +32,22 @@ def entries_of(features: Floats, others: Floats, by_column: bool) -> Entries | N
     width, count = features.shape if by_column else features.shape[::-1]
     if width < _NARROWEST:
         return None
-    room = padded(min(width // LANES, 64))
-    entries = Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
-    return (
-        entries
-        if _find(features, by_column, VALUES, entries) and _find(others, True, VALUES + width, entries)
-        else None
-    )
+    for room in dict.fromkeys([LANES, padded(min(width // LANES, 64))]):  # most rows fit one cache line
+        entries = Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
+        if _find(features, by_column, VALUES, entries) and _find(others, True, VALUES + width, entries):
+            return entries
+    return None
 
 
 @kernel
 def _find(values: Floats, by_column: bool, first_column: int, entries: Entries) -> bool:
     for outer in range(len(values)):
         line = values[outer]
-        for start in range(0, len(line), 2 * LANES):
-            stop, any_set = min(start + 2 * LANES, len(line)), False
-            for inner in range(start, stop):  # without a branch, so that a run of zeros is passed at once
-                any_set |= line[inner] != 0
-            for inner in range(start, stop if any_set else start):
+        for start in range(0, len(line), 64):  # a run of zeros is passed at once
+            left = len(line) - start
+            bits = nonzero_bits(line, start) if left >= 64 else wrapping_add(1 << left, -1)
+            while bits:
+                inner, bits = start + lowest_bit(bits), bits & wrapping_add(bits, -1)
                 if line[inner] != 0:
                     row, column = (inner, outer) if by_column else (outer, inner)
                     at = entries.counts[row]

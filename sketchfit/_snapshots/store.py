@@ -8,6 +8,8 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import msgspec
+
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.storage import to_avro
@@ -81,7 +83,11 @@ class SnapshotStore:
 
 
 def _write_json(files: Folder, folder: str, document: Document) -> None:
-    files.write(f"{folder}/{MODEL}", f"{json.dumps(document, indent=2, allow_nan=False)}\n".encode())
+    try:  # Python's own indenting takes longer than a small fit
+        text = msgspec.json.format(json.dumps(document, allow_nan=False).encode(), indent=2)
+    except msgspec.DecodeError:  # a key or a name that is not Unicode
+        text = json.dumps(document, indent=2).encode()
+    files.write(f"{folder}/{MODEL}", text + b"\n")
 
 
 def _write_avro(files: Folder, folder: str, document: Document) -> None:

@@ -91,7 +91,7 @@ def clickhouse(case, path, output):
 
 def measure(words, folder):
     started = time.perf_counter()
-    env = os.environ | {"AWS_EC2_METADATA_DISABLED": "true"}
+    env = os.environ | {"AWS_EC2_METADATA_DISABLED": "true", "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen([sys.executable, *words], cwd=folder, env=env, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)

@@ -1,4 +1,4 @@
-"""Files to snapshots, beside the peers: python -m tests.benchmarks.files [parquet json cores keys rows]
+"""Files to snapshots, beside the peers: python -m tests.benchmarks.files [parquet json cores rows]
 
 Every measurement is the best of --repeats, in a process of its own that is pinned to its cores. Times are those beyond
 start-up: the process is warm, and the time for a file of 1,000 rows is taken off. The memory is the process's peak.
@@ -79,7 +79,7 @@ class Bench:
         for cores in (1, 2):
             ours = self.measure("sketchfit", sketchfit, "parquet", self.rows, cores)
             theirs = self.measure("Vowpal Wabbit", peers.vowpal_wabbit, "cache", self.rows // 5, cores)
-            print(f"  => {ours.rate / theirs.rate:.1f} times Vowpal Wabbit (target 3, then 10)")
+            print(f"  => {ours.rate / theirs.rate:.1f} times Vowpal Wabbit")
 
     def json(self):
         """JSON Lines to snapshots, against parsing alone and against River"""
@@ -89,32 +89,23 @@ class Bench:
                 parsers = [
                     self.measure(name, work, kind, self.rows // 5, cores) for name, work in peers.PARSERS.items()
                 ]
-                print(f"  => {ours.rate / max(each.rate for each in parsers):.0%} of the fastest parser (target 70%)")
+                print(f"  => {ours.rate / max(each.rate for each in parsers):.0%} of the fastest parser")
                 if (kind, cores) == ("jsonl", 1):
                     river = self.measure("River", peers.river, kind, self.rows // 200, cores)
-                    print(f"  => {ours.rate / river.rate:.0f} times River (target 10)")
+                    print(f"  => {ours.rate / river.rate:.0f} times River")
 
     def cores(self):
         """Two cores against one"""
         for kind, rows in (("parquet", self.rows), ("jsonl", self.rows // 2), ("csv", self.rows // 2)):
             one, two = (self.measure(f"sketchfit, {kind}", sketchfit, kind, rows, cores) for cores in (1, 2))
-            print(f"  => {two.rate / one.rate:.2f} times (target 1.6)")
-
-    def keys(self):
-        """Many keys of 100 rows, in random order"""
-        rows = self.rows // 10
-        result = self.measure("sketchfit", sketchfit, "keyed.parquet", rows, 2, "--key_field=key", repeats=1)
-        total = result.start_up + result.seconds
-        print(
-            f"  => {rows // 100:,} keys in {total:.0f} s with start-up, {result.megabytes:.0f} MB (target 60 s, 1 GB)"
-        )
+            print(f"  => {two.rate / one.rate:.2f} times")
 
     def growth(self):
         """Ten times the rows"""
         for kind, rows in (("parquet", self.rows), ("jsonl", self.rows // 2)):
             small, large = (self.measure(f"sketchfit, {kind}", sketchfit, kind, n, 2) for n in (rows // 10, rows))
             time_, memory = large.seconds / small.seconds, large.megabytes / small.megabytes
-            print(f"  => {time_:.1f} times the time (target 11), {memory:.2f} times the memory (target 1.3)")
+            print(f"  => {time_:.1f} times the time, {memory:.2f} times the memory")
 
 
 def main():
@@ -122,7 +113,6 @@ def main():
         "parquet": Bench.parquet,
         "json": Bench.json,
         "cores": Bench.cores,
-        "keys": Bench.keys,
         "rows": Bench.growth,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,6 +8,8 @@ import time
 
 import numba
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from scipy import sparse
 
 from sketchfit._sketch import update
@@ -57,6 +59,21 @@ def measure(width, rng):
     )
 
 
+def limits(rng):
+    """What no tuning of the kernel could spare, and the kernel with cells so few that they stay in the cache."""
+    features, file = rng.normal(size=(10, ROWS)), pa.BufferOutputStream()
+    columns = {"id": np.arange(ROWS), "y": rng.integers(2, size=ROWS)} | dict(zip("abcdefghij", features, strict=True))
+    pq.write_table(pa.table(columns), file)
+    stored, rows = file.getvalue(), inserts(features.T, columns["y"])
+    rates = best_rates(
+        memory=lambda: (features.max(), rows.ids.max(), rows.targets.max()),
+        decoding=lambda: sum(map(len, pq.ParquetFile(pa.BufferReader(stored)).iter_batches(use_threads=False))),
+        kernel=lambda: Sketch(Shape(list("abcdefghij"))).apply(rows),
+        kernel_in_cache=lambda: Sketch(Shape(list("abcdefghij"), buckets=256)).apply(rows),
+    )
+    print("Nanoseconds for a row of 10:", ", ".join(f"{name} {1000 / rate:.0f}" for name, rate in rates.items()))
+
+
 def vector_instructions():
     """Compiles the kernel again, since code from the cache cannot be inspected."""
     (signature,) = update._add_rows.signatures
@@ -69,4 +86,5 @@ if __name__ == "__main__":
     warm_up()
     for features in (10, 54):
         measure(features, np.random.default_rng(0))
+    limits(np.random.default_rng(0))
     print("Vectorised:", vector_instructions())

@@ -201,3 +201,13 @@ def test_help_loads_neither_numba_nor_beam():
     script = "import sys, pipeline.cli as cli\ntry: cli.main(['--help'])\n"
     script += "finally: print({'numba', 'apache_beam'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).endswith("set()\n")
+
+
+def test_a_run_on_local_files_loads_no_optional_package_and_no_compiler(tmp_path):
+    source = write_events(tmp_path / "in.jsonl", history(200, minutes=1)[0])
+    flags = ["--input", source, *FLAGS, "--features=x1,shop", "--hashed=shop=4"]
+    assert run(*flags, "--output", tmp_path / "here") == 0  # which also compiles what is not cached
+    script = "import sys, pipeline.cli as cli; cli.main(); print({'pandas', 'numba.np.linalg'} & set(sys.modules))"
+    command = [sys.executable, "-c", script, *flags, "--output", tmp_path / "alone"]
+    assert subprocess.check_output(command, cwd=ROOT, text=True).endswith("set()\n")
+    assert snapshots(tmp_path / "alone") == snapshots(tmp_path / "here")

@@ -20,9 +20,10 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
+from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, has_buckets
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.windowing.pane_sums import PaneKey, PaneSums
@@ -34,6 +35,11 @@ _Task = tuple[str | None, int, list[int]]
 
 _LOCK = threading.Lock()
 _RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
+
+
+def is_small(sketch: Sketch) -> bool:
+    """Whether it is among the windows that all go to one thread."""
+    return not has_buckets(sketch) and sketch.nbytes <= _SMALL * record_type(sketch.shape).itemsize
 
 
 @dataclass(frozen=True)

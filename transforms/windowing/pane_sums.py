@@ -20,9 +20,8 @@ from sketchfit._sketch import loose
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, follow, has_buckets, outgrow
+from sketchfit._sketch.sketch import Sketch, add_packed, follow, has_buckets, outgrow
 from transforms import metrics
-from transforms.sketch import SketchFn
 from transforms.windowing.panes import group_lacks, group_rows
 
 PaneKey = tuple[str | None, int]
@@ -99,28 +98,25 @@ class PaneSums:
         follow(total, pane.pilots)
         if pane.sketch and last_use and not has_buckets(total):  # spares a copy of what may be very large
             total, pane.sketch = pane.sketch, total
-        SketchFn(self._shape).add_inputs(total, self._pieces(pane))
-        if last_use:
-            pane.waiting, pane.sketch = bytearray(), None
-        return total
-
-    def _pieces(self, pane: PaneSum) -> Iterator[Rows | Sketch]:
         if pane.sketch:
-            yield pane.sketch
-        packed = bytearray(pane.waiting)
+            total += pane.sketch
+        add_packed(total, pane.waiting)
+        packed = bytearray()
         for offset, length, is_sketch in pane.spilt:
             with self._reading, self._opened() as file:
                 file.seek(offset)
                 data = file.read(length)
             if is_sketch:
-                yield Sketch.from_wire(data)
+                total += Sketch.from_wire(data)
                 continue
             packed += data
             if len(packed) > self._shape.most_kept * self._row_bytes:
-                yield loose.unpack(packed, self._shape, borrow=True)
+                add_packed(total, packed)
                 packed = bytearray()
-        if packed:
-            yield loose.unpack(packed, self._shape, borrow=True)
+        add_packed(total, packed)
+        if last_use:
+            pane.waiting, pane.sketch = bytearray(), None
+        return total
 
     def close(self) -> None:
         if self._file:
@@ -142,8 +138,7 @@ class PaneSums:
             pane.sketch = Sketch(self._shape)
             follow(pane.sketch, pane.pilots)
             outgrow(pane.sketch)
-        for start in range(0, len(rows), step := max(2 * _MOST_WAITING // self._row_bytes, _WORTH_A_CALL)):
-            pane.sketch.apply(rows[start : start + step])  # the kernel needs a contiguous copy of packed rows
+        pane.sketch.apply(rows)
         self._bytes += pane.nbytes - before
 
     def _spill(self, spared: PaneSum) -> None:

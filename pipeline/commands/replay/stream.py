@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.target import Target
-from pipeline.graph import EventsToSnapshots
+from pipeline.graph import EventsToSnapshots, fit_step
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feeds import has_passed
 from pipeline.local.machine import Machine
@@ -43,7 +43,7 @@ class StreamRun(Target):
             run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates, pilots=pilots
         )
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
-        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), run.fit, write, publish, pilots)
+        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), fit_step(run.fit, pilots), write, publish)
         self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}
