@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import io
-import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from pipeline.logs import set_up_logging, tell_failure
 from pipeline.options.parser import PROGRAM, Parser, suggestion
 from pipeline.process import hide_unused_packages, importing, reuse_memory
 from sketchfit._base.errors import InputError, SketchfitError
@@ -18,29 +18,21 @@ COMMANDS = ("show", "predict", "merge", "report", "publish", "plan", "replay")
 
 def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
     """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
-    _set_up_logging(verbose=False)
+    set_up_logging()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
     try:
         _dispatch(list(sys.argv[1:] if argv is None else argv), program, owns_process=argv is None)
     except SketchfitError as error:
-        print(f"sketchfit: {' '.join(error.for_command.splitlines())}", file=sys.stderr)
+        tell_failure(" ".join(error.for_command.splitlines()))
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("sketchfit: interrupted", file=sys.stderr)
+        tell_failure("interrupted")
         return 1
     except BrokenPipeError:  # the reader has had enough, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return 0
-
-
-def _set_up_logging(verbose: bool) -> None:
-    """Beam warns of absent extras as it is imported, and logs the traceback of a failure that we report ourselves."""
-    logging.basicConfig(format="%(levelname)s: %(message)s")
-    logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
-    for name in ("pipeline", "sketchfit", "transforms"):
-        logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
 
 
 def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
@@ -50,7 +42,7 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
             from pipeline.options.run import parse_options
 
             args, beam_flags = parse_options(argv, program)
-            _set_up_logging(args.verbose)
+            set_up_logging(args.verbose, as_json=args.log_format == "json")
             if owns_process:
                 hide_unused_packages(args, beam_flags)
             from pipeline.run import run

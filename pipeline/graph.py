@@ -22,7 +22,7 @@ from transforms import metrics
 from transforms.elements import Snapshot
 from transforms.fit import FitModels
 from transforms.io.files import ReadFiles
-from transforms.io.kafka.reader import KafkaSource
+from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
@@ -98,7 +98,7 @@ def _sketch_files(job: Job) -> beam.PTransform:
 
 def _source(job: Job) -> beam.PTransform:
     if isinstance(job.source, FilePlan):
-        return ReadFiles(job.source, job.output, surveys=job.args.passes > 1)
+        return ReadFiles(job.source, job.output, job.args.passes > 1, job.args.max_rejected_share)
     assert job.stream is not None
     if isinstance(job.source, KafkaSource):
         return ReadKafka(job.source, job.spec, job.stream)

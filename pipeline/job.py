@@ -28,7 +28,7 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
 from transforms.io.kafka.client import KafkaConnection
-from transforms.io.kafka.reader import KafkaSource
+from transforms.io.kafka.source import KafkaSource
 from transforms.windowing.settings import StreamSettings
 
 _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
@@ -49,11 +49,6 @@ class Job:
     publish_to: Address | None
     pilots: GivenPilots | EarlierPilots | None
     memory: int
-
-    @property
-    def reads_history(self) -> bool:
-        """Whether a start without stored state gets every event again."""
-        return isinstance(self.source, KafkaSource) and self.source.start == "earliest"
 
     def settings(self) -> dict[str, Any]:
         """What decides the snapshots' contents. Runs that differ in it must not share a folder."""
@@ -79,6 +74,10 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
     if not args.output or parse_address(args.output, "topics"):
         raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
     output, fit, windows = located(args.output), fit_options_from(args), _windows(args)
+    if not 0 <= (args.max_rejected_share or 0) <= 1:
+        raise InputError(f"--max_rejected_share must be from 0 to 1, such as 0.1, not {args.max_rejected_share:g}")
+    if args.metrics_port and not runner.in_process:
+        raise InputError("--metrics_port is for a run in this process: a cluster shows the metrics as Beam's own")
     check_pilot_options(args, fit, streaming=address is not None)
     spec = spec_from(args, logistic=fit.logistic, cumulative=args.cumulative)
 
@@ -179,8 +178,9 @@ def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: Ev
         raise InputError("--fanout and --idle_timeout must be above zero")
     if "retain" in options and not windows.amends:
         raise InputError("--retain is for windows that late events amend: leave out --allowed_lateness")
+    options["max_rejected_share"] = args.max_rejected_share
     if runner.kind == LOCAL:
-        options |= {"fanout": 1, "grace": 0}  # one thread, on which nothing is overtaken
+        options |= {"fanout": 1, "grace": 0, "local": True}  # one thread, on which nothing is overtaken
     # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
     carries = spec.time_field is not None
     return StreamSettings(windows, output, deduplicate=spec.deduplicates, carry_corrections=carries, **options)

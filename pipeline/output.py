@@ -4,50 +4,65 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import UNFINISHED, Folder
-from sketchfit._snapshots.closed import ClosedWindows
-from sketchfit._snapshots.document import window_of
+from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.layout import (
     CHECKPOINT,
     CLOSED,
+    GAPS,
+    HISTORY,
     PILOTS,
     REJECTED,
     REPLAYS,
     RETAINED,
     SNAPSHOT_FILE,
-    folder_of,
 )
 from sketchfit._snapshots.run_settings import read_settings, write_settings
 from sketchfit._snapshots.staging import Staging
 
 _MAY_CHANGE = ("passes", "pilot")  # they change a model's precision, and not what it estimates
+_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, "allowed_lateness", *FitOptions().settings())  # no sketch depends on them
+
+
+@dataclass
+class Claim:
+    """An output folder that no other run can write to. Nothing in it changes before `take`."""
+
+    earlier: dict[str, Any] | None
+    """The settings of the run before."""
+    has_results: bool
+    take: Callable[[], None]
 
 
 @contextmanager
-def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, streaming: bool) -> Iterator[bool]:
-    """Yields whether the folder holds results of an earlier run with these settings. It deletes only our own files."""
+def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, streaming: bool) -> Iterator[Claim]:
+    """It deletes only our own files."""
     files = Folder(output, durable=True)
     with hold_output(files):
         names, earlier = files.names(), read_settings(files)
         results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
         settings = json.loads(json.dumps(settings))
-        if results and not overwrite and (difference := _difference(earlier, settings)):
-            raise InputError(f"{output} holds results {difference}: choose another --output, or pass --overwrite")
+        difference = _difference(earlier, settings, _MAY_CHANGE_IN_A_STREAM if streaming else _MAY_CHANGE)
+        if results and not overwrite and difference:
+            raise InputError(f"{output} holds results {difference}: {_remedy(earlier, settings)}")
 
-        stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
-        resumes = streaming and not overwrite and not _difference(earlier, settings)
-        if earlier is not None and not resumes:
-            stale += [name for name in names if name.startswith(f"{REJECTED}/") and name.endswith((".jsonl", ".avro"))]
-        files.delete(stale + results * overwrite)
-        write_settings(files, settings)
-        yield bool(results) and not overwrite
+        def take() -> None:
+            stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
+            if earlier is not None and (overwrite or difference or not streaming):
+                rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
+                stale += [name for name in rejected if name.endswith((".jsonl", ".avro"))]
+            files.delete(stale + results * overwrite)
+            write_settings(files, settings)
+
+        yield Claim(earlier, bool(results), take)
 
 
 @contextmanager
@@ -58,30 +73,33 @@ def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
         yield
 
 
-def close_final_windows(output: str) -> None:
-    """For a run that has neither their sketches nor their events, and so must not begin them again."""
-    closed = ClosedWindows(output)
-    for snapshot in SnapshotFolder(output):
-        if snapshot.final and (folder := folder_of(snapshot.key, window_of(snapshot.fields))) not in closed:
-            closed.close(folder)
-
-
 def _is_state(name: str) -> bool:
-    return name == CHECKPOINT or name.startswith((f"{RETAINED}/", f"{CLOSED}/", f"{REPLAYS}/", f"{PILOTS}/"))
+    is_gap = bool(re.fullmatch(rf"{GAPS}/[0-9a-f]{{16}}\.json", name))  # a user may have a folder of that name
+    return is_gap or name.partition("/")[0] in (CHECKPOINT, RETAINED, CLOSED, REPLAYS, PILOTS, HISTORY)
 
 
-def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str | None:
+def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any], may_change: Container[str]) -> str | None:
     if earlier is None:
         return "of unknown settings"
-    if earlier.get("allowed_lateness") == "0s" and settings.get("allowed_lateness") is None:
-        earlier = earlier | {"allowed_lateness": None}  # how release 0.1 recorded that none was given
     # A setting that the earlier release did not have is no difference.
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
         for name, old in earlier.items()
-        if old != settings.get(name) and name not in _MAY_CHANGE
+        if old != settings.get(name) and name not in may_change
     ]
     return f"of other settings ({'; '.join(changes[:3])})" if changes else None
+
+
+def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
+    if earlier is None or "allowed_lateness" not in earlier:
+        return "choose another --output, or pass --overwrite"
+    if earlier.get("input") != settings.get("input"):
+        return "they are a stream's, and may be all that is left of its events, so choose another --output"
+    source = "a subscription of its own" if earlier["input"].startswith("pubsub://") else "the same topic"
+    return (
+        "its sketches depend on that. To lose nothing, resume this stream as it was, start a second one with the new "
+        f"options, another --output and {source}, and stop the first when the second has caught up"
+    )
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Finds a wrong address before a job is submitted, because a cluster would only retry it."""
+"""Finds a mistake before anything is deleted, and before a job is submitted, because a cluster would only retry it."""
 
 from __future__ import annotations
 
@@ -9,10 +9,14 @@ import apache_beam
 from apache_beam.options.pipeline_options import PortableOptions
 
 from pipeline.job import Job
-from pipeline.options.runners import FLINK, LOCAL
+from pipeline.options.runners import FLINK
 from sketchfit._base.errors import InputError
-from transforms.io.kafka.reader import CONNECT_SECONDS, KafkaSource
+from sketchfit._events.files import FilePlan, read_split
+from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
+from transforms.io.kafka.start import check_start, missing_history
 from transforms.io.publishers import open_publisher
+from transforms.io.pubsub.reader import check_subscription
+from transforms.io.rejected import describe
 
 JOB_SERVER_BEAM = "2.77.0"
 """The version of the job servers in infra/. A job server does not tell its own."""
@@ -30,11 +34,51 @@ def check_servers(job: Job) -> None:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach Beam's job server at --job_endpoint {endpoint}: {error}") from None
         _compare_versions(endpoint)
-    if job.runner.in_process:
-        if job.runner.kind != LOCAL and isinstance(job.source, KafkaSource):
-            job.source.first_offsets()
-        if job.publish_to:
-            open_publisher(job.publish_to, job.args.kafka_config)
+    if job.runner.in_process and job.publish_to:
+        open_publisher(job.publish_to, job.args.kafka_config)
+
+
+def check_source(job: Job, resumes: bool, deletes: bool) -> None:
+    """`deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source."""
+    if isinstance(job.source, FilePlan):
+        if deletes:
+            _require_an_event(job.source, job.args.input)
+    elif resumes or not (deletes or job.runner.in_process):
+        return
+    elif isinstance(job.source, KafkaSource):
+        _check_topic(job, job.source, deletes)
+    elif deletes:
+        check_subscription(job.source)
+        _LOG.warning(f"--overwrite deletes the results in {job.output}, whose events Pub/Sub will not deliver again")
+
+
+def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
+    assert job.stream is not None
+    try:
+        survey = source.survey()
+    except InputError as error:
+        if job.runner.in_process:
+            raise
+        if source.accept_gaps:
+            return
+        advice = "If only the workers can read the topic, choose another --output, or add --accept_gaps"
+        raise InputError(f"--overwrite has deleted nothing, because {error}. {advice}") from None
+    if not deletes:
+        check_start(source, survey, job.stream)
+    elif why := missing_history(source, survey, job.output):
+        loss = f"the results in {job.output}, which cannot be made again because {why}"
+        if source.start == "earliest" and not source.accept_gaps:
+            raise InputError(f"--overwrite would delete {loss}: choose another --output, or add --accept_gaps")
+        _LOG.warning(f"--overwrite deletes {loss}")
+
+
+def _require_an_event(plan: FilePlan, pattern: str) -> None:
+    example = ""
+    for decoded in (decoded for split in plan.splits for decoded in read_split(split, plan.spec)):
+        if len(decoded.batch):
+            return
+        example = example or "".join(f". One of them: {describe(each)}" for each in decoded.rejections[:1])
+    raise InputError(f"no usable event in {pattern}, so --overwrite has deleted nothing{example}")
 
 
 def _compare_versions(endpoint: str) -> None:

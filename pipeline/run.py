@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import re
 import signal
-import sys
 import threading
 import time
 from collections import Counter
@@ -21,20 +20,20 @@ from pipeline.graph import EventsToSnapshots, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
+from pipeline.logs import log, tell
 from pipeline.options.pilots import remedy
 from pipeline.options.runners import LOCAL
-from pipeline.output import claim_output, close_final_windows
-from pipeline.preflight import check_servers
+from pipeline.output import Claim, claim_output
+from pipeline.preflight import check_servers, check_source
+from pipeline.resume import has_state, take_over
 from pipeline.status import status_line, summary
 from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
-from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
 from sketchfit._pilots.given import GivenPilots
-from sketchfit._snapshots.layout import CHECKPOINT
 from transforms import metrics
-from transforms.io.rejected import FIRST_REJECTIONS, RejectedEvents, describe
+from transforms.io.rejected import REJECTIONS, RejectedEvents, describe
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
 _OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")
@@ -45,24 +44,28 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     if not args.verbose:
         threading.excepthook = _unless_hung_up
     with ExitStack() as stack:
-        stack.enter_context(on_first_compile(lambda: print(_COMPILING, flush=True)))
+        stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
         if is_demo:
             stack.enter_context(as_input(args))
         job = make_job(args, beam_flags)
+        metrics.IN_PROCESS.clear()
+        if args.metrics_port:
+            from pipeline.monitoring import serving
+
+            stack.enter_context(serving(args.metrics_port, job.output))
         check_servers(job)
         settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
-        rerun = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
-        if streaming and isinstance(job.pilots, GivenPilots):
-            job.pilots.save(job.output)
-        FIRST_REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
+        claim = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
+        job, rerun = _begin(job, claim), claim.has_results and not args.overwrite
+        REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
         if isinstance(job.source, FilePlan):
             for note in job.source.notes:
-                print(note)
+                tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
             counts = _execute(job, rerun)
 
     if counts is None:
-        print(f"The job is with the runner, and writes to {args.output}.")
+        tell(f"The job is with the runner, and writes to {args.output}.")
         return
     first = RejectedEvents(job.output).first() if counts["events_rejected"] and not streaming else None
     if not streaming and not counts["snapshots_written"]:
@@ -73,21 +76,34 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
         )
         raise InputError(f"no usable event in {args.input}{why}")
     if is_demo:
-        print(comparison(job))
-    print(summary(counts, args.output, time.monotonic() - started, streaming))
+        tell(comparison(job))
+    tell(summary(counts, args.output, time.monotonic() - started, streaming))
     if imprecise := counts["snapshots_imprecise"]:
         where = f"In {imprecise:,} snapshot{'s' * (imprecise > 1)}, the sketch's error is over twice the standard error"
-        print(f"{where}, or cannot be told: {remedy(args, job.fit, streaming)} would help.")
+        tell(f"{where}, or cannot be told: {remedy(args, job.fit, streaming)} would help.")
     if first:
-        print(f"One of the rejected: {describe(first)}")
+        tell(f"One of the rejected: {describe(first)}")
+
+
+def _begin(job: Job, claim: Claim) -> Job:
+    """Every check that could refuse the run comes before the folder is changed."""
+    overwrite = job.args.overwrite
+    check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
+    if overwrite or not (job.stream and claim.has_results):
+        claim.take()
+        job = take_over(job, None) if job.stream else job
+    else:
+        job = take_over(job, claim.earlier)  # first, since it needs the earlier settings if the run dies here
+        claim.take()
+    if job.stream and isinstance(job.pilots, GivenPilots):
+        job.pilots.save(job.output)
+    return job
 
 
 def _execute(job: Job, rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
-    if rerun and job.stream and job.stream.keeps_windows and not (job.reads_history or _resumes(job)):
-        close_final_windows(job.output)
     if job.stream and job.runner.kind == LOCAL:
-        print(f"{'Resuming' if rerun else 'Reading'} {job.args.input}. Ctrl-C stops it safely.", file=sys.stderr)
+        log(f"{'Resuming' if has_state(job) else 'Reading'} {job.args.input}. Ctrl-C stops it safely.")
         run_stream(feed_opener(job), EventsToSnapshots.of(job), job.stream)
         return metrics.IN_PROCESS
 
@@ -114,13 +130,6 @@ def _execute(job: Job, rerun: bool) -> Counter[str] | None:
         if job.stream and job.runner.in_process:
             return metrics.IN_PROCESS
         return metrics.counters_of(result.metrics())
-
-
-def _resumes(job: Job) -> bool:
-    """Whether it starts from the state of an earlier run."""
-    if job.runner.kind == LOCAL:
-        return Folder(job.output).exists(CHECKPOINT)
-    return job.runner.restores
 
 
 @contextmanager

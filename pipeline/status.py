@@ -9,15 +9,16 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pipeline.logs import is_json, log
 from sketchfit._base.sizes import format_bytes
-from sketchfit._snapshots.layout import REJECTED, RETAINED
+from sketchfit._snapshots.layout import GAPS, REJECTED, RETAINED
 from transforms.metrics import IN_PROCESS
 
 
 @contextmanager
 def status_line(streaming: bool) -> Iterator[None]:
     """On standard error: in place on a terminal, and as a new line every few seconds in a log."""
-    terminal, done = sys.stderr.isatty(), threading.Event()
+    terminal, done = sys.stderr.isatty() and not is_json(), threading.Event()
     clear = "\r\033[K" if terminal else ""
 
     def show() -> None:
@@ -27,10 +28,12 @@ def status_line(streaming: bool) -> Iterator[None]:
             if not streaming and not counts["events_read"]:
                 continue  # still starting, and a run that fails then must say one line only
             line = _line(counts, (counts["events_read"] - events) / (present - then), streaming)
-            print(f"{clear}{line}", end="\r" if terminal else "\n", file=sys.stderr, flush=True)
+            if terminal:
+                print(f"{clear}{line}", end="\r", file=sys.stderr, flush=True)
+            else:
+                log(line)
             events, then = counts["events_read"], present
 
-    IN_PROCESS.clear()
     thread = threading.Thread(target=show, daemon=True)
     thread.start()
     try:
@@ -82,6 +85,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) 
         "events": listed(read, events_skipped="skipped", events_late="late", events_read_again="read again"),
         "rejected": listed(f"{counts['events_rejected']:,}", events_rejected_late="of them as late")
         + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
+        "gaps": counts["input_gaps"] and f"{counts['input_gaps']:,}, in {output}/{GAPS}",
         "retained": counts["retained_bytes"] and f"{format_bytes(counts['retained_bytes'])}, in {output}/{RETAINED}",
         "output": output,
     }

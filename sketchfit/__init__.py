@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.errors import InputError, ModelWarning, SketchfitError
 from sketchfit.folder import SnapshotFolder
 from sketchfit.snapshot import Snapshot, load
 from sketchfit.table import to_frame
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sketchfit.sketch import Sketch
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "Sketch", "SketchfitError", "Snapshot", "SnapshotFolder", "load", "to_frame"]
+__all__ = ["InputError", "ModelWarning", "Sketch", "SketchfitError", "Snapshot", "SnapshotFolder", "load", "to_frame"]
 
 
 def __getattr__(name: str) -> Any:

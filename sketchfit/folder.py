@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 import time
+import warnings
 from collections.abc import Iterable, Iterator
 from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.storage import Folder, Stamp
 from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
 from sketchfit._snapshots.run_settings import read_settings
+from sketchfit._snapshots.serving import has_begun, may_serve, wanted
 from sketchfit.snapshot import Snapshot
 
 _STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
@@ -58,13 +60,20 @@ class SnapshotFolder:
         one_of_each = {name.partition("/")[0]: name for name in self._names()}
         return sorted({each.key for each in self._read(one_of_each.values()) if each.key is not None})
 
-    def latest(self, key: object = None, *, final: bool = False) -> Snapshot:
-        """The last window that has a model. With `final`, the last that the watermark has closed."""
-        return self._last(key, final, None)
+    def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
+        """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
 
-    def at(self, moment: datetime | date | str, key: object = None, *, final: bool = False) -> Snapshot:
-        """Returns the model of the last window that ended at or before `moment`. A time without a zone is UTC."""
-        return self._last(key, final, _in_utc(moment))
+        Args:
+            final: Pass over the windows that the watermark has not closed.
+            min_rows: Pass over those with fewer rows, such as one that has only just begun.
+        """
+        return self._last(key, final, min_rows, None)
+
+    def at(
+        self, moment: datetime | date | str, key: object = None, *, final: bool = False, min_rows: int = 0
+    ) -> Snapshot:
+        """Like `latest`, among the windows that ended at or before `moment`. A time without a zone is UTC."""
+        return self._last(key, final, min_rows, _in_utc(moment))
 
     def follow(
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
@@ -96,18 +105,22 @@ class SnapshotFolder:
         """The options of the run that wrote the folder, or nothing if it has no record of them."""
         return read_settings(self._files) or {}
 
-    def _last(self, key: object, final: bool, before: datetime | None) -> Snapshot:
+    def _last(self, key: object, final: bool, min_rows: int, before: datetime | None) -> Snapshot:
         self._require_folder()
         names = self._names(key)
         if key is None and any(name.startswith("key=") for name in names):
             raise InputError(f"{self.path} has a model for each key: name one, such as {self.keys()[0]!r}")
-        for name in sorted(names, key=_ending, reverse=True):  # by name, so that few files are read
-            if before is None or _ending(name) <= before:
-                for snapshot in self._read([name]):
-                    if snapshot.coefficients is not None and (snapshot.final or not final):
-                        return snapshot
+        by_age = sorted(names, key=_ending, reverse=True)  # by name, so that few files are read
+        ahead: list[Snapshot] = []
+        for snapshot in self._read(name for name in by_age if before is None or _ending(name) <= before):
+            if may_serve(snapshot.fields, final, min_rows):
+                if before or has_begun(snapshot.fields):
+                    return _told(snapshot, ahead)
+                ahead.append(snapshot)
+        if ahead:  # there is nothing better
+            return _told(ahead[0], ahead)
         which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
-        raise InputError(f"{self.path} has no {'final ' * final}model{which}")
+        raise InputError(f"{self.path} has no {wanted(final, min_rows)}{which}")
 
     def _news(self, key: object, seen: dict[str, _Seen]) -> list[Snapshot]:
         news, stamps, present = [], self._files.listing(_under(key)), time.monotonic()
@@ -138,6 +151,16 @@ class SnapshotFolder:
 
 _ALWAYS = datetime.min.replace(tzinfo=UTC)
 """When a model without a window came into force."""
+
+
+def _told(chosen: Snapshot, ahead: list[Snapshot]) -> Snapshot:
+    messages = [f"{chosen!r} warns of {code}: {message}" for code, message in chosen.warnings.items()]
+    if ahead:
+        fate = "is used, as no other has" if chosen is ahead[0] else "is passed over"
+        messages.append(f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events")
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    return chosen
 
 
 def _under(key: object) -> str:

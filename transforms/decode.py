@@ -50,7 +50,7 @@ class DecodeEvents(beam.PTransform):
         return (
             records
             | beam.WindowInto(beam.window.GlobalWindows())
-            | beam.ParDo(Gather())
+            | beam.ParDo(Gather(len(self.spec.feature_names)))
             | beam.ParDo(_Decode(self.spec, self.output)).with_output_types(EventBatch)
         )
 

@@ -37,6 +37,8 @@ class WindowSketch:
     """Whether events have come after it was first final. None where none can, as with files or a hard cut."""
     rejected: Mapping[str, int] = field(default_factory=dict)
     """How many of its events were rejected, by code."""
+    partial: bool = False
+    """Whether the job was drained before the window's end."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import apache_beam as beam
 
 from sketchfit._regression.model import Model, fit_sketch
 from sketchfit._regression.options import FitOptions
-from sketchfit._snapshots.document import snapshot_document
+from sketchfit._snapshots.document import as_partial, snapshot_document
 from transforms import metrics
 from transforms.elements import Snapshot, WindowSketch
 
@@ -50,7 +50,7 @@ def snapshot_of(window: WindowSketch, model: Model) -> Snapshot:
         amended=window.amended,
         rejected=window.rejected,
     )
-    return Snapshot(document, window.sketch)
+    return Snapshot(as_partial(document) if window.partial else document, window.sketch)
 
 
 @dataclass(eq=False)

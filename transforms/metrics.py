@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import cache
 from typing import Any
 
 from apache_beam.metrics import Metrics, MetricsFilter
@@ -13,9 +14,20 @@ IN_PROCESS: Counter[str] = Counter()
 """The same metrics, for the steps that run in this process. A status line cannot wait for the runner's report."""
 
 
+LAG: dict[str, int] = {}
+"""The messages that each partition has waiting, for the readers in this process."""
+KINDS: dict[str, tuple[str, str]] = {}
+"""Each metric's kind and meaning."""
+BY_CODE = "rejections_"
+SAVED_AT = "saved_at"
+"""In `IN_PROCESS`: when a local stream last had nothing that was not in its checkpoint."""
+
+
 class _Counter:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, meaning: str | None = None) -> None:
         self._name, self._metric = name, Metrics.counter(NAMESPACE, name)
+        if meaning:
+            KINDS[name] = "counter", meaning
 
     def inc(self, amount: int = 1) -> None:
         if amount:
@@ -24,8 +36,9 @@ class _Counter:
 
 
 class _Distribution:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, meaning: str) -> None:
         self._name, self._metric = name, Metrics.distribution(NAMESPACE, name)
+        KINDS[name] = "gauge", meaning
 
     def update(self, value: int) -> None:
         self._metric.update(value)
@@ -33,33 +46,41 @@ class _Distribution:
 
 
 class _Gauge:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, meaning: str) -> None:
         self._name, self._metric = name, Metrics.gauge(NAMESPACE, name)
+        KINDS[name] = "gauge", meaning
 
     def set(self, value: int) -> None:
         self._metric.set(value)
         IN_PROCESS[self._name] = value
 
 
-READ = _Counter("events_read")
-READ_AGAIN = _Counter("events_read_again")
-SKETCHED = _Counter("events_sketched")
-REJECTED = _Counter("events_rejected")
-SKIPPED = _Counter("events_skipped")
-LATE = _Counter("events_late")
-TOO_LATE = _Counter("events_rejected_late")
-OVERTAKEN = _Counter("changes_overtaken")
-SHUFFLED = _Counter("bytes_shuffled")
-SPILT = _Counter("bytes_spilt")
-SNAPSHOTS = _Counter("snapshots_written")
-WITHOUT_MODEL = _Counter("snapshots_without_model")
-WITH_WARNINGS = _Counter("snapshots_with_warnings")
-IMPRECISE = _Counter("snapshots_imprecise")
-REMOVED = _Counter("snapshots_removed")
-ROWS = _Counter("snapshot_rows")
-FIT_MS = _Distribution("fit_ms")
-WATERMARK_LAG_MS = _Gauge("watermark_lag_ms")
-RETAINED_BYTES = _Gauge("retained_bytes")
+READ = _Counter("events_read", "Events read")
+READ_AGAIN = _Counter("events_read_again", "Events that later passes read")
+SKETCHED = _Counter("events_sketched", "Events added to a sketch")
+REJECTED = _Counter("events_rejected", "Events saved in rejected/")
+SKIPPED = _Counter("events_skipped", "Duplicates and tombstones")
+LATE = _Counter("events_late", "Events accepted after their window's end")
+TOO_LATE = _Counter("events_rejected_late", "Events rejected because their window is closed")
+OVERTAKEN = _Counter("changes_overtaken", "Changes that the runner delivered after their window was freed")
+GAPS = _Counter("input_gaps", "Stretches of the source that could not be read")
+SHUFFLED = _Counter("bytes_shuffled", "Bytes into and out of the step that folds panes")
+SPILT = _Counter("bytes_spilt", "Bytes of sums that did not fit in --memory")
+SNAPSHOTS = _Counter("snapshots_written", "Snapshots written, with each revision")
+WITHOUT_MODEL = _Counter("snapshots_without_model", "Snapshots written without a model")
+WITH_WARNINGS = _Counter("snapshots_with_warnings", "Snapshots written with warnings")
+IMPRECISE = _Counter("snapshots_imprecise", "Snapshots whose sketch error is over twice the standard error")
+REMOVED = _Counter("snapshots_removed", "Snapshots removed because the files no longer hold their window")
+ROWS = _Counter("snapshot_rows", "Rows, summed over the snapshots written")
+FIT_MS = _Distribution("fit_ms", "How long the last fit took")
+WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind the wall clock")
+RETAINED_BYTES = _Gauge("retained_bytes", "Disk that closed windows take")
+SOURCE_UP = _Gauge("source_up", "1 while the broker or Pub/Sub answers")
+
+
+@cache
+def rejected_as(code: str) -> _Counter:
+    return _Counter(BY_CODE + code)
 
 
 def counters_of(results: Any) -> Counter[str]:

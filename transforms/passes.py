@@ -21,7 +21,7 @@ from transforms.elements import WindowSketch
 from transforms.io.files import CHANGED, read_again
 from transforms.windowing.bounded import SketchBounded
 
-_CANDIDATES, _EXPECTED = "candidates", "expected"
+_CANDIDATES, _EXPECTED, _FOUND = "candidates", "expected", "found"
 
 
 class _Expected(NamedTuple):
@@ -56,13 +56,12 @@ class SketchInPasses(beam.PTransform):
                 | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
                 | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(Any)
             )
-            sketches = (
-                (judged[_EXPECTED], found)
-                | f"Both{number}" >> beam.Flatten()
-                | f"Name{number}" >> beam.Map(lambda pair: pair).with_output_types(tuple[str, Any])
-                | f"Pair{number}" >> beam.GroupByKey()
-                | f"Compare{number}" >> beam.MapTuple(_compare).with_output_types(Any)
-            )
+            expected = judged[_EXPECTED] | f"Expect{number}" >> beam.combiners.ToDict()
+            checking = beam.FlatMap(_compare, beam.pvalue.AsSingleton(expected)).with_output_types(Any)
+            checked = found | f"Compare{number}" >> checking.with_outputs(_FOUND, main="main")
+            folders = checked[_FOUND] | f"Found{number}" >> beam.combiners.ToList()
+            folders | f"Missing{number}" >> beam.Map(_require_all, beam.pvalue.AsSingleton(expected))
+            sketches = checked.main
             finished.append(judged.main)
         return (*finished, sketches) | "AllPasses" >> beam.Flatten()
 
@@ -87,13 +86,17 @@ def _select(window: WindowSketch, again: NextPass) -> Iterator[tuple[str, Window
         yield folder_of(window.key, window.window), replace(window, sketch=sketch)
 
 
-def _compare(folder: str, both: Iterable[_Expected | WindowSketch]) -> WindowSketch:
-    expected, *found = sorted(both, key=lambda each: isinstance(each, WindowSketch))
-    assert isinstance(expected, _Expected)
-    for window in found:
-        if isinstance(window, WindowSketch) and window.sketch.digest == expected.digest:
-            return replace(window, rejected=expected.rejected)
-    raise InputError(f"the rows of the snapshot {folder} {CHANGED}")
+def _compare(found: Any, expected: Mapping[str, _Expected]) -> Iterator[Any]:
+    folder, window = found
+    if window.sketch.digest != expected[folder].digest:
+        raise InputError(f"the rows of the snapshot {folder} {CHANGED}")
+    yield beam.pvalue.TaggedOutput(_FOUND, folder)
+    yield replace(window, rejected=expected[folder].rejected)
+
+
+def _require_all(found: Iterable[str], expected: Mapping[str, _Expected]) -> None:
+    if missing := expected.keys() - set(found):
+        raise InputError(f"the rows of the snapshot {min(missing)} {CHANGED}")
 
 
 def _start(window: WindowSketch) -> int:

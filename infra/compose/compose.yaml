@@ -23,6 +23,11 @@ x-flink: &flink
       execution.checkpointing.incremental: true
       execution.checkpointing.dir: file:///state/checkpoints
       execution.checkpointing.savepoint-dir: file:///state/savepoints
+      restart-strategy.type: exponential-delay
+      restart-strategy.exponential-delay.backoff-multiplier: 2
+      restart-strategy.exponential-delay.max-backoff: 5 min
+      restart-strategy.exponential-delay.attempts-before-reset-backoff: 12
+      metrics.reporter.prom.factory.class: org.apache.flink.metrics.prometheus.PrometheusReporterFactory
   volumes:
     - state:/state
 
@@ -84,6 +89,24 @@ services:
     configs:
       - source: job
         target: /job.toml
+    secrets: [kafka]  # --overwrite looks at the topic before it deletes anything
+
+  # The same job without Flink: docker compose --profile stream up --detach stream
+  stream:
+    <<: *sketchfit
+    profiles: [stream]
+    restart: on-failure:10
+    entrypoint: [sketchfit, --config=/job.toml, "--metrics_port=0.0.0.0:9464", --log_format=json]
+    stop_grace_period: 2m
+    ports:
+      - 127.0.0.1:9464:9464
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9464/healthz')"]
+      start_period: 1m
+    configs:
+      - source: job
+        target: /job.toml
+    secrets: [kafka]
 
   sketchfit:
     <<: *sketchfit

@@ -16,12 +16,18 @@ spec:
     execution.checkpointing.incremental: "true"
     execution.checkpointing.dir: file:///shared/checkpoints
     execution.checkpointing.savepoint-dir: file:///shared/savepoints
+    restart-strategy.type: exponential-delay
+    restart-strategy.exponential-delay.backoff-multiplier: "2"
+    restart-strategy.exponential-delay.max-backoff: 5 min
+    restart-strategy.exponential-delay.attempts-before-reset-backoff: "12"
+    metrics.reporter.prom.factory.class: org.apache.flink.metrics.prometheus.PrometheusReporterFactory
     high-availability.type: kubernetes
     high-availability.storageDir: file:///shared/jobs
   podTemplate:
     metadata:
       labels:
         app.kubernetes.io/name: sketchfit
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9249"}
     spec:
       securityContext:
         runAsUser: 9999  # flink
@@ -131,3 +137,10 @@ spec:
             matchLabels: {app.kubernetes.io/name: flink-kubernetes-operator}
       ports:
         - port: 8081
+    - from:
+        - namespaceSelector: {}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: prometheus}
+      ports:
+        - port: 9249
+        - port: 9464

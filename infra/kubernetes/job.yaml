@@ -45,8 +45,11 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /config}
             - {name: shared, mountPath: /shared}
+            - {name: kafka, mountPath: /secrets, readOnly: true}
       volumes:
         - name: config
           configMap: {name: sketchfit-job}
         - name: shared
           persistentVolumeClaim: {claimName: sketchfit}
+        - name: kafka  # --overwrite looks at the topic before it deletes anything
+          secret: {secretName: sketchfit-kafka}

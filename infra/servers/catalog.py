@@ -35,11 +35,22 @@ def _configure(template: str, target: Path) -> Path:
     return target
 
 
+def _make_certificate(folder: Path) -> None:
+    """It signs itself, so a client names broker.pem as its authority."""
+    (keys := folder / "broker.p12").unlink(missing_ok=True)
+    keytool: Command = [Path(java()).resolve().with_name("keytool"), "-keystore", keys, "-storepass", "only-local"]
+    subject = ["-dname", "CN=localhost", "-ext", f"SAN=ip:{LOOPBACK}", "-validity", "3650"]
+    run([*keytool, "-genkeypair", "-keyalg", "EC", *subject], "make Kafka's key")
+    run([*keytool, "-exportcert", "-rfc", "-file", folder / "broker.pem"], "export Kafka's certificate")
+
+
 def _kafka(folder: Path) -> Command:
     config = _configure("kafka.properties", folder / "server.properties")
     if not (folder / "log" / "meta.properties").exists():
         arguments = ["format", "--cluster-id", uuid.uuid4().hex[:21] + "A", "--config", str(config)]
         run(_jvm("kafka", "256m", *_STARTS_QUICKLY, "kafka.tools.StorageTool", *arguments), "format Kafka's storage")
+    if not (folder / "broker.pem").exists():
+        _make_certificate(folder)
     return _jvm("kafka", "768m", "kafka.Kafka", config)
 
 
@@ -109,7 +120,7 @@ def _connect(folder: Path) -> Command:
 
 
 SERVERS = {
-    "kafka": [Part("kafka", [19092, 19093], _kafka, lambda: probes.kafka_lists_a_broker(19092))],
+    "kafka": [Part("kafka", [19092, 19093, 19094], _kafka, lambda: probes.kafka_lists_a_broker(19092))],
     "pubsub": [Part("pubsub", [18085], _pubsub, lambda: bool(probes.http_get(18085, "/")))],
     "flink": [
         Part("jobmanager", [18081, 16123], _jobmanager, lambda: bool(probes.http_get(18081, "/overview"))),

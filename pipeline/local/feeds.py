@@ -9,8 +9,10 @@ import msgspec
 from pipeline.job import Job
 from pipeline.local.loop import Feed
 from transforms.io.address import PubSubAddress
-from transforms.io.kafka.feed import KafkaFeed, Position
-from transforms.io.kafka.reader import KafkaSource
+from transforms.io.kafka.feed import KafkaFeed
+from transforms.io.kafka.position import Position, partition_in, precedes
+from transforms.io.kafka.source import KafkaSource
+from transforms.io.kafka.start import first_position
 from transforms.io.pubsub.feed import PubSubFeed, taken_at
 
 
@@ -20,7 +22,7 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
         if isinstance(job.source, PubSubAddress):
             return PubSubFeed(job.source, job.spec, job.stream, position)
         assert isinstance(job.source, KafkaSource)
-        position = position or msgspec.json.encode(Position(job.source.first_offsets()))
+        position = position or msgspec.json.encode(first_position(job.source, job.stream))
         return KafkaFeed(job.source, job.spec, job.stream, position)
 
     return open_feed
@@ -30,4 +32,5 @@ def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -
     """Whether a feed at this position has had the batch that starts at `sequence`. The input is as in `run.json`."""
     if stored_input.startswith("pubsub://"):
         return sequence < taken_at(position)
-    return sequence < msgspec.json.decode(position, type=Position).offsets.get(int(source.rpartition("/")[2]), 0)
+    at, partition = msgspec.json.decode(position, type=Position), partition_in(source)
+    return precedes(source, sequence, at.name("", partition), at.offsets.get(partition, 0))

@@ -16,6 +16,7 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.machine import Machine
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
+from transforms import metrics
 from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
@@ -34,6 +35,10 @@ class Feed(Protocol):
 
     @property
     def watermark(self) -> int: ...
+
+    @property
+    def wants_commit(self) -> bool:
+        """Whether the source holds messages back until the next commit."""
 
     def poll(self, timeout: float) -> list[EventBatch]: ...
 
@@ -57,20 +62,24 @@ def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTrans
         _stop_signals() as stop,
     ):
 
-        def checkpoint() -> float:
+        def checkpoint() -> tuple[float, float]:
+            """Returns when it ended, and how long it took."""
             machine.shelf.finish_clearing()
             started, position = time.monotonic(), feed.position()
             machine.checkpoint(position, feed.watermark)
             feed.commit(position)
             _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
-            return time.monotonic() + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
+            return started + took, took
 
-        due, saved, changed = checkpoint(), feed.received, False  # pins where a first run starts
+        (ended, took), saved, changed = checkpoint(), feed.received, False  # pins where a first run starts
         while not stop.is_set():
+            if not changed:
+                metrics.IN_PROCESS[metrics.SAVED_AT] = now()
             batches = feed.poll(_POLL_SECONDS)
-            changed |= machine.engine.step(batches, feed.watermark, now())
-            if time.monotonic() >= due and (changed or feed.received != saved or machine.shelf.is_clearing):
-                due, saved, changed = checkpoint(), feed.received, False
+            changed |= machine.engine.step(batches, feed.watermark, now()) or feed.received != saved
+            pause = 0 if feed.wants_commit else max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
+            if time.monotonic() >= ended + pause and (changed or machine.shelf.is_clearing):
+                (ended, took), saved, changed = checkpoint(), feed.received, False
         checkpoint()
         if machine.shelf.is_clearing:  # leaves a checkpoint without the closed windows
             checkpoint()

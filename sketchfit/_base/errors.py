@@ -33,6 +33,17 @@ class InputError(SketchfitError, ValueError):
     """
 
 
+class ModelWarning(UserWarning):
+    """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ModelWarning):  # refuses a doubtful model
+        ...     SnapshotFolder("output").latest().warnings
+        {}
+    """
+
+
 class OptionError(InputError):
     """A wrong value for what is both a flag and an argument. Its message names the one that the caller used."""
 

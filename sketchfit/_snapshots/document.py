@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_LACKS = "rejected_events"
+_LACKS, _PARTIAL = "rejected_events", "partial_window"
 
 Document = dict[str, Any]
 
@@ -53,13 +53,24 @@ def snapshot_document(
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
     """The snapshot with these counts of the events that it lacks, by code, and with a warning if there are any."""
     counts = {code: rejected[code] for code in sorted(rejected) if rejected[code] > 0}
-    warnings = [warning for warning in document["warnings"] if warning["code"] != _LACKS]
-    if counts:
-        message = (
-            f"rejected events that this model lacks: {listed_counts(counts)}; see rejected/ and the replay command"
-        )
-        warnings.append({"code": _LACKS, "message": message})
-    return document | {"warnings": warnings, "rejected": counts}
+    message = f"rejected events that this model lacks: {listed_counts(counts)}; see rejected/ and the replay command"
+    return with_warning(document, _LACKS, message if counts else None) | {"rejected": counts}
+
+
+def with_warning(document: Document, code: str, message: str | None) -> Document:
+    """In place of any with this code. Without a message, it only takes that away."""
+    old, new = document["warnings"], [{"code": code, "message": message}] if message else []
+    at = next((at for at, warning in enumerate(old) if warning["code"] == code), len(old))
+    return document | {"warnings": [*old[:at], *new, *old[at + 1 :]]}
+
+
+def as_partial(document: Document) -> Document:
+    message = "the job was drained before this window's end, so the model has only the events until then"
+    return with_warning(document, _PARTIAL, message) | {"final": False}
+
+
+def is_partial(document: Document) -> bool:
+    return any(warning["code"] == _PARTIAL for warning in document["warnings"])
 
 
 def is_imprecise(document: Document) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 
-from sketchfit._base.times import format_instant
+from sketchfit._base.times import format_instant, parse_instant
 from sketchfit._base.windows import Window
 
 MODEL = "model.json"
@@ -22,6 +22,10 @@ PILOTS = ".pilots"
 """The pilots of a stream."""
 CLOSED = ".closed"
 """An empty file for each window that can no longer be amended."""
+GAPS = "gaps"
+"""A file for each stretch of a stream that could not be read."""
+HISTORY = ".history"
+"""What one job on this folder leaves for the next."""
 
 SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
 """Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""
@@ -31,6 +35,12 @@ def folder_of(key: str | None, window: Window | None) -> str:
     """A snapshot's folder, relative to the output folder. Names sort by time."""
     span = f"{_compact(window.start)}_{_compact(window.end)}" if window else "all"
     return span if key is None else f"key={safe_name(key)}/{span}"
+
+
+def window_in(folder: str) -> Window | None:
+    """The inverse of `folder_of`, but that a name does not tell whether its window is cumulative."""
+    start, has_window, end = folder.rpartition("/")[2].partition("_")
+    return Window(_expanded(start), _expanded(end)) if has_window else None
 
 
 def safe_name(text: str) -> str:
@@ -43,3 +53,7 @@ def safe_name(text: str) -> str:
 
 def _compact(micros: int) -> str:
     return re.sub(r"(?<=\d)[-:]", "", format_instant(micros))
+
+
+def _expanded(compact: str) -> int:
+    return parse_instant(re.sub(r"(\d\d)(\d\d)T(\d\d)(\d\d)", r"-\1-\2T\3:\4:", compact))

@@ -13,7 +13,8 @@ import msgspec
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.document import FORMAT_VERSION, Document, window_of, with_rejected
+from sketchfit._snapshots.document import FORMAT_VERSION, Document, is_partial, window_of, with_rejected
+from sketchfit._snapshots.gaps import read_gaps, with_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class SnapshotStore:
         folder = folder_of(document["key"], window_of(document))
         # A stream commits its input once this returns; files can be read again.
         files = Folder(self.root, durable=document["changes"] is not None)
+        if document["changes"] is not None:
+            document = with_gaps(document, read_gaps(files))
         if stored := self.read(folder):
             if _is_older(document, stored):
                 if document["final"] and document.get("amended") is None:  # an amended one catches up
@@ -62,17 +65,23 @@ class SnapshotStore:
     def read(self, folder: str) -> Document | None:
         return _read(Folder(self.root), f"{folder}/{MODEL}")
 
-    def recount(self, folder: str, rejected: Mapping[str, int]) -> Document | None:
-        """Sets the counts of rejected events in a snapshot whose sketch is gone. Returns it, if there is one."""
+    def recount(self, folder: str, rejected: Mapping[str, int] | None = None) -> Document | None:
+        """Tells a snapshot whose sketch is gone of its gaps and `rejected` events. Returns it, if there is one."""
         if (stored := self.read(folder)) is None:
             return None
-        if (document := with_rejected(stored, rejected))["rejected"] == stored.get("rejected", {}):
+        files, counted = Folder(self.root, durable=True), stored.get("rejected", {})
+        document = with_gaps(with_rejected(stored, counted if rejected is None else rejected), read_gaps(files))
+        if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
             return stored
-        files, document["revision"] = Folder(self.root, durable=True), stored["revision"] + 1
+        document["revision"] += 1
         if files.exists(f"{folder}/{MODEL_AVRO}"):
             _write_avro(files, folder, document)
         _write_json(files, folder, document)
         return document
+
+    def folders(self) -> list[str]:
+        found = map(SNAPSHOT_FILE.fullmatch, Folder(self.root).names())
+        return [ours[1] for ours in found if ours and ours[0].endswith(MODEL)]
 
     def remove_all_but(self, folders: Container[str]) -> int:
         """Returns how many snapshots went."""
@@ -112,4 +121,4 @@ def _read(files: Folder, name: str) -> Document | None:
 def _is_older(new: Document, stored: Document) -> bool:
     if new["changes"] is None or stored["changes"] is None:
         return False  # a bounded run has read all of its input, so it is the newest word
-    return (new["final"], new["changes"]) < (stored["final"], stored["changes"])
+    return new["changes"] < stored["changes"] or (stored["final"] and not new["final"] and not is_partial(new))

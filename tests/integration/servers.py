@@ -3,9 +3,11 @@
 import json
 import os
 import subprocess
+import tempfile
 import time
 import urllib.request
 import uuid
+from pathlib import Path
 
 from confluent_kafka.admin import AdminClient, NewTopic
 
@@ -13,6 +15,9 @@ from tests.scenarios import ROOT
 from tests.topics import Topic
 
 KAFKA, PUBSUB = "127.0.0.1:19092", "127.0.0.1:18085"
+KAFKA_FOLDER = Path(
+    os.environ.get("SKETCHFIT_SERVERS") or f"{tempfile.gettempdir()}/sketchfit-servers-{os.getuid()}", "kafka"
+)
 ON_FLINK = [
     "--runner=PortableRunner",
     "--job_endpoint=127.0.0.1:18099",
@@ -42,7 +47,7 @@ class KafkaTopic(Topic):
 class Subscription:
     """A topic and its subscription on the emulator."""
 
-    def __init__(self, name=None):
+    def __init__(self, name=None, ordered=False):
         os.environ["PUBSUB_EMULATOR_HOST"] = PUBSUB
         from google.cloud import pubsub_v1
 
@@ -52,7 +57,12 @@ class Subscription:
         self.publisher, self.subscriber = pubsub_v1.PublisherClient(), pubsub_v1.SubscriberClient()
         self.publisher.create_topic(name=self.topic)
         self.subscriber.create_subscription(
-            request={"name": self.path, "topic": self.topic, "retain_acked_messages": True}
+            request={
+                "name": self.path,
+                "topic": self.topic,
+                "retain_acked_messages": True,
+                "enable_message_ordering": ordered,
+            }
         )
 
     def __enter__(self):

@@ -54,6 +54,32 @@ def test_the_files_meet_their_schemas_and_linters():
             kubernetes_validate.validate(manifest, kubernetes_validate.latest_version(), strict=True)
 
 
+def test_the_alerts_fire_when_they_should_and_each_has_its_remedy():
+    call("promtool", "check", "rules", INFRA / "prometheus/alerts.yaml")
+    call("promtool", "test", "rules", INFRA / "prometheus/alerts_test.yaml")
+    for name in re.findall(r"alert: (\w+)", (INFRA / "prometheus/alerts.yaml").read_text()):
+        assert name in (ROOT / "docs/operating.md").read_text()
+        assert name in (INFRA / "prometheus/alerts_test.yaml").read_text()
+
+
+def test_the_probes_ask_the_port_that_the_command_serves():
+    (container,) = MANIFESTS["StatefulSet"]["spec"]["template"]["spec"]["containers"]
+    args, beam_flags = parse_options(container["command"][1:])
+    assert (args.metrics_port, beam_flags) == (f"0.0.0.0:{container['ports'][0]['containerPort']}", [])
+    service = COMPOSE["services"]["stream"]
+    port = parse_options(service["entrypoint"][2:])[0].metrics_port.partition(":")[2]
+    assert f":{port}/healthz" in service["healthcheck"]["test"][-1]
+
+
+def test_every_cluster_gives_up_on_a_job_as_the_local_one_does():
+    local = yaml.safe_load((INFRA / "servers/config/flink.yaml").read_text())
+    wanted = {name: str(value) for name, value in local.items() if name.startswith("restart-strategy")}
+    assert "restart-strategy.exponential-delay.attempts-before-reset-backoff" in wanted
+    compose = yaml.safe_load(COMPOSE["x-flink"]["environment"]["FLINK_PROPERTIES"])
+    for settings in (compose, MANIFESTS["FlinkDeployment"]["spec"]["flinkConfiguration"]):
+        assert {name: str(settings[name]) for name in wanted} == wanted
+
+
 def test_every_file_names_the_same_beam():
     files = ["image/Dockerfile", "compose/compose.yaml", "kubernetes/cluster.yaml", "servers/poms/flink.xml"]
     pinned = re.search(r"apache-beam==([\d.]+)", (ROOT / "Makefile").read_text())[1]

@@ -4,8 +4,12 @@ import datetime
 import json
 import random
 import time
+from contextlib import closing
 
-from tests.integration.servers import ON_FLINK
+from pipeline.job import make_job
+from pipeline.local.feeds import feed_opener
+from pipeline.options.run import parse_options
+from tests.integration.servers import ON_FLINK, Subscription, infra
 from tests.scenarios import (
     FLAGS,
     MODES,
@@ -18,6 +22,8 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
+from transforms.io.address import PubSubAddress
+from transforms.io.pubsub.reader import PubSubReader
 
 
 def follow(subscription, folder, *flags):
@@ -75,3 +81,52 @@ def test_a_missing_subscription_and_flink_are_refused(subscription, tmp_path, ca
     assert "-absent does not exist" in capsys.readouterr().err
     assert run(f"--input={subscription.address}", *flags, *ON_FLINK) == 2
     assert "Use DirectRunner or DataflowRunner" in capsys.readouterr().err
+
+
+def test_a_message_that_is_held_past_its_deadline_stays_leased(subscription):
+    """The other subscription shows that without extensions it would have come again."""
+    with Subscription() as other:
+        for each in (subscription, other):
+            each.send(["held"])
+        reader = PubSubReader(PubSubAddress(subscription.path), patient=False)
+        assert other.subscriber.pull(subscription=other.path, max_messages=1, timeout=10).received_messages
+        until, received = time.monotonic() + 2.5 * reader.first_lease, []
+        while time.monotonic() < until:
+            received += reader.poll(0.5).values
+        assert received == [b"held"]
+        assert other.subscriber.pull(subscription=other.path, max_messages=1, timeout=10).received_messages
+        reader.close()  # which hands it back
+        assert subscription.subscriber.pull(
+            subscription=subscription.path, max_messages=1, timeout=10
+        ).received_messages
+
+
+def test_ordered_messages_ask_for_a_commit_at_once(tmp_path):
+    infra("up", "pubsub")
+    with Subscription(ordered=True) as subscription:
+        messages = [{"data": json.dumps(row).encode(), "ordering_key": "one"} for row in history(2600, 1)[1][:2400]]
+        for start in range(0, len(messages), 800):
+            subscription.publisher.api.publish(topic=subscription.topic, messages=messages[start : start + 800])
+        job = make_job(
+            *parse_options([f"--input={subscription.address}", f"--output={tmp_path}", *FLAGS, "--window=1m"])
+        )
+        with closing(feed_opener(job)(None)) as feed:
+            deadline = time.monotonic() + 60
+            while feed.received < len(messages):
+                assert time.monotonic() < deadline
+                if feed.poll(0.1):
+                    assert feed.wants_commit
+                    feed.commit(feed.position())
+                assert not feed.wants_commit
+
+
+def test_a_run_that_has_lost_its_checkpoint_is_refused_and_then_keeps_the_old_rejections(subscription, tmp_path):
+    out, rows = tmp_path / "out", history(200, minutes=1)[1]
+    for junk, more in (("first", []), ("second", ["--accept_gaps"])):
+        subscription.send([*rows, junk])
+        with follow(subscription, tmp_path, "--window=1m", *more) as stream:
+            stream.until(lambda junk=junk: snapshots(out) and junk in str(rejections(out)))
+            stream.stop()
+        (out / ".checkpoint").unlink()
+        assert run("--input", subscription.address, "--output", out, *FLAGS, "--window=1m") == 2
+    assert [each["event"] for each in rejections(out)] == ["first", "second"]

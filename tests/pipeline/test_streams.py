@@ -1,9 +1,13 @@
 """The command on librdkafka's mock cluster. tests/integration does more on real servers."""
 
 import json
+from contextlib import closing
 
 import pytest
 
+from pipeline.job import make_job
+from pipeline.local.feeds import feed_opener
+from pipeline.options.run import parse_options
 from tests.scenarios import (
     FLAGS,
     MODES,
@@ -18,6 +22,8 @@ from tests.scenarios import (
     write_events,
 )
 from transforms.io.kafka import reader
+from transforms.io.kafka import source as kafka_source
+from transforms.io.kafka.splittable import _Positions
 
 EVENTS, ROWS = history(4000, minutes=5)
 
@@ -88,7 +94,7 @@ def test_publish_replays_a_file_and_a_run_publishes_its_snapshots(mock_topic, tm
 
 
 def test_an_unreachable_broker_is_named(closed_port, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(reader, "CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(kafka_source, "CONNECT_SECONDS", 0.5)
     assert run(f"--input=kafka://127.0.0.1:{closed_port}/t", "--output", tmp_path, *FLAGS, "--window=1m") == 2
     assert f"cannot reach Kafka at 127.0.0.1:{closed_port}" in capsys.readouterr().err
 
@@ -100,7 +106,7 @@ def test_a_wrong_settings_file_is_named_and_its_secrets_are_not(line, mock_topic
     assert run(*flags, "--kafka_config", tmp_path / "kafka.properties") == 2
     said = "".join(capfd.readouterr())
     assert "kafka.properties" in said
-    assert "hunter2" not in said + (tmp_path / "out/run.json").read_text()
+    assert "hunter2" not in said + "".join(path.read_text() for path in tmp_path.glob("out/*.json"))
 
 
 def test_a_run_with_neither_its_checkpoint_nor_the_old_events_begins_no_final_window_again(mock_topic, tmp_path):
@@ -111,9 +117,22 @@ def test_a_run_with_neither_its_checkpoint_nor_the_old_events_begins_no_final_wi
         first.stop()
     before = snapshots(out)
     (out / ".checkpoint").unlink()
-    with follow(mock_topic, tmp_path, *flags, "--start=latest") as second:
+    assert run("--input", mock_topic.address, "--output", out, *FLAGS, *flags, "--start=latest") == 2
+    with follow(mock_topic, tmp_path, *flags, "--start=latest", "--accept_gaps") as second:
         second.until((out / ".checkpoint").exists)
         mock_topic.send([*ROWS[-20:], ROWS[0] | {"id": -1}], partition=0)
         second.until(lambda: next(iter(snapshots(out).values()))["rejected"] == {"late": 1})
         second.until(lambda: "late 1 (1 rejected)" in second.log)
     assert next(iter(digests(out).values())) == next(iter(before.values()))["sketch"]["digest"]
+
+
+def test_the_reader_on_a_cluster_tells_its_backlog_in_bytes(mock_topic, tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "BATCH", 100)
+    mock_topic.send(EVENTS, partition=0)
+    job = make_job(*parse_options([f"--input={mock_topic.address}", f"--output={tmp_path}", *FLAGS, "--window=1m"]))
+    with closing(feed_opener(job)(None)) as feed:
+        for wanted in (1, len(EVENTS)):
+            while feed.received < wanted:
+                feed.poll(0.01)
+            waiting = sum(len(json.dumps(event)) for event in EVENTS[feed.received :])
+            assert _Positions().restriction_size(b"", feed.position()) == pytest.approx(waiting, rel=0.3)

@@ -17,6 +17,7 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.passes import NextPass
 from transforms import metrics
 from transforms.io.rejected import RejectedEvents
+from transforms.io.rejected_share import Tally
 
 CHANGED = "changed between passes: run it again when nothing writes to the input, or with --passes 1"
 
@@ -47,9 +48,15 @@ class ReadFiles(beam.PTransform):
     plan: FilePlan
     output: str
     surveys: bool = False
+    max_rejected_share: float | None = None
+    """With it, the files are read once before, so that a run which stops has replaced no snapshot."""
 
     def expand(self, begin: beam.pvalue.PBegin) -> Any:
         splits = begin | "Splits" >> beam.Create(self.plan.splits).with_output_types(Any)
+        if self.max_rejected_share is not None:
+            tallies = splits | "Tally" >> beam.Map(_tally, self.plan.spec)
+            total = tallies | "List" >> beam.combiners.ToList() | "Check" >> beam.Map(_check, self.max_rejected_share)
+            splits |= "Wait" >> beam.Map(lambda split, _: split, beam.pvalue.AsSingleton(total)).with_output_types(Any)
         reading = beam.ParDo(_Read(self.plan.spec, self.output, self.surveys)).with_output_types(EventBatch)
         if not self.surveys:
             return splits | "Read" >> reading
@@ -69,6 +76,15 @@ def read_again(survey: Survey, spec: EventSpec, again: NextPass) -> Iterator[Eve
         for decoded in read_split(survey.split, spec):
             metrics.READ_AGAIN.inc(decoded.batch.event_count)
             yield replace(decoded.batch, origin=None, lacks=())
+
+
+def _tally(split: Any, spec: EventSpec) -> Any:
+    return Tally.total(Tally.of(decoded.read, decoded.rejections) for decoded in read_split(split, spec))
+
+
+def _check(tallies: list[Any], share: float) -> bool:
+    Tally.total(tallies).require_within(share, "No snapshot was written")
+    return True
 
 
 class _Read(beam.DoFn):

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
-from sketchfit._events.batch import EventBatch, Messages, Rejection, lacks_of
+from sketchfit._events.batch import EventBatch, Lack, Messages, Place, Rejection, lacks_of
 from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.records import decode_records
 from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.layout import safe_name
 from transforms import metrics
 from transforms.io.late import Screen
 from transforms.io.rejected import RejectedEvents
+from transforms.io.rejected_share import RecentShare
 from transforms.io.watermark import Front, Watermark
 from transforms.windowing.settings import StreamSettings
 
@@ -28,7 +30,7 @@ class Intake:
         self._decoder, self._screen = MessageDecoder(spec), Screen(settings)
         self.rejected_from: set[str] = set()
         """The sources that have had a rejection since this was last cleared."""
-        self._spec = spec
+        self._spec, self._share = spec, RecentShare(settings.max_rejected_share)
         self._opening, self._started = True, False
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
@@ -48,8 +50,8 @@ class Intake:
         if len(batch):
             events = np.cumsum(firsts) - 1
             batch, late = self._screen(batch, met[events] if watermark is None else watermark, unidled[events])
-        name = self.rejected.numbered(messages.source, sequence)
-        self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
+        self._share.check(decoded.read, rejections := [*decoded.rejections, *late])
+        self.rejected.account(replace(decoded, rejections=rejections), sequence)
         if decoded.rejections or late:
             self.rejected_from.add(messages.source)
         reached = self.watermark.of(messages.source) if watermark is None else watermark
@@ -63,6 +65,11 @@ class Intake:
         self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
         return self._screen.counted(replace(batch, lacks=[*batch.lacks, *lacks_of(earlier, -1)]), reached)
 
+    def reminder(self, places: Sequence[Place]) -> EventBatch:
+        """A batch that changes nothing, but has the snapshots at these places written again."""
+        nothing = decode_records([], self._spec).batch
+        return replace(nothing, times=np.zeros(0, np.int64), origin=None, lacks=[Lack(at, "gap", 0) for at in places])
+
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
         """Those of one poll that hold anything, marked with how far the reader has come."""
         paced = [replace(batch, behind=behind, opening=self._opening) for batch in batches if not batch.is_empty]
@@ -71,6 +78,7 @@ class Intake:
         return paced
 
 
-def report_lag(watermark: int) -> None:
+def report(watermark: int, reachable: bool) -> None:
+    metrics.SOURCE_UP.set(int(reachable))
     if watermark > BEGINNING:
         metrics.WATERMARK_LAG_MS.set((now() - watermark) // MILLISECOND)

@@ -37,15 +37,16 @@ class Screen:
             raise OptionError("windows need each event's time: name its field with --time_field")
         batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
         pane_ends = (times // windows.pane + 1) * windows.pane
-        late = pane_ends <= watermarks
+        cuts = self._settings.cut(watermarks)
+        late = pane_ends <= np.maximum(watermarks, cuts)
         if not late.any():
             return batch, []
 
         expiries = pane_ends + windows.allowed_lateness
-        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else expiries <= watermarks
+        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else pane_ends <= cuts
         if windows.cumulative:
             moves = expired & self._may_move(batch)
-            batch = replace(batch, times=np.where(moves, watermarks - windows.allowed_lateness, times), own_times=times)
+            batch = replace(batch, times=np.where(moves, cuts, times), own_times=times)
             expired &= ~moves
 
         refused, first = np.unique(batch.events[expired], return_index=True)
@@ -66,7 +67,7 @@ class Screen:
         """With cumulative windows, a rejected event is counted from the oldest one that is still open."""
         if not (batch.lacks and self._windows.cumulative):
             return batch
-        oldest = watermark - self._windows.allowed_lateness
+        oldest = int(self._settings.cut(watermark))
         moved = [lack._replace(place=Place(lack.place.key, max(lack.place.time or 0, oldest))) for lack in batch.lacks]
         return replace(batch, lacks=moved)
 
@@ -104,6 +105,8 @@ class Screen:
         if self._windows.amends:
             retain = format_duration(self._settings.retain)
             return f"{where} is closed and whose sketch is no longer kept; --retain is {retain}"
+        if self._windows.expiry(time - time % self._windows.pane) > watermark:
+            return f"{where} was final before --allowed_lateness or --disorder was raised"
         lateness = format_duration(self._windows.allowed_lateness)
         reason = f"{where} was final at the watermark {format_instant(watermark)}; --allowed_lateness is {lateness}"
         if idled:

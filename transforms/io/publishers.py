@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from sketchfit._base.errors import InputError, SketchfitError
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, require_client
 from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
-from transforms.io.kafka.reader import CONNECT_SECONDS
+from transforms.io.kafka.source import CONNECT_SECONDS
 from transforms.io.pubsub.reader import open_client
 
 _DELIVERY_SECONDS = 120

@@ -22,6 +22,7 @@ from sketchfit._events.batch import EventBatch
 from transforms.io.late import Screen
 from transforms.io.rejected import RejectedEvents
 from transforms.windowing.duplicates import SHARDS
+from transforms.windowing.pieces import cut_batch
 from transforms.windowing.settings import StreamSettings
 
 Moments = NDArray[np.int64]
@@ -47,7 +48,8 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
     moments = np.array(sorted(ends), np.int64) + windows.allowed_lateness
     own = int(batch.rows.ids[0]) % SHARDS if len(batch) else 0
     for shard in range(SHARDS) if len(batch) else [own]:
-        yield shard, (batch if shard == own else None, moments)
+        for piece in cut_batch(batch) if shard == own else [None]:
+            yield shard, (piece, moments)
 
 
 class _Screen(beam.DoFn):

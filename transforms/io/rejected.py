@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import logging
-import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.rejections import from_line, to_lines
 from sketchfit._snapshots.layout import REJECTED, safe_name
 from transforms import metrics
+from transforms.io.rejected_files import SourceFiles
 
 _LOG = logging.getLogger(__name__)
-FIRST_REJECTIONS = _LOG.getChild("first")
-"""Logs the first rejection of each kind."""
+REJECTIONS = _LOG.getChild("events")
+"""Logs each kind of rejection, once a minute while it lasts."""
 
 
 @dataclass
@@ -24,52 +27,44 @@ class RejectedEvents:
     """Counts what decoders read, and writes what they refuse. A retry writes the same file again."""
 
     output: str
-    _told: set[str] = field(default_factory=set, repr=False)
+    _sources: dict[str, SourceFiles] = field(default_factory=dict, repr=False)
+    _untold: Counter[str] = field(default_factory=Counter, repr=False)
+    _of_rejections: Reminders = field(default_factory=Reminders, repr=False)
+    _of_warnings: Reminders = field(default_factory=lambda: Reminders(600 * SECOND), repr=False)
 
-    def account(self, decoded: Decoded, name: str | None = None) -> None:
+    def account(self, decoded: Decoded, place: str | int | None = None) -> None:
         metrics.READ.inc(decoded.read)
         metrics.SKIPPED.inc(decoded.skipped)
         for code, message in decoded.warnings.items():
-            self._tell_once(_LOG, code, message)
-        self.write(decoded.rejections, name)
+            if self._of_warnings.is_due(code):
+                _LOG.warning("%s", message)
+        self.write(decoded.rejections, place)
 
-    def write(self, rejections: Sequence[Rejection], name: str | None = None) -> None:
-        """Without a `name` from `numbered`, the file is named after its contents."""
+    def write(self, rejections: Sequence[Rejection], place: str | int | None = None) -> None:
+        """`place` is the file's name, or where a stream's batch starts. By default the contents give the name."""
         if not rejections:
             return
         data = to_lines(rejections)
-        name = name or f"{_stem(rejections[0].source)}.{hashlib.sha256(data).hexdigest()[:16]}"
-        Folder(self.output, durable=True).write(f"{REJECTED}/{name}.jsonl", data)
+        if isinstance(place, int):
+            self.of(rejections[0].source).write(place, data)
+        else:
+            name = place or f"{_stem(rejections[0].source)}.{hashlib.sha256(data).hexdigest()[:16]}"
+            Folder(self.output, durable=True).write(f"{REJECTED}/{name}.jsonl", data)
         metrics.REJECTED.inc(len(rejections))
-        for code, first in {rejection.code: rejection for rejection in reversed(rejections)}.items():
-            self._tell_once(FIRST_REJECTIONS, f"rejected {code}", f"first rejected as {code}: {describe(first)}")
+        for code, count in Counter(rejection.code for rejection in rejections).items():
+            metrics.rejected_as(code).inc(count)
+            self._untold[code] += count
+            if self._of_rejections.is_due(code):
+                example = describe(next(each for each in rejections if each.code == code))
+                REJECTIONS.warning("rejected %s more as %s, such as %s", f"{self._untold.pop(code):,}", code, example)
 
-    @staticmethod
-    def numbered(source: str, sequence: int) -> str:
-        """The name for what a stream rejects in the batch that starts at `sequence`."""
-        return f"{safe_name(source)}.{sequence:020d}"
-
-    @staticmethod
-    def sequence_of(name: str) -> int | None:
-        """Of a file whose name came from `numbered`."""
-        return int(found[1]) if (found := re.search(r"\.(\d{20})\.jsonl$", name)) else None
-
-    def rewind(self, source: str, sequence: int) -> None:
-        """Removes the files from `sequence` on: a restarted stream reads those events again, in other batches."""
-        files = Folder(self.output)
-        pattern = re.compile(rf"{REJECTED}/{re.escape(safe_name(source))}\.(\d{{20}})\.jsonl")
-        again = [name for name in files.names(REJECTED) if (at := pattern.fullmatch(name)) and int(at[1]) >= sequence]
-        files.delete(again, keep_folders=True)
+    def of(self, source: str) -> SourceFiles:
+        return self._sources.setdefault(source, SourceFiles(self.output, source))
 
     def first(self) -> Rejection | None:
         files = Folder(self.output)
         names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
         return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None
-
-    def _tell_once(self, log: logging.Logger, code: str, message: str) -> None:
-        if code not in self._told:
-            self._told.add(code)
-            log.warning("%s", message)
 
 
 def describe(rejection: Rejection) -> str:

@@ -13,9 +13,11 @@ from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.shape import Shape
+from transforms.streaming.cells import Arrivals, PartBag
 from transforms.streaming.pile import Pile
-from transforms.streaming.window_state import OVERTAKEN
+from transforms.streaming.window_state import OVERTAKEN, WindowKey
 from transforms.windowing.parts import Part, PartCoder, fold, rejected_in, sketch_of
+from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
 
@@ -55,12 +57,16 @@ class Accumulate(beam.DoFn):
         stored: Any = beam.DoFn.StateParam(LEDGER),
         recent: Any = beam.DoFn.StateParam(RECENT),
         expiry: Any = beam.DoFn.TimerParam(EXPIRY),
+        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
+        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
     ) -> Iterator[Any]:
-        key, part = element
+        key, recent = element[0], PartBag(recent)
+        if (part := Arrivals(arriving, arrived).take(element[1])) is None:
+            return
         start, (ledger, pile) = part.pane_start, self._open(key, stored, parts, sizes, recent)
         for other in ledger.starts:
             if other > start:
-                yield (key, other), part
+                yield from _to(key, other, part)
 
         if start <= ledger.forgotten:
             pile.add(part)
@@ -69,11 +75,11 @@ class Accumulate(beam.DoFn):
                 yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
             return
         if start in ledger.starts:
-            yield (key, start), part
+            yield from _to(key, start, part)
         elif part.changes:  # rejected events alone begin no window
             earlier = [*filter(None, [pile.total()]), *(each for each in recent.read() if each.pane_start <= start)]
             total = fold([*earlier, part], self._shape, self._settings.chooser(key, [start]))
-            yield (key, start), replace(total, pane_start=start, marks=part.marks)
+            yield from _to(key, start, replace(total, pane_start=start, marks=part.marks))
             ledger.starts = sorted([*ledger.starts, start])
 
         recent.add(part)
@@ -94,6 +100,7 @@ class Accumulate(beam.DoFn):
         expiry: Any = beam.DoFn.TimerParam(EXPIRY),
     ) -> None:
         # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
+        recent = PartBag(recent)
         (ledger, pile), windows = self._open(key, stored, parts, sizes, recent), self._settings.windows
         ledger.expired.append((timestamp.micros - windows.expiry(0), now() + self._settings.grace))
         if over := [start for start, grace_end in ledger.expired if grace_end <= now()]:
@@ -131,3 +138,7 @@ class Accumulate(beam.DoFn):
         sketch = sketch_of([total], self._shape) - sketch_of(later, self._shape)
         changes = total.changes - sum(part.changes for part in later)
         return replace(total, data=sketch, changes=changes, rejected=rejected_in([total], less=later))
+
+
+def _to(key: str | None, start: int, part: Part) -> Iterator[tuple[WindowKey, Part]]:
+    return (((key, start), piece) for piece in cut(part))

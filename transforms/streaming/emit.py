@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.shape import Shape
@@ -17,6 +17,7 @@ from sketchfit._snapshots.layout import REJECTED
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 from transforms.streaming import retention
+from transforms.streaming.cells import Arrivals, PartValue
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import WindowKey, WindowState
 from transforms.windowing.parts import Part, PartCoder, sketch_of
@@ -27,6 +28,7 @@ _LOG = logging.getLogger(__name__)
 _KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
 _PARTS, _SIZES = beam.DoFn.StateParam(Pile.PARTS), beam.DoFn.StateParam(Pile.SIZES)
 _KEPT = beam.DoFn.StateParam(ReadModifyWriteStateSpec("kept", PartCoder()))
+_KEPT_REST = beam.DoFn.StateParam(BagStateSpec("kept_rest", PartCoder()))
 _STATUS = beam.DoFn.StateParam(
     ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2))
 )
@@ -48,14 +50,19 @@ class EmitWindows(beam.DoFn):
         parts: Any = _PARTS,
         sizes: Any = _SIZES,
         kept: Any = _KEPT,
+        rest: Any = _KEPT_REST,
         status: Any = _STATUS,
         next_phase: Any = _NEXT_PHASE,
         clock: Any = _CLOCK,
         changed_at: Any = _CHANGED_AT,
         expiry: Any = _RETENTION,
+        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
+        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
     ) -> Iterator[Any]:
-        key, part = element
-        yield from self._window(key, parts, sizes, kept, status, next_phase, clock, changed_at, expiry).add(part)
+        key, piece = element
+        if part := Arrivals(arriving, arrived).take(piece):
+            window = self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry)
+            yield from window.add(part)
 
     @on_timer(_NEXT_PHASE.timer_spec)
     def on_next_phase(
@@ -65,13 +72,14 @@ class EmitWindows(beam.DoFn):
         parts: Any = _PARTS,
         sizes: Any = _SIZES,
         kept: Any = _KEPT,
+        rest: Any = _KEPT_REST,
         status: Any = _STATUS,
         next_phase: Any = _NEXT_PHASE,
         clock: Any = _CLOCK,
         changed_at: Any = _CHANGED_AT,
         expiry: Any = _RETENTION,
     ) -> Iterator[Any]:
-        window = self._window(key, parts, sizes, kept, status, next_phase, clock, changed_at, expiry)
+        window = self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry)
         yield from window.on_next_phase(timestamp.micros)
 
     @on_timer(_CLOCK.timer_spec)
@@ -81,13 +89,14 @@ class EmitWindows(beam.DoFn):
         parts: Any = _PARTS,
         sizes: Any = _SIZES,
         kept: Any = _KEPT,
+        rest: Any = _KEPT_REST,
         status: Any = _STATUS,
         next_phase: Any = _NEXT_PHASE,
         clock: Any = _CLOCK,
         changed_at: Any = _CHANGED_AT,
         expiry: Any = _RETENTION,
     ) -> Iterator[Any]:
-        yield from self._window(key, parts, sizes, kept, status, next_phase, clock, changed_at, expiry).on_clock()
+        yield from self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry).on_clock()
 
     @on_timer(_RETENTION.timer_spec)
     def on_retention(
@@ -97,22 +106,23 @@ class EmitWindows(beam.DoFn):
         parts: Any = _PARTS,
         sizes: Any = _SIZES,
         kept: Any = _KEPT,
+        rest: Any = _KEPT_REST,
         status: Any = _STATUS,
         next_phase: Any = _NEXT_PHASE,
         clock: Any = _CLOCK,
         changed_at: Any = _CHANGED_AT,
         expiry: Any = _RETENTION,
     ) -> None:
-        self._window(key, parts, sizes, kept, status, next_phase, clock, changed_at, expiry).on_retention(
+        self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry).on_retention(
             timestamp.micros
         )
 
     def _window(self, key: WindowKey, *cells: Any) -> WindowState:
-        parts, sizes, kept, status, next_phase, clock, changed_at, expiry = cells
+        parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry = cells
         shape, settings = self._shape, self._settings
         keeping = retention.Retention(changed_at, expiry, settings.retain, key[1] + settings.windows.size)
         pile = Pile(parts, sizes, shape, settings.chooser(key[0], [key[1]]))
-        return WindowState(key, shape, settings, pile, kept, status, next_phase, clock, keeping)
+        return WindowState(key, shape, settings, pile, PartValue(kept, rest), status, next_phase, clock, keeping)
 
 
 def recount(element: tuple[str, dict[str, int]], output: str) -> Iterator[Document]:

@@ -6,39 +6,29 @@ months later, so `RecallIds` also keeps each pane's ids, for as long as its wind
 
 from __future__ import annotations
 
-import struct
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.transforms.userstate import BagStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from transforms.streaming import retention
-from transforms.windowing.duplicates import SHARDS, Ids, contains, drop_duplicates, merge_runs
+from transforms.streaming.id_store import IdStore, Run
+from transforms.windowing.duplicates import SHARDS, drop_duplicates
 from transforms.windowing.settings import StreamSettings
 
-Run = tuple[int, Ids]
-"""Sorted ids, and the watermark at which they may be forgotten."""
-
-
-class _RunCoder(beam.coders.Coder):
-    def encode(self, run: Run) -> bytes:
-        return struct.pack("<q", run[0]) + run[1].astype("<u8", copy=False).tobytes()
-
-    def decode(self, encoded: bytes) -> Run:
-        return struct.unpack_from("<q", encoded)[0], np.frombuffer(encoded, "<u8", offset=8)
+_FRESH, _SEALED, _TOKEN = map(beam.DoFn.StateParam, (IdStore.FRESH, IdStore.SEALED, IdStore.TOKEN))
 
 
 class DropDuplicates(beam.DoFn):
     """Remembers an id until its pane has expired, and for the duplicate horizon after that."""
 
-    RUNS = BagStateSpec("runs", _RunCoder())
     FORGET = TimerSpec("forget", beam.TimeDomain.WATERMARK)
-    MAX_UNMERGED = 16
 
     def __init__(self, settings: StreamSettings) -> None:
         self._settings = settings
@@ -46,36 +36,28 @@ class DropDuplicates(beam.DoFn):
     def process(
         self,
         element: tuple[int, EventBatch],
-        stored: Any = beam.DoFn.StateParam(RUNS),
+        fresh: Any = _FRESH,
+        sealed: Any = _SEALED,
+        token: Any = _TOKEN,
         forget: Any = beam.DoFn.TimerParam(FORGET),
     ) -> Iterator[EventBatch]:
-        runs = list(stored.read())
-        fresh = drop_duplicates(element[1], (ids for _, ids in runs))
-        for run in self._runs_of(fresh):
-            stored.add(run)
-            runs.append(run)
-        expiries = sorted({expiry for expiry, _ in runs})
-        if len(runs) > len(expiries) + self.MAX_UNMERGED:
-            stored.clear()
-            for expiry in expiries:
-                stored.add((expiry, merge_runs([ids for other, ids in runs if other == expiry])))
-        if expiries:
-            forget.set(Timestamp(micros=expiries[0]))
-        yield fresh
+        store = IdStore(fresh, sealed, token, self._settings.local)
+        batch = drop_duplicates(element[1], (ids for _, ids in store.runs))
+        store.add(self._runs_of(batch))
+        _await_expiry(store, forget)
+        yield batch
 
     @on_timer(FORGET)
     def on_forget(
         self,
         timestamp: Any = beam.DoFn.TimestampParam,
-        stored: Any = beam.DoFn.StateParam(RUNS),
+        fresh: Any = _FRESH,
+        sealed: Any = _SEALED,
+        token: Any = _TOKEN,
         forget: Any = beam.DoFn.TimerParam(FORGET),
     ) -> None:
-        runs = [run for run in stored.read() if run[0] > timestamp.micros]
-        stored.clear()
-        for run in runs:
-            stored.add(run)
-        if runs:
-            forget.set(Timestamp(micros=min(expiry for expiry, _ in runs)))
+        (store := IdStore(fresh, sealed, token, self._settings.local)).forget(timestamp.micros)
+        _await_expiry(store, forget)
 
     def _runs_of(self, batch: EventBatch) -> Iterator[Run]:
         if batch.event_ids is None or batch.times is None:
@@ -86,6 +68,11 @@ class DropDuplicates(beam.DoFn):
         expiries = (batch.times // step + 1) * step + windows.allowed_lateness + horizon
         for expiry in np.unique(expiries).tolist():
             yield expiry, np.unique(batch.event_ids[expiries == expiry])
+
+
+def _await_expiry(store: IdStore, timer: Any) -> None:
+    if store.runs:
+        timer.set(Timestamp(micros=min(expiry for expiry, _ in store.runs)))
 
 
 def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[int, int], EventBatch]]:
@@ -102,9 +89,7 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
 
 
 class RecallIds(beam.DoFn):
-    RUNS = BagStateSpec("runs", _RunCoder())
     RETENTION = TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK)
-    MAX_UNMERGED = 16
 
     def __init__(self, settings: StreamSettings) -> None:
         self._settings = settings
@@ -112,18 +97,17 @@ class RecallIds(beam.DoFn):
     def process(
         self,
         element: tuple[tuple[int, int], EventBatch],
-        stored: Any = beam.DoFn.StateParam(RUNS),
+        fresh: Any = _FRESH,
+        sealed: Any = _SEALED,
+        token: Any = _TOKEN,
         changed_at: Any = beam.DoFn.StateParam(retention.CHANGED_AT),
         timer: Any = beam.DoFn.TimerParam(RETENTION),
     ) -> Iterator[EventBatch]:
         (pane_start, _), batch = element
         if len(batch) and batch.event_ids is not None:
-            runs, ids = [ids for _, ids in stored.read()], np.unique(batch.event_ids)
-            batch, ids = drop_duplicates(batch, runs), ids[~contains(runs, ids)]
-            if len(runs) >= self.MAX_UNMERGED:
-                stored.clear()
-                ids = merge_runs([*runs, ids])
-            stored.add((0, ids))
+            store = IdStore(fresh, sealed, token, self._settings.local)
+            batch = drop_duplicates(batch, (ids for _, ids in store.runs))
+            store.add([] if batch.event_ids is None else [(0, np.unique(batch.event_ids))])
             self._retention(pane_start, changed_at, timer).renew()
         yield batch
 
@@ -132,12 +116,14 @@ class RecallIds(beam.DoFn):
         self,
         key: Any = beam.DoFn.KeyParam,
         timestamp: Any = beam.DoFn.TimestampParam,
-        stored: Any = beam.DoFn.StateParam(RUNS),
+        fresh: Any = _FRESH,
+        sealed: Any = _SEALED,
+        token: Any = _TOKEN,
         changed_at: Any = beam.DoFn.StateParam(retention.CHANGED_AT),
         timer: Any = beam.DoFn.TimerParam(RETENTION),
     ) -> None:
         if self._retention(key[0], changed_at, timer).is_over(timestamp.micros):
-            stored.clear()
+            IdStore(fresh, sealed, token, self._settings.local).forget(math.inf)
 
     def _retention(self, pane_start: int, changed_at: Any, timer: Any) -> retention.Retention:
         """Twice as long as a window's, since a window can outlive the last event of one of its panes and shards."""

@@ -17,10 +17,12 @@ from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from transforms import metrics
+from transforms.streaming.cells import Arrivals
 from transforms.streaming.pace import first_model_due
 from transforms.streaming.pile import Pile
 from transforms.windowing.panes import split_panes
 from transforms.windowing.parts import HURRY, Part, fold
+from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
 Shard = tuple[str | None, int, int]
@@ -30,7 +32,7 @@ Shard = tuple[str | None, int, int]
 class SplitPanes(beam.DoFn):
     """Cuts a bundle's batches as one, because events in no order would give each batch a part for every pane."""
 
-    MOST_ROWS = 50_000
+    MOST_ROWS, MOST_VALUES = 50_000, 2**23
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
@@ -44,7 +46,7 @@ class SplitPanes(beam.DoFn):
         self._batches.append(replace(batch, events=numbers))
         self._oldest = min(self._oldest, timestamp)
         self._rows, self._events = self._rows + len(batch), self._events + batch.event_count
-        if self._rows >= self.MOST_ROWS:
+        if self._rows >= min(self.MOST_ROWS, self.MOST_VALUES // self._shape.columns):
             yield from self._split()
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -60,7 +62,8 @@ class SplitPanes(beam.DoFn):
             metrics.SHUFFLED.inc(part.nbytes)
             # A wall-clock timer holds the watermark at its element's timestamp, so make that as late as is safe.
             due = max(oldest, _last_moment(part.pane_start, self._settings))
-            yield beam.window.GlobalWindows.windowed_value(((key, part.pane_start, share), part), due)
+            for piece in cut(part):
+                yield beam.window.GlobalWindows.windowed_value(((key, part.pane_start, share), piece), due)
 
 
 class FoldPanes(beam.DoFn):
@@ -81,8 +84,12 @@ class FoldPanes(beam.DoFn):
         early_at: Any = beam.DoFn.StateParam(EARLY_AT),
         pane_end: Any = beam.DoFn.TimerParam(PANE_END),
         patience: Any = beam.DoFn.TimerParam(PATIENCE),
+        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
+        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
     ) -> Iterable[Any]:
-        shard, part = element
+        shard, piece = element
+        if (part := Arrivals(arriving, arrived).take(piece)) is None:
+            return ()
         windows = self._settings.windows
         metrics.SKETCHED.inc(part.events)
         self._pile(shard, parts, sizes).add(part)
@@ -132,7 +139,8 @@ class FoldPanes(beam.DoFn):
             metrics.SHUFFLED.inc(total.nbytes)
             # Without a timestamp of its own, the part would carry the wall clock's on some runners.
             due = _last_moment(total.pane_start, self._settings)
-            yield beam.window.TimestampedValue((shard[0], replace(total, marks=total.marks | marks)), due)
+            for piece in cut(replace(total, marks=total.marks | marks)):
+                yield beam.window.TimestampedValue((shard[0], piece), due)
 
 
 def _chooser(key: str | None, pane_start: int, settings: StreamSettings) -> Chooser:

@@ -46,7 +46,7 @@ class SketchStream(beam.PTransform):
                 | "ShardByEventId" >> beam.FlatMap(shard_by_event_id).with_output_types(tuple[int, EventBatch])
                 | "DropDuplicates" >> beam.ParDo(DropDuplicates(settings))
             )
-            if settings.windows.amends:
+            if settings.windows.amends or settings.history.has_amended:
                 sharding = beam.FlatMap(shard_by_pane, settings.windows)
                 batches = _added(
                     batches | "ShardByPane" >> sharding.with_output_types(tuple[tuple[int, int], EventBatch])

@@ -8,6 +8,7 @@ import apache_beam as beam
 
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
+from transforms.streaming.cells import PartBag
 from transforms.windowing.parts import Part, PartCoder, fold
 
 _SMALLEST_FOLD = 64 * 1024
@@ -22,7 +23,7 @@ class Pile:
     )
 
     def __init__(self, parts: Any, sizes: Any, shape: Shape, choose: Chooser) -> None:
-        self._parts, self._sizes, self._shape, self._choose = parts, sizes, shape, choose
+        self._parts, self._sizes, self._shape, self._choose = PartBag(parts), sizes, shape, choose
 
     def add(self, part: Part) -> None:
         size, folded_size = self._sizes.read() or (0, part.nbytes)

@@ -17,6 +17,8 @@ from sketchfit._sketch.sketch import Sketch, without_deleted
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
+from transforms.streaming.cells import PartValue
+from transforms.streaming.drained import Drained
 from transforms.streaming.pace import end_of_burst, first_model_due
 from transforms.streaming.pile import Pile
 from transforms.streaming.retention import Retention
@@ -36,6 +38,7 @@ WindowKey = tuple[str | None, int]
 _OPEN, _CLOSED, _FINAL, _FREED, _CLOSING = range(5)
 _REMEMBERED_WINDOWS = 1_000
 _LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
+_LONGEST_DRAIN = 3600 * SECOND
 _END_OF_JOB = parse_instant("9500-01-01")  # after every event
 
 
@@ -48,7 +51,7 @@ class WindowState:
     settings: StreamSettings
     pile: Pile
     """All parts while the window is open, and after that those that `kept` does not hold yet."""
-    kept: Any
+    kept: PartValue
     """A final window's total. It is read only to write a snapshot."""
     status: Any
     """The phase, and by when on the wall clock the pile must be emitted (0 if it has no news)."""
@@ -79,9 +82,10 @@ class WindowState:
         if fired_at >= _END_OF_JOB:
             if due:
                 yield from self._emit_final(phase)
+            yield from self._leave_for_next_job()
             self.clock.clear()
             self.next_phase.clear()
-        elif fired_at > self._expiry:
+        elif fired_at > self._expiry and phase != _CLOSED:  # or else the allowed lateness has been lowered
             if not self.kept.read() and not due:
                 self.status.clear()
         elif fired_at < self._expiry:
@@ -110,8 +114,7 @@ class WindowState:
         if not self.retention.is_over(fired_at) or phase != _FINAL or due:
             return  # the emission that is due starts the retention again
         if (total := self._settle()) and total.changes:
-            window = self.settings.windows.starting_at(self.key[1])
-            ClosedWindows(self.settings.output).close(folder_of(self.key[0], window))
+            ClosedWindows(self.settings.output).close(self._folder)
             self._enter(_CLOSING, clock=now() + self.settings.staleness + self.settings.grace)
 
     def _due(self, part: Part, phase: int, due: int) -> int:
@@ -131,18 +134,29 @@ class WindowState:
             self._enter(phase)
             self.clock.clear()
             self.retention.renew()
+            self._await_end_of_job()
         elif total and total.changes:
             self._enter(phase, clock=now() + self.settings.grace + self.settings.staleness * (phase == _CLOSING))
         else:
             self._enter(phase)
         yield from self._emit(total, final=True)
 
+    def _leave_for_next_job(self) -> Iterator[Any]:
+        """A drain moves the watermark past every window. Only now does it show that this closed the last ones."""
+        is_cut_short = now() < self._expiry
+        is_recent = now() - (self.retention.changed_at.read() or now()) < _LONGEST_DRAIN
+        if (is_cut_short or (is_recent and self.settings.continues)) and (total := self.kept.read()) and total.changes:
+            if self.settings.continues:
+                self._drained.leave(self._folder, sketch_of([total], self.shape, self._chooser), total)
+            if is_cut_short:
+                yield from (replace(each, final=False, partial=True) for each in self._emit(total, final=True))
+
     def _settle(self) -> Part | None:
         """Adds the pile to the total that is kept, and returns that."""
         kept, news = self.kept.read(), self.pile.take()
         if news is None:
             return kept
-        amended = bool(kept) and bool(kept.marks & AMENDED or (kept.changes and news.changes))
+        amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and news.changes))
         total = replace(fold([kept, news], self.shape, self._chooser) if kept else news, marks=AMENDED * amended)
         if not isinstance(total.data, Rows) or (total.data.signs == DELETE).any():  # it may be kept for months
             total = replace(total, data=without_deleted(sketch_of([total], self.shape, self._chooser)))
@@ -153,8 +167,10 @@ class WindowState:
         if total is None:
             return
         key, window = self.key[0], self.settings.windows.starting_at(self.key[1])
+        if self.settings.continues and (earlier := self._drained.left_by_others(self._folder, self.key[1])):
+            total = replace(fold([*earlier, total], self.shape, self._chooser), marks=total.marks)
         if not total.changes:
-            yield beam.pvalue.TaggedOutput(RECOUNTED, (folder_of(key, window), dict(total.rejected)))
+            yield beam.pvalue.TaggedOutput(RECOUNTED, (self._folder, dict(total.rejected)))
             return
         amended = bool(total.marks & AMENDED) if self.settings.keeps_windows or total.marks & AMENDED else None
         sketch = sketch_of([total], self.shape, self._chooser)
@@ -163,6 +179,8 @@ class WindowState:
     def _free(self) -> None:
         """Only the counts of rejected events stay, since more may come."""
         total = self._settle()
+        if total and total.marks & AMENDED:  # its snapshot does not tell that it was freed
+            ClosedWindows(self.settings.output).close(self._folder)
         if total and total.rejected:
             self.kept.write(self._only_counts(total))
         else:
@@ -186,12 +204,24 @@ class WindowState:
         self.status.write((phase, due))
         if clock is not None:
             self.clock.set(Timestamp(micros=clock))
-            if phase >= _FINAL and self.settings.grace:  # a cluster that drains would wait for that timer in vain
-                self.next_phase.set(Timestamp(micros=_END_OF_JOB))
+            if phase >= _FINAL:  # a cluster that drains would wait for that timer in vain
+                self._await_end_of_job()
+
+    def _await_end_of_job(self) -> None:
+        if self.settings.grace:
+            self.next_phase.set(Timestamp(micros=_END_OF_JOB))
 
     @property
     def _chooser(self) -> Chooser:
         return self.settings.chooser(self.key[0], [self.key[1]])
+
+    @property
+    def _drained(self) -> Drained:
+        return Drained(self.settings.output, self.settings.history.name)
+
+    @property
+    def _folder(self) -> str:
+        return folder_of(self.key[0], self.settings.windows.starting_at(self.key[1]))
 
     @property
     def _end(self) -> int:

@@ -1,13 +1,17 @@
-"""The windows of a bounded input, by Beam's own windowing and a lifted combiner."""
+"""The windows of a bounded input, by Beam's own windowing."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
@@ -21,7 +25,8 @@ from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
 from transforms.windowing.in_process import Room, SumInProcess
 from transforms.windowing.panes import WindowCount, split_panes
-from transforms.windowing.parts import Part, PartCoder, rejected_in
+from transforms.windowing.parts import Part, rejected_in
+from transforms.windowing.pieces import cut
 
 
 @dataclass(eq=False)
@@ -52,50 +57,75 @@ class SketchBounded(beam.PTransform):
         rows = batches | "SplitPanes" >> splitting.with_output_types(tuple[str | None, Part])
         if windows:
             rows |= "IntoPanes" >> beam.WindowInto(beam.window.FixedWindows(Duration(micros=windows.pane)))
-        sketches = rows | "SketchPanes" >> beam.CombinePerKey(_AddParts(self.shape))
+        sketches = rows | "SketchPanes" >> _AddPerKey(self.shape)
 
         if windows and windows.cumulative:
             return (
                 sketches
-                | "NotePane" >> beam.MapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Part]])
+                | "NotePane" >> beam.FlatMapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Part]])
                 | "OutOfPanes" >> beam.WindowInto(beam.window.GlobalWindows())
                 | "GroupPanes" >> beam.GroupByKey()
                 | "AddEarlierPanes" >> beam.FlatMap(_running_totals, self.shape, windows)
             )
         if windows and windows.slide != windows.size:
             sliding = beam.window.SlidingWindows(Duration(micros=windows.size), Duration(micros=windows.slide))
-            sketches = (
-                sketches
-                | "IntoWindows" >> beam.WindowInto(sliding)
-                | "AddPanes" >> beam.CombinePerKey(_AddParts(self.shape))
-            )
+            sketches = sketches | "IntoWindows" >> beam.WindowInto(sliding) | "AddPanes" >> _AddPerKey(self.shape)
         return sketches | "NameWindows" >> beam.FlatMap(_named, windows)
 
 
-@beam.typehints.with_output_types(Part)
-class _AddParts(beam.CombineFn):
-    """`SketchFn`, with the counts that go along with a sketch. The accumulator is a part whose data is its own."""
+@dataclass(eq=False)
+class _AddPerKey(beam.PTransform):
+    """As `CombinePerKey` would, but that sends each worker's sum through the shuffle as one value."""
+
+    shape: Shape
+
+    def expand(self, parts: beam.PCollection) -> beam.PCollection:
+        return (
+            parts
+            | "AddInBundles" >> beam.ParDo(_AddInBundle(self.shape)).with_output_types(tuple[str | None, Part])
+            | "Group" >> beam.GroupByKey()
+            | "Add" >> beam.Map(_sum_of, self.shape).with_output_types(tuple[str | None, Part])
+        )
+
+
+class _AddInBundle(beam.DoFn):
+    MOST_BYTES = 256 * 2**20
 
     def __init__(self, shape: Shape) -> None:
-        self._sketches = SketchFn(shape)
+        self._shape = shape
 
-    def create_accumulator(self) -> Part:
-        return Part(self._sketches.create_accumulator(), 0, 0, 0)
+    def start_bundle(self) -> None:
+        self._sums: dict[tuple[str | None, Any], Part] = {}
+        self._bytes = 0
 
-    def add_input(self, total: Part, part: Part) -> Part:
-        follow(_sketch(total), part.pilots)
-        sketch = self._sketches.add_input(_sketch(total), part.data)
-        return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
+    def process(self, keyed: tuple[str | None, Part], window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        before = self._sums.get(place := (keyed[0], window))
+        self._bytes -= before.nbytes if before else 0
+        self._sums[place] = total = _add(before, keyed[1], self._shape)
+        self._bytes += total.nbytes
+        if self._bytes - total.nbytes > self.MOST_BYTES:
+            yield from self.finish_bundle()
 
-    def merge_accumulators(self, totals: Iterable[Part]) -> Part:
-        rest = iter(totals)
-        return self.add_inputs(next(rest, None) or self.create_accumulator(), rest)
+    def finish_bundle(self) -> Iterator[Any]:
+        sums = self._sums
+        self.start_bundle()
+        for (key, window), total in sums.items():
+            for piece in cut(total):
+                yield WindowedValue((key, piece), window.max_timestamp(), (window,))
 
-    def extract_output(self, total: Part) -> Part:
-        return total
 
-    def get_accumulator_coder(self) -> PartCoder:
-        return PartCoder()
+def _sum_of(keyed: Any, shape: Shape) -> Any:
+    key, parts = keyed
+    return key, reduce(partial(_add, shape=shape), parts, None)
+
+
+def _add(total: Part | None, part: Part, shape: Shape) -> Part:
+    """`SketchFn`, with the counts that go along with a sketch. It changes the total's sketch, and never the part's."""
+    combiner = SketchFn(shape)
+    total = total or Part(combiner.create_accumulator(), 0, 0, 0)
+    follow(_sketch(total), part.pilots)
+    sketch = combiner.add_input(_sketch(total), part.data)
+    return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
 
 
 class _SplitPanes(beam.DoFn):
@@ -122,16 +152,18 @@ def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowPa
         yield WindowSketch(key, span, _sketch(total), rejected=total.rejected)
 
 
-def _with_start(key: str | None, total: Part, window: Any = beam.DoFn.WindowParam) -> Any:
-    return key, (window.start.micros, total)
+def _with_start(key: str | None, total: Part, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+    for piece in cut(total):
+        yield key, (window.start.micros, piece)
 
 
 def _running_totals(keyed: Any, shape: Shape, windows: Windows) -> Iterator[WindowSketch]:
-    (key, panes), adder = keyed, _AddParts(shape)
-    total = adder.create_accumulator()
-    for start, pane in sorted(panes, key=lambda each: each[0]):
-        total = adder.add_input(total, pane)
-        if pane.changes:
+    (key, pieces), total = keyed, Part(Sketch(shape), 0, 0, 0)
+    for start, of_pane in groupby(sorted(pieces, key=itemgetter(0)), itemgetter(0)):
+        before = total.changes
+        for _, piece in of_pane:
+            total = _add(total, piece, shape)
+        if total.changes > before:
             yield WindowSketch(key, windows.starting_at(start), _sketch(total).copy(), rejected=total.rejected)
 
 

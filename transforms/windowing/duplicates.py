@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sketchfit._events.batch import EventBatch
 from transforms import metrics
+from transforms.windowing.pieces import cut_batch
 
 SHARDS = 8
 """Fixed, not set by the parallelism: a job that resumes must look for an id where it left it."""
@@ -21,7 +22,8 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
     ids = _ids(batch)
     shards = ids % np.uint64(SHARDS)
     for shard in np.unique(shards).tolist():
-        yield shard, replace(batch[shards == shard], origin=None)
+        for piece in cut_batch(replace(batch[shards == shard], origin=None)):
+            yield shard, piece
     if batch.lacks:
         yield 0, replace(batch[:0], origin=None, lacks=batch.lacks)
 

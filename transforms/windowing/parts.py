@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import apache_beam as beam
 import msgspec
@@ -27,9 +28,18 @@ AMENDED = 8
 RESTORES = 16
 """It is a closed window's whole sketch, brought back from storage."""
 
-_COUNTED, _GUIDED = 128, 64  # in the coded form: the counts of rejected events, and pilots, follow the header
+# In the coded form: the counts of rejected events, pilots, and what it is a piece of, follow the header.
+_COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
 _HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
 _OVERHEAD = 256  # what a part costs beside its data, so that many tiny ones are folded too
+
+
+class Piece(NamedTuple):
+    """Where a part belongs that was cut from a larger one."""
+
+    whole: int
+    number: int
+    is_last: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +55,7 @@ class Part:
     """The events that were rejected, by code. A part may hold nothing else."""
     pilots: Sequence[Pilot] = ()
     """In a bounded run, those that its pane's sketch is to follow."""
+    piece: Piece | None = None
 
     @property
     def nbytes(self) -> int:
@@ -55,12 +66,11 @@ class PartCoder(beam.coders.Coder):
     """Checkpoints and savepoints hold these bytes, so they must stay readable."""
 
     def encode(self, part: Part) -> bytes:
-        is_rows, marks = (
-            isinstance(part.data, Rows),
-            part.marks | _COUNTED * bool(part.rejected) | _GUIDED * bool(part.pilots),
-        )
+        is_rows = isinstance(part.data, Rows)
+        marks = part.marks | _COUNTED * bool(part.rejected) | _GUIDED * bool(part.pilots) | _PIECE * bool(part.piece)
         extras = [msgspec.json.encode(part.rejected)] if part.rejected else []
         extras += [msgspec.msgpack.encode([pilot.encode() for pilot in part.pilots])] if part.pilots else []
+        extras += [msgspec.msgpack.encode(part.piece)] if part.piece else []
         header = _HEADER.pack(part.changes, part.events, part.pane_start, marks, is_rows)
         header += b"".join(_LENGTH.pack(len(extra)) + extra for extra in extras)
         return header + (RowsCoder() if is_rows else SketchCoder()).encode(part.data)  # type: ignore[arg-type]
@@ -68,14 +78,15 @@ class PartCoder(beam.coders.Coder):
     def decode(self, encoded: bytes) -> Part:
         changes, events, pane_start, marks, is_rows = _HEADER.unpack_from(encoded)
         start, extras = _HEADER.size, {}
-        for mark in (_COUNTED, _GUIDED):
+        for mark in _EXTRAS:
             if marks & mark:
                 end = start + _LENGTH.size + _LENGTH.unpack_from(encoded, start)[0]
                 extras[mark], start = encoded[start + _LENGTH.size : end], end
         rejected = msgspec.json.decode(extras[_COUNTED]) if marks & _COUNTED else {}
         pilots = tuple(map(Pilot.decode, msgspec.msgpack.decode(extras[_GUIDED]))) if marks & _GUIDED else ()
+        piece = msgspec.msgpack.decode(extras[_PIECE], type=Piece) if marks & _PIECE else None
         data = (RowsCoder() if is_rows else SketchCoder()).decode(encoded[start:])
-        return Part(data, changes, events, pane_start, marks & ~(_COUNTED | _GUIDED), rejected, pilots)
+        return Part(data, changes, events, pane_start, marks & ~sum(_EXTRAS), rejected, pilots, piece)
 
     def estimate_size(self, part: Part) -> int:
         return part.nbytes

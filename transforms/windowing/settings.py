@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
-from sketchfit._base.times import SECOND, now, parse_duration
+import numpy as np
+
+from sketchfit._base.times import BEGINNING, SECOND, now, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._pilots.choice import Chooser, Pilots, no_pilots
+from sketchfit._snapshots.history import LastJob
 
 _LONGEST_STALENESS = 30 * SECOND
 
@@ -33,6 +37,18 @@ class StreamSettings:
     retain: int = parse_duration(RETAIN)
     """For how much wall time after its last change a closed window can be amended."""
     pilots: Pilots | None = None
+    max_rejected_share: float | None = None
+    local: bool = False
+    """Whether the state is in this process, where reading it costs nothing."""
+    history: LastJob = field(default_factory=LastJob)
+    """As this job leaves it."""
+    continues: bool = False
+    """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
+
+    def cut(self, watermark: Any) -> Any:
+        """At this watermark, or at each of an array, the windows that end by the result are final."""
+        floor = BEGINNING if self.keeps_windows else self.history.closed_until
+        return np.maximum(watermark - self.windows.allowed_lateness, floor)
 
     def chooser(self, key: str | None, starts: Sequence[int]) -> Chooser:
         """For rows that belong to the windows with these starts."""

@@ -32,7 +32,12 @@ heartbeat.timeout: 60s
 state.backend.type: rocksdb
 execution.checkpointing.incremental: true
 
-# No restart strategy is set: by Flink's default a job that checkpoints restarts for ever, and others fail at once.
+# By Flink's default a job that checkpoints restarts for ever.
+restart-strategy.type: exponential-delay
+restart-strategy.exponential-delay.backoff-multiplier: 2
+restart-strategy.exponential-delay.max-backoff: 5 min
+restart-strategy.exponential-delay.attempts-before-reset-backoff: 12
+
 execution.checkpointing.dir: file://$home/jobmanager/checkpoints
 execution.checkpointing.savepoint-dir: file://$home/jobmanager/savepoints
 io.tmp.dirs: $folder/tmp

@@ -59,7 +59,9 @@ def run(args: argparse.Namespace) -> None:
     documents = [_fit(total, options) for total in totals]  # every refusal comes before the first write
 
     store = SnapshotStore(output, save_sketch=True, avro=args.save_avro)
-    with claim_output(output, _settings(args, added[0], options, size), overwrite=args.overwrite, streaming=False):
+    settings = _settings(args, added[0], options, size)
+    with claim_output(output, settings, overwrite=args.overwrite, streaming=False) as claim:
+        claim.take()
         for total, document in zip(totals, documents, strict=True):
             store.write(document, _sum(total))
             for warning in document["warnings"]:

@@ -8,7 +8,7 @@ import glob
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -17,13 +17,14 @@ from pipeline.commands.cells import for_spreadsheet, for_terminal
 from pipeline.commands.predict.scoring import Scorer
 from pipeline.commands.show import snapshots_by_key
 from pipeline.options.events import add_spelling_arguments, spellings_from
-from sketchfit import SnapshotFolder
+from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._events.columns import lookup
 from sketchfit._events.files import read_records
 from sketchfit._events.origins import json_value
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
 from sketchfit._events.values.times import TimeReader
+from sketchfit._snapshots.serving import has_begun, may_serve, wanted
 
 _OURS = ("row", "prediction", "model_end", "problem")
 _AS_IN_THE_RUN = {"time_unit": "auto", "time_format": None, "timezone": "UTC"}
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--key_field", metavar="NAME", help="picks each row's model (default: the run's)")
     add("--key", help="use this key's models for all rows")
     add("--final", action="store_true", help="use only models whose windows the watermark has closed")
+    add("--min_rows", metavar="N", type=int, default=0, help="use only models of this many rows or more")
     add("--keep", metavar="A,B", default="", help="more columns to copy, beside the id, key and time")
     add_spelling_arguments(parser.add_argument_group("input (default for times: as in the run)"))
     parser.set_defaults(**dict.fromkeys(_AS_IN_THE_RUN))
@@ -70,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
                     first_problem = first_problem or for_terminal(f" The first is row {count}: {score.problem}")
         if unscored == count:
             raise InputError(f"no row of {args.input} could be scored.{first_problem}")
+    _tell_warnings(scorer.used.values())
     left = f" {unscored:,} have no prediction.{first_problem}" if unscored else ""
     print(f"Scored {count - unscored:,} of {count:,} rows.{left}", file=sys.stderr)
 
@@ -79,10 +82,10 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
     models = {
         key: usable
         for key, series in snapshots_by_key(args.folder, args.key).items()
-        if (usable := [each for each in series if each.coefficients is not None and (each.final or not args.final)])
+        if (usable := [each for each in series if may_serve(each.fields, args.final, args.min_rows)])
     }
     if not models:
-        raise InputError(f"{args.folder} has no {'final ' * args.final}model: `show` gives each window's status")
+        raise InputError(f"{args.folder} has no {wanted(args.final, args.min_rows)}: `show` gives each window's status")
     key_field = time_field = None
     if args.key is None and None not in models:
         if not (key_field := args.key_field or settings.get("key_field")):
@@ -94,9 +97,34 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
             raise InputError(f"{args.folder} was made without --window, so its models have no time to go by")
         if not (time_field := args.time_field or settings.get("time_field")):
             raise InputError("--by_time needs each row's time: name its column with --time_field")
+    else:
+        models = {key: _begun(series) for key, series in models.items()}
     times = TimeReader(spelling.time_unit, spelling.time_format, spelling.timezone)
     scorer = Scorer(models, key_field, time_field, times, settings.get("op_field", spelling.op_field))
     return scorer, [name for name in (key_field, time_field) if name]
+
+
+def _begun(series: list[Snapshot]) -> list[Snapshot]:
+    begun = [each for each in series if has_begun(each.fields)]
+    if len(begun) < len(series):
+        fate = "is passed over" if begun else "is used, as no other has"
+        _warn(f"{series[-1]!r} has not begun, and {fate}: check the clocks of its events")
+    return begun or series
+
+
+def _tell_warnings(used: Iterable[Snapshot]) -> None:
+    """One line for each code."""
+    by_code: dict[str, list[Snapshot]] = {}
+    for model in used:
+        for code in model.warnings:
+            by_code.setdefault(code, []).append(model)
+    for code, (first, *others) in by_code.items():
+        more = f" So do {len(others):,} more of the models used." * bool(others)
+        _warn(f"{first!r} warns of {code}: {first.warnings[code]}.{more}")
+
+
+def _warn(message: str) -> None:
+    print(for_terminal(f"Warning: {message}"), file=sys.stderr)
 
 
 def _value(record: Any, name: str) -> Any:

@@ -49,6 +49,7 @@ class Scorer:
         if any(other != first for other in others):
             raise InputError("the snapshots differ in their features, so they are not of one run")
         self._encoding = first
+        self.used: dict[tuple[str | None, int], Snapshot] = {}
         self.columns = list(dict.fromkeys(name for name in (*first.columns, key_field, time_field) if name))
 
     def score(self, records: Sequence[Any]) -> list[Score]:
@@ -73,7 +74,7 @@ class Scorer:
             else:
                 scores[row] = Score(None, None, "no model had closed by the row's time")
         for (key, place), rows in groups.items():
-            model = self._models[key][place]
+            model = self.used[key, place] = self._models[key][place]
             predictions = model.predict(features[rows]).tolist()
             scores |= {row: Score(prediction, model) for row, prediction in zip(rows, predictions, strict=True)}
         return [scores[row] for row in range(len(records))]

@@ -28,6 +28,7 @@ from sketchfit._snapshots.staging import Staging
 from transforms.io.address import parse_address
 from transforms.io.publish import PublishFn
 from transforms.io.rejected import describe
+from transforms.io.rejected_files import covered
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,8 +74,10 @@ def run(args: argparse.Namespace) -> None:
         )
         with closing(target):
             names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
+            doubles = covered(names)
+            names = sorted(set(names).difference(doubles))
             emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]
-            target.commit(staging, emptied)
+            target.commit(staging, [*doubles, *emptied])
     _tell(outcome, args.folder, target)
     if stored.spec.deduplicates and target.forgot_ids and outcome.replayed:
         print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")

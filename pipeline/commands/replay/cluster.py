@@ -13,7 +13,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.batch import EventBatch, Rejection
 from sketchfit._snapshots.staging import Staging
 from transforms.io.kafka.inbox import Inbox, Letter
-from transforms.io.rejected import RejectedEvents
+from transforms.io.kafka.position import partition_in, precedes
+from transforms.io.rejected_files import sequence_of
 
 
 class ClusterRun(Target):
@@ -31,23 +32,24 @@ class ClusterRun(Target):
         self._sent: dict[int, list[Letter]] = {}
 
     def has_passed(self, name: str, source: str) -> bool:
-        sequence = RejectedEvents.sequence_of(name)
-        return sequence is None or sequence < Inbox(self._run.files, _partition(source)).progress()[1]
+        sequence = sequence_of(name)
+        _, offset, current = Inbox(self._run.files, partition_in(source)).progress()
+        return sequence is None or precedes(source, sequence, current, offset)
 
     def can_take(self, batch: EventBatch, name: str) -> np.ndarray:
-        return np.full(len(batch), RejectedEvents.sequence_of(name) is not None)  # or the job has refused them before
+        return np.full(len(batch), sequence_of(name) is not None)  # or the job has refused them before
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        inbox = Inbox(self._run.files, partition := _partition(before[0].source))
-        job, _ = inbox.progress()
+        inbox = Inbox(self._run.files, partition := partition_in(before[0].source))
+        job = inbox.progress()[0]
         if (sent := self._sent.get(partition)) is None:
             sent = self._sent[partition] = []
             while letter := inbox.read(job, len(sent)):
                 sent.append(letter)
         # A job that was restored from an older savepoint has rejected some events again, and reads their letters again.
-        known = {each.position["offset"] for letter in sent for each in letter.rejections}
+        known = {_identity(each) for letter in sent for each in letter.rejections}
         events = [before[event] for event in np.unique(batch.events).tolist()]
-        if new := [each for each in events if each.position["offset"] not in known]:
+        if new := [each for each in events if _identity(each) not in known]:
             Inbox(self._staging.files, partition).write(job, len(sent), letter := Letter(self._options, new))
             sent.append(letter)
 
@@ -55,5 +57,5 @@ class ClusterRun(Target):
         staging.commit(deletions)
 
 
-def _partition(source: str) -> int:
-    return int(source.rpartition("/")[2])
+def _identity(rejection: Rejection) -> tuple[Any, ...]:
+    return rejection.source, *rejection.position.values()

@@ -19,11 +19,12 @@ from sketchfit import SnapshotFolder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.batch import EventBatch, Rejection, lacks_of
 from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.staging import Staging
 from transforms.io.late import Screen
 from transforms.io.publish import PublishFn
-from transforms.io.rejected import RejectedEvents
+from transforms.io.rejected_files import sequence_of
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.parts import RESTORES, Part
 from transforms.windowing.settings import StreamSettings
@@ -39,8 +40,15 @@ class StreamRun(Target):
         self._run, self._windows, self._position = run, run.windows, resumed.position
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
         pilots = run.stream_pilots()
-        settings = StreamSettings(
-            run.windows, output, fanout=1, grace=0, deduplicate=run.spec.deduplicates, pilots=pilots
+        self._settings = settings = StreamSettings(
+            run.windows,
+            output,
+            fanout=1,
+            grace=0,
+            deduplicate=run.spec.deduplicates,
+            pilots=pilots,
+            local=True,
+            history=LastJob.read(output),
         )
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
         graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), fit_step(run.fit, pilots), write, publish)
@@ -50,7 +58,7 @@ class StreamRun(Target):
         self._write_all()  # a saved sketch must hold all that the state does
 
     def has_passed(self, name: str, source: str) -> bool:
-        sequence = RejectedEvents.sequence_of(name)
+        sequence = sequence_of(name)
         return sequence is None or has_passed(self._run.input, self._position, source, sequence)
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
@@ -66,7 +74,7 @@ class StreamRun(Target):
             for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:
                 self._restore(key, pane_start)
             if self._windows.cumulative:
-                oldest = self._watermark - self._windows.allowed_lateness
+                oldest = self._settings.cut(self._watermark)
                 batch = replace(batch, times=np.maximum(batch.times, oldest), own_times=batch.times)
         counts = Counter(lacks_of(after))
         counts.subtract(lacks_of(before))
@@ -92,7 +100,7 @@ class StreamRun(Target):
         windows, found = self._windows, {}
         for start in () if windows.cumulative else windows.starts_around(pane_start):
             folder = folder_of(key, windows.starting_at(start))
-            if start + windows.size + windows.allowed_lateness <= self._watermark and folder in self._closed:
+            if start + windows.size <= self._settings.cut(self._watermark) and folder in self._closed:
                 if folder not in self._saved:
                     sketch, changes = (
                         self._run.saved_sketch(folder),

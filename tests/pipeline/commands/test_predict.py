@@ -5,7 +5,7 @@ from math import exp
 
 import pytest
 
-from sketchfit import SnapshotFolder
+from sketchfit import ModelWarning, SnapshotFolder
 from tests.outputs import fitted, put
 from tests.scenarios import FLAGS, START, history, run, write_events
 
@@ -102,3 +102,23 @@ def test_a_refusal_leaves_files_as_they_were(models, tmp_path, monkeypatch, caps
     assert run("predict", models, "--input=rows.csv", "--output=scores.csv", *flags) == 2
     assert complaint in capsys.readouterr().err
     assert {path.name: path.read_text() for path in tmp_path.iterdir() if path.is_file()} == files
+
+
+def test_a_window_that_has_not_begun_is_passed_over_and_warnings_are_told(models, clock, tmp_path, capsys):
+    clock.micros = (START + 200) * 10**6
+    put(models, 3, {"x": 4.0}, "a", rows=3, warnings=[{"code": "separable", "message": "so it is"}])
+    put(models, 60, {"x": -50.0}, "a")
+    rows, folder = write_events(tmp_path / "rows", [{"x": 1}]), SnapshotFolder(models)
+    for least, coefficient in ((0, 4), (10, 2)):
+        assert run("predict", models, "--input", rows, "--key=a", f"--min_rows={least}") == 0
+        printed = capsys.readouterr()
+        assert float(next(csv.DictReader(io.StringIO(printed.out)))["prediction"]) == with_coefficient(coefficient)
+        with pytest.warns(ModelWarning) as caught:
+            assert folder.latest("a", min_rows=least).coefficients == {"x": coefficient}
+        for said in (printed.err, " ".join(str(each.message) for each in caught)):
+            assert "has not begun, and is passed over" in said
+            assert ("warns of separable: so it is" in said) == (least == 0)
+        assert caught[0].filename == __file__
+    clock.micros = 0
+    with pytest.warns(ModelWarning, match="is used, as no other has"):
+        assert folder.latest("a").coefficients == {"x": -50}

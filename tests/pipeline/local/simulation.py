@@ -10,31 +10,38 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.machine import Machine
 from pipeline.options.run import parse_options
 from pipeline.output import claim_output
+from pipeline.resume import take_over
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Messages
 from tests.scenarios import FLAGS
 from transforms.io.intake import Intake
-from transforms.io.kafka.feed import Position
+from transforms.io.kafka.position import Position
 
 
 class Simulation:
     def __init__(self, output, clock, *flags, partitions=2):
         self.output, self.clock, self.topic = output, clock, [[] for _ in range(partitions)]
-        self.job = make_job(*parse_options(["--input=kafka://127.0.0.1:1/t", f"--output={output}", *FLAGS, *flags]))
-        self.machine = None
+        self.machine, self.flags = None, flags
         self.start()
 
-    def start(self):
+    def start(self, *other_flags):
         """Also after a crash: whatever the last checkpoint lacks is forgotten."""
+        self.flags = other_flags or self.flags
+        self.job = make_job(
+            *parse_options(["--input=kafka://127.0.0.1:1/t", f"--output={self.output}", *FLAGS, *self.flags])
+        )
         if self.machine:
             self.machine.close()
-        with claim_output(str(self.output), self.job.settings(), overwrite=False, streaming=True):
+            self.machine = None
+        with claim_output(str(self.output), self.job.settings(), overwrite=False, streaming=True) as claim:
+            self.job = take_over(self.job, claim.earlier)
+            claim.take()
             resumed = Checkpoint.load(str(self.output))
         first = Position(dict.fromkeys(range(len(self.topic)), 0))
         self.position = msgspec.json.decode(resumed.position, type=Position) if resumed else first
         self.intake = Intake(self.job.spec, self.job.stream, self.position.fronts)
         for partition, offset in self.position.offsets.items():
-            self.intake.rejected.rewind(f"t/{partition}", offset)
+            self.intake.rejected.of(f"t/{partition}").rewind(offset)
         self.machine = Machine(EventsToSnapshots.of(self.job), self.job.stream, resumed)
         self.checkpoint()
 
@@ -62,6 +69,8 @@ class Simulation:
 
     def checkpoint(self):
         self.machine.checkpoint(msgspec.json.encode(self.position), self.intake.watermark.value)
+        for partition, offset in self.position.offsets.items():
+            self.intake.rejected.of(f"t/{partition}").roll(offset)
 
     def settle(self, seconds=20):
         """Reads all there is, and lets the topic be silent."""

@@ -1,1 +1,1 @@
-"""Kafka: the client, the reader of partitions, the feed of batches, and the feed as a DoFn for clusters."""
+"""Kafka: the client, where to start, the reader of partitions, the feed, and the feed as a DoFn for clusters."""

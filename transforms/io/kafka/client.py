@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from sketchfit._base.errors import InputError, SketchfitError
@@ -28,7 +29,7 @@ class KafkaConnection:
 
 
 class KafkaClient:
-    """A consumer or producer whose errors and log lines hold none of the settings file's secrets."""
+    """A client whose errors and log lines hold none of the settings file's secrets."""
 
     def __init__(self, connection: KafkaConnection, kind: str, defaults: dict[str, Any], fixed: dict[str, Any]) -> None:
         """The user's file overrides `defaults`. `fixed` holds what correctness rests on."""
@@ -37,9 +38,12 @@ class KafkaClient:
         given = read_properties(connection.config_file, "--kafka_config") if connection.config_file else {}
         self._secrets = [value for name, value in given.items() if value and _SECRET_NAMES.search(name)]
         self._last_error = ""
+        self.has_controller = False
+        """As of the last call of `leaders`. Only a controller is asked for a topic's id."""
         ours = {"bootstrap.servers": self.address.servers, "error_cb": self._note_error, "logger": self}
+        module = import_module("confluent_kafka.admin") if kind == "AdminClient" else self.library
         try:
-            self.client = getattr(self.library, kind)({"client.id": "sketchfit"} | defaults | given | fixed | ours)
+            self.client = getattr(module, kind)({"client.id": "sketchfit"} | defaults | given | fixed | ours)
         except self.library.KafkaException as error:
             reason = self.redacted(error.args[0].str())
             raise InputError(f"--kafka_config {connection.config_file}: {reason}") from None
@@ -47,10 +51,11 @@ class KafkaClient:
     def leaders(self, timeout: float) -> dict[int, bool]:
         """Each partition of the topic, and whether it has a leader."""
         try:
-            topic = self.client.list_topics(self.address.topic, timeout).topics[self.address.topic]
+            metadata = self.client.list_topics(self.address.topic, timeout)
         except self.library.KafkaException as error:
             raise Unreachable(self.redacted(error.args[0].str())) from None
-        codes = self.library.KafkaError
+        codes, topic = self.library.KafkaError, metadata.topics[self.address.topic]
+        self.has_controller = metadata.controller_id in metadata.brokers
         if topic.error is None:
             return {number: partition.leader >= 0 for number, partition in topic.partitions.items()}
         if topic.error.code() == codes.UNKNOWN_TOPIC_OR_PART:
@@ -58,6 +63,18 @@ class KafkaClient:
         if topic.error.code() == codes.TOPIC_AUTHORIZATION_FAILED:
             raise InputError(f"no permission for the topic {self.address.topic!r}: check --kafka_config")
         raise Unreachable(topic.error.str())
+
+    def topic_id(self, timeout: float) -> str:
+        """Of an admin client. It is empty if the broker tells none."""
+        self.client.poll(0)  # empties its log
+        topics = self.library.TopicCollection([self.address.topic])
+        try:
+            found = self.client.describe_topics(topics, request_timeout=timeout)[self.address.topic].result().topic_id
+        except self.library.KafkaException as error:
+            if error.args[0].code() == self.library.KafkaError._UNSUPPORTED_FEATURE:
+                return ""
+            raise Unreachable(self.redacted(error.args[0].str())) from None
+        return str(found) if found.get_most_significant_bits() or found.get_least_significant_bits() else ""
 
     def unreachable(self, error: Unreachable) -> str:
         """Says why, once a poll has delivered the client's own errors."""

@@ -10,26 +10,17 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
-from transforms.io.intake import Intake, report_lag
+from transforms import metrics
+from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
-from transforms.io.kafka.reader import KafkaReader, KafkaSource
+from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
+from transforms.io.kafka.reader import Jump, KafkaReader
+from transforms.io.kafka.source import KafkaSource
+from transforms.io.losses import mark_gap
 from transforms.io.watermark import Front, Peer
 from transforms.windowing.settings import StreamSettings
 
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
-
-
-class Position(msgspec.Struct):
-    """All that a feed resumes from. Checkpoints hold it as JSON."""
-
-    offsets: dict[int, int]
-    fronts: dict[str, Front] = {}
-    share: int = 0
-    shares: int = 1
-    job: str = ""
-    """Tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
-    letters: dict[int, int] = {}
-    """How many of each partition's have been read from the inbox."""
 
 
 class _Note(msgspec.Struct):
@@ -42,78 +33,106 @@ class _Note(msgspec.Struct):
 
 class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
-        self._start = start = msgspec.json.decode(position, type=Position)
-        self._needs_times = spec.time_field is None
-        self._intake = Intake(spec, settings, start.fronts)
-        self._reader = KafkaReader(source, start.offsets, start.share, start.shares)
-        self.received = 0
+        self._at = at = msgspec.json.decode(position, type=Position)
+        self._needs_times, self._settings = spec.time_field is None, settings
+        self._intake, self._reader = Intake(spec, settings, at.fronts), KafkaReader(source, at)
+        self.received, self.wants_commit = 0, False
         self._rewound: set[str] = set()
-        self._peers, self._peers_due = [Peer(Front(), idle=False)] * (start.shares > 1), 0.0
-        self._files, self._letters, self._inbox_due = Folder(settings.output, durable=True), dict(start.letters), 0.0
-        self._untold = dict(start.offsets)
+        self._peers, self._peers_due = [Peer(Front(), idle=False)] * (at.shares > 1), 0.0
+        self._files, self._inbox_due = Folder(settings.output, durable=True), 0.0
+        self._untold = {self._reader.name(partition): offset for partition, offset in at.offsets.items()}
         """For each partition, the offset after its last rejection, until the inbox knows that it is checkpointed."""
-        self._rewind(start.offsets)
+        self._rewind(at.offsets)
 
     @property
     def watermark(self) -> int:
         return self._intake.watermark.value
 
     def poll(self, timeout: float) -> list[EventBatch]:
-        batches = []
-        for messages in self._reader.poll(timeout, times=self._needs_times):
-            self._rewind({p: 0 for p in self._reader.offsets if self._reader.name(p) not in self._rewound})
+        reader, batches = self._reader, []
+        arrived = reader.poll(timeout, times=self._needs_times)
+        while reader.jumps:
+            self._open_gap(reader.jumps.pop(0))
+        for messages in arrived:
+            self._rewind({p: 0 for p in reader.offsets if reader.name(p) not in self._rewound})
             self.received += len(messages.values)
-            batches.append(self._intake.take(messages, int(messages.positions[0])))
-        rejecting = self._intake.rejected_from
-        self._untold |= {p: offset for p, offset in self._reader.offsets.items() if self._reader.name(p) in rejecting}
+            batches.append(batch := self._intake.take(messages, int(messages.positions[0])))
+            if len(batch):
+                batches += self._close_gaps(messages.source, batch)
+        caught_up, rejecting = reader.caught_up(), self._intake.rejected_from
+        for source in (source for source, at_end in caught_up.items() if at_end and self._at.gaps):
+            batches += self._close_gaps(source, None)
+        self._untold |= {source: reader.offsets[partition_in(source)] for source in rejecting}
         rejecting.clear()
-        if self._start.job and time.monotonic() >= self._inbox_due:
+        if self._at.job and time.monotonic() >= self._inbox_due:
             batches += self._read_letters()
-        self._intake.watermark.tick(self._reader.caught_up(), now(), self._ask_peers())
-        report_lag(self.watermark)
-        return self._intake.paced(batches, self._reader.behind, self._reader.at_end)
+        self._intake.watermark.tick(caught_up, now(), self._ask_peers())
+        report(self.watermark, reader.reachable)
+        metrics.LAG.update({str(partition): reader.lag(partition) for partition in reader.offsets})
+        return self._intake.paced(batches, reader.behind, reader.at_end)
 
     def position(self) -> bytes:
-        reached = {"offsets": self._reader.offsets, "fronts": self._intake.watermark.fronts, "letters": self._letters}
-        return msgspec.json.encode(msgspec.structs.replace(self._start, **reached))
+        return msgspec.json.encode(self._at)
 
     def commit(self, position: bytes) -> None:
         """Call it once everything up to `position` is safely stored."""
         stored, notes = msgspec.json.decode(position, type=Position), {}
-        if stored.shares > 1:
-            for partition in stored.offsets:
-                name = self._reader.name(partition)
+        if stored.restarts != self._at.restarts:
+            return  # its offsets are those of another log
+        for partition, offset in stored.offsets.items():
+            name = self._reader.name(partition)
+            if stored.shares > 1:
                 note = _Note(stored.job, stored.fronts.get(name, Front()), self._intake.watermark.is_idle(name))
                 notes[partition] = msgspec.json.encode(note).decode()
+            if stored.job and name in self._untold:
+                Inbox(self._files, partition).tell_progress(stored.job, offset, name)
+                if offset >= self._untold[name]:
+                    del self._untold[name]
+            self._intake.rejected.of(name).roll(offset)
         self._reader.commit(stored.offsets, notes)
-        for partition in self._untold.keys() & stored.offsets.keys() if stored.job else ():
-            Inbox(self._files, partition).tell_progress(stored.job, stored.offsets[partition])
-            if stored.offsets[partition] >= self._untold[partition]:
-                del self._untold[partition]
 
     def close(self) -> None:
         self._reader.close()
 
+    def _open_gap(self, jump: Jump) -> None:
+        fronts, name = self._at.fronts, self._reader.name(jump.partition)
+        fronts[name] = front = fronts.pop(jump.old_name, Front())
+        self._untold[name] = self._reader.offsets[jump.partition]
+        # Silence may have moved the front past events that had not been sent yet.
+        since = front.time if front.shown is None else front.shown
+        self._at.gaps.append(OpenGap(jump.partition, f"{jump.cause} (partition {jump.partition})", since))
+        self.received += 1
+        metrics.GAPS.inc()
+
+    def _close_gaps(self, source: str, after: EventBatch | None) -> list[EventBatch]:
+        """Records a partition's gaps, given the first events after them or that there are none."""
+        closing = [gap for gap in self._at.gaps if gap.partition == partition_in(source)]
+        self._at.gaps = [gap for gap in self._at.gaps if gap not in closing]
+        return [self._intake.reminder(mark_gap(gap.cause, gap.since, after, self._settings)) for gap in closing]
+
     def _read_letters(self) -> list[EventBatch]:
-        batches = []
+        batches, letters = [], self._at.letters
         for partition, offset in self._reader.offsets.items():
-            letter = Inbox(self._files, partition).read(self._start.job, number := self._letters.get(partition, 0))
+            letter = Inbox(self._files, partition).read(self._at.job, number := letters.get(partition, 0))
+            place = self._reader.name(partition), offset
             # After a restore from an older savepoint, the events must first be rejected again.
-            if letter and all(int(each.position["offset"]) < offset for each in letter.rejections):
+            if letter and all(
+                precedes(each.source, int(each.position["offset"]), *place) for each in letter.rejections
+            ):
                 batches.append(self._intake.take_again(letter.rejections, letter.options, number))
-                self._letters[partition] = number + 1
+                letters[partition] = number + 1
         self._inbox_due = time.monotonic() + _INBOX_SECONDS * (not batches)
         return batches
 
     def _rewind(self, offsets: dict[int, int]) -> None:
         for partition, offset in offsets.items():
             self._rewound.add(name := self._reader.name(partition))
-            self._intake.rejected.rewind(name, offset)
+            self._intake.rejected.of(name).rewind(offset)
 
     def _ask_peers(self) -> list[Peer]:
         watermark = self._intake.watermark
         if (
-            self._start.shares > 1
+            self._at.shares > 1
             and time.monotonic() >= self._peers_due
             and any(map(watermark.is_idle, watermark.fronts))
         ):
@@ -126,4 +145,4 @@ class KafkaFeed:
             note = msgspec.json.decode(text or "", type=_Note)
         except msgspec.DecodeError:
             return Peer(Front(), idle=False)
-        return Peer(note.front, note.idle) if note.job == self._start.job else Peer(Front(), idle=False)
+        return Peer(note.front, note.idle) if note.job == self._at.job else Peer(Front(), idle=False)

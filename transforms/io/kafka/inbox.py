@@ -28,13 +28,13 @@ class Inbox:
     def __init__(self, files: Folder, partition: int) -> None:
         self._files, self._folder = files, f"{REPLAYS}/{partition}"
 
-    def tell_progress(self, job: str, offset: int) -> None:
-        self._files.write(f"{self._folder}/progress.json", json.dumps([job, offset]).encode())
+    def tell_progress(self, job: str, offset: int, source: str) -> None:
+        self._files.write(f"{self._folder}/progress.json", json.dumps([job, offset, source]).encode())
 
-    def progress(self) -> tuple[str, int]:
-        """The job that reads the partition, and the offset up to which it has checkpointed its rejections."""
-        job, offset = json.loads(self._files.read(f"{self._folder}/progress.json") or '["", 0]')
-        return job, offset
+    def progress(self) -> tuple[str, int, str]:
+        """The job that reads the partition, how far it has checkpointed its rejections, and the partition's name."""
+        job, offset, *source = json.loads(self._files.read(f"{self._folder}/progress.json") or '["", 0]')
+        return job, offset, "".join(source)
 
     def write(self, job: str, number: int, letter: Letter) -> None:
         self._files.write(

@@ -9,100 +9,82 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND
 from sketchfit._events.batch import Messages
-from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
+from transforms.io.kafka.client import Unreachable
+from transforms.io.kafka.position import Position
+from transforms.io.kafka.source import KafkaSource, bounds_of
 
 BATCH = 20_000
-CONNECT_SECONDS = 10.0
 _PROBE_SECONDS = 2.0
 _BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
-
-_DEFAULTS = {
-    "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
-    "fetch.wait.max.ms": 100,
-    "queued.max.messages.kbytes": 32_768,
-    "reconnect.backoff.max.ms": 2_000,
-}
-_FIXED = {
-    "allow.auto.create.topics": False,
-    "auto.offset.reset": "error",
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "enable.partition.eof": True,
-    "isolation.level": "read_committed",
-}
 
 _LOG = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class KafkaSource:
-    connection: KafkaConnection
-    group: str
-    start: str = "earliest"
-    """Where a first run starts: `earliest` or `latest`. Partitions that appear later start at their beginning."""
-    accept_gaps: bool = False
+class Jump(NamedTuple):
+    """A partition went on from another offset than its next, and perhaps under another name."""
 
-    def consumer(self) -> KafkaClient:
-        return KafkaClient(self.connection, "Consumer", _DEFAULTS, _FIXED | {"group.id": self.group})
-
-    def first_offsets(self) -> dict[int, int]:
-        """Where each partition starts. It fails quickly, because a first run's address may be misspelt."""
-        kafka = self.consumer()
-        try:
-            return {number: _bounds(kafka, number)[self.start == "latest"] for number in kafka.leaders(CONNECT_SECONDS)}
-        except Unreachable as error:
-            kafka.client.poll(0)
-            raise InputError(kafka.unreachable(error)) from None
-        finally:
-            kafka.client.close()
+    partition: int
+    old_name: str
+    cause: str
 
 
 class KafkaReader:
-    """Reads the partitions whose number is `share` modulo `shares`. It outlasts a broker's absence."""
+    """Reads the partitions of a position's share, and moves that position. It outlasts a broker's absence."""
 
-    def __init__(self, source: KafkaSource, offsets: Mapping[int, int], share: int = 0, shares: int = 1) -> None:
-        self.offsets = dict(offsets)
-        """The next offset of each partition."""
+    def __init__(self, source: KafkaSource, position: Position) -> None:
+        self.offsets = position.offsets
         self.leaders: dict[int, bool] = {}
         """Every partition of the topic, and whether it answered lately."""
-        self._source, self._share, self._shares = source, share, shares
-        self._kafka = source.consumer()
+        self.reachable = False
+        self.jumps: list[Jump] = []
+        """For the caller to take."""
+        self._source, self._position = source, position
+        self._kafka, self._admin = source.consumer(), source.admin()
         self._consumer, self._topic = self._kafka.client, source.connection.address.topic
-        self._at_end: set[int] = set()
-        self._batch = BATCH
-        self._reachable, self._next_probe = True, 0.0
+        self._codes = self._kafka.library.KafkaError
+        self._at_end, self._moved, self._stalled = set[int](), set[int](), set[int]()
+        self._batch, self._message_bytes = BATCH, 1
+        self._reminders, self._next_probe = Reminders(), 0.0
         self._consumer.assign([self._partition(*entry) for entry in self.offsets.items()])
 
     def name(self, partition: int) -> str:
-        return f"{self._topic}/{partition}"
+        return self._position.name(self._topic, partition)
 
     def caught_up(self) -> dict[str, bool]:
         """An open transaction also ends what can be read, but messages wait behind it: that is no silence."""
         return {
-            self.name(p): p in self._at_end and self.leaders.get(p, False) and not self._lag(p) for p in self.offsets
+            self.name(p): self._is_gone(p) or (p in self._at_end and self.leaders.get(p, False) and not self.lag(p))
+            for p in self.offsets
         }
 
     @property
     def at_end(self) -> bool:
         """Whether all that can be read has been, or nearly so: a busy topic never shows its end."""
-        return all(p in self._at_end or (self._high(p) >= 0 and self._lag(p) < self._backlog) for p in self.offsets)
+        waiting = (p for p in self.offsets if p not in self._at_end and not self._is_gone(p))
+        return all(self._high(p) >= 0 and self.lag(p) < self._backlog for p in waiting)
 
     @property
     def behind(self) -> bool:
-        return sum(self._lag(p) for p in self.offsets if p not in self._at_end) >= self._backlog
+        return sum(self.lag(p) for p in self.offsets if p not in self._at_end) >= self._backlog
+
+    def lag(self, partition: int) -> int:
+        return 0 if self._is_gone(partition) else max(self._high(partition) - self.offsets[partition], 0)
 
     def poll(self, timeout: float, *, times: bool) -> list[Messages]:
-        """Each partition's new messages, with their own `times` if those are needed."""
+        """Each partition's new messages, with their own `times` if those are needed. They come after its `jumps`."""
+        self._moved.clear()
         if time.monotonic() >= self._next_probe:
             self._probe()
+        while self._stalled:
+            self._verify(self._stalled.pop(), out_of_range=True)
         runs: dict[int, list[Any]] = {}
         signals = []
         for message in self._consumer.consume(self._batch, timeout):
@@ -110,27 +92,27 @@ class KafkaReader:
                 runs.setdefault(message.partition(), []).append(message)
             else:
                 signals.append(message)
-        for partition, run in runs.items():
-            self.offsets[partition] = run[-1].offset() + 1
-            self._at_end.discard(partition)
         if sizes := [len(message) for run in runs.values() for message in run[:: len(run) // 8 + 1]]:
-            self._batch = min(BATCH, 1 + _BATCH_BYTES * len(sizes) // max(sum(sizes), 1))
+            self._message_bytes = max(sum(sizes) // len(sizes), 1)
+            self._batch = min(BATCH, 1 + _BATCH_BYTES // self._message_bytes)
+        self._moved.clear()  # what was fetched before a partition is moved is void
+        for partition, run in runs.items():
+            if partition not in self._moved and self._is_in_doubt(partition, run[0]):
+                self._verify(partition, out_of_range=False)
         for signal in signals:
-            self._handle(signal)
-        return [
-            Messages(
-                self.name(partition),
-                [message.value() for message in run],
-                [message.offset() for message in run],
-                np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if times else None,
-            )
-            for partition, run in runs.items()
-        ]
+            if signal.partition() not in self._moved:
+                self._handle(signal, has_messages=signal.partition() in runs)
+        taken = [self._take(partition, run, times) for partition, run in runs.items() if partition not in self._moved]
+        for signal in signals:
+            if signal.partition() not in self._moved and signal.error().code() == self._codes._PARTITION_EOF:
+                self._reach_end(signal.partition(), signal.offset())
+        self._position.backlog = sum(map(self.lag, self.offsets)) * self._message_bytes
+        return taken
 
     def commit(self, offsets: Mapping[int, int], notes: Mapping[int, str] | None = None) -> None:
         """Does not wait, and a failure costs nothing but a stale lag. `notes` are for `read_notes`."""
-        partitions = [self._partition(p, offset, *([notes[p]] if notes else [])) for p, offset in offsets.items()]
-        if partitions and self._reachable:
+        partitions = [self._partition(p, at, *([notes[p]] if notes else [])) for p, at in offsets.items()]
+        if self.reachable and (partitions := [each for each in partitions if not self._is_gone(each.partition)]):
             self._consumer.commit(offsets=partitions, asynchronous=True)
 
     def read_notes(self) -> list[str | None]:
@@ -139,7 +121,9 @@ class KafkaReader:
         try:
             return [found.metadata for found in self._consumer.committed(others, _PROBE_SECONDS)] if others else []
         except self._kafka.library.KafkaException as error:
-            _LOG.warning("cannot read the group's offsets, so idle partitions wait: %s", error.args[0].str())
+            if self._reminders.is_due("notes"):
+                message = "cannot read the offsets of --group %s, so idle partitions hold windows open: %s"
+                _LOG.warning(message, self._source.group, error.args[0].str())
             return [None] * len(others)
 
     def close(self) -> None:
@@ -157,61 +141,107 @@ class KafkaReader:
         """The offset after the last, as of the latest fetch; negative before the first."""
         return self._consumer.get_watermark_offsets(self._partition(partition), cached=True)[1]
 
-    def _lag(self, partition: int) -> int:
-        return max(self._high(partition) - self.offsets[partition], 0)
+    def _is_gone(self, partition: int) -> bool:
+        """A topic that is created again may have fewer partitions."""
+        return self.reachable and partition not in self.leaders
+
+    def _take(self, partition: int, run: list[Any], times: bool) -> Messages:
+        self.offsets[partition] = run[-1].offset() + 1
+        if (epoch := run[-1].leader_epoch()) is not None:
+            self._position.epochs[partition] = epoch
+        self._at_end.discard(partition)
+        sent = np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if times else None
+        return Messages(self.name(partition), [each.value() for each in run], [each.offset() for each in run], sent)
 
     def _probe(self) -> None:
-        """Finds new partitions, and tells a silent topic from a silent broker."""
+        """Finds new partitions and a new topic, and tells a silent topic from a silent broker."""
+        position = self._position
         try:
             self.leaders = self._kafka.leaders(_PROBE_SECONDS)
+            topic_id = self._admin.topic_id(_PROBE_SECONDS) if self._kafka.has_controller else ""
+            if topic_id and position.topic_id not in ("", topic_id):
+                firsts = {p: bounds_of(self._kafka, p)[0] if p in self.leaders else 0 for p in self.offsets}
+                cause = f"the topic {self._topic} was created again, with the id {topic_id}"
+                for partition, first in firsts.items():
+                    self._jump(partition, first, cause, "its beginning", anew=True)
+            position.topic_id = topic_id or position.topic_id
             for partition in self.leaders:
-                if partition % self._shares == self._share and partition not in self.offsets:
-                    self._start_over(partition)
-            if not self._reachable:
+                if partition % position.shares == position.share and partition not in self.offsets:
+                    self._seek(partition, bounds_of(self._kafka, partition)[0])
+            if self._reminders.forget("away"):
                 _LOG.warning("Kafka at %s answers again", self._kafka.address.servers)
-            self._reachable = True
+            self.reachable = True
         except Unreachable as error:
-            if self._reachable:
+            if self._reminders.is_due("away"):
                 _LOG.warning("%s; waiting for it", self._kafka.unreachable(error))
-            self.leaders, self._reachable = dict.fromkeys(self.leaders, False), False
+            self.leaders, self.reachable = dict.fromkeys(self.leaders, False), False
         self._next_probe = time.monotonic() + _PROBE_SECONDS
 
-    def _start_over(self, partition: int) -> None:
-        first, _ = _bounds(self._kafka, partition)
+    def _is_in_doubt(self, partition: int, message: Any) -> bool:
+        """Whether it may belong to another log than the one that was read so far."""
+        known = self._position.epochs.get(partition)
+        return not self.reachable or (known is not None and message.leader_epoch() not in (known, None))
+
+    def _verify(self, partition: int, out_of_range: bool) -> None:
+        """Moves the partition, unless its messages follow on."""
+        wanted, name = self.offsets[partition], self.name(partition)
+        self._probe()  # the topic may be another
+        if partition in self._moved:
+            return
+        try:
+            if not self.reachable:
+                raise Unreachable
+            first = bounds_of(self._kafka, partition)[0] if out_of_range else wanted
+            shared = self._source.shared_until(partition, wanted, self._position.epochs.get(partition))
+        except Unreachable:
+            self._seek(partition, wanted)
+            return
+        if wanted < first:
+            self._jump(partition, first, f"offsets {wanted} to {first - 1} of {name} were lost to retention unread")
+        elif shared < wanted:
+            cause = f"Kafka cut {name} back to offset {shared}, after it had been read up to {wanted}"
+            self._jump(partition, shared, cause, anew=True)
+        elif out_of_range:
+            self._seek(partition, wanted)
+
+    def _jump(self, partition: int, offset: int, cause: str, where: str = "", anew: bool = False) -> None:
+        """`anew` says that offsets which have been read will come again, with other messages."""
+        where = where or f"offset {offset}"
+        if not self._source.accept_gaps:
+            raise SketchfitError(f"{cause}. Pass --accept_gaps to go on from {where}, and mark the snapshots")
+        _LOG.warning("%s. Partition %d goes on from %s", cause, partition, where)
+        self.jumps.append(Jump(partition, self.name(partition), cause))
+        if anew:
+            self._position.restarts[partition] = self._position.restarts.get(partition, 0) + 1
+        self._position.epochs.pop(partition, None)
+        self._seek(partition, offset)
+
+    def _seek(self, partition: int, offset: int) -> None:
         if partition in self.offsets:
             self._consumer.incremental_unassign([self._partition(partition)])
-        self._consumer.incremental_assign([self._partition(partition, first)])
-        self.offsets[partition] = first
+        self._consumer.incremental_assign([self._partition(partition, offset)])
+        self.offsets[partition] = offset
+        self._at_end.discard(partition)
+        self._moved.add(partition)
 
-    def _handle(self, signal: Any) -> None:
-        error, partition, codes = signal.error(), signal.partition(), self._kafka.library.KafkaError
-        if error.code() == codes._PARTITION_EOF:
-            if signal.offset() >= self.offsets[partition]:
-                self.offsets[partition] = signal.offset()  # past any transaction markers, so that lag reaches 0
-                self._at_end.add(partition)
-        elif error.code() == codes._AUTO_OFFSET_RESET:
-            self._mind_gap(partition)
+    def _reach_end(self, partition: int, end: int) -> None:
+        if end >= self.offsets[partition]:
+            self.offsets[partition] = end  # past any transaction markers, so that lag reaches 0
+            self._at_end.add(partition)
+
+    def _handle(self, signal: Any, has_messages: bool) -> None:
+        error, partition, codes = signal.error(), signal.partition(), self._codes
+        if error.code() in (codes._AUTO_OFFSET_RESET, codes._LOG_TRUNCATION):
+            if has_messages:  # they must be taken in first
+                self._stalled.add(partition)
+            else:
+                self._verify(partition, out_of_range=True)
         elif error.code() in (codes.UNKNOWN_TOPIC_OR_PART, codes._UNKNOWN_TOPIC, codes._UNKNOWN_PARTITION):
             self._next_probe = 0.0  # a broker that is starting says this too
-        else:
-            raise SketchfitError(f"cannot read {self.name(partition)}: {self._kafka.redacted(error.str())}")
-
-    def _mind_gap(self, partition: int) -> None:
-        wanted, (first, end) = self.offsets[partition], _bounds(self._kafka, partition)
-        if wanted < first:
-            gap = f"offsets {wanted} to {first - 1} of {self.name(partition)} were lost to retention unread"
-        else:
-            gap = f"{self.name(partition)} ends at offset {end}, but {wanted} is next: it was cut or created again"
-        if not self._source.accept_gaps:
-            raise SketchfitError(f"{gap}. Pass --accept_gaps to go on from offset {first}")
-        _LOG.warning("%s. Going on from offset %d", gap, first)
-        self._start_over(partition)
-
-
-def _bounds(kafka: KafkaClient, partition: int) -> tuple[int, int]:
-    """A partition's first offset, and the one after its last."""
-    try:
-        where = kafka.library.TopicPartition(kafka.address.topic, partition)
-        return kafka.client.get_watermark_offsets(where, CONNECT_SECONDS)
-    except kafka.library.KafkaException as error:
-        raise Unreachable(kafka.redacted(error.args[0].str())) from None
+        elif error.code() == codes.GROUP_AUTHORIZATION_FAILED:
+            if self._reminders.is_due("group"):
+                message = "no permission for the group %s, so it shows no lag: allow it, or name another with --group"
+                _LOG.warning(message, self._source.group)
+        elif error.code() != codes._PARTITION_EOF:
+            where = self._topic if partition is None else self.name(partition)
+            raise SketchfitError(f"cannot read {where}: {self._kafka.redacted(error.str())}")

@@ -18,8 +18,10 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 from sketchfit._base.times import MILLISECOND
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
-from transforms.io.kafka.feed import KafkaFeed, Position
-from transforms.io.kafka.reader import KafkaSource
+from transforms.io.kafka.feed import KafkaFeed
+from transforms.io.kafka.position import Position
+from transforms.io.kafka.source import KafkaSource
+from transforms.io.kafka.start import first_position
 from transforms.windowing.settings import StreamSettings
 
 MAX_READERS = 64
@@ -42,19 +44,24 @@ class ReadKafka(beam.PTransform):
         batches = (
             begin
             | beam.Impulse()
-            | "SharePartitions" >> beam.FlatMap(_first_positions, self.source).with_output_types(bytes)
+            | "SharePartitions" >> beam.FlatMap(_first_positions, self.source, self.settings).with_output_types(bytes)
             | "Read" >> beam.ParDo(_Read(self.source, self.spec, self.settings)).with_output_types(EventBatch)
         )
         batches.is_bounded = False
         return batches
 
 
-def _first_positions(_: bytes, source: KafkaSource) -> Iterator[bytes]:
-    offsets, job = source.first_offsets(), uuid.uuid4().hex
-    shares = min(len(offsets), MAX_READERS)
+def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) -> Iterator[bytes]:
+    whole, job = first_position(source, settings), uuid.uuid4().hex
+    shares = min(len(whole.offsets), MAX_READERS)
     for share in range(shares):
-        own = {partition: offset for partition, offset in offsets.items() if partition % shares == share}
-        yield msgspec.json.encode(Position(own, share=share, shares=shares, job=job))
+        own = {partition: offset for partition, offset in whole.offsets.items() if partition % shares == share}
+        yield msgspec.json.encode(msgspec.structs.replace(whole, offsets=own, share=share, shares=shares, job=job))
+
+
+def _backlog(position: bytes) -> int:
+    """In bytes. Dataflow adds workers by it."""
+    return 0 if position == _DONE else msgspec.json.decode(position, type=Position).backlog
 
 
 class _Tracker(RestrictionTracker):
@@ -83,15 +90,15 @@ class _Tracker(RestrictionTracker):
             raise ValueError("a topic has no end, but its reader stopped without handing back its position")
 
     def current_progress(self) -> RestrictionProgress:
-        return RestrictionProgress(completed=0, remaining=1)
+        return RestrictionProgress(completed=0, remaining=max(_backlog(self._position), 1))
 
     def is_bounded(self) -> bool:
         return False
 
 
 class _Positions(beam.RestrictionProvider):
-    def initial_restriction(self, first_position: bytes) -> bytes:
-        return first_position
+    def initial_restriction(self, start: bytes) -> bytes:
+        return start
 
     def create_tracker(self, position: bytes) -> _Tracker:
         return _Tracker(position)
@@ -99,8 +106,8 @@ class _Positions(beam.RestrictionProvider):
     def restriction_coder(self) -> beam.coders.Coder:
         return beam.coders.BytesCoder()
 
-    def restriction_size(self, first_position: bytes, position: bytes) -> int:
-        return 1
+    def restriction_size(self, start: bytes, position: bytes) -> int:
+        return _backlog(position)
 
 
 _POSITIONS = _Positions()
@@ -128,12 +135,12 @@ class _Connected:
 _CONNECTED: dict[bytes, _Connected] = {}
 
 
-def _connected(first_position: bytes) -> _Connected:
+def _connected(start: bytes) -> _Connected:
     for other in list(_CONNECTED.values()):
         if other.feed and time.monotonic() - other.used > _ABANDONED_SECONDS:  # its share has moved to another worker
             with other.lock:
                 other.close()
-    connected = _CONNECTED.setdefault(first_position, _Connected())
+    connected = _CONNECTED.setdefault(start, _Connected())
     connected.used = time.monotonic()
     return connected
 
@@ -145,14 +152,14 @@ class _Read(beam.DoFn):
     @beam.DoFn.unbounded_per_element()
     def process(
         self,
-        first_position: bytes,
+        start: bytes,
         finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes it by position, so it must come first
         tracker: Any = beam.DoFn.RestrictionParam(_POSITIONS),
         estimator: Any = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider()),
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:
             return
-        connected = _connected(first_position)
+        connected = _connected(start)
         with connected.lock:
             feed, connected.feed = connected.feed, None  # one that fails half-way must not be used again
             if feed is None or feed.position() != position:  # the runner has restored a checkpoint

@@ -16,6 +16,7 @@ from transforms.io.address import PubSubAddress
 from transforms.io.gather import Gather
 from transforms.io.reject_late import RejectLate
 from transforms.io.rejected import RejectedEvents
+from transforms.io.rejected_share import RecentShare
 from transforms.windowing.settings import StreamSettings
 
 
@@ -48,14 +49,18 @@ class DecodePubSub(beam.PTransform):
     settings: StreamSettings
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        decode = _Decode(self.source, self.spec, RejectedEvents(self.settings.output))
+        decode = _Decode(self.source, self.spec, self.settings)
         return (
             messages
             | "KeepTime" >> beam.Map(_with_time)
-            | "Gather" >> beam.ParDo(Gather())
+            | "Gather" >> beam.ParDo(Gather(len(self.spec.feature_names), _bytes_of))
             | "Decode" >> beam.ParDo(decode).with_output_types(EventBatch)
             | RejectLate(self.settings)
         )
+
+
+def _bytes_of(message: dict[str, Any]) -> int:
+    return len(message["data"])
 
 
 def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[str, Any]:
@@ -63,8 +68,9 @@ def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[
 
 
 class _Decode(beam.DoFn):
-    def __init__(self, source: str, spec: EventSpec, rejected: RejectedEvents) -> None:
-        self._source, self._spec, self._rejected = source, spec, rejected
+    def __init__(self, source: str, spec: EventSpec, settings: StreamSettings) -> None:
+        self._source, self._spec, self._rejected = source, spec, RejectedEvents(settings.output)
+        self._share = RecentShare(settings.max_rejected_share)
 
     def setup(self) -> None:
         self._decoder = MessageDecoder(self._spec)
@@ -72,5 +78,6 @@ class _Decode(beam.DoFn):
     def process(self, gathered: list[dict[str, Any]]) -> Iterator[EventBatch]:
         values, ids, times = ([message[name] for message in gathered] for name in ("data", "id", "time"))
         decoded = self._decoder.decode(Messages(self._source, values, ids, np.array(times, np.int64)))
+        self._share.check(decoded.read, decoded.rejections)
         self._rejected.account(decoded)
         yield decoded.batch

@@ -18,8 +18,9 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.ids import hash_ids
 from transforms import metrics
 from transforms.io.address import PubSubAddress
-from transforms.io.intake import Intake, report_lag
+from transforms.io.intake import Intake, report
 from transforms.io.pubsub.reader import LEASE_SECONDS, PubSubReader
+from transforms.io.rejected_files import sequence_after
 from transforms.io.watermark import Front
 from transforms.windowing.duplicates import Ids, contains, merge_runs
 from transforms.windowing.settings import StreamSettings
@@ -67,7 +68,8 @@ class PubSubFeed:
     def __init__(
         self, address: PubSubAddress, spec: EventSpec, settings: StreamSettings, position: bytes | None
     ) -> None:
-        start = msgspec.msgpack.decode(position, type=_Position) if position else _Position()
+        start = msgspec.msgpack.decode(position, type=_Position) if position else None
+        start = start or _Position(sequence_after(settings.output, address.path))
         self._intake = Intake(spec, settings, start.fronts)
         self._reader = PubSubReader(address, patient=position is not None)
         self.received = 0
@@ -76,11 +78,15 @@ class PubSubFeed:
         lapse = (self._reader.first_lease + LEASE_SECONDS + 5) * SECOND if position else 0
         self._deliveries = Deliveries(start.watermark, now() + lapse)
         self._seen: list[tuple[int, Ids]] = [(now(), np.frombuffer(run, "<u8")) for run in start.seen]
-        self._intake.rejected.rewind(self._reader.name, start.taken)
+        self._intake.rejected.of(self._reader.name).rewind(start.taken)
 
     @property
     def watermark(self) -> int:
         return self._deliveries.watermark
+
+    @property
+    def wants_commit(self) -> bool:
+        return self._reader.holds_ordered
 
     def poll(self, timeout: float) -> list[EventBatch]:
         arrived, batches = self._reader.poll(timeout), []
@@ -93,7 +99,7 @@ class PubSubFeed:
         self._intake.watermark.tick({self._reader.name: self._reader.reachable}, now())
         self._deliveries.note(now(), oldest, self._intake.watermark.value)
         self._seen = [run for run in self._seen if run[0] + _RUN_SPAN + self._horizon > self._deliveries.delivered]
-        report_lag(self.watermark)
+        report(self.watermark, self._reader.reachable)
         behind = oldest < now() - SETTLE
         return self._intake.paced(batches, behind, at_end=now() - self._deliveries.delivered < 2 * SETTLE)
 
@@ -104,6 +110,7 @@ class PubSubFeed:
     def commit(self, position: bytes) -> None:
         """Call it once the latest `position` is safely stored, before the next poll."""
         self._reader.acknowledge()
+        self._intake.rejected.of(self._reader.name).roll(self._taken)
 
     def close(self) -> None:
         self._reader.close()

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.reminders import Reminders
 from sketchfit._events.batch import Messages
 from transforms.io.address import PubSubAddress, require_client
 
@@ -43,11 +44,34 @@ def open_client(address: PubSubAddress, kind: str, **options: Any) -> Any:
         ) from None
 
 
+def check_subscription(address: PubSubAddress) -> None:
+    """It pulls nothing."""
+    with open_client(address, "SubscriberClient") as client:
+        if isinstance(answer := _describe(client, address.path, _CONNECT_SECONDS), str):
+            raise InputError(answer)
+
+
+def _describe(client: Any, name: str, timeout: float) -> Any:
+    """The subscription, None if it may not be seen, or else a sentence on why the service does not answer."""
+    errors = import_module("google.api_core.exceptions")
+    try:
+        return client.get_subscription(subscription=name, retry=None, timeout=timeout)
+    except errors.NotFound:
+        raise InputError(f"the subscription {name} does not exist") from None
+    except errors.PermissionDenied:
+        return None  # an answer all the same: the subscriber role may pull, but not describe
+    except errors.GoogleAPIError as error:
+        return f"cannot reach Pub/Sub for {name}: {error}"
+
+
 class PubSubReader:
     def __init__(self, address: PubSubAddress, patient: bool) -> None:
         """A `patient` reader waits for a service that is away at the start."""
         self.name = address.path
         self.reachable = True
+        self.holds_ordered = False
+        """Whether some unacknowledged message has an ordering key, and so keeps that key's next ones back."""
+        self._ordered, self._reminders = True, Reminders()  # unless the subscription says that it is not
         self.first_lease = LEASE_SECONDS
         """The subscription's own deadline, which holds until our first extension."""
         self._client = open_client(address, "SubscriberClient")
@@ -58,14 +82,15 @@ class PubSubReader:
         self._arrived: queue.Queue[Any] = queue.Queue(_WAITING_REQUESTS)
         self._leased: set[str] = set()
         self._returned: list[str] = []
-        self._closed = threading.Event()
+        self._closed, self._pressing = threading.Event(), threading.Event()
         for work in (self._pull, self._extend_leases):
             threading.Thread(target=work, daemon=True).start()
 
     def poll(self, timeout: float) -> Messages:
         """What has arrived, in no order. Its times are those of publication."""
         if not self._arrived.full():
-            time.sleep(timeout)
+            self._pressing.wait(timeout)
+        self._pressing.clear()
         received: list[Any] = []
         for _ in range(self._arrived.qsize()):
             if isinstance(answer := self._arrived.get(), Exception):
@@ -75,12 +100,13 @@ class PubSubReader:
         if not received and time.monotonic() >= self._next_probe:
             self._watch()
         messages = [each.message for each in received]
+        self.holds_ordered |= self._ordered and any(message.ordering_key for message in messages)
         times = np.array([message.publish_time.ToMicroseconds() for message in messages], np.int64)
         return Messages(self.name, [m.data for m in messages], [m.message_id for m in messages], times)
 
     def acknowledge(self) -> None:
         """Acknowledges all that `poll` has returned. One that fails comes again, and is known by its id."""
-        returned, self._returned = self._returned, []
+        returned, self._returned, self.holds_ordered = self._returned, [], False
         self._leased.difference_update(returned)
         self._request(self._client.acknowledge, returned)
 
@@ -105,6 +131,8 @@ class PubSubReader:
                 if received := type(answer).pb(answer).received_messages:
                     self._leased.update([each.ack_id for each in received])
                     self._arrived.put(received)
+                    if self._ordered and len(received) == _PER_REQUEST and received[0].message.ordering_key:
+                        self._pressing.set()  # waiting would bring no more of this key
                 else:
                     self._closed.wait(0.05)
 
@@ -121,22 +149,16 @@ class PubSubReader:
     def _watch(self) -> None:
         """A pull that waits looks the same either way, so ask whether the service is there."""
         fault = self._probe(_PROBE_SECONDS)
-        if fault and self.reachable:
+        if fault and self._reminders.is_due("away"):
             _LOG.warning("%s; waiting for it", fault)
-        elif not fault and not self.reachable:
+        elif not fault and self._reminders.forget("away"):
             _LOG.warning("Pub/Sub answers again")
         self.reachable = not fault
 
     def _probe(self, timeout: float) -> str | None:
-        try:
-            subscription = self._client.get_subscription(subscription=self.name, retry=None, timeout=timeout)
-            self.first_lease = subscription.ack_deadline_seconds
-        except self._errors.NotFound:
-            raise InputError(f"the subscription {self.name} does not exist") from None
-        except self._errors.PermissionDenied:
-            pass  # an answer all the same: the subscriber role may pull, but not describe
-        except self._errors.GoogleAPIError as error:
-            return f"cannot reach Pub/Sub for {self.name}: {error}"
-        finally:
-            self._next_probe = time.monotonic() + _PROBE_SECONDS
+        answer = _describe(self._client, self.name, timeout)
+        self._next_probe = time.monotonic() + _PROBE_SECONDS
+        if answer is None or isinstance(answer, str):
+            return answer
+        self.first_lease, self._ordered = answer.ack_deadline_seconds, answer.enable_message_ordering
         return None

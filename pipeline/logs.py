@@ -1,0 +1,67 @@
+"""The command's log, on standard error: lines of text with a time in UTC, or one JSON object each."""
+
+from __future__ import annotations
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+_SAID = logging.getLogger("sketchfit.run")
+
+
+class _Text(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"{_time_of(record)} {record.levelname}: {super().format(record)}"
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {"time": _time_of(record), "severity": record.levelname, "logger": record.name}
+        return json.dumps(fields | {"message": super().format(record)})
+
+
+class _Handler(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr  # as it is now
+        super().emit(record)
+
+
+_HANDLER = _Handler()
+
+
+def set_up_logging(verbose: bool = False, as_json: bool = False) -> None:
+    """Beam warns of absent extras as it is imported, and logs the traceback of a failure that we report ourselves."""
+    _HANDLER.setFormatter(_Json() if as_json else _Text())
+    logging.basicConfig(handlers=[_HANDLER])
+    logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
+    for name in ("pipeline", "sketchfit", "transforms"):
+        logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
+
+
+def is_json() -> bool:
+    return isinstance(_HANDLER.formatter, _Json)
+
+
+def log(message: str, level: int = logging.INFO) -> None:
+    """Whatever the loggers' levels are."""
+    _HANDLER.handle(_SAID.makeRecord(_SAID.name, level, "", 0, message, (), None))
+
+
+def tell(message: str) -> None:
+    """A note or a summary: on standard output, unless everything must be JSON."""
+    if is_json():
+        log(message)
+    else:
+        print(message, flush=True)
+
+
+def tell_failure(message: str) -> None:
+    if is_json():
+        log(message, logging.ERROR)
+    else:
+        print(f"sketchfit: {message}", file=sys.stderr)
+
+
+def _time_of(record: logging.LogRecord) -> str:
+    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

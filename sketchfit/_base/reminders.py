@@ -1,0 +1,23 @@
+"""A warning that is repeated for as long as its cause lasts, without filling the log."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from sketchfit._base.times import SECOND, now
+
+
+@dataclass
+class Reminders:
+    pause: int = 60 * SECOND
+    _told: dict[str, int] = field(default_factory=dict)
+
+    def is_due(self, about: str) -> bool:
+        """True the first time, and then once in each pause."""
+        if due := about not in self._told or now() >= self._told[about] + self.pause:
+            self._told[about] = now()
+        return due
+
+    def forget(self, about: str) -> bool:
+        """Returns whether it had been told."""
+        return self._told.pop(about, None) is not None

@@ -1,0 +1,54 @@
+"""Stretches of a stream that could not be read, and the warning that they put into the snapshots of their time."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import BEGINNING, format_instant, parse_instant
+from sketchfit._base.windows import Window
+from sketchfit._snapshots.document import Document, window_of, with_warning
+from sketchfit._snapshots.layout import GAPS
+
+_CODE, _MOST_SHOWN = "input_gap", 3
+
+
+class Gap(NamedTuple):
+    """The times are those of the events on either side of it, so they are an estimate."""
+
+    cause: str
+    since: int
+    until: int
+
+    def touches(self, window: Window) -> bool:
+        return window.end > self.since and (window.cumulative or window.start <= self.until)
+
+    def record(self, output: str) -> None:
+        """Recording it again, as a retry does, replaces it."""
+        since = format_instant(self.since) if self.since > BEGINNING else None
+        text = json.dumps({"cause": self.cause, "since": since, "until": format_instant(self.until)}, indent=2)
+        name = hashlib.sha256(self.cause.encode()).hexdigest()[:16]
+        Folder(output, durable=True).write(f"{GAPS}/{name}.json", f"{text}\n".encode())
+
+
+def read_gaps(files: Folder) -> list[Gap]:
+    gaps = []
+    for name in filter(lambda name: name.endswith(".json"), files.names(GAPS)):
+        try:
+            stored = json.loads(files.read(name) or b"")
+            since = parse_instant(stored["since"]) if stored["since"] else BEGINNING
+            gaps.append(Gap(stored["cause"], since, parse_instant(stored["until"])))
+        except (ValueError, TypeError, KeyError):
+            raise SketchfitError(f"{files.path(name)} does not describe a gap: mend it, or move it away") from None
+    return gaps
+
+
+def with_gaps(document: Document, gaps: Iterable[Gap]) -> Document:
+    window = window_of(document)
+    causes = sorted(gap.cause for gap in gaps if window and gap.touches(window))
+    listed = "; ".join(causes[:_MOST_SHOWN]) + f"; more in {GAPS}/" * (len(causes) > _MOST_SHOWN)
+    return with_warning(document, _CODE, listed and f"this window may lack events, or hold some twice: {listed}")

@@ -1,0 +1,56 @@
+"""All that a Kafka feed resumes from. Checkpoints hold it as JSON, so every new field needs a default."""
+
+from __future__ import annotations
+
+import re
+
+import msgspec
+
+from transforms.io.watermark import Front
+
+
+class OpenGap(msgspec.Struct):
+    """A gap whose far side has not been read yet."""
+
+    partition: int
+    cause: str
+    since: int
+
+
+class Position(msgspec.Struct):
+    offsets: dict[int, int]
+    """The next offset of each partition."""
+    fronts: dict[str, Front] = {}
+    share: int = 0
+    shares: int = 1
+    job: str = ""
+    """Tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
+    letters: dict[int, int] = {}
+    """How many of each partition's have been read from the inbox."""
+    topic_id: str = ""
+    """A topic that is created again has another. Brokers before Kafka 2.8 tell none."""
+    epochs: dict[int, int] = {}
+    """The leader epoch of each partition's last message."""
+    restarts: dict[int, int] = {}
+    """How often each partition's offsets have gone back."""
+    gaps: list[OpenGap] = []
+    backlog: int = 0
+    """About how many bytes wait in these partitions."""
+
+    def name(self, topic: str, partition: int) -> str:
+        """Offsets that come a second time get another name, since ids and rejections go by both."""
+        restarts = self.restarts.get(partition, 0)
+        return f"{topic}{f'#{restarts + 1}' * bool(restarts)}/{partition}"
+
+
+def partition_in(source: str) -> int:
+    return int(source.rpartition("/")[2])
+
+
+def precedes(source: str, offset: int, other_source: str, other_offset: int) -> bool:
+    """For two places in one partition, under the names that it had at the time."""
+    return (_life(source), offset) < (_life(other_source), other_offset)
+
+
+def _life(source: str) -> int:
+    return int(found[1]) if (found := re.search(r"#(\d+)/", source)) else 1

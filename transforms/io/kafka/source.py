@@ -1,0 +1,93 @@
+"""A topic to read, and the questions about its log that a consumer does not answer by itself."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+from sketchfit._base.errors import InputError
+from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
+
+CONNECT_SECONDS = 10.0
+
+_DEFAULTS = {
+    "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
+    "fetch.wait.max.ms": 100,
+    "queued.max.messages.kbytes": 32_768,
+    "reconnect.backoff.max.ms": 2_000,
+}
+_FIXED = {
+    "allow.auto.create.topics": False,
+    "auto.offset.reset": "error",
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "enable.partition.eof": True,
+    "isolation.level": "read_committed",
+}
+
+
+class Survey(NamedTuple):
+    topic_id: str
+    bounds: dict[int, tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class KafkaSource:
+    connection: KafkaConnection
+    group: str
+    start: str = "earliest"
+    """Where a first run starts: `earliest` or `latest`. Partitions that appear later start at their beginning."""
+    accept_gaps: bool = False
+
+    def consumer(self, **fixed: Any) -> KafkaClient:
+        return KafkaClient(self.connection, "Consumer", _DEFAULTS, _FIXED | {"group.id": self.group} | fixed)
+
+    def admin(self) -> KafkaClient:
+        return KafkaClient(self.connection, "AdminClient", {"reconnect.backoff.max.ms": 2_000}, {})
+
+    def survey(self) -> Survey:
+        """It fails quickly, because a first run's address may be misspelt."""
+        with closing((kafka := self.consumer()).client):
+            try:
+                bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
+                return Survey(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
+            except Unreachable as error:
+                kafka.client.poll(0)
+                raise InputError(kafka.unreachable(error)) from None
+
+    def shared_until(self, partition: int, wanted: int, epoch: int | None) -> int:
+        """Up to which offset the log is still the one that was read up to `wanted`, whose last message had `epoch`.
+
+        A log is cut only when its leader changes, so whatever took the place of the lost messages has a later epoch.
+        """
+        with closing((kafka := self.consumer(**{"queued.min.messages": 1})).client):
+            first, end = bounds_of(kafka, partition)
+
+            @cache
+            def next_from(offset: int) -> tuple[int, bool]:
+                kafka.client.assign([kafka.library.TopicPartition(kafka.address.topic, partition, offset)])
+                while message := kafka.client.poll(CONNECT_SECONDS):
+                    if message.error() is None:
+                        return message.offset(), (message.leader_epoch() or 0) > (epoch or 0)
+                    if message.error().code() == kafka.library.KafkaError._PARTITION_EOF:
+                        return end, True
+                raise Unreachable(f"no message came from offset {offset}")
+
+            offsets = range(first, min(wanted, end))
+            if epoch is None or not offsets or not next_from(offsets[-1])[1]:
+                return min(wanted, end)
+            parting = first + bisect_left(offsets, True, key=lambda offset: next_from(offset)[1])
+            # Compaction and transactions leave offsets without a message, which prove no cut.
+            return wanted if next_from(parting)[0] >= wanted else parting
+
+
+def bounds_of(kafka: KafkaClient, partition: int) -> tuple[int, int]:
+    """A partition's first offset, and the one after its last."""
+    try:
+        where = kafka.library.TopicPartition(kafka.address.topic, partition)
+        return kafka.client.get_watermark_offsets(where, CONNECT_SECONDS)
+    except kafka.library.KafkaException as error:
+        raise Unreachable(kafka.redacted(error.args[0].str())) from None

@@ -1,0 +1,65 @@
+"""What a stream does to its output folder when it is allowed to go on without some of its events."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Container
+
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.times import BEGINNING, format_instant, now
+from sketchfit._events.batch import EventBatch, Place
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.gaps import Gap
+from sketchfit._snapshots.layout import window_in
+from sketchfit._snapshots.store import SnapshotStore
+from transforms import metrics
+from transforms.windowing.settings import StreamSettings
+
+_LOG = logging.getLogger(__name__)
+_FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row
+
+
+def mark_gap(cause: str, before: int, after: EventBatch | None, settings: StreamSettings) -> list[Place]:
+    """Records a gap between the event time `before` and the events `after`. Returns the snapshots that it touches."""
+    times = None if after is None else after.times if after.own_times is None else after.own_times
+    since, until = sorted([before, now() if times is None else int(np.median(times[:_FIRST_EVENTS]))])
+    gap, store = Gap(cause, since - settings.disorder, until + settings.disorder), SnapshotStore(settings.output)
+    gap.record(settings.output)
+    touched = ((folder, window) for folder in store.folders() if (window := window_in(folder)) and gap.touches(window))
+    return [Place(stored["key"], window.start) for folder, window in touched if (stored := store.read(folder))]
+
+
+def refusal(settings: StreamSettings, why: str) -> InputError:
+    state = "no .checkpoint" if settings.local else "the job starts without a savepoint"
+    return InputError(
+        f"{settings.output} holds snapshots but {state}, and {why}, so they cannot be built again. "
+        "Restore that state, or choose another --output. With --accept_gaps the run goes on all the same, "
+        "and marks the snapshots that lack events"
+    )
+
+
+def go_on_without_state(settings: StreamSettings, why: str) -> None:
+    """The final windows stay as they are, and those from then until now are marked."""
+    since, unfinished = close_final_windows(settings)
+    cause = f"a run started at {format_instant(now())} without the state of the one before, and {why}"
+    Gap(cause, since, now()).record(settings.output)
+    for folder in unfinished:
+        SnapshotStore(settings.output).recount(folder)
+    metrics.GAPS.inc()
+    _LOG.warning("%s", cause)
+
+
+def close_final_windows(settings: StreamSettings, spared: Container[str] = ()) -> tuple[int, list[str]]:
+    """Their sketches are gone, so they must not begin again. Returns the last one's end, and the other windows."""
+    store, closed = SnapshotStore(settings.output), ClosedWindows(settings.output)
+    last, unfinished = BEGINNING, []
+    for folder in store.folders():
+        if (stored := store.read(folder)) and stored["final"] and (window := window_in(folder)):
+            last = max(last, window.end)
+            if settings.keeps_windows and folder not in spared and folder not in closed:
+                closed.close(folder)
+        else:
+            unfinished.append(folder)
+    return last, unfinished

@@ -1,0 +1,105 @@
+"""Event ids in a step's state, as sorted runs.
+
+A batch appends a small run. Small runs are merged until they are worth sealing, and sealed ones are not written again.
+On a cluster, reading state is a call to the runner, so a worker remembers the sealed runs that it has read, and a
+token in the state tells whether they are still the same.
+"""
+
+from __future__ import annotations
+
+import secrets
+import struct
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
+
+from transforms.windowing import pieces
+from transforms.windowing.duplicates import Ids, merge_runs
+
+Run = tuple[int, Ids]
+"""Sorted ids, and the watermark at which they may be forgotten."""
+
+_MOST_UNMERGED = 16
+_WORTH_SEALING = 2**16  # ids
+_MOST_REMEMBERED = 2**26  # ids, in a worker's memory
+
+_LOCK = threading.Lock()
+_REMEMBERED: OrderedDict[int, list[Run]] = OrderedDict()
+
+
+class _RunCoder(beam.coders.Coder):
+    def encode(self, run: Run) -> bytes:
+        return struct.pack("<q", run[0]) + run[1].astype("<u8", copy=False).tobytes()
+
+    def decode(self, encoded: bytes) -> Run:
+        return struct.unpack_from("<q", encoded)[0], np.frombuffer(encoded, "<u8", offset=8)
+
+
+class IdStore:
+    FRESH = BagStateSpec("runs", _RunCoder())
+    """Earlier releases kept all runs here."""
+    SEALED = BagStateSpec("sealed", _RunCoder())
+    TOKEN = ReadModifyWriteStateSpec("token", beam.coders.VarIntCoder())
+
+    def __init__(self, fresh: Any, sealed: Any, token: Any, local: bool) -> None:
+        self._fresh_state, self._sealed_state, self._token_state, self._local = fresh, sealed, token, local
+        self._fresh, self._token = list[Run](fresh.read()), token.read()
+        with _LOCK:
+            known = _REMEMBERED.pop(self._token, None)
+        self._sealed = known or (list[Run](sealed.read()) if self._token else [])
+        self._remember()
+
+    @property
+    def runs(self) -> list[Run]:
+        return self._sealed + self._fresh
+
+    def add(self, runs: Iterable[Run]) -> None:
+        for run in _cut(runs):
+            self._fresh_state.add(run)
+            self._fresh.append(run)
+        if len(self._fresh) > len(expiries := {expiry for expiry, _ in self._fresh}) + _MOST_UNMERGED:
+            merged = [(expiry, merge_runs([ids for at, ids in self._fresh if at == expiry])) for expiry in expiries]
+            self._replace_fresh(run for run in merged if len(run[1]) < _WORTH_SEALING)
+            self._seal([run for run in merged if len(run[1]) >= _WORTH_SEALING])
+
+    def forget(self, until: float) -> None:
+        self._replace_fresh([run for run in self._fresh if run[0] > until])
+        if len(kept := [run for run in self._sealed if run[0] > until]) < len(self._sealed):
+            self._sealed_state.clear()
+            self._token_state.clear()
+            self._sealed = []
+            self._seal(kept)
+
+    def _replace_fresh(self, runs: Iterable[Run]) -> None:
+        self._fresh = list(_cut(runs))
+        self._fresh_state.clear()
+        for run in self._fresh:
+            self._fresh_state.add(run)
+
+    def _seal(self, runs: list[Run]) -> None:
+        if runs:
+            for run in (sealed := list(_cut(runs))):
+                self._sealed_state.add(run)
+            with _LOCK:
+                _REMEMBERED.pop(self._token, None)
+            self._sealed, self._token = self._sealed + sealed, secrets.randbits(62) + 1
+            self._token_state.write(self._token)
+            self._remember()
+
+    def _remember(self) -> None:
+        if self._sealed and not self._local:
+            with _LOCK:
+                _REMEMBERED[self._token] = self._sealed
+                held = sum(len(ids) for runs in _REMEMBERED.values() for _, ids in runs)
+                while held > _MOST_REMEMBERED and len(_REMEMBERED) > 1:
+                    held -= sum(len(ids) for _, ids in _REMEMBERED.popitem(last=False)[1])
+
+
+def _cut(runs: Iterable[Run]) -> Iterator[Run]:
+    step = pieces.MOST_BYTES // 8
+    return ((expiry, ids[start : start + step]) for expiry, ids in runs for start in range(0, len(ids), step))
