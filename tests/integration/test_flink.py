@@ -24,6 +24,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
+from transforms.windowing.pieces import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("cluster")
 LATENESS = "--allowed_lateness=1m"
@@ -136,6 +137,18 @@ def test_a_savepoint_resumes_at_another_parallelism_and_an_empty_partition_holds
         job.running.until(lambda: final_digests(out) == expected, 180)
         job.running.stop()
     assert f"{len(events) - 11_900 + 30:,} read" in job.running.log
+
+
+def test_wide_rows_cross_in_pieces_and_are_amended_in_pieces(topic, tmp_path):
+    rows = [row | {"shop": row["id"] % 50} for row in history(12_000, minutes=1)[1]]
+    flags = ["--window=1h", "--key_field=", "--features=x1,shop", "--hashed=shop=400", "--buckets=600"]
+    expected, out = file_digests(tmp_path, rows, *FLAGS, *flags), tmp_path / "out"
+    assert [each["sketch"]["bytes"] > 2 * MOST_BYTES for each in snapshots(tmp_path / "reference").values()] == [True]
+    topic.send(rows[100:] + closing_events(topic))
+    with follow(topic, tmp_path, *flags, "--fanout=1") as job:
+        job.running.until(lambda: final_digests(out), 180)
+        topic.send(rows[:100])
+        job.running.until(lambda: expected.items() <= final_digests(out).items())
 
 
 def test_the_flink_options_that_we_accept_are_the_job_servers():

@@ -6,6 +6,8 @@ import random
 import time
 from contextlib import closing
 
+from google.pubsub_v1 import PublisherClient
+
 from pipeline.job import make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.options.run import parse_options
@@ -106,7 +108,9 @@ def test_ordered_messages_ask_for_a_commit_at_once(tmp_path):
     with Subscription(ordered=True) as subscription:
         messages = [{"data": json.dumps(row).encode(), "ordering_key": "one"} for row in history(2600, 1)[1][:2400]]
         for start in range(0, len(messages), 800):
-            subscription.publisher.api.publish(topic=subscription.topic, messages=messages[start : start + 800])
+            PublisherClient.publish(
+                subscription.publisher, topic=subscription.topic, messages=messages[start : start + 800]
+            )
         job = make_job(
             *parse_options([f"--input={subscription.address}", f"--output={tmp_path}", *FLAGS, "--window=1m"])
         )

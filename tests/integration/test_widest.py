@@ -51,7 +51,7 @@ def test_a_stream(cumulative, tmp_path, clock):
     receive = engine._Consumers.receive
 
     def measured(consumers, element):
-        if any(runner.do_fn_invoker.signature.is_stateful_dofn() for runner in consumers.runners):
+        if any(step.runner in consumers.runners for step in stream._steps if step.name in stream.states):
             sizes.append(coded(element.value[1]))
         if isinstance(element.value, str):
             digests.append(element.value)

@@ -7,7 +7,7 @@ contents alone and a replay decides the same. Windows close by the slowest parti
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -86,6 +86,12 @@ class Watermark:
 
     def of(self, partition: str) -> int:
         return self._front(partition).time - self._settings.disorder
+
+    def before_gap(self, partitions: Iterable[str]) -> int:
+        """The time from which these partitions' unread events can be. Those of an idle one follow the others'."""
+        shown = [front.time if front.shown is None else front.shown for front in self.fronts.values()]
+        own = map(self._front, partitions)
+        return min(front.time if front.shown is None else max(shown) for front in own)
 
     def without_silence(self, partition: str, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """At most the watermark that each of the next events would meet, had the partition never been idle."""

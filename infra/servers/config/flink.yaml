@@ -21,7 +21,7 @@ taskmanager.memory.jvm-metaspace.size: 512m
 taskmanager.memory.jvm-overhead.min: 256m
 taskmanager.memory.jvm-overhead.max: 256m
 
-# Otherwise each job loads Beam again, and a task manager's second job fails on an IllegalAccessError.
+# Here Beam is on Flink's own class path. If each job loaded it again, the second would fail on an IllegalAccessError.
 classloader.resolve-order: parent-first
 
 # A killed task manager refuses two heartbeats and is given up; a merely busy one has a minute.

@@ -58,10 +58,11 @@ class KafkaFeed:
             self.received += len(messages.values)
             batches.append(batch := self._intake.take(messages, int(messages.positions[0])))
             if len(batch):
-                batches += self._close_gaps(messages.source, batch)
+                partition = partition_in(messages.source)
+                batches += self._close_gaps([gap for gap in self._at.gaps if partition in gap.partitions], batch)
         caught_up, rejecting = reader.caught_up(), self._intake.rejected_from
-        for source in (source for source, at_end in caught_up.items() if at_end and self._at.gaps):
-            batches += self._close_gaps(source, None)
+        silent = [gap for gap in self._at.gaps if all(caught_up[reader.name(each)] for each in gap.partitions)]
+        batches += self._close_gaps(silent, None)
         self._untold |= {source: reader.offsets[partition_in(source)] for source in rejecting}
         rejecting.clear()
         if self._at.job and time.monotonic() >= self._inbox_due:
@@ -95,18 +96,17 @@ class KafkaFeed:
         self._reader.close()
 
     def _open_gap(self, jump: Jump) -> None:
-        fronts, name = self._at.fronts, self._reader.name(jump.partition)
-        fronts[name] = front = fronts.pop(jump.old_name, Front())
-        self._untold[name] = self._reader.offsets[jump.partition]
-        # Silence may have moved the front past events that had not been sent yet.
-        since = front.time if front.shown is None else front.shown
-        self._at.gaps.append(OpenGap(jump.partition, f"{jump.cause} (partition {jump.partition})", since))
+        at, since = self._at, self._intake.watermark.before_gap(jump.old_names.values())
+        for partition, old_name in jump.old_names.items():
+            at.fronts[name := self._reader.name(partition)] = at.fronts.pop(old_name, Front())
+            self._untold[name] = self._reader.offsets[partition]
+        reader = f" (reader {at.share + 1} of {at.shares})" * (at.shares > 1)  # each records its own
+        at.gaps.append(OpenGap(list(jump.old_names), jump.cause + reader, since))
         self.received += 1
         metrics.GAPS.inc()
 
-    def _close_gaps(self, source: str, after: EventBatch | None) -> list[EventBatch]:
-        """Records a partition's gaps, given the first events after them or that there are none."""
-        closing = [gap for gap in self._at.gaps if gap.partition == partition_in(source)]
+    def _close_gaps(self, closing: list[OpenGap], after: EventBatch | None) -> list[EventBatch]:
+        """Records gaps, given the first events after them or that there are none."""
         self._at.gaps = [gap for gap in self._at.gaps if gap not in closing]
         return [self._intake.reminder(mark_gap(gap.cause, gap.since, after, self._settings)) for gap in closing]
 

@@ -12,7 +12,7 @@ from transforms.io.watermark import Front
 class OpenGap(msgspec.Struct):
     """A gap whose far side has not been read yet."""
 
-    partition: int
+    partitions: list[int]
     cause: str
     since: int
 

@@ -29,10 +29,9 @@ _LOG = logging.getLogger(__name__)
 
 
 class Jump(NamedTuple):
-    """A partition went on from another offset than its next, and perhaps under another name."""
+    """Some partitions went on from another offset than their next, and perhaps under another name."""
 
-    partition: int
-    old_name: str
+    old_names: dict[int, str]
     cause: str
 
 
@@ -161,9 +160,7 @@ class KafkaReader:
             topic_id = self._admin.topic_id(_PROBE_SECONDS) if self._kafka.has_controller else ""
             if topic_id and position.topic_id not in ("", topic_id):
                 firsts = {p: bounds_of(self._kafka, p)[0] if p in self.leaders else 0 for p in self.offsets}
-                cause = f"the topic {self._topic} was created again, with the id {topic_id}"
-                for partition, first in firsts.items():
-                    self._jump(partition, first, cause, "its beginning", anew=True)
+                self._jump(firsts, f"the topic {self._topic} was created again, with the id {topic_id}", anew=True)
             position.topic_id = topic_id or position.topic_id
             for partition in self.leaders:
                 if partition % position.shares == position.share and partition not in self.offsets:
@@ -197,24 +194,25 @@ class KafkaReader:
             self._seek(partition, wanted)
             return
         if wanted < first:
-            self._jump(partition, first, f"offsets {wanted} to {first - 1} of {name} were lost to retention unread")
+            self._jump({partition: first}, f"offsets {wanted} to {first - 1} of {name} were lost to retention unread")
         elif shared < wanted:
             cause = f"Kafka cut {name} back to offset {shared}, after it had been read up to {wanted}"
-            self._jump(partition, shared, cause, anew=True)
+            self._jump({partition: shared}, cause, anew=True)
         elif out_of_range:
             self._seek(partition, wanted)
 
-    def _jump(self, partition: int, offset: int, cause: str, where: str = "", anew: bool = False) -> None:
+    def _jump(self, offsets: dict[int, int], cause: str, anew: bool = False) -> None:
         """`anew` says that offsets which have been read will come again, with other messages."""
-        where = where or f"offset {offset}"
+        where = f"offset {max(offsets.values())}" if len(offsets) == 1 else "its beginning"
         if not self._source.accept_gaps:
             raise SketchfitError(f"{cause}. Pass --accept_gaps to go on from {where}, and mark the snapshots")
-        _LOG.warning("%s. Partition %d goes on from %s", cause, partition, where)
-        self.jumps.append(Jump(partition, self.name(partition), cause))
-        if anew:
-            self._position.restarts[partition] = self._position.restarts.get(partition, 0) + 1
-        self._position.epochs.pop(partition, None)
-        self._seek(partition, offset)
+        _LOG.warning("%s. Going on from %s", cause, where)
+        self.jumps.append(Jump({partition: self.name(partition) for partition in offsets}, cause))
+        for partition, offset in offsets.items():
+            if anew:
+                self._position.restarts[partition] = self._position.restarts.get(partition, 0) + 1
+            self._position.epochs.pop(partition, None)
+            self._seek(partition, offset)
 
     def _seek(self, partition: int, offset: int) -> None:
         if partition in self.offsets:

@@ -18,6 +18,7 @@ _DEFAULTS = {
     "fetch.wait.max.ms": 100,
     "queued.max.messages.kbytes": 32_768,
     "reconnect.backoff.max.ms": 2_000,
+    "session.timeout.ms": 6_000,  # no group is joined, so this is only how long a commit that fails delays a stop
 }
 _FIXED = {
     "allow.auto.create.topics": False,
@@ -25,6 +26,7 @@ _FIXED = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
     "enable.partition.eof": True,
+    "group.protocol": "classic",
     "isolation.level": "read_committed",
 }
 
