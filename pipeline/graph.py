@@ -26,6 +26,7 @@ from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
+from transforms.io.upsert import UpsertInState
 from transforms.local_fit import FitOnAllCores
 from transforms.passes import SketchInPasses
 from transforms.pilot_fit import FitWithPilots
@@ -47,6 +48,8 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
         events = pipeline | "Read" >> _source(job)
     except ValueError as error:  # Beam's checks of its own options and of a subscription's name
         raise InputError(str(error)) from None
+    if job.stream and job.spec.upsert:
+        events |= "Upsert" >> UpsertInState(job.spec, job.stream)
     documents = events | "Models" >> EventsToSnapshots.of(job)
     if rerun and job.stream is None:
         (
@@ -98,7 +101,8 @@ def _sketch_files(job: Job) -> beam.PTransform:
 
 def _source(job: Job) -> beam.PTransform:
     if isinstance(job.source, FilePlan):
-        return ReadFiles(job.source, job.output, job.args.passes > 1, job.args.max_rejected_share)
+        scratch = job.output if job.runner.threads and Folder(job.output).is_local else None
+        return ReadFiles(job.source, job.output, job.args.passes > 1, job.args.max_rejected_share, scratch)
     assert job.stream is not None
     if isinstance(job.source, KafkaSource):
         return ReadKafka(job.source, job.spec, job.stream)

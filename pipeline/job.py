@@ -54,7 +54,7 @@ class Job:
         """What decides the snapshots' contents. Runs that differ in it must not share a folder."""
         timing: dict[str, str | None] = {}
         if windows := self.windows:
-            timing = {"window": format_duration(windows.size), "slide": format_duration(windows.slide)}
+            timing = windows.settings()
             if self.stream:
                 timing["allowed_lateness"] = None if windows.amends else format_duration(windows.allowed_lateness)
         source = located(self.args.input)
@@ -89,9 +89,10 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
         if windows is None:
             raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
         spec.require_features()
+        _check_changes(spec, address, runner, output)
         source, stream = _source(address, args, runner, output), _stream(args, runner, windows, spec, output)
 
-    has_own_time = spec.cumulative if spec.format == "debezium" else address is not None
+    has_own_time = spec.cumulative if spec.enveloped else address is not None
     if windows and not spec.time_field and not has_own_time:
         raise InputError("--window needs each row's time: name its column with --time_field")
 
@@ -137,11 +138,19 @@ def _pilots(job: Job) -> GivenPilots | EarlierPilots | None:
 
 def _windows(args: argparse.Namespace) -> Windows | None:
     if args.window is None:
-        if args.slide or args.cumulative:
-            raise InputError("--slide and --cumulative need --window")
+        if args.slide or args.cumulative or args.window_timezone:
+            raise InputError("--slide, --cumulative and --window_timezone need --window")
         return None
     given = {name: getattr(args, name) for name in ("slide", "cumulative", "allowed_lateness", "early")}
-    return Windows(args.window, **given)
+    return Windows(args.window, timezone=args.window_timezone, **given)
+
+
+def _check_changes(spec: EventSpec, address: Address, runner: Runner, output: str) -> None:
+    spec.require_envelope_for_defaults()
+    if spec.upsert and isinstance(address, PubSubAddress) and not spec.sequence_field:
+        raise InputError("Pub/Sub keeps no order, so --upsert needs a --sequence_field, such as the time of the change")
+    if spec.upsert and runner.kind == LOCAL and "://" in output:
+        raise InputError("on one machine, --upsert keeps its rows in --output, which must be a local folder")
 
 
 def _source(address: Address, args: argparse.Namespace, runner: Runner, output: str) -> KafkaSource | PubSubAddress:
@@ -183,4 +192,6 @@ def _stream(args: argparse.Namespace, runner: Runner, windows: Windows, spec: Ev
         options |= {"fanout": 1, "grace": 0, "local": True}  # one thread, on which nothing is overtaken
     # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
     carries = spec.time_field is not None
-    return StreamSettings(windows, output, deduplicate=spec.deduplicates, carry_corrections=carries, **options)
+    return StreamSettings(
+        windows, output, deduplicate=spec.deduplicates, upserts=spec.upsert, carry_corrections=carries, **options
+    )

@@ -96,10 +96,9 @@ class _Collector(Collector):
                 yield GaugeMetricFamily(f"sketchfit_{name[:-3]}_seconds", meaning, counts[name] / 1000)
             elif name in counts:
                 yield GaugeMetricFamily(f"sketchfit_{name}", meaning, counts[name])
-        codes = {
-            name.removeprefix(metrics.BY_CODE): n for name, n in counts.items() if name.startswith(metrics.BY_CODE)
-        }
-        yield _labelled(CounterMetricFamily, "rejections", "Rejected events", "code", codes)
+        for prefix, meaning in ((metrics.BY_CODE, "Rejected events"), (metrics.BY_WARNING, "Snapshots' warnings")):
+            codes = {name.removeprefix(prefix): n for name, n in counts.items() if name.startswith(prefix)}
+            yield _labelled(CounterMetricFamily, prefix.rstrip("_"), meaning, "code", codes)
         yield _labelled(
             GaugeMetricFamily, "lag_messages", "Messages that wait in Kafka", "partition", metrics.LAG.copy()
         )

@@ -23,6 +23,7 @@ from sketchfit._snapshots.layout import (
     REJECTED,
     REPLAYS,
     RETAINED,
+    ROWS,
     SNAPSHOT_FILE,
 )
 from sketchfit._snapshots.run_settings import read_settings, write_settings
@@ -30,6 +31,8 @@ from sketchfit._snapshots.staging import Staging
 
 _MAY_CHANGE = ("passes", "pilot")  # they change a model's precision, and not what it estimates
 _MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, "allowed_lateness", *FitOptions().settings())  # no sketch depends on them
+_ADDED: dict[str, Any] = {"window_timezone": None, "upsert": False, "delete_when": None, "default_value": {}}
+"""What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
 
 
 @dataclass
@@ -50,12 +53,15 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
         names, earlier = files.names(), read_settings(files)
         results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
         settings = json.loads(json.dumps(settings))
+        if earlier and earlier.get("format") == "auto" and not streaming:  # a later release may detect more
+            earlier["format"] = settings.get("format")
         difference = _difference(earlier, settings, _MAY_CHANGE_IN_A_STREAM if streaming else _MAY_CHANGE)
         if results and not overwrite and difference:
             raise InputError(f"{output} holds results {difference}: {_remedy(earlier, settings)}")
 
         def take() -> None:
             stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
+            stale += [name for name in names if name.startswith(f"{ROWS}-")]  # of a run on files that was killed
             if earlier is not None and (overwrite or difference or not streaming):
                 rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
                 stale += [name for name in rejected if name.endswith((".jsonl", ".avro"))]
@@ -75,16 +81,15 @@ def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
 
 def _is_state(name: str) -> bool:
     is_gap = bool(re.fullmatch(rf"{GAPS}/[0-9a-f]{{16}}\.json", name))  # a user may have a folder of that name
-    return is_gap or name.partition("/")[0] in (CHECKPOINT, RETAINED, CLOSED, REPLAYS, PILOTS, HISTORY)
+    return is_gap or name.partition("/")[0] in (CHECKPOINT, RETAINED, ROWS, CLOSED, REPLAYS, PILOTS, HISTORY)
 
 
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any], may_change: Container[str]) -> str | None:
     if earlier is None:
         return "of unknown settings"
-    # A setting that the earlier release did not have is no difference.
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
-        for name, old in earlier.items()
+        for name, old in ({name: _ADDED[name] for name in _ADDED.keys() & settings} | earlier).items()
         if old != settings.get(name) and name not in may_change
     ]
     return f"of other settings ({'; '.join(changes[:3])})" if changes else None

@@ -14,6 +14,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, parse_duration, parse_instant
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import CHECKPOINT
+from sketchfit._snapshots.run_settings import read_settings
 from sketchfit._snapshots.store import SnapshotStore
 from transforms.io.address import PubSubAddress
 from transforms.io.losses import close_final_windows, go_on_without_state, refusal
@@ -25,6 +26,12 @@ _ACKNOWLEDGED = "Pub/Sub does not deliver acknowledged messages again"
 def has_state(job: Job) -> bool:
     """Whether it starts from the state of an earlier run."""
     return Folder(job.output).exists(CHECKPOINT) if job.runner.kind == LOCAL else job.runner.restores
+
+
+def was_verbatim(job: Job) -> bool:
+    """Whether the stream's sketches hold keys and hashed values as they were written, as all of release 0.1 do."""
+    earlier = read_settings(Folder(job.output)) if job.stream and not job.args.overwrite else None
+    return earlier is not None and earlier.get("verbatim", True)
 
 
 def take_over(job: Job, earlier: dict[str, Any] | None) -> Job:

@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
 
+from pipeline.cells import for_terminal
 from pipeline.demo.comparison import comparison
 from pipeline.demo.events import as_input
 from pipeline.graph import EventsToSnapshots, pipeline_of
@@ -21,16 +22,16 @@ from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.logs import log, tell
+from pipeline.notes import notes_on, warnings_of
 from pipeline.options.pilots import remedy
 from pipeline.options.runners import LOCAL
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
-from pipeline.resume import has_state, take_over
+from pipeline.resume import has_state, take_over, was_verbatim
 from pipeline.status import status_line, summary
 from sketchfit._base.arguments import as_flags
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
-from sketchfit._events.files import FilePlan
 from sketchfit._pilots.given import GivenPilots
 from transforms import metrics
 from transforms.io.rejected import REJECTIONS, RejectedEvents, describe
@@ -48,7 +49,10 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
         if is_demo:
             stack.enter_context(as_input(args))
         job = make_job(args, beam_flags)
+        if was_verbatim(job):
+            job = make_job(argparse.Namespace(**vars(args) | {"verbatim": True}), beam_flags)
         metrics.IN_PROCESS.clear()
+        metrics.WARNED.clear()
         if args.metrics_port:
             from pipeline.monitoring import serving
 
@@ -58,9 +62,8 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
         claim = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
         job, rerun = _begin(job, claim), claim.has_results and not args.overwrite
         REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
-        if isinstance(job.source, FilePlan):
-            for note in job.source.notes:
-                tell(note)
+        for note in notes_on(job):
+            tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
             counts = _execute(job, rerun)
 
@@ -78,6 +81,8 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
     if is_demo:
         tell(comparison(job))
     tell(summary(counts, args.output, time.monotonic() - started, streaming))
+    for line in warnings_of(job, counts):
+        tell(for_terminal(line))
     if imprecise := counts["snapshots_imprecise"]:
         where = f"In {imprecise:,} snapshot{'s' * (imprecise > 1)}, the sketch's error is over twice the standard error"
         tell(f"{where}, or cannot be told: {remedy(args, job.fit, streaming)} would help.")

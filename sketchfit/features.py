@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.columns import Columns, as_dict, columns_of, is_named, leaves
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
+from sketchfit._events.values.text import by_value
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> FeatureEncoding:
@@ -20,6 +22,11 @@ def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> Featu
     if stored is None:
         return FeatureEncoding(tuple(names), {}, {}, missing="reject", label="y", positive=None, weight=None)
     return FeatureEncoding.from_json(json.dumps(stored))
+
+
+def key_by_value(key: object) -> str:
+    """As a run spells it: `17.0` is `17`, and `True` is `true`."""
+    return str(by_value(pa.array([str(key).encode(errors="replace").decode()]))[0])
 
 
 def by_name(rows: Any, columns: Sequence[str]) -> Any:

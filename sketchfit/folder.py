@@ -137,7 +137,12 @@ class SnapshotFolder:
         return news
 
     def _names(self, key: object = None) -> list[str]:
-        return list(filter(_is_model, self._files.names(_under(key))))
+        names = list(filter(_is_model, self._files.names(_under(key))))
+        if not names and key is not None:
+            from sketchfit.features import key_by_value
+
+            return list(filter(_is_model, self._files.names(_under(key_by_value(key)))))
+        return names
 
     def _read(self, names: Iterable[str]) -> Iterator[Snapshot]:
         for name in names:

@@ -127,6 +127,7 @@ class Sketch:
             categorical=stored.levels,
             hashed=stored.widths,
         )
+        empty._spec = replace(empty._spec, verbatim=not stored.by_value)
         return empty._holding(sums)
 
     @property
@@ -162,7 +163,7 @@ class Sketch:
 
     def _decode(self, rows: Any, labels: Any, ids: Any) -> Rows:
         spec = self._spec
-        names, id_names = spec.feature_encoding.columns, spec.id_field or (DEFAULT_ID,)
+        names, id_names = spec.feature_encoding.columns, spec.id_names or (DEFAULT_ID,)
         if is_array(rows := by_name(rows, names)):
             matrix = as_matrix(rows, names)
             arrays = [pa.array(column, from_pandas=True) for column in matrix.T]

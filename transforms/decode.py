@@ -47,6 +47,8 @@ class DecodeEvents(beam.PTransform):
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:
         self.spec.require_features()
+        if self.spec.upsert:
+            raise InputError("`upsert` needs events in order, which a PCollection does not keep: use the command")
         return (
             records
             | beam.WindowInto(beam.window.GlobalWindows())

@@ -18,7 +18,9 @@ LAG: dict[str, int] = {}
 """The messages that each partition has waiting, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
-BY_CODE = "rejections_"
+WARNED: dict[str, str] = {}
+"""The latest message of each warning, for the snapshots that this process has written."""
+BY_CODE, BY_WARNING = "rejections_", "warnings_"
 SAVED_AT = "saved_at"
 """In `IN_PROCESS`: when a local stream last had nothing that was not in its checkpoint."""
 
@@ -75,12 +77,18 @@ ROWS = _Counter("snapshot_rows", "Rows, summed over the snapshots written")
 FIT_MS = _Distribution("fit_ms", "How long the last fit took")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind the wall clock")
 RETAINED_BYTES = _Gauge("retained_bytes", "Disk that closed windows take")
+UPSERT_BYTES = _Gauge("upsert_bytes", "Disk that the last rows of --upsert take")
 SOURCE_UP = _Gauge("source_up", "1 while the broker or Pub/Sub answers")
 
 
 @cache
 def rejected_as(code: str) -> _Counter:
     return _Counter(BY_CODE + code)
+
+
+@cache
+def warned_of(code: str) -> _Counter:
+    return _Counter(BY_WARNING + code)
 
 
 def counters_of(results: Any) -> Counter[str]:

@@ -54,4 +54,7 @@ class _Write(beam.DoFn):
             metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
             metrics.WITH_WARNINGS.inc(bool(document["warnings"]))
             metrics.IMPRECISE.inc(is_imprecise(document))
+            for warning in document["warnings"]:
+                metrics.warned_of(warning["code"]).inc()
+                metrics.WARNED[warning["code"]] = warning["message"]
             yield document

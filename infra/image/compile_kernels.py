@@ -10,8 +10,8 @@ import sketchfit
 for source in Path(sketchfit.__file__).parent.rglob("*.py"):
     os.utime(source, (int(source.stat().st_mtime),) * 2)
 
-for module in ("sketchfit._sketch.sketch", "sketchfit._events.formats", "sketchfit._regression.plain"):
-    import_module(module).warm_up()  # only now, since importing reads those times
+for module in ("_sketch.sketch", "_events.formats", "_events.lookout", "_regression.plain", "_upsert.resolve"):
+    import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.
 for folder, _, _ in os.walk(os.environ["NUMBA_CACHE_DIR"]):

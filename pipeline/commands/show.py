@@ -8,8 +8,9 @@ import json
 import sys
 from typing import Any
 
-from pipeline.commands.cells import for_spreadsheet, for_terminal
+from pipeline.cells import for_spreadsheet, for_terminal
 from sketchfit import Snapshot, SnapshotFolder
+from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError
 from sketchfit._snapshots.document import listed_counts
 from sketchfit.table import ERRORS, tabulate
@@ -43,7 +44,13 @@ def run(args: argparse.Namespace) -> None:
         writer = csv.writer(sys.stdout)
         writer.writerows(map(for_spreadsheet, row) for row in [columns, *rows])
     else:
-        print(_table(dict(zip(columns, zip(*rows, strict=True), strict=True))))
+        table = dict(zip(columns, zip(*rows, strict=True), strict=True))
+        timezone = SnapshotFolder(args.folder).settings().get("window_timezone")
+        print(
+            _table(
+                table | {name: tuple(by_clocks(each, timezone) for each in table[name]) for name in ("start", "end")}
+            )
+        )
         if args.errors:
             print("\nIn brackets: the standard error, then the error from sketching.")
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
@@ -58,7 +58,7 @@ class Engine:
                 "resume with the options of the run that wrote it"
             )
 
-    def step(self, elements: Sequence[Any], watermark: int, present: int) -> bool:
+    def step(self, elements: Iterable[Any], watermark: int, present: int) -> bool:
         """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
         When it returns, nothing is in flight. With a shelf, some wall-clock timers may be left for the next step, so

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import msgspec
 
 from pipeline.job import Job
 from pipeline.local.loop import Feed
+from pipeline.local.upsert import UpsertFeed
 from transforms.io.address import PubSubAddress
 from transforms.io.kafka.feed import KafkaFeed
 from transforms.io.kafka.position import Position, partition_in, precedes
@@ -25,7 +27,8 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
         position = position or msgspec.json.encode(first_position(job.source, job.stream))
         return KafkaFeed(job.source, job.spec, job.stream, position)
 
-    return open_feed
+    assert job.stream is not None
+    return partial(UpsertFeed, open_feed, job.spec, job.stream) if job.spec.upsert else open_feed
 
 
 def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -> bool:

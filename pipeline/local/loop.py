@@ -6,7 +6,7 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any, Protocol
 
@@ -30,8 +30,9 @@ _LOG = logging.getLogger(__name__)
 class Feed(Protocol):
     """A source on one machine. It resumes from the bytes of `position`, and hears by `commit` that they are stored."""
 
-    received: int
-    """How many messages it has had since it was opened, the rejected and the repeated ones too."""
+    @property
+    def received(self) -> int:
+        """How many messages it has had since it was opened, the rejected and the repeated ones too."""
 
     @property
     def watermark(self) -> int: ...
@@ -40,7 +41,7 @@ class Feed(Protocol):
     def wants_commit(self) -> bool:
         """Whether the source holds messages back until the next commit."""
 
-    def poll(self, timeout: float) -> list[EventBatch]: ...
+    def poll(self, timeout: float) -> Iterable[EventBatch]: ...
 
     def position(self) -> bytes: ...
 

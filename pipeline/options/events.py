@@ -9,33 +9,38 @@ from pathlib import Path
 from typing import Any
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, TIME_UNITS, EventSpec
+from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
 
 __all__ = ["add_input_arguments", "add_spelling_arguments", "spec_from", "spec_options", "spellings_from"]
 
-_SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset")
+_SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
 
 
 def add_input_arguments(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
     add("--label", metavar="NAME", help="the column to predict")
     add("--features", metavar="A,B", help="default for files: the other numeric columns")
-    add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present)")
+    add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present; '' for nothing)")
     add("--time_field", metavar="NAME", help="the row's time")
     add("--key_field", metavar="NAME", help="fit one model for each value")
     add("--weight_field", metavar="NAME", help="the row's weight")
     add("--event_id_field", metavar="NAME", help="events that share it count once")
     add("--op_field", metavar="NAME", default="op", help="holds insert, delete, update or add (default: op)")
+    add("--delete_when", metavar="NAME[=VALUE]", help="events in which this is set, or has this value, are deletes")
+    add("--upsert", action="store_true", help="an event replaces the row with its id; a delete needs only the id")
+    add("--sequence_field", metavar="NAME", help="with --upsert, the highest wins (default: the last to be read)")
     add("--positive", metavar="VALUE", help="the label's positive class")
     add("--negative", metavar="VALUE", help="its negative class, or * for all others")
     add("--missing", choices=MISSING, default="reject", help="events that lack a feature (default: reject)")
     add("--categorical", metavar="NAME=A,B", action="append", help="a column's levels, baseline first; repeatable")
     add("--hashed", metavar="NAME=WIDTH", action="append", help="hash a column into WIDTH features; repeatable")
+    add("--verbatim", action="store_true", help="keep 1.0 apart from 1 in keys and hashed columns")
     add_spelling_arguments(group)
     add("--avro_schema", metavar="FILE", help="the schema of plain Avro messages")
     add("--schema_registry", metavar="URL", help="for Avro in Confluent's wire format")
     add("--schema_registry_config", metavar="FILE", help="the registry client's settings and credentials")
     add("--decimal_scale", metavar="NAME=N", action="append", help="for Debezium decimals without schema; repeatable")
+    add("--default_value", metavar="NAME=X", action="append", help="for a table's rows that lack a column; repeatable")
 
 
 def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
@@ -54,11 +59,13 @@ def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
     add("--decimal", choices=DECIMALS, default="auto", metavar="MARK", help="point or comma (default: detected)")
     add("--delimiter", metavar="CHAR", help="of CSV files (default: detected)")
     add("--charset", metavar="NAME", help="of text files, such as cp1252 (default: Unicode)")
+    add("--quoting", choices=QUOTINGS, default="auto", metavar="WAY", help=f"of CSV: {', '.join(QUOTINGS)}")
+    add("--header", metavar="A,B", help="the columns of CSV files that have no header")
 
 
 def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
     """The options of `add_spelling_arguments`, as keyword arguments of EventSpec."""
-    return {name: getattr(args, name) for name in _SPELLINGS}
+    return {name: getattr(args, name) for name in _SPELLINGS} | {"header": _names(args.header)}
 
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
@@ -76,6 +83,8 @@ def spec_options(args: argparse.Namespace) -> dict[str, Any]:
         "categorical": {name: _names(levels) for name, levels in _pairs(args, "categorical", "a,b,c").items()},
         "hashed": _counts(args, "hashed"),
         "decimal_scale": _counts(args, "decimal_scale"),
+        "default_value": _pairs(args, "default_value", "1"),
+        "header": _names(args.header),
         "avro_schema": _schema_text(args.avro_schema),
     }
     return given | parsed

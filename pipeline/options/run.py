@@ -17,8 +17,9 @@ _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s show|predict|merge|report|publish|plan|replay --help"""
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
-    --time_unit --key_field --format --window --slide --cumulative --allowed_lateness --loss --quantile --l2
-    --variance_penalty --estimator --passes --pilot --buckets --copies --seed --help --help_all --version"""
+    --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
+    --quantile --l2 --variance_penalty --estimator --passes --pilot --buckets --copies --seed --help --help_all
+    --version"""
 
 
 def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse.Namespace, list[str]]:
@@ -75,7 +76,8 @@ def _add_run_arguments(group: argparse._ActionsContainer) -> None:
 
 def _add_window_arguments(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
-    add("--window", metavar="TIME", help="such as 30s, 5m, 1h or 7d (default: one model)")
+    add("--window", metavar="TIME", help="such as 30s, 5m, 1h, 7d or 1mo (default: one model)")
+    add("--window_timezone", metavar="ZONE", help="days, Monday weeks and months by this zone's clocks")
     add("--slide", metavar="TIME", help="start a window this often")
     add("--cumulative", action=argparse.BooleanOptionalAction, default=False, help="windows hold all earlier events")
     add("--allowed_lateness", metavar="TIME", help="in a stream, reject later events (default: they amend the window)")

@@ -126,11 +126,17 @@ class Folder:
                 file.flush()
                 os.fsync(file.fileno())
         os.replace(draft, path)
-        if self.durable and hasattr(os, "O_DIRECTORY"):
-            descriptor = os.open(folder, os.O_DIRECTORY)
-            with suppress(OSError):  # not every file system can sync a folder
-                os.fsync(descriptor)
-            os.close(descriptor)
+        if self.durable:
+            sync_folder(folder)
+
+
+def sync_folder(folder: str) -> None:
+    """Makes the names of its files survive a loss of power."""
+    if hasattr(os, "O_DIRECTORY"):
+        descriptor = os.open(folder, os.O_DIRECTORY)
+        with suppress(OSError):  # not every file system can sync a folder
+            os.fsync(descriptor)
+        os.close(descriptor)
 
 
 def split_path(path: str) -> tuple[Folder, str]:

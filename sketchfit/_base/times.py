@@ -30,7 +30,8 @@ def parse_duration(duration: str | float, flag: str = "a time") -> int:
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "s"
     if not re.fullmatch(f"(?:{_TERM} ?)+", text):
-        raise OptionError(f"{flag}: {duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d")
+        months = ", or whole months such as 1mo" * (flag in ("--window", "--slide"))
+        raise OptionError(f"{flag}: {duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d{months}")
     millis = sum(Decimal(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
     if millis % 1 or millis > _LONGEST:
         raise OptionError(f"{flag}: the duration {duration!r} must be whole milliseconds, and under 100 years")

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from sketchfit._base.calendars import DAY, MONTH, WEEK, Calendar, zone_named
 from sketchfit._base.errors import OptionError
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
@@ -35,10 +40,10 @@ class Window:
 
 @dataclass(frozen=True, init=False)
 class Windows:
-    """The windows of event time for which models are fitted. They are aligned to the Unix epoch, in UTC.
+    """The windows of event time for which models are fitted. By default they are aligned to the Unix epoch, in UTC.
 
-    Give a duration as a number of seconds, or as text such as `"90s"`, `"1h"` or `"7d"`. Attributes are in
-    microseconds.
+    Give a duration as a number of seconds, or as text such as `"90s"`, `"1h"`, `"7d"` or, for calendar months, `"1mo"`.
+    Attributes are in microseconds, and count a month as 31 days.
 
     Args:
         size: The length of a window.
@@ -47,6 +52,7 @@ class Windows:
         allowed_lateness: In a stream, events that come more than this long after their window's end are rejected.
             Without it no event is too late: it amends its window.
         early: In a stream, how often a window that is still open gets a snapshot.
+        timezone: Days, weeks and months start at midnight by this zone's clocks, and weeks on Monday.
 
     Example:
         >>> Windows("1h", slide="15m").pane == Windows(900).size
@@ -60,6 +66,8 @@ class Windows:
     early: int | None
     amends: bool
     """Whether no `allowed_lateness` was given."""
+    timezone: str | None
+    _calendar: Calendar | None
 
     def __init__(
         self,
@@ -69,10 +77,15 @@ class Windows:
         cumulative: bool = False,
         allowed_lateness: str | float | None = None,
         early: str | float | None = None,
+        timezone: str | None = None,
     ) -> None:
+        slide = size if slide is None else slide
+        if (in_months := bool(_months(size))) != bool(_months(slide)):
+            raise OptionError("--window and --slide must both be in months, or neither")
         vars(self).update(
-            size=parse_duration(size, "--window"),
-            slide=parse_duration(size if slide is None else slide, "--slide"),
+            size=_months(size) * MONTH or parse_duration(size, "--window"),
+            slide=_months(slide) * MONTH or parse_duration(slide, "--slide"),
+            timezone=timezone,
             cumulative=cumulative,
             allowed_lateness=parse_duration(0 if allowed_lateness is None else allowed_lateness, "--allowed_lateness"),
             amends=allowed_lateness is None,
@@ -84,9 +97,10 @@ class Windows:
             raise OptionError("--slide is longer than --window, so some events would fall in no window")
         if cumulative and self.slide != self.size:
             raise OptionError("--cumulative windows cannot slide: leave out --slide")
+        vars(self)["_calendar"] = self._calendar_for(in_months)
         if self.size // self.pane > MAX_OVERLAP:
             raise OptionError(
-                f"--window would span {self.size // self.pane:,} panes of {format_duration(self.pane)}, "
+                f"--window would span {self.size // self.pane:,} panes of {self._spelt(self.pane)}, "
                 f"and the limit is {MAX_OVERLAP:,}: choose a longer --slide that divides it"
             )
 
@@ -95,12 +109,54 @@ class Windows:
         return math.gcd(self.size, self.slide)
 
     def starting_at(self, start: int) -> Window:
-        return Window(start, start + self.size, self.cumulative)
+        return Window(start, self.real(self.even(start) + self.size), self.cumulative)
 
-    def starts_around(self, pane_start: int) -> range:
-        """The starts of the fixed or sliding windows that contain a pane."""
-        return range(pane_start - pane_start % self.slide, pane_start - self.size, -self.slide)
+    def starts_around(self, pane_start: int) -> Sequence[int]:
+        """The starts of the fixed or sliding windows that contain a pane, the latest first."""
+        even = self.even(pane_start)
+        starts = range(even - even % self.slide, even - self.size, -self.slide)
+        return list(dict.fromkeys(map(self.real, starts))) if self._calendar else starts
 
     def expiry(self, pane_start: int) -> int:
         """Once the watermark is here, the pane's first window is final."""
-        return pane_start + self.pane + self.allowed_lateness
+        return self.pane_end(pane_start) + self.allowed_lateness
+
+    def pane_start(self, times: Any) -> Any:
+        """Of the pane that holds a time, or each of an array."""
+        return self.real(self.even(times) // self.pane * self.pane)
+
+    def pane_end(self, times: Any) -> Any:
+        return self.real((self.even(times) // self.pane + 1) * self.pane)
+
+    def even(self, times: Any) -> Any:
+        """On the scale on which all panes are of one length and aligned to 0. Without a calendar, that is real time."""
+        return self._calendar.even(times) if self._calendar else times
+
+    def real(self, evens: Any) -> Any:
+        """The inverse of `even`, for the bounds of panes."""
+        if self._calendar is None or not np.ndim(evens):
+            return self._calendar.real(int(evens)) if self._calendar else evens
+        distinct, places = np.unique(evens, return_inverse=True)
+        return np.array([*map(self._calendar.real, distinct.tolist())], np.int64)[places]
+
+    def settings(self) -> dict[str, str | None]:
+        """As `run.json` has them."""
+        return {"window": self._spelt(self.size), "slide": self._spelt(self.slide), "window_timezone": self.timezone}
+
+    def _calendar_for(self, in_months: bool) -> Calendar | None:
+        if self.timezone is None:
+            return Calendar("UTC", MONTH) if in_months else None
+        zone_named(self.timezone, "--window_timezone")
+        if self.pane % DAY:
+            raise OptionError("--window_timezone needs a --window and a --slide of whole days, weeks or months")
+        # Windows that start weeks apart must start on Mondays, whatever their length.
+        return Calendar(self.timezone, MONTH if in_months else DAY, mondays=not in_months and not self.slide % WEEK)
+
+    def _spelt(self, length: int) -> str:
+        return f"{length // MONTH}mo" if self._calendar and self._calendar.unit == MONTH else format_duration(length)
+
+
+def _months(duration: str | float) -> int:
+    """0 for what is not in months."""
+    found = re.fullmatch(r"([1-9]\d{0,2}) ?mo", str(duration).strip())
+    return int(found[1]) if found else 0

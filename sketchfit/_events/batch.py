@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.times import BEGINNING
 from sketchfit._sketch.rows import Rows, Selection
 
 
@@ -80,6 +81,10 @@ class EventBatch:
     """Whether much more input is waiting."""
     opening: bool = False
     """Whether it is part of what a run reads until it has first caught up."""
+    stamps: NDArray[np.int64] | None = None
+    """With `--upsert`, the order of the rows: see `upserts.py`."""
+    watermark: int = BEGINNING
+    """As the stream's reader had it."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -93,6 +98,7 @@ class EventBatch:
             key_codes=None if self.key_codes is None else self.key_codes[chosen],
             event_ids=None if self.event_ids is None else self.event_ids[chosen],
             own_times=None if self.own_times is None else self.own_times[chosen],
+            stamps=None if self.stamps is None else self.stamps[chosen],
             lacks=(),
         )
 
@@ -161,3 +167,5 @@ class Messages:
     """The messages' own times in microseconds, used where the events name no time field; negative if unknown."""
     numbers: NDArray[np.int64] | None = None
     """If the values are single events already: each one's place in its message, from 1, or 0 for a whole message."""
+    keys: Sequence[bytes | None] | None = None
+    """Kafka's, where they are needed."""

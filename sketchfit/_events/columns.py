@@ -25,14 +25,19 @@ class Columns:
     size: int
     arrays: dict[str, pa.Array]
     faults: Faults = field(default_factory=Faults)
+    constants: Mapping[str, str | None] = field(default_factory=dict)
+    """Fields that all of the events' rows share, such as their file's partition."""
 
     def __getitem__(self, name: str) -> pa.Array:
-        return self.arrays[name] if name in self.arrays else pa.nulls(self.size)
+        if name in self.arrays:
+            return self.arrays[name]
+        return pa.nulls(self.size) if (value := self.constants.get(name)) is None else pa.repeat(value, self.size)
 
     def select(self, events: NDArray[np.intp], prefix: str = "") -> Columns:
         """The fields under a prefix, of some events."""
         chosen = {name: array for name, array in self.arrays.items() if name.startswith(prefix)}
-        return Columns(len(events), {name[len(prefix) :]: array.take(events) for name, array in chosen.items()})
+        arrays = {name[len(prefix) :]: array.take(events) for name, array in chosen.items()}
+        return Columns(len(events), arrays, constants=self.constants)
 
 
 def is_named(value: Any) -> bool:

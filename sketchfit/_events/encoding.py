@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -15,9 +16,9 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import names_of
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Faults, Mask, listing
-from sketchfit._events.values.labels import plain_spelling
-from sketchfit._events.values.numbers import read_numbers
-from sketchfit._events.values.text import as_text, composed, parse_distinct, present
+from sketchfit._events.values.labels import is_same, plain_spelling
+from sketchfit._events.values.numbers import PLAIN, read_numbers
+from sketchfit._events.values.text import MISSING_MARKS, as_text, by_value, composed, parse_distinct, present
 
 __all__ = ["FeatureEncoding"]
 
@@ -35,9 +36,12 @@ class FeatureEncoding:
     label: str
     positive: str | None
     weight: str | None
+    by_value: bool = False
+    """Whether `17.0` is hashed as `17`, and `True` as `true`. A model that does not say so was fitted without."""
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), sort_keys=True, separators=(",", ":"))
+        stored = {name: value for name, value in asdict(self).items() if value is not False}
+        return json.dumps(stored, sort_keys=True, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> FeatureEncoding:
@@ -86,7 +90,7 @@ class FeatureEncoding:
         if name in self.widths:
             from sketchfit._sketch.ids import hash_ids  # brings Numba, which --help and most predictions do not need
 
-            encoded = texts.fill_null("").dictionary_encode()
+            encoded = (by_value(texts) if self.by_value else texts).fill_null("").dictionary_encode()
             of_distinct = (hash_ids(composed(encoded.dictionary)) % np.uint64(self.widths[name])).astype(np.int64)
             chosen, missing = of_distinct[encoded.indices.to_numpy()], ~present(texts)
         else:
@@ -102,7 +106,15 @@ class _LevelReader:
         self._plain = plain if len(plain) == len(levels) else {}  # case counts where the levels differ by it
 
     def parse(self, text: str) -> int | None:
-        index = self._exact.get(text, self._plain.get(plain_spelling(text)))
-        if index is None and text:
+        plain = plain_spelling(text)
+        if (index := self._exact.get(text, self._plain.get(plain))) is not None or plain in MISSING_MARKS:
+            return index
+        alike = [index for level, index in self._plain.items() if is_same(plain, level) or _is_equal(plain, level)]
+        if len(alike) != 1:
             raise Fault("unknown_level", f"not one of its --categorical levels {listing(self._levels)}")
-        return index
+        return alike[0]
+
+
+def _is_equal(*texts: str) -> bool:
+    """Whether they are one fraction, as `1.5` and `1.50` are. Leading zeros make a code, and not a number."""
+    return all("." in text and re.fullmatch(PLAIN, text) for text in texts) and len({*map(float, texts)}) == 1

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,11 +16,14 @@ from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.avro import AvroMessages, Schema
+from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.connect_types import Converters, converters_of
-from sketchfit._events.formats.debezium import ChangeReader, Envelope, json_envelope
+from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
 from sketchfit._events.formats.json_events import JsonParser
 from sketchfit._events.formats.json_packs import Unpacked, unpack
+from sketchfit._events.formats.keys import read_key
 from sketchfit._events.formats.spans import Spans
+from sketchfit._events.lookout import look_at_json, look_at_records
 from sketchfit._events.origins import MessageOrigin
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.ids import combine_ids, hash_ids
@@ -32,61 +37,92 @@ class MessageDecoder:
     def __init__(self, spec: EventSpec) -> None:
         spec.require_features()
         if spec.format in ("csv", "parquet"):
-            raise InputError(f"--format {spec.format} is for files: a topic carries json, avro or debezium")
+            raise InputError(f"--format {spec.format} is for files: a topic carries JSON or Avro")
         has_schema = bool(spec.avro_schema or spec.schema_registry)
         if has_schema and spec.format == "json":
             raise InputError("--avro_schema and --schema_registry are for Avro, but --format is json")
         self._spec = spec
         self._json = JsonParser(spec.event_fields)
         self._avro = AvroMessages(spec) if has_schema or spec.format == "avro" else None
-        self._changes = ChangeReader(spec) if spec.format == "debezium" else None
+        self._avro_keys = (
+            AvroMessages(replace(spec, avro_schema=None)) if spec.schema_registry and spec.upsert else None
+        )
+        self._changes = ChangeReader(spec) if spec.enveloped else None
 
     def decode(self, messages: Messages) -> Decoded:
         values: Any = messages.values
-        skipped = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
-        values = [value or b"" for value in values] if skipped.any() else values
+        absent = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
+        values, skipped = [b"{}" if value is None else value for value in values] if absent.any() else values, absent
         spans = None if self._avro else Spans.of(values)
         places = None if self._changes else hash_ids(pa.array(messages.positions))
-        if spans and messages.numbers is None and (unpacked := unpack(spans)):
-            spans, skipped = unpacked.events, skipped[unpacked.messages] | (unpacked.numbers < 0)
-            messages = _each_alone(messages, unpacked)
+        if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
+            spans, absent = unpacked.events, absent[unpacked.messages]
+            messages, skipped = _each_alone(messages, unpacked), absent | (unpacked.numbers < 0)
             places = None if places is None else places[unpacked.messages]
 
         origin = MessageOrigin(messages.source, messages)
         if self._changes:
-            changes = messages.values
-            if isinstance(changes, Spans):
-                changes = [None if skip else value for value, skip in zip(changes, skipped.tolist(), strict=True)]
-            return assemble(self._changes.parse(changes, self._envelope, origin, Faults()), self._spec)
-        assert places is not None
-        if messages.numbers is not None:
-            places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
-        columns = self._from_avro(values, self._avro) if self._avro else self._json.parse(spans or Spans.of([]))
-        parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times)
-        return assemble(parsed, self._spec)
+            changes = [None if skip else value for value, skip in zip(messages.values, skipped.tolist(), strict=True)]
+            parsed = self._changes.parse(changes, self._envelope, origin, Faults())
+        else:
+            assert places is not None
+            if messages.numbers is not None:
+                places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
+            columns = (
+                self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
+            )
+            parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
+        return assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
 
-    def _from_avro(self, values: list[bytes], avro: AvroMessages) -> Columns:
+    def _unpack(self, spans: Spans) -> Unpacked | None:
+        unpacked = unpack(spans)
+        if self._spec.format != "canal":
+            return unpacked
+        unpacked = unpacked or Unpacked(spans, np.arange(len(spans)), np.zeros(len(spans), np.int64))
+        rows = list(map(rows_apart, unpacked.events))
+        owners, numbers = (np.repeat(each, [*map(len, rows)]) for each in (unpacked.messages, unpacked.numbers))
+        first, after = owners.searchsorted(owners), owners.searchsorted(owners, "right")
+        numbers = np.where(after - first > 1, np.arange(len(owners)) - first + 1, numbers)
+        return Unpacked(Spans.of([row for each in rows for row in each]), owners, numbers)
+
+    def _with_keys(self, parsed: Parsed, messages: Messages, keys: Sequence[bytes | None]) -> Parsed:
+        """Of a Kafka partition, whose offsets order the events."""
+        stamps = np.zeros((len(keys), 3), np.int64)
+        stamps[:, 0], stamps[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
+        stamps[:, 2] = 0 if messages.numbers is None else messages.numbers
+        if parsed.times is not None and messages.times is not None:  # a tombstone has no time but the message's
+            parsed.times = np.where(parsed.times < 0, messages.times, parsed.times)
+        return replace(parsed, stamps=stamps, key_of=lambda event: read_key(keys[event], self._avro_keys))
+
+    def _from_json(self, events: Spans) -> Columns:
+        (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
+        return columns
+
+    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> Columns:
         records, faults = [], Faults()
         for event, value in enumerate(values):
             try:
-                records.append(avro.decode(value)[0])
+                records.append({} if value is None else avro.decode(value)[0])
             except Fault as fault:
                 faults.add(event, fault.code, fault.reason)
                 records.append({})
+        faults.warnings |= look_at_records(records, self._spec)
         return from_records(records, self._spec.event_fields, faults)
 
     def _envelope(self, message: bytes) -> Envelope:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
-        return record, _avro_converters(schema)
+        return Envelope(record, _avro_converters(schema))
 
 
 def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
     values: Any = unpacked.events
     positions: Any = np.array(messages.positions, object)[unpacked.messages]
     times = None if messages.times is None else messages.times[unpacked.messages]
-    return Messages(messages.source, values, positions, times, unpacked.numbers)
+    owners = zip(unpacked.messages.tolist(), unpacked.numbers.tolist(), strict=True)
+    keys = messages.keys and [None if number else messages.keys[owner] for owner, number in owners]  # none is shared
+    return Messages(messages.source, values, positions, times, unpacked.numbers, keys)
 
 
 @lru_cache(maxsize=64)

@@ -57,6 +57,8 @@ class MessageOrigin(Events):
         position = self.messages.positions[event]
         message: Position = {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
         number = 0 if self.messages.numbers is None else int(self.messages.numbers[event])
+        if self.messages.keys and (key := self.messages.keys[event]) is not None:
+            message["key"] = key.decode(errors="backslashreplace")
         return message | {"event": number} if number > 0 else message
 
     def fetch(self, events: list[int]) -> Sequence[Any]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.batch import Decoded
 from sketchfit._events.columns import columns_of, is_named
+from sketchfit._events.lookout import look_at_records
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.spec import EventSpec
 
@@ -25,7 +26,10 @@ def decode_records(records: Any, spec: EventSpec, source: str = "records") -> De
     spec.require_features()
     if hasattr(records, "__arrow_c_stream__") and not hasattr(records, "iloc"):
         records = pa.table(records)
-    return assemble(Parsed(columns_of(records, spec.event_fields), RecordOrigin(source, records)), spec)
+    columns, origin = columns_of(records, spec.event_fields), RecordOrigin(source, records)
+    if columns.size:
+        columns.faults.warnings |= look_at_records(records if isinstance(records, list) else origin.fetch([0]), spec)
+    return assemble(Parsed(columns, origin), spec)
 
 
 def is_batch(element: Any) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import zoneinfo
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -12,6 +11,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sketchfit._base.arguments import OF_EVENTS
+from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
@@ -20,20 +20,27 @@ from sketchfit._sketch.shape import Shape
 
 __all__ = ["EventSpec", "shape_for"]
 
-FORMATS = ("auto", "json", "csv", "parquet", "avro", "debezium")
+ENVELOPES = ("debezium", "maxwell", "canal", "dms")
+"""The formats whose messages wrap the rows of a database's table."""
+FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
+QUOTINGS = ("auto", "double", "backslash", "single", "none")
 TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
 MISSING = ("reject", "zero")
 DECIMALS = ("auto", "point", "comma")
 DEFAULT_ID = "id"
+ID_NOTE = f"Taking {DEFAULT_ID!r} as each row's own id, where there is one (--id_field '' if rows can share it)."
 SIDES = ("before", "after")
+MARKS = ("_change_type", "__op", "METADATA$ACTION", "__$operation", "__deleted")
+"""Where Delta and Iceberg, flattened Debezium, Snowflake and SQL Server put the operation. They count beside `op`."""
 
 _CHOICES = {
     "format": FORMATS,
     "time_unit": TIME_UNITS,
     "missing": MISSING,
     "decimal": DECIMALS,
+    "quoting": QUOTINGS,
 }
-_OPTIONAL_FIELDS = ("time_field", "key_field", "event_id_field", "weight_field")
+_OPTIONAL_FIELDS = ("time_field", "key_field", "event_id_field", "weight_field", "sequence_field", "delete_when")
 # Where a schema is found does not change what its messages mean.
 _NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
 
@@ -56,7 +63,7 @@ class EventSpec:
     """Empty stands for a file's other numeric columns, which `plan_files` fills in."""
     logistic: bool = True
     id_field: str | Sequence[str] = ()
-    """Empty stands for `id` in the events that have one, and for their place in the source in the others."""
+    """By default `id` in the events that have one, and their place in the source in the others. `""` is for no id."""
     time_field: str | None = None
     key_field: str | None = None
     event_id_field: str | None = None
@@ -64,6 +71,10 @@ class EventSpec:
     op_field: str = "op"
     format: str = "auto"
     cumulative: bool = False
+    delete_when: str | None = None
+    upsert: bool = False
+    """Only for the command, because a PCollection has no order."""
+    sequence_field: str | None = None
 
     positive: str | None = None
     negative: str | None = None
@@ -72,6 +83,7 @@ class EventSpec:
     """Each column's levels. The first is the baseline, which gets no coefficient."""
     hashed: Mapping[str, int] | Sequence[tuple[str, int]] = ()
     """Each column's width."""
+    verbatim: bool = False
 
     time_unit: str = "auto"
     time_format: str | None = None
@@ -79,6 +91,8 @@ class EventSpec:
     decimal: str = "auto"
     delimiter: str | None = None
     charset: str | None = None
+    quoting: str = "auto"
+    header: Sequence[str] = ()
 
     avro_schema: str | None = None
     """The schema's JSON text, so that workers need no file."""
@@ -87,6 +101,8 @@ class EventSpec:
     """The path of the file that holds the registry's credentials. It is read where messages are decoded."""
     decimal_scale: Mapping[str, int] | Sequence[tuple[str, int]] = ()
     """The scale of Debezium's binary decimals, for messages that carry no schema."""
+    default_value: Mapping[str, str] | Sequence[tuple[str, str]] = ()
+    """For the rows of a database's table that are older than the column."""
 
     def __post_init__(self) -> None:
         frozen = {
@@ -94,6 +110,8 @@ class EventSpec:
             "id_field": _names(self.id_field),
             "categorical": tuple((name, tuple(map(str, levels))) for name, levels in dict(self.categorical).items()),
             "hashed": tuple(dict(self.hashed).items()),
+            "header": _names(self.header),
+            "default_value": tuple(dict(self.default_value).items()),
             "decimal_scale": tuple(dict(self.decimal_scale).items()),
             **{name: getattr(self, name) or None for name in _OPTIONAL_FIELDS},
             "time_unit": self.time_unit or "auto",
@@ -105,6 +123,7 @@ class EventSpec:
             object.__setattr__(self, name, value)
         self._check_columns()
         self._check_spellings()
+        self._check_changes()
 
     @cached_property
     def feature_encoding(self) -> FeatureEncoding:
@@ -117,6 +136,7 @@ class EventSpec:
             label=self.label,
             positive=self.positive,
             weight=self.weight_field,
+            by_value=bool(widths) and not self.verbatim,
         )
 
     @property
@@ -132,20 +152,40 @@ class EventSpec:
     @property
     def deduplicates(self) -> bool:
         """Whether batches carry `event_ids`."""
-        return self.event_id_field is not None or self.format == "debezium"
+        return self.event_id_field is not None or (self.enveloped and not self.upsert)
+
+    @property
+    def enveloped(self) -> bool:
+        return self.format in ENVELOPES
+
+    @property
+    def id_names(self) -> Sequence[str]:
+        return () if self.id_field == ("",) else self.id_field or (DEFAULT_ID,)
+
+    @property
+    def deletion(self) -> tuple[str, str | None]:
+        """The field and any value that `delete_when` names."""
+        name, equals, value = (self.delete_when or "").partition("=")
+        return name.strip(), value.strip() if equals else None
 
     @cached_property
     def row_fields(self) -> tuple[str, ...]:
         """The fields that describe one row."""
-        ids = self.id_field or (DEFAULT_ID,)
-        named = (*ids, self.time_field, self.key_field, self.weight_field, self.label, *self.feature_encoding.columns)
-        return tuple(dict.fromkeys(name for name in named if name))
+        named = (self.time_field, self.key_field, self.weight_field, self.label, *self.feature_encoding.columns)
+        return tuple(dict.fromkeys(name for name in (*self.id_names, *named) if name))
+
+    @cached_property
+    def op_fields(self) -> tuple[str, ...]:
+        """An event's operation is in the first of these that it has."""
+        marks = [name for name in MARKS if name not in self.row_fields] * (self.op_field == "op")
+        return (self.op_field, *marks) if self.op_field else ()
 
     @cached_property
     def event_fields(self) -> tuple[str, ...]:
         """Every field that is read from an event, an update's two rows included."""
-        own = [name for name in (self.op_field, self.event_id_field, *self.row_fields) if name]
-        return tuple(dict.fromkeys(own + [f"{side}.{name}" for side in SIDES for name in self.row_fields]))
+        own = (*self.op_fields, self.event_id_field, self.sequence_field, self.deletion[0], *self.row_fields)
+        sided = (f"{side}.{name}" for side in SIDES for name in self.row_fields)
+        return tuple(dict.fromkeys(name for name in (*own, *sided) if name))
 
     def settings(self) -> dict[str, Any]:
         """What changes results, as JSON values."""
@@ -156,16 +196,23 @@ class EventSpec:
             "categorical": {name: list(levels) for name, levels in dict(self.categorical).items()},
             "hashed": dict(self.hashed),
             "decimal_scale": dict(self.decimal_scale),
+            "default_value": dict(self.default_value),
+            "header": list(self.header),
         }
 
     def require_features(self) -> None:
         if not self.feature_encoding.columns:
             raise OptionError("name the features with --features: only the command, on files, has a default")
 
+    def require_envelope_for_defaults(self) -> None:
+        """To be called once the format is known. Only an envelope tells an absent column from a null."""
+        if self.default_value and not self.enveloped:
+            raise OptionError(f"--default_value is for a database's changes, in a --format of {', '.join(ENVELOPES)}")
+
     def _check_columns(self) -> None:
         if not self.label:
             raise OptionError("name the column to predict with --label")
-        for option, names in (("features", self.features), ("id_field", self.id_field)):
+        for option, names in (("features", self.features), ("id_field", self.id_names)):
             if not all(names):
                 raise OptionError(f"--{option} holds an empty name")
             _refuse_repeats(names, f"--{option} repeats")
@@ -201,15 +248,19 @@ class EventSpec:
                 "".encode(codecs.lookup(self.charset).name)
             except LookupError:
                 raise OptionError(f"--charset {self.charset!r} is unknown: try utf-8, cp1252 or utf-16") from None
-        if self.timezone != "UTC":
-            try:
-                zoneinfo.ZoneInfo(self.timezone)
-            except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-                raise OptionError(f"--timezone {self.timezone!r} is unknown: use a name like Europe/Berlin") from None
-        if self.format == "debezium" and self.event_id_field:
-            raise OptionError("Debezium's changes are told apart by their source position: drop --event_id_field")
+        zone_named(self.timezone, "--timezone")
         if self.schema_registry is not None:
             _check_registry(self.schema_registry)
+
+    def _check_changes(self) -> None:
+        if self.enveloped and self.event_id_field:
+            raise OptionError("a database's changes are told apart by their source position: drop --event_id_field")
+        if self.upsert and self.event_id_field:
+            raise OptionError("with --upsert a repeated event does no harm: use --sequence_field, not --event_id_field")
+        if self.sequence_field and not self.upsert:
+            raise OptionError("--sequence_field orders the versions of a row, so it needs --upsert")
+        if self.enveloped and not self.id_names and not self.upsert:
+            raise OptionError("a database's changes need the table's primary key as --id_field")
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:

@@ -47,8 +47,9 @@ class EarlierPilots:
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
         """Sliding windows that begin within one window's length share a pilot, so a row has at most two."""
-        windows, ends = self.windows, (starts[0], starts[-1])
-        spans = {None if windows.cumulative else windows.starting_at(start - start % windows.size) for start in ends}
+        windows = self.windows
+        firsts = {windows.real(windows.even(start) // windows.size * windows.size) for start in (starts[0], starts[-1])}
+        spans = [None] if windows.cumulative else map(windows.starting_at, firsts)
         pilots = (self._chosen(key, f"{PILOTS}/{folder_of(key, span)}", rows) for span in spans)
         return [pilot for pilot in pilots if pilot]
 

@@ -45,7 +45,7 @@ class NextPass:
             for group in _groups(ours, windows):
                 pilot = group[0].own if len(group) == 1 else group[len(group) // 2].shared
                 first = group[0].start if windows and not windows.cumulative else -math.inf
-                end = group[-1].start + windows.size if windows else math.inf
+                end = windows.starting_at(group[-1].start).end if windows else math.inf
                 plan._spans.setdefault(key, []).append(_Span(first, end, pilot))
                 plan.by_window.update({(key, each.start): pilot for each in group})
         return plan
@@ -63,5 +63,6 @@ def _groups(candidates: list[Candidate], windows: Windows | None) -> Iterable[li
     stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / _MOST_PILOTS)
     groups: dict[int, list[Candidate]] = {}
     for number, each in enumerate(candidates):
-        groups.setdefault((number if windows.cumulative else each.start // windows.slide) // stride, []).append(each)
+        place = number if windows.cumulative else windows.even(each.start) // windows.slide
+        groups.setdefault(place // stride, []).append(each)
     return groups.values()

@@ -23,7 +23,9 @@ def about_events(reading: Reading) -> Warnings:
     readout, shape = reading.readout, reading.shape
     scope = "" if readout.complete else " (only a sample was checked, so there are probably more)"
     if readout.duplicates:
-        yield "duplicate_ids", f"ids inserted more than once: {readout.duplicates}{scope}; each insert counts as a row"
+        effect = "rows that share an id are averaged, which can make slopes far too large"
+        remedy = "pass --id_field '' if the id is not each row's own, or --upsert if a later row replaces an earlier"
+        yield "duplicate_ids", f"ids inserted more than once: {readout.duplicates}{scope}; {effect}: {remedy}"
     if readout.orphans:
         cause = "its insert is missing or in another window, or a delete's values differ from the row's"
         yield "orphan_events", f"ids with a correction but no row: {readout.orphans}{scope}; {cause}"

@@ -110,7 +110,7 @@ def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDA
         rowless[rowless] = (counts[rowless] < 0) | _beyond_rounding(sums[rowless], sums[occupied], counts[occupied])
         orphans = int((rowless & single).sum()) + math.ceil((rowless & ~single).sum() / shape.copies)
     keys = np.sort(entries.keys[single & occupied])  # an id can be in both classes
-    duplicates = int((counts[single] > 1).sum() + (keys[1:] == keys[:-1]).sum())
+    duplicates = len(np.union1d(entries.keys[single & (counts > 1)], keys[1:][keys[1:] == keys[:-1]]))
 
     tables, sizes = [], counts.astype(float)
     for label in range(shape.tables):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import math
 import operator
+import re
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -130,12 +131,17 @@ class Shape:
 
     @cached_property
     def canonical(self) -> bytes:
-        """The settings as the text that digests and stored sketches hold."""
+        """The settings as the text that stored sketches hold."""
         return json.dumps(self.settings(), sort_keys=True, separators=(",", ":")).encode()
 
+    @cached_property
+    def essence(self) -> Shape:
+        """What digests and sums go by. Hashing `17.0` as `17` is a correction, and does not set sketches apart."""
+        return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding))
+
     def require_same(self, other: Shape) -> None:
-        if self is not other and self != other:
-            ours, theirs = self.settings(), other.settings()
+        if self is not other and self != other and self.essence != other.essence:
+            ours, theirs = self.essence.settings(), other.essence.settings()
             names = [name for name in ours if ours[name] != theirs[name]]
             if "features" in names and "encoding" in names:  # the encoding repeats the features
                 names.remove("encoding")

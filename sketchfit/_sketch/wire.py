@@ -44,7 +44,7 @@ class Contents:
 
 
 def encode(contents: Contents) -> bytes:
-    parts = _parts(contents.buckets, contents.packed, FORMAT_VERSION)
+    parts = _parts(contents.buckets.shape.canonical, contents.buckets, contents.packed, FORMAT_VERSION)
     parts.append(
         _TRAILER.pack(-1 if contents.changes is None else contents.changes, contents.mixed, len(contents.guides))
     )
@@ -58,7 +58,7 @@ def encode(contents: Contents) -> bytes:
 def digest(buckets: Buckets) -> str:
     """The SHA-256 of the buckets in format 1."""
     hashed = hashlib.sha256()
-    for part in _parts(buckets, b"", 1):
+    for part in _parts(buckets.shape.essence.canonical, buckets, b"", 1):
         hashed.update(part)
     return hashed.hexdigest()
 
@@ -131,8 +131,7 @@ class _Reader:
         return Guided(pilot, adds, totals, self.buckets(guided_shape(shape), count))
 
 
-def _parts(buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
-    shape = buckets.shape.canonical
+def _parts(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
     shape += b" " * (-len(shape) % 8)  # aligns the words
     rows = len(packed) // record_type(buckets.shape).itemsize
     return [_HEADER.pack(_MAGIC, version, len(shape), len(buckets), rows), shape, *_words(buckets), packed]

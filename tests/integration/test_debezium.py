@@ -230,4 +230,4 @@ def test_a_cumulative_model_takes_labels_that_are_filled_in_later(tmp_path):
             expected = set(table.expected(tmp_path).values())
             stream.until(lambda: set(latest(tmp_path / "out").values()) == expected)
             stream.stop()
-        assert {each["code"] for each in rejections(tmp_path / "out")} == {"missing_value"}
+        assert rejections(tmp_path / "out") == []

@@ -80,3 +80,16 @@ def test_a_newer_sketch_is_refused(tmp_path):
     (tmp_path / "sketch.avro").write_bytes(stored.replace(b"format_version\x021", b"format_version\x023"))
     with pytest.raises(InputError, match=r"format 3.*upgrade"):
         Sketch.load(tmp_path)
+
+
+def test_a_stored_model_hashes_values_as_it_was_fitted(tmp_path):
+    """That release took `1.0` and `1` for two categories. Sums of its sketches and today's are still allowed."""
+    rows = [ROWS[0] | {"size": size} for size in ("1.0", "1")]
+    old = Sketch.load(only("quantile", "sketch.avro"))
+    new = Sketch(["x1", "x2"], "z", logistic=False, weight_field="w", hashed={"size": 16}, buckets=48, seed=5)
+    new.insert(ROWS)
+    new.save(tmp_path / "sketch.avro")
+    stored, again = SnapshotFolder(FIXTURES / "quantile").snapshots()[0], Sketch.load(tmp_path)
+    for model, apart in ((stored, True), (old.fit(), True), (again.fit(), False)):
+        assert (model.encode(rows[0]) != model.encode(rows[1])).any() == apart
+    assert (new.digest, (old - new).rows) == (old.digest, 0)

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.batch import EventBatch
+from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.files import FilePlan, read_split
 from sketchfit._events.files.splits import Split
+from sketchfit._events.files.storage import File
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.passes import NextPass
+from sketchfit._upsert.files import resolve_all
 from transforms import metrics
 from transforms.io.rejected import RejectedEvents
 from transforms.io.rejected_share import Tally
@@ -24,12 +26,17 @@ CHANGED = "changed between passes: run it again when nothing writes to the input
 _SURVEYED = "surveyed"
 
 
+Splits = Sequence[Split]
+"""What one worker reads in one go: a split or, with `--upsert`, all of them in order."""
+
+
 @dataclass
 class Survey:
-    """What the first pass found in a split."""
+    """What the first pass found in some splits."""
 
-    split: Split
-    version: tuple[int, float] | None
+    splits: Splits
+    scratch: str | None
+    versions: dict[File, tuple[int, float] | None]
     keys: set[str | None]
     earliest: float = math.inf
     latest: float = -math.inf
@@ -50,14 +57,19 @@ class ReadFiles(beam.PTransform):
     surveys: bool = False
     max_rejected_share: float | None = None
     """With it, the files are read once before, so that a run which stops has replaced no snapshot."""
+    scratch: str | None = None
+    """A local folder for the rows of `--upsert`. None is the system's temporary folder."""
 
     def expand(self, begin: beam.pvalue.PBegin) -> Any:
-        splits = begin | "Splits" >> beam.Create(self.plan.splits).with_output_types(Any)
+        shares = [self.plan.splits] if self.plan.spec.upsert else [[split] for split in self.plan.splits]
+        splits = begin | "Splits" >> beam.Create(shares).with_output_types(Any)
         if self.max_rejected_share is not None:
             tallies = splits | "Tally" >> beam.Map(_tally, self.plan.spec)
             total = tallies | "List" >> beam.combiners.ToList() | "Check" >> beam.Map(_check, self.max_rejected_share)
             splits |= "Wait" >> beam.Map(lambda split, _: split, beam.pvalue.AsSingleton(total)).with_output_types(Any)
-        reading = beam.ParDo(_Read(self.plan.spec, self.output, self.surveys)).with_output_types(EventBatch)
+        reading = beam.ParDo(_Read(self.plan.spec, self.output, self.surveys, self.scratch)).with_output_types(
+            EventBatch
+        )
         if not self.surveys:
             return splits | "Read" >> reading
         outputs = splits | "Read" >> reading.with_outputs(_SURVEYED, main="main")
@@ -66,20 +78,26 @@ class ReadFiles(beam.PTransform):
 
 
 def read_again(survey: Survey, spec: EventSpec, again: NextPass) -> Iterator[EventBatch]:
-    """The batches of a split, if the next pass needs any. Its bad events have been dealt with."""
+    """The batches of some splits, if the next pass needs any. Their bad events have been dealt with."""
     if not again.by_window:
         return
-    if (file := survey.split.reader.file).version() != survey.version:
-        raise InputError(f"{file.path} {CHANGED}")
+    for file, version in survey.versions.items():
+        if file.version() != version:
+            raise InputError(f"{file.path} {CHANGED}")
     # An event can be the duplicate of one in any split.
     if spec.deduplicates or any(again.between(key, survey.earliest, survey.latest) for key in survey.keys):
-        for decoded in read_split(survey.split, spec):
+        for decoded in _read(survey.splits, spec, survey.scratch):
             metrics.READ_AGAIN.inc(decoded.batch.event_count)
             yield replace(decoded.batch, origin=None, lacks=())
 
 
-def _tally(split: Any, spec: EventSpec) -> Any:
-    return Tally.total(Tally.of(decoded.read, decoded.rejections) for decoded in read_split(split, spec))
+def _read(splits: Splits, spec: EventSpec, scratch: str | None) -> Iterator[Decoded]:
+    read = (decoded for split in splits for decoded in read_split(split, spec))
+    return resolve_all(read, spec, scratch) if spec.upsert else read
+
+
+def _tally(splits: Any, spec: EventSpec) -> Any:
+    return Tally.total(Tally.of(each.read, each.rejections) for split in splits for each in read_split(split, spec))
 
 
 def _check(tallies: list[Any], share: float) -> bool:
@@ -88,12 +106,15 @@ def _check(tallies: list[Any], share: float) -> bool:
 
 
 class _Read(beam.DoFn):
-    def __init__(self, spec: EventSpec, output: str, surveys: bool) -> None:
-        self._spec, self._rejected, self._surveys = spec, RejectedEvents(output), surveys
+    def __init__(self, spec: EventSpec, output: str, surveys: bool, scratch: str | None) -> None:
+        self._spec, self._rejected, self._surveys, self._scratch = spec, RejectedEvents(output), surveys, scratch
 
-    def process(self, split: Any) -> Iterator[Any]:
-        survey = Survey(split, split.reader.file.version(), set()) if self._surveys else None
-        for decoded in read_split(split, self._spec):
+    def process(self, splits: Any) -> Iterator[Any]:
+        files = {split.reader.file for split in splits}
+        survey = (
+            Survey(splits, self._scratch, {file: file.version() for file in files}, set()) if self._surveys else None
+        )
+        for decoded in _read(splits, self._spec, self._scratch):
             self._rejected.account(decoded)
             if survey:
                 survey.note(decoded.batch)

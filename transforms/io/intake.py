@@ -14,6 +14,7 @@ from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.records import decode_records
 from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.upserts import NO_TIME
 from sketchfit._snapshots.layout import safe_name
 from transforms import metrics
 from transforms.io.late import Screen
@@ -43,9 +44,11 @@ class Intake:
         firsts = batch.first_rows()
         times = np.zeros(0, np.int64) if batch.times is None else batch.times
         # An update is one witness, and speaks for the later of its two rows.
-        latest = np.maximum.reduceat(times, np.flatnonzero(firsts)) if len(times) else times
-        unidled = self.watermark.without_silence(messages.source, latest)
-        met = self.watermark.observe(messages.source, latest, now())
+        own = np.where(times == NO_TIME, BEGINNING, times) if self._spec.upsert else times
+        latest = np.maximum.reduceat(own, np.flatnonzero(firsts)) if len(times) else times
+        met, unidled, timed = *np.full((2, len(latest)), BEGINNING), latest > BEGINNING
+        unidled[timed] = self.watermark.without_silence(messages.source, latest[timed])
+        met[timed] = self.watermark.observe(messages.source, latest[timed], now())
         late: list[Rejection] = []
         if len(batch):
             events = np.cumsum(firsts) - 1

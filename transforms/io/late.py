@@ -20,8 +20,9 @@ Times = NDArray[np.int64]
 
 
 class Screen:
-    def __init__(self, settings: StreamSettings) -> None:
-        self._settings, self._windows = settings, settings.windows
+    def __init__(self, settings: StreamSettings, counts: bool = True) -> None:
+        """Unless it `counts`, the events that it lets pass have been counted as late before."""
+        self._settings, self._windows, self._counts = settings, settings.windows, counts
         self._closed = ClosedWindows(settings.output, settings.staleness)
         self._folders: dict[tuple[str | None, int], list[str]] = {}
 
@@ -36,7 +37,7 @@ class Screen:
         if times is None:
             raise OptionError("windows need each event's time: name its field with --time_field")
         batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
-        pane_ends = (times // windows.pane + 1) * windows.pane
+        pane_ends = windows.pane_end(times)
         cuts = self._settings.cut(watermarks)
         late = pane_ends <= np.maximum(watermarks, cuts)
         if not late.any():
@@ -51,7 +52,7 @@ class Screen:
 
         refused, first = np.unique(batch.events[expired], return_index=True)
         keep = ~np.isin(batch.events, refused)
-        metrics.LATE.inc(int(np.count_nonzero(np.diff(batch.events[late & keep], prepend=-1))))
+        metrics.LATE.inc(int(np.count_nonzero(np.diff(batch.events[late & keep], prepend=-1))) * self._counts)
         if not len(refused):
             return batch, []
         metrics.TOO_LATE.inc(len(refused))
@@ -65,6 +66,7 @@ class Screen:
 
     def counted(self, batch: EventBatch, watermark: int) -> EventBatch:
         """With cumulative windows, a rejected event is counted from the oldest one that is still open."""
+        batch = replace(batch, watermark=watermark)
         if not (batch.lacks and self._windows.cumulative):
             return batch
         oldest = int(self._settings.cut(watermark))
@@ -73,15 +75,17 @@ class Screen:
 
     def _may_move(self, batch: EventBatch) -> NDArray[np.bool_] | bool:
         """Which rows may enter the oldest open cumulative window, if their own is final."""
-        if self._windows.amends or not self._settings.carry_corrections:
-            return self._windows.amends
+        if self._windows.amends or self._settings.upserts:  # any of those may be a correction
+            return True
+        if not self._settings.carry_corrections:
+            return False
         return np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
 
     def _closed_for_good(self, batch: EventBatch, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """An event is in all of its windows or in none, so one that is closed is enough."""
         assert batch.times is not None
         rows, keys = np.flatnonzero(late), max(len(batch.keys), 1)
-        groups = batch.times[rows] // self._windows.pane * keys
+        groups = self._windows.even(batch.times[rows]) // self._windows.pane * keys
         if batch.key_codes is not None:
             groups += batch.key_codes[rows]
         _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
@@ -93,7 +97,7 @@ class Screen:
     def _folders_of(self, place: Place) -> list[str]:
         """Remembered, since spelling times takes longer than all else here."""
         windows, time = self._windows, place.time or 0
-        if (pane := (place.key, time - time % windows.pane)) not in self._folders:
+        if (pane := (place.key, windows.pane_start(time))) not in self._folders:
             if len(self._folders) * windows.size // windows.slide > 100_000:
                 self._folders.clear()
             starts = windows.starts_around(pane[1])
@@ -105,7 +109,7 @@ class Screen:
         if self._windows.amends:
             retain = format_duration(self._settings.retain)
             return f"{where} is closed and whose sketch is no longer kept; --retain is {retain}"
-        if self._windows.expiry(time - time % self._windows.pane) > watermark:
+        if self._windows.expiry(self._windows.pane_start(time)) > watermark:
             return f"{where} was final before --allowed_lateness or --disorder was raised"
         lateness = format_duration(self._windows.allowed_lateness)
         reason = f"{where} was final at the watermark {format_instant(watermark)}; --allowed_lateness is {lateness}"

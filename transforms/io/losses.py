@@ -10,6 +10,7 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, format_instant, now
 from sketchfit._events.batch import EventBatch, Place
+from sketchfit._events.upserts import NO_TIME
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.gaps import Gap
 from sketchfit._snapshots.layout import window_in
@@ -24,7 +25,8 @@ _FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone ma
 def mark_gap(cause: str, before: int, after: EventBatch | None, settings: StreamSettings) -> list[Place]:
     """Records a gap between the event time `before` and the events `after`. Returns the snapshots that it touches."""
     times = None if after is None else after.times if after.own_times is None else after.own_times
-    since, until = sorted([before, now() if times is None else int(np.median(times[:_FIRST_EVENTS]))])
+    firsts = [] if times is None else times[times != NO_TIME][:_FIRST_EVENTS]
+    since, until = sorted([before, int(np.median(firsts)) if len(firsts) else now()])
     gap, store = Gap(cause, since - settings.disorder, until + settings.disorder), SnapshotStore(settings.output)
     gap.record(settings.output)
     touched = ((folder, window) for folder in store.folders() if (window := window_in(folder)) and gap.touches(window))

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
+from sketchfit._events.upserts import NO_TIME
 from transforms.io.late import Screen
 from transforms.io.rejected import RejectedEvents
 from transforms.windowing.duplicates import SHARDS
@@ -43,8 +44,11 @@ class RejectLate(beam.PTransform):
 def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple[EventBatch | None, Moments]]]:
     """The batch goes to one shard, and its moments to all."""
     ends = set()
-    for pane_start in [] if batch.times is None else (np.unique(batch.times // windows.pane) * windows.pane).tolist():
-        ends |= {pane_start + windows.pane, *(start + windows.size for start in windows.starts_around(pane_start))}
+    for pane_start in (
+        [] if batch.times is None else np.unique(windows.pane_start(batch.times[batch.times != NO_TIME])).tolist()
+    ):
+        ends.add(windows.pane_end(pane_start))
+        ends.update(windows.starting_at(start).end for start in windows.starts_around(pane_start))
     moments = np.array(sorted(ends), np.int64) + windows.allowed_lateness
     own = int(batch.rows.ids[0]) % SHARDS if len(batch) else 0
     for shard in range(SHARDS) if len(batch) else [own]:

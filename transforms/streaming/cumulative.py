@@ -102,7 +102,8 @@ class Accumulate(beam.DoFn):
         # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
         recent = PartBag(recent)
         (ledger, pile), windows = self._open(key, stored, parts, sizes, recent), self._settings.windows
-        ledger.expired.append((timestamp.micros - windows.expiry(0), now() + self._settings.grace))
+        start = windows.pane_start(windows.pane_start(timestamp.micros - windows.allowed_lateness) - 1)
+        ledger.expired.append((start, now() + self._settings.grace))
         if over := [start for start, grace_end in ledger.expired if grace_end <= now()]:
             ledger.forgotten = max(ledger.forgotten, *over)
             ledger.starts = [start for start in ledger.starts if start > ledger.forgotten]

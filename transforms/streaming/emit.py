@@ -120,7 +120,7 @@ class EmitWindows(beam.DoFn):
     def _window(self, key: WindowKey, *cells: Any) -> WindowState:
         parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry = cells
         shape, settings = self._shape, self._settings
-        keeping = retention.Retention(changed_at, expiry, settings.retain, key[1] + settings.windows.size)
+        keeping = retention.Retention(changed_at, expiry, settings.retain, settings.windows.starting_at(key[1]).end)
         pile = Pile(parts, sizes, shape, settings.chooser(key[0], [key[1]]))
         return WindowState(key, shape, settings, pile, PartValue(kept, rest), status, next_phase, clock, keeping)
 

@@ -65,7 +65,7 @@ class DropDuplicates(beam.DoFn):
         windows, horizon = self._settings.windows, self._settings.duplicate_horizon
         # Whole steps of several panes keep the runs few.
         step = windows.pane * max(1, (horizon + windows.allowed_lateness) // (4 * windows.pane))
-        expiries = (batch.times // step + 1) * step + windows.allowed_lateness + horizon
+        expiries = windows.real((windows.even(batch.times) // step + 1) * step) + windows.allowed_lateness + horizon
         for expiry in np.unique(expiries).tolist():
             yield expiry, np.unique(batch.event_ids[expiries == expiry])
 
@@ -82,10 +82,10 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
         yield (0, 0), batch  # nothing to recall
         return
     firsts = batch.first_rows()
-    panes = times[firsts][np.cumsum(firsts) - 1] // windows.pane
+    panes = windows.pane_start(times[firsts])[np.cumsum(firsts) - 1]
     order = np.argsort(panes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
-        yield (int(panes[rows[0]]) * windows.pane, int(batch.event_ids[0]) % SHARDS), batch[rows]
+        yield (int(panes[rows[0]]), int(batch.event_ids[0]) % SHARDS), batch[rows]
 
 
 class RecallIds(beam.DoFn):
@@ -127,5 +127,5 @@ class RecallIds(beam.DoFn):
 
     def _retention(self, pane_start: int, changed_at: Any, timer: Any) -> retention.Retention:
         """Twice as long as a window's, since a window can outlive the last event of one of its panes and shards."""
-        end = pane_start + self._settings.windows.size
+        end = self._settings.windows.starting_at(pane_start).end
         return retention.Retention(changed_at, timer, 2 * self._settings.retain, end)

@@ -95,7 +95,7 @@ class FoldPanes(beam.DoFn):
         self._pile(shard, parts, sizes).add(part)
         pane_end.set(_last_moment(part.pane_start, self._settings))  # in the past for a late part: it fires again
 
-        span, early = (part.pane_start, part.pane_start + windows.pane), early_at.read()
+        span, early = (part.pane_start, windows.pane_end(part.pane_start)), early_at.read()
         if windows.early and not early:
             early = (now() // windows.early + 1) * windows.early  # on the clock's ticks, so that shares go together
         if first := first_model_due(part, *span):
@@ -148,4 +148,4 @@ def _chooser(key: str | None, pane_start: int, settings: StreamSettings) -> Choo
 
 
 def _last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:
-    return Timestamp(micros=pane_start + settings.windows.pane - MILLISECOND)
+    return Timestamp(micros=settings.windows.pane_end(pane_start) - MILLISECOND)

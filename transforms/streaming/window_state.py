@@ -225,7 +225,7 @@ class WindowState:
 
     @property
     def _end(self) -> int:
-        return self.key[1] + self.settings.windows.size
+        return self.settings.windows.starting_at(self.key[1]).end
 
     @property
     def _expiry(self) -> int:

@@ -1,4 +1,4 @@
-"""The windows of a bounded input, by Beam's own windowing."""
+"""The windows of a bounded input, by Beam's own windowing. Its timestamps are in `Windows.even` time."""
 
 from __future__ import annotations
 
@@ -142,13 +142,14 @@ class _SplitPanes(beam.DoFn):
             if pilots := again.between(key, part.pane_start, part.pane_start) if again else given:
                 part = replace(part, pilots=pilots)
             if pilots or again is None:
-                yield beam.window.TimestampedValue((key, part), Timestamp(micros=part.pane_start))
+                even = self._windows.even(part.pane_start) if self._windows else 0
+                yield beam.window.TimestampedValue((key, part), Timestamp(micros=even))
 
 
 def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> Iterator[WindowSketch]:
     key, total = keyed
     if total.changes:  # rejected events alone make no snapshot
-        span = windows.starting_at(window.start.micros) if windows else None
+        span = windows.starting_at(windows.real(window.start.micros)) if windows else None
         yield WindowSketch(key, span, _sketch(total), rejected=total.rejected)
 
 
@@ -164,7 +165,9 @@ def _running_totals(keyed: Any, shape: Shape, windows: Windows) -> Iterator[Wind
         for _, piece in of_pane:
             total = _add(total, piece, shape)
         if total.changes > before:
-            yield WindowSketch(key, windows.starting_at(start), _sketch(total).copy(), rejected=total.rejected)
+            yield WindowSketch(
+                key, windows.starting_at(windows.real(start)), _sketch(total).copy(), rejected=total.rejected
+            )
 
 
 def _sketch(total: Part) -> Sketch:

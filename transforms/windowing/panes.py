@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import OptionError
-from sketchfit._base.times import format_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from transforms.windowing.parts import BEHIND, OPENING, Part
@@ -30,7 +29,7 @@ class WindowCount:
                 if len(self._starts) > MAX_WINDOWS:
                     raise OptionError(
                         f"the input fills more than {MAX_WINDOWS:,} windows, one every "
-                        f"{format_duration(windows.slide)}: choose a longer --window or --slide, or check --time_unit"
+                        f"{windows.settings()['slide']}: choose a longer --window or --slide, or check --time_unit"
                     )
             self._panes |= pane_starts
 
@@ -64,7 +63,7 @@ def group_lacks(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | 
         if windows is None:
             counts[key, 0][code] += events
         elif time is not None:
-            counts[key, time - time % windows.pane][code] += events
+            counts[key, windows.pane_start(time)][code] += events
     return counts
 
 
@@ -76,12 +75,13 @@ def group_rows(batch: EventBatch, windows: Windows | None) -> tuple[NDArray[np.i
     if windows:
         if batch.times is None:
             raise OptionError("windows need each event's time: name its field with --time_field")
-        first, last = (int(time) // windows.pane for time in (batch.times.min(), batch.times.max()))
+        times = windows.even(batch.times)
+        first, last = (int(time) // windows.pane for time in (times.min(), times.max()))
         if last - first < len(batch):  # then counting from the first is faster than sorting
-            panes, numbers = np.arange(first, last + 1), batch.times // windows.pane - first if last > first else None
+            panes, numbers = np.arange(first, last + 1), times // windows.pane - first if last > first else None
         else:
-            panes, numbers = np.unique(batch.times // windows.pane, return_inverse=True)
-        panes = panes * windows.pane
+            panes, numbers = np.unique(times // windows.pane, return_inverse=True)
+        panes = windows.real(panes * windows.pane)
     if batch.key_codes is not None:
         numbers = batch.key_codes.astype(np.int64) * len(panes) + (0 if numbers is None else numbers)
     if numbers is None:

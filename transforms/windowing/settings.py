@@ -31,6 +31,7 @@ class StreamSettings:
     grace: int = 20 * SECOND
     """How long, by the wall clock, a final window still takes in parts that the runner's watermark overtook."""
     deduplicate: bool = False
+    upserts: bool = False
     duplicate_horizon: int = 600 * SECOND
     carry_corrections: bool = True
     """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from pipeline.commands.cells import for_terminal
+from pipeline.cells import for_terminal
 from pipeline.commands.merge.totals import Piece, Total, find_pieces, plan_totals
 from pipeline.options.model import add_fit_arguments
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
-from sketchfit._base.times import format_duration, parse_duration
+from sketchfit._base.windows import Windows
 from sketchfit._regression.model import fit_sketch, require_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.sketch import Sketch
@@ -33,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("paths", metavar="PATH", nargs="+", help="a sketch.avro, or a folder of a run with --save_sketch")
     add("--output", metavar="DIR", required=True, help="where the new snapshots and their sketches go")
     add("--subtract", metavar="PATH", nargs="+", action="extend", default=[], help="sketches to take out")
-    add("--window", metavar="TIME", help="one model for each such window, such as 1d (default: one for all)")
+    add("--window", metavar="TIME", help="one model for each such window, such as 1d or 1mo (default: one for all)")
+    add("--window_timezone", metavar="ZONE", help="of its days, weeks and months (default: as in the first run)")
     add("--each", action="store_true", help="add nothing across windows: fit each again")
     add("--pool_keys", action="store_true", help="one model for all keys (default: one for each)")
     add("--save_avro", action="store_true", help="also write each snapshot as model.avro")
@@ -42,10 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    size = None if args.window is None else parse_duration(args.window, "--window")
-    if size == 0 or (size and args.each):
-        raise InputError("--window must be above zero, and excludes --each")
+    if (args.window and args.each) or (args.window_timezone and not args.window):
+        raise InputError("--window excludes --each, and --window_timezone needs --window")
     added, subtracted = find_pieces(args.paths), find_pieces(args.subtract)
+    timezone = args.window_timezone or SnapshotFolder(added[0].run).settings().get("window_timezone")
+    windows = None if args.window is None else Windows(args.window, timezone=timezone)
     output = _located(args.output)
     for piece in added + subtracted:
         if _located(piece.path).startswith(f"{output}/"):
@@ -55,11 +57,11 @@ def run(args: argparse.Namespace) -> None:
         except InputError as error:
             raise InputError(f"{added[0].path} and {piece.path}: {error}") from None
     options = _fit_options(args, added)
-    totals = plan_totals(added, subtracted, size=size, each=args.each, pool_keys=args.pool_keys)
+    totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
     documents = [_fit(total, options) for total in totals]  # every refusal comes before the first write
 
     store = SnapshotStore(output, save_sketch=True, avro=args.save_avro)
-    settings = _settings(args, added[0], options, size)
+    settings = _settings(args, added[0], options, windows)
     with claim_output(output, settings, overwrite=args.overwrite, streaming=False) as claim:
         claim.take()
         for total, document in zip(totals, documents, strict=True):
@@ -135,11 +137,11 @@ def _has_duplicates(document: Document) -> bool:
     return any(warning["code"] == "duplicate_ids" for warning in document["warnings"])
 
 
-def _settings(args: argparse.Namespace, first: Piece, options: FitOptions, size: int | None) -> dict[str, Any]:
+def _settings(args: argparse.Namespace, first: Piece, options: FitOptions, windows: Windows | None) -> dict[str, Any]:
     """Those of the first sketch's run are kept, so that `predict` reads files as that run did."""
     settings = SnapshotFolder(first.run).settings() | options.settings()
     if not args.each:
-        settings |= dict.fromkeys(("window", "slide"), size and format_duration(size))
+        settings |= windows.settings() if windows else dict.fromkeys(("window", "slide"))
     if args.pool_keys:
         settings["key_field"] = None
     return settings | {"input": sorted(map(_located, args.paths)), "subtract": sorted(map(_located, args.subtract))}

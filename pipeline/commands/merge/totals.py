@@ -11,8 +11,7 @@ from typing import Any
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder, split_path
-from sketchfit._base.times import format_duration
-from sketchfit._base.windows import Window
+from sketchfit._base.windows import Window, Windows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
@@ -111,12 +110,12 @@ def _digest(sketch: Sketch) -> str | None:
 
 
 def plan_totals(
-    added: Sequence[Piece], subtracted: Sequence[Piece], *, size: int | None, each: bool, pool_keys: bool
+    added: Sequence[Piece], subtracted: Sequence[Piece], *, windows: Windows | None, each: bool, pool_keys: bool
 ) -> list[Total]:
-    """One total for each key and, with a `size`, for each window of that size; with `each`, for each stored window."""
+    """One total for each key and, with `windows`, for each of those; with `each`, for each stored window."""
     totals: dict[tuple[str | None, Window | None], Total] = {}
     for piece in added:
-        key, window = None if pool_keys else piece.key, piece.window if each else _enclosing(piece, size)
+        key, window = None if pool_keys else piece.key, piece.window if each else _enclosing(piece, windows)
         totals.setdefault((key, window), Total(key, window, piece.shape)).added.append(piece)
     for piece in subtracted:
         of_key = [total for total in totals.values() if pool_keys or total.key == piece.key]
@@ -131,21 +130,22 @@ def plan_totals(
     for total in totals.values():
         total.shards = _refuse_overlaps(total.added)
         _refuse_overlaps(total.subtracted)
-        if size is None:
+        if windows is None:
             total.window = _hull(total)
     return list(totals.values())
 
 
-def _enclosing(piece: Piece, size: int | None) -> Window | None:
-    if size is None:
+def _enclosing(piece: Piece, windows: Windows | None) -> Window | None:
+    if windows is None:
         return None
     if piece.window is None or piece.window.cumulative:
         kind = "has no window" if piece.window is None else "is cumulative"
         raise InputError(f"--window cannot place {piece.path}, which {kind}")
-    start = piece.window.start // size * size
-    if piece.window.end > start + size:
-        raise InputError(f"{piece.path} does not lie within one --window of {format_duration(size)}")
-    return Window(start, start + size)
+    window = windows.starting_at(windows.pane_start(piece.window.start))
+    if piece.window.end > window.end:
+        clocks = f"by the clocks of {windows.timezone or 'UTC'}"
+        raise InputError(f"{piece.path} does not lie within one --window of {windows.settings()['window']}, {clocks}")
+    return window
 
 
 def _covers(added: Sequence[Piece], piece: Piece) -> bool:

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from pipeline.commands.cells import for_spreadsheet, for_terminal
+from pipeline.cells import for_spreadsheet, for_terminal
 from pipeline.commands.predict.scoring import Scorer
 from pipeline.commands.show import snapshots_by_key
 from pipeline.options.events import add_spelling_arguments, spellings_from

@@ -14,6 +14,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.columns import Columns, columns_of
 from sketchfit._events.values.names import read_keys
+from sketchfit._events.values.text import by_value
 from sketchfit._events.values.times import TimeReader
 from sketchfit.features import encoding_of
 
@@ -82,7 +83,9 @@ class Scorer:
     def _keys(self, columns: Columns) -> list[str | None]:
         if self._key_field is None:
             return [next(iter(self._models))] * columns.size
-        return read_keys(columns[self._key_field], self._key_field, columns.faults).to_pylist()
+        written = read_keys(columns[self._key_field], self._key_field, columns.faults, verbatim=True)
+        both = zip(written.to_pylist(), by_value(written).to_pylist(), strict=True)
+        return [key if key in self._models else usual for key, usual in both]  # the run may have been --verbatim
 
     def _read_times(self, columns: Columns) -> NDArray[np.int64]:
         if (name := self._time_field) is None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pipeline.commands.cells import for_terminal
+from pipeline.cells import for_terminal
 from pipeline.commands.replay.cluster import ClusterRun
 from pipeline.commands.replay.files import FileRun
 from pipeline.commands.replay.reading import Rereader

@@ -15,10 +15,11 @@ from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.faults import Faults
 from sketchfit._events.files import Split, plan_files
+from sketchfit._events.files.change_file import ChangeFile
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.json_file import JsonFile
 from sketchfit._events.formats.csv_events import parse_csv
-from sketchfit._events.formats.debezium import ChangeReader, json_envelope
+from sketchfit._events.formats.envelopes import json_envelope
 from sketchfit._events.formats.json_events import JsonParser
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.messages import MessageDecoder
@@ -33,13 +34,17 @@ class Rereader:
     def __init__(self, run: StoredRun, changes: dict[str, Any]) -> None:
         self.run, old = run, run.spec
         self._spec = new = replace(old, **changes)
+        if old.upsert or new.upsert:
+            why = "a later version of the row may have come since"
+            raise InputError(f"--upsert has no replay, as {why}: send the rows again, or read the input again")
         if len(new.feature_names) != len(old.feature_names):
             raise InputError(f"the run has {len(old.feature_names)} features: a replay may rename them, in their order")
         for name in ("key_field", "weight_field"):
             if (getattr(new, name) is None) != (getattr(old, name) is None):
                 raise InputError(f"a replay may rename --{name}, but not add or remove it")
-        if new.format == "debezium" and new.missing != old.missing:
-            raise InputError("--missing cannot change for Debezium: an update may since have brought the row in whole")
+        if new.enveloped and (new.missing, new.default_value) != (old.missing, old.default_value):
+            why = "an update may since have brought the row in whole"
+            raise InputError(f"--missing and --default_value cannot change for a database's changes: {why}")
 
     def decode(self, rejections: Sequence[Rejection]) -> Decoded:
         """Those of one file. The batch numbers its events by their place among them."""
@@ -63,19 +68,18 @@ class Rereader:
         if (split := self._splits.get(source)) is None:
             raise InputError(f"{source} is no longer among the run's input, and a replay needs its header")
         spec, reader = replace(self._spec, decimal=split.decimal), split.reader
-        if spec.format == "debezium":
-            return assemble(ChangeReader(spec).parse(values, json_envelope, origin, Faults()), spec)
-        fields = {split.aliases.get(field, field): field for field in spec.event_fields}
+        if isinstance(reader, ChangeFile):
+            return assemble(reader.changes().parse(values, json_envelope, origin, Faults()), spec)
+        fields = split.fields(spec)
         if isinstance(reader, CsvFile):
             wanted = {place: name for place, name in enumerate(reader.names) if name in fields}
-            columns, _ = parse_csv(Spans.of(values), reader.delimiter, len(reader.names), wanted)
+            columns, _ = parse_csv(Spans.of(values), reader.dialect, len(reader.names), wanted)
         else:
             columns = JsonParser(list(fields)).parse(Spans.of(values))
-        columns.arrays = {fields[name]: array for name, array in columns.arrays.items()}
         places: Any = np.array([next(iter(each.position.values())) for each in rejections], np.int64)
         if isinstance(reader, JsonFile) and not reader.by_line:  # a line does not tell which event of the file it is
             places = hash_ids([b"%d %s" % pair for pair in zip(places.tolist(), values, strict=True)])
-        return assemble(Parsed(columns, origin, places, split.identity), spec)
+        return split.assemble(Parsed(columns, origin, places), spec)
 
 
 @dataclass

@@ -40,13 +40,14 @@ class StoredRun:
     def of(files: Folder) -> StoredRun:
         settings: dict[str, Any] = read_settings(files) or {}
         try:
-            spec = EventSpec(**_chosen(settings, EventSpec))
+            spec = EventSpec(**_chosen({"verbatim": True} | settings, EventSpec))
             shape = shape_for(spec, **{name: settings[name] for name in ("buckets", "copies", "level_ratio", "seed")})
         except (KeyError, TypeError):
             raise InputError(f"{files.path(RUN)} does not tell how events were read") from None
         windows = None
         if settings.get("window"):
             timing = {name: settings.get(name) for name in ("slide", "allowed_lateness")}
+            timing["timezone"] = settings.get("window_timezone")
             windows = Windows(settings["window"], cumulative=spec.cumulative, **timing)
         leaves = {name.rpartition("/")[2] for name in files.names() if SNAPSHOT_FILE.fullmatch(name)}
         store = SnapshotStore(files.root, save_sketch=SKETCH in leaves or not leaves, avro=MODEL_AVRO in leaves)

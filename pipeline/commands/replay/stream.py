@@ -63,14 +63,14 @@ class StreamRun(Target):
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
         places = map(batch.place_of, range(len(batch)))
-        panes = [(key, (time or 0) // self._windows.pane * self._windows.pane) for key, time in places]
+        panes = [(key, self._windows.pane_start(time or 0)) for key, time in places]
         answers = {pane: all(self._closed_windows(*pane).values()) for pane in set(panes)}
         return np.array([answers[pane] for pane in panes], np.bool_)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         """No timer fires, so nothing is written until `commit` has stored the state."""
         if len(batch) and batch.times is not None:
-            starts = batch.times - batch.times % self._windows.pane
+            starts = self._windows.pane_start(batch.times)
             for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:
                 self._restore(key, pane_start)
             if self._windows.cumulative:
@@ -99,8 +99,8 @@ class StreamRun(Target):
         """Those of a pane that are no longer in the state, by their start, each with its saved sketch if it has one."""
         windows, found = self._windows, {}
         for start in () if windows.cumulative else windows.starts_around(pane_start):
-            folder = folder_of(key, windows.starting_at(start))
-            if start + windows.size <= self._settings.cut(self._watermark) and folder in self._closed:
+            folder = folder_of(key, window := windows.starting_at(start))
+            if window.end <= self._settings.cut(self._watermark) and folder in self._closed:
                 if folder not in self._saved:
                     sketch, changes = (
                         self._run.saved_sketch(folder),

@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 
 from sketchfit import Snapshot, SnapshotFolder
+from sketchfit._base.calendars import by_clocks
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.layout import REJECTED
@@ -31,13 +32,14 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
         "loss": first["loss"],
         "quantile": first["options"]["quantile"],
         "window": settings.get("window"),
+        "timezone": settings.get("window_timezone") or "UTC",
         "cumulative": bool((first["window"] or {}).get("cumulative")),
-        "keys": [_of_key(key, series) for key, series in by_key.items()],
+        "keys": [_of_key(key, series, settings.get("window_timezone")) for key, series in by_key.items()],
         "rejections": _rejections(Folder(path)),
     }
 
 
-def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
+def _of_key(key: str | None, series: Sequence[Snapshot], timezone: str | None) -> dict[str, Any]:
     documents = [snapshot.fields for snapshot in series]
     values = [model_terms(snapshot) for snapshot in series]
     standard, sketching = ([terms(document[kind]) for document in documents] for kind in ERRORS)
@@ -50,7 +52,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot]) -> dict[str, Any]:
         coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
     return {
         "key": key,
-        "ends": [(document["window"] or {}).get("end") for document in documents],
+        "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],
         "rows": [snapshot.rows for snapshot in series],
         "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
         "provisional": [place for place, snapshot in enumerate(series) if not snapshot.final],

@@ -8,7 +8,7 @@ const report = JSON.parse(byId("contents").textContent);
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const count = (number) => number.toLocaleString("en");
 const short = (number) => (number === null ? "unknown" : String(Number(number.toPrecision(4))));
-const when = (end) => (end === null ? "all rows" : end.replace("T", " ").replace("Z", "").replace(" 00:00:00", ""));
+const when = (end) => (end === null ? "all rows" : end.replace("T", " ").replace(/Z$|[+-]\d\d:[\d:]+$/, "").replace(" 00:00:00", ""));
 
 function element(tag, ...children) {
   const made = document.createElement(tag);
@@ -187,7 +187,7 @@ function show(key) {
     ...Object.entries(figures).map(([name, value]) => element("div", element("dt", name), element("dd", count(value)))));
   const windows = `${report.cumulative ? "Cumulative windows" : "Windows"}${report.window ? ` of ${report.window}` : ""}`;
   byId("subtitle").textContent = key.ends[0] === null ? `${report.name} · One model of all rows`
-    : `${report.name} · ${windows}, drawn at their ends · ${x[0]} to ${x.at(-1)} UTC`;
+    : `${report.name} · ${windows}, drawn at their ends · ${x[0]} to ${x.at(-1)} ${report.timezone}`;
   byId("coefficients").replaceChildren(...key.coefficients.map((term) => coefficientCard(key, x, term)));
   if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
   byId("search").hidden = key.coefficients.length <= 6;

@@ -1,27 +1,35 @@
-"""Files of captured Debezium messages."""
+"""Files of a table's changes, each in an envelope."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sketchfit._events.assemble import Parsed
+import numpy as np
+
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.files.avro_file import AvroFile
+from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.parquet_file import ParquetFile
+from sketchfit._events.files.reader import Part, Reader
 from sketchfit._events.files.storage import File
+from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.connect_types import converters_of
-from sketchfit._events.formats.debezium import ChangeReader, Envelope, json_envelope
-from sketchfit._events.origins import Events
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._events.formats.spans import Spans
+from sketchfit._events.origins import Events, RecordOrigin, TextOrigin, arrow_records
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import SIDES, EventSpec
+
+_MOST_ROWS = 10_000  # as Python objects
 
 
 @dataclass(frozen=True)
 class ChangeFile:
-    messages: JsonFile | AvroFile
+    messages: Reader
     spec: EventSpec
     names = None
 
@@ -30,30 +38,64 @@ class ChangeFile:
         return self.messages.file
 
     def parts(self, split_bytes: int) -> list[Part]:
-        return self.messages.parts(split_bytes)
+        return self.messages.parts(split_bytes) if not isinstance(self.messages, CsvFile) else [Part(self.file.size)]
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         """The changed rows, which is what a plan needs to see."""
-        changes, unwrap = ChangeReader(self.spec), self._unwrapper()
+        changes, unwrap = self.changes(), self._unwrapper()
         for messages, _, _ in self._blocks(Part(self.file.size), rows):
             records = []
             for message in messages:
                 with suppress(Fault):
-                    records.append(changes.whole_row(*unwrap(message)))
+                    records.append(changes.whole_row(unwrap(message)))
             yield [record for record in records if record]
 
     def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
-        changes, unwrap = ChangeReader(self.spec), self._unwrapper()
+        changes, unwrap = self.changes(), self._unwrapper()
         for messages, origin, faults in self._blocks(part, rows):
             yield changes.parse(messages, unwrap, origin, faults)
 
+    def changes(self) -> ChangeReader:
+        given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
+        return ChangeReader(replace(self.spec, default_value=given | dict(self.spec.default_value)))
+
     def _blocks(self, part: Part, rows: int) -> Iterator[tuple[Any, Events, Faults]]:
-        if isinstance(self.messages, JsonFile):
-            return ((block.events, block, Faults()) for block in self.messages.blocks(part, rows))
-        return ((origin.records, origin, faults) for origin, faults in self.messages.blocks(part, rows))
+        reader, before, rows = self.messages, part.before, min(rows, _MOST_ROWS)
+        if isinstance(reader, JsonFile):
+            for block in reader.blocks(part, rows):
+                block = _row_by_row(block) if self.spec.format == "canal" else block
+                yield block.events, block, Faults()
+        elif isinstance(reader, AvroFile):
+            yield from ((origin.records, origin, faults) for origin, faults in reader.blocks(part, rows))
+        else:
+            tables = map(arrow_records, reader.batches(part, rows)) if isinstance(reader, ParquetFile) else None
+            for records in tables or reader.records(rows):
+                records = list(map(nested, records))
+                yield records, RecordOrigin(self.file.path, records, before), Faults()
+                before += len(records)
 
     def _unwrapper(self) -> Callable[[Any], Envelope]:
         if isinstance(self.messages, JsonFile):
             return json_envelope
-        converters = converters_of(self.messages.definition)
-        return lambda record: (record, converters)
+        converters = converters_of(self.messages.definition) if isinstance(self.messages, AvroFile) else {}
+        return lambda record: Envelope(record, converters)
+
+
+def nested(record: Any) -> Any:
+    """A table may have an envelope's fields as columns, such as `after.price`."""
+    if not isinstance(record, dict):
+        return record
+    whole: dict[str, Any] = {}
+    for name, value in record.items():
+        head, dot, rest = name.partition(".")
+        if dot and head in (*SIDES, "source", "data", "metadata"):
+            whole.setdefault(head, {})[rest] = value
+        else:
+            whole[name] = value
+    return whole
+
+
+def _row_by_row(block: TextOrigin) -> TextOrigin:
+    rows = list(map(rows_apart, block.events))
+    events = Spans.of([row for each in rows for row in each])
+    return TextOrigin(block.source, events, np.repeat(block.lines, [*map(len, rows)]))

@@ -12,9 +12,9 @@ from sketchfit._events.faults import Fault
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.detect import open_reader
 from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.names import match_names, missing_columns, row_name
+from sketchfit._events.files.names import match_names, missing_columns, plain_name, row_name
 from sketchfit._events.files.reader import Part, Reader
-from sketchfit._events.files.storage import find_files
+from sketchfit._events.files.storage import File, find_files
 from sketchfit._events.files.survey import decimal_mark, first_records, is_numeric, sample_of
 from sketchfit._events.origins import json_value
 from sketchfit._events.spec import EventSpec
@@ -41,7 +41,7 @@ def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
     """Each record as a JSON message. Those of JSON files are left untouched, the bad ones too."""
     spec = _spec(spellings)
     for reader in _readers(pattern, spec, ()):
-        if isinstance(reader, JsonFile):
+        if isinstance(reader, JsonFile) and not _partitions(reader.file, ()):
             yield from (list(block.events) for block in reader.blocks(Part(reader.file.size), _ROWS))
         else:
             yield from ([_message(record) for record in records] for records in _records(reader, spec, ()))
@@ -58,7 +58,8 @@ def _readers(pattern: str, spec: EventSpec, columns: Sequence[str]) -> list[Read
 def _records(reader: Reader, spec: EventSpec, columns: Sequence[str]) -> Iterator[list[Any]]:
     sample = sample_of(first_records(reader))
     matched = match_names(columns, reader.names or sample, reader.file.path)
-    if reader.names and (missing := [name for name in columns if name not in matched]):
+    shared = _partitions(reader.file, columns)
+    if reader.names and (missing := [name for name in columns if name not in matched and name not in shared]):
         raise missing_columns(missing, [row_name(name) for name in reader.names], reader.file.path)
     renamed = {name: column for column, name in matched.items() if name != column}
     numeric = {name: values for name, values in sample.items() if is_numeric(values)}
@@ -68,7 +69,15 @@ def _records(reader: Reader, spec: EventSpec, columns: Sequence[str]) -> Iterato
             for name in numeric if isinstance(record, dict) else ():
                 if isinstance(text := record.get(name), str) and ("," in text or (mark == "comma" and "." in text)):
                     record[name] = _number(text, mark)
-        yield [_renamed(record, renamed) for record in records] if renamed else records
+        records = [_renamed(record, renamed) for record in records] if renamed else records
+        yield [shared | each if isinstance(each, dict) else each for each in records] if shared else records
+
+
+def _partitions(file: File, columns: Sequence[str]) -> dict[str, str | None]:
+    """Those below the input's folder, and any other that is needed."""
+    needed = {plain_name(column): column for column in columns}
+    chosen = (pair for pair in file.partitions if f"{pair[0]}=" in file.name or plain_name(pair[0]) in needed)
+    return {needed.get(plain_name(name), name): value for name, value in chosen}
 
 
 def _number(text: str, mark: str) -> float | str | None:

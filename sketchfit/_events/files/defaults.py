@@ -13,9 +13,10 @@ from sketchfit._events.files.names import is_unicode, match_names, missing_colum
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
 from sketchfit._events.files.survey import Sample, first_records, further_samples, is_numeric, sample_of
-from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
+from sketchfit._events.spec import DEFAULT_ID, MARKS, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
+_ABOUT_CHANGE = re.compile(r"__.*|_commit_.*|_change_.*|METADATA\$.*")
 _FILES_SAMPLED = 8
 _NAMES_SHOWN = 12
 
@@ -37,11 +38,13 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
     matched = match_names(roles, columns, path)
     others = [name for name in columns if name not in matched.values() and (columns[name] or name not in SIDES)]
     features = [name for name in others if is_numeric(columns[name]) and not _ROW_NUMBERS.fullmatch(name)]
+    if spec.enveloped or matched.keys() & {*MARKS}:  # a delete would not cancel its row's
+        features = [name for name in features if not _ABOUT_CHANGE.fullmatch(name)]
     if unreadable := [name for name in features if not is_unicode(name)]:
         raise InputError(f"the column name {listing(unreadable)} is not UTF-8: pass --charset, such as cp1252")
     spec = replace(spec, features=features)
     if not spec.feature_encoding.columns:
-        if spec.label not in matched:
+        if spec.label not in matched and spec.label not in readers[0].file.columns_for(spec):
             raise missing_columns([spec.label], list(columns), path)
         raise InputError(f"no other column is numeric (there are {listing(columns)}): see --features and --categorical")
     note = f"Features: {listing(spec.feature_encoding.columns)}."
@@ -53,6 +56,8 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
 def _with_example(name: str, values: list[Any]) -> str:
     if _ROW_NUMBERS.fullmatch(name):
         return f"{quote(name)} (row numbers)"
+    if _ABOUT_CHANGE.fullmatch(name):
+        return f"{quote(name)} (about the change)"
     examples = (f"{quote(value)} is no number" for value in values if not is_numeric([value]))
     return f"{quote(name)} ({next(examples, 'empty')})"
 

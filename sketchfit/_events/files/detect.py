@@ -14,14 +14,10 @@ from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import HEAD_BYTES, TextFile
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import ENVELOPES, EventSpec
 
 _BINARY = {b"PAR1": "parquet", b"Obj\x01": "avro"}
-_FORMATS = {
-    "parquet": ("auto", "parquet"),
-    "avro": ("auto", "avro", "debezium"),
-    None: ("auto", "json", "csv", "debezium"),
-}
+_FORMATS = {"parquet": ("parquet",), "avro": ("avro",), None: ("json", "csv")}
 _UNREAD = {
     b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
@@ -38,7 +34,7 @@ def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader 
         if head.startswith(magic):
             raise InputError(f"{file.path} is {what}")
     binary = _BINARY.get(head[:4])
-    if head and spec.format not in _FORMATS[binary]:
+    if head and spec.format not in ("auto", *_FORMATS[binary], *ENVELOPES):
         raise InputError(f"{file.path} is {binary or 'text'}, but --format is {spec.format}")
     if binary == "parquet":
         if codec:
@@ -52,6 +48,7 @@ def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader 
     if not start and len(head) < HEAD_BYTES:
         return None
     looks_like_json = file.extension in (".json", ".jsonl", ".ndjson") or _JSON_START.match(start)
-    if spec.format in ("json", "debezium") or (spec.format == "auto" and looks_like_json):
+    expects_json = spec.enveloped and file.extension not in (".csv", ".tsv")
+    if spec.format == "json" or (spec.format != "csv" and (looks_like_json or expects_json)):
         return JsonFile.detect(text)
-    return CsvFile.detect(text, spec.delimiter, expected)
+    return CsvFile.detect(text, spec, expected)

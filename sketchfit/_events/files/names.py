@@ -10,9 +10,10 @@ from collections.abc import Iterable, Sequence
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import listing
-from sketchfit._events.spec import SIDES
+from sketchfit._events.spec import MARKS, SIDES
 
 _SEPARATORS = re.compile(r"[\s_-]+")
+_NUMBER = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -30,10 +31,13 @@ def row_name(name: str) -> str:
 def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[str, str]:
     """For each field that the file has, its name there: the same, or else the only one that is spelt alike."""
     alike, taken = defaultdict(list), set(fields)
-    for name in names:
-        alike[plain_name(name)].append(name)
     matched = {}
-    for field in fields:
+    for name in names:
+        if name not in MARKS:
+            alike[plain_name(name)].append(name)
+        elif name in taken:  # only as it is spelt, since `deleted` is not `__deleted`
+            matched[name] = name
+    for field in (field for field in fields if field not in MARKS):
         similar = alike.get(plain_name(field), [])
         found = [name for name in similar if name == field] or [name for name in similar if name not in taken]
         if len(found) > 1:
@@ -45,13 +49,31 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
 
 
 def missing_columns(missing: Sequence[str], names: Sequence[str], where: str) -> InputError:
+    hint = _cause(missing[0], names)
+    return InputError(
+        f"{where} has no column {listing(missing)} (it has {listing(names) or 'none'}){hint and '; '}{hint}"
+    )
+
+
+def _cause(missing: str, names: Sequence[str]) -> str:
+    line = " ".join(names)
     if not all(map(is_unicode, names)):
-        hint = "; its text is not UTF-8: pass --charset, such as cp1252"
-    elif close := difflib.get_close_matches(missing[0], names, 1, 0.7):
-        hint = f"; did you mean {close[0]!r}?"
-    else:
-        hint = "; for CSV, see --delimiter; JSON events must not lie inside another object" if len(names) == 1 else ""
-    return InputError(f"{where} has no column {listing(missing)} (it has {listing(names) or 'none'}){hint}")
+        return "its text is not UTF-8: pass --charset, such as cp1252"
+    if re.match(rf"{_NUMBER}(?: qid:\d+)?(?: \d+:{_NUMBER})+$", line):
+        return "it is in the libsvm format, which is not read: convert it to CSV or Parquet"
+    if re.match(rf"{_NUMBER}(?: .*\||.* [^\s:]*[^\s\d:][^\s:]*:{_NUMBER}(?: |$))", line):
+        return "it is in Vowpal Wabbit's format, which is not read: convert it to CSV or Parquet"
+    if any(re.fullmatch(rf"{re.escape(missing)}\.\d+", name) for name in names) or {"columns", "data"} <= {*names}:
+        return "it is a whole table as one object, as pandas writes it: save it with orient='records', lines=True"
+    if inside := next((name for name in names if name.endswith(f".{missing}")), None):
+        return f"did you mean {inside!r}?"
+    if {"topic", "offset", "payload"} <= {*names}:
+        return "it is kcat's JSON, with each event as text in 'payload': save the topic without -J"
+    if close := difflib.get_close_matches(missing, names, 1, 0.7):
+        return f"did you mean {close[0]!r}?"
+    if any(re.fullmatch(_NUMBER, name) for name in names):
+        return f"if it has no header, name its {len(names)} columns with --header"
+    return "for CSV, see --delimiter; JSON events must not lie inside another object" if len(names) == 1 else ""
 
 
 def is_unicode(text: str) -> bool:

@@ -16,7 +16,12 @@ from sketchfit._events.files.reader import Part
 from sketchfit._events.files.storage import File
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
 
-_BUFFER_BYTES = 2**14  # without one, each column of a row group is read whole. A larger one would copy every page
+_READING = {
+    "buffer_size": 2**14,  # without one, each column of a row group is read whole. A larger one would copy every page
+    "pre_buffer": False,
+    "page_checksum_verification": True,
+    "coerce_int96_timestamp_unit": "us",  # in nanoseconds, a time after 2262 would wrap round
+}
 _MOST_BYTES = 64 * 2**20
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
@@ -62,11 +67,13 @@ class ParquetFile:
     def batches(self, part: Part, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         with self.file.open() as stream:
             source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
-            with pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False) as parquet:
+            with pq.ParquetFile(source, **_READING) as parquet:
+                instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
                 for index in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
                     group = parquet.metadata.row_group(index)
                     fitting = max(1, _MOST_BYTES * group.num_rows // max(group.total_byte_size, 1))
-                    yield from parquet.iter_batches(min(rows, fitting), [index], columns, use_threads=False)
+                    for batch in parquet.iter_batches(min(rows, fitting), [index], columns, use_threads=False):
+                        yield batch.cast(pa.schema(_in_utc(batch.schema, instants))) if instants else batch
 
 
 @dataclass
@@ -106,3 +113,13 @@ def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:
             yield from _leaves(column.type, f"{prefix}{column.name}.")
         else:
             yield prefix + column.name, column.type
+
+
+def _in_utc(fields: Any, instants: set[str], prefix: str = "") -> list[pa.Field]:
+    """Spark and Hive write INT96 times in UTC, and Arrow reads them as having no zone."""
+    return [
+        column.with_type(pa.struct(_in_utc(column.type, instants, f"{prefix}{column.name}.")))
+        if pa.types.is_struct(column.type)
+        else column.with_type(pa.timestamp("us", "UTC") if prefix + column.name in instants else column.type)
+        for column in fields
+    ]

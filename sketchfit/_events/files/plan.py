@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import listing
-from sketchfit._events.files.avro_file import AvroFile
-from sketchfit._events.files.change_file import ChangeFile
+from sketchfit._events.files.change_file import ChangeFile, nested
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.defaults import with_default_features
 from sketchfit._events.files.detect import open_reader
@@ -18,7 +17,7 @@ from sketchfit._events.files.names import match_names, missing_columns, row_name
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import SPLIT_BYTES, Reader
 from sketchfit._events.files.splits import Split
-from sketchfit._events.files.storage import find_files
+from sketchfit._events.files.storage import File, find_files
 from sketchfit._events.files.survey import (
     Sample,
     decimal_mark,
@@ -27,8 +26,9 @@ from sketchfit._events.files.survey import (
     has_open_points,
     sample_of,
 )
-from sketchfit._events.formats.debezium import is_change
-from sketchfit._events.spec import DEFAULT_ID, EventSpec
+from sketchfit._events.formats.envelopes import TITLES, format_of
+from sketchfit._events.lookout import look_at_columns, may_hold_marks
+from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,11 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     readers = [reader for file in files if (reader := open_reader(file, spec, spec.row_fields))]
     if not readers:
         raise InputError(f"no usable event in {pattern}: it is empty")
-    if spec.format == "auto" and readers[0].names is None and any(map(is_change, first_records(readers[0], 20))):
-        spec = replace(spec, format="debezium")
-        notes.append("Reading the events as Debezium's.")
+    if spec.format == "auto" and (found_format := _envelope_of(readers[0], spec)):
+        spec = replace(spec, format=found_format)
+        notes.append(f"Reading the events as {TITLES[found_format]}.")
+    spec.require_envelope_for_defaults()
+    asked = spec
     if not spec.features:
         spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in readers])
         notes.append(note)
@@ -60,29 +62,67 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
         aliases = _aliases(reader, sample, spec, notes)
         decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
-        wholes.append((reader, aliases, decimal))
-        found |= dict.fromkeys(map(row_name, [*(reader.names or sample), *aliases]))
+        unread = [name for name in reader.names or sample if name not in aliases.values()]
+        # A reader tells of the rest by itself.
+        silent = [
+            name for name in unread if not may_hold_marks(name, spec) and (not _tells(reader) or name in spec.features)
+        ]
+        notes += [f"Warning: {text}." for text in look_at_columns(dict.fromkeys(silent, ()), asked).values()]
+        wholes.append(
+            (
+                reader,
+                aliases,
+                decimal,
+                tuple(name for name in unread if may_hold_marks(name, spec) and not spec.enveloped),
+            )
+        )
+        found |= dict.fromkeys(map(row_name, [*(reader.names or sample), *aliases, *reader.file.columns_for(spec)]))
     _require_somewhere(list(found), readers, spec, pattern)
+    if spec.upsert and not spec.enveloped and not (spec.id_names and spec.id_names[0] in found):
+        raise InputError(f"--upsert needs each row's id: name it with --id_field ({pattern} has {listing(found)})")
 
     splits: list[Split] = []
-    for reader, aliases, decimal in wholes:
+    for reader, aliases, decimal, watched in wholes:
         # Not the path, so that a file gives one digest wherever it lies; not the name alone, which shards share.
         identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
-        splits += [Split(reader, part, identity, aliases, decimal) for part in reader.parts(split_bytes)]
-    return FilePlan(spec, splits, list(dict.fromkeys(notes)))
+        splits += [Split(reader, part, identity, aliases, decimal, watched) for part in reader.parts(split_bytes)]
+    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])))
+
+
+def _envelope_of(reader: Reader, spec: EventSpec) -> str | None:
+    """Options that name the fields of a plain event, or of a wrapper, keep that meaning."""
+    if reader.names is not None and not any(name.partition(".")[0] in ("after", "data") for name in reader.names):
+        return None
+    records = [nested(record) for record in first_records(reader, 20)]
+    found = format_of(records)
+    if spec.label.startswith("payload.") or (reader.names and spec.label in reader.names and found == "debezium"):
+        return None
+    return found if found == "debezium" or spec.op_field else None
+
+
+def _tells(reader: Reader) -> bool:
+    """Whether it looks at every field's name as it reads."""
+    return isinstance(reader, JsonFile | ChangeFile)
+
+
+def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) -> Iterator[str]:
+    if marks := [name for name in spec.op_fields[1:] if name in found and not spec.enveloped]:
+        yield f"Reading each event's operation from {listing(marks)} (--op_field '' if it is data)."
+    if not spec.id_field and DEFAULT_ID in found:
+        yield ID_NOTE
+    partitions = {name: None for file in files for name, _ in file.partitions if f"{name}=" in file.name}
+    if unused := [name for name in partitions if name not in found and name not in spec.event_fields]:
+        yield f"The partition folders give the columns {listing(unused)}, which count only if an option names them."
 
 
 def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
-    if spec.format != "debezium":
-        return reader
-    if not isinstance(reader, JsonFile | AvroFile):
-        raise InputError(f"{reader.file.path} does not hold Debezium's messages, as the other files do")
-    return ChangeFile(reader, spec)
+    return ChangeFile(reader, spec) if spec.enveloped else reader
 
 
 def _required(spec: EventSpec) -> list[str]:
     optional = set() if spec.id_field else {DEFAULT_ID} - {spec.label, spec.key_field, *spec.features}
-    return [name for name in (*spec.row_fields, spec.event_id_field) if name and name not in optional]
+    named = (*spec.row_fields, spec.event_id_field, spec.sequence_field)
+    return [name for name in named if name and name not in optional]
 
 
 def _aliases(reader: Reader, sample: Sample, spec: EventSpec, notes: list[str]) -> dict[str, str]:
@@ -92,7 +132,8 @@ def _aliases(reader: Reader, sample: Sample, spec: EventSpec, notes: list[str]) 
     matched = match_names(spec.event_fields, reader.names or sample, reader.file.path)
     if reader.names is not None:
         excused = {*map(row_name, matched), *(spec.feature_encoding.columns if spec.missing == "zero" else ())}
-        if missing := [name for name in _required(spec) if name not in excused]:
+        excused.update(reader.file.columns_for(spec))
+        if missing := [name for name in (*_required(spec), spec.deletion[0]) if name and name not in excused]:
             raise missing_columns(missing, reader.names, reader.file.path)
     aliases = {field: name for field, name in matched.items() if name != field}
     if own := {field: name for field, name in aliases.items() if field == row_name(field)}:
@@ -111,7 +152,7 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     mark = decimal_mark(columns)
     if mark == "comma":
         notes.append("Reading commas in numbers as decimal marks (--decimal point says otherwise).")
-    elif mark == "auto" and reader.delimiter == ";" and has_open_points(columns):
+    elif mark == "auto" and reader.dialect.delimiter == ";" and has_open_points(columns):
         notes.append("Reading numbers such as 1.234 as fractions: if the point marks thousands, pass --decimal comma.")
     return mark
 

@@ -16,6 +16,9 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError
 from sketchfit._base.remote import file_systems, store_of
 from sketchfit._events.faults import listing
+from sketchfit._events.files.lakes import ICEBERG_FILE, Partitions, partitions_of, tables_around
+from sketchfit._events.files.names import plain_name
+from sketchfit._events.spec import DEFAULT_ID, EventSpec
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
 _PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
@@ -34,6 +37,17 @@ class File:
     size: int
     name: str
     """Its path below the input's folder."""
+    partitions: Partitions = ()
+
+    def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
+        """Its partitions' values, for the fields that options have named."""
+        named = {*spec.row_fields, spec.sequence_field} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
+        return {
+            field: value
+            for name, value in self.partitions
+            for field in named
+            if field and plain_name(field) == plain_name(name)
+        }
 
     @property
     def extension(self) -> str:
@@ -70,25 +84,40 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
     remote = _is_remote(pattern)
     path = pattern if remote else os.path.abspath(os.path.expanduser(pattern))
     named, in_folders = _remote_sizes(path) if remote else _local_sizes(path)
-    if list(named) == [path]:
-        return [File(path, named[path], os.path.basename(path))], []
+    if list(named) == [path] and not ICEBERG_FILE.search(path):
+        return [File(path, named[path], os.path.basename(path), partitions_of(path))], []
 
     root = path.rstrip("/") if in_folders and all(each.startswith(path) for each in in_folders) else _fixed_part(path)
     output = None if exclude is None else (exclude if remote else os.path.abspath(exclude)).rstrip("/") + "/"
     if output and in_folders and output == root + "/":
         raise InputError("--input and --output are one folder, so results would be read as events")
-    files = [File(each, size, each[len(root) :].lstrip("/")) for each, size in sorted((named | in_folders).items())]
+    found = {each: (size, partitions_of(each)) for each, size in (named | in_folders).items()}
+    notes = []
+    for table in tables_around(root, list(found)):
+        current, is_whole = table.current_files(), table.root.startswith(path.rstrip("/")) or path == table.source
+        kept = {each: about for each, about in current.items() if is_whole or each in found}
+        found = {each: about for each, about in found.items() if not each.startswith(f"{table.root}/")} | kept
+        root = table.root if path == table.source else root
+        notes.append(f"Reading the {table.kind} table {table.root} at its current version.")
+    files = [
+        File(each, size, each.removeprefix(root).lstrip("/"), values) for each, (size, values) in sorted(found.items())
+    ]
     if output and not (root + "/").startswith(output):
         files = [file for file in files if not file.path.startswith(output)]
     # Hadoop's convention for what is not data, such as _SUCCESS and the folders of unfinished writes.
-    files = [file for file in files if not any(part.startswith((".", "_")) for part in file.name.split("/"))]
+    files = [file for file in files if not any(map(_is_hidden, file.name.split("/")))]
     data = [file for file in files if file.path in named or _DATA.search(_PACKED.sub("", os.path.basename(file.path)))]
     if not files:
         raise InputError(f"no file matches --input {pattern}")
     if not data or len(data) == len(files):
-        return files, []
+        return files, notes
     others = sorted({file.name for file in files} - {file.name for file in data})
-    return data, [f"Not read, since their names are not those of data files: {listing(others)}."]
+    return data, [*notes, f"Not read, since their names are not those of data files: {listing(others)}."]
+
+
+def _is_hidden(name: str) -> bool:
+    """A partition such as `_year=2024` is not."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
 def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:

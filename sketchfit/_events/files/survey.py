@@ -83,6 +83,8 @@ def _reads(text: str, mark: str) -> bool:
 def _is_number(value: Any) -> bool | None:
     if not isinstance(value, str):
         return isinstance(value, int | float | Decimal)
+    if value.strip().lower() in ("t", "f", "y", "n", "yes", "no"):  # as likely a category, so it must be asked for
+        return False
     try:
         return None if parse_number(value, "point") is None else True
     except Fault:

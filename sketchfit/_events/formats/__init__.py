@@ -10,5 +10,5 @@ def warm_up() -> None:
     json_events.JsonParser(["a"]).parse(event)
     json_document.value_ends(event.data, True)
     json_packs.unpack(Spans.of([b"[]"]))
-    csv_events.parse_csv(event, ",", 1, {0: "a"})
-    csv_scan.record_ends(event.data, ",", True)
+    csv_events.parse_csv(event, csv_scan.Dialect(","), 1, {0: "a"})
+    csv_scan.record_ends(event.data, csv_scan.Dialect(","), True)

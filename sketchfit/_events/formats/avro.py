@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import time
+import uuid
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
@@ -21,7 +22,7 @@ from sketchfit._events.spec import EventSpec
 DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
 """What fastavro raises on bytes that do not follow their schema."""
 
-_MAGIC, _HEADER_BYTES = 0, 5
+_ID_BYTES = {b"\0": 4, b"\1": 16}  # after the first byte: an integer, or a GUID
 _REFUSAL_SECONDS = 30
 
 
@@ -65,12 +66,22 @@ def given_schema(spec: EventSpec) -> Schema | None:
         raise InputError(f"--avro_schema cannot be used: {_brief(error)}") from None
 
 
+def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
+    """A `key` or `value` with any schema id of the headers in front, so that it can be saved and read alone."""
+    for name, value in reversed(headers or ()) if message is not None else ():
+        if value and name == f"__{part}_schema_id":
+            return value + (message or b"")
+        if value and name == f"apicurio.{part}.contentId":
+            return b"\0" + value[-4:] + (message or b"")
+    return message
+
+
 class AvroMessages:
     def __init__(self, spec: EventSpec) -> None:
         self._given = given_schema(spec)
         self._registry = Registry(spec.schema_registry, spec.schema_registry_config) if spec.schema_registry else None
-        self._schemas: dict[int, Schema] = {}
-        self._refusals: dict[int, str] = {}
+        self._schemas: dict[int | str, Schema] = {}
+        self._refusals: dict[int | str, str] = {}
         self._forget_at = 0.0
         if not (self._given or self._registry):
             raise InputError("Avro messages do not carry their schema: pass --avro_schema or --schema_registry")
@@ -79,7 +90,7 @@ class AvroMessages:
         if len(message) > MAX_EVENT_BYTES:
             raise Fault(*TOO_LARGE)
         stream = io.BytesIO(message)
-        schema = self._registered(stream.read(_HEADER_BYTES), self._registry) if self._registry else self._given
+        schema = self._registered(stream, self._registry) if self._registry else self._given
         assert schema is not None
         try:
             record = schema.read(stream)
@@ -93,15 +104,19 @@ class AvroMessages:
             raise Fault("bad_avro", problem + ": for Confluent's, pass --schema_registry" * framed)
         return record, schema
 
-    def _registered(self, header: bytes, registry: Registry) -> Schema:
-        if len(header) < _HEADER_BYTES or header[0] != _MAGIC:
-            raise Fault("bad_avro", "the message does not start with the zero byte and schema id of Confluent's format")
-        schema_id = int.from_bytes(header[1:], "big")
+    def _registered(self, stream: BinaryIO, registry: Registry) -> Schema:
+        if (length := _ID_BYTES.get(stream.read(1))) is None or len(name := stream.read(length)) < length:
+            raise Fault(
+                "bad_avro",
+                "the message does not start with the zero byte and schema id of Confluent's format, and has no header "
+                "with one (for Apicurio, set apicurio.registry.use-id=contentId)",
+            )
+        schema_id = int.from_bytes(name, "big") if length == 4 else str(uuid.UUID(bytes=name))
         if schema_id not in self._schemas:
             self._fetch(schema_id, registry)
         return self._schemas[schema_id]
 
-    def _fetch(self, schema_id: int, registry: Registry) -> None:
+    def _fetch(self, schema_id: int | str, registry: Registry) -> None:
         """A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag."""
         if time.monotonic() > self._forget_at:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS

@@ -44,8 +44,10 @@ def _columns(envelope: Any) -> Iterator[tuple[str, str | None, Any]]:
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
             yield from ((each["field"], each.get("name"), each.get("parameters")) for each in side.get("fields", ()))
-        elif side.get("name") in ("before", "after"):
-            for each in _definition(side["type"]).get("fields", ()):
+        elif "field" in side:  # of a flattened row
+            yield side["field"], side.get("name"), side.get("parameters")
+        else:
+            for each in _definition(side["type"]).get("fields", ()) if side["name"] in ("before", "after") else [side]:
                 kind = _definition(each["type"])
                 yield each["name"], kind.get("connect.name"), kind.get("connect.parameters")
 

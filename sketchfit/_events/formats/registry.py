@@ -26,7 +26,7 @@ class Registry:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"--schema_registry_config {config_file}: {error}") from None
 
-    def schema(self, schema_id: int) -> tuple[str, list[str]]:
+    def schema(self, schema_id: int | str) -> tuple[str, list[str]]:
         """A schema's text, and the texts that it refers to, each after those that it needs.
 
         Only the registry's word that there is no such schema is a fault of the message. Any other failure stops the
@@ -35,7 +35,10 @@ class Registry:
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
         try:
-            schema = self._client.get_schema(schema_id)
+            client = self._client
+            schema = (
+                client.get_schema(schema_id) if isinstance(schema_id, int) else client.get_schema_by_guid(schema_id)
+            )
             if schema.schema_type not in (None, "AVRO"):
                 raise Fault("bad_avro", f"the schema {schema_id} is {schema.schema_type}, not Avro")
             texts: dict[tuple[str, int], str] = {}

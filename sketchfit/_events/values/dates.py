@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from contextlib import suppress
 
 from sketchfit._events.faults import Fault
 
@@ -28,7 +29,23 @@ _SPELLINGS = [
 ]
 _COMPACT = re.compile(r"(\d{8}t\d\d)(\d\d)(\d\d)", re.ASCII)
 _ZONED_DAY = re.compile(r"^(\d{4}-\d\d-\d\d)z$", re.ASCII)
-_EITHER_ORDER = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b.*", re.ASCII)
+_EITHER_ORDER = re.compile(r"\d\d?([-/.])\d\d?[-/.](\d{2,4})\b(,? ?|t)(.*)", re.ASCII)
+_CLOCKS = [
+    "",
+    *(
+        hour + rest + half
+        for hour, half in (("%H", ""), ("%I", " %p"), ("%I", "%p"))
+        for rest in (":%M", ":%M:%S", ":%M:%S.%f", "")
+    ),
+]
+_STAMPS = {
+    8: ("%Y%m%d", "%y%m%d%H"),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
+    12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"),
+    14: ("%Y%m%d%H%M%S",),
+    17: ("%Y%m%d%H%M%S%f",),
+    6: ("%Y%m", "%y%m%d"),
+}
 
 
 def parse_date(text: str) -> dt.datetime:
@@ -41,11 +58,32 @@ def parse_date(text: str) -> dt.datetime:
                 return _moment(found.groupdict())
             except (ValueError, KeyError):
                 raise Fault("bad_time", "which is not a date of the calendar") from None
-    if _EITHER_ORDER.fullmatch(text):
-        raise Fault(
-            "ambiguous_time", "whose order of day, month and year is open: pass --time_format, such as '%d/%m/%Y %H:%M'"
-        )
+    if found := _EITHER_ORDER.fullmatch(text):
+        raise Fault("ambiguous_time", f"whose order of day, month and year is open: pass {_orders(found)}")
     raise Fault("bad_time", "which is neither ISO 8601 nor an epoch number: pass --time_format")
+
+
+def stamp_format(digits: str) -> str | None:
+    """The pattern by which a number such as 2024050110 is a date of this century or the last."""
+    for pattern in _STAMPS.get(len(digits), ()):
+        with suppress(ValueError):
+            moment = dt.datetime.strptime(digits, pattern)
+            if 1900 <= moment.year < 2100 and moment.strftime(pattern).startswith(digits):
+                return pattern
+    return None
+
+
+def _orders(date: re.Match[str]) -> str:
+    """Advice that works if it is pasted: each order in which the text is a date, with the pattern for its clock."""
+    mark, year, gap = date[1], "%Y" if len(date[2]) > 2 else "%y", date[3].upper()
+    orders = {"day": ("%d", "%m", year), "month": ("%m", "%d", year), "year": ("%y", "%m", "%d")}
+    advice: dict[str, str] = {}
+    for first, parts in orders.items():
+        for pattern in (mark.join(parts) + gap + clock + zone for clock in _CLOCKS for zone in ("", "%z", " %z")):
+            with suppress(ValueError):
+                dt.datetime.strptime(date[0].upper(), pattern)
+                advice.setdefault(first, f"--time_format {pattern!r} if the {first} is first")
+    return ", or ".join(advice.values()) or "--time_format, with %d for the day and %m for the month"
 
 
 def _moment(parts: dict[str, str]) -> dt.datetime:

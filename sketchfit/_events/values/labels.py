@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask, listing
-from sketchfit._events.values.text import MISSING_MARKS, as_text, parse_distinct
+from sketchfit._events.values.text import MISSING_MARKS, TRUTHS, as_text, parse_distinct
 
 EVERY_OTHER = "*"
 
-_USUAL = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "-1", "false", "f", "no", "n"), 0.0)
+_USUAL = TRUTHS | {"-1": 0.0}
 _WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
 
 
@@ -24,6 +24,11 @@ def plain_spelling(text: str) -> str:
     """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
     text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def is_same(one: str, other: str) -> bool:
+    """Of two plain spellings. A boolean equals its other spellings, but `f` and `n` may be different classes."""
+    return one == other or (bool({one, other} & {"true", "false"}) and TRUTHS.get(one) == TRUTHS.get(other))
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,9 @@ class ClassReader:
         """1 or 0, or None if the text marks a missing label."""
         text = plain_spelling(text)
         for name, value in ((self.positive, 1.0), (self.negative, 0.0)):
-            if name is not None and text == plain_spelling(name):
+            if name is not None and is_same(text, plain_spelling(name)):
                 return value
-        if text in MISSING_MARKS or text == "nan":
+        if text in MISSING_MARKS:
             return None
         if self.positive is None:
             if text in _USUAL:
@@ -65,7 +70,8 @@ class ClassReader:
 
     def third_class(self, texts: list[str], name: str) -> str | None:
         """Says so if different classes among these labels would all be read as the negative one."""
-        others = {plain_spelling(text) for text in texts} - MISSING_MARKS - {"nan", plain_spelling(self.positive or "")}
+        others = {plain_spelling(text) for text in texts} - MISSING_MARKS
+        others = {text for text in others if not is_same(text, plain_spelling(self.positive or ""))}
         if self.positive is None:
             others &= {"0", "-1"}
         if self.negative is not None or len(others) < 2:

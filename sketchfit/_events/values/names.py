@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sketchfit._events.faults import Faults, Mask, quote
 from sketchfit._events.limits import MAX_KEY_BYTES
-from sketchfit._events.values.text import as_text, composed, present, to_mask
+from sketchfit._events.values.text import as_text, by_value, composed, lost_in_float32, present, to_mask
 from sketchfit._sketch.ids import hash_ids
 
 _KEYS_COMPARED = 1000  # in one batch; more are not typed by hand
@@ -24,6 +24,7 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
         return hash_ids(column.fill_null(0) if column.null_count else column), ~present(column)
     if pa.types.is_fixed_size_binary(column.type):
         return hash_ids(column.cast(pa.binary()).fill_null(b"")), ~present(column)
+    faults.add_where(lost_in_float32(column), "bad_id", f"{name!r} is a 32-bit float, which has lost digits")
     texts = as_text(column, name, faults)
     if _may_be_rounded(texts):
         for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):
@@ -39,7 +40,7 @@ def _may_be_rounded(texts: pa.Array) -> bool:
     return b"+" in characters or b".0" in characters
 
 
-def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
+def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = False) -> pa.Array:
     """The keys as text, in which an accent is the same however it was composed."""
     texts = as_text(column, name, faults)
     faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
@@ -47,6 +48,7 @@ def read_keys(column: pa.Array, name: str, faults: Faults) -> pa.Array:
     faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
     if pa.types.is_integer(column.type):
         return texts
+    texts = texts if verbatim else by_value(texts)
     if len(distinct := pc.unique(texts).drop_null()) <= _KEYS_COMPARED:
         _compare_keys(distinct.to_pylist(), name, faults)
     return texts if pc.all(pc.string_is_ascii(texts), min_count=0).as_py() else composed(texts)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask
-from sketchfit._events.values.text import MISSING_MARKS, MIXED, as_text, parse_distinct, to_mask
+from sketchfit._events.values.text import MISSING_MARKS, MIXED, TRUTHS, as_text, parse_distinct, to_mask
 from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
 
 PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -19,9 +19,7 @@ PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _PLAIN = re.compile(PLAIN)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_WORDS = {"true": 1.0, "false": 0.0} | {
-    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")
-}
+_WORDS = TRUTHS | {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
 _TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
@@ -73,7 +71,10 @@ def read_numbers(
         typed = pa.types.is_decimal(kind)
         texts = column.cast(pa.string()) if typed else as_text(column, name, faults)
         values, missing = _from_text(texts, name, faults, "point" if typed else decimal)
-    return _admissible(values, name, faults), missing
+    if not len(values) or (values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE):
+        return values, missing
+    nans = np.isnan(values)  # how NumPy and pandas write a missing number
+    return _admissible(np.where(nans, 0.0, values), name, faults), nans if missing is None else missing | nans
 
 
 def _without_nulls(floats: pa.Array) -> tuple[NDArray[np.float64], Mask | None]:
@@ -102,8 +103,6 @@ def _from_text(texts: pa.Array, name: str, faults: Faults, decimal: str) -> tupl
 
 
 def _admissible(values: NDArray[np.float64], name: str, faults: Faults) -> NDArray[np.float64]:
-    if not len(values) or (values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE):
-        return values
     admitted = np.abs(values) <= MAX_MAGNITUDE
     for row in np.flatnonzero(~admitted):
         if np.isfinite(values[row]):

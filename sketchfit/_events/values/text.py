@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask, quote
 
 EXACT_INTEGERS = 2**53
-MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "\\n"})
+MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n"})
 """How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
+TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "f", "no", "n"), 0.0)
+"""How exports spell a boolean. PostgreSQL writes t and f."""
 
 MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
 """A column in which each value is one or the other. A stray text thus leaves the numbers around it as they are."""
@@ -165,6 +167,21 @@ def composed(texts: pa.Array) -> pa.Array:
     return pa.array(distinct, pa.string()).take(encoded.indices)
 
 
+def by_value(texts: pa.Array) -> pa.Array:
+    """As `text_of` spells the numbers and booleans that a CSV file has as `17.0` or `True`."""
+    encoded = texts.dictionary_encode()
+    distinct = pc.replace_substring_regex(encoded.dictionary, r"^(-?(?:0|[1-9]\d*))\.0$", r"\1")
+    distinct = pc.if_else(pc.match_substring_regex(distinct, "^(?i:true|false)$"), pc.ascii_lower(distinct), distinct)
+    return texts if distinct.equals(encoded.dictionary) else distinct.take(encoded.indices)
+
+
+def lost_in_float32(column: pa.Array) -> Mask:
+    """Marks the values that are too large for their type to hold every whole number."""
+    if column.type != pa.float32():
+        return np.zeros(len(column), np.bool_)
+    return to_mask(pc.greater(pc.abs(column), 2.0**24))
+
+
 def present(column: pa.Array) -> Mask:
     """Marks the values that are neither null nor empty text."""
     if column.type == pa.string():
@@ -177,7 +194,7 @@ def to_mask(column: pa.Array) -> Mask:
 
 
 def parse_distinct(
-    texts: pa.Array, parse: Callable[[str], Any], dtype: type, name: str, faults: Faults
+    texts: pa.Array, parse: Callable[[str], Any], dtype: DTypeLike, name: str, faults: Faults
 ) -> tuple[NDArray[Any], Mask]:
     """Parses each distinct text once. Returns the values, and which are missing: null, or parsed as None."""
     encoded = texts.dictionary_encode()

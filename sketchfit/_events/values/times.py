@@ -6,18 +6,20 @@ import datetime as dt
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.times import now
 from sketchfit._events.faults import Fault, Faults, Mask
-from sketchfit._events.values.dates import parse_date
+from sketchfit._events.values.dates import parse_date, stamp_format
 from sketchfit._events.values.numbers import PLAIN
-from sketchfit._events.values.text import MISSING_MARKS, MIXED, as_text, parse_distinct, to_mask
+from sketchfit._events.values.text import MISSING_MARKS, MIXED, as_text, lost_in_float32, parse_distinct, to_mask
+from sketchfit._events.values.zones import localised, pattern_without_zone, without_zone
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 MICROSECOND = dt.timedelta(microseconds=1)
@@ -36,6 +38,8 @@ _EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)  # before
 _GUESSED_UNITS = ("s", "ms", "us", "ns")
 
 _NUMBER, _INTEGER = re.compile(PLAIN), re.compile(r"[+-]?[0-9]{1,30}")
+_ROUNDED = re.compile(r"[0-9](?:[.,][0-9]{1,5})?[eE]\+(?:0?[89]|1[0-9])")  # as a spreadsheet or %g shows an epoch time
+_YEAR = 366 * 86_400 * 10**6
 _DECIMAL_COMMA = re.compile(r"[0-9]{4,},[0-9]+")
 _DAY = r"\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])"
 _CLOCK = r"[T ](?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,6})?)?"
@@ -64,19 +68,22 @@ class TimeReader:
         if text.lower() in MISSING_MARKS:
             return None
         if self.format is not None:
-            time = self._localised(self._formatted(text, self.format))
+            time = self._formatted(text, self.format)
+        elif _ROUNDED.fullmatch(text):
+            raise Fault("bad_time", "a number that has lost digits: write times in full")
         elif _NUMBER.fullmatch(text):
             time = self._from_epoch(int(text) if _INTEGER.fullmatch(text) else float(text))
         elif _DECIMAL_COMMA.fullmatch(text):
             time = self._from_epoch(float(text.replace(",", ".")))
         else:
-            time = self._localised(parse_date(text))
+            time = self._dated(text)
         if not _EARLIEST <= time < LATEST:
             raise Fault("bad_time", "which lies outside the years 1000 to 8999")
         return time
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[Times, Mask]:
         """The times, and which are missing."""
+        faults.add_where(lost_in_float32(column), "bad_time", f"{name!r} is a 32-bit float, which has lost digits")
         if pa.types.is_date(column.type):
             column = column.cast(pa.timestamp("ms"))
         reader = TimeReader(timezone=self.timezone) if pa.types.is_timestamp(column.type) else self
@@ -136,7 +143,7 @@ class TimeReader:
         for unit in _GUESSED_UNITS if self.unit == "auto" else (self.unit,):
             scaled, fits = _scaled(numbers, unit)
             if self.unit == "auto":
-                fits &= (scaled >= _PLAUSIBLE[0]) & (scaled < _PLAUSIBLE[1])
+                fits &= (scaled >= _PLAUSIBLE[0]) & (scaled < min(now() + _YEAR, _PLAUSIBLE[1]))
             np.copyto(times, scaled, where=fits)
             settled |= fits
             if settled.all():
@@ -154,23 +161,37 @@ class TimeReader:
         for unit in _GUESSED_UNITS if self.unit == "auto" else (self.unit,):
             time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
             if self.unit != "auto" or _PLAUSIBLE[0] <= time < _PLAUSIBLE[1]:
+                # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
+                if self.unit == "auto" and time >= now() + _YEAR and (pattern := stamp_format(str(whole))):
+                    cure = f"pass --time_format {pattern!r}, or --time_unit {unit}"
+                    raise Fault("ambiguous_time", f"which is a date's digits, or an epoch time years ahead: {cure}")
                 return time
-        cure = "pass --time_unit (excel for a spreadsheet's day numbers), or --time_format for a date"
+        as_date = f"--time_format {pattern!r}" if (pattern := stamp_format(str(whole))) else "--time_format"
+        cure = f"pass {as_date} for a date, or --time_unit (excel for a spreadsheet's day numbers)"
         raise Fault("ambiguous_time", f"which is no epoch time from 1980 to 2099: {cure}")
 
-    @staticmethod
-    def _formatted(text: str, pattern: str) -> dt.datetime:
+    def _dated(self, text: str) -> int:
         try:
-            return dt.datetime.strptime(text, pattern)
-        except (ValueError, re.error):
-            raise Fault("bad_time", f"which does not match --time_format {pattern!r}") from None
+            return self._localised(parse_date(text))
+        except Fault as fault:
+            bare, zone = without_zone(text)
+            if zone is None:
+                raise
+            try:
+                moment = parse_date(bare)
+            except Fault as cause:
+                raise (cause if cause.code == "ambiguous_time" else fault) from None
+            return self._localised(moment, zone)
 
-    def _localised(self, moment: dt.datetime) -> int:
-        if moment.tzinfo is None:
-            moment = moment.replace(tzinfo=dt.UTC if self.timezone == "UTC" else ZoneInfo(self.timezone))
-            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                raise Fault("bad_time", f"which the clocks of {self.timezone} skipped or showed twice: add its offset")
-        return (moment - EPOCH) // MICROSECOND
+    def _formatted(self, text: str, pattern: str) -> int:
+        """A zone that the pattern leaves out counts too, and so does one that it has as plain letters."""
+        for bare, own_pattern, zone in pattern_without_zone(text, pattern):
+            with suppress(ValueError, re.error):
+                return self._localised(dt.datetime.strptime(bare, own_pattern), zone)
+        raise Fault("bad_time", f"which does not match --time_format {pattern!r}")
+
+    def _localised(self, moment: dt.datetime, zone: str | None = None) -> int:
+        return (localised(moment, zone, self.timezone) - EPOCH) // MICROSECOND
 
 
 def _scaled(numbers: NDArray[np.int64] | NDArray[np.float64], unit: str) -> tuple[Times, Mask]:

@@ -1,4 +1,4 @@
-"""A stand-in for a schema registry on loopback, with the two requests that a reader makes."""
+"""A stand-in for a schema registry on loopback, with the requests that a reader makes."""
 
 import io
 import json

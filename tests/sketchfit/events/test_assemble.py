@@ -43,13 +43,15 @@ def test_an_add_can_change_an_l1_target_alone():
 @pytest.mark.parametrize(
     ("event", "code", "words"),
     [
-        ({"op": "upsert", "id": 1, "x": 1, "y": 1}, "bad_op", "'upsert'"),
+        ({"op": "amend", "id": 1, "x": 1, "y": 1}, "bad_op", "'amend'"),
+        ({"op": "C", "id": 1, "x": 1, "y": 1}, "bad_op", "--op_field ''"),
         ({"op": "c", "after": {"id": 1, "x": 1, "y": 1}}, "bad_op", "--format debezium"),
         ({"op": "delete", "x": 1, "y": 1}, "missing_id", "--id_field"),
         ({"op": "delete", "id": 1, "y": 1}, "missing_value", "'x'"),
         ({"op": "add", "id": 1, "y": 1}, "missing_value", "no feature"),
         ({"op": "add", "id": 1, "x": 1}, "missing_value", "label"),
-        ({"op": "update", "after": {"id": 1, "x": 1, "y": 1}}, "missing_id", "'before'"),
+        ({"op": "update", "after": {"id": 1, "x": 1, "y": 1}}, "bad_op", "--upsert"),
+        ({"op": "update", "before": {"x": 1, "y": 1}, "after": {"id": 1, "x": 1, "y": 1}}, "missing_id", "'before'"),
         ({"op": "update", "before": {"id": 1, "x": 1, "y": 1}, "after": {"id": 1, "y": 1}}, "missing_value", "'after'"),
         ([1, 2], "not_an_object", "object"),
     ],

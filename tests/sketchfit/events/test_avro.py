@@ -8,10 +8,13 @@ from decimal import Decimal
 
 import fastavro
 import pytest
-from confluent_kafka.schema_registry import SchemaRegistryClient
+from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroDeserializer
+from confluent_kafka.schema_registry.serde import SchemaId
+from confluent_kafka.serialization import SerializationContext
 
 from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._events.formats.avro import framed
 from tests.sketchfit.events.fuzz import damaged
 from tests.sketchfit.events.reading import Row, from_file, from_topic, id_of, write
 from tests.sketchfit.events.registry import Registry, avro_bytes
@@ -145,3 +148,15 @@ def test_a_registry_that_fails_stops_the_run_and_rejects_nothing(registry, tmp_p
 def test_avro_needs_a_schema(options, complaint):
     with pytest.raises(InputError, match=complaint):
         from_topic([], **options)
+
+
+def test_a_schema_id_in_the_headers(registry):
+    number, guid, headers = registry.register(SCHEMA)[1:], uuid.UUID(int=5), []
+    registry.answers[f"/schemas/guids/{guid}"] = registry.answers["/schemas/ids/1"] | {"guid": str(guid)}
+    header_schema_id_serializer(MESSAGE, SerializationContext("t", "value", headers), SchemaId("AVRO", 1, str(guid)))
+    kinds = [headers, [("apicurio.value.contentId", bytes(4) + number)], [("apicurio.value.globalId", bytes(8))]]
+    outcome = from_topic(
+        [framed(MESSAGE, each, "value") for each in kinds], schema_registry=registry.url, time_field="ts"
+    )
+    assert outcome.rows == [ROW, ROW]
+    assert "use-id=contentId" in outcome.rejections[0].reason

@@ -89,7 +89,8 @@ def test_a_row_is_in_the_model_while_it_has_all_its_values():
     states = [None, unlabelled, unlabelled | {"x": 9}, OLD, NEW, NEW | {"x": None}]
     outcome = read([change("u" if old else "c", old, new) for old, new in pairwise(states)])
     assert [(row.sign, row.features) for row in outcome.rows] == [(1, (0.5,)), (-1, (0.5,)), (1, (2,)), (-1, (2,))]
-    assert (outcome.codes, list(outcome.warnings)) == (["missing_value"] * 2, ["emptied_row"])
+    assert (outcome.codes, outcome.skipped, list(outcome.warnings)) == ([], 2, ["emptied_row"])
+    assert read([change("c", None, OLD)], label="misspelt").codes == ["missing_value"]
     assert read([change("u", OLD, NEW | {"x": "many"})]).rows == []
 
 
@@ -121,7 +122,7 @@ def test_decimals(value, types, options, expected):
 
 
 @pytest.mark.parametrize(
-    ("value", "words"), [("B1g=", "--decimal_scale"), ("NAN", "finite"), ({"scale": 1, "value": "?"}, "base64")]
+    ("value", "words"), [("B1g=", "--decimal_scale"), ("INFINITY", "finite"), ({"scale": 1, "value": "?"}, "base64")]
 )
 def test_decimals_that_cannot_be_read(value, words):
     assert words in read([change("c", None, OLD | {"x": value})]).rejections[0].reason
@@ -182,7 +183,28 @@ def test_an_old_row_that_may_be_real_is_used_with_a_warning():
 
 def test_other_messages_are_rejected():
     outcome = read([OLD, b"{", [1], change("c"), change("c", None, {"x": 1, "y": 1, "ts": TIME})])
-    assert outcome.codes == ["bad_change", "bad_json", "not_an_object", "bad_change", "missing_id"]
+    assert outcome.codes == ["replica_identity", "bad_json", "not_an_object", "bad_change", "missing_id"]
+
+
+def test_a_snapshot_without_a_commit_time_has_the_envelopes():
+    outcome = read([change("r", None, OLD, ts_ms=0) | {"ts_ms": 5}], time_field=None, cumulative=True)
+    assert [row.time for row in outcome.rows] == [5000]
+
+
+def test_a_column_that_was_added_with_a_default():
+    changes = [change("c", None, OLD), change("u", OLD | {"n": 1}, OLD | {"n": None}, lsn=101)]
+    assert "--default_value n=VALUE" in read(changes, features=["n"]).warnings["absent_column"]
+    outcome = read(changes, features=["n"], missing="zero", default_value={"n": "1"})
+    assert [(row.sign, *row.features) for row in outcome.rows] == [(1, 1), (-1, 1), (1, 0)]
+    assert not outcome.warnings
+
+
+def test_a_soft_delete_takes_a_row_out_and_brings_it_back():
+    live, gone = OLD | {"deleted_at": None}, OLD | {"deleted_at": TIME}
+    changes = [change("u" if old else "c", old, new) for old, new in pairwise([None, live, gone, gone, live])]
+    assert "--delete_when deleted_at," in read(changes).warnings["deleted_at"]
+    outcome = read(changes, delete_when="deleted_at")
+    assert ([row.sign for row in outcome.rows], outcome.skipped, outcome.warnings) == ([1, -1, 1], 1, {})
 
 
 def test_changes_in_avro():

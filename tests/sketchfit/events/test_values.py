@@ -2,6 +2,7 @@
 
 import datetime as dt
 
+import pyarrow as pa
 import pytest
 
 from tests.sketchfit.events.reading import Row, from_records, from_topic, id_of
@@ -50,7 +51,11 @@ def meaning(field, value, **options):
         ("0x10", {}, "not_a_number"),
         ("", {}, "missing_value"),
         (None, {}, "missing_value"),
-        (float("nan"), {"missing": "zero"}, "not_finite"),
+        (float("nan"), {"missing": "zero"}, 0),
+        ("NaN", {"missing": "zero"}, 0),
+        (float("nan"), {}, "missing_value"),
+        ("t", {}, 1),
+        ("No", {}, 0),
         ("-inf", {}, "not_finite"),
         (1e300, {}, "out_of_range"),
         (10**30, {}, "out_of_range"),
@@ -187,3 +192,53 @@ def test_keys_that_look_alike_stay_apart_and_are_pointed_out(other):
 def test_weights(value, expected):
     found = meaning("w", value, weight_field="w", missing="zero")
     assert getattr(found, "weight", found) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("2024-05-01T12:00:00Z", "%Y-%m-%dT%H:%M:%SZ"),
+        ("01/05/2024 12:00 UTC", "%d/%m/%Y %H:%M UTC"),
+        ("01/05/2024 12:00 GMT", "%d/%m/%Y %H:%M %Z"),
+        ("01/05/2024 12:00+00:00", "%d/%m/%Y %H:%M+00:00"),
+        ("Wed May 01 14:00:00 CEST 2024", "%a %b %d %H:%M:%S %Z %Y"),
+        ("SAT 1 AUGUST 2024 14:00", "SAT %d %B %Y %H:%M"),
+        ("2024-05-01 14:00 CEST", None),
+        ("2024-05-01 08:00 America/New_York", None),
+        ("2024-05-01T21:00+09:00[Asia/Tokyo]", None),
+    ],
+)
+def test_a_time_with_its_own_zone_is_not_shifted(text, pattern):
+    time = meaning("ts", text, time_field="ts", time_format=pattern, timezone="Europe/Berlin").time
+    assert time == NOON + 92 * 86_400 * 10**6 * ("AUGUST" in text)
+
+
+def test_an_abbreviation_tells_which_of_a_repeated_hour():
+    first, second = (
+        meaning("ts", f"2024-10-27 02:30 {zone}", time_field="ts", timezone="Europe/Berlin") for zone in ("CEST", "CET")
+    )
+    assert second.time - first.time == 3600 * 10**6
+
+
+def test_numbers_that_have_lost_the_digits_of_a_time_or_an_id():
+    assert meaning("ts", "1.71456E+12", time_field="ts") == "bad_time"
+    assert meaning("ts", "1.7145648E9", time_field="ts").time == NOON
+    single = pa.array([NOON / 10**6], pa.float32())
+    for name, code in (("ts", "bad_time"), ("id", "bad_id")):
+        table = pa.Table.from_pylist([PLAIN]).drop_columns(name).append_column(name, single)
+        assert from_records(table, time_field="ts").codes == [code]
+
+
+@pytest.mark.parametrize(("one", "other"), [(1, "1.0"), (True, "True"), (-3.0, "-3")])
+def test_one_value_is_one_key_and_one_hashed_category(one, other):
+    for options in ({"key_field": "k"}, {"hashed": {"k": 1024}}):
+        assert meaning("k", one, **options) == meaning("k", other, **options)
+        assert (meaning("k", one, **options) == meaning("k", other, verbatim=True, **options)) == (other == "-3")
+
+
+@pytest.mark.parametrize(("value", "level"), [("t", "true"), (True, "1"), (True, "yes"), ("1.50", "1.5")])
+def test_levels_and_classes_take_a_values_other_spellings(value, level):
+    assert meaning("k", value, categorical={"k": ["other", level]}).features == (0.5, 1)
+    assert meaning("y", value, positive=level).target == (level != "1.5")
+    assert meaning("y", "n", positive="f").target == 0
+    assert meaning("k", "NaN", categorical={"k": ["other", level]}, missing="zero").features == (0.5, 0)

@@ -14,7 +14,7 @@ from transforms import metrics
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
-from transforms.io.kafka.reader import Jump, KafkaReader
+from transforms.io.kafka.reader import Jump, KafkaReader, Needs
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.losses import mark_gap
 from transforms.io.watermark import Front, Peer
@@ -34,7 +34,7 @@ class _Note(msgspec.Struct):
 class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
-        self._needs_times, self._settings = spec.time_field is None, settings
+        self._needs, self._settings = Needs(spec.time_field is None, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts), KafkaReader(source, at)
         self.received, self.wants_commit = 0, False
         self._rewound: set[str] = set()
@@ -50,7 +50,7 @@ class KafkaFeed:
 
     def poll(self, timeout: float) -> list[EventBatch]:
         reader, batches = self._reader, []
-        arrived = reader.poll(timeout, times=self._needs_times)
+        arrived = reader.poll(timeout, self._needs)
         while reader.jumps:
             self._open_gap(reader.jumps.pop(0))
         for messages in arrived:

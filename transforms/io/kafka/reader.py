@@ -17,6 +17,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND
 from sketchfit._events.batch import Messages
+from sketchfit._events.formats.avro import framed
 from transforms.io.kafka.client import Unreachable
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource, bounds_of
@@ -33,6 +34,14 @@ class Jump(NamedTuple):
 
     old_names: dict[int, str]
     cause: str
+
+
+class Needs(NamedTuple):
+    """The parts of a message to read beside its value. Each costs a call for every message."""
+
+    times: bool = False
+    keys: bool = False
+    headers: bool = False
 
 
 class KafkaReader:
@@ -77,8 +86,8 @@ class KafkaReader:
     def lag(self, partition: int) -> int:
         return 0 if self._is_gone(partition) else max(self._high(partition) - self.offsets[partition], 0)
 
-    def poll(self, timeout: float, *, times: bool) -> list[Messages]:
-        """Each partition's new messages, with their own `times` if those are needed. They come after its `jumps`."""
+    def poll(self, timeout: float, needs: Needs) -> list[Messages]:
+        """Each partition's new messages. They come after its `jumps`."""
         self._moved.clear()
         if time.monotonic() >= self._next_probe:
             self._probe()
@@ -101,7 +110,7 @@ class KafkaReader:
         for signal in signals:
             if signal.partition() not in self._moved:
                 self._handle(signal, has_messages=signal.partition() in runs)
-        taken = [self._take(partition, run, times) for partition, run in runs.items() if partition not in self._moved]
+        taken = [self._take(partition, run, needs) for partition, run in runs.items() if partition not in self._moved]
         for signal in signals:
             if signal.partition() not in self._moved and signal.error().code() == self._codes._PARTITION_EOF:
                 self._reach_end(signal.partition(), signal.offset())
@@ -144,13 +153,18 @@ class KafkaReader:
         """A topic that is created again may have fewer partitions."""
         return self.reachable and partition not in self.leaders
 
-    def _take(self, partition: int, run: list[Any], times: bool) -> Messages:
+    def _take(self, partition: int, run: list[Any], needs: Needs) -> Messages:
         self.offsets[partition] = run[-1].offset() + 1
         if (epoch := run[-1].leader_epoch()) is not None:
             self._position.epochs[partition] = epoch
         self._at_end.discard(partition)
-        sent = np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if times else None
-        return Messages(self.name(partition), [each.value() for each in run], [each.offset() for each in run], sent)
+        sent = np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if needs.times else None
+        values, keys = [each.value() for each in run], [each.key() for each in run] if needs.keys else None
+        for place, headers in enumerate(each.headers() for each in run) if needs.headers else ():
+            values[place] = framed(values[place], headers, "value")
+            if keys:
+                keys[place] = framed(keys[place], headers, "key")
+        return Messages(self.name(partition), values, [each.offset() for each in run], sent, keys=keys)
 
     def _probe(self) -> None:
         """Finds new partitions and a new topic, and tells a silent topic from a silent broker."""

@@ -1,0 +1,65 @@
+"""`--upsert` on one machine: a feed whose rows are on disk, and whose position names their files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import msgspec
+
+from pipeline.local.loop import Feed
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.spec import EventSpec
+from sketchfit._snapshots.layout import ROWS
+from sketchfit._upsert.disk import DiskStore
+from transforms import metrics
+from transforms.io.upsert import Changes, Upserter
+from transforms.windowing.settings import StreamSettings
+
+
+class _Position(msgspec.Struct):
+    source: bytes | None = None
+    files: list[str] = []
+
+
+class UpsertFeed:
+    def __init__(
+        self,
+        open_source: Callable[[bytes | None], Feed],
+        spec: EventSpec,
+        settings: StreamSettings,
+        position: bytes | None,
+    ) -> None:
+        start = msgspec.msgpack.decode(position, type=_Position) if position else _Position()
+        self._source, self._upsert = open_source(start.source), Upserter(spec, settings)
+        self._store = DiskStore(Path(settings.output, ROWS), start.files, durable=True)
+
+    @property
+    def received(self) -> int:
+        return self._source.received
+
+    @property
+    def watermark(self) -> int:
+        return self._source.watermark
+
+    @property
+    def wants_commit(self) -> bool:
+        return self._source.wants_commit
+
+    def poll(self, timeout: float) -> Iterable[EventBatch]:
+        """Batches are made as they are taken, since a truncate deletes more rows than memory holds."""
+        if not (batches := self._source.poll(timeout)):
+            return []
+        return (resolved for batch in batches for resolved in self._upsert(Changes.of(batch), self._store))
+
+    def position(self) -> bytes:
+        return msgspec.msgpack.encode(_Position(self._source.position(), self._store.save()))
+
+    def commit(self, position: bytes) -> None:
+        stored = msgspec.msgpack.decode(position, type=_Position)
+        self._store.release(stored.files)
+        self._source.commit(stored.source or b"")
+        metrics.UPSERT_BYTES.set(self._store.size)
+
+    def close(self) -> None:
+        self._source.close()

@@ -1,0 +1,43 @@
+"""What a run tells beside its summary: first the choices that were made for the user, and last the warnings."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+from pipeline.job import Job
+from sketchfit._base.calendars import DAY, WEEK
+from sketchfit._events.faults import listing
+from sketchfit._events.files import FilePlan
+from sketchfit._events.spec import ID_NOTE
+from sketchfit._snapshots.store import SnapshotStore
+from transforms import metrics
+
+
+def notes_on(job: Job) -> Iterator[str]:
+    if isinstance(job.source, FilePlan):
+        yield from job.source.notes
+    elif not job.spec.id_field and not job.spec.enveloped:
+        yield ID_NOTE
+    windows, zone = job.windows, job.spec.timezone
+    if windows and windows.timezone is None and not windows.pane % DAY:
+        start = "at midnight UTC" + " on Thursdays" * (not windows.slide % WEEK and "mo" not in job.args.window)
+        if zone != "UTC":
+            yield f"Windows start {start}, whatever --timezone is: for local ones, pass --window_timezone {zone}."
+        elif job.args.window.endswith("w"):
+            yield f"Windows start {start}: for Mondays, pass --window_timezone UTC, or your own zone."
+
+
+def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
+    """A line for each kind of warning that the run's snapshots have."""
+    prefix = metrics.BY_WARNING
+    codes = {name.removeprefix(prefix): count for name, count in counts.most_common() if name.startswith(prefix)}
+    messages, store = dict(metrics.WARNED), SnapshotStore(job.output)
+    for folder in store.folders() if codes.keys() - messages.keys() else ():  # the workers were elsewhere
+        messages |= {each["code"]: each["message"] for each in (store.read(folder) or {}).get("warnings", ())}
+        if codes.keys() <= messages.keys():
+            break
+    for code, count in codes.items():
+        where = f"{count:,} snapshots, such as" if count > 1 else "1 snapshot"
+        ids = f" The id is {listing(job.spec.id_names)}." if code == "duplicate_ids" else ""
+        yield f"Warning {code}, in {where}: {messages.get(code, 'a later revision no longer has it')}.{ids}"

@@ -1,0 +1,93 @@
+"""What an event does, in the words of the tools that write changes as rows with a mark."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._events.columns import Columns
+from sketchfit._events.faults import Fault, Mask
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.values.labels import is_same, plain_spelling
+from sketchfit._events.values.text import MISSING_MARKS, TRUTHS, as_text, parse_distinct, present, to_mask
+from sketchfit._sketch.rows import ADD, DELETE, INSERT
+
+UPDATE = 2
+"""The event holds the old row and the new."""
+REPLACE = 3
+"""It holds only the new row."""
+RETRACT = 4
+"""It holds only the old row, and the new one is an event of its own."""
+TRUNCATE = 5
+
+_WORDS = {
+    word: op
+    for op, words in {
+        INSERT: "insert i +i create load update_postimage update_after +u",
+        DELETE: "delete d -d",
+        ADD: "add",
+        UPDATE: "update u",
+        REPLACE: "upsert replace",
+        RETRACT: "update_preimage update_before -u",
+    }.items()
+    for word in words.split()
+}
+_OWN_WORDS = {
+    "__$operation": {"1": DELETE, "2": INSERT, "3": RETRACT, "4": INSERT, "5": REPLACE},
+    "__deleted": {word: DELETE if truth else INSERT for word, truth in TRUTHS.items()},
+}
+_DEBEZIUM = ("c", "r", "u", "d")  # never in capitals, where C and D may well be credit and debit
+_NEVER = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # how a NOT NULL column says that it has no time
+
+
+def read_ops(columns: Columns, spec: EventSpec) -> NDArray[np.int8]:
+    ops = np.full(columns.size, INSERT, dtype=np.int8)
+    for name in reversed(spec.op_fields):
+        if name in columns.arrays and columns[name].null_count < columns.size:
+            texts = as_text(columns[name], name, columns.faults)
+            named, missing = parse_distinct(texts, partial(_parse, name), np.int8, name, columns.faults)
+            ops = np.where(missing, ops, named)
+            if (letters := to_mask(pc.is_in(texts, pa.array(_DEBEZIUM)))).any():
+                wrapped = _has(columns, "before") | _has(columns, "after") | spec.label.startswith("after.")
+                reason = f"{name!r} is one of Debezium's letters, beside 'before' or 'after': pass --format debezium"
+                columns.faults.add_where(letters & wrapped, "bad_op", reason)
+    if (updates := ops == UPDATE).any():
+        ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = REPLACE
+    name, value = spec.deletion
+    if name:
+        texts = as_text(columns[name], name, columns.faults)
+        ops[parse_distinct(texts, partial(marks_deletion, value=value), np.bool_, name, columns.faults)[0]] = DELETE
+    return ops
+
+
+def marks_deletion(text: str, value: str | None) -> bool:
+    """Whether the field of `--delete_when` has that option's value or, if it names none, is set at all."""
+    text = plain_spelling(text)
+    if value is not None:
+        return is_same(text, plain_spelling(value))
+    return text not in MISSING_MARKS and TRUTHS.get(text) != 0 and not text.startswith(_NEVER)
+
+
+def is_operation(word: str) -> bool:
+    return word in _DEBEZIUM or word.lower() in _WORDS
+
+
+def _parse(name: str, text: str) -> int | None:
+    word, words = text.strip().lower(), _OWN_WORDS.get(name.rpartition(".")[2], _WORDS)
+    if word in words or not word:
+        return words.get(word)
+    if text in _DEBEZIUM:
+        return INSERT
+    if word in TRUTHS:
+        raise Fault("bad_op", f"which is no operation: for a flag, pass --op_field '' --delete_when {name}")
+    cure = f"if it is data, pass --op_field '', and add --delete_when {name}=VALUE if one of its values deletes"
+    raise Fault("bad_op", f"not insert, delete, update or add: {cure}")
+
+
+def _has(columns: Columns, side: str) -> Mask:
+    fields = (present(array) for name, array in columns.arrays.items() if name.startswith(f"{side}."))
+    return np.any([np.zeros(columns.size, np.bool_), *fields], axis=0)

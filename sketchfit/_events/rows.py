@@ -1,0 +1,91 @@
+"""From the columns of events to the rows that they describe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.columns import Columns
+from sketchfit._events.faults import Mask
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.values.labels import ClassReader
+from sketchfit._events.values.names import read_ids, read_keys
+from sketchfit._events.values.numbers import read_numbers
+from sketchfit._events.values.times import TimeReader
+from sketchfit._sketch.ids import combine_ids
+from sketchfit._sketch.rows import ADD, Rows
+
+
+def read_rows(
+    columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], ids: NDArray[np.uint64], spec: EventSpec
+) -> EventBatch:
+    """One row for each event."""
+    adds = signs == ADD
+    targets, has_target = _targets(columns, adds, spec)
+    features, has_feature = spec.feature_encoding.encode(columns, spec.decimal, adds)
+    columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
+    rows = Rows(ids, signs, features, targets, _weights(columns, adds, spec))
+    return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
+
+
+def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], Mask]:
+    """The ids that these fields make, and which events lack any of them."""
+    if not names:
+        return np.zeros(columns.size, np.uint64), np.ones(columns.size, np.bool_)
+    parts, missing = zip(*(read_ids(columns[name], name, columns.faults) for name in names), strict=True)
+    return (parts[0], missing[0]) if len(names) == 1 else (combine_ids(*parts), np.any(missing, axis=0))
+
+
+def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
+    if (name := spec.time_field) is None:
+        return None
+    reader = TimeReader(spec.time_unit, spec.time_format, spec.timezone)
+    times, missing = reader.read(columns[name], name, columns.faults)
+    columns.faults.add_where(missing, "missing_value", f"the time {name!r} is missing")
+    return times
+
+
+def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
+    if (name := spec.key_field) is None:
+        return None, ()
+    keys = read_keys(columns[name], name, columns.faults, spec.verbatim).fill_null("").dictionary_encode()
+    return keys.indices.to_numpy(), keys.dictionary.to_pylist()
+
+
+def without_unused_keys(batch: EventBatch) -> EventBatch:
+    if batch.key_codes is None:
+        return batch
+    used = np.bincount(batch.key_codes, minlength=len(batch.keys)) > 0
+    renumbered = (np.cumsum(used) - 1).astype(np.int32)
+    return replace(
+        batch, key_codes=renumbered[batch.key_codes], keys=[batch.keys[k] for k in np.flatnonzero(used).tolist()]
+    )
+
+
+def _targets(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
+    """The targets, and which events name one that an add can change."""
+    name, faults = spec.label, columns.faults
+    if spec.logistic:
+        targets, missing = ClassReader(spec.positive, spec.negative).read(columns[name], name, faults)
+    else:
+        targets, missing = read_numbers(columns[name], name, faults, spec.decimal)
+    if missing is None:
+        return targets, np.full(columns.size, not spec.logistic)
+    faults.add_where(missing if spec.logistic else missing & ~adds, "missing_value", f"the label {name!r} is missing")
+    return targets, ~missing & (not spec.logistic)
+
+
+def _weights(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
+    name, faults = spec.weight_field, columns.faults
+    if name is None:
+        return None
+    weights, missing = read_numbers(columns[name], name, faults, spec.decimal)
+    if missing is not None:
+        faults.add_where(missing & ~adds, "missing_value", f"the weight {name!r} is missing")
+    faults.add_where(weights < 0, "out_of_range", f"the weight {name!r} is negative")
+    faults.add_where(adds & (weights != 0), "bad_op", f"an add cannot carry the weight {name!r}: send an update")
+    return weights

@@ -1,0 +1,81 @@
+"""`--upsert` through the command, on files and on librdkafka's mock cluster."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from tests.pipeline.test_streams import follow
+from tests.replacements import replacements
+from tests.scenarios import FLAGS, MODES, START, digests, file_digests, rejections, run, snapshots, write_events
+
+EVENTS, ROWS = replacements(6000, ids=2500)
+
+
+def send(topic, events):
+    """As a compacted topic has them: the id is only in the key, and a delete is a tombstone."""
+    for event in events:
+        value = None if "op" in event else json.dumps({name: event[name] for name in event.keys() - {"id"}})
+        topic.producer.produce(topic.name, value, str(event["id"]))
+    assert topic.producer.flush(60) == 0
+
+
+@pytest.mark.parametrize(("mode", "passes"), [("fixed", 1), ("sliding", 2)])
+def test_files_are_read_in_order(mode, passes, tmp_path, capsys):
+    flags = [*FLAGS, *MODES[mode], "--buckets=24", f"--passes={passes}"]
+    expected = file_digests(tmp_path, ROWS, *flags)
+    (tmp_path / "in").mkdir()
+    write_events(tmp_path / "in/1.jsonl", EVENTS[:2000])
+    pd.DataFrame(EVENTS[2000:4000]).to_csv(tmp_path / "in/2.csv")
+    pd.DataFrame(EVENTS[4000:]).to_parquet(tmp_path / "in/3.parquet")
+    assert run("--input", tmp_path / "in", "--output", out := tmp_path / "out", "--upsert", *flags) == 0
+    assert (digests(out), rejections(out), list(out.glob(".rows*"))) == (expected, [], [])
+    assert all(each["pilot"]["used"] for each in snapshots(out).values()) == (passes > 1)
+    sketched, skipped = (
+        int(part.split()[0].replace(",", ""))
+        for part in capsys.readouterr().out.split("6,000 read, ")[1].split(", ")[:2]
+    )
+    assert sketched + skipped == 6000
+
+
+def test_a_compacted_topic_across_a_kill(mock_topic, tmp_path):
+    flags, out = ["--window=1m", "--upsert"], tmp_path / "out"
+    expected = file_digests(tmp_path, ROWS, *FLAGS, "--window=1m")
+    send(mock_topic, EVENTS[:2000])
+    with follow(mock_topic, tmp_path, *flags) as first:
+        first.until(lambda: mock_topic.committed("watchers") == 2000)
+        send(mock_topic, EVENTS[2000:4000])
+        mock_topic.producer.produce(mock_topic.name, "{broken", "1e9")
+        assert mock_topic.producer.flush(60) == 0
+        first.until(lambda: rejections(out), pause=0.01)
+    send(mock_topic, EVENTS[4000:])
+    with follow(mock_topic, tmp_path, *flags) as second:
+        second.until(lambda: digests(out) == expected)
+        second.stop()
+    assert [each["position"]["key"] for each in rejections(out)] == ["1e9"]
+    assert run("replay", out) == 2
+    assert run("--input", mock_topic.address, "--output", out, *FLAGS, "--window=1m") == 2
+
+
+def test_a_delete_from_a_window_that_is_final_is_rejected_with_its_row(mock_topic, tmp_path):
+    rows = [{"id": n, "ts": START + n, "shop": "a", "x1": n, "x2": 0, "y": n % 2} for n in range(200)]
+    mock_topic.send([*rows, {"op": "delete", "id": 3}, {"op": "delete", "id": 199}], partition=0)
+    with follow(mock_topic, tmp_path, "--window=1m", "--upsert", "--allowed_lateness=0s") as stream:
+        stream.until(lambda: [each["rows"] for each in snapshots(tmp_path / "out").values()] == [60, 60, 60, 19])
+        stream.stop()
+    (late,) = rejections(tmp_path / "out")
+    assert (late["code"], late["event"]["x1"], late["event"]["ts"]) == ("late", 3, "2024-05-01T10:00:03Z")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--upsert"], "name it with --id_field"),
+        (["--sequence_field=x"], "needs --upsert"),
+        (["--default_value=x=1"], "--format"),
+    ],
+)
+def test_options_that_cannot_work(flags, words, tmp_path, capsys):
+    source = write_events(tmp_path / "e.jsonl", [{"x": 1, "y": 0}])
+    assert run("--input", source, "--output", tmp_path / "out", "--label=y", *flags) == 2
+    assert words in capsys.readouterr().err
