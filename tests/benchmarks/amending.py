@@ -26,7 +26,7 @@ def stream(topic, *flags, cwd=ROOT):
     with tempfile.TemporaryDirectory() as folder:
         command = ["--input", topic.address, "--output", f"{folder}/out", *FLAGS, *flags]
         with Running(f"{folder}/log", *command, cwd=cwd) as running:
-            running.until(lambda: "Ctrl-C" in running.log, pause=0.02)
+            running.until(lambda: "Ctrl-C" in running.log or "events " in running.log, pause=0.02)
             yield running, Path(folder, "out")
             assert not Path(folder, "out/rejected").exists()
 

@@ -16,6 +16,7 @@ import pytest
 from confluent_kafka import Producer
 
 from sketchfit import SnapshotFolder
+from sketchfit._snapshots.document import is_partial
 from tests.integration import test_flink, test_pubsub
 from tests.integration.servers import KAFKA, ON_FLINK, KafkaTopic, infra
 from tests.scenarios import (
@@ -255,5 +256,7 @@ def test_another_job_on_flink_amends_or_cuts_and_comes_to_its_end(cluster, tmp_p
     for name, expected in (("amending", (18, True, {})), ("cut", (2, None, {"late": 16}))):
         first, *others = snapshots(tmp_path / name).values()
         assert (first["rows"], first["amended"], first["rejected"]) == expected
-        assert [(each["rows"], each["final"]) for each in others] == [(2, True)] * 10
+        *whole, last = others  # the job may end before its last window does
+        assert [(each["rows"], each["final"]) for each in whole] == [(2, True)] * 9
+        assert (last["rows"], last["final"]) == (2, not is_partial(last))
         assert len(rejections(tmp_path / name)) == sum(expected[2].values())

@@ -9,7 +9,8 @@ import uuid
 import pytest
 
 from tests.integration.servers import KAFKA, infra
-from tests.scenarios import Running, digests, rejections, run, snapshots
+from tests.scenarios import ROOT, Running, digests, rejections, run, snapshots
+from tests.test_docs import blocks
 from tests.topics import Topic
 
 FLAGS = ["--label=sold", "--features=price,ratio,weight", "--key_field=shop", "--buckets=24"]
@@ -30,6 +31,7 @@ PLAIN_JSON = {
     "value.converter": "org.apache.kafka.connect.json.JsonConverter",
     "value.converter.schemas.enable": "false",
 }
+MANUAL = json.loads(blocks(ROOT / "docs/debezium.md", "json")[0][1])["config"]
 
 
 def sql(statement):
@@ -75,9 +77,8 @@ class Table:
     def __init__(self, identity="FULL", time_type="timestamptz", prepare=(), **settings):
         infra("up", "debezium")
         self.name = f"t{uuid.uuid4().hex[:12]}"
-        self.topic = Topic(KAFKA, partitions=1)
-        self.topic.name = f"{self.name}.public.{self.name}"
-        self.address = f"kafka://{KAFKA}/{self.topic.name}"
+        self.topic = Topic(KAFKA, partitions=1, name=f"{self.name}.public.{self.name}")
+        self.address = self.topic.address
         self.run(f"CREATE TABLE {{table}} ({COLUMNS.format(time=time_type)})")
         self.run(f"ALTER TABLE {{table}} REPLICA IDENTITY {identity}")
         self.run(INSERT, first=1, last=300)
@@ -85,9 +86,7 @@ class Table:
             self.run(statement)
         database = {"hostname": "127.0.0.1", "port": "15432", "user": "postgres", "password": "", "dbname": "postgres"}
         self.settings = {
-            "connector.class": "io.debezium.connector.postgresql.PostgresConnector",
-            "plugin.name": "pgoutput",
-            "publication.autocreate.mode": "filtered",
+            **MANUAL,
             "table.include.list": f"public.{self.name}",
             "topic.creation.default.partitions": "1",
             "topic.creation.default.replication.factor": "1",
@@ -165,7 +164,7 @@ def test_the_changes_give_the_digests_of_the_table(settings, flags, tmp_path):
 
 
 def test_a_cumulative_model_follows_the_table_by_commit_time(tmp_path):
-    with Table(**{"decimal.handling.mode": "string", "skipped.operations": "none"}) as table:
+    with Table(**{"decimal.handling.mode": "string"}) as table:
         table.change()
         expected = set(table.expected(tmp_path).values())
         command = ["--input", table.address, "--output", tmp_path / "out", "--window=1s", "--cumulative"]
@@ -231,3 +230,14 @@ def test_a_cumulative_model_takes_labels_that_are_filled_in_later(tmp_path):
             stream.until(lambda: set(latest(tmp_path / "out").values()) == expected)
             stream.stop()
         assert rejections(tmp_path / "out") == []
+
+
+def test_a_column_that_is_added_with_a_default(tmp_path):
+    with Table() as table:
+        table.run("ALTER TABLE {table} ADD items integer DEFAULT 1")
+        table.run("UPDATE {table} SET items = nullif(id % 3, 0) WHERE id % 2 = 0; DELETE FROM {table} WHERE id % 5 = 0")
+        wait_for(lambda: len(table.topic.read()) == 300 + 150 + 2 * 60)
+        flags = ["--features=price,items", "--missing=zero"]
+        capture = table.capture(tmp_path / "changes.jsonl")
+        assert run("--input", capture, "--output", tmp_path / "out", *FLAGS, *flags, "--default_value=items=1") == 0
+        assert digests(tmp_path / "out") == table.expected(tmp_path, *flags)
