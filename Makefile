@@ -5,7 +5,7 @@ BEAM := apache-beam==2.77.0
 .PHONY: demo test lint integration clean
 
 demo: .venv-demo/ready
-	.venv-demo/bin/python -m pipeline --runner=DirectRunner
+	.venv-demo/bin/python -m pipeline --runner=DirectRunner --save_sketch
 
 test: .venv/ready
 	.venv/bin/python -m pytest -q -n 2 --dist worksteal

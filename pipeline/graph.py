@@ -16,11 +16,11 @@ from sketchfit._pilots.choice import Pilots
 from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 from transforms.elements import Snapshot
-from transforms.fit import FitModels
 from transforms.io.files import ReadFiles
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
@@ -29,10 +29,11 @@ from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
 from transforms.io.upsert import UpsertInState
 from transforms.local_fit import FitOnAllCores
 from transforms.passes import SketchInPasses
-from transforms.pilot_fit import FitWithPilots
+from transforms.run_fit import FitInRun
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.in_process import Room
+from transforms.windowing.settings import StreamSettings
 from transforms.write import WriteSnapshots
 
 
@@ -78,7 +79,7 @@ class EventsToSnapshots(beam.PTransform):
         write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
         if job.stream is None and (cores := job.runner.threads or 1) > 1 and not job.pilots:
             return EventsToSnapshots(sketch, FitOnAllCores(job.fit, cores), write, publish)
-        return EventsToSnapshots(sketch, fit_step(job.fit, job.pilots), write, publish)
+        return EventsToSnapshots(sketch, fit_step(job.fit, job.pilots, job.stream), write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
         documents = events | self._sketch | self._fit.with_output_types(Snapshot) | self._write
@@ -87,8 +88,8 @@ class EventsToSnapshots(beam.PTransform):
         return documents
 
 
-def fit_step(options: FitOptions, pilots: Pilots | None) -> beam.PTransform:
-    return FitWithPilots(options, pilots) if pilots else FitModels(options)
+def fit_step(options: FitOptions, pilots: Pilots | None, stream: StreamSettings | None) -> beam.PTransform:
+    return FitInRun(options, pilots, EarlierModels(stream.output, stream.windows) if stream else None)
 
 
 def _sketch_files(job: Job) -> beam.PTransform:

@@ -11,7 +11,7 @@ from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 
-from pipeline.options.events import spec_from
+from pipeline.options.events import spec_from, unlisted_categories
 from pipeline.options.model import fit_options_from, size_settings
 from pipeline.options.pilots import check_pilot_options
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
@@ -20,6 +20,7 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import Windows
 from sketchfit._events.files import FilePlan, plan_files
+from sketchfit._events.files.levels import find_levels
 from sketchfit._events.spec import EventSpec, shape_for
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import EarlierPilots
@@ -62,8 +63,11 @@ class Job:
             source = f"kafka topic {self.source.connection.address.topic}"
         shape = {name: value for name, value in self.shape.settings().items() if name not in ("features", "encoding")}
         pilot = self.pilots.path if isinstance(self.pilots, GivenPilots) else self.args.pilot
-        precision = {"passes": self.args.passes, "pilot": pilot}
-        return {"input": source, **timing, **self.fit.settings(), **precision, **shape, **self.spec.settings()}
+        precision, found = (
+            {"passes": self.args.passes, "pilot": pilot},
+            {"found_levels": unlisted_categories(self.args)},
+        )
+        return {"input": source, **timing, **self.fit.settings(), **precision, **shape, **self.spec.settings(), **found}
 
 
 def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
@@ -83,11 +87,13 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
 
     source: FilePlan | KafkaSource | PubSubAddress
     if address is None:
-        source, stream = plan_files(args.input, spec, exclude=output), None
+        source, stream = _plan(args, spec, output), None
         spec = source.spec
     else:
         if windows is None:
             raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
+        if unlisted := unlisted_categories(args):
+            raise InputError(f"a stream's levels must be listed: pass --categorical {unlisted[0]}=a,b,*, or --hashed")
         spec.require_features()
         _check_changes(spec, address, runner, output)
         source, stream = _source(address, args, runner, output), _stream(args, runner, windows, spec, output)
@@ -123,6 +129,16 @@ def make_job(args: argparse.Namespace, beam_flags: Sequence[str]) -> Job:
 def located(path: str) -> str:
     """Workers have another working directory."""
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def _plan(args: argparse.Namespace, spec: EventSpec, output: str) -> FilePlan:
+    plan = plan_files(args.input, spec, exclude=output)
+    found = {name: find_levels(plan, name, args.min_level_rows) for name in unlisted_categories(args)}
+    if not found:
+        return plan
+    levels = dict(spec.categorical) | {name: own for name, (own, _) in found.items()}
+    plan = plan_files(args.input, replace(spec, categorical=levels), exclude=output)
+    return replace(plan, notes=[*plan.notes, *(note for _, note in found.values())])
 
 
 def _pilots(job: Job) -> GivenPilots | EarlierPilots | None:

@@ -20,6 +20,7 @@ from prometheus_client.registry import Collector
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, now
+from sketchfit._regression.evaluation import FIGURES
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED
 from transforms import metrics
 
@@ -102,6 +103,7 @@ class _Collector(Collector):
         yield _labelled(
             GaugeMetricFamily, "lag_messages", "Messages that wait in Kafka", "partition", metrics.LAG.copy()
         )
+        yield from _evaluations()
         if (age := _checkpoint_age()) is not None:
             yield GaugeMetricFamily("sketchfit_checkpoint_age_seconds", "Since all that was read had been saved", age)
         yield GaugeMetricFamily("sketchfit_healthy", "1 while /healthz says ok", not _unhealthy())
@@ -121,6 +123,17 @@ class _Collector(Collector):
         if self._files.is_local:
             free = shutil.disk_usage(self._files.root).free
             yield GaugeMetricFamily("sketchfit_disk_free_bytes", "Free on the output's file system", free)
+
+
+def _evaluations() -> Iterator[Metric]:
+    for figure in FIGURES:
+        meaning = "On the latest closed window, for the model before it and for a constant"
+        family = GaugeMetricFamily(f"sketchfit_next_{figure}", meaning, labels=["key", "model"])
+        for key, (_, evaluation) in metrics.EVALUATED.copy().items():
+            for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):
+                if figures.get(figure) is not None:
+                    family.add_metric([key or "", model], figures[figure])
+        yield family
 
 
 def _labelled(kind: Any, name: str, meaning: str, label: str, values: dict[str, int]) -> Metric:

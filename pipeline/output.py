@@ -31,7 +31,14 @@ from sketchfit._snapshots.staging import Staging
 
 _MAY_CHANGE = ("passes", "pilot")  # they change a model's precision, and not what it estimates
 _MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, "allowed_lateness", *FitOptions().settings())  # no sketch depends on them
-_ADDED: dict[str, Any] = {"window_timezone": None, "upsert": False, "delete_when": None, "default_value": {}}
+_ADDED: dict[str, Any] = {
+    "window_timezone": None,
+    "upsert": False,
+    "delete_when": None,
+    "default_value": {},
+    "lasso": 0,
+    "standardize": False,
+}
 """What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
 
 
@@ -53,8 +60,8 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
         names, earlier = files.names(), read_settings(files)
         results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
         settings = json.loads(json.dumps(settings))
-        if earlier and earlier.get("format") == "auto" and not streaming:  # a later release may detect more
-            earlier["format"] = settings.get("format")
+        if earlier and not streaming:
+            earlier = _as_found_now(earlier, settings)
         difference = _difference(earlier, settings, _MAY_CHANGE_IN_A_STREAM if streaming else _MAY_CHANGE)
         if results and not overwrite and difference:
             raise InputError(f"{output} holds results {difference}: {_remedy(earlier, settings)}")
@@ -82,6 +89,16 @@ def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
 def _is_state(name: str) -> bool:
     is_gap = bool(re.fullmatch(rf"{GAPS}/[0-9a-f]{{16}}\.json", name))  # a user may have a folder of that name
     return is_gap or name.partition("/")[0] in (CHECKPOINT, RETAINED, ROWS, CLOSED, REPLAYS, PILOTS, HISTORY)
+
+
+def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """What a run finds in its files is no choice of the user's, and may change with them or with the release."""
+    if earlier.get("format") == "auto":
+        earlier = earlier | {"format": settings.get("format")}
+    if (found := earlier.get("found_levels")) and found == settings.get("found_levels"):
+        levels = earlier["categorical"] | {name: settings["categorical"][name] for name in found}
+        earlier = earlier | {"categorical": levels, "buckets": settings["buckets"]}
+    return earlier
 
 
 def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any], may_change: Container[str]) -> str | None:

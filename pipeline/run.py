@@ -53,6 +53,7 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
             job = make_job(argparse.Namespace(**vars(args) | {"verbatim": True}), beam_flags)
         metrics.IN_PROCESS.clear()
         metrics.WARNED.clear()
+        metrics.EVALUATED.clear()
         if args.metrics_port:
             from pipeline.monitoring import serving
 

@@ -1,20 +1,28 @@
-"""Rows as a notebook has them: dicts, tables and arrays."""
+"""Rows as a notebook has them. Dicts and arrays need only NumPy, and tables need Arrow."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import math
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.columns import Columns, as_dict, columns_of, is_named, leaves
+from sketchfit._base.feature_names import joined_key, names_of
 from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.faults import listing
-from sketchfit._events.values.text import by_value
+from sketchfit._events.faults import Fault, listing, quote
+from sketchfit._events.paths import NOT_AN_OBJECT, as_dict, is_named, leaves, lookup
+from sketchfit._events.values.spelling import LevelReader, one_spelling, parse_number, text_of
+from sketchfit._sketch.rows import MAX_MAGNITUDE
+from sketchfit._sketch.text_hash import hash_text
+
+if TYPE_CHECKING:
+    from sketchfit._events.columns import Columns
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> FeatureEncoding:
@@ -25,17 +33,20 @@ def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> Featu
 
 
 def key_by_value(key: object) -> str:
-    """As a run spells it: `17.0` is `17`, and `True` is `true`."""
-    return str(by_value(pa.array([str(key).encode(errors="replace").decode()]))[0])
+    """As a run spells it: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
+    if isinstance(key, tuple):
+        return joined_key([one_spelling(str(part)) for part in key])
+    return one_spelling(str(key))
 
 
-def by_name(rows: Any, columns: Sequence[str]) -> Any:
+def by_name(rows: Any, encoding: FeatureEncoding) -> Any:
     """Named tuples and dataclasses as dicts. Tuples whose fields are not these columns stay arrays, known by place."""
     records = [rows] if is_named(rows) else rows
     if not isinstance(records, list | tuple) or not records or not is_named(records[0]):
         return rows
     dicts = [as_dict(record) for record in records]
-    if isinstance(records[0], tuple) and not {name for name, _ in leaves(dicts[0])}.issuperset(columns):
+    present = {name for name, _ in leaves(dicts[0])}
+    if isinstance(records[0], tuple) and not present.issuperset(encoding.needs(present)):
         return rows
     return dicts if records is rows else dicts[0]
 
@@ -47,12 +58,74 @@ def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.flo
         if encoding.missing == "zero":
             matrix[np.isnan(matrix)] = 0
         reasons = dict.fromkeys(np.flatnonzero(~np.isfinite(matrix).all(axis=1)).tolist(), "a value is not finite")
+    elif isinstance(rows, Mapping | list | tuple):
+        records = [rows] if isinstance(rows, Mapping) else rows
+        matrix, reasons = np.zeros((len(records), len(encoding.names))), {}
+        for row, record in enumerate(records):
+            try:
+                _encode_record(record, encoding, matrix[row])
+            except Fault as fault:
+                reasons[row] = fault.reason
     else:
-        columns = named_columns(rows, encoding.columns)
-        matrix, _ = encoding.encode(columns)
+        from sketchfit._events.encode import encode
+
+        matrix, _ = encode(encoding, columns := named_columns(rows, encoding))
         reasons = {row: reason for row, _, reason in columns.faults}
     matrix[list(reasons)] = np.nan
     return matrix, reasons
+
+
+def _encode_record(record: Any, encoding: FeatureEncoding, features: NDArray[np.float64]) -> None:
+    """The plain twin of `_events.encode`."""
+    if not isinstance(record, Mapping):
+        raise Fault(*NOT_AN_OBJECT)
+    start = 0
+    for name in encoding.columns:
+        if name in encoding.levels or name in encoding.widths:
+            found: float | None = _parsed(record, name, _place_reader(encoding, name))
+            if found is not None and found >= 0:
+                features[start + int(found)] = 1
+        else:
+            found = _number(record, name)
+            if found is None and (factors := [_number(record, factor) for factor in encoding.factors(name)]):
+                found = None if None in factors else math.prod(each or 0.0 for each in factors)
+            if found and not abs(found) <= MAX_MAGNITUDE:
+                raise Fault(
+                    "not_finite", f"{name!r} is {found:g}, which is not a finite number within ±{MAX_MAGNITUDE:g}"
+                )
+            features[start] = found or 0.0
+        if found is None and encoding.missing == "reject":
+            raise Fault("missing_value", f"{name!r} is missing: pass --missing zero to read that as 0")
+        start += encoding.widths.get(name) or len(names_of(name, encoding.levels, {}))
+
+
+def _place_reader(encoding: FeatureEncoding, name: str) -> Callable[[str], int | None]:
+    if name in encoding.levels:
+        return _level_reader(encoding.levels[name]).parse
+
+    def hashed(text: str) -> int | None:
+        text = unicodedata.normalize("NFC", one_spelling(text) if encoding.by_value else text)
+        return hash_text(text) % encoding.widths[name] if text else None
+
+    return hashed
+
+
+_level_reader = lru_cache(maxsize=256)(LevelReader)
+
+
+def _number(record: Mapping[str, Any], name: str) -> float | None:
+    if type(value := record.get(name)) is float:
+        return None if math.isnan(value) else value
+    return _parsed(record, name, parse_number)
+
+
+def _parsed(record: Mapping[str, Any], name: str, parse: Callable[[str], Any]) -> Any:
+    text = None
+    try:
+        return None if (text := text_of(lookup(record, name))) is None else parse(text)
+    except Fault as fault:
+        said = fault.reason if text is None else f"is {quote(text)}, {fault.reason}"
+        raise Fault(fault.code, f"{name!r} {said}") from None
 
 
 def is_one_row(rows: Any) -> bool:
@@ -76,12 +149,15 @@ def as_matrix(rows: Any, names: Sequence[str]) -> NDArray[np.float64]:
     return matrix
 
 
-def named_columns(rows: Any, needed: Sequence[str], optional: Iterable[str] = ()) -> Columns:
+def named_columns(rows: Any, encoding: FeatureEncoding, optional: Iterable[str] = ()) -> Columns:
+    from sketchfit._events.columns import columns_of
+
     if _is_record(rows):
         rows = [dict(rows)]
     elif not isinstance(rows, list | tuple) and not hasattr(rows, "iloc") and not hasattr(rows, "__arrow_c_stream__"):
         raise InputError(f"rows must be dicts, a DataFrame, an Arrow table or an array, not {type(rows).__name__}")
-    columns = columns_of(rows, [*needed, *optional])
+    columns = columns_of(rows, [*encoding.fields, *optional])
+    needed = encoding.needs(columns.arrays)
     # Dicts may be sparse. A table without a column is a mistake, even where a missing value counts as zero.
     if not isinstance(rows, list | tuple) and (absent := [name for name in needed if name not in columns.arrays]):
         raise InputError(f"the table has no column {listing(absent)}")

@@ -14,6 +14,7 @@ from sketchfit._base.storage import Folder, Stamp
 from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
 from sketchfit._snapshots.run_settings import read_settings
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted
+from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
 
 _STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
@@ -139,8 +140,6 @@ class SnapshotFolder:
     def _names(self, key: object = None) -> list[str]:
         names = list(filter(_is_model, self._files.names(_under(key))))
         if not names and key is not None:
-            from sketchfit.features import key_by_value
-
             return list(filter(_is_model, self._files.names(_under(key_by_value(key)))))
         return names
 
@@ -169,7 +168,7 @@ def _told(chosen: Snapshot, ahead: list[Snapshot]) -> Snapshot:
 
 
 def _under(key: object) -> str:
-    return "" if key is None else f"key={safe_name(str(key))}"
+    return "" if key is None else f"key={safe_name(key_by_value(key) if isinstance(key, tuple) else str(key))}"
 
 
 def _is_model(name: str) -> bool:

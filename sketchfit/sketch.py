@@ -40,7 +40,7 @@ class Sketch:
     Args:
         features: The names of the numeric columns.
         label: The name of the column to predict.
-        logistic: True for logistic loss. With False, the sketch serves l1 loss and every quantile.
+        logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
 
     The other arguments are the command's options of the same names.
 
@@ -164,12 +164,12 @@ class Sketch:
     def _decode(self, rows: Any, labels: Any, ids: Any) -> Rows:
         spec = self._spec
         names, id_names = spec.feature_encoding.columns, spec.id_names or (DEFAULT_ID,)
-        if is_array(rows := by_name(rows, names)):
+        if is_array(rows := by_name(rows, spec.feature_encoding)):
             matrix = as_matrix(rows, names)
             arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
             columns = Columns(len(matrix), dict(zip(names, arrays, strict=True)))
         else:
-            columns = named_columns(rows, names, spec.row_fields)
+            columns = named_columns(rows, spec.feature_encoding, spec.row_fields)
         if ids is not None and len(id_names) > 1:
             raise InputError("ids of several fields must be columns of the rows")
         for name, argument, values in ((spec.label, "labels", labels), (id_names[0], "ids", ids)):

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from sketchfit._base.arguments import as_arguments
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import read_existing
+from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._snapshots.document import FORMAT_VERSION, Document, feature_names
 from sketchfit._snapshots.layout import MODEL
-
-if TYPE_CHECKING:
-    from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._snapshots.sql import sql_of
+from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 
@@ -115,7 +115,7 @@ class Snapshot:
         return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows>"
 
     def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
-        """Returns the probability of the positive class or, for l1 and quantile loss, the fitted value.
+        """Returns the probability of the positive class or, for the other losses, the fitted value.
 
         Args:
             rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
@@ -123,9 +123,7 @@ class Snapshot:
                 `coefficients`.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN.
         """
-        from sketchfit.features import by_name, is_one_row
-
-        rows = by_name(rows, self._encoding().columns)
+        rows = by_name(rows, self._encoding())
         features = self.encode(rows, invalid=invalid)
         predictions = self.fields["intercept"] + features @ np.array([*self._model().values()])
         if self.fields["loss"] == "logistic":
@@ -135,20 +133,18 @@ class Snapshot:
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
         """The matrix that the coefficients multiply, with categories expanded as in the fit. See `predict`."""
-        from sketchfit.features import by_name, feature_matrix
-
         if invalid not in ("raise", "nan"):
             raise InputError(f"invalid must be 'raise' or 'nan', not {invalid!r}")
         encoding = self._encoding()
-        matrix, reasons = feature_matrix(by_name(rows, encoding.columns), encoding)
+        matrix, reasons = feature_matrix(by_name(rows, encoding), encoding)
         if reasons and invalid == "raise":
             reason = as_arguments(reasons[min(reasons)], known=())
             raise InputError(f"cannot predict row {min(reasons)} (counting from 0): {reason}")
         return matrix
 
     def to_sklearn(self) -> Any:
-        """A fitted `LogisticRegression`, whose class 1 is the positive one, or a fitted `QuantileRegressor`."""
-        from sklearn.linear_model import LogisticRegression, QuantileRegressor
+        """A fitted `LinearRegression`, `QuantileRegressor` or `LogisticRegression`, whose class 1 is positive."""
+        from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileRegressor
 
         model = self._model()
         coefficients = np.array([*model.values()])
@@ -157,14 +153,17 @@ class Snapshot:
             estimator.classes_ = np.array([0, 1])
             estimator.coef_, estimator.intercept_ = coefficients[None], np.array([self.intercept])
         else:
-            estimator = QuantileRegressor(quantile=self.fields["options"]["quantile"] or 0.5, alpha=0)
+            quantile, is_squared = self.fields["options"]["quantile"] or 0.5, self.fields["loss"] == "squared"
+            estimator = LinearRegression() if is_squared else QuantileRegressor(quantile=quantile, alpha=0)
             estimator.coef_, estimator.intercept_ = coefficients, self.intercept
         estimator.n_features_in_, estimator.feature_names_in_ = len(model), np.array([*model], dtype=object)
         return estimator
 
-    def _encoding(self) -> FeatureEncoding:
-        from sketchfit.features import encoding_of  # brings Arrow and Numba, which listing snapshots does not need
+    def to_sql(self) -> str:
+        """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
+        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self.fields["loss"] == "logistic")
 
+    def _encoding(self) -> FeatureEncoding:
         return encoding_of(self.fields.get("encoding"), [*self._model()])
 
     def _model(self) -> Mapping[str, float]:

@@ -15,7 +15,7 @@ from apache_beam.utils.timestamp import Timestamp
 from sketchfit._base.arguments import OF_EVENTS, as_arguments
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import Decoded, EventBatch
-from sketchfit._events.columns import as_dict
+from sketchfit._events.paths import as_dict
 from sketchfit._events.records import decode_records, is_batch
 from sketchfit._events.spec import EventSpec
 from transforms import metrics

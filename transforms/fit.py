@@ -31,12 +31,12 @@ class FitFn(beam.DoFn):
 
     def process(self, window: WindowSketch) -> Iterator[Snapshot]:
         started = time.perf_counter()
-        model = self._fit(window)
+        snapshot = self._snapshot(window)
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
-        yield snapshot_of(window, model)
+        yield snapshot
 
-    def _fit(self, window: WindowSketch) -> Model:
-        return fit_sketch(window.sketch, self.options)
+    def _snapshot(self, window: WindowSketch) -> Snapshot:
+        return snapshot_of(window, fit_sketch(window.sketch, self.options))
 
 
 def snapshot_of(window: WindowSketch, model: Model) -> Snapshot:

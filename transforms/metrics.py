@@ -20,6 +20,9 @@ KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
 WARNED: dict[str, str] = {}
 """The latest message of each warning, for the snapshots that this process has written."""
+EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}
+"""The end and the evaluation of each key's latest window, for the first keys that this process has fitted."""
+_MOST_KEYS = 100
 BY_CODE, BY_WARNING = "rejections_", "warnings_"
 SAVED_AT = "saved_at"
 """In `IN_PROCESS`: when a local stream last had nothing that was not in its checkpoint."""
@@ -75,6 +78,8 @@ IMPRECISE = _Counter("snapshots_imprecise", "Snapshots whose sketch error is ove
 REMOVED = _Counter("snapshots_removed", "Snapshots removed because the files no longer hold their window")
 ROWS = _Counter("snapshot_rows", "Rows, summed over the snapshots written")
 FIT_MS = _Distribution("fit_ms", "How long the last fit took")
+NO_BETTER = _Counter("snapshots_no_better", "Snapshots on whose window the model before did no better than a constant")
+LOSS_PERMILLE = _Distribution("next_loss_permille", "A model's loss on the next window, in thousandths of a constant's")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind the wall clock")
 RETAINED_BYTES = _Gauge("retained_bytes", "Disk that closed windows take")
 UPSERT_BYTES = _Gauge("upsert_bytes", "Disk that the last rows of --upsert take")
@@ -89,6 +94,14 @@ def rejected_as(code: str) -> _Counter:
 @cache
 def warned_of(code: str) -> _Counter:
     return _Counter(BY_WARNING + code)
+
+
+def note_evaluation(key: str | None, end: int, evaluation: dict[str, Any]) -> None:
+    if (len(EVALUATED) < _MOST_KEYS or key in EVALUATED) and end >= EVALUATED.get(key, (end,))[0]:
+        EVALUATED[key] = end, evaluation
+    if evaluation["loss"] is not None and (constant := (evaluation["constant"] or {}).get("loss")):
+        NO_BETTER.inc(evaluation["loss"] >= constant)
+        LOSS_PERMILLE.update(round(min(1000 * evaluation["loss"] / constant, 2**31)))
 
 
 def counters_of(results: Any) -> Counter[str]:

@@ -42,6 +42,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The run has gone on without some events.
+      - alert: SketchfitModelUseless
+        expr: sketchfit_next_loss{model="fitted"} >= ignoring(model) sketchfit_next_loss{model="constant"}
+        labels: {severity: warning}
+        annotations:
+          summary: A model predicted the next window no better than a constant.
       - alert: SketchfitDiskFilling
         expr: predict_linear(sketchfit_disk_free_bytes[6h], 3 * 86400) < 0
         for: 30m

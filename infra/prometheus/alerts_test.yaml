@@ -102,3 +102,15 @@ tests:
           - exp_labels: {job: flink, severity: critical}
             exp_annotations:
               summary: The Flink job keeps failing, and will soon be given up.
+  - interval: 1m
+    input_series:
+      - {series: 'sketchfit_next_loss{job="sketchfit", key="north", model="fitted"}', values: 0.3x9 0.8x9}
+      - {series: 'sketchfit_next_loss{job="sketchfit", key="north", model="constant"}', values: 0.6x19}
+    alert_rule_test:
+      - {alertname: SketchfitModelUseless, eval_time: 9m}
+      - alertname: SketchfitModelUseless
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: sketchfit, key: north, severity: warning}
+            exp_annotations:
+              summary: A model predicted the next window no better than a constant.

@@ -1,27 +1,32 @@
-"""Prints the coefficients by key and window."""
+"""Prints the coefficients by key and window, or the latest model as SQL."""
 
 from __future__ import annotations
 
 import argparse
-import csv
+import io
 import json
 import sys
 from typing import Any
 
-from pipeline.cells import for_spreadsheet, for_terminal
+from pipeline.cells import aligned, as_csv, for_terminal
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError
+from sketchfit._base.storage import split_path
 from sketchfit._snapshots.document import listed_counts
-from sketchfit.table import ERRORS, tabulate
+from sketchfit._snapshots.serving import has_begun, may_serve
+from sketchfit._snapshots.sql import key_sql, literal
+from sketchfit.table import ABOUT, ERRORS, tabulate
 
+_FORMATS = ("table", "csv", "json", "parquet", "sql")
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run's output folder")
-    add("--format", choices=("table", "csv", "json"), default="table", help="json has every field (default: table)")
+    add("--format", choices=_FORMATS, default="table", help="json has every field; sql is the latest model")
+    add("--output", metavar="FILE", help="write this file (default: standard output)")
     add("--key", help="only this key")
     add("--last", metavar="N", type=int, help="only each key's last N windows")
     add("--errors", action="store_true", help="add each coefficient's standard error and sketching error")
@@ -30,29 +35,72 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.last is not None and args.last < 1:
         raise InputError("--last must be 1 or more")
+    if args.format == "parquet" and not args.output and sys.stdout.isatty():
+        raise InputError("Parquet is not for a terminal: name a file with --output")
     by_key = snapshots_by_key(args.folder, args.key)
+    shown = _sql(args, by_key) if args.format == "sql" else _listing(args, by_key)
+    if args.output:
+        folder, name = split_path(args.output)
+        folder.write(name, shown.encode(errors="backslashreplace") if isinstance(shown, str) else shown)
+    elif isinstance(shown, str):
+        sys.stdout.write(shown)
+    else:
+        sys.stdout.buffer.write(shown)
+
+
+def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str | bytes:
     snapshots = [snapshot for series in by_key.values() for snapshot in series[-(args.last or 0) :]]
     if args.format == "json":
-        print(json.dumps([snapshot.fields for snapshot in snapshots], indent=2))
-        return
+        return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
+    numbers = len(columns)
     for name, values in _remarks(snapshots).items():
-        if any(values):  # last, and only where they say something, so that the other columns keep their places
+        # Last, and only where they say something, so that the other columns keep their places.
+        if any(values) or args.format == "parquet":
             columns.append(f"snapshot.{name}" if name in columns else name)
             rows = [[*row, value] for row, value in zip(rows, values, strict=True)]
     if args.format == "csv":
-        writer = csv.writer(sys.stdout)
-        writer.writerows(map(for_spreadsheet, row) for row in [columns, *rows])
-    else:
-        table = dict(zip(columns, zip(*rows, strict=True), strict=True))
-        timezone = SnapshotFolder(args.folder).settings().get("window_timezone")
-        print(
-            _table(
-                table | {name: tuple(by_clocks(each, timezone) for each in table[name]) for name in ("start", "end")}
-            )
-        )
-        if args.errors:
-            print("\nIn brackets: the standard error, then the error from sketching.")
+        return as_csv([columns, *rows])
+    table = dict(zip(columns, zip(*rows, strict=True), strict=True))
+    if args.format == "parquet":
+        return _parquet(table, columns[len(ABOUT) : numbers])
+    legend = "\nIn brackets: the standard error, then the error from sketching.\n" * args.errors
+    return f"{_table(by_local_clocks(table, args.folder))}\n{legend}"
+
+
+def by_local_clocks(table: dict[str, tuple[Any, ...]], folder: str) -> dict[str, tuple[Any, ...]]:
+    timezone = SnapshotFolder(folder).settings().get("window_timezone")
+    return table | {name: tuple(by_clocks(each, timezone) for each in table[name]) for name in ("start", "end")}
+
+
+def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
+    """A column has its type even where it is all nulls."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    types = dict.fromkeys(("key", "start", "end"), pa.string()) | dict.fromkeys(numbers, pa.float64())
+    arrays = {name: pa.array(values, types.get(name)) for name, values in table.items()}
+    times = {name: arrays[name].cast(pa.timestamp("us", "UTC")) for name in ("start", "end")}
+    pq.write_table(pa.table(arrays | times), file := io.BytesIO())
+    return file.getvalue()
+
+
+def _sql(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str:
+    """Each key's latest model, chosen by the key's own columns."""
+    models = {}
+    for key, series in by_key.items():
+        if usable := [each for each in series if may_serve(each.fields, False, 0)]:
+            models[key] = ([each for each in usable if has_begun(each.fields)] or usable)[-1]
+            for code, message in models[key].warnings.items():
+                print(for_terminal(f"Warning: {models[key]!r} warns of {code}: {message}."), file=sys.stderr)
+    if not models:
+        raise InputError(f"{args.folder} has no model: `show` gives each window's status")
+    if args.key is not None or None in models:
+        return f"{next(iter(models.values())).to_sql()}\n"
+    if not (field := SnapshotFolder(args.folder).settings().get("key_field")):
+        raise InputError(f"{args.folder} has a model for each key, and does not tell the key's column: pass --key")
+    cases = "".join(f"WHEN {literal(key or '')} THEN {model.to_sql()}\n" for key, model in models.items())
+    return f"CASE {key_sql(field)}\n{cases}END\n"
 
 
 def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
@@ -81,23 +129,10 @@ def _table(columns: dict[str, tuple[Any, ...]]) -> str:
         if f"{ERRORS[0]}.{name}" in columns:
             columns[name] = tuple(map(_with_errors, columns[name], *(columns.pop(f"{kind}.{name}") for kind in ERRORS)))
     columns["warnings"] = columns.pop("warnings")
-    padded = []
-    for name, values in columns.items():
-        if name not in _USUAL or any(value != _USUAL[name] for value in values):
-            cells = [_cell(value) for value in (name, *values)]
-            width = max(map(len, cells))
-            padded.append([cell.ljust(width) if name in _USUAL else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+    telling = {name: values for name, values in columns.items() if name not in _USUAL or {*values} != {_USUAL[name]}}
+    return aligned(telling, left=_USUAL)
 
 
 def _with_errors(value: float | None, *errors: float | None) -> str | None:
     spelt = ", ".join("?" if error is None else f"{error:.2g}" for error in errors)
     return None if value is None else f"{value:.5g} ({spelt})"
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int | float):
-        return format(value, "," if isinstance(value, int) else ".5g")
-    return "-" if value is None else for_terminal(value)

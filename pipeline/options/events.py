@@ -10,19 +10,32 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
+from sketchfit._events.values.spelling import OTHERS
 
-__all__ = ["add_input_arguments", "add_spelling_arguments", "spec_from", "spec_options", "spellings_from"]
+__all__ = [
+    "add_input_arguments",
+    "add_spelling_arguments",
+    "spec_from",
+    "spec_options",
+    "spellings_from",
+    "unlisted_categories",
+]
 
+_UNLISTED = ["(to be found)", OTHERS]
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
 
 
 def add_input_arguments(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
     add("--label", metavar="NAME", help="the column to predict")
-    add("--features", metavar="A,B", help="default for files: the other numeric columns")
+    add(
+        "--features",
+        metavar="A,B",
+        help="columns, or products such as A*B (default for files: the other numeric columns)",
+    )
     add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present; '' for nothing)")
     add("--time_field", metavar="NAME", help="the row's time")
-    add("--key_field", metavar="NAME", help="fit one model for each value")
+    add("--key_field", metavar="A[,B]", help="fit one model for each value")
     add("--weight_field", metavar="NAME", help="the row's weight")
     add("--event_id_field", metavar="NAME", help="events that share it count once")
     add("--op_field", metavar="NAME", default="op", help="holds insert, delete, update or add (default: op)")
@@ -32,7 +45,13 @@ def add_input_arguments(group: argparse._ActionsContainer) -> None:
     add("--positive", metavar="VALUE", help="the label's positive class")
     add("--negative", metavar="VALUE", help="its negative class, or * for all others")
     add("--missing", choices=MISSING, default="reject", help="events that lack a feature (default: reject)")
-    add("--categorical", metavar="NAME=A,B", action="append", help="a column's levels, baseline first; repeatable")
+    add(
+        "--categorical",
+        metavar="NAME[=A,B]",
+        action="append",
+        help="its levels, baseline first, or those in the files; repeatable",
+    )
+    add("--min_level_rows", metavar="N", type=int, default=10, help="pool rarer levels that are found (default: 10)")
     add("--hashed", metavar="NAME=WIDTH", action="append", help="hash a column into WIDTH features; repeatable")
     add("--verbatim", action="store_true", help="keep 1.0 apart from 1 in keys and hashed columns")
     add_spelling_arguments(group)
@@ -80,7 +99,7 @@ def spec_options(args: argparse.Namespace) -> dict[str, Any]:
     parsed = {
         "features": _names(args.features),
         "id_field": _names(args.id_field),
-        "categorical": {name: _names(levels) for name, levels in _pairs(args, "categorical", "a,b,c").items()},
+        "categorical": _levels(args),
         "hashed": _counts(args, "hashed"),
         "decimal_scale": _counts(args, "decimal_scale"),
         "default_value": _pairs(args, "default_value", "1"),
@@ -109,6 +128,19 @@ def _pairs(args: argparse.Namespace, option: str, example: str) -> dict[str, str
             raise InputError(f"--{option} takes NAME={example}, not {entry!r}")
         pairs[name] = value  # as with any option, the last one counts
     return pairs
+
+
+def unlisted_categories(args: argparse.Namespace) -> list[str]:
+    """The columns whose levels are to be found."""
+    return [name for name, levels in _levels(args).items() if levels is _UNLISTED]
+
+
+def _levels(args: argparse.Namespace) -> dict[str, list[str]]:
+    entries = ([part.strip() for part in _as_typed(entry).partition("=")] for entry in args.categorical or ())
+    levels = {name: _names(listed) if equals else _UNLISTED for name, equals, listed in entries}
+    if "" in levels:
+        raise InputError("--categorical takes NAME=a,b,c, or for files only NAME")
+    return levels
 
 
 def _counts(args: argparse.Namespace, option: str) -> dict[str, int]:

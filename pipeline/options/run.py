@@ -14,12 +14,12 @@ from sketchfit import __version__
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
-       %(prog)s show|predict|merge|report|publish|plan|replay --help"""
+       %(prog)s show|evaluate|predict|merge|report|publish|plan|replay --help"""
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
     --quantile --l2 --variance_penalty --estimator --passes --pilot --buckets --copies --seed --help --help_all
-    --version"""
+    --version --lasso --standardize"""
 
 
 def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse.Namespace, list[str]]:
@@ -41,7 +41,7 @@ def make_parser(program: str = PROGRAM) -> Parser:
     parser = Parser(
         prog=program,
         usage=_USAGE,
-        description="Fits a logistic or l1 regression for every window of a file or a stream.",
+        description="Fits a logistic, linear or quantile regression for every window of a file or a stream.",
         epilog="Beam's own options, such as --runner, pass through.",
         add_help=False,
     )

@@ -6,7 +6,7 @@ import re
 from collections.abc import Container, Mapping
 
 _QUOTED = r"""(?<!\w)b?(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""  # a user's own text, which stays as it is
-_VALUE = r"(?:zero|l1|logistic|quantile|paper|comma|point|debezium|maxwell|canal|dms)\b|''|'\*'"
+_VALUE = r"(?:zero|l1|squared|logistic|quantile|paper|comma|point|debezium|maxwell|canal|dms)\b|''|'\*'"
 _FLAG = re.compile(rf"{_QUOTED}|--(\w+)(?: ({_VALUE}))?")
 _NAMED_OTHERWISE = {"--window": "`size`"}
 

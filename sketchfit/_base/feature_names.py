@@ -12,3 +12,14 @@ def names_of(column: str, levels: Mapping[str, Sequence[str]], widths: Mapping[s
     if column in widths:
         return [f"{column}#{bucket}" for bucket in range(widths[column])]
     return [column]
+
+
+def parts_of(name: str, mark: str) -> tuple[str, ...]:
+    """The fields that a name such as `price*items` or `shop,region` joins, or none."""
+    parts = tuple(part.strip() for part in name.split(mark))
+    return parts if len(parts) > 1 and all(parts) else ()
+
+
+def joined_key(values: Sequence[str]) -> str:
+    """The key of several fields. A backslash keeps a value's own commas apart."""
+    return ",".join(value.replace("\\", "\\\\").replace(",", "\\,") for value in values)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,8 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import Faults
-from sketchfit._events.limits import MAX_NESTING
+from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
 from sketchfit._events.values.text import column_of
-
-NOT_AN_OBJECT = ("not_an_object", "the event is not an object with named fields")
 
 
 @dataclass
@@ -38,19 +36,6 @@ class Columns:
         chosen = {name: array for name, array in self.arrays.items() if name.startswith(prefix)}
         arrays = {name[len(prefix) :]: array.take(events) for name, array in chosen.items()}
         return Columns(len(events), arrays, constants=self.constants)
-
-
-def is_named(value: Any) -> bool:
-    """Whether it is a record that has attributes for fields: a named tuple, a `beam.Row` or a dataclass."""
-    return not isinstance(value, type) and (hasattr(type(value), "_asdict") or is_dataclass(value))
-
-
-def as_dict(record: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
-    """Such a record, and those inside it, as dicts. Other values go through `convert`."""
-    if not is_named(record):
-        return convert(record)
-    named = {each.name: getattr(record, each.name) for each in fields(record)} if is_dataclass(record) else None
-    return {name: as_dict(value, convert) for name, value in (record._asdict() if named is None else named).items()}
 
 
 def columns_of(table: Any, names: Iterable[str]) -> Columns:
@@ -76,36 +61,9 @@ def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | 
         if "." not in name:
             if name in keys:
                 columns.arrays[name] = column_of([record.get(name) for record in records], name, columns.faults)
-        elif name in keys or any(head in keys for head, _ in _cuts(name)):
+        elif name in keys or any(head in keys for head, _ in cuts(name)):
             columns.arrays[name] = column_of([lookup(record, name) for record in records], name, columns.faults)
     return columns
-
-
-def lookup(record: Mapping[str, Any], path: str) -> Any:
-    """The value at a path, whose dots may also be part of a field's own name."""
-    if (value := record.get(path)) is not None:
-        return value
-    for head, rest in _cuts(path):
-        inner = record.get(head)
-        if inner is not None and isinstance(inner, Mapping) and (value := lookup(inner, rest)) is not None:
-            return value
-    return None
-
-
-def _cuts(path: str) -> Iterator[tuple[str, str]]:
-    dot = path.find(".")
-    while dot >= 0:
-        yield path[:dot], path[dot + 1 :]
-        dot = path.find(".", dot + 1)
-
-
-def leaves(record: Mapping[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
-    """Every value of a record, by its dotted path, down to the limit on nesting."""
-    for name, value in record.items():
-        if not isinstance(value, Mapping):
-            yield f"{prefix}{name}", value
-        elif depth < MAX_NESTING:
-            yield from leaves(value, f"{prefix}{name}.", depth + 1)
 
 
 def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Columns:
@@ -136,7 +94,7 @@ def _plain(array: pa.Array) -> pa.Array:
 
 def _from_pandas(frame: Any, names: Iterable[str]) -> Columns:
     wanted = list(names)
-    roots = {*wanted, *(head for name in wanted for head, _ in _cuts(name))}
+    roots = {*wanted, *(head for name in wanted for head, _ in cuts(name))}
     columns = Columns(len(frame), {})
     seen: set[str] = set()
     for label, series in frame.items():

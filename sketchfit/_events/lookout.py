@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sketchfit._base.jit import helper, kernel
-from sketchfit._events.columns import leaves, lookup
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.envelopes import TITLES, format_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.formats.spans import Bytes, Spans
 from sketchfit._events.operations import is_operation
+from sketchfit._events.paths import leaves, lookup
 from sketchfit._events.spec import MARKS, SIDES, EventSpec
 from sketchfit._events.values.text import as_text
 

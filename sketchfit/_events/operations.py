@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Mask
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.values.labels import is_same, plain_spelling
-from sketchfit._events.values.text import MISSING_MARKS, TRUTHS, as_text, parse_distinct, present, to_mask
+from sketchfit._events.values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
+from sketchfit._events.values.text import as_text, parse_distinct, present, to_mask
 from sketchfit._sketch.rows import ADD, DELETE, INSERT
 
 UPDATE = 2

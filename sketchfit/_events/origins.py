@@ -17,7 +17,8 @@ from sketchfit._events.batch import Messages, Rejection
 from sketchfit._events.faults import Fault
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.limits import MAX_EVENT_BYTES, MAX_NESTING
-from sketchfit._events.values.text import python_values, text_of
+from sketchfit._events.values.spelling import text_of
+from sketchfit._events.values.text import python_values
 
 Position = dict[str, int | str]
 _SHOWN_BYTES = 1024

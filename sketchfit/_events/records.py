@@ -10,9 +10,10 @@ import pyarrow as pa
 
 from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.batch import Decoded
-from sketchfit._events.columns import columns_of, is_named
+from sketchfit._events.columns import columns_of
 from sketchfit._events.lookout import look_at_records
 from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.paths import is_named
 from sketchfit._events.spec import EventSpec
 
 __all__ = ["decode_records", "is_batch"]

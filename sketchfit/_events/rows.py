@@ -6,10 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.columns import Columns
+from sketchfit._events.encode import encode
 from sketchfit._events.faults import Mask
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.values.labels import ClassReader
@@ -26,7 +30,7 @@ def read_rows(
     """One row for each event."""
     adds = signs == ADD
     targets, has_target = _targets(columns, adds, spec)
-    features, has_feature = spec.feature_encoding.encode(columns, spec.decimal, adds)
+    features, has_feature = encode(spec.feature_encoding, columns, spec.decimal, adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
     rows = Rows(ids, signs, features, targets, _weights(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
@@ -52,8 +56,16 @@ def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
 def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
     if (name := spec.key_field) is None:
         return None, ()
-    keys = read_keys(columns[name], name, columns.faults, spec.verbatim).fill_null("").dictionary_encode()
+    keys = key_column(columns, name, spec.verbatim).fill_null("").dictionary_encode()
     return keys.indices.to_numpy(), keys.dictionary.to_pylist()
+
+
+def key_column(columns: Columns, name: str, verbatim: bool) -> pa.Array:
+    """The keys as text. Those of several fields are joined as `joined_key` does it."""
+    if not (parts := parts_of(name, ",")) or name in columns.arrays:
+        return read_keys(columns[name], name, columns.faults, verbatim)
+    texts = (read_keys(columns[part], part, columns.faults, verbatim) for part in parts)
+    return pc.binary_join_element_wise(*(pc.replace_substring_regex(each, r"([\\,])", r"\\\1") for each in texts), ",")
 
 
 def without_unused_keys(batch: EventBatch) -> EventBatch:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from sketchfit._base.arguments import OF_EVENTS
 from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
+from sketchfit._base.feature_names import parts_of
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
@@ -50,7 +51,7 @@ class EventSpec:
     """Says how to read events: which fields mean what, and how their values are written.
 
     Every argument is the command's option of the same name, and docs/input.md describes them. A field's name may be a
-    dotted path into nested events, such as `order.total`. Set `logistic=False` for l1 and quantile loss.
+    dotted path into nested events, such as `order.total`. Set `logistic=False` for any other loss.
 
     Example:
         >>> spec = EventSpec(label="returned", features=["price"], categorical={"shop": ["web", "app"]})
@@ -66,6 +67,7 @@ class EventSpec:
     """By default `id` in the events that have one, and their place in the source in the others. `""` is for no id."""
     time_field: str | None = None
     key_field: str | None = None
+    """One field, or several with commas between them."""
     event_id_field: str | None = None
     weight_field: str | None = None
     op_field: str = "op"
@@ -80,7 +82,7 @@ class EventSpec:
     negative: str | None = None
     missing: str = "reject"
     categorical: Mapping[str, Sequence[str]] | Sequence[tuple[str, Sequence[str]]] = ()
-    """Each column's levels. The first is the baseline, which gets no coefficient."""
+    """Each column's levels. The first is the baseline, which gets no coefficient. `"*"` takes all other values."""
     hashed: Mapping[str, int] | Sequence[tuple[str, int]] = ()
     """Each column's width."""
     verbatim: bool = False
@@ -171,8 +173,29 @@ class EventSpec:
     @cached_property
     def row_fields(self) -> tuple[str, ...]:
         """The fields that describe one row."""
-        named = (self.time_field, self.key_field, self.weight_field, self.label, *self.feature_encoding.columns)
+        keys = (self.key_field, *parts_of(self.key_field or "", ","))
+        named = (self.time_field, *keys, self.weight_field, self.label, *self.feature_encoding.fields)
         return tuple(dict.fromkeys(name for name in (*self.id_names, *named) if name))
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """The fields that a table with these must have. A product or a joined key needs its parts, or itself."""
+        keys = (
+            [self.key_field]
+            if (self.key_field or "") in present
+            else parts_of(self.key_field or "", ",") or [self.key_field]
+        )
+        ids, features = self.id_names if self.id_field else (), self.feature_encoding.needs(present)
+        named = (
+            *ids,
+            self.time_field,
+            *keys,
+            self.weight_field,
+            self.label,
+            *features,
+            self.event_id_field,
+            self.sequence_field,
+        )
+        return list(dict.fromkeys(name for name in named if name))
 
     @cached_property
     def op_fields(self) -> tuple[str, ...]:
@@ -225,7 +248,10 @@ class EventSpec:
         for name, width in widths.items():
             if not isinstance(width, int) or not 2 <= width <= MAX_FEATURES:
                 raise OptionError(f"--hashed needs a width from 2 to {MAX_FEATURES} for {name!r}, not {width!r}")
-        if self.label in self.feature_encoding.columns:
+        for column in self.features:
+            if categories := [name for name in self.feature_encoding.factors(column) if name in {*levels, *widths}]:
+                raise OptionError(f"{column!r} must be a product of numbers, and {listing(categories)} is a category")
+        if self.label in self.feature_encoding.fields:
             raise OptionError(f"the label {self.label!r} cannot be a feature too")
         if self.op_field in self.row_fields:
             raise OptionError(f"{self.op_field!r} names each event's operation: pass --op_field '' to read it as data")

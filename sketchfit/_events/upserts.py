@@ -18,14 +18,15 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._events.batch import EventBatch, concatenate
-from sketchfit._events.columns import Columns, from_records, lookup
+from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.faults import Fault, Faults, Mask, listing, quote
 from sketchfit._events.operations import REPLACE, TRUNCATE, UPDATE
 from sketchfit._events.parsed import UNPARSED, Parsed
+from sketchfit._events.paths import lookup
 from sketchfit._events.rows import ids_of, read_rows
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.values.numbers import PLAIN
-from sketchfit._events.values.text import MISSING_MARKS, as_text, parse_distinct
+from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN
+from sketchfit._events.values.text import as_text, parse_distinct
 from sketchfit._events.values.times import LATEST, TimeReader
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 

@@ -111,7 +111,7 @@ def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
         ]
         raise InputError(f"--pilot {file} has other features than this run: {', and '.join(differences)}")
     if sketch.shape.logistic != shape.logistic:
-        served = "logistic loss" if sketch.shape.logistic else "l1 and quantile loss"
+        served = "logistic loss" if sketch.shape.logistic else "squared, l1 and quantile loss"
         raise InputError(f"--pilot {file} was made for {served}, and this run has --loss {options.loss}")
     pilot = pilot_of(analyse(sketch, options), file.removesuffix(f"/{SKETCH}"), shape=shape)
     return pilot and replace(pilot, terms=pilot.terms[[0, *(1 + theirs.index(name) for name in ours)]])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Floats, Problem
 
 _DEPENDENT = 1e-7  # the share of a column's length that the earlier columns may leave unexplained
@@ -20,15 +21,25 @@ class Basis:
     to_input: Floats
     """The matrix that turns a solution into the intercept and the coefficients, in the input's units."""
     ridge: Floats
-    """The penalty is Σ ridge × solution² / 2."""
+    """The penalty is Σ ridge × solution² / 2, plus Σ lasso × |solution|."""
+    lasso: Floats
     redundant: NDArray[np.bool_]
     """The features whose coefficient is set to 0."""
     centres: Floats
     scales: Floats
 
+    def only(self, kept: NDArray[np.bool_]) -> Basis:
+        problem = replace(self.problem, design=np.compress(kept, self.problem.design, axis=1))
+        return replace(
+            self, problem=problem, to_input=self.to_input[:, kept], ridge=self.ridge[kept], lasso=self.lasso[kept]
+        )
 
-def choose_basis(problem: Problem, l2: float) -> Basis:
-    """Medians do the centring and scaling, so that one huge row cannot round the others away."""
+
+def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] | None = None) -> Basis:
+    """Medians do the centring and scaling, so that one huge row cannot round the others away.
+
+    `real` marks the problem's rows that are not sums of rows.
+    """
     counts, features = problem.design[:, :1], problem.design[:, 1:]
     typical = np.flatnonzero(counts)[:: len(problem) // 512 + 1]
     centres = _middle(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])
@@ -43,13 +54,17 @@ def choose_basis(problem: Problem, l2: float) -> Basis:
 
     design = np.column_stack([counts, centred / scales])
     kept = np.concatenate([[True], varying.any(axis=0)])
-    ridge = np.concatenate([[0.0], l2 / scales**2])
-    if not l2:  # a ridge shares a coefficient among dependent columns
+    units = np.concatenate([[0.0], 1 / scales])
+    if options.standardize:
+        shares = problem.weights * (True if real is None else real)
+        shares = shares / shares.sum()
+        units[1:] = np.sqrt(shares @ (design[:, 1:] - shares @ design[:, 1:]) ** 2)
+    if not (options.l2 or options.lasso):  # a penalty shares a coefficient among dependent columns, or picks one
         kept[kept] = _independent(design[:, kept])
     to_input = np.diag(np.concatenate([[1.0], 1 / scales]))
     to_input[0, 1:] = -centres / scales
-    scaled = Problem(np.compress(kept, design, axis=1), problem.targets, problem.weights, problem.total)
-    return Basis(scaled, to_input[:, kept], ridge[kept], ~kept[1:], centres, scales)
+    penalties = options.l2 * units**2, options.lasso * units
+    return Basis(replace(problem, design=design), to_input, *penalties, ~kept[1:], centres, scales).only(kept)
 
 
 def _middle(values: Floats) -> Floats:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sketchfit._regression.problem import Floats, gram, inverse
+from sketchfit._regression.factor import Factor
+from sketchfit._regression.problem import Floats, gram
 
 LIMIT = 10.0
 """No row comes to stand for more than this many times its share of the others."""
@@ -60,7 +61,7 @@ def calibrate(sample: Sample) -> Floats:
     for _ in range(20):
         gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
         bends = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
-        step = -inverse(gram(coarse, bends) + noise) @ gradient
+        step = -Factor(gram(coarse, bends) + noise).solve(gradient)
         if (promised := -gradient @ step) < 1e-8:
             break
         for length in 0.5 ** np.arange(20):
@@ -85,8 +86,5 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
 
 
 def _standardise(matrix: Floats) -> Floats:
-    """Axes along which this covariance is the identity. They are triangular, so no control upsets an earlier one."""
-    diagonal = matrix.diagonal()
-    scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
-    balanced = matrix * scales * scales[:, None] + 1e-9 * np.eye(len(matrix))
-    return np.linalg.inv(np.linalg.cholesky(balanced)).T * scales[:, None]
+    """Axes along which this covariance is the identity. A control that does not vary has no part in them."""
+    return Factor(matrix, 1e-9).whitening() * (matrix.diagonal() > 0)[:, None]

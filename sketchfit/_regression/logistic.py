@@ -7,11 +7,15 @@ at a stationary point whose objective is at most ln 2: in practice a local minim
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._regression.problem import Floats, Problem, gram, inverse
+from sketchfit._regression.basis import Basis
+from sketchfit._regression.factor import Factor
+from sketchfit._regression.lasso import newton_step
+from sketchfit._regression.problem import Floats, compact, gram
 
 _MAX_STEPS = 100
 _SEPARATED = 1e-9  # a mean loss below this is as good as none
@@ -36,22 +40,30 @@ class Objective:
     shares: Floats
     variance_penalty: float
     ridge: Floats
+    lasso: Floats
+    compact: Any
+    """The same rows, for products."""
 
     @staticmethod
-    def of(problem: Problem, variance_penalty: float, ridge: Floats) -> Objective:
+    def of(basis: Basis, variance_penalty: float) -> Objective:
+        problem = basis.problem
         rows = problem.design * (1 - 2 * problem.targets)[:, None]
-        return Objective(rows, problem.weights / problem.total, variance_penalty, ridge)
+        return Objective(
+            rows, problem.weights / problem.total, variance_penalty, basis.ridge, basis.lasso, compact(rows)
+        )
 
     def value(self, solution: Floats) -> float:
-        losses = row_losses(self.rows @ solution)
+        losses = row_losses(self.compact @ solution)
         mean = self.shares @ losses
         # Weights that add up to more than n, as the paper's do, could make the variance negative without bound.
         variance = max(float(self.shares @ losses**2 - mean**2), 0) if self.variance_penalty else 0
-        return float(mean + (self.variance_penalty * variance + self.ridge @ solution**2) / 2)
+        return float(
+            mean + (self.variance_penalty * variance + self.ridge @ solution**2) / 2 + self.lasso @ abs(solution)
+        )
 
     def derivatives(self, solution: Floats) -> tuple[Floats, Floats]:
         """Each row's slope along its margin, and the Hessian; where that is indefinite, its convex part."""
-        margins = self.rows @ solution
+        margins = self.compact @ solution
         slopes, curvatures = sigmoid(margins)
         if penalty := self.variance_penalty:
             losses = row_losses(margins)
@@ -63,7 +75,7 @@ class Objective:
                 convex = gram(self.rows, np.maximum(bends, 0)) + np.diag(self.ridge)
                 concave = gram(self.rows[bends < 0], -bends[bends < 0]) + penalty * np.outer(pull, pull)
                 return slopes * factors, convex - concave if _is_definite(convex - concave) else convex
-        return slopes, gram(self.rows, self.shares * curvatures) + np.diag(self.ridge)
+        return slopes, gram(self.compact, self.shares * curvatures) + np.diag(self.ridge)
 
 
 def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
@@ -72,9 +84,10 @@ def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
     value = objective.value(solution)
     for _ in range(_MAX_STEPS):
         slopes, hessian = objective.derivatives(solution)
-        gradient = (objective.shares * slopes) @ objective.rows + objective.ridge * solution
-        step = -inverse(hessian) @ gradient
-        length, reached = _search(objective, solution, step, value, float(-gradient @ step))
+        gradient = (objective.shares * slopes) @ objective.compact + objective.ridge * solution
+        step = newton_step(hessian, gradient, solution, objective.lasso)
+        promised = objective.lasso @ (abs(solution) - abs(solution + step)) - gradient @ step
+        length, reached = _search(objective, solution, step, value, float(promised))
         solution, gain, value = solution + length * step, value - reached, reached
         if value < _SEPARATED or gain <= tolerance * value:
             return solution, True
@@ -97,20 +110,21 @@ def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], rid
 
 def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]:
     """The parameters that separation leaves unbounded: they move only rows that are classified with certainty."""
-    if objective.ridge.any():
+    if objective.ridge.any() or objective.lasso.any():
         return np.zeros(len(solution), np.bool_)
     if objective.value(solution) < _SEPARATED:
         return np.ones(len(solution), np.bool_)
     lengths = np.einsum("ij,ij->i", objective.rows, objective.rows) + 1e-100
-    spread = gram(objective.rows, objective.shares / lengths)
-    return inverse(objective.derivatives(solution)[1]).diagonal() > 1e9 * inverse(spread).diagonal()
+    matrices = objective.derivatives(solution)[1], gram(objective.compact, objective.shares / lengths)
+    by_curvature, by_spread = ((Factor(matrix).whitening() ** 2).sum(axis=1) for matrix in matrices)  # variances
+    return by_curvature > 1e9 * by_spread
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:
     """A step's length, and the objective there."""
     length, reached = 1.0, objective.value(start + step)
     # A row far on the right side makes the loss look more curved than it is, so a step that gains much is doubled.
-    if value - reached > 0.55 * promised > 0:
+    if value - reached > 0.55 * promised > 0 and not objective.lasso.any():
         while reached > _SEPARATED and (further := objective.value(start + 2 * length * step)) < reached:
             length, reached = 2 * length, further
     while not reached <= value - 1e-4 * length * max(promised, 0):

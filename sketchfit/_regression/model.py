@@ -21,6 +21,7 @@ from sketchfit._regression.reading import Reading, reading_of
 from sketchfit._regression.readout import Readout
 from sketchfit._regression.recover import recover
 from sketchfit._regression.solve import Fit, row_losses, solve
+from sketchfit._regression.squared import with_buckets
 from sketchfit._regression.threads import one_thread
 from sketchfit._regression.uncertainty import Errors, errors_of
 from sketchfit._sketch.shape import Shape
@@ -71,6 +72,16 @@ class Analysis:
         """None if there is no model."""
         return self._solved or (_solve(self.reading, self.options) if self.model.status == "ok" else None)
 
+    def estimate(self) -> Estimate | None:
+        """Weighted rows that stand for all, even if they have no model. None if there are no rows."""
+        if self._solved and self.options.estimator == "recover":
+            return self._solved.estimate
+        if self.model.status in ("empty", "no_sample"):
+            return None
+        with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            return _estimate(replace(self.reading, buckets=None), self.options)
+        return None
+
 
 def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
     """The same changes give the same model, bit for bit. Data that has no model gives a status that says why."""
@@ -114,7 +125,7 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
 
 def require_loss(shape: Shape, options: FitOptions) -> None:
     if shape.logistic != options.logistic:
-        served = "logistic loss" if shape.logistic else "l1 and quantile loss"
+        served = "logistic loss" if shape.logistic else "squared, l1 and quantile loss"
         raise InputError(f"this sketch was built for {served}, and cannot be fitted with {options.loss} loss")
 
 
@@ -136,7 +147,12 @@ def mean_loss(
     losses = row_losses(parameters[0] + features @ parameters[1:], targets, options)
     mean = np.average(losses, weights=weights)
     variance = np.average((losses - mean) ** 2, weights=weights) if options.variance_penalty else 0
-    return float(mean + (options.variance_penalty * variance + options.l2 * parameters[1:] @ parameters[1:]) / 2)
+    sizes = np.abs(parameters[1:])
+    if options.standardize:
+        sizes = sizes * np.sqrt(np.average((features - np.average(features, 0, weights)) ** 2, 0, weights))
+    return float(
+        mean + (options.variance_penalty * variance + options.l2 * sizes @ sizes) / 2 + options.lasso * sizes.sum()
+    )
 
 
 def _status(readout: Readout) -> str:
@@ -155,7 +171,9 @@ def _estimate(reading: Reading, options: FitOptions) -> Estimate:
 
 
 def _fit_plainly(reading: Reading, options: FitOptions) -> PlainFit | None:
-    if not (options.logistic and reading.readout.complete) or options.variance_penalty or options.estimator == "paper":
+    if not (options.logistic and reading.readout.complete) or options.estimator == "paper":
+        return None
+    if options.variance_penalty or options.lasso or options.standardize:
         return None
     problem = Problem.concatenate([table.problem(table.sample, table.repeats) for table in reading.readout.tables])
     return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options.l2)
@@ -165,10 +183,20 @@ def _solve(reading: Reading, options: FitOptions) -> Solved | None:
     # What is not finite is dealt with by its value.
     with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         estimate = _estimate(reading, options)
-        fit = solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
+        if options.squared and not (reading.complete or reading.guided or reading.shape.weighted):
+            fit = _solve_with_buckets(estimate.problem, reading.readout, options)
+        else:
+            fit = solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
         if np.isfinite(fit.parameters).all():
             return Solved(estimate, fit, errors_of(fit, estimate, options, reading.complete))
     return None
+
+
+def _solve_with_buckets(rows: Problem, readout: Readout, options: FitOptions) -> Fit:
+    """The fit is then described by the rows alone."""
+    both = with_buckets(rows, readout.tables[0])
+    fit = solve(both, options, levels=np.where(np.arange(len(both)) < len(rows), ROW, 0))
+    return replace(fit, basis=replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)])))
 
 
 def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved) -> Model:

@@ -11,7 +11,7 @@ from sketchfit._base.errors import OptionError
 
 __all__ = ["ESTIMATORS", "LOSSES", "FitOptions"]
 
-LOSSES = ("logistic", "l1", "quantile")
+LOSSES = ("logistic", "l1", "quantile", "squared")
 ESTIMATORS = ("recover", "paper")
 
 
@@ -19,17 +19,20 @@ ESTIMATORS = ("recover", "paper")
 class FitOptions:
     """Says which model to fit.
 
-    The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient².
+    The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient², plus
+    `lasso` × Σ |coefficient|.
 
     Args:
-        loss: "logistic"; "l1", the absolute error; or "quantile", the pinball loss.
+        loss: "logistic"; "squared", half the squared error; "l1", the absolute error; or "quantile", the pinball loss.
         quantile: For quantile loss, a number between 0 and 1.
         variance_penalty: The paper's λ, for logistic loss.
         l2: A ridge on the coefficients, in the input's own units. It spares the intercept.
-        estimator: "recover", or "paper" for the paper's Algorithm 1, to which the remaining options belong.
+        estimator: "recover", or "paper" for the paper's Algorithm 1, to which the next three options belong.
         levels: How many hashed levels the solver gets, from level 0 down.
         ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
         random_shift: Fold level 0 to a size that the seed chooses.
+        lasso: Sets the coefficients of weak features to 0. It spares the intercept.
+        standardize: Both penalties count a coefficient for each standard deviation of its feature, whatever its units.
 
     Example:
         >>> FitOptions("quantile", quantile=0.75, l2=0.01).slopes
@@ -44,12 +47,14 @@ class FitOptions:
     levels: int = 1
     ky_fan: float = 1.0
     random_shift: bool = False
+    lasso: float = 0.0
+    standardize: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", LOSSES), ("estimator", ESTIMATORS)):
             if getattr(self, name) not in choices:
                 raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
-        for name in ("quantile", "variance_penalty", "l2", "ky_fan"):
+        for name in ("quantile", "variance_penalty", "l2", "lasso", "ky_fan"):
             if (value := getattr(self, name)) is not None or name != "quantile":
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                     raise OptionError(f"--{name} must be a finite number that is not negative, not {value!r}")
@@ -67,6 +72,10 @@ class FitOptions:
         return self.loss == "logistic"
 
     @property
+    def squared(self) -> bool:
+        return self.loss == "squared"
+
+    @property
     def slopes(self) -> tuple[float, float]:
         """For l1 and quantile loss, what a unit of residual costs above the fit and below it."""
         return (1.0, 1.0) if self.quantile is None else (self.quantile, 1 - self.quantile)
@@ -80,7 +89,9 @@ class FitOptions:
             raise OptionError(f"--levels must be a whole number from 1, not {self.levels!r}")
         if not 0 < self.ky_fan <= 1:
             raise OptionError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
-        if self.ky_fan < 1 and self.logistic:
+        if self.ky_fan < 1 and (self.logistic or self.squared):
             raise OptionError("--ky_fan needs --loss l1 or quantile")
+        if self.estimator == "paper" and self.squared:
+            raise OptionError("the paper has no estimator for --loss squared")
         if self.estimator != "paper" and (self.levels > 1 or self.ky_fan < 1 or self.random_shift):
             raise OptionError("--levels, --ky_fan and --random_shift need --estimator paper")

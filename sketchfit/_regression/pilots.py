@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sketchfit._regression import logistic
+from sketchfit._regression.factor import Factor
 from sketchfit._regression.model import Analysis, Solved
 from sketchfit._regression.problem import Floats, Problem, gram, weighted_quantile
 from sketchfit._regression.solve import row_losses
@@ -49,6 +50,9 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
         lengths = np.einsum("ij,ij->i", design, design)
         usual = np.minimum(1, 10 * weighted_quantile(lengths, weights, 0.9) / lengths)
         axes, doubt = _axes(gram(design, weights * usual * logistic.sigmoid(fit.predictions)[1])), _LOGISTIC_DOUBT
+    elif options.squared:
+        axes = _axes(gram(design, weights))
+        doubt = float(np.sqrt(np.average((problem.targets - fit.predictions) ** 2, weights=weights))) or 1.0
     else:
         axes = _axes(gram(design, weights))
         sizes, residuals = np.linalg.norm(design @ axes, axis=1), np.abs(problem.targets - fit.predictions)
@@ -62,16 +66,15 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
 
     mean_loss = np.average(row_losses(fit.predictions, problem.targets, options), weights=weights)
     generation = 1 + (guide.pilot.tuning.generation if guide else 0)
-    numbers = generation, 1, doubt, 0, per_weight, *options.slopes, options.variance_penalty, mean_loss
+    slopes = (0, 0) if options.squared else options.slopes
+    numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss
     return Pilot(name, Tuning(*map(float, numbers)), np.column_stack([centres, 1 / scales, coefficients, axes]))
 
 
 def _axes(information: Floats) -> Floats:
     """Along these, a row's length is about the standard error of its prediction."""
     width = len(information)
-    balance = 1 / np.sqrt(information.diagonal() + _PRIOR)
-    balanced = (information + _PRIOR * np.eye(width)) * balance * balance[:, None] + 1e-10 * np.eye(width)
-    whitening = np.linalg.inv(np.linalg.cholesky(balanced)).T * balance[:, None]
+    whitening = Factor(information + _PRIOR * np.eye(width), 1e-10).whitening()
     if width <= AXES:
         return whitening @ np.eye(width, AXES)
     signs = 1.0 - 2 * (hash_ids(np.arange(width * AXES)) & np.uint64(1)).reshape(width, AXES)

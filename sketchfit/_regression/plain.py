@@ -52,6 +52,7 @@ def fit_plainly(problem: Problem, l2: float) -> PlainFit | None:
         "intercept_only_loss": constant,
         "auc": auc,
         "mean_absolute_error": None,
+        "constant": math.log(shares @ labels) - math.log(shares @ (1 - labels)),
     }
     return PlainFit(by_column[0], np.sqrt(by_column[1] / problem.total), quality, mu, rows)
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+
+_SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that are not 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,19 +52,21 @@ def blocks(matrix: Floats) -> list[slice]:
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
-def gram(rows: Floats, weights: Floats) -> Floats:
-    """Σ weight × row × rowᵀ, for weights that are not negative."""
+def compact(rows: Floats) -> Any:
+    """As a sparse matrix, if that makes `gram` faster. It does with many categories."""
+    if rows.shape[1] < _SPARSE_FROM or np.count_nonzero(rows) > _SPARSE_SHARE * rows.size:
+        return rows
+    from scipy.sparse import csr_array
+
+    return csr_array(rows)
+
+
+def gram(rows: Any, weights: Floats) -> Floats:
+    """Σ weight × row × rowᵀ, for weights that are not negative. The rows may be `compact`."""
+    if not isinstance(rows, np.ndarray):
+        return (rows.T @ rows.multiply(weights[:, None]).tocsr()).toarray()
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
-
-
-def inverse(matrix: Floats) -> Floats:
-    """Of a positive semi-definite matrix whose diagonal may span any range. A flat direction comes out huge."""
-    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
-    outer = scale[:, None] * scale
-    balanced = matrix * outer
-    balanced.flat[:: len(scale) + 1] = 1 + 1e-14 * len(scale)
-    return np.linalg.inv(balanced) * outer
 
 
 def weighted_quantile(values: Floats, weights: Floats, share: float | Floats) -> Floats:

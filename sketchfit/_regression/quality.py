@@ -16,6 +16,8 @@ def quality_of(predictions: Floats, targets: Floats, weights: Floats, options: F
     shares = weights / weights.sum()
     if options.logistic:
         constant = np.log(shares @ targets) - np.log(shares @ (1 - targets))
+    elif options.squared:
+        constant = shares @ targets
     else:
         constant = weighted_quantile(targets, shares, options.quantile or 0.5)
     return {
@@ -24,6 +26,7 @@ def quality_of(predictions: Floats, targets: Floats, weights: Floats, options: F
         "intercept_only_loss": shares @ row_losses(np.full(len(targets), constant), targets, options),
         "auc": _auc(predictions, targets, shares) if options.logistic else None,
         "mean_absolute_error": None if options.logistic else shares @ np.abs(targets - predictions),
+        "constant": constant,
     }
 
 

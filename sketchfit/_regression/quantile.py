@@ -9,9 +9,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._regression.problem import Floats, Problem, gram, inverse, weighted_quantile
+from sketchfit._regression.basis import Basis
+from sketchfit._regression.factor import Factor
+from sketchfit._regression.problem import Floats, compact, gram, weighted_quantile
 
 _MAX_STEPS = 150
+_ZERO = 1e-7  # an interior point never quite reaches it
 _SIDES = np.array([[1.0], [-1.0]])
 
 Slopes = tuple[float, float]
@@ -22,12 +25,13 @@ def row_losses(residuals: Floats, slopes: Slopes) -> Floats:
 
 
 def minimise(
-    problem: Problem, slopes: Slopes, ridge: Floats, tolerance: float, cuts: list[tuple[NDArray[np.bool_], float]]
+    basis: Basis, slopes: Slopes, tolerance: float, cuts: list[tuple[NDArray[np.bool_], float]]
 ) -> tuple[Floats, bool]:
     """The solution, and whether the duality gap fell below `tolerance` times a typical residual.
 
     Each cut names some rows, and the share of their weight that counts: that with the largest losses.
     """
+    problem = basis.problem
     design, shares = problem.design, problem.weights / problem.total
     origin = np.zeros(design.shape[1])
     origin[0] = weighted_quantile(problem.targets / design[:, 0], shares, slopes[0] / sum(slopes))
@@ -38,7 +42,12 @@ def minimise(
     targets, costs = targets / unit, np.outer(slopes, shares)
     if cuts:
         design, targets, costs = _with_cuts(design, targets, shares, slopes, cuts)
-    solution, settled = _descend(design, targets, costs, np.append(ridge * unit, [0] * len(cuts)), tolerance)
+    if len(held := np.flatnonzero(basis.lasso)):  # the penalty is the absolute error of one more row for each
+        design, targets = np.vstack([design, np.eye(design.shape[1])[held]]), np.append(targets, np.zeros(len(held)))
+        costs = np.hstack([costs, np.tile(basis.lasso[held], (2, 1))])
+    ridge = np.append(basis.ridge * unit, [0] * len(cuts))
+    solution, settled = _descend(compact(design), targets, costs, ridge, tolerance)
+    solution[held] *= np.abs(solution[held]) > _ZERO
     return origin + unit * solution[: len(origin)], settled
 
 
@@ -68,14 +77,14 @@ def _descend(design: Floats, targets: Floats, costs: Floats, ridge: Floats, tole
             return solution, True
         ratios = parts / room
         stiffness = 1 / (ratios[0] + ratios[1])
-        solver = inverse(gram(design, stiffness) + penalty)
+        solver = Factor(gram(design, stiffness) + penalty)
         imbalance = (costs[0] - room[0]) @ design - ridge * solution
         residuals = targets - design @ solution
 
         aim = np.zeros(parts.shape)  # for each product, over its room
         for corrected in (False, True):
             pull = residuals - aim[0] + aim[1]
-            step = solver @ (imbalance + (stiffness * pull) @ design)
+            step = solver.solve(imbalance + (stiffness * pull) @ design)
             room_step = _SIDES * (stiffness * (design @ step - pull))
             parts_step = aim - parts - ratios * room_step
             primal, dual = _reach(parts, parts_step), _reach(room, room_step)

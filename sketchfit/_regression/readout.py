@@ -19,7 +19,7 @@ from sketchfit._sketch.shape import Shape
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """One class, or all rows for l1 and quantile loss. Values are laid out as `Buckets.sums` has them."""
+    """One class, or all rows for a numeric target. Values are laid out as `Buckets.sums` has them."""
 
     shape: Shape
     label: int

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -22,6 +23,7 @@ _LIMITS: list[Any] = []  # one for each fit under way. The limit is the whole pr
 
 @cache
 def _libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # has a BLAS of its own, which must be loaded in order to be found
     return ThreadpoolController().select(user_api="blas")
 
 

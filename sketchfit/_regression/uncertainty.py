@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from sketchfit._regression import logistic
 from sketchfit._regression.estimate import ROW, Estimate
+from sketchfit._regression.factor import Factor
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.problem import Floats, gram, inverse, weighted_quantile
+from sketchfit._regression.problem import Floats, gram, weighted_quantile
 from sketchfit._regression.solve import Fit
 
 _NORMAL = NormalDist()
@@ -36,12 +37,14 @@ class Errors:
 
 
 def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
-    return (_logistic if options.logistic else _quantile)(fit, estimate, options, complete)
+    return (_logistic if options.logistic else _squared if options.squared else _quantile)(
+        fit, estimate, options, complete
+    )
 
 
 def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
     problem, real = fit.basis.problem, estimate.levels == ROW
-    objective = logistic.Objective.of(problem, options.variance_penalty, fit.basis.ridge)
+    objective = logistic.Objective.of(fit.basis, options.variance_penalty)
     slopes, hessian = objective.derivatives(fit.solution)
     rows, shares = objective.rows[real], objective.shares[real]
     influences = objective.rows * slopes[:, None]
@@ -62,6 +65,19 @@ def _logistic(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     curvatures = objective.shares * logistic.sigmoid(fit.predictions)[1]
     spread = estimate.covariance(influences) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, hessian, spread, curvatures)
+
+
+def _squared(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    """The classical errors, for residuals of one variance."""
+    problem = fit.basis.problem
+    residuals, shares = problem.targets - fit.predictions, problem.weights / problem.total
+    moments, freedom = gram(problem.design, shares), problem.total - len(fit.solution)
+    variance, hessian = shares @ residuals**2 / freedom if freedom > 0 else np.nan, moments + np.diag(fit.basis.ridge)
+    statistical = _sandwich(fit, hessian, moments * variance)
+    if complete:
+        return Errors(statistical, np.zeros(len(statistical)))
+    spread = estimate.covariance(problem.design * residuals[:, None]) / problem.total**2
+    return _with_sketching(statistical, fit, estimate, options, hessian, spread, shares)
 
 
 def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
@@ -98,19 +114,22 @@ def _with_sketching(
     spread: Floats,
     curvatures: Floats,
 ) -> Errors:
-    errors, bread = _sandwich(fit, hessian, spread), inverse(hessian)
+    errors, bread = _sandwich(fit, hessian, spread), Factor(hessian)
     errors[np.isnan(statistical)] = np.nan
     # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
-    parts = (fit.basis.problem.design @ (fit.basis.to_input @ bread).T) ** 2 * curvatures[:, None]
+    parts = (fit.basis.problem.design @ bread.solve(fit.basis.to_input.T)) ** 2 * curvatures[:, None]
     doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
     rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2)
     if options.estimator == "paper":
         rows[:] = np.inf
-    elif options.logistic and not options.l2:
+    elif options.logistic and not (options.l2 or options.lasso):
         rows[1:][_held_by_noise(estimate)] = 0
     thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
     return Errors(
-        statistical, np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)), bread @ spread @ bread, thin
+        statistical,
+        np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)),
+        bread.solve(bread.solve(spread).T),
+        thin,
     )
 
 
@@ -142,7 +161,7 @@ def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: fl
 
 
 def _sandwich(fit: Fit, hessian: Floats, spread: Floats) -> Floats:
-    bread = fit.basis.to_input @ inverse(hessian)
+    bread = Factor(hessian).solve(fit.basis.to_input.T).T
     errors = np.sqrt(np.einsum("ij,ij->i", bread @ spread, bread))
-    errors[1:][fit.basis.redundant] = np.nan
+    errors[~fit.basis.to_input.any(axis=1)] = np.nan  # of the coefficients that are set to 0
     return errors

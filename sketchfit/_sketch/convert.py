@@ -20,8 +20,9 @@ from numba import boolean, float64, int64, types
 from numba.core import cgutils
 
 from sketchfit._base.jit import intrinsic
-from sketchfit._sketch.fixed_point import FRACTION_BITS, MAX_MAGNITUDE
+from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import LANES
+from sketchfit._sketch.rows import MAX_MAGNITUDE
 from sketchfit._sketch.words import PRIME
 
 _WORD = ir.IntType(64)

@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["FRACTION_BITS", "MAX_MAGNITUDE", "to_floats"]
+__all__ = ["FRACTION_BITS", "to_floats"]
 
 FRACTION_BITS = 52
-MAX_MAGNITUDE = 1e15
-"""One bucket has room for 3.7e7 values of this size."""
 
 
 def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.float64]:

@@ -100,6 +100,9 @@ def _judge(
         if logistic:
             for i in range(size):
                 slopes[i], scores[i] = _logistic(predictions[i] * (1 - 2 * ours[i]), math.sqrt(sizes[i]), tuning)
+        elif tuning.above == 0:
+            for i in range(size):
+                slopes[i], scores[i] = _squared(ours[i] - predictions[i], math.sqrt(sizes[i]), tuning)
         else:
             for i in range(size):
                 slopes[i], scores[i] = _quantile(ours[i] - predictions[i], math.sqrt(sizes[i]), tuning)
@@ -170,6 +173,13 @@ def _quantile(residual: float, size: float, tuning: Tuning) -> tuple[float, floa
     slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2
     near = width * width / (width * width + residual * residual)
     return slope, size * (near + 0.03 * width / (width + abs(residual)) + tuning.leverage * min(size, 1.0))
+
+
+@helper
+def _squared(residual: float, size: float, tuning: Tuning) -> tuple[float, float]:
+    """The totals are linear in the fit, so the sample is needed for the curvature: it favours large rows."""
+    slope = residual / tuning.doubt
+    return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))
 
 
 @helper

@@ -29,14 +29,14 @@ class Tuning(NamedTuple):
     gain: float
     """Times a row's score, its chance to be stored."""
     doubt: float
-    """Times a row's size, how far the pilot's prediction for it may be off."""
+    """Times a row's size, how far the pilot's prediction for it may be off. For squared loss, a usual residual."""
     leverage: float
-    """For l1 and quantile loss, what a row's leverage adds to its score, wherever the row lies."""
+    """For a numeric target, what a row's leverage adds to its score, wherever the row lies."""
     per_weight: float
     """One over a usual weight."""
     above: float
     below: float
-    """For l1 and quantile loss, what a unit of residual costs above the fit and below it."""
+    """For l1 and quantile loss, what a unit of residual costs above the fit and below it. 0 for squared loss."""
     variance_penalty: float
     mean_loss: float
 

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 INSERT, DELETE, ADD = 1, -1, 0
 
+MAX_MAGNITUDE = 1e15
+"""One bucket has room for 3.7e7 values of this size."""
+
 _VALUES_AT_ONCE = 2**21
 
 Selection = slice | NDArray[np.bool_] | NDArray[np.integer]

@@ -21,13 +21,12 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
 from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.placement import addresses_of, keys_of
-from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
 from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.convert import convert
-from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
 from sketchfit._sketch.lanes import LANES, Words, add_cell, prefetch, prefetch_cell, zero_words
 from sketchfit._sketch.placement import TILE, Layout, layout_of, place
-from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.sparse import add_entries, entries_of

@@ -16,8 +16,8 @@ from sketchfit._snapshots.document import Document, window_of
 
 def snapshot_to_avro(document: Document) -> bytes:
     """Equal snapshots give equal bytes."""
-    window, encoding = window_of(document), document["encoding"]
-    record = document | {"window": window and vars(window), "encoding": encoding and json.dumps(encoding)}
+    texts = {name: (value := document.get(name)) and json.dumps(value) for name in ("encoding", "evaluation")}
+    record = document | texts | {"window": (window := window_of(document)) and vars(window)}
     file = io.BytesIO()
     fastavro.writer(file, _schema(), [record], sync_marker=hashlib.sha256(json.dumps(document).encode()).digest()[:16])
     return file.getvalue()

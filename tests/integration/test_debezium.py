@@ -8,6 +8,7 @@ import uuid
 
 import pytest
 
+from tests import shops
 from tests.integration.servers import KAFKA, infra
 from tests.scenarios import ROOT, Running, digests, rejections, run, snapshots
 from tests.test_docs import blocks
@@ -241,3 +242,16 @@ def test_a_column_that_is_added_with_a_default(tmp_path):
         capture = table.capture(tmp_path / "changes.jsonl")
         assert run("--input", capture, "--output", tmp_path / "out", *FLAGS, *flags, "--default_value=items=1") == 0
         assert digests(tmp_path / "out") == table.expected(tmp_path, *flags)
+
+
+def test_postgresql_evaluates_a_models_sql_to_the_same_predictions(tmp_path):
+    infra("up", "debezium")
+    out, new = shops.fitted(tmp_path, shops.orders()), shops.new_orders()
+    assert run("show", out, "--format=sql", "--output", tmp_path / "model.sql") == 0
+    columns = 'n integer, price numeric, items integer, "the ""kind""" text, shop text, region varchar'
+    rows = new.assign(n=new.index).to_json(orient="records")
+    query = (
+        f"SELECT {(tmp_path / 'model.sql').read_text()} FROM json_to_recordset($${rows}$$) AS t({columns}) ORDER BY n"
+    )
+    found = [float(line or "nan") for line in sql(query).splitlines()]
+    assert found == pytest.approx(shops.predicted(out, new).tolist(), abs=1e-12, nan_ok=True)

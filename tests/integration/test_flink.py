@@ -27,6 +27,7 @@ from tests.scenarios import (
 from transforms.windowing.pieces import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("cluster")
+OF_STREAMS = {"revision", "changes", "evaluation"}
 LATENESS = "--allowed_lateness=1m"
 
 
@@ -92,7 +93,7 @@ def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp
         for name in expected:
             ours, local = (snapshots(folder)[name] for folder in (out, tmp_path / "reference"))
             assert ours["exact"] or ours["pilot"]["used"], ours["pilot"]
-            assert mode == "sliding" or ours == local | {name: ours[name] for name in ("revision", "changes")}
+            assert mode == "sliding" or ours == local | {name: ours[name] for name in ours.keys() & OF_STREAMS}
         topic.send([events[0] | {"id": len(events)}])
         job.running.until(lambda: len(rejections(out)) == 2)
         job.running.stop()

@@ -110,3 +110,13 @@ def test_another_beam_than_the_job_servers_is_named_at_submission(wheel, cluster
     (tmp_path / "taken").touch()  # ends the run once it has checked the servers
     said = wheel.run(tmp_path, "sketchfit", *ON_FLINK, "--output=taken", status=2).stderr
     assert (f"this is Beam {version}" in said) == (version != JOB_SERVER_BEAM)
+
+
+def test_a_consumer_predicts_with_numpy_alone(wheel, tmp_path):
+    wheel.run(tmp_path, "sketchfit")
+    (small := tmp_path / "small").mkdir()
+    install = Install(small, "numpy")
+    uv("pip", "install", "--no-deps", "--python", small / "env", next(wheel.bin.parents[1].glob("*.whl")))
+    program = "import sketchfit; model = sketchfit.SnapshotFolder('output').latest(); "
+    program += "print(model.predict(dict.fromkeys(model.coefficients, 1)))"
+    assert install.run(tmp_path, "python", "-c", program).stdout == wheel.run(tmp_path, "python", "-c", program).stdout

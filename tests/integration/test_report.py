@@ -1,6 +1,7 @@
 """The report in headless Chromium, with no network."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.outputs import HOSTILE, put
-from tests.scenarios import run
+from tests.scenarios import FLAGS, START, history, run, write_events
 
 expect.set_options(timeout=60_000)
 
@@ -35,7 +36,7 @@ def open_report(browser, tmp_path):
     def open_report():
         assert run("report", tmp_path) == 0
         page.goto(address)
-        page.wait_for_selector(".plot svg")
+        page.wait_for_selector(".plot svg, #keys button")
         return page
 
     yield open_report
@@ -55,11 +56,12 @@ def trace(plot, name):
 
 
 def test_a_jump_is_marked_and_a_gap_breaks_the_band(tmp_path, open_report):
-    for minute, x in enumerate([1.0, 1.1, None, 3.0, 3.1]):
+    for minute, x in enumerate([*[1.0, 1.1] * 4, None, 3.0, 3.1]):
         put(tmp_path, minute, x and {"x": x}, error=0.1)
     page = open_report()
     plot = plot_of(page, "x")
-    assert trace(plot, "moved")["x"] == ["2024-05-01 10:04:00"]
+    assert trace(plot, "moved")["x"] == ["2024-05-01 10:10:00"]
+    assert re.fullmatch(r"2024-05-01 10:10:00\sx \(\+[\d.]+\)", page.locator("#unusual tr").nth(1).inner_text())
     upper = trace(plot, "total")["y"]
     assert upper[0] == pytest.approx(1 + 1.96 * np.hypot(0.1, 0.1), abs=1e-4)
     assert upper.count(None) == 2
@@ -83,13 +85,33 @@ def test_names_and_messages_stay_text(tmp_path, open_report):
     (tmp_path / "rejected").mkdir()
     (tmp_path / "rejected/a.jsonl").write_text(json.dumps({"code": "bad_json", "reason": HOSTILE[1]}))
     page = open_report()
-    assert page.locator("#key option").all_text_contents() == sorted(HOSTILE)
+    assert page.locator("#key option").all_text_contents() == ["All keys", *sorted(HOSTILE)]
+    assert page.locator("#keys button").all_text_contents() == sorted(HOSTILE)
+    page.locator("#keys button").first.click()
     assert page.locator("#coefficients h3 span:first-child").all_text_contents() == ["intercept", *HOSTILE]
-    assert page.locator("td").all_text_contents().count(HOSTILE[1]) == 2
+    assert page.locator("td").all_text_contents().count(HOSTILE[1]) == 3
     assert page.locator("img, b").count() == 0
-    page.select_option("#key", index=3)
+    page.select_option("#key", index=4)
     assert trace(plot_of(page, "intercept"), "value")["x"] == ["all rows"]
     assert trace(page.locator("#coefficients .plot").nth(1), "value")["y"] == [4]
+
+
+def test_many_keys_open_on_those_that_need_attention_and_a_key_on_its_next_windows(tmp_path, open_report):
+    _, rows = history(6000, minutes=3)
+    flipped = [
+        row | {"y": 1 - row["y"]} if row["shop"] == "north" and row["ts"] >= START + 120 else row for row in rows
+    ]
+    source = write_events(tmp_path / "e.jsonl", flipped)
+    assert run("--input", source, "--output", tmp_path, *FLAGS, "--window=1m", "--save_sketch") == 0
+    page = open_report()
+    assert page.locator("#keys td").all_text_contents()[:2] == [
+        "north",
+        "the model before did no better than a constant",
+    ]
+    page.get_by_role("button", name="north").click()
+    model, constant = (trace(plot_of(page, "Loss on new rows"), name)["y"] for name in ("model", "other"))
+    assert (model[0], model[1] < constant[1], model[2] > constant[2]) == (None, True, True)
+    plot_of(page, "Latest calibration")
 
 
 def test_no_model_at_all_still_gives_a_page(tmp_path, open_report):

@@ -34,8 +34,8 @@ def follow(topic, folder, *flags):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_stream_gives_a_files_digests_across_a_kill(mode, mock_topic, tmp_path):
-    flags, out = [*MODES[mode], "--allowed_lateness=1m"], tmp_path / "out"
+def test_a_stream_gives_a_files_digests_across_a_kill_and_evaluates_its_models(mode, mock_topic, tmp_path, capsys):
+    flags, out = [*MODES[mode], "--allowed_lateness=40s", "--save_sketch"], tmp_path / "out"
     expected = file_digests(tmp_path, EVENTS, *FLAGS, *flags)
     mock_topic.send([*EVENTS[:2000], "{broken"])
     with follow(mock_topic, tmp_path, *flags) as first:
@@ -44,12 +44,23 @@ def test_a_stream_gives_a_files_digests_across_a_kill(mode, mock_topic, tmp_path
         first.until(lambda: len(rejections(out)) == 2, pause=0.01)
     mock_topic.send(EVENTS[3000:])
     with follow(mock_topic, tmp_path, *flags) as second:
-        second.until(lambda: digests(out) == expected)
+        second.until(lambda: digests(out) == expected and any("evaluation" in each for each in snapshots(out).values()))
         assert run("--input", mock_topic.address, "--output", out, *FLAGS, *flags) == 2  # the folder is taken
         second.stop()
     assert digests(out) == expected
     assert [each["event"] for each in rejections(out)] == ["{broken", "{broken too"]
     assert mock_topic.committed("watchers") == len(EVENTS) + 2
+    assert run("evaluate", out, "--format=json") == 0
+    afresh = {
+        (each.pop("key"), each.pop("start"), each.pop("end")): each
+        for each in json.loads("[" + capsys.readouterr().out.rpartition("\n[")[2])
+    }
+    recorded = {
+        (each["key"], each["window"]["start"], each["window"]["end"]): each["evaluation"]
+        for each in snapshots(out).values()
+        if "evaluation" in each
+    }
+    assert recorded and recorded.items() <= afresh.items()
 
 
 def test_late_events_revise_or_are_rejected_and_an_outlier_closes_nothing(mock_topic, tmp_path):

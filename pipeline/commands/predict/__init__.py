@@ -19,9 +19,10 @@ from pipeline.commands.show import snapshots_by_key
 from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
-from sketchfit._events.columns import lookup
+from sketchfit._base.feature_names import parts_of
 from sketchfit._events.files import read_records
 from sketchfit._events.origins import json_value
+from sketchfit._events.paths import lookup
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
 from sketchfit._events.values.times import TimeReader
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted
@@ -56,7 +57,10 @@ def run(args: argparse.Namespace) -> None:
 
     count, unscored, first_problem, copied = 0, 0, "", None
     with _output(args.output, args.input) as file:
-        for records in filter(None, read_records(args.input, [*dict.fromkeys(scorer.columns + kept)], **spellings)):
+        columns = [*dict.fromkeys(scorer.columns + kept)]
+        for records in filter(
+            None, read_records(args.input, columns, lambda has: scorer.needs(has) + kept, **spellings)
+        ):
             if copied is None:
                 present = [name for name in ids if any(_value(record, name) is not None for record in records)]
                 copied = list(dict.fromkeys(present + roles + kept))
@@ -101,7 +105,7 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
         models = {key: _begun(series) for key, series in models.items()}
     times = TimeReader(spelling.time_unit, spelling.time_format, spelling.timezone)
     scorer = Scorer(models, key_field, time_field, times, settings.get("op_field", spelling.op_field))
-    return scorer, [name for name in (key_field, time_field) if name]
+    return scorer, [name for name in (*(parts_of(key_field or "", ",") or [key_field]), time_field) if name]
 
 
 def _begun(series: list[Snapshot]) -> list[Snapshot]:

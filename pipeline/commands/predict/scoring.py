@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import parts_of
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.columns import Columns, columns_of
-from sketchfit._events.values.names import read_keys
-from sketchfit._events.values.text import by_value
+from sketchfit._events.encode import encode
+from sketchfit._events.rows import key_column
 from sketchfit._events.values.times import TimeReader
 from sketchfit.features import encoding_of
 
@@ -51,14 +52,19 @@ class Scorer:
             raise InputError("the snapshots differ in their features, so they are not of one run")
         self._encoding = first
         self.used: dict[tuple[str | None, int], Snapshot] = {}
-        self.columns = list(dict.fromkeys(name for name in (*first.columns, key_field, time_field) if name))
+        self._key_parts = parts_of(key_field or "", ",")
+        self.columns = list(dict.fromkeys(filter(None, (*first.fields, key_field, *self._key_parts, time_field))))
+
+    def needs(self, present: Container[str]) -> list[str]:
+        keys = [self._key_field] if (self._key_field or "") in present else self._key_parts or [self._key_field]
+        return list(filter(None, (*self._encoding.needs(present), *keys, self._time_field)))
 
     def score(self, records: Sequence[Any]) -> list[Score]:
         columns = columns_of(records, self.columns)
         for row, record in enumerate(records):
             if isinstance(record, dict) and (op := str(record.get(self._op_field)).strip().lower()) in _CHANGES:
                 columns.faults.add(row, "bad_op", f"this is a change ({op}), not a row")
-        features, named = self._encoding.encode(columns)
+        features, named = encode(self._encoding, columns)
         if not named.any():  # where missing values are zeros, a wrong file would get the intercept throughout
             columns.faults.add_where(~named, "missing_value", "no row names any of the model's features")
         keys, times = self._keys(columns), self._read_times(columns)
@@ -83,8 +89,7 @@ class Scorer:
     def _keys(self, columns: Columns) -> list[str | None]:
         if self._key_field is None:
             return [next(iter(self._models))] * columns.size
-        written = read_keys(columns[self._key_field], self._key_field, columns.faults, verbatim=True)
-        both = zip(written.to_pylist(), by_value(written).to_pylist(), strict=True)
+        both = zip(*(key_column(columns, self._key_field, each).to_pylist() for each in (True, False)), strict=True)
         return [key if key in self._models else usual for key, usual in both]  # the run may have been --verbatim
 
     def _read_times(self, columns: Columns) -> NDArray[np.int64]:

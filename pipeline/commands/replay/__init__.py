@@ -17,7 +17,7 @@ from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.stream import StreamRun
 from pipeline.commands.replay.target import Target
 from pipeline.job import located
-from pipeline.options.events import add_input_arguments, spec_options
+from pipeline.options.events import add_input_arguments, spec_options, unlisted_categories
 from pipeline.output import hold_output
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
@@ -57,6 +57,8 @@ def run(args: argparse.Namespace) -> None:
     if (topic := parse_address(args.publish_to or "", "topics")) is None and args.publish_to:
         raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
     publish = PublishFn(topic, args.kafka_config) if topic else None
+    if unlisted_categories(args):
+        raise InputError("a replay keeps the run's levels: list them, as in --categorical NAME=a,b")
     given = {name: value for name, value in spec_options(args).items() if getattr(args, name, None) is not None}
 
     stored, staging, outcome = StoredRun.of(files), Staging(files), _Outcome()

@@ -17,7 +17,7 @@ from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
-from sketchfit._sketch.storage import read_sketch
+from sketchfit._snapshots.evaluation import saved_sketch
 from sketchfit._snapshots.layout import MODEL_AVRO, RUN, SKETCH, SNAPSHOT_FILE
 from sketchfit._snapshots.run_settings import read_settings
 from sketchfit._snapshots.store import SnapshotStore
@@ -62,10 +62,7 @@ class StoredRun:
 
     def saved_sketch(self, folder: str) -> Sketch | None:
         """That of a snapshot, if it was saved with it."""
-        if (document := self.store.read(folder)) is None or not self.files.exists(name := f"{folder}/{SKETCH}"):
-            return None
-        sketch, _ = read_sketch(self.files.path(name))
-        return sketch if sketch.digest == document["sketch"]["digest"] else None
+        return None if (document := self.store.read(folder)) is None else saved_sketch(self.files.root, document)
 
 
 def _chosen(settings: dict[str, Any], kind: Any) -> dict[str, Any]:

@@ -51,7 +51,9 @@ class StreamRun(Target):
             history=LastJob.read(output),
         )
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
-        graph = EventsToSnapshots(SketchStream(run.shape, settings, publish), fit_step(run.fit, pilots), write, publish)
+        graph = EventsToSnapshots(
+            SketchStream(run.shape, settings, publish), fit_step(run.fit, pilots, settings), write, publish
+        )
         self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}

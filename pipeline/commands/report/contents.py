@@ -6,19 +6,25 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from statistics import median
 from typing import Any
 
+import numpy as np
+
+from pipeline.commands.evaluate import evaluations
+from pipeline.commands.report.drift import LEAST_HISTORY, Floats, unusual
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.storage import Folder
+from sketchfit._regression.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
+from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit.table import ERRORS, model_terms, terms
 
 Z95 = 1.959964
 _VAGUE = 5  # times the median error
+_NAMED, _RECENT = 5, 3  # the features behind a mark; the windows for which it calls for attention
 _QUALITY = ("loss", "intercept_only_loss", "auc", "mean_absolute_error")
 
 Series = list[float | None]
@@ -33,23 +39,35 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
         "quantile": first["options"]["quantile"],
         "window": settings.get("window"),
         "timezone": settings.get("window_timezone") or "UTC",
+        "unjudged": LEAST_HISTORY + 1,
         "cumulative": bool((first["window"] or {}).get("cumulative")),
-        "keys": [_of_key(key, series, settings.get("window_timezone")) for key, series in by_key.items()],
+        "keys": [_of_key(key, series, path, settings.get("window_timezone")) for key, series in by_key.items()],
         "rejections": _rejections(Folder(path)),
     }
 
 
-def _of_key(key: str | None, series: Sequence[Snapshot], timezone: str | None) -> dict[str, Any]:
+def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: str | None) -> dict[str, Any]:
     documents = [snapshot.fields for snapshot in series]
     values = [model_terms(snapshot) for snapshot in series]
     standard, sketching = ([terms(document[kind]) for document in documents] for kind in ERRORS)
-    coefficients = []
-    for name in dict.fromkeys(name for window in values for name in window):
+    coefficients, names = [], list(dict.fromkeys(name for window in values for name in window))
+    fitted, own, sketched = (
+        np.array([[window.get(name) for name in names] for window in kind], float)
+        for kind in (values, standard, sketching)
+    )
+    marks = unusual(fitted, np.hypot(own * _share_that_is_new(series)[:, None] ** 0.5, sketched), _stride(series))
+    behind = {mark.place: _behind(mark.surprises) for mark in marks}
+    for column, name in enumerate(names):
         value, *errors = ([window.get(name) for window in kind] for kind in (values, standard, sketching))
         total = [None if None in pair else math.hypot(*pair) for pair in zip(*errors, strict=True)]
         columns = {"value": value, "standard": errors[0], "sketching": errors[1], "total": total}
-        about = {"name": name, "moved": moves(value, total), "scale": scale(value, total)}
+        about = {
+            "name": name,
+            "moved": [place for place in behind if column in behind[place]],
+            "scale": scale(value, total),
+        }
         coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
+    scores = evaluations(path, series, afresh=False)
     return {
         "key": key,
         "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],
@@ -61,20 +79,62 @@ def _of_key(key: str | None, series: Sequence[Snapshot], timezone: str | None) -
         "lacks": [listed_counts(snapshot.rejected) for snapshot in series],
         "quality": {name: _short([(each["quality"] or {}).get(name) for each in documents]) for name in _QUALITY},
         "coefficients": coefficients,
+        "next": _of_next(scores),
+        "unusual": [
+            {"place": place, "behind": [[names[each], round(surprises[each], 1)] for each in behind[place][:_NAMED]]}
+            for place, surprises in marks
+        ],
+        "attention": attention(series, scores, list(behind)),
         "warnings": _warnings(series),
     }
 
 
-def moves(values: Series, errors: Series) -> list[int]:
-    """The windows that differ from the last model before them by more than the difference's 95% interval."""
-    known = [(place, value, errors[place]) for place, value in enumerate(values) if value is not None]
-    return [
-        place
-        for (_, before, error_before), (place, value, error) in pairwise(known)
-        if error is not None
-        and error_before is not None
-        and abs(value - before) > Z95 * math.hypot(error, error_before)
-    ]
+def attention(
+    series: Sequence[Snapshot], scores: Sequence[Evaluation | None], marks: Sequence[int]
+) -> list[tuple[int, str]]:
+    """What is amiss with a key, and how grave that is. A last window that is still open has had no fair chance."""
+    last = max((place for place, each in enumerate(series) if each.final), default=len(series) - 1)
+    score, found = scores[last], []
+    if series[last].coefficients is None:
+        found.append((4, f"has no model ({series[last].status})"))
+    if score and score["loss"] is not None and score["loss"] >= ((score["constant"] or {}).get("loss") or math.inf):
+        found.append((4, "the model before did no better than a constant"))
+    if recent := [place for place in marks if last - _RECENT < place <= last]:
+        found.append((2, "is unusual" if recent[-1] == last else "follows an unusual one"))
+    return found + [(1, f"warns of {', '.join(series[last].warnings)}")] * bool(series[last].warnings)
+
+
+def _stride(series: Sequence[Snapshot]) -> int:
+    """After how many windows one shares no time with the first."""
+    first = series[0].end
+    return max(sum(each.start is not None and first is not None and each.start < first for each in series), 1)
+
+
+def _share_that_is_new(series: Sequence[Snapshot]) -> Floats:
+    """A cumulative model moves only by its new rows, so by far less than its standard error."""
+    rows = np.array([max(each.rows, 1) for each in series], float)
+    is_cumulative = (series[0].fields["window"] or {}).get("cumulative")
+    return np.clip(np.abs(np.diff(rows, prepend=0)) / rows, 1 / rows, 1) if is_cumulative else np.ones(len(rows))
+
+
+def _behind(surprises: Floats) -> list[int]:
+    """The coefficients that make a window unusual, the most surprising first."""
+    order = np.argsort(-np.abs(surprises), kind="stable").tolist()
+    return [order[0], *(column for column in order[1:] if abs(surprises[column]) >= 2)]
+
+
+def _of_next(scores: Sequence[Evaluation | None]) -> dict[str, Any] | None:
+    if not (known := [each for each in scores if each]):
+        return None
+    sides = {
+        "model": [each or {} for each in scores],
+        "constant": [(each or {}).get("constant") or {} for each in scores],
+    }
+    figures = {
+        side: {name: _short([each.get(name) for each in own]) for name in FIGURES} for side, own in sides.items()
+    }
+    errors = {name: _short([each.get("sketch_errors", {}).get(name) for each in sides["model"]]) for name in FIGURES}
+    return figures | {"errors": errors, "calibration": known[-1]["calibration"]}
 
 
 def scale(values: Series, errors: Series) -> tuple[float, float] | None:

@@ -3,6 +3,7 @@
 
 const Z95 = 1.959964;
 const FEW_WINDOWS = 60;  // up to which each gets a dot
+const MARKS_LISTED = 8;
 const byId = (id) => document.getElementById(id);
 const report = JSON.parse(byId("contents").textContent);
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -27,19 +28,20 @@ const watcher = new IntersectionObserver(
 function draw(plot) {
   if (drawn.has(plot) || !plot.isConnected) return;
   drawn.add(plot);
-  const { traces, yaxis } = plot.figure();
+  const { traces, yaxis, xaxis } = plot.figure();
   const timed = traces[0].x.length > 1;
   const layout = {
     margin: { l: 56, r: 16, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 11, color: colour("faint") },
-    xaxis: { type: timed ? "date" : "category", showgrid: false, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
+    xaxis: xaxis ?? { type: timed ? "date" : "category", showgrid: false, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
     yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", ticklabelstandoff: 4, fixedrange: true, ...yaxis },
     hovermode: "x",
     showlegend: false,
     paper_bgcolor: "transparent",
   };
   Plotly.newPlot(plot, traces, layout, { displayModeBar: false, responsive: true, doubleClick: "autosize" });
-  plot.on("plotly_relayout", (change) => shareZoom(plot, change));
+  plot.timed = !xaxis;
+  if (plot.timed) plot.on("plotly_relayout", (change) => shareZoom(plot, change));
 }
 
 function erase(plot) {
@@ -51,7 +53,7 @@ function shareZoom(source, change) {
   zoom = change["xaxis.autorange"] ? null : [change["xaxis.range[0]"], change["xaxis.range[1]"]];
   for (const plot of drawn) {
     // Unlike relayout, update raises no plotly_relayout event, so this does not call itself.
-    if (plot !== source) Plotly.update(plot, {}, zoom ? { "xaxis.range": [...zoom] } : { "xaxis.autorange": true });
+    if (plot !== source && plot.timed) Plotly.update(plot, {}, zoom ? { "xaxis.range": [...zoom] } : { "xaxis.autorange": true });
   }
 }
 
@@ -66,11 +68,11 @@ function line(x, y, more = {}) {
   // A value between two gaps has no line to show it.
   const alone = (i) => (y[i - 1] ?? null) === null && (y[i + 1] ?? null) === null;
   const few = x.length <= FEW_WINDOWS;
-  const dotted = few || y.some((value, i) => value !== null && alone(i));
+  const marked = few || y.some((value, i) => value !== null && alone(i));
   return {
     x,
     y,
-    mode: dotted ? "lines+markers" : "lines",
+    mode: marked ? "lines+markers" : "lines",
     marker: { size: few ? 4 : 2 },
     line: { color: colour("line"), width: few ? 1.6 : 1 },
     hovertemplate: "%{y:,.6~g}<extra></extra>",
@@ -136,10 +138,46 @@ function coefficientCard(key, x, term) {
   });
 }
 
+const known = (series) => series.some((value) => value !== null);
+const latest = (series) => series.findLast((value) => value !== null) ?? null;
+const dotted = (name) => ({
+  line: { color: "#8894a2", width: 1, dash: "dot" },
+  hovertemplate: `${name} %{y:.6~g}<extra></extra>`,
+});
+
+function nextCards({ model, constant, errors, calibration }, x) {
+  const beside = (title, name, other, what) => known(model[name]) && card(title, `dotted: ${what}`, () => ({
+    traces: [
+      line(x, model[name], { name: "model", zorder: 1 }),
+      band(x, model[name], errors[name].map((error) => error || null), "sketching"),
+      line(x, other, { name: "other", ...dotted(what) }),
+    ],
+  }));
+  const ofQuantile = report.loss === "l1" || report.loss === "quantile";
+  const [predicted, observed] = ["predicted", "observed"].map((name) => calibration.map((bin) => bin[name]));
+  const places = ofQuantile ? predicted.map((_, i) => i + 1) : predicted;
+  return [
+    beside("Loss on new rows", "loss", constant.loss, "a constant"),
+    beside("AUC on new rows", "auc", constant.auc, "a constant"),
+    beside("Mean absolute error", "mean_absolute_error", constant.mean_absolute_error, "a constant"),
+    beside(ofQuantile ? "Share at or below" : "Mean outcome", "observed", model.predicted, "predicted"),
+    card("Latest calibration", "dotted: perfect", () => ({
+      traces: [line(places, observed), line(places, predicted, dotted("predicted"))],
+      xaxis: { title: { text: ofQuantile ? "tenth of the predictions" : "predicted", standoff: 2 }, fixedrange: true, showgrid: false, zeroline: false },
+    })),
+  ].filter(Boolean);
+}
+
+// By how much the last model's loss was below a constant's.
+function gain(key) {
+  const place = key.next?.model.loss.findLastIndex((value) => value !== null) ?? -1;
+  const constant = place < 0 ? null : key.next.constant.loss[place];
+  return constant ? `${(100 * (1 - key.next.model.loss[place] / constant)).toFixed(1)}%` : null;
+}
+
 function qualityCards(key, x) {
   const { loss, intercept_only_loss: baseline, auc, mean_absolute_error: error } = key.quality;
-  const known = (series) => series.some((value) => value !== null);
-  const grey = { line: { color: "#8894a2", width: 1, dash: "dot" }, hovertemplate: "intercept alone %{y:.6~g}<extra></extra>" };
+  const grey = dotted("intercept alone");
   const warned = [...new Set(key.warnings.flatMap((warning) => warning.windows))];
   const flags = dots(x, key.rows, warned, { size: x.length > FEW_WINDOWS ? 4 : 8, symbol: "triangle-up", color: colour("ink") });
   return [
@@ -169,17 +207,41 @@ function filterCoefficients() {
   }
 }
 
-function show(key) {
+function choose(place) {
   watcher.disconnect();
   [...drawn].forEach(erase);
   zoom = null;
+  byId("key").value = place;
+  byId("overview").hidden = place !== "";
+  byId("detail").hidden = place === "";
+  if (place === "") showOverview();
+  else show(report.keys[place]);
+}
+
+function showOverview() {
+  const gravity = (place) => report.keys[place].attention.reduce((sum, [grave]) => sum + grave, 0);
+  const places = [...report.keys.keys()].sort((a, b) => gravity(b) - gravity(a));
+  const needy = report.keys.filter((key) => key.attention.length).length;
+  byId("subtitle").textContent = `${report.name} · ${count(places.length)} keys, each by its last closed window`;
+  byId("overview-title").textContent = `Keys that need attention: ${count(needy)}`;
+  fillTable("keys", ["Key", "Its last window", "Loss below a constant's", "Unusual windows", "Rows"], places.map((place) => {
+    const key = report.keys[place];
+    const link = Object.assign(element("button", key.key), { onclick: () => choose(String(place)) });
+    const unusual = `${key.unusual.length} of ${count(key.ends.length)}`;
+    return [link, key.attention.map(([, text]) => text).join("; "), gain(key) ?? "", unusual, count(key.rows.at(-1))];
+  }));
+}
+
+function show(key) {
   const x = key.ends.map(when);
   const figures = {
+    ...(gain(key) ? { "Loss below a constant's": gain(key) } : {}),
+    ...(key.next && known(key.next.model.auc) ? { "AUC on new rows": latest(key.next.model.auc).toFixed(3) } : {}),
     "Windows": x.length,
     "Fitted exactly": key.exact,
     ...(key.amended ? { "Amended": key.amended } : {}),
     "Rows in the last window": key.rows.at(-1),
-    "With a marked move": new Set(key.coefficients.flatMap((term) => term.moved)).size,
+    "Unusual": key.unusual.length,
     "With a warning": new Set(key.warnings.flatMap((warning) => warning.windows)).size,
     "Rejected events": report.rejections.reduce((sum, each) => sum + each.count, 0),
   };
@@ -191,20 +253,29 @@ function show(key) {
   byId("coefficients").replaceChildren(...key.coefficients.map((term) => coefficientCard(key, x, term)));
   if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
   byId("search").hidden = key.coefficients.length <= 6;
-  byId("marks").textContent = x.length < 2 ? ""
-    : "A mark compares a window with the one before it. Where nothing changes, about one window in twenty is marked by chance.";
+  byId("next").replaceChildren(...(key.next ? nextCards(key.next, x) : []));
+  byId("next-note").textContent = key.next
+    ? "Each point scores a window's rows with the last model that had seen none of them. A band is the error from sketching."
+    : x.length < 2 ? "There is no next window." : "These figures need the windows' sketches: run with --save_sketch.";
+  byId("unusual-section").hidden = x.length < 2;
+  const ranked = (behind) => behind.map(([name, size]) => `${name} (${size > 0 ? "+" : ""}${size})`).join(", ");
+  fillTable("unusual", ["Window to", "Features behind it, and by how many usual deviations they moved"],
+    key.unusual.slice(-MARKS_LISTED).reverse().map(({ place, behind }) => [x[place], ranked(behind)]));
+  byId("marks").textContent = `A window is judged by how the ones before it varied, so the first ${report.unjudged} are not.`
+    + (key.unusual.length > MARKS_LISTED ? ` These are the last ${MARKS_LISTED}.` : "");
   filterCoefficients();
   byId("quality").replaceChildren(...qualityCards(key, x));
   fillTable("warnings", ["Code", "Windows", "First", "Last", "Last message"], key.warnings.map(
     ({ code, windows, message }) => [code, count(windows.length), x[windows[0]], x[windows.at(-1)], message]));
 }
 
-const kind = { logistic: "Logistic regression", l1: "Least absolute deviations", quantile: `Quantile ${report.quantile} regression` };
+const kind = { logistic: "Logistic regression", squared: "Linear regression", l1: "Least absolute deviations", quantile: `Quantile ${report.quantile} regression` };
 document.title = byId("title").textContent = `${kind[report.loss]}${report.label ? ` of ${report.label}` : ""}`;
 byId("key-choice").hidden = report.keys[0].key === null;
+if (report.keys.length > 1) byId("key").add(new Option("All keys", ""));
 report.keys.forEach(({ key }, place) => byId("key").add(new Option(key ?? "", place)));
-byId("key").addEventListener("change", () => show(report.keys[byId("key").value]));
+byId("key").addEventListener("change", () => choose(byId("key").value));
 byId("search").addEventListener("input", filterCoefficients);
 fillTable("rejections", ["Code", "Events", "First reason", "In"], report.rejections.map(
   (each) => [each.code, count(each.count), each.reason, each.file]));
-show(report.keys[0]);
+choose(report.keys.length > 1 ? "" : "0");

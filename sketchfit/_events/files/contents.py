@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -18,23 +18,28 @@ from sketchfit._events.files.storage import File, find_files
 from sketchfit._events.files.survey import decimal_mark, first_records, is_numeric, sample_of
 from sketchfit._events.origins import json_value
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.values.numbers import parse_number
+from sketchfit._events.values.spelling import parse_number
 
 _ROWS = 10_000
 
+Needs = Callable[[Container[str]], Sequence[str]]
 
-def read_records(pattern: str, columns: Sequence[str] = (), **spellings: Any) -> Iterator[list[Any]]:
+
+def read_records(
+    pattern: str, columns: Sequence[str] = (), needs: Needs | None = None, **spellings: Any
+) -> Iterator[list[Any]]:
     """Lists of dicts. A record that cannot be parsed comes as its bytes, so that none is lost.
 
     Args:
         pattern: A file, glob or folder.
         columns: Those that the caller needs. They get these names, however the file's header spells them, and a
             table without one of them is an error.
+        needs: Given the columns that a table has, those that it must have, if that is not all.
         spellings: The options of `EventSpec` on how a file is written, such as `format` and `charset`.
     """
     spec = _spec(spellings)
     for reader in _readers(pattern, spec, columns):
-        yield from _records(reader, spec, columns)
+        yield from _records(reader, spec, columns, needs)
 
 
 def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
@@ -55,11 +60,14 @@ def _readers(pattern: str, spec: EventSpec, columns: Sequence[str]) -> list[Read
     return [reader for file in find_files(pattern)[0] if (reader := open_reader(file, spec, columns))]
 
 
-def _records(reader: Reader, spec: EventSpec, columns: Sequence[str]) -> Iterator[list[Any]]:
+def _records(
+    reader: Reader, spec: EventSpec, columns: Sequence[str], needs: Needs | None = None
+) -> Iterator[list[Any]]:
     sample = sample_of(first_records(reader))
     matched = match_names(columns, reader.names or sample, reader.file.path)
     shared = _partitions(reader.file, columns)
-    if reader.names and (missing := [name for name in columns if name not in matched and name not in shared]):
+    needed = needs(matched) if needs else columns
+    if reader.names and (missing := [name for name in needed if name not in matched and name not in shared]):
         raise missing_columns(missing, [row_name(name) for name in reader.names], reader.file.path)
     renamed = {name: column for column, name in matched.items() if name != column}
     numeric = {name: values for name, values in sample.items() if is_numeric(values)}

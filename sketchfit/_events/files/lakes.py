@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder
-from sketchfit._events.values.text import text_of
+from sketchfit._events.values.spelling import text_of
 
 Partitions = tuple[tuple[str, str | None], ...]
 Files = dict[str, tuple[int, Partitions]]

@@ -119,21 +119,15 @@ def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
     return ChangeFile(reader, spec) if spec.enveloped else reader
 
 
-def _required(spec: EventSpec) -> list[str]:
-    optional = set() if spec.id_field else {DEFAULT_ID} - {spec.label, spec.key_field, *spec.features}
-    named = (*spec.row_fields, spec.event_id_field, spec.sequence_field)
-    return [name for name in named if name and name not in optional]
-
-
 def _aliases(reader: Reader, sample: Sample, spec: EventSpec, notes: list[str]) -> dict[str, str]:
     """The fields that the file spells in its own way. A table must have every column that rows cannot do without."""
     if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
         return {}
     matched = match_names(spec.event_fields, reader.names or sample, reader.file.path)
     if reader.names is not None:
-        excused = {*map(row_name, matched), *(spec.feature_encoding.columns if spec.missing == "zero" else ())}
+        excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing == "zero" else ())}
         excused.update(reader.file.columns_for(spec))
-        if missing := [name for name in (*_required(spec), spec.deletion[0]) if name and name not in excused]:
+        if missing := [name for name in (*spec.needs(matched), spec.deletion[0]) if name and name not in excused]:
             raise missing_columns(missing, reader.names, reader.file.path)
     aliases = {field: name for field, name in matched.items() if name != field}
     if own := {field: name for field, name in aliases.items() if field == row_name(field)}:
@@ -147,7 +141,11 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     if spec.decimal != "auto":
         return spec.decimal
     categories = {*dict(spec.categorical), *dict(spec.hashed)}
-    numeric = [name for name in (*spec.features, spec.label, spec.weight_field) if name and name not in categories]
+    numeric = [
+        name
+        for name in (*spec.feature_encoding.fields, spec.label, spec.weight_field)
+        if name and name not in categories
+    ]
     columns = [sample.get(aliases.get(name, name), []) for name in numeric]
     mark = decimal_mark(columns)
     if mark == "comma":
@@ -159,12 +157,12 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
 
 def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
     """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
-    unseen = set(_required(spec)).difference(found)
-    sparse = spec.missing == "zero" and unseen <= set(spec.feature_encoding.columns)
+    unseen = set(spec.needs(found)).difference(found)
+    sparse = spec.missing == "zero" and unseen <= set(spec.feature_encoding.fields)
     for sample in further_samples([each for each in readers if each.names is None], whole=sparse) if unseen else ():
         if not (unseen := unseen.difference(map(row_name, sample))):
             return
     if unseen and not found:
         raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
     if unseen:
-        raise missing_columns([name for name in _required(spec) if name in unseen], found, pattern)
+        raise missing_columns([name for name in spec.needs(found) if name in unseen], found, pattern)

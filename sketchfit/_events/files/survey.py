@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from sketchfit._events.columns import leaves
 from sketchfit._events.faults import Fault
 from sketchfit._events.files.reader import Reader
-from sketchfit._events.values.numbers import parse_number
+from sketchfit._events.paths import leaves
+from sketchfit._events.values.spelling import parse_number
 
 SAMPLE_RECORDS = 500
 _SAMPLE_VALUES = 100_000

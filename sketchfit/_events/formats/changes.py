@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from sketchfit._events.columns import NOT_AN_OBJECT, from_records, lookup
+from sketchfit._base.feature_names import parts_of
+from sketchfit._events.columns import from_records
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct
 from sketchfit._events.formats.envelopes import READERS, Change, Envelope
@@ -22,8 +23,9 @@ from sketchfit._events.lookout import look_at
 from sketchfit._events.operations import TRUNCATE, UPDATE, marks_deletion
 from sketchfit._events.origins import Events
 from sketchfit._events.parsed import Parsed
+from sketchfit._events.paths import NOT_AN_OBJECT, lookup
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.values.text import text_of
+from sketchfit._events.values.spelling import text_of
 from sketchfit._sketch.rows import DELETE, INSERT
 
 _UNAVAILABLE = (
@@ -54,7 +56,8 @@ class ChangeReader:
     def __init__(self, spec: EventSpec) -> None:
         self._spec, self._read, self._defaults = spec, READERS[spec.format], dict(spec.default_value)
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
-        self._key = {*spec.id_names, spec.key_field, spec.time_field}
+        self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
+        self._features = set(spec.feature_encoding.needs(()))
         self._table: tuple[Any, ...] | None = None
         self._past_snapshot: set[str] = set()
         self._warnings: dict[str, str] = {}
@@ -183,7 +186,7 @@ class ChangeReader:
         for name in self._spec.row_fields:
             if (value := row.get(name)) is None:
                 value = self._found(name, row, envelope)
-                if value is None and name not in row and self._spec.label in row and name not in self._key:
+                if value is None and name not in row and self._spec.label in row and name in self._features:
                     cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
                     self._warn("absent_column", f"some rows have no column {name!r}: {cure}")
             if value in _UNAVAILABLE:

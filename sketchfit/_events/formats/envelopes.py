@@ -15,7 +15,7 @@ from sketchfit._events.faults import Fault, quote
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
-from sketchfit._events.values.text import TRUTHS
+from sketchfit._events.values.spelling import TRUTHS
 from sketchfit._events.values.times import LATEST, TimeReader
 
 TITLES = {"debezium": "Debezium's", "maxwell": "Maxwell's", "canal": "Canal's", "dms": "those of AWS DMS"}

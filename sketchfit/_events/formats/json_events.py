@@ -12,13 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from sketchfit._events.columns import NOT_AN_OBJECT, Columns
+from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats import json_scan
 from sketchfit._events.formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
 from sketchfit._events.formats.spans import Spans, number_array
 from sketchfit._events.limits import MAX_EVENT_BYTES, TOO_DEEP, TOO_LARGE
-from sketchfit._events.values.text import EXACT_INTEGERS, as_text, mixed
+from sketchfit._events.paths import NOT_AN_OBJECT
+from sketchfit._events.values.spelling import EXACT_INTEGERS
+from sketchfit._events.values.text import as_text, mixed
 
 _PROBLEMS = {
     json_scan.TOO_DEEP: TOO_DEEP,

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,23 +10,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask, listing
-from sketchfit._events.values.text import MISSING_MARKS, TRUTHS, as_text, parse_distinct
-
-EVERY_OTHER = "*"
+from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, TRUTHS, is_same, plain_spelling
+from sketchfit._events.values.text import as_text, parse_distinct
 
 _USUAL = TRUTHS | {"-1": 0.0}
-_WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
-
-
-def plain_spelling(text: str) -> str:
-    """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
-    text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
-    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
-
-
-def is_same(one: str, other: str) -> bool:
-    """Of two plain spellings. A boolean equals its other spellings, but `f` and `n` may be different classes."""
-    return one == other or (bool({one, other} & {"true", "false"}) and TRUTHS.get(one) == TRUTHS.get(other))
 
 
 @dataclass(frozen=True)
@@ -50,7 +35,7 @@ class ClassReader:
             raise Fault(
                 "bad_label", "not 0/1, ±1, true/false or yes/no: name a class with --positive, or pass --loss l1"
             )
-        if self.negative in (None, EVERY_OTHER):
+        if self.negative in (None, OTHERS):
             return 0.0
         raise Fault("bad_label", f"neither {self.positive!r} nor {self.negative!r}: see --positive and --negative")
 
@@ -78,5 +63,5 @@ class ClassReader:
             return None
         return (
             f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: "
-            f"name two with --positive and --negative, or pass --negative '{EVERY_OTHER}' for one against the rest"
+            f"name two with --positive and --negative, or pass --negative '{OTHERS}' for one against the rest"
         )

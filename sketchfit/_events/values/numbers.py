@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from functools import partial
 
 import numpy as np
@@ -10,45 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from sketchfit._events.faults import Fault, Faults, Mask
-from sketchfit._events.values.text import MISSING_MARKS, MIXED, TRUTHS, as_text, parse_distinct, to_mask
-from sketchfit._sketch.fixed_point import MAX_MAGNITUDE
-
-PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-
-_PLAIN = re.compile(PLAIN)
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
-_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_WORDS = TRUTHS | {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
-_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
-_TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
-_BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
-_SWAP_MARKS = str.maketrans(",.", ".,")
-
-
-def parse_number(text: str, decimal: str = "auto") -> float | None:
-    """The number that a text spells, or None if it marks a missing one."""
-    text = text.strip().translate(_TYPED).lower()
-    if negative := _ACCOUNTING.fullmatch(text):
-        text = f"-{negative[1] or negative[2]}"
-    if text in MISSING_MARKS:
-        return None
-    if text in _WORDS:
-        return _WORDS[text]
-    if decimal == "comma":
-        text = text.translate(_SWAP_MARKS)
-    if _PLAIN.fullmatch(text):
-        return float(text)
-    if decimal == "auto" and _EITHER_WAY.fullmatch(text):
-        raise Fault("ambiguous_number", "where the comma may mark decimals or thousands: pass --decimal comma or point")
-    if grouped := _GROUPED.fullmatch(text):
-        return float(text.replace(grouped[1], ""))
-    swapped = text.translate(_SWAP_MARKS)
-    if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
-        other = "point" if decimal == "comma" else "comma"
-        raise Fault("not_a_number", f"which is a number only with the other decimal mark: pass --decimal {other}")
-    hint = ": for a binary decimal of Debezium's, pass --decimal_scale" if _BASE64.fullmatch(text) else ""
-    raise Fault("not_a_number", f"which is not a number{hint}")
+from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.values.spelling import PLAIN, parse_number
+from sketchfit._events.values.text import MIXED, as_text, parse_distinct, to_mask
+from sketchfit._sketch.rows import MAX_MAGNITUDE
 
 
 def read_numbers(
@@ -74,7 +38,7 @@ def read_numbers(
     if not len(values) or (values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE):
         return values, missing
     nans = np.isnan(values)  # how NumPy and pandas write a missing number
-    return _admissible(np.where(nans, 0.0, values), name, faults), nans if missing is None else missing | nans
+    return admissible(np.where(nans, 0.0, values), name, faults), nans if missing is None else missing | nans
 
 
 def _without_nulls(floats: pa.Array) -> tuple[NDArray[np.float64], Mask | None]:
@@ -102,7 +66,7 @@ def _from_text(texts: pa.Array, name: str, faults: Faults, decimal: str) -> tupl
     return values, missing
 
 
-def _admissible(values: NDArray[np.float64], name: str, faults: Faults) -> NDArray[np.float64]:
+def admissible(values: NDArray[np.float64], name: str, faults: Faults) -> NDArray[np.float64]:
     admitted = np.abs(values) <= MAX_MAGNITUDE
     for row in np.flatnonzero(~admitted):
         if np.isfinite(values[row]):

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import datetime as dt
 import decimal
-import math
 import unicodedata
-import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,56 +13,13 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask, quote
-
-EXACT_INTEGERS = 2**53
-MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n"})
-"""How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
-TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "f", "no", "n"), 0.0)
-"""How exports spell a boolean. PostgreSQL writes t and f."""
+from sketchfit._events.values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLOAT, text_of
 
 MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
 """A column in which each value is one or the other. A stray text thus leaves the numbers around it as they are."""
 
 _NATIVE = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_()}
 _CAST_TO_TEXT = (pa.null(), pa.bool_(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
-
-
-def text_of(value: Any) -> str | None:
-    """The one spelling of a value. A whole float is spelt as an integer, since 17.0 is how pandas stores 17."""
-    match value:
-        case None:
-            return None
-        case str():
-            return _checked(value)
-        case bool() | np.bool_():
-            return "true" if value else "false"
-        case int() | np.integer():
-            return str(decimal.Decimal(int(value)))  # str(int) refuses thousands of digits
-        case float() | np.floating():
-            number = float(value)
-            if math.isnan(number):
-                return None
-            return str(int(number)) if number.is_integer() and abs(number) < EXACT_INTEGERS else repr(number)
-        case decimal.Decimal():
-            return format(value, "f") if value.is_finite() and abs(value.adjusted()) < 100 else str(value)
-        case dt.date() | dt.time():
-            return value.isoformat()
-        case np.datetime64() | uuid.UUID():
-            return str(value)
-        case bytes():
-            try:
-                return value.decode()
-            except UnicodeDecodeError:
-                raise Fault("bad_encoding", f"is {quote(value)}, which is not UTF-8: pass --charset") from None
-    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs")
-
-
-def _checked(text: str) -> str:
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise Fault("bad_encoding", f"is {quote(text)}, which is not valid Unicode") from None
-    return text
 
 
 def column_of(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
@@ -168,10 +122,10 @@ def composed(texts: pa.Array) -> pa.Array:
 
 
 def by_value(texts: pa.Array) -> pa.Array:
-    """As `text_of` spells the numbers and booleans that a CSV file has as `17.0` or `True`."""
+    """Each text in its `one_spelling`."""
     encoded = texts.dictionary_encode()
-    distinct = pc.replace_substring_regex(encoded.dictionary, r"^(-?(?:0|[1-9]\d*))\.0$", r"\1")
-    distinct = pc.if_else(pc.match_substring_regex(distinct, "^(?i:true|false)$"), pc.ascii_lower(distinct), distinct)
+    distinct = pc.replace_substring_regex(encoded.dictionary, WHOLE_FLOAT, r"\1")
+    distinct = pc.if_else(pc.match_substring_regex(distinct, BOOLEAN), pc.ascii_lower(distinct), distinct)
     return texts if distinct.equals(encoded.dictionary) else distinct.take(encoded.indices)
 
 

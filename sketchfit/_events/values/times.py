@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from sketchfit._base.times import now
 from sketchfit._events.faults import Fault, Faults, Mask
 from sketchfit._events.values.dates import parse_date, stamp_format
-from sketchfit._events.values.numbers import PLAIN
-from sketchfit._events.values.text import MISSING_MARKS, MIXED, as_text, lost_in_float32, parse_distinct, to_mask
+from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN
+from sketchfit._events.values.text import MIXED, as_text, lost_in_float32, parse_distinct, to_mask
 from sketchfit._events.values.zones import localised, pattern_without_zone, without_zone
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)

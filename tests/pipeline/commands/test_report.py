@@ -7,13 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from pipeline.commands.report.contents import moves, scale
+from pipeline.commands.report.contents import scale
+from pipeline.commands.report.drift import unusual
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, history, run, snapshots
-
-
-def test_a_move_is_measured_from_the_last_model():
-    assert moves([0, 2.7, 5.5, None, 0, 9, 0], [1, 1, 1, None, 1, None, 1]) == [2, 4]
 
 
 def test_the_scale_shows_a_real_jump_and_leaves_out_what_is_undetermined():
@@ -23,11 +20,26 @@ def test_the_scale_shows_a_real_jump_and_leaves_out_what_is_undetermined():
     assert scale([3.0], [None]) is None
 
 
-def test_one_steady_window_in_twenty_is_marked():
-    """The bounds are five standard deviations wide."""
-    rng = np.random.default_rng(0)
-    errors = rng.uniform(0.5, 3, 20_000)
-    assert 0.04 < len(moves(rng.normal(0, errors).tolist(), errors.tolist())) / len(errors) < 0.06
+@pytest.mark.parametrize("swing", [0, 1])
+def test_few_steady_or_seasonal_windows_are_marked_and_a_shift_or_a_spike_is_marked_once(swing):
+    """The coefficients wander by three times their errors, and the first two do so together."""
+    rng, alarms = np.random.default_rng(0), []
+    for _ in range(5):
+        values = rng.normal(0, 0.3, (100, 5)) + swing * np.sin(np.arange(100)[:, None] / 8 + rng.uniform(0, 7, 5))
+        values[:, 1] += 3 * values[:, 0]
+        alarms.append(len(unusual(values, errors := np.full(values.shape, 0.1))))
+        values[50:, 2] += 5
+        values[80, 3] -= 5
+        values[20], errors[30:40, 4] = np.nan, np.nan
+        marks = {mark.place: np.abs(mark.surprises).argmax() for mark in unusual(values, errors)}
+        assert (marks[50], marks[80], marks.get(51), marks.get(81)) == (2, 3, None, None)
+    assert np.mean(alarms) <= 5
+
+
+def test_a_shift_is_found_beneath_a_weekly_cycle():
+    values = np.random.default_rng(0).normal(0, 0.1, (140, 3)) + np.resize([0, 0, 0, 0, 0, 3, -3], 140)[:, None]
+    values[100:, 1] += 1
+    assert 100 in [mark.place for mark in unusual(values, np.full(values.shape, 0.1))]
 
 
 def test_the_page_holds_a_runs_figures(tmp_path):
@@ -41,6 +53,8 @@ def test_the_page_holds_a_runs_figures(tmp_path):
     north, x1 = contents["keys"][1], contents["keys"][1]["coefficients"][1]
     assert north["rows"] == [each["rows"] for each in stored]
     assert north["quality"]["auc"] == pytest.approx([each["quality"]["auc"] for each in stored], rel=1e-5)
+    assert [each is None for each in north["next"]["model"]["loss"]] == [True, False, False]
+    assert north["attention"] == []
     assert x1["value"] == pytest.approx([each["coefficients"]["x1"] for each in stored], rel=1e-5)
     errors = [[each[kind]["coefficients"]["x1"] for each in stored] for kind in ("standard_errors", "sketch_errors")]
     assert x1["total"] == pytest.approx(np.hypot(*errors), rel=1e-5)

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from sketchfit._events.batch import Messages
-from sketchfit._events.columns import leaves
 from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.paths import leaves
 from tests.scenarios import ROOT, history
 from tests.sketchfit.events.reading import Outcome, Row, from_file, from_records, from_topic, id_of, spec_of, write
 

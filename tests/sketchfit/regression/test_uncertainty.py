@@ -83,6 +83,9 @@ def test_logistic_quality_is_that_of_scikit_learn():
         "intercept_only_loss": pytest.approx(metrics.log_loss(labels, constant, sample_weight=weights)),
         "auc": pytest.approx(metrics.roc_auc_score(labels, chances, sample_weight=weights)),
         "mean_absolute_error": None,
+        "constant": pytest.approx(
+            np.log(np.average(labels, weights=weights) / np.average(1 - labels, weights=weights))
+        ),
     }
 
 
@@ -97,4 +100,5 @@ def test_quantile_quality_is_that_of_scikit_learn(rows, tolerance):
         "intercept_only_loss": pytest.approx(metrics.mean_pinball_loss(targets, constant, alpha=0.7), tolerance),
         "auc": None,
         "mean_absolute_error": pytest.approx(metrics.mean_absolute_error(targets, predictions), tolerance),
+        "constant": pytest.approx(constant[0], abs=tolerance),
     }

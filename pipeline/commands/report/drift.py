@@ -1,0 +1,95 @@
+"""Which windows are unusual, judged over all coefficients together by how the recent windows have varied.
+
+Real coefficients move by more than their errors all the time, so a test against those errors marks most windows. Here a
+window's **surprise** is its distance from the mean of the few before it. Each coefficient's is scaled by its errors and
+by its own recent surprises. A window is marked if one of them, or all of them together, are far too large.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Floats = NDArray[np.float64]
+
+LEAST_HISTORY = 6
+"""A window is judged once so many before it have been."""
+
+_BASELINE, _HISTORY = 4, 26  # windows
+_CYCLES = (7, 24)  # the days of a week, and the hours of a day
+_CHANCE = 0.04  # for each of the two tests, if surprises were normal
+_CLIPPED = 3.0  # a surprise enters the history at no more than this many deviations
+
+
+class Mark(NamedTuple):
+    place: int
+    surprises: Floats
+    """Each coefficient's, in its usual deviations. It is 0 where that is unknown."""
+
+
+def unusual(values: Floats, errors: Floats, stride: int = 1) -> list[Mark]:
+    """Both have a row for each window, and NaN for what is unknown. Windows `stride` apart share no rows."""
+    known = np.isfinite(values) & (errors > 0)
+    marks, stride = [], _cycle(values, stride)
+    for phase in range(stride):
+        places = phase + stride * np.flatnonzero(known[phase::stride].any(axis=1))
+        own, variances = (np.ma.array(each[places], mask=~known[places]) for each in (values, errors**2))
+        marks += [Mark(int(places[mark.place]), mark.surprises) for mark in _marks(own, variances)]
+    return sorted(marks, key=lambda mark: mark.place)
+
+
+def _cycle(values: Floats, stride: int) -> int:
+    """If Mondays are far more like other Mondays than like Sundays, each weekday is a series of its own."""
+
+    def steps(lag: int) -> np.ma.MaskedArray:
+        return np.ma.median(np.ma.masked_invalid(np.abs(values[lag:] - values[:-lag])), axis=0)
+
+    for cycle in _CYCLES:
+        if cycle > stride and len(values) > 2 * LEAST_HISTORY * cycle:
+            ratios = (steps(cycle) / steps(stride)).compressed()
+            if len(ratios) and ratios.mean() < 0.8:
+                return cycle
+    return stride
+
+
+def _marks(values: np.ma.MaskedArray, variances: np.ma.MaskedArray) -> list[Mark]:
+    surprises, noises = (np.ma.array(np.ones(values.shape), mask=True) for _ in range(2))
+    marks: list[Mark] = []
+    usual = [0]
+    for at in range(1, len(values)):
+        recent = slice(max(at - _HISTORY, 0), at)
+        # After a mark it is open whether that was a spike or a new level, and neither should be marked twice.
+        baselines = [usual[-_BASELINE:], *[[at - 1]] * (usual[-1] != at - 1)]
+        trials = []
+        for baseline in baselines:
+            surprise = values[at] - values[baseline].mean(axis=0)
+            noise = variances[at] + variances[baseline].mean(axis=0) / np.maximum(values[baseline].count(axis=0), 1)
+            trials.append((*_judge(surprise, noise, surprises[recent], noises[recent]), surprise, noise, baseline))
+        chance, sizes, surprise, noises[at], baseline = max(trials, key=lambda trial: trial[0])
+        if is_marked := at > LEAST_HISTORY and chance < _CHANCE:
+            marks.append(Mark(at, sizes))
+        surprises[at] = surprise / np.maximum(np.abs(sizes) / _CLIPPED, 1) if at > LEAST_HISTORY else surprise
+        usual = usual if is_marked else [*baseline, at]
+    return marks
+
+
+def _judge(
+    surprise: np.ma.MaskedArray, noise: np.ma.MaskedArray, earlier: np.ma.MaskedArray, noises: np.ma.MaskedArray
+) -> tuple[float, Floats]:
+    """The smaller of the two tests' chances, and each coefficient's surprise in deviations."""
+    wander = np.maximum((earlier**2 - noises).mean(axis=0).filled(0), 0)  # the variance beyond the errors
+    sizes, count = (surprise / np.sqrt(noise + wander)).filled(0), int(surprise.count())
+    past = (earlier / np.sqrt(noises + wander)).filled(0)[:, ~np.ma.getmaskarray(surprise)]
+    if not count or len(past) < 2:
+        return 1.0, sizes
+    # The past's correlations, shrunk towards none. There may be far more coefficients than windows.
+    shrinking, ours = max(count / (count + len(past)), 0.3), sizes[~np.ma.getmaskarray(surprise)]
+    _, lengths, axes = np.linalg.svd(past / np.sqrt(len(past)), full_matrices=False)
+    along = axes @ ours
+    distance = along**2 @ (1 / (shrinking + (1 - shrinking) * lengths**2)) + (ours @ ours - along @ along) / shrinking
+    together = special.fdtrc(count, len(past), max(distance, 0) / count * (1 - shrinking / 2))
+    alone = 2 * count * special.stdtr(len(past), -np.abs(ours).max())
+    return float(min(together, alone)), sizes
