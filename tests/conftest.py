@@ -39,3 +39,9 @@ def mock_topic():
     topic.producer.list_topics(topic.name, 10)
     yield topic
     del topic.producer, cluster
+
+
+@pytest.fixture
+def port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]

@@ -107,3 +107,8 @@ class Running:
         self.process.send_signal(signal.SIGINT)
         assert self.process.wait(60) == 0, self.log
         assert "Traceback" not in self.log
+
+
+def follow(topic, folder, *flags):
+    stream = ["--input", topic.address, "--output", folder / "out", "--idle_timeout=1s", "--group=watchers"]
+    return Running(folder / "log", "--runner=DirectRunner", *stream, *FLAGS, *flags)

@@ -18,8 +18,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --quantile --l2 --variance_penalty --estimator --passes --pilot --buckets --copies --seed --help --help_all
-    --version --lasso --standardize"""
+    --quantile --l2 --lasso --standardize --estimator --passes --pilot --buckets --help --help_all --version"""
 
 
 def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse.Namespace, list[str]]:

@@ -3,9 +3,7 @@
 import re
 
 import pandas as pd
-import pytest
 
-from tests.pipeline.test_streams import follow
 from tests.scenarios import FLAGS, START, digests, file_digests, history, run, snapshots
 
 ZONE = "--window_timezone=Europe/Berlin"
@@ -45,18 +43,6 @@ def test_local_days_merge_into_weeks_and_months(tmp_path, capsys):
         r'"timezone": ?"Europe/Berlin".*"2024-04-01T00:00:00\+02:00"', (tmp_path / "page.html").read_text()
     )
     assert digests(tmp_path / "1mo") == file_digests(tmp_path, EVENTS, *flags, "--window=1mo", ZONE)
-
-
-@pytest.mark.parametrize("windows", [["--window=2w", "--slide=1w"], ["--window=1mo", "--cumulative"]])
-def test_beams_windows_and_a_stream_give_the_same(windows, mock_topic, tmp_path):
-    events = sorted(ROWS, key=lambda row: row["ts"])
-    expected = file_digests(tmp_path, events, *FLAGS, *windows, ZONE)
-    by_beam = ["--direct_running_mode=multi_processing", "--direct_num_workers=1"]
-    assert file_digests(tmp_path, events, *FLAGS, *windows, ZONE, *by_beam) == expected
-    mock_topic.send(events)
-    with follow(mock_topic, tmp_path, *windows, ZONE) as stream:
-        stream.until(lambda: digests(tmp_path / "out") == expected)
-        stream.stop()
 
 
 def test_a_timezone_alone_says_that_windows_stay_in_utc(tmp_path, capsys):

@@ -2,41 +2,16 @@
 
 import json
 import re
-import socket
-import urllib.error
-import urllib.request
-
-import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline import monitoring
 from sketchfit._base.times import SECOND
 from tests.scenarios import FLAGS, ROOT, Running, digests, file_digests, history, rejections, run, write_events
+from tests.scraping import get, scraped
 from transforms import metrics
 from transforms.io.kafka import source as kafka_source
 
 ROWS = history(1100, minutes=3)[1][:1000]
 RENAMED = [{("z" if name == "x1" else name): value for name, value in row.items()} for row in ROWS[600:]]
-
-
-@pytest.fixture
-def port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
-
-
-def get(port, path):
-    try:
-        answer = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}")
-    except urllib.error.HTTPError as error:
-        answer = error
-    with answer:
-        return answer.status, answer.read().decode()
-
-
-def scraped(port):
-    samples = (each for family in text_string_to_metric_families(get(port, "/metrics")[1]) for each in family.samples)
-    return {":".join([each.name, *each.labels.values()]): each.value for each in samples}
 
 
 def test_a_renamed_field_stops_the_run_loses_nothing_and_shows_in_the_metrics(mock_topic, port, tmp_path):
@@ -52,14 +27,14 @@ def test_a_renamed_field_stops_the_run_loses_nothing_and_shows_in_the_metrics(mo
 
     with Running(tmp_path / "log", *flags, f"--metrics_port={port}", "--log_format=json") as second:
         second.until(lambda: mock_topic.committed("g") == 1001 and digests(out))
-        seen, health = scraped(port), get(port, "/healthz")
+        seen, health, page = scraped(port), get(port, "/healthz"), get(port, "/metrics")[1]
         second.stop()
     assert health == (200, "ok\n")
     assert seen["sketchfit_rejections_total:missing_value"] == seen["sketchfit_events_read_total"] == len(RENAMED)
     assert (seen["sketchfit_lag_messages:0"], seen["sketchfit_healthy"]) == (0, 1)
     assert seen["sketchfit_disk_bytes:rejected"] == sum(path.stat().st_size for path in out.glob("rejected/*"))
     alerted = set(re.findall(r"sketchfit_\w+", (ROOT / "infra/prometheus/alerts.yaml").read_text()))
-    assert alerted <= {name.partition(":")[0] for name in seen}
+    assert alerted <= set(re.findall(r"# TYPE (\w+)", page))
     lines = [json.loads(line) for line in second.log.splitlines()]
     assert [line["severity"] for line in lines if "more as missing_value" in line["message"]] == ["WARNING"]
 

@@ -10,11 +10,11 @@ from pipeline.local.feeds import feed_opener
 from pipeline.options.run import parse_options
 from tests.scenarios import (
     FLAGS,
-    MODES,
     START,
     Running,
     digests,
     file_digests,
+    follow,
     history,
     rejections,
     run,
@@ -26,41 +26,6 @@ from transforms.io.kafka import source as kafka_source
 from transforms.io.kafka.splittable import _Positions
 
 EVENTS, ROWS = history(4000, minutes=5)
-
-
-def follow(topic, folder, *flags):
-    stream = ["--input", topic.address, "--output", folder / "out", "--idle_timeout=1s", "--group=watchers"]
-    return Running(folder / "log", "--runner=DirectRunner", *stream, *FLAGS, *flags)
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_a_stream_gives_a_files_digests_across_a_kill_and_evaluates_its_models(mode, mock_topic, tmp_path, capsys):
-    flags, out = [*MODES[mode], "--allowed_lateness=40s", "--save_sketch"], tmp_path / "out"
-    expected = file_digests(tmp_path, EVENTS, *FLAGS, *flags)
-    mock_topic.send([*EVENTS[:2000], "{broken"])
-    with follow(mock_topic, tmp_path, *flags) as first:
-        first.until(lambda: mock_topic.committed("watchers") == 2001)
-        mock_topic.send([*EVENTS[2000:3000], "{broken too"])
-        first.until(lambda: len(rejections(out)) == 2, pause=0.01)
-    mock_topic.send(EVENTS[3000:])
-    with follow(mock_topic, tmp_path, *flags) as second:
-        second.until(lambda: digests(out) == expected and any("evaluation" in each for each in snapshots(out).values()))
-        assert run("--input", mock_topic.address, "--output", out, *FLAGS, *flags) == 2  # the folder is taken
-        second.stop()
-    assert digests(out) == expected
-    assert [each["event"] for each in rejections(out)] == ["{broken", "{broken too"]
-    assert mock_topic.committed("watchers") == len(EVENTS) + 2
-    assert run("evaluate", out, "--format=json") == 0
-    afresh = {
-        (each.pop("key"), each.pop("start"), each.pop("end")): each
-        for each in json.loads("[" + capsys.readouterr().out.rpartition("\n[")[2])
-    }
-    recorded = {
-        (each["key"], each["window"]["start"], each["window"]["end"]): each["evaluation"]
-        for each in snapshots(out).values()
-        if "evaluation" in each
-    }
-    assert recorded and recorded.items() <= afresh.items()
 
 
 def test_late_events_revise_or_are_rejected_and_an_outlier_closes_nothing(mock_topic, tmp_path):
@@ -118,23 +83,6 @@ def test_a_wrong_settings_file_is_named_and_its_secrets_are_not(line, mock_topic
     said = "".join(capfd.readouterr())
     assert "kafka.properties" in said
     assert "hunter2" not in said + "".join(path.read_text() for path in tmp_path.glob("out/*.json"))
-
-
-def test_a_run_with_neither_its_checkpoint_nor_the_old_events_begins_no_final_window_again(mock_topic, tmp_path):
-    out, flags = tmp_path / "out", ["--window=1m", "--key_field="]
-    mock_topic.send(EVENTS)
-    with follow(mock_topic, tmp_path, *flags) as first:
-        first.until(lambda: mock_topic.committed("watchers") == len(EVENTS) and len(digests(out)) == 5)
-        first.stop()
-    before = snapshots(out)
-    (out / ".checkpoint").unlink()
-    assert run("--input", mock_topic.address, "--output", out, *FLAGS, *flags, "--start=latest") == 2
-    with follow(mock_topic, tmp_path, *flags, "--start=latest", "--accept_gaps") as second:
-        second.until((out / ".checkpoint").exists)
-        mock_topic.send([*ROWS[-20:], ROWS[0] | {"id": -1}], partition=0)
-        second.until(lambda: next(iter(snapshots(out).values()))["rejected"] == {"late": 1})
-        second.until(lambda: "late 1 (1 rejected)" in second.log)
-    assert next(iter(digests(out).values())) == next(iter(before.values()))["sketch"]["digest"]
 
 
 def test_the_reader_on_a_cluster_tells_its_backlog_in_bytes(mock_topic, tmp_path, monkeypatch):

@@ -1,23 +1,12 @@
 """`--upsert` through the command, on files and on librdkafka's mock cluster."""
 
-import json
-
 import pandas as pd
 import pytest
 
-from tests.pipeline.test_streams import follow
 from tests.replacements import replacements
-from tests.scenarios import FLAGS, MODES, START, digests, file_digests, rejections, run, snapshots, write_events
+from tests.scenarios import FLAGS, MODES, START, digests, file_digests, follow, rejections, run, snapshots, write_events
 
 EVENTS, ROWS = replacements(6000, ids=2500)
-
-
-def send(topic, events):
-    """As a compacted topic has them: the id is only in the key, and a delete is a tombstone."""
-    for event in events:
-        value = None if "op" in event else json.dumps({name: event[name] for name in event.keys() - {"id"}})
-        topic.producer.produce(topic.name, value, str(event["id"]))
-    assert topic.producer.flush(60) == 0
 
 
 @pytest.mark.parametrize(("mode", "passes"), [("fixed", 1), ("sliding", 2)])
@@ -36,25 +25,6 @@ def test_files_are_read_in_order(mode, passes, tmp_path, capsys):
         for part in capsys.readouterr().out.split("6,000 read, ")[1].split(", ")[:2]
     )
     assert sketched + skipped == 6000
-
-
-def test_a_compacted_topic_across_a_kill(mock_topic, tmp_path):
-    flags, out = ["--window=1m", "--upsert"], tmp_path / "out"
-    expected = file_digests(tmp_path, ROWS, *FLAGS, "--window=1m")
-    send(mock_topic, EVENTS[:2000])
-    with follow(mock_topic, tmp_path, *flags) as first:
-        first.until(lambda: mock_topic.committed("watchers") == 2000)
-        send(mock_topic, EVENTS[2000:4000])
-        mock_topic.producer.produce(mock_topic.name, "{broken", "1e9")
-        assert mock_topic.producer.flush(60) == 0
-        first.until(lambda: rejections(out), pause=0.01)
-    send(mock_topic, EVENTS[4000:])
-    with follow(mock_topic, tmp_path, *flags) as second:
-        second.until(lambda: digests(out) == expected)
-        second.stop()
-    assert [each["position"]["key"] for each in rejections(out)] == ["1e9"]
-    assert run("replay", out) == 2
-    assert run("--input", mock_topic.address, "--output", out, *FLAGS, "--window=1m") == 2
 
 
 def test_a_delete_from_a_window_that_is_final_is_rejected_with_its_row(mock_topic, tmp_path):

@@ -30,7 +30,7 @@ def test_names_typed_under_an_ascii_locale():
         ("--features=a,a", "repeats 'a'"),
         ("--features=y", "cannot be a feature"),
         ("--features=op", "--op_field"),
-        ("--categorical=c", "NAME=a,b,c"),
+        ("--categorical==u,v", "NAME=a,b,c"),
         ("--categorical=c=u", "two or more"),
         ("--hashed=c=many", "whole number"),
         ("--negative=no", "--positive"),
