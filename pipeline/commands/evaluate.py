@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     if unknown and not found:
         raise InputError(f"{args.folder} holds no sketches to score its models on: run with --save_sketch")
     if unknown:
-        print(f"Warning: {unknown:,} windows are left out, because they have no saved sketch.", file=sys.stderr)
+        print(f"Warning: windows that are left out because they have no saved sketch: {unknown:,}.", file=sys.stderr)
     if args.format == "json":
         print(json.dumps(found, indent=2))
     elif not found:
@@ -69,13 +69,10 @@ def earlier_models(series: Sequence[Snapshot]) -> list[Document | None]:
     return [models[count - 1] if count else None for count in counts]
 
 
-def evaluations(folder: str, series: Sequence[Snapshot], afresh: bool = True) -> list[Evaluation | None]:
-    """From the saved sketches or, where there are none or that is not asked for, as a stream has recorded them."""
-    found = []
-    for snapshot, earlier in zip(series, earlier_models(series), strict=True):
-        recorded = snapshot.fields.get("evaluation")
-        found.append((earlier and (afresh or not recorded) and _evaluate(folder, earlier, snapshot.fields)) or recorded)
-    return found
+def evaluations(folder: str, series: Sequence[Snapshot]) -> list[Evaluation | None]:
+    """From the saved sketches or, where there are none, as a stream has recorded them."""
+    pairs = zip(earlier_models(series), (snapshot.fields for snapshot in series), strict=True)
+    return [(earlier and _evaluate(folder, earlier, later)) or later.get("evaluation") for earlier, later in pairs]
 
 
 def _evaluate(folder: str, earlier: Document, later: Document) -> Evaluation | None:

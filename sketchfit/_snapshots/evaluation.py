@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,9 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
         "rows": analysis.model.rows,
         "exact": analysis.model.exact,
     }
-    return about | evaluate(estimate, parameters, (earlier["quality"] or {}).get("constant", constant), options)
+    with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
+        return about | evaluate(estimate, parameters, (earlier["quality"] or {}).get("constant", constant), options)
+    return None
 
 
 def saved_sketch(output: str, document: Document) -> Sketch | None:

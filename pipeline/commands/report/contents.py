@@ -67,7 +67,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
             "scale": scale(value, total),
         }
         coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
-    scores = evaluations(path, series, afresh=False)
+    scores = evaluations(path, series)
     return {
         "key": key,
         "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],

@@ -33,7 +33,7 @@ function draw(plot) {
   const layout = {
     margin: { l: 56, r: 16, t: 8, b: 36 },
     font: { family: "system-ui, sans-serif", size: 11, color: colour("faint") },
-    xaxis: xaxis ?? { type: timed ? "date" : "category", showgrid: false, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
+    xaxis: xaxis ?? { type: timed ? "date" : "category", showgrid: false, tickangle: 0, nticks: plot.clientWidth < 360 ? 3 : 0, ticklabelstandoff: 6, range: zoom ? [...zoom] : undefined },
     yaxis: { gridcolor: colour("rule"), zerolinecolor: "#aab4c0", exponentformat: "power", ticklabelstandoff: 4, fixedrange: true, ...yaxis },
     hovermode: "x",
     showlegend: false,
@@ -157,9 +157,9 @@ function nextCards({ model, constant, errors, calibration }, x) {
   const [predicted, observed] = ["predicted", "observed"].map((name) => calibration.map((bin) => bin[name]));
   const places = ofQuantile ? predicted.map((_, i) => i + 1) : predicted;
   return [
-    beside("Loss on new rows", "loss", constant.loss, "a constant"),
-    beside("AUC on new rows", "auc", constant.auc, "a constant"),
-    beside("Mean absolute error", "mean_absolute_error", constant.mean_absolute_error, "a constant"),
+    beside("Loss on new rows", "loss", constant.loss, "constant"),
+    beside("AUC on new rows", "auc", constant.auc, "constant"),
+    beside("Mean absolute error", "mean_absolute_error", constant.mean_absolute_error, "constant"),
     beside(ofQuantile ? "Share at or below" : "Mean outcome", "observed", model.predicted, "predicted"),
     card("Latest calibration", "dotted: perfect", () => ({
       traces: [line(places, observed), line(places, predicted, dotted("predicted"))],
