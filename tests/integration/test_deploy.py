@@ -270,7 +270,9 @@ def test_the_dataflow_graph_builds_offline_and_loads_in_the_image(image, tmp_pat
     loaded = json.loads(image.run("-c", OFFLINE + LOAD_GRAPH, graph))
     assert loaded["from"].startswith(str(image.folder))
     assert set(loaded["images"]) == {"worker:1"}
-    assert {f"sketchfit._{name}" for name in (reader, "transforms.fit", "transforms.write")} <= set(loaded["functions"])
+    assert {f"sketchfit._{name}" for name in (reader, "transforms.run_fit", "transforms.write")} <= set(
+        loaded["functions"]
+    )
     assert SECRET not in loaded["pickles"]
     assert (str(tmp_path / "kafka") in loaded["pickles"]) == ("kafka" in reader)
 
