@@ -171,12 +171,10 @@ def _estimate(reading: Reading, options: FitOptions) -> Estimate:
 
 
 def _fit_plainly(reading: Reading, options: FitOptions) -> PlainFit | None:
-    if not (options.logistic and reading.readout.complete) or options.estimator == "paper":
-        return None
-    if options.variance_penalty or options.lasso or options.standardize:
+    if not reading.readout.complete or options.estimator == "paper":
         return None
     problem = Problem.concatenate([table.problem(table.sample, table.repeats) for table in reading.readout.tables])
-    return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options.l2)
+    return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options)
 
 
 def _solve(reading: Reading, options: FitOptions) -> Solved | None:

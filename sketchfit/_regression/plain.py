@@ -1,4 +1,4 @@
-"""The logistic fit of an exact window in compiled code, for the usual case: no giant, dependent or separating column.
+"""An exact window's logistic or squared fit in compiled code, if no column is giant, dependent or separating.
 
 A small fit in NumPy is mostly Python, and holds the GIL. This gives up on anything unusual, which `solve` then takes.
 That is also its plain twin in the tests.
@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel, read_only, summing_helper
+from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Floats, Problem
+from sketchfit._regression.quality import quality_of
 
 MOST_FEATURES = 40
 """With more, BLAS is the faster."""
@@ -32,20 +34,51 @@ class PlainFit:
     parameters: Floats
     standard_errors: Floats
     quality: dict[str, Any]
-    mu_lower_bound: float
+    mu_lower_bound: float | None
     rows: int
 
 
-def fit_plainly(problem: Problem, l2: float) -> PlainFit | None:
+def fit_plainly(problem: Problem, options: FitOptions) -> PlainFit | None:
     rows, width = problem.design.shape
-    if not 3 * width <= rows or width > MOST_FEATURES + 1:
+    if not (options.logistic or options.squared) or options.variance_penalty or options.lasso or options.standardize:
         return None
-    labels, shares = read_only(problem.targets, np.float64), read_only(problem.weights / problem.total, np.float64)
+    if not 3 * width <= min(rows, rows if options.logistic else problem.total) or width > MOST_FEATURES + 1:
+        return None
+    shares = read_only(problem.weights / problem.total, np.float64)
+    return (_logistic if options.logistic else _squared)(problem, shares, options)
+
+
+def _run(problem: Problem, targets: Floats, shares: Floats, options: FitOptions) -> tuple[Floats, ...] | None:
+    """The parameters, their variances for one row, and each row's prediction."""
+    design, (rows, width) = read_only(problem.design, np.float64), problem.design.shape
     columns, by_row, by_column = np.empty((width, rows)), np.empty((4, rows)), np.zeros((7, width))
-    design, matrices = read_only(problem.design, np.float64), np.zeros((3, width, width))
-    if not _fit(design, labels, shares, l2, columns, by_row, by_column, matrices):
+    work = columns, by_row, by_column, np.zeros((3, width, width))
+    if not _fit(design, read_only(targets, np.float64), shares, options.l2, options.logistic, *work):
         return None
-    loss, constant, auc, mu = _judge(by_row[_MARGINS], np.argsort(by_row[_MARGINS]), labels, shares)
+    return by_column[0], by_column[1], by_row[_MARGINS]
+
+
+def _squared(problem: Problem, shares: Floats, options: FitOptions) -> PlainFit | None:
+    centre = shares @ problem.targets
+    unit = math.sqrt(shares @ (problem.targets - centre) ** 2)
+    if not abs(centre) < _LARGEST * unit:
+        return None
+    if not (found := _run(problem, (problem.targets - centre) / unit, shares, options)):
+        return None
+    parameters, variances, predictions = found[0] * unit, found[1], centre + found[2] * unit
+    parameters[0] += centre
+    quality = quality_of(predictions, problem.targets, shares, options)
+    if quality["loss"] < _WEAKEST**2 * unit**2:  # all but perfect, where the last digits count
+        return None
+    variance = 2 * quality["loss"] / (problem.total - len(parameters))
+    return PlainFit(parameters, np.sqrt(variances * variance), quality, None, len(problem))
+
+
+def _logistic(problem: Problem, shares: Floats, options: FitOptions) -> PlainFit | None:
+    if not (found := _run(problem, labels := read_only(problem.targets, np.float64), shares, options)):
+        return None
+    parameters, variances, log_odds = found
+    loss, constant, auc, mu = _judge(log_odds, np.argsort(log_odds), labels, shares)
     quality = {
         "in_sample": True,
         "loss": loss,
@@ -54,12 +87,12 @@ def fit_plainly(problem: Problem, l2: float) -> PlainFit | None:
         "mean_absolute_error": None,
         "constant": math.log(shares @ labels) - math.log(shares @ (1 - labels)),
     }
-    return PlainFit(by_column[0], np.sqrt(by_column[1] / problem.total), quality, mu, rows)
+    return PlainFit(parameters, np.sqrt(variances / problem.total), quality, mu, len(problem))
 
 
 def warm_up() -> None:
     """Compiles the kernels, or loads them from the cache."""
-    fit_plainly(Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8)), 0.0)
+    fit_plainly(Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8)), FitOptions())
 
 
 @kernel
@@ -68,12 +101,13 @@ def _fit(
     labels: Floats,
     shares: Floats,
     l2: float,
+    logistic: bool,
     columns: Floats,
     by_row: Floats,
     by_column: Floats,
     matrices: Floats,
 ) -> bool:
-    """Leaves the parameters and their variances in the first two rows of `by_column`, and each row's log-odds."""
+    """Leaves the parameters and their variances in the first two rows of `by_column`, and each row's prediction."""
     solution, variances, step, gradient, ridge = by_column[0], by_column[1], by_column[2], by_column[3], by_column[4]
     centres, scales, hessian, factor, inverse = by_column[5], by_column[6], matrices[0], matrices[1], matrices[2]
     if not _standardise(design, shares, columns, centres, scales):
@@ -82,7 +116,7 @@ def _fit(
         ridge[at] = l2 / scales[at] ** 2
     promised = math.inf
     for _ in range(_MOST_STEPS):
-        _derive(columns, labels, shares, solution, by_row, gradient, hessian)
+        _derive(columns, labels, shares, logistic, solution, by_row, gradient, hessian)
         for penalty in (variances, ridge):  # first with zeros, since a ridge would hide dependent columns
             if not _invert(hessian, penalty, factor, inverse):
                 return False
@@ -124,7 +158,14 @@ def _standardise(design: Floats, shares: Floats, columns: Floats, centres: Float
 
 @helper
 def _derive(
-    columns: Floats, labels: Floats, shares: Floats, solution: Floats, by_row: Floats, gradient: Floats, hessian: Floats
+    columns: Floats,
+    labels: Floats,
+    shares: Floats,
+    logistic: bool,
+    solution: Floats,
+    by_row: Floats,
+    gradient: Floats,
+    hessian: Floats,
 ) -> None:
     """Without the ridge. Only the Hessian's lower half is filled in."""
     gradient[:], hessian[:] = 0, 0
@@ -137,9 +178,11 @@ def _derive(
             for row in range(len(margins)):
                 margins[row] += coefficient * column[row]
         for row in range(len(margins)):
-            small = math.exp(-abs(margins[row]))
-            chance, share = (1.0 if margins[row] > 0 else small) / (1 + small), shares[first + row]
-            slopes[row], bends[row] = share * (chance - labels[first + row]), share * small / (1 + small) ** 2
+            mean, bend, share = margins[row], 1.0, shares[first + row]
+            if logistic:
+                small = math.exp(-abs(margins[row]))
+                mean, bend = (1.0 if margins[row] > 0 else small) / (1 + small), small / (1 + small) ** 2
+            slopes[row], bends[row] = share * (mean - labels[first + row]), share * bend
         for at in range(len(columns)):
             column = columns[at][rows]
             gradient[at] += _dot(column, slopes)
