@@ -82,7 +82,12 @@ class EventsToSnapshots(beam.PTransform):
         return EventsToSnapshots(sketch, fit_step(job.fit, job.pilots, job.stream), write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
-        documents = events | self._sketch | self._fit.with_output_types(Snapshot) | self._write
+        sketches, fit = events | self._sketch, self._fit.with_output_types(Snapshot)
+        if isinstance(sketches, tuple):  # one for each pass
+            written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self._write for n, each in enumerate(sketches, 1)]
+            documents = written | "AllPasses" >> beam.Flatten()
+        else:
+            documents = sketches | fit | self._write
         if self._publish:
             documents | "Publish" >> beam.ParDo(self._publish)
         return documents

@@ -33,20 +33,23 @@ class _Expected(NamedTuple):
 
 @dataclass(eq=False)
 class SketchInPasses(beam.PTransform):
-    """From the batches and surveys of `ReadFiles` to the final `WindowSketch` of every key and window."""
+    """From the batches and surveys of `ReadFiles` to the final `WindowSketch` of every key and window.
+
+    Each pass has a collection of the windows that it finishes. Flattened, they would all be in a local runner's memory.
+    """
 
     first: SketchBounded
     spec: EventSpec
     options: FitOptions
     passes: int
 
-    def expand(self, read: tuple[beam.PCollection, beam.PCollection]) -> beam.PCollection:
+    def expand(self, read: tuple[beam.PCollection, beam.PCollection]) -> tuple[beam.PCollection, ...]:
         batches, surveys = read
         sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
         surveys, finished = surveys | "ShareSplits" >> beam.Reshuffle(), []
         for number in range(2, self.passes + 1):
-            judging = beam.FlatMap(_judge, self.options, f"pass {number - 1}").with_output_types(Any)
-            judged = sketches | f"Judge{number - 1}" >> judging.with_outputs(_CANDIDATES, _EXPECTED, main="main")
+            judging = beam.FlatMap(_judge, self.options, f"pass {number - 1}")
+            judged = _apart(sketches, f"Judge{number - 1}", judging, _CANDIDATES, _EXPECTED)
             candidates = judged[_CANDIDATES] | f"List{number}" >> beam.combiners.ToList()
             again = beam.pvalue.AsSingleton(candidates | f"Plan{number}" >> beam.Map(NextPass.of, self.first.windows))
             found = (
@@ -54,16 +57,24 @@ class SketchInPasses(beam.PTransform):
                 | f"Read{number}" >> beam.FlatMap(read_again, self.spec, again).with_output_types(EventBatch)
                 | f"Pass{number}" >> replace(self.first, pilots=None, again=again)
                 | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
-                | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(Any)
+                | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(WindowSketch)
             )
             expected = judged[_EXPECTED] | f"Expect{number}" >> beam.combiners.ToDict()
-            checking = beam.FlatMap(_compare, beam.pvalue.AsSingleton(expected)).with_output_types(Any)
-            checked = found | f"Compare{number}" >> checking.with_outputs(_FOUND, main="main")
+            checking = beam.FlatMap(_compare, beam.pvalue.AsSingleton(expected))
+            checked = _apart(found, f"Compare{number}", checking, _FOUND)
             folders = checked[_FOUND] | f"Found{number}" >> beam.combiners.ToList()
             folders | f"Missing{number}" >> beam.Map(_require_all, beam.pvalue.AsSingleton(expected))
             sketches = checked.main
             finished.append(judged.main)
-        return (*finished, sketches) | "AllPasses" >> beam.Flatten()
+        return (*finished, sketches)
+
+
+def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str) -> Any:
+    """The main output keeps its type, without which Beam would copy a sketch only to learn its size."""
+    outputs = sketches | label >> step.with_output_types(WindowSketch).with_outputs(*tags, main="main")
+    for tag in tags:
+        outputs[tag].element_type = Any
+    return outputs
 
 
 def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any]:
@@ -79,15 +90,15 @@ def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any
     yield window
 
 
-def _select(window: WindowSketch, again: NextPass) -> Iterator[tuple[str, WindowSketch]]:
+def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:
     """Windows that only share a pane with those of this pass are left out."""
     if pilot := again.by_window.get((window.key, _start(window))):
         follow_only(sketch := window.sketch.copy(), pilot)
-        yield folder_of(window.key, window.window), replace(window, sketch=sketch)
+        yield replace(window, sketch=sketch)
 
 
-def _compare(found: Any, expected: Mapping[str, _Expected]) -> Iterator[Any]:
-    folder, window = found
+def _compare(window: WindowSketch, expected: Mapping[str, _Expected]) -> Iterator[Any]:
+    folder = folder_of(window.key, window.window)
     if window.sketch.digest != expected[folder].digest:
         raise InputError(f"the rows of the snapshot {folder} {CHANGED}")
     yield beam.pvalue.TaggedOutput(_FOUND, folder)

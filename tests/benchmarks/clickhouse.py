@@ -27,6 +27,7 @@ class Case:
     keys: int = 0
     windows: int = 0
     hashed: int = 0
+    flags: tuple = ()
 
     @property
     def features(self):
@@ -77,7 +78,18 @@ def sketchfit(case, path, output):
     )
     flags += [f"--hashed=origin={case.hashed}"] * bool(case.hashed)
     features = ",".join(case.features + ["origin"] * bool(case.hashed))
-    return ["-m", "pipeline", "--input", path, "--output", output, "--label=y", f"--features={features}", *flags]
+    return [
+        "-m",
+        "pipeline",
+        "--input",
+        path,
+        "--output",
+        output,
+        "--label=y",
+        f"--features={features}",
+        *flags,
+        *case.flags,
+    ]
 
 
 def clickhouse(case, path, output):
@@ -119,10 +131,12 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--release", type=Path)
     parser.add_argument("--data", type=Path, help="keep the input files here (default: nowhere)")
+    parser.add_argument("--flags", default="", help="more options for sketchfit, as in --flags='--passes 2'")
     args = parser.parse_args()
     titles = ["Case", "sketchfit", "ClickHouse", "The other version"]
     print(f"| {' | '.join(titles)} |\n{'| --- ' * len(titles)}|")
     for name in args.cases:
+        CASES[name].flags = tuple(args.flags.split())
         with tempfile.TemporaryDirectory() as folder:
             if not (path := (args.data or Path(folder)).resolve() / f"{name}.parquet").exists():
                 with ProcessPoolExecutor(1) as pool:  # a child would inherit this process's peak memory

@@ -44,6 +44,8 @@ class SketchBounded(beam.PTransform):
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         windows, counts = self.windows, self.again is None
+        if self.room:
+            return batches | SumInProcess(self.shape, windows, self.room, self.deduplicate, self.pilots, self.again)
         if self.deduplicate:
             batches = (
                 batches
@@ -51,8 +53,6 @@ class SketchBounded(beam.PTransform):
                 | "GroupShards" >> beam.GroupByKey()
                 | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
             )
-        if self.room:
-            return batches | SumInProcess(self.shape, windows, self.room, self.pilots, self.again)
         splitting = beam.ParDo(_SplitPanes(windows, self.pilots), self.again)
         rows = batches | "SplitPanes" >> splitting.with_output_types(tuple[str | None, Part])
         if windows:

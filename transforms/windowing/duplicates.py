@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from transforms.windowing.pieces import cut_batch
 
 SHARDS = 8
 """Fixed, not set by the parallelism: a job that resumes must look for an id where it left it."""
+
+_LONGEST_MERGED = 2**22  # ids. A merge holds its runs three times
 
 Ids = NDArray[np.uint64]
 
@@ -53,14 +56,27 @@ def merge_runs(runs: Sequence[Ids]) -> Ids:
     return np.sort(np.concatenate(runs), kind="stable")  # a merge, where the runs are sorted
 
 
+class SeenIds:
+    """The event ids of a bounded input, in sorted runs. Threads may share it."""
+
+    def __init__(self) -> None:
+        self._runs: list[Ids] = []
+        self._lock = threading.Lock()
+
+    def fresh(self, batch: EventBatch, counts: bool) -> EventBatch:
+        """The events that it has not seen before."""
+        with self._lock:
+            runs = self._runs
+            batch = drop_duplicates(batch, runs, counts)
+            runs.append(np.sort(_ids(batch)))
+            while len(runs) > 1 and len(runs[-2]) <= min(2 * len(runs[-1]), _LONGEST_MERGED):
+                runs[-2:] = [merge_runs(runs[-2:])]
+        return batch
+
+
 def drop_all_duplicates(batches: Iterable[EventBatch], counts: bool = True) -> Iterator[EventBatch]:
-    seen: list[Ids] = []
-    for batch in batches:
-        fresh = drop_duplicates(batch, seen, counts)
-        seen.append(np.sort(_ids(fresh)))
-        while len(seen) > 1 and len(seen[-2]) <= 2 * len(seen[-1]):
-            seen[-2:] = [merge_runs(seen[-2:])]
-        yield fresh
+    seen = SeenIds()
+    return (seen.fresh(batch, counts) for batch in batches)
 
 
 def _ids(batch: EventBatch) -> Ids:

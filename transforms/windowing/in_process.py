@@ -26,6 +26,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch, has_buckets
 from transforms import metrics
 from transforms.elements import WindowSketch
+from transforms.windowing.duplicates import SeenIds
 from transforms.windowing.pane_sums import PaneKey, PaneSums
 from transforms.windowing.panes import WindowCount
 
@@ -58,11 +59,12 @@ class SumInProcess(beam.PTransform):
     shape: Shape
     windows: Windows | None
     room: Room
+    deduplicate: bool
     pilots: GivenPilots | None
     again: beam.pvalue.AsSingleton | None
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.room, self.pilots)
+        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.room, self.deduplicate, self.pilots)
         summed = batches | "Sum" >> beam.ParDo(_Sum(job), self.again)
         shares = batches.pipeline | "Shares" >> beam.Create(range(self.room.threads))
         taking = beam.FlatMap(_windows_of, job, beam.pvalue.AsList(summed))  # a side input makes it wait
@@ -75,6 +77,7 @@ class _Job:
     shape: Shape
     windows: Windows | None
     room: Room
+    deduplicate: bool
     pilots: GivenPilots | None
 
     def shared(self) -> _Shared:
@@ -87,6 +90,7 @@ class _Shared:
     windows: Windows | None
     sums: list[PaneSums] = field(default_factory=list)
     idle: list[PaneSums] = field(default_factory=list)
+    seen: SeenIds = field(default_factory=SeenIds)
     finished: int = 0
 
     @cached_property
@@ -123,6 +127,8 @@ class _Sum(beam.DoFn):
                 return again.between(key, pane_start, pane_start) or None
             return self._job.pilots.of_key(key) if self._job.pilots else ()
 
+        if self._job.deduplicate:
+            batch = self._job.shared().seen.fresh(batch, counts=again is None)
         pane_starts = self._sums.add(batch, pilots_of)
         if again is None:
             metrics.SKETCHED.inc(batch.event_count)

@@ -9,6 +9,7 @@ from pipeline.options.runners import Runner
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
 from tests.scenarios import FLAGS, MODES, history, run, snapshots, write_events
 from tests.tables import generate, inserts
 from transforms.metrics import IN_PROCESS
@@ -18,7 +19,8 @@ from transforms.windowing.pane_sums import PaneSums
 @pytest.fixture(scope="module")
 def shuffled(tmp_path_factory):
     events, rows = history(16_000, minutes=4)
-    random.Random(0).shuffle(events := [*events, rows[0] | {"id": -1, "x1": "?"}])
+    events = [event | {"event": number} for number, event in enumerate(events)]
+    random.Random(0).shuffle(events := [*events, *events[::9], rows[0] | {"id": -1, "x1": "?"}])
     folder = tmp_path_factory.mktemp("in")
     for part in range(20):
         write_events(folder / f"{part}.jsonl", events[part::20] if part else sorted(events[::20], key=str))
@@ -27,7 +29,7 @@ def shuffled(tmp_path_factory):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_any_budget_gives_the_snapshots_of_beams_combiner(mode, shuffled, tmp_path, monkeypatch):
-    flags = "--input", shuffled, *FLAGS, *MODES[mode], "--passes=2"
+    flags = "--input", shuffled, *FLAGS, *MODES[mode], "--passes=2", "--event_id_field=event"
     for memory, spills in (("1kB", True), ("700kB", True), ("1GB", False)):
         assert run(*flags, "--output", tmp_path / memory, "--memory", memory) == 0
         assert bool(IN_PROCESS["bytes_spilt"]) == spills
@@ -38,6 +40,19 @@ def test_any_budget_gives_the_snapshots_of_beams_combiner(mode, shuffled, tmp_pa
         assert sorted(path.name for path in (tmp_path / memory).iterdir()) == sorted(
             path.name for path in (tmp_path / "beam").iterdir()
         )
+
+
+def test_no_rows_or_sketches_wait_in_beams_buffers(shuffled, tmp_path, monkeypatch):
+    coded = []
+    for kind, name in ((Sketch, "to_wire"), (EventBatch, "__getstate__")):
+        code = getattr(kind, name)
+        monkeypatch.setattr(kind, name, lambda self, code=code: coded.append(self) or code(self))
+    flags = "--input", shuffled, *FLAGS, "--window=1m", "--passes=3", "--event_id_field=event"
+    assert run(*flags, "--output", tmp_path / "threads") == 0
+    assert IN_PROCESS["events_read_again"] and not coded
+    monkeypatch.setattr(Runner, "threads", None)
+    assert run(*flags, "--output", tmp_path / "beam") == 0
+    assert {type(each) for each in coded} == {Sketch, EventBatch}
 
 
 @pytest.mark.parametrize("ordered", [True, False])
