@@ -52,8 +52,9 @@ def _categories(
     if name in encoding.widths:
         from sketchfit._sketch.ids import hash_ids  # brings Numba, which --help and most predictions do not need
 
-        encoded = (by_value(texts) if encoding.by_value else texts).fill_null("").dictionary_encode()
-        of_distinct = (hash_ids(composed(encoded.dictionary)) % np.uint64(encoding.widths[name])).astype(np.int64)
+        encoded = texts.fill_null("").dictionary_encode()
+        distinct = composed(by_value(encoded.dictionary) if encoding.by_value else encoded.dictionary)
+        of_distinct = (hash_ids(distinct) % np.uint64(encoding.widths[name])).astype(np.int64)
         chosen, missing = of_distinct[encoded.indices.to_numpy()], ~present(texts)
     else:
         chosen, missing = parse_distinct(texts, LevelReader(encoding.levels[name]).parse, np.int64, name, faults)

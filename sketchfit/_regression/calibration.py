@@ -57,12 +57,14 @@ def calibrate(sample: Sample) -> Floats:
     # The Hessian only points the way, so a large one can do with half the bits, in half the time.
     coarse: Any = controls.astype(np.float32) if len(gaps) > _MANY_CONTROLS else controls
     multipliers = np.zeros(len(gaps))
-    value, shares = dual(multipliers)
+    (value, shares), promised, before = dual(multipliers), np.inf, np.inf
     for _ in range(20):
         gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
-        bends = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
-        step = -Factor(gram(coarse, bends) + noise).solve(gradient)
-        if (promised := -gradient @ step) < 1e-8:
+        if not promised < min(0.1, before / 100):  # after a short step that gained much, the last Hessian still serves
+            bends = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
+            hessian = Factor(gram(coarse, bends) + noise)
+        step, before = -hessian.solve(gradient), promised
+        if (promised := float(-gradient @ step)) < 1e-8:
             break
         for length in 0.5 ** np.arange(20):
             if (reached := dual(multipliers + length * step))[0] < value - 1e-4 * length * promised:

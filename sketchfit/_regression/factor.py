@@ -1,10 +1,13 @@
-"""Cholesky factors of matrices that may be singular. SciPy is imported late, since many runs need none of this."""
+"""Cholesky factors of matrices that may be singular."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from sketchfit._regression.problem import Floats
+from sketchfit._regression.threads import lapack
+
+_NARROW = 64  # NumPy has no triangular solver, but up to here its general one costs less than importing SciPy's
 
 
 class Factor:
@@ -12,27 +15,36 @@ class Factor:
 
     def __init__(self, matrix: Floats, slack: float | None = None) -> None:
         """`slack` is added to the diagonal, as a share of it, and is raised if rounding errors outweigh it."""
-        from scipy.linalg.lapack import dpotrf
-
         self._scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
         balanced, slack = matrix * self._scale * self._scale[:, None], slack or 1e-14 * len(matrix)
         while slack < 1:
             np.fill_diagonal(balanced, 1 + slack)
-            self._upper, failed = dpotrf(balanced)
-            if not failed:
+            if (upper := _cholesky(balanced)) is not None:
+                self._upper = upper
                 return
             slack *= 100
         raise np.linalg.LinAlgError("the matrix is not positive semi-definite")
 
     def solve(self, right: Floats) -> Floats:
         """For a vector, or for each column of a matrix."""
-        from scipy.linalg.lapack import dpotrs
-
-        scale = self._scale if right.ndim == 1 else self._scale[:, None]
-        return dpotrs(self._upper, right * scale)[0] * scale
+        upper, scale = self._upper, self._scale if right.ndim == 1 else self._scale[:, None]
+        if len(upper) > _NARROW:
+            return lapack().dpotrs(upper, right * scale)[0] * scale
+        half = np.linalg.solve(upper.T[::-1, ::-1], (right * scale)[::-1])[::-1]  # reversed, so that no row is pivoted
+        return np.linalg.solve(upper, half) * scale
 
     def whitening(self) -> Floats:
         """Axes along which the matrix is the identity. They are triangular, so no column upsets an earlier one."""
-        from scipy.linalg.lapack import dtrtri
+        upper = self._upper
+        axes = lapack().dtrtri(upper)[0] if len(upper) > _NARROW else np.linalg.solve(upper, np.eye(len(upper)))
+        return axes * self._scale[:, None]
 
-        return dtrtri(self._upper)[0] * self._scale[:, None]
+
+def _cholesky(matrix: Floats) -> Floats | None:
+    if len(matrix) > _NARROW:
+        upper, failed = lapack().dpotrf(matrix)
+        return None if failed else upper
+    try:
+        return np.asarray(np.linalg.cholesky(matrix).T)
+    except np.linalg.LinAlgError:
+        return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
 from importlib import import_module
@@ -18,25 +18,39 @@ Result = TypeVar("Result")
 
 _WIDE = 32
 _LOCK = threading.Lock()
-_LIMITS: list[Any] = []  # one for each fit under way. The limit is the whole process's, so only the last may lift it
+_LIMITS = ExitStack()  # they are the whole process's, so only the last fit under way may lift them
+_FITS: list[None] = []
 
 
 @cache
 def _libraries() -> ThreadpoolController:
-    import_module("scipy.linalg")  # has a BLAS of its own, which must be loaded in order to be found
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def lapack() -> Any:
+    """SciPy's. It is imported late, and brings a BLAS of its own, which the fits under way have not limited."""
+    module = import_module("scipy.linalg.lapack")
+    with _LOCK:
+        _libraries.cache_clear()
+        if _FITS:
+            _LIMITS.enter_context(_libraries().limit(limits=1))
+    return module
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     with _LOCK:
-        _LIMITS.append(None if _LIMITS else _libraries().limit(limits=1))
+        if not _FITS:
+            _LIMITS.enter_context(_libraries().limit(limits=1))
+        _FITS.append(None)
     try:
         yield
     finally:
         with _LOCK:
-            if limit := _LIMITS.pop():
-                limit.restore_original_limits()
+            _FITS.pop()
+            if not _FITS:
+                _LIMITS.close()
 
 
 def each(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:

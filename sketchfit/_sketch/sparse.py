@@ -88,7 +88,8 @@ def add_entries(
                 multipliers[at] = layout.multipliers[columns[at]]
                 for copy in range(copies if at <= count else 0):  # the padding stands for column 0
                     prefetch(cells, places[copy, i] * 2 * width + columns[at])
-                    prefetch(cells, (places[copy, i] * 2 + 1) * width + columns[at])
+                    if columns[at] < LANES:
+                        prefetch(cells, (places[copy, i] * 2 + 1) * width + columns[at])
             values = entries.values[first + i][:lanes]
             lower, upper, valid = convert(values, (sign | 1) * direction, multipliers, work[i, 0], work[i, 1])
             if not valid:
@@ -110,4 +111,6 @@ def add_entries(
 @helper
 def _add(cell: Words, column: int, low: int, high: int) -> None:
     cell[0, column] = total = wrapping_add(cell[0, column], low)
-    cell[1, column] = wrapping_add(wrapping_add(cell[1, column], high), np.uint64(total) < np.uint64(low))
+    high = wrapping_add(high, np.uint64(total) < np.uint64(low))
+    if column < LANES or high:  # a category's 1 seldom reaches its high word, which is on another cache line
+        cell[1, column] = wrapping_add(cell[1, column], high)
