@@ -48,5 +48,5 @@ def find_levels(plan: FilePlan, column: str, least_rows: int) -> tuple[list[str]
         raise InputError(
             f"{column!r} has {len(common)} levels of {least_rows} rows or more, among {len(by_count)}: {cure}"
         )
-    pooled = f", and {OTHERS!r} for {rare:,} rare ones and any new one" * bool(rare)
+    pooled = f", and {OTHERS!r} for {rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
     return levels, f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
