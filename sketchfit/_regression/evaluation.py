@@ -71,7 +71,10 @@ def _claims(scores: Floats, targets: Floats, options: FitOptions) -> tuple[Float
     """What the model says of each row, and what came about. A quantile says how often a row lies at or below it."""
     if options.logistic or options.squared:
         return logistic.sigmoid(scores)[0] if options.logistic else scores, targets
-    return np.full(len(scores), options.quantile or 0.5), np.where(targets <= scores, 1.0, 0.0)
+    # Many rows can lie on the model itself, such as counts. The solver's last bits must not decide their side.
+    gaps = np.abs(targets - np.median(targets))
+    rounding = 1e-9 * (np.median(gaps[gaps > 0]) if gaps.any() else 0) + 1e-13 * np.abs(targets)
+    return np.full(len(scores), options.quantile or 0.5), np.where(targets <= scores + rounding, 1.0, 0.0)
 
 
 def _mean(values: Floats, shares: Floats, among: Any = True) -> Figure:

@@ -41,8 +41,8 @@ def truth(out, each, loss, weighted=False):
     predictions, targets = model.predict(rows), rows["y" if loss == "logistic" else "z"]
     weights = {"sample_weight": rows.w if weighted else None}
     figures = {"loss": LOSSES[loss][1](targets, predictions, **weights)}
-    figures["observed"] = np.average(
-        targets <= predictions if loss == "quantile" else targets, weights=weights["sample_weight"]
+    figures["observed"] = np.average(  # the quantile is 2 * x1 + 1, on which half of the rows lie
+        targets <= predictions + 1e-9 if loss == "quantile" else targets, weights=weights["sample_weight"]
     )
     if loss == "logistic":
         return rows, figures | {"auc": metrics.roc_auc_score(targets, predictions, **weights)}
@@ -60,6 +60,7 @@ def test_exact_windows_give_the_figures_of_their_rows(loss, mode, tmp_path, caps
         assert {name: each[name] for name in figures} == pytest.approx(figures, abs=1e-8)
         assert sum(part["share"] * part["observed"] for part in each["calibration"]) == pytest.approx(each["observed"])
         assert [part["share"] for part in each["calibration"]] == pytest.approx([0.1] * 10, abs=0.02)
+        assert loss != "quantile" or each["observed"] == pytest.approx(1)
         if loss == "logistic":
             before = FRAME[
                 (FRAME.shop == each["key"]) & FRAME.time.between(each["model_start"], each["model_end"], "left")
