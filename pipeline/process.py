@@ -7,12 +7,14 @@ import ctypes
 import gc
 import platform
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.abc import MetaPathFinder
 from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
+_FROZEN = threading.Event()  # gc.get_freeze_count() would walk through all the objects
 _OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs oauth2client pandas pymongo redis
     apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
 
@@ -20,7 +22,7 @@ _OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.clou
 @contextmanager
 def importing() -> Iterator[None]:
     """Imports make a million objects and no garbage. Searching them for some, now and at exit, takes about a second."""
-    if gc.get_freeze_count() or not gc.isenabled():
+    if _FROZEN.is_set() or not gc.isenabled():
         yield
         return
     gc.disable()
@@ -28,6 +30,7 @@ def importing() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        _FROZEN.set()
         gc.enable()
 
 

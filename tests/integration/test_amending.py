@@ -92,7 +92,7 @@ def test_a_shuffled_backfill_on_flink_through_five_kills_of_the_task_manager(clu
             job.next_checkpoint()
             before = revisions()
             topic.send([*events[kill :: kills + 1], *events[:50]])
-            job.running.until(lambda before=before: revisions() > before, 120, pause=0.02)
+            job.running.until(lambda before=before: revisions() > before, 120)
             time.sleep(moments.uniform(0, 0.5))  # some amendments are written, and no checkpoint need hold them
             infra("kill", "taskmanager")
             infra("up", "flink")

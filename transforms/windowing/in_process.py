@@ -66,7 +66,8 @@ class SumInProcess(beam.PTransform):
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.room, self.deduplicate, self.pilots)
         summed = batches | "Sum" >> beam.ParDo(_Sum(job), self.again)
-        shares = batches.pipeline | "Shares" >> beam.Create(range(self.room.threads))
+        numbers = beam.Create([(share, None) for share in range(self.room.threads)], reshuffle=False)
+        shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
         taking = beam.FlatMap(_windows_of, job, beam.pvalue.AsList(summed))  # a side input makes it wait
         return shares | "Windows" >> taking.with_output_types(WindowSketch)
 
