@@ -14,7 +14,7 @@ from sketchfit._regression import diagnostics
 from sketchfit._regression.estimate import ROW, Estimate
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.paper import algorithm_1
-from sketchfit._regression.plain import PlainFit, fit_plainly
+from sketchfit._regression.plain import PlainFit, are_plain, fit_plainly
 from sketchfit._regression.problem import Floats, Problem
 from sketchfit._regression.quality import mu_lower_bound, quality_of
 from sketchfit._regression.reading import Reading, reading_of
@@ -171,7 +171,7 @@ def _estimate(reading: Reading, options: FitOptions) -> Estimate:
 
 
 def _fit_plainly(reading: Reading, options: FitOptions) -> PlainFit | None:
-    if not reading.readout.complete or options.estimator == "paper":
+    if not (are_plain(options) and reading.readout.complete):
         return None
     problem = Problem.concatenate([table.problem(table.sample, table.repeats) for table in reading.readout.tables])
     return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options)

@@ -38,11 +38,15 @@ class PlainFit:
     rows: int
 
 
+def are_plain(options: FitOptions) -> bool:
+    unusual = options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper"
+    return (options.logistic or options.squared) and not unusual
+
+
 def fit_plainly(problem: Problem, options: FitOptions) -> PlainFit | None:
+    """For options that `are_plain`."""
     rows, width = problem.design.shape
-    if not (options.logistic or options.squared) or options.variance_penalty or options.lasso or options.standardize:
-        return None
-    if not 3 * width <= min(rows, rows if options.logistic else problem.total) or width > MOST_FEATURES + 1:
+    if rows < 3 * width or width > MOST_FEATURES + 1:
         return None
     shares = read_only(problem.weights / problem.total, np.float64)
     return (_logistic if options.logistic else _squared)(problem, shares, options)
@@ -61,7 +65,7 @@ def _run(problem: Problem, targets: Floats, shares: Floats, options: FitOptions)
 def _squared(problem: Problem, shares: Floats, options: FitOptions) -> PlainFit | None:
     centre = shares @ problem.targets
     unit = math.sqrt(shares @ (problem.targets - centre) ** 2)
-    if not abs(centre) < _LARGEST * unit:
+    if problem.total < 3 * problem.design.shape[1] or not abs(centre) < _LARGEST * unit:
         return None
     if not (found := _run(problem, (problem.targets - centre) / unit, shares, options)):
         return None

@@ -24,7 +24,7 @@ def compare(sketch, options, monkeypatch):
     assert parameters_of(ours["standard_errors"]) == pytest.approx(errors, rel=1e-5)
     unit = max(1, twin["quality"]["intercept_only_loss"])
     assert ours["quality"] == pytest.approx(twin["quality"], abs=1e-7 * unit)
-    assert (ours["mu_lower_bound"] or 0) == pytest.approx(twin["mu_lower_bound"] or 0, rel=1e-5)
+    assert ours["mu_lower_bound"] == (pytest.approx(twin["mu_lower_bound"], rel=1e-5) if options.logistic else None)
     same = ("status", "exact", "warnings", "sketch", "sketch_errors", "pilot")
     assert [ours[name] for name in same] == [twin[name] for name in same]
     return True
