@@ -24,9 +24,7 @@ def servers(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def web(servers):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+def web(servers, port):
     command = [sys.executable, "-m", "http.server", "--bind=127.0.0.1", str(port)]
     part = servers.part.Part("web", [port], lambda folder: command, lambda: bool(servers.probes.http_get(port, "/")))
     yield part
