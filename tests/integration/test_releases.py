@@ -1,5 +1,7 @@
 """What every release stored for Pub/Sub and on Flink resumes."""
 
+from contextlib import nullcontext
+
 from tests.integration.servers import KafkaTopic, Subscription, infra
 from tests.integration.test_flink import closing_events, final_digests, follow
 from tests.releases.frozen import TOPIC, frozen_on
@@ -22,10 +24,11 @@ def test_a_pubsub_checkpoint_resumes(frozen, tmp_path):
 
 
 @frozen_on("flink")
-def test_a_flink_savepoint_resumes(frozen, cluster, tmp_path):
+def test_a_flink_savepoint_resumes(frozen, cluster, mock_topic, tmp_path):
+    """Since 0.2.0 a savepoint knows its topic's id. A real broker would tell another, and the mock tells none."""
     infra("up", "kafka")
     frozen.thaw(out := tmp_path / "out")
-    with KafkaTopic(name=TOPIC) as topic:
+    with KafkaTopic(name=TOPIC) if frozen.folder.parent.name == "0.1.0" else nullcontext(mock_topic) as topic:
         frozen.fill(topic)
         topic.send(closing_events(topic))
         with follow(topic, tmp_path, *frozen.flags, f"--savepoint_path=file://{frozen.folder}/savepoint") as job:

@@ -1,4 +1,4 @@
-"""Stores what a release leaves on disk, for every later release to resume. It needs the local servers.
+"""Stores what a release leaves on disk, for every later release to open and resume. It needs the local servers.
 
 git worktree add ../release COMMIT
 python -m tests.releases.freeze ../release VERSION
@@ -12,31 +12,82 @@ import sys
 import tempfile
 import time
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
+
+from confluent_kafka import TopicPartition
 
 from tests.integration.servers import ON_FLINK, FlinkJob, KafkaTopic, Subscription, infra
 from tests.releases import surface
 from tests.releases.frozen import RELEASES, TOPIC
-from tests.scenarios import FLAGS, MODES, Running, digests, history, snapshots, write_events
+from tests.replacements import replacements
+from tests.scenarios import FLAGS, MODES, START, Running, digests, history, snapshots, write_events
 
-EVENTS = [{"event": number, **event} for number, event in enumerate(history(1200, minutes=6)[0])]
-READ = 880  # by then some windows are final, some closed, and some open
-COMMON = [*FLAGS, "--buckets=18", "--disorder=35s"]
-LATENESS, DUPLICATES = "--allowed_lateness=1m", "--event_id_field=event"
-CASES = {
-    "kafka-fixed": MODES["fixed"],
-    "kafka-sliding": MODES["sliding"],
-    "kafka-cumulative": MODES["cumulative"],
-    "kafka-sliding-lateness": [*MODES["sliding"], LATENESS],
-    "kafka-cumulative-lateness": [*MODES["cumulative"], LATENESS],
-    "kafka-duplicates": [*MODES["fixed"], LATENESS, DUPLICATES],
-    "kafka-duplicates-by-default": [*MODES["fixed"], DUPLICATES],
-    "pubsub-fixed": MODES["fixed"],
-    "pubsub-cumulative-duplicates": [*MODES["cumulative"], LATENESS, DUPLICATES],
-    "flink-sliding": MODES["sliding"],
-    "flink-duplicates-by-default": [*MODES["fixed"], DUPLICATES],
-    "flink-cumulative-duplicates": [*MODES["cumulative"], LATENESS, DUPLICATES],
+
+def numbered(events):
+    return [{"event": number, **event} for number, event in enumerate(events)]
+
+
+def in_days(event):
+    """Six minutes become 120 days, in which Berlin's clocks change."""
+    if "before" in event:
+        return event | {side: in_days(event[side]) for side in ("before", "after")}
+    return event | {"ts": round(START - 86_400 * 90 + (event["ts"] - START) * 28_800)}
+
+
+def with_last_delete(events, rows):
+    """It amends a window that was closed when the stream was stopped."""
+    return [*events, {"op": "delete", **rows[0]}]
+
+
+EVENTS = {
+    "events": numbered(history(1200, minutes=6)[0]),
+    "amending": numbered(with_last_delete(*history(1200, minutes=6))),
+    "many": numbered(with_last_delete(*history(3000, minutes=6))),
+    "days": [in_days(event) for event in with_last_delete(*history(1200, minutes=6))],
+    "replacements": replacements(1200, ids=400)[0],
 }
+COMMON = [*FLAGS, "--buckets=18"]
+LATENESS, DUPLICATES, AUTO = "--allowed_lateness=1m", "--event_id_field=event", "--pilot=auto"
+UPSERT = ["--upsert", "--sequence_field=version"]
+PILOT = "/tmp/frozen-pilot"
+"""A stream resumes only with the same path, but needs nothing that was there."""
+
+
+@dataclass
+class Stream:
+    flags: list
+    events: str = "amending"
+    read: int = 880  # by then some windows are final, some closed, and some open
+    lost: tuple = (0, 0)
+    """The events that Kafka deletes unread."""
+
+
+STREAMS = {
+    "kafka-fixed": Stream(MODES["fixed"]),
+    "kafka-sliding-duplicates": Stream([*MODES["sliding"], DUPLICATES]),
+    "kafka-cumulative": Stream(MODES["cumulative"], "events"),
+    "kafka-sliding-lateness": Stream([*MODES["sliding"], LATENESS], "events"),
+    "kafka-upsert": Stream([*MODES["fixed"], "--upsert"], "replacements"),
+    "kafka-pilot-auto": Stream([*MODES["fixed"], AUTO], "many", 2250),
+    "kafka-pilot-given": Stream([*MODES["sliding"], f"--pilot={PILOT}"]),
+    "kafka-months": Stream(["--window=1mo", "--window_timezone=Europe/Berlin"], "days"),
+    "kafka-gap": Stream([*MODES["fixed"], "--accept_gaps"], lost=(500, 600)),
+    "pubsub-fixed": Stream(MODES["fixed"]),
+    "pubsub-upsert": Stream([*MODES["fixed"], *UPSERT], "replacements"),
+    "flink-sliding-duplicates-pilot": Stream([*MODES["sliding"], DUPLICATES, AUTO]),
+    "flink-cumulative": Stream([*MODES["cumulative"], LATENESS], "events"),
+    "flink-upsert": Stream([*MODES["fixed"], *UPSERT], "replacements"),
+}
+
+_SHAPE = ["--time_field=ts", "--time_unit=s", "--window=3m", "--save_sketch", "--save_avro"]
+_LOSSES = {
+    "logistic": ["--label=y", "--features=x1,x2,x1*x2", "--categorical=shop=north,*", "--l2=0.001"],
+    "squared": ["--label=x1", "--features=x2,y", "--loss=squared", "--hashed=shop=2", "--lasso=0.001"],
+    "quantile": ["--label=x1", "--features=x2,y", "--loss=quantile", "--quantile=0.75"],
+}
+_FORMS = {"exact": ["--buckets=240"], "sketched": ["--buckets=48"], "guided": ["--buckets=48", "--passes=2"]}
+FILES = {f"files-{loss}-{form}": [*_SHAPE, *_LOSSES[loss], *_FORMS[form]] for loss in _LOSSES for form in _FORMS}
 
 
 def main(checkout, version):
@@ -45,34 +96,55 @@ def main(checkout, version):
     infra("up", "kafka", "pubsub", "flink")
     script = Path(surface.__file__).read_text()
     (target / "surface.json").write_bytes(subprocess.check_output([sys.executable, "-c", script], cwd=checkout))
-    lines = "".join(f"{json.dumps(event)}\n" for event in EVENTS)
-    (target / "events.jsonl.gz").write_bytes(gzip.compress(lines.encode(), mtime=0))
-    for name, own in CASES.items():
+    for name, events in EVENTS.items():
+        lines = "".join(f"{json.dumps(event)}\n" for event in events)
+        (target / f"{name}.jsonl.gz").write_bytes(gzip.compress(lines.encode(), mtime=0))
+    run_on_file(checkout, EVENTS["events"], Path(PILOT), *COMMON, "--save_sketch", "--overwrite")
+    for name, flags in FILES.items():
+        run_on_file(checkout, EVENTS["many"], target / name / "output", *flags)
+        (target / name / "case.json").write_text(json.dumps({"flags": flags, "history": "many"}, indent=1) + "\n")
+    for name, stream in STREAMS.items():
         with tempfile.TemporaryDirectory() as scratch:
-            freeze(name.partition("-")[0], [*COMMON, *own], checkout, Path(scratch), target / name)
+            freeze(name.partition("-")[0], stream, checkout, Path(scratch), target / name)
         print(name, flush=True)
 
 
-def freeze(source, flags, checkout, scratch, target):
-    def start(*more):
-        return Running(scratch / "log", *flags, *more, cwd=checkout)
+def run_on_file(checkout, events, output, *flags):
+    with tempfile.TemporaryDirectory() as scratch:
+        source = write_events(Path(scratch, "events.jsonl"), events)
+        with Running(Path(scratch, "log"), "--input", source, "--output", output, *flags, cwd=checkout) as running:
+            assert running.process.wait(300) == 0, running.log
 
-    with start("--input", write_events(scratch / "events.jsonl", EVENTS), "--output", scratch / "file") as running:
-        assert running.process.wait(120) == 0, running.log
+
+def freeze(source, stream, checkout, scratch, target):
+    events, flags, (first, end) = EVENTS[stream.events], [*COMMON, "--disorder=35s", *stream.flags], stream.lost
+    run_on_file(checkout, events[:first] + events[end:], scratch / "file", *(flag for flag in flags if flag != AUTO))
     output, name = scratch / "output", f"frozen-{uuid.uuid4().hex[:8]}"
-    with Subscription(TOPIC) if source == "pubsub" else KafkaTopic(name=TOPIC) as topic:
-        topic.send(EVENTS[:READ])
-        stream = ["--input", topic.address, "--output", output, "--idle_timeout=10m"]
-        with start(*stream, *[*ON_FLINK, f"--job_name={name}"] * (source == "flink")) as running:
-            running.until(lambda: f"events {READ} " in running.log and snapshots(output), 240)
+
+    def read(count):
+        options = ["--input", topic.address, "--output", output, "--idle_timeout=10m"]
+        options += [*ON_FLINK, f"--job_name={name}"] * (source == "flink")
+        with Running(scratch / "log", *flags, *options, cwd=checkout) as running:
+            running.until(lambda: f"events {count:,} " in running.log and snapshots(output), 240)
             time.sleep(10)  # for the watermark to settle
             if source == "flink":
                 savepoint = FlinkJob(running, name).stop_with_savepoint(scratch / "savepoints")
                 shutil.copytree(savepoint.removeprefix("file:"), target / "savepoint")
             else:
                 running.stop()
+
+    with Subscription(TOPIC) if source == "pubsub" else KafkaTopic(name=TOPIC) as topic:
+        if end:
+            topic.send(events[:first])
+            read(first)
+            topic.send(events[first:end])
+            ends = [TopicPartition(TOPIC, number, -1) for number in range(topic.partitions)]
+            for deleted in topic.admin.delete_records(ends).values():
+                deleted.result(60)
+        topic.send(events[end : stream.read])
+        read(stream.read - end)
     shutil.copytree(output, target / "output")
-    case = {"flags": flags, "read": READ, "digests": digests(scratch / "file")}
+    case = {"flags": flags, "history": stream.events, "read": stream.read, "digests": digests(scratch / "file")}
     (target / "case.json").write_text(json.dumps(case, indent=1) + "\n")
 
 

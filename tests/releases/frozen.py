@@ -1,9 +1,9 @@
-"""The streams that each release left stopped mid-window, in tests/fixtures/releases. `freeze.py` made them."""
+"""What each release stored, in tests/fixtures/releases: runs on files, and streams that were stopped mid-window."""
 
 import gzip
 import json
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pytest
@@ -15,16 +15,17 @@ TOPIC = "frozen"
 
 @dataclass
 class Frozen:
-    """`flags` are the run's, `read` is how many of the release's `events` it had read, and `digests` a file run's."""
+    """`flags` are the run's, `read` is how many of its `events` a stream had read, and `digests` a file run's."""
 
     folder: Path
     flags: list
-    read: int
-    digests: dict
+    read: int = 0
+    digests: dict = field(default_factory=dict)
+    history: str = "events"
 
     @property
     def events(self):
-        lines = gzip.decompress((self.folder.parent / "events.jsonl.gz").read_bytes()).splitlines()
+        lines = gzip.decompress((self.folder.parent / f"{self.history}.jsonl.gz").read_bytes()).splitlines()
         return [json.loads(line) for line in lines]
 
     @property
@@ -43,7 +44,7 @@ class Frozen:
 
 
 def frozen_on(source):
-    """Runs a test on every release's streams from this source."""
+    """Runs a test on every release's runs from this source."""
     folders = sorted(RELEASES.glob(f"*/{source}-*"))
     assert folders
     cases = [Frozen(folder, **json.loads((folder / "case.json").read_text())) for folder in folders]

@@ -1,0 +1,56 @@
+"""What each release made of files opens, and the same rows still give the same sketches."""
+
+import json
+
+import fastavro
+import pytest
+
+from sketchfit import Sketch, SnapshotFolder
+from tests.releases.frozen import frozen_on
+from tests.scenarios import digests, run, snapshots, write_events
+from tests.tables import parameters_of
+
+
+def assert_same_models(ours, theirs):
+    assert ours.keys() == theirs.keys()
+    for name, old in theirs.items():
+        new = ours[name]
+        assert [new[field] for field in ("rows", "exact", "sketch")] == [
+            old[field] for field in ("rows", "exact", "sketch")
+        ]
+        assert new["pilot"]["used"] == old["pilot"]["used"]
+        assert parameters_of(new) == pytest.approx(parameters_of(old), rel=1e-6, abs=1e-9)
+        for kind in ("standard_errors", "sketch_errors"):
+            assert new[kind]["coefficients"] == pytest.approx(old[kind]["coefficients"], rel=1e-5)
+
+
+@frozen_on("files")
+def test_stored_sketches_are_fitted_as_they_were(frozen, tmp_path):
+    stored, form = snapshots(frozen.folder / "output"), frozen.folder.name.rpartition("-")[2]
+    assert {(each["exact"], each["pilot"]["used"]) for each in stored.values()} == {(form == "exact", form == "guided")}
+    assert run("merge", frozen.folder / "output", "--each", "--output", tmp_path) == 0
+    assert_same_models(snapshots(tmp_path), stored)
+    for name, old in stored.items():
+        assert snapshots(tmp_path)[name]["pilot"] == old["pilot"]
+        assert Sketch.load(tmp_path / name).digest == old["sketch"]["digest"]
+
+
+@frozen_on("files")
+def test_the_same_run_gives_the_same_digests_and_may_take_over_the_folder(frozen, tmp_path):
+    frozen.thaw(out := tmp_path / "out")
+    source, record = write_events(tmp_path / "events.jsonl", frozen.events), json.loads((out / "run.json").read_text())
+    record["settings"]["input"] = str(source)
+    (out / "run.json").write_text(json.dumps(record))
+    assert run("--input", source, "--output", out, *frozen.flags) == 0
+    assert digests(out) == digests(frozen.folder / "output")
+
+
+@frozen_on("files")
+def test_every_command_reads_them(frozen, tmp_path):
+    out, rows = frozen.folder / "output", write_events(tmp_path / "rows.jsonl", frozen.events[:5])
+    assert run("show", out, "--errors") == run("evaluate", out) == run("predict", out, "--input", rows) == 0
+    assert run("merge", out, "--output", tmp_path / "merged") == 0
+    assert SnapshotFolder(tmp_path / "merged").snapshots()[0].rows == sum(each.rows for each in SnapshotFolder(out))
+    for name, old in snapshots(out).items():
+        with (out / name / "model.avro").open("rb") as file:
+            assert next(fastavro.reader(file))["coefficients"] == old["coefficients"]
