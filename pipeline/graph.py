@@ -32,7 +32,7 @@ from transforms.passes import SketchInPasses
 from transforms.run_fit import FitInRun
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
-from transforms.windowing.in_process import Room
+from transforms.windowing.in_process import LocalResources
 from transforms.windowing.settings import StreamSettings
 from transforms.write import WriteSnapshots
 
@@ -100,8 +100,8 @@ def fit_step(options: FitOptions, pilots: Pilots | None, stream: StreamSettings 
 def _sketch_files(job: Job) -> beam.PTransform:
     assert not isinstance(job.pilots, EarlierPilots)
     threads, folder = job.runner.threads, job.output if Folder(job.output).is_local else None
-    room = Room(threads, job.memory, folder) if threads else None
-    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots, room=room)
+    resources = LocalResources(threads, job.memory, folder) if threads else None
+    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots, resources=resources)
     return SketchInPasses(once, job.spec, job.fit, job.args.passes) if job.args.passes > 1 else once
 
 

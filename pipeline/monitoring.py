@@ -20,7 +20,7 @@ from prometheus_client.registry import Collector
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, now
-from sketchfit._regression.evaluation import FIGURES
+from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED
 from transforms import metrics
 

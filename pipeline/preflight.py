@@ -16,7 +16,7 @@ from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 from transforms.io.kafka.start import check_start, missing_history
 from transforms.io.publishers import open_publisher
 from transforms.io.pubsub.reader import check_subscription
-from transforms.io.rejected import describe
+from transforms.rejections.events import describe
 
 JOB_SERVER_BEAM = "2.77.0"
 """The version of the job servers in infra/. A job server does not tell its own."""
@@ -55,7 +55,7 @@ def check_source(job: Job, resumes: bool, deletes: bool) -> None:
 def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
     assert job.stream is not None
     try:
-        survey = source.survey()
+        extent = source.extent()
     except InputError as error:
         if job.runner.in_process:
             raise
@@ -64,8 +64,8 @@ def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
         advice = "If only the workers can read the topic, choose another --output, or add --accept_gaps"
         raise InputError(f"--overwrite has deleted nothing, because {error}. {advice}") from None
     if not deletes:
-        check_start(source, survey, job.stream)
-    elif why := missing_history(source, survey, job.output):
+        check_start(source, extent, job.stream)
+    elif why := missing_history(source, extent, job.output):
         loss = f"the results in {job.output}, which cannot be made again because {why}"
         if source.start == "earliest" and not source.accept_gaps:
             raise InputError(f"--overwrite would delete {loss}: choose another --output, or add --accept_gaps")

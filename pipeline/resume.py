@@ -17,7 +17,7 @@ from sketchfit._snapshots.layout import CHECKPOINT
 from sketchfit._snapshots.run_settings import read_settings
 from sketchfit._snapshots.store import SnapshotStore
 from transforms.io.address import PubSubAddress
-from transforms.io.losses import close_final_windows, go_on_without_state, refusal
+from transforms.io.lost_events import close_final_windows, go_on_without_state, refusal
 from transforms.streaming.drained import Drained
 
 _ACKNOWLEDGED = "Pub/Sub does not deliver acknowledged messages again"

@@ -34,7 +34,7 @@ from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
 from sketchfit._pilots.given import GivenPilots
 from transforms import metrics
-from transforms.io.rejected import REJECTIONS, RejectedEvents, describe
+from transforms.rejections.events import REJECTIONS, RejectedEvents, describe
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
 _OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")

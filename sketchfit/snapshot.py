@@ -16,6 +16,7 @@ from sketchfit._base.arguments import as_arguments
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._losses import Loss, loss_kind, loss_named
 from sketchfit._snapshots.document import FORMAT_VERSION, Document, feature_names
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.sql import sql_of
@@ -55,6 +56,10 @@ class Snapshot:
             )
         if missing := _REQUIRED - fields.keys():
             raise InputError(f"{origin} is not a whole snapshot: it lacks {', '.join(sorted(missing))}")
+        try:
+            loss_kind(fields["loss"])
+        except InputError as error:
+            raise InputError(f"{origin} cannot be used, as {error}") from None
         return Snapshot(fields)
 
     @property
@@ -123,12 +128,9 @@ class Snapshot:
                 `coefficients`.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN.
         """
-        rows = by_name(rows, self._encoding())
+        rows, loss = by_name(rows, self._encoding()), self._loss()
         features = self.encode(rows, invalid=invalid)
-        predictions = self.fields["intercept"] + features @ np.array([*self._model().values()])
-        if self.fields["loss"] == "logistic":
-            with np.errstate(invalid="ignore"):  # NaN stays NaN
-                predictions = np.exp(-np.logaddexp(0, -predictions))
+        predictions = loss.predict(self.fields["intercept"] + features @ np.array([*self._model().values()]))
         return float(predictions[0]) if is_one_row(rows) else predictions
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
@@ -144,24 +146,22 @@ class Snapshot:
 
     def to_sklearn(self) -> Any:
         """A fitted `LinearRegression`, `QuantileRegressor` or `LogisticRegression`, whose class 1 is positive."""
-        from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileRegressor
-
-        model = self._model()
-        coefficients = np.array([*model.values()])
-        if self.fields["loss"] == "logistic":
-            estimator = LogisticRegression()
+        model, loss = self._model(), self._loss()
+        estimator, coefficients = loss.sklearn_estimator(), np.array([*model.values()])
+        if loss.has_classes:
             estimator.classes_ = np.array([0, 1])
             estimator.coef_, estimator.intercept_ = coefficients[None], np.array([self.intercept])
         else:
-            quantile, is_squared = self.fields["options"]["quantile"] or 0.5, self.fields["loss"] == "squared"
-            estimator = LinearRegression() if is_squared else QuantileRegressor(quantile=quantile, alpha=0)
             estimator.coef_, estimator.intercept_ = coefficients, self.intercept
         estimator.n_features_in_, estimator.feature_names_in_ = len(model), np.array([*model], dtype=object)
         return estimator
 
     def to_sql(self) -> str:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
-        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self.fields["loss"] == "logistic")
+        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self._loss())
+
+    def _loss(self) -> Loss:
+        return loss_named(self.fields["loss"], self.fields.get("options") or {})
 
     def _encoding(self) -> FeatureEncoding:
         return encoding_of(self.fields.get("encoding"), [*self._model()])

@@ -9,7 +9,7 @@ from sketchfit._regression.model import analyse
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, follow
+from sketchfit._sketch.sketch import Sketch
 from tests.datasets import dataset_path
 
 LABELS = {"kddcup": "attack", "covertype": "lodgepole", "claims": "claim"}
@@ -82,7 +82,7 @@ def inserts(features, targets, weights=None, first_id=0):
 def sketch_of(features, targets, weights=None, pilot=None, **settings):
     names = [f"x{column}" for column in range(features.shape[1])]
     sketch = Sketch(Shape(names, weighted=weights is not None, **settings))
-    follow(sketch, [pilot] if pilot else [])
+    sketch.follow([pilot] if pilot else [])
     sketch.apply(inserts(features, targets, weights))
     return sketch
 

@@ -20,7 +20,7 @@ from sketchfit._events.records import decode_records, is_batch
 from sketchfit._events.spec import EventSpec
 from transforms import metrics
 from transforms.io.gather import Gather
-from transforms.io.rejected import RejectedEvents, describe
+from transforms.rejections.events import RejectedEvents, describe
 
 
 @dataclass(eq=False)

@@ -15,7 +15,6 @@ from sketchfit._pilots.passes import Candidate, NextPass
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._sketch.sketch import follow_only, has_buckets
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
 from transforms.io.files import CHANGED, read_again
@@ -79,7 +78,7 @@ def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str)
 
 def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any]:
     """Passes on a window that is exact or has no model. For another, it tells what the next pass needs."""
-    analysis = analyse(window.sketch, options) if has_buckets(window.sketch) else None
+    analysis = analyse(window.sketch, options) if window.sketch.has_buckets else None
     if analysis and not analysis.reading.complete:
         own, shared = pilot_of(analysis, name, same_rows=True), pilot_of(analysis, name)
         if own and shared:
@@ -93,7 +92,7 @@ def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any
 def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:
     """Windows that only share a pane with those of this pass are left out."""
     if pilot := again.by_window.get((window.key, _start(window))):
-        follow_only(sketch := window.sketch.copy(), pilot)
+        (sketch := window.sketch.copy()).follow_only(pilot)
         yield replace(window, sketch=sketch)
 
 

@@ -11,7 +11,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.times import parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._sketch.shape import Shape
-from transforms.io.reject_late import RejectLate
+from transforms.lateness.reject_late import RejectLate
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.settings import StreamSettings

@@ -9,7 +9,7 @@ import apache_beam as beam
 from sketchfit._pilots.choice import Pilots
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.reading import NO_PILOT
+from sketchfit._regression.reading.whole import NO_PILOT
 from sketchfit._snapshots.evaluation import EarlierModels
 from transforms import metrics
 from transforms.elements import Snapshot, WindowSketch

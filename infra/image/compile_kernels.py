@@ -10,7 +10,13 @@ import sketchfit
 for source in Path(sketchfit.__file__).parent.rglob("*.py"):
     os.utime(source, (int(source.stat().st_mtime),) * 2)
 
-for module in ("_sketch.sketch", "_events.formats", "_events.lookout", "_regression.plain", "_upsert.resolve"):
+for module in (
+    "_sketch.sketch",
+    "_events.formats",
+    "_events.lookout",
+    "_regression.solvers.compiled",
+    "_upsert.resolve",
+):
     import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.

@@ -13,7 +13,7 @@ from pipeline.cells import aligned, as_csv
 from pipeline.commands.show import by_local_clocks, snapshots_by_key
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
-from sketchfit._regression.evaluation import FIGURES
+from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, window_of

@@ -10,7 +10,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.sizes import format_bytes
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN
-from sketchfit._regression.options import LOSSES
+from sketchfit._losses import LOSSES
 from sketchfit._regression.sizes import expected_sample, theorem_rows
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import MAX_FEATURES, Shape
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     if not window:
         raise InputError("--window must be longer than zero")
     names = [str(column) for column in range(args.features)]
-    shape = Shape(names, logistic=args.loss == "logistic", weighted=args.weighted, **size_settings(args))
+    shape = Shape(names, logistic=LOSSES[args.loss].has_classes, weighted=args.weighted, **size_settings(args))
     rows = round(args.rows)
     tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
     stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables

@@ -17,7 +17,7 @@ from transforms.io.upsert import Changes, Upserter
 from transforms.windowing.settings import StreamSettings
 
 
-class _Position(msgspec.Struct):
+class _UpsertPosition(msgspec.Struct):
     source: bytes | None = None
     files: list[str] = []
 
@@ -30,7 +30,7 @@ class UpsertFeed:
         settings: StreamSettings,
         position: bytes | None,
     ) -> None:
-        start = msgspec.msgpack.decode(position, type=_Position) if position else _Position()
+        start = msgspec.msgpack.decode(position, type=_UpsertPosition) if position else _UpsertPosition()
         self._source, self._upsert = open_source(start.source), Upserter(spec, settings)
         self._store = DiskStore(Path(settings.output, ROWS), start.files, durable=True)
 
@@ -53,10 +53,10 @@ class UpsertFeed:
         return (resolved for batch in batches for resolved in self._upsert(Changes.of(batch), self._store))
 
     def position(self) -> bytes:
-        return msgspec.msgpack.encode(_Position(self._source.position(), self._store.save()))
+        return msgspec.msgpack.encode(_UpsertPosition(self._source.position(), self._store.save()))
 
     def commit(self, position: bytes) -> None:
-        stored = msgspec.msgpack.decode(position, type=_Position)
+        stored = msgspec.msgpack.decode(position, type=_UpsertPosition)
         self._store.release(stored.files)
         self._source.commit(stored.source or b"")
         metrics.UPSERT_BYTES.set(self._store.size)

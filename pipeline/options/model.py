@@ -6,7 +6,8 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
-from sketchfit._regression.options import ESTIMATORS, LOSSES, FitOptions
+from sketchfit._losses import LOSSES
+from sketchfit._regression.options import ESTIMATORS, FitOptions
 
 
 def add_sketch_arguments(group: argparse._ActionsContainer) -> None:

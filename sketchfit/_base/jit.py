@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +58,27 @@ def kernel(function: Callable[..., Any]) -> Any:
             finally:
                 numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
     return compiled
+
+
+@cache
+def kernel_with(body: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """The kernel `body`, with a plain function of numbers compiled in as its first argument. Neither is decorated."""
+
+    def bound(*arguments: Any) -> Any:
+        return body(function, *arguments)
+
+    # Numba files its cache under a function's name, and notices changes only in that function's own file.
+    sources = b"".join(Path(each.__code__.co_filename).read_bytes() for each in (*_inlined(body), *_inlined(function)))
+    bound.__qualname__ = f"{body.__name__}.{function.__qualname__}.{zlib.crc32(sources):x}"
+    return kernel(bound)
+
+
+@cache
+def _inlined(function: Callable[..., Any]) -> list[Callable[..., Any]]:
+    """Lets kernels call this plain function, and the plain functions that it calls. Returns them all."""
+    numba.extending.register_jitable(**_OPTIONS | _INLINED)(function)
+    called = filter(inspect.isfunction, map(function.__globals__.get, function.__code__.co_names))
+    return [function, *(each for own in called for each in _inlined(own))]
 
 
 @contextmanager

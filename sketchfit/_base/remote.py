@@ -32,11 +32,11 @@ def file_systems(path: str) -> Any:
     return FileSystems
 
 
-def store_of(path: str) -> Store:
-    return S3Store(path) if path.startswith("s3://") else Store(path)
+def remote_files(path: str) -> RemoteFiles:
+    return S3Files(path) if path.startswith("s3://") else RemoteFiles(path)
 
 
-class Store:
+class RemoteFiles:
     """Any of Beam's file systems."""
 
     def __init__(self, path: str) -> None:
@@ -74,7 +74,7 @@ class Store:
         self._systems.delete(paths)
 
 
-class S3Store(Store):
+class S3Files(RemoteFiles):
     """Beam makes a client for every call, which takes far longer than the call. This keeps the one that it makes."""
 
     _lock = threading.Lock()
@@ -86,9 +86,9 @@ class S3Store(Store):
 
         setting = os.getpid(), {name: os.environ[name] for name in os.environ if name.startswith("AWS_")}
         with self._lock:
-            if S3Store._kept[0] is not options or S3Store._kept[1] != setting:
-                S3Store._kept = options, setting, Client(options)
-            self._beams = S3Store._kept[2]
+            if S3Files._kept[0] is not options or S3Files._kept[1] != setting:
+                S3Files._kept = options, setting, Client(options)
+            self._beams = S3Files._kept[2]
         self._client = self._beams.client
 
     def exists(self, path: str) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._base.remote import store_of
+from sketchfit._base.remote import remote_files
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
@@ -45,14 +45,14 @@ class Folder:
     def exists(self, name: str) -> bool:
         path = self.path(name)
         with _explained("read", path):
-            return os.path.exists(path) if self.is_local else store_of(path).exists(path)
+            return os.path.exists(path) if self.is_local else remote_files(path).exists(path)
 
     def size(self, name: str) -> int | None:
         """None if there is no such file."""
         with _explained("read", path := self.path(name)):
             if self.is_local:
                 return os.path.getsize(path) if os.path.exists(path) else None
-            return stamp[0] if (stamp := store_of(path).stamp(path)) else None
+            return stamp[0] if (stamp := remote_files(path).stamp(path)) else None
 
     def read(self, name: str) -> bytes | None:
         with _explained("read", self.path(name)):
@@ -80,7 +80,7 @@ class Folder:
                 yield from self._create_locally(draft, path)
                 return
             yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
-            store_of(path).write(path, whole.getvalue(), draft)
+            remote_files(path).write(path, whole.getvalue(), draft)
 
     def names(self, under: str = "") -> list[str]:
         if not self.is_local:
@@ -93,7 +93,7 @@ class Folder:
         top, stamps = self.path(under).rstrip("/"), {}
         with _explained("list", top):
             if not self.is_local:
-                for path, size, written in store_of(top).under(top):
+                for path, size, written in remote_files(top).under(top):
                     stamps[path.removeprefix(self.path(""))] = Stamp(size, round(written * 1e6))
                 return stamps
             for name in self.names(under):
@@ -108,7 +108,7 @@ class Folder:
         with _explained("delete from", self.root):
             if not self.is_local:
                 if names:
-                    store_of(self.root).delete([self.path(name) for name in names])
+                    remote_files(self.root).delete([self.path(name) for name in names])
                 return
             for name in names:
                 with suppress(FileNotFoundError):
@@ -154,13 +154,13 @@ def read_existing(path: str) -> bytes:
 def read_file(path: str) -> bytes:
     """Raises OSError."""
     if "://" in path:
-        return store_of(path).read(path)
+        return remote_files(path).read(path)
     with open(path, "rb") as file:
         return file.read()
 
 
 def _open(path: str) -> BinaryIO:
-    return store_of(path).open(path) if "://" in path else open(path, "rb")
+    return remote_files(path).open(path) if "://" in path else open(path, "rb")
 
 
 @contextmanager

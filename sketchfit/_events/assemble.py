@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, lacks_of
+from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Faults, listing
 from sketchfit._events.operations import REPLACE, RETRACT, UPDATE, read_ops
@@ -45,7 +45,7 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     if rejections or skipped.any():
         unused = (columns.faults.mask(columns.size) | skipped)[batch.events] & (batch.rows.signs != VOID)
         batch = without_unused_keys(batch[~unused])
-    batch = replace(batch, origin=parsed.origin, lacks=lacks_of(rejections))
+    batch = replace(batch, origin=parsed.origin, rejected=count_rejected(rejections))
     return Decoded(batch, columns.size, rejections, int(skipped.sum()), columns.faults.warnings)
 
 

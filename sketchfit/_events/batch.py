@@ -20,7 +20,7 @@ class Place(NamedTuple):
     time: int | None
 
 
-class Lack(NamedTuple):
+class RejectedCount(NamedTuple):
     """A rejected event, as its window's snapshot counts it. One that has been replayed is taken back with -1."""
 
     place: Place
@@ -48,8 +48,8 @@ class Rejection:
     """None if its key or time could not be read."""
 
 
-def lacks_of(rejections: Iterable[Rejection], events: int = 1) -> list[Lack]:
-    return [Lack(each.counted_at, each.code, events) for each in rejections if each.counted_at]
+def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[RejectedCount]:
+    return [RejectedCount(each.counted_at, each.code, events) for each in rejections if each.counted_at]
 
 
 class Origin(Protocol):
@@ -75,7 +75,7 @@ class EventBatch:
     origin: Origin | None = None
     own_times: NDArray[np.int64] | None = None
     """The times as they were read, if some in `times` have been moved to a window that is still open."""
-    lacks: Sequence[Lack] = ()
+    rejected: Sequence[RejectedCount] = ()
     """The events that were rejected beside these. A selection of rows has none."""
     behind: bool = False
     """Whether much more input is waiting."""
@@ -99,12 +99,12 @@ class EventBatch:
             event_ids=None if self.event_ids is None else self.event_ids[chosen],
             own_times=None if self.own_times is None else self.own_times[chosen],
             stamps=None if self.stamps is None else self.stamps[chosen],
-            lacks=(),
+            rejected=(),
         )
 
     @property
     def is_empty(self) -> bool:
-        return not len(self) and not self.lacks
+        return not len(self) and not self.rejected
 
     def place_of(self, row: int) -> Place:
         key = None if self.key_codes is None else self.keys[self.key_codes[row]]
@@ -122,7 +122,7 @@ class EventBatch:
 
 
 def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
-    """Their rows, times, keys and lacks. Events keep their numbers, and lose their ids and origin."""
+    """Their rows, times, keys and rejected counts. Events keep their numbers, and lose their ids and origin."""
     times = [part.times for part in parts if part.times is not None]
     codes: dict[str, int] = {}
     key_codes = [
@@ -136,7 +136,7 @@ def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
         np.concatenate(times) if times else None,
         np.concatenate(key_codes) if key_codes else None,
         list(codes),
-        lacks=[lack for part in parts for lack in part.lacks],
+        rejected=[lack for part in parts for lack in part.rejected],
         behind=parts[-1].behind,
         opening=any(part.opening for part in parts),
     )

@@ -20,7 +20,7 @@ from sketchfit._events.limits import MAX_EVENT_BYTES, MAX_NESTING
 from sketchfit._events.values.spelling import text_of
 from sketchfit._events.values.text import python_values
 
-Position = dict[str, int | str]
+EventPosition = dict[str, int | str]
 _SHOWN_BYTES = 1024
 
 
@@ -30,7 +30,7 @@ class Events(ABC):
     source: str
 
     @abstractmethod
-    def position(self, event: int) -> Position: ...
+    def position(self, event: int) -> EventPosition: ...
 
     @abstractmethod
     def fetch(self, events: list[int]) -> Sequence[Any]: ...
@@ -54,9 +54,9 @@ class MessageOrigin(Events):
     source: str
     messages: Messages
 
-    def position(self, event: int) -> Position:
+    def position(self, event: int) -> EventPosition:
         position = self.messages.positions[event]
-        message: Position = {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
+        message: EventPosition = {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
         number = 0 if self.messages.numbers is None else int(self.messages.numbers[event])
         if self.messages.keys and (key := self.messages.keys[event]) is not None:
             message["key"] = key.decode(errors="backslashreplace")
@@ -76,7 +76,7 @@ class TextOrigin(Events):
     events: Spans
     lines: NDArray[np.int64]
 
-    def position(self, event: int) -> Position:
+    def position(self, event: int) -> EventPosition:
         return {"line": int(self.lines[event])}
 
     def fetch(self, events: list[int]) -> Sequence[Any]:
@@ -93,7 +93,7 @@ class RecordOrigin(Events):
     """A sequence of dicts, a DataFrame, or anything whose `take` gives an Arrow table."""
     rows_before: int = 0
 
-    def position(self, event: int) -> Position:
+    def position(self, event: int) -> EventPosition:
         return {"row": self.rows_before + event + 1}
 
     def fetch(self, events: list[int]) -> Sequence[Any]:

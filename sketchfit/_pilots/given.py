@@ -10,6 +10,7 @@ import msgspec
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.faults import listing
+from sketchfit._losses import served_by
 from sketchfit._regression.model import Analysis, analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
@@ -111,7 +112,7 @@ def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
         ]
         raise InputError(f"--pilot {file} has other features than this run: {', and '.join(differences)}")
     if sketch.shape.logistic != shape.logistic:
-        served = "logistic loss" if sketch.shape.logistic else "squared, l1 and quantile loss"
+        served = served_by(sketch.shape.logistic)
         raise InputError(f"--pilot {file} was made for {served}, and this run has --loss {options.loss}")
     pilot = pilot_of(analyse(sketch, options), file.removesuffix(f"/{SKETCH}"), shape=shape)
     return pilot and replace(pilot, terms=pilot.terms[[0, *(1 + theirs.index(name) for name in ours)]])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sketchfit._regression.problem import Floats
+from sketchfit._base.weighted import Floats
 from sketchfit._regression.threads import lapack
 
 _NARROW = 64  # NumPy has no triangular solver, but up to here its general one costs less than importing SciPy's

@@ -10,20 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchfit._base.errors import InputError
-from sketchfit._regression import diagnostics
-from sketchfit._regression.estimate import ROW, Estimate
-from sketchfit._regression.options import FitOptions
-from sketchfit._regression.paper import algorithm_1
-from sketchfit._regression.plain import PlainFit, are_plain, fit_plainly
-from sketchfit._regression.problem import Floats, Problem
-from sketchfit._regression.quality import mu_lower_bound, quality_of
-from sketchfit._regression.reading import Reading, reading_of
-from sketchfit._regression.readout import Readout
-from sketchfit._regression.recover import recover
-from sketchfit._regression.solve import Fit, row_losses, solve
-from sketchfit._regression.squared import with_buckets
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss, SmoothLoss, served_by
+from sketchfit._regression.estimators.estimate import ROW, Estimate
+from sketchfit._regression.estimators.moments import with_buckets
+from sketchfit._regression.estimators.paper import algorithm_1
+from sketchfit._regression.estimators.recover import recover
+from sketchfit._regression.inference import diagnostics
+from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
+from sketchfit._regression.inference.uncertainty import Errors, errors_of
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.tables import PeeledTables
+from sketchfit._regression.reading.whole import Reading, reading_of
+from sketchfit._regression.solvers.compiled import solve_compiled
+from sketchfit._regression.solvers.solve import Fit, solve
 from sketchfit._regression.threads import one_thread
-from sketchfit._regression.uncertainty import Errors, errors_of
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
@@ -69,14 +71,17 @@ class Analysis:
     _solved: Solved | None = None
 
     def solved(self) -> Solved | None:
-        """None if there is no model."""
-        return self._solved or (_solve(self.reading, self.options) if self.model.status == "ok" else None)
+        """By the general solver, whose basis of medians a pilot needs. None if there is no model."""
+        if self._solved and self._solved.fit.hessian is not None:
+            with one_thread(), np.errstate(all="ignore"):
+                return _solve(self.reading, self.options, compiled=False)
+        return self._solved
 
     def estimate(self) -> Estimate | None:
         """Weighted rows that stand for all, even if they have no model. None if there are no rows."""
         if self._solved and self.options.estimator == "recover":
             return self._solved.estimate
-        if self.model.status in ("empty", "no_sample"):
+        if self.model.status in ("empty", "no_sample", "invalid_target"):
             return None
         with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             return _estimate(replace(self.reading, buckets=None), self.options)
@@ -94,7 +99,7 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
     reading = reading_of(sketch, options)
     warnings = _listed(diagnostics.about_events(reading))
     model = Model(
-        status=_status(reading.readout),
+        status=_status(reading.peeled_tables, loss_of(options)),
         loss=options.loss,
         rows=reading.rows,
         exact=reading.complete and not warnings,
@@ -112,21 +117,17 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
     )
     if model.status != "ok":
         return Analysis(model, reading, options)
-    if plain := _fit_plainly(reading, options):
-        errors = Errors(plain.standard_errors, np.zeros(len(plain.parameters)))
-        described = _described(
-            model, reading, plain.parameters, errors, plain.quality, plain.mu_lower_bound, plain.rows
-        )
-        return Analysis(described, reading, options)
-    if solved := _solve(reading, options):
-        return Analysis(_with_fit(model, reading, options, solved), reading, options, solved)
-    return Analysis(replace(model, status="failed"), reading, options)
+    with one_thread(), np.errstate(all="ignore"):
+        solved = _solve(reading, options)
+        model = _with_fit(model, reading, options, solved) if solved else replace(model, status="failed")
+    return Analysis(model, reading, options, solved)
 
 
 def require_loss(shape: Shape, options: FitOptions) -> None:
     if shape.logistic != options.logistic:
-        served = "logistic loss" if shape.logistic else "squared, l1 and quantile loss"
-        raise InputError(f"this sketch was built for {served}, and cannot be fitted with {options.loss} loss")
+        raise InputError(
+            f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
+        )
 
 
 def fit_rows(features: Floats, targets: Floats, options: FitOptions, weights: Floats | None = None) -> Floats:
@@ -144,7 +145,7 @@ def mean_loss(
 ) -> float:
     """What a fit minimises, penalties included, at `parameters`: the intercept, then the coefficients."""
     parameters = np.asarray(parameters, float)
-    losses = row_losses(parameters[0] + features @ parameters[1:], targets, options)
+    losses = loss_of(options).values(parameters[0] + features @ parameters[1:], np.asarray(targets, float))
     mean = np.average(losses, weights=weights)
     variance = np.average((losses - mean) ** 2, weights=weights) if options.variance_penalty else 0
     sizes = np.abs(parameters[1:])
@@ -155,78 +156,63 @@ def mean_loss(
     )
 
 
-def _status(readout: Readout) -> str:
-    if not readout.is_usable:
+def _status(peeled_tables: PeeledTables, loss: Loss) -> str:
+    if not peeled_tables.is_usable:
         return "no_sample"
-    present = [table.has_weight for table in readout.tables]
+    if not loss.has_classes and not loss.is_valid((table := peeled_tables.tables[0]).columns(table.sample)[1]).all():
+        return "invalid_target"
+    present = [table.has_weight for table in peeled_tables.tables]
     return "ok" if all(present) else "single_class" if any(present) else "empty"
 
 
 def _estimate(reading: Reading, options: FitOptions) -> Estimate:
     if reading.buckets is not None:
-        return algorithm_1(reading.buckets, reading.readout, options)
+        return algorithm_1(reading.buckets, reading.peeled_tables, options)
     if reading.guided:
         return recover(reading.guided.rest, options, reading.guided.tables)
-    return recover(reading.readout, options)
+    return recover(reading.peeled_tables, options)
 
 
-def _fit_plainly(reading: Reading, options: FitOptions) -> PlainFit | None:
-    if not (are_plain(options) and reading.readout.complete):
-        return None
-    problem = Problem.concatenate([table.problem(table.sample, table.repeats) for table in reading.readout.tables])
-    return fit_plainly(problem if problem.weights.all() else problem.where(problem.weights > 0), options)
-
-
-def _solve(reading: Reading, options: FitOptions) -> Solved | None:
-    # What is not finite is dealt with by its value.
-    with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        estimate = _estimate(reading, options)
-        if options.squared and not (reading.complete or reading.guided or reading.shape.weighted):
-            fit = _solve_with_buckets(estimate.problem, reading.readout, options)
-        else:
-            fit = solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
+def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved | None:
+    """What is not finite is dealt with by its value, so NumPy need not warn of it."""
+    with suppress(np.linalg.LinAlgError):
+        estimate, loss = _estimate(reading, options), loss_of(options)
+        fit = solve_compiled(estimate.problem, options) if compiled and reading.peeled_tables.complete else None
+        has_moments = not (reading.complete or reading.guided or reading.shape.weighted)
+        if isinstance(loss, SmoothLoss) and loss.is_quadratic and has_moments:
+            fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
+        fit = fit or solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
         if np.isfinite(fit.parameters).all():
             return Solved(estimate, fit, errors_of(fit, estimate, options, reading.complete))
     return None
 
 
-def _solve_with_buckets(rows: Problem, readout: Readout, options: FitOptions) -> Fit:
+def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: FitOptions) -> Fit:
     """The fit is then described by the rows alone."""
-    both = with_buckets(rows, readout.tables[0])
+    both = with_buckets(rows, peeled_tables.tables[0])
     fit = solve(both, options, levels=np.where(np.arange(len(both)) < len(rows), ROW, 0))
-    return replace(fit, basis=replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)])))
+    basis = replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)]))
+    return replace(fit, basis=basis, predictions=fit.predictions[: len(rows)])
 
 
 def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved) -> Model:
-    (estimate, fit, errors), real = solved, solved.estimate.levels == ROW
-    with one_thread(), np.errstate(all="ignore"):
-        rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
-        quality, mu = quality_of(*rows, options), mu_lower_bound(*rows) if options.logistic else None
-    model = replace(model, warnings=model.warnings + _listed(diagnostics.about_fit(reading, fit, errors)))
-    return _described(model, reading, fit.parameters, errors, quality, mu, len(estimate.problem))
+    (estimate, fit, errors), loss = solved, loss_of(options)
+    real: Any = estimate.levels == ROW if options.estimator == "paper" else slice(None)
+    rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
 
-
-def _described(
-    model: Model,
-    reading: Reading,
-    parameters: Floats,
-    errors: Errors,
-    quality: dict[str, Any],
-    mu: float | None,
-    rows: int,
-) -> Model:
     def named(values: Floats) -> dict[str, Any]:
         intercept, *others = map(_finite, values.tolist())
         return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
 
     return replace(
         model,
-        **named(parameters),
+        **named(fit.parameters),
+        warnings=model.warnings + _listed(diagnostics.about_fit(reading, fit, errors)),
         standard_errors=named(errors.statistical),
         sketch_errors=named(errors.sketching),
-        quality={name: _finite(value) for name, value in quality.items()},
-        mu_lower_bound=_finite(mu),
-        sketch=model.sketch | {"solver_rows": rows},
+        quality={name: _finite(value) for name, value in quality_of(*rows, loss).items()},
+        mu_lower_bound=_finite(mu_lower_bound(*rows)) if loss.has_classes else None,
+        sketch=model.sketch | {"solver_rows": len(estimate.problem)},
     )
 
 

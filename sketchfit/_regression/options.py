@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any
 
 from sketchfit._base.errors import OptionError
+from sketchfit._losses import LOSSES, Loss, loss_named
 
-__all__ = ["ESTIMATORS", "LOSSES", "FitOptions"]
+__all__ = ["ESTIMATORS", "FitOptions", "loss_of"]
 
-LOSSES = ("logistic", "l1", "quantile", "squared")
 ESTIMATORS = ("recover", "paper")
 
 
@@ -51,7 +52,7 @@ class FitOptions:
     standardize: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in (("loss", LOSSES), ("estimator", ESTIMATORS)):
+        for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):
             if getattr(self, name) not in choices:
                 raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
         for name in ("quantile", "variance_penalty", "l2", "lasso", "ky_fan"):
@@ -59,26 +60,27 @@ class FitOptions:
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                     raise OptionError(f"--{name} must be a finite number that is not negative, not {value!r}")
                 object.__setattr__(self, name, float(value))  # 0 and 0.0 must give the same snapshot
-        if self.loss == "quantile" and not 0 < (self.quantile or 0) < 1:
+        if "quantile" in LOSSES[self.loss].takes and not 0 < (self.quantile or 0) < 1:
             raise OptionError("--loss quantile needs a --quantile between 0 and 1, such as 0.9")
-        if self.loss != "quantile" and self.quantile is not None:
-            raise OptionError("--quantile needs --loss quantile")
-        if self.variance_penalty and not self.logistic:
-            raise OptionError("--variance_penalty needs --loss logistic")
+        for name in (each.name for each in fields(self) if getattr(self, each.name) != each.default):
+            if (takers := [loss for loss, kind in LOSSES.items() if name in kind.takes]) and self.loss not in takers:
+                raise OptionError(f"--{name} needs --loss {' or '.join(takers)}")
         self._check_paper_options()
 
     @property
     def logistic(self) -> bool:
-        return self.loss == "logistic"
+        """Whether the target is one of two classes."""
+        return LOSSES[self.loss].has_classes
 
     @property
     def squared(self) -> bool:
+        """Whether the loss is the squared error."""
         return self.loss == "squared"
 
     @property
     def slopes(self) -> tuple[float, float]:
         """For l1 and quantile loss, what a unit of residual costs above the fit and below it."""
-        return (1.0, 1.0) if self.quantile is None else (self.quantile, 1 - self.quantile)
+        return getattr(loss_of(self), "slopes", (1.0, 1.0))
 
     def settings(self) -> dict[str, Any]:
         """As JSON values, which `FitOptions(**settings)` takes back."""
@@ -89,9 +91,12 @@ class FitOptions:
             raise OptionError(f"--levels must be a whole number from 1, not {self.levels!r}")
         if not 0 < self.ky_fan <= 1:
             raise OptionError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
-        if self.ky_fan < 1 and (self.logistic or self.squared):
-            raise OptionError("--ky_fan needs --loss l1 or quantile")
-        if self.estimator == "paper" and self.squared:
-            raise OptionError("the paper has no estimator for --loss squared")
+        if self.estimator == "paper" and "paper" not in LOSSES[self.loss].takes:
+            raise OptionError(f"the paper has no estimator for --loss {self.loss}")
         if self.estimator != "paper" and (self.levels > 1 or self.ky_fan < 1 or self.random_shift):
             raise OptionError("--levels, --ky_fan and --random_shift need --estimator paper")
+
+
+@lru_cache(maxsize=64)
+def loss_of(options: FitOptions) -> Loss:
+    return loss_named(options.loss, vars(options))

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sketchfit._regression import logistic
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.model import Analysis, Solved
-from sketchfit._regression.problem import Floats, Problem, gram, weighted_quantile
-from sketchfit._regression.solve import row_losses
+from sketchfit._regression.options import loss_of
+from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.influence import influence_of
@@ -19,7 +20,6 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 _PRIOR = 0.01  # the information about a direction in which no row has varied
-_LOGISTIC_DOUBT = 3.0  # in standard errors
 _DRIFT = 0.35  # how far another window's fit is taken to be off, in usual residuals
 _FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move the fit from any distance
 
@@ -39,20 +39,18 @@ def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shap
 
 def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) -> Pilot:
     problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
-    options, guide = analysis.options, analysis.reading.guide
+    options, loss, guide = analysis.options, loss_of(analysis.options), analysis.reading.guide
     centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
     coefficients = np.append(fit.parameters[0] + fit.parameters @ centres, (fit.parameters * scales)[1:])
     design, per_weight = (problem.design - centres) / scales, max(analysis.model.rows, 1) / problem.total
     weights = problem.weights * per_weight
 
-    if options.logistic:
+    if isinstance(loss, SmoothLoss):
         # A giant row's curvature is gone as soon as the fit moves, so it must not pass for knowledge.
         lengths = np.einsum("ij,ij->i", design, design)
-        usual = np.minimum(1, 10 * weighted_quantile(lengths, weights, 0.9) / lengths)
-        axes, doubt = _axes(gram(design, weights * usual * logistic.sigmoid(fit.predictions)[1])), _LOGISTIC_DOUBT
-    elif options.squared:
-        axes = _axes(gram(design, weights))
-        doubt = float(np.sqrt(np.average((problem.targets - fit.predictions) ** 2, weights=weights))) or 1.0
+        usual = 1 if loss.is_quadratic else np.minimum(1, 10 * weighted_quantile(lengths, weights, 0.9) / lengths)
+        axes = _axes(gram(design, weights * usual * loss.derivatives(fit.predictions, problem.targets)[1]))
+        doubt = loss.pilot_doubt(fit.predictions, problem.targets, weights)
     else:
         axes = _axes(gram(design, weights))
         sizes, residuals = np.linalg.norm(design @ axes, axis=1), np.abs(problem.targets - fit.predictions)
@@ -64,11 +62,12 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
             own = weighted_quantile(np.sqrt(np.abs(variances)) / sizes, weights, 0.5)
             doubt = float(np.hypot(own, doubt * (1e-3 if same_rows else 1)))
 
-    mean_loss = np.average(row_losses(fit.predictions, problem.targets, options), weights=weights)
+    mean_loss = np.average(loss.values(fit.predictions, problem.targets), weights=weights)
     generation = 1 + (guide.pilot.tuning.generation if guide else 0)
-    slopes = (0, 0) if options.squared else options.slopes
+    slopes = (0, 0) if getattr(loss, "is_quadratic", False) else options.slopes
     numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss
-    return Pilot(name, Tuning(*map(float, numbers)), np.column_stack([centres, 1 / scales, coefficients, axes]))
+    terms = np.column_stack([centres, 1 / scales, coefficients, axes])
+    return Pilot(name, Tuning(*map(float, numbers)), terms, loss.name)
 
 
 def _axes(information: Floats) -> Floats:
@@ -90,9 +89,8 @@ def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> 
         return replace(pilot, tuning=pilot.tuning._replace(**numbers))
 
     plain, levered = (influence_of(rows, tuned(leverage=each), shape).scores for each in (0.0, 1.0))
-    leverage = (
-        0.0 if shape.logistic else _FOR_LEVERAGE * (problem.weights @ plain) / (problem.weights @ (levered - plain))
-    )
+    added = problem.weights @ (levered - plain)  # 0 for a loss whose score has no use for it
+    leverage = _FOR_LEVERAGE * (problem.weights @ plain) / added if added else 0.0
     scores = plain + leverage * (levered - plain)
 
     # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from sketchfit._base.weighted import Floats
 
 _SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that are not 0
 
@@ -25,6 +26,10 @@ class Problem:
 
     def __len__(self) -> int:
         return len(self.targets)
+
+    @cached_property
+    def shares(self) -> Floats:
+        return self.weights / self.total
 
     @staticmethod
     def of_rows(features: Floats, targets: Floats, weights: Floats) -> Problem:
@@ -67,9 +72,3 @@ def gram(rows: Any, weights: Floats) -> Floats:
         return (rows.T @ rows.multiply(weights[:, None]).tocsr()).toarray()
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
-
-
-def weighted_quantile(values: Floats, weights: Floats, share: float | Floats) -> Floats:
-    order = np.argsort(values, kind="stable")
-    reached = np.cumsum(weights[order])
-    return values[order[np.searchsorted(reached, np.multiply(share, reached[-1]))]]

@@ -23,7 +23,7 @@ from sketchfit._base.jit import intrinsic
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import LANES
 from sketchfit._sketch.rows import MAX_MAGNITUDE
-from sketchfit._sketch.words import PRIME
+from sketchfit._sketch.word_arithmetic import PRIME
 
 _WORD = ir.IntType(64)
 _WORDS, _FLOATS = ir.VectorType(_WORD, LANES), ir.VectorType(ir.DoubleType(), LANES)

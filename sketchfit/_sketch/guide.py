@@ -13,9 +13,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.weighted import Floats
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.influence import influence_of
-from sketchfit._sketch.pilot import Floats, Pilot
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import ADD, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.slots import Slots

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import helper, kernel, read_only
-from sketchfit._sketch.words import mix, wrapping_add, wrapping_multiply
+from sketchfit._sketch.word_arithmetic import mix, wrapping_add, wrapping_multiply
 
 __all__ = ["combine_ids", "hash_ids"]
 

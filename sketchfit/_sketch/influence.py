@@ -9,18 +9,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._base.jit import helper, kernel_with, read_only
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import loss_kind
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.lanes import LANES, prefetch
-from sketchfit._sketch.pilot import Floats, Pilot, Tuning
+from sketchfit._sketch.pilot import Pilot, Tuning
 from sketchfit._sketch.project import project
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.words import mix, shift_right
+from sketchfit._sketch.word_arithmetic import mix, shift_right
 
 UNITS = 2.0**24
 """A row's term of the gradient is rounded to a multiple of one over this."""
@@ -57,9 +60,11 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
         read_only(() if rows.weights is None else rows.weights, np.float64),
     )
     fixed = read_only(pilot.terms, np.float64), pilot.tuning, shape.logistic, salt
+    in_format_1 = "logistic" if shape.logistic else "l1" if pilot.tuning.above else "squared"
+    judge = kernel_with(_judge, loss_kind(pilot.loss or in_format_1).pilot_score)
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         sums, stop = np.zeros((2, len(pilot.terms), _TILE)), min(start + _ROWS_AT_ONCE, len(rows))
-        _judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, sums)
+        judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, sums)
         totals += sums.astype(np.int64).sum(axis=2).astype(object)
     totals[0] -= totals[1]
     return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables])
@@ -71,8 +76,8 @@ def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
     return np.rint(np.clip(terms * (slopes * UNITS)[:, None], -_MOST_UNITS, _MOST_UNITS)) / UNITS
 
 
-@kernel
 def _judge(
+    score: Any,
     terms: Floats,
     tuning: Tuning,
     logistic: bool,
@@ -97,15 +102,8 @@ def _judge(
         for lane in range(0, _TILE, LANES):
             project(terms, tile, predictions, sizes, lane)
         ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
-        if logistic:
-            for i in range(size):
-                slopes[i], scores[i] = _logistic(predictions[i] * (1 - 2 * ours[i]), math.sqrt(sizes[i]), tuning)
-        elif tuning.above == 0:
-            for i in range(size):
-                slopes[i], scores[i] = _squared(ours[i] - predictions[i], math.sqrt(sizes[i]), tuning)
-        else:
-            for i in range(size):
-                slopes[i], scores[i] = _quantile(ours[i] - predictions[i], math.sqrt(sizes[i]), tuning)
+        for i in range(size):
+            slopes[i], scores[i] = score(predictions[i], ours[i], math.sqrt(sizes[i]), tuning)
         for i in range(size if len(weights) else 0):
             slopes[i] *= weights[first + i] * tuning.per_weight
             scores[i] *= weights[first + i] * tuning.per_weight
@@ -146,47 +144,3 @@ def _total(tile: Floats, work: Floats, sums: Floats) -> None:
             term = (max(min(values[i] * slopes[i], _MOST_UNITS), -_MOST_UNITS) + _ROUNDER - _ROUNDER) * signs[i]
             of_all[i] += term
             of_ones[i] += term * classes[i]
-
-
-@helper
-def _logistic(margin: float, size: float, tuning: Tuning) -> tuple[float, float]:
-    """The margin is positive on the wrong side of the boundary.
-
-    The score favours rows near the boundary, rows on its wrong side, and rows that a better model might put there.
-    """
-    distance = abs(margin)
-    small = _decay(distance)
-    miss = (1.0 if margin > 0 else small) / (1 + small)
-    ratio = small / (2 + small)
-    loss = max(margin, 0.0) + ratio * (2 + ratio * ratio * (2 / 3 + ratio * ratio * 0.434))  # ln(1 + small)
-    slope = miss * (1 + tuning.variance_penalty * (loss - tuning.mean_loss))
-    reach = tuning.doubt * size
-    crossing = reach * reach / (reach * reach + distance * distance + 1)
-    return slope, size * (math.sqrt(miss * math.sqrt(1 - miss)) + 0.3 * abs(slope) + 0.05 * crossing)
-
-
-@helper
-def _quantile(residual: float, size: float, tuning: Tuning) -> tuple[float, float]:
-    """The slope is smoothed over the band in which the best fit is likely to lie, and the score favours that band."""
-    width = tuning.doubt * size + 1e-100
-    side = max(min(residual / width, 1.0), -1.0)
-    slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2
-    near = width * width / (width * width + residual * residual)
-    return slope, size * (near + 0.03 * width / (width + abs(residual)) + tuning.leverage * min(size, 1.0))
-
-
-@helper
-def _squared(residual: float, size: float, tuning: Tuning) -> tuple[float, float]:
-    """The totals are linear in the fit, so the sample is needed for the curvature: it favours large rows."""
-    slope = residual / tuning.doubt
-    return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))
-
-
-@helper
-def _decay(distance: float) -> float:
-    """e^-distance, to five digits where it is not tiny. The C library's differs from one system to another."""
-    step = min(distance, 40.0) / 64
-    value = 1 / (1 + step * (1 + step * (1 / 2 + step * (1 / 6 + step / 24))))
-    for _ in range(6):
-        value *= value
-    return value

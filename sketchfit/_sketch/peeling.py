@@ -17,7 +17,7 @@ from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.placement import Layout, bucket_of, layout_of
 from sketchfit._sketch.shape import KEY_SUM, SQUARE_SUM
 from sketchfit._sketch.slots import add_signed
-from sketchfit._sketch.words import fold, halves_residue, invert, multiply, wide_residue
+from sketchfit._sketch.word_arithmetic import fold, halves_residue, invert, multiply, wide_residue
 
 
 @dataclass(frozen=True, eq=False)

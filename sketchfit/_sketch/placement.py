@@ -13,7 +13,7 @@ from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.lanes import Words, padded
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
 from sketchfit._sketch.slots import claim
-from sketchfit._sketch.words import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
+from sketchfit._sketch.word_arithmetic import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
 
 TILE = 32
 """The rows that a kernel places at once, so that their cells can be fetched side by side."""

@@ -14,11 +14,12 @@ In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._losses import LOSSES
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guide
@@ -63,19 +64,19 @@ class Sketch:
             self._loose += loose.pack(rows, self.shape)
             self._changes += len(rows)
         else:
-            self._settle()
+            self.outgrow()
             self._add_rows(rows)
 
-    def __iadd__(self, other: Sketch) -> Sketch:
+    def __iadd__(self, other: Sketch) -> Self:
         return self._combine(other, 1)
 
-    def __isub__(self, other: Sketch) -> Sketch:
+    def __isub__(self, other: Sketch) -> Self:
         return self._combine(other, -1)
 
-    def __add__(self, other: Sketch) -> Sketch:
+    def __add__(self, other: Sketch) -> Self:
         return self.copy()._combine(other, 1)
 
-    def __sub__(self, other: Sketch) -> Sketch:
+    def __sub__(self, other: Sketch) -> Self:
         return self.copy()._combine(other, -1)
 
     def __neg__(self) -> Sketch:
@@ -85,13 +86,14 @@ class Sketch:
         return self.digest == other.digest if isinstance(other, Sketch) else NotImplemented
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sketch.from_wire, (self.to_wire(),)
+        return self.from_wire, (self.to_wire(),)
 
     def __repr__(self) -> str:
         return f"<Sketch of {self.rows} rows and {len(self.shape.features)} features>"
 
-    def copy(self) -> Sketch:
-        return Sketch(self.shape)._combine(self, 1)
+    def copy(self) -> Self:
+        """An equal sketch, which can be changed without changing this one."""
+        return type(self)(self.shape)._combine(self, 1)
 
     @property
     def rows(self) -> int:
@@ -125,17 +127,68 @@ class Sketch:
 
     def to_wire(self) -> bytes:
         """Equal sketches can give different bytes: compare their digests."""
-        return wire.encode(contents_of(self))
+        return wire.encode(self.contents())
 
-    @staticmethod
-    def from_wire(encoded: bytes | memoryview) -> Sketch:
-        return sketch_from(wire.decode(encoded))
+    @classmethod
+    def from_wire(cls, encoded: bytes | memoryview) -> Self:
+        """The inverse of `to_wire`."""
+        return cls.from_contents(wire.decode(encoded))
 
-    def _settle(self) -> None:
-        """Moves the loose rows into buckets."""
-        kept, self._loose, self._changes = kept_changes(self), bytearray(), None
+    @property
+    def has_buckets(self) -> bool:
+        """Whether it has outgrown its changes. :meta private:"""
+        return self._changes is None
+
+    def kept_changes(self) -> Rows | None:
+        """None once they are in buckets. :meta private:"""
+        return None if self.has_buckets else loose.unpack(self._loose, self.shape)
+
+    def outgrow(self) -> None:
+        """Moves the changes that it has kept into buckets. :meta private:"""
+        kept, self._loose, self._changes = self.kept_changes(), bytearray(), None
         if kept:
             self._add_rows(kept)
+
+    def follow(self, pilots: Iterable[Pilot]) -> None:
+        """Gives it a guide for each pilot, which is possible only while it keeps its changes. :meta private:"""
+        for pilot in () if self.has_buckets else pilots:
+            if pilot.digest not in self._guides:
+                self._guides[pilot.digest] = Guide(self.shape, pilot)
+
+    def follow_only(self, pilot: Pilot) -> None:
+        """Drops its other guides. :meta private:"""
+        self._guides = {digest: guide for digest, guide in self._guides.items() if digest == pilot.digest}
+
+    def without_deleted(self) -> Sketch:
+        """The same sketch, in a form that holds no row that has been deleted. :meta private:"""
+        if (kept := self.kept_changes()) is None:
+            return self
+        packed = loose.pack(loose.cancelled(kept, self.shape), self.shape)
+        return Sketch.from_contents(wire.Contents(self._slots.export(), packed, self._changes))
+
+    def contents(self) -> wire.Contents:
+        """A copy of all that it holds. :meta private:"""
+        guides = [self._guides[digest].export() for digest in sorted(self._guides)]
+        return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, guides, self._mixed)
+
+    @classmethod
+    def from_contents(cls, contents: wire.Contents) -> Self:
+        """The inverse of `contents`. :meta private:"""
+        sketch = cls(contents.buckets.shape)
+        sketch.follow(guided.pilot for guided in contents.guides)
+        sketch._loose, sketch._changes, sketch._mixed = bytearray(contents.packed), contents.changes, contents.mixed
+        if contents.changes is None:
+            sketch._slots.add(contents.buckets.addresses, contents.buckets.cells, 1)
+            for guided in contents.guides:
+                sketch._guides[guided.pilot.digest].add(guided)
+        return sketch
+
+    @staticmethod
+    def from_packed(shape: Shape, packed: bytearray) -> Sketch:
+        """Of valid rows, without a copy. It is only for adding to another sketch. :meta private:"""
+        sketch = Sketch(shape)
+        sketch._loose, sketch._changes = packed, len(packed) // loose.record_type(shape).itemsize
+        return sketch
 
     def _add_rows(self, rows: Rows, direction: int = 1) -> None:
         for piece in rows.pieces():
@@ -143,37 +196,39 @@ class Sketch:
             for guide in self._guides.values():
                 guide.apply(piece, direction)
 
-    def _combine(self, other: Sketch, sign: int) -> Sketch:
+    def _combine(self, other: Sketch, sign: int) -> Self:
         if not isinstance(other, Sketch):
             return NotImplemented
-        self.shape.require_same(other.shape)
+        shape = self.shape
+        shape.require_same(other.shape)
         if other._changes is None:
             self._add_buckets(other, sign)
             return self
-        follow(self, [guide.pilot for guide in other._guides.values()])
-        if self._changes is not None:
-            packed, changes = bytes(other._loose), self._changes + other._changes
-            if sign < 0:
-                rows = [
-                    loose.unpack(self._loose, self.shape),
-                    loose.opposite(loose.unpack(packed, self.shape), self.shape),
-                ]
-                left = loose.cancelled(Rows.concatenate(rows), self.shape)
-                self._loose, packed = bytearray(), loose.pack(left, self.shape)
-                changes = max(self._changes - other._changes, len(left))
-            self._loose += packed
-            self._changes = changes
-            if changes > self.shape.most_kept:
-                self._settle()
-        elif other._loose:
-            self._add_rows(loose.unpack(other._loose, self.shape), sign)
+        self.follow(guide.pilot for guide in other._guides.values())
+        if self._changes is not None and sign < 0:
+            rows = [loose.unpack(self._loose, shape), loose.opposite(loose.unpack(other._loose, shape), shape)]
+            left = loose.cancelled(Rows.concatenate(rows), shape)
+            self._loose, self._changes = (
+                bytearray(loose.pack(left, shape)),
+                max(self._changes - other._changes, len(left)),
+            )
+            if self._changes > shape.most_kept:
+                self.outgrow()
+        elif self._changes is not None and self._changes + other._changes <= shape.most_kept:
+            self._loose += bytes(other._loose) if other is self else other._loose
+            self._changes += other._changes
+        else:
+            theirs = loose.unpack(other._loose, shape, borrow=True)
+            self.outgrow()
+            if theirs:
+                self._add_rows(theirs, sign)
         return self
 
     def _add_buckets(self, other: Sketch, sign: int) -> None:
         """A guide is of use only if it has seen every row, so the sum keeps those that both terms have."""
         if self._changes is not None:
             self._guides = {digest: Guide(self.shape, guide.pilot) for digest, guide in other._guides.items()}
-            self._settle()
+            self.outgrow()
         shared = {digest: guide for digest, guide in self._guides.items() if digest in other._guides}
         self._mixed |= other._mixed or (not shared and bool(self._guides or other._guides))
         self._guides = shared
@@ -181,67 +236,6 @@ class Sketch:
             guide.add(other._guides[digest].export(), sign)
         slots = other._slots
         self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
-
-
-def follow(sketch: Sketch, pilots: Iterable[Pilot]) -> None:
-    """Gives the sketch a guide for each pilot. That is possible only while it keeps its changes."""
-    for pilot in () if has_buckets(sketch) else pilots:
-        if pilot.digest not in sketch._guides:
-            sketch._guides[pilot.digest] = Guide(sketch.shape, pilot)
-
-
-def follow_only(sketch: Sketch, pilot: Pilot) -> None:
-    """Drops its other guides."""
-    sketch._guides = {digest: guide for digest, guide in sketch._guides.items() if digest == pilot.digest}
-
-
-def outgrow(sketch: Sketch) -> None:
-    """For a sketch that will be added to others with which it has too many changes to keep."""
-    sketch._settle()
-
-
-def add_packed(sketch: Sketch, packed: bytes | bytearray) -> None:
-    """For rows that are known to be valid. While they are kept, they cost only a copy."""
-    rows = loose.unpack(packed, sketch.shape, borrow=True)
-    if sketch._changes is None or sketch._changes + len(rows) > sketch.shape.most_kept:
-        sketch._settle()
-        sketch._add_rows(rows)
-    else:
-        sketch._loose += packed
-        sketch._changes += len(rows)
-
-
-def has_buckets(sketch: Sketch) -> bool:
-    """Whether it has outgrown its changes."""
-    return sketch._changes is None
-
-
-def kept_changes(sketch: Sketch) -> Rows | None:
-    return None if has_buckets(sketch) else loose.unpack(sketch._loose, sketch.shape)
-
-
-def without_deleted(sketch: Sketch) -> Sketch:
-    """The same sketch, in a form that holds no row that has been deleted."""
-    if (kept := kept_changes(sketch)) is None:
-        return sketch
-    packed = loose.pack(loose.cancelled(kept, sketch.shape), sketch.shape)
-    return sketch_from(wire.Contents(sketch._slots.export(), packed, sketch._changes))
-
-
-def contents_of(sketch: Sketch) -> wire.Contents:
-    guides = [sketch._guides[digest].export() for digest in sorted(sketch._guides)]
-    return wire.Contents(sketch._slots.export(), bytes(sketch._loose), sketch._changes, guides, sketch._mixed)
-
-
-def sketch_from(contents: wire.Contents) -> Sketch:
-    sketch = Sketch(contents.buckets.shape)
-    follow(sketch, [guided.pilot for guided in contents.guides])
-    sketch._loose, sketch._changes, sketch._mixed = bytearray(contents.packed), contents.changes, contents.mixed
-    if contents.changes is None:
-        sketch._slots.add(contents.buckets.addresses, contents.buckets.cells, 1)
-        for guided in contents.guides:
-            sketch._guides[guided.pilot.digest].add(guided)
-    return sketch
 
 
 def _magnitude(values: np.ndarray) -> float:
@@ -273,8 +267,9 @@ def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
-    outgrow(sketch)
+    sketch.outgrow()
     peel(Sketch.from_wire(sketch.to_wire()).buckets()).buckets.sums()
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
-    Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)))).apply(rows)
+    for loss in LOSSES:
+        Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)), loss)).apply(rows)
     add_rows(Slots(Shape(list(map(str, range(64))))), Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))

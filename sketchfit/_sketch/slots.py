@@ -12,7 +12,7 @@ from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.lanes import Words, padded, zero_words
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
-from sketchfit._sketch.words import wide_residue, wrapping_add
+from sketchfit._sketch.word_arithmetic import wide_residue, wrapping_add
 
 _FREE = -1
 _LARGE = 32 * 2**20  # bytes

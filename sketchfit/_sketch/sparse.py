@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel
+from sketchfit._base.weighted import Floats
 from sketchfit._sketch.convert import convert
 from sketchfit._sketch.lanes import LANES, Words, lowest_bit, nonzero_bits, padded, prefetch
 from sketchfit._sketch.placement import TILE, Layout, place
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
-from sketchfit._sketch.words import halves_residue, multiply, wrapping_add
-
-Floats = NDArray[np.float64]
+from sketchfit._sketch.word_arithmetic import halves_residue, multiply, wrapping_add
 
 _NARROWEST = 64  # features. The dense kernel adds eight columns as fast as this one adds one
 

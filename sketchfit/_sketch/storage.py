@@ -19,7 +19,7 @@ from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided, guided_shape
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, contents_of, without_deleted
+from sketchfit._sketch.sketch import Sketch
 
 __all__ = ["from_avro", "read_sketch", "to_avro"]
 
@@ -53,7 +53,7 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 
 def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
     """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes."""
-    shape, contents = sketch.shape, contents_of(without_deleted(sketch))
+    shape, contents = sketch.shape, sketch.without_deleted().contents()
     digest = _digest(sketch, contents)
     record = {
         "shape": shape.canonical.decode(),
@@ -77,7 +77,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
         [record],
         codec="deflate",
         codec_compression_level=1,
-        metadata={_VERSION_KEY: str(wire.FORMAT_VERSION)},
+        metadata={_VERSION_KEY: str(contents.version)},
         sync_marker=bytes.fromhex(digest)[:16],
     )
     return file.getvalue()

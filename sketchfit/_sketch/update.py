@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._base.weighted import Floats
 from sketchfit._sketch.convert import convert
 from sketchfit._sketch.lanes import LANES, Words, add_cell, prefetch, prefetch_cell, zero_words
 from sketchfit._sketch.placement import TILE, Layout, layout_of, place
@@ -16,11 +17,9 @@ from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.sparse import add_entries, entries_of
-from sketchfit._sketch.words import halves_residue, multiply
+from sketchfit._sketch.word_arithmetic import halves_residue, multiply
 
 OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
-
-Floats = NDArray[np.float64]
 
 
 def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.integer] | None = None) -> None:

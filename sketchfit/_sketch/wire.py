@@ -18,7 +18,7 @@ from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Bytes = bytes | memoryview
 
@@ -42,9 +42,14 @@ class Contents:
     mixed: bool = False
     """Whether a guide was lost, because some of the rows had been sketched without its pilot."""
 
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold them. Format 3 differs from 2 only in the format of its pilots."""
+        return 3 if any(guide.pilot.version > 1 for guide in self.guides) else 2
+
 
 def encode(contents: Contents) -> bytes:
-    parts = _parts(contents.buckets.shape.canonical, contents.buckets, contents.packed, FORMAT_VERSION)
+    parts = _parts(contents.buckets.shape.canonical, contents.buckets, contents.packed, contents.version)
     parts.append(
         _TRAILER.pack(-1 if contents.changes is None else contents.changes, contents.mixed, len(contents.guides))
     )
@@ -67,7 +72,7 @@ def decode(encoded: Bytes) -> Contents:
     """The buckets are views of `encoded`."""
     if len(encoded) < _HEADER.size or bytes(encoded[:4]) != _MAGIC:
         raise InputError("these bytes are not a sketch")
-    reader = _Reader(encoded)
+    reader = _Cursor(encoded)
     _, version, length, count, rows = reader.fields(_HEADER)
     require_known(version)
     shape = parse_shape(bytes(reader.take(length)))
@@ -104,7 +109,7 @@ def parse_shape(text: bytes) -> Shape:
         raise InputError(f"the sketch is damaged: its shape cannot be read ({error})") from None
 
 
-class _Reader:
+class _Cursor:
     def __init__(self, encoded: Bytes) -> None:
         self.rest = memoryview(encoded)
 

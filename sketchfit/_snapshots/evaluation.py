@@ -11,9 +11,9 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Window, Windows
-from sketchfit._regression.evaluation import evaluate
+from sketchfit._losses import loss_named
+from sketchfit._regression.inference.evaluation import evaluate
 from sketchfit._regression.model import Analysis, analyse
-from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._snapshots.document import Document, window_of
@@ -32,7 +32,7 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
     parameters = np.array(
         [earlier["intercept"], *(earlier["coefficients"][name] for name in analysis.reading.shape.features)]
     )
-    options, window = FitOptions(**earlier["options"]), earlier["window"]
+    loss, window = loss_named(earlier["loss"], earlier["options"]), earlier["window"]
     about = {
         "model_start": window["start"],
         "model_end": window["end"],
@@ -40,7 +40,7 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
         "exact": analysis.model.exact,
     }
     with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
-        return about | evaluate(estimate, parameters, (earlier["quality"] or {}).get("constant", constant), options)
+        return about | evaluate(estimate, parameters, (earlier["quality"] or {}).get("constant", constant), loss)
     return None
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import ClassVar, Self
 
 import msgspec
 
@@ -13,31 +13,33 @@ from sketchfit._snapshots.layout import HISTORY
 
 
 class _Record(msgspec.Struct):
-    """Its file is named after its class. A folder from an earlier release has none, and gets the defaults."""
+    """A folder from release 0.1 has no such file, and gets the defaults."""
+
+    _FILE: ClassVar[str]
 
     @classmethod
     def read(cls, output: str) -> Self:
         try:
-            return msgspec.json.decode((files := Folder(output)).read(cls._name()) or b"{}", type=cls)
+            return msgspec.json.decode((files := Folder(output)).read(cls._FILE) or b"{}", type=cls)
         except msgspec.DecodeError as error:
-            raise SketchfitError(f"{files.path(cls._name())} is damaged ({error}): restore it") from None
+            raise SketchfitError(f"{files.path(cls._FILE)} is damaged ({error}): restore it") from None
 
     def write(self, output: str) -> None:
-        Folder(output, durable=True).write(self._name(), msgspec.json.encode(self))
-
-    @classmethod
-    def _name(cls) -> str:
-        return f"{HISTORY}/{cls.__name__.lower()}.json"
+        Folder(output, durable=True).write(self._FILE, msgspec.json.encode(self))
 
 
-class Origin(_Record):
+class TopicStart(_Record):
     """Where in a Kafka topic the first job began."""
+
+    _FILE = f"{HISTORY}/origin.json"
 
     topic_id: str = ""
     offsets: dict[int, int] = {}
 
 
 class LastJob(_Record):
+    _FILE = f"{HISTORY}/lastjob.json"
+
     name: str = ""
     disorder: int | None = None
     closed_until: int = BEGINNING

@@ -10,9 +10,10 @@ from sketchfit._base.feature_names import names_of, parts_of
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, TRUTHS, is_same, plain_spelling
+from sketchfit._losses import Loss
 
 
-def sql_of(encoding: FeatureEncoding, coefficients: Mapping[str, float], intercept: float, logistic: bool) -> str:
+def sql_of(encoding: FeatureEncoding, coefficients: Mapping[str, float], intercept: float, loss: Loss) -> str:
     if encoding.widths:
         why = f"SQL cannot compute the hash of {listing(encoding.widths)}"
         raise InputError(f"{why}: fit it as a categorical column, or predict in Python")
@@ -28,7 +29,7 @@ def sql_of(encoding: FeatureEncoding, coefficients: Mapping[str, float], interce
             term = f"CASE WHEN {_is_missing(column, encoding)} THEN 0 ELSE {term} END"
         terms.append(term)
     total = "\n  + ".join(terms)
-    return f"(1 + TANH((\n  {total}\n) / 2)) / 2" if logistic else f"(\n  {total}\n)"  # PostgreSQL's EXP can overflow
+    return loss.predict_in_sql(f"(\n  {total}\n)")
 
 
 def key_sql(field: str) -> str:

@@ -24,7 +24,7 @@ _LAST_CLEAR = np.array([2**64 - 1], np.uint64)
 """The id under which a store keeps the last truncate, so that older rows which come after it stay out."""
 
 
-class Store(Protocol):
+class RowStore(Protocol):
     @property
     def runs(self) -> Sequence[Run]:
         """The oldest first."""
@@ -45,7 +45,7 @@ class Resolver:
     timed: bool
     """Whether the events have times."""
 
-    def resolve(self, changes: Versions, store: Store) -> Iterator[Resolved]:
+    def resolve(self, changes: Versions, store: RowStore) -> Iterator[Resolved]:
         """The result does not depend on how the changes are cut into batches."""
         start = 0
         for clear in [*np.flatnonzero(changes.records["sign"] == CLEAR).tolist(), len(changes)]:
@@ -55,7 +55,7 @@ class Resolver:
                 yield from self._clear(changes[clear : clear + 1], store)
             start = clear + 1
 
-    def _clear(self, clear: Versions, store: Store) -> Iterator[Resolved]:
+    def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
         """Each row that goes is an event of its own."""
         for piece in merged(list(store.runs)):
             if len(live := piece[piece.records["sign"] == INSERT]):
@@ -66,7 +66,7 @@ class Resolver:
         (last := Versions(clear.records.copy(), clear.keys)).records["id"] = _LAST_CLEAR
         store.add(last)
 
-    def _apply(self, changes: Versions, store: Store) -> Resolved:
+    def _apply(self, changes: Versions, store: RowStore) -> Resolved:
         stored = find(store.runs, np.union1d(changes.ids, _LAST_CLEAR))
         both = joined([*stored, changes])
         records, first = both.records, len(both) - len(changes)

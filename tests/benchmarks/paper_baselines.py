@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchfit._regression.model import fit_rows
 from sketchfit._regression.problem import Problem
-from sketchfit._regression.solve import solve
+from sketchfit._regression.solvers.solve import solve
 
 
 def uniform(features, targets, options, rng, size):

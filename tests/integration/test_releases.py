@@ -30,7 +30,7 @@ def test_a_flink_savepoint_resumes(frozen, cluster, mock_topic, tmp_path):
     frozen.thaw(out := tmp_path / "out")
     with KafkaTopic(name=TOPIC) if frozen.folder.parent.name == "0.1.0" else nullcontext(mock_topic) as topic:
         frozen.fill(topic)
-        topic.send(closing_events(topic))
+        topic.send([event | {"version": 0} for event in closing_events(topic)])
         with follow(topic, tmp_path, *frozen.flags, f"--savepoint_path=file://{frozen.folder}/savepoint") as job:
             job.running.until(lambda: final_digests(out) == frozen.digests, 180)
             assert job.checkpoints()["counts"]["restored"] == 1  # from the savepoint, and after no failure

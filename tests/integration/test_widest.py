@@ -11,7 +11,7 @@ import pytest
 from pipeline.local import engine
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
-from sketchfit._sketch.sketch import Sketch, has_buckets
+from sketchfit._sketch.sketch import Sketch
 from transforms import EventSpec, Windows, shape_for
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
@@ -33,7 +33,7 @@ def expected(*firsts):
     sketch = Sketch(SHAPE)
     for first in firsts:
         sketch.apply(batch(first).rows)
-    assert has_buckets(sketch) and sketch.nbytes > 4 * LIMIT
+    assert sketch.has_buckets and sketch.nbytes > 4 * LIMIT
     return sketch.digest
 
 

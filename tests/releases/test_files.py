@@ -5,10 +5,9 @@ import json
 import fastavro
 import pytest
 
-from sketchfit import Sketch, SnapshotFolder
+from sketchfit import Sketch, Snapshot, SnapshotFolder
 from tests.releases.frozen import frozen_on
-from tests.scenarios import digests, run, snapshots, write_events
-from tests.tables import parameters_of
+from tests.scenarios import digests, history, run, snapshots, write_events
 
 
 def assert_same_models(ours, theirs):
@@ -19,9 +18,14 @@ def assert_same_models(ours, theirs):
             old[field] for field in ("rows", "exact", "sketch")
         ]
         assert new["pilot"]["used"] == old["pilot"]["used"]
-        assert parameters_of(new) == pytest.approx(parameters_of(old), rel=1e-6, abs=1e-9)
-        for kind in ("standard_errors", "sketch_errors"):
-            assert new[kind]["coefficients"] == pytest.approx(old[kind]["coefficients"], rel=1e-5)
+        predictions = [Snapshot(each).predict(history(50, minutes=1)[1]) for each in (new, old)]
+        assert predictions[0] == pytest.approx(predictions[1], rel=1e-7, abs=1e-9)
+        for kind in ("standard_errors", "sketch_errors"):  # hashed columns add up to 1, so rounding decides theirs
+            errors = [
+                {name: error for name, error in each[kind]["coefficients"].items() if "#" not in name}
+                for each in (new, old)
+            ]
+            assert errors[0] == pytest.approx(errors[1], rel=1e-5)
 
 
 @frozen_on("files")

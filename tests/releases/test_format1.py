@@ -77,8 +77,8 @@ def test_todays_avro_schema_reads_them(name):
 
 def test_a_newer_sketch_is_refused(tmp_path):
     stored = only("logistic", "sketch.avro").read_bytes()
-    (tmp_path / "sketch.avro").write_bytes(stored.replace(b"format_version\x021", b"format_version\x023"))
-    with pytest.raises(InputError, match=r"format 3.*upgrade"):
+    (tmp_path / "sketch.avro").write_bytes(stored.replace(b"format_version\x021", b"format_version\x029"))
+    with pytest.raises(InputError, match=r"format 9.*upgrade"):
         Sketch.load(tmp_path)
 
 

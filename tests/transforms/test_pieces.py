@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given
 
 from pipeline.local.state import Bag
-from sketchfit._sketch.sketch import outgrow
 from tests.scenarios import FLAGS, MODES, digests, file_digests, history, snapshots
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes, made
 from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
@@ -21,7 +20,7 @@ from transforms.windowing.parts import Part, PartCoder
 @given(SHAPES, SEEDS)
 def test_pieces_join_to_the_same_bytes_in_any_order(shape, seed):
     rng, coder = np.random.default_rng(seed), PartCoder()
-    outgrow(large := made(shape, rows := changes(shape, rng)))
+    (large := made(shape, rows := changes(shape, rng))).outgrow()
     parts = [Part(data, 7, 5, 60, 2, {"late": 1}) for data in (rows, made(shape, rows[:20]), large)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pieces, "MOST_BYTES", 1000)

@@ -1,1 +1,1 @@
-"""Where events come from, what becomes of those that are rejected, and where snapshots are published."""
+"""Where events come from, and where snapshots are published."""

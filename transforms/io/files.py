@@ -18,8 +18,8 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.passes import NextPass
 from sketchfit._upsert.files import resolve_all
 from transforms import metrics
-from transforms.io.rejected import RejectedEvents
-from transforms.io.rejected_share import Tally
+from transforms.rejections.events import RejectedEvents
+from transforms.rejections.share import Tally
 
 CHANGED = "changed between passes: run it again when nothing writes to the input, or with --passes 1"
 
@@ -67,7 +67,7 @@ class ReadFiles(beam.PTransform):
             tallies = splits | "Tally" >> beam.Map(_tally, self.plan.spec)
             total = tallies | "List" >> beam.combiners.ToList() | "Check" >> beam.Map(_check, self.max_rejected_share)
             splits |= "Wait" >> beam.Map(lambda split, _: split, beam.pvalue.AsSingleton(total)).with_output_types(Any)
-        reading = beam.ParDo(_Read(self.plan.spec, self.output, self.surveys, self.scratch)).with_output_types(
+        reading = beam.ParDo(_ReadSplits(self.plan.spec, self.output, self.surveys, self.scratch)).with_output_types(
             EventBatch
         )
         if not self.surveys:
@@ -88,7 +88,7 @@ def read_again(survey: Survey, spec: EventSpec, again: NextPass) -> Iterator[Eve
     if spec.deduplicates or any(again.between(key, survey.earliest, survey.latest) for key in survey.keys):
         for decoded in _read(survey.splits, spec, survey.scratch):
             metrics.READ_AGAIN.inc(decoded.batch.event_count)
-            yield replace(decoded.batch, origin=None, lacks=())
+            yield replace(decoded.batch, origin=None, rejected=())
 
 
 def _read(splits: Splits, spec: EventSpec, scratch: str | None) -> Iterator[Decoded]:
@@ -105,7 +105,7 @@ def _check(tallies: list[Any], share: float) -> bool:
     return True
 
 
-class _Read(beam.DoFn):
+class _ReadSplits(beam.DoFn):
     def __init__(self, spec: EventSpec, output: str, surveys: bool, scratch: str | None) -> None:
         self._spec, self._rejected, self._surveys, self._scratch = spec, RejectedEvents(output), surveys, scratch
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
-from sketchfit._events.batch import EventBatch, Lack, Messages, Place, Rejection, lacks_of
+from sketchfit._events.batch import EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
 from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.records import decode_records
 from sketchfit._events.rejections import as_messages
@@ -17,10 +17,10 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import NO_TIME
 from sketchfit._snapshots.layout import safe_name
 from transforms import metrics
-from transforms.io.late import Screen
-from transforms.io.rejected import RejectedEvents
-from transforms.io.rejected_share import RecentShare
-from transforms.io.watermark import Front, Watermark
+from transforms.lateness.screen import Screen
+from transforms.lateness.watermark import Front, Watermark
+from transforms.rejections.events import RejectedEvents
+from transforms.rejections.share import RecentShare
 from transforms.windowing.settings import StreamSettings
 
 
@@ -66,12 +66,14 @@ class Intake:
         batch, late = self._screen(decoded.batch, reached := self.watermark.of(messages.source))
         name = f"{safe_name(messages.source)}.replay-{number}"
         self.rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]), name)
-        return self._screen.counted(replace(batch, lacks=[*batch.lacks, *lacks_of(earlier, -1)]), reached)
+        return self._screen.counted(replace(batch, rejected=[*batch.rejected, *count_rejected(earlier, -1)]), reached)
 
     def reminder(self, places: Sequence[Place]) -> EventBatch:
         """A batch that changes nothing, but has the snapshots at these places written again."""
         nothing = decode_records([], self._spec).batch
-        return replace(nothing, times=np.zeros(0, np.int64), origin=None, lacks=[Lack(at, "gap", 0) for at in places])
+        return replace(
+            nothing, times=np.zeros(0, np.int64), origin=None, rejected=[RejectedCount(at, "gap", 0) for at in places]
+        )
 
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
         """Those of one poll that hold anything, marked with how far the reader has come."""

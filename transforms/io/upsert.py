@@ -16,16 +16,16 @@ from apache_beam.transforms.userstate import BagStateSpec
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
 from sketchfit._base.times import format_instant
-from sketchfit._events.batch import EventBatch, Lack
-from sketchfit._events.origins import Events, Position
+from sketchfit._events.batch import EventBatch, RejectedCount
+from sketchfit._events.origins import EventPosition, Events
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import CLEAR
 from sketchfit._sketch.rows import DELETE
-from sketchfit._upsert.resolve import Resolver, Store
+from sketchfit._upsert.resolve import Resolver, RowStore
 from sketchfit._upsert.versions import Versions, joined, merged
 from transforms import metrics
-from transforms.io.late import Screen
-from transforms.io.rejected import RejectedEvents
+from transforms.lateness.screen import Screen
+from transforms.rejections.events import RejectedEvents
 from transforms.windowing import pieces
 from transforms.windowing.settings import StreamSettings
 
@@ -43,11 +43,11 @@ class Changes(NamedTuple):
     watermark: int
     behind: bool
     opening: bool
-    lacks: Sequence[Lack] = ()
+    rejected: Sequence[RejectedCount] = ()
 
     @staticmethod
     def of(batch: EventBatch) -> Changes:
-        return Changes(Versions.of(batch), batch.watermark, batch.behind, batch.opening, batch.lacks)
+        return Changes(Versions.of(batch), batch.watermark, batch.behind, batch.opening, batch.rejected)
 
 
 class Upserter:
@@ -57,11 +57,11 @@ class Upserter:
         self._spec, self._resolver = spec, Resolver(spec, timed=True)
         self._screen, self._rejected = Screen(settings, counts=False), RejectedEvents(settings.output)
 
-    def __call__(self, changes: Changes, store: Store) -> Iterator[EventBatch]:
+    def __call__(self, changes: Changes, store: RowStore) -> Iterator[EventBatch]:
         marks: dict[str, Any] = {"behind": changes.behind, "opening": changes.opening}
-        if changes.lacks:
+        if changes.rejected:
             yield replace(
-                self._resolver.batch_of(changes.versions[:0], np.zeros(0, np.int64)), lacks=changes.lacks, **marks
+                self._resolver.batch_of(changes.versions[:0], np.zeros(0, np.int64)), rejected=changes.rejected, **marks
             )
         for batch, skipped in self._resolver.resolve(changes.versions, store):
             metrics.SKIPPED.inc(skipped)
@@ -79,7 +79,7 @@ class Upserter:
             return batch
         self._rejected.write(rejections)
         kept = np.delete(np.arange(len(batch)), np.delete(old, passed.events))
-        return replace(batch[kept], lacks=passed.lacks)
+        return replace(batch[kept], rejected=passed.rejected)
 
 
 @dataclass
@@ -90,7 +90,7 @@ class _Stored(Events):
     spec: EventSpec
     source = "upsert"
 
-    def position(self, event: int) -> Position:
+    def position(self, event: int) -> EventPosition:
         return {"id_hash": f"{self.deletes.rows.ids[event]:016x}"}
 
     def fetch(self, events: list[int]) -> Sequence[Any]:
@@ -135,12 +135,12 @@ class _Shard(beam.DoFn):
         gathered, oldest = self._gathered, self._oldest
         self.start_bundle()
         if gathered:
-            versions, watermarks, behind, opening, lacks = zip(*gathered, strict=True)
+            versions, watermarks, behind, opening, rejected = zip(*gathered, strict=True)
             rest = [min(watermarks), behind[-1], any(opening)]
             for bucket, share in _shares(changes := joined(versions)):
                 for piece in _cut(share):
                     yield beam.window.GlobalWindows.windowed_value((bucket, (piece, *rest)), oldest)
-            if every := [lack for own in lacks for lack in own]:
+            if every := [each for own in rejected for each in own]:
                 yield beam.window.GlobalWindows.windowed_value((0, (changes[:0].encode(), *rest, every)), oldest)
 
 

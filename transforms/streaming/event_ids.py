@@ -76,7 +76,7 @@ def _await_expiry(store: IdStore, timer: Any) -> None:
 
 
 def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[int, int], EventBatch]]:
-    """Of a batch from one shard, which holds rows or lacks but not both. An update goes whole, by its first row."""
+    """One shard's batch holds rows or rejected counts, but not both. An update goes whole, by its first row."""
     times = batch.times if batch.own_times is None else batch.own_times
     if not len(batch) or times is None or batch.event_ids is None:
         yield (0, 0), batch  # nothing to recall

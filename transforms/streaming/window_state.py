@@ -13,7 +13,7 @@ from sketchfit._base.times import SECOND, now, parse_instant
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, without_deleted
+from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
@@ -159,7 +159,7 @@ class WindowState:
         amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and news.changes))
         total = replace(fold([kept, news], self.shape, self._chooser) if kept else news, marks=AMENDED * amended)
         if not isinstance(total.data, Rows) or (total.data.signs == DELETE).any():  # it may be kept for months
-            total = replace(total, data=without_deleted(sketch_of([total], self.shape, self._chooser)))
+            total = replace(total, data=sketch_of([total], self.shape, self._chooser).without_deleted())
         self.kept.write(total)
         return total
 

@@ -18,12 +18,12 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, follow
+from sketchfit._sketch.sketch import Sketch
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
-from transforms.windowing.in_process import Room, SumInProcess
+from transforms.windowing.in_process import LocalResources, SumInProcess
 from transforms.windowing.panes import WindowCount, split_panes
 from transforms.windowing.parts import Part, rejected_in
 from transforms.windowing.pieces import cut
@@ -39,13 +39,15 @@ class SketchBounded(beam.PTransform):
     pilots: GivenPilots | None = None
     again: beam.pvalue.AsSingleton | None = None
     """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
-    room: Room | None = None
+    resources: LocalResources | None = None
     """Only if all workers are threads of this process."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         windows, counts = self.windows, self.again is None
-        if self.room:
-            return batches | SumInProcess(self.shape, windows, self.room, self.deduplicate, self.pilots, self.again)
+        if self.resources:
+            return batches | SumInProcess(
+                self.shape, windows, self.resources, self.deduplicate, self.pilots, self.again
+            )
         if self.deduplicate:
             batches = (
                 batches
@@ -123,7 +125,7 @@ def _add(total: Part | None, part: Part, shape: Shape) -> Part:
     """`SketchFn`, with the counts that go along with a sketch. It changes the total's sketch, and never the part's."""
     combiner = SketchFn(shape)
     total = total or Part(combiner.create_accumulator(), 0, 0, 0)
-    follow(_sketch(total), part.pilots)
+    _sketch(total).follow(part.pilots)
     sketch = combiner.add_input(_sketch(total), part.data)
     return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
 

@@ -27,8 +27,8 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
     for shard in np.unique(shards).tolist():
         for piece in cut_batch(replace(batch[shards == shard], origin=None)):
             yield shard, piece
-    if batch.lacks:
-        yield 0, replace(batch[:0], origin=None, lacks=batch.lacks)
+    if batch.rejected:
+        yield 0, replace(batch[:0], origin=None, rejected=batch.rejected)
 
 
 def drop_duplicates(batch: EventBatch, seen: Iterable[Ids], counts: bool = True) -> EventBatch:
@@ -41,7 +41,7 @@ def drop_duplicates(batch: EventBatch, seen: Iterable[Ids], counts: bool = True)
     if keep.all():
         return batch
     metrics.SKIPPED.inc(int(np.count_nonzero(~keep)) * counts)
-    return replace(batch[keep[np.cumsum(firsts) - 1]], lacks=batch.lacks)
+    return replace(batch[keep[np.cumsum(firsts) - 1]], rejected=batch.rejected)
 
 
 def contains(runs: Iterable[Ids], ids: Ids) -> NDArray[np.bool_]:

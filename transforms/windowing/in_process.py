@@ -23,7 +23,7 @@ from sketchfit._pilots.passes import NextPass
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, has_buckets
+from sketchfit._sketch.sketch import Sketch
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.windowing.duplicates import SeenIds
@@ -40,11 +40,11 @@ _RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, s
 
 def is_small(sketch: Sketch) -> bool:
     """Whether it is among the windows that all go to one thread."""
-    return not has_buckets(sketch) and sketch.nbytes <= _SMALL * record_type(sketch.shape).itemsize
+    return not sketch.has_buckets and sketch.nbytes <= _SMALL * record_type(sketch.shape).itemsize
 
 
 @dataclass(frozen=True)
-class Room:
+class LocalResources:
     """What a run in one process has to work with."""
 
     threads: int
@@ -58,15 +58,15 @@ class Room:
 class SumInProcess(beam.PTransform):
     shape: Shape
     windows: Windows | None
-    room: Room
+    resources: LocalResources
     deduplicate: bool
     pilots: GivenPilots | None
     again: beam.pvalue.AsSingleton | None
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.room, self.deduplicate, self.pilots)
+        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.resources, self.deduplicate, self.pilots)
         summed = batches | "Sum" >> beam.ParDo(_Sum(job), self.again)
-        numbers = beam.Create([(share, None) for share in range(self.room.threads)], reshuffle=False)
+        numbers = beam.Create([(share, None) for share in range(self.resources.threads)], reshuffle=False)
         shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
         taking = beam.FlatMap(_windows_of, job, beam.pvalue.AsList(summed))  # a side input makes it wait
         return shares | "Windows" >> taking.with_output_types(WindowSketch)
@@ -77,7 +77,7 @@ class _Job:
     name: str
     shape: Shape
     windows: Windows | None
-    room: Room
+    resources: LocalResources
     deduplicate: bool
     pilots: GivenPilots | None
 
@@ -117,8 +117,8 @@ class _Sum(beam.DoFn):
         job, shared = self._job, self._job.shared()
         with _LOCK:
             if not shared.idle:
-                budget = job.room.memory // job.room.threads
-                shared.sums.append(PaneSums(job.shape, job.windows, budget, job.room.folder, shared.sums))
+                budget = job.resources.memory // job.resources.threads
+                shared.sums.append(PaneSums(job.shape, job.windows, budget, job.resources.folder, shared.sums))
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
 
@@ -145,7 +145,7 @@ def _windows_of(share: int, job: _Job, _: Any) -> Iterator[WindowSketch]:
     shared, windows = job.shared(), job.windows
     with _LOCK:
         small, large = shared.tasks
-    tasks = large[share :: job.room.threads] + small * (share == job.room.threads - 1)
+    tasks = large[share :: job.resources.threads] + small * (share == job.resources.threads - 1)
     for key, start, pane_starts in tasks:
         sketch, rejected, changes = Sketch(job.shape), Counter[str](), 0
         for pane_start in pane_starts:
@@ -161,6 +161,6 @@ def _windows_of(share: int, job: _Job, _: Any) -> Iterator[WindowSketch]:
             yield WindowSketch(key, windows.starting_at(start) if windows else None, sketch, rejected=dict(rejected))
     with _LOCK:
         shared.finished += 1
-        if shared.finished == job.room.threads:
+        if shared.finished == job.resources.threads:
             for sums in _RUNNING.pop(job.name).sums:
                 sums.close()

@@ -20,9 +20,9 @@ from sketchfit._sketch import loose
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, add_packed, follow, has_buckets, outgrow
+from sketchfit._sketch.sketch import Sketch
 from transforms import metrics
-from transforms.windowing.panes import group_lacks, group_rows
+from transforms.windowing.panes import group_rejected, group_rows
 
 PaneKey = tuple[str | None, int]
 
@@ -83,7 +83,7 @@ class PaneSums:
                 rows, pane.waiting = loose.unpack(pane.waiting, self._shape, borrow=True), bytearray()
                 self._bytes -= held
                 self._sketch(pane, rows)
-        for (key, pane_start), counts in group_lacks(batch, self._windows).items():
+        for (key, pane_start), counts in group_rejected(batch, self._windows).items():
             if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
                 pane.rejected = counts + (pane.rejected or Counter())
         if self._bytes > self._budget:  # the largest pane in use does not count, since it would only be made anew
@@ -95,12 +95,12 @@ class PaneSums:
 
     def add_to(self, total: Sketch, pane: PaneSum, last_use: bool) -> Sketch:
         """Returns the sum. Any thread may ask, once nothing more is added."""
-        follow(total, pane.pilots)
-        if pane.sketch and last_use and not has_buckets(total):  # spares a copy of what may be very large
+        total.follow(pane.pilots)
+        if pane.sketch and last_use and not total.has_buckets:  # spares a copy of what may be very large
             total, pane.sketch = pane.sketch, total
         if pane.sketch:
             total += pane.sketch
-        add_packed(total, pane.waiting)
+        total += Sketch.from_packed(self._shape, pane.waiting)
         packed = bytearray()
         for offset, length, is_sketch in pane.spilt:
             with self._reading, self._opened() as file:
@@ -111,9 +111,9 @@ class PaneSums:
                 continue
             packed += data
             if len(packed) > self._shape.most_kept * self._row_bytes:
-                add_packed(total, packed)
+                total += Sketch.from_packed(self._shape, packed)
                 packed = bytearray()
-        add_packed(total, packed)
+        total += Sketch.from_packed(self._shape, packed)
         if last_use:
             pane.waiting, pane.sketch = bytearray(), None
         return total
@@ -136,8 +136,8 @@ class PaneSums:
         before = pane.nbytes
         if pane.sketch is None:
             pane.sketch = Sketch(self._shape)
-            follow(pane.sketch, pane.pilots)
-            outgrow(pane.sketch)
+            pane.sketch.follow(pane.pilots)
+            pane.sketch.outgrow()
         pane.sketch.apply(rows)
         self._bytes += pane.nbytes - before
 

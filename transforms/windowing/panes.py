@@ -52,14 +52,14 @@ def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[st
     events = np.add.reduceat(firsts, np.array([group.start for group in groups], np.intp), dtype=np.int64)
     for (key, pane_start, start, end), count in zip(groups, events.tolist(), strict=True):
         yield key, Part(rows[start:end], end - start, count, pane_start, marks)
-    for (key, pane_start), rejected in group_lacks(batch, windows).items():
+    for (key, pane_start), rejected in group_rejected(batch, windows).items():
         yield key, Part(batch.rows[:0], 0, 0, pane_start, marks, dict(rejected))
 
 
-def group_lacks(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | None, int], Counter[str]]:
+def group_rejected(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | None, int], Counter[str]]:
     """The counts of rejected events, by key and pane."""
     counts: dict[tuple[str | None, int], Counter[str]] = defaultdict(Counter)
-    for (key, time), code, events in batch.lacks:
+    for (key, time), code, events in batch.rejected:
         if windows is None:
             counts[key, 0][code] += events
         elif time is not None:

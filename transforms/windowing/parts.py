@@ -14,7 +14,7 @@ from sketchfit._pilots.choice import Chooser, no_pilots
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, follow, has_buckets, kept_changes
+from sketchfit._sketch.sketch import Sketch
 from transforms.sketch import SketchFn
 from transforms.windowing.coders import RowsCoder, SketchCoder
 
@@ -102,14 +102,14 @@ def sketch_of(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) 
     """Rows follow the pilots of the parts that are in buckets already. If none is, pilots are chosen."""
     sketch, small, large = Sketch(shape), list[Rows | Sketch](), list[Rows | Sketch]()
     for part in parts:
-        (large if isinstance(part.data, Sketch) and has_buckets(part.data) else small).append(part.data)
+        (large if isinstance(part.data, Sketch) and part.data.has_buckets else small).append(part.data)
     if not large and sum(part.changes for part in parts) > shape.most_kept:
-        follow(sketch, choose(lambda: Rows.concatenate([rows for each in small if (rows := _rows_in(each))])))
+        sketch.follow(choose(lambda: Rows.concatenate([rows for each in small if (rows := _rows_in(each))])))
     return SketchFn(shape).add_inputs(sketch, large + small)
 
 
 def _rows_in(data: Rows | Sketch) -> Rows | None:
-    return data if isinstance(data, Rows) else kept_changes(data)
+    return data if isinstance(data, Rows) else data.kept_changes()
 
 
 def rejected_in(parts: Iterable[Part], less: Iterable[Part] = ()) -> dict[str, int]:

@@ -56,7 +56,7 @@ def cut_batch(batch: EventBatch) -> Iterator[EventBatch]:
     starts = np.flatnonzero(batch.first_rows())
     places = starts[np.searchsorted(starts, np.arange(0, len(batch), len(batch) * MOST_BYTES // size), "right") - 1]
     for start, end in pairwise([*places.tolist(), len(batch)]):
-        yield replace(batch[start:end], lacks=() if start else batch.lacks)
+        yield replace(batch[start:end], rejected=() if start else batch.rejected)
 
 
 def _pieces_of(data: Rows | Sketch) -> Iterator[Rows | Sketch]:

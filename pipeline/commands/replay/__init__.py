@@ -27,8 +27,8 @@ from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
 from transforms.io.address import parse_address
 from transforms.io.publish import PublishFn
-from transforms.io.rejected import describe
-from transforms.io.rejected_files import covered
+from transforms.rejections.events import describe
+from transforms.rejections.files import covered
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

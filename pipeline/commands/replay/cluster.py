@@ -14,7 +14,7 @@ from sketchfit._events.batch import EventBatch, Rejection
 from sketchfit._snapshots.staging import Staging
 from transforms.io.kafka.inbox import Inbox, Letter
 from transforms.io.kafka.position import partition_in, precedes
-from transforms.io.rejected_files import sequence_of
+from transforms.rejections.files import sequence_of
 
 
 class ClusterRun(Target):

@@ -11,7 +11,7 @@ from pipeline.commands.replay.target import Target
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.windows import Window
-from sketchfit._events.batch import EventBatch, Rejection, lacks_of
+from sketchfit._events.batch import EventBatch, Rejection, count_rejected
 from sketchfit._regression.model import fit_sketch
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import snapshot_document, window_of
@@ -36,7 +36,7 @@ class FileRun(Target):
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         """Every file comes by, so the rejections are counted afresh."""
-        self._batches.append(replace(batch, lacks=lacks_of(after)))
+        self._batches.append(replace(batch, rejected=count_rejected(after)))
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
         windows, panes = self._run.windows, defaultdict[str | None, list[Part]](list)

@@ -23,7 +23,7 @@ from sketchfit._events.formats.envelopes import json_envelope
 from sketchfit._events.formats.json_events import JsonParser
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.messages import MessageDecoder
-from sketchfit._events.origins import Events, Position
+from sketchfit._events.origins import EventPosition, Events
 from sketchfit._events.rejections import as_bytes, as_messages
 from sketchfit._sketch.ids import hash_ids
 
@@ -87,7 +87,7 @@ class _Again(Events):
     source: str
     earlier: Sequence[Rejection]
 
-    def position(self, event: int) -> Position:
+    def position(self, event: int) -> EventPosition:
         return self.earlier[event].position
 
     def fetch(self, events: list[int]) -> Sequence[Any]:

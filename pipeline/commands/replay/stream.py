@@ -17,14 +17,14 @@ from pipeline.local.feeds import has_passed
 from pipeline.local.machine import Machine
 from sketchfit import SnapshotFolder
 from sketchfit._base.times import BEGINNING, parse_instant
-from sketchfit._events.batch import EventBatch, Rejection, lacks_of
+from sketchfit._events.batch import EventBatch, Rejection, count_rejected
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.staging import Staging
-from transforms.io.late import Screen
 from transforms.io.publish import PublishFn
-from transforms.io.rejected_files import sequence_of
+from transforms.lateness.screen import Screen
+from transforms.rejections.files import sequence_of
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.parts import RESTORES, Part
 from transforms.windowing.settings import StreamSettings
@@ -78,9 +78,9 @@ class StreamRun(Target):
             if self._windows.cumulative:
                 oldest = self._settings.cut(self._watermark)
                 batch = replace(batch, times=np.maximum(batch.times, oldest), own_times=batch.times)
-        counts = Counter(lacks_of(after))
-        counts.subtract(lacks_of(before))
-        batch = replace(batch, lacks=[lack._replace(events=count) for lack, count in counts.items() if count])
+        counts = Counter(count_rejected(after))
+        counts.subtract(count_rejected(before))
+        batch = replace(batch, rejected=[each._replace(events=count) for each, count in counts.items() if count])
         if not batch.is_empty:
             self._machine.engine.step([self._screen.counted(batch, self._watermark)], BEGINNING, BEGINNING)
 

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from pipeline.commands.evaluate import evaluations
-from pipeline.commands.report.drift import LEAST_HISTORY, Floats, unusual
+from pipeline.commands.report.drift import LEAST_HISTORY, unusual
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.storage import Folder
-from sketchfit._regression.evaluation import FIGURES
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss, loss_kind
+from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import REJECTED
@@ -35,8 +37,8 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
     return {
         "name": os.path.basename(os.path.abspath(path)),
         "label": (first.get("encoding") or {}).get("label"),
-        "loss": first["loss"],
-        "quantile": first["options"]["quantile"],
+        "title": (loss := loss_kind(first["loss"])).title.format(**first["options"]),
+        "of_quantile": not issubclass(loss, SmoothLoss),
         "window": settings.get("window"),
         "timezone": settings.get("window_timezone") or "UTC",
         "unjudged": LEAST_HISTORY + 1,

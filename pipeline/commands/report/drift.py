@@ -10,10 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Floats = NDArray[np.float64]
+from sketchfit._base.weighted import Floats
 
 LEAST_HISTORY = 6
 """A window is judged once so many before it have been."""

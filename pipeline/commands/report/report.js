@@ -153,7 +153,7 @@ function nextCards({ model, constant, errors, calibration }, x) {
       line(x, other, { name: "other", ...dotted(what) }),
     ],
   }));
-  const ofQuantile = report.loss === "l1" || report.loss === "quantile";
+  const ofQuantile = report.of_quantile;
   const [predicted, observed] = ["predicted", "observed"].map((name) => calibration.map((bin) => bin[name]));
   const places = ofQuantile ? predicted.map((_, i) => i + 1) : predicted;
   return [
@@ -269,8 +269,7 @@ function show(key) {
     ({ code, windows, message }) => [code, count(windows.length), x[windows[0]], x[windows.at(-1)], message]));
 }
 
-const kind = { logistic: "Logistic regression", squared: "Linear regression", l1: "Least absolute deviations", quantile: `Quantile ${report.quantile} regression` };
-document.title = byId("title").textContent = `${kind[report.loss]}${report.label ? ` of ${report.label}` : ""}`;
+document.title = byId("title").textContent = `${report.title}${report.label ? ` of ${report.label}` : ""}`;
 byId("key-choice").hidden = report.keys[0].key === null;
 if (report.keys.length > 1) byId("key").add(new Option("All keys", ""));
 report.keys.forEach(({ key }, place) => byId("key").add(new Option(key ?? "", place)));

@@ -17,7 +17,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.assemble import Parsed
 from sketchfit._events.columns import from_records
 from sketchfit._events.faults import Faults
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.avro import DAMAGED, RecordFault, Schema, given_schema
 from sketchfit._events.origins import RecordOrigin
@@ -43,30 +43,30 @@ class AvroFile:
     def definition(self) -> Any:
         return json.loads(self.schema)
 
-    def parts(self, split_bytes: int) -> list[Part]:
+    def ranges(self, split_bytes: int) -> list[FileRange]:
         if self.codec or self.file.size <= split_bytes:
-            return [Part(self.file.size)]
-        parts: list[Part] = []
+            return [FileRange(self.file.size)]
+        ranges: list[FileRange] = []
         with _opened(self.file, None) as stream:
             blocks = fastavro.block_reader(stream)
             start, before, rows = stream.tell(), 0, 0
             for block in blocks:
                 rows, stop = rows + block.num_records, block.offset + block.size
                 if stop - start >= split_bytes or stop == self.file.size:
-                    parts.append(Part(stop - start, start, stop, before))
+                    ranges.append(FileRange(stop - start, start, stop, before))
                     start, before = stop, rows
-        return parts
+        return ranges
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        return (origin.records for origin, _ in self.blocks(Part(self.file.size), rows))
+        return (origin.records for origin, _ in self.blocks(FileRange(self.file.size), rows))
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
-        for origin, faults in self.blocks(part, rows):
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        for origin, faults in self.blocks(file_range, rows):
             places = origin.rows_before + 1 + np.arange(len(origin.records))
             yield Parsed(from_records(origin.records, fields, faults), origin, places)
 
-    def blocks(self, part: Part, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
-        remaining, before = self._each(part), part.before
+    def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
+        remaining, before = self._each(file_range), file_range.before
         while records := list(islice(remaining, min(rows, _MOST_ROWS))):
             faults = Faults()
             for event, record in enumerate(records):
@@ -76,11 +76,11 @@ class AvroFile:
             yield RecordOrigin(self.file.path, records, before), faults
             before += len(records)
 
-    def _each(self, part: Part) -> Iterator[Any]:
+    def _each(self, file_range: FileRange) -> Iterator[Any]:
         with _opened(self.file, self.codec) as stream:
             schema, blocks = Schema(self.schema, reader=given_schema(self.spec)), fastavro.block_reader(stream)
-            if part.start:
-                stream.seek(part.start)
+            if file_range.start:
+                stream.seek(file_range.start)
             for block in blocks:
                 data = block.bytes_  # type: ignore[attr-defined]
                 for _ in range(block.num_records):
@@ -90,7 +90,7 @@ class AvroFile:
                         yield fault
                 if data.read(1):
                     raise ValueError("a block is longer than its records")
-                if part.stop is not None and stream.tell() >= part.stop:
+                if file_range.stop is not None and stream.tell() >= file_range.stop:
                     return
 
 

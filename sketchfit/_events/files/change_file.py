@@ -14,7 +14,7 @@ from sketchfit._events.files.avro_file import AvroFile
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.json_file import JsonFile
 from sketchfit._events.files.parquet_file import ParquetFile
-from sketchfit._events.files.reader import Part, Reader
+from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.connect_types import converters_of
@@ -37,38 +37,40 @@ class ChangeFile:
     def file(self) -> File:
         return self.messages.file
 
-    def parts(self, split_bytes: int) -> list[Part]:
-        return self.messages.parts(split_bytes) if not isinstance(self.messages, CsvFile) else [Part(self.file.size)]
+    def ranges(self, split_bytes: int) -> list[FileRange]:
+        return (
+            self.messages.ranges(split_bytes) if not isinstance(self.messages, CsvFile) else [FileRange(self.file.size)]
+        )
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         """The changed rows, which is what a plan needs to see."""
         changes, unwrap = self.changes(), self._unwrapper()
-        for messages, _, _ in self._blocks(Part(self.file.size), rows):
+        for messages, _, _ in self._blocks(FileRange(self.file.size), rows):
             records = []
             for message in messages:
                 with suppress(Fault):
                     records.append(changes.whole_row(unwrap(message)))
             yield [record for record in records if record]
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
         changes, unwrap = self.changes(), self._unwrapper()
-        for messages, origin, faults in self._blocks(part, rows):
+        for messages, origin, faults in self._blocks(file_range, rows):
             yield changes.parse(messages, unwrap, origin, faults)
 
     def changes(self) -> ChangeReader:
         given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
         return ChangeReader(replace(self.spec, default_value=given | dict(self.spec.default_value)))
 
-    def _blocks(self, part: Part, rows: int) -> Iterator[tuple[Any, Events, Faults]]:
-        reader, before, rows = self.messages, part.before, min(rows, _MOST_ROWS)
+    def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, Events, Faults]]:
+        reader, before, rows = self.messages, file_range.before, min(rows, _MOST_ROWS)
         if isinstance(reader, JsonFile):
-            for block in reader.blocks(part, rows):
+            for block in reader.blocks(file_range, rows):
                 block = _row_by_row(block) if self.spec.format == "canal" else block
                 yield block.events, block, Faults()
         elif isinstance(reader, AvroFile):
-            yield from ((origin.records, origin, faults) for origin, faults in reader.blocks(part, rows))
+            yield from ((origin.records, origin, faults) for origin, faults in reader.blocks(file_range, rows))
         else:
-            tables = map(arrow_records, reader.batches(part, rows)) if isinstance(reader, ParquetFile) else None
+            tables = map(arrow_records, reader.batches(file_range, rows)) if isinstance(reader, ParquetFile) else None
             for records in tables or reader.records(rows):
                 records = list(map(nested, records))
                 yield records, RecordOrigin(self.file.path, records, before), Faults()

@@ -11,11 +11,11 @@ import msgspec
 from sketchfit._events.faults import Fault
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.detect import open_reader
+from sketchfit._events.files.first_records import decimal_mark, first_records, is_numeric, sample_of
 from sketchfit._events.files.json_file import JsonFile
 from sketchfit._events.files.names import match_names, missing_columns, plain_name, row_name
-from sketchfit._events.files.reader import Part, Reader
+from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.files.storage import File, find_files
-from sketchfit._events.files.survey import decimal_mark, first_records, is_numeric, sample_of
 from sketchfit._events.origins import json_value
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.values.spelling import parse_number
@@ -47,7 +47,7 @@ def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
     spec = _spec(spellings)
     for reader in _readers(pattern, spec, ()):
         if isinstance(reader, JsonFile) and not _partitions(reader.file, ()):
-            yield from (list(block.events) for block in reader.blocks(Part(reader.file.size), _ROWS))
+            yield from (list(block.events) for block in reader.blocks(FileRange(reader.file.size), _ROWS))
         else:
             yield from ([_message(record) for record in records] for records in _records(reader, spec, ()))
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from sketchfit._base.errors import InputError
 from sketchfit._events.assemble import Parsed
 from sketchfit._events.files.names import plain_name
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, last_line_end, line_ends
 from sketchfit._events.formats import csv_scan
@@ -36,7 +36,7 @@ class CsvFile:
     text: TextFile
     dialect: Dialect
     names: tuple[str, ...]
-    body: Part
+    body: FileRange
     """What follows the header."""
     titles: int
     """How many lines of text precede the header."""
@@ -59,11 +59,11 @@ class CsvFile:
     def file(self) -> File:
         return self.text.file
 
-    def parts(self, split_bytes: int) -> list[Part]:
+    def ranges(self, split_bytes: int) -> list[FileRange]:
         def cut(data: bytes, final: bool) -> NDArray[np.int64]:
             return self._cut(data, final) if self.dialect.may_span_lines(data) else last_line_end(data, final)
 
-        return self.text.parts(self.body, cut, split_bytes)
+        return self.text.ranges(self.body, cut, split_bytes)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         for block in self.text.blocks(self.body, self._cut, rows, HEAD_BYTES):
@@ -77,9 +77,9 @@ class CsvFile:
                 records[record] = block.events[record]
             yield [record for record, blank in zip(records, empty.tolist(), strict=True) if not blank]
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
         wanted = {place: name for place, name in enumerate(self.names) if name in fields}
-        for block in self.text.blocks(part, self._cut, rows):
+        for block in self.text.blocks(file_range, self._cut, rows):
             columns, empty = parse_csv(block.events, self.dialect, len(self.names), wanted)
             if empty.any():  # a row of delimiters is a spreadsheet's blank line
                 events = Spans(block.events.data, block.events.starts[~empty], block.events.ends[~empty])
@@ -130,7 +130,7 @@ def _guess(
     if not given and len(names) == usual - 1 and _has_row_names(rows[header + 1 :], head[body:], dialect):
         names = ("", *names)
     sound = int(np.count_nonzero(csv_scan.scan(records, dialect, ())[1] == len(names)))
-    reader = CsvFile(text, dialect, names, Part(text.file.size, body, None, head.count(b"\n", 0, body)), header)
+    reader = CsvFile(text, dialect, names, FileRange(text.file.size, body, None, head.count(b"\n", 0, body)), header)
     return (
         hits[header],
         usual > 1 if given else len(names) > 1,

@@ -9,10 +9,10 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import listing, quote
+from sketchfit._events.files.first_records import Sample, first_records, further_samples, is_numeric, sample_of
 from sketchfit._events.files.names import is_unicode, match_names, missing_columns, plain_name, row_name
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
-from sketchfit._events.files.survey import Sample, first_records, further_samples, is_numeric, sample_of
 from sketchfit._events.spec import DEFAULT_ID, MARKS, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them

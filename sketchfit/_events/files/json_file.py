@@ -13,7 +13,7 @@ import numpy as np
 
 from sketchfit._events.assemble import Parsed
 from sketchfit._events.faults import Fault
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import HEAD_BYTES, TextFile, last_line_end, line_ends
 from sketchfit._events.formats.json_document import value_ends
@@ -49,20 +49,20 @@ class JsonFile:
     def file(self) -> File:
         return self.text.file
 
-    def parts(self, split_bytes: int) -> list[Part]:
-        whole = Part(self.file.size)
-        return self.text.parts(whole, last_line_end, split_bytes) if self.by_line else [whole]
+    def ranges(self, split_bytes: int) -> list[FileRange]:
+        whole = FileRange(self.file.size)
+        return self.text.ranges(whole, last_line_end, split_bytes) if self.by_line else [whole]
 
-    def blocks(self, part: Part, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
-        return self.text.blocks(part, line_ends if self.by_line else value_ends, rows, size)
+    def blocks(self, file_range: FileRange, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
+        return self.text.blocks(file_range, line_ends if self.by_line else value_ends, rows, size)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        for block in self.blocks(Part(self.file.size), rows, HEAD_BYTES):
+        for block in self.blocks(FileRange(self.file.size), rows, HEAD_BYTES):
             yield [_record(event) for event in block.events]
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
         parser, count = JsonParser(fields), 0
-        for block in self.blocks(part, rows):
+        for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
             yield Parsed(parser.parse(block.events), block, places)
 

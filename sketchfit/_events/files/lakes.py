@@ -33,7 +33,7 @@ def partitions_of(path: str) -> Partitions:
 
 
 @dataclass(frozen=True)
-class Table:
+class LakeTable:
     kind: str
     root: str
     source: str
@@ -94,18 +94,18 @@ class Table:
         return InputError(f"{self.root} is a{'n' * (self.kind == 'Iceberg')} {self.kind} table, {why}")
 
 
-def tables_around(root: str, paths: Sequence[str]) -> list[Table]:
+def tables_around(root: str, paths: Sequence[str]) -> list[LakeTable]:
     """The tables among the `paths` that were found under `root`, or else the one that `root` is a part of."""
     if len(paths) == 1 and (found := ICEBERG_FILE.search(paths[0])):
-        return [Table("Iceberg", paths[0][: found.start()], paths[0])]
+        return [LakeTable("Iceberg", paths[0][: found.start()], paths[0])]
     return _tables_among(paths) or _tables_among(list(_logs_above(root)))
 
 
-def _tables_among(paths: Sequence[str]) -> list[Table]:
+def _tables_among(paths: Sequence[str]) -> list[LakeTable]:
     roots = {
         path[: found.start()]: kind for path in paths for kind, sign in _SIGNS.items() if (found := sign.search(path))
     }
-    return [Table(kind, root, root) for root, kind in sorted(roots.items())]
+    return [LakeTable(kind, root, root) for root, kind in sorted(roots.items())]
 
 
 def _logs_above(folder: str) -> Iterator[str]:

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from sketchfit._events.assemble import Parsed
 from sketchfit._events.columns import from_arrow
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
 
@@ -39,37 +39,39 @@ class ParquetFile:
         numeric = frozenset(name for name, kind in columns if any(test(kind) for test in _NUMERIC))
         return cls(file, tuple(name for name, _ in columns), numeric)
 
-    def parts(self, split_bytes: int) -> list[Part]:
+    def ranges(self, split_bytes: int) -> list[FileRange]:
         with self.file.open() as stream:
             metadata = pq.read_metadata(stream)
-        parts, start, before, rows, nbytes = [], 0, 0, 0, 0
+        ranges, start, before, rows, nbytes = [], 0, 0, 0, 0
         for index in range(metadata.num_row_groups):
             group = metadata.row_group(index)
             rows += group.num_rows
             nbytes += max(group.total_byte_size, 8 * group.num_rows * group.num_columns)  # as decoded
             if nbytes >= split_bytes or index + 1 == metadata.num_row_groups:
-                parts.append(Part(nbytes, start, index + 1, before))
+                ranges.append(FileRange(nbytes, start, index + 1, before))
                 start, before, nbytes = index + 1, rows, 0
-        return parts
+        return ranges
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        return map(arrow_records, self.batches(Part(self.file.size), rows))
+        return map(arrow_records, self.batches(FileRange(self.file.size), rows))
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
-        wanted, before = [name for name in self.names if name in fields], part.before
-        whole_rows = _WholeRows(self, part, rows)
-        for batch in self.batches(part, rows, wanted):
-            whole = batch if len(wanted) == len(self.names) else _From(whole_rows, before - part.before)
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        wanted, before = [name for name in self.names if name in fields], file_range.before
+        whole_rows = _WholeRows(self, file_range, rows)
+        for batch in self.batches(file_range, rows, wanted):
+            whole = batch if len(wanted) == len(self.names) else _From(whole_rows, before - file_range.before)
             places = np.arange(before + 1, before + 1 + len(batch))
             yield Parsed(from_arrow(batch, wanted), RecordOrigin(self.file.path, whole, before), places)
             before += len(batch)
 
-    def batches(self, part: Part, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+    def batches(self, file_range: FileRange, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         with self.file.open() as stream:
             source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
             with pq.ParquetFile(source, **_READING) as parquet:
                 instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
-                for index in range(part.start, parquet.num_row_groups if part.stop is None else part.stop):
+                for index in range(
+                    file_range.start, parquet.num_row_groups if file_range.stop is None else file_range.stop
+                ):
                     group = parquet.metadata.row_group(index)
                     fitting = max(1, _MOST_BYTES * group.num_rows // max(group.total_byte_size, 1))
                     for batch in parquet.iter_batches(min(rows, fitting), [index], columns, use_threads=False):
@@ -78,10 +80,10 @@ class ParquetFile:
 
 @dataclass
 class _WholeRows:
-    """Reads the columns that only rejections need, and only as far into the part as there are rejections."""
+    """Reads the columns that only rejections need, and only as far into the range as there are rejections."""
 
     reader: ParquetFile
-    part: Part
+    file_range: FileRange
     rows: int
     _batches: Iterator[pa.RecordBatch] | None = field(default=None, init=False)
     _batch: pa.RecordBatch = field(default=(), init=False)
@@ -89,13 +91,13 @@ class _WholeRows:
 
     def batch_at(self, first: int) -> pa.RecordBatch:
         if self._batches is None or first < self._first:
-            self._batches, self._batch, self._first = self.reader.batches(self.part, self.rows), (), 0
+            self._batches, self._batch, self._first = self.reader.batches(self.file_range, self.rows), (), 0
         while first >= self._first + len(self._batch):
             self._first, self._batch = self._first + len(self._batch), next(self._batches)
         return self._batch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _WholeRows, (self.reader, self.part, self.rows)
+        return _WholeRows, (self.reader, self.file_range, self.rows)
 
 
 @dataclass

@@ -12,13 +12,7 @@ from sketchfit._events.files.change_file import ChangeFile, nested
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.defaults import with_default_features
 from sketchfit._events.files.detect import open_reader
-from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.names import match_names, missing_columns, row_name
-from sketchfit._events.files.parquet_file import ParquetFile
-from sketchfit._events.files.reader import SPLIT_BYTES, Reader
-from sketchfit._events.files.splits import Split
-from sketchfit._events.files.storage import File, find_files
-from sketchfit._events.files.survey import (
+from sketchfit._events.files.first_records import (
     Sample,
     decimal_mark,
     first_records,
@@ -26,6 +20,12 @@ from sketchfit._events.files.survey import (
     has_open_points,
     sample_of,
 )
+from sketchfit._events.files.json_file import JsonFile
+from sketchfit._events.files.names import match_names, missing_columns, row_name
+from sketchfit._events.files.parquet_file import ParquetFile
+from sketchfit._events.files.reader import SPLIT_BYTES, Reader
+from sketchfit._events.files.splits import Split
+from sketchfit._events.files.storage import File, find_files
 from sketchfit._events.formats.envelopes import TITLES, format_of
 from sketchfit._events.lookout import look_at_columns, may_hold_marks
 from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
@@ -85,7 +85,9 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     for reader, aliases, decimal, watched in wholes:
         # Not the path, so that a file gives one digest wherever it lies; not the name alone, which shards share.
         identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
-        splits += [Split(reader, part, identity, aliases, decimal, watched) for part in reader.parts(split_bytes)]
+        splits += [
+            Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)
+        ]
     return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])))
 
 

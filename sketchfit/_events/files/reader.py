@@ -13,7 +13,7 @@ SPLIT_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
-class Part:
+class FileRange:
     """A stretch of a file, in the format's own unit: bytes or row groups."""
 
     nbytes: int
@@ -33,10 +33,10 @@ class Reader(Protocol):
     def names(self) -> Sequence[str] | None:
         """The columns, as dotted paths, if the file declares them."""
 
-    def parts(self, split_bytes: int) -> list[Part]: ...
+    def ranges(self, split_bytes: int) -> list[FileRange]: ...
 
     def records(self, rows: int) -> Iterator[list[Any]]:
         """Whole records as dicts, up to `rows` at a time. One that cannot be parsed comes as its bytes."""
 
-    def parse(self, part: Part, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
         """The named fields, up to `rows` events at a time."""

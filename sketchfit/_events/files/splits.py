@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.batch import Decoded
 from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.reader import Part, Reader
+from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.lookout import look_at_columns, look_at_json
 from sketchfit._events.origins import TextOrigin
 from sketchfit._events.spec import EventSpec
@@ -20,7 +20,7 @@ _BATCH_VALUES = 2**21
 @dataclass(frozen=True)
 class Split:
     reader: Reader
-    part: Part
+    file_range: FileRange
     identity: str
     """With its place, the id of a row that has none."""
     aliases: Mapping[str, str]
@@ -31,7 +31,7 @@ class Split:
 
     @property
     def nbytes(self) -> int:
-        return self.part.nbytes
+        return self.file_range.nbytes
 
     def fields(self, spec: EventSpec) -> dict[str, str]:
         """The options' name for each of the file's."""
@@ -52,5 +52,5 @@ class Split:
 def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:
     rows = min(BATCH_ROWS, _BATCH_VALUES // (len(spec.feature_names) + len(spec.row_fields)))
     spec = replace(spec, decimal=split.decimal)
-    for parsed in split.reader.parse(split.part, [*split.fields(spec), *split.watched], rows):
+    for parsed in split.reader.parse(split.file_range, [*split.fields(spec), *split.watched], rows):
         yield split.assemble(parsed, spec)

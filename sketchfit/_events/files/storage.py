@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.remote import file_systems, store_of
+from sketchfit._base.remote import file_systems, remote_files
 from sketchfit._events.faults import listing
 from sketchfit._events.files.lakes import ICEBERG_FILE, Partitions, partitions_of, tables_around
 from sketchfit._events.files.names import plain_name
@@ -67,7 +67,7 @@ class File:
         if not _is_remote(self.path):
             found = os.stat(self.path) if os.path.exists(self.path) else None
             return found and (found.st_size, found.st_mtime_ns)
-        return store_of(self.path).stamp(self.path)
+        return remote_files(self.path).stamp(self.path)
 
     def head(self, size: int, codec: str | None = None) -> bytes:
         with self.open(codec) as stream:
@@ -161,7 +161,7 @@ def _fixed_part(pattern: str) -> str:
 
 
 def _open(path: str) -> Any:
-    return store_of(path).open(path) if _is_remote(path) else open(path, "rb")
+    return remote_files(path).open(path) if _is_remote(path) else open(path, "rb")
 
 
 def _is_remote(path: str) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.files.reader import Part
+from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.json_document import value_ends
 from sketchfit._events.formats.spans import Spans
@@ -72,10 +72,10 @@ class TextFile:
         with self._open(0) as read:
             return read(size)
 
-    def blocks(self, part: Part, cut: Cutter, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
-        """The part's records that are not blank, up to `rows` at a time."""
-        before = part.before
-        for data, ends, _ in self._cut(part, cut, size or BLOCK_BYTES):
+    def blocks(self, file_range: FileRange, cut: Cutter, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
+        """The range's records that are not blank, up to `rows` at a time."""
+        before = file_range.before
+        for data, ends, _ in self._cut(file_range, cut, size or BLOCK_BYTES):
             starts = np.append(0, ends[:-1] + 1)
             count = len(ends) if cut is line_ends else _count_lines(data, ends[-1])
             one_each = cut is not value_ends and count == len(ends) and ends[-1] < len(data)
@@ -86,26 +86,26 @@ class TextFile:
                 some = slice(first, first + rows)
                 yield TextOrigin(self.file.path, Spans(data, starts[some], ends[some]), lines[some])
 
-    def parts(self, whole: Part, cut: Cutter, split_bytes: int) -> list[Part]:
+    def ranges(self, whole: FileRange, cut: Cutter, split_bytes: int) -> list[FileRange]:
         """Reads the file once, since only that tells where records start and on which line."""
         if self.codec or self.charset or self.file.size <= split_bytes:
             return [whole]
         count = -(-self.file.size // split_bytes)
-        target = self.file.size // (count + count % 2)  # an even number of equal parts keeps two workers busy alike
-        parts, start, before = [], whole.start, whole.before
+        target = self.file.size // (count + count % 2)  # an even number of equal ranges keeps two workers busy alike
+        ranges, start, before = [], whole.start, whole.before
         offset, lines = start, before
         for data, ends, consumed in self._cut(whole, cut, min(HEAD_BYTES, target)):
             offset += consumed
             lines += _count_lines(data, ends[-1])
             if offset - start >= target and offset < self.file.size:
-                parts.append(Part(offset - start, start, offset, before))
+                ranges.append(FileRange(offset - start, start, offset, before))
                 start, before = offset, lines
-        return [*parts, Part(self.file.size - start, start, None, before)]
+        return [*ranges, FileRange(self.file.size - start, start, None, before)]
 
-    def _cut(self, part: Part, cut: Cutter, size: int) -> Iterator[tuple[bytes, NDArray[np.int64], int]]:
+    def _cut(self, file_range: FileRange, cut: Cutter, size: int) -> Iterator[tuple[bytes, NDArray[np.int64], int]]:
         """Texts, the ends of the whole records in them, and how many bytes of the file those take."""
-        left = float("inf") if part.stop is None else part.stop - part.start
-        with self._open(part.start) as read:
+        left = float("inf") if file_range.stop is None else file_range.stop - file_range.start
+        with self._open(file_range.start) as read:
             data, final = b"", False
             while not final:
                 chunk = read(int(min(max(size, len(data)), left)))

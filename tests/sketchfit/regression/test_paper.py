@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from sketchfit._regression.estimators.paper import algorithm_1, shifted_block
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.paper import algorithm_1, shifted_block
-from sketchfit._regression.readout import read
+from sketchfit._regression.reading.tables import read
 from sketchfit._sketch.shape import Shape
 from tests.sketchfit.sketch import twin
 from tests.tables import generate, inserts, parameters_of, sketch_of
@@ -21,7 +21,7 @@ def test_each_level_is_a_matrix_of_zeros_and_ones_times_the_data(loss, copies, r
     shape, buckets = sketch.shape, sketch.buckets()
     placed = [twin.place(shape, hashed)[1:] for hashed in inserts(features, targets).ids]
     data = np.column_stack([np.ones(1500), features]) * (2 * targets[:, None] - 1 if options.logistic else 1)
-    parts = algorithm_1(buckets, read(buckets), options).parts[shape.tables :]
+    parts = algorithm_1(buckets, read(buckets), options).strata[shape.tables :]
     assert [part.level for part in parts] == [0, 1, 2]
     for part in parts:
         block = shifted_block(shape) if shift and part.level == 0 else shape.block
@@ -38,7 +38,7 @@ def test_each_level_is_a_matrix_of_zeros_and_ones_times_the_data(loss, copies, r
 def test_the_uniform_level_weighs_as_much_as_each_class():
     features, labels = generate("normal", True, 20_000, 2)
     buckets = sketch_of(features, labels, buckets=300).buckets()
-    parts = algorithm_1(buckets, read(buckets), FitOptions(estimator="paper")).parts
+    parts = algorithm_1(buckets, read(buckets), FitOptions(estimator="paper")).strata
     assert [part.problem.weights.sum() for part in parts[:2]] == pytest.approx([20_000 - labels.sum(), labels.sum()])
 
 

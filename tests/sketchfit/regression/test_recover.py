@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.readout import read
-from sketchfit._regression.recover import recover
+from sketchfit._regression.reading.tables import read
 from tests.tables import generate, paper_synthetic, parameters_of, sketch_of
 
 

@@ -10,7 +10,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Problem
-from sketchfit._regression.solve import solve
+from sketchfit._regression.solvers.solve import solve
 from tests.tables import generate, parameters_of, sketch_of
 
 ROWS = 601

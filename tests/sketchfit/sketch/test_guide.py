@@ -14,7 +14,7 @@ from sketchfit._sketch.influence import UNITS, gradients, influence_of
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.rows import ADD, DELETE
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch, contents_of, follow, outgrow
+from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import from_avro, to_avro
 from tests.scenarios import ROOT
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes
@@ -28,8 +28,8 @@ def any_pilot(shape, rng):
 
 def guided(shape, pilot, *batches):
     """In buckets, however few the rows."""
-    follow(sketch := Sketch(shape), [pilot])
-    outgrow(sketch)
+    (sketch := Sketch(shape)).follow([pilot])
+    sketch.outgrow()
     for rows in batches:
         sketch.apply(rows)
     return sketch
@@ -83,9 +83,9 @@ def test_rows_that_are_inserted_and_deleted_leave_no_trace(logistic):
     pilot, passing = any_pilot(shape, rng), inserts(*generate("cauchy", logistic, 300_000, 3), first_id=5000)
     pilot = replace(pilot, terms=rng.uniform(-1, 1, pilot.terms.shape))
     sketch = guided(shape, pilot, inserts(*generate("normal", logistic, 5000, 3)))
-    before, (guide,) = sketch.to_wire(), contents_of(sketch).guides
+    before, (guide,) = sketch.to_wire(), sketch.contents().guides
     sketch.apply(passing)
-    (larger,) = contents_of(sketch).guides
+    (larger,) = sketch.contents().guides
     assert 0 < len(guide.buckets) < len(larger.buckets) and (guide.totals != larger.totals).all()
     deletes = replace(passing, signs=-passing.signs, features=np.asfortranarray(passing.features))
     for piece in np.array_split(rng.permutation(len(deletes)), 7):
@@ -120,11 +120,11 @@ def test_a_sum_keeps_only_a_pilot_that_has_seen_every_row():
     assert (few + guided(shape, one, rows[900:])).to_wire() == guided(shape, one, rows).to_wire()
     for second in (guided(shape, other, rows[900:]), plain):
         total = guided(shape, one, rows[:900]) + second
-        assert total == few + plain and contents_of(total).mixed and not contents_of(total).guides
+        assert total == few + plain and total.contents().mixed and not total.contents().guides
 
 
 def test_adds_are_counted():
     shape, rows = Shape(["a"], buckets=60), inserts(*generate("normal", True, 9, 1))
     signs = np.array([ADD, DELETE, ADD] * 3, np.int8)
-    (guide,) = contents_of(guided(shape, any_pilot(shape, np.random.default_rng(0)), replace(rows, signs=signs))).guides
+    (guide,) = guided(shape, any_pilot(shape, np.random.default_rng(0)), replace(rows, signs=signs)).contents().guides
     assert guide.adds == 6

@@ -18,7 +18,7 @@ from sketchfit._sketch.loose import opposite
 from sketchfit._sketch.netting import distinct_inserts, net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.rows import ADD, DELETE, Rows
-from sketchfit._sketch.sketch import Sketch, has_buckets
+from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import from_avro, to_avro
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes, made
 from tests.tables import generate, inserts, parameters_of, sketch_of
@@ -50,7 +50,7 @@ def test_the_same_changes_give_the_same_file_however_they_are_split_and_passed_o
     total = Sketch(shape)
     for piece in np.array_split(rng.permutation(len(rows)), rng.integers(1, 9)):
         total = pickle.loads(pickle.dumps(total + from_avro(to_avro(made(shape, rows[piece]), {}))[0]))
-    assert has_buckets(total) == (len(rows) > shape.most_kept)
+    assert total.has_buckets == (len(rows) > shape.most_kept)
     assert to_avro(total, {}) == to_avro(made(shape, rows), {})
 
 
@@ -58,7 +58,7 @@ def test_a_sketch_that_has_outgrown_its_changes_remembers_that_when_it_is_empty(
     rows = inserts(*generate("normal", True, 500, 2))
     sketch = made(sketch_of(rows.features, rows.targets, buckets=60).shape, rows, signed(rows, DELETE))
     assert not sketch.stored_rows
-    assert has_buckets(Sketch.from_wire(sketch.to_wire())) and has_buckets(from_avro(to_avro(sketch, {}))[0])
+    assert Sketch.from_wire(sketch.to_wire()).has_buckets and from_avro(to_avro(sketch, {}))[0].has_buckets
 
 
 @pytest.mark.parametrize(("rows", "exact"), [(32_768, True), (32_769, False)])
@@ -93,7 +93,7 @@ def test_the_fit_does_not_tell_whether_the_rows_were_kept_or_peeled():
         inserts(*generate("cauchy", True, 20_000, 3), first_id=500),
     )
     large = small + made(small.shape, passing, signed(passing, DELETE))
-    assert has_buckets(large) and fit_sketch(large, FitOptions()) == fit_sketch(small, FitOptions())
+    assert large.has_buckets and fit_sketch(large, FitOptions()) == fit_sketch(small, FitOptions())
 
 
 def test_the_papers_estimator_reads_only_the_buckets():

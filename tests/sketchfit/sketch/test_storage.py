@@ -30,10 +30,10 @@ def test_a_sketch_comes_back_from_avro_and_from_the_wire(rows):
 
 def test_a_newer_format_is_refused():
     wire = example(20).to_wire()
-    with pytest.raises(InputError, match="format 3, newer"):
-        Sketch.from_wire(wire[:4] + b"\3" + wire[5:])
-    with pytest.raises(InputError, match="format 3, newer"):
-        from_avro(rewritten(to_avro(example(20), {}), version="3"))
+    with pytest.raises(InputError, match="format 9, newer"):
+        Sketch.from_wire(wire[:4] + b"\x09" + wire[5:])
+    with pytest.raises(InputError, match="format 9, newer"):
+        from_avro(rewritten(to_avro(example(20), {}), version="9"))
 
 
 def test_cut_and_foreign_bytes_are_refused():

@@ -10,7 +10,7 @@ from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
 from tests.scenarios import START, snapshots
 from transforms import EventSpec, FitModels, WriteSnapshots, shape_for
-from transforms.io.reject_late import RejectLate
+from transforms.lateness.reject_late import RejectLate
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.settings import StreamSettings
 

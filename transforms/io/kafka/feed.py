@@ -16,8 +16,8 @@ from transforms.io.kafka.inbox import Inbox
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
 from transforms.io.kafka.reader import Jump, KafkaReader, Needs
 from transforms.io.kafka.source import KafkaSource
-from transforms.io.losses import mark_gap
-from transforms.io.watermark import Front, Peer
+from transforms.io.lost_events import mark_gap
+from transforms.lateness.watermark import Front, Peer
 from transforms.windowing.settings import StreamSettings
 
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0

@@ -6,7 +6,7 @@ import re
 
 import msgspec
 
-from transforms.io.watermark import Front
+from transforms.lateness.watermark import Front
 
 
 class OpenGap(msgspec.Struct):

@@ -31,7 +31,7 @@ _FIXED = {
 }
 
 
-class Survey(NamedTuple):
+class TopicExtent(NamedTuple):
     topic_id: str
     bounds: dict[int, tuple[int, int]]
 
@@ -50,12 +50,12 @@ class KafkaSource:
     def admin(self) -> KafkaClient:
         return KafkaClient(self.connection, "AdminClient", {"reconnect.backoff.max.ms": 2_000}, {})
 
-    def survey(self) -> Survey:
+    def extent(self) -> TopicExtent:
         """It fails quickly, because a first run's address may be misspelt."""
         with closing((kafka := self.consumer()).client):
             try:
                 bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
-                return Survey(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
+                return TopicExtent(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
             except Unreachable as error:
                 kafka.client.poll(0)
                 raise InputError(kafka.unreachable(error)) from None

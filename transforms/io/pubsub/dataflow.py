@@ -14,9 +14,9 @@ from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.spec import EventSpec
 from transforms.io.address import PubSubAddress
 from transforms.io.gather import Gather
-from transforms.io.reject_late import RejectLate
-from transforms.io.rejected import RejectedEvents
-from transforms.io.rejected_share import RecentShare
+from transforms.lateness.reject_late import RejectLate
+from transforms.rejections.events import RejectedEvents
+from transforms.rejections.share import RecentShare
 from transforms.windowing.settings import StreamSettings
 
 
@@ -49,7 +49,7 @@ class DecodePubSub(beam.PTransform):
     settings: StreamSettings
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        decode = _Decode(self.source, self.spec, self.settings)
+        decode = _DecodeMessages(self.source, self.spec, self.settings)
         return (
             messages
             | "KeepTime" >> beam.Map(_with_time)
@@ -67,7 +67,7 @@ def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[
     return {"data": message.data, "id": message.message_id, "time": timestamp.micros}
 
 
-class _Decode(beam.DoFn):
+class _DecodeMessages(beam.DoFn):
     def __init__(self, source: str, spec: EventSpec, settings: StreamSettings) -> None:
         self._source, self._spec, self._rejected = source, spec, RejectedEvents(settings.output)
         self._share = RecentShare(settings.max_rejected_share)

@@ -20,8 +20,8 @@ from transforms import metrics
 from transforms.io.address import PubSubAddress
 from transforms.io.intake import Intake, report
 from transforms.io.pubsub.reader import LEASE_SECONDS, PubSubReader
-from transforms.io.rejected_files import sequence_after
-from transforms.io.watermark import Front
+from transforms.lateness.watermark import Front
+from transforms.rejections.files import sequence_after
 from transforms.windowing.duplicates import Ids, contains, merge_runs
 from transforms.windowing.settings import StreamSettings
 
@@ -30,7 +30,7 @@ SETTLE = 3 * SECOND
 _RUN_SPAN = 60 * SECOND
 
 
-class _Position(msgspec.Struct):
+class _PubSubPosition(msgspec.Struct):
     taken: int = 0
     fronts: dict[str, Front] = {}
     watermark: int = BEGINNING
@@ -40,7 +40,7 @@ class _Position(msgspec.Struct):
 
 def taken_at(position: bytes) -> int:
     """How many messages a feed had taken in."""
-    return msgspec.msgpack.decode(position, type=_Position).taken
+    return msgspec.msgpack.decode(position, type=_PubSubPosition).taken
 
 
 class Deliveries:
@@ -68,8 +68,8 @@ class PubSubFeed:
     def __init__(
         self, address: PubSubAddress, spec: EventSpec, settings: StreamSettings, position: bytes | None
     ) -> None:
-        start = msgspec.msgpack.decode(position, type=_Position) if position else None
-        start = start or _Position(sequence_after(settings.output, address.path))
+        start = msgspec.msgpack.decode(position, type=_PubSubPosition) if position else None
+        start = start or _PubSubPosition(sequence_after(settings.output, address.path))
         self._intake = Intake(spec, settings, start.fronts)
         self._reader = PubSubReader(address, patient=position is not None)
         self.received = 0
@@ -105,7 +105,7 @@ class PubSubFeed:
 
     def position(self) -> bytes:
         seen = [ids.astype("<u8", copy=False).tobytes() for _, ids in self._seen]
-        return msgspec.msgpack.encode(_Position(self._taken, self._intake.watermark.fronts, self.watermark, seen))
+        return msgspec.msgpack.encode(_PubSubPosition(self._taken, self._intake.watermark.fronts, self.watermark, seen))
 
     def commit(self, position: bytes) -> None:
         """Call it once the latest `position` is safely stored, before the next poll."""

@@ -1,0 +1,12 @@
+"""Statistics of weighted values."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: float | Floats) -> Floats:
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(weights[order])
+    return values[order[np.searchsorted(reached, np.multiply(share, reached[-1]))]]

@@ -1,0 +1,54 @@
+"""Logistic regression: ln(1 + e^margin), where the margin is positive on the wrong side of the boundary."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses._interface import SmoothLoss, decay
+
+
+class Logistic(SmoothLoss):
+    name, title, targets = "logistic", "Logistic regression", "0 or 1"
+    has_classes, takes = True, ("variance_penalty", "paper")
+
+    def is_valid(self, targets: Floats) -> Any:
+        return (targets == 0) | (targets == 1)
+
+    def values(self, linear: Floats, targets: Floats) -> Floats:
+        return np.maximum(linear * (1 - 2 * targets), 0) + np.log1p(np.exp(-np.abs(linear)))
+
+    @staticmethod
+    def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
+        sign, small = 1 - 2 * targets, np.exp(-np.abs(linear))
+        share = 1 / (1 + small)
+        return sign * np.maximum(small, 1.0 * (linear * sign > 0)) * share, small * share * share
+
+    def best_constant(self, targets: Floats, shares: Floats) -> float:
+        return float(np.log(shares @ targets) - np.log(shares @ (1 - targets)))
+
+    def predict(self, linear: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):  # NaN stays NaN
+            return np.exp(-np.logaddexp(0, -linear))
+
+    def predict_in_sql(self, linear: str) -> str:
+        return f"(1 + TANH({linear} / 2)) / 2"  # PostgreSQL's EXP can overflow
+
+    def sklearn_estimator(self) -> Any:
+        from sklearn.linear_model import LogisticRegression
+
+        return LogisticRegression()
+
+    @staticmethod
+    def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
+        """It favours rows near the boundary, rows on its wrong side, and rows that a better model might put there."""
+        margin, distance = linear * (1 - 2 * target), abs(linear)
+        small = decay(distance)
+        miss = (1.0 if margin > 0 else small) / (1 + small)
+        ratio = small / (2 + small)
+        loss = max(margin, 0.0) + ratio * (2 + ratio * ratio * (2 / 3 + ratio * ratio * 0.434))  # ln(1 + small)
+        slope = miss * (1 + tuning.variance_penalty * (loss - tuning.mean_loss))
+        reach = tuning.doubt * size
+        crossing = reach * reach / (reach * reach + distance * distance + 1)
+        return slope, size * (math.sqrt(miss * math.sqrt(1 - miss)) + 0.3 * abs(slope) + 0.05 * crossing)

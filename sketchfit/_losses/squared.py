@@ -1,0 +1,40 @@
+"""Least squares: half the squared error."""
+
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses._interface import SmoothLoss
+
+
+class Squared(SmoothLoss):
+    name, title, is_quadratic = "squared", "Linear regression", True
+
+    def values(self, linear: Floats, targets: Floats) -> Floats:
+        return (targets - linear) ** 2 / 2
+
+    @staticmethod
+    def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
+        return linear - targets, 1.0
+
+    def best_constant(self, targets: Floats, shares: Floats) -> float:
+        return float(shares @ targets)
+
+    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
+        """It gives the classical errors, for residuals of one variance."""
+        return float(weights @ (targets - linear) ** 2 / freedom) if freedom > 0 else np.nan
+
+    def sklearn_estimator(self) -> Any:
+        from sklearn.linear_model import LinearRegression
+
+        return LinearRegression()
+
+    def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
+        return float(np.sqrt(np.average((targets - linear) ** 2, weights=weights))) or 1.0
+
+    @staticmethod
+    def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
+        """The totals are linear in the fit, so the sample is needed for the curvature: it favours large rows."""
+        slope = (target - linear) / tuning.doubt
+        return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))

@@ -1,0 +1,67 @@
+"""What an estimator makes of a sketch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.estimators.calibration import Sample, covariance
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.threads import each
+
+ROW = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Weighted rows whose errors are independent of the other strata'."""
+
+    problem: Problem
+    sample: Sample | None = None
+    """How the rows were drawn; None if they are all there is."""
+    stands_for: Floats | None = None
+    """The sample's weights, before those of a weight column."""
+    level: int = ROW
+    """Where the rows are sums over buckets, their level in the paper's sense."""
+
+
+class Estimate:
+    """The strata as one problem, without the rows that have no weight."""
+
+    def __init__(self, strata: Sequence[Stratum]) -> None:
+        self.strata = strata
+        whole = Problem.concatenate([stratum.problem for stratum in strata])
+        self._kept = whole.weights > 0
+        self.problem = whole if self._kept.all() else whole.where(self._kept)
+
+    @cached_property
+    def levels(self) -> NDArray[np.int64]:
+        return np.repeat([each.level for each in self.strata], [len(each.problem) for each in self.strata])[self._kept]
+
+    def per_row(self, of_sample: Callable[[Sample], Floats]) -> Floats:
+        """A property of each of the problem's rows. It is 0 for those that were not drawn."""
+        pieces = [
+            of_sample(stratum.sample) if stratum.sample else np.zeros(len(stratum.problem)) for stratum in self.strata
+        ]
+        return np.concatenate(pieces)[self._kept]
+
+    def covariance(self, values: Floats) -> Floats:
+        """Over the sketch's seeds, of `problem.weights @ values`."""
+        padded = np.zeros((len(self._kept), values.shape[1]))
+        padded[self._kept] = values * self.problem.weights[:, None]
+        pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
+        return sum(each(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
+
+
+def _covariance(pair: tuple[Stratum, Floats]) -> Floats:
+    stratum, weighted = pair
+    if stratum.level != ROW:
+        return weighted.T @ weighted
+    if stratum.sample is None or stratum.stands_for is None:
+        return np.zeros((weighted.shape[1],) * 2)
+    return covariance(stratum.sample, stratum.stands_for, weighted / stratum.stands_for[:, None])

@@ -1,0 +1,65 @@
+"""The paper's Algorithm 1: hashed levels, whose buckets the solver takes for rows, and a uniform level."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.estimators.calibration import Sample
+from sketchfit._regression.estimators.estimate import Estimate, Stratum
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.shape import Shape
+
+
+def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptions) -> Estimate:
+    shape = buckets.shape
+    strata = [_uniform_level(table) for table in peeled_tables.tables]
+    # A level that was peeled whole is in the uniform level already.
+    depth = max(int(table.levels.max(initial=-1)) for table in peeled_tables.tables) + 1
+    for level in range(min(options.levels, depth)):
+        block = shifted_block(shape) if options.random_shift and level == 0 else shape.block
+        sums = level_sums(buckets, level, block)
+        strata.append(Stratum(_as_problem(sums[sums[:, 0] > 0], shape, level), level=level))
+    return Estimate(strata)
+
+
+def level_sums(buckets: Buckets, level: int, block: int) -> Floats:
+    """The paper's level, with blocks folded to the size `block`.
+
+    Each bucket has its count, its weight, and then its row of S·[1 X y]; for logistic loss, of S·[y yX] with y = ±1.
+    """
+    shape, chosen = buckets.shape, buckets.levels >= level
+    sums, counts, places = buckets.sums()[chosen], buckets.counts[chosen], buckets.places[chosen]
+    rows = np.column_stack([counts, sums[:, : len(shape.features) + (not shape.logistic)]])
+    if shape.logistic:
+        rows *= 2 * buckets.tables[chosen, None] - 1
+    folded = np.zeros((shape.copies * block, 2 + rows.shape[1]))
+    addresses = places // shape.block * block + places % shape.block % block
+    np.add.at(folded, addresses, np.column_stack([counts, sums[:, -1] if shape.weighted else counts, rows]))
+    return folded
+
+
+def shifted_block(shape: Shape) -> int:
+    """A size between 1/b of the block and all of it, uniform on a logarithmic scale."""
+    chance = int(hash_ids([f"shift {shape.seed}"])[0]) / 2**64
+    return max(1, round(shape.block / shape.level_ratio**chance))
+
+
+def _as_problem(sums: Floats, shape: Shape, level: int) -> Problem:
+    """Sums cannot keep each row's weight, so a bucket gets their mean."""
+    weights = np.maximum(sums[:, 1], 0) / sums[:, 0] * shape.level_ratio**level / shape.copies
+    if shape.logistic:
+        return Problem(sums[:, 2:], np.ones(len(sums)), weights, 0.0)
+    return Problem(sums[:, 2:-1], sums[:, -1], weights, 0.0)
+
+
+def _uniform_level(table: PeeledTable) -> Stratum:
+    peeled, count = table.repeats.sum(), len(table.sample)
+    chances = np.full(count, peeled / max(peeled + table.hidden, 1))
+    weights, total = table.repeats / chances, np.array([peeled + table.hidden])
+    sample = Sample(table.repeats, chances, np.ones((count, 1)), total, np.zeros((1, 1)), np.zeros(count))
+    return Stratum(table.problem(table.sample, weights), sample, weights)

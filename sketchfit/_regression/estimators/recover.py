@@ -1,0 +1,168 @@
+"""The default estimator. It has measurements behind it, and no proof.
+
+For each table:
+
+1. The peeled rows are a uniform sample. They say what an ordinary row looks like (`metric`).
+2. A bucket far beyond the noise of its ordinary rows holds a heavy row, which is read out of its copies (`heavy`).
+3. The larger a row, the more levels show it. Each row is weighted by one over the chance that a row of its size is
+   sampled or shown, which makes the rows an importance sample.
+4. The buckets also know the exact sum of all rows, and estimate their second moments from far more terms than the
+   sample has. The weights are adjusted to agree with both (`calibration`).
+
+Of the second moments, only those along the fitted direction enter the loss's gradient, so a first fit chooses them.
+
+With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
+join those of step 4. Nothing is taken away, so a useless pilot does little harm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.estimators.calibration import Sample, calibrate, with_gradients
+from sketchfit._regression.estimators.estimate import Estimate, Stratum
+from sketchfit._regression.estimators.heavy import THRESHOLD, energy, extract, visibility
+from sketchfit._regression.estimators.metric import Metric, measure
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import blocks
+from sketchfit._regression.reading.guided import GuidedTable
+from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
+from sketchfit._regression.solvers.solve import solve
+from sketchfit._regression.threads import each
+
+_ENOUGH_BUCKETS = 30  # for a median, or for each second moment
+
+
+def recover(
+    peeled_tables: PeeledTables, options: FitOptions, guided: Sequence[GuidedTable | None] = (None, None)
+) -> Estimate:
+    """With `guided` tables, the `peeled_tables` hold the other rows."""
+    pairs = list(zip(peeled_tables.tables, guided, strict=False))
+    whole = [Stratum(table.problem(*_known(table, guide))) for table, guide in pairs if table.complete]
+    if len(whole) == len(pairs):
+        return Estimate(whole)
+    width = len(peeled_tables.tables[0].shape.features)
+    recovered = each(lambda pair: _read(*pair), [pair for pair in pairs if not pair[0].complete], width)
+    first = Estimate(whole + each(lambda own: own.stratum(own.sample), recovered, width))
+    if not len(first.problem):
+        return first
+    coefficients = solve(first.problem, options, rough=True).parameters[1:]
+    return Estimate(whole + each(lambda own: own.stratum(own.with_moments(coefficients)), recovered, width))
+
+
+@dataclass(frozen=True, eq=False)
+class _Recovered:
+    table: PeeledTable
+    metric: Metric
+    values: Floats
+    """The sampled rows, then the guided ones, then the heavy ones."""
+    peeled: int
+    """How many are not heavy ones."""
+    sample: Sample
+    """Its controls are 1, the rows in the metric's coordinates, and any gradients."""
+    buckets: Floats
+    ceiling: float
+    """The energy from which every level shows a row."""
+
+    def stratum(self, sample: Sample) -> Stratum:
+        weights = calibrate(sample)
+        return Stratum(self.table.problem(self.values, weights), sample, weights)
+
+    def with_moments(self, coefficients: Floats) -> Sample:
+        """Adds the controls row × prediction (or residual), and row × weight, for the rows below the ceiling."""
+        table, sample, shape = self.table, self.sample, self.table.shape
+        fitted = np.concatenate([coefficients, [] if shape.logistic else [-1.0], [0.0] * shape.weighted])
+        directions = self.metric.to_input @ np.column_stack([fitted, np.eye(len(fitted))[-1]][: 1 + shape.weighted])
+        below = energy(self.buckets) < self.ceiling
+        if min(below.sum(), table.hidden) < _ENOUGH_BUCKETS * directions.size**0.5 + directions.size:
+            return sample
+
+        def products(rows: Floats, scales: Floats) -> Floats:
+            seen = np.compress(self.metric.seen, rows, axis=1)
+            return np.hstack([seen * (along * scales)[:, None] for along in (rows @ directions).T])
+
+        rows = sample.controls[:, 1 : 1 + self.values.shape[1]]
+        controls = products(rows, (energy(rows) < self.ceiling).astype(float))
+        # A sum of c rows has c times the moments of one, and more where rows are repeated.
+        scales = below * table.repeats.sum() / energy(table.repeats[None]) / table.counts
+        sums, squares = np.zeros(1), np.zeros(1)
+        for block in blocks(self.buckets):
+            terms = products(self.buckets[block], scales[block])
+            sums, squares = sums + terms.sum(axis=0), squares + terms.T @ terms
+        count, peeled = below.sum(), slice(self.peeled)
+        mean = sums / count
+        known = len(sample.totals)
+        noise = np.zeros((known + len(mean),) * 2)
+        noise[:known, :known] = sample.noise
+        # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
+        noise[known:, known:] = (squares - np.outer(sums, mean)) * (table.hidden / count) ** 2 * (1 + shape.copies) / 2
+        totals = np.concatenate([sample.totals, sample.own[peeled] @ controls[peeled] + table.hidden * mean])
+        return replace(sample, controls=np.hstack([sample.controls, controls]), totals=totals, noise=noise)
+
+
+def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:
+    """The rows that were peeled, and how often each was inserted."""
+    if guide is None:
+        return table.sample, table.repeats
+    return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
+
+
+def _read(table: PeeledTable, guide: GuidedTable | None) -> _Recovered:
+    counts, copies = table.counts, table.shape.copies
+    metric, buckets = _centre(table, measure(table))
+    known, repeats = _known(table, guide)
+    sampled = metric.whiten(known, np.ones(len(known)))
+    energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
+    shown = np.zeros(len(counts))
+    found, sources, noises, held = [], [], [], []
+    for level in np.unique(table.levels):
+        ours = np.flatnonzero(table.levels == level)
+        unit = max(np.median(noisy[ours]) if len(ours) >= _ENOUGH_BUCKETS else 0, metric.rank)
+        noises.append(unit * counts[ours].mean())
+        held.append(counts[ours].sum() / copies)
+        energies[ours] -= unit * counts[ours]
+        shown[ours] = visibility(energies[ours], noises[-1])
+        copy_numbers = table.places[ours] // table.shape.block
+        rows, origins = extract(buckets[ours], copy_numbers, np.flatnonzero(shown[ours]), noises[-1], metric)
+        found.append(rows)
+        sources.append(ours[origins])
+    heavy, source = np.concatenate(found), np.concatenate(sources)
+
+    values = np.vstack([known, metric.centre + heavy @ metric.to_input])
+    drawn, gradients = guide.judge(table, values) if guide else (np.zeros(len(values)), values[:, :0])
+    # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
+    trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
+    peeled = table.repeats.sum()
+    sizes = np.concatenate([energy(sampled), energies[source]])
+    seen = trust * (visibility(sizes[:, None], np.array(noises)) @ held)
+    chances = np.minimum(drawn + (1 - drawn) * (peeled + seen) / (peeled + table.hidden), 1)
+    own = np.concatenate([repeats, shown[source] / copies])
+    rows = np.vstack([sampled, heavy])
+    # The ordinary rows that share a bucket with a heavy one are taken to be like those in the other buckets.
+    light = 1 - shown
+    total = own @ rows + light @ buckets * table.hidden / max(float(light @ counts), 1)
+    noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
+    noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
+    blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
+    controls = np.column_stack([np.ones(len(rows)), rows])
+    sample = Sample(own, chances, controls, np.array([repeats.sum() + table.hidden, *total]), noise, blur)
+    if guide is not None:
+        sample = with_gradients(sample, trust[len(known) :], gradients, guide.totals, copies)
+    return _Recovered(table, metric, values, len(known), sample, buckets, (1 + THRESHOLD) * max(noises))
+
+
+def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:
+    """Moves the centre to the mean of the quiet buckets. The sample's own error would grow with a bucket's count."""
+    buckets = metric.whiten(table.sums, table.counts)
+    if len(buckets) < _ENOUGH_BUCKETS:
+        return metric, buckets
+    noisy = metric.seen_energy(buckets) / table.counts
+    quiet = noisy <= (1 + THRESHOLD) * np.median(noisy)
+    shift = quiet @ buckets / (quiet @ table.counts) * metric.seen
+    for block in blocks(buckets):
+        buckets[block] -= table.counts[block, None] * shift
+    return replace(metric, centre=metric.centre + shift @ metric.to_input), buckets

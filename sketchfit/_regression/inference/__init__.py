@@ -1,0 +1,1 @@
+"""Says how far a fit can be trusted: its errors, its quality and its warnings."""

@@ -1,0 +1,93 @@
+"""How well a model predicts another window's rows, as far as that window's sketch tells.
+
+Each figure is a smooth function of weighted sums, so its error is that of the sum of each row's influence on it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss
+from sketchfit._regression.estimators.estimate import Estimate
+from sketchfit._regression.inference.quality import auc_of, ranks_of
+from sketchfit._regression.threads import one_thread
+
+FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
+
+_BINS = 10
+
+Figure = tuple[float, Floats]
+"""Its value, and by how much each row's share of the weight moves it."""
+
+
+def evaluate(estimate: Estimate, parameters: Floats, constant: float | None, loss: Loss) -> dict[str, Any]:
+    """The figures of the intercept and coefficients in `parameters`, and those of an intercept alone."""
+    problem = estimate.problem
+    with one_thread(), np.errstate(all="ignore"):
+        scores, shares = problem.design @ parameters, problem.weights / problem.weights.sum()
+        own = _figures(scores, problem.targets, shares, loss)
+        flat = {} if constant is None else _figures(np.full(len(scores), constant), problem.targets, shares, loss)
+        bins = _calibration(scores, problem.targets, shares, loss)
+        figures = [*own.values(), *flat.values(), *(observed for _, _, observed in bins)]
+        spread = estimate.covariance(np.column_stack([influence for _, influence in figures]))
+    variances = np.broadcast_to(spread.diagonal(), len(figures))
+    errors = iter((np.sqrt(np.maximum(variances, 0)) / problem.weights.sum()).tolist())
+
+    def described(named: dict[str, Figure]) -> dict[str, Any]:
+        values = {name: _finite(value) for name, (value, _) in named.items()}
+        own_errors = {name: _finite(next(errors)) for name in named}
+        return dict.fromkeys(FIGURES) | values | {"sketch_errors": dict.fromkeys(FIGURES) | own_errors}
+
+    return described(own) | {
+        "constant": described(flat) if flat else None,
+        "calibration": [
+            {
+                "share": share,
+                "predicted": _finite(predicted),
+                "observed": _finite(observed[0]),
+                "sketch_error": _finite(next(errors)),
+            }
+            for share, predicted, observed in bins
+        ],
+    }
+
+
+def _figures(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> dict[str, Figure]:
+    predicted, observed = loss.claims(scores, targets)
+    figures = {"loss": _mean(loss.values(scores, targets), shares)}
+    if not loss.has_classes:
+        figures["mean_absolute_error"] = _mean(np.abs(targets - loss.predict(scores)), shares)
+    elif targets.any() and not targets.all():
+        figures["auc"] = _auc(scores, targets, shares)
+    return figures | {"predicted": _mean(predicted, shares), "observed": _mean(observed, shares)}
+
+
+def _mean(values: Floats, shares: Floats, among: Any = True) -> Figure:
+    size = (shares * among).sum()
+    mean = float((shares * among) @ values / size)
+    return mean, among * (values - mean) / size
+
+
+def _auc(scores: Floats, labels: Floats, shares: Floats) -> Figure:
+    """A row's influence is the share of the other class that it is ordered rightly against."""
+    auc, positive, beaten = auc_of(ranks := ranks_of(scores), labels, shares)
+    beating = 1 - np.cumsum(positive) + positive / 2
+    return auc, _mean(beaten[ranks], shares, labels)[1] + _mean(beating[ranks], shares, 1 - labels)[1]
+
+
+def _calibration(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> list[tuple[float, float, Figure]]:
+    """The rows in tenths by their score, each with its share, mean claim and mean outcome. Ties stay together."""
+    ranks = ranks_of(scores)
+    sizes = np.bincount(ranks, shares)
+    numbers = np.minimum((np.cumsum(sizes) - sizes / 2) * _BINS, _BINS - 1).astype(int)[ranks]
+    predicted, observed = loss.claims(scores, targets)
+    groups = (numbers == number for number in np.unique(numbers))
+    return [(float(shares @ each), _mean(predicted, shares, each)[0], _mean(observed, shares, each)) for each in groups]
+
+
+def _finite(value: float) -> float | None:
+    return float(value) + 0.0 if math.isfinite(value) else None

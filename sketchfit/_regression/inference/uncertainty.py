@@ -1,0 +1,163 @@
+"""Two errors of a fit, each as one standard deviation of every parameter.
+
+The statistical error is how a fit on all rows would vary over new draws of the data. The sketch's error is how this fit
+varies, over seeds, around the fit on all rows. Both are H⁻¹ V H⁻¹, for the Hessian H and the gradient's covariance V.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.estimators.estimate import ROW, Estimate
+from sketchfit._regression.factor import Factor
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.problem import gram
+from sketchfit._regression.solvers.newton import Objective
+from sketchfit._regression.solvers.solve import Fit
+
+_NORMAL = NormalDist()
+_FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
+_TOO_FEW_ROWS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """NaN where an error cannot be told."""
+
+    statistical: Floats
+    sketching: Floats
+    covariance: Floats | None = None
+    """Of the sketch's errors, in the fit's basis."""
+    thin: NDArray[np.bool_] | None = None
+    """The parameters whose sketch error cannot be told, because too few of the rows that decide them were read."""
+
+
+def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    if isinstance(loss := loss_of(options), SmoothLoss):
+        return _smooth(loss, fit, estimate, options, complete)
+    return _quantile(fit, estimate, options, complete)
+
+
+def _smooth(loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    problem, shares, linear = fit.basis.problem, fit.basis.problem.shares, fit.predictions
+    if (information := fit.hessian) is None:
+        objective, real = Objective.of(fit.basis, loss, options.variance_penalty), estimate.levels == ROW
+        (slopes, hessian), (own_slopes, bends) = (
+            objective.derivatives(fit.solution),
+            loss.derivatives(linear, problem.targets),
+        )
+        influences = problem.design * slopes[:, None]
+        if options.variance_penalty:  # no likelihood any more, and each row also acts through the mean loss
+            pull = (shares * own_slopes) @ problem.design
+            influences -= options.variance_penalty * np.outer(loss.values(linear, problem.targets), pull)
+            information = gram(influences[real] - shares[real] @ influences[real], shares[real])
+        elif real.all() and not options.l2:
+            information = hessian
+        else:
+            information = gram(problem.design[real], (shares * bends)[real])
+    else:
+        hessian = information + np.diag(fit.basis.ridge)
+    dispersion = loss.dispersion(linear, problem.targets, problem.weights, problem.total - len(fit.solution))
+    statistical = _sandwich(fit, hessian, information * (dispersion / problem.total))
+    if fit.flat.any():
+        statistical[(fit.basis.to_input[:, fit.flat] != 0).any(axis=1)] = np.nan
+    if complete:
+        return Errors(statistical, np.zeros(len(statistical)))
+    spread = estimate.covariance(influences) / problem.total**2
+    return _with_sketching(statistical, fit, estimate, options, hessian, spread, shares * bends)
+
+
+def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+    problem, (above, below) = fit.basis.problem, options.slopes
+    real, size = estimate.levels == ROW, len(fit.parameters)
+    residuals, shares = problem.targets - fit.predictions, problem.shares
+    slopes = np.where(residuals > 0, above, -below)
+    weights = problem.weights[real]
+    draws = min(problem.total, weights.sum() ** 2 / (weights @ weights))
+    width = _bandwidth(residuals[real], problem.targets[real], weights, above / (above + below), draws)
+    if not width > 0 or draws <= len(fit.solution):
+        return Errors(np.full(size, np.nan), np.full(size, 0.0 if complete else np.nan))
+    # The Epanechnikov kernel, times the jump in the loss's slope.
+    bends = (above + below) * 0.75 * np.maximum(1 - (residuals / width) ** 2, 0) / width
+    design, ridge = problem.design[real], np.diag(fit.basis.ridge)
+    pooled = gram(design, shares[real]) * (shares[real] @ bends[real])
+    statistical = _sandwich(fit, pooled + ridge, gram(design, shares[real] * slopes[real] ** 2) / problem.total)
+    if complete:
+        return Errors(statistical, np.zeros(size))
+    # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
+    # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
+    usual, heavy = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur) > 0
+    local = 0.75 * gram(problem.design, shares * np.where(heavy, usual, bends)) + 0.25 * pooled
+    spread = estimate.covariance(problem.design * slopes[:, None]) / problem.total**2
+    return _with_sketching(statistical, fit, estimate, options, local + ridge, spread, shares)
+
+
+def _with_sketching(
+    statistical: Floats,
+    fit: Fit,
+    estimate: Estimate,
+    options: FitOptions,
+    hessian: Floats,
+    spread: Floats,
+    curvatures: Floats,
+) -> Errors:
+    errors, bread = _sandwich(fit, hessian, spread), Factor(hessian)
+    errors[np.isnan(statistical)] = np.nan
+    # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
+    parts = (fit.basis.problem.design @ bread.solve(fit.basis.to_input.T)) ** 2 * curvatures[:, None]
+    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2)
+    if options.estimator == "paper":
+        rows[:] = np.inf
+    elif options.logistic and not (options.l2 or options.lasso):
+        rows[1:][_held_by_noise(estimate)] = 0
+    thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
+    return Errors(
+        statistical,
+        np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)),
+        bread.solve(bread.solve(spread).T),
+        thin,
+    )
+
+
+def _held_by_noise(estimate: Estimate) -> NDArray[np.bool_]:
+    """The features that separate the sampled rows, such as a category of one class. Only noise bounds them."""
+    features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
+    is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)
+    for ours in (labels == 0, labels == 1):
+        deviations = features - features[ours.argmax()]
+        others = deviations[~ours & is_exact]
+        held |= ~deviations[ours].any(axis=0) & ((others >= 0).all(axis=0) | (others <= 0).all(axis=0))
+    return held
+
+
+def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
+    """By Hall and Sheather's rule. It is 0 where half of the residuals are all but tied, and so have no density."""
+    point = _NORMAL.inv_cdf(quantile)
+    reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
+    reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
+    lower, upper = weighted_quantile(residuals, weights, np.array([0.25, 0.75]))
+    shares = weights / weights.sum()
+    deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
+    tail = weighted_quantile(np.abs(residuals), weights, 0.95)
+    if upper - lower <= max(0.02 * tail, 1e-9 * np.median(np.abs(targets - targets[0]))) or not deviation:
+        return 0.0
+    return min(deviation, (upper - lower) / 1.34) * (
+        _NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach)
+    )
+
+
+def _sandwich(fit: Fit, hessian: Floats, spread: Floats) -> Floats:
+    if fit.hessian is None:
+        bread = Factor(hessian).solve(fit.basis.to_input.T).T
+    else:  # the solver has found it far from singular
+        bread = np.linalg.solve(hessian, fit.basis.to_input.T).T
+    errors = np.sqrt(np.einsum("ij,ij->i", bread @ spread, bread))
+    errors[~fit.basis.to_input.any(axis=1)] = np.nan  # of the coefficients that are set to 0
+    return errors

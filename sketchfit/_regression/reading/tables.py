@@ -1,0 +1,129 @@
+"""Peels a sketch, and sorts what comes out into rows, buckets and signs of broken input."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.problem import Problem
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.netting import Net, distinct_inserts, net
+from sketchfit._sketch.peeling import peel
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+
+
+@dataclass(frozen=True, eq=False)
+class PeeledTable:
+    """One class, or all rows for a numeric target. Values are laid out as `Buckets.sums` has them."""
+
+    shape: Shape
+    label: int
+    sample: Floats
+    """The peeled rows."""
+    repeats: Floats
+    """How often each was inserted: 1, but for duplicates."""
+    sums: Floats
+    """The buckets that remain."""
+    counts: Floats
+    levels: NDArray[np.int64]
+    places: NDArray[np.int64]
+
+    @property
+    def hidden(self) -> float:
+        """How many rows the buckets hold."""
+        return float(self.counts.sum()) / self.shape.copies
+
+    @property
+    def complete(self) -> bool:
+        return not len(self.counts)
+
+    @property
+    def has_weight(self) -> bool:
+        return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
+
+    def columns(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
+        """The features, targets and weights of rows of this table."""
+        width = len(self.shape.features)
+        targets = np.full(len(values), float(self.label)) if self.shape.logistic else values[:, width]
+        return values[:, :width], targets, np.maximum(values[:, -1], 0) if self.shape.weighted else None
+
+    def problem(self, values: Floats, stands_for: Floats) -> Problem:
+        """From rows of this table, and the number of rows that each stands for."""
+        features, targets, weights = self.columns(values)
+        return Problem.of_rows(features, targets, stands_for if weights is None else stands_for * weights)
+
+
+@dataclass(frozen=True, eq=False)
+class PeeledTables:
+    tables: list[PeeledTable]
+    duplicates: int
+    """Peeled ids that were inserted more than once."""
+    orphans: int
+    """Peeled ids, and buckets, with a correction but no row."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row came out."""
+        return all(table.complete for table in self.tables)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether each table that has rows has given some."""
+        return all(table.complete or len(table.sample) for table in self.tables)
+
+    @property
+    def sampled(self) -> int:
+        return sum(len(table.sample) for table in self.tables)
+
+
+def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> PeeledTables:
+    """With `by_key`, rows that all come out are in the order of `read_kept`, so that both give the same fit."""
+    peeled = peel(buckets, in_place)
+    found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
+    within = peeled.keys if by_key and not peeled.left.any() else peeled.left
+    found = found[np.lexsort((within[found], buckets.tables[found]))]
+    entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums(found))
+    return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
+
+
+def read_kept(kept: Rows, shape: Shape) -> PeeledTables:
+    """For a sketch that has kept its changes."""
+    if samples := distinct_inserts(kept, shape):
+        none = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
+        tables = [PeeledTable(shape, at, rows, np.ones(len(rows)), rows[:0], *none) for at, rows in enumerate(samples)]
+        return PeeledTables(tables, 0, 0)
+    entries = net(kept, shape)
+    return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
+
+
+def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:
+    """An entry whose key is -1 is a bucket with several rows."""
+    sums, counts = entries.sums, entries.counts
+    single, occupied = entries.keys >= 0, counts > 0
+    orphans = 0
+    if (rowless := ~occupied).any():
+        rowless[rowless] = (counts[rowless] < 0) | _beyond_rounding(sums[rowless], sums[occupied], counts[occupied])
+        orphans = int((rowless & single).sum()) + math.ceil((rowless & ~single).sum() / shape.copies)
+    keys = np.sort(entries.keys[single & occupied])  # an id can be in both classes
+    duplicates = len(np.union1d(entries.keys[single & (counts > 1)], keys[1:][keys[1:] == keys[:-1]]))
+
+    tables, sizes = [], counts.astype(float)
+    for label in range(shape.tables):
+        ours = occupied & (entries.tables == label)
+        rows, left = np.flatnonzero(ours & single), np.flatnonzero(ours & ~single)
+        sample = sums[rows] / sizes[rows, None]
+        hidden = sums[left[0] : left[-1] + 1] if len(left) and left[-1] - left[0] < len(left) else sums[left]  # no copy
+        tables.append(PeeledTable(shape, label, sample, sizes[rows], hidden, sizes[left], levels[left], places[left]))
+    return PeeledTables(tables, duplicates, orphans)
+
+
+def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Inserting 0.1, adding 0.2 and deleting 0.3 leaves a rounding error, which is no fault of the input."""
+    sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
+    return (np.abs(residues) - 1e-12 * sizes).max(axis=1) > 2.0 ** (6 - FRACTION_BITS)

@@ -1,0 +1,89 @@
+"""Gets the most out of a sketch: the changes that it has kept, or else its buckets and, if it can, its guide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.reading.guided import PeeledGuide, read_guided
+from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
+from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.guide import Guided
+from sketchfit._sketch.loose import cancelled
+from sketchfit._sketch.netting import values_of
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.wire import Contents, digest
+
+NO_PILOT = "no pilot was given"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    shape: Shape
+    rows: int
+    stored_rows: int
+    digest: str
+    buckets: Buckets | None
+    """Only for the paper's estimator. They are as large as the sketch."""
+    peeled_tables: PeeledTables
+    """Without the guide."""
+    largest: Floats
+    """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
+    guide: Guided | None = None
+    guided: PeeledGuide | None = None
+    why_unguided: str | None = None
+
+    @property
+    def complete(self) -> bool:
+        return (self.guided.rest if self.guided else self.peeled_tables).complete
+
+    @property
+    def sampled(self) -> int:
+        return (self.guided or self.peeled_tables).sampled
+
+    def about_pilot(self) -> dict[str, Any]:
+        """A snapshot's field `pilot`."""
+        name, hashed = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
+        return {"used": self.guide is not None, "source": name, "digest": hashed, "reason": self.why_unguided}
+
+
+def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
+    shape, paper, kept = sketch.shape, options.estimator == "paper", sketch.kept_changes()
+    contents = sketch.contents() if kept is None else Contents(sketch.buckets(), b"", None)
+    buckets = contents.buckets
+    summary = (
+        shape,
+        int(buckets.counts.sum()) // shape.copies,
+        len(buckets),
+        digest(buckets),
+        buckets if paper else None,
+    )
+    if paper or kept is None:
+        peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
+    else:
+        peeled_tables = read_kept(kept, shape)
+    largest = np.max(
+        [np.abs(table.sample.T, order="C").max(axis=1, initial=0) for table in peeled_tables.tables], axis=0
+    )
+    if kept is not None and not largest.all():
+        largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
+
+    guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
+    if peeled_tables.complete:
+        why = "every row was read back, so none is needed"
+    elif paper:
+        why = "the paper's estimator uses none"
+    elif guide is None:
+        why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
+    elif guide.adds:
+        why = "the window has add events, which a pilot cannot follow"
+    elif (guided := read_guided(buckets, guide)).rest.is_usable:
+        return Reading(*summary, peeled_tables, largest, guide, guided)
+    else:
+        why = "its sample does not agree with the sketch: some deletes do not match their rows"
+    return Reading(*summary, peeled_tables, largest, why_unguided=why)

@@ -1,0 +1,1 @@
+"""Finds the coefficients that minimise a loss on weighted rows."""

@@ -1,0 +1,41 @@
+"""Minimises a quadratic with a lasso penalty, exactly, by searching for the coefficients' signs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.factor import Factor
+
+
+def newton_step(hessian: Floats, gradient: Floats, start: Floats, penalties: Floats) -> Floats:
+    """The step that minimises step·gradient + step·hessian·step / 2 + Σ penalty × |start + step|."""
+    if not penalties.any():
+        return -Factor(hessian).solve(gradient)
+    solution, is_best = start.copy(), False
+    for _ in range(50 + 10 * len(start)):
+        slopes, signs = gradient + hessian @ (solution - start), np.sign(solution)
+        excess = np.where(
+            (signs == 0) & (penalties > 0) & is_best, np.abs(slopes) / np.maximum(penalties, 1e-300) - 1, 0
+        )
+        if is_best and not (excess > 1e-9).any():
+            break
+        step = _entering_step(hessian, slopes, signs, penalties, excess)
+        # With the signs fixed the penalty is linear, so go only as far as the first coefficient that reaches 0.
+        shares = np.divide(-solution, step, out=np.full(len(step), np.inf), where=(signs * step < 0) & (penalties > 0))
+        share = min(shares.min(), 1.0)
+        solution, is_best = np.where(shares <= share, 0.0, solution + share * step), share == 1
+    return solution - start
+
+
+def _entering_step(hessian: Floats, slopes: Floats, signs: Floats, penalties: Floats, excess: Floats) -> Floats:
+    """Lets in the coefficients whose slope exceeds their penalty, but for any that would then go the wrong way."""
+    entering = excess > 1e-9
+    while True:
+        wanted = np.where(entering, -np.sign(slopes), signs)
+        step, free = np.zeros(len(signs)), (wanted != 0) | (penalties == 0)
+        step[free] = -Factor(hessian[np.ix_(free, free)]).solve((slopes + penalties * wanted)[free])
+        wrong = entering & (wanted * step <= 0)
+        if not wrong.any() or entering.sum() == 1:
+            return np.where(wrong, 0.0, step)
+        entering = entering & ~wrong if (entering & ~wrong).any() else np.arange(len(signs)) == excess.argmax()

@@ -1,0 +1,107 @@
+"""Lateness by the runner's watermark, for sources other than ours. Ours screen events as they read them.
+
+A DoFn cannot read the watermark. It can only set a timer, and hear when the watermark has passed it. So every shard is
+told of each moment at which some event's window becomes final, and keeps a timer on the earliest of those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+from numpy.typing import NDArray
+
+from sketchfit._base.times import BEGINNING
+from sketchfit._base.windows import Windows
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.upserts import NO_TIME
+from transforms.lateness.screen import Screen
+from transforms.rejections.events import RejectedEvents
+from transforms.windowing.duplicates import SHARDS
+from transforms.windowing.pieces import cut_batch
+from transforms.windowing.settings import StreamSettings
+
+Moments = NDArray[np.int64]
+
+
+@dataclass(eq=False)
+class RejectLate(beam.PTransform):
+    settings: StreamSettings
+
+    def expand(self, batches: beam.PCollection) -> beam.PCollection:
+        return (
+            batches
+            | "Shard" >> beam.FlatMap(_to_shards, self.settings.windows).with_output_types(tuple[int, Any])
+            | "Screen" >> beam.ParDo(_ScreenFn(self.settings)).with_output_types(EventBatch)
+        )
+
+
+def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple[EventBatch | None, Moments]]]:
+    """The batch goes to one shard, and its moments to all."""
+    ends = set()
+    for pane_start in (
+        [] if batch.times is None else np.unique(windows.pane_start(batch.times[batch.times != NO_TIME])).tolist()
+    ):
+        ends.add(windows.pane_end(pane_start))
+        ends.update(windows.starting_at(start).end for start in windows.starts_around(pane_start))
+    moments = np.array(sorted(ends), np.int64) + windows.allowed_lateness
+    own = int(batch.rows.ids[0]) % SHARDS if len(batch) else 0
+    for shard in range(SHARDS) if len(batch) else [own]:
+        for piece in cut_batch(batch) if shard == own else [None]:
+            yield shard, (piece, moments)
+
+
+class _ScreenFn(beam.DoFn):
+    SPAN = ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3))
+    """Where the timer last fired; then two places that only release 0.1 filled, the last being its last moment."""
+    AHEAD = ReadModifyWriteStateSpec("ahead", beam.coders.BytesCoder())
+    """The moments that the watermark has yet to pass."""
+    STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
+
+    def __init__(self, settings: StreamSettings) -> None:
+        self._settings, self._rejected = settings, RejectedEvents(settings.output)
+
+    def setup(self) -> None:
+        self._screen = Screen(self._settings)
+
+    def process(
+        self,
+        element: tuple[int, Any],
+        span: Any = beam.DoFn.StateParam(SPAN),
+        ahead: Any = beam.DoFn.StateParam(AHEAD),
+        step: Any = beam.DoFn.TimerParam(STEP),
+    ) -> Iterator[EventBatch]:
+        (batch, moments), (passed, _, _) = element[1], span.read() or (BEGINNING,) * 3
+        _await(passed, moments, ahead, step)
+        if batch is not None:
+            batch, rejections = self._screen(batch, passed)
+            self._rejected.write(rejections)
+            if not batch.is_empty:
+                yield self._screen.counted(batch, passed)
+
+    @on_timer(STEP)
+    def on_step(
+        self,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        span: Any = beam.DoFn.StateParam(SPAN),
+        ahead: Any = beam.DoFn.StateParam(AHEAD),
+        step: Any = beam.DoFn.TimerParam(STEP),
+    ) -> None:
+        passed, _, last = span.read() or (BEGINNING,) * 3
+        span.write((passed := max(passed, timestamp.micros), BEGINNING, BEGINNING))
+        _await(passed, np.array([last], np.int64), ahead, step)
+
+
+def _await(passed: int, moments: Moments, ahead: Any, step: Any) -> None:
+    known = np.frombuffer(ahead.read() or b"", "<i8")
+    waiting = np.union1d(known, moments)
+    waiting = waiting[waiting > passed]
+    if not np.array_equal(known, waiting):
+        ahead.write(waiting.astype("<i8").tobytes())
+        if len(waiting):
+            step.set(Timestamp(micros=int(waiting[0])))

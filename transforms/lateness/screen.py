@@ -1,0 +1,121 @@
+"""What becomes of an event that the watermark has passed: it amends its window, moves on, or is rejected."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.errors import OptionError
+from sketchfit._base.times import format_duration, format_instant
+from sketchfit._events.batch import EventBatch, Place, Rejection, count_rejected
+from sketchfit._sketch.rows import INSERT
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.layout import folder_of
+from transforms import metrics
+from transforms.windowing.settings import StreamSettings
+
+Times = NDArray[np.int64]
+
+
+class Screen:
+    def __init__(self, settings: StreamSettings, counts: bool = True) -> None:
+        """Unless it `counts`, the events that it lets pass have been counted as late before."""
+        self._settings, self._windows, self._counts = settings, settings.windows, counts
+        self._closed = ClosedWindows(settings.output, settings.staleness)
+        self._folders: dict[tuple[str | None, int], list[str]] = {}
+
+    def __call__(
+        self, batch: EventBatch, watermarks: Times | int, unidled: Times | None = None
+    ) -> tuple[EventBatch, list[Rejection]]:
+        """Splits off the events that are too late, given the watermark that each row met. An update goes whole.
+
+        `unidled` is what those watermarks would be if no silence had moved them on.
+        """
+        windows, times, origin = self._windows, batch.times, batch.origin
+        if times is None:
+            raise OptionError("windows need each event's time: name its field with --time_field")
+        batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
+        pane_ends = windows.pane_end(times)
+        cuts = self._settings.cut(watermarks)
+        late = pane_ends <= np.maximum(watermarks, cuts)
+        if not late.any():
+            return batch, []
+
+        expiries = pane_ends + windows.allowed_lateness
+        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else pane_ends <= cuts
+        if windows.cumulative:
+            moves = expired & self._may_move(batch)
+            batch = replace(batch, times=np.where(moves, cuts, times), own_times=times)
+            expired &= ~moves
+
+        refused, first = np.unique(batch.events[expired], return_index=True)
+        keep = ~np.isin(batch.events, refused)
+        metrics.LATE.inc(int(np.count_nonzero(np.diff(batch.events[late & keep], prepend=-1))) * self._counts)
+        if not len(refused):
+            return batch, []
+        metrics.TOO_LATE.inc(len(refused))
+        assert origin is not None
+        rejections = []
+        for event, row in zip(refused.tolist(), np.flatnonzero(expired)[first].tolist(), strict=True):
+            idled = unidled is not None and unidled[row] < expiries[row]
+            rejection = origin.rejection(event, "late", self._reason(times[row], watermarks[row], idled))
+            rejections.append(replace(rejection, counted_at=batch.place_of(row)))
+        return replace(batch[keep], rejected=[*batch.rejected, *count_rejected(rejections)]), rejections
+
+    def counted(self, batch: EventBatch, watermark: int) -> EventBatch:
+        """With cumulative windows, a rejected event is counted from the oldest one that is still open."""
+        batch = replace(batch, watermark=watermark)
+        if not (batch.rejected and self._windows.cumulative):
+            return batch
+        oldest = int(self._settings.cut(watermark))
+        moved = [
+            each._replace(place=Place(each.place.key, max(each.place.time or 0, oldest))) for each in batch.rejected
+        ]
+        return replace(batch, rejected=moved)
+
+    def _may_move(self, batch: EventBatch) -> NDArray[np.bool_] | bool:
+        """Which rows may enter the oldest open cumulative window, if their own is final."""
+        if self._windows.amends or self._settings.upserts:  # any of those may be a correction
+            return True
+        if not self._settings.carry_corrections:
+            return False
+        return np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
+
+    def _closed_for_good(self, batch: EventBatch, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """An event is in all of its windows or in none, so one that is closed is enough."""
+        assert batch.times is not None
+        rows, keys = np.flatnonzero(late), max(len(batch.keys), 1)
+        groups = self._windows.even(batch.times[rows]) // self._windows.pane * keys
+        if batch.key_codes is not None:
+            groups += batch.key_codes[rows]
+        _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
+        closed = [any(map(self._closed.__contains__, self._folders_of(batch.place_of(row)))) for row in rows[first]]
+        found = np.zeros(len(batch), np.bool_)
+        found[rows] = np.array(closed)[inverse]
+        return found
+
+    def _folders_of(self, place: Place) -> list[str]:
+        """Remembered, since spelling times takes longer than all else here."""
+        windows, time = self._windows, place.time or 0
+        if (pane := (place.key, windows.pane_start(time))) not in self._folders:
+            if len(self._folders) * windows.size // windows.slide > 100_000:
+                self._folders.clear()
+            starts = windows.starts_around(pane[1])
+            self._folders[pane] = [folder_of(place.key, windows.starting_at(start)) for start in starts]
+        return self._folders[pane]
+
+    def _reason(self, time: int, watermark: int, idled: bool) -> str:
+        where = f"its time {format_instant(time)} is in a window that"
+        if self._windows.amends:
+            retain = format_duration(self._settings.retain)
+            return f"{where} is closed and whose sketch is no longer kept; --retain is {retain}"
+        if self._windows.expiry(self._windows.pane_start(time)) > watermark:
+            return f"{where} was final before --allowed_lateness or --disorder was raised"
+        lateness = format_duration(self._windows.allowed_lateness)
+        reason = f"{where} was final at the watermark {format_instant(watermark)}; --allowed_lateness is {lateness}"
+        if idled:
+            silence = format_duration(self._settings.idle_timeout)
+            reason += f". The watermark got there only because the input was silent for --idle_timeout, {silence}"
+        return reason

@@ -1,0 +1,1 @@
+"""What becomes of the events that reach no sketch."""

@@ -1,0 +1,76 @@
+"""The `rejected/` folder: every event that reached no sketch, whole, with its position and the reason."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sketchfit._base.reminders import Reminders
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND
+from sketchfit._events.batch import Decoded, Rejection
+from sketchfit._events.rejections import from_line, to_lines
+from sketchfit._snapshots.layout import REJECTED, safe_name
+from transforms import metrics
+from transforms.rejections.files import SourceFiles
+
+_LOG = logging.getLogger(__name__)
+REJECTIONS = _LOG.getChild("events")
+"""Logs each kind of rejection, once a minute while it lasts."""
+
+
+@dataclass
+class RejectedEvents:
+    """Counts what decoders read, and writes what they refuse. A retry writes the same file again."""
+
+    output: str
+    _sources: dict[str, SourceFiles] = field(default_factory=dict, repr=False)
+    _untold: Counter[str] = field(default_factory=Counter, repr=False)
+    _of_rejections: Reminders = field(default_factory=Reminders, repr=False)
+    _of_warnings: Reminders = field(default_factory=lambda: Reminders(600 * SECOND), repr=False)
+
+    def account(self, decoded: Decoded, place: str | int | None = None) -> None:
+        metrics.READ.inc(decoded.read)
+        metrics.SKIPPED.inc(decoded.skipped)
+        for code, message in decoded.warnings.items():
+            if self._of_warnings.is_due(code):
+                _LOG.warning("%s", message)
+        self.write(decoded.rejections, place)
+
+    def write(self, rejections: Sequence[Rejection], place: str | int | None = None) -> None:
+        """`place` is the file's name, or where a stream's batch starts. By default the contents give the name."""
+        if not rejections:
+            return
+        data = to_lines(rejections)
+        if isinstance(place, int):
+            self.of(rejections[0].source).write(place, data)
+        else:
+            name = place or f"{_stem(rejections[0].source)}.{hashlib.sha256(data).hexdigest()[:16]}"
+            Folder(self.output, durable=True).write(f"{REJECTED}/{name}.jsonl", data)
+        metrics.REJECTED.inc(len(rejections))
+        for code, count in Counter(rejection.code for rejection in rejections).items():
+            metrics.rejected_as(code).inc(count)
+            self._untold[code] += count
+            if self._of_rejections.is_due(code):
+                example = describe(next(each for each in rejections if each.code == code))
+                REJECTIONS.warning("rejected %s more as %s, such as %s", f"{self._untold.pop(code):,}", code, example)
+
+    def of(self, source: str) -> SourceFiles:
+        return self._sources.setdefault(source, SourceFiles(self.output, source))
+
+    def first(self) -> Rejection | None:
+        files = Folder(self.output)
+        names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
+        return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None
+
+
+def describe(rejection: Rejection) -> str:
+    position = ", ".join(f"{name} {value}" for name, value in rejection.position.items())
+    return f"{rejection.source}, {position}: {rejection.reason}"
+
+
+def _stem(source: str) -> str:
+    return safe_name(source.rpartition("/")[2]).partition("~")[0]

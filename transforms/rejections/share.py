@@ -1,0 +1,58 @@
+"""`--max_rejected_share`: stops a run before it has stored anything of the events that took it over the limit."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._events.batch import Rejection
+from sketchfit._snapshots.document import listed_counts
+from transforms.rejections.events import describe
+
+_RECENT = 1_000  # events
+_FEWEST = 100  # so that one bad event among the first few is not a large share
+
+
+class Tally(NamedTuple):
+    read: int
+    rejected: Counter[str]
+    example: str
+
+    @staticmethod
+    def of(read: int, rejections: Sequence[Rejection]) -> Tally:
+        return Tally(read, Counter(each.code for each in rejections), describe(rejections[0]) if rejections else "")
+
+    @staticmethod
+    def total(tallies: Iterable[Tally]) -> Tally:
+        read, rejected, example = 0, Counter[str](), ""
+        for tally in tallies:
+            read, example = read + tally.read, tally.example or example
+            rejected.update(tally.rejected)
+        return Tally(read, rejected, example)
+
+    def require_within(self, share: float, advice: str, fewest: int = 0) -> None:
+        if self.rejected.total() > share * max(self.read, fewest):
+            raise SketchfitError(
+                f"{self.rejected.total():,} of {self.read:,} events are rejected ({listed_counts(self.rejected)}), "
+                f"which is over --max_rejected_share {share:g}. One of them: {self.example}. {advice}"
+            )
+
+
+class RecentShare:
+    """For a stream. It goes by the latest batches, since a long good past would hide a fault for days."""
+
+    def __init__(self, share: float | None) -> None:
+        self._share, self._recent, self._read = share, deque[Tally](), 0
+
+    def check(self, read: int, rejections: Sequence[Rejection]) -> None:
+        if self._share is None or not read:
+            return
+        self._recent.append(Tally.of(read, rejections))
+        self._read += read
+        while self._read - self._recent[0].read >= _RECENT:
+            self._read -= self._recent.popleft().read
+        if rejections:
+            advice = "Nothing is lost: mend the cause, then resume with a higher share to move them into rejected/"
+            Tally.total(self._recent).require_within(self._share, advice, _FEWEST)
