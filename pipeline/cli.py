@@ -41,13 +41,13 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
         with importing():
             from pipeline.options.run import parse_options
 
-            args, beam_flags = parse_options(argv, program)
-            set_up_logging(args.verbose, as_json=args.log_format == "json")
+            options, beam_flags = parse_options(argv, program)
+            set_up_logging(options.verbose, as_json=options.log_format == "json")
             if owns_process:
-                hide_unused_packages(args, beam_flags)
+                hide_unused_packages(options, beam_flags)
             from pipeline.run import run
         reuse_memory()
-        run(args, beam_flags)
+        run(options, beam_flags)
     elif argv[0] in COMMANDS:
         command = import_module(f"{__package__}.commands.{argv[0]}")
         parser = Parser(prog=f"{program} {argv[0]}", description=command.__doc__)

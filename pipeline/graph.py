@@ -12,24 +12,21 @@ from pipeline.options.run import parse_options
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
-from sketchfit._pilots.choice import Pilots
 from sketchfit._pilots.earlier import EarlierPilots
-from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
-from transforms.elements import Snapshot
+from transforms.fit import FitModels, Surroundings
 from transforms.io.files import ReadFiles
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
 from transforms.io.upsert import UpsertInState
-from transforms.local_fit import FitOnAllCores
 from transforms.passes import SketchInPasses
-from transforms.run_fit import FitInRun
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.in_process import LocalResources
@@ -49,8 +46,8 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
         events = pipeline | "Read" >> _source(job)
     except ValueError as error:  # Beam's checks of its own options and of a subscription's name
         raise InputError(str(error)) from None
-    if job.stream and job.spec.upsert:
-        events |= "Upsert" >> UpsertInState(job.spec, job.stream)
+    if job.stream and job.options.spec.upsert:
+        events |= "Upsert" >> UpsertInState(job.options.spec, job.stream)
     documents = events | "Models" >> EventsToSnapshots.of(job)
     if rerun and job.stream is None:
         (
@@ -74,15 +71,23 @@ class EventsToSnapshots(beam.PTransform):
 
     @staticmethod
     def of(job: Job) -> EventsToSnapshots:
-        publish = PublishFn(job.publish_to, job.args.kafka_config) if job.publish_to else None
-        sketch = SketchStream(job.shape, job.stream, publish) if job.stream else _sketch_files(job)
-        write = WriteSnapshots(job.output, save_sketch=job.args.save_sketch, avro=job.args.save_avro)
-        if job.stream is None and (cores := job.runner.threads or 1) > 1 and not job.pilots:
-            return EventsToSnapshots(sketch, FitOnAllCores(job.fit, cores), write, publish)
-        return EventsToSnapshots(sketch, fit_step(job.fit, job.pilots, job.stream), write, publish)
+        options, stream = job.options, job.stream
+        publish = PublishFn(job.publish_to, options.kafka_config) if job.publish_to else None
+        write = WriteSnapshots(job.output, save_sketch=options.save_sketch, avro=options.save_avro)
+        if stream:
+            return EventsToSnapshots.of_stream(options, stream, write, publish)
+        around = Surroundings(job.pilots, processes=cores if (cores := job.runner.threads or 1) > 1 else 0)
+        return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
+
+    @staticmethod
+    def of_stream(
+        run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None
+    ) -> EventsToSnapshots:
+        fit = FitModels(run.fit, _around=Surroundings(stream.pilots, EarlierModels(stream.output, stream.windows)))
+        return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
-        sketches, fit = events | self._sketch, self._fit.with_output_types(Snapshot)
+        sketches, fit = events | self._sketch, self._fit
         if isinstance(sketches, tuple):  # one for each pass
             written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self._write for n, each in enumerate(sketches, 1)]
             documents = written | "AllPasses" >> beam.Flatten()
@@ -93,26 +98,24 @@ class EventsToSnapshots(beam.PTransform):
         return documents
 
 
-def fit_step(options: FitOptions, pilots: Pilots | None, stream: StreamSettings | None) -> beam.PTransform:
-    return FitInRun(options, pilots, EarlierModels(stream.output, stream.windows) if stream else None)
-
-
 def _sketch_files(job: Job) -> beam.PTransform:
     assert not isinstance(job.pilots, EarlierPilots)
-    threads, folder = job.runner.threads, job.output if Folder(job.output).is_local else None
-    resources = LocalResources(threads, job.memory, folder) if threads else None
-    once = SketchBounded(job.shape, job.windows, job.spec.deduplicates, job.pilots, resources=resources)
-    return SketchInPasses(once, job.spec, job.fit, job.args.passes) if job.args.passes > 1 else once
+    options, threads, folder = job.options, job.runner.threads, job.output if Folder(job.output).is_local else None
+    resources = LocalResources(threads, options.memory, folder) if threads else None
+    once = SketchBounded(options.shape, options.windows, options.spec.deduplicates, job.pilots, resources=resources)
+    return SketchInPasses(once, options.spec, options.fit, options.passes) if options.passes > 1 else once
 
 
 def _source(job: Job) -> beam.PTransform:
     if isinstance(job.source, FilePlan):
         scratch = job.output if job.runner.threads and Folder(job.output).is_local else None
-        return ReadFiles(job.source, job.output, job.args.passes > 1, job.args.max_rejected_share, scratch)
+        return ReadFiles(job.source, job.output, job.options.passes > 1, job.options.max_rejected_share, scratch)
     assert job.stream is not None
     if isinstance(job.source, KafkaSource):
-        return ReadKafka(job.source, job.spec, job.stream)
-    return ReadPubSubOnDataflow(job.source, job.spec, job.stream, job.args.time_attribute, job.args.id_attribute)
+        return ReadKafka(job.source, job.options.spec, job.stream)
+    return ReadPubSubOnDataflow(
+        job.source, job.options.spec, job.stream, job.options.time_attribute, job.options.id_attribute
+    )
 
 
 def _folder(document: Document) -> str:

@@ -17,14 +17,16 @@ from transforms import metrics
 def notes_on(job: Job) -> Iterator[str]:
     if isinstance(job.source, FilePlan):
         yield from job.source.notes
-    elif not job.spec.id_field and not job.spec.enveloped:
+    elif not job.options.spec.id_field and not job.options.spec.enveloped:
         yield ID_NOTE
-    windows, zone = job.windows, job.spec.timezone
+    windows, zone = job.options.windows, job.options.spec.timezone
     if windows and windows.timezone is None and not windows.pane % DAY:
-        start = "at midnight UTC" + " on Thursdays" * (not windows.slide % WEEK and "mo" not in job.args.window)
+        start = "at midnight UTC" + " on Thursdays" * (
+            not windows.slide % WEEK and not str(windows.settings()["window"]).endswith("mo")
+        )
         if zone != "UTC":
             yield f"Windows start {start}, whatever --timezone is: for local ones, pass --window_timezone {zone}."
-        elif job.args.window.endswith("w"):
+        elif job.options.in_weeks:
             yield f"Windows start {start}: for Mondays, pass --window_timezone UTC, or your own zone."
 
 
@@ -39,5 +41,5 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
             break
     for code, count in codes.items():
         where = f"{count:,} snapshots, such as" if count > 1 else "1 snapshot"
-        ids = f" The id is {listing(job.spec.id_names)}." if code == "duplicate_ids" else ""
+        ids = f" The id is {listing(job.options.spec.id_names)}." if code == "duplicate_ids" else ""
         yield f"Warning {code}, in {where}: {messages.get(code, 'a later revision no longer has it')}.{ids}"

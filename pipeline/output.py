@@ -26,11 +26,11 @@ from sketchfit._snapshots.layout import (
     ROWS,
     SNAPSHOT_FILE,
 )
-from sketchfit._snapshots.run_settings import read_settings, write_settings
+from sketchfit._snapshots.run_record import RunRecord, read_settings
 from sketchfit._snapshots.staging import Staging
 
-_MAY_CHANGE = ("passes", "pilot")  # they change a model's precision, and not what it estimates
-_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, "allowed_lateness", *FitOptions().settings())  # no sketch depends on them
+_MAY_CHANGE = ("passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
+_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *FitOptions().settings())  # no sketch depends on them
 _ADDED: dict[str, Any] = {
     "window_timezone": None,
     "upsert": False,
@@ -46,20 +46,20 @@ _ADDED: dict[str, Any] = {
 class Claim:
     """An output folder that no other run can write to. Nothing in it changes before `take`."""
 
-    earlier: dict[str, Any] | None
-    """The settings of the run before."""
+    earlier: RunRecord | None
+    """That of the run before, if a stream goes on from it."""
     has_results: bool
     take: Callable[[], None]
 
 
 @contextmanager
-def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, streaming: bool) -> Iterator[Claim]:
+def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Claim]:
     """It deletes only our own files."""
     files = Folder(output, durable=True)
     with hold_output(files):
         names, earlier = files.names(), read_settings(files)
         results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
-        settings = json.loads(json.dumps(settings))
+        settings, streaming = record.settings(), record.streaming
         if earlier and not streaming:
             earlier = _as_found_now(earlier, settings)
         difference = _difference(earlier, settings, _MAY_CHANGE_IN_A_STREAM if streaming else _MAY_CHANGE)
@@ -73,9 +73,9 @@ def claim_output(output: str, settings: dict[str, Any], *, overwrite: bool, stre
                 rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
                 stale += [name for name in rejected if name.endswith((".jsonl", ".avro"))]
             files.delete(stale + results * overwrite)
-            write_settings(files, settings)
+            record.write(files)
 
-        yield Claim(earlier, bool(results), take)
+        yield Claim(RunRecord.read(files) if streaming and not overwrite else None, bool(results), take)
 
 
 @contextmanager

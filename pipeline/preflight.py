@@ -35,14 +35,14 @@ def check_servers(job: Job) -> None:
             raise InputError(f"cannot reach Beam's job server at --job_endpoint {endpoint}: {error}") from None
         _compare_versions(endpoint)
     if job.runner.in_process and job.publish_to:
-        open_publisher(job.publish_to, job.args.kafka_config)
+        open_publisher(job.publish_to, job.options.kafka_config)
 
 
 def check_source(job: Job, resumes: bool, deletes: bool) -> None:
     """`deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source."""
     if isinstance(job.source, FilePlan):
         if deletes:
-            _require_an_event(job.source, job.args.input)
+            _require_an_event(job.source, job.options.input)
     elif resumes or not (deletes or job.runner.in_process):
         return
     elif isinstance(job.source, KafkaSource):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import ctypes
 import gc
 import platform
@@ -34,10 +33,10 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def hide_unused_packages(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
+def hide_unused_packages(options: object, beam_flags: Sequence[str]) -> None:
     """Beam imports every optional package that is installed. That can take a second, and local files need none."""
     local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
-    if local and not any("://" in str(value) for value in vars(args).values()):
+    if local and "://" not in repr(options):
         sys.meta_path.insert(0, _Absent())
 
 

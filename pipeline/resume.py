@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import uuid
 from dataclasses import replace
-from typing import Any
 
 from pipeline.job import Job
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.options.runners import LOCAL
 from sketchfit import SnapshotFolder
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import BEGINNING, parse_duration, parse_instant
+from sketchfit._base.times import BEGINNING, parse_instant
+from sketchfit._base.windows import Windows
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import CHECKPOINT
-from sketchfit._snapshots.run_settings import read_settings
+from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from transforms.io.address import PubSubAddress
 from transforms.io.lost_events import close_final_windows, go_on_without_state, refusal
@@ -28,14 +28,8 @@ def has_state(job: Job) -> bool:
     return Folder(job.output).exists(CHECKPOINT) if job.runner.kind == LOCAL else job.runner.restores
 
 
-def was_verbatim(job: Job) -> bool:
-    """Whether the stream's sketches hold keys and hashed values as they were written, as all of release 0.1 do."""
-    earlier = read_settings(Folder(job.output)) if job.stream and not job.args.overwrite else None
-    return earlier is not None and earlier.get("verbatim", True)
-
-
-def take_over(job: Job, earlier: dict[str, Any] | None) -> Job:
-    """`earlier` has the settings of the job before, unless its results are gone. It fails before it writes anything."""
+def take_over(job: Job, earlier: RunRecord | None) -> Job:
+    """`earlier` is the record of the job before, unless its results are gone. It fails before it writes anything."""
     assert job.stream is not None
     stream, last, resumes = job.stream, LastJob.read(job.output), has_state(job)
     on_pubsub = isinstance(job.source, PubSubAddress)
@@ -43,26 +37,27 @@ def take_over(job: Job, earlier: dict[str, Any] | None) -> Job:
     if on_pubsub and not resumes and SnapshotStore(job.output).folders():  # Kafka's reader sees to this by itself
         if stream.continues and (drained := Drained(job.output, last.name)).has_left_any():
             close_final_windows(stream, spared=drained)
-        elif job.args.accept_gaps:
+        elif job.options.accept_gaps:
             go_on_without_state(stream, _ACKNOWLEDGED)
         else:
             raise refusal(stream, _ACKNOWLEDGED)
 
     history = LastJob(uuid.uuid4().hex[:12], stream.disorder, has_amended=stream.windows.amends)
-    if earlier and resumes:
-        history.closed_until = max(last.closed_until, _final_until(job, earlier, last))
-        history.has_amended |= last.has_amended or earlier.get("allowed_lateness") is None
+    if earlier and earlier.windows and resumes:
+        history.closed_until = max(last.closed_until, _final_until(job, earlier.windows, last))
+        history.has_amended |= last.has_amended or earlier.windows.amends
     history.write(job.output)
     return replace(job, stream=replace(stream, history=history))
 
 
-def _final_until(job: Job, earlier: dict[str, Any], last: LastJob) -> int:
+def _final_until(job: Job, earlier: Windows, last: LastJob) -> int:
     """Up to where the job before had made windows final, in so far as this job could otherwise reopen them."""
     assert job.stream is not None
-    lateness = earlier.get("allowed_lateness")
+    windows = job.stream.windows
     if job.stream.local and (saved := Checkpoint.load(job.output)) and saved.watermark is not None:
-        return max(saved.watermark - parse_duration(lateness or 0), BEGINNING)
-    if lateness == job.settings()["allowed_lateness"] and last.disorder in (None, job.stream.disorder):
+        return max(saved.watermark - earlier.allowed_lateness, BEGINNING)
+    is_same = (earlier.amends, earlier.allowed_lateness) == (windows.amends, windows.allowed_lateness)
+    if is_same and last.disorder in (None, job.stream.disorder):
         return BEGINNING  # the snapshots may be ahead of the state, so they are asked only if need be
     finals = (each.fields["window"]["end"] for each in SnapshotFolder(job.output) if each.final)
     return max(map(parse_instant, finals), default=BEGINNING)

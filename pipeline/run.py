@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import re
 import signal
 import threading
@@ -16,21 +15,20 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOpt
 
 from pipeline.cells import for_terminal
 from pipeline.demo.comparison import comparison
-from pipeline.demo.events import as_input
+from pipeline.demo.events import as_file
 from pipeline.graph import EventsToSnapshots, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.logs import log, tell
 from pipeline.notes import notes_on, warnings_of
-from pipeline.options.pilots import remedy
 from pipeline.options.runners import LOCAL
+from pipeline.options.typed import DEMO, RunOptions
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
-from pipeline.resume import has_state, take_over, was_verbatim
+from pipeline.resume import has_state, take_over
 from pipeline.status import status_line, summary
-from sketchfit._base.arguments import as_flags
-from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
 from sketchfit._pilots.given import GivenPilots
 from transforms import metrics
@@ -40,28 +38,23 @@ _COMPILING = "Compiling for this processor. That takes some seconds, and later r
 _OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")
 
 
-def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
-    started, is_demo = time.monotonic(), args.input is None
-    if not args.verbose:
+def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
+    started, is_demo, streaming = time.monotonic(), options.input == DEMO, options.streaming
+    if not options.verbose:
         threading.excepthook = _unless_hung_up
     with ExitStack() as stack:
         stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
-        if is_demo:
-            stack.enter_context(as_input(args))
-        job = make_job(args, beam_flags)
-        if was_verbatim(job):
-            job = make_job(argparse.Namespace(**vars(args) | {"verbatim": True}), beam_flags)
+        job = make_job(options, beam_flags, stack.enter_context(as_file()) if is_demo else None)
         metrics.IN_PROCESS.clear()
         metrics.WARNED.clear()
         metrics.EVALUATED.clear()
-        if args.metrics_port:
+        if options.metrics_port:
             from pipeline.monitoring import serving
 
-            stack.enter_context(serving(args.metrics_port, job.output))
+            stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
-        settings, streaming = job.settings() | ({"input": "the demo"} if is_demo else {}), job.stream is not None
-        claim = stack.enter_context(claim_output(job.output, settings, overwrite=args.overwrite, streaming=streaming))
-        job, rerun = _begin(job, claim), claim.has_results and not args.overwrite
+        claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite))
+        job, rerun = _begin(job, claim), claim.has_results and not options.overwrite
         REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
         for note in notes_on(job):
             tell(note)
@@ -69,31 +62,31 @@ def run(args: argparse.Namespace, beam_flags: Sequence[str]) -> None:
             counts = _execute(job, rerun)
 
     if counts is None:
-        tell(f"The job is with the runner, and writes to {args.output}.")
+        tell(f"The job is with the runner, and writes to {options.output}.")
         return
     first = RejectedEvents(job.output).first() if counts["events_rejected"] and not streaming else None
     if not streaming and not counts["snapshots_written"]:
         why = (
-            f" ({counts['events_rejected']:,} in {args.output}/rejected). One of them: {describe(first)}"
+            f" ({counts['events_rejected']:,} in {options.output}/rejected). One of them: {describe(first)}"
             if first
             else ""
         )
-        raise InputError(f"no usable event in {args.input}{why}")
+        raise InputError(f"no usable event in {options.input}{why}")
     if is_demo:
         tell(comparison(job))
-    tell(summary(counts, args.output, time.monotonic() - started, streaming))
+    tell(summary(counts, options.output, time.monotonic() - started, streaming))
     for line in warnings_of(job, counts):
         tell(for_terminal(line))
     if imprecise := counts["snapshots_imprecise"]:
         where = f"In {imprecise:,} snapshot{'s' * (imprecise > 1)}, the sketch's error is over twice the standard error"
-        tell(f"{where}, or cannot be told: {remedy(args, job.fit, streaming)} would help.")
+        tell(f"{where}, or cannot be told: {options.more_precise} would help.")
     if first:
         tell(f"One of the rejected: {describe(first)}")
 
 
 def _begin(job: Job, claim: Claim) -> Job:
     """Every check that could refuse the run comes before the folder is changed."""
-    overwrite = job.args.overwrite
+    overwrite = job.options.overwrite
     check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
     if overwrite or not (job.stream and claim.has_results):
         claim.take()
@@ -109,13 +102,13 @@ def _begin(job: Job, claim: Claim) -> Job:
 def _execute(job: Job, rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
     if job.stream and job.runner.kind == LOCAL:
-        log(f"{'Resuming' if has_state(job) else 'Reading'} {job.args.input}. Ctrl-C stops it safely.")
+        log(f"{'Resuming' if has_state(job) else 'Reading'} {job.options.input}. Ctrl-C stops it safely.")
         run_stream(feed_opener(job), EventsToSnapshots.of(job), job.stream)
         return metrics.IN_PROCESS
 
     options, pipeline = job.runner.options, pipeline_of(job, rerun)
     detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
-    with nullcontext() if job.args.verbose else _unwrapped():
+    with nullcontext() if job.options.verbose else _unwrapped():
         result = pipeline.run()
         if detaches or options.view_as(GoogleCloudOptions).template_location:
             return None
@@ -144,12 +137,14 @@ def _unwrapped() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, SketchfitError) as error:
-        name, message = type(error).__name__, str(error)
-        if found := _OUR_ERROR.search(message):
+        name, message = type(error).__name__, getattr(error, "for_command", str(error))
+        if WITH_FLAGS in message:
+            name, message = "OptionError", message.partition(WITH_FLAGS)[2].splitlines()[0]
+        elif found := _OUR_ERROR.search(message):
             name, message = found.groups()
         elif not isinstance(error, SketchfitError):
             message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
-        message = (as_flags(message) if name == "OptionError" else message).partition(" [while running")[0]
+        message = message.partition(" [while running")[0]
         raise (InputError if name in ("InputError", "OptionError") else SketchfitError)(message) from error
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import joined_key, names_of
+from sketchfit._base.messages import Message
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import Fault, listing, quote
 from sketchfit._events.paths import NOT_AN_OBJECT, as_dict, is_named, leaves, lookup
@@ -37,6 +38,13 @@ def key_by_value(key: object) -> str:
     if isinstance(key, tuple):
         return joined_key([one_spelling(str(part)) for part in key])
     return one_spelling(str(key))
+
+
+def key_as_text(key: object) -> str | None:
+    """Text stays as it is, so that two keys never become one."""
+    if isinstance(key, bytes):
+        return key.decode(errors="backslashreplace")
+    return key if key is None or isinstance(key, str) else key_by_value(key)
 
 
 def by_name(rows: Any, encoding: FeatureEncoding) -> Any:
@@ -95,7 +103,7 @@ def _encode_record(record: Any, encoding: FeatureEncoding, features: NDArray[np.
                 )
             features[start] = found or 0.0
         if found is None and encoding.missing == "reject":
-            raise Fault("missing_value", f"{name!r} is missing: pass --missing zero to read that as 0")
+            raise Fault("missing_value", Message("{!r} is missing: pass {missing:zero} to read that as 0", name))
         start += encoding.widths.get(name) or len(names_of(name, encoding.levels, {}))
 
 
@@ -124,8 +132,8 @@ def _parsed(record: Mapping[str, Any], name: str, parse: Callable[[str], Any]) -
     try:
         return None if (text := text_of(lookup(record, name))) is None else parse(text)
     except Fault as fault:
-        said = fault.reason if text is None else f"is {quote(text)}, {fault.reason}"
-        raise Fault(fault.code, f"{name!r} {said}") from None
+        said = fault.reason if text is None else f"is {quote(text)}, " + fault.reason
+        raise Fault(fault.code, f"{name!r} " + said) from None
 
 
 def is_one_row(rows: Any) -> bool:

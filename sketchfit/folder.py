@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
 
-from sketchfit._base.errors import InputError, ModelWarning
+from sketchfit._base.errors import InputError, ModelWarning, NoModel
 from sketchfit._base.storage import Folder, Stamp
 from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
-from sketchfit._snapshots.run_settings import read_settings
+from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
@@ -121,7 +121,7 @@ class SnapshotFolder:
         if ahead:  # there is nothing better
             return _told(ahead[0], ahead)
         which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
-        raise InputError(f"{self.path} has no {wanted(final, min_rows)}{which}")
+        raise NoModel(f"{self.path} has no {wanted(final, min_rows)}{which}")
 
     def _news(self, key: object, seen: dict[str, _Seen]) -> list[Snapshot]:
         news, stamps, present = [], self._files.listing(_under(key)), time.monotonic()

@@ -13,21 +13,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchfit._base.arguments import OF_EVENTS, as_arguments
 from sketchfit._base.errors import InputError
-from sketchfit._base.storage import split_path
+from sketchfit._base.messages import for_python
+from sketchfit._base.storage import Folder, split_path
 from sketchfit._events.assemble import Parsed, assemble
 from sketchfit._events.columns import Columns
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
 from sketchfit._events.values.text import column_of
-from sketchfit._regression.model import fit_sketch
-from sketchfit._regression.options import FitOptions
-from sketchfit._sketch import sketch as core
+from sketchfit._regression.options import revised
 from sketchfit._sketch.rows import Rows
-from sketchfit._sketch.storage import read_sketch, to_avro
-from sketchfit._snapshots.document import snapshot_document
+from sketchfit._sketch.storage import to_avro
+from sketchfit._sketch.window_sum import WindowSum
+from sketchfit._snapshots.document import about_sketch, with_gaps
 from sketchfit._snapshots.layout import SKETCH
+from sketchfit._snapshots.run_record import read_settings
+from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
 
@@ -61,6 +62,7 @@ class Sketch:
         id_field: str | Sequence[str] = (),
         weight_field: str | None = None,
         positive: str | None = None,
+        negative: str | None = None,
         missing: str = "reject",
         categorical: Mapping[str, Sequence[str]] | None = None,
         hashed: Mapping[str, int] | None = None,
@@ -75,12 +77,14 @@ class Sketch:
             id_field=id_field,
             weight_field=weight_field,
             positive=positive,
+            negative=negative,
             missing=missing,
             categorical=categorical or (),
             hashed=hashed or (),
             op_field="",
         )
-        self._sums = core.Sketch(shape_for(spec, buckets=buckets, copies=copies, seed=seed))
+        self._sums = WindowSum(shape_for(spec, buckets=buckets, copies=copies, seed=seed))
+        self._options: dict[str, Any] | None = None
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Adds all of the rows or, if one is invalid, none.
@@ -98,36 +102,50 @@ class Sketch:
         self._sums.apply(replace(inserts, signs=-inserts.signs))
 
     def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
-        """Fits a model to the rows. `options` are those of the command, such as `quantile=0.9` or `l2=0.1`."""
-        shape = self._sums.shape
-        usual = "logistic" if shape.logistic else "l1" if options.get("quantile") is None else "quantile"
-        model = fit_sketch(self._sums, FitOptions(loss or usual, **options))
-        return Snapshot(snapshot_document(model, shape, None, None))
+        """Fits a model to the rows. `options` are those of the command, such as `quantile=0.9` or `l2=0.1`.
+
+        A sketch that was loaded is fitted as its run fitted it, but for the `options`. A `loss` or a `quantile` starts
+        afresh. Without either, a new sketch gets logistic or l1 loss.
+        """
+        loss = loss or ("quantile" if options.get("quantile") is not None else None)
+        usual = self._options or {"loss": "logistic" if self._sums.shape.logistic else "l1"}
+        return Snapshot(fitted(self._sums, revised({"loss": loss} if loss else usual, options), None, None))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file like `sketch.avro`, with no key and no window."""
-        folder, name = split_path(os.fspath(path))
-        folder.write(name, to_avro(self._sums, {"key": None, "window": None, "final": True}))
+        (folder, name), counts = split_path(os.fspath(path)), self._sums.counts
+        known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected, "warnings": []}
+        about = about_sketch(with_gaps(known, counts.gaps)) | {"negative": self._spec.negative}
+        folder.write(name, to_avro(self._sums, about))
 
     @staticmethod
-    def load(path: str | os.PathLike[str], *, id_field: str | Sequence[str] = ()) -> Sketch:
-        """Reads a sketch's file, or the one in a snapshot's folder. `id_field` is for rows that are yet to come."""
+    def load(
+        path: str | os.PathLike[str], *, id_field: str | Sequence[str] = (), negative: str | None = None
+    ) -> Sketch:
+        """Reads a sketch's file, or the one in a snapshot's folder.
+
+        Args:
+            id_field: For the rows that are yet to come.
+            negative: Likewise. By default it is as in the run, if the sketch still lies in that run's folder.
+        """
         path = os.path.expanduser(path)
-        sums, _ = read_sketch(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
-        shape = sums.shape
-        stored = encoding_of(json.loads(shape.encoding or "null"), shape.features)
+        stored, sums = StoredSum.open(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
+        encoding = encoding_of(json.loads(sums.shape.encoding or "null"), sums.shape.features)
+        if negative is None and encoding.positive is not None:
+            negative = ((read_settings(Folder(stored.run)) or {}) | stored.about).get("negative")
         empty = Sketch(
-            stored.columns,
-            stored.label,
-            logistic=shape.logistic,
+            encoding.columns,
+            encoding.label,
+            logistic=sums.shape.logistic,
             id_field=id_field,
-            weight_field=stored.weight or ("weight" if shape.weighted else None),
-            positive=stored.positive,
-            missing=stored.missing,
-            categorical=stored.levels,
-            hashed=stored.widths,
+            weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
+            positive=encoding.positive,
+            negative=negative,
+            missing=encoding.missing,
+            categorical=encoding.levels,
+            hashed=encoding.widths,
         )
-        empty._spec = replace(empty._spec, verbatim=not stored.by_value)
+        empty._spec, empty._options = replace(empty._spec, verbatim=not encoding.by_value), stored.about.get("options")
         return empty._holding(sums)
 
     @property
@@ -156,7 +174,7 @@ class Sketch:
     def __repr__(self) -> str:
         return repr(self._sums)
 
-    def _holding(self, sums: core.Sketch) -> Sketch:
+    def _holding(self, sums: WindowSum) -> Sketch:
         sketch = copy.copy(self)
         sketch._sums = sums
         return sketch
@@ -183,6 +201,6 @@ class Sketch:
                 raise InputError(f"the rows have no column {name!r}: pass {argument}=")
         decoded = assemble(Parsed(columns, RecordOrigin("rows", range(columns.size))), spec)
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
-            reason = as_arguments(bad.reason, OF_EVENTS, known=inspect.signature(Sketch).parameters)
+            reason = for_python(bad.reason, known=inspect.signature(Sketch).parameters)
             raise InputError(f"row {bad.event} (counting from 0): {reason}")
         return decoded.batch.rows

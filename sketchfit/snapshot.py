@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,17 +11,15 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.arguments import as_arguments
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._losses import Loss, loss_kind, loss_named
-from sketchfit._snapshots.document import FORMAT_VERSION, Document, feature_names
+from sketchfit._losses import Loss, loss_named
+from sketchfit._snapshots.document import Document, feature_names, parse_snapshot
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.sql import sql_of
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
-
-_REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,23 +41,7 @@ class Snapshot:
     @staticmethod
     def from_json(text: str | bytes, origin: str = "this text") -> Snapshot:
         """From the contents of `model.json`, or a message of `--publish_to`. Errors name the `origin`."""
-        try:
-            fields = json.loads(text)
-            newer = fields["format_version"] > FORMAT_VERSION
-        except (ValueError, TypeError, KeyError, RecursionError):
-            raise InputError(f"{origin} is not a snapshot") from None
-        if newer:
-            raise InputError(
-                f"{origin} has format {fields['format_version']}, and this sketchfit reads up to {FORMAT_VERSION}: "
-                "upgrade it"
-            )
-        if missing := _REQUIRED - fields.keys():
-            raise InputError(f"{origin} is not a whole snapshot: it lacks {', '.join(sorted(missing))}")
-        try:
-            loss_kind(fields["loss"])
-        except InputError as error:
-            raise InputError(f"{origin} cannot be used, as {error}") from None
-        return Snapshot(fields)
+        return Snapshot(parse_snapshot(text, origin))
 
     @property
     def key(self) -> str | None:
@@ -140,7 +121,7 @@ class Snapshot:
         encoding = self._encoding()
         matrix, reasons = feature_matrix(by_name(rows, encoding), encoding)
         if reasons and invalid == "raise":
-            reason = as_arguments(reasons[min(reasons)], known=())
+            reason = for_python(reasons[min(reasons)], known=())
             raise InputError(f"cannot predict row {min(reasons)} (counting from 0): {reason}")
         return matrix
 

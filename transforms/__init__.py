@@ -1,4 +1,4 @@
-"""Beam transforms that fit a regression for every window: `DecodeEvents | SketchWindows | FitModels | WriteSnapshots`.
+"""Beam transforms that fit a regression for every window: `CombinePerKey(SketchFn) | FitModels | WriteSnapshots`.
 
 Only the names listed here are public. `sketchfit.beam` has the same ones.
 """
@@ -16,6 +16,7 @@ from transforms.decode import DecodeEvents
 from transforms.elements import Snapshot, WindowSketch
 from transforms.fit import FitFn, FitModels
 from transforms.per_window import SketchWindows
+from transforms.serve import SnapshotHandler
 from transforms.sketch import SketchFn
 from transforms.write import WriteSnapshots
 
@@ -30,6 +31,7 @@ __all__ = [
     "SketchFn",
     "SketchWindows",
     "Snapshot",
+    "SnapshotHandler",
     "WindowSketch",
     "Windows",
     "WriteSnapshots",

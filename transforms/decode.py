@@ -3,24 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-from apache_beam.utils.timestamp import Timestamp
 
-from sketchfit._base.arguments import OF_EVENTS, as_arguments
-from sketchfit._base.errors import InputError
-from sketchfit._events.batch import Decoded, EventBatch
-from sketchfit._events.paths import as_dict
-from sketchfit._events.records import decode_records, is_batch
+from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
-from transforms import metrics
+from transforms.arguments import in_global_window, made
 from transforms.io.gather import Gather
-from transforms.rejections.events import RejectedEvents, describe
+from transforms.records import RecordDecoder
 
 
 @dataclass(eq=False)
@@ -31,7 +24,7 @@ class DecodeEvents(beam.PTransform):
     Arrow table or a DataFrame). Batches are much faster. Every record needs an id.
 
     Args:
-        spec: Says which fields are the label, the features, the time and so on.
+        spec: Says which fields are the label, the features and so on: an `EventSpec`, or a mapping of its arguments.
         output: Bad events are written to `rejected/` under this folder. Without it, a bad event fails the job.
 
     Example:
@@ -42,52 +35,13 @@ class DecodeEvents(beam.PTransform):
         2
     """
 
-    spec: EventSpec
+    spec: EventSpec | Mapping[str, Any]
     output: str | os.PathLike[str] | None = None
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:
-        self.spec.require_features()
-        if self.spec.upsert:
-            raise InputError("`upsert` needs events in order, which a PCollection does not keep: use the command")
+        decoder = RecordDecoder(spec := made(EventSpec, self.spec), self.output)
         return (
-            records
-            | beam.WindowInto(beam.window.GlobalWindows())
-            | beam.ParDo(Gather(len(self.spec.feature_names)))
-            | beam.ParDo(_Decode(self.spec, self.output)).with_output_types(EventBatch)
+            in_global_window(records)
+            | beam.ParDo(Gather(len(spec.feature_names)))
+            | "ParDo(_Decode)" >> beam.FlatMap(decoder.batches).with_output_types(EventBatch)
         )
-
-
-class _Decode(beam.DoFn):
-    def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
-        self._spec = spec
-        self._rejected = RejectedEvents(os.path.expanduser(output)) if output else None
-
-    def process(self, elements: list[Any]) -> Iterator[EventBatch]:
-        for are_batches, run in groupby(elements, is_batch):
-            for records in run if are_batches else [list(run)]:
-                decoded = _for_python(decode_records(_with_dicts(records), self._spec))
-                if self._rejected:
-                    self._rejected.account(decoded)
-                elif decoded.rejections:
-                    raise InputError(f"{describe(decoded.rejections[0])} (give DecodeEvents an `output` to go on)")
-                else:
-                    metrics.READ.inc(decoded.read)
-                    metrics.SKIPPED.inc(decoded.skipped)
-                yield decoded.batch
-
-
-def _with_dicts(records: Any) -> Any:
-    if not isinstance(records, Sequence | np.ndarray):
-        return records
-    return [record if type(record) is dict else as_dict(record, _without_beam) for record in records]
-
-
-def _without_beam(value: Any) -> Any:
-    return value.to_utc_datetime(has_tz=True) if isinstance(value, Timestamp) else value
-
-
-def _for_python(decoded: Decoded) -> Decoded:
-    """The advice in its messages names the arguments of `EventSpec`."""
-    rejections = [replace(each, reason=as_arguments(each.reason, OF_EVENTS)) for each in decoded.rejections]
-    warnings = {code: as_arguments(message, OF_EVENTS) for code, message in decoded.warnings.items()}
-    return replace(decoded, rejections=rejections, warnings=warnings)

@@ -9,6 +9,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.coders.coder_impl import CallbackCoderImpl
 
+import sketchfit
 from sketchfit._base.windows import Window
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.sketch import Sketch
@@ -41,20 +42,25 @@ class WindowSketch:
     """Whether the job was drained before the window's end."""
 
 
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """A fitted model, as `FitModels` gives it: the fields of `model.json`, and the sketch that they came from.
-
-    To predict with it, wrap the `document` in a `sketchfit.Snapshot`.
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot(sketchfit.Snapshot):
+    """A fitted model, as `FitModels` gives it. It is a `sketchfit.Snapshot` that also has its sketch.
 
     Example:
         >>> (snapshot,) = FitFn(FitOptions()).process(WindowSketch("north", None, Sketch(Shape(["x"]))))
-        >>> snapshot.document["key"], snapshot.sketch.rows
+        >>> snapshot.key, snapshot.sketch.rows
         ('north', 0)
     """
 
+    fields: Document = field(init=False)
     document: Document
+    """The fields of `model.json`."""
     sketch: Sketch
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # each element is itself
+
+    def __post_init__(self) -> None:
+        vars(self)["fields"] = self.document
 
 
 class _Coder(beam.coders.FastPrimitivesCoder):

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import parse_duration
 from sketchfit._base.windows import RETAIN, Windows
+from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.shape import Shape
+from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.lateness.reject_late import RejectLate
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
@@ -21,11 +25,13 @@ from transforms.windowing.settings import StreamSettings
 class SketchWindows(beam.PTransform):
     """Adds up the output of `DecodeEvents` into a `WindowSketch` for each key and window.
 
-    Windows and keys come from the events' own fields, whatever Beam windows the input has.
+    Windows and keys come from the events' own fields. If the input has Beam windows, it warns that it ignores them.
 
     Args:
-        shape: The sketch's features, size and seed, usually from `shape_for`.
-        windows: Without them, there is one sketch for each key. An unbounded input needs windows.
+        shape: The sketch's features, size and seed, usually from `shape_for`. The `EventSpec` does too, or a mapping
+            of its arguments that may also have `buckets`, `copies`, `level_ratio` and `seed`.
+        windows: `Windows`, or a mapping of its arguments. Without them, there is one sketch for each key. An unbounded
+            input needs windows.
         output: An unbounded input needs this folder. Events that can no longer be taken in are written to `rejected/`
             under it. Give `WriteSnapshots` the same one.
         deduplicate: Whether events that share an event id count only once.
@@ -42,20 +48,23 @@ class SketchWindows(beam.PTransform):
         2024-05-01T11:00:00Z 2
     """
 
-    shape: Shape
-    windows: Windows | None = None
+    shape: Shape | EventSpec | Mapping[str, Any]
+    windows: Windows | Mapping[str, Any] | None = None
     _: KW_ONLY
     output: str | os.PathLike[str] | None = None
     deduplicate: bool = False
     retain: str | float = RETAIN
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
+        shape, windows = spec_and_shape(self.shape)[1], None if self.windows is None else made(Windows, self.windows)
+        retain = parse_duration(self.retain, "retain")
+        if not isinstance(batches.windowing.windowfn, beam.window.GlobalWindows):
+            batches = in_global_window(batches)
         if batches.is_bounded:
-            return batches | SketchBounded(self.shape, self.windows, self.deduplicate)
-        if self.windows is None or self.output is None:
+            return batches | SketchBounded(shape, windows, self.deduplicate)
+        if windows is None or self.output is None:
             raise InputError(
                 "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
             )
-        output, retain = os.path.expanduser(self.output), parse_duration(self.retain, "--retain")
-        settings = StreamSettings(self.windows, output, deduplicate=self.deduplicate, retain=retain)
-        return batches | RejectLate(settings) | SketchStream(self.shape, settings)
+        settings = StreamSettings(windows, os.path.expanduser(self.output), deduplicate=self.deduplicate, retain=retain)
+        return batches | RejectLate(settings) | SketchStream(shape, settings)

@@ -1,57 +1,109 @@
-"""The combiner: its accumulator is the sketch, and its merge is addition."""
+"""The combiner: its accumulator is the sketch, and its merge is addition. Every path sums through it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import apache_beam as beam
 
+from sketchfit._base.errors import InputError
+from sketchfit._events.records import is_batch
+from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Counts, Part, WindowSum
+from transforms import metrics
+from transforms.arguments import spec_and_shape
+from transforms.records import RecordDecoder
 from transforms.windowing.coders import SketchCoder
+
+_MOST_UNREAD = 1024  # records, for each key and window. Decoding one alone costs as much as decoding hundreds
 
 
 @beam.typehints.with_output_types(Sketch)
 class SketchFn(beam.CombineFn):
-    """The `CombineFn` that adds up rows and sketches of one shape. It never changes its inputs.
+    """The `CombineFn` that adds up records, or sketches, into a sketch. It never changes its inputs.
 
-    Use it to roll several windows or keys into one sketch.
+    A record's key and window are those that Beam gives it. `FitModels` takes the pairs that `CombinePerKey` makes.
+
+    Args:
+        shape: An `EventSpec`, or a mapping of its arguments, says how to read records. They may be of any kind that
+            `DecodeEvents` takes. With only a `Shape`, it adds up sketches.
+        output: Bad records are written to `rejected/` under this folder. Without it, a bad record fails the job.
+        sizes: `buckets`, `copies`, `level_ratio` and `seed`, as `Shape` has them.
 
     Example:
-        >>> spec = EventSpec(label="y", features=["x"], key_field="shop")
-        >>> events = [{"id": n, "shop": n % 3, "x": n, "y": n % 2} for n in range(10)]
+        >>> spec = EventSpec(label="y", features=["x"])
+        >>> records = [("north", {"id": n, "x": n, "y": n % 2}) for n in range(10)]
         >>> with beam.Pipeline("FnApiRunner") as pipeline:
-        ...     shops = pipeline | beam.Create(events) | DecodeEvents(spec) | SketchWindows(shape_for(spec))
-        ...     total = shops | beam.Map(lambda shop: shop.sketch) | beam.CombineGlobally(SketchFn(shape_for(spec)))
-        ...     _ = total | beam.Map(lambda sketch: print(sketch.rows))
-        10
+        ...     _ = pipeline | beam.Create(records) | beam.CombinePerKey(SketchFn(spec)) | beam.Map(print)
+        ('north', <Sketch of 10 rows and 1 features>)
     """
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
+    def __init__(
+        self,
+        shape: EventSpec | Mapping[str, Any] | Shape,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        **sizes: int,
+    ) -> None:
+        spec, self.shape = spec_and_shape(shape, **sizes)
+        if spec and spec.deduplicates:
+            raise InputError("a CombineFn cannot tell duplicate events: use SketchWindows, with `deduplicate=True`")
+        self._decoder = spec and RecordDecoder(spec, output)
 
-    def create_accumulator(self) -> Sketch:
-        return Sketch(self.shape)
+    def create_accumulator(self) -> WindowSum:
+        return WindowSum(self.shape)
 
-    def add_input(self, sketch: Sketch, element: Rows | Sketch) -> Sketch:
-        if isinstance(element, Rows):
-            sketch.apply(element)
-        else:
+    def add_input(self, sketch: Any, element: Any) -> Any:
+        if isinstance(element, Sketch):
             sketch += element
+        elif isinstance(element, Part):
+            sketch.take(element)
+        elif isinstance(element, Rows):
+            sketch.apply(element)
+        elif self._decoder is None:
+            raise InputError(f"to add up records such as this {type(element).__name__}, give SketchFn an EventSpec")
+        else:
+            sketch.unread.append(element)
+            if len(sketch.unread) >= _MOST_UNREAD or is_batch(element):
+                self.compact(sketch)
         return sketch
 
     def merge_accumulators(self, sketches: Iterable[Sketch]) -> Sketch:
         rest = iter(sketches)
-        total = next(rest, None)  # Beam lets a merge change its first accumulator
-        if total is None:
-            return self.create_accumulator()
+        total = next(rest, None) or self.create_accumulator()  # Beam lets a merge change its first accumulator
         for sketch in rest:
             total += sketch
+            for record in getattr(sketch, "unread", ()):
+                self.add_input(total, record)
         return total
 
-    def extract_output(self, sketch: Sketch) -> Sketch:
+    def compact(self, sketch: Any) -> Any:
+        if self._decoder and sketch.unread:
+            records, sketch.unread = sketch.unread, []
+            for decoded in self._decoder.decode(records):
+                batch, rejected = decoded.batch, Counter(each.code for each in decoded.rejections)
+                metrics.SKETCHED.inc(batch.event_count)
+                sketch.take(Part(batch.rows, Counts(len(batch), batch.event_count, rejected)))
         return sketch
 
+    def extract_output(self, sketch: Sketch) -> Sketch:
+        return self.compact(sketch)
+
     def get_accumulator_coder(self) -> SketchCoder:
-        return SketchCoder()
+        return _AccumulatorCoder(self) if self._decoder else SketchCoder()
+
+
+class _AccumulatorCoder(SketchCoder):
+    """Beam may encode an accumulator that it has not compacted."""
+
+    def __init__(self, combiner: SketchFn) -> None:
+        self._combiner = combiner
+
+    def encode(self, value: Sketch) -> bytes:
+        return super().encode(self._combiner.compact(value))

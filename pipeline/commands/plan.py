@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     for name, (least, most) in _RANGES.items():
         if not least <= getattr(args, name) <= most:
             raise InputError(f"--{name} must be from {least:g} to {most:g}, not {getattr(args, name):g}")
-    window, retain = parse_duration(args.window, "--window"), parse_duration(args.retain, "--retain")
+    window, retain = parse_duration(args.window, "window"), parse_duration(args.retain, "retain")
     if not window:
         raise InputError("--window must be longer than zero")
     names = [str(column) for column in range(args.features)]

@@ -22,9 +22,9 @@ _LEGEND = "The loss ratio compares each model with a fit on all of its window's 
 
 
 def comparison(job: Job) -> str:
-    flights = decode_records(completed_flights(), job.spec).batch
-    table = [["window from", "rows", "exact", "intercept", *job.shape.features, "loss ratio"]]
-    table += [_line(snapshot, flights, job.fit) for snapshot in SnapshotFolder(job.output)]
+    flights = decode_records(completed_flights(), job.options.spec).batch
+    table = [["window from", "rows", "exact", "intercept", *job.options.shape.features, "loss ratio"]]
+    table += [_line(snapshot, flights, job.options.fit) for snapshot in SnapshotFolder(job.output)]
     widths = [max(len(line[column]) for line in table if column < len(line)) for column in range(len(table[0]))]
     lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in table]
     return "\n".join(["", *lines, "", _LEGEND, ""])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 import tempfile
 from collections import deque
@@ -17,9 +16,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sketchfit._base.errors import InputError
-
-FEATURES = "dep_delay,distance,air_time,dep_hour"
 _MISREPORTED = 20  # one flight in so many
 _FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all flights, so that its changes outgrow what a sketch keeps
 _MENDED_AFTER = 50  # flights
@@ -55,18 +51,9 @@ def events() -> Iterator[dict[str, Any]]:
 
 
 @contextmanager
-def as_input(args: argparse.Namespace) -> Iterator[None]:
-    """Points the options at a file of the events, and fills in those that were left out."""
-    if args.label not in (None, "late", "arr_delay"):
-        raise InputError(
-            f"--label {args.label} needs --input: without it the demo runs, whose labels are late and arr_delay"
-        )
-    label = "late" if args.loss in (None, "logistic") else "arr_delay"
-    for name, value in {"label": label, "features": FEATURES, "time_field": "ts", "window": "14d"}.items():
-        setattr(args, name, getattr(args, name) or value)
+def as_file() -> Iterator[str]:
     print("No --input, so this is the demo: New York's flights in early 2013 (nycflights13, CC0).", file=sys.stderr)
     with tempfile.TemporaryDirectory(prefix="sketchfit-") as folder:
         path = Path(folder, "flights.jsonl")
         path.write_bytes(msgspec.json.Encoder().encode_lines(events()))
-        args.input = str(path)
-        yield
+        yield str(path)

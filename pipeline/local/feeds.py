@@ -22,13 +22,13 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
     def open_feed(position: bytes | None) -> Feed:
         assert job.stream is not None
         if isinstance(job.source, PubSubAddress):
-            return PubSubFeed(job.source, job.spec, job.stream, position)
+            return PubSubFeed(job.source, job.options.spec, job.stream, position)
         assert isinstance(job.source, KafkaSource)
         position = position or msgspec.json.encode(first_position(job.source, job.stream))
-        return KafkaFeed(job.source, job.spec, job.stream, position)
+        return KafkaFeed(job.source, job.options.spec, job.stream, position)
 
     assert job.stream is not None
-    return partial(UpsertFeed, open_feed, job.spec, job.stream) if job.spec.upsert else open_feed
+    return partial(UpsertFeed, open_feed, job.options.spec, job.stream) if job.options.spec.upsert else open_feed
 
 
 def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -> bool:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import fields
 from typing import Any
 
+from sketchfit._events.spec import SIZES
 from sketchfit._losses import LOSSES
 from sketchfit._regression.options import ESTIMATORS, FitOptions
+from sketchfit._snapshots.run_record import among
 
 
 def add_sketch_arguments(group: argparse._ActionsContainer) -> None:
@@ -37,10 +38,9 @@ def add_fit_arguments(group: argparse._ActionsContainer) -> None:
     )
 
 
-def fit_options_from(args: argparse.Namespace) -> FitOptions:
-    given = {field.name: getattr(args, field.name, None) for field in fields(FitOptions)}
-    return FitOptions(**{name: value for name, value in given.items() if value is not None})
+def given_fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name, value in among(vars(args), FitOptions).items() if value is not None}
 
 
 def size_settings(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in ("buckets", "copies", "level_ratio", "seed")}
+    return {name: getattr(args, name) for name in SIZES}

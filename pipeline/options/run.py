@@ -9,7 +9,7 @@ from pipeline.options.config import flags_from_toml
 from pipeline.options.events import add_input_arguments
 from pipeline.options.model import add_fit_arguments, add_sketch_arguments
 from pipeline.options.parser import PROGRAM, Parser
-from pipeline.options.pilots import add_pilot_arguments
+from pipeline.options.typed import RunOptions, run_options
 from sketchfit import __version__
 
 _USAGE = """%(prog)s                    the demo, into ./output
@@ -21,7 +21,7 @@ _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label -
     --quantile --l2 --lasso --standardize --estimator --passes --pilot --buckets --help --help_all --version"""
 
 
-def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse.Namespace, list[str]]:
+def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[RunOptions, list[str]]:
     """Our options, and the flags that are left for Beam. A flag overrides the same option in --config."""
     parser = make_parser(program)
     args, beam_flags = parser.parse_known_args(argv)
@@ -33,7 +33,7 @@ def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[argparse
         parser.exit()
     if args.config:
         args, beam_flags = parser.parse_known_args([*flags_from_toml(args.config, parser.actions), *argv])
-    return args, beam_flags
+    return run_options(args), beam_flags
 
 
 def make_parser(program: str = PROGRAM) -> Parser:
@@ -48,7 +48,9 @@ def make_parser(program: str = PROGRAM) -> Parser:
     add_input_arguments(parser.add_argument_group("events"))
     _add_window_arguments(parser.add_argument_group("windows"))
     add_fit_arguments(parser.add_argument_group("model"))
-    add_pilot_arguments(parser.add_argument_group("precision"))
+    add = parser.add_argument_group("precision").add_argument
+    add("--passes", metavar="N", type=int, default=1, help="read files N times, for a more precise model (default: 1)")
+    add("--pilot", metavar="PATH", help="as precise in one pass: an earlier output with sketches, or auto for a stream")
     add_sketch_arguments(parser.add_argument_group("sketch"))
     _add_stream_arguments(parser.add_argument_group("streams"))
     return parser

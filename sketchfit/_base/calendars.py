@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.errors import OptionError
+from sketchfit._base.messages import Option
 from sketchfit._base.times import SECOND
 
 DAY = 86_400 * SECOND
@@ -24,18 +25,18 @@ _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _FIRST_MONDAY = 4  # days after the epoch
 
 
-def zone_named(name: str, flag: str) -> dt.tzinfo:
+def zone_named(name: str, option: str = "timezone") -> dt.tzinfo:
     try:
         return dt.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise OptionError(f"{flag} {name!r} is unknown: use a name like Europe/Berlin") from None
+        raise OptionError.of("{} {!r} is unknown: use a name like Europe/Berlin", Option(option), name) from None
 
 
 def by_clocks(instant: str | None, zone: str | None) -> str | None:
     """An ISO 8601 time with the zone's offset, if there is a zone."""
     if instant is None or zone is None:
         return instant
-    return dt.datetime.fromisoformat(instant).astimezone(zone_named(zone, "the zone")).isoformat()
+    return dt.datetime.fromisoformat(instant).astimezone(zone_named(zone)).isoformat()
 
 
 @dataclass(frozen=True)
@@ -72,4 +73,4 @@ def _start(calendar: Calendar, number: int) -> int:
         midnight = _EPOCH.replace(year=1970 + number // 12, month=1 + number % 12)
     else:
         midnight = _EPOCH + dt.timedelta(days=number + _FIRST_MONDAY * calendar.mondays)
-    return (midnight.replace(tzinfo=zone_named(calendar.zone, "the zone")) - _EPOCH) // dt.timedelta(microseconds=1)
+    return (midnight.replace(tzinfo=zone_named(calendar.zone)) - _EPOCH) // dt.timedelta(microseconds=1)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from typing import Any
 
-from sketchfit._base.arguments import as_arguments
+from sketchfit._base.messages import Message, for_python
+
+WITH_FLAGS = "With the flags of the command: "
 
 
 class SketchfitError(Exception):
@@ -33,6 +35,10 @@ class InputError(SketchfitError, ValueError):
     """
 
 
+class NoModel(InputError):
+    """A folder has no such model as was asked for, or not yet."""
+
+
 class ModelWarning(UserWarning):
     """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
 
@@ -45,12 +51,21 @@ class ModelWarning(UserWarning):
 
 
 class OptionError(InputError):
-    """A wrong value for what is both a flag and an argument. Its message names the one that the caller used."""
+    """A wrong value for what is both a flag and an argument. It names the one that the caller used."""
 
-    def __init__(self, with_flags: str, spellings: Mapping[str, str] | None = None) -> None:
-        super().__init__(as_arguments(with_flags, spellings))
-        self._with_flags = with_flags
+    @staticmethod
+    def of(template: str, *values: Any) -> OptionError:
+        """As `Message` takes them."""
+        return OptionError(Message(template, *values))
+
+    def on_a_worker(self) -> OptionError:
+        """A runner hands a worker's error back as text, so its traceback must have the command's words too."""
+        self.add_note(WITH_FLAGS + self.for_command)
+        return self
+
+    def __str__(self) -> str:
+        return for_python(self.args[0])
 
     @property
     def for_command(self) -> str:
-        return self._with_flags
+        return str(self.args[0])

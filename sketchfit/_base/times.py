@@ -9,6 +9,7 @@ from decimal import Decimal
 import numpy as np
 
 from sketchfit._base.errors import OptionError
+from sketchfit._base.messages import Option
 
 MILLISECOND = 1_000
 SECOND = 1_000_000
@@ -24,17 +25,21 @@ def now() -> int:
     return time.time_ns() // 1_000
 
 
-def parse_duration(duration: str | float, flag: str = "a time") -> int:
+def parse_duration(duration: str | float, option: str = "window") -> int:
     """Microseconds in `90s`, `1h30m`, or a number of seconds. Runners keep time to the millisecond."""
     text = str(duration).strip()
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "s"
     if not re.fullmatch(f"(?:{_TERM} ?)+", text):
-        months = ", or whole months such as 1mo" * (flag in ("--window", "--slide"))
-        raise OptionError(f"{flag}: {duration!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d{months}")
+        months = ", or whole months such as 1mo" * (option in ("window", "slide"))
+        raise OptionError.of(
+            "{}: {!r} is not a duration such as 500ms, 30s, 5m, 1h or 7d{}", Option(option), duration, months
+        )
     millis = sum(Decimal(number) * _UNITS[unit] for number, unit in re.findall(_TERM, text))
     if millis % 1 or millis > _LONGEST:
-        raise OptionError(f"{flag}: the duration {duration!r} must be whole milliseconds, and under 100 years")
+        raise OptionError.of(
+            "{}: the duration {!r} must be whole milliseconds, and under 100 years", Option(option), duration
+        )
     return int(millis) * MILLISECOND
 
 

@@ -81,27 +81,29 @@ class Windows:
     ) -> None:
         slide = size if slide is None else slide
         if (in_months := bool(_months(size))) != bool(_months(slide)):
-            raise OptionError("--window and --slide must both be in months, or neither")
+            raise OptionError.of("{window} and {slide} must both be in months, or neither")
         vars(self).update(
-            size=_months(size) * MONTH or parse_duration(size, "--window"),
-            slide=_months(slide) * MONTH or parse_duration(slide, "--slide"),
+            size=_months(size) * MONTH or parse_duration(size, "window"),
+            slide=_months(slide) * MONTH or parse_duration(slide, "slide"),
             timezone=timezone,
             cumulative=cumulative,
-            allowed_lateness=parse_duration(0 if allowed_lateness is None else allowed_lateness, "--allowed_lateness"),
+            allowed_lateness=parse_duration(0 if allowed_lateness is None else allowed_lateness, "allowed_lateness"),
             amends=allowed_lateness is None,
-            early=None if early is None else parse_duration(early, "--early"),
+            early=None if early is None else parse_duration(early, "early"),
         )
         if 0 in (self.size, self.slide, self.early):
-            raise OptionError("--window, --slide and --early must be longer than zero")
+            raise OptionError.of("{window}, {slide} and {early} must be longer than zero")
         if self.slide > self.size:
-            raise OptionError("--slide is longer than --window, so some events would fall in no window")
+            raise OptionError.of("{slide} is longer than {window}, so some events would fall in no window")
         if cumulative and self.slide != self.size:
-            raise OptionError("--cumulative windows cannot slide: leave out --slide")
+            raise OptionError.of("{cumulative} windows cannot slide: leave out {slide}")
         vars(self)["_calendar"] = self._calendar_for(in_months)
         if self.size // self.pane > MAX_OVERLAP:
-            raise OptionError(
-                f"--window would span {self.size // self.pane:,} panes of {self._spelt(self.pane)}, "
-                f"and the limit is {MAX_OVERLAP:,}: choose a longer --slide that divides it"
+            raise OptionError.of(
+                "{window} would span {:,} panes of {}, and the limit is {:,}: choose a longer {slide} that divides it",
+                self.size // self.pane,
+                self._spelt(self.pane),
+                MAX_OVERLAP,
             )
 
     @property
@@ -146,9 +148,9 @@ class Windows:
     def _calendar_for(self, in_months: bool) -> Calendar | None:
         if self.timezone is None:
             return Calendar("UTC", MONTH) if in_months else None
-        zone_named(self.timezone, "--window_timezone")
+        zone_named(self.timezone, "window_timezone")
         if self.pane % DAY:
-            raise OptionError("--window_timezone needs a --window and a --slide of whole days, weeks or months")
+            raise OptionError.of("{window_timezone} needs a {window} and a {slide} of whole days, weeks or months")
         # Windows that start weeks apart must start on Mondays, whatever their length.
         return Calendar(self.timezone, MONTH if in_months else DAY, mondays=not in_months and not self.slide % WEEK)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message
 from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Faults, listing
@@ -53,14 +54,18 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     """Events that carry all that they change."""
     columns = parsed.columns
     if ops.max(initial=INSERT) > UPDATE:
-        columns.faults.add_where(ops == REPLACE, "bad_op", "the update does not hold the old row: pass --upsert")
+        columns.faults.add_where(
+            ops == REPLACE, "bad_op", Message("the update does not hold the old row: pass {upsert}")
+        )
         ops = np.select([ops == REPLACE, ops == RETRACT], [INSERT, DELETE], ops).astype(np.int8)
     if (ops == UPDATE).any():
         batch = _with_updates(parsed, ops, spec)
     else:
         batch = _read_rows(columns, np.arange(columns.size, dtype=np.int32), ops, parsed, spec)
     if spec.time_field is None and parsed.times is not None:
-        columns.faults.add_where(parsed.times < 0, "missing_value", "the message has no time: pass --time_field")
+        columns.faults.add_where(
+            parsed.times < 0, "missing_value", Message("the message has no time: pass {time_field}")
+        )
         batch = replace(batch, times=parsed.times[batch.events])
     return replace(batch, event_ids=_event_ids(parsed, spec)[batch.events]) if spec.deduplicates else batch
 
@@ -68,9 +73,9 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
 def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: EventSpec) -> tuple[int, str, str]:
     marks = [name for name in (*spec.op_fields[1:], spec.deletion[0]) if name in columns.arrays]
     if code == "missing_id" and marks:
-        reason = f"{listing(marks)} marks a delete, but {reason}"
+        reason = f"{listing(marks)} marks a delete, but " + reason
     if code == "missing_value":
-        reason = f"{reason.partition(': pass')[0]}: pass --upsert if deletes do not hold the row's values"
+        reason = Message("{}: pass {upsert} if deletes do not hold the row's values", reason.partition(": pass")[0])
     return event, code, reason
 
 
@@ -115,9 +120,9 @@ def _read_rows(
         if spec.id_field and spec.id_names:
             faults.add_where(missing, "missing_id", f"the id {listing(spec.id_names)} is missing")
         elif placed is None or placed.places is None:
-            faults.add_where(missing, "missing_id", f"{lack}: name its id with --id_field")
+            faults.add_where(missing, "missing_id", Message("{}: name its id with {id_field}", lack))
         else:
-            reason = f"{lack}, and only inserts work without one: name its id with --id_field"
+            reason = Message("{}, and only inserts work without one: name its id with {id_field}", lack)
             faults.add_where(missing & (signs != INSERT), "missing_id", reason)
             source = np.repeat(hash_ids(pa.array([placed.source])), len(events))
             ids = np.where(missing, combine_ids(source, placed.places[events].astype(np.uint64)), ids)

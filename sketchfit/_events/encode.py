@@ -7,6 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import names_of
+from sketchfit._base.messages import Message
 from sketchfit._events.columns import Columns
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import Faults, Mask
@@ -39,7 +40,7 @@ def encode(
         start += width
         unnamed &= False if missing is None else missing
         if missing is not None and encoding.missing == "reject":
-            reason = f"{name!r} is missing: pass --missing zero to read that as 0"
+            reason = Message("{!r} is missing: pass {missing:zero} to read that as 0", name)
             columns.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", reason)
     return matrix, ~unnamed
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sketchfit._base.jit import helper, kernel
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.envelopes import TITLES, format_of
 from sketchfit._events.formats.json_events import parse_json
@@ -47,7 +48,8 @@ def look_at(record: Any, spec: EventSpec) -> Warnings:
     if not isinstance(record, Mapping) or not spec.op_field:
         return {}
     if not spec.enveloped and (found := format_of([record])):
-        return {"envelope": f"the events are {TITLES[found]}, whose deletes count as inserts: pass --format {found}"}
+        template = "the events are {}, whose deletes count as inserts: pass {}"
+        return {"envelope": Message(template, TITLES[found], Option("format", found))}
     return look_at_columns({name: [value] for name, value in leaves(record)}, spec)
 
 
@@ -65,7 +67,7 @@ def look_at_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Wa
     for name, values in columns.items():
         if _is_unread(name, spec) and (cure := _cure(name, values, spec)):
             effect = "but is not read, so its rows count as inserts"
-            warnings[name] = f"{name!r} looks like a mark of deletion, {effect}: {cure}"
+            warnings[name] = f"{name!r} looks like a mark of deletion, {effect}: " + cure
     return warnings
 
 
@@ -95,7 +97,7 @@ def _is_unread(name: str, spec: EventSpec) -> bool:
 def _cure(name: str, values: Any, spec: EventSpec) -> str | None:
     option, is_strict = None, bool(_OPERATION.search(plain := _plain(name)))
     if _FLAG.search(plain):
-        option = f"--delete_when {shlex.quote(name)}"
+        option = Option("delete_when", shlex.quote(name))
     elif is_strict or _KIND.search(plain):
         if isinstance(values, pa.Array):
             values = as_text(pc.unique(values)[:1000], name, Faults()).to_pylist()
@@ -106,10 +108,10 @@ def _cure(name: str, values: Any, spec: EventSpec) -> str | None:
             word.lower() == "insert" or (is_strict and word in ("I", "c", "+I")) for word in words
         )
         if telling and all(map(is_operation, words)) and not spec.enveloped:
-            return f"pass --op_field {shlex.quote(name)}, or --op_field '' if it is data"
-        option = deleting and f"--delete_when {shlex.quote(f'{name}={deleting}')}"
-    upsert = " --upsert, with the rows' --id_field" * (not spec.enveloped and not spec.upsert)
-    return option and f"pass {option}{upsert}, or --op_field '' if it is data"
+            return Message("pass {}, or {op_field:''} if it is data", Option("op_field", shlex.quote(name)))
+        option = Option("delete_when", shlex.quote(f"{name}={deleting}")) if deleting else None
+    upsert = "" if spec.enveloped or spec.upsert else Message(" {upsert}, with the rows' {id_field}")
+    return option and Message("pass {}{}, or {op_field:''} if it is data", option, upsert)
 
 
 def _plain(name: str) -> str:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Mask
 from sketchfit._events.spec import EventSpec
@@ -53,7 +54,9 @@ def read_ops(columns: Columns, spec: EventSpec) -> NDArray[np.int8]:
             ops = np.where(missing, ops, named)
             if (letters := to_mask(pc.is_in(texts, pa.array(_DEBEZIUM)))).any():
                 wrapped = _has(columns, "before") | _has(columns, "after") | spec.label.startswith("after.")
-                reason = f"{name!r} is one of Debezium's letters, beside 'before' or 'after': pass --format debezium"
+                reason = Message(
+                    "{!r} is one of Debezium's letters, beside 'before' or 'after': pass {format:debezium}", name
+                )
                 columns.faults.add_where(letters & wrapped, "bad_op", reason)
     if (updates := ops == UPDATE).any():
         ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = REPLACE
@@ -83,9 +86,11 @@ def _parse(name: str, text: str) -> int | None:
     if text in _DEBEZIUM:
         return INSERT
     if word in TRUTHS:
-        raise Fault("bad_op", f"which is no operation: for a flag, pass --op_field '' --delete_when {name}")
-    cure = f"if it is data, pass --op_field '', and add --delete_when {name}=VALUE if one of its values deletes"
-    raise Fault("bad_op", f"not insert, delete, update or add: {cure}")
+        raise Fault(
+            "bad_op", Message("which is no operation: for a flag, pass {op_field:''} {}", Option("delete_when", name))
+        )
+    cure = "if it is data, pass {op_field:''}, and add {} if one of its values deletes"
+    raise Fault("bad_op", "not insert, delete, update or add: " + Message(cure, Option("delete_when", f"{name}=VALUE")))
 
 
 def _has(columns: Columns, side: str) -> Mask:

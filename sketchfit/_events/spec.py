@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
-from sketchfit._base.arguments import OF_EVENTS
 from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
 from sketchfit._base.feature_names import parts_of
+from sketchfit._base.messages import Option
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
@@ -28,6 +28,8 @@ QUOTINGS = ("auto", "double", "backslash", "single", "none")
 TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
 MISSING = ("reject", "zero")
 DECIMALS = ("auto", "point", "comma")
+SIZES = ("buckets", "copies", "level_ratio", "seed")
+"""The arguments of a `Shape` that do not follow from the events."""
 DEFAULT_ID = "id"
 ID_NOTE = f"Taking {DEFAULT_ID!r} as each row's own id, where there is one (--id_field '' if rows can share it)."
 SIDES = ("before", "after")
@@ -225,36 +227,42 @@ class EventSpec:
 
     def require_features(self) -> None:
         if not self.feature_encoding.columns:
-            raise OptionError("name the features with --features: only the command, on files, has a default")
+            raise OptionError.of("name the features with {features}: only the command, on files, has a default")
 
     def require_envelope_for_defaults(self) -> None:
         """To be called once the format is known. Only an envelope tells an absent column from a null."""
         if self.default_value and not self.enveloped:
-            raise OptionError(f"--default_value is for a database's changes, in a --format of {', '.join(ENVELOPES)}")
+            raise OptionError.of(
+                "{default_value} is for a database's changes, in a {format} of {}", ", ".join(ENVELOPES)
+            )
 
     def _check_columns(self) -> None:
         if not self.label:
-            raise OptionError("name the column to predict with --label")
+            raise OptionError.of("name the column to predict with {label}")
         for option, names in (("features", self.features), ("id_field", self.id_names)):
             if not all(names):
-                raise OptionError(f"--{option} holds an empty name")
-            _refuse_repeats(names, f"--{option} repeats")
+                raise OptionError.of("{} holds an empty name", Option(option))
+            _refuse_repeats(names, "{} repeats", Option(option))
         levels, widths = dict(self.categorical), dict(self.hashed)
-        _refuse_repeats([*levels, *widths], "--categorical and --hashed both name")
+        _refuse_repeats([*levels, *widths], "{categorical} and {hashed} both name")
         for name, values in levels.items():
             if len(values) < 2 or not all(values):
-                raise OptionError(f"--categorical needs two or more levels for {name!r}, none of them empty")
-            _refuse_repeats(values, f"--categorical, for {name!r}, repeats")
+                raise OptionError.of("{categorical} needs two or more levels for {!r}, none of them empty", name)
+            _refuse_repeats(values, "{categorical}, for {!r}, repeats", name)
         for name, width in widths.items():
             if not isinstance(width, int) or not 2 <= width <= MAX_FEATURES:
-                raise OptionError(f"--hashed needs a width from 2 to {MAX_FEATURES} for {name!r}, not {width!r}")
+                raise OptionError.of(
+                    "{hashed} needs a width from 2 to {} for {!r}, not {!r}", MAX_FEATURES, name, width
+                )
         for column in self.features:
             if categories := [name for name in self.feature_encoding.factors(column) if name in {*levels, *widths}]:
                 raise OptionError(f"{column!r} must be a product of numbers, and {listing(categories)} is a category")
         if self.label in self.feature_encoding.fields:
             raise OptionError(f"the label {self.label!r} cannot be a feature too")
         if self.op_field in self.row_fields:
-            raise OptionError(f"{self.op_field!r} names each event's operation: pass --op_field '' to read it as data")
+            raise OptionError.of(
+                "{!r} names each event's operation: pass {op_field:''} to read it as data", self.op_field
+            )
         if len(self.feature_names) > MAX_FEATURES:
             raise OptionError(f"{len(self.feature_names)} features are over the limit of {MAX_FEATURES}")
         _refuse_repeats(self.feature_names, "two features would both be named")
@@ -262,31 +270,37 @@ class EventSpec:
     def _check_spellings(self) -> None:
         for option, choices in _CHOICES.items():
             if getattr(self, option) not in choices:
-                raise OptionError(f"--{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
+                raise OptionError.of(
+                    "{} must be one of {}, not {!r}", Option(option), ", ".join(choices), getattr(self, option)
+                )
         if self.positive is not None and not self.logistic:
-            raise OptionError("--positive names a class, so it needs --loss logistic", OF_EVENTS)
+            raise OptionError.of(
+                "{positive} names a class, so it needs {}", Option("loss", "logistic", "logistic=True")
+            )
         if self.negative is not None and self.positive in (None, self.negative):
-            raise OptionError("--negative needs a --positive that differs from it")
+            raise OptionError.of("{negative} needs a {positive} that differs from it")
         if self.delimiter is not None and not _is_delimiter(self.delimiter):
-            raise OptionError(f"--delimiter must be one ASCII character, or 'tab', not {self.delimiter!r}")
+            raise OptionError.of("{delimiter} must be one ASCII character, or 'tab', not {!r}", self.delimiter)
         if self.charset is not None:
             try:
                 "".encode(codecs.lookup(self.charset).name)
             except LookupError:
-                raise OptionError(f"--charset {self.charset!r} is unknown: try utf-8, cp1252 or utf-16") from None
-        zone_named(self.timezone, "--timezone")
+                raise OptionError.of("{charset} {!r} is unknown: try utf-8, cp1252 or utf-16", self.charset) from None
+        zone_named(self.timezone)
         if self.schema_registry is not None:
             _check_registry(self.schema_registry)
 
     def _check_changes(self) -> None:
         if self.enveloped and self.event_id_field:
-            raise OptionError("a database's changes are told apart by their source position: drop --event_id_field")
+            raise OptionError.of("a database's changes are told apart by their source position: drop {event_id_field}")
         if self.upsert and self.event_id_field:
-            raise OptionError("with --upsert a repeated event does no harm: use --sequence_field, not --event_id_field")
+            raise OptionError.of(
+                "with {upsert} a repeated event does no harm: use {sequence_field}, not {event_id_field}"
+            )
         if self.sequence_field and not self.upsert:
-            raise OptionError("--sequence_field orders the versions of a row, so it needs --upsert")
+            raise OptionError.of("{sequence_field} orders the versions of a row, so it needs {upsert}")
         if self.enveloped and not self.id_names and not self.upsert:
-            raise OptionError("a database's changes need the table's primary key as --id_field")
+            raise OptionError.of("a database's changes need the table's primary key as {id_field}")
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:
@@ -308,13 +322,13 @@ def _is_delimiter(text: str) -> bool:
     return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
 
 
-def _refuse_repeats(names: Sequence[str], complaint: str) -> None:
+def _refuse_repeats(names: Sequence[str], complaint: str, *values: Any) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise OptionError(f"{complaint} {listing(repeated)}")
+        raise OptionError.of(complaint + " {}", *values, listing(repeated))
 
 
 def _check_registry(url: str) -> None:
     if "@" in url:
-        raise OptionError("keep credentials out of --schema_registry: put them in a --schema_registry_config file")
+        raise OptionError.of("keep credentials out of {schema_registry}: put them in a {schema_registry_config} file")
     if urlsplit(url).scheme not in ("http", "https"):
-        raise OptionError(f"--schema_registry must start with http:// or https://, not {url!r}")
+        raise OptionError.of("{schema_registry} must start with http:// or https://, not {!r}", url)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from sketchfit._base.windows import Windows
 from sketchfit._sketch.pilot import Pilot
 
-_MOST_PILOTS = 12  # for one row. Where more windows than this overlap, neighbours share a pilot
+MOST_PILOTS = 12  # for one row. Where more windows than this overlap, neighbours share a pilot
 
 
 class Candidate(NamedTuple):
@@ -60,7 +60,7 @@ class NextPass:
 def _groups(candidates: list[Candidate], windows: Windows | None) -> Iterable[list[Candidate]]:
     if windows is None:
         return [candidates]
-    stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / _MOST_PILOTS)
+    stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / MOST_PILOTS)
     groups: dict[int, list[Candidate]] = {}
     for number, each in enumerate(candidates):
         place = number if windows.cumulative else windows.even(each.start) // windows.slide

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from typing import Any
 
 from sketchfit._base.errors import OptionError
+from sketchfit._base.messages import Option
 from sketchfit._losses import LOSSES, Loss, loss_named
 
-__all__ = ["ESTIMATORS", "FitOptions", "loss_of"]
+__all__ = ["ESTIMATORS", "FitOptions", "loss_of", "revised"]
 
 ESTIMATORS = ("recover", "paper")
+_DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
 
 
 @dataclass(frozen=True)
@@ -54,17 +57,23 @@ class FitOptions:
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):
             if getattr(self, name) not in choices:
-                raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+                raise OptionError.of(
+                    "{} must be one of {}, not {!r}", Option(name), ", ".join(choices), getattr(self, name)
+                )
         for name in ("quantile", "variance_penalty", "l2", "lasso", "ky_fan"):
             if (value := getattr(self, name)) is not None or name != "quantile":
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-                    raise OptionError(f"--{name} must be a finite number that is not negative, not {value!r}")
+                    raise OptionError.of(
+                        "{} must be a finite number that is not negative, not {!r}", Option(name), value
+                    )
                 object.__setattr__(self, name, float(value))  # 0 and 0.0 must give the same snapshot
         if "quantile" in LOSSES[self.loss].takes and not 0 < (self.quantile or 0) < 1:
-            raise OptionError("--loss quantile needs a --quantile between 0 and 1, such as 0.9")
+            raise OptionError.of("{loss:quantile} needs a {quantile} between 0 and 1, such as 0.9")
         for name in (each.name for each in fields(self) if getattr(self, each.name) != each.default):
             if (takers := [loss for loss, kind in LOSSES.items() if name in kind.takes]) and self.loss not in takers:
-                raise OptionError(f"--{name} needs --loss {' or '.join(takers)}")
+                raise OptionError.of(
+                    "{} needs {}" + " or {}" * len(takers[1:]), Option(name), Option("loss", takers[0]), *takers[1:]
+                )
         self._check_paper_options()
 
     @property
@@ -88,15 +97,23 @@ class FitOptions:
 
     def _check_paper_options(self) -> None:
         if not isinstance(self.levels, int) or self.levels < 1:
-            raise OptionError(f"--levels must be a whole number from 1, not {self.levels!r}")
+            raise OptionError.of("{levels} must be a whole number from 1, not {!r}", self.levels)
         if not 0 < self.ky_fan <= 1:
-            raise OptionError(f"--ky_fan must be above 0 and at most 1, not {self.ky_fan}")
+            raise OptionError.of("{ky_fan} must be above 0 and at most 1, not {}", self.ky_fan)
         if self.estimator == "paper" and "paper" not in LOSSES[self.loss].takes:
-            raise OptionError(f"the paper has no estimator for --loss {self.loss}")
+            raise OptionError.of("the paper has no estimator for {}", Option("loss", self.loss))
         if self.estimator != "paper" and (self.levels > 1 or self.ky_fan < 1 or self.random_shift):
-            raise OptionError("--levels, --ky_fan and --random_shift need --estimator paper")
+            raise OptionError.of("{levels}, {ky_fan} and {random_shift} need {estimator:paper}")
 
 
 @lru_cache(maxsize=64)
 def loss_of(options: FitOptions) -> Loss:
     return loss_named(options.loss, vars(options))
+
+
+def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
+    """The `given` options over the `stored` ones. Those that only mean something with another go when it changes."""
+    stale = [
+        name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
+    ]
+    return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 from sketchfit._base.errors import InputError, OptionError
+from sketchfit._base.messages import Option
 
 __all__ = ["Shape", "default_buckets"]
 
@@ -151,5 +152,5 @@ class Shape:
 
 def _whole(name: str, value: int, least: int, most: int) -> int:
     if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
-        raise OptionError(f"--{name} must be a whole number from {least} to {most}, not {value!r}")
+        raise OptionError.of("{} must be a whole number from {} to {}, not {!r}", Option(name), least, most, value)
     return operator.index(value)

@@ -20,6 +20,7 @@ from sketchfit._sketch.guide import Guided, guided_shape
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import WindowSum
 
 __all__ = ["from_avro", "read_sketch", "to_avro"]
 
@@ -83,7 +84,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def from_avro(encoded: bytes) -> tuple[Sketch, dict[str, Any]]:
+def from_avro(encoded: bytes) -> tuple[WindowSum, dict[str, Any]]:
     try:
         reader = fastavro.reader(io.BytesIO(encoded))
         if _VERSION_KEY not in reader.metadata:
@@ -91,7 +92,7 @@ def from_avro(encoded: bytes) -> tuple[Sketch, dict[str, Any]]:
         wire.require_known(int(reader.metadata[_VERSION_KEY]))
         record: Any = next(reader)
         contents, about = _contents_of(record), json.loads(record["about"])
-        sketch = Sketch.from_wire(on_wire := wire.encode(contents))
+        sketch = WindowSum.from_wire(on_wire := wire.encode(contents))
         intact = record.get("checksum") in (None, _checksum(on_wire)) and _digest(sketch, contents) == record["digest"]
     except InputError:
         raise
@@ -102,7 +103,7 @@ def from_avro(encoded: bytes) -> tuple[Sketch, dict[str, Any]]:
     return sketch, about
 
 
-def read_sketch(path: str) -> tuple[Sketch, dict[str, Any]]:
+def read_sketch(path: str) -> tuple[WindowSum, dict[str, Any]]:
     data = read_existing(path)
     try:
         return from_avro(data)

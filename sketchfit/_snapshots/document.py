@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import names_of
 from sketchfit._base.windows import Window
+from sketchfit._losses import loss_kind
+from sketchfit._snapshots.layout import GAPS
 
 if TYPE_CHECKING:
     from sketchfit._regression.model import Model
@@ -15,7 +18,9 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-_LACKS, _PARTIAL = "rejected_events", "partial_window"
+_REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
+_REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
+_BEFORE_CAUSES, _MOST_CAUSES = "this window may lack events, or hold some twice: ", 3
 
 Document = dict[str, Any]
 
@@ -50,11 +55,48 @@ def snapshot_document(
     return with_rejected(document, rejected or {})
 
 
+def parse_snapshot(text: str | bytes, origin: str) -> Document:
+    """Refuses what this release could misread."""
+    try:
+        document = json.loads(text)
+        is_newer = (version := document["format_version"]) > FORMAT_VERSION
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(f"{origin} is not a snapshot") from None
+    if is_newer:
+        raise InputError(f"{origin} has format {version}, and this sketchfit reads up to {FORMAT_VERSION}: upgrade it")
+    if missing := _REQUIRED - document.keys():
+        raise InputError(f"{origin} is not a whole snapshot: it lacks {', '.join(sorted(missing))}")
+    try:
+        loss_kind(document["loss"])
+    except InputError as error:
+        raise InputError(f"{origin} cannot be used, as {error}") from None
+    return document
+
+
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
     """The snapshot with these counts of the events that it lacks, by code, and with a warning if there are any."""
     counts = {code: rejected[code] for code in sorted(rejected) if rejected[code] > 0}
     message = f"rejected events that this model lacks: {listed_counts(counts)}; see rejected/ and the replay command"
-    return with_warning(document, _LACKS, message if counts else None) | {"rejected": counts}
+    return with_warning(document, _REJECTED, message if counts else None) | {"rejected": counts}
+
+
+def with_gaps(document: Document, causes: Iterable[str]) -> Document:
+    """The snapshot with a warning of the gaps in its input, if there are any."""
+    causes = sorted(causes)
+    listed = "; ".join(causes[:_MOST_CAUSES]) + f"; more in {GAPS}/" * (len(causes) > _MOST_CAUSES)
+    return with_warning(document, _GAP, listed and _BEFORE_CAUSES + listed)
+
+
+def gaps_in(document: Document) -> frozenset[str]:
+    """The causes that `with_gaps` has listed."""
+    listed = (each["message"] for each in document.get("warnings", ()) if each["code"] == _GAP)
+    return frozenset(cause for each in listed for cause in each.removeprefix(_BEFORE_CAUSES).split("; "))
+
+
+def about_sketch(document: Document) -> Document:
+    """What a sketch's file repeats of its snapshot, in case it is copied alone."""
+    about = {name: document.get(name) for name in ("key", "window", "final", "options", "rejected")}
+    return about | {"warnings": [each for each in document["warnings"] if each["code"] == _GAP]}
 
 
 def with_warning(document: Document, code: str, message: str | None) -> Document:

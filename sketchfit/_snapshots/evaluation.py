@@ -16,6 +16,7 @@ from sketchfit._regression.inference.evaluation import evaluate
 from sketchfit._regression.model import Analysis, analyse
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
+from sketchfit._sketch.window_sum import WindowSum
 from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.layout import SKETCH, folder_of
 from sketchfit._snapshots.store import SnapshotStore
@@ -44,7 +45,7 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
     return None
 
 
-def saved_sketch(output: str, document: Document) -> Sketch | None:
+def saved_sketch(output: str, document: Document) -> WindowSum | None:
     """That of a snapshot, if it was saved with it."""
     files, name = Folder(output), f"{folder_of(document['key'], window_of(document))}/{SKETCH}"
     sketch = read_sketch(files.path(name))[0] if files.exists(name) else None

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, format_instant, parse_instant
 from sketchfit._base.windows import Window
-from sketchfit._snapshots.document import Document, window_of, with_warning
+from sketchfit._snapshots.document import Document, window_of, with_gaps
 from sketchfit._snapshots.layout import GAPS
-
-_CODE, _MOST_SHOWN = "input_gap", 3
 
 
 class Gap(NamedTuple):
@@ -47,8 +44,6 @@ def read_gaps(files: Folder) -> list[Gap]:
     return gaps
 
 
-def with_gaps(document: Document, gaps: Iterable[Gap]) -> Document:
+def with_recorded_gaps(document: Document, files: Folder) -> Document:
     window = window_of(document)
-    causes = sorted(gap.cause for gap in gaps if window and gap.touches(window))
-    listed = "; ".join(causes[:_MOST_SHOWN]) + f"; more in {GAPS}/" * (len(causes) > _MOST_SHOWN)
-    return with_warning(document, _CODE, listed and f"this window may lack events, or hold some twice: {listed}")
+    return with_gaps(document, (gap.cause for gap in read_gaps(files) if window and gap.touches(window)))

@@ -13,8 +13,8 @@ import msgspec
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.document import FORMAT_VERSION, Document, is_partial, window_of, with_rejected
-from sketchfit._snapshots.gaps import read_gaps, with_gaps
+from sketchfit._snapshots.document import FORMAT_VERSION, Document, about_sketch, is_partial, window_of, with_rejected
+from sketchfit._snapshots.gaps import with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class SnapshotStore:
         # A stream commits its input once this returns; files can be read again.
         files = Folder(self.root, durable=document["changes"] is not None)
         if document["changes"] is not None:
-            document = with_gaps(document, read_gaps(files))
+            document = with_recorded_gaps(document, files)
         if stored := self.read(folder):
             if _is_older(document, stored):
                 if document["final"] and document.get("amended") is None:  # an amended one catches up
@@ -54,8 +54,7 @@ class SnapshotStore:
 
         # model.json goes last: whoever sees it finds the rest in place.
         if self.save_sketch and sketch is not None:
-            about = {name: document[name] for name in ("key", "window", "final")}
-            files.write(f"{folder}/{SKETCH}", to_avro(sketch, about))
+            files.write(f"{folder}/{SKETCH}", to_avro(sketch, about_sketch(document)))
         if self.avro:
             _write_avro(files, folder, document)
         if document != stored:
@@ -70,7 +69,7 @@ class SnapshotStore:
         if (stored := self.read(folder)) is None:
             return None
         files, counted = Folder(self.root, durable=True), stored.get("rejected", {})
-        document = with_gaps(with_rejected(stored, counted if rejected is None else rejected), read_gaps(files))
+        document = with_recorded_gaps(with_rejected(stored, counted if rejected is None else rejected), files)
         if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
             return stored
         document["revision"] += 1

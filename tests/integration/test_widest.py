@@ -12,10 +12,11 @@ from pipeline.local import engine
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Part
 from transforms import EventSpec, Windows, shape_for
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
-from transforms.windowing.parts import Part, PartCoder
+from transforms.windowing.coders import PartCoder
 from transforms.windowing.settings import StreamSettings
 
 LIMIT, ROWS = 10**7, 6000

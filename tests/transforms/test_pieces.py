@@ -7,13 +7,14 @@ import pytest
 from hypothesis import given
 
 from pipeline.local.state import Bag
+from sketchfit._sketch.window_sum import Counts, Part
 from tests.scenarios import FLAGS, MODES, digests, file_digests, history, snapshots
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes, made
 from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
 from transforms import Windows
 from transforms.streaming import id_store
 from transforms.windowing import pieces
-from transforms.windowing.parts import Part, PartCoder
+from transforms.windowing.coders import PartCoder
 
 
 @SEEDED
@@ -21,7 +22,7 @@ from transforms.windowing.parts import Part, PartCoder
 def test_pieces_join_to_the_same_bytes_in_any_order(shape, seed):
     rng, coder = np.random.default_rng(seed), PartCoder()
     (large := made(shape, rows := changes(shape, rng))).outgrow()
-    parts = [Part(data, 7, 5, 60, 2, {"late": 1}) for data in (rows, made(shape, rows[:20]), large)]
+    parts = [Part(data, Counts(7, 5, {"late": 1}), 60, 2) for data in (rows, made(shape, rows[:20]), large)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pieces, "MOST_BYTES", 1000)
         cut = [coder.decode(coder.encode(piece)) for part in parts for piece in pieces.cut(part)]

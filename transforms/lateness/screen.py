@@ -35,7 +35,7 @@ class Screen:
         """
         windows, times, origin = self._windows, batch.times, batch.origin
         if times is None:
-            raise OptionError("windows need each event's time: name its field with --time_field")
+            raise OptionError.of("windows need each event's time: name its field with {time_field}")
         batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
         pane_ends = windows.pane_end(times)
         cuts = self._settings.cut(watermarks)

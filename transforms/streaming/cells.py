@@ -11,7 +11,8 @@ import apache_beam as beam
 import msgspec
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
-from transforms.windowing.parts import Part, PartCoder
+from sketchfit._sketch.window_sum import Part
+from transforms.windowing.coders import PartCoder
 from transforms.windowing.pieces import cut, join
 
 

@@ -13,10 +13,12 @@ from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
 from transforms.streaming.cells import Arrivals, PartBag
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import OVERTAKEN, WindowKey
-from transforms.windowing.parts import Part, PartCoder, fold, rejected_in, sketch_of
+from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import fold, sum_of
 from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
@@ -136,9 +138,8 @@ class Accumulate(beam.DoFn):
         ledger.recent = 0
 
     def _without(self, total: Part, later: list[Part]) -> Part:
-        sketch = sketch_of([total], self._shape) - sketch_of(later, self._shape)
-        changes = total.changes - sum(part.changes for part in later)
-        return replace(total, data=sketch, changes=changes, rejected=rejected_in([total], less=later))
+        rest = sum_of([total], self._shape) - sum_of(later, self._shape)
+        return replace(total, data=rest, counts=rest.counts)
 
 
 def _to(key: str | None, start: int, part: Part) -> Iterator[tuple[WindowKey, Part]]:

@@ -9,10 +9,9 @@ import hashlib
 from dataclasses import dataclass
 
 from sketchfit._base.storage import Folder
-from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import from_avro, to_avro
+from sketchfit._sketch.window_sum import Counts, Part, WindowSum
 from sketchfit._snapshots.layout import HISTORY
-from transforms.windowing.parts import Part
 
 _DRAINED = f"{HISTORY}/drained"
 
@@ -24,14 +23,14 @@ class Drained:
     output: str
     job: str
 
-    def leave(self, folder: str, sketch: Sketch, total: Part) -> None:
-        about = {"changes": total.changes, "rejected": total.rejected}
-        Folder(self.output, durable=True).write(f"{_place(folder)}/{self.job}.avro", to_avro(sketch, about))
+    def leave(self, folder: str, total: WindowSum) -> None:
+        about = {"changes": total.counts.changes, "rejected": total.counts.rejected}
+        Folder(self.output, durable=True).write(f"{_place(folder)}/{self.job}.avro", to_avro(total, about))
 
     def left_by_others(self, folder: str, start: int) -> list[Part]:
         names = (name for name in self._names(_place(folder)) if not name.endswith(f"/{self.job}.avro"))
         stored = (from_avro(Folder(self.output).read(name) or b"") for name in names)
-        return [Part(sketch, about["changes"], 0, start, rejected=about["rejected"]) for sketch, about in stored]
+        return [Part(sketch, Counts(**about), start) for sketch, about in stored]
 
     def has_left_any(self) -> bool:
         return any(name.endswith(f"/{self.job}.avro") for name in self._names(_DRAINED))

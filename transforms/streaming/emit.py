@@ -12,6 +12,7 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import to_avro
+from sketchfit._sketch.window_sum import Part
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit._snapshots.store import SnapshotStore
@@ -20,7 +21,8 @@ from transforms.streaming import retention
 from transforms.streaming.cells import Arrivals, PartValue
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import WindowKey, WindowState
-from transforms.windowing.parts import Part, PartCoder, sketch_of
+from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import sum_of
 from transforms.windowing.settings import StreamSettings
 
 _LOG = logging.getLogger(__name__)
@@ -134,7 +136,7 @@ def recount(element: tuple[str, dict[str, int]], output: str) -> Iterator[Docume
 def keep_overtaken(element: tuple[WindowKey, Part], shape: Shape, settings: StreamSettings) -> None:
     """The last resort: stores the part as a sketch under `rejected/`, where nothing is lost and somebody looks."""
     (key, start), part = element
-    sketch, window = sketch_of([part], shape), settings.windows.starting_at(start).to_dict()
+    sketch, window = sum_of([part], shape), settings.windows.starting_at(start).to_dict()
     name = f"{REJECTED}/overtaken-{start}-{sketch.digest[-16:]}.avro"
     Folder(settings.output, durable=True).write(name, to_avro(sketch, {"key": key, "window": window, "final": True}))
     metrics.OVERTAKEN.inc(part.changes)

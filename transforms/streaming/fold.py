@@ -16,12 +16,13 @@ from sketchfit._base.times import MILLISECOND, now
 from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
 from transforms import metrics
 from transforms.streaming.cells import Arrivals
 from transforms.streaming.pace import first_model_due
 from transforms.streaming.pile import Pile
 from transforms.windowing.panes import split_panes
-from transforms.windowing.parts import HURRY, Part, fold
+from transforms.windowing.parts import HURRY, fold
 from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
@@ -91,7 +92,7 @@ class FoldPanes(beam.DoFn):
         if (part := Arrivals(arriving, arrived).take(piece)) is None:
             return ()
         windows = self._settings.windows
-        metrics.SKETCHED.inc(part.events)
+        metrics.SKETCHED.inc(part.counts.events)
         self._pile(shard, parts, sizes).add(part)
         pane_end.set(_last_moment(part.pane_start, self._settings))  # in the past for a late part: it fires again
 

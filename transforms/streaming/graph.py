@@ -16,6 +16,7 @@ import apache_beam as beam
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
 from transforms.elements import WindowSketch
 from transforms.streaming.cumulative import Accumulate
 from transforms.streaming.emit import EmitWindows, keep_overtaken, recount
@@ -23,7 +24,6 @@ from transforms.streaming.event_ids import DropDuplicates, RecallIds, shard_by_p
 from transforms.streaming.fold import FoldPanes, Shard, SplitPanes
 from transforms.streaming.window_state import OVERTAKEN, RECOUNTED, WindowKey
 from transforms.windowing.duplicates import shard_by_event_id
-from transforms.windowing.parts import Part
 from transforms.windowing.settings import StreamSettings
 
 _WindowPart = tuple[WindowKey, Part]

@@ -8,8 +8,10 @@ import apache_beam as beam
 
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
 from transforms.streaming.cells import PartBag
-from transforms.windowing.parts import Part, PartCoder, fold
+from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import fold
 
 _SMALLEST_FOLD = 64 * 1024
 

@@ -14,6 +14,7 @@ from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
@@ -22,7 +23,7 @@ from transforms.streaming.drained import Drained
 from transforms.streaming.pace import end_of_burst, first_model_due
 from transforms.streaming.pile import Pile
 from transforms.streaming.retention import Retention
-from transforms.windowing.parts import AMENDED, HURRY, RESTORES, Part, fold, sketch_of
+from transforms.windowing.parts import AMENDED, HURRY, RESTORES, fold, sum_of
 from transforms.windowing.settings import StreamSettings
 
 OVERTAKEN = "overtaken"
@@ -63,12 +64,13 @@ class WindowState:
         phase, due = self._status()
         if part.marks & RESTORES:
             counted = self.kept.read()
-            self.kept.write(replace(part, marks=AMENDED, rejected=counted.rejected if counted else {}))
+            counts = Counts(part.changes, 0, counted.counts.rejected if counted else {})
+            self.kept.write(replace(part, counts=counts, marks=AMENDED))
             self._enter(_FINAL, clock=now())
             return
         if phase == _FREED and part.changes:
             yield beam.pvalue.TaggedOutput(OVERTAKEN, (self.key, part))
-            if not part.rejected:
+            if not part.counts.rejected:
                 return
             part = self._only_counts(part)
         self.pile.add(part)
@@ -147,7 +149,7 @@ class WindowState:
         is_recent = now() - (self.retention.changed_at.read() or now()) < _LONGEST_DRAIN
         if (is_cut_short or (is_recent and self.settings.continues)) and (total := self.kept.read()) and total.changes:
             if self.settings.continues:
-                self._drained.leave(self._folder, sketch_of([total], self.shape, self._chooser), total)
+                self._drained.leave(self._folder, sum_of([total], self.shape, self._chooser))
             if is_cut_short:
                 yield from (replace(each, final=False, partial=True) for each in self._emit(total, final=True))
 
@@ -159,7 +161,7 @@ class WindowState:
         amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and news.changes))
         total = replace(fold([kept, news], self.shape, self._chooser) if kept else news, marks=AMENDED * amended)
         if not isinstance(total.data, Rows) or (total.data.signs == DELETE).any():  # it may be kept for months
-            total = replace(total, data=sketch_of([total], self.shape, self._chooser).without_deleted())
+            total = replace(total, data=sum_of([total], self.shape, self._chooser).without_deleted())
         self.kept.write(total)
         return total
 
@@ -170,18 +172,18 @@ class WindowState:
         if self.settings.continues and (earlier := self._drained.left_by_others(self._folder, self.key[1])):
             total = replace(fold([*earlier, total], self.shape, self._chooser), marks=total.marks)
         if not total.changes:
-            yield beam.pvalue.TaggedOutput(RECOUNTED, (self._folder, dict(total.rejected)))
+            yield beam.pvalue.TaggedOutput(RECOUNTED, (self._folder, dict(total.counts.rejected)))
             return
         amended = bool(total.marks & AMENDED) if self.settings.keeps_windows or total.marks & AMENDED else None
-        sketch = sketch_of([total], self.shape, self._chooser)
-        yield WindowSketch(key, window, sketch, final, total.changes, amended, total.rejected)
+        sketch = sum_of([total], self.shape, self._chooser)
+        yield WindowSketch(key, window, sketch, final, total.changes, amended, total.counts.rejected)
 
     def _free(self) -> None:
         """Only the counts of rejected events stay, since more may come."""
         total = self._settle()
         if total and total.marks & AMENDED:  # its snapshot does not tell that it was freed
             ClosedWindows(self.settings.output).close(self._folder)
-        if total and total.rejected:
+        if total and total.counts.rejected:
             self.kept.write(self._only_counts(total))
         else:
             self.kept.clear()
@@ -191,11 +193,11 @@ class WindowState:
             if not self.settings.keeps_windows:
                 memory = min(_REMEMBERED_WINDOWS * self.settings.windows.slide, _LONGEST_MEMORY)
                 self.next_phase.set(Timestamp(micros=self._expiry + memory))
-        elif not (total and total.rejected):
+        elif not (total and total.counts.rejected):
             self.status.clear()
 
     def _only_counts(self, part: Part) -> Part:
-        return Part(Sketch(self.shape), 0, 0, part.pane_start, rejected=part.rejected)
+        return Part(Sketch(self.shape), Counts(rejected=part.counts.rejected), part.pane_start)
 
     def _status(self) -> tuple[int, int]:
         return self.status.read() or (_OPEN, 0)

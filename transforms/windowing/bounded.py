@@ -1,11 +1,10 @@
-"""The windows of a bounded input, by Beam's own windowing. Its timestamps are in `Windows.even` time."""
+"""The windows of a bounded input, by Beam's own windowing and combiner. Its timestamps are in `Windows.even` time."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
@@ -16,17 +15,23 @@ from apache_beam.utils.windowed_value import WindowedValue
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
-from sketchfit._pilots.passes import NextPass
+from sketchfit._pilots.passes import MOST_PILOTS, NextPass
+from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Part, WindowSum
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn
+from transforms.windowing import pieces
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
 from transforms.windowing.in_process import LocalResources, SumInProcess
 from transforms.windowing.panes import WindowCount, split_panes
-from transforms.windowing.parts import Part, rejected_in
-from transforms.windowing.pieces import cut
+from transforms.windowing.roll_up import roll_up
+
+_Keyed = tuple[tuple[str | None, str], Part]
+"""A part, under its model's key and the name of its piece."""
+_WHOLE = 8  # a sum that can never be larger than so many pieces crosses the shuffle whole. Dataflow takes 13
 
 
 @dataclass(eq=False)
@@ -55,56 +60,51 @@ class SketchBounded(beam.PTransform):
                 | "GroupShards" >> beam.GroupByKey()
                 | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
             )
-        splitting = beam.ParDo(_SplitPanes(windows, self.pilots), self.again)
-        rows = batches | "SplitPanes" >> splitting.with_output_types(tuple[str | None, Part])
+        combiner, is_cumulative = SketchFn(self.shape), windows and windows.cumulative
+        splitting = beam.ParDo(_IntoParts(windows, self.pilots), self.again)
+        parts = batches | "SplitPanes" >> splitting.with_output_types(_Keyed)
         if windows:
-            rows |= "IntoPanes" >> beam.WindowInto(beam.window.FixedWindows(Duration(micros=windows.pane)))
-        sketches = rows | "SketchPanes" >> _AddPerKey(self.shape)
-
-        if windows and windows.cumulative:
-            return (
-                sketches
-                | "NotePane" >> beam.FlatMapTuple(_with_start).with_output_types(tuple[str | None, tuple[int, Part]])
-                | "OutOfPanes" >> beam.WindowInto(beam.window.GlobalWindows())
-                | "GroupPanes" >> beam.GroupByKey()
-                | "AddEarlierPanes" >> beam.FlatMap(_running_totals, self.shape, windows)
-            )
-        if windows and windows.slide != windows.size:
-            sliding = beam.window.SlidingWindows(Duration(micros=windows.size), Duration(micros=windows.slide))
-            sketches = sketches | "IntoWindows" >> beam.WindowInto(sliding) | "AddPanes" >> _AddPerKey(self.shape)
-        return sketches | "NameWindows" >> beam.FlatMap(_named, windows)
-
-
-@dataclass(eq=False)
-class _AddPerKey(beam.PTransform):
-    """As `CombinePerKey` would, but that sends each worker's sum through the shuffle as one value."""
-
-    shape: Shape
-
-    def expand(self, parts: beam.PCollection) -> beam.PCollection:
-        return (
+            parts |= "IntoPanes" >> beam.WindowInto(beam.window.FixedWindows(Duration(micros=windows.pane)))
+        if in_pieces := self._could_be_too_large():
+            parts |= "IntoPieces" >> beam.ParDo(_AddInBundle(combiner)).with_output_types(_Keyed)
+        panes = (
             parts
-            | "AddInBundles" >> beam.ParDo(_AddInBundle(self.shape)).with_output_types(tuple[str | None, Part])
-            | "Group" >> beam.GroupByKey()
-            | "Add" >> beam.Map(_sum_of, self.shape).with_output_types(tuple[str | None, Part])
+            | "SketchPanes" >> beam.CombinePerKey(combiner)
+            | "NotePane" >> beam.Map(_with_start, windows).with_output_types(tuple[str | None, tuple[int, Sketch]])
         )
+        if is_cumulative:
+            panes |= "OutOfPanes" >> beam.WindowInto(beam.window.GlobalWindows())
+        elif windows and windows.slide != windows.size:
+            sliding = beam.window.SlidingWindows(Duration(micros=windows.size), Duration(micros=windows.slide))
+            panes |= "IntoWindows" >> beam.WindowInto(sliding)
+        elif not in_pieces:  # each sum is a whole window already
+            return panes | "Windows" >> beam.FlatMap(_of_one_pane, combiner, windows)
+        return panes | "GroupPanes" >> beam.GroupByKey() | "Windows" >> beam.FlatMap(_of_panes, combiner, windows)
+
+    def _could_be_too_large(self) -> bool:
+        """Whether a pane's sum could. A guide is up to twice as large as its sketch."""
+        shape, windows = self.shape, self.windows
+        overlap = windows and (windows.cumulative or windows.slide != windows.size)
+        guides = (MOST_PILOTS if overlap else 1) if self.again else int(bool(self.pilots))
+        largest = max(shape.most_kept * record_type(shape).itemsize, shape.expected_bytes(1e11) * (1 + 2 * guides))
+        return largest > _WHOLE * pieces.MOST_BYTES
 
 
 class _AddInBundle(beam.DoFn):
+    """Only a sketch can be cut so that no sum of pieces grows, so rows become sketches before Beam's combiner."""
+
     MOST_BYTES = 256 * 2**20
 
-    def __init__(self, shape: Shape) -> None:
-        self._shape = shape
+    def __init__(self, combiner: SketchFn) -> None:
+        self._combiner = combiner
 
     def start_bundle(self) -> None:
-        self._sums: dict[tuple[str | None, Any], Part] = {}
+        self._sums: dict[tuple[str | None, Any], WindowSum] = defaultdict(self._combiner.create_accumulator)
         self._bytes = 0
 
-    def process(self, keyed: tuple[str | None, Part], window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-        before = self._sums.get(place := (keyed[0], window))
-        self._bytes -= before.nbytes if before else 0
-        self._sums[place] = total = _add(before, keyed[1], self._shape)
-        self._bytes += total.nbytes
+    def process(self, keyed: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        self._bytes -= (total := self._sums[keyed[0][0], window]).nbytes
+        self._bytes += self._combiner.add_input(total, keyed[1]).nbytes
         if self._bytes - total.nbytes > self.MOST_BYTES:
             yield from self.finish_bundle()
 
@@ -112,32 +112,18 @@ class _AddInBundle(beam.DoFn):
         sums = self._sums
         self.start_bundle()
         for (key, window), total in sums.items():
-            for piece in cut(total):
-                yield WindowedValue((key, piece), window.max_timestamp(), (window,))
+            for name, piece in pieces.named_pieces(Part(total, total.counts)):
+                yield WindowedValue(((key, name), piece), window.max_timestamp(), (window,))
 
 
-def _sum_of(keyed: Any, shape: Shape) -> Any:
-    key, parts = keyed
-    return key, reduce(partial(_add, shape=shape), parts, None)
-
-
-def _add(total: Part | None, part: Part, shape: Shape) -> Part:
-    """`SketchFn`, with the counts that go along with a sketch. It changes the total's sketch, and never the part's."""
-    combiner = SketchFn(shape)
-    total = total or Part(combiner.create_accumulator(), 0, 0, 0)
-    _sketch(total).follow(part.pilots)
-    sketch = combiner.add_input(_sketch(total), part.data)
-    return Part(sketch, total.changes + part.changes, 0, 0, rejected=rejected_in([total, part]))
-
-
-class _SplitPanes(beam.DoFn):
+class _IntoParts(beam.DoFn):
     def __init__(self, windows: Windows | None, pilots: GivenPilots | None) -> None:
         self._windows, self._pilots, self._count = windows, pilots, WindowCount(windows)
 
     def process(self, batch: EventBatch, again: NextPass | None) -> Iterator[Any]:
         parts = list(split_panes(batch, self._windows))
         if again is None:
-            metrics.SKETCHED.inc(sum(part.events for _, part in parts))
+            metrics.SKETCHED.inc(sum(part.counts.events for _, part in parts))
             self._count.add({part.pane_start for _, part in parts if part.changes})
         for key, part in parts:
             given = self._pilots.of_key(key) if self._pilots else ()
@@ -145,33 +131,23 @@ class _SplitPanes(beam.DoFn):
                 part = replace(part, pilots=pilots)
             if pilots or again is None:
                 even = self._windows.even(part.pane_start) if self._windows else 0
-                yield beam.window.TimestampedValue((key, part), Timestamp(micros=even))
+                yield beam.window.TimestampedValue(((key, ""), part), Timestamp(micros=even))
 
 
-def _named(keyed: Any, windows: Windows | None, window: Any = beam.DoFn.WindowParam) -> Iterator[WindowSketch]:
-    key, total = keyed
-    if total.changes:  # rejected events alone make no snapshot
-        span = windows.starting_at(windows.real(window.start.micros)) if windows else None
-        yield WindowSketch(key, span, _sketch(total), rejected=total.rejected)
+def _with_start(keyed: Any, windows: Windows | None, pane: Any = beam.DoFn.WindowParam) -> Any:
+    (key, _), total = keyed
+    return key, (windows.real(pane.start.micros) if windows else 0, total)
 
 
-def _with_start(key: str | None, total: Part, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-    for piece in cut(total):
-        yield key, (window.start.micros, piece)
+def _of_one_pane(keyed: Any, combiner: SketchFn, windows: Windows | None) -> Iterator[WindowSketch]:
+    key, pane = keyed
+    return roll_up(combiner, windows, (key, pane[0]), [pane])
 
 
-def _running_totals(keyed: Any, shape: Shape, windows: Windows) -> Iterator[WindowSketch]:
-    (key, pieces), total = keyed, Part(Sketch(shape), 0, 0, 0)
-    for start, of_pane in groupby(sorted(pieces, key=itemgetter(0)), itemgetter(0)):
-        before = total.changes
-        for _, piece in of_pane:
-            total = _add(total, piece, shape)
-        if total.changes > before:
-            yield WindowSketch(
-                key, windows.starting_at(windows.real(start)), _sketch(total).copy(), rejected=total.rejected
-            )
-
-
-def _sketch(total: Part) -> Sketch:
-    assert isinstance(total.data, Sketch)
-    return total.data
+def _of_panes(
+    keyed: Any, combiner: SketchFn, windows: Windows | None, window: Any = beam.DoFn.WindowParam
+) -> Iterator[WindowSketch]:
+    (key, panes), start = keyed, windows.real(window.start.micros) if windows and not windows.cumulative else 0
+    return roll_up(
+        combiner, windows, (key, start), sorted(panes, key=itemgetter(0)) if windows and windows.cumulative else panes
+    )

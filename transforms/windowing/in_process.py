@@ -1,7 +1,7 @@
 """The windows of a bounded input, where all workers are threads of one process.
 
-Beam's local runner would hold every key's accumulator, and then a coded copy of each, in memory. Here the threads sum
-into `PaneSums`, which keep to a budget, and a window's sketch is put together only when its fit is next.
+Beam's local runner would hold every key's accumulator, and then a coded copy of each, in memory. Here each thread keeps
+its accumulators in `PaneSums`, within a budget, and a window's sketch is put together only when its fit is next.
 """
 
 from __future__ import annotations
@@ -20,27 +20,22 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
-from sketchfit._sketch.loose import record_type
+from sketchfit._regression.processes import SMALL
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
 from transforms import metrics
 from transforms.elements import WindowSketch
+from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import SeenIds
 from transforms.windowing.pane_sums import PaneKey, PaneSums
 from transforms.windowing.panes import WindowCount
+from transforms.windowing.roll_up import groups_of, roll_up
 
-_SMALL = 2000  # rows. Such a fit is mostly Python, and two threads that share the GIL are far slower than one
 _Task = tuple[str | None, int, list[int]]
 """A window's key and start, and the starts of its panes."""
 
 _LOCK = threading.Lock()
 _RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
-
-
-def is_small(sketch: Sketch) -> bool:
-    """Whether it is among the windows that all go to one thread."""
-    return not sketch.has_buckets and sketch.nbytes <= _SMALL * record_type(sketch.shape).itemsize
 
 
 @dataclass(frozen=True)
@@ -96,16 +91,16 @@ class _Shared:
 
     @cached_property
     def tasks(self) -> tuple[list[_Task], list[_Task]]:
-        """The small ones and the others. The cumulative windows of a key are one task, as each needs the last."""
+        """The small ones and the others."""
         windows, panes, rows = self.windows, dict[PaneKey, set[int]](), Counter[PaneKey]()
         for sums in self.sums:
             for (key, pane_start), pane in sums.panes.items():
-                for start in windows.starts_around(pane_start) if windows and not windows.cumulative else [0]:
+                for start in groups_of(pane_start, windows):
                     panes.setdefault((key, start), set()).add(pane_start)
                     rows[key, start] += pane.changes
         tasks: tuple[list[_Task], list[_Task]] = [], []
         for window, starts in panes.items():
-            tasks[rows[window] > _SMALL].append((*window, sorted(starts)))
+            tasks[rows[window] > SMALL].append((*window, sorted(starts)))
         return tasks
 
 
@@ -142,23 +137,13 @@ class _Sum(beam.DoFn):
 
 
 def _windows_of(share: int, job: _Job, _: Any) -> Iterator[WindowSketch]:
-    shared, windows = job.shared(), job.windows
+    shared, combiner = job.shared(), SketchFn(job.shape)
     with _LOCK:
         small, large = shared.tasks
     tasks = large[share :: job.resources.threads] + small * (share == job.resources.threads - 1)
     for key, start, pane_starts in tasks:
-        sketch, rejected, changes = Sketch(job.shape), Counter[str](), 0
-        for pane_start in pane_starts:
-            before = changes
-            for sums in shared.sums:
-                if pane := sums.panes.get((key, pane_start)):
-                    sketch = sums.add_to(sketch, pane, last_use=not windows or windows.slide == windows.size)
-                    rejected.update(pane.rejected)
-                    changes += pane.changes
-            if windows and windows.cumulative and changes > before:
-                yield WindowSketch(key, windows.starting_at(pane_start), sketch.copy(), rejected=dict(rejected))
-        if changes and not (windows and windows.cumulative):  # rejected events alone make no snapshot
-            yield WindowSketch(key, windows.starting_at(start) if windows else None, sketch, rejected=dict(rejected))
+        panes = ((at, each) for at in pane_starts for sums in shared.sums for each in sums.read(key, at))
+        yield from roll_up(combiner, job.windows, (key, start), panes)
     with _LOCK:
         shared.finished += 1
         if shared.finished == job.resources.threads:

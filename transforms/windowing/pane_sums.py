@@ -1,4 +1,4 @@
-"""One thread's sums of every key and pane, within a budget of memory. What does not fit waits in a temporary file."""
+"""One thread's accumulator for every key and pane, within a budget of memory. What does not fit waits in a file."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Counts, Part, WindowSum
 from transforms import metrics
+from transforms.sketch import SketchFn
 from transforms.windowing.panes import group_rejected, group_rows
 
 PaneKey = tuple[str | None, int]
@@ -35,10 +37,10 @@ _SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room
 class PaneSum:
     pilots: Sequence[Pilot]
     changes: int = 0
-    rejected: Counter[str] | None = None
+    rejected: Counter[str] = field(default_factory=Counter)
     waiting: bytearray = field(default_factory=bytearray)
     """Packed rows."""
-    sketch: Sketch | None = None
+    sketch: WindowSum | None = None
     spilt: list[tuple[int, int, bool]] = field(default_factory=list)
     """Each piece's offset and length in the file, and whether it is a sketch rather than rows."""
     used: int = 0
@@ -54,7 +56,7 @@ class PaneSums:
         self, shape: Shape, windows: Windows | None, budget: int, folder: str | None, team: Sequence[PaneSums] = ()
     ) -> None:
         """The file is made in `folder`, or else in the system's temporary one. `team` has the sums of all threads."""
-        self._team = team
+        self._team, self._combiner = team, SketchFn(shape)
         self.panes: dict[PaneKey, PaneSum] = {}
         self._shape, self._windows, self._budget, self._folder = shape, windows, budget, folder
         self._row_bytes, self._bytes, self._batches = loose.record_type(shape).itemsize, 0, 0
@@ -85,7 +87,7 @@ class PaneSums:
                 self._sketch(pane, rows)
         for (key, pane_start), counts in group_rejected(batch, self._windows).items():
             if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
-                pane.rejected = counts + (pane.rejected or Counter())
+                pane.rejected.update(counts)
         if self._bytes > self._budget:  # the largest pane in use does not count, since it would only be made anew
             busy = [pane for group in groups if (pane := self.panes.get((group.key, group.pane_start)))]
             spared = max(busy, key=lambda pane: pane.nbytes, default=PaneSum(()))
@@ -93,30 +95,29 @@ class PaneSums:
                 self._spill(spared)
         return {group.pane_start for group in groups}
 
-    def add_to(self, total: Sketch, pane: PaneSum, last_use: bool) -> Sketch:
-        """Returns the sum. Any thread may ask, once nothing more is added."""
-        total.follow(pane.pilots)
-        if pane.sketch and last_use and not total.has_buckets:  # spares a copy of what may be very large
-            total, pane.sketch = pane.sketch, total
-        if pane.sketch:
-            total += pane.sketch
-        total += Sketch.from_packed(self._shape, pane.waiting)
+    def read(self, key: str | None, pane_start: int) -> Iterator[Sketch | Part]:
+        """What adds up to the pane's sum. Any thread may ask, once nothing more is added."""
+        if not (pane := self.panes.get((key, pane_start))):
+            return
+        sketch, packed = pane.sketch, pane.waiting
+        if not self._windows or self._windows.slide == self._windows.size:  # no other window will ask
+            pane.waiting, pane.sketch = bytearray(), None
+        yield from filter(None, [sketch])
+        yield Part(Sketch.from_packed(self._shape, packed), Counts(pane.changes, 0, pane.rejected), pilots=pane.pilots)
         packed = bytearray()
         for offset, length, is_sketch in pane.spilt:
             with self._reading, self._opened() as file:
                 file.seek(offset)
                 data = file.read(length)
             if is_sketch:
-                total += Sketch.from_wire(data)
+                yield Sketch.from_wire(data)
                 continue
             packed += data
             if len(packed) > self._shape.most_kept * self._row_bytes:
-                total += Sketch.from_packed(self._shape, packed)
+                yield Sketch.from_packed(self._shape, packed)
                 packed = bytearray()
-        total += Sketch.from_packed(self._shape, packed)
-        if last_use:
-            pane.waiting, pane.sketch = bytearray(), None
-        return total
+        if packed:
+            yield Sketch.from_packed(self._shape, packed)
 
     def close(self) -> None:
         if self._file:
@@ -135,10 +136,10 @@ class PaneSums:
     def _sketch(self, pane: PaneSum, rows: Rows) -> None:
         before = pane.nbytes
         if pane.sketch is None:
-            pane.sketch = Sketch(self._shape)
+            pane.sketch = self._combiner.create_accumulator()
             pane.sketch.follow(pane.pilots)
             pane.sketch.outgrow()
-        pane.sketch.apply(rows)
+        self._combiner.add_input(pane.sketch, Part(rows))  # the pane has counted them
         self._bytes += pane.nbytes - before
 
     def _spill(self, spared: PaneSum) -> None:

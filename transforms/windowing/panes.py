@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from sketchfit._base.errors import OptionError
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
-from transforms.windowing.parts import BEHIND, OPENING, Part
+from sketchfit._sketch.window_sum import Counts, Part
+from transforms.windowing.parts import BEHIND, OPENING
 
 MAX_WINDOWS = 100_000
 """How many windows of time a bounded input may fill. Keys do not count."""
@@ -27,10 +28,9 @@ class WindowCount:
             for pane_start in pane_starts - self._panes:
                 self._starts.update(windows.starts_around(pane_start))
                 if len(self._starts) > MAX_WINDOWS:
-                    raise OptionError(
-                        f"the input fills more than {MAX_WINDOWS:,} windows, one every "
-                        f"{windows.settings()['slide']}: choose a longer --window or --slide, or check --time_unit"
-                    )
+                    count = f"more than {MAX_WINDOWS:,} windows, one every {windows.settings()['slide']}"
+                    template = "the input fills {}: choose a longer {window} or {slide}, or check {time_unit}"
+                    raise OptionError.of(template, count).on_a_worker()
             self._panes |= pane_starts
 
 
@@ -51,9 +51,9 @@ def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[st
         rows, firsts = rows[order], firsts[order]
     events = np.add.reduceat(firsts, np.array([group.start for group in groups], np.intp), dtype=np.int64)
     for (key, pane_start, start, end), count in zip(groups, events.tolist(), strict=True):
-        yield key, Part(rows[start:end], end - start, count, pane_start, marks)
+        yield key, Part(rows[start:end], Counts(end - start, count), pane_start, marks)
     for (key, pane_start), rejected in group_rejected(batch, windows).items():
-        yield key, Part(batch.rows[:0], 0, 0, pane_start, marks, dict(rejected))
+        yield key, Part(batch.rows[:0], Counts(rejected=dict(rejected)), pane_start, marks)
 
 
 def group_rejected(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | None, int], Counter[str]]:
@@ -74,7 +74,7 @@ def group_rows(batch: EventBatch, windows: Windows | None) -> tuple[NDArray[np.i
     panes, numbers = np.zeros(1, np.int64), None
     if windows:
         if batch.times is None:
-            raise OptionError("windows need each event's time: name its field with --time_field")
+            raise OptionError.of("windows need each event's time: name its field with {time_field}")
         times = windows.even(batch.times)
         first, last = (int(time) // windows.pane for time in (times.min(), times.max()))
         if last - first < len(batch):  # then counting from the first is faster than sorting

@@ -14,7 +14,8 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.split import split
-from transforms.windowing.parts import Part, Piece
+from sketchfit._sketch.window_sum import Counts, Part, Piece
+from transforms.sketch import SketchFn
 
 MOST_BYTES = 6 * 10**6
 """Of rows, buckets or ids. With the shape and pilots that go along, a piece stays under 10 MB."""
@@ -25,11 +26,22 @@ def cut(part: Part) -> Iterator[Part]:
     if part.data.nbytes <= MOST_BYTES:
         yield part
         return
-    whole, pieces = secrets.randbits(63), _pieces_of(part.data)
-    for number, (data, following) in enumerate(pairwise(chain(pieces, [None]))):
-        assert data is not None
-        counted = part if number == 0 else replace(part, changes=0, events=0, rejected={})
-        yield replace(counted, data=data, piece=Piece(whole, number, following is None))
+    whole = secrets.randbits(63)
+    for number, (named, following) in enumerate(pairwise(chain(named_pieces(part), [None]))):
+        assert named is not None
+        yield replace(named[1], piece=Piece(whole, number, following is None))
+
+
+def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
+    """Pieces of the same name, from any parts of a pane, add up to one that is still small enough."""
+    data = part.data
+    if isinstance(data, Sketch):
+        pieces: Iterable[tuple[str | None, Rows | Sketch]] = split(data, MOST_BYTES)
+    else:
+        step = len(data) * MOST_BYTES // data.nbytes
+        pieces = ((None, data[start : start + step]) for start in range(0, len(data), step))
+    for number, (name, piece) in enumerate(pieces):
+        yield name or secrets.token_hex(8), replace(part, data=piece, counts=Counts() if number else part.counts)
 
 
 def join(parts: Iterable[Part]) -> Iterator[Part]:
@@ -59,18 +71,7 @@ def cut_batch(batch: EventBatch) -> Iterator[EventBatch]:
         yield replace(batch[start:end], rejected=() if start else batch.rejected)
 
 
-def _pieces_of(data: Rows | Sketch) -> Iterator[Rows | Sketch]:
-    if isinstance(data, Sketch):
-        return split(data, MOST_BYTES)
-    step = len(data) * MOST_BYTES // data.nbytes
-    return (data[start : start + step] for start in range(0, len(data), step))
-
-
 def _sum(pieces: list[Rows | Sketch]) -> Rows | Sketch:
     if isinstance(pieces[0], Rows):
         return Rows.concatenate([piece for piece in pieces if isinstance(piece, Rows)])
-    total = Sketch(pieces[0].shape)
-    for piece in pieces:
-        assert isinstance(piece, Sketch)
-        total += piece
-    return total
+    return (combiner := SketchFn(pieces[0].shape)).add_inputs(combiner.create_accumulator(), pieces)

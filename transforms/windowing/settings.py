@@ -9,34 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from sketchfit._base.times import BEGINNING, SECOND, now, parse_duration
-from sketchfit._base.windows import RETAIN, Windows
+from sketchfit._base.times import BEGINNING, SECOND, now
+from sketchfit._base.windows import Windows
 from sketchfit._pilots.choice import Chooser, Pilots, no_pilots
 from sketchfit._snapshots.history import LastJob
+from sketchfit._snapshots.run_record import RunRecord, Timing
 
 _LONGEST_STALENESS = 30 * SECOND
 
 
 @dataclass(frozen=True)
-class StreamSettings:
-    """Durations are in microseconds."""
-
+class StreamSettings(Timing):
     windows: Windows
     output: str
-    disorder: int = 5 * SECOND
-    """How far the watermark stays behind a partition's latest event."""
     fanout: int = 8
     """Over how many workers one key's pane may spread."""
-    idle_timeout: int = 15 * SECOND
-    grace: int = 20 * SECOND
-    """How long, by the wall clock, a final window still takes in parts that the runner's watermark overtook."""
     deduplicate: bool = False
     upserts: bool = False
-    duplicate_horizon: int = 600 * SECOND
     carry_corrections: bool = True
     """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""
-    retain: int = parse_duration(RETAIN)
-    """For how much wall time after its last change a closed window can be amended."""
     pilots: Pilots | None = None
     max_rejected_share: float | None = None
     local: bool = False
@@ -45,6 +36,14 @@ class StreamSettings:
     """As this job leaves it."""
     continues: bool = False
     """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
+
+    @staticmethod
+    def of(run: RunRecord, output: str, local: bool, **more: Any) -> StreamSettings:
+        assert run.spec is not None and run.windows is not None
+        # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
+        more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
+        more |= {"fanout": 1, "grace": 0} if local else {}  # one thread, on which nothing is overtaken
+        return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
 
     def cut(self, watermark: Any) -> Any:
         """At this watermark, or at each of an array, the windows that end by the result are final."""

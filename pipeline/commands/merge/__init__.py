@@ -5,27 +5,27 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
+from dataclasses import replace
 
 from pipeline.cells import for_terminal
-from pipeline.commands.merge.totals import Piece, Total, find_pieces, plan_totals
-from pipeline.options.model import add_fit_arguments
+from pipeline.commands.merge.totals import Total, find_sums, plan_totals
+from pipeline.options.model import add_fit_arguments, given_fit_options
 from pipeline.output import claim_output
-from sketchfit import SnapshotFolder
+from sketchfit import SnapshotFolder as SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Windows
 from sketchfit._regression.model import fit_sketch, require_loss
-from sketchfit._regression.options import FitOptions
-from sketchfit._sketch.sketch import Sketch
-from sketchfit._snapshots.document import Document, snapshot_document
+from sketchfit._regression.options import FitOptions, revised
+from sketchfit._sketch.sketch import Sketch as Sketch
+from sketchfit._sketch.window_sum import WindowSum
+from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.document import snapshot_document as snapshot_document
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
-
-# The options that mean something only with another one, and so go when that one changes.
-_DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
+from sketchfit._snapshots.stored_sum import StoredSum, fitted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,24 +45,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if (args.window and args.each) or (args.window_timezone and not args.window):
         raise InputError("--window excludes --each, and --window_timezone needs --window")
-    added, subtracted = find_pieces(args.paths), find_pieces(args.subtract)
-    timezone = args.window_timezone or SnapshotFolder(added[0].run).settings().get("window_timezone")
+    added, subtracted = find_sums(args.paths), find_sums(args.subtract)
+    # The first run's record is kept, so that `predict` reads files as that run did.
+    first = RunRecord.read(Folder(added[0].run)) or RunRecord(input=(), fit=FitOptions())
+    timezone = args.window_timezone or first.window_timezone
     windows = None if args.window is None else Windows(args.window, timezone=timezone)
     output = _located(args.output)
-    for piece in added + subtracted:
-        if _located(piece.path).startswith(f"{output}/"):
-            raise InputError(f"--output {args.output} holds {piece.path}, which would be lost: choose another folder")
+    for stored in added + subtracted:
+        if _located(stored.path).startswith(f"{output}/"):
+            raise InputError(f"--output {args.output} holds {stored.path}, which would be lost: choose another folder")
         try:
-            added[0].shape.require_same(piece.shape)
+            added[0].shape.require_same(stored.shape)
         except InputError as error:
-            raise InputError(f"{added[0].path} and {piece.path}: {error}") from None
+            raise InputError(f"{added[0].path} and {stored.path}: {error}") from None
     options = _fit_options(args, added)
     totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
     documents = [_fit(total, options) for total in totals]  # every refusal comes before the first write
 
     store = SnapshotStore(output, save_sketch=True, avro=args.save_avro)
-    settings = _settings(args, added[0], options, windows)
-    with claim_output(output, settings, overwrite=args.overwrite, streaming=False) as claim:
+    record = replace(
+        first,
+        input=sorted(map(_located, args.paths)),
+        subtract=sorted(map(_located, args.subtract)),
+        fit=options,
+        spec=first.spec and replace(first.spec, key_field=None if args.pool_keys else first.spec.key_field),
+        windows=first.windows if args.each else windows,
+        window_timezone=timezone,
+        streaming=False,
+    )
+    with claim_output(output, record, args.overwrite) as claim:
         claim.take()
         for total, document in zip(totals, documents, strict=True):
             store.write(document, _sum(total))
@@ -78,20 +89,14 @@ def _located(path: str) -> str:
     return path.rstrip("/") if "://" in path else os.path.realpath(os.path.expanduser(path))
 
 
-def _fit_options(args: argparse.Namespace, pieces: Sequence[Piece]) -> FitOptions:
-    given = {each.name: value for each in fields(FitOptions) if (value := getattr(args, each.name)) is not None}
+def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOptions:
+    given = given_fit_options(args)
     if "quantile" in given:
         given.setdefault("loss", "quantile")
-    shape, choices = pieces[0].shape, set()
+    shape, choices = sums[0].shape, set()
     usual = {"loss": "logistic" if shape.logistic else "l1"}
-    for stored in [piece.options for piece in pieces if piece.options] or [usual]:
-        stale = [
-            name
-            for main, names in _DEPENDENTS.items()
-            if given.get(main) not in (None, stored.get(main))
-            for name in names
-        ]
-        chosen = FitOptions(**{name: value for name, value in stored.items() if name not in stale} | given)
+    for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:
+        chosen = revised(earlier, given)
         require_loss(shape, chosen)
         choices.add(chosen)
     options, *others = choices
@@ -101,16 +106,16 @@ def _fit_options(args: argparse.Namespace, pieces: Sequence[Piece]) -> FitOption
     return options
 
 
-def _sum(total: Total) -> Sketch:
-    """A piece that is added and taken out again is not read, so that it cannot cost a small sum its exactness."""
-    sketch, subtracted = Sketch(total.shape), list(total.subtracted)
-    for piece in total.added:
-        if same := next((each for each in subtracted if each.digest == piece.digest), None):
+def _sum(total: Total) -> WindowSum:
+    """A sum that is added and taken out again is not read, so that it cannot cost a small one its exactness."""
+    sketch, subtracted = WindowSum(total.shape), list(total.subtracted)
+    for stored in total.added:
+        if same := next((each for each in subtracted if stored.digest and each.digest == stored.digest), None):
             subtracted.remove(same)
         else:
-            sketch += piece.read()
-    for piece in subtracted:
-        sketch -= piece.read()
+            sketch += stored.read()
+    for stored in subtracted:
+        sketch -= stored.read()
     return sketch
 
 
@@ -118,15 +123,11 @@ def _fit(total: Total, options: FitOptions) -> Document:
     sketch = _sum(total)
     if total.subtracted and sketch.rows < 0:
         raise InputError(f"--subtract {total.subtracted[0].path} takes out more rows than were added")
-    final = all(piece.final for piece in total.added + total.subtracted)
-    added, taken = (
-        sum((Counter(piece.rejected) for piece in each), Counter[str]()) for each in (total.added, total.subtracted)
-    )
-    model = fit_sketch(sketch, options)
-    document = snapshot_document(model, total.shape, total.key, total.window, final=final, rejected=added - taken)
+    final = all(stored.about.get("final", True) for stored in total.added + total.subtracted)
+    document = fitted(sketch, options, total.key, total.window, final=final)
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):
-        alone = (fit_sketch(piece.read(), options).to_dict() for piece in total.added)
+        alone = (fit_sketch(stored.read(), options).to_dict() for stored in total.added)
         if not any(map(_has_duplicates, alone)):
             first, second = total.shards[:2]
             raise InputError(f"shards such as {first.path} and {second.path} share ids, so rows would count twice")
@@ -135,13 +136,3 @@ def _fit(total: Total, options: FitOptions) -> Document:
 
 def _has_duplicates(document: Document) -> bool:
     return any(warning["code"] == "duplicate_ids" for warning in document["warnings"])
-
-
-def _settings(args: argparse.Namespace, first: Piece, options: FitOptions, windows: Windows | None) -> dict[str, Any]:
-    """Those of the first sketch's run are kept, so that `predict` reads files as that run did."""
-    settings = SnapshotFolder(first.run).settings() | options.settings()
-    if not args.each:
-        settings |= windows.settings() if windows else dict.fromkeys(("window", "slide"))
-    if args.pool_keys:
-        settings["key_field"] = None
-    return settings | {"input": sorted(map(_located, args.paths)), "subtract": sorted(map(_located, args.subtract))}

@@ -16,7 +16,7 @@ from pipeline.commands.replay.reading import Rereader
 from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.stream import StreamRun
 from pipeline.commands.replay.target import Target
-from pipeline.job import located
+from pipeline.job import located, publishing_address
 from pipeline.options.events import add_input_arguments, spec_options, unlisted_categories
 from pipeline.output import hold_output
 from sketchfit._base.errors import InputError
@@ -25,7 +25,7 @@ from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import from_line, to_lines
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
-from transforms.io.address import parse_address
+from transforms.io.address import parse_address as parse_address
 from transforms.io.publish import PublishFn
 from transforms.rejections.events import describe
 from transforms.rejections.files import covered
@@ -54,8 +54,7 @@ def run(args: argparse.Namespace) -> None:
     files = Folder(located(args.folder), durable=True)
     if not files.exists(RUN):
         raise InputError(f"{args.folder} is not a run's output folder: it has no {RUN}")
-    if (topic := parse_address(args.publish_to or "", "topics")) is None and args.publish_to:
-        raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
+    topic = publishing_address(args.publish_to)
     publish = PublishFn(topic, args.kafka_config) if topic else None
     if unlisted_categories(args):
         raise InputError("a replay keeps the run's levels: list them, as in --categorical NAME=a,b")
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     reader, is_local = Rereader(stored, given), files.exists(CHECKPOINT)
     if publish and not is_local:
         raise InputError("replay takes --publish_to only for a local stream: a job on a cluster publishes by itself")
-    on_cluster = stored.streaming and not is_local
+    on_cluster = stored.record.streaming and not is_local
     with hold_output(files, beside_a_job=on_cluster):
         target: Target = (
             StreamRun(stored, publish)

@@ -23,7 +23,7 @@ class ClusterRun(Target):
     done = "Handed {:,} events to the job, which takes them in within seconds while it runs."
 
     def __init__(self, run: StoredRun, options: dict[str, Any], staging: Staging) -> None:
-        if run.input.startswith("pubsub://"):
+        if str(run.record.input).startswith("pubsub://"):
             raise InputError(
                 "Dataflow's own reader of Pub/Sub takes nothing but messages, and there is no local checkpoint: "
                 "publish the mended events to the topic instead, and they will amend their windows"

@@ -48,7 +48,9 @@ class Rereader:
 
     def decode(self, rejections: Sequence[Rejection]) -> Decoded:
         """Those of one file. The batch numbers its events by their place among them."""
-        return self._decoder.decode(as_messages(rejections)) if self.run.streaming else self._from_file(rejections)
+        return (
+            self._decoder.decode(as_messages(rejections)) if self.run.record.streaming else self._from_file(rejections)
+        )
 
     @cached_property
     def _decoder(self) -> MessageDecoder:
@@ -59,7 +61,7 @@ class Rereader:
     @cached_property
     def _splits(self) -> dict[str, Split]:
         """How each input file is laid out: its header, its delimiter and its own spelling of names."""
-        plan = plan_files(self.run.input, self._spec, exclude=self.run.files.root, split_bytes=2**62)
+        plan = plan_files(str(self.run.record.input), self._spec, exclude=self.run.files.root, split_bytes=2**62)
         return {split.reader.file.path: split for split in plan.splits}
 
     def _from_file(self, rejections: Sequence[Rejection]) -> Decoded:

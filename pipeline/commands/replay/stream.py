@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 
 from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.target import Target
-from pipeline.graph import EventsToSnapshots, fit_step
+from pipeline.graph import EventsToSnapshots
+from pipeline.job import pilots_of
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feeds import has_passed
 from pipeline.local.machine import Machine
 from sketchfit import SnapshotFolder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.batch import EventBatch, Rejection, count_rejected
+from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
@@ -25,8 +27,7 @@ from sketchfit._snapshots.staging import Staging
 from transforms.io.publish import PublishFn
 from transforms.lateness.screen import Screen
 from transforms.rejections.files import sequence_of
-from transforms.streaming.graph import SketchStream
-from transforms.windowing.parts import RESTORES, Part
+from transforms.windowing.parts import RESTORES
 from transforms.windowing.settings import StreamSettings
 from transforms.write import WriteSnapshots
 
@@ -36,24 +37,13 @@ _ON_WATERMARK = ("ts-pane_end", "ts-next_phase")  # as format 1 names them
 class StreamRun(Target):
     def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
         resumed = Checkpoint.load(output := run.files.root)
-        assert resumed is not None and run.windows is not None
-        self._run, self._windows, self._position = run, run.windows, resumed.position
+        assert resumed is not None and run.record.windows is not None
+        self._run, self._windows, self._position = run, run.record.windows, resumed.position
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
-        pilots = run.stream_pilots()
-        self._settings = settings = StreamSettings(
-            run.windows,
-            output,
-            fanout=1,
-            grace=0,
-            deduplicate=run.spec.deduplicates,
-            pilots=pilots,
-            local=True,
-            history=LastJob.read(output),
-        )
+        pilots, history = pilots_of(run.record, output, local=True, resumes=True), LastJob.read(output)
+        self._settings = settings = StreamSettings.of(run.record, output, local=True, pilots=pilots, history=history)
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
-        graph = EventsToSnapshots(
-            SketchStream(run.shape, settings, publish), fit_step(run.fit, pilots, settings), write, publish
-        )
+        graph = EventsToSnapshots.of_stream(run.record, settings, write, publish)
         self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}
@@ -61,7 +51,7 @@ class StreamRun(Target):
 
     def has_passed(self, name: str, source: str) -> bool:
         sequence = sequence_of(name)
-        return sequence is None or has_passed(self._run.input, self._position, source, sequence)
+        return sequence is None or has_passed(str(self._run.record.input), self._position, source, sequence)
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
         places = map(batch.place_of, range(len(batch)))
@@ -108,7 +98,7 @@ class StreamRun(Target):
                         self._run.saved_sketch(folder),
                         (self._run.store.read(folder) or {}).get("changes"),
                     )
-                    self._saved[folder] = Part(sketch, changes, 0, start, RESTORES) if sketch and changes else None
+                    self._saved[folder] = Part(sketch, Counts(changes), start, RESTORES) if sketch and changes else None
                 found[start] = self._saved[folder]
         return found
 
@@ -122,9 +112,9 @@ class StreamRun(Target):
 
 def _least_watermark(run: StoredRun, resumed: Checkpoint) -> int:
     """For a checkpoint that does not record it: it has passed every final window, and no timer that is still set."""
-    assert run.windows is not None
+    assert run.record.windows is not None
     ends = [parse_instant(each.fields["window"]["end"]) for each in SnapshotFolder(run.files.root) if each.final]
     timers = [
         at for state in resumed.states.values() for (_, name), at in state.timers.items() if name in _ON_WATERMARK
     ]
-    return min([max(ends, default=BEGINNING) + run.windows.allowed_lateness, *(at - 1 for at in timers)])
+    return min([max(ends, default=BEGINNING) + run.record.windows.allowed_lateness, *(at - 1 for at in timers)])

@@ -6,6 +6,7 @@ import datetime as dt
 import re
 from contextlib import suppress
 
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -59,8 +60,8 @@ def parse_date(text: str) -> dt.datetime:
             except (ValueError, KeyError):
                 raise Fault("bad_time", "which is not a date of the calendar") from None
     if found := _EITHER_ORDER.fullmatch(text):
-        raise Fault("ambiguous_time", f"whose order of day, month and year is open: pass {_orders(found)}")
-    raise Fault("bad_time", "which is neither ISO 8601 nor an epoch number: pass --time_format")
+        raise Fault("ambiguous_time", "whose order of day, month and year is open: pass " + _orders(found))
+    raise Fault("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
 
 
 def stamp_format(digits: str) -> str | None:
@@ -82,8 +83,10 @@ def _orders(date: re.Match[str]) -> str:
         for pattern in (mark.join(parts) + gap + clock + zone for clock in _CLOCKS for zone in ("", "%z", " %z")):
             with suppress(ValueError):
                 dt.datetime.strptime(date[0].upper(), pattern)
-                advice.setdefault(first, f"--time_format {pattern!r} if the {first} is first")
-    return ", or ".join(advice.values()) or "--time_format, with %d for the day and %m for the month"
+                advice.setdefault(first, Message("{} if the {} is first", Option("time_format", repr(pattern)), first))
+    if advice:
+        return Message(", or ".join(["{}"] * len(advice)), *advice.values())
+    return Message("{time_format}, with %d for the day and %m for the month")
 
 
 def _moment(parts: dict[str, str]) -> dt.datetime:

@@ -9,11 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault, Faults, Mask, listing
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, TRUTHS, is_same, plain_spelling
 from sketchfit._events.values.text import as_text, parse_distinct
 
 _USUAL = TRUTHS | {"-1": 0.0}
+_NUMERIC = Option("loss", "l1", "logistic=False")
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,14 @@ class ClassReader:
             if text in _USUAL:
                 return _USUAL[text]
             raise Fault(
-                "bad_label", "not 0/1, ±1, true/false or yes/no: name a class with --positive, or pass --loss l1"
+                "bad_label",
+                Message("not 0/1, ±1, true/false or yes/no: name a class with {positive}, or pass {}", _NUMERIC),
             )
         if self.negative in (None, OTHERS):
             return 0.0
-        raise Fault("bad_label", f"neither {self.positive!r} nor {self.negative!r}: see --positive and --negative")
+        raise Fault(
+            "bad_label", Message("neither {!r} nor {!r}: see {positive} and {negative}", self.positive, self.negative)
+        )
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.float64], Mask | None]:
         """The classes as 0 and 1, and which are missing, if any can be."""
@@ -61,7 +66,7 @@ class ClassReader:
             others &= {"0", "-1"}
         if self.negative is not None or len(others) < 2:
             return None
+        advice = Message("name two with {positive} and {negative}, or pass {negative:'*'} for one against the rest")
         return (
-            f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: "
-            f"name two with --positive and --negative, or pass --negative '{OTHERS}' for one against the rest"
+            f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: " + advice
         )

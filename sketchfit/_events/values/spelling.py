@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault, listing, quote
 
 EXACT_INTEGERS = 2**53
@@ -64,7 +65,9 @@ def text_of(value: Any) -> str | None:
             try:
                 return value.decode()
             except UnicodeDecodeError:
-                raise Fault("bad_encoding", f"is {quote(value)}, which is not UTF-8: pass --charset") from None
+                raise Fault(
+                    "bad_encoding", Message("is {}, which is not UTF-8: pass {charset}", quote(value))
+                ) from None
     raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs")
 
 
@@ -101,15 +104,20 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
     if _PLAIN.fullmatch(text):
         return float(text)
     if decimal == "auto" and _EITHER_WAY.fullmatch(text):
-        raise Fault("ambiguous_number", "where the comma may mark decimals or thousands: pass --decimal comma or point")
+        raise Fault(
+            "ambiguous_number", Message("where the comma may mark decimals or thousands: pass {decimal:comma} or point")
+        )
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], ""))
     swapped = text.translate(_SWAP_MARKS)
     if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
         other = "point" if decimal == "comma" else "comma"
-        raise Fault("not_a_number", f"which is a number only with the other decimal mark: pass --decimal {other}")
-    hint = ": for a binary decimal of Debezium's, pass --decimal_scale" if _BASE64.fullmatch(text) else ""
-    raise Fault("not_a_number", f"which is not a number{hint}")
+        raise Fault(
+            "not_a_number",
+            Message("which is a number only with the other decimal mark: pass {}", Option("decimal", other)),
+        )
+    hint = Message(": for a binary decimal of Debezium's, pass {decimal_scale}") if _BASE64.fullmatch(text) else ""
+    raise Fault("not_a_number", "which is not a number" + hint)
 
 
 def plain_spelling(text: str) -> str:
@@ -140,7 +148,7 @@ class LevelReader:
         if len(alike) != 1 and OTHERS in self._exact:
             return self._exact[OTHERS]
         if len(alike) != 1:
-            raise Fault("unknown_level", f"not one of its --categorical levels {listing(self._levels)}")
+            raise Fault("unknown_level", Message("not one of its {categorical} levels {}", listing(self._levels)))
         return alike[0]
 
 

@@ -64,7 +64,7 @@ def _spell_each(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
         try:
             texts.append(text_of(value))
         except Fault as fault:
-            faults.add(row, fault.code, f"{name!r} {fault.reason}")
+            faults.add(row, fault.code, f"{name!r} " + fault.reason)
             texts.append(None)
     return pa.array(texts, pa.string())
 
@@ -162,7 +162,7 @@ def parse_distinct(
         try:
             value = parse(text)
         except Fault as fault:
-            refused[code] = (fault.code, f"{name!r} is {quote(text)}, {fault.reason}")
+            refused[code] = (fault.code, f"{name!r} is {quote(text)}, " + fault.reason)
             continue
         if value is None:
             missing[code] = True

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message, Option
 from sketchfit._base.times import now
 from sketchfit._events.faults import Fault, Faults, Mask
 from sketchfit._events.values.dates import parse_date, stamp_format
@@ -163,12 +164,12 @@ class TimeReader:
             if self.unit != "auto" or _PLAUSIBLE[0] <= time < _PLAUSIBLE[1]:
                 # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
                 if self.unit == "auto" and time >= now() + _YEAR and (pattern := stamp_format(str(whole))):
-                    cure = f"pass --time_format {pattern!r}, or --time_unit {unit}"
-                    raise Fault("ambiguous_time", f"which is a date's digits, or an epoch time years ahead: {cure}")
+                    cure = Message("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
+                    raise Fault("ambiguous_time", "which is a date's digits, or an epoch time years ahead: " + cure)
                 return time
-        as_date = f"--time_format {pattern!r}" if (pattern := stamp_format(str(whole))) else "--time_format"
-        cure = f"pass {as_date} for a date, or --time_unit (excel for a spreadsheet's day numbers)"
-        raise Fault("ambiguous_time", f"which is no epoch time from 1980 to 2099: {cure}")
+        as_date = Option("time_format", repr(pattern) if (pattern := stamp_format(str(whole))) else "")
+        cure = Message("pass {} for a date, or {time_unit} (excel for a spreadsheet's day numbers)", as_date)
+        raise Fault("ambiguous_time", "which is no epoch time from 1980 to 2099: " + cure)
 
     def _dated(self, text: str) -> int:
         try:
@@ -188,7 +189,7 @@ class TimeReader:
         for bare, own_pattern, zone in pattern_without_zone(text, pattern):
             with suppress(ValueError, re.error):
                 return self._localised(dt.datetime.strptime(bare, own_pattern), zone)
-        raise Fault("bad_time", f"which does not match --time_format {pattern!r}")
+        raise Fault("bad_time", Message("which does not match {time_format} {!r}", pattern))
 
     def _localised(self, moment: dt.datetime, zone: str | None = None) -> int:
         return (localised(moment, zone, self.timezone) - EPOCH) // MICROSECOND

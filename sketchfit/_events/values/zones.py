@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
+from sketchfit._base.messages import Message
 from sketchfit._events.faults import Fault
 
 _ZONE = re.compile(r"[ \[(]([A-Z][A-Za-z]+(?:/[\w+-]+)+|(?![AP]M\b)[A-Z]{1,4}T|UTC|MSK)(?:[\])]|\b)", re.ASCII)
@@ -40,7 +41,7 @@ def localised(moment: dt.datetime, named: str | None, usual: str) -> dt.datetime
     if named is not None and "/" not in named and named not in ("UTC", "GMT"):
         return _abbreviated(moment, named, usual)
     try:
-        moment = moment.replace(tzinfo=zone_named(named or usual, "the zone"))
+        moment = moment.replace(tzinfo=zone_named(named or usual))
     except OptionError:
         raise Fault("bad_time", f"whose zone {named} is unknown") from None
     if moment.utcoffset() != moment.replace(fold=1).utcoffset():
@@ -53,10 +54,10 @@ def _abbreviated(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
     if found := _in_zone(moment, letters, usual):
         return found
     example = next((f", such as {zone}" for zone in _EXAMPLES if _in_zone(moment, letters, zone)), "")
-    cure = f"pass the --timezone whose clocks showed {letters} then{example}"
-    raise Fault("ambiguous_time", f"whose zone {letters} is only an abbreviation: {cure}")
+    cure = Message("pass the {timezone} whose clocks showed {} then{}", letters, example)
+    raise Fault("ambiguous_time", f"whose zone {letters} is only an abbreviation: " + cure)
 
 
 def _in_zone(moment: dt.datetime, letters: str, zone: str) -> dt.datetime | None:
-    readings = (moment.replace(tzinfo=zone_named(zone, "the zone"), fold=fold) for fold in (0, 1))
+    readings = (moment.replace(tzinfo=zone_named(zone), fold=fold) for fold in (0, 1))
     return next((each for each in readings if each.tzname() == letters), None)

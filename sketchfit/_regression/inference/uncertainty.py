@@ -157,7 +157,7 @@ def _sandwich(fit: Fit, hessian: Floats, spread: Floats) -> Floats:
     if fit.hessian is None:
         bread = Factor(hessian).solve(fit.basis.to_input.T).T
     else:  # the solver has found it far from singular
-        bread = np.linalg.solve(hessian, fit.basis.to_input.T).T
+        bread = np.asarray(np.linalg.solve(hessian, fit.basis.to_input.T).T)
     errors = np.sqrt(np.einsum("ij,ij->i", bread @ spread, bread))
     errors[~fit.basis.to_input.any(axis=1)] = np.nan  # of the coefficients that are set to 0
     return errors

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from pipeline.commands.merge.totals import find_pieces
+from pipeline.commands.merge.totals import find_sums
 from sketchfit import Sketch, SketchfitError, SnapshotFolder
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, MODES, history, run, snapshots
@@ -130,9 +130,9 @@ def test_what_cannot_be_merged_is_named(runs, refusal, tmp_path):
 
 def test_a_sketch_that_a_stream_revises_meanwhile_is_not_used(runs, tmp_path):
     path = shutil.copy(north(runs("even"))[0] / "sketch.avro", tmp_path)
-    (piece,) = find_pieces([path])
+    (piece,) = find_sums([path])
     shutil.copy(north(runs("fixed"))[0] / "sketch.avro", tmp_path)
-    with pytest.raises(SketchfitError, match="was revised during the merge"):
+    with pytest.raises(SketchfitError, match="was revised in the meantime"):
         piece.read()
 
 

@@ -33,13 +33,13 @@ class Simulation:
         if self.machine:
             self.machine.close()
             self.machine = None
-        with claim_output(str(self.output), self.job.settings(), overwrite=False, streaming=True) as claim:
+        with claim_output(str(self.output), self.job.record, overwrite=False) as claim:
             self.job = take_over(self.job, claim.earlier)
             claim.take()
             resumed = Checkpoint.load(str(self.output))
         first = Position(dict.fromkeys(range(len(self.topic)), 0))
         self.position = msgspec.json.decode(resumed.position, type=Position) if resumed else first
-        self.intake = Intake(self.job.spec, self.job.stream, self.position.fronts)
+        self.intake = Intake(self.job.options.spec, self.job.stream, self.position.fronts)
         for partition, offset in self.position.offsets.items():
             self.intake.rejected.of(f"t/{partition}").rewind(offset)
         self.machine = Machine(EventsToSnapshots.of(self.job), self.job.stream, resumed)

@@ -10,6 +10,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import WindowSum
 from tests.scenarios import FLAGS, MODES, history, run, snapshots, write_events
 from tests.tables import generate, inserts
 from transforms.metrics import IN_PROCESS
@@ -52,7 +53,7 @@ def test_no_rows_or_sketches_wait_in_beams_buffers(shuffled, tmp_path, monkeypat
     assert IN_PROCESS["events_read_again"] and not coded
     monkeypatch.setattr(Runner, "threads", None)
     assert run(*flags, "--output", tmp_path / "beam") == 0
-    assert {type(each) for each in coded} == {Sketch, EventBatch}
+    assert {type(each) for each in coded} == {WindowSum, EventBatch}
 
 
 @pytest.mark.parametrize("ordered", [True, False])

@@ -1,0 +1,107 @@
+"""A run's options, each checked and in its own type. Nothing beyond this folder sees them as flags."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass
+
+from pipeline.options.events import spec_from, unlisted_categories
+from pipeline.options.model import given_fit_options, size_settings
+from sketchfit._base.errors import InputError
+from sketchfit._base.sizes import parse_bytes
+from sketchfit._base.windows import Windows
+from sketchfit._events.spec import EventSpec
+from sketchfit._pilots import AUTO
+from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.run_record import RunRecord, Timing, among
+
+DEMO = "the demo"
+"""The `input` of a run that was given none."""
+_DEMO_OPTIONS = {"features": "dep_delay,distance,air_time,dep_hour", "time_field": "ts", "window": "14d"}
+_MAX_PASSES = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(RunRecord):
+    """The record that the run stores, and what matters only while it runs. The fields are named like flags."""
+
+    input: str
+    spec: EventSpec
+    in_weeks: bool
+    """Whether `--window` was typed so, which suggests that Mondays were meant."""
+    output: str
+    overwrite: bool
+    save_sketch: bool
+    save_avro: bool
+    publish_to: str | None
+    memory: int
+    max_rejected_share: float | None
+    min_level_rows: int
+    metrics_port: str | None
+    log_format: str
+    verbose: bool
+    start: str
+    group: str | None
+    kafka_config: str | None
+    accept_gaps: bool
+    fanout: int | None
+    time_attribute: str | None
+    id_attribute: str | None
+
+    def __post_init__(self) -> None:
+        if not 0 <= (self.max_rejected_share or 0) <= 1:
+            raise InputError(f"--max_rejected_share must be from 0 to 1, such as 0.1, not {self.max_rejected_share:g}")
+        if (self.fanout is not None and self.fanout < 1) or not self.timing.idle_timeout:
+            raise InputError("--fanout and --idle_timeout must be above zero")
+        if not 1 <= self.passes <= _MAX_PASSES:
+            raise InputError(f"--passes must be from 1 to {_MAX_PASSES}, not {self.passes}")
+        if self.streaming and self.passes > 1:
+            raise InputError("a stream is read once, so --passes is for files: use --pilot auto")
+        if not self.streaming and self.pilot == AUTO:
+            raise InputError("--pilot auto is for streams: for files, use --passes 2")
+        if (self.passes > 1 or self.pilot) and self.fit.estimator != "recover":
+            raise InputError(f"--passes and --pilot do nothing for --estimator {self.fit.estimator}")
+
+    @property
+    def more_precise(self) -> str:
+        """The option that would do most to lower the sketch's error."""
+        if self.fit.estimator != "recover":
+            return "--estimator recover"
+        if not self.streaming:
+            return f"--passes {self.passes + 1}" if self.passes < 4 else "more --buckets"
+        return "more --buckets" if self.pilot == AUTO else "--pilot auto"
+
+
+def run_options(args: argparse.Namespace) -> RunOptions:
+    """A value is checked even where this run has no use for it."""
+    fit = FitOptions(**given_fit_options(args))
+    if args.input is None:
+        if args.label not in (None, "late", "arr_delay"):
+            labels = "whose labels are late and arr_delay"
+            raise InputError(f"--label {args.label} needs --input: without it the demo runs, {labels}")
+        usual = _DEMO_OPTIONS | {"input": DEMO, "label": "late" if fit.logistic else "arr_delay"}
+        vars(args).update({name: getattr(args, name) or value for name, value in usual.items()})
+    parsed = {
+        "fit": fit,
+        "windows": (windows := _windows(args)),
+        "in_weeks": (args.window or "").endswith("w"),
+        "spec": spec_from(args, logistic=fit.logistic, cumulative=args.cumulative),
+        "sizes": size_settings(args),
+        "found_levels": unlisted_categories(args),
+        "streaming": (streaming := args.input.startswith(("kafka://", "pubsub://"))),
+        "timing": Timing.parse(vars(args)),
+        "memory": parse_bytes(args.memory, "--memory"),
+    }
+    if streaming and args.retain is not None and windows and not windows.amends:
+        raise InputError("--retain is for windows that late events amend: leave out --allowed_lateness")
+    return RunOptions(**among(vars(args), RunOptions) | parsed)
+
+
+def _windows(args: argparse.Namespace) -> Windows | None:
+    given = {name: getattr(args, name) for name in ("slide", "cumulative", "allowed_lateness", "early")}
+    if args.window is not None:
+        return Windows(args.window, timezone=args.window_timezone, **given)
+    if args.slide or args.cumulative or args.window_timezone:
+        raise InputError("--slide, --cumulative and --window_timezone need --window")
+    Windows("1h", **given)  # checks the others
+    return None

@@ -1,0 +1,129 @@
+"""`run.json`: the options of the run that an output folder belongs to. A resume, a replay and a merge go by it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND, format_duration, parse_duration
+from sketchfit._base.windows import RETAIN, Windows
+from sketchfit._events.spec import SIZES, EventSpec, shape_for
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._snapshots.layout import RUN
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    """A stream's durations, in microseconds. No sketch depends on them, so they may change when it resumes."""
+
+    disorder: int = 5 * SECOND
+    """How far the watermark stays behind a partition's latest event."""
+    idle_timeout: int = 15 * SECOND
+    grace: int = 20 * SECOND
+    """How long, by the wall clock, a final window still takes in parts that the runner's watermark overtook."""
+    duplicate_horizon: int = 600 * SECOND
+    retain: int = parse_duration(RETAIN)
+    """For how much wall time after its last change a closed window can be amended."""
+
+    @staticmethod
+    def parse(texts: Mapping[str, Any]) -> Timing:
+        given = {name: text for name, text in among(texts, Timing).items() if text is not None}
+        return Timing(**{name: parse_duration(text, name) for name, text in given.items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    input: str | Sequence[str]
+    """A merge has several."""
+    fit: FitOptions
+    spec: EventSpec | None = None
+    """A merge of sketches that no run has made has none."""
+    sizes: Mapping[str, Any] = field(default_factory=dict)
+    found_levels: Sequence[str] = ()
+    """The categorical columns whose levels were found in the files."""
+    windows: Windows | None = None
+    window_timezone: str | None = None
+    """By whose clocks times are shown. A merge keeps it, even if it makes no `windows`."""
+    passes: int = 1
+    pilot: str | None = None
+    streaming: bool = False
+    timing: Timing = field(default_factory=Timing)
+    subtract: Sequence[str] | None = None
+    """Only a merge has it."""
+
+    @cached_property
+    def shape(self) -> Shape:
+        assert self.spec is not None
+        return shape_for(self.spec, **self.sizes)
+
+    def settings(self) -> dict[str, Any]:
+        """What decides the snapshots' contents, as JSON values. Runs that differ in it must not share a folder."""
+        settings: dict[str, Any] = {"input": self.input, **(self.windows.settings() if self.windows else {})}
+        settings |= {"window_timezone": self.window_timezone} if self.window_timezone else {}
+        if self.streaming and (windows := self.windows):
+            settings["allowed_lateness"] = None if windows.amends else format_duration(windows.allowed_lateness)
+        settings |= self.fit.settings() | {"passes": self.passes, "pilot": self.pilot}
+        if self.spec:
+            shape = {name: getattr(self.shape, name) for name in ("logistic", "weighted", *SIZES)}
+            settings |= shape | self.spec.settings() | {"found_levels": self.found_levels}
+        return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
+
+    def write(self, files: Folder) -> None:
+        stored = {"format_version": FORMAT_VERSION, "settings": self.settings()}
+        if self.streaming:
+            stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
+        files.write(RUN, f"{json.dumps(stored, indent=2)}\n".encode())
+
+    @staticmethod
+    def read(files: Folder) -> RunRecord | None:
+        """None if the folder has no such file. What an earlier release did not store has that release's value."""
+        if (stored := _read(files)) is None:
+            return None
+        settings, windows = {"verbatim": True} | stored["settings"], None
+        try:
+            if settings.get("window"):
+                given = {
+                    name: settings[name] for name in ("slide", "cumulative", "allowed_lateness") if name in settings
+                }
+                windows = Windows(settings["window"], timezone=settings.get("window_timezone"), **given)
+            parsed: dict[str, Any] = {
+                "fit": FitOptions(**among(settings, FitOptions)),
+                "spec": EventSpec(**among(settings, EventSpec)) if "label" in settings else None,
+                "sizes": {name: settings[name] for name in SIZES if name in settings},
+                "windows": windows,
+                "streaming": "allowed_lateness" in settings and "subtract" not in settings,
+                "timing": Timing.parse(stored.get("timing", {})),
+            }
+            return RunRecord(**among(settings, RunRecord) | parsed)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{files.path(RUN)} is damaged, or from a newer sketchfit ({error})") from None
+
+
+def among(values: Mapping[str, Any], kind: Any) -> dict[str, Any]:
+    """Those that are named like the fields of a dataclass."""
+    return {each.name: values[each.name] for each in fields(kind) if each.name in values}
+
+
+def read_settings(files: Folder) -> dict[str, Any] | None:
+    """As they were stored. None if the folder has no such file."""
+    return (stored := _read(files)) and stored["settings"]
+
+
+def _read(files: Folder) -> dict[str, Any] | None:
+    if (data := files.read(RUN)) is None:
+        return None
+    try:
+        stored = json.loads(data)
+        if (version := stored["format_version"]) <= FORMAT_VERSION:
+            return stored | {"settings": dict(stored["settings"])}
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{files.path(RUN)} is damaged, or is not sketchfit's: move it away") from None
+    raise InputError(f"{files.path(RUN)} has format {version}, from a newer sketchfit: upgrade")

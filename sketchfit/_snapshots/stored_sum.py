@@ -1,0 +1,59 @@
+"""A window's sum as a run has left it: its sketch's file, and what its snapshot adds to that."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.storage import split_path
+from sketchfit._base.windows import Window
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.storage import read_sketch
+from sketchfit._sketch.window_sum import Counts, WindowSum
+from sketchfit._snapshots.document import Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
+from sketchfit._snapshots.layout import MODEL, SKETCH, folder_of
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSum:
+    """All but its contents, which may be large."""
+
+    path: str
+    key: str | None
+    window: Window | None
+    shape: Shape
+    digest: str | None
+    """None for an empty one, which cannot count anything twice."""
+    about: Document
+    """What its file tells and, over that, the fields of the snapshot beside it."""
+
+    @staticmethod
+    def open(path: str) -> tuple[StoredSum, WindowSum]:
+        (total, about), (folder, name) = read_sketch(path), split_path(path)
+        key, window = about.get("key"), Window.from_dict(about["window"]) if about.get("window") else None
+        if name == SKETCH and (beside := folder.read(MODEL)):
+            about |= parse_snapshot(beside, folder.path(MODEL))
+        total.counts = Counts(rejected=about.get("rejected") or {}, gaps=gaps_in(about))
+        return StoredSum(path, key, window, total.shape, total.digest if total.stored_rows else None, about), total
+
+    def read(self) -> WindowSum:
+        again, total = self.open(self.path)
+        if again.digest != self.digest:
+            raise SketchfitError(f"{self.path} was revised in the meantime: try again")
+        return total
+
+    @property
+    def run(self) -> str:
+        """The output folder of the run that wrote it, if it still lies there."""
+        folder = os.path.dirname(self.path if "://" in self.path else os.path.abspath(self.path))
+        return folder.removesuffix(f"/{folder_of(self.key, self.window)}")
+
+
+def fitted(total: WindowSum, options: FitOptions, key: str | None, window: Window | None, **marks: Any) -> Document:
+    """The sum's snapshot, which warns of the events that it lacks."""
+    model, counts = fit_sketch(total, options), total.counts
+    return with_gaps(snapshot_document(model, total.shape, key, window, rejected=counts.rejected, **marks), counts.gaps)
