@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -60,14 +61,14 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     return pipeline
 
 
+@dataclass(eq=False)
 class EventsToSnapshots(beam.PTransform):
     """Everything after the source."""
 
-    def __init__(
-        self, sketch: beam.PTransform, fit: beam.PTransform, write: WriteSnapshots, publish: PublishFn | None
-    ) -> None:
-        super().__init__()
-        self._sketch, self._fit, self._write, self._publish = sketch, fit, write, publish
+    sketch: beam.PTransform
+    fit: FitModels
+    write: WriteSnapshots
+    publish: PublishFn | None
 
     @staticmethod
     def of(job: Job) -> EventsToSnapshots:
@@ -87,14 +88,14 @@ class EventsToSnapshots(beam.PTransform):
         return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
-        sketches, fit = events | self._sketch, self._fit
+        sketches, fit = events | self.sketch, self.fit
         if isinstance(sketches, tuple):  # one for each pass
-            written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self._write for n, each in enumerate(sketches, 1)]
+            written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self.write for n, each in enumerate(sketches, 1)]
             documents = written | "AllPasses" >> beam.Flatten()
         else:
-            documents = sketches | fit | self._write
-        if self._publish:
-            documents | "Publish" >> beam.ParDo(self._publish)
+            documents = sketches | fit | self.write
+        if self.publish:
+            documents | "Publish" >> beam.ParDo(self.publish)
         return documents
 
 

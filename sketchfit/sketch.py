@@ -16,9 +16,10 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder, split_path
-from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.assemble import assemble
 from sketchfit._events.columns import Columns
 from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
 from sketchfit._events.values.text import column_of
 from sketchfit._regression.options import revised

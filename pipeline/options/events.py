@@ -12,15 +12,6 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
 from sketchfit._events.values.spelling import OTHERS
 
-__all__ = [
-    "add_input_arguments",
-    "add_spelling_arguments",
-    "spec_from",
-    "spec_options",
-    "spellings_from",
-    "unlisted_categories",
-]
-
 _UNLISTED = ["(to be found)", OTHERS]
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
 

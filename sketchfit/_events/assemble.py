@@ -21,8 +21,6 @@ from sketchfit._events.values.names import read_ids
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
 
-__all__ = ["Parsed", "assemble"]
-
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     columns = parsed.columns

@@ -10,8 +10,6 @@ from functools import cached_property
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import names_of, parts_of
 
-__all__ = ["FeatureEncoding"]
-
 
 @dataclass(frozen=True)
 class FeatureEncoding:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.assemble import assemble
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.faults import Fault, Faults
@@ -25,10 +25,9 @@ from sketchfit._events.formats.keys import read_key
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.lookout import look_at_json, look_at_records
 from sketchfit._events.origins import MessageOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.ids import combine_ids, hash_ids
-
-__all__ = ["MessageDecoder"]
 
 
 class MessageDecoder:

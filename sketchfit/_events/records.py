@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.assemble import assemble
 from sketchfit._events.batch import Decoded
 from sketchfit._events.columns import columns_of
 from sketchfit._events.lookout import look_at_records
 from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.paths import is_named
 from sketchfit._events.spec import EventSpec
-
-__all__ = ["decode_records", "is_batch"]
 
 
 def decode_records(records: Any, spec: EventSpec, source: str = "records") -> Decoded:

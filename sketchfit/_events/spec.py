@@ -19,8 +19,6 @@ from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
 from sketchfit._sketch.shape import Shape
 
-__all__ = ["EventSpec", "shape_for"]
-
 ENVELOPES = ("debezium", "maxwell", "canal", "dms")
 """The formats whose messages wrap the rows of a database's table."""
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)

@@ -29,8 +29,6 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
-__all__ = ["Analysis", "Model", "analyse", "fit_rows", "fit_sketch", "mean_loss", "require_loss"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Model:

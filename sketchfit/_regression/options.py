@@ -13,8 +13,6 @@ from sketchfit._base.errors import OptionError
 from sketchfit._base.messages import Option
 from sketchfit._losses import LOSSES, Loss, loss_named
 
-__all__ = ["ESTIMATORS", "FitOptions", "loss_of", "revised"]
-
 ESTIMATORS = ("recover", "paper")
 _DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
 

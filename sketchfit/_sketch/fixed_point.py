@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["FRACTION_BITS", "to_floats"]
-
 FRACTION_BITS = 52
 
 

@@ -13,8 +13,6 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.word_arithmetic import mix, wrapping_add, wrapping_multiply
 
-__all__ = ["combine_ids", "hash_ids"]
-
 _MINUS, _ZERO = ord("-"), ord("0")
 _TEXT, _PAIR = 0x74657874 << 32, 0x70616972 << 32  # keep texts and pairs apart from small integers
 

@@ -14,8 +14,6 @@ from typing import Any
 from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.messages import Option
 
-__all__ = ["Shape", "default_buckets"]
-
 # A bucket's columns: its row count, two fingerprints, then the sums of the features, the l1 target and the weight.
 COUNT, KEY_SUM, SQUARE_SUM, VALUES = range(4)
 

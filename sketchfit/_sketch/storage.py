@@ -22,8 +22,6 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import WindowSum
 
-__all__ = ["from_avro", "read_sketch", "to_avro"]
-
 _VERSION_KEY = "sketchfit.format_version"
 _BUCKETS = [
     {"name": "address_steps", "type": {"type": "array", "items": "long"}},

@@ -22,6 +22,7 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.upserts import NO_TIME
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
+from transforms.stateful import TIMESTAMP, with_state
 from transforms.windowing.duplicates import SHARDS
 from transforms.windowing.pieces import cut_batch
 from transforms.windowing.settings import StreamSettings
@@ -56,52 +57,45 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
             yield shard, (piece, moments)
 
 
-class _ScreenFn(beam.DoFn):
-    SPAN = ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3))
-    """Where the timer last fired; then two places that only release 0.1 filled, the last being its last moment."""
-    AHEAD = ReadModifyWriteStateSpec("ahead", beam.coders.BytesCoder())
-    """The moments that the watermark has yet to pass."""
-    STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
+_STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
+_with_state = with_state(
+    # Where the timer last fired; then two places that only release 0.1 filled, the last being its last moment.
+    span=ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3)),
+    ahead=ReadModifyWriteStateSpec("ahead", beam.coders.BytesCoder()),  # the moments that are yet to pass
+    step=_STEP,
+)
 
+
+class _ScreenFn(beam.DoFn):
     def __init__(self, settings: StreamSettings) -> None:
         self._settings, self._rejected = settings, RejectedEvents(settings.output)
 
     def setup(self) -> None:
         self._screen = Screen(self._settings)
 
-    def process(
-        self,
-        element: tuple[int, Any],
-        span: Any = beam.DoFn.StateParam(SPAN),
-        ahead: Any = beam.DoFn.StateParam(AHEAD),
-        step: Any = beam.DoFn.TimerParam(STEP),
-    ) -> Iterator[EventBatch]:
-        (batch, moments), (passed, _, _) = element[1], span.read() or (BEGINNING,) * 3
-        _await(passed, moments, ahead, step)
+    @_with_state
+    def process(self, element: tuple[int, Any], *, state: Any) -> Iterator[EventBatch]:
+        (batch, moments), (passed, _, _) = element[1], state.span.read() or (BEGINNING,) * 3
+        _await(passed, moments, state)
         if batch is not None:
             batch, rejections = self._screen(batch, passed)
             self._rejected.write(rejections)
             if not batch.is_empty:
                 yield self._screen.counted(batch, passed)
 
-    @on_timer(STEP)
-    def on_step(
-        self,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        span: Any = beam.DoFn.StateParam(SPAN),
-        ahead: Any = beam.DoFn.StateParam(AHEAD),
-        step: Any = beam.DoFn.TimerParam(STEP),
-    ) -> None:
-        passed, _, last = span.read() or (BEGINNING,) * 3
-        span.write((passed := max(passed, timestamp.micros), BEGINNING, BEGINNING))
-        _await(passed, np.array([last], np.int64), ahead, step)
+    @on_timer(_STEP)
+    @_with_state
+    def on_step(self, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        passed, _, last = state.span.read() or (BEGINNING,) * 3
+        state.span.write((passed := max(passed, timestamp.micros), BEGINNING, BEGINNING))
+        _await(passed, np.array([last], np.int64), state)
 
 
-def _await(passed: int, moments: Moments, ahead: Any, step: Any) -> None:
-    known = np.frombuffer(ahead.read() or b"", "<i8")
+def _await(passed: int, moments: Moments, state: Any) -> None:
+    known = np.frombuffer(state.ahead.read() or b"", "<i8")
     waiting = np.union1d(known, moments)
     waiting = waiting[waiting > passed]
     if not np.array_equal(known, waiting):
-        ahead.write(waiting.astype("<i8").tobytes())
+        state.ahead.write(waiting.astype("<i8").tobytes())
         if len(waiting):
-            step.set(Timestamp(micros=int(waiting[0])))
+            state.step.set(Timestamp(micros=int(waiting[0])))

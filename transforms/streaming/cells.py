@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 import apache_beam as beam
 import msgspec
@@ -53,16 +53,17 @@ class PartValue:
         self._rest.clear()
 
 
-@dataclass
 class Arrivals:
     """Holds the pieces that come through a shuffle until a part is whole. Half of a sketch must not be fitted."""
 
-    PIECES = BagStateSpec("arriving", PartCoder())
-    TALLY = ReadModifyWriteStateSpec("arrived", beam.coders.BytesCoder())
-    """For each part, how many pieces have come, and how many it has if that is known."""
+    STATE: ClassVar = {
+        "arriving": BagStateSpec("arriving", PartCoder()),
+        "arrived": ReadModifyWriteStateSpec("arrived", beam.coders.BytesCoder()),
+    }
 
-    _pieces: Any
-    _tally: Any
+    def __init__(self, state: Any) -> None:
+        self._pieces = state.arriving
+        self._tally = state.arrived  # for each part, how many pieces have come, and how many it has if that is known
 
     def take(self, part: Part) -> Part | None:
         if (piece := part.piece) is None:

@@ -14,6 +14,7 @@ from apache_beam.utils.timestamp import Timestamp
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
+from transforms.stateful import KEY, TIMESTAMP, with_state
 from transforms.streaming.cells import Arrivals, PartBag
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import OVERTAKEN, WindowKey
@@ -31,9 +32,14 @@ class _Ledger(msgspec.Struct):
     expired: list[tuple[int, int]] = []
     """Starts that the watermark has expired, each with the wall-clock time when its grace ends."""
     recent: int = 0
-    """How many parts `RECENT` has gained since it was last folded."""
+    """How many parts `_RECENT` has gained since it was last folded."""
     apart: bool = False
-    """Whether the pile holds only the forgotten panes. In format 1 it held those of `RECENT` too."""
+    """Whether the pile holds only the forgotten panes. In format 1 it held those of `_RECENT` too."""
+
+
+_EXPIRY = TimerSpec("expiry", beam.TimeDomain.WATERMARK)
+_LEDGER, _RECENT = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()), BagStateSpec("recent", PartCoder())
+_with_state = with_state(ledger=_LEDGER, recent=_RECENT, expiry=_EXPIRY, **Pile.STATE | Arrivals.STATE)
 
 
 class Accumulate(beam.DoFn):
@@ -43,36 +49,24 @@ class Accumulate(beam.DoFn):
     are kept apart from the pile of the earlier ones.
     """
 
-    LEDGER = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder())
-    RECENT = BagStateSpec("recent", PartCoder())
-    EXPIRY = TimerSpec("expiry", beam.TimeDomain.WATERMARK)
     MAX_UNFOLDED = 64
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
 
-    def process(
-        self,
-        element: tuple[str | None, Part],
-        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
-        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
-        stored: Any = beam.DoFn.StateParam(LEDGER),
-        recent: Any = beam.DoFn.StateParam(RECENT),
-        expiry: Any = beam.DoFn.TimerParam(EXPIRY),
-        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
-        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
-    ) -> Iterator[Any]:
-        key, recent = element[0], PartBag(recent)
-        if (part := Arrivals(arriving, arrived).take(element[1])) is None:
+    @_with_state
+    def process(self, element: tuple[str | None, Part], *, state: Any) -> Iterator[Any]:
+        key, recent = element[0], PartBag(state.recent)
+        if (part := Arrivals(state).take(element[1])) is None:
             return
-        start, (ledger, pile) = part.pane_start, self._open(key, stored, parts, sizes, recent)
+        start, (ledger, pile) = part.pane_start, self._open(key, state)
         for other in ledger.starts:
             if other > start:
                 yield from _to(key, other, part)
 
         if start <= ledger.forgotten:
             pile.add(part)
-            self._save(ledger, stored, expiry)
+            self._save(ledger, state)
             if part.changes:
                 yield beam.pvalue.TaggedOutput(OVERTAKEN, ((key, start), part))
             return
@@ -88,22 +82,14 @@ class Accumulate(beam.DoFn):
         ledger.recent += 1
         if ledger.recent > self.MAX_UNFOLDED:
             self._fold_recent(key, ledger, pile, recent)
-        self._save(ledger, stored, expiry)
+        self._save(ledger, state)
 
-    @on_timer(EXPIRY)
-    def on_expiry(
-        self,
-        key: Any = beam.DoFn.KeyParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
-        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
-        stored: Any = beam.DoFn.StateParam(LEDGER),
-        recent: Any = beam.DoFn.StateParam(RECENT),
-        expiry: Any = beam.DoFn.TimerParam(EXPIRY),
-    ) -> None:
+    @on_timer(_EXPIRY)
+    @_with_state
+    def on_expiry(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
         # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
-        recent = PartBag(recent)
-        (ledger, pile), windows = self._open(key, stored, parts, sizes, recent), self._settings.windows
+        recent = PartBag(state.recent)
+        (ledger, pile), windows = self._open(key, state), self._settings.windows
         start = windows.pane_start(windows.pane_start(timestamp.micros - windows.allowed_lateness) - 1)
         ledger.expired.append((start, now() + self._settings.grace))
         if over := [start for start, grace_end in ledger.expired if grace_end <= now()]:
@@ -111,21 +97,21 @@ class Accumulate(beam.DoFn):
             ledger.starts = [start for start in ledger.starts if start > ledger.forgotten]
             ledger.expired = [entry for entry in ledger.expired if entry[0] > ledger.forgotten]
             self._fold_recent(key, ledger, pile, recent)
-        self._save(ledger, stored, expiry)
+        self._save(ledger, state)
 
-    def _open(self, key: str | None, stored: Any, parts: Any, sizes: Any, recent: Any) -> tuple[_Ledger, Pile]:
-        ledger = msgspec.json.decode(stored.read() or b"{}", type=_Ledger)
-        pile = Pile(parts, sizes, self._shape, self._settings.chooser(key, [0]))
+    def _open(self, key: str | None, state: Any) -> tuple[_Ledger, Pile]:
+        ledger = msgspec.json.decode(state.ledger.read() or b"{}", type=_Ledger)
+        pile = Pile(state, self._shape, self._settings.chooser(key, [0]))
         if not ledger.apart and (total := pile.take()):
-            pile.add(self._without(total, list(recent.read())))
+            pile.add(self._without(total, list(PartBag(state.recent).read())))
         ledger.apart = True
         return ledger, pile
 
-    def _save(self, ledger: _Ledger, stored: Any, expiry: Any) -> None:
-        stored.write(msgspec.json.encode(ledger))
+    def _save(self, ledger: _Ledger, state: Any) -> None:
+        state.ledger.write(msgspec.json.encode(ledger))
         last_expired = max((start for start, _ in ledger.expired), default=BEGINNING)
         if waiting := [start for start in ledger.starts if start > last_expired]:
-            expiry.set(Timestamp(micros=self._settings.windows.expiry(waiting[0])))
+            state.expiry.set(Timestamp(micros=self._settings.windows.expiry(waiting[0])))
 
     def _fold_recent(self, key: str | None, ledger: _Ledger, pile: Pile, recent: Any) -> None:
         by_pane: dict[int, list[Part]] = {}

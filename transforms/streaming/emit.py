@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -17,8 +18,9 @@ from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
+from transforms.stateful import KEY, TIMESTAMP, with_state
 from transforms.streaming import retention
-from transforms.streaming.cells import Arrivals, PartValue
+from transforms.streaming.cells import Arrivals
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import WindowKey, WindowState
 from transforms.windowing.coders import PartCoder
@@ -27,104 +29,46 @@ from transforms.windowing.settings import StreamSettings
 
 _LOG = logging.getLogger(__name__)
 
-_KEY, _TIMESTAMP = beam.DoFn.KeyParam, beam.DoFn.TimestampParam
-_PARTS, _SIZES = beam.DoFn.StateParam(Pile.PARTS), beam.DoFn.StateParam(Pile.SIZES)
-_KEPT = beam.DoFn.StateParam(ReadModifyWriteStateSpec("kept", PartCoder()))
-_KEPT_REST = beam.DoFn.StateParam(BagStateSpec("kept_rest", PartCoder()))
-_STATUS = beam.DoFn.StateParam(
-    ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2))
+_NEXT_PHASE, _CLOCK = TimerSpec("next_phase", beam.TimeDomain.WATERMARK), TimerSpec("clock", beam.TimeDomain.REAL_TIME)
+_RETENTION = TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK)
+_with_state = with_state(
+    kept=ReadModifyWriteStateSpec("kept", PartCoder()),
+    kept_rest=BagStateSpec("kept_rest", PartCoder()),
+    status=ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)),
+    changed_at=retention.CHANGED_AT,
+    next_phase=_NEXT_PHASE,
+    clock=_CLOCK,
+    retention=_RETENTION,
+    **Pile.STATE | Arrivals.STATE,
 )
-_CHANGED_AT = beam.DoFn.StateParam(retention.CHANGED_AT)
-_NEXT_PHASE = beam.DoFn.TimerParam(TimerSpec("next_phase", beam.TimeDomain.WATERMARK))
-_CLOCK = beam.DoFn.TimerParam(TimerSpec("clock", beam.TimeDomain.REAL_TIME))
-_RETENTION = beam.DoFn.TimerParam(TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK))
 
 
+@dataclass(eq=False)
 class EmitWindows(beam.DoFn):
-    """Hands each element and timer to `WindowState`. Beam wants every cell named in every signature."""
+    """Hands each element and timer to `WindowState`."""
 
-    def __init__(self, shape: Shape, settings: StreamSettings) -> None:
-        self._shape, self._settings = shape, settings
+    shape: Shape
+    settings: StreamSettings
 
-    def process(
-        self,
-        element: tuple[WindowKey, Part],
-        parts: Any = _PARTS,
-        sizes: Any = _SIZES,
-        kept: Any = _KEPT,
-        rest: Any = _KEPT_REST,
-        status: Any = _STATUS,
-        next_phase: Any = _NEXT_PHASE,
-        clock: Any = _CLOCK,
-        changed_at: Any = _CHANGED_AT,
-        expiry: Any = _RETENTION,
-        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
-        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
-    ) -> Iterator[Any]:
-        key, piece = element
-        if part := Arrivals(arriving, arrived).take(piece):
-            window = self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry)
-            yield from window.add(part)
+    @_with_state
+    def process(self, element: tuple[WindowKey, Part], *, state: Any) -> Iterator[Any]:
+        if part := Arrivals(state).take(element[1]):
+            yield from WindowState(element[0], self.shape, self.settings, state).add(part)
 
-    @on_timer(_NEXT_PHASE.timer_spec)
-    def on_next_phase(
-        self,
-        key: Any = _KEY,
-        timestamp: Any = _TIMESTAMP,
-        parts: Any = _PARTS,
-        sizes: Any = _SIZES,
-        kept: Any = _KEPT,
-        rest: Any = _KEPT_REST,
-        status: Any = _STATUS,
-        next_phase: Any = _NEXT_PHASE,
-        clock: Any = _CLOCK,
-        changed_at: Any = _CHANGED_AT,
-        expiry: Any = _RETENTION,
-    ) -> Iterator[Any]:
-        window = self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry)
-        yield from window.on_next_phase(timestamp.micros)
+    @on_timer(_NEXT_PHASE)
+    @_with_state
+    def on_next_phase(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        yield from WindowState(key, self.shape, self.settings, state).on_next_phase(timestamp.micros)
 
-    @on_timer(_CLOCK.timer_spec)
-    def on_clock(
-        self,
-        key: Any = _KEY,
-        parts: Any = _PARTS,
-        sizes: Any = _SIZES,
-        kept: Any = _KEPT,
-        rest: Any = _KEPT_REST,
-        status: Any = _STATUS,
-        next_phase: Any = _NEXT_PHASE,
-        clock: Any = _CLOCK,
-        changed_at: Any = _CHANGED_AT,
-        expiry: Any = _RETENTION,
-    ) -> Iterator[Any]:
-        yield from self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry).on_clock()
+    @on_timer(_CLOCK)
+    @_with_state
+    def on_clock(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
+        yield from WindowState(key, self.shape, self.settings, state).on_clock()
 
-    @on_timer(_RETENTION.timer_spec)
-    def on_retention(
-        self,
-        key: Any = _KEY,
-        timestamp: Any = _TIMESTAMP,
-        parts: Any = _PARTS,
-        sizes: Any = _SIZES,
-        kept: Any = _KEPT,
-        rest: Any = _KEPT_REST,
-        status: Any = _STATUS,
-        next_phase: Any = _NEXT_PHASE,
-        clock: Any = _CLOCK,
-        changed_at: Any = _CHANGED_AT,
-        expiry: Any = _RETENTION,
-    ) -> None:
-        self._window(key, parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry).on_retention(
-            timestamp.micros
-        )
-
-    def _window(self, key: WindowKey, *cells: Any) -> WindowState:
-        parts, sizes, kept, rest, status, next_phase, clock, changed_at, expiry = cells
-        shape, settings = self._shape, self._settings
-        keeping = retention.Retention(changed_at, expiry, settings.retain, settings.windows.starting_at(key[1]).end)
-        pile = Pile(parts, sizes, shape, settings.chooser(key[0], [key[1]]))
-        return WindowState(key, shape, settings, pile, PartValue(kept, rest), status, next_phase, clock, keeping)
+    @on_timer(_RETENTION)
+    @_with_state
+    def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        WindowState(key, self.shape, self.settings, state).on_retention(timestamp.micros)
 
 
 def recount(element: tuple[str, dict[str, int]], output: str) -> Iterator[Document]:

@@ -17,47 +17,36 @@ from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
+from transforms.stateful import KEY, TIMESTAMP, with_state
 from transforms.streaming import retention
 from transforms.streaming.id_store import IdStore, Run
 from transforms.windowing.duplicates import SHARDS, drop_duplicates
 from transforms.windowing.settings import StreamSettings
 
-_FRESH, _SEALED, _TOKEN = map(beam.DoFn.StateParam, (IdStore.FRESH, IdStore.SEALED, IdStore.TOKEN))
+_FORGET, _RETENTION = (TimerSpec(name, beam.TimeDomain.WATERMARK) for name in ("forget", retention.TIMER))
+_with_recent_ids = with_state(forget=_FORGET, **IdStore.STATE)
+_with_retained_ids = with_state(changed_at=retention.CHANGED_AT, retention=_RETENTION, **IdStore.STATE)
 
 
 class DropDuplicates(beam.DoFn):
     """Remembers an id until its pane has expired, and for the duplicate horizon after that."""
 
-    FORGET = TimerSpec("forget", beam.TimeDomain.WATERMARK)
-
     def __init__(self, settings: StreamSettings) -> None:
         self._settings = settings
 
-    def process(
-        self,
-        element: tuple[int, EventBatch],
-        fresh: Any = _FRESH,
-        sealed: Any = _SEALED,
-        token: Any = _TOKEN,
-        forget: Any = beam.DoFn.TimerParam(FORGET),
-    ) -> Iterator[EventBatch]:
-        store = IdStore(fresh, sealed, token, self._settings.local)
+    @_with_recent_ids
+    def process(self, element: tuple[int, EventBatch], *, state: Any) -> Iterator[EventBatch]:
+        store = IdStore(state, self._settings.local)
         batch = drop_duplicates(element[1], (ids for _, ids in store.runs))
         store.add(self._runs_of(batch))
-        _await_expiry(store, forget)
+        _await_expiry(store, state.forget)
         yield batch
 
-    @on_timer(FORGET)
-    def on_forget(
-        self,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        fresh: Any = _FRESH,
-        sealed: Any = _SEALED,
-        token: Any = _TOKEN,
-        forget: Any = beam.DoFn.TimerParam(FORGET),
-    ) -> None:
-        (store := IdStore(fresh, sealed, token, self._settings.local)).forget(timestamp.micros)
-        _await_expiry(store, forget)
+    @on_timer(_FORGET)
+    @_with_recent_ids
+    def on_forget(self, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        (store := IdStore(state, self._settings.local)).forget(timestamp.micros)
+        _await_expiry(store, state.forget)
 
     def _runs_of(self, batch: EventBatch) -> Iterator[Run]:
         if batch.event_ids is None or batch.times is None:
@@ -89,43 +78,26 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
 
 
 class RecallIds(beam.DoFn):
-    RETENTION = TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK)
-
     def __init__(self, settings: StreamSettings) -> None:
         self._settings = settings
 
-    def process(
-        self,
-        element: tuple[tuple[int, int], EventBatch],
-        fresh: Any = _FRESH,
-        sealed: Any = _SEALED,
-        token: Any = _TOKEN,
-        changed_at: Any = beam.DoFn.StateParam(retention.CHANGED_AT),
-        timer: Any = beam.DoFn.TimerParam(RETENTION),
-    ) -> Iterator[EventBatch]:
+    @_with_retained_ids
+    def process(self, element: tuple[tuple[int, int], EventBatch], *, state: Any) -> Iterator[EventBatch]:
         (pane_start, _), batch = element
         if len(batch) and batch.event_ids is not None:
-            store = IdStore(fresh, sealed, token, self._settings.local)
+            store = IdStore(state, self._settings.local)
             batch = drop_duplicates(batch, (ids for _, ids in store.runs))
             store.add([] if batch.event_ids is None else [(0, np.unique(batch.event_ids))])
-            self._retention(pane_start, changed_at, timer).renew()
+            self._retention(pane_start, state).renew()
         yield batch
 
-    @on_timer(RETENTION)
-    def on_retention(
-        self,
-        key: Any = beam.DoFn.KeyParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
-        fresh: Any = _FRESH,
-        sealed: Any = _SEALED,
-        token: Any = _TOKEN,
-        changed_at: Any = beam.DoFn.StateParam(retention.CHANGED_AT),
-        timer: Any = beam.DoFn.TimerParam(RETENTION),
-    ) -> None:
-        if self._retention(key[0], changed_at, timer).is_over(timestamp.micros):
-            IdStore(fresh, sealed, token, self._settings.local).forget(math.inf)
+    @on_timer(_RETENTION)
+    @_with_retained_ids
+    def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        if self._retention(key[0], state).is_over(timestamp.micros):
+            IdStore(state, self._settings.local).forget(math.inf)
 
-    def _retention(self, pane_start: int, changed_at: Any, timer: Any) -> retention.Retention:
+    def _retention(self, pane_start: int, state: Any) -> retention.Retention:
         """Twice as long as a window's, since a window can outlive the last event of one of its panes and shards."""
         end = self._settings.windows.starting_at(pane_start).end
-        return retention.Retention(changed_at, timer, 2 * self._settings.retain, end)
+        return retention.Retention(state.changed_at, state.retention, 2 * self._settings.retain, end)

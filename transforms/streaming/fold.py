@@ -18,6 +18,7 @@ from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
 from transforms import metrics
+from transforms.stateful import KEY, with_state
 from transforms.streaming.cells import Arrivals
 from transforms.streaming.pace import first_model_due
 from transforms.streaming.pile import Pile
@@ -67,76 +68,59 @@ class SplitPanes(beam.DoFn):
                 yield beam.window.GlobalWindows.windowed_value(((key, part.pane_start, share), piece), due)
 
 
+_PANE_END, _PATIENCE = (
+    TimerSpec("pane_end", beam.TimeDomain.WATERMARK),
+    TimerSpec("patience", beam.TimeDomain.REAL_TIME),
+)
+_EARLY_AT = ReadModifyWriteStateSpec("early_at", beam.coders.VarIntCoder())
+_with_state = with_state(early_at=_EARLY_AT, pane_end=_PANE_END, patience=_PATIENCE, **Pile.STATE | Arrivals.STATE)
+
+
 class FoldPanes(beam.DoFn):
     """Piles up a share of a pane, and hands it on when the pane ends, an early snapshot is due, or input stops."""
-
-    EARLY_AT = ReadModifyWriteStateSpec("early_at", beam.coders.VarIntCoder())
-    PANE_END = TimerSpec("pane_end", beam.TimeDomain.WATERMARK)
-    PATIENCE = TimerSpec("patience", beam.TimeDomain.REAL_TIME)
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
 
-    def process(
-        self,
-        element: tuple[Shard, Part],
-        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
-        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
-        early_at: Any = beam.DoFn.StateParam(EARLY_AT),
-        pane_end: Any = beam.DoFn.TimerParam(PANE_END),
-        patience: Any = beam.DoFn.TimerParam(PATIENCE),
-        arriving: Any = beam.DoFn.StateParam(Arrivals.PIECES),
-        arrived: Any = beam.DoFn.StateParam(Arrivals.TALLY),
-    ) -> Iterable[Any]:
+    @_with_state
+    def process(self, element: tuple[Shard, Part], *, state: Any) -> Iterable[Any]:
         shard, piece = element
-        if (part := Arrivals(arriving, arrived).take(piece)) is None:
+        if (part := Arrivals(state).take(piece)) is None:
             return ()
         windows = self._settings.windows
         metrics.SKETCHED.inc(part.counts.events)
-        self._pile(shard, parts, sizes).add(part)
-        pane_end.set(_last_moment(part.pane_start, self._settings))  # in the past for a late part: it fires again
+        self._pile(shard, state).add(part)
+        state.pane_end.set(_last_moment(part.pane_start, self._settings))  # for a late part, it fires again
 
-        span, early = (part.pane_start, windows.pane_end(part.pane_start)), early_at.read()
+        span, early = (part.pane_start, windows.pane_end(part.pane_start)), state.early_at.read()
         if windows.early and not early:
             early = (now() // windows.early + 1) * windows.early  # on the clock's ticks, so that shares go together
         if first := first_model_due(part, *span):
             early = min(early, first) if windows.early else first
         if early:
-            early_at.write(early)
+            state.early_at.write(early)
         deadline = self._settings.patience(*span)
-        patience.set(Timestamp(micros=min(deadline, early or deadline)))
+        state.patience.set(Timestamp(micros=min(deadline, early or deadline)))
         return ()  # Beam 2.78 refuses a `process` that is declared to return None
 
-    @on_timer(PANE_END)
-    def on_pane_end(
-        self,
-        shard: Any = beam.DoFn.KeyParam,
-        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
-        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
-        early_at: Any = beam.DoFn.StateParam(EARLY_AT),
-        patience: Any = beam.DoFn.TimerParam(PATIENCE),
-    ) -> Iterator[Any]:
-        patience.clear()
-        yield from self._hand_on(shard, self._pile(shard, parts, sizes), early_at, 0)
+    @on_timer(_PANE_END)
+    @_with_state
+    def on_pane_end(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
+        state.patience.clear()
+        yield from self._hand_on(shard, state, 0)
 
-    @on_timer(PATIENCE)
-    def on_patience(
-        self,
-        shard: Any = beam.DoFn.KeyParam,
-        parts: Any = beam.DoFn.StateParam(Pile.PARTS),
-        sizes: Any = beam.DoFn.StateParam(Pile.SIZES),
-        early_at: Any = beam.DoFn.StateParam(EARLY_AT),
-        pane_end: Any = beam.DoFn.TimerParam(PANE_END),
-    ) -> Iterator[Any]:
-        pane_end.clear()
-        yield from self._hand_on(shard, self._pile(shard, parts, sizes), early_at, HURRY)
+    @on_timer(_PATIENCE)
+    @_with_state
+    def on_patience(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
+        state.pane_end.clear()
+        yield from self._hand_on(shard, state, HURRY)
 
-    def _pile(self, shard: Shard, parts: Any, sizes: Any) -> Pile:
-        return Pile(parts, sizes, self._shape, _chooser(shard[0], shard[1], self._settings))
+    def _pile(self, shard: Shard, state: Any) -> Pile:
+        return Pile(state, self._shape, _chooser(shard[0], shard[1], self._settings))
 
-    def _hand_on(self, shard: Shard, pile: Pile, early_at: Any, marks: int) -> Iterator[Any]:
-        early_at.clear()
-        if total := pile.take():
+    def _hand_on(self, shard: Shard, state: Any, marks: int) -> Iterator[Any]:
+        state.early_at.clear()
+        if total := self._pile(shard, state).take():
             metrics.SHUFFLED.inc(total.nbytes)
             # Without a timestamp of its own, the part would carry the wall clock's on some runners.
             due = _last_moment(total.pane_start, self._settings)

@@ -12,7 +12,7 @@ import struct
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import apache_beam as beam
 import numpy as np
@@ -41,17 +41,18 @@ class _RunCoder(beam.coders.Coder):
 
 
 class IdStore:
-    FRESH = BagStateSpec("runs", _RunCoder())
-    """Earlier releases kept all runs here."""
-    SEALED = BagStateSpec("sealed", _RunCoder())
-    TOKEN = ReadModifyWriteStateSpec("token", beam.coders.VarIntCoder())
+    STATE: ClassVar = {
+        "fresh": BagStateSpec("runs", _RunCoder()),  # release 0.1 kept all runs here
+        "sealed": BagStateSpec("sealed", _RunCoder()),
+        "token": ReadModifyWriteStateSpec("token", beam.coders.VarIntCoder()),
+    }
 
-    def __init__(self, fresh: Any, sealed: Any, token: Any, local: bool) -> None:
-        self._fresh_state, self._sealed_state, self._token_state, self._local = fresh, sealed, token, local
-        self._fresh, self._token = list[Run](fresh.read()), token.read()
+    def __init__(self, state: Any, local: bool) -> None:
+        self._state, self._local = state, local
+        self._fresh, self._token = list[Run](state.fresh.read()), state.token.read()
         with _LOCK:
             known = _REMEMBERED.pop(self._token, None)
-        self._sealed = known or (list[Run](sealed.read()) if self._token else [])
+        self._sealed = known or (list[Run](state.sealed.read()) if self._token else [])
         self._remember()
 
     @property
@@ -60,7 +61,7 @@ class IdStore:
 
     def add(self, runs: Iterable[Run]) -> None:
         for run in _cut(runs):
-            self._fresh_state.add(run)
+            self._state.fresh.add(run)
             self._fresh.append(run)
         if len(self._fresh) > len(expiries := {expiry for expiry, _ in self._fresh}) + _MOST_UNMERGED:
             merged = [(expiry, merge_runs([ids for at, ids in self._fresh if at == expiry])) for expiry in expiries]
@@ -70,25 +71,25 @@ class IdStore:
     def forget(self, until: float) -> None:
         self._replace_fresh([run for run in self._fresh if run[0] > until])
         if len(kept := [run for run in self._sealed if run[0] > until]) < len(self._sealed):
-            self._sealed_state.clear()
-            self._token_state.clear()
+            self._state.sealed.clear()
+            self._state.token.clear()
             self._sealed = []
             self._seal(kept)
 
     def _replace_fresh(self, runs: Iterable[Run]) -> None:
         self._fresh = list(_cut(runs))
-        self._fresh_state.clear()
+        self._state.fresh.clear()
         for run in self._fresh:
-            self._fresh_state.add(run)
+            self._state.fresh.add(run)
 
     def _seal(self, runs: list[Run]) -> None:
         if runs:
             for run in (sealed := list(_cut(runs))):
-                self._sealed_state.add(run)
+                self._state.sealed.add(run)
             with _LOCK:
                 _REMEMBERED.pop(self._token, None)
             self._sealed, self._token = self._sealed + sealed, secrets.randbits(62) + 1
-            self._token_state.write(self._token)
+            self._state.token.write(self._token)
             self._remember()
 
     def _remember(self) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import apache_beam as beam
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
@@ -19,13 +20,13 @@ _SMALLEST_FOLD = 64 * 1024
 class Pile:
     """Parts in a bag. Adding one only appends; when the bag has doubled it is folded, so it stays near one sketch."""
 
-    PARTS = beam.transforms.userstate.BagStateSpec("parts", PartCoder())
-    SIZES = beam.transforms.userstate.ReadModifyWriteStateSpec(
-        "sizes", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)
-    )
+    STATE: ClassVar = {
+        "parts": BagStateSpec("parts", PartCoder()),
+        "sizes": ReadModifyWriteStateSpec("sizes", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)),
+    }
 
-    def __init__(self, parts: Any, sizes: Any, shape: Shape, choose: Chooser) -> None:
-        self._parts, self._sizes, self._shape, self._choose = PartBag(parts), sizes, shape, choose
+    def __init__(self, state: Any, shape: Shape, choose: Chooser) -> None:
+        self._parts, self._sizes, self._shape, self._choose = PartBag(state.parts), state.sizes, shape, choose
 
     def add(self, part: Part) -> None:
         size, folded_size = self._sizes.read() or (0, part.nbytes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -43,22 +43,19 @@ _LONGEST_DRAIN = 3600 * SECOND
 _END_OF_JOB = parse_instant("9500-01-01")  # after every event
 
 
-@dataclass
 class WindowState:
     """What `EmitWindows` does, over the state and timers that Beam hands it for one window."""
 
-    key: WindowKey
-    shape: Shape
-    settings: StreamSettings
-    pile: Pile
-    """All parts while the window is open, and after that those that `kept` does not hold yet."""
-    kept: PartValue
-    """A final window's total. It is read only to write a snapshot."""
-    status: Any
-    """The phase, and by when on the wall clock the pile must be emitted (0 if it has no news)."""
-    next_phase: Any
-    clock: Any
-    retention: Retention
+    def __init__(self, key: WindowKey, shape: Shape, settings: StreamSettings, state: Any) -> None:
+        self.key, self.shape, self.settings = key, shape, settings
+        self.pile = Pile(state, shape, self._chooser)
+        """All parts while the window is open, and after that those that `kept` does not hold yet."""
+        self.kept = PartValue(state.kept, state.kept_rest)
+        """A final window's total. It is read only to write a snapshot."""
+        self.status = state.status
+        """The phase, and by when on the wall clock the pile must be emitted (0 if it has no news)."""
+        self.next_phase, self.clock = state.next_phase, state.clock
+        self.retention = Retention(state.changed_at, state.retention, settings.retain, self._end)
 
     def add(self, part: Part) -> Iterator[Any]:
         phase, due = self._status()

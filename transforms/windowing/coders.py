@@ -20,8 +20,20 @@ _PART_HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
 _COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
 
 
-class SketchCoder(beam.coders.Coder):
+class _SizedCoder(beam.coders.Coder):
+    kind: type
+
+    def estimate_size(self, value: Sketch | Rows | Part) -> int:
+        return value.nbytes
+
+    def to_type_hint(self) -> type:
+        return self.kind
+
+
+class SketchCoder(_SizedCoder):
     """A sketch as its own versioned wire format. A `WindowSum` has its counts before that."""
+
+    kind = Sketch
 
     def encode(self, value: Sketch) -> bytes:
         counts = msgspec.msgpack.encode(value.counts) if isinstance(value, WindowSum) else None
@@ -34,15 +46,11 @@ class SketchCoder(beam.coders.Coder):
             total.counts = msgspec.msgpack.decode(encoded[_SUM_HEADER.size : start], type=Counts)
         return total
 
-    def estimate_size(self, value: Sketch) -> int:
-        return value.nbytes
 
-    def to_type_hint(self) -> type:
-        return Sketch
-
-
-class RowsCoder(beam.coders.Coder):
+class RowsCoder(_SizedCoder):
     """Rows as their columns, end to end and little-endian."""
+
+    kind = Rows
 
     def encode(self, value: Rows) -> bytes:
         numbers = [value.features, value.targets] + ([] if value.weights is None else [value.weights])
@@ -67,14 +75,10 @@ class RowsCoder(beam.coders.Coder):
             weights.view("<f8") if weighted else None,
         )
 
-    def estimate_size(self, value: Rows) -> int:
-        return value.nbytes
 
-    def to_type_hint(self) -> type:
-        return Rows
+class PartCoder(_SizedCoder):
+    kind = Part
 
-
-class PartCoder(beam.coders.Coder):
     def encode(self, part: Part) -> bytes:
         is_rows, rejected = isinstance(part.data, Rows), part.counts.rejected
         marks = part.marks | _COUNTED * bool(rejected) | _GUIDED * bool(part.pilots) | _PIECE * bool(part.piece)
@@ -97,12 +101,6 @@ class PartCoder(beam.coders.Coder):
         piece = msgspec.msgpack.decode(extras[_PIECE], type=Piece) if marks & _PIECE else None
         data = (RowsCoder().decode if is_rows else Sketch.from_wire)(encoded[start:])
         return Part(data, Counts(changes, events, rejected), pane_start, marks & ~sum(_EXTRAS), pilots, piece)
-
-    def estimate_size(self, part: Part) -> int:
-        return part.nbytes
-
-    def to_type_hint(self) -> type:
-        return Part
 
 
 for _kind, _coder in ((Sketch, SketchCoder), (WindowSum, SketchCoder), (Rows, RowsCoder), (Part, PartCoder)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.commands.replay.stored import StoredRun
 from sketchfit._base.errors import InputError
-from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.assemble import assemble
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.faults import Faults
 from sketchfit._events.files import Split, plan_files
@@ -24,6 +24,7 @@ from sketchfit._events.formats.json_events import JsonParser
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.origins import EventPosition, Events
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.rejections import as_bytes, as_messages
 from sketchfit._sketch.ids import hash_ids
 

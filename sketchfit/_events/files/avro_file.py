@@ -14,13 +14,13 @@ import fastavro
 import numpy as np
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.assemble import Parsed
 from sketchfit._events.columns import from_records
 from sketchfit._events.faults import Faults
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.avro import DAMAGED, RecordFault, Schema, given_schema
 from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
 
 _MOST_ROWS = 10_000  # as Python objects

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.assemble import Parsed
 from sketchfit._events.files.names import plain_name
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
@@ -24,6 +23,7 @@ from sketchfit._events.formats.csv_events import parse_csv, split_fields
 from sketchfit._events.formats.csv_scan import Dialect
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.origins import TextOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
 
 _DELIMITERS = ",\t;| "

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from sketchfit._events.assemble import Parsed
 from sketchfit._events.faults import Fault
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
@@ -19,6 +18,7 @@ from sketchfit._events.files.text import HEAD_BYTES, TextFile, last_line_end, li
 from sketchfit._events.formats.json_document import value_ends
 from sketchfit._events.formats.json_events import JsonParser, parse_json
 from sketchfit._events.origins import TextOrigin
+from sketchfit._events.parsed import Parsed
 
 _ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{|[^\n]*,\s*\n")
 _OPENING = re.compile(rb"^[ \t]*[\[{]", re.MULTILINE)

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sketchfit._events.assemble import Parsed
 from sketchfit._events.columns import from_arrow
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
+from sketchfit._events.parsed import Parsed
 
 _READING = {
     "buffer_size": 2**14,  # without one, each column of a row group is read whole. A larger one would copy every page

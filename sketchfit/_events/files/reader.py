@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from sketchfit._events.assemble import Parsed
 from sketchfit._events.files.storage import File
+from sketchfit._events.parsed import Parsed
 
 SPLIT_BYTES = 32 * 2**20
 

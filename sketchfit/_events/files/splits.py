@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from sketchfit._events.assemble import Parsed, assemble
+from sketchfit._events.assemble import assemble
 from sketchfit._events.batch import Decoded
 from sketchfit._events.files.json_file import JsonFile
 from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.lookout import look_at_columns, look_at_json
 from sketchfit._events.origins import TextOrigin
+from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
 
 BATCH_ROWS = 2**16
