@@ -2,13 +2,16 @@ PYTHON ?= python3
 # The Flink job server must match the SDK's version, so both are pinned to this one.
 BEAM := apache-beam==2.77.0
 
-.PHONY: demo test lint integration clean
+# The tests start many processes, each of which would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint integration reference clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m pipeline --runner=DirectRunner --save_sketch
 
 test: .venv/ready
-	.venv/bin/python -m pytest -q -n 2 --dist worksteal
+	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -19,6 +22,9 @@ lint: .venv/ready
 integration: .venv/ready-integration
 	.venv/bin/python -m pytest -q --durations=15 -n 2 --dist loadgroup -m 'not alone' tests/integration
 	.venv/bin/python -m pytest -q -m alone tests/integration
+
+reference: .venv/ready
+	.venv/bin/python -m infra.reference > docs/reference.md
 
 clean:
 	rm -rf .venv .venv-demo output

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -50,6 +51,25 @@ def write_events(path, events):
 def run(*flags):
     """The command's exit status, in this process."""
     return main([str(flag) for flag in flags])
+
+
+def run_until(condition, *flags, seconds=90):
+    """A stream in this process, which spares its start. It gets Ctrl-C once `condition` holds."""
+    ended, deadline, usual = threading.Event(), time.monotonic() + seconds, signal.getsignal(signal.SIGTERM)
+
+    def watch():
+        while not ended.wait(0.05):
+            if signal.getsignal(signal.SIGTERM) != usual and (condition() or time.monotonic() > deadline):
+                os.kill(os.getpid(), signal.SIGINT)
+                return
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        assert run(*flags) == 0
+    finally:
+        ended.set()
+        watcher.join()
+    assert condition()
 
 
 def file_digests(folder, events, *flags):

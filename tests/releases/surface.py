@@ -39,7 +39,9 @@ def names():
 def _members(kind):
     ours = [base for base in kind.__mro__ if base.__module__.startswith(("sketchfit", "transforms"))]
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    return sorted({name for base in ours for name in vars(base) if not name.startswith("_")} | set(fields))
+    names = {name for base in ours for name in vars(base)} | set(fields)
+    private = {name for name in names if ":meta private:" in (getattr(kind, name, None).__doc__ or "")}
+    return sorted(name for name in names - private if not name.startswith("_"))
 
 
 def _parameters(value):
@@ -49,7 +51,11 @@ def _parameters(value):
     except (TypeError, ValueError):
         return None
     marks = {inspect.Parameter.KEYWORD_ONLY: "*", inspect.Parameter.VAR_KEYWORD: "**"}
-    return [marks.get(each.kind, "") + each.name + "=" * (each.default is not each.empty) for each in parameters]
+    return [
+        marks.get(each.kind, "") + each.name + "=" * (each.default is not each.empty)
+        for each in parameters
+        if each.name[0] != "_"
+    ]
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import json
 
 from tests.releases.frozen import frozen_on
-from tests.scenarios import Running, digests, rejections, snapshots
+from tests.scenarios import digests, rejections, run_until, snapshots
 
 
 def codes(snapshot):
@@ -12,7 +12,7 @@ def codes(snapshot):
 
 @frozen_on("kafka")
 def test_a_stream_that_a_release_stopped_ends_with_a_files_digests_and_freed_windows_stay_closed(
-    frozen, mock_topic, tmp_path
+    frozen, mock_topic, tmp_path, capsys
 ):
     frozen.thaw(out := tmp_path / "out")
     frozen.fill(mock_topic)
@@ -21,11 +21,13 @@ def test_a_stream_that_a_release_stopped_ends_with_a_files_digests_and_freed_win
     late = [] if moves_on or frozen.history != "events" else [frozen.events[0] | {"id": -4, "event": -4}]
     mock_topic.send(late)
     stream = ["--input", mock_topic.address, "--output", out, "--idle_timeout=1s"]
-    with Running(tmp_path / "log", *stream, *frozen.flags) as running:
-        running.until(lambda: digests(out) == frozen.digests)
-        running.until(lambda: not late or any(each.get("rejected") == {"late": 1} for each in snapshots(out).values()))
-        running.stop()
-    assert "Resuming" in running.log
+
+    def is_done():
+        counted = not late or any(each.get("rejected") == {"late": 1} for each in snapshots(out).values())
+        return counted and digests(out) == frozen.digests
+
+    run_until(is_done, *stream, *frozen.flags)
+    assert "Resuming" in capsys.readouterr().err
     assert (digests(out), [json.loads(each["event"]) for each in rejections(out)]) == (frozen.digests, late)
     after = snapshots(out)
     if frozen.history != "events":

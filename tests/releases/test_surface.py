@@ -24,8 +24,11 @@ def test_every_flag_and_choice_is_still_there(release):
 def test_every_call_still_fits(release):
     today = surface.names()
     for name, old in released(release, "names").items():
+        if "._" in name:
+            continue
         new = today[name]
         if old is not None:
+            old = [each for each in old if not each.lstrip("*").startswith("_")]
             by_place = [each for each in old if not each.startswith("*")]
             assert [each.strip("=") for each in new[: len(by_place)]] == [each.strip("=") for each in by_place], name
             assert {each.strip("*=") for each in old} <= {each.strip("*=") for each in new}, name
