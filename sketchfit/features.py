@@ -84,7 +84,7 @@ def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.flo
 
 
 def _encode_record(record: Any, encoding: FeatureEncoding, features: NDArray[np.float64]) -> None:
-    """The plain twin of `_events.encode`."""
+    """Does for one record what `_events.encode` does for columns. The tests compare the two."""
     if not isinstance(record, Mapping):
         raise Fault(*NOT_AN_OBJECT)
     start = 0

@@ -150,7 +150,7 @@ class SnapshotFolder:
 
     def _require_folder(self) -> None:
         if self._files.is_local and not os.path.isdir(self.path):
-            raise InputError(f"there is no folder {self.path}")
+            raise NoModel(f"there is no folder {self.path}")
 
 
 _ALWAYS = datetime.min.replace(tzinfo=UTC)

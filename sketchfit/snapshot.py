@@ -45,22 +45,27 @@ class Snapshot:
 
     @property
     def key(self) -> str | None:
+        """The key, as text. None if the run has no key."""
         return self.fields["key"]
 
     @property
     def start(self) -> datetime | None:
+        """The window's start, in UTC. None if the run has no windows."""
         return datetime.fromisoformat(self.fields["window"]["start"]) if self.fields["window"] else None
 
     @property
     def end(self) -> datetime | None:
+        """The window's end, which is not part of it."""
         return datetime.fromisoformat(self.fields["window"]["end"]) if self.fields["window"] else None
 
     @property
     def status(self) -> str:
+        """ "ok", or why the window has no model."""
         return self.fields["status"]
 
     @property
     def final(self) -> bool:
+        """Whether the watermark has passed the window's end."""
         return self.fields.get("final", True)
 
     @property
@@ -75,10 +80,12 @@ class Snapshot:
 
     @property
     def rows(self) -> int:
+        """The number of inserts minus deletes."""
         return self.fields["rows"]
 
     @property
     def intercept(self) -> float | None:
+        """None if the window has no model."""
         return self.fields["intercept"]
 
     @property

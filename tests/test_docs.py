@@ -19,13 +19,15 @@ import pytest
 
 import sketchfit
 import transforms
+from infra import reference
 from pipeline.cli import COMMANDS
 from pipeline.options.parser import Parser
 from pipeline.options.run import make_parser
 from pipeline.options.runners import choose_runner
+from tests.releases import surface
 from tests.scenarios import ROOT, run
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.M | re.S)
 COMMAND = re.compile(r"(?:\w+=\S+ )*(?:\S*python3? -m pipeline|sketchfit)(?: (.*))?")
 
@@ -127,3 +129,11 @@ def test_the_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(f"{path}#{anchor}")
     assert not broken
+
+
+def test_the_reference_is_that_of_the_code_and_has_every_flag_and_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    assert text == reference.page(), "run `make reference`"
+    flags = {flag for own in surface.flags().values() for flag in own}
+    names = {name.rpartition(".")[2] for name in surface.names()}
+    assert flags | names <= set(re.findall(r"[\w-]+", text))

@@ -53,6 +53,7 @@ class Snapshot(sketchfit.Snapshot):
     """
 
     fields: Document = field(init=False)
+    """The same as `document`."""
     document: Document
     """The fields of `model.json`."""
     sketch: Sketch

@@ -15,6 +15,7 @@ for module in (
     "_events.formats",
     "_events.lookout",
     "_regression.solvers.compiled",
+    "_regression.inference.quality",
     "_upsert.resolve",
 ):
     import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rows", metavar="N", type=float, required=True, help="in one window of one key, such as 1e6")
     add("--features", metavar="D", type=int, required=True, help="how many, with categories expanded")
-    add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
+    add("--loss", choices=LOSSES, default="logistic", help="the loss that the sketch is for (default: logistic)")
     add("--positive_share", metavar="X", type=float, default=0.5, help="of the rows, for logistic loss (default: 0.5)")
     add("--weighted", action="store_true", help="rows have weights")
     add = parser.add_argument_group("a stream's closed windows").add_argument
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_sketch_arguments(parser.add_argument_group("sketch"))
     add = parser.add_argument_group("theorems").add_argument
     add("--mu", metavar="X", type=float, default=1, help="see a snapshot's mu_lower_bound (default: 1)")
-    add("--epsilon", metavar="X", type=float, default=0.25, help="(default: 0.25)")
+    add("--epsilon", metavar="X", type=float, default=0.25, help="the theorems' relative error (default: 0.25)")
     add("--delta", metavar="X", type=float, default=0.1, help="the chance of failure (default: 0.1)")
     add("--c", metavar="X", type=float, default=1, help="trades size against the factor (default: 1)")
 

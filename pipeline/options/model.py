@@ -22,7 +22,7 @@ def add_sketch_arguments(group: argparse._ActionsContainer) -> None:
 def add_fit_arguments(group: argparse._ActionsContainer) -> None:
     """An option that is not given is None."""
     add = group.add_argument
-    add("--loss", choices=LOSSES, help="(default: logistic)")
+    add("--loss", choices=LOSSES, help="what the fit minimises (default: logistic)")
     add("--quantile", metavar="Q", type=float, help="for --loss quantile, such as 0.9")
     add("--variance_penalty", metavar="X", type=float, help="on the variance of the logistic losses (default: 0)")
     add("--l2", metavar="X", type=float, help="a ridge on the coefficients (default: 0)")

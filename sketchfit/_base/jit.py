@@ -100,7 +100,7 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
 def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:
     """A contiguous view. Numba would compile a kernel again for each mix of writable and read-only arguments."""
     view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

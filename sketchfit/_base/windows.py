@@ -108,9 +108,11 @@ class Windows:
 
     @property
     def pane(self) -> int:
+        """The length of the slices that windows are added up from, in microseconds."""
         return math.gcd(self.size, self.slide)
 
     def starting_at(self, start: int) -> Window:
+        """The window that starts at this time, in microseconds since 1970."""
         return Window(start, self.real(self.even(start) + self.size), self.cumulative)
 
     def starts_around(self, pane_start: int) -> Sequence[int]:
@@ -128,6 +130,7 @@ class Windows:
         return self.real(self.even(times) // self.pane * self.pane)
 
     def pane_end(self, times: Any) -> Any:
+        """The end of the pane that holds each time."""
         return self.real((self.even(times) // self.pane + 1) * self.pane)
 
     def even(self, times: Any) -> Any:

@@ -129,6 +129,7 @@ class EventSpec:
 
     @cached_property
     def feature_encoding(self) -> FeatureEncoding:
+        """How the features are made from a row's fields."""
         levels, widths = dict(self.categorical), dict(self.hashed)
         return FeatureEncoding(
             columns=tuple(dict.fromkeys([*self.features, *levels, *widths])),
@@ -158,10 +159,12 @@ class EventSpec:
 
     @property
     def enveloped(self) -> bool:
+        """Whether each event is a change in an envelope, such as Debezium's."""
         return self.format in ENVELOPES
 
     @property
     def id_names(self) -> Sequence[str]:
+        """The fields that identify a row."""
         return () if self.id_field == ("",) else self.id_field or (DEFAULT_ID,)
 
     @property
@@ -224,6 +227,7 @@ class EventSpec:
         }
 
     def require_features(self) -> None:
+        """Raises an error if no feature is named."""
         if not self.feature_encoding.columns:
             raise OptionError.of("name the features with {features}: only the command, on files, has a default")
 

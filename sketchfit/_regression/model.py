@@ -113,6 +113,9 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
         },
         pilot=reading.about_pilot(),
     )
+    if model.status == "invalid_target":
+        message = f"{options.loss} loss needs targets that are {loss_of(options).targets}"
+        model.warnings.append({"code": model.status, "message": message})
     if model.status != "ok":
         return Analysis(model, reading, options)
     with one_thread(), np.errstate(all="ignore"):
@@ -174,14 +177,14 @@ def _estimate(reading: Reading, options: FitOptions) -> Estimate:
 def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved | None:
     """What is not finite is dealt with by its value, so NumPy need not warn of it."""
     with suppress(np.linalg.LinAlgError):
-        estimate, loss = _estimate(reading, options), loss_of(options)
+        estimate, loss, complete = _estimate(reading, options), loss_of(options), reading.complete
         fit = solve_compiled(estimate.problem, options) if compiled and reading.peeled_tables.complete else None
-        has_moments = not (reading.complete or reading.guided or reading.shape.weighted)
+        has_moments = not (complete or reading.guided or reading.shape.weighted)
         if isinstance(loss, SmoothLoss) and loss.is_quadratic and has_moments:
             fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
-        fit = fit or solve(estimate.problem, options, complete=reading.complete, levels=estimate.levels)
-        if np.isfinite(fit.parameters).all():
-            return Solved(estimate, fit, errors_of(fit, estimate, options, reading.complete))
+        fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
+        if all(map(math.isfinite, fit.parameters.tolist())):
+            return Solved(estimate, fit, errors_of(fit, estimate, options, complete))
     return None
 
 
@@ -199,7 +202,7 @@ def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solve
     rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
 
     def named(values: Floats) -> dict[str, Any]:
-        intercept, *others = map(_finite, values.tolist())
+        intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
         return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
 
     return replace(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,14 +26,14 @@ class Problem:
     def __len__(self) -> int:
         return len(self.targets)
 
-    @cached_property
+    @property
     def shares(self) -> Floats:
         return self.weights / self.total
 
     @staticmethod
     def of_rows(features: Floats, targets: Floats, weights: Floats) -> Problem:
-        design = np.ones((len(targets), 1 + np.shape(features)[1]))
-        design[:, 1:] = features
+        design = np.empty((len(targets), 1 + np.shape(features)[1]))
+        design[:, 0], design[:, 1:] = 1, features
         return Problem(design, targets, weights, float(weights.sum()))
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import pickle
@@ -99,3 +100,4 @@ if __name__ == "__main__":
             given, options = pickle.load(sys.stdin.buffer)
             pickle.dump([fit_sketch(sketch, options) for sketch in given], answers)
             answers.flush()
+            gc.freeze()  # the imports' and kernels' objects are no garbage

@@ -88,6 +88,7 @@ class Shape:
 
     @cached_property
     def tables(self) -> int:
+        """One for each class, or one for a numeric target."""
         return 2 if self.logistic else 1
 
     @cached_property
@@ -102,6 +103,7 @@ class Shape:
 
     @cached_property
     def columns(self) -> int:
+        """The number of sums in a bucket."""
         return VALUES + len(self.features) + (not self.logistic) + self.weighted
 
     @cached_property
@@ -115,13 +117,13 @@ class Shape:
 
     def expected_buckets(self, rows: float) -> int:
         """How many buckets this many rows touch, at most: that is, if the classes are of equal size."""
-        touched, level = 0.0, 0
-        while (held := rows / self.tables * self.level_share(level)) > 0.01:
-            touched -= self.block * math.expm1(held * math.log1p(-1 / self.block))
-            level += 1
+        touched, held, empty = 0.0, rows / self.tables * self.level_share(0), math.log1p(-1 / (block := self.block))
+        while held > 0.01:
+            touched, held = touched - block * math.expm1(held * empty), held / self.level_ratio
         return round(touched * self.copies * self.tables)
 
     def expected_bytes(self, rows: float) -> int:
+        """The memory that a sketch of so many rows is likely to take."""
         return self.expected_buckets(rows) * self.bucket_bytes
 
     def settings(self) -> dict[str, Any]:
@@ -139,6 +141,7 @@ class Shape:
         return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding))
 
     def require_same(self, other: Shape) -> None:
+        """Raises an error that names the differences, if sketches of the two shapes cannot be added."""
         if self is not other and self != other and self.essence != other.essence:
             ours, theirs = self.essence.settings(), other.essence.settings()
             names = [name for name in ours if ours[name] != theirs[name]]

@@ -15,6 +15,7 @@ from sketchfit._sketch.shape import COUNT, VALUES, Shape
 from sketchfit._sketch.word_arithmetic import wide_residue, wrapping_add
 
 _FREE = -1
+_NO_INDEX = np.full(1, _FREE)  # shared, since `reserve` replaces it before anything is written
 _LARGE = 32 * 2**20  # bytes
 _PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would have to walk
 
@@ -23,8 +24,7 @@ class Slots:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.used = 0
-        self.index = np.full(1, _FREE)
-        self.addresses = np.empty(0, np.int64)
+        self.index, self.addresses = _NO_INDEX, _NO_INDEX[:0]
         self.cells = np.empty((0, 2, padded(shape.columns)), np.int64)
 
     def reserve(self, slots: int) -> None:
@@ -53,6 +53,8 @@ class Slots:
         self.used = _add(self.index, self.addresses, self.cells, self.used, addresses, cells, sign)
 
     def export(self) -> Buckets:
+        if not self.used:  # as in every small sketch
+            return Buckets(self.shape, self.addresses[:0], self.cells[:0, :, : self.shape.columns])
         order = np.argsort(self.addresses[: self.used])
         cells = np.empty((self.used, 2, self.shape.columns), np.int64)
         kept = _export(self.cells, order, cells)

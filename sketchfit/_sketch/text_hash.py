@@ -1,4 +1,4 @@
-"""The plain twin of `hash_ids` for one text. A prediction with hashed columns needs it, and must not need Numba."""
+"""The same hash as `hash_ids`, for one text and in plain Python, so that a prediction does not need Numba."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
-_BEFORE_CAUSES, _MOST_CAUSES = "this window may lack events, or hold some twice: ", 3
+_BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 Document = dict[str, Any]
 
@@ -82,8 +82,8 @@ def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
 
 def with_gaps(document: Document, causes: Iterable[str]) -> Document:
     """The snapshot with a warning of the gaps in its input, if there are any."""
-    causes = sorted(causes)
-    listed = "; ".join(causes[:_MOST_CAUSES]) + f"; more in {GAPS}/" * (len(causes) > _MOST_CAUSES)
+    causes = sorted(causes, key=lambda cause: (cause == _MORE, cause))
+    listed = "; ".join(causes[:_MOST_CAUSES] + [_MORE] * (len(causes) > _MOST_CAUSES))
     return with_warning(document, _GAP, listed and _BEFORE_CAUSES + listed)
 
 

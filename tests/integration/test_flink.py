@@ -2,6 +2,8 @@
 
 import os
 import random
+import subprocess
+import sys
 import time
 import uuid
 from contextlib import contextmanager
@@ -15,6 +17,7 @@ from tests.integration.servers import ON_FLINK, FlinkJob, infra
 from tests.scenarios import (
     FLAGS,
     MODES,
+    ROOT,
     START,
     Running,
     file_digests,
@@ -158,3 +161,36 @@ def test_the_flink_options_that_we_accept_are_the_job_servers():
         described = beam_job_api_pb2_grpc.JobServiceStub(channel).DescribePipelineOptions(request).options
     theirs = {option.name for option in described if option.group.endswith("FlinkPipelineOptions")}
     assert theirs - {"flink_master", "parallelism", "max_parallelism"} == {*FLINK_SWITCHES, *FLINK_VALUES}
+
+
+OWN_WINDOWS = """
+import json, sys
+import apache_beam as beam
+from sketchfit.beam import EventSpec, FitModels, SketchFn, WriteSnapshots
+
+def keyed(event):
+    row = event.get("before", event)
+    return beam.window.TimestampedValue((row["shop"], event), row["ts"])
+
+spec = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
+with beam.Pipeline(argv=sys.argv[1:]) as pipeline:
+    (
+        pipeline
+        | beam.Create([json.loads(line) for line in open("reference.jsonl")])
+        | beam.Map(keyed)
+        | beam.WindowInto(beam.window.FixedWindows(60))
+        | beam.CombinePerKey(SketchFn(spec, buckets=96))
+        | FitModels()
+        | WriteSnapshots("out")
+    )
+"""
+
+
+@pytest.mark.parametrize("more", [[], ["--streaming"]], ids=["batch", "streaming"])
+def test_a_jobs_own_windows_and_combiner_give_the_local_snapshots(more, tmp_path):
+    file_digests(tmp_path, history(6000, minutes=2)[0], *FLAGS, "--window=1m")
+    command = [sys.executable, "-c", OWN_WINDOWS, *ON_FLINK, "--sdk_location=container", *more]
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    ended = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
+    assert ended.returncode == 0, ended.stderr
+    assert snapshots(tmp_path / "out") == snapshots(tmp_path / "reference")

@@ -69,13 +69,16 @@ def test_a_stream(cumulative, tmp_path, clock):
 
 @pytest.mark.parametrize("windows", [Windows("2h", slide="1h"), Windows("1h", cumulative=True)])
 def test_files(windows, tmp_path, monkeypatch):
-    group = beam.GroupByKey
+    group, combine = beam.GroupByKey, beam.CombinePerKey
 
     def note(element):
         (tmp_path / f"size-{coded(element[1])}").touch()
         return element
 
     monkeypatch.setattr(beam, "GroupByKey", lambda: beam.Map(note).with_output_types(tuple[Any, Any]) | group())
+    monkeypatch.setattr(
+        beam, "CombinePerKey", lambda fn: "in" >> beam.Map(note) | combine(fn) | "out" >> beam.Map(note)
+    )
     with beam.Pipeline("FnApiRunner") as pipeline:
         sketches = pipeline | beam.Create([0, ROWS]) | beam.Map(batch) | SketchBounded(SHAPE, windows, deduplicate=True)
         sketches | "Note" >> beam.Map(lambda window: (tmp_path / f"digest-{window.sketch.digest}").touch())

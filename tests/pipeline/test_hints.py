@@ -1,13 +1,17 @@
 """Advice is pasted, so each piece of it is run here as it is printed."""
 
 import json
+import pickle
 import re
 import shlex
 
 import pandas as pd
 import pytest
 
-from tests.scenarios import rejections, run, snapshots
+from sketchfit._base.messages import Option, for_python
+from sketchfit._events.records import decode_records
+from sketchfit._events.spec import EventSpec
+from tests.scenarios import START, rejections, run, snapshots
 
 X, Y = list(range(1, 9)), [0, 1, 0, 0, 1, 0, 1, 1]
 
@@ -133,3 +137,31 @@ def test_a_backslash_beyond_the_files_head(attempt, tmp_path):
     (path := tmp_path / "e.csv").write_text("k,x,y\n" + "plain,1,0\nplain,2,1\n" * 20_000 + '"5\\" pipe",1,0\n')
     advice = re.search(r"pass (--quoting \w+?slash)", attempt(path)[0])[1]
     assert attempt(path, *advice.split())[1][0]["rows"] == 40_001
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"x": None},
+        {"x": "1,234"},
+        {"x": "1,5"},
+        {"x": "AQI="},
+        {"x": b"\xff"},
+        {"y": "maybe"},
+        {"id": None},
+        {"op": "update"},
+        {"op": "true"},
+        {"op": "sold"},
+        {"op": "delete", "x": None},
+        {"kind": "c"},
+        *({"ts": ts} for ts in ("01/02/2024", "soon", "2024-05-01 10:00 EDT", 17, 2024050110)),
+    ],
+    ids=str,
+)
+def test_advice_names_flags_to_the_command_and_arguments_to_python(fields):
+    spec = EventSpec(label="y", features=["x"], time_field="ts", categorical={"kind": ["a", "b"]})
+    (bad,) = decode_records([{"id": 1, "x": 1, "y": 1, "ts": START, "kind": "a"} | fields], spec).rejections
+    reason = pickle.loads(pickle.dumps(bad.reason))
+    options = [part for part in reason.parts if isinstance(part, Option)]
+    assert options and all(str(each) in reason and f"`{each.in_python}`" in for_python(reason) for each in options)
+    assert "--" not in for_python(reason)

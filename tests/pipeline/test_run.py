@@ -211,3 +211,17 @@ def test_a_run_on_local_files_loads_no_optional_package_and_no_compiler(tmp_path
     command = [sys.executable, "-c", script, *flags, "--output", tmp_path / "alone"]
     assert subprocess.check_output(command, cwd=ROOT, text=True).endswith("set()\n")
     assert snapshots(tmp_path / "alone") == snapshots(tmp_path / "here")
+
+
+@pytest.mark.parametrize(
+    "wrong", ["--retain=banana", "--fanout=-3", "--idle_timeout=0", "--grace=x", "--disorder=x", "--early=x"]
+)
+def test_a_streams_option_is_checked_on_files_too(wrong, tmp_path, capsys):
+    source = write_events(tmp_path / "in.jsonl", history(50, minutes=1)[0])
+    assert run("--input", source, "--output", tmp_path / "out", *FLAGS, wrong) == 2
+    assert wrong.partition("=")[0] in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_streams_valid_options_are_accepted_on_files(tmp_path):
+    options = "--retain=3d", "--fanout=3", "--allowed_lateness=1m", "--grace=1s", "--early=5s", "--disorder=0"
+    assert file_digests(tmp_path, history(50, minutes=1)[0], *FLAGS, *options)

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +66,28 @@ def test_one_bad_row_keeps_all_out(rows, complaint):
 def test_a_loss_needs_its_kind_of_sketch():
     with pytest.raises(InputError, match="built for logistic loss"):
         sketch_of(FRAME).fit("l1")
+
+
+@pytest.mark.parametrize("flags", [["--loss=squared", "--l2=0.5"], ["--loss=quantile", "--quantile=0.9"]])
+def test_a_loaded_sketch_is_fitted_as_in_its_run_wherever_it_is_saved(flags, tmp_path):
+    out = fitted(tmp_path / "out", FRAME.to_dict("records"), "--label=x2", *flags)
+    Sketch.load(out / "all").save(tmp_path / "saved.avro")
+    shutil.copy(out / "all/sketch.avro", tmp_path / "copied.avro")
+    for path in (out / "all", tmp_path / "saved.avro", tmp_path / "copied.avro"):
+        assert Sketch.load(path).fit() == sketchfit.load(out / "all")
+    loaded, stored = Sketch.load(out / "all"), sketchfit.load(out / "all").fields["options"]
+    assert loaded.fit(lasso=0.1).fields["options"] == stored | {"lasso": 0.1}
+    assert loaded.fit("l1").fields["options"] == stored | {"loss": "l1", "l2": 0, "quantile": None}
+
+
+def test_a_loaded_sketch_knows_its_negative_class(tmp_path):
+    rows = FRAME.assign(y=np.where(Y, "won", "lost"))
+    out = fitted(tmp_path / "out", rows.to_dict("records"), "--label=y", "--positive=won", "--negative=lost")
+    Sketch.load(out / "all").save(tmp_path / "saved.avro")
+    shutil.copy(out / "all/sketch.avro", tmp_path / "copied.avro")
+    given = Sketch.load(tmp_path / "copied.avro", negative="lost")
+    for sketch in (Sketch.load(out / "all"), Sketch.load(tmp_path / "saved.avro"), given):
+        with pytest.raises(InputError, match="neither 'won' nor 'lost': see `positive` and `negative`"):
+            sketch.insert({"id": -1, "x1": 0, "x2": 0, "y": "pending"})
+        sketch.delete(rows)
+        assert sketch.rows == 0

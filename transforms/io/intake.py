@@ -43,7 +43,7 @@ class Intake:
         batch = decoded.batch
         firsts = batch.first_rows()
         times = np.zeros(0, np.int64) if batch.times is None else batch.times
-        # An update is one witness, and speaks for the later of its two rows.
+        # An update counts as one event for the watermark, with the later of its two times.
         own = np.where(times == NO_TIME, BEGINNING, times) if self._spec.upsert else times
         latest = np.maximum.reduceat(own, np.flatnonzero(firsts)) if len(times) else times
         met, unidled, timed = *np.full((2, len(latest)), BEGINNING), latest > BEGINNING

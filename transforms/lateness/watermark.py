@@ -1,8 +1,8 @@
 """How far event time has come.
 
-Each partition has a front: the latest event time that it has shown and that we believe. An event meets the
-watermark of its own partition, the front less the allowed disorder, so whether it is late depends on the partition's
-contents alone and a replay decides the same. Windows close by the slowest partition.
+Each partition has a front: its latest event time, not counting times that look like wrong dates. Its watermark is the
+front minus the allowed disorder. An event is compared with the watermark of its own partition, so whether it is late
+depends on that partition alone, and reading it again decides the same. The slowest partition closes the windows.
 """
 
 from __future__ import annotations
@@ -17,18 +17,18 @@ from numpy.typing import NDArray
 from sketchfit._base.times import BEGINNING, SECOND
 from transforms.windowing.settings import StreamSettings
 
-WITNESSES = 5
-"""How many events in a row it takes to prove a leap."""
+IN_A_ROW = 5
+"""An event that leaps far ahead may have a wrong date. The front follows only after so many in a row."""
 _SHORTEST_LEAP = 60 * SECOND
-_LONGEST_TICK = 2 * SECOND  # a stalled process has not been listening, so its pause proves no silence
+_LONGEST_TICK = 2 * SECOND  # a longer pause means that this process stalled, and not that the topic was silent
 
 
 class Front(msgspec.Struct):
     time: int = BEGINNING
     doubted: list[int] = []
-    """The times of the latest events, for as long as each was a leap or ahead of the wall clock."""
+    """The times of the latest events in a row that leapt far ahead, or were dated in the future."""
     shown: int | None = None
-    """The latest time of its own events, for as long as silence has moved `time` beyond that."""
+    """The time of its latest event, if the partition was idle and `time` has moved on without one."""
 
     def advance(self, times: list[int], leap: int, present: int) -> list[int]:
         """Moves over some events, and returns the front that each of them met."""
@@ -42,13 +42,13 @@ class Front(msgspec.Struct):
                     self.doubted = []
             elif time <= present or time - front <= leap or not BEGINNING < front <= present:
                 self._doubt(time, present)
-            # What remains is a leap from the past into the future: no number of events proves that.
+            # An event dated in the future does not advance the front of a stream that is still reading history.
         return met
 
     def _doubt(self, time: int, present: int) -> None:
         self.doubted = doubted = sorted([*self.doubted, time])
-        if len(doubted) == WITNESSES:
-            self.believe(doubted[WITNESSES // 2])
+        if len(doubted) == IN_A_ROW:
+            self.believe(doubted[IN_A_ROW // 2])
         elif self.time == BEGINNING and len(doubted) > 1 and doubted[0] <= present:
             self.believe(doubted[0])
 
@@ -137,10 +137,10 @@ class Watermark:
     def _while_idle(self, own: Sequence[Peer], peers: Sequence[Peer], elapsed: int, present: int) -> int:
         """An idle topic's time passes with the wall clock's, so that its last windows become final."""
         fronts = [peer.front for peer in (*own, *peers)]
-        last_words = sorted(time for front in fronts for time in front.doubted if time <= present)
-        target = max([front.time for front in fronts] + last_words[-2:-1])  # the word of one event is never enough
+        doubted = sorted(time for front in fronts for time in front.doubted if time <= present)
+        target = max([front.time for front in fronts] + doubted[-2:-1])  # the latest alone could be a wrong date
         reached = max(peer.front.time for peer in own)
-        # Cumulative windows need no last word: the next event would be late only because we had moved on.
+        # Not for cumulative windows, whose next event would then be late only because the topic had paused.
         if reached > BEGINNING and not self._settings.windows.cumulative:
             target = max(target, reached + elapsed)
         return target

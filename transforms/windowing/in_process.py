@@ -59,16 +59,16 @@ class SumInProcess(beam.PTransform):
     again: beam.pvalue.AsSingleton | None
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        job = _Job(uuid.uuid4().hex, self.shape, self.windows, self.resources, self.deduplicate, self.pilots)
-        summed = batches | "Sum" >> beam.ParDo(_Sum(job), self.again)
+        summing = _Summing(uuid.uuid4().hex, self.shape, self.windows, self.resources, self.deduplicate, self.pilots)
+        summed = batches | "Sum" >> beam.ParDo(_Sum(summing), self.again)
         numbers = beam.Create([(share, None) for share in range(self.resources.threads)], reshuffle=False)
         shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
-        taking = beam.FlatMap(_windows_of, job, beam.pvalue.AsList(summed))  # a side input makes it wait
+        taking = beam.FlatMap(_windows_of, summing, beam.pvalue.AsList(summed))  # a side input makes it wait
         return shares | "Windows" >> taking.with_output_types(WindowSketch)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Summing:
     name: str
     shape: Shape
     windows: Windows | None
@@ -105,15 +105,17 @@ class _Shared:
 
 
 class _Sum(beam.DoFn):
-    def __init__(self, job: _Job) -> None:
-        self._job, self._count = job, WindowCount(job.windows)
+    def __init__(self, summing: _Summing) -> None:
+        self._summing, self._count = summing, WindowCount(summing.windows)
 
     def start_bundle(self) -> None:
-        job, shared = self._job, self._job.shared()
+        summing, shared = self._summing, self._summing.shared()
         with _LOCK:
             if not shared.idle:
-                budget = job.resources.memory // job.resources.threads
-                shared.sums.append(PaneSums(job.shape, job.windows, budget, job.resources.folder, shared.sums))
+                budget = summing.resources.memory // summing.resources.threads
+                shared.sums.append(
+                    PaneSums(summing.shape, summing.windows, budget, summing.resources.folder, shared.sums)
+                )
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
 
@@ -121,10 +123,10 @@ class _Sum(beam.DoFn):
         def pilots_of(key: str | None, pane_start: int) -> Sequence[Pilot] | None:
             if again is not None:
                 return again.between(key, pane_start, pane_start) or None
-            return self._job.pilots.of_key(key) if self._job.pilots else ()
+            return self._summing.pilots.of_key(key) if self._summing.pilots else ()
 
-        if self._job.deduplicate:
-            batch = self._job.shared().seen.fresh(batch, counts=again is None)
+        if self._summing.deduplicate:
+            batch = self._summing.shared().seen.fresh(batch, counts=again is None)
         pane_starts = self._sums.add(batch, pilots_of)
         if again is None:
             metrics.SKETCHED.inc(batch.event_count)
@@ -132,20 +134,20 @@ class _Sum(beam.DoFn):
         return ()
 
     def finish_bundle(self) -> None:
-        self._job.shared().idle.append(self._sums)
+        self._summing.shared().idle.append(self._sums)
         del self._sums
 
 
-def _windows_of(share: int, job: _Job, _: Any) -> Iterator[WindowSketch]:
-    shared, combiner = job.shared(), SketchFn(job.shape)
+def _windows_of(share: int, summing: _Summing, _: Any) -> Iterator[WindowSketch]:
+    shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks
-    tasks = large[share :: job.resources.threads] + small * (share == job.resources.threads - 1)
+    tasks = large[share :: summing.resources.threads] + small * (share == summing.resources.threads - 1)
     for key, start, pane_starts in tasks:
         panes = ((at, each) for at in pane_starts for sums in shared.sums for each in sums.read(key, at))
-        yield from roll_up(combiner, job.windows, (key, start), panes)
+        yield from roll_up(combiner, summing.windows, (key, start), panes)
     with _LOCK:
         shared.finished += 1
-        if shared.finished == job.resources.threads:
-            for sums in _RUNNING.pop(job.name).sums:
+        if shared.finished == summing.resources.threads:
+            for sums in _RUNNING.pop(summing.name).sums:
                 sums.close()

@@ -23,6 +23,7 @@ from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.run_record import Timing
 from sketchfit._snapshots.staging import Staging
 from transforms.io.publish import PublishFn
 from transforms.lateness.screen import Screen
@@ -40,7 +41,8 @@ class StreamRun(Target):
         assert resumed is not None and run.record.windows is not None
         self._run, self._windows, self._position = run, run.record.windows, resumed.position
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
-        pilots, history = pilots_of(run.record, output, local=True, resumes=True), LastJob.read(output)
+        for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # old pilots are for the stream to delete
+        pilots, history = pilots_of(for_ever, output, local=True, resumes=True), LastJob.read(output)
         self._settings = settings = StreamSettings.of(run.record, output, local=True, pilots=pilots, history=history)
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
         graph = EventsToSnapshots.of_stream(run.record, settings, write, publish)

@@ -15,7 +15,7 @@ from sketchfit._base.storage import split_path
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run's output folder")
-    add("--output", metavar="FILE", help="(default: DIR/report.html)")
+    add("--output", metavar="FILE", help="the page to write (default: DIR/report.html)")
     add("--key", help="only this key")
 
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.reading.whole import Reading
@@ -29,8 +32,8 @@ def about_events(reading: Reading) -> Warnings:
     if peeled_tables.orphans:
         cause = "its insert is missing or in another window, or a delete's values differ from the row's"
         yield "orphan_events", f"ids with a correction but no row: {peeled_tables.orphans}{scope}; {cause}"
-    if (tiny := (reading.largest > 0) & (reading.largest < _TINY)).any():
-        names = _listed([*shape.features, *_other_columns(shape)], tiny)
+    if any(tiny := [0 < largest < _TINY for largest in reading.largest.tolist()]):
+        names = _listed([*shape.features, *_other_columns(shape)], np.array(tiny))
         cause = f"sums are kept to {2.0**-FRACTION_BITS:.1e}, so these columns lose most of their digits"
         yield "tiny_values", f"{cause}: {names}; multiply them by a power of ten"
 
@@ -48,15 +51,15 @@ def about_fit(reading: Reading, fit: Fit, errors: Errors) -> Warnings:
         yield "thin_sample", f"{cause}: {names}; use --passes or --pilot, or raise --buckets"
     if names := _listed(features, fit.basis.redundant):
         yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}"
-    if fit.flat.any():
+    if fit.is_separated:
         remedy = "so some coefficients have no finite best value, and their size means nothing; --l2 bounds them"
         yield "separable", f"the features separate the classes in some or all of {scope}, {remedy}"
     if not fit.settled:
         yield "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
 
 
-def _listed(names: Sequence[str], chosen: Iterable[bool]) -> str:
-    names = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+def _listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+    names = [name for name, is_chosen in zip(names, chosen.tolist(), strict=True) if is_chosen]
     return ", ".join(names[:_NAMES_SHOWN]) + f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
 
 

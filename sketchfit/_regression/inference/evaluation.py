@@ -13,7 +13,7 @@ import numpy as np
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
 from sketchfit._regression.estimators.estimate import Estimate
-from sketchfit._regression.inference.quality import auc_of, ranks_of
+from sketchfit._regression.inference.quality import auc_of
 from sketchfit._regression.threads import one_thread
 
 FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
@@ -74,14 +74,14 @@ def _mean(values: Floats, shares: Floats, among: Any = True) -> Figure:
 
 def _auc(scores: Floats, labels: Floats, shares: Floats) -> Figure:
     """A row's influence is the share of the other class that it is ordered rightly against."""
-    auc, positive, beaten = auc_of(ranks := ranks_of(scores), labels, shares)
-    beating = 1 - np.cumsum(positive) + positive / 2
-    return auc, _mean(beaten[ranks], shares, labels)[1] + _mean(beating[ranks], shares, 1 - labels)[1]
+    auc, below = auc_of(scores, labels, shares)
+    beaten, beating = below[0] / (shares @ (1 - labels)), 1 - below[1] / (shares @ labels)
+    return auc, _mean(beaten, shares, labels)[1] + _mean(beating, shares, 1 - labels)[1]
 
 
 def _calibration(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> list[tuple[float, float, Figure]]:
     """The rows in tenths by their score, each with its share, mean claim and mean outcome. Ties stay together."""
-    ranks = ranks_of(scores)
+    ranks = np.unique(scores, return_inverse=True)[1]
     sizes = np.bincount(ranks, shares)
     numbers = np.minimum((np.cumsum(sizes) - sizes / 2) * _BINS, _BINS - 1).astype(int)[ranks]
     predicted, observed = loss.claims(scores, targets)

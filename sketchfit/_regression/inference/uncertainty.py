@@ -62,10 +62,10 @@ def _smooth(loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions,
         else:
             information = gram(problem.design[real], (shares * bends)[real])
     else:
-        hessian = information + np.diag(fit.basis.ridge)
+        hessian = information  # only its inverse is needed, which the fit has
     dispersion = loss.dispersion(linear, problem.targets, problem.weights, problem.total - len(fit.solution))
     statistical = _sandwich(fit, hessian, information * (dispersion / problem.total))
-    if fit.flat.any():
+    if fit.is_separated:
         statistical[(fit.basis.to_input[:, fit.flat] != 0).any(axis=1)] = np.nan
     if complete:
         return Errors(statistical, np.zeros(len(statistical)))
@@ -154,10 +154,9 @@ def _bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: fl
 
 
 def _sandwich(fit: Fit, hessian: Floats, spread: Floats) -> Floats:
-    if fit.hessian is None:
-        bread = Factor(hessian).solve(fit.basis.to_input.T).T
-    else:  # the solver has found it far from singular
-        bread = np.asarray(np.linalg.solve(hessian, fit.basis.to_input.T).T)
-    errors = np.sqrt(np.einsum("ij,ij->i", bread @ spread, bread))
-    errors[~fit.basis.to_input.any(axis=1)] = np.nan  # of the coefficients that are set to 0
-    return errors
+    to_input = fit.basis.to_input
+    bread = Factor(hessian).solve(to_input.T).T if fit.inverse is None else to_input @ fit.inverse
+    variances = (bread @ spread * bread).sum(axis=1)
+    if len(fit.solution) < len(variances):
+        variances[~to_input.any(axis=1)] = np.nan  # of the coefficients that are set to 0
+    return np.sqrt(variances)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -67,10 +68,8 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
         peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
     else:
         peeled_tables = read_kept(kept, shape)
-    largest = np.max(
-        [np.abs(table.sample.T, order="C").max(axis=1, initial=0) for table in peeled_tables.tables], axis=0
-    )
-    if kept is not None and not largest.all():
+    largest = reduce(np.maximum, (np.abs(each.sample.T, order="C").max(1, initial=0) for each in peeled_tables.tables))
+    if kept is not None and 0 in largest.tolist():
         largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
 
     guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)

@@ -34,9 +34,8 @@ class Basis:
         problem: Problem, centres: Floats, scales: Floats, ridge: Floats, lasso: Floats, redundant: NDArray[np.bool_]
     ) -> Basis:
         """The problem's features have been centred and scaled by these."""
-        to_input = np.eye(1 + len(scales))
-        to_input[0, 1:] = -centres
-        to_input[:, 1:] /= scales
+        to_input = np.zeros((width := 1 + len(scales), width))
+        to_input[0, 0], to_input[0, 1:], to_input.flat[width + 1 :: width + 1] = 1, -centres / scales, 1 / scales
         return Basis(problem, to_input, ridge, lasso, redundant, centres, scales)
 
     def only(self, kept: NDArray[np.bool_]) -> Basis:

@@ -43,24 +43,18 @@ def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
         targets = (targets - centre) / unit
     given = (read_only(each, np.float64) for each in (problem.design, targets, shares))
     columns, by_row, vectors = np.empty((width, rows)), np.empty((4, rows)), np.zeros((7, width))
-    hessian, factor = np.zeros((2, width, width))
-    if not kernel_with(_minimise, loss.derivatives)(*given, options.l2, columns, by_row, vectors, hessian, factor):
+    matrices = np.zeros((3, width, width))
+    if not kernel_with(_minimise, loss.derivatives)(*given, options.l2, columns, by_row, vectors, matrices):
         return None
-    (solution, ridge, centres, scales, zeros), linear, flat = vectors[:5], by_row[0], np.zeros(width, np.bool_)
+    solution, linear, flat = vectors[0], by_row[0], np.zeros(width, np.bool_)
     if loss.is_quadratic:
         if shares @ loss.values(linear, targets) < _WEAKEST**2:  # all but perfect, where the last digits count
             return None
         solution, linear = solution * unit, centre + linear * unit
         solution[0] += centre
-    basis = Basis.of(
-        Problem(columns.T, problem.targets, problem.weights, problem.total),
-        centres[1:],
-        scales[1:],
-        ridge,
-        zeros,
-        flat[1:],
-    )
-    return Fit(basis, solution, linear, True, flat, hessian)
+    scaled = Problem(columns.T, problem.targets, problem.weights, problem.total)
+    basis = Basis.of(scaled, vectors[2, 1:], vectors[3, 1:], vectors[1], vectors[4], flat[1:])
+    return Fit(basis, solution, linear, True, flat, matrices[0], matrices[1])
 
 
 def warm_up() -> None:
@@ -80,12 +74,11 @@ def _minimise(
     columns: Floats,
     by_row: Floats,
     vectors: Floats,
-    hessian: Floats,
-    factor: Floats,
+    matrices: Floats,
 ) -> bool:
     """It fills in all from `columns` on. The predictions come first in `by_row`, and the solution in `vectors`."""
     solution, ridge, centres, scales, zeros = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    step, gradient = vectors[5], vectors[6]
+    step, gradient, hessian, inverse, factor = vectors[5], vectors[6], matrices[0], matrices[1], matrices[2]
     if not _standardise(design, shares, columns, centres, scales):
         return False
     for at in range(1, len(ridge)):
@@ -101,6 +94,9 @@ def _minimise(
         _substitute(factor, gradient, step)
         before, promised = promised, _dot(step, gradient)
         if promised < _SETTLED:
+            for at in range(len(inverse)):
+                inverse[at, at] = 1
+                _substitute(factor, inverse[at], inverse[at])
             return True
         if not promised < before:  # full steps are safe only while they converge
             return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,11 +28,17 @@ class Fit:
     """The parameters, in the basis, that separation leaves without a finite best value."""
     hessian: Floats | None = None
     """Of the mean loss without any penalty, if the solver has it at hand."""
+    inverse: Floats | None = None
+    """Then also the inverse of that Hessian with the ridge added."""
 
-    @cached_property
+    @property
     def parameters(self) -> Floats:
         """The intercept, then the coefficients."""
         return self.basis.to_input @ self.solution
+
+    @property
+    def is_separated(self) -> bool:
+        return True in self.flat.tolist()
 
 
 def solve(

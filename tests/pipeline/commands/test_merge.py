@@ -1,12 +1,14 @@
 """A merge must give the snapshots of a run on the same rows."""
 
+import json
 import shutil
 
 import pytest
 
 from pipeline.commands.merge.totals import find_sums
-from sketchfit import Sketch, SketchfitError, SnapshotFolder
+from sketchfit import Sketch, SketchfitError, Snapshot, SnapshotFolder
 from tests.outputs import fitted
+from tests.releases.frozen import RELEASES
 from tests.scenarios import FLAGS, MODES, history, run, snapshots
 
 _, ROWS = history(3000, minutes=4)
@@ -140,3 +142,28 @@ def test_the_input_is_never_overwritten(runs, tmp_path):
     copy = shutil.copytree(runs("fixed"), tmp_path / "copy")
     assert run("merge", copy, "--output", copy, "--overwrite") == 2
     assert snapshots(copy) == snapshots(runs("fixed"))
+
+
+def test_a_gap_marks_every_sum_that_has_its_window(merge, tmp_path):
+    def marked(found):
+        return {
+            name for name, each in found.items() if "lost to retention" in str(Snapshot(each).warnings.get("input_gap"))
+        }
+
+    shutil.copytree(RELEASES / "0.2.0/kafka-gap/output", stream := tmp_path / "stream")
+    gapped = next(Snapshot(each).warnings["input_gap"] for each in snapshots(stream).values() if marked({"": each}))
+    out = fitted(tmp_path / "run", ROWS, *FLAGS, "--window=1m")
+    first, second, *_ = north = [name for name in snapshots(out) if "north" in name]
+    stored = snapshots(out)[first]
+    (out / first / "model.json").write_text(
+        json.dumps(stored | {"warnings": [{"code": "input_gap", "message": gapped}]})
+    )
+
+    assert marked(merge(out, "--each")) == {first}
+    assert len(marked(merge(out, "--window=2m"))) == len(marked(merge(out, "--pool_keys"))) == 1
+    assert marked(merge(out, "--subtract", out / second)) and not marked(merge(out, "--subtract", out / first))
+    assert "input_gap" in (Sketch.load(out / north[-1]) + Sketch.load(out / first)).fit().warnings
+
+    (name,) = marked(merge(out))
+    shutil.copy(tmp_path / "merged" / name / "sketch.avro", alone := tmp_path / "alone.avro")
+    assert [Snapshot(each).warnings["input_gap"] for each in merge(alone).values()] == [gapped]

@@ -2,6 +2,9 @@ import json
 
 import pytest
 
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.slots import read_slots
+from sketchfit._base.storage import Folder
 from sketchfit._snapshots.staging import Staging
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.local.test_amending import lacks, last_of_each_key
@@ -148,3 +151,20 @@ def test_what_cannot_be_replayed_is_refused_and_nothing_changes(saved, flags, co
     assert run("replay", out, *flags) == 2
     assert complaint in capsys.readouterr().err
     assert (snapshots(out), rejections(out)) == before
+
+
+def test_a_replay_keeps_ids_and_windows_for_as_long_as_the_run_does(tmp_path, clock):
+    """Only rejected events have come, so every timer is the replay's."""
+    flags = "--window=1m", "--event_id_field=event", "--retain=400d", "--duplicate_horizon=3h", "--idle_timeout=1h"
+    events = [renamed(row) | {"event": row["id"]} for row in ROWS[:50]]
+    Simulation(out := tmp_path / "out", clock, *flags).send(events).settle()
+    assert run("replay", out, "--features=price,x2") == 0
+    states = [
+        Checkpoint.load(str(out)).states,
+        *(read_slots(Folder(str(out)), name)[0] for name in Folder(str(out)).names(".retained")),
+    ]
+    due = {"ts-forget": set(), "ts-retention": set()}
+    for (_, name), at in (timer for each in states for state in each.values() for timer in state.timers.items()):
+        due.get(name, set()).add(at / 10**6 - START)
+    assert min(due["ts-forget"]) > 3 * 3600 and max(due["ts-forget"]) < 4 * 3600
+    assert min(due["ts-retention"]) > 400 * 86_400

@@ -2,7 +2,7 @@
 
 Pub/Sub keeps no order, so a message proves nothing about those still to come. What we can tell is how old the
 arriving messages are. If none published before some moment has arrived lately, all before it have been delivered,
-and the watermark as it stood at that moment can be believed. Under a backlog that moment is long ago.
+so the watermark of that moment is safe to use. While a backlog is read, that moment is long ago.
 """
 
 from __future__ import annotations
