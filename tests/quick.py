@@ -1,18 +1,21 @@
 """A plugin for `make test`, which builds a thousand graphs. It remembers what Beam works out again for every step.
 
-Beam spends half of a small run on reading the same methods' signatures and parsing the same flags. The integration
-tests, and every test that starts a process, run without this.
+Beam spends half of a small run on reading the same methods' signatures, parsing the same flags and compressing
+pickles. The integration tests, and every test that starts a process, run without this.
 """
 
+import bz2
 import copy
 import gc
-from functools import cache
-from types import MethodType
+from functools import cache, lru_cache
+from types import MethodType, SimpleNamespace
 
+from apache_beam.internal import cloudpickle_pickler
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.transforms import core
+from apache_beam.transforms import core, userstate
 
 _arguments_of, _parse = core.get_function_args_defaults, PipelineOptions.__init__
+_specs_of, _SPECS = userstate.get_dofn_specs, {}
 
 
 @cache
@@ -39,7 +42,18 @@ def _remembered_options(self, flags=None, **given):
         vars(self).update(_flags=flags, _all_options=own, _visible_options=type(known["_visible_options"])(**own))
 
 
+def _remembered_specs(dofn):
+    if any(type(value) is MethodType for value in vars(dofn).values()):  # then its class does not tell them
+        return _specs_of(dofn)
+    if type(dofn) not in _SPECS:
+        _SPECS[type(dofn)] = _specs_of(dofn)
+    return tuple(map(set, _SPECS[type(dofn)]))
+
+
 def pytest_configure():
+    userstate.get_dofn_specs = _remembered_specs
+    compress = lru_cache(256)(lambda data, compresslevel: bz2.compress(data, 1))
+    cloudpickle_pickler.bz2 = SimpleNamespace(compress=compress, decompress=lru_cache(256)(bz2.decompress))
     core.get_function_args_defaults, PipelineOptions.__init__ = _remembered_arguments, _remembered_options
 
 

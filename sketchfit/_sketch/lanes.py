@@ -31,7 +31,7 @@ def zero_words(*shape: int) -> Words:
     """Aligned, so that no vector straddles two cache lines."""
     size = math.prod(shape)
     words = np.zeros(size + LANES, np.int64)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(words)) // 8 % LANES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(words.data)) // 8 % LANES
     return words[start : start + size].reshape(shape)
 
 

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 import sketchfit
+from tests.scenarios import ROOT
+from tests.sketchfit.sketch.test_guide import examples
 from tests.tables import generate, sketch_of
 
 SCRIPT = """
@@ -33,3 +35,9 @@ def test_a_read_only_install_without_a_home_compiles_once(tmp_path, processor):
     runs = [subprocess.check_output(command, input=sketch.to_wire(), env=env, cwd=install).decode() for _ in range(2)]
     assert [run.split() for run in runs] == [[sketch.digest, "0"], [sketch.digest, "1"]]
     assert list(temporary.rglob("update*.nbi"))
+
+
+def test_guides_for_a_generic_processor_obey_the_laws_and_give_the_same_bits(tmp_path):
+    script = f"import sys; from {examples.__module__} import examples; sys.stdout.buffer.write(examples())"
+    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT) == examples()

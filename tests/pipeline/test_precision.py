@@ -21,7 +21,7 @@ def errors(output):
     """For each window that is not exact, how far it is from statsmodels' fit on all rows, in standard errors."""
     found = []
     for snapshot in snapshots(output).values():
-        start, end = (np.datetime64(snapshot["window"][name][:-1], "s").astype(int) for name in ("start", "end"))
+        start, end = (np.datetime64(snapshot["window"][name][:-1], "s").astype(int).item() for name in ("start", "end"))
         start *= not snapshot["window"].get("cumulative")
         rows = [row for row in ROWS if row["shop"] == snapshot["key"] and start <= row["ts"] < end]
         oracle = sm.Logit([row["y"] for row in rows], [[1, row["x1"], row["x2"]] for row in rows]).fit(disp=False)

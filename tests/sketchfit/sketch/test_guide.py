@@ -1,9 +1,6 @@
 """With a pilot, a sketch is still a commutative group, bit for bit."""
 
-import os
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +13,6 @@ from sketchfit._sketch.rows import ADD, DELETE
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import from_avro, to_avro
-from tests.scenarios import ROOT
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes
 from tests.tables import generate, inserts
 
@@ -69,12 +65,6 @@ def examples():
 @given(SHAPES, SEEDS)
 def test_guided_sketches_form_a_commutative_group(shape, seed):
     check_the_group_laws(shape, seed)
-
-
-def test_kernels_for_a_generic_processor_obey_the_laws_and_give_the_same_bits(tmp_path):
-    script = f"import sys; from {__name__} import examples; sys.stdout.buffer.write(examples())"
-    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT) == examples()
 
 
 @pytest.mark.parametrize("logistic", [True, False])
