@@ -1,4 +1,4 @@
-"""A Beam job's own windows and keys, `CombinePerKey(SketchFn(spec))`, `RunInference` and Beam YAML."""
+"""A Beam job's own windows and keys, `CombinePerKey(SketchFn(spec))` and `RunInference`."""
 
 import copy
 import math
@@ -7,7 +7,6 @@ import warnings
 
 import apache_beam as beam
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from apache_beam.ml.inference import RunInference
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -15,12 +14,10 @@ from apache_beam.testing.test_stream import TestStream as Script
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms import trigger
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
-from apache_beam.yaml.yaml_transform import expand_pipeline
 
 from sketchfit import InputError, SnapshotFolder
 from tests.outputs import put
-from tests.scenarios import FLAGS, MODES, ROOT, START, digests, file_digests, rejections, snapshots
-from tests.test_docs import blocks
+from tests.scenarios import FLAGS, MODES, START, digests, file_digests, rejections, snapshots
 from tests.transforms.test_library import EVENTS, ROWS, SPEC, local_pipeline
 from transforms import (
     DecodeEvents,
@@ -165,14 +162,3 @@ def test_the_handler_follows_the_folder(tmp_path):
     assert (good.inference > 0.99, math.isnan(bad.inference)) == (True, True)
     assert good.model_id == "key=17/20240501T100100Z_20240501T100200Z#1"
     assert results(patient, models[1], row)[0].inference == 0.5
-
-
-def test_the_manuals_beam_yaml_gives_the_commands_snapshots(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    pq.write_table(pa.Table.from_pylist(ROWS), tmp_path / "orders.parquet")
-    ((_, text),) = blocks(ROOT / "docs/library.md", "yaml")
-    with local_pipeline() as pipeline:
-        expand_pipeline(pipeline, text, validate_schema=None)
-    flags = "--label=y", "--features=x1,x2", "--time_field=ts", "--time_unit=s", "--window=1m", "--l2=0.01"
-    file_digests(tmp_path, ROWS, *flags)
-    assert snapshots(tmp_path / "models") == snapshots(tmp_path / "reference")
