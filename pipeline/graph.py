@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -21,7 +22,7 @@ from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 from transforms.fit import FitModels, Surroundings
-from transforms.io.files import ReadFiles
+from transforms.io.files import ReadFiles, read_again
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
 from transforms.io.publish import PublishFn
@@ -104,7 +105,9 @@ def _sketch_files(job: Job) -> beam.PTransform:
     options, threads, folder = job.options, job.runner.threads, job.output if Folder(job.output).is_local else None
     resources = LocalResources(threads, options.memory, folder) if threads else None
     once = SketchBounded(options.shape, options.windows, options.spec.deduplicates, job.pilots, resources=resources)
-    return SketchInPasses(once, options.spec, options.fit, options.passes) if options.passes > 1 else once
+    if options.passes == 1:
+        return once
+    return SketchInPasses(once, partial(read_again, options.spec), options.fit, options.passes, options.precise)
 
 
 def _source(job: Job) -> beam.PTransform:

@@ -12,11 +12,10 @@ from apache_beam.io.filesystems import FileSystems
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
 from pipeline.options.typed import DEMO, RunOptions
 from sketchfit._base.errors import InputError
-from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan, plan_files
 from sketchfit._events.files.levels import find_levels
 from sketchfit._pilots import AUTO
-from sketchfit._pilots.earlier import EarlierPilots
+from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._snapshots.run_record import RunRecord
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
@@ -25,7 +24,6 @@ from transforms.io.kafka.source import KafkaSource
 from transforms.windowing.settings import StreamSettings
 
 _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
-_RIVALRY_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Job:
 
 
 def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | None = None) -> Job:
-    """Reads the heads of input files, any pilot, and a stream's record. It touches no server, and writes nothing."""
+    """Reads the heads of input files, and any pilot. It touches no server, and writes nothing."""
     address, runner = parse_address(options.input), choose_runner(beam_flags, options.streaming)
     FileSystems.set_options(runner.options)
     if not options.output or parse_address(options.output, "topics"):
@@ -64,7 +62,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         options = replace(options, spec=source.spec)
     else:
         _check_stream(options, address, runner, output)
-        source, options = _source(address, options, runner, output), _as_before(options, output)
+        source = _source(address, options, runner, output)
     spec, publish_to = options.spec, publishing_address(options.publish_to)
     if options.windows and not spec.time_field and not (spec.cumulative if spec.enveloped else options.streaming):
         raise InputError("--window needs each row's time: name its column with --time_field")
@@ -93,7 +91,7 @@ def located(path: str) -> str:
 def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenPilots | EarlierPilots | None:
     shape = run.shape  # its size is checked here, before anything is written
     if run.pilot == AUTO and run.windows:
-        return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else _RIVALRY_SECONDS)
+        return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else RIVALRY)
     if not run.pilot or not run.spec:
         return None
     path = located(run.pilot).rstrip("/")
@@ -108,13 +106,6 @@ def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     levels = dict(options.spec.categorical) | {name: own for name, (own, _) in found.items()}
     plan = plan_files(pattern, replace(options.spec, categorical=levels), exclude=output)
     return replace(plan, notes=[*plan.notes, *(note for _, note in found.values())])
-
-
-def _as_before(options: RunOptions, output: str) -> RunOptions:
-    """A stream whose sketches hold keys and hashed values as they were written goes on so, as all of 0.1 do."""
-    earlier = None if options.overwrite else RunRecord.read(Folder(output))
-    was_verbatim = earlier and earlier.spec and earlier.spec.verbatim
-    return replace(options, spec=replace(options.spec, verbatim=True)) if was_verbatim else options
 
 
 def _check_stream(options: RunOptions, address: Address, runner: Runner, output: str) -> None:

@@ -10,6 +10,7 @@ from sketchfit._base.calendars import DAY, WEEK
 from sketchfit._events.faults import listing
 from sketchfit._events.files import FilePlan
 from sketchfit._events.spec import ID_NOTE
+from sketchfit._pilots import AUTO
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 
@@ -43,3 +44,11 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
         where = f"{count:,} snapshots, such as" if count > 1 else "1 snapshot"
         ids = f" The id is {listing(job.options.spec.id_names)}." if code == "duplicate_ids" else ""
         yield f"Warning {code}, in {where}: {messages.get(code, 'a later revision no longer has it')}.{ids}"
+
+
+def advice_on_precision(job: Job, count: int) -> str:
+    """For a run that has written so many snapshots with a large sketch error."""
+    options, where = job.options, f"In {count:,} snapshot{'s' * (count > 1)}"
+    remedy = "more --buckets" if options.precise or options.pilot == AUTO else "--precise"
+    remedy = remedy if options.fit.estimator == "recover" else "--estimator recover"
+    return f"{where}, the sketch's error is large beside the standard error, or cannot be told: {remedy} would help."

@@ -29,7 +29,7 @@ from sketchfit._snapshots.layout import (
 from sketchfit._snapshots.run_record import RunRecord, read_settings
 from sketchfit._snapshots.staging import Staging
 
-_MAY_CHANGE = ("passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
+_MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
 _MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *FitOptions().settings())  # no sketch depends on them
 _ADDED: dict[str, Any] = {
     "window_timezone": None,

@@ -28,6 +28,12 @@ def has_state(job: Job) -> bool:
     return Folder(job.output).exists(CHECKPOINT) if job.runner.kind == LOCAL else job.runner.restores
 
 
+def was_verbatim(job: Job) -> bool:
+    """Whether the stream's sketches hold keys and hashed values as they were written, as all of release 0.1 do."""
+    earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
+    return bool(earlier and earlier.spec and earlier.spec.verbatim)
+
+
 def take_over(job: Job, earlier: RunRecord | None) -> Job:
     """`earlier` is the record of the job before, unless its results are gone. It fails before it writes anything."""
     assert job.stream is not None

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 
 import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
@@ -21,12 +22,12 @@ from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.logs import log, tell
-from pipeline.notes import notes_on, warnings_of
+from pipeline.notes import advice_on_precision, notes_on, warnings_of
 from pipeline.options.runners import LOCAL
 from pipeline.options.typed import DEMO, RunOptions
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
-from pipeline.resume import has_state, take_over
+from pipeline.resume import has_state, take_over, was_verbatim
 from pipeline.status import status_line, summary
 from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
@@ -45,6 +46,8 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
     with ExitStack() as stack:
         stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
         job = make_job(options, beam_flags, stack.enter_context(as_file()) if is_demo else None)
+        if was_verbatim(job):
+            job = make_job(replace(options, spec=replace(options.spec, verbatim=True)), beam_flags)
         metrics.IN_PROCESS.clear()
         metrics.WARNED.clear()
         metrics.EVALUATED.clear()
@@ -78,8 +81,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
     for line in warnings_of(job, counts):
         tell(for_terminal(line))
     if imprecise := counts["snapshots_imprecise"]:
-        where = f"In {imprecise:,} snapshot{'s' * (imprecise > 1)}, the sketch's error is over twice the standard error"
-        tell(f"{where}, or cannot be told: {options.more_precise} would help.")
+        tell(advice_on_precision(job, imprecise))
     if first:
         tell(f"One of the rejected: {describe(first)}")
 

@@ -7,7 +7,7 @@ import inspect
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,13 @@ from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
 from sketchfit._events.values.text import column_of
-from sketchfit._regression.options import revised
+from sketchfit._pilots.given import in_order_of, require_alike
+from sketchfit._regression.model import analyse
+from sketchfit._regression.options import FitOptions, revised
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import to_avro
 from sketchfit._sketch.window_sum import WindowSum
 from sketchfit._snapshots.document import about_sketch, with_gaps
@@ -32,6 +37,17 @@ from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
+
+
+@dataclass(frozen=True, repr=False)
+class Guidance:
+    """A pilot, with the shape of the sketch that it was made of."""
+
+    pilot: Pilot
+    shape: Shape
+
+    def __repr__(self) -> str:
+        return f"<Pilot from {self.pilot.name}>"
 
 
 class Sketch:
@@ -43,6 +59,8 @@ class Sketch:
         features: The names of the numeric columns.
         label: The name of the column to predict.
         logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
+        pilot: Another `Sketch` of much the same rows, or of the very same, or what its `as_pilot` gives. It makes the
+            fit of a large sketch about as precise as one on all rows. Squared loss needs none.
 
     The other arguments are the command's options of the same names.
 
@@ -70,6 +88,7 @@ class Sketch:
         buckets: int | None = None,
         copies: int = 3,
         seed: int = 0,
+        pilot: Sketch | Guidance | None = None,
     ) -> None:
         self._spec = spec = EventSpec(
             label=label,
@@ -86,6 +105,11 @@ class Sketch:
         )
         self._sums = WindowSum(shape_for(spec, buckets=buckets, copies=copies, seed=seed))
         self._options: dict[str, Any] | None = None
+        if not isinstance(pilot := pilot.as_pilot() if isinstance(pilot, Sketch) else pilot, Guidance | None):
+            raise InputError(f"pilot must be a Sketch, or what its as_pilot() gives, not a {type(pilot).__name__}")
+        if pilot:
+            require_alike(pilot.shape, self._sums.shape, "pilot", "this sketch")
+            self._sums.follow([in_order_of(self._sums.shape, pilot.pilot, pilot.shape)])
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Adds all of the rows or, if one is invalid, none.
@@ -108,9 +132,18 @@ class Sketch:
         A sketch that was loaded is fitted as its run fitted it, but for the `options`. A `loss` or a `quantile` starts
         afresh. Without either, a new sketch gets logistic or l1 loss.
         """
-        loss = loss or ("quantile" if options.get("quantile") is not None else None)
-        usual = self._options or {"loss": "logistic" if self._sums.shape.logistic else "l1"}
-        return Snapshot(fitted(self._sums, revised({"loss": loss} if loss else usual, options), None, None))
+        return Snapshot(fitted(self._sums, self._fit_options(loss, options), None, None))
+
+    def as_pilot(self, loss: str | None = None, *, same_rows: bool = False, **options: Any) -> Guidance:
+        """Fits a model as `fit` does, and returns it in the form that the `pilot` of other sketches takes.
+
+        Args:
+            same_rows: Whether they will get the rows of this one. For l1 and quantile loss, that allows more precision.
+        """
+        analysis = analyse(self._sums, self._fit_options(loss, options))
+        if (pilot := pilot_of(analysis, f"a sketch of {self.rows:,} rows", same_rows)) is None:
+            raise InputError(f"{self!r} cannot be a pilot, because it has no model ({analysis.model.status})")
+        return Guidance(pilot, self._sums.shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file like `sketch.avro`, with no key and no window."""
@@ -174,6 +207,11 @@ class Sketch:
 
     def __repr__(self) -> str:
         return repr(self._sums)
+
+    def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
+        loss = loss or ("quantile" if options.get("quantile") is not None else None)
+        usual = self._options or {"loss": "logistic" if self._sums.shape.logistic else "l1"}
+        return revised({"loss": loss} if loss else usual, options)
 
     def _holding(self, sums: WindowSum) -> Sketch:
         sketch = copy.copy(self)

@@ -18,6 +18,7 @@ from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.document import Document, feature_names, parse_snapshot
 from sketchfit._snapshots.layout import MODEL
+from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import sql_of
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
@@ -102,10 +103,17 @@ class Snapshot:
         """Messages by code."""
         return {warning["code"]: warning["message"] for warning in self.fields["warnings"]}
 
+    @property
+    def sketch_error_ratio(self) -> float | None:
+        """The largest sketch error, in standard errors. It is 0 for an exact fit, and None if it cannot be told."""
+        return error_ratio(self.fields)
+
     def __repr__(self) -> str:
         key = "" if self.key is None else f" of {self.key!r}"
         window = " from {start} to {end}".format(**self.fields["window"]) if self.fields["window"] else ""
-        return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows>"
+        error = f", {in_words(ratio)}" if (ratio := self.sketch_error_ratio) != 0 and self.status == "ok" else ""
+        remedy = f" ({remedy} would help)" if (remedy := remedy_for(self.fields)) else ""
+        return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows{error}{remedy}>"
 
     def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
         """Returns the probability of the positive class or, for the other losses, the fitted value.

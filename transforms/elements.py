@@ -12,6 +12,7 @@ from apache_beam.coders.coder_impl import CallbackCoderImpl
 import sketchfit
 from sketchfit._base.windows import Window
 from sketchfit._events.batch import EventBatch
+from sketchfit._regression.model import Model
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document
 
@@ -40,6 +41,8 @@ class WindowSketch:
     """How many of its events were rejected, by code."""
     partial: bool = False
     """Whether the job was drained before the window's end."""
+    _model: Model | None = field(default=None, repr=False)
+    """The sketch's, if a step has had to fit it already."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,14 +10,14 @@ import apache_beam as beam
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.passes import Candidate, NextPass
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
+from sketchfit._regression.precision import is_worth_another
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
-from transforms.io.files import CHANGED, read_again
+from transforms.io.files import CHANGED
 from transforms.windowing.bounded import SketchBounded
 
 _CANDIDATES, _EXPECTED, _FOUND = "candidates", "expected", "found"
@@ -28,41 +28,46 @@ class _Expected(NamedTuple):
 
     digest: str
     rejected: Mapping[str, int]
+    sketch_error_ratio: float | None
 
 
 @dataclass(eq=False)
 class SketchInPasses(beam.PTransform):
-    """From the batches and surveys of `ReadFiles` to the final `WindowSketch` of every key and window.
+    """From batches, and what tells how to get them again, to the final `WindowSketch` of every key and window.
 
     Each pass has a collection of the windows that it finishes. Flattened, they would all be in a local runner's memory.
     """
 
     first: SketchBounded
-    spec: EventSpec
+    read_again: Callable[[Any, NextPass], Iterable[EventBatch]]
+    """Takes an element of the second input, such as a survey of `ReadFiles`."""
     options: FitOptions
     passes: int
+    precise: bool = False
+    """Whether a window is finished as soon as another pass is not worth it."""
 
     def expand(self, read: tuple[beam.PCollection, beam.PCollection]) -> tuple[beam.PCollection, ...]:
         batches, surveys = read
         sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
-        surveys, finished = surveys | "ShareSplits" >> beam.Reshuffle(), []
+        surveys, finished = surveys if surveys is batches else surveys | "ShareSplits" >> beam.Reshuffle(), []
+        before: Any = {}
         for number in range(2, self.passes + 1):
-            judging = beam.FlatMap(_judge, self.options, f"pass {number - 1}")
+            judging = beam.FlatMap(_judge, self.options, number - 1, self.precise, before)
             judged = _apart(sketches, f"Judge{number - 1}", judging, _CANDIDATES, _EXPECTED)
             candidates = judged[_CANDIDATES] | f"List{number}" >> beam.combiners.ToList()
             again = beam.pvalue.AsSingleton(candidates | f"Plan{number}" >> beam.Map(NextPass.of, self.first.windows))
             found = (
                 surveys
-                | f"Read{number}" >> beam.FlatMap(read_again, self.spec, again).with_output_types(EventBatch)
+                | f"Read{number}" >> beam.FlatMap(self.read_again, again).with_output_types(EventBatch)
                 | f"Pass{number}" >> replace(self.first, pilots=None, again=again)
                 | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
                 | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(WindowSketch)
             )
             expected = judged[_EXPECTED] | f"Expect{number}" >> beam.combiners.ToDict()
-            checking = beam.FlatMap(_compare, beam.pvalue.AsSingleton(expected))
+            checking = beam.FlatMap(_compare, before := beam.pvalue.AsSingleton(expected))
             checked = _apart(found, f"Compare{number}", checking, _FOUND)
             folders = checked[_FOUND] | f"Found{number}" >> beam.combiners.ToList()
-            folders | f"Missing{number}" >> beam.Map(_require_all, beam.pvalue.AsSingleton(expected))
+            folders | f"Missing{number}" >> beam.Map(_require_all, before)
             sketches = checked.main
             finished.append(judged.main)
         return (*finished, sketches)
@@ -76,17 +81,23 @@ def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str)
     return outputs
 
 
-def _judge(window: WindowSketch, options: FitOptions, name: str) -> Iterator[Any]:
-    """Passes on a window that is exact or has no model. For another, it tells what the next pass needs."""
-    analysis = analyse(window.sketch, options) if window.sketch.has_buckets else None
-    if analysis and not analysis.reading.complete:
-        own, shared = pilot_of(analysis, name, same_rows=True), pilot_of(analysis, name)
+def _judge(
+    window: WindowSketch, options: FitOptions, passes: int, precise: bool, before: Mapping[str, _Expected]
+) -> Iterator[Any]:
+    """Passes on a window that is finished or has no model. For another, it tells what the next pass needs."""
+    if not window.sketch.has_buckets:
+        yield window
+        return
+    analysis, folder = analyse(window.sketch, options), folder_of(window.key, window.window)
+    ratio, model = before[folder].sketch_error_ratio if folder in before else None, analysis.model
+    if is_worth_another(analysis, passes, ratio) if precise else not analysis.is_whole:
+        own, shared = pilot_of(analysis, f"pass {passes}", same_rows=True), pilot_of(analysis, f"pass {passes}")
         if own and shared:
             yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))
-            expected = _Expected(analysis.model.sketch["digest"], window.rejected)
-            yield beam.pvalue.TaggedOutput(_EXPECTED, (folder_of(window.key, window.window), expected))
+            expected = _Expected(model.sketch["digest"], window.rejected, model.sketch_error_ratio)
+            yield beam.pvalue.TaggedOutput(_EXPECTED, (folder, expected))
             return
-    yield window
+    yield replace(window, _model=model)
 
 
 def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:

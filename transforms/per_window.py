@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -12,10 +12,18 @@ import apache_beam as beam
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import parse_duration
 from sketchfit._base.windows import RETAIN, Windows
+from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
+from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
+from sketchfit._pilots.passes import NextPass
+from sketchfit._regression.model import require_loss
+from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.precision import MOST_PASSES
 from sketchfit._sketch.shape import Shape
 from transforms.arguments import in_global_window, made, spec_and_shape
+from transforms.elements import WindowSketch
 from transforms.lateness.reject_late import RejectLate
+from transforms.passes import SketchInPasses
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.settings import StreamSettings
@@ -36,6 +44,8 @@ class SketchWindows(beam.PTransform):
             under it. Give `WriteSnapshots` the same one.
         deduplicate: Whether events that share an event id count only once.
         retain: For how much wall time after its last change a closed window can be amended.
+        precise: Makes large windows about as precise as a fit on all rows, as `--precise` does. Pass the options that
+            `FitModels` gets. `True` stands for logistic loss or, for a numeric target, l1 loss.
 
     Example:
         >>> events = [{"id": n, "ts": f"2024-05-01T1{n % 2}:00Z", "x": n, "y": n > 2} for n in range(5)]
@@ -54,17 +64,40 @@ class SketchWindows(beam.PTransform):
     output: str | os.PathLike[str] | None = None
     deduplicate: bool = False
     retain: str | float = RETAIN
+    precise: bool | FitOptions | Mapping[str, Any] = False
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         shape, windows = spec_and_shape(self.shape)[1], None if self.windows is None else made(Windows, self.windows)
         retain = parse_duration(self.retain, "retain")
         if not isinstance(batches.windowing.windowfn, beam.window.GlobalWindows):
             batches = in_global_window(batches)
+        options = self._options_of_pilots(shape)
         if batches.is_bounded:
-            return batches | SketchBounded(shape, windows, self.deduplicate)
+            once = SketchBounded(shape, windows, self.deduplicate)
+            if options is None:
+                return batches | once
+            finished = (batches, batches) | SketchInPasses(once, _again, options, MOST_PASSES, precise=True)
+            return finished | beam.Flatten().with_output_types(WindowSketch)
         if windows is None or self.output is None:
             raise InputError(
                 "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
             )
         settings = StreamSettings(windows, os.path.expanduser(self.output), deduplicate=self.deduplicate, retain=retain)
+        if options:
+            settings = replace(
+                settings, pilots=EarlierPilots(settings.output, shape, options, windows, retain, RIVALRY)
+            )
         return batches | RejectLate(settings) | SketchStream(shape, settings)
+
+    def _options_of_pilots(self, shape: Shape) -> FitOptions | None:
+        if self.precise is False:
+            return None
+        usual = {"loss": "logistic" if shape.logistic else "l1"}
+        require_loss(shape, options := made(FitOptions, usual if self.precise is True else self.precise))
+        return None if is_quadratic(options) else options
+
+
+def _again(batch: EventBatch, again: NextPass) -> Iterator[EventBatch]:
+    """The runner has kept the batches."""
+    if again.by_window:
+        yield replace(batch, rejected=())

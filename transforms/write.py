@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import apache_beam as beam
 
-from sketchfit._snapshots.document import is_imprecise
+from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 from transforms.elements import Snapshot
@@ -53,7 +53,7 @@ class _Write(beam.DoFn):
             metrics.ROWS.inc(document["rows"])
             metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
             metrics.WITH_WARNINGS.inc(bool(document["warnings"]))
-            metrics.IMPRECISE.inc(is_imprecise(document))
+            metrics.IMPRECISE.inc(bool(remedy_for(document)))
             for warning in document["warnings"]:
                 metrics.warned_of(warning["code"]).inc()
                 metrics.WARNED[warning["code"]] = warning["message"]

@@ -12,6 +12,7 @@ data:
     features = ["dep_delay", "distance", "air_time", "dep_hour"]
     time_field = "ts"
     window = "1d"
+    precise = true
 ---
 apiVersion: batch/v1
 kind: Job

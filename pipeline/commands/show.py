@@ -14,6 +14,7 @@ from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import split_path
 from sketchfit._snapshots.document import listed_counts
+from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import has_begun, may_serve
 from sketchfit._snapshots.sql import key_sql, literal
 from sketchfit.table import ABOUT, ERRORS, tabulate
@@ -65,6 +66,8 @@ def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]])
     if args.format == "parquet":
         return _parquet(table, columns[len(ABOUT) : numbers])
     legend = "\nIn brackets: the standard error, then the error from sketching.\n" * args.errors
+    if sentence := about_errors(snapshot.fields for snapshot in snapshots):
+        legend += f"\n{sentence}\n"
     return f"{_table(by_local_clocks(table, args.folder))}\n{legend}"
 
 
@@ -78,7 +81,7 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    types = dict.fromkeys(("key", "start", "end"), pa.string()) | dict.fromkeys(numbers, pa.float64())
+    types = dict.fromkeys(("key", "start", "end"), pa.string()) | dict.fromkeys([*numbers, [*table][-1]], pa.float64())
     arrays = {name: pa.array(values, types.get(name)) for name, values in table.items()}
     times = {name: arrays[name].cast(pa.timestamp("us", "UTC")) for name in ("start", "end")}
     pq.write_table(pa.table(arrays | times), file := io.BytesIO())
@@ -107,6 +110,7 @@ def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
     return {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
+        "sketch_error_ratio": [snapshot.sketch_error_ratio for snapshot in snapshots],
     }
 
 

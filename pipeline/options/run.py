@@ -18,7 +18,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --quantile --l2 --lasso --standardize --estimator --passes --pilot --buckets --help --help_all --version"""
+    --quantile --l2 --lasso --standardize --estimator --precise --buckets --help --help_all --version"""
 
 
 def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[RunOptions, list[str]]:
@@ -49,8 +49,10 @@ def make_parser(program: str = PROGRAM) -> Parser:
     _add_window_arguments(parser.add_argument_group("windows"))
     add_fit_arguments(parser.add_argument_group("model"))
     add = parser.add_argument_group("precision").add_argument
-    add("--passes", metavar="N", type=int, default=1, help="read files N times, for a more precise model (default: 1)")
-    add("--pilot", metavar="PATH", help="as precise in one pass: an earlier output with sketches, or auto for a stream")
+    switch = argparse.BooleanOptionalAction
+    add("--precise", action=switch, default=False, help="make large windows about as precise as a fit on all rows")
+    add("--passes", metavar="N", type=int, help="read files N times; with --precise, at most (default: 1, or 4)")
+    add("--pilot", metavar="PATH", help="guide the sketch by an earlier output with sketches, or auto for a stream")
     add_sketch_arguments(parser.add_argument_group("sketch"))
     _add_stream_arguments(parser.add_argument_group("streams"))
     return parser

@@ -12,7 +12,8 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.precision import MOST_PASSES
 from sketchfit._snapshots.run_record import RunRecord, Timing, among
 
 DEMO = "the demo"
@@ -56,20 +57,11 @@ class RunOptions(RunRecord):
         if not 1 <= self.passes <= _MAX_PASSES:
             raise InputError(f"--passes must be from 1 to {_MAX_PASSES}, not {self.passes}")
         if self.streaming and self.passes > 1:
-            raise InputError("a stream is read once, so --passes is for files: use --pilot auto")
+            raise InputError("a stream is read once, so --passes is for files: use --precise")
         if not self.streaming and self.pilot == AUTO:
-            raise InputError("--pilot auto is for streams: for files, use --passes 2")
-        if (self.passes > 1 or self.pilot) and self.fit.estimator != "recover":
-            raise InputError(f"--passes and --pilot do nothing for --estimator {self.fit.estimator}")
-
-    @property
-    def more_precise(self) -> str:
-        """The option that would do most to lower the sketch's error."""
-        if self.fit.estimator != "recover":
-            return "--estimator recover"
-        if not self.streaming:
-            return f"--passes {self.passes + 1}" if self.passes < 4 else "more --buckets"
-        return "more --buckets" if self.pilot == AUTO else "--pilot auto"
+            raise InputError("--pilot auto is for streams: for files, use --precise")
+        if (self.precise or self.passes > 1 or self.pilot) and self.fit.estimator != "recover":
+            raise InputError(f"--precise, --passes and --pilot do nothing for --estimator {self.fit.estimator}")
 
 
 def run_options(args: argparse.Namespace) -> RunOptions:
@@ -92,6 +84,9 @@ def run_options(args: argparse.Namespace) -> RunOptions:
         "timing": Timing.parse(vars(args)),
         "memory": parse_bytes(args.memory, "--memory"),
     }
+    needs_pilots = args.precise and not is_quadratic(fit)
+    parsed["passes"] = args.passes if args.passes is not None else MOST_PASSES if needs_pilots and not streaming else 1
+    parsed["pilot"] = args.pilot or (AUTO if needs_pilots and streaming else None)
     if streaming and args.retain is not None and windows and not windows.amends:
         raise InputError("--retain is for windows that late events amend: leave out --allowed_lateness")
     return RunOptions(**among(vars(args), RunOptions) | parsed)

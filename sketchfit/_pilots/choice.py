@@ -9,8 +9,11 @@ from sketchfit._regression.model import Analysis
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 
-Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot]]
-"""Gives the pilots for rows that are about to go into buckets. Its argument gives those rows."""
+Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot] | None]
+"""Gives the pilots for rows that are about to go into buckets, or None if they had better wait for more.
+
+Its argument gives those rows, in the order in which they came.
+"""
 
 
 def no_pilots(rows: Callable[[], Rows]) -> Sequence[Pilot]:
@@ -22,8 +25,8 @@ class Pilots(Protocol):
     def why_none(self) -> str:
         """What a snapshot says if its window got no pilot."""
 
-    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
-        """Those that rows must follow if they belong to all of these windows."""
+    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
+        """Those that rows must follow if they belong to all of these windows. See `Chooser`."""
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
         """Hears of each fit."""

@@ -1,8 +1,11 @@
-"""`--pilot auto`: a stream's own earlier windows, shared among its workers through the output folder.
+"""`--precise` and `--pilot auto`: a stream's own earlier windows, shared among its workers through the output folder.
 
 Each fit of a large window becomes its key's `latest` pilot. The first worker that needs a pilot for a window copies
 it to a file named for the window, where the other workers, a restart and a late event all find it. Should two workers
 ever get different pilots, the window is only fitted without one.
+
+Where there is no earlier window, the pilot is a fit on the first rows. Until they give one, they wait as rows, since
+rows that have gone into buckets can never follow a pilot.
 """
 
 from __future__ import annotations
@@ -10,6 +13,9 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
@@ -24,7 +30,12 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.layout import PILOTS, folder_of
 
+RIVALRY = 2.0
+"""For a job with several workers."""
+
 _LATEST = "latest"
+_MOST_WAITING = 64 * 2**20  # bytes of rows, for one key and window
+_FOR_EACH_COEFFICIENT = 10  # rows of the rarer class
 _MOST_CACHED = 4096
 _BETWEEN_SWEEPS = 3600 * SECOND
 
@@ -45,13 +56,14 @@ class EarlierPilots:
 
     why_none = "neither an earlier window nor this one's first rows gave a model"
 
-    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
+    def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
         """Sliding windows that begin within one window's length share a pilot, so a row has at most two."""
         windows = self.windows
         firsts = {windows.real(windows.even(start) // windows.size * windows.size) for start in (starts[0], starts[-1])}
         spans = [None] if windows.cumulative else map(windows.starting_at, firsts)
-        pilots = (self._chosen(key, f"{PILOTS}/{folder_of(key, span)}", rows) for span in spans)
-        return [pilot for pilot in pilots if pilot]
+        rows = cache(rows)
+        pilots = [self._chosen(key, f"{PILOTS}/{folder_of(key, span)}", rows) for span in spans]
+        return [pilot for pilot in pilots if pilot] if any(pilots) or not self._may_wait(rows()) else None
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
         """A small window would be a worse pilot than the next one's own first rows. A cumulative key has but one."""
@@ -85,9 +97,22 @@ class EarlierPilots:
             time.sleep(self.rivalry)
         return self._read(name)
 
+    def _may_wait(self, rows: Rows) -> bool:
+        return len(rows) <= 2 * self.shape.most_kept or rows.nbytes < _MOST_WAITING
+
     def _of_first(self, rows: Rows) -> Pilot | None:
-        (sketch := Sketch(self.shape)).apply(rows[: self.shape.most_kept])
+        """A run of rows with one target tells nothing of those that follow it, so the fit starts where it ends."""
+        telling = rows[int(np.argmax(np.append(rows.targets != rows.targets[:1], True))) :]
+        chosen = next(filter(self._are_enough, [telling[: self.shape.most_kept], telling]), None)
+        if chosen is None and self._may_wait(rows):
+            return None
+        (sketch := Sketch(self.shape)).apply(chosen or rows)
         return pilot_of(analyse(sketch, self.options), "the first rows that were read")
+
+    def _are_enough(self, rows: Rows) -> bool:
+        shape, ones = self.shape, int(np.count_nonzero(rows.targets))
+        least = min(_FOR_EACH_COEFFICIENT * (1 + len(shape.features)), shape.buckets // 4) * shape.logistic
+        return len(rows) >= shape.most_kept // 2 and min(ones, len(rows) - ones) >= least
 
     def _read(self, name: str) -> Pilot | None:
         try:

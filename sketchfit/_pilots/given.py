@@ -104,15 +104,23 @@ def _last_large(snapshots: Sequence[tuple[Document, str]]) -> str:
 
 def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
     sketch, _ = read_sketch(file)
-    theirs, ours = sketch.shape.features, shape.features
-    lacks, extra = sorted(set(ours) - set(theirs)), sorted(set(theirs) - set(ours))
-    if lacks or extra:
-        differences = [
-            f"it {verb} {listing(names)}" for verb, names in (("lacks", lacks), ("also has", extra)) if names
-        ]
-        raise InputError(f"--pilot {file} has other features than this run: {', and '.join(differences)}")
-    if sketch.shape.logistic != shape.logistic:
-        served = served_by(sketch.shape.logistic)
-        raise InputError(f"--pilot {file} was made for {served}, and this run has --loss {options.loss}")
+    require_alike(sketch.shape, shape, f"--pilot {file}", "this run")
     pilot = pilot_of(analyse(sketch, options), file.removesuffix(f"/{SKETCH}"), shape=shape)
-    return pilot and replace(pilot, terms=pilot.terms[[0, *(1 + theirs.index(name) for name in ours)]])
+    return pilot and in_order_of(shape, pilot, sketch.shape)
+
+
+def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
+    """Raises an error, in which the two have these names, unless a pilot of their shape can guide ours."""
+    lacks, extra = sorted({*ours.features} - {*theirs.features}), sorted({*theirs.features} - {*ours.features})
+    if differences := [
+        f"it {verb} {listing(names)}" for verb, names in (("lacks", lacks), ("also has", extra)) if names
+    ]:
+        raise InputError(f"{they} has other features than {we}: {', and '.join(differences)}")
+    if theirs.logistic != ours.logistic:
+        raise InputError(
+            f"{they} was made for {served_by(theirs.logistic)}, and {we} is for {served_by(ours.logistic)}"
+        )
+
+
+def in_order_of(ours: Shape, pilot: Pilot, theirs: Shape) -> Pilot:
+    return replace(pilot, terms=pilot.terms[[0, *(1 + theirs.features.index(name) for name in ours.features)]])

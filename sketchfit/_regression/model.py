@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.weighted import Floats
-from sketchfit._losses import Loss, SmoothLoss, served_by
-from sketchfit._regression.estimators.estimate import ROW, Estimate
-from sketchfit._regression.estimators.moments import with_buckets
+from sketchfit._losses import Loss, served_by
+from sketchfit._regression.estimators.bucket_moments import with_buckets
+from sketchfit._regression.estimators.estimate import ROW, Estimate, Stratum
 from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
-from sketchfit._regression.inference.uncertainty import Errors, errors_of
-from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.inference.uncertainty import Errors, Inherited, errors_of
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading, reading_of
 from sketchfit._regression.solvers.compiled import solve_compiled
+from sketchfit._regression.solvers.least_squares import solve_moments
 from sketchfit._regression.solvers.solve import Fit, solve
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.shape import Shape
@@ -43,11 +47,13 @@ class Model:
     warnings: list[dict[str, str]] = field(default_factory=list)
     standard_errors: dict[str, Any] | None = None
     sketch_errors: dict[str, Any] | None = None
+    sketch_error_ratio: float | None = None
     quality: dict[str, Any] | None = None
     mu_lower_bound: float | None = None
     options: dict[str, Any]
     sketch: dict[str, Any]
     pilot: dict[str, Any]
+    moments: dict[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -67,22 +73,37 @@ class Analysis:
     reading: Reading
     options: FitOptions
     _solved: Solved | None = None
+    _estimate: Estimate | None = None
+
+    @property
+    def moments(self) -> TableMoments | None:
+        """If they are all that the fit needs."""
+        return self.reading.moments[0] if self.reading.moments and is_quadratic(self.options) else None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the fit has no error from sketching."""
+        return self.reading.complete or self.moments is not None
+
+    @property
+    def event_warnings(self) -> list[dict[str, str]]:
+        return _listed(diagnostics.about_events(self.reading))
 
     def solved(self) -> Solved | None:
-        """By the general solver, whose basis of medians a pilot needs. None if there is no model."""
-        if self._solved and self._solved.fit.hessian is not None:
+        """On rows and by the general solver, whose basis of medians a pilot needs. None if there is no model."""
+        if (self._estimate and self.moments) or (self._solved and self._solved.fit.hessian is not None):
             with one_thread(), np.errstate(all="ignore"):
                 return _solve(self.reading, self.options, compiled=False)
         return self._solved
 
     def estimate(self) -> Estimate | None:
         """Weighted rows that stand for all, even if they have no model. None if there are no rows."""
-        if self._solved and self.options.estimator == "recover":
-            return self._solved.estimate
-        if self.model.status in ("empty", "no_sample", "invalid_target"):
+        if self._estimate and self.options.estimator == "recover":
+            return self._estimate
+        if _status(self.reading.peeled_tables, loss_of(self.options)) in ("empty", "no_sample", "invalid_target"):
             return None
         with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            return _estimate(replace(self.reading, buckets=None), self.options)
+            return estimate_of(replace(self.reading, buckets=None), self.options)
         return None
 
 
@@ -91,10 +112,11 @@ def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
     return analyse(sketch, options).model
 
 
-def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
+def analyse(sketch: Sketch, options: FitOptions, inherited: Inherited | None = None) -> Analysis:
     shape = sketch.shape
     require_loss(shape, options)
     reading = reading_of(sketch, options)
+    reading = replace(reading, inherited=inherited) if inherited else reading
     warnings = _listed(diagnostics.about_events(reading))
     model = Model(
         status=_status(reading.peeled_tables, loss_of(options)),
@@ -112,7 +134,11 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
             **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
         },
         pilot=reading.about_pilot(),
+        moments=reading.about_moments(),
     )
+    if reading.moments and is_quadratic(options):
+        with one_thread(), np.errstate(all="ignore"):
+            return _from_moments(replace(model, exact=not warnings), reading, options, reading.moments[0])
     if model.status == "invalid_target":
         message = f"{options.loss} loss needs targets that are {loss_of(options).targets}"
         model.warnings.append({"code": model.status, "message": message})
@@ -120,8 +146,10 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
         return Analysis(model, reading, options)
     with one_thread(), np.errstate(all="ignore"):
         solved = _solve(reading, options)
-        model = _with_fit(model, reading, options, solved) if solved else replace(model, status="failed")
-    return Analysis(model, reading, options, solved)
+        model = (
+            _with_fit(model, reading, options, solved, reading.complete) if solved else replace(model, status="failed")
+        )
+    return Analysis(model, reading, options, solved, solved.estimate if solved else None)
 
 
 def require_loss(shape: Shape, options: FitOptions) -> None:
@@ -166,25 +194,43 @@ def _status(peeled_tables: PeeledTables, loss: Loss) -> str:
     return "ok" if all(present) else "single_class" if any(present) else "empty"
 
 
-def _estimate(reading: Reading, options: FitOptions) -> Estimate:
+def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None = None) -> Estimate:
+    """It is most precise for a fit near the `parameters`. By default, those are the rows' own."""
     if reading.buckets is not None:
         return algorithm_1(reading.buckets, reading.peeled_tables, options)
     if reading.guided:
-        return recover(reading.guided.rest, options, reading.guided.tables)
-    return recover(reading.peeled_tables, options)
+        return recover(reading.guided.rest, options, reading.guided.tables, reading.moments, parameters)
+    return recover(reading.peeled_tables, options, moments=reading.moments, parameters=parameters)
+
+
+def _from_moments(model: Model, reading: Reading, options: FitOptions, moments: TableMoments) -> Analysis:
+    """Only the mean absolute error needs the rows."""
+    if moments.is_empty:
+        return Analysis(replace(model, status="empty"), reading, options)
+    fit, mean = solve_moments(moments, options), moments.means[-1]
+    made_up, estimate, error = Estimate([Stratum(fit.basis.problem)]), None, None
+    errors = errors_of(fit, made_up, options, complete=True)
+    fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
+    if _status(reading.peeled_tables, loss_of(options)) == "ok":
+        with suppress(np.linalg.LinAlgError):
+            rows = (estimate := estimate_of(reading, options, fit.parameters)).problem
+            error = _finite(rows.shares @ np.abs(rows.targets - rows.design @ fit.parameters))
+    model = _with_fit(replace(model, status="ok"), reading, options, Solved(made_up, fit, errors), whole=True)
+    quality = (model.quality or {}) | {"mean_absolute_error": error, "constant": _finite(mean)}
+    return Analysis(replace(model, quality=quality), reading, options, None, estimate)
 
 
 def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved | None:
     """What is not finite is dealt with by its value, so NumPy need not warn of it."""
     with suppress(np.linalg.LinAlgError):
-        estimate, loss, complete = _estimate(reading, options), loss_of(options), reading.complete
-        fit = solve_compiled(estimate.problem, options) if compiled and reading.peeled_tables.complete else None
-        has_moments = not (complete or reading.guided or reading.shape.weighted)
-        if isinstance(loss, SmoothLoss) and loss.is_quadratic and has_moments:
+        estimate, complete = estimate_of(reading, options), reading.complete
+        is_small = compiled and complete and reading.peeled_tables.complete
+        fit = solve_compiled(estimate.problem, options) if is_small else None
+        if not (complete or reading.guided or reading.shape.weighted) and is_quadratic(options):
             fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
         fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
         if all(map(math.isfinite, fit.parameters.tolist())):
-            return Solved(estimate, fit, errors_of(fit, estimate, options, complete))
+            return Solved(estimate, fit, errors_of(fit, estimate, options, complete, reading.inherited))
     return None
 
 
@@ -196,7 +242,7 @@ def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: Fit
     return replace(fit, basis=basis, predictions=fit.predictions[: len(rows)])
 
 
-def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved) -> Model:
+def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved, whole: bool) -> Model:
     (estimate, fit, errors), loss = solved, loss_of(options)
     real: Any = estimate.levels == ROW if options.estimator == "paper" else slice(None)
     rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
@@ -205,19 +251,23 @@ def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solve
         intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
         return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
 
+    quality = quality_of(*rows, loss)
+    doubts = () if whole else diagnostics.about_sample(reading, estimate, errors, options)
+    warnings = chain(doubts, diagnostics.about_fit(reading, fit, whole), diagnostics.about_gain(quality, errors))
     return replace(
         model,
         **named(fit.parameters),
-        warnings=model.warnings + _listed(diagnostics.about_fit(reading, fit, errors)),
+        warnings=model.warnings + _listed(warnings),
         standard_errors=named(errors.statistical),
         sketch_errors=named(errors.sketching),
-        quality={name: _finite(value) for name, value in quality_of(*rows, loss).items()},
+        sketch_error_ratio=0.0 if whole else errors.ratio,
+        quality={name: _finite(value) for name, value in quality.items()},
         mu_lower_bound=_finite(mu_lower_bound(*rows)) if loss.has_classes else None,
         sketch=model.sketch | {"solver_rows": len(estimate.problem)},
     )
 
 
-def _listed(warnings: diagnostics.Warnings) -> list[dict[str, str]]:
+def _listed(warnings: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     return [{"code": code, "message": message} for code, message in warnings]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from sketchfit._base.errors import OptionError
 from sketchfit._base.messages import Option
-from sketchfit._losses import LOSSES, Loss, loss_named
+from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named
 
 ESTIMATORS = ("recover", "paper")
 _DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
@@ -107,6 +107,11 @@ class FitOptions:
 @lru_cache(maxsize=64)
 def loss_of(options: FitOptions) -> Loss:
     return loss_named(options.loss, vars(options))
+
+
+def is_quadratic(options: FitOptions) -> bool:
+    """Whether the rows' second moments decide the fit."""
+    return isinstance(loss := loss_of(options), SmoothLoss) and loss.is_quadratic
 
 
 def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:

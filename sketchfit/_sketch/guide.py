@@ -1,8 +1,9 @@
 """What a sketch keeps beside its buckets when it has a pilot. With the pilot fixed, all of it is linear in the rows.
 
-The **totals** are the loss's gradient at the pilot, summed over all rows. The **guided sample** is a second set of
-buckets, in which a row lies on level h if its score over a hash of its id is between 2^h and 2^(h + 1). Influential
-rows thus lie deep, where they can be peeled, with known chances. Most rows are below level 0, and are not stored.
+The **totals** are the loss's gradient at the pilot, summed over all rows, and the **curvature** is its Hessian there.
+The **guided sample** is a second set of buckets, in which a row lies on level h if its score over a hash of its id is
+between 2^h and 2^(h + 1). Influential rows thus lie deep, where they can be peeled, with known chances. Most rows are
+below level 0, and are not stored.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.influence import influence_of
+from sketchfit._sketch.moments import Grid, Moments, MomentSums
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import ADD, Rows
 from sketchfit._sketch.shape import Shape
@@ -30,6 +32,10 @@ def guided_shape(shape: Shape) -> Shape:
     return replace(shape, level_ratio=2)
 
 
+def curvature_grid(shape: Shape) -> Grid:
+    return Grid(shape.tables, 1 + len(shape.features), weighted=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Guided:
     """A guide's contents in the one form that equal guides share."""
@@ -40,6 +46,8 @@ class Guided:
     totals: NDArray[np.object_]
     """As `Influence` has them."""
     buckets: Buckets
+    curvature: Moments | None = None
+    """Of `Influence.roots`. Release 0.2 kept none."""
 
 
 class Guide:
@@ -48,12 +56,15 @@ class Guide:
         self._adds = 0
         self._totals = np.zeros((shape.tables, len(pilot.terms)), object)
         self._slots = Slots(guided_shape(shape))
+        self._curvature = MomentSums(curvature_grid(shape)) if pilot.version > 1 else None
 
     def apply(self, rows: Rows, direction: int = 1) -> None:
         """The rows must be valid."""
         influence = influence_of(rows, self.pilot, self._slots.shape)
         self._adds += direction * int((rows.signs == ADD).sum())
         self._totals += direction * influence.totals
+        if self._curvature:
+            self._curvature.apply(rows, influence.roots, np.empty((0, len(rows))), direction)
         stored = np.flatnonzero((influence.priorities >= 1) & (rows.signs != ADD))
         if len(stored):
             levels = np.minimum(np.frexp(influence.priorities[stored])[1], LEVELS) - 1
@@ -63,13 +74,16 @@ class Guide:
         self._adds += sign * other.adds
         self._totals += sign * other.totals
         self._slots.add(other.buckets.addresses, other.buckets.cells, sign)
+        self._curvature = self._curvature and self._curvature.add(other.curvature, sign)
 
     def export(self) -> Guided:
-        return Guided(self.pilot, self._adds, self._totals.copy(), self._slots.export())
+        curvature = self._curvature.export() if self._curvature else None
+        return Guided(self.pilot, self._adds, self._totals.copy(), self._slots.export(), curvature)
 
     @property
     def nbytes(self) -> int:
-        return self.pilot.terms.nbytes + self._slots.used * self._slots.shape.bucket_bytes
+        curvature = self._curvature.nbytes if self._curvature else 0
+        return self.pilot.terms.nbytes + curvature + self._slots.used * self._slots.shape.bucket_bytes
 
 
 def chances_of(scores: Floats, shares: Floats) -> Floats:

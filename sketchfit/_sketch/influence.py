@@ -1,4 +1,4 @@
-"""Judges rows by a pilot: the loss's slope at each, and a score for how much each could move the fit.
+"""Judges rows by a pilot: the loss's slope and curvature at each, and a score for how much each could move the fit.
 
 A delete must undo its insert on any machine. So each row's numbers come from additions, multiplications, divisions and
 square roots in a fixed order, which IEEE 754 defines to the last bit, and the totals are sums of whole numbers. The
@@ -33,7 +33,8 @@ _MOST_UNITS = 2.0**40  # a larger term is cut off. Its row is so large that the 
 _TILE = 64
 _ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
-_PREDICTION, _SIZE, _SLOPE, _SIGN, _CLASS = range(5)
+_ROOT_UNITS, _MOST_ROOT_UNITS, _ROOT_STEP = 2.0**11, 2.0**30, 2.0**-8  # so that most roots are one limb of `Moments`
+_PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +46,14 @@ class Influence:
     """The score over a number between 0 and 1 that is a hash of the id."""
     totals: NDArray[np.object_]
     """For each table, the sum of `gradients` in `UNITS`, with each row's sign."""
+    roots: Floats
+    """Each row, centred and scaled, times the root of its weight and curvature, to a few digits."""
 
 
 def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     salt = int(hash_ids([f"guide {shape.seed} {pilot.tuning.generation:.0f}"]).view(np.int64)[0])
     outputs, totals = np.empty((3, len(rows))), np.zeros((2, len(pilot.terms)), object)
+    roots = np.empty((len(pilot.terms), len(rows)))
     scratch = np.zeros((len(pilot.terms), _TILE)), np.zeros((_CLASS + 1, _TILE))
     by_column = rows.features.strides[0] < rows.features.strides[1]
     columns = (
@@ -64,10 +68,10 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     judge = kernel_with(_judge, loss_kind(pilot.loss or in_format_1).pilot_score)
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         sums, stop = np.zeros((2, len(pilot.terms), _TILE)), min(start + _ROWS_AT_ONCE, len(rows))
-        judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, sums)
+        judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, roots, sums)
         totals += sums.astype(np.int64).sum(axis=2).astype(object)
     totals[0] -= totals[1]
-    return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables])
+    return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables], roots.T)
 
 
 def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
@@ -93,6 +97,7 @@ def _judge(
     tile: Floats,
     work: Floats,
     outputs: Floats,
+    roots: Floats,
     sums: Floats,
 ) -> None:
     for first in range(start, stop, _TILE):
@@ -104,7 +109,15 @@ def _judge(
         ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
         for i in range(size):
             slopes[i], scores[i] = score(predictions[i], ours[i], math.sqrt(sizes[i]), tuning)
+        bends = work[_ROOT]
+        bends[:] = 0
+        for side in range(-1, 2, 2):  # the curvature over the range in which the best prediction is likely to lie
+            for i in range(size):
+                length = math.sqrt(sizes[i])
+                slope, _ = score(predictions[i] + side * tuning.doubt * length, ours[i], length, tuning)
+                bends[i] += side * slope / (length + 1e-100)
         for i in range(size if len(weights) else 0):
+            bends[i] *= weights[first + i] * tuning.per_weight
             slopes[i] *= weights[first + i] * tuning.per_weight
             scores[i] *= weights[first + i] * tuning.per_weight
         work[_SIGN] = 0
@@ -115,6 +128,7 @@ def _judge(
         for i in range(size):
             work[_SLOPE, i], work[_SIGN, i], work[_CLASS, i] = slopes[i] * UNITS, own_signs[i], ours[i] * logistic
         _total(tile, work, sums)
+        _bend(tile, bends, first, size, roots)
 
 
 @helper
@@ -144,3 +158,14 @@ def _total(tile: Floats, work: Floats, sums: Floats) -> None:
             term = (max(min(values[i] * slopes[i], _MOST_UNITS), -_MOST_UNITS) + _ROUNDER - _ROUNDER) * signs[i]
             of_all[i] += term
             of_ones[i] += term * classes[i]
+
+
+@helper
+def _bend(tile: Floats, bends: Floats, first: int, size: int, roots: Floats) -> None:
+    for i in range(size):
+        bends[i] = math.sqrt(abs(bends[i])) * _ROOT_UNITS if abs(bends[i]) < 1e100 else 0.0
+    for column in range(len(tile)):
+        values, target = tile[column], roots[column, first:]
+        for i in range(size):
+            units = max(min(values[i] * bends[i], _MOST_ROOT_UNITS), -_MOST_ROOT_UNITS)
+            target[i] = (units + _ROUNDER - _ROUNDER) * _ROOT_STEP

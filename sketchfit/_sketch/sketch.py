@@ -24,6 +24,7 @@ from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.moments import MomentSums, grid_of
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.placement import addresses_of, keys_of
@@ -36,8 +37,8 @@ from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
 
-    A small sketch stores its changes, and is fitted exactly. A larger one stores only the buckets that are not zero.
-    Only one thread at a time may change it. To insert rows by hand, use `sketchfit.Sketch`.
+    A small sketch stores its changes, and is fitted exactly. A larger one stores the buckets that are not zero, and
+    the rows' second moments. Only one thread at a time may change it. To insert rows by hand, use `sketchfit.Sketch`.
 
     Example:
         >>> sketch = Sketch(Shape(["x"]))
@@ -50,6 +51,7 @@ class Sketch:
         self._loose = bytearray()
         self._changes: int | None = 0  # None once they are in the slots
         self._slots = Slots(shape)
+        self._moments: MomentSums | None = MomentSums(grid_of(shape))  # None with buckets of release 0.1 or 0.2
         self._guides: dict[str, Guide] = {}  # empty ones, until then
         self._mixed = False
 
@@ -111,7 +113,8 @@ class Sketch:
     def nbytes(self) -> int:
         """About the length of `to_wire()`, and the memory in use."""
         guides = sum(guide.nbytes for guide in self._guides.values())
-        return len(self._loose) + self._slots.used * self.shape.bucket_bytes + guides
+        moments = self._moments.nbytes if self._moments else 0
+        return len(self._loose) + self._slots.used * self.shape.bucket_bytes + moments + guides
 
     @property
     def digest(self) -> str:
@@ -169,7 +172,8 @@ class Sketch:
     def contents(self) -> wire.Contents:
         """A copy of all that it holds. :meta private:"""
         guides = [self._guides[digest].export() for digest in sorted(self._guides)]
-        return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, guides, self._mixed)
+        moments = self._moments.export() if self._moments and self.has_buckets else None
+        return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, guides, self._mixed, moments)
 
     @classmethod
     def from_contents(cls, contents: wire.Contents) -> Self:
@@ -179,6 +183,7 @@ class Sketch:
         sketch._loose, sketch._changes, sketch._mixed = bytearray(contents.packed), contents.changes, contents.mixed
         if contents.changes is None:
             sketch._slots.add(contents.buckets.addresses, contents.buckets.cells, 1)
+            sketch._moments = sketch._moments and sketch._moments.add(contents.moments)
             for guided in contents.guides:
                 sketch._guides[guided.pilot.digest].add(guided)
         return sketch
@@ -193,6 +198,9 @@ class Sketch:
     def _add_rows(self, rows: Rows, direction: int = 1) -> None:
         for piece in rows.pieces():
             add_rows(self._slots, piece, direction)
+            if self._moments:
+                others = [piece.targets] * (not self.shape.logistic) + [np.ones(len(piece))]
+                self._moments.apply(piece, piece.features, np.array(others), direction)
             for guide in self._guides.values():
                 guide.apply(piece, direction)
 
@@ -234,6 +242,7 @@ class Sketch:
         self._guides = shared
         for digest, guide in shared.items():
             guide.add(other._guides[digest].export(), sign)
+        self._moments = self._moments and self._moments.add(other._moments.export() if other._moments else None, sign)
         slots = other._slots
         self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
 
@@ -272,4 +281,4 @@ def warm_up() -> None:
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
     for loss in LOSSES:
         Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)), loss)).apply(rows)
-    add_rows(Slots(Shape(list(map(str, range(64))))), Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))
+    Sketch(Shape(list(map(str, range(64)))))._add_rows(Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))

@@ -26,14 +26,14 @@ class Entries(NamedTuple):
     values: Floats
 
 
-def entries_of(features: Floats, others: Floats, by_column: bool) -> Entries | None:
+def entries_of(features: Floats, others: Floats, by_column: bool, first_column: int = VALUES) -> Entries | None:
     """None unless every row is sparse. If `by_column`, the features are transposed, as `others` always are."""
     width, count = features.shape if by_column else features.shape[::-1]
     if width < _NARROWEST:
         return None
     for room in dict.fromkeys([LANES, padded(min(width // LANES, 64))]):  # most rows fit one cache line
         entries = Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
-        if _find(features, by_column, VALUES, entries) and _find(others, True, VALUES + width, entries):
+        if _find(features, by_column, first_column, entries) and _find(others, True, first_column + width, entries):
             return entries
     return None
 

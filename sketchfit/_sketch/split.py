@@ -8,20 +8,25 @@ from dataclasses import replace
 import numpy as np
 
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.loose import record_type
+from sketchfit._sketch.moments import Moments
 from sketchfit._sketch.sketch import Sketch
 
 
 def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]]:
-    """Each has at most so many bytes of rows or buckets, and every pilot, since a sum keeps only shared guides.
+    """Each has at most so many bytes, and every pilot, since a sum keeps only shared guides.
 
     One that holds buckets comes with the name of their range. Any sum of those of one name is no larger.
     """
     whole, shape = sketch.contents(), sketch.shape
     blanks = [
-        replace(each, adds=0, totals=0 * each.totals, buckets=_slice(each.buckets, 0, 0)) for each in whole.guides
+        replace(
+            each, adds=0, totals=0 * each.totals, buckets=_slice(each.buckets, 0, 0), curvature=_zero(each.curvature)
+        )
+        for each in whole.guides
     ]
-    blank = replace(whole, buckets=_slice(whole.buckets, 0, 0), packed=b"", guides=blanks)
+    blank = replace(whole, buckets=_slice(whole.buckets, 0, 0), packed=b"", guides=blanks, moments=_zero(whole.moments))
     if whole.changes is not None:
         size = record_type(shape).itemsize
         step, undone = max(most_bytes // size, 1) * size, whole.changes - len(whole.packed) // size
@@ -32,16 +37,37 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
     step = max(most_bytes // shape.bucket_bytes, 1)
     for number, buckets in _ranges(whole.buckets, step):
         yield str(number), Sketch.from_contents(replace(blank, buckets=buckets))
+    for number, moments in _moment_ranges(whole.moments, most_bytes):
+        yield f"{number} moments", Sketch.from_contents(replace(blank, moments=moments))
     for at, guide in enumerate(whole.guides):
-        for place, (number, buckets) in enumerate(_ranges(guide.buckets, step)):
-            guides = [*blanks[:at], replace(blanks[at] if place else guide, buckets=buckets), *blanks[at + 1 :]]
-            yield f"{number} {guide.pilot.digest}", Sketch.from_contents(replace(blank, guides=guides))
+        pieces = {"totals": replace(blanks[at], adds=guide.adds, totals=guide.totals)}
+        pieces |= {str(number): replace(blanks[at], buckets=each) for number, each in _ranges(guide.buckets, step)}
+        for number, curvature in _moment_ranges(guide.curvature, most_bytes):
+            pieces[f"{number} curvature"] = replace(blanks[at], curvature=curvature)
+        for name, piece in pieces.items():
+            guides = [*blanks[:at], piece, *blanks[at + 1 :]]
+            yield f"{name} {guide.pilot.digest}", Sketch.from_contents(replace(blank, guides=guides))
 
 
 def _ranges(buckets: Buckets, step: int) -> Iterator[tuple[int, Buckets]]:
+    return ((number, _slice(buckets, start, end)) for number, start, end in _spans(buckets.addresses, step))
+
+
+def _moment_ranges(moments: Moments | None, most_bytes: int) -> Iterator[tuple[int, Moments]]:
+    if moments:
+        for number, start, end in _spans(moments.addresses, max(most_bytes // moments.grid.entry_bytes, 1)):
+            yield number, replace(moments[start:end], adds=0 if start else moments.adds)
+
+
+def _spans(addresses: Words, step: int) -> Iterator[tuple[int, int, int]]:
     """At least one."""
-    for number in np.unique(buckets.addresses // step).tolist() or [0]:
-        yield number, _slice(buckets, *buckets.addresses.searchsorted([number * step, (number + 1) * step]))
+    for number in np.unique(addresses // step).tolist() or [0]:
+        start, end = addresses.searchsorted([number * step, (number + 1) * step])
+        yield number, start, end
+
+
+def _zero(moments: Moments | None) -> Moments | None:
+    return moments and replace(moments[:0], adds=0)
 
 
 def _slice(buckets: Buckets, start: int, end: int) -> Buckets:

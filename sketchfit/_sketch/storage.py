@@ -16,7 +16,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import read_existing
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.guide import Guided, guided_shape
+from sketchfit._sketch.guide import Guided, curvature_grid, guided_shape
+from sketchfit._sketch.moments import grid_of
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -27,7 +28,12 @@ _BUCKETS = [
     {"name": "address_steps", "type": {"type": "array", "items": "long"}},
     {"name": "planes", "type": "bytes", "doc": "Byte 0 of every bucket's words, then byte 1, and so on"},
 ]
-_GUIDE = [{"name": "pilot", "type": "bytes"}, {"name": "adds", "type": "long"}, {"name": "totals", "type": "bytes"}]
+_GUIDE = [
+    {"name": "pilot", "type": "bytes"},
+    {"name": "adds", "type": "long"},
+    {"name": "totals", "type": "bytes"},
+    {"name": "curvature", "type": "bytes"},
+]
 _SCHEMA = {
     "type": "record",
     "name": "sketchfit.Sketch",
@@ -43,6 +49,7 @@ _SCHEMA = {
             "type": {"type": "array", "items": {"type": "record", "name": "Guide", "fields": _GUIDE + _BUCKETS}},
         },
         {"name": "mixed", "type": "boolean"},
+        {"name": "moments", "type": "bytes"},
         {"name": "checksum", "type": "string", "doc": "The SHA-256 of the wire format"},
     ],
 }
@@ -63,10 +70,12 @@ def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
         "row_planes": _transposed(contents.packed, -1, loose.record_type(shape).itemsize),
         "guides": [
             {"pilot": each.pilot.encode(), "adds": each.adds, "totals": wire.encode_totals(each)}
+            | {"curvature": wire.encode_moments(each.curvature)}
             | _fields_of(each.buckets)
             for each in contents.guides
         ],
         "mixed": contents.mixed,
+        "moments": wire.encode_moments(contents.moments),
         "checksum": _checksum(wire.encode(contents)),
     }
     file = io.BytesIO()
@@ -120,11 +129,13 @@ def _contents_of(record: dict[str, Any]) -> wire.Contents:
             each["adds"],
             wire.decode_totals(each["totals"], shape),
             _buckets_of(each, guided_shape(shape)),
+            wire.decode_moments(each.get("curvature"), curvature_grid(shape)),
         )
         for each in record["guides"]
     ]
     packed = _transposed(record["row_planes"], loose.record_type(shape).itemsize, -1)
-    return wire.Contents(buckets, packed, record["changes"], guides, record["mixed"])
+    moments = wire.decode_moments(record.get("moments"), grid_of(shape))
+    return wire.Contents(buckets, packed, record["changes"], guides, record["mixed"], moments)
 
 
 def _fields_of(buckets: Buckets) -> dict[str, Any]:

@@ -6,15 +6,16 @@ import hashlib
 import json
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.guide import Guided, guided_shape
+from sketchfit._sketch.guide import Guided, curvature_grid, guided_shape
 from sketchfit._sketch.loose import record_type
+from sketchfit._sketch.moments import Grid, Moments, grid_of
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 
@@ -26,6 +27,7 @@ _MAGIC = b"SKFT"
 _HEADER = struct.Struct("<4sIQQQ")  # magic, version, bytes of the shape, buckets, loose rows
 _TRAILER = struct.Struct("<qII")  # changes or -1, whether pilots were mixed, guides
 _GUIDE = struct.Struct("<QQq")  # bytes of the pilot, buckets, adds
+_MOMENTS = struct.Struct("<qq")  # how many are not 0, or -1 if there are none; adds
 _TOTAL_BYTES = 16
 
 
@@ -41,11 +43,13 @@ class Contents:
     guides: Sequence[Guided] = ()
     mixed: bool = False
     """Whether a guide was lost, because some of the rows had been sketched without its pilot."""
+    moments: Moments | None = None
+    """Of the rows in the buckets. Releases 0.1 and 0.2 kept none."""
 
     @property
     def version(self) -> int:
-        """The oldest format that can hold them. Format 3 differs from 2 only in the format of its pilots."""
-        return 3 if any(guide.pilot.version > 1 for guide in self.guides) else 2
+        """The oldest format that can hold them."""
+        return 3 if self.moments or any(guide.pilot.version > 1 for guide in self.guides) else 2
 
 
 def encode(contents: Contents) -> bytes:
@@ -57,6 +61,8 @@ def encode(contents: Contents) -> bytes:
         pilot = guide.pilot.encode()
         parts += [_GUIDE.pack(len(pilot), len(guide.buckets), guide.adds), pilot, bytes(-len(pilot) % 8)]
         parts += [encode_totals(guide), *_words(guide.buckets)]
+    if contents.version > 2:
+        parts += map(encode_moments, [contents.moments, *(guide.curvature for guide in contents.guides)])
     return b"".join(parts)
 
 
@@ -79,9 +85,23 @@ def decode(encoded: Bytes) -> Contents:
     buckets, packed = reader.buckets(shape, count), bytes(reader.take(rows * record_type(shape).itemsize))
     changes, mixed, count = reader.fields(_TRAILER) if version > 1 else (-1 if len(buckets) else rows, 0, 0)
     guides = [reader.guide(shape) for _ in range(count)]
+    moments = reader.moments(grid_of(shape)) if version > 2 else None
+    if version > 2:
+        guides = [replace(guide, curvature=reader.moments(curvature_grid(shape))) for guide in guides]
     if reader.rest:
         raise InputError("the sketch is damaged: its length is wrong")
-    return Contents(buckets, packed, None if changes < 0 else changes, guides, bool(mixed))
+    return Contents(buckets, packed, None if changes < 0 else changes, guides, bool(mixed), moments)
+
+
+def encode_moments(moments: Moments | None) -> bytes:
+    if moments is None:
+        return _MOMENTS.pack(-1, 0)
+    words = np.vstack([moments.addresses, moments.digits.T]).astype("<i8")
+    return _MOMENTS.pack(len(moments.addresses), moments.adds) + words.tobytes()
+
+
+def decode_moments(encoded: Bytes | None, grid: Grid) -> Moments | None:
+    return _Cursor(encoded).moments(grid) if encoded else None
 
 
 def encode_totals(guide: Guided) -> bytes:
@@ -124,16 +144,27 @@ class _Cursor:
 
     def buckets(self, shape: Shape, count: int) -> Buckets:
         words = np.frombuffer(self.take(count * shape.bucket_bytes), "<i8")
-        addresses, limit = words[:count], 64 * shape.tables * shape.buckets
-        if count and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
-            raise InputError("the sketch is damaged: its buckets are out of order")
+        addresses = _in_order(words[:count], 64 * shape.tables * shape.buckets, "buckets")
         return Buckets(shape, addresses, words[count:].reshape(count, 2, shape.columns))
+
+    def moments(self, grid: Grid) -> Moments | None:
+        count, adds = self.fields(_MOMENTS)
+        if count < 0:
+            return None
+        words = np.frombuffer(self.take(count * grid.entry_bytes), "<i8").reshape(1 + grid.digits, count)
+        return Moments(grid, _in_order(words[0], grid.tables * grid.pairs, "moments"), words[1:].T, adds)
 
     def guide(self, shape: Shape) -> Guided:
         length, count, adds = self.fields(_GUIDE)
         pilot = Pilot.decode(bytes(self.take(length + -length % 8)[:length]))
         totals = decode_totals(self.take(_TOTAL_BYTES * shape.tables * (len(shape.features) + 1)), shape)
         return Guided(pilot, adds, totals, self.buckets(guided_shape(shape), count))
+
+
+def _in_order(addresses: np.ndarray, limit: int, name: str) -> np.ndarray:
+    if len(addresses) and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
+        raise InputError(f"the sketch is damaged: its {name} are out of order")
+    return addresses
 
 
 def _parts(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:

@@ -115,15 +115,6 @@ def is_partial(document: Document) -> bool:
     return any(warning["code"] == _PARTIAL for warning in document["warnings"])
 
 
-def is_imprecise(document: Document) -> bool:
-    """Whether some coefficient's sketch error is over twice its standard error, or too few rows tell it."""
-    own, sketching = (
-        (document.get(kind) or {}).get("coefficients", {}) for kind in ("standard_errors", "sketch_errors")
-    )
-    thin = any(warning["code"] == "thin_sample" for warning in document["warnings"])
-    return thin or any((sketching.get(name) or 0) > 2 * error for name, error in own.items() if error)
-
-
 def listed_counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {code}" for code, count in counts.items())
 

@@ -14,6 +14,7 @@ from sketchfit._base.windows import Window, Windows
 from sketchfit._losses import loss_named
 from sketchfit._regression.inference.evaluation import evaluate
 from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.options import loss_of
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import WindowSum
@@ -38,10 +39,12 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
         "model_start": window["start"],
         "model_end": window["end"],
         "rows": analysis.model.rows,
-        "exact": analysis.model.exact,
+        "exact": analysis.model.exact and analysis.reading.complete,
     }
     with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
-        return about | evaluate(estimate, parameters, (earlier["quality"] or {}).get("constant", constant), loss)
+        constant = (earlier["quality"] or {}).get("constant", constant)
+        moments = analysis.moments if loss == loss_of(analysis.options) else None
+        return about | evaluate(estimate, parameters, constant, loss, moments)
     return None
 
 

@@ -52,7 +52,9 @@ class RunRecord:
     windows: Windows | None = None
     window_timezone: str | None = None
     """By whose clocks times are shown. A merge keeps it, even if it makes no `windows`."""
+    precise: bool = False
     passes: int = 1
+    """With `precise`, the most that a window may take."""
     pilot: str | None = None
     streaming: bool = False
     timing: Timing = field(default_factory=Timing)
@@ -70,7 +72,7 @@ class RunRecord:
         settings |= {"window_timezone": self.window_timezone} if self.window_timezone else {}
         if self.streaming and (windows := self.windows):
             settings["allowed_lateness"] = None if windows.amends else format_duration(windows.allowed_lateness)
-        settings |= self.fit.settings() | {"passes": self.passes, "pilot": self.pilot}
+        settings |= self.fit.settings() | {"precise": self.precise, "passes": self.passes, "pilot": self.pilot}
         if self.spec:
             shape = {name: getattr(self.shape, name) for name in ("logistic", "weighted", *SIZES)}
             settings |= shape | self.spec.settings() | {"found_levels": self.found_levels}

@@ -9,7 +9,7 @@ from typing import Any
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import split_path
 from sketchfit._base.windows import Window
-from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.model import Model, fit_sketch
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import read_sketch
@@ -54,6 +54,11 @@ class StoredSum:
 
 
 def fitted(total: WindowSum, options: FitOptions, key: str | None, window: Window | None, **marks: Any) -> Document:
-    """The sum's snapshot, which warns of the events that it lacks."""
-    model, counts = fit_sketch(total, options), total.counts
-    return with_gaps(snapshot_document(model, total.shape, key, window, rejected=counts.rejected, **marks), counts.gaps)
+    return described(fit_sketch(total, options), total.shape, total.counts, key, window, **marks)
+
+
+def described(
+    model: Model, shape: Shape, counts: Counts, key: str | None, window: Window | None, **marks: Any
+) -> Document:
+    """A sum's snapshot, which warns of the events that it lacks."""
+    return with_gaps(snapshot_document(model, shape, key, window, rejected=counts.rejected, **marks), counts.gaps)

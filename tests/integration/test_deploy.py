@@ -24,7 +24,7 @@ from google.cloud.dataflow_v1beta3 import TemplateMetadata
 from google.protobuf import json_format
 from uv import find_uv_bin
 
-from pipeline.options.run import parse_options
+from pipeline.options.run import make_parser, parse_options
 from pipeline.options.runners import choose_runner
 from pipeline.preflight import JOB_SERVER_BEAM
 from tests.integration.servers import flink
@@ -270,9 +270,7 @@ def test_the_dataflow_graph_builds_offline_and_loads_in_the_image(image, tmp_pat
     loaded = json.loads(image.run("-c", OFFLINE + LOAD_GRAPH, graph))
     assert loaded["from"].startswith(str(image.folder))
     assert set(loaded["images"]) == {"worker:1"}
-    assert {f"sketchfit._{name}" for name in (reader, "transforms.run_fit", "transforms.write")} <= set(
-        loaded["functions"]
-    )
+    assert {f"sketchfit._{name}" for name in (reader, "transforms.fit", "transforms.write")} <= set(loaded["functions"])
     assert SECRET not in loaded["pickles"]
     assert (str(tmp_path / "kafka") in loaded["pickles"]) == ("kafka" in reader)
 
@@ -287,7 +285,7 @@ def test_the_templates_parameters_are_options():
         for each in metadata["parameters"]
         if each["name"] != "config"
     }
-    args, beam_flags = parse_options(as_flags([f"--{name}={value}" for name, value in given.items()]))
-    assert (args.cumulative, args.window) == (True, "5m")
+    args, beam_flags = make_parser().parse_known_args(as_flags([f"--{name}={value}" for name, value in given.items()]))
+    assert (args.cumulative, args.precise, args.window) == (True, True, "5m")
     assert choose_runner(beam_flags, streaming=True).options.get_all_options()["sdk_location"] == "container"
-    assert not parse_options(as_flags(["--cumulative=false", "--overwrite=false"]))[0].cumulative
+    assert not make_parser().parse_known_args(as_flags(["--cumulative=false", "--overwrite=false"]))[0].cumulative

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from pipeline import graph
 from tests.scenarios import FLAGS, MODES, START, digests, history, rejections, run, snapshots, write_events
 from tests.tables import parameters_of
-from transforms import passes
 from transforms.io import files
 
 EVENTS, ROWS = history(16_000, minutes=4)
@@ -56,7 +56,7 @@ def test_more_passes_bring_every_window_near_the_fit_on_all_rows(mode, source, t
     for name, snapshot in thrice.items():
         assert snapshot == once[name] if once[name]["exact"] else snapshot["pilot"]["used"]
         assert snapshot["rejected"] == once[name]["rejected"]
-    assert "--passes 2 would help" in said[1] and "would help" not in said[3]
+    assert "--precise would help" in said[1] and "would help" not in said[3]
     assert f"{len(EVENTS) + 1:,} read, {len(EVENTS):,} sketched" in said[3] and len(rejections(tmp_path / "3")) == 1
 
 
@@ -91,14 +91,14 @@ def test_a_file_that_changes_between_passes_is_noticed(disguised, source, tmp_pa
     changing = tmp_path / "events.jsonl"
     shutil.copy(source, changing)
 
-    def read_a_changed_file(survey, spec, again):
+    def read_a_changed_file(spec, survey, again):
         before = changing.stat()
         changing.write_text(source.read_text().replace('"north", "x1": 0.5', '"north", "x1": 0.6', 1))
         if disguised:
             os.utime(changing, ns=(before.st_atime_ns, before.st_mtime_ns))
-        return files.read_again(survey, spec, again)
+        return files.read_again(spec, survey, again)
 
-    monkeypatch.setattr(passes, "read_again", read_a_changed_file)
+    monkeypatch.setattr(graph, "read_again", read_a_changed_file)
     assert run("--input", changing, "--output", tmp_path / "out", *FLAGS, "--passes=2") == 2
     assert f"{'key=north/all' if disguised else changing} changed between passes" in capsys.readouterr().err
     assert "key=north/all" not in snapshots(tmp_path / "out")
@@ -152,13 +152,13 @@ def test_a_key_that_the_pilot_lacks_says_so(earlier, tmp_path):
     ("flags", "complaint"),
     [
         (["--features=x1,id"], "has other features than this run: it lacks 'id', and it also has 'x2'"),
-        (["--loss=l1"], "was made for logistic loss, and this run has --loss l1"),
+        (["--loss=l1"], "was made for logistic loss, and this run is for l1, quantile and squared loss"),
         (["--key_field="], "has a model for each key"),
         (["--pilot=nowhere"], "nowhere holds no snapshots"),
-        (["--pilot=auto"], "for files, use --passes 2"),
+        (["--pilot=auto"], "for files, use --precise"),
         (["--estimator=paper"], "do nothing for --estimator paper"),
         (["--passes=0"], "--passes must be from 1"),
-        (["--input=kafka://127.0.0.1:1/t", "--window=1m", "--passes=2"], "use --pilot auto"),
+        (["--input=kafka://127.0.0.1:1/t", "--window=1m", "--passes=2"], "use --precise"),
     ],
 )
 def test_a_wrong_pilot_is_refused_before_anything_is_written(flags, complaint, source, earlier, tmp_path, capsys):

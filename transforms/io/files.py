@@ -77,7 +77,7 @@ class ReadFiles(beam.PTransform):
         return outputs.main, outputs[_SURVEYED]
 
 
-def read_again(survey: Survey, spec: EventSpec, again: NextPass) -> Iterator[EventBatch]:
+def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[EventBatch]:
     """The batches of some splits, if the next pass needs any. Their bad events have been dealt with."""
     if not again.by_window:
         return

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
+import numpy as np
+
 from sketchfit._pilots.choice import Chooser, no_pilots
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -25,30 +29,45 @@ RESTORES = 16
 
 def sum_of(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> WindowSum:
     """Rows follow the pilots of the parts that are in buckets already. If none is, pilots are chosen."""
-    combiner, total = SketchFn(shape), WindowSum(shape)
-    parts = sorted(parts, key=lambda part: isinstance(part.data, Rows) or not part.data.has_buckets)
-    is_large = parts and isinstance(parts[0].data, Sketch) and parts[0].data.has_buckets
-    if not is_large and sum(part.changes for part in parts) > shape.most_kept:
-        total.follow(choose(lambda: Rows.concatenate([rows for part in parts if (rows := _rows_in(part.data))])))
-    return combiner.add_inputs(total, parts)
-
-
-def _rows_in(data: Rows | Sketch) -> Rows | None:
-    return data if isinstance(data, Rows) else data.kept_changes()
+    return _sum(parts, shape, _pilots_for(parts, shape, choose) or ())
 
 
 def fold(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Part:
-    """The sum of some parts, as rows or as a sketch, whichever is smaller."""
+    """The sum of some parts, as rows or as a sketch, whichever is smaller. Rows that wait for a pilot stay rows."""
     filled = [part for part in parts if part.changes] or parts[:1]
     rows = [part.data for part in filled if isinstance(part.data, Rows)]
     counts = reduce(Counts.plus, (part.counts for part in parts))
     data: Rows | Sketch
     if len(rows) == len(filled) and _rows_are_smaller(sum(each.nbytes for each in rows), counts.changes, shape):
-        data = rows[0] if len(rows) == 1 else Rows.concatenate(rows)
+        data = _rows_of(filled)
+    elif len(filled) == 1 and not rows:
+        data = filled[0].data
     else:
-        data = filled[0].data if len(filled) == 1 and not rows else sum_of(filled, shape, choose)
+        pilots = _pilots_for(filled, shape, choose)
+        data = _rows_of(filled) if pilots is None else _sum(filled, shape, pilots)
     marks = parts[-1].marks & BEHIND | OPENING * any(part.marks & OPENING for part in parts)
     return Part(data, counts, parts[-1].pane_start, marks)
+
+
+def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> WindowSum:
+    (total := WindowSum(shape)).follow(pilots)
+    return SketchFn(shape).add_inputs(total, sorted(parts, key=lambda part: not _has_buckets(part)))
+
+
+def _pilots_for(parts: Sequence[Part], shape: Shape, choose: Chooser) -> Sequence[Pilot] | None:
+    outgrows = sum(part.changes for part in parts) > shape.most_kept and not any(map(_has_buckets, parts))
+    return choose(lambda: _rows_of(parts)) if outgrows else ()
+
+
+def _has_buckets(part: Part) -> bool:
+    return isinstance(part.data, Sketch) and part.data.has_buckets
+
+
+def _rows_of(parts: Sequence[Part]) -> Rows:
+    """None of them may have buckets."""
+    kept = (part.data if isinstance(part.data, Rows) else part.data.kept_changes() for part in parts)
+    rows = [replace(each, signs=each.signs.astype(np.int8, copy=False)) for each in kept if each is not None]
+    return rows[0] if len(rows) == 1 else Rows.concatenate(rows)
 
 
 def _rows_are_smaller(nbytes: int, changes: int, shape: Shape) -> bool:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from pipeline.cells import for_terminal
 from pipeline.commands.merge.totals import Total, find_sums, plan_totals
@@ -14,18 +15,23 @@ from pipeline.options.model import add_fit_arguments, given_fit_options
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder as SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Windows
-from sketchfit._regression.model import fit_sketch, require_loss
-from sketchfit._regression.options import FitOptions, revised
+from sketchfit._regression.model import analyse, fit_sketch, require_loss
+from sketchfit._regression.options import FitOptions, is_quadratic, revised
+from sketchfit._regression.precision import is_worth_another
+from sketchfit._regression.union import fit_union
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.sketch import Sketch as Sketch
 from sketchfit._sketch.window_sum import WindowSum
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.document import snapshot_document as snapshot_document
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
-from sketchfit._snapshots.stored_sum import StoredSum, fitted
+from sketchfit._snapshots.stored_sum import StoredSum, described
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--window_timezone", metavar="ZONE", help="of its days, weeks and months (default: as in the first run)")
     add("--each", action="store_true", help="add nothing across windows: fit each again")
     add("--pool_keys", action="store_true", help="one model for all keys (default: one for each)")
+    switch = argparse.BooleanOptionalAction
+    add("--precise", action=switch, help="keep the precision that the parts have (default: if their runs had it)")
+    add("--memory", metavar="SIZE", default="600MB", help="for the rows that --precise holds (default: 600MB)")
     add("--save_avro", action="store_true", help="also write each snapshot as model.avro")
     add("--overwrite", action="store_true", help="first delete what an earlier run left in DIR")
     add_fit_arguments(parser.add_argument_group("model (default: as the sketches were fitted)"))
@@ -60,7 +69,9 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f"{added[0].path} and {stored.path}: {error}") from None
     options = _fit_options(args, added)
     totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
-    documents = [_fit(total, options) for total in totals]  # every refusal comes before the first write
+    precise, memory = _is_precise(args, added, options), parse_bytes(args.memory, "--memory")
+    # Every refusal comes before the first write.
+    documents, pilots = zip(*(_fit(total, options, memory if precise else None) for total in totals), strict=True)
 
     store = SnapshotStore(output, save_sketch=True, avro=args.save_avro)
     record = replace(
@@ -72,17 +83,20 @@ def run(args: argparse.Namespace) -> None:
         windows=first.windows if args.each else windows,
         window_timezone=timezone,
         streaming=False,
+        precise=precise,
     )
     with claim_output(output, record, args.overwrite) as claim:
         claim.take()
-        for total, document in zip(totals, documents, strict=True):
-            store.write(document, _sum(total))
+        for total, document, pilot in zip(totals, documents, pilots, strict=True):
+            store.write(document, _sum(total, pilot))
             for warning in document["warnings"]:
                 print(for_terminal(f"{folder_of(total.key, total.window)}: {warning['message']}"), file=sys.stderr)
         store.remove_all_but({folder_of(total.key, total.window) for total in totals})
     rows = sum(document["rows"] for document in documents)
     print(f"{len(added):,} added, {len(subtracted):,} subtracted: {rows:,} rows in {len(totals):,} ", end="")
     print(f"snapshot{'s' * (len(totals) > 1)}, in {args.output}")
+    if sentence := about_errors(documents, _remedy(added, precise, options)):
+        print(sentence, file=sys.stderr)
 
 
 def _located(path: str) -> str:
@@ -106,32 +120,60 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
     return options
 
 
-def _sum(total: Total) -> WindowSum:
+def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: FitOptions) -> bool:
+    if options.estimator != "recover" and args.precise:
+        raise InputError(f"--precise does nothing for --estimator {options.estimator}")
+    if args.precise is not None or options.estimator != "recover":
+        return bool(args.precise)
+    return all((record := RunRecord.read(Folder(run))) and record.precise for run in {each.run for each in sums})
+
+
+def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> str | None:
+    """A merge cannot be more precise than its parts."""
+    if options.estimator != "recover" or is_quadratic(options):
+        return None
+    if any(not each.about.get("exact", True) and not (each.about.get("pilot") or {}).get("used") for each in sums):
+        return "--precise in the runs that made the sketches"
+    return "more --buckets in the runs that made the sketches" if precise else "--precise"
+
+
+def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
     """A sum that is added and taken out again is not read, so that it cannot cost a small one its exactness."""
-    sketch, subtracted = WindowSum(total.shape), list(total.subtracted)
+    subtracted = list(total.subtracted)
     for stored in total.added:
         if same := next((each for each in subtracted if stored.digest and each.digest == stored.digest), None):
             subtracted.remove(same)
         else:
-            sketch += stored.read()
-    for stored in subtracted:
-        sketch -= stored.read()
+            yield stored.read(), 1
+    yield from ((stored.read(), -1) for stored in subtracted)
+
+
+def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
+    """A sum of exact parts follows the `pilot`, so that a later merge of it can be precise too."""
+    (sketch := WindowSum(total.shape)).follow([pilot] if pilot else [])
+    for part, sign in _parts(total):
+        sketch = sketch.__iadd__(part) if sign > 0 else sketch.__isub__(part)
     return sketch
 
 
-def _fit(total: Total, options: FitOptions) -> Document:
+def _fit(total: Total, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
+    """With `memory` for them, the parts are fitted side by side."""
     sketch = _sum(total)
     if total.subtracted and sketch.rows < 0:
         raise InputError(f"--subtract {total.subtracted[0].path} takes out more rows than were added")
     final = all(stored.about.get("final", True) for stored in total.added + total.subtracted)
-    document = fitted(sketch, options, total.key, total.window, final=final)
+    analysis, counts = analyse(sketch, options), sketch.counts
+    del sketch
+    is_enough = memory is None or len(total.added + total.subtracted) == 1 or not is_worth_another(analysis, 1, None)
+    model, pilot = (analysis.model, None) if is_enough else fit_union(analysis, partial(_parts, total), memory or 0)
+    document = described(model, total.shape, counts, total.key, total.window, final=final)
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):
         alone = (fit_sketch(stored.read(), options).to_dict() for stored in total.added)
         if not any(map(_has_duplicates, alone)):
             first, second = total.shards[:2]
             raise InputError(f"shards such as {first.path} and {second.path} share ids, so rows would count twice")
-    return document
+    return document, pilot
 
 
 def _has_duplicates(document: Document) -> bool:

@@ -22,6 +22,7 @@ from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import REJECTED
+from sketchfit._snapshots.precision import about_errors
 from sketchfit.table import ERRORS, model_terms, terms
 
 Z95 = 1.959964
@@ -75,6 +76,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
         "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],
         "rows": [snapshot.rows for snapshot in series],
         "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
+        "precision": about_errors(documents),
         "provisional": [place for place, snapshot in enumerate(series) if not snapshot.final],
         "amended": sum(snapshot.amended for snapshot in series),
         "rejected": [sum(snapshot.rejected.values()) for snapshot in series],

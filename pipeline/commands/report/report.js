@@ -252,6 +252,7 @@ function show(key) {
     : `${report.name} · ${windows}, drawn at their ends · ${x[0]} to ${x.at(-1)} ${report.timezone}`;
   byId("coefficients").replaceChildren(...key.coefficients.map((term) => coefficientCard(key, x, term)));
   if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
+  byId("precision").textContent = key.precision ?? "";
   byId("search").hidden = key.coefficients.length <= 6;
   byId("next").replaceChildren(...(key.next ? nextCards(key.next, x) : []));
   byId("next-note").textContent = key.next

@@ -6,19 +6,19 @@ For each table:
 2. A bucket far beyond the noise of its ordinary rows holds a heavy row, which is read out of its copies (`heavy`).
 3. The larger a row, the more levels show it. Each row is weighted by one over the chance that a row of its size is
    sampled or shown, which makes the rows an importance sample.
-4. The buckets also know the exact sum of all rows, and estimate their second moments from far more terms than the
-   sample has. The weights are adjusted to agree with both (`calibration`).
-
-Of the second moments, only those along the fitted direction enter the loss's gradient, so a first fit chooses them.
+4. The buckets also know the exact sum of all rows, and the sketch their exact second moments. The weights are adjusted
+   to agree with both (`calibration`). A first fit chooses the moments that matter (`totals`).
+5. Very large rows swamp the exact moments. So the moments of the other rows are also estimated, from their buckets.
 
 With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
-join those of step 4. Nothing is taken away, so a useless pilot does little harm.
+and of the curvature join those of step 4. Nothing is taken away, so a useless pilot does little harm.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,32 +26,41 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.calibration import Sample, calibrate, with_gradients
 from sketchfit._regression.estimators.estimate import Estimate, Stratum
 from sketchfit._regression.estimators.heavy import THRESHOLD, energy, extract, visibility
+from sketchfit._regression.estimators.heavy_weights import mended
 from sketchfit._regression.estimators.metric import Metric, measure
+from sketchfit._regression.estimators.totals import with_curvature, with_moments
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import blocks
 from sketchfit._regression.reading.guided import GuidedTable
+from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
 from sketchfit._regression.solvers.solve import solve
 from sketchfit._regression.threads import each
 
 _ENOUGH_BUCKETS = 30  # for a median, or for each second moment
+_WIDE = 64  # columns. The time of a calibration grows with the square of its totals, so wider tables take only the best
 
 
 def recover(
-    peeled_tables: PeeledTables, options: FitOptions, guided: Sequence[GuidedTable | None] = (None, None)
+    peeled_tables: PeeledTables,
+    options: FitOptions,
+    guided: Sequence[GuidedTable | None] = (None, None),
+    moments: Sequence[TableMoments] | None = None,
+    parameters: Floats | None = None,
 ) -> Estimate:
-    """With `guided` tables, the `peeled_tables` hold the other rows."""
+    """With `guided` tables, the `peeled_tables` hold the other rows. `parameters` take the place of a first fit."""
     pairs = list(zip(peeled_tables.tables, guided, strict=False))
     whole = [Stratum(table.problem(*_known(table, guide))) for table, guide in pairs if table.complete]
     if len(whole) == len(pairs):
         return Estimate(whole)
     width = len(peeled_tables.tables[0].shape.features)
-    recovered = each(lambda pair: _read(*pair), [pair for pair in pairs if not pair[0].complete], width)
-    first = Estimate(whole + each(lambda own: own.stratum(own.sample), recovered, width))
-    if not len(first.problem):
-        return first
-    coefficients = solve(first.problem, options, rough=True).parameters[1:]
-    return Estimate(whole + each(lambda own: own.stratum(own.with_moments(coefficients)), recovered, width))
+    recovered = each(lambda pair: _read(*pair, moments), [pair for pair in pairs if not pair[0].complete], width)
+    if parameters is None:
+        first = Estimate(whole + each(lambda own: own.stratum(own.sample), recovered, width))
+        if not len(first.problem):
+            return first
+        parameters = solve(first.problem, options, rough=True).parameters
+    return Estimate(whole + each(partial(_Recovered.stratum_near, parameters=parameters), recovered, width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +76,25 @@ class _Recovered:
     buckets: Floats
     ceiling: float
     """The energy from which every level shows a row."""
+    moments: TableMoments | None
+    guide: GuidedTable | None
+    roots: Floats
+    """For a guide's curvature."""
 
     def stratum(self, sample: Sample) -> Stratum:
         weights = calibrate(sample)
         return Stratum(self.table.problem(self.values, weights), sample, weights)
 
-    def with_moments(self, coefficients: Floats) -> Sample:
+    def stratum_near(self, parameters: Floats) -> Stratum:
+        sample, shape, is_narrow = self.sample, self.table.shape, self.values.shape[1] <= _WIDE
+        guide = self.guide if self.guide and self.guide.curvature is not None else None
+        if not guide and (is_narrow or not self.moments):
+            sample = self._with_bucket_moments(parameters[1:])
+        if self.moments and (is_narrow or not guide):
+            sample = with_moments(sample, self.values, self.moments, parameters, shape)
+        return self.stratum(with_curvature(sample, self.roots, guide, parameters, shape) if guide else sample)
+
+    def _with_bucket_moments(self, coefficients: Floats) -> Sample:
         """Adds the controls row × prediction (or residual), and row × weight, for the rows below the ceiling."""
         table, sample, shape = self.table, self.sample, self.table.shape
         fitted = np.concatenate([coefficients, [] if shape.logistic else [-1.0], [0.0] * shape.weighted])
@@ -111,7 +133,7 @@ def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Float
     return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
 
 
-def _read(table: PeeledTable, guide: GuidedTable | None) -> _Recovered:
+def _read(table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None) -> _Recovered:
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(table))
     known, repeats = _known(table, guide)
@@ -132,8 +154,11 @@ def _read(table: PeeledTable, guide: GuidedTable | None) -> _Recovered:
         sources.append(ours[origins])
     heavy, source = np.concatenate(found), np.concatenate(sources)
 
+    noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
     values = np.vstack([known, metric.centre + heavy @ metric.to_input])
-    drawn, gradients = guide.judge(table, values) if guide else (np.zeros(len(values)), values[:, :0])
+    if moments and table.shape.weighted:
+        values[len(known) :] = mended(values[len(known) :], table.sample, noisiness / copies, metric)
+    drawn, gradients, roots = guide.judge(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
     # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
@@ -146,13 +171,13 @@ def _read(table: PeeledTable, guide: GuidedTable | None) -> _Recovered:
     light = 1 - shown
     total = own @ rows + light @ buckets * table.hidden / max(float(light @ counts), 1)
     noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
-    noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
     blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
     sample = Sample(own, chances, controls, np.array([repeats.sum() + table.hidden, *total]), noise, blur)
     if guide is not None:
         sample = with_gradients(sample, trust[len(known) :], gradients, guide.totals, copies)
-    return _Recovered(table, metric, values, len(known), sample, buckets, (1 + THRESHOLD) * max(noises))
+    ceiling, exact = (1 + THRESHOLD) * max(noises), moments[table.label] if moments else None
+    return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots)
 
 
 def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.uncertainty import Errors
+from sketchfit._regression.options import FitOptions, is_quadratic
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.solvers.solve import Fit
 from sketchfit._sketch.fixed_point import FRACTION_BITS
@@ -38,17 +41,44 @@ def about_events(reading: Reading) -> Warnings:
         yield "tiny_values", f"{cause}: {names}; multiply them by a power of ten"
 
 
-def about_fit(reading: Reading, fit: Fit, errors: Errors) -> Warnings:
-    features, complete = reading.shape.features, reading.complete
-    rows, wanted = len(fit.basis.problem), len(features) + 1
-    scope = "the rows" if complete else "the rows read from the sketch"
-    if complete and rows < wanted:
-        yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
-    if not complete and reading.sampled < _ROWS_FOR_EACH_COEFFICIENT * wanted:
-        yield "small_sample", f"the sketch gave only {reading.sampled} rows for {wanted} coefficients: raise --buckets"
+def about_sample(reading: Reading, estimate: Estimate, errors: Errors, options: FitOptions) -> Warnings:
+    """For a fit that has an error from sketching."""
+    features, wanted = reading.shape.features, _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
+    if is_quadratic(options):
+        yield "no_moments", f"least squares is estimated from a sample, and is not exact: {reading.why_no_moments}"
+    if reading.sampled < wanted:
+        counts = f"{reading.sampled} rows for {len(features) + 1} coefficients"
+        yield "small_sample", f"the sketch gave only {counts}: raise --buckets"
+    elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
+        remedy = "raise --buckets" if reading.guide else "use --precise"
+        yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
     if errors.thin is not None and (names := _listed(["the intercept", *features], errors.thin)):
         cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"
-        yield "thin_sample", f"{cause}: {names}; use --passes or --pilot, or raise --buckets"
+        yield "thin_sample", f"{cause}: {names}; use --precise, or raise --buckets"
+
+
+def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None:
+    weights = estimate.problem.weights
+    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    if (rows := weights.sum() ** 2 / (doubts @ weights**2)) < wanted:
+        return f"the weights are so uneven that the sketch's sample counts for only {rows:.0f} rows"
+    share = weights.sum() / sum(table.weight for table in reading.moments) if reading.moments else 1
+    return f"the rows read from the sketch have {share:.0%} of the window's weight" if abs(share - 1) > 0.1 else None
+
+
+def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
+    """A fit flatters the sample that it was fitted on by as much as it loses on all rows."""
+    loss, constant = quality["loss"] + 2 * errors.excess, quality["intercept_only_loss"]
+    if loss >= constant * (1 - 1e-9) > 0:
+        message = f"its loss is {loss:.6g}, and that of a constant {constant:.6g}"
+        blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (errors.excess > 0)
+        yield "no_better_than_constant", f"the model predicts no better than a constant: {message}{blame}"
+
+
+def about_fit(reading: Reading, fit: Fit, whole: bool) -> Warnings:
+    features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
+    if reading.complete and (rows := len(fit.basis.problem)) <= len(features):
+        yield "few_rows", f"{rows} rows cannot determine {len(features) + 1} coefficients"
     if names := _listed(features, fit.basis.redundant):
         yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}"
     if fit.is_separated:

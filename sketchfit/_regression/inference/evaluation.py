@@ -14,6 +14,7 @@ from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
 from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.quality import auc_of
+from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.threads import one_thread
 
 FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
@@ -24,13 +25,23 @@ Figure = tuple[float, Floats]
 """Its value, and by how much each row's share of the weight moves it."""
 
 
-def evaluate(estimate: Estimate, parameters: Floats, constant: float | None, loss: Loss) -> dict[str, Any]:
-    """The figures of the intercept and coefficients in `parameters`, and those of an intercept alone."""
+def evaluate(
+    estimate: Estimate, parameters: Floats, constant: float | None, loss: Loss, moments: TableMoments | None = None
+) -> dict[str, Any]:
+    """The figures of the intercept and coefficients in `parameters`, and those of an intercept alone.
+
+    For squared loss, the rows' `moments` make the loss and the means exact.
+    """
     problem = estimate.problem
     with one_thread(), np.errstate(all="ignore"):
         scores, shares = problem.design @ parameters, problem.weights / problem.weights.sum()
         own = _figures(scores, problem.targets, shares, loss)
         flat = {} if constant is None else _figures(np.full(len(scores), constant), problem.targets, shares, loss)
+        if moments:
+            own |= _of_moments(moments, parameters, len(scores))
+            flat |= (
+                {} if constant is None else _of_moments(moments, np.append(constant, 0 * parameters[1:]), len(scores))
+            )
         bins = _calibration(scores, problem.targets, shares, loss)
         figures = [*own.values(), *flat.values(), *(observed for _, _, observed in bins)]
         spread = estimate.covariance(np.column_stack([influence for _, influence in figures]))
@@ -64,6 +75,14 @@ def _figures(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> dic
     elif targets.any() and not targets.all():
         figures["auc"] = _auc(scores, targets, shares)
     return figures | {"predicted": _mean(predicted, shares), "observed": _mean(observed, shares)}
+
+
+def _of_moments(moments: TableMoments, parameters: Floats, rows: int) -> dict[str, Figure]:
+    assert moments.root is not None
+    predicted, observed = parameters[0] + moments.means[:-1] @ parameters[1:], moments.means[-1]
+    residuals = np.append(moments.root @ np.append(parameters[1:], -1), predicted - observed)
+    figures = {"loss": residuals @ residuals / 2, "predicted": predicted, "observed": observed}
+    return {name: (float(value), np.zeros(rows)) for name, value in figures.items()}
 
 
 def _mean(values: Floats, shares: Floats, among: Any = True) -> Figure:

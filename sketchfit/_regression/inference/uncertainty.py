@@ -36,15 +36,57 @@ class Errors:
     """Of the sketch's errors, in the fit's basis."""
     thin: NDArray[np.bool_] | None = None
     """The parameters whose sketch error cannot be told, because too few of the rows that decide them were read."""
+    excess: float = 0.0
+    """By how much the sketch's errors are expected to raise the mean loss."""
+
+    @property
+    def ratio(self) -> float | None:
+        """The largest sketch error, in standard errors. None if one that matters cannot be told."""
+        ratios = (self.sketching / self.statistical)[self.statistical > 0]
+        return float(ratios.max()) if len(ratios) and np.isfinite(ratios).all() else None
 
 
-def errors_of(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+@dataclass(frozen=True, eq=False)
+class Inherited:
+    """The error that rows bring along, if they were themselves read from sketches."""
+
+    covariance: Floats
+    """Of the sum of their gradients, with the features less these `centres`."""
+    centres: Floats
+
+    def plus(self, other: Inherited | None) -> Inherited:
+        return Inherited(self.covariance + other.covariance, self.centres) if other else self
+
+    def in_basis(self, fit: Fit) -> Floats:
+        change = fit.basis.to_input.copy()
+        change[0] += self.centres @ change[1:]
+        return change.T @ self.covariance @ change
+
+
+def inherited_from(estimate: Estimate, options: FitOptions, parameters: Floats, centres: Floats) -> Inherited:
+    """For a fit near these `parameters`."""
+    problem, loss = estimate.problem, loss_of(options)
+    linear, design = problem.design @ parameters, problem.design - np.append(0, centres)
+    if isinstance(loss, SmoothLoss):
+        losses, slopes = loss.values(linear, problem.targets), loss.derivatives(linear, problem.targets)[0]
+        slopes = slopes * (1 + options.variance_penalty * (losses - problem.shares @ losses))
+    else:
+        slopes = np.where(problem.targets > linear, options.slopes[0], -options.slopes[1])
+    return Inherited(estimate.covariance(design * slopes[:, None]), centres)
+
+
+def errors_of(
+    fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, inherited: Inherited | None = None
+) -> Errors:
+    more = inherited.in_basis(fit) if inherited else 0.0
     if isinstance(loss := loss_of(options), SmoothLoss):
-        return _smooth(loss, fit, estimate, options, complete)
-    return _quantile(fit, estimate, options, complete)
+        return _smooth(loss, fit, estimate, options, complete, more)
+    return _quantile(fit, estimate, options, complete, more)
 
 
-def _smooth(loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+def _smooth(
+    loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Floats | float
+) -> Errors:
     problem, shares, linear = fit.basis.problem, fit.basis.problem.shares, fit.predictions
     if (information := fit.hessian) is None:
         objective, real = Objective.of(fit.basis, loss, options.variance_penalty), estimate.levels == ROW
@@ -69,11 +111,11 @@ def _smooth(loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions,
         statistical[(fit.basis.to_input[:, fit.flat] != 0).any(axis=1)] = np.nan
     if complete:
         return Errors(statistical, np.zeros(len(statistical)))
-    spread = estimate.covariance(influences) / problem.total**2
+    spread = (estimate.covariance(influences) + more) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, hessian, spread, shares * bends)
 
 
-def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool) -> Errors:
+def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Floats | float) -> Errors:
     problem, (above, below) = fit.basis.problem, options.slopes
     real, size = estimate.levels == ROW, len(fit.parameters)
     residuals, shares = problem.targets - fit.predictions, problem.shares
@@ -94,7 +136,7 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool)
     # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
     usual, heavy = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur) > 0
     local = 0.75 * gram(problem.design, shares * np.where(heavy, usual, bends)) + 0.25 * pooled
-    spread = estimate.covariance(problem.design * slopes[:, None]) / problem.total**2
+    spread = (estimate.covariance(problem.design * slopes[:, None]) + more) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, local + ridge, spread, shares)
 
 
@@ -123,6 +165,7 @@ def _with_sketching(
         np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)),
         bread.solve(bread.solve(spread).T),
         thin,
+        float(np.trace(bread.solve(spread))) / 2,
     )
 
 

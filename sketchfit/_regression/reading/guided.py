@@ -28,12 +28,19 @@ class GuidedTable:
     shares: Floats
     """Of each level's rows, those that came out."""
     totals: Floats
+    curvature: Floats | None
 
-    def judge(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats]:
-        """For any rows of the table: the chance that they are in the sample, and their terms of the totals."""
+    def judge(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """For any rows of the table: the chance that they are in the sample, their gradients and their roots."""
         rows = Rows(np.zeros(len(values), np.uint64), np.ones(len(values), np.int8), *table.columns(values))
         influence = influence_of(rows, self.pilot, table.shape)
-        return chances_of(influence.scores, self.shares), gradients(rows.features, influence.slopes, self.pilot)
+        terms = gradients(rows.features, influence.slopes, self.pilot)
+        return chances_of(influence.scores, self.shares), terms, influence.roots
+
+    def step_to(self, parameters: Floats) -> Floats:
+        """From the pilot to an intercept and coefficients, for the centred and scaled features."""
+        centres, inverse_scales, coefficients = self.pilot.terms[:, :3].T
+        return np.append(parameters[0] + parameters @ centres, (parameters / inverse_scales)[1:]) - coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,5 +70,6 @@ def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
         out, hidden = (np.bincount(levels[each], counts[each], LEVELS) for each in (ours, left))
         shares = np.divide(out, out + hidden / shape.copies, out=np.ones(LEVELS), where=hidden > 0)
         repeats, totals = counts[ours].astype(float), guide.totals[label].astype(float) / UNITS
-        tables.append(GuidedTable(guide.pilot, sums[ours] / repeats[:, None], repeats, shares, totals))
+        curvature = (bends.matrix(label) / bends.grid.unit).astype(float) if (bends := guide.curvature) else None
+        tables.append(GuidedTable(guide.pilot, sums[ours] / repeats[:, None], repeats, shares, totals, curvature))
     return PeeledGuide(read(rest.export(), in_place=True), tables)

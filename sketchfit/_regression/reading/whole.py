@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sketchfit._base.weighted import Floats
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, is_quadratic
 from sketchfit._regression.reading.guided import PeeledGuide, read_guided
+from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided
@@ -19,6 +20,9 @@ from sketchfit._sketch.netting import values_of
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.wire import Contents, digest
+
+if TYPE_CHECKING:
+    from sketchfit._regression.inference.uncertainty import Inherited
 
 NO_PILOT = "no pilot was given"
 
@@ -35,13 +39,17 @@ class Reading:
     """Without the guide."""
     largest: Floats
     """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
+    moments: list[TableMoments] | None = None
+    why_no_moments: str | None = None
     guide: Guided | None = None
     guided: PeeledGuide | None = None
     why_unguided: str | None = None
+    inherited: Inherited | None = None
+    """If its rows were themselves read from sketches."""
 
     @property
     def complete(self) -> bool:
-        return (self.guided.rest if self.guided else self.peeled_tables).complete
+        return (self.guided.rest if self.guided else self.peeled_tables).complete and not self.inherited
 
     @property
     def sampled(self) -> int:
@@ -51,6 +59,10 @@ class Reading:
         """A snapshot's field `pilot`."""
         name, hashed = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
         return {"used": self.guide is not None, "source": name, "digest": hashed, "reason": self.why_unguided}
+
+    def about_moments(self) -> dict[str, Any]:
+        """A snapshot's field `moments`."""
+        return {"used": self.moments is not None, "reason": self.why_no_moments}
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
@@ -72,17 +84,39 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     if kept is not None and 0 in largest.tolist():
         largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
 
+    moments, why_not = None, None
+    if peeled_tables.complete:
+        why_not = "every row was read back, so none are needed"
+    elif paper:
+        why_not = "the paper's estimator uses none"
+    elif contents.moments is None:
+        why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
+    elif contents.moments.adds:
+        why_not = "the window has add events, which moments cannot follow: send updates instead"
+    else:
+        moments = [TableMoments.of(contents.moments, table) for table in range(shape.tables)]
+        if not _are_possible(moments, is_quadratic(options)):
+            moments, why_not = None, "no rows could have the window's moments: some deletes do not match their rows"
+
     guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
     if peeled_tables.complete:
         why = "every row was read back, so none is needed"
     elif paper:
         why = "the paper's estimator uses none"
+    elif moments and is_quadratic(options):
+        why = "least squares is exact without one"
     elif guide is None:
         why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
     elif guide.adds:
         why = "the window has add events, which a pilot cannot follow"
     elif (guided := read_guided(buckets, guide)).rest.is_usable:
-        return Reading(*summary, peeled_tables, largest, guide, guided)
+        return Reading(*summary, peeled_tables, largest, moments, why_not, guide, guided)
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
-    return Reading(*summary, peeled_tables, largest, why_unguided=why)
+    return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
+
+
+def _are_possible(tables: list[TableMoments], thoroughly: bool) -> bool:
+    if thoroughly:
+        return all(table.root is not None or table.is_empty for table in tables)
+    return all(table.weight >= 0 and (table.covariance.diagonal() >= 0).all() for table in tables)

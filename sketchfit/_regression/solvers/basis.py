@@ -11,7 +11,8 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Problem
 
-_DEPENDENT = 1e-7  # the share of a column's length that the earlier columns may leave unexplained
+DEPENDENT = 1e-7
+"""The share of a column's length that the earlier columns may leave unexplained."""
 _ROUNDING = 2.0**-48
 
 
@@ -83,7 +84,7 @@ def _independent(design: Floats) -> NDArray[np.bool_]:
     """Which columns are not a combination of earlier ones."""
     rows = design / np.sqrt(np.einsum("ij,ij->i", design, design) + 1e-100)[:, None]
     triangle = np.asarray(np.linalg.qr(rows, mode="r"))
-    limits = _DEPENDENT * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
+    limits = DEPENDENT * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
     if len(triangle) == len(limits) and (np.abs(triangle.diagonal()) > limits).all():
         return np.ones(len(limits), np.bool_)
     kept = np.zeros(len(limits), np.bool_)

@@ -54,7 +54,17 @@ def solve(
     `levels` gives each row's hashed level, for the Ky-Fan cut; a negative one is never cut.
     """
     basis = choose_basis(problem, options, None if levels is None else levels < 0)
-    flat, loss = np.zeros(len(basis.ridge), np.bool_), loss_of(options)
+    return solve_in(basis, options, rough, complete, levels)
+
+
+def solve_in(
+    basis: Basis,
+    options: FitOptions,
+    rough: bool = False,
+    complete: bool = True,
+    levels: NDArray[np.int64] | None = None,
+) -> Fit:
+    problem, flat, loss = basis.problem, np.zeros(len(basis.ridge), np.bool_), loss_of(options)
     if isinstance(loss, SmoothLoss):
         objective = newton.Objective.of(basis, loss, options.variance_penalty)
         solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)

@@ -1,4 +1,4 @@
-"""A quadratic loss needs only the rows' second moments, which a sketch's buckets estimate by themselves."""
+"""Least squares for a sketch that lacks exact moments. Its buckets estimate them by themselves."""
 
 from __future__ import annotations
 

@@ -1,0 +1,44 @@
+"""Totals that depend on a first fit, and to which a sample is then calibrated.
+
+Near a fit, a row's term of the gradient is about linear in the row times its prediction. So of all second moments, only
+those along that direction matter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.estimators.calibration import Sample
+from sketchfit._regression.problem import gram
+from sketchfit._regression.reading.guided import GuidedTable
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._sketch.shape import Shape
+
+
+def with_moments(sample: Sample, values: Floats, moments: TableMoments, parameters: Floats, shape: Shape) -> Sample:
+    """Each row times its prediction, or its residual. The buckets' sums know no weights, so those totals come too."""
+    rows, direction = values[:, : len(moments.means)] - moments.means, np.append(parameters[1:], -1)
+    direction = direction[: rows.shape[1]]
+    controls, totals = rows * (rows @ direction)[:, None], moments.weight * moments.covariance @ direction
+    if shape.weighted:
+        controls = np.column_stack([controls, rows, np.ones(len(rows))]) * np.maximum(values[:, -1:], 0)
+        totals = np.concatenate([totals, np.zeros(len(totals)), [moments.weight]])
+    return _with_exact(sample, controls, totals, shape)
+
+
+def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
+    """By how much the gradient changes from the pilot to the fit, to the first order. A stale pilot then serves too."""
+    assert guide.curvature is not None
+    step = guide.step_to(parameters)
+    return _with_exact(sample, roots * (roots @ step)[:, None], guide.curvature @ step, shape)
+
+
+def _with_exact(sample: Sample, controls: Floats, totals: Floats, shape: Shape) -> Sample:
+    """The totals hold the heavy rows' true values, and the sample only noisy ones. That must not bend the others."""
+    heavy, known, noise = sample.blur > 0, len(sample.totals), np.pad(sample.noise, (0, len(totals)))
+    noise[known:, known:] = gram(controls[heavy], shape.copies * (sample.own / sample.chances)[heavy] ** 2)
+    controls, totals = np.hstack([sample.controls, controls]), np.concatenate([sample.totals, totals])
+    return replace(sample, controls=controls, totals=totals, noise=noise)

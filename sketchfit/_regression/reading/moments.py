@@ -1,0 +1,49 @@
+"""Turns exact moments into floats. They are centred while still whole numbers, so epoch seconds lose no digit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.long_cholesky import long_cholesky
+from sketchfit._sketch.moments import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class TableMoments:
+    """Of all of a table's rows, with their weights. The columns are the features, then a numeric target."""
+
+    weight: float
+    means: Floats
+    _numerators: NDArray[np.object_]
+    _denominator: int
+
+    @staticmethod
+    def of(moments: Moments, table: int) -> TableMoments:
+        sums = moments.matrix(table)
+        total, firsts = sums[-1, -1], sums[-1, :-1]
+        centred = sums[:-1, :-1] * total - np.outer(firsts, firsts)
+        return TableMoments(total / moments.grid.unit, (firsts / (total or 1)).astype(float), centred, total**2 or 1)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.weight or self._numerators.any())
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return (self._numerators / self._denominator).astype(float)
+
+    @cached_property
+    def root(self) -> Floats | None:
+        """A triangle R with RᵀR = `covariance`, as good as that of a QR of the rows. None if no rows could have it."""
+        if not self.weight > 0:
+            return None
+        bits = 400  # a covariance that is not 0 is far above 2^-300
+        scaled = (self._numerators << bits) // self._denominator
+        high = scaled.astype(float)
+        low = (scaled - np.frompyfunc(int, 1, 1)(high)).astype(float)
+        return long_cholesky(high * 2.0**-bits, low * 2.0**-bits)

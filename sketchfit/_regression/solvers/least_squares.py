@@ -1,0 +1,31 @@
+"""Least squares from the moments alone. A few made-up rows have the same moments, and so the same fit and errors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.solvers.basis import DEPENDENT, Basis
+from sketchfit._regression.solvers.solve import Fit, solve_in
+
+
+def centred_rows(moments: TableMoments) -> Problem:
+    """Two for each column, on either side of 0. The means are left out, because adding them would round the rows."""
+    assert moments.root is not None
+    rows = np.vstack([moments.root, -moments.root]) * np.sqrt(len(moments.root))
+    return Problem.of_rows(rows[:, :-1], rows[:, -1], np.full(len(rows), moments.weight / len(rows)))
+
+
+def solve_moments(moments: TableMoments, options: FitOptions) -> Fit:
+    """Its intercept lacks the target's mean."""
+    assert moments.root is not None
+    rows, deviations = centred_rows(moments), np.sqrt(moments.covariance.diagonal()[:-1])
+    scales = np.where(kept := deviations > 0, deviations, 1)
+    if not (options.l2 or options.lasso):  # a penalty shares a coefficient among dependent columns, or picks one
+        kept &= moments.root.diagonal()[:-1] > DEPENDENT * deviations
+    rows.design[:, 1:] /= scales
+    units = np.append(0, np.ones(len(scales)) if options.standardize else 1 / scales)
+    basis = Basis.of(rows, moments.means[:-1], scales, options.l2 * units**2, options.lasso * units, ~kept)
+    return solve_in(basis.only(np.append(True, kept)), options)

@@ -1,0 +1,119 @@
+"""A precise fit for a sum of sketches: it takes the parts' rows side by side, where adding them would lose most.
+
+The sum of exact windows keeps only a sample of their rows, and the sum of windows with different pilots has no guide.
+So all go into one larger sketch, the **pool**: an exact part's changes as they are, and a large part's weighted rows.
+The pool keeps them while it can, and then follows the latest fit as its pilot. The large parts' errors are independent,
+and add to the pool's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.inference.uncertainty import Inherited, inherited_from
+from sketchfit._regression.model import Analysis, Model, analyse, estimate_of
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._regression.precision import MOST_PASSES, is_worth_another
+from sketchfit._regression.reading.tables import read_kept
+from sketchfit._regression.reading.whole import reading_of
+from sketchfit._regression.threads import one_thread
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.loose import opposite
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+
+Parts = Callable[[], Iterable[tuple[Sketch, int]]]
+"""Reads the parts, one at a time, each with 1 if it is added and -1 if it is subtracted."""
+
+_MOST_GROWTH = 8  # of the pool's buckets over the parts'
+_HELD = 8  # times its buckets, the pool takes with its guide and while it is read
+_SOURCE = "the parts of the merge, side by side"
+
+
+class _Entangled(Exception):
+    """Why the parts cannot be fitted side by side."""
+
+
+def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot | None]:
+    """The model of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
+    best, ratio = whole, None
+    for number in range(2, MOST_PASSES + 1):
+        if (pooled := _fit_pool(whole, best, parts, memory)) is None:
+            break
+        if isinstance(pooled, str):
+            return replace(whole.model, pilot=whole.model.pilot | {"reason": pooled}), None
+        best, before, ratio = pooled, ratio, pooled.model.sketch_error_ratio
+        # The parts are calibrated to the fit before, which at first is only the sum's.
+        if not is_worth_another(best, number, before) and (number > 2 or not best.reading.inherited):
+            break
+    if best is whole:
+        return whole.model, None
+    sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}
+    found = whole.event_warnings if best.reading.inherited else []
+    model = replace(
+        best.model,
+        rows=whole.model.rows,
+        warnings=found + [each for each in best.model.warnings if each["code"] not in {own["code"] for own in found}],
+        sketch=whole.model.sketch | sampled,
+        pilot=best.model.pilot
+        if best.model.exact
+        else {"used": True, "source": _SOURCE, "digest": None, "reason": None},
+    )
+    return model, pilot_of(best, _SOURCE, same_rows=True, shape=whole.reading.shape)
+
+
+def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> Analysis | str | None:
+    shape = _pool_shape(whole.reading.shape, whole.model.rows, memory)
+    if (solved := latest.solved()) is None:
+        return None
+    pool = Sketch(shape)
+    pool.follow(filter(None, [pilot_of(latest, _SOURCE, same_rows=True, shape=shape)]))
+    try:
+        with one_thread(), np.errstate(all="ignore"):
+            inherited = _fill(pool, parts, latest, solved.fit.parameters, solved.fit.basis.centres)
+    except _Entangled as why:
+        return f"the parts could not be fitted side by side, because {why}"
+    except np.linalg.LinAlgError:
+        return None
+    analysis = analyse(pool, whole.options, inherited)
+    return analysis if analysis.model.status == "ok" else None
+
+
+def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
+    pool = replace(shape, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15)))
+    while pool.buckets > shape.buckets and _HELD * pool.expected_bytes(rows) > memory:
+        pool = replace(pool, buckets=max(pool.buckets * 3 // 4, shape.buckets))
+    return pool
+
+
+def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, centres: Floats) -> Inherited | None:
+    inherited, has_orphans, options = None, False, latest.options
+    for number, (part, sign) in enumerate(parts()):
+        if (rows := part.kept_changes()) is not None:
+            has_orphans |= sign < 0 or read_kept(rows, part.shape).orphans > 0
+            rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
+            pool.apply(rows if sign > 0 else opposite(rows, part.shape))
+        elif sign < 0:
+            raise _Entangled("a large sketch is subtracted")
+        else:
+            reading = reading_of(part, options)
+            if not reading.peeled_tables.is_usable:
+                raise _Entangled("no row could be read from one of them")
+            has_orphans |= reading.peeled_tables.orphans > 0
+            estimate = estimate_of(reading, options, parameters)
+            problem, own = estimate.problem, inherited_from(estimate, options, parameters, centres)
+            inherited = own.plus(inherited)
+            ids = hash_ids(np.arange(len(problem))) ^ hash_ids([f"part {number}"])
+            columns = problem.design[:, 1:], problem.targets, problem.weights
+            pool.apply(
+                Rows(ids, np.ones(len(ids), np.int8), *(each.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE) for each in columns))
+            )
+        if inherited and has_orphans:
+            raise _Entangled("some of them delete or change rows that they do not hold")
+    return inherited

@@ -1,0 +1,208 @@
+"""Kernels that sum the products of columns without rounding.
+
+A value is a whole number of 2^-52, as in a bucket. It is cut into five limbs of 22 bits, of which most values need one
+to three. The product of two limbs, summed over a tile of rows, is a whole number below 2^53, so floats hold it exactly
+in any order, with or without fused multiply-adds. Each such sum is added to the digit that its limbs' places give.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel, summing_helper
+from sketchfit._base.weighted import Floats
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.lanes import LANES, Words
+from sketchfit._sketch.sparse import Entries
+
+BITS, PLACES = 22, 5
+
+_BASE = 2.0**BITS
+_UNITS = tuple(2.0 ** (BITS * place - FRACTION_BITS) for place in range(PLACES))
+_TILE = 512
+
+
+class Limbs(NamedTuple):
+    """Those of a tile of rows that are not 0 in every row, by ascending column."""
+
+    values: Floats
+    columns: Words
+    places: Words
+
+
+def room_for(limbs: int) -> Limbs:
+    """Lines that lay a power of two apart would compete for the same few places in the cache."""
+    return Limbs(np.empty((limbs + 1, _TILE + LANES)), np.empty(limbs + 1, np.int64), np.empty(limbs + 1, np.int64))
+
+
+@kernel
+def add_dense(
+    digits: Words,
+    features: Floats,
+    others: Floats,
+    by_column: bool,
+    columns: Words,
+    weights: Floats,
+    rows: Words,
+    sign: int,
+    plain: Limbs,
+    weighted: Limbs,
+    own: Limbs,
+    work: Floats,
+) -> None:
+    """For all pairs of these ascending columns, in these ascending rows. `others` follow the features, transposed."""
+    width = features.shape[0] if by_column else features.shape[1]
+    for first in range(0, len(rows), _TILE):
+        chosen, count, more, factors = rows[first : first + _TILE], 0, 0, 0
+        rest = work[0, : len(chosen)]
+        if len(weights):
+            _pick(weights, chosen, rest)
+            factors = _cut(rest, 0, own, 0)
+        for column in columns:
+            if column >= width or by_column:
+                _pick(features[column] if column < width else others[column - width], chosen, rest)
+            else:
+                for i in range(len(chosen)):
+                    rest[i] = features[chosen[i], column]
+            before, count = count, _cut(rest, column, plain, count)
+            if factors and count > before:
+                more = _weigh(plain, before, count, own, factors, len(chosen), work, weighted, more)
+        left, lefts = (weighted, more) if len(weights) else (plain, count)
+        _multiply(digits, left, lefts, plain, count, len(chosen), sign)
+
+
+@helper
+def _pick(column: Floats, chosen: Words, picked: Floats) -> None:
+    if chosen[-1] - chosen[0] < len(chosen):
+        run = column[chosen[0] :]
+        for i in range(len(chosen)):
+            picked[i] = run[i]
+    else:
+        for i in range(len(chosen)):
+            picked[i] = column[np.uint64(chosen[i])]
+
+
+@helper
+def _cut(rest: Floats, column: int, limbs: Limbs, count: int) -> int:
+    """Appends the limbs of one column, from the highest, and returns how many there are then."""
+    for place in range(PLACES - 1, -1, -1):
+        unit, inverse, limb, used, left = _UNITS[place], 1 / _UNITS[place], limbs.values[count], 0, 0
+        for i in range(len(rest)):
+            whole = np.rint(rest[i] * inverse)
+            limb[i], rest[i] = whole, (after := rest[i] - whole * unit)
+            used, left = used + (whole != 0), left + (after != 0)
+        limbs.columns[count], limbs.places[count] = column, place
+        count += used > 0
+        if not left:
+            break
+    return count
+
+
+@helper
+def _weigh(
+    plain: Limbs, start: int, end: int, own: Limbs, factors: int, size: int, work: Floats, limbs: Limbs, count: int
+) -> int:
+    """Appends the limbs of one column times the weights, by long multiplication."""
+    carried = work[1, :size]
+    carried[:] = 0
+    for place in range(plain.places[end - 1] + own.places[factors - 1], plain.places[start] + own.places[0] + 2):
+        for at in range(start, end):
+            for factor in range(factors):
+                if plain.places[at] + own.places[factor] == place:
+                    values, weights = plain.values[at], own.values[factor]
+                    for i in range(size):
+                        carried[i] += values[i] * weights[i]
+        limb, used = limbs.values[count], 0
+        for i in range(size):
+            above = np.rint(carried[i] / _BASE)
+            limb[i], carried[i] = (whole := carried[i] - above * _BASE), above
+            used += whole != 0
+        limbs.columns[count], limbs.places[count] = plain.columns[start], place
+        count += used > 0
+    return count
+
+
+@helper
+def _multiply(digits: Words, left: Limbs, lefts: int, right: Limbs, rights: int, size: int, sign: int) -> None:
+    for i in range(0, lefts, 3):
+        for j in range(0, rights, 3):
+            if right.columns[min(j + 2, rights - 1)] < left.columns[i]:
+                continue
+            sums = _nine_sums(left.values[i:lefts], right.values[j:rights], size)
+            for at, total in enumerate(sums):
+                down, across = i + at // 3, j + at % 3
+                if down < lefts and across < rights and left.columns[down] <= right.columns[across]:
+                    pair = _pair(left.columns[down], right.columns[across])
+                    digits[pair, left.places[down] + right.places[across]] += sign * np.int64(total)
+
+
+@helper
+def _pair(one: int, other: int) -> int:
+    return max(one, other) * (max(one, other) + 1) // 2 + min(one, other)
+
+
+@summing_helper
+def _nine_sums(left: Floats, right: Floats, size: int) -> tuple[float, ...]:
+    """Of three lines times three. They fill the registers, so that six loads feed nine multiplications."""
+    a, b, c = left[0], left[min(1, len(left) - 1)], left[min(2, len(left) - 1)]
+    x, y, z = right[0], right[min(1, len(right) - 1)], right[min(2, len(right) - 1)]
+    ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
+    for i in range(size):
+        ax, ay, az = ax + a[i] * x[i], ay + a[i] * y[i], az + a[i] * z[i]
+        bx, by, bz = bx + b[i] * x[i], by + b[i] * y[i], bz + b[i] * z[i]
+        cx, cy, cz = cx + c[i] * x[i], cy + c[i] * y[i], cz + c[i] * z[i]
+    return ax, ay, az, bx, by, bz, cx, cy, cz
+
+
+@kernel
+def add_sparse(
+    digits: Words, entries: Entries, is_rare: NDArray[np.bool_], weights: Floats, rows: Words, sign: int, work: Words
+) -> None:
+    """For the pairs of columns of which one or both are rare, in these rows."""
+    weight, product = work[-1], work[-2]
+    for row in rows:
+        columns, count = entries.columns[row], entries.counts[row]
+        for at in range(count):
+            _cut_one(entries.values[row, at], work[at])
+        if len(weights):
+            _cut_one(weights[row], weight)
+        for at in range(count):
+            if not is_rare[columns[at]]:
+                continue
+            left = _weigh_one(work[at], weight, product) if len(weights) else work[at, :PLACES]
+            for place in range(len(left)):
+                for other in range(count if left[place] else 0):
+                    if other >= at or not is_rare[columns[other]]:
+                        total = digits[_pair(columns[at], columns[other]), place:]
+                        for offset in range(PLACES):
+                            total[offset] += sign * left[place] * work[other, offset]
+
+
+@helper
+def _cut_one(rest: float, limbs: Words) -> None:
+    for place in range(PLACES - 1, -1, -1):
+        whole = np.rint(rest * (1 / _UNITS[place]))
+        limbs[place], rest = whole, rest - whole * _UNITS[place]
+
+
+@helper
+def _weigh_one(limbs: Words, weight: Words, product: Words) -> Words:
+    carried = 0
+    for place in range(2 * PLACES):
+        for at in range(max(0, place - PLACES + 1), min(place + 1, PLACES)):
+            carried += limbs[at] * weight[place - at]
+        above = (carried + (1 << BITS - 1)) >> BITS
+        product[place], carried = carried - (above << BITS), above
+    return product
+
+
+@kernel
+def carry(digits: Words) -> None:
+    """Leaves every digit but the last from 0 to 2^22 - 1, so that equal numbers have equal digits."""
+    for number in digits:
+        for place in range(len(number) - 1):
+            number[place + 1] += number[place] >> BITS
+            number[place] &= (1 << BITS) - 1
