@@ -1,5 +1,6 @@
 """Whole data sets as arrays, for the tests and benchmarks of accuracy."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -85,6 +86,12 @@ def sketch_of(features, targets, weights=None, pilot=None, **settings):
     sketch.follow([pilot] if pilot else [])
     sketch.apply(inserts(features, targets, weights))
     return sketch
+
+
+def without_moments(sketch):
+    """As release 0.2 would have made it."""
+    guides = [replace(guide, curvature=None) for guide in sketch.contents().guides]
+    return Sketch.from_contents(replace(sketch.contents(), moments=None, guides=guides))
 
 
 def analysis_of(features, targets, options, weights=None, pilot=None, **settings):

@@ -14,13 +14,14 @@ from sketchfit._pilots.passes import Candidate, NextPass
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._regression.precision import is_worth_another
+from sketchfit._regression.precision import excess_of, is_worth_another
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
 from transforms.io.files import CHANGED
 from transforms.windowing.bounded import SketchBounded
 
 _CANDIDATES, _EXPECTED, _FOUND = "candidates", "expected", "found"
+_Reader = Callable[[Any, NextPass], Iterable[EventBatch]]
 
 
 class _Expected(NamedTuple):
@@ -28,7 +29,7 @@ class _Expected(NamedTuple):
 
     digest: str
     rejected: Mapping[str, int]
-    sketch_error_ratio: float | None
+    excess: float | None
 
 
 @dataclass(eq=False)
@@ -39,7 +40,7 @@ class SketchInPasses(beam.PTransform):
     """
 
     first: SketchBounded
-    read_again: Callable[[Any, NextPass], Iterable[EventBatch]]
+    read_again: _Reader
     """Takes an element of the second input, such as a survey of `ReadFiles`."""
     options: FitOptions
     passes: int
@@ -58,7 +59,7 @@ class SketchInPasses(beam.PTransform):
             again = beam.pvalue.AsSingleton(candidates | f"Plan{number}" >> beam.Map(NextPass.of, self.first.windows))
             found = (
                 surveys
-                | f"Read{number}" >> beam.FlatMap(self.read_again, again).with_output_types(EventBatch)
+                | f"Read{number}" >> beam.FlatMap(_read, self.read_again, again).with_output_types(EventBatch)
                 | f"Pass{number}" >> replace(self.first, pilots=None, again=again)
                 | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
                 | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(WindowSketch)
@@ -81,6 +82,10 @@ def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str)
     return outputs
 
 
+def _read(element: Any, read_again: _Reader, again: NextPass) -> Iterable[EventBatch]:
+    return read_again(element, again) if again.by_window else ()
+
+
 def _judge(
     window: WindowSketch, options: FitOptions, passes: int, precise: bool, before: Mapping[str, _Expected]
 ) -> Iterator[Any]:
@@ -89,12 +94,12 @@ def _judge(
         yield window
         return
     analysis, folder = analyse(window.sketch, options), folder_of(window.key, window.window)
-    ratio, model = before[folder].sketch_error_ratio if folder in before else None, analysis.model
-    if is_worth_another(analysis, passes, ratio) if precise else not analysis.is_whole:
+    excess, model = before[folder].excess if folder in before else None, analysis.model
+    if is_worth_another(analysis, passes, excess) if precise else not analysis.is_whole:
         own, shared = pilot_of(analysis, f"pass {passes}", same_rows=True), pilot_of(analysis, f"pass {passes}")
         if own and shared:
             yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))
-            expected = _Expected(model.sketch["digest"], window.rejected, model.sketch_error_ratio)
+            expected = _Expected(model.sketch["digest"], window.rejected, excess_of(analysis))
             yield beam.pvalue.TaggedOutput(_EXPECTED, (folder, expected))
             return
     yield replace(window, _model=model)

@@ -10,6 +10,7 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.times import parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.batch import EventBatch
@@ -18,7 +19,6 @@ from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._regression.model import require_loss
 from sketchfit._regression.options import FitOptions, is_quadratic
-from sketchfit._regression.precision import MOST_PASSES
 from sketchfit._sketch.shape import Shape
 from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
@@ -99,5 +99,4 @@ class SketchWindows(beam.PTransform):
 
 def _again(batch: EventBatch, again: NextPass) -> Iterator[EventBatch]:
     """The runner has kept the batches."""
-    if again.by_window:
-        yield replace(batch, rejected=())
+    yield replace(batch, rejected=())

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pipeline.options.events import spec_from, unlisted_categories
 from pipeline.options.model import given_fit_options, size_settings
 from sketchfit._base.errors import InputError
+from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
 from sketchfit._regression.options import FitOptions, is_quadratic
-from sketchfit._regression.precision import MOST_PASSES
 from sketchfit._snapshots.run_record import RunRecord, Timing, among
 
 DEMO = "the demo"

@@ -1,4 +1,5 @@
-"""What `--precise` aims for. Readers of snapshots need it as well as fits."""
+"""What `--precise` aims for. The command's help and readers of snapshots need it too, and load no compiler."""
 
 PRECISE_RATIO = 0.5
 """A sketch error of this many standard errors adds an eighth to the width of an interval."""
+MOST_PASSES = 4

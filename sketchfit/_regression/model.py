@@ -86,6 +86,11 @@ class Analysis:
         return self.reading.complete or self.moments is not None
 
     @property
+    def errors(self) -> Errors | None:
+        """Of a fit on rows."""
+        return self._solved.errors if self._solved else None
+
+    @property
     def event_warnings(self) -> list[dict[str, str]]:
         return _listed(diagnostics.about_events(self.reading))
 

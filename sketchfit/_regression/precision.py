@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from sketchfit._base.limits import PRECISE_RATIO
+import numpy as np
+
+from sketchfit._base.limits import MOST_PASSES, PRECISE_RATIO
 from sketchfit._regression.model import Analysis
 
-MOST_PASSES = 4
+_GAIN = 0.6  # a pass that leaves more of the excess loss than this has not helped
 
-_GAIN = 0.8  # a pass that leaves more of the error than this has not helped
+
+def excess_of(analysis: Analysis) -> float | None:
+    """What its sketch errors are expected to add to the mean loss. None if they cannot be told."""
+    return (analysis.errors.excess or None) if analysis.errors else None
 
 
 def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> bool:
-    """After so many `passes`, of which the last but one gave the `sketch_error_ratio` that is `before`."""
-    if analysis.is_whole or analysis.model.status != "ok":
+    """After so many `passes`, of which the last but one had the `excess_of` that is `before`."""
+    if analysis.is_whole or (errors := analysis.errors) is None:
         return False
-    if (ratio := analysis.model.sketch_error_ratio) is None:
-        return passes < MOST_PASSES - 1 or before is not None
+    if not len(known := errors.ratios[np.isfinite(errors.ratios)]):
+        return passes < MOST_PASSES - 1
+    if before and errors.excess > _GAIN * before:
+        return False
     # Small weights count as fractions of rows, and make the standard errors far larger than the data's noise.
     tables = analysis.reading.moments if analysis.reading.shape.weighted else None
     usual_weight = sum(table.weight for table in tables) / max(analysis.model.rows, 1) if tables else 1
-    return ratio > PRECISE_RATIO * min(usual_weight, 1) ** 0.5 and (before is None or ratio < _GAIN * before)
+    return known.max() > PRECISE_RATIO * min(usual_weight, 1) ** 0.5 or (passes == 1 and errors.ratio is None)

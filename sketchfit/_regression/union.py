@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.inference.uncertainty import Inherited, inherited_from
 from sketchfit._regression.model import Analysis, Model, analyse, estimate_of
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._regression.precision import MOST_PASSES, is_worth_another
+from sketchfit._regression.precision import excess_of, is_worth_another
 from sketchfit._regression.reading.tables import read_kept
 from sketchfit._regression.reading.whole import reading_of
 from sketchfit._regression.threads import one_thread
@@ -42,16 +43,18 @@ class _Entangled(Exception):
 
 def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot | None]:
     """The model of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
-    best, ratio = whole, None
+    best, before = whole, None
     for number in range(2, MOST_PASSES + 1):
         if (pooled := _fit_pool(whole, best, parts, memory)) is None:
             break
         if isinstance(pooled, str):
             return replace(whole.model, pilot=whole.model.pilot | {"reason": pooled}), None
-        best, before, ratio = pooled, ratio, pooled.model.sketch_error_ratio
-        # The parts are calibrated to the fit before, which at first is only the sum's.
-        if not is_worth_another(best, number, before) and (number > 2 or not best.reading.inherited):
+        best, reading = pooled, pooled.reading
+        # Large parts are calibrated to the fit before, which at first is only the sum's. A third round adds nothing.
+        is_first = number == 2 and reading.inherited
+        if not is_first and (reading.peeled_tables.complete or not is_worth_another(best, number, before)):
             break
+        before = excess_of(best)
     if best is whole:
         return whole.model, None
     sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}

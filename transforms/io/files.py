@@ -79,8 +79,6 @@ class ReadFiles(beam.PTransform):
 
 def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[EventBatch]:
     """The batches of some splits, if the next pass needs any. Their bad events have been dealt with."""
-    if not again.by_window:
-        return
     for file, version in survey.versions.items():
         if file.version() != version:
             raise InputError(f"{file.path} {CHANGED}")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import Factor
@@ -15,6 +16,7 @@ LIMIT = 10.0
 """No row comes to stand for more than this many times its share of the others."""
 PLAUSIBLE = 6.0
 """The standard deviations of sampling error that are corrected. More is the work of rows unlike any in the sample."""
+_STRAINED, _TRIES = 100.0, 4  # a multiplier is about as large as its gap, unless the weights are at their limits
 _MANY_CONTROLS = 200
 _FIXED = 0.1  # the share of its weight that calibration leaves even a heavy row that is not trusted
 
@@ -33,11 +35,21 @@ class Sample:
     """The covariance of the totals' own errors."""
     blur: Floats
     """The variance of each row's own error, in units of an ordinary row's: 0 if its values are exact."""
+    exact: NDArray[np.bool_] | None = None
+    """The totals that hold the heavy rows' true values, and so correct them. Sketches without moments do not tell."""
 
     @property
     def others(self) -> Floats:
         """The weight of each row for those that were not drawn."""
         return self.own * (1 / self.chances - 1)
+
+    def with_totals(self, controls: Floats, totals: Floats, noise: Floats, exact: bool) -> Sample:
+        """With further controls, whose totals' errors are independent of the others'."""
+        both = np.pad(self.noise, (0, len(totals)))
+        both[len(self.totals) :, len(self.totals) :] = noise
+        marks = None if self.exact is None else np.append(self.exact, np.full(len(totals), exact))
+        controls, totals = np.hstack([self.controls, controls]), np.concatenate([self.totals, totals])
+        return replace(self, controls=controls, totals=totals, noise=both, exact=marks)
 
 
 def calibrate(sample: Sample) -> Floats:
@@ -45,8 +57,21 @@ def calibrate(sample: Sample) -> Floats:
     others, reach = sample.others, 1 / sample.chances
     axes = _standardise(gram(sample.controls, others * reach) + sample.noise)
     controls, noise = sample.controls @ axes, axes.T @ sample.noise @ axes
-    gaps = np.clip((sample.totals - (sample.own * reach) @ sample.controls) @ axes, -PLAUSIBLE, PLAUSIBLE)
+    gaps = (sample.totals - (sample.own * reach) @ sample.controls) @ axes
     noise += 1e-4 * np.eye(len(gaps))  # a solution then exists whatever the gaps
+    # A total that no weights can reach would drag the others away from theirs, so it is believed less.
+    doubted = np.abs(gaps) > PLAUSIBLE if sample.exact is not None else np.zeros(len(gaps), np.bool_)
+    for _ in range(_TRIES):
+        noise[doubted, doubted] += 1
+        multipliers, shares = _solve(controls, np.clip(gaps, -PLAUSIBLE, PLAUSIBLE), noise, others, reach)
+        doubted = np.abs(multipliers) > max(_STRAINED, np.abs(multipliers).max() / 3)
+        if sample.exact is None or not doubted.any():
+            break
+    return sample.own + LIMIT * others * shares
+
+
+def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The multipliers, and each row's share of the most that it may stand for."""
     aims = gaps + others @ controls
     slope = LIMIT / (LIMIT - 1)
 
@@ -72,7 +97,7 @@ def calibrate(sample: Sample) -> Floats:
             if (reached := dual(multipliers + length * step))[0] < value - 1e-4 * length * promised:
                 multipliers, (value, shares) = multipliers + length * step, reached
                 break
-    return sample.own + LIMIT * others * shares
+    return multipliers, shares
 
 
 def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
@@ -85,8 +110,13 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     leverages = np.minimum(spread * np.einsum("ij,ij->i", controls, controls), 0.9)
     residuals = (values - controls @ slopes) / (1 - leverages)[:, None]
     sampling = gram(residuals, weights**2 / sample.own * (1 - sample.chances))
-    blur = gram(values, weights**2 * sample.blur)
-    return sampling + blur + (axes @ slopes).T @ sample.noise @ (axes @ slopes)
+    factors = axes @ slopes
+    if sample.exact is None:
+        return sampling + gram(values, weights**2 * sample.blur) + factors.T @ sample.noise @ factors
+    # Exact totals take back most of the heavy rows' errors.
+    heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
+    left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
+    return sampling + gram(left, (weights**2 * sample.blur)[heavy]) + estimated.T @ sample.noise @ estimated
 
 
 def _standardise(matrix: Floats) -> Floats:
@@ -105,10 +135,8 @@ def with_gradients(sample: Sample, trust: Floats, gradients: Floats, totals: Flo
     chances[heavy] = np.minimum(chances[heavy], np.maximum(firm, _FIXED))
     own[heavy] *= trust * chances[heavy] / sample.chances[heavy]
 
-    known, weights = len(sample.totals), own / chances
-    noise, squares = np.pad(sample.noise, (0, len(totals))), firm * weights[heavy] ** 2
-    noise[:known, :known] += gram(sample.controls[heavy], sample.own[heavy] * np.maximum(1 - trust, 0))
-    ordinary = gram(gradients[peeled], weights[peeled] / weights[peeled].sum())
-    noise[known:, known:] = gram(gradients[heavy], copies * squares) + ordinary * (squares @ sample.blur[heavy])
-    controls, totals = np.hstack([sample.controls, gradients]), np.concatenate([sample.totals, totals])
-    return replace(sample, own=own, chances=chances, controls=controls, totals=totals, noise=noise)
+    weights = own / chances
+    known = sample.noise + gram(sample.controls[heavy], sample.own[heavy] * np.maximum(1 - trust, 0))
+    squares, ordinary = firm * weights[heavy] ** 2, gram(gradients[peeled], weights[peeled] / weights[peeled].sum())
+    noise = gram(gradients[heavy], copies * squares) + ordinary * (squares @ sample.blur[heavy])
+    return replace(sample, own=own, chances=chances, noise=known).with_totals(gradients, totals, noise, exact=True)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.calibration import Sample, covariance
-from sketchfit._regression.problem import Problem
+from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import each
 
 ROW = -1
@@ -56,6 +56,13 @@ class Estimate:
         padded[self._kept] = values * self.problem.weights[:, None]
         pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
         return sum(each(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
+
+    def of_one_row(self, values: Floats) -> Floats:
+        """The covariance that one of the window's rows adds to that sum. 0 for a sketch of an earlier release."""
+        drawn = [each for each in self.strata if each.sample and each.sample.exact is not None]
+        if len(self.strata) != 1 or not drawn or (stands_for := drawn[0].stands_for) is None:
+            return np.zeros((1, 1))
+        return gram(values, self.problem.weights**2 / stands_for[self._kept]) / stands_for.sum()
 
 
 def _covariance(pair: tuple[Stratum, Floats]) -> Floats:

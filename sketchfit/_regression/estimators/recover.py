@@ -117,13 +117,11 @@ class _Recovered:
             sums, squares = sums + terms.sum(axis=0), squares + terms.T @ terms
         count, peeled = below.sum(), slice(self.peeled)
         mean = sums / count
-        known = len(sample.totals)
-        noise = np.zeros((known + len(mean),) * 2)
-        noise[:known, :known] = sample.noise
         # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
-        noise[known:, known:] = (squares - np.outer(sums, mean)) * (table.hidden / count) ** 2 * (1 + shape.copies) / 2
-        totals = np.concatenate([sample.totals, sample.own[peeled] @ controls[peeled] + table.hidden * mean])
-        return replace(sample, controls=np.hstack([sample.controls, controls]), totals=totals, noise=noise)
+        noise = (squares - np.outer(sums, mean)) * (table.hidden / count) ** 2 * (1 + shape.copies) / 2
+        return sample.with_totals(
+            controls, sample.own[peeled] @ controls[peeled] + table.hidden * mean, noise, exact=False
+        )
 
 
 def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:
@@ -135,7 +133,7 @@ def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Float
 
 def _read(table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None) -> _Recovered:
     counts, copies = table.counts, table.shape.copies
-    metric, buckets = _centre(table, measure(table))
+    metric, buckets = _centre(table, measure(_with_rare_rows(table, guide)))
     known, repeats = _known(table, guide)
     sampled = metric.whiten(known, np.ones(len(known)))
     energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
@@ -173,11 +171,23 @@ def _read(table: PeeledTable, guide: GuidedTable | None, moments: Sequence[Table
     noise = np.diag([0.0, *(1 + metric.seen * (shown @ counts) / copies)])
     blur = np.concatenate([np.zeros(len(sampled)), np.maximum(noisiness, copies)])
     controls = np.column_stack([np.ones(len(rows)), rows])
-    sample = Sample(own, chances, controls, np.array([repeats.sum() + table.hidden, *total]), noise, blur)
+    totals = np.array([repeats.sum() + table.hidden, *total])
+    sample = Sample(own, chances, controls, totals, noise, blur, np.zeros(len(totals), np.bool_) if moments else None)
     if guide is not None:
         sample = with_gradients(sample, trust[len(known) :], gradients, guide.totals, copies)
+    if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
+        sample = replace(sample, blur=np.minimum(blur, copies))
     ceiling, exact = (1 + THRESHOLD) * max(noises), moments[table.label] if moments else None
     return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots)
+
+
+def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTable:
+    """Adds the guided rows of categories that the sample lacks. All of their rows would be read as noisy heavy ones."""
+    if guide is None or guide.curvature is None:
+        return table
+    constant = (table.sample == table.sample[0]).all(axis=0)
+    rare = (guide.sample[:, constant] != table.sample[0, constant]).any(axis=1)
+    return replace(table, sample=np.vstack([table.sample, guide.sample[rare]]))
 
 
 def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:

@@ -6,8 +6,6 @@ those along that direction matter.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from sketchfit._base.weighted import Floats
@@ -38,7 +36,6 @@ def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters
 
 def _with_exact(sample: Sample, controls: Floats, totals: Floats, shape: Shape) -> Sample:
     """The totals hold the heavy rows' true values, and the sample only noisy ones. That must not bend the others."""
-    heavy, known, noise = sample.blur > 0, len(sample.totals), np.pad(sample.noise, (0, len(totals)))
-    noise[known:, known:] = gram(controls[heavy], shape.copies * (sample.own / sample.chances)[heavy] ** 2)
-    controls, totals = np.hstack([sample.controls, controls]), np.concatenate([sample.totals, totals])
-    return replace(sample, controls=controls, totals=totals, noise=noise)
+    heavy = sample.blur > 0
+    noise = gram(controls[heavy], shape.copies * (sample.own / sample.chances)[heavy] ** 2)
+    return sample.with_totals(controls, totals, noise, exact=True)

@@ -69,7 +69,7 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
 def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
     """A fit flatters the sample that it was fitted on by as much as it loses on all rows."""
     loss, constant = quality["loss"] + 2 * errors.excess, quality["intercept_only_loss"]
-    if loss >= constant * (1 - 1e-9) > 0:
+    if loss >= constant * (1 - 1e-13) > 0:
         message = f"its loss is {loss:.6g}, and that of a constant {constant:.6g}"
         blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (errors.excess > 0)
         yield "no_better_than_constant", f"the model predicts no better than a constant: {message}{blame}"

@@ -40,10 +40,14 @@ class Errors:
     """By how much the sketch's errors are expected to raise the mean loss."""
 
     @property
+    def ratios(self) -> Floats:
+        """The sketch errors in standard errors, for the parameters that have one of those."""
+        return self.sketching[self.statistical > 0] / self.statistical[self.statistical > 0]
+
+    @property
     def ratio(self) -> float | None:
-        """The largest sketch error, in standard errors. None if one that matters cannot be told."""
-        ratios = (self.sketching / self.statistical)[self.statistical > 0]
-        return float(ratios.max()) if len(ratios) and np.isfinite(ratios).all() else None
+        """The largest of them. None if any cannot be told."""
+        return float(ratios.max()) if len(ratios := self.ratios) and np.isfinite(ratios).all() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +140,9 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool,
     # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
     usual, heavy = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur) > 0
     local = 0.75 * gram(problem.design, shares * np.where(heavy, usual, bends)) + 0.25 * pooled
-    spread = (estimate.covariance(problem.design * slopes[:, None]) + more) / problem.total**2
+    # The fit passes through rows. However well their totals are known, it can be off by the step from one to the next.
+    influences = problem.design * slopes[:, None]
+    spread = (estimate.covariance(influences) + estimate.of_one_row(influences) + more) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, local + ridge, spread, shares)
 
 

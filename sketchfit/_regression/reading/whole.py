@@ -93,6 +93,8 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
         why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
     elif contents.moments.adds:
         why_not = "the window has add events, which moments cannot follow: send updates instead"
+    elif peeled_tables.duplicates and not is_quadratic(options):
+        why_not = "the sample averages the rows that share an id, and so disagrees with the moments"
     else:
         moments = [TableMoments.of(contents.moments, table) for table in range(shape.tables)]
         if not _are_possible(moments, is_quadratic(options)):

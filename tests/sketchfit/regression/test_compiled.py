@@ -14,7 +14,7 @@ from tests.tables import GENERATED, generate, parameters_of, sketch_of
 def compare(sketch, options, monkeypatch):
     """Returns whether the compiled fit took it."""
     ours = model.analyse(sketch, options)
-    if ours.model.status != "ok" or ours._solved.fit.hessian is None:
+    if ours._solved is None or ours._solved.fit.hessian is None:
         return False
     with monkeypatch.context() as patch:
         patch.setattr(model, "solve_compiled", lambda *_: None)
