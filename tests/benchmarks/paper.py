@@ -1,8 +1,9 @@
 """The paper's experiments: loss ratio against sketch size, beside its baselines and its published figures.
 
-python -m tests.benchmarks.paper [--seeds 9] [--slow_seeds 1] [--output docs/experiments]
+python -m tests.benchmarks.paper [--seeds 9] [--slow_seeds 1] [--swap_seeds 21] [--output docs/experiments]
 
 Writes the plots and a table of all figures. Each finished run is kept in --work, so that the command can resume.
+After a change to an estimator, delete the files there that have its name.
 """
 
 import argparse
@@ -12,13 +13,19 @@ from pathlib import Path
 
 import numpy as np
 
+from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.tables import read
+from sketchfit._regression.solvers.solve import solve
+from tests.benchmarks import paper_authors as authors
 from tests.benchmarks import paper_baselines as baselines
 from tests.benchmarks.paper_plots import write_results
 from tests.tables import BEST_KNOWN, load, parameters_of, sketch_of
 
 BUCKETS = {"covertype": (512, 2048, 8192), "kddcup": (512, 2048, 8192), "synthetic": (512, 1024, 2048)}
+COPIES = {"recover": (3,), "paper": (1, 2, 5, 10)}
 PENALTIES = (0, 0.1, 0.5, 1)
 CAUCHY_SIZES = (1000, 2500, 5000)
 LOWER_BOUND = "lower_bound"
@@ -55,12 +62,12 @@ def dense(rows, features):
     return {"solver_rows": rows, "stored_rows": rows, "bytes": 8 * rows * (features.shape[1] + 1)}
 
 
-def sketches(data, loss, seed):
+def sketches(data, loss, estimator, seed):
     features, targets = rows_of(data)
     rng, logistic = np.random.default_rng(seed), loss == "logistic"
     for buckets in BUCKETS[data]:
         buckets *= 1 if logistic else 2
-        for estimator, copies in [("recover", 3), ("paper", 1), ("paper", 2), ("paper", 5), ("paper", 10)]:
+        for copies in COPIES[estimator]:
             sketch = sketch_of(features, targets, logistic=logistic, buckets=buckets, copies=copies, seed=seed)
             for penalty in PENALTIES if logistic else (0,):
                 options = FitOptions(loss, variance_penalty=penalty, estimator=estimator)
@@ -74,14 +81,33 @@ def sketches(data, loss, seed):
                     yield result(data, "uniform sample", options, fitted, buckets, dense(size, features))
 
 
-def lower_bound(seed):
-    rows = lower_bound_example()
+def lower_bound(estimator, seed):
+    rows, copies = lower_bound_example(), COPIES[estimator][0]
     for buckets in (64, 256, 512, 1024, 2048, 4096):
-        for estimator, copies in (("paper", 1), ("recover", 3)):
-            options = FitOptions(variance_penalty=1, estimator=estimator)
-            model = fit_sketch(sketch_of(*rows, buckets=buckets, copies=copies, seed=seed), options).to_dict()
-            method = f"{estimator}, s = {copies}"
-            yield result(LOWER_BOUND, method, options, parameters_of(model), buckets, model["sketch"])
+        options = FitOptions(variance_penalty=1, estimator=estimator)
+        model = fit_sketch(sketch_of(*rows, buckets=buckets, copies=copies, seed=seed), options).to_dict()
+        yield result(LOWER_BOUND, f"{estimator}, s = {copies}", options, parameters_of(model), buckets, model["sketch"])
+
+
+def paper_swaps(seed, data="kddcup", copies=2):
+    """Our sketch and the authors', with as many buckets and sampled rows, each under our solver and theirs."""
+    (features, targets), rng = rows_of(data), np.random.default_rng(seed)
+    matrix = authors.standardising(features)
+    rows = authors.signed(Problem.of_rows(features, targets, np.ones(len(targets))), matrix).design
+    for buckets in BUCKETS[data][1:]:
+        stored = sketch_of(features, targets, buckets=buckets, copies=copies, seed=seed).buckets()
+        ours = authors.signed(algorithm_1(stored, read(stored), FitOptions(estimator="paper")).problem, matrix)
+        theirs = authors.sketch(rows, buckets, len(ours) - buckets, copies, rng)
+        for name, problem in (("our sketch", ours), ("their sketch", theirs)):
+            for penalty in (0.1, 1):
+                options = FitOptions(variance_penalty=penalty, estimator="paper")
+                for solver, solution in (
+                    ("our solver", solve(problem, options, complete=False).parameters),
+                    ("their solver", authors.lbfgs(problem, penalty)),
+                    ("their solver corrected", authors.lbfgs(problem, penalty, corrected=True)),
+                ):
+                    sizes = {"solver_rows": len(problem)}
+                    yield result(data, f"{name}, {solver}", options, matrix @ solution, buckets, sizes)
 
 
 def online(data, loss, method, seed):
@@ -97,29 +123,31 @@ def cauchy(data, seed):
         yield result(data, "Cauchy sketch", options, fitted, size, dense(size, features))
 
 
-def runs(seeds, slow_seeds):
+def runs(seeds, slow_seeds, swap_seeds):
     """Seed by seed, so that an interrupted command leaves a whole picture."""
     for seed in range(seeds):
-        yield partial(lower_bound, seed)
+        yield from (partial(lower_bound, estimator, seed) for estimator in COPIES)
         for data in BUCKETS:
             for loss in ("logistic", "l1")[: 1 if data == "synthetic" else 2]:
-                yield partial(sketches, data, loss, seed)
+                yield from (partial(sketches, data, loss, estimator, seed) for estimator in COPIES)
                 for method in baselines.ONLINE if seed < slow_seeds else ["scikit-learn SGD"]:
                     yield partial(online, data, loss, method, seed)
                 if loss == "l1" and seed < slow_seeds:
                     yield partial(cauchy, data, seed)
+    yield from (partial(paper_swaps, seed) for seed in range(swap_seeds))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--slow_seeds", type=int, default=1, help="for River, Vowpal Wabbit and the Cauchy sketch")
+    parser.add_argument("--swap_seeds", type=int, default=21, help="for the swaps with the authors' sketch and solver")
     parser.add_argument("--output", type=Path, default=Path("docs/experiments"))
     parser.add_argument("--work", type=Path, default=Path("output/experiments"))
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
     results = []
-    for run in runs(args.seeds, args.slow_seeds):
+    for run in runs(args.seeds, args.slow_seeds, args.swap_seeds):
         path = args.work / f"{'-'.join(map(str, [run.func.__name__, *run.args]))}.json"
         if not path.exists():
             print(path.stem, flush=True)

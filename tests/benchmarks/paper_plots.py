@@ -59,7 +59,7 @@ def _draw(table, panels, path):
 def _panel(axes, table, data, loss, penalty, size):
     """The excess over the optimum is on a logarithmic scale. A band reaches from the median to the worst seed."""
     rows = table[(table["data"] == data) & (table["loss"] == loss) & (table["penalty"] == penalty)]
-    for method, points in rows.groupby("method"):
+    for method, points in rows[rows["method"].isin(COLOURS)].groupby("method"):
         median, worst = ((points[name] - 1).clip(lower=1e-4) for name in ("median", "worst"))
         if points[size].any():
             axes.plot(points[size], median, ".-", color=COLOURS[method], label=method)
