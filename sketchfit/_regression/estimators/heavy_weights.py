@@ -12,24 +12,39 @@ import numpy as np
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.heavy import SHRINKING, energy
 from sketchfit._regression.estimators.metric import Metric
+from sketchfit._regression.factor import Factor
 
-_ALIKE = 32  # of the sample's largest rows tell what weight a large row has
+_TOLD = 3.0  # standard errors, beyond which the sample tells that weights follow a column's size
 _CLEAR = 5.0  # standard deviations of the noise, beyond which a weight is the row's own
 
 
 def mended(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Floats:
     """The last column is the weight. `blur` is the variance of each heavy row's noise, in ordinary rows."""
     read, usual = heavy[:, -1], sample[:, -1]
-    noise, alike = usual.var() * blur, usual[np.argsort(-_sizes(sample, metric), kind="stable")[:_ALIKE]]
-    believed = alike.var() / (alike.var() + noise + 1e-300)
+    (expected, variance), noise = _expected(heavy[:, :-1], sample[:, :-1], usual), usual.var() * blur
+    believed = variance / (variance + noise + 1e-300)
     is_clear = read - usual.mean() > _CLEAR * np.sqrt(noise)
-    weights = np.where(is_clear, read, np.maximum(alike.mean() + believed * (read - alike.mean()), 0))
+    weights = np.where(is_clear, read, np.maximum(expected + believed * (read - expected), 0))
 
     # Where the weight stands out, it has hidden the noise of the other columns from the shrinking in `heavy`.
     sizes = np.maximum(_sizes(heavy, metric), metric.rank)
     kept = np.sqrt(np.maximum(sizes - SHRINKING * blur * metric.rank, metric.rank) / sizes)
     shrunk = metric.centre + (heavy - metric.centre) * kept[:, None]
     return np.column_stack([np.where(is_clear[:, None], shrunk, heavy)[:, :-1], weights])
+
+
+def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of each heavy row's weight, as a power of its columns' sizes that the sample has shown."""
+    centres, spreads = np.median(sample, axis=0), np.quantile(np.abs(sample - np.median(sample, axis=0)), 0.98, axis=0)
+    spreads = np.where(spreads > 0, spreads / 2, np.inf)
+    ours, theirs = (np.log(np.maximum(np.abs(rows - centres) / spreads, 1)) for rows in (sample, heavy))
+    logs, design = np.log(np.maximum(weights, 1e-3 * weights.mean() + 1e-300)), ours - ours.mean(axis=0)
+    inverse = Factor(design.T @ design + np.eye(len(centres))).solve(np.eye(len(centres)))
+    powers = inverse @ (design.T @ logs)
+    powers *= np.abs(powers) > _TOLD * logs.std() * np.sqrt(inverse.diagonal())
+    rest = weights / np.exp(ours @ powers)
+    factors = np.minimum(np.exp(theirs @ powers), weights.max() / (rest.mean() + 1e-300))
+    return rest.mean() * factors, rest.var() * factors**2
 
 
 def _sizes(rows: Floats, metric: Metric) -> Floats:
