@@ -45,6 +45,10 @@ class Grid(NamedTuple):
         return 8 * (1 + self.digits)
 
     @property
+    def nbytes(self) -> int:
+        return self.tables * self.pairs * self.entry_bytes
+
+    @property
     def unit(self) -> int:
         """The moments are whole numbers of one over this."""
         return 1 << FRACTION_BITS * (2 + self.weighted)

@@ -62,13 +62,20 @@ def pilot_flag(folder):
 
 
 @pytest.mark.parametrize(
-    ("mode", "passes", "piloted"), [("fixed", 1, True), ("sliding", 2, False), ("cumulative", 3, True)]
+    ("mode", "flags", "piloted"),
+    [
+        ("fixed", [], True),
+        ("sliding", ["--precise"], False),
+        ("cumulative", ["--passes=3"], True),
+        ("sliding", ["--loss=squared", "--weight_field=id"], False),
+    ],
 )
-def test_files_give_the_local_snapshots(mode, passes, piloted, tmp_path):
-    events, options = history(20_000, minutes=6)[0], [*FLAGS, *MODES[mode], f"--passes={passes}"]
+def test_files_give_the_local_snapshots(mode, flags, piloted, tmp_path):
+    events, options = history(20_000, minutes=6)[0], [*FLAGS, *MODES[mode], *flags]
     options += [pilot_flag(tmp_path)] if piloted else []
     file_digests(tmp_path, events, *options)
-    assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "reference").values())
+    means = "moments" if "--loss=squared" in flags else "pilot"
+    assert any(each[means]["used"] for each in snapshots(tmp_path / "reference").values())
     (tmp_path / "in").mkdir()
     for part in range(4):
         write_events(tmp_path / f"in/{part}.jsonl", [*events[part::4], "{broken"])
@@ -83,7 +90,7 @@ def test_files_give_the_local_snapshots(mode, passes, piloted, tmp_path):
 @pytest.mark.parametrize("mode", MODES)
 def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp_path):
     events, out = history(30_000, minutes=8)[0], tmp_path / "out"
-    pilot = "--pilot=auto" if mode == "sliding" else pilot_flag(tmp_path)
+    pilot = "--precise" if mode == "sliding" else pilot_flag(tmp_path)
     expected = file_digests(tmp_path, events, *FLAGS, *MODES[mode], *[pilot] * (mode != "sliding"))
     lagging = [event for event in events if topic.partition_of(event) == 3]
     closers = closing_events(topic)

@@ -37,7 +37,7 @@ def test_a_read_only_install_without_a_home_compiles_once(tmp_path, processor):
     assert list(temporary.rglob("update*.nbi"))
 
 
-def test_guides_for_a_generic_processor_obey_the_laws_and_give_the_same_bits(tmp_path):
+def test_moments_and_guides_for_a_generic_processor_obey_the_laws_and_give_the_same_bits(tmp_path):
     script = f"import sys; from {examples.__module__} import examples; sys.stdout.buffer.write(examples())"
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT) == examples()

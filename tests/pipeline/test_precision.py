@@ -52,7 +52,7 @@ def test_more_passes_bring_every_window_near_the_fit_on_all_rows(mode, source, t
         said[count] = capsys.readouterr().out
     once, thrice = snapshots(tmp_path / "1"), snapshots(tmp_path / "3")
     assert digests(tmp_path / "1") == digests(tmp_path / "3")
-    assert np.median(errors(tmp_path / "1")) > 0.5 and max(errors(tmp_path / "3")) < 0.1
+    assert max(errors(tmp_path / "3")) < min(0.1, max(errors(tmp_path / "1")) / 10)
     for name, snapshot in thrice.items():
         assert snapshot == once[name] if once[name]["exact"] else snapshot["pilot"]["used"]
         assert snapshot["rejected"] == once[name]["rejected"]

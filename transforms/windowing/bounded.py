@@ -17,6 +17,7 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import MOST_PILOTS, NextPass
 from sketchfit._sketch.loose import record_type
+from sketchfit._sketch.moments import grid_of
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Part, WindowSum
@@ -86,7 +87,8 @@ class SketchBounded(beam.PTransform):
         shape, windows = self.shape, self.windows
         overlap = windows and (windows.cumulative or windows.slide != windows.size)
         guides = (MOST_PILOTS if overlap else 1) if self.again else int(bool(self.pilots))
-        largest = max(shape.most_kept * record_type(shape).itemsize, shape.expected_bytes(1e11) * (1 + 2 * guides))
+        sums = shape.expected_bytes(1e11) * (1 + 2 * guides) + grid_of(shape).nbytes * (1 + guides)
+        largest = max(shape.most_kept * record_type(shape).itemsize, sums)
         return largest > _WHOLE * pieces.MOST_BYTES
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from sketchfit._base.jit import helper, kernel_with, read_only, summing_helper
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import LOSSES, SmoothLoss
+from sketchfit._regression.long_cholesky import long_cholesky
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.solvers.basis import Basis
@@ -60,6 +61,7 @@ def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
 def warm_up() -> None:
     """Compiles the kernels, or loads them from the cache."""
     problem = Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8))
+    long_cholesky(np.ones((1, 1)), np.zeros((1, 1)))
     for name, kind in LOSSES.items():
         if issubclass(kind, SmoothLoss):
             solve_compiled(problem, FitOptions(name))

@@ -7,10 +7,10 @@ from sklearn.linear_model import ElasticNet, LogisticRegression, QuantileRegress
 from sklearn.preprocessing import StandardScaler
 
 from sketchfit._regression import problem
-from sketchfit._regression.model import fit_rows, mean_loss
+from sketchfit._regression.model import analyse, fit_rows, mean_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
-from tests.tables import analysis_of, generate, parameters_of
+from tests.tables import analysis_of, generate, parameters_of, sketch_of, without_moments
 
 
 def table(logistic, seed, rows=400):
@@ -127,8 +127,10 @@ def test_many_categories_are_fitted_as_a_sparse_matrix_to_the_same_model(loss, m
 def test_a_large_window_of_heavy_rows_is_near_the_optimum_and_nearer_with_a_pilot(given):
     options = FitOptions(**given)
     rows = generate("student", options.logistic, rows=60_000, width=6)
-    first = analysis_of(*rows, options)
-    second = analysis_of(*rows, options, pilot=pilot_of(first, "", same_rows=True))
+    earlier = without_moments if options.squared else lambda sketch: sketch  # with them, least squares is exact
+    first = analyse(earlier(sketch_of(*rows, logistic=options.logistic)), options)
+    pilot = pilot_of(first, "", same_rows=True)
+    second = analyse(earlier(sketch_of(*rows, pilot=pilot, logistic=options.logistic)), options)
     best = fit_rows(*rows, options)
     one, two = (
         mean_loss(*rows, options, parameters_of(vars(each.model))) / mean_loss(*rows, options, best)

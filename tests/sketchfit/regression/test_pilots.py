@@ -11,7 +11,7 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._sketch.rows import ADD
 from tests.sketchfit.regression.test_odd_data import odd_case
-from tests.tables import USELESS, analysis_of, generate, inserts, parameters_of, sketch_of
+from tests.tables import USELESS, analysis_of, generate, inserts, parameters_of, sketch_of, without_moments
 
 MODELS = [
     FitOptions(),
@@ -85,7 +85,8 @@ def test_a_model_names_its_pilot_or_says_why_it_had_none():
     for sketch, reason in [(plain, "no pilot"), (added, "add events"), (guided + plain - plain, "different pilots")]:
         model = fit_sketch(sketch, options)
         assert not model.pilot["used"] and reason in model.pilot["reason"]
-        assert model.coefficients == fit_sketch(plain, options).coefficients
+        unguided = without_moments(plain) if sketch is added else plain
+        assert model.coefficients == fit_sketch(unguided, options).coefficients
     assert "none is needed" in fit_sketch(sketch_of(*rows, pilot=pilot), options).pilot["reason"]
 
 

@@ -7,7 +7,7 @@ from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.tables import read
-from tests.tables import generate, paper_synthetic, parameters_of, sketch_of
+from tests.tables import generate, paper_synthetic, parameters_of, sketch_of, without_moments
 
 
 def median_ratio(features, targets, options, weights=None, buckets=1024):
@@ -74,7 +74,7 @@ def test_the_units_of_a_column_do_not_matter(options):
 
 def test_input_that_was_read_twice_gives_nearly_the_same_fit():
     sketch = sketch_of(*generate("normal", True, 40_000, 3))
-    once, twice = (fit_sketch(each, FitOptions()).to_dict() for each in (sketch, sketch + sketch))
+    once, twice = (fit_sketch(each, FitOptions()).to_dict() for each in (without_moments(sketch), sketch + sketch))
     assert [warning["code"] for warning in twice["warnings"]] == ["duplicate_ids"]
     assert (np.abs(parameters_of(twice) - parameters_of(once)) < 2 * parameters_of(once["sketch_errors"])).all()
 

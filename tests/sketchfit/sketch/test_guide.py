@@ -1,4 +1,4 @@
-"""With a pilot, a sketch is still a commutative group, bit for bit."""
+"""With its moments, a pilot and the curvature, a sketch is still a commutative group, bit for bit."""
 
 import pickle
 from dataclasses import replace
@@ -80,7 +80,7 @@ def test_rows_that_are_inserted_and_deleted_leave_no_trace(logistic):
     deletes = replace(passing, signs=-passing.signs, features=np.asfortranarray(passing.features))
     for piece in np.array_split(rng.permutation(len(deletes)), 7):
         sketch.apply(deletes[piece])
-    assert sketch.to_wire() == before
+    assert sketch.to_wire() == before and len(guide.curvature.addresses) and len(sketch.contents().moments.addresses)
 
 
 @SEEDED
