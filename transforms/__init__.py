@@ -3,6 +3,8 @@
 Only the names listed here are public. `sketchfit.beam` has the same ones.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from sketchfit._base.imports import import_beam
 
 import_beam()
@@ -16,9 +18,11 @@ from transforms.decode import DecodeEvents
 from transforms.elements import Snapshot, WindowSketch
 from transforms.fit import FitFn, FitModels
 from transforms.per_window import SketchWindows
-from transforms.serve import SnapshotHandler
 from transforms.sketch import SketchFn
 from transforms.write import WriteSnapshots
+
+if TYPE_CHECKING:
+    from transforms.serve import SnapshotHandler
 
 __all__ = [
     "DecodeEvents",
@@ -37,3 +41,11 @@ __all__ = [
     "WriteSnapshots",
     "shape_for",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "SnapshotHandler":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from transforms.serve import SnapshotHandler  # brings Beam's ml package and any PyTorch, which a run does not need
+
+    return SnapshotHandler

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.passes import Candidate, NextPass
 from sketchfit._regression.model import analyse
@@ -51,12 +52,13 @@ class SketchInPasses(beam.PTransform):
         batches, surveys = read
         sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
         surveys, finished = surveys if surveys is batches else surveys | "ShareSplits" >> beam.Reshuffle(), []
+        once = batches.pipeline | beam.Impulse()  # with side inputs. Beam's global combiners take far longer to build
         before: Any = {}
         for number in range(2, self.passes + 1):
             judging = beam.FlatMap(_judge, self.options, number - 1, self.precise, before)
             judged = _apart(sketches, f"Judge{number - 1}", judging, _CANDIDATES, _EXPECTED)
-            candidates = judged[_CANDIDATES] | f"List{number}" >> beam.combiners.ToList()
-            again = beam.pvalue.AsSingleton(candidates | f"Plan{number}" >> beam.Map(NextPass.of, self.first.windows))
+            planning = beam.Map(_plan, beam.pvalue.AsList(judged[_CANDIDATES]), self.first.windows)
+            again = beam.pvalue.AsSingleton(once | f"Plan{number}" >> planning)
             found = (
                 surveys
                 | f"Read{number}" >> beam.FlatMap(_read, self.read_again, again).with_output_types(EventBatch)
@@ -64,11 +66,9 @@ class SketchInPasses(beam.PTransform):
                 | f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
                 | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(WindowSketch)
             )
-            expected = judged[_EXPECTED] | f"Expect{number}" >> beam.combiners.ToDict()
-            checking = beam.FlatMap(_compare, before := beam.pvalue.AsSingleton(expected))
-            checked = _apart(found, f"Compare{number}", checking, _FOUND)
-            folders = checked[_FOUND] | f"Found{number}" >> beam.combiners.ToList()
-            folders | f"Missing{number}" >> beam.Map(_require_all, before)
+            before = beam.pvalue.AsDict(judged[_EXPECTED])
+            checked = _apart(found, f"Compare{number}", beam.FlatMap(_compare, before), _FOUND)
+            once | f"Missing{number}" >> beam.Map(_require_all, beam.pvalue.AsList(checked[_FOUND]), before)
             sketches = checked.main
             finished.append(judged.main)
         return (*finished, sketches)
@@ -80,6 +80,10 @@ def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str)
     for tag in tags:
         outputs[tag].element_type = Any
     return outputs
+
+
+def _plan(_: bytes, candidates: Iterable[Candidate], windows: Windows | None) -> NextPass:
+    return NextPass.of(candidates, windows)
 
 
 def _read(element: Any, read_again: _Reader, again: NextPass) -> Iterable[EventBatch]:
@@ -120,7 +124,7 @@ def _compare(window: WindowSketch, expected: Mapping[str, _Expected]) -> Iterato
     yield replace(window, rejected=expected[folder].rejected)
 
 
-def _require_all(found: Iterable[str], expected: Mapping[str, _Expected]) -> None:
+def _require_all(_: bytes, found: Iterable[str], expected: Mapping[str, _Expected]) -> None:
     if missing := expected.keys() - set(found):
         raise InputError(f"the rows of the snapshot {min(missing)} {CHANGED}")
 

@@ -48,26 +48,31 @@ def add_dense(
     weights: Floats,
     rows: Words,
     sign: int,
+    lowest: int,
     plain: Limbs,
     weighted: Limbs,
     own: Limbs,
     work: Floats,
 ) -> None:
-    """For all pairs of these ascending columns, in these ascending rows. `others` follow the features, transposed."""
+    """For all pairs of these ascending columns, in these ascending rows. `others` follow the features, transposed.
+
+    The values, but not the weights, are rounded to their limb in the `lowest` place.
+    """
+    zero = np.int64(0)  # for a literal, Numba would compile each helper twice
     width = features.shape[0] if by_column else features.shape[1]
     for first in range(0, len(rows), _TILE):
-        chosen, count, more, factors = rows[first : first + _TILE], 0, 0, 0
+        chosen, count, more, factors = rows[first : first + _TILE], zero, zero, zero
         rest = work[0, : len(chosen)]
         if len(weights):
             _pick(weights, chosen, rest)
-            factors = _cut(rest, 0, own, 0)
+            factors = _cut(rest, zero, zero, own, zero)
         for column in columns:
             if column >= width or by_column:
                 _pick(features[column] if column < width else others[column - width], chosen, rest)
             else:
                 for i in range(len(chosen)):
                     rest[i] = features[chosen[i], column]
-            before, count = count, _cut(rest, column, plain, count)
+            before, count = count, _cut(rest, lowest, column, plain, count)
             if factors and count > before:
                 more = _weigh(plain, before, count, own, factors, len(chosen), work, weighted, more)
         left, lefts = (weighted, more) if len(weights) else (plain, count)
@@ -86,9 +91,9 @@ def _pick(column: Floats, chosen: Words, picked: Floats) -> None:
 
 
 @helper
-def _cut(rest: Floats, column: int, limbs: Limbs, count: int) -> int:
+def _cut(rest: Floats, lowest: int, column: int, limbs: Limbs, count: int) -> int:
     """Appends the limbs of one column, from the highest, and returns how many there are then."""
-    for place in range(PLACES - 1, -1, -1):
+    for place in range(PLACES - 1, lowest - 1, -1):
         unit, inverse, limb, used, left = _UNITS[place], 1 / _UNITS[place], limbs.values[count], 0, 0
         for i in range(len(rest)):
             whole = np.rint(rest[i] * inverse)
@@ -159,7 +164,14 @@ def _nine_sums(left: Floats, right: Floats, size: int) -> tuple[float, ...]:
 
 @kernel
 def add_sparse(
-    digits: Words, entries: Entries, is_rare: NDArray[np.bool_], weights: Floats, rows: Words, sign: int, work: Words
+    digits: Words,
+    entries: Entries,
+    is_rare: NDArray[np.bool_],
+    weights: Floats,
+    rows: Words,
+    sign: int,
+    lowest: int,
+    work: Words,
 ) -> None:
     """For the pairs of columns of which one or both are rare, in these rows."""
     weight, product = work[-1], work[-2]
@@ -167,6 +179,7 @@ def add_sparse(
         columns, count = entries.columns[row], entries.counts[row]
         for at in range(count):
             _cut_one(entries.values[row, at], work[at])
+            work[at, :lowest] = 0
         if len(weights):
             _cut_one(weights[row], weight)
         for at in range(count):

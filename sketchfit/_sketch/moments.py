@@ -21,6 +21,8 @@ from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sparse import entries_of
 
+COARSE = 2.0 ** (BITS - FRACTION_BITS)
+
 _ROWS_BETWEEN_CARRIES = 2**18  # a row adds less than 2^45 to a digit
 _RARE = 1 / 16  # the share of rows in which a column may have a value, and still be cheaper one value at a time
 
@@ -31,6 +33,8 @@ class Grid(NamedTuple):
     tables: int
     columns: int
     weighted: bool
+    coarse: bool = False
+    """Whether values are rounded to `COARSE`, which leaves out their lowest limb and halves the work."""
 
     @property
     def pairs(self) -> int:
@@ -55,8 +59,8 @@ class Grid(NamedTuple):
 
 
 def grid_of(shape: Shape) -> Grid:
-    """Of a sketch's own moments."""
-    return Grid(shape.tables, len(shape.features) + (not shape.logistic) + 1, shape.weighted)
+    """Of a sketch's own moments. Only least squares needs every bit."""
+    return Grid(shape.tables, len(shape.features) + (not shape.logistic) + 1, shape.weighted, coarse=shape.logistic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,9 +125,11 @@ class MomentSums:
                     some = chosen[start : start + _ROWS_BETWEEN_CARRIES]
                     first = table * self.grid.pairs
                     digits = self._with_room_for(len(some), first, first + self.grid.pairs)[first:]
-                    add_dense(digits, *values, common, weights, some, sign * direction, *scratch)
+                    add_dense(digits, *values, common, weights, some, sign * direction, int(self.grid.coarse), *scratch)
                     if entries:
-                        add_sparse(digits, entries, is_rare, weights, some, sign * direction, limbs)
+                        add_sparse(
+                            digits, entries, is_rare, weights, some, sign * direction, int(self.grid.coarse), limbs
+                        )
 
     def add(self, other: Moments | None, sign: int = 1) -> MomentSums | None:
         """Returns itself, or None if the other term has no moments: those of some of the rows would be of no use."""

@@ -46,7 +46,7 @@ def measure(folder, rows, width, loss):
         write(folder / f"{count}.parquet", count, width, loss == "logistic") for count in (1000, rows // 10, rows)
     )
     seconds(earlier, folder / "pilot", f"--loss={loss}", "--save_sketch")
-    runs = [(tiny,), (source,), (source, "--pilot", folder / "pilot"), (source, "--passes=2")]
+    runs = [(tiny,), (source,), (source, "--pilot", folder / "pilot"), (source, "--precise")]
     times = [[seconds(path, folder / "out", f"--loss={loss}", *flags) for path, *flags in runs] for _ in range(5)]
     start_up, plain, guided, twice = np.median(times, axis=0)
     beyond = (guided - start_up) / (plain - start_up)
@@ -55,7 +55,7 @@ def measure(folder, rows, width, loss):
 
 
 if __name__ == "__main__":
-    print("| Rows | One pass | With a pilot | Beyond start-up | Two passes |\n" + "| --- " * 5 + "|")
+    print("| Rows | One pass | With a pilot | Beyond start-up | --precise |\n" + "| --- " * 5 + "|")
     for case in [(10_000_000, 10, "logistic"), (10_000_000, 10, "l1"), (2_000_000, 50, "logistic")]:
         with tempfile.TemporaryDirectory() as folder:
             measure(Path(folder), *case)

@@ -207,7 +207,8 @@ def test_a_run_on_local_files_loads_no_optional_package_and_no_compiler(tmp_path
     source = write_events(tmp_path / "in.jsonl", history(200, minutes=1)[0])
     flags = ["--input", source, *FLAGS, "--features=x1,shop", "--hashed=shop=4"]
     assert run(*flags, "--output", tmp_path / "here") == 0  # which also compiles what is not cached
-    script = "import sys, pipeline.cli as cli; cli.main(); print({'pandas', 'numba.np.linalg'} & set(sys.modules))"
+    script = "import sys, pipeline.cli as cli; cli.main(); "
+    script += "print({'pandas', 'numba.np.linalg', 'apache_beam.ml'} & set(sys.modules))"
     command = [sys.executable, "-c", script, *flags, "--output", tmp_path / "alone"]
     assert subprocess.check_output(command, cwd=ROOT, text=True).endswith("set()\n")
     assert snapshots(tmp_path / "alone") == snapshots(tmp_path / "here")

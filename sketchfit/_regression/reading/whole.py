@@ -16,6 +16,7 @@ from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.loose import cancelled
+from sketchfit._sketch.moments import COARSE
 from sketchfit._sketch.netting import values_of
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from sketchfit._regression.inference.uncertainty import Inherited
 
 NO_PILOT = "no pilot was given"
+
+_NARROW = 1024 * COARSE
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,8 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
         why_not = "the window has add events, which moments cannot follow: send updates instead"
     elif peeled_tables.duplicates and not is_quadratic(options):
         why_not = "the sample averages the rows that share an id, and so disagrees with the moments"
+    elif contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
+        why_not = f"a feature varies by less than {_NARROW:.0e}, too little for them: multiply it by a power of ten"
     else:
         moments = [TableMoments.of(contents.moments, table) for table in range(shape.tables)]
         if not _are_possible(moments, is_quadratic(options)):
@@ -116,6 +121,11 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
     return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
+
+
+def _has_narrow_columns(peeled_tables: PeeledTables) -> bool:
+    ranges = (np.ptp(table.columns(table.sample)[0], axis=0) for table in peeled_tables.tables if len(table.sample))
+    return any(((each > 0) & (each < _NARROW)).any() for each in ranges)
 
 
 def _are_possible(tables: list[TableMoments], thoroughly: bool) -> bool:

@@ -63,3 +63,11 @@ def test_a_model_that_is_no_better_than_a_constant_gets_a_warning():
     assert sum(warned[0]) >= 7 and not any(warned[1])
     exact = fit_sketch(sketch_of(features, targets, logistic=False), FitOptions("squared", lasso=100))
     assert codes(exact) == ["no_better_than_constant"]
+
+
+def test_a_feature_too_small_for_logistic_moments_is_fitted_without_them():
+    features, labels = generate("normal", True, 20_000, 2)
+    sketch = sketch_of(features * [1, 1e-9], labels, buckets=300)
+    model = fit_sketch(sketch, FitOptions())
+    assert "varies by less" in model.moments["reason"]
+    assert model.coefficients == fit_sketch(without_moments(sketch), FitOptions()).coefficients

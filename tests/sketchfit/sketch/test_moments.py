@@ -39,6 +39,7 @@ def test_they_equal_their_plain_twin(shape, seed, sparse):
     pilot = any_pilot(shape, rng)
     contents, roots = guided(shape, pilot, rows).contents(), influence_of(rows, pilot, shape).roots
     columns = np.column_stack([rows.features, *[rows.targets] * (not shape.logistic), np.ones(len(rows))])
+    columns = np.rint(columns * 2.0**30) / 2.0**30 if shape.logistic else columns
     assert contents.moments.adds == (rows.signs == ADD).sum()
     for table in range(shape.tables):
         assert (contents.moments.matrix(table) == plain_sums(columns, rows, shape, table, shape.weighted)).all()
