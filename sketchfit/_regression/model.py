@@ -20,7 +20,7 @@ from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
-from sketchfit._regression.inference.uncertainty import Errors, Inherited, errors_of
+from sketchfit._regression.inference.uncertainty import Errors, errors_of
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments
@@ -117,11 +117,13 @@ def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
     return analyse(sketch, options).model
 
 
-def analyse(sketch: Sketch, options: FitOptions, inherited: Inherited | None = None) -> Analysis:
-    shape = sketch.shape
-    require_loss(shape, options)
-    reading = reading_of(sketch, options)
-    reading = replace(reading, inherited=inherited) if inherited else reading
+def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
+    require_loss(sketch.shape, options)
+    return analyse_reading(reading_of(sketch, options), options)
+
+
+def analyse_reading(reading: Reading, options: FitOptions) -> Analysis:
+    shape = reading.shape
     warnings = _listed(diagnostics.about_events(reading))
     model = Model(
         status=_status(reading.peeled_tables, loss_of(options)),

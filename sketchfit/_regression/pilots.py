@@ -39,7 +39,7 @@ def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shap
 
 def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) -> Pilot:
     problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
-    options, loss, guide = analysis.options, loss_of(analysis.options), analysis.reading.guide
+    options, loss, earlier = analysis.options, loss_of(analysis.options), analysis.reading.pilot
     centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
     coefficients = np.append(fit.parameters[0] + fit.parameters @ centres, (fit.parameters * scales)[1:])
     design, per_weight = (problem.design - centres) / scales, max(analysis.model.rows, 1) / problem.total
@@ -63,7 +63,7 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
             doubt = float(np.hypot(own, doubt * (1e-3 if same_rows else 1)))
 
     mean_loss = np.average(loss.values(fit.predictions, problem.targets), weights=weights)
-    generation = 1 + (guide.pilot.tuning.generation if guide else 0)
+    generation = 1 + (earlier.tuning.generation if earlier else 0)
     slopes = (0, 0) if getattr(loss, "is_quadratic", False) else options.slopes
     numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss
     terms = np.column_stack([centres, 1 / scales, coefficients, axes])

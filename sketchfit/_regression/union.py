@@ -16,7 +16,7 @@ import numpy as np
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.inference.uncertainty import Inherited, inherited_from
-from sketchfit._regression.model import Analysis, Model, analyse, estimate_of
+from sketchfit._regression.model import Analysis, Model, analyse_reading, estimate_of
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._regression.precision import excess_of, is_worth_another
 from sketchfit._regression.reading.tables import read_kept
@@ -33,7 +33,7 @@ Parts = Callable[[], Iterable[tuple[Sketch, int]]]
 """Reads the parts, one at a time, each with 1 if it is added and -1 if it is subtracted."""
 
 _MOST_GROWTH = 8  # of the pool's buckets over the parts'
-_HELD = 8  # times its buckets, the pool takes with its guide and while it is read
+_HELD, _LEAST_HELD = 8, 2800  # while it is fitted, the pool takes so many times a bucket's size, and bytes, for each
 _SOURCE = "the parts of the merge, side by side"
 
 
@@ -84,13 +84,16 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
         return f"the parts could not be fitted side by side, because {why}"
     except np.linalg.LinAlgError:
         return None
-    analysis = analyse(pool, whole.options, inherited)
+    reading = replace(reading_of(pool, whole.options), inherited=inherited)
+    del pool
+    analysis = analyse_reading(reading, whole.options)
     return analysis if analysis.model.status == "ok" else None
 
 
 def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
     pool = replace(shape, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15)))
-    while pool.buckets > shape.buckets and _HELD * pool.expected_bytes(rows) > memory:
+    held = max(_HELD * pool.bucket_bytes, _LEAST_HELD)
+    while pool.buckets > shape.buckets and held * pool.expected_buckets(rows) > memory:
         pool = replace(pool, buckets=max(pool.buckets * 3 // 4, shape.buckets))
     return pool
 

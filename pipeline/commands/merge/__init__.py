@@ -132,9 +132,12 @@ def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> st
     """A merge cannot be more precise than its parts."""
     if options.estimator != "recover" or is_quadratic(options):
         return None
-    if any(not each.about.get("exact", True) and not (each.about.get("pilot") or {}).get("used") for each in sums):
+    large = [each.about for each in sums if not each.about.get("exact", True)]
+    if not all((each.get("pilot") or {}).get("used") for each in large):
         return "--precise in the runs that made the sketches"
-    return "more --buckets in the runs that made the sketches" if precise else "--precise"
+    if not precise:
+        return "--precise"
+    return "more --buckets in the runs that made the sketches" if large else "more --memory"
 
 
 def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:

@@ -50,7 +50,7 @@ def about_sample(reading: Reading, estimate: Estimate, errors: Errors, options: 
         counts = f"{reading.sampled} rows for {len(features) + 1} coefficients"
         yield "small_sample", f"the sketch gave only {counts}: raise --buckets"
     elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
-        remedy = "raise --buckets" if reading.guide else "use --precise"
+        remedy = "raise --buckets" if reading.pilot else "use --precise"
         yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
     if errors.thin is not None and (names := _listed(["the intercept", *features], errors.thin)):
         cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"

@@ -55,7 +55,8 @@ class PeeledGuide:
 
 
 def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
-    shape, peeled = buckets.shape, peel(guide.buckets)
+    """It uses up the guide's buckets."""
+    shape, peeled = buckets.shape, peel(guide.buckets, in_place=True)
     counts, labels, levels = peeled.buckets.counts, guide.buckets.tables, guide.buckets.levels
     found = (peeled.keys >= 0) & (counts > 0)
 
@@ -64,12 +65,23 @@ def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
     for addresses in addresses_of(peeled.keys[found], labels[found], shape).T:
         rest.add(addresses, peeled.buckets.cells[found], -1)
 
-    tables, sums = [], peeled.buckets.sums()
+    tables = []
     for label in range(shape.tables):
         ours, left = found & (labels == label), peeled.left & (counts > 0) & (labels == label)
         out, hidden = (np.bincount(levels[each], counts[each], LEVELS) for each in (ours, left))
         shares = np.divide(out, out + hidden / shape.copies, out=np.ones(LEVELS), where=hidden > 0)
         repeats, totals = counts[ours].astype(float), guide.totals[label].astype(float) / UNITS
         curvature = (bends.matrix(label) / bends.grid.unit).astype(float) if (bends := guide.curvature) else None
-        tables.append(GuidedTable(guide.pilot, sums[ours] / repeats[:, None], repeats, shares, totals, curvature))
-    return PeeledGuide(read(rest.export(), in_place=True), tables)
+        tables.append(
+            GuidedTable(
+                guide.pilot,
+                peeled.buckets.sums(np.flatnonzero(ours)) / repeats[:, None],
+                repeats,
+                shares,
+                totals,
+                curvature,
+            )
+        )
+    remaining = rest.export()
+    del rest
+    return PeeledGuide(read(remaining, in_place=True), tables)

@@ -14,10 +14,10 @@ from sketchfit._regression.reading.guided import PeeledGuide, read_guided
 from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.moments import COARSE
 from sketchfit._sketch.netting import values_of
+from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.wire import Contents, digest
@@ -44,7 +44,7 @@ class Reading:
     """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
     moments: list[TableMoments] | None = None
     why_no_moments: str | None = None
-    guide: Guided | None = None
+    pilot: Pilot | None = None
     guided: PeeledGuide | None = None
     why_unguided: str | None = None
     inherited: Inherited | None = None
@@ -60,8 +60,8 @@ class Reading:
 
     def about_pilot(self) -> dict[str, Any]:
         """A snapshot's field `pilot`."""
-        name, hashed = (self.guide.pilot.name, self.guide.pilot.digest) if self.guide else (None, None)
-        return {"used": self.guide is not None, "source": name, "digest": hashed, "reason": self.why_unguided}
+        name, hashed = (self.pilot.name, self.pilot.digest) if self.pilot else (None, None)
+        return {"used": self.pilot is not None, "source": name, "digest": hashed, "reason": self.why_unguided}
 
     def about_moments(self) -> dict[str, Any]:
         """A snapshot's field `moments`."""
@@ -117,7 +117,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif guide.adds:
         why = "the window has add events, which a pilot cannot follow"
     elif (guided := read_guided(buckets, guide)).rest.is_usable:
-        return Reading(*summary, peeled_tables, largest, moments, why_not, guide, guided)
+        return Reading(*summary, peeled_tables, largest, moments, why_not, guide.pilot, guided)
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
     return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
