@@ -17,6 +17,7 @@ from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.inference.uncertainty import Inherited, inherited_from
 from sketchfit._regression.model import Analysis, Model, analyse_reading, estimate_of
+from sketchfit._regression.options import is_quadratic
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._regression.precision import excess_of, is_worth_another
 from sketchfit._regression.reading.tables import read_kept
@@ -59,14 +60,13 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot 
         return whole.model, None
     sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}
     found = whole.event_warnings if best.reading.inherited else []
+    guided = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
     model = replace(
         best.model,
         rows=whole.model.rows,
         warnings=found + [each for each in best.model.warnings if each["code"] not in {own["code"] for own in found}],
         sketch=whole.model.sketch | sampled,
-        pilot=best.model.pilot
-        if best.model.exact
-        else {"used": True, "source": _SOURCE, "digest": None, "reason": None},
+        pilot=guided if best.reading.inherited else best.model.pilot,
     )
     return model, pilot_of(best, _SOURCE, same_rows=True, shape=whole.reading.shape)
 
@@ -107,6 +107,8 @@ def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, cent
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:
             raise _Entangled("a large sketch is subtracted")
+        elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
+            raise _Entangled("least squares takes them by their moments")
         else:
             reading = reading_of(part, options)
             if not reading.peeled_tables.is_usable:

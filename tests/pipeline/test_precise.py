@@ -11,12 +11,16 @@ import statsmodels.api as sm
 import sketchfit
 from pipeline.commands.report.contents import contents
 from pipeline.commands.show import snapshots_by_key
+from pipeline.local.engine import Engine
+from sketchfit._base.times import SECOND
+from sketchfit._events.records import decode_records
 from sketchfit._pilots import earlier
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.test_precision import EVENTS, ROWS, errors
-from tests.scenarios import FLAGS, MODES, START, digests, file_digests, run, snapshots, write_events
+from tests.scenarios import FLAGS, MODES, ROOT, START, digests, file_digests, run, snapshots, write_events
 from tests.tables import parameters_of
-from transforms import DecodeEvents, EventSpec, FitModels, SketchWindows, Windows, WriteSnapshots, shape_for
+from tests.transforms.streaming.stepping import SPEC
+from transforms import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots, shape_for
 
 NORTH = pd.DataFrame([row for row in ROWS if row["shop"] == "north"])
 SQUARED = "--loss=squared", "--label=x2", "--features=x1,ts", "--weight_field=id"
@@ -53,9 +57,9 @@ def test_files_are_read_again_only_as_long_as_it_is_needed(mode, source, tmp_pat
 
 
 def test_a_window_that_is_precise_enough_is_read_once(tmp_path, capsys):
-    """Its rare class is read back whole, and decides the standard errors."""
-    source = write_events(tmp_path / "events.jsonl", [row | {"y": row["y"] * (row["id"] % 400 == 0)} for row in ROWS])
-    (model,) = snapshots(ran(tmp_path / "out", source, "--key_field=", "--buckets=900", "--precise")).values()
+    """With effects this weak, the moments tell nearly all."""
+    source = write_events(tmp_path / "events.jsonl", [row | {"y": row["id"] % 2} for row in ROWS])
+    (model,) = snapshots(ran(tmp_path / "out", source, "--key_field=", "--buckets=300", "--precise")).values()
     assert 0 < model["sketch_error_ratio"] <= 0.5 and not model["pilot"]["used"]
     assert "read again" not in capsys.readouterr().out
 
@@ -105,6 +109,17 @@ def test_parts_that_delete_each_others_rows_are_not_fitted_side_by_side(plain, t
     assert "delete or change rows that they do not hold" in model["pilot"]["reason"] and not model["warnings"]
 
 
+def test_a_precise_merge_does_not_call_an_earlier_releases_least_squares_exact(tmp_path):
+    stored = ROOT / "tests/fixtures/releases/0.2.0/files-squared-sketched/output"
+    assert run("merge", stored, "--output", tmp_path, "--precise", "--memory=1MB") == 0
+    for model in snapshots(tmp_path).values():
+        assert (
+            not model["exact"]
+            and model["sketch_error_ratio"] > 0
+            and "release 0.1 or 0.2" in model["moments"]["reason"]
+        )
+
+
 def test_a_cumulative_stream_waits_for_both_classes(tmp_path, clock):
     first = [row | {"id": -1 - row["id"], "ts": START - 30, "y": 0} for row in ROWS[:5000]]
     stream = Simulation(tmp_path / "out", clock, *MODES["cumulative"], "--precise", "--disorder=40s")
@@ -132,13 +147,22 @@ def test_rows_do_not_wait_for_ever(tmp_path, clock, monkeypatch):
 
 
 def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
-    spec = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
     with beam.Pipeline("FnApiRunner") as pipeline:
-        batches = pipeline | beam.Create([EVENTS[:9000], EVENTS[9000:]]) | DecodeEvents(spec)
-        windows = batches | SketchWindows(shape_for(spec, buckets=96), Windows("2m"), precise=True)
+        batches = pipeline | beam.Create([EVENTS[:9000], EVENTS[9000:]]) | DecodeEvents(SPEC)
+        windows = batches | SketchWindows(shape_for(SPEC, buckets=96), Windows("2m"), precise=True)
         windows | FitModels() | WriteSnapshots(tmp_path / "ours")
     assert snapshots(tmp_path / "ours") == snapshots(ran(tmp_path / "theirs", source, "--window=2m", "--precise"))
     assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "ours").values())
+
+
+def test_the_transforms_choose_pilots_on_an_unbounded_input(tmp_path, clock):
+    windows = SketchWindows(shape_for(SPEC, buckets=96), Windows("2m"), output=tmp_path, precise={"l2": 0.0})
+    engine = Engine(windows | FitModels() | WriteSnapshots(tmp_path))
+    for events, second in ((EVENTS, 0), ([], 600), ([], 600)):
+        clock.micros += 30 * SECOND
+        engine.step([decode_records(events, SPEC).batch] if events else [], (START + second) * SECOND, clock.micros)
+    large = [each for each in snapshots(tmp_path).values() if not each["exact"]]
+    assert large and all(each["pilot"]["used"] for each in large) and max(errors(tmp_path)) < 0.3
 
 
 def test_a_sketch_takes_a_pilot():
