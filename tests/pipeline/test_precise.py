@@ -59,7 +59,7 @@ def test_files_are_read_again_only_as_long_as_it_is_needed(mode, source, tmp_pat
 def test_a_window_that_is_precise_enough_is_read_once(tmp_path, capsys):
     """With effects this weak, the moments tell nearly all."""
     source = write_events(tmp_path / "events.jsonl", [row | {"y": row["id"] % 2} for row in ROWS])
-    (model,) = snapshots(ran(tmp_path / "out", source, "--key_field=", "--buckets=300", "--precise")).values()
+    (model,) = snapshots(ran(tmp_path / "out", source, "--key_field=", "--buckets=900", "--precise")).values()
     assert 0 < model["sketch_error_ratio"] <= 0.5 and not model["pilot"]["used"]
     assert "read again" not in capsys.readouterr().out
 
