@@ -11,6 +11,7 @@ from sketchfit._events.faults import listing
 from sketchfit._events.files import FilePlan
 from sketchfit._events.spec import ID_NOTE
 from sketchfit._pilots import AUTO
+from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
 
@@ -49,6 +50,7 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
 def advice_on_precision(job: Job, count: int) -> str:
     """For a run that has written so many snapshots with a large sketch error."""
     options, where = job.options, f"In {count:,} snapshot{'s' * (count > 1)}"
-    remedy = "more --buckets" if options.precise or options.pilot == AUTO else "--precise"
-    remedy = remedy if options.fit.estimator == "recover" else "--estimator recover"
+    store, precise = SnapshotStore(job.output), options.precise or options.pilot == AUTO
+    documents = metrics.LAST_IMPRECISE or filter(None, map(store.read, store.folders()))  # the workers were elsewhere
+    remedy = next(filter(None, (remedy_for(each, precise) for each in documents)), "--precise")
     return f"{where}, the sketch's error is large beside the standard error, or cannot be told: {remedy} would help."

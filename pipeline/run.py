@@ -50,6 +50,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             job = make_job(replace(options, spec=replace(options.spec, verbatim=True)), beam_flags)
         metrics.IN_PROCESS.clear()
         metrics.WARNED.clear()
+        metrics.LAST_IMPRECISE.clear()
         metrics.EVALUATED.clear()
         if options.metrics_port:
             from pipeline.monitoring import serving

@@ -24,7 +24,7 @@ from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
 from sketchfit._events.values.text import column_of
 from sketchfit._pilots.given import in_order_of, require_alike
 from sketchfit._regression.model import analyse
-from sketchfit._regression.options import FitOptions, revised
+from sketchfit._regression.options import FitOptions, revised, usual_options
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
@@ -210,7 +210,7 @@ class Sketch:
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
         loss = loss or ("quantile" if options.get("quantile") is not None else None)
-        usual = self._options or {"loss": "logistic" if self._sums.shape.logistic else "l1"}
+        usual = self._options or usual_options(self._sums.shape.logistic)
         return revised({"loss": loss} if loss else usual, options)
 
     def _holding(self, sums: WindowSum) -> Sketch:

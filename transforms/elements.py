@@ -41,8 +41,8 @@ class WindowSketch:
     """How many of its events were rejected, by code."""
     partial: bool = False
     """Whether the job was drained before the window's end."""
-    _model: Model | None = field(default=None, repr=False)
-    """The sketch's, if a step has had to fit it already."""
+    _fitted: tuple[Sketch, Model] | None = field(default=None, repr=False)
+    """If a step has had to fit a sketch already. A user's step may since have put another in its place."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

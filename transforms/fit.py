@@ -67,8 +67,8 @@ class FitFn(beam.DoFn):
             self._helpers = self._helpers or FitProcesses(self.options, self._around.processes)
         if self._helpers and self._helpers.offer(window, window.sketch):
             yield from (self._snapshot(*fitted) for fitted in self._helpers.finished())
-        elif window._model and window._model.options == self.options.settings():
-            yield self._snapshot(window, window._model)
+        elif (done := window._fitted) and done[0] is window.sketch and done[1].options == self.options.settings():
+            yield self._snapshot(window, done[1])
         else:
             yield self._fit(window)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, deque
 from functools import cache
 from typing import Any
 
@@ -18,6 +18,8 @@ LAG: dict[str, int] = {}
 """The messages that each partition has waiting, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
+LAST_IMPRECISE: deque[dict[str, Any]] = deque(maxlen=1)
+"""The last snapshot with a large sketch error that this process wrote."""
 WARNED: dict[str, str] = {}
 """The latest message of each warning, for the snapshots that this process has written."""
 EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}

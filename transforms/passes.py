@@ -106,7 +106,7 @@ def _judge(
             expected = _Expected(model.sketch["digest"], window.rejected, excess_of(analysis))
             yield beam.pvalue.TaggedOutput(_EXPECTED, (folder, expected))
             return
-    yield replace(window, _model=model)
+    yield replace(window, _fitted=(window.sketch, model))
 
 
 def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:

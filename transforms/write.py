@@ -53,7 +53,8 @@ class _Write(beam.DoFn):
             metrics.ROWS.inc(document["rows"])
             metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
             metrics.WITH_WARNINGS.inc(bool(document["warnings"]))
-            metrics.IMPRECISE.inc(bool(remedy_for(document)))
+            metrics.IMPRECISE.inc(is_imprecise := bool(remedy_for(document)))
+            metrics.LAST_IMPRECISE.extend([document] * is_imprecise)
             for warning in document["warnings"]:
                 metrics.warned_of(warning["code"]).inc()
                 metrics.WARNED[warning["code"]] = warning["message"]

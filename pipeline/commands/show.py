@@ -20,6 +20,7 @@ from sketchfit._snapshots.sql import key_sql, literal
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
 _FORMATS = ("table", "csv", "json", "parquet", "sql")
+_RATIO = "sketch_error_ratio"
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
 
 
@@ -54,17 +55,18 @@ def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]])
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
-    numbers = len(columns)
+    numbers = columns[len(ABOUT) :]
     for name, values in _remarks(snapshots).items():
         # Last, and only where they say something, so that the other columns keep their places.
         if any(values) or args.format == "parquet":
             columns.append(f"snapshot.{name}" if name in columns else name)
+            numbers += columns[-1:] * (name == _RATIO)
             rows = [[*row, value] for row, value in zip(rows, values, strict=True)]
     if args.format == "csv":
         return as_csv([columns, *rows])
     table = dict(zip(columns, zip(*rows, strict=True), strict=True))
     if args.format == "parquet":
-        return _parquet(table, columns[len(ABOUT) : numbers])
+        return _parquet(table, numbers)
     legend = "\nIn brackets: the standard error, then the error from sketching.\n" * args.errors
     if sentence := about_errors(snapshot.fields for snapshot in snapshots):
         legend += f"\n{sentence}\n"
@@ -81,7 +83,7 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    types = dict.fromkeys(("key", "start", "end"), pa.string()) | dict.fromkeys([*numbers, [*table][-1]], pa.float64())
+    types = dict.fromkeys(("key", "start", "end"), pa.string()) | dict.fromkeys(numbers, pa.float64())
     arrays = {name: pa.array(values, types.get(name)) for name, values in table.items()}
     times = {name: arrays[name].cast(pa.timestamp("us", "UTC")) for name in ("start", "end")}
     pq.write_table(pa.table(arrays | times), file := io.BytesIO())
@@ -110,7 +112,7 @@ def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
     return {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
-        "sketch_error_ratio": [snapshot.sketch_error_ratio for snapshot in snapshots],
+        _RATIO: [snapshot.sketch_error_ratio for snapshot in snapshots],
     }
 
 

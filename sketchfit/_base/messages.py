@@ -73,3 +73,7 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
             return said.rpartition(": ")[0]
         said += f"`{part.in_python}`" if isinstance(part, Option) else part
     return said
+
+
+HAS_ADDS = "the window has add events"
+"""How a snapshot's reason begins, where those kept it from using its moments or its pilot."""

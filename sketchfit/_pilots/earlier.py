@@ -107,7 +107,7 @@ class EarlierPilots:
         if chosen is None and self._may_wait(rows):
             return None
         (sketch := Sketch(self.shape)).apply(chosen or rows)
-        return pilot_of(analyse(sketch, self.options), "the first rows that were read")
+        return pilot_of(analyse(sketch, self.options), "the first rows that were read", lasting=self.windows.cumulative)
 
     def _are_enough(self, rows: Rows) -> bool:
         shape, ones = self.shape, int(np.count_nonzero(rows.targets))

@@ -120,3 +120,8 @@ def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
         name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
     ]
     return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))
+
+
+def usual_options(logistic: bool) -> dict[str, Any]:
+    """For a sketch that does not tell how it was fitted."""
+    return {"loss": "logistic" if logistic else "l1"}

@@ -21,23 +21,29 @@ from sketchfit._sketch.shape import Shape
 
 _PRIOR = 0.01  # the information about a direction in which no row has varied
 _DRIFT = 0.35  # how far another window's fit is taken to be off, in usual residuals
+_LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4  # where the slope jumps, curvature makes up for little of a stale pilot
 _FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move the fit from any distance
 
 
-def pilot_of(analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None) -> Pilot | None:
-    """None if there is no model. It is for sketches of this `shape`, and with `same_rows` for the fitted rows."""
+def pilot_of(
+    analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None, lasting: bool = False
+) -> Pilot | None:
+    """None if there is no model.
+
+    It is for sketches of this `shape`: with `same_rows` for the fitted rows, and if `lasting` for all rows to come.
+    """
     if (solved := analysis.solved()) is None:
         return None
     with one_thread(), np.errstate(all="ignore"):
         try:
-            pilot = _unbalanced(analysis, solved, name, same_rows)
+            pilot = _unbalanced(analysis, solved, name, same_rows, lasting)
         except np.linalg.LinAlgError:
             return None
         pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows)
     return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
 
 
-def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) -> Pilot:
+def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, lasting: bool) -> Pilot:
     problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
     options, loss, earlier = analysis.options, loss_of(analysis.options), analysis.reading.pilot
     centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
@@ -55,7 +61,7 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
         axes = _axes(gram(design, weights))
         sizes, residuals = np.linalg.norm(design @ axes, axis=1), np.abs(problem.targets - fit.predictions)
         residual = max(weighted_quantile(residuals, weights, 0.5), 0.05 * np.average(residuals, weights=weights))
-        doubt = float(_DRIFT * residual / weighted_quantile(sizes, weights, 0.5))
+        doubt = float((_LASTING_DRIFT if lasting else _DRIFT) * residual / weighted_quantile(sizes, weights, 0.5))
         if errors.covariance is not None:
             rows = fit.basis.problem.design
             variances = np.einsum("ij,ij->i", rows @ errors.covariance, rows)
@@ -65,7 +71,8 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool) 
     mean_loss = np.average(loss.values(fit.predictions, problem.targets), weights=weights)
     generation = 1 + (earlier.tuning.generation if earlier else 0)
     slopes = (0, 0) if getattr(loss, "is_quadratic", False) else options.slopes
-    numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss
+    growth = _LASTING_GROWTH if lasting and not isinstance(loss, SmoothLoss) else 1
+    numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss, growth
     terms = np.column_stack([centres, 1 / scales, coefficients, axes])
     return Pilot(name, Tuning(*map(float, numbers)), terms, loss.name)
 
@@ -94,7 +101,7 @@ def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> 
     scores = plain + leverage * (levered - plain)
 
     # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.
-    share = shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
+    share = pilot.tuning.growth * shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
     stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 12)
     low, high = -128.0, 128.0
     for _ in range(12):

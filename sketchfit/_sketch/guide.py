@@ -20,16 +20,20 @@ from sketchfit._sketch.influence import influence_of
 from sketchfit._sketch.moments import Grid, Moments, MomentSums
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import ADD, Rows
-from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.shape import MAX_BUCKETS, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import add_rows
 
 LEVELS = 64
 
 
+def guided_shape(shape: Shape, pilot: Pilot) -> Shape:
+    return _grown(shape, int(pilot.tuning.growth))
+
+
 @lru_cache(maxsize=64)
-def guided_shape(shape: Shape) -> Shape:
-    return replace(shape, level_ratio=2)
+def _grown(shape: Shape, growth: int) -> Shape:
+    return replace(shape, level_ratio=2, buckets=min(growth * shape.buckets, MAX_BUCKETS))
 
 
 def curvature_grid(shape: Shape) -> Grid:
@@ -55,7 +59,7 @@ class Guide:
         self.pilot = pilot
         self._adds = 0
         self._totals = np.zeros((shape.tables, len(pilot.terms)), object)
-        self._slots = Slots(guided_shape(shape))
+        self._slots = Slots(guided_shape(shape, pilot))
         self._curvature = MomentSums(curvature_grid(shape)) if pilot.version > 1 else None
 
     def apply(self, rows: Rows, direction: int = 1) -> None:

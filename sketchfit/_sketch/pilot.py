@@ -42,6 +42,8 @@ class Tuning(NamedTuple):
     """For l1 and quantile loss, what a unit of residual costs above the fit and below it. 0 for squared loss."""
     variance_penalty: float
     mean_loss: float
+    growth: float = 1.0
+    """How many times the sketch's buckets the guided sample has on each level."""
 
 
 @dataclass(frozen=True, eq=False)

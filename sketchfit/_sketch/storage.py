@@ -125,10 +125,10 @@ def _contents_of(record: dict[str, Any]) -> wire.Contents:
         return wire.Contents(buckets, b"", None if len(buckets) else 0)
     guides = [
         Guided(
-            Pilot.decode(each["pilot"]),
+            pilot := Pilot.decode(each["pilot"]),
             each["adds"],
             wire.decode_totals(each["totals"], shape),
-            _buckets_of(each, guided_shape(shape)),
+            _buckets_of(each, guided_shape(shape, pilot)),
             wire.decode_moments(each.get("curvature"), curvature_grid(shape)),
         )
         for each in record["guides"]

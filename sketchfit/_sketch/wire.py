@@ -158,7 +158,7 @@ class _Cursor:
         length, count, adds = self.fields(_GUIDE)
         pilot = Pilot.decode(bytes(self.take(length + -length % 8)[:length]))
         totals = decode_totals(self.take(_TOTAL_BYTES * shape.tables * (len(shape.features) + 1)), shape)
-        return Guided(pilot, adds, totals, self.buckets(guided_shape(shape), count))
+        return Guided(pilot, adds, totals, self.buckets(guided_shape(shape, pilot), count))
 
 
 def _in_order(addresses: np.ndarray, limit: int, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from math import inf
 
 from sketchfit._base.limits import PRECISE_RATIO
+from sketchfit._base.messages import HAS_ADDS
 from sketchfit._snapshots.document import Document
 
 _ENOUGH_WITH_A_PILOT = 2.0  # what is left to try then costs more
@@ -20,8 +21,8 @@ def error_ratio(document: Document) -> float | None:
     return 0.0 if document["exact"] else max(ratios) if ratios and inf not in ratios else None
 
 
-def remedy_for(document: Document) -> str | None:
-    """None if the snapshot needs none."""
+def remedy_for(document: Document, precise: bool = False) -> str | None:
+    """None if the snapshot needs none. `precise` says that its run is known to have had that option."""
     ratio, is_guided = error_ratio(document), (document.get("pilot") or {}).get("used")
     if document["coefficients"] is None or (
         ratio is not None and ratio <= (_ENOUGH_WITH_A_PILOT if is_guided else PRECISE_RATIO)
@@ -29,9 +30,9 @@ def remedy_for(document: Document) -> str | None:
         return None
     if (document.get("options") or {}).get("estimator") == "paper":
         return "--estimator recover"
-    if "add events" in ((document.get("moments") or {}).get("reason") or ""):
+    if ((document.get("moments") or {}).get("reason") or "").startswith(HAS_ADDS):
         return "updates in place of add events"
-    return "--precise or more --buckets" if is_guided else "--precise"
+    return "more --buckets" if precise else "--precise or more --buckets" if is_guided else "--precise"
 
 
 def in_words(ratio: float | None) -> str:

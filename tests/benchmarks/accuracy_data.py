@@ -10,7 +10,7 @@ from sketchfit._regression.options import FitOptions
 from tests.tables import load
 
 PLAIN = ["flights", "covertype", "claims", "kddcup", "normal", "flights:l1", "normal:l1", "flights:0.9"]
-DRIFTING = ["drifting a little", "drifting much", "drifting a little:l1"]
+DRIFTING = ["drifting a little", "drifting much", "drifting a little:l1", "drifting much:l1"]
 WEIGHTED = ["claims by exposure", "claims by exposure:0.97", "wide weights", "wide weights:l1", "falling weights:l1"]
 
 _MOST_RESAMPLED, _RESAMPLES = 200_000, 15

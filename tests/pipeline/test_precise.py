@@ -1,6 +1,7 @@
 """--precise and exact least squares through every door. The sketches are small, so that few rows outgrow them."""
 
 import json
+from dataclasses import replace
 
 import apache_beam as beam
 import numpy as np
@@ -15,6 +16,7 @@ from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
 from sketchfit._pilots import earlier
+from sketchfit._sketch.pilot import Pilot
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.test_precision import EVENTS, ROWS, errors
 from tests.scenarios import FLAGS, MODES, ROOT, START, digests, file_digests, run, snapshots, write_events
@@ -77,6 +79,13 @@ def test_everything_tells_of_a_large_sketch_error(plain, tmp_path, capsys):
         assert "sketch error of" in text and "--precise" in text
 
 
+def test_a_run_with_add_events_does_not_advise_precise(tmp_path, capsys):
+    added = {name: ROWS[0][name] for name in ("id", "ts", "shop", "y")} | {"op": "add", "x1": 1}
+    ran(tmp_path / "out", write_events(tmp_path / "events.jsonl", [*ROWS, added]), "--key_field=")
+    said = capsys.readouterr().out
+    assert "updates in place of add events would help" in said and "--precise" not in said
+
+
 def test_a_merge_of_exact_windows_keeps_their_rows_or_guides_them(small_windows, tmp_path, capsys):
     assert all(each["exact"] for each in snapshots(small_windows).values())
     for name, flags in {"plain": [], "roomy": ["--precise"], "tight": ["--precise", "--memory=1MB"]}.items():
@@ -137,6 +146,20 @@ def test_a_cumulative_stream_waits_for_both_classes(tmp_path, clock):
     assert last["pilot"]["used"] and np.abs((parameters_of(last) - oracle.params) / oracle.bse).max() < 1
 
 
+def test_a_cumulative_median_has_a_larger_guided_sample_that_survives_a_restart(tmp_path, clock):
+    flags = *MODES["cumulative"], "--loss=l1", "--label=x2", "--features=x1,y"
+    stream = Simulation(tmp_path / "out", clock, *flags, "--precise")
+    for events in (ROWS[:5000], ROWS[5000:]):
+        stream.send(events).step()
+        stream.checkpoint()
+        stream.start()
+    stream.settle()
+    last, design = sketchfit.SnapshotFolder(stream.output).snapshots("north")[-1], sm.add_constant(NORTH[["x1", "y"]])
+    oracle = sm.QuantReg(NORTH.x2, design).fit()
+    assert last.rows == len(NORTH) and np.abs((parameters_of(last.fields) - oracle.params) / oracle.bse).max() < 1.5
+    assert Pilot.decode((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
+
+
 def test_rows_do_not_wait_for_ever(tmp_path, clock, monkeypatch):
     monkeypatch.setattr(earlier, "_MOST_WAITING", 1000)
     stream = Simulation(tmp_path, clock, *MODES["cumulative"], "--precise")
@@ -151,6 +174,9 @@ def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
         batches = pipeline | beam.Create([EVENTS[:9000], EVENTS[9000:]]) | DecodeEvents(SPEC)
         windows = batches | SketchWindows(shape_for(SPEC, buckets=96), Windows("2m"), precise=True)
         windows | FitModels() | WriteSnapshots(tmp_path / "ours")
+        emptied = windows | beam.Map(lambda window: replace(window, sketch=window.sketch - window.sketch))
+        emptied | "Again" >> FitModels() | "Other" >> WriteSnapshots(tmp_path / "emptied")
+    assert {each["rows"] for each in snapshots(tmp_path / "emptied").values()} == {0}
     assert snapshots(tmp_path / "ours") == snapshots(ran(tmp_path / "theirs", source, "--window=2m", "--precise"))
     assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "ours").values())
 

@@ -19,7 +19,7 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Windows
 from sketchfit._regression.model import analyse, fit_sketch, require_loss
-from sketchfit._regression.options import FitOptions, is_quadratic, revised
+from sketchfit._regression.options import FitOptions, is_quadratic, revised, usual_options
 from sketchfit._regression.precision import is_worth_another
 from sketchfit._regression.union import fit_union
 from sketchfit._sketch.pilot import Pilot
@@ -108,7 +108,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
     if "quantile" in given:
         given.setdefault("loss", "quantile")
     shape, choices = sums[0].shape, set()
-    usual = {"loss": "logistic" if shape.logistic else "l1"}
+    usual = usual_options(shape.logistic)
     for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:
         chosen = revised(earlier, given)
         require_loss(shape, chosen)

@@ -18,6 +18,8 @@ PLAUSIBLE = 6.0
 """The standard deviations of sampling error that are corrected. More is the work of rows unlike any in the sample."""
 _STRAINED, _TRIES = 100.0, 4  # a multiplier is about as large as its gap, unless the weights are at their limits
 _MANY_CONTROLS = 200
+_MOST_SHARE = 0.75  # of a variance, that one row is taken to make up
+_SLACK = 1e-4  # the share of each gap that is left open, so that a solution exists whatever the gaps
 _FIXED = 0.1  # the share of its weight that calibration leaves even a heavy row that is not trusted
 
 
@@ -37,6 +39,7 @@ class Sample:
     """The variance of each row's own error, in units of an ordinary row's: 0 if its values are exact."""
     exact: NDArray[np.bool_] | None = None
     """The totals that hold the heavy rows' true values, and so correct them. Sketches without moments do not tell."""
+    guided: bool = False
 
     @property
     def others(self) -> Floats:
@@ -58,7 +61,7 @@ def calibrate(sample: Sample) -> Floats:
     axes = _standardise(gram(sample.controls, others * reach) + sample.noise)
     controls, noise = sample.controls @ axes, axes.T @ sample.noise @ axes
     gaps = (sample.totals - (sample.own * reach) @ sample.controls) @ axes
-    noise += 1e-4 * np.eye(len(gaps))  # a solution then exists whatever the gaps
+    noise += _SLACK * np.eye(len(gaps))
     # A total that no weights can reach would drag the others away from theirs, so it is believed less.
     doubted = np.abs(gaps) > PLAUSIBLE if sample.exact is not None else np.zeros(len(gaps), np.bool_)
     for _ in range(_TRIES):
@@ -109,14 +112,21 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     # A row pulls the regression towards itself, so its residual understates its error, as in a jackknife.
     leverages = np.minimum(spread * np.einsum("ij,ij->i", controls, controls), 0.9)
     residuals = (values - controls @ slopes) / (1 - leverages)[:, None]
-    sampling = gram(residuals, weights**2 / sample.own * (1 - sample.chances))
-    factors = axes @ slopes
+    variances, factors = weights**2 / sample.own * (1 - sample.chances), axes @ slopes
+    sampling = gram(residuals, variances)
     if sample.exact is None:
         return sampling + gram(values, weights**2 * sample.blur) + factors.T @ sample.noise @ factors
-    # Exact totals take back most of the heavy rows' errors.
+    if sample.guided:  # a few rows then make up most of what is left, and their variance is more often too small
+        shares = variances * ((residuals @ _standardise(sampling)) ** 2).sum(axis=1)
+        sampling = gram(residuals, variances / (1 - np.minimum(shares, _MOST_SHARE)))
+    # Exact totals take back most of the heavy rows' errors, but only as far as the weights have reached them.
     heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
     left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
-    return sampling + gram(left, (weights**2 * sample.blur)[heavy]) + estimated.T @ sample.noise @ estimated
+    gaps, before = (sample.totals - each @ sample.controls for each in (weights, sample.own / sample.chances))
+    missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -1, 1) @ slopes  # no worse than without them
+    unreached = np.outer(missed, missed) + _SLACK**2 * slopes.T @ slopes
+    of_heavy = gram(left, (weights**2 * sample.blur)[heavy])
+    return sampling + of_heavy + estimated.T @ sample.noise @ estimated + unreached
 
 
 def _standardise(matrix: Floats) -> Floats:
@@ -139,4 +149,5 @@ def with_gradients(sample: Sample, trust: Floats, gradients: Floats, totals: Flo
     known = sample.noise + gram(sample.controls[heavy], sample.own[heavy] * np.maximum(1 - trust, 0))
     squares, ordinary = firm * weights[heavy] ** 2, gram(gradients[peeled], weights[peeled] / weights[peeled].sum())
     noise = gram(gradients[heavy], copies * squares) + ordinary * (squares @ sample.blur[heavy])
-    return replace(sample, own=own, chances=chances, noise=known).with_totals(gradients, totals, noise, exact=True)
+    guided = replace(sample, own=own, chances=chances, noise=known, guided=True)
+    return guided.with_totals(gradients, totals, noise, exact=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sketchfit._base.messages import HAS_ADDS
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.options import FitOptions, is_quadratic
 from sketchfit._regression.reading.guided import PeeledGuide, read_guided
@@ -95,7 +96,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif contents.moments is None:
         why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
     elif contents.moments.adds:
-        why_not = "the window has add events, which moments cannot follow: send updates instead"
+        why_not = f"{HAS_ADDS}, which moments cannot follow: send updates instead"
     elif peeled_tables.duplicates and not is_quadratic(options):
         why_not = "the sample averages the rows that share an id, and so disagrees with the moments"
     elif contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
@@ -115,7 +116,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif guide is None:
         why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
     elif guide.adds:
-        why = "the window has add events, which a pilot cannot follow"
+        why = f"{HAS_ADDS}, which a pilot cannot follow"
     elif (guided := read_guided(buckets, guide)).rest.is_usable:
         return Reading(*summary, peeled_tables, largest, moments, why_not, guide.pilot, guided)
     else:

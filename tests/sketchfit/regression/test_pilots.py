@@ -71,6 +71,16 @@ def test_sketch_errors_have_the_size_of_the_actual_errors(options):
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
+def test_a_tiny_sketch_error_is_not_understated():
+    """With a pilot this good, what is left is how far the weights fall short of their totals."""
+    rows, options, scores = generate("normal", True, 40_000, 4), FitOptions(), []
+    pilot, best = pilot_of(analysis_of(*rows, options, buckets=4096), "", same_rows=True), fit_rows(*rows, options)
+    for seed in range(8):
+        model = analysis_of(*rows, options, pilot=pilot, buckets=1024, seed=seed).model
+        scores.append((parameters_of(vars(model)) - best) / parameters_of(model.sketch_errors))
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
 def test_a_model_names_its_pilot_or_says_why_it_had_none():
     rows, options = generate("normal", True, 4000, 2), FitOptions()
     pilot = pilot_of(analysis_of(*rows, options), "yesterday")

@@ -19,7 +19,7 @@ from tests.tables import generate, inserts
 
 def any_pilot(shape, rng):
     terms = rng.uniform(-1, 1, (len(shape.features) + 1, 3 + AXES)) * rng.choice([1e-9, 1e-3, 1])
-    return Pilot("any", Tuning(1.0, *rng.uniform(0, 2, len(Tuning._fields) - 1).tolist()), terms)
+    return Pilot("any", Tuning(1.0, *rng.uniform(0, 2, 8).tolist(), growth=float(rng.choice([1, 4]))), terms)
 
 
 def guided(shape, pilot, *batches):

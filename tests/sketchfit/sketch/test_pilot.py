@@ -20,13 +20,13 @@ def todays():
 def test_each_format_gives_the_same_numbers_and_keeps_its_bytes():
     old, new = Pilot.decode(RELEASED), Pilot.decode(todays())
     assert (old.version, new.version, old.loss, new.loss) == (1, 2, "", "logistic")
-    assert (old.name, old.tuning, old.digest, old.encode()) == (new.name, new.tuning, new.digest, RELEASED)
+    assert (old.name, old.tuning, old.encode()) == (new.name, new.tuning, RELEASED) and (old.terms == new.terms).all()
 
 
 def test_another_number_in_the_tuning_leaves_stored_pilots_whole(monkeypatch):
     stored = {encoded: Pilot.decode(encoded) for encoded in (RELEASED, todays())}
     later = NamedTuple("Later", [(name, float) for name in (*Tuning._fields, "more")])
-    monkeypatch.setattr(module, "Tuning", lambda *numbers: later(*numbers, 0.5))
+    monkeypatch.setattr(module, "Tuning", lambda *numbers: later(*Tuning(*numbers), 0.5))
     for encoded, old in stored.items():
         new = Pilot.decode.__wrapped__(encoded)
         assert (new.tuning, new.terms.tolist(), new.digest) == ((*old.tuning, 0.5), old.terms.tolist(), old.digest)
