@@ -13,7 +13,7 @@ from pipeline.options.parser import PROGRAM, Parser, suggestion
 from pipeline.process import hide_unused_packages, importing, reuse_memory
 from sketchfit._base.errors import InputError, SketchfitError
 
-COMMANDS = ("show", "evaluate", "predict", "merge", "report", "publish", "plan", "replay")
+COMMANDS = ("show", "evaluate", "predict", "merge", "report", "publish", "plan", "replay", "verify", "backup")
 
 
 def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:

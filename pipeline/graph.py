@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -62,6 +62,11 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     return pipeline
 
 
+def graph_of(job: Job) -> Callable[[StreamSettings], EventsToSnapshots]:
+    """For a local stream, which learns some of its settings from its state."""
+    return lambda stream: EventsToSnapshots.of(replace(job, stream=stream))
+
+
 @dataclass(eq=False)
 class EventsToSnapshots(beam.PTransform):
     """Everything after the source."""
@@ -86,7 +91,9 @@ class EventsToSnapshots(beam.PTransform):
         run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None
     ) -> EventsToSnapshots:
         fit = FitModels(run.fit, _around=Surroundings(stream.pilots, EarlierModels(stream.output, stream.windows)))
-        return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
+        return EventsToSnapshots(
+            SketchStream(run.shape, stream, publish), fit, replace(write, _generation=stream.generation), publish
+        )
 
     def expand(self, events: Any) -> beam.PCollection:
         sketches, fit = events | self.sketch, self.fit

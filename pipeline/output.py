@@ -18,7 +18,9 @@ from sketchfit._snapshots.layout import (
     CHECKPOINT,
     CLOSED,
     GAPS,
+    HELD,
     HISTORY,
+    NEWS,
     PILOTS,
     REJECTED,
     REPLAYS,
@@ -88,7 +90,17 @@ def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
 
 def _is_state(name: str) -> bool:
     is_gap = bool(re.fullmatch(rf"{GAPS}/[0-9a-f]{{16}}\.json", name))  # a user may have a folder of that name
-    return is_gap or name.partition("/")[0] in (CHECKPOINT, RETAINED, ROWS, CLOSED, REPLAYS, PILOTS, HISTORY)
+    return is_gap or name.partition("/")[0] in (
+        CHECKPOINT,
+        RETAINED,
+        ROWS,
+        CLOSED,
+        REPLAYS,
+        PILOTS,
+        HISTORY,
+        HELD,
+        NEWS,
+    )
 
 
 def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:

@@ -9,10 +9,11 @@ from pipeline.job import Job
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.options.runners import LOCAL
 from sketchfit import SnapshotFolder
+from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._base.windows import Windows
-from sketchfit._snapshots.history import LastJob
+from sketchfit._snapshots.history import LastCommit, LastJob
 from sketchfit._snapshots.layout import CHECKPOINT
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
@@ -47,6 +48,14 @@ def take_over(job: Job, earlier: RunRecord | None) -> Job:
             go_on_without_state(stream, _ACKNOWLEDGED)
         else:
             raise refusal(stream, _ACKNOWLEDGED)
+    if on_pubsub and resumes and stream.local and _is_restored(job.output):
+        if not job.options.accept_gaps:
+            raise InputError(
+                f"{job.output}/{CHECKPOINT} is from a backup or an earlier time, and {_ACKNOWLEDGED}. Put the latest "
+                "state back, or pass --accept_gaps to go on and mark the snapshots that lack events"
+            )
+        go_on_without_state(stream, _ACKNOWLEDGED)
+        stream = replace(stream, has_lost_events=True)
 
     history = LastJob(uuid.uuid4().hex[:12], stream.disorder, has_amended=stream.windows.amends)
     if earlier and earlier.windows and resumes:
@@ -54,6 +63,10 @@ def take_over(job: Job, earlier: RunRecord | None) -> Job:
         history.has_amended |= last.has_amended or earlier.windows.amends
     history.write(job.output)
     return replace(job, stream=replace(stream, history=history))
+
+
+def _is_restored(output: str) -> bool:
+    return (saved := Checkpoint.load(output)) is not None and LastCommit.read_if_whole(output).is_after(saved.saved_at)
 
 
 def _final_until(job: Job, earlier: Windows, last: LastJob) -> int:

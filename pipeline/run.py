@@ -17,7 +17,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOpt
 from pipeline.cells import for_terminal
 from pipeline.demo.comparison import comparison
 from pipeline.demo.events import as_file
-from pipeline.graph import EventsToSnapshots, pipeline_of
+from pipeline.graph import graph_of, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
@@ -36,7 +36,9 @@ from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents, describe
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
-_OUR_ERROR = re.compile(r"(?:sketchfit|transforms)\.[\w.]+\.(InputError|OptionError|SketchfitError|Unreachable): (.*)")
+_OF_INPUT = ("InputError", "OptionError", "NoTopic")
+_OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
+_OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
 
 
 def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
@@ -106,7 +108,7 @@ def _execute(job: Job, rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
     if job.stream and job.runner.kind == LOCAL:
         log(f"{'Resuming' if has_state(job) else 'Reading'} {job.options.input}. Ctrl-C stops it safely.")
-        run_stream(feed_opener(job), EventsToSnapshots.of(job), job.stream)
+        run_stream(feed_opener(job), graph_of(job), job.stream, job.options.shape)
         return metrics.IN_PROCESS
 
     options, pipeline = job.runner.options, pipeline_of(job, rerun)
@@ -148,7 +150,7 @@ def _unwrapped() -> Iterator[None]:
         elif not isinstance(error, SketchfitError):
             message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
         message = message.partition(" [while running")[0]
-        raise (InputError if name in ("InputError", "OptionError") else SketchfitError)(message) from error
+        raise (InputError if name in _OF_INPUT else SketchfitError)(message) from error
 
 
 def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:

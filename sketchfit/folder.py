@@ -7,26 +7,18 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from datetime import UTC, date, datetime
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 from sketchfit._base.errors import InputError, ModelWarning, NoModel
-from sketchfit._base.storage import Folder, Stamp
-from sketchfit._snapshots.layout import MODEL, SNAPSHOT_FILE, safe_name
+from sketchfit._base.storage import Folder
+from sketchfit._snapshots.layout import safe_name
+from sketchfit._snapshots.listing import ALWAYS, ending_of, key_folders, own_model_names
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted
+from sketchfit._snapshots.watch import Watch
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
-
-_STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
-
-
-class _Seen(NamedTuple):
-    snapshot: Snapshot
-    stamp: Stamp
-    since: float
-    """When it was first listed with that stamp."""
-    settled: bool
-    """Whether another revision must have another stamp."""
 
 
 class SnapshotFolder:
@@ -50,16 +42,20 @@ class SnapshotFolder:
     def __iter__(self) -> Iterator[Snapshot]:
         return iter(self.snapshots())
 
-    def snapshots(self, key: object = None) -> list[Snapshot]:
-        """Returns all snapshots, or those of one key, sorted by key and then by time."""
+    def snapshots(self, key: object = None, *, last: int | None = None) -> list[Snapshot]:
+        """Returns all snapshots, or those of one key, sorted by key and then by time.
+
+        Args:
+            last: Only so many of each key's latest windows. The others are not read.
+        """
         self._require_folder()
-        return sorted(self._read(self._names(key)), key=lambda each: (each.key or "", _closing(each)))
+        series = [self._names(key)] if key is not None else map(self._names_in, ["", *key_folders(self._files)])
+        found = (snapshot for names in series for snapshot in islice(self._read(names), last))
+        return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
     def keys(self) -> list[str]:
         """Returns the keys that have snapshots, in order. A run without a key field has none."""
-        self._require_folder()
-        one_of_each = {name.partition("/")[0]: name for name in self._names()}
-        return sorted({each.key for each in self._read(one_of_each.values()) if each.key is not None})
+        return sorted({each.key for each in self.snapshots(last=1) if each.key is not None})
 
     def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
         """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
@@ -86,17 +82,18 @@ class SnapshotFolder:
             poll: The seconds between two looks.
             timeout: End after this many seconds without news.
         """
-        seen: dict[str, _Seen] = {}
+        watch = Watch(self._files, _under(key))
         if not existing:
-            self._news(key, seen)  # now, and not when the caller first asks for one
+            watch.skip_existing()  # now, and not when the caller first asks for one
 
         def news() -> Iterator[Snapshot]:
             quiet_since = time.monotonic()
             while True:
-                if found := self._news(key, seen):
-                    yield from found
-                    quiet_since = time.monotonic()
-                elif timeout is not None and time.monotonic() - quiet_since >= timeout:
+                is_over = timeout is not None and time.monotonic() - quiet_since >= timeout
+                for name, data in watch.look(thoroughly=is_over):
+                    yield Snapshot.from_json(data, self._files.path(name))
+                    quiet_since, is_over = time.monotonic(), False
+                if is_over:
                     return
                 time.sleep(poll)
 
@@ -108,12 +105,10 @@ class SnapshotFolder:
 
     def _last(self, key: object, final: bool, min_rows: int, before: datetime | None) -> Snapshot:
         self._require_folder()
-        names = self._names(key)
-        if key is None and any(name.startswith("key=") for name in names):
-            raise InputError(f"{self.path} has a model for each key: name one, such as {self.keys()[0]!r}")
-        by_age = sorted(names, key=_ending, reverse=True)  # by name, so that few files are read
+        if key is None and key_folders(self._files) and (keys := self.keys()):
+            raise InputError(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
         ahead: list[Snapshot] = []
-        for snapshot in self._read(name for name in by_age if before is None or _ending(name) <= before):
+        for snapshot in self._read(name for name in self._names(key) if before is None or ending_of(name) <= before):
             if may_serve(snapshot.fields, final, min_rows):
                 if before or has_begun(snapshot.fields):
                     return _told(snapshot, ahead)
@@ -123,25 +118,12 @@ class SnapshotFolder:
         which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
         raise NoModel(f"{self.path} has no {wanted(final, min_rows)}{which}")
 
-    def _news(self, key: object, seen: dict[str, _Seen]) -> list[Snapshot]:
-        news, stamps, present = [], self._files.listing(_under(key)), time.monotonic()
-        for name in sorted(filter(_is_model, stamps), key=_ending):
-            old = seen.get(name)
-            since = old.since if old and old.stamp == stamps[name] else present
-            if old and old.stamp == stamps[name] and old.settled:
-                continue
-            for snapshot in self._read([name]):
-                settled = self._files.is_local or present - since >= _STAMP_SECONDS
-                seen[name] = _Seen(snapshot, stamps[name], since, settled)
-                if old is None or snapshot != old.snapshot:
-                    news.append(snapshot)
-        return news
+    def _names(self, key: object) -> list[str]:
+        return self._names_in(_under(key)) or ([] if key is None else self._names_in(_under(key_by_value(key))))
 
-    def _names(self, key: object = None) -> list[str]:
-        names = list(filter(_is_model, self._files.names(_under(key))))
-        if not names and key is not None:
-            return list(filter(_is_model, self._files.names(_under(key_by_value(key)))))
-        return names
+    def _names_in(self, under: str) -> list[str]:
+        """The latest first."""
+        return sorted(own_model_names(self._files, under), key=ending_of, reverse=True)
 
     def _read(self, names: Iterable[str]) -> Iterator[Snapshot]:
         for name in names:
@@ -151,10 +133,6 @@ class SnapshotFolder:
     def _require_folder(self) -> None:
         if self._files.is_local and not os.path.isdir(self.path):
             raise NoModel(f"there is no folder {self.path}")
-
-
-_ALWAYS = datetime.min.replace(tzinfo=UTC)
-"""When a model without a window came into force."""
 
 
 def _told(chosen: Snapshot, ahead: list[Snapshot]) -> Snapshot:
@@ -169,20 +147,6 @@ def _told(chosen: Snapshot, ahead: list[Snapshot]) -> Snapshot:
 
 def _under(key: object) -> str:
     return "" if key is None else f"key={safe_name(key_by_value(key) if isinstance(key, tuple) else str(key))}"
-
-
-def _is_model(name: str) -> bool:
-    return name.endswith(MODEL) and (name == MODEL or bool(SNAPSHOT_FILE.fullmatch(name)))
-
-
-def _closing(snapshot: Snapshot) -> datetime:
-    return snapshot.end or _ALWAYS
-
-
-def _ending(name: str) -> datetime:
-    """The end of the window that a snapshot's file is named after."""
-    _, has_window, end = name.rpartition("/")[0].rpartition("/")[2].partition("_")
-    return datetime.fromisoformat(end) if has_window else _ALWAYS
 
 
 def _in_utc(moment: datetime | date | str) -> datetime:

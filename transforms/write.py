@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import apache_beam as beam
 
+from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore
 from transforms import metrics
@@ -36,19 +37,22 @@ class WriteSnapshots(beam.PTransform):
     _: KW_ONLY
     save_sketch: bool = False
     avro: bool = False
+    _generation: int | None = field(default=None, repr=False)
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
-        return snapshots | beam.ParDo(
-            _Write(SnapshotStore(os.path.expanduser(self.output), self.save_sketch, self.avro))
-        )
+        store = SnapshotStore(os.path.expanduser(self.output), self.save_sketch, self.avro, self._generation)
+        return snapshots | beam.ParDo(_Write(store))
 
 
 class _Write(beam.DoFn):
     def __init__(self, store: SnapshotStore) -> None:
-        self._store = store
+        self._store, self._news = store, News(store.root)
+
+    def finish_bundle(self) -> None:
+        self._news.tell()
 
     def process(self, snapshot: Snapshot) -> Iterator[dict]:
-        if document := self._store.write(snapshot.document, snapshot.sketch):
+        if document := self._store.write(snapshot.document, snapshot.sketch, self._news):
             metrics.SNAPSHOTS.inc()
             metrics.ROWS.inc(document["rows"])
             metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
@@ -59,3 +63,5 @@ class _Write(beam.DoFn):
                 metrics.warned_of(warning["code"]).inc()
                 metrics.WARNED[warning["code"]] = warning["message"]
             yield document
+        else:
+            metrics.NOT_WRITTEN.inc()

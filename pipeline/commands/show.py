@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--last must be 1 or more")
     if args.format == "parquet" and not args.output and sys.stdout.isatty():
         raise InputError("Parquet is not for a terminal: name a file with --output")
-    by_key = snapshots_by_key(args.folder, args.key)
+    by_key = snapshots_by_key(args.folder, args.key, None if args.format == "sql" else args.last)
     shown = _sql(args, by_key) if args.format == "sql" else _listing(args, by_key)
     if args.output:
         folder, name = split_path(args.output)
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str | bytes:
-    snapshots = [snapshot for series in by_key.values() for snapshot in series[-(args.last or 0) :]]
+    snapshots = [snapshot for series in by_key.values() for snapshot in series]
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
@@ -116,11 +116,11 @@ def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
     }
 
 
-def snapshots_by_key(path: str, key: str | None) -> dict[str | None, list[Snapshot]]:
+def snapshots_by_key(path: str, key: str | None, last: int | None = None) -> dict[str | None, list[Snapshot]]:
     """Never empty."""
     folder = SnapshotFolder(path)
     by_key: dict[str | None, list[Snapshot]] = {}
-    for snapshot in folder.snapshots(key):
+    for snapshot in folder.snapshots(key, last=last):
         by_key.setdefault(snapshot.key, []).append(snapshot)
     if not by_key:
         keys = folder.keys()

@@ -1,4 +1,4 @@
-"""A local stream's checkpoint: the source's position and every step's state, in one file, replaced atomically."""
+"""A local stream's checkpoint: one file, replaced atomically, that holds its state or names the files that do."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import base64
 import uuid
 from dataclasses import dataclass, field
 
-from pipeline.local.slots import read_slots, write_slots
+from pipeline.local.slots import decode_slots, write_slots
 from pipeline.local.state import StepState
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import CHECKPOINT
+
+_NUMBERS = ("watermark", "saved_at", "erased_at", "generation", "rebuilding")
 
 
 @dataclass(frozen=True)
@@ -19,18 +21,35 @@ class Checkpoint:
     watermark: int | None = None
     """Format 1 did not record it."""
     shelf: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
-    """Names the folder with the rest of the state. A run that starts afresh must not add to another's windows."""
+    """Names the folder with the rest of the state."""
+    index: bytes | None = b""
+    """Of that folder. Formats 1 and 2 had none."""
+    saved_at: int = 0
+    """It rises with each checkpoint, whatever the clock does."""
+    erased_at: int = 0
+    """When deleted rows were last cleared out of the state."""
+    generation: int = 0
+    rebuilding: int = 0
+    """1 until a run that reads the source again from its beginning has caught up."""
 
     def save(self, output: str) -> None:
-        about = {"position": base64.b64encode(self.position).decode(), "shelf": self.shelf}
-        if self.watermark is not None:
-            about["watermark"] = str(self.watermark)
-        write_slots(Folder(output, durable=True), CHECKPOINT, self.states, **about)
+        about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}
+        about |= {name: base64.b64encode(getattr(self, name)).decode() for name in ("position", "index")}
+        with Folder(output, durable=True).create(CHECKPOINT) as file:
+            write_slots(file, self.states, shelf=self.shelf, **about)
 
     @staticmethod
     def load(output: str) -> Checkpoint | None:
-        if not (files := Folder(output)).exists(CHECKPOINT):
-            return None
-        states, about = read_slots(files, CHECKPOINT)
-        watermark = int(about["watermark"]) if "watermark" in about else None
-        return Checkpoint(base64.b64decode(about["position"]), states, watermark, about.get("shelf", "first"))
+        data = (files := Folder(output)).read(CHECKPOINT)
+        return None if data is None else Checkpoint.decode(data, files.path(CHECKPOINT))
+
+    @staticmethod
+    def decode(data: bytes, path: str) -> Checkpoint:
+        states, about = decode_slots(data, path)
+        return Checkpoint(
+            base64.b64decode(about["position"]),
+            states,
+            shelf=about.get("shelf", "first"),
+            index=base64.b64decode(about["index"]) if "index" in about else None,
+            **{name: int(about[name]) for name in _NUMBERS if name in about},
+        )

@@ -40,6 +40,8 @@ class Engine:
     ) -> None:
         self.states = {} if states is None else states
         """Each stateful step's state, by the step's name."""
+        self.is_behind = False
+        """Whether the last step left timers that the watermark has passed."""
         self._shelf = shelf
         pipeline = beam.Pipeline("BundleBasedDirectRunner", beam.options.pipeline_options.PipelineOptions([]))
         source = beam.PCollection(
@@ -61,8 +63,8 @@ class Engine:
     def step(self, elements: Iterable[Any], watermark: int, present: int) -> bool:
         """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
-        When it returns, nothing is in flight. With a shelf, some wall-clock timers may be left for the next step, so
-        that a checkpoint can put away the sketches that the others have loaded.
+        When it returns, nothing is in flight. With a shelf, some timers may be left for the next step, so that a
+        checkpoint or a signal need not wait for them all.
         """
         overdue = list(self._shelf.overdue(present)) if self._shelf else []
         active = bool(elements or overdue)
@@ -70,21 +72,44 @@ class Engine:
             step.runner.start()
         for element in elements:
             self._source.receive(_in_global_window(element))
+        self.is_behind = False
         for step in self._steps:  # upstream first, so that no timer overtakes an element
             for key in (key for name, key in overdue if name == step.name):
                 step.end_retention(key)
             deadline = time.monotonic() + (_LONGEST_STEP if self._shelf else math.inf)
-            while step.fire(_WATERMARK, watermark, math.inf) or step.fire(_REAL_TIME, present, deadline):
+            while step.fire(_WATERMARK, watermark, deadline) or (
+                not self.is_behind and step.fire(_REAL_TIME, present, deadline)
+            ):
                 active = True
+            if time.monotonic() >= deadline and (left := step.due(_WATERMARK, watermark)):
+                watermark, self.is_behind, active = left[0][0] - 1, True, True  # it holds the later steps back
             step.runner.finish()
         return active
 
     def give(self, name: str, element: Any) -> None:
         """Hands an element straight to the step of this name, as a bundle of its own."""
         (runner,) = (step.runner for step in self._steps if step.name == name)
-        runner.start()
+        for step in self._steps:
+            step.runner.start()
         runner.process(_in_global_window(element))
-        runner.finish()
+        for step in self._steps:
+            step.runner.finish()
+
+    def has_step(self, name: str) -> bool:
+        return any(step.name == name for step in self._steps)
+
+    def keys_of(self, name: str) -> set[Any]:
+        """Those that have state in memory."""
+        return {_decoded(key) for key, _ in self.states[name].cells}
+
+    def has_key(self, name: str, key: Any) -> bool:
+        """For a step that keeps its keys on the shelf."""
+        return self._shelf is not None and self._shelf.has(name, _encoded(key))
+
+    def set_for_all(self, timer: str, at: int) -> None:
+        """Sets a timer for every key in memory, in the steps that have it."""
+        for step in self._steps:
+            step.set_for_all(timer, at)
 
     def close(self) -> None:
         for step in self._steps:
@@ -126,15 +151,25 @@ class _Step(userstate.UserStateContext):
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Timer:
         return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name))
 
+    def due(self, domain: str, until: int) -> list[tuple[int, Slot]]:
+        """The timers of one time domain, oldest first."""
+        timers, specs = self._state.timers.items(), self._timer_specs
+        return sorted((at, slot) for slot, at in timers if at <= until and specs[slot[1]].time_domain == domain)
+
     def fire(self, domain: str, until: int, deadline: float) -> bool:
-        """Fires the timers of one time domain that are due, oldest first, and says whether it fired any."""
-        timers, specs, fired = self._state.timers, self._timer_specs, False
-        due = sorted((at, slot) for slot, at in timers.items() if at <= until and specs[slot[1]].time_domain == domain)
-        for at, slot in due:
-            if timers.get(slot) == at and time.monotonic() < deadline:  # an earlier one may have moved it
+        """Says whether it fired any."""
+        fired = False
+        for at, slot in self.due(domain, until) if time.monotonic() < deadline else ():
+            if self._state.timers.get(slot) == at:  # an earlier one may have moved it
                 self._fire(slot)
                 fired = True
+            if time.monotonic() >= deadline:
+                break
         return fired
+
+    def set_for_all(self, timer: str, at: int) -> None:
+        for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
+            self._state.timers[self._woken(key), timer] = at
 
     def end_retention(self, key: bytes) -> None:
         if (slot := (self._woken(key), RETENTION)) in self._state.timers:

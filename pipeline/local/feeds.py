@@ -8,7 +8,7 @@ from functools import partial
 import msgspec
 
 from pipeline.job import Job
-from pipeline.local.loop import Feed
+from pipeline.local.feed import Feed
 from pipeline.local.upsert import UpsertFeed
 from transforms.io.address import PubSubAddress
 from transforms.io.kafka.feed import KafkaFeed

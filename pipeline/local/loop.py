@@ -6,17 +6,22 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from typing import Any
 
 import apache_beam as beam
 
 from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.feed import Feed
+from pipeline.local.generations import Succession, starting_point
+from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Machine
 from sketchfit._base.times import now
-from sketchfit._events.batch import EventBatch
+from sketchfit._sketch.shape import Shape
 from transforms import metrics
+from transforms.streaming.erasing import TIMER as ERASE
 from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
@@ -26,64 +31,76 @@ _WORK_PER_CHECKPOINT = 10
 
 _LOG = logging.getLogger(__name__)
 
-
-class Feed(Protocol):
-    """A source on one machine. It resumes from the bytes of `position`, and hears by `commit` that they are stored."""
-
-    @property
-    def received(self) -> int:
-        """How many messages it has had since it was opened, the rejected and the repeated ones too."""
-
-    @property
-    def watermark(self) -> int: ...
-
-    @property
-    def wants_commit(self) -> bool:
-        """Whether the source holds messages back until the next commit."""
-
-    def poll(self, timeout: float) -> Iterable[EventBatch]: ...
-
-    def position(self) -> bytes: ...
-
-    def commit(self, position: bytes) -> None: ...
-
-    def close(self) -> None: ...
+Opener = Callable[[bytes | None], Feed]
+Graph = Callable[[StreamSettings], beam.PTransform]
 
 
-def run_stream(open_feed: Callable[[bytes | None], Feed], transform: beam.PTransform, settings: StreamSettings) -> None:
-    """Runs until Ctrl-C or SIGTERM.
+def run_stream(open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape) -> None:
+    """Runs until Ctrl-C or SIGTERM."""
+    with _stop_signals() as stop, ExitStack() as stack:
+        if (loop := open_loop(open_feed, graph, settings, shape, stop, stack)) is None:
+            return
+        while not stop.is_set():
+            loop.turn()
+        loop.checkpoint()
+        if loop.machine.shelf.is_clearing:  # leaves a checkpoint without the closed windows
+            loop.checkpoint()
 
-    A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a
+
+def open_loop(
+    open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape, stop: threading.Event, stack: ExitStack
+) -> Loop | None:
+    """None if it is stopped while it waits for its source. The `stack` gets what must be closed."""
+    resumed = Checkpoint.load(settings.output)
+    (index := ShelfIndex(settings.output, last := resumed or Checkpoint())).require_whole()
+    feed = stack.enter_context(closing(open_feed(resumed.position if resumed else None)))
+    while (is_behind := resumed is not None and feed.has_gone_back(last.saved_at)) is None:
+        if stop.wait(_POLL_SECONDS):
+            return None
+    last = starting_point(settings.output, last, resumed is not None, is_behind, feed)
+    settings = replace(settings, generation=last.generation)
+    machine = stack.enter_context(closing(Machine(graph(settings), settings, last, index)))
+    return Loop(feed, machine, settings, Succession(machine, settings, shape))
+
+
+class Loop:
+    """A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a
     position only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
     """
-    resumed = Checkpoint.load(settings.output)
-    with (
-        closing(Machine(transform, settings, resumed)) as machine,
-        closing(open_feed(resumed.position if resumed else None)) as feed,
-        _stop_signals() as stop,
-    ):
 
-        def checkpoint() -> tuple[float, float]:
-            """Returns when it ended, and how long it took."""
-            machine.shelf.finish_clearing()
-            started, position = time.monotonic(), feed.position()
-            machine.checkpoint(position, feed.watermark)
-            feed.commit(position)
-            _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
-            return started + took, took
+    def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, succession: Succession) -> None:
+        self.feed, self.machine, self._settings, self._succession = feed, machine, settings, succession
+        self.checkpoint()  # pins where a first run starts
 
-        (ended, took), saved, changed = checkpoint(), feed.received, False  # pins where a first run starts
-        while not stop.is_set():
-            if not changed:
-                metrics.IN_PROCESS[metrics.SAVED_AT] = now()
-            batches = feed.poll(_POLL_SECONDS)
-            changed |= machine.engine.step(batches, feed.watermark, now()) or feed.received != saved
-            pause = 0 if feed.wants_commit else max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
-            if time.monotonic() >= ended + pause and (changed or machine.shelf.is_clearing):
-                (ended, took), saved, changed = checkpoint(), feed.received, False
-        checkpoint()
-        if machine.shelf.is_clearing:  # leaves a checkpoint without the closed windows
-            checkpoint()
+    def turn(self) -> None:
+        """It takes a few seconds at most, however much is due."""
+        feed, engine = self.feed, self.machine.engine
+        if not self._changed:
+            metrics.IN_PROCESS[metrics.SAVED_AT] = now()
+        batches = () if engine.is_behind else feed.poll(_POLL_SECONDS)
+        self._erase_if_due()
+        self._changed |= engine.step(batches, feed.watermark, now()) or feed.received != self._saved
+        self._changed |= feed.has_caught_up and not engine.is_behind and self._succession.go_on()
+        is_due = feed.wants_commit or time.monotonic() >= self._next_checkpoint
+        if is_due and (self._changed or self.machine.shelf.is_clearing):
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        self.machine.shelf.finish_clearing()
+        started, position = time.monotonic(), self.feed.position()
+        self.machine.checkpoint(position, self.feed.watermark)
+        self.feed.commit(position, self.machine.last.saved_at)
+        _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
+        self._next_checkpoint = started + took + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
+        self._saved, self._changed = self.feed.received, False
+
+    def _erase_if_due(self) -> None:
+        """Twice as often as was asked, which leaves time for the snapshots and the checkpoints that follow."""
+        machine = self.machine
+        if now() >= machine.last.erased_at + self._settings.erase_within // 2:
+            machine.engine.set_for_all(ERASE, now())
+            self.feed.erase()
+            machine.last, self._changed = replace(machine.last, erased_at=now()), True
 
 
 @contextmanager

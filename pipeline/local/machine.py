@@ -1,4 +1,4 @@
-"""An engine together with what it keeps in the output folder: the checkpoint and the shelf."""
+"""A local stream's steps with all of their state, as a checkpoint left it."""
 
 from __future__ import annotations
 
@@ -8,25 +8,37 @@ import apache_beam as beam
 
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
+from pipeline.local.index import ShelfIndex
 from pipeline.local.shelf import Shelf
+from sketchfit._base.times import now
+from sketchfit._snapshots.history import LastCommit
 from transforms.windowing.settings import StreamSettings
 
 
 class Machine:
     def __init__(
-        self, transform: beam.PTransform, settings: StreamSettings, resumed: Checkpoint | None, sweeps: bool = True
+        self,
+        transform: beam.PTransform,
+        settings: StreamSettings,
+        last: Checkpoint,
+        index: ShelfIndex,
+        sweeps: bool = True,
     ) -> None:
         """Unless it `sweeps`, it leaves old files on the shelf alone."""
-        self._output, self._last = settings.output, resumed or Checkpoint()
-        self.shelf = Shelf(settings.output, self._last.shelf, self._last.states, settings.retain if sweeps else None)
-        self.engine = Engine(transform, self._last.states, self.shelf)
+        self._output, self.last, self.index = settings.output, last, index
+        self.shelf = Shelf(index, last.states, settings.retain if sweeps else None)
+        self.engine = Engine(transform, last.states, self.shelf)
 
     def state_at(self, position: bytes, watermark: int) -> Checkpoint:
         self.shelf.finish_clearing()
-        return replace(self._last, position=position, watermark=watermark)
+        saved_at, index = max(now(), self.last.saved_at + 1), self.index.encode()
+        self.last = replace(self.last, position=position, watermark=watermark, index=index, saved_at=saved_at)
+        return self.last
 
     def checkpoint(self, position: bytes, watermark: int) -> None:
         self.state_at(position, watermark).save(self._output)
+        LastCommit(self.last.saved_at, self.last.generation).write(self._output, durable=False)
+        self.index.release()
         self.shelf.start_clearing()
 
     def close(self) -> None:

@@ -1,28 +1,25 @@
 """Where a key's state rests on disk, out of memory and out of the checkpoint, until the key is next used.
 
-A key is awake while its step's state has a mark for it, and its file counts only while it is not. A file is written
-only with what a finished checkpoint holds, and the key falls asleep only after that. So whichever checkpoint a run
-resumes from, it finds each key as it was then: in the checkpoint or, failing that, in its file.
+A key is awake while its step's state has a mark for it, and then its file counts only for the large cells that have
+not been read. A key falls asleep once a new file has all that it holds.
 """
 
 from __future__ import annotations
 
-import hashlib
+import io
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from apache_beam.transforms.userstate import TimerSpec
 
-from pipeline.local.slots import read_slots, write_slots
+from pipeline.local.index import Entry, Key, ShelfIndex
+from pipeline.local.slots import decode_slots, write_slots
 from pipeline.local.state import ON_SHELF, Slot, StepState
-from sketchfit._base.errors import SketchfitError
-from sketchfit._base.storage import Folder
+from sketchfit._base.integrity import GONE, BrokenState
 from sketchfit._snapshots.layout import RETAINED
 from transforms import metrics
 from transforms.streaming import retention
-
-Key = tuple[str, bytes]
-"""A step's name, and one of its keys."""
 
 RETENTION = TimerSpec.prefix + retention.TIMER
 """A step that has this timer keeps its keys here."""
@@ -32,33 +29,40 @@ _LARGE = 4096  # bytes of a cell that stays in its file until it is read
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # between two sweeps
 _CODEC = "snappy"  # faster than zstandard, and on a sketch nearly as good
 _WOKEN_AT_ONCE = 200
+_ALWAYS_WRITTEN = 100  # keys. A checkpoint does not wait for more
 
 
 class Shelf:
-    def __init__(self, output: str, name: str, states: dict[str, StepState], retain: int | None) -> None:
-        self._files, self._folder = Folder(output, durable=True), f"{RETAINED}/{name}"
-        self._states, self._retain = states, retain
+    def __init__(self, index: ShelfIndex, states: dict[str, StepState], retain: int | None) -> None:
+        self._index, self._states, self._retain = index, states, retain
         self._writer = ThreadPoolExecutor(1)  # compressing and syncing go on beside the stream
-        self._writing: Future[int] | None = None
+        self._writing: Future[dict[Key, Entry | None]] | None = None
+        self._hurry = threading.Event()
         self._leaving: dict[Key, StepState] = {}
-        self._bytes, self._next_sweep = 0, 0
+        self._overdue: list[Key] = []
+        self._next_sweep = 0
+        for step, state in states.items():
+            for (key, _), values in state.cells.items():
+                if values == ON_SHELF and (step, key) not in index.entries:
+                    raise BrokenState.at(f"a file of {RETAINED}/", GONE)
+        metrics.RETAINED_BYTES.set(index.disk)
 
     def wake(self, step: str, key: bytes) -> None:
         """To be called before each use of a key."""
         self._leaving.pop((step, key), None)
         if (key, _AWAKE) not in (state := self._states[step]).cells:
-            if stored := self._read(step, key):
-                state.timers |= stored.timers
+            if (step, key) in self._index.entries:
+                state.timers |= (stored := self._read(step, key)).timers
                 for slot, values in stored.cells.items():
                     state.cells[slot] = ON_SHELF if sum(map(len, values)) > _LARGE else values
             state.cells[key, _AWAKE] = [b""]
 
+    def has(self, step: str, key: bytes) -> bool:
+        return (key, _AWAKE) in self._states[step].cells or (step, key) in self._index.entries
+
     def fetch(self, step: str, slot: Slot) -> list[bytes]:
         """A large cell of a key that is awake."""
-        if (stored := self._read(step, slot[0])) is None or slot not in stored.cells:
-            path = self._files.path(self._name(step, slot[0]))
-            raise SketchfitError(f"{path} is gone: restore it with its checkpoint, or start again with --overwrite")
-        return stored.cells[slot]
+        return self._read(step, slot[0]).cells[slot]
 
     def start_clearing(self) -> None:
         """To be called just after a checkpoint. Writes the keys that wait for nothing but the end of retention."""
@@ -73,64 +77,55 @@ class Shelf:
                     idle[slot[0]].timers[slot] = time
             self._leaving |= {(step, key): own for key, own in idle.items()}
         if self._leaving:
+            self._hurry.clear()
             self._writing = self._writer.submit(self._write_all, dict(self._leaving))
 
     def finish_clearing(self) -> None:
         """To be called just before a checkpoint. The keys that were written, and not used since, fall asleep."""
-        if self._writing:
-            self._set_bytes(self._bytes + self._writing.result())
-            for (step, key), own in self._leaving.items():
-                state = self._states[step]
+        self._hurry.set()
+        for (step, key), entry in (written := self._writing.result() if self._writing else {}).items():
+            self._index.put((step, key), entry)
+            if own := self._leaving.get((step, key)):
                 for slot in (*own.cells, (key, _AWAKE)):
-                    del state.cells[slot]
+                    del self._states[step].cells[slot]
                 for slot in own.timers:
-                    del state.timers[slot]
-            self._writing, self._leaving = None, {}
+                    del self._states[step].timers[slot]
+        self._writing, self._leaving = None, {}
+        for step, state in self._states.items():  # the file of a busy key would keep the rows deleted since
+            unread = {key for (key, _), values in state.cells.items() if values == ON_SHELF}
+            for key in [key for key, name in state.cells if name == _AWAKE and key not in unread]:
+                self._index.put((step, key), None)
+        if written:
+            metrics.RETAINED_BYTES.set(self._index.disk)
 
     @property
     def is_clearing(self) -> bool:
         return self._writing is not None
 
     def overdue(self, present: int) -> Iterator[Key]:
-        """Now and then, the sleeping keys whose files are older than the retention. Other runs' are deleted."""
-        if self._retain is None or present < self._next_sweep or self._writing:
-            return
-        stamps = self._files.listing(RETAINED)
-        self._set_bytes(sum(stamp.size for stamp in stamps.values()))
-        old = {name for name, stamp in stamps.items() if stamp.written + self._retain <= present}
-        self._files.delete(foreign := {name for name in old if not name.startswith(f"{self._folder}/")})
-        awake = {
-            self._name(step, key) for step, state in self._states.items() for key, name in state.cells if name == _AWAKE
-        }
-        names = sorted(old - foreign - awake)
-        pause = min(max(self._retain // 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-        self._next_sweep = present + pause * (len(names) <= _WOKEN_AT_ONCE)
-        for name in names[:_WOKEN_AT_ONCE]:
-            for step, stored in read_slots(self._files, name)[0].items():
-                yield step, next(iter(stored.cells))[0]
+        """Some of the sleeping keys whose files are older than the retention. Now and then, it looks for them."""
+        if self._retain is not None and present >= self._next_sweep and not (self._writing or self._overdue):
+            self._index.require_whole()
+            entries = self._index.entries.items()
+            self._overdue = [key for key, entry in entries if entry.written + self._retain <= present]
+            self._next_sweep = present + min(max(self._retain // 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+        some, self._overdue = self._overdue[:_WOKEN_AT_ONCE], self._overdue[_WOKEN_AT_ONCE:]
+        return ((step, key) for step, key in some if (key, _AWAKE) not in self._states[step].cells)
 
     def close(self) -> None:
+        self._hurry.set()
         self._writer.shutdown()
 
-    def _write_all(self, leaving: dict[Key, StepState]) -> int:
-        """Returns by how many bytes the shelf has grown."""
-        growth = 0
+    def _write_all(self, leaving: dict[Key, StepState]) -> dict[Key, Entry | None]:
+        written: dict[Key, Entry | None] = {}
         for (step, key), own in leaving.items():
-            name = self._name(step, key)
-            growth -= (before := self._files.size(name)) or 0
-            if own.cells:
-                cells = {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}
-                growth += write_slots(self._files, name, {step: StepState(cells, own.timers)}, _CODEC)
-            elif before is not None:
-                self._files.delete([name], keep_folders=True)
-        return growth
+            if len(written) >= _ALWAYS_WRITTEN and self._hurry.is_set():
+                break
+            if cells := {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}:
+                write_slots(file := io.BytesIO(), {step: StepState(cells, own.timers)}, _CODEC)
+            written[step, key] = self._index.write(step, file.getvalue()) if cells else None
+        return written
 
-    def _read(self, step: str, key: bytes) -> StepState | None:
-        return read_slots(self._files, name)[0][step] if self._files.exists(name := self._name(step, key)) else None
-
-    def _name(self, step: str, key: bytes) -> str:
-        return f"{self._folder}/{step}-{hashlib.sha256(key).hexdigest()[:32]}"
-
-    def _set_bytes(self, count: int) -> None:
-        self._bytes = count
-        metrics.RETAINED_BYTES.set(count)
+    def _read(self, step: str, key: bytes) -> StepState:
+        entry = self._index.entries[step, key]
+        return decode_slots(self._index.read(entry), entry.name)[0][step]

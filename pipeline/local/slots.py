@@ -1,17 +1,23 @@
-"""Steps' state as an Avro file, with a record for each cell and timer. The checkpoint and the shelf both use it."""
+"""Steps' state as an Avro file, with a record for each cell and timer. The checkpoint and the shelf both use it.
+
+From format 3 on, a trailer follows with a checksum of all that is before it.
+"""
 
 from __future__ import annotations
 
+import io
+import struct
+import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, BinaryIO
 
 import fastavro
 
 from pipeline.local.state import StepState, step_name
 from sketchfit._base.errors import SketchfitError
-from sketchfit._base.storage import Folder
+from sketchfit._base.integrity import CHANGED, BrokenState, Summing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SCHEMA = fastavro.parse_schema(
     {
@@ -26,42 +32,42 @@ _SCHEMA = fastavro.parse_schema(
     }
 )
 _PREFIX = "sketchfit."
+_TRAILER, _MAGIC = struct.Struct("<I8s"), b"sfstate3"
 
 
-def write_slots(files: Folder, name: str, states: Mapping[str, StepState], codec: str = "null", **about: str) -> int:
-    """Returns the file's size."""
+def write_slots(file: BinaryIO, states: Mapping[str, StepState], codec: str = "null", **about: str) -> None:
     slots = [
         {"step": step, "key": key, "name": slot, "content": content}
         for step, state in states.items()
         for (key, slot), content in (*state.cells.items(), *state.timers.items())
     ]
     about |= {"format_version": str(FORMAT_VERSION), "slots": str(len(slots))}
-    with files.create(name) as file:
-        metadata = {_PREFIX + field: text for field, text in about.items()}
-        fastavro.writer(file, _SCHEMA, slots, codec, metadata=metadata)
-        return file.tell()
+    summing: Any = Summing(file)
+    fastavro.writer(summing, _SCHEMA, slots, codec, metadata={_PREFIX + name: text for name, text in about.items()})
+    file.write(_TRAILER.pack(summing.checksum, _MAGIC))
 
 
-def read_slots(files: Folder, name: str) -> tuple[dict[str, StepState], dict[str, str]]:
+def decode_slots(data: bytes, path: str) -> tuple[dict[str, StepState], dict[str, str]]:
     """Each step's state, and what else was written with it."""
     states: dict[str, StepState] = {}
-    with files.open(name) as file:
-        try:
-            reader: Any = fastavro.reader(file)
-            about = {field.removeprefix(_PREFIX): text for field, text in reader.metadata.items()}
-            if (version := int(about["format_version"])) > FORMAT_VERSION:
-                raise SketchfitError(f"{files.path(name)} has format {version}, from a newer sketchfit: upgrade")
-            missing = int(about["slots"])
-            for slot in reader:
-                state, missing = states.setdefault(step_name(slot["step"]), StepState()), missing - 1
-                kind: dict[Any, Any] = state.timers if isinstance(slot["content"], int) else state.cells
-                kind[slot["key"], slot["name"]] = slot["content"]
-            if missing:
-                raise EOFError("it is cut short")
-        except SketchfitError:
-            raise
-        except Exception as error:  # each codec has errors of its own
-            raise SketchfitError(
-                f"{files.path(name)} is damaged ({error}): restore it, or start again with --overwrite"
-            ) from error
+    if has_trailer := data.endswith(_MAGIC):
+        data, trailer = data[: -_TRAILER.size], data[-_TRAILER.size :]
+        if trailer != _TRAILER.pack(zlib.crc32(data), _MAGIC):
+            raise BrokenState.at(path, CHANGED)
+    try:
+        reader: Any = fastavro.reader(io.BytesIO(data))
+        about = {field.removeprefix(_PREFIX): text for field, text in reader.metadata.items()}
+        if (version := int(about["format_version"])) > FORMAT_VERSION:
+            raise SketchfitError(f"{path} has format {version}, from a newer sketchfit: upgrade")
+        missing = int(about["slots"])
+        for slot in reader:
+            state, missing = states.setdefault(step_name(slot["step"]), StepState()), missing - 1
+            kind: dict[Any, Any] = state.timers if isinstance(slot["content"], int) else state.cells
+            kind[slot["key"], slot["name"]] = slot["content"]
+        if missing or has_trailer != (version >= 3):
+            raise EOFError("it is cut short")
+    except SketchfitError:
+        raise
+    except Exception as error:  # each codec has errors of its own
+        raise BrokenState.at(path, f"is damaged ({error})") from error
     return states, about

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from pipeline.local.loop import Feed
+from pipeline.local.feed import Feed
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.layout import ROWS
@@ -22,6 +22,11 @@ class _UpsertPosition(msgspec.Struct):
     files: list[str] = []
 
 
+def row_files(position: bytes) -> list[str]:
+    """As `DiskStore` names them."""
+    return msgspec.msgpack.decode(position, type=_UpsertPosition).files
+
+
 class UpsertFeed:
     def __init__(
         self,
@@ -31,8 +36,8 @@ class UpsertFeed:
         position: bytes | None,
     ) -> None:
         start = msgspec.msgpack.decode(position, type=_UpsertPosition) if position else _UpsertPosition()
-        self._source, self._upsert = open_source(start.source), Upserter(spec, settings)
         self._store = DiskStore(Path(settings.output, ROWS), start.files, durable=True)
+        self._source, self._upsert = open_source(start.source), Upserter(spec, settings)
 
     @property
     def received(self) -> int:
@@ -46,6 +51,20 @@ class UpsertFeed:
     def wants_commit(self) -> bool:
         return self._source.wants_commit
 
+    @property
+    def reads_again(self) -> bool:
+        return self._source.reads_again
+
+    @property
+    def has_caught_up(self) -> bool:
+        return self._source.has_caught_up
+
+    def has_gone_back(self, saved_at: int) -> bool | None:
+        return self._source.has_gone_back(saved_at)
+
+    def erase(self) -> None:
+        self._store.compact()
+
     def poll(self, timeout: float) -> Iterable[EventBatch]:
         """Batches are made as they are taken, since a truncate deletes more rows than memory holds."""
         if not (batches := self._source.poll(timeout)):
@@ -55,10 +74,10 @@ class UpsertFeed:
     def position(self) -> bytes:
         return msgspec.msgpack.encode(_UpsertPosition(self._source.position(), self._store.save()))
 
-    def commit(self, position: bytes) -> None:
+    def commit(self, position: bytes, saved_at: int = 0) -> None:
         stored = msgspec.msgpack.decode(position, type=_UpsertPosition)
         self._store.release(stored.files)
-        self._source.commit(stored.source or b"")
+        self._source.commit(stored.source or b"", saved_at)
         metrics.UPSERT_BYTES.set(self._store.size)
 
     def close(self) -> None:

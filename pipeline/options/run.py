@@ -92,6 +92,7 @@ def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
     add("--idle_timeout", metavar="TIME", help="stop waiting for a silent partition (default: 15s)")
     add("--early", metavar="TIME", help="write snapshots of open windows this often")
     add("--retain", metavar="TIME", help="how long after its last change a window can be amended (default: 90d)")
+    add("--erase_within", metavar="TIME", help="how soon a deleted row's values leave the output folder (default: 1h)")
     add("--duplicate_horizon", metavar="TIME", help="how long ids are remembered (default: 10m)")
     add("--start", choices=("earliest", "latest"), default="earliest", help="of a first run on Kafka")
     add("--group", metavar="NAME", help="the Kafka group that shows the lag (default: from DIR)")

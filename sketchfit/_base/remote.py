@@ -12,8 +12,12 @@ from typing import Any, BinaryIO
 from sketchfit._base.errors import InputError
 from sketchfit._base.imports import import_beam
 
+Version = str | int | None
+"""Of an object, as its store names it, or empty if there is none. None where the store cannot write conditionally."""
+
 _AS_IT_IS = "uncompressed"
 _DELETED_AT_ONCE = 1000
+_NOT_AS_IT_WAS = 412
 
 
 def file_systems(path: str) -> Any:
@@ -33,7 +37,7 @@ def file_systems(path: str) -> Any:
 
 
 def remote_files(path: str) -> RemoteFiles:
-    return S3Files(path) if path.startswith("s3://") else RemoteFiles(path)
+    return {"s3": S3Files, "gs": GcsFiles}.get(path.partition("://")[0], RemoteFiles)(path)
 
 
 class RemoteFiles:
@@ -55,6 +59,15 @@ class RemoteFiles:
         for each in self._systems.match([f"{folder}/**"])[0].metadata_list:
             yield each.path, each.size_in_bytes, each.last_updated_in_seconds
 
+    def children(self, folder: str) -> set[str]:
+        return {path.removeprefix(f"{folder}/").partition("/")[0] for path, _, _ in self.under(folder)}
+
+    def version(self, path: str) -> Version:
+        return None
+
+    def write_over(self, path: str, data: bytes, version: Version) -> bool:
+        raise NotImplementedError("it gives no versions")
+
     def open(self, path: str) -> BinaryIO:
         return self._systems.open(path, compression_type=_AS_IT_IS)
 
@@ -72,6 +85,42 @@ class RemoteFiles:
 
     def delete(self, paths: Sequence[str]) -> None:
         self._systems.delete(paths)
+
+
+class GcsFiles(RemoteFiles):
+    """Beam's file system has no conditional writes, and lists only whole trees. The client that it makes has both."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._bucket, _, _ = path.removeprefix("gs://").partition("/")
+
+    def children(self, folder: str) -> set[str]:
+        prefix = self._name(f"{folder}/")
+        found = self._client.list_blobs(self._bucket, prefix=prefix, delimiter="/")
+        return {name.removeprefix(prefix).rstrip("/") for name in [*(each.name for each in found), *found.prefixes]}
+
+    def version(self, path: str) -> Version:
+        blob = self._client.bucket(self._bucket).get_blob(self._name(path))
+        return blob.generation if blob else 0
+
+    def write_over(self, path: str, data: bytes, version: Version) -> bool:
+        blob = self._client.bucket(self._bucket).blob(self._name(path))
+        try:
+            blob.upload_from_string(data, "application/octet-stream", if_generation_match=version)
+        except Exception as error:
+            if getattr(error, "code", None) != _NOT_AS_IT_WAS:
+                raise
+            return False
+        return True
+
+    @property
+    def _client(self) -> Any:
+        from apache_beam.io.gcp.gcsio import GcsIO
+
+        return GcsIO(pipeline_options=self._systems.get_filesystem("gs://")._pipeline_options).client
+
+    def _name(self, path: str) -> str:
+        return path.removeprefix(f"gs://{self._bucket}/")
 
 
 class S3Files(RemoteFiles):
@@ -95,13 +144,39 @@ class S3Files(RemoteFiles):
         return self.stamp(path) is not None
 
     def stamp(self, path: str) -> tuple[int, float] | None:
+        return (head["ContentLength"], head["LastModified"].timestamp()) if (head := self._head(path)) else None
+
+    def version(self, path: str) -> Version:
+        return self._head(path).get("ETag", "")
+
+    def write_over(self, path: str, data: bytes, version: Version) -> bool:
+        condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
         try:
-            head = self._client.head_object(**_place(path))
+            self._client.put_object(**_place(path), Body=data, ContentType="application/octet-stream", **condition)
         except self._client.exceptions.ClientError as error:
-            if error.response["ResponseMetadata"]["HTTPStatusCode"] == 404:
-                return None
+            if (status := _status_of(error)) == 501:  # a store that is like S3, but has no conditions
+                self.write(path, data, "")
+                return True
+            if status not in (_NOT_AS_IT_WAS, 409) and error.response["Error"]["Code"] != "NoSuchKey":
+                raise
+            return False
+        return True
+
+    def children(self, folder: str) -> set[str]:
+        bucket, prefix = _place(f"{folder}/").values()
+        names = []
+        for page in self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix, Delimiter="/"):
+            names += [each["Key"] for each in page.get("Contents", ())]
+            names += [each["Prefix"] for each in page.get("CommonPrefixes", ())]
+        return {name.removeprefix(prefix).rstrip("/") for name in names}
+
+    def _head(self, path: str) -> dict[str, Any]:
+        try:
+            return self._client.head_object(**_place(path))
+        except self._client.exceptions.ClientError as error:
+            if _status_of(error) == 404:
+                return {}
             raise
-        return head["ContentLength"], head["LastModified"].timestamp()
 
     def under(self, folder: str) -> Iterator[tuple[str, int, float]]:
         bucket, prefix = _place(f"{folder}/").values()
@@ -129,6 +204,10 @@ class S3Files(RemoteFiles):
             answer = self._client.delete_objects(Bucket=_place(paths[0])["Bucket"], Delete={"Objects": objects})
             for error in answer.get("Errors", ()):
                 raise OSError(f"{error['Key']}: {error['Message']}")
+
+
+def _status_of(error: Any) -> int:
+    return error.response["ResponseMetadata"]["HTTPStatusCode"]
 
 
 def _place(path: str) -> dict[str, str]:

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._base.remote import remote_files
+from sketchfit._base.remote import Version, remote_files
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
+
+_TRIES = 4
 
 
 class Stamp(NamedTuple):
@@ -55,8 +57,29 @@ class Folder:
             return stamp[0] if (stamp := remote_files(path).stamp(path)) else None
 
     def read(self, name: str) -> bytes | None:
-        with _explained("read", self.path(name)):
-            return read_file(self.path(name)) if self.exists(name) else None
+        """None if there is no such file. One that is replaced while it is read is read again."""
+        for tries_left in reversed(range(_TRIES)):
+            with _explained("read", self.path(name)):
+                try:
+                    return read_file(self.path(name)) if self.exists(name) else None
+                except Exception:  # a store that reads in several requests says that the old one is not found
+                    if not tries_left:
+                        raise
+        return None
+
+    def read_version(self, name: str) -> tuple[bytes | None, Version]:
+        """The file, and what `write_over` needs."""
+        with _explained("read", path := self.path(name)):
+            version = None if self.is_local else remote_files(path).version(path)
+        return self.read(name), version
+
+    def write_over(self, name: str, data: bytes, version: Version) -> bool:
+        """On S3 and GCS it writes nothing, and returns False, if the file no longer has that version."""
+        if version is None:
+            self.write(name, data)
+            return True
+        with _explained("write", path := self.path(name)):
+            return remote_files(path).write_over(path, data, version)
 
     @contextmanager
     def open(self, name: str) -> Iterator[BinaryIO]:
@@ -89,15 +112,27 @@ class Folder:
             paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
         return sorted(os.fsencode(path.removeprefix(self.path(""))).decode(errors="surrogateescape") for path in paths)
 
-    def listing(self, under: str = "") -> dict[str, Stamp]:
-        top, stamps = self.path(under).rstrip("/"), {}
-        with _explained("list", top):
+    def children(self, under: str = "") -> list[str]:
+        """The names of the files and folders that lie directly in a folder."""
+        with _explained("list", top := self.path(under).rstrip("/")):
             if not self.is_local:
-                for path, size, written in remote_files(top).under(top):
-                    stamps[path.removeprefix(self.path(""))] = Stamp(size, round(written * 1e6))
-                return stamps
-            for name in self.names(under):
-                with suppress(FileNotFoundError):  # a draft that has been renamed since
+                return sorted(remote_files(top).children(top))
+            found = os.listdir(top or "/") if os.path.isdir(top or "/") else ()
+        return sorted(os.fsencode(each).decode(errors="surrogateescape") for each in found)
+
+    def listing(self, under: str = "") -> dict[str, Stamp]:
+        if self.is_local:
+            return self.stamps(self.names(under))
+        with _explained("list", top := self.path(under).rstrip("/")):
+            found = remote_files(top).under(top)
+            return {path.removeprefix(self.path("")): Stamp(size, round(at * 1e6)) for path, size, at in found}
+
+    def stamps(self, names: Iterable[str]) -> dict[str, Stamp]:
+        """Of those local files that exist."""
+        stamps = {}
+        with _explained("list", self.root):
+            for name in names:
+                with suppress(FileNotFoundError, NotADirectoryError):
                     found = os.stat(self.path(name))
                     stamps[name] = Stamp(found.st_size, found.st_mtime_ns // 1000, found.st_ino)
         return stamps

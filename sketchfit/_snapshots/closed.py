@@ -29,7 +29,14 @@ class ClosedWindows:
     def close(self, folder: str) -> None:
         if not self._files.exists(_ANY):
             self._files.write(_ANY, b"")
-        self._files.write(_mark_of(folder), b"")
+        self._files.write(_mark_of(folder), str(now()).encode())
+
+    def reopen(self, since: int | None) -> None:
+        """For a run that has gone back to the state of that time, or to none. Release 0.2 left its marks empty."""
+        names = self._files.names(CLOSED)
+        if since is not None:
+            names = [name for name in names if (time := self._files.read(name) or b"").isdigit() and int(time) >= since]
+        self._files.delete(names)
 
     def __contains__(self, folder: str) -> bool:
         if now() >= self._forget_at:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from typing import ClassVar, Self
 
 import msgspec
@@ -12,20 +13,36 @@ from sketchfit._base.times import BEGINNING
 from sketchfit._snapshots.layout import HISTORY
 
 
-class _Record(msgspec.Struct):
+class _Record(msgspec.Struct, kw_only=True):
     """A folder from release 0.1 has no such file, and gets the defaults."""
 
     _FILE: ClassVar[str]
 
+    checksum: str = ""
+    """Of the file as it would be without one. Release 0.2 wrote none."""
+
     @classmethod
     def read(cls, output: str) -> Self:
+        data = (files := Folder(output)).read(cls._FILE)
         try:
-            return msgspec.json.decode((files := Folder(output)).read(cls._FILE) or b"{}", type=cls)
-        except msgspec.DecodeError as error:
-            raise SketchfitError(f"{files.path(cls._FILE)} is damaged ({error}): restore it") from None
+            record = msgspec.json.decode(b"{}" if data is None else data, type=cls)
+            if (
+                data
+                and record.checksum
+                and record.checksum != _checksum(data.replace(f'"{record.checksum}"'.encode(), b'""'))
+            ):
+                raise ValueError("it does not have its checksum")
+        except (ValueError, msgspec.DecodeError) as error:
+            raise SketchfitError(f"{files.path(cls._FILE)} is damaged ({error}): restore it, or delete it") from None
+        return msgspec.structs.replace(record, checksum="")
 
-    def write(self, output: str) -> None:
-        Folder(output, durable=True).write(self._FILE, msgspec.json.encode(self))
+    def write(self, output: str, durable: bool = True) -> None:
+        whole = msgspec.structs.replace(self, checksum=_checksum(msgspec.json.encode(self)))
+        Folder(output, durable).write(self._FILE, msgspec.json.encode(whole))
+
+
+def _checksum(data: bytes) -> str:
+    return f"crc32 {zlib.crc32(data)}"
 
 
 class TopicStart(_Record):
@@ -46,3 +63,25 @@ class LastJob(_Record):
     """The windows that end by then were freed, whatever lateness a later job allows."""
     has_amended: bool = False
     """Whether any job so far kept its closed windows, and so has state for them."""
+
+
+class LastCommit(_Record):
+    """Written after each checkpoint of a local stream, so that it shows when an older one is put back."""
+
+    _FILE = f"{HISTORY}/commit.json"
+
+    saved_at: int = 0
+    generation: int = 0
+    is_backup: bool = False
+    """The stream will have gone on since."""
+
+    @classmethod
+    def read_if_whole(cls, output: str) -> LastCommit:
+        """It is not synced, so a power cut may leave it empty."""
+        try:
+            return cls.read(output)
+        except SketchfitError:
+            return cls()
+
+    def is_after(self, saved_at: int) -> bool:
+        return self.is_backup or self.saved_at > saved_at

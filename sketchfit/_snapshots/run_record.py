@@ -32,6 +32,8 @@ class Timing:
     duplicate_horizon: int = 600 * SECOND
     retain: int = parse_duration(RETAIN)
     """For how much wall time after its last change a closed window can be amended."""
+    erase_within: int = 3600 * SECOND
+    """How soon the values of a deleted row leave a local stream's output folder."""
 
     @staticmethod
     def parse(texts: Mapping[str, Any]) -> Timing:

@@ -4,78 +4,135 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import msgspec
 
 from sketchfit._base.errors import SketchfitError
+from sketchfit._base.integrity import BrokenState
+from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.document import FORMAT_VERSION, Document, about_sketch, is_partial, window_of, with_rejected
+from sketchfit._snapshots.document import (
+    FORMAT_VERSION,
+    Document,
+    about_sketch,
+    gaps_in,
+    is_partial,
+    window_of,
+    with_rejected,
+)
 from sketchfit._snapshots.gaps import with_recorded_gaps
-from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.layout import HELD, MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.news import News
 
 if TYPE_CHECKING:
     from sketchfit._sketch.sketch import Sketch
 
+_Saved = Callable[..., bytes]
+"""Gives the sketch's file for a snapshot."""
+
 _LOG = logging.getLogger(__name__)
+_REMINDERS = Reminders()
+_TRIES = 5
 
 
 @dataclass(frozen=True)
 class SnapshotStore:
-    """The snapshots under `root`. Each key and window must have one writer at a time."""
+    """The snapshots under `root`. On a file system, each key and window must have one writer at a time."""
 
     root: str
     save_sketch: bool = False
     avro: bool = False
+    generation: int | None = None
+    """Of the writer's history. Without one, it goes on with that of the stored snapshot."""
 
-    def write(self, document: Document, sketch: Sketch | None = None) -> Document | None:
-        """Returns the snapshot as stored, or None if a newer one was there. Writing one twice is harmless."""
+    def write(self, document: Document, sketch: Sketch | None = None, news: News | None = None) -> Document | None:
+        """Returns the snapshot as stored, or None if a newer one was there. Writing one twice is harmless.
+
+        A caller that gives `news` tells them later.
+        """
+        if document["changes"] is not None:
+            document = with_recorded_gaps(document, Folder(self.root))
+        saved = (
+            (lambda final: to_avro(sketch, about_sketch(final))) if self.save_sketch and sketch is not None else None
+        )
+        return self._write(document, saved, news, supersedes=False)
+
+    def promote_held(self) -> Iterator[Document | None]:
+        """Puts the snapshots that were held back in place, one at a time. Gives each as it is stored."""
+        files, held = Folder(self.root), replace(self, root=Folder(self.root).path(HELD))
+        for folder in held.folders():
+            names = [f"{HELD}/{folder}/{leaf}" for leaf in (MODEL, MODEL_AVRO, SKETCH)]
+            if (document := held.read(folder)) and document.get("generation") == self.generation:
+                sketch = files.read(names[2])
+                store = replace(self, save_sketch=sketch is not None, avro=files.exists(names[1]))
+                yield store._write(document, (lambda _, data=sketch: data) if sketch else None, None, supersedes=True)
+            files.delete(filter(files.exists, names))
+
+    def _write(self, document: Document, saved: _Saved | None, news: News | None, supersedes: bool) -> Document | None:
         folder = folder_of(document["key"], window_of(document))
         # A stream commits its input once this returns; files can be read again.
         files = Folder(self.root, durable=document["changes"] is not None)
-        if document["changes"] is not None:
-            document = with_recorded_gaps(document, files)
-        if stored := self.read(folder):
-            if _is_older(document, stored):
-                if document["final"] and document.get("amended") is None:  # an amended one catches up
-                    _LOG.warning("kept %s, which holds more events than its replay", files.path(folder))
+        for _ in range(_TRIES):
+            data, version = files.read_version(name := f"{folder}/{MODEL}")
+            stored = _parsed(data, files.path(name))
+            own = self._in_generation(document, stored, files.path(name))
+            if stored and _is_older(own, stored, supersedes):
+                self._hold_back(own, stored, saved, files.path(folder))
                 return None
-            document = {**document, "revision": stored["revision"]}
-            if document.get("amended") is False and stored["final"] and stored["changes"] is not None:
-                # The step's own memory of an amendment rolls back with a checkpoint.
-                document["amended"] = bool(stored.get("amended")) or document["changes"] > stored["changes"]
-            if document != stored:
-                document["revision"] += 1
+            own = _revised(own, stored)
+            if stored and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
-                files.delete(name for leaf in unwanted if files.exists(name := f"{folder}/{leaf}"))
+                files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
+            # model.json goes last: whoever sees it finds the rest in place.
+            if saved:
+                files.write(f"{folder}/{SKETCH}", saved(own))
+            if self.avro:
+                _write_avro(files, folder, own)
+            if own == stored or files.write_over(name, _as_json(own), version):
+                if own["changes"] is not None and not self.root.endswith(f"/{HELD}"):
+                    news.add(folder) if news else News(self.root).add(folder).tell()
+                return own
+        raise SketchfitError(f"another run keeps writing {files.path(name)}: stop one of the two")
 
-        # model.json goes last: whoever sees it finds the rest in place.
-        if self.save_sketch and sketch is not None:
-            files.write(f"{folder}/{SKETCH}", to_avro(sketch, about_sketch(document)))
-        if self.avro:
-            _write_avro(files, folder, document)
-        if document != stored:
-            _write_json(files, folder, document)
-        return document
+    def _in_generation(self, document: Document, stored: Document | None, path: str) -> Document:
+        theirs = _generation_of(stored) if document["changes"] is not None else 0
+        if (ours := theirs if self.generation is None else self.generation) < theirs:
+            raise BrokenState.at(path, "was written by a later run than this one's state, which may still be going")
+        return document | {"generation": ours} if ours else document
+
+    def _hold_back(self, document: Document, stored: Document, saved: _Saved | None, path: str) -> None:
+        may_follow = _generation_of(document) > _generation_of(stored) and gaps_in(document) <= gaps_in(stored)
+        if may_follow and (document["final"] or not stored["final"]):
+            replace(self, root=Folder(self.root).path(HELD))._write(document, saved, None, supersedes=False)
+        # The last word on a window is always told. Others usually catch up, as after a restart.
+        elif (document["final"] and document.get("amended") is None) or _REMINDERS.is_due(self.root):
+            counts = stored["changes"], "final" if stored["final"] else "open", document["changes"]
+            _LOG.warning("kept %s, which holds %d changes and is %s, and did not write one of %d", path, *counts)
 
     def read(self, folder: str) -> Document | None:
-        return _read(Folder(self.root), f"{folder}/{MODEL}")
+        return _parsed((files := Folder(self.root)).read(name := f"{folder}/{MODEL}"), files.path(name))
 
     def recount(self, folder: str, rejected: Mapping[str, int] | None = None) -> Document | None:
         """Tells a snapshot whose sketch is gone of its gaps and `rejected` events. Returns it, if there is one."""
-        if (stored := self.read(folder)) is None:
+        files = Folder(self.root, durable=True)
+        data, version = files.read_version(name := f"{folder}/{MODEL}")
+        if (stored := _parsed(data, files.path(name))) is None:
             return None
-        files, counted = Folder(self.root, durable=True), stored.get("rejected", {})
+        counted = stored.get("rejected", {})
         document = with_recorded_gaps(with_rejected(stored, counted if rejected is None else rejected), files)
         if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
             return stored
-        document["revision"] += 1
+        document["revision"] = max(stored["revision"] + 1, self.generation or 0)
         if files.exists(f"{folder}/{MODEL_AVRO}"):
             _write_avro(files, folder, document)
-        _write_json(files, folder, document)
+        if not files.write_over(name, _as_json(document), version):
+            return self.recount(folder, rejected)
+        if document["changes"] is not None:
+            News(self.root).add(folder).tell()
         return document
 
     def folders(self) -> list[str]:
@@ -90,12 +147,12 @@ class SnapshotStore:
         return sum(name.endswith(MODEL) for name in names)
 
 
-def _write_json(files: Folder, folder: str, document: Document) -> None:
+def _as_json(document: Document) -> bytes:
     try:  # Python's own indenting takes longer than a small fit
         text = msgspec.json.format(json.dumps(document, allow_nan=False).encode(), indent=2)
     except msgspec.DecodeError:  # a key or a name that is not Unicode
         text = json.dumps(document, indent=2).encode()
-    files.write(f"{folder}/{MODEL}", text + b"\n")
+    return text + b"\n"
 
 
 def _write_avro(files: Folder, folder: str, document: Document) -> None:
@@ -104,20 +161,37 @@ def _write_avro(files: Folder, folder: str, document: Document) -> None:
     files.write(f"{folder}/{MODEL_AVRO}", snapshot_to_avro(document))
 
 
-def _read(files: Folder, name: str) -> Document | None:
-    if (data := files.read(name)) is None:
+def _parsed(data: bytes | None, path: str) -> Document | None:
+    if data is None:
         return None
     try:
         stored = json.loads(data)
         version = stored["format_version"]
     except (ValueError, TypeError, KeyError) as error:
-        raise SketchfitError(f"{files.path(name)} is not a snapshot: move it away") from error
+        raise SketchfitError(f"{path} is not a snapshot: move it away") from error
     if version > FORMAT_VERSION:
-        raise SketchfitError(f"{files.path(name)} has format {version}, from a newer sketchfit: upgrade to replace it")
+        raise SketchfitError(f"{path} has format {version}, from a newer sketchfit: upgrade to replace it")
     return stored
 
 
-def _is_older(new: Document, stored: Document) -> bool:
+def _generation_of(document: Document | None) -> int:
+    return (document or {}).get("generation", 0)
+
+
+def _is_older(new: Document, stored: Document, supersedes: bool) -> bool:
     if new["changes"] is None or stored["changes"] is None:
         return False  # a bounded run has read all of its input, so it is the newest word
-    return new["changes"] < stored["changes"] or (stored["final"] and not new["final"] and not is_partial(new))
+    counts_compare = not supersedes or _generation_of(new) == _generation_of(stored)
+    has_fewer = counts_compare and new["changes"] < stored["changes"]
+    return has_fewer or (stored["final"] and not new["final"] and not is_partial(new))
+
+
+def _revised(new: Document, stored: Document | None) -> Document:
+    """A generation's revisions start at its number."""
+    if stored is None:
+        return new | {"revision": max(new["revision"], _generation_of(new))}
+    new = new | {"revision": stored["revision"]}
+    if new.get("amended") is False and stored["final"] and stored["changes"] is not None:
+        # The step's own memory of an amendment rolls back with a checkpoint.
+        new["amended"] = bool(stored.get("amended")) or new["changes"] > stored["changes"]
+    return new if new == stored else new | {"revision": max(stored["revision"] + 1, _generation_of(new))}

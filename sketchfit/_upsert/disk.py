@@ -2,7 +2,8 @@
 
 Ids are hashes, so a B-tree such as SQLite's writes a whole page for each event, and takes only 30,000 a second. Here a
 file is a sorted run that is written once and never changed, so a checkpoint only has to list the files. A file has the
-records, then their ids again for searching, then the keys, then a trailer.
+records, then their ids again for searching, then the keys, then a trailer. The list has each file's checksum,
+which is checked when the file is opened and before it is merged.
 """
 
 from __future__ import annotations
@@ -22,7 +23,9 @@ import msgspec
 import numpy as np
 
 from sketchfit._base.errors import SketchfitError
+from sketchfit._base.integrity import CHANGED, GONE, BrokenState, Summing, checksum_of
 from sketchfit._base.storage import sync_folder
+from sketchfit._sketch.rows import INSERT
 from sketchfit._upsert.versions import Run, Versions, joined, merged, record_type
 
 _TRAILER = struct.Struct("<QQ8s")  # records, values in each, magic
@@ -33,9 +36,16 @@ _RATIO = 3
 
 
 class RunFile:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, checksum: int | None = None, is_new: bool = False) -> None:
+        """Release 0.2 kept no `checksum`."""
         self.path, self._file = path, path.open("rb", buffering=0)
         weakref.finalize(self, self._file.close)
+        self.checksum = self._found_checksum() if checksum is None else checksum
+        self.is_clean = is_new or checksum is not None
+        """Whether its deletes are known to hold no values."""
+        self._written = path.stat().st_mtime_ns
+        if checksum is not None and not is_new:
+            self.require_whole()
         self.size = self._file.seek(0, os.SEEK_END)
         count, self.width, magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
         if magic != _MAGIC:
@@ -48,8 +58,10 @@ class RunFile:
     @staticmethod
     def write(path: Path, runs: Sequence[Run], durable: bool) -> RunFile:
         codes = {key: code for code, key in enumerate(dict.fromkeys(key for run in runs for key in run.keys))}
-        with path.open("wb") as file, TemporaryFile(dir=path.parent) as ids:
+        with path.open("wb") as plain, TemporaryFile(dir=path.parent) as ids:
+            file: Any = Summing(plain)
             for piece in merged(runs):
+                piece.records["values"][piece.records["sign"] != INSERT] = 0
                 piece.records["key"] = np.array([codes[key] for key in piece.keys], np.int32)[piece.records["key"]]
                 file.write(piece.records.view(np.uint8).data)
                 ids.write(piece.ids.tobytes())
@@ -59,8 +71,25 @@ class RunFile:
             file.write(msgspec.json.encode(list(codes)) + _TRAILER.pack(count, runs[0].width, _MAGIC))
             file.flush()
             if durable:
-                os.fsync(file.fileno())
-        return RunFile(path)
+                os.fsync(plain.fileno())
+        return RunFile(path, file.checksum, is_new=True)
+
+    @property
+    def listed(self) -> str:
+        return f"{self.path.name}:{self.checksum}"
+
+    def require_whole(self, unless_untouched: bool = False) -> None:
+        if not self.path.exists():
+            raise BrokenState.at(str(self.path), GONE)
+        if unless_untouched and self.path.stat().st_mtime_ns == self._written:
+            return
+        if self._found_checksum() != self.checksum:
+            raise BrokenState.at(str(self.path), CHANGED)
+        self._written = self.path.stat().st_mtime_ns
+
+    def _found_checksum(self) -> int:
+        with self.path.open("rb") as file:
+            return checksum_of(file)
 
     def __getitem__(self, chosen: Any) -> Versions:
         """Records are read, and not mapped, or they would all come to count as the process's memory."""
@@ -76,19 +105,28 @@ class RunFile:
         return self._file.read(length)
 
 
+def name_and_checksum(listed: str) -> tuple[str, int | None]:
+    name, _, checksum = listed.partition(":")
+    return name, int(checksum) if checksum else None
+
+
 class DiskStore:
     """A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them."""
 
     def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False) -> None:
         self._folder, self._durable = folder, durable
         self._recent: list[Versions] = []
-        self._saved = {*(names := list(names))}
+        self._saved, self._files = {*(names := list(names))}, list[RunFile]()
+        for name, checksum in map(name_and_checksum, names):
+            try:
+                self._files.append(RunFile(folder / name, checksum))
+            except (OSError, ValueError) as error:
+                fault = GONE if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
+                raise BrokenState.at(str(folder / name), fault) from None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._files = [RunFile(folder / name) for name in names]
-        except (OSError, ValueError) as error:
-            cure = "restore it with its checkpoint, or start again with --overwrite"
-            raise SketchfitError(f"cannot read the rows in {folder} ({error}): {cure}") from None
+        except OSError as error:
+            raise SketchfitError(f"cannot write the rows to {folder}: {error.strerror}") from None
         self._sweep()
 
     @property
@@ -109,18 +147,29 @@ class DiskStore:
 
     def save(self) -> list[str]:
         """Returns the names that open it as it is now."""
+        for file in self._files if self._durable else ():
+            file.require_whole(unless_untouched=True)
         if self._recent:
-            runs = self.runs
-            count = _to_merge(runs, least=len(self._recent))
-            try:
-                file = RunFile.write(self._folder / uuid.uuid4().hex, runs[-count:], self._durable)
-                if self._durable:
-                    sync_folder(str(self._folder))
-            except OSError as error:
-                raise SketchfitError(f"cannot write the rows to {self._folder}: {error.strerror}") from None
-            self._files, self._recent = [*self._files[: len(runs) - count], file], []
-            self._sweep()
-        return [file.path.name for file in self._files]
+            self._merge(_to_merge(self.runs, least=len(self._recent)))
+        return [file.listed for file in self._files]
+
+    def compact(self) -> None:
+        """Makes all runs one, which holds no row that was deleted or replaced."""
+        if len(self.runs) > 1 or not all(file.is_clean for file in self._files):
+            self._merge(len(self.runs))
+
+    def _merge(self, count: int) -> None:
+        runs = self.runs
+        for old in self._files[len(runs) - count :] if self._durable else ():
+            old.require_whole()
+        try:
+            file = RunFile.write(self._folder / uuid.uuid4().hex, runs[-count:], self._durable)
+            if self._durable:
+                sync_folder(str(self._folder))
+        except OSError as error:
+            raise SketchfitError(f"cannot write the rows to {self._folder}: {error.strerror}") from None
+        self._files, self._recent = [*self._files[: len(runs) - count], file], []
+        self._sweep()
 
     def release(self, names: Iterable[str]) -> None:
         """To be called once a checkpoint holds these names."""
@@ -129,7 +178,7 @@ class DiskStore:
 
     def _sweep(self) -> None:
         """A file that is still being read stays open, so it is gone only once that ends."""
-        needed = self._saved | {file.path.name for file in self._files}
+        needed = {name_and_checksum(each)[0] for each in self._saved} | {file.path.name for file in self._files}
         for path in self._folder.iterdir():
             if path.name not in needed:
                 with suppress(PermissionError):  # on Windows, until then

@@ -16,10 +16,11 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
 from transforms.stateful import KEY, TIMESTAMP, with_state
 from transforms.streaming.cells import Arrivals, PartBag
+from transforms.streaming.erasing import erase_timer
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import OVERTAKEN, WindowKey
 from transforms.windowing.coders import PartCoder
-from transforms.windowing.parts import fold, sum_of
+from transforms.windowing.parts import fold, sum_of, without_deleted
 from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
@@ -38,6 +39,7 @@ class _Ledger(msgspec.Struct):
 
 
 _EXPIRY = TimerSpec("expiry", beam.TimeDomain.WATERMARK)
+_ERASE = erase_timer()
 _LEDGER, _RECENT = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()), BagStateSpec("recent", PartCoder())
 _with_state = with_state(ledger=_LEDGER, recent=_RECENT, expiry=_EXPIRY, **Pile.STATE | Arrivals.STATE)
 
@@ -99,6 +101,15 @@ class Accumulate(beam.DoFn):
             self._fold_recent(key, ledger, pile, recent)
         self._save(ledger, state)
 
+    @on_timer(_ERASE)
+    @_with_state
+    def on_erase(self, key: Any = KEY, *, state: Any) -> None:
+        """A delete meets a row of an earlier pane only once its own pane is forgotten."""
+        ledger, pile = self._open(key, state)
+        self._fold_recent(key, ledger, pile, PartBag(state.recent), cancels=True)
+        pile.cancel_deleted()
+        self._save(ledger, state)
+
     def _open(self, key: str | None, state: Any) -> tuple[_Ledger, Pile]:
         ledger = msgspec.json.decode(state.ledger.read() or b"{}", type=_Ledger)
         pile = Pile(state, self._shape, self._settings.chooser(key, [0]))
@@ -113,13 +124,14 @@ class Accumulate(beam.DoFn):
         if waiting := [start for start in ledger.starts if start > last_expired]:
             state.expiry.set(Timestamp(micros=self._settings.windows.expiry(waiting[0])))
 
-    def _fold_recent(self, key: str | None, ledger: _Ledger, pile: Pile, recent: Any) -> None:
+    def _fold_recent(self, key: str | None, ledger: _Ledger, pile: Pile, recent: Any, cancels: bool = False) -> None:
         by_pane: dict[int, list[Part]] = {}
         for part in recent.read():
             by_pane.setdefault(part.pane_start, []).append(part)
         recent.clear()
         for start, parts in by_pane.items():
-            total = fold(parts, self._shape, self._settings.chooser(key, [start]))
+            total = fold(parts, self._shape, choose := self._settings.chooser(key, [start]))
+            total = without_deleted(total, self._shape, choose) if cancels else total
             (recent if start > ledger.forgotten else pile).add(total)
         ledger.recent = 0
 

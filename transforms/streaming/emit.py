@@ -21,6 +21,7 @@ from transforms import metrics
 from transforms.stateful import KEY, TIMESTAMP, with_state
 from transforms.streaming import retention
 from transforms.streaming.cells import Arrivals
+from transforms.streaming.erasing import erase_timer
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import WindowKey, WindowState
 from transforms.windowing.coders import PartCoder
@@ -31,7 +32,9 @@ _LOG = logging.getLogger(__name__)
 
 _NEXT_PHASE, _CLOCK = TimerSpec("next_phase", beam.TimeDomain.WATERMARK), TimerSpec("clock", beam.TimeDomain.REAL_TIME)
 _RETENTION = TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK)
+_ERASE = erase_timer()
 _with_state = with_state(
+    written=ReadModifyWriteStateSpec("written", beam.coders.BooleanCoder()),
     kept=ReadModifyWriteStateSpec("kept", PartCoder()),
     kept_rest=BagStateSpec("kept_rest", PartCoder()),
     status=ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)),
@@ -70,10 +73,15 @@ class EmitWindows(beam.DoFn):
     def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
         WindowState(key, self.shape, self.settings, state).on_retention(timestamp.micros)
 
+    @on_timer(_ERASE)
+    @_with_state
+    def on_erase(self, key: Any = KEY, *, state: Any) -> None:
+        WindowState(key, self.shape, self.settings, state).pile.cancel_deleted()
 
-def recount(element: tuple[str, dict[str, int]], output: str) -> Iterator[Document]:
+
+def recount(element: tuple[str, dict[str, int]], output: str, generation: int | None = None) -> Iterator[Document]:
     """Puts the counts of rejected events into a snapshot that cannot be fitted again."""
-    if document := SnapshotStore(output).recount(*element):
+    if document := SnapshotStore(output, generation=generation).recount(*element):
         yield document
 
 

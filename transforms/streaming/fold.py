@@ -16,14 +16,16 @@ from sketchfit._base.times import MILLISECOND, now
 from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.window_sum import Part
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.window_sum import Counts, Part
 from transforms import metrics
 from transforms.stateful import KEY, with_state
 from transforms.streaming.cells import Arrivals
-from transforms.streaming.pace import first_model_due
+from transforms.streaming.erasing import erase_timer
+from transforms.streaming.pace import ROUTINE, first_model_due
 from transforms.streaming.pile import Pile
 from transforms.windowing.panes import split_panes
-from transforms.windowing.parts import HURRY, fold
+from transforms.windowing.parts import HURRY, ON_ROUTINE, fold
 from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 
@@ -73,11 +75,17 @@ _PANE_END, _PATIENCE = (
     TimerSpec("patience", beam.TimeDomain.REAL_TIME),
 )
 _EARLY_AT = ReadModifyWriteStateSpec("early_at", beam.coders.VarIntCoder())
-_with_state = with_state(early_at=_EARLY_AT, pane_end=_PANE_END, patience=_PATIENCE, **Pile.STATE | Arrivals.STATE)
+_ROUTINE, _ERASE = TimerSpec("routine", beam.TimeDomain.REAL_TIME), erase_timer()
+_with_state = with_state(
+    early_at=_EARLY_AT, pane_end=_PANE_END, patience=_PATIENCE, routine=_ROUTINE, **Pile.STATE | Arrivals.STATE
+)
 
 
 class FoldPanes(beam.DoFn):
-    """Piles up a share of a pane, and hands it on when the pane ends, an early snapshot is due, or input stops."""
+    """Piles up a share of a pane, and hands it on when the pane ends, an early snapshot is due, or input stops.
+
+    It also does so as a routine, so that a snapshot that was written before its window's end can follow its events.
+    """
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
@@ -89,6 +97,8 @@ class FoldPanes(beam.DoFn):
             return ()
         windows = self._settings.windows
         metrics.SKETCHED.inc(part.counts.events)
+        if not windows.early and state.sizes.read() is None:
+            state.routine.set(Timestamp(micros=now() + ROUTINE))
         self._pile(shard, state).add(part)
         state.pane_end.set(_last_moment(part.pane_start, self._settings))  # for a late part, it fires again
 
@@ -107,20 +117,33 @@ class FoldPanes(beam.DoFn):
     @_with_state
     def on_pane_end(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
         state.patience.clear()
+        state.early_at.clear()
         yield from self._hand_on(shard, state, 0)
 
     @on_timer(_PATIENCE)
     @_with_state
     def on_patience(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
         state.pane_end.clear()
+        state.early_at.clear()
         yield from self._hand_on(shard, state, HURRY)
+
+    @on_timer(_ROUTINE)
+    @_with_state
+    def on_routine(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
+        yield from self._hand_on(shard, state, ON_ROUTINE)
+
+    @on_timer(_ERASE)
+    @_with_state
+    def on_erase(self, shard: Any = KEY, *, state: Any) -> Iterator[Any]:
+        yield from self._hand_on(shard, state, ON_ROUTINE)
 
     def _pile(self, shard: Shard, state: Any) -> Pile:
         return Pile(state, self._shape, _chooser(shard[0], shard[1], self._settings))
 
     def _hand_on(self, shard: Shard, state: Any, marks: int) -> Iterator[Any]:
-        state.early_at.clear()
-        if total := self._pile(shard, state).take():
+        state.routine.clear()
+        total = self._pile(shard, state).take()
+        if total := total or (Part(Sketch(self._shape), Counts(), shard[1]) if marks & HURRY else None):
             metrics.SHUFFLED.inc(total.nbytes)
             # Without a timestamp of its own, the part would carry the wall clock's on some runners.
             due = _last_moment(total.pane_start, self._settings)

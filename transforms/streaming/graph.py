@@ -62,7 +62,9 @@ class SketchStream(beam.PTransform):
         else:
             parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
         emitted = self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch, RECOUNTED)
-        recounted = _added(emitted[RECOUNTED] | "Recount" >> beam.FlatMap(recount, settings.output))
+        recounted = _added(
+            emitted[RECOUNTED] | "Recount" >> beam.FlatMap(recount, settings.output, settings.generation)
+        )
         if self.publish:
             _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
         return emitted.main

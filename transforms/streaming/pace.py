@@ -10,6 +10,9 @@ from transforms.windowing.parts import BEHIND, OPENING
 _LIVE = SECOND // 2, 2 * SECOND
 _BACKLOG = 3 * SECOND, 300 * SECOND
 
+ROUTINE, FOLLOWING = 25 * SECOND, 20 * SECOND
+"""How long events wait in a pane, and then in a window that has a snapshot. That follows them within a minute."""
+
 
 def end_of_burst(part: Part, since: int) -> int:
     """When to write a window that has had news `since` then, unless another part follows this one."""

@@ -12,7 +12,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
 from transforms.streaming.cells import PartBag
 from transforms.windowing.coders import PartCoder
-from transforms.windowing.parts import fold
+from transforms.windowing.parts import fold, without_deleted
 
 _SMALLEST_FOLD = 64 * 1024
 
@@ -42,6 +42,10 @@ class Pile:
             self._parts.add(total)
             self._sizes.write((total.nbytes, total.nbytes))
         return total
+
+    def cancel_deleted(self) -> None:
+        if total := self.take():
+            self.add(without_deleted(total, self._shape, self._choose))
 
     def take(self) -> Part | None:
         """Folds the pile into one part, and frees its state."""

@@ -11,7 +11,6 @@ from apache_beam.utils.timestamp import Timestamp
 
 from sketchfit._base.times import SECOND, now, parse_instant
 from sketchfit._pilots.choice import Chooser
-from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part
@@ -20,10 +19,10 @@ from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
 from transforms.streaming.cells import PartValue
 from transforms.streaming.drained import Drained
-from transforms.streaming.pace import end_of_burst, first_model_due
+from transforms.streaming.pace import FOLLOWING, ROUTINE, end_of_burst, first_model_due
 from transforms.streaming.pile import Pile
 from transforms.streaming.retention import Retention
-from transforms.windowing.parts import AMENDED, HURRY, RESTORES, fold, sum_of
+from transforms.windowing.parts import AMENDED, HURRY, ON_ROUTINE, RESTORES, fold, sum_of, without_deleted
 from transforms.windowing.settings import StreamSettings
 
 OVERTAKEN = "overtaken"
@@ -54,6 +53,8 @@ class WindowState:
         """A final window's total. It is read only to write a snapshot."""
         self.status = state.status
         """The phase, and by when on the wall clock the pile must be emitted (0 if it has no news)."""
+        self.written = state.written
+        """Whether it has had a snapshot while it was open."""
         self.next_phase, self.clock = state.next_phase, state.clock
         self.retention = Retention(state.changed_at, state.retention, settings.retain, self._end)
 
@@ -100,6 +101,7 @@ class WindowState:
         phase, due = self._status()
         if due and phase < _FINAL:
             self._enter(phase)
+            self.written.write(True)
             yield from self._emit(self.pile.total(), final=False)
         elif due:
             yield from self._emit_final(phase)
@@ -125,10 +127,14 @@ class WindowState:
             return due  # never put off an emission that is already due
         if part.marks & HURRY or phase != _OPEN:
             return now()
-        return first_model_due(part, self.key[1], self._end) or self.settings.patience(self.key[1], self._end)
+        patience = first_model_due(part, self.key[1], self._end) or self.settings.patience(self.key[1], self._end)
+        if self.written.read() and not self.settings.windows.early:
+            return min(patience, due or patience, now() + FOLLOWING)
+        return patience + 2 * ROUTINE * bool(part.marks & ON_ROUTINE)
 
     def _emit_final(self, phase: int) -> Iterator[Any]:
         total = self._settle()
+        self.written.clear()
         if phase == _FINAL and self.settings.keeps_windows:
             self._enter(phase)
             self.clock.clear()
@@ -157,9 +163,7 @@ class WindowState:
             return kept
         amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and news.changes))
         total = replace(fold([kept, news], self.shape, self._chooser) if kept else news, marks=AMENDED * amended)
-        if not isinstance(total.data, Rows) or (total.data.signs == DELETE).any():  # it may be kept for months
-            total = replace(total, data=sum_of([total], self.shape, self._chooser).without_deleted())
-        self.kept.write(total)
+        self.kept.write(total := without_deleted(total, self.shape, self._chooser))  # it may be kept for months
         return total
 
     def _emit(self, total: Part | None, final: bool) -> Iterator[Any]:

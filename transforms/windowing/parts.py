@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchfit._pilots.choice import Chooser, no_pilots
 from sketchfit._sketch.pilot import Pilot
-from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part, WindowSum
@@ -23,6 +23,8 @@ BEHIND, OPENING = 2, 4
 """As the `EventBatch` that it came from says."""
 AMENDED = 8
 """Of a window's total: events have come after it was first final."""
+ON_ROUTINE = AMENDED
+"""Of a part on its way to an open window: its pane will send more."""
 RESTORES = 16
 """It is a closed window's whole sketch, brought back from storage."""
 
@@ -47,6 +49,13 @@ def fold(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Pa
         data = _rows_of(filled) if pilots is None else _sum(filled, shape, pilots)
     marks = parts[-1].marks & BEHIND | OPENING * any(part.marks & OPENING for part in parts)
     return Part(data, counts, parts[-1].pane_start, marks)
+
+
+def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
+    """The same part, in a form that holds no row that it also deletes."""
+    if isinstance(part.data, Rows) and not (part.data.signs == DELETE).any():
+        return part
+    return replace(part, data=sum_of([part], shape, choose).without_deleted())
 
 
 def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> WindowSum:

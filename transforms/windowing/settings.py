@@ -36,6 +36,10 @@ class StreamSettings(Timing):
     """As this job leaves it."""
     continues: bool = False
     """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
+    generation: int | None = None
+    """A local stream's. A job on a cluster writes in that of the snapshots which it finds."""
+    has_lost_events: bool = False
+    """Whether its state is older than what the source takes for read."""
 
     @staticmethod
     def of(run: RunRecord, output: str, local: bool, **more: Any) -> StreamSettings:

@@ -15,13 +15,15 @@ from pipeline.graph import EventsToSnapshots
 from pipeline.job import pilots_of
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feeds import has_passed
+from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Machine
 from sketchfit import SnapshotFolder
+from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.batch import EventBatch, Rejection, count_rejected
 from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
-from sketchfit._snapshots.history import LastJob
+from sketchfit._snapshots.history import LastCommit, LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.run_record import Timing
 from sketchfit._snapshots.staging import Staging
@@ -43,10 +45,14 @@ class StreamRun(Target):
         self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
         for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # old pilots are for the stream to delete
         pilots, history = pilots_of(for_ever, output, local=True, resumes=True), LastJob.read(output)
-        self._settings = settings = StreamSettings.of(run.record, output, local=True, pilots=pilots, history=history)
+        if LastCommit.read_if_whole(output).is_after(resumed.saved_at):
+            raise InputError(f"{output} is from a backup or an earlier time: run its stream first, then replay")
+        (index := ShelfIndex(output, resumed)).require_whole()
+        more = {"pilots": pilots, "history": history, "generation": resumed.generation}
+        self._settings = settings = StreamSettings.of(run.record, output, local=True, **more)
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
         graph = EventsToSnapshots.of_stream(run.record, settings, write, publish)
-        self._machine, self._screen = Machine(graph, settings, resumed, sweeps=False), Screen(settings)
+        self._machine, self._screen = Machine(graph, settings, resumed, index, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}
         self._write_all()  # a saved sketch must hold all that the state does

@@ -9,7 +9,10 @@ from pipeline.commands.report.contents import contents
 from pipeline.commands.report.page import page
 from pipeline.commands.show import snapshots_by_key
 from sketchfit._base.errors import InputError
-from sketchfit._base.storage import split_path
+from sketchfit._base.storage import Folder, split_path
+from sketchfit._snapshots.listing import key_folders
+
+_MOST, _LEAST_OF_A_KEY = 5000, 30
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="DIR", help="a run's output folder")
     add("--output", metavar="FILE", help="the page to write (default: DIR/report.html)")
     add("--key", help="only this key")
+    add("--last", metavar="N", type=int, help=f"only each key's last N windows (default: about {_MOST:,} in all)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -24,7 +28,15 @@ def run(args: argparse.Namespace) -> None:
     path = args.output or f"{source.rstrip('/')}/report.html"
     if not path.lower().endswith((".html", ".htm")):
         raise InputError("--output must name a file that ends in .html")
-    html = page(contents(source, snapshots_by_key(source, args.key)))
+    if args.last is not None and args.last < 1:
+        raise InputError("--last must be 1 or more")
+    keys = 1 if args.key is not None else max(len(key_folders(Folder(source))), 1)
+    last = args.last or max(_MOST // keys, _LEAST_OF_A_KEY)
+    by_key = snapshots_by_key(source, args.key, last + 1)
+    shown = contents(source, {key: series[-last:] for key, series in by_key.items()})
+    if is_cut := any(len(series) > last for series in by_key.values()):
+        shown["name"] += f", the last {last:,} windows"
+    html = page(shown)
     folder, name = split_path(path)
     folder.write(name, html.encode())
-    print(f"Wrote {path}")
+    print(f"Wrote {path}" + f", with each key's last {last:,} windows: --last shows more" * is_cut)

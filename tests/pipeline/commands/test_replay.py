@@ -3,8 +3,7 @@ import json
 import pytest
 
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.slots import read_slots
-from sketchfit._base.storage import Folder
+from pipeline.local.slots import decode_slots
 from sketchfit._snapshots.staging import Staging
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.local.test_amending import lacks, last_of_each_key
@@ -161,7 +160,7 @@ def test_a_replay_keeps_ids_and_windows_for_as_long_as_the_run_does(tmp_path, cl
     assert run("replay", out, "--features=price,x2") == 0
     states = [
         Checkpoint.load(str(out)).states,
-        *(read_slots(Folder(str(out)), name)[0] for name in Folder(str(out)).names(".retained")),
+        *(decode_slots(path.read_bytes(), "")[0] for path in out.glob(".retained/*/[A-Z]*")),
     ]
     due = {"ts-forget": set(), "ts-retention": set()}
     for (_, name), at in (timer for each in states for state in each.values() for timer in state.timers.items()):

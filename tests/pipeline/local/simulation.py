@@ -1,49 +1,92 @@
-"""A local stream on a topic in memory, with the real decoder, watermark, steps, checkpoint and shelf."""
+"""A local stream on a topic in memory. All but Kafka's client is real: the start, the feed, the loop and the state."""
 
 import json
+import math
+import threading
+from contextlib import ExitStack
+from unittest.mock import patch
 
-import msgspec
-
-from pipeline.graph import EventsToSnapshots
+from pipeline.graph import graph_of
 from pipeline.job import make_job
-from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.machine import Machine
+from pipeline.local.feeds import feed_opener
+from pipeline.local.loop import open_loop
 from pipeline.options.run import parse_options
 from pipeline.output import claim_output
-from pipeline.resume import take_over
+from pipeline.run import _begin
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Messages
 from tests.scenarios import FLAGS
-from transforms.io.intake import Intake
-from transforms.io.kafka.position import Position
+from transforms.io.kafka.source import KafkaSource, TopicExtent
+
+
+class MemoryReader:
+    """A message that compaction has removed is None."""
+
+    reachable, jumps = True, ()
+
+    def __init__(self, stream, position):
+        self.stream, self.offsets, self.most = stream, position.offsets, 0
+
+    def name(self, partition):
+        return f"t/{partition}"
+
+    def lag(self, partition):
+        return len(self.stream.topic[partition]) - self.offsets[partition]
+
+    def caught_up(self):
+        return {self.name(partition): not self.lag(partition) for partition in self.offsets}
+
+    at_end = has_caught_up = property(lambda self: all(self.caught_up().values()))
+    behind = property(lambda self: not self.at_end)
+
+    def poll(self, timeout, needs):
+        arrived = []
+        for partition, messages in enumerate(self.stream.topic):
+            end = min(self.offsets[partition] + self.most, len(messages))
+            if offsets := [at for at in range(self.offsets[partition], end) if messages[at] is not None]:
+                arrived.append(Messages(self.name(partition), [messages[at] for at in offsets], offsets))
+            self.offsets[partition] = end
+        return arrived
+
+    def commit(self, offsets, notes):
+        self.stream.committed = {partition: (offset, notes[partition]) for partition, offset in offsets.items()}
+
+    def committed(self):
+        return self.stream.committed
+
+    def close(self):
+        pass
 
 
 class Simulation:
     def __init__(self, output, clock, *flags, partitions=2):
         self.output, self.clock, self.topic = output, clock, [[] for _ in range(partitions)]
-        self.machine, self.flags = None, flags
+        self.flags, self.committed, self.running = flags, {}, ExitStack()
         self.start()
 
     def start(self, *other_flags):
         """Also after a crash: whatever the last checkpoint lacks is forgotten."""
         self.flags = other_flags or self.flags
-        self.job = make_job(
+        job = make_job(
             *parse_options(["--input=kafka://127.0.0.1:1/t", f"--output={self.output}", *FLAGS, *self.flags])
         )
-        if self.machine:
-            self.machine.close()
-            self.machine = None
-        with claim_output(str(self.output), self.job.record, overwrite=False) as claim:
-            self.job = take_over(self.job, claim.earlier)
-            claim.take()
-            resumed = Checkpoint.load(str(self.output))
-        first = Position(dict.fromkeys(range(len(self.topic)), 0))
-        self.position = msgspec.json.decode(resumed.position, type=Position) if resumed else first
-        self.intake = Intake(self.job.options.spec, self.job.stream, self.position.fronts)
-        for partition, offset in self.position.offsets.items():
-            self.intake.rejected.of(f"t/{partition}").rewind(offset)
-        self.machine = Machine(EventsToSnapshots.of(self.job), self.job.stream, resumed)
-        self.checkpoint()
+        self.running.close()
+        extent = TopicExtent("id", {partition: (0, len(each)) for partition, each in enumerate(self.topic)})
+
+        def reader(source, position):
+            self.reader = MemoryReader(self, position)
+            return self.reader
+
+        with (
+            patch("transforms.io.kafka.feed.KafkaReader", reader),
+            patch.object(KafkaSource, "extent", return_value=extent),
+            claim_output(str(self.output), job.record, overwrite=False) as claim,
+        ):
+            self.job = job = _begin(job, claim)
+            parts = feed_opener(job), graph_of(job), job.stream, job.options.shape
+            self.loop = open_loop(*parts, threading.Event(), self.running)
+        self.machine = self.loop.machine
+        return self
 
     def send(self, events):
         for event in events:
@@ -53,29 +96,20 @@ class Simulation:
         return self
 
     def step(self, most=10**9, seconds=1):
+        """It makes no checkpoint."""
         self.clock.micros += round(seconds * SECOND)
-        batches, offsets = [], self.position.offsets
-        for partition, messages in enumerate(self.topic):
-            if values := messages[(start := offsets[partition]) : start + most]:
-                offsets[partition] += len(values)
-                batches.append(
-                    self.intake.take(Messages(f"t/{partition}", values, range(start, offsets[partition])), start)
-                )
-        at_end = {f"t/{partition}": offsets[partition] == len(each) for partition, each in enumerate(self.topic)}
-        self.intake.watermark.tick(at_end, self.clock.micros)
-        paced = self.intake.paced(batches, not all(at_end.values()), all(at_end.values()))
-        while self.machine.engine.step(paced, self.intake.watermark.value, self.clock.micros):
-            paced = []
+        self.reader.most, self.loop._next_checkpoint = most, math.inf
+        self.loop.turn()
+        while self.machine.engine.step([], self.loop.feed.watermark, self.clock.micros):
+            pass
+        return self
 
     def checkpoint(self):
-        self.machine.checkpoint(msgspec.json.encode(self.position), self.intake.watermark.value)
-        for partition, offset in self.position.offsets.items():
-            self.intake.rejected.of(f"t/{partition}").roll(offset)
+        self.loop.checkpoint()
+        return self
 
     def settle(self, seconds=20):
         """Reads all there is, and lets the topic be silent."""
         for _ in range(seconds // 2):
             self.step(seconds=2)
-        self.checkpoint()
-        self.checkpoint()
-        return self
+        return self.checkpoint().checkpoint()

@@ -58,7 +58,7 @@ def test_the_checkpoint_holds_no_closed_window_and_an_amendment_loads_only_its_o
         stream.send(minutes(first, last)).settle()
         sizes.append((tmp_path / ".checkpoint").stat().st_size)
     assert sizes[1] < 1.1 * sizes[0]
-    assert len(list(tmp_path.glob(".retained/*/*"))) == 59
+    assert len(list(tmp_path.glob(".retained/*/EmitWindows-*"))) == 59
 
     stream.send([{"op": "delete", **each} for each in minutes(0, 59)[::100]]).step(seconds=0)
     stream.checkpoint()

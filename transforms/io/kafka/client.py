@@ -16,6 +16,10 @@ _LOG = logging.getLogger(__name__)
 _SECRET_NAMES = re.compile(r"password|secret|username|key|pem|jaas|config|token|credential|assertion")
 
 
+class NoTopic(InputError):
+    """A first run ends with it. A running one waits, since a broker that is starting can say this too."""
+
+
 class Unreachable(SketchfitError):
     """The servers do not answer, and may yet."""
 
@@ -59,7 +63,7 @@ class KafkaClient:
         if topic.error is None:
             return {number: partition.leader >= 0 for number, partition in topic.partitions.items()}
         if topic.error.code() == codes.UNKNOWN_TOPIC_OR_PART:
-            raise InputError(f"the topic {self.address.topic!r} does not exist at {self.address.servers}")
+            raise NoTopic(f"the topic {self.address.topic!r} does not exist at {self.address.servers}")
         if topic.error.code() == codes.TOPIC_AUTHORIZATION_FAILED:
             raise InputError(f"no permission for the topic {self.address.topic!r}: check --kafka_config")
         raise Unreachable(topic.error.str())

@@ -21,6 +21,7 @@ from transforms.lateness.watermark import Front, Peer
 from transforms.windowing.settings import StreamSettings
 
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
+_SAVED_AT = "checkpoint of "  # a local stream's note beside its offsets
 
 
 class _Note(msgspec.Struct):
@@ -37,6 +38,7 @@ class KafkaFeed:
         self._needs, self._settings = Needs(spec.time_field is None, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts), KafkaReader(source, at)
         self.received, self.wants_commit = 0, False
+        self.reads_again, at.reaches_back = at.reaches_back, True
         self._rewound: set[str] = set()
         self._peers, self._peers_due = [Peer(Front(), idle=False)] * (at.shares > 1), 0.0
         self._files, self._inbox_due = Folder(settings.output, durable=True), 0.0
@@ -47,6 +49,22 @@ class KafkaFeed:
     @property
     def watermark(self) -> int:
         return self._intake.watermark.value
+
+    @property
+    def has_caught_up(self) -> bool:
+        return self._reader.has_caught_up
+
+    def has_gone_back(self, saved_at: int) -> bool | None:
+        committed = self._reader.committed()
+        report(self.watermark, self._reader.reachable)
+        if committed is None:
+            return None
+        times = [note.removeprefix(_SAVED_AT) for _, note in committed.values()]
+        is_ahead = any(offset > self._at.offsets[partition] for partition, (offset, _) in committed.items())
+        return is_ahead or any(each.isdigit() and int(each) > saved_at for each in times)
+
+    def erase(self) -> None:
+        """It keeps no rows."""
 
     def poll(self, timeout: float) -> list[EventBatch]:
         reader, batches = self._reader, []
@@ -75,14 +93,16 @@ class KafkaFeed:
     def position(self) -> bytes:
         return msgspec.json.encode(self._at)
 
-    def commit(self, position: bytes) -> None:
+    def commit(self, position: bytes, saved_at: int = 0) -> None:
         """Call it once everything up to `position` is safely stored."""
         stored, notes = msgspec.json.decode(position, type=Position), {}
         if stored.restarts != self._at.restarts:
             return  # its offsets are those of another log
         for partition, offset in stored.offsets.items():
             name = self._reader.name(partition)
-            if stored.shares > 1:
+            if saved_at:
+                notes[partition] = f"{_SAVED_AT}{saved_at}"
+            elif stored.shares > 1:
                 note = _Note(stored.job, stored.fronts.get(name, Front()), self._intake.watermark.is_idle(name))
                 notes[partition] = msgspec.json.encode(note).decode()
             if stored.job and name in self._untold:

@@ -36,6 +36,8 @@ class Position(msgspec.Struct):
     gaps: list[OpenGap] = []
     backlog: int = 0
     """About how many bytes wait in these partitions."""
+    reaches_back: bool = True
+    """False only for a job that starts without state, and without some of the earlier jobs' events."""
 
     def name(self, topic: str, partition: int) -> str:
         """Offsets that come a second time get another name, since ids and rejections go by both."""

@@ -18,9 +18,9 @@ from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND
 from sketchfit._events.batch import Messages
 from sketchfit._events.formats.avro import framed
-from transforms.io.kafka.client import Unreachable
+from transforms.io.kafka.client import NoTopic, Unreachable
 from transforms.io.kafka.position import Position
-from transforms.io.kafka.source import KafkaSource, bounds_of
+from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of
 
 BATCH = 20_000
 _PROBE_SECONDS = 2.0
@@ -59,6 +59,7 @@ class KafkaReader:
         self._consumer, self._topic = self._kafka.client, source.connection.address.topic
         self._codes = self._kafka.library.KafkaError
         self._at_end, self._moved, self._stalled = set[int](), set[int](), set[int]()
+        self._first_ends: dict[int, int] = {}
         self._batch, self._message_bytes = BATCH, 1
         self._reminders, self._next_probe = Reminders(), 0.0
         self._consumer.assign([self._partition(*entry) for entry in self.offsets.items()])
@@ -78,6 +79,14 @@ class KafkaReader:
         """Whether all that can be read has been, or nearly so: a busy topic never shows its end."""
         waiting = (p for p in self.offsets if p not in self._at_end and not self._is_gone(p))
         return all(self._high(p) >= 0 and self.lag(p) < self._backlog for p in waiting)
+
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether each partition has been read to where it ended when this was first asked."""
+        for partition in self.offsets.keys() - self._first_ends.keys():
+            if (end := 0 if self._is_gone(partition) else self._high(partition)) >= 0:
+                self._first_ends[partition] = end
+        return all(p in self._at_end or at >= self._first_ends.get(p, at + 1) for p, at in self.offsets.items())
 
     @property
     def behind(self) -> bool:
@@ -122,6 +131,23 @@ class KafkaReader:
         partitions = [self._partition(p, at, *([notes[p]] if notes else [])) for p, at in offsets.items()]
         if self.reachable and (partitions := [each for each in partitions if not self._is_gone(each.partition)]):
             self._consumer.commit(offsets=partitions, asynchronous=True)
+
+    def committed(self) -> dict[int, tuple[int, str]] | None:
+        """The group's offsets and notes, or none if it may not be read. None while the broker does not answer."""
+        if time.monotonic() >= self._next_probe:
+            self._probe()
+        if not self.reachable:
+            return None
+        try:
+            found = self._consumer.committed([self._partition(p) for p in self.offsets], CONNECT_SECONDS)
+        except self._kafka.library.KafkaException as error:
+            _LOG.warning(
+                "cannot read the offsets of --group %s, so a restored folder may go unnoticed: %s",
+                self._source.group,
+                error.args[0].str(),
+            )
+            return {}
+        return {each.partition: (each.offset, each.metadata or "") for each in found}
 
     def read_notes(self) -> list[str | None]:
         """What the readers of the other partitions last committed; None for each that is unknown."""
@@ -182,9 +208,10 @@ class KafkaReader:
             if self._reminders.forget("away"):
                 _LOG.warning("Kafka at %s answers again", self._kafka.address.servers)
             self.reachable = True
-        except Unreachable as error:
+        except (Unreachable, NoTopic) as error:
             if self._reminders.is_due("away"):
-                _LOG.warning("%s; waiting for it", self._kafka.unreachable(error))
+                why = self._kafka.unreachable(error) if isinstance(error, Unreachable) else error
+                _LOG.warning("%s; waiting for it", why)
             self.leaders, self.reachable = dict.fromkeys(self.leaders, False), False
         self._next_probe = time.monotonic() + _PROBE_SECONDS
 

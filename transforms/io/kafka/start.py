@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import TopicStart
@@ -10,6 +12,8 @@ from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource, TopicExtent
 from transforms.io.lost_events import go_on_without_state, refusal
 from transforms.windowing.settings import StreamSettings
+
+_LOG = logging.getLogger(__name__)
 
 
 def missing_history(source: KafkaSource, extent: TopicExtent, output: str) -> str | None:
@@ -39,9 +43,13 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
     offsets = {partition: bounds[source.start == "latest"] for partition, bounds in extent.bounds.items()}
     position = Position(offsets, topic_id=extent.topic_id)
     if not (why := check_start(source, extent, settings)):
-        TopicStart(extent.topic_id, offsets).write(output)
+        if not SnapshotStore(output).folders():
+            TopicStart(extent.topic_id, offsets).write(output)
+        elif not settings.local:
+            _LOG.warning(f"{output} holds snapshots, so this job without a savepoint is a rebuild")
         return position
     go_on_without_state(settings, why)
+    position.reaches_back = False
     if TopicStart.read(output).topic_id not in (
         "",
         extent.topic_id,

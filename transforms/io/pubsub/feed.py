@@ -65,11 +65,15 @@ class Deliveries:
 
 
 class PubSubFeed:
+    reads_again, has_caught_up = False, True
+
     def __init__(
         self, address: PubSubAddress, spec: EventSpec, settings: StreamSettings, position: bytes | None
     ) -> None:
         start = msgspec.msgpack.decode(position, type=_PubSubPosition) if position else None
         start = start or _PubSubPosition(sequence_after(settings.output, address.path))
+        if settings.has_lost_events:  # their rejections will not come again
+            start.taken = max(start.taken, sequence_after(settings.output, address.path))
         self._intake = Intake(spec, settings, start.fronts)
         self._reader = PubSubReader(address, patient=position is not None)
         self.received = 0
@@ -107,7 +111,14 @@ class PubSubFeed:
         seen = [ids.astype("<u8", copy=False).tobytes() for _, ids in self._seen]
         return msgspec.msgpack.encode(_PubSubPosition(self._taken, self._intake.watermark.fronts, self.watermark, seen))
 
-    def commit(self, position: bytes) -> None:
+    def has_gone_back(self, saved_at: int) -> bool:
+        """Pub/Sub cannot tell."""
+        return False
+
+    def erase(self) -> None:
+        """It keeps no rows."""
+
+    def commit(self, position: bytes, saved_at: int = 0) -> None:
         """Call it once the latest `position` is safely stored, before the next poll."""
         self._reader.acknowledge()
         self._intake.rejected.of(self._reader.name).roll(self._taken)

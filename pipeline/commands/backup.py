@@ -1,0 +1,57 @@
+"""Copies a local stream's output folder, with a state that is whole. The stream may be running."""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+from typing import Any
+
+from pipeline.job import located
+from pipeline.local.commit import visit_state
+from sketchfit._base.errors import InputError
+from sketchfit._base.integrity import Summing
+from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._snapshots.history import LastCommit
+from sketchfit._snapshots.layout import CHECKPOINT, HELD, NEWS, REJECTED, RETAINED, ROWS
+from sketchfit._snapshots.run_record import RunRecord
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a local stream's output folder")
+    parser.add_argument("--output", metavar="DIR", required=True, help="a new folder for the copy")
+
+
+def run(args: argparse.Namespace) -> None:
+    """The snapshots are copied after the state, so that none is older than it. The checkpoint is written last."""
+    source, copy = Folder(located(args.folder)), Folder(located(args.output), durable=True)
+    if (record := RunRecord.read(source)) is None or not source.exists(CHECKPOINT):
+        raise InputError(f"{args.folder} holds no state of a stream on one machine, so any copy of it is a backup")
+    if copy.children() or copy.path("").startswith(source.path("")):
+        raise InputError(f"--output {args.output} must be a new or empty folder, outside {args.folder}")
+
+    def take(name: str) -> int:
+        with source.open(name) as file, copy.create(name) as target:
+            summing: Any = Summing(target)
+            shutil.copyfileobj(file, summing)
+        return summing.checksum
+
+    data, checkpoint, state = visit_state(source, bool(record.spec and record.spec.upsert), take)
+    copy.delete(set(copy.names()) - state)
+    # The stream joins small files of rejections into larger ones, so one that is gone has a successor.
+    done, under = set[str](), ""
+    while not all([_copy(source, copy, name, done) for name in source.names(under) if _is_plain(name)]):
+        under = REJECTED
+    LastCommit(checkpoint.saved_at, checkpoint.generation, is_backup=True).write(copy.root)
+    copy.write(CHECKPOINT, data)
+    print(f"Copied {len(done) + len(state) + 1:,} files to {args.output}")
+
+
+def _is_plain(name: str) -> bool:
+    return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, HELD, NEWS) and not name.endswith(UNFINISHED)
+
+
+def _copy(source: Folder, copy: Folder, name: str, done: set[str]) -> bool:
+    if name not in done and (data := source.read(name)) is not None:
+        copy.write(name, data)
+        done.add(name)
+    return name in done

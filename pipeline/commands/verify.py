@@ -1,0 +1,91 @@
+"""Checks that an output folder, or a backup of one, is whole. It changes nothing, and its stream may be running."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from pipeline.cells import for_terminal
+from pipeline.job import located
+from pipeline.local.commit import visit_state
+from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.integrity import checksum_of
+from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.storage import from_avro
+from sketchfit._snapshots.document import parse_snapshot, window_of
+from sketchfit._snapshots.gaps import read_gaps
+from sketchfit._snapshots.history import LastCommit, LastJob, TopicStart
+from sketchfit._snapshots.layout import CHECKPOINT, MODEL, PILOTS, RETAINED, ROWS, RUN, SKETCH, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.run_record import RunRecord
+
+_MOST_TOLD = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a run's output folder, or a backup")
+
+
+def run(args: argparse.Namespace) -> None:
+    files, faults = Folder(located(args.folder)), []
+    if (record := RunRecord.read(files)) is None:
+        raise InputError(f"{args.folder} is not a whole output folder: it has no {RUN}")
+    names = files.names()
+    for check in _checks(files, record, names):
+        try:
+            check()
+        except SketchfitError as error:
+            faults.append(error.for_command)
+    for fault in faults[:_MOST_TOLD] if len(faults) > 1 else ():
+        print(for_terminal(fault))
+    if faults:
+        raise SketchfitError(faults[0] if len(faults) == 1 else f"{args.folder} has {len(faults):,} faults")
+    count = sum(name.endswith(MODEL) and bool(SNAPSHOT_FILE.fullmatch(name)) for name in names)
+    print(f"{args.folder} is whole: {count:,} snapshot{'s' * (count != 1)}", end="")
+    print(" and a stream's state." if CHECKPOINT in names else ".")
+
+
+def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], object]]:
+    yield from (partial(kind.read, files.root) for kind in (LastJob, TopicStart, LastCommit))
+    yield partial(read_gaps, files)
+    yield partial(_check_state, files, record, names)
+    for name in names:
+        is_pilot = name.startswith(f"{PILOTS}/") and not name.endswith(("/given", UNFINISHED))
+        if is_pilot or SNAPSHOT_FILE.fullmatch(name):
+            yield partial(_check_file, files, name, is_pilot)
+
+
+def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
+    commit = LastCommit.read_if_whole(files.root)  # first, since a running stream writes it last
+    if CHECKPOINT not in names:
+        if commit.saved_at or commit.is_backup or any(name.partition("/")[0] in (RETAINED, ROWS) for name in names):
+            raise SketchfitError(f"{files.path(CHECKPOINT)} is gone: restore the folder, or let a run rebuild it")
+        return
+
+    def read(name: str) -> int:
+        with files.open(name) as file:
+            return checksum_of(file)
+
+    checkpoint = visit_state(files, bool(record.spec and record.spec.upsert), read)[1]
+    if commit.saved_at > checkpoint.saved_at:
+        raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
+    if checkpoint.index is None:
+        print("Its state is from an earlier release, which kept no checksums. A run adds them.")
+
+
+def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
+    if (data := files.read(name)) is None:  # a running stream has removed it
+        return
+    path = files.path(name)
+    try:
+        if is_pilot:
+            Pilot.decode(data)
+        elif name.endswith(SKETCH):
+            from_avro(data)
+    except InputError as error:
+        raise SketchfitError(f"{path}: {error}") from None
+    if name.endswith(MODEL) and not is_pilot:
+        document = parse_snapshot(data, path)
+        if name != f"{folder_of(document['key'], window_of(document))}/{MODEL}":
+            raise SketchfitError(f"{path} is the snapshot of another key or window")

@@ -1,0 +1,102 @@
+"""What a local stream does when its state is not the latest that its folder has had.
+
+Counts of changes tell which snapshot is newer only within one history. So a rebuild or a restore begins a new
+**generation**, numbered by the clock's milliseconds. Its revisions start at that number, above any that were published
+before. Until it has caught up, those of its snapshots that would be a step back are held aside.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.feed import Feed
+from pipeline.local.machine import Machine
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import MILLISECOND, SECOND, now
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.history import LastCommit, TopicStart
+from sketchfit._snapshots.layout import CHECKPOINT, HELD
+from sketchfit._snapshots.store import SnapshotStore
+from transforms import metrics
+from transforms.elements import WindowSketch
+from transforms.windowing.settings import StreamSettings
+
+_SETTLING = 5 * SECOND  # after the last event of a backlog, until its amendments have been written
+_LONGEST_TURN = 1.0  # seconds
+
+_LOG = logging.getLogger(__name__)
+
+
+def starting_point(output: str, last: Checkpoint, resumes: bool, is_behind: bool, feed: Feed) -> Checkpoint:
+    """`is_behind` says that the source has heard of a later checkpoint than the `last`."""
+    commit, files = LastCommit.read_if_whole(output), Folder(output)
+    if resumes and not (is_behind or commit.is_after(last.saved_at)):
+        return last
+    if not resumes and not SnapshotStore(output).folders():
+        return last
+    generation = max(now() // MILLISECOND, last.generation + 1, commit.generation + 1)
+    what = "is from a backup or an earlier time" if resumes else "is gone"
+    how = "reads the events since then again" if resumes else "is a rebuild, which reads all events again"
+    how = how if feed.reads_again else "lacks events"
+    _LOG.warning(f"{files.path(CHECKPOINT)} {what}, so this run {how}. Its revisions start at {generation}")
+    files.delete(files.names(HELD))
+    if feed.reads_again:
+        ClosedWindows(output).reopen(since=last.saved_at if resumes else None)
+    # Only the topic that the snapshots were made from can show that one of their windows has no rows.
+    rebuilding = last.rebuilding if resumes else int(feed.reads_again and bool(TopicStart.read(output).offsets))
+    return replace(last, generation=generation, rebuilding=rebuilding)
+
+
+class Succession:
+    """Puts a generation's snapshots in place of the earlier ones'."""
+
+    def __init__(self, machine: Machine, settings: StreamSettings, shape: Shape) -> None:
+        self._machine, self._settings, self._shape = machine, settings, shape
+        self._store = SnapshotStore(settings.output, generation=settings.generation)
+        self._work: Iterator[None] | None = None
+        self._held, self._begins = -1, 0
+
+    def go_on(self) -> bool:
+        """To be called while the run has caught up. Returns whether it did anything."""
+        if not self._settings.generation:
+            return False
+        self._begins = self._begins or now() + _SETTLING
+        held = metrics.IN_PROCESS[metrics.HELD_BACK]
+        if self._work is None and now() >= self._begins and self._held != held:
+            self._work, self._held = self._succeed(), held
+        if self._work is None:
+            return False
+        deadline = time.monotonic() + _LONGEST_TURN
+        if not any(time.monotonic() >= deadline for _ in self._work):
+            self._work = None
+        return True
+
+    def _succeed(self) -> Iterator[None]:
+        machine = self._machine
+        for document in self._store.promote_held():
+            if document and machine.engine.has_step("Publish"):
+                machine.engine.give("Publish", document)
+            yield None
+        if machine.last.rebuilding:
+            yield from () if self._settings.windows.cumulative else self._empty_vanished()
+            machine.last = replace(machine.last, rebuilding=0)
+            _LOG.warning("the rebuild has caught up")
+
+    def _empty_vanished(self) -> Iterator[None]:
+        """A compacted topic may no longer tell of a window at all, if its rows were deleted or have moved."""
+        engine, settings = self._machine.engine, self._settings
+        panes, amended = engine.keys_of("FoldPanes"), False if settings.keeps_windows else None
+        waiting = {(key, start) for key, pane, _ in panes for start in settings.windows.starts_around(pane)}
+        for stored in filter(None, map(self._store.read, self._store.folders())):
+            key, window, is_ours = stored["key"], window_of(stored), stored.get("generation") == settings.generation
+            place = key, window and window.start
+            if not (is_ours or place in waiting or engine.has_key("EmitWindows", place)):
+                engine.give("FitFn", WindowSketch(key, window, Sketch(self._shape), stored["final"], 0, amended))
+            yield None

@@ -1,0 +1,107 @@
+"""Which file of the shelf holds which key. A checkpoint stores this, so a file that is lost or changed is noticed.
+
+A file is never changed once it is written. The checkpoint holds only the recent entries, and names one more file that
+has the others, so its size does not follow the number of closed windows.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import uuid
+import zlib
+from typing import NamedTuple
+
+import msgspec
+
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.slots import decode_slots
+from sketchfit._base.integrity import CHANGED, GONE, BrokenState
+from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._base.times import now
+from sketchfit._snapshots.layout import RETAINED
+
+Key = tuple[str, bytes]
+"""A step's name, and one of its keys."""
+
+_FEW = 32
+
+
+class Entry(NamedTuple):
+    name: str
+    size: int
+    checksum: int
+    written: int
+
+
+_Listed = list[tuple[Key, Entry | None]]
+
+
+class ShelfIndex:
+    def __init__(self, output: str, checkpoint: Checkpoint) -> None:
+        """It changes nothing in the folder."""
+        self._files, self._folder = Folder(output, durable=True), f"{RETAINED}/{checkpoint.shelf}"
+        stored = checkpoint.index or msgspec.msgpack.encode((None, []))
+        self._base, recent = msgspec.msgpack.decode(stored, type=tuple[Entry | None, _Listed])
+        self._recent = dict(self._of_earlier_release() if checkpoint.index is None else recent)
+        older = dict(msgspec.msgpack.decode(self.read(self._base), type=_Listed)) if self._base else {}
+        self.entries = {key: entry for key, entry in (older | self._recent).items() if entry}
+        self._block = os.statvfs(output).f_frsize if os.path.isdir(output) and hasattr(os, "statvfs") else 1
+        self._unwanted: set[str] = set()
+
+    @property
+    def files(self) -> list[Entry]:
+        return [*self.entries.values(), *filter(None, [self._base])]
+
+    @property
+    def disk(self) -> int:
+        """In bytes. A file takes whole blocks."""
+        return self._block * sum(-(-entry.size // self._block) for entry in self.files)
+
+    def require_whole(self) -> None:
+        """It reads no file. Those that it does not name go at the next `release`."""
+        stamps = self._files.listing(RETAINED)
+        for entry in self.files:
+            if (stamp := stamps.pop(entry.name, None)) is None or stamp.size != entry.size:
+                raise BrokenState.at(self._files.path(entry.name), CHANGED if stamp else GONE)
+        self._unwanted.update(stamps)
+
+    def read(self, entry: Entry) -> bytes:
+        if (data := self._files.read(entry.name)) is None or zlib.crc32(data) != entry.checksum:
+            raise BrokenState.at(self._files.path(entry.name), GONE if data is None else CHANGED)
+        return data
+
+    def write(self, kind: str, data: bytes) -> Entry:
+        self._files.write(name := f"{self._folder}/{kind}-{uuid.uuid4().hex[:16]}", data)
+        return Entry(name, len(data), zlib.crc32(data), now())
+
+    def put(self, key: Key, entry: Entry | None) -> None:
+        if old := self.entries.pop(key, None):
+            self._unwanted.add(old.name)
+        if entry:
+            self.entries[key] = entry
+        if old or entry:
+            self._recent[key] = entry
+
+    def encode(self) -> bytes:
+        """For a checkpoint."""
+        if len(self._recent) > max(_FEW, 4 * math.isqrt(len(self.entries))):
+            self._unwanted.update([self._base.name] if self._base else [])
+            self._base, self._recent = self.write("index", msgspec.msgpack.encode([*self.entries.items()])), {}
+        return msgspec.msgpack.encode((self._base, [*self._recent.items()]))
+
+    def release(self) -> None:
+        """To be called once a checkpoint holds what `encode` last gave."""
+        self._files.delete(self._unwanted, keep_folders=True)
+        self._unwanted = set()
+
+    def _of_earlier_release(self) -> _Listed:
+        """Release 0.2 found a key's file by its name. The files stay as they are, so only a checkpoint migrates."""
+        listed: _Listed = []
+        for name, stamp in self._files.listing(self._folder).items():
+            if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
+                data = self._files.read(name) or b""
+                entry = Entry(name, len(data), zlib.crc32(data), stamp.written)
+                for step, state in decode_slots(data, self._files.path(name))[0].items():
+                    listed.append(((step, next(iter(state.cells))[0]), entry))
+        return listed

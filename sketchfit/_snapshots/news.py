@@ -1,0 +1,47 @@
+"""Notes of which snapshots a stream has just written, so that a follower need not list them all to find out."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, field
+
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import SECOND, now
+from sketchfit._snapshots.layout import NEWS
+
+LIFETIME = 120 * SECOND
+"""A note stays for at least so long."""
+
+
+@dataclass
+class News:
+    output: str
+    _folders: set[str] = field(default_factory=set)
+    _since: int = 0
+    _next_sweep: int = 0
+
+    def add(self, folder: str) -> News:
+        """To be called once its snapshot is stored."""
+        self._since = self._since if self._folders else now()
+        self._folders.add(folder)
+        if now() >= self._since + SECOND:
+            self.tell()
+        return self
+
+    def tell(self) -> None:
+        if not self._folders:
+            return
+        files, text = Folder(self.output), "\n".join(sorted(self._folders))
+        files.write(f"{NEWS}/{now():020d}-{uuid.uuid4().hex[:8]}", text.encode())
+        self._folders = set()
+        if now() >= self._next_sweep:
+            self._next_sweep, oldest = now() + LIFETIME // 4, f"{NEWS}/{now() - LIFETIME:020d}"
+            files.delete([name for name in notes_in(files) if name < oldest], keep_folders=True)
+
+
+def notes_in(files: Folder) -> list[str]:
+    return [f"{NEWS}/{name}" for name in files.children(NEWS) if not name.startswith(".")]
+
+
+def folders_in(files: Folder, note: str) -> list[str]:
+    return (files.read(note) or b"").decode(errors="replace").splitlines()
