@@ -18,7 +18,6 @@ from sketchfit._snapshots.layout import (
     CHECKPOINT,
     CLOSED,
     GAPS,
-    HELD,
     HISTORY,
     NEWS,
     PILOTS,
@@ -98,7 +97,6 @@ def _is_state(name: str) -> bool:
         REPLAYS,
         PILOTS,
         HISTORY,
-        HELD,
         NEWS,
     )
 

@@ -5,14 +5,18 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import apache_beam as beam
 
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
-from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._snapshots.store import SnapshotStore, Waiting
 from transforms import metrics
 from transforms.elements import Snapshot
+
+HELD = "held"
+"""The output for the snapshots that wait until their generation has caught up. Only a local stream has any."""
 
 
 @dataclass(eq=False)
@@ -52,7 +56,8 @@ class _Write(beam.DoFn):
         self._news.tell()
 
     def process(self, snapshot: Snapshot) -> Iterator[dict]:
-        if document := self._store.write(snapshot.document, snapshot.sketch, self._news):
+        held: list[Waiting] = []
+        if document := self._store.write(snapshot.document, snapshot.sketch, self._news, held.append):
             metrics.SNAPSHOTS.inc()
             metrics.ROWS.inc(document["rows"])
             metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
@@ -65,3 +70,5 @@ class _Write(beam.DoFn):
             yield document
         else:
             metrics.NOT_WRITTEN.inc()
+            aside: list[Any] = [beam.pvalue.TaggedOutput(HELD, each) for each in held]
+            yield from aside

@@ -12,7 +12,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.integrity import Summing
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._snapshots.history import LastCommit
-from sketchfit._snapshots.layout import CHECKPOINT, HELD, NEWS, REJECTED, RETAINED, ROWS
+from sketchfit._snapshots.layout import CHECKPOINT, NEWS, REJECTED, RETAINED, ROWS
 from sketchfit._snapshots.run_record import RunRecord
 
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_plain(name: str) -> bool:
-    return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, HELD, NEWS) and not name.endswith(UNFINISHED)
+    return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, NEWS) and not name.endswith(UNFINISHED)
 
 
 def _copy(source: Folder, copy: Folder, name: str, done: set[str]) -> bool:

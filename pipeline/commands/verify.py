@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import json
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from pipeline.cells import for_terminal
 from pipeline.job import located
+from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.commit import visit_state
+from pipeline.local.index import ShelfIndex
+from pipeline.local.slots import decode_slots
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.integrity import checksum_of
 from sketchfit._base.storage import UNFINISHED, Folder
@@ -17,8 +21,20 @@ from sketchfit._sketch.storage import from_avro
 from sketchfit._snapshots.document import parse_snapshot, window_of
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import LastCommit, LastJob, TopicStart
-from sketchfit._snapshots.layout import CHECKPOINT, MODEL, PILOTS, RETAINED, ROWS, RUN, SKETCH, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.layout import (
+    CHECKPOINT,
+    MODEL,
+    PILOTS,
+    RETAINED,
+    ROWS,
+    RUN,
+    SKETCH,
+    SNAPSHOT_FILE,
+    folder_of,
+)
 from sketchfit._snapshots.run_record import RunRecord
+from sketchfit._snapshots.store import SnapshotStore
+from transforms.windowing.coders import PartCoder
 
 _MOST_TOLD = 20
 
@@ -70,8 +86,23 @@ def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
     checkpoint = visit_state(files, bool(record.spec and record.spec.upsert), read)[1]
     if commit.saved_at > checkpoint.saved_at:
         raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
+    _check_closed_windows(files, record, checkpoint)
     if checkpoint.index is None:
         print("Its state is from an earlier release, which kept no checksums. A run adds them.")
+
+
+def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> None:
+    """Their snapshots have been written, and no run would write them again."""
+    index, store = ShelfIndex(files.root, checkpoint), SnapshotStore(files.root)
+    for (step, key), entry in index.entries.items():
+        data = files.read(entry.name) if step == "EmitWindows" else None  # a running stream may have replaced it
+        kept = data and decode_slots(data, files.path(entry.name))[0][step].cells.get((key, "kept"))
+        if kept and record.windows and (changes := PartCoder().decode(kept[0]).changes):
+            name, start = json.loads(key)
+            stored = store.read(folder := folder_of(name, record.windows.starting_at(start)))
+            if not stored or (stored.get("generation", 0) == checkpoint.generation and stored["changes"] < changes):
+                fault = "is older than the stream's state" if stored else "is gone"
+                raise SketchfitError(f"{files.path(folder)}/{MODEL} {fault}: restore it, or let a run rebuild it")
 
 
 def _check_file(files: Folder, name: str, is_pilot: bool) -> None:

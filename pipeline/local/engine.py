@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import apache_beam as beam
@@ -26,6 +26,7 @@ from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN
 from pipeline.local.shelf import RETENTION, Shelf
 from pipeline.local.state import Bag, Slot, StepState, Timer, Value, step_name
 from sketchfit._base.errors import SketchfitError
+from transforms.streaming import erasing
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
 _WATERMARK, _REAL_TIME = beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
@@ -36,8 +37,13 @@ class Engine:
     """Runs `transform`, which may hold only `ParDo`s in the global window."""
 
     def __init__(
-        self, transform: beam.PTransform, states: dict[str, StepState] | None = None, shelf: Shelf | None = None
+        self,
+        transform: beam.PTransform,
+        states: dict[str, StepState] | None = None,
+        shelf: Shelf | None = None,
+        outlets: Mapping[str, Callable[[Any], None]] | None = None,
     ) -> None:
+        """`outlets` get what any step gives out under their tags."""
         self.states = {} if states is None else states
         """Each stateful step's state, by the step's name."""
         self.is_behind = False
@@ -52,6 +58,7 @@ class Engine:
         self._source, self._steps = consumers[source], []
         for node in _leaves(pipeline):
             outputs = {tag: consumers[output] for tag, output in node.outputs.items()}
+            outputs |= {tag: _Consumers(outlet) for tag, outlet in (outlets or {}).items()}
             self._steps.append(step := _Step(node, defaultdict(_Consumers, outputs), self.states, shelf))
             consumers[node.inputs[0]].runners.append(step.runner)
         if unknown := self.states.keys() - {step.name for step in self._steps}:
@@ -60,11 +67,11 @@ class Engine:
                 "resume with the options of the run that wrote it"
             )
 
-    def step(self, elements: Iterable[Any], watermark: int, present: int) -> bool:
+    def step(self, elements: Iterable[Any], watermark: int, present: int, erases: bool = False) -> bool:
         """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
         When it returns, nothing is in flight. With a shelf, some timers may be left for the next step, so that a
-        checkpoint or a signal need not wait for them all.
+        checkpoint or a signal need not wait for them all. If it `erases`, every key in memory drops its deleted rows.
         """
         overdue = list(self._shelf.overdue(present)) if self._shelf else []
         active = bool(elements or overdue)
@@ -76,6 +83,8 @@ class Engine:
         for step in self._steps:  # upstream first, so that no timer overtakes an element
             for key in (key for name, key in overdue if name == step.name):
                 step.end_retention(key)
+            if erases:
+                step.set_for_all(erasing.TIMER, present)
             deadline = time.monotonic() + (_LONGEST_STEP if self._shelf else math.inf)
             while step.fire(_WATERMARK, watermark, deadline) or (
                 not self.is_behind and step.fire(_REAL_TIME, present, deadline)
@@ -106,21 +115,19 @@ class Engine:
         """For a step that keeps its keys on the shelf."""
         return self._shelf is not None and self._shelf.has(name, _encoded(key))
 
-    def set_for_all(self, timer: str, at: int) -> None:
-        """Sets a timer for every key in memory, in the steps that have it."""
-        for step in self._steps:
-            step.set_for_all(timer, at)
-
     def close(self) -> None:
         for step in self._steps:
             step.runner.teardown()
 
 
 class _Consumers(Receiver):
-    def __init__(self) -> None:
+    def __init__(self, outlet: Callable[[Any], None] | None = None) -> None:
         self.runners: list[DoFnRunner] = []
+        self._outlet = outlet
 
     def receive(self, windowed_value: Any) -> None:
+        if self._outlet:
+            self._outlet(windowed_value.value)
         for runner in self.runners:
             runner.process(windowed_value)
 

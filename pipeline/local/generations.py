@@ -16,15 +16,15 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feed import Feed
 from pipeline.local.machine import Machine
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import MILLISECOND, SECOND, now
+from sketchfit._base.times import BEGINNING, MILLISECOND, SECOND, now
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.history import LastCommit, TopicStart
-from sketchfit._snapshots.layout import CHECKPOINT, HELD
+from sketchfit._snapshots.layout import CHECKPOINT
+from sketchfit._snapshots.news import News
 from sketchfit._snapshots.store import SnapshotStore
-from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.windowing.settings import StreamSettings
 
@@ -34,21 +34,25 @@ _LONGEST_TURN = 1.0  # seconds
 _LOG = logging.getLogger(__name__)
 
 
-def starting_point(output: str, last: Checkpoint, resumes: bool, is_behind: bool, feed: Feed) -> Checkpoint:
+def starting_point(
+    settings: StreamSettings, last: Checkpoint, resumes: bool, is_behind: bool, feed: Feed
+) -> Checkpoint:
     """`is_behind` says that the source has heard of a later checkpoint than the `last`."""
+    output, history = settings.output, settings.history
     commit, files = LastCommit.read_if_whole(output), Folder(output)
     if resumes and not (is_behind or commit.is_after(last.saved_at)):
         return last
-    if not resumes and not SnapshotStore(output).folders():
+    if not (resumes or commit.saved_at or SnapshotStore(output).folders()):
         return last
     generation = max(now() // MILLISECOND, last.generation + 1, commit.generation + 1)
     what = "is from a backup or an earlier time" if resumes else "is gone"
     how = "reads the events since then again" if resumes else "is a rebuild, which reads all events again"
     how = how if feed.reads_again else "lacks events"
     _LOG.warning(f"{files.path(CHECKPOINT)} {what}, so this run {how}. Its revisions start at {generation}")
-    files.delete(files.names(HELD))
     if feed.reads_again:
         ClosedWindows(output).reopen(since=last.saved_at if resumes else None)
+        history.closed_until = min(history.closed_until, last.watermark or BEGINNING)
+        history.write(output)
     # Only the topic that the snapshots were made from can show that one of their windows has no rows.
     rebuilding = last.rebuilding if resumes else int(feed.reads_again and bool(TopicStart.read(output).offsets))
     return replace(last, generation=generation, rebuilding=rebuilding)
@@ -61,27 +65,23 @@ class Succession:
         self._machine, self._settings, self._shape = machine, settings, shape
         self._store = SnapshotStore(settings.output, generation=settings.generation)
         self._work: Iterator[None] | None = None
-        self._held, self._begins = -1, 0
+        self._news, self._begins = News(settings.output), 0
 
     def go_on(self) -> bool:
         """To be called while the run has caught up. Returns whether it did anything."""
-        if not self._settings.generation:
-            return False
         self._begins = self._begins or now() + _SETTLING
-        held = metrics.IN_PROCESS[metrics.HELD_BACK]
-        if self._work is None and now() >= self._begins and self._held != held:
-            self._work, self._held = self._succeed(), held
-        if self._work is None:
+        if now() < self._begins or not (self._work or self._machine.held or self._machine.last.rebuilding):
             return False
-        deadline = time.monotonic() + _LONGEST_TURN
+        self._work, deadline = self._work or self._succeed(), time.monotonic() + _LONGEST_TURN
         if not any(time.monotonic() >= deadline for _ in self._work):
             self._work = None
+        self._news.tell()
         return True
 
     def _succeed(self) -> Iterator[None]:
         machine = self._machine
-        for document in self._store.promote_held():
-            if document and machine.engine.has_step("Publish"):
+        for waiting in machine.held.take():
+            if (document := self._store.supersede(waiting, self._news)) and machine.engine.has_step("Publish"):
                 machine.engine.give("Publish", document)
             yield None
         if machine.last.rebuilding:

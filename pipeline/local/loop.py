@@ -21,7 +21,6 @@ from pipeline.local.machine import Machine
 from sketchfit._base.times import now
 from sketchfit._sketch.shape import Shape
 from transforms import metrics
-from transforms.streaming.erasing import TIMER as ERASE
 from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
@@ -57,9 +56,11 @@ def open_loop(
     while (is_behind := resumed is not None and feed.has_gone_back(last.saved_at)) is None:
         if stop.wait(_POLL_SECONDS):
             return None
-    last = starting_point(settings.output, last, resumed is not None, is_behind, feed)
+    last = starting_point(settings, last, resumed is not None, is_behind, feed)
     settings = replace(settings, generation=last.generation)
     machine = stack.enter_context(closing(Machine(graph(settings), settings, last, index)))
+    if last.index is None and not index.entries:
+        machine.require_no_closed_window(settings)
     return Loop(feed, machine, settings, Succession(machine, settings, shape))
 
 
@@ -70,6 +71,7 @@ class Loop:
 
     def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, succession: Succession) -> None:
         self.feed, self.machine, self._settings, self._succession = feed, machine, settings, succession
+        self._changed = False
         self.checkpoint()  # pins where a first run starts
 
     def turn(self) -> None:
@@ -78,8 +80,12 @@ class Loop:
         if not self._changed:
             metrics.IN_PROCESS[metrics.SAVED_AT] = now()
         batches = () if engine.is_behind else feed.poll(_POLL_SECONDS)
-        self._erase_if_due()
-        self._changed |= engine.step(batches, feed.watermark, now()) or feed.received != self._saved
+        # Twice as often as was asked, which leaves time for the snapshots and the checkpoints that follow.
+        erases = now() >= self.machine.last.erased_at + self._settings.erase_within // 2
+        self._changed |= engine.step(batches, feed.watermark, now(), erases) or feed.received != self._saved
+        if erases:
+            feed.erase()
+            self.machine.last, self._changed = replace(self.machine.last, erased_at=now()), True
         self._changed |= feed.has_caught_up and not engine.is_behind and self._succession.go_on()
         is_due = feed.wants_commit or time.monotonic() >= self._next_checkpoint
         if is_due and (self._changed or self.machine.shelf.is_clearing):
@@ -93,14 +99,6 @@ class Loop:
         _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
         self._next_checkpoint = started + took + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
         self._saved, self._changed = self.feed.received, False
-
-    def _erase_if_due(self) -> None:
-        """Twice as often as was asked, which leaves time for the snapshots and the checkpoints that follow."""
-        machine = self.machine
-        if now() >= machine.last.erased_at + self._settings.erase_within // 2:
-            machine.engine.set_for_all(ERASE, now())
-            self.feed.erase()
-            machine.last, self._changed = replace(machine.last, erased_at=now()), True
 
 
 @contextmanager

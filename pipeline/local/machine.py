@@ -8,11 +8,18 @@ import apache_beam as beam
 
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
+from pipeline.local.held import HeldSnapshots
 from pipeline.local.index import ShelfIndex
 from pipeline.local.shelf import Shelf
-from sketchfit._base.times import now
+from sketchfit._base.integrity import GONE, BrokenState
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import BEGINNING, now
+from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastCommit
+from sketchfit._snapshots.layout import RETAINED, window_in
+from sketchfit._snapshots.store import SnapshotStore
 from transforms.windowing.settings import StreamSettings
+from transforms.write import HELD
 
 
 class Machine:
@@ -27,7 +34,18 @@ class Machine:
         """Unless it `sweeps`, it leaves old files on the shelf alone."""
         self._output, self.last, self.index = settings.output, last, index
         self.shelf = Shelf(index, last.states, settings.retain if sweeps else None)
-        self.engine = Engine(transform, last.states, self.shelf)
+        self.held = HeldSnapshots(index)
+        self.engine = Engine(transform, last.states, self.shelf, {HELD: self.held.add})
+
+    def require_no_closed_window(self, settings: StreamSettings) -> None:
+        """A checkpoint of release 0.2 does not name its files, so only the snapshots can tell that all are gone."""
+        store, closed = SnapshotStore(self._output), ClosedWindows(self._output)
+        for folder in store.folders() if settings.keeps_windows else ():
+            stored, window = store.read(folder), window_in(folder)
+            if not (stored and window and window.end <= (self.last.watermark or BEGINNING)) or folder in closed:
+                continue
+            if stored["final"] and not self.engine.has_key("EmitWindows", (stored["key"], window.start)):
+                raise BrokenState.at(Folder(self._output).path(RETAINED), GONE)
 
     def state_at(self, position: bytes, watermark: int) -> Checkpoint:
         self.shelf.finish_clearing()

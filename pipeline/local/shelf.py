@@ -107,7 +107,9 @@ class Shelf:
         if self._retain is not None and present >= self._next_sweep and not (self._writing or self._overdue):
             self._index.require_whole()
             entries = self._index.entries.items()
-            self._overdue = [key for key, entry in entries if entry.written + self._retain <= present]
+            self._overdue = [
+                key for key, entry in entries if entry.written + self._retain <= present and key[0] in self._states
+            ]
             self._next_sweep = present + min(max(self._retain // 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
         some, self._overdue = self._overdue[:_WOKEN_AT_ONCE], self._overdue[_WOKEN_AT_ONCE:]
         return ((step, key) for step, key in some if (key, _AWAKE) not in self._states[step].cells)

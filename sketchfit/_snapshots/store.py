@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 
@@ -25,18 +25,24 @@ from sketchfit._snapshots.document import (
     with_rejected,
 )
 from sketchfit._snapshots.gaps import with_recorded_gaps
-from sketchfit._snapshots.layout import HELD, MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
 
 if TYPE_CHECKING:
     from sketchfit._sketch.sketch import Sketch
 
-_Saved = Callable[..., bytes]
-"""Gives the sketch's file for a snapshot."""
-
 _LOG = logging.getLogger(__name__)
 _REMINDERS = Reminders()
 _TRIES = 5
+
+
+class Waiting(NamedTuple):
+    """A snapshot on its way into the store."""
+
+    document: Document
+    sketch: bytes | None
+    """Its `sketch.avro`."""
+    avro: bool
 
 
 @dataclass(frozen=True)
@@ -49,52 +55,62 @@ class SnapshotStore:
     generation: int | None = None
     """Of the writer's history. Without one, it goes on with that of the stored snapshot."""
 
-    def write(self, document: Document, sketch: Sketch | None = None, news: News | None = None) -> Document | None:
+    def write(
+        self,
+        document: Document,
+        sketch: Sketch | None = None,
+        news: News | None = None,
+        hold: Callable[[Waiting], None] | None = None,
+    ) -> Document | None:
         """Returns the snapshot as stored, or None if a newer one was there. Writing one twice is harmless.
 
-        A caller that gives `news` tells them later.
+        A caller that gives `news` tells them later. `hold` gets a snapshot that is to `supersede` the stored one later.
         """
         if document["changes"] is not None:
             document = with_recorded_gaps(document, Folder(self.root))
-        saved = (
-            (lambda final: to_avro(sketch, about_sketch(final))) if self.save_sketch and sketch is not None else None
-        )
-        return self._write(document, saved, news, supersedes=False)
+        saved = to_avro(sketch, about_sketch(document)) if self.save_sketch and sketch is not None else None
+        return self._write(document, saved, news, hold, supersedes=False)
 
-    def promote_held(self) -> Iterator[Document | None]:
-        """Puts the snapshots that were held back in place, one at a time. Gives each as it is stored."""
-        files, held = Folder(self.root), replace(self, root=Folder(self.root).path(HELD))
-        for folder in held.folders():
-            names = [f"{HELD}/{folder}/{leaf}" for leaf in (MODEL, MODEL_AVRO, SKETCH)]
-            if (document := held.read(folder)) and document.get("generation") == self.generation:
-                sketch = files.read(names[2])
-                store = replace(self, save_sketch=sketch is not None, avro=files.exists(names[1]))
-                yield store._write(document, (lambda _, data=sketch: data) if sketch else None, None, supersedes=True)
-            files.delete(filter(files.exists, names))
+    def supersede(self, waiting: Waiting, news: News) -> Document | None:
+        """It takes the place of an earlier generation's, even with fewer changes."""
+        store = replace(self, save_sketch=bool(waiting.sketch), avro=waiting.avro)
+        return store._write(waiting.document, waiting.sketch, news, None, supersedes=True)
 
-    def _write(self, document: Document, saved: _Saved | None, news: News | None, supersedes: bool) -> Document | None:
-        folder = folder_of(document["key"], window_of(document))
+    def _write(
+        self,
+        document: Document,
+        sketch: bytes | None,
+        news: News | None,
+        hold: Callable[[Waiting], None] | None,
+        supersedes: bool,
+    ) -> Document | None:
+        folder, of_stream = folder_of(document["key"], window_of(document)), document["changes"] is not None
         # A stream commits its input once this returns; files can be read again.
-        files = Folder(self.root, durable=document["changes"] is not None)
+        files, name = Folder(self.root, durable=of_stream), f"{folder}/{MODEL}"
         for _ in range(_TRIES):
-            data, version = files.read_version(name := f"{folder}/{MODEL}")
+            data, version = files.read_version(name)
             stored = _parsed(data, files.path(name))
             own = self._in_generation(document, stored, files.path(name))
             if stored and _is_older(own, stored, supersedes):
-                self._hold_back(own, stored, saved, files.path(folder))
+                if hold and _may_follow(own, stored):
+                    hold(Waiting(own, sketch, self.avro))
+                elif not supersedes:  # or else its own generation has written a later one since
+                    _tell_of_discarded(own, stored, files.path(folder), self.root)
                 return None
             own = _revised(own, stored)
             if stored and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
             # model.json goes last: whoever sees it finds the rest in place.
-            if saved:
-                files.write(f"{folder}/{SKETCH}", saved(own))
+            if sketch:
+                files.write(f"{folder}/{SKETCH}", sketch)
             if self.avro:
                 _write_avro(files, folder, own)
             if own == stored or files.write_over(name, _as_json(own), version):
-                if own["changes"] is not None and not self.root.endswith(f"/{HELD}"):
-                    news.add(folder) if news else News(self.root).add(folder).tell()
+                if of_stream and news:
+                    news.add(folder)
+                elif of_stream:
+                    News(self.root).add(folder).tell()
                 return own
         raise SketchfitError(f"another run keeps writing {files.path(name)}: stop one of the two")
 
@@ -103,15 +119,6 @@ class SnapshotStore:
         if (ours := theirs if self.generation is None else self.generation) < theirs:
             raise BrokenState.at(path, "was written by a later run than this one's state, which may still be going")
         return document | {"generation": ours} if ours else document
-
-    def _hold_back(self, document: Document, stored: Document, saved: _Saved | None, path: str) -> None:
-        may_follow = _generation_of(document) > _generation_of(stored) and gaps_in(document) <= gaps_in(stored)
-        if may_follow and (document["final"] or not stored["final"]):
-            replace(self, root=Folder(self.root).path(HELD))._write(document, saved, None, supersedes=False)
-        # The last word on a window is always told. Others usually catch up, as after a restart.
-        elif (document["final"] and document.get("amended") is None) or _REMINDERS.is_due(self.root):
-            counts = stored["changes"], "final" if stored["final"] else "open", document["changes"]
-            _LOG.warning("kept %s, which holds %d changes and is %s, and did not write one of %d", path, *counts)
 
     def read(self, folder: str) -> Document | None:
         return _parsed((files := Folder(self.root)).read(name := f"{folder}/{MODEL}"), files.path(name))
@@ -195,3 +202,15 @@ def _revised(new: Document, stored: Document | None) -> Document:
         # The step's own memory of an amendment rolls back with a checkpoint.
         new["amended"] = bool(stored.get("amended")) or new["changes"] > stored["changes"]
     return new if new == stored else new | {"revision": max(stored["revision"] + 1, _generation_of(new))}
+
+
+def _may_follow(new: Document, stored: Document) -> bool:
+    is_as_whole = gaps_in(new) <= gaps_in(stored) and (new["final"] or not stored["final"])
+    return _generation_of(new) > _generation_of(stored) and is_as_whole
+
+
+def _tell_of_discarded(new: Document, stored: Document, path: str, root: str) -> None:
+    """The last word on a window is always told. Others usually catch up, as after a restart."""
+    if (new["final"] and new.get("amended") is None) or _REMINDERS.is_due(root):
+        counts = stored["changes"], "final" if stored["final"] else "open", new["changes"]
+        _LOG.warning("kept %s, which holds %d changes and is %s, and did not write one of %d", path, *counts)

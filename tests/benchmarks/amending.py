@@ -1,4 +1,4 @@
-"""Closed windows on one machine: python -m tests.benchmarks.amending [shuffled|retained|against CHECKOUT]"""
+"""Closed windows on one machine: python -m tests.benchmarks.amending [shuffled|retained|all_at_once|against DIR]"""
 
 import re
 import statistics
@@ -6,6 +6,8 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -115,6 +117,37 @@ def retained():
             print(f"  a delete takes {statistics.median(own):.2f} s, at worst {max(own):.2f} s")
 
 
+def all_at_once():
+    """10,000 keys' windows close together. The run is stopped while it writes them, and then resumed."""
+    with KafkaTopic() as topic, tempfile.TemporaryDirectory() as folder:
+        for number in range(1_000_000 + 400):
+            seconds = number * 60 // 1_000_000 if number < 1_000_000 else 70
+            value = TEMPLATES[number % len(TEMPLATES)] % (number, (START + seconds) * 1000)
+            if number % 50_000 == 0:
+                topic.producer.flush()
+            topic.producer.produce(topic.name, b'{"k":%d,' % (number % 10_000) + value[1:], partition=number % 4)
+        topic.producer.flush()
+        command = [
+            "--input",
+            topic.address,
+            "--output",
+            out := Path(folder, "out"),
+            *FLAGS,
+            "--key_field=k",
+            "--verbose",
+        ]
+        for keys in (3000, 10_000):
+            with Running(f"{folder}/log", *command, "--idle_timeout=1d") as running:
+                running.until(lambda keys=keys: len(list(out.glob("key=*"))) >= keys, 900, pause=0.5)
+                asked = time.monotonic()
+                running.stop()
+                saved = [
+                    datetime.fromisoformat(each) for each in re.findall(r"(\S+) DEBUG: the checkpoint", running.log)
+                ]
+            longest = max(after - before for before, after in pairwise(saved)).total_seconds()
+            print(f"at {keys:,} keys: stopped in {time.monotonic() - asked:.1f} s, saved every {longest:.1f} s")
+
+
 def _with_closed_windows(windows, stack):
     topic = stack.enter_context(KafkaTopic())
     running, out = stack.enter_context(stream(topic, "--idle_timeout=1d", "--verbose"))
@@ -132,3 +165,4 @@ if __name__ == "__main__":
     else:
         shuffled()
         retained()
+        all_at_once()

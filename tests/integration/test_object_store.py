@@ -4,11 +4,24 @@ import json
 import os
 import subprocess
 import sys
+import threading
+from http.server import ThreadingHTTPServer
 
 import boto3
 import pytest
 from moto.server import ThreadedMotoServer
 
+from sketchfit import SnapshotFolder
+from sketchfit._base.storage import Folder
+from sketchfit._base.windows import Windows
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.document import snapshot_document
+from sketchfit._snapshots.news import News
+from sketchfit._snapshots.store import SnapshotStore
+from tests.integration.gcs import Storage
 from tests.outputs import fitted
 from tests.scenarios import FLAGS, ROOT, START, Running, history, snapshots, write_events
 
@@ -114,3 +127,49 @@ def test_a_stream_keeps_closed_windows_in_the_bucket_and_a_follower_sees_them_am
         stream.until(lambda: "events 0 " in stream.log)  # by when the follower has seen the window as final
         topic.send([{"op": "delete", **rows[0]}])
         assert follower.communicate(timeout=90)[0] == f"{first - 1}\n"
+
+
+@pytest.fixture
+def gcs(monkeypatch):
+    """Without credentials, so that nothing looks for any."""
+    monkeypatch.setattr("apache_beam.internal.gcp.auth.get_service_credentials", lambda options: None)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Storage) as server:
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield
+        server.shutdown()
+    Storage.objects.clear()
+
+
+def with_changes(changes):
+    sketch = Sketch(Shape(["x"]))
+    model = fit_sketch(sketch, FitOptions())
+    return snapshot_document(model, sketch.shape, "north", Windows("1h").starting_at(0), changes=changes, amended=False)
+
+
+@pytest.mark.parametrize("stored_first", [False, True])
+@pytest.mark.parametrize("root", ["s3://models/run", "gs://models/run"])
+def test_a_slow_writer_cannot_put_an_older_snapshot_over_a_newer_one(root, stored_first, request, monkeypatch):
+    request.getfixturevalue("store" if root.startswith("s3") else "gcs")
+    monkeypatch.setattr(News, "tell", lambda news: None)
+    snapshots, write_over = SnapshotStore(root), Folder.write_over
+    if stored_first:
+        snapshots.write(with_changes(1))
+
+    def after_the_rival(*args):
+        monkeypatch.setattr(Folder, "write_over", write_over)
+        assert snapshots.write(with_changes(9))
+        return write_over(*args)
+
+    monkeypatch.setattr(Folder, "write_over", after_the_rival)
+    assert snapshots.write(with_changes(5)) is None
+    assert [(each.fields["changes"], each.fields["revision"]) for each in SnapshotFolder(root)] == [
+        (9, 1 + stored_first)
+    ]
+
+
+def test_a_snapshot_that_is_replaced_while_it_is_read_is_read_again(gcs, monkeypatch):
+    monkeypatch.setattr(News, "tell", lambda news: None)
+    (snapshots := SnapshotStore("gs://models/run")).write(with_changes(1))
+    Storage.before_download.append(lambda: snapshots.write(with_changes(2)))
+    assert [each.fields["changes"] for each in SnapshotFolder("gs://models/run").follow(timeout=0, poll=0)] == [2]

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 from datetime import UTC, date, datetime, timedelta, timezone
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,18 @@ import pytest
 
 import sketchfit
 from sketchfit import InputError, SnapshotFolder
+from sketchfit._base import storage
+from sketchfit._base.storage import Folder
+from sketchfit._base.windows import Windows
+from sketchfit._regression.model import fit_sketch
+from sketchfit._regression.options import FitOptions
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots import watch
+from sketchfit._snapshots.document import snapshot_document
+from sketchfit._snapshots.store import SnapshotStore
 from tests.outputs import HOSTILE, put
-from tests.scenarios import ROOT
+from tests.scenarios import ROOT, run
 
 
 @pytest.fixture
@@ -135,3 +146,26 @@ from pipeline.commands import merge, predict, report, show
 assert "apache_beam" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_readers_of_a_long_history_read_only_what_is_new_or_shown(tmp_path, monkeypatch, capsys):
+    sketch, store, read = Sketch(Shape(["x"])), SnapshotStore(str(tmp_path)), []
+    model = fit_sketch(sketch, FitOptions())
+
+    def write(key, hour, changes=1):
+        window = Windows("1h").starting_at(hour * 3600 * 10**6)
+        store.write(snapshot_document(model, sketch.shape, key, window, changes=changes))
+
+    for hour in range(40):
+        write("a", hour), write("b", hour)
+    monkeypatch.setattr(watch, "_REST_PER_LISTING", 10**9)
+    news = SnapshotFolder(tmp_path).follow("a", existing=False, poll=0)
+    write("b", 3, changes=2), write("a", 5, changes=2)
+    monkeypatch.setattr(Folder, "stamps", None)
+    monkeypatch.setattr(storage, "read_file", lambda path: read.append(path) or Path(path).read_bytes())
+    assert next(news).start.hour == 5 and sum(path.endswith("model.json") for path in read) == 1
+
+    read.clear()
+    assert run("show", tmp_path, "--last=1") == run("report", tmp_path, "--last=3") == 0
+    assert sum(path.endswith("model.json") for path in read) == 2 + 2 * 4
+    assert "last 3 windows" in capsys.readouterr().out

@@ -41,7 +41,7 @@ class _Ledger(msgspec.Struct):
 _EXPIRY = TimerSpec("expiry", beam.TimeDomain.WATERMARK)
 _ERASE = erase_timer()
 _LEDGER, _RECENT = ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()), BagStateSpec("recent", PartCoder())
-_with_state = with_state(ledger=_LEDGER, recent=_RECENT, expiry=_EXPIRY, **Pile.STATE | Arrivals.STATE)
+_with_state = with_state(ledger=_LEDGER, recent=_RECENT, expiry=_EXPIRY, erase=_ERASE, **Pile.STATE | Arrivals.STATE)
 
 
 class Accumulate(beam.DoFn):

@@ -41,6 +41,7 @@ _with_state = with_state(
     changed_at=retention.CHANGED_AT,
     next_phase=_NEXT_PHASE,
     clock=_CLOCK,
+    erase=_ERASE,
     retention=_RETENTION,
     **Pile.STATE | Arrivals.STATE,
 )

@@ -77,7 +77,12 @@ _PANE_END, _PATIENCE = (
 _EARLY_AT = ReadModifyWriteStateSpec("early_at", beam.coders.VarIntCoder())
 _ROUTINE, _ERASE = TimerSpec("routine", beam.TimeDomain.REAL_TIME), erase_timer()
 _with_state = with_state(
-    early_at=_EARLY_AT, pane_end=_PANE_END, patience=_PATIENCE, routine=_ROUTINE, **Pile.STATE | Arrivals.STATE
+    early_at=_EARLY_AT,
+    pane_end=_PANE_END,
+    patience=_PATIENCE,
+    routine=_ROUTINE,
+    erase=_ERASE,
+    **Pile.STATE | Arrivals.STATE,
 )
 
 

@@ -100,6 +100,7 @@ class History:
         self.copies.append(copy := self.folder / f"copy-{len(self.copies)}")
         if self.rng.random() < 0.5:
             shutil.copytree(self.out, copy)
+            self.stream.checkpoint()  # a plain copy is of a stopped stream, which begins with one
         elif run("backup", self.out, "--output", copy):
             self.copies.pop()  # an accident before has left the folder damaged
 

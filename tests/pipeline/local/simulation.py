@@ -71,7 +71,7 @@ class Simulation:
             *parse_options(["--input=kafka://127.0.0.1:1/t", f"--output={self.output}", *FLAGS, *self.flags])
         )
         self.running.close()
-        extent = TopicExtent("id", {partition: (0, len(each)) for partition, each in enumerate(self.topic)})
+        extent = TopicExtent("", {partition: (0, len(each)) for partition, each in enumerate(self.topic)})
 
         def reader(source, position):
             self.reader = MemoryReader(self, position)

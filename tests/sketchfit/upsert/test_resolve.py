@@ -78,7 +78,9 @@ def test_any_batches_give_the_same_changes_across_restarts(seed, tmp_path, monke
     assert cut.changes == whole.changes
     assert whole.table == net(from_records(rows, **OPTIONS).rows)
     cut.store.release(names := cut.store.save())
-    assert sorted(path.name for path in (tmp_path / "cut").iterdir()) == sorted(names)
+    assert sorted(path.name for path in (tmp_path / "cut").iterdir()) == sorted(
+        name.partition(":")[0] for name in names
+    )
     assert sum(len(run.ids) for run in cut.store.runs) <= 1.5 * 300
 
 
@@ -182,7 +184,7 @@ def test_without_a_time_field_a_cumulative_model_loses_a_row_when_it_changes(tmp
 
 def test_a_file_that_is_gone_or_cut_short(tmp_path):
     (name,) = Follower(tmp_path).take([ROW]).store.save()
-    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-1])
+    (path := next(tmp_path.iterdir())).write_bytes(path.read_bytes()[:-1])
     for names in ([name], ["another"]):
-        with pytest.raises(SketchfitError, match="restore it with its checkpoint"):
+        with pytest.raises(SketchfitError, match="restore the whole folder"):
             DiskStore(tmp_path, names)

@@ -1,0 +1,36 @@
+"""The snapshots of a new generation that wait until it has caught up. They lie on the shelf, as part of the state."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+
+import msgspec
+
+from pipeline.local.index import ShelfIndex
+from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.store import Waiting
+
+_KIND = "held"
+
+
+class HeldSnapshots:
+    def __init__(self, index: ShelfIndex) -> None:
+        self._index, self._keys = index, {key for key in index.entries if key[0] == _KIND}
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def add(self, waiting: Waiting) -> None:
+        """In place of any for the same key and window."""
+        document, *rest = waiting
+        self._keys.add(key := (_KIND, folder_of(document["key"], window_of(document)).encode()))
+        self._index.put(key, self._index.write(_KIND, msgspec.msgpack.encode((json.dumps(document), *rest))))
+
+    def take(self) -> Iterator[Waiting]:
+        """Each must be written before the next checkpoint."""
+        while self._keys:
+            text, *rest = msgspec.msgpack.decode(self._index.read(self._index.entries[key := self._keys.pop()]))
+            self._index.put(key, None)
+            yield Waiting(json.loads(text), *rest)
