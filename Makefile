@@ -11,7 +11,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python -m pipeline --runner=DirectRunner --save_sketch
 
 test: .venv/ready
-	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick
+	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick -m 'not slow'
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -20,6 +20,7 @@ lint: .venv/ready
 	.venv/bin/lint-imports --no-logo
 
 integration: .venv/ready-integration
+	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick -m slow
 	.venv/bin/python -m pytest -q --durations=15 -n 2 --dist loadgroup -m 'not alone' tests/integration
 	.venv/bin/python -m pytest -q -m alone tests/integration
 

@@ -9,7 +9,7 @@ from typing import Any
 from pipeline.job import located
 from pipeline.local.commit import visit_state
 from sketchfit._base.errors import InputError
-from sketchfit._base.integrity import Summing
+from sketchfit._base.integrity import ChecksumWriter
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._snapshots.history import LastCommit
 from sketchfit._snapshots.layout import CHECKPOINT, NEWS, REJECTED, RETAINED, ROWS
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
 
     def take(name: str) -> int:
         with source.open(name) as file, copy.create(name) as target:
-            summing: Any = Summing(target)
+            summing: Any = ChecksumWriter(target)
             shutil.copyfileobj(file, summing)
         return summing.checksum
 

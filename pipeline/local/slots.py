@@ -15,7 +15,7 @@ import fastavro
 
 from pipeline.local.state import StepState, step_name
 from sketchfit._base.errors import SketchfitError
-from sketchfit._base.integrity import CHANGED, BrokenState, Summing
+from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
 FORMAT_VERSION = 3
 
@@ -42,7 +42,7 @@ def write_slots(file: BinaryIO, states: Mapping[str, StepState], codec: str = "n
         for (key, slot), content in (*state.cells.items(), *state.timers.items())
     ]
     about |= {"format_version": str(FORMAT_VERSION), "slots": str(len(slots))}
-    summing: Any = Summing(file)
+    summing: Any = ChecksumWriter(file)
     fastavro.writer(summing, _SCHEMA, slots, codec, metadata={_PREFIX + name: text for name, text in about.items()})
     file.write(_TRAILER.pack(summing.checksum, _MAGIC))
 

@@ -18,7 +18,7 @@ def checksum_of(file: BinaryIO) -> int:
     return checksum
 
 
-class Summing:
+class ChecksumWriter:
     """Passes bytes on to a file, and keeps their CRC-32."""
 
     def __init__(self, file: BinaryIO) -> None:

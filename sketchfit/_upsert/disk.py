@@ -23,7 +23,7 @@ import msgspec
 import numpy as np
 
 from sketchfit._base.errors import SketchfitError
-from sketchfit._base.integrity import CHANGED, GONE, BrokenState, Summing, checksum_of
+from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
 from sketchfit._base.storage import sync_folder
 from sketchfit._sketch.rows import INSERT
 from sketchfit._upsert.versions import Run, Versions, joined, merged, record_type
@@ -59,7 +59,7 @@ class RunFile:
     def write(path: Path, runs: Sequence[Run], durable: bool) -> RunFile:
         codes = {key: code for code, key in enumerate(dict.fromkeys(key for run in runs for key in run.keys))}
         with path.open("wb") as plain, TemporaryFile(dir=path.parent) as ids:
-            file: Any = Summing(plain)
+            file: Any = ChecksumWriter(plain)
             for piece in merged(runs):
                 piece.records["values"][piece.records["sign"] != INSERT] = 0
                 piece.records["key"] = np.array([codes[key] for key in piece.keys], np.int32)[piece.records["key"]]

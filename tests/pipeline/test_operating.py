@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from pipeline import monitoring
 from sketchfit._base.times import SECOND
 from tests.scenarios import FLAGS, ROOT, Running, digests, file_digests, history, rejections, run, write_events
@@ -14,6 +16,7 @@ ROWS = history(1100, minutes=3)[1][:1000]
 RENAMED = [{("z" if name == "x1" else name): value for name, value in row.items()} for row in ROWS[600:]]
 
 
+@pytest.mark.slow
 def test_a_renamed_field_stops_the_run_loses_nothing_and_shows_in_the_metrics(mock_topic, port, tmp_path):
     out = tmp_path / "out"
     flags = ["--input", mock_topic.address, "--output", out, *FLAGS, "--window=1m", "--idle_timeout=1s", "--group=g"]

@@ -169,6 +169,7 @@ def test_rows_do_not_wait_for_ever(tmp_path, clock, monkeypatch):
     assert not last["pilot"]["used"] and last["pilot"]["reason"]
 
 
+@pytest.mark.slow
 def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
     with beam.Pipeline("FnApiRunner") as pipeline:
         batches = pipeline | beam.Create([EVENTS[:9000], EVENTS[9000:]]) | DecodeEvents(SPEC)
@@ -181,6 +182,7 @@ def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
     assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "ours").values())
 
 
+@pytest.mark.slow
 def test_the_transforms_choose_pilots_on_an_unbounded_input(tmp_path, clock):
     windows = SketchWindows(shape_for(SPEC, buckets=96), Windows("2m"), output=tmp_path, precise={"l2": 0.0})
     engine = Engine(windows | FitModels() | WriteSnapshots(tmp_path))

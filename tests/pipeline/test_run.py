@@ -158,6 +158,7 @@ def test_a_wrong_toml_file_is_refused(text, complaint, command, tmp_path, capsys
     assert complaint in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_keys_need_not_fit_the_locale(command, tmp_path):
     environment = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     for _ in range(2):  # the second run must know the first one's folders

@@ -46,6 +46,7 @@ def test_late_events_revise_or_are_rejected_and_an_outlier_closes_nothing(mock_t
     assert f"{len(rows) + 3:,} read, {len(rows) + 2:,} sketched, 1 late" in stream.log
 
 
+@pytest.mark.slow
 def test_publish_packs_events_and_a_run_takes_them_apart(mock_topic, tmp_path):
     events, _ = history(1000, minutes=1)
     expected = file_digests(tmp_path, events, *FLAGS, "--window=1m")

@@ -18,7 +18,7 @@ def last_of_each_key(output):
     return {each["key"]: (each["sketch"]["digest"], each["rejected"]) for each in snapshots(output).values()}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 @pytest.mark.parametrize("mode", MODES)
 def test_any_order_delay_pause_repeat_and_crash_ends_as_a_file_run(mode, seed, tmp_path, clock):
     rng, flags = random.Random(f"{mode} {seed}"), [*MODES[mode], "--event_id_field=event"]

@@ -55,6 +55,7 @@ def past_the_limits(folder):
         from_file(write(folder / "wide.csv", f"y,{wide}\n" + ("1," * 20_000 + "1\n") * 20), features=[])
 
 
+@pytest.mark.slow
 def test_input_past_the_limits_is_refused_cheaply(tmp_path):
     script = f"import pathlib, {__name__} as limits; limits.past_the_limits(pathlib.Path({str(tmp_path)!r}))"
     ended = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)

@@ -46,6 +46,7 @@ def test_each_pass_removes_most_of_the_excess_loss(options, weighted):
 
 @pytest.mark.parametrize("way", USELESS)
 @pytest.mark.parametrize("options", [FitOptions(), FitOptions("l1")])
+@pytest.mark.slow
 def test_a_useless_pilot_does_no_harm(options, way):
     rows = generate("rare_flags", options.logistic, 40_000, 6)
     rows[0][:, 0] = np.random.default_rng(0).normal(size=40_000) + rows[0][:, 0]

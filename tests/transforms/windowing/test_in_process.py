@@ -29,6 +29,7 @@ def shuffled(tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_any_budget_gives_the_snapshots_of_beams_combiner(mode, shuffled, tmp_path, monkeypatch):
     flags = "--input", shuffled, *FLAGS, *MODES[mode], "--passes=2", "--event_id_field=event"
     for memory, spills in (("1kB", True), ("700kB", True), ("1GB", False)):
