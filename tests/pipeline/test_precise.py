@@ -131,8 +131,11 @@ def test_a_precise_merge_does_not_call_an_earlier_releases_least_squares_exact(t
 
 def test_a_cumulative_stream_waits_for_both_classes(tmp_path, clock):
     first = [row | {"id": -1 - row["id"], "ts": START - 30, "y": 0} for row in ROWS[:5000]]
-    stream = Simulation(tmp_path / "out", clock, *MODES["cumulative"], "--precise", "--disorder=40s")
-    for events in (first[:3000], first[3000:], EVENTS[:3000], EVENTS[3000:]):
+    gone = [first[0] | {"id": -(10**6)}, first[0] | {"id": -(10**6), "op": "delete"}]
+    stream = Simulation(
+        tmp_path / "out", clock, *MODES["cumulative"], "--precise", "--disorder=40s", "--erase_within=1s"
+    )
+    for events in (gone + first[:3000], first[3000:], EVENTS[:3000], EVENTS[3000:]):
         stream.send(events).step()
         stream.checkpoint()
         stream.start()

@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from sketchfit._pilots.choice import Chooser, no_pilots
+from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
@@ -55,6 +56,9 @@ def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
     """The same part, in a form that holds no row that it also deletes."""
     if isinstance(part.data, Rows) and not (part.data.signs == DELETE).any():
         return part
+    if _pilots_for([part], shape, choose) is None:  # they wait as rows
+        left = cancelled(_rows_of([part]), shape)
+        return replace(part, data=replace(left, signs=left.signs.astype(np.int8)))
     return replace(part, data=sum_of([part], shape, choose).without_deleted())
 
 

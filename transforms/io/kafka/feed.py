@@ -55,12 +55,14 @@ class KafkaFeed:
         return self._reader.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        committed = self._reader.committed()
+        offsets, committed = dict(self._at.offsets), self._reader.committed()
+        while self._reader.jumps:  # the next position has them, so it must have their gaps too
+            self._open_gap(self._reader.jumps.pop(0))
         report(self.watermark, self._reader.reachable)
         if committed is None:
             return None
         times = [note.removeprefix(_SAVED_AT) for _, note in committed.values()]
-        is_ahead = any(offset > self._at.offsets[partition] for partition, (offset, _) in committed.items())
+        is_ahead = any(offset > offsets.get(partition, offset) for partition, (offset, _) in committed.items())
         return is_ahead or any(each.isdigit() and int(each) > saved_at for each in times)
 
     def erase(self) -> None:
