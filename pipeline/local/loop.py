@@ -27,6 +27,8 @@ _POLL_SECONDS = 0.1
 _CHECKPOINT_SECONDS = 2.0
 _WORK_PER_CHECKPOINT = 10
 """A large state is saved less often, so that saving takes at most a tenth of the time."""
+_WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
+"""The same while many windows close, since a kill would have their fits made again."""
 
 _LOG = logging.getLogger(__name__)
 
@@ -71,7 +73,7 @@ class Loop:
 
     def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, succession: Succession) -> None:
         self.feed, self.machine, self._settings, self._succession = feed, machine, settings, succession
-        self._changed = False
+        self._changed, self._saved, self._ended, self._took = False, 0, 0.0, 0.0
         self.checkpoint()  # pins where a first run starts
 
     def turn(self) -> None:
@@ -87,7 +89,10 @@ class Loop:
             feed.erase()
             self.machine.last, self._changed = replace(self.machine.last, erased_at=now()), True
         self._changed |= feed.has_caught_up and not engine.is_behind and self._succession.go_on()
-        is_due = feed.wants_commit or time.monotonic() >= self._next_checkpoint
+        pause = max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * self._took)
+        if engine.is_behind:
+            pause = min(pause, max(_WHILE_CLOSING, _WORK_WHILE_CLOSING * self._took))
+        is_due = feed.wants_commit or time.monotonic() >= self._ended + pause
         if is_due and (self._changed or self.machine.shelf.is_clearing):
             self.checkpoint()
 
@@ -97,7 +102,7 @@ class Loop:
         self.machine.checkpoint(position, self.feed.watermark)
         self.feed.commit(position, self.machine.last.saved_at)
         _LOG.debug("the checkpoint took %.1f ms", 1000 * (took := time.monotonic() - started))
-        self._next_checkpoint = started + took + max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * took)
+        self._ended, self._took = started + took, took
         self._saved, self._changed = self.feed.received, False
 
 

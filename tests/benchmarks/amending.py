@@ -141,11 +141,12 @@ def all_at_once():
                 running.until(lambda keys=keys: len(list(out.glob("key=*"))) >= keys, 900, pause=0.5)
                 asked = time.monotonic()
                 running.stop()
-                saved = [
-                    datetime.fromisoformat(each) for each in re.findall(r"(\S+) DEBUG: the checkpoint", running.log)
-                ]
-            longest = max(after - before for before, after in pairwise(saved)).total_seconds()
-            print(f"at {keys:,} keys: stopped in {time.monotonic() - asked:.1f} s, saved every {longest:.1f} s")
+                took = time.monotonic() - asked
+            first = min(path.stat().st_mtime for path in out.glob("key=*"))
+            logged = re.findall(r"(\S+) DEBUG: the checkpoint", running.log)
+            saved = sorted([first] * (keys < 10_000) + [datetime.fromisoformat(each).timestamp() for each in logged])
+            longest = max(after - before for before, after in pairwise(saved) if before >= first)
+            print(f"at {keys:,} keys: stopped in {took:.1f} s, saved every {longest:.1f} s")
 
 
 def _with_closed_windows(windows, stack):

@@ -98,7 +98,7 @@ class Simulation:
     def step(self, most=10**9, seconds=1):
         """It makes no checkpoint."""
         self.clock.micros += round(seconds * SECOND)
-        self.reader.most, self.loop._next_checkpoint = most, math.inf
+        self.reader.most, self.loop._ended = most, math.inf
         self.loop.turn()
         while self.machine.engine.step([], self.loop.feed.watermark, self.clock.micros):
             pass
