@@ -1,23 +1,13 @@
-"""A stream's state after accidents: in hundreds of random histories, and on real servers."""
+"""A stream's state after accidents, on real servers."""
 
 import json
 import shutil
 import threading
-from collections import Counter
-
-import pytest
 
 from tests.integration.servers import KafkaTopic, infra
-from tests.pipeline.local.histories import outcome_of
 from tests.scenarios import FLAGS, digests, file_digests, follow, history, run, run_until, snapshots
 
 EVENTS, ROWS = history(3000, minutes=5)
-
-
-@pytest.mark.parametrize("first", range(100, 300, 50))
-def test_random_histories_end_right_or_with_a_refusal(first):
-    outcomes = sum(map(outcome_of, range(first, first + 50)), Counter())
-    assert outcomes["right"] + outcomes["recovered after a refusal"] == 50 and outcomes["right"] >= 10
 
 
 def test_a_backup_of_a_running_stream_is_restored_and_no_published_revision_goes_back(topic, tmp_path):

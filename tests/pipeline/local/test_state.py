@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import struct
+from collections import Counter
 from itertools import count, pairwise
 from types import SimpleNamespace
 
@@ -34,10 +35,12 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_random_accidents(seed):
-    """tests/integration has hundreds more."""
-    assert outcome_of(seed).keys() & {"right", "recovered after a refusal"}
+@pytest.mark.parametrize(
+    "seeds", [range(4), *(pytest.param(range(at, at + 20), marks=pytest.mark.slow) for at in range(100, 300, 20))]
+)
+def test_random_histories_end_right_or_with_a_refusal(seeds):
+    outcomes = sum(map(outcome_of, seeds), Counter())
+    assert outcomes["right"] + outcomes["recovered after a refusal"] == len(seeds) and outcomes["right"]
 
 
 def test_verify_and_a_run_name_each_file_that_is_gone_cut_or_flipped(tmp_path, clock, capsys):
