@@ -97,7 +97,7 @@ class History:
 
     def keep_copy(self):
         self.stream.machine.shelf.finish_clearing()
-        self.copies.append(copy := self.folder / f"copy-{len(self.copies)}")
+        self.copies.append(copy := Path(tempfile.mkdtemp(dir=self.folder)) / "copy")
         if self.rng.random() < 0.5:
             shutil.copytree(self.out, copy)
             self.stream.checkpoint()  # a plain copy is of a stopped stream, which begins with one
