@@ -2,12 +2,15 @@
 
 from contextlib import nullcontext
 
+import pytest
+
 from tests.integration.servers import KafkaTopic, Subscription, infra
 from tests.integration.test_flink import closing_events, final_digests, follow
 from tests.releases.frozen import TOPIC, frozen_on
 from tests.scenarios import Running, digests, rejections
 
 
+@pytest.mark.xdist_group("frozen")  # they take turns, since all need the subscription of one name
 @frozen_on("pubsub")
 def test_a_pubsub_checkpoint_resumes(frozen, tmp_path):
     infra("up", "pubsub")
