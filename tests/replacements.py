@@ -1,5 +1,6 @@
 """Seeded histories in which a row's events hold only its new values, and the table that they leave."""
 
+import json
 import random
 
 from tests.scenarios import START
@@ -19,3 +20,11 @@ def replacements(count, ids, minutes=4, seed=0):
             table[id_] = table.get(id_, row) if fate < 0.3 else row
             events.append(table[id_] | {"version": version})
     return events, list(table.values())
+
+
+def send_compacted(topic, events):
+    """As a compacted topic has them: the id is only in the key, and a delete is a tombstone."""
+    for event in events:
+        value = None if "op" in event else json.dumps({name: event[name] for name in event.keys() - {"id"}})
+        topic.producer.produce(topic.name, value, str(event["id"]))
+    assert topic.producer.flush(60) == 0

@@ -32,10 +32,10 @@ def infra(*words):
 
 
 class KafkaTopic(Topic):
-    def __init__(self, partitions=4, name=None):
+    def __init__(self, partitions=4, name=None, config=()):
         super().__init__(KAFKA, partitions, name)
         self.admin = AdminClient({"bootstrap.servers": KAFKA, "log_level": 0})
-        self.admin.create_topics([NewTopic(self.name, partitions)])[self.name].result(60)
+        self.admin.create_topics([NewTopic(self.name, partitions, config=dict(config))])[self.name].result(60)
 
     def __enter__(self):
         return self

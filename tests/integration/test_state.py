@@ -3,8 +3,10 @@
 import json
 import shutil
 import threading
+import time
 
 from tests.integration.servers import KafkaTopic, infra
+from tests.replacements import send_compacted
 from tests.scenarios import FLAGS, digests, file_digests, follow, history, run, run_until, snapshots
 
 EVENTS, ROWS = history(3000, minutes=5)
@@ -55,6 +57,29 @@ def test_a_rebuild_after_a_replay_replaces_the_snapshots_and_says_so(topic, tmp_
         stream.until(lambda: digests(out) == expected and "has caught up" in stream.log)
         stream.stop()
     assert "is a rebuild" in stream.log
+
+
+def test_a_rebuild_from_a_topic_that_the_broker_has_compacted(tmp_path):
+    out, flags = tmp_path / "out", ["--window=1m", "--upsert"]
+    deletes = [{"op": "delete", "id": row["id"]} for row in ROWS[::2]]
+    expected = file_digests(tmp_path, ROWS[1::2], *FLAGS, "--window=1m")
+    infra("up", "kafka")
+    eager = {"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0"}
+    with KafkaTopic(1, config=eager) as topic:
+        with follow(topic, tmp_path, *flags) as stream:
+            send_compacted(topic, ROWS)
+            stream.until(lambda: sum(each["rows"] for each in snapshots(out).values()) == len(ROWS))
+            stream.stop()
+        send_compacted(topic, deletes)
+        (out / ".checkpoint").unlink()
+        deadline = time.monotonic() + 120
+        while sum(message.value() is not None for message in topic.read()) > len(ROWS[1::2]):
+            assert time.monotonic() < deadline, "the broker does not compact"
+            send_compacted(topic, deletes[:1])  # the last segment is never compacted, so begin another
+        with follow(topic, tmp_path, *flags) as stream:
+            stream.until(lambda: digests(out) == expected and "has caught up" in stream.log)
+            stream.stop()
+    assert "is a rebuild" in stream.log and run("verify", out) == 0
 
 
 def test_a_running_stream_waits_for_a_topic_that_is_absent(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.pipeline import test_calendar
 from tests.pipeline.test_calendar import ZONE
-from tests.replacements import replacements
+from tests.replacements import replacements, send_compacted
 from tests.scenarios import FLAGS, MODES, digests, file_digests, follow, history, rejections, run, snapshots
 from tests.scraping import scraped
 
@@ -77,14 +77,6 @@ def test_calendar_windows_are_the_same_from_files_by_beam_and_in_a_stream(window
     with follow(mock_topic, tmp_path, *windows, ZONE) as stream:
         stream.until(lambda: digests(tmp_path / "out") == expected)
         stream.stop()
-
-
-def send_compacted(topic, events):
-    """As a compacted topic has them: the id is only in the key, and a delete is a tombstone."""
-    for event in events:
-        value = None if "op" in event else json.dumps({name: event[name] for name in event.keys() - {"id"}})
-        topic.producer.produce(topic.name, value, str(event["id"]))
-    assert topic.producer.flush(60) == 0
 
 
 def test_a_compacted_topic_across_a_kill(mock_topic, tmp_path):
