@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,12 +44,15 @@ class Rows:
             features = self.features[chosen]
         return Rows(self.ids[chosen], self.signs[chosen], features, self.targets[chosen], weights)
 
-    def pieces(self) -> list[Rows]:
-        """A kernel needs a contiguous copy of packed rows, and that must stay small."""
+    def pieces(self) -> Iterator[Rows]:
+        """With contiguous features, as the kernels need them. Where that takes a copy, the pieces are small."""
         if self.features.flags.forc:
-            return [self]
+            yield self
+            return
         step = _VALUES_AT_ONCE // self.features.shape[1]
-        return [self[start : start + step] for start in range(0, len(self), step)]
+        for start in range(0, len(self), step):
+            piece = self[start : start + step]
+            yield replace(piece, features=piece.features.copy(order="K"))
 
     @property
     def nbytes(self) -> int:
