@@ -31,6 +31,13 @@ def infra(*words):
     assert ended.returncode == 0, ended.stdout + ended.stderr
 
 
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, "still waiting"
+        time.sleep(0.3)
+
+
 class KafkaTopic(Topic):
     def __init__(self, partitions=4, name=None, config=()):
         super().__init__(KAFKA, partitions, name)

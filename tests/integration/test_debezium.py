@@ -2,14 +2,13 @@
 
 import json
 import subprocess
-import time
 import urllib.request
 import uuid
 
 import pytest
 
 from tests import shops
-from tests.integration.servers import KAFKA, infra
+from tests.integration.servers import KAFKA, infra, wait_for
 from tests.scenarios import ROOT, Running, digests, rejections, run, snapshots
 from tests.test_docs import blocks
 from tests.topics import Topic
@@ -59,13 +58,6 @@ def connect(method, path, body=None):
     data, headers = body and json.dumps(body).encode(), {"Content-Type": "application/json"}
     request = urllib.request.Request(f"http://127.0.0.1:18083/connectors/{path}", data, headers, method=method)
     urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60).close()
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline, "still waiting"
-        time.sleep(0.3)
 
 
 def latest(output):

@@ -3,9 +3,8 @@
 import json
 import shutil
 import threading
-import time
 
-from tests.integration.servers import KafkaTopic, infra
+from tests.integration.servers import KafkaTopic, infra, wait_for
 from tests.replacements import send_compacted
 from tests.scenarios import FLAGS, digests, file_digests, follow, history, run, run_until, snapshots
 
@@ -72,10 +71,12 @@ def test_a_rebuild_from_a_topic_that_the_broker_has_compacted(tmp_path):
             stream.stop()
         send_compacted(topic, deletes)
         (out / ".checkpoint").unlink()
-        deadline = time.monotonic() + 120
-        while sum(message.value() is not None for message in topic.read()) > len(ROWS[1::2]):
-            assert time.monotonic() < deadline, "the broker does not compact"
+
+        def is_compacted():
             send_compacted(topic, deletes[:1])  # the last segment is never compacted, so begin another
+            return sum(message.value() is not None for message in topic.read()) <= len(ROWS[1::2])
+
+        wait_for(is_compacted)
         with follow(topic, tmp_path, *flags) as stream:
             stream.until(lambda: digests(out) == expected and "has caught up" in stream.log)
             stream.stop()

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from tests.integration import test_flink
-from tests.integration.servers import infra
-from tests.integration.test_debezium import BY_HOUR, FLAGS, INSERT, Table, connect, wait_for
+from tests.integration.servers import infra, wait_for
+from tests.integration.test_debezium import BY_HOUR, FLAGS, INSERT, Table, connect
 from tests.replacements import replacements
 from tests.scenarios import FLAGS as SCENARIO
 from tests.scenarios import Running, digests, file_digests, rejections, snapshots
