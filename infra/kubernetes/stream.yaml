@@ -29,6 +29,7 @@ spec:
             - --features=dep_delay,distance,air_time,dep_hour
             - --time_field=ts
             - --window=1d
+            - --precise
             - --metrics_port=0.0.0.0:9464
             - --log_format=json
           env:
