@@ -6,18 +6,23 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from apache_beam.io.filesystems import FileSystems
 
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
 from pipeline.options.typed import DEMO, RunOptions
 from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.files import FilePlan, plan_files
+from sketchfit._events.files.lakes import plain_path
 from sketchfit._events.files.levels import find_levels
+from sketchfit._events.files.whereabouts import columns_in
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._snapshots.run_record import RunRecord
+from sketchfit._upsert.files import resolve_all
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
 from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource
@@ -40,7 +45,7 @@ class Job:
     @property
     def record(self) -> RunRecord:
         """With the names that mean the same from any folder, and after a move of the brokers."""
-        source = self.options.input if self.options.input == DEMO else located(self.options.input)
+        source = self.options.input if self.options.input == DEMO else located(plain_path(self.options.input))
         if isinstance(self.source, KafkaSource):
             source = f"kafka topic {self.source.connection.address.topic}"
         pilot = self.pilots.path if isinstance(self.pilots, GivenPilots) else self.options.pilot
@@ -59,7 +64,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
     output, stream = located(options.output), None
     if address is None:
         source = _plan(demo_file or options.input, options, output)
-        options = replace(options, spec=source.spec)
+        options = replace(options, spec=source.spec, columns=columns_in(source.splits, source.spec))
     else:
         _check_stream(options, address, runner, output)
         source = _source(address, options, runner, output)
@@ -101,11 +106,14 @@ def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenP
 
 def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     plan = plan_files(pattern, options.spec, exclude=output)
-    if not (found := {name: find_levels(plan, name, options.min_level_rows) for name in options.found_levels}):
+    resolve = partial(resolve_all, scratch=None)
+    if not (found := {name: find_levels(plan, name, options.min_level_rows, resolve) for name in options.found_levels}):
         return plan
-    levels = dict(options.spec.categorical) | {name: own for name, (own, _) in found.items()}
+    levels = dict(options.spec.categorical) | {name: own.levels for name, own in found.items()}
+    gone = {name: (own.gone, own.levels[0]) for name, own in found.items() if own.gone}
     plan = plan_files(pattern, replace(options.spec, categorical=levels), exclude=output)
-    return replace(plan, notes=[*plan.notes, *(note for _, note in found.values())])
+    splits = [replace(split, gone_levels=gone) for split in plan.splits]
+    return replace(plan, splits=splits, notes=[*plan.notes, *(own.note for own in found.values())])
 
 
 def _check_stream(options: RunOptions, address: Address, runner: Runner, output: str) -> None:
@@ -115,7 +123,8 @@ def _check_stream(options: RunOptions, address: Address, runner: Runner, output:
         raise InputError(f"a stream's levels must be listed: pass --categorical {unlisted[0]}=a,b,*, or --hashed")
     (spec := options.spec).require_features()
     spec.require_envelope_for_defaults()
-    if spec.upsert and isinstance(address, PubSubAddress) and not spec.sequence_field:
+    has_order = spec.sequence_field or (spec.enveloped and ENVELOPES[spec.format].logs)
+    if spec.upsert and isinstance(address, PubSubAddress) and not has_order:
         raise InputError("Pub/Sub keeps no order, so --upsert needs a --sequence_field, such as the time of the change")
     if spec.upsert and runner.kind == LOCAL and "://" in output:
         raise InputError("on one machine, --upsert keeps its rows in --output, which must be a local folder")

@@ -35,6 +35,7 @@ _MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *FitOptions().settings())  # no sketch 
 _ADDED: dict[str, Any] = {
     "window_timezone": None,
     "upsert": False,
+    "table": None,
     "delete_when": None,
     "default_value": {},
     "lasso": 0,

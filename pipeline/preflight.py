@@ -17,6 +17,7 @@ from transforms.io.kafka.start import check_start, missing_history
 from transforms.io.publishers import open_publisher
 from transforms.io.pubsub.reader import check_subscription
 from transforms.rejections.events import describe
+from transforms.rejections.share import FirstLabels
 
 JOB_SERVER_BEAM = "2.77.0"
 """The version of the job servers in infra/. A job server does not tell its own."""
@@ -42,7 +43,9 @@ def check_source(job: Job, resumes: bool, deletes: bool) -> None:
     """`deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source."""
     if isinstance(job.source, FilePlan):
         if deletes:
-            _require_an_event(job.source, job.options.input)
+            _require_an_event(
+                job.source, job.options.input, FirstLabels(job.source.spec, job.options.max_rejected_share)
+            )
     elif resumes or not (deletes or job.runner.in_process):
         return
     elif isinstance(job.source, KafkaSource):
@@ -72,10 +75,11 @@ def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
         _LOG.warning(f"--overwrite deletes {loss}")
 
 
-def _require_an_event(plan: FilePlan, pattern: str) -> None:
+def _require_an_event(plan: FilePlan, pattern: str, labels: FirstLabels) -> None:
     example = ""
     for decoded in (decoded for split in plan.splits for decoded in read_split(split, plan.spec)):
-        if len(decoded.batch):
+        labels.check(decoded)
+        if decoded.read > len(decoded.rejections) + decoded.skipped:
             return
         example = example or "".join(f". One of them: {describe(each)}" for each in decoded.rejections[:1])
     raise InputError(f"no usable event in {pattern}, so --overwrite has deleted nothing{example}")

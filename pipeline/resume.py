@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from dataclasses import replace
+from typing import Any
 
 from pipeline.job import Job
 from pipeline.local.checkpoint import Checkpoint
@@ -29,10 +30,16 @@ def has_state(job: Job) -> bool:
     return Folder(job.output).exists(CHECKPOINT) if job.runner.kind == LOCAL else job.runner.restores
 
 
-def was_verbatim(job: Job) -> bool:
-    """Whether the stream's sketches hold keys and hashed values as they were written, as all of release 0.1 do."""
+def earlier_readings(job: Job) -> dict[str, Any]:
+    """Arguments of `EventSpec` for a stream that an earlier release began, whose deletes must cancel its inserts.
+
+    Release 0.1 kept keys and hashed values as they were written, and 0.2 read dates in `timezone`.
+    """
     earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
-    return bool(earlier and earlier.spec and earlier.spec.verbatim)
+    if earlier is None or earlier.spec is None:
+        return {}
+    readings: dict[str, Any] = {"verbatim": True} if earlier.spec.verbatim else {}
+    return readings | ({} if earlier.spec.date_timezone else {"date_timezone": None})
 
 
 def take_over(job: Job, earlier: RunRecord | None) -> Job:

@@ -27,7 +27,7 @@ from pipeline.options.runners import LOCAL
 from pipeline.options.typed import DEMO, RunOptions
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
-from pipeline.resume import has_state, take_over, was_verbatim
+from pipeline.resume import earlier_readings, has_state, take_over
 from pipeline.status import status_line, summary
 from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
@@ -48,8 +48,8 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
     with ExitStack() as stack:
         stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
         job = make_job(options, beam_flags, stack.enter_context(as_file()) if is_demo else None)
-        if was_verbatim(job):
-            job = make_job(replace(options, spec=replace(options.spec, verbatim=True)), beam_flags)
+        if readings := earlier_readings(job):
+            job = make_job(replace(options, spec=replace(options.spec, **readings)), beam_flags)
         metrics.IN_PROCESS.clear()
         metrics.WARNED.clear()
         metrics.LAST_IMPRECISE.clear()

@@ -19,7 +19,7 @@ from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.document import Document, feature_names, parse_snapshot
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
-from sketchfit._snapshots.sql import sql_of
+from sketchfit._snapshots.sql import Table, sql_of
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 
@@ -154,7 +154,8 @@ class Snapshot:
 
     def to_sql(self) -> str:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
-        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self._loss())
+        table = Table(self.fields.get("columns", {}))
+        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self._loss(), table)
 
     def _loss(self) -> Loss:
         return loss_named(self.fields["loss"], self.fields.get("options") or {})

@@ -73,6 +73,8 @@ class SketchWindows(beam.PTransform):
             batches = in_global_window(batches)
         options = self._options_of_pilots(shape)
         if batches.is_bounded:
+            if windows:
+                batches |= "OnCalendar" >> beam.Map(_on_calendar, windows).with_output_types(EventBatch)
             once = SketchBounded(shape, windows, self.deduplicate)
             if options is None:
                 return batches | once
@@ -95,6 +97,10 @@ class SketchWindows(beam.PTransform):
         usual = usual_options(shape.logistic)
         require_loss(shape, options := made(FitOptions, usual if self.precise is True else self.precise))
         return None if is_quadratic(options) else options
+
+
+def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:
+    return batch.on_calendar(windows.timezone or "UTC")
 
 
 def _again(batch: EventBatch, again: NextPass) -> Iterator[EventBatch]:

@@ -16,7 +16,7 @@ from sketchfit._base.storage import split_path
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import has_begun, may_serve
-from sketchfit._snapshots.sql import key_sql, literal
+from sketchfit._snapshots.sql import Table, sql_by_key
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
 _FORMATS = ("table", "csv", "json", "parquet", "sql")
@@ -104,8 +104,8 @@ def _sql(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> 
         return f"{next(iter(models.values())).to_sql()}\n"
     if not (field := SnapshotFolder(args.folder).settings().get("key_field")):
         raise InputError(f"{args.folder} has a model for each key, and does not tell the key's column: pass --key")
-    cases = "".join(f"WHEN {literal(key or '')} THEN {model.to_sql()}\n" for key, model in models.items())
-    return f"CASE {key_sql(field)}\n{cases}END\n"
+    table = Table(next(iter(models.values())).fields.get("columns", {}))
+    return sql_by_key({key or "": model.to_sql() for key, model in models.items()}, field, table) + "\n"
 
 
 def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pipeline.options.events import spec_from, unlisted_categories
 from pipeline.options.model import given_fit_options, size_settings
@@ -77,7 +77,10 @@ def run_options(args: argparse.Namespace) -> RunOptions:
         "fit": fit,
         "windows": (windows := _windows(args)),
         "in_weeks": (args.window or "").endswith("w"),
-        "spec": spec_from(args, logistic=fit.logistic, cumulative=args.cumulative),
+        "spec": replace(
+            spec_from(args, logistic=fit.logistic, cumulative=args.cumulative),
+            date_timezone=(windows.timezone or "UTC") if windows else None,
+        ),
         "sizes": size_settings(args),
         "found_levels": unlisted_categories(args),
         "streaming": (streaming := args.input.startswith(("kafka://", "pubsub://"))),

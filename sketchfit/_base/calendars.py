@@ -66,6 +66,13 @@ class Calendar:
         return _start(self, even // self.unit)
 
 
+def same_days(times: Any, zone: str, other: str) -> Any:
+    """An array of times, with those at which a day starts in `zone` moved to the start of that day in the `other`."""
+    days, places = np.unique(Calendar(zone, DAY).even(times), return_inverse=True)
+    old, new = (np.array([*map(Calendar(each, DAY).real, days.tolist())], np.int64)[places] for each in (zone, other))
+    return np.where(times == old, new, times)
+
+
 @lru_cache(maxsize=2**16)
 def _start(calendar: Calendar, number: int) -> int:
     """If the clocks skip midnight, a day starts when they change. If they show it twice, it starts at the first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 
@@ -23,3 +24,10 @@ def parts_of(name: str, mark: str) -> tuple[str, ...]:
 def joined_key(values: Sequence[str]) -> str:
     """The key of several fields. A backslash keeps a value's own commas apart."""
     return ",".join(value.replace("\\", "\\\\").replace(",", "\\,") for value in values)
+
+
+def split_key(key: str, fields: int) -> list[str]:
+    """The values that make the key of so many fields."""
+    if fields == 1:
+        return [key]
+    return [re.sub(r"\\(.)", r"\1", part) for part in re.findall(r"(?:\\.|[^\\,])+", key, re.DOTALL)]

@@ -12,11 +12,12 @@ from sketchfit._base.messages import Message
 from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Faults, listing
-from sketchfit._events.operations import REPLACE, RETRACT, UPDATE, read_ops
+from sketchfit._events.operations import AMEND, REPLACE, RETRACT, SNAPSHOT, UPDATE, read_ops
 from sketchfit._events.parsed import UNPARSED, Parsed
 from sketchfit._events.rows import ids_of, keys_of, read_rows, times_of, without_unused_keys
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
-from sketchfit._events.upserts import VOID, read_upserts
+from sketchfit._events.tables import of_other_tables, tables_of
+from sketchfit._events.upserts import read_upserts
 from sketchfit._events.values.names import read_ids
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -24,27 +25,26 @@ from sketchfit._sketch.rows import DELETE, INSERT
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     columns = parsed.columns
-    ops = read_ops(columns, spec) if parsed.ops is None else parsed.ops
+    ops = read_ops(columns, spec, parsed.is_snapshot) if parsed.ops is None else parsed.ops
     skipped = np.zeros(columns.size, dtype=np.bool_) if parsed.skipped is None else parsed.skipped
+    if not spec.enveloped and (tables := tables_of(columns)) is not None:
+        parsed, skipped = replace(parsed, tables=tables), skipped | of_other_tables(tables, spec.table, columns.faults)
+    if spec.table and columns.size and not spec.enveloped and parsed.tables is None:
+        columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
     if spec.upsert:
-        if parsed.tombstones is not None and (key_of := parsed.key_of):
-            keyed = [event for event in np.flatnonzero(parsed.tombstones).tolist() if key_of(event) is not None]
-            skipped, ops = skipped.copy(), ops.copy()
-            skipped[keyed], ops[keyed] = False, DELETE
-        skipped = skipped | (ops == RETRACT)  # the new row replaces it, and may come first
-        batch = read_upserts(parsed, ops, skipped, spec)
+        batch, skipped, stored = read_upserts(parsed, ops, skipped, spec)
+        faults = [fault for fault in columns.faults if not skipped[fault[0]]]
     else:
-        batch = _read_changes(parsed, ops, spec)
-
-    faults = [fault for fault in columns.faults if not skipped[fault[0]]]
-    if not spec.upsert:
+        batch, stored = _read_changes(parsed, ops, spec), np.zeros_like(skipped)
+        faults = [fault for fault in columns.faults if not skipped[fault[0]]]
         faults = [_about_delete(*fault, columns, spec) if ops[fault[0]] == DELETE else fault for fault in faults]
+        if faults or skipped.any():
+            batch = without_unused_keys(batch[~(columns.faults.mask(columns.size) | skipped)[batch.events]])
+
     placed = zip(parsed.origin.rejections(faults), _places_of(faults, parsed, spec), strict=True)
     rejections = [replace(rejection, counted_at=place) for rejection, place in placed]
-    if rejections or skipped.any():
-        unused = (columns.faults.mask(columns.size) | skipped)[batch.events] & (batch.rows.signs != VOID)
-        batch = without_unused_keys(batch[~unused])
-    batch = replace(batch, origin=parsed.origin, rejected=count_rejected(rejections))
+    counts = count_rejected(each for each, fault in zip(rejections, faults, strict=True) if not stored[fault[0]])
+    batch = replace(batch, origin=parsed.origin, rejected=counts)
     return Decoded(batch, columns.size, rejections, int(skipped.sum()), columns.faults.warnings)
 
 
@@ -52,10 +52,9 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     """Events that carry all that they change."""
     columns = parsed.columns
     if ops.max(initial=INSERT) > UPDATE:
-        columns.faults.add_where(
-            ops == REPLACE, "bad_op", Message("the update does not hold the old row: pass {upsert}")
-        )
-        ops = np.select([ops == REPLACE, ops == RETRACT], [INSERT, DELETE], ops).astype(np.int8)
+        replacing = (ops == REPLACE) | (ops == AMEND)
+        columns.faults.add_where(replacing, "bad_op", Message("the update does not hold the old row: pass {upsert}"))
+        ops = np.select([replacing | (ops == SNAPSHOT), ops == RETRACT], [INSERT, DELETE], ops).astype(np.int8)
     if (ops == UPDATE).any():
         batch = _with_updates(parsed, ops, spec)
     else:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.calendars import same_days
 from sketchfit._base.times import BEGINNING
 from sketchfit._sketch.rows import Rows, Selection
 
@@ -59,6 +60,20 @@ class Origin(Protocol):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Versioning:
+    """What `--upsert` knows of each row beside its values: see `upserts.py`."""
+
+    stamps: NDArray[np.int64]
+    marks: NDArray[np.int16]
+    partials: NDArray[np.object_] | None
+
+    def __getitem__(self, chosen: Selection) -> Versioning:
+        return Versioning(
+            self.stamps[chosen], self.marks[chosen], None if self.partials is None else self.partials[chosen]
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class EventBatch:
     """Events in source order, as the rows that they change. Every array has one entry per row."""
 
@@ -81,10 +96,11 @@ class EventBatch:
     """Whether much more input is waiting."""
     opening: bool = False
     """Whether it is part of what a run reads until it has first caught up."""
-    stamps: NDArray[np.int64] | None = None
-    """With `--upsert`, the order of the rows: see `upserts.py`."""
+    versioning: Versioning | None = None
     watermark: int = BEGINNING
     """As the stream's reader had it."""
+    dates_in: str | None = None
+    """If the times are dates that were read before the windows were known: the zone in which they were read."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -98,13 +114,24 @@ class EventBatch:
             key_codes=None if self.key_codes is None else self.key_codes[chosen],
             event_ids=None if self.event_ids is None else self.event_ids[chosen],
             own_times=None if self.own_times is None else self.own_times[chosen],
-            stamps=None if self.stamps is None else self.stamps[chosen],
+            versioning=None if self.versioning is None else self.versioning[chosen],
             rejected=(),
         )
 
     @property
     def is_empty(self) -> bool:
         return not len(self) and not self.rejected
+
+    def on_calendar(self, zone: str) -> EventBatch:
+        """With its dates as those days of a zone."""
+        if self.dates_in is None or self.dates_in == zone or self.times is None:
+            return self
+        counted = same_days(np.array([each.place.time for each in self.rejected], np.int64), self.dates_in, zone)
+        rejected = [
+            each._replace(place=Place(each.place.key, time))
+            for each, time in zip(self.rejected, counted.tolist(), strict=True)
+        ]
+        return replace(self, times=same_days(self.times, self.dates_in, zone), rejected=rejected, dates_in=zone)
 
     def place_of(self, row: int) -> Place:
         key = None if self.key_codes is None else self.keys[self.key_codes[row]]

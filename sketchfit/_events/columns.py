@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import Faults
-from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
+from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup, place_of
 from sketchfit._events.values.text import column_of
 
 
@@ -30,6 +31,11 @@ class Columns:
         if name in self.arrays:
             return self.arrays[name]
         return pa.nulls(self.size) if (value := self.constants.get(name)) is None else pa.repeat(value, self.size)
+
+    @property
+    def given(self) -> set[str]:
+        """The fields that some event has a value for."""
+        return {name for name, array in self.arrays.items() if array.null_count < len(array)}
 
     def select(self, events: NDArray[np.intp], prefix: str = "") -> Columns:
         """The fields under a prefix, of some events."""
@@ -67,26 +73,49 @@ def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | 
 
 
 def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Columns:
-    wanted, arrays = set(names), {}
-    for name, array in _flattened(table.schema.names, table.columns):
-        if name in wanted:
-            if name in arrays:
+    fields, arrays = list(zip(table.schema.names, table.columns, strict=True)), dict[str, pa.Array]()
+    roots = set(table.schema.names)
+    for name in names:
+        if name in roots or any(head in roots for head, _ in cuts(name)):
+            if len(found := list(_at(fields, name))) > 1:
                 raise InputError(f"two columns are named {name!r}")
-            arrays[name] = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    return Columns(table.num_rows, {name: _plain(array) for name, array in arrays.items()})
+            if found:
+                arrays[name] = _plain(found[0])
+    return Columns(table.num_rows, arrays)
 
 
-def _flattened(names: Sequence[str], arrays: Sequence[Any]) -> Iterator[tuple[str, Any]]:
-    for name, array in zip(names, arrays, strict=True):
-        yield name, array
-        if pa.types.is_struct(array.type):
-            yield from _flattened([f"{name}.{child.name}" for child in array.type], array.flatten())
+def is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def _at(fields: Iterable[tuple[str, Any]], path: str) -> Iterator[pa.Array]:
+    """The columns that a path leads to. It does for Arrow what `lookup` does for a record."""
+    for name, array in fields:
+        if path == name or path.startswith(f"{name}."):
+            array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+            yield from [array] if path == name else _at(_children(array, rest := path[len(name) + 1 :]), rest)
+
+
+def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
+    """Those of a struct, or the item of a list or a map that the rest of a path names."""
+    kind, step = array.type, path.partition(".")[0]
+    if pa.types.is_struct(kind):
+        return zip([child.name for child in kind], array.flatten(), strict=True)
+    if pa.types.is_map(kind):
+        key = step if pa.types.is_nested(kind.item_type) else path
+        if pa.types.is_integer(kind.key_type) and place_of(key) < 0:
+            return []
+        return [(key, pc.map_lookup(array, pa.scalar(key).cast(kind.key_type), "last"))]
+    if not is_list(kind) or (place := place_of(step)) < 0:
+        return []
+    lengths = pc.list_value_length(array).fill_null(0).to_numpy()
+    return [(step, array.flatten().take(pa.array(np.cumsum(lengths) - lengths + place, mask=lengths <= place)))]
 
 
 def _plain(array: pa.Array) -> pa.Array:
     """Without the layouts that only save space, which many of Arrow's functions do not take."""
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        return _plain(array.dictionary).take(array.indices)
     if array.type == pa.string_view():
         return array.cast(pa.string())
     return array.cast(pa.float64()) if array.type == pa.float16() else array

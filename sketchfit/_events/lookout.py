@@ -13,14 +13,15 @@ import pyarrow.compute as pc
 
 from sketchfit._base.jit import helper, kernel
 from sketchfit._base.messages import Message, Option
+from sketchfit._events.dialects import ENVELOPES, MARKS
 from sketchfit._events.faults import Fault, Faults
-from sketchfit._events.formats.envelopes import TITLES, format_of
+from sketchfit._events.formats.envelopes import format_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.formats.spans import Bytes, Spans
 from sketchfit._events.operations import is_operation
 from sketchfit._events.paths import leaves, lookup
-from sketchfit._events.spec import MARKS, SIDES, EventSpec
-from sketchfit._events.values.text import as_text
+from sketchfit._events.spec import SIDES, EventSpec
+from sketchfit._events.values.text import MIXED, as_text
 
 Warnings = dict[str, str]
 """By column."""
@@ -49,7 +50,7 @@ def look_at(record: Any, spec: EventSpec) -> Warnings:
         return {}
     if not spec.enveloped and (found := format_of([record])):
         template = "the events are {}, whose deletes count as inserts: pass {}"
-        return {"envelope": Message(template, TITLES[found], Option("format", found))}
+        return {"envelope": Message(template, ENVELOPES[found].title, Option("format", found))}
     return look_at_columns({name: [value] for name, value in leaves(record)}, spec)
 
 
@@ -100,7 +101,10 @@ def _cure(name: str, values: Any, spec: EventSpec) -> str | None:
         option = Option("delete_when", shlex.quote(name))
     elif is_strict or _KIND.search(plain):
         if isinstance(values, pa.Array):
-            values = as_text(pc.unique(values)[:1000], name, Faults()).to_pylist()
+            values = values.flatten()[1] if values.type == MIXED else values
+            values = (
+                [] if pa.types.is_nested(values.type) else as_text(pc.unique(values)[:1000], name, Faults()).to_pylist()
+            )
         words = sorted({str(value).strip() for value in values if value is not None} - {""})
         marks = ("d", "-d", "-1") if is_strict else ()
         deleting = next((word for word in words if _DELETING.fullmatch(word.lower()) or word.lower() in marks), None)

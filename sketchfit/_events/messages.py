@@ -19,7 +19,7 @@ from sketchfit._events.formats.avro import AvroMessages, Schema
 from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
-from sketchfit._events.formats.json_events import JsonParser
+from sketchfit._events.formats.json_events import JsonParser, record_of
 from sketchfit._events.formats.json_packs import Unpacked, unpack
 from sketchfit._events.formats.keys import read_key
 from sketchfit._events.formats.spans import Spans
@@ -62,7 +62,7 @@ class MessageDecoder:
         origin = MessageOrigin(messages.source, messages)
         if self._changes:
             changes = [None if skip else value for value, skip in zip(messages.values, skipped.tolist(), strict=True)]
-            parsed = self._changes.parse(changes, self._envelope, origin, Faults())
+            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys)
         else:
             assert places is not None
             if messages.numbers is not None:
@@ -71,6 +71,8 @@ class MessageDecoder:
                 self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
             )
             parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
+            parsed.record_of = None if spans is None else lambda event: record_of(spans[event])
+        parsed.is_unordered = any(isinstance(position, str) for position in messages.positions[:1])
         return assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
 
     def _unpack(self, spans: Spans) -> Unpacked | None:
@@ -91,7 +93,7 @@ class MessageDecoder:
         stamps[:, 2] = 0 if messages.numbers is None else messages.numbers
         if parsed.times is not None and messages.times is not None:  # a tombstone has no time but the message's
             parsed.times = np.where(parsed.times < 0, messages.times, parsed.times)
-        return replace(parsed, stamps=stamps, key_of=lambda event: read_key(keys[event], self._avro_keys))
+        return replace(parsed, offsets=stamps, key_of=lambda event: read_key(keys[event], self._avro_keys))
 
     def _from_json(self, events: Spans) -> Columns:
         (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message, Option
 from sketchfit._events.columns import Columns
+from sketchfit._events.dialects import MARKED, USUAL_WORDS
 from sketchfit._events.faults import Fault, Mask
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
@@ -20,32 +21,27 @@ from sketchfit._sketch.rows import ADD, DELETE, INSERT
 UPDATE = 2
 """The event holds the old row and the new."""
 REPLACE = 3
-"""It holds only the new row."""
+"""It holds a whole row, which may or may not be new."""
 RETRACT = 4
-"""It holds only the old row, and the new one is an event of its own."""
+"""It holds only an update's old row, and the new one is an event of its own."""
 TRUNCATE = 5
+SNAPSHOT = 6
+"""It holds a row as a snapshot of the table has read it."""
+AMEND = 7
+"""It holds an update's new row, or only what has changed."""
 
-_WORDS = {
-    word: op
-    for op, words in {
-        INSERT: "insert i +i create load update_postimage update_after +u",
-        DELETE: "delete d -d",
-        ADD: "add",
-        UPDATE: "update u",
-        REPLACE: "upsert replace",
-        RETRACT: "update_preimage update_before -u",
-    }.items()
-    for word in words.split()
-}
+_OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": INSERT, "=": REPLACE}
+_WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
 _OWN_WORDS = {
-    "__$operation": {"1": DELETE, "2": INSERT, "3": RETRACT, "4": INSERT, "5": REPLACE},
-    "__deleted": {word: DELETE if truth else INSERT for word, truth in TRUTHS.items()},
+    dialect.mark: {word: _OPS[letter] for word, letter in dialect.words.items()}
+    for dialect in MARKED
+    if dialect.words is not USUAL_WORDS
 }
 _DEBEZIUM = ("c", "r", "u", "d")  # never in capitals, where C and D may well be credit and debit
 _NEVER = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # how a NOT NULL column says that it has no time
 
 
-def read_ops(columns: Columns, spec: EventSpec) -> NDArray[np.int8]:
+def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> NDArray[np.int8]:
     ops = np.full(columns.size, INSERT, dtype=np.int8)
     for name in reversed(spec.op_fields):
         if name in columns.arrays and columns[name].null_count < columns.size:
@@ -59,11 +55,15 @@ def read_ops(columns: Columns, spec: EventSpec) -> NDArray[np.int8]:
                 )
                 columns.faults.add_where(letters & wrapped, "bad_op", reason)
     if (updates := ops == UPDATE).any():
-        ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = REPLACE
+        ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = AMEND
+    for dialect in MARKED:
+        if (flag := dialect.pre_image) and flag in columns.arrays:
+            ops[(ops == DELETE) & _flagged(columns, flag, None)] = RETRACT
+    if is_snapshot:
+        ops[ops == INSERT] = SNAPSHOT
     name, value = spec.deletion
     if name:
-        texts = as_text(columns[name], name, columns.faults)
-        ops[parse_distinct(texts, partial(marks_deletion, value=value), np.bool_, name, columns.faults)[0]] = DELETE
+        ops[_flagged(columns, name, value)] = DELETE
     return ops
 
 
@@ -75,6 +75,11 @@ def marks_deletion(text: str, value: str | None) -> bool:
     return text not in MISSING_MARKS and TRUTHS.get(text) != 0 and not text.startswith(_NEVER)
 
 
+def _flagged(columns: Columns, name: str, value: str | None) -> Mask:
+    texts = as_text(columns[name], name, columns.faults)
+    return parse_distinct(texts, partial(marks_deletion, value=value), np.bool_, name, columns.faults)[0]
+
+
 def is_operation(word: str) -> bool:
     return word in _DEBEZIUM or word.lower() in _WORDS
 
@@ -84,7 +89,7 @@ def _parse(name: str, text: str) -> int | None:
     if word in words or not word:
         return words.get(word)
     if text in _DEBEZIUM:
-        return INSERT
+        return _OPS[text]
     if word in TRUTHS:
         raise Fault(
             "bad_op", Message("which is no operation: for a flag, pass {op_field:''} {}", Option("delete_when", name))

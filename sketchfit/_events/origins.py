@@ -111,10 +111,10 @@ def take(table: Any, rows: list[int]) -> pa.Table | pa.RecordBatch:
         return pa.concat_tables(pa.table(table.slice(row, 1)) for row in rows)
 
 
-def arrow_records(table: pa.Table | pa.RecordBatch) -> list[dict[str, Any]]:
+def arrow_records(table: pa.Table | pa.RecordBatch, decimals_as_text: bool = False) -> list[dict[str, Any]]:
     arrays = [array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array for array in table.columns]
-    names = table.schema.names
-    return [dict(zip(names, row, strict=True)) for row in zip(*map(python_values, arrays), strict=True)]
+    names, columns = table.schema.names, (python_values(array, decimals_as_text) for array in arrays)
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def json_value(value: Any, depth: int = 0) -> Any:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._events.columns import Columns
@@ -38,5 +39,23 @@ class Parsed:
     """The key of an event's message, as a value or as fields, or None."""
     tombstones: Mask | None = None
     """The messages that have no value."""
-    stamps: NDArray[np.int64] | None = None
-    """The events' order in a partition: see `upserts.py`."""
+    offsets: NDArray[np.int64] | None = None
+    """The events' order in a Kafka partition: see `stamps.py`."""
+    is_unordered: bool = False
+    """Whether the order in which they have come means nothing."""
+    is_snapshot: bool = False
+    """Whether its file is a table's snapshot."""
+    export: str = ""
+    """For a file: what it shares with the other parts that one job wrote."""
+    tables: pa.Array | None = None
+    """The name of each change's table."""
+    commits: NDArray[np.int64] | None = None
+    """The times of the commits; negative where unknown."""
+    about: Callable[[Sequence[str]], Columns] | None = None
+    """The named fields of the envelopes."""
+    awaiting: Mask | None = None
+    """The rows of a table whose label is still null."""
+    left_out: Mapping[int, Sequence[str]] | None = None
+    """The fields that an envelope's update lacks, by event."""
+    record_of: Callable[[int], Mapping[str, Any]] | None = None
+    """A whole event, if its format can leave a field out."""

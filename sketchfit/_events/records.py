@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sketchfit._events.lookout import look_at_records
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.paths import is_named
+from sketchfit._events.rows import time_reader
 from sketchfit._events.spec import EventSpec
 
 
@@ -29,7 +31,12 @@ def decode_records(records: Any, spec: EventSpec, source: str = "records") -> De
     columns, origin = columns_of(records, spec.event_fields), RecordOrigin(source, records)
     if columns.size:
         columns.faults.warnings |= look_at_records(records if isinstance(records, list) else origin.fetch([0]), spec)
-    return assemble(Parsed(columns, origin), spec)
+    decoded = assemble(Parsed(columns, origin), spec)
+    times = (columns[side + spec.time_field] for side in ("", "after.")) if spec.time_field else ()
+    if any(map(time_reader(spec).has_dates, times)):
+        zone = spec.date_timezone or ("UTC" if spec.time_unit == "d" else spec.timezone)
+        return replace(decoded, batch=replace(decoded.batch, dates_in=zone))
+    return decoded
 
 
 def is_batch(element: Any) -> bool:

@@ -29,10 +29,10 @@ def read_rows(
 ) -> EventBatch:
     """One row for each event."""
     adds = signs == ADD
-    targets, has_target = _targets(columns, adds, spec)
+    targets, has_target = targets_of(columns, adds, spec)
     features, has_feature = encode(spec.feature_encoding, columns, spec.decimal, adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
-    rows = Rows(ids, signs, features, targets, _weights(columns, adds, spec))
+    rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
 
 
@@ -47,10 +47,13 @@ def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], 
 def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
     if (name := spec.time_field) is None:
         return None
-    reader = TimeReader(spec.time_unit, spec.time_format, spec.timezone)
-    times, missing = reader.read(columns[name], name, columns.faults)
+    times, missing = time_reader(spec).read(columns[name], name, columns.faults)
     columns.faults.add_where(missing, "missing_value", f"the time {name!r} is missing")
     return times
+
+
+def time_reader(spec: EventSpec) -> TimeReader:
+    return TimeReader(spec.time_unit, spec.time_format, spec.timezone, spec.date_timezone)
 
 
 def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
@@ -62,7 +65,7 @@ def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None
 
 def key_column(columns: Columns, name: str, verbatim: bool) -> pa.Array:
     """The keys as text. Those of several fields are joined as `joined_key` does it."""
-    if not (parts := parts_of(name, ",")) or name in columns.arrays:
+    if not (parts := parts_of(name, ",")) or name in columns.given:
         return read_keys(columns[name], name, columns.faults, verbatim)
     texts = (read_keys(columns[part], part, columns.faults, verbatim) for part in parts)
     return pc.binary_join_element_wise(*(pc.replace_substring_regex(each, r"([\\,])", r"\\\1") for each in texts), ",")
@@ -78,7 +81,7 @@ def without_unused_keys(batch: EventBatch) -> EventBatch:
     )
 
 
-def _targets(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
+def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
     """The targets, and which events name one that an add can change."""
     name, faults = spec.label, columns.faults
     if spec.logistic:
@@ -91,7 +94,7 @@ def _targets(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.
     return targets, ~missing & (not spec.logistic)
 
 
-def _weights(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
+def weights_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
     name, faults = spec.weight_field, columns.faults
     if name is None:
         return None

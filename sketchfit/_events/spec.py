@@ -14,13 +14,12 @@ from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._base.messages import Option
+from sketchfit._events.dialects import ABOUT_ORDER, ENVELOPES, FLATTENED, MARKS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
 from sketchfit._sketch.shape import Shape
 
-ENVELOPES = ("debezium", "maxwell", "canal", "dms")
-"""The formats whose messages wrap the rows of a database's table."""
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
 QUOTINGS = ("auto", "double", "backslash", "single", "none")
 TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
@@ -31,8 +30,6 @@ SIZES = ("buckets", "copies", "level_ratio", "seed")
 DEFAULT_ID = "id"
 ID_NOTE = f"Taking {DEFAULT_ID!r} as each row's own id, where there is one (--id_field '' if rows can share it)."
 SIDES = ("before", "after")
-MARKS = ("_change_type", "__op", "METADATA$ACTION", "__$operation", "__deleted")
-"""Where Delta and Iceberg, flattened Debezium, Snowflake and SQL Server put the operation. They count beside `op`."""
 
 _CHOICES = {
     "format": FORMATS,
@@ -41,7 +38,15 @@ _CHOICES = {
     "decimal": DECIMALS,
     "quoting": QUOTINGS,
 }
-_OPTIONAL_FIELDS = ("time_field", "key_field", "event_id_field", "weight_field", "sequence_field", "delete_when")
+_OPTIONAL_FIELDS = (
+    "time_field",
+    "key_field",
+    "event_id_field",
+    "weight_field",
+    "sequence_field",
+    "delete_when",
+    "table",
+)
 # Where a schema is found does not change what its messages mean.
 _NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
 
@@ -77,6 +82,8 @@ class EventSpec:
     upsert: bool = False
     """Only for the command, because a PCollection has no order."""
     sequence_field: str | None = None
+    """One field, or several with commas between them."""
+    table: str | None = None
 
     positive: str | None = None
     negative: str | None = None
@@ -90,6 +97,8 @@ class EventSpec:
     time_unit: str = "auto"
     time_format: str | None = None
     timezone: str = "UTC"
+    date_timezone: str | None = None
+    """Where a date without a clock is that day, if not in `timezone`. The command and `SketchWindows` see to it."""
     decimal: str = "auto"
     delimiter: str | None = None
     charset: str | None = None
@@ -168,6 +177,16 @@ class EventSpec:
         return () if self.id_field == ("",) else self.id_field or (DEFAULT_ID,)
 
     @property
+    def sequence_parts(self) -> tuple[str, ...]:
+        """The fields that give a version's order, the most significant first."""
+        return parts_of(name, ",") or (name,) if (name := self.sequence_field) else ()
+
+    @property
+    def sequence_names(self) -> tuple[str, ...]:
+        """Those, and a field that may have the very name of them all."""
+        return tuple(dict.fromkeys(filter(None, (self.sequence_field, *self.sequence_parts))))
+
+    @property
     def deletion(self) -> tuple[str, str | None]:
         """The field and any value that `delete_when` names."""
         name, equals, value = (self.delete_when or "").partition("=")
@@ -196,7 +215,7 @@ class EventSpec:
             self.label,
             *features,
             self.event_id_field,
-            self.sequence_field,
+            *([self.sequence_field] if (self.sequence_field or "") in present else self.sequence_parts),
         )
         return list(dict.fromkeys(name for name in named if name))
 
@@ -209,7 +228,9 @@ class EventSpec:
     @cached_property
     def event_fields(self) -> tuple[str, ...]:
         """Every field that is read from an event, an update's two rows included."""
-        own = (*self.op_fields, self.event_id_field, self.sequence_field, self.deletion[0], *self.row_fields)
+        own = (*self.op_fields, self.event_id_field, *self.sequence_names, self.deletion[0], *self.row_fields)
+        if (self.op_field or self.table) and not self.enveloped:
+            own += (*FLATTENED.table, *ABOUT_ORDER * self.upsert)
         sided = (f"{side}.{name}" for side in SIDES for name in self.row_fields)
         return tuple(dict.fromkeys(name for name in (*own, *sided) if name))
 
@@ -289,6 +310,7 @@ class EventSpec:
             except LookupError:
                 raise OptionError.of("{charset} {!r} is unknown: try utf-8, cp1252 or utf-16", self.charset) from None
         zone_named(self.timezone)
+        zone_named(self.date_timezone or "UTC", "date_timezone")
         if self.schema_registry is not None:
             _check_registry(self.schema_registry)
 

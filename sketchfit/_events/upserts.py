@@ -1,80 +1,201 @@
 """Events for `--upsert`, as rows that `_upsert` has yet to turn into deletes and inserts.
 
 A row's sign says what it does to the row with its id: INSERT replaces it, and DELETE removes it and has no values.
-
-A row's stamp is three integers: a lane, and two that give its order within that lane. A lane is a partition, or 0 for
-`--sequence_field`. Rows of different lanes, and rows with equal stamps, count in the order in which they arrive.
 """
 
 from __future__ import annotations
 
-import math
-import re
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._events.batch import EventBatch, concatenate
+from sketchfit._base.feature_names import joined_key
+from sketchfit._base.messages import Message
+from sketchfit._events.batch import EventBatch, Versioning, concatenate
 from sketchfit._events.columns import Columns, from_records
-from sketchfit._events.faults import Fault, Faults, Mask, listing, quote
-from sketchfit._events.operations import REPLACE, TRUNCATE, UPDATE
+from sketchfit._events.faults import Faults, Mask, listing, quote
+from sketchfit._events.names import plain_name
+from sketchfit._events.operations import AMEND, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.paths import lookup
-from sketchfit._events.rows import ids_of, read_rows
+from sketchfit._events.partial import AWAITED, LOG_ALL, Partial, ValueLayout, placeholders
+from sketchfit._events.paths import cuts, leaves, lookup
+from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN
-from sketchfit._events.values.text import as_text, parse_distinct
-from sketchfit._events.values.times import LATEST, TimeReader
+from sketchfit._events.stamps import read_stamps
+from sketchfit._events.values.text import to_mask
+from sketchfit._events.values.times import LATEST
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 
 VOID = 2
-"""Removes the row too, but is no event of its own: the row's next version was rejected, or has another id."""
+"""Removes the row too, but is no event of its own: the row has got another id, or its table was emptied."""
 CLEAR = 3
-"""Removes every row."""
+"""Removes every row of its table."""
+PARTIAL = 4
+"""Replaces the row with one that is in the model only if the earlier version completes it: see `partial.py`."""
 NO_TIME = LATEST
 """That of a removal, until its row has been looked up."""
 
+# A version's marks.
+CHANGE = 1
+"""It presumes an earlier version. In a store: no version has come yet that did not."""
+WHOLE = 2
+"""Its table has the model's columns."""
+PATCH = 4
+"""It has left something out."""
+
 Ids = NDArray[np.uint64]
+LeftOut = dict[int, dict[str, bool]]
+"""By event and field, whether what was read may stand in if nothing is stored."""
 
 _MEANINGLESS = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
-_ORDER = np.dtype([("whole", np.int64), ("fraction", np.int64)])
-_FRACTIONS = 10**9
-_WAL_POSITION = re.compile(r"([0-7]?[0-9A-F]{1,7})/([0-9A-F]{1,8})")  # as PostgreSQL prints one
 
 
-def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: EventSpec) -> EventBatch:
-    """Rejected events keep their rows, for the caller to drop, and gain a VOID."""
-    columns, faults = parsed.columns, parsed.columns.faults
-    tombstones = np.zeros(columns.size, np.bool_) if parsed.tombstones is None else parsed.tombstones
-    ops = np.where(ops == REPLACE, INSERT, ops)
+class Upserts(NamedTuple):
+    batch: EventBatch
+    skipped: Mask
+    stored: Mask
+    """The events that go to the store even if they are rejected. It counts them for as long as they are current."""
+
+
+def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: EventSpec) -> Upserts:
+    columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
+    ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
+    if parsed.tombstones is not None and parsed.key_of:
+        keyed = [event for event in np.flatnonzero(parsed.tombstones).tolist() if parsed.key_of(event) is not None]
+        skipped[keyed], ops[keyed], tombstones[keyed] = False, DELETE, True
     faults.add_where(ops == ADD, "bad_op", "with --upsert an event holds the whole row, and cannot add to one")
+    if parsed.record_of and len(amends := np.flatnonzero(ops == AMEND)):
+        # Columns do not show an `after` that holds nothing but nulls.
+        blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
+        ops[[event for event in blank.tolist() if isinstance(parsed.record_of(event).get("after"), dict)]] = UPDATE
     own = replace(columns, faults=Faults())
-    (ids, old_ids), stamps = _ids(own, parsed, ops, spec), _stamps(own, parsed, tombstones | (ops == TRUNCATE), spec)
+    (ids, old_ids), (stamps, deletes_first) = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, own.faults, spec)
+    ops[(ops == RETRACT) & deletes_first] = DELETE  # the update may have changed the id
+    skipped |= ops == RETRACT  # the new row replaces it, and may come first
     addressed = ~(skipped | own.faults.mask(columns.size))
     addressed[[event for event, code, _ in faults if code in _MEANINGLESS]] = False
     faults.adopt(own.faults, range(columns.size))
 
-    parts = []
-    for op, prefix in ((INSERT, ""), (UPDATE, "after.")):
-        part = columns.select(events := np.flatnonzero(ops == op), prefix)
-        parts.append(read_rows(part, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids[events], spec))
-        faults.adopt(part.faults, events, "in the update's 'after', " * bool(prefix))
-    puts, sent = (ops == INSERT) | (ops == UPDATE), parsed.times if spec.time_field is None else None
+    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND)), None if spec.time_field else parsed.times
     if sent is not None:
-        faults.add_where(puts & (sent < 0), "missing_value", "the message has no time: pass --time_field")
-    removals = [
-        (addressed & (old_ids != ids), old_ids, VOID),
-        (addressed & puts & faults.mask(columns.size), ids, VOID),
-        (ops == DELETE, ids, DELETE),
-        (ops == TRUNCATE, ids, CLEAR),
-    ]
-    batch = concatenate([*(_without_values(*each, like=parts[0]) for each in removals), *parts])
-    batch = batch[np.argsort(batch.events, kind="stable")]
+        reason = Message("the message has no time: pass {time_field}")
+        faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", reason)
+    removals = [(old_ids != ids, old_ids, VOID), (ops == DELETE, ids, DELETE), (ops == TRUNCATE, ids, CLEAR)]
+    puts, partials = [], dict[int, Partial]()
+    for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
+        events = np.flatnonzero(chosen & addressed)
+        puts += _puts(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
+    removed = (_without_values(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
+    batch = concatenate([*removed, *puts])
+    batch = without_unused_keys(batch[np.argsort(batch.events, kind="stable")])
+
+    marks = CHANGE * (np.isin(ops, (AMEND, UPDATE, DELETE)) & ~tombstones & (old_ids == ids)) | WHOLE
+    notes = np.full(columns.size, None, object) if partials else None
+    for event, partial in partials.items():
+        marks[event] ^= WHOLE * bool(partial.code or partial.left_out) | PATCH * bool(partial.left_out)
+        notes[event] = partial  # type: ignore[index]
+    versioning = Versioning(stamps, marks.astype(np.int16), notes)[batch.events]
     times = batch.times if sent is None else np.where(sent < 0, NO_TIME, sent)[batch.events]
-    return replace(batch, times=times, stamps=stamps[batch.events])
+    return Upserts(replace(batch, times=times, versioning=versioning), skipped, addressed)
+
+
+def _puts(
+    parsed: Parsed,
+    events: NDArray[np.intp],
+    prefix: str,
+    ops: NDArray[np.int8],
+    ids: Ids,
+    partials: dict[int, Partial],
+    layout: ValueLayout,
+    spec: EventSpec,
+) -> list[EventBatch]:
+    """The new rows under a prefix. Those that are not whole are read again, field by field, and join `partials`."""
+    columns, faults = parsed.columns.select(events, prefix), parsed.columns.faults
+    whole = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
+    if layout.width > layout.in_model:
+        features = np.hstack([whole.rows.features, layout.factors(columns)])
+        whole = replace(whole, rows=replace(whole.rows, features=features))
+    faults.warnings |= columns.faults.warnings
+    left_out = _left_out(parsed, columns, events, prefix, (ops == AMEND) | (ops == UPDATE), layout)
+    refused = faults.mask(parsed.columns.size)[events]
+    is_odd = columns.faults.mask(len(events)) | refused
+    is_odd[list(left_out)] = True
+    if not len(odd := np.flatnonzero(is_odd)):
+        return [whole]
+
+    events, columns = events[odd], columns.select(odd)
+    values, notes = layout.read(columns, [left_out.get(row, {}) for row in odd.tolist()])
+    values[refused[odd]] = np.nan  # nothing tells which of their fields is at fault
+    awaiting = np.zeros(len(odd), np.bool_) if parsed.awaiting is None else parsed.awaiting[events]
+    values[awaiting, 0] = AWAITED
+    for row, code, reason in columns.faults:
+        if not awaiting[row]:
+            faults.add(events[row], code, "in the update's 'after', " * bool(prefix) + reason)
+    codes = {event: code for event, code, _ in faults}
+    for event, note in zip(events.tolist(), notes, strict=True):
+        partials[event], note.code = note, codes.get(event)
+    patches = [event for event in events.tolist() if partials[event].left_out and event not in codes]
+    complaints = [(event, "missing_value", _nothing_to_keep(partials[event].left_out)) for event in patches]
+    for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
+        partials[event].rejection = rejection
+    return [whole[~is_odd], _as_rows(values, notes, whole[odd])]
+
+
+def _nothing_to_keep(names: tuple[str, ...]) -> str:
+    lack = f"the change leaves out {listing(names)}, or has a placeholder there, and no stored row has the value"
+    return f"{lack}: send the whole row, or {LOG_ALL}"
+
+
+def _left_out(
+    parsed: Parsed, columns: Columns, events: NDArray[np.intp], prefix: str, are_updates: Mask, layout: ValueLayout
+) -> LeftOut:
+    """By place among the `events`. Only JSON and envelopes tell a field that is absent from a null."""
+    names = [name for name in layout.fields(columns.given) if name not in columns.constants]
+    found: LeftOut = {}
+    if parsed.left_out:
+        found = {
+            row: dict.fromkeys(own, True) for row, e in enumerate(events.tolist()) if (own := parsed.left_out.get(e))
+        }
+    elif parsed.record_of and are_updates.any():
+        nulls = {name: to_mask(columns[name].is_null()) for name in names}
+        for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
+            sent = _names_in(parsed.record_of(int(events[row])))
+            if absent := [name for name in names if nulls[name][row] and not _is_sent(name, prefix, sent)]:
+                found[row] = dict.fromkeys(absent, True)
+    for name in names:
+        for row in np.flatnonzero(placeholders(columns[name])).tolist():
+            found.setdefault(row, {})[name] = False
+    return found
+
+
+def _names_in(record: Mapping[str, Any]) -> set[str]:
+    return {plain_name(name) for name, _ in leaves(record)}
+
+
+def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
+    """Itself, or a null or a list in place of the object that would hold it."""
+    return any(plain_name(prefix + path) in sent for path in (name, *(head for head, _ in cuts(name))))
+
+
+def _as_rows(values: NDArray[np.float64], notes: list[Partial], like: EventBatch) -> EventBatch:
+    """Only one that may enter the model, and that tells its whole place, has a time for the watermark."""
+    weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
+    is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
+    rows = Rows(like.rows.ids, np.full(len(notes), PARTIAL, np.int8), values[:, 2:], values[:, 0], weights)
+    batch = replace(like, rows=rows, times=None if like.times is None else np.where(is_placed, like.times, NO_TIME))
+    if like.key_codes is None:
+        return batch
+    keys, codes = np.unique(np.array([key_of(note) or "" for note in notes], object), return_inverse=True)
+    return replace(batch, key_codes=codes.astype(np.int32), keys=keys.tolist())
+
+
+def key_of(partial: Partial) -> str | None:
+    """None if a part of it is not known."""
+    parts = [part for part in partial.key if part is not None]
+    return None if len(parts) < len(partial.key) else parts[0] if len(parts) == 1 else joined_key(parts)
 
 
 def _without_values(chosen: Mask, ids: Ids, sign: int, like: EventBatch) -> EventBatch:
@@ -95,6 +216,9 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
     updates = np.flatnonzero(ops == UPDATE)
     ids[updates], missing[updates] = ids_of(new := columns.select(updates, "after."), spec.id_names)
     columns.faults.adopt(new.faults, updates)
+    before, unknown = ids_of(columns.select(updates, "before."), spec.id_names)
+    same = missing[updates] & ~unknown  # an update may leave out the id too
+    ids[updates[same]], missing[updates[same]] = before[same], False
     if parsed.key_of:
         _compare_keys(ids, np.flatnonzero(~missing)[:1], parsed, spec)
         keyed = np.flatnonzero(missing)
@@ -102,7 +226,7 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
     where = " or ".join([listing(spec.id_names)] * bool(spec.id_names) + ["the message's key"] * bool(parsed.key_of))
     reason = f"--upsert finds no id in {where or 'the event'}: name the row's id with --id_field"
     columns.faults.add_where(missing & (ops != TRUNCATE), "missing_id", reason)
-    old_ids, (before, unknown) = ids.copy(), ids_of(columns.select(updates, "before."), spec.id_names)
+    old_ids = ids.copy()
     old_ids[updates[~unknown]] = before[~unknown]
     return ids, old_ids
 
@@ -133,40 +257,3 @@ def _compare_keys(ids: Ids, some: NDArray[np.intp], parsed: Parsed, spec: EventS
                 f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss "
                 "its row: if the keys identify the rows, pass --id_field ''"
             )
-
-
-def _stamps(columns: Columns, parsed: Parsed, excused: Mask, spec: EventSpec) -> NDArray[np.int64]:
-    """`excused` marks the events that need no sequence. They get a lane of their own, so they always count."""
-    stamps = np.zeros((columns.size, 3), np.int64)
-    if (name := spec.sequence_field) is None:
-        return stamps if parsed.stamps is None else parsed.stamps
-    if pa.types.is_signed_integer((column := columns[name]).type):
-        stamps[:, 1], missing = column.fill_null(0).to_numpy(), column.is_null().to_numpy(zero_copy_only=False)
-    else:
-        times, texts = (
-            TimeReader(format=spec.time_format, timezone=spec.timezone),
-            as_text(column, name, columns.faults),
-        )
-        orders, missing = parse_distinct(texts, lambda text: _order(text.strip(), times), _ORDER, name, columns.faults)
-        stamps[:, 1], stamps[:, 2] = orders["whole"], orders["fraction"]
-    stamps[missing, 0] = -1
-    columns.faults.add_where(missing & ~excused, "missing_value", f"the sequence {name!r} is missing")
-    return stamps
-
-
-def _order(text: str, times: TimeReader) -> tuple[int, int] | None:
-    """A time counts as its seconds since the epoch."""
-    if text.lower() in MISSING_MARKS:
-        return None
-    if found := _WAL_POSITION.fullmatch(text):
-        return int(found[1], 16) << 32 | int(found[2], 16), 0
-    if re.fullmatch(PLAIN, text):
-        if len(text) > 40 or not abs(number := int(text) if text.lstrip("+-").isdigit() else float(text)) < 2**63:
-            raise Fault("out_of_range", "which is too large for a sequence: use a time, or an integer of 64 bits")
-        return math.floor(number), round(number % 1 * _FRACTIONS)
-    try:
-        micros = times.parse(text)
-    except Fault:
-        micros = replace(times, format=None).parse(text)  # --time_format may be for --time_field alone
-    assert micros is not None
-    return micros // 10**6, micros % 10**6 * _FRACTIONS // 10**6

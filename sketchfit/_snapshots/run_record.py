@@ -62,6 +62,8 @@ class RunRecord:
     timing: Timing = field(default_factory=Timing)
     subtract: Sequence[str] | None = None
     """Only a merge has it."""
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    """Where the files have the fields that are not simply columns of those names. Snapshots repeat it, for SQL."""
 
     @cached_property
     def shape(self) -> Shape:
@@ -84,6 +86,8 @@ class RunRecord:
         stored = {"format_version": FORMAT_VERSION, "settings": self.settings()}
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
+        if self.columns:
+            stored["columns"] = self.columns
         files.write(RUN, f"{json.dumps(stored, indent=2)}\n".encode())
 
     @staticmethod
@@ -105,6 +109,7 @@ class RunRecord:
                 "windows": windows,
                 "streaming": "allowed_lateness" in settings and "subtract" not in settings,
                 "timing": Timing.parse(stored.get("timing", {})),
+                "columns": stored.get("columns", {}),
             }
             return RunRecord(**among(settings, RunRecord) | parsed)
         except (ValueError, TypeError) as error:
@@ -119,6 +124,10 @@ def among(values: Mapping[str, Any], kind: Any) -> dict[str, Any]:
 def read_settings(files: Folder) -> dict[str, Any] | None:
     """As they were stored. None if the folder has no such file."""
     return (stored := _read(files)) and stored["settings"]
+
+
+def read_columns(files: Folder) -> dict[str, Any]:
+    return (_read(files) or {}).get("columns", {})
 
 
 def _read(files: Folder) -> dict[str, Any] | None:

@@ -6,7 +6,8 @@ import json
 import logging
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 
@@ -27,6 +28,7 @@ from sketchfit._snapshots.document import (
 from sketchfit._snapshots.gaps import with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
+from sketchfit._snapshots.run_record import read_columns
 
 if TYPE_CHECKING:
     from sketchfit._sketch.sketch import Sketch
@@ -68,8 +70,14 @@ class SnapshotStore:
         """
         if document["changes"] is not None:
             document = with_recorded_gaps(document, Folder(self.root))
+        elif self._columns:
+            document = document | {"columns": self._columns}
         saved = to_avro(sketch, about_sketch(document)) if self.save_sketch and sketch is not None else None
         return self._write(document, saved, news, hold, supersedes=False)
+
+    @cached_property
+    def _columns(self) -> dict[str, Any]:
+        return read_columns(Folder(self.root))
 
     def supersede(self, waiting: Waiting, news: News) -> Document | None:
         """It takes the place of an earlier generation's, even with fewer changes."""

@@ -25,11 +25,13 @@ import numpy as np
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
 from sketchfit._base.storage import sync_folder
+from sketchfit._events.stamps import LEAST_DEPTH
+from sketchfit._events.upserts import PARTIAL
 from sketchfit._sketch.rows import INSERT
-from sketchfit._upsert.versions import Run, Versions, joined, merged, record_type
+from sketchfit._upsert.versions import Run, Versions, from_0_2, joined, merged, record_type, sizes_of, widest
 
-_TRAILER = struct.Struct("<QQ8s")  # records, values in each, magic
-_MAGIC = b"sfrows01"
+_TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
+_MAGIC, _MAGIC_OF_0_2 = b"sfrows02", b"sfrows01"
 _MOST_IN_MEMORY = 2**25  # bytes
 _RATIO = 3
 """A run is merged into the one before it unless that is this many times as large."""
@@ -47,28 +49,29 @@ class RunFile:
         if checksum is not None and not is_new:
             self.require_whole()
         self.size = self._file.seek(0, os.SEEK_END)
-        count, self.width, magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
-        if magic != _MAGIC:
+        count, width, depth, self._magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
+        if self._magic not in (_MAGIC, _MAGIC_OF_0_2):
             raise ValueError("it is cut short, or from a newer sketchfit")
-        self._type = record_type(self.width)
-        self.ids: Any = np.memmap(path, "<u8", "r", count * self._type.itemsize, count).view(np.ndarray)
-        start = count * (self._type.itemsize + 8)
+        self.dtype = record_type(width, depth or LEAST_DEPTH)
+        self.ids: Any = np.memmap(path, "<u8", "r", count * self.dtype.itemsize, count).view(np.ndarray)
+        start = count * (self.dtype.itemsize + 8)
         self.keys: list[str] = msgspec.json.decode(self._read(start, self.size - _TRAILER.size - start))
 
     @staticmethod
     def write(path: Path, runs: Sequence[Run], durable: bool) -> RunFile:
-        codes = {key: code for code, key in enumerate(dict.fromkeys(key for run in runs for key in run.keys))}
+        codes: dict[str, int] = {}
         with path.open("wb") as plain, TemporaryFile(dir=path.parent) as ids:
             file: Any = ChecksumWriter(plain)
-            for piece in merged(runs):
-                piece.records["values"][piece.records["sign"] != INSERT] = 0
-                piece.records["key"] = np.array([codes[key] for key in piece.keys], np.int32)[piece.records["key"]]
+            for piece in map(Versions.with_own_keys, merged(runs)):
+                piece.records["values"][~np.isin(piece.records["sign"], (INSERT, PARTIAL))] = 0
+                own_codes = np.array([codes.setdefault(key, len(codes)) for key in piece.keys], np.int32)
+                piece.records["key"] = own_codes[piece.records["key"]]
                 file.write(piece.records.view(np.uint8).data)
                 ids.write(piece.ids.tobytes())
             count = ids.tell() // 8
             ids.seek(0)
             shutil.copyfileobj(ids, file)
-            file.write(msgspec.json.encode(list(codes)) + _TRAILER.pack(count, runs[0].width, _MAGIC))
+            file.write(msgspec.json.encode(list(codes)) + _TRAILER.pack(count, *sizes_of(widest(runs)), _MAGIC))
             file.flush()
             if durable:
                 os.fsync(plain.fileno())
@@ -93,12 +96,13 @@ class RunFile:
 
     def __getitem__(self, chosen: Any) -> Versions:
         """Records are read, and not mapped, or they would all come to count as the process's memory."""
-        size = self._type.itemsize
+        size = self.dtype.itemsize
         if isinstance(chosen, slice):
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
         else:
             data = b"".join([self._read(start, size) for start in (chosen * size).tolist()])
-        return Versions(np.frombuffer(data, self._type), self.keys)
+        records = np.frombuffer(data, self.dtype)
+        return Versions(records if self._magic == _MAGIC else from_0_2(records), self.keys)
 
     def _read(self, start: int, length: int) -> bytes:
         self._file.seek(start)

@@ -22,5 +22,5 @@ def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -
         for decoded in read:
             batch = decoded.batch
             yield replace(decoded, batch=replace(batch[:0], rejected=batch.rejected))
-            for resolved, skipped in Resolver(spec, timed=batch.times is not None).resolve(Versions.of(batch), store):
-                yield Decoded(resolved, 0, skipped=skipped)
+            for resolved in Resolver(spec, timed=batch.times is not None).resolve(Versions.of(batch), store):
+                yield resolved.decoded

@@ -4,24 +4,54 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.jit import helper, kernel
-from sketchfit._events.batch import EventBatch
+from sketchfit._base.messages import Message
+from sketchfit._events.batch import Decoded, EventBatch, Rejection, count_rejected
+from sketchfit._events.faults import Mask
+from sketchfit._events.partial import LOG_ALL, ValueLayout
 from sketchfit._events.rows import without_unused_keys
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.upserts import CLEAR, NO_TIME, VOID
+from sketchfit._events.stamps import table_place
+from sketchfit._events.upserts import CLEAR, NO_TIME, PARTIAL, VOID
 from sketchfit._sketch.rows import DELETE, INSERT
-from sketchfit._upsert.versions import Run, Versions, find, joined, merged
+from sketchfit._upsert.complete import Completion
+from sketchfit._upsert.follow import (
+    AFTER_ITS_CHANGE,
+    BEHIND_A_PATCH,
+    ID_IS_TAKEN,
+    NOTHING,
+    OF_ANOTHER_TABLE,
+    STALE,
+    follow,
+)
+from sketchfit._upsert.stored_rows import StoredRows
+from sketchfit._upsert.versions import Run, Versions, find, joined, merged, record_type
 
 Integers = NDArray[np.int64]
 
-_NOTHING, _STALE = -1, -2
 _LAST_CLEAR = np.array([2**64 - 1], np.uint64)
 """The id under which a store keeps the last truncate, so that older rows which come after it stay out."""
+_TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
+_WARNINGS = {
+    AFTER_ITS_CHANGE: (
+        "change_before_row",
+        Message(
+            "some rows come after an update or a delete of theirs, and undo it, as nothing tells their order: "
+            "if the input is out of order, pass {sequence_field}"
+        ),
+    ),
+    BEHIND_A_PATCH: (
+        "behind_partial_update",
+        "a change has come after a later update that left out some columns. Unless it is only a redelivery, "
+        f"those keep older values: deliver a row's changes in order, or {LOG_ALL}",
+    ),
+    OF_ANOTHER_TABLE: ("shared_ids", Message("several tables have rows with the same ids: choose one with {table}")),
+}
 
 
 class RowStore(Protocol):
@@ -33,10 +63,10 @@ class RowStore(Protocol):
 
 
 class Resolved(NamedTuple):
-    batch: EventBatch
-    """Of deletes and inserts."""
-    skipped: int
-    """The events that changed nothing."""
+    decoded: Decoded
+    """Of deletes and inserts. Its events have been counted as read."""
+    unscreened: Mask
+    """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +74,10 @@ class Resolver:
     spec: EventSpec
     timed: bool
     """Whether the events have times."""
+
+    @cached_property
+    def _layout(self) -> ValueLayout:
+        return ValueLayout(self.spec)
 
     def resolve(self, changes: Versions, store: RowStore) -> Iterator[Resolved]:
         """The result does not depend on how the changes are cut into batches."""
@@ -58,32 +92,27 @@ class Resolver:
     def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
         """Each row that goes is an event of its own."""
         for piece in merged(list(store.runs)):
-            if len(live := piece[piece.records["sign"] == INSERT]):
-                live.records["sign"] = VOID
-                for name in ("stamp", "time"):
-                    live.records[name] = clear.records[name]
-                yield self._apply(live, store)
+            if len(live := piece[np.isin(piece.records["sign"], (INSERT, PARTIAL))]):
+                voids = np.repeat(clear.records, len(live))
+                voids["id"], voids["sign"] = live.ids, VOID
+                yield self._apply(Versions(voids, clear.keys), store, warns=False)
         (last := Versions(clear.records.copy(), clear.keys)).records["id"] = _LAST_CLEAR
-        store.add(last)
+        store.add(last.with_own_keys())
 
-    def _apply(self, changes: Versions, store: RowStore) -> Resolved:
-        stored = find(store.runs, np.union1d(changes.ids, _LAST_CLEAR))
-        both = joined([*stored, changes])
+    def _apply(self, changes: Versions, store: RowStore, warns: bool = True) -> Resolved:
+        both = joined([*find(store.runs, np.union1d(changes.ids, _LAST_CLEAR)), changes])
         records, first = both.records, len(both) - len(changes)
-        ids, stamps, signs = (np.ascontiguousarray(records[name]) for name in ("id", "stamp", "sign"))
-        clears = np.flatnonzero(signs == CLEAR)
-        replaced, latest = np.full(len(both), _STALE), np.zeros(len(both), np.bool_)
-        order = np.argsort(ids, kind="stable")
-        _follow(order, ids, stamps, signs, first, int(clears[0]) if len(clears) else _NOTHING, replaced, latest)
+        replaced, noticed, latest = followed = follow(records, first, table_place(self.spec))
+        (completion := Completion(self.spec, self._layout, self.timed, both)).run(first, followed)
+        both, signs = completion.versions, records["sign"]
+        if len(latest):
+            store.add(both[latest].with_own_keys())  # the others may hold whole events
 
-        new = np.flatnonzero(replaced != _STALE)
-        old = replaced[new]
-        inserts, deletes = signs[new] == INSERT, (old != _NOTHING) & (signs[old] == INSERT)
-        same = inserts & deletes & (records["values"][new] == records["values"][old]).all(axis=1)
+        new = np.flatnonzero(replaced != STALE)
+        old, values = replaced[new], records["values"][:, : self._layout.in_model]
+        inserts, deletes = signs[new] == INSERT, (old != NOTHING) & (signs[old] == INSERT)
+        same = inserts & deletes & (values[new] == values[old]).all(axis=1)
         same &= (records["key"][new] == records["key"][old]) & (records["time"][new] == records["time"][old])
-        if latest.any():
-            store.add(both[order[latest[order]]])
-
         taken = np.column_stack([deletes & ~same, inserts & ~same])
         events = np.column_stack([new, new])[taken]
         rows = both[np.column_stack([old, new])[taken]]
@@ -91,54 +120,33 @@ class Resolver:
         if self.spec.cumulative and self.spec.time_field is None:  # the earlier windows show the table as it was
             changed = records["time"][events]
             rows.records["time"] = np.maximum(rows.records["time"], np.where(changed == NO_TIME, 0, changed))
-        counted = signs != VOID
-        skipped = np.count_nonzero(counted[first:]) - np.count_nonzero(counted[new] & taken.any(axis=1))
-        return Resolved(self.batch_of(rows, events), int(skipped))
+
+        conflicts = self._conflicts(both, clashing := np.flatnonzero(noticed & ID_IS_TAKEN))
+        batch = replace(self.batch_of(rows, events), rejected=[*completion.counts, *count_rejected(conflicts)])
+        idle = signs != VOID
+        idle[:first] = idle[completion.refused] = idle[clashing] = idle[events] = False
+        seen = np.bitwise_or.reduce(noticed) * warns
+        warnings = dict(warning for bit, warning in _WARNINGS.items() if seen & bit)
+        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(idle.sum()), warnings)
+        return Resolved(decoded, (batch.rows.signs == DELETE) | np.isin(events, completion.moved))
+
+    def _conflicts(self, versions: Versions, clashing: Integers) -> list[Rejection]:
+        if not len(clashing):
+            return []
+        batch = self.batch_of(versions[clashing], np.arange(len(clashing)))
+        rejections = StoredRows(batch, self.spec).rejections(
+            [(row, "several_tables", _TAKEN) for row in range(len(batch))]
+        )
+        return [replace(each, counted_at=batch.place_of(row)) for row, each in enumerate(rejections)]
 
     def batch_of(self, rows: Versions, events: Integers) -> EventBatch:
-        times = rows.records["time"].copy() if self.timed else None
-        batch = EventBatch(rows.rows(self.spec.weight_field is not None), events.astype(np.int32), times)
+        times, weighted = rows.records["time"].copy() if self.timed else None, self.spec.weight_field is not None
+        batch = EventBatch(rows.rows(self._layout.in_model, weighted), events.astype(np.int32), times)
         if self.spec.key_field is None:
             return batch
         return without_unused_keys(replace(batch, key_codes=rows.records["key"].copy(), keys=rows.keys))
 
 
-@kernel
-def _follow(
-    order: Integers,
-    ids: NDArray[np.uint64],
-    stamps: Integers,
-    signs: NDArray[np.int32],
-    first: int,
-    clear: int,
-    replaced: Integers,
-    latest: NDArray[np.bool_],
-) -> None:
-    """Goes through each id's versions. For those from `first` on that count, it notes which one they replace."""
-    current = _NOTHING
-    for place in range(len(order)):
-        version = order[place]
-        if place and ids[version] != ids[order[place - 1]]:
-            current = _NOTHING
-        if version < first:
-            current = version
-        elif not (_is_older(stamps, version, current) or _is_older(stamps, version, clear)):
-            is_gone = current != _NOTHING and signs[current] != INSERT and signs[version] != INSERT
-            if not (is_gone and stamps[version, 0] != stamps[current, 0]):  # a tombstone must not erase the sequence
-                replaced[version], latest[version] = current, True
-                if current != _NOTHING:
-                    latest[current] = False
-                current = version
-
-
-@helper
-def _is_older(stamps: Integers, one: int, other: int) -> bool:
-    if other == _NOTHING or stamps[one, 0] != stamps[other, 0]:
-        return False
-    return (stamps[one, 1], stamps[one, 2]) < (stamps[other, 1], stamps[other, 2])
-
-
 def warm_up() -> None:
     """Compiles the kernel, or loads it from Numba's cache."""
-    none = np.zeros(0, np.int64)
-    _follow(none, none.view(np.uint64), np.zeros((0, 3), np.int64), np.zeros(0, np.int32), 0, 0, none, none > 0)
+    follow(np.zeros(2, record_type(2)), 0, 3)

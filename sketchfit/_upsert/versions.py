@@ -16,19 +16,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._events.batch import EventBatch
+from sketchfit._events.stamps import LEAST_DEPTH
+from sketchfit._events.upserts import PARTIAL, WHOLE
 from sketchfit._sketch.rows import Rows
 
 Ids = NDArray[np.uint64]
 
-_HEADER = struct.Struct("<II")  # values in a record, bytes of the keys
+_HEADER = struct.Struct("<4sIII")  # magic, values in a record, integers in its stamp, bytes of the keys
+_MAGIC = b"sfr\xff"  # release 0.2 began with the number of values, and fails on this one
+_HEADER_OF_0_2 = struct.Struct("<II")
 _BYTES_AT_ONCE = 2**23
 
 
 @cache
-def record_type(width: int) -> np.dtype[np.void]:
-    """`values` are the target, the weight and the features. `sign` and `stamp` are as in `_events/upserts.py`."""
-    fields = [("id", "<u8"), ("stamp", "<i8", 3), ("time", "<i8"), ("key", "<i4"), ("sign", "<i4")]
+def record_type(width: int, depth: int = LEAST_DEPTH) -> np.dtype[np.void]:
+    """`values` are as in `_events/partial.py`, `stamp` as in `stamps.py`, and `sign` and `marks` as in `upserts.py`."""
+    fields = [
+        ("id", "<u8"),
+        ("stamp", "<i8", depth),
+        ("time", "<i8"),
+        ("key", "<i4"),
+        ("sign", "<i2"),
+        ("marks", "<i2"),
+    ]
     return np.dtype([*fields, ("values", "<f8", (width,))])
+
+
+def from_0_2(records: NDArray[np.void]) -> NDArray[np.void]:
+    """Its sign took the room of the marks too."""
+    (records := records.copy())["marks"] = WHOLE
+    return records
 
 
 class Run(Protocol):
@@ -41,7 +58,7 @@ class Run(Protocol):
     def keys(self) -> Sequence[str]: ...
 
     @property
-    def width(self) -> int: ...
+    def dtype(self) -> np.dtype[np.void]: ...
 
     def __getitem__(self, chosen: Any) -> Versions: ...
 
@@ -50,15 +67,17 @@ class Run(Protocol):
 class Versions:
     records: NDArray[np.void]
     keys: Sequence[str]
-    """What the records' `key` indexes."""
+    """What the records' `key` indexes. That of a PARTIAL version is its `Partial`, as JSON."""
 
     @staticmethod
     def of(batch: EventBatch) -> Versions:
-        rows = batch.rows
-        records = np.zeros(len(rows), record_type(2 + rows.features.shape[1]))
+        rows, about = batch.rows, batch.versioning
+        depth = LEAST_DEPTH if about is None else about.stamps.shape[1]
+        records = np.zeros(len(rows), record_type(2 + rows.features.shape[1], depth))
         columns = {
             "id": rows.ids,
-            "stamp": batch.stamps,
+            "stamp": about and about.stamps,
+            "marks": about and about.marks,
             "time": batch.times,
             "key": batch.key_codes,
             "sign": rows.signs,
@@ -71,7 +90,13 @@ class Versions:
             0 if rows.weights is None else rows.weights,
             rows.features,
         )
-        return Versions(records, [""] if batch.key_codes is None else batch.keys)
+        keys = [""] if batch.key_codes is None else list(batch.keys)
+        if about and about.partials is not None:
+            codes: dict[bytes, int] = {}
+            texts = map(msgspec.json.encode, about.partials[chosen := rows.signs == PARTIAL])
+            records["key"][chosen] = [len(keys) + codes.setdefault(text, len(codes)) for text in texts]
+            keys += map(bytes.decode, codes)
+        return Versions(records, keys)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -85,11 +110,21 @@ class Versions:
         return self.records["id"]
 
     @property
-    def width(self) -> int:
-        return int(self.records["values"].shape[1])
+    def dtype(self) -> np.dtype[np.void]:
+        return self.records.dtype
 
-    def rows(self, weighted: bool) -> Rows:
-        values, signs = self.records["values"], self.records["sign"].astype(np.int8)
+    def widened(self, kind: np.dtype[np.void]) -> Versions:
+        """A stamp goes on in zeros. Release 0.2 kept no factors of products, so they are not known."""
+        if kind == self.dtype:
+            return self
+        (records := np.zeros(len(self), kind))["values"] = np.nan
+        for name in kind.names or ():
+            own = self.records[name]
+            records[name][tuple(map(slice, own.shape))] = own
+        return Versions(records, self.keys)
+
+    def rows(self, width: int, weighted: bool) -> Rows:
+        values, signs = self.records["values"][:, :width], self.records["sign"].astype(np.int8)
         return Rows(
             self.ids.copy(), signs, values[:, 2:].copy(), values[:, 0].copy(), values[:, 1].copy() if weighted else None
         )
@@ -105,18 +140,29 @@ class Versions:
     def encode(self) -> bytes:
         own = self.with_own_keys()
         keys = msgspec.json.encode(own.keys)
-        return _HEADER.pack(own.width, len(keys)) + keys + own.records.tobytes()
+        return _HEADER.pack(_MAGIC, *sizes_of(own.dtype), len(keys)) + keys + own.records.tobytes()
 
     @staticmethod
     def decode(encoded: bytes) -> Versions:
-        width, length = _HEADER.unpack_from(encoded)
-        records = np.frombuffer(encoded, record_type(width), offset=_HEADER.size + length)
-        return Versions(records, msgspec.json.decode(encoded[_HEADER.size : _HEADER.size + length]))
+        header = _HEADER if encoded.startswith(_MAGIC) else _HEADER_OF_0_2
+        *sizes, length = header.unpack_from(encoded)[header is _HEADER :]
+        records = np.frombuffer(encoded, record_type(*sizes), offset=header.size + length)
+        keys = msgspec.json.decode(encoded[header.size : header.size + length])
+        return Versions(records if header is _HEADER else from_0_2(records), keys)
+
+
+def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:
+    """The arguments of `record_type`."""
+    return kind["values"].shape[0], kind["stamp"].shape[0]
+
+
+def widest(runs: Sequence[Run]) -> np.dtype[np.void]:
+    return record_type(*map(max, zip(*(sizes_of(run.dtype) for run in runs), strict=True)))
 
 
 def joined(parts: Sequence[Versions]) -> Versions:
-    kind = parts[0].records.dtype
-    records = np.concatenate([part.records.view(f"V{kind.itemsize}") for part in parts]).view(kind)
+    kind = widest(parts)
+    records = np.concatenate([part.widened(kind).records.view(f"V{kind.itemsize}") for part in parts]).view(kind)
     if all(part.keys == parts[0].keys for part in parts):
         return Versions(records, parts[0].keys)
     codes: dict[str, int] = {}
@@ -144,7 +190,7 @@ def find(runs: Sequence[Run], ids: Ids) -> list[Versions]:
 
 def merged(runs: Sequence[Run]) -> Iterator[Versions]:
     """The latest version of every id, in order and a few megabytes at a time. Ids are hashes, so they spread evenly."""
-    size = sum(len(run.ids) * record_type(run.width).itemsize for run in runs)
+    size = sum(len(run.ids) * run.dtype.itemsize for run in runs)
     count = 1 + size // _BYTES_AT_ONCE
     cuts = np.array([number * 2**64 // count for number in range(1, count)], np.uint64)
     bounds = [[0, *run.ids.searchsorted(cuts).tolist(), len(run.ids)] for run in runs]

@@ -1,10 +1,18 @@
 """Local days and months from files, streams, `merge` and the report, across a change of the clocks."""
 
+import datetime as dt
 import re
 
+import apache_beam as beam
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
 
+from sketchfit._events.records import decode_records
+from sketchfit.beam import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots
 from tests.scenarios import FLAGS, START, digests, file_digests, history, run, snapshots
+from tests.sketchfit.events.reading import from_records, from_topic, spec_of
 
 ZONE = "--window_timezone=Europe/Berlin"
 
@@ -48,3 +56,54 @@ def test_local_days_merge_into_weeks_and_months(tmp_path, capsys):
 def test_a_timezone_alone_says_that_windows_stay_in_utc(tmp_path, capsys):
     file_digests(tmp_path, ROWS[:20], *FLAGS, "--window=1d", "--timezone=Europe/Berlin")
     assert "pass --window_timezone Europe/Berlin" in capsys.readouterr().out
+
+
+DAYS = [dt.date(2024, 4, 25), dt.date(2024, 4, 26), dt.date(2024, 5, 1)]  # Cairo skips the second one's midnight
+
+
+@pytest.mark.parametrize(
+    ("zone", "timezone"), [("America/New_York", "UTC"), ("Africa/Cairo",) * 2, (None, "Asia/Tokyo")]
+)
+def test_a_date_is_a_day_of_the_windows_calendar(zone, timezone, tmp_path):
+    spellings = [
+        (DAYS, {}),
+        ([str(day) for day in DAYS], {}),
+        ([f"{day:%d %B %Y}" for day in DAYS], {}),
+        ([f"{day:%Y%m%d}" for day in DAYS], {"time_format": "%Y%m%d"}),
+        ([(day - dt.date(1970, 1, 1)).days for day in DAYS], {"time_unit": "d"}),
+        ([(day - dt.date(1899, 12, 30)).days for day in DAYS], {"time_unit": "excel"}),
+    ]
+    windows, starts = (
+        Windows("1d", timezone=zone),
+        [pd.Timestamp(day).tz_localize(zone or "UTC", nonexistent="shift_forward") for day in DAYS],
+    )
+    for days, options in spellings:
+        table, options = (
+            pa.table({"id": [1, 2, 3], "day": days, "x": [1] * 3, "y": [1] * 3}),
+            options | {"timezone": timezone},
+        )
+        told = from_records(table, time_field="day", date_timezone=zone or "UTC", **options)
+        untold = decode_records(table, spec_of(time_field="day", **options)).batch.on_calendar(zone or "UTC")
+        assert [row.time for row in told.rows] == untold.times.tolist() == [each.value // 1000 for each in starts]
+
+    pq.write_table(table := table.set_column(1, "day", pa.array(DAYS)), tmp_path / "e.parquet")
+    flags = [
+        "--label=y",
+        "--time_field=day",
+        "--window=1d",
+        f"--timezone={timezone}",
+        *[f"--window_timezone={zone}"] * bool(zone),
+    ]
+    assert run("--input", tmp_path / "e.parquet", "--output", tmp_path / "out", *flags) == 0
+    with beam.Pipeline("FnApiRunner") as job:
+        batches = job | beam.Create([table]) | DecodeEvents(spec := spec_of(time_field="day", timezone=timezone))
+        batches | SketchWindows(spec, windows) | FitModels() | WriteSnapshots(tmp_path / "job")
+    assert list(rows_in(tmp_path / "out")) == list(rows_in(tmp_path / "job")) == starts
+
+
+def test_a_time_beside_dates_keeps_its_zone():
+    events = [{"x": 1, "y": 1, "ts": time} for time in ("2024-05-01", "2024-05-01 00:00:00", "2024-05-01T00:00Z")]
+    times = [
+        row.time // 10**6 - START for row in from_topic(events, time_field="ts", date_timezone="America/New_York").rows
+    ]
+    assert times == [-6 * 3600, -10 * 3600, -10 * 3600]

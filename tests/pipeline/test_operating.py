@@ -70,7 +70,7 @@ def test_files_over_the_share_replace_no_snapshot(tmp_path, capsys):
 def test_overwrite_deletes_nothing_before_it_knows_that_the_input_is_good(closed_port, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(kafka_source, "CONNECT_SECONDS", 0.3)
     good = file_digests(tmp_path, ROWS, *FLAGS, "--window=1m")
-    bad = write_events(tmp_path / "bad.jsonl", [row | {"y": "maybe"} for row in ROWS])
+    bad = write_events(tmp_path / "bad.jsonl", [row | {"x1": "maybe"} for row in ROWS])
     for source, cause in ((f"kafka://127.0.0.1:{closed_port}/t", "cannot reach Kafka"), (bad, "no usable event")):
         assert run("--input", source, "--output", tmp_path / "reference", *FLAGS, "--window=1m", "--overwrite") == 2
         assert cause in capsys.readouterr().err

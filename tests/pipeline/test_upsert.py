@@ -49,3 +49,27 @@ def test_options_that_cannot_work(flags, words, tmp_path, capsys):
     source = write_events(tmp_path / "e.jsonl", [{"x": 1, "y": 0}])
     assert run("--input", source, "--output", tmp_path / "out", "--label=y", *flags) == 2
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", [[], ["--cumulative"], ["--allowed_lateness=1h"]])
+def test_a_row_that_is_mended_no_longer_counts_as_rejected(flags, mock_topic, tmp_path):
+    rows = [{"id": n, "ts": START + n, "shop": "a", "x1": n, "x2": n % 7, "y": n % 2} for n in range(100)]
+    mock_topic.send([rows[0] | {"x1": "many"}, *rows[1:]], partition=0)
+    expected, out = file_digests(tmp_path, rows, *FLAGS, "--window=1m", *flags), tmp_path / "out"
+
+    def last():
+        return [*snapshots(out).values()][-1 if "--cumulative" in flags else 0]
+
+    with follow(mock_topic, tmp_path, "--window=1m", "--upsert", "--early=1s", *flags) as stream:
+        stream.until(lambda: len(snapshots(out)) >= 2 and last()["rejected"] == {"not_a_number": 1})
+        mock_topic.send([{"op": "update", "id": 0, "x1": 0}], partition=0)
+        stream.until(lambda: last()["rejected"] == {} and last()["sketch"]["digest"] in expected.values())
+        stream.stop()
+    assert (last()["warnings"], len(rejections(out))) == ([], 1)
+
+
+def test_a_rejected_version_that_was_replaced_leaves_no_trace_in_the_snapshots(tmp_path):
+    bad = [row | {"x1": "many", "shop": "gone"} for row in ROWS[:5]]
+    expected = file_digests(tmp_path, ROWS[:50], *FLAGS, "--window=1m")
+    assert file_digests(tmp_path, bad + ROWS[:50], *FLAGS, "--window=1m", "--upsert") == expected
+    assert not any(each["rejected"] for each in snapshots(tmp_path / "reference").values())

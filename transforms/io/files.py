@@ -19,7 +19,7 @@ from sketchfit._pilots.passes import NextPass
 from sketchfit._upsert.files import resolve_all
 from transforms import metrics
 from transforms.rejections.events import RejectedEvents
-from transforms.rejections.share import Tally
+from transforms.rejections.share import FirstLabels, Tally
 
 CHANGED = "changed between passes: run it again when nothing writes to the input, or with --passes 1"
 
@@ -64,12 +64,11 @@ class ReadFiles(beam.PTransform):
         shares = [self.plan.splits] if self.plan.spec.upsert else [[split] for split in self.plan.splits]
         splits = begin | "Splits" >> beam.Create(shares).with_output_types(Any)
         if self.max_rejected_share is not None:
-            tallies = splits | "Tally" >> beam.Map(_tally, self.plan.spec)
+            tallies = splits | "Tally" >> beam.Map(_tally, self.plan.spec, self.scratch)
             total = tallies | "List" >> beam.combiners.ToList() | "Check" >> beam.Map(_check, self.max_rejected_share)
             splits |= "Wait" >> beam.Map(lambda split, _: split, beam.pvalue.AsSingleton(total)).with_output_types(Any)
-        reading = beam.ParDo(_ReadSplits(self.plan.spec, self.output, self.surveys, self.scratch)).with_output_types(
-            EventBatch
-        )
+        read = _ReadSplits(self.plan.spec, self.output, self.surveys, self.scratch, self.max_rejected_share)
+        reading = beam.ParDo(read).with_output_types(EventBatch)
         if not self.surveys:
             return splits | "Read" >> reading
         outputs = splits | "Read" >> reading.with_outputs(_SURVEYED, main="main")
@@ -94,8 +93,8 @@ def _read(splits: Splits, spec: EventSpec, scratch: str | None) -> Iterator[Deco
     return resolve_all(read, spec, scratch) if spec.upsert else read
 
 
-def _tally(splits: Any, spec: EventSpec) -> Any:
-    return Tally.total(Tally.of(each.read, each.rejections) for split in splits for each in read_split(split, spec))
+def _tally(splits: Any, spec: EventSpec, scratch: str | None) -> Any:
+    return Tally.total(Tally.of(each.read, each.rejections) for each in _read(splits, spec, scratch))
 
 
 def _check(tallies: list[Any], share: float) -> bool:
@@ -104,15 +103,18 @@ def _check(tallies: list[Any], share: float) -> bool:
 
 
 class _ReadSplits(beam.DoFn):
-    def __init__(self, spec: EventSpec, output: str, surveys: bool, scratch: str | None) -> None:
+    def __init__(self, spec: EventSpec, output: str, surveys: bool, scratch: str | None, share: float | None) -> None:
         self._spec, self._rejected, self._surveys, self._scratch = spec, RejectedEvents(output), surveys, scratch
+        self._share = share
 
     def process(self, splits: Any) -> Iterator[Any]:
         files = {split.reader.file for split in splits}
         survey = (
             Survey(splits, self._scratch, {file: file.version() for file in files}, set()) if self._surveys else None
         )
+        labels = FirstLabels(self._spec, self._share)
         for decoded in _read(splits, self._spec, self._scratch):
+            labels.check(decoded)
             self._rejected.account(decoded)
             if survey:
                 survey.note(decoded.batch)

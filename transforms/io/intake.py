@@ -20,7 +20,7 @@ from transforms import metrics
 from transforms.lateness.screen import Screen
 from transforms.lateness.watermark import Front, Watermark
 from transforms.rejections.events import RejectedEvents
-from transforms.rejections.share import RecentShare
+from transforms.rejections.share import FirstLabels, RecentShare
 from transforms.windowing.settings import StreamSettings
 
 
@@ -33,6 +33,8 @@ class Intake:
         """The sources that have had a rejection since this was last cleared."""
         self._spec, self._share = spec, RecentShare(settings.max_rejected_share)
         self._opening, self._started = True, False
+        # A cluster would only start the reader again, and a stream that has been going must outlast a bad stretch.
+        self._labels = FirstLabels(spec, settings.max_rejected_share) if settings.local and not fronts else None
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
         """The events to sketch. The others are written down, under `sequence`, before this returns.
@@ -40,6 +42,8 @@ class Intake:
         A source without order gives the `watermark` that all of these messages meet.
         """
         decoded = self._decoder.decode(messages)
+        if self._labels:
+            self._labels.check(decoded)
         batch = decoded.batch
         firsts = batch.first_rows()
         times = np.zeros(0, np.int64) if batch.times is None else batch.times

@@ -14,16 +14,14 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.userstate import BagStateSpec
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
+from numpy.typing import NDArray
 
-from sketchfit._base.times import format_instant
-from sketchfit._events.batch import EventBatch, RejectedCount
-from sketchfit._events.origins import EventPosition, Events
+from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import CLEAR
-from sketchfit._sketch.rows import DELETE
 from sketchfit._upsert.resolve import Resolver, RowStore
+from sketchfit._upsert.stored_rows import StoredRows
 from sketchfit._upsert.versions import Versions, joined, merged
-from transforms import metrics
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
 from transforms.windowing import pieces
@@ -63,44 +61,24 @@ class Upserter:
             yield replace(
                 self._resolver.batch_of(changes.versions[:0], np.zeros(0, np.int64)), rejected=changes.rejected, **marks
             )
-        for batch, skipped in self._resolver.resolve(changes.versions, store):
-            metrics.SKIPPED.inc(skipped)
-            if not (batch := self._screened(batch, changes.watermark)).is_empty:
-                yield replace(batch, **marks)
+        for decoded, unscreened in self._resolver.resolve(changes.versions, store):
+            batch, late = self._screened(decoded.batch, np.flatnonzero(unscreened), changes.watermark)
+            self._rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]))
+            if not batch.is_empty:
+                yield replace(self._screen.counted(batch, changes.watermark), **marks)
 
-    def _screened(self, batch: EventBatch, watermark: int) -> EventBatch:
+    def _screened(
+        self, batch: EventBatch, rows: NDArray[np.intp], watermark: int
+    ) -> tuple[EventBatch, list[Rejection]]:
         assert batch.times is not None
-        old = np.flatnonzero(batch.rows.signs == DELETE)
-        deletes = replace(batch[old], events=np.arange(len(old), dtype=np.int32))
-        passed, rejections = self._screen(replace(deletes, origin=_Stored(deletes, self._spec)), watermark)
+        alone = replace(batch[rows], events=np.arange(len(rows), dtype=np.int32))
+        passed, rejections = self._screen(replace(alone, origin=StoredRows(alone, self._spec)), watermark)
         assert passed.times is not None
-        batch.times[old[passed.events]] = passed.times
+        batch.times[rows[passed.events]] = passed.times
         if not rejections:
-            return batch
-        self._rejected.write(rejections)
-        kept = np.delete(np.arange(len(batch)), np.delete(old, passed.events))
-        return replace(batch[kept], rejected=passed.rejected)
-
-
-@dataclass
-class _Stored(Events):
-    """Rows that were to be deleted, as the store had them."""
-
-    deletes: EventBatch
-    spec: EventSpec
-    source = "upsert"
-
-    def position(self, event: int) -> EventPosition:
-        return {"id_hash": f"{self.deletes.rows.ids[event]:016x}"}
-
-    def fetch(self, events: list[int]) -> Sequence[Any]:
-        return [self._delete_of(event) for event in events]
-
-    def _delete_of(self, event: int) -> dict[str, Any]:
-        (key, time), rows, spec = self.deletes.place_of(event), self.deletes.rows, self.spec
-        row = {spec.time_field or "time": format_instant(time or 0), spec.label: float(rows.targets[event])}
-        row |= {spec.key_field: key} if spec.key_field else {}
-        return {"op": "delete", **row, **dict(zip(spec.feature_names, rows.features[event].tolist(), strict=True))}
+            return batch, []
+        kept = np.delete(np.arange(len(batch)), np.delete(rows, passed.events))
+        return replace(batch[kept], rejected=[*batch.rejected, *passed.rejected]), rejections
 
 
 @dataclass(eq=False)

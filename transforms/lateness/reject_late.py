@@ -44,7 +44,7 @@ class RejectLate(beam.PTransform):
 
 def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple[EventBatch | None, Moments]]]:
     """The batch goes to one shard, and its moments to all."""
-    ends = set()
+    batch, ends = batch.on_calendar(windows.timezone or "UTC"), set()
     for pane_start in (
         [] if batch.times is None else np.unique(windows.pane_start(batch.times[batch.times != NO_TIME])).tolist()
     ):

@@ -1,18 +1,21 @@
-"""`--max_rejected_share`: stops a run before it has stored anything of the events that took it over the limit."""
+"""Stops a run that rejects too much, before it has stored anything of the events that took it over the limit."""
 
 from __future__ import annotations
 
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from sketchfit._base.errors import SketchfitError
-from sketchfit._events.batch import Rejection
+from sketchfit._base.errors import OptionError, SketchfitError
+from sketchfit._events.batch import Decoded, Rejection
+from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.document import listed_counts
 from transforms.rejections.events import describe
 
 _RECENT = 1_000  # events
 _FEWEST = 100  # so that one bad event among the first few is not a large share
+_MOST_BAD_LABELS = 0.25
 
 
 class Tally(NamedTuple):
@@ -38,6 +41,31 @@ class Tally(NamedTuple):
                 f"{self.rejected.total():,} of {self.read:,} events are rejected ({listed_counts(self.rejected)}), "
                 f"which is over --max_rejected_share {share:g}. One of them: {self.example}. {advice}"
             )
+
+
+class FirstLabels:
+    """Refuses a label that is no class, by the first events of a file's share or of a new stream."""
+
+    def __init__(self, spec: EventSpec, share: float | None) -> None:
+        """A user who has set a `share` has said what is too much."""
+        self._watches = spec.logistic and spec.positive is None and share is None
+        self._read = self._bad = 0
+
+    def check(self, decoded: Decoded) -> None:
+        if not self._watches or self._read >= _RECENT:
+            return
+        bad = [each for each in decoded.rejections if each.code == "bad_label"]
+        self._read, self._bad = self._read + decoded.read - decoded.skipped, self._bad + len(bad)
+        if bad and self._bad > _MOST_BAD_LABELS * max(self._read, _FEWEST):
+            example = describe(replace(bad[0], reason=bad[0].reason.partition(", not ")[0]))
+            raise OptionError.of(
+                "logistic loss needs a label of two classes, and {:,} of {:,} events have another value ({}): "
+                "to predict a number, pass {loss:squared}; to predict one value, name it with {positive}; "
+                "to reject those events and go on, pass {max_rejected_share:1}",
+                self._bad,
+                self._read,
+                example,
+            ).on_a_worker()
 
 
 class RecentShare:

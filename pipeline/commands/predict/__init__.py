@@ -10,6 +10,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -23,8 +24,8 @@ from sketchfit._base.feature_names import parts_of
 from sketchfit._events.files import read_records
 from sketchfit._events.origins import json_value
 from sketchfit._events.paths import lookup
+from sketchfit._events.rows import time_reader
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
-from sketchfit._events.values.times import TimeReader
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted
 
 _OURS = ("row", "prediction", "model_end", "problem")
@@ -103,7 +104,7 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
             raise InputError("--by_time needs each row's time: name its column with --time_field")
     else:
         models = {key: _begun(series) for key, series in models.items()}
-    times = TimeReader(spelling.time_unit, spelling.time_format, spelling.timezone)
+    times = time_reader(replace(spelling, date_timezone=settings.get("date_timezone")))
     scorer = Scorer(models, key_field, time_field, times, settings.get("op_field", spelling.op_field))
     return scorer, [name for name in (*(parts_of(key_field or "", ",") or [key_field]), time_field) if name]
 

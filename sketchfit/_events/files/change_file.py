@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -57,9 +57,15 @@ class ChangeFile:
         for messages, origin, faults in self._blocks(file_range, rows):
             yield changes.parse(messages, unwrap, origin, faults)
 
+    def tables(self) -> list[str]:
+        """Those that it begins with."""
+        changes, (messages, origin, faults) = self.changes(), next(self._blocks(FileRange(self.file.size), _MOST_ROWS))
+        changes.parse(messages, self._unwrapper(), origin, faults)
+        return sorted(changes.tables)
+
     def changes(self) -> ChangeReader:
         given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
-        return ChangeReader(replace(self.spec, default_value=given | dict(self.spec.default_value)))
+        return ChangeReader(self.spec, given)
 
     def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, Events, Faults]]:
         reader, before, rows = self.messages, file_range.before, min(rows, _MOST_ROWS)

@@ -12,10 +12,12 @@ from sketchfit._events.faults import Fault
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.detect import open_reader
 from sketchfit._events.files.first_records import decimal_mark, first_records, is_numeric, sample_of
+from sketchfit._events.files.items import names_in
 from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.names import match_names, missing_columns, plain_name, row_name
+from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.files.storage import File, find_files
+from sketchfit._events.names import match_names, missing_columns, plain_name, row_name
 from sketchfit._events.origins import json_value
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.values.spelling import parse_number
@@ -64,7 +66,7 @@ def _records(
     reader: Reader, spec: EventSpec, columns: Sequence[str], needs: Needs | None = None
 ) -> Iterator[list[Any]]:
     sample = sample_of(first_records(reader))
-    matched = match_names(columns, reader.names or sample, reader.file.path)
+    matched = match_names(columns, names_in(reader, sample, columns), reader.file.path)
     shared = _partitions(reader.file, columns)
     needed = needs(matched) if needs else columns
     if reader.names and (missing := [name for name in needed if name not in matched and name not in shared]):
@@ -73,7 +75,7 @@ def _records(
     numeric = {name: values for name, values in sample.items() if is_numeric(values)}
     mark = decimal_mark(numeric.values()) if spec.decimal == "auto" and isinstance(reader, CsvFile) else spec.decimal
     for records in reader.records(_ROWS):
-        for record in records if mark != "auto" else ():
+        for record in records if mark != "auto" and not isinstance(reader, ParquetFile) else ():
             for name in numeric if isinstance(record, dict) else ():
                 if isinstance(text := record.get(name), str) and ("," in text or (mark == "comma" and "." in text)):
                     record[name] = _number(text, mark)

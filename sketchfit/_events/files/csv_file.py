@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.files.names import plain_name
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, last_line_end, line_ends
@@ -22,6 +21,7 @@ from sketchfit._events.formats import csv_scan
 from sketchfit._events.formats.csv_events import parse_csv, split_fields
 from sketchfit._events.formats.csv_scan import Dialect
 from sketchfit._events.formats.spans import Spans
+from sketchfit._events.names import plain_name
 from sketchfit._events.origins import TextOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
@@ -29,6 +29,7 @@ from sketchfit._events.spec import EventSpec
 _DELIMITERS = ",\t;| "
 _CONTROLS = set(range(32)) - set(b"\t\n\r")
 _HEADER_WITHIN = 50  # records
+_MARKED_LOAD = re.compile(rb'(?:\xef\xbb\xbf)?"?I"?[^\w\s]|I\t')  # DMS marks a full load's rows only if it is asked to
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,10 @@ class CsvFile:
         if len(set(head[:4096]) & _CONTROLS) > 4:
             raise InputError(f"{text.file.path} is neither text nor Parquet nor Avro: save it as CSV")
         wanted = {plain_name(name) for name in expected}
-        guesses = [_guess(text, head, each, wanted, spec.header) for each in _dialects(head, spec)]
+        header = spec.header
+        if text.file.is_full_load and header and plain_name(header[0]) == plain_name(spec.op_field):
+            header = header if _MARKED_LOAD.match(head) else header[1:]
+        guesses = [_guess(text, head, each, wanted, header) for each in _dialects(head, spec)]
         if not (found := [guess for guess in guesses if guess]):
             raise InputError(f"{text.file.path} has no header in its first {len(head) // 1024} KiB")
         return max(found, key=lambda guess: guess[0])[1]

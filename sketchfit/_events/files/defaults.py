@@ -8,12 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import MARKS
 from sketchfit._events.faults import listing, quote
 from sketchfit._events.files.first_records import Sample, first_records, further_samples, is_numeric, sample_of
-from sketchfit._events.files.names import is_unicode, match_names, missing_columns, plain_name, row_name
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
-from sketchfit._events.spec import DEFAULT_ID, MARKS, SIDES, EventSpec
+from sketchfit._events.names import is_unicode, match_names, missing_columns, plain_name, row_name
+from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
 _ABOUT_CHANGE = re.compile(r"__.*|_commit_.*|_change_.*|METADATA\$.*")

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.files.avro_file import AvroFile
 from sketchfit._events.files.csv_file import CsvFile
 from sketchfit._events.files.json_file import JsonFile
@@ -14,7 +15,7 @@ from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import HEAD_BYTES, TextFile
-from sketchfit._events.spec import ENVELOPES, EventSpec
+from sketchfit._events.spec import EventSpec
 
 _BINARY = {b"PAR1": "parquet", b"Obj\x01": "avro"}
 _FORMATS = {"parquet": ("parquet",), "avro": ("avro",), None: ("json", "csv")}

@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
 from sketchfit._events.files.text import HEAD_BYTES, TextFile, last_line_end, line_ends
 from sketchfit._events.formats.json_document import value_ends
-from sketchfit._events.formats.json_events import JsonParser, parse_json
+from sketchfit._events.formats.json_events import JsonParser, parse_json, record_of
+from sketchfit._events.formats.spans import Spans
 from sketchfit._events.origins import TextOrigin
 from sketchfit._events.parsed import Parsed
 
@@ -64,7 +66,11 @@ class JsonFile:
         parser, count = JsonParser(fields), 0
         for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
-            yield Parsed(parser.parse(block.events), block, places)
+            yield Parsed(parser.parse(block.events), block, places, record_of=partial(_record_at, block.events))
+
+
+def _record_at(events: Spans, event: int) -> dict[str, Any]:
+    return record_of(events[event])
 
 
 def _record(event: bytes) -> Any:

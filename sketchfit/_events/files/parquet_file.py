@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +13,10 @@ import pyarrow.parquet as pq
 from sketchfit._events.columns import from_arrow
 from sketchfit._events.files.reader import FileRange
 from sketchfit._events.files.storage import File
+from sketchfit._events.files.table_view import unpacked
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
 from sketchfit._events.parsed import Parsed
+from sketchfit._events.paths import cuts
 
 _READING = {
     "buffer_size": 2**14,  # without one, each column of a row group is read whole. A larger one would copy every page
@@ -31,13 +33,16 @@ class ParquetFile:
     file: File
     names: tuple[str, ...]
     numeric: frozenset[str]
+    containers: frozenset[str]
+    """The lists and maps."""
 
     @classmethod
     def detect(cls, file: File) -> ParquetFile:
         with file.open() as stream:
-            columns = list(_leaves(pq.ParquetFile(stream).schema_arrow))
+            columns = list(_leaves(file.view.schema if file.view else pq.ParquetFile(stream).schema_arrow))
         numeric = frozenset(name for name, kind in columns if any(test(kind) for test in _NUMERIC))
-        return cls(file, tuple(name for name, _ in columns), numeric)
+        containers = frozenset(name for name, kind in columns if pa.types.is_nested(kind))
+        return cls(file, tuple(name for name, _ in columns), numeric, containers)
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
         with self.file.open() as stream:
@@ -53,22 +58,43 @@ class ParquetFile:
         return ranges
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        return map(arrow_records, self.batches(FileRange(self.file.size), rows))
+        """As a key or a category, a decimal keeps its trailing zeros, which a record's number would lose."""
+        return (arrow_records(batch, decimals_as_text=True) for batch in self.batches(FileRange(self.file.size), rows))
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
-        wanted, before = [name for name in self.names if name in fields], file_range.before
-        whole_rows = _WholeRows(self, file_range, rows)
+        items = {name: head for name in fields for head, _ in cuts(name) if head in self.containers}
+        wanted, before = [name for name in self.names if name in fields or name in items.values()], file_range.before
+        whole_rows, named = _WholeRows(self, file_range, rows), [*items, *(name for name in wanted if name in fields)]
         for batch in self.batches(file_range, rows, wanted):
             whole = batch if len(wanted) == len(self.names) else _From(whole_rows, before - file_range.before)
             places = np.arange(before + 1, before + 1 + len(batch))
-            yield Parsed(from_arrow(batch, wanted), RecordOrigin(self.file.path, whole, before), places)
+            yield Parsed(from_arrow(batch, named), RecordOrigin(self.file.path, whole, before), places)
             before += len(batch)
 
     def batches(self, file_range: FileRange, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+        if (view := self.file.view) is None:
+            yield from self._stored(file_range, rows, lambda _: columns)
+            return
+        shown, deleted = view.among(columns), unpacked(view.deleted)[file_range.before :]
+
+        def stored_names(fields: list[pa.Field]) -> list[str]:
+            return [fields[place].name for each in shown if (place := each.place_in(fields)) is not None]
+
+        for batch in self._stored(file_range, rows, stored_names):
+            batch, gone, deleted = view.shown(batch, shown), deleted[: len(batch)], deleted[len(batch) :]
+            if gone.any():
+                batch = batch.filter(np.append(~gone, np.ones(len(batch) - len(gone), np.bool_)))
+            if len(batch):
+                yield batch
+
+    def _stored(
+        self, file_range: FileRange, rows: int, choose: Callable[[list[pa.Field]], list[str] | None]
+    ) -> Iterator[pa.RecordBatch]:
         with self.file.open() as stream:
             source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
             with pq.ParquetFile(source, **_READING) as parquet:
                 instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
+                columns = choose(list(parquet.schema_arrow))
                 for index in range(
                     file_range.start, parquet.num_row_groups if file_range.stop is None else file_range.stop
                 ):

@@ -7,6 +7,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import listing
 from sketchfit._events.files.change_file import ChangeFile, nested
 from sketchfit._events.files.csv_file import CsvFile
@@ -20,14 +21,15 @@ from sketchfit._events.files.first_records import (
     has_open_points,
     sample_of,
 )
+from sketchfit._events.files.items import names_in, with_items
 from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.files.names import match_names, missing_columns, row_name
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import SPLIT_BYTES, Reader
 from sketchfit._events.files.splits import Split
 from sketchfit._events.files.storage import File, find_files
-from sketchfit._events.formats.envelopes import TITLES, format_of
+from sketchfit._events.formats.envelopes import format_of
 from sketchfit._events.lookout import look_at_columns, may_hold_marks
+from sketchfit._events.names import match_names, missing_columns, row_name
 from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
 
 
@@ -48,21 +50,26 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         raise InputError(f"no usable event in {pattern}: it is empty")
     if spec.format == "auto" and (found_format := _envelope_of(readers[0], spec)):
         spec = replace(spec, format=found_format)
-        notes.append(f"Reading the events as {TITLES[found_format]}.")
+        notes.append(f"Reading the events as {ENVELOPES[found_format].title}.")
     spec.require_envelope_for_defaults()
     asked = spec
     if not spec.features:
-        spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in readers])
+        by_path = sorted(readers, key=lambda reader: reader.file.path)  # the features' order is part of a digest
+        spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in by_path])
         notes.append(note)
+    else:
+        spec = with_items(spec, [_unwrapped(reader, spec) for reader in readers], notes)
 
     readers = [_unwrapped(reader, spec) for reader in readers]
     wholes = []
     found: dict[str, None] = {}
     for reader in readers:
         sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
-        aliases = _aliases(reader, sample, spec, notes)
+        names = names_in(reader, sample, spec.event_fields)
+        aliases = _aliases(reader, names, spec, notes)
         decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
         unread = [name for name in reader.names or sample if name not in aliases.values()]
+        unread = [name for name in unread if list not in map(type, sample.get(name, ()))]
         # A reader tells of the rest by itself.
         silent = [
             name for name in unread if not may_hold_marks(name, spec) and (not _tells(reader) or name in spec.features)
@@ -76,7 +83,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
                 tuple(name for name in unread if may_hold_marks(name, spec) and not spec.enveloped),
             )
         )
-        found |= dict.fromkeys(map(row_name, [*(reader.names or sample), *aliases, *reader.file.columns_for(spec)]))
+        found |= dict.fromkeys(map(row_name, [*names, *aliases, *reader.file.columns_for(spec)]))
     _require_somewhere(list(found), readers, spec, pattern)
     if spec.upsert and not spec.enveloped and not (spec.id_names and spec.id_names[0] in found):
         raise InputError(f"--upsert needs each row's id: name it with --id_field ({pattern} has {listing(found)})")
@@ -112,6 +119,8 @@ def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) 
         yield f"Reading each event's operation from {listing(marks)} (--op_field '' if it is data)."
     if not spec.id_field and DEFAULT_ID in found:
         yield ID_NOTE
+    if spec.upsert and len(loads := {file.path.rpartition("/")[0] for file in files if file.is_full_load}) > 1:
+        yield f"Warning: {listing(sorted(loads))} each hold a full load, and are read as one table: see --input."
     partitions = {name: None for file in files for name, _ in file.partitions if f"{name}=" in file.name}
     if unused := [name for name in partitions if name not in found and name not in spec.event_fields]:
         yield f"The partition folders give the columns {listing(unused)}, which count only if an option names them."
@@ -121,11 +130,11 @@ def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
     return ChangeFile(reader, spec) if spec.enveloped else reader
 
 
-def _aliases(reader: Reader, sample: Sample, spec: EventSpec, notes: list[str]) -> dict[str, str]:
+def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[str]) -> dict[str, str]:
     """The fields that the file spells in its own way. A table must have every column that rows cannot do without."""
     if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
         return {}
-    matched = match_names(spec.event_fields, reader.names or sample, reader.file.path)
+    matched = match_names(spec.event_fields, names, reader.file.path)
     if reader.names is not None:
         excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing == "zero" else ())}
         excused.update(reader.file.columns_for(spec))
@@ -161,9 +170,13 @@ def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventS
     """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
     unseen = set(spec.needs(found)).difference(found)
     sparse = spec.missing == "zero" and unseen <= set(spec.feature_encoding.fields)
-    for sample in further_samples([each for each in readers if each.names is None], whole=sparse) if unseen else ():
-        if not (unseen := unseen.difference(map(row_name, sample))):
+    untold = [each for each in readers if each.names is None] if unseen else []
+    for sample in further_samples(untold, whole=sparse or bool(spec.table)):
+        if not (unseen := unseen.difference(map(row_name, names_in(None, sample, unseen)))):
             return
+        found = found or list(sample)
+    if unseen and not found and spec.table and isinstance(first := readers[0], ChangeFile):
+        raise InputError(f"{pattern} has no change of --table {spec.table}: it has {listing(first.tables())}")
     if unseen and not found:
         raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
     if unseen:

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pyarrow.compute as pc
 
 from sketchfit._events.assemble import assemble
 from sketchfit._events.batch import Decoded
@@ -12,10 +17,13 @@ from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.lookout import look_at_columns, look_at_json
 from sketchfit._events.origins import TextOrigin
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import SIDES, EventSpec
+from sketchfit._events.values.spelling import plain_spelling
+from sketchfit._events.values.text import as_text, parse_distinct
 
 BATCH_ROWS = 2**16
 _BATCH_VALUES = 2**21
+_JOB = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # as Spark names the files of one write
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class Split:
     decimal: str
     watched: tuple[str, ...] = ()
     """Columns that may mark deletions."""
+    gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
+    """By column, the levels whose rows are all deleted, and the baseline, as which their events cancel just as well."""
 
     @property
     def nbytes(self) -> int:
@@ -36,7 +46,7 @@ class Split:
 
     def fields(self, spec: EventSpec) -> dict[str, str]:
         """The options' name for each of the file's."""
-        return {self.aliases.get(field, field): field for field in spec.event_fields}
+        return {self.aliases.get(name, name): name for name in spec.event_fields}
 
     def assemble(self, parsed: Parsed, spec: EventSpec) -> Decoded:
         columns, fields = parsed.columns, self.fields(spec)
@@ -47,7 +57,18 @@ class Split:
             columns.faults.warnings |= {name: text for name, text in found.items() if name not in fields}
         columns.arrays = {fields[name]: array for name, array in columns.arrays.items() if name in fields}
         columns.constants = self.reader.file.columns_for(spec)
-        return assemble(replace(parsed, source=self.identity), spec)
+        for column, (gone, baseline) in self.gone_levels.items():
+            for name in (name for name in (column, *(f"{side}.{column}" for side in SIDES)) if name in columns.arrays):
+                texts = as_text(columns[name], column, columns.faults)
+                is_gone = parse_distinct(texts, partial(_is_among, gone), np.bool_, column, columns.faults)[0]
+                columns.arrays[name] = pc.if_else(is_gone, baseline, texts)
+        file = self.reader.file
+        export = job[0] if (job := _JOB.search(file.path.rpartition("/")[2])) else self.identity
+        return assemble(replace(parsed, source=self.identity, export=export, is_snapshot=file.is_full_load), spec)
+
+
+def _is_among(levels: frozenset[str], text: str) -> bool:
+    return plain_spelling(text) in levels
 
 
 def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:

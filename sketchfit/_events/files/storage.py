@@ -8,20 +8,24 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.remote import file_systems, remote_files
 from sketchfit._events.faults import listing
-from sketchfit._events.files.lakes import ICEBERG_FILE, Partitions, partitions_of, tables_around
-from sketchfit._events.files.names import plain_name
+from sketchfit._events.files.lakes import ICEBERG_FILE, Partitions, TableFile, partitions_of, plain_path, tables_around
+from sketchfit._events.files.table_view import TableView
+from sketchfit._events.names import plain_name
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
 _PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
+_NUMBER = re.compile(r"((?<![0-9a-z])[0-9a-f]{4,}(?![0-9a-z])|[0-9]+)", re.IGNORECASE | re.ASCII)
+_FULL_LOAD = re.compile(r"/LOAD[0-9A-F]{8}\.[^/]+$")
 _CODECS = {
     "gzip": rb"\x1f\x8b",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
@@ -38,16 +42,19 @@ class File:
     name: str
     """Its path below the input's folder."""
     partitions: Partitions = ()
+    view: TableView | None = field(default=None, compare=False)
+    """If a lake table lists it."""
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
         """Its partitions' values, for the fields that options have named."""
-        named = {*spec.row_fields, spec.sequence_field} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
-        return {
-            field: value
-            for name, value in self.partitions
-            for field in named
-            if field and plain_name(field) == plain_name(name)
-        }
+        named = {*spec.row_fields, *spec.sequence_names} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
+        values = {plain_name(name): value for name, value in self.partitions}
+        return {name: values[plain_name(name)] for name in named if plain_name(name) in values}
+
+    @property
+    def is_full_load(self) -> bool:
+        """Whether it is named as AWS DMS names a table's snapshot."""
+        return bool(_FULL_LOAD.search(self.path))
 
     @property
     def extension(self) -> str:
@@ -81,8 +88,10 @@ class File:
 
 def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], list[str]]:
     """The files that a path, glob or folder names, in order, and notes on those that are left out."""
-    remote = _is_remote(pattern)
-    path = pattern if remote else os.path.abspath(os.path.expanduser(pattern))
+    remote = _is_remote(path := plain_path(pattern))
+    if path != pattern and not remote and not glob.glob(path):
+        path = unquote(path)
+    path = path if remote else os.path.abspath(os.path.expanduser(path))
     named, in_folders = _remote_sizes(path) if remote else _local_sizes(path)
     if list(named) == [path] and not ICEBERG_FILE.search(path):
         return [File(path, named[path], os.path.basename(path), partitions_of(path))], []
@@ -91,28 +100,41 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
     output = None if exclude is None else (exclude if remote else os.path.abspath(exclude)).rstrip("/") + "/"
     if output and in_folders and output == root + "/":
         raise InputError("--input and --output are one folder, so results would be read as events")
-    found = {each: (size, partitions_of(each)) for each, size in (named | in_folders).items()}
+    found = {each: TableFile(each, size, partitions_of(each)) for each, size in (named | in_folders).items()}
     notes = []
     for table in tables_around(root, list(found)):
-        current, is_whole = table.current_files(), table.root.startswith(path.rstrip("/")) or path == table.source
-        kept = {each: about for each, about in current.items() if is_whole or each in found}
+        if any(map(_is_hidden, table.root.removeprefix(root).split("/"))) and table.root.startswith(f"{root}/"):
+            continue
+        is_whole = table.root.startswith(path.rstrip("/")) or path == table.source
+        kept = {each.path: each for each in table.current_files() if is_whole or each.path in found}
         found = {each: about for each, about in found.items() if not each.startswith(f"{table.root}/")} | kept
         root = table.root if path == table.source else root
         notes.append(f"Reading the {table.kind} table {table.root} at its current version.")
     files = [
-        File(each, size, each.removeprefix(root).lstrip("/"), values) for each, (size, values) in sorted(found.items())
+        File(each, size, each.removeprefix(root).lstrip("/"), values, view)
+        for each, size, values, view in found.values()
     ]
     if output and not (root + "/").startswith(output):
         files = [file for file in files if not file.path.startswith(output)]
     # Hadoop's convention for what is not data, such as _SUCCESS and the folders of unfinished writes.
-    files = [file for file in files if not any(map(_is_hidden, file.name.split("/")))]
-    data = [file for file in files if file.path in named or _DATA.search(_PACKED.sub("", os.path.basename(file.path)))]
+    files = sorted((file for file in files if file.view or not any(map(_is_hidden, file.name.split("/")))), key=_place)
+    data = [file for file in files if file.view or file.path in named or _has_name_of_data(file)]
     if not files:
         raise InputError(f"no file matches --input {pattern}")
     if not data or len(data) == len(files):
         return files, notes
     others = sorted({file.name for file in files} - {file.name for file in data})
     return data, [*notes, f"Not read, since their names are not those of data files: {listing(others)}."]
+
+
+def _place(file: File) -> tuple[Any, ...]:
+    """A full load comes before its changes, and `9` before `10`. Digits keep their order if they are read as hex."""
+    parts = _NUMBER.split(file.path)
+    return not file.is_full_load, [int(part, 16) if at % 2 else part for at, part in enumerate(parts)], file.path
+
+
+def _has_name_of_data(file: File) -> bool:
+    return bool(_DATA.search(_PACKED.sub("", os.path.basename(file.path))))
 
 
 def _is_hidden(name: str) -> bool:

@@ -5,38 +5,41 @@ from __future__ import annotations
 import datetime as dt
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.columns import from_records
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import Fault, Faults
-from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct
-from sketchfit._events.formats.envelopes import READERS, Change, Envelope
+from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct, is_date
+from sketchfit._events.formats.envelopes import Change, Envelope, read_change
 from sketchfit._events.formats.keys import read_key
 from sketchfit._events.lookout import look_at
-from sketchfit._events.operations import TRUNCATE, UPDATE, marks_deletion
+from sketchfit._events.names import match_names
+from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE, marks_deletion
 from sketchfit._events.origins import Events
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.paths import NOT_AN_OBJECT, lookup
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.partial import LOG_ALL, UNAVAILABLE, ValueLayout
+from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
+from sketchfit._events.spec import DEFAULT_ID, EventSpec
+from sketchfit._events.tables import about_tables, is_chosen
 from sketchfit._events.values.spelling import text_of
 from sketchfit._sketch.rows import DELETE, INSERT
 
-_UNAVAILABLE = (
-    "__debezium_unavailable_value",
-    b"__debezium_unavailable_value",
-    "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==",
-)
+_UNAVAILABLE = (UNAVAILABLE, UNAVAILABLE.encode(), "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==", [UNAVAILABLE])
 _EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
 _ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
-_LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
-_CURE = f"pass --upsert, or {_LOG_ALL}"
+_CURE = f"pass --upsert, or {LOG_ALL}"
+_PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
+_MOST_TABLES = 100  # that are remembered
 
 Row = dict[str, Any]
 
@@ -47,62 +50,88 @@ class _Event:
     fields: Row | None = None
     """None for a message that changes nothing."""
     event_id: int = 0
-    time: int = -1
+    awaits_label: bool = False
+    left_out: Sequence[str] = ()
 
 
 class ChangeReader:
-    """What it remembers between batches only ever leads to warnings, so no row depends on how input is split."""
+    """No row depends on what it remembers between batches, but for a tombstone that follows another table's delete."""
 
-    def __init__(self, spec: EventSpec) -> None:
-        self._spec, self._read, self._defaults = spec, READERS[spec.format], dict(spec.default_value)
+    def __init__(self, spec: EventSpec, constants: Mapping[str, str] | None = None) -> None:
+        """`constants` are fields that all rows have, such as their file's partition."""
+        self._spec, self._dialect, self._constants = spec, ENVELOPES[spec.format], constants or {}
+        self._defaults, self._layout = dict(spec.default_value), ValueLayout(spec)
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
         self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
-        self._features = set(spec.feature_encoding.needs(()))
-        self._table: tuple[Any, ...] | None = None
+        self._features, self._needed = set(spec.feature_encoding.needs(())), set(self._layout.fields(()))
+        self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *spec.sequence_names, spec.deletion[0]))))
+        self.tables: set[str] = set()
+        self._last_deleted: dict[str, bytes | None] = {}
         self._past_snapshot: set[str] = set()
         self._warnings: dict[str, str] = {}
 
     def parse(
-        self, messages: Iterable[Any], unwrap: Callable[[Any], Envelope], origin: Events, faults: Faults
+        self,
+        messages: Iterable[Any],
+        unwrap: Callable[[Any], Envelope],
+        origin: Events,
+        faults: Faults,
+        keys: Sequence[bytes | None] | None = None,
     ) -> Parsed:
-        spec, events, envelopes = self._spec, [], []
+        spec, events, envelopes, changes, tombstones = self._spec, [], [], [], []
         self._warnings = faults.warnings
         for number, message in enumerate(messages):
-            envelope = Envelope(None)
+            envelope, change = Envelope(None), Change("m")
             try:
                 envelope = envelope if message is None else unwrap(message)
-                events.append(_Event() if envelope.payload is None else self._event(envelope, origin.source))
+                envelope = envelope._replace(key=keys[number]) if keys else envelope
+                if envelope.payload is not None:
+                    change, envelope = self._change(envelope)
+                events.append(self._event(change, envelope, origin.source))
             except Fault as fault:
                 faults.add(number, fault.code, fault.reason)
-                events.append(self._refused(envelope))
+                # An old row that is not whole has a made-up key and time, so only the new one tells where it belongs.
+                events.append(_Event(fields=self._whole(change.after, envelope) or {}))
+            # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
+            is_echo = self._last_deleted.get(origin.source) == envelope.key
+            tombstones.append(envelope.payload is None and events[-1].fields is None and not is_echo)
+            self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
+            changes.append(change)
         faults.warnings |= look_at(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
-        keys, skipped = [each.key for each in envelopes], np.array([event.fields is None for event in events], np.bool_)
+        faults.warnings |= about_tables(self.tables, spec.table)
+        own_keys, commits = [each.key for each in envelopes], np.array([each.time for each in changes], np.int64)
         return Parsed(
             from_records([event.fields or {} for event in events], spec.event_fields, faults),
             origin,
             mirrors_table=True,
             ops=np.array([event.op for event in events], dtype=np.int8),
-            skipped=skipped,
-            times=np.array([event.time for event in events], dtype=np.int64) if spec.cumulative else None,
+            skipped=np.array([event.fields is None for event in events], np.bool_),
+            times=commits if spec.cumulative else None,
             event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
-            key_of=(lambda event: read_key(keys[event])) if any(keys) else None,
-            tombstones=skipped & np.array([each.payload is None for each in envelopes], np.bool_),
+            key_of=(lambda event: read_key(own_keys[event])) if any(own_keys) else None,
+            tombstones=np.array(tombstones, np.bool_),
+            tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
+            commits=commits,
+            about=lambda names: from_records([each.payload for each in envelopes], names),
+            awaiting=np.array([event.awaits_label for event in events], np.bool_),
+            left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
         )
 
     def whole_row(self, envelope: Envelope) -> Row | None:
         """All the columns of a change's row, as far as they can be read, and by the names that the options use."""
         with suppress(Fault):
-            change = self._change(envelope)
-            return self._whole(change.after or change.before, envelope)
+            change, envelope = self._change(envelope)
+            if is_chosen(change.table, self._spec.table):
+                return self._whole(change.after or change.before, envelope)
         return None
 
     def _whole(self, row: Any, envelope: Envelope) -> Row | None:
         if not isinstance(row, dict):
             return None
         values: Row = {}
-        for name in (*row, *self._defaults, *self._spec.row_fields, self._spec.sequence_field):
-            if name and ((value := self._found(name, row, envelope)) is not None or name in row):
+        for name in (*row, *self._defaults, *self._constants, *self._spec.row_fields, *self._spec.sequence_names):
+            if (value := self._found(name, row, envelope)) is not None or name in row:
                 if name not in row:
                     values.pop(name.removeprefix("data."), None)
                 try:
@@ -111,26 +140,39 @@ class ChangeReader:
                     values[name] = None
         return values
 
-    def _change(self, envelope: Envelope) -> Change:
+    def _change(self, envelope: Envelope) -> tuple[Change, Envelope]:
+        """Both with the names that the options use, where the table's are only spelt otherwise, as Oracle's are."""
         if not isinstance(envelope.payload, dict):
             raise Fault(*NOT_AN_OBJECT)
-        return self._read(envelope.payload)
+        change, spec = read_change(envelope.payload, self._dialect), self._spec
+        if change.letter != "m" and len(self.tables) < _MOST_TABLES:
+            self.tables.add(change.table)
+        rows = [row if isinstance(row, dict) else {} for row in (change.before, change.after)]
+        names = _respellings(self._named, (*rows[0], *rows[1]))
+        key_is_id = spec.upsert and envelope.key is not None and not spec.id_field
+        names = {
+            column: name
+            for column, name in names.items()
+            if not (name == DEFAULT_ID and key_is_id) and self._outside(name, {}, envelope) is None
+        }
+        if not names:
+            return change, envelope
+        before, after, converters = (
+            {names.get(name, name): value for name, value in each.items()} if isinstance(each, Mapping) else each
+            for each in (change.before, change.after, envelope.converters)
+        )
+        return change._replace(before=before, after=after), envelope._replace(converters=converters)
 
-    def _refused(self, envelope: Envelope) -> _Event:
-        """What tells where a refused change belongs. An old row that is not whole has a made-up key and time."""
-        try:
-            change = self._change(envelope)
-        except Fault:
-            return _Event(fields={})
-        return _Event(fields=self._whole(change.after, envelope) or {}, time=change.time)
-
-    def _event(self, envelope: Envelope, stream: str) -> _Event:
-        change = self._change(envelope)
-        if change.letter == "m":
+    def _event(self, change: Change, envelope: Envelope, stream: str) -> _Event:
+        if change.letter == "m" or not is_chosen(change.table, self._spec.table):
             return _Event()
         self._watch(change, stream)
         if change.letter not in "dt" and not isinstance(change.after, dict):
             raise Fault("bad_change", "the change has no new row")
+        if change.letter == "u" and isinstance(change.before, dict):
+            unchanged = (name for name, value in change.after.items() if value in _UNAVAILABLE)
+            known = {name: change.before[name] for name in unchanged if change.before.get(name) is not None}
+            change = change._replace(after=change.after | known) if known else change
         if self._spec.upsert:
             return self._upsert(change, envelope)
         if change.letter == "t":
@@ -145,28 +187,39 @@ class ChangeReader:
         if (old is None or self._awaits_label(change.before)) and (new is None or self._awaits_label(change.after)):
             return _Event()
         op, fields = (UPDATE, _sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
-        return _Event(op, fields, self._event_id(change, fields), change.time)
+        return _Event(op, fields, self._event_id(change, fields))
 
     def _upsert(self, change: Change, envelope: Envelope) -> _Event:
-        spec, gone = (
-            self._spec,
-            change.letter in "dt" or self._is_deleted(change.after) or self._awaits_label(change.after),
-        )
         row = change.before if change.letter == "d" else change.after
-        row = row if isinstance(row, dict) else {}
-        op, fields = (DELETE, self._ids(row, envelope)) if gone else (INSERT, self._row(row, envelope))
-        if change.letter == "u" and isinstance(change.before, dict):
+        row, is_update = row if isinstance(row, dict) else {}, change.letter == "u"
+        if change.letter in "dt" or self._is_deleted(row):
+            event = _Event(TRUNCATE if change.letter == "t" else DELETE, fields := self._ids(row, envelope))
+        else:
+            event = _Event(_PUTS[change.letter], fields := self._row(row, envelope, is_update))
+            event.awaits_label, event.left_out = self._awaits_label(row), self._left_out(row, envelope) * is_update
+        if is_update and isinstance(change.before, dict):
             old = self._ids(change.before, envelope)
-            if gone:  # of its old id and its new, only the old can be in the model
+            if event.op == DELETE:  # of its old id and its new, only the old can be in the model
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
-                op, fields = UPDATE, _sided(old, fields)
-        if name := spec.sequence_field:
-            found = lookup(row, name)
-            fields[name] = self._converted(
-                name, lookup(envelope.payload, name) if found is None else found, envelope.converters
-            )
-        return _Event(TRUNCATE if change.letter == "t" else op, fields, time=change.time)
+                event.op, event.fields = UPDATE, (fields := _sided(old, fields))
+        for name in self._spec.sequence_names:
+            found = lookup(envelope.payload, name) if (found := lookup(row, name)) is None else found
+            if found is not None:
+                fields[name] = self._converted(name, found, envelope.converters)
+        return event
+
+    def _left_out(self, row: Row, envelope: Envelope) -> list[str]:
+        """A column comes whole, so a path into one is left out only with it."""
+        if row.keys() >= self._needed:
+            return []
+        return [
+            name
+            for name in self._layout.fields(row)
+            if not any(path in row for path in (name, name.removeprefix("data."), *(head for head, _ in cuts(name))))
+            and name not in self._constants
+            and self._outside(name, row, envelope) is None
+        ]
 
     def _ids(self, row: Row, envelope: Envelope) -> Row:
         return {
@@ -181,29 +234,40 @@ class ChangeReader:
         self._check_whole(row, values := self._row(row, envelope))
         return values
 
-    def _row(self, row: Row, envelope: Envelope) -> Row:
+    def _row(self, row: Row, envelope: Envelope, may_lack: bool = False) -> Row:
         values = {}
         for name in self._spec.row_fields:
             if (value := row.get(name)) is None:
                 value = self._found(name, row, envelope)
-                if value is None and name not in row and self._spec.label in row and name in self._features:
-                    cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
-                    self._warn("absent_column", f"some rows have no column {name!r}: {cure}")
-            if value in _UNAVAILABLE:
-                raise self._warn(
-                    "replica_identity", f"{name!r} is the placeholder for an unavailable value: {_LOG_ALL}"
-                )
-            values[name] = self._converted(name, value, envelope.converters)
+                if value is None and any(row.get(head) in _UNAVAILABLE for head, _ in cuts(name)):
+                    value = UNAVAILABLE
+                if value is None and name in self._features and self._spec.label in row and not may_lack:
+                    self._lacks(name, row)
+            if value not in _UNAVAILABLE:
+                values[name] = self._converted(name, value, envelope.converters)
+            elif self._spec.upsert:
+                values[name] = UNAVAILABLE
+            else:
+                raise self._warn("replica_identity", f"{name!r} is the placeholder for an unavailable value: {_CURE}")
         return values
 
+    def _lacks(self, name: str, row: Row) -> None:
+        if name not in row:
+            cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
+            self._warn("absent_column", f"some rows have no column {name!r}: {cure}")
+
     def _found(self, name: str, row: Row, envelope: Envelope) -> Any:
-        """A name may also be a path in the message, as `data.price` is. Canal's has an `id` that is not the row's."""
         if (value := lookup(row, name)) is not None or name in row:
             return value
+        value = self._outside(name, row, envelope)
+        return self._defaults.get(name, self._constants.get(name)) if value is None else value
+
+    def _outside(self, name: str, row: Row, envelope: Envelope) -> Any:
+        """A name may also be a path in the message, as `data.price` is. Canal's has an `id` that is not the row's."""
+        if self._spec.format == "debezium" and name not in self._spec.sequence_names:
+            return None
         outer = {} if self._spec.format == "canal" and name == "id" else envelope.payload
-        if self._spec.format != "debezium" or name == self._spec.sequence_field:
-            value = lookup(outer | {"data": row}, name)
-        return self._defaults.get(name) if value is None else value
+        return lookup(outer | {"data": row}, name)
 
     def _awaits_label(self, row: Row) -> bool:
         """A label that is absent, and not null, may be misspelt."""
@@ -215,10 +279,11 @@ class ChangeReader:
 
     def _converted(self, name: str, value: Any, converters: Converters) -> Any:
         try:
-            if isinstance(value, dict):
-                return from_struct(value)
-            convert = converters.get(name) or self._scaled.get(name)
-            return convert(value) if convert else value
+            convert = from_struct if isinstance(value, dict) else converters.get(name) or self._scaled.get(name)
+            if convert is None:
+                return value
+            is_day = name == self._spec.time_field and self._spec.date_timezone and is_date(value, convert)
+            return convert(value).date() if is_day else convert(value)
         except Fault as fault:
             raise Fault(fault.code, f"{name!r} {fault.reason}") from None
 
@@ -234,9 +299,7 @@ class ChangeReader:
             self._warn("replica_identity", f"an old row {sign}; unless the row really was so, {_CURE}")
 
     def _watch(self, change: Change, stream: str) -> None:
-        if self._table is not None and change.table != self._table:
-            self._warn("several_tables", "changes of several tables are mixed, so their ids must differ")
-        self._table, is_read = change.table, change.letter == "r"
+        is_read = change.letter == "r"
         if is_read and not self._spec.upsert and (stream in self._past_snapshot or change.snapshot == "incremental"):
             self._warn(
                 "second_snapshot",
@@ -248,20 +311,28 @@ class ChangeReader:
 
     def _event_id(self, change: Change, fields: Row | None) -> int:
         """A snapshot that is begun again has another position, so its rows are known by their values alone."""
-        position = () if change.letter == "r" else change.position
+        table, position = change.identity[0], () if change.letter == "r" else change.identity[1]
         if position and position.count(None) == len(position):
             self._warn(
                 "missing_event_id", "some changes have no source position, so without --upsert a redelivery would count"
             )
             return 0
-        digest = hashlib.blake2b(
-            ascii((change.letter, change.table, position, fields)).encode(), digest_size=8
-        ).digest()
+        digest = hashlib.blake2b(ascii((change.letter, table, position, fields)).encode(), digest_size=8).digest()
         return int.from_bytes(digest, "little") or 1
 
     def _warn(self, code: str, message: str) -> Fault:
         self._warnings[code] = message
         return Fault(code, message)
+
+
+@lru_cache(maxsize=256)
+def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, str]:
+    """The options' name for each column that is spelt otherwise."""
+    try:
+        matched = match_names(named, dict.fromkeys(columns), "the row")
+    except InputError:  # two could be meant, so only the very name counts
+        return {}
+    return {column: name for name, column in matched.items() if column != name}
 
 
 def _sided(old: Row, new: Row) -> Row:

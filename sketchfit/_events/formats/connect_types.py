@@ -10,17 +10,19 @@ from functools import partial
 from typing import Any
 
 from sketchfit._events.faults import Fault, quote
+from sketchfit._events.paths import unwrapped
 
 Converters = Mapping[str, Callable[[Any], Any]]
 """By column."""
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
+_DAY = 86_400 * 10**9
 _NANOSECONDS = {
-    "io.debezium.time.Date": 86_400 * 10**9,
+    "io.debezium.time.Date": _DAY,
     "io.debezium.time.Timestamp": 10**6,
     "io.debezium.time.MicroTimestamp": 10**3,
     "io.debezium.time.NanoTimestamp": 1,
-    "org.apache.kafka.connect.data.Date": 86_400 * 10**9,
+    "org.apache.kafka.connect.data.Date": _DAY,
     "org.apache.kafka.connect.data.Timestamp": 10**6,
 }
 _LONGEST_DECIMAL = 1024  # bytes
@@ -70,8 +72,15 @@ def decimal_of(value: Any, scale: int) -> Any:
     raise Fault("not_a_number", f"is {quote(value)}, which is not a decimal's bytes in base64")
 
 
+def is_date(value: Any, convert: Callable[[Any], Any]) -> bool:
+    """Whether the midnight that a value is converted to stands for a day."""
+    if isinstance(value, dict):
+        return value.keys() >= {"year", "month", "day"} and "hour" not in value
+    return isinstance(value, int) and getattr(convert, "keywords", {}).get("step") == _DAY
+
+
 def from_struct(struct: dict[str, Any]) -> Any:
-    """The types that describe themselves: a decimal of variable scale, and the structured times."""
+    """The types that describe themselves: a decimal of variable scale, the structured times, and MongoDB's."""
     if struct.keys() == {"scale", "value"} and isinstance(struct["scale"], int):
         return decimal_of(struct["value"], struct["scale"])
     if struct.keys() >= {"year", "month", "day"}:
@@ -83,7 +92,7 @@ def from_struct(struct: dict[str, Any]) -> Any:
             return moment if offset is None else moment.replace(tzinfo=dt.timezone(dt.timedelta(seconds=offset)))
         except (TypeError, ValueError, OverflowError):
             raise Fault("bad_time", f"is {quote(struct)}, which is not a date of the calendar") from None
-    return struct
+    return unwrapped(struct)
 
 
 def _moment(value: Any, step: int) -> Any:

@@ -1,9 +1,9 @@
-"""The messages in which Debezium, Maxwell, Canal and AWS DMS wrap a table's changes, each read as a `Change`."""
+"""The messages in which tools such as Debezium wrap a table's changes, each read as a `Change` by its dialect."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from types import MappingProxyType
@@ -11,24 +11,16 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, Wrapping
 from sketchfit._events.faults import Fault, quote
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
+from sketchfit._events.paths import lookup
 from sketchfit._events.values.spelling import TRUTHS
 from sketchfit._events.values.times import LATEST, TimeReader
 
-TITLES = {"debezium": "Debezium's", "maxwell": "Maxwell's", "canal": "Canal's", "dms": "those of AWS DMS"}
-
 _WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
-_TABLE = ("name", "db", "schema", "table")
-# PostgreSQL; MySQL and MariaDB; SQL Server and Db2; Oracle.
-_POSITION = ("lsn", "file", "pos", "row", "commit_lsn", "change_lsn", "event_serial_no", "scn", "rs_id", "ssn")
-_LETTERS = {"insert": "c", "update": "u", "delete": "d"}
-_MAXWELL = (
-    _LETTERS | {"bootstrap-insert": "r"} | dict.fromkeys(("bootstrap-start", "bootstrap-complete", "heartbeat"), "m")
-)
-_MAXWELL |= {f"{what}-{how}": "m" for what in ("table", "database") for how in ("create", "alter", "drop")}
 
 
 class Envelope(NamedTuple):
@@ -43,12 +35,12 @@ class Envelope(NamedTuple):
 
 class Change(NamedTuple):
     letter: str
-    """As Debezium has them: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), m (changes nothing)."""
+    """As `dialects.py` has them."""
     before: Any = None
     after: Any = None
-    table: tuple[Any, ...] = ()
-    position: tuple[Any, ...] = (None,)
-    """In the database's log."""
+    table: str = ""
+    identity: tuple[tuple[Any, ...], ...] = ((), (None,))
+    """Its table, and its position in the database's log."""
     time: int = -1
     """Of the commit."""
     snapshot: Any = None
@@ -97,24 +89,35 @@ def _format_of(message: Any) -> str | None:
         return "debezium" if "before" in payload or "after" in payload else None
     if payload is not message and ("__op" in payload or "__deleted" in payload):
         return "debezium"
-    if "isDdl" in payload or (isinstance(payload.get("data"), list) and str(payload.get("type")).lower() in _LETTERS):
+    kind = str(payload.get("type"))
+    if "isDdl" in payload or (isinstance(payload.get("data"), list) and kind.lower() in ("insert", "update", "delete")):
         return "canal"
     if isinstance(about := payload.get("metadata"), dict) and "record-type" in about:
         return "dms"
-    return "maxwell" if str(payload.get("type")) in _MAXWELL and payload.keys() & {"data", "database"} else None
+    if "op_type" in payload and any(isinstance(payload.get(side), dict) for side in ("before", "after")):
+        return "goldengate"
+    return "maxwell" if kind in ENVELOPES["maxwell"].words and payload.keys() & {"data", "database"} else None
 
 
-def _debezium(payload: dict[str, Any]) -> Change:
-    if "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload):
-        return _flattened(payload)
-    if (letter := payload.get("op")) not in ("c", "r", "u", "d", "t", "m"):
-        raise Fault("bad_change", f"'op' is {quote(letter)}, not Debezium's c, r, u or d: see --format")
-    source = source if isinstance(source := _unpacked(payload.get("source")), dict) else {}
-    # A snapshot of MySQL has no commit, and gives 0.
-    time = _first_time(source.get("commit_ts_ms"), source.get("ts_ms"), payload.get("ts_ms"))
-    rows = _unpacked(payload.get("before")), _unpacked(payload.get("after"))
-    table, position = (tuple(map(source.get, names)) for names in (_TABLE, _POSITION))
-    return Change(letter, *rows, table, position, time, source.get("snapshot"))
+def read_change(payload: dict[str, Any], dialect: Wrapping) -> Change:
+    """Of a message of one row: see `rows_apart`."""
+    if dialect is ENVELOPES["debezium"]:
+        if "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload):
+            return _flattened(payload)
+        if isinstance(payload.get("source"), str):
+            payload["source"] = _unpacked(payload["source"])
+    kind = lookup(payload, dialect.mark)
+    if (letter := dialect.words.get(str(kind).lower())) is None:
+        if any(lookup(payload, name) == value for name, value in dialect.control.items()):
+            return Change("m")
+        words = ", ".join(word for word, own in dialect.words.items() if own in "crud")
+        raise Fault("bad_change", f"{dialect.mark!r} is {quote(kind)}, and not one of {words}: see --format")
+    if flag := next((name for name in dialect.incomplete if lookup(payload, name)), None):
+        raise Fault("bad_change", f"{flag!r} is set, so the message has only the row's key: allow larger messages")
+    table, position = (_fields(payload, names) for names in dialect.identity)
+    time = _first_time((lookup(payload, name) for name in dialect.times), dialect.time_unit)
+    name, rows = _name(_fields(payload, dialect.table)), _rows(payload, letter, dialect)
+    return Change(letter, *rows, name, (table, position), time, lookup(payload, "source.snapshot"))
 
 
 def _flattened(row: dict[str, Any]) -> Change:
@@ -123,53 +126,38 @@ def _flattened(row: dict[str, Any]) -> Change:
     letter = "d" if is_deleted else row.get("__op", "c" if "__deleted" in row else None)
     if letter not in ("c", "r", "u", "d", None):
         raise Fault("bad_change", f"'__op' is {quote(letter)}, not Debezium's c, r, u or d")
-    position = tuple(row.get(f"__{name}", row.get(f"__source_{name}")) for name in _POSITION)
-    time = _first_time(row.get("__source_ts_ms"), row.get("__ts_ms"))
-    return Change(letter or "u", row if letter == "d" else None, row, (row.get("__table"),), position, time)
-
-
-def _maxwell(payload: dict[str, Any]) -> Change:
-    if (letter := _MAXWELL.get(str(kind := payload.get("type")))) is None:
-        raise Fault("bad_change", f"'type' is {quote(kind)}, not Maxwell's insert, update or delete: see --format")
-    seconds, table = payload.get("ts"), (payload.get("database"), payload.get("table"))
-    time = _first_time(seconds * 1000 if isinstance(seconds, int) else None)
+    position = tuple(row.get(f"__{name}", row.get(f"__source_{name}")) for name in DEBEZIUM_POSITION.split())
+    time, table = _first_time([row.get("__source_ts_ms"), row.get("__ts_ms")], 1000), _fields(row, FLATTENED.table)
     return Change(
-        letter, *_both(letter, payload.get("data"), payload.get("old")), table, (payload.get("position"),), time
+        letter or "u", row if letter == "d" else None, row, _name(table), ((row.get("__table"),), position), time
     )
 
 
-def _canal(payload: dict[str, Any]) -> Change:
-    """Of a message of one row: see `rows_apart`."""
-    kind = str(payload.get("type")).lower()
-    if (
-        letter := (_LETTERS | {"init": "r", "truncate": "t", "query": "m"}).get(kind, payload.get("isDdl") and "m")
-    ) in (None, False):
-        raise Fault("bad_change", f"'type' is {quote(payload.get('type'))}, not Canal's INSERT, UPDATE or DELETE")
-    row, old = (
-        each[0] if isinstance(each, list) and len(each) == 1 else None for each in map(payload.get, ("data", "old"))
-    )
-    table = payload.get("database"), payload.get("table")
-    return Change(letter, *_both(letter, row, old), table, time=_first_time(payload.get("es"), payload.get("ts")))
+def _rows(payload: dict[str, Any], letter: str, dialect: Wrapping) -> tuple[Any, Any]:
+    """The old row and the new."""
+    old, new = _unpacked(payload.get(dialect.old or "")), _unpacked(payload.get(dialect.new))
+    has_both = letter == "u" and isinstance(old, dict) and isinstance(new, dict)
+    if dialect.old_is_whole:
+        return old, old | new if has_both and not dialect.new_is_whole else new
+    if has_both:  # a column that has changed, and that the new row lacks, has become null
+        return new | old, new if old.keys() <= new.keys() else dict.fromkeys(old) | new
+    return (new, None) if letter == "d" else (None, new)
 
 
-def _dms(payload: dict[str, Any]) -> Change:
-    about = about if isinstance(about := payload.get("metadata"), dict) else {}
-    kind, is_control = str(about.get("operation")), about.get("record-type") == "control"
-    if (letter := (_LETTERS | {"load": "r", "truncate-table": "t"}).get(kind, "m" if is_control else None)) is None:
-        raise Fault("bad_change", f"'metadata.operation' is {quote(kind)}, not load, insert, update or delete")
-    time = None
-    with suppress(Fault):
-        time = TimeReader().parse(str(about.get("commit-timestamp") or about.get("timestamp")))
-    table = about.get("schema-name"), about.get("table-name")
-    return Change(letter, *_both(letter, payload.get("data"), None), table, (about.get("stream-position"),), time or -1)
+def _fields(payload: dict[str, Any], paths: tuple[str, ...]) -> tuple[Any, ...]:
+    """Of paths that all lie in one object."""
+    head, names = _split(paths)
+    inner = payload.get(head) if head else payload
+    return tuple(map(inner.get, names)) if isinstance(inner, dict) else (None,) * len(names)
 
 
-READERS: dict[str, Callable[[dict[str, Any]], Change]] = {
-    "debezium": _debezium,
-    "maxwell": _maxwell,
-    "canal": _canal,
-    "dms": _dms,
-}
+@lru_cache(maxsize=64)
+def _split(paths: tuple[str, ...]) -> tuple[str, list[str]]:
+    return paths[0].rpartition(".")[0], [path.rpartition(".")[2] for path in paths]
+
+
+def _name(parts: tuple[Any, ...]) -> str:
+    return ".".join([part for part in parts if part and isinstance(part, str)])
 
 
 def rows_apart(message: bytes) -> list[bytes]:
@@ -184,21 +172,25 @@ def rows_apart(message: bytes) -> list[bytes]:
     return [json.dumps(payload | {"data": [row], "old": [old]}).encode() for row, old in zip(rows, olds, strict=True)]
 
 
-def _both(letter: str, row: Any, changed: Any) -> tuple[Any, Any]:
-    """The old row and the new, from a row and the old values of the columns that have changed."""
-    if letter == "u" and isinstance(row, dict) and isinstance(changed, dict):
-        return row | changed, row
-    return (row, None) if letter == "d" else (None, row)
-
-
 def _unpacked(part: Any) -> Any:
-    """Some sinks store an envelope's parts as JSON text."""
+    """Some sinks store an envelope's parts as JSON text, and Canal has a list of them."""
+    if isinstance(part, list) and len(part) == 1:
+        return part[0]
     return parse_json(_as_bytes(part)) if isinstance(part, str) and part.startswith("{") else part
 
 
-def _first_time(*milliseconds: Any) -> int:
-    for each in milliseconds:
+def _first_time(times: Iterable[Any], unit: int) -> int:
+    for each in times:
         each = int(each) if isinstance(each, str) and each.isdecimal() and len(each) < 20 else each
-        if isinstance(each, int) and 0 < each < LATEST // 1000:
-            return each * 1000
+        if isinstance(each, int) and 0 < each < LATEST // unit:
+            return each * unit
+        if each and not isinstance(each, int | float) and (time := _parsed_time(str(each))):
+            return time
     return -1
+
+
+@lru_cache(maxsize=256)
+def _parsed_time(text: str) -> int | None:
+    with suppress(Fault):
+        return TimeReader().parse(text)
+    return None

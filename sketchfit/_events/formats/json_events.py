@@ -12,15 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats import json_scan
 from sketchfit._events.formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
 from sketchfit._events.formats.spans import Spans, number_array
 from sketchfit._events.limits import MAX_EVENT_BYTES, TOO_DEEP, TOO_LARGE
-from sketchfit._events.paths import NOT_AN_OBJECT
+from sketchfit._events.paths import NOT_AN_OBJECT, lookup
 from sketchfit._events.values.spelling import EXACT_INTEGERS
-from sketchfit._events.values.text import as_text, mixed
+from sketchfit._events.values.text import as_text, column_of, mixed
 
 _PROBLEMS = {
     json_scan.TOO_DEEP: TOO_DEEP,
@@ -42,7 +43,18 @@ def parse_json(data: bytes) -> Any:
         raise Fault(*TOO_DEEP) from None
     except ValueError as error:
         hint = ": for Avro in Confluent's wire format, pass --schema_registry" if data.startswith(b"\0") else ""
+        if not hint and data.decode(errors="replace").encode() != data:
+            reason = Message("the event is not UTF-8, and so not JSON: for a file, pass {charset}, such as cp932")
+            raise Fault("bad_json", reason) from None
         raise Fault("bad_json", f"the event is not JSON ({error}){hint}") from None
+
+
+def record_of(event: bytes) -> dict[str, Any]:
+    """No fields, if it is no JSON object."""
+    try:
+        return record if isinstance(record := parse_json(event), dict) else {}
+    except Fault:
+        return {}
 
 
 class JsonParser:
@@ -55,9 +67,15 @@ class JsonParser:
         kinds, cells, problems, seen = json_scan.scan(events, self._table, len(self._fields))
         for event in np.flatnonzero(problems).tolist():
             columns.faults.add(event, *(_PROBLEMS.get(problems[event]) or _why_malformed(events[event])))
+        records: list[Any] = []
         for field in np.flatnonzero(seen).tolist():
             name = self._fields[field]
-            columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
+            if not seen[field] & NESTED:
+                columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
+                continue
+            # An object where one value belongs may be MongoDB's wrapper of one. That is rare, and is left to Python.
+            records = records or [record_of(event) for event in events]
+            columns.arrays[name] = column_of([lookup(record, name) for record in records], name, columns.faults)
         return columns
 
 
@@ -77,8 +95,6 @@ def _column(
     texts = [as_text(json_scan.gather(data, cells, kinds == TEXT), name, faults)] if seen & TEXT else []
     if seen == TEXT:
         return texts[0]
-    if seen & NESTED:
-        faults.add_where(kinds == NESTED, "bad_value", f"{name!r} holds an object or array where one value belongs")
 
     numbers, is_number = cells.view(np.float64), (kinds & (FLOAT | LONG_FLOAT)) != 0
     if seen & LONG_FLOAT:

@@ -3,7 +3,7 @@
 The libraries' columnar readers fail a whole block for one bad event or one value of another type, and the others
 build a Python object for every value. Here each event stands alone, and costs no object.
 
-A field is found by the FNV-1a hash of its dotted path, which is carried down as objects open.
+A field is found by the FNV-1a hash of its dotted path, which is carried down as objects and arrays open.
 """
 
 from __future__ import annotations
@@ -29,7 +29,6 @@ SOUND, MALFORMED, TOO_DEEP, TOO_LARGE, REPEATED = range(5)
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _DOT, _MINUS, _PLUS, _ZERO, _E, _U = b'"\\,:.-+0eu'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY = b"{}["
 _ROOT, _PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
-_NO_PATH = np.uint64(1)  # below an array
 _POWERS = np.array([float(10**power) for power in range(23)])
 _ESCAPES = np.zeros(256, dtype=np.int64)
 _ESCAPES[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
@@ -72,6 +71,16 @@ def _skip_space(data: Bytes, i: int, end: int) -> int:
 @helper
 def _step(path: np.uint64, byte: int) -> np.uint64:
     return (path ^ np.uint64(byte)) * _PRIME
+
+
+@helper
+def _with_digits(path: np.uint64, number: int) -> np.uint64:
+    unit = 1
+    while unit * 10 <= number:
+        unit *= 10
+    while unit:
+        path, unit = _step(path, _ZERO + number // unit % 10), unit // 10
+    return path
 
 
 @helper
@@ -209,7 +218,7 @@ def scan(events: Spans, table: tuple[Hashes, Integers], fields: int) -> tuple[By
     """The kinds and the cells, by field and event; each event's problem; and each field's set of kinds."""
     kinds, cells = np.zeros((fields, len(events)), np.uint8), np.empty((fields, len(events)), np.int64)
     problems, seen = np.zeros(len(events), np.uint8), np.zeros(fields, np.uint8)
-    stack = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64)
+    stack = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64), np.empty(MAX_NESTING, np.int64)
     _scan(events.array, events.starts, events.ends, table, stack, (kinds, cells, cells.view(float), problems, seen))
     return kinds, cells, problems, seen
 
@@ -224,7 +233,7 @@ def gather(data: Bytes, cells: Integers, chosen: NDArray[np.bool_]) -> pa.Array:
 
 @kernel
 def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any, results: Any) -> None:
-    (hashes, numbers), (closers, paths), (kinds, cells, floats, problems, seen) = table, stack, results
+    (hashes, numbers), (closers, paths, places), (kinds, cells, floats, problems, seen) = table, stack, results
     for event in range(len(starts)):
         end = ends[event]
         i = _skip_space(data, starts[event], end)
@@ -244,7 +253,7 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any,
                 if depth == MAX_NESTING:
                     problem = TOO_DEEP
                     break
-                closers[depth], paths[depth] = byte + 2, _step(path, _DOT) if depth else path
+                closers[depth], paths[depth], places[depth] = byte + 2, _step(path, _DOT) if depth else path, 0
                 depth, i = depth + 1, _skip_space(data, i + 1, end)
                 entered = _at(data, i, end) != byte + 2
             else:
@@ -276,8 +285,10 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any,
                     break
                 i = _skip_space(data, i + 1, end)
 
-            path, field = _NO_PATH, -1
-            if closers[depth - 1] == _CLOSE_OBJECT:
+            if closers[depth - 1] != _CLOSE_OBJECT:
+                path = _with_digits(paths[depth - 1], places[depth - 1])
+                field, places[depth - 1] = _find(path, hashes, numbers), places[depth - 1] + 1
+            else:
                 if _at(data, i, end) != _QUOTE:
                     break
                 i, path = _string(data, i + 1, end, paths[depth - 1])

@@ -49,7 +49,7 @@ _STAMPS = {
 }
 
 
-def parse_date(text: str) -> dt.datetime:
+def parse_date(text: str) -> dt.date:
     """Reads the spellings that have one meaning. 01/02/2024 has two, and so 13/02/2024 is refused along with it."""
     text = _COMPACT.sub(r"\1:\2:\3", " ".join(text.lower().split()))
     text = _ZONED_DAY.sub(r"\1t00z", text)
@@ -62,6 +62,20 @@ def parse_date(text: str) -> dt.datetime:
     if found := _EITHER_ORDER.fullmatch(text):
         raise Fault("ambiguous_time", "whose order of day, month and year is open: pass " + _orders(found))
     raise Fault("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
+
+
+def strptime(text: str, pattern: str) -> dt.datetime:
+    """Python's own, but that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
+    ends = [found.end() for found in re.finditer(r"[0-9]{7,}", text)] if "%f" in pattern else []
+    for shorter in (text[: end - extra] + text[end:] for end in ends for extra in (0, 1, 2, 3)):
+        with suppress(ValueError):
+            return dt.datetime.strptime(shorter, pattern)
+    return dt.datetime.strptime(text, pattern)
+
+
+def has_clock(pattern: str) -> bool:
+    """Whether a pattern tells more than the day."""
+    return bool(re.search(r"%[HIMSfpcXzZ]", pattern))
 
 
 def stamp_format(digits: str) -> str | None:
@@ -82,15 +96,17 @@ def _orders(date: re.Match[str]) -> str:
     for first, parts in orders.items():
         for pattern in (mark.join(parts) + gap + clock + zone for clock in _CLOCKS for zone in ("", "%z", " %z")):
             with suppress(ValueError):
-                dt.datetime.strptime(date[0].upper(), pattern)
+                strptime(date[0].upper(), pattern)
                 advice.setdefault(first, Message("{} if the {} is first", Option("time_format", repr(pattern)), first))
     if advice:
         return Message(", or ".join(["{}"] * len(advice)), *advice.values())
     return Message("{time_format}, with %d for the day and %m for the month")
 
 
-def _moment(parts: dict[str, str]) -> dt.datetime:
+def _moment(parts: dict[str, str]) -> dt.date:
     month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS[parts["month"]]
+    if parts["hour"] is None:
+        return dt.date(int(parts["year"]), month, int(parts["day"]))
     hour, minute, second = (int(parts[name] or 0) for name in ("hour", "minute", "second"))
     if parts["half"]:
         if not 1 <= hour <= 12:

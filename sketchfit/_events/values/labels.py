@@ -15,7 +15,7 @@ from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, TRUTHS, is_
 from sketchfit._events.values.text import as_text, parse_distinct
 
 _USUAL = TRUTHS | {"-1": 0.0}
-_NUMERIC = Option("loss", "l1", "logistic=False")
+_NUMERIC = Option("loss", "squared", "logistic=False")
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import decimal
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from sketchfit._events.faults import Fault, Faults, Mask, quote
+from sketchfit._events.paths import unwrapped
 from sketchfit._events.values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLOAT, text_of
 
 MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
@@ -32,6 +35,7 @@ def column_of(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
             return pa.array(values, native)
         except (OverflowError, UnicodeEncodeError):
             pass  # an integer beyond 64 bits or half a surrogate pair: look at each value
+    values = [unwrapped(value) if type(value) is dict else value for value in values]
     numbers = [_as_float(value) for value in values]
     others = [value if number is None else None for value, number in zip(values, numbers, strict=True)]
     return mixed(pa.array(numbers, pa.float64()), _spell_each(others, name, faults))
@@ -93,7 +97,7 @@ def as_text(column: pa.Array, name: str, faults: Faults) -> pa.Array:
     return _spell_each(python_values(column), name, faults)
 
 
-def python_values(column: pa.Array) -> list[Any]:
+def python_values(column: pa.Array, decimals_as_text: bool = False) -> list[Any]:
     """Like `to_pylist`, which fails on times that Python cannot hold and needs pandas for nanoseconds."""
     kind = column.type
     if pa.types.is_timestamp(kind):
@@ -103,15 +107,23 @@ def python_values(column: pa.Array) -> list[Any]:
         return [None if count is None else f"{count} {kind.unit}" for count in column.cast(pa.int64()).to_pylist()]
     if pa.types.is_date(kind) or pa.types.is_time(kind):
         return column.cast(pa.string()).to_pylist()
-    if pa.types.is_struct(kind) and kind.num_fields:
-        names = [field.name for field in kind]
-        rows = zip(*map(python_values, column.flatten()), strict=True)
-        valid = column.is_valid().to_pylist()
-        return [dict(zip(names, row, strict=True)) if ok else None for row, ok in zip(rows, valid, strict=True)]
-    try:
+    if pa.types.is_decimal(kind) and decimals_as_text:
+        return [*map(text_of, column.to_pylist())]
+    if not pa.types.is_nested(kind) or not kind.num_fields or pa.types.is_union(kind):
         return column.to_pylist()
-    except (OverflowError, ValueError):  # such a time, deeper inside
-        return [column[row : row + 1].to_string() for row in range(len(column))]
+    inner = partial(python_values, decimals_as_text=decimals_as_text)
+    if pa.types.is_struct(kind):
+        names, rows = [field.name for field in kind], zip(*map(inner, column.flatten()), strict=True)
+        values: Iterable[Any] = (dict(zip(names, row, strict=True)) for row in rows)
+    elif pa.types.is_map(kind):
+        ends = column.offsets.to_pylist()
+        keys, items = (inner(each[ends[0] : ends[-1]]) for each in (column.keys, column.items))
+        pairs = zip(map(str, keys), items, strict=True)
+        values = (dict(islice(pairs, end - start)) for start, end in pairwise(ends))
+    else:
+        flat = iter(inner(column.flatten()))
+        values = ([*islice(flat, length or 0)] for length in pc.list_value_length(column).to_pylist())
+    return [value if valid else None for value, valid in zip(values, column.is_valid().to_pylist(), strict=True)]
 
 
 def composed(texts: pa.Array) -> pa.Array:

@@ -7,17 +7,18 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.calendars import DAY, zone_named
 from sketchfit._base.messages import Message, Option
 from sketchfit._base.times import now
 from sketchfit._events.faults import Fault, Faults, Mask
-from sketchfit._events.values.dates import parse_date, stamp_format
+from sketchfit._events.values.dates import has_clock, parse_date, stamp_format, strptime
 from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN
 from sketchfit._events.values.text import MIXED, as_text, lost_in_float32, parse_distinct, to_mask
 from sketchfit._events.values.zones import localised, pattern_without_zone, without_zone
@@ -62,6 +63,8 @@ class TimeReader:
     unit: str = "auto"
     format: str | None = None
     timezone: str = "UTC"
+    date_timezone: str | None = None
+    """The zone in which a date without a clock is that day, if it is not `timezone`."""
 
     def parse(self, text: str) -> int | None:
         """The time that a text spells, or None if it marks a missing one."""
@@ -85,9 +88,9 @@ class TimeReader:
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[Times, Mask]:
         """The times, and which are missing."""
         faults.add_where(lost_in_float32(column), "bad_time", f"{name!r} is a 32-bit float, which has lost digits")
-        if pa.types.is_date(column.type):
-            column = column.cast(pa.timestamp("ms"))
-        reader = TimeReader(timezone=self.timezone) if pa.types.is_timestamp(column.type) else self
+        reader = replace(self, unit="auto", format=None) if pa.types.is_temporal(column.type) else self
+        if pa.types.is_date(column.type) and self._dates_are_in_utc:
+            column, reader = column.cast(pa.timestamp("ms")), TimeReader()
         times, settled = np.zeros(len(column), dtype=np.int64), np.zeros(len(column), dtype=np.bool_)
         for rows, typed in reader._typed_parts(column, name, faults):
             times[rows], settled[rows] = reader._from_typed(typed)
@@ -99,10 +102,20 @@ class TimeReader:
             faults.adopt(rest_faults, rest)
         return times, missing
 
+    def has_dates(self, column: pa.Array) -> bool:
+        """Whether its first value is a date without a clock."""
+        first = column.drop_null()[:1]
+        west, east = (replace(self, date_timezone=zone).read(first, "", Faults())[0] for zone in ("Etc/GMT+1", "UTC"))
+        return bool((west != east).any())
+
+    @property
+    def _dates_are_in_utc(self) -> bool:
+        return (self.date_timezone or self.timezone) == "UTC"
+
     def _typed_parts(self, column: pa.Array, name: str, faults: Faults) -> Iterator[tuple[slice | Mask, pa.Array]]:
         """The parts of a column that Arrow can read as timestamps or numbers."""
         kind = column.type
-        if self.format is not None or self.unit == "excel":
+        if self.format is not None or self.unit == "excel" or (self.unit == "d" and self.date_timezone):
             return
         if pa.types.is_timestamp(kind) or pa.types.is_signed_integer(kind) or kind == pa.float64():
             yield slice(None), column
@@ -114,8 +127,9 @@ class TimeReader:
             return
         yield from self._text_parts(as_text(column, name, faults))
 
-    @staticmethod
-    def _text_parts(texts: pa.Array) -> Iterator[tuple[slice | Mask, pa.Array]]:
+    def _text_parts(self, texts: pa.Array) -> Iterator[tuple[slice | Mask, pa.Array]]:
+        if not self._dates_are_in_utc and pc.any(dates := pc.match_substring_regex(texts, rf"^\s*{_DAY}\s*$")).as_py():
+            texts = pc.if_else(dates, None, texts)
         for target in (_ZONED, _NAIVE):
             if _cast(texts[:1], target) is not None and (typed := _cast(texts, target)) is not None:
                 yield slice(None), typed
@@ -157,8 +171,11 @@ class TimeReader:
         if self.unit == "excel":
             if not _EXCEL_DAYS[0] <= number < _EXCEL_DAYS[1]:
                 raise Fault("bad_time", "which is no spreadsheet date from March 1900 on")
-            return self._localised(_EXCEL_EPOCH + dt.timedelta(milliseconds=round(number * 86_400_000)))
+            moment = _EXCEL_EPOCH + dt.timedelta(milliseconds=round(number * 86_400_000))
+            return self._localised(moment if number % 1 else moment.date())
         whole = math.floor(number)
+        if self.unit == "d" and self.date_timezone and number == whole and _EARLIEST <= whole * DAY < LATEST:
+            return self._localised(EPOCH.date() + dt.timedelta(days=whole))
         for unit in _GUESSED_UNITS if self.unit == "auto" else (self.unit,):
             time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
             if self.unit != "auto" or _PLAUSIBLE[0] <= time < _PLAUSIBLE[1]:
@@ -188,10 +205,15 @@ class TimeReader:
         """A zone that the pattern leaves out counts too, and so does one that it has as plain letters."""
         for bare, own_pattern, zone in pattern_without_zone(text, pattern):
             with suppress(ValueError, re.error):
-                return self._localised(dt.datetime.strptime(bare, own_pattern), zone)
+                moment = strptime(bare, own_pattern)
+                return self._localised(moment if has_clock(own_pattern) else moment.date(), zone)
         raise Fault("bad_time", Message("which does not match {time_format} {!r}", pattern))
 
-    def _localised(self, moment: dt.datetime, zone: str | None = None) -> int:
+    def _localised(self, moment: dt.date, zone: str | None = None) -> int:
+        """A day whose midnight the clocks skip starts when they change, as a window does."""
+        if not isinstance(moment, dt.datetime):
+            own = None if zone else zone_named(self.date_timezone or self.timezone)
+            moment = dt.datetime.combine(moment, dt.time(), own)
         return (localised(moment, zone, self.timezone) - EPOCH) // MICROSECOND
 
 

@@ -163,13 +163,29 @@ def test_cumulative_models_take_the_commit_time():
         change("d", {"id": 1, "x": None, "y": None, "ts": None}),
         change("d", {"id": 1, "x": 0.0, "y": False, "ts": 0, "name": ""}),
         change("d", {"id": 1, "x": {"scale": 0, "value": "AA=="}, "y": 0, "ts": "1970-01-01T00:00:00.000000Z"}),
-        change("u", OLD, NEW | {"x": "__debezium_unavailable_value"}),
+        change("u", *(row | {"x": "__debezium_unavailable_value"} for row in (OLD, NEW))),
     ],
 )
 def test_a_change_without_its_whole_row_names_the_cure(message):
     outcome = read([message])
     assert outcome.codes == list(outcome.warnings) == ["replica_identity"]
     assert "REPLICA IDENTITY FULL" in outcome.rejections[0].reason
+
+
+def test_an_unavailable_value_is_taken_from_the_old_row():
+    assert read([change("u", OLD, NEW | {"x": "__debezium_unavailable_value"})]).features == [(0.5,), (0.5,)]
+
+
+def test_a_date_is_a_day_of_the_windows_calendar():
+    message = wrapped(change("c", None, OLD | {"ts": 2}), ts={"name": "io.debezium.time.Date"})
+    assert read([message], date_timezone="America/New_York").rows[0].time == (2 * 24 + 5) * 3600 * 10**6
+
+
+def test_columns_in_capitals_as_oracle_has_them(tmp_path):
+    row = {"ID": 1, "X": "B1g=", "Y": True, "TS": TIME}
+    messages = [wrapped(change("c", None, row), X=decimal(4)["x"])]
+    expected = [Row(id_of(1), 1, (0.188,), 1, TIME)]
+    assert read(messages).rows == from_file(write(tmp_path / "e.jsonl", messages), time_field="ts").rows == expected
 
 
 def test_an_old_row_that_may_be_real_is_used_with_a_warning():

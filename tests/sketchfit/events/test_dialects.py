@@ -64,11 +64,18 @@ WRAPPED = {
         canal("INSERT", [A, B]),
         {"type": "ALTER", "isDdl": True, "data": None},
         canal("UPDATE", [NEW_A, B], [{"x": "1"}, {}]),
+        {"type": "TIDB_WATERMARK", "isDdl": False, "data": None, "_tidb": {"watermarkTs": 9}},
         canal("DELETE", [B]),
     ],
     "dms": [
         {"metadata": {"record-type": "control", "operation": "create-table"}},
         *map(dms, ("load", "insert", "delete", "insert", "delete"), STEPS),
+    ],
+    "goldengate": [
+        {"table": "S.T", "op_type": op, "op_ts": "2024-05-01 10:00:00.000000", "pos": f"{pos:020}", **rows}
+        for pos, (op, rows) in enumerate(
+            [("I", {"after": A}), ("I", {"after": B}), ("U", {"before": A, "after": {"x": 9}}), ("D", {"before": B})]
+        )
     ],
     "debezium": [{"schema": None, "payload": row} for row in MARKED["flattened"]],
 }
@@ -104,6 +111,11 @@ def test_each_row_of_a_canal_message_is_rejected_alone():
     outcome = from_topic([canal("INSERT", [A, B | {"x": "many"}])], format="canal")
     assert (outcome.features, [each.position for each in outcome.rejections]) == ([(1,)], [{"offset": 0, "event": 2}])
     assert json.loads(outcome.rejections[0].event)["data"] == [{"id": "2", "x": "many", "y": "1"}]
+
+
+def test_a_row_that_ticdc_found_too_large_is_rejected():
+    message = canal("UPDATE", [{"id": 1}], [{"id": "1"}]) | {"_tidb": {"commitTs": 5, "onlyHandleKey": True}}
+    assert from_topic([message], format="canal", upsert=True).codes == ["bad_change"]
 
 
 def test_debezium_in_parquet_in_csv_and_from_kcat(tmp_path):

@@ -38,6 +38,7 @@ def test_a_delta_table_is_read_at_its_current_version(tmp_path, monkeypatch):
     for path in (root, tmp_path, root / "*/*.parquet", root / "shop=a%20b"):
         assert found(path) == [(3, "a b"), (7, "a b")], path
     monkeypatch.setitem(sys.modules, "deltalake", None)
+    monkeypatch.delitem(sys.modules, "sketchfit._events.files.delta")
     with pytest.raises(InputError, match=r"is a Delta table.*sketchfit\[delta\]"):
         found(root)
 
@@ -57,8 +58,7 @@ def test_an_iceberg_table_is_read_at_the_version_that_is_named(tmp_path):
     assert found(root) == [(3, "a b")]
     with table.update_schema() as update:
         update.rename_column("n", "m")
-    with pytest.raises(InputError, match="renamed columns"):
-        found(table.metadata_location.removeprefix("file://"))
+    assert found(table.metadata_location, features=["m"]) == [(6, "a b")]
 
 
 @pytest.mark.parametrize(("log", "kind"), [(".hoodie/hoodie.properties", "Hudi"), ("_delta_log/0.json", "Delta")])

@@ -242,3 +242,14 @@ def test_levels_and_classes_take_a_values_other_spellings(value, level):
     assert meaning("y", value, positive=level).target == (level != "1.5")
     assert meaning("y", "n", positive="f").target == 0
     assert meaning("k", "NaN", categorical={"k": ["other", level]}, missing="zero").features == (0.5, 0)
+
+
+@pytest.mark.parametrize("fraction", ["123456", "1234567", "123456789"])
+def test_a_pattern_takes_up_to_nine_digits_of_a_second(fraction):
+    event = {"x": 1, "y": 1, "ts": f"01-MAY-24 10.00.00.{fraction} AM"}
+    (row,) = from_topic([event], time_field="ts", time_format="%d-%b-%y %I.%M.%S.%f %p").rows
+    assert row.time == 1_714_557_600_123_456
+
+
+def test_json_in_another_encoding_names_the_option():
+    assert "--charset" in from_topic(['{"x": 1, "y": 1, "t": "表示"}'.encode("cp932")]).rejections[0].reason

@@ -1,60 +1,20 @@
 """Whatever the batches and the store, the deletes and inserts add up to the table that a dict would hold."""
 
-import json
 import random
 import struct
-from collections import Counter
 
 import pytest
 
 from sketchfit._base.errors import SketchfitError
-from sketchfit._events.batch import Decoded, Messages
-from sketchfit._events.messages import MessageDecoder
 from sketchfit._upsert import disk, versions
 from sketchfit._upsert.disk import DiskStore
-from sketchfit._upsert.resolve import Resolver
-from sketchfit._upsert.versions import Versions
 from tests.replacements import replacements
-from tests.sketchfit.events.reading import Outcome, from_records, id_of, spec_of
+from tests.sketchfit.events.reading import from_records, id_of
 from tests.sketchfit.events.test_debezium import change
+from tests.sketchfit.upsert.following import Follower, net
 
 OPTIONS = {"features": ["x1", "x2"], "time_field": "ts", "key_field": "shop"}
 ROW = {"id": 1, "x": 1, "y": 0}
-
-
-class Follower:
-    def __init__(self, folder, **options):
-        self.spec, self.store = spec_of(upsert=True, **options), DiskStore(folder, durable=True)
-        self.changes, self.rejections, self.warnings, self.offset, self.skipped = [], [], {}, 0, 0
-
-    def take(self, events, keys=None, offset=None, partition="t/0"):
-        values = [None if event is None else json.dumps(event).encode() for event in events]
-        first, self.offset = self.offset if offset is None else offset, self.offset + len(events)
-        messages = Messages(partition, values, range(first, first + len(events)), keys=keys or [None] * len(events))
-        decoded = MessageDecoder(self.spec).decode(messages)
-        self.rejections += decoded.rejections
-        self.warnings |= decoded.warnings
-        resolver = Resolver(self.spec, timed=decoded.batch.times is not None)
-        for batch, skipped in resolver.resolve(Versions.of(decoded.batch), self.store):
-            self.changes += Outcome([Decoded(batch, batch.event_count)]).rows
-            self.skipped += skipped
-        return self
-
-    @property
-    def table(self):
-        return net(self.changes)
-
-    @property
-    def xs(self):
-        return sorted(row[1][0] for row in self.table)
-
-
-def net(changes):
-    counts = Counter()
-    for row in changes:
-        counts[row.id, row.features, row.target, row.time, row.key] += row.sign
-        assert min(counts[row.id, row.features, row.target, row.time, row.key], 0) == 0, "a delete before its insert"
-    return +counts
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -101,6 +61,14 @@ def test_a_sequence_makes_order_and_repeats_harmless(tmp_path):
         ("2024-05-01T12:00:00+02:00", "2024-05-01T10:00:00.5Z"),
         ("0/FF", "1/0"),
         (2**62, 2**62 + 1),
+        (2**63 - 1, "20240501100000000000000000000000005"),
+        ("20240501100000000000000000000000009", "20240501100000000000000000000000010"),
+        ("0x0000002A000001F80003", "0x0000002B000000100001"),
+        ("0000002a:000001f8:0003", "0000002a:000002a0:0001"),
+        ("00000000:000017d8:000000000004a2d5", "00000000:000017d9:0000000000000001"),
+        ("mysql-bin.000007:9000", "mysql-bin.000008:400"),
+        ("binlog.999999", "binlog.1000000"),
+        ('[null,"90"]', '["100","80"]'),
     ],
 )
 def test_kinds_of_sequence(older, newer, tmp_path):

@@ -7,16 +7,19 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import OWN_FIELDS
 from sketchfit._events.faults import listing
-from sketchfit._events.spec import MARKS, SIDES
+from sketchfit._events.spec import SIDES
 
 _SEPARATORS = re.compile(r"[\s_-]+")
 _NUMBER = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """What is left of a name without its case, its spaces and its way of joining words."""
     return _SEPARATORS.sub("", unicodedata.normalize("NFKC", name).translate(_INVISIBLE).casefold())
@@ -33,11 +36,11 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
     alike, taken = defaultdict(list), set(fields)
     matched = {}
     for name in names:
-        if name not in MARKS:
+        if name not in OWN_FIELDS:
             alike[plain_name(name)].append(name)
-        elif name in taken:  # only as it is spelt, since `deleted` is not `__deleted`
+        elif name in taken:
             matched[name] = name
-    for field in (field for field in fields if field not in MARKS):
+    for field in (field for field in fields if field not in OWN_FIELDS):
         similar = alike.get(plain_name(field), [])
         found = [name for name in similar if name == field] or [name for name in similar if name not in taken]
         if len(found) > 1:

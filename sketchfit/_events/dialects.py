@@ -1,0 +1,220 @@
+"""What each tool that writes changes does in its own way. docs/changes.md tells users the same.
+
+An operation is one of Debezium's letters: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), and m for a
+message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole
+row that may or may not be new.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from sketchfit._events.values.spelling import TRUTHS
+
+
+@dataclass(frozen=True)
+class Log:
+    """Where a change tells its place in its source's own order."""
+
+    name: str
+    position: tuple[str, ...]
+    """The most significant field first. A change that lacks that one has no position."""
+    time: str | None = None
+    """Of the commit, if no envelope gives it. A log can begin again, as after a failover, and only the time tells."""
+    deletes_first: bool = False
+    """Whether a delete and an insert at one position are a replacement, in whichever order they are written."""
+    overtakes_snapshot: bool = False
+    """Whether a change that a snapshot lacks can have a lower position than the snapshot."""
+    in_hex: bool = False
+    commit: str | None = None
+    """If each export counts from 0 again: what names a commit, since a topic does not show where an export ends."""
+    is_row_id: bool = False
+    """Whether the position is no order, but tells which row a delete means."""
+
+    def under(self, prefix: str, time: str | None = None) -> Log:
+        return replace(self, position=tuple(prefix + name for name in self.position), time=time)
+
+
+@dataclass(frozen=True)
+class ChangeDialect:
+    title: str
+    mark: str
+    """The field that holds the operation."""
+    words: Mapping[str, str]
+    """The operation that each of its values stands for."""
+    logs: tuple[Log, ...] = ()
+    table: tuple[str, ...] = ()
+    """The parts of the table's name."""
+    pre_image: str | None = None
+    """A flag that makes a delete the old row of an update."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wrapping(ChangeDialect):
+    """Of a tool that puts each row into an envelope."""
+
+    new: str
+    old: str | None
+    old_is_whole: bool = False
+    """Otherwise `old` has only the columns that changed, and a delete's row is in `new`."""
+    new_is_whole: bool = True
+    """Otherwise an update's new row may lack what its old one has."""
+    times: tuple[str, ...]
+    """Of the commit. The first that a message has counts."""
+    time_unit: int = 1000
+    """In microseconds, if the time is a number."""
+    identity: tuple[tuple[str, ...], tuple[str, ...]]
+    """The table and position by which a redelivery is known. A stream's state holds their hashes, so keep them."""
+    control: Mapping[str, object] = field(default_factory=dict)
+    """A field and value that mark a message which changes nothing, whatever its `mark` is."""
+    incomplete: tuple[str, ...] = ()
+    """Fields that are set if the row was too large to be sent."""
+
+
+def _words(**by_letter: str) -> dict[str, str]:
+    return {word: letter for letter, words in by_letter.items() for word in words.split()}
+
+
+def _under(prefix: str, names: str) -> tuple[str, ...]:
+    return tuple(prefix + name for name in names.split())
+
+
+# PostgreSQL's and Oracle's are of the write, which comes before the commit. Db2 has the fields of SQL Server.
+_DATABASES = (
+    Log("postgresql", ("lsn",), overtakes_snapshot=True),
+    Log("mysql", ("file", "pos", "row")),
+    Log("sqlserver", ("commit_lsn", "change_lsn", "event_serial_no")),
+    Log("oracle", ("scn",), overtakes_snapshot=True),
+)
+DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
+_LETTERS = {letter: letter for letter in "crud"}
+_SQL = _words(c="insert", u="update", d="delete")
+
+USUAL_WORDS = (
+    _words(c="insert i +i create", r="load", u="update u", d="delete d -d")
+    | dict.fromkeys(("update_preimage", "update_before", "-u"), "-")
+    | dict.fromkeys(("update_postimage", "update_after", "+u"), "+")
+    | dict.fromkeys(("upsert", "replace"), "=")
+)
+"""Our own, and those of Delta, Iceberg, Flink, Snowflake and AWS DMS. Any case counts."""
+
+MARKED = (
+    ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (Log("dms", ("AR_H_CHANGE_SEQ",)),)),
+    ChangeDialect(
+        "Delta's change data feed, and Iceberg's changelog",
+        "_change_type",
+        USUAL_WORDS,
+        (
+            Log("delta", ("_commit_version",), "_commit_timestamp", deletes_first=True),
+            Log("iceberg", ("_change_ordinal",), deletes_first=True, commit="_commit_snapshot_id"),
+        ),
+    ),
+    FLATTENED := ChangeDialect(
+        "flattened Debezium",
+        "__op",
+        USUAL_WORDS,
+        tuple(log.under(prefix, "__source_ts_ms") for prefix in ("__", "__source_") for log in _DATABASES),
+        _under("__", "db source_db schema source_schema table source_table"),
+    ),
+    ChangeDialect(
+        "Snowflake",
+        "METADATA$ACTION",
+        USUAL_WORDS,
+        (Log("snowflake", ("METADATA$ROW_ID",), is_row_id=True),),
+        pre_image="METADATA$ISUPDATE",
+    ),
+    ChangeDialect(
+        "SQL Server",
+        "__$operation",
+        {"1": "d", "2": "c", "3": "-", "4": "+", "5": "="},
+        (Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True),),
+    ),
+    ChangeDialect("flattened Debezium", "__deleted", {word: "d" if truth else "c" for word, truth in TRUTHS.items()}),
+)
+"""Of the tools that write a change as a row with a mark."""
+
+ENVELOPES = {
+    "debezium": Wrapping(
+        "Debezium's",
+        "op",
+        _LETTERS | {"t": "t", "m": "m"},
+        tuple(log.under("source.") for log in _DATABASES),
+        _under("source.", "db schema table"),
+        new="after",
+        old="before",
+        old_is_whole=True,
+        times=("source.commit_ts_ms", "source.ts_ms", "ts_ms"),  # a snapshot of MySQL has no commit, and gives 0
+        identity=(_under("source.", "name db schema table"), _under("source.", DEBEZIUM_POSITION)),
+    ),
+    "maxwell": Wrapping(
+        "Maxwell's",
+        "type",
+        _SQL
+        | _words(r="bootstrap-insert", m="bootstrap-start bootstrap-complete heartbeat")
+        | {f"{what}-{how}": "m" for what in ("table", "database") for how in ("create", "alter", "drop")},
+        (Log("maxwell", ("position",), overtakes_snapshot=True),),  # it holds changes back during a bootstrap
+        ("database", "table"),
+        new="data",
+        old="old",
+        times=("ts",),
+        time_unit=10**6,
+        identity=(("database", "table"), ("position",)),
+    ),
+    "canal": Wrapping(
+        "Canal's",
+        "type",
+        _SQL | _words(r="init", t="truncate", m="query tidb_watermark"),
+        (Log("tidb", ("_tidb.commitTs",)),),
+        ("database", "table"),
+        new="data",
+        old="old",
+        times=("es", "ts"),
+        identity=(("database", "table"), ("_tidb.commitTs",)),
+        control={"isDdl": True},
+        incomplete=("_tidb.onlyHandleKey", "_tidb.claimCheckLocation"),
+    ),
+    "dms": Wrapping(
+        "those of AWS DMS",
+        "metadata.operation",
+        _SQL | _words(r="load", t="truncate-table"),
+        (),
+        _under("metadata.", "schema-name table-name"),
+        new="data",
+        old=None,
+        times=_under("metadata.", "commit-timestamp timestamp"),
+        identity=(_under("metadata.", "schema-name table-name"), ("metadata.stream-position",)),
+        control={"metadata.record-type": "control"},
+    ),
+    "goldengate": Wrapping(
+        "GoldenGate's",
+        "op_type",
+        _words(c="i", u="u", d="d", t="t"),
+        (Log("goldengate", ("pos",)),),
+        ("table",),
+        new="after",
+        old="before",
+        old_is_whole=True,
+        new_is_whole=False,
+        times=("op_ts",),
+        identity=(("table",), ("pos",)),
+    ),
+}
+"""By `--format`."""
+
+MARKS = tuple(dialect.mark for dialect in MARKED[1:])
+"""They count beside `op`."""
+MARKED_LOGS = tuple(log for dialect in MARKED for log in dialect.logs)
+ABOUT_ORDER = tuple(
+    dict.fromkeys(
+        name
+        for name in (
+            *(name for log in MARKED_LOGS for name in (*log.position, log.time, log.commit)),
+            *(dialect.pre_image for dialect in MARKED),
+        )
+        if name
+    )
+)
+"""The fields of marked rows that only `--upsert` reads."""
+OWN_FIELDS = frozenset({*MARKS, *ABOUT_ORDER, *FLATTENED.table}) - {"AR_H_CHANGE_SEQ"}
+"""They count only as they are spelt, since `deleted` is not `__deleted`. That of DMS is named by its user."""

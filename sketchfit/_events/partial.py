@@ -1,0 +1,149 @@
+"""Versions of a row that lack something: a value that an update left out, a bad one, or a label that is yet to come.
+
+`--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
+`_upsert/versions.py`: the target, the weight, the features, and the factors of products. NaN is one that is not known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._base.feature_names import names_of, parts_of
+from sketchfit._events.batch import Rejection
+from sketchfit._events.columns import Columns
+from sketchfit._events.encode import encode
+from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.rows import targets_of, times_of, weights_of
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.values.names import read_keys
+from sketchfit._events.values.numbers import read_numbers
+from sketchfit._events.values.text import MIXED, to_mask
+from sketchfit._sketch.rows import MAX_MAGNITUDE
+
+Floats = NDArray[np.float64]
+
+UNAVAILABLE = "__debezium_unavailable_value"
+"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone."""
+AWAITED = np.inf
+"""The target of a table's row whose label is still null."""
+LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
+
+
+class Partial(msgspec.Struct, omit_defaults=True):
+    """What such a version has beside its values. A store keeps only the first two."""
+
+    key: list[str | None]
+    """Its parts."""
+    code: str | None = None
+    """Under which it has been rejected."""
+    time: int | None = None
+    left_out: tuple[str, ...] = ()
+    rejection: Rejection | None = None
+    """For if no earlier version has what is left out."""
+
+
+class ValueLayout:
+    """Where each field lies among a row's values."""
+
+    def __init__(self, spec: EventSpec) -> None:
+        self._spec, encoding = spec, spec.feature_encoding
+        widths = [len(names_of(name, encoding.levels, encoding.widths)) for name in encoding.columns]
+        ends = list(accumulate(widths, initial=2))
+        self._columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(encoding.columns)}
+        self._products = {name: factors for name in encoding.columns if (factors := encoding.factors(name))}
+        distinct = dict.fromkeys(factor for each in self._products.values() for factor in each)
+        self._factors = {name: ends[-1] + at for at, name in enumerate(distinct)}
+        self.in_model, self.width = ends[-1], ends[-1] + len(distinct)
+
+    def key_fields(self, present: Collection[str]) -> Sequence[str]:
+        name = self._spec.key_field
+        return () if name is None else [name] if name in present else parts_of(name, ",") or [name]
+
+    def fields(self, present: Collection[str]) -> list[str]:
+        """Those that a whole row has, beside its id."""
+        spec = self._spec
+        named = (spec.label, *spec.feature_encoding.needs(present), spec.weight_field, spec.time_field)
+        return [name for name in dict.fromkeys((*named, *self.key_fields(present))) if name]
+
+    def factors(self, columns: Columns) -> Floats:
+        values = np.empty((columns.size, len(self._factors)))
+        for at, name in enumerate(self._factors):
+            numbers, missing = read_numbers(columns[name], name, faults := Faults(), self._spec.decimal)
+            unknown = faults.mask(columns.size) | (
+                False if missing is None else missing & (self._spec.missing != "zero")
+            )
+            values[:, at] = np.where(unknown, np.nan, numbers)
+        return values
+
+    def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[Partial]]:
+        """Field by field, so that a bad one spoils no other. `columns` gets the faults of those that are not left out.
+
+        `left_out` has, for each event, whether what is read for a field may stand in if nothing is stored.
+        """
+        spec, size, encoding = self._spec, columns.size, self._spec.feature_encoding
+        values, no_adds = np.zeros((size, self.width)), np.zeros(size, np.bool_)
+        naming = [(event, own) for event, own in enumerate(left_out) if own]
+
+        def unknown(own: Columns, *names: str) -> Mask:
+            marks = own.faults.mask(size)
+            marks[[event for event, out in naming if not all(out.get(name, True) for name in names)]] = True
+            for event, code, reason in own.faults:
+                if not any(name in left_out[event] for name in names):
+                    columns.faults.add(event, code, reason)
+            return marks
+
+        values[:, 0] = targets_of(own := replace(columns, faults=Faults()), no_adds, spec)[0]
+        values[unknown(own, spec.label), 0] = np.nan
+        for name, slot in self._columns.items():
+            own = replace(columns, faults=Faults())
+            values[:, slot] = encode(replace(encoding, columns=(name,)), own, spec.decimal)[0]
+            values[unknown(own, name, *self._products.get(name, ())), slot] = np.nan
+        values[:, self.in_model :] = self.factors(columns)
+        if spec.weight_field:
+            values[:, 1] = weights_of(own := replace(columns, faults=Faults()), no_adds, spec)
+            values[unknown(own, spec.weight_field), 1] = np.nan
+        times: list[int | None] = [None] * size
+        if (read := times_of(own := replace(columns, faults=Faults()), spec)) is not None:
+            times = [
+                None if bad else time
+                for time, bad in zip(read.tolist(), unknown(own, spec.time_field or ""), strict=True)
+            ]
+        parts = []
+        for name in self.key_fields(columns.given):
+            texts = read_keys(columns[name], name, (own := replace(columns, faults=Faults())).faults, spec.verbatim)
+            parts.append(pc.if_else(unknown(own, name), None, texts).to_pylist())
+        keys = map(list, zip(*parts, strict=True)) if parts else ([] for _ in range(size))
+        return values, [
+            Partial(key, None, time, tuple(out)) for key, time, out in zip(keys, times, left_out, strict=True)
+        ]
+
+    def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> None:
+        """Fills in what a version has left out, from the one before it."""
+        for name in left_out:
+            for slot in (self._columns.get(name), self._factors.get(name)):
+                if slot is not None:
+                    values[slot] = stored[slot]
+        for at, role in enumerate((self._spec.label, self._spec.weight_field)):
+            if role in left_out:
+                values[at] = stored[at]
+        for name, factors in self._products.items():
+            if all(lacks := [factor in left_out for factor in factors]):
+                values[self._columns[name]] = stored[self._columns[name]]
+            elif any(lacks):
+                product = np.prod(values[[self._factors[factor] for factor in factors]])
+                values[self._columns[name]] = product if abs(product) <= MAX_MAGNITUDE else np.nan
+
+
+def placeholders(column: pa.Array) -> Mask:
+    texts = column.flatten()[1] if column.type == MIXED else column
+    if not (pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type) or pa.types.is_binary(texts.type)):
+        return np.zeros(len(column), np.bool_)
+    return to_mask(pc.equal(texts, pa.scalar(UNAVAILABLE).cast(texts.type)))

@@ -1,0 +1,143 @@
+"""What tells the order of a row's versions, for `--upsert`. `_upsert/follow.py` compares them.
+
+A stamp is a row of integers. Those at its end are left off where they are all zero.
+
+| Place | Holds |
+| --- | --- |
+| 0 | A lane: `SEQUENCE`, the odd hash of a Kafka partition, or `UNORDERED` |
+| from 1 | The order in that lane: two integers for each field of the sequence, or the offset and the event's number |
+| `table_place` | A hash of the table's name, or 0 |
+| then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sketchfit._base.messages import Message
+from sketchfit._events.columns import Columns
+from sketchfit._events.dialects import ENVELOPES, MARKED_LOGS, Log
+from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.operations import RETRACT, SNAPSHOT, TRUNCATE
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.values.names import read_ids
+from sketchfit._events.values.sequences import read_sequence
+from sketchfit._events.values.times import TimeReader
+from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.rows import DELETE
+
+Integers = NDArray[np.int64]
+
+SEQUENCE, UNORDERED = 0, -1
+ROW_IDS = 2
+"""In place of a log's hash, which is odd."""
+LEAST_DEPTH = 3
+
+_EPOCH_DAY = 86_400  # 1970-01-01 in any zone is within so many seconds of 0
+
+
+class Stamped(NamedTuple):
+    stamps: Integers
+    deletes_first: Mask
+    """The events whose log puts a delete before the insert of the same commit."""
+
+
+def table_place(spec: EventSpec) -> int:
+    return 1 + 2 * max(len(spec.sequence_parts), 1)
+
+
+def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec) -> Stamped:
+    size, at = parsed.columns.size, table_place(spec)
+    logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
+    found = _positions(parsed, ops, logs)
+    depth = at + 1 + max((words.shape[1] for _, _, words in found), default=0)
+    stamps, deletes_first = np.zeros((size, depth), np.int64), np.zeros(size, np.bool_)
+    stamps[:, 0] = UNORDERED
+    for log, has, words in found:
+        stamps[has, at + 1 : at + 1 + words.shape[1]], deletes_first[has] = words[has], log.deletes_first
+    if parsed.tables is not None and spec.table is None:  # all that the option chooses count as one
+        hashes, unnamed = read_ids(parsed.tables, "", Faults())
+        stamps[:, at] = np.where(unnamed, 0, hashes.view(np.int64) | 1)
+
+    # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
+    if spec.sequence_field and not any(
+        has.any() and spec.sequence_parts[0] in log.position[1:] for log, has, _ in found
+    ):
+        _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
+    elif parsed.offsets is not None and not spec.sequence_field:
+        stamps[:, :LEAST_DEPTH] = parsed.offsets
+    if (
+        parsed.is_unordered
+        and ((stamps[:, 0] == UNORDERED) & ~stamps[:, at + 1 :].any(axis=1) & (ops != SNAPSHOT)).any()
+    ):
+        cure = Message("pass a {sequence_field} that every change has, such as its time")
+        faults.warnings["unordered"] = "Pub/Sub keeps no order, and some changes do not tell theirs: " + cure
+    used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
+    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], deletes_first)
+
+
+def _fill_in_sequence(
+    stamps: Integers, parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec, logs: tuple[Log, ...]
+) -> None:
+    """An event that needs no sequence, and has none, stays unordered, and so counts when it comes."""
+    columns, own = parsed.columns, Faults()
+    names = [spec.sequence_field] if spec.sequence_field in columns.given else spec.sequence_parts
+    times = TimeReader(format=spec.time_format, timezone=spec.timezone)
+    in_hex = {name for log in logs if log.in_hex for name in log.position}
+    pairs, missing = zip(*(read_sequence(columns[n], n, own, times, n in in_hex) for n in names if n), strict=True)
+    lacking = missing[0] | own.mask(columns.size)
+    if (deletes := ops == DELETE).any():  # a database that logs only a delete's key fills in 0 or 1970-01-01
+        is_time = not pa.types.is_integer(columns[names[0] or ""].type) and spec.timezone != "UTC"
+        lacking |= deletes & (np.abs(pairs[0][:, 0]) <= _EPOCH_DAY * is_time) & (pairs[0][:, 1] == 0)
+    stamps[:, 0] = np.where(lacking, UNORDERED, SEQUENCE)
+    stamps[:, 1 : 1 + 2 * len(pairs)] = np.hstack(pairs)
+
+    needs_none = deletes | (ops == TRUNCATE) | (ops == SNAPSHOT)
+    for event, code, reason in own:
+        if not deletes[event]:
+            faults.add(event, code, reason)
+    if not any(names[0] in log.position for log in logs):  # a full load of DMS has that column, but empty
+        faults.add_where(missing[0] & ~needs_none, "missing_value", f"the sequence {names[0]!r} is missing")
+
+
+def _positions(parsed: Parsed, ops: NDArray[np.int8], logs: tuple[Log, ...]) -> list[tuple[Log, Mask, Integers]]:
+    """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
+    about: Callable[..., Columns] = parsed.about or (lambda names: parsed.columns)
+    firsts, found = about([log.position[0] for log in logs]), []
+    for log in logs:
+        if (first := firsts.arrays.get(log.position[0])) is None or first.null_count == len(first):
+            continue
+        columns, faults = about([name for name in (*log.position, log.time, log.commit) if name]), Faults()
+        if log.is_row_id:
+            ids, missing = read_ids(first, "", faults)
+            words = [np.full(len(ids), ROW_IDS), np.zeros(len(ids), np.int64), ids.view(np.int64)]
+        else:
+            read = [read_sequence(columns[name], name, faults, TimeReader(), log.in_hex) for name in log.position]
+            missing, times = read[0][1], _commit_times(parsed, columns, log)
+            if log.overtakes_snapshot:
+                times = np.where(ops == SNAPSHOT, -np.maximum(times, 1), times)
+            words = [_lanes(parsed, columns, log), times, *(pairs for pairs, _ in read)]
+            words += [(ops != DELETE) & (ops != RETRACT)] * log.deletes_first
+        found.append((log, ~missing & ~faults.mask(columns.size), np.column_stack(words).astype(np.int64)))
+    return found
+
+
+def _commit_times(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+    """0 where they are not known."""
+    if parsed.commits is not None:
+        return np.maximum(parsed.commits, 0)
+    return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)
+
+
+def _lanes(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+    lanes = np.repeat(hash_ids([f"{log.name}{parsed.export * bool(log.commit)}"]), columns.size)
+    if log.commit and not parsed.export:
+        commits, unknown = read_ids(columns[log.commit], "", Faults())
+        return np.where(unknown, 0, combine_ids(lanes, commits).view(np.int64) | 1)
+    return lanes.view(np.int64) | 1
