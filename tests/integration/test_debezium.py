@@ -247,3 +247,19 @@ def test_postgresql_evaluates_a_models_sql_to_the_same_predictions(tmp_path):
     )
     found = [float(line or "nan") for line in sql(query).splitlines()]
     assert found == pytest.approx(shops.predicted(out, new).tolist(), abs=1e-12, nan_ok=True)
+
+
+def test_postgresql_evaluates_it_on_columns_of_other_types(tmp_path):
+    infra("up", "debezium")
+    rows = """SELECT (n % 2)::float8 AS shop, timestamptz '2024-05-01 10:00Z' + n % 3 * interval '1 day' AS at,
+        (n % 4 * 0.5)::numeric(4, 2) AS size, ARRAY[n % 7, n % 11] AS v,
+        CASE WHEN n % 9 = 0 THEN 'NaN' ELSE sin(n) END AS x, cos(n) AS y FROM generate_series(1, 600) n"""
+    (source := tmp_path / "e.jsonl").write_text(sql(f"SELECT row_to_json(t) FROM ({rows}) t"))
+    flags = "--label=y", "--loss=squared", "--features=x,v", "--categorical=size", "--key_field=shop,at"
+    assert run("--input", source, "--output", tmp_path / "out", *flags) == 0
+    assert run("show", tmp_path / "out", "--format=sql", "--output", tmp_path / "model.sql") == 0
+    assert run("predict", tmp_path / "out", "--input", source, "--output", tmp_path / "scores.jsonl") == 0
+    expected = [json.loads(line)["prediction"] for line in (tmp_path / "scores.jsonl").read_text().splitlines()]
+    found = sql(f"SET timezone = 'Asia/Tokyo'; SELECT {(tmp_path / 'model.sql').read_text()} FROM ({rows}) t")
+    assert [float(line) if line else None for line in found.splitlines()] == pytest.approx(expected, abs=1e-9)
+    assert expected.count(None) == 66

@@ -1,5 +1,6 @@
 """The base install, outside the checkout, with whichever Beam a plain install takes."""
 
+import os
 import re
 import subprocess
 import sys
@@ -57,6 +58,25 @@ def test_the_demo_runs_from_an_install(form, wheel, tmp_path):
     assert "dep_delay" in install.run(tmp_path, "python", "-m", "pipeline", "show", "output").stdout
     stream = ["--input=kafka://127.0.0.1:19092/t", "--label=y", "--features=x", "--window=1m"]
     assert "the kafka extra" in install.run(tmp_path, "sketchfit", *stream, status=2).stderr
+
+
+def test_the_lowest_versions_that_are_allowed(tmp_path):
+    uv("venv", "--python", sys.executable, env := tmp_path / "env")
+    extras = [f"--extra={name}" for name in ("kafka", "delta", "iceberg", "report")]
+    uv("pip", "install", "--python", env, "--resolution=lowest-direct", "-r", ROOT / "pyproject.toml", *extras)
+    frozen = subprocess.check_output([find_uv_bin(), "pip", "freeze", "--python", env], text=True)
+    assert f"deltalake=={re.search(r'deltalake>=([0-9.]+)', (ROOT / 'pyproject.toml').read_text())[1]}" in frozen
+    (pins := tmp_path / "pins.txt").write_text(frozen)
+    oracles = "pytest duckdb pandas polars pyroaring scikit-learn sqlalchemy statsmodels hypothesis"
+    uv("pip", "install", "--python", env, "--constraint", pins, *oracles.split())
+    chosen = ["tests/sketchfit/events", "tests/sketchfit/upsert", "tests/sketchfit/regression/test_factor.py"]
+    chosen += [f"tests/pipeline/test_{name}.py" for name in ("calendar", "upsert")]
+    # To write their input, these need a newer library than sketchfit needs to read it.
+    left_out = "not (string_view or one_that_confluent_reads or deltas_own_change_feed)"
+    command = [env / "bin/python", "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", left_out, *chosen]
+    own_kernels = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    ended = subprocess.run(command, cwd=ROOT, env=own_kernels, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stdout[-5000:]
 
 
 def test_passes_and_a_stream_run_on_the_beam_that_an_install_takes(topic, tmp_path):

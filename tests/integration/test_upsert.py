@@ -1,5 +1,6 @@
 """`--upsert` on PostgreSQL with its default replica identity, through kills, on one machine and on Flink."""
 
+import json
 import random
 import time
 
@@ -7,7 +8,7 @@ import pytest
 
 from tests.integration import test_flink
 from tests.integration.servers import infra, wait_for
-from tests.integration.test_debezium import BY_HOUR, FLAGS, INSERT, Table, connect
+from tests.integration.test_debezium import BY_HOUR, FLAGS, INSERT, PLAIN_JSON, Table, connect
 from tests.replacements import replacements
 from tests.scenarios import FLAGS as SCENARIO
 from tests.scenarios import Running, digests, file_digests, rejections, snapshots
@@ -50,6 +51,50 @@ def test_kills_a_second_snapshot_and_a_truncate(tmp_path):
             stream.until(lambda: filled(out) == expected)
             stream.stop()
         assert (rejections(out), "WARNING" in stream.log) == ([], False)
+
+
+LONG = "(SELECT string_agg(md5(n || '{}'), '') FROM generate_series(1, 100) n)"
+
+
+@pytest.mark.xdist_group("debezium")
+def test_toasted_columns_and_a_second_table_on_the_topic(tmp_path):
+    prepare = [
+        "ALTER TABLE {table} ADD note text, ALTER note SET STORAGE EXTERNAL, ALTER sold DROP NOT NULL",
+        f"UPDATE {{table}} SET note = CASE WHEN id % 2 = 0 THEN {LONG.format('a')} ELSE {LONG.format('b')} END",
+        "UPDATE {table} SET sold = NULL WHERE id % 10 = 0",
+        "CREATE TABLE {table}_other AS SELECT id, shop FROM {table}; ALTER TABLE {table}_other ADD PRIMARY KEY (id)",
+    ]
+    table, flags = Table(identity="DEFAULT", prepare=prepare, **PLAIN_JSON), [*BY_HOUR, "--hashed=note=8", "--l2=0.1"]
+    router = {"type": "org.apache.kafka.connect.transforms.RegexRouter", "regex": "(.*)_other", "replacement": "$1"}
+    table.settings |= {"table.include.list": f"public.{table.name}.*", "decimal.handling.mode": "string"}
+    table.settings |= {"transforms": "one", **{f"transforms.one.{name}": value for name, value in router.items()}}
+    with table:
+        table.run("UPDATE {table} SET weight = weight + 1 WHERE id % 3 = 0")
+        table.run("UPDATE {table} SET sold = true WHERE sold IS NULL; DELETE FROM {table} WHERE id % 7 = 0")
+        table.run("DELETE FROM {table}_other WHERE id % 4 = 0; TRUNCATE {table}_other")
+        wait_for(lambda: b'"op":"t"' in (table.topic.read()[-1].value() or b""))
+        assert table.capture(tmp_path / "changes.jsonl").read_text().count("__debezium_unavailable_value") == 130
+        expected = table.expected(tmp_path, *flags)
+        for name, chosen in (("all", []), ("chosen", [f"--table={table.name}"])):
+            command = ["--input", table.address, "--output", (out := tmp_path / name), *UPSERT, *flags, *chosen]
+            with Running(tmp_path / "log", *command) as stream:
+                stream.until(lambda: filled(out) == expected)
+                stream.stop()
+            assert (filled(out), "--table" in stream.log, bool(rejections(out))) == (expected, not chosen, not chosen)
+        table.run("DROP TABLE {table}_other")
+
+
+@pytest.mark.xdist_group("debezium")
+def test_postgresqls_changes_on_pubsub_in_any_order_need_no_sequence(subscription, tmp_path):
+    with Table(identity="DEFAULT", **PLAIN_JSON, **{"decimal.handling.mode": "string"}) as table:
+        table.change()
+        expected = table.expected(tmp_path, *BY_HOUR)
+        changes = [json.loads(message.value()) for message in table.topic.read() if message.value()]
+    subscription.send(random.Random(0).sample(changes, len(changes)))
+    with Running(tmp_path / "log", "--input", subscription.address, "--output", tmp_path / "out", *UPSERT) as stream:
+        stream.until(lambda: filled(tmp_path / "out") == expected)
+        stream.stop()
+    assert (rejections(tmp_path / "out"), "WARNING" in stream.log) == ([], False)
 
 
 def test_postgresql_on_flink_through_a_kill_and_a_truncate(cluster, tmp_path):
