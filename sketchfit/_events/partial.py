@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
@@ -90,13 +91,16 @@ class ValueLayout:
         """
         spec, size, encoding = self._spec, columns.size, self._spec.feature_encoding
         values, no_adds = np.zeros((size, self.width)), np.zeros(size, np.bool_)
-        naming = [(event, own) for event, own in enumerate(left_out) if own]
+        unavailable = defaultdict[str, list[int]](list)
+        for event, out in enumerate(left_out):
+            for name in out:
+                unavailable[name] += [event] * (not out[name])
 
         def unknown(own: Columns, *names: str) -> Mask:
             marks = own.faults.mask(size)
-            marks[[event for event, out in naming if not all(out.get(name, True) for name in names)]] = True
+            marks[[event for name in names for event in unavailable[name]]] = True
             for event, code, reason in own.faults:
-                if not any(name in left_out[event] for name in names):
+                if left_out[event].keys().isdisjoint(names):
                     columns.faults.add(event, code, reason)
             return marks
 

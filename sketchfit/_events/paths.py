@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from functools import lru_cache
 from typing import Any
 
 from sketchfit._events.limits import MAX_NESTING
@@ -36,8 +37,10 @@ def lookup(record: Mapping[str, Any], path: str) -> Any:
     if (value := record.get(path)) is not None:
         return unwrapped(value) if type(value) is dict else value
     for head, rest in cuts(path):
-        if (inner := record.get(head)) is not None and (value := _inside(inner, rest)) is not None:
-            return value
+        if (inner := record.get(head)) is not None:
+            value = lookup(inner, rest) if type(inner) is dict else _inside(inner, rest)
+            if value is not None:
+                return value
     return None
 
 
@@ -71,11 +74,10 @@ def unwrapped(value: Mapping[str, Any]) -> Any:
     return inner
 
 
-def cuts(path: str) -> Iterator[tuple[str, str]]:
-    dot = path.find(".")
-    while dot >= 0:
-        yield path[:dot], path[dot + 1 :]
-        dot = path.find(".", dot + 1)
+@lru_cache(maxsize=4096)
+def cuts(path: str) -> tuple[tuple[str, str], ...]:
+    """Each way to part it at a dot."""
+    return tuple((path[:at], path[at + 1 :]) for at, letter in enumerate(path) if letter == ".")
 
 
 def leaves(record: Mapping[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:

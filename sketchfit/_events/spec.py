@@ -176,17 +176,7 @@ class EventSpec:
         """The fields that identify a row."""
         return () if self.id_field == ("",) else self.id_field or (DEFAULT_ID,)
 
-    @property
-    def sequence_parts(self) -> tuple[str, ...]:
-        """The fields that give a version's order, the most significant first."""
-        return parts_of(name, ",") or (name,) if (name := self.sequence_field) else ()
-
-    @property
-    def sequence_names(self) -> tuple[str, ...]:
-        """Those, and a field that may have the very name of them all."""
-        return tuple(dict.fromkeys(filter(None, (self.sequence_field, *self.sequence_parts))))
-
-    @property
+    @cached_property
     def deletion(self) -> tuple[str, str | None]:
         """The field and any value that `delete_when` names."""
         name, equals, value = (self.delete_when or "").partition("=")
@@ -215,7 +205,7 @@ class EventSpec:
             self.label,
             *features,
             self.event_id_field,
-            *([self.sequence_field] if (self.sequence_field or "") in present else self.sequence_parts),
+            *([self.sequence_field] if (self.sequence_field or "") in present else sequence_parts(self)),
         )
         return list(dict.fromkeys(name for name in named if name))
 
@@ -228,7 +218,7 @@ class EventSpec:
     @cached_property
     def event_fields(self) -> tuple[str, ...]:
         """Every field that is read from an event, an update's two rows included."""
-        own = (*self.op_fields, self.event_id_field, *self.sequence_names, self.deletion[0], *self.row_fields)
+        own = (*self.op_fields, self.event_id_field, *sequence_names(self), self.deletion[0], *self.row_fields)
         if (self.op_field or self.table) and not self.enveloped:
             own += (*FLATTENED.table, *ABOUT_ORDER * self.upsert)
         sided = (f"{side}.{name}" for side in SIDES for name in self.row_fields)
@@ -325,6 +315,16 @@ class EventSpec:
             raise OptionError.of("{sequence_field} orders the versions of a row, so it needs {upsert}")
         if self.enveloped and not self.id_names and not self.upsert:
             raise OptionError.of("a database's changes need the table's primary key as {id_field}")
+
+
+def sequence_parts(spec: EventSpec) -> tuple[str, ...]:
+    """The fields that give a version's order, the most significant first."""
+    return parts_of(name, ",") or (name,) if (name := spec.sequence_field) else ()
+
+
+def sequence_names(spec: EventSpec) -> tuple[str, ...]:
+    """Those, and a field that may have the very name of them all."""
+    return tuple(dict.fromkeys(filter(None, (spec.sequence_field, *sequence_parts(spec)))))
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:

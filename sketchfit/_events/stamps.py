@@ -25,7 +25,7 @@ from sketchfit._events.dialects import ENVELOPES, MARKED_LOGS, Log
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, sequence_parts
 from sketchfit._events.values.names import read_ids
 from sketchfit._events.values.sequences import read_sequence
 from sketchfit._events.values.times import TimeReader
@@ -49,7 +49,7 @@ class Stamped(NamedTuple):
 
 
 def table_place(spec: EventSpec) -> int:
-    return 1 + 2 * max(len(spec.sequence_parts), 1)
+    return 1 + 2 * max(len(sequence_parts(spec)), 1)
 
 
 def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec) -> Stamped:
@@ -67,7 +67,7 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
 
     # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
     if spec.sequence_field and not any(
-        has.any() and spec.sequence_parts[0] in log.position[1:] for log, has, _ in found
+        has.any() and sequence_parts(spec)[0] in log.position[1:] for log, has, _ in found
     ):
         _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
     elif parsed.offsets is not None and not spec.sequence_field:
@@ -87,7 +87,7 @@ def _fill_in_sequence(
 ) -> None:
     """An event that needs no sequence, and has none, stays unordered, and so counts when it comes."""
     columns, own = parsed.columns, Faults()
-    names = [spec.sequence_field] if spec.sequence_field in columns.given else spec.sequence_parts
+    names = [spec.sequence_field] if spec.sequence_field in columns.given else sequence_parts(spec)
     times = TimeReader(format=spec.time_format, timezone=spec.timezone)
     in_hex = {name for log in logs if log.in_hex for name in log.position}
     pairs, missing = zip(*(read_sequence(columns[n], n, own, times, n in in_hex) for n in names if n), strict=True)

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from pipeline.options import typed
 from sketchfit._events.records import decode_records
 from sketchfit.beam import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots
-from tests.scenarios import FLAGS, START, digests, file_digests, history, run, snapshots
+from tests.scenarios import FLAGS, START, digests, file_digests, history, run, run_until, snapshots
 from tests.sketchfit.events.reading import from_records, from_topic, spec_of
 
 ZONE = "--window_timezone=Europe/Berlin"
@@ -107,3 +108,18 @@ def test_a_time_beside_dates_keeps_its_zone():
         row.time // 10**6 - START for row in from_topic(events, time_field="ts", date_timezone="America/New_York").rows
     ]
     assert times == [-6 * 3600, -10 * 3600, -10 * 3600]
+
+
+@pytest.mark.parametrize("begun_by_0_2", [False, True])
+def test_a_stream_goes_on_reading_dates_as_it_began(begun_by_0_2, mock_topic, tmp_path, monkeypatch):
+    rows = [{"id": n, "day": "2024-05-01", "x": n, "y": n % 2} for n in range(5)]
+    flags = ["--input", mock_topic.address, "--output", tmp_path, "--label=y", "--features=x", "--time_field=day"]
+    flags += ["--window=1d", "--window_timezone=America/New_York", "--idle_timeout=1s", "--early=1s"]
+    start = pd.Timestamp("2024-04-30" if begun_by_0_2 else "2024-05-01", tz="America/New_York")
+    mock_topic.send(rows)
+    with monkeypatch.context() as patch:
+        if begun_by_0_2:
+            patch.setattr(typed, "replace", lambda spec, date_timezone: spec)
+        run_until(lambda: rows_in(tmp_path) == {start: 5}, *flags)
+    mock_topic.send([rows[0] | {"op": "delete"}])
+    run_until(lambda: rows_in(tmp_path) == {start: 4}, *flags)

@@ -20,7 +20,7 @@ from sketchfit._events.faults import listing
 from sketchfit._events.files.lakes import ICEBERG_FILE, Partitions, TableFile, partitions_of, plain_path, tables_around
 from sketchfit._events.files.table_view import TableView
 from sketchfit._events.names import plain_name
-from sketchfit._events.spec import DEFAULT_ID, EventSpec
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
 _PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
@@ -47,7 +47,7 @@ class File:
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
         """Its partitions' values, for the fields that options have named."""
-        named = {*spec.row_fields, *spec.sequence_names} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
+        named = {*spec.row_fields, *sequence_names(spec)} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
         values = {plain_name(name): value for name, value in self.partitions}
         return {name: values[plain_name(name)] for name in named if plain_name(name) in values}
 

@@ -20,7 +20,7 @@ from sketchfit._events.columns import from_records
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct, is_date
-from sketchfit._events.formats.envelopes import Change, Envelope, read_change
+from sketchfit._events.formats.envelopes import Change, Envelope, about, identity_of, read_change
 from sketchfit._events.formats.keys import read_key
 from sketchfit._events.lookout import look_at
 from sketchfit._events.names import match_names
@@ -29,7 +29,7 @@ from sketchfit._events.origins import Events
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.partial import LOG_ALL, UNAVAILABLE, ValueLayout
 from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
-from sketchfit._events.spec import DEFAULT_ID, EventSpec
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
 from sketchfit._events.tables import about_tables, is_chosen
 from sketchfit._events.values.spelling import text_of
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -38,13 +38,15 @@ _UNAVAILABLE = (UNAVAILABLE, UNAVAILABLE.encode(), "X19kZWJleml1bV91bmF2YWlsYWJs
 _EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
 _ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
 _CURE = f"pass --upsert, or {LOG_ALL}"
+_NO_ENVELOPE, _NO_CHANGE = Envelope(None), Change("m")
 _PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
+_NUMBERS = (float, int, bool)  # which need no closer look
 _MOST_TABLES = 100  # that are remembered
 
 Row = dict[str, Any]
 
 
-@dataclass
+@dataclass(slots=True)
 class _Event:
     op: int = INSERT
     fields: Row | None = None
@@ -64,7 +66,8 @@ class ChangeReader:
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
         self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
         self._features, self._needed = set(spec.feature_encoding.needs(())), set(self._layout.fields(()))
-        self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *spec.sequence_names, spec.deletion[0]))))
+        self._sequence = sequence_names(spec)
+        self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
         self.tables: set[str] = set()
         self._last_deleted: dict[str, bytes | None] = {}
         self._past_snapshot: set[str] = set()
@@ -78,13 +81,13 @@ class ChangeReader:
         faults: Faults,
         keys: Sequence[bytes | None] | None = None,
     ) -> Parsed:
-        spec, events, envelopes, changes, tombstones = self._spec, [], [], [], []
+        spec, events, envelopes, tables, times, tombstones = self._spec, [], [], [], [], []
         self._warnings = faults.warnings
         for number, message in enumerate(messages):
-            envelope, change = Envelope(None), Change("m")
+            envelope, change = _NO_ENVELOPE, _NO_CHANGE
             try:
                 envelope = envelope if message is None else unwrap(message)
-                envelope = envelope._replace(key=keys[number]) if keys else envelope
+                envelope = Envelope(envelope.payload, envelope.converters, keys[number]) if keys else envelope
                 if envelope.payload is not None:
                     change, envelope = self._change(envelope)
                 events.append(self._event(change, envelope, origin.source))
@@ -97,10 +100,11 @@ class ChangeReader:
             tombstones.append(envelope.payload is None and events[-1].fields is None and not is_echo)
             self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
-            changes.append(change)
+            tables.append(change.table.encode(errors="replace"))
+            times.append(change.time)
         faults.warnings |= look_at(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
         faults.warnings |= about_tables(self.tables, spec.table)
-        own_keys, commits = [each.key for each in envelopes], np.array([each.time for each in changes], np.int64)
+        own_keys, commits = [each.key for each in envelopes], np.array(times, np.int64)
         return Parsed(
             from_records([event.fields or {} for event in events], spec.event_fields, faults),
             origin,
@@ -111,9 +115,9 @@ class ChangeReader:
             event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
             key_of=(lambda event: read_key(own_keys[event])) if any(own_keys) else None,
             tombstones=np.array(tombstones, np.bool_),
-            tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
+            tables=pa.array(tables, pa.string()),
             commits=commits,
-            about=lambda names: from_records([each.payload for each in envelopes], names),
+            about=partial(about, [each.payload for each in envelopes]),
             awaiting=np.array([event.awaits_label for event in events], np.bool_),
             left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
         )
@@ -130,7 +134,7 @@ class ChangeReader:
         if not isinstance(row, dict):
             return None
         values: Row = {}
-        for name in (*row, *self._defaults, *self._constants, *self._spec.row_fields, *self._spec.sequence_names):
+        for name in (*row, *self._defaults, *self._constants, *self._spec.row_fields, *self._sequence):
             if (value := self._found(name, row, envelope)) is not None or name in row:
                 if name not in row:
                     values.pop(name.removeprefix("data."), None)
@@ -147,16 +151,15 @@ class ChangeReader:
         change, spec = read_change(envelope.payload, self._dialect), self._spec
         if change.letter != "m" and len(self.tables) < _MOST_TABLES:
             self.tables.add(change.table)
-        rows = [row if isinstance(row, dict) else {} for row in (change.before, change.after)]
-        names = _respellings(self._named, (*rows[0], *rows[1]))
+        row = change.after or change.before
+        if not isinstance(row, dict) or not (names := _respellings(self._named, tuple(row))):
+            return change, envelope
         key_is_id = spec.upsert and envelope.key is not None and not spec.id_field
         names = {
             column: name
             for column, name in names.items()
             if not (name == DEFAULT_ID and key_is_id) and self._outside(name, {}, envelope) is None
         }
-        if not names:
-            return change, envelope
         before, after, converters = (
             {names.get(name, name): value for name, value in each.items()} if isinstance(each, Mapping) else each
             for each in (change.before, change.after, envelope.converters)
@@ -166,11 +169,14 @@ class ChangeReader:
     def _event(self, change: Change, envelope: Envelope, stream: str) -> _Event:
         if change.letter == "m" or not is_chosen(change.table, self._spec.table):
             return _Event()
-        self._watch(change, stream)
+        if not self._spec.upsert:
+            self._watch(change, envelope, stream)
         if change.letter not in "dt" and not isinstance(change.after, dict):
             raise Fault("bad_change", "the change has no new row")
         if change.letter == "u" and isinstance(change.before, dict):
-            unchanged = (name for name, value in change.after.items() if value in _UNAVAILABLE)
+            unchanged = (
+                name for name, own in change.after.items() if type(own) not in _NUMBERS and own in _UNAVAILABLE
+            )
             known = {name: change.before[name] for name in unchanged if change.before.get(name) is not None}
             change = change._replace(after=change.after | known) if known else change
         if self._spec.upsert:
@@ -187,7 +193,7 @@ class ChangeReader:
         if (old is None or self._awaits_label(change.before)) and (new is None or self._awaits_label(change.after)):
             return _Event()
         op, fields = (UPDATE, _sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
-        return _Event(op, fields, self._event_id(change, fields))
+        return _Event(op, fields, self._event_id(change, envelope, fields))
 
     def _upsert(self, change: Change, envelope: Envelope) -> _Event:
         row = change.before if change.letter == "d" else change.after
@@ -203,7 +209,7 @@ class ChangeReader:
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
                 event.op, event.fields = UPDATE, (fields := _sided(old, fields))
-        for name in self._spec.sequence_names:
+        for name in self._sequence:
             found = lookup(envelope.payload, name) if (found := lookup(row, name)) is None else found
             if found is not None:
                 fields[name] = self._converted(name, found, envelope.converters)
@@ -235,9 +241,12 @@ class ChangeReader:
         return values
 
     def _row(self, row: Row, envelope: Envelope, may_lack: bool = False) -> Row:
-        values = {}
+        values, converts = {}, envelope.converters or self._scaled
         for name in self._spec.row_fields:
-            if (value := row.get(name)) is None:
+            if type(value := row.get(name)) in _NUMBERS and not converts:
+                values[name] = value
+                continue
+            if value is None:
                 value = self._found(name, row, envelope)
                 if value is None and any(row.get(head) in _UNAVAILABLE for head, _ in cuts(name)):
                     value = UNAVAILABLE
@@ -264,7 +273,7 @@ class ChangeReader:
 
     def _outside(self, name: str, row: Row, envelope: Envelope) -> Any:
         """A name may also be a path in the message, as `data.price` is. Canal's has an `id` that is not the row's."""
-        if self._spec.format == "debezium" and name not in self._spec.sequence_names:
+        if self._spec.format == "debezium" and name not in self._sequence:
             return None
         outer = {} if self._spec.format == "canal" and name == "id" else envelope.payload
         return lookup(outer | {"data": row}, name)
@@ -298,20 +307,21 @@ class ChangeReader:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._warn("replica_identity", f"an old row {sign}; unless the row really was so, {_CURE}")
 
-    def _watch(self, change: Change, stream: str) -> None:
-        is_read = change.letter == "r"
-        if is_read and not self._spec.upsert and (stream in self._past_snapshot or change.snapshot == "incremental"):
+    def _watch(self, change: Change, envelope: Envelope, stream: str) -> None:
+        snapshot = (is_read := change.letter == "r") and lookup(envelope.payload, "source.snapshot")
+        if is_read and (stream in self._past_snapshot or snapshot == "incremental"):
             self._warn(
                 "second_snapshot",
                 "the table is being read again: a row counts twice unless this run has just read it, with the same "
                 "values, in another snapshot. Start a new output from this snapshot on, or one with --upsert",
             )
-        if not is_read or change.snapshot in ("last", "last_in_data_collection"):
+        if not is_read or snapshot in ("last", "last_in_data_collection"):
             self._past_snapshot.add(stream)
 
-    def _event_id(self, change: Change, fields: Row | None) -> int:
+    def _event_id(self, change: Change, envelope: Envelope, fields: Row | None) -> int:
         """A snapshot that is begun again has another position, so its rows are known by their values alone."""
-        table, position = change.identity[0], () if change.letter == "r" else change.identity[1]
+        table, position = identity_of(envelope.payload, self._dialect)
+        position = () if change.letter == "r" else position
         if position and position.count(None) == len(position):
             self._warn(
                 "missing_event_id", "some changes have no source position, so without --upsert a redelivery would count"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from types import MappingProxyType
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, Wrapping
 from sketchfit._events.faults import Fault, quote
 from sketchfit._events.formats.connect_types import Converters, converters_of
@@ -39,11 +40,8 @@ class Change(NamedTuple):
     before: Any = None
     after: Any = None
     table: str = ""
-    identity: tuple[tuple[Any, ...], ...] = ((), (None,))
-    """Its table, and its position in the database's log."""
     time: int = -1
     """Of the commit."""
-    snapshot: Any = None
 
 
 def json_envelope(message: bytes) -> Envelope:
@@ -102,7 +100,7 @@ def _format_of(message: Any) -> str | None:
 def read_change(payload: dict[str, Any], dialect: Wrapping) -> Change:
     """Of a message of one row: see `rows_apart`."""
     if dialect is ENVELOPES["debezium"]:
-        if "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload):
+        if _is_flattened(payload):
             return _flattened(payload)
         if isinstance(payload.get("source"), str):
             payload["source"] = _unpacked(payload["source"])
@@ -112,12 +110,35 @@ def read_change(payload: dict[str, Any], dialect: Wrapping) -> Change:
             return Change("m")
         words = ", ".join(word for word, own in dialect.words.items() if own in "crud")
         raise Fault("bad_change", f"{dialect.mark!r} is {quote(kind)}, and not one of {words}: see --format")
-    if flag := next((name for name in dialect.incomplete if lookup(payload, name)), None):
-        raise Fault("bad_change", f"{flag!r} is set, so the message has only the row's key: allow larger messages")
-    table, position = (_fields(payload, names) for names in dialect.identity)
-    time = _first_time((lookup(payload, name) for name in dialect.times), dialect.time_unit)
+    for flag in dialect.incomplete:
+        if lookup(payload, flag):
+            raise Fault("bad_change", f"{flag!r} is set, so the message has only the row's key: allow larger messages")
+    time = _first_time(payload, dialect.times, dialect.time_unit)
     name, rows = _name(_fields(payload, dialect.table)), _rows(payload, letter, dialect)
-    return Change(letter, *rows, name, (table, position), time, lookup(payload, "source.snapshot"))
+    return Change(letter, *rows, name, time)
+
+
+def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """A change's table, and its position in the database's log."""
+    if dialect is ENVELOPES["debezium"] and _is_flattened(payload):
+        names = DEBEZIUM_POSITION.split()
+        return (payload.get("__table"),), tuple(payload.get(f"__{n}", payload.get(f"__source_{n}")) for n in names)
+    return _fields(payload, dialect.identity[0]), _fields(payload, dialect.identity[1])
+
+
+def about(payloads: Sequence[Any], paths: Sequence[str]) -> Columns:
+    """Fields of the envelopes themselves. Each object is visited once, however many of them lie in it."""
+    arrays: dict[str, Any] = {}
+    for head in dict.fromkeys(path.rpartition(".")[0] for path in paths):
+        objects = [each.get(head) if head and type(each) is dict else each for each in payloads]
+        names = {name: path for path in paths for own, _, name in [path.rpartition(".")] if own == head}
+        found = from_records([each if type(each) is dict else {} for each in objects], names)
+        arrays |= {names[name]: array for name, array in found.arrays.items()}
+    return Columns(len(payloads), arrays)
+
+
+def _is_flattened(payload: dict[str, Any]) -> bool:
+    return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
 
 
 def _flattened(row: dict[str, Any]) -> Change:
@@ -126,11 +147,8 @@ def _flattened(row: dict[str, Any]) -> Change:
     letter = "d" if is_deleted else row.get("__op", "c" if "__deleted" in row else None)
     if letter not in ("c", "r", "u", "d", None):
         raise Fault("bad_change", f"'__op' is {quote(letter)}, not Debezium's c, r, u or d")
-    position = tuple(row.get(f"__{name}", row.get(f"__source_{name}")) for name in DEBEZIUM_POSITION.split())
-    time, table = _first_time([row.get("__source_ts_ms"), row.get("__ts_ms")], 1000), _fields(row, FLATTENED.table)
-    return Change(
-        letter or "u", row if letter == "d" else None, row, _name(table), ((row.get("__table"),), position), time
-    )
+    time, table = _first_time(row, ("__source_ts_ms", "__ts_ms"), 1000), _name(_fields(row, FLATTENED.table))
+    return Change(letter or "u", row if letter == "d" else None, row, table, time)
 
 
 def _rows(payload: dict[str, Any], letter: str, dialect: Wrapping) -> tuple[Any, Any]:
@@ -179,8 +197,10 @@ def _unpacked(part: Any) -> Any:
     return parse_json(_as_bytes(part)) if isinstance(part, str) and part.startswith("{") else part
 
 
-def _first_time(times: Iterable[Any], unit: int) -> int:
-    for each in times:
+def _first_time(payload: dict[str, Any], names: Iterable[str], unit: int) -> int:
+    for name in names:
+        if (each := lookup(payload, name)) is None:
+            continue
         each = int(each) if isinstance(each, str) and each.isdecimal() and len(each) < 20 else each
         if isinstance(each, int) and 0 < each < LATEST // unit:
             return each * unit
