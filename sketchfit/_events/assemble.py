@@ -14,6 +14,7 @@ from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Faults, listing
 from sketchfit._events.operations import AMEND, REPLACE, RETRACT, SNAPSHOT, UPDATE, read_ops
 from sketchfit._events.parsed import UNPARSED, Parsed
+from sketchfit._events.partial import placeholders
 from sketchfit._events.rows import ids_of, keys_of, read_rows, times_of, without_unused_keys
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 from sketchfit._events.tables import of_other_tables, tables_of
@@ -51,6 +52,10 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
 def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> EventBatch:
     """Events that carry all that they change."""
     columns = parsed.columns
+    for name in spec.row_fields if any(mark in columns.given for mark in spec.op_fields) else ():
+        for field in columns.arrays.keys() & {name, *(f"{side}.{name}" for side in SIDES)}:
+            reason = Message("{!r} is Debezium's placeholder for a value that has not changed: pass {upsert}", field)
+            columns.faults.add_where(placeholders(columns[field]), "replica_identity", reason)
     if ops.max(initial=INSERT) > UPDATE:
         replacing = (ops == REPLACE) | (ops == AMEND)
         columns.faults.add_where(replacing, "bad_op", Message("the update does not hold the old row: pass {upsert}"))

@@ -87,6 +87,8 @@ _DATABASES = (
     Log("sqlserver", ("commit_lsn", "change_lsn", "event_serial_no")),
     Log("oracle", ("scn",), overtakes_snapshot=True),
 )
+UNAVAILABLE = "__debezium_unavailable_value"
+"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
 _LETTERS = {letter: letter for letter in "crud"}
 _SQL = _words(c="insert", u="update", d="delete")

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import names_of, parts_of
 from sketchfit._events.batch import Rejection
 from sketchfit._events.columns import Columns
+from sketchfit._events.dialects import UNAVAILABLE
 from sketchfit._events.encode import encode
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.rows import targets_of, times_of, weights_of
@@ -31,8 +32,6 @@ from sketchfit._sketch.rows import MAX_MAGNITUDE
 
 Floats = NDArray[np.float64]
 
-UNAVAILABLE = "__debezium_unavailable_value"
-"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone."""
 AWAITED = np.inf
 """The target of a table's row whose label is still null."""
 LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"

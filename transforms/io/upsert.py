@@ -137,6 +137,7 @@ def _shares(changes: Versions) -> Iterator[tuple[int, Versions]]:
 
 
 def _cut(versions: Versions) -> Iterator[bytes]:
+    versions = versions.with_own_keys()
     step = max(pieces.MOST_BYTES // 2 // (versions.records.itemsize + max(map(len, versions.keys), default=0)), 1)
     return (versions[start : start + step].encode() for start in range(0, len(versions), step))
 

@@ -37,8 +37,13 @@ class TableColumn:
         ids = [int((each.metadata or {}).get(FIELD_ID, -1)) for each in stored]
         if self.field_id is not None and max(ids, default=-1) >= 0:
             return ids.index(self.field_id) if self.field_id in ids else None
-        names = [each.name for each in stored]
-        return next((names.index(name) for name in self.stored_as if name in names), None)
+        # To Delta, case does not matter.
+        places = {each.name.lower(): at for at, each in enumerate(stored)} | {
+            each.name: at for at, each in enumerate(stored)
+        }
+        return next(
+            (places[name] for name in (*self.stored_as, *map(str.lower, self.stored_as)) if name in places), None
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.columns import from_records
-from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.dialects import ENVELOPES, UNAVAILABLE
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct, is_date
 from sketchfit._events.formats.envelopes import Change, Envelope, about, identity_of, read_change
@@ -27,7 +27,7 @@ from sketchfit._events.names import match_names
 from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE, marks_deletion
 from sketchfit._events.origins import Events
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.partial import LOG_ALL, UNAVAILABLE, ValueLayout
+from sketchfit._events.partial import LOG_ALL, ValueLayout
 from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
 from sketchfit._events.tables import about_tables, is_chosen

@@ -68,7 +68,8 @@ def text_of(value: Any) -> str | None:
                 raise Fault(
                     "bad_encoding", Message("is {}, which is not UTF-8: pass {charset}", quote(value))
                 ) from None
-    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs")
+    hint = ": add .0, .1 and so on to its name, for its items" * isinstance(value, list | np.ndarray)
+    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs{hint}")
 
 
 def _checked(text: str) -> str:

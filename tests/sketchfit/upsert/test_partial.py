@@ -162,3 +162,8 @@ def test_a_table_is_chosen_without_upsert_and_among_marked_rows(tmp_path):
     marked = [ROW | {"__op": "c", "__table": "orders"}, {"id": 1, "__op": "d", "__table": "customers"}]
     assert from_topic(marked, table="orders").features == [(1,)]
     assert Follower(tmp_path / "rows").take(marked).xs == [1]
+
+
+def test_without_upsert_a_placeholder_is_no_key():
+    (rejection,) = from_topic([ROW | {"k": TOAST, "__deleted": "false"}], key_field="k").rejections
+    assert rejection.reason.endswith("has not changed: pass --upsert")
