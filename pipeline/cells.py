@@ -1,11 +1,11 @@
-"""Users' text in output that other programs interpret."""
+"""Users' text in files that a spreadsheet opens."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -19,29 +19,6 @@ def for_spreadsheet(value: Any) -> Any:
     return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value
 
 
-def for_terminal(text: str) -> str:
-    """Spells out control characters, which would move the cursor or break the line."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:
     csv.writer(text := io.StringIO()).writerows(map(for_spreadsheet, row) for row in rows)
     return text.getvalue()
-
-
-def aligned(columns: Mapping[str, Sequence[Any]], left: Container[str]) -> str:
-    """A table for the terminal."""
-    padded = []
-    for name, values in columns.items():
-        cells = [_cell(value) for value in (name, *values)]
-        width = max(map(len, cells))
-        padded.append([cell.ljust(width) if name in left else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int | float):
-        return format(value, "," if isinstance(value, int) else ".5g")
-    return "-" if value is None else for_terminal(value)

@@ -31,7 +31,7 @@ from sketchfit._snapshots.run_record import RunRecord, read_settings
 from sketchfit._snapshots.staging import Staging
 
 _MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
-_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *FitOptions().settings())  # no sketch depends on them
+_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *vars(FitOptions()))  # no sketch depends on them
 _ADDED: dict[str, Any] = {
     "window_timezone": None,
     "upsert": False,
@@ -40,6 +40,7 @@ _ADDED: dict[str, Any] = {
     "default_value": {},
     "lasso": 0,
     "standardize": False,
+    "robust_errors": False,
 }
 """What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
 

@@ -14,7 +14,6 @@ from dataclasses import replace
 import grpc
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
 
-from pipeline.cells import for_terminal
 from pipeline.demo.comparison import comparison
 from pipeline.demo.events import as_file
 from pipeline.graph import graph_of, pipeline_of
@@ -31,6 +30,7 @@ from pipeline.resume import earlier_readings, has_state, take_over
 from pipeline.status import status_line, summary
 from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
+from sketchfit._base.text_table import for_terminal
 from sketchfit._pilots.given import GivenPilots
 from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents, describe

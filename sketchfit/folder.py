@@ -15,7 +15,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import safe_name
 from sketchfit._snapshots.listing import ALWAYS, ending_of, key_folders, own_model_names
 from sketchfit._snapshots.run_record import read_settings
-from sketchfit._snapshots.serving import has_begun, may_serve, wanted
+from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
 from sketchfit._snapshots.watch import Watch
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
@@ -59,6 +59,8 @@ class SnapshotFolder:
 
     def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
         """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
+
+        So is one if it has far fewer rows than the windows before it, unless you set `min_rows`.
 
         Args:
             final: Pass over the windows that the watermark has not closed.
@@ -108,10 +110,15 @@ class SnapshotFolder:
         if key is None and key_folders(self._files) and (keys := self.keys()):
             raise InputError(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
         ahead: list[Snapshot] = []
-        for snapshot in self._read(name for name in self._names(key) if before is None or ending_of(name) <= before):
+        series = self._read(name for name in self._names(key) if before is None or ending_of(name) <= before)
+        for snapshot in series:
             if may_serve(snapshot.fields, final, min_rows):
                 if before or has_begun(snapshot.fields):
-                    return _told(snapshot, ahead)
+                    return _told(
+                        snapshot,
+                        ahead,
+                        None if min_rows else why_small(snapshot.fields, (each.fields for each in series)),
+                    )
                 ahead.append(snapshot)
         if ahead:  # there is nothing better
             return _told(ahead[0], ahead)
@@ -135,8 +142,10 @@ class SnapshotFolder:
             raise NoModel(f"there is no folder {self.path}")
 
 
-def _told(chosen: Snapshot, ahead: list[Snapshot]) -> Snapshot:
+def _told(chosen: Snapshot, ahead: list[Snapshot], small: str | None = None) -> Snapshot:
     messages = [f"{chosen!r} warns of {code}: {message}" for code, message in chosen.warnings.items()]
+    if small:
+        messages.append(f"{chosen!r} {small}: pass `min_rows` to go back to a larger one")
     if ahead:
         fate = "is used, as no other has" if chosen is ahead[0] else "is passed over"
         messages.append(f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events")

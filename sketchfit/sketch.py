@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import inspect
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,11 +22,14 @@ from sketchfit._events.columns import Columns
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
+from sketchfit._events.values.levels import levels_in, spelt_levels
 from sketchfit._events.values.text import column_of
+from sketchfit._losses import LOSSES
 from sketchfit._pilots.given import in_order_of, require_alike
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions, revised, usual_options
 from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
@@ -37,6 +41,8 @@ from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
+
+_UNLISTED = ("(to be found)", "*")
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +65,9 @@ class Sketch:
         features: The names of the numeric columns.
         label: The name of the column to predict.
         logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
+        loss: What `fit` minimises unless it is told another, such as "squared". It settles `logistic`.
+        categorical: Each such column's levels, the baseline first, or only the columns' names. The levels are then
+            those of the first rows to be inserted: their type's own, or else their values, the most common first.
         pilot: Another `Sketch` of much the same rows, or of the very same, or what its `as_pilot` gives. It makes the
             fit of a large sketch about as precise as one on all rows. Squared loss needs none.
 
@@ -74,42 +83,47 @@ class Sketch:
 
     def __init__(
         self,
-        features: Sequence[str],
+        features: Iterable[str],
         label: str = "y",
         *,
         logistic: bool = True,
+        loss: str | None = None,
         id_field: str | Sequence[str] = (),
         weight_field: str | None = None,
         positive: str | None = None,
         negative: str | None = None,
         missing: str = "reject",
-        categorical: Mapping[str, Sequence[str]] | None = None,
+        categorical: Mapping[str, Iterable[Any]] | Iterable[str] | None = None,
         hashed: Mapping[str, int] | None = None,
         buckets: int | None = None,
         copies: int = 3,
         seed: int = 0,
         pilot: Sketch | Guidance | None = None,
     ) -> None:
-        self._spec = spec = EventSpec(
+        if loss is not None:
+            if loss not in LOSSES or (LOSSES[loss].has_classes and not logistic):
+                raise InputError(f"loss must be one of {', '.join(LOSSES)}, and agree with `logistic`, not {loss!r}")
+            logistic = LOSSES[loss].has_classes
+        if not isinstance(pilot := pilot.as_pilot() if isinstance(pilot, Sketch) else pilot, Guidance | None):
+            raise InputError(f"pilot must be a Sketch, or what its as_pilot() gives, not a {type(pilot).__name__}")
+        listed = categorical if isinstance(categorical, Mapping) else dict.fromkeys(_listed(categorical))
+        self._unlisted = [name for name, levels in listed.items() if levels is None]
+        self._spec = EventSpec(
             label=label,
-            features=features,
+            features=_listed(features),
             logistic=logistic,
-            id_field=id_field,
+            id_field=_listed(id_field),
             weight_field=weight_field,
             positive=positive,
             negative=negative,
             missing=missing,
-            categorical=categorical or (),
+            categorical={name: _UNLISTED if own is None else spelt_levels(own) for name, own in listed.items()},
             hashed=hashed or (),
             op_field="",
         )
-        self._sums = WindowSum(shape_for(spec, buckets=buckets, copies=copies, seed=seed))
-        self._options: dict[str, Any] | None = None
-        if not isinstance(pilot := pilot.as_pilot() if isinstance(pilot, Sketch) else pilot, Guidance | None):
-            raise InputError(f"pilot must be a Sketch, or what its as_pilot() gives, not a {type(pilot).__name__}")
-        if pilot:
-            require_alike(pilot.shape, self._sums.shape, "pilot", "this sketch")
-            self._sums.follow([in_order_of(self._sums.shape, pilot.pilot, pilot.shape)])
+        self._options: dict[str, Any] | None = {"loss": loss} if loss else None
+        self._sizes, self._pilot, self._history = {"buckets": buckets, "copies": copies, "seed": seed}, pilot, b""
+        self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Adds all of the rows or, if one is invalid, none.
@@ -117,14 +131,19 @@ class Sketch:
         Args:
             rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array with a column for each feature.
             labels: One for each row, if the rows do not hold them.
-            ids: Likewise: integers or strings, such as a DataFrame's index. No two rows may share one.
+            ids: Likewise: integers or strings, such as a DataFrame's index. No two rows may share one. Rows without
+                any get ids of their own, and cannot be deleted.
         """
-        self._sums.apply(self._decode(rows, labels, ids))
+        spec = self._with_levels(rows) if self._unlisted else self._spec
+        inserts = self._decode(rows, labels, ids, spec, needs_ids=False)
+        if self._unlisted:
+            self._spec, self._made, self._unlisted = spec, self._empty_sums(spec, self._pilot), []
+        self._sums.apply(inserts)
 
     def delete(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Takes rows out, given with the values and ids that they were inserted with."""
-        inserts = self._decode(rows, labels, ids)
-        self._sums.apply(replace(inserts, signs=-inserts.signs))
+        sums, inserts = self._sums, self._decode(rows, labels, ids, self._spec, needs_ids=True)
+        sums.apply(replace(inserts, signs=-inserts.signs))
 
     def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
         """Fits a model to the rows. `options` are those of the command, such as `quantile=0.9` or `l2=0.1`.
@@ -185,7 +204,7 @@ class Sketch:
     @property
     def rows(self) -> int:
         """The number of rows inserted, less the number deleted."""
-        return self._sums.rows
+        return self._made.rows
 
     @property
     def digest(self) -> str:
@@ -206,7 +225,25 @@ class Sketch:
         return self._sums == other._sums if isinstance(other, Sketch) else NotImplemented
 
     def __repr__(self) -> str:
-        return repr(self._sums)
+        return "<Sketch that awaits its first rows>" if self._unlisted else repr(self._sums)
+
+    @property
+    def _sums(self) -> WindowSum:
+        if self._unlisted:
+            raise InputError(f"the levels of {self._unlisted[0]!r} are not known yet: insert rows first, or list them")
+        return self._made
+
+    def _empty_sums(self, spec: EventSpec, pilot: Guidance | None) -> WindowSum:
+        sums = WindowSum(shape_for(spec, **self._sizes))
+        if pilot:
+            require_alike(pilot.shape, sums.shape, "pilot", "this sketch")
+            sums.follow([in_order_of(sums.shape, pilot.pilot, pilot.shape)])
+        return sums
+
+    def _with_levels(self, rows: Any) -> EventSpec:
+        columns = self._columns(rows, self._spec)
+        found = {name: levels_in(rows, name, columns[name]) for name in self._unlisted}
+        return replace(self._spec, categorical=dict(self._spec.categorical) | found)
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
         loss = loss or ("quantile" if options.get("quantile") is not None else None)
@@ -215,18 +252,22 @@ class Sketch:
 
     def _holding(self, sums: WindowSum) -> Sketch:
         sketch = copy.copy(self)
-        sketch._sums = sums
+        sketch._made, sketch._history = sums, b""
         return sketch
 
-    def _decode(self, rows: Any, labels: Any, ids: Any) -> Rows:
-        spec = self._spec
-        names, id_names = spec.feature_encoding.columns, spec.id_names or (DEFAULT_ID,)
-        if is_array(rows := by_name(rows, spec.feature_encoding)):
-            matrix = as_matrix(rows, names)
-            arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
-            columns = Columns(len(matrix), dict(zip(names, arrays, strict=True)))
-        else:
-            columns = named_columns(rows, spec.feature_encoding, spec.row_fields)
+    @staticmethod
+    def _columns(rows: Any, spec: EventSpec) -> Columns:
+        names = spec.feature_encoding.columns
+        if not is_array(rows := by_name(rows, spec.feature_encoding)):
+            return named_columns(rows, spec.feature_encoding, spec.row_fields)
+        matrix = as_matrix(rows, names)
+        arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
+        return Columns(len(matrix), dict(zip(names, arrays, strict=True)))
+
+    def _decode(self, rows: Any, labels: Any, ids: Any, spec: EventSpec, needs_ids: bool) -> Rows:
+        columns, id_names = self._columns(rows, spec), spec.id_names or (DEFAULT_ID,)
+        if has_none := not needs_ids and ids is None and id_names[0] not in columns.arrays and not any(spec.id_field):
+            ids = np.arange(columns.size)
         if ids is not None and len(id_names) > 1:
             raise InputError("ids of several fields must be columns of the rows")
         for name, argument, values in ((spec.label, "labels", labels), (id_names[0], "ids", ids)):
@@ -242,4 +283,17 @@ class Sketch:
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
             reason = for_python(bad.reason, known=inspect.signature(Sketch).parameters)
             raise InputError(f"row {bad.event} (counting from 0): {reason}")
-        return decoded.batch.rows
+        return self._with_own_ids(decoded.batch.rows) if has_none else decoded.batch.rows
+
+    def _with_own_ids(self, rows: Rows) -> Rows:
+        """They follow from all that came before, so a script repeats its digest, and other sketches have other ids."""
+        history = hashlib.sha256(self._history or self._made.digest.encode())
+        for values in (rows.features, rows.targets, rows.weights):
+            history.update(b"" if values is None else values.tobytes())
+        self._history = history.digest()
+        return replace(rows, ids=combine_ids(np.repeat(hash_ids([history.hexdigest()]), len(rows)), rows.ids))
+
+
+def _listed(names: Any) -> list[Any]:
+    """From one name, or from any collection of them, such as a DataFrame's columns."""
+    return [names] if isinstance(names, str) else [] if names is None else [*map(str, names)]

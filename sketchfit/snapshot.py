@@ -17,6 +17,7 @@ from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.document import Document, feature_names, parse_snapshot
+from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import Table, sql_of
@@ -99,6 +100,34 @@ class Snapshot:
         return {name: stored[name] for name in names}
 
     @property
+    def exact(self) -> bool:
+        """Whether the model is that of a fit on all of the window's rows."""
+        return self.fields["exact"]
+
+    @property
+    def standard_errors(self) -> dict[str, float | None]:
+        """Of the `intercept` and of each coefficient, by name. One that cannot be told is None."""
+        return {name: each.standard_error for name, each in parameters_of(self.fields).items()}
+
+    @property
+    def sketch_errors(self) -> dict[str, float | None]:
+        """Likewise, how far each is likely to be from the fit on all rows. They are 0 in an exact window."""
+        return {name: each.sketch_error for name, each in parameters_of(self.fields).items()}
+
+    @property
+    def p_values(self) -> dict[str, float | None]:
+        """Likewise, of the two-sided tests that each is 0. They count both errors."""
+        return {name: each.p_value for name, each in parameters_of(self.fields).items()}
+
+    def conf_int(self, alpha: float = 0.05) -> dict[str, tuple[float, float] | None]:
+        """Returns each one's confidence interval, by default of 95%. It counts both errors."""
+        return intervals(parameters_of(self.fields), alpha)
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """Returns a table of the coefficients with their errors, tests and intervals, and any warnings."""
+        return _Text(summary_of(self.fields, alpha))
+
+    @property
     def warnings(self) -> dict[str, str]:
         """Messages by code."""
         return {warning["code"]: warning["message"] for warning in self.fields["warnings"]}
@@ -167,6 +196,12 @@ class Snapshot:
         if (coefficients := self.coefficients) is None:
             raise InputError(f"{self!r} has no model")
         return coefficients
+
+
+class _Text(str):
+    """A notebook shows it with its lines."""
+
+    __repr__ = str.__str__
 
 
 def load(path: str | os.PathLike[str]) -> Snapshot:

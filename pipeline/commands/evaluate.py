@@ -9,10 +9,11 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.cells import aligned, as_csv
+from pipeline.cells import as_csv
 from pipeline.commands.show import by_local_clocks, snapshots_by_key
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
+from sketchfit._base.text_table import aligned
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions

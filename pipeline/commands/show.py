@@ -8,18 +8,19 @@ import json
 import sys
 from typing import Any
 
-from pipeline.cells import aligned, as_csv, for_terminal
+from pipeline.cells import as_csv
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import split_path
+from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.precision import about_errors
-from sketchfit._snapshots.serving import has_begun, may_serve
+from sketchfit._snapshots.serving import has_begun, may_serve, why_small
 from sketchfit._snapshots.sql import Table, sql_by_key
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
-_FORMATS = ("table", "csv", "json", "parquet", "sql")
+_FORMATS = ("table", "csv", "json", "parquet", "sql", "summary")
 _RATIO = "sketch_error_ratio"
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
 
@@ -27,7 +28,12 @@ _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run's output folder")
-    add("--format", choices=_FORMATS, default="table", help="json has every field; sql is the latest model")
+    add(
+        "--format",
+        choices=_FORMATS,
+        default="table",
+        help="json has every field; sql is the latest model; summary has tests and intervals",
+    )
     add("--output", metavar="FILE", help="write this file (default: standard output)")
     add("--key", help="only this key")
     add("--last", metavar="N", type=int, help="only each key's last N windows")
@@ -54,6 +60,8 @@ def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]])
     snapshots = [snapshot for series in by_key.values() for snapshot in series]
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
+    if args.format == "summary":
+        return "\n\n\n".join(snapshot.summary() for snapshot in snapshots) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
     numbers = columns[len(ABOUT) :]
     for name, values in _remarks(snapshots).items():
@@ -95,7 +103,9 @@ def _sql(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> 
     models = {}
     for key, series in by_key.items():
         if usable := [each for each in series if may_serve(each.fields, False, 0)]:
-            models[key] = ([each for each in usable if has_begun(each.fields)] or usable)[-1]
+            models[key], *earlier = reversed([each for each in usable if has_begun(each.fields)] or usable)
+            if small := why_small(models[key].fields, (each.fields for each in earlier)):
+                print(for_terminal(f"Warning: {models[key]!r} {small}."), file=sys.stderr)
             for code, message in models[key].warnings.items():
                 print(for_terminal(f"Warning: {models[key]!r} warns of {code}: {message}."), file=sys.stderr)
     if not models:

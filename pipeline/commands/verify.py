@@ -7,7 +7,6 @@ import json
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from pipeline.cells import for_terminal
 from pipeline.job import located
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.commit import visit_state
@@ -16,6 +15,7 @@ from pipeline.local.slots import decode_slots
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.integrity import checksum_of
 from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._base.text_table import for_terminal
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.storage import from_avro
 from sketchfit._snapshots.document import parse_snapshot, window_of

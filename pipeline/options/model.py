@@ -28,6 +28,7 @@ def add_fit_arguments(group: argparse._ActionsContainer) -> None:
     add("--l2", metavar="X", type=float, help="a ridge on the coefficients (default: 0)")
     add("--lasso", metavar="X", type=float, help="a penalty that sets weak coefficients to 0 (default: 0)")
     add("--standardize", action=argparse.BooleanOptionalAction, help="penalise features as if they had unit variance")
+    add("--robust_errors", action=argparse.BooleanOptionalAction, help="standard errors by the sandwich estimator")
     add("--estimator", choices=ESTIMATORS, help="how the sketch is read (default: recover)")
     add("--levels", metavar="N", type=int, help="for --estimator paper, hashed levels to use (default: 1)")
     add("--ky_fan", metavar="SHARE", type=float, help="for --estimator paper, count only each level's largest buckets")

@@ -339,7 +339,7 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
 
 
 def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names or ())
+    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
 
 
 def _is_delimiter(text: str) -> bool:

@@ -20,7 +20,7 @@ from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
-from sketchfit._regression.inference.uncertainty import Errors, errors_of
+from sketchfit._regression.inference.uncertainty import Errors, errors_of, robust_errors_of
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments
@@ -222,6 +222,11 @@ def _from_moments(model: Model, reading: Reading, options: FitOptions, moments: 
         with suppress(np.linalg.LinAlgError):
             rows = (estimate := estimate_of(reading, options, fit.parameters)).problem
             error = _finite(rows.shares @ np.abs(rows.targets - rows.design @ fit.parameters))
+    if options.robust_errors:
+        unknown = np.full(len(fit.parameters), np.nan)
+        errors = replace(
+            errors, statistical=robust_errors_of(fit, estimate, options, reading.rows) if estimate else unknown
+        )
     model = _with_fit(replace(model, status="ok"), reading, options, Solved(made_up, fit, errors), whole=True)
     quality = (model.quality or {}) | {"mean_absolute_error": error, "constant": _finite(mean)}
     return Analysis(replace(model, quality=quality), reading, options, None, estimate)
@@ -258,9 +263,14 @@ def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solve
         intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
         return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
 
-    quality = quality_of(*rows, loss)
+    quality = quality_of(*rows, loss) | ({"weight": estimate.problem.total} if reading.shape.weighted else {})
     doubts = () if whole else diagnostics.about_sample(reading, estimate, errors, options)
-    warnings = chain(doubts, diagnostics.about_fit(reading, fit, whole), diagnostics.about_gain(quality, errors))
+    warnings = chain(
+        doubts,
+        diagnostics.about_fit(reading, fit, whole),
+        diagnostics.about_gain(quality, errors),
+        diagnostics.about_weights(reading, estimate, options),
+    )
     return replace(
         model,
         **named(fit.parameters),

@@ -14,6 +14,7 @@ from sketchfit._base.messages import Option
 from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named
 
 ESTIMATORS = ("recover", "paper")
+_UNKNOWN_TO_0_2 = ("robust_errors",)  # left out where they are not set, so that it can still read a snapshot's options
 _DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
 
 
@@ -35,6 +36,8 @@ class FitOptions:
         random_shift: Fold level 0 to a size that the seed chooses.
         lasso: Sets the coefficients of weak features to 0. It spares the intercept.
         standardize: Both penalties count a coefficient for each standard deviation of its feature, whatever its units.
+        robust_errors: The standard errors are the sandwich's. They allow for noise whose spread depends on the
+            features, and do not depend on the scale of the weights.
 
     Example:
         >>> FitOptions("quantile", quantile=0.75, l2=0.01).slopes
@@ -51,6 +54,7 @@ class FitOptions:
     random_shift: bool = False
     lasso: float = 0.0
     standardize: bool = False
+    robust_errors: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):
@@ -91,7 +95,7 @@ class FitOptions:
 
     def settings(self) -> dict[str, Any]:
         """As JSON values, which `FitOptions(**settings)` takes back."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if value or name not in _UNKNOWN_TO_0_2}
 
     def _check_paper_options(self) -> None:
         if not isinstance(self.levels, int) or self.levels < 1:

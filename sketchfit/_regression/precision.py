@@ -24,6 +24,8 @@ def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> b
     if before and errors.excess > _GAIN * before:
         return False
     # Small weights count as fractions of rows, and make the standard errors far larger than the data's noise.
-    tables = analysis.reading.moments if analysis.reading.shape.weighted else None
+    tables = (
+        analysis.reading.moments if analysis.reading.shape.weighted and not analysis.options.robust_errors else None
+    )
     usual_weight = sum(table.weight for table in tables) / max(analysis.model.rows, 1) if tables else 1
     return known.max() > PRECISE_RATIO * min(usual_weight, 1) ** 0.5 or (passes == 1 and errors.ratio is None)

@@ -99,12 +99,15 @@ def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
 
 
 def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, centres: Floats) -> Inherited | None:
-    inherited, has_orphans, options = None, False, latest.options
+    inherited, of_exact, has_orphans, options = None, None, False, latest.options
     for number, (part, sign) in enumerate(parts()):
         if (rows := part.kept_changes()) is not None:
             has_orphans |= sign < 0 or read_kept(rows, part.shape).orphans > 0
             rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
+            if options.robust_errors and len(rows) and sign > 0:
+                own = estimate_of(reading_of(part, options), options, parameters)
+                of_exact = inherited_from(own, options, parameters, centres).plus(of_exact)
         elif sign < 0:
             raise _Entangled("a large sketch is subtracted")
         elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
@@ -115,8 +118,10 @@ def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, cent
                 raise _Entangled("no row could be read from one of them")
             has_orphans |= reading.peeled_tables.orphans > 0
             estimate = estimate_of(reading, options, parameters)
-            problem, own = estimate.problem, inherited_from(estimate, options, parameters, centres)
-            inherited = own.plus(inherited)
+            problem, inherited = (
+                estimate.problem,
+                inherited_from(estimate, options, parameters, centres).plus(inherited),
+            )
             ids = hash_ids(np.arange(len(problem))) ^ hash_ids([f"part {number}"])
             columns = problem.design[:, 1:], problem.targets, problem.weights
             pool.apply(
@@ -124,4 +129,4 @@ def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, cent
             )
         if inherited and has_orphans:
             raise _Entangled("some of them delete or change rows that they do not hold")
-    return inherited
+    return inherited and inherited.plus(of_exact)

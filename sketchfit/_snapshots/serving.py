@@ -2,8 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import islice
+
 from sketchfit._base.times import now
 from sketchfit._snapshots.document import Document, window_of
+
+_ENOUGH_ROWS = 100  # for each parameter
+_SMALL_SHARE = 0.1
+_COMPARED = 4  # windows
+
+
+def is_small(rows: int, parameters: int, usual: float) -> bool:
+    """Whether a window has few rows in itself, and far fewer than is usual, as one that has only just begun has."""
+    return rows < min(_ENOUGH_ROWS * parameters, _SMALL_SHARE * usual)
+
+
+def why_small(document: Document, earlier: Iterable[Document]) -> str | None:
+    """`earlier` are its key's windows, the latest first. They are read only if it has few rows."""
+    rows, parameters = document["rows"], 1 + len(document["coefficients"])
+    if not is_small(rows, parameters, float("inf")):
+        return None
+    usual = max((each["rows"] for each in islice(earlier, _COMPARED)), default=0)
+    return f"is small beside the {usual:,} rows of a window before it" if is_small(rows, parameters, usual) else None
 
 
 def may_serve(document: Document, final: bool, min_rows: int) -> bool:

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from pipeline.cells import for_terminal
 from pipeline.commands.merge.totals import Total, find_sums, plan_totals
 from pipeline.options.model import add_fit_arguments, given_fit_options
 from pipeline.output import claim_output
@@ -17,6 +16,7 @@ from sketchfit import SnapshotFolder as SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
+from sketchfit._base.text_table import for_terminal
 from sketchfit._base.windows import Windows
 from sketchfit._regression.model import analyse, fit_sketch, require_loss
 from sketchfit._regression.options import FitOptions, is_quadratic, revised, usual_options
@@ -114,7 +114,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
         require_loss(shape, chosen)
         choices.add(chosen)
     options, *others = choices
-    for name, value in options.settings().items():
+    for name, value in vars(options).items():
         if any(getattr(other, name) != value for other in others):
             raise InputError(f"the sketches were fitted with different values of --{name}: choose one")
     return options

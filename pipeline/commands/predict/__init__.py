@@ -14,19 +14,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
-from pipeline.cells import for_spreadsheet, for_terminal
+from pipeline.cells import for_spreadsheet
 from pipeline.commands.predict.scoring import Scorer
 from pipeline.commands.show import snapshots_by_key
 from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
+from sketchfit._base.text_table import for_terminal
 from sketchfit._events.files import read_records
 from sketchfit._events.origins import json_value
 from sketchfit._events.paths import lookup
 from sketchfit._events.rows import time_reader
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
-from sketchfit._snapshots.serving import has_begun, may_serve, wanted
+from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
 
 _OURS = ("row", "prediction", "model_end", "problem")
 _AS_IN_THE_RUN = {"time_unit": "auto", "time_format": None, "timezone": "UTC"}
@@ -103,17 +104,20 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
         if not (time_field := args.time_field or settings.get("time_field")):
             raise InputError("--by_time needs each row's time: name its column with --time_field")
     else:
-        models = {key: _begun(series) for key, series in models.items()}
+        models = {key: _begun(series, args.min_rows) for key, series in models.items()}
     times = time_reader(replace(spelling, date_timezone=settings.get("date_timezone")))
     scorer = Scorer(models, key_field, time_field, times, settings.get("op_field", spelling.op_field))
     return scorer, [name for name in (*(parts_of(key_field or "", ",") or [key_field]), time_field) if name]
 
 
-def _begun(series: list[Snapshot]) -> list[Snapshot]:
+def _begun(series: list[Snapshot], min_rows: int) -> list[Snapshot]:
     begun = [each for each in series if has_begun(each.fields)]
     if len(begun) < len(series):
         fate = "is passed over" if begun else "is used, as no other has"
         _warn(f"{series[-1]!r} has not begun, and {fate}: check the clocks of its events")
+    last, *earlier = reversed(begun or series)
+    if not min_rows and (small := why_small(last.fields, (each.fields for each in earlier))):
+        _warn(f"{last!r} {small}: pass --min_rows to go back to a larger one")
     return begun or series
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pipeline.cells import for_terminal
 from pipeline.commands.replay.cluster import ClusterRun
 from pipeline.commands.replay.files import FileRun
 from pipeline.commands.replay.reading import Rereader
@@ -21,6 +20,7 @@ from pipeline.options.events import add_input_arguments, spec_options, unlisted_
 from pipeline.output import hold_output
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
+from sketchfit._base.text_table import for_terminal
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import from_line, to_lines
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN

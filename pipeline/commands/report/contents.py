@@ -5,24 +5,28 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from functools import reduce
+from operator import getitem
 from statistics import median
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pipeline.commands.evaluate import evaluations
+from pipeline.commands.evaluate import earlier_models, evaluations
 from pipeline.commands.report.drift import LEAST_HISTORY, unusual
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.storage import Folder
-from sketchfit._base.weighted import Floats
+from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit._snapshots.precision import about_errors
+from sketchfit._snapshots.serving import is_small
 from sketchfit.table import ERRORS, model_terms, terms
 
 Z95 = 1.959964
@@ -58,6 +62,8 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
         np.array([[window.get(name) for name in names] for window in kind], float)
         for kind in (values, standard, sketching)
     )
+    small = _small(np.array([each.rows for each in series]), len(names))
+    fitted[small] = np.nan
     marks = unusual(fitted, np.hypot(own * _share_that_is_new(series)[:, None] ** 0.5, sketched), _stride(series))
     behind = {mark.place: _behind(mark.surprises) for mark in marks}
     for column, name in enumerate(names):
@@ -67,37 +73,41 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
         about = {
             "name": name,
             "moved": [place for place in behind if column in behind[place]],
-            "scale": scale(value, total),
+            "scale": scale(value, _without(total, small)),
         }
         coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
-    scores = evaluations(path, series)
+    scores = _fair(evaluations(path, series), series, small, len(names))
     return {
         "key": key,
         "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],
         "rows": [snapshot.rows for snapshot in series],
+        "small": np.flatnonzero(small).tolist(),
         "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
         "precision": about_errors(documents),
         "provisional": [place for place, snapshot in enumerate(series) if not snapshot.final],
         "amended": sum(snapshot.amended for snapshot in series),
         "rejected": [sum(snapshot.rejected.values()) for snapshot in series],
         "lacks": [listed_counts(snapshot.rejected) for snapshot in series],
-        "quality": {name: _short([(each["quality"] or {}).get(name) for each in documents]) for name in _QUALITY},
+        "quality": {
+            name: _short(_without([(each["quality"] or {}).get(name) for each in documents], small))
+            for name in _QUALITY
+        },
         "coefficients": coefficients,
         "next": _of_next(scores),
         "unusual": [
             {"place": place, "behind": [[names[each], round(surprises[each], 1)] for each in behind[place][:_NAMED]]}
             for place, surprises in marks
         ],
-        "attention": attention(series, scores, list(behind)),
+        "attention": attention(series, scores, list(behind), np.flatnonzero(small).tolist()),
         "warnings": _warnings(series),
     }
 
 
 def attention(
-    series: Sequence[Snapshot], scores: Sequence[Evaluation | None], marks: Sequence[int]
+    series: Sequence[Snapshot], scores: Sequence[Evaluation | None], marks: Sequence[int], small: Container[int] = ()
 ) -> list[tuple[int, str]]:
-    """What is amiss with a key, and how grave that is. A last window that is still open has had no fair chance."""
-    last = max((place for place, each in enumerate(series) if each.final), default=len(series) - 1)
+    """What is amiss with a key, and how grave that is. A last window that is open or small has had no fair chance."""
+    last = max(range(len(series)), key=lambda place: (place not in small, series[place].final, place))
     score, found = scores[last], []
     if series[last].coefficients is None:
         found.append((4, f"has no model ({series[last].status})"))
@@ -106,6 +116,26 @@ def attention(
     if recent := [place for place in marks if last - _RECENT < place <= last]:
         found.append((2, "is unusual" if recent[-1] == last else "follows an unusual one"))
     return found + [(1, f"warns of {', '.join(series[last].warnings)}")] * bool(series[last].warnings)
+
+
+def _small(rows: NDArray[np.int64], parameters: int) -> NDArray[np.bool_]:
+    """Usual is the size of the window in which the median row lies."""
+    sizes = np.maximum(rows, 0).astype(float)
+    usual = float(weighted_quantile(sizes, sizes, 0.5)) if sizes.any() else 0
+    return np.array([is_small(each, parameters, usual) for each in rows.tolist()], np.bool_)
+
+
+def _fair(
+    scores: Sequence[Evaluation | None], series: Sequence[Snapshot], small: NDArray[np.bool_], parameters: int
+) -> list[Evaluation | None]:
+    """Without the scores of a small window's model, and those on few rows, as a cumulative window's new ones can be."""
+    of_small = {id(each.fields) for each, is_so in zip(series, small, strict=True) if is_so}
+    unfair = _small(np.array([each["rows"] if each else 0 for each in scores]), parameters) | small
+    return _without(scores, unfair | [id(each) in of_small for each in earlier_models(series)])
+
+
+def _without(series: Sequence[Any], left_out: NDArray[np.bool_]) -> list[Any]:
+    return [None if is_out else each for each, is_out in zip(series, left_out.tolist(), strict=True)]
 
 
 def _stride(series: Sequence[Snapshot]) -> int:
@@ -138,7 +168,17 @@ def _of_next(scores: Sequence[Evaluation | None]) -> dict[str, Any] | None:
         side: {name: _short([each.get(name) for each in own]) for name in FIGURES} for side, own in sides.items()
     }
     errors = {name: _short([each.get("sketch_errors", {}).get(name) for each in sides["model"]]) for name in FIGURES}
-    return figures | {"errors": errors, "calibration": known[-1]["calibration"]}
+    loss, constant, auc = (_mean(scores, *own) for own in (("loss",), ("constant", "loss"), ("auc",)))
+    overall = {"gain": 1 - loss / constant if loss is not None and constant else None, "auc": auc}
+    return figures | {"errors": errors, "calibration": known[-1]["calibration"], "overall": overall}
+
+
+def _mean(scores: Sequence[Evaluation | None], *path: str) -> float | None:
+    """By rows, over the windows that have the model's loss and the constant's."""
+    both = [each for each in scores if each and None not in (each["loss"], (each["constant"] or {}).get("loss"))]
+    pairs = [(value, each["rows"]) for each in both if (value := reduce(getitem, path, each)) is not None]
+    total = sum(rows for _, rows in pairs)
+    return sum(value * rows for value, rows in pairs) / total if total > 0 else None
 
 
 def scale(values: Series, errors: Series) -> tuple[float, float] | None:

@@ -105,12 +105,14 @@ function band(x, values, errors, fill) {
 }
 
 function coefficientCard(key, x, term) {
-  const last = term.value.findLastIndex((value) => value !== null);
+  const small = new Set(key.small);
+  const lastOf = (counts) => term.value.findLastIndex((value, i) => value !== null && counts(i));
+  const last = [lastOf((i) => !small.has(i)), lastOf(() => true)].find((place) => place >= 0);
   const margin = term.total[last] === null ? "" : ` ± ${Number((Z95 * term.total[last]).toPrecision(2))}`;
   return card(term.name, `${x.length > 1 ? "latest " : ""}${short(term.value[last])}${margin}`, () => {
     const [low, high] = term.scale ?? [-Infinity, Infinity];
     const pinned = term.value.map((value) => (value === null ? null : Math.min(Math.max(value, low), high)));
-    const shown = term.value.map((value, i) => (value === pinned[i] ? value : null));
+    const shown = term.value.map((value, i) => (value === pinned[i] && !small.has(i) ? value : null));
     const off = [...x.keys()].filter((i) => shown[i] !== term.value[i]);
     const errors = (i) => `standard error ${short(term.standard[i])}<br>sketching error ${short(term.sketching[i])}`;
     const hollow = { size: 7, color: "white", line: { color: colour("line"), width: 1.5 } };
@@ -139,7 +141,6 @@ function coefficientCard(key, x, term) {
 }
 
 const known = (series) => series.some((value) => value !== null);
-const latest = (series) => series.findLast((value) => value !== null) ?? null;
 const dotted = (name) => ({
   line: { color: "#8894a2", width: 1, dash: "dot" },
   hovertemplate: `${name} %{y:.6~g}<extra></extra>`,
@@ -168,12 +169,8 @@ function nextCards({ model, constant, errors, calibration }, x) {
   ].filter(Boolean);
 }
 
-// By how much the last model's loss was below a constant's.
-function gain(key) {
-  const place = key.next?.model.loss.findLastIndex((value) => value !== null) ?? -1;
-  const constant = place < 0 ? null : key.next.constant.loss[place];
-  return constant ? `${(100 * (1 - key.next.model.loss[place] / constant)).toFixed(1)}%` : null;
-}
+// By how much the models' loss on new rows was below a constant's. Each window counts by its rows.
+const gain = (key) => ((key.next?.overall.gain ?? null) === null ? null : `${(100 * key.next.overall.gain).toFixed(1)}%`);
 
 function qualityCards(key, x) {
   const { loss, intercept_only_loss: baseline, auc, mean_absolute_error: error } = key.quality;
@@ -222,13 +219,13 @@ function showOverview() {
   const gravity = (place) => report.keys[place].attention.reduce((sum, [grave]) => sum + grave, 0);
   const places = [...report.keys.keys()].sort((a, b) => gravity(b) - gravity(a));
   const needy = report.keys.filter((key) => key.attention.length).length;
-  byId("subtitle").textContent = `${report.name} · ${count(places.length)} keys, each by its last closed window`;
+  byId("subtitle").textContent = `${report.name} · ${count(places.length)} keys, each by its last closed window that is not small`;
   byId("overview-title").textContent = `Keys that need attention: ${count(needy)}`;
   fillTable("keys", ["Key", "Its last window", "Loss below a constant's", "Unusual windows", "Rows"], places.map((place) => {
     const key = report.keys[place];
     const link = Object.assign(element("button", key.key), { onclick: () => choose(String(place)) });
     const unusual = `${key.unusual.length} of ${count(key.ends.length)}`;
-    return [link, key.attention.map(([, text]) => text).join("; "), gain(key) ?? "", unusual, count(key.rows.at(-1))];
+    return [link, key.attention.map(([, text]) => text).join("; "), gain(key) ?? "", unusual, count(key.rows.findLast((_, i) => !key.small.includes(i)))];
   }));
 }
 
@@ -236,7 +233,7 @@ function show(key) {
   const x = key.ends.map(when);
   const figures = {
     ...(gain(key) ? { "Loss below a constant's": gain(key) } : {}),
-    ...(key.next && known(key.next.model.auc) ? { "AUC on new rows": latest(key.next.model.auc).toFixed(3) } : {}),
+    ...(key.next?.overall.auc ? { "AUC on new rows": key.next.overall.auc.toFixed(3) } : {}),
     "Windows": x.length,
     "Fitted exactly": key.exact,
     ...(key.amended ? { "Amended": key.amended } : {}),
@@ -250,6 +247,9 @@ function show(key) {
   const windows = `${report.cumulative ? "Cumulative windows" : "Windows"}${report.window ? ` of ${report.window}` : ""}`;
   byId("subtitle").textContent = key.ends[0] === null ? `${report.name} · One model of all rows`
     : `${report.name} · ${windows}, drawn at their ends · ${x[0]} to ${x.at(-1)} ${report.timezone}`;
+  const named = key.small.slice(-3).map((i) => `${x[i]} (${count(key.rows[i])} ${key.rows[i] === 1 ? "row" : "rows"})`).join(", ");
+  byId("small").hidden = !key.small.length;
+  byId("small").textContent = `Too small to judge by, and so set apart: ${key.small.length > 3 ? `${count(key.small.length)} windows, such as those` : key.small.length > 1 ? "the windows" : "the window"} to ${named}.`;
   byId("coefficients").replaceChildren(...key.coefficients.map((term) => coefficientCard(key, x, term)));
   if (!key.coefficients.length) byId("coefficients").append(element("p", element("span", "No window has a model.")));
   byId("precision").textContent = key.precision ?? "";

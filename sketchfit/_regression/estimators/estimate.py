@@ -43,6 +43,12 @@ class Estimate:
     def levels(self) -> NDArray[np.int64]:
         return np.repeat([each.level for each in self.strata], [len(each.problem) for each in self.strata])[self._kept]
 
+    @cached_property
+    def stands_for(self) -> Floats:
+        """For how many of the window's rows each of the problem's stands, whatever their own weights."""
+        counts = [np.ones(len(each.problem)) if each.stands_for is None else each.stands_for for each in self.strata]
+        return np.concatenate(counts)[self._kept]
+
     def per_row(self, of_sample: Callable[[Sample], Floats]) -> Floats:
         """A property of each of the problem's rows. It is 0 for those that were not drawn."""
         pieces = [

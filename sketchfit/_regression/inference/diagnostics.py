@@ -66,6 +66,14 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
     return f"the rows read from the sketch have {share:.0%} of the window's weight" if abs(share - 1) > 0.1 else None
 
 
+def about_weights(reading: Reading, estimate: Estimate, options: FitOptions) -> Warnings:
+    """Weights count as rows, so shares that add up to 1 leave no standard errors, or far too large ones."""
+    total, wanted = estimate.problem.total, _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
+    if reading.shape.weighted and not options.robust_errors and total < min(wanted, reading.rows / 10):
+        cause = f"the weights add up to {total:.3g}, and the standard errors take that for the number of rows"
+        yield "small_weights", f"{cause}: pass --robust_errors, for which their scale does not matter"
+
+
 def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
     """A fit flatters the sample that it was fitted on by as much as it loses on all rows."""
     loss, constant = quality["loss"] + 2 * errors.excess, quality["intercept_only_loss"]

@@ -6,7 +6,7 @@ varies, over seeds, around the fit on all rows. Both are H⁻¹ V H⁻¹, for th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -57,14 +57,18 @@ class Inherited:
     covariance: Floats
     """Of the sum of their gradients, with the features less these `centres`."""
     centres: Floats
+    scatter: Floats
+    """Of the gradients of all the window's rows, for robust errors. Read from a sketch, their own weights are lost."""
 
     def plus(self, other: Inherited | None) -> Inherited:
-        return Inherited(self.covariance + other.covariance, self.centres) if other else self
+        if other is None:
+            return self
+        return Inherited(self.covariance + other.covariance, self.centres, self.scatter + other.scatter)
 
-    def in_basis(self, fit: Fit) -> Floats:
+    def in_basis(self, fit: Fit) -> Inherited:
         change = fit.basis.to_input.copy()
         change[0] += self.centres @ change[1:]
-        return change.T @ self.covariance @ change
+        return replace(self, covariance=change.T @ self.covariance @ change, scatter=change.T @ self.scatter @ change)
 
 
 def inherited_from(estimate: Estimate, options: FitOptions, parameters: Floats, centres: Floats) -> Inherited:
@@ -76,23 +80,44 @@ def inherited_from(estimate: Estimate, options: FitOptions, parameters: Floats, 
         slopes = slopes * (1 + options.variance_penalty * (losses - problem.shares @ losses))
     else:
         slopes = np.where(problem.targets > linear, options.slopes[0], -options.slopes[1])
-    return Inherited(estimate.covariance(design * slopes[:, None]), centres)
+    gradients = design * slopes[:, None]
+    scatter = _scatter(gradients, estimate) if options.robust_errors else np.zeros((design.shape[1],) * 2)
+    return Inherited(np.zeros_like(scatter) + estimate.covariance(gradients), centres, scatter)
+
+
+def robust_errors_of(fit: Fit, estimate: Estimate, options: FitOptions, rows: int) -> Floats:
+    """For least squares from the moments, whose Hessian is exact. Only the rows that were read tell their scatter."""
+    problem, basis = estimate.problem, fit.basis
+    scatter = inherited_from(estimate, options, fit.parameters, basis.centres).in_basis(fit).scatter
+    hessian = gram(basis.problem.design, basis.problem.shares) + np.diag(basis.ridge)
+    return _sandwich(fit, hessian, scatter * (_inflation(rows, fit) / problem.total**2))
+
+
+def _scatter(gradients: Floats, estimate: Estimate) -> Floats:
+    """Σ weight² × gradient × gradientᵀ, over the window's rows."""
+    real = estimate.levels == ROW
+    return gram(gradients[real], (estimate.problem.weights**2 / estimate.stands_for)[real])
+
+
+def _inflation(rows: float, fit: Fit) -> float:
+    """What makes HC1 of HC0."""
+    return rows / (rows - len(fit.solution)) if rows > len(fit.solution) else np.nan
 
 
 def errors_of(
     fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, inherited: Inherited | None = None
 ) -> Errors:
-    more = inherited.in_basis(fit) if inherited else 0.0
+    more = inherited and inherited.in_basis(fit)
     if isinstance(loss := loss_of(options), SmoothLoss):
         return _smooth(loss, fit, estimate, options, complete, more)
     return _quantile(fit, estimate, options, complete, more)
 
 
 def _smooth(
-    loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Floats | float
+    loss: SmoothLoss, fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Inherited | None
 ) -> Errors:
     problem, shares, linear = fit.basis.problem, fit.basis.problem.shares, fit.predictions
-    if (information := fit.hessian) is None:
+    if (information := fit.hessian) is None or options.robust_errors:
         objective, real = Objective.of(fit.basis, loss, options.variance_penalty), estimate.levels == ROW
         (slopes, hessian), (own_slopes, bends) = (
             objective.derivatives(fit.solution),
@@ -109,23 +134,29 @@ def _smooth(
             information = gram(problem.design[real], (shares * bends)[real])
     else:
         hessian = information  # only its inverse is needed, which the fit has
-    dispersion = loss.dispersion(linear, problem.targets, problem.weights, problem.total - len(fit.solution))
-    statistical = _sandwich(fit, hessian, information * (dispersion / problem.total))
+    if options.robust_errors:
+        centred = influences - shares[real] @ influences[real]  # with a penalty, their mean is not 0
+        inflation = _inflation(estimate.stands_for[real].sum(), fit) if loss.is_quadratic else 1
+        noise = (more.scatter if more else _scatter(centred, estimate)) * (inflation / problem.total**2)
+    else:
+        dispersion = loss.dispersion(linear, problem.targets, problem.weights, problem.total - len(fit.solution))
+        noise = information * (dispersion / problem.total)
+    statistical = _sandwich(fit, hessian, noise)
     if fit.is_separated:
         statistical[(fit.basis.to_input[:, fit.flat] != 0).any(axis=1)] = np.nan
     if complete:
         return Errors(statistical, np.zeros(len(statistical)))
-    spread = (estimate.covariance(influences) + more) / problem.total**2
+    spread = (estimate.covariance(influences) + (more.covariance if more else 0)) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, hessian, spread, shares * bends)
 
 
-def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Floats | float) -> Errors:
+def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool, more: Inherited | None) -> Errors:
     problem, (above, below) = fit.basis.problem, options.slopes
     real, size = estimate.levels == ROW, len(fit.parameters)
     residuals, shares = problem.targets - fit.predictions, problem.shares
     slopes = np.where(residuals > 0, above, -below)
     weights = problem.weights[real]
-    draws = min(problem.total, weights.sum() ** 2 / (weights @ weights))
+    draws = min(np.inf if options.robust_errors else problem.total, weights.sum() ** 2 / (weights @ weights))
     width = _bandwidth(residuals[real], problem.targets[real], weights, above / (above + below), draws)
     if not width > 0 or draws <= len(fit.solution):
         return Errors(np.full(size, np.nan), np.full(size, 0.0 if complete else np.nan))
@@ -133,7 +164,12 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool,
     bends = (above + below) * 0.75 * np.maximum(1 - (residuals / width) ** 2, 0) / width
     design, ridge = problem.design[real], np.diag(fit.basis.ridge)
     pooled = gram(design, shares[real]) * (shares[real] @ bends[real])
-    statistical = _sandwich(fit, pooled + ridge, gram(design, shares[real] * slopes[real] ** 2) / problem.total)
+    if options.robust_errors:  # Powell's: each row has a density of its own, by a normal kernel
+        own = (above + below) * np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+        scatter = more.scatter if more else _scatter(problem.design * slopes[:, None], estimate)
+        statistical = _sandwich(fit, gram(design, (shares * own)[real]) + ridge, scatter / problem.total**2)
+    else:
+        statistical = _sandwich(fit, pooled + ridge, gram(design, shares[real] * slopes[real] ** 2) / problem.total)
     if complete:
         return Errors(statistical, np.zeros(size))
     # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
@@ -142,7 +178,9 @@ def _quantile(fit: Fit, estimate: Estimate, options: FitOptions, complete: bool,
     local = 0.75 * gram(problem.design, shares * np.where(heavy, usual, bends)) + 0.25 * pooled
     # The fit passes through rows. However well their totals are known, it can be off by the step from one to the next.
     influences = problem.design * slopes[:, None]
-    spread = (estimate.covariance(influences) + estimate.of_one_row(influences) + more) / problem.total**2
+    spread = (
+        estimate.covariance(influences) + estimate.of_one_row(influences) + (more.covariance if more else 0)
+    ) / problem.total**2
     return _with_sketching(statistical, fit, estimate, options, local + ridge, spread, shares)
 
 

@@ -1,0 +1,113 @@
+"""A snapshot's intervals and p-values, from both of its errors together."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.student import reach, tails
+from sketchfit._base.text_table import aligned, for_terminal
+from sketchfit._losses import loss_kind
+from sketchfit._snapshots.document import Document, feature_names
+from sketchfit._snapshots.precision import about_errors
+
+INTERCEPT = "intercept"
+
+
+class Parameter(NamedTuple):
+    value: float
+    standard_error: float | None
+    sketch_error: float | None
+    freedom: float
+
+    @property
+    def error(self) -> float | None:
+        if self.standard_error is None or self.sketch_error is None:
+            return None
+        return math.hypot(self.standard_error, self.sketch_error)
+
+    @property
+    def p_value(self) -> float | None:
+        if not (error := self.error):
+            return None if error is None or not self.value else 0.0
+        return tails(self.value / error, self.freedom)
+
+
+def parameters_of(document: Document) -> dict[str, Parameter]:
+    """The intercept first. A feature that is itself named so becomes `coefficients.intercept`."""
+    if document["coefficients"] is None:
+        return {}
+    names = feature_names(document)
+
+    def listed(fields: Any) -> list[Any]:
+        return [fields["intercept"], *map(fields["coefficients"].get, names)] if fields else [None] * (1 + len(names))
+
+    values, standard, sketching = map(
+        listed, (document, document.get("standard_errors"), document.get("sketch_errors"))
+    )
+    sketching = [0.0 if error is None and document["exact"] else error for error in sketching]
+    freedom = math.inf
+    if getattr(loss_kind(document["loss"]), "is_quadratic", False) and not _is_robust(document):
+        weight = (document.get("quality") or {}).get("weight") or document["rows"]
+        freedom = max(weight - sum(error is not None for error in standard), 1e-3)
+    shown = [INTERCEPT, *(f"coefficients.{name}" if name == INTERCEPT else name for name in names)]
+    own = zip(shown, values, standard, sketching, strict=True)
+    return {name: Parameter(value, error, sketched, freedom) for name, value, error, sketched in own}
+
+
+def intervals(parameters: dict[str, Parameter], alpha: float) -> dict[str, tuple[float, float] | None]:
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for an interval of 95%, not {alpha!r}")
+    size = reach(alpha, next(iter(parameters.values())).freedom) if parameters else 0
+    return {
+        name: None if each.error is None else (each.value - size * each.error, each.value + size * each.error)
+        for name, each in parameters.items()
+    }
+
+
+def summary_of(document: Document, alpha: float) -> str:
+    parameters, label = parameters_of(document), (document.get("encoding") or {}).get("label")
+    title = loss_kind(document["loss"]).title.format(**document.get("options") or {})
+    title += f" of {label}" * bool(label) + f", for the key {document['key']!r}" * (document["key"] is not None)
+    about = ["{start} to {end}".format(**document["window"])] if document["window"] else []
+    about += [f"{document['rows']:,} rows", *["not final"] * (not document.get("final", True))]
+    if not parameters:
+        about.append(f"no model ({document['status']})")
+    else:
+        about += ["exact" if document["exact"] else "not exact", *["robust standard errors"] * _is_robust(document)]
+    notes = [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
+    if sentence := about_errors([document]):
+        notes.insert(0, f"The tests and intervals count both errors. {sentence.replace('1 snapshot', 'It', 1)}")
+    parts = (
+        for_terminal(title) + "\n" + ", ".join(about),
+        _table(parameters, alpha),
+        "\n".join(map(for_terminal, notes)),
+    )
+    return "\n\n".join(filter(None, parts))
+
+
+def _table(parameters: dict[str, Parameter], alpha: float) -> str:
+    if not (own := list(parameters.values())):
+        return ""
+    ends, test = (
+        [each or (None, None) for each in intervals(parameters, alpha).values()],
+        "tz"[own[0].freedom == math.inf],
+    )
+    columns: dict[str, list[Any]] = {
+        "": list(parameters),
+        "coefficient": [each.value for each in own],
+        "std error": [each.standard_error for each in own],
+        "sketch error": [each.sketch_error for each in own],
+        test: [f"{each.value / each.error:.2f}" if each.error else None for each in own],
+        f"P>|{test}|": [None if each.p_value is None else f"{each.p_value:.3f}" for each in own],
+        f"[{alpha / 2:g}": [low for low, _ in ends],
+        f"{1 - alpha / 2:g}]": [high for _, high in ends],
+    }
+    if all(each.sketch_error == 0 for each in own):
+        del columns["sketch error"]
+    return aligned(columns, left=[""])
+
+
+def _is_robust(document: Document) -> bool:
+    return bool((document.get("options") or {}).get("robust_errors"))
