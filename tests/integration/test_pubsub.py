@@ -97,10 +97,23 @@ def test_a_message_that_is_held_past_its_deadline_stays_leased(subscription):
             received += reader.poll(0.5).values
         assert received == [b"held"]
         assert other.subscriber.pull(subscription=other.path, max_messages=1, timeout=10).received_messages
-        reader.close()  # which hands it back
-        assert subscription.subscriber.pull(
-            subscription=subscription.path, max_messages=1, timeout=10
-        ).received_messages
+        reader.close()
+
+
+def test_a_reader_that_closes_hands_back_what_it_holds():
+    """One time in twenty, the emulator deals it to the pull that has just been cancelled, so this tries again."""
+
+    def is_back_at_once():
+        with Subscription() as own:
+            own.send(["held"])
+            with closing(PubSubReader(PubSubAddress(own.path), patient=False)) as reader:
+                assert any(reader.poll(0.2).values for _ in range(100))
+            closed = time.monotonic()
+            assert own.subscriber.pull(subscription=own.path, max_messages=1, timeout=30).received_messages
+            return time.monotonic() < closed + reader.first_lease / 2
+
+    infra("up", "pubsub")
+    assert any(is_back_at_once() for _ in range(5))
 
 
 def test_ordered_messages_ask_for_a_commit_at_once(tmp_path):

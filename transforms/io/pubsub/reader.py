@@ -67,7 +67,7 @@ def _describe(client: Any, name: str, timeout: float) -> Any:
 class PubSubReader:
     def __init__(self, address: PubSubAddress, patient: bool) -> None:
         """A `patient` reader waits for a service that is away at the start."""
-        self.name = address.path
+        self.name, self._address = address.path, address
         self.reachable = True
         self.holds_ordered = False
         """Whether some unacknowledged message has an ordering key, and so keeps that key's next ones back."""
@@ -83,8 +83,9 @@ class PubSubReader:
         self._leased: set[str] = set()
         self._returned: list[str] = []
         self._closed, self._pressing = threading.Event(), threading.Event()
-        for work in (self._pull, self._extend_leases):
-            threading.Thread(target=work, daemon=True).start()
+        threading.Thread(target=self._pull, daemon=True).start()
+        self._extender = threading.Thread(target=self._extend_leases, daemon=True)
+        self._extender.start()
 
     def poll(self, timeout: float) -> Messages:
         """What has arrived, in no order. Its times are those of publication."""
@@ -112,8 +113,11 @@ class PubSubReader:
 
     def close(self) -> None:
         self._closed.set()
-        self._request(self._client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=0)
-        self._client.close()
+        self._client.close()  # first, or its waiting pull would take what is handed back, and hold it for a lease
+        self._extender.join()
+        if self._leased:
+            with open_client(self._address, "SubscriberClient") as client:
+                self._request(client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=0)
 
     def _pull(self) -> None:
         errors = self._errors
