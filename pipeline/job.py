@@ -15,6 +15,7 @@ from pipeline.options.typed import DEMO, RunOptions
 from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.files import FilePlan, plan_files
+from sketchfit._events.files.knots import find_knots
 from sketchfit._events.files.lakes import plain_path
 from sketchfit._events.files.levels import find_levels
 from sketchfit._events.files.whereabouts import columns_in
@@ -107,13 +108,18 @@ def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenP
 def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     plan = plan_files(pattern, options.spec, exclude=output)
     resolve = partial(resolve_all, scratch=None)
-    if not (found := {name: find_levels(plan, name, options.min_level_rows, resolve) for name in options.found_levels}):
-        return plan
-    levels = dict(options.spec.categorical) | {name: own.levels for name, own in found.items()}
-    gone = {name: (own.gone, own.levels[0]) for name, own in found.items() if own.gone}
-    plan = plan_files(pattern, replace(options.spec, categorical=levels), exclude=output)
-    splits = [replace(split, gone_levels=gone) for split in plan.splits]
-    return replace(plan, splits=splits, notes=[*plan.notes, *(own.note for own in found.values())])
+    knots = {factor.text: find_knots(plan, factor, resolve) for factor in plan.spec.feature_encoding.unfound}
+    spec = replace(options.spec, knots={name: own for name, (own, _) in knots.items()})
+    plan = plan_files(pattern, spec, exclude=output) if knots else plan
+    found = {name: find_levels(plan, name, options.min_level_rows, resolve) for name in options.found_levels}
+    if found:
+        levels = dict(spec.categorical) | {name: own.levels for name, own in found.items()}
+        plan = plan_files(pattern, replace(spec, categorical=levels), exclude=output)
+    if gone := {name: (own.gone, own.levels[0]) for name, own in found.items() if own.gone}:
+        plan = replace(plan, splits=[replace(split, gone_levels=gone) for split in plan.splits])
+    return replace(
+        plan, notes=[*plan.notes, *(note for _, note in knots.values()), *(own.note for own in found.values())]
+    )
 
 
 def _check_stream(options: RunOptions, address: Address, runner: Runner, output: str) -> None:

@@ -41,6 +41,8 @@ _ADDED: dict[str, Any] = {
     "lasso": 0,
     "standardize": False,
     "robust_errors": False,
+    "exposure_field": None,
+    "offset_field": None,
 }
 """What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
 
@@ -110,6 +112,8 @@ def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str
     if (found := earlier.get("found_levels")) and found == settings.get("found_levels"):
         levels = earlier["categorical"] | {name: settings["categorical"][name] for name in found}
         earlier = earlier | {"categorical": levels, "buckets": settings["buckets"]}
+    if earlier.get("knots") and earlier["knots"].keys() == settings.get("knots", {}).keys():
+        earlier = earlier | {"knots": settings["knots"], "buckets": settings["buckets"]}
     return earlier
 
 

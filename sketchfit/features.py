@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 import json
-import math
-import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.feature_names import joined_key, names_of
-from sketchfit._base.messages import Message
+from sketchfit._base.feature_names import joined_key
 from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.faults import Fault, listing, quote
-from sketchfit._events.paths import NOT_AN_OBJECT, as_dict, is_named, leaves, lookup
-from sketchfit._events.values.spelling import LevelReader, one_spelling, parse_number, text_of
-from sketchfit._sketch.rows import MAX_MAGNITUDE
-from sketchfit._sketch.text_hash import hash_text
+from sketchfit._events.faults import listing
+from sketchfit._events.paths import as_dict, is_named, leaves
+from sketchfit._events.terms.record_fields import RecordFields
+from sketchfit._events.terms.sources import Fields
+from sketchfit._events.values.spelling import one_spelling
 
 if TYPE_CHECKING:
     from sketchfit._events.columns import Columns
@@ -67,73 +63,18 @@ def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.flo
             matrix[np.isnan(matrix)] = 0
         reasons = dict.fromkeys(np.flatnonzero(~np.isfinite(matrix).all(axis=1)).tolist(), "a value is not finite")
     elif isinstance(rows, Mapping | list | tuple):
-        records = [rows] if isinstance(rows, Mapping) else rows
-        matrix, reasons = np.zeros((len(records), len(encoding.names))), {}
-        for row, record in enumerate(records):
-            try:
-                _encode_record(record, encoding, matrix[row])
-            except Fault as fault:
-                reasons[row] = fault.reason
+        matrix, reasons = _encoded(RecordFields([rows] if isinstance(rows, Mapping) else rows), encoding)
     else:
-        from sketchfit._events.encode import encode
+        from sketchfit._events.terms.column_fields import ColumnFields
 
-        matrix, _ = encode(encoding, columns := named_columns(rows, encoding))
-        reasons = {row: reason for row, _, reason in columns.faults}
-    matrix[list(reasons)] = np.nan
+        matrix, reasons = _encoded(ColumnFields(named_columns(rows, encoding)), encoding)
+    if reasons:
+        matrix[list(reasons)] = np.nan
     return matrix, reasons
 
 
-def _encode_record(record: Any, encoding: FeatureEncoding, features: NDArray[np.float64]) -> None:
-    """Does for one record what `_events.encode` does for columns. The tests compare the two."""
-    if not isinstance(record, Mapping):
-        raise Fault(*NOT_AN_OBJECT)
-    start = 0
-    for name in encoding.columns:
-        if name in encoding.levels or name in encoding.widths:
-            found: float | None = _parsed(record, name, _place_reader(encoding, name))
-            if found is not None and found >= 0:
-                features[start + int(found)] = 1
-        else:
-            found = _number(record, name)
-            if found is None and (factors := [_number(record, factor) for factor in encoding.factors(name)]):
-                found = None if None in factors else math.prod(each or 0.0 for each in factors)
-            if found and not abs(found) <= MAX_MAGNITUDE:
-                raise Fault(
-                    "not_finite", f"{name!r} is {found:g}, which is not a finite number within ±{MAX_MAGNITUDE:g}"
-                )
-            features[start] = found or 0.0
-        if found is None and encoding.missing == "reject":
-            raise Fault("missing_value", Message("{!r} is missing: pass {missing:zero} to read that as 0", name))
-        start += encoding.widths.get(name) or len(names_of(name, encoding.levels, {}))
-
-
-def _place_reader(encoding: FeatureEncoding, name: str) -> Callable[[str], int | None]:
-    if name in encoding.levels:
-        return _level_reader(encoding.levels[name]).parse
-
-    def hashed(text: str) -> int | None:
-        text = unicodedata.normalize("NFC", one_spelling(text) if encoding.by_value else text)
-        return hash_text(text) % encoding.widths[name] if text else None
-
-    return hashed
-
-
-_level_reader = lru_cache(maxsize=256)(LevelReader)
-
-
-def _number(record: Mapping[str, Any], name: str) -> float | None:
-    if type(value := record.get(name)) is float:
-        return None if math.isnan(value) else value
-    return _parsed(record, name, parse_number)
-
-
-def _parsed(record: Mapping[str, Any], name: str, parse: Callable[[str], Any]) -> Any:
-    text = None
-    try:
-        return None if (text := text_of(lookup(record, name))) is None else parse(text)
-    except Fault as fault:
-        said = fault.reason if text is None else f"is {quote(text)}, " + fault.reason
-        raise Fault(fault.code, f"{name!r} " + said) from None
+def _encoded(fields: Fields, encoding: FeatureEncoding) -> tuple[NDArray[np.float64], dict[int, str]]:
+    return encoding.encode(fields)[0], {row: reason for row, _, reason in fields.faults}
 
 
 def is_one_row(rows: Any) -> bool:

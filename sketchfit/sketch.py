@@ -23,6 +23,7 @@ from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
 from sketchfit._events.values.levels import levels_in, spelt_levels
+from sketchfit._events.values.spelling import UNLISTED
 from sketchfit._events.values.text import column_of
 from sketchfit._losses import LOSSES
 from sketchfit._pilots.given import in_order_of, require_alike
@@ -42,7 +43,7 @@ from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
 
-_UNLISTED = ("(to be found)", "*")
+_IMPLIED = {"quantile": "quantile", "power": "tweedie"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +63,7 @@ class Sketch:
     With the same arguments and rows, it equals the sketch that the command stores, bit for bit.
 
     Args:
-        features: The names of the numeric columns.
+        features: The numeric columns, or terms such as `log(price)`.
         label: The name of the column to predict.
         logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
         loss: What `fit` minimises unless it is told another, such as "squared". It settles `logistic`.
@@ -90,6 +91,9 @@ class Sketch:
         loss: str | None = None,
         id_field: str | Sequence[str] = (),
         weight_field: str | None = None,
+        exposure_field: str | None = None,
+        offset_field: str | None = None,
+        timezone: str = "UTC",
         positive: str | None = None,
         negative: str | None = None,
         missing: str = "reject",
@@ -114,10 +118,14 @@ class Sketch:
             logistic=logistic,
             id_field=_listed(id_field),
             weight_field=weight_field,
+            loss=loss,
+            exposure_field=exposure_field,
+            offset_field=offset_field,
+            timezone=timezone,
             positive=positive,
             negative=negative,
             missing=missing,
-            categorical={name: _UNLISTED if own is None else spelt_levels(own) for name, own in listed.items()},
+            categorical={name: UNLISTED if own is None else spelt_levels(own) for name, own in listed.items()},
             hashed=hashed or (),
             op_field="",
         )
@@ -186,19 +194,32 @@ class Sketch:
         encoding = encoding_of(json.loads(sums.shape.encoding or "null"), sums.shape.features)
         if negative is None and encoding.positive is not None:
             negative = ((read_settings(Folder(stored.run)) or {}) | stored.about).get("negative")
-        empty = Sketch(
-            encoding.columns,
-            encoding.label,
-            logistic=sums.shape.logistic,
-            id_field=id_field,
-            weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
-            positive=encoding.positive,
-            negative=negative,
-            missing=encoding.missing,
-            categorical=encoding.levels,
-            hashed=encoding.widths,
+        options, clock = stored.about.get("options"), encoding.clock
+        empty = Sketch(["x"])
+        empty._options, empty._spec = (
+            options,
+            EventSpec(
+                label=encoding.label,
+                features=encoding.columns,
+                logistic=sums.shape.logistic,
+                loss=options and options.get("loss"),
+                id_field=_listed(id_field),
+                weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
+                exposure_field=encoding.exposure,
+                offset_field=encoding.offset,
+                op_field="",
+                positive=encoding.positive,
+                negative=negative,
+                missing=encoding.missing,
+                categorical=encoding.levels,
+                hashed=encoding.widths,
+                knots=encoding.knots,
+                verbatim=not encoding.by_value,
+                time_unit=clock.get("unit", "auto"),
+                time_format=clock.get("format"),
+                timezone=clock.get("timezone", "UTC"),
+            ),
         )
-        empty._spec, empty._options = replace(empty._spec, verbatim=not encoding.by_value), stored.about.get("options")
         return empty._holding(sums)
 
     @property
@@ -246,7 +267,7 @@ class Sketch:
         return replace(self._spec, categorical=dict(self._spec.categorical) | found)
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
-        loss = loss or ("quantile" if options.get("quantile") is not None else None)
+        loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
         usual = self._options or usual_options(self._sums.shape.logistic)
         return revised({"loss": loss} if loss else usual, options)
 
@@ -257,7 +278,8 @@ class Sketch:
 
     @staticmethod
     def _columns(rows: Any, spec: EventSpec) -> Columns:
-        names = spec.feature_encoding.columns
+        encoding = spec.feature_encoding
+        names = [*encoding.columns, *filter(None, (encoding.exposure, encoding.offset))]
         if not is_array(rows := by_name(rows, spec.feature_encoding)):
             return named_columns(rows, spec.feature_encoding, spec.row_fields)
         matrix = as_matrix(rows, names)
@@ -266,6 +288,7 @@ class Sketch:
 
     def _decode(self, rows: Any, labels: Any, ids: Any, spec: EventSpec, needs_ids: bool) -> Rows:
         columns, id_names = self._columns(rows, spec), spec.id_names or (DEFAULT_ID,)
+        label = spec.feature_encoding.label_factor
         if has_none := not needs_ids and ids is None and id_names[0] not in columns.arrays and not any(spec.id_field):
             ids = np.arange(columns.size)
         if ids is not None and len(id_names) > 1:
@@ -277,7 +300,7 @@ class Sketch:
                 if len(values) != columns.size:
                     raise InputError(f"there are {columns.size} rows and {len(values)} {argument}")
                 columns.arrays[name] = column_of(values, name, columns.faults)
-            elif name not in columns.arrays and columns.size:
+            elif columns.size and columns.arrays.keys().isdisjoint(label.fields if argument == "labels" else [name]):
                 raise InputError(f"the rows have no column {name!r}: pass {argument}=")
         decoded = assemble(Parsed(columns, RecordOrigin("rows", range(columns.size))), spec)
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
@@ -287,7 +310,7 @@ class Sketch:
 
     def _with_own_ids(self, rows: Rows) -> Rows:
         """They follow from all that came before, so a script repeats its digest, and other sketches have other ids."""
-        history = hashlib.sha256(self._history or self._made.digest.encode())
+        history = hashlib.sha256(self._history or (self._made.digest.encode() if self.rows else b""))
         for values in (rows.features, rows.targets, rows.weights):
             history.update(b"" if values is None else values.tobytes())
         self._history = history.digest()

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
@@ -125,7 +126,7 @@ class Snapshot:
 
     def summary(self, alpha: float = 0.05) -> str:
         """Returns a table of the coefficients with their errors, tests and intervals, and any warnings."""
-        return _Text(summary_of(self.fields, alpha))
+        return _Lines(summary_of(self.fields, alpha))
 
     @property
     def warnings(self) -> dict[str, str]:
@@ -150,12 +151,13 @@ class Snapshot:
         Args:
             rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
                 DataFrame, an Arrow table or a 2-D array) give an array. An array's columns are in the order of
-                `coefficients`.
+                `coefficients`, and then any offset.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN.
         """
         rows, loss = by_name(rows, self._encoding()), self._loss()
         features = self.encode(rows, invalid=invalid)
-        predictions = loss.predict(self.fields["intercept"] + features @ np.array([*self._model().values()]))
+        coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
+        predictions = loss.predict(self.fields["intercept"] + features @ np.array(coefficients))
         return float(predictions[0]) if is_one_row(rows) else predictions
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
@@ -170,8 +172,10 @@ class Snapshot:
         return matrix
 
     def to_sklearn(self) -> Any:
-        """A fitted `LinearRegression`, `QuantileRegressor` or `LogisticRegression`, whose class 1 is positive."""
+        """A fitted estimator of scikit-learn's for the same loss, such as `LogisticRegression`, with 1 as positive."""
         model, loss = self._model(), self._loss()
+        if OFFSET in self._encoding().names:
+            raise InputError("scikit-learn's estimators take no exposure or offset: use `predict`")
         estimator, coefficients = loss.sklearn_estimator(), np.array([*model.values()])
         if loss.has_classes:
             estimator.classes_ = np.array([0, 1])
@@ -183,7 +187,7 @@ class Snapshot:
 
     def to_sql(self) -> str:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
-        table = Table(self.fields.get("columns", {}))
+        table = Table(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         return sql_of(self._encoding(), self._model(), self.fields["intercept"], self._loss(), table)
 
     def _loss(self) -> Loss:
@@ -198,7 +202,7 @@ class Snapshot:
         return coefficients
 
 
-class _Text(str):
+class _Lines(str):
     """A notebook shows it with its lines."""
 
     __repr__ = str.__str__

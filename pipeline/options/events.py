@@ -10,24 +10,27 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
-from sketchfit._events.values.spelling import OTHERS
+from sketchfit._events.terms.factors import TIME_PARTS
+from sketchfit._events.terms.parse import split
+from sketchfit._events.values.spelling import UNLISTED
 
-_UNLISTED = ["(to be found)", OTHERS]
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
 
 
 def add_input_arguments(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
-    add("--label", metavar="NAME", help="the column to predict")
+    add("--label", metavar="NAME", help="the column to predict, or a term such as 'delay>15'")
     add(
         "--features",
         metavar="A,B",
-        help="columns, or products such as A*B (default for files: the other numeric columns)",
+        help="columns, or terms such as log(A) and A*B (default for files: the other numeric columns)",
     )
     add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present; '' for nothing)")
     add("--time_field", metavar="NAME", help="the row's time")
     add("--key_field", metavar="A[,B]", help="fit one model for each value")
     add("--weight_field", metavar="NAME", help="the row's weight")
+    add("--exposure_field", metavar="NAME", help="its logarithm is added to the linear prediction")
+    add("--offset_field", metavar="NAME", help="is added to the linear prediction")
     add("--event_id_field", metavar="NAME", help="events that share it count once")
     add("--op_field", metavar="NAME", default="op", help="holds insert, delete, update or add (default: op)")
     add("--delete_when", metavar="NAME[=VALUE]", help="events in which this is set, or has this value, are deletes")
@@ -89,7 +92,8 @@ def spec_options(args: argparse.Namespace) -> dict[str, Any]:
     args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
     given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec)}
     parsed = {
-        "features": _names(args.features),
+        "features": split(args.features, ",") if isinstance(args.features, str) else _names(args.features),
+        "knots": (),
         "id_field": _names(args.id_field),
         "categorical": _levels(args),
         "hashed": _counts(args, "hashed"),
@@ -124,12 +128,17 @@ def _pairs(args: argparse.Namespace, option: str, example: str) -> dict[str, str
 
 def unlisted_categories(args: argparse.Namespace) -> list[str]:
     """The columns whose levels are to be found."""
-    return [name for name, levels in _levels(args).items() if levels is _UNLISTED]
+    return [name for name, levels in _levels(args).items() if levels is UNLISTED]
 
 
-def _levels(args: argparse.Namespace) -> dict[str, list[str]]:
+def _levels(args: argparse.Namespace) -> dict[str, Sequence[str]]:
     entries = ([part.strip() for part in _as_typed(entry).partition("=")] for entry in args.categorical or ())
-    levels = {name: _names(listed) if equals else _UNLISTED for name, equals, listed in entries}
+    levels: dict[str, Sequence[str]] = {
+        name: _names(listed) if equals else UNLISTED for name, equals, listed in entries
+    }
+    if str(getattr(args, "input", "")).startswith(("kafka://", "pubsub://")):  # the parts of a time have known levels
+        parts = {name: TIME_PARTS.get(name.partition("(")[0]) for name in levels if name.endswith(")")}
+        levels |= {name: [*map(str, own)] for name, own in parts.items() if own and levels[name] is UNLISTED}
     if "" in levels:
         raise InputError("--categorical takes NAME=a,b,c, or for files only NAME")
     return levels

@@ -24,6 +24,7 @@ def add_fit_arguments(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
     add("--loss", choices=LOSSES, help="what the fit minimises (default: logistic)")
     add("--quantile", metavar="Q", type=float, help="for --loss quantile, such as 0.9")
+    add("--power", metavar="P", type=float, help="for --loss tweedie, between 1 and 2")
     add("--variance_penalty", metavar="X", type=float, help="on the variance of the logistic losses (default: 0)")
     add("--l2", metavar="X", type=float, help="a ridge on the coefficients (default: 0)")
     add("--lasso", metavar="X", type=float, help="a penalty that sets weak coefficients to 0 (default: 0)")

@@ -22,6 +22,7 @@ DAY = 86_400 * SECOND
 WEEK, MONTH = 7 * DAY, 31 * DAY
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_QUARTER = 900 * SECOND
 _FIRST_MONDAY = 4  # days after the epoch
 
 
@@ -37,6 +38,21 @@ def by_clocks(instant: str | None, zone: str | None) -> str | None:
     if instant is None or zone is None:
         return instant
     return dt.datetime.fromisoformat(instant).astimezone(zone_named(zone)).isoformat()
+
+
+def on_clocks(times: Any, zone: str) -> Any:
+    """An array of times, each moved by the zone's offset at that time. Clocks change on a whole quarter of an hour."""
+    if zone == "UTC":
+        return times
+    quarters, places = np.unique(times // _QUARTER, return_inverse=True)
+    moments = (
+        (_EPOCH + dt.timedelta(microseconds=each * _QUARTER)).astimezone(zone_named(zone)) for each in quarters.tolist()
+    )
+    return (
+        times
+        + np.array([(each.utcoffset() or dt.timedelta()).total_seconds() for each in moments], np.int64)[places]
+        * SECOND
+    )
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,16 @@
-"""What the features that a column becomes are called."""
+"""Names that are made of others."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-
-def names_of(column: str, levels: Mapping[str, Sequence[str]], widths: Mapping[str, int]) -> list[str]:
-    """`levels` are those of the categorical columns, the baseline first, and `widths` those of the hashed ones."""
-    if column in levels:
-        return [f"{column}={level}" for level in levels[column][1:]]
-    if column in widths:
-        return [f"{column}#{bucket}" for bucket in range(widths[column])]
-    return [column]
+OFFSET = "(offset)"
+"""The last column of a sketch that has an offset. Its coefficient is 1, and is not shown."""
 
 
 def parts_of(name: str, mark: str) -> tuple[str, ...]:
-    """The fields that a name such as `price*items` or `shop,region` joins, or none."""
+    """The fields that a name such as `shop,region` joins, or none."""
     parts = tuple(part.strip() for part in name.split(mark))
     return parts if len(parts) > 1 and all(parts) else ()
 
@@ -31,3 +25,7 @@ def split_key(key: str, fields: int) -> list[str]:
     if fields == 1:
         return [key]
     return [re.sub(r"\\(.)", r"\1", part) for part in re.findall(r"(?:\\.|[^\\,])+", key, re.DOTALL)]
+
+
+def has_offset(features: Sequence[str]) -> bool:
+    return features[-1] == OFFSET

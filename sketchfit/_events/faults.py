@@ -50,6 +50,9 @@ class Faults:
                 del self._first[event]
         return excused
 
+    def forget(self, among: Mask) -> None:
+        self._first = {event: fault for event, fault in self._first.items() if not among[event]}
+
     def mask(self, size: int) -> Mask:
         faulty = np.zeros(size, dtype=np.bool_)
         faulty[list(self._first)] = True

@@ -13,6 +13,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import OWN_FIELDS
 from sketchfit._events.faults import listing
 from sketchfit._events.spec import SIDES
+from sketchfit._events.terms.parse import usage_of
 
 _SEPARATORS = re.compile(r"[\s_-]+")
 _NUMBER = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"
@@ -60,6 +61,8 @@ def missing_columns(missing: Sequence[str], names: Sequence[str], where: str) ->
 
 def _cause(missing: str, names: Sequence[str]) -> str:
     line = " ".join(names)
+    if usage := usage_of(missing):
+        return f"as a term, it is written {usage}"
     if not all(map(is_unicode, names)):
         return "its text is not UTF-8: pass --charset, such as cp1252"
     if re.match(rf"{_NUMBER}(?: qid:\d+)?(?: \d+:{_NUMBER})+$", line):

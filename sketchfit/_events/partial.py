@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
 
 import msgspec
 import numpy as np
@@ -17,24 +16,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from sketchfit._base.feature_names import names_of, parts_of
+from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import Rejection
 from sketchfit._events.columns import Columns
 from sketchfit._events.dialects import UNAVAILABLE
-from sketchfit._events.encode import encode
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.rows import targets_of, times_of, weights_of
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.column_fields import ColumnFields
 from sketchfit._events.values.names import read_keys
-from sketchfit._events.values.numbers import read_numbers
 from sketchfit._events.values.text import MIXED, to_mask
-from sketchfit._sketch.rows import MAX_MAGNITUDE
 
 Floats = NDArray[np.float64]
 
 AWAITED = np.inf
 """The target of a table's row whose label is still null."""
 LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
+_MISSING = np.inf
 
 
 class Partial(msgspec.Struct, omit_defaults=True):
@@ -55,13 +53,14 @@ class ValueLayout:
 
     def __init__(self, spec: EventSpec) -> None:
         self._spec, encoding = spec, spec.feature_encoding
-        widths = [len(names_of(name, encoding.levels, encoding.widths)) for name in encoding.columns]
-        ends = list(accumulate(widths, initial=2))
-        self._columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(encoding.columns)}
-        self._products = {name: factors for name in encoding.columns if (factors := encoding.factors(name))}
-        distinct = dict.fromkeys(factor for each in self._products.values() for factor in each)
-        self._factors = {name: ends[-1] + at for at, name in enumerate(distinct)}
-        self.in_model, self.width = ends[-1], ends[-1] + len(distinct)
+        self._terms = [
+            (term, slice(2 + own.start, 2 + own.stop))
+            for term, own in zip(encoding.terms, encoding.slices, strict=True)
+        ]
+        self.in_model = 2 + len(encoding.names)
+        distinct = {each.text: each for term in encoding.terms if len(term.factors) > 1 for each in term.factors}
+        self._factors = {text: (each, self.in_model + at) for at, (text, each) in enumerate(distinct.items())}
+        self.width = self.in_model + len(distinct)
 
     def key_fields(self, present: Collection[str]) -> Sequence[str]:
         name = self._spec.key_field
@@ -70,17 +69,22 @@ class ValueLayout:
     def fields(self, present: Collection[str]) -> list[str]:
         """Those that a whole row has, beside its id."""
         spec = self._spec
-        named = (spec.label, *spec.feature_encoding.needs(present), spec.weight_field, spec.time_field)
+        named = (
+            spec.feature_encoding.label_factor.needs(present),
+            *spec.feature_encoding.needs(present),
+            spec.weight_field,
+            spec.time_field,
+        )
         return [name for name in dict.fromkeys((*named, *self.key_fields(present))) if name]
 
     def factors(self, columns: Columns) -> Floats:
+        """As each reads its field, or `_MISSING`."""
         values = np.empty((columns.size, len(self._factors)))
-        for at, name in enumerate(self._factors):
-            numbers, missing = read_numbers(columns[name], name, faults := Faults(), self._spec.decimal)
-            unknown = faults.mask(columns.size) | (
-                False if missing is None else missing & (self._spec.missing != "zero")
+        for at, (factor, _) in enumerate(self._factors.values()):
+            read, missing = factor.read(rows := ColumnFields(replace(columns, faults=Faults()), self._spec.decimal))
+            values[:, at] = np.where(
+                rows.faults.mask(rows.size), np.nan, read if missing is None else np.where(missing, _MISSING, read)
             )
-            values[:, at] = np.where(unknown, np.nan, numbers)
         return values
 
     def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[Partial]]:
@@ -104,11 +108,10 @@ class ValueLayout:
             return marks
 
         values[:, 0] = targets_of(own := replace(columns, faults=Faults()), no_adds, spec)[0]
-        values[unknown(own, spec.label), 0] = np.nan
-        for name, slot in self._columns.items():
-            own = replace(columns, faults=Faults())
-            values[:, slot] = encode(replace(encoding, columns=(name,)), own, spec.decimal)[0]
-            values[unknown(own, name, *self._products.get(name, ())), slot] = np.nan
+        values[unknown(own, *encoding.label_factor.fields), 0] = np.nan
+        for term, slot in self._terms:
+            term.encode(ColumnFields(own := replace(columns, faults=Faults()), spec.decimal), values[:, slot])
+            values[unknown(own, *term.fields), slot] = np.nan
         values[:, self.in_model :] = self.factors(columns)
         if spec.weight_field:
             values[:, 1] = weights_of(own := replace(columns, faults=Faults()), no_adds, spec)
@@ -130,19 +133,25 @@ class ValueLayout:
 
     def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> None:
         """Fills in what a version has left out, from the one before it."""
-        for name in left_out:
-            for slot in (self._columns.get(name), self._factors.get(name)):
-                if slot is not None:
-                    values[slot] = stored[slot]
-        for at, role in enumerate((self._spec.label, self._spec.weight_field)):
-            if role in left_out:
+        spec, lacks = self._spec, set(left_out)
+        for at, names in enumerate((spec.feature_encoding.label_factor.fields, [spec.weight_field])):
+            if not lacks.isdisjoint(names):
                 values[at] = stored[at]
-        for name, factors in self._products.items():
-            if all(lacks := [factor in left_out for factor in factors]):
-                values[self._columns[name]] = stored[self._columns[name]]
-            elif any(lacks):
-                product = np.prod(values[[self._factors[factor] for factor in factors]])
-                values[self._columns[name]] = product if abs(product) <= MAX_MAGNITUDE else np.nan
+        for factor, place in self._factors.values():
+            if not lacks.isdisjoint(factor.fields):
+                values[place] = stored[place]
+        for term, slot in self._terms:
+            if lacks.isdisjoint(term.fields):
+                continue
+            if not any(lacks.isdisjoint(factor.fields) for factor in term.factors):
+                values[slot] = stored[slot]
+                continue
+            read, faults = values[[self._factors[factor.text][1] for factor in term.factors], None], Faults()
+            missing = term.fill(
+                [(np.nan_to_num(each, posinf=0), each == _MISSING) for each in read], values[None, slot], faults
+            )
+            if faults or np.isnan(read).any() or (term.missing == "reject" and np.any(missing)):
+                values[slot] = np.nan
 
 
 def placeholders(column: pa.Array) -> Mask:

@@ -13,13 +13,16 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.columns import Columns
-from sketchfit._events.encode import encode
 from sketchfit._events.faults import Mask
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.column_fields import ColumnFields
+from sketchfit._events.terms.factors import own_or
+from sketchfit._events.terms.sources import Fields, Read
 from sketchfit._events.values.labels import ClassReader
 from sketchfit._events.values.names import read_ids, read_keys
 from sketchfit._events.values.numbers import read_numbers
 from sketchfit._events.values.times import TimeReader
+from sketchfit._losses import Loss, loss_kind
 from sketchfit._sketch.ids import combine_ids
 from sketchfit._sketch.rows import ADD, Rows
 
@@ -30,7 +33,7 @@ def read_rows(
     """One row for each event."""
     adds = signs == ADD
     targets, has_target = targets_of(columns, adds, spec)
-    features, has_feature = encode(spec.feature_encoding, columns, spec.decimal, adds)
+    features, has_feature = spec.feature_encoding.encode(ColumnFields(columns, spec.decimal), adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
     rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
@@ -83,11 +86,29 @@ def without_unused_keys(batch: EventBatch) -> EventBatch:
 
 def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
     """The targets, and which events name one that an add can change."""
-    name, faults = spec.label, columns.faults
-    if spec.logistic:
-        targets, missing = ClassReader(spec.positive, spec.negative).read(columns[name], name, faults)
+    name, faults, label = spec.label, columns.faults, spec.feature_encoding.label_factor
+    rows, classes = ColumnFields(columns, spec.decimal), ClassReader(spec.positive, spec.negative)
+
+    def derived_classes(rows: Fields) -> Read:
+        values, missing = label.read(rows)
+        return classes.read(pa.array(values, mask=missing), name, faults)
+
+    if not spec.logistic:
+        targets, missing = label.read(rows)
+    elif len(label.fields) == 1:
+        targets, missing = classes.read(columns[name], name, faults)
     else:
-        targets, missing = read_numbers(columns[name], name, faults, spec.decimal)
+        targets, missing = own_or(
+            classes.read(columns[name], name, faults) if rows.has(name) else None, rows, derived_classes
+        )
+    given = ~adds if missing is None else ~(adds | missing)
+    if spec.loss and (loss := loss_kind(spec.loss)).targets != Loss.targets and not spec.logistic:
+        for row in np.flatnonzero(given & ~loss.is_valid(targets)).tolist():
+            reason = f"{name!r} is {targets[row]:g}, and {spec.loss} loss needs a label that is {loss.targets}"
+            faults.add(row, "outside_domain", reason)
+    if len(label.fields) > 1 and not spec.logistic and name not in columns.given:
+        reason = f"an add cannot change what {name!r} is made of: send an update"
+        faults.add_where(adds if missing is None else adds & ~missing, "bad_op", reason)
     if missing is None:
         return targets, np.full(columns.size, not spec.logistic)
     faults.add_where(missing if spec.logistic else missing & ~adds, "missing_value", f"the label {name!r} is missing")

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import codecs
+import math
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
 from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
-from sketchfit._base.feature_names import parts_of
+from sketchfit._base.feature_names import OFFSET, parts_of
 from sketchfit._base.messages import Option
 from sketchfit._events.dialects import ABOUT_ORDER, ENVELOPES, FLATTENED, MARKS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
+from sketchfit._events.terms.expansions import Hashed
+from sketchfit._events.terms.parse import usage_of
+from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
 
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
 QUOTINGS = ("auto", "double", "backslash", "single", "none")
 TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
-MISSING = ("reject", "zero")
+MISSING = ("reject", "zero", "indicator")
 DECIMALS = ("auto", "point", "comma")
 SIZES = ("buckets", "copies", "level_ratio", "seed")
 """The arguments of a `Shape` that do not follow from the events."""
@@ -45,10 +49,12 @@ _OPTIONAL_FIELDS = (
     "weight_field",
     "sequence_field",
     "delete_when",
+    "exposure_field",
+    "offset_field",
     "table",
 )
-# Where a schema is found does not change what its messages mean.
-_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema")
+# Where a schema is found does not change what its messages mean, and the loss is among the fit's settings.
+_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema", "loss")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +74,8 @@ class EventSpec:
     features: Sequence[str] = ()
     """Empty stands for a file's other numeric columns, which `plan_files` fills in."""
     logistic: bool = True
+    loss: str | None = None
+    """Settles `logistic`, and has the labels rejected that the loss does not take, such as a negative count."""
     id_field: str | Sequence[str] = ()
     """By default `id` in the events that have one, and their place in the source in the others. `""` is for no id."""
     time_field: str | None = None
@@ -75,6 +83,8 @@ class EventSpec:
     """One field, or several with commas between them."""
     event_id_field: str | None = None
     weight_field: str | None = None
+    exposure_field: str | None = None
+    offset_field: str | None = None
     op_field: str = "op"
     format: str = "auto"
     cumulative: bool = False
@@ -92,6 +102,8 @@ class EventSpec:
     """Each column's levels. The first is the baseline, which gets no coefficient. `"*"` takes all other values."""
     hashed: Mapping[str, int] | Sequence[tuple[str, int]] = ()
     """Each column's width."""
+    knots: Mapping[str, Sequence[float]] | Sequence[tuple[str, Sequence[float]]] = ()
+    """For each term that states none, such as `spline(age)`. The command finds them in its files."""
     verbatim: bool = False
 
     time_unit: str = "auto"
@@ -120,6 +132,8 @@ class EventSpec:
             "features": _names(self.features),
             "id_field": _names(self.id_field),
             "categorical": tuple((name, tuple(map(str, levels))) for name, levels in dict(self.categorical).items()),
+            "knots": tuple((name, tuple(map(float, knots))) for name, knots in dict(self.knots).items()),
+            "logistic": self.logistic if self.loss is None else loss_kind(self.loss).has_classes,
             "hashed": tuple(dict(self.hashed).items()),
             "header": _names(self.header),
             "default_value": tuple(dict(self.default_value).items()),
@@ -140,7 +154,7 @@ class EventSpec:
     def feature_encoding(self) -> FeatureEncoding:
         """How the features are made from a row's fields."""
         levels, widths = dict(self.categorical), dict(self.hashed)
-        return FeatureEncoding(
+        encoding = FeatureEncoding(
             columns=tuple(dict.fromkeys([*self.features, *levels, *widths])),
             levels={name: tuple(values) for name, values in levels.items()},
             widths=widths,
@@ -149,7 +163,13 @@ class EventSpec:
             positive=self.positive,
             weight=self.weight_field,
             by_value=bool(widths) and not self.verbatim,
+            knots=dict(self.knots),
+            exposure=self.exposure_field,
+            offset=self.offset_field,
         )
+        clock = {"unit": self.time_unit, "format": self.time_format, "timezone": self.timezone}
+        clock = {name: value for name, value in clock.items() if value not in ("auto", None, "UTC")}
+        return replace(encoding, clock=clock) if any(each.is_of_time for each in encoding.factors) else encoding
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -186,7 +206,13 @@ class EventSpec:
     def row_fields(self) -> tuple[str, ...]:
         """The fields that describe one row."""
         keys = (self.key_field, *parts_of(self.key_field or "", ","))
-        named = (self.time_field, *keys, self.weight_field, self.label, *self.feature_encoding.fields)
+        named = (
+            self.time_field,
+            *keys,
+            self.weight_field,
+            *self.feature_encoding.label_factor.fields,
+            *self.feature_encoding.fields,
+        )
         return tuple(dict.fromkeys(name for name in (*self.id_names, *named) if name))
 
     def needs(self, present: Container[str]) -> list[str]:
@@ -202,7 +228,7 @@ class EventSpec:
             self.time_field,
             *keys,
             self.weight_field,
-            self.label,
+            self.feature_encoding.label_factor.needs(present),
             *features,
             self.event_id_field,
             *([self.sequence_field] if (self.sequence_field or "") in present else sequence_parts(self)),
@@ -232,6 +258,7 @@ class EventSpec:
             "id_field": [] if self.id_field == (DEFAULT_ID,) else list(self.id_field),
             "categorical": {name: list(levels) for name, levels in dict(self.categorical).items()},
             "hashed": dict(self.hashed),
+            "knots": {name: list(knots) for name, knots in dict(self.knots).items()},
             "decimal_scale": dict(self.decimal_scale),
             "default_value": dict(self.default_value),
             "header": list(self.header),
@@ -241,6 +268,9 @@ class EventSpec:
         """Raises an error if no feature is named."""
         if not self.feature_encoding.columns:
             raise OptionError.of("name the features with {features}: only the command, on files, has a default")
+        for factor in self.feature_encoding.unfound:
+            usage = (usage_of(factor.text) or "").partition(", or")[0]
+            raise OptionError(f"only a run on files can find the knots of {factor.text!r}: write {usage}")
 
     def require_envelope_for_defaults(self) -> None:
         """To be called once the format is known. Only an envelope tells an absent column from a null."""
@@ -267,9 +297,15 @@ class EventSpec:
                 raise OptionError.of(
                     "{hashed} needs a width from 2 to {} for {!r}, not {!r}", MAX_FEATURES, name, width
                 )
-        for column in self.features:
-            if categories := [name for name in self.feature_encoding.factors(column) if name in {*levels, *widths}]:
-                raise OptionError(f"{column!r} must be a product of numbers, and {listing(categories)} is a category")
+        for term in self.feature_encoding.terms:
+            if len(term.factors) > 1 and any(isinstance(factor, Hashed) for factor in term.factors):
+                raise OptionError.of(
+                    "{!r} is a product of a hashed column: list its levels with {categorical}", term.text
+                )
+            if math.prod(len(factor.names) for factor in term.factors) > MAX_FEATURES:
+                raise OptionError(f"{term.text!r} makes more features than the limit of {MAX_FEATURES}")
+        if OFFSET in self.features:
+            raise OptionError.of("{!r} is the name of the offset's own column: rename it", OFFSET)
         if self.label in self.feature_encoding.fields:
             raise OptionError(f"the label {self.label!r} cannot be a feature too")
         if self.op_field in self.row_fields:
@@ -334,6 +370,8 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
         >>> shape_for(EventSpec(label="y", features=["a", "b"]), buckets=512).features
         ('a', 'b')
     """
+    if spec.feature_encoding.unfound:
+        spec.require_features()
     weighted = spec.weight_field is not None
     return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
 

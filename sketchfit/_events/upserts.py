@@ -26,7 +26,7 @@ from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.stamps import read_stamps
 from sketchfit._events.values.text import to_mask
-from sketchfit._events.values.times import LATEST
+from sketchfit._events.values.time_text import LATEST
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 
 VOID = 2

@@ -27,6 +27,8 @@ class Loss(ABC):
     """Which targets are valid, in words."""
     has_classes: ClassVar[bool] = False
     """Whether the target is one of two classes. The sketch then has a table for each."""
+    may_separate: ClassVar[bool] = False
+    """Whether a coefficient can lack a finite best value, as that of a category whose targets are all 0."""
     takes: ClassVar[tuple[str, ...]] = ()
     """Of the options that only some losses have, those of this one. "paper" stands for that estimator."""
 
@@ -34,8 +36,13 @@ class Loss(ABC):
         if "name" in vars(cls):
             LOSSES[cls.name] = cls
 
-    def is_valid(self, targets: Floats) -> NDArray[np.bool_]:
+    @staticmethod
+    def is_valid(targets: Floats) -> NDArray[np.bool_]:
         return np.isfinite(targets)
+
+    def nearest_valid(self, targets: Floats) -> Floats:
+        """For targets that were read out of a sketch with noise."""
+        return targets
 
     @abstractmethod
     def values(self, linear: Floats, targets: Floats) -> Floats:
@@ -61,6 +68,10 @@ class Loss(ABC):
         """One that is not fitted yet."""
         raise InputError(f"scikit-learn has no estimator for {self.name} loss")
 
+    def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
+        """Any two numbers that `pilot_score` needs. It gets them as the tuning's `above` and `below`."""
+        return 1.0, 1.0
+
     @staticmethod
     @abstractmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
@@ -81,7 +92,11 @@ class SmoothLoss(Loss):
     @staticmethod
     @abstractmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
-        """The slope and the curvature along `linear`. It runs on arrays, and Numba compiles it for single numbers."""
+        """The slope and the curvature along `linear`. It runs on arrays. If it is static, Numba compiles it too."""
+
+    def information(self, linear: Floats, targets: Floats) -> Floats | None:
+        """The curvature that a row is expected to have, if that is not its own."""
+        return None
 
     def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
         """What the variances of the coefficients are multiplied by. `freedom` is the weight less the parameters."""

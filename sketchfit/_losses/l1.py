@@ -39,6 +39,9 @@ class L1(Loss):
 
         return QuantileRegressor(quantile=self.level, alpha=0)
 
+    def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
+        return self.slopes
+
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
         """The slope is smoothed over the band in which the best fit is likely to lie, and the score favours it."""

@@ -11,9 +11,10 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 class Logistic(SmoothLoss):
     name, title, targets = "logistic", "Logistic regression", "0 or 1"
-    has_classes, takes = True, ("variance_penalty", "paper")
+    has_classes, may_separate, takes = True, True, ("variance_penalty", "paper")
 
-    def is_valid(self, targets: Floats) -> Any:
+    @staticmethod
+    def is_valid(targets: Floats) -> Any:
         return (targets == 0) | (targets == 1)
 
     def values(self, linear: Floats, targets: Floats) -> Floats:

@@ -30,6 +30,9 @@ class Squared(SmoothLoss):
 
         return LinearRegression()
 
+    def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
+        return 0.0, 0.0
+
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
         return float(np.sqrt(np.average((targets - linear) ** 2, weights=weights))) or 1.0
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import OFFSET, has_offset
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss, served_by
 from sketchfit._regression.estimators.bucket_moments import with_buckets
@@ -195,9 +196,12 @@ def mean_loss(
 def _status(peeled_tables: PeeledTables, loss: Loss) -> str:
     if not peeled_tables.is_usable:
         return "no_sample"
-    if not loss.has_classes and not loss.is_valid((table := peeled_tables.tables[0]).columns(table.sample)[1]).all():
+    table = peeled_tables.tables[0]
+    if not loss.has_classes and not loss.is_valid(table.columns(table.sample)[1]).all():
         return "invalid_target"
     present = [table.has_weight for table in peeled_tables.tables]
+    if not loss.has_classes and loss.may_separate and all(present) and table.has_only_zeros:
+        return "all_zero"
     return "ok" if all(present) else "single_class" if any(present) else "empty"
 
 
@@ -214,7 +218,8 @@ def _from_moments(model: Model, reading: Reading, options: FitOptions, moments: 
     """Only the mean absolute error needs the rows."""
     if moments.is_empty:
         return Analysis(replace(model, status="empty"), reading, options)
-    fit, mean = solve_moments(moments, options), moments.means[-1]
+    is_offset = has_offset(reading.shape.features)
+    fit, mean = solve_moments(moments, options, is_offset), moments.means[-1] - moments.means[-2] * is_offset
     made_up, estimate, error = Estimate([Stratum(fit.basis.problem)]), None, None
     errors = errors_of(fit, made_up, options, complete=True)
     fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
@@ -238,7 +243,9 @@ def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solv
         estimate, complete = estimate_of(reading, options), reading.complete
         is_small = compiled and complete and reading.peeled_tables.complete
         fit = solve_compiled(estimate.problem, options) if is_small else None
-        if not (complete or reading.guided or reading.shape.weighted) and is_quadratic(options):
+        if not (complete or reading.guided or reading.shape.weighted or estimate.problem.has_offset) and is_quadratic(
+            options
+        ):
             fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
         fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
         if all(map(math.isfinite, fit.parameters.tolist())):
@@ -261,9 +268,12 @@ def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solve
 
     def named(values: Floats) -> dict[str, Any]:
         intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
-        return {"intercept": intercept, "coefficients": dict(zip(reading.shape.features, others, strict=True))}
+        by_name = zip(reading.shape.features, others, strict=True)
+        return {"intercept": intercept, "coefficients": {name: value for name, value in by_name if name != OFFSET}}
 
-    quality = quality_of(*rows, loss) | ({"weight": estimate.problem.total} if reading.shape.weighted else {})
+    quality = quality_of(*rows, loss, None if fit.basis.offsets is None else fit.basis.offsets[real]) | (
+        {"weight": estimate.problem.total} if reading.shape.weighted else {}
+    )
     doubts = () if whole else diagnostics.about_sample(reading, estimate, errors, options)
     warnings = chain(
         doubts,

@@ -14,8 +14,11 @@ from sketchfit._base.messages import Option
 from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named
 
 ESTIMATORS = ("recover", "paper")
-_UNKNOWN_TO_0_2 = ("robust_errors",)  # left out where they are not set, so that it can still read a snapshot's options
-_DEPENDENTS = {"loss": ("quantile",), "estimator": ("levels", "ky_fan", "random_shift")}
+_UNKNOWN_TO_0_2 = (
+    "robust_errors",
+    "power",
+)  # left out where they are not set, so that it can still read a snapshot's options
+_DEPENDENTS = {"loss": ("quantile", "power"), "estimator": ("levels", "ky_fan", "random_shift")}
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class FitOptions:
     `lasso` × Σ |coefficient|.
 
     Args:
-        loss: "logistic"; "squared", half the squared error; "l1", the absolute error; or "quantile", the pinball loss.
+        loss: "logistic"; "squared", half the squared error; "l1", the absolute error; "quantile", the pinball loss; or
+            "poisson", "gamma" or "tweedie", each half the deviance, with a log link.
         quantile: For quantile loss, a number between 0 and 1.
         variance_penalty: The paper's λ, for logistic loss.
         l2: A ridge on the coefficients, in the input's own units. It spares the intercept.
@@ -38,6 +42,7 @@ class FitOptions:
         standardize: Both penalties count a coefficient for each standard deviation of its feature, whatever its units.
         robust_errors: The standard errors are the sandwich's. They allow for noise whose spread depends on the
             features, and do not depend on the scale of the weights.
+        power: For Tweedie loss, a number between 1 and 2. The variance grows with this power of the mean.
 
     Example:
         >>> FitOptions("quantile", quantile=0.75, l2=0.01).slopes
@@ -55,6 +60,7 @@ class FitOptions:
     lasso: float = 0.0
     standardize: bool = False
     robust_errors: bool = False
+    power: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):
@@ -62,8 +68,8 @@ class FitOptions:
                 raise OptionError.of(
                     "{} must be one of {}, not {!r}", Option(name), ", ".join(choices), getattr(self, name)
                 )
-        for name in ("quantile", "variance_penalty", "l2", "lasso", "ky_fan"):
-            if (value := getattr(self, name)) is not None or name != "quantile":
+        for name in ("quantile", "power", "variance_penalty", "l2", "lasso", "ky_fan"):
+            if (value := getattr(self, name)) is not None or name not in ("quantile", "power"):
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                     raise OptionError.of(
                         "{} must be a finite number that is not negative, not {!r}", Option(name), value
@@ -71,6 +77,8 @@ class FitOptions:
                 object.__setattr__(self, name, float(value))  # 0 and 0.0 must give the same snapshot
         if "quantile" in LOSSES[self.loss].takes and not 0 < (self.quantile or 0) < 1:
             raise OptionError.of("{loss:quantile} needs a {quantile} between 0 and 1, such as 0.9")
+        if "power" in LOSSES[self.loss].takes and not 1 < (self.power or 0) < 2:
+            raise OptionError.of("{loss:tweedie} needs a {power} between 1 and 2, such as 1.5")
         for name in (each.name for each in fields(self) if getattr(self, each.name) != each.default):
             if (takers := [loss for loss, kind in LOSSES.items() if name in kind.takes]) and self.loss not in takers:
                 raise OptionError.of(

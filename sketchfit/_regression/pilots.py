@@ -70,7 +70,7 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, 
 
     mean_loss = np.average(loss.values(fit.predictions, problem.targets), weights=weights)
     generation = 1 + (earlier.tuning.generation if earlier else 0)
-    slopes = (0, 0) if getattr(loss, "is_quadratic", False) else options.slopes
+    slopes = loss.pilot_numbers(fit.predictions, problem.targets, weights)
     growth = _LASTING_GROWTH if lasting and not isinstance(loss, SmoothLoss) else 1
     numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss, growth
     terms = np.column_stack([centres, 1 / scales, coefficients, axes])

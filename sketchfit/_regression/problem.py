@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Problem:
     weights: Floats
     total: float
     """The paper's n, by which losses are divided: the window's rows, or their weight."""
+    has_offset: bool = False
+    """Whether the last column's coefficient is fixed at 1."""
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -30,11 +32,15 @@ class Problem:
     def shares(self) -> Floats:
         return self.weights / self.total
 
+    @property
+    def offsets(self) -> Floats | None:
+        return self.design[:, -1] if self.has_offset else None
+
     @staticmethod
-    def of_rows(features: Floats, targets: Floats, weights: Floats) -> Problem:
+    def of_rows(features: Floats, targets: Floats, weights: Floats, has_offset: bool = False) -> Problem:
         design = np.empty((len(targets), 1 + np.shape(features)[1]))
         design[:, 0], design[:, 1:] = 1, features
-        return Problem(design, targets, weights, float(weights.sum()))
+        return Problem(design, targets, weights, float(weights.sum()), has_offset)
 
     @staticmethod
     def concatenate(parts: Sequence[Problem]) -> Problem:
@@ -43,11 +49,12 @@ class Problem:
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.weights for part in parts]),
             sum(part.total for part in parts),
+            parts[0].has_offset,
         )
 
     def where(self, chosen: NDArray[np.bool_]) -> Problem:
         """Keeps the total."""
-        return Problem(self.design[chosen], self.targets[chosen], self.weights[chosen], self.total)
+        return replace(self, design=self.design[chosen], targets=self.targets[chosen], weights=self.weights[chosen])
 
 
 def blocks(matrix: Floats) -> list[slice]:

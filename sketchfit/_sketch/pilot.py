@@ -39,7 +39,7 @@ class Tuning(NamedTuple):
     """One over a usual weight."""
     above: float
     below: float
-    """For l1 and quantile loss, what a unit of residual costs above the fit and below it. 0 for squared loss."""
+    """For l1 and quantile loss, what a unit of residual costs above the fit and below it. See `pilot_numbers`."""
     variance_penalty: float
     mean_loss: float
     growth: float = 1.0

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import has_offset
 from sketchfit._base.storage import read_existing
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
@@ -85,7 +86,8 @@ def to_avro(sketch: Sketch, about: dict[str, Any]) -> bytes:
         [record],
         codec="deflate",
         codec_compression_level=1,
-        metadata={_VERSION_KEY: str(contents.version)},
+        # Release 0.2 would fit an offset as a feature.
+        metadata={_VERSION_KEY: str(max(contents.version, 3 * has_offset(sketch.shape.features)))},
         sync_marker=bytes.fromhex(digest)[:16],
     )
     return file.getvalue()

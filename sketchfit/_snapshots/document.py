@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.feature_names import names_of
+from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.windows import Window
+from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.layout import GAPS
 
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
     from sketchfit._regression.model import Model
     from sketchfit._sketch.shape import Shape
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A snapshot that release 0.2 reads rightly keeps format 1."""
+
+_LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
@@ -52,7 +56,15 @@ def snapshot_document(
         **model.to_dict(),
         **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
     }
-    return with_rejected(document, rejected or {})
+    return with_rejected(with_version(document), rejected or {})
+
+
+def with_version(document: Document) -> Document:
+    is_known = document["loss"] in _LOSSES_OF_0_2
+    if is_known and isinstance(stored := document["encoding"], dict) and "columns" in stored:
+        present = [name for name, about in document.get("columns", {}).items() if "path" in about]
+        is_known = FeatureEncoding.from_json(json.dumps(stored)).is_known_to_0_2(present)
+    return document | {"format_version": 1 if is_known else FORMAT_VERSION}
 
 
 def parse_snapshot(text: str | bytes, origin: str) -> Document:
@@ -127,8 +139,8 @@ def _bare(shape: Shape) -> Document:
 def feature_names(document: Document) -> list[str]:
     """Of a snapshot that has a model, in the order of the fit, whatever has become of the order of its keys."""
     encoding = document.get("encoding")
-    if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths"}:
-        return [name for each in encoding["columns"] for name in names_of(each, encoding["levels"], encoding["widths"])]
+    if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths", "label"}:
+        return [name for name in FeatureEncoding.from_json(json.dumps(encoding)).names if name != OFFSET]
     return list(document.get("features") or document["coefficients"])
 
 

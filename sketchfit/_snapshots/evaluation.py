@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Window, Windows
 from sketchfit._losses import loss_named
@@ -31,9 +32,8 @@ def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None 
     """Of the `earlier` snapshot's model on the analysed rows. `constant` is for one that does not tell its own."""
     if (estimate := analysis.estimate()) is None or analysis.model.rows <= 0:
         return None
-    parameters = np.array(
-        [earlier["intercept"], *(earlier["coefficients"][name] for name in analysis.reading.shape.features)]
-    )
+    by_name = earlier["coefficients"] | {OFFSET: 1.0}
+    parameters = np.array([earlier["intercept"], *(by_name[name] for name in analysis.reading.shape.features)])
     loss, window = loss_named(earlier["loss"], earlier["options"]), earlier["window"]
     about = {
         "model_start": window["start"],

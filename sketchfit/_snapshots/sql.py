@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.feature_names import names_of, parts_of, split_key
+from sketchfit._base.feature_names import parts_of, split_key
 from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.faults import listing
+from sketchfit._events.terms.sources import sql_number
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, PLAIN, TRUTHS, is_same, plain_spelling
+from sketchfit._events.values.time_text import NANOSECONDS, TimeParser
 from sketchfit._losses import Loss
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
@@ -30,88 +31,92 @@ class Table:
 
     columns: Mapping[str, Mapping[str, Any]]
     """As a snapshot has them."""
+    has_terms: bool = True
+    """In a snapshot of format 1, the only term is a product, and any other text is a column's name."""
 
-    def parts(self, field: str, mark: str) -> tuple[str, ...]:
-        """The columns that make a product or a key."""
-        return (field,) if "path" in self.columns.get(field, ()) else parts_of(field, mark) or (field,)
+    def has(self, name: str) -> bool:
+        return "path" in self.columns.get(name, ()) or not (self.has_terms or parts_of(name, "*"))
 
-    def value(self, field: str) -> str:
-        first, *steps = self.columns.get(field, {}).get("path", [field])
+    def value(self, name: str) -> str:
+        first, *steps = self.columns.get(name, {}).get("path", [name])
         sql = _identifier(first)
         for step in steps:
             sql = f"({sql})[{step + 1}]" if isinstance(step, int) else f"({sql}).{_identifier(step)}"
         return sql
 
-    def text(self, field: str) -> str:
-        return f"CAST({self.value(field)} AS TEXT)"
+    def text(self, name: str) -> str:
+        return f"CAST({self.value(name)} AS TEXT)"
 
-    def number(self, field: str) -> str:
-        value, mark = self.value(field), self.columns.get(field, {}).get("text")
+    def number(self, name: str) -> str:
+        value, mark = self.value(name), self.columns.get(name, {}).get("text")
         if mark:
-            value = f"REPLACE(REPLACE({self.text(field)}, '.', ''), ',', '.')" if mark == "comma" else self.text(field)
-            value = f"CASE WHEN NOT {self.is_blank(field, ())} THEN {value} END"
+            value = f"REPLACE(REPLACE({self.text(name)}, '.', ''), ',', '.')" if mark == "comma" else self.text(name)
+            value = f"CASE WHEN NOT {self.is_blank(name, ())} THEN {value} END"
         return f"CAST({value} AS DOUBLE PRECISION)"
 
-    def is_blank(self, field: str, levels: Collection[str]) -> str:
-        marks = sorted(MISSING_MARKS - {*map(plain_spelling, levels)})
-        return _among(f"COALESCE(LOWER(TRIM({self.text(field)})), '')", marks)
+    def real(self, name: str) -> str:
+        return _without_nan(self.number(name))
 
-    def is_value(self, field: str, text: str, taken: Collection[str]) -> str:
+    def clock(self, name: str, parser: TimeParser) -> str:
+        value, kind = self.value(name), self.columns.get(name, {}).get("time", "zoned")
+        if kind == "other":
+            raise InputError(
+                f"SQL cannot read the times in {name!r}: fit on ISO 8601 or timestamps, or predict in Python"
+            )
+        if kind == "local":
+            return f"CAST({value} AS TIMESTAMP)"
+        instant = f"CAST({value} AS TIMESTAMPTZ)"
+        if kind in NANOSECONDS:
+            instant = f"TO_TIMESTAMP({self.real(name)} / {sql_number(10**9 / NANOSECONDS[kind])})"
+        return f"({instant} AT TIME ZONE {_literal(parser.timezone)})"
+
+    def is_blank(self, name: str, levels: Collection[str]) -> str:
+        marks = sorted(MISSING_MARKS - {*map(plain_spelling, levels)})
+        return _among(f"COALESCE(LOWER(TRIM({self.text(name)})), '')", marks)
+
+    def choice(self, name: str, by_level: Mapping[str, str]) -> str:
+        """As in a fit, a level is matched as it is, then in any case, and in other spellings of a number or boolean."""
+        named = {level: value for level, value in by_level.items() if level != OTHERS}
+        is_plain = len({*map(plain_spelling, by_level)}) == len(by_level)
+        words = {level: _words_for(level) for level in named} if is_plain else {}
+        uses = Counter(word for own in words.values() for word in own)
+        plain = f"LOWER(TRIM({self.text(name)}))"
+        if any(re.fullmatch(PLAIN, level) for level in named):
+            plain = f"REGEXP_REPLACE({plain}, '{_TRAILING_ZEROS}', '\\1\\2')"
+        cases = [
+            (self.is_value(name, level, named), value)
+            for level, value in named.items()
+            # LOWER depends on the locale.
+            if not is_plain or not level.isascii() or _is_time(level) or max(uses[word] for word in words[level]) > 1
+        ]
+        cases += [(_among(plain, sorted(own)), named[level]) for level, own in words.items()]
+        if OTHERS in by_level:
+            cases.append((f"NOT {self.is_blank(name, named)}", by_level[OTHERS]))
+        return "CASE\n      {}\n    END".format("\n      ".join(f"WHEN {test} THEN {own}" for test, own in cases))
+
+    def is_value(self, name: str, text: str, taken: Collection[str]) -> str:
         """Whether the field has a value that a fit spells so. A spelling that is `taken` is another value's."""
         if _is_time(text):  # the column's own type reads the literal, whatever zone its text would be shown in
-            return f"{self.value(field)} = {_literal(text)}"
-        return _among(self.text(field), [text, *sorted(_as_typed(text).difference(taken, [text]))])
+            return f"{self.value(name)} = {_literal(text)}"
+        return _among(self.text(name), [text, *sorted(_as_typed(text).difference(taken, [text]))])
 
 
 def sql_of(
     encoding: FeatureEncoding, coefficients: Mapping[str, float], intercept: float, loss: Loss, table: Table
 ) -> str:
-    if encoding.widths:
-        why = f"SQL cannot compute the hash of {listing(encoding.widths)}"
-        raise InputError(f"{why}: fit it as a categorical column, or predict in Python")
-    terms, is_zero = [_number(intercept)], encoding.missing == "zero"
-    for column in encoding.columns:
-        if column in encoding.levels:
-            own = [0.0, *(coefficients[name] for name in names_of(column, encoding.levels, {}))]
-            terms.append(_category(column, dict(zip(encoding.levels[column], own, strict=True)), table, is_zero))
-        else:
-            term = " * ".join([_number(coefficients[column]), *map(table.number, table.parts(column, "*"))])
-            terms.append(f"COALESCE({_without_nan(term)}, 0)" if is_zero else term)
-    total = "(\n  {}\n)".format("\n  + ".join(terms))
-    return loss.predict_in_sql(total if is_zero else f"({_without_nan(total)})")
+    values = [coefficients.get(name, 1.0) for name in encoding.names]
+    terms = (term.sql(table, values[own]) for term, own in zip(encoding.terms, encoding.slices, strict=True))
+    total = "(\n  {}\n)".format("\n  + ".join([sql_number(intercept), *terms]))
+    return loss.predict_in_sql(f"({_without_nan(total)})")
 
 
-def sql_by_key(models: Mapping[str, str], field: str, table: Table) -> str:
+def sql_by_key(models: Mapping[str, str], name: str, table: Table) -> str:
     """Chooses among the keys' expressions."""
-    names = table.parts(field, ",")
+    names = [name] if "path" in table.columns.get(name, ()) else parts_of(name, ",") or [name]
     values = {key: split_key(key, len(names)) for key in models}
     taken = [set(each) for each in zip(*values.values(), strict=True)]
     tests = {key: " AND ".join(map(table.is_value, names, own, taken)) for key, own in values.items()}
     return "CASE\n{}END".format("".join(f"WHEN {tests[key]} THEN {sql}\n" for key, sql in models.items()))
-
-
-def _category(column: str, coefficients: dict[str, float], table: Table, missing_is_zero: bool) -> str:
-    """As in a fit, a level is matched as it is, then in any case, and in other spellings of a number or boolean."""
-    named = {level: value for level, value in coefficients.items() if level != OTHERS}
-    is_plain = len({*map(plain_spelling, coefficients)}) == len(coefficients)
-    words = {level: _words_for(level) for level in named} if is_plain else {}
-    uses = Counter(word for own in words.values() for word in own)
-    plain = f"LOWER(TRIM({table.text(column)}))"
-    if any(re.fullmatch(PLAIN, level) for level in named):
-        plain = f"REGEXP_REPLACE({plain}, '{_TRAILING_ZEROS}', '\\1\\2')"
-    cases = [
-        (table.is_value(column, level, named), value)
-        for level, value in named.items()
-        # LOWER depends on the locale.
-        if not is_plain or not level.isascii() or _is_time(level) or max(uses[word] for word in words[level]) > 1
-    ]
-    cases += [(_among(plain, sorted(own)), named[level]) for level, own in words.items()]
-    cases += [(table.is_blank(column, named), 0.0)] * missing_is_zero
-    if OTHERS in coefficients:
-        cases.append((f"NOT {table.is_blank(column, named)}", coefficients[OTHERS]))
-    return "CASE\n      {}\n    END".format(
-        "\n      ".join(f"WHEN {test} THEN {_number(each)}" for test, each in cases)
-    )
 
 
 def _words_for(level: str) -> set[str]:
@@ -158,8 +163,3 @@ def _identifier(name: str) -> str:
 
 def _literal(text: str) -> str:
     return "'{}'".format(text.replace("'", "''"))
-
-
-def _number(value: float) -> str:
-    """Without an exponent, DuckDB would take it for a decimal."""
-    return text if "e" in (text := repr(float(value))) else f"{text}e0"

@@ -24,6 +24,7 @@ from sketchfit._snapshots.document import (
     is_partial,
     window_of,
     with_rejected,
+    with_version,
 )
 from sketchfit._snapshots.gaps import with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
@@ -71,7 +72,7 @@ class SnapshotStore:
         if document["changes"] is not None:
             document = with_recorded_gaps(document, Folder(self.root))
         elif self._columns:
-            document = document | {"columns": self._columns}
+            document = with_version(document | {"columns": self._columns})
         saved = to_avro(sketch, about_sketch(document)) if self.save_sketch and sketch is not None else None
         return self._write(document, saved, news, hold, supersedes=False)
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from tests.scenarios import ROOT, snapshots
+from tests.scenarios import ROOT, rejections, snapshots
 from tests.tables import parameters_of
 
 
@@ -29,12 +29,12 @@ def test_a_new_smooth_loss_is_one_file(tmp_path):
 
     rng, count = np.random.default_rng(0), 66_000
     rows = pd.DataFrame({"a": rng.normal(size=count), "b": rng.random(count), "ts": np.repeat([0, 1], [6000, 60_000])})
-    rows["y"] = rng.poisson(np.exp(1 + 0.3 * rows.a - rows.b))
+    rows["y"] = rng.geometric(1 / (1 + np.exp(1 + 0.3 * rows.a - rows.b))) - 1
     rows.to_parquet(tmp_path / "rows.parquet")
-    flags = "--input=rows.parquet", "--label=y", "--features=a,b", "--loss=poisson"
+    flags = "--input=rows.parquet", "--label=y", "--features=a,b", "--loss=geometric"
     run(*flags, "--output=out", "--time_field=ts", "--time_unit=s", "--window=1s", "--passes=2", "--save_sketch")
     for (_, own), model, most in zip(rows.groupby("ts"), snapshots(tmp_path / "out").values(), (1e-6, 1), strict=True):
-        oracle = sm.GLM(own.y, sm.add_constant(own[["a", "b"]]), sm.families.Poisson()).fit(tol=1e-12)
+        oracle = sm.GLM(own.y, sm.add_constant(own[["a", "b"]]), sm.families.NegativeBinomial(alpha=1)).fit(tol=1e-12)
         assert np.abs((parameters_of(model) - oracle.params) / oracle.bse).max() < most
         assert parameters_of(model["standard_errors"]) == pytest.approx(oracle.bse.to_numpy(), rel=most / 10)
         assert model["exact"] != model["pilot"]["used"]
@@ -48,9 +48,8 @@ def test_a_new_smooth_loss_is_one_file(tmp_path):
     (scored,) = json.loads(run("evaluate", "out", "--format=json"))
     assert scored["predicted"] == pytest.approx(scored["observed"], rel=0.03)
     run("report", "out")
-    assert "Poisson regression" in (tmp_path / "out/report.html").read_text()
+    assert "Geometric regression" in (tmp_path / "out/report.html").read_text()
 
-    rows[:100].assign(y=-1).to_parquet(tmp_path / "rows.parquet")
+    rows[:100].assign(y=np.arange(100) - 1).to_parquet(tmp_path / "rows.parquet")
     run(*flags, "--output=negative")
-    (model,) = snapshots(tmp_path / "negative").values()
-    assert (model["status"], "0 or more" in model["warnings"][0]["message"]) == ("invalid_target", True)
+    assert ["0 or more" in each["reason"] for each in rejections(tmp_path / "negative")] == [True]

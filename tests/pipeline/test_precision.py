@@ -152,7 +152,7 @@ def test_a_key_that_the_pilot_lacks_says_so(earlier, tmp_path):
     ("flags", "complaint"),
     [
         (["--features=x1,id"], "has other features than this run: it lacks 'id', and it also has 'x2'"),
-        (["--loss=l1"], "was made for logistic loss, and this run is for l1, quantile and squared loss"),
+        (["--loss=l1"], "was made for logistic loss, and this run is for gamma, l1, poisson, quantile, squared and"),
         (["--key_field="], "has a model for each key"),
         (["--pilot=nowhere"], "nowhere holds no snapshots"),
         (["--pilot=auto"], "for files, use --precise"),

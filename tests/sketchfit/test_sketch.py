@@ -49,7 +49,6 @@ def test_a_saved_sketch_keeps_its_encoding(tmp_path):
 @pytest.mark.parametrize(
     ("rows", "complaint"),
     [
-        ((X, Y), "no column 'id': pass ids="),
         ((FRAME.drop(columns="y"),), "no column 'y': pass labels="),
         ((X, Y[:5], FRAME.id), "3000 rows and 5 labels"),
         ((FRAME.assign(x2=FRAME.x2.where(FRAME.id != 7)),), "row 7 .*'x2'"),

@@ -110,7 +110,10 @@ def test_an_element_that_is_no_record_is_one_rejection_and_advice_names_argument
         (lambda: Windows("1m", early="soon"), "`early`: 'soon' is not a duration"),
         (lambda: FitOptions(quantile=0.9), '`quantile` needs `loss="quantile"`'),
         (lambda: EventSpec(label="y", positive="a", logistic=False), "needs `logistic=True`"),
-        (lambda: EventSpec(label="y", missing="--zero"), "`missing` must be one of reject, zero, not '--zero'"),
+        (
+            lambda: EventSpec(label="y", missing="--zero"),
+            "`missing` must be one of reject, zero, indicator, not '--zero'",
+        ),
         (lambda: shape_for(SPEC, buckets=1), "`buckets` must be"),
         (lambda: local_pipeline() | beam.Create([]) | DecodeEvents(EventSpec(label="y")), "with `features`"),
     ],

@@ -107,6 +107,8 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
     given = given_fit_options(args)
     if "quantile" in given:
         given.setdefault("loss", "quantile")
+    if "power" in given:
+        given.setdefault("loss", "tweedie")
     shape, choices = sums[0].shape, set()
     usual = usual_options(shape.logistic)
     for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:

@@ -14,8 +14,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.columns import Columns, columns_of
-from sketchfit._events.encode import encode
 from sketchfit._events.rows import key_column
+from sketchfit._events.terms.column_fields import ColumnFields
 from sketchfit._events.values.times import TimeReader
 from sketchfit.features import encoding_of
 
@@ -64,7 +64,7 @@ class Scorer:
         for row, record in enumerate(records):
             if isinstance(record, dict) and (op := str(record.get(self._op_field)).strip().lower()) in _CHANGES:
                 columns.faults.add(row, "bad_op", f"this is a change ({op}), not a row")
-        features, named = encode(self._encoding, columns)
+        features, named = self._encoding.encode(ColumnFields(columns))
         if not named.any():  # where missing values are zeros, a wrong file would get the intercept throughout
             columns.faults.add_where(~named, "missing_value", "no row names any of the model's features")
         keys, times = self._keys(columns), self._read_times(columns)

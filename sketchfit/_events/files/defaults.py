@@ -24,7 +24,7 @@ _NAMES_SHOWN = 12
 
 def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[EventSpec, str]:
     """Takes the other numeric columns, in the order in which the input first names them. Also says which they are."""
-    path, sparse = readers[0].file.path, spec.missing == "zero"
+    path, sparse = readers[0].file.path, spec.missing != "reject"
     columns: Sample = {}
     for sample in _samples(readers, sparse):
         _merge(columns, sample)

@@ -41,7 +41,7 @@ def with_items(spec: EventSpec, readers: Sequence[Reader], notes: list[str]) -> 
     containers |= {name for name, values in sample.items() if list in map(type, values)}
     containers |= first.containers if isinstance(first, ParquetFile) else set()
     items: dict[str, dict[str, None]] = {name: {} for name in spec.features if name in containers - own}
-    for each in further_samples(readers, whole=spec.missing == "zero") if items else ():
+    for each in further_samples(readers, whole=spec.missing != "reject") if items else ():
         for name, values in each.items():
             for head in items.keys() & {name := row_name(name), *(head for head, _ in cuts(name))}:
                 items[head] |= dict.fromkeys(path for value in values for path in _paths(name, value))

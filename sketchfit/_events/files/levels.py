@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -13,12 +13,12 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.faults import Mask, listing
-from sketchfit._events.files.change_file import ChangeFile
+from sketchfit._events.files.passing import Resolve, splits_for, values_of
 from sketchfit._events.files.plan import FilePlan
 from sketchfit._events.files.splits import Split, read_split
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import PARTIAL
-from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, plain_spelling
+from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, plain_spelling, text_of
 from sketchfit._sketch.rows import DELETE, INSERT
 
 MOST_LEVELS = 100
@@ -26,8 +26,6 @@ MOST_COUNTED = 100_000
 """Distinct values. Beyond twice as many, the rarest are forgotten, and a second pass counts the others exactly."""
 
 _SPLITS_PROBED = 8
-
-Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
 
 
 class Levels(NamedTuple):
@@ -39,17 +37,12 @@ class Levels(NamedTuple):
 
 
 def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> Levels:
-    """It reads all the files, with the column as the key. `resolve` turns what `--upsert` reads into its changes."""
-    spec = replace(plan.spec, key_field=column)
-    splits = [
-        replace(split, reader=replace(split.reader, spec=spec)) if isinstance(split.reader, ChangeFile) else split
-        for split in plan.splits
-    ]
-    rows, forgotten = _count_roughly(splits, spec, least_rows)
-    if forgotten or spec.upsert:
-        read = (decoded for split in splits for decoded in read_split(split, spec))
-        read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
-        rows = dict.fromkeys(rows, 0) | _net(resolve(read, spec) if spec.upsert else read)
+    """It reads all the files."""
+    (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
+    spec, is_term = plan.spec, factor.needs(plan.names) != column
+    rows, forgotten = (
+        (_of_term(plan, column, resolve), False) if is_term else _of_field(plan, column, least_rows, resolve)
+    )
 
     spellings = defaultdict(list)
     for text in sorted(rows, key=lambda text: (-rows[text], text)):
@@ -61,13 +54,35 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     common = [text for text in by_count[:MOST_LEVELS] if counts[text] >= least_rows and text != OTHERS]
     gone = frozenset(plain_spelling(text) for text, count in counts.items() if count == 0)
     # In cumulative windows, a row is in the models until the time of its delete.
-    lingering = len(gone) * (spec.cumulative and not (spec.upsert and spec.time_field))
+    lingering = len(gone) * (is_term or (spec.cumulative and not (spec.upsert and spec.time_field)))
     rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
-    if len(levels := [*common[:1], *sorted(common[1:]), *[OTHERS] * bool(rare)]) < 2:
+    if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
         raise _too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare))
     pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
     note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
     return Levels(levels, frozenset() if rare else gone, note)
+
+
+def _of_field(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> tuple[dict[str, int], bool]:
+    """The rows by value, and whether the rarest were forgotten. The column is read as the key."""
+    splits = splits_for(plan, spec := replace(plan.spec, key_field=column))
+    rows, forgotten = _count_roughly(splits, spec, least_rows)
+    if forgotten or spec.upsert:
+        read = (decoded for split in splits for decoded in read_split(split, spec))
+        read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
+        rows = dict.fromkeys(rows, 0) | _net(resolve(read, spec) if spec.upsert else read)
+    return rows, forgotten
+
+
+def _of_term(plan: FilePlan, term: str, resolve: Resolve) -> dict[str, int]:
+    counts = Counter[str]()
+    for rows in values_of(plan, term, resolve):
+        values, places = np.unique(rows.features[:, 0], return_inverse=True)
+        for value, count in zip(values.tolist(), np.bincount(places, rows.signs).tolist(), strict=True):
+            counts[text_of(value) or ""] += int(count)
+        if len(counts) > MOST_COUNTED:
+            raise InputError(f"{term!r} has over {MOST_COUNTED:,} values: use bins({term}) as a feature")
+    return counts
 
 
 def _count_roughly(splits: list[Split], spec: EventSpec, least_rows: int) -> tuple[dict[str, int], bool]:

@@ -40,6 +40,8 @@ class FilePlan:
     splits: Sequence[Split]
     notes: Sequence[str]
     """What was decided for the user, in sentences."""
+    names: frozenset[str] = frozenset()
+    """Of the columns that were seen."""
 
 
 def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_bytes: int = SPLIT_BYTES) -> FilePlan:
@@ -59,6 +61,10 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         notes.append(note)
     else:
         spec = with_items(spec, [_unwrapped(reader, spec) for reader in readers], notes)
+    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column of that very name has none
+        first = _unwrapped(readers[0], spec)
+        own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
+        spec = replace(spec, knots=dict(spec.knots) | own)
 
     readers = [_unwrapped(reader, spec) for reader in readers]
     wholes = []
@@ -95,7 +101,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         splits += [
             Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)
         ]
-    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])))
+    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])), frozenset(found))
 
 
 def _envelope_of(reader: Reader, spec: EventSpec) -> str | None:
@@ -136,7 +142,7 @@ def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[
         return {}
     matched = match_names(spec.event_fields, names, reader.file.path)
     if reader.names is not None:
-        excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing == "zero" else ())}
+        excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing != "reject" else ())}
         excused.update(reader.file.columns_for(spec))
         if missing := [name for name in (*spec.needs(matched), spec.deletion[0]) if name and name not in excused]:
             raise missing_columns(missing, reader.names, reader.file.path)
@@ -152,9 +158,10 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     if spec.decimal != "auto":
         return spec.decimal
     categories = {*dict(spec.categorical), *dict(spec.hashed)}
+    categories |= {factor.fields[-1] for factor in spec.feature_encoding.factors if factor.is_of_time}
     numeric = [
         name
-        for name in (*spec.feature_encoding.fields, spec.label, spec.weight_field)
+        for name in (*spec.feature_encoding.fields, *spec.feature_encoding.label_factor.fields, spec.weight_field)
         if name and name not in categories
     ]
     columns = [sample.get(aliases.get(name, name), []) for name in numeric]
@@ -169,7 +176,7 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
 def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
     """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
     unseen = set(spec.needs(found)).difference(found)
-    sparse = spec.missing == "zero" and unseen <= set(spec.feature_encoding.fields)
+    sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
     untold = [each for each in readers if each.names is None] if unseen else []
     for sample in further_samples(untold, whole=sparse or bool(spec.table)):
         if not (unseen := unseen.difference(map(row_name, names_in(None, sample, unseen)))):

@@ -66,7 +66,7 @@ class ChangeReader:
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
         self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
         self._features, self._needed = set(spec.feature_encoding.needs(())), set(self._layout.fields(()))
-        self._sequence = sequence_names(spec)
+        self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
         self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
         self.tables: set[str] = set()
         self._last_deleted: dict[str, bytes | None] = {}
@@ -250,7 +250,7 @@ class ChangeReader:
                 value = self._found(name, row, envelope)
                 if value is None and any(row.get(head) in _UNAVAILABLE for head, _ in cuts(name)):
                     value = UNAVAILABLE
-                if value is None and name in self._features and self._spec.label in row and not may_lack:
+                if value is None and name in self._features and self._label.needs(row) in row and not may_lack:
                     self._lacks(name, row)
             if value not in _UNAVAILABLE:
                 values[name] = self._converted(name, value, envelope.converters)
@@ -280,7 +280,7 @@ class ChangeReader:
 
     def _awaits_label(self, row: Row) -> bool:
         """A label that is absent, and not null, may be misspelt."""
-        return row.get(self._spec.label.removeprefix("data."), "") is None
+        return row.get(self._label.needs(row).removeprefix("data."), "") is None
 
     def _is_deleted(self, row: Any) -> bool:
         name, value = self._spec.deletion
@@ -301,7 +301,7 @@ class ChangeReader:
         time = values.get(self._spec.time_field or "")
         at_epoch = time is not None and _is_zero(time)
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
-        if blank and (at_epoch or values[self._spec.label] is None or (self._spec.time_field and time is None)):
+        if blank and (at_epoch or values[self._label.needs(row)] is None or (self._spec.time_field and time is None)):
             raise self._warn("replica_identity", f"the old row holds only its key: {_CURE}")
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"

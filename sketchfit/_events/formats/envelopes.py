@@ -19,7 +19,8 @@ from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
 from sketchfit._events.paths import lookup
 from sketchfit._events.values.spelling import TRUTHS
-from sketchfit._events.values.times import LATEST, TimeReader
+from sketchfit._events.values.time_text import LATEST
+from sketchfit._events.values.times import TimeReader
 
 _WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
 

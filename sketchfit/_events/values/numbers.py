@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.terms.factors import admissible
 from sketchfit._events.values.spelling import PLAIN, parse_number
 from sketchfit._events.values.text import MIXED, as_text, parse_distinct, to_mask
 from sketchfit._sketch.rows import MAX_MAGNITUDE
@@ -64,13 +65,3 @@ def _from_text(texts: pa.Array, name: str, faults: Faults, decimal: str) -> tupl
     values[rest], missing[rest] = parse_distinct(texts.take(rest), parse, np.float64, name, rest_faults)
     faults.adopt(rest_faults, rest)
     return values, missing
-
-
-def admissible(values: NDArray[np.float64], name: str, faults: Faults) -> NDArray[np.float64]:
-    admitted = np.abs(values) <= MAX_MAGNITUDE
-    for row in np.flatnonzero(~admitted):
-        if np.isfinite(values[row]):
-            faults.add(row, "out_of_range", f"{name!r} is {values[row]:g}, beyond the limit of ±{MAX_MAGNITUDE:g}")
-        else:
-            faults.add(row, "not_finite", f"{name!r} is {values[row]}, which is not a finite number")
-    return np.where(admitted, values, 0.0)

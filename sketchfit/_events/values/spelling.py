@@ -37,6 +37,8 @@ _WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
 WHOLE_FLOAT, BOOLEAN = r"^(-?(?:0|[1-9][0-9]*))\.0$", "^(?i:true|false)$"
 OTHERS = "*"
 """As a class or a level, it stands for all those that are not named."""
+UNLISTED = ("(to be found)", OTHERS)
+"""The levels of a column until its own are known."""
 
 
 def text_of(value: Any) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.calibration import Sample
 from sketchfit._regression.estimators.estimate import Estimate, Stratum
@@ -53,8 +54,8 @@ def _as_problem(sums: Floats, shape: Shape, level: int) -> Problem:
     """Sums cannot keep each row's weight, so a bucket gets their mean."""
     weights = np.maximum(sums[:, 1], 0) / sums[:, 0] * shape.level_ratio**level / shape.copies
     if shape.logistic:
-        return Problem(sums[:, 2:], np.ones(len(sums)), weights, 0.0)
-    return Problem(sums[:, 2:-1], sums[:, -1], weights, 0.0)
+        return Problem(sums[:, 2:], np.ones(len(sums)), weights, 0.0, has_offset(shape.features))
+    return Problem(sums[:, 2:-1], sums[:, -1], weights, 0.0, has_offset(shape.features))
 
 
 def _uniform_level(table: PeeledTable) -> Stratum:

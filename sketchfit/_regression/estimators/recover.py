@@ -23,13 +23,14 @@ from functools import partial
 import numpy as np
 
 from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss
 from sketchfit._regression.estimators.calibration import Sample, calibrate, with_gradients
 from sketchfit._regression.estimators.estimate import Estimate, Stratum
 from sketchfit._regression.estimators.heavy import THRESHOLD, energy, extract, visibility
 from sketchfit._regression.estimators.heavy_weights import mended
 from sketchfit._regression.estimators.metric import Metric, measure
 from sketchfit._regression.estimators.totals import with_curvature, with_moments
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import blocks
 from sketchfit._regression.reading.guided import GuidedTable
 from sketchfit._regression.reading.moments import TableMoments
@@ -54,7 +55,9 @@ def recover(
     if len(whole) == len(pairs):
         return Estimate(whole)
     width = len(peeled_tables.tables[0].shape.features)
-    recovered = each(lambda pair: _read(*pair, moments), [pair for pair in pairs if not pair[0].complete], width)
+    recovered = each(
+        lambda pair: _read(*pair, moments, loss_of(options)), [pair for pair in pairs if not pair[0].complete], width
+    )
     if parameters is None:
         first = Estimate(whole + each(lambda own: own.stratum(own.sample), recovered, width))
         if not len(first.problem):
@@ -131,7 +134,9 @@ def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Float
     return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
 
 
-def _read(table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None) -> _Recovered:
+def _read(
+    table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None, loss: Loss
+) -> _Recovered:
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(_with_rare_rows(table, guide)))
     known, repeats = _known(table, guide)
@@ -156,6 +161,9 @@ def _read(table: PeeledTable, guide: GuidedTable | None, moments: Sequence[Table
     values = np.vstack([known, metric.centre + heavy @ metric.to_input])
     if moments and table.shape.weighted:
         values[len(known) :] = mended(values[len(known) :], table.sample, noisiness / copies, metric)
+    if not table.shape.logistic:
+        targets = len(table.shape.features)
+        values[len(known) :, targets] = loss.nearest_valid(values[:, targets])[len(known) :]
     drawn, gradients, roots = guide.judge(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
     # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.feature_names import has_offset
 from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions, is_quadratic
@@ -85,13 +86,15 @@ def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
 
 def about_fit(reading: Reading, fit: Fit, whole: bool) -> Warnings:
     features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
-    if reading.complete and (rows := len(fit.basis.problem)) <= len(features):
-        yield "few_rows", f"{rows} rows cannot determine {len(features) + 1} coefficients"
-    if names := _listed(features, fit.basis.redundant):
+    if reading.complete and (rows := len(fit.basis.problem)) < (wanted := 1 + len(features) - has_offset(features)):
+        yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
+    # A value that is never missing has an indicator all the same.
+    if names := _listed(features, fit.basis.redundant & ~_are_indicators(reading.shape)):
         yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}"
     if fit.is_separated:
         remedy = "so some coefficients have no finite best value, and their size means nothing; --l2 bounds them"
-        yield "separable", f"the features separate the classes in some or all of {scope}, {remedy}"
+        what = "the classes" if reading.shape.logistic else "targets that are all 0 from the others"
+        yield "separable", f"the features separate {what} in some or all of {scope}, {remedy}"
     if not fit.settled:
         yield "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
 
@@ -99,6 +102,11 @@ def about_fit(reading: Reading, fit: Fit, whole: bool) -> Warnings:
 def _listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
     names = [name for name, is_chosen in zip(names, chosen.tolist(), strict=True) if is_chosen]
     return ", ".join(names[:_NAMES_SHOWN]) + f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
+
+
+def _are_indicators(shape: Shape) -> NDArray[np.bool_]:
+    has_any = '"missing":"indicator"' in shape.encoding
+    return np.array([has_any and name.startswith("missing(") for name in shape.features])
 
 
 def _other_columns(shape: Shape) -> list[str]:

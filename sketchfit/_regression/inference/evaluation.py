@@ -36,12 +36,12 @@ def evaluate(
     with one_thread(), np.errstate(all="ignore"):
         scores, shares = problem.design @ parameters, problem.weights / problem.weights.sum()
         own = _figures(scores, problem.targets, shares, loss)
-        flat = {} if constant is None else _figures(np.full(len(scores), constant), problem.targets, shares, loss)
+        alone = np.zeros(len(parameters))
+        alone[0], alone[-1] = constant or 0, problem.has_offset
+        flat = {} if constant is None else _figures(problem.design @ alone, problem.targets, shares, loss)
         if moments:
             own |= _of_moments(moments, parameters, len(scores))
-            flat |= (
-                {} if constant is None else _of_moments(moments, np.append(constant, 0 * parameters[1:]), len(scores))
-            )
+            flat |= {} if constant is None else _of_moments(moments, alone, len(scores))
         bins = _calibration(scores, problem.targets, shares, loss)
         figures = [*own.values(), *flat.values(), *(observed for _, _, observed in bins)]
         spread = estimate.covariance(np.column_stack([influence for _, influence in figures]))

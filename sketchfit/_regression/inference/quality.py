@@ -10,16 +10,20 @@ from numpy.typing import NDArray
 from sketchfit._base.jit import kernel, read_only
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
+from sketchfit._regression.solvers.constant import best_constant
 
 
-def quality_of(linear: Floats, targets: Floats, weights: Floats, loss: Loss) -> dict[str, Any]:
+def quality_of(
+    linear: Floats, targets: Floats, weights: Floats, loss: Loss, offsets: Floats | None = None
+) -> dict[str, Any]:
     """The losses are means, without penalties."""
     shares = weights / weights.sum()
-    constant = loss.best_constant(targets, shares)
+    constant = best_constant(loss, targets, shares, offsets)
     return {
         "in_sample": True,
         "loss": shares @ loss.values(linear, targets),
-        "intercept_only_loss": shares @ loss.values(np.array([constant]), targets),
+        "intercept_only_loss": shares
+        @ loss.values(np.array([constant]) if offsets is None else constant + offsets, targets),
         "auc": auc_of(linear, targets, shares)[0] if loss.has_classes else None,
         "mean_absolute_error": None if loss.has_classes else shares @ np.abs(targets - loss.predict(linear)),
         "constant": constant,

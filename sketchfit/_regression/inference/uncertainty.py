@@ -141,7 +141,13 @@ def _smooth(
     else:
         dispersion = loss.dispersion(linear, problem.targets, problem.weights, problem.total - len(fit.solution))
         noise = information * (dispersion / problem.total)
-    statistical = _sandwich(fit, hessian, noise)
+    expected = None if options.robust_errors else loss.information(linear, problem.targets)
+    if expected is None:
+        statistical = _sandwich(fit, hessian, noise)
+    else:
+        information = gram(problem.design, shares * expected)
+        bread = information + np.diag(fit.basis.ridge)
+        statistical = _sandwich(replace(fit, inverse=None), bread, information * (dispersion / problem.total))
     if fit.is_separated:
         statistical[(fit.basis.to_input[:, fit.flat] != 0).any(axis=1)] = np.nan
     if complete:

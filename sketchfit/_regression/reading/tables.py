@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.problem import Problem
 from sketchfit._sketch.buckets import Buckets
@@ -47,6 +48,11 @@ class PeeledTable:
     def has_weight(self) -> bool:
         return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
 
+    @property
+    def has_only_zeros(self) -> bool:
+        """Of a numeric target."""
+        return not (self.columns(self.sample)[1].any() or self.columns(self.sums)[1].any())
+
     def columns(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
         """The features, targets and weights of rows of this table."""
         width = len(self.shape.features)
@@ -56,7 +62,8 @@ class PeeledTable:
     def problem(self, values: Floats, stands_for: Floats) -> Problem:
         """From rows of this table, and the number of rows that each stands for."""
         features, targets, weights = self.columns(values)
-        return Problem.of_rows(features, targets, stands_for if weights is None else stands_for * weights)
+        weights = stands_for if weights is None else stands_for * weights
+        return Problem.of_rows(features, targets, weights, has_offset(self.shape.features))
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,8 @@ class Basis:
     """The features whose coefficient is set to 0."""
     centres: Floats
     scales: Floats
+    offsets: Floats | None = None
+    """What is added to each row's prediction. They are the input's last feature, which has no column here."""
 
     @staticmethod
     def of(
@@ -38,6 +40,24 @@ class Basis:
         to_input = np.zeros((width := 1 + len(scales), width))
         to_input[0, 0], to_input[0, 1:], to_input.flat[width + 1 :: width + 1] = 1, -centres / scales, 1 / scales
         return Basis(problem, to_input, ridge, lasso, redundant, centres, scales)
+
+    def with_offsets(self, offsets: Floats, centre: float) -> Basis:
+        return replace(
+            self,
+            to_input=np.pad(self.to_input, ((0, 1), (0, 0))),
+            redundant=np.append(self.redundant, False),
+            centres=np.append(self.centres, centre),
+            scales=np.append(self.scales, 1),
+            offsets=offsets,
+        )
+
+    def linear(self, solution: Floats) -> Floats:
+        return self.problem.design @ solution + (0 if self.offsets is None else self.offsets)
+
+    def parameters(self, solution: Floats) -> Floats:
+        """The intercept, then the coefficients."""
+        parameters = self.to_input @ solution
+        return parameters if self.offsets is None else np.append(parameters[:-1], 1.0)
 
     def only(self, kept: NDArray[np.bool_]) -> Basis:
         problem = replace(self.problem, design=np.compress(kept, self.problem.design, axis=1))
@@ -51,6 +71,9 @@ def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] 
 
     `real` marks the problem's rows that are not sums of rows.
     """
+    if (offsets := problem.offsets) is not None:
+        others = replace(problem, design=problem.design[:, :-1], has_offset=False)
+        return choose_basis(others, options, real).with_offsets(offsets, float(np.median(offsets)))
     counts, features = problem.design[:, :1], problem.design[:, 1:]
     typical = np.flatnonzero(counts)[:: len(problem) // 512 + 1]
     centres = _middle(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])

@@ -6,7 +6,9 @@ The tests compare it with `solve`.
 
 from __future__ import annotations
 
+import inspect
 import math
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,9 @@ def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
     """For rows that are all there is. None if they or the options are unusual."""
     loss, (rows, width) = loss_of(options), problem.design.shape
     unusual = options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper"
-    if unusual or not isinstance(loss, SmoothLoss) or rows < 3 * width or width > MOST_FEATURES + 1:
+    if unusual or problem.has_offset or not isinstance(loss, SmoothLoss) or not inspect.isfunction(loss.derivatives):
+        return None
+    if rows < 3 * width or width > MOST_FEATURES + 1:
         return None
     targets, shares, centre, unit = problem.targets, problem.shares, 0.0, 1.0
     if loss.is_quadratic:  # the tolerances are for a target of unit variance
@@ -63,7 +67,7 @@ def warm_up() -> None:
     problem = Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8))
     long_cholesky(np.ones((1, 1)), np.zeros((1, 1)))
     for name, kind in LOSSES.items():
-        if issubclass(kind, SmoothLoss):
+        if issubclass(kind, SmoothLoss) and not fields(kind):
             solve_compiled(problem, FitOptions(name))
 
 

@@ -6,6 +6,8 @@ slopes, with some `room` on either side. At the optimum, `parts * room` is zero.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,6 +31,8 @@ def minimise(
     Each cut names some rows, and the share of their weight that counts: that with the largest losses.
     """
     problem = basis.problem
+    if basis.offsets is not None:
+        problem = replace(problem, targets=problem.targets - basis.offsets)
     design, shares = problem.design, problem.shares
     origin = np.zeros(design.shape[1])
     origin[0] = weighted_quantile(problem.targets / design[:, 0], shares, slopes[0] / sum(slopes))

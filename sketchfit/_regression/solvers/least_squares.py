@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sketchfit._regression.options import FitOptions
@@ -18,14 +20,17 @@ def centred_rows(moments: TableMoments) -> Problem:
     return Problem.of_rows(rows[:, :-1], rows[:, -1], np.full(len(rows), moments.weight / len(rows)))
 
 
-def solve_moments(moments: TableMoments, options: FitOptions) -> Fit:
-    """Its intercept lacks the target's mean."""
+def solve_moments(moments: TableMoments, options: FitOptions, has_offset: bool) -> Fit:
+    """Its intercept lacks the target's mean, less that of any offset."""
     assert moments.root is not None
-    rows, deviations = centred_rows(moments), np.sqrt(moments.covariance.diagonal()[:-1])
+    rows, free = centred_rows(moments), slice(-1 - has_offset)
+    offsets, deviations = rows.design[:, -1], np.sqrt(moments.covariance.diagonal()[free])
+    rows = replace(rows, design=rows.design[:, :-1]) if has_offset else rows
     scales = np.where(kept := deviations > 0, deviations, 1)
     if not (options.l2 or options.lasso):  # a penalty shares a coefficient among dependent columns, or picks one
-        kept &= moments.root.diagonal()[:-1] > DEPENDENT * deviations
+        kept &= moments.root.diagonal()[free] > DEPENDENT * deviations
     rows.design[:, 1:] /= scales
     units = np.append(0, np.ones(len(scales)) if options.standardize else 1 / scales)
-    basis = Basis.of(rows, moments.means[:-1], scales, options.l2 * units**2, options.lasso * units, ~kept)
-    return solve_in(basis.only(np.append(True, kept)), options)
+    basis = Basis.of(rows, moments.means[free], scales, options.l2 * units**2, options.lasso * units, ~kept)
+    basis = basis.only(np.append(True, kept))
+    return solve_in(basis.with_offsets(offsets, moments.means[-2]) if has_offset else basis, options)

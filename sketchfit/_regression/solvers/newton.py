@@ -17,6 +17,7 @@ from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.problem import compact, gram
 from sketchfit._regression.solvers.basis import Basis
+from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._regression.solvers.lasso import newton_step
 
 _MAX_STEPS = 100
@@ -35,17 +36,23 @@ class Objective:
     lasso: Floats
     compact: Any
     """The same rows, for products."""
+    offsets: Floats | None
 
     @staticmethod
     def of(basis: Basis, loss: SmoothLoss, variance_penalty: float) -> Objective:
         rows, targets, shares = basis.problem.design, basis.problem.targets, basis.problem.shares
-        return Objective(loss, rows, targets, shares, variance_penalty, basis.ridge, basis.lasso, compact(rows))
+        return Objective(
+            loss, rows, targets, shares, variance_penalty, basis.ridge, basis.lasso, compact(rows), basis.offsets
+        )
+
+    def linear(self, solution: Floats) -> Floats:
+        return self.compact @ solution if self.offsets is None else self.compact @ solution + self.offsets
 
     def is_separated(self, value: float) -> bool:
         return self.loss.has_classes and value < _SEPARATED
 
     def value(self, solution: Floats) -> float:
-        losses = self.loss.values(self.compact @ solution, self.targets)
+        losses = self.loss.values(self.linear(solution), self.targets)
         mean = self.shares @ losses
         # Weights that add up to more than n, as the paper's do, could make the variance negative without bound.
         variance = max(float(self.shares @ losses**2 - mean**2), 0) if self.variance_penalty else 0
@@ -58,7 +65,7 @@ class Objective:
 
     def derivatives(self, solution: Floats) -> tuple[Floats, Floats]:
         """Each row's slope, and the Hessian; where that is indefinite, its convex part."""
-        linear = self.compact @ solution
+        linear = self.linear(solution)
         slopes, curvatures = self.loss.derivatives(linear, self.targets)
         if penalty := self.variance_penalty:
             losses = self.loss.values(linear, self.targets)
@@ -79,9 +86,11 @@ def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
     if objective.loss.is_quadratic:  # one Hessian serves, and no step can be too long
         hessian = objective.derivatives(solution)[1]
         for _ in range(_QUADRATIC_STEPS):
-            slopes = objective.loss.derivatives(objective.compact @ solution, objective.targets)[0]
+            slopes = objective.loss.derivatives(objective.linear(solution), objective.targets)[0]
             solution += newton_step(hessian, objective.gradient(solution, slopes), solution, objective.lasso)
         return solution, True
+    if not objective.loss.has_classes or objective.offsets is not None:  # an exponential must start near its mean
+        solution[0] = best_constant(objective.loss, objective.targets, objective.shares, objective.offsets)
     value = objective.value(solution)
     for _ in range(_MAX_STEPS):
         slopes, hessian = objective.derivatives(solution)
@@ -90,7 +99,7 @@ def minimise(objective: Objective, tolerance: float) -> tuple[Floats, bool]:
         promised = objective.lasso @ (abs(solution) - abs(solution + step)) - gradient @ step
         length, reached = _search(objective, solution, step, value, float(promised))
         solution, gain, value = solution + length * step, value - reached, reached
-        if objective.is_separated(value) or gain <= tolerance * value:
+        if objective.is_separated(value) or gain <= tolerance * abs(value):
             return solution, True
     return solution, False
 
@@ -111,14 +120,15 @@ def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], rid
 
 def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]:
     """The parameters that separation leaves unbounded: they move only rows that are classified with certainty."""
-    if not objective.loss.has_classes or objective.ridge.any() or objective.lasso.any():
+    if not objective.loss.may_separate or objective.ridge.any() or objective.lasso.any():
         return np.zeros(len(solution), np.bool_)
     if objective.is_separated(objective.value(solution)):
         return np.ones(len(solution), np.bool_)
     lengths = np.einsum("ij,ij->i", objective.rows, objective.rows) + 1e-100
     matrices = objective.derivatives(solution)[1], gram(objective.compact, objective.shares / lengths)
     by_curvature, by_spread = ((Factor(matrix).whitening() ** 2).sum(axis=1) for matrix in matrices)  # variances
-    return by_curvature > 1e9 * by_spread
+    usual = 1 if objective.loss.has_classes else matrices[0][0, 0]
+    return usual * by_curvature > 1e9 * by_spread
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:
@@ -130,7 +140,7 @@ def _search(objective: Objective, start: Floats, step: Floats, value: float, pro
             length, reached = 2 * length, further
     while not reached <= value - 1e-4 * length * max(promised, 0):
         length /= 4
-        if not length * promised > 1e-17 * value:
+        if not length * promised > 1e-17 * abs(value):
             return 0.0, value
         reached = objective.value(start + length * step)
     return length, reached

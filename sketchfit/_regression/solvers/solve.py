@@ -34,7 +34,7 @@ class Fit:
     @property
     def parameters(self) -> Floats:
         """The intercept, then the coefficients."""
-        return self.basis.to_input @ self.solution
+        return self.basis.parameters(self.solution)
 
     @property
     def is_separated(self) -> bool:
@@ -83,4 +83,4 @@ def solve_in(
     if options.lasso:  # errors are those of the coefficients that are left
         left = (solution != 0) | (basis.lasso == 0)
         basis, solution, flat = basis.only(left), solution[left], flat[left]
-    return Fit(basis, solution, basis.problem.design @ solution, settled, flat)
+    return Fit(basis, solution, basis.linear(solution), settled, flat)

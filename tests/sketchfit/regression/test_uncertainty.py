@@ -83,6 +83,7 @@ def test_logistic_quality_is_that_of_scikit_learn():
         "intercept_only_loss": pytest.approx(metrics.log_loss(labels, constant, sample_weight=weights)),
         "auc": pytest.approx(metrics.roc_auc_score(labels, chances, sample_weight=weights)),
         "mean_absolute_error": None,
+        "weight": weights.sum(),
         "constant": pytest.approx(
             np.log(np.average(labels, weights=weights) / np.average(1 - labels, weights=weights))
         ),

@@ -1,0 +1,168 @@
+"""Products of factors, and the offset."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchfit._base.feature_names import OFFSET
+from sketchfit._base.messages import Message
+from sketchfit._base.weighted import Floats
+from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.terms.expansions import Spline
+from sketchfit._events.terms.factors import Number, TermFactor, admissible, any_of, own_or
+from sketchfit._events.terms.parse import usage_of
+from sketchfit._events.terms.sources import Fields, Read, SqlFields, sql_number
+
+
+@dataclass(frozen=True)
+class Term:
+    text: str
+    factors: tuple[TermFactor, ...]
+    missing: str
+    """As the option has it."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of its columns, of which the last may tell that it is missing."""
+        names = ["*".join(own) for own in itertools.product(*(factor.names for factor in self.factors))]
+        return ([self.text] if self._is_number else names) + [indicator_of(self.text)] * (self.missing == "indicator")
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        own = [self.text] * self._is_number
+        return tuple(dict.fromkeys([*own, *(name for factor in self.factors for name in factor.fields)]))
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """The fields that a table with these must have."""
+        return (
+            [self.text] if self._is_number and self.text in present else [each.needs(present) for each in self.factors]
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a field as it is."""
+        return len(self.factors) == 1 and type(self.factors[0]) is Number
+
+    @cached_property
+    def _is_number(self) -> bool:
+        return all(isinstance(factor, Number) for factor in self.factors)
+
+    def encode(self, rows: Fields, into: Floats, adds: Mask | None = None) -> Mask | None:
+        """Fills in its columns, and returns the rows that lack it. `adds` may lack it."""
+        if self._is_number and len(self.factors) > 1:
+            own = rows.numbers(self.text) if rows.has(self.text) else None
+            into[:, 0], missing = own_or(own, rows, self._combined)
+            self._mark(missing, into)
+        else:
+            missing = self.fill([factor.read(rows) for factor in self.factors], into, rows.faults)
+        if adds is not None and (self.missing == "indicator" or not self.is_plain) and adds.any():
+            self._refuse_adds(rows, adds)
+            into[adds & ~self._is_given(rows)] = 0
+        if missing is not None and self.missing == "reject":
+            rows.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", self._lack())
+        return missing
+
+    def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
+        """From what its factors have read."""
+        columns = into[:, : len(self.names) - (self.missing == "indicator")]
+        if len(reads) == 1:
+            self.factors[0].expand(reads[0][0], columns)
+        else:
+            columns[:] = self._product(reads)
+        if len(reads) > 1 or isinstance(self.factors[0], Spline):
+            for column in columns.T:
+                column[:] = admissible(column, self.text, faults)
+        self._mark(missing := any_of([lacking for _, lacking in reads]), into)
+        return missing
+
+    def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
+        weights, factors = [*map(sql_number, coefficients)], self.factors
+        if self._is_number and table.has(self.text):
+            factors = (Number(self.text),)
+        if_missing = weights.pop() if self.missing == "indicator" else "0"
+        total = _weighted(factors, weights, table)
+        if self.missing == "reject":
+            return total
+        is_missing = " OR ".join(each.is_missing_sql(table) for each in factors)
+        return f"CASE WHEN {is_missing} THEN {if_missing} ELSE {total} END"
+
+    def _product(self, reads: Sequence[Read]) -> Floats:
+        product = np.ones((size := len(reads[0][0]), 1))
+        for factor, (values, _) in zip(self.factors, reads, strict=True):
+            factor.expand(values, own := np.empty((size, len(factor.names))))
+            product = (product[:, :, None] * own[:, None, :]).reshape(size, product.shape[1] * own.shape[1])
+        return product
+
+    def _combined(self, rows: Fields) -> Read:
+        reads = [factor.read(rows) for factor in self.factors]
+        return admissible(self._product(reads)[:, 0], self.text, rows.faults), any_of([lacking for _, lacking in reads])
+
+    def _mark(self, missing: Mask | None, into: Floats) -> None:
+        if missing is not None and not self.is_plain:
+            into[missing] = 0
+        if self.missing == "indicator":
+            into[:, -1] = False if missing is None else missing
+
+    def _is_given(self, rows: Fields) -> Mask:
+        """The rows with a field of the term's very name."""
+        if not (self._is_number and rows.has(self.text)):
+            return np.zeros(rows.size, np.bool_)
+        return np.ones(rows.size, np.bool_) if (lacking := rows.numbers(self.text)[1]) is None else ~lacking
+
+    def _refuse_adds(self, rows: Fields, adds: Mask) -> None:
+        if self.missing == "indicator":
+            reason = Message("with {missing:indicator}, an add might fill in a missing value: send an update")
+            rows.faults.add_where(adds, "bad_op", reason)
+        # An add carries its row's time and key, which it does not change.
+        for factor in (each for each in self.factors if not each.is_of_time):
+            lacking = factor.read(rows)[1]
+            named = adds & (True if lacking is None else ~lacking) & ~self._is_given(rows)
+            rows.faults.add_where(
+                named, "bad_op", f"an add cannot change what {self.text!r} is made of: send an update"
+            )
+
+    def _lack(self) -> str:
+        if self.is_plain and (usage := usage_of(self.text)):
+            return f"{self.text!r} is missing: as a term, it is written {usage}"
+        return Message("{!r} is missing: pass {missing:zero} to read that as 0", self.text)
+
+
+@dataclass(frozen=True)
+class Offset(Term):
+    """The sum of its factors. Its coefficient is 1."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [OFFSET]
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.fields))
+
+    def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
+        return " + ".join(factor.sql(table, ["1"], "0") for factor in self.factors)
+
+    def _product(self, reads: Sequence[Read]) -> Floats:
+        return np.sum([values for values, _ in reads], axis=0)[:, None]
+
+    def _lack(self) -> str:
+        return f"the exposure or offset {' or '.join(repr(each.fields[-1]) for each in self.factors)} is missing"
+
+
+def indicator_of(text: str) -> str:
+    return f"missing({text})"
+
+
+def _weighted(factors: Sequence[TermFactor], weights: Sequence[str], table: SqlFields) -> str:
+    """The last factor's columns vary fastest. A missing factor makes it NULL, even where another is at its baseline."""
+    if not factors:
+        return weights[0]
+    *others, last = factors
+    width = len(last.names)
+    parts = [_weighted(others, weights[place::width], table) for place in range(width)]
+    return last.sql(table, parts, _weighted(others, ["0"] * (len(weights) // width), table))

@@ -1,0 +1,64 @@
+"""What the losses share whose mean is e^linear, and whose variance is in proportion to a power of that mean."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses._interface import SmoothLoss, decay
+
+
+class LogLink(SmoothLoss):
+    targets, may_separate = "0 or more", True
+    if TYPE_CHECKING:
+        power: float
+
+    @staticmethod
+    def is_valid(targets: Floats) -> Any:
+        return targets >= 0
+
+    def nearest_valid(self, targets: Floats) -> Floats:
+        return np.maximum(targets, 0 if self.may_separate else 0.01 * np.median(np.abs(targets)))
+
+    def best_constant(self, targets: Floats, shares: Floats) -> float:
+        return float(np.log(shares @ targets))
+
+    def predict(self, linear: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(linear)
+
+    def predict_in_sql(self, linear: str) -> str:
+        return f"EXP{linear}"
+
+    def information(self, linear: Floats, targets: Floats) -> Floats:
+        return np.exp((2 - self.power) * linear)
+
+    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
+        """Pearson's."""
+        squares = (targets - np.exp(linear)) ** 2 * np.exp(-self.power * linear)
+        return float(weights @ squares / freedom) if freedom > 0 else np.nan
+
+    def sklearn_estimator(self) -> Any:
+        from sklearn.linear_model import TweedieRegressor
+
+        estimator = TweedieRegressor(power=self.power, link="log", alpha=0)
+        return estimator.fit([[0.0]], [1.0])  # only a fit sets up its link
+
+    def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
+        """The power, and the root of the dispersion."""
+        return self.power, math.sqrt(LogLink.dispersion(self, linear, targets, weights, weights.sum())) or 1.0
+
+    def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
+        return self.pilot_numbers(linear, targets, weights)[1]
+
+    @staticmethod
+    def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
+        """It favours rows with much curvature, and rows whose slope changes much with the fit."""
+        rising, falling = (2 - tuning.above) * linear, (1 - tuning.above) * linear
+        rising = decay(-rising) if rising < 0 else 1 / decay(rising)
+        falling = target * (decay(-falling) if falling < 0 else 1 / decay(falling))
+        slope = (falling - rising) / tuning.below
+        return slope, size * (math.sqrt(rising) + abs(slope))

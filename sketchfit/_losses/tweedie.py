@@ -1,0 +1,24 @@
+"""Tweedie regression, for amounts that are often 0, such as the cost of claims. The loss is half the deviance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses._log_link import LogLink
+
+
+@dataclass(frozen=True)
+class Tweedie(LogLink):
+    name, title, takes = "tweedie", "Tweedie {power} regression", ("power",)
+
+    power: float
+
+    def values(self, linear: Floats, targets: Floats) -> Floats:
+        low, high = 1 - self.power, 2 - self.power
+        return targets**high / (low * high) - targets * np.exp(low * linear) / low + np.exp(high * linear) / high
+
+    def derivatives(self, linear: Any, targets: Any) -> tuple[Any, Any]:  # type: ignore[override]
+        rising, falling = np.exp((2 - self.power) * linear), targets * np.exp((1 - self.power) * linear)
+        return rising - falling, (2 - self.power) * rising + (self.power - 1) * falling

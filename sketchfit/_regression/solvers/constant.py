@@ -1,0 +1,24 @@
+"""The intercept that does best alone, beside any offsets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss, SmoothLoss
+
+_MOST_STEPS, _LONGEST_STEP = 200, 2.0
+
+
+def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats | None) -> float:
+    shares = shares / shares.sum() if offsets is not None else shares
+    if offsets is None or not isinstance(loss, SmoothLoss) or loss.is_quadratic:
+        return loss.best_constant(targets if offsets is None else targets - offsets, shares)
+    constant, longest, last = loss.best_constant(targets, shares) - float(shares @ offsets), _LONGEST_STEP, 0.0
+    for _ in range(_MOST_STEPS):
+        slopes, bends = loss.derivatives(constant + offsets, targets)
+        step = float(np.clip(shares @ slopes / (shares @ bends), -longest, longest))
+        if not abs(step) > 1e-13:
+            break
+        constant, longest, last = constant - step, longest / (1 + (step * last < 0)), step
+    return constant
