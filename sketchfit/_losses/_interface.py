@@ -29,6 +29,8 @@ class Loss(ABC):
     """Whether the target is one of two classes. The sketch then has a table for each."""
     may_separate: ClassVar[bool] = False
     """Whether a coefficient can lack a finite best value, as that of a category whose targets are all 0."""
+    has_log_link: ClassVar[bool] = False
+    """Whether its mean is e^linear. That would blow up the noise of heavy rows, so only exact rows count."""
     takes: ClassVar[tuple[str, ...]] = ()
     """Of the options that only some losses have, those of this one. "paper" stands for that estimator."""
 
@@ -39,10 +41,6 @@ class Loss(ABC):
     @staticmethod
     def is_valid(targets: Floats) -> NDArray[np.bool_]:
         return np.isfinite(targets)
-
-    def nearest_valid(self, targets: Floats) -> Floats:
-        """For targets that were read out of a sketch with noise."""
-        return targets
 
     @abstractmethod
     def values(self, linear: Floats, targets: Floats) -> Floats:

@@ -12,16 +12,13 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 
 class LogLink(SmoothLoss):
-    targets, may_separate = "0 or more", True
+    targets, may_separate, has_log_link = "0 or more", True, True
     if TYPE_CHECKING:
         power: float
 
     @staticmethod
     def is_valid(targets: Floats) -> Any:
         return targets >= 0
-
-    def nearest_valid(self, targets: Floats) -> Floats:
-        return np.maximum(targets, 0 if self.may_separate else 0.01 * np.median(np.abs(targets)))
 
     def best_constant(self, targets: Floats, shares: Floats) -> float:
         return float(np.log(shares @ targets))

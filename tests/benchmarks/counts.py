@@ -7,6 +7,7 @@ import argparse
 import contextlib
 import io
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -27,9 +28,9 @@ FAMILIES = {
 def generated(loss, heavy, count=1_000_000):
     """Skewed: the means span a factor of 100. With `heavy`, features have Student's tails, and so has the noise."""
     rng = np.random.default_rng(0)
-    features = rng.standard_t(3, (count, 6)) / 2 if heavy else rng.normal(size=(count, 6))
+    features = np.clip(rng.standard_t(3, (count, 6)) / 2, -9, 9) if heavy else rng.normal(size=(count, 6))
     rows = pd.DataFrame(features).add_prefix("x").assign(exposure=rng.uniform(0.05, 1, count))
-    linear = np.clip(features @ [0.7, -0.5, 0.3, 0.1, 0, 0], -7, 7)
+    linear = features @ [0.7, -0.5, 0.3, 0.1, 0, 0]
     mean = rows.exposure * np.exp(linear - 1) * (rng.lognormal(-0.5, 1, count) if heavy else 1)
     targets = {
         "poisson": (counts := rng.poisson(mean)),
@@ -57,7 +58,10 @@ def main():
         rows.to_parquet(folder / "rows.parquet")
         design = sm.add_constant(rows.drop(columns=["y", "exposure"]))
         glm = sm.GLM(rows.y, design, FAMILIES[loss][1], exposure=rows.exposure)
-        best = glm.fit(cov_type="HC0", scale=1.0)
+        start = np.append(np.log(rows.y.sum() / rows.exposure.sum()), np.zeros(design.shape[1] - 1))
+        with warnings.catch_warnings(action="ignore"):  # Newton's method alone overflows from so far away
+            start = glm.fit(start, method="lbfgs", maxiter=500).params
+        best = glm.fit(start, method="newton", cov_type="HC0", scale=1.0)
         chance = np.trace(-glm.hessian(best.params.to_numpy(), scale=1.0) @ best.cov_params().to_numpy())
         for title, flags in (("one pass", []), ("--precise", ["--precise"])):
             excesses, covered, ratios, warned = [], [], [], 0

@@ -10,6 +10,8 @@ For each table:
    to agree with both (`calibration`). A first fit chooses the moments that matter (`totals`).
 5. Very large rows swamp the exact moments. So the moments of the other rows are also estimated, from their buckets.
 
+A loss with a log link skips step 2.
+
 With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
 and of the curvature join those of step 4. Nothing is taken away, so a useless pilot does little harm.
 """
@@ -83,6 +85,7 @@ class _Recovered:
     guide: GuidedTable | None
     roots: Floats
     """For a guide's curvature."""
+    loss: Loss
 
     def stratum(self, sample: Sample) -> Stratum:
         weights = calibrate(sample)
@@ -94,7 +97,7 @@ class _Recovered:
         if not guide and (is_narrow or not self.moments):
             sample = self._with_bucket_moments(parameters[1:])
         if self.moments and (is_narrow or not guide):
-            sample = with_moments(sample, self.values, self.moments, parameters, shape)
+            sample = with_moments(sample, self.values, self.moments, parameters, shape, self.loss)
         return self.stratum(with_curvature(sample, self.roots, guide, parameters, shape) if guide else sample)
 
     def _with_bucket_moments(self, coefficients: Floats) -> Sample:
@@ -150,7 +153,7 @@ def _read(
         noises.append(unit * counts[ours].mean())
         held.append(counts[ours].sum() / copies)
         energies[ours] -= unit * counts[ours]
-        shown[ours] = visibility(energies[ours], noises[-1])
+        shown[ours] = 0 if loss.has_log_link else visibility(energies[ours], noises[-1])
         copy_numbers = table.places[ours] // table.shape.block
         rows, origins = extract(buckets[ours], copy_numbers, np.flatnonzero(shown[ours]), noises[-1], metric)
         found.append(rows)
@@ -161,15 +164,12 @@ def _read(
     values = np.vstack([known, metric.centre + heavy @ metric.to_input])
     if moments and table.shape.weighted:
         values[len(known) :] = mended(values[len(known) :], table.sample, noisiness / copies, metric)
-    if not table.shape.logistic:
-        targets = len(table.shape.features)
-        values[len(known) :, targets] = loss.nearest_valid(values[:, targets])[len(known) :]
     drawn, gradients, roots = guide.judge(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
     # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
     sizes = np.concatenate([energy(sampled), energies[source]])
-    seen = trust * (visibility(sizes[:, None], np.array(noises)) @ held)
+    seen = 0 if loss.has_log_link else trust * (visibility(sizes[:, None], np.array(noises)) @ held)
     chances = np.minimum(drawn + (1 - drawn) * (peeled + seen) / (peeled + table.hidden), 1)
     own = np.concatenate([repeats, shown[source] / copies])
     rows = np.vstack([sampled, heavy])
@@ -186,7 +186,7 @@ def _read(
     if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
         sample = replace(sample, blur=np.minimum(blur, copies))
     ceiling, exact = (1 + THRESHOLD) * max(noises), moments[table.label] if moments else None
-    return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots)
+    return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots, loss)
 
 
 def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTable:

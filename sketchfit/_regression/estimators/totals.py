@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss
 from sketchfit._regression.estimators.calibration import Sample
 from sketchfit._regression.problem import gram
 from sketchfit._regression.reading.guided import GuidedTable
@@ -16,11 +17,18 @@ from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._sketch.shape import Shape
 
 
-def with_moments(sample: Sample, values: Floats, moments: TableMoments, parameters: Floats, shape: Shape) -> Sample:
+def with_moments(
+    sample: Sample, values: Floats, moments: TableMoments, parameters: Floats, shape: Shape, loss: Loss
+) -> Sample:
     """Each row times its prediction, or its residual. The buckets' sums know no weights, so those totals come too."""
     rows, direction = values[:, : len(moments.means)] - moments.means, np.append(parameters[1:], -1)
     direction = direction[: rows.shape[1]]
+    if loss.has_log_link:
+        direction[-1] = 0
     controls, totals = rows * (rows @ direction)[:, None], moments.weight * moments.covariance @ direction
+    if loss.has_log_link:  # the target is in other units than the prediction, so it gets totals of its own
+        controls = np.hstack([controls, rows[:, :-1] * rows[:, -1:]])
+        totals = np.append(totals, moments.weight * moments.covariance[-1, :-1])
     if shape.weighted:
         controls = np.column_stack([controls, rows, np.ones(len(rows))]) * np.maximum(values[:, -1:], 0)
         totals = np.concatenate([totals, np.zeros(len(totals)), [moments.weight]])
