@@ -177,7 +177,7 @@ class Sketch:
         (folder, name), counts = split_path(os.fspath(path)), self._sums.counts
         known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected, "warnings": []}
         about = about_sketch(with_gaps(known, counts.gaps)) | {"negative": self._spec.negative}
-        folder.write(name, to_avro(self._sums, about))
+        folder.write(name, to_avro(self._sums, about, not self._spec.feature_encoding.is_known_to_0_2()))
 
     @staticmethod
     def load(

@@ -73,7 +73,8 @@ class SnapshotStore:
             document = with_recorded_gaps(document, Folder(self.root))
         elif self._columns:
             document = with_version(document | {"columns": self._columns})
-        saved = to_avro(sketch, about_sketch(document)) if self.save_sketch and sketch is not None else None
+        is_new = document["format_version"] > 1
+        saved = to_avro(sketch, about_sketch(document), is_new) if self.save_sketch and sketch is not None else None
         return self._write(document, saved, news, hold, supersedes=False)
 
     @cached_property

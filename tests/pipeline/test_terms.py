@@ -1,6 +1,7 @@
 """Counts, exposures and terms through the command's doors, and a last window that is small."""
 
 import json
+import shlex
 
 import apache_beam as beam
 import duckdb
@@ -15,8 +16,9 @@ from pipeline.commands.report.contents import contents
 from pipeline.commands.show import snapshots_by_key
 from sketchfit import ModelWarning, Sketch, SnapshotFolder
 from sketchfit.beam import DecodeEvents, EventSpec, FitModels, FitOptions, SketchWindows, Windows, WriteSnapshots
-from tests.scenarios import digests, file_digests, rejections, run, run_until, snapshots, write_events
+from tests.scenarios import ROOT, Running, digests, file_digests, rejections, run, run_until, snapshots, write_events
 from tests.sketchfit.test_inference import assert_same, listed, policies
+from tests.test_docs import blocks, run_statement, statements
 
 TERMS = ["log(b)", "spline(a,-1,0,1)", "kind*clip(a,-1,1)", "hour(ts)>=12"]
 FLAGS = [
@@ -182,3 +184,30 @@ def test_a_small_last_window_does_not_lead(tmp_path, capsys):
         assert SnapshotFolder(out).latest().rows == 9
     assert run("predict", out, "--input", tmp_path / "reference.jsonl") == 0
     assert "--min_rows" in capsys.readouterr().err
+
+
+def test_the_manuals_example_amends_a_closed_month(mock_topic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/models.md"
+    exec(blocks(page, "python")[0][1], {})
+    for statement in statements(blocks(page, "sh")[0][1]):
+        run_statement(statement)
+    assert blocks(page, "text")[0][1].strip() == SnapshotFolder("claims").latest().summary()
+    (publish, stream), correction = (
+        statements(text.replace("kafka://127.0.0.1:19092/policies", mock_topic.address))
+        for _, text in blocks(page, "bash")
+    )
+    run_statement(publish)
+    with Running(tmp_path / "log", *shlex.split(stream)[3:], cwd=tmp_path) as running:
+        running.until(lambda: sum(each["final"] for each in snapshots(tmp_path / "live").values()) >= 2)
+        for statement in correction:
+            run_statement(statement)
+        running.until(lambda: any(each["amended"] for each in snapshots(tmp_path / "live").values()))
+    january, february, *_ = SnapshotFolder("live")
+    assert (january.amended, february.coefficients) == (True, [*SnapshotFolder("claims")][1].coefficients)
+    rows = pd.read_json("policies.jsonl", lines=True, precise_float=True)[:3000]
+    rows.loc[0, "claims"] = 3
+    formula = "claims ~ I(1 * (region == 'country')) + cr(age, knots=[50], lower_bound=25, upper_bound=70) - 1"
+    oracle = smf.glm(formula, rows, family=sm.families.Poisson(), exposure=rows.years).fit(cov_type="HC0", tol=1e-14)
+    assert january.predict(rows) == pytest.approx(oracle.fittedvalues.to_numpy(), rel=1e-6)
+    assert january.conf_int()["region=country"] == pytest.approx(oracle.conf_int().iloc[0].tolist(), rel=1e-6)

@@ -31,7 +31,7 @@ def with_moments(
         totals = np.append(totals, moments.weight * moments.covariance[-1, :-1])
     if shape.weighted:
         controls = np.column_stack([controls, rows, np.ones(len(rows))]) * np.maximum(values[:, -1:], 0)
-        totals = np.concatenate([totals, np.zeros(len(totals)), [moments.weight]])
+        totals = np.concatenate([totals, np.zeros(rows.shape[1]), [moments.weight]])
     return _with_exact(sample, controls, totals, shape)
 
 
