@@ -163,6 +163,19 @@ def test_a_cumulative_median_has_a_larger_guided_sample_that_survives_a_restart(
     assert Pilot.decode((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
 
 
+@pytest.mark.parametrize("mode", [["--window=1h"], MODES["cumulative"]], ids=["fixed", "cumulative"])
+def test_a_stream_of_counts_is_precise(mode, tmp_path, clock):
+    rng = np.random.default_rng(0)
+    rows = NORTH.assign(years=rng.uniform(0.1, 2, len(NORTH)))
+    rows = rows.assign(y=rng.poisson(rows.years * np.exp(0.7 * (rows.x1 - rows.x1.mean()) / rows.x1.std())))
+    stream = Simulation(tmp_path, clock, *mode, "--loss=poisson", "--exposure_field=years", "--precise")
+    stream.send(rows.to_dict("records")).settle()
+    last = sketchfit.SnapshotFolder(tmp_path).snapshots("north")[-1]
+    oracle = sm.GLM(rows.y, sm.add_constant(rows[["x1", "x2"]]), sm.families.Poisson(), exposure=rows.years).fit()
+    assert (last.rows, last.exact, last.fields["pilot"]["used"]) == (len(rows), False, True)
+    assert np.abs((parameters_of(last.fields) - oracle.params) / oracle.bse).max() < 1
+
+
 def test_rows_do_not_wait_for_ever(tmp_path, clock, monkeypatch):
     monkeypatch.setattr(earlier, "_MOST_WAITING", 1000)
     stream = Simulation(tmp_path, clock, *MODES["cumulative"], "--precise")

@@ -198,3 +198,10 @@ def test_rows_without_ids_never_share_one_and_cannot_be_deleted():
     assert (both.rows, both.fit().exact) == (2900, True)
     with pytest.raises(InputError, match="pass ids="):
         first.delete(FRAME[:1])
+
+
+def test_a_sample_that_lacks_the_largest_counts_says_so():
+    rows = policies("poisson", 100_000)
+    assert fitted(rows, "poisson").warnings == {}
+    rows.loc[0, ["a", "y"]] = 20, 3000
+    assert "use --precise" in fitted(rows, "poisson").warnings["heavy_tails"]

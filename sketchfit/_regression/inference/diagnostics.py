@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import has_offset
 from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.uncertainty import Errors
-from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.solvers.solve import Fit
 from sketchfit._sketch.fixed_point import FRACTION_BITS
@@ -53,9 +53,23 @@ def about_sample(reading: Reading, estimate: Estimate, errors: Errors, options: 
     elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
         remedy = "raise --buckets" if reading.pilot else "use --precise"
         yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
+    if (
+        loss_of(options).has_log_link
+        and not reading.inherited
+        and (share := _share_of_variance(reading, estimate)) < 0.5
+    ):
+        cause = f"the rows read from the sketch lack the largest targets, and have only {share:.0%} of their variance"
+        yield "heavy_tails", f"{cause}, so the errors may be too small; use --precise"
     if errors.thin is not None and (names := _listed(["the intercept", *features], errors.thin)):
         cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"
         yield "thin_sample", f"{cause}: {names}; use --precise, or raise --buckets"
+
+
+def _share_of_variance(reading: Reading, estimate: Estimate) -> float:
+    """With a pilot, the large targets that matter have been read."""
+    if reading.guided or not reading.moments or not (variance := reading.moments[0].covariance[-1, -1]) > 0:
+        return 1
+    return estimate.problem.shares @ (estimate.problem.targets - reading.moments[0].means[-1]) ** 2 / variance
 
 
 def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None:
