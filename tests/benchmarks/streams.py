@@ -18,15 +18,15 @@ from sketchfit._sketch.sketch import warm_up
 from sketchfit._snapshots.layout import MODEL, folder_of
 from tests.benchmarks.load import FLAGS, fill, fill_packed
 from tests.integration.servers import KAFKA, KafkaTopic, infra
-from tests.scenarios import START, Running
+from tests.scenarios import ROOT, START, Running
 
 
 @contextmanager
-def stream(topic, *flags):
+def stream(topic, *flags, cwd=ROOT):
     """The running command, and a function that waits for a window's snapshot and says when it was written."""
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--input", topic.address, "--output", f"{folder}/out", *FLAGS, *flags]
-        with Running(f"{folder}/log", *flags) as running:
+        with Running(f"{folder}/log", *flags, cwd=cwd) as running:
 
             def written(window):
                 start = (START + 60 * window) * SECOND
@@ -41,6 +41,13 @@ def stream(topic, *flags):
 def megabytes(running, field):
     lines = Path(f"/proc/{running.process.pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def closing_all(topic, count, cwd):
+    """The seconds from the start of the process to the last of so many windows' snapshots, and its memory in GB."""
+    started = time.time()
+    with stream(topic, cwd=cwd) as (running, written):
+        return max(map(written, range(count - 1, -1, -1))) - started, megabytes(running, "VmHWM") / 1000
 
 
 def rate():
