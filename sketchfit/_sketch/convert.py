@@ -22,10 +22,11 @@ from numba.core import cgutils
 from sketchfit._base.jit import intrinsic
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import LANES
+from sketchfit._sketch.placement import MULTIPLIER_BITS
 from sketchfit._sketch.rows import MAX_MAGNITUDE
 from sketchfit._sketch.word_arithmetic import PRIME
 
-_WORD = ir.IntType(64)
+_WORD, _LANE_BITS = ir.IntType(64), ir.IntType(LANES)
 _WORDS, _FLOATS = ir.VectorType(_WORD, LANES), ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -37,32 +38,42 @@ def convert(_: Any, values: Any, sign: Any, multipliers: Any, low: Any, high: An
         arrays = [context.make_array(signature.args[at])(context, code, arguments[at]) for at in (0, 2, 3, 4)]
         signs = code.insert_element(_FLOATS(None), arguments[1], _WORD(0))
         signs = code.shuffle_vector(signs, signs, ir.VectorType(ir.IntType(32), LANES)(None))
-        totals = [cgutils.alloca_once_value(code, _WORDS(None)) for _ in range(3)]
+        totals = [cgutils.alloca_once_value(code, _WORDS(None)) for _ in range(2)]
+        faults = cgutils.alloca_once_value(code, _LANE_BITS(0))
         with cgutils.for_range_slice(code, _WORD(0), arrays[0].nitems, _WORD(LANES)) as (lane, _):
             value_at, multiplier_at, *halves_at = (
                 code.bitcast(code.gep(array.data, [lane]), kind.as_pointer())
                 for array, kind in zip(arrays, (_FLOATS, _WORDS, _WORDS, _WORDS), strict=True)
             )
             value, multiplier = code.fmul(code.load(value_at, align=8), signs), code.load(multiplier_at, align=8)
+            multiplier = code.and_(multiplier, _all(2**MULTIPLIER_BITS - 1))  # tells LLVM that short products will do
             outside = code.fcmp_unordered(">", _call(code, "fabs", value), _all(MAX_MAGNITUDE))
-            halves = _fixed_point(code, code.select(outside, _all(0.0), value))
+            halves = _fixed_point(code, value)
             for half, pointer in zip(halves, halves_at, strict=True):
                 code.store(half, pointer, align=8)
-            terms = [code.mul(multiplier, half) for half in _folded(code, *halves)] + [code.zext(outside, _WORDS)]
+            terms = [code.mul(multiplier, half) for half in _folded(code, *halves)]
+            code.store(code.or_(code.load(faults), code.bitcast(outside, _LANE_BITS)), faults)
             for total, term in zip(totals, terms, strict=True):
                 code.store(code.add(code.load(total), term), total)
-        lower, upper, faults = (_call(code, "vector.reduce.add", code.load(total)) for total in totals)
-        return context.make_tuple(code, signature.return_type, [lower, upper, code.icmp_signed("==", faults, _WORD(0))])
+        lower, upper = (_call(code, "vector.reduce.add", code.load(total)) for total in totals)
+        valid = code.icmp_signed("==", code.load(faults), _LANE_BITS(0))
+        return context.make_tuple(code, signature.return_type, [lower, upper, valid])
 
     return types.Tuple((int64, int64, boolean))(values, float64, multipliers, low, high), build
 
 
 def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
-    whole = _call(code, "rint", value)
-    part = code.fptosi(_call(code, "rint", code.fmul(code.fsub(value, whole), _all(2.0**FRACTION_BITS))), _WORDS)
-    floor = code.add(code.fptosi(whole, _WORDS), code.ashr(part, _all(FRACTION_BITS)))
+    rounded, whole = _nearest(code, value)
+    _, part = _nearest(code, code.fmul(code.fsub(value, rounded), _all(2.0**FRACTION_BITS)))
+    floor = code.add(whole, code.ashr(part, _all(FRACTION_BITS)))
     low = code.or_(code.shl(floor, _all(FRACTION_BITS)), code.and_(part, _all(2**FRACTION_BITS - 1)))
     return low, code.ashr(floor, _all(64 - FRACTION_BITS))
+
+
+def _nearest(code: Any, value: Any) -> tuple[Any, Any]:
+    """As a float and as a word, for values within ±2^51. AVX2 has no instruction for the latter, but a sum's bits do."""
+    shifted = code.fadd(value, rounder := _all(1.5 * 2.0**52))
+    return code.fsub(shifted, rounder), code.sub(code.bitcast(shifted, _WORDS), code.bitcast(rounder, _WORDS))
 
 
 def _folded(code: Any, low: Any, high: Any) -> tuple[Any, Any]:

@@ -36,7 +36,7 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.in
     of_rows = read_only(rows.ids.view(np.int64), np.int64), read_only(rows.signs, np.int8), read_only(tables, np.int8)
     features = read_only(rows.features.T if by_column else rows.features, np.float64)
     values = features, read_only(np.array(others, np.float64).reshape(len(others), count), np.float64), by_column
-    width, places = slots.cells.shape[2], zero_words(1 + shape.copies, TILE)
+    width, places = slots.cells.shape[2], zero_words(3 + shape.copies, TILE)
     if entries := entries_of(*values):
         run, given, scratch = add_entries, [entries], [zero_words(TILE, 3, entries.values.shape[1]), places]
     else:
@@ -73,7 +73,8 @@ def _add_rows(
     places: Words,
 ) -> tuple[int, int, bool]:
     """Stops early where the slots run out or a value is invalid. Returns the rows done and the slots used."""
-    keys, copies = places[layout.copies], layout.copies
+    copies = layout.copies
+    keys, lowers, uppers = places[copies], places[copies + 1], places[copies + 2]
     for first in range(start, len(ids), TILE):
         size = min(TILE, len(ids) - first)
         if used + size * copies > len(addresses):
@@ -83,14 +84,18 @@ def _add_rows(
         for i in range(size):
             for copy in range(copies):
                 prefetch_cell(cells, places[copy, i])  # they arrive while the row is converted
-            sign = np.int64(signs[first + i])
-            lower, upper, valid = convert(values[i], (sign | 1) * direction, layout.multipliers, tile[i, 0], tile[i, 1])
+            sign = (np.int64(signs[first + i]) | 1) * direction
+            lowers[i], uppers[i], valid = convert(values[i], sign, layout.multipliers, tile[i, 0], tile[i, 1])
             if not valid:
                 return first, used, False
-            count = sign * direction
-            key_sum = multiply(halves_residue(lower + count * layout.multipliers[COUNT], upper), keys[i])
-            tile[i, 0, COUNT], tile[i, 1, COUNT] = count, count >> 63
-            tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = key_sum, multiply(key_sum, keys[i])
+        own_signs, of_count = signs[first:], direction * layout.multipliers[COUNT]
+        for i in range(size):  # apart, so that it vectorises across rows
+            lowers[i] = multiply(halves_residue(lowers[i] + own_signs[i] * of_count, uppers[i]), keys[i])
+        for i in range(size):
+            uppers[i] = multiply(lowers[i], keys[i])
+        for i in range(size):
+            tile[i, 0, COUNT], tile[i, 1, COUNT] = (count := own_signs[i] * direction), count >> 63
+            tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = lowers[i], uppers[i]
         for i in range(size):
             for copy in range(copies):
                 add_cell(cells, places[copy, i], tile, i)

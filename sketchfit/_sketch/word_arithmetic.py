@@ -14,19 +14,8 @@ from sketchfit._base.jit import helper, intrinsic
 
 PRIME = 2**61 - 1
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_HALF = 2**31 - 1
 _MIX_1, _MIX_2 = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
-
-
-@intrinsic
-def multiply_high(_: Any, a: Any, b: Any) -> Any:
-    """The upper word of the unsigned product."""
-
-    def build(context: Any, builder: Any, signature: Any, words: Any) -> Any:
-        wide = ir.IntType(128)
-        product = builder.mul(*(builder.zext(word, wide) for word in words))
-        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
-
-    return int64(int64, int64), build
 
 
 @intrinsic
@@ -81,8 +70,10 @@ def halves_residue(lower: int, upper: int) -> int:
 
 @helper
 def multiply(a: int, b: int) -> int:
-    """The product of two residues."""
-    return wide_residue(wrapping_multiply(a, b), multiply_high(a, b))
+    """The product of two residues. It goes by halves of 31 bits, so that a loop of them vectorises."""
+    a_high, a_low, b_high, b_low = a >> 31 & _HALF, a & _HALF, b >> 31 & _HALF, b & _HALF
+    middle = a_high * b_low + a_low * b_high
+    return residue(2 * a_high * b_high + (middle >> 30) + (middle << 31 & PRIME) + a_low * b_low)
 
 
 @helper
