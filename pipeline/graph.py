@@ -81,19 +81,22 @@ class EventsToSnapshots(beam.PTransform):
         options, stream = job.options, job.stream
         publish = PublishFn(job.publish_to, options.kafka_config) if job.publish_to else None
         write = WriteSnapshots(job.output, save_sketch=options.save_sketch, avro=options.save_avro)
-        if stream:
-            return EventsToSnapshots.of_stream(options, stream, write, publish)
-        around = Surroundings(job.pilots, processes=cores if (cores := job.runner.threads or 1) > 1 else 0)
+        cores = job.runner.threads or 1
+        if stream:  # a cumulative window is evaluated with the sketch that was saved just before
+            helpers = 0 if stream.windows.cumulative else cores - 1
+            return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
+        around = Surroundings(job.pilots, processes=cores if cores > 1 else 0)
         return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
 
     @staticmethod
     def of_stream(
-        run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None
+        run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None, helpers: int = 0
     ) -> EventsToSnapshots:
-        fit = FitModels(run.fit, _around=Surroundings(stream.pilots, EarlierModels(stream.output, stream.windows)))
-        return EventsToSnapshots(
-            SketchStream(run.shape, stream, publish), fit, replace(write, _generation=stream.generation), publish
-        )
+        earlier = EarlierModels(stream.output, stream.windows)
+        fit = FitModels(run.fit, _around=Surroundings(stream.pilots, earlier, helpers))
+        # A revision that has been published must never be given out again, so that snapshot is synced at once.
+        write = replace(write, _generation=stream.generation, _can_wait=not publish)
+        return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:
         sketches, fit = events | self.sketch, self.fit

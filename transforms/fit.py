@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import starmap
 from typing import Any
 
 import apache_beam as beam
@@ -12,20 +14,24 @@ from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.processes import CHUNK, Helpers
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
-from sketchfit._regression.model import Model, analyse
+from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.processes import FitProcesses
-from sketchfit._regression.reading.whole import NO_PILOT
+from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import NOTHING, WindowSum
-from sketchfit._snapshots.document import as_partial, snapshot_document
+from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.evaluation import EarlierModels
+from sketchfit._snapshots.fitting import SMALL, Due, Fitter
 from sketchfit.features import key_as_text
 from transforms import metrics
 from transforms.arguments import made
 from transforms.elements import Snapshot, WindowSketch
+
+_ALONE = 400  # small windows. Starting a helper takes about as long as fitting these
+_IDLE_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -56,50 +62,67 @@ class FitFn(beam.DoFn):
 
     def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: Surroundings = ALONE) -> None:
         self.options, self._around = made(FitOptions, options), _around
-        self._helpers: FitProcesses[WindowSketch] | None = None
+        pilots = _around.pilots
+        self._fitter = Fitter(self.options, _around.earlier, pilots.why_none if pilots else None)
+        self._helpers: Helpers | None = None
+        self._small = self._small_before = 0
+        self._busy_at = -math.inf
 
     def process(
         self, window: Any, span: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
     ) -> Iterator[Snapshot]:
         if not isinstance(window, WindowSketch):
             window = _combined(window, span, pane, self._around.unbounded)
-        if self._around.processes:
-            self._helpers = self._helpers or FitProcesses(self.options, self._around.processes)
-        if self._helpers and self._helpers.offer(window, window.sketch):
-            yield from (self._snapshot(*fitted) for fitted in self._helpers.finished())
-        elif (done := window._fitted) and done[0] is window.sketch and done[1].options == self.options.settings():
-            yield self._snapshot(window, done[1])
+        marks = {name: getattr(window, name) for name in ("final", "changes", "amended", "rejected")}
+        due, is_stream = Due(window.key, window.window, window.sketch, marks, window.partial), self._around.earlier
+        if helpers := self._helpers_for(window.sketch):
+            helpers.give(due, due, hash(due.key) if is_stream else None)  # a key's windows evaluate each other
+            yield from starmap(_snapshot, helpers.finished())
+            return
+        if self._helpers and is_stream:
+            yield from starmap(_snapshot, self._helpers.finish())
+        if (done := window._fitted) and done[0] is window.sketch and done[1].options == self.options.settings():
+            yield _snapshot(due, self._fitter.described(due, done[1]))
         else:
-            yield self._fit(window)
+            yield self._fit(due)
 
     def finish_bundle(self) -> Iterator[Any]:
-        for fitted in self._helpers.finished(wait=True) if self._helpers else ():
-            yield beam.window.GlobalWindows.windowed_value(self._snapshot(*fitted))
-        self.teardown()
+        for fitted in self._helpers.finish() if self._helpers else ():
+            yield beam.window.GlobalWindows.windowed_value(_snapshot(*fitted))
+        if self._small >= self._small_before + CHUNK:
+            self._busy_at = time.monotonic()
+        if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
+            self.teardown()
+        self._small_before = self._small
 
     def teardown(self) -> None:
         if self._helpers:
             self._helpers.close()
+        self._helpers, self._small = None, 0
 
-    def _fit(self, window: WindowSketch) -> Snapshot:
-        started, pilots, earlier = time.perf_counter(), self._around.pilots, self._around.earlier
-        analysis = analyse(window.sketch, self.options)
-        if pilots:
-            pilots.learn(window.key, window.window.start if window.window else 0, analysis)
-        snapshot = self._snapshot(window, analysis.model)
-        span = window.window if window.final else None
-        if earlier and span and (evaluation := earlier.evaluate(window.key, span, window.sketch, analysis)):
-            snapshot.document["evaluation"] = evaluation
-            metrics.note_evaluation(window.key, span.end, evaluation)
+    def _helpers_for(self, sketch: Sketch) -> Helpers | None:
+        """They take small sketches, once there have been many. Those are too small to be a stream's next pilot."""
+        most = min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
+        if not self._around.processes or sketch.has_buckets or sketch.nbytes > most:
+            return None
+        self._small += 1
+        if self._small > _ALONE // 4:
+            self._helpers = self._helpers or Helpers(self._fitter, self._around.processes)
+        return self._helpers if self._small > _ALONE else None
+
+    def _fit(self, due: Due) -> Snapshot:
+        started, analysis = time.perf_counter(), analyse(due.sketch, self.options)
+        if pilots := self._around.pilots:
+            pilots.learn(due.key, due.window.start if due.window else 0, analysis)
+        snapshot = _snapshot(due, self._fitter.evaluated(due, analysis))
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
         return snapshot
 
-    def _snapshot(self, window: WindowSketch, model: Model) -> Snapshot:
-        if (pilots := self._around.pilots) and model.pilot["reason"] == NO_PILOT:
-            model = replace(model, pilot=model.pilot | {"reason": pilots.why_none})
-        marks = {name: getattr(window, name) for name in ("final", "changes", "amended", "rejected")}
-        document = snapshot_document(model, window.sketch.shape, window.key, window.window, **marks)
-        return Snapshot(as_partial(document) if window.partial else document, window.sketch)
+
+def _snapshot(due: Due, document: Document) -> Snapshot:
+    if due.window and (evaluation := document.get("evaluation")):
+        metrics.note_evaluation(due.key, due.window.end, evaluation)
+    return Snapshot(document, due.sketch)
 
 
 def _combined(element: Any, span: Any, pane: Any, unbounded: bool) -> WindowSketch:

@@ -42,9 +42,11 @@ class WriteSnapshots(beam.PTransform):
     save_sketch: bool = False
     avro: bool = False
     _generation: int | None = field(default=None, repr=False)
+    _can_wait: bool = field(default=False, repr=False)
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
-        store = SnapshotStore(os.path.expanduser(self.output), self.save_sketch, self.avro, self._generation)
+        output = os.path.expanduser(self.output)
+        store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait)
         return snapshots | beam.ParDo(_Write(store))
 
 

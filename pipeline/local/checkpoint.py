@@ -35,7 +35,8 @@ class Checkpoint:
     def save(self, output: str) -> None:
         about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}
         about |= {name: base64.b64encode(getattr(self, name)).decode() for name in ("position", "index")}
-        with Folder(output, durable=True).create(CHECKPOINT) as file:
+        (files := Folder(output, durable=True)).sync()
+        with files.create(CHECKPOINT) as file:
             write_slots(file, self.states, shelf=self.shelf, **about)
 
     @staticmethod

@@ -40,7 +40,7 @@ _Listed = list[tuple[Key, Entry | None]]
 class ShelfIndex:
     def __init__(self, output: str, checkpoint: Checkpoint) -> None:
         """It changes nothing in the folder."""
-        self._files, self._folder = Folder(output, durable=True), f"{RETAINED}/{checkpoint.shelf}"
+        self._files, self._folder = Folder(output, durable=True, can_wait=True), f"{RETAINED}/{checkpoint.shelf}"
         stored = checkpoint.index or msgspec.msgpack.encode((None, []))
         self._base, recent = msgspec.msgpack.decode(stored, type=tuple[Entry | None, _Listed])
         self._recent = dict(self._of_earlier_release() if checkpoint.index is None else recent)

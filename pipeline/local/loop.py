@@ -18,6 +18,7 @@ from pipeline.local.feed import Feed
 from pipeline.local.generations import Succession, starting_point
 from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Machine
+from sketchfit._base.syncing import putting_off_syncs
 from sketchfit._base.times import now
 from sketchfit._sketch.shape import Shape
 from transforms import metrics
@@ -52,6 +53,7 @@ def open_loop(
     open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape, stop: threading.Event, stack: ExitStack
 ) -> Loop | None:
     """None if it is stopped while it waits for its source. The `stack` gets what must be closed."""
+    stack.enter_context(putting_off_syncs(settings.output))
     resumed = Checkpoint.load(settings.output)
     (index := ShelfIndex(settings.output, last := resumed or Checkpoint())).require_whole()
     feed = stack.enter_context(closing(open_feed(resumed.position if resumed else None)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import BinaryIO, NamedTuple
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.remote import Version, remote_files
+from sketchfit._base.syncing import put_off, sync_folder, sync_put_off
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
@@ -34,6 +34,8 @@ class Folder:
 
     root: str
     durable: bool = False
+    can_wait: bool = False
+    """Whether they need to only once a local stream has made its next checkpoint."""
 
     @property
     def is_local(self) -> bool:
@@ -97,7 +99,7 @@ class Folder:
         """A file to write to. Readers see the old file or the new, never a part."""
         path = self.path(name)
         folder, _, leaf = path.rpartition("/")
-        draft = f"{folder}/.{leaf}.{uuid.uuid4().hex[:12]}{UNFINISHED}"
+        draft = f"{folder}/.{leaf}.{os.urandom(6).hex()}{UNFINISHED}"
         with _explained("write", path):
             if self.is_local:
                 yield from self._create_locally(draft, path)
@@ -151,27 +153,32 @@ class Folder:
                     while not keep_folders and (name := name.rpartition("/")[0]) and not os.listdir(self.path(name)):
                         os.rmdir(self.path(name))
 
+    def sync(self) -> None:
+        """Syncs the files that could wait."""
+        with _explained("sync", self.root):
+            sync_put_off(self.root)
+
     def _create_locally(self, draft: str, path: str) -> Iterator[BinaryIO]:
         """Beam's local file system fails when two writers make one folder, and cannot sync."""
-        folder = os.path.dirname(path)
-        os.makedirs(folder, exist_ok=True)
-        with open(draft, "wb") as file:
+        folder, waiting = os.path.dirname(path), put_off(self.root) if self.can_wait else None
+        with _opened_anew(draft) as file:
             yield file
-            if self.durable:
+            if self.durable and waiting is None:
                 file.flush()
                 os.fsync(file.fileno())
         os.replace(draft, path)
-        if self.durable:
+        if waiting is not None:
+            waiting.append(path)
+        elif self.durable:
             sync_folder(folder)
 
 
-def sync_folder(folder: str) -> None:
-    """Makes the names of its files survive a loss of power."""
-    if hasattr(os, "O_DIRECTORY"):
-        descriptor = os.open(folder, os.O_DIRECTORY)
-        with suppress(OSError):  # not every file system can sync a folder
-            os.fsync(descriptor)
-        os.close(descriptor)
+def _opened_anew(path: str) -> BinaryIO:
+    try:
+        return io.BufferedWriter(io.FileIO(path, "w"))  # `open` would also ask whether it is a terminal
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return io.BufferedWriter(io.FileIO(path, "w"))
 
 
 def split_path(path: str) -> tuple[Folder, str]:

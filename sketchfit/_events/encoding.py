@@ -124,8 +124,9 @@ class FeatureEncoding:
 
     def encode(self, rows: Fields, adds: Mask | None = None) -> tuple[Floats, Mask]:
         """The feature matrix, and which rows name any feature. `adds` marks those that need not name all."""
-        matrix, unnamed = np.empty((rows.size, len(self.names)), order="F"), np.ones(rows.size, np.bool_)
+        matrix, unnamed = np.empty((rows.size, len(self.names)), order="F"), list[Any]()
         for term, own in zip(self.terms, self.slices, strict=True):
-            missing = term.encode(rows, matrix[:, own], adds)
-            unnamed &= False if missing is None else missing
-        return matrix, ~unnamed
+            unnamed.append(term.encode(rows, matrix[:, own], adds))
+        if any(missing is None for missing in unnamed):
+            return matrix, np.ones(rows.size, np.bool_)
+        return matrix, ~np.all(unnamed, axis=0)

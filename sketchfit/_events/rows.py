@@ -62,6 +62,10 @@ def time_reader(spec: EventSpec) -> TimeReader:
 def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
     if (name := spec.key_field) is None:
         return None, ()
+    column = columns[name] if name in columns.arrays else None
+    if column is not None and pa.types.is_integer(column.type) and not column.null_count:  # each is spelt only once
+        numbers = column.dictionary_encode()
+        return numbers.indices.to_numpy(), numbers.dictionary.cast(pa.string()).to_pylist()
     keys = key_column(columns, name, spec.verbatim).fill_null("").dictionary_encode()
     return keys.indices.to_numpy(), keys.dictionary.to_pylist()
 

@@ -71,7 +71,7 @@ def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
 
 
 def _nearest(code: Any, value: Any) -> tuple[Any, Any]:
-    """As a float and as a word, for values within ±2^51. AVX2 has no instruction for the latter, but a sum's bits do."""
+    """As a float and as a word, for values within ±2^51. A sum's bits give the latter, which AVX2 cannot convert."""
     shifted = code.fadd(value, rounder := _all(1.5 * 2.0**52))
     return code.fsub(shifted, rounder), code.sub(code.bitcast(shifted, _WORDS), code.bitcast(rounder, _WORDS))
 

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
+ID, SIGN, FEATURES = range(3)
+"""Where a record's words lie. The target and any weight follow the features."""
+
 
 @lru_cache(maxsize=64)
 def record_type(shape: Shape) -> np.dtype:
@@ -34,6 +37,11 @@ def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Row
     records = np.frombuffer(packed if borrow else bytes(packed), record_type(shape))
     weights = records["weights"] if shape.weighted else None
     return Rows(records["ids"], records["signs"], records["features"], records["targets"], weights)
+
+
+def words_of(packed: bytes | bytearray, shape: Shape) -> NDArray[np.int64]:
+    """A line for each record, without a copy."""
+    return np.frombuffer(memoryview(packed).toreadonly(), "<i8").reshape(-1, record_type(shape).itemsize // 8)
 
 
 def opposite(rows: Rows, shape: Shape) -> Rows:

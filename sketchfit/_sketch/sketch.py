@@ -24,6 +24,7 @@ from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import MomentSums, grid_of
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
@@ -123,10 +124,7 @@ class Sketch:
 
     def buckets(self) -> Buckets:
         """A copy of the contents."""
-        if not self._loose:
-            return self._slots.export()
-        add_rows(slots := Slots(self.shape), loose.unpack(self._loose, self.shape, borrow=True))
-        return slots.export()
+        return buckets_of(loose.words_of(self._loose, self.shape), self.shape) if self._loose else self._slots.export()
 
     def to_wire(self) -> bytes:
         """Equal sketches can give different bytes: compare their digests."""
@@ -276,6 +274,7 @@ def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
+    sketch.buckets()
     sketch.outgrow()
     peel(Sketch.from_wire(sketch.to_wire()).buckets()).buckets.sums()
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)

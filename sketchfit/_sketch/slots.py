@@ -100,13 +100,21 @@ def _export(cells: Words, order: Words, out: Words) -> int:
     """Copies the cells that are not zero, and moves their slots to the front of `order`."""
     kept = 0
     for at in range(len(order)):
-        slot, seen = order[at], 0
-        for column in range(out.shape[2]):
-            out[kept, 0, column], out[kept, 1, column] = cells[slot, 0, column], cells[slot, 1, column]
-        for column in range(COUNT + 1, VALUES):
-            out[kept, 0, column], out[kept, 1, column] = wide_residue(out[kept, 0, column], out[kept, 1, column]), 0
-        for column in range(out.shape[2]):
-            seen |= out[kept, 0, column] | out[kept, 1, column]
-        order[kept] = slot
-        kept += seen != 0
+        order[kept] = slot = order[at]
+        kept += export_cell(cells[slot], out[kept])
     return kept
+
+
+@helper
+def export_cell(cell: Words, out: Words) -> bool:
+    """Copies it without padding, and with its fingerprints reduced. Returns whether it is not zero."""
+    low, high, own_low, own_high = out[0], out[1], cell[0], cell[1]
+    low[COUNT], high[COUNT] = own_low[COUNT], own_high[COUNT]
+    seen = own_low[COUNT] | own_high[COUNT]
+    for column in range(COUNT + 1, VALUES):
+        low[column], high[column] = (reduced := wide_residue(own_low[column], own_high[column])), 0
+        seen |= reduced
+    for column in range(VALUES, len(low)):
+        low[column], high[column] = own_low[column], own_high[column]
+        seen |= own_low[column] | own_high[column]
+    return seen != 0

@@ -83,23 +83,42 @@ def _add_rows(
         _gather(features, others, by_column, first, size, values)
         for i in range(size):
             for copy in range(copies):
-                prefetch_cell(cells, places[copy, i])  # they arrive while the row is converted
-            sign = (np.int64(signs[first + i]) | 1) * direction
-            lowers[i], uppers[i], valid = convert(values[i], sign, layout.multipliers, tile[i, 0], tile[i, 1])
-            if not valid:
-                return first, used, False
-        own_signs, of_count = signs[first:], direction * layout.multipliers[COUNT]
-        for i in range(size):  # apart, so that it vectorises across rows
-            lowers[i] = multiply(halves_residue(lowers[i] + own_signs[i] * of_count, uppers[i]), keys[i])
-        for i in range(size):
-            uppers[i] = multiply(lowers[i], keys[i])
-        for i in range(size):
-            tile[i, 0, COUNT], tile[i, 1, COUNT] = (count := own_signs[i] * direction), count >> 63
-            tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = lowers[i], uppers[i]
+                prefetch_cell(cells, places[copy, i])  # they arrive while the rows are converted
+        if not convert_tile(values, signs[first:], keys, size, direction, layout.multipliers, tile, lowers, uppers):
+            return first, used, False
         for i in range(size):
             for copy in range(copies):
                 add_cell(cells, places[copy, i], tile, i)
     return len(ids), used, True
+
+
+@helper
+def convert_tile(
+    values: Floats,
+    signs: NDArray[np.integer],
+    keys: Words,
+    size: int,
+    direction: int,
+    multipliers: Words,
+    tile: Words,
+    lowers: Words,
+    uppers: Words,
+) -> bool:
+    """Makes a cell of each row, and returns whether all values were in range."""
+    for i in range(size):
+        sign = (np.int64(signs[i]) | 1) * direction
+        lowers[i], uppers[i], valid = convert(values[i], sign, multipliers, tile[i, 0], tile[i, 1])
+        if not valid:
+            return False
+    of_count = direction * multipliers[COUNT]
+    for i in range(size):  # the fingerprints have loops of their own, which vectorise across rows
+        lowers[i] = multiply(halves_residue(lowers[i] + signs[i] * of_count, uppers[i]), keys[i])
+    for i in range(size):
+        uppers[i] = multiply(lowers[i], keys[i])
+    for i in range(size):
+        tile[i, 0, COUNT], tile[i, 1, COUNT] = (count := signs[i] * direction), count >> 63
+        tile[i, 0, KEY_SUM], tile[i, 0, SQUARE_SUM] = lowers[i], uppers[i]
+    return True
 
 
 @helper

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from llvmlite import ir
 from numba import int64
 
 from sketchfit._base.jit import helper, intrinsic

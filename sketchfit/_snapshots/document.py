@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from sketchfit._base.errors import InputError
@@ -56,15 +57,21 @@ def snapshot_document(
         **model.to_dict(),
         **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
     }
-    return with_rejected(with_version(document), rejected or {})
+    return with_rejected(with_version(document, shape.encoding), rejected or {})
 
 
-def with_version(document: Document) -> Document:
+def with_version(document: Document, encoding: str | None = None) -> Document:
+    """`encoding` is its own as text, if that is at hand."""
     is_known = document["loss"] in _LOSSES_OF_0_2
     if is_known and isinstance(stored := document["encoding"], dict) and "columns" in stored:
-        present = [name for name, about in document.get("columns", {}).items() if "path" in about]
-        is_known = FeatureEncoding.from_json(json.dumps(stored)).is_known_to_0_2(present)
+        present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
+        is_known = _is_known_to_0_2(encoding or json.dumps(stored), present)
     return document | {"format_version": 1 if is_known else FORMAT_VERSION}
+
+
+@lru_cache(maxsize=64)
+def _is_known_to_0_2(encoding: str, present: tuple[str, ...]) -> bool:
+    return FeatureEncoding.from_json(encoding).is_known_to_0_2(present)
 
 
 def parse_snapshot(text: str | bytes, origin: str) -> Document:

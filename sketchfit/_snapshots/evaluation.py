@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,8 @@ from sketchfit._snapshots.layout import SKETCH, folder_of
 from sketchfit._snapshots.store import SnapshotStore
 
 Evaluation = dict[str, Any]
+Unstored = Mapping[tuple[str | None, int], Document]
+"""The snapshots that are on their way to the folder, by key and start."""
 
 _LOOKS = 8  # for a stream's earlier model. Each is a read
 
@@ -62,8 +65,10 @@ class EarlierModels:
     output: str
     windows: Windows
 
-    def evaluate(self, key: str | None, window: Window, sketch: Sketch, analysis: Analysis) -> Evaluation | None:
-        if (earlier := self._before(key, window)) is None:
+    def evaluate(
+        self, key: str | None, window: Window, sketch: Sketch, analysis: Analysis, unstored: Unstored
+    ) -> Evaluation | None:
+        if (earlier := self._before(key, window, unstored)) is None:
             return None
         if window.cumulative:
             try:
@@ -74,11 +79,12 @@ class EarlierModels:
                 return None
         return evaluation_of(earlier, analysis)
 
-    def _before(self, key: str | None, window: Window) -> Document | None:
+    def _before(self, key: str | None, window: Window, unstored: Unstored) -> Document | None:
         windows, store = self.windows, SnapshotStore(self.output)
         latest = (windows.even(window.start) - windows.size) // windows.slide * windows.slide
         for start in range(latest, latest - _LOOKS * windows.slide, -windows.slide):
-            stored = store.read(folder_of(key, windows.starting_at(windows.real(start))))
+            own = windows.starting_at(windows.real(start))
+            stored = unstored.get((key, own.start)) or store.read(folder_of(key, own))
             if stored and stored["coefficients"] is not None:
                 return stored
         return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -57,6 +58,8 @@ class SnapshotStore:
     avro: bool = False
     generation: int | None = None
     """Of the writer's history. Without one, it goes on with that of the stored snapshot."""
+    can_wait: bool = False
+    """Whether a window's first snapshot may be synced with the next checkpoint. Until then, a replay would write it."""
 
     def write(
         self,
@@ -107,7 +110,7 @@ class SnapshotStore:
                 elif not supersedes:  # or else its own generation has written a later one since
                     _tell_of_discarded(own, stored, files.path(folder), self.root)
                 return None
-            own = _revised(own, stored)
+            own, files = _revised(own, stored), Folder(self.root, of_stream, self.can_wait and not stored)
             if stored and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
@@ -165,11 +168,11 @@ class SnapshotStore:
 
 
 def _as_json(document: Document) -> bytes:
-    try:  # Python's own indenting takes longer than a small fit
-        text = msgspec.json.format(json.dumps(document, allow_nan=False).encode(), indent=2)
-    except msgspec.DecodeError:  # a key or a name that is not Unicode
-        text = json.dumps(document, indent=2).encode()
-    return text + b"\n"
+    """It is ASCII, so that it can be read in any locale. Python's own encoder is slower than a small fit's solver."""
+    with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
+        if (text := msgspec.json.encode(document)).isascii():
+            return msgspec.json.format(text, indent=2) + b"\n"
+    return json.dumps(document, indent=2, allow_nan=False).encode() + b"\n"
 
 
 def _write_avro(files: Folder, folder: str, document: Document) -> None:
@@ -179,7 +182,7 @@ def _write_avro(files: Folder, folder: str, document: Document) -> None:
 
 
 def _parsed(data: bytes | None, path: str) -> Document | None:
-    if data is None:
+    if not data or not data.strip(b"\0"):  # what a loss of power leaves of a new file that was not yet synced
         return None
     try:
         stored = json.loads(data)

@@ -24,7 +24,7 @@ import numpy as np
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
-from sketchfit._base.storage import sync_folder
+from sketchfit._base.syncing import sync_folder
 from sketchfit._events.stamps import LEAST_DEPTH
 from sketchfit._events.upserts import PARTIAL
 from sketchfit._sketch.rows import INSERT

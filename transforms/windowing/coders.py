@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from itertools import pairwise
 
 import apache_beam as beam
 import msgspec
@@ -66,7 +67,8 @@ class RowsCoder(_SizedCoder):
     def decode(self, encoded: bytes | memoryview) -> Rows:
         count, width, weighted = _ROWS_HEADER.unpack_from(encoded)
         body = np.frombuffer(encoded, np.uint8, offset=_ROWS_HEADER.size).copy()  # aligned and writable
-        ids, features, targets, weights, signs = np.split(body, np.cumsum([1, width, 1, weighted]) * 8 * count)
+        ends = (8 * count * columns for columns in (0, 1, 1 + width, 2 + width, 2 + width + weighted))
+        ids, features, targets, weights, signs = (body[start:end] for start, end in pairwise([*ends, len(body)]))
         return Rows(
             ids.view("<u8"),
             signs.view(np.int8),

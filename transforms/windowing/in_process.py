@@ -20,9 +20,9 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
-from sketchfit._regression.processes import SMALL
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
+from sketchfit._snapshots.fitting import SMALL
 from transforms import metrics
 from transforms.elements import WindowSketch
 from transforms.sketch import SketchFn

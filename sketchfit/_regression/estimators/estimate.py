@@ -39,6 +39,11 @@ class Estimate:
         self._kept = whole.weights > 0
         self.problem = whole if self._kept.all() else whole.where(self._kept)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether its rows are all there is."""
+        return all(each.sample is None and each.level == ROW for each in self.strata)
+
     @cached_property
     def levels(self) -> NDArray[np.int64]:
         return np.repeat([each.level for each in self.strata], [len(each.problem) for each in self.strata])[self._kept]

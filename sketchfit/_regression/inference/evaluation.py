@@ -6,6 +6,8 @@ Each figure is a smooth function of weighted sums, so its error is that of the s
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +23,8 @@ FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
 
 _BINS = 10
 
-Figure = tuple[float, Floats]
-"""Its value, and by how much each row's share of the weight moves it."""
+Figure = tuple[float, Callable[[], Floats]]
+"""Its value, and by how much each row's share of the weight moves it. An exact window never asks for that."""
 
 
 def evaluate(
@@ -44,7 +46,9 @@ def evaluate(
             flat |= {} if constant is None else _of_moments(moments, alone, len(scores))
         bins = _calibration(scores, problem.targets, shares, loss)
         figures = [*own.values(), *flat.values(), *(observed for _, _, observed in bins)]
-        spread = estimate.covariance(np.column_stack([influence for _, influence in figures]))
+        spread = np.zeros((1, 1))
+        if not estimate.is_whole:
+            spread = estimate.covariance(np.column_stack([influence() for _, influence in figures]))
     variances = np.broadcast_to(spread.diagonal(), len(figures))
     errors = iter((np.sqrt(np.maximum(variances, 0)) / problem.weights.sum()).tolist())
 
@@ -82,30 +86,47 @@ def _of_moments(moments: TableMoments, parameters: Floats, rows: int) -> dict[st
     predicted, observed = parameters[0] + moments.means[:-1] @ parameters[1:], moments.means[-1]
     residuals = np.append(moments.root @ np.append(parameters[1:], -1), predicted - observed)
     figures = {"loss": residuals @ residuals / 2, "predicted": predicted, "observed": observed}
-    return {name: (float(value), np.zeros(rows)) for name, value in figures.items()}
+    return {name: (float(value), partial(np.zeros, rows)) for name, value in figures.items()}
 
 
-def _mean(values: Floats, shares: Floats, among: Any = True) -> Figure:
+def _mean(values: Floats, shares: Floats) -> Figure:
+    mean = float(shares @ values)
+    return mean, lambda: values - mean
+
+
+def _influence(values: Floats, shares: Floats, among: Any) -> Floats:
+    """On the mean of some of the rows."""
     size = (shares * among).sum()
-    mean = float((shares * among) @ values / size)
-    return mean, among * (values - mean) / size
+    return among * (values - (shares * among) @ values / size) / size
 
 
 def _auc(scores: Floats, labels: Floats, shares: Floats) -> Figure:
     """A row's influence is the share of the other class that it is ordered rightly against."""
     auc, below = auc_of(scores, labels, shares)
-    beaten, beating = below[0] / (shares @ (1 - labels)), 1 - below[1] / (shares @ labels)
-    return auc, _mean(beaten, shares, labels)[1] + _mean(beating, shares, 1 - labels)[1]
+
+    def influence() -> Floats:
+        beaten, beating = below[0] / (shares @ (1 - labels)), 1 - below[1] / (shares @ labels)
+        return _influence(beaten, shares, labels) + _influence(beating, shares, 1 - labels)
+
+    return auc, influence
 
 
 def _calibration(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> list[tuple[float, float, Figure]]:
     """The rows in tenths by their score, each with its share, mean claim and mean outcome. Ties stay together."""
-    ranks = np.unique(scores, return_inverse=True)[1]
+    ranks = np.sort(scores).searchsorted(scores)
     sizes = np.bincount(ranks, shares)
-    numbers = np.minimum((np.cumsum(sizes) - sizes / 2) * _BINS, _BINS - 1).astype(int)[ranks]
+    numbers = np.minimum((sizes.cumsum() - sizes / 2) * _BINS, _BINS - 1).astype(int)[ranks]
     predicted, observed = loss.claims(scores, targets)
-    groups = (numbers == number for number in np.unique(numbers))
-    return [(float(shares @ each), _mean(predicted, shares, each)[0], _mean(observed, shares, each)) for each in groups]
+    sums = (np.bincount(numbers, each).tolist() for each in (shares, shares * predicted, shares * observed))
+
+    def influence(number: int) -> Floats:
+        return _influence(observed, shares, numbers == number)
+
+    return [
+        (share, claim / share, (outcome / share, partial(influence, at)))
+        for at, (share, claim, outcome) in enumerate(zip(*sums, strict=True))
+        if share
+    ]
 
 
 def _finite(value: float) -> float | None:

@@ -1,0 +1,60 @@
+"""Makes local files survive a loss of power: one at a time or, in a stream on one machine, once for a checkpoint."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_FEW = 16  # files. Syncing a whole file system also waits for what other programs have written to it
+_PUT_OFF: dict[str, list[str]] = {}  # by output folder
+
+
+@contextmanager
+def putting_off_syncs(root: str) -> Iterator[None]:
+    """The caller must `sync_put_off` before it stores anything that relies on those files."""
+    _PUT_OFF[root] = []
+    try:
+        yield
+    finally:
+        _PUT_OFF.pop(root, None)
+
+
+def put_off(root: str) -> list[str] | None:
+    """The paths that wait to be synced, to which a writer adds its own. None if nobody would sync them."""
+    return _PUT_OFF.get(root)
+
+
+def sync_put_off(root: str) -> None:
+    """Nothing may be written meanwhile. Raises OSError."""
+    paths = _PUT_OFF.get(root, [])
+    if len(paths) <= _FEW or not _sync_file_system(root):
+        for path in paths:
+            with suppress(FileNotFoundError), open(path, "r+b") as file:
+                os.fsync(file.fileno())
+        folders = {os.path.dirname(path) for path in paths}
+        for folder in folders | {os.path.dirname(each) for each in folders}:
+            with suppress(FileNotFoundError):
+                sync_folder(folder)
+    paths.clear()
+
+
+def sync_folder(folder: str) -> None:
+    """Makes the names of its files survive a loss of power."""
+    if hasattr(os, "O_DIRECTORY"):
+        descriptor = os.open(folder, os.O_DIRECTORY)
+        with suppress(OSError):  # not every file system can sync a folder
+            os.fsync(descriptor)
+        os.close(descriptor)
+
+
+def _sync_file_system(folder: str) -> bool:
+    if sys.platform != "linux":
+        return False
+    descriptor = os.open(folder, os.O_DIRECTORY)
+    try:
+        return ctypes.CDLL(None).syncfs(descriptor) == 0
+    finally:
+        os.close(descriptor)
