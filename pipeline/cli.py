@@ -10,7 +10,7 @@ from importlib import import_module
 
 from pipeline.logs import set_up_logging, tell_failure
 from pipeline.options.parser import PROGRAM, Parser, suggestion
-from pipeline.process import hide_unused_packages, importing, reuse_memory
+from pipeline.process import hide_unused_packages, importing, is_on_local_files, reuse_memory, speed_up_graphs
 from sketchfit._base.errors import InputError, SketchfitError
 
 COMMANDS = ("show", "evaluate", "predict", "merge", "report", "publish", "plan", "replay", "verify", "backup")
@@ -43,8 +43,9 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
 
             options, beam_flags = parse_options(argv, program)
             set_up_logging(options.verbose, as_json=options.log_format == "json")
-            if owns_process:
-                hide_unused_packages(options, beam_flags)
+            if owns_process and is_on_local_files(options, beam_flags):
+                hide_unused_packages()
+                speed_up_graphs()
             from pipeline.run import run
         reuse_memory()
         run(options, beam_flags)

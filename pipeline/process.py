@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import ctypes
 import gc
+import inspect
 import platform
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib.abc import MetaPathFinder
 from typing import Any
 
@@ -33,11 +35,32 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def hide_unused_packages(options: object, beam_flags: Sequence[str]) -> None:
+def is_on_local_files(options: object, beam_flags: Sequence[str]) -> bool:
+    is_local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
+    return is_local and "://" not in repr(options)
+
+
+def hide_unused_packages() -> None:
     """Beam imports every optional package that is installed. That can take a second, and local files need none."""
-    local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
-    if local and "://" not in repr(options):
-        sys.meta_path.insert(0, _Absent())
+    sys.meta_path.insert(0, _Absent())
+
+
+def speed_up_graphs() -> None:
+    """Half of the time that Beam takes to build a graph goes into asking the same two questions thousands of times."""
+    from apache_beam.options.pipeline_options import PipelineOptions
+    from apache_beam.transforms import core
+
+    arguments_of = core.get_function_args_defaults
+    known: dict[Any, tuple[list[str], list[Any]]] = {}
+
+    def remembered_arguments(function: Any) -> tuple[list[str], list[Any]]:
+        if not inspect.ismethod(function):
+            return arguments_of(function)
+        names, defaults = known.get(function.__func__) or known.setdefault(function.__func__, arguments_of(function))
+        return [*names], [*defaults]
+
+    core.get_function_args_defaults = remembered_arguments
+    PipelineOptions.view_as = cache(PipelineOptions.view_as)  # type: ignore[assignment, method-assign]
 
 
 class _Absent(MetaPathFinder):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -119,8 +119,14 @@ def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
 
 
 def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
-    require_loss(sketch.shape, options)
-    return analyse_reading(reading_of(sketch, options), options)
+    return analyse_all([sketch], options)[0]
+
+
+def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysis]:
+    """One step for all and then the next, so that its code stays in the processor's caches."""
+    for sketch in sketches:
+        require_loss(sketch.shape, options)
+    return [analyse_reading(reading, options) for reading in [reading_of(sketch, options) for sketch in sketches]]
 
 
 def analyse_reading(reading: Reading, options: FitOptions) -> Analysis:

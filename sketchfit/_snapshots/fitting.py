@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from sketchfit._base.windows import Window
-from sketchfit._regression.model import Analysis, Model, analyse
+from sketchfit._regression.model import Analysis, Model, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
 from sketchfit._regression.threads import one_thread
@@ -40,7 +40,7 @@ class Fitter:
     def __call__(self, windows: Sequence[Due]) -> list[Document]:
         """Fits many in a helper. It remembers their models, which the next windows cannot yet find in the folder."""
         with one_thread():
-            analyses, documents = [analyse(due.sketch, self.options) for due in windows], []
+            analyses, documents = analyse_all([due.sketch for due in windows], self.options), []
             for due, analysis in zip(windows, analyses, strict=True):
                 documents.append(self.evaluated(due, analysis))
                 if self.earlier and due.window:

@@ -17,7 +17,7 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.windows import Windows
-from sketchfit._events.batch import EventBatch
+from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._sketch.pilot import Pilot
@@ -34,6 +34,7 @@ from transforms.windowing.roll_up import groups_of, roll_up
 _Task = tuple[str | None, int, list[int]]
 """A window's key and start, and the starts of its panes."""
 
+_FEW, _MOST_JOINED = 32, 16 * 2**20  # where a batch has so few rows for each pane, so many bytes are grouped at once
 _LOCK = threading.Lock()
 _RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
 
@@ -118,24 +119,35 @@ class _Sum(beam.DoFn):
                 )
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
+        self._batches: list[EventBatch] = []
 
     def process(self, batch: EventBatch, again: NextPass | None) -> Iterable[Any]:
-        def pilots_of(key: str | None, pane_start: int) -> Sequence[Pilot] | None:
-            if again is not None:
-                return again.between(key, pane_start, pane_start) or None
-            return self._summing.pilots.of_key(key) if self._summing.pilots else ()
-
         if self._summing.deduplicate:
             batch = self._summing.shared().seen.fresh(batch, counts=again is None)
-        pane_starts = self._sums.add(batch, pilots_of)
         if again is None:
             metrics.SKETCHED.inc(batch.event_count)
-            self._count.add(pane_starts)
+        self._batches.append(batch)
+        self._again = again
+        if self._sums.rows_in_group >= _FEW or sum(each.rows.nbytes for each in self._batches) > _MOST_JOINED:
+            self._add()
         return ()
 
     def finish_bundle(self) -> None:
+        if self._batches:
+            self._add()
         self._summing.shared().idle.append(self._sums)
         del self._sums
+
+    def _add(self) -> None:
+        batch, self._batches = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), []
+        pane_starts = self._sums.add(batch, self._pilots_of)
+        if self._again is None:
+            self._count.add(pane_starts)
+
+    def _pilots_of(self, key: str | None, pane_start: int) -> Sequence[Pilot] | None:
+        if self._again is not None:
+            return self._again.between(key, pane_start, pane_start) or None
+        return self._summing.pilots.of_key(key) if self._summing.pilots else ()
 
 
 def _windows_of(share: int, summing: _Summing, _: Any) -> Iterator[WindowSketch]:

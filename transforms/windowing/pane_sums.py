@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import tempfile
 import threading
@@ -30,6 +31,7 @@ PaneKey = tuple[str | None, int]
 
 _MOST_WAITING = 8 * 2**20  # bytes of rows for a pane that has outgrown keeping them
 _WORTH_A_CALL = 2048  # rows. Fewer wait for others, so that a sketch's cells are fetched once for many
+_TINY = 1024  # bytes of rows. A piece of them takes 40 more, which the budget does not count
 _SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room to grow
 
 
@@ -38,8 +40,10 @@ class PaneSum:
     pilots: Sequence[Pilot]
     changes: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
-    waiting: bytearray = field(default_factory=bytearray)
-    """Packed rows."""
+    waiting: list[bytes] = field(default_factory=list)
+    """Packed rows. One growing buffer for each pane would leave as much memory again in holes."""
+    held: int = 0
+    """Their bytes."""
     sketch: WindowSum | None = None
     spilt: list[tuple[int, int, bool]] = field(default_factory=list)
     """Each piece's offset and length in the file, and whether it is a sketch rather than rows."""
@@ -48,7 +52,11 @@ class PaneSum:
 
     @property
     def nbytes(self) -> int:
-        return len(self.waiting) + (int(self.sketch.nbytes * _SLACK) if self.sketch else 0)
+        return self.held + (int(self.sketch.nbytes * _SLACK) if self.sketch else 0)
+
+    def take_rows(self) -> bytes:
+        rows, self.waiting, self.held = b"".join(self.waiting), [], 0
+        return rows
 
 
 class PaneSums:
@@ -60,6 +68,8 @@ class PaneSums:
         self.panes: dict[PaneKey, PaneSum] = {}
         self._shape, self._windows, self._budget, self._folder = shape, windows, budget, folder
         self._row_bytes, self._bytes, self._batches = loose.record_type(shape).itemsize, 0, 0
+        self.rows_in_group = math.inf
+        """The mean, in the last batch."""
         self._file: IO[bytes] | None = None
         self._reading = threading.Lock()
 
@@ -67,7 +77,7 @@ class PaneSums:
         """Leaves out the panes whose pilots are None. Returns the starts of those that got rows."""
         (order, groups), size, most = group_rows(batch, self._windows), self._row_bytes, self._shape.most_kept
         packed: memoryview | None = None
-        self._batches += 1
+        self._batches, self.rows_in_group = self._batches + 1, len(batch) / len(groups) if groups else math.inf
         for key, pane_start, start, end in groups:
             if not (pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of)):
                 continue
@@ -78,13 +88,15 @@ class PaneSums:
             if packed is None:  # once for the batch, after which a group costs only a copy
                 records = loose.records_of(batch.rows, self._shape)
                 packed = (records if order is None else records.take(order)).view(np.uint8).data
-            pane.waiting += packed[start * size : end * size]
-            self._bytes += (end - start) * size
-            held = len(pane.waiting)
-            if held > most * size or (held > _MOST_WAITING and self._is_large(key, pane_start)):
-                rows, pane.waiting = loose.unpack(pane.waiting, self._shape, borrow=True), bytearray()
-                self._bytes -= held
-                self._sketch(pane, rows)
+            rows = packed[start * size : end * size]
+            if pane.waiting and len(pane.waiting[-1]) < _TINY:
+                pane.waiting[-1] += rows
+            else:
+                pane.waiting.append(rows.tobytes())
+            pane.held, self._bytes = pane.held + len(rows), self._bytes + len(rows)
+            if pane.held > most * size or (pane.held > _MOST_WAITING and self._is_large(key, pane_start)):
+                self._bytes -= pane.held
+                self._sketch(pane, loose.unpack(pane.take_rows(), self._shape, borrow=True))
         for (key, pane_start), counts in group_rejected(batch, self._windows).items():
             if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
                 pane.rejected.update(counts)
@@ -99,9 +111,9 @@ class PaneSums:
         """What adds up to the pane's sum. Any thread may ask, once nothing more is added."""
         if not (pane := self.panes.get((key, pane_start))):
             return
-        sketch, packed = pane.sketch, pane.waiting
+        sketch, packed = pane.sketch, bytearray().join(pane.waiting)
         if not self._windows or self._windows.slide == self._windows.size:  # no other window will ask
-            pane.waiting, pane.sketch = bytearray(), None
+            pane.waiting, pane.sketch = [], None
         yield from filter(None, [sketch])
         yield Part(Sketch.from_packed(self._shape, packed), Counts(pane.changes, 0, pane.rejected), pilots=pane.pilots)
         packed = bytearray()
@@ -148,13 +160,13 @@ class PaneSums:
         for pane in sorted(held, key=lambda pane: (pane.used, -pane.nbytes)):
             if self._bytes - spared.nbytes <= self._budget * 3 // 4:
                 break
-            for data, is_sketch in ((pane.waiting, False), (pane.sketch.to_wire() if pane.sketch else b"", True)):
+            self._bytes -= pane.nbytes
+            for data, is_sketch in ((pane.take_rows(), False), (pane.sketch.to_wire() if pane.sketch else b"", True)):
                 if data:
                     with self._opened() as file:
                         pane.spilt.append((file.tell(), file.write(data), is_sketch))
                     metrics.SPILT.inc(len(data))
-            self._bytes -= pane.nbytes
-            pane.waiting, pane.sketch = bytearray(), None
+            pane.sketch = None
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:
