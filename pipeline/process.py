@@ -60,7 +60,7 @@ def speed_up_graphs() -> None:
         return [*names], [*defaults]
 
     core.get_function_args_defaults = remembered_arguments
-    PipelineOptions.view_as = cache(PipelineOptions.view_as)  # type: ignore[assignment, method-assign]
+    PipelineOptions.view_as = cache(PipelineOptions.view_as)
 
 
 class _Absent(MetaPathFinder):

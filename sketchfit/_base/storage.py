@@ -153,6 +153,10 @@ class Folder:
                     while not keep_folders and (name := name.rpartition("/")[0]) and not os.listdir(self.path(name)):
                         os.rmdir(self.path(name))
 
+    def sync_later(self, name: str) -> None:
+        if (waiting := put_off(self.root)) is not None:
+            waiting.append(self.path(name))
+
     def sync(self) -> None:
         """Syncs the files that could wait."""
         with _explained("sync", self.root):

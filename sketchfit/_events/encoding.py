@@ -19,8 +19,9 @@ from sketchfit._events.terms.expansions import Knotted
 from sketchfit._events.terms.factors import Number, TermFactor, logarithm
 from sketchfit._events.terms.parse import TermParser
 from sketchfit._events.terms.sources import Fields
-from sketchfit._events.terms.term import Offset, Term
+from sketchfit._events.terms.term import Offset, Placed, Term
 from sketchfit._events.values.time_text import TimeParser
+from sketchfit._sketch.rows import NARROWEST, SHARE, Sparse
 
 _LATER = ("by_value", "knots", "exposure", "offset", "clock")  # stored only if set, so that digests stay as they were
 
@@ -122,11 +123,33 @@ class FeatureEncoding:
             for term in self.terms
         )
 
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether it has many features, of which few can be other than 0 in any row."""
+        return len(self.names) >= max(NARROWEST, SHARE * sum(len(term.names) for term in self._placed_terms))
+
     def encode(self, rows: Fields, adds: Mask | None = None) -> tuple[Floats, Mask]:
         """The feature matrix, and which rows name any feature. `adds` marks those that need not name all."""
-        matrix, unnamed = np.empty((rows.size, len(self.names)), order="F"), list[Any]()
-        for term, own in zip(self.terms, self.slices, strict=True):
-            unnamed.append(term.encode(rows, matrix[:, own], adds))
-        if any(missing is None for missing in unnamed):
-            return matrix, np.ones(rows.size, np.bool_)
-        return matrix, ~np.all(unnamed, axis=0)
+        return _encoded(self.terms, rows, adds)
+
+    def encode_sparse(self, rows: Fields, adds: Mask | None = None) -> tuple[Sparse, Mask]:
+        """The same features, without the zeros of their categories."""
+        values, named = _encoded(self._placed_terms, rows, adds)
+        columns, at = np.empty(values.shape, np.int32, order="F"), 0
+        for term, own in zip(self._placed_terms, self.slices, strict=True):
+            columns[:, at : at + len(term.names)] = np.arange(own.stop - len(term.names), own.stop)
+            if isinstance(term, Placed):
+                columns[:, at], values[:, at] = own.start + np.maximum(values[:, at] - 1, 0), values[:, at] > 0
+            at += len(term.names)
+        return Sparse(columns, values, len(self.names)), named
+
+    @cached_property
+    def _placed_terms(self) -> list[Term]:
+        return [Placed.of(term) if len(term.names) > 2 else term for term in self.terms]
+
+
+def _encoded(terms: Sequence[Term], rows: Fields, adds: Mask | None) -> tuple[Floats, Mask]:
+    ends = list(accumulate((len(term.names) for term in terms), initial=0))
+    matrix = np.empty((rows.size, ends[-1]), order="F")
+    lacking: list[Any] = [term.encode(rows, matrix[:, ends[at] : ends[at + 1]], adds) for at, term in enumerate(terms)]
+    return matrix, np.ones(rows.size, np.bool_) if any(each is None for each in lacking) else ~np.all(lacking, axis=0)

@@ -33,7 +33,9 @@ def read_rows(
     """One row for each event."""
     adds = signs == ADD
     targets, has_target = targets_of(columns, adds, spec)
-    features, has_feature = spec.feature_encoding.encode(ColumnFields(columns, spec.decimal), adds)
+    encoding = spec.feature_encoding
+    encode = encoding.encode_sparse if encoding.is_sparse else encoding.encode
+    features, has_feature = encode(ColumnFields(columns, spec.decimal), adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
     rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))

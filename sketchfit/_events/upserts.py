@@ -117,7 +117,7 @@ def _puts(
     whole = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
     if layout.width > layout.in_model:
         features = np.hstack([whole.rows.features, layout.factors(columns)])
-        whole = replace(whole, rows=replace(whole.rows, features=features))
+        whole = replace(whole, rows=replace(whole.rows, values=features))
     faults.warnings |= columns.faults.warnings
     left_out = _left_out(parsed, columns, events, prefix, (ops == AMEND) | (ops == UPDATE), layout)
     refused = faults.mask(parsed.columns.size)[events]
@@ -200,7 +200,7 @@ def key_of(partial: Partial) -> str | None:
 
 def _without_values(chosen: Mask, ids: Ids, sign: int, like: EventBatch) -> EventBatch:
     count = len(events := np.flatnonzero(chosen))
-    zeros, features = np.zeros(count), np.zeros((count, like.rows.features.shape[1]))
+    zeros, features = np.zeros(count), np.zeros((count, like.rows.values.shape[1]))
     rows = Rows(
         ids[events], np.full(count, sign, np.int8), features, zeros, None if like.rows.weights is None else zeros
     )

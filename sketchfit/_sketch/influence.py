@@ -23,6 +23,7 @@ from sketchfit._sketch.pilot import Pilot, Tuning
 from sketchfit._sketch.project import project
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sparse import lines_of
 from sketchfit._sketch.word_arithmetic import mix, shift_right
 
 UNITS = 2.0**24
@@ -55,11 +56,11 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     outputs, totals = np.empty((3, len(rows))), np.zeros((2, len(pilot.terms)), object)
     roots = np.empty((len(pilot.terms), len(rows)))
     scratch = np.zeros((len(pilot.terms), _TILE)), np.zeros((_CLASS + 1, _TILE))
-    by_column = rows.features.strides[0] < rows.features.strides[1]
+    features, by_column = lines_of(rows.features)
     columns = (
         read_only(rows.ids.view(np.int64), np.int64),
         read_only(rows.signs, np.int8),
-        read_only(rows.features.T if by_column else rows.features, np.float64),
+        features,
         read_only(rows.targets, np.float64),
         read_only(() if rows.weights is None else rows.weights, np.float64),
     )

@@ -54,7 +54,7 @@ def add_dense(
     own: Limbs,
     work: Floats,
 ) -> None:
-    """For all pairs of these ascending columns, in these ascending rows. `others` follow the features, transposed.
+    """For all pairs of the features and the transposed `others`, in these ascending rows. `columns` numbers them.
 
     The values, but not the weights, are rounded to their limb in the `lowest` place.
     """
@@ -66,12 +66,12 @@ def add_dense(
         if len(weights):
             _pick(weights, chosen, rest)
             factors = _cut(rest, zero, zero, own, zero)
-        for column in columns:
-            if column >= width or by_column:
-                _pick(features[column] if column < width else others[column - width], chosen, rest)
+        for at, column in enumerate(columns):
+            if at >= width or by_column:
+                _pick(features[at] if at < width else others[at - width], chosen, rest)
             else:
                 for i in range(len(chosen)):
-                    rest[i] = features[chosen[i], column]
+                    rest[i] = features[chosen[i], at]
             before, count = count, _cut(rest, lowest, column, plain, count)
             if factors and count > before:
                 more = _weigh(plain, before, count, own, factors, len(chosen), work, weighted, more)

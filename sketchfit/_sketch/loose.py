@@ -67,7 +67,7 @@ def cancelled(rows: Rows, shape: Shape) -> Rows:
 
 def _without_negative_zeros(rows: Rows) -> Rows:
     weights = None if rows.weights is None else rows.weights + 0.0
-    return replace(rows, features=rows.features + 0.0, targets=rows.targets + 0.0, weights=weights)
+    return replace(rows, values=rows.features + 0.0, targets=rows.targets + 0.0, weights=weights)
 
 
 def _as_text(rows: Rows, shape: Shape) -> NDArray[np.bytes_]:

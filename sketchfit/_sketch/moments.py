@@ -17,9 +17,9 @@ from sketchfit._base.weighted import Floats
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.limbs import BITS, PLACES, add_dense, add_sparse, carry, room_for
-from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
+from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows, Sparse
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sparse import entries_of
+from sketchfit._sketch.sparse import dense_columns, entries_of, lines_of
 
 COARSE = 2.0 ** (BITS - FRACTION_BITS)
 
@@ -105,17 +105,19 @@ class MomentSums:
         """Of the range of addresses that is in use. The system gives no memory to the rest."""
         return max(self._end - self._start, 0) * self.grid.entry_bytes
 
-    def apply(self, rows: Rows, features: Floats, others: Floats, direction: int = 1) -> None:
+    def apply(self, rows: Rows, features: Floats | Sparse, others: Floats, direction: int = 1) -> None:
         """Of the columns `features`, then the transposed `others`, of these valid rows."""
         signs, tables, weights = rows.signs, rows.targets, rows.weights if self.grid.weighted else None
         self._adds += direction * int(np.count_nonzero(signs == ADD))
-        by_column = features.strides[0] < features.strides[1]
-        values = read_only(features.T if by_column else features, np.float64), read_only(others, np.float64), by_column
         weights, is_rare = read_only(() if weights is None else weights, np.float64), np.zeros(self.grid.columns, bool)
-        if entries := entries_of(*values, first_column=0):
-            held = np.bincount(entries.columns[entries.values != 0], minlength=len(is_rare))
+        if entries := entries_of(features, others):
+            held = np.bincount(entries.columns.ravel(), entries.values.ravel() != 0, len(is_rare))
             is_rare, limbs = held <= _RARE * len(signs), np.empty((entries.values.shape[1] + 2, 2 * PLACES), np.int64)
-        common = np.flatnonzero(~is_rare)
+            lines, by_column, others = dense_columns(entries, ~is_rare), True, others[:0]
+        else:
+            assert not isinstance(features, Sparse)
+            lines, by_column = lines_of(features)
+        common, values = np.flatnonzero(~is_rare), (lines, read_only(others, np.float64), by_column)
         most = PLACES * len(common)
         scratch = room_for(most), room_for(2 * most * self.grid.weighted), room_for(PLACES), room_for(1).values
         for sign in (INSERT, DELETE):

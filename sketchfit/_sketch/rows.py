@@ -13,9 +13,33 @@ INSERT, DELETE, ADD = 1, -1, 0
 MAX_MAGNITUDE = 1e15
 """One bucket has room for 3.7e7 values of this size."""
 
+NARROWEST, SHARE = 64, 8
+"""Rows are sparse from so many features, if at most one in so many is not 0: the dense kernel adds eight at a time."""
+
 _VALUES_AT_ONCE = 2**21
 
 Selection = slice | NDArray[np.bool_] | NDArray[np.integer]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Sparse:
+    """Features of which most are 0, as categories make them. Each row has the same number of others."""
+
+    columns: NDArray[np.int32]
+    """They ascend within a row."""
+    values: NDArray[np.float64]
+    width: int
+
+    def __getitem__(self, chosen: Selection) -> Sparse:
+        return Sparse(self.columns[chosen], self.values[chosen], self.width)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), self.width
+
+    def dense(self) -> NDArray[np.float64]:
+        np.put_along_axis(features := np.zeros(self.shape), self.columns, self.values, axis=1)
+        return features
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -26,8 +50,8 @@ class Rows:
     """From `hash_ids`; independent of the sketch's seed."""
     signs: NDArray[np.int8]
     """INSERT, DELETE or ADD: what the change does to the row count. A DELETE holds the row's own values."""
-    features: NDArray[np.float64]
-    """One row per change, in C or Fortran order."""
+    values: NDArray[np.float64] | Sparse
+    """The features: one row per change, in C or Fortran order unless they are sparse."""
     targets: NDArray[np.float64]
     """The class as 0 or 1 (for an ADD too), or the l1 target (for an ADD, its change)."""
     weights: NDArray[np.float64] | None = None
@@ -36,36 +60,55 @@ class Rows:
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def features(self) -> NDArray[np.float64]:
+        """Sparse ones are written out, each time."""
+        return self.values.dense() if isinstance(self.values, Sparse) else self.values
+
     def __getitem__(self, chosen: Selection) -> Rows:
         weights = None if self.weights is None else self.weights[chosen]
-        if isinstance(chosen, np.ndarray) and chosen.dtype.kind == "i" and self.features.flags.f_contiguous:
-            features = self.features.T.take(chosen, axis=1).T  # a column at a time is several times as fast
+        is_list, values = isinstance(chosen, np.ndarray) and chosen.dtype.kind == "i", self.values
+        if is_list and isinstance(values, np.ndarray) and values.flags.f_contiguous:
+            values = values.T.take(np.asarray(chosen), axis=1).T  # a column at a time is several times as fast
         else:
-            features = self.features[chosen]
-        return Rows(self.ids[chosen], self.signs[chosen], features, self.targets[chosen], weights)
+            values = values[chosen]
+        return Rows(self.ids[chosen], self.signs[chosen], values, self.targets[chosen], weights)
 
-    def pieces(self) -> Iterator[Rows]:
-        """With contiguous features, as the kernels need them. Where that takes a copy, the pieces are small."""
-        if self.features.flags.forc:
+    @property
+    def is_whole(self) -> bool:
+        """Whether the kernels take its features without a copy."""
+        return isinstance(self.values, Sparse) or self.values.flags.forc
+
+    def pieces(self, dense: bool = False) -> Iterator[Rows]:
+        """As the kernels need them. Where that takes a copy, the pieces are small."""
+        if self.is_whole and not (dense and isinstance(self.values, Sparse)):
             yield self
             return
-        step = _VALUES_AT_ONCE // self.features.shape[1]
+        step = _VALUES_AT_ONCE // self.values.shape[1]
         for start in range(0, len(self), step):
             piece = self[start : start + step]
-            yield replace(piece, features=piece.features.copy(order="K"))
+            yield replace(piece, values=piece.features if piece.is_whole else piece.features.copy(order="K"))
 
     @property
     def nbytes(self) -> int:
-        columns = (self.ids, self.signs, self.features, self.targets, self.weights)
-        return sum(column.nbytes for column in columns if column is not None)
+        """As they are stored, which is never sparse."""
+        columns = (self.ids, self.signs, self.targets, self.weights)
+        return 8 * len(self) * self.values.shape[1] + sum(column.nbytes for column in columns if column is not None)
 
     @staticmethod
     def concatenate(parts: Sequence[Rows]) -> Rows:
         weights = [part.weights for part in parts if part.weights is not None]
+        sparse = [part.values for part in parts if isinstance(part.values, Sparse)]
+        values: NDArray[np.float64] | Sparse
+        if len(sparse) == len(parts) and len({each.values.shape[1] for each in sparse}) == 1:
+            columns = np.concatenate([each.columns for each in sparse])
+            values = Sparse(columns, np.concatenate([each.values for each in sparse]), sparse[0].width)
+        else:
+            values = np.concatenate([part.features for part in parts])
         return Rows(
             np.concatenate([part.ids for part in parts]),
             np.concatenate([part.signs for part in parts]),
-            np.concatenate([part.features for part in parts]),
+            values,
             np.concatenate([part.targets for part in parts]),
             np.concatenate(weights) if weights else None,
         )

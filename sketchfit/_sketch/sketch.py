@@ -14,6 +14,7 @@ In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +30,7 @@ from sketchfit._sketch.moments import MomentSums, grid_of
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.placement import addresses_of, keys_of
-from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
+from sketchfit._sketch.rows import MAX_MAGNITUDE, NARROWEST, Rows, Sparse
 from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
@@ -59,9 +60,9 @@ class Sketch:
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
-        if self._changes is None and rows.features.flags.forc:  # the kernel checks their range, and takes them back
+        if self._changes is None and rows.is_whole:  # the kernel checks their range, and takes them back
             self._add_rows(rows)
-        elif not _magnitude(rows.features) <= MAX_MAGNITUDE:
+        elif not _magnitude(rows.values.values if isinstance(rows.values, Sparse) else rows.values) <= MAX_MAGNITUDE:
             raise InputError(OUT_OF_RANGE)
         elif self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
@@ -198,9 +199,10 @@ class Sketch:
             add_rows(self._slots, piece, direction)
             if self._moments:
                 others = [piece.targets] * (not self.shape.logistic) + [np.ones(len(piece))]
-                self._moments.apply(piece, piece.features, np.array(others), direction)
+                self._moments.apply(piece, piece.values, np.array(others), direction)
             for guide in self._guides.values():
-                guide.apply(piece, direction)
+                for dense in piece.pieces(dense=True):
+                    guide.apply(dense, direction)
 
     def _combine(self, other: Sketch, sign: int) -> Self:
         if not isinstance(other, Sketch):
@@ -256,7 +258,7 @@ def _check(rows: Rows, shape: Shape) -> None:
     if (rows.weights is not None) != shape.weighted:
         raise InputError("this sketch needs a weight for each row" if shape.weighted else "this sketch has no weights")
     columns = (rows.ids, rows.signs, rows.targets, rows.ids if rows.weights is None else rows.weights)
-    if rows.features.shape != (count, width) or any(column.shape != (count,) for column in columns):
+    if rows.values.shape != (count, width) or any(column.shape != (count,) for column in columns):
         raise InputError(f"each row needs one id, one sign, one target and {width} features")
     if rows.ids.dtype != np.uint64:
         raise InputError("the rows' ids must come from hash_ids")
@@ -280,4 +282,5 @@ def warm_up() -> None:
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)
     for loss in LOSSES:
         Guide(sketch.shape, Pilot("", Tuning(*[1.0] * len(Tuning._fields)), np.ones((2, 3 + AXES)), loss)).apply(rows)
-    Sketch(Shape(list(map(str, range(64)))))._add_rows(Rows(rows.ids, rows.signs, np.zeros((1, 64)), rows.targets))
+    wide = Sparse(np.zeros((1, 1), np.int32), np.ones((1, 1)), NARROWEST)
+    Sketch(Shape(list(map(str, range(wide.width)))))._add_rows(replace(rows, values=wide))

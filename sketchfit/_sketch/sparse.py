@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.jit import helper, kernel
+from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.convert import convert
 from sketchfit._sketch.lanes import LANES, Words, lowest_bit, nonzero_bits, padded, prefetch
 from sketchfit._sketch.placement import TILE, Layout, place
+from sketchfit._sketch.rows import NARROWEST, SHARE, Sparse
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from sketchfit._sketch.word_arithmetic import halves_residue, multiply, wrapping_add
-
-_NARROWEST = 64  # features. The dense kernel adds eight columns as fast as this one adds one
 
 
 class Entries(NamedTuple):
@@ -26,16 +25,55 @@ class Entries(NamedTuple):
     values: Floats
 
 
-def entries_of(features: Floats, others: Floats, by_column: bool, first_column: int = VALUES) -> Entries | None:
-    """None unless every row is sparse. If `by_column`, the features are transposed, as `others` always are."""
-    width, count = features.shape if by_column else features.shape[::-1]
-    if width < _NARROWEST:
-        return None
-    for room in dict.fromkeys([LANES, padded(min(width // LANES, 64))]):  # most rows fit one cache line
-        entries = Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
-        if _find(features, by_column, first_column, entries) and _find(others, True, first_column + width, entries):
+def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
+    """Of the features and then the transposed `others`. None unless every row is sparse."""
+    (count, width), others = features.shape, read_only(others, np.float64)
+    if isinstance(features, Sparse):
+        entries = _room_for(count, padded(features.values.shape[1] + len(others)))
+        _copy(read_only(features.columns.T, np.int32), read_only(features.values.T, np.float64), entries)
+        _find(others, True, width, entries)
+        return entries
+    for room in dict.fromkeys([LANES, padded(min(width // SHARE, 64))]) if width >= NARROWEST else ():
+        entries = _room_for(count, room)  # most rows fit one cache line
+        if _find(*lines_of(features), 0, entries) and _find(others, True, width, entries):
             return entries
     return None
+
+
+def lines_of(features: Floats) -> tuple[Floats, bool]:
+    """As they lie in memory, and whether that is by column."""
+    by_column = features.strides[0] < features.strides[1]
+    return read_only(features.T if by_column else features, np.float64), by_column
+
+
+def dense_columns(entries: Entries, chosen: NDArray[np.bool_]) -> Floats:
+    """A line for each of the chosen columns."""
+    lines = np.zeros((np.count_nonzero(chosen), len(entries.counts)))
+    _spread(entries, np.where(chosen, chosen.cumsum() - 1, -1), lines)
+    return read_only(lines, np.float64)
+
+
+def _room_for(count: int, room: int) -> Entries:
+    return Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
+
+
+@kernel
+def _copy(columns: NDArray[np.int32], values: Floats, entries: Entries) -> None:
+    for row in range(values.shape[1]):
+        for line in range(len(values)):
+            if values[line, row] != 0:
+                at = entries.counts[row]
+                entries.columns[row, at], entries.values[row, at] = columns[line, row], values[line, row]
+                entries.counts[row] = at + 1
+
+
+@kernel
+def _spread(entries: Entries, places: Words, lines: Floats) -> None:
+    for row in range(len(entries.counts)):
+        for at in range(entries.counts[row]):
+            line = places[entries.columns[row, at]]
+            if line >= 0:
+                lines[line, row] = entries.values[row, at]
 
 
 @kernel
@@ -84,11 +122,13 @@ def add_entries(
             columns, count, sign = entries.columns[first + i], entries.counts[first + i], np.int64(signs[first + i])
             lanes, multipliers = -(-count // LANES) * LANES, work[i, 2]
             for at in range(lanes):
-                multipliers[at] = layout.multipliers[columns[at]]
-                for copy in range(copies if at <= count else 0):  # the padding stands for column 0
-                    prefetch(cells, places[copy, i] * 2 * width + columns[at])
-                    if columns[at] < LANES:
-                        prefetch(cells, (places[copy, i] * 2 + 1) * width + columns[at])
+                multipliers[at] = layout.multipliers[VALUES + columns[at]]
+            for copy in range(copies):
+                cell = places[copy, i] * 2 * width
+                prefetch(cells, cell)
+                prefetch(cells, cell + width)
+                for at in range(count):
+                    prefetch(cells, cell + VALUES + columns[at])
             values = entries.values[first + i][:lanes]
             lower, upper, valid = convert(values, (sign | 1) * direction, multipliers, work[i, 0], work[i, 1])
             if not valid:
@@ -103,7 +143,7 @@ def add_entries(
                 _add(cell, KEY_SUM, key_sum, 0)
                 _add(cell, SQUARE_SUM, multiply(key_sum, keys[i]), 0)
                 for at in range(entries.counts[first + i]):
-                    _add(cell, columns[at], work[i, 0, at], work[i, 1, at])
+                    _add(cell, VALUES + columns[at], work[i, 0, at], work[i, 1, at])
     return len(ids), used, True
 
 

@@ -16,7 +16,7 @@ from sketchfit._sketch.placement import TILE, Layout, layout_of, place
 from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
 from sketchfit._sketch.shape import COUNT, KEY_SUM, SQUARE_SUM, VALUES
 from sketchfit._sketch.slots import Slots
-from sketchfit._sketch.sparse import add_entries, entries_of
+from sketchfit._sketch.sparse import add_entries, entries_of, lines_of
 from sketchfit._sketch.word_arithmetic import halves_residue, multiply
 
 OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
@@ -31,16 +31,15 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.in
     layout, tables = layout_of(shape), rows.targets if shape.logistic else np.zeros(count)
     if levels is not None:  # the kernel finds every row on level 0, and gets the rest of its address as the table
         layout, tables = layout._replace(limits=np.zeros_like(layout.limits)), levels * shape.tables + tables
-    by_column = rows.features.strides[0] < rows.features.strides[1]
-    others = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
+    listed = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
+    others = read_only(np.array(listed, np.float64).reshape(len(listed), count), np.float64)
     of_rows = read_only(rows.ids.view(np.int64), np.int64), read_only(rows.signs, np.int8), read_only(tables, np.int8)
-    features = read_only(rows.features.T if by_column else rows.features, np.float64)
-    values = features, read_only(np.array(others, np.float64).reshape(len(others), count), np.float64), by_column
     width, places = slots.cells.shape[2], zero_words(3 + shape.copies, TILE)
-    if entries := entries_of(*values):
+    if entries := entries_of(rows.values, others):
         run, given, scratch = add_entries, [entries], [zero_words(TILE, 3, entries.values.shape[1]), places]
     else:
-        run, given = _add_rows, list[Any](values)
+        features, by_column = lines_of(rows.features)
+        run, given = _add_rows, list[Any]([features, others, by_column])
         scratch = [zero_words(TILE, width).view(np.float64), zero_words(TILE, 2, width), places]
     done, valid = 0, True
     slots.reserve(shape.expected_buckets(count) + min(count, TILE) * shape.copies)

@@ -119,6 +119,8 @@ class SnapshotStore:
                 files.write(f"{folder}/{SKETCH}", sketch)
             if self.avro:
                 _write_avro(files, folder, own)
+            if own == stored and self.can_wait:  # a run that was killed may have left it unsynced
+                files.sync_later(name)
             if own == stored or files.write_over(name, _as_json(own), version):
                 if of_stream and news:
                     news.add(folder)

@@ -32,4 +32,4 @@ class StoredRows(Events):
         row: dict[str, Any] = {"op": "delete" if rows.signs[event] == DELETE else "insert"}
         row |= {} if time is None else {spec.time_field or "time": format_instant(time)}
         row |= {spec.label: float(rows.targets[event])} | ({spec.key_field: key} if spec.key_field else {})
-        return row | dict(zip(spec.feature_names, rows.features[event].tolist(), strict=True))
+        return row | dict(zip(spec.feature_names, rows[event : event + 1].features[0].tolist(), strict=True))

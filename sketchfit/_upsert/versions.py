@@ -73,7 +73,7 @@ class Versions:
     def of(batch: EventBatch) -> Versions:
         rows, about = batch.rows, batch.versioning
         depth = LEAST_DEPTH if about is None else about.stamps.shape[1]
-        records = np.zeros(len(rows), record_type(2 + rows.features.shape[1], depth))
+        records = np.zeros(len(rows), record_type(2 + rows.values.shape[1], depth))
         columns = {
             "id": rows.ids,
             "stamp": about and about.stamps,

@@ -57,7 +57,7 @@ class RowsCoder(_SizedCoder):
         numbers = [value.features, value.targets] + ([] if value.weights is None else [value.weights])
         return b"".join(
             [
-                _ROWS_HEADER.pack(*value.features.shape, value.weights is not None),
+                _ROWS_HEADER.pack(*value.values.shape, value.weights is not None),
                 value.ids.astype("<u8", copy=False).tobytes(),
                 *(column.astype("<f8", copy=False).tobytes() for column in numbers),
                 value.signs.tobytes(),

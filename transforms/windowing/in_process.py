@@ -6,6 +6,7 @@ its accumulators in `PaneSums`, within a budget, and a window's sketch is put to
 
 from __future__ import annotations
 
+import math
 import threading
 import uuid
 from collections import Counter
@@ -21,6 +22,7 @@ from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.fitting import SMALL
 from transforms import metrics
@@ -120,6 +122,7 @@ class _Sum(beam.DoFn):
                 shared.idle.append(shared.sums[-1])
             self._sums = shared.idle.pop()
         self._batches: list[EventBatch] = []
+        self._rows_in_group = math.inf
 
     def process(self, batch: EventBatch, again: NextPass | None) -> Iterable[Any]:
         if self._summing.deduplicate:
@@ -128,7 +131,7 @@ class _Sum(beam.DoFn):
             metrics.SKETCHED.inc(batch.event_count)
         self._batches.append(batch)
         self._again = again
-        if self._sums.rows_in_group >= _FEW or sum(each.rows.nbytes for each in self._batches) > _MOST_JOINED:
+        if self._rows_in_group >= _FEW or sum(each.rows.nbytes for each in self._batches) > _MOST_JOINED:
             self._add()
         return ()
 
@@ -140,7 +143,10 @@ class _Sum(beam.DoFn):
 
     def _add(self) -> None:
         batch, self._batches = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), []
-        pane_starts = self._sums.add(batch, self._pilots_of)
+        # Sparse rows are quickly added, and their sketch can be so large that the threads had better share one.
+        is_shared = isinstance(batch.rows.values, Sparse) and self._sums.is_too_small
+        with (sums := self._summing.shared().sums[0] if is_shared else self._sums).lock:
+            pane_starts, self._rows_in_group = sums.add(batch, self._pilots_of), sums.rows_in_group
         if self._again is None:
             self._count.add(pane_starts)
 

@@ -19,7 +19,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch import loose
 from sketchfit._sketch.pilot import Pilot
-from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.rows import Rows, Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part, WindowSum
@@ -32,6 +32,7 @@ PaneKey = tuple[str | None, int]
 _MOST_WAITING = 8 * 2**20  # bytes of rows for a pane that has outgrown keeping them
 _WORTH_A_CALL = 2048  # rows. Fewer wait for others, so that a sketch's cells are fetched once for many
 _TINY = 1024  # bytes of rows. A piece of them takes 40 more, which the budget does not count
+_MANY_ROWS = 10**7
 _SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room to grow
 
 
@@ -44,6 +45,8 @@ class PaneSum:
     """Packed rows. One growing buffer for each pane would leave as much memory again in holes."""
     held: int = 0
     """Their bytes."""
+    sparse: list[Rows] = field(default_factory=list)
+    """Whole batches that wait too. Packed, they would be far larger."""
     sketch: WindowSum | None = None
     spilt: list[tuple[int, int, bool]] = field(default_factory=list)
     """Each piece's offset and length in the file, and whether it is a sketch rather than rows."""
@@ -52,7 +55,8 @@ class PaneSum:
 
     @property
     def nbytes(self) -> int:
-        return self.held + (int(self.sketch.nbytes * _SLACK) if self.sketch else 0)
+        rows = self.held + sum(each.nbytes for each in self.sparse)
+        return rows + (int(self.sketch.nbytes * _SLACK) if self.sketch else 0)
 
     def take_rows(self) -> bytes:
         rows, self.waiting, self.held = b"".join(self.waiting), [], 0
@@ -71,7 +75,9 @@ class PaneSums:
         self.rows_in_group = math.inf
         """The mean, in the last batch."""
         self._file: IO[bytes] | None = None
-        self._reading = threading.Lock()
+        self.lock = threading.Lock()
+        self.is_too_small = shape.expected_bytes(_MANY_ROWS) * _SLACK > budget
+        """Whether one large window's sketch would not fit its budget."""
 
     def add(self, batch: EventBatch, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]) -> set[int]:
         """Leaves out the panes whose pilots are None. Returns the starts of those that got rows."""
@@ -82,8 +88,13 @@ class PaneSums:
             if not (pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of)):
                 continue
             pane.changes, pane.used = pane.changes + end - start, self._batches
-            if order is None and end - start >= _WORTH_A_CALL and (pane.sketch or end - start > most):
+            is_long = order is None and end - start >= _WORTH_A_CALL
+            if is_long and (pane.sketch or pane.changes > most):
                 self._sketch(pane, batch.rows[start:end])
+                continue
+            if is_long and len(groups) == 1 and isinstance(batch.rows.values, Sparse):
+                pane.sparse.append(batch.rows)  # the budget counts them as if they were written out
+                self._bytes += batch.rows.nbytes
                 continue
             if packed is None:  # once for the batch, after which a group costs only a copy
                 records = loose.records_of(batch.rows, self._shape)
@@ -111,14 +122,15 @@ class PaneSums:
         """What adds up to the pane's sum. Any thread may ask, once nothing more is added."""
         if not (pane := self.panes.get((key, pane_start))):
             return
-        sketch, packed = pane.sketch, bytearray().join(pane.waiting)
+        sketch, sparse, packed = pane.sketch, pane.sparse, bytearray().join(pane.waiting)
         if not self._windows or self._windows.slide == self._windows.size:  # no other window will ask
-            pane.waiting, pane.sketch = [], None
+            pane.waiting, pane.sparse, pane.sketch = [], [], None
         yield from filter(None, [sketch])
         yield Part(Sketch.from_packed(self._shape, packed), Counts(pane.changes, 0, pane.rejected), pilots=pane.pilots)
+        yield from map(Part, sparse)
         packed = bytearray()
         for offset, length, is_sketch in pane.spilt:
-            with self._reading, self._opened() as file:
+            with self.lock, self._opened() as file:
                 file.seek(offset)
                 data = file.read(length)
             if is_sketch:
@@ -151,22 +163,25 @@ class PaneSums:
             pane.sketch = self._combiner.create_accumulator()
             pane.sketch.follow(pane.pilots)
             pane.sketch.outgrow()
-        self._combiner.add_input(pane.sketch, Part(rows))  # the pane has counted them
+        for each in (*pane.sparse, rows):
+            self._combiner.add_input(pane.sketch, Part(each))  # the pane has counted them
+        pane.sparse = []
         self._bytes += pane.nbytes - before
 
     def _spill(self, spared: PaneSum) -> None:
         """Frees a quarter of the budget: first the panes that have rested longest, and among those the largest."""
-        held = [pane for pane in self.panes.values() if (pane.waiting or pane.sketch) and pane is not spared]
+        held = [pane for pane in self.panes.values() if pane.nbytes and pane is not spared]
         for pane in sorted(held, key=lambda pane: (pane.used, -pane.nbytes)):
             if self._bytes - spared.nbytes <= self._budget * 3 // 4:
                 break
             self._bytes -= pane.nbytes
+            pane.waiting += [loose.pack(rows, self._shape) for rows in pane.sparse]
             for data, is_sketch in ((pane.take_rows(), False), (pane.sketch.to_wire() if pane.sketch else b"", True)):
                 if data:
                     with self._opened() as file:
                         pane.spilt.append((file.tell(), file.write(data), is_sketch))
                     metrics.SPILT.inc(len(data))
-            pane.sketch = None
+            pane.sparse, pane.sketch = [], None
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:

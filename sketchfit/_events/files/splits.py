@@ -72,7 +72,10 @@ def _is_among(levels: frozenset[str], text: str) -> bool:
 
 
 def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:
-    rows = min(BATCH_ROWS, _BATCH_VALUES // (len(spec.feature_names) + len(spec.row_fields)))
+    # Rows are written out where they are grouped by key or window, or stored.
+    stays_sparse = spec.feature_encoding.is_sparse and not (spec.key_field or spec.time_field or spec.upsert)
+    values = _BATCH_VALUES * (4 if stays_sparse else 1)
+    rows = min(BATCH_ROWS, values // (len(spec.feature_names) + len(spec.row_fields)))
     spec = replace(spec, decimal=split.decimal)
     for parsed in split.reader.parse(split.file_range, [*split.fields(spec), *split.watched], rows):
         yield split.assemble(parsed, spec)

@@ -13,7 +13,7 @@ from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import Message
 from sketchfit._base.weighted import Floats
 from sketchfit._events.faults import Faults, Mask
-from sketchfit._events.terms.expansions import Spline
+from sketchfit._events.terms.expansions import Bins, Category, Hashed, Spline
 from sketchfit._events.terms.factors import Number, TermFactor, admissible, any_of, own_or
 from sketchfit._events.terms.parse import usage_of
 from sketchfit._events.terms.sources import Fields, Read, SqlFields, sql_number
@@ -130,6 +130,27 @@ class Term:
         if self.is_plain and (usage := usage_of(self.text)):
             return f"{self.text!r} is missing: as a term, it is written {usage}"
         return Message("{!r} is missing: pass {missing:zero} to read that as 0", self.text)
+
+
+@dataclass(frozen=True)
+class Placed(Term):
+    """A category, a hash or bins in one column, which tells the one of their own that is 1: from 1, or 0 for none."""
+
+    @staticmethod
+    def of(term: Term) -> Term:
+        """Any other term stays as it is."""
+        is_one_hot = len(term.factors) == 1 and isinstance(term.factors[0], Category | Hashed | Bins)
+        return Placed(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.text] + [indicator_of(self.text)] * (self.missing == "indicator")
+
+    def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
+        ((places, missing),) = reads
+        into[:, 0] = places + 1
+        self._mark(missing, into)
+        return missing
 
 
 @dataclass(frozen=True)

@@ -186,6 +186,8 @@ def _read(
     if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
         sample = replace(sample, blur=np.minimum(blur, copies))
     ceiling, exact = (1 + THRESHOLD) * max(noises), moments[table.label] if moments else None
+    if moments and values.shape[1] > _WIDE:  # it has no more use for them, and they are half as large as the sketch
+        buckets = np.zeros((0, values.shape[1]))
     return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots, loss)
 
 

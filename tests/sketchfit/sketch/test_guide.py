@@ -77,7 +77,7 @@ def test_rows_that_are_inserted_and_deleted_leave_no_trace(logistic):
     sketch.apply(passing)
     (larger,) = sketch.contents().guides
     assert 0 < len(guide.buckets) < len(larger.buckets) and (guide.totals != larger.totals).all()
-    deletes = replace(passing, signs=-passing.signs, features=np.asfortranarray(passing.features))
+    deletes = replace(passing, signs=-passing.signs, values=np.asfortranarray(passing.features))
     for piece in np.array_split(rng.permutation(len(deletes)), 7):
         sketch.apply(deletes[piece])
     assert sketch.to_wire() == before and len(guide.curvature.addresses) and len(sketch.contents().moments.addresses)

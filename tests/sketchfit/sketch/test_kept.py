@@ -72,7 +72,7 @@ def test_deletes_updates_and_adds_give_the_fit_on_the_rows_that_remain():
     wrong[part == 1] *= 50
     wrong[part == 2] -= 0.25
     first, last = inserts(wrong, labels), inserts(features, labels)
-    adds = replace(signed(last[part == 2], ADD), features=np.full((2000, 4), 0.25))
+    adds = replace(signed(last[part == 2], ADD), values=np.full((2000, 4), 0.25))
     sketch = made(sketch_of(features, labels).shape, first, signed(first[part < 2], DELETE), last[part == 1], adds)
     model = fit_sketch(sketch, FitOptions()).to_dict()
     assert (model["exact"], model["rows"], model["sketch"]["sampled_rows"]) == (True, 18_000, 18_000)

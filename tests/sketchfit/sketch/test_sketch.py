@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sketchfit._base.errors import InputError
 from sketchfit._sketch.ids import hash_ids
-from sketchfit._sketch.rows import ADD, DELETE, Rows
+from sketchfit._sketch.rows import ADD, DELETE, Rows, Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.sparse import entries_of
@@ -57,11 +57,17 @@ def made(shape, *batches):
     return sketch
 
 
+def in_buckets(shape, rows):
+    (sketch := Sketch(shape)).outgrow()
+    sketch.apply(rows)
+    return sketch
+
+
 @SEEDED
 @given(SHAPES, SEEDS)
 def test_the_kernel_equals_its_plain_twin(shape, seed):
     rows = changes(shape, np.random.default_rng(seed))
-    assert contents(made(shape, rows)) == twin.contents(shape, rows)
+    assert contents(made(shape, rows)) == contents(in_buckets(shape, rows)) == twin.contents(shape, rows)
 
 
 @SEEDED
@@ -70,10 +76,14 @@ def test_the_kernel_for_sparse_rows_equals_it_too(shape, seed):
     shape, rng = replace(shape, features=[f"x{column}" for column in range(130)]), np.random.default_rng(seed)
     rows = changes(shape, rng)[:40]
     rows = replace(
-        rows, features=np.array(rows.features * (rng.random(rows.features.shape) < 0.05), order=rng.choice(["C", "F"]))
+        rows, values=np.array(rows.features * (rng.random(rows.features.shape) < 0.05), order=rng.choice(["C", "F"]))
     )
-    assert entries_of(rows.features, np.zeros((0, len(rows))), by_column=False)
-    assert contents(made(shape, rows)) == twin.contents(shape, rows)
+    assert entries_of(rows.features, np.zeros((0, len(rows))))
+    columns = np.sort(np.argsort(rows.features == 0, axis=1)[:, :30]).astype(np.int32)
+    sparse = replace(rows, values=Sparse(columns, np.take_along_axis(rows.features, columns, 1), 130))
+    dense, own = in_buckets(shape, rows), in_buckets(shape, sparse)
+    assert contents(made(shape, sparse)) == contents(dense) == twin.contents(shape, rows)
+    assert own.to_wire() == dense.to_wire()
 
 
 @SEEDED
@@ -140,7 +150,7 @@ def test_a_value_out_of_range_refuses_the_whole_batch(count, zeros, value):
     ("wrong", "complaint"),
     [
         ({"targets": np.array([2.0])}, "0 or 1"),
-        ({"features": np.ones((1, 3))}, "1 features"),
+        ({"values": np.ones((1, 3))}, "1 features"),
         ({"signs": np.array([2], np.int8)}, "INSERT, DELETE or ADD"),
         ({"ids": np.array([1])}, "hash_ids"),
         ({"weights": None}, "needs a weight"),
