@@ -22,6 +22,7 @@ from sketchfit._events.files.whereabouts import columns_in
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
+from sketchfit._pilots.glimpse import glimpsed
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._upsert.files import resolve_all
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
@@ -49,7 +50,8 @@ class Job:
         source = self.options.input if self.options.input == DEMO else located(plain_path(self.options.input))
         if isinstance(self.source, KafkaSource):
             source = f"kafka topic {self.source.connection.address.topic}"
-        pilot = self.pilots.path if isinstance(self.pilots, GivenPilots) else self.options.pilot
+        pilot = self.options.pilot
+        pilot = self.pilots.path if pilot and isinstance(self.pilots, GivenPilots) else pilot
         return replace(self.options, input=source, pilot=pilot)
 
 
@@ -75,6 +77,8 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
     if publish_to and publish_to == address:
         raise InputError("--publish_to is the input topic, so snapshots would be read as events")
     pilots = pilots_of(options, output, runner.kind == LOCAL, resumes=options.streaming and not options.overwrite)
+    if isinstance(source, FilePlan) and options.precise and not (pilots or spec.key_field or options.windows):
+        pilots = glimpsed(source, options.shape, options.fit)
     if address:
         more = {"fanout": options.fanout or _SHARES_PER_WORKER * max(runner.workers, 2), "pilots": pilots}
         stream = StreamSettings.of(

@@ -1,0 +1,37 @@
+"""`--precise` on large files that make one model: a pilot from a glimpse of them usually spares the second pass."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._events.files import FilePlan, read_split
+from sketchfit._losses import SmoothLoss
+from sketchfit._pilots.given import GivenPilots
+from sketchfit._regression.model import analyse
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
+from sketchfit._regression.pilots import pilot_of
+from sketchfit._sketch.rows import INSERT, Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+
+_PLACES = 4  # splits. With fewer, another pass costs little
+_NAME = "a glimpse of the files"
+
+
+def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots | None:
+    """None where it would not pay: l1 and quantile loss need a pilot of the very same rows, and least squares none."""
+    is_helped = isinstance(loss_of(options), SmoothLoss) and not is_quadratic(options)
+    if not is_helped or plan.spec.upsert or len(plan.splits) < _PLACES:
+        return None
+    sketch, places = Sketch(shape), np.linspace(0, len(plan.splits) - 1, _PLACES).round().astype(int)
+    for split in (plan.splits[place] for place in places):
+        if first := next(read_split(split, plan.spec), None):
+            sketch.apply(_some(first.batch.rows, shape.most_kept // _PLACES))
+    analysis = analyse(sketch, options)
+    pilot = None if analysis.model.warnings else pilot_of(analysis, _NAME)
+    return pilot and GivenPilots(_NAME, {None: pilot})
+
+
+def _some(rows: Rows, most: int) -> Rows:
+    inserts = np.flatnonzero(rows.signs == INSERT)
+    return rows[inserts[:: len(inserts) // most + 1]]
