@@ -29,7 +29,7 @@ def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots |
             sketch.apply(_some(first.batch.rows, shape.most_kept // _PLACES))
     analysis = analyse(sketch, options)
     pilot = None if analysis.model.warnings else pilot_of(analysis, _NAME)
-    return pilot and GivenPilots(_NAME, {None: pilot})
+    return GivenPilots(_NAME, {None: pilot}) if pilot else None
 
 
 def _some(rows: Rows, most: int) -> Rows:

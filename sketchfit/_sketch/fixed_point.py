@@ -18,9 +18,9 @@ def to_floats(low: NDArray[np.int64], high: NDArray[np.int64]) -> NDArray[np.flo
     return floats
 
 
-def rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def rounded(values: NDArray[np.float64], out: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
     """What the sums make of single values."""
-    units = values * 2.0**FRACTION_BITS
+    units = np.multiply(values, 2.0**FRACTION_BITS, out=out)
     np.rint(units, out=units)
     units *= 2.0**-FRACTION_BITS
     units += 0.0  # turns -0.0 into 0.0

@@ -44,9 +44,10 @@ def net(rows: Rows, shape: Shape) -> Net:
 
 def distinct_inserts(rows: Rows, shape: Shape) -> list[NDArray[np.float64]] | None:
     """Each table's sums as `net` has them, in the usual case that there is nothing to add up."""
-    order = (keys := keys_of(rows.ids, shape)).argsort()
-    if rows.signs.min(initial=1) < 1 or ((keys := keys[order])[1:] == keys[:-1]).any():
+    ascending = np.sort(keys := keys_of(rows.ids, shape))
+    if rows.signs.min(initial=1) < 1 or (ascending[1:] == ascending[:-1]).any():
         return None
-    values = rounded(values_of(rows, shape))
-    orders = [order[~(positive := rows.targets[order] > 0)], order[positive]] if shape.logistic else [order]
-    return [values.take(chosen, axis=0) for chosen in orders]
+    is_second = rows.targets > 0 if shape.logistic else np.zeros(len(keys), np.bool_)
+    values = values_of(rows, shape)[(keys + (is_second.astype(np.int64) << 62)).argsort()]
+    values, first = rounded(values, out=values), len(keys) - np.count_nonzero(is_second)
+    return [values[:first], values[first:]][: shape.tables]

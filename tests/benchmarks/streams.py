@@ -47,7 +47,9 @@ def closing_all(topic, count, cwd):
     """The seconds from the start of the process to the last of so many windows' snapshots, and its memory in GB."""
     started = time.time()
     with stream(topic, cwd=cwd) as (running, written):
-        return max(map(written, range(count - 1, -1, -1))) - started, megabytes(running, "VmHWM") / 1000
+        seconds = max(map(written, range(count - 1, -1, -1))) - started
+        helpers = sum(each.memory_full_info().uss for each in psutil.Process(running.process.pid).children())
+        return seconds, megabytes(running, "VmHWM") / 1000 + helpers / 1e9
 
 
 def rate():

@@ -58,6 +58,21 @@ def test_files_are_read_again_only_as_long_as_it_is_needed(mode, source, tmp_pat
     } and "would help" not in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("flags", [[], ["--loss=l1"]])
+def test_a_glimpse_of_large_files_spares_a_smooth_loss_the_second_pass(flags, tmp_path, capsys):
+    (tmp_path / "in").mkdir()
+    rows = pd.DataFrame(ROWS).sort_values("y")
+    for number in range(4):
+        rows[number * len(rows) // 4 : (number + 1) * len(rows) // 4].to_parquet(tmp_path / f"in/{number}.parquet")
+    for _ in range(2):  # the second run has the same settings
+        (model,) = snapshots(ran(tmp_path / "out", tmp_path / "in", "--key_field=", "--precise", *flags)).values()
+    assert (model["pilot"]["source"] == "a glimpse of the files") == (not flags)
+    if not flags:
+        oracle = sm.Logit(rows.y, sm.add_constant(rows[["x1", "x2"]])).fit(disp=False)
+        assert np.abs((parameters_of(model) - oracle.params) / oracle.bse).max() < 1
+        assert "read again" not in capsys.readouterr().out
+
+
 def test_a_window_that_is_precise_enough_is_read_once(tmp_path, capsys):
     """With effects this weak, the moments tell nearly all."""
     source = write_events(tmp_path / "events.jsonl", [row | {"y": row["id"] % 2} for row in ROWS])
