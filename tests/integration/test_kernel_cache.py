@@ -17,7 +17,8 @@ SCRIPT = """
 import sys
 from sketchfit._sketch import update
 from sketchfit._sketch.sketch import Sketch
-print(Sketch.from_wire(sys.stdin.buffer.read()).digest, len(update._add_rows.stats.cache_hits))
+(sketch := Sketch.from_wire(sys.stdin.buffer.read())).outgrow()
+print(sketch.digest, len(update._add_rows.stats.cache_hits))
 """
 
 
