@@ -73,6 +73,7 @@ OVERTAKEN = _Counter("changes_overtaken", "Changes that the runner delivered aft
 GAPS = _Counter("input_gaps", "Stretches of the source that could not be read")
 SHUFFLED = _Counter("bytes_shuffled", "Bytes into and out of the step that folds panes")
 SPILT = _Counter("bytes_spilt", "Bytes of sums that did not fit in --memory")
+ROWS_COPIED = _Counter("upsert_rows_copied", "Stored rows that a worker on a cluster has had to read from the runner")
 SNAPSHOTS = _Counter("snapshots_written", "Snapshots written, with each revision")
 NOT_WRITTEN = _Counter("snapshots_held_back", "Snapshots that were not written, because the stored one is newer")
 WITHOUT_MODEL = _Counter("snapshots_without_model", "Snapshots written without a model")

@@ -115,10 +115,14 @@ def name_and_checksum(listed: str) -> tuple[str, int | None]:
 
 
 class DiskStore:
-    """A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them."""
+    """A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them.
 
-    def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False) -> None:
-        self._folder, self._durable = folder, durable
+    Any other deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
+    """
+
+    def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:
+        """It is one of so many `shares` of the rows, which divide the memory among them."""
+        self._folder, self._durable, self._shares = folder, durable, shares
         self._recent: list[Versions] = []
         self._saved, self._files = {*(names := list(names))}, list[RunFile]()
         for name, checksum in map(name_and_checksum, names):
@@ -144,7 +148,7 @@ class DiskStore:
     def add(self, run: Versions) -> None:
         recent = self._recent
         recent.append(run)
-        if sum(each.records.nbytes for each in recent) > _MOST_IN_MEMORY:
+        if sum(each.records.nbytes for each in recent) * self._shares > _MOST_IN_MEMORY:
             self.save()
         elif (count := _to_merge(recent)) > 1:
             recent[-count:] = [joined(list(merged(recent[-count:])))]
@@ -170,6 +174,8 @@ class DiskStore:
             file = RunFile.write(self._folder / uuid.uuid4().hex, runs[-count:], self._durable)
             if self._durable:
                 sync_folder(str(self._folder))
+            else:
+                _delete(file.path)
         except OSError as error:
             raise SketchfitError(f"cannot write the rows to {self._folder}: {error.strerror}") from None
         self._files, self._recent = [*self._files[: len(runs) - count], file], []
@@ -183,10 +189,14 @@ class DiskStore:
     def _sweep(self) -> None:
         """A file that is still being read stays open, so it is gone only once that ends."""
         needed = {name_and_checksum(each)[0] for each in self._saved} | {file.path.name for file in self._files}
-        for path in self._folder.iterdir():
+        for path in self._folder.iterdir() if self._durable else ():
             if path.name not in needed:
-                with suppress(PermissionError):  # on Windows, until then
-                    path.unlink()
+                _delete(path)
+
+
+def _delete(path: Path) -> None:
+    with suppress(PermissionError):  # on Windows, while it is open
+        path.unlink()
 
 
 def _to_merge(runs: Sequence[Run], least: int = 1) -> int:

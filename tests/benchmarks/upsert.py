@@ -31,7 +31,8 @@ def measure(count, flags):
         send(topic, rng.permutation(count), 0)
         send(topic, rng.integers(0, count, count // 2), 1)
         with stream(topic, "--upsert", f"--group={topic.name}", "--idle_timeout=2s", *flags) as (running, out):
-            then, done = time.time(), 0
+            running.until(lambda: topic.committed(topic.name), 600, pause=0.2)  # a cluster takes a while to start
+            then, done = time.time(), topic.committed(topic.name)
             for phase, total in (("inserts", count), ("replacements", count + count // 2)):
                 running.until(lambda total=total: topic.committed(topic.name) >= total, 3600, pause=1)
                 now, read = time.time(), topic.committed(topic.name)

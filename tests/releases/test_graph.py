@@ -18,3 +18,11 @@ def test_the_graph_has_every_step_that_a_savepoint_names(frozen, more, tmp_path)
         [*ON_FLINK, "--input=kafka://127.0.0.1:1/t", f"--output={tmp_path}", *frozen.flags, *more]
     )
     assert named and named <= set(pipeline.to_runner_api().components.transforms)
+
+
+def test_the_coders_have_the_names_that_a_job_on_dataflow_knows_them_by(tmp_path):
+    flags = ["--input=kafka://127.0.0.1:1/t", f"--output={tmp_path}", "--label=y", "--features=x", "--window=1h"]
+    context = build_pipeline([*ON_FLINK, *flags, "--upsert", "--cumulative"]).to_runner_api(return_context=True)[1]
+    kinds = {type(context.coders[name]) for name in context.coders.get_id_to_proto_map()}
+    ours = {f"{kind.__module__}.{kind.__name__}" for kind in kinds if not kind.__module__.startswith("apache_beam")}
+    assert ours == {"transforms.windowing.parts.PartCoder", "transforms.elements._Coder"}

@@ -14,7 +14,7 @@ from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
 from transforms import Windows
 from transforms.streaming import id_store
 from transforms.windowing import pieces
-from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import PartCoder
 
 
 @SEEDED

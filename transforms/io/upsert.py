@@ -1,7 +1,7 @@
 """`--upsert` in a stream. On a cluster, each id's last row is in keyed state.
 
-Reading state is a call to the runner, and a truncate must reach every row. So ids share a fixed number of buckets, and
-a bucket holds sorted runs.
+Reading state is a call to the runner, and a truncate must reach every row. So a key holds not one id, but a share of
+all ids: see `logged_rows.py`.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.transforms.userstate import BagStateSpec
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 from numpy.typing import NDArray
 
@@ -21,21 +20,21 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import CLEAR
 from sketchfit._upsert.resolve import Resolver, RowStore
 from sketchfit._upsert.stored_rows import StoredRows
-from sketchfit._upsert.versions import Versions, joined, merged
+from sketchfit._upsert.versions import Versions, joined
+from transforms.io.logged_rows import LoggedRows, encoded_pieces
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
-from transforms.windowing import pieces
+from transforms.stateful import with_state
 from transforms.windowing.settings import StreamSettings
 
-BUCKETS = 1024
-"""Fixed: a job that resumes must look for a row where it left it."""
+LEAST_ROW_SHARES = 32
+"""Each share costs a few calls to the runner in every bundle. A job that resumes keeps the number that it had."""
 
-_MOST_UNMERGED = 8
 _MOST_GATHERED = 2**25  # bytes
 
 
 class Changes(NamedTuple):
-    """A batch from the source, or its share for one bucket."""
+    """A batch from the source, or one share of it."""
 
     versions: Versions
     watermark: int
@@ -91,13 +90,16 @@ class UpsertInState(beam.PTransform):
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         return (
             batches
-            | "ShardByRowId" >> beam.ParDo(_Shard()).with_output_types(tuple[int, Any])
+            | "ShardByRowId" >> beam.ParDo(_Shard(self.settings.history.row_shares)).with_output_types(tuple[int, Any])
             | "ReplaceRows" >> beam.ParDo(_Replace(self.spec, self.settings)).with_output_types(EventBatch)
         )
 
 
 class _Shard(beam.DoFn):
-    """Cuts a bundle's batches as one, because each element costs a read of its bucket."""
+    """Cuts a bundle's batches as one, because each element costs calls to the runner."""
+
+    def __init__(self, shares: int) -> None:
+        self._shares = shares
 
     def start_bundle(self) -> None:
         self._gathered: list[Changes] = []
@@ -115,56 +117,40 @@ class _Shard(beam.DoFn):
         if gathered:
             versions, watermarks, behind, opening, rejected = zip(*gathered, strict=True)
             rest = [min(watermarks), behind[-1], any(opening)]
-            for bucket, share in _shares(changes := joined(versions)):
-                for piece in _cut(share):
-                    yield beam.window.GlobalWindows.windowed_value((bucket, (piece, *rest)), oldest)
+            for share, own in _shares(changes := joined(versions), self._shares):
+                for piece in encoded_pieces(own):
+                    yield beam.window.GlobalWindows.windowed_value((share, (piece, *rest)), oldest)
             if every := [each for own in rejected for each in own]:
                 yield beam.window.GlobalWindows.windowed_value((0, (changes[:0].encode(), *rest, every)), oldest)
 
 
-def _shares(changes: Versions) -> Iterator[tuple[int, Versions]]:
-    """A truncate goes to every bucket, in its place among the rows."""
+def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
+    """A truncate goes to every share, in its place among the rows."""
     is_clear = changes.records["sign"] == CLEAR
-    clears, buckets = (
-        np.flatnonzero(is_clear),
-        np.where(is_clear, BUCKETS, changes.ids % np.uint64(BUCKETS)).astype(np.int16),
-    )
-    order = np.argsort(buckets, kind="stable")
-    bounds = buckets[order].searchsorted(np.arange(BUCKETS + 1)).tolist()
-    for bucket in range(BUCKETS):
-        if len(own := order[bounds[bucket] : bounds[bucket + 1]]) or len(clears):
-            yield bucket, changes[np.union1d(own, clears) if len(clears) else own]
-
-
-def _cut(versions: Versions) -> Iterator[bytes]:
-    versions = versions.with_own_keys()
-    step = max(pieces.MOST_BYTES // 2 // (versions.records.itemsize + max(map(len, versions.keys), default=0)), 1)
-    return (versions[start : start + step].encode() for start in range(0, len(versions), step))
+    shares = np.where(is_clear, count, changes.ids % np.uint64(count)).astype(np.min_scalar_type(count))
+    clears, order = np.flatnonzero(is_clear), np.argsort(shares, kind="stable")
+    bounds = shares[order].searchsorted(np.arange(count + 1)).tolist()
+    for share in range(count):
+        if len(own := order[bounds[share] : bounds[share + 1]]) or len(clears):
+            yield share, changes[np.union1d(own, clears) if len(clears) else own]
 
 
 class _Replace(beam.DoFn):
-    RUNS = BagStateSpec("runs", beam.coders.BytesCoder())
-
     def __init__(self, spec: EventSpec, settings: StreamSettings) -> None:
-        self._arguments = spec, settings
+        self._spec, self._settings = spec, settings
 
     def setup(self) -> None:
-        self._upsert = Upserter(*self._arguments)
+        self._upsert = Upserter(self._spec, self._settings)
 
-    def process(self, element: tuple[int, Any], runs: Any = beam.DoFn.StateParam(RUNS)) -> Iterator[EventBatch]:
-        encoded, *rest = element[1]
-        yield from self._upsert(Changes(Versions.decode(encoded), *rest), _Bucket(runs))
+    def start_bundle(self) -> None:
+        self._has_rewritten = False
 
-
-class _Bucket:
-    def __init__(self, state: Any) -> None:
-        self._state, self.runs = state, [*map(Versions.decode, state.read())]
-
-    def add(self, run: Versions) -> None:
-        self.runs.append(run)
-        # The pieces of one run count as runs here, and a larger bucket can do with merging less often.
-        if len(self.runs) > _MOST_UNMERGED + 4 * sum(each.records.nbytes for each in self.runs) // pieces.MOST_BYTES:
-            self.runs = [run := joined(list(merged(self.runs)))]
-            self._state.clear()
-        for piece in _cut(run):
-            self._state.add(piece)
+    @with_state(**LoggedRows.STATE)
+    def process(self, element: tuple[int, Any], *, state: Any) -> Iterator[EventBatch]:
+        share, (encoded, *rest) = element
+        rows = LoggedRows(state, self._settings.output, share, self._settings.history.row_shares)
+        yield from self._upsert(Changes(Versions.decode(encoded), *rest), rows)
+        if rows.is_wasteful and not self._has_rewritten:  # a bundle holds all that it writes in memory
+            self._has_rewritten = True
+            rows.rewrite()
+        rows.close()

@@ -12,7 +12,7 @@ import msgspec
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
 from sketchfit._sketch.window_sum import Part
-from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import PartCoder
 from transforms.windowing.pieces import cut, join
 
 

@@ -19,8 +19,7 @@ from transforms.streaming.cells import Arrivals, PartBag
 from transforms.streaming.erasing import erase_timer
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import OVERTAKEN, WindowKey
-from transforms.windowing.coders import PartCoder
-from transforms.windowing.parts import fold, sum_of, without_deleted
+from transforms.windowing.parts import PartCoder, fold, sum_of, without_deleted
 from transforms.windowing.pieces import cut
 from transforms.windowing.settings import StreamSettings
 

@@ -24,8 +24,7 @@ from transforms.streaming.cells import Arrivals
 from transforms.streaming.erasing import erase_timer
 from transforms.streaming.pile import Pile
 from transforms.streaming.window_state import WindowKey, WindowState
-from transforms.windowing.coders import PartCoder
-from transforms.windowing.parts import sum_of
+from transforms.windowing.parts import PartCoder, sum_of
 from transforms.windowing.settings import StreamSettings
 
 _LOG = logging.getLogger(__name__)

@@ -11,8 +11,7 @@ from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
 from transforms.streaming.cells import PartBag
-from transforms.windowing.coders import PartCoder
-from transforms.windowing.parts import fold, without_deleted
+from transforms.windowing.parts import PartCoder, fold, without_deleted
 
 _SMALLEST_FOLD = 64 * 1024
 

@@ -1,11 +1,14 @@
-"""A stream's parts: what their marks mean, and how they add up to a window in any order."""
+"""A stream's parts: what their marks mean, how they add up to a window in any order, and how they are stored."""
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
+import apache_beam as beam
+import msgspec
 import numpy as np
 
 from sketchfit._pilots.choice import Chooser, no_pilots
@@ -14,8 +17,14 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import DELETE, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
-from sketchfit._sketch.window_sum import Counts, Part, WindowSum
+from sketchfit._sketch.window_sum import Counts, Part, Piece, WindowSum
 from transforms.sketch import SketchFn
+from transforms.windowing.coders import RowsCoder, SizedCoder
+
+_PART_HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
+# Bits beside a part's marks: the counts of rejected events, pilots, and what it is a piece of, follow the header.
+_COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
+
 
 # A part's marks, as bits.
 HURRY = 1
@@ -85,3 +94,35 @@ def _rows_of(parts: Sequence[Part]) -> Rows:
 
 def _rows_are_smaller(nbytes: int, changes: int, shape: Shape) -> bool:
     return changes <= shape.most_kept or nbytes <= shape.expected_bytes(changes)
+
+
+class PartCoder(SizedCoder):
+    """Dataflow's `--update` checks that no coder has changed, and a graph names this one by its module and class."""
+
+    kind = Part
+
+    def encode(self, part: Part) -> bytes:
+        is_rows, rejected = isinstance(part.data, Rows), part.counts.rejected
+        marks = part.marks | _COUNTED * bool(rejected) | _GUIDED * bool(part.pilots) | _PIECE * bool(part.piece)
+        extras = [msgspec.json.encode(rejected)] if rejected else []
+        extras += [msgspec.msgpack.encode([pilot.encode() for pilot in part.pilots])] if part.pilots else []
+        extras += [msgspec.msgpack.encode(part.piece)] if part.piece else []
+        header = _PART_HEADER.pack(part.changes, part.counts.events, part.pane_start, marks, is_rows)
+        header += b"".join(_LENGTH.pack(len(extra)) + extra for extra in extras)
+        return header + (RowsCoder().encode(part.data) if isinstance(part.data, Rows) else part.data.to_wire())
+
+    def decode(self, encoded: bytes) -> Part:
+        changes, events, pane_start, marks, is_rows = _PART_HEADER.unpack_from(encoded)
+        start, extras = _PART_HEADER.size, {}
+        for mark in _EXTRAS:
+            if marks & mark:
+                end = start + _LENGTH.size + _LENGTH.unpack_from(encoded, start)[0]
+                extras[mark], start = encoded[start + _LENGTH.size : end], end
+        rejected = msgspec.json.decode(extras[_COUNTED]) if marks & _COUNTED else {}
+        pilots = tuple(map(Pilot.decode, msgspec.msgpack.decode(extras[_GUIDED]))) if marks & _GUIDED else ()
+        piece = msgspec.msgpack.decode(extras[_PIECE], type=Piece) if marks & _PIECE else None
+        data = (RowsCoder().decode if is_rows else Sketch.from_wire)(encoded[start:])
+        return Part(data, Counts(changes, events, rejected), pane_start, marks & ~sum(_EXTRAS), pilots, piece)
+
+
+beam.coders.registry.register_coder(Part, PartCoder)

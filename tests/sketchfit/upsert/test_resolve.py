@@ -155,4 +155,4 @@ def test_a_file_that_is_gone_or_cut_short(tmp_path):
     (path := next(tmp_path.iterdir())).write_bytes(path.read_bytes()[:-1])
     for names in ([name], ["another"]):
         with pytest.raises(SketchfitError, match="restore the whole folder"):
-            DiskStore(tmp_path, names)
+            DiskStore(tmp_path, names, durable=True)

@@ -1,0 +1,133 @@
+"""One share of the rows of `--upsert`, on a cluster.
+
+A runner's state can only be read whole. So it is used as a log, and the worker looks rows up in a copy on its own disk.
+It reads the log only if that copy is not the state's: after a start, a retry, or a move from another worker.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import apache_beam as beam
+import msgspec
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._snapshots.history import ROW_SHARES_OF_0_2
+from sketchfit._upsert.disk import DiskStore
+from sketchfit._upsert.versions import Run, Versions, merged
+from transforms import metrics
+from transforms.windowing import pieces
+
+_ROWS_A_RUN = 100  # to read a run back costs as much as so many more rows
+_LEAST_WASTE = 2000
+_ABANDONED_SECONDS = 3600
+
+
+class _Head(msgspec.Struct):
+    shares: int
+    version: str = ""
+    """New with every change."""
+    cost: int = 0
+    """Of reading the log, in rows."""
+
+
+@dataclass
+class _Copy:
+    version: str
+    store: DiskStore
+    used: float = field(default_factory=time.monotonic)
+
+
+_COPIES: dict[tuple[str, int], _Copy] = {}
+"""Any of a worker's threads may get a share. It takes the copy out, so one that fails half-way is not used again."""
+
+
+class LoggedRows:
+    STATE: ClassVar = {
+        "runs": BagStateSpec("runs", beam.coders.BytesCoder()),
+        "head": ReadModifyWriteStateSpec("head", beam.coders.BytesCoder()),
+    }
+
+    def __init__(self, state: Any, output: str, share: int, shares: int) -> None:
+        self._state, self._name, self._has_changed = state, (output, share), False
+        stored, copy = state.head.read(), _COPIES.pop(self._name, None)
+        self._head = msgspec.json.decode(stored, type=_Head) if stored else _Head(shares)
+        is_same = self._head.shares == shares
+        if copy and copy.version == self._head.version and is_same:
+            self._store = copy.store
+            return
+        self._store, self._head.cost, self._has_changed = DiskStore(_scratch(), shares=shares), 0, not stored
+        for run in map(Versions.decode, state.runs.read()):
+            self._keep(run)
+            metrics.ROWS_COPIED.inc(len(run))
+        if not is_same or (self._head.cost and not stored and shares != ROW_SHARES_OF_0_2):
+            raise SketchfitError(
+                f"this job's state is not from the last job that wrote to {output}, and keeps its rows in other "
+                "shares: resume it with the output folder that it had, or a copy of that from its time"
+            )
+
+    @property
+    def runs(self) -> Sequence[Run]:
+        return self._store.runs
+
+    def add(self, run: Versions) -> None:
+        self._keep(run)
+        self._log(run)
+
+    @property
+    def is_wasteful(self) -> bool:
+        """Rewriting the log then costs no more than the changes since the last time did."""
+        return self._head.cost > 2 * sum(len(run.ids) for run in self.runs) + _LEAST_WASTE
+
+    def rewrite(self) -> None:
+        """Leaves only each id's last version in the log."""
+        self._state.runs.clear()
+        self._head.cost = 0
+        for run in merged(self.runs):
+            self._head.cost += len(run) + _ROWS_A_RUN
+            self._log(run)
+
+    def close(self) -> None:
+        if self._has_changed:
+            self._head.version = os.urandom(8).hex()
+            self._state.head.write(msgspec.json.encode(self._head))
+        _COPIES[self._name] = copy = _Copy(self._head.version, self._store)
+        for name, oldest in list(_COPIES.items())[:1]:
+            if copy.used - oldest.used > _ABANDONED_SECONDS:  # its share has moved to another worker
+                _COPIES.pop(name, None)
+
+    def _keep(self, run: Versions) -> None:
+        self._store.add(run)
+        self._head.cost += len(run) + _ROWS_A_RUN
+
+    def _log(self, run: Versions) -> None:
+        self._has_changed = True
+        for piece in encoded_pieces(run):
+            self._state.runs.add(piece)
+
+
+def encoded_pieces(versions: Versions) -> Iterator[bytes]:
+    versions = versions.with_own_keys()
+    step = max(pieces.MOST_BYTES // 2 // (versions.records.itemsize + max(map(len, versions.keys), default=0)), 1)
+    return (versions[start : start + step].encode() for start in range(0, len(versions), step))
+
+
+@cache
+def _scratch() -> Path:
+    """Every share keeps a few files open there."""
+    if sys.platform != "win32":
+        import resource
+
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    return Path(tempfile.gettempdir())
