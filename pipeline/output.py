@@ -19,6 +19,7 @@ from sketchfit._snapshots.layout import (
     CLOSED,
     GAPS,
     HISTORY,
+    JOBS,
     NEWS,
     PILOTS,
     REJECTED,
@@ -74,6 +75,7 @@ def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Cl
         def take() -> None:
             stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
             stale += [name for name in names if name.startswith(f"{ROWS}-")]  # of a run on files that was killed
+            stale += [name for name in names if overwrite and name.startswith(f"{JOBS}/")]
             if earlier is not None and (overwrite or difference or not streaming):
                 rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
                 stale += [name for name in rejected if name.endswith((".jsonl", ".avro"))]

@@ -9,8 +9,9 @@ import apache_beam
 from apache_beam.options.pipeline_options import PortableOptions
 
 from pipeline.job import Job
-from pipeline.options.runners import FLINK
+from pipeline.options.runners import DATAFLOW, FLINK
 from sketchfit._base.errors import InputError
+from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan, read_split
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 from transforms.io.kafka.start import check_start, missing_history
@@ -27,6 +28,11 @@ _LOG = logging.getLogger(__name__)
 
 def check_servers(job: Job) -> None:
     """Topics are checked only if the workers are here: elsewhere, they may have a network and secrets of their own."""
+    if job.runner.kind == DATAFLOW and Folder(job.output).is_local:
+        raise InputError(
+            f"on Dataflow, {job.output} is on the workers' own disks, where the models would be lost: "
+            "pass --output gs://BUCKET/NAME"
+        )
     endpoint = job.runner.options.view_as(PortableOptions).job_endpoint
     if job.runner.kind == FLINK and endpoint and endpoint != "embed":
         host, _, port = endpoint.rpartition(":")

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import msgspec
 
 from pipeline.job import Job
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.options.runners import LOCAL
+from pipeline.options.runners import DATAFLOW, LOCAL
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._base.windows import Windows
+from sketchfit._snapshots.admission import Admission
 from sketchfit._snapshots.history import LastCommit, LastJob
 from sketchfit._snapshots.layout import CHECKPOINT
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from transforms.io.address import PubSubAddress
 from transforms.io.lost_events import close_final_windows, go_on_without_state, refusal
+from transforms.io.upsert import LEAST_ROW_SHARES
 from transforms.streaming.drained import Drained
 
 _ACKNOWLEDGED = "Pub/Sub does not deliver acknowledged messages again"
@@ -42,17 +48,19 @@ def earlier_readings(job: Job) -> dict[str, Any]:
     return readings | ({} if earlier.spec.date_timezone else {"date_timezone": None})
 
 
-def take_over(job: Job, earlier: RunRecord | None) -> Job:
-    """`earlier` is the record of the job before, unless its results are gone. It fails before it writes anything."""
+def plan_takeover(job: Job, earlier: RunRecord | None, is_fresh: bool) -> tuple[Job, list[Callable[[], object]]]:
+    """The job, and the steps that change its folder. It `is_fresh` if no results will be left there for it."""
     assert job.stream is not None
-    stream, last, resumes = job.stream, LastJob.read(job.output), has_state(job)
-    on_pubsub = isinstance(job.source, PubSubAddress)
+    stream, on_pubsub = job.stream, isinstance(job.source, PubSubAddress)
+    resumes = has_state(job) and not (is_fresh and stream.local)
+    last = LastJob() if is_fresh and not resumes else _last_started(job.output)
     stream = replace(stream, continues=on_pubsub and not stream.local and not stream.windows.cumulative)
-    if on_pubsub and not resumes and SnapshotStore(job.output).folders():  # Kafka's reader sees to this by itself
+    steps: list[Callable[[], object]] = []
+    if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():  # Kafka's reader sees to this
         if stream.continues and (drained := Drained(job.output, last.name)).has_left_any():
-            close_final_windows(stream, spared=drained)
+            steps.append(partial(close_final_windows, stream, spared=drained))
         elif job.options.accept_gaps:
-            go_on_without_state(stream, _ACKNOWLEDGED)
+            steps.append(partial(go_on_without_state, stream, _ACKNOWLEDGED))
         else:
             raise refusal(stream, _ACKNOWLEDGED)
     if on_pubsub and resumes and stream.local and _is_restored(job.output):
@@ -61,15 +69,24 @@ def take_over(job: Job, earlier: RunRecord | None) -> Job:
                 f"{job.output}/{CHECKPOINT} is from a backup or an earlier time, and {_ACKNOWLEDGED}. Put the latest "
                 "state back, or pass --accept_gaps to go on and mark the snapshots that lack events"
             )
-        go_on_without_state(stream, _ACKNOWLEDGED)
+        steps.append(partial(go_on_without_state, stream, _ACKNOWLEDGED))
         stream = replace(stream, has_lost_events=True)
 
     history = LastJob(uuid.uuid4().hex[:12], stream.disorder, has_amended=stream.windows.amends)
-    if earlier and earlier.windows and resumes:
+    history.row_shares = last.row_shares if resumes and last.name else max(LEAST_ROW_SHARES, stream.fanout)
+    if last.name and job.runner.kind == DATAFLOW:
+        history.follows = msgspec.structs.replace(last, follows=None)
+    if earlier and earlier.windows and resumes and not is_fresh:
         history.closed_until = max(last.closed_until, _final_until(job, earlier.windows, last))
         history.has_amended |= last.has_amended or earlier.windows.amends
-    history.write(job.output)
-    return replace(job, stream=replace(stream, history=history))
+    steps.append(partial(history.write, job.output))
+    return replace(job, stream=replace(stream, history=history)), steps
+
+
+def _last_started(output: str) -> LastJob:
+    """Dataflow can accept a job and then fail to start it, for want of quota or because an update does not fit."""
+    last = LastJob.read(output)
+    return last.follows if last.follows and Admission(output, last.name).never_started else last
 
 
 def _is_restored(output: str) -> bool:

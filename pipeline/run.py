@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import re
-import signal
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import grpc
-from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions
 
 from pipeline.demo.comparison import comparison
 from pipeline.demo.events import as_file
@@ -26,9 +24,10 @@ from pipeline.options.runners import LOCAL
 from pipeline.options.typed import DEMO, RunOptions
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
-from pipeline.resume import earlier_readings, has_state, take_over
+from pipeline.resume import earlier_readings, has_state, plan_takeover
 from pipeline.status import status_line, summary
-from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
+from pipeline.submit import is_dry_run, run_pipeline
+from sketchfit._base.errors import InputError
 from sketchfit._base.jit import on_first_compile
 from sketchfit._base.text_table import for_terminal
 from sketchfit._pilots.given import GivenPilots
@@ -36,9 +35,6 @@ from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents, describe
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
-_OF_INPUT = ("InputError", "OptionError", "NoTopic")
-_OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
-_OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
 
 
 def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
@@ -60,12 +56,16 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
         claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite))
-        job, rerun = _begin(job, claim), claim.has_results and not options.overwrite
+        job, take_folder = _plan_start(job, claim)
+        if is_dry_run(job):
+            pipeline_of(job).run()
+            tell("This was a dry run: the job is valid, and nothing was submitted or changed.")
+            return
         REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
         for note in notes_on(job):
             tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
-            counts = _execute(job, rerun)
+            counts = _execute(job, take_folder, rerun=claim.has_results and not options.overwrite)
 
     if counts is None:
         tell(f"The job is with the runner, and writes to {options.output}.")
@@ -89,68 +89,34 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         tell(f"One of the rejected: {describe(first)}")
 
 
-def _begin(job: Job, claim: Claim) -> Job:
-    """Every check that could refuse the run comes before the folder is changed."""
+def _plan_start(job: Job, claim: Claim) -> tuple[Job, Callable[[], None]]:
+    """Makes every check that could refuse the run. Returns the job, and what makes the folder ready for it."""
     overwrite = job.options.overwrite
     check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
-    if overwrite or not (job.stream and claim.has_results):
-        claim.take()
-        job = take_over(job, None) if job.stream else job
-    else:
-        job = take_over(job, claim.earlier)  # first, since it needs the earlier settings if the run dies here
-        claim.take()
-    if job.stream and isinstance(job.pilots, GivenPilots):
-        job.pilots.save(job.output)
-    return job
+    if job.stream is None:
+        return job, claim.take
+    is_fresh = overwrite or not claim.has_results
+    job, steps = plan_takeover(job, claim.earlier, is_fresh)
+    # If a run dies in between, the next one needs the earlier settings to take over.
+    steps = [claim.take, *steps] if is_fresh else [*steps, claim.take]
+    if isinstance(job.pilots, GivenPilots):
+        steps.append(partial(job.pilots.save, job.output))
+
+    def take_folder() -> None:
+        for step in steps:
+            step()
+
+    return job, take_folder
 
 
-def _execute(job: Job, rerun: bool) -> Counter[str] | None:
+def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
-    if job.stream and job.runner.kind == LOCAL:
-        log(f"{'Resuming' if has_state(job) else 'Reading'} {job.options.input}. Ctrl-C stops it safely.")
-        run_stream(feed_opener(job), graph_of(job), job.stream, job.options.shape)
-        return metrics.IN_PROCESS
-
-    options, pipeline = job.runner.options, pipeline_of(job, rerun)
-    detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
-    with nullcontext() if job.options.verbose else _unwrapped():
-        result = pipeline.run()
-        if detaches or options.view_as(GoogleCloudOptions).template_location:
-            return None
-        if job.runner.kind != LOCAL:
-            for number in (signal.SIGINT, signal.SIGTERM):  # a shell's background job starts with Ctrl-C ignored
-                signal.signal(number, signal.default_int_handler)
-        try:
-            result.wait_until_finish()
-        except KeyboardInterrupt:
-            if not job.runner.in_process:
-                return None
-            result.cancel()  # its workers end with this process
-            if not job.stream:
-                raise
-        except RuntimeError:
-            if not job.stream or result.state not in ("DONE", "CANCELLED", "DRAINED", "UPDATED"):
-                raise
-        if job.stream and job.runner.in_process:
-            return metrics.IN_PROCESS
-        return metrics.counters_of(result.metrics())
-
-
-@contextmanager
-def _unwrapped() -> Iterator[None]:
-    """Runners bury a step's error in their own, often as text. This brings ours back to its one line."""
-    try:
-        yield
-    except (RuntimeError, SketchfitError) as error:
-        name, message = type(error).__name__, getattr(error, "for_command", str(error))
-        if WITH_FLAGS in message:
-            name, message = "OptionError", message.partition(WITH_FLAGS)[2].splitlines()[0]
-        elif found := _OUR_ERROR.search(message):
-            name, message = found.groups()
-        elif not isinstance(error, SketchfitError):
-            message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
-        message = message.partition(" [while running")[0]
-        raise (InputError if name in _OF_INPUT else SketchfitError)(message) from error
+    if not (job.stream and job.runner.kind == LOCAL):
+        return run_pipeline(job, pipeline_of(job, rerun), take_folder)
+    take_folder()
+    log(f"{'Resuming' if has_state(job) else 'Reading'} {job.options.input}. Ctrl-C stops it safely.")
+    run_stream(feed_opener(job), graph_of(job), job.stream, job.options.shape)
+    return metrics.IN_PROCESS
 
 
 def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:

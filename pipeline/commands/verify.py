@@ -34,7 +34,7 @@ from sketchfit._snapshots.layout import (
 )
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
-from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import PartCoder
 
 _MOST_TOLD = 20
 

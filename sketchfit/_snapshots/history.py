@@ -12,6 +12,8 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING
 from sketchfit._snapshots.layout import HISTORY
 
+ROW_SHARES_OF_0_2 = 1024
+
 
 class _Record(msgspec.Struct, kw_only=True):
     """A folder from release 0.1 has no such file, and gets the defaults."""
@@ -63,6 +65,10 @@ class LastJob(_Record):
     """The windows that end by then were freed, whatever lateness a later job allows."""
     has_amended: bool = False
     """Whether any job so far kept its closed windows, and so has state for them."""
+    row_shares: int = ROW_SHARES_OF_0_2
+    """Over how many keys a cluster spreads the rows of `--upsert`."""
+    follows: LastJob | None = None
+    """On Dataflow, the job before, which still counts if this one never starts."""
 
 
 class LastCommit(_Record):

@@ -30,6 +30,8 @@ GAPS = "gaps"
 """A file for each stretch of a stream that could not be read."""
 HISTORY = ".history"
 """What one job on this folder leaves for the next."""
+JOBS = ".jobs"
+"""How far each submission to a cluster has come."""
 
 SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
 """Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""

@@ -201,3 +201,15 @@ def test_a_jobs_own_windows_and_combiner_give_the_local_snapshots(more, tmp_path
     ended = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=300)
     assert ended.returncode == 0, ended.stderr
     assert snapshots(tmp_path / "out") == snapshots(tmp_path / "reference")
+
+
+def test_a_job_that_flink_cannot_start_changes_nothing(topic, tmp_path):
+    def stored():
+        return {path: path.is_file() and path.read_bytes() for path in (tmp_path / "reference").rglob("*")}
+
+    file_digests(tmp_path, history(100, minutes=1)[0], *FLAGS, "--window=1m")
+    before, flags = stored(), ["--input", topic.address, "--output", tmp_path / "reference", *FLAGS, "--window=1m"]
+    with Running(tmp_path / "log", *ON_FLINK, *flags, "--overwrite", f"--savepoint_path={tmp_path}/absent") as running:
+        assert running.process.wait(120) == 1
+    assert "absent" in running.log.splitlines()[-1]
+    assert stored() == before

@@ -12,7 +12,7 @@ from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import open_loop
 from pipeline.options.run import parse_options
 from pipeline.output import claim_output
-from pipeline.run import _begin
+from pipeline.run import _plan_start
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Messages
 from tests.scenarios import FLAGS
@@ -82,7 +82,9 @@ class Simulation:
             patch.object(KafkaSource, "extent", return_value=extent),
             claim_output(str(self.output), job.record, overwrite=False) as claim,
         ):
-            self.job = job = _begin(job, claim)
+            job, take_folder = _plan_start(job, claim)
+            take_folder()
+            self.job = job
             parts = feed_opener(job), graph_of(job), job.stream, job.options.shape
             self.loop = open_loop(*parts, threading.Event(), self.running)
         self.machine = self.loop.machine

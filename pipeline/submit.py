@@ -1,0 +1,150 @@
+"""Hands a job to a Beam runner, and waits for it. The output folder changes only once the runner has the job."""
+
+from __future__ import annotations
+
+import re
+import signal
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions, TestOptions
+from apache_beam.runners.runner import PipelineResult, PipelineState
+
+from pipeline.job import Job
+from pipeline.logs import tell
+from pipeline.options.runners import DATAFLOW, FLINK, LOCAL
+from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
+from sketchfit._snapshots.admission import PAUSE_SECONDS, Admission, enter
+from transforms import metrics
+
+_OF_INPUT = ("InputError", "OptionError", "NoTopic")
+_OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
+_OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
+_HINT_SECONDS, _START_SECONDS = 90, 600
+_WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that folder; its web UI shows which"
+
+
+def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], None]) -> Counter[str] | None:
+    """The run's counters, or None if it goes on without this process."""
+    options, admission = job.runner.options, None
+    detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
+    with nullcontext() if job.options.verbose else _unwrapped():
+        if job.runner.kind != LOCAL:
+            for number in (signal.SIGINT, signal.SIGTERM):  # a shell's background job starts with Ctrl-C ignored
+                signal.signal(number, signal.default_int_handler)
+        if job.runner.kind in (FLINK, DATAFLOW):
+            admission = Admission(job.output, job.stream.history.name if job.stream else uuid.uuid4().hex[:12])
+            result = _submit(job, pipeline, admission, take_folder)
+        else:  # `run` may not return before the end
+            take_folder()
+            result = pipeline.run()
+        if detaches or options.view_as(GoogleCloudOptions).template_location or not _has_ended(job, result):
+            return None
+        if admission and not job.stream:
+            admission.withdraw()
+        return metrics.IN_PROCESS if job.stream and job.runner.in_process else metrics.counters_of(result.metrics())
+
+
+def is_dry_run(job: Job) -> bool:
+    return job.runner.kind == DATAFLOW and bool(job.runner.options.view_as(TestOptions).dry_run)
+
+
+def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder: Callable[[], None]) -> PipelineResult:
+    pipeline.visit(_EnterFirst(admission))
+    result = None
+    try:
+        admission.invite()
+        result = _accepted(pipeline, job.options.verbose)
+        if job.runner.kind == FLINK:  # its job server accepts any job, and finds out later
+            _await_a_worker(result, admission)
+        take_folder()
+        admission.admit()
+    except BaseException:
+        with suppress(Exception):  # the first error is the one to tell
+            if result and not PipelineState.is_terminal(result.state):
+                result.cancel()
+        with suppress(SketchfitError):
+            admission.withdraw()
+        raise
+    return result
+
+
+def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
+    try:
+        return pipeline.run()
+    except Exception as error:  # each runner's client has errors of its own
+        if verbose or isinstance(error, SketchfitError):
+            raise
+        raise SketchfitError(f"the runner did not take the job: {' '.join(str(error).split())}") from error
+
+
+def _await_a_worker(result: PipelineResult, admission: Admission) -> None:
+    began, has_hinted = time.monotonic(), False
+    while not admission.has_started:
+        if PipelineState.is_terminal(result.state):
+            result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
+            return
+        if (waited := time.monotonic() - began) > _START_SECONDS:
+            raise SketchfitError(f"no worker found {admission.output}, so the job is cancelled: {_WHY_NO_WORKER}")
+        if waited > _HINT_SECONDS and not has_hinted:
+            tell(f"No worker has found {admission.output} yet. {_WHY_NO_WORKER}. Ctrl-C cancels the job.")
+            has_hinted = True
+        time.sleep(PAUSE_SECONDS)
+
+
+class _EnterFirst(beam.pipeline.PipelineVisitor):
+    """Has every step `enter` in its `setup`. A step of its own would not run on every worker, nor after a restore."""
+
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
+
+    def visit_transform(self, step: Any) -> None:
+        if isinstance(step.transform, beam.ParDo):
+            step.transform.fn.setup = _Setup(self._admission, step.transform.fn.setup).run
+
+
+class _Setup:
+    def __init__(self, admission: Admission, own: Callable[[], None]) -> None:
+        self._admission, self._own = admission, own
+
+    def run(self) -> None:
+        enter(self._admission)
+        self._own()
+
+
+def _has_ended(job: Job, result: PipelineResult) -> bool:
+    """Waits. Ctrl-C leaves a job running if it can do without this process."""
+    try:
+        result.wait_until_finish()
+    except KeyboardInterrupt:
+        if not job.runner.in_process:
+            return False
+        result.cancel()  # its workers end with this process
+        if not job.stream:
+            raise
+    except RuntimeError:
+        if not job.stream or result.state not in ("DONE", "CANCELLED", "DRAINED", "UPDATED"):
+            raise
+    return True
+
+
+@contextmanager
+def _unwrapped() -> Iterator[None]:
+    """Runners bury a step's error in their own, often as text. This brings ours back to its one line."""
+    try:
+        yield
+    except (RuntimeError, SketchfitError) as error:
+        name, message = type(error).__name__, getattr(error, "for_command", str(error))
+        if WITH_FLAGS in message:
+            name, message = "OptionError", message.partition(WITH_FLAGS)[2].splitlines()[0]
+        elif found := _OUR_ERROR.search(message):
+            name, message = found.groups()
+        elif not isinstance(error, SketchfitError):
+            message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
+        message = message.partition(" [while running")[0]
+        raise (InputError if name in _OF_INPUT else SketchfitError)(message) from error
