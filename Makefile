@@ -26,6 +26,7 @@ integration: .venv/ready-integration
 
 reference: .venv/ready
 	.venv/bin/python -m infra.reference > docs/reference.md
+	.venv/bin/python -m infra.dataflow.metadata > infra/dataflow/metadata.json
 
 clean:
 	rm -rf .venv .venv-demo output

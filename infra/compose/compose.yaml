@@ -69,7 +69,7 @@ services:
   jobserver:
     image: apache/beam_flink1.20_job_server:2.77.0
     restart: unless-stopped
-    command: [--flink-master=jobmanager:8081, --job-host=jobserver, --artifacts-dir=/state/artifacts]
+    command: [--flink-master=jobmanager:8081, --job-host=jobserver, --expansion-port=-1, --artifacts-dir=/state/artifacts]
     volumes:
       - state:/state
 

@@ -15,7 +15,7 @@ RUN pip wheel --no-cache-dir --no-deps --wheel-dir /wheel .
 FROM apache/beam_python3.11_sdk:${BEAM} AS worker
 ARG BEAM
 RUN --mount=from=wheel,source=/wheel,target=/wheel \
-    pip install --no-cache-dir "apache-beam==${BEAM}" "$(echo /wheel/*.whl)[kafka,gcp,s3,report]"
+    pip install --no-cache-dir "apache-beam==${BEAM}" "$(echo /wheel/*.whl)[kafka,gcp,s3,delta,iceberg,report]"
 # Numba reuses compiled code only on the same kind of processor, so name one that builder and workers share.
 ARG CPU=x86-64-v3
 ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/opt/sketchfit/kernels

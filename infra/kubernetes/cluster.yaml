@@ -95,6 +95,7 @@ spec:
           args:
             - --flink-master=sketchfit-rest:8081
             - --job-host=sketchfit-jobserver
+            - --expansion-port=-1  # it would bind to the Service's address, which is not the pod's
             - --artifacts-dir=/shared/artifacts
           readinessProbe:
             tcpSocket: {port: 8099}

@@ -21,6 +21,7 @@ Command = list[str | Path]
 # Those of the packages opened by Flink's own start scripts that a Beam job reaches.
 _OPENED = "java.io java.lang java.lang.reflect java.net java.nio java.text java.time java.util sun.nio.ch"
 _OPENED += " java.util.concurrent java.util.concurrent.atomic java.util.concurrent.locks"
+OPENS = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED.split()]
 _STARTS_QUICKLY = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 
 
@@ -62,8 +63,7 @@ def _flink(folder: Path, heap: str, *words: str | Path) -> Command:
     _configure("flink.yaml", folder / "config.yaml")
     shutil.rmtree(folder / "tmp", ignore_errors=True)  # what a killed process left
     (folder / "tmp").mkdir()
-    opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED.split()]
-    return _jvm("flink", heap, *opens, f"-Djava.io.tmpdir={folder / 'tmp'}", *words)
+    return _jvm("flink", heap, *OPENS, f"-Djava.io.tmpdir={folder / 'tmp'}", *words)
 
 
 def _jobmanager(folder: Path) -> Command:

@@ -78,7 +78,7 @@ def vector_instructions():
     """Compiles the kernel again, since code from the cache cannot be inspected."""
     (signature,) = update._add_rows.signatures
     fresh = numba.njit(signature, _nrt=False, error_model="numpy")(update._add_rows.py_func)
-    found = re.findall(r"= (add|mul|fptosi)[a-z ]* <(\d+) x", fresh.inspect_llvm(signature))
+    found = re.findall(r"= (add|mul|fadd)[a-z ]* <(\d+) x", fresh.inspect_llvm(signature))
     return ", ".join(f"{name} on {lanes} lanes" for name, lanes in sorted(set(found)))
 
 

@@ -2,15 +2,18 @@
 
 import pytest
 
+from tests.integration.containers import Image
 from tests.integration.servers import KafkaTopic, Subscription, infra
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two workers share the tests. Those that use Flink take turns, and so do those that use Debezium."""
+    """Two workers share the tests. Those that use Flink take turns, as do those of Debezium or the image."""
     for item in items:
         if "cluster" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("flink"))
+        elif "image" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("image"))
         elif item.path.name == "test_debezium.py":
             item.add_marker(pytest.mark.xdist_group("debezium"))
 
@@ -31,3 +34,8 @@ def subscription():
 @pytest.fixture
 def cluster():
     infra("up", "flink")
+
+
+@pytest.fixture(scope="session")
+def image(tmp_path_factory):
+    return Image(tmp_path_factory.mktemp("image"))

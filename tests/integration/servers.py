@@ -31,8 +31,8 @@ def infra(*words):
     assert ended.returncode == 0, ended.stdout + ended.stderr
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "still waiting"
         time.sleep(0.3)

@@ -1,48 +1,27 @@
-"""What can be checked of the deployments without a container engine or a cloud.
-
-A clean virtual environment with the wheel stands in for the image.
-"""
+"""What can be checked of the deployments' files and of the image, without a container engine or a cloud."""
 
 import json
 import os
 import re
 import runpy
-import shlex
-import signal
-import subprocess
 import sys
-import time
 import tomllib
-import uuid
 from pathlib import Path
 
 import kubernetes_validate
-import numpy as np
 import pytest
 import yaml
 from google.cloud.dataflow_v1beta3 import TemplateMetadata
 from google.protobuf import json_format
-from uv import find_uv_bin
 
 from pipeline.options.run import make_parser, parse_options
 from pipeline.options.runners import choose_runner
 from pipeline.preflight import JOB_SERVER_BEAM
-from tests.integration.servers import flink
+from tests.integration.containers import COMPOSE, INFRA, MANIFESTS
+from tests.integration.hosts import call
 from tests.scenarios import FLAGS, ROOT, digests, file_digests, history, write_events
 
-INFRA, TOOLS = ROOT / "infra", Path(sys.executable).parent
-DOCKERFILE = (INFRA / "image/Dockerfile").read_text()
-COMPOSE = yaml.safe_load((INFRA / "compose/compose.yaml").read_text())
-MANIFESTS = {
-    each["kind"]: each for path in INFRA.glob("kubernetes/*.yaml") for each in yaml.safe_load_all(path.read_text())
-}
-SECRET = "not-for-the-graph"
-
-
-def call(*words, **options):
-    ended = subprocess.run(list(map(str, words)), capture_output=True, text=True, timeout=600, **options)
-    assert ended.returncode == 0, ended.stdout + ended.stderr
-    return ended.stdout
+TOOLS, SECRET = Path(sys.executable).parent, "not-for-the-graph"
 
 
 def test_the_files_meet_their_schemas_and_linters():
@@ -98,111 +77,14 @@ def test_kubernetes_submits_what_compose_does():
     assert job.keys() == tomllib.loads((INFRA / "compose/job.toml").read_text()).keys()
 
 
-class Image:
-    """The Dockerfile's steps, outside the checkout."""
-
-    def __init__(self, folder):
-        self.folder, self.python, self.kernels = folder, folder / "env/bin/python", folder / "kernels"
-        uv = [find_uv_bin(), "--quiet"]
-        call(*uv, "build", "--wheel", "--out-dir", folder, ROOT)
-        call(*uv, "venv", "--python", sys.executable, folder / "env")
-        arguments = dict(re.findall(r"^ARG (\w+)=(.*)", DOCKERFILE, re.M))
-        wheel = str(next(folder.glob("*.whl"))) + re.search(r"\.whl\)(\[.*\])", DOCKERFILE)[1]
-        call(
-            *uv,
-            "pip",
-            "install",
-            "--link-mode=copy",
-            "--python",
-            self.python,
-            wheel,
-            f"apache-beam=={arguments['BEAM']}",
-        )
-        lines = " ".join(re.findall(r"^ENV (.*)", DOCKERFILE, re.M)).replace("${CPU}", arguments["CPU"])
-        self.env = dict(word.split("=") for word in shlex.split(lines))
-        self.env |= {"NUMBA_CACHE_DIR": str(self.kernels), "PATH": str(self.python.parent), "NO_GCE_CHECK": "true"}
-        self.run(INFRA / "image/compile_kernels.py")
-        self.compiled = self.cache()
-
-    def run(self, *words):
-        return call(self.python, *words, cwd=self.folder, env=self.env)
-
-    def cache(self):
-        return {path: path.stat().st_mtime_ns for path in self.kernels.rglob("*.nb?")}
-
-
-@pytest.fixture(scope="module")
-def image(tmp_path_factory):
-    return Image(tmp_path_factory.mktemp("image"))
-
-
 def test_the_image_compiles_nothing_and_gives_the_same_digests(image, tmp_path):
     events, _ = history(5000, minutes=1)
     expected = file_digests(tmp_path, events, *FLAGS, "--loss=l1")
     source = write_events(tmp_path / "events.jsonl", events)
     image.run("-m", "pipeline", "--input", source, "--output", tmp_path / "out", *FLAGS, "--loss=l1")
     assert digests(tmp_path / "out") == expected
+    image.run("-c", "import deltalake, pyiceberg.table")
     assert image.compiled
-    assert image.cache() == image.compiled
-
-
-# Beam's own pool listens on every interface.
-WORKER_POOL = """
-import concurrent.futures, grpc, sys
-from apache_beam.portability.api import beam_fn_api_pb2_grpc
-from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPoolServicer
-server = grpc.server(concurrent.futures.ThreadPoolExecutor(4))
-pool = BeamFnExternalWorkerPoolServicer(use_process=True)
-beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
-port = server.add_insecure_port("127.0.0.1:0")
-server.start()
-print(port, flush=True)
-server.wait_for_termination()
-"""
-
-
-def test_composes_job_runs_on_flink_in_the_images_workers(image, cluster, topic, tmp_path):
-    rng = np.random.default_rng(0)
-    names = tomllib.loads((INFRA / "compose/job.toml").read_text())["features"]
-    rows = [
-        {"id": number, "ts": f"2013-01-0{1 + number // 1000}T12:00:00Z", "late": rng.random() < 0.3}
-        | dict(zip(names, rng.normal(size=len(names)).tolist(), strict=True))
-        for number in range(3000)
-    ]
-    config = f"--config={INFRA / 'compose/job.toml'}"
-    expected = dict(sorted(file_digests(tmp_path, rows, config).items())[:2])
-    topic.send(rows)
-    (tmp_path / "kafka").write_text("client.id=from-the-secret\n")
-
-    pool = subprocess.Popen(
-        [image.python, "-c", WORKER_POOL],
-        cwd=image.folder,
-        env=image.env,
-        stdout=subprocess.PIPE,
-        start_new_session=True,
-    )
-    name = f"test-{uuid.uuid4().hex[:12]}"
-    try:
-        here = [
-            config,
-            "--job_endpoint=127.0.0.1:18099",
-            f"--environment_config=127.0.0.1:{int(pool.stdout.readline())}",
-        ]
-        here += [f"--input={topic.address}", f"--output={tmp_path / 'out'}", f"--kafka_config={tmp_path / 'kafka'}"]
-        submitted = image.run(
-            "-m", "pipeline", *COMPOSE["services"]["submit"]["entrypoint"][1:], *here, f"--job_name={name}"
-        )
-        assert "The job is with the runner" in submitted
-        deadline = time.monotonic() + 180
-        while digests(tmp_path / "out") != expected:
-            assert time.monotonic() < deadline, flink("jobs/overview")
-            time.sleep(1)
-    finally:
-        for job in flink("jobs/overview")["jobs"]:
-            if job["name"] == name and job["state"] != "FAILED":
-                flink(f"jobs/{job['jid']}?mode=cancel", method="PATCH")
-        os.killpg(pool.pid, signal.SIGKILL)
-        pool.communicate()
     assert image.cache() == image.compiled
 
 
@@ -275,17 +157,29 @@ def test_the_dataflow_graph_builds_offline_and_loads_in_the_image(image, tmp_pat
     assert (str(tmp_path / "kafka") in loaded["pickles"]) == ("kafka" in reader)
 
 
-def test_the_templates_parameters_are_options():
-    as_flags = runpy.run_path(INFRA / "dataflow/launch.py")["as_flags"]
-    metadata = json.loads((INFRA / "dataflow/metadata.json").read_text())
-    json_format.ParseDict(metadata, TemplateMetadata.pb()())
-    examples = ["gs://bucket/name", "5m", "l1", "true", "2"]
-    given = {
-        each["name"]: next(value for value in examples if re.fullmatch(each.get("regexes", [".*"])[0], value))
-        for each in metadata["parameters"]
-        if each["name"] != "config"
+def test_submissions_to_dataflow():
+    inner = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/integration/dataflow_alone.py"]
+    alone = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "-"]
+    assert "5 passed" in call(*alone, *inner, cwd=ROOT, env=os.environ | {"NO_GCE_CHECK": "true"})
+
+
+def test_the_templates_parameters_are_the_options():
+    as_flags, stored = runpy.run_path(INFRA / "dataflow/launch.py")["as_flags"], INFRA / "dataflow/metadata.json"
+    assert stored.read_text() == runpy.run_path(INFRA / "dataflow/metadata.py")["metadata"](), "run `make reference`"
+    parameters = json_format.Parse(stored.read_text(), TemplateMetadata.pb()()).parameters
+    assert all(each.help_text for each in parameters)
+    given = {"input": "kafka://broker:9092/t", "output": "gs://bucket/name", "sdk_container_image": "worker:1"}
+    given |= {
+        "window": "1mo",
+        "loss": "l1",
+        "cumulative": "true",
+        "precise": "true",
+        "upsert": "false",
+        "start": "latest",
     }
+    patterns = {each.name: each.regexes for each in parameters}
+    assert all(re.fullmatch(pattern, value) for name, value in given.items() for pattern in patterns[name])
     args, beam_flags = make_parser().parse_known_args(as_flags([f"--{name}={value}" for name, value in given.items()]))
-    assert (args.cumulative, args.precise, args.window) == (True, True, "5m")
+    assert (args.cumulative, args.precise, args.upsert, args.window) == (True, True, False, "1mo")
     assert choose_runner(beam_flags, streaming=True).options.get_all_options()["sdk_location"] == "container"
     assert not make_parser().parse_known_args(as_flags(["--cumulative=false", "--overwrite=false"]))[0].cumulative

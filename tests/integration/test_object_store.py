@@ -173,3 +173,12 @@ def test_a_snapshot_that_is_replaced_while_it_is_read_is_read_again(gcs, monkeyp
     (snapshots := SnapshotStore("gs://models/run")).write(with_changes(1))
     Storage.before_download.append(lambda: snapshots.write(with_changes(2)))
     assert [each.fields["changes"] for each in SnapshotFolder("gs://models/run").follow(timeout=0, poll=0)] == [2]
+
+
+def test_amendments_that_come_faster_than_gcs_takes_them_wait_their_turn(gcs, monkeypatch):
+    monkeypatch.setattr(Storage, "seconds_between_writes", 1)
+    snapshots = SnapshotStore("gs://models/run", save_sketch=True)
+    for changes, store in enumerate([snapshots, snapshots, *[SnapshotStore(snapshots.root)] * 2], 1):
+        assert store.write(with_changes(changes), Sketch(Shape(["x"])))["revision"] == changes
+    assert {name.rpartition("/")[2] for name in Storage.throttled} == {"model.json", "sketch.avro"}
+    assert SnapshotFolder(snapshots.root).snapshots()[0].fields["changes"] == 4

@@ -16,7 +16,7 @@ from sketchfit._sketch.window_sum import Part
 from transforms import EventSpec, Windows, shape_for
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
-from transforms.windowing.coders import PartCoder
+from transforms.windowing.parts import PartCoder
 from transforms.windowing.settings import StreamSettings
 
 LIMIT, ROWS = 10**7, 6000

@@ -40,6 +40,7 @@ class KafkaClient:
         self.address = connection.address
         self.library = require_client(self.address)
         given = read_properties(connection.config_file, "--kafka_config") if connection.config_file else {}
+        _check_login(given, connection.config_file)
         self._secrets = [value for name, value in given.items() if value and _SECRET_NAMES.search(name)]
         self._last_error = ""
         self.has_controller = False
@@ -96,3 +97,15 @@ class KafkaClient:
     def _note_error(self, error: Any) -> None:
         if error.code() != self.library.KafkaError._ALL_BROKERS_DOWN:
             self._last_error = self.redacted(error.str())
+
+
+def _check_login(settings: dict[str, str], path: str | None) -> None:
+    """librdkafka would wait for ever for a token that only a callback could bring."""
+    mechanism = settings.get("sasl.mechanism", settings.get("sasl.mechanisms", "")).upper()
+    is_oidc = settings.get("sasl.oauthbearer.method", "").lower() == "oidc"
+    has_token = is_oidc or settings.get("enable.sasl.oauthbearer.unsecure.jwt", "").lower() == "true"
+    if mechanism == "AWS_MSK_IAM" or (mechanism == "OAUTHBEARER" and not has_token):
+        raise InputError(
+            f"--kafka_config {path}: nothing would fetch a token for {mechanism}. For OAuth, set "
+            "sasl.oauthbearer.method=oidc. Amazon MSK's IAM login is not supported: use SCRAM or a TLS certificate"
+        )

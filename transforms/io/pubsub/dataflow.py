@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +65,8 @@ def _bytes_of(message: dict[str, Any]) -> int:
 
 
 def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[str, Any]:
-    return {"data": message.data, "id": message.message_id, "time": timestamp.micros}
+    """Dataflow does not promise the message's id, and rows without an id of their own must not all get the same."""
+    return {"data": message.data, "id": message.message_id or f"unknown-{uuid.uuid4().hex}", "time": timestamp.micros}
 
 
 class _DecodeMessages(beam.DoFn):
