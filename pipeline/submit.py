@@ -98,17 +98,20 @@ def _await_a_worker(result: PipelineResult, admission: Admission) -> None:
 
 
 class _EnterFirst(beam.pipeline.PipelineVisitor):
-    """Has every step `enter` in its `setup`. A step of its own would not run on every worker, nor after a restore."""
+    """Has every step `enter` before a bundle. A step of its own would not run on every worker, nor after a restore.
+
+    Flink would hide an error in `setup` behind a timeout of three minutes.
+    """
 
     def __init__(self, admission: Admission) -> None:
         self._admission = admission
 
     def visit_transform(self, step: Any) -> None:
         if isinstance(step.transform, beam.ParDo):
-            step.transform.fn.setup = _Setup(self._admission, step.transform.fn.setup).run
+            step.transform.fn.start_bundle = _Start(self._admission, step.transform.fn.start_bundle).run
 
 
-class _Setup:
+class _Start:
     def __init__(self, admission: Admission, own: Callable[[], None]) -> None:
         self._admission, self._own = admission, own
 
