@@ -34,9 +34,12 @@ Shard = tuple[str | None, int, int]
 
 
 class SplitPanes(beam.DoFn):
-    """Cuts a bundle's batches as one, because events in no order would give each batch a part for every pane."""
+    """Cuts a bundle's batches as one, because events in no order would give each batch a part for every pane.
 
-    MOST_ROWS, MOST_VALUES = 50_000, 2**23
+    And the many rows of a backlog then cross the shuffle as one sketch, which is smaller.
+    """
+
+    MOST_ROWS, MOST_VALUES = 500_000, 2**23
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings

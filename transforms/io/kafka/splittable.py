@@ -27,6 +27,7 @@ from transforms.windowing.settings import StreamSettings
 MAX_READERS = 64
 _DONE = b""
 _POLL_SECONDS, _REST_SECONDS, _ABANDONED_SECONDS = 0.05, 0.2, 120.0
+_TURN_SECONDS = 0.5  # Flink gives a reader one turn in a bundle, so one that is behind reads on
 
 
 @dataclass(eq=False)
@@ -121,6 +122,20 @@ class _Connected:
     feed: KafkaFeed | None = None
     used: float = field(default_factory=time.monotonic)
 
+    def poll(
+        self, arguments: tuple[KafkaSource, EventSpec, StreamSettings], position: bytes
+    ) -> tuple[list[EventBatch], bytes, int]:
+        """The batches that follow `position`, and the position and the watermark after them."""
+        with self.lock:
+            feed, self.feed = self.feed, None  # one that fails half-way must not be used again
+            if feed is None or feed.position() != position:  # the runner has restored a checkpoint
+                if feed:
+                    feed.close()
+                feed = KafkaFeed(*arguments, position)
+            batches = feed.poll(_POLL_SECONDS)
+            self.feed = feed
+            return batches, feed.position(), feed.watermark
+
     def commit(self, position: bytes) -> None:
         with self.lock:
             if self.feed:
@@ -159,21 +174,16 @@ class _Read(beam.DoFn):
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:
             return
-        connected = _connected(start)
-        with connected.lock:
-            feed, connected.feed = connected.feed, None  # one that fails half-way must not be used again
-            if feed is None or feed.position() != position:  # the runner has restored a checkpoint
-                if feed:
-                    feed.close()
-                feed = KafkaFeed(*self._arguments, position)
-            batches = feed.poll(_POLL_SECONDS)
-            position, watermark, connected.feed = feed.position(), feed.watermark, feed
-        if not tracker.try_claim(position):
-            return
-
-        before = estimator.current_watermark() or MIN_TIMESTAMP
-        for batch in batches:
-            yield beam.window.TimestampedValue(batch, before)
-        estimator.set_watermark(max(before, Timestamp(micros=watermark - watermark % MILLISECOND)))
+        connected, until = _connected(start), time.monotonic() + _TURN_SECONDS
+        while True:
+            batches, position, watermark = connected.poll(self._arguments, position)
+            if not tracker.try_claim(position):
+                return
+            before = estimator.current_watermark() or MIN_TIMESTAMP
+            for batch in batches:
+                yield beam.window.TimestampedValue(batch, before)
+            estimator.set_watermark(max(before, Timestamp(micros=watermark - watermark % MILLISECOND)))
+            if not any(batch.behind for batch in batches) or time.monotonic() > until:
+                break
         finalizer.register(lambda: connected.commit(position))
         tracker.defer_remainder(Duration(0 if batches else _REST_SECONDS))
