@@ -67,7 +67,7 @@ def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder
     except BaseException:
         with suppress(Exception):  # the first error is the one to tell
             if result and not PipelineState.is_terminal(result.state):
-                result.cancel()
+                _cancel(job, result)
         with suppress(SketchfitError):
             admission.withdraw()
         raise
@@ -90,9 +90,9 @@ def _await_a_worker(result: PipelineResult, admission: Admission) -> None:
             result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
             return
         if (waited := time.monotonic() - began) > _START_SECONDS:
-            raise SketchfitError(f"no worker found {admission.output}, so the job is cancelled: {_WHY_NO_WORKER}")
+            raise SketchfitError(f"no worker found {admission.output}, so nothing was changed: {_WHY_NO_WORKER}")
         if waited > _HINT_SECONDS and not has_hinted:
-            tell(f"No worker has found {admission.output} yet. {_WHY_NO_WORKER}. Ctrl-C cancels the job.")
+            tell(f"No worker has found {admission.output} yet. {_WHY_NO_WORKER}. Ctrl-C gives up.")
             has_hinted = True
         time.sleep(PAUSE_SECONDS)
 
@@ -127,13 +127,19 @@ def _has_ended(job: Job, result: PipelineResult) -> bool:
     except KeyboardInterrupt:
         if not job.runner.in_process:
             return False
-        result.cancel()  # its workers end with this process
+        _cancel(job, result)  # its workers end with this process
         if not job.stream:
             raise
     except RuntimeError:
         if not job.stream or result.state not in ("DONE", "CANCELLED", "DRAINED", "UPDATED"):
             raise
     return True
+
+
+def _cancel(job: Job, result: PipelineResult) -> None:
+    result.cancel()
+    if job.runner.kind == FLINK:  # Beam's job server only stops following the job
+        tell("The job can write no more, but Flink may keep restarting it. To free its slots, cancel it in the web UI.")
 
 
 @contextmanager

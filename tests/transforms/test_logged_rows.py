@@ -30,7 +30,7 @@ class Value(Cell):
 
 
 def new_state():
-    return SimpleNamespace(runs=Cell(), head=Value())
+    return SimpleNamespace(**{name: Cell() for name in LoggedRows.STATE} | {"head": Value()})
 
 
 def bundle(follower, state, events, output, shares=32):
@@ -45,8 +45,9 @@ def follower():
     return Follower(None, sequence_field="version", label="y", features=["x1", "x2"], key_field="shop")
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_any_history_of_retries_and_moves_gives_the_changes_of_one_machine(seed, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("seed", "bag_bytes"), [(0, 1000), (1, 20_000), (2, 2**23)])
+def test_any_history_of_retries_and_moves_gives_the_changes_of_one_machine(seed, bag_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr(logged_rows, "_BAG_BYTES", bag_bytes)
     monkeypatch.setattr("sketchfit._upsert.disk._MOST_IN_MEMORY", 2**18)
     rng, (events, rows), state = random.Random(seed), replacements(3000, ids=300, seed=seed), new_state()
     ours, alone, workers = follower(), follower(), [{}, {}]
@@ -58,7 +59,8 @@ def test_any_history_of_retries_and_moves_gives_the_changes_of_one_machine(seed,
         bundle(ours, state, events[start : start + 50], tmp_path)
         alone.take(events[start : start + 50])
     assert (ours.changes, len(ours.table)) == (alone.changes, len(rows))
-    assert len(state.runs) < 30 and not list(tmp_path.iterdir())
+    filled = [len(bag) for name, bag in vars(state).items() if bag and name != "head"]
+    assert sum(filled) < 30 and (len(filled) == 1) == (bag_bytes == 2**23) and not list(tmp_path.iterdir())
 
 
 def test_a_worker_that_keeps_its_share_reads_the_log_once(tmp_path):

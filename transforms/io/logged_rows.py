@@ -31,6 +31,8 @@ from transforms.windowing import pieces
 _ROWS_A_RUN = 100  # to read a run back costs as much as so many more rows
 _LEAST_WASTE = 2000
 _ABANDONED_SECONDS = 3600
+# RocksDB keeps rewriting the whole of a bag that grows, so a log fills one bag after another. The last has no limit.
+_BAGS, _BAG_BYTES = ["runs", *(f"runs_{number}" for number in range(1, 32))], 2**23
 
 
 class _Head(msgspec.Struct):
@@ -39,6 +41,11 @@ class _Head(msgspec.Struct):
     """New with every change."""
     cost: int = 0
     """Of reading the log, in rows."""
+    size: int = 0
+
+    @property
+    def last_bag(self) -> int:
+        return min(self.size // _BAG_BYTES, len(_BAGS) - 1)
 
 
 @dataclass
@@ -54,7 +61,7 @@ _COPIES: dict[tuple[str, int], _Copy] = {}
 
 class LoggedRows:
     STATE: ClassVar = {
-        "runs": BagStateSpec("runs", beam.coders.BytesCoder()),
+        **{name: BagStateSpec(name, beam.coders.BytesCoder()) for name in _BAGS},
         "head": ReadModifyWriteStateSpec("head", beam.coders.BytesCoder()),
     }
 
@@ -67,7 +74,7 @@ class LoggedRows:
             self._store = copy.store
             return
         self._store, self._head.cost, self._has_changed = DiskStore(_scratch(), shares=shares), 0, not stored
-        for run in map(Versions.decode, state.runs.read()):
+        for run in map(Versions.decode, self._read_log()):
             self._keep(run)
             metrics.ROWS_COPIED.inc(len(run))
         if not is_same or (self._head.cost and not stored and shares != ROW_SHARES_OF_0_2):
@@ -91,8 +98,9 @@ class LoggedRows:
 
     def rewrite(self) -> None:
         """Leaves only each id's last version in the log."""
-        self._state.runs.clear()
-        self._head.cost = 0
+        for name in _BAGS[: self._head.last_bag + 1]:
+            getattr(self._state, name).clear()
+        self._head.cost = self._head.size = 0
         for run in merged(self.runs):
             self._head.cost += len(run) + _ROWS_A_RUN
             self._log(run)
@@ -113,7 +121,15 @@ class LoggedRows:
     def _log(self, run: Versions) -> None:
         self._has_changed = True
         for piece in encoded_pieces(run):
-            self._state.runs.add(piece)
+            getattr(self._state, _BAGS[self._head.last_bag]).add(piece)
+            self._head.size += len(piece)
+
+    def _read_log(self) -> Iterator[bytes]:
+        self._head.size = 0
+        for number, name in enumerate(_BAGS):
+            for piece in getattr(self._state, name).read() if number == self._head.last_bag else ():
+                self._head.size += len(piece)
+                yield piece
 
 
 def encoded_pieces(versions: Versions) -> Iterator[bytes]:
