@@ -77,7 +77,7 @@ def test_a_delay_model_matches_statsmodels_formula(tmp_path, capsys):
     flags = "--label=delay>15", "--features=log(b),hour(ts),a^2", "--categorical=weekday(ts)", "--timezone=Asia/Kolkata"
     assert run("--input", source, "--output", tmp_path / "out", *flags, "--robust_errors") == 0
     local, model = rows.ts.dt.tz_convert("Asia/Kolkata").dt, sketchfit.load(tmp_path / "out/all")
-    rows = rows.assign(late=(rows.delay > 15) * 1, hour=local.hour, day=local.weekday)
+    rows = rows.assign(late=(rows.delay > 15) * 1, hour=local.hour, day=local.day_of_week)
     days = [f"I(1 * (day == {name[-1]}))" for name in model.coefficients if "=" in name]
     glm = smf.glm(f"late ~ np.log(b) + hour + I(a**2) + {' + '.join(days)}", rows, family=sm.families.Binomial())
     assert_same(model, glm.fit(cov_type="HC0", tol=1e-14))

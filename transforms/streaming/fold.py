@@ -40,6 +40,8 @@ class SplitPanes(beam.DoFn):
     """
 
     MOST_ROWS, MOST_VALUES = 500_000, 2**23
+    LEAST_SHARED = 1000
+    """Smaller parts all go to the first share, because each share of a pane costs many calls to the runner."""
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
@@ -69,8 +71,9 @@ class SplitPanes(beam.DoFn):
             metrics.SHUFFLED.inc(part.nbytes)
             # A wall-clock timer holds the watermark at its element's timestamp, so make that as late as is safe.
             due = max(oldest, _last_moment(part.pane_start, self._settings))
+            shard = key, part.pane_start, share if part.changes >= self.LEAST_SHARED else 0
             for piece in cut(part):
-                yield beam.window.GlobalWindows.windowed_value(((key, part.pane_start, share), piece), due)
+                yield beam.window.GlobalWindows.windowed_value((shard, piece), due)
 
 
 _PANE_END, _PATIENCE = (

@@ -51,7 +51,7 @@ def encoded(term, rows=ROWS, **options):
         ("month(ts)>6", LOCAL.month > 6),
         ("c*x", {f"c={level}*x": (ROWS.c == level) * X for level in "qr"}),
         ("d*c", {f"d=t*c={level}": (ROWS.d == "t") & (ROWS.c == level) for level in "qr"}),
-        ("weekday(ts)", {f"weekday(ts)={day}": LOCAL.weekday == day for day in range(1, 7)}),
+        ("weekday(ts)", {f"weekday(ts)={day}": LOCAL.day_of_week == day for day in range(1, 7)}),
         ("bins(z,0,1.5)", {"bins(z,0,1.5)=[0,1.5)": Z.between(0, 1.5), "bins(z,0,1.5)=[1.5,inf)": Z >= 1.5}),
     ],
 )

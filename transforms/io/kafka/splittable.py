@@ -27,7 +27,7 @@ from transforms.windowing.settings import StreamSettings
 MAX_READERS = 64
 _DONE = b""
 _POLL_SECONDS, _REST_SECONDS, _ABANDONED_SECONDS = 0.05, 0.2, 120.0
-_TURN_SECONDS = 0.5  # Flink gives a reader one turn in a bundle, so one that is behind reads on
+_ROUND_SECONDS, _MOST_POLLS = 3.0, 16
 
 
 @dataclass(eq=False)
@@ -121,6 +121,17 @@ class _Connected:
     lock: threading.Lock = field(default_factory=threading.Lock)
     feed: KafkaFeed | None = None
     used: float = field(default_factory=time.monotonic)
+    polls: int = 0
+    """In the last turn."""
+
+    def begin_turn(self) -> int:
+        """How many polls it may have. Flink gives a reader one turn in a bundle, so one that is behind reads on.
+
+        But a checkpoint waits for all that has been read, so it reads less if the later steps have kept it waiting.
+        """
+        waited, self.used = time.monotonic() - self.used, time.monotonic()
+        most, self.polls = 2 * self.polls if waited < _ROUND_SECONDS else self.polls // 2, 0
+        return min(max(most, 1), _MOST_POLLS)
 
     def poll(
         self, arguments: tuple[KafkaSource, EventSpec, StreamSettings], position: bytes
@@ -133,7 +144,7 @@ class _Connected:
                     feed.close()
                 feed = KafkaFeed(*arguments, position)
             batches = feed.poll(_POLL_SECONDS)
-            self.feed = feed
+            self.feed, self.polls = feed, self.polls + 1
             return batches, feed.position(), feed.watermark
 
     def commit(self, position: bytes) -> None:
@@ -155,9 +166,7 @@ def _connected(start: bytes) -> _Connected:
         if other.feed and time.monotonic() - other.used > _ABANDONED_SECONDS:  # its share has moved to another worker
             with other.lock:
                 other.close()
-    connected = _CONNECTED.setdefault(start, _Connected())
-    connected.used = time.monotonic()
-    return connected
+    return _CONNECTED.setdefault(start, _Connected())
 
 
 class _Read(beam.DoFn):
@@ -174,8 +183,8 @@ class _Read(beam.DoFn):
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:
             return
-        connected, until = _connected(start), time.monotonic() + _TURN_SECONDS
-        while True:
+        connected = _connected(start)
+        for _ in range(connected.begin_turn()):
             batches, position, watermark = connected.poll(self._arguments, position)
             if not tracker.try_claim(position):
                 return
@@ -183,7 +192,7 @@ class _Read(beam.DoFn):
             for batch in batches:
                 yield beam.window.TimestampedValue(batch, before)
             estimator.set_watermark(max(before, Timestamp(micros=watermark - watermark % MILLISECOND)))
-            if not any(batch.behind for batch in batches) or time.monotonic() > until:
+            if not any(batch.behind for batch in batches):
                 break
         finalizer.register(lambda: connected.commit(position))
         tracker.defer_remainder(Duration(0 if batches else _REST_SECONDS))
