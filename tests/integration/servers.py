@@ -105,6 +105,9 @@ class FlinkJob:
     def __exit__(self, *error):
         if flink(f"jobs/{self.id}")["state"] not in ("FINISHED", "CANCELED", "FAILED"):
             flink(f"jobs/{self.id}?mode=cancel", method="PATCH")
+            wait_for(lambda: flink(f"jobs/{self.id}")["state"] in ("CANCELED", "FAILED", "FINISHED"), 120)
+            time.sleep(1)
+            infra("up", "flink")  # Beam may read RocksDB after it is closed, which crashes the task manager
 
     @staticmethod
     def _find(name):
