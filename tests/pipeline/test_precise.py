@@ -178,6 +178,7 @@ def test_a_cumulative_median_has_a_larger_guided_sample_that_survives_a_restart(
     assert Pilot.decode((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [["--window=1h"], MODES["cumulative"]], ids=["fixed", "cumulative"])
 def test_a_stream_of_counts_is_precise(mode, tmp_path, clock):
     rng = np.random.default_rng(0)

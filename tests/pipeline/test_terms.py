@@ -186,6 +186,7 @@ def test_a_small_last_window_does_not_lead(tmp_path, capsys):
     assert "--min_rows" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_manuals_example_amends_a_closed_month(mock_topic, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs/models.md"

@@ -27,6 +27,7 @@ def test_files_are_read_in_order(mode, passes, tmp_path, capsys):
     assert sketched + skipped == 6000
 
 
+@pytest.mark.slow
 def test_a_delete_from_a_window_that_is_final_is_rejected_with_its_row(mock_topic, tmp_path):
     rows = [{"id": n, "ts": START + n, "shop": "a", "x1": n, "x2": 0, "y": n % 2} for n in range(200)]
     mock_topic.send([*rows, {"op": "delete", "id": 3}, {"op": "delete", "id": 199}], partition=0)
@@ -51,6 +52,7 @@ def test_options_that_cannot_work(flags, words, tmp_path, capsys):
     assert words in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--cumulative"], ["--allowed_lateness=1h"]])
 def test_a_row_that_is_mended_no_longer_counts_as_rejected(flags, mock_topic, tmp_path):
     rows = [{"id": n, "ts": START + n, "shop": "a", "x1": n, "x2": n % 7, "y": n % 2} for n in range(100)]

@@ -47,6 +47,7 @@ def test_a_stream_in_small_pieces_gives_a_files_digests(mode, tmp_path, clock, m
     assert digests(stream.output) == file_digests(tmp_path, events, *FLAGS, *MODES[mode])
 
 
+@pytest.mark.slow
 def test_files_in_small_pieces_keep_their_pilots(tmp_path, monkeypatch):
     events, flags = history(8000, minutes=3)[0], [*FLAGS, *MODES["sliding"], "--passes=2"]
     file_digests(tmp_path, events, *flags)

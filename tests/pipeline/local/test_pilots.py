@@ -25,6 +25,7 @@ def models(output):
     return {name: (each["coefficients"], each["pilot"]) for name, each in snapshots(output).items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["fixed", "sliding"])
 def test_earlier_windows_guide_later_ones(mode, tmp_path, clock):
     stream = stream_with_crashes(Simulation(tmp_path / "out", clock, *MODES[mode], "--pilot=auto"))

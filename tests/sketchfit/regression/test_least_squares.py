@@ -91,6 +91,7 @@ def test_the_lasso_is_scikit_learns(standardize):
     assert parameters_of(vars(model)) == pytest.approx([oracle.intercept_, *oracle.coef_ / scales], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_many_categories_and_a_constant_are_collinear_as_in_a_small_window():
     rng = np.random.default_rng(0)
     levels, numbers = np.eye(80)[rng.integers(80, size=3000)], rng.normal(size=(3000, 1))

@@ -114,6 +114,7 @@ def test_many_categories_are_fitted_as_a_sparse_matrix_to_the_same_model(loss, m
     assert sparse == pytest.approx(fit_rows(features, targets, options), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [

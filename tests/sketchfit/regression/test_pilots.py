@@ -101,6 +101,7 @@ def test_a_model_names_its_pilot_or_says_why_it_had_none():
     assert "none is needed" in fit_sketch(sketch_of(*rows, pilot=pilot), options).pilot["reason"]
 
 
+@pytest.mark.slow
 def test_no_mixture_of_odd_columns_and_pilots_fails():
     used = 0
     for seed in range(150):

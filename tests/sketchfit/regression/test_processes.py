@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from sketchfit._regression.model import fit_sketch
 from sketchfit._regression.options import FitOptions
@@ -24,6 +25,7 @@ def models(shuffle):
         yield fit_sketch(sketch, options).to_dict()
 
 
+@pytest.mark.slow
 def test_separate_processes_agree_and_do_not_import_beam():
     script = f"from {__name__} import *; print(json.dumps([*models(int(sys.argv[1])), 'apache_beam' in sys.modules]))"
     expected = [*models(0), False]

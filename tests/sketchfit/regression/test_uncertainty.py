@@ -43,6 +43,7 @@ def test_standard_errors_from_a_sketch_are_those_of_all_rows(options):
     assert parameters_of(model["standard_errors"]) == pytest.approx(oracle_errors(*rows, options), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [FitOptions(l2=0.1), FitOptions(variance_penalty=1), FitOptions("l1", l2=0.3)])
 def test_penalised_standard_errors_are_the_spread_over_new_data(options):
     features, targets = generate("normal", options.logistic, 150 * 500, 2)
@@ -51,6 +52,7 @@ def test_penalised_standard_errors_are_the_spread_over_new_data(options):
     assert np.mean([parameters_of(model["standard_errors"]) for model in models], 0) == pytest.approx(spread, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [FitOptions(), FitOptions("l1"), FitOptions("l1", estimator="paper")])
 def test_sketch_errors_have_the_size_of_the_actual_errors(options):
     """The root mean square of 200 standard scores is 1 ± 0.05."""

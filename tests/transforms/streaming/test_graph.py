@@ -67,6 +67,7 @@ def test_what_comes_after_the_grace_is_kept_and_spoils_no_snapshot(tmp_path, clo
     assert "--grace" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_state_follows_neither_events_nor_past_windows(mode, tmp_path, clock):
     stream, sizes = Stream(tmp_path, clock, Windows(**WINDOWS[mode], allowed_lateness=0), fanout=1, grace=0), []

@@ -44,6 +44,7 @@ def test_any_budget_gives_the_snapshots_of_beams_combiner(mode, shuffled, tmp_pa
         )
 
 
+@pytest.mark.slow
 def test_no_rows_or_sketches_wait_in_beams_buffers(shuffled, tmp_path, monkeypatch):
     coded = []
     for kind, name in ((Sketch, "to_wire"), (EventBatch, "__getstate__")):
