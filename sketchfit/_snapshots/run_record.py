@@ -17,7 +17,8 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.layout import RUN
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Only of a stream with `upsert`. Release 0.2 would look for its rows under other keys of a savepoint, and miss them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +84,8 @@ class RunRecord:
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
     def write(self, files: Folder) -> None:
-        stored = {"format_version": FORMAT_VERSION, "settings": self.settings()}
+        version = FORMAT_VERSION if self.streaming and self.spec and self.spec.upsert else 1
+        stored = {"format_version": version, "settings": self.settings()}
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
         if self.columns:
