@@ -42,8 +42,6 @@ _FLINK_STREAM_DEFAULTS = (
     "--retain_externalized_checkpoints_on_cancellation",
     "--max_bundle_time_mills=500",  # the watermark moves only between bundles
 )
-# A cluster that is set up for streams would try a bad file for half an hour before it told the submitter.
-_FLINK_FILE_DEFAULTS = ("--number_of_execution_retries=2", "--execution_retry_delay=1000")
 
 
 @dataclass(frozen=True)
@@ -96,8 +94,6 @@ def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
         defaults += _FLINK_STREAM_DEFAULTS
         # Chaining renames the first operator at parallelism 1, so a savepoint would not fit another parallelism.
         overrides["operator_chaining"] = False
-    elif kind == FLINK:
-        defaults += _FLINK_FILE_DEFAULTS
     elif kind == OTHER:
         try:
             create_runner(name)

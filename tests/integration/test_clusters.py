@@ -2,6 +2,7 @@
 
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
@@ -114,7 +115,12 @@ def test_kubernetes(network, image, tmp_path):
     (submit,) = MANIFESTS["Job"]["spec"]["template"]["spec"]["containers"]
     (tmp_path / "shared/few.csv").write_text("ts,late,dep_delay,distance,air_time,dep_hour\n2013-01-01,1,1,1,1,1\n")
     unshared = [*submit["command"], "--input=/shared/few.csv", "--output=/models"]
-    assert "does not see the submitter's /models" in command(network, image, unshared, mounts(submit), status=1)
+    with ThreadPoolExecutor() as pool:
+        submitting = pool.submit(command, network, image, unshared, mounts(submit), status=1)
+        network.until(lambda: "does not see the submitter's /models" in (tmp_path / "jobmanager.log").read_text())
+        (job,) = json.loads(network.get(jobs := f"http://{cluster}-rest:8081/jobs"))["jobs"]
+        network.get(f"{jobs}/{job['id']}/yarn-cancel")  # Flink would go on retrying
+        submitting.result()
     run_the_demo(network, image, submit["command"], mounts(submit), tmp_path / "shared/output")
 
     port = spec["podTemplate"]["metadata"]["annotations"]["prometheus.io/port"]
