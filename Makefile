@@ -21,7 +21,7 @@ lint: .venv/ready
 
 integration: .venv/ready-integration
 	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick -m slow
-	.venv/bin/python -m pytest -q --durations=15 -n 2 --dist loadgroup -m 'not alone' tests/integration
+	.venv/bin/python -m pytest -q --durations=15 -n 3 --dist loadgroup -m 'not alone' tests/integration
 	.venv/bin/python -m pytest -q -m alone tests/integration
 
 reference: .venv/ready

@@ -8,7 +8,7 @@ from tests.integration.servers import KafkaTopic, Subscription, infra
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Two workers share the tests. Those that use Flink take turns, as do those of Debezium or the image."""
+    """Three workers share the tests. Those that use Flink take turns, as do those of Debezium or the image."""
     for item in items:
         if "cluster" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("flink"))
