@@ -35,7 +35,7 @@ if __name__ == "__main__":
     document = dict(sketch.fit().fields)
     seconds("first", document, 1)
     ours = seconds("ours", document, 100)
-    with patch.object(remote, "S3Files", remote.Store):
+    with patch.object(remote, "S3Files", remote.RemoteFiles):
         beams = seconds("beams", document, 20)
     print(f"a snapshot: {ours * 1000:.0f} ms, and {beams * 1000:.0f} ms through Beam: {beams / ours:.0f} times as fast")
     server.stop()
