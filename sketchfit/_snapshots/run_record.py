@@ -18,7 +18,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.layout import RUN
 
 FORMAT_VERSION = 2
-"""Only of a stream with `upsert`. Release 0.2 would look for its rows under other keys of a savepoint, and miss them."""
+"""Only of a stream with `upsert`. Release 0.2 would look for its rows under other keys of a savepoint."""
 
 
 @dataclass(frozen=True, kw_only=True)
