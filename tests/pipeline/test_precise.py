@@ -24,6 +24,8 @@ from tests.tables import parameters_of
 from tests.transforms.streaming.stepping import SPEC
 from transforms import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots, shape_for
 
+pytestmark = pytest.mark.slow
+
 NORTH = pd.DataFrame([row for row in ROWS if row["shop"] == "north"])
 SQUARED = "--loss=squared", "--label=x2", "--features=x1,ts", "--weight_field=id"
 
@@ -178,7 +180,6 @@ def test_a_cumulative_median_has_a_larger_guided_sample_that_survives_a_restart(
     assert Pilot.decode((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mode", [["--window=1h"], MODES["cumulative"]], ids=["fixed", "cumulative"])
 def test_a_stream_of_counts_is_precise(mode, tmp_path, clock):
     rng = np.random.default_rng(0)
@@ -201,7 +202,6 @@ def test_rows_do_not_wait_for_ever(tmp_path, clock, monkeypatch):
     assert not last["pilot"]["used"] and last["pilot"]["reason"]
 
 
-@pytest.mark.slow
 def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
     with beam.Pipeline("FnApiRunner") as pipeline:
         batches = pipeline | beam.Create([EVENTS[:9000], EVENTS[9000:]]) | DecodeEvents(SPEC)
@@ -214,7 +214,6 @@ def test_the_transforms_give_the_commands_precise_models(source, tmp_path):
     assert any(each["pilot"]["used"] for each in snapshots(tmp_path / "ours").values())
 
 
-@pytest.mark.slow
 def test_the_transforms_choose_pilots_on_an_unbounded_input(tmp_path, clock):
     windows = SketchWindows(shape_for(SPEC, buckets=96), Windows("2m"), output=tmp_path, precise={"l2": 0.0})
     engine = Engine(windows | FitModels() | WriteSnapshots(tmp_path))

@@ -13,6 +13,8 @@ from tests.scenarios import FLAGS, MODES, START, digests, history, rejections, r
 from tests.tables import parameters_of
 from transforms.io import files
 
+pytestmark = pytest.mark.slow
+
 EVENTS, ROWS = history(16_000, minutes=4)
 SMALL_KEY = "São/Paulo"
 
@@ -60,7 +62,6 @@ def test_more_passes_bring_every_window_near_the_fit_on_all_rows(mode, source, t
     assert f"{len(EVENTS) + 1:,} read, {len(EVENTS):,} sketched" in said[3] and len(rejections(tmp_path / "3")) == 1
 
 
-@pytest.mark.slow
 def test_many_overlapping_windows_share_pilots(source, tmp_path):
     assert run("--input", source, "--output", tmp_path, *FLAGS, "--window=8s", "--cumulative", "--passes=2") == 0
     used = [

@@ -20,6 +20,8 @@ from tests.scenarios import (
     write_events,
 )
 
+pytestmark = pytest.mark.slow
+
 _, ROWS = history(600, minutes=5)
 BAD = ROWS[3] | {"id": -1, "y": "maybe"}
 
