@@ -40,16 +40,38 @@ def with_last_delete(events, rows):
     return [*events, {"op": "delete", **rows[0]}]
 
 
+def with_odd_name(event):
+    """Every third row gets a field whose name could be read as arithmetic."""
+    if "before" in event:
+        return event | {side: with_odd_name(event[side]) for side in ("before", "after")}
+    return event | ({} if event["id"] % 3 else {"x1+x2": event["id"] % 7})
+
+
+def with_partial_updates(events):
+    """Every third event that replaces a row gives only one factor of a product, and the label."""
+    stored, changed = set(), []
+    for event in events:
+        is_partial = "op" not in event and event["id"] in stored and not event["version"] % 3
+        kept = {name: event.get(name) for name in ("id", "version", "x2", "y")}
+        changed.append({"op": "update", **kept} if is_partial else event)
+        (stored.discard if "op" in event else stored.add)(event["id"])
+    return changed
+
+
 EVENTS = {
     "events": numbered(history(1200, minutes=6)[0]),
     "amending": numbered(with_last_delete(*history(1200, minutes=6))),
     "many": numbered(with_last_delete(*history(3000, minutes=6))),
     "days": [in_days(event) for event in with_last_delete(*history(1200, minutes=6))],
     "replacements": replacements(1200, ids=400)[0],
+    "partial": with_partial_updates(replacements(1200, ids=400)[0]),
+    "odd-names": [with_odd_name(event) for event in with_last_delete(*history(1200, minutes=6))],
 }
 COMMON = [*FLAGS, "--buckets=18"]
 LATENESS, DUPLICATES, AUTO = "--allowed_lateness=1m", "--event_id_field=event", "--pilot=auto"
 UPSERT = ["--upsert", "--sequence_field=version"]
+TERMS = "--features=spline(x1,-1,0,1),bins(x2,0,1),x1*x2>0,shop==north,clip(x2,-1,1)^2,log1p(x1^2)*(x2<0)"
+COUNTS = ["--loss=poisson", "--exposure_field=clip(x2,0.5,2)"]
 PILOT = "/tmp/frozen-pilot"
 """A stream resumes only with the same path, but needs nothing that was there."""
 
@@ -73,11 +95,18 @@ STREAMS = {
     "kafka-pilot-given": Stream([*MODES["sliding"], f"--pilot={PILOT}"]),
     "kafka-months": Stream(["--window=1mo", "--window_timezone=Europe/Berlin"], "days"),
     "kafka-gap": Stream([*MODES["fixed"], "--accept_gaps"], lost=(500, 600)),
+    "kafka-terms": Stream([*MODES["fixed"], TERMS, "--missing=indicator"]),
+    "kafka-odd-names": Stream([*MODES["fixed"], "--features=x1,x1+x2", "--missing=zero"], "odd-names"),
+    "kafka-counts": Stream([*MODES["fixed"], *COUNTS, "--robust_errors", AUTO], "many", 2250),
+    "kafka-squared": Stream([*MODES["sliding"], "--loss=squared"]),
+    "kafka-upsert-partial": Stream([*MODES["fixed"], *UPSERT, "--features=x1,x1*x2"], "partial"),
     "pubsub-fixed": Stream(MODES["fixed"]),
     "pubsub-upsert": Stream([*MODES["fixed"], *UPSERT], "replacements"),
     "flink-sliding-duplicates-pilot": Stream([*MODES["sliding"], DUPLICATES, AUTO]),
     "flink-cumulative": Stream([*MODES["cumulative"], LATENESS], "events"),
     "flink-upsert": Stream([*MODES["fixed"], *UPSERT], "replacements"),
+    "flink-terms-counts": Stream([*MODES["fixed"], TERMS, *COUNTS]),
+    "flink-upsert-partial": Stream([*MODES["fixed"], *UPSERT, "--features=x1,x1*x2"], "partial"),
 }
 
 _SHAPE = ["--time_field=ts", "--time_unit=s", "--window=3m", "--save_sketch", "--save_avro"]
@@ -85,6 +114,10 @@ _LOSSES = {
     "logistic": ["--label=y", "--features=x1,x2,x1*x2", "--categorical=shop=north,*", "--l2=0.001"],
     "squared": ["--label=x1", "--features=x2,y", "--loss=squared", "--hashed=shop=2", "--lasso=0.001"],
     "quantile": ["--label=x1", "--features=x2,y", "--loss=quantile", "--quantile=0.75"],
+    "terms": ["--label=y", "--features=spline(x1,n=3),bins(x2,n=3),x1*x2>0,shop*x2", "--categorical=shop"],
+    "poisson": ["--label=y", "--features=x1,x2", *COUNTS, "--robust_errors"],
+    "gamma": ["--label=clip(x1,0.1,9)", "--features=x2,y", "--loss=gamma", "--weight_field=id"],
+    "tweedie": ["--label=clip(x1,0,inf)", "--features=y", "--loss=tweedie", "--power=1.5", "--offset_field=x2"],
 }
 _FORMS = {"exact": ["--buckets=240"], "sketched": ["--buckets=48"], "guided": ["--buckets=48", "--passes=2"]}
 FILES = {f"files-{loss}-{form}": [*_SHAPE, *_LOSSES[loss], *_FORMS[form]] for loss in _LOSSES for form in _FORMS}

@@ -22,7 +22,7 @@ def assert_same_models(ours, theirs):
         assert predictions[0] == pytest.approx(predictions[1], rel=1e-7, abs=1e-9)
         for kind in ("standard_errors", "sketch_errors"):  # hashed columns add up to 1, so rounding decides theirs
             errors = [
-                {name: error for name, error in each[kind]["coefficients"].items() if "#" not in name}
+                {name: error for name, error in each[kind]["coefficients"].items() if error and "#" not in name}
                 for each in (new, old)
             ]
             assert errors[0] == pytest.approx(errors[1], rel=1e-5)
@@ -31,7 +31,9 @@ def assert_same_models(ours, theirs):
 @frozen_on("files")
 def test_stored_sketches_are_fitted_as_they_were(frozen, tmp_path):
     stored, form = snapshots(frozen.folder / "output"), frozen.folder.name.rpartition("-")[2]
-    assert {(each["exact"], each["pilot"]["used"]) for each in stored.values()} == {(form == "exact", form == "guided")}
+    forms = {(each["exact"], each["pilot"]["used"]) for each in stored.values()}
+    is_from_moments = "--loss=squared" in frozen.flags and frozen.folder.parent.name != "0.2.0"
+    assert forms == {(True, False) if is_from_moments else (form == "exact", form == "guided")}
     assert run("merge", frozen.folder / "output", "--each", "--output", tmp_path) == 0
     assert_same_models(snapshots(tmp_path), stored)
     for name, old in stored.items():

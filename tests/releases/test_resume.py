@@ -2,12 +2,8 @@
 
 import json
 
-import pytest
-
 from tests.releases.frozen import frozen_on
 from tests.scenarios import digests, rejections, run_until, snapshots
-
-pytestmark = pytest.mark.slow
 
 
 def codes(snapshot):
