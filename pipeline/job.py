@@ -19,6 +19,7 @@ from sketchfit._events.files.knots import find_knots
 from sketchfit._events.files.lakes import plain_path
 from sketchfit._events.files.levels import find_levels
 from sketchfit._events.files.whereabouts import columns_in
+from sketchfit._events.inspection import with_avro_floats
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
@@ -70,6 +71,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         options = replace(options, spec=source.spec, columns=columns_in(source.splits, source.spec))
     else:
         _check_stream(options, address, runner, output)
+        options = replace(options, spec=with_avro_floats(options.spec))
         source = _source(address, options, runner, output)
     spec, publish_to = options.spec, publishing_address(options.publish_to)
     if options.windows and not spec.time_field and not (spec.cumulative if spec.enveloped else options.streaming):

@@ -21,6 +21,8 @@ def notes_on(job: Job) -> Iterator[str]:
         yield from job.source.notes
     elif not job.options.spec.id_field and not job.options.spec.enveloped:
         yield ID_NOTE
+    encoding = job.options.spec.feature_encoding
+    yield from (f"Warning: {text}." for text in (*encoding.advice_on_terms(), *encoding.advice_on_names()))
     windows, zone = job.options.windows, job.options.spec.timezone
     if windows and windows.timezone is None and not windows.pane % DAY:
         start = "at midnight UTC" + " on Thursdays" * (

@@ -13,11 +13,11 @@ from pipeline.options.runners import DATAFLOW, FLINK
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan, read_split
+from sketchfit._events.rejections import describe
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 from transforms.io.kafka.start import check_start, missing_history
 from transforms.io.publishers import open_publisher
 from transforms.io.pubsub.reader import check_subscription
-from transforms.rejections.events import describe
 from transforms.rejections.share import FirstLabels
 
 JOB_SERVER_BEAM = "2.77.0"

@@ -39,12 +39,16 @@ def has_state(job: Job) -> bool:
 def earlier_readings(job: Job) -> dict[str, Any]:
     """Arguments of `EventSpec` for a stream that an earlier release began, whose deletes must cancel its inserts.
 
-    Release 0.1 kept keys and hashed values as they were written, and 0.2 read dates in `timezone`.
+    Release 0.1 kept keys and hashed values as they were written, 0.2 read dates in `timezone`, and 0.3 knew neither
+    arithmetic in terms nor short floats.
     """
     earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
     if earlier is None or earlier.spec is None:
         return {}
     readings: dict[str, Any] = {"verbatim": True} if earlier.spec.verbatim else {}
+    ours, theirs = job.options.spec.feature_encoding, earlier.spec.feature_encoding
+    if ours.texts == theirs.texts and ours.reading != theirs.reading:
+        readings["_reading"] = theirs.reading
     return readings | ({} if earlier.spec.date_timezone else {"date_timezone": None})
 
 

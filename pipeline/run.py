@@ -30,9 +30,10 @@ from pipeline.submit import is_dry_run, run_pipeline
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import on_first_compile
 from sketchfit._base.text_table import for_terminal
+from sketchfit._events.rejections import describe
 from sketchfit._pilots.given import GivenPilots
 from transforms import metrics
-from transforms.rejections.events import REJECTIONS, RejectedEvents, describe
+from transforms.rejections.events import REJECTIONS, RejectedEvents
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
 

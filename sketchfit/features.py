@@ -14,6 +14,7 @@ from sketchfit._base.feature_names import joined_key
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.paths import as_dict, is_named, leaves
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._events.terms.record_fields import RecordFields
 from sketchfit._events.terms.sources import Fields
 from sketchfit._events.values.spelling import one_spelling
@@ -22,11 +23,11 @@ if TYPE_CHECKING:
     from sketchfit._events.columns import Columns
 
 
-def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str]) -> FeatureEncoding:
+def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading: TermReading) -> FeatureEncoding:
     """A sketch that was built from bare arrays stores no encoding: each feature is a numeric column."""
     if stored is None:
         return FeatureEncoding(tuple(names), {}, {}, missing="reject", label="y", positive=None, weight=None)
-    return FeatureEncoding.from_json(json.dumps(stored))
+    return FeatureEncoding.from_json(json.dumps(stored), reading)
 
 
 def key_by_value(key: object) -> str:
@@ -98,7 +99,9 @@ def as_matrix(rows: Any, names: Sequence[str]) -> NDArray[np.float64]:
     return matrix
 
 
-def named_columns(rows: Any, encoding: FeatureEncoding, optional: Iterable[str] = ()) -> Columns:
+def named_columns(
+    rows: Any, encoding: FeatureEncoding, optional: Iterable[str] = (), is_checked: bool = True
+) -> Columns:
     from sketchfit._events.columns import columns_of
 
     if _is_record(rows):
@@ -106,10 +109,12 @@ def named_columns(rows: Any, encoding: FeatureEncoding, optional: Iterable[str] 
     elif not isinstance(rows, list | tuple) and not hasattr(rows, "iloc") and not hasattr(rows, "__arrow_c_stream__"):
         raise InputError(f"rows must be dicts, a DataFrame, an Arrow table or an array, not {type(rows).__name__}")
     columns = columns_of(rows, [*encoding.fields, *optional])
-    needed = encoding.needs(columns.arrays)
+    needed = encoding.needs(columns.arrays) if is_checked else []
     # Dicts may be sparse. A table without a column is a mistake, even where a missing value counts as zero.
     if not isinstance(rows, list | tuple) and (absent := [name for name in needed if name not in columns.arrays]):
-        raise InputError(f"the table has no column {listing(absent)}")
+        doubts = [encoding.doubts[name] for name in absent if name in encoding.doubts][:1]
+        lack = [f"the table has no column {listing(absent)}"] * (not any(each.is_certain for each in doubts))
+        raise InputError("; ".join([*lack, *(each.reason for each in doubts)]))
     return columns
 
 

@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import json
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,14 +15,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._events.assemble import assemble
 from sketchfit._events.columns import Columns
+from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_first_rows
 from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.own_ids import IdLedger, own_ids
 from sketchfit._events.parsed import Parsed
+from sketchfit._events.paths import leaves
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._events.values.levels import levels_in, spelt_levels
 from sketchfit._events.values.spelling import UNLISTED
 from sketchfit._events.values.text import column_of
@@ -30,13 +35,12 @@ from sketchfit._pilots.given import in_order_of, require_alike
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions, revised, usual_options
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import to_avro
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import about_sketch, with_gaps
+from sketchfit._snapshots.document import about_sketch, reading_of, with_gaps, with_reading
 from sketchfit._snapshots.layout import SKETCH
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
@@ -81,6 +85,8 @@ class Sketch:
         >>> sketch.rows, round(sketch.fit().coefficients["x"], 6)
         (9, 2.0)
     """
+
+    _ledger = IdLedger()
 
     def __init__(
         self,
@@ -128,7 +134,9 @@ class Sketch:
             categorical={name: UNLISTED if own is None else spelt_levels(own) for name, own in listed.items()},
             hashed=hashed or (),
             op_field="",
+            _reading=TermReading(),
         )
+        _warn(self._spec.feature_encoding.advice_on_terms())
         self._options: dict[str, Any] | None = {"loss": loss} if loss else None
         self._sizes, self._pilot, self._history = {"buckets": buckets, "copies": copies, "seed": seed}, pilot, b""
         self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
@@ -140,17 +148,26 @@ class Sketch:
             rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array with a column for each feature.
             labels: One for each row, if the rows do not hold them.
             ids: Likewise: integers or strings, such as a DataFrame's index. No two rows may share one. Rows without
-                any get ids of their own, and cannot be deleted.
+                any get ids of their own, and cannot be deleted. Equal rows in two sketches count twice in their sum.
         """
-        spec = self._with_levels(rows) if self._unlisted else self._spec
-        inserts = self._decode(rows, labels, ids, spec, needs_ids=False)
+        is_first = not self.rows and has_open_reading(self._spec)
+        spec = self._with_reading(rows) if is_first else self._spec
+        spec = self._with_levels(rows, spec) if self._unlisted else spec
+        inserts, has_ids = self._decode(rows, labels, ids, spec, needs_ids=False)
+        if not len(inserts) and not self._unlisted:
+            return
+        _warn(spec.feature_encoding.advice_on_names() if is_first else ())
         if self._unlisted:
-            self._spec, self._made, self._unlisted = spec, self._empty_sums(spec, self._pilot), []
-        self._sums.apply(inserts)
+            self._made, self._unlisted = self._empty_sums(spec, self._pilot), []
+        self._spec = spec
+        if has_ids:
+            self._sums.apply(inserts)
+        else:
+            self._insert_with_own_ids(inserts)
 
     def delete(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
         """Takes rows out, given with the values and ids that they were inserted with."""
-        sums, inserts = self._sums, self._decode(rows, labels, ids, self._spec, needs_ids=True)
+        sums, (inserts, _) = self._sums, self._decode(rows, labels, ids, self._spec, needs_ids=True)
         sums.apply(replace(inserts, signs=-inserts.signs))
 
     def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
@@ -159,7 +176,8 @@ class Sketch:
         A sketch that was loaded is fitted as its run fitted it, but for the `options`. A `loss` or a `quantile` starts
         afresh. Without either, a new sketch gets logistic or l1 loss.
         """
-        return Snapshot(fitted(self._sums, self._fit_options(loss, options), None, None))
+        document = fitted(self._sums, self._fit_options(loss, options), None, None)
+        return Snapshot(with_reading(document, self._spec.feature_encoding.reading))
 
     def as_pilot(self, loss: str | None = None, *, same_rows: bool = False, **options: Any) -> Guidance:
         """Fits a model as `fit` does, and returns it in the form that the `pilot` of other sketches takes.
@@ -176,7 +194,10 @@ class Sketch:
         """Writes a file like `sketch.avro`, with no key and no window."""
         (folder, name), counts = split_path(os.fspath(path)), self._sums.counts
         known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected, "warnings": []}
+        known["reading"] = self._spec.feature_encoding.stored_reading
         about = about_sketch(with_gaps(known, counts.gaps)) | {"negative": self._spec.negative}
+        if self._ledger.batches and not self._sums.has_buckets:
+            about["own_ids"] = self._ledger.stored()
         folder.write(name, to_avro(self._sums, about, not self._spec.feature_encoding.is_known_to_0_2()))
 
     @staticmethod
@@ -191,7 +212,7 @@ class Sketch:
         """
         path = os.path.expanduser(path)
         stored, sums = StoredSum.open(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
-        encoding = encoding_of(json.loads(sums.shape.encoding or "null"), sums.shape.features)
+        encoding = encoding_of(json.loads(sums.shape.encoding or "null"), sums.shape.features, reading_of(stored.about))
         if negative is None and encoding.positive is not None:
             negative = ((read_settings(Folder(stored.run)) or {}) | stored.about).get("negative")
         options, clock = stored.about.get("options"), encoding.clock
@@ -218,8 +239,11 @@ class Sketch:
                 time_unit=clock.get("unit", "auto"),
                 time_format=clock.get("format"),
                 timezone=clock.get("timezone", "UTC"),
+                _reading=encoding.reading,
             ),
         )
+        if "own_ids" in stored.about and (kept := sums.kept_changes()):
+            empty._ledger = IdLedger.from_stored(stored.about["own_ids"], kept)
         return empty._holding(sums)
 
     @property
@@ -233,14 +257,14 @@ class Sketch:
         return self._sums.digest
 
     def __add__(self, other: Sketch) -> Sketch:
-        return self._holding(self._sums + other._sums) if isinstance(other, Sketch) else NotImplemented
+        return self._combined(other, 1) if isinstance(other, Sketch) else NotImplemented
 
     def __radd__(self, other: int) -> Sketch:
         """Lets `sum` start from its 0."""
         return self._holding(self._sums.copy()) if other == 0 else NotImplemented
 
     def __sub__(self, other: Sketch) -> Sketch:
-        return self._holding(self._sums - other._sums) if isinstance(other, Sketch) else NotImplemented
+        return self._combined(other, -1) if isinstance(other, Sketch) else NotImplemented
 
     def __eq__(self, other: object) -> bool:
         return self._sums == other._sums if isinstance(other, Sketch) else NotImplemented
@@ -261,15 +285,29 @@ class Sketch:
             sums.follow([in_order_of(sums.shape, pilot.pilot, pilot.shape)])
         return sums
 
-    def _with_levels(self, rows: Any) -> EventSpec:
-        columns = self._columns(rows, self._spec)
+    def _with_reading(self, rows: Any) -> EventSpec:
+        """The first rows tell which odd texts are the names of columns, and which floats are short."""
+        columns = self._columns(rows, self._spec, is_checked=False)
+        return with_first_rows(self._spec, columns, _column_names(by_name(rows, self._spec.feature_encoding)))
+
+    def _with_levels(self, rows: Any, spec: EventSpec) -> EventSpec:
+        columns = self._columns(rows, spec)
         found = {name: levels_in(rows, name, columns[name]) for name in self._unlisted}
-        return replace(self._spec, categorical=dict(self._spec.categorical) | found)
+        return replace(spec, categorical=dict(spec.categorical) | found)
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
         loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
         usual = self._options or usual_options(self._sums.shape.logistic)
         return revised({"loss": loss} if loss else usual, options)
+
+    def _combined(self, other: Sketch, sign: int) -> Sketch:
+        ledger, moves = self._ledger.plus(other._ledger, sign)
+        _move(sums := self._sums + other._sums if sign > 0 else self._sums - other._sums, moves)
+        sketch = self._holding(sums)
+        sketch._ledger = ledger
+        if not self.rows and other.rows:  # its rows have settled how terms are read
+            sketch._spec = replace(self._spec, _reading=other._spec.feature_encoding.reading)
+        return sketch
 
     def _holding(self, sums: WindowSum) -> Sketch:
         sketch = copy.copy(self)
@@ -277,16 +315,18 @@ class Sketch:
         return sketch
 
     @staticmethod
-    def _columns(rows: Any, spec: EventSpec) -> Columns:
+    def _columns(rows: Any, spec: EventSpec, is_checked: bool = True) -> Columns:
         encoding = spec.feature_encoding
         names = [*encoding.columns, *filter(None, (encoding.exposure, encoding.offset))]
         if not is_array(rows := by_name(rows, spec.feature_encoding)):
-            return named_columns(rows, spec.feature_encoding, spec.row_fields)
+            return named_columns(rows, spec.feature_encoding, spec.row_fields, is_checked)
         matrix = as_matrix(rows, names)
+        matrix = matrix.astype(np.float16) if getattr(rows, "dtype", None) == np.float16 else matrix
         arrays = [pa.array(column, from_pandas=True) for column in matrix.T]
         return Columns(len(matrix), dict(zip(names, arrays, strict=True)))
 
-    def _decode(self, rows: Any, labels: Any, ids: Any, spec: EventSpec, needs_ids: bool) -> Rows:
+    def _decode(self, rows: Any, labels: Any, ids: Any, spec: EventSpec, needs_ids: bool) -> tuple[Rows, bool]:
+        """The rows, and whether they came with ids."""
         columns, id_names = self._columns(rows, spec), spec.id_names or (DEFAULT_ID,)
         label = spec.feature_encoding.label_factor
         if has_none := not needs_ids and ids is None and id_names[0] not in columns.arrays and not any(spec.id_field):
@@ -306,15 +346,38 @@ class Sketch:
         for bad in decoded.rejections:  # there is no rejected/ folder to take it
             reason = for_python(bad.reason, known=inspect.signature(Sketch).parameters)
             raise InputError(f"row {bad.event} (counting from 0): {reason}")
-        return self._with_own_ids(decoded.batch.rows) if has_none else decoded.batch.rows
+        return decoded.batch.rows, not has_none
 
-    def _with_own_ids(self, rows: Rows) -> Rows:
-        """They follow from all that came before, so a script repeats its digest, and other sketches have other ids."""
+    def _insert_with_own_ids(self, rows: Rows) -> None:
         history = hashlib.sha256(self._history or (self._made.digest.encode() if self.rows else b""))
         for values in (rows.features, rows.targets, rows.weights):
             history.update(b"" if values is None else values.tobytes())
+        self._sums.apply(rows := replace(rows, ids=own_ids(history.hexdigest(), len(rows))))
         self._history = history.digest()
-        return replace(rows, ids=combine_ids(np.repeat(hash_ids([history.hexdigest()]), len(rows)), rows.ids))
+        if not self._made.has_buckets:  # a large sketch does not grow with its rows
+            self._ledger, moves = self._ledger.plus(IdLedger.of(history.hexdigest(), rows), 1)
+            _move(self._made, moves)
+
+
+def _move(sums: WindowSum, moves: Sequence[Rows]) -> None:
+    """Subtracts the opposite of these changes, because that leaves no trace of a row that a small sketch kept."""
+    step = sums.shape.most_kept  # a larger sketch would cost the sum its pilot
+    for rows in (whole[start : start + step] for whole in moves for start in range(0, len(whole), step)):
+        opposite = WindowSum(sums.shape)
+        opposite.apply(replace(rows, signs=-rows.signs))
+        sums -= opposite
+
+
+def _column_names(rows: Any) -> list[str]:
+    if isinstance(rows, Mapping | list | tuple):
+        records = [rows] if isinstance(rows, Mapping) else rows[:SAMPLE_RECORDS]
+        return [name for record in records if isinstance(record, Mapping) for name, _ in leaves(record)]
+    return _listed(getattr(rows, "column_names", None) or getattr(rows, "columns", None))
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -17,7 +17,7 @@ from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
-from sketchfit._snapshots.document import Document, feature_names, parse_snapshot
+from sketchfit._snapshots.document import Document, feature_names, parse_snapshot, reading_of
 from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
@@ -194,7 +194,7 @@ class Snapshot:
         return loss_named(self.fields["loss"], self.fields.get("options") or {})
 
     def _encoding(self) -> FeatureEncoding:
-        return encoding_of(self.fields.get("encoding"), [*self._model()])
+        return encoding_of(self.fields.get("encoding"), [*self._model()], reading_of(self.fields))
 
     def _model(self) -> Mapping[str, float]:
         if (coefficients := self.coefficients) is None:

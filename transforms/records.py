@@ -16,8 +16,9 @@ from sketchfit._base.messages import for_python
 from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.paths import as_dict
 from sketchfit._events.records import decode_records, is_batch
+from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
-from transforms.rejections.events import RejectedEvents, describe
+from transforms.rejections.events import RejectedEvents
 
 
 class RecordDecoder:

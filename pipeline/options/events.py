@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
-from sketchfit._events.terms.factors import TIME_PARTS
-from sketchfit._events.terms.parse import split
+from sketchfit._events.terms.earlier_syntax import split
+from sketchfit._events.terms.reading import TermReading
+from sketchfit._events.terms.syntax import TIME_PARTS
 from sketchfit._events.values.spelling import UNLISTED
 
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
@@ -23,7 +25,7 @@ def add_input_arguments(group: argparse._ActionsContainer) -> None:
     add(
         "--features",
         metavar="A,B",
-        help="columns, or terms such as log(A) and A*B (default for files: the other numeric columns)",
+        help="columns, or terms such as log(A/B+1) and A*B (default for files: the other numeric columns)",
     )
     add("--id_field", metavar="A[,B]", help="what identifies a row (default: id, if present; '' for nothing)")
     add("--time_field", metavar="NAME", help="the row's time")
@@ -84,15 +86,15 @@ def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
     options: dict[str, Any] = spec_options(args) | {"logistic": logistic, "cumulative": cumulative}
-    return EventSpec(**options)
+    return EventSpec(**options, _reading=TermReading())  # the run tells the warnings about its terms
 
 
 def spec_options(args: argparse.Namespace) -> dict[str, Any]:
     """The options of `add_input_arguments`, as keyword arguments of EventSpec."""
     args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
-    given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec)}
+    given = {field.name: getattr(args, field.name, None) for field in fields(EventSpec) if field.name[0] != "_"}
     parsed = {
-        "features": split(args.features, ",") if isinstance(args.features, str) else _names(args.features),
+        "features": _terms(args.features) if isinstance(args.features, str) else _names(args.features),
         "knots": (),
         "id_field": _names(args.id_field),
         "categorical": _levels(args),
@@ -114,6 +116,12 @@ def _as_typed(value: Any) -> Any:
 
 def _names(names: str | Sequence[str] | None) -> list[str]:
     return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names or ())
+
+
+def _terms(text: str) -> list[str]:
+    """Cut at the commas, but not at those of a function or of a quoted text, as in `shop=='a,b'`."""
+    hidden = re.sub(r"""(?<=[=!]=)\s*('[^'=]*'|"[^"=]*")""", lambda found: found[0].replace(",", "\0"), text)
+    return [term.replace("\0", ",") for term in split(hidden, ",")]
 
 
 def _pairs(args: argparse.Namespace, option: str, example: str) -> dict[str, str]:

@@ -42,6 +42,8 @@ class NoModel(InputError):
 class ModelWarning(UserWarning):
     """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
 
+    `Sketch` and `EventSpec` give it for a term that may not mean what it seems to, such as `a*b>1`.
+
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=ModelWarning):  # refuses a doubtful model

@@ -29,8 +29,12 @@ class Columns:
 
     def __getitem__(self, name: str) -> pa.Array:
         if name in self.arrays:
-            return self.arrays[name]
+            return self.arrays[name].cast(pa.float64()) if self.has_halves(name) else self.arrays[name]
         return pa.nulls(self.size) if (value := self.constants.get(name)) is None else pa.repeat(value, self.size)
+
+    def has_halves(self, name: str) -> bool:
+        """Whether a field holds floats of 16 bits, which few of Arrow's functions take."""
+        return name in self.arrays and self.arrays[name].type == pa.float16()
 
     @property
     def given(self) -> set[str]:
@@ -116,9 +120,7 @@ def _plain(array: pa.Array) -> pa.Array:
     """Without the layouts that only save space, which many of Arrow's functions do not take."""
     if pa.types.is_dictionary(array.type):
         return _plain(array.dictionary).take(array.indices)
-    if array.type == pa.string_view():
-        return array.cast(pa.string())
-    return array.cast(pa.float64()) if array.type == pa.float16() else array
+    return array.cast(pa.string()) if array.type == pa.string_view() else array
 
 
 def _from_pandas(frame: Any, names: Iterable[str]) -> Columns:

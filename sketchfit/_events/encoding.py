@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Container, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import Any
@@ -14,12 +14,16 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.weighted import Floats
-from sketchfit._events.faults import Mask
+from sketchfit._events.faults import Mask, listing, quote
+from sketchfit._events.terms import advice
+from sketchfit._events.terms.arithmetic import Computed, computed_in
 from sketchfit._events.terms.expansions import Knotted
-from sketchfit._events.terms.factors import Number, TermFactor, logarithm
+from sketchfit._events.terms.factors import Doubt, Number, TermFactor, logarithm
 from sketchfit._events.terms.parse import TermParser
+from sketchfit._events.terms.reading import EARLIER, TermReading
 from sketchfit._events.terms.sources import Fields
 from sketchfit._events.terms.term import Offset, Placed, Term
+from sketchfit._events.values.short_floats import is_lost_in, numbers_among, twins_of
 from sketchfit._events.values.time_text import TimeParser
 from sketchfit._sketch.rows import NARROWEST, SHARE, Sparse
 
@@ -48,25 +52,28 @@ class FeatureEncoding:
     offset: str | None = None
     clock: Mapping[str, Any] = field(default_factory=dict)
     """For the terms of a time: the arguments of a `TimeParser` that are not its defaults."""
+    reading: TermReading = field(default=EARLIER, compare=False)
+    """Not part of the JSON, and so not of a digest."""
 
     def to_json(self) -> str:
         stored = {name: value for name, value in asdict(self).items() if value or name not in _LATER}
+        del stored["reading"]
         return json.dumps(stored, sort_keys=True, separators=(",", ":"))
 
     @staticmethod
     @lru_cache(maxsize=64)
-    def from_json(text: str) -> FeatureEncoding:
+    def from_json(text: str, reading: TermReading = EARLIER) -> FeatureEncoding:
         try:
             stored = json.loads(text)
             levels = {name: tuple(values) for name, values in stored["levels"].items()}
-            return FeatureEncoding(**stored | {"columns": tuple(stored["columns"]), "levels": levels})
+            return FeatureEncoding(**stored | {"columns": tuple(stored["columns"]), "levels": levels}, reading=reading)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"the feature encoding is damaged or from a newer release: {error}") from None
 
     @cached_property
     def _parser(self) -> TermParser:
         times = TimeParser(**self.clock, date_timezone=self.clock.get("timezone", "UTC"))
-        return TermParser(self.levels, self.widths, self.knots, times, self.by_value)
+        return TermParser(self.levels, self.widths, self.knots, times, self.by_value, self.label, self.reading)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -100,6 +107,69 @@ class FeatureEncoding:
     def fields(self) -> tuple[str, ...]:
         """All that may be read from a row."""
         return tuple(dict.fromkeys(name for term in self.terms for name in term.fields))
+
+    @cached_property
+    def all_fields(self) -> tuple[str, ...]:
+        """Those, and the label's."""
+        return tuple(dict.fromkeys((*self.label_factor.fields, *self.fields)))
+
+    @property
+    def texts(self) -> list[str]:
+        """All that is parsed."""
+        return [*self.columns, self.label, *filter(None, (self.exposure, self.offset))]
+
+    @cached_property
+    def thresholds(self) -> dict[str, list[float]]:
+        """By field, the numbers that it is held against and that a short float may hold only as a twin."""
+        pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
+        if self.positive is not None and not self.reading.is_earlier:
+            pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
+        found: dict[str, list[float]] = {}
+        for sources, thresholds in pairs:
+            for name in sources if twins_of(thresholds, True) else ():
+                found.setdefault(name, []).extend(thresholds)
+        return found
+
+    @cached_property
+    def doubts(self) -> dict[str, Doubt]:
+        """By field, what else to say if a table lacks it."""
+        doubts = {name: doubt for factor in self.factors for name, doubt in factor.doubts.items()}
+        for each in filter(None, map(computed_in, self.factors)):
+            operands = listing(name for name in each.sources if name not in each.named.sources)
+            reason = f"nor has it {operands}, from which {quote(each.text)} could be computed"
+            doubts |= dict.fromkeys(each.odd_names, Doubt(reason, False))
+        return doubts
+
+    def advice_on_terms(self) -> Iterator[str]:
+        """Warnings of terms that may not mean what they seem to."""
+        parsed = [(term.text, term.factors) for term in self.terms if not isinstance(term, Offset)]
+        parsed += [(text, (self._parser.number(text),)) for text in self.texts[len(self.columns) :]]
+        for text, factors in parsed:
+            yield from advice.about_spelling(text, factors, self._parser)
+        yield from advice.about_products([term for term in self.terms if not isinstance(term, Offset)])
+
+    def advice_on_names(self) -> Iterator[str]:
+        """Warnings of texts that look like terms, and are read as names."""
+        if self.reading.is_earlier and (texts := replace(self, reading=TermReading())._arithmetic):
+            how = "names fields, and is not computed, because release 0.3 or an earlier one began this stream"
+            yield f"{quote(texts[0].text)} {how}. If it is meant as arithmetic, start a new output"
+        yield from advice.about_names(self.factors, self.missing)
+
+    @property
+    def _arithmetic(self) -> list[Computed]:
+        return [*filter(None, map(computed_in, self.factors))]
+
+    @property
+    def stored_reading(self) -> dict[str, Any] | None:
+        """What a snapshot and a sketch's file must store beside the JSON, if anything."""
+        return self.reading.stored() if self._arithmetic or self.thresholds else None
+
+    def is_known_to_0_3(self, *, label: bool) -> bool:
+        """Whether that release makes the same features and, with `label`, the same label."""
+        factors = self.factors if label else self.factors[:-1]
+        fields = {name for factor in factors for name in factor.sources}
+        short = [(bits, self.thresholds.get(name, ())) for name, bits in self.reading.floats if name in fields]
+        return not any(map(computed_in, factors)) and not any(is_lost_in(*each) for each in short)
 
     @property
     def unfound(self) -> list[Knotted]:

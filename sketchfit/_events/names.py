@@ -6,14 +6,14 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import OWN_FIELDS
 from sketchfit._events.faults import listing
 from sketchfit._events.spec import SIDES
-from sketchfit._events.terms.parse import usage_of
+from sketchfit._events.terms.factors import Doubt
 
 _SEPARATORS = re.compile(r"[\s_-]+")
 _NUMBER = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"
@@ -43,6 +43,9 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
             matched[name] = name
     for field in (field for field in fields if field not in OWN_FIELDS):
         similar = alike.get(plain_name(field), [])
+        if "-" in field and any(each in field and plain_name(each) in alike for each in fields if each != field):
+            # Beside a column `x`, `x-1` is arithmetic, and does not find `x1`.
+            similar = [name for name in similar if len(_SEPARATORS.split(name)) == len(_SEPARATORS.split(field))]
         found = [name for name in similar if name == field] or [name for name in similar if name not in taken]
         if len(found) > 1:
             raise InputError(f"{path} has more than one column that could be {field!r}: {listing(found)}")
@@ -52,8 +55,14 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
     return matched
 
 
-def missing_columns(missing: Sequence[str], names: Sequence[str], where: str) -> InputError:
-    hint = _cause(missing[0], names)
+def missing_columns(
+    missing: Sequence[str], names: Sequence[str], where: str, doubts: Mapping[str, Doubt] | None = None
+) -> InputError:
+    """`doubts` tell why a text that looks like a term was looked for as a column."""
+    own = [doubts[name] for name in missing if doubts and name in doubts]
+    if certain := [doubt.reason for doubt in own if doubt.is_certain]:
+        return InputError(certain[0])
+    hint = "; ".join(filter(None, (*(doubt.reason for doubt in own[:1]), _cause(missing[0], names))))
     return InputError(
         f"{where} has no column {listing(missing)} (it has {listing(names) or 'none'}){hint and '; '}{hint}"
     )
@@ -61,8 +70,6 @@ def missing_columns(missing: Sequence[str], names: Sequence[str], where: str) ->
 
 def _cause(missing: str, names: Sequence[str]) -> str:
     line = " ".join(names)
-    if usage := usage_of(missing):
-        return f"as a term, it is written {usage}"
     if not all(map(is_unicode, names)):
         return "its text is not UTF-8: pass --charset, such as cp1252"
     if re.match(rf"{_NUMBER}(?: qid:\d+)?(?: \d+:{_NUMBER})+$", line):

@@ -1,13 +1,14 @@
 """Versions of a row that lack something: a value that an update left out, a bad one, or a label that is yet to come.
 
 `--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
-`_upsert/versions.py`: the target, the weight, the features, and the factors of products. NaN is one that is not known.
+`_upsert/versions.py`: the target, the weight, the features, the factors of products, and the operands of arithmetic.
+NaN is one that is not known.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 import msgspec
@@ -18,12 +19,15 @@ from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import Rejection
-from sketchfit._events.columns import Columns
+from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.dialects import UNAVAILABLE
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.rows import targets_of, times_of, weights_of
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.arithmetic import Computed, computed_in
 from sketchfit._events.terms.column_fields import ColumnFields
+from sketchfit._events.terms.factors import TermFactor
+from sketchfit._events.terms.sources import Read
 from sketchfit._events.values.names import read_keys
 from sketchfit._events.values.text import MIXED, to_mask
 
@@ -58,9 +62,18 @@ class ValueLayout:
             for term, own in zip(encoding.terms, encoding.slices, strict=True)
         ]
         self.in_model = 2 + len(encoding.names)
-        distinct = {each.text: each for term in encoding.terms if len(term.factors) > 1 for each in term.factors}
-        self._factors = {text: (each, self.in_model + at) for at, (text, each) in enumerate(distinct.items())}
-        self.width = self.in_model + len(distinct)
+        self._computed = {each.text: own for each in encoding.factors if (own := computed_in(each))}
+        products = [each for term in encoding.terms if len(term.factors) > 1 for each in term.factors]
+        distinct = {each.text: each for each in products if each.text not in self._computed}
+        operands = {name: each for own in self._computed.values() for name, each in own.operands.items()}
+        self._kept: list[TermFactor] = [*distinct.values(), *operands.values()]
+        self._factors = {text: self.in_model + at for at, text in enumerate(distinct)}
+        self._operands = {text: self.in_model + len(distinct) + at for at, text in enumerate(operands)}
+        self.width = self.in_model + len(self._kept)
+        others = [each for each in encoding.factors if each.text not in self._computed]
+        self._only_computed = {name for own in self._computed.values() for name in own.fields}.difference(
+            (name for each in others for name in each.fields), self.key_fields(()), [spec.weight_field, spec.time_field]
+        )
 
     def key_fields(self, present: Collection[str]) -> Sequence[str]:
         name = self._spec.key_field
@@ -70,17 +83,25 @@ class ValueLayout:
         """Those that a whole row has, beside its id."""
         spec = self._spec
         named = (
-            spec.feature_encoding.label_factor.needs(present),
+            *spec.feature_encoding.label_factor.needs(present),
             *spec.feature_encoding.needs(present),
             spec.weight_field,
             spec.time_field,
         )
         return [name for name in dict.fromkeys((*named, *self.key_fields(present))) if name]
 
+    def left_out(self, absent: Sequence[str], is_sent: Callable[[str], bool]) -> list[str]:
+        """What an update inherits, given which of `fields` it lacks. Only its own fields tell that for arithmetic."""
+        names = [name for name in absent if name not in self._only_computed]
+        for each in self._computed.values():
+            if not (sent := {*filter(is_sent, each.fields)}).issuperset(each.needs(sent)):
+                names += [name for name in _names_in(each) if name not in sent]
+        return list(dict.fromkeys(names))
+
     def factors(self, columns: Columns) -> Floats:
         """As each reads its field, or `_MISSING`."""
-        values = np.empty((columns.size, len(self._factors)))
-        for at, (factor, _) in enumerate(self._factors.values()):
+        values = np.empty((columns.size, len(self._kept)))
+        for at, factor in enumerate(self._kept):
             read, missing = factor.read(rows := ColumnFields(replace(columns, faults=Faults()), self._spec.decimal))
             values[:, at] = np.where(
                 rows.faults.mask(rows.size), np.nan, read if missing is None else np.where(missing, _MISSING, read)
@@ -131,27 +152,59 @@ class ValueLayout:
             Partial(key, None, time, tuple(out)) for key, time, out in zip(keys, times, left_out, strict=True)
         ]
 
-    def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> None:
-        """Fills in what a version has left out, from the one before it."""
-        spec, lacks = self._spec, set(left_out)
-        for at, names in enumerate((spec.feature_encoding.label_factor.fields, [spec.weight_field])):
+    def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> Faults:
+        """Fills in what a version has left out, from the one before it. Returns the faults of what that makes."""
+        spec, lacks, faults = self._spec, set(left_out), Faults()
+        label = spec.feature_encoding.label_factor
+        for at, names in enumerate((label.fields, [spec.weight_field])):
             if not lacks.isdisjoint(names):
                 values[at] = stored[at]
-        for factor, place in self._factors.values():
+        for place, factor in enumerate(self._kept, self.in_model):
             if not lacks.isdisjoint(factor.fields):
                 values[place] = stored[place]
+        if self._is_partly_sent(label, lacks):
+            columns = self._operands_of(label, values)
+            values[0] = targets_of(columns, np.zeros(1, np.bool_), spec)[0][0]
+            values[0] = np.nan if columns.faults else values[0]
+            faults.adopt(columns.faults, [0])
         for term, slot in self._terms:
             if lacks.isdisjoint(term.fields):
                 continue
-            if not any(lacks.isdisjoint(factor.fields) for factor in term.factors):
+            if not any(lacks.isdisjoint(each.fields) or self._is_partly_sent(each, lacks) for each in term.factors):
                 values[slot] = stored[slot]
                 continue
-            read, faults = values[[self._factors[factor.text][1] for factor in term.factors], None], Faults()
-            missing = term.fill(
-                [(np.nan_to_num(each, posinf=0), each == _MISSING) for each in read], values[None, slot], faults
-            )
-            if faults or np.isnan(read).any() or (term.missing == "reject" and np.any(missing)):
+            own = Faults()
+            read = np.array([self._factor(factor, values, own) for factor in term.factors])[:, None]
+            reads: list[Read] = [(np.nan_to_num(each, posinf=0), each == _MISSING) for each in read]
+            missing = term.fill(reads, values[None, slot], own)
+            if own or np.isnan(read).any() or (term.missing == "reject" and np.any(missing)):
                 values[slot] = np.nan
+            faults.adopt(own, [0])
+        return faults
+
+    def _is_partly_sent(self, factor: TermFactor, lacks: set[str]) -> bool:
+        """Whether it is arithmetic of which an update has some operands, and not others."""
+        computed = self._computed.get(factor.text)
+        return bool(computed and not lacks.isdisjoint(computed.fields) and not lacks.issuperset(_names_in(computed)))
+
+    def _factor(self, factor: TermFactor, values: Floats, faults: Faults) -> float:
+        """What it reads, as `factors` gives it. Arithmetic is computed again."""
+        if (computed := self._computed.get(factor.text)) is None:
+            return values[self._factors[factor.text]]
+        read, missing = factor.read(ColumnFields(columns := self._operands_of(factor, values)))
+        faults.adopt(columns.faults, [0])
+        if missing is None or not missing[0]:
+            return read[0]
+        return np.nan if np.isnan(values[[self._operands[name] for name in computed.operands]]).any() else _MISSING
+
+    def _operands_of(self, factor: TermFactor, values: Floats) -> Columns:
+        known = {name: float(values[self._operands[name]]) for name in self._computed[factor.text].operands}
+        return from_records([{name: value for name, value in known.items() if np.isfinite(value)}], known)
+
+
+def _names_in(computed: Computed) -> list[str]:
+    """The fields that its operands come from."""
+    return [name for operand in computed.operands.values() for name in operand.sources]
 
 
 def placeholders(column: pa.Array) -> Mask:

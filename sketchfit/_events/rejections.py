@@ -19,6 +19,11 @@ def to_lines(rejections: Iterable[Rejection]) -> bytes:
     return "".join(f"{json.dumps(_fields(each), default=str)}\n" for each in rejections).encode()
 
 
+def describe(rejection: Rejection) -> str:
+    position = ", ".join(f"{name} {value}" for name, value in rejection.position.items())
+    return f"{rejection.source}, {position}: {rejection.reason}"
+
+
 def from_line(line: bytes) -> Rejection:
     """Raises ValueError for what is no rejection."""
     try:

@@ -15,8 +15,9 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Mask
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.arithmetic import with_an_operand
 from sketchfit._events.terms.column_fields import ColumnFields
-from sketchfit._events.terms.factors import own_or
+from sketchfit._events.terms.factors import own_or, twin_levels
 from sketchfit._events.terms.sources import Fields, Read
 from sketchfit._events.values.labels import ClassReader
 from sketchfit._events.values.names import read_ids, read_keys
@@ -93,7 +94,9 @@ def without_unused_keys(batch: EventBatch) -> EventBatch:
 def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
     """The targets, and which events name one that an add can change."""
     name, faults, label = spec.label, columns.faults, spec.feature_encoding.label_factor
-    rows, classes = ColumnFields(columns, spec.decimal), ClassReader(spec.positive, spec.negative)
+    rows, named = ColumnFields(columns, spec.decimal), tuple(filter(None, (spec.positive, spec.negative)))
+    twins = twin_levels(label, named, spec.feature_encoding.reading.bits_in(label.fields), rows)
+    classes = ClassReader(spec.positive, spec.negative, twins)
 
     def derived_classes(rows: Fields) -> Read:
         values, missing = label.read(rows)
@@ -114,10 +117,12 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
             faults.add(row, "outside_domain", reason)
     if len(label.fields) > 1 and not spec.logistic and name not in columns.given:
         reason = f"an add cannot change what {name!r} is made of: send an update"
-        faults.add_where(adds if missing is None else adds & ~missing, "bad_op", reason)
+        changing = adds if missing is None or not adds.any() else adds & (~missing | with_an_operand(label, rows))
+        faults.add_where(changing, "bad_op", reason)
     if missing is None:
         return targets, np.full(columns.size, not spec.logistic)
-    faults.add_where(missing if spec.logistic else missing & ~adds, "missing_value", f"the label {name!r} is missing")
+    reason = f"the label {name!r} is missing" + "".join(f", and {each.reason}" for each in label.doubts.values())
+    faults.add_where(missing if spec.logistic else missing & ~adds, "missing_value", reason)
     return targets, ~missing & (not spec.logistic)
 
 

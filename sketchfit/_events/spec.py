@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import codecs
 import math
+import warnings
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 from urllib.parse import urlsplit
 
 from sketchfit._base.calendars import zone_named
-from sketchfit._base.errors import OptionError
+from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import OFFSET, parts_of
 from sketchfit._base.messages import Option
 from sketchfit._events.dialects import ABOUT_ORDER, ENVELOPES, FLATTENED, MARKS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
+from sketchfit._events.terms.arithmetic import computed_in
 from sketchfit._events.terms.expansions import Hashed
-from sketchfit._events.terms.parse import usage_of
+from sketchfit._events.terms.reading import EARLIER, TermReading
+from sketchfit._events.terms.syntax import USAGE
 from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
 
@@ -54,7 +57,8 @@ _OPTIONAL_FIELDS = (
     "table",
 )
 # Where a schema is found does not change what its messages mean, and the loss is among the fit's settings.
-_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema", "loss")
+# `run.json` has the reading beside the settings.
+_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema", "loss", "_reading")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +131,9 @@ class EventSpec:
     default_value: Mapping[str, str] | Sequence[tuple[str, str]] = ()
     """For the rows of a database's table that are older than the column."""
 
+    _reading: TermReading | None = field(default=None, repr=False)
+    """None in a user's own call, which gets the warnings about its terms."""
+
     def __post_init__(self) -> None:
         frozen = {
             "features": _names(self.features),
@@ -144,15 +151,33 @@ class EventSpec:
             "positive": None if self.positive is None else str(self.positive),
             "negative": None if self.negative is None else str(self.negative),
         }
+        is_users = self._reading is None
         for name, value in frozen.items():
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "_reading", self._sparing_marks(self._reading or TermReading()))
         self._check_columns()
         self._check_spellings()
         self._check_changes()
+        encoding = self.feature_encoding
+        for message in (*encoding.advice_on_terms(), *encoding.advice_on_names()) if is_users else ():
+            warnings.warn(message, ModelWarning, stacklevel=3)
+
+    def _sparing_marks(self, reading: TermReading) -> TermReading:
+        """`op-code` is a name, because arithmetic cannot have the field of an event's operation."""
+        marks = {self.op_field, *MARKS} if self.op_field else set()
+        texts = (*self.features, self.label, *dict(self.categorical), self.exposure_field, self.offset_field)
+        if not any(mark in text for mark in marks for text in filter(None, texts)):
+            return reading
+        computed = filter(None, map(computed_in, self._encoding(reading).factors))
+        names = [name for each in computed if marks.intersection(each.sources) for name in each.odd_names]
+        return replace(reading, names=tuple(sorted({*reading.names, *names})))
 
     @cached_property
     def feature_encoding(self) -> FeatureEncoding:
         """How the features are made from a row's fields."""
+        return self._encoding(self._reading or EARLIER)
+
+    def _encoding(self, reading: TermReading) -> FeatureEncoding:
         levels, widths = dict(self.categorical), dict(self.hashed)
         encoding = FeatureEncoding(
             columns=tuple(dict.fromkeys([*self.features, *levels, *widths])),
@@ -166,6 +191,7 @@ class EventSpec:
             knots=dict(self.knots),
             exposure=self.exposure_field,
             offset=self.offset_field,
+            reading=reading,
         )
         clock = {"unit": self.time_unit, "format": self.time_format, "timezone": self.timezone}
         clock = {name: value for name, value in clock.items() if value not in ("auto", None, "UTC")}
@@ -228,7 +254,7 @@ class EventSpec:
             self.time_field,
             *keys,
             self.weight_field,
-            self.feature_encoding.label_factor.needs(present),
+            *self.feature_encoding.label_factor.needs(present),
             *features,
             self.event_id_field,
             *([self.sequence_field] if (self.sequence_field or "") in present else sequence_parts(self)),
@@ -252,7 +278,7 @@ class EventSpec:
 
     def settings(self) -> dict[str, Any]:
         """What changes results, as JSON values."""
-        chosen = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _NOT_SETTINGS}
+        chosen = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_SETTINGS}
         return chosen | {
             "features": list(self.feature_encoding.columns),
             "id_field": [] if self.id_field == (DEFAULT_ID,) else list(self.id_field),
@@ -269,7 +295,7 @@ class EventSpec:
         if not self.feature_encoding.columns:
             raise OptionError.of("name the features with {features}: only the command, on files, has a default")
         for factor in self.feature_encoding.unfound:
-            usage = (usage_of(factor.text) or "").partition(", or")[0]
+            usage = USAGE[factor.text.partition("(")[0]].partition(", or")[0]
             raise OptionError(f"only a run on files can find the knots of {factor.text!r}: write {usage}")
 
     def require_envelope_for_defaults(self) -> None:

@@ -5,6 +5,7 @@ A row's sign says what it does to the row with its id: INSERT replaces it, and D
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -162,8 +163,9 @@ def _left_out(
     elif parsed.record_of and are_updates.any():
         nulls = {name: to_mask(columns[name].is_null()) for name in names}
         for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
-            sent = _names_in(parsed.record_of(int(events[row])))
-            if absent := [name for name in names if nulls[name][row] and not _is_sent(name, prefix, sent)]:
+            sent = _names_in(record := parsed.record_of(int(events[row])))
+            absent = [name for name in names if nulls[name][row] and not _is_sent(name, prefix, sent)]
+            if absent := layout.left_out(absent, functools.partial(_has, record, prefix, columns, row)):
                 found[row] = dict.fromkeys(absent, True)
     for name in names:
         for row in np.flatnonzero(placeholders(columns[name])).tolist():
@@ -173,6 +175,13 @@ def _left_out(
 
 def _names_in(record: Mapping[str, Any]) -> set[str]:
     return {plain_name(name) for name, _ in leaves(record)}
+
+
+def _has(record: Mapping[str, Any], prefix: str, columns: Columns, row: int, name: str) -> bool:
+    """Whether an update has sent a field. `x1` does not stand for `x-1`."""
+    if name in columns.constants or (name in columns.arrays and columns.arrays[name][row].is_valid):
+        return True
+    return prefix + name in dict(leaves(record)) if "-" in name else _is_sent(name, prefix, _names_in(record))
 
 
 def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:

@@ -11,6 +11,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.windows import Window
 from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.layout import GAPS
 
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
     from sketchfit._regression.model import Model
     from sketchfit._sketch.shape import Shape
 
-FORMAT_VERSION = 2
-"""A snapshot that release 0.2 reads rightly keeps format 1."""
+FORMAT_VERSION = 3
+"""A snapshot that release 0.3 reads rightly keeps format 2, and one that 0.2 reads rightly keeps format 1."""
 
 _LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 
@@ -57,21 +58,30 @@ def snapshot_document(
         **model.to_dict(),
         **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
     }
-    return with_rejected(with_version(document, shape.encoding), rejected or {})
+    return with_rejected(with_reading(document, TermReading(), shape.encoding), rejected or {})
 
 
-def with_version(document: Document, encoding: str | None = None) -> Document:
-    """`encoding` is its own as text, if that is at hand."""
-    is_known = document["loss"] in _LOSSES_OF_0_2
-    if is_known and isinstance(stored := document["encoding"], dict) and "columns" in stored:
+def with_reading(document: Document, reading: TermReading, encoding: str | None = None) -> Document:
+    """The snapshot with this reading of its terms, and the format that follows. `encoding` is its own as text."""
+    version, stored_reading = 1 if document["loss"] in _LOSSES_OF_0_2 else 2, None
+    if isinstance(stored := document["encoding"], dict) and "columns" in stored:
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
-        is_known = _is_known_to_0_2(encoding or json.dumps(stored), present)
-    return document | {"format_version": 1 if is_known else FORMAT_VERSION}
+        least, stored_reading = _format_of(encoding or json.dumps(stored), reading, present)
+        version = max(version, least)
+    document = {name: value for name, value in document.items() if name != "reading"}
+    return document | {"format_version": version} | ({"reading": stored_reading} if stored_reading else {})
 
 
 @lru_cache(maxsize=64)
-def _is_known_to_0_2(encoding: str, present: tuple[str, ...]) -> bool:
-    return FeatureEncoding.from_json(encoding).is_known_to_0_2(present)
+def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tuple[int, dict[str, Any] | None]:
+    encoding = FeatureEncoding.from_json(text, reading)
+    version = 3 if not encoding.is_known_to_0_3(label=False) else 1 if encoding.is_known_to_0_2(present) else 2
+    return version, encoding.stored_reading
+
+
+def reading_of(document: Document) -> TermReading:
+    """The reading of a snapshot's terms, or of those of a sketch's file by its `about`."""
+    return TermReading.from_stored(document.get("reading"))
 
 
 def parse_snapshot(text: str | bytes, origin: str) -> Document:
@@ -115,6 +125,7 @@ def gaps_in(document: Document) -> frozenset[str]:
 def about_sketch(document: Document) -> Document:
     """What a sketch's file repeats of its snapshot, in case it is copied alone."""
     about = {name: document.get(name) for name in ("key", "window", "final", "options", "rejected")}
+    about |= {"reading": document["reading"]} if document.get("reading") else {}
     return about | {"warnings": [each for each in document["warnings"] if each["code"] == _GAP]}
 
 
@@ -147,7 +158,8 @@ def feature_names(document: Document) -> list[str]:
     """Of a snapshot that has a model, in the order of the fit, whatever has become of the order of its keys."""
     encoding = document.get("encoding")
     if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths", "label"}:
-        return [name for name in FeatureEncoding.from_json(json.dumps(encoding)).names if name != OFFSET]
+        names = FeatureEncoding.from_json(json.dumps(encoding), reading_of(document)).names
+        return [name for name in names if name != OFFSET]
     return list(document.get("features") or document["coefficients"])
 
 

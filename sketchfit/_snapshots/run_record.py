@@ -13,12 +13,14 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.spec import SIZES, EventSpec, shape_for
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.layout import RUN
 
-FORMAT_VERSION = 2
-"""Only of a stream with `upsert`. Release 0.2 would look for its rows under other keys of a savepoint."""
+FORMAT_VERSION = 3
+"""Only of a run whose rows release 0.3 would read otherwise. Of the others, a stream with `upsert` has format 2,
+because release 0.2 would look for its rows under other keys of a savepoint."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,12 +86,16 @@ class RunRecord:
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
     def write(self, files: Folder) -> None:
-        version = FORMAT_VERSION if self.streaming and self.spec and self.spec.upsert else 1
+        version = 2 if self.streaming and self.spec and self.spec.upsert else 1
+        if self.spec and not self.spec.feature_encoding.is_known_to_0_3(label=True):
+            version = FORMAT_VERSION
         stored = {"format_version": version, "settings": self.settings()}
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
         if self.columns:
             stored["columns"] = self.columns
+        if self.spec and (reading := self.spec.feature_encoding.reading.stored()):
+            stored["reading"] = reading
         files.write(RUN, f"{json.dumps(stored, indent=2)}\n".encode())
 
     @staticmethod
@@ -98,6 +104,7 @@ class RunRecord:
         if (stored := _read(files)) is None:
             return None
         settings, windows = {"verbatim": True} | stored["settings"], None
+        settings["_reading"] = TermReading.from_stored(stored.get("reading"))
         try:
             if settings.get("window"):
                 given = {
@@ -130,6 +137,12 @@ def read_settings(files: Folder) -> dict[str, Any] | None:
 
 def read_columns(files: Folder) -> dict[str, Any]:
     return (_read(files) or {}).get("columns", {})
+
+
+def read_reading(files: Folder) -> TermReading | None:
+    """How the run reads its terms. None if the folder has no run that says so."""
+    stored = _read(files)
+    return TermReading.from_stored(stored.get("reading")) if stored and "label" in stored["settings"] else None
 
 
 def _read(files: Folder) -> dict[str, Any] | None:

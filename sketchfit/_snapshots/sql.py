@@ -16,13 +16,23 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of, split_key
 from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.terms.sources import sql_number
+from sketchfit._events.terms.sql_forms import admitted, as_double, sql_number
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, PLAIN, TRUTHS, is_same, plain_spelling
-from sketchfit._events.values.time_text import NANOSECONDS, TimeParser
+from sketchfit._events.values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 from sketchfit._losses import Loss
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
 _TRAILING_ZEROS = r"^[+]?(-?[0-9]+)(?:([.][0-9]*[1-9])|[.])0*$"
+# PostgreSQL looks a zone up among its abbreviations first, which have no summer time. These names have the same clocks.
+_UNABBREVIATED = {
+    "CET": "Europe/Brussels",
+    "MET": "Europe/Brussels",
+    "EET": "Europe/Athens",
+    "WET": "Atlantic/Faroe",
+    "EST": "Etc/GMT+5",
+    "MST": "Etc/GMT+7",
+    "HST": "Etc/GMT+10",
+}
 
 
 @dataclass(frozen=True)
@@ -48,14 +58,18 @@ class Table:
         return f"CAST({self.value(name)} AS TEXT)"
 
     def number(self, name: str) -> str:
+        """NaN where it is missing. Without the COALESCE, DuckDB takes a Parquet file's statistics to rule NaN out."""
         value, mark = self.value(name), self.columns.get(name, {}).get("text")
         if mark:
             value = f"REPLACE(REPLACE({self.text(name)}, '.', ''), ',', '.')" if mark == "comma" else self.text(name)
             value = f"CASE WHEN NOT {self.is_blank(name, ())} THEN {value} END"
-        return f"CAST({value} AS DOUBLE PRECISION)"
+        return f"COALESCE({as_double(value)}, 'NaN')"
 
-    def real(self, name: str) -> str:
-        return _without_nan(self.number(name))
+    def real(self, name: str, least: float = 0) -> str:
+        return admitted(least, self.number(name))
+
+    def lacks_number(self, name: str) -> str:
+        return f"{self.number(name)} = 'NaN'"
 
     def clock(self, name: str, parser: TimeParser) -> str:
         value, kind = self.value(name), self.columns.get(name, {}).get("time", "zoned")
@@ -67,8 +81,11 @@ class Table:
             return f"CAST({value} AS TIMESTAMP)"
         instant = f"CAST({value} AS TIMESTAMPTZ)"
         if kind in NANOSECONDS:
-            instant = f"TO_TIMESTAMP({self.real(name)} / {sql_number(10**9 / NANOSECONDS[kind])})"
-        return f"({instant} AT TIME ZONE {_literal(parser.timezone)})"
+            first, last = (sql_number(1000 * end / NANOSECONDS[kind]) for end in (EARLIEST, LATEST))
+            count = f"CASE WHEN {(number := self.number(name))} BETWEEN {first} AND {last} THEN {number} END"
+            instant = f"TO_TIMESTAMP({count} / {sql_number(10**9 / NANOSECONDS[kind])})"
+        zone = re.sub("^(posix|right)/", "", parser.timezone)
+        return f"({instant} AT TIME ZONE {_literal(_UNABBREVIATED.get(zone.upper(), zone))})"
 
     def is_blank(self, name: str, levels: Collection[str]) -> str:
         marks = sorted(MISSING_MARKS - {*map(plain_spelling, levels)})
@@ -107,7 +124,7 @@ def sql_of(
     values = [coefficients.get(name, 1.0) for name in encoding.names]
     terms = (term.sql(table, values[own]) for term, own in zip(encoding.terms, encoding.slices, strict=True))
     total = "(\n  {}\n)".format("\n  + ".join([sql_number(intercept), *terms]))
-    return loss.predict_in_sql(f"({_without_nan(total)})")
+    return loss.predict_in_sql(f"({_within_exp(as_double(total)) if loss.has_log_link else as_double(total)})")
 
 
 def sql_by_key(models: Mapping[str, str], name: str, table: Table) -> str:
@@ -148,9 +165,10 @@ def _is_time(text: str) -> bool:
     return False
 
 
-def _without_nan(sql: str) -> str:
-    """Without the COALESCE, DuckDB takes a Parquet file's statistics to mean that it has none."""
-    return f"NULLIF(COALESCE({sql}, 'NaN'), 'NaN')"
+def _within_exp(linear: str) -> str:
+    """PostgreSQL's EXP takes an infinity, but fails the whole query where its result would be 0 or infinite."""
+    below, above = as_double("'-Infinity'"), as_double("'Infinity'")
+    return f"CASE WHEN {linear} < -745 THEN {below} WHEN {linear} > 709.78 THEN {above} ELSE {linear} END"
 
 
 def _among(sql: str, texts: Collection[str]) -> str:

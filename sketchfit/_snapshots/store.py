@@ -16,6 +16,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import BrokenState
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._sketch.storage import to_avro
 from sketchfit._snapshots.document import (
     FORMAT_VERSION,
@@ -23,14 +24,15 @@ from sketchfit._snapshots.document import (
     about_sketch,
     gaps_in,
     is_partial,
+    reading_of,
     window_of,
+    with_reading,
     with_rejected,
-    with_version,
 )
 from sketchfit._snapshots.gaps import with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
-from sketchfit._snapshots.run_record import read_columns
+from sketchfit._snapshots.run_record import read_columns, read_reading
 
 if TYPE_CHECKING:
     from sketchfit._sketch.sketch import Sketch
@@ -75,7 +77,9 @@ class SnapshotStore:
         if document["changes"] is not None:
             document = with_recorded_gaps(document, Folder(self.root))
         elif self._columns:
-            document = with_version(document | {"columns": self._columns})
+            document = document | {"columns": self._columns}
+        if "columns" in document or (self._reading and "reading" in document):  # a sketch's shape tells neither
+            document = with_reading(document, self._reading or reading_of(document))
         is_new = document["format_version"] > 1
         saved = to_avro(sketch, about_sketch(document), is_new) if self.save_sketch and sketch is not None else None
         return self._write(document, saved, news, hold, supersedes=False)
@@ -83,6 +87,10 @@ class SnapshotStore:
     @cached_property
     def _columns(self) -> dict[str, Any]:
         return read_columns(Folder(self.root))
+
+    @cached_property
+    def _reading(self) -> TermReading | None:
+        return read_reading(Folder(self.root))
 
     def supersede(self, waiting: Waiting, news: News) -> Document | None:
         """It takes the place of an earlier generation's, even with fewer changes."""

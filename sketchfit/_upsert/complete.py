@@ -59,7 +59,9 @@ class Completion:
         if is_moved := times[version] == NO_TIME:
             times[version] = NO_TIME if own.time is None else own.time
         if own.left_out and old != NOTHING and signs[old] in (INSERT, PARTIAL):
-            self.layout.inherit(values, all_values[old], own.left_out)
+            for _, found, reason in self.layout.inherit(values, all_values[old], own.left_out):
+                if own.rejection and found != "missing_value":
+                    own.rejection = replace(own.rejection, code=found, reason=f"with the row's stored values, {reason}")
             times[version] = times[old] if self.spec.time_field in own.left_out else times[version]
             names = self.layout.key_fields([self.spec.key_field or ""] * (len(own.key) == 1))
             stored = earlier.key if earlier else split_key(self._keys[keys[old]], len(names))

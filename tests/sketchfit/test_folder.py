@@ -123,7 +123,7 @@ def test_a_feature_may_have_the_name_of_a_column(tmp_path):
         ("", "is not a snapshot"),
         ("[1]", "is not a snapshot"),
         ('{"format_version": 1}', "it lacks coefficients"),
-        (json.dumps({"format_version": 3}), "has format 3, and this sketchfit reads up to 2: upgrade"),
+        (json.dumps({"format_version": 4}), "has format 4, and this sketchfit reads up to 3: upgrade"),
     ],
 )
 def test_a_foreign_file_is_refused_by_name(tmp_path, text, complaint):

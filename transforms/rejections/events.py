@@ -12,7 +12,7 @@ from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Decoded, Rejection
-from sketchfit._events.rejections import from_line, to_lines
+from sketchfit._events.rejections import describe, from_line, to_lines
 from sketchfit._snapshots.layout import REJECTED, safe_name
 from transforms import metrics
 from transforms.rejections.files import SourceFiles
@@ -65,11 +65,6 @@ class RejectedEvents:
         files = Folder(self.output)
         names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
         return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None
-
-
-def describe(rejection: Rejection) -> str:
-    position = ", ".join(f"{name} {value}" for name, value in rejection.position.items())
-    return f"{rejection.source}, {position}: {rejection.reason}"
 
 
 def _stem(source: str) -> str:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from sketchfit._base.errors import OptionError, SketchfitError
 from sketchfit._events.batch import Decoded, Rejection
+from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.document import listed_counts
-from transforms.rejections.events import describe
 
 _RECENT = 1_000  # events
 _FEWEST = 100  # so that one bad event among the first few is not a large share

@@ -25,7 +25,7 @@ from sketchfit._regression.union import fit_union
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.sketch import Sketch as Sketch
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.document import Document, reading_of, with_reading
 from sketchfit._snapshots.document import snapshot_document as snapshot_document
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.precision import about_errors
@@ -172,6 +172,7 @@ def _fit(total: Total, options: FitOptions, memory: int | None) -> tuple[Documen
     is_enough = memory is None or len(total.added + total.subtracted) == 1 or not is_worth_another(analysis, 1, None)
     model, pilot = (analysis.model, None) if is_enough else fit_union(analysis, partial(_parts, total), memory or 0)
     document = described(model, total.shape, counts, total.key, total.window, final=final)
+    document = with_reading(document, reading_of(total.added[0].about))
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):
         alone = (fit_sketch(stored.read(), options).to_dict() for stored in total.added)

@@ -17,6 +17,7 @@ from sketchfit._events.columns import Columns, columns_of
 from sketchfit._events.rows import key_column
 from sketchfit._events.terms.column_fields import ColumnFields
 from sketchfit._events.values.times import TimeReader
+from sketchfit._snapshots.document import reading_of
 from sketchfit.features import encoding_of
 
 _CHANGES = ("update", "delete", "add")
@@ -44,7 +45,7 @@ class Scorer:
         self._op_field = op_field
         self._ends = {key: np.array([_end(model) for model in series]) for key, series in models.items()}
         first, *others = (
-            encoding_of(model.fields.get("encoding"), list(model.coefficients or ()))
+            encoding_of(model.fields.get("encoding"), list(model.coefficients or ()), reading_of(model.fields))
             for series in models.values()
             for model in series
         )

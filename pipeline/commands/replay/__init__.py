@@ -22,12 +22,11 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.batch import Rejection
-from sketchfit._events.rejections import from_line, to_lines
+from sketchfit._events.rejections import describe, from_line, to_lines
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
 from transforms.io.address import parse_address as parse_address
 from transforms.io.publish import PublishFn
-from transforms.rejections.events import describe
 from transforms.rejections.files import covered
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.weighted import Floats
 from sketchfit._events.faults import listing
-from sketchfit._events.files.passing import Resolve, values_of
+from sketchfit._events.files.passing import Losses, Resolve, values_of
 from sketchfit._events.files.plan import FilePlan
 from sketchfit._events.terms.expansions import Bins, Knotted
 
@@ -19,19 +19,36 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
 
     Large inputs are sampled by the hashes of their ids, which keeps a delete with its insert.
     """
-    kept, highest = np.zeros(0, _CHANGE), np.uint64(2**64 - 1)
-    for rows in values_of(plan, factor.inner.text, resolve):
+    kept, highest, losses = np.zeros(0, _CHANGE), np.uint64(2**64 - 1), Losses()
+    for rows in values_of(plan, factor.inner, resolve, losses):
         rows = rows[rows.ids <= highest]
         kept = np.append(kept, np.rec.fromarrays([rows.ids, rows.features[:, 0], rows.signs], dtype=_CHANGE))
         while len(kept) > _MOST_KEPT and highest:
             kept = kept[kept["id"] <= (highest := highest // np.uint64(2))]
     values, places = np.unique(kept["value"], return_inverse=True)
-    counts = np.cumsum(np.maximum(np.bincount(places, kept["sign"]), 0))
-    is_bins = isinstance(factor, Bins)
+    counts = np.maximum(np.bincount(places, kept["sign"]), 0)
+    values, counts = values[counts > 0], counts[counts > 0]
+    name, fewest = factor.inner.text, 1 if isinstance(factor, Bins) else 3
+    if len(values) < max(fewest, 2):
+        cure = "use it as it is, or with --categorical" if len(values) > 1 else "leave it out"
+        raise losses.error(f"{name!r} has too few distinct values for {factor.text}, only {len(values)}: {cure}")
+
+    commonest = counts.argmax()
+    tie = f"{counts[commonest] / counts.sum():.0%} of the rows have {values[commonest]:g}"
+    attempts = {
+        "": counts,
+        f" They come from the other values, because {tie}.": np.where(values == values[commonest], 0, counts),
+        " They come from the distinct values, because a few of those have most of the rows.": np.ones(len(values)),
+    }
+    found = ((_quantiles(values, weights, factor), how) for how, weights in attempts.items())
+    knots, how = next(each for each in found if len(each[0]) >= fewest)
+    if len(knots) < factor.wanted and not how:
+        how = f" That is fewer than were asked for, because some quantiles coincide: {tie}."
+    return knots, f"The knots of {factor.text!r} are {listing(knots)}.{how}"
+
+
+def _quantiles(values: Floats, weights: Floats, factor: Knotted) -> list[float]:
+    counts, is_bins = np.cumsum(weights), isinstance(factor, Bins)
     shares = np.linspace(0, 1, factor.wanted + 2)[1:-1] if is_bins else np.linspace(0.05, 0.95, factor.wanted)
-    knots = np.unique(values[counts.searchsorted(shares * counts[-1], "right")]) if counts.any() else values[:0]
-    if is_bins and len(knots):  # nothing would lie below the least value
-        knots = knots[knots > values[counts.searchsorted(0, "right")]]
-    if len(knots) < (1 if is_bins else 3):
-        raise InputError(f"{factor.inner.text!r} has too few distinct values for {factor.text}: try --categorical")
-    return knots.tolist(), f"The knots of {factor.text!r} are {listing(knots.tolist())}."
+    knots = np.unique(values[counts.searchsorted(shares * counts[-1], "right")])
+    return (knots[knots > values[0]] if is_bins else knots).tolist()  # nothing would lie below the least value

@@ -13,10 +13,11 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.faults import Mask, listing
-from sketchfit._events.files.passing import Resolve, splits_for, values_of
+from sketchfit._events.files.passing import Losses, Resolve, splits_for, values_of
 from sketchfit._events.files.plan import FilePlan
 from sketchfit._events.files.splits import Split, read_split
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.factors import TermFactor
 from sketchfit._events.upserts import PARTIAL
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, plain_spelling, text_of
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -39,10 +40,11 @@ class Levels(NamedTuple):
 def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> Levels:
     """It reads all the files."""
     (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
-    spec, is_term = plan.spec, factor.needs(plan.names) != column
-    rows, forgotten = (
-        (_of_term(plan, column, resolve), False) if is_term else _of_field(plan, column, least_rows, resolve)
-    )
+    spec, is_term, losses = plan.spec, factor.needs(plan.names) != [column], Losses()
+    if is_term:
+        rows, forgotten = _of_term(plan, factor, resolve, losses), False
+    else:
+        rows, forgotten = _of_field(plan, column, least_rows, resolve, losses)
 
     spellings = defaultdict(list)
     for text in sorted(rows, key=lambda text: (-rows[text], text)):
@@ -57,16 +59,18 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     lingering = len(gone) * (is_term or (spec.cumulative and not (spec.upsert and spec.time_field)))
     rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
     if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
-        raise _too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare))
+        raise losses.error(_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
     pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
     note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
     return Levels(levels, frozenset() if rare else gone, note)
 
 
-def _of_field(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> tuple[dict[str, int], bool]:
+def _of_field(
+    plan: FilePlan, column: str, least_rows: int, resolve: Resolve, losses: Losses
+) -> tuple[dict[str, int], bool]:
     """The rows by value, and whether the rarest were forgotten. The column is read as the key."""
     splits = splits_for(plan, spec := replace(plan.spec, key_field=column))
-    rows, forgotten = _count_roughly(splits, spec, least_rows)
+    rows, forgotten = _count_roughly(splits, spec, least_rows, losses)
     if forgotten or spec.upsert:
         read = (decoded for split in splits for decoded in read_split(split, spec))
         read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
@@ -74,9 +78,9 @@ def _of_field(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) ->
     return rows, forgotten
 
 
-def _of_term(plan: FilePlan, term: str, resolve: Resolve) -> dict[str, int]:
-    counts = Counter[str]()
-    for rows in values_of(plan, term, resolve):
+def _of_term(plan: FilePlan, factor: TermFactor, resolve: Resolve, losses: Losses) -> dict[str, int]:
+    counts, term = Counter[str](), factor.text
+    for rows in values_of(plan, factor, resolve, losses):
         values, places = np.unique(rows.features[:, 0], return_inverse=True)
         for value, count in zip(values.tolist(), np.bincount(places, rows.signs).tolist(), strict=True):
             counts[text_of(value) or ""] += int(count)
@@ -85,13 +89,16 @@ def _of_term(plan: FilePlan, term: str, resolve: Resolve) -> dict[str, int]:
     return counts
 
 
-def _count_roughly(splits: list[Split], spec: EventSpec, least_rows: int) -> tuple[dict[str, int], bool]:
+def _count_roughly(
+    splits: list[Split], spec: EventSpec, least_rows: int, losses: Losses
+) -> tuple[dict[str, int], bool]:
     """The rows by value, and whether some were forgotten, in which case only the values are of use.
 
     As in the summary of Misra and Gries, any value with more than one in `MOST_COUNTED` of the inserts stays.
     """
     inserts, deletes, forgotten = Counter[str](), Counter[str](), False
-    for batch in (decoded.batch for split in splits for decoded in read_split(split, spec)):
+    read = (decoded for split in splits for decoded in read_split(split, spec))
+    for batch in (decoded.batch for decoded in losses.counted(read, f"the key {spec.key_field!r}")):
         inserts.update(_by_key(batch, (batch.rows.signs == INSERT) | (batch.rows.signs == PARTIAL)))
         if not (forgotten or spec.upsert):
             deletes.update(_by_key(batch, batch.rows.signs == DELETE))
@@ -113,12 +120,12 @@ def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int)
             rows = Counter(_by_key(decoded.batch, decoded.batch.rows.signs == INSERT))
         if max(rows.values(), default=0) >= least_rows:
             return
-    raise _too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True)
+    raise InputError(_too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True))
 
 
-def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> InputError:
+def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> str:
     cure = "lower --min_level_rows, list its levels, or use --hashed" if has_rare else "leave it out"
-    return InputError(f"{column!r} has {common} levels of {least_rows} rows or more, among {among}: {cure}")
+    return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}: {cure}"
 
 
 def _pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,8 @@ class ParquetFile:
     numeric: frozenset[str]
     containers: frozenset[str]
     """The lists and maps."""
+    short_floats: Mapping[str, int] = field(default_factory=dict, compare=False)
+    """The bits of the floats that have fewer than 64."""
 
     @classmethod
     def detect(cls, file: File) -> ParquetFile:
@@ -42,7 +44,8 @@ class ParquetFile:
             columns = list(_leaves(file.view.schema if file.view else pq.ParquetFile(stream).schema_arrow))
         numeric = frozenset(name for name, kind in columns if any(test(kind) for test in _NUMERIC))
         containers = frozenset(name for name, kind in columns if pa.types.is_nested(kind))
-        return cls(file, tuple(name for name, _ in columns), numeric, containers)
+        short = {name: kind.bit_width for name, kind in columns if kind in (pa.float16(), pa.float32())}
+        return cls(file, tuple(name for name, _ in columns), numeric, containers, short)
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
         with self.file.open() as stream:

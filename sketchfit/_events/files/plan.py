@@ -25,9 +25,11 @@ from sketchfit._events.files.items import names_in, with_items
 from sketchfit._events.files.json_file import JsonFile
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import SPLIT_BYTES, Reader
+from sketchfit._events.files.reading import with_reading
 from sketchfit._events.files.splits import Split
 from sketchfit._events.files.storage import File, find_files
 from sketchfit._events.formats.envelopes import format_of
+from sketchfit._events.inspection import with_columns
 from sketchfit._events.lookout import look_at_columns, may_hold_marks
 from sketchfit._events.names import match_names, missing_columns, row_name
 from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
@@ -54,13 +56,17 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         spec = replace(spec, format=found_format)
         notes.append(f"Reading the events as {ENVELOPES[found_format].title}.")
     spec.require_envelope_for_defaults()
-    asked = spec
+    asked = spec = with_reading(spec, [_unwrapped(reader, spec) for reader in readers])
     if not spec.features:
         by_path = sorted(readers, key=lambda reader: reader.file.path)  # the features' order is part of a digest
         spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in by_path])
         notes.append(note)
     else:
         spec = with_items(spec, [_unwrapped(reader, spec) for reader in readers], notes)
+    if spec.features != asked.features:  # those that were found are columns, whatever their names look like
+        spec = with_columns(
+            spec, {*spec.features}.difference(asked.features), dict(spec.feature_encoding.reading.floats)
+        )
     if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column of that very name has none
         first = _unwrapped(readers[0], spec)
         own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
@@ -145,7 +151,7 @@ def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[
         excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing != "reject" else ())}
         excused.update(reader.file.columns_for(spec))
         if missing := [name for name in (*spec.needs(matched), spec.deletion[0]) if name and name not in excused]:
-            raise missing_columns(missing, reader.names, reader.file.path)
+            raise missing_columns(missing, reader.names, reader.file.path, spec.feature_encoding.doubts)
     aliases = {field: name for field, name in matched.items() if name != field}
     if own := {field: name for field, name in aliases.items() if field == row_name(field)}:
         notes.append(f"Reading {listing(own.values())} as {listing(own)}.")
@@ -158,7 +164,7 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     if spec.decimal != "auto":
         return spec.decimal
     categories = {*dict(spec.categorical), *dict(spec.hashed)}
-    categories |= {factor.fields[-1] for factor in spec.feature_encoding.factors if factor.is_of_time}
+    categories |= {name for factor in spec.feature_encoding.factors for name in factor.clocks}
     numeric = [
         name
         for name in (*spec.feature_encoding.fields, *spec.feature_encoding.label_factor.fields, spec.weight_field)
@@ -175,11 +181,12 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
 
 def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
     """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
-    unseen = set(spec.needs(found)).difference(found)
+    unseen = set(spec.needs(seen := set(found))) - seen
     sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
     untold = [each for each in readers if each.names is None] if unseen else []
     for sample in further_samples(untold, whole=sparse or bool(spec.table)):
-        if not (unseen := unseen.difference(map(row_name, names_in(None, sample, unseen)))):
+        seen.update(map(row_name, names_in(None, sample, spec.event_fields)))
+        if not (unseen := set(spec.needs(seen)) - seen):
             return
         found = found or list(sample)
     if unseen and not found and spec.table and isinstance(first := readers[0], ChangeFile):
@@ -187,4 +194,5 @@ def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventS
     if unseen and not found:
         raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
     if unseen:
-        raise missing_columns([name for name in spec.needs(found) if name in unseen], found, pattern)
+        missing = [name for name in spec.needs(seen) if name in unseen]
+        raise missing_columns(missing, found, pattern, spec.feature_encoding.doubts)

@@ -27,9 +27,9 @@ def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, 
     encoding, records = spec.feature_encoding, [*first_records(split.reader, _RECORDS)]
     partitions = {plain_name(name): name for name, _ in split.reader.file.partitions}
     columns: dict[str, dict[str, Any]] = {}
-    plain = {factor.fields[-1] for factor in encoding.factors}
+    plain = {name for factor in encoding.factors for name in factor.sources}
     plain |= {*(parts_of(spec.key_field or "", ",") or [spec.key_field or ""])}
-    clocks = {factor.fields[-1] for factor in encoding.factors if factor.is_of_time}
+    clocks = {name for factor in encoding.factors for name in factor.clocks}
     for field in (*encoding.fields, *filter(None, (spec.key_field, *parts_of(spec.key_field or "", ",")))):
         name = split.aliases.get(field, field)
         found = [each for record in records if (each := _steps(record, name))]

@@ -65,7 +65,11 @@ class ChangeReader:
         self._defaults, self._layout = dict(spec.default_value), ValueLayout(spec)
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
         self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
-        self._features, self._needed = set(spec.feature_encoding.needs(())), set(self._layout.fields(()))
+        self._features = {
+            name for term in spec.feature_encoding.terms for each in term.factors for name in each.sources
+        }
+        self._features.update(spec.feature_encoding.needs(()))
+        self._needed = set(self._layout.fields(()))
         self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
         self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
         self.tables: set[str] = set()
@@ -219,13 +223,13 @@ class ChangeReader:
         """A column comes whole, so a path into one is left out only with it."""
         if row.keys() >= self._needed:
             return []
-        return [
-            name
-            for name in self._layout.fields(row)
-            if not any(path in row for path in (name, name.removeprefix("data."), *(head for head, _ in cuts(name))))
-            and name not in self._constants
-            and self._outside(name, row, envelope) is None
-        ]
+
+        def is_sent(name: str) -> bool:
+            paths = (name, name.removeprefix("data."), *(head for head, _ in cuts(name)))
+            is_in_row = any(path in row for path in paths)
+            return is_in_row or name in self._constants or self._outside(name, row, envelope) is not None
+
+        return self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
 
     def _ids(self, row: Row, envelope: Envelope) -> Row:
         return {
@@ -250,7 +254,7 @@ class ChangeReader:
                 value = self._found(name, row, envelope)
                 if value is None and any(row.get(head) in _UNAVAILABLE for head, _ in cuts(name)):
                     value = UNAVAILABLE
-                if value is None and name in self._features and self._label.needs(row) in row and not may_lack:
+                if value is None and name in self._features and not may_lack:
                     self._lacks(name, row)
             if value not in _UNAVAILABLE:
                 values[name] = self._converted(name, value, envelope.converters)
@@ -261,7 +265,8 @@ class ChangeReader:
         return values
 
     def _lacks(self, name: str, row: Row) -> None:
-        if name not in row:
+        has_label = all(each in row for each in self._label.needs(row))
+        if name not in row and has_label and name in self._spec.feature_encoding.needs(row):
             cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
             self._warn("absent_column", f"some rows have no column {name!r}: {cure}")
 
@@ -280,7 +285,7 @@ class ChangeReader:
 
     def _awaits_label(self, row: Row) -> bool:
         """A label that is absent, and not null, may be misspelt."""
-        return row.get(self._label.needs(row).removeprefix("data."), "") is None
+        return any(row.get(name.removeprefix("data."), "") is None for name in self._label.needs(row))
 
     def _is_deleted(self, row: Any) -> bool:
         name, value = self._spec.deletion
@@ -301,7 +306,8 @@ class ChangeReader:
         time = values.get(self._spec.time_field or "")
         at_epoch = time is not None and _is_zero(time)
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
-        if blank and (at_epoch or values[self._label.needs(row)] is None or (self._spec.time_field and time is None)):
+        lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
+        if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
             raise self._warn("replica_identity", f"the old row holds only its key: {_CURE}")
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.weighted import Floats
-from sketchfit._events.faults import Fault
-from sketchfit._events.terms.factors import Number, TermFactor, own_or
-from sketchfit._events.terms.sources import Fields, Read, SqlFields, sql_number
+from sketchfit._events.faults import Fault, listing
+from sketchfit._events.terms.factors import Number, TermFactor, own_or, twin_levels
+from sketchfit._events.terms.sources import Fields, Read, SqlFields
+from sketchfit._events.terms.sql_forms import sql_number, using
+from sketchfit._events.values.short_floats import numbers_among
 from sketchfit._events.values.spelling import OTHERS, LevelReader, text_of
 
 
@@ -22,8 +26,8 @@ class Expansion(TermFactor):
     inner: Number
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        return self.inner.fields
+    def parts(self) -> tuple[Number, ...]:
+        return (self.inner,)
 
     def expand(self, values: Floats, into: Floats) -> None:
         """Unless a subclass says otherwise, it reads which column is 1, or -1 for none."""
@@ -31,14 +35,17 @@ class Expansion(TermFactor):
         rows = np.flatnonzero(values >= 0)
         into[rows, values[rows].astype(np.intp)] = 1
 
-    def is_missing_sql(self, table: SqlFields) -> str:
-        return self.inner.is_missing_sql(table)
-
 
 @dataclass(frozen=True)
 class Category(Expansion):
     levels: tuple[str, ...]
     """The baseline first."""
+    bits: int | None
+    """Those that its floats are known to have, or None if twins do not count."""
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return () if self.bits is None else tuple(numbers_among(self.levels))
 
     @cached_property
     def names(self) -> Sequence[str]:
@@ -49,17 +56,23 @@ class Category(Expansion):
         return LevelReader(self.levels)
 
     def read(self, rows: Fields) -> Read:
-        if type(self.inner) is Number:
-            return rows.parsed(self.text, self._reader.parse)
-        return own_or(rows.parsed(self.text, self._reader.parse) if rows.has(self.text) else None, rows, self._derive)
+        twins = twin_levels(self, self.levels, self.bits, rows)
 
-    def _derive(self, rows: Fields) -> Read:
+        def parse(text: str) -> int | None:
+            return self._reader.parse(twins.get(text, text))
+
+        if type(self.inner) is Number:
+            return rows.parsed(self.text, parse)
+        own = rows.parsed(self.text, parse) if rows.has(self.text) else None
+        return own_or(own, rows, partial(self._derive, parse))
+
+    def _derive(self, parse: Callable[[str], int | None], rows: Fields) -> Read:
         values, missing = self.inner.read(rows)
         distinct, codes = np.unique(values, return_inverse=True)
         places = np.zeros(len(distinct))
         for code, value in enumerate(distinct.tolist()):
             try:
-                places[code] = self._reader.parse(text_of(value) or "")
+                places[code] = parse(text_of(value) or "")
             except Fault as fault:
                 named = (codes == code) & (True if missing is None else ~missing)
                 rows.faults.add_where(named, fault.code, f"{self.text!r} is {value:g}, " + fault.reason)
@@ -67,12 +80,17 @@ class Category(Expansion):
 
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
         by_level = dict(zip(self.levels, (nothing, *weights), strict=True))
+        by_level |= {twin: by_level[level] for twin, level in twin_levels(self, self.levels, self.bits).items()}
         if type(self.inner) is Number or table.has(self.text):
             return table.choice(self.text, by_level)
-        value, others = self.inner.value_sql(table), by_level.pop(OTHERS, None)
-        cases = [f"WHEN {sql_number(float(level))} THEN {own}" for level, own in by_level.items()]
-        cases += [f"ELSE 0 * {value} + {others}"] * bool(others)
-        return "CASE {}\n      {}\n    END".format(value, "\n      ".join(cases))
+        others = by_level.pop(OTHERS, None)
+
+        def form(value: str) -> str:
+            cases = [f"WHEN {sql_number(float(level))} THEN {own}" for level, own in by_level.items()]
+            cases += [f"ELSE 0 * {value} + {others}"] * bool(others)
+            return "CASE {}\n      {}\n    END".format(value, "\n      ".join(cases))
+
+        return using(form, self.inner.value_sql(table))
 
     def is_missing_sql(self, table: SqlFields) -> str:
         is_text = type(self.inner) is Number or table.has(self.text)
@@ -118,7 +136,9 @@ class Bins(Knotted):
         return np.searchsorted(self.knots, values, "right").astype(np.float64) - 1, missing
 
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        value = self.inner.value_sql(table)
+        return using(partial(self._sql, weights, nothing), self.inner.value_sql(table))
+
+    def _sql(self, weights: Sequence[str], nothing: str, value: str) -> str:
         cases = [
             f"WHEN {value} >= {sql_number(knot)} THEN {own}" for knot, own in zip(self.knots, weights, strict=True)
         ]
@@ -134,6 +154,13 @@ class Spline(Knotted):
     Its first column is the value. Each other is the cube of what lies beyond one knot, less the multiple of the last
     knot but one's cube that straightens it at the last, over the square of the knots' span.
     """
+
+    def __post_init__(self) -> None:
+        with suppress(ZeroDivisionError, ValueError):
+            if not self.knots or all(math.isfinite(weight) for each in self._mixtures for _, weight in each):
+                return
+        knots = listing(self.knots)
+        raise InputError(f"the knots of {self.text!r} are too close together for a spline ({knots}): scale its values")
 
     @cached_property
     def names(self) -> Sequence[str]:
@@ -158,11 +185,17 @@ class Spline(Knotted):
                 into[:, column] += weight * beyond * beyond * (beyond + 3 * np.maximum(values - last, 0))
 
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        value, last = self.inner.value_sql(table), sql_number(self.knots[-1])
+        return using(partial(self._sql, weights), self.inner.factor_sql(table, 1e-30))  # it gets cubed
+
+    def _sql(self, weights: Sequence[str], value: str) -> str:
+        last = sql_number(self.knots[-1])
         parts = [f"{weights[0]} * {value}"]
         for own, mixture in zip(weights[1:], self._mixtures, strict=True):
+            cubes = []
             for knot, weight in mixture:
                 beyond = f"GREATEST(LEAST({value}, {last}) - {sql_number(knot)}, 0)"
-                cube = f"POWER({beyond}, 2) * ({beyond} + 3 * GREATEST({value} - {last}, 0))"
-                parts.append(f"{own} * {sql_number(weight)} * {cube}")
+                cubes.append(
+                    f"{sql_number(weight)} * POWER({beyond}, 2) * ({beyond} + 3 * GREATEST({value} - {last}, 0))"
+                )
+            parts.append(f"{own} * ({' + '.join(cubes)})")
         return "({})".format("\n    + ".join(parts))

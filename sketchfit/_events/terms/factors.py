@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +14,21 @@ from sketchfit._base import elementary
 from sketchfit._base.calendars import on_clocks
 from sketchfit._base.weighted import Floats
 from sketchfit._events.faults import Faults, Mask
-from sketchfit._events.terms.sources import Fields, Read, SqlFields, sql_number
+from sketchfit._events.terms.sources import Fields, Read, SqlFields
+from sketchfit._events.terms.sql_forms import NEGLIGIBLE, admitted, as_double, sql_number, using
+from sketchfit._events.terms.syntax import COMPARISONS, TIME_PARTS
+from sketchfit._events.values.short_floats import numbers_among, twin_spellings, twins_of
 from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, is_same, plain_spelling
 from sketchfit._events.values.time_text import TimeParser
 from sketchfit._sketch.rows import MAX_MAGNITUDE
 
-COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
-    ">=": operator.ge,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-    ">": operator.gt,
-    "<": operator.lt,
-}
-TIME_PARTS = {"hour": range(24), "weekday": range(7), "month": range(1, 13)}
-"""Monday is 0."""
+
+class Doubt(NamedTuple):
+    """Why a text that looks like a term is read as a field's name."""
+
+    reason: str
+    is_certain: bool
+    """Whether it was surely meant as a term. A row without the field is then rejected, whatever `missing` says."""
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,47 @@ class TermFactor(ABC):
         return (self.text,)
 
     @property
-    @abstractmethod
+    def parts(self) -> tuple[Number, ...]:
+        """The numbers that it is made of."""
+        return ()
+
+    def walk(self) -> Iterator[TermFactor]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+    @property
     def fields(self) -> tuple[str, ...]:
-        """All that it may read. Of those that a row has, the first counts."""
+        """All that it may read."""
+        return tuple(name for part in self.parts for name in part.fields)
+
+    @cached_property
+    def sources(self) -> tuple[str, ...]:
+        """The fields that it reads if none has the name of a term."""
+        return tuple(dict.fromkeys(each.text for each in self.walk() if type(each) is Number))
+
+    @cached_property
+    def clocks(self) -> tuple[str, ...]:
+        """The fields that it reads as times."""
+        return tuple(each.inner.text for each in self.walk() if isinstance(each, TimePart))
 
     @property
     def is_of_time(self) -> bool:
-        return isinstance(self, TimePart) or bool((inner := getattr(self, "inner", None)) and inner.is_of_time)
+        return bool(self.clocks)
 
-    def needs(self, present: Container[str]) -> str:
-        return next((name for name in self.fields if name in present), self.fields[-1])
+    @cached_property
+    def doubts(self) -> dict[str, Doubt]:
+        """By field."""
+        return {each.text: each.doubt for each in self.walk() if isinstance(each, Number) and each.doubt}
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The numbers that it takes a short float's twin to be equal to."""
+        return ()
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """The fields that a table with these must have."""
+        return [name for part in self.parts for name in part.needs(present)]
 
     @abstractmethod
     def read(self, rows: Fields) -> Read: ...
@@ -64,17 +95,22 @@ class TermFactor(ABC):
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
         """The sum of its columns times these expressions, or `nothing` where all its columns are 0."""
 
-    @abstractmethod
-    def is_missing_sql(self, table: SqlFields) -> str: ...
+    def is_missing_sql(self, table: SqlFields) -> str:
+        return " OR ".join(part.is_missing_sql(table) for part in self.parts)
 
 
 @dataclass(frozen=True)
 class Number(TermFactor):
     """A field as it is."""
 
+    doubt: Doubt | None = field(default=None, kw_only=True)
+
     @property
     def fields(self) -> tuple[str, ...]:
-        return (self.text,)
+        return (self.text, *super().fields)
+
+    def needs(self, present: Container[str]) -> list[str]:
+        return [self.text] if self.text in present or not self.parts else super().needs(present)
 
     def read(self, rows: Fields) -> Read:
         return rows.numbers(self.text)
@@ -83,11 +119,21 @@ class Number(TermFactor):
         """NULL where it is missing, or outside its domain."""
         return table.real(self.text)
 
+    def factor_sql(self, table: SqlFields, least: float = NEGLIGIBLE) -> str:
+        """The value, with 0 for one so small that a product with it could underflow."""
+        if type(self) is Number:
+            return table.real(self.text, least)
+        return using(partial(admitted, least), self.value_sql(table))
+
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        return f"{weights[0]} * {table.number(self.text) if type(self) is Number else self.value_sql(table)}"
+        return f"{weights[0]} * {self.factor_sql(table)}"
 
     def is_missing_sql(self, table: SqlFields) -> str:
-        return f"{table.real(self.text)} IS NULL"
+        is_field = not self.parts or table.has(self.text)
+        return table.lacks_number(self.text) if is_field else self._lacks_sql(table)
+
+    def _lacks_sql(self, table: SqlFields) -> str:
+        return super().is_missing_sql(table)
 
 
 @dataclass(frozen=True)
@@ -95,8 +141,8 @@ class Derived(Number):
     inner: Number
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        return (self.text, *self.inner.fields)
+    def parts(self) -> tuple[Number, ...]:
+        return (self.inner,)
 
     def read(self, rows: Fields) -> Read:
         return own_or(rows.numbers(self.text) if rows.has(self.text) else None, rows, self._derive)
@@ -104,24 +150,17 @@ class Derived(Number):
     def value_sql(self, table: SqlFields) -> str:
         return table.real(self.text) if table.has(self.text) else self._derive_sql(table)
 
-    def is_missing_sql(self, table: SqlFields) -> str:
-        return super().is_missing_sql(table) if table.has(self.text) else self._lacks_sql(table)
-
     @abstractmethod
     def _derive(self, rows: Fields) -> Read: ...
 
     @abstractmethod
     def _derive_sql(self, table: SqlFields) -> str: ...
 
-    def _lacks_sql(self, table: SqlFields) -> str:
-        return self.inner.is_missing_sql(table)
-
 
 @dataclass(frozen=True)
 class Function(Derived):
     apply: Callable[[Floats], Floats]
-    in_sql: str
-    """With `{0}` for its argument."""
+    in_sql: Callable[[str], str]
     domain: tuple[str, float] | None = None
     """A comparison that the argument must pass."""
 
@@ -139,10 +178,53 @@ class Function(Derived):
         return admissible(results, self.text, rows.faults), missing
 
     def _derive_sql(self, table: SqlFields) -> str:
-        argument = self.inner.value_sql(table)
-        if self.domain:  # a database would fail the whole query
-            argument = f"CASE WHEN {argument} {self.domain[0]} {sql_number(self.domain[1])} THEN {argument} END"
-        return self.in_sql.format(argument)
+        return using(self._guarded_sql, self.inner.value_sql(table))
+
+    def _guarded_sql(self, argument: str) -> str:
+        """Outside the domain, a database would fail the whole query."""
+        if not self.domain:
+            return self.in_sql(argument)
+        return f"CASE WHEN {argument} {self.domain[0]} {sql_number(self.domain[1])} THEN {self.in_sql(argument)} END"
+
+
+@dataclass(frozen=True)
+class OnThresholds(Number):
+    """A number in which each twin of a threshold is that threshold. `short_floats.py` explains twins."""
+
+    inner: Number
+    limits: tuple[float, ...]
+    bits: int
+    """Those that its floats are known to have."""
+
+    @property
+    def parts(self) -> tuple[Number, ...]:
+        return (self.inner,)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.inner.fields
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return self.limits
+
+    def needs(self, present: Container[str]) -> list[str]:
+        return self.inner.needs(present)
+
+    def read(self, rows: Fields) -> Read:
+        values, missing = self.inner.read(rows)
+        for twin, threshold in twins_of(self.limits, has_halves(self, self.bits, rows)).items():
+            if (is_twin := values == twin).any():
+                values = np.where(is_twin, threshold, values)
+        return values, missing
+
+    def value_sql(self, table: SqlFields) -> str:
+        twins, value = twins_of(self.limits, self.bits == 16), self.inner.value_sql(table)
+        cases = " ".join(f"WHEN {sql_number(twin)} THEN {sql_number(own)}" for twin, own in twins.items())
+        return using(lambda own: f"CASE {own} {cases} ELSE {own} END", value) if twins else value
+
+    def is_missing_sql(self, table: SqlFields) -> str:
+        return self.inner.is_missing_sql(table)
 
 
 @dataclass(frozen=True)
@@ -151,9 +233,16 @@ class Equals(Derived):
 
     value: str
     if_so: float
+    bits: int | None
+    """Those that the field's floats are known to have, or None if twins do not count."""
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return () if self.bits is None else tuple(numbers_among([self.value]))
 
     def _derive(self, rows: Fields) -> Read:
-        return rows.parsed(self.inner.text, self._parse)
+        twins = twin_levels(self, (self.value,), self.bits, rows)
+        return rows.parsed(self.inner.text, lambda text: self._parse(twins.get(text, text)))
 
     def _parse(self, text: str) -> float | None:
         if is_same(plain := plain_spelling(text), plain_spelling(self.value)):
@@ -161,7 +250,8 @@ class Equals(Derived):
         return None if plain in MISSING_MARKS else 1 - self.if_so
 
     def _derive_sql(self, table: SqlFields) -> str:
-        return table.choice(self.inner.text, {self.value: sql_number(self.if_so), OTHERS: sql_number(1 - self.if_so)})
+        equal = dict.fromkeys((self.value, *twin_levels(self, (self.value,), self.bits)), sql_number(self.if_so))
+        return as_double(table.choice(self.inner.text, equal | {OTHERS: sql_number(1 - self.if_so)}))
 
     def _lacks_sql(self, table: SqlFields) -> str:
         return table.is_blank(self.inner.text, [self.value])
@@ -191,7 +281,20 @@ class TimePart(Derived):
 
 
 def logarithm(text: str, inner: Number) -> Function:
-    return Function(text, inner, elementary.log, "LN({0})", (">", 0))
+    return Function(text, inner, elementary.log, "LN({})".format, (">", 0))
+
+
+def has_halves(factor: TermFactor, bits: int, rows: Fields | None) -> bool:
+    return bits == 16 or (rows is not None and any(map(rows.has_halves, factor.sources)))
+
+
+def twin_levels(
+    factor: TermFactor, levels: tuple[str, ...], bits: int | None, rows: Fields | None = None
+) -> dict[str, str]:
+    """The other texts that a factor's short floats give for these levels, each with its level."""
+    if bits is None or not twin_spellings(levels, True):
+        return {}
+    return twin_spellings(levels, has_halves(factor, bits, rows))
 
 
 def own_or(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:
@@ -206,11 +309,11 @@ def own_or(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> 
     return np.where(lacking, values, own[0]), None if missing is None else missing & lacking
 
 
-def admissible(values: Floats, name: str, faults: Faults) -> Floats:
-    admitted = np.abs(values) <= MAX_MAGNITUDE
+def admissible(values: Floats, name: str, faults: Faults, limit: float = MAX_MAGNITUDE) -> Floats:
+    admitted = np.abs(values) <= limit
     for row in np.flatnonzero(~admitted):
         if np.isfinite(values[row]):
-            faults.add(row, "out_of_range", f"{name!r} is {values[row]:g}, beyond the limit of ±{MAX_MAGNITUDE:g}")
+            faults.add(row, "out_of_range", f"{name!r} is {values[row]:g}, beyond the limit of ±{limit:g}")
         else:
             faults.add(row, "not_finite", f"{name!r} is {values[row]}, which is not a finite number")
     return np.where(admitted, values, 0.0)

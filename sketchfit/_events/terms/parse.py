@@ -1,168 +1,242 @@
-"""From the text of a feature to its term. Text that is no term is a field's name, so that any name can be one."""
+"""From the text of a feature to its factors. Text that is no term is a field's name, so that any name can be one."""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from sketchfit._base import elementary
 from sketchfit._base.weighted import Floats
+from sketchfit._events.faults import quote
+from sketchfit._events.terms import earlier_syntax, sql_forms, syntax
+from sketchfit._events.terms.arithmetic import Computed, Constant, Operation
 from sketchfit._events.terms.expansions import Bins, Category, Hashed, Spline
 from sketchfit._events.terms.factors import (
-    COMPARISONS,
-    TIME_PARTS,
+    Doubt,
     Equals,
     Function,
     Number,
+    OnThresholds,
     TermFactor,
     TimePart,
     logarithm,
 )
-from sketchfit._events.terms.sources import sql_number
+from sketchfit._events.terms.reading import TermReading
+from sketchfit._events.terms.syntax import BRACKETS, COMPARISONS, NAME, NEGATIVE, NUMBER, TEXT, Node, TermError
+from sketchfit._events.values.short_floats import twins_of
 from sketchfit._events.values.spelling import PLAIN, UNLISTED
 from sketchfit._events.values.time_text import TimeParser
 
-USAGE = {
-    "log": "log(NAME)",
-    "log1p": "log1p(NAME)",
-    "sqrt": "sqrt(NAME)",
-    "clip": "clip(NAME,LOW,HIGH)",
-    "bins": "bins(NAME,KNOT,...), with knots that ascend, or bins(NAME,n=COUNT)",
-    "spline": "spline(NAME,KNOT,KNOT,KNOT,...), with knots that ascend, or spline(NAME,n=COUNT)",
-    **{part: f"{part}(NAME)" for part in TIME_PARTS},
-}
+ORDINARY_NAME = re.compile(r"[^\W\d][\w. ]*")
+"""What nobody could take for a term."""
 
-_CALL = re.compile(rf"({'|'.join(USAGE)}|)\((.*)\)", re.DOTALL)
-_OPENING = re.compile(rf"(?<![\w.])(?:{'|'.join(USAGE)})\(")
-_POWER = re.compile(rf"(.+?)\s*(?:\^|\*\*)\s*({PLAIN})", re.DOTALL)
-_KNOTTED = {"bins": (Bins, 1), "spline": (Spline, 3)}  # with the fewest knots
-_USUAL_COUNT = 5
-_MOST_LENGTH = 2000
+_OF_DIGITS = re.compile(r"[\d.*/ -]+")  # as `2024-05`
+_UNKNOWN_CALL = re.compile(r"([\w.]+)\(.*\)", re.DOTALL)
+_UNKNOWN_OPERATOR = re.compile(r"[\w)]\s*([%&|:=])+\s*[\w('\"]")
+_SUM_OF_WORDS = re.compile(r"[\w. ]+(?:[-+/][\w. ]+){1,9}")
+_BEYOND_SUMS = re.compile(r"[*^<>=!(),]")
 
 
 @dataclass(frozen=True)
 class TermParser:
+    """A text keeps the meaning that release 0.3 gave it. It is arithmetic where that release found only odd names."""
+
     levels: Mapping[str, Sequence[str]]
     widths: Mapping[str, int]
     knots: Mapping[str, Sequence[float]]
     """Those that were found. None at all mean that the text is a field's name."""
     times: TimeParser
-    by_value: bool = False
+    by_value: bool
+    label: str
+    reading: TermReading
 
     def factors(self, text: str) -> tuple[TermFactor, ...]:
-        parts = [text] if text in self.levels or text in self.widths else split(text, r"(?<!\*)\*(?!\*)")
-        return tuple(map(self._factor, parts if len(parts) > 1 and all(parts) else [text]))
+        if text in self.levels or text in self.widths:
+            return (self._factor(text, self.number),)
+        parts = earlier_syntax.factors_of(text)
+        if not self.reading.is_earlier and text not in self._names and not ORDINARY_NAME.fullmatch(text):
+            bracketed = parts
+            with suppress(TermError):
+                bracketed = own if all(own := syntax.factors_of(text)) else parts
+            if not any(map(self._is_expansion, bracketed)):
+                return self._numbers(text, parts)
+            return tuple(self._factor(part, partial(self._beside_columns, text)) for part in bracketed)
+        return tuple(self._factor(part, self._named) for part in parts)
 
-    def _factor(self, text: str) -> TermFactor:
+    def number(self, text: str) -> Number:
+        """A text that must give one number, as a label or a function's argument must."""
+        return self._numbers(text, [text])[0]
+
+    def tree(self, text: str) -> Node:
+        """The text by the usual rules of precedence, in which the input's columns are names."""
+        return syntax.parse(text, self._whole_names)
+
+    def _odd_names(self, parts: Sequence[str]) -> tuple[str, ...]:
+        """What release 0.3 took for names in these factors, and what is neither plainly one nor a known column."""
+        names = (node.text for part in parts for node in earlier_syntax.number(part).walk() if node.kind == NAME)
+        return tuple(name for name in dict.fromkeys(names) if name not in self._names and not _is_name(name))
+
+    @cached_property
+    def _names(self) -> frozenset[str]:
+        return frozenset(self.reading.names)
+
+    @cached_property
+    def _whole_names(self) -> list[str]:
+        return [name for name in self.reading.names if re.search("[-+/]", name) and not _BEYOND_SUMS.search(name)]
+
+    def _is_expansion(self, text: str) -> bool:
+        return text in self.levels or text in self.widths or self._knotted_call(text) is not None
+
+    def _factor(self, text: str, number: Callable[[str], Number]) -> TermFactor:
         if text in self.widths:
             return Hashed(text, Number(text), self.widths[text], self.by_value)
         if text in self.levels:
-            inner = self.number(text)
-            is_numeric = all(re.fullmatch(PLAIN, level) or level in UNLISTED for level in self.levels[text])
-            return Category(text, inner if is_numeric else Number(text), tuple(self.levels[text]))
-        return self._knotted(text) or self.number(text)
+            levels = tuple(self.levels[text])
+            is_numeric = all(re.fullmatch(PLAIN, level) or level in UNLISTED for level in levels)
+            inner = self.number(text) if is_numeric else Number(text)
+            return Category(text, inner, levels, self.reading.bits_in(inner.fields))
+        if (node := self._knotted_call(text)) is None:
+            return number(text)
+        inner, count = self.number(node.parts[0].text), syntax.count_of(node)
+        knots = tuple(syntax.numbers_of(node) if count is None else self.knots.get(text, ()))
+        if node.kind == "spline":
+            return Spline(text, inner, knots, count or len(knots))
+        return Bins(text, self._on(inner, *knots), knots, count - 1 if count else len(knots))
 
-    def _knotted(self, text: str) -> TermFactor | None:
-        name, (inner, *rest) = _call(text)
-        if name not in _KNOTTED or not inner or not len(self.knots.get(text, [0])):
-            return None
-        (kind, fewest), count = _KNOTTED[name], re.fullmatch(r"n\s*=\s*([0-9]{1,3})", "".join(rest))
-        if count or not rest:
-            wanted = (int(count[1]) if count else _USUAL_COUNT) - (kind is Bins)
-            return kind(text, self.number(inner), tuple(self.knots.get(text, ())), wanted) if wanted >= fewest else None
-        knots = _numbers(rest)
-        is_sound = len(knots) >= fewest and knots == sorted(set(knots)) and all(map(math.isfinite, knots))
-        return kind(text, self.number(inner), tuple(knots), len(knots)) if is_sound else None
+    def _knotted_call(self, text: str) -> Node | None:
+        node = earlier_syntax.call(text) if text.startswith(tuple(syntax.FEWEST_KNOTS)) else None
+        return node if node and len(self.knots.get(text, [0])) else None
 
-    def number(self, text: str) -> Number:
-        if len(text) > _MOST_LENGTH or text.count("(") > 20:
-            return Number(text)
-        return self._comparison(text) or self._power(text) or self._function(text) or Number(text)
+    def _beside_columns(self, whole: str, text: str) -> Number:
+        """One factor of a product that has several columns, to which nothing can be added."""
+        with suppress(TermError):
+            if self.tree(text).kind in ("+", "-"):
+                error = TermError("nothing can be added to a product of several columns, so put the sum in brackets")
+                return self._named(text, _doubt(whole, error))
+        return self.number(text)
 
-    def _comparison(self, text: str) -> Number | None:
-        signs = list(_outside_calls(text, "|".join(COMPARISONS)))
-        if len(signs) != 1 or not (left := text[: signs[0].start()].strip()) or text.startswith("("):
-            return None
-        sign, right = signs[0][0], text[signs[0].end() :].strip()
-        if (limit := _numbers([right])) and math.isfinite(limit[0]):
-            test = f"{{0}} {'=' if sign == '==' else sign} {sql_number(limit[0])}"
-            sql = f"CAST(CAST({test} AS INTEGER) AS DOUBLE PRECISION)"
-            return Function(text, self.number(left), partial(_compare, sign, limit[0]), sql)
-        right = right[1:-1] if re.fullmatch(r"""(['"]).*\1""", right) else right
-        return Equals(text, Number(left), right, float(sign == "==")) if right and sign in ("==", "!=") else None
+    def _numbers(self, text: str, parts: Sequence[str]) -> tuple[Number, ...]:
+        """The factors of a text that gives one number. `parts` are those of release 0.3."""
+        is_settled = self.reading.is_earlier or text in self._names or ORDINARY_NAME.fullmatch(text)
+        if is_settled or _OF_DIGITS.fullmatch(text) or not (odd := self._odd_names(parts)):
+            return tuple(map(self._named, parts))
+        try:
+            computed = self._computed(text)
+        except TermError as error:
+            return tuple(self._named(part, _doubt(text, error)) for part in parts)
+        first, *others = factors = tuple(map(self._named, parts))
+        if {name for factor in factors for name in factor.fields}.issuperset(computed.fields):
+            return factors
+        named = reduce(lambda left, right: Operation(text, left, "*", right), others, first)
+        return (Computed(text, computed, named, odd, self.reading.has_seen_columns),)
 
-    def _power(self, text: str) -> Number | None:
-        if not (found := _POWER.fullmatch(text)) or not abs(exponent := float(found[2])) <= 100:
-            return None
-        domain = (">" if exponent < 0 else ">=", 0) if exponent % 1 else ("!=", 0) if exponent < 0 else None
-        apply = partial(elementary.power, exponent=exponent)
-        return Function(text, self.number(found[1]), apply, f"POWER({{0}}, {sql_number(exponent)})", domain)
+    def _computed(self, text: str) -> Number:
+        computed = self._build(self.tree(text))
+        if not computed.sources:
+            raise TermError("it names no field")
+        if self.label in computed.fields and text != self.label:
+            raise TermError(f"the label {self.label!r} cannot be part of a feature")
+        return computed
 
-    def _function(self, text: str) -> Number | None:
-        name, (argument, *rest) = _call(text)
-        if name is None or not argument:
-            return None
-        inner, limits = self.number(argument), _numbers(rest)
-        if name == "clip" and len(limits) == 2 and limits[0] < limits[1]:
-            ends = (
-                f"WHEN {{0}} {sign} {sql_number(end)} THEN {sql_number(end)}"
-                for sign, end in zip("<>", limits, strict=True)
-                if math.isfinite(end)
-            )
-            return Function(
-                text,
-                inner,
-                partial(_clip, limits[0], limits[1]),
-                f"CASE WHEN FALSE THEN 0 {' '.join(ends)} ELSE {{0}} END",
-            )
-        if rest:
-            return None
-        if name in TIME_PARTS:
-            return TimePart(text, Number(argument), name, self.times)
+    def _named(self, text: str, doubt: Doubt | None = None) -> Number:
+        """The text as release 0.3 read it. `doubt` is what to say if one of its odd names is missing."""
+        return self._build(
+            Node(NAME, text) if ORDINARY_NAME.fullmatch(text) else earlier_syntax.number(text), doubt, True
+        )
+
+    def _build(self, node: Node, doubt: Doubt | None = None, is_named: bool = False) -> Number:
+        kind, text, build = node.kind, node.text, partial(self._build, doubt=doubt, is_named=is_named)
+        if kind == NAME or (kind != NUMBER and text in self._names and not is_named):
+            return self._field(text, doubt)
+        if kind == TEXT:
+            raise TermError(f"the text {text} can only be compared with a field, so put that comparison in brackets")
+        if kind == NUMBER:
+            if not abs(float(text)) <= sql_forms.MAX_STEP:
+                raise TermError(f"the number {text} is beyond the limit of {sql_forms.MAX_STEP:g}", True)
+            return Constant(text, float(text))
+        if kind in syntax.FEWEST_KNOTS:
+            raise TermError(f"{kind} makes several columns, so it can only be multiplied, outside brackets", True)
+        first, last = node.parts[0], node.parts[-1]
+        if kind in syntax.TIME_PARTS:
+            return TimePart(text, self._field(first.text, doubt), kind, self.times)
+        if compares_text(node):
+            value = last.text[1:-1] if re.fullmatch(r"""(['"]).*\1""", last.text) else last.text
+            field = self._field(first.text, doubt)
+            return Equals(text, field, value, float(kind == "=="), self.reading.bits_in(field.fields))
+        inner, limit = build(first), last.value if len(node.parts) == 2 else None
+        if kind == BRACKETS:
+            return Function(text, inner, np.positive, str) if is_named else inner
+        if kind == NEGATIVE:
+            return Operation(text, Constant("0", 0.0), "-", inner)
+        if kind in COMPARISONS and limit is not None:
+            in_sql = partial(sql_forms.comparison, kind, right=sql_forms.sql_number(limit))
+            return Function(text, self._on(inner, limit), partial(_compare, kind, limit), in_sql)
+        if kind in syntax.OPERATORS:
+            sign = -1 if kind == "+" else 1  # where the result is 0
+            other = build(last)
+            if kind not in "*/":
+                inner = inner if limit is None else self._on(inner, sign * limit)
+                other = other if first.value is None else self._on(other, sign * first.value)
+            return Operation(text, inner, kind, other)
+        return self._function(node, inner)
+
+    def _function(self, node: Node, inner: Number) -> Function:
+        text = node.text
+        if node.kind == "^":
+            exponent = node.parts[1].value or 0.0
+            domain = (">" if exponent < 0 else ">=", 0) if exponent % 1 else ("!=", 0) if exponent < 0 else None
+            apply = partial(elementary.power, exponent=exponent)
+            return Function(text, inner, apply, partial(sql_forms.power, exponent), domain)
+        if node.kind == "clip":
+            low, high = syntax.numbers_of(node)
+            in_sql = partial(sql_forms.clipped, low, high)
+            return Function(text, self._on(inner, low, high), partial(_clip, low, high), in_sql)
         return {
             "log": logarithm(text, inner),
-            "log1p": Function(text, inner, elementary.log1p, "LN(1 + {0})", (">", -1)),
-            "sqrt": Function(text, inner, np.sqrt, "SQRT({0})", (">=", 0)),
-            "": None if type(inner) is Number else Function(text, inner, np.positive, "{0}"),
-        }.get(name)
+            "log1p": Function(text, inner, elementary.log1p, sql_forms.log1p, (">", -1)),
+            "sqrt": Function(text, inner, np.sqrt, sql_forms.root, (">=", 0)),
+        }[node.kind]
+
+    def _field(self, name: str, doubt: Doubt | None) -> Number:
+        if self.reading.is_earlier or name in self._names or ORDINARY_NAME.fullmatch(name):
+            return Number(name)
+        if not _is_name(name):
+            is_innocent = _SUM_OF_WORDS.fullmatch(name)  # the fault lies elsewhere in the text
+            return Number(name, doubt=doubt._replace(is_certain=False) if doubt and is_innocent else doubt)
+        if found := _UNKNOWN_CALL.fullmatch(name):
+            reason = f"there is no function {found[1]!r}, only {', '.join(syntax.USAGE)}"
+        elif found := _UNKNOWN_OPERATOR.search(name):
+            reason = f"there is no operator {found[1]!r}, only {' '.join(syntax.OPERATORS)} ^"
+        else:
+            return Number(name)
+        return Number(name, doubt=Doubt(f"{quote(name)} is no term: {reason}", False))
+
+    def _on(self, inner: Number, *thresholds: float) -> Number:
+        bits = self.reading.bits_in(inner.fields)
+        if bits is None or not inner.sources or not twins_of(thresholds, True):
+            return inner
+        return OnThresholds(inner.text, inner, thresholds, bits)
 
 
-def split(text: str, mark: str) -> list[str]:
-    """At each match of a pattern that is not inside a term's brackets."""
-    ends = [0, *(end for found in _outside_calls(text, mark) for end in found.span()), len(text)]
-    return [text[start:end].strip() for start, end in zip(ends[::2], ends[1::2], strict=True)]
+def compares_text(node: Node) -> bool:
+    """Whether it compares a field with a text. A name after `==` is a text too, as in `shop==web`."""
+    kinds = [part.kind for part in node.parts]
+    return node.kind in ("==", "!=") and (kinds[1] == TEXT or kinds == [NAME, NAME])
 
 
-def usage_of(text: str) -> str | None:
-    """How to write the term that a text seems to be meant as."""
-    return USAGE[found[0][:-1]] if (found := _OPENING.match(text)) else None
+def _is_name(text: str) -> bool:
+    with suppress(TermError):
+        return bool(ORDINARY_NAME.fullmatch(text)) or syntax.parse(text).kind == NAME
+    return False
 
 
-def _outside_calls(text: str, pattern: str) -> Iterator[re.Match[str]]:
-    inside, depth, start = list[range](), 0, 0
-    openings = {found.end() - 1 for found in _OPENING.finditer(text)}
-    for at, letter in enumerate(text):
-        if letter == "(" and (depth or at in openings):
-            depth, start = depth + 1, start if depth else at
-        elif letter == ")" and depth and not (depth := depth - 1):
-            inside.append(range(start, at))
-    return (found for found in re.finditer(pattern, text) if not any(found.start() in each for each in inside))
-
-
-def _call(text: str) -> tuple[str | None, list[str]]:
-    """A function's name, which is empty for brackets alone, and its arguments."""
-    found = _CALL.fullmatch(text)
-    return (found[1], split(found[2], ",")) if found else (None, [""])
-
-
-def _numbers(texts: Sequence[str]) -> list[float]:
-    """None at all, unless each text is one."""
-    return [*map(float, texts)] if all(re.fullmatch(rf"{PLAIN}|-?inf", text) for text in texts) else []
+def _doubt(text: str, error: TermError) -> Doubt:
+    return Doubt(f"{quote(text)} is no term: {error.reason}", error.is_certain)
 
 
 def _compare(sign: str, limit: float, values: Floats) -> Floats:

@@ -32,6 +32,9 @@ class RecordFields:
     def has(self, name: str) -> bool:
         return any(lookup(record, name) is not None for record in self._records)
 
+    def has_halves(self, name: str) -> bool:
+        return {type(lookup(record, name)) for record in self._records} - {type(None)} == {np.float16}
+
     def numbers(self, name: str) -> Read:
         given = [record.get(name) for record in self._records]
         if all(type(value) in (float, int) and abs(value) <= MAX_MAGNITUDE for value in given):  # type: ignore[arg-type]

@@ -28,6 +28,9 @@ class Fields(Protocol):
     def has(self, name: str) -> bool:
         """False only if no row has it."""
 
+    def has_halves(self, name: str) -> bool:
+        """Whether the field's type is a float of 16 bits."""
+
     def numbers(self, name: str) -> Read: ...
 
     def parsed(self, name: str, parse: Callable[[str], float | None]) -> Read:
@@ -42,11 +45,10 @@ class SqlFields(Protocol):
     def has(self, name: str) -> bool:
         """Whether the table has a column of this very name."""
 
-    def number(self, name: str) -> str:
-        """NULL or NaN where it is missing."""
+    def real(self, name: str, least: float = 0) -> str:
+        """NULL where it is missing or beyond the range of a sketch, and 0 below `least`."""
 
-    def real(self, name: str) -> str:
-        """NULL where it is missing."""
+    def lacks_number(self, name: str) -> str: ...
 
     def is_blank(self, name: str, levels: Collection[str]) -> str: ...
 
@@ -55,8 +57,3 @@ class SqlFields(Protocol):
 
     def clock(self, name: str, parser: TimeParser) -> str:
         """A timestamp without a zone, as the clocks of the parser's zone show it."""
-
-
-def sql_number(value: float) -> str:
-    """Without an exponent, DuckDB would take it for a decimal."""
-    return text if "e" in (text := repr(float(value))) else f"{text}e0"

@@ -12,11 +12,14 @@ import numpy as np
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import Message
 from sketchfit._base.weighted import Floats
-from sketchfit._events.faults import Faults, Mask
+from sketchfit._events.faults import Faults, Mask, listing, quote
+from sketchfit._events.terms.arithmetic import computed_in, with_an_operand
 from sketchfit._events.terms.expansions import Bins, Category, Hashed, Spline
-from sketchfit._events.terms.factors import Number, TermFactor, admissible, any_of, own_or
-from sketchfit._events.terms.parse import usage_of
-from sketchfit._events.terms.sources import Fields, Read, SqlFields, sql_number
+from sketchfit._events.terms.factors import Doubt, Number, TermFactor, admissible, any_of, own_or
+from sketchfit._events.terms.sources import Fields, Read, SqlFields
+from sketchfit._events.terms.sql_forms import product_of, sql_number
+
+_LEAST_COEFFICIENT = 1e-100  # a smaller one could make a product underflow in PostgreSQL
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,9 @@ class Term:
 
     def needs(self, present: Container[str]) -> list[str]:
         """The fields that a table with these must have."""
-        return (
-            [self.text] if self._is_number and self.text in present else [each.needs(present) for each in self.factors]
-        )
+        if self._is_number and self.text in present:
+            return [self.text]
+        return [name for factor in self.factors for name in factor.needs(present)]
 
     @property
     def is_plain(self) -> bool:
@@ -51,6 +54,10 @@ class Term:
     @cached_property
     def _is_number(self) -> bool:
         return all(isinstance(factor, Number) for factor in self.factors)
+
+    @cached_property
+    def _doubts(self) -> list[Doubt]:
+        return [doubt for factor in self.factors for doubt in factor.doubts.values()]
 
     def encode(self, rows: Fields, into: Floats, adds: Mask | None = None) -> Mask | None:
         """Fills in its columns, and returns the rows that lack it. `adds` may lack it."""
@@ -63,8 +70,8 @@ class Term:
         if adds is not None and (self.missing == "indicator" or not self.is_plain) and adds.any():
             self._refuse_adds(rows, adds)
             into[adds & ~self._is_given(rows)] = 0
-        if missing is not None and self.missing == "reject":
-            rows.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", self._lack())
+        if missing is not None and (self.missing == "reject" or any(each.is_certain for each in self._doubts)):
+            rows.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", self._lack(rows))
         return missing
 
     def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
@@ -81,11 +88,12 @@ class Term:
         return missing
 
     def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
-        weights, factors = [*map(sql_number, coefficients)], self.factors
-        if self._is_number and table.has(self.text):
-            factors = (Number(self.text),)
+        weights = [sql_number(each if abs(each) >= _LEAST_COEFFICIENT else 0) for each in coefficients]
+        factors = (Number(self.text),) if self._is_number and table.has(self.text) else self.factors
         if_missing = weights.pop() if self.missing == "indicator" else "0"
-        total = _weighted(factors, weights, table)
+        numbers = [each.factor_sql(table) for each in factors if isinstance(each, Number)]
+        total = _weighted([each for each in factors if not isinstance(each, Number)], weights, table)
+        total += f" * {product_of(numbers) if len(numbers) > 1 else numbers[0]}" if numbers else ""
         if self.missing == "reject":
             return total
         is_missing = " OR ".join(each.is_missing_sql(table) for each in factors)
@@ -118,17 +126,19 @@ class Term:
         if self.missing == "indicator":
             reason = Message("with {missing:indicator}, an add might fill in a missing value: send an update")
             rows.faults.add_where(adds, "bad_op", reason)
-        # An add carries its row's time and key, which it does not change.
-        for factor in (each for each in self.factors if not each.is_of_time):
-            lacking = factor.read(rows)[1]
-            named = adds & (True if lacking is None else ~lacking) & ~self._is_given(rows)
-            rows.faults.add_where(
-                named, "bad_op", f"an add cannot change what {self.text!r} is made of: send an update"
-            )
+        for factor in self.factors:
+            named = with_an_operand(factor, rows)
+            if not factor.is_of_time:  # an add carries its row's time, which it does not change
+                named |= True if (lacking := factor.read(rows)[1]) is None else ~lacking
+            refusal = f"an add cannot change what {self.text!r} is made of: send an update"
+            rows.faults.add_where(adds & named & ~self._is_given(rows), "bad_op", refusal)
 
-    def _lack(self) -> str:
-        if self.is_plain and (usage := usage_of(self.text)):
-            return f"{self.text!r} is missing: as a term, it is written {usage}"
+    def _lack(self, rows: Fields) -> str:
+        if self._doubts:
+            return f"{quote(self.text)} is missing as a field, and {self._doubts[0].reason}"
+        absent = [name for name in self.needs({*filter(rows.has, self.fields)}) if not rows.has(name)]
+        if absent and absent != [self.text] and any(map(computed_in, self.factors)):  # it may be misspelt
+            return f"{self.text!r} is missing, because there is no {listing(dict.fromkeys(absent))}"
         return Message("{!r} is missing: pass {missing:zero} to read that as 0", self.text)
 
 
@@ -171,8 +181,10 @@ class Offset(Term):
     def _product(self, reads: Sequence[Read]) -> Floats:
         return np.sum([values for values, _ in reads], axis=0)[:, None]
 
-    def _lack(self) -> str:
-        return f"the exposure or offset {' or '.join(repr(each.fields[-1]) for each in self.factors)} is missing"
+    def _lack(self, rows: Fields) -> str:
+        present = {*filter(rows.has, self.fields)}
+        names = " or ".join(repr(name) for factor in self.factors for name in factor.needs(present))
+        return f"the exposure or offset {names} is missing" + "".join(f", and {each.reason}" for each in self._doubts)
 
 
 def indicator_of(text: str) -> str:
@@ -186,4 +198,5 @@ def _weighted(factors: Sequence[TermFactor], weights: Sequence[str], table: SqlF
     *others, last = factors
     width = len(last.names)
     parts = [_weighted(others, weights[place::width], table) for place in range(width)]
-    return last.sql(table, parts, _weighted(others, ["0"] * (len(weights) // width), table))
+    zeros = [each.sql(table, ["0"] * len(each.names), "0") for each in others]
+    return last.sql(table, parts, f"({' + '.join(zeros)})" if zeros else "0")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -22,10 +23,12 @@ _NUMERIC = Option("loss", "squared", "logistic=False")
 class ClassReader:
     positive: str | None = None
     negative: str | None = None
+    twins: Mapping[str, str] = field(default_factory=dict)
+    """The texts that short floats give for those two."""
 
     def parse(self, text: str) -> float | None:
         """1 or 0, or None if the text marks a missing label."""
-        text = plain_spelling(text)
+        text = plain_spelling(self.twins.get(text, text))
         for name, value in ((self.positive, 1.0), (self.negative, 0.0)):
             if name is not None and is_same(text, plain_spelling(name)):
                 return value
@@ -60,7 +63,7 @@ class ClassReader:
 
     def third_class(self, texts: list[str], name: str) -> str | None:
         """Says so if different classes among these labels would all be read as the negative one."""
-        others = {plain_spelling(text) for text in texts} - MISSING_MARKS
+        others = {plain_spelling(self.twins.get(text, text)) for text in texts} - MISSING_MARKS
         others = {text for text in others if not is_same(text, plain_spelling(self.positive or ""))}
         if self.positive is None:
             others &= {"0", "-1"}

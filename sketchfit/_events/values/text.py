@@ -21,7 +21,7 @@ from sketchfit._events.values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLO
 MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
 """A column in which each value is one or the other. A stray text thus leaves the numbers around it as they are."""
 
-_NATIVE = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_()}
+_NATIVE = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_(), np.float16: pa.float16()}
 _CAST_TO_TEXT = (pa.null(), pa.bool_(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
 
 

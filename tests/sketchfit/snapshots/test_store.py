@@ -63,7 +63,7 @@ def test_a_revision_without_a_sketch_removes_the_old_one(tmp_path):
 
 def test_a_newer_format_is_left_alone(tmp_path):
     (tmp_path / "all").mkdir()
-    (tmp_path / "all/model.json").write_text(json.dumps({"format_version": 3}))
+    (tmp_path / "all/model.json").write_text(json.dumps({"format_version": 4}))
     with pytest.raises(SketchfitError, match="newer sketchfit"):
         SnapshotStore(str(tmp_path)).write(document(1))
 

@@ -1,0 +1,69 @@
+"""What the first look at an input settles about terms: which odd texts are columns, and which floats are short."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import pyarrow as pa
+
+from sketchfit._events.columns import Columns
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.terms.arithmetic import computed_in
+from sketchfit._events.terms.parse import ORDINARY_NAME
+from sketchfit._events.values.short_floats import is_widened
+
+SAMPLE_RECORDS = 500
+
+
+def has_open_reading(spec: EventSpec) -> bool:
+    """Whether a look at the input could change how its terms are read."""
+    encoding = spec.feature_encoding
+    is_open = not (encoding.reading.is_earlier or encoding.reading.has_seen_columns)
+    return is_open and bool(encoding.thresholds or not all(map(ORDINARY_NAME.fullmatch, encoding.all_fields)))
+
+
+def with_avro_floats(spec: EventSpec) -> EventSpec:
+    """A stream cannot be looked at beforehand, so any number in its Avro messages may be a float of 32 bits."""
+    encoding = spec.feature_encoding
+    if not (spec.avro_schema or spec.schema_registry) or encoding.reading.floats:
+        return spec
+    return replace(
+        spec, _reading=replace(encoding.reading, floats=tuple((name, 32) for name in sorted(encoding.thresholds)))
+    )
+
+
+def with_first_rows(spec: EventSpec, columns: Columns, names: Collection[str]) -> EventSpec:
+    """The spec for rows like these. `names` are those of all their columns, also of those that it does not read."""
+    floats = {
+        name: 16 if columns.has_halves(name) else 32
+        for name in spec.feature_encoding.thresholds
+        if columns.has_halves(name) or _is_short(columns[name])
+    }
+    return with_columns(spec, {*columns.arrays, *names}, floats)
+
+
+def _is_short(column: pa.Array) -> bool:
+    return column.type == pa.float32() or any(map(is_widened, column[:SAMPLE_RECORDS].to_pylist()))
+
+
+def with_columns(spec: EventSpec, columns: Collection[str], floats: Mapping[str, int]) -> EventSpec:
+    """The spec for an input that has these columns, some of them with floats of so many bits."""
+    encoding = spec.feature_encoding
+    texts, fields = "\n".join(encoding.texts), set(encoding.all_fields)
+
+    def is_one_name(column: str) -> bool:
+        """`km/h` is one in `2*km/h`, unless there are a `km` and an `h`."""
+        pieces = [piece.strip() for piece in re.split("[-+/]", column)]
+        return len(pieces) > 1 and column in texts and not all(piece in columns for piece in pieces)
+
+    odd = (column for column in columns if not ORDINARY_NAME.fullmatch(column))
+    names = {*encoding.reading.names, *(column for column in odd if column in fields or is_one_name(column))}
+    # Sparse events may not have shown yet whether they have a `price-usd`, or a `price` and a `usd`.
+    needs = (name for each in encoding.factors[:-1] if computed_in(each) for name in each.needs(columns))
+    has_seen = encoding.reading.has_seen_columns or all(name in columns for name in needs)
+    reading = replace(encoding.reading, has_seen_columns=has_seen, names=tuple(sorted(names)))
+    spec = replace(spec, _reading=reading)
+    short = sorted((name, floats[name]) for name in spec.feature_encoding.thresholds if name in floats)
+    return replace(spec, _reading=replace(reading, floats=tuple(short)))

@@ -1,0 +1,96 @@
+"""The ids that a `Sketch` gives to rows that have none.
+
+They follow from the rows and from all that came before, so a script repeats its digest. Two sketches that begin with
+equal rows therefore give them equal ids. A ledger counts the copies of each batch, and when sketches are added, it
+moves the clashing copies to further ids. So n copies have the same ids, however they were added or subtracted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.rows import Rows
+
+MOST_BYTES = 2**25
+"""Of a ledger. The batches beyond that keep their ids, and if those clash, the fit warns of `duplicate_ids`."""
+
+_BYTES_OF_A_BATCH = 1000  # beside those of its rows
+
+
+class Batch(NamedTuple):
+    rows: Rows
+    """With the ids of its first copy."""
+    copies: int
+    """Below 0 if more were subtracted than added."""
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + _BYTES_OF_A_BATCH
+
+
+def own_ids(name: str, size: int) -> NDArray[np.uint64]:
+    """The ids of the first copy of a batch, whose name is a hash of its rows and of what came before them."""
+    return combine_ids(np.repeat(hash_ids([name]), size), hash_ids(np.arange(size)))
+
+
+@dataclass(frozen=True)
+class IdLedger:
+    batches: Mapping[str, Batch] = field(default_factory=dict)
+    nbytes: int = 0
+
+    @staticmethod
+    def of(name: str, rows: Rows, copies: int = 1) -> IdLedger:
+        if (batch := Batch(rows, copies)).nbytes > MOST_BYTES:
+            return IdLedger()
+        return IdLedger(
+            {name: Batch(rows[np.arange(len(rows))], copies)}, batch.nbytes
+        )  # the caller may change its arrays
+
+    def plus(self, other: IdLedger, sign: int) -> tuple[IdLedger, list[Rows]]:
+        """The ledger of a sum or a difference, and the changes that make its sketch agree with it."""
+        if not other.batches:
+            return self, []
+        batches, nbytes, moves = dict(self.batches), self.nbytes, list[Rows]()
+        for name, theirs in other.batches.items():
+            ours = batches[name].copies if name in batches else 0
+            if not ours and nbytes + theirs.nbytes > MOST_BYTES:
+                continue
+            moves += _moves(theirs.rows, ours, sign * theirs.copies) if ours else ()
+            batches[name] = Batch(theirs.rows, total := ours + sign * theirs.copies)
+            nbytes += theirs.nbytes * (bool(total) - bool(ours))
+            if not total:
+                del batches[name]
+        return IdLedger(batches, nbytes), moves
+
+    def stored(self) -> dict[str, list[int]]:
+        """Each batch's size and copies, as JSON values."""
+        return {name: [len(batch.rows), batch.copies] for name, batch in sorted(self.batches.items())}
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Sequence[int]], kept: Rows) -> IdLedger:
+        """The rows are found among those that a small sketch has kept."""
+        order, batches = np.argsort(kept.ids), {}
+        ascending = kept.ids[order]
+        for name, (size, copies) in stored.items() if len(kept) else ():
+            places = order[np.minimum(ascending.searchsorted(ids := own_ids(name, size)), len(kept) - 1)]
+            if (kept.ids[places] == ids).all():
+                batches[name] = Batch(replace(kept[places], signs=np.ones(size, np.int8)), copies)
+        return IdLedger(batches, sum(batch.nbytes for batch in batches.values()))
+
+
+def _moves(rows: Rows, one: int, other: int) -> Iterator[Rows]:
+    """Turns the copies 0 to one - 1, and 0 to other - 1, into those from 0 to one + other - 1."""
+    for start, stop in pairwise(sorted({0, abs(one), abs(other), abs(one + other)})):
+        wanted, *held = (int(np.sign(count)) * (start < abs(count)) for count in (one + other, one, other))
+        if change := wanted - sum(held):
+            copies = np.repeat(np.arange(start, stop), len(rows))
+            moved = rows[np.tile(np.arange(len(rows)), stop - start)]
+            ids = np.where(copies > 0, combine_ids(moved.ids, copies.astype(np.uint64)), moved.ids)
+            yield from [replace(moved, ids=ids, signs=np.full(len(ids), np.sign(change), np.int8))] * abs(change)

@@ -1,0 +1,45 @@
+"""What decides the meaning of terms, beside their text."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sketchfit._base.errors import InputError
+
+
+@dataclass(frozen=True)
+class TermReading:
+    """Stored beside an encoding and not in it, so that a run which reads its rows as before keeps its digests."""
+
+    is_earlier: bool = False
+    """Whether release 0.3 or an earlier one began the sketch. It knew neither arithmetic nor short floats."""
+    has_seen_columns: bool = False
+    """Whether the rest comes from a look at the input. A stream has had none."""
+    names: tuple[str, ...] = ()
+    """The columns whose names look like terms. They are never computed, even where their value is missing."""
+    floats: tuple[tuple[str, int], ...] = ()
+    """The fields with a threshold that hold floats of 32 or 16 bits, with that number."""
+
+    def bits_in(self, fields: Container[str]) -> int | None:
+        """The fewest bits that these fields' floats are known to have, or None if twins do not count."""
+        return None if self.is_earlier else min((bits for name, bits in self.floats if name in fields), default=64)
+
+    def stored(self) -> dict[str, Any] | None:
+        """As JSON values. What an earlier release wrote has none."""
+        own = {"has_seen_columns": self.has_seen_columns, "names": list(self.names), "floats": dict(self.floats)}
+        return None if self.is_earlier else own
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any] | None) -> TermReading:
+        if stored is None:
+            return EARLIER
+        try:
+            floats = tuple(sorted(stored["floats"].items()))
+            return TermReading(False, stored["has_seen_columns"], tuple(stored["names"]), floats)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"the reading of the terms is damaged or from a newer release: {error}") from None
+
+
+EARLIER = TermReading(is_earlier=True)

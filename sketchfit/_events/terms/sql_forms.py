@@ -1,0 +1,95 @@
+"""Arithmetic in the SQL that DuckDB and PostgreSQL share.
+
+PostgreSQL fails a whole query if one product, quotient or power overflows or underflows, so these forms look first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+
+from sketchfit._sketch.rows import MAX_MAGNITUDE
+
+MAX_STEP = 1e100
+"""The limit of a product or a quotient within a term. Two such values can still be multiplied."""
+
+NEGLIGIBLE = 1e-60
+"""A feature's factor below this counts as 0. Three such can still be multiplied, and then by a coefficient."""
+
+_LONGEST_REPEATED, _LONGEST_INLINE = 500, 4000  # characters
+_LEAST = "5e-324"  # of all doubles
+
+
+def sql_number(value: float) -> str:
+    """Without an exponent, DuckDB would take it for a decimal."""
+    return text if "e" in (text := repr(float(value))) else f"{text}e0"
+
+
+def as_double(sql: str) -> str:
+    return f"CAST({sql} AS DOUBLE PRECISION)"
+
+
+def using(form: Callable[..., str], *values: str) -> str:
+    """A form that repeats its values. Long ones get names in a subquery, or nested terms would grow exponentially.
+
+    Without the OFFSET, PostgreSQL would put the values back in the place of their names.
+    """
+    if len(inline := form(*values)) <= _LONGEST_INLINE or max(map(len, values)) <= _LONGEST_REPEATED:
+        return inline
+    names = [f'"(value {place})"' for place in range(len(values))]
+    columns = ", ".join(f"{value} AS {name}" for value, name in zip(values, names, strict=True))
+    return f'(SELECT {form(*names)} FROM (SELECT {columns} OFFSET 0) AS "(step)")'
+
+
+def admitted(least: float, value: str) -> str:
+    """NULL beyond the range of a sketch, and 0 below `least`, where a product with it could underflow."""
+    small = f"WHEN ABS({value}) < {least:g} THEN 0 " * bool(least)
+    return f"CASE {small}WHEN ABS({value}) <= {MAX_MAGNITUDE:g} THEN {value} END"
+
+
+def comparison(sign: str, left: str, right: str) -> str:
+    return as_double(f"CAST({left} {'=' if sign == '==' else sign} {right} AS INTEGER)")
+
+
+def product(left: str, right: str) -> str:
+    vanishes = f"ABS({left}) < {_LEAST} / LEAST(GREATEST(ABS({right}), {_LEAST}), 1)"
+    return f"CASE WHEN {vanishes} THEN 0 * {right} WHEN ABS({left} * {right}) <= {MAX_STEP:g} THEN {left} * {right} END"
+
+
+def product_of(factors: Sequence[str]) -> str:
+    """The product of a feature's factors, each of which is 0 or not `NEGLIGIBLE`."""
+    if len(factors) <= 3:
+        return using(partial(admitted, 0), " * ".join(factors))
+    return using(partial(admitted, NEGLIGIBLE), reduce(partial(using, product), factors))
+
+
+def quotient(left: str, right: str) -> str:
+    vanishes = f"ABS({left}) < {_LEAST} * GREATEST(ABS({right}), 1)"
+    cases = f"WHEN {vanishes} THEN 0 WHEN ABS({left}) <= {MAX_STEP:g} * ABS({right}) THEN {left} / {right}"
+    return f"CASE WHEN {right} != 0 THEN CASE {cases} END END"
+
+
+def power(exponent: float, base: str) -> str:
+    """NULL beyond the range of a sketch."""
+    value = f"POWER({base}, {sql_number(exponent)})"
+    if not exponent:
+        return value
+    # The bases whose powers are next to nothing, and just beyond the range.
+    vanishing, largest = (sql_number(10 ** min(digits / exponent, 200)) for digits in (-320, 15 + 1e-12))
+    beyond, within = ("<", "<=") if exponent > 0 else (">", ">=")
+    return f"CASE WHEN ABS({base}) {beyond} {vanishing} THEN 0 WHEN ABS({base}) {within} {largest} THEN {value} END"
+
+
+def root(value: str) -> str:
+    return f"CASE WHEN {value} <= {MAX_MAGNITUDE**2:g} THEN SQRT({value}) END"
+
+
+def log1p(value: str) -> str:
+    """Adding 1 would lose a small value."""
+    return f"CASE WHEN ABS({value}) < 1e-8 THEN {value} ELSE LN(1 + {value}) END"
+
+
+def clipped(low: float, high: float, value: str) -> str:
+    ends = ((sign, sql_number(end)) for sign, end in zip("<>", (low, high), strict=True) if abs(end) <= MAX_MAGNITUDE)
+    cases = [f"WHEN {value} {sign} {end} THEN {end}" for sign, end in ends]
+    return f"CASE {' '.join(cases)} WHEN ABS({value}) <= {MAX_MAGNITUDE:g} THEN {value} END"
