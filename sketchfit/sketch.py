@@ -198,7 +198,9 @@ class Sketch:
         about = about_sketch(with_gaps(known, counts.gaps)) | {"negative": self._spec.negative}
         if self._ledger.batches and not self._sums.has_buckets:
             about["own_ids"] = self._ledger.stored()
-        folder.write(name, to_avro(self._sums, about, not self._spec.feature_encoding.is_known_to_0_2()))
+        encoding = self._spec.feature_encoding
+        least = 4 if not encoding.is_known_to_0_3(label=True) else 2 if encoding.is_known_to_0_2() else 3
+        folder.write(name, to_avro(self._sums, about, least))
 
     @staticmethod
     def load(

@@ -58,10 +58,11 @@ _SCHEMA = {
 _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, StopIteration, zlib.error)
 
 
-def to_avro(sketch: Sketch, about: dict[str, Any], has_terms: bool = False) -> bytes:
+def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> bytes:
     """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes.
 
-    Release 0.2 would take a term for a field, and an offset for a feature, so those need format 3.
+    Release 0.2 would take a term for a field, and an offset for a feature, so those need format 3. Terms that 0.3
+    would read otherwise need format 4.
     """
     shape, contents = sketch.shape, sketch.without_deleted().contents()
     digest = _digest(sketch, contents)
@@ -89,7 +90,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any], has_terms: bool = False) -> b
         [record],
         codec="deflate",
         codec_compression_level=1,
-        metadata={_VERSION_KEY: str(max(contents.version, 3 * (has_terms or has_offset(sketch.shape.features))))},
+        metadata={_VERSION_KEY: str(max(contents.version, least_format, 3 * has_offset(sketch.shape.features)))},
         sync_marker=bytes.fromhex(digest)[:16],
     )
     return file.getvalue()

@@ -19,7 +19,7 @@ from sketchfit._sketch.moments import Grid, Moments, grid_of
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import Shape
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Bytes = bytes | memoryview
 

@@ -79,6 +79,15 @@ def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tup
     return version, encoding.stored_reading
 
 
+def least_sketch_format(document: Document) -> int:
+    """The oldest format for the file of a snapshot's sketch, to which the label matters too."""
+    if "reading" in document:
+        encoding = FeatureEncoding.from_json(json.dumps(document["encoding"]), reading_of(document))
+        if not encoding.is_known_to_0_3(label=True):
+            return 4
+    return 3 if document["format_version"] > 1 else 2
+
+
 def reading_of(document: Document) -> TermReading:
     """The reading of a snapshot's terms, or of those of a sketch's file by its `about`."""
     return TermReading.from_stored(document.get("reading"))

@@ -24,6 +24,7 @@ from sketchfit._snapshots.document import (
     about_sketch,
     gaps_in,
     is_partial,
+    least_sketch_format,
     reading_of,
     window_of,
     with_reading,
@@ -80,8 +81,8 @@ class SnapshotStore:
             document = document | {"columns": self._columns}
         if "columns" in document or (self._reading and "reading" in document):  # a sketch's shape tells neither
             document = with_reading(document, self._reading or reading_of(document))
-        is_new = document["format_version"] > 1
-        saved = to_avro(sketch, about_sketch(document), is_new) if self.save_sketch and sketch is not None else None
+        least = least_sketch_format(document)
+        saved = to_avro(sketch, about_sketch(document), least) if self.save_sketch and sketch is not None else None
         return self._write(document, saved, news, hold, supersedes=False)
 
     @cached_property

@@ -4,6 +4,7 @@ import json
 import random
 
 import duckdb
+import fastavro
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +96,9 @@ def test_a_stream_takes_a_name_or_arithmetic_and_has_the_files_digest(name, mock
 )
 def test_only_what_an_earlier_release_would_misread_gets_a_new_format(flags, versions, tmp_path):
     rows = [row | {"price-usd": row["b"], "short": float(np.float32(row["id"] % 5 / 10))} for row in ROWS]
-    assert fit(tmp_path, rows, "--loss=squared", *flags) == 0
+    assert fit(tmp_path, rows, "--loss=squared", "--save_sketch", *flags) == 0
+    with (tmp_path / "out/all/sketch.avro").open("rb") as file:
+        assert (fastavro.reader(file).metadata["sketchfit.format_version"] == "4") == (versions[1] == 3)
     stored = (json.loads((tmp_path / "out" / name).read_text()) for name in ("all/model.json", "run.json"))
     assert tuple(each["format_version"] for each in stored) == versions
 
