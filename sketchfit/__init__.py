@@ -10,7 +10,7 @@ from sketchfit.table import to_frame
 if TYPE_CHECKING:
     from sketchfit.sketch import Sketch
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["InputError", "ModelWarning", "Sketch", "SketchfitError", "Snapshot", "SnapshotFolder", "load", "to_frame"]
 
 

@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
+from warnings import warn
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing
@@ -22,6 +23,7 @@ from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import Table, sql_of
+from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 
@@ -152,12 +154,17 @@ class Snapshot:
             rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
                 DataFrame, an Arrow table or a 2-D array) give an array. An array's columns are in the order of
                 `coefficients`, and then any offset.
-            invalid: Whether a row that a fit would reject raises an error, or gives NaN.
+            invalid: Whether a row that a fit would reject raises an error, or gives NaN. A row of a level that the
+                model's window did not have always gives NaN, by default with a `ModelWarning`.
         """
-        rows, loss = by_name(rows, self._encoding()), self._loss()
+        rows, loss = by_name(rows, encoding := self._encoding()), self._loss()
         features = self.encode(rows, invalid=invalid)
         coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
         predictions = loss.predict(self.fields["intercept"] + features @ np.array(coefficients))
+        if unseen := unseen_rows(self.fields.get("unseen_levels", {}), encoding, features):
+            predictions[list(unseen)] = np.nan
+            if invalid == "raise":
+                warn(f"row {min(unseen)} (counting from 0) gets NaN: {unseen[min(unseen)]}", ModelWarning, stacklevel=2)
         return float(predictions[0]) if is_one_row(rows) else predictions
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
@@ -188,7 +195,8 @@ class Snapshot:
     def to_sql(self) -> str:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
         table = Table(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
-        return sql_of(self._encoding(), self._model(), self.fields["intercept"], self._loss(), table)
+        checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
+        return sql_of(encoding, self._model(), self.fields["intercept"], self._loss(), table, checks)
 
     def _loss(self) -> Loss:
         return loss_named(self.fields["loss"], self.fields.get("options") or {})

@@ -12,7 +12,7 @@ from apache_beam.coders.coder_impl import CallbackCoderImpl
 import sketchfit
 from sketchfit._base.windows import Window
 from sketchfit._events.batch import EventBatch
-from sketchfit._regression.model import Model
+from sketchfit._regression.description import Model
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document
 

@@ -99,7 +99,7 @@ def _judge(
         return
     analysis, folder = analyse(window.sketch, options), folder_of(window.key, window.window)
     excess, model = before[folder].excess if folder in before else None, analysis.model
-    if is_worth_another(analysis, passes, excess) if precise else not analysis.is_whole:
+    if is_worth_another(analysis, passes, excess) if precise else analysis.may_gain:
         own, shared = pilot_of(analysis, f"pass {passes}", same_rows=True), pilot_of(analysis, f"pass {passes}")
         if own and shared:
             yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))

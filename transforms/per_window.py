@@ -18,7 +18,7 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._regression.model import require_loss
-from sketchfit._regression.options import FitOptions, is_quadratic, usual_options
+from sketchfit._regression.options import FitOptions, needs_pilot, usual_options
 from sketchfit._sketch.shape import Shape
 from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
@@ -96,7 +96,7 @@ class SketchWindows(beam.PTransform):
             return None
         usual = usual_options(shape.logistic)
         require_loss(shape, options := made(FitOptions, usual if self.precise is True else self.precise))
-        return None if is_quadratic(options) else options
+        return options if needs_pilot(options) else None
 
 
 def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:

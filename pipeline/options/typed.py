@@ -13,7 +13,7 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
-from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.options import FitOptions, needs_pilot
 from sketchfit._snapshots.run_record import RunRecord, Timing, among
 
 DEMO = "the demo"
@@ -87,7 +87,7 @@ def run_options(args: argparse.Namespace) -> RunOptions:
         "timing": Timing.parse(vars(args)),
         "memory": parse_bytes(args.memory, "--memory"),
     }
-    needs_pilots = args.precise and not is_quadratic(fit)
+    needs_pilots = args.precise and needs_pilot(fit)
     parsed["passes"] = args.passes if args.passes is not None else MOST_PASSES if needs_pilots and not streaming else 1
     parsed["pilot"] = args.pilot or (AUTO if needs_pilots and streaming else None)
     if streaming and args.retain is not None and windows and not windows.amends:

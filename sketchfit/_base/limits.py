@@ -3,3 +3,5 @@
 PRECISE_RATIO = 0.5
 """A sketch error of this many standard errors adds an eighth to the width of an interval."""
 MOST_PASSES = 4
+ERRORS_WITHIN = 0.15
+"""A standard error is given only if it is likely to be within this share of that of all rows."""

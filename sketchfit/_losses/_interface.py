@@ -86,19 +86,22 @@ class SmoothLoss(Loss):
 
     is_quadratic: ClassVar[bool] = False
     """Whether its curvature is 1 everywhere, so that the rows' second moments decide the fit."""
+    has_scale: ClassVar[bool] = False
+    """Whether the dispersion multiplies the classical errors. Otherwise they take it to be 1."""
 
     @staticmethod
     @abstractmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
         """The slope and the curvature along `linear`. It runs on arrays. If it is static, Numba compiles it too."""
 
-    def information(self, linear: Floats, targets: Floats) -> Floats | None:
-        """The curvature that a row is expected to have, if that is not its own."""
-        return None
+    def information(self, linear: Floats, targets: Floats) -> Floats:
+        """The curvature that a row is expected to have. By default that is its own."""
+        return self.derivatives(linear, targets)[1] + np.zeros(len(linear))
 
-    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
-        """What the variances of the coefficients are multiplied by. `freedom` is the weight less the parameters."""
-        return 1.0
+    def pearson(self, linear: Floats, targets: Floats) -> Floats:
+        """Each row's squared residual over the variance that the loss expects. Their mean is the dispersion."""
+        slopes = self.derivatives(linear, targets)[0]
+        return np.divide(slopes**2, self.information(linear, targets), out=np.zeros(len(linear)), where=slopes != 0)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
         """The `doubt` that `pilot_score` gets. By default, by how many standard errors a pilot may be off."""

@@ -12,7 +12,7 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 
 class LogLink(SmoothLoss):
-    targets, may_separate, has_log_link = "0 or more", True, True
+    targets, may_separate, has_log_link, has_scale = "0 or more", True, True, True
     if TYPE_CHECKING:
         power: float
 
@@ -33,11 +33,6 @@ class LogLink(SmoothLoss):
     def information(self, linear: Floats, targets: Floats) -> Floats:
         return np.exp((2 - self.power) * linear)
 
-    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
-        """Pearson's."""
-        squares = (targets - np.exp(linear)) ** 2 * np.exp(-self.power * linear)
-        return float(weights @ squares / freedom) if freedom > 0 else np.nan
-
     def sklearn_estimator(self) -> Any:
         from sklearn.linear_model import TweedieRegressor
 
@@ -46,7 +41,7 @@ class LogLink(SmoothLoss):
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
         """The power, and the root of the dispersion."""
-        return self.power, math.sqrt(LogLink.dispersion(self, linear, targets, weights, weights.sum())) or 1.0
+        return self.power, math.sqrt(np.average(self.pearson(linear, targets), weights=weights)) or 1.0
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
         return self.pilot_numbers(linear, targets, weights)[1]

@@ -9,15 +9,14 @@ from sketchfit._losses._log_link import LogLink
 
 
 class Poisson(LogLink):
-    name, title, power = "poisson", "Poisson regression", 1.0
+    name, title, power, has_scale = "poisson", "Poisson regression", 1.0, False
 
     def values(self, linear: Floats, targets: Floats) -> Floats:
-        return np.exp(linear) - targets + targets * (np.log(np.maximum(targets, 1e-300)) - linear)
+        gaps = np.where(targets > 1, linear - np.log(np.maximum(targets, 1)), 0)  # large counts would cancel otherwise
+        small = np.exp(linear) - targets + targets * (np.log(np.maximum(targets, 1e-300)) - linear)
+        return np.where(targets > 1, targets * (np.expm1(gaps) - gaps), small)
 
     @staticmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
         mean = np.exp(linear)
         return mean - targets, mean
-
-    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
-        return 1.0

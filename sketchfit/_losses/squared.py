@@ -9,7 +9,7 @@ from sketchfit._losses._interface import SmoothLoss
 
 
 class Squared(SmoothLoss):
-    name, title, is_quadratic = "squared", "Linear regression", True
+    name, title, is_quadratic, has_scale = "squared", "Linear regression", True, True
 
     def values(self, linear: Floats, targets: Floats) -> Floats:
         return (targets - linear) ** 2 / 2
@@ -20,10 +20,6 @@ class Squared(SmoothLoss):
 
     def best_constant(self, targets: Floats, shares: Floats) -> float:
         return float(shares @ targets)
-
-    def dispersion(self, linear: Floats, targets: Floats, weights: Floats, freedom: float) -> float:
-        """It gives the classical errors, for residuals of one variance."""
-        return float(weights @ (targets - linear) ** 2 / freedom) if freedom > 0 else np.nan
 
     def sklearn_estimator(self) -> Any:
         from sklearn.linear_model import LinearRegression

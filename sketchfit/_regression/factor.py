@@ -25,6 +25,20 @@ class Factor:
             slack *= 100
         raise np.linalg.LinAlgError("the matrix is not positive semi-definite")
 
+    @staticmethod
+    def of_rows(rows: Floats, weights: Floats, more: Floats) -> Factor:
+        """The factor of Σ weight × row × rowᵀ + moreᵀ more, by a QR. It is slower, and keeps twice the digits."""
+        both, factor = np.vstack([rows * np.sqrt(weights)[:, None], more]), object.__new__(Factor)
+        factor._scale = 1 / np.sqrt(np.maximum(np.einsum("ij,ij->j", both, both), 1e-100))
+        slack = 1e-15 * np.eye(both.shape[1])
+        factor._upper = np.asarray(np.linalg.qr(np.vstack([both * factor._scale, slack]), mode="r"))
+        return factor
+
+    @property
+    def root(self) -> Floats:
+        """The triangle R for which RᵀR is the matrix."""
+        return self._upper / self._scale
+
     def solve(self, right: Floats) -> Floats:
         """For a vector, or for each column of a matrix."""
         upper, scale = self._upper, self._scale if right.ndim == 1 else self._scale[:, None]
@@ -38,6 +52,13 @@ class Factor:
         upper = self._upper
         axes = lapack().dtrtri(upper)[0] if len(upper) > _NARROW else np.linalg.solve(upper, np.eye(len(upper)))
         return axes * self._scale[:, None]
+
+
+def solve_upper(upper: Floats, right: Floats) -> Floats:
+    """Solves a triangular system, for a vector or for each column of a matrix."""
+    return (
+        lapack().dtrtrs(upper, right)[0] if len(upper) > _NARROW else np.asarray(np.linalg.solve(upper, right), float)
+    )
 
 
 def _cholesky(matrix: Floats) -> Floats | None:

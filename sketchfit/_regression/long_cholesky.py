@@ -13,7 +13,7 @@ import numpy as np
 from sketchfit._base.jit import helper, kernel
 from sketchfit._base.weighted import Floats
 
-_EXPLAINED = 1e-20  # of a column's variance. Dividing by less would cost the later columns their digits
+_EXPLAINED = 1e-29  # of a column's variance. Dividing by less would cost the later columns their digits
 _IMPOSSIBLE = 1e-9
 _SPLITTER = 2.0**27 + 1
 

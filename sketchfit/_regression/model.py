@@ -1,30 +1,34 @@
-"""Fits a sketch, and describes the result."""
+"""Fits a sketch, from its rows or from its moments, and works out the errors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from itertools import chain
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.feature_names import OFFSET, has_offset
+from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss, served_by
+from sketchfit._regression.description import Model, failed, listed, unfitted, with_fit, with_quality
 from sketchfit._regression.estimators.bucket_moments import with_buckets
-from sketchfit._regression.estimators.estimate import ROW, Estimate, Stratum
+from sketchfit._regression.estimators.estimate import BLUR, ROW, Estimate, Stratum
 from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.inference import diagnostics
-from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
-from sketchfit._regression.inference.uncertainty import Errors, errors_of, robust_errors_of
-from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
+from sketchfit._regression.inference.quality_errors import quality_errors
+from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.inference.sketch_errors import SketchErrors, sketch_errors
+from sketchfit._regression.inference.standard_errors import standard_errors
+from sketchfit._regression.inference.uncertainty import Errors
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of, needs_pilot
 from sketchfit._regression.problem import Problem
-from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.reading.moments import TableMoments, deviations_of
+from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading, reading_of
 from sketchfit._regression.solvers.compiled import solve_compiled
@@ -34,36 +38,14 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
-
-@dataclass(frozen=True, kw_only=True)
-class Model:
-    """The fields of `model.json` that follow from the sketch and the options, as finite JSON values."""
-
-    status: str
-    loss: str
-    intercept: float | None = None
-    coefficients: dict[str, float] | None = None
-    rows: int
-    exact: bool
-    warnings: list[dict[str, str]] = field(default_factory=list)
-    standard_errors: dict[str, Any] | None = None
-    sketch_errors: dict[str, Any] | None = None
-    sketch_error_ratio: float | None = None
-    quality: dict[str, Any] | None = None
-    mu_lower_bound: float | None = None
-    options: dict[str, Any]
-    sketch: dict[str, Any]
-    pilot: dict[str, Any]
-    moments: dict[str, Any]
-
-    def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+Samples = Callable[[], Iterable[TableSample]]
+"""Gives the real rows of a window, as often as it is called."""
 
 
 class Solved(NamedTuple):
     estimate: Estimate
     fit: Fit
-    errors: Errors
+    errors: SketchErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +55,7 @@ class Analysis:
     model: Model
     reading: Reading
     options: FitOptions
+    errors: Errors | None = None
     _solved: Solved | None = None
     _estimate: Estimate | None = None
 
@@ -82,23 +65,18 @@ class Analysis:
         return self.reading.moments[0] if self.reading.moments and is_quadratic(self.options) else None
 
     @property
-    def is_whole(self) -> bool:
-        """Whether the fit has no error from sketching."""
-        return self.reading.complete or self.moments is not None
-
-    @property
-    def errors(self) -> Errors | None:
-        """Of a fit on rows."""
-        return self._solved.errors if self._solved else None
+    def may_gain(self) -> bool:
+        """Whether a pilot could improve the coefficients or their standard errors."""
+        return not self.reading.complete and (self.moments is None or needs_pilot(self.options))
 
     @property
     def event_warnings(self) -> list[dict[str, str]]:
-        return _listed(diagnostics.about_events(self.reading))
+        return listed(diagnostics.about_events(self.reading))
 
     def solved(self) -> Solved | None:
         """On rows and by the general solver, whose basis of medians a pilot needs. None if there is no model."""
         if (self._estimate and self.moments) or (self._solved and self._solved.fit.hessian is not None):
-            with one_thread(), np.errstate(all="ignore"):
+            with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 return _solve(self.reading, self.options, compiled=False)
         return self._solved
 
@@ -129,41 +107,24 @@ def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysi
     return [analyse_reading(reading, options) for reading in [reading_of(sketch, options) for sketch in sketches]]
 
 
-def analyse_reading(reading: Reading, options: FitOptions) -> Analysis:
-    shape = reading.shape
-    warnings = _listed(diagnostics.about_events(reading))
-    model = Model(
-        status=_status(reading.peeled_tables, loss_of(options)),
-        loss=options.loss,
-        rows=reading.rows,
-        exact=reading.complete and not warnings,
-        warnings=warnings,
-        options=options.settings(),
-        sketch={
-            "stored_rows": reading.stored_rows,
-            "bytes": reading.stored_rows * shape.bucket_bytes,
-            "digest": reading.digest,
-            "sampled_rows": reading.sampled,
-            "solver_rows": 0,
-            **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
-        },
-        pilot=reading.about_pilot(),
-        moments=reading.about_moments(),
-    )
+def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | None = None) -> Analysis:
+    """The standard errors come from the `samples`, if the window has better ones than the reading's own."""
+    model = unfitted(reading, options, _status(reading.peeled_tables, loss_of(options)))
     if reading.moments and is_quadratic(options):
         with one_thread(), np.errstate(all="ignore"):
-            return _from_moments(replace(model, exact=not warnings), reading, options, reading.moments[0])
+            return _from_moments(
+                replace(model, exact=not model.warnings), reading, options, reading.moments[0], samples
+            )
     if model.status == "invalid_target":
         message = f"{options.loss} loss needs targets that are {loss_of(options).targets}"
         model.warnings.append({"code": model.status, "message": message})
     if model.status != "ok":
         return Analysis(model, reading, options)
     with one_thread(), np.errstate(all="ignore"):
-        solved = _solve(reading, options)
-        model = (
-            _with_fit(model, reading, options, solved, reading.complete) if solved else replace(model, status="failed")
-        )
-    return Analysis(model, reading, options, solved, solved.estimate if solved else None)
+        try:
+            return _from_rows(model, reading, options, samples)
+        except np.linalg.LinAlgError as error:
+            return Analysis(failed(model, error), reading, options)
 
 
 def require_loss(shape: Shape, options: FitOptions) -> None:
@@ -220,43 +181,74 @@ def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None
     return recover(reading.peeled_tables, options, moments=reading.moments, parameters=parameters)
 
 
-def _from_moments(model: Model, reading: Reading, options: FitOptions, moments: TableMoments) -> Analysis:
-    """Only the mean absolute error needs the rows."""
+def _from_rows(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
+    solved, is_paper = _solve(reading, options), options.estimator == "paper"
+    (estimate, fit, sketching), loss = solved, loss_of(options)
+    rows = SampledRows.of_fit(fit, loss, estimate.levels == ROW if is_paper else slice(None))
+    parts = None if reading.complete else _parts_of(reading, samples, rows)
+    errors = Errors(standard_errors(rows, options, reading.rows, sketching, parts), sketching)
+    model = with_fit(model, reading, options, estimate, rows, errors, reading.complete)
+    if not reading.complete and model.quality and (constant := model.quality["constant"]) is not None:
+        found = quality_errors(estimate, fit.predictions, constant, loss, sketching.excess, bool(reading.inherited))
+        found["dispersion"] = errors.standard.dispersion.error
+        found["weight"] *= bool(reading.inherited or not reading.moments)
+        if loss.has_log_link and errors.standard.uncertain.any():  # one row that was not read can outweigh all others
+            found |= dict.fromkeys(("loss", "mean_absolute_error", "dispersion"), math.nan)
+        model = with_quality(model, {}, found)
+    return Analysis(model, reading, options, errors, solved, estimate)
+
+
+def _from_moments(
+    model: Model, reading: Reading, options: FitOptions, moments: TableMoments, samples: Samples | None
+) -> Analysis:
+    """Least squares. Only the mean absolute error and robust errors need the rows."""
     if moments.is_empty:
         return Analysis(replace(model, status="empty"), reading, options)
-    is_offset = has_offset(reading.shape.features)
+    is_offset, loss = has_offset(reading.shape.features), loss_of(options)
     fit, mean = solve_moments(moments, options, is_offset), moments.means[-1] - moments.means[-2] * is_offset
-    made_up, estimate, error = Estimate([Stratum(fit.basis.problem)]), None, None
-    errors = errors_of(fit, made_up, options, complete=True)
     fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
-    if _status(reading.peeled_tables, loss_of(options)) == "ok":
+    made_up, estimate, error, doubt = SampledRows.of_fit(fit, loss), None, math.nan, math.nan
+    if _status(reading.peeled_tables, loss) == "ok":
         with suppress(np.linalg.LinAlgError):
             rows = (estimate := estimate_of(reading, options, fit.parameters)).problem
-            error = _finite(rows.shares @ np.abs(rows.targets - rows.design @ fit.parameters))
-    if options.robust_errors:
-        unknown = np.full(len(fit.parameters), np.nan)
-        errors = replace(
-            errors, statistical=robust_errors_of(fit, estimate, options, reading.rows) if estimate else unknown
-        )
-    model = _with_fit(replace(model, status="ok"), reading, options, Solved(made_up, fit, errors), whole=True)
-    quality = (model.quality or {}) | {"mean_absolute_error": error, "constant": _finite(mean)}
-    return Analysis(replace(model, quality=quality), reading, options, None, estimate)
+            linear = fit.basis.rows_of(rows.design) @ fit.solution + (0 if rows.offsets is None else rows.offsets)
+            error = float(rows.shares @ np.abs(rows.targets - linear))
+            doubt = quality_errors(estimate, linear, mean, loss, 0)["mean_absolute_error"]
+    parts = _parts_of(reading, samples, made_up) if options.robust_errors else None
+    none = SketchErrors(np.zeros(len(fit.parameters)))
+    errors = Errors(standard_errors(made_up, options, reading.rows, none, parts), none)
+    whole = Estimate([Stratum(fit.basis.problem)])
+    model = with_fit(replace(model, status="ok"), reading, options, whole, made_up, errors, is_whole=True)
+    model = with_quality(model, {"mean_absolute_error": error, "constant": mean}, {"mean_absolute_error": doubt})
+    return Analysis(model, reading, options, errors, None, estimate)
 
 
-def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved | None:
-    """What is not finite is dealt with by its value, so NumPy need not warn of it."""
-    with suppress(np.linalg.LinAlgError):
-        estimate, complete = estimate_of(reading, options), reading.complete
-        is_small = compiled and complete and reading.peeled_tables.complete
-        fit = solve_compiled(estimate.problem, options) if is_small else None
-        if not (complete or reading.guided or reading.shape.weighted or estimate.problem.has_offset) and is_quadratic(
-            options
-        ):
-            fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
-        fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
-        if all(map(math.isfinite, fit.parameters.tolist())):
-            return Solved(estimate, fit, errors_of(fit, estimate, options, complete, reading.inherited))
-    return None
+def _parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> Callable[[], Iterable[SampledRows]]:
+    """The window's real rows in the basis of the fit. Those of a merge's parts are read anew each time."""
+    if samples:
+        return lambda: (SampledRows.of(sample, rows.fit, rows.loss) for sample in samples())
+    own = [SampledRows.of(sample, rows.fit, rows.loss) for sample in samples_of(reading)]
+    return lambda: own
+
+
+def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved:
+    """Raises `LinAlgError` if the arithmetic breaks down."""
+    estimate, complete = estimate_of(reading, options), reading.complete
+    if reading.inherited and reading.inherited.has_heavy_rows:
+        estimate.problem = replace(estimate.problem, blur=np.full(len(estimate.problem), BLUR))
+    if options.standardize and (moments := reading.inherited.moments if reading.inherited else reading.moments):
+        estimate.problem = replace(estimate.problem, deviations=deviations_of(moments))
+    is_small = compiled and complete and reading.peeled_tables.complete
+    fit = solve_compiled(estimate.problem, options) if is_small else None
+    is_plain = not (complete or reading.guided or reading.shape.weighted or estimate.problem.has_offset)
+    if is_plain and is_quadratic(options):
+        fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
+    fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
+    if not all(map(math.isfinite, parameters := fit.parameters.tolist())):
+        raise np.linalg.LinAlgError("a coefficient has overflowed")
+    if complete:
+        return Solved(estimate, fit, SketchErrors(np.zeros(len(parameters))))
+    return Solved(estimate, fit, sketch_errors(fit, estimate, options, reading.inherited))
 
 
 def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: FitOptions) -> Fit:
@@ -264,47 +256,4 @@ def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: Fit
     both = with_buckets(rows, peeled_tables.tables[0])
     fit = solve(both, options, levels=np.where(np.arange(len(both)) < len(rows), ROW, 0))
     basis = replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)]))
-    return replace(fit, basis=basis, predictions=fit.predictions[: len(rows)])
-
-
-def _with_fit(model: Model, reading: Reading, options: FitOptions, solved: Solved, whole: bool) -> Model:
-    (estimate, fit, errors), loss = solved, loss_of(options)
-    real: Any = estimate.levels == ROW if options.estimator == "paper" else slice(None)
-    rows = fit.predictions[real], estimate.problem.targets[real], estimate.problem.weights[real]
-
-    def named(values: Floats) -> dict[str, Any]:
-        intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
-        by_name = zip(reading.shape.features, others, strict=True)
-        return {"intercept": intercept, "coefficients": {name: value for name, value in by_name if name != OFFSET}}
-
-    quality = quality_of(*rows, loss, None if fit.basis.offsets is None else fit.basis.offsets[real]) | (
-        {"weight": estimate.problem.total} if reading.shape.weighted else {}
-    )
-    doubts = () if whole else diagnostics.about_sample(reading, estimate, errors, options)
-    warnings = chain(
-        doubts,
-        diagnostics.about_fit(reading, fit, whole),
-        diagnostics.about_gain(quality, errors),
-        diagnostics.about_weights(reading, estimate, options),
-    )
-    return replace(
-        model,
-        **named(fit.parameters),
-        warnings=model.warnings + _listed(warnings),
-        standard_errors=named(errors.statistical),
-        sketch_errors=named(errors.sketching),
-        sketch_error_ratio=0.0 if whole else errors.ratio,
-        quality={name: _finite(value) for name, value in quality.items()},
-        mu_lower_bound=_finite(mu_lower_bound(*rows)) if loss.has_classes else None,
-        sketch=model.sketch | {"solver_rows": len(estimate.problem)},
-    )
-
-
-def _listed(warnings: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
-    return [{"code": code, "message": message} for code, message in warnings]
-
-
-def _finite(value: Any) -> Any:
-    if not isinstance(value, float):
-        return value
-    return float(value) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0
+    return replace(fit, basis=basis, predictions=fit.predictions[: len(rows)], unselected=None)

@@ -126,6 +126,11 @@ def is_quadratic(options: FitOptions) -> bool:
     return isinstance(loss := loss_of(options), SmoothLoss) and loss.is_quadratic
 
 
+def needs_pilot(options: FitOptions) -> bool:
+    """Whether a large window's snapshot gains from a pilot. Of least squares, only the robust errors do."""
+    return options.robust_errors or not is_quadratic(options)
+
+
 def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
     """The `given` options over the `stored` ones. Those that only mean something with another go when it changes."""
     stale = [

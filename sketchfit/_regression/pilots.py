@@ -10,7 +10,7 @@ from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.model import Analysis, Solved
-from sketchfit._regression.options import loss_of
+from sketchfit._regression.options import is_quadratic, loss_of
 from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.ids import hash_ids
@@ -23,6 +23,9 @@ _PRIOR = 0.01  # the information about a direction in which no row has varied
 _DRIFT = 0.35  # how far another window's fit is taken to be off, in usual residuals
 _LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4  # where the slope jumps, curvature makes up for little of a stale pilot
 _FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move the fit from any distance
+_FOR_RESIDUALS = (
+    3.0  # robust errors of least squares rest on large residuals, so those get thrice the rest of the sample
+)
 
 
 def pilot_of(
@@ -39,7 +42,9 @@ def pilot_of(
             pilot = _unbalanced(analysis, solved, name, same_rows, lasting)
         except np.linalg.LinAlgError:
             return None
-        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows)
+        is_for_errors = analysis.options.robust_errors and is_quadratic(analysis.options)
+        share = _FOR_RESIDUALS if is_for_errors else _FOR_LEVERAGE
+        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows, share)
     return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
 
 
@@ -87,7 +92,7 @@ def _axes(information: Floats) -> Floats:
     return whitening @ signs / np.sqrt(AXES)  # a random projection keeps lengths, roughly
 
 
-def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> Pilot:
+def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool, levered_share: float) -> Pilot:
     """Sets how the sample is shared among the kinds of row, and how many rows are stored for it."""
     count = len(problem)
     rows = Rows(np.zeros(count, np.uint64), np.ones(count, np.int8), problem.design[:, 1:], problem.targets)
@@ -97,7 +102,7 @@ def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool) -> 
 
     plain, levered = (influence_of(rows, tuned(leverage=each), shape).scores for each in (0.0, 1.0))
     added = problem.weights @ (levered - plain)  # 0 for a loss whose score has no use for it
-    leverage = _FOR_LEVERAGE * (problem.weights @ plain) / added if added else 0.0
+    leverage = levered_share * (problem.weights @ plain) / added if added else 0.0
     scores = plain + leverage * (levered - plain)
 
     # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.

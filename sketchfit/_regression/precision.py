@@ -12,16 +12,20 @@ _GAIN = 0.6  # a pass that leaves more of the excess loss than this has not help
 
 def excess_of(analysis: Analysis) -> float | None:
     """What its sketch errors are expected to add to the mean loss. None if they cannot be told."""
-    return (analysis.errors.excess or None) if analysis.errors else None
+    return (analysis.errors.sketch.excess or None) if analysis.errors else None
 
 
 def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> bool:
-    """After so many `passes`, of which the last but one had the `excess_of` that is `before`."""
-    if analysis.is_whole or (errors := analysis.errors) is None:
+    """Whether a pass should follow so many `passes`, of which the last but one had the `excess_of` that is `before`."""
+    if not analysis.may_gain or (errors := analysis.errors) is None:
         return False
+    if analysis.moments:  # the fit is exact, so the first pilot is as good as any
+        return passes == 1 and bool(errors.standard.uncertain.any())
+    if errors.standard.uncertain.any() and passes < MOST_PASSES - 1:
+        return True
     if not len(known := errors.ratios[np.isfinite(errors.ratios)]):
         return passes < MOST_PASSES - 1
-    if before and errors.excess > _GAIN * before:
+    if before and errors.sketch.excess > _GAIN * before:
         return False
     # Small weights count as fractions of rows, and make the standard errors far larger than the data's noise.
     tables = (

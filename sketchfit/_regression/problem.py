@@ -24,6 +24,10 @@ class Problem:
     """The paper's n, by which losses are divided: the window's rows, or their weight."""
     has_offset: bool = False
     """Whether the last column's coefficient is fixed at 1."""
+    blur: Floats | None = None
+    """For rows that were worked out from buckets, the share of their size by which they may break an exact relation."""
+    deviations: Floats | None = None
+    """The features' standard deviations over all of the window's rows, if these rows only estimate them."""
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -53,7 +57,7 @@ class Problem:
         )
 
     def where(self, chosen: NDArray[np.bool_]) -> Problem:
-        """Keeps the total."""
+        """Some rows of a problem that has no `blur`, with the total of all."""
         return replace(self, design=self.design[chosen], targets=self.targets[chosen], weights=self.weights[chosen])
 
 

@@ -8,20 +8,24 @@ and add to the pool's own.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sketchfit._base.limits import MOST_PASSES
-from sketchfit._base.weighted import Floats
-from sketchfit._regression.inference.uncertainty import Inherited, inherited_from
-from sketchfit._regression.model import Analysis, Model, analyse_reading, estimate_of
-from sketchfit._regression.options import is_quadratic
+from sketchfit._regression.description import Model
+from sketchfit._regression.inference.sketch_errors import Inherited
+from sketchfit._regression.model import Analysis, analyse_reading, estimate_of
+from sketchfit._regression.options import FitOptions, is_quadratic
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._regression.precision import excess_of, is_worth_another
+from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import read_kept
 from sketchfit._regression.reading.whole import reading_of
+from sketchfit._regression.solvers.solve import Fit
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.loose import opposite
@@ -36,6 +40,7 @@ Parts = Callable[[], Iterable[tuple[Sketch, int]]]
 _MOST_GROWTH = 8  # of the pool's buckets over the parts'
 _HELD, _LEAST_HELD = 8, 2800  # while it is fitted, the pool takes so many times a bucket's size, and bytes, for each
 _SOURCE = "the parts of the merge, side by side"
+_GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
 
 
 class _Entangled(Exception):
@@ -44,6 +49,10 @@ class _Entangled(Exception):
 
 def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot | None]:
     """The model of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
+    if whole.moments:  # the sum's fit is exact, and only its robust errors can gain
+        with suppress(_Entangled):
+            model = analyse_reading(whole.reading, whole.options, partial(_samples, parts, whole.options)).model
+            return replace(model, pilot=_GUIDED), None
     best, before = whole, None
     for number in range(2, MOST_PASSES + 1):
         if (pooled := _fit_pool(whole, best, parts, memory)) is None:
@@ -60,13 +69,12 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot 
         return whole.model, None
     sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}
     found = whole.event_warnings if best.reading.inherited else []
-    guided = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
     model = replace(
         best.model,
         rows=whole.model.rows,
         warnings=found + [each for each in best.model.warnings if each["code"] not in {own["code"] for own in found}],
         sketch=whole.model.sketch | sampled,
-        pilot=guided if best.reading.inherited else best.model.pilot,
+        pilot=_GUIDED if best.reading.inherited else best.model.pilot,
     )
     return model, pilot_of(best, _SOURCE, same_rows=True, shape=whole.reading.shape)
 
@@ -79,14 +87,14 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
     pool.follow(filter(None, [pilot_of(latest, _SOURCE, same_rows=True, shape=shape)]))
     try:
         with one_thread(), np.errstate(all="ignore"):
-            inherited = _fill(pool, parts, latest, solved.fit.parameters, solved.fit.basis.centres)
+            inherited = _fill(pool, parts, whole, solved.fit)
     except _Entangled as why:
         return f"the parts could not be fitted side by side, because {why}"
     except np.linalg.LinAlgError:
         return None
     reading = replace(reading_of(pool, whole.options), inherited=inherited)
     del pool
-    analysis = analyse_reading(reading, whole.options)
+    analysis = analyse_reading(reading, whole.options, partial(_samples, parts, whole.options) if inherited else None)
     return analysis if analysis.model.status == "ok" else None
 
 
@@ -98,16 +106,23 @@ def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
     return pool
 
 
-def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, centres: Floats) -> Inherited | None:
-    inherited, of_exact, has_orphans, options = None, None, False, latest.options
+def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
+    """Each part's real rows, from which the standard errors come."""
+    for part, sign in parts():
+        reading = reading_of(part, options)
+        if sign < 0 or reading.peeled_tables.orphans or not reading.peeled_tables.is_usable:
+            raise _Entangled("their rows are not each one's own")
+        yield from samples_of(reading)
+
+
+def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited | None:
+    inherited: Inherited | None = None
+    has_orphans, options = False, whole.options
     for number, (part, sign) in enumerate(parts()):
         if (rows := part.kept_changes()) is not None:
             has_orphans |= sign < 0 or read_kept(rows, part.shape).orphans > 0
             rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
-            if options.robust_errors and len(rows) and sign > 0:
-                own = estimate_of(reading_of(part, options), options, parameters)
-                of_exact = inherited_from(own, options, parameters, centres).plus(of_exact)
         elif sign < 0:
             raise _Entangled("a large sketch is subtracted")
         elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
@@ -117,10 +132,9 @@ def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, cent
             if not reading.peeled_tables.is_usable:
                 raise _Entangled("no row could be read from one of them")
             has_orphans |= reading.peeled_tables.orphans > 0
-            estimate = estimate_of(reading, options, parameters)
-            problem, inherited = (
-                estimate.problem,
-                inherited_from(estimate, options, parameters, centres).plus(inherited),
+            problem = (estimate := estimate_of(reading, options, latest.parameters)).problem
+            inherited = (inherited or Inherited.none(latest.basis, whole.reading.moments)).plus(
+                estimate, options, latest.parameters
             )
             ids = hash_ids(np.arange(len(problem))) ^ hash_ids([f"part {number}"])
             columns = problem.design[:, 1:], problem.targets, problem.weights
@@ -129,4 +143,4 @@ def _fill(pool: Sketch, parts: Parts, latest: Analysis, parameters: Floats, cent
             )
         if inherited and has_orphans:
             raise _Entangled("some of them delete or change rows that they do not hold")
-    return inherited and inherited.plus(of_exact)
+    return inherited

@@ -16,7 +16,7 @@ from sketchfit._losses import loss_kind
 from sketchfit._snapshots.layout import GAPS
 
 if TYPE_CHECKING:
-    from sketchfit._regression.model import Model
+    from sketchfit._regression.description import Model
     from sketchfit._sketch.shape import Shape
 
 FORMAT_VERSION = 3

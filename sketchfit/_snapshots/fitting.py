@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from sketchfit._base.windows import Window
-from sketchfit._regression.model import Analysis, Model, analyse_all
+from sketchfit._regression.description import Model
+from sketchfit._regression.model import Analysis, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
 from sketchfit._regression.threads import one_thread

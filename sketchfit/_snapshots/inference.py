@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.student import reach, tails
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
@@ -76,7 +78,8 @@ def summary_of(document: Document, alpha: float) -> str:
         about.append(f"no model ({document['status']})")
     else:
         about += ["exact" if document["exact"] else "not exact", *["robust standard errors"] * _is_robust(document)]
-    notes = [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
+    notes = [*_notes(document, parameters)] if parameters else []
+    notes += [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
     if sentence := about_errors([document]):
         notes.insert(0, f"The tests and intervals count both errors. {sentence.replace('1 snapshot', 'It', 1)}")
     parts = (
@@ -85,6 +88,26 @@ def summary_of(document: Document, alpha: float) -> str:
         "\n".join(map(for_terminal, notes)),
     )
     return "\n\n".join(filter(None, parts))
+
+
+def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str]:
+    """What a reader must know beside the table."""
+    options, quality = document.get("options") or {}, document.get("quality") or {}
+    if loss_kind(document["loss"]).has_log_link and quality.get("loss") is not None:
+        weight = quality.get("weight") or document["rows"]
+        freedom, dispersion = weight - sum(each.value != 0 for each in parameters.values()), quality.get("dispersion")
+        figures = f"Deviance {_rounded(2 * weight * quality['loss'])} on {_rounded(freedom)} degrees of freedom"
+        figures += "" if dispersion is None else f", dispersion {_rounded(dispersion)}"
+        yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
+    if _is_robust(document) and document["exact"] and (document.get("moments") or {}).get("used"):
+        yield f"The coefficients are exact. Their errors are estimated from the sketch, to within {ERRORS_WITHIN:.0%}."
+    if any(options.get(name) for name in ("l2", "lasso", "variance_penalty")):
+        choice = " and the lasso's choice of features" * bool(options.get("lasso"))
+        yield f"The fit is penalised. Its p-values and intervals leave out the penalty's bias{choice}."
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:,.5g}"
 
 
 def _table(parameters: dict[str, Parameter], alpha: float) -> str:

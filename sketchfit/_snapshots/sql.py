@@ -6,7 +6,7 @@ import datetime as dt
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,11 +15,13 @@ import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of, split_key
+from sketchfit._base.levels import OTHERS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.terms.sql_forms import admitted, as_double, sql_number
-from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, PLAIN, TRUTHS, is_same, plain_spelling
+from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN, TRUTHS, is_same, plain_spelling
 from sketchfit._events.values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 from sketchfit._losses import Loss
+from sketchfit._snapshots.unseen import LevelCheck
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
 _TRAILING_ZEROS = r"^[+]?(-?[0-9]+)(?:([.][0-9]*[1-9])|[.])0*$"
@@ -119,12 +121,22 @@ class Table:
 
 
 def sql_of(
-    encoding: FeatureEncoding, coefficients: Mapping[str, float], intercept: float, loss: Loss, table: Table
+    encoding: FeatureEncoding,
+    coefficients: Mapping[str, float],
+    intercept: float,
+    loss: Loss,
+    table: Table,
+    checks: Iterable[LevelCheck] = (),
 ) -> str:
     values = [coefficients.get(name, 1.0) for name in encoding.names]
     terms = (term.sql(table, values[own]) for term, own in zip(encoding.terms, encoding.slices, strict=True))
     total = "(\n  {}\n)".format("\n  + ".join([sql_number(intercept), *terms]))
-    return loss.predict_in_sql(f"({_within_exp(as_double(total)) if loss.has_log_link else as_double(total)})")
+    sql = loss.predict_in_sql(f"({_within_exp(as_double(total)) if loss.has_log_link else as_double(total)})")
+    by_text = {term.text: (term, own) for term, own in zip(encoding.terms, encoding.slices, strict=True)}
+    for text, _, weights, wanted in checks:
+        term, own = by_text[text]
+        sql = f"CASE WHEN ({term.sql(table, weights[own].tolist())}) = {wanted} THEN {sql} END"
+    return sql
 
 
 def sql_by_key(models: Mapping[str, str], name: str, table: Table) -> str:

@@ -9,7 +9,8 @@ from typing import Any
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import split_path
 from sketchfit._base.windows import Window
-from sketchfit._regression.model import Model, fit_sketch
+from sketchfit._regression.description import Model
+from sketchfit._regression.model import fit_sketch
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import read_sketch

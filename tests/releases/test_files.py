@@ -8,24 +8,32 @@ import pytest
 from sketchfit import Sketch, Snapshot, SnapshotFolder
 from tests.releases.frozen import frozen_on
 from tests.scenarios import digests, history, run, snapshots, write_events
+from tests.tables import parameters_of
 
 
-def assert_same_models(ours, theirs):
+def assert_same_models(ours, theirs, release):
+    """Since 0.3, large windows have other errors, and a sketch with moments finds fewer heavy rows."""
     assert ours.keys() == theirs.keys()
     for name, old in theirs.items():
-        new = ours[name]
+        new, is_refitted = ours[name], release == "0.3.0" and not old["exact"]
+        for each in (new, old) if is_refitted else ():
+            del each["sketch"]["solver_rows"]
         assert [new[field] for field in ("rows", "exact", "sketch")] == [
             old[field] for field in ("rows", "exact", "sketch")
         ]
         assert new["pilot"]["used"] == old["pilot"]["used"]
+        if is_refitted:
+            moves = (parameters_of(new) - parameters_of(old)) / parameters_of(old["sketch_errors"])
+            assert not (abs(moves) > 2).any()
+            continue
         predictions = [Snapshot(each).predict(history(50, minutes=1)[1]) for each in (new, old)]
         assert predictions[0] == pytest.approx(predictions[1], rel=1e-7, abs=1e-9)
-        for kind in ("standard_errors", "sketch_errors"):  # hashed columns add up to 1, so rounding decides theirs
+        if old["exact"]:  # hashed columns add up to 1, so rounding decided their errors
             errors = [
-                {name: error for name, error in each[kind]["coefficients"].items() if error and "#" not in name}
+                {name: error for name, error in each["standard_errors"]["coefficients"].items() if "shop#" not in name}
                 for each in (new, old)
             ]
-            assert errors[0] == pytest.approx(errors[1], rel=1e-5)
+            assert errors[0] == pytest.approx(errors[1], rel=1e-3 if old["options"]["lasso"] else 1e-5)
 
 
 @frozen_on("files")
@@ -35,7 +43,7 @@ def test_stored_sketches_are_fitted_as_they_were(frozen, tmp_path):
     is_from_moments = "--loss=squared" in frozen.flags and frozen.folder.parent.name != "0.2.0"
     assert forms == {(True, False) if is_from_moments else (form == "exact", form == "guided")}
     assert run("merge", frozen.folder / "output", "--each", "--output", tmp_path) == 0
-    assert_same_models(snapshots(tmp_path), stored)
+    assert_same_models(snapshots(tmp_path), stored, frozen.folder.parent.name)
     for name, old in stored.items():
         assert snapshots(tmp_path)[name]["pilot"] == old["pilot"]
         assert Sketch.load(tmp_path / name).digest == old["sketch"]["digest"]

@@ -202,6 +202,6 @@ def test_rows_without_ids_never_share_one_and_cannot_be_deleted():
 
 def test_a_sample_that_lacks_the_largest_counts_says_so():
     rows = policies("poisson", 100_000)
-    assert fitted(rows, "poisson").warnings == {}
+    assert fitted(rows, "poisson", robust_errors=True).warnings == {}
     rows.loc[0, ["a", "y"]] = 20, 3000
-    assert "use --precise" in fitted(rows, "poisson").warnings["heavy_tails"]
+    assert "use --precise" in fitted(rows, "poisson", robust_errors=True).warnings["heavy_tails"]

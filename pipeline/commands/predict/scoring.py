@@ -18,6 +18,7 @@ from sketchfit._events.rows import key_column
 from sketchfit._events.terms.column_fields import ColumnFields
 from sketchfit._events.values.times import TimeReader
 from sketchfit._snapshots.document import reading_of
+from sketchfit._snapshots.unseen import unseen_rows
 from sketchfit.features import encoding_of
 
 _CHANGES = ("update", "delete", "add")
@@ -83,8 +84,10 @@ class Scorer:
                 scores[row] = Score(None, None, "no model had closed by the row's time")
         for (key, place), rows in groups.items():
             model = self.used[key, place] = self._models[key][place]
-            predictions = model.predict(features[rows]).tolist()
+            predictions = model.predict(features[rows], invalid="nan").tolist()
             scores |= {row: Score(prediction, model) for row, prediction in zip(rows, predictions, strict=True)}
+            unseen = unseen_rows(model.fields.get("unseen_levels", {}), self._encoding, features[rows])
+            scores |= {rows[at]: Score(None, model, reason) for at, reason in unseen.items()}
         return [scores[row] for row in range(len(records))]
 
     def _keys(self, columns: Columns) -> list[str | None]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.levels import OTHERS
 from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.faults import Mask, listing
 from sketchfit._events.files.passing import Losses, Resolve, splits_for, values_of
@@ -19,7 +20,7 @@ from sketchfit._events.files.splits import Split, read_split
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.terms.factors import TermFactor
 from sketchfit._events.upserts import PARTIAL
-from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, plain_spelling, text_of
+from sketchfit._events.values.spelling import MISSING_MARKS, plain_spelling, text_of
 from sketchfit._sketch.rows import DELETE, INSERT
 
 MOST_LEVELS = 100

@@ -12,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.levels import OTHERS
 from sketchfit._base.weighted import Floats
 from sketchfit._events.faults import Fault, listing
 from sketchfit._events.terms.factors import Number, TermFactor, own_or, twin_levels
 from sketchfit._events.terms.sources import Fields, Read, SqlFields
 from sketchfit._events.terms.sql_forms import sql_number, using
 from sketchfit._events.values.short_floats import numbers_among
-from sketchfit._events.values.spelling import OTHERS, LevelReader, text_of
+from sketchfit._events.values.spelling import LevelReader, text_of
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ import numpy as np
 
 from sketchfit._base import elementary
 from sketchfit._base.calendars import on_clocks
+from sketchfit._base.levels import OTHERS
 from sketchfit._base.weighted import Floats
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.terms.sources import Fields, Read, SqlFields
 from sketchfit._events.terms.sql_forms import NEGLIGIBLE, admitted, as_double, sql_number, using
 from sketchfit._events.terms.syntax import COMPARISONS, TIME_PARTS
 from sketchfit._events.values.short_floats import numbers_among, twin_spellings, twins_of
-from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, is_same, plain_spelling
+from sketchfit._events.values.spelling import MISSING_MARKS, is_same, plain_spelling
 from sketchfit._events.values.time_text import TimeParser
 from sketchfit._sketch.rows import MAX_MAGNITUDE
 

@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.levels import OTHERS
 from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault, Faults, Mask, listing
-from sketchfit._events.values.spelling import MISSING_MARKS, OTHERS, TRUTHS, is_same, plain_spelling
+from sketchfit._events.values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
 from sketchfit._events.values.text import as_text, parse_distinct
 
 _USUAL = TRUTHS | {"-1": 0.0}

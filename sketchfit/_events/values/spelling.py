@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchfit._base.levels import OTHERS
 from sketchfit._base.messages import Message, Option
 from sketchfit._events.faults import Fault, listing, quote
 
@@ -35,8 +36,6 @@ _SWAP_MARKS = str.maketrans(",.", ".,")
 _WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
 
 WHOLE_FLOAT, BOOLEAN = r"^(-?(?:0|[1-9][0-9]*))\.0$", "^(?i:true|false)$"
-OTHERS = "*"
-"""As a class or a level, it stands for all those that are not named."""
 UNLISTED = ("(to be found)", OTHERS)
 """The levels of a column until its own are known."""
 

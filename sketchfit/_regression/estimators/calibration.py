@@ -123,7 +123,9 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
     left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
     gaps, before = (sample.totals - each @ sample.controls for each in (weights, sample.own / sample.chances))
-    missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -1, 1) @ slopes  # no worse than without them
+    # A wide gap is the work of large rows. They need not move the fit, unless the guide says that they do.
+    most = PLAUSIBLE if sample.guided else 1
+    missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -most, most) @ slopes
     unreached = np.outer(missed, missed) + _SLACK**2 * slopes.T @ slopes
     of_heavy = gram(left, (weights**2 * sample.blur)[heavy])
     return sampling + of_heavy + estimated.T @ sample.noise @ estimated + unreached

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import each
 
 ROW = -1
+BLUR = 1e-8
+"""By this share of its size, a heavy row may break an exact relation among the columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Estimate:
         whole = Problem.concatenate([stratum.problem for stratum in strata])
         self._kept = whole.weights > 0
         self.problem = whole if self._kept.all() else whole.where(self._kept)
+        if not self.is_whole and (heavy := self.per_row(lambda sample: sample.blur) > 0).any():
+            self.problem = replace(self.problem, blur=np.where(heavy, BLUR, 0.0))
 
     @property
     def is_whole(self) -> bool:
@@ -68,12 +72,9 @@ class Estimate:
         pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
         return sum(each(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
 
-    def of_one_row(self, values: Floats) -> Floats:
-        """The covariance that one of the window's rows adds to that sum. 0 for a sketch of an earlier release."""
-        drawn = [each for each in self.strata if each.sample and each.sample.exact is not None]
-        if len(self.strata) != 1 or not drawn or (stands_for := drawn[0].stands_for) is None:
-            return np.zeros((1, 1))
-        return gram(values, self.problem.weights**2 / stands_for[self._kept]) / stands_for.sum()
+    def scatter(self, values: Floats) -> Floats:
+        """The covariance that this sum would have over new draws of the window's rows."""
+        return gram(values, (self.levels == ROW) * self.problem.weights**2 / self.stands_for)
 
 
 def _covariance(pair: tuple[Stratum, Floats]) -> Floats:

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.metric import Metric
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.reading.tables import PeeledTable
 
 THRESHOLD = 4.0
 """A row starts to count at this many times the energy of a bucket's noise, and counts fully at twice as many."""
+LEAST_NOISE = 6.0
+"""The noise is taken to be that of at least so many columns. With fewer, it often passes the threshold by chance."""
 MATCHING = 4.0
 """Buckets hold the same row if they differ by less than this many times what their noise explains."""
 SHRINKING = 2.0
@@ -20,6 +24,20 @@ SHRINKING = 2.0
 _CLEAR = 12 * MATCHING  # below this many times the noise, any bucket would pass for a sum of others
 
 Indices = NDArray[np.int64]
+
+
+def impossible_energy(table: PeeledTable, moments: TableMoments) -> Floats:
+    """For each bucket, the energy that no single row can have, because it lies in columns that have only two values.
+
+    A column is such if the sample has two, and the exact variance is the one that those two give.
+    """
+    values, means, variances = table.sample[:, : len(moments.means)], moments.means, moments.covariance.diagonal()
+    low, high = values.min(axis=0), values.max(axis=0)
+    chosen = np.flatnonzero((high > low) & np.isclose((means - low) * (high - means), variances, rtol=1e-6, atol=0))
+    centres = table.sums[:, chosen].sum(axis=0) / table.counts.sum()
+    below, above = centres - low[chosen], high[chosen] - centres
+    beyond = (table.sums[:, chosen] - np.outer(table.counts, centres)) ** 2 - np.maximum(below, above) ** 2
+    return np.maximum(beyond, 0) @ (1 / (below * above + 1e-3 * variances[chosen]))
 
 
 def visibility(energies: Floats, noise: float | Floats) -> Floats:

@@ -28,7 +28,14 @@ from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
 from sketchfit._regression.estimators.calibration import Sample, calibrate, with_gradients
 from sketchfit._regression.estimators.estimate import Estimate, Stratum
-from sketchfit._regression.estimators.heavy import THRESHOLD, energy, extract, visibility
+from sketchfit._regression.estimators.heavy import (
+    LEAST_NOISE,
+    THRESHOLD,
+    energy,
+    extract,
+    impossible_energy,
+    visibility,
+)
 from sketchfit._regression.estimators.heavy_weights import mended
 from sketchfit._regression.estimators.metric import Metric, measure
 from sketchfit._regression.estimators.totals import with_curvature, with_moments
@@ -36,6 +43,7 @@ from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import blocks
 from sketchfit._regression.reading.guided import GuidedTable
 from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.reading.samples import known_rows
 from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
 from sketchfit._regression.solvers.solve import solve
 from sketchfit._regression.threads import each
@@ -53,7 +61,7 @@ def recover(
 ) -> Estimate:
     """With `guided` tables, the `peeled_tables` hold the other rows. `parameters` take the place of a first fit."""
     pairs = list(zip(peeled_tables.tables, guided, strict=False))
-    whole = [Stratum(table.problem(*_known(table, guide))) for table, guide in pairs if table.complete]
+    whole = [Stratum(table.problem(*known_rows(table, guide))) for table, guide in pairs if table.complete]
     if len(whole) == len(pairs):
         return Estimate(whole)
     width = len(peeled_tables.tables[0].shape.features)
@@ -86,6 +94,8 @@ class _Recovered:
     roots: Floats
     """For a guide's curvature."""
     loss: Loss
+    noisiness: Floats
+    """The variance of each heavy row's error, in units of an ordinary row's."""
 
     def stratum(self, sample: Sample) -> Stratum:
         weights = calibrate(sample)
@@ -97,7 +107,7 @@ class _Recovered:
         if not guide and (is_narrow or not self.moments):
             sample = self._with_bucket_moments(parameters[1:])
         if self.moments and (is_narrow or not guide):
-            sample = with_moments(sample, self.values, self.moments, parameters, shape, self.loss)
+            sample = with_moments(sample, self.values, self.noisiness, self.moments, parameters, shape, self.loss)
         return self.stratum(with_curvature(sample, self.roots, guide, parameters, shape) if guide else sample)
 
     def _with_bucket_moments(self, coefficients: Floats) -> Sample:
@@ -130,30 +140,25 @@ class _Recovered:
         )
 
 
-def _known(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:
-    """The rows that were peeled, and how often each was inserted."""
-    if guide is None:
-        return table.sample, table.repeats
-    return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
-
-
 def _read(
     table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None, loss: Loss
 ) -> _Recovered:
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(_with_rare_rows(table, guide)))
-    known, repeats = _known(table, guide)
+    known, repeats = known_rows(table, guide)
     sampled = metric.whiten(known, np.ones(len(known)))
     energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
     shown = np.zeros(len(counts))
-    found, sources, noises, held = [], [], [], []
+    impossible = impossible_energy(table, moments[table.label]) if moments else np.zeros(len(counts))
+    found, sources, noises, bars, held = [], [], [], [], []
     for level in np.unique(table.levels):
         ours = np.flatnonzero(table.levels == level)
         unit = max(np.median(noisy[ours]) if len(ours) >= _ENOUGH_BUCKETS else 0, metric.rank)
         noises.append(unit * counts[ours].mean())
         held.append(counts[ours].sum() / copies)
-        energies[ours] -= unit * counts[ours]
-        shown[ours] = 0 if loss.has_log_link else visibility(energies[ours], noises[-1])
+        bars.append(max(unit, LEAST_NOISE * bool(moments)) * counts[ours].mean())
+        energies[ours] -= unit * counts[ours] + np.maximum(impossible[ours] - np.median(impossible[ours]), 0)
+        shown[ours] = 0 if loss.has_log_link else visibility(energies[ours], bars[-1])
         copy_numbers = table.places[ours] // table.shape.block
         rows, origins = extract(buckets[ours], copy_numbers, np.flatnonzero(shown[ours]), noises[-1], metric)
         found.append(rows)
@@ -169,7 +174,7 @@ def _read(
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
     sizes = np.concatenate([energy(sampled), energies[source]])
-    seen = 0 if loss.has_log_link else trust * (visibility(sizes[:, None], np.array(noises)) @ held)
+    seen = 0 if loss.has_log_link else trust * (visibility(sizes[:, None], np.array(bars)) @ held)
     chances = np.minimum(drawn + (1 - drawn) * (peeled + seen) / (peeled + table.hidden), 1)
     own = np.concatenate([repeats, shown[source] / copies])
     rows = np.vstack([sampled, heavy])
@@ -185,10 +190,11 @@ def _read(
         sample = with_gradients(sample, trust[len(known) :], gradients, guide.totals, copies)
     if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
         sample = replace(sample, blur=np.minimum(blur, copies))
-    ceiling, exact = (1 + THRESHOLD) * max(noises), moments[table.label] if moments else None
+    ceiling, exact = (1 + THRESHOLD) * max(bars), moments[table.label] if moments else None
     if moments and values.shape[1] > _WIDE:  # it has no more use for them, and they are half as large as the sketch
         buckets = np.zeros((0, values.shape[1]))
-    return _Recovered(table, metric, values, len(known), sample, buckets, ceiling, exact, guide, roots, loss)
+    rest = ceiling, exact, guide, roots, loss, noisiness / copies
+    return _Recovered(table, metric, values, len(known), sample, buckets, *rest)
 
 
 def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTable:

@@ -18,9 +18,18 @@ from sketchfit._sketch.shape import Shape
 
 
 def with_moments(
-    sample: Sample, values: Floats, moments: TableMoments, parameters: Floats, shape: Shape, loss: Loss
+    sample: Sample,
+    values: Floats,
+    noisiness: Floats,
+    moments: TableMoments,
+    parameters: Floats,
+    shape: Shape,
+    loss: Loss,
 ) -> Sample:
-    """Each row times its prediction, or its residual. The buckets' sums know no weights, so those totals come too."""
+    """Adds the controls row × prediction, or row × residual. The buckets' sums know no weights, so those come too.
+
+    The last of the `values` are the heavy rows. Their `noisiness` is the variance of their errors, in ordinary rows.
+    """
     rows, direction = values[:, : len(moments.means)] - moments.means, np.append(parameters[1:], -1)
     direction = direction[: rows.shape[1]]
     if loss.has_log_link:
@@ -32,7 +41,14 @@ def with_moments(
     if shape.weighted:
         controls = np.column_stack([controls, rows, np.ones(len(rows))]) * np.maximum(values[:, -1:], 0)
         totals = np.concatenate([totals, np.zeros(rows.shape[1]), [moments.weight]])
-    return _with_exact(sample, controls, totals, shape)
+    sample = _with_exact(sample, controls, totals, shape)
+    if len(noisiness):  # a heavy row's prediction multiplies the noise in each of its columns
+        real, own = len(rows) - len(noisiness), slice(-len(totals), rows.shape[1] - len(totals) or None)
+        stands_for = sample.own / sample.chances
+        pulls = (stands_for * (rows @ direction) * (np.maximum(values[:, -1], 0) if shape.weighted else 1))[real:]
+        ordinary = gram(rows[:real], stands_for[:real] / stands_for[:real].sum())
+        sample.noise[own, own] += shape.copies * (noisiness @ pulls**2) * ordinary
+    return sample
 
 
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:

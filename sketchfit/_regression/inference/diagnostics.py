@@ -10,9 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import has_offset
+from sketchfit._base.levels import OTHERS
+from sketchfit._base.limits import ERRORS_WITHIN
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
 from sketchfit._regression.estimators.estimate import Estimate
+from sketchfit._regression.inference.levels import LevelCounts
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
+from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.solvers.solve import Fit
 from sketchfit._sketch.fixed_point import FRACTION_BITS
@@ -22,6 +28,9 @@ Warnings = Iterator[tuple[str, str]]
 
 _ROWS_FOR_EACH_COEFFICIENT = 10
 _NAMES_SHOWN = 5
+_OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
+_NOISE = 6.0  # standard deviations of a bucket's sum, which its ordinary rows do not reach
+_MANY_POOLED = 0.05  # of the rows
 _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five digits
 
 
@@ -42,7 +51,7 @@ def about_events(reading: Reading) -> Warnings:
         yield "tiny_values", f"{cause}: {names}; multiply them by a power of ten"
 
 
-def about_sample(reading: Reading, estimate: Estimate, errors: Errors, options: FitOptions) -> Warnings:
+def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors, options: FitOptions) -> Warnings:
     """For a fit that has an error from sketching."""
     features, wanted = reading.shape.features, _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
     if is_quadratic(options):
@@ -53,23 +62,47 @@ def about_sample(reading: Reading, estimate: Estimate, errors: Errors, options: 
     elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
         remedy = "raise --buckets" if reading.pilot else "use --precise"
         yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
-    if (
-        loss_of(options).has_log_link
-        and not reading.inherited
-        and (share := _share_of_variance(reading, estimate)) < 0.5
-    ):
-        cause = f"the rows read from the sketch lack the largest targets, and have only {share:.0%} of their variance"
-        yield "heavy_tails", f"{cause}, so the errors may be too small; use --precise"
-    if errors.thin is not None and (names := _listed(["the intercept", *features], errors.thin)):
+    if loss_of(options).has_log_link and not reading.inherited:
+        yield from _about_tails(reading, estimate, fit.parameters, wanted)
+    if errors.sketch.thin is not None and (names := _listed(["the intercept", *features], errors.sketch.thin)):
         cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"
         yield "thin_sample", f"{cause}: {names}; use --precise, or raise --buckets"
 
 
-def _share_of_variance(reading: Reading, estimate: Estimate) -> float:
-    """With a pilot, the large targets that matter have been read."""
-    if reading.guided or not reading.moments or not (variance := reading.moments[0].covariance[-1, -1]) > 0:
-        return 1
-    return estimate.problem.shares @ (estimate.problem.targets - reading.moments[0].means[-1]) ** 2 / variance
+def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wanted: int) -> Warnings:
+    """A loss with a log link is fitted on real rows alone, which may lack the few that decide it."""
+    problem, remedy = estimate.problem, "raise --buckets" if reading.pilot else "use --precise"
+    is_drawn = estimate.per_row(lambda sample: sample.chances)[problem.targets > 0].min(initial=1) < 1
+    if reading.sampled >= wanted > (counted := np.count_nonzero(problem.targets)) and is_drawn:
+        counts = f"{counted} rows with a target above 0 for {problem.design.shape[1]} coefficients"
+        yield "small_sample", f"the sketch gave only {counts}: {remedy}"
+    lacking = None
+    if moments := reading.moments and reading.moments[0]:
+        chances = estimate.per_row(lambda sample: sample.chances)
+        squares = (np.column_stack([problem.design[:, 1:], problem.targets]) - moments.means) ** 2
+        squares *= (problem.shares / estimate.stands_for / chances)[:, None] / moments.covariance.diagonal()
+        shares, noise = squares.sum(axis=0), np.sqrt((1 - chances) @ squares**2)
+        is_lacking = (shares < 0.5) | (shares + _NOISE * noise < 1) & (shares < 0.85)
+        is_lacking[-1] = shares[-1] < 0.5
+        if names := _listed([*reading.shape.features, *_other_columns(reading.shape)[:1]], is_lacking):
+            lacking = f"the largest values of {names}"
+    if not lacking and _hides_a_giant(reading, problem, parameters):
+        lacking = "some whose predictions are far beyond theirs"
+    if lacking:
+        effect = "so the model, its errors and its quality cannot be trusted"
+        yield "heavy_tails", f"the rows read from the sketch lack {lacking}, {effect}; {remedy}"
+
+
+def _hides_a_giant(reading: Reading, problem: Problem, parameters: Floats) -> bool:
+    """Whether a bucket holds a row whose mean, e to its prediction, is out of all proportion to the others'."""
+    table, linear = (
+        (reading.guided.rest if reading.guided else reading.peeled_tables).tables[0],
+        problem.design @ parameters,
+    )
+    spread = np.sqrt(problem.shares @ (linear - problem.shares @ linear) ** 2)
+    sums = table.columns(table.sums)[0] @ parameters[1:]
+    beyond = np.abs(sums - table.counts * sums.sum() / table.counts.sum()) - _NOISE * spread * np.sqrt(table.counts)
+    return bool((beyond > np.log(reading.rows) / 2).any())
 
 
 def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None:
@@ -91,20 +124,66 @@ def about_weights(reading: Reading, estimate: Estimate, options: FitOptions) -> 
 
 def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
     """A fit flatters the sample that it was fitted on by as much as it loses on all rows."""
-    loss, constant = quality["loss"] + 2 * errors.excess, quality["intercept_only_loss"]
+    loss, constant = quality["loss"] + 2 * errors.sketch.excess, quality["intercept_only_loss"]
     if loss >= constant * (1 - 1e-13) > 0:
         message = f"its loss is {loss:.6g}, and that of a constant {constant:.6g}"
-        blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (errors.excess > 0)
+        blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (errors.sketch.excess > 0)
         yield "no_better_than_constant", f"the model predicts no better than a constant: {message}{blame}"
 
 
-def about_fit(reading: Reading, fit: Fit, whole: bool) -> Warnings:
+def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: float) -> Warnings:
+    """Why standard errors are missing, or too small."""
+    standard, loss = errors.standard, loss_of(options)
+    if names := _listed(["the intercept", *reading.shape.features], standard.uncertain):
+        cause = f"the rows read from the sketch cannot tell these standard errors to within {ERRORS_WITHIN:.0%}"
+        remedy = "raise --buckets" if reading.pilot or reading.inherited else "use --precise, or raise --buckets"
+        yield "uncertain_errors", f"{cause}, so they are null: {names}; {remedy}"
+    if standard.are_tied:
+        cause = "half of the residuals are all but equal, as with a target of few values, so there are no errors"
+        yield "tied_residuals", f"{cause}: for tests and intervals, use another --loss"
+    dispersion, _, by_chance = standard.dispersion
+    # Weights may be exposures, and not numbers of rows. Only an excess by both readings counts.
+    least = dispersion * min(weight / max(reading.rows, 1), 1)
+    is_assumed = isinstance(loss, SmoothLoss) and not (loss.has_scale or options.robust_errors)
+    if is_assumed and least > max(_OVERDISPERSED, 1 + 3 * by_chance):
+        cause = f"the counts vary {dispersion:,.1f} times as much as {options.loss} loss assumes"
+        effect = f"so the standard errors are about {dispersion**0.5:,.1f} times too small"
+        yield "overdispersed", f"{cause}, {effect}: pass --robust_errors"
+
+
+def about_levels(reading: Reading, levels: Sequence[LevelCounts]) -> Warnings:
+    pooled = []
+    for each in levels:
+        term, names = each.columns.term, each.columns.levels
+        if OTHERS in names and (share := each.rows[names.index(OTHERS)] / max(reading.rows, 1)) >= _MANY_POOLED:
+            pooled.append(f"{term}={OTHERS} has {share:.0%}")
+    if pooled:
+        cause = (
+            f"many rows are pooled into one level, whose values then cannot differ in the model: {', '.join(pooled)}"
+        )
+        yield "pooled_levels", f"{cause}; list more levels, lower --min_level_rows, or use --hashed"
+
+
+def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCounts]) -> Warnings:
     features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
     if reading.complete and (rows := len(fit.basis.problem)) < (wanted := 1 + len(features) - has_offset(features)):
         yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
     # A value that is never missing has an indicator all the same.
-    if names := _listed(features, fit.basis.redundant & ~_are_indicators(reading.shape)):
+    collinear, changes = fit.basis.redundant & ~fit.basis.unresolved & ~_are_indicators(reading.shape), []
+    for each in (each for each in levels if each.stand_in is not None):
+        (term, own, columns, _), place = each.columns, each.stand_in or 0
+        is_compared = fit.basis.redundant[columns[place - 1]]
+        changes.append(f"{term}={own[0]}" + f" (the other levels are compared with {own[place]})" * int(is_compared))
+        collinear[columns[place - 1]] = False
+    if changes:
+        cause = "a baseline has no rows in this window, so the coefficients of its category do not compare with it"
+        yield "absent_baseline", f"{cause}: {', '.join(changes)}; list a common level first"
+    if names := _listed(features, collinear):
         yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}"
+    if names := _listed(features, fit.basis.unresolved):
+        cause = "so nearly a combination of earlier features that rounding hides the best fit"
+        remedy = "subtract a usual value before taking powers, use a spline, or leave them out"
+        yield "ill_conditioned", f"{cause}: {names}; {remedy}"
     if fit.is_separated:
         remedy = "so some coefficients have no finite best value, and their size means nothing; --l2 bounds them"
         what = "the classes" if reading.shape.logistic else "targets that are all 0 from the others"

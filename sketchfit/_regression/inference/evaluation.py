@@ -37,10 +37,10 @@ def evaluate(
     problem = estimate.problem
     with one_thread(), np.errstate(all="ignore"):
         scores, shares = problem.design @ parameters, problem.weights / problem.weights.sum()
-        own = _figures(scores, problem.targets, shares, loss)
+        own = figures_of(scores, problem.targets, shares, loss)
         alone = np.zeros(len(parameters))
         alone[0], alone[-1] = constant or 0, problem.has_offset
-        flat = {} if constant is None else _figures(problem.design @ alone, problem.targets, shares, loss)
+        flat = {} if constant is None else figures_of(problem.design @ alone, problem.targets, shares, loss)
         if moments:
             own |= _of_moments(moments, parameters, len(scores))
             flat |= {} if constant is None else _of_moments(moments, alone, len(scores))
@@ -71,7 +71,7 @@ def evaluate(
     }
 
 
-def _figures(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> dict[str, Figure]:
+def figures_of(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> dict[str, Figure]:
     predicted, observed = loss.claims(scores, targets)
     figures = {"loss": _mean(loss.values(scores, targets), shares)}
     if not loss.has_classes:

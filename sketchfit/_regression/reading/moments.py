@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,3 +48,10 @@ class TableMoments:
         high = scaled.astype(float)
         low = (scaled - np.frompyfunc(int, 1, 1)(high)).astype(float)
         return long_cholesky(high * 2.0**-bits, low * 2.0**-bits)
+
+
+def deviations_of(tables: Sequence[TableMoments]) -> Floats:
+    """Each column's standard deviation over the rows of all tables."""
+    shares = np.array([table.weight for table in tables]) / sum(table.weight for table in tables)
+    means, variances = np.array([(table.means, table.covariance.diagonal()) for table in tables]).swapaxes(0, 1)
+    return np.sqrt(shares @ (variances + (means - shares @ means) ** 2))

@@ -59,6 +59,18 @@ class PeeledTable:
         targets = np.full(len(values), float(self.label)) if self.shape.logistic else values[:, width]
         return values[:, :width], targets, np.maximum(values[:, -1], 0) if self.shape.weighted else None
 
+    def centred(self, columns: slice) -> tuple[float, Floats, Floats, Floats]:
+        """The count and means of some columns, and centred rows with their weights.
+
+        The buckets are among those rows, so their products estimate the table's second moments, large rows included.
+        """
+        values, copies = np.vstack([self.sample[:, columns], self.sums[:, columns]]), self.shape.copies
+        weights = np.append(self.repeats, np.full(len(self.counts), 1 / copies))
+        counts = np.append(np.ones(len(self.sample)), self.counts)
+        means = weights @ values / (total := float(weights @ counts))
+        weights[len(self.sample) :] *= self.repeats.sum() / (self.repeats @ self.repeats)  # a repeated row adds up
+        return total, means, values - np.outer(counts, means), weights
+
     def problem(self, values: Floats, stands_for: Floats) -> Problem:
         """From rows of this table, and the number of rows that each stands for."""
         features, targets, weights = self.columns(values)

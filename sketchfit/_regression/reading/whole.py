@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchfit._base.messages import HAS_ADDS
 from sketchfit._base.weighted import Floats
-from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.options import FitOptions, is_quadratic, needs_pilot
 from sketchfit._regression.reading.guided import PeeledGuide, read_guided
 from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
@@ -24,7 +24,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.wire import Contents, digest
 
 if TYPE_CHECKING:
-    from sketchfit._regression.inference.uncertainty import Inherited
+    from sketchfit._regression.inference.sketch_errors import Inherited
 
 NO_PILOT = "no pilot was given"
 
@@ -111,7 +111,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
         why = "every row was read back, so none is needed"
     elif paper:
         why = "the paper's estimator uses none"
-    elif moments and is_quadratic(options):
+    elif moments and not needs_pilot(options):
         why = "least squares is exact without one"
     elif guide is None:
         why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT

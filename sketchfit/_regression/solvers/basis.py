@@ -1,18 +1,24 @@
-"""The coordinates in which the solvers work: columns centred and scaled, without those that others explain."""
+"""The coordinates in which the solvers work: columns centred and scaled, without those that others explain.
+
+Newton's method and the errors work on sums of products of columns, which squares their condition. So a column that the
+earlier ones all but explain is replaced by what they leave of it, as a QR of the rows gives it.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
+from sketchfit._regression.factor import Factor
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.problem import Problem
+from sketchfit._regression.problem import Problem, compact, gram
+from sketchfit._regression.solvers.dependence import EPSILON, RESOLVED, WEAK, dependence_of
+from sketchfit._sketch.fixed_point import FRACTION_BITS
 
-DEPENDENT = 1e-7
-"""The share of a column's length that the earlier columns may leave unexplained."""
 _ROUNDING = 2.0**-48
 
 
@@ -20,32 +26,54 @@ _ROUNDING = 2.0**-48
 class Basis:
     problem: Problem
     """In these coordinates."""
-    to_input: Floats
-    """The matrix that turns a solution into the intercept and the coefficients, in the input's units."""
-    ridge: Floats
-    """The penalty is Σ ridge × solution² / 2, plus Σ lasso × |solution|."""
+    axes: Floats
+    """The matrix that turns a row of 1 and the centred features into these coordinates."""
+    ridge_root: Floats
+    """The penalty is |ridge_root @ solution|² / 2, plus Σ lasso × |solution|."""
     lasso: Floats
     redundant: NDArray[np.bool_]
     """The features whose coefficient is set to 0."""
+    unresolved: NDArray[np.bool_]
+    """The features that are so nearly collinear that rounding hides their best coefficients."""
     centres: Floats
     scales: Floats
     offsets: Floats | None = None
     """What is added to each row's prediction. They are the input's last feature, which has no column here."""
+    is_weak: bool = False
+    """Whether some features are nearly collinear, so that the sums of their products have lost many digits."""
+    has_relations: bool = False
+    """Whether some columns are combinations of others, as a penalty allows."""
 
     @staticmethod
-    def of(
-        problem: Problem, centres: Floats, scales: Floats, ridge: Floats, lasso: Floats, redundant: NDArray[np.bool_]
-    ) -> Basis:
-        """The problem's features have been centred and scaled by these."""
-        to_input = np.zeros((width := 1 + len(scales), width))
-        to_input[0, 0], to_input[0, 1:], to_input.flat[width + 1 :: width + 1] = 1, -centres / scales, 1 / scales
-        return Basis(problem, to_input, ridge, lasso, redundant, centres, scales)
+    def of(problem: Problem, centres: Floats, scales: Floats, ridge: Floats, lasso: Floats) -> Basis:
+        """The basis of a problem whose features have been centred and scaled by these."""
+        none, axes = np.zeros(len(scales), np.bool_), np.diag(np.concatenate([[1.0], 1 / scales]))
+        return Basis(problem, axes, np.diag(np.sqrt(ridge)), lasso, none, none, centres, scales)
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """The ridge's Hessian."""
+        return gram(compact(self.ridge_root), np.ones(len(self.ridge_root)))
+
+    @cached_property
+    def to_input(self) -> Floats:
+        """The matrix that turns a solution into the intercept and the coefficients, in the input's units."""
+        to_input = self.axes.copy()
+        to_input[0] -= self.centres @ self.axes[1:]
+        return to_input
+
+    @property
+    def rounding(self) -> Floats:
+        """For each column, the error that comes of storing a value near the centre."""
+        stored = EPSILON * np.abs(self.centres) + 2.0 ** -(FRACTION_BITS + 1)
+        return np.sqrt(stored**2 @ self.axes[1:] ** 2)
 
     def with_offsets(self, offsets: Floats, centre: float) -> Basis:
         return replace(
             self,
-            to_input=np.pad(self.to_input, ((0, 1), (0, 0))),
+            axes=np.pad(self.axes, ((0, 1), (0, 0))),
             redundant=np.append(self.redundant, False),
+            unresolved=np.append(self.unresolved, False),
             centres=np.append(self.centres, centre),
             scales=np.append(self.scales, 1),
             offsets=offsets,
@@ -54,20 +82,62 @@ class Basis:
     def linear(self, solution: Floats) -> Floats:
         return self.problem.design @ solution + (0 if self.offsets is None else self.offsets)
 
+    def rows_of(self, design: Floats) -> Floats:
+        """Other rows, each 1 and then the input's features, in these coordinates."""
+        return np.ascontiguousarray((design - np.append(0, self.centres)) @ compact(self.axes))
+
     def parameters(self, solution: Floats) -> Floats:
         """The intercept, then the coefficients."""
-        parameters = self.to_input @ solution
+        parameters = self.axes @ solution
+        parameters[0] -= self.centres @ parameters[1:]
         return parameters if self.offsets is None else np.append(parameters[:-1], 1.0)
 
     def only(self, kept: NDArray[np.bool_]) -> Basis:
+        if kept.all():
+            return self
         problem = replace(self.problem, design=np.compress(kept, self.problem.design, axis=1))
         return replace(
-            self, problem=problem, to_input=self.to_input[:, kept], ridge=self.ridge[kept], lasso=self.lasso[kept]
+            self, problem=problem, axes=self.axes[:, kept], ridge_root=self.ridge_root[:, kept], lasso=self.lasso[kept]
         )
+
+    def relation(self) -> Floats | None:
+        """A combination of the columns that is 0 in every row and that no ridge holds, if there is one."""
+        return (
+            None
+            if self.ridge_root.any() or not self.has_relations
+            else dependence_of(self.problem, self.rounding).relation
+        )
+
+    def conditioned(self, weights: Floats) -> tuple[Basis, Floats | None]:
+        """A basis in which the rows with these weights are far from collinear, and the triangle that leads back here.
+
+        A basis that is so already comes back as it is, with None. The lasso applies only to that.
+        """
+        design = self.problem.design
+        hessian = gram(compact(design), weights) + self.ridge
+        lengths = np.sqrt(hessian.diagonal())
+        weak = np.linalg.norm(Factor(hessian).whitening() * lengths[:, None], axis=0) > 1 / WEAK
+        if not weak.any():
+            return self, None
+        change, total = np.eye(len(weak)), np.sqrt(weights.sum())
+        change[:, weak] = Factor.of_rows(design, weights, self.ridge_root).whitening()[:, weak] * total
+        noise = np.hypot(self.rounding, EPSILON * lengths / total)[:, None] * change[:, weak]
+        blamed = (RESOLVED * np.abs(noise) > 1).any(axis=1)
+        changed = design.copy()
+        changed[:, weak] = design @ change[:, weak]
+        basis = replace(
+            self,
+            problem=replace(self.problem, design=changed),
+            axes=self.axes @ change,
+            ridge_root=self.ridge_root @ change,
+            unresolved=self.unresolved | self.axes[1:, blamed].any(axis=1),
+            is_weak=True,
+        )
+        return basis, change
 
 
 def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] | None = None) -> Basis:
-    """Medians do the centring and scaling, so that one huge row cannot round the others away.
+    """Centres and scales by medians, so that one huge row cannot round the others away.
 
     `real` marks the problem's rows that are not sums of rows.
     """
@@ -87,36 +157,35 @@ def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] 
         scales[sparse] = np.exp(logs.sum(axis=0) / np.maximum(varying[:, sparse].sum(axis=0), 1))
 
     design = np.column_stack([counts, centred / scales])
-    kept = np.concatenate([[True], varying.any(axis=0)])
     units = np.concatenate([[0.0], 1 / scales])
-    if options.standardize:
+    if options.standardize and problem.deviations is not None:
+        units[1:] *= problem.deviations[: len(scales)]
+    elif options.standardize:
         shares = problem.weights * (True if real is None else real)
         shares = shares / shares.sum()
         units[1:] = np.sqrt(shares @ (design[:, 1:] - shares @ design[:, 1:]) ** 2)
-    if not (options.l2 or options.lasso):  # a penalty shares a coefficient among dependent columns, or picks one
-        kept[kept] = _independent(design[:, kept])
-    ridge, lasso = options.l2 * units**2, options.lasso * units
-    return Basis.of(replace(problem, design=design), centres, scales, ridge, lasso, ~kept[1:]).only(kept)
+    basis = Basis.of(replace(problem, design=design), centres, scales, options.l2 * units**2, options.lasso * units)
+    return without_redundant(basis, np.asarray(varying.any(axis=0)), options)
+
+
+def without_redundant(
+    basis: Basis, varying: NDArray[np.bool_], options: FitOptions, triangle: Floats | None = None
+) -> Basis:
+    """Drops the features that are constant, and those that earlier ones explain.
+
+    `triangle` is R of a QR of all columns, for rows whose squared weights add up to 1, if that is at hand.
+    """
+    kept = np.append(True, varying)
+    basis = replace(basis, redundant=~varying).only(kept)
+    if options.l2 and not options.lasso:
+        return basis
+    found = dependence_of(basis.problem, basis.rounding, None if triangle is None else triangle[np.ix_(kept, kept)])
+    if options.lasso:  # a penalty shares a coefficient among dependent columns, or picks one
+        return replace(basis, is_weak=found.is_weak, has_relations=found.relation is not None)
+    redundant, unresolved = ~varying, np.zeros(len(varying), np.bool_)
+    redundant[varying], unresolved[varying] = found.explained[1:], found.doubtful[1:]
+    return replace(basis, redundant=redundant, unresolved=unresolved).only(~found.explained)
 
 
 def _middle(values: Floats) -> Floats:
     return np.sort(values, axis=0)[len(values) // 2]
-
-
-def _independent(design: Floats) -> NDArray[np.bool_]:
-    """Which columns are not a combination of earlier ones."""
-    rows = design / np.sqrt(np.einsum("ij,ij->i", design, design) + 1e-100)[:, None]
-    triangle = np.asarray(np.linalg.qr(rows, mode="r"))
-    limits = DEPENDENT * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
-    if len(triangle) == len(limits) and (np.abs(triangle.diagonal()) > limits).all():
-        return np.ones(len(limits), np.bool_)
-    kept = np.zeros(len(limits), np.bool_)
-    axes, rank = np.zeros((len(limits), len(triangle))), 0
-    for at, column in enumerate(triangle.T):
-        for _ in range(2):  # the second pass removes the rounding errors of the first
-            column = column - (axes[:rank] @ column) @ axes[:rank]
-        if (length := np.sqrt(column @ column)) > limits[at]:
-            axes[rank], kept[at] = column / length, True
-            rank += 1
-    kept[0] = True
-    return kept

@@ -51,6 +51,8 @@ def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
     matrices = np.zeros((3, width, width))
     if not kernel_with(_minimise, loss.derivatives)(*given, options.l2, columns, by_row, vectors, matrices):
         return None
+    if not matrices[1].trace() * matrices[0, 0, 0] < 100 / _WEAKEST:  # many columns together can be nearly collinear
+        return None
     solution, linear, flat = vectors[0], by_row[0], np.zeros(width, np.bool_)
     if loss.is_quadratic:
         if shares @ loss.values(linear, targets) < _WEAKEST**2:  # all but perfect, where the last digits count
@@ -58,7 +60,7 @@ def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
         solution, linear = solution * unit, centre + linear * unit
         solution[0] += centre
     scaled = Problem(columns.T, problem.targets, problem.weights, problem.total)
-    basis = Basis.of(scaled, vectors[2, 1:], vectors[3, 1:], vectors[1], vectors[4], flat[1:])
+    basis = Basis.of(scaled, vectors[2, 1:], vectors[3, 1:], vectors[1], vectors[4])
     return Fit(basis, solution, linear, True, flat, matrices[0], matrices[1])
 
 

@@ -14,7 +14,10 @@ def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats |
     shares = shares / shares.sum() if offsets is not None else shares
     if offsets is None or not isinstance(loss, SmoothLoss) or loss.is_quadratic:
         return loss.best_constant(targets if offsets is None else targets - offsets, shares)
-    constant, longest, last = loss.best_constant(targets, shares) - float(shares @ offsets), _LONGEST_STEP, 0.0
+    usual = float(shares @ offsets)
+    if loss.has_log_link:  # the largest offsets decide the mean, and would overflow
+        usual = float(offsets.max() + np.log(shares @ np.exp(offsets - offsets.max())))
+    constant, longest, last = loss.best_constant(targets, shares) - usual, _LONGEST_STEP, 0.0
     for _ in range(_MOST_STEPS):
         slopes, bends = loss.derivatives(constant + offsets, targets)
         step = float(np.clip(shares @ slopes / (shares @ bends), -longest, longest))

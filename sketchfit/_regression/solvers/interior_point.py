@@ -46,8 +46,8 @@ def minimise(
     if len(held := np.flatnonzero(basis.lasso)):  # the penalty is the absolute error of one more row for each
         design, targets = np.vstack([design, np.eye(design.shape[1])[held]]), np.append(targets, np.zeros(len(held)))
         costs = np.hstack([costs, np.tile(basis.lasso[held], (2, 1))])
-    ridge = np.append(basis.ridge * unit, [0] * len(cuts))
-    solution, settled = _descend(compact(design), targets, costs, ridge, tolerance)
+    root = np.pad(basis.ridge_root * np.sqrt(unit), ((0, 0), (0, len(cuts))))
+    solution, settled = _descend(design, targets, costs, root, tolerance, by_qr=basis.is_weak and len(held) > 0)
     solution[held] *= np.abs(solution[held]) > _ZERO
     return origin + unit * solution[: len(origin)], settled
 
@@ -67,8 +67,11 @@ def _with_cuts(
     return np.ascontiguousarray(rows[:, :-1]), rows[:, -1], np.hstack(costs)
 
 
-def _descend(design: Floats, targets: Floats, costs: Floats, ridge: Floats, tolerance: float) -> tuple[Floats, bool]:
-    solution, penalty, coupled = np.zeros(design.shape[1]), np.diag(ridge), ridge.any()
+def _descend(
+    rows: Floats, targets: Floats, costs: Floats, ridge_root: Floats, tolerance: float, by_qr: bool
+) -> tuple[Floats, bool]:
+    design, ridge = compact(rows), gram(compact(ridge_root), np.ones(len(ridge_root)))
+    solution, coupled = np.zeros(design.shape[1]), ridge.any()
     parts = np.maximum(_SIDES * targets, 0) + np.abs(targets) @ costs.sum(axis=0) / costs.sum()
     room = np.where(costs.all(axis=0), costs, costs.mean(axis=0))
     for _ in range(_MAX_STEPS):
@@ -78,8 +81,8 @@ def _descend(design: Floats, targets: Floats, costs: Floats, ridge: Floats, tole
             return solution, True
         ratios = parts / room
         stiffness = 1 / (ratios[0] + ratios[1])
-        solver = Factor(gram(design, stiffness) + penalty)
-        imbalance = (costs[0] - room[0]) @ design - ridge * solution
+        solver = Factor.of_rows(rows, stiffness, ridge_root) if by_qr else Factor(gram(design, stiffness) + ridge)
+        imbalance = (costs[0] - room[0]) @ design - ridge @ solution
         residuals = targets - design @ solution
 
         aim = np.zeros(parts.shape)  # for each product, over its room

@@ -2,19 +2,37 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import Factor
 
 
-def newton_step(hessian: Floats, gradient: Floats, start: Floats, penalties: Floats) -> Floats:
+class Hessian(NamedTuple):
+    """A Hessian, with its triangular root if the matrix itself has lost too many digits."""
+
+    matrix: Floats
+    root: Floats | None = None
+
+    def times(self, vector: Floats) -> Floats:
+        return self.matrix @ vector if self.root is None else self.root @ vector @ self.root
+
+    def factor(self, free: NDArray[np.bool_]) -> Factor:
+        if self.root is None:
+            return Factor(self.matrix[np.ix_(free, free)])
+        return Factor.of_rows(rows := self.root[:, free], np.ones(len(rows)), rows[:0])
+
+
+def newton_step(hessian: Hessian, gradient: Floats, start: Floats, penalties: Floats) -> Floats:
     """The step that minimises step·gradient + step·hessian·step / 2 + Σ penalty × |start + step|."""
     if not penalties.any():
-        return -Factor(hessian).solve(gradient)
+        return -Factor(hessian.matrix).solve(gradient)
     solution, is_best = start.copy(), False
     for _ in range(50 + 10 * len(start)):
-        slopes, signs = gradient + hessian @ (solution - start), np.sign(solution)
+        slopes, signs = gradient + hessian.times(solution - start), np.sign(solution)
         excess = np.where(
             (signs == 0) & (penalties > 0) & is_best, np.abs(slopes) / np.maximum(penalties, 1e-300) - 1, 0
         )
@@ -28,13 +46,13 @@ def newton_step(hessian: Floats, gradient: Floats, start: Floats, penalties: Flo
     return solution - start
 
 
-def _entering_step(hessian: Floats, slopes: Floats, signs: Floats, penalties: Floats, excess: Floats) -> Floats:
+def _entering_step(hessian: Hessian, slopes: Floats, signs: Floats, penalties: Floats, excess: Floats) -> Floats:
     """Lets in the coefficients whose slope exceeds their penalty, but for any that would then go the wrong way."""
     entering = excess > 1e-9
     while True:
         wanted = np.where(entering, -np.sign(slopes), signs)
         step, free = np.zeros(len(signs)), (wanted != 0) | (penalties == 0)
-        step[free] = -Factor(hessian[np.ix_(free, free)]).solve((slopes + penalties * wanted)[free])
+        step[free] = -hessian.factor(free).solve((slopes + penalties * wanted)[free])
         wrong = entering & (wanted * step <= 0)
         if not wrong.any() or entering.sum() == 1:
             return np.where(wrong, 0.0, step)

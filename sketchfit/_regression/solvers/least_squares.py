@@ -9,7 +9,7 @@ import numpy as np
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments
-from sketchfit._regression.solvers.basis import DEPENDENT, Basis
+from sketchfit._regression.solvers.basis import Basis, without_redundant
 from sketchfit._regression.solvers.solve import Fit, solve_in
 
 
@@ -26,11 +26,11 @@ def solve_moments(moments: TableMoments, options: FitOptions, has_offset: bool) 
     rows, free = centred_rows(moments), slice(-1 - has_offset)
     offsets, deviations = rows.design[:, -1], np.sqrt(moments.covariance.diagonal()[free])
     rows = replace(rows, design=rows.design[:, :-1]) if has_offset else rows
-    scales = np.where(kept := deviations > 0, deviations, 1)
-    if not (options.l2 or options.lasso):  # a penalty shares a coefficient among dependent columns, or picks one
-        kept &= moments.root.diagonal()[free] > DEPENDENT * deviations
+    scales = np.where(deviations > 0, deviations, 1)
     rows.design[:, 1:] /= scales
     units = np.append(0, np.ones(len(scales)) if options.standardize else 1 / scales)
-    basis = Basis.of(rows, moments.means[free], scales, options.l2 * units**2, options.lasso * units, ~kept)
-    basis = basis.only(np.append(True, kept))
+    basis = Basis.of(rows, moments.means[free], scales, options.l2 * units**2, options.lasso * units)
+    triangle = np.eye(len(units))
+    triangle[1:, 1:] = moments.root[free, free] / scales
+    basis = without_redundant(basis, deviations > 0, options, triangle)
     return solve_in(basis.with_offsets(offsets, moments.means[-2]) if has_offset else basis, options)

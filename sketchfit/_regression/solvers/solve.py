@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
-from sketchfit._losses import SmoothLoss
+from sketchfit._losses import Loss, SmoothLoss
 from sketchfit._losses.l1 import L1
+from sketchfit._regression.factor import solve_upper
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.solvers import interior_point, newton
@@ -30,11 +31,35 @@ class Fit:
     """Of the mean loss without any penalty, if the solver has it at hand."""
     inverse: Floats | None = None
     """Then also the inverse of that Hessian with the ridge added."""
+    unselected: Fit | None = None
+    """With the lasso, the same fit in a basis that still has the columns whose coefficient is 0."""
+
+    def selected(self, kept: NDArray[np.bool_], loss: Loss) -> Fit:
+        """The fit in a well-conditioned basis of some columns."""
+        solution, kept = self.solution.copy(), kept.copy()
+        # Among dependent columns the lasso has many best fits. One of them leaves out a column of each relation.
+        while (relation := self.basis.only(kept).relation()) is not None:
+            moved = np.flatnonzero((np.abs(relation) > 1e-9 * np.abs(relation).max()) & (self.basis.lasso[kept] > 0))
+            steps = solution[kept][moved] / relation[moved]
+            first = np.flatnonzero(kept)[moved[np.abs(steps).argmin()]]
+            solution[kept] -= steps[np.abs(steps).argmin()] * relation
+            solution[first], kept[first] = 0, False
+        basis, change = (basis := self.basis.only(kept)).conditioned(_expected_weights(basis.problem, loss))
+        own = solution[kept] if change is None else solve_upper(change, solution[kept])
+        return Fit(
+            basis, own, self.predictions, self.settled, self.flat[kept], unselected=replace(self, solution=solution)
+        )
 
     @property
     def parameters(self) -> Floats:
         """The intercept, then the coefficients."""
         return self.basis.parameters(self.solution)
+
+    @property
+    def is_determined(self) -> NDArray[np.bool_]:
+        """For each parameter, whether it is neither set to 0 nor unbounded, and so can have an error."""
+        to_input = self.basis.to_input
+        return np.asarray(to_input.any(axis=1) & ~to_input[:, self.flat].any(axis=1))
 
     @property
     def is_separated(self) -> bool:
@@ -64,23 +89,42 @@ def solve_in(
     complete: bool = True,
     levels: NDArray[np.int64] | None = None,
 ) -> Fit:
-    problem, flat, loss = basis.problem, np.zeros(len(basis.ridge), np.bool_), loss_of(options)
+    loss = loss_of(options)
+    if not options.lasso:
+        basis, _ = basis.conditioned(_expected_weights(basis.problem, loss))
     if isinstance(loss, SmoothLoss):
-        objective = newton.Objective.of(basis, loss, options.variance_penalty)
-        solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)
-        if not rough and (flat := newton.flat_directions(objective, solution)).any():
-            # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
-            # The prior is weakened if it costs the sample more log-likelihood than chance explains.
-            cost = np.inf if options.estimator == "paper" else 5 / problem.total
-            ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
-            solution = newton.rein_in(objective, solution, flat, ridge, slack)
+        fit = _by_newton(basis, loss, options, rough, complete)
     else:
         assert isinstance(loss, L1), "a loss is smooth, or has two slopes"
         cuts = []
         if levels is not None and options.ky_fan < 1:
             cuts = [(levels == level, options.ky_fan) for level in np.unique(levels[levels >= 0])]
         solution, settled = interior_point.minimise(basis, loss.slopes, 1e-3 if rough else 1e-10, cuts)
-    if options.lasso:  # errors are those of the coefficients that are left
-        left = (solution != 0) | (basis.lasso == 0)
-        basis, solution, flat = basis.only(left), solution[left], flat[left]
+        fit = Fit(basis, solution, basis.linear(solution), settled, np.zeros(len(solution), np.bool_))
+    # The errors are those of the coefficients that the lasso leaves.
+    return fit.selected((fit.solution != 0) | (basis.lasso == 0), loss) if options.lasso else fit
+
+
+def _expected_weights(problem: Problem, loss: Loss) -> Floats:
+    """About what each row will add to the Hessian. Unless the loss is linear far out, a giant row adds little."""
+    if isinstance(loss, SmoothLoss) and not loss.is_quadratic:
+        return problem.shares / (1 + np.einsum("ij,ij->i", problem.design, problem.design) / problem.design.shape[1])
+    return problem.shares
+
+
+def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool, complete: bool) -> Fit:
+    problem, objective = basis.problem, newton.Objective.of(basis, loss, options.variance_penalty)
+    solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)
+    flat = np.zeros(len(solution), np.bool_) if rough else newton.flat_directions(objective, solution)
+    if flat.any():
+        # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
+        # The prior is weakened if it costs the sample more log-likelihood than chance explains.
+        cost = np.inf if options.estimator == "paper" else 5 / problem.total
+        ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
+        solution = newton.rein_in(objective, solution, flat, ridge, slack)
+    elif not (rough or options.lasso or loss.is_quadratic):  # the rows that count at the fit may be nearly collinear
+        basis, change = basis.conditioned(problem.shares * loss.derivatives(basis.linear(solution), problem.targets)[1])
+        if change is not None:
+            objective = newton.Objective.of(basis, loss, options.variance_penalty)
+            solution, settled = newton.minimise(objective, 1e-13, solve_upper(change, solution))
     return Fit(basis, solution, basis.linear(solution), settled, flat)

@@ -1,0 +1,42 @@
+"""Which of a sketch's columns stand for the levels of a category, or for bins."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+OTHERS = "*"
+"""As a class or a level, it stands for all those that are not named."""
+
+
+class LevelColumns(NamedTuple):
+    """The columns of one term, of which at most one is 1 in any row."""
+
+    term: str
+    levels: tuple[str, ...]
+    """The baseline, which has no column, and then the level of each column."""
+    columns: list[int]
+    missing: list[int]
+    """The column that marks the rows without a value, if there is one. Those rows are of no level."""
+
+
+@lru_cache(maxsize=64)
+def level_columns(features: tuple[str, ...], encoding: str) -> Sequence[LevelColumns]:
+    """`encoding` is the JSON text of a sketch's shape. Without one, no feature is a level."""
+    try:
+        terms, listed = (stored := json.loads(encoding))["columns"], stored["levels"]
+    except (ValueError, TypeError, KeyError):
+        return ()
+    places, found = {name: at for at, name in enumerate(features)}, []
+    for term in terms:
+        if not (levels := listed.get(term)):
+            pattern = re.compile(rf"{re.escape(term)}=(\[([^,]+),[^)]+\))")
+            bins = [each for each in map(pattern.fullmatch, features) if each]
+            levels = bins and [f"[-inf,{bins[0][2]})", *(each[1] for each in bins)]
+        if levels and all(f"{term}={level}" in places for level in levels[1:]):
+            columns, missing = [places[f"{term}={level}"] for level in levels[1:]], places.get(f"missing({term})")
+            found.append(LevelColumns(term, tuple(levels), columns, [] if missing is None else [missing]))
+    return found

@@ -1,0 +1,101 @@
+"""The density of the residuals at zero, which decides the errors of l1 and quantile loss.
+
+For all rows it is a kernel's estimate, as in statsmodels. A sample has too few rows within that kernel. So it takes a
+wider one, extrapolates back from that and one twice as wide (Richardson), and counts their difference as doubt.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._regression.inference.sampled_sums import SampledRows
+
+_NORMAL = NormalDist()
+_FEW_TIES = 10
+_STEPS = 4  # widths in each doubling
+_WIDTHS = 2.0 ** (np.arange(10 * _STEPS) / _STEPS)
+_EXTRAPOLATION = 0.7  # 1 would suit a density with a cusp at the fit, such as Laplace's, and 1/3 a smooth one
+_BIAS = 0.25  # of the difference between two widths' estimates, what is taken to be left after the extrapolation
+
+
+class Density(NamedTuple):
+    value: float
+    width: float
+    """The width of the kernel that it comes from."""
+    factor: float
+    """By how much the extrapolation raises that kernel's estimate."""
+    doubt: float
+    """Its error from sampling, as a share of it."""
+
+
+def epanechnikov(residuals: Floats, width: float | Floats) -> Floats:
+    return 0.75 * np.maximum(1 - (residuals / width) ** 2, 0) / width
+
+
+def normal(residuals: Floats, width: float | Floats) -> Floats:
+    return np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+
+
+def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float, spare: int) -> float:
+    """Hall and Sheather's width. It is 0 where the residuals have no density, because too many of them are tied.
+
+    The fit may pass through `spare` rows by itself.
+    """
+    point = _NORMAL.inv_cdf(quantile)
+    reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
+    reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
+    lower, upper = weighted_quantile(residuals, weights, np.array([0.25, 0.75]))
+    shares = weights / weights.sum()
+    deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
+    tail = weighted_quantile(np.abs(residuals), weights, 0.95)
+    if upper - lower <= max(0.02 * tail, 1e-9 * np.median(np.abs(targets - targets[0]))) or not deviation:
+        return 0.0
+    width = min(deviation, (upper - lower) / 1.34)
+    width *= _NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach)
+    near = targets[np.abs(residuals) < width]
+    if len(near) > spare + _FEW_TIES:  # ties are rows on the fit, or rows of one target along which it lies flat
+        ties = max(on_the_fit(residuals, width).sum(), np.unique(near, return_counts=True)[1].max()) - spare
+        return 0.0 if ties > max(_FEW_TIES, len(near) / 3) else width
+    return width
+
+
+def on_the_fit(residuals: Floats, width: float) -> NDArray[np.bool_]:
+    """Marks the rows that the fit passes through."""
+    return np.abs(residuals) < 1e-6 * width
+
+
+def unpulled(part: SampledRows, width: float) -> Floats:
+    """The share of each row's weight that counts for a density.
+
+    A fit passes through as many rows as it has parameters. In a sample, those stand for no other rows.
+    """
+    is_on = on_the_fit(part.residuals, width)
+    return np.ones(len(is_on)) if is_on.sum() > part.rows.shape[1] else np.where(is_on, 1 / part.stands_for, 1)
+
+
+def density_of(parts: Iterable[SampledRows], kernel: Callable[[Floats, Floats], Floats], width: float) -> Density:
+    """What a kernel of this `width` would give on all rows."""
+    widths = width * _WIDTHS[:, None]
+    extrapolation = _EXTRAPOLATION * (1 - 1 / _WIDTHS[:-_STEPS, None])
+    total, plain, (sums, variances) = 0.0, np.zeros(len(widths)), np.zeros((2, len(extrapolation)))
+    for part in parts:
+        values = kernel(part.residuals, widths) * unpulled(part, width)
+        combined = values[:-_STEPS] + extrapolation * (values[:-_STEPS] - values[_STEPS:])
+        weights, spread = part.weights * part.stands_for, part.spread * part.weights**2
+        total, plain, sums = total + weights.sum(), plain + values @ weights, sums + combined @ weights
+        if spread.any():
+            variances += (combined - (combined @ spread / spread.sum())[:, None]) ** 2 @ spread
+    # A wide kernel is believed only as far as each narrower one agrees with it, within its own noise.
+    noise, change = np.sqrt(variances), np.abs(plain[:-_STEPS] - plain[_STEPS:])
+    conflicts = np.maximum(np.tril(np.abs(sums[:, None] - sums) - 3 * noise), 0).max(axis=1)
+    biases = _BIAS * np.maximum.accumulate(np.maximum(change - noise / 2, 0)) * (1 - 1 / _WIDTHS[:-_STEPS]) + conflicts
+    doubts = np.nan_to_num(np.hypot(noise, biases) / np.maximum(sums, 0), nan=np.inf)
+    doubts[np.cumsum(noise > 0) == 0] = np.inf if noise.any() else 0
+    best = int(doubts.argmin())
+    return Density(sums[best] / total, width * _WIDTHS[best], sums[best] / plain[best], doubts[best])

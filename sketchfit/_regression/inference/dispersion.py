@@ -1,0 +1,46 @@
+"""Pearson's dispersion: how many times as much the targets vary as the loss assumes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.inference.sampled_sums import NUDGE, SampledRows, variance_of
+
+
+class Dispersion(NamedTuple):
+    value: float = math.nan
+    error: float = 0.0
+    """Its error from sketching."""
+    by_chance: float = 0.0
+    """How much it would vary if the targets were Poisson counts."""
+
+
+def dispersion_of(parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None) -> Dispersion:
+    """`covariance` is that of the solution's sketch errors, if it has any."""
+    squares = total = variance = chance = 0.0
+    slope = np.zeros(1)
+    for part in parts:
+        own, width = part.weights * loss.pearson(part.linear, part.targets), part.rows.shape[1]
+        squares, total = squares + (estimate := float(part.stands_for @ own)), total + part.total
+        if not loss.has_scale:
+            chance += float(
+                (part.stands_for * part.weights) ** 2 @ (2 + 1 / loss.information(part.linear, part.targets))
+            )
+        if part.sample:
+            found = part.correction(own[None, None], np.zeros(1), np.zeros((width, 1)), with_target=True)
+            squares += max(found.shifts[0, 0], -0.9 * estimate)
+            variance += float(variance_of(found.errors[0, 0])) + (found.unseen_target[0] * estimate) ** 2
+        if covariance is not None:
+            moved = part.weights * loss.pearson(part.linear + NUDGE, part.targets)
+            slope = slope + part.stands_for * (moved - own) / NUDGE @ part.rows
+    if covariance is not None:
+        variance += float(slope @ covariance @ slope)
+    if not (freedom := total - width) > 0:
+        return Dispersion()
+    return Dispersion(float(squares / freedom), math.sqrt(variance) / freedom, math.sqrt(chance) / freedom)

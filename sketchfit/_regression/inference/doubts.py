@@ -1,0 +1,100 @@
+"""Corrects the standard errors of a large window by its moments, and tells how far each may still be off.
+
+A variance is dᵀ M d, for the direction d = H⁻¹ t of its parameter. To the first order it is a sum over the rows. A row
+adds noise × (d · score)² through M, and takes away twice bend × (d · row) × (e · row) through H, where e = H⁻¹ M d.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.inference.sampled_sums import NUDGE, SampledRows, variance_of
+from sketchfit._regression.inference.sandwich import Sandwich, Terms
+from sketchfit._regression.problem import compact
+
+_VALUES_AT_ONCE = 2**16  # of one control, so that all of them stay in the cache
+_LEAST_FACTOR = 0.1
+_MOST_VARIATION = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """Some parameters' variances, as the rows that were read give them."""
+
+    sandwich: Sandwich
+    bread: Floats
+    """H⁻¹."""
+    directions: Floats
+    """Each is scaled so that its variance is 1."""
+    echoes: Floats
+    is_robust: bool
+
+    def corrected(self, parts: Iterable[SampledRows], covariance: Floats | None) -> tuple[Floats, Floats]:
+        """What to multiply each by, and the doubt of its root. `covariance` is that of the solution's sketch errors."""
+        width, count = self.directions.shape
+        sums, slopes = np.zeros((7, count)), np.zeros((count, width))
+        for part in parts:
+            terms, rows = self.sandwich.terms(part, part.linear), compact(part.rows)
+            is_exact = np.array([terms.scores is None and part.is_exact(terms.noises), part.is_exact(terms.bends)])
+            moves = covariance is not None and isinstance(part.loss, SmoothLoss)
+            nudged = self.sandwich.terms(part, part.linear + NUDGE) if moves else None
+            leverages = np.einsum("nk,nk->n", rows @ self.bread, part.rows) * part.weights * terms.bends
+            variation = np.array(
+                [_variation(terms.noises) if terms.scores is None else _MOST_VARIATION, _variation(terms.bends)]
+            )
+            for first in range(0, count, step := _VALUES_AT_ONCE // len(part.linear) + 1):
+                chosen = slice(first, first + step)
+                along, echo = ((rows @ each[:, chosen]).T for each in (self.directions, self.echoes))
+                values = self._added(part, terms, chosen, along, echo)
+                if nudged:
+                    change = (self._added(part, nudged, chosen, along, echo) - values) * (part.stands_for / NUDGE)
+                    slopes[chosen] += (change[:, 0] - 2 * change[:, 1]) @ rows
+                if part.sample and not is_exact.all():
+                    sums[:, chosen] += self._of_sample(
+                        part, values * ~is_exact[:, None], chosen, along, leverages, variation
+                    )
+
+        of_m, of_h, variance_m, variance_h, both, unseen, bias = sums
+        on_m, on_h = np.maximum(1 + of_m, _LEAST_FACTOR), np.maximum(1 + of_h, _LEAST_FACTOR)
+        noise = (variance_m + unseen) / on_m**2 + 4 * variance_h / on_h**2 - 4 * both / (on_m * on_h)
+        noise += bias**2 + of_h**4  # what the first order leaves out
+        if covariance is not None:
+            noise += np.einsum("jk,jk->j", slopes @ covariance, slopes)
+        return on_m / on_h**2, np.sqrt(noise) / 2
+
+    def _added(self, part: SampledRows, terms: Terms, chosen: slice, along: Floats, echo: Floats) -> Floats:
+        """What each row adds through M and through H, by parameter, matrix and row."""
+        scored = along if terms.scores is None else (terms.scores @ self.directions[:, chosen]).T
+        both = np.stack([terms.noises * scored**2, terms.bends * along * echo], axis=1)
+        return both * (part.weights / part.fit.basis.problem.total)
+
+    def _of_sample(
+        self, part: SampledRows, values: Floats, chosen: slice, along: Floats, leverages: Floats, variation: Floats
+    ) -> Floats:
+        """One sample's part in each of the sums that `corrected` takes apart."""
+        loss, total = part.loss, part.fit.basis.problem.total
+        with_target = self.is_robust and isinstance(loss, SmoothLoss) and not loss.has_classes
+        found = part.correction(values, variation, self.directions[:, chosen], with_target, with_weights=self.is_robust)
+        (of_m, of_h), (in_m, in_h) = found.shifts.T, (values @ part.stands_for).T
+        unseen = (found.unseen_along * np.maximum(in_m, np.abs(in_m - 2 * in_h))) ** 2
+        unseen += (found.unseen_weights * in_m) ** 2
+        if with_target and not loss.has_log_link:  # any row may have the large residuals that the sample lacks
+            squares = found.unseen_target * (part.stands_for * part.weights @ part.residuals**2)
+            each, shares = part.weights * along**2 / total, part.stands_for / part.stands_for.sum()
+            mean = each @ shares
+            of_m, unseen = of_m + squares * mean, unseen + squares**2 * ((each - mean[:, None]) ** 2 @ shares)
+        else:
+            unseen += (found.unseen_target * in_m) ** 2
+        errors_m, errors_h = found.errors[:, 0], found.errors[:, 1]
+        both = np.einsum("jn,jn->j", errors_m, errors_h)
+        bias = values[:, 1] @ (part.spread * leverages) / total  # the inverse of a noisy H is too large
+        return np.array([of_m, of_h, variance_of(errors_m), variance_of(errors_h), both, unseen, bias])
+
+
+def _variation(factors: Floats) -> float:
+    return min(float(factors.std() / (np.abs(factors).mean() + 1e-300)), _MOST_VARIATION)

@@ -1,0 +1,42 @@
+"""How a window's rows fall into the levels of its categories and bins. The counts are exact at any size."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.levels import LevelColumns, level_columns
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.reading.whole import Reading
+
+
+class LevelCounts(NamedTuple):
+    columns: LevelColumns
+    rows: Floats
+    """For each level, the baseline first."""
+
+    @property
+    def unseen(self) -> list[str]:
+        return [level for level, rows in zip(self.columns.levels, self.rows.tolist(), strict=True) if rows < 0.5]
+
+    @property
+    def stand_in(self) -> int | None:
+        """The place of the level that stands in for a baseline without rows, which is the last that has some."""
+        seen = np.flatnonzero(self.rows >= 0.5)
+        return int(seen[-1]) if len(seen) and seen[0] else None
+
+
+def level_counts(reading: Reading) -> list[LevelCounts]:
+    """Rows without weight do not count, as far as they have been read back."""
+    if not (terms := level_columns(reading.shape.features, reading.shape.encoding)):
+        return []
+    total, sums = 0.0, np.zeros(1)
+    for table in reading.peeled_tables.tables:
+        counted = table.repeats * (table.sample[:, -1] > 0 if reading.shape.weighted else 1)
+        total += counted.sum() + table.hidden
+        sums = sums + counted @ table.sample + table.sums.sum(axis=0) / reading.shape.copies
+    return [
+        LevelCounts(term, np.append(total - sums[term.columns + term.missing].sum(), sums[term.columns]))
+        for term in terms
+    ]

@@ -1,0 +1,220 @@
+"""Sums over all of a table's rows, estimated from its real rows and corrected by its moments.
+
+A row counts for one over its chance. The sum is then regressed on controls, whose totals the moments give exactly, and
+corrected by as much as the sample misses those (Särndal's regression estimator). The controls are the products of 1,
+the prediction, the residual and the one direction of the features that is asked about. No row here was worked out from
+a bucket, so a large row that the sample lacks shows only as a share of a total that the sample cannot reach.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss
+from sketchfit._regression.problem import compact, gram
+from sketchfit._regression.reading.samples import TableSample
+from sketchfit._regression.solvers.solve import Fit
+from sketchfit._sketch.moments import COARSE
+
+NUDGE = 1e-4
+"""A change of the predictions that is small enough to give the slope of a sum."""
+
+_PLAUSIBLE = 3.0  # standard deviations of a control's total. A wider gap is the work of rows unlike any in the sample
+_MOST_LEVERAGE = 0.9
+_FEW_ROWS = 1.0  # a variance that rests on so few rows is doubled, since it is more often too small than too large
+_ONE, _ALONG, _TARGET, _PREDICTION = range(4)
+_PRODUCTS = [
+    (_ONE, _ONE),
+    (_ALONG, _ALONG),
+    (_TARGET, _TARGET),
+    (_ONE, _ALONG),
+    (_ONE, _TARGET),
+    (_ALONG, _TARGET),
+    (_ONE, _PREDICTION),
+    (_ALONG, _PREDICTION),
+    (_PREDICTION, _PREDICTION),
+]
+# The controls are the rows' count, those products, and two more. Their order is that in which they are believed.
+_ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED, _CURVATURE = 2, 3, 1 + len(_PRODUCTS), 2 + len(_PRODUCTS)
+_TINY = 1e-100
+
+
+class Correction(NamedTuple):
+    """What the controls tell of some sums. Each array has a line for each direction."""
+
+    shifts: Floats
+    """What to add to each sum."""
+    errors: Floats
+    """For each sum and row, what the row adds to the corrected sum's error, as a standard deviation."""
+    unseen_along: Floats
+    """The squares along the direction that lie in rows unlike any in the sample, over those that do not."""
+    unseen_target: Floats
+    """The same for the squares of `SampledRows.residuals`."""
+    unseen_weights: Floats
+    """The same for the squares of the weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class SampledRows:
+    """A table's real rows in the basis of a fit."""
+
+    fit: Fit
+    loss: Loss
+    rows: Floats
+    linear: Floats
+    targets: Floats
+    weights: Floats
+    """Each row's own."""
+    stands_for: Floats
+    sample: TableSample | None = None
+    """None if the rows are all there is."""
+
+    @staticmethod
+    def of(sample: TableSample, fit: Fit, loss: Loss) -> SampledRows:
+        problem, rows = sample.problem, fit.basis.rows_of(sample.problem.design)
+        linear = rows @ fit.solution + (0 if problem.offsets is None else problem.offsets)
+        weights, drawn = problem.weights * sample.repeats, sample if sample.chances.min() < 1 else None
+        return SampledRows(fit, loss, rows, linear, problem.targets, weights, 1 / sample.chances, drawn)
+
+    @staticmethod
+    def of_fit(fit: Fit, loss: Loss, chosen: Any = slice(None)) -> SampledRows:
+        """The rows that the fit was made on, taken for all there is."""
+        problem = fit.basis.problem
+        rows, linear, targets, weights = (
+            each[chosen] for each in (problem.design, fit.predictions, problem.targets, problem.weights)
+        )
+        return SampledRows(fit, loss, rows, linear, targets, weights, np.ones(len(rows)))
+
+    @cached_property
+    def spread(self) -> Floats:
+        """What each row's square adds to the variance of a sum."""
+        return self.stands_for * (self.stands_for - 1)
+
+    @cached_property
+    def total(self) -> float:
+        """The weight of all the table's rows."""
+        moments = self.sample and self.sample.moments
+        return moments.weight if moments else float(self.stands_for @ self.weights)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The control that stands for the target. With a log link, the moments know no residual but the target."""
+        return self.targets if self.loss.has_log_link else self.targets - self.linear
+
+    def is_exact(self, factors: Floats) -> bool:
+        """Whether `gram` of these factors has no error from sampling."""
+        return self.sample is None or (self._has_exact_moments and not np.ptp(factors))
+
+    def gram(self, factors: Floats) -> Floats:
+        """Σ weight × factor × row × rowᵀ over all rows. If the rows share one factor, the moments have that sum."""
+        if self.sample and self.is_exact(factors):
+            return factors[0] * self._totals[:-2, :-2]
+        rows, weights = compact(self.rows), self.stands_for * self.weights * factors
+        return gram(rows, np.maximum(weights, 0)) - (gram(rows, np.maximum(-weights, 0)) if weights.min() < 0 else 0)
+
+    def correction(
+        self, values: Floats, variation: Floats, directions: Floats, with_target: bool, with_weights: bool = False
+    ) -> Correction:
+        """Corrects the sums of `values`, which are indexed by direction, sum and row.
+
+        A value is a factor times the row's square along one of the `directions`, which are columns. `variation` gives
+        each sum's factors' deviation, over their mean. The flags say what else the factors depend on.
+        """
+        controls, totals = self._controls(directions, with_target, with_weights)
+        sampled, root, along = controls @ self.stands_for, np.sqrt(self.spread), controls[:, _ALONG_SQUARED]
+        along_variation = along.std(axis=1) / (along.mean(axis=1) + _TINY)
+        usual = (
+            np.abs(values @ self.stands_for)[..., None] * (along / (along @ self.stands_for + _TINY)[:, None])[:, None]
+        )
+        controls, values, usual = controls * root, values * root, usual * root
+
+        products = controls @ controls.mT
+        lengths = np.sqrt(np.einsum("jkk->jk", products)) + _TINY
+        lower = np.linalg.cholesky(products / lengths[:, None] / lengths[..., None] + 1e-9 * np.eye(len(totals.T)))
+        whitening = np.linalg.inv(lower) / lengths[:, None]
+        axes, gaps = whitening @ controls, np.clip(whitening @ (totals - sampled)[..., None], -_PLAUSIBLE, _PLAUSIBLE)
+        slopes, leverages = values @ axes.mT, axes * axes
+
+        # A row pulls the regression towards itself, so its residual understates its error, as in a jackknife.
+        errors = (values - slopes @ axes) / (1 - np.minimum(leverages.sum(axis=1, keepdims=True), _MOST_LEVERAGE))
+        # Of a row that is all but alone in its direction or its residual, even that tells nothing.
+        alone = np.maximum(np.abs(values), usual) * variation[:, None] * leverages[:, _ALONG_SQUARED, None]
+        alone += np.abs(values) * along_variation[:, None, None] * leverages[:, _TARGET_SQUARED, None]
+        errors = np.copysign(np.sqrt(errors**2 + alone**2), errors) * (1 + gaps.mT @ axes)
+        unseen = (totals - sampled - lengths * (lower @ gaps)[..., 0]) / (np.abs(sampled) + _TINY)
+        return Correction(
+            (slopes @ gaps)[..., 0], errors, *unseen.T[[_ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED]]
+        )
+
+    def _controls(self, directions: Floats, with_target: bool, with_weights: bool) -> tuple[Floats, Floats]:
+        """The controls by direction, kind and row, and their totals. Those that do not apply are 0."""
+        assert self.sample is not None
+        (width, count), sample, usual = directions.shape, self.sample, self.linear.mean()
+        columns = [1.0, (compact(self.rows) @ directions).T, self.residuals * with_target, self.linear - usual]
+        choice = np.zeros((count, len(columns), width + 2))  # the same columns, in the terms of `_totals`
+        choice[:, _ONE, 0], choice[:, _ALONG, :width], choice[:, _TARGET, -2] = 1, directions.T, with_target
+        choice[:, _PREDICTION, 0], choice[:, _PREDICTION, -1] = -usual, 1
+        sums, weights = choice @ self._totals @ choice.mT, self.weights if self._has_exact_moments else sample.repeats
+
+        controls, totals = np.zeros((count, _CURVATURE + 1, len(weights))), np.zeros((count, _CURVATURE + 1))
+        controls[:, 0], totals[:, 0] = sample.repeats, sample.table.repeats.sum() + sample.table.hidden
+        for at, (left, right) in enumerate(_PRODUCTS, 1):
+            controls[:, at], totals[:, at] = weights * columns[left] * columns[right], sums[:, left, right]
+        if with_weights and sample.table.shape.weighted and not sample.guide:
+            controls[:, _WEIGHT_SQUARED] = self.weights**2 / sample.repeats
+            totals[:, _WEIGHT_SQUARED] = self._squared_weights
+        if sample.guide and sample.guide.curvature is not None and sample.roots is not None:
+            steps = sample.guide.scaled(self.fit.basis.axes @ directions, self.fit.basis.centres)
+            controls[:, _CURVATURE] = sample.repeats * (sample.roots @ steps).T ** 2
+            totals[:, _CURVATURE] = np.einsum("kj,kj->j", sample.guide.curvature @ steps, steps)
+        return controls, totals
+
+    @cached_property
+    def _squared_weights(self) -> float:
+        """Their sum over all rows, which the buckets give to within a few percent."""
+        assert self.sample is not None
+        count, means, rows, weights = self.sample.table.centred(slice(-1, None))
+        return float(count * means[0] ** 2 + weights @ rows[:, 0] ** 2)
+
+    @cached_property
+    def _has_exact_moments(self) -> bool:
+        """Logistic loss rounds the features of its moments, which can hide a direction in which they hardly vary."""
+        if self.sample is None or (moments := self.sample.moments) is None:
+            return False
+        is_blurred = self.loss.has_classes and COARSE * np.linalg.norm(self.fit.basis.axes[1:], axis=0).max() > 0.1
+        return not is_blurred and not (self.fit.basis.is_weak and moments.root is None)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """The sums of products of the basis's columns, `residuals` and the prediction. Buckets give them roughly."""
+        assert self.sample is not None
+        basis, moments, has_target = self.fit.basis, self.sample.moments, not self.loss.has_classes
+        axes = np.zeros((len(basis.axes) + 1, basis.axes.shape[1] + 2))  # from 1, the centred features and the target
+        axes[:-1, :-2], axes[-1, -2], axes[:-1, -1] = basis.axes, 1, basis.axes @ self.fit.solution
+        if basis.offsets is not None:
+            axes[[0, -2], -1] += basis.centres[-1], 1
+        if not self.loss.has_log_link:
+            axes[:, -2] -= axes[:, -1]
+        centres = np.append(basis.centres, [0] * has_target)
+        constants, axes = axes[0], axes[1 : 1 + len(centres)]
+        if not (moments and self._has_exact_moments):
+            total, means, rows, weights = self.sample.table.centred(slice(len(centres)))
+            products = gram(rows @ axes, weights / total)
+        elif (basis.is_weak or getattr(self.loss, "is_quadratic", False)) and moments.root is not None:
+            total, means, products = moments.weight, moments.means, (root := moments.root @ axes).T @ root
+        else:
+            total, means, products = moments.weight, moments.means, axes.T @ moments.covariance @ axes
+        middle = constants + (means - centres) @ axes
+        return total * (products + np.outer(middle, middle))
+
+
+def variance_of(errors: Floats) -> Floats:
+    """The variance of a sum, from each row's part in its error, along the last axis."""
+    squares = errors * errors
+    total = squares.sum(axis=-1)
+    return total + _FEW_ROWS * (squares * squares).sum(axis=-1) / (total + 1e-300)

@@ -1,0 +1,105 @@
+"""What each row adds to the two matrices of the standard errors, for every loss.
+
+The errors' squares are the diagonal of H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean square of its
+gradient, and n the window's weight.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.inference.density import bandwidth, density_of, epanechnikov, normal, on_the_fit, unpulled
+from sketchfit._regression.inference.dispersion import Dispersion
+from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.solvers.newton import with_variance_penalty
+
+Parts = Callable[[], Iterable[SampledRows]]
+"""Gives a window's real rows, in parts that were drawn independently. It may be called several times."""
+
+
+class Terms(NamedTuple):
+    """What each row adds, times its weight: `bends` × row × rowᵀ to H, and `noises` × score × scoreᵀ to M."""
+
+    bends: Floats
+    noises: Floats
+    scores: Floats | None = None
+    """None where they are the rows themselves."""
+
+
+class Sandwich(NamedTuple):
+    terms: Callable[[SampledRows, Floats], Terms]
+    """Takes some rows and their predictions."""
+    scale: float = 1.0
+    """What M is multiplied by."""
+    shared_doubt: float = 0.0
+    """By what share a factor that all errors have in common may be off."""
+    hessian_shift: Floats | float = 0.0
+
+
+def smooth_sandwich(
+    fitted: SampledRows, loss: SmoothLoss, options: FitOptions, rows: int, dispersion: Dispersion
+) -> Sandwich:
+    """The inverse of Fisher's information, or else the estimator of Huber and White. `rows` is the window's count."""
+    penalty, width = options.variance_penalty, fitted.rows.shape[1]
+    if not (options.robust_errors or penalty):
+
+        def classical(part: SampledRows, linear: Floats) -> Terms:
+            return Terms(information := loss.information(linear, part.targets), information)
+
+        doubt = dispersion.error / dispersion.value / 2 if dispersion.value else 0.0
+        return Sandwich(classical, dispersion.value, doubt) if loss.has_scale else Sandwich(classical)
+
+    # A penalty keeps the mean score from 0. With that on the variance, each row also acts through the mean loss.
+    own, losses = loss.derivatives(fitted.linear, fitted.targets)[0], loss.values(fitted.linear, fitted.targets)
+    shares = fitted.weights / fitted.total
+    mean_loss, pull = shares @ losses, (shares * own) @ fitted.rows
+    mean_score = (shares * own * (1 + penalty * (losses - mean_loss))) @ fitted.rows
+
+    def robust(part: SampledRows, linear: Floats) -> Terms:
+        (slopes, bends), counted = loss.derivatives(linear, part.targets), part.weights**options.robust_errors
+        if not (penalty or options.l2 or options.lasso):
+            return Terms(bends + np.zeros(len(linear)), counted * slopes**2)
+        excess = loss.values(linear, part.targets) - mean_loss
+        slopes, bends = with_variance_penalty(slopes, bends, excess, penalty)
+        return Terms(bends, counted, part.rows * slopes[:, None] - mean_score - np.outer(penalty * excess, pull))
+
+    inflation = 1.0 if not loss.is_quadratic else rows / (rows - width) if rows > width else math.nan  # HC1
+    return Sandwich(robust, inflation, hessian_shift=-penalty * np.outer(pull, pull))
+
+
+def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOptions) -> Sandwich | None:
+    """The classical errors pool the residuals' density, and Powell's robust ones give each row its own.
+
+    None if the residuals have no density.
+    """
+    (above, below), is_robust = options.slopes, options.robust_errors
+    given = parts() if parts else [fitted]
+    total, squares = np.sum([[each.stands_for @ each.weights**power for power in (1, 2)] for each in given], axis=0)
+    draws = min(np.inf if is_robust else total, total**2 / squares)
+    width = bandwidth(
+        fitted.residuals, fitted.targets, fitted.weights, above / (above + below), draws, fitted.rows.shape[1]
+    )
+    if not width > 0 or draws <= fitted.rows.shape[1]:
+        return None
+    kernel = normal if is_robust else epanechnikov
+    if parts:
+        pooled, reach, factor, doubt = density_of(parts(), kernel, width)
+    else:
+        pooled, reach, factor, doubt = fitted.weights @ kernel(fitted.residuals, width) / total, width, 1.0, 0.0
+
+    def terms(part: SampledRows, linear: Floats) -> Terms:
+        residuals = part.residuals
+        own = factor * kernel(residuals, reach) * unpulled(part, width) if is_robust else np.full(len(linear), pooled)
+        slopes = np.where(residuals > 0, above, below) ** 2
+        if part.sample:  # a row that the fit passes through stands for rows on both sides
+            slopes[on_the_fit(residuals, width)] = above * below
+        return Terms((above + below) * own, part.weights**is_robust * slopes)
+
+    return Sandwich(terms, shared_doubt=doubt)

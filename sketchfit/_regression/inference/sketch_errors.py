@@ -1,0 +1,227 @@
+"""Sketch errors: how a fit varies, over the sketch's seeds, around the fit on all rows.
+
+Their covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its gradient.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.estimators.estimate import ROW, Estimate
+from sketchfit._regression.factor import Factor, solve_upper
+from sketchfit._regression.inference.density import bandwidth, epanechnikov
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.problem import gram
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.solvers.basis import Basis
+from sketchfit._regression.solvers.newton import Objective
+from sketchfit._regression.solvers.solve import Fit
+
+_FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
+_TOO_FEW_ROWS = 5
+_LEAST = 0.03  # standard errors. So much escapes the first order, for a loss with corners or with heavy rows
+_NEARLY = 3.0  # standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class SketchErrors:
+    values: Floats
+    """NaN where an error cannot be told."""
+    covariance: Floats | None = None
+    """In the fit's basis."""
+    thin: NDArray[np.bool_] | None = None
+    """The parameters whose error cannot be told, because too few of the rows that decide them were read."""
+    excess: float = 0.0
+    """By how much the errors are expected to raise the mean loss."""
+    by_selection: Floats | float = 0.0
+    """By what share the standard errors would change if the lasso chose as it might on all rows."""
+    are_tied: bool = False
+    """Whether there are none because the residuals have no density."""
+
+
+@dataclass(frozen=True, eq=False)
+class Inherited:
+    """The error that rows bring along, if they were themselves read from sketches."""
+
+    covariance: Floats
+    """Of the sum of their gradients, in the coordinates of `axes`."""
+    axes: Floats
+    """A triangle that turns a row of 1 and the features, less the `centres`, into well-conditioned coordinates."""
+    centres: Floats
+    moments: Sequence[TableMoments] | None
+    """Those of the whole window."""
+    has_heavy_rows: bool = False
+
+    @staticmethod
+    def none(basis: Basis, moments: Sequence[TableMoments] | None) -> Inherited:
+        """No error yet, in this basis and along each feature that it lacks."""
+        axes = np.diag(np.append(1, 1 / basis.scales))
+        axes[:, len(axes) - 1 - (basis.axes[::-1] != 0).argmax(axis=0)] = basis.axes
+        return Inherited(np.zeros(axes.shape), axes, basis.centres, moments)
+
+    def plus(self, estimate: Estimate, options: FitOptions, parameters: Floats) -> Inherited:
+        """With the error of more rows, for a fit near these `parameters`."""
+        problem, loss = estimate.problem, loss_of(options)
+        linear, rows = problem.design @ parameters, (problem.design - np.append(0, self.centres)) @ self.axes
+        if isinstance(loss, SmoothLoss):
+            losses, slopes = loss.values(linear, problem.targets), loss.derivatives(linear, problem.targets)[0]
+            slopes = slopes * (1 + options.variance_penalty * (losses - problem.shares @ losses))
+        else:
+            slopes = np.where(problem.targets > linear, options.slopes[0], -options.slopes[1])
+        covariance = self.covariance + estimate.covariance(rows * slopes[:, None])
+        return replace(self, covariance=covariance, has_heavy_rows=self.has_heavy_rows or problem.blur is not None)
+
+    def in_basis(self, basis: Basis) -> Floats:
+        wanted = basis.axes.copy()
+        wanted[0] += (self.centres - basis.centres) @ wanted[1:]
+        change = solve_upper(self.axes, wanted)
+        return change.T @ self.covariance @ change
+
+
+class _Gradient(NamedTuple):
+    """The gradient of a fit's objective without the lasso, with how it changes."""
+
+    value: Floats
+    spread: Floats
+    """Its covariance over the sketch's seeds."""
+    hessian: Floats
+    curvatures: Floats
+    """Each row's weight in the Hessian, roughly."""
+
+
+def sketch_errors(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inherited | None) -> SketchErrors:
+    gradient_of = partial(_gradient, estimate=estimate, options=options, inherited=inherited)
+    if (gradient := gradient_of(fit)) is None:
+        return SketchErrors(np.full(len(fit.parameters), np.nan), are_tied=True)
+    errors = _errors(fit, gradient, estimate, options)
+    if (full := fit.unselected) is None or (of_all := gradient_of(full)) is None:
+        return errors
+
+    # On all rows the lasso may choose other features. Those that it has nearly chosen add to the errors of the rest.
+    chosen, places = (full.solution != 0) | (full.basis.lasso == 0), (full.basis.axes != 0).argmax(axis=0)
+    firm = chosen & (np.abs(fit.parameters) > _NEARLY * errors.values)[places] | (full.basis.lasso == 0)
+    near = chosen | _nearly_chosen(full, of_all, chosen)
+    if (near != chosen).any() and (of_near := gradient_of(wider := full.selected(near, loss_of(options)))):
+        found = _errors(wider, of_near, estimate, options)
+        errors = replace(errors, values=found.values, thin=found.thin)
+    least, most = (_variances(full, of_all.hessian, each) for each in (firm, near))
+    return replace(errors, by_selection=np.nan_to_num(np.log(most / least) / 2))
+
+
+def _nearly_chosen(full: Fit, gradient: _Gradient, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The columns whose gradient, once the `chosen` ones have adapted, is within its noise of the lasso's penalty."""
+    left = _unexplained(gradient.hessian, chosen)
+    pulls = (gradient.value + full.basis.lasso * np.sign(full.solution)) @ left
+    noise = np.sqrt(np.abs(np.einsum("kj,kj->j", gradient.spread @ left, left)))
+    return np.abs(pulls) + _NEARLY * noise > full.basis.lasso
+
+
+def _variances(full: Fit, hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
+    """Each parameter's variance, up to a factor, in a fit of the `chosen` columns and its own."""
+    to_input, left = full.basis.to_input, _unexplained(hessian, chosen)
+    within = ((to_input[:, chosen] @ Factor(hessian[np.ix_(chosen, chosen)]).whitening()) ** 2).sum(axis=1)
+    beside = to_input[:, ~chosen] ** 2 @ (1 / np.abs(np.einsum("kj,kj->j", hessian, left))[~chosen])
+    return np.where(within > 0, within, beside)
+
+
+def _unexplained(hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
+    """For each column, the combination that takes out of it what the `chosen` ones explain."""
+    left = np.eye(len(chosen))
+    left[chosen] -= Factor(hessian[np.ix_(chosen, chosen)]).solve(hessian[chosen])
+    return left
+
+
+def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inherited | None) -> _Gradient | None:
+    """None if the residuals have no density."""
+    problem, loss, shares = fit.basis.problem, loss_of(options), fit.basis.problem.shares
+    if isinstance(loss, SmoothLoss):
+        slopes, (hessian, _) = Objective.of(fit.basis, loss, options.variance_penalty).derivatives(fit.solution)
+        influences, (own, bends) = problem.design * slopes[:, None], loss.derivatives(fit.predictions, problem.targets)
+        if options.variance_penalty:  # each row also acts through the mean loss
+            pull = (shares * own) @ problem.design
+            influences -= options.variance_penalty * np.outer(loss.values(fit.predictions, problem.targets), pull)
+        spread = np.zeros(hessian.shape) if estimate.problem.blur is None else _LEAST**2 * estimate.scatter(influences)
+        curvatures = shares * bends
+    else:
+        if (found := _quantile_bends(fit, estimate, options)) is None:
+            return None
+        (bends, usual, shifts), (above, below) = found, options.slopes
+        slopes = np.where(problem.targets > fit.predictions, -above, below)
+        influences, hessian = problem.design * slopes[:, None], gram(problem.design, shares * bends) + fit.basis.ridge
+        # The fit passes through rows. However well their totals are known, it can be off by the step to the next.
+        spread, curvatures = (_LEAST**2 + 1 / estimate.stands_for.sum()) * estimate.scatter(influences), shares * usual
+        spread += np.outer(*[usual * problem.weights * shifts @ problem.design] * 2)
+    spread = (
+        spread + estimate.covariance(influences) + (inherited.in_basis(fit.basis) if inherited else 0)
+    ) / problem.total**2
+    return _Gradient((shares * slopes) @ problem.design + fit.basis.ridge @ fit.solution, spread, hessian, curvatures)
+
+
+def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptions) -> SketchErrors:
+    problem, (_, spread, hessian, curvatures) = fit.basis.problem, gradient
+    directions = (bread := Factor(hessian)).solve(fit.basis.to_input.T)
+    errors = np.where(fit.is_determined, np.sqrt(np.einsum("kj,kj->j", spread @ directions, directions)), np.nan)
+
+    # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
+    parts = (problem.design @ directions) ** 2 * curvatures[:, None]
+    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2)
+    if options.estimator == "paper":
+        rows[:] = np.inf
+    elif options.logistic and not (options.l2 or options.lasso):
+        rows[1:][_held_by_noise(estimate)] = 0
+    elif not isinstance(loss_of(options), SmoothLoss):  # the target of a row that only a bucket shows is mostly noise
+        real = estimate.problem.design[estimate.per_row(lambda sample: sample.blur) == 0, 1:]
+        rows[1:][(real == real[:1]).all(axis=0)] = 0
+    thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
+    return SketchErrors(
+        np.where(thin, np.nan, errors * np.hypot(1, _FEW_ROWS / rows)),
+        bread.solve(bread.solve(spread).T),
+        thin,
+        float(np.trace(bread.solve(spread))) / 2,
+    )
+
+
+def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[Floats, float, Floats] | None:
+    """Each row's curvature, the usual one, and how far each row's noise moves its quantile. None for ties."""
+    problem, (above, below), real = fit.basis.problem, options.slopes, estimate.levels == ROW
+    residuals, shares, weights = problem.targets - fit.predictions, problem.shares, problem.weights[real]
+    draws = min(np.inf if options.robust_errors else problem.total, weights.sum() ** 2 / (weights @ weights))
+    width = bandwidth(
+        residuals[real], problem.targets[real], weights, above / (above + below), draws, len(fit.solution)
+    )
+    if not width > 0 or draws <= len(fit.solution):
+        return None
+    bends = (above + below) * epanechnikov(residuals, width)
+    # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
+    # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
+    usual, blur = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur)
+    own, shifts = 0.75 * np.where(blur > 0, usual, bends) + 0.25 * usual * real, np.zeros(len(blur))
+    if blur.any():  # that noise is about normal, and lies around the mean residual
+        low, high = weighted_quantile(residuals, shares * (blur == 0), np.array([0.02, 0.98]))
+        mean = np.average(clipped := residuals.clip(low, high), weights=shares * (blur == 0))
+        noise = np.sqrt(np.average((clipped - mean) ** 2, weights=shares * (blur == 0)) * (1 + blur))
+        shifts = (
+            (mean + NormalDist().inv_cdf(above / (above + below)) * noise) * (blur > 0) * (abs(residuals) < 3 * noise)
+        )
+    return own, usual, shifts
+
+
+def _held_by_noise(estimate: Estimate) -> NDArray[np.bool_]:
+    """The features that separate the sampled rows, such as a category of one class. Only noise bounds them."""
+    features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
+    is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)
+    for ours in (labels == 0, labels == 1):
+        deviations = features - features[ours.argmax()]
+        others = deviations[~ours & is_exact]
+        held |= ~deviations[ours].any(axis=0) & ((others >= 0).all(axis=0) | (others <= 0).all(axis=0))
+    return held

@@ -1,0 +1,52 @@
+"""The real rows that a sketch gives back, each with the known chance that it came out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.guided import GuidedTable
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.reading.tables import PeeledTable
+from sketchfit._regression.reading.whole import Reading
+
+
+@dataclass(frozen=True, eq=False)
+class TableSample:
+    """The real rows of one table, and what is known of all its rows."""
+
+    problem: Problem
+    """The rows, each with its own weight."""
+    repeats: Floats
+    chances: Floats
+    table: PeeledTable
+    """The table as it is peeled without a guide."""
+    moments: TableMoments | None = None
+    guide: GuidedTable | None = None
+    roots: Floats | None = None
+    """Each row's part in the guide's curvature."""
+
+
+def known_rows(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:
+    """The rows that were peeled from a table and from its guide, and how often each was inserted."""
+    if guide is None:
+        return table.sample, table.repeats
+    return np.vstack([table.sample, guide.sample]), np.concatenate([table.repeats, guide.repeats])
+
+
+def samples_of(reading: Reading) -> list[TableSample]:
+    """A sample for each table that has given any rows."""
+    samples, guided = [], reading.guided
+    for label, table in enumerate(reading.peeled_tables.tables):
+        rest, guide = (guided.rest.tables[label], guided.tables[label]) if guided else (table, None)
+        values, repeats = known_rows(rest, guide)
+        if len(values):
+            drawn, _, roots = guide.judge(rest, values) if guide else (np.zeros(len(values)), None, None)
+            missed = rest.hidden and rest.hidden / (rest.hidden + rest.repeats.sum())
+            moments = reading.moments[label] if reading.moments else None
+            problem = table.problem(values, np.ones(len(values)))
+            samples.append(TableSample(problem, repeats, 1 - (1 - drawn) * missed, table, moments, guide, roots))
+    return samples

@@ -1,0 +1,41 @@
+"""The levels that had no rows in a model's window. The model does not know them, and predicts none of their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.levels import level_columns
+from sketchfit._base.weighted import Floats
+from sketchfit._events.encoding import FeatureEncoding
+
+
+class LevelCheck(NamedTuple):
+    """A row's level of this term was seen if its features times the `weights` add up to `wanted`."""
+
+    term: str
+    unseen: Sequence[str]
+    weights: Floats
+    wanted: int
+
+
+def level_checks(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding) -> Iterator[LevelCheck]:
+    """`unseen` is a snapshot's field `unseen_levels`."""
+    for term, levels, columns, missing in level_columns(encoding.names, encoding.to_json()) if unseen else ():
+        if own := unseen.get(term):
+            weights, lacks_baseline = np.zeros(len(encoding.names)), levels[0] in own
+            weights[columns] = [(level in own) != lacks_baseline for level in levels[1:]]
+            weights[missing] = lacks_baseline
+            yield LevelCheck(term, own, weights, int(lacks_baseline))
+
+
+def unseen_rows(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding, features: Floats) -> dict[int, str]:
+    """For each of these encoded rows that is of an unseen level, why it has no prediction."""
+    reasons: dict[int, str] = {}
+    for term, levels, weights, wanted in level_checks(unseen, encoding):
+        named = ", ".join(levels[:5]) + ", ..." * (len(levels) > 5)
+        reason = f"the model's window had no rows of this level of {term!r} (it lacked {named})"
+        reasons |= dict.fromkeys(np.flatnonzero(np.abs(features @ weights - wanted) >= 1).tolist(), reason)
+    return reasons
