@@ -71,7 +71,7 @@ class KafkaSource:
             @cache
             def next_from(offset: int) -> tuple[int, bool]:
                 kafka.client.assign([kafka.library.TopicPartition(kafka.address.topic, partition, offset)])
-                while message := kafka.client.poll(CONNECT_SECONDS):
+                while (message := kafka.client.poll(CONNECT_SECONDS)) is not None:  # a tombstone is falsy
                     if message.error() is None:
                         return message.offset(), (message.leader_epoch() or 0) > (epoch or 0)
                     if message.error().code() == kafka.library.KafkaError._PARTITION_EOF:
