@@ -64,9 +64,10 @@ class Problem:
 
 
 def problem_of(seed, most_rows=1_000_000):
-    """Half of the problems are large, and half are given difficulties."""
+    """Half of the problems are large, and half are given difficulties. The largest are rare, since they take long."""
     rng = np.random.default_rng([seed, 1])
-    rows = round(np.exp(rng.uniform(*np.log((LARGE, most_rows) if rng.random() < 0.5 else (20, LARGE)))))
+    is_large, place = rng.random() < 0.5, rng.random()
+    rows = round(LARGE * (most_rows / LARGE) ** place**2.5 if is_large else 20 * (LARGE / 20) ** place)
     width = int(rng.choice([1, 1, 2, 2, 3, 3, 4, 5, 6, 8, 12, 20]))
     width = min(width, rows // 5, 6_000_000 // rows)
     options = _options(rng)

@@ -1,5 +1,7 @@
 """Counts and costs, offsets, robust errors, and a snapshot's tests and intervals, beside statsmodels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -205,3 +207,24 @@ def test_a_sample_that_lacks_the_largest_counts_says_so():
     assert fitted(rows, "poisson", robust_errors=True).warnings == {}
     rows.loc[0, ["a", "y"]] = 20, 3000
     assert "use --precise" in fitted(rows, "poisson", robust_errors=True).warnings["heavy_tails"]
+
+
+@pytest.mark.parametrize("count", [1500, 50_000])
+def test_counts_show_their_deviance_and_warn_of_overdispersion(count):
+    rows, options = policies("poisson", count), {"exposure_field": "years", "offset_field": "o"}
+    assert fitted(rows, "poisson", **options).warnings == {}
+    rows["y"] *= 9
+    model = fitted(rows, "poisson", **options)
+    oracle = sm.GLM(rows.y, sm.add_constant(rows[["a", "b"]]), sm.families.Poisson(), rows.o, rows.years).fit()
+    deviance, dispersion = re.search(r"Deviance (\S+) on .* dispersion ([\d.]+\d)", model.summary()).groups()
+    tolerance = 1e-4 if model.exact else 0.15
+    assert float(deviance.replace(",", "")) == pytest.approx(oracle.deviance, rel=tolerance)
+    assert float(dispersion) == pytest.approx(oracle.pearson_chi2 / oracle.df_resid, rel=tolerance)
+    assert "--robust_errors" in model.warnings["overdispersed"]
+    assert "overdispersed" not in fitted(rows, "poisson", robust_errors=True, **options).warnings
+
+
+@pytest.mark.parametrize("penalty", [{}, {"l2": 0.1}, {"lasso": 0.01}], ids=str)
+def test_a_summary_says_that_p_values_leave_out_the_penalty(penalty):
+    summary = fitted(policies("squared", 200), "squared", fit=penalty).summary()
+    assert ("leave out the penalty" in summary) == bool(penalty)
