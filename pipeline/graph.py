@@ -11,6 +11,7 @@ import apache_beam as beam
 
 from pipeline.job import Job, make_job
 from pipeline.options.run import parse_options
+from pipeline.options.runners import LOCAL
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.files import FilePlan
@@ -20,6 +21,7 @@ from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._snapshots.unfinished import mark_finished
 from transforms import metrics
 from transforms.fit import FitModels, Surroundings
 from transforms.io.files import ReadFiles, read_again
@@ -51,13 +53,13 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     if job.stream and job.options.spec.upsert:
         events |= "Upsert" >> UpsertInState(job.options.spec, job.stream)
     documents = events | "Models" >> EventsToSnapshots.of(job)
-    if rerun and job.stream is None:
+    if job.stream is None and (rerun or job.runner.kind != LOCAL):  # a cluster may go on without the command
         (
             documents
             | "NameFolders" >> beam.Map(_folder)
             | "OutOfWindows" >> beam.WindowInto(beam.window.GlobalWindows())
             | "ListFolders" >> beam.combiners.ToList()
-            | "RemoveOthers" >> beam.Map(_remove_others, job.output)
+            | "Finish" >> beam.Map(_finish, job.output, rerun)
         )
     return pipeline
 
@@ -136,6 +138,9 @@ def _folder(document: Document) -> str:
     return folder_of(document["key"], window_of(document))
 
 
-def _remove_others(written: Iterable[str], output: str) -> None:
-    if kept := set(written):  # a run that wrote nothing has failed, and must not cost the last results
+def _finish(written: Iterable[str], output: str, rerun: bool) -> None:
+    kept = set(written)
+    if rerun and kept:  # a run that wrote nothing has failed, and must not cost the last results
         metrics.REMOVED.inc(SnapshotStore(output).remove_all_but(kept))
+    if kept or not rerun:
+        mark_finished(Folder(output))

@@ -24,6 +24,7 @@ from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.glimpse import glimpsed
+from sketchfit._snapshots.differences import settings_of_state
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._upsert.files import resolve_all
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
@@ -86,7 +87,8 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         stream = StreamSettings.of(
             options, output, runner.kind == LOCAL, max_rejected_share=options.max_rejected_share, **more
         )
-    return Job(options, runner, source, output, stream, publish_to, pilots)
+    job = Job(options, runner, source, output, stream, publish_to, pilots)
+    return replace(job, stream=stream and replace(stream, of_state=settings_of_state(job.record)))
 
 
 def publishing_address(text: str | None) -> Address | None:

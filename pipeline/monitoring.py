@@ -19,7 +19,6 @@ from prometheus_client.registry import Collector
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import SECOND, now
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED
 from transforms import metrics
@@ -51,17 +50,13 @@ def serving(address: str, output: str) -> Iterator[None]:
         server.server_close()
 
 
-def _checkpoint_age() -> float | None:
-    return (now() - metrics.IN_PROCESS[metrics.SAVED_AT]) / SECOND if metrics.SAVED_AT in metrics.IN_PROCESS else None
-
-
 def _hanging() -> str | None:
-    age = _checkpoint_age() or 0
-    return f"the state has not been saved for {age:.0f} s" if age > STALLED_SECONDS else None
+    return metrics.unsaved_for(STALLED_SECONDS)
 
 
 def _unhealthy() -> str | None:
-    return _hanging() or ("the source does not answer" if metrics.IN_PROCESS.get("source_up") == 0 else None)
+    away = "the source does not answer" if metrics.IN_PROCESS.get("source_up") == 0 else None
+    return metrics.unsaved_for(metrics.SLOW_SAVE_SECONDS) or away or "; ".join(metrics.STALLS.copy().values()) or None
 
 
 def _application(of_metrics: Callable[..., Any]) -> Callable[..., Any]:
@@ -104,7 +99,7 @@ class _Collector(Collector):
             GaugeMetricFamily, "lag_messages", "Messages that wait in Kafka", "partition", metrics.LAG.copy()
         )
         yield from _evaluations()
-        if (age := _checkpoint_age()) is not None:
+        if (age := metrics.checkpoint_age()) is not None:
             yield GaugeMetricFamily("sketchfit_checkpoint_age_seconds", "Since all that was read had been saved", age)
         yield GaugeMetricFamily("sketchfit_healthy", "1 while /healthz says ok", not _unhealthy())
         with suppress(SketchfitError, OSError):  # the run itself reports a folder that fails

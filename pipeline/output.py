@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import json
+import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.integrity import CHANGED
 from sketchfit._base.storage import UNFINISHED, Folder
-from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.checksums import has_changed
+from sketchfit._snapshots.differences import MAY_CHANGE, MAY_CHANGE_IN_A_STREAM, difference
 from sketchfit._snapshots.layout import (
     CHECKPOINT,
     CLOSED,
@@ -26,26 +28,14 @@ from sketchfit._snapshots.layout import (
     REPLAYS,
     RETAINED,
     ROWS,
+    RUN,
     SNAPSHOT_FILE,
 )
 from sketchfit._snapshots.run_record import RunRecord, read_settings
 from sketchfit._snapshots.staging import Staging
+from sketchfit._snapshots.unfinished import mark_finished, mark_unfinished
 
-_MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
-_MAY_CHANGE_IN_A_STREAM = (*_MAY_CHANGE, *vars(FitOptions()))  # no sketch depends on them
-_ADDED: dict[str, Any] = {
-    "window_timezone": None,
-    "upsert": False,
-    "table": None,
-    "delete_when": None,
-    "default_value": {},
-    "lasso": 0,
-    "standardize": False,
-    "robust_errors": False,
-    "exposure_field": None,
-    "offset_field": None,
-}
-"""What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass
@@ -68,19 +58,24 @@ def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Cl
         settings, streaming = record.settings(), record.streaming
         if earlier and not streaming:
             earlier = _as_found_now(earlier, settings)
-        difference = _difference(earlier, settings, _MAY_CHANGE_IN_A_STREAM if streaming else _MAY_CHANGE)
-        if results and not overwrite and difference:
-            raise InputError(f"{output} holds results {difference}: {_remedy(earlier, settings)}")
+        if results and streaming and not overwrite and has_changed(files.read(RUN) or b""):
+            _LOG.warning("%s %s. The run goes on only if its options are those in that file", files.path(RUN), CHANGED)
+        if (other := _why_other(earlier, settings, streaming)) and results and not overwrite:
+            raise InputError(f"{output} holds results {other}: {_remedy(earlier, settings)}")
 
         def take() -> None:
             stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
             stale += [name for name in names if name.startswith(f"{ROWS}-")]  # of a run on files that was killed
             stale += [name for name in names if overwrite and name.startswith(f"{JOBS}/")]
-            if earlier is not None and (overwrite or difference or not streaming):
+            if earlier is not None and (overwrite or other or not streaming):
                 rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
                 stale += [name for name in rejected if name.endswith((".jsonl", ".avro"))]
+            if not streaming:
+                mark_unfinished(files)
             files.delete(stale + results * overwrite)
             record.write(files)
+            if streaming:
+                mark_finished(files)
 
         yield Claim(RunRecord.read(files) if streaming and not overwrite else None, bool(results), take)
 
@@ -119,15 +114,11 @@ def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str
     return earlier
 
 
-def _difference(earlier: dict[str, Any] | None, settings: dict[str, Any], may_change: Container[str]) -> str | None:
+def _why_other(earlier: dict[str, Any] | None, settings: dict[str, Any], streaming: bool) -> str | None:
     if earlier is None:
         return "of unknown settings"
-    changes = [
-        f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
-        for name, old in ({name: _ADDED[name] for name in _ADDED.keys() & settings} | earlier).items()
-        if old != settings.get(name) and name not in may_change
-    ]
-    return f"of other settings ({'; '.join(changes[:3])})" if changes else None
+    changes = difference(earlier, settings, MAY_CHANGE_IN_A_STREAM if streaming else MAY_CHANGE)
+    return changes and f"of other settings ({changes})"
 
 
 def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:

@@ -29,9 +29,11 @@ from pipeline.status import status_line, summary
 from pipeline.submit import is_dry_run, run_pipeline
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import on_first_compile
+from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.rejections import describe
 from sketchfit._pilots.given import GivenPilots
+from sketchfit._snapshots.unfinished import mark_finished
 from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents
 
@@ -48,6 +50,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         if readings := earlier_readings(job):
             job = make_job(replace(options, spec=replace(options.spec, **readings)), beam_flags)
         metrics.IN_PROCESS.clear()
+        metrics.STALLS.clear()
         metrics.WARNED.clear()
         metrics.LAST_IMPRECISE.clear()
         metrics.EVALUATED.clear()
@@ -113,7 +116,10 @@ def _plan_start(job: Job, claim: Claim) -> tuple[Job, Callable[[], None]]:
 def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[str] | None:
     """The run's counters, or None if it goes on without this process."""
     if not (job.stream and job.runner.kind == LOCAL):
-        return run_pipeline(job, pipeline_of(job, rerun), take_folder)
+        counts = run_pipeline(job, pipeline_of(job, rerun), take_folder)
+        if job.runner.kind == LOCAL and not rerun:  # which spares a first run the steps that would do so
+            mark_finished(Folder(job.output))
+        return counts
     take_folder()
     log(f"{'Resuming' if has_state(job) else 'Reading'} {job.options.input}. Ctrl-C stops it safely.")
     run_stream(feed_opener(job), graph_of(job), job.stream, job.options.shape)

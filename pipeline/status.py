@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import threading
 import time
@@ -10,9 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pipeline.logs import is_json, log
+from sketchfit._base.reminders import Reminders
 from sketchfit._base.sizes import format_bytes
 from sketchfit._snapshots.layout import GAPS, REJECTED, RETAINED
-from transforms.metrics import IN_PROCESS
+from transforms.metrics import IN_PROCESS, SLOW_SAVE_SECONDS, STALLS, unsaved_for
 
 
 @contextmanager
@@ -22,11 +24,13 @@ def status_line(streaming: bool) -> Iterator[None]:
     clear = "\r\033[K" if terminal else ""
 
     def show() -> None:
-        events, then = 0, time.monotonic()
+        events, then, reminders = 0, time.monotonic(), Reminders()
         while not done.wait(1 if terminal else 5):
             counts, present = IN_PROCESS.copy(), time.monotonic()
             if not streaming and not counts["events_read"]:
                 continue  # still starting, and a run that fails then must say one line only
+            if (unsaved := unsaved_for(SLOW_SAVE_SECONDS)) and reminders.is_due("unsaved"):
+                log(f"{unsaved}, so a step is very slow or hangs. A restart loses nothing", logging.WARNING)
             line = _line(counts, (counts["events_read"] - events) / (present - then), streaming)
             if terminal:
                 print(f"{clear}{line}", end="\r", file=sys.stderr, flush=True)
@@ -51,6 +55,8 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
         refused = counts["events_rejected_late"]
         late = f"late {counts['events_late'] + refused:,}" + f" ({refused:,} rejected)" * bool(refused)
         parts += [late, f"watermark lag {lag}"]
+    if STALLS:
+        parts.append(f"stalled {len(STALLS):,}")
     if counts["events_read_again"]:
         parts.append(f"read again {counts['events_read_again']:,}")
     parts.append(f"snapshots {counts['snapshots_written']:,}")

@@ -14,17 +14,26 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOptions, TestOptions
 from apache_beam.runners.runner import PipelineResult, PipelineState
+from apache_beam.transforms.userstate import is_stateful_dofn
 
 from pipeline.job import Job
 from pipeline.logs import tell
 from pipeline.options.runners import DATAFLOW, FLINK, LOCAL
 from sketchfit._base.errors import WITH_FLAGS, InputError, SketchfitError
+from sketchfit._base.storage import Folder
 from sketchfit._snapshots.admission import PAUSE_SECONDS, Admission, enter
+from sketchfit._snapshots.layout import RUN
 from transforms import metrics
+from transforms.io.kafka.splittable import ReadShare
+from transforms.state_writes import check_state_writes
 
 _OF_INPUT = ("InputError", "OptionError", "NoTopic")
 _OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
 _OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
+_UNCHECKED = (
+    "Warning: this savepoint is from before release 0.4 and does not tell its settings, nor does the output folder. "
+    "If the windows or the fields were other than they are now, stop the job, because its models will be wrong."
+)
 _HINT_SECONDS, _START_SECONDS = 90, 600
 _WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that folder; its web UI shows which"
 
@@ -55,13 +64,19 @@ def is_dry_run(job: Job) -> bool:
 
 
 def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder: Callable[[], None]) -> PipelineResult:
-    pipeline.visit(_EnterFirst(admission))
+    checks_state = job.runner.kind == FLINK and job.runner.restores and job.stream is not None
+    pipeline.visit(_EnterFirst(admission, checks_state))
     result = None
     try:
         admission.invite()
         result = _accepted(pipeline, job.options.verbose)
         if job.runner.kind == FLINK:  # its job server accepts any job, and finds out later
-            _await_a_worker(result, admission)
+            _await_a_worker(result, admission, checks_state)
+        if report := admission.state_report if checks_state else None:
+            if report.refusal:
+                raise InputError(report.refusal)
+            if not report.is_known and (job.options.overwrite or not Folder(job.output).exists(RUN)):
+                tell(_UNCHECKED)
         take_folder()
         admission.admit()
     except BaseException:
@@ -83,9 +98,9 @@ def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
         raise SketchfitError(f"the runner did not take the job: {' '.join(str(error).split())}") from error
 
 
-def _await_a_worker(result: PipelineResult, admission: Admission) -> None:
+def _await_a_worker(result: PipelineResult, admission: Admission, checks_state: bool) -> None:
     began, has_hinted = time.monotonic(), False
-    while not admission.has_started:
+    while not (admission.state_report if checks_state else admission.has_started):
         if PipelineState.is_terminal(result.state):
             result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
             return
@@ -101,22 +116,30 @@ class _EnterFirst(beam.pipeline.PipelineVisitor):
     """Has every step `enter` before a bundle. A step of its own would not run on every worker, nor after a restore.
 
     Flink would hide an error in `setup` behind a timeout of three minutes.
+
+    If the reader `checks_state`, it must run before the job is admitted, and so must the steps that are fused with it.
+    Then only the steps with state wait, since no other has anything to do before they or the reader give it.
     """
 
-    def __init__(self, admission: Admission) -> None:
-        self._admission = admission
+    def __init__(self, admission: Admission, checks_state: bool) -> None:
+        self._admission, self._checks_state = admission, checks_state
 
     def visit_transform(self, step: Any) -> None:
         if isinstance(step.transform, beam.ParDo):
-            step.transform.fn.start_bundle = _Start(self._admission, step.transform.fn.start_bundle).run
+            own = step.transform.fn
+            waits = not self._checks_state or is_stateful_dofn(own)
+            if self._checks_state and isinstance(own, ReadShare):
+                own.admission = self._admission
+            own.start_bundle = _Start(self._admission, own.start_bundle, waits).run
 
 
 class _Start:
-    def __init__(self, admission: Admission, own: Callable[[], None]) -> None:
-        self._admission, self._own = admission, own
+    def __init__(self, admission: Admission, own: Callable[[], None], waits: bool) -> None:
+        self._admission, self._own, self._waits = admission, own, waits
 
     def run(self) -> None:
-        enter(self._admission)
+        check_state_writes()
+        enter(self._admission, self._waits)
         self._own()
 
 

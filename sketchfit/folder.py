@@ -12,10 +12,12 @@ from typing import Any
 
 from sketchfit._base.errors import InputError, ModelWarning, NoModel
 from sketchfit._base.storage import Folder
+from sketchfit._snapshots.document import parse_snapshot, warn_of_files, with_unfinished
 from sketchfit._snapshots.layout import safe_name
 from sketchfit._snapshots.listing import ALWAYS, ending_of, key_folders, own_model_names
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
+from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.watch import Watch
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
@@ -48,14 +50,13 @@ class SnapshotFolder:
         Args:
             last: Only so many of each key's latest windows. The others are not read.
         """
-        self._require_folder()
-        series = [self._names(key)] if key is not None else map(self._names_in, ["", *key_folders(self._files)])
-        found = (snapshot for names in series for snapshot in islice(self._read(names), last))
-        return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
+        found = self._sorted(key, last)
+        warn_of_files(each.fields for each in found)
+        return found
 
     def keys(self) -> list[str]:
         """Returns the keys that have snapshots, in order. A run without a key field has none."""
-        return sorted({each.key for each in self.snapshots(last=1) if each.key is not None})
+        return sorted({each.key for each in self._sorted(None, 1) if each.key is not None})
 
     def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
         """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
@@ -105,12 +106,20 @@ class SnapshotFolder:
         """The options of the run that wrote the folder, or nothing if it has no record of them."""
         return read_settings(self._files) or {}
 
+    def _sorted(self, key: object, last: int | None) -> list[Snapshot]:
+        self._require_folder()
+        series = [self._names(key)] if key is not None else map(self._names_in, ["", *key_folders(self._files)])
+        unfinished = why_unfinished(self._files)
+        found = (snapshot for names in series for snapshot in islice(self._read(names, unfinished), last))
+        return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
+
     def _last(self, key: object, final: bool, min_rows: int, before: datetime | None) -> Snapshot:
         self._require_folder()
         if key is None and key_folders(self._files) and (keys := self.keys()):
             raise InputError(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
         ahead: list[Snapshot] = []
-        series = self._read(name for name in self._names(key) if before is None or ending_of(name) <= before)
+        names = (name for name in self._names(key) if before is None or ending_of(name) <= before)
+        series = self._read(names, why_unfinished(self._files))
         for snapshot in series:
             if may_serve(snapshot.fields, final, min_rows):
                 if before or has_begun(snapshot.fields):
@@ -132,10 +141,10 @@ class SnapshotFolder:
         """The latest first."""
         return sorted(own_model_names(self._files, under), key=ending_of, reverse=True)
 
-    def _read(self, names: Iterable[str]) -> Iterator[Snapshot]:
+    def _read(self, names: Iterable[str], unfinished: str | None) -> Iterator[Snapshot]:
         for name in names:
             if (data := self._files.read(name)) is not None:  # a rerun may have removed it since
-                yield Snapshot.from_json(data, self._files.path(name))
+                yield Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))
 
     def _require_folder(self) -> None:
         if self._files.is_local and not os.path.isdir(self.path):

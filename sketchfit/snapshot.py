@@ -18,11 +18,19 @@ from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
-from sketchfit._snapshots.document import Document, feature_names, parse_snapshot, reading_of
+from sketchfit._snapshots.document import (
+    Document,
+    feature_names,
+    parse_snapshot,
+    reading_of,
+    warn_of_files,
+    with_unfinished,
+)
 from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import Table, sql_of
+from sketchfit._snapshots.unfinished import output_around, why_unfinished
 from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
@@ -226,4 +234,6 @@ def load(path: str | os.PathLike[str]) -> Snapshot:
     path = os.path.expanduser(path)
     if not path.endswith(".json") and not os.path.isfile(path):
         path = f"{path.rstrip('/')}/{MODEL}"
-    return Snapshot.from_json(read_existing(path), path)
+    document = with_unfinished(parse_snapshot(read_existing(path), path), why_unfinished(output_around(path)))
+    warn_of_files([document])
+    return Snapshot(document)

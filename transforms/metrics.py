@@ -8,6 +8,8 @@ from typing import Any
 
 from apache_beam.metrics import Metrics, MetricsFilter
 
+from sketchfit._base.times import SECOND, now
+
 NAMESPACE = "sketchfit"
 
 IN_PROCESS: Counter[str] = Counter()
@@ -16,6 +18,8 @@ IN_PROCESS: Counter[str] = Counter()
 
 LAG: dict[str, int] = {}
 """The messages that each partition has waiting, for the readers in this process."""
+STALLS: dict[str, str] = {}
+"""Why each stalled partition or subscription is, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
 LAST_IMPRECISE: deque[dict[str, Any]] = deque(maxlen=1)
@@ -28,6 +32,7 @@ _MOST_KEYS = 100
 BY_CODE, BY_WARNING = "rejections_", "warnings_"
 SAVED_AT = "saved_at"
 """In `IN_PROCESS`: when a local stream last had nothing that was not in its checkpoint."""
+SLOW_SAVE_SECONDS = 300
 
 
 class _Counter:
@@ -88,6 +93,17 @@ WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind t
 RETAINED_BYTES = _Gauge("retained_bytes", "Disk that closed windows take")
 UPSERT_BYTES = _Gauge("upsert_bytes", "Disk that the last rows of --upsert take")
 SOURCE_UP = _Gauge("source_up", "1 while the broker or Pub/Sub answers")
+STALLED_MS = _Gauge("stalled_ms", "For how long messages have waited in vain, if that is a minute or more")
+
+
+def checkpoint_age() -> float | None:
+    """In seconds. None unless this process runs a local stream."""
+    return (now() - IN_PROCESS[SAVED_AT]) / SECOND if SAVED_AT in IN_PROCESS else None
+
+
+def unsaved_for(seconds: float) -> str | None:
+    """A sentence, if a local stream has gone so long without a checkpoint."""
+    return f"the state has not been saved for {age:.0f} s" if (age := checkpoint_age() or 0) > seconds else None
 
 
 @cache

@@ -14,6 +14,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Kafka or Pub/Sub does not answer.
+      - alert: SketchfitStalled
+        expr: sketchfit_stalled_seconds > 300
+        labels: {severity: critical}
+        annotations:
+          summary: The source answers, but some of its messages have not come for five minutes.
       - alert: SketchfitNotSaving
         expr: sketchfit_checkpoint_age_seconds > 300
         labels: {severity: critical}

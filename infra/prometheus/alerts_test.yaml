@@ -25,6 +25,17 @@ tests:
               summary: Kafka or Pub/Sub does not answer.
   - interval: 1m
     input_series:
+      - {series: 'sketchfit_stalled_seconds{job="sketchfit"}', values: 0+60x10}
+    alert_rule_test:
+      - {alertname: SketchfitStalled, eval_time: 4m}
+      - alertname: SketchfitStalled
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: sketchfit, severity: critical}
+            exp_annotations:
+              summary: The source answers, but some of its messages have not come for five minutes.
+  - interval: 1m
+    input_series:
       - {series: 'sketchfit_checkpoint_age_seconds{job="sketchfit"}', values: 0+60x10}
     alert_rule_test:
       - {alertname: SketchfitNotSaving, eval_time: 4m}

@@ -6,12 +6,13 @@ import argparse
 import io
 import json
 import sys
+import warnings
 from typing import Any
 
 from pipeline.cells import as_csv
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.storage import split_path
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._snapshots.document import listed_counts
@@ -130,8 +131,11 @@ def snapshots_by_key(path: str, key: str | None, last: int | None = None) -> dic
     """Never empty."""
     folder = SnapshotFolder(path)
     by_key: dict[str | None, list[Snapshot]] = {}
-    for snapshot in folder.snapshots(key, last=last):
-        by_key.setdefault(snapshot.key, []).append(snapshot)
+    with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
+        for snapshot in folder.snapshots(key, last=last):
+            by_key.setdefault(snapshot.key, []).append(snapshot)
+    for warning in caught:
+        print(for_terminal(f"Warning: {warning.message}."), file=sys.stderr)
     if not by_key:
         keys = folder.keys()
         known = f" for the key {key!r}: its keys include {', '.join(map(repr, keys[:10]))}" if keys else ""

@@ -8,21 +8,25 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from pipeline.job import located
+from pipeline.local import expired
+from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.commit import visit_state
 from pipeline.local.index import ShelfIndex
 from pipeline.local.slots import decode_slots
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._base.integrity import checksum_of
+from sketchfit._base.integrity import CHANGED, BrokenState, checksum_of
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._base.text_table import for_terminal
-from sketchfit._sketch.pilot import Pilot
+from sketchfit._pilots.files import contents_of, pilot_in
 from sketchfit._sketch.storage import from_avro
+from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.document import parse_snapshot, window_of
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import LastCommit, LastJob, TopicStart
 from sketchfit._snapshots.layout import (
     CHECKPOINT,
+    CLOSED,
     MODEL,
     PILOTS,
     RETAINED,
@@ -33,7 +37,9 @@ from sketchfit._snapshots.layout import (
     folder_of,
 )
 from sketchfit._snapshots.run_record import RunRecord
+from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._snapshots.unfinished import why_unfinished
 from transforms.windowing.parts import PartCoder
 
 _MOST_TOLD = 20
@@ -63,13 +69,23 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], object]]:
+    yield partial(_check_run, files)
     yield from (partial(kind.read, files.root) for kind in (LastJob, TopicStart, LastCommit))
     yield partial(read_gaps, files)
     yield partial(_check_state, files, record, names)
     for name in names:
-        is_pilot = name.startswith(f"{PILOTS}/") and not name.endswith(("/given", UNFINISHED))
+        is_pilot = name.startswith(f"{PILOTS}/") and not name.endswith(UNFINISHED)
         if is_pilot or SNAPSHOT_FILE.fullmatch(name):
             yield partial(_check_file, files, name, is_pilot)
+
+
+def _check_run(files: Folder) -> None:
+    if unfinished := why_unfinished(files):
+        raise SketchfitError(unfinished)
+    if Staging(files).is_cut_short:
+        raise SketchfitError(f"a replay on {files.root} has not finished: wait for it, or run it again")
+    if has_changed(files.read(RUN) or b""):
+        raise SketchfitError(f"{files.path(RUN)} {CHANGED}: restore it, or run the same command again")
 
 
 def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
@@ -87,6 +103,7 @@ def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
     if commit.saved_at > checkpoint.saved_at:
         raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
     _check_closed_windows(files, record, checkpoint)
+    _check_expired_windows(files, record, checkpoint)
     if checkpoint.index is None:
         print("Its state is from an earlier release, which kept no checksums. A run adds them.")
 
@@ -95,14 +112,31 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
     """Their snapshots have been written, and no run would write them again."""
     index, store = ShelfIndex(files.root, checkpoint), SnapshotStore(files.root)
     for (step, key), entry in index.entries.items():
-        data = files.read(entry.name) if step == "EmitWindows" else None  # a running stream may have replaced it
+        data = files.read(entry.name) if step == expired.STEP else None  # a running stream may have replaced it
         kept = data and decode_slots(data, files.path(entry.name))[0][step].cells.get((key, "kept"))
         if kept and record.windows and (changes := PartCoder().decode(kept[0]).changes):
             name, start = json.loads(key)
             stored = store.read(folder := folder_of(name, record.windows.starting_at(start)))
+            if not stored and has_changed(files.read(f"{folder}/{MODEL}") or b""):
+                continue  # the check of that file tells of it
             if not stored or (stored.get("generation", 0) == checkpoint.generation and stored["changes"] < changes):
                 fault = "is older than the stream's state" if stored else "is gone"
                 raise SketchfitError(f"{files.path(folder)}/{MODEL} {fault}: restore it, or let a run rebuild it")
+
+
+def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> None:
+    if not (windows := record.windows) or not windows.amends:
+        return
+    try:
+        archive = Archive(ShelfIndex(files.root, checkpoint), partial(expired.hash_of, windows))
+        lost = [*expired.unmarked(archive, windows, files.root)]
+    except BrokenState:  # its files were whole just now, so a running stream has replaced one
+        if (later := Checkpoint.load(files.root)) is None or later.saved_at == checkpoint.saved_at:
+            raise
+        return _check_expired_windows(files, record, later)
+    if lost:
+        which = lost[0] + f" and {len(lost) - 1:,} more windows" * (len(lost) > 1)
+        raise SketchfitError(f"{files.path(CLOSED)} has lost the file of {which}: the stream's next start mends that")
 
 
 def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
@@ -111,12 +145,14 @@ def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
     path = files.path(name)
     try:
         if is_pilot:
-            Pilot.decode(data)
+            (contents_of if name.endswith("/given") else pilot_in)(data)
         elif name.endswith(SKETCH):
             from_avro(data)
     except InputError as error:
         raise SketchfitError(f"{path}: {error}") from None
     if name.endswith(MODEL) and not is_pilot:
+        if has_changed(data):
+            raise SketchfitError(f"{path} {CHANGED}: restore it, or fit it again")
         document = parse_snapshot(data, path)
         if name != f"{folder_of(document['key'], window_of(document))}/{MODEL}":
             raise SketchfitError(f"{path} is the snapshot of another key or window")

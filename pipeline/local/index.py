@@ -24,6 +24,9 @@ from sketchfit._snapshots.layout import RETAINED
 Key = tuple[str, bytes]
 """A step's name, and one of its keys."""
 
+FOREVER = 2**62
+"""The time of writing of a file that no retention ends."""
+
 _FEW = 32
 
 

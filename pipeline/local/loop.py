@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import threading
 import time
@@ -25,6 +26,7 @@ from transforms import metrics
 from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
+_STOP_SECONDS = 90  # the deployments kill a stream after 120
 _CHECKPOINT_SECONDS = 2.0
 _WORK_PER_CHECKPOINT = 10
 """A large state is saved less often, so that saving takes at most a tenth of the time."""
@@ -60,11 +62,15 @@ def open_loop(
     while (is_behind := resumed is not None and feed.has_gone_back(last.saved_at)) is None:
         if stop.wait(_POLL_SECONDS):
             return None
-    last = starting_point(settings, last, resumed is not None, is_behind, feed)
+    earlier, last = last, starting_point(settings, last, resumed is not None, is_behind, feed)
+    is_new_generation = last.generation != earlier.generation
     settings = replace(settings, generation=last.generation)
     machine = stack.enter_context(closing(Machine(graph(settings), settings, last, index)))
     if last.index is None and not index.entries:
         machine.require_no_closed_window(settings)
+    if is_new_generation and not feed.reads_again:
+        machine.remember_closed_windows()
+    machine.mend_closed_windows(settings)
     return Loop(feed, machine, settings, Succession(machine, settings, shape))
 
 
@@ -110,17 +116,30 @@ class Loop:
 
 @contextmanager
 def _stop_signals() -> Iterator[threading.Event]:
-    """The first signal asks for a stop after this step. A second Ctrl-C does not wait, which is safe too."""
-    stop = threading.Event()
+    """The first signal asks for a stop after this step. A second Ctrl-C does not wait, which is safe too.
+
+    Nor does it wait for a step that hangs.
+    """
+    stop, watchdog = threading.Event(), threading.Timer(_STOP_SECONDS, _give_up)
+    watchdog.daemon = True
 
     def ask(number: int, frame: Any) -> None:
-        if stop.is_set() and number == signal.SIGINT:
+        if not stop.is_set():
+            stop.set()
+            watchdog.start()
+        elif number == signal.SIGINT:
             raise KeyboardInterrupt
-        stop.set()
 
     previous = {number: signal.signal(number, ask) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield stop
     finally:
+        watchdog.cancel()
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def _give_up() -> None:
+    """An orderly exit would wait for the thread that hangs."""
+    _LOG.error("the stream did not stop within %d s, so it ends at its last checkpoint. Nothing is lost", _STOP_SECONDS)
+    os._exit(1)

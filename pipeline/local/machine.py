@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
+from functools import partial
 
 import apache_beam as beam
 
+from pipeline.local import expired
+from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
 from pipeline.local.held import HeldSnapshots
@@ -16,10 +20,13 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastCommit
-from sketchfit._snapshots.layout import RETAINED, window_in
+from sketchfit._snapshots.layout import CLOSED, RETAINED, window_in
 from sketchfit._snapshots.store import SnapshotStore
+from transforms.streaming.emit import FREED_CELLS
 from transforms.windowing.settings import StreamSettings
 from transforms.write import HELD
+
+_LOG = logging.getLogger(__name__)
 
 
 class Machine:
@@ -33,7 +40,8 @@ class Machine:
     ) -> None:
         """Unless it `sweeps`, it leaves old files on the shelf alone."""
         self._output, self.last, self.index = settings.output, last, index
-        self.shelf = Shelf(index, last.states, settings.retain if sweeps else None)
+        self.archive = Archive(index, partial(expired.hash_of, settings.windows))
+        self.shelf = Shelf(index, self.archive, last.states, settings.retain if sweeps else None)
         self.held = HeldSnapshots(index)
         self.engine = Engine(transform, last.states, self.shelf, {HELD: self.held.add})
 
@@ -44,8 +52,20 @@ class Machine:
             stored, window = store.read(folder), window_in(folder)
             if not (stored and window and window.end <= (self.last.watermark or BEGINNING)) or folder in closed:
                 continue
-            if stored["final"] and not self.engine.has_key("EmitWindows", (stored["key"], window.start)):
+            if stored["final"] and not self.engine.has_key(expired.STEP, (stored["key"], window.start)):
                 raise BrokenState.at(Folder(self._output).path(RETAINED), GONE)
+
+    def remember_closed_windows(self) -> None:
+        """For a run that goes on without the state of the windows that it has closed for good."""
+        self.archive.put({key: FREED_CELLS for key in expired.marked(self._output) if not self.shelf.has(*key)})
+
+    def mend_closed_windows(self, settings: StreamSettings) -> None:
+        """Writes again any file of `.closed/` that was lost, so that late events are still rejected."""
+        closed, keeps = ClosedWindows(self._output), settings.keeps_windows
+        if lost := [*expired.unmarked(self.archive, settings.windows, self._output)] if keeps else []:
+            _LOG.warning("%s had lost %d of its files, and they are back", Folder(self._output).path(CLOSED), len(lost))
+        for folder in lost:
+            closed.close(folder, again=True)
 
     def state_at(self, position: bytes, watermark: int) -> Checkpoint:
         self.shelf.finish_clearing()

@@ -1,7 +1,8 @@
 """Where a key's state rests on disk, out of memory and out of the checkpoint, until the key is next used.
 
 A key is awake while its step's state has a mark for it, and then its file counts only for the large cells that have
-not been read. A key falls asleep once a new file has all that it holds.
+not been read. A key falls asleep once a new file has all that it holds. If that is only a few bytes and no timer,
+it goes into the archive instead.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from apache_beam.transforms.userstate import TimerSpec
 
-from pipeline.local.index import Entry, Key, ShelfIndex
+from pipeline.local.archive import Archive, Cells
+from pipeline.local.index import FOREVER, Entry, Key, ShelfIndex
 from pipeline.local.slots import decode_slots, write_slots
 from pipeline.local.state import ON_SHELF, Slot, StepState
 from sketchfit._base.integrity import GONE, BrokenState
@@ -28,19 +30,21 @@ _AWAKE = ""  # the mark's name
 _LARGE = 4096  # bytes of a cell that stays in its file until it is read
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # between two sweeps
 _CODEC = "snappy"  # faster than zstandard, and on a sketch nearly as good
-_WOKEN_AT_ONCE = 200
+_WOKEN_AT_ONCE, _MOST_WOKEN = 200, 5000
 _ALWAYS_WRITTEN = 100  # keys. A checkpoint does not wait for more
 
 
 class Shelf:
-    def __init__(self, index: ShelfIndex, states: dict[str, StepState], retain: int | None) -> None:
-        self._index, self._states, self._retain = index, states, retain
+    def __init__(self, index: ShelfIndex, archive: Archive, states: dict[str, StepState], retain: int | None) -> None:
+        self._index, self._archive, self._states, self._retain = index, archive, states, retain
         self._writer = ThreadPoolExecutor(1)  # compressing and syncing go on beside the stream
-        self._writing: Future[dict[Key, Entry | None]] | None = None
+        self._writing: Future[dict[Key, Entry | Cells]] | None = None
         self._hurry = threading.Event()
         self._leaving: dict[Key, StepState] = {}
         self._overdue: list[Key] = []
-        self._next_sweep = 0
+        self._next_sweep, self._is_check_due = 0, False
+        self._newly_asleep = 0
+        """Since keys were last woken. As many more may be, so that they expire faster than they come."""
         for step, state in states.items():
             for (key, _), values in state.cells.items():
                 if values == ON_SHELF and (step, key) not in index.entries:
@@ -55,10 +59,13 @@ class Shelf:
                 state.timers |= (stored := self._read(step, key)).timers
                 for slot, values in stored.cells.items():
                     state.cells[slot] = ON_SHELF if sum(map(len, values)) > _LARGE else values
+            else:
+                state.cells |= {(key, name): [*own] for name, own in (self._archive.get((step, key)) or {}).items()}
             state.cells[key, _AWAKE] = [b""]
 
     def has(self, step: str, key: bytes) -> bool:
-        return (key, _AWAKE) in self._states[step].cells or (step, key) in self._index.entries
+        is_here = (key, _AWAKE) in self._states[step].cells or (step, key) in self._index.entries
+        return is_here or bool(self._archive.get((step, key)))
 
     def fetch(self, step: str, slot: Slot) -> list[bytes]:
         """A large cell of a key that is awake."""
@@ -83,14 +90,25 @@ class Shelf:
     def finish_clearing(self) -> None:
         """To be called just before a checkpoint. The keys that were written, and not used since, fall asleep."""
         self._hurry.set()
-        for (step, key), entry in (written := self._writing.result() if self._writing else {}).items():
-            self._index.put((step, key), entry)
-            if own := self._leaving.get((step, key)):
+        archived: dict[Key, Cells] = {}
+        for (step, key), stored in (written := self._writing.result() if self._writing else {}).items():
+            own = self._leaving.get((step, key))
+            if isinstance(stored, Entry):
+                self._index.put((step, key), stored)
+            elif own:
+                self._index.put((step, key), None)
+                if stored != (self._archive.get((step, key)) or {}):
+                    archived[step, key] = stored
+            if own:
                 for slot in (*own.cells, (key, _AWAKE)):
                     del self._states[step].cells[slot]
                 for slot in own.timers:
                     del self._states[step].timers[slot]
-        self._writing, self._leaving = None, {}
+        self._archive.put(archived)
+        self._writing, self._leaving, self._newly_asleep = None, {}, self._newly_asleep + len(written)
+        if self._is_check_due:  # only now, when no file is being written
+            self._index.require_whole()
+            self._is_check_due = False
         for step, state in self._states.items():  # the file of a busy key would keep the rows deleted since
             unread = {key for (key, _), values in state.cells.items() if values == ON_SHELF}
             for key in [key for key, name in state.cells if name == _AWAKE and key not in unread]:
@@ -104,28 +122,34 @@ class Shelf:
 
     def overdue(self, present: int) -> Iterator[Key]:
         """Some of the sleeping keys whose files are older than the retention. Now and then, it looks for them."""
-        if self._retain is not None and present >= self._next_sweep and not (self._writing or self._overdue):
-            self._index.require_whole()
-            entries = self._index.entries.items()
+        if self._retain is not None and present >= self._next_sweep and not self._overdue:
+            if not self._writing:
+                self._index.require_whole()
+            self._is_check_due, entries = bool(self._writing), self._index.entries.items()
             self._overdue = [
                 key for key, entry in entries if entry.written + self._retain <= present and key[0] in self._states
             ]
             self._next_sweep = present + min(max(self._retain // 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-        some, self._overdue = self._overdue[:_WOKEN_AT_ONCE], self._overdue[_WOKEN_AT_ONCE:]
+        count, self._newly_asleep = min(_WOKEN_AT_ONCE + self._newly_asleep, _MOST_WOKEN), 0
+        some, self._overdue = self._overdue[:count], self._overdue[count:]
         return ((step, key) for step, key in some if (key, _AWAKE) not in self._states[step].cells)
 
     def close(self) -> None:
         self._hurry.set()
         self._writer.shutdown()
 
-    def _write_all(self, leaving: dict[Key, StepState]) -> dict[Key, Entry | None]:
-        written: dict[Key, Entry | None] = {}
+    def _write_all(self, leaving: dict[Key, StepState]) -> dict[Key, Entry | Cells]:
+        """Each key's new file, or the cells that belong in the archive."""
+        written: dict[Key, Entry | Cells] = {}
+        files = 0
         for (step, key), own in leaving.items():
-            if len(written) >= _ALWAYS_WRITTEN and self._hurry.is_set():
-                break
-            if cells := {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}:
+            if not own.timers and all(0 < sum(map(len, values)) <= _LARGE for values in own.cells.values()):
+                written[step, key] = {name: values for (_, name), values in own.cells.items()}
+            elif (files := files + 1) <= _ALWAYS_WRITTEN or not self._hurry.is_set():
+                cells = {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}
                 write_slots(file := io.BytesIO(), {step: StepState(cells, own.timers)}, _CODEC)
-            written[step, key] = self._index.write(step, file.getvalue()) if cells else None
+                entry = self._index.write(step, file.getvalue())
+                written[step, key] = entry if own.timers else entry._replace(written=FOREVER)
         return written
 
     def _read(self, step: str, key: bytes) -> StepState:

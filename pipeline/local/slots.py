@@ -17,7 +17,8 @@ from pipeline.local.state import StepState, step_name
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""Release 0.3 would overlook the windows in the shelf's archive."""
 
 _SCHEMA = fastavro.parse_schema(
     {

@@ -43,7 +43,8 @@ class ModelWarning(UserWarning):
     """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
 
     `Sketch` and `EventSpec` give it for a term that may not mean what it seems to, such as `a*b>1`, and
-    `predict` for a row of a level that the model has not seen.
+    `predict` for a row of a level that the model has not seen. Whatever reads snapshots gives it for one that is
+    damaged, or whose run has not finished.
 
     Example:
         >>> import warnings

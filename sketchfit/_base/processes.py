@@ -8,6 +8,8 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +20,7 @@ Work = Callable[[Sequence[Any]], list[Any]]
 """From items to their results. It pickles, and each helper has a copy, which may remember what it has been given."""
 
 CHUNK = 25
+_PATIENCE = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
 _LOG = logging.getLogger(__name__)
 
 
@@ -61,7 +64,7 @@ class _Helper:
         self.is_fresh = True
         self._pickled = pickle.dumps(work)
         self._process: subprocess.Popen[bytes] | None = None
-        self._thread = ThreadPoolExecutor(1)
+        self._thread, self._patience, self._has_hung = ThreadPoolExecutor(1), _PATIENCE, False
         self._thread.submit(self._ask, b"", ())  # its imports. If that fails, so does the first chunk, and tells
 
     def send(self) -> Future[list[tuple[Any, Any]]]:
@@ -78,16 +81,27 @@ class _Helper:
             return self._ask(self._pickled if is_fresh else b"", items)
         except (OSError, EOFError, pickle.UnpicklingError) as error:  # if the work is at fault, it fails here too
             fate = f"ended with status {self._end()}" if self._process else f"could not start ({error})"
+            fate, self._has_hung = f"gave no answer for {self._patience:.0f} s" if self._has_hung else fate, False
             _LOG.warning("a process that fits models %s. The run fits its windows itself, and starts another", fate)
-            return pickle.loads(self._pickled)(items)
+        started, results = time.monotonic(), pickle.loads(self._pickled)(items)
+        self._patience = max(self._patience, 10 * (time.monotonic() - started))
+        return results
 
     def _ask(self, work: bytes, items: Sequence[Any]) -> list[Any]:
         if not self._process:
             self._process, work = _start(), self._pickled
         assert self._process.stdin and self._process.stdout
-        self._process.stdin.write(pickle.dumps((work, items)))
-        self._process.stdin.flush()
-        return pickle.loads(pickle.load(self._process.stdout))  # read whole, so that the GIL is taken only once
+        (watchdog := threading.Timer(self._patience, self._give_up, [self._process])).start()
+        try:
+            self._process.stdin.write(pickle.dumps((work, items)))
+            self._process.stdin.flush()
+            return pickle.loads(pickle.load(self._process.stdout))  # read whole, so that the GIL is taken only once
+        finally:
+            watchdog.cancel()
+
+    def _give_up(self, process: subprocess.Popen[bytes]) -> None:
+        self._has_hung = True
+        process.kill()
 
     def _end(self) -> int | None:
         if not (process := self._process):

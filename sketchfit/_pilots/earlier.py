@@ -17,10 +17,10 @@ from functools import cache
 
 import numpy as np
 
-from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, now
 from sketchfit._base.windows import Windows
+from sketchfit._pilots.files import read_pilot, write_file
 from sketchfit._regression.model import Analysis, analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
@@ -72,7 +72,7 @@ class EarlierPilots:
             return
         if pilot := pilot_of(analysis, folder_of(key, self.windows.starting_at(start))):
             self._latest[key] = start
-            self._files.write(self._name_of_latest(key), pilot.encode())
+            write_file(self._files, self._name_of_latest(key), pilot.encode())
             self._sweep()
 
     @property
@@ -92,7 +92,7 @@ class EarlierPilots:
     def _choose(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
         latest = self._read(self._name_of_latest(key))
         if (pilot := latest or self._of_first(rows())) and self._read(name) is None:
-            self._files.write(name, pilot.encode())
+            write_file(self._files, name, pilot.encode())
         if pilot and not latest:  # a rival has other rows. The last to write wins
             time.sleep(self.rivalry)
         return self._read(name)
@@ -115,10 +115,7 @@ class EarlierPilots:
         return len(rows) >= shape.most_kept // 2 and min(ones, len(rows) - ones) >= least
 
     def _read(self, name: str) -> Pilot | None:
-        try:
-            pilot = Pilot.decode(data) if (data := self._files.read(name)) else None
-        except InputError:
-            return None
+        pilot = read_pilot(self._files, name)
         return pilot if pilot and len(pilot.terms) == 1 + len(self.shape.features) else None
 
     def _sweep(self) -> None:

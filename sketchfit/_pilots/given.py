@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._events.faults import listing
 from sketchfit._losses import served_by
+from sketchfit._pilots.files import contents_of, write_file
 from sketchfit._regression.model import Analysis, analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
@@ -24,6 +26,8 @@ from sketchfit._snapshots.store import SnapshotStore
 
 _STORED = f"{PILOTS}/given"
 _Stored = tuple[str, list[tuple[str | None, bytes]]]
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,15 +53,18 @@ class GivenPilots:
     def save(self, output: str) -> None:
         """A stream that resumes needs the very same bits, whatever has become of `path`."""
         stored: _Stored = self.path, [(key, pilot.encode()) for key, pilot in self.by_key.items()]
-        Folder(output, durable=True).write(_STORED, msgspec.msgpack.encode(stored))
+        write_file(Folder(output, durable=True), _STORED, msgspec.msgpack.encode(stored))
 
     @staticmethod
     def saved(path: str, output: str) -> GivenPilots | None:
-        try:
-            source, pilots = msgspec.msgpack.decode(Folder(output).read(_STORED) or b"", type=_Stored)
-        except msgspec.DecodeError:
+        if (data := (files := Folder(output)).read(_STORED)) is None:
             return None
-        return GivenPilots(path, {key: Pilot.decode(each) for key, each in pilots}) if source == path else None
+        try:
+            source, pilots = msgspec.msgpack.decode(contents_of(data), type=_Stored)
+            return GivenPilots(path, {key: Pilot.decode(each) for key, each in pilots}) if source == path else None
+        except (InputError, msgspec.DecodeError, UnicodeDecodeError):
+            _LOG.warning("%s is damaged, so the pilots are made from %s again", files.path(_STORED), path)
+            return None
 
     @staticmethod
     def read(path: str, shape: Shape, options: FitOptions, keyed: bool) -> GivenPilots:

@@ -2,21 +2,30 @@
 
 The command invites the job, a worker says that it has started, and the command admits it once the folder is ready.
 So a submission that fails has changed nothing, and a worker with another folder of the same name writes nothing there.
+A job that restores a savepoint is admitted only once its reader has reported that the state has the job's settings.
 """
 
 from __future__ import annotations
 
+import json
 import time
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import JOBS
 
-_INVITED, _STARTED, _ADMITTED = _STEPS = "invited", "started", "admitted"
+_INVITED, _STARTED, _REPORTED, _ADMITTED = _STEPS = "invited", "started", "reported", "admitted"
 _MOST_SECONDS = 900  # --overwrite may have much to delete
 PAUSE_SECONDS = 0.2
+
+
+class StateReport(NamedTuple):
+    refusal: str | None
+    is_known: bool
+    """Whether the state tells its settings."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,10 @@ class Admission:
     def admit(self) -> None:
         self._mark(_ADMITTED)
 
+    def report_state(self, refusal: str | None, is_known: bool) -> None:
+        if self._has(_INVITED):
+            self._mark(_REPORTED, json.dumps([refusal, is_known]))
+
     def withdraw(self) -> None:
         files = Folder(self.output)
         files.delete(filter(files.exists, map(self._name, _STEPS)))
@@ -39,6 +52,15 @@ class Admission:
         return self._has(_STARTED)
 
     @property
+    def is_admitted(self) -> bool:
+        return self._has(_ADMITTED)
+
+    @property
+    def state_report(self) -> StateReport | None:
+        data = Folder(self.output).read(self._name(_REPORTED))
+        return StateReport(*json.loads(data)) if data else None
+
+    @property
     def never_started(self) -> bool:
         """A job on one machine is never invited, and nor was one of release 0.2."""
         return self._has(_INVITED) and not self.has_started
@@ -46,21 +68,21 @@ class Admission:
     def _has(self, step: str) -> bool:
         return Folder(self.output).exists(self._name(step))
 
-    def _mark(self, step: str) -> None:
-        Folder(self.output, durable=True).write(self._name(step), b"\n")
+    def _mark(self, step: str, text: str = "") -> None:
+        Folder(self.output, durable=True).write(self._name(step), f"{text}\n".encode())
 
     def _name(self, step: str) -> str:
         return f"{JOBS}/{self.job}/{step}"
 
 
 @cache
-def enter(admission: Admission) -> None:
-    """What a worker does before anything else."""
+def enter(admission: Admission, waits: bool = True) -> None:
+    """What a worker does before anything else. Unless it `waits`, it only makes sure that it sees the folder."""
     deadline = time.monotonic() + _MOST_SECONDS
     while admission._has(_INVITED):
         if not admission.has_started:
             admission._mark(_STARTED)
-        if admission._has(_ADMITTED):
+        if not waits or admission.is_admitted:
             return
         if time.monotonic() > deadline:
             raise SketchfitError(f"the submission ended before {admission.output} was ready: submit the job again")

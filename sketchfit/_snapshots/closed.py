@@ -7,13 +7,19 @@ whole event to write to `rejected/`.
 from __future__ import annotations
 
 import hashlib
+import re
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import now
-from sketchfit._snapshots.layout import CLOSED
+from sketchfit._snapshots.layout import CLOSED, MODEL
 from sketchfit._snapshots.store import SnapshotStore
 
 _ANY = f"{CLOSED}/any"  # until a first window is dropped, this spares a look for each
+_MARK = re.compile("[0-9a-f]{32}")
+_NEVER_KEPT = re.compile(rb'"final": true,\s*"amended": null')
 _REMEMBERED = 200_000
 
 
@@ -21,15 +27,17 @@ class ClosedWindows:
     """Windows are named by their snapshots' folders. An answer may be `staleness` microseconds old."""
 
     def __init__(self, output: str, staleness: int = 0) -> None:
-        self._files, self._store, self._staleness = Folder(output, durable=True), SnapshotStore(output), staleness
+        self._files, self._store = Folder(output, durable=True, can_wait=True), SnapshotStore(output)
+        self._staleness = staleness
         self._never_kept: dict[str, bool] = {}
         self._marks: dict[str, bool] = {}
         self._forget_at = 0
 
-    def close(self, folder: str) -> None:
+    def close(self, folder: str, again: bool = False) -> None:
+        """A mark that is written `again` has no time, because the window was closed earlier."""
         if not self._files.exists(_ANY):
             self._files.write(_ANY, b"")
-        self._files.write(_mark_of(folder), str(now()).encode())
+        self._files.write(_mark_of(folder), b"" if again else str(now()).encode())
 
     def reopen(self, since: int | None) -> None:
         """For a run that has gone back to the state of that time, or to none. Release 0.2 left its marks empty."""
@@ -41,7 +49,15 @@ class ClosedWindows:
     def __contains__(self, folder: str) -> bool:
         if now() >= self._forget_at:
             self._marks, self._forget_at = {}, now() + self._staleness
-        return self._was_never_kept(folder) or (self._has(_ANY) and self._has(_mark_of(folder)))
+        return self._was_never_kept(folder) or self.has_mark(folder)
+
+    def has_mark(self, folder: str) -> bool:
+        return self._has(_ANY) and self._has(_mark_of(folder))
+
+    def hashes(self) -> NDArray[np.uint64]:
+        """The `hash_of_mark` of each window that has one."""
+        names = self._files.children(CLOSED) if self._has(_ANY) else []
+        return np.array([int(name[:16], 16) for name in names if _MARK.fullmatch(name)], np.uint64)
 
     def _has(self, name: str) -> bool:
         if name not in self._marks:
@@ -53,9 +69,15 @@ class ClosedWindows:
         if folder not in self._never_kept:
             if len(self._never_kept) >= _REMEMBERED:
                 self._never_kept.clear()
-            stored = self._store.read(folder)
-            self._never_kept[folder] = stored is not None and stored["final"] and stored.get("amended") is None
+            if (stored := self._store.read(folder)) is None:  # if it is only damaged, it must not be replaced
+                self._never_kept[folder] = bool(_NEVER_KEPT.search(self._files.read(f"{folder}/{MODEL}") or b""))
+            else:
+                self._never_kept[folder] = stored["final"] and stored.get("amended") is None
         return self._never_kept[folder]
+
+
+def hash_of_mark(folder: str) -> int:
+    return int(_mark_of(folder)[-32:-16], 16)
 
 
 def _mark_of(folder: str) -> str:

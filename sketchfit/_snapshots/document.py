@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
+from sketchfit._base.integrity import CHANGED
 from sketchfit._base.windows import Window
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
+from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.layout import GAPS
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ _LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
+_DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 Document = dict[str, Any]
@@ -99,7 +103,7 @@ def parse_snapshot(text: str | bytes, origin: str) -> Document:
         document = json.loads(text)
         is_newer = (version := document["format_version"]) > FORMAT_VERSION
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise InputError(f"{origin} is not a snapshot") from None
+        raise InputError(f"{origin} {CHANGED if has_changed(text) else 'is not a snapshot'}") from None
     if is_newer:
         raise InputError(f"{origin} has format {version}, and this sketchfit reads up to {FORMAT_VERSION}: upgrade it")
     if missing := _REQUIRED - document.keys():
@@ -108,7 +112,8 @@ def parse_snapshot(text: str | bytes, origin: str) -> Document:
         loss_kind(document["loss"])
     except InputError as error:
         raise InputError(f"{origin} cannot be used, as {error}") from None
-    return document
+    message = f"{origin} does not match its checksum, so it has been damaged or edited: restore it, or fit it again"
+    return with_warning(document, _DAMAGED, message) if has_changed(text) else document
 
 
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
@@ -143,6 +148,17 @@ def with_warning(document: Document, code: str, message: str | None) -> Document
     old, new = document["warnings"], [{"code": code, "message": message}] if message else []
     at = next((at for at, warning in enumerate(old) if warning["code"] == code), len(old))
     return document | {"warnings": [*old[:at], *new, *old[at + 1 :]]}
+
+
+def with_unfinished(document: Document, why: str | None) -> Document:
+    return with_warning(document, _UNFINISHED, why) if why else document
+
+
+def warn_of_files(documents: Iterable[Document]) -> None:
+    """Issues the warnings that the reader has added, which are about the files and not about a fit."""
+    found = (each for document in documents for each in document["warnings"])
+    for message in dict.fromkeys(each["message"] for each in found if each["code"] in (_DAMAGED, _UNFINISHED)):
+        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def as_partial(document: Document) -> Document:

@@ -16,6 +16,7 @@ from sketchfit._events.spec import SIZES, EventSpec, shape_for
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
+from sketchfit._snapshots.checksums import with_checksum
 from sketchfit._snapshots.layout import RUN
 
 FORMAT_VERSION = 3
@@ -96,7 +97,7 @@ class RunRecord:
             stored["columns"] = self.columns
         if self.spec and (reading := self.spec.feature_encoding.reading.stored()):
             stored["reading"] = reading
-        files.write(RUN, f"{json.dumps(stored, indent=2)}\n".encode())
+        files.write(RUN, f"{json.dumps(with_checksum(stored), indent=2)}\n".encode())
 
     @staticmethod
     def read(files: Folder) -> RunRecord | None:

@@ -21,6 +21,11 @@ class Staging:
         self._files.write(_DECIDED, json.dumps(list(deletions)).encode())
         self.complete()
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether some of the files that were committed may not be in their place yet."""
+        return self._files.exists(_DECIDED)
+
     def complete(self) -> None:
         """Carries out what was committed, and discards what was only staged."""
         names = self.files.names()

@@ -13,11 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 
 from sketchfit._base.errors import SketchfitError
-from sketchfit._base.integrity import BrokenState
+from sketchfit._base.integrity import CHANGED, BrokenState
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
+from sketchfit._base.times import MILLISECOND, now
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._sketch.storage import to_avro
+from sketchfit._snapshots.checksums import has_changed, with_checksum, without_checksum
 from sketchfit._snapshots.document import (
     FORMAT_VERSION,
     Document,
@@ -106,6 +108,7 @@ class SnapshotStore:
         hold: Callable[[Waiting], None] | None,
         supersedes: bool,
     ) -> Document | None:
+        document = without_checksum(document)
         folder, of_stream = folder_of(document["key"], window_of(document)), document["changes"] is not None
         # A stream commits its input once this returns; files can be read again.
         files, name = Folder(self.root, durable=of_stream), f"{folder}/{MODEL}"
@@ -119,8 +122,11 @@ class SnapshotStore:
                 elif not supersedes:  # or else its own generation has written a later one since
                     _tell_of_discarded(own, stored, files.path(folder), self.root)
                 return None
-            own, files = _revised(own, stored), Folder(self.root, of_stream, self.can_wait and not stored)
-            if stored and own != stored:
+            # The last revision is unknown if its file is damaged or lost. The clock gives one that is higher.
+            if is_lost := of_stream and not stored and bool(own.get("amended") or (data and has_changed(data))):
+                own = own | {"revision": now() // MILLISECOND}
+            own, files = _revised(own, stored), Folder(self.root, of_stream, self.can_wait and not (stored or is_lost))
+            if data and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
             # model.json goes last: whoever sees it finds the rest in place.
@@ -130,12 +136,13 @@ class SnapshotStore:
                 _write_avro(files, folder, own)
             if own == stored and self.can_wait:  # a run that was killed may have left it unsynced
                 files.sync_later(name)
-            if own == stored or files.write_over(name, _as_json(own), version):
+            checked = with_checksum(own)
+            if own == stored or files.write_over(name, _as_json(checked), version):
                 if of_stream and news:
                     news.add(folder)
                 elif of_stream:
                     News(self.root).add(folder).tell()
-                return own
+                return checked
         raise SketchfitError(f"another run keeps writing {files.path(name)}: stop one of the two")
 
     def _in_generation(self, document: Document, stored: Document | None, path: str) -> Document:
@@ -145,6 +152,7 @@ class SnapshotStore:
         return document | {"generation": ours} if ours else document
 
     def read(self, folder: str) -> Document | None:
+        """None if there is none, or if it is damaged."""
         return _parsed((files := Folder(self.root)).read(name := f"{folder}/{MODEL}"), files.path(name))
 
     def recount(self, folder: str, rejected: Mapping[str, int] | None = None) -> Document | None:
@@ -156,11 +164,11 @@ class SnapshotStore:
         counted = stored.get("rejected", {})
         document = with_recorded_gaps(with_rejected(stored, counted if rejected is None else rejected), files)
         if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
-            return stored
+            return with_checksum(stored)
         document["revision"] = max(stored["revision"] + 1, self.generation or 0)
         if files.exists(f"{folder}/{MODEL_AVRO}"):
             _write_avro(files, folder, document)
-        if not files.write_over(name, _as_json(document), version):
+        if not files.write_over(name, _as_json(document := with_checksum(document)), version):
             return self.recount(folder, rejected)
         if document["changes"] is not None:
             News(self.root).add(folder).tell()
@@ -195,6 +203,10 @@ def _write_avro(files: Folder, folder: str, document: Document) -> None:
 def _parsed(data: bytes | None, path: str) -> Document | None:
     if not data or not data.strip(b"\0"):  # what a loss of power leaves of a new file that was not yet synced
         return None
+    if has_changed(data):
+        if _REMINDERS.is_due(path):
+            _LOG.warning("%s %s, so it is not used. The window's next snapshot replaces it", path, CHANGED)
+        return None
     try:
         stored = json.loads(data)
         version = stored["format_version"]
@@ -202,7 +214,7 @@ def _parsed(data: bytes | None, path: str) -> Document | None:
         raise SketchfitError(f"{path} is not a snapshot: move it away") from error
     if version > FORMAT_VERSION:
         raise SketchfitError(f"{path} has format {version}, from a newer sketchfit: upgrade to replace it")
-    return stored
+    return without_checksum(stored)
 
 
 def _generation_of(document: Document | None) -> int:

@@ -15,8 +15,10 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
+from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.document import Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import MODEL, SKETCH, folder_of
+from sketchfit._snapshots.unfinished import output_around, why_unfinished
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,11 @@ class StoredSum:
     def open(path: str) -> tuple[StoredSum, WindowSum]:
         (total, about), (folder, name) = read_sketch(path), split_path(path)
         key, window = about.get("key"), Window.from_dict(about["window"]) if about.get("window") else None
-        if name == SKETCH and (beside := folder.read(MODEL)):
+        if name == SKETCH and (beside := folder.read(MODEL)) and not has_changed(beside):
             about |= parse_snapshot(beside, folder.path(MODEL))
-        total.counts = Counts(rejected=about.get("rejected") or {}, gaps=gaps_in(about))
+        unfinished = why_unfinished(output_around(path))
+        gaps = gaps_in(about) | {unfinished} if unfinished else gaps_in(about)
+        total.counts = Counts(rejected=about.get("rejected") or {}, gaps=gaps)
         return StoredSum(path, key, window, total.shape, total.digest if total.stored_rows else None, about), total
 
     def read(self) -> WindowSum:

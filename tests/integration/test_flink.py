@@ -30,7 +30,7 @@ from tests.scenarios import (
 from transforms.windowing.pieces import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("cluster")
-OF_STREAMS = {"revision", "changes", "evaluation"}
+OF_STREAMS = {"checksum", "revision", "changes", "evaluation"}
 LATENESS = "--allowed_lateness=1m"
 
 
@@ -148,6 +148,18 @@ def test_a_savepoint_resumes_at_another_parallelism_and_an_empty_partition_holds
         job.running.until(lambda: final_digests(out) == expected, 180)
         job.running.stop()
     assert f"{len(events) - 11_900 + 30:,} read" in job.running.log
+
+
+def test_a_savepoint_of_other_settings_is_refused_before_anything_is_written(topic, tmp_path):
+    topic.send(history(2000, minutes=3)[0])
+    with follow(topic, tmp_path, "--window=1m", "--idle_timeout=2s") as job:
+        job.running.until(lambda: final_digests(tmp_path / "out"), 180)
+        savepoint = job.stop_with_savepoint(tmp_path / "savepoints")
+    (other := tmp_path / "other").mkdir()
+    with follow(topic, other, "--window=3m", "--features=x1", f"--savepoint_path={savepoint}") as job:
+        assert job.running.process.wait(180) == 2
+    assert 'window was "1m", now "3m"' in (last := job.running.log.splitlines()[-1]) and "features was" in last
+    assert not any(path.is_file() for path in (other / "out").rglob("*"))
 
 
 def test_wide_rows_cross_in_pieces_and_are_amended_in_pieces(topic, tmp_path):

@@ -1,6 +1,7 @@
 """Small windows that go to other processes get the models that they would get here."""
 
 import os
+import signal
 from contextlib import closing
 
 import pytest
@@ -78,3 +79,12 @@ def test_a_process_that_is_killed_is_reported_once_and_replaced(monkeypatch, cap
         monkeypatch.setattr(fitting, "analyse_all", None)
         assert fitted(helpers) == expected
     assert caplog.text.count("ended with status -9") == 1
+
+
+def test_a_process_that_hangs_is_ended_and_costs_no_model(caplog):
+    with closing(processes.Helpers(FITTER, 1)) as helpers:
+        expected, (helper,) = fitted(helpers), helpers._helpers
+        (first := helper._process).send_signal(signal.SIGSTOP)
+        helper._patience = 0.2
+        assert fitted(helpers) == expected and first.poll() == -signal.SIGKILL
+    assert "gave no answer" in caplog.text

@@ -78,3 +78,13 @@ def test_state_with_another_number_of_shares_is_refused(of_0_2, tmp_path):
     with pytest.raises(SketchfitError, match="the output folder that it had"):
         LoggedRows(state, str(tmp_path), 0, 32)
     assert LoggedRows(state, str(tmp_path), 0, 1024).runs
+
+
+def test_a_log_that_has_lost_a_piece_is_refused(tmp_path, monkeypatch):
+    state, ours = new_state(), follower()
+    for seed in range(2):
+        bundle(ours, state, replacements(50, ids=100, seed=seed)[0], tmp_path)
+    del state.runs[0]
+    monkeypatch.setattr(logged_rows, "_COPIES", {})
+    with pytest.raises(SketchfitError, match="were written"):
+        LoggedRows(state, str(tmp_path), 0, 32)

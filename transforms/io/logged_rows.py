@@ -74,9 +74,15 @@ class LoggedRows:
             self._store = copy.store
             return
         self._store, self._head.cost, self._has_changed = DiskStore(_scratch(), shares=shares), 0, not stored
+        written = self._head.size
         for run in map(Versions.decode, self._read_log()):
             self._keep(run)
             metrics.ROWS_COPIED.inc(len(run))
+        if stored and self._head.size != written:
+            raise SketchfitError(
+                f"the runner's state has {self._head.size:,} bytes of the rows of --upsert in share {share}, where "
+                f"{written:,} were written: resume from an earlier savepoint, or start the job again without one"
+            )
         if not is_same or (self._head.cost and not stored and shares != ROW_SHARES_OF_0_2):
             raise SketchfitError(
                 f"this job's state is not from the last job that wrote to {output}, and keeps its rows in other "

@@ -23,7 +23,7 @@ from transforms.streaming import retention
 from transforms.streaming.cells import Arrivals
 from transforms.streaming.erasing import erase_timer
 from transforms.streaming.pile import Pile
-from transforms.streaming.window_state import WindowKey, WindowState
+from transforms.streaming.window_state import FREED, WindowKey, WindowState
 from transforms.windowing.parts import PartCoder, sum_of
 from transforms.windowing.settings import StreamSettings
 
@@ -32,11 +32,14 @@ _LOG = logging.getLogger(__name__)
 _NEXT_PHASE, _CLOCK = TimerSpec("next_phase", beam.TimeDomain.WATERMARK), TimerSpec("clock", beam.TimeDomain.REAL_TIME)
 _RETENTION = TimerSpec(retention.TIMER, beam.TimeDomain.WATERMARK)
 _ERASE = erase_timer()
+_STATUS = ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2))
+FREED_CELLS = {_STATUS.name: [_STATUS.coder.encode((FREED, 0))]}
+"""The state of a window that has expired, as it is stored."""
 _with_state = with_state(
     written=ReadModifyWriteStateSpec("written", beam.coders.BooleanCoder()),
     kept=ReadModifyWriteStateSpec("kept", PartCoder()),
     kept_rest=BagStateSpec("kept_rest", PartCoder()),
-    status=ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)),
+    status=_STATUS,
     changed_at=retention.CHANGED_AT,
     next_phase=_NEXT_PHASE,
     clock=_CLOCK,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.errors import SketchfitError
 from sketchfit._base.times import SECOND, now, parse_instant
 from sketchfit._pilots.choice import Chooser
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
-from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.layout import CLOSED, folder_of
 from transforms.elements import WindowSketch
 from transforms.streaming.cells import PartValue
 from transforms.streaming.drained import Drained
@@ -24,6 +26,8 @@ from transforms.streaming.pile import Pile
 from transforms.streaming.retention import Retention
 from transforms.windowing.parts import AMENDED, HURRY, ON_ROUTINE, RESTORES, fold, sum_of, without_deleted
 from transforms.windowing.settings import StreamSettings
+
+_LOG = logging.getLogger(__name__)
 
 OVERTAKEN = "overtaken"
 """The output for parts that come after their window's sketch was freed."""
@@ -35,7 +39,7 @@ WindowKey = tuple[str | None, int]
 
 # A window's phases. The first is also the absence of state. A closing window is one that readers have been told not to
 # amend; it waits for the parts that were already on their way.
-_OPEN, _CLOSED, _FINAL, _FREED, _CLOSING = range(5)
+_OPEN, _CLOSED, _FINAL, FREED, _CLOSING = range(5)
 _REMEMBERED_WINDOWS = 1_000
 _LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
 _LONGEST_DRAIN = 3600 * SECOND
@@ -66,7 +70,8 @@ class WindowState:
             self.kept.write(replace(part, counts=counts, marks=AMENDED))
             self._enter(_FINAL, clock=now())
             return
-        if phase == _FREED and part.changes:
+        if phase == FREED and part.changes:
+            self._require_mark()
             yield beam.pvalue.TaggedOutput(OVERTAKEN, (self.key, part))
             if not part.counts.rejected:
                 return
@@ -190,12 +195,21 @@ class WindowState:
             self.kept.clear()
         # A few bytes say that it was freed, so that a part which comes later still is not taken for the whole window.
         if self.settings.keeps_windows or self.settings.grace:
-            self._enter(_FREED)
+            self._enter(FREED)
             if not self.settings.keeps_windows:
                 memory = min(_REMEMBERED_WINDOWS * self.settings.windows.slide, _LONGEST_MEMORY)
                 self.next_phase.set(Timestamp(micros=self._expiry + memory))
         elif not (total and total.counts.rejected):
             self.status.clear()
+
+    def _require_mark(self) -> None:
+        """Readers let an expired window's events pass if its file in `.closed/` is lost."""
+        if self.settings.keeps_windows and self._folder not in (closed := ClosedWindows(self.settings.output)):
+            closed.close(self._folder, again=True)
+            lost = f"{self.settings.output}/{CLOSED} had lost the file of {self._folder}, and it is back"
+            if self.settings.local:
+                raise SketchfitError(f"{lost}: run the same command again, which rejects that window's late events")
+            _LOG.error("%s", lost)
 
     def _only_counts(self, part: Part) -> Part:
         return Part(Sketch(self.shape), Counts(rejected=part.counts.rejected), part.pane_start)

@@ -40,6 +40,8 @@ class StreamSettings(Timing):
     """A local stream's. A job on a cluster writes in that of the snapshots which it finds."""
     has_lost_events: bool = False
     """Whether its state is older than what the source takes for read."""
+    of_state: dict[str, Any] = field(default_factory=dict)
+    """The run's settings that the state depends on. A cluster keeps them with it, and refuses state that has others."""
 
     @staticmethod
     def of(run: RunRecord, output: str, local: bool, **more: Any) -> StreamSettings:

@@ -32,6 +32,7 @@ from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.stored_sum import StoredSum, described
+from sketchfit._snapshots.unfinished import mark_finished
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,6 +93,7 @@ def run(args: argparse.Namespace) -> None:
             for warning in document["warnings"]:
                 print(for_terminal(f"{folder_of(total.key, total.window)}: {warning['message']}"), file=sys.stderr)
         store.remove_all_but({folder_of(total.key, total.window) for total in totals})
+        mark_finished(Folder(output))
     rows = sum(document["rows"] for document in documents)
     print(f"{len(added):,} added, {len(subtracted):,} subtracted: {rows:,} rows in {len(totals):,} ", end="")
     print(f"snapshot{'s' * (len(totals) > 1)}, in {args.output}")

@@ -25,6 +25,7 @@ from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import describe, from_line, to_lines
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
+from sketchfit._snapshots.unfinished import why_unfinished
 from transforms.io.address import parse_address as parse_address
 from transforms.io.publish import PublishFn
 from transforms.rejections.files import covered
@@ -53,6 +54,8 @@ def run(args: argparse.Namespace) -> None:
     files = Folder(located(args.folder), durable=True)
     if not files.exists(RUN):
         raise InputError(f"{args.folder} is not a run's output folder: it has no {RUN}")
+    if unfinished := why_unfinished(files):
+        raise InputError(unfinished)
     topic = publishing_address(args.publish_to)
     publish = PublishFn(topic, args.kafka_config) if topic else None
     if unlisted_categories(args):

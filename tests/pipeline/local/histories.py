@@ -6,6 +6,7 @@ Each must end with the right digests or with a refusal, and no revision that was
 import logging
 import os
 import random
+import re
 import shutil
 import sys
 import tempfile
@@ -33,6 +34,8 @@ MODES = [
     ["--window=1m", "--upsert"],
     ["--window=2m", "--slide=1m", "--event_id_field=event"],
     ["--window=1m", "--cumulative"],
+    ["--window=1m", "--precise", "--buckets=24"],
+    ["--window=1m", "--retain=100s"],
 ]
 
 
@@ -50,6 +53,7 @@ class History:
     def live(self):
         """Returns how it ended."""
         accidents = [self.kill, self.kill, self.remove, self.cut, self.flip, self.put_back, self.put_back, self.restore]
+        accidents += [self.spoil_snapshot, self.spoil_pilot_or_mark]
         refusals = 0
         for _ in range(self.rng.randint(2, 4)):
             try:
@@ -130,10 +134,22 @@ class History:
     def cut(self):
         os.truncate(path := self.some_file(), self.rng.randrange(path.stat().st_size))
 
-    def flip(self):
-        data = bytearray((path := self.some_file()).read_bytes())
+    def flip(self, path=None):
+        data = bytearray((path := path or self.some_file()).read_bytes() or b"0")
         data[self.rng.randrange(len(data))] ^= 1 << self.rng.randrange(8)
         path.write_bytes(data)
+
+    def spoil_snapshot(self):
+        self.stream.running.close()
+        if paths := sorted(self.out.glob("*/*/model.json")):
+            text = (path := self.rng.choice(paths)).read_text()
+            at = self.rng.choice([each.start() for each in re.finditer(r"\d", text)])
+            path.write_text(f"{text[:at]}{(int(text[at]) + self.rng.randint(1, 9)) % 10}{text[at + 1 :]}")
+
+    def spoil_pilot_or_mark(self):
+        self.stream.running.close()
+        if paths := sorted([*self.out.glob(".pilots/*/*"), *self.out.glob(".closed/*")]):
+            self.rng.choice([self.flip, _remove])(self.rng.choice(paths))
 
     def put_back(self):
         copy = self.rng.choice(self.copies)

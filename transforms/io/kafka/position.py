@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import msgspec
 
@@ -38,6 +39,8 @@ class Position(msgspec.Struct):
     """About how many bytes wait in these partitions."""
     reaches_back: bool = True
     """False only for a job that starts without state, and without some of the earlier jobs' events."""
+    settings: dict[str, Any] = {}
+    """On a cluster, those that the job's whole state depends on. Releases before 0.4 did not store them."""
 
     def name(self, topic: str, partition: int) -> str:
         """Offsets that come a second time get another name, since ids and rejections go by both."""

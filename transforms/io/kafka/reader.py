@@ -21,10 +21,12 @@ from sketchfit._events.formats.avro import framed
 from transforms.io.kafka.client import NoTopic, Unreachable
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of
+from transforms.io.stalls import Stalls
 
 BATCH = 20_000
 _PROBE_SECONDS = 2.0
 _BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
+_WHILE_BUSY = 0.1  # of the time counts towards a stall, since a partition may only be waiting for its turn
 
 _LOG = logging.getLogger(__name__)
 
@@ -58,10 +60,11 @@ class KafkaReader:
         self._kafka, self._admin = source.consumer(), source.admin()
         self._consumer, self._topic = self._kafka.client, source.connection.address.topic
         self._codes = self._kafka.library.KafkaError
-        self._at_end, self._moved, self._stalled = set[int](), set[int](), set[int]()
+        self._at_end, self._moved, self._out_of_range = set[int](), set[int](), set[int]()
         self._first_ends: dict[int, int] = {}
         self._batch, self._message_bytes = BATCH, 1
         self._reminders, self._next_probe = Reminders(), 0.0
+        self._stalls, self._failed_checks = Stalls(), dict[int, str]()
         self._consumer.assign([self._partition(*entry) for entry in self.offsets.items()])
 
     def name(self, partition: int) -> str:
@@ -100,11 +103,11 @@ class KafkaReader:
         self._moved.clear()
         if time.monotonic() >= self._next_probe:
             self._probe()
-        while self._stalled:
-            self._verify(self._stalled.pop(), out_of_range=True)
+        while self._out_of_range:
+            self._verify(self._out_of_range.pop(), out_of_range=True)
         runs: dict[int, list[Any]] = {}
-        signals = []
-        for message in self._consumer.consume(self._batch, timeout):
+        signals, before, most = [], dict(self.offsets), self._batch
+        for message in (fetched := self._consumer.consume(most, timeout)):
             if message.error() is None:
                 runs.setdefault(message.partition(), []).append(message)
             else:
@@ -124,6 +127,7 @@ class KafkaReader:
             if signal.partition() not in self._moved and signal.error().code() == self._codes._PARTITION_EOF:
                 self._reach_end(signal.partition(), signal.offset())
         self._position.backlog = sum(map(self.lag, self.offsets)) * self._message_bytes
+        self._stalls.note(self._stuck(before), _WHILE_BUSY if len(fetched) >= most else 1)
         return taken
 
     def commit(self, offsets: Mapping[int, int], notes: Mapping[int, str] | None = None) -> None:
@@ -179,6 +183,24 @@ class KafkaReader:
         """A topic that is created again may have fewer partitions."""
         return self.reachable and partition not in self.leaders
 
+    def _stuck(self, before: Mapping[int, int]) -> dict[str, str]:
+        """The partitions that are still at these offsets, and not at their end. Each has its likely cause."""
+        stuck, caught_up = {}, self.caught_up()
+        for partition, offset in self.offsets.items():
+            if offset != before.get(partition) or caught_up[name := self.name(partition)] or not self.reachable:
+                self._failed_checks.pop(partition, None)
+                continue
+            if not self.leaders[partition]:
+                cause = "it has no leader"
+            elif failure := self._failed_checks.get(partition):
+                cause = f"its log cannot be compared with what was read before ({failure})"
+            elif partition in self._at_end:
+                cause = "a producer has left a transaction open there"
+            else:
+                cause = "its leader sends nothing"
+            stuck[name] = f"{self.lag(partition):,} or more messages wait at offset {offset}, but {cause}"
+        return stuck
+
     def _take(self, partition: int, run: list[Any], needs: Needs) -> Messages:
         self.offsets[partition] = run[-1].offset() + 1
         if (epoch := run[-1].leader_epoch()) is not None:
@@ -231,7 +253,8 @@ class KafkaReader:
                 raise Unreachable
             first = bounds_of(self._kafka, partition)[0] if out_of_range else wanted
             shared = self._source.shared_until(partition, wanted, self._position.epochs.get(partition))
-        except Unreachable:
+        except Unreachable as error:
+            self._failed_checks[partition] = str(error) or "the broker does not answer"
             self._seek(partition, wanted)
             return
         if wanted < first:
@@ -272,7 +295,7 @@ class KafkaReader:
         error, partition, codes = signal.error(), signal.partition(), self._codes
         if error.code() in (codes._AUTO_OFFSET_RESET, codes._LOG_TRUNCATION):
             if has_messages:  # they must be taken in first
-                self._stalled.add(partition)
+                self._out_of_range.add(partition)
             else:
                 self._verify(partition, out_of_range=True)
         elif error.code() in (codes.UNKNOWN_TOPIC_OR_PART, codes._UNKNOWN_TOPIC, codes._UNKNOWN_PARTITION):

@@ -15,9 +15,12 @@ from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
+from sketchfit._base.errors import InputError
 from sketchfit._base.times import MILLISECOND
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
+from sketchfit._snapshots.admission import Admission, enter
+from sketchfit._snapshots.differences import difference
 from transforms.io.kafka.feed import KafkaFeed
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource
@@ -46,7 +49,7 @@ class ReadKafka(beam.PTransform):
             begin
             | beam.Impulse()
             | "SharePartitions" >> beam.FlatMap(_first_positions, self.source, self.settings).with_output_types(bytes)
-            | "Read" >> beam.ParDo(_Read(self.source, self.spec, self.settings)).with_output_types(EventBatch)
+            | "Read" >> beam.ParDo(ReadShare(self.source, self.spec, self.settings)).with_output_types(EventBatch)
         )
         batches.is_bounded = False
         return batches
@@ -54,6 +57,7 @@ class ReadKafka(beam.PTransform):
 
 def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) -> Iterator[bytes]:
     whole, job = first_position(source, settings), uuid.uuid4().hex
+    whole.settings = settings.of_state
     shares = min(len(whole.offsets), MAX_READERS)
     for share in range(shares):
         own = {partition: offset for partition, offset in whole.offsets.items() if partition % shares == share}
@@ -133,6 +137,11 @@ class _Connected:
         most, self.polls = 2 * self.polls if waited < _ROUND_SECONDS else self.polls // 2, 0
         return min(max(most, 1), _MOST_POLLS)
 
+    def is_own(self, position: bytes) -> bool:
+        """Whether the feed has given this position, and no checkpoint has been restored since."""
+        with self.lock:
+            return self.feed is not None and self.feed.position() == position
+
     def poll(
         self, arguments: tuple[KafkaSource, EventSpec, StreamSettings], position: bytes
     ) -> tuple[list[EventBatch], bytes, int]:
@@ -169,9 +178,11 @@ def _connected(start: bytes) -> _Connected:
     return _CONNECTED.setdefault(start, _Connected())
 
 
-class _Read(beam.DoFn):
+class ReadShare(beam.DoFn):
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings) -> None:
-        self._arguments = source, spec, settings
+        self._arguments, self._settings = (source, spec, settings), settings.of_state
+        self.admission: Admission | None = None
+        """If it is set, the submitter waits to hear whether the state fits this job."""
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -183,7 +194,8 @@ class _Read(beam.DoFn):
     ) -> Iterator[Any]:
         if (position := tracker.current_restriction()) == _DONE:
             return
-        connected = _connected(start)
+        if not (connected := _connected(start)).is_own(position):
+            position = self._checked(position)
         for _ in range(connected.begin_turn()):
             batches, position, watermark = connected.poll(self._arguments, position)
             if not tracker.try_claim(position):
@@ -196,3 +208,17 @@ class _Read(beam.DoFn):
                 break
         finalizer.register(lambda: connected.commit(position))
         tracker.defer_remainder(Duration(0 if batches else _REST_SECONDS))
+
+    def _checked(self, position: bytes) -> bytes:
+        """The position with this job's settings, unless it comes from a job with others."""
+        stored, refusal = msgspec.json.decode(position, type=Position), None
+        if changes := stored.settings and difference(stored.settings, self._settings):
+            remedy = "resume it with those, or start a new job with another --output"
+            refusal = f"the state that this job restores is of other settings ({changes}): {remedy}"
+        if self.admission and not self.admission.is_admitted:
+            self.admission.report_state(refusal, is_known=bool(stored.settings))
+        if refusal:
+            raise InputError(refusal)
+        if self.admission:
+            enter(self.admission)
+        return msgspec.json.encode(msgspec.structs.replace(stored, settings=self._settings))

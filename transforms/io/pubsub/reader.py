@@ -7,10 +7,10 @@ goes on dealing messages to the dead stream.
 from __future__ import annotations
 
 import logging
+import math
 import queue
 import threading
 import time
-from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +20,7 @@ from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.reminders import Reminders
 from sketchfit._events.batch import Messages
 from transforms.io.address import PubSubAddress, require_client
+from transforms.io.stalls import Stalls
 
 LEASE_SECONDS = 10
 """The shortest that the service allows: after a crash, unacknowledged messages come back this soon."""
@@ -82,6 +83,8 @@ class PubSubReader:
         self._arrived: queue.Queue[Any] = queue.Queue(_WAITING_REQUESTS)
         self._leased: set[str] = set()
         self._returned: list[str] = []
+        self._stalls, self._failure = Stalls(), (-math.inf, "")
+        """When a pull last failed, and why."""
         self._closed, self._pressing = threading.Event(), threading.Event()
         threading.Thread(target=self._pull, daemon=True).start()
         self._extender = threading.Thread(target=self._extend_leases, daemon=True)
@@ -100,6 +103,9 @@ class PubSubReader:
         self._returned += [each.ack_id for each in received]
         if not received and time.monotonic() >= self._next_probe:
             self._watch()
+        failed_at, failure = self._failure
+        is_failing = not received and self.reachable and time.monotonic() < failed_at + _CONNECT_SECONDS
+        self._stalls.note({self.name: failure} if is_failing else {})
         messages = [each.message for each in received]
         self.holds_ordered |= self._ordered and any(message.ordering_key for message in messages)
         times = np.array([message.publish_time.ToMicroseconds() for message in messages], np.int64)
@@ -109,7 +115,8 @@ class PubSubReader:
         """Acknowledges all that `poll` has returned. One that fails comes again, and is known by its id."""
         returned, self._returned, self.holds_ordered = self._returned, [], False
         self._leased.difference_update(returned)
-        self._request(self._client.acknowledge, returned)
+        if (failure := self._request(self._client.acknowledge, returned)) and self._reminders.is_due("acknowledge"):
+            _LOG.warning("cannot acknowledge messages of %s, so they will come again: %s", self.name, failure)
 
     def close(self) -> None:
         self._closed.set()
@@ -126,7 +133,10 @@ class PubSubReader:
                 answer = self._client.pull(
                     subscription=self.name, max_messages=_PER_REQUEST, retry=None, timeout=_PULL_SECONDS
                 )
-            except (errors.ServerError, errors.TooManyRequests, errors.Aborted, errors.Cancelled):
+            except errors.DeadlineExceeded:  # the subscription is silent
+                self._closed.wait(1)
+            except (errors.ServerError, errors.TooManyRequests, errors.Aborted, errors.Cancelled) as error:
+                self._failure = time.monotonic(), f"every pull fails ({error})"
                 self._closed.wait(1)
             except Exception as error:  # noqa: BLE001 - `poll` raises it; a thread that just ended would look like silence
                 self._arrived.put(error)
@@ -144,11 +154,15 @@ class PubSubReader:
         while not self._closed.wait(LEASE_SECONDS / 3):
             self._request(self._client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=LEASE_SECONDS)
 
-    def _request(self, call: Any, ack_ids: list[str], **fields: int) -> None:
-        with suppress(self._errors.GoogleAPIError, ValueError):  # the latter from a channel that has just been closed
+    def _request(self, call: Any, ack_ids: list[str], **fields: int) -> str:
+        """Returns why it failed, or "" if it did not."""
+        try:
             for start in range(0, len(ack_ids), _PER_REQUEST):
                 some = ack_ids[start : start + _PER_REQUEST]
                 call(subscription=self.name, ack_ids=some, retry=None, timeout=_PROBE_SECONDS, **fields)
+        except (self._errors.GoogleAPIError, ValueError) as error:  # the latter from a channel that has been closed
+            return str(error)
+        return ""
 
     def _watch(self) -> None:
         """A pull that waits looks the same either way, so ask whether the service is there."""

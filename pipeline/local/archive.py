@@ -1,0 +1,100 @@
+"""The state of keys that wait for nothing any more, such as expired windows, with thousands of keys in each file.
+
+Each has only a few bytes, which say that the window must not begin again. Memory holds a hash of each, so that a new
+key is known to be new without a look at the disk. The files are entries of the shelf's index, with checksums.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.local.index import FOREVER, Key, ShelfIndex
+
+Cells = dict[str, list[bytes]]
+"""A key's values, by the name of their state."""
+
+_KIND = "archive"
+_KEYS_IN_A_FILE = 4096
+
+
+class _File(msgspec.Struct, array_like=True):
+    hashes: bytes
+    keys: msgspec.Raw
+    """The list of each key and its cells, which is decoded only when one is asked for."""
+
+
+class Archive:
+    def __init__(self, index: ShelfIndex, hash_of: Callable[[Key], int]) -> None:
+        """`hash_of` gives 64 bits, which must be the same in every run."""
+        self._index, self._hash_of = index, hash_of
+        self._full = max(sum(kind == _KIND for kind, _ in index.entries) - 1, 0)
+        self._last = self._read(self._full) if _name_of(self._full) in index.entries else {}
+        """The keys of the file that is being filled, with their hashes. They overrule those of earlier files."""
+        self._hashes, self._files = np.zeros(0, np.uint64), np.zeros(0, np.int32)
+        self._look_up({number: np.frombuffer(self._file(number).hashes, "<u8") for number in range(self._full)})
+
+    def get(self, key: Key) -> Cells | None:
+        if key in self._last:
+            return self._last[key][1]
+        if not self._full:
+            return None
+        wanted = np.uint64(self._hash_of(key))
+        numbers = self._files[self._hashes.searchsorted(wanted) : self._hashes.searchsorted(wanted, "right")]
+        found = (self._read(number).get(key) for number in reversed(numbers.tolist()))
+        return next((each[1] for each in found if each), None)
+
+    def put(self, cells_by_key: Mapping[Key, Cells]) -> None:
+        """Empty cells take the place of a key's earlier ones."""
+        for key, cells in cells_by_key.items():
+            if len(self._last) >= _KEYS_IN_A_FILE:
+                self._look_up({self._full: self._write_last()})
+                self._full, self._last = self._full + 1, {}
+            self._last[key] = self._hash_of(key), cells
+        if cells_by_key:
+            self._write_last()
+
+    def beyond(self, hashes: NDArray[np.uint64]) -> Iterator[tuple[Key, Cells]]:
+        """The keys whose hash is not among these."""
+        lacking = ~np.isin(self._hashes, hashes)
+        for number in [*np.unique(self._files[lacking]).tolist(), self._full]:
+            own = self._read(number) if number < self._full else self._last
+            is_known = np.isin(np.array([each for each, _ in own.values()], np.uint64), hashes)
+            for (key, (each, cells)), known in zip(own.items(), is_known.tolist(), strict=True):
+                if not known and (number == self._full or (key not in self._last and self._is_newest(each, number))):
+                    yield key, cells
+
+    def _is_newest(self, hashed: int, number: int) -> bool:
+        return bool(self._files[self._hashes.searchsorted(np.uint64(hashed), "right") - 1] == number)
+
+    def _look_up(self, hashes_by_file: Mapping[int, NDArray[np.uint64]]) -> None:
+        """Adds files to the sorted table of hashes. Of equal hashes, the later file's comes last."""
+        hashes = np.concatenate([self._hashes, *hashes_by_file.values()])
+        numbers = (np.full(len(own), number, np.int32) for number, own in hashes_by_file.items())
+        order = hashes.argsort(kind="stable")
+        self._hashes, self._files = hashes[order], np.concatenate([self._files, *numbers])[order]
+
+    def _write_last(self) -> NDArray[np.uint64]:
+        hashes = np.array([each for each, _ in self._last.values()], "<u8")
+        keys = msgspec.msgpack.encode([(key, cells) for key, (_, cells) in self._last.items()])
+        data = msgspec.msgpack.encode(_File(hashes.tobytes(), msgspec.Raw(keys)))
+        self._index.put(_name_of(self._full), self._index.write(_KIND, data)._replace(written=FOREVER))
+        return hashes
+
+    def _file(self, number: int) -> _File:
+        return msgspec.msgpack.decode(self._index.read(self._index.entries[_name_of(number)]), type=_File)
+
+    def _read(self, number: int) -> dict[Key, tuple[int, Cells]]:
+        file = self._file(number)
+        keys, hashes = (
+            msgspec.msgpack.decode(file.keys, type=list[tuple[Key, Cells]]),
+            np.frombuffer(file.hashes, "<u8"),
+        )
+        return {key: (each, cells) for (key, cells), each in zip(keys, hashes.tolist(), strict=True)}
+
+
+def _name_of(number: int) -> Key:
+    return _KIND, str(number).encode()

@@ -1,0 +1,49 @@
+"""Keeps `.closed/` in step with the windows that a local stream's state knows to have expired."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+
+import msgspec
+
+from pipeline.local.archive import Archive
+from pipeline.local.index import Key
+from sketchfit._base.windows import Windows
+from sketchfit._snapshots.closed import ClosedWindows, hash_of_mark
+from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.store import SnapshotStore
+from transforms.streaming.emit import FREED_CELLS
+
+STEP = "EmitWindows"
+
+
+def hash_of(windows: Windows, key: Key) -> int:
+    """For the archive. A window has the hash of its file in `.closed/`, so that one listing shows which are lost."""
+    if key[0] == STEP:
+        return hash_of_mark(_folder_of(key, windows))
+    return int.from_bytes(hashlib.sha256(key[0].encode() + key[1]).digest()[:8])
+
+
+def unmarked(archive: Archive, windows: Windows, output: str) -> Iterator[str]:
+    """The folders of the expired windows that `.closed/` no longer tells of."""
+    closed = ClosedWindows(output)
+    for key, cells in archive.beyond(closed.hashes()):
+        is_freed = key[0] == STEP and all(cells.get(name) == values for name, values in FREED_CELLS.items())
+        if is_freed and (folder := _folder_of(key, windows)) not in closed:
+            yield folder
+
+
+def marked(output: str) -> Iterator[Key]:
+    """The keys of the windows that `.closed/` tells of."""
+    store, closed = SnapshotStore(output), ClosedWindows(output)
+    for stored in (store.read(folder) for folder in store.folders() if closed.has_mark(folder)):
+        if stored and (window := window_of(stored)):
+            yield STEP, msgspec.json.encode((stored["key"], window.start))
+
+
+def _folder_of(key: Key, windows: Windows) -> str:
+    name, start = json.loads(key[1])
+    return folder_of(name, windows.starting_at(start))

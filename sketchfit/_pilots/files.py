@@ -1,0 +1,51 @@
+"""The files of `.pilots/`, which have a checksum in front of their contents."""
+
+from __future__ import annotations
+
+import logging
+import struct
+import zlib
+
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.integrity import CHANGED
+from sketchfit._base.storage import Folder
+from sketchfit._sketch.pilot import Pilot
+
+# It begins as a pilot of format 3 would, so that release 0.3 refuses it.
+_MARK, _CHECKSUM = b"SKFP" + struct.pack("<I", 3), struct.Struct("<I")
+_LARGEST = 1e100
+_START = len(_MARK) + _CHECKSUM.size
+
+_LOG = logging.getLogger(__name__)
+
+
+def write_file(files: Folder, name: str, contents: bytes) -> None:
+    files.write(name, _MARK + _CHECKSUM.pack(zlib.crc32(contents)) + contents)
+
+
+def contents_of(data: bytes) -> bytes:
+    """Raises `InputError` if they are damaged. A file of an earlier release has no checksum, and is returned whole."""
+    is_marked, matches = data.startswith(_MARK), data[len(_MARK) : _START] == _CHECKSUM.pack(zlib.crc32(data[_START:]))
+    if is_marked != matches:
+        raise InputError(f"the pilot {CHANGED}")
+    return data[_START:] if is_marked else data
+
+
+def pilot_in(data: bytes) -> Pilot:
+    """Raises `InputError` if it is damaged. Without a checksum, that shows only in numbers that no pilot has."""
+    pilot = Pilot.decode(contents_of(data))
+    is_sane = np.abs([*pilot.tuning, *pilot.terms.flat]).max() < _LARGEST and pilot.tuning.growth in range(1, 65)
+    if not data.startswith(_MARK) and not is_sane:
+        raise InputError("the pilot is damaged")
+    return pilot
+
+
+def read_pilot(files: Folder, name: str) -> Pilot | None:
+    """None if it is absent or damaged. A window needs no pilot to be right, so the run then chooses another."""
+    try:
+        return pilot_in(data) if (data := files.read(name)) else None
+    except InputError:
+        _LOG.warning("%s is damaged, so it is not used. Its window may be fitted less precisely", files.path(name))
+        return None

@@ -1,0 +1,38 @@
+"""The field `checksum` of a JSON file. It covers the values, so a tool may sort or indent the file without harm."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from typing import Any
+
+FIELD = "checksum"
+_METHOD = "crc32 "
+_HEAD = 100  # bytes, within which a file has the field
+
+
+def with_checksum(fields: dict[str, Any]) -> dict[str, Any]:
+    """It goes next to `format_version`, at the top, where even a file that is cut short shows that it had one."""
+    rest = without_checksum(fields)
+    return {"format_version": rest["format_version"], FIELD: _checksum_of(json.dumps(rest))} | rest
+
+
+def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name != FIELD}
+
+
+def has_changed(text: str | bytes) -> bool:
+    """Whether a file has a checksum that it does not match. Releases before 0.4 wrote none."""
+    try:
+        stored = json.loads(text).get(FIELD)
+    except (ValueError, AttributeError, RecursionError):
+        return f'"{FIELD}"'.encode() in (
+            text[:_HEAD].encode(errors="replace") if isinstance(text, str) else text[:_HEAD]
+        )
+    return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(text)
+
+
+def _checksum_of(text: str | bytes) -> str:
+    values = json.loads(text, parse_int=float)  # many tools write 1.0 as 1
+    values.pop(FIELD, None)
+    return f"{_METHOD}{zlib.crc32(json.dumps(values, sort_keys=True).encode())}"

@@ -1,0 +1,51 @@
+"""Which of a run's settings must stay the same, for its results or its state to be taken over by another run."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Container, Mapping
+from typing import Any
+
+from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.run_record import RunRecord
+
+MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
+MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *vars(FitOptions()))  # no sketch depends on them
+_ADDED: dict[str, Any] = {
+    "window_timezone": None,
+    "upsert": False,
+    "table": None,
+    "delete_when": None,
+    "default_value": {},
+    "lasso": 0,
+    "standardize": False,
+    "robust_errors": False,
+    "exposure_field": None,
+    "offset_field": None,
+}
+"""What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
+_LONGEST = 80  # characters of a value in a job's state
+
+
+def difference(earlier: Mapping[str, Any], settings: Mapping[str, Any], may_change: Container[str] = ()) -> str | None:
+    """The first few settings that differ, in words."""
+    changes = [
+        f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
+        for name, old in ({name: _ADDED[name] for name in _ADDED.keys() & settings} | dict(earlier)).items()
+        if old != settings.get(name) and name not in may_change
+    ]
+    return "; ".join(changes[:3]) or None
+
+
+def settings_of_state(record: RunRecord) -> dict[str, Any]:
+    """The settings that a stream's state depends on. A long value is cut short, and ends in its hash."""
+    reading = record.spec and record.spec.feature_encoding.reading.stored()
+    settings = record.settings() | {"the reading of terms": json.loads(json.dumps(reading))}
+    return {name: _short(value) for name, value in settings.items() if name not in MAY_CHANGE_IN_A_STREAM}
+
+
+def _short(value: Any) -> Any:
+    if len(text := json.dumps(value, sort_keys=True)) <= _LONGEST:
+        return value
+    return f"{text[: _LONGEST // 2]}... {hashlib.sha256(text.encode()).hexdigest()[:12]}".replace('"', "")

@@ -1,0 +1,39 @@
+"""Notices when a source answers but its messages do not come, and tells the log and the metrics."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+
+from sketchfit._base.reminders import Reminders
+from sketchfit._base.times import MILLISECOND, SECOND, now
+from transforms import metrics
+
+PATIENCE = 60 * SECOND
+_LONGEST_PAUSE = 5 * SECOND  # a reader that is not asked for longer is waiting for the later steps, not for its source
+
+_LOG = logging.getLogger(__name__)
+
+
+class Stalls:
+    def __init__(self) -> None:
+        self._waited: dict[str, int] = {}
+        self._reminders, self._noted_at = Reminders(), now()
+
+    def note(self, stuck: Mapping[str, str], share: float = 1.0) -> None:
+        """To be called after each poll, with the partitions that should have moved and did not, and the likely causes.
+
+        Only this `share` of the time since the last poll counts against them.
+        """
+        passed, self._noted_at = round(share * min(max(now() - self._noted_at, 0), _LONGEST_PAUSE)), now()
+        for name in self._waited.keys() - stuck.keys():
+            metrics.STALLS.pop(name, None)
+            if self._reminders.forget(name):
+                _LOG.warning("%s is no longer stalled", name)
+        self._waited = {name: self._waited.get(name, -passed) + passed for name in stuck}
+        stalled = {name: waited for name, waited in self._waited.items() if waited >= PATIENCE}
+        for name, waited in stalled.items():
+            metrics.STALLS[name] = f"{name} has been stalled for {waited // SECOND} s: {stuck[name]}"
+            if self._reminders.is_due(name):
+                _LOG.warning("%s", metrics.STALLS[name])
+        metrics.STALLED_MS.set(max(stalled.values(), default=0) // MILLISECOND)
