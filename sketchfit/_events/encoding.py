@@ -124,7 +124,7 @@ class FeatureEncoding:
         pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
         if self.positive is not None and not self.reading.is_earlier:
             pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
-        found: dict[str, list[float]] = {}
+        found: dict[str, list[float]] = {name: [] for name in advice.compared_after_arithmetic(self.factors)}
         for sources, thresholds in pairs:
             for name in sources if twins_of(thresholds, True) else ():
                 found.setdefault(name, []).extend(thresholds)

@@ -96,7 +96,8 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
     if loss_kind(document["loss"]).has_log_link and quality.get("loss") is not None:
         weight = quality.get("weight") or document["rows"]
         freedom, dispersion = weight - sum(each.value != 0 for each in parameters.values()), quality.get("dispersion")
-        figures = f"Deviance {_rounded(2 * weight * quality['loss'])} on {_rounded(freedom)} degrees of freedom"
+        figures = f"Deviance {_rounded(2 * weight * quality['loss'])}"
+        figures += f" on {_rounded(freedom)} degrees of freedom" * (freedom > 0)
         figures += "" if dispersion is None else f", dispersion {_rounded(dispersion)}"
         yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
     if _is_robust(document) and document["exact"] and (document.get("moments") or {}).get("used"):

@@ -21,6 +21,7 @@ _HARD_COLUMNS = {
     "skewed feature": lambda rng, rows: rng.lognormal(0, rng.uniform(0.8, 1.6), rows),
     "heavy-tailed feature": lambda rng, rows: rng.standard_t(rng.uniform(1.5, 3), rows),
     "rare flag": lambda rng, rows: 1.0 * (rng.random(rows) < 10 ** rng.uniform(-3.5, -1.3)),
+    "small group": lambda rng, rows: 1.0 * (rng.random(rows) < rng.uniform(0.01, 0.06)),
     "mostly zero feature": lambda rng, rows: rng.lognormal(size=rows) * (rng.random(rows) < 0.1),
     "outliers": lambda rng, rows: rng.normal(size=rows) * np.where(rng.random(rows) < 3 / rows, 1e3, 1),
 }
@@ -32,6 +33,10 @@ _USUAL_NOISE = {
 }
 _HARD_NOISE = {
     "revenue": lambda rng, rows: rng.lognormal(0, rng.uniform(1, 2), rows) * (rng.random(rows) < rng.uniform(0.03, 1)),
+    "few buyers": lambda rng, rows: (
+        rng.gamma(rng.uniform(1, 8), 5, rows) * (rng.random(rows) < 10 ** rng.uniform(-2.3, -1))
+    ),
+    "conversions": lambda rng, rows: 1.0 * (rng.random(rows) < 10 ** rng.uniform(-2.5, -1)),
     "heavy-tailed noise": lambda rng, rows: rng.standard_t(rng.uniform(1.5, 3), rows),
 }
 _DIFFICULTIES = [*_HARD_COLUMNS, "nearly collinear", "powers", "dependent", "uneven weights", *["hard target"] * 4]
@@ -72,7 +77,9 @@ def problem_of(seed, most_rows=1_000_000):
     width = min(width, rows // 5, 6_000_000 // rows)
     options = _options(rng)
     wanted = set(rng.choice(_DIFFICULTIES, rng.choice([0, 0, 0, 1, 1, 2])).tolist())
-    features, effects = _features(rng, rows, width, wanted, options)
+    if is_experiment := rng.random() < 0.12:
+        wanted = {"small group", "hard target"}
+    features, effects = _features(rng, rows, width, wanted, options, is_experiment)
     difficulties = sorted(wanted - {"hard target"})
 
     loss = options["loss"]
@@ -109,12 +116,15 @@ def _options(rng):
     return options
 
 
-def _features(rng, rows, width, wanted, options):
+def _features(rng, rows, width, wanted, options, is_experiment):
     """The features in their own units, and each one's effect on each row, which has a usual size of 1."""
     columns = [_pick(rng, _USUAL_COLUMNS)(rng, rows) for _ in range(width)]
-    if width > 2 and rng.random() < 0.3:
+    if is_experiment:  # it has only groups
+        groups = rng.choice(width, rows, p=(shares := 1 / np.arange(1, width + 1)) / shares.sum())
+        columns = [1.0 * (groups == group) for group in range(1, width)]
+    if not is_experiment and width > 2 and rng.random() < 0.3:
         columns[1] = columns[1] + 2 * columns[0]
-    if width > 3 and rng.random() < 0.3:
+    if not is_experiment and width > 3 and rng.random() < 0.3:
         levels = rng.choice(4, rows, p=[0.4, 0.25, 0.2, 0.15])
         columns[-3:] = [1.0 * (levels == level) for level in (1, 2, 3)]
     columns += [_HARD_COLUMNS[name](rng, rows) for name in sorted(wanted & _HARD_COLUMNS.keys())]
@@ -155,7 +165,9 @@ def _targets(rng, loss, effects, exposures, is_hard):
 
     difficulty = is_hard and str(rng.choice([*_HARD_NOISE, "revenue", "whole numbers", "spread by feature"]))
     noise = _HARD_NOISE.get(difficulty, _pick(rng, _USUAL_NOISE))(rng, rows)
-    if difficulty == "revenue":
+    if difficulty == "conversions":
+        return noise, difficulty
+    if difficulty in ("revenue", "few buyers"):
         return noise * np.exp(0.1 * np.clip(signal, -9, 9)), difficulty
     if difficulty == "spread by feature":
         noise *= 0.2 + np.abs(effects[:, -1])

@@ -16,6 +16,7 @@ _UNTRUSTED = {
     "separable",
     "few_rows",
     "ill_conditioned",
+    "large_offset",
     "not_converged",
     "uneven_weights",
     "small_sample",

@@ -151,8 +151,9 @@ def test_a_category_that_is_always_missing_is_blamed_itself(tmp_path, capsys):
     ("values", "term", "knots", "note"),
     [
         ([0] * 400 + [*range(1, 101)], "spline(x,n=4)", [6, 36, 66, 96], "80% of the rows have 0"),
-        ([0] * 400 + [*range(1, 101)], "bins(x,n=2)", [51], "80% of the rows have 0"),
-        ([0] * 300 + [*range(1, 201)], "bins(x,n=4)", [76], "fewer than were asked for"),
+        ([0] * 400 + [*range(1, 101)], "bins(x,n=3)", [1, 51], "80% of the rows have 0"),
+        ([0] * 300 + [*range(1, 201)], "bins(x,n=4)", [1, 67, 134], "first bin has only one value"),
+        ([*range(-200, 0)] + [0] * 300, "bins(x,n=4)", [-75, 0], "fewer than were asked for"),
         ([0] * 300 + [1] * 200 + [2, 3, 4], "spline(x,n=3)", [0, 2, 4], "from the distinct values"),
     ],
 )

@@ -187,8 +187,9 @@ class WindowState:
     def _free(self) -> None:
         """Only the counts of rejected events stay, since more may come."""
         total = self._settle()
-        if total and total.marks & AMENDED:  # its snapshot does not tell that it was freed
-            ClosedWindows(self.settings.output).close(self._folder)
+        needs_mark = self.settings.keeps_windows or (total and total.marks & AMENDED)  # its snapshot does not tell
+        if needs_mark and not (closed := ClosedWindows(self.settings.output)).has_mark(self._folder):
+            closed.close(self._folder)
         if total and total.counts.rejected:
             self.kept.write(self._only_counts(total))
         else:

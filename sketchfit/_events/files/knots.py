@@ -42,6 +42,10 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
     }
     found = ((_quantiles(values, weights, factor), how) for how, weights in attempts.items())
     knots, how = next(each for each in found if len(each[0]) >= fewest)
+    if isinstance(factor, Bins) and commonest == 0 and (how or len(knots) < factor.wanted):
+        shares, counted = np.linspace(0, 1, factor.wanted + 1)[:-1], np.cumsum(counts[1:])
+        knots = np.unique(values[1:][counted.searchsorted(shares * counted[-1], "right")]).tolist()
+        how = f" The first bin has only one value, because {tie}."
     if len(knots) < factor.wanted and not how:
         how = f" That is fewer than were asked for, because some quantiles coincide: {tie}."
     return knots, f"The knots of {factor.text!r} are {listing(knots)}.{how}"

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import reduce
 
 from sketchfit._events.terms import earlier_syntax
-from sketchfit._events.terms.arithmetic import computed_in
+from sketchfit._events.terms.arithmetic import Operation, computed_in
 from sketchfit._events.terms.expansions import Bins, Category, Knotted, Spline
-from sketchfit._events.terms.factors import TermFactor
+from sketchfit._events.terms.factors import Function, TermFactor
 from sketchfit._events.terms.parse import ORDINARY_NAME, TermParser, compares_text
 from sketchfit._events.terms.syntax import COMPARISONS, Node, TermError
 from sketchfit._events.terms.term import Term
@@ -20,6 +20,9 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
     if text in parser.reading.names or ORDINARY_NAME.fullmatch(text):
         return
     trees = [_tree(factor, parser) for factor in factors]
+    for name in (name for name in compared_after_arithmetic(factors) if name in dict(parser.reading.floats)):
+        effect = "so a row that should lie on the threshold may fall on either side"
+        yield f"{text!r} computes with {name}, which may be a float of 32 or 16 bits, {effect}: compare {name} itself"
     comparisons = [node for tree in trees for node in tree.walk() if compares_text(node)]
     for node in comparisons:
         (left, right), sign = (part.text for part in node.parts), node.kind
@@ -65,6 +68,22 @@ def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
     if (others := [doubt for doubt in doubts if not doubt.is_certain]) and missing != "reject":
         more = f" (and likewise {len(others) - 1:,} more)" * (len(others) > 1)
         yield f"{others[0].reason}. It is read as a field's name, and is 0 in the rows that lack it{more}"
+
+
+def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:
+    """The fields that are computed with, and then compared. A short float's 0.3 does not count as 0.3 there."""
+    parts = [each for factor in factors for each in factor.walk()]
+    compared = [each for each in parts if isinstance(each, Bins) or _is_comparison(each)]
+    steps = (
+        each for own in compared for each in own.walk() if isinstance(each, Operation) and not _is_comparison(each)
+    )
+    return [*dict.fromkeys(name for each in steps for name in each.sources)]
+
+
+def _is_comparison(part: TermFactor) -> bool:
+    return (
+        part.sign in COMPARISONS if isinstance(part, Operation) else isinstance(part, Function) and part.is_comparison
+    )
 
 
 def _tree(factor: TermFactor, parser: TermParser) -> Node:

@@ -17,6 +17,7 @@ from sketchfit._events.terms.syntax import COMPARISONS, OPERATORS
 
 _WORDS = r"\w[\w.]*(?: [\w.]+)*"
 _LIKE_A_NAME = re.compile(rf"{_WORDS}(?:(?:-|/(?!\d)){_WORDS})+")
+_SMALL_NUMBER = re.compile(r"(?<![\w.])[\d.]+[eE]-\d+(?![\w.])")
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Computed(Number):
 
     @cached_property
     def _is_like_a_name(self) -> bool:
-        return all(map(_LIKE_A_NAME.fullmatch, self.odd_names))
+        return all(_LIKE_A_NAME.fullmatch(name) and not _SMALL_NUMBER.search(name) for name in self.odd_names)
 
     def _in_sql(self, table: SqlFields) -> Number:
         """SQL cannot ask which columns a table has."""

@@ -164,6 +164,7 @@ class Function(Derived):
     in_sql: Callable[[str], str]
     domain: tuple[str, float] | None = None
     """A comparison that the argument must pass."""
+    is_comparison: bool = False
 
     def _derive(self, rows: Fields) -> Read:
         values, missing = self.inner.read(rows)

@@ -175,7 +175,7 @@ class TermParser:
             return Operation(text, Constant("0", 0.0), "-", inner)
         if kind in COMPARISONS and limit is not None:
             in_sql = partial(sql_forms.comparison, kind, right=sql_forms.sql_number(limit))
-            return Function(text, self._on(inner, limit), partial(_compare, kind, limit), in_sql)
+            return Function(text, self._on(inner, limit), partial(_compare, kind, limit), in_sql, is_comparison=True)
         if kind in syntax.OPERATORS:
             sign = -1 if kind == "+" else 1  # where the result is 0
             other = build(last)

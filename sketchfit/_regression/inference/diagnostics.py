@@ -14,6 +14,7 @@ from sketchfit._base.levels import OTHERS
 from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
+from sketchfit._regression.estimators.calibration import LIMIT
 from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.levels import LevelCounts
 from sketchfit._regression.inference.uncertainty import Errors
@@ -31,6 +32,7 @@ _NAMES_SHOWN = 5
 _OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
 _NOISE = 6.0  # standard deviations of a bucket's sum, which its ordinary rows do not reach
 _MANY_POOLED = 0.05  # of the rows
+_ROUNDING = 5e-14  # of a mean. A spread that is smaller is blurred by a hundredth or more
 _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five digits
 
 
@@ -62,6 +64,12 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
     elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
         remedy = "raise --buckets" if reading.pilot else "use --precise"
         yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
+    if names := _listed(features, _ROUNDING * np.abs(fit.basis.centres) > fit.basis.scales):
+        cause = "so large beside their spread that the sums of a large window lose it to rounding"
+        yield (
+            "large_offset",
+            f"{cause}: {names}; no number of the model can be trusted until a usual value is subtracted",
+        )
     if loss_of(options).has_log_link and not reading.inherited:
         yield from _about_tails(reading, estimate, fit.parameters, wanted)
     if errors.sketch.thin is not None and (names := _listed(["the intercept", *features], errors.sketch.thin)):
@@ -86,6 +94,10 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
         is_lacking[-1] = shares[-1] < 0.5
         if names := _listed([*reading.shape.features, *_other_columns(reading.shape)[:1]], is_lacking):
             lacking = f"the largest values of {names}"
+    # Calibration has had to blow up a row to reach an exact total, and that drags every coefficient along.
+    strains = (estimate.stands_for * estimate.per_row(lambda sample: sample.chances))[problem.targets > 0]
+    if not lacking and strains.max(initial=0) > LIMIT / 2:
+        lacking = "most of the target in some group of rows"
     if not lacking and _hides_a_giant(reading, problem, parameters):
         lacking = "some whose predictions are far beyond theirs"
     if lacking:
@@ -136,8 +148,9 @@ def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: 
     standard, loss = errors.standard, loss_of(options)
     if names := _listed(["the intercept", *reading.shape.features], standard.uncertain):
         cause = f"the rows read from the sketch cannot tell these standard errors to within {ERRORS_WITHIN:.0%}"
-        remedy = "raise --buckets" if reading.pilot or reading.inherited else "use --precise, or raise --buckets"
-        yield "uncertain_errors", f"{cause}, so they are null: {names}; {remedy}"
+        flags = "--precise" + " and --robust_errors" * is_quadratic(options)
+        cure = "more --buckets" if reading.pilot else f"{flags}, or more --buckets"
+        yield "uncertain_errors", f"{cause}, so they are null: {names}; read the rows again with {cure}"
     if standard.are_tied:
         cause = "half of the residuals are all but equal, as with a target of few values, so there are no errors"
         yield "tied_residuals", f"{cause}: for tests and intervals, use another --loss"
@@ -177,9 +190,15 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
         collinear[columns[place - 1]] = False
     if changes:
         cause = "a baseline has no rows in this window, so the coefficients of its category do not compare with it"
-        yield "absent_baseline", f"{cause}: {', '.join(changes)}; list a common level first"
+        yield "absent_baseline", f"{cause}: {', '.join(changes)}; make the first level or bin a common one"
     if names := _listed(features, collinear):
-        yield "collinear", f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}"
+        lacking = [f"{each.columns.term}={level}" for each in levels for level in each.unseen]
+        why = _listed(lacking, np.isin(lacking, features))
+        because = f" (there are no rows of {why})" * bool(why)
+        yield (
+            "collinear",
+            f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}{because}",
+        )
     if names := _listed(features, fit.basis.unresolved):
         cause = "so nearly a combination of earlier features that rounding hides the best fit"
         remedy = "subtract a usual value before taking powers, use a spline, or leave them out"

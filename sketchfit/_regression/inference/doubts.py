@@ -91,9 +91,39 @@ class Variances:
         else:
             unseen += (found.unseen_target * in_m) ** 2
         errors_m, errors_h = found.errors[:, 0], found.errors[:, 1]
+        variance_m = variance_of(errors_m)
+        if with_target:
+            variance_m = np.maximum(variance_m, _if_residuals_were_mixed(part, along) * in_m**2)
+            unseen += (found.surprise * in_m) ** 2
         both = np.einsum("jn,jn->j", errors_m, errors_h)
         bias = values[:, 1] @ (part.spread * leverages) / total  # the inverse of a noisy H is too large
-        return np.array([of_m, of_h, variance_of(errors_m), variance_of(errors_h), both, unseen, bias])
+        return np.array([of_m, of_h, variance_m, variance_of(errors_h), both, unseen, bias])
+
+
+def _if_residuals_were_mixed(part: SampledRows, along: Floats) -> Floats:
+    """The relative variance of each direction's M, if its rows could have had any residual that the sample shows.
+
+    A small group may have none of the rare large residuals in the sample. Its own rows then make its M look certain.
+    """
+    assert isinstance(part.loss, SmoothLoss)
+    shares, mass = part.spread / part.spread.sum(), part.stands_for * part.weights**2
+    squares, levers = part.loss.derivatives(part.linear, part.targets)[0] ** 2, along**2
+
+    def split(values: Floats, control: Floats) -> tuple[Floats, Floats]:
+        """The variance of the values that a line in the control explains, and the rest."""
+        values, control = (each - (each @ shares)[..., None] for each in (values, control))
+        explained = ((values * control) @ shares) ** 2 / (control**2 @ shares + 1e-300)
+        return explained, np.maximum(values**2 @ shares - explained, 0)
+
+    # The moments know the sums of a residual times a direction, and of each one's square.
+    (linear_squares, other_squares), (linear_levers, other_levers) = (
+        split(squares, part.residuals),
+        split(levers, along),
+    )
+    noise = (other_levers * linear_squares + (linear_levers + other_levers) * other_squares) * (
+        part.spread @ part.weights**4
+    )
+    return noise * mass.sum() ** 2 / ((levers @ mass) * (squares @ mass) + 1e-150) ** 2
 
 
 def _variation(factors: Floats) -> float:

@@ -41,6 +41,7 @@ _PRODUCTS = [
 ]
 # The controls are the rows' count, those products, and two more. Their order is that in which they are believed.
 _ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED, _CURVATURE = 2, 3, 1 + len(_PRODUCTS), 2 + len(_PRODUCTS)
+_ALONG_TARGET = 1 + _PRODUCTS.index((_ALONG, _TARGET))
 _TINY = 1e-100
 
 
@@ -57,6 +58,8 @@ class Correction(NamedTuple):
     """The same for the squares of `SampledRows.residuals`."""
     unseen_weights: Floats
     """The same for the squares of the weights."""
+    surprise: Floats
+    """How far the residuals along the direction are from their exact sum, beyond chance. 1 stands for far beyond."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +140,8 @@ class SampledRows:
         lengths = np.sqrt(np.einsum("jkk->jk", products)) + _TINY
         lower = np.linalg.cholesky(products / lengths[:, None] / lengths[..., None] + 1e-9 * np.eye(len(totals.T)))
         whitening = np.linalg.inv(lower) / lengths[:, None]
-        axes, gaps = whitening @ controls, np.clip(whitening @ (totals - sampled)[..., None], -_PLAUSIBLE, _PLAUSIBLE)
+        axes, misses = whitening @ controls, whitening @ (totals - sampled)[..., None]
+        gaps = np.clip(misses, -_PLAUSIBLE, _PLAUSIBLE)
         slopes, leverages = values @ axes.mT, axes * axes
 
         # A row pulls the regression towards itself, so its residual understates its error, as in a jackknife.
@@ -147,9 +151,9 @@ class SampledRows:
         alone += np.abs(values) * along_variation[:, None, None] * leverages[:, _TARGET_SQUARED, None]
         errors = np.copysign(np.sqrt(errors**2 + alone**2), errors) * (1 + gaps.mT @ axes)
         unseen = (totals - sampled - lengths * (lower @ gaps)[..., 0]) / (np.abs(sampled) + _TINY)
-        return Correction(
-            (slopes @ gaps)[..., 0], errors, *unseen.T[[_ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED]]
-        )
+        surprise = np.abs(misses - gaps)[:, _ALONG_TARGET, 0] / _PLAUSIBLE * with_target
+        beyond = unseen.T[[_ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED]]
+        return Correction((slopes @ gaps)[..., 0], errors, beyond[0], beyond[1], beyond[2], surprise)
 
     def _controls(self, directions: Floats, with_target: bool, with_weights: bool) -> tuple[Floats, Floats]:
         """The controls by direction, kind and row, and their totals. Those that do not apply are 0."""

@@ -28,7 +28,7 @@ from sketchfit._regression.solvers.solve import Fit
 
 _FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
 _TOO_FEW_ROWS = 5
-_LEAST = 0.03  # standard errors. So much escapes the first order, for a loss with corners or with heavy rows
+_LEAST = 0.03  # standard errors. So much escapes the first order, with heavy rows, a log link or corners in the loss
 _NEARLY = 3.0  # standard deviations
 
 
@@ -149,7 +149,8 @@ def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inhe
         if options.variance_penalty:  # each row also acts through the mean loss
             pull = (shares * own) @ problem.design
             influences -= options.variance_penalty * np.outer(loss.values(fit.predictions, problem.targets), pull)
-        spread = np.zeros(hessian.shape) if estimate.problem.blur is None else _LEAST**2 * estimate.scatter(influences)
+        is_plain = estimate.problem.blur is None and not loss.has_log_link
+        spread = np.zeros(hessian.shape) if is_plain else _LEAST**2 * estimate.scatter(influences)
         curvatures = shares * bends
     else:
         if (found := _quantile_bends(fit, estimate, options)) is None:

@@ -17,13 +17,14 @@ WEAK = 1e-3
 RESOLVED = 1e3
 """What they leave must be so many times its rounding errors, or its coefficient would have under three digits."""
 
+_USABLE = 30.0  # from so many times, the column still improves the fit, and is kept
 _MARGIN = 4.0  # within so many times its rounding errors, what is left is taken to be nothing else
 
 
 class Dependence(NamedTuple):
     explained: NDArray[np.bool_]
     doubtful: NDArray[np.bool_]
-    """The explained columns that may hold something of their own, which rounding hides."""
+    """The columns that hold something of their own, which rounding hides in part or in whole."""
     is_weak: bool
     """Whether any of the other columns is nearly collinear."""
     relation: Floats | None = None
@@ -59,14 +60,14 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
             earlier = np.flatnonzero(~explained[:at])
             combination, columns = np.append(solve_upper(upper[:rank, :rank], parts), -1), np.append(earlier, at)
             of_values, of_qr = (np.linalg.norm(combination * each[columns]) for each in (stored, computed))
-            if length <= max(RESOLVED * of_values, _MARGIN * of_qr) or rank == len(triangle):
+            if length <= max(_USABLE * of_values, _MARGIN * of_qr) or rank == len(triangle):
                 # A high power's own part is lost in rounding, but the column gives itself away by those of lower ones.
                 own = max(length, np.abs(parts[weak[earlier]]).max(initial=0) * (blur is None and rank < len(problem)))
                 explained[at], doubtful[at] = True, own > _MARGIN * (of_values + of_qr)
                 if relation is None and not doubtful[at]:
                     (relation := np.zeros(len(lengths)))[columns] = combination
                 continue
-            weak[at] = True
+            weak[at], doubtful[at] = True, length <= RESOLVED * of_values
         axes[rank - first], upper[:rank, rank], upper[rank, rank] = left / length, parts, length
         rank += 1
     return Dependence(explained, doubtful, bool(weak.any()), relation)

@@ -48,8 +48,8 @@ def test_readers_warn_of_a_changed_digit_and_not_of_another_spelling(tmp_path, c
 @pytest.mark.parametrize("has_checksum", [True, False], ids=["now", "as release 0.3 wrote it"])
 @pytest.mark.parametrize("flips", [2, pytest.param(60, marks=pytest.mark.slow)])
 def test_a_flipped_bit_in_a_pilot_never_stops_the_stream(flips, has_checksum, tmp_path, clock, caplog):
-    rows, rng = [row(number, number / 100) for number in range(1600 + 20 * flips)], random.Random(0)
-    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise").send(rows[:1600]).settle(4)
+    rows, rng = [row(number, number / 100) for number in range(3000 + 20 * flips)], random.Random(0)
+    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise").send(rows[:3000]).settle(40)
     path = next(out.glob(".pilots/*/*Z"))
     whole = path.read_bytes() if has_checksum else contents_of(path.read_bytes())
     for flip in range(flips):
@@ -57,7 +57,7 @@ def test_a_flipped_bit_in_a_pilot_never_stops_the_stream(flips, has_checksum, tm
         data[rng.randrange(len(data) - 7) | 7] ^= 1 << rng.randrange(8)  # the top of a number, or near it
         path.write_bytes(data)
         assert not has_checksum or run("verify", out) == 1
-        stream.start().send(rows[1600 + 20 * flip :][:20]).step(seconds=0).checkpoint()
+        stream.start().send(rows[3000 + 20 * flip :][:20]).step(seconds=0).checkpoint()
     assert digests(stream.settle(200).output) == file_digests(tmp_path, rows, *FLAGS, "--window=1m")
     assert [each["status"] for each in snapshots(out).values()] == ["ok"]
     assert not has_checksum or f"{path} is damaged" in caplog.text

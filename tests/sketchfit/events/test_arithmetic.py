@@ -207,3 +207,9 @@ def test_a_product_without_its_main_effect_warns(features, lacking):
     with warnings.catch_warnings(record=True, action="always") as found:
         Sketch(features, categorical={"shop": ["web", "app"], "kind": ["p", "q"]})
     assert [re.search("add (.*) to the features", str(each.message))[1] for each in found] == lacking
+
+
+@pytest.mark.parametrize("term", ["1e-3*a", "a*1e-3", "a*0.1E-2"])
+def test_a_number_with_a_negative_exponent_is_no_name(term):
+    (sketch := Sketch([term], loss="squared")).insert([{"a": 1000 * at, "y": 2 * at} for at in range(3)])
+    assert sketch.fit().coefficients[term] == pytest.approx(2)

@@ -1,5 +1,7 @@
 """A float of 32 or 16 bits that lies on a threshold is read as the same table in CSV is."""
 
+import warnings
+
 import duckdb
 import fastavro
 import numpy as np
@@ -8,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from sketchfit import Sketch
+from sketchfit import ModelWarning, Sketch
 from tests.expressions import model_of
 from tests.sketchfit.events.reading import from_file, from_records, from_topic
 
@@ -83,3 +85,11 @@ def test_a_knot_that_was_found_among_them_takes_its_decimal_too():
 )
 def test_a_double_near_a_threshold_stays_where_it_is(term, value):
     assert from_topic([{"x": value, "y": 1}], features=[term]).features == [(1,)]
+
+
+@pytest.mark.parametrize("term", ["x*10>3", "x+0.1>0.4", "bins(x*10,7)"])
+def test_arithmetic_before_a_threshold_is_told(term):
+    with warnings.catch_warnings(action="error"):
+        Sketch([term], label="c", loss="squared").insert(table_of(float))
+    with pytest.warns(ModelWarning, match="compare x itself"):
+        Sketch([term], label="c", loss="squared").insert(table_of(np.float32))

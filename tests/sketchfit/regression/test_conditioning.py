@@ -92,3 +92,19 @@ def test_a_huge_offset_gets_the_best_fit_or_a_reason(offset):
         gaps = rows.y - np.exp(model.intercept + model.coefficients["x"] * rows.x + rows.o)
         assert [gaps.sum(), gaps @ rows.x] == pytest.approx([0, 0], abs=1e-5 * rows.y.sum())
     assert model.status == "ok" or offset > 800
+
+
+@pytest.mark.parametrize("repeats", [1, 10], ids=["rows", "moments"])
+def test_a_power_with_few_digits_is_kept_with_a_warning(repeats):
+    features, basis, _ = powers(1.99, 0.035, 5)
+    targets = basis[:, -1] + np.random.default_rng(0).normal(0, 0.3, len(basis))
+    model, least = fitted(features, targets, repeats), sm.OLS(targets, basis).fit().ssr
+    assert ((model.predict(features) - targets) ** 2).sum() == pytest.approx(least, rel=1e-3)
+    assert not model.exact and [*model.warnings] == ["ill_conditioned"]
+
+
+@pytest.mark.parametrize(("offset", "is_told"), [(1e11, False), (1e14, True)])
+def test_a_large_window_warns_of_a_spread_that_its_sums_lose(offset, is_told):
+    rng = np.random.default_rng(0)
+    (sketch := Sketch(["x"], buckets=200)).insert(offset + rng.normal(size=(5000, 1)), rng.integers(2, size=5000))
+    assert ("large_offset" in sketch.fit().warnings) == is_told

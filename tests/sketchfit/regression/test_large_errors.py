@@ -9,13 +9,14 @@ from tests.tables import parameters_of
 
 
 def experiment(outcome, rows):
-    """Half of the rows are treated."""
+    """Half of the rows are treated, or for conversions only 2%."""
     rng = np.random.default_rng(0)
-    treated = 1.0 * (rng.random(rows) < 0.5)
+    treated = 1.0 * (rng.random(rows) < (0.02 if outcome == "conversion" else 0.5))
     outcomes = {
         "normal": rng.normal(size=rows) + 0.1 * treated,
         "revenue": rng.lognormal(3, 1.5, rows) * (rng.random(rows) < 0.05 + 0.005 * treated),
         "rare event": 1.0 * (rng.random(rows) < (1 + 0.2 * treated) / 700),
+        "conversion": 1.0 * (rng.random(rows) < 0.01),
     }
     return treated[:, None], outcomes[outcome]
 
@@ -36,7 +37,8 @@ def errors_of(features, targets, loss, seed, precise):
 @pytest.mark.parametrize(("rows", "seeds"), [(80_000, 1), pytest.param(400_000, 20, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("precise", [False, True], ids=["one pass", "precise"])
 @pytest.mark.parametrize(
-    ("outcome", "loss"), [("normal", "squared"), ("revenue", "squared"), ("rare event", "logistic")]
+    ("outcome", "loss"),
+    [("normal", "squared"), ("revenue", "squared"), ("conversion", "squared"), ("rare event", "logistic")],
 )
 def test_errors_are_within_15_percent_or_null(outcome, loss, precise, rows, seeds):
     features, targets = experiment(outcome, rows)
@@ -44,5 +46,5 @@ def test_errors_are_within_15_percent_or_null(outcome, loss, precise, rows, seed
     oracle = sm.OLS(targets, design).fit(cov_type="HC1") if loss == "squared" else sm.Logit(targets, design).fit(disp=0)
     ratios = np.array([errors_of(features, targets, loss, seed, precise) for seed in range(seeds)]) / oracle.bse
     assert (np.abs(ratios - 1) > 0.15).any(axis=1).sum() <= seeds // 20
-    if precise or outcome != "revenue":
+    if precise or outcome in ("normal", "rare event"):
         assert not np.isnan(ratios).any()
