@@ -25,6 +25,7 @@ _RANGES = {
     "delta": (1e-15, 0.999),
     "c": (0.001, 1),
 }
+_FIT_COPIES, _FIT_MATRICES = 6, 16  # of a window's rows or buckets, and of its Hessian, that a fit holds at once
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +66,8 @@ def run(args: argparse.Namespace) -> None:
     print(f"{rows:,} rows of {args.features} features, {args.loss} loss, {shape.buckets:,} buckets a level")
     _show("Rows stored", f"{stored:,}")
     _show("Memory", f"{size / 1e6:,.1f} MB for each open window and key")
+    fit = _FIT_COPIES * max(size, 8 * sample * args.features) + _FIT_MATRICES * 8 * args.features**2
+    _show("A fit", f"about {format_bytes(round(fit))} more, for each window that is being fitted")
     kept = args.keys * math.ceil(retain / window)
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
     _show("Disk", f"up to {format_bytes(kept * size)} for the {kept:,} closed windows of {span}")

@@ -129,7 +129,7 @@ def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpo
         return
     try:
         archive = Archive(ShelfIndex(files.root, checkpoint), partial(expired.hash_of, windows))
-        lost = [*expired.unmarked(archive, windows, files.root)]
+        lost = [*expired.unmarked(archive, checkpoint, windows, files.root)]
     except BrokenState:  # its files were whole just now, so a running stream has replaced one
         if (later := Checkpoint.load(files.root)) is None or later.saved_at == checkpoint.saved_at:
             raise

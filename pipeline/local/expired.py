@@ -9,7 +9,9 @@ from collections.abc import Iterator
 import msgspec
 
 from pipeline.local.archive import Archive
+from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.index import Key
+from pipeline.local.state import StepState
 from sketchfit._base.windows import Windows
 from sketchfit._snapshots.closed import ClosedWindows, hash_of_mark
 from sketchfit._snapshots.document import window_of
@@ -27,13 +29,13 @@ def hash_of(windows: Windows, key: Key) -> int:
     return int.from_bytes(hashlib.sha256(key[0].encode() + key[1]).digest()[:8])
 
 
-def unmarked(archive: Archive, windows: Windows, output: str) -> Iterator[str]:
+def unmarked(archive: Archive, checkpoint: Checkpoint, windows: Windows, output: str) -> Iterator[str]:
     """The folders of the expired windows that `.closed/` no longer tells of."""
-    closed = ClosedWindows(output)
-    for key, cells in archive.beyond(closed.hashes()):
-        is_freed = key[0] == STEP and all(cells.get(name) == values for name, values in FREED_CELLS.items())
-        if is_freed and (folder := _folder_of(key, windows)) not in closed:
-            yield folder
+    closed, ((name, freed),) = ClosedWindows(output), FREED_CELLS.items()
+    awake = checkpoint.states.get(STEP, StepState()).cells
+    keys = [(STEP, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
+    keys += [key for key, cells in archive.beyond(closed.hashes()) if key[0] == STEP and cells.get(name) == freed]
+    return (folder for folder in dict.fromkeys(_folder_of(key, windows) for key in keys) if folder not in closed)
 
 
 def marked(output: str) -> Iterator[Key]:

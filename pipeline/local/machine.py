@@ -62,7 +62,7 @@ class Machine:
     def mend_closed_windows(self, settings: StreamSettings) -> None:
         """Writes again any file of `.closed/` that was lost, so that late events are still rejected."""
         closed, keeps = ClosedWindows(self._output), settings.keeps_windows
-        if lost := [*expired.unmarked(self.archive, settings.windows, self._output)] if keeps else []:
+        if lost := [*expired.unmarked(self.archive, self.last, settings.windows, self._output)] if keeps else []:
             _LOG.warning("%s had lost %d of its files, and they are back", Folder(self._output).path(CLOSED), len(lost))
         for folder in lost:
             closed.close(folder, again=True)

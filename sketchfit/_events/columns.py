@@ -77,14 +77,15 @@ def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | 
 
 
 def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Columns:
-    fields, arrays = list(zip(table.schema.names, table.columns, strict=True)), dict[str, pa.Array]()
-    roots = set(table.schema.names)
+    by_name, arrays = dict[str, list[Any]](), dict[str, pa.Array]()
+    for name, column in zip(table.schema.names, table.columns, strict=True):
+        by_name.setdefault(name, []).append(column)
     for name in names:
-        if name in roots or any(head in roots for head, _ in cuts(name)):
-            if len(found := list(_at(fields, name))) > 1:
-                raise InputError(f"two columns are named {name!r}")
-            if found:
-                arrays[name] = _plain(found[0])
+        roots = (name, *(head for head, _ in cuts(name)))
+        if len(found := list(_at([(root, each) for root in roots for each in by_name.get(root, ())], name))) > 1:
+            raise InputError(f"two columns are named {name!r}")
+        if found:
+            arrays[name] = _plain(found[0])
     return Columns(table.num_rows, arrays)
 
 

@@ -149,11 +149,12 @@ class FeatureEncoding:
         yield from advice.about_products([term for term in self.terms if not isinstance(term, Offset)])
 
     def advice_on_names(self) -> Iterator[str]:
-        """Warnings of texts that look like terms, and are read as names."""
+        """Warnings that depend on the input: of texts that are read as names, and of arithmetic on short floats."""
         if self.reading.is_earlier and (texts := replace(self, reading=TermReading())._arithmetic):
             how = "names fields, and is not computed, because release 0.3 or an earlier one began this stream"
             yield f"{quote(texts[0].text)} {how}. If it is meant as arithmetic, start a new output"
         yield from advice.about_names(self.factors, self.missing)
+        yield from advice.about_floats(self.factors, self.reading)
 
     @property
     def _arithmetic(self) -> list[Computed]:

@@ -11,6 +11,7 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.integrity import CHANGED
 from sketchfit._base.storage import Folder
+from sketchfit._losses import LOSSES
 from sketchfit._sketch.pilot import Pilot
 
 # It begins as a pilot of format 3 would, so that release 0.3 refuses it.
@@ -37,7 +38,7 @@ def pilot_in(data: bytes) -> Pilot:
     """Raises `InputError` if it is damaged. Without a checksum, that shows only in numbers that no pilot has."""
     pilot = Pilot.decode(contents_of(data))
     is_sane = np.abs([*pilot.tuning, *pilot.terms.flat]).max() < _LARGEST and pilot.tuning.growth in range(1, 65)
-    if not data.startswith(_MARK) and not is_sane:
+    if not data.startswith(_MARK) and not (is_sane and pilot.loss in ("", *LOSSES)):
         raise InputError("the pilot is damaged")
     return pilot
 

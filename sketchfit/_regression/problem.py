@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 
+MOST_COPIED = 2**23
+"""The values of a temporary array. Larger matrices are worked through in pieces."""
 _SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that are not 0
 
 
@@ -80,5 +82,8 @@ def gram(rows: Any, weights: Floats) -> Floats:
     """Σ weight × row × rowᵀ, for weights that are not negative. The rows may be `compact`."""
     if not isinstance(rows, np.ndarray):
         return (rows.T @ rows.multiply(weights[:, None]).tocsr()).toarray()
+    if rows.size > MOST_COPIED:
+        half = len(rows) // 2
+        return np.add(total := gram(rows[:half], weights[:half]), gram(rows[half:], weights[half:]), out=total)
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled

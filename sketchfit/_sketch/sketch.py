@@ -141,9 +141,9 @@ class Sketch:
         """Whether it has outgrown its changes. :meta private:"""
         return self._changes is None
 
-    def kept_changes(self) -> Rows | None:
-        """None once they are in buckets. :meta private:"""
-        return None if self.has_buckets else loose.unpack(self._loose, self.shape)
+    def kept_changes(self, borrow: bool = False) -> Rows | None:
+        """None once they are in buckets. If they are borrowed, the sketch must not change meanwhile. :meta private:"""
+        return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
 
     def outgrow(self) -> None:
         """Moves the changes that it has kept into buckets. :meta private:"""

@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch, concatenate
@@ -160,6 +161,7 @@ def _windows_of(share: int, summing: _Summing, _: Any) -> Iterator[WindowSketch]
     shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks
+    pa.default_memory_pool().release_unused()  # what reading took
     tasks = large[share :: summing.resources.threads] + small * (share == summing.resources.threads - 1)
     for key, start, pane_starts in tasks:
         panes = ((at, each) for at in pane_starts for sums in shared.sums for each in sums.read(key, at))

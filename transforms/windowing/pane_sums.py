@@ -30,6 +30,7 @@ from transforms.windowing.panes import group_rejected, group_rows
 PaneKey = tuple[str | None, int]
 
 _MOST_WAITING = 8 * 2**20  # bytes of rows for a pane that has outgrown keeping them
+_MOST_READ = 32 * 2**20  # bytes of rows that are read back from the file at once
 _WORTH_A_CALL = 2048  # rows. Fewer wait for others, so that a sketch's cells are fetched once for many
 _TINY = 1024  # bytes of rows. A piece of them takes 40 more, which the budget does not count
 _MANY_ROWS = 10**7
@@ -137,7 +138,7 @@ class PaneSums:
                 yield Sketch.from_wire(data)
                 continue
             packed += data
-            if len(packed) > self._shape.most_kept * self._row_bytes:
+            if len(packed) > min(self._shape.most_kept * self._row_bytes, _MOST_READ):
                 yield Sketch.from_packed(self._shape, packed)
                 packed = bytearray()
         if packed:

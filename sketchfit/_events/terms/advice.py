@@ -11,6 +11,7 @@ from sketchfit._events.terms.arithmetic import Operation, computed_in
 from sketchfit._events.terms.expansions import Bins, Category, Knotted, Spline
 from sketchfit._events.terms.factors import Function, TermFactor
 from sketchfit._events.terms.parse import ORDINARY_NAME, TermParser, compares_text
+from sketchfit._events.terms.reading import TermReading
 from sketchfit._events.terms.syntax import COMPARISONS, Node, TermError
 from sketchfit._events.terms.term import Term
 
@@ -20,9 +21,6 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
     if text in parser.reading.names or ORDINARY_NAME.fullmatch(text):
         return
     trees = [_tree(factor, parser) for factor in factors]
-    for name in (name for name in compared_after_arithmetic(factors) if name in dict(parser.reading.floats)):
-        effect = "so a row that should lie on the threshold may fall on either side"
-        yield f"{text!r} computes with {name}, which may be a float of 32 or 16 bits, {effect}: compare {name} itself"
     comparisons = [node for tree in trees for node in tree.walk() if compares_text(node)]
     for node in comparisons:
         (left, right), sign = (part.text for part in node.parts), node.kind
@@ -68,6 +66,12 @@ def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
     if (others := [doubt for doubt in doubts if not doubt.is_certain]) and missing != "reject":
         more = f" (and likewise {len(others) - 1:,} more)" * (len(others) > 1)
         yield f"{others[0].reason}. It is read as a field's name, and is 0 in the rows that lack it{more}"
+
+
+def about_floats(factors: Sequence[TermFactor], reading: TermReading) -> Iterator[str]:
+    for name in (name for name in compared_after_arithmetic(factors) if name in dict(reading.floats)):
+        effect = "so a row that should lie on a threshold may fall on either side"
+        yield f"a term computes with {name}, which may be a float of 32 or 16 bits, {effect}: compare {name} itself"
 
 
 def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:

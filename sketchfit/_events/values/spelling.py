@@ -141,12 +141,18 @@ class LevelReader:
         self._exact = {level: index - 1 for index, level in enumerate(levels)}
         plain = {plain_spelling(level): index for level, index in self._exact.items()}
         self._plain = plain if len(plain) == len(levels) else {}  # case counts where the levels differ by it
+        self._by_value: dict[float, list[int]] = {}
+        for level, index in self._plain.items():
+            if _is_fraction(level):
+                self._by_value.setdefault(float(level), []).append(index)
 
     def parse(self, text: str) -> int | None:
         plain = plain_spelling(text)
         if (index := self._exact.get(text, self._plain.get(plain))) is not None or plain in MISSING_MARKS:
             return index
-        alike = [index for level, index in self._plain.items() if is_same(plain, level) or _is_equal(plain, level)]
+        alike = self._by_value.get(float(plain), []) if _is_fraction(plain) else []
+        if plain in TRUTHS:
+            alike = [index for level, index in self._plain.items() if is_same(plain, level)]
         if len(alike) != 1 and OTHERS in self._exact:
             return self._exact[OTHERS]
         if len(alike) != 1:
@@ -154,6 +160,6 @@ class LevelReader:
         return alike[0]
 
 
-def _is_equal(*texts: str) -> bool:
-    """Whether they are one fraction, as `1.5` and `1.50` are. Leading zeros make a code, and not a number."""
-    return all("." in text and re.fullmatch(PLAIN, text) for text in texts) and len({*map(float, texts)}) == 1
+def _is_fraction(text: str) -> bool:
+    """`1.5` and `1.50` are one level. But leading zeros make a code, and not a number."""
+    return "." in text and bool(_PLAIN.fullmatch(text))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,8 +37,14 @@ class Estimate:
     """The strata as one problem, without the rows that have no weight."""
 
     def __init__(self, strata: Sequence[Stratum]) -> None:
-        self.strata = strata
-        whole = Problem.concatenate([stratum.problem for stratum in strata])
+        whole, ends = (
+            Problem.concatenate([each.problem for each in strata]),
+            accumulate(len(each.problem) for each in strata),
+        )
+        self.strata = [  # as views, so that the rows are in memory once
+            replace(each, problem=replace(each.problem, design=whole.design[end - len(each.problem) : end]))
+            for each, end in zip(strata, ends, strict=True)
+        ]
         self._kept = whole.weights > 0
         self.problem = whole if self._kept.all() else whole.where(self._kept)
         if not self.is_whole and (heavy := self.per_row(lambda sample: sample.blur) > 0).any():

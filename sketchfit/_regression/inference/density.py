@@ -42,11 +42,8 @@ def normal(residuals: Floats, width: float | Floats) -> Floats:
     return np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
 
 
-def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float, spare: int) -> float:
-    """Hall and Sheather's width. It is 0 where the residuals have no density, because too many of them are tied.
-
-    The fit may pass through `spare` rows by itself.
-    """
+def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
+    """Hall and Sheather's width. It is 0 if half of the residuals are all but equal."""
     point = _NORMAL.inv_cdf(quantile)
     reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
     reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
@@ -54,15 +51,21 @@ def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: flo
     shares = weights / weights.sum()
     deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
     tail = weighted_quantile(np.abs(residuals), weights, 0.95)
-    if upper - lower <= max(0.02 * tail, 1e-9 * np.median(np.abs(targets - targets[0]))) or not deviation:
+    if upper - lower <= max(0.02 * tail, 1e-10 * shares @ np.abs(targets - np.median(targets))) or not deviation:
         return 0.0
     width = min(deviation, (upper - lower) / 1.34)
-    width *= _NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach)
-    near = targets[np.abs(residuals) < width]
-    if len(near) > spare + _FEW_TIES:  # ties are rows on the fit, or rows of one target along which it lies flat
-        ties = max(on_the_fit(residuals, width).sum(), np.unique(near, return_counts=True)[1].max()) - spare
-        return 0.0 if ties > max(_FEW_TIES, len(near) / 3) else width
-    return width
+    return width * (_NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach))
+
+
+def are_tied(residuals: Floats, targets: Floats, width: float, spare: int) -> bool:
+    """Whether the residuals have no density at 0. The fit may pass through `spare` rows by itself.
+
+    Ties are rows on the fit, or rows of one target along which it lies flat.
+    """
+    if len(near := targets[np.abs(residuals) < width]) <= spare + _FEW_TIES:
+        return not width > 0
+    ties = max(on_the_fit(residuals, width).sum(), np.unique(near, return_counts=True)[1].max()) - spare
+    return bool(ties > max(_FEW_TIES, len(near) / 3))
 
 
 def on_the_fit(residuals: Floats, width: float) -> NDArray[np.bool_]:

@@ -14,7 +14,15 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
-from sketchfit._regression.inference.density import bandwidth, density_of, epanechnikov, normal, on_the_fit, unpulled
+from sketchfit._regression.inference.density import (
+    are_tied,
+    bandwidth,
+    density_of,
+    epanechnikov,
+    normal,
+    on_the_fit,
+    unpulled,
+)
 from sketchfit._regression.inference.dispersion import Dispersion
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.options import FitOptions
@@ -83,10 +91,11 @@ def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOpti
     given = parts() if parts else [fitted]
     total, squares = np.sum([[each.stands_for @ each.weights**power for power in (1, 2)] for each in given], axis=0)
     draws = min(np.inf if is_robust else total, total**2 / squares)
-    width = bandwidth(
-        fitted.residuals, fitted.targets, fitted.weights, above / (above + below), draws, fitted.rows.shape[1]
+    width, spare = (
+        bandwidth(fitted.residuals, fitted.targets, fitted.weights, above / (above + below), draws),
+        fitted.rows.shape[1],
     )
-    if not width > 0 or draws <= fitted.rows.shape[1]:
+    if are_tied(fitted.residuals, fitted.targets, width, spare) or draws <= spare:
         return None
     kernel = normal if is_robust else epanechnikov
     if parts:

@@ -197,9 +197,7 @@ def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[
     problem, (above, below), real = fit.basis.problem, options.slopes, estimate.levels == ROW
     residuals, shares, weights = problem.targets - fit.predictions, problem.shares, problem.weights[real]
     draws = min(np.inf if options.robust_errors else problem.total, weights.sum() ** 2 / (weights @ weights))
-    width = bandwidth(
-        residuals[real], problem.targets[real], weights, above / (above + below), draws, len(fit.solution)
-    )
+    width = bandwidth(residuals[real], problem.targets[real], weights, above / (above + below), draws)
     if not width > 0 or draws <= len(fit.solution):
         return None
     bends = (above + below) * epanechnikov(residuals, width)

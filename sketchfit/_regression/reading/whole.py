@@ -70,7 +70,7 @@ class Reading:
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
-    shape, paper, kept = sketch.shape, options.estimator == "paper", sketch.kept_changes()
+    shape, paper, kept = sketch.shape, options.estimator == "paper", sketch.kept_changes(borrow=True)
     contents = sketch.contents() if kept is None else Contents(sketch.buckets(), b"", None)
     buckets = contents.buckets
     summary = (
@@ -83,6 +83,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     if paper or kept is None:
         peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
     else:
+        contents = Contents(buckets := Sketch(shape).buckets(), b"", None)  # frees them, which only the digest needed
         peeled_tables = read_kept(kept, shape)
     largest = reduce(np.maximum, (np.abs(each.sample.T, order="C").max(1, initial=0) for each in peeled_tables.tables))
     if kept is not None and 0 in largest.tolist():

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.problem import Problem, compact, gram
+from sketchfit._regression.problem import MOST_COPIED, Problem, compact, gram
 from sketchfit._regression.solvers.dependence import EPSILON, RESOLVED, WEAK, dependence_of
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 
@@ -147,16 +147,10 @@ def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] 
     counts, features = problem.design[:, :1], problem.design[:, 1:]
     typical = np.flatnonzero(counts)[:: len(problem) // 512 + 1]
     centres = _middle(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])
-    centred = features - counts * centres
-    distances = np.abs(centred)
-    varying = distances > _ROUNDING * np.abs(features)
-    scales = _middle(distances[:: len(problem) // 512 + 1])
-    sparse = scales <= _ROUNDING * np.abs(centres)
-    if sparse.any():  # mostly one value: take the geometric mean of the other values' distances from it
-        logs = np.log(distances[:, sparse], out=np.zeros((len(problem), sparse.sum())), where=varying[:, sparse])
-        scales[sparse] = np.exp(logs.sum(axis=0) / np.maximum(varying[:, sparse].sum(axis=0), 1))
-
-    design = np.column_stack([counts, centred / scales])
+    design, scales, varying = problem.design.copy(), np.zeros(len(centres)), np.zeros(len(centres), np.bool_)
+    step = MOST_COPIED // 4 // len(problem) + 1
+    for own in (slice(start, start + step) for start in range(0, len(centres), step)):
+        scales[own], varying[own] = _standardise(design[:, 1:][:, own], counts, centres[own])
     units = np.concatenate([[0.0], 1 / scales])
     if options.standardize and problem.deviations is not None:
         units[1:] *= problem.deviations[: len(scales)]
@@ -165,7 +159,21 @@ def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] 
         shares = shares / shares.sum()
         units[1:] = np.sqrt(shares @ (design[:, 1:] - shares @ design[:, 1:]) ** 2)
     basis = Basis.of(replace(problem, design=design), centres, scales, options.l2 * units**2, options.lasso * units)
-    return without_redundant(basis, np.asarray(varying.any(axis=0)), options)
+    return without_redundant(basis, varying, options)
+
+
+def _standardise(features: Floats, counts: Floats, centres: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Centres and scales these columns in place. Returns their scales, and which of them vary."""
+    centred = features - counts * centres
+    distances = np.abs(centred)
+    varying = distances > _ROUNDING * np.abs(features)
+    scales = _middle(distances[:: len(features) // 512 + 1])
+    sparse = scales <= _ROUNDING * np.abs(centres)
+    if sparse.any():  # mostly one value: take the geometric mean of the other values' distances from it
+        logs = np.log(distances[:, sparse], out=np.zeros((len(features), sparse.sum())), where=varying[:, sparse])
+        scales[sparse] = np.exp(logs.sum(axis=0) / np.maximum(varying[:, sparse].sum(axis=0), 1))
+    np.divide(centred, scales, out=features)
+    return scales, np.asarray(varying.any(axis=0))
 
 
 def without_redundant(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import solve_upper
-from sketchfit._regression.problem import Problem
+from sketchfit._regression.problem import MOST_COPIED, Problem
 
 EPSILON = 2.0**-53
 WEAK = 1e-3
@@ -40,7 +40,10 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
         if blur is not None:
             accuracy = max(accuracy, blur.min())
             sizes *= np.maximum(blur / accuracy, 1)
-        triangle = np.asarray(np.linalg.qr(problem.design / sizes[:, None], mode="r"))
+        triangle, step = problem.design[:0], max(MOST_COPIED // problem.design.shape[1], problem.design.shape[1])
+        for start in range(0, len(problem), step):
+            more = problem.design[start : start + step] / sizes[start : start + step, None]
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, more]), mode="r"))
         rounding = rounding * np.linalg.norm(1 / sizes)
     lengths = np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
     stored, computed = rounding + EPSILON * lengths, accuracy * lengths

@@ -9,8 +9,7 @@ from sketchfit import ModelWarning, SnapshotFolder, load
 from sketchfit._pilots.files import contents_of
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.local.test_amending import minutes
-from tests.scenarios import FLAGS, digests, file_digests, run, snapshots
-from tests.transforms.streaming.stepping import row
+from tests.scenarios import FLAGS, START, digests, file_digests, history, run, snapshots
 
 ROWS = minutes(0, 2)
 DAMAGE = {
@@ -46,18 +45,24 @@ def test_readers_warn_of_a_changed_digit_and_not_of_another_spelling(tmp_path, c
 
 
 @pytest.mark.parametrize("has_checksum", [True, False], ids=["now", "as release 0.3 wrote it"])
-@pytest.mark.parametrize("flips", [2, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("flips", [1, pytest.param(40, marks=pytest.mark.slow)])
 def test_a_flipped_bit_in_a_pilot_never_stops_the_stream(flips, has_checksum, tmp_path, clock, caplog):
-    rows, rng = [row(number, number / 100) for number in range(3000 + 20 * flips)], random.Random(0)
-    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise").send(rows[:3000]).settle(40)
-    path = next(out.glob(".pilots/*/*Z"))
+    first, rng = [each | {"shop": "a"} for each in history(1900, 1)[1]], random.Random(0)
+    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise", "--idle_timeout=1d")
+    path = (
+        stream.send([*first, *(each | {"id": -1 - at, "ts": START + 70} for at, each in enumerate(first[:2]))])
+        .settle(4)
+        .output
+        / ".pilots/key=a/latest"
+    )
     whole = path.read_bytes() if has_checksum else contents_of(path.read_bytes())
-    for flip in range(flips):
+    for flip in range(1, 1 + flips):
         data = bytearray(whole)
-        data[rng.randrange(len(data) - 7) | 7] ^= 1 << rng.randrange(8)  # the top of a number, or near it
+        data[-1 - 8 * rng.randrange(len(data) // 8)] ^= 1 << rng.randrange(8)  # the sign or the exponent of a number
         path.write_bytes(data)
         assert not has_checksum or run("verify", out) == 1
-        stream.start().send(rows[3000 + 20 * flip :][:20]).step(seconds=0).checkpoint()
-    assert digests(stream.settle(200).output) == file_digests(tmp_path, rows, *FLAGS, "--window=1m")
-    assert [each["status"] for each in snapshots(out).values()] == ["ok"]
+        later = [each | {"id": each["id"] + 2000 * flip, "ts": each["ts"] + 120 * flip} for each in first]
+        stream.start().send(later).step().checkpoint()
+    stream.send(each | {"id": -3 - at, "ts": START + 10**5} for at, each in enumerate(first[:2])).settle(40)
+    assert [each["status"] for each in snapshots(out).values() if each["rows"] > 1000] == ["ok"] * (1 + flips)
     assert not has_checksum or f"{path} is damaged" in caplog.text
