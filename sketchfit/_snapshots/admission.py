@@ -78,16 +78,15 @@ class Admission:
 @cache
 def enter(admission: Admission, waits: bool = True) -> None:
     """What a worker does before anything else. Unless it `waits`, it only makes sure that it sees the folder."""
+    if not admission._has(_INVITED):
+        raise SketchfitError(
+            f"this worker does not see the submitter's {admission.output}, where {JOBS}/{admission.job} was written: "
+            "mount the same volume at that path for every worker, or choose an --output on an object store"
+        )
+    if not admission.has_started:
+        admission._mark(_STARTED)
     deadline = time.monotonic() + _MOST_SECONDS
-    while admission._has(_INVITED):
-        if not admission.has_started:
-            admission._mark(_STARTED)
-        if not waits or admission.is_admitted:
-            return
-        if time.monotonic() > deadline:
-            raise SketchfitError(f"the submission ended before {admission.output} was ready: submit the job again")
+    while waits and not admission.is_admitted:
+        if time.monotonic() > deadline or not admission._has(_INVITED):
+            raise SketchfitError(f"the submission ended before {admission.output} was ready, and its log says why")
         time.sleep(PAUSE_SECONDS)
-    raise SketchfitError(
-        f"this worker does not see the submitter's {admission.output}, where {JOBS}/{admission.job} was written: "
-        "mount the same volume at that path for every worker, or choose an --output on an object store"
-    )

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import subprocess
 import sys
 import time
@@ -158,7 +159,7 @@ def test_a_savepoint_of_other_settings_is_refused_before_anything_is_written(top
     (other := tmp_path / "other").mkdir()
     with follow(topic, other, "--window=3m", "--features=x1", f"--savepoint_path={savepoint}") as job:
         assert job.running.process.wait(180) == 2
-    assert 'window was "1m", now "3m"' in (last := job.running.log.splitlines()[-1]) and "features was" in last
+    assert re.search('(?m)^sketchfit: the state .*window was "1m", now "3m".*features was', job.running.log)
     assert not any(path.is_file() for path in (other / "out").rglob("*"))
 
 
