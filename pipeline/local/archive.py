@@ -21,7 +21,7 @@ _KIND = "archive"
 _KEYS_IN_A_FILE = 4096
 
 
-class _File(msgspec.Struct, array_like=True):
+class _ArchiveFile(msgspec.Struct, array_like=True):
     hashes: bytes
     keys: msgspec.Raw
     """The list of each key and its cells, which is decoded only when one is asked for."""
@@ -80,12 +80,12 @@ class Archive:
     def _write_last(self) -> NDArray[np.uint64]:
         hashes = np.array([each for each, _ in self._last.values()], "<u8")
         keys = msgspec.msgpack.encode([(key, cells) for key, (_, cells) in self._last.items()])
-        data = msgspec.msgpack.encode(_File(hashes.tobytes(), msgspec.Raw(keys)))
+        data = msgspec.msgpack.encode(_ArchiveFile(hashes.tobytes(), msgspec.Raw(keys)))
         self._index.put(_name_of(self._full), self._index.write(_KIND, data)._replace(written=FOREVER))
         return hashes
 
-    def _file(self, number: int) -> _File:
-        return msgspec.msgpack.decode(self._index.read(self._index.entries[_name_of(number)]), type=_File)
+    def _file(self, number: int) -> _ArchiveFile:
+        return msgspec.msgpack.decode(self._index.read(self._index.entries[_name_of(number)]), type=_ArchiveFile)
 
     def _read(self, number: int) -> dict[Key, tuple[int, Cells]]:
         file = self._file(number)

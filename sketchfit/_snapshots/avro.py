@@ -11,11 +11,13 @@ from typing import Any
 
 import fastavro
 
+from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.document import Document, window_of
 
 
 def snapshot_to_avro(document: Document) -> bytes:
     """Equal snapshots give equal bytes."""
+    document = without_checksum(document)
     texts = {name: (value := document.get(name)) and json.dumps(value) for name in ("encoding", "evaluation")}
     record = document | texts | {"window": (window := window_of(document)) and vars(window)}
     file = io.BytesIO()

@@ -15,7 +15,7 @@ from sketchfit._base.windows import Window
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.checksums import has_changed
+from sketchfit._snapshots.checksums import has_changed, without_checksum
 from sketchfit._snapshots.layout import GAPS
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
-_DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
+DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 Document = dict[str, Any]
@@ -113,7 +113,8 @@ def parse_snapshot(text: str | bytes, origin: str) -> Document:
     except InputError as error:
         raise InputError(f"{origin} cannot be used, as {error}") from None
     message = f"{origin} does not match its checksum, so it has been damaged or edited: restore it, or fit it again"
-    return with_warning(document, _DAMAGED, message) if has_changed(text) else document
+    document = without_checksum(document)  # it belongs to the file, and a snapshot that was never stored has none
+    return with_warning(document, DAMAGED, message) if has_changed(text) else document
 
 
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
@@ -157,7 +158,7 @@ def with_unfinished(document: Document, why: str | None) -> Document:
 def warn_of_files(documents: Iterable[Document]) -> None:
     """Issues the warnings that the reader has added, which are about the files and not about a fit."""
     found = (each for document in documents for each in document["warnings"])
-    for message in dict.fromkeys(each["message"] for each in found if each["code"] in (_DAMAGED, _UNFINISHED)):
+    for message in dict.fromkeys(each["message"] for each in found if each["code"] in (DAMAGED, _UNFINISHED)):
         warnings.warn(message, ModelWarning, stacklevel=3)
 
 

@@ -15,8 +15,7 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
-from sketchfit._snapshots.checksums import has_changed
-from sketchfit._snapshots.document import Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
+from sketchfit._snapshots.document import DAMAGED, Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import MODEL, SKETCH, folder_of
 from sketchfit._snapshots.unfinished import output_around, why_unfinished
 
@@ -38,10 +37,10 @@ class StoredSum:
     def open(path: str) -> tuple[StoredSum, WindowSum]:
         (total, about), (folder, name) = read_sketch(path), split_path(path)
         key, window = about.get("key"), Window.from_dict(about["window"]) if about.get("window") else None
-        if name == SKETCH and (beside := folder.read(MODEL)) and not has_changed(beside):
+        if name == SKETCH and (beside := folder.read(MODEL)):
             about |= parse_snapshot(beside, folder.path(MODEL))
-        unfinished = why_unfinished(output_around(path))
-        gaps = gaps_in(about) | {unfinished} if unfinished else gaps_in(about)
+        doubts = [each["message"] for each in about.get("warnings", ()) if each["code"] == DAMAGED]
+        gaps = gaps_in(about) | {*doubts, *filter(None, [why_unfinished(output_around(path))])}
         total.counts = Counts(rejected=about.get("rejected") or {}, gaps=gaps)
         return StoredSum(path, key, window, total.shape, total.digest if total.stored_rows else None, about), total
 

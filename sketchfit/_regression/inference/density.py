@@ -51,7 +51,8 @@ def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: flo
     shares = weights / weights.sum()
     deviation = np.sqrt(shares @ (targets - shares @ targets) ** 2)
     tail = weighted_quantile(np.abs(residuals), weights, 0.95)
-    if upper - lower <= max(0.02 * tail, 1e-10 * shares @ np.abs(targets - np.median(targets))) or not deviation:
+    steps = np.abs(targets - np.median(targets))
+    if not (deviation and steps.any()) or upper - lower <= max(0.02 * tail, 1e-9 * np.median(steps[steps > 0])):
         return 0.0
     width = min(deviation, (upper - lower) / 1.34)
     return width * (_NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach))

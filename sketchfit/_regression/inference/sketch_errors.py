@@ -201,10 +201,12 @@ def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[
     if not width > 0 or draws <= len(fit.solution):
         return None
     bends = (above + below) * epanechnikov(residuals, width)
-    # The residuals' density can differ from row to row. The pooled part steadies directions that few rows inform.
+    # The residuals' density can differ from row to row. A very wide kernel steadies directions that few rows inform.
     # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
     usual, blur = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur)
-    own, shifts = 0.75 * np.where(blur > 0, usual, bends) + 0.25 * usual * real, np.zeros(len(blur))
+    wide = 1 / (1 + (residuals / max(3 * np.median(np.abs(residuals[real])), width)) ** 2)
+    wide *= usual * real / np.average(wide[real], weights=weights)
+    own, shifts = np.where(blur > 0, usual * (0.75 + 0.25 * real), 0.75 * bends + 0.25 * wide), np.zeros(len(blur))
     if blur.any():  # that noise is about normal, and lies around the mean residual
         low, high = weighted_quantile(residuals, shares * (blur == 0), np.array([0.02, 0.98]))
         mean = np.average(clipped := residuals.clip(low, high), weights=shares * (blur == 0))

@@ -7,6 +7,7 @@ import pytest
 
 from pipeline.commands.merge.totals import find_sums
 from sketchfit import Sketch, SketchfitError, Snapshot, SnapshotFolder
+from sketchfit._snapshots.checksums import with_checksum
 from tests.outputs import fitted
 from tests.releases.frozen import RELEASES
 from tests.scenarios import FLAGS, MODES, history, run, snapshots
@@ -59,7 +60,7 @@ def test_minutes_add_up_to_longer_windows_and_keys_to_a_whole(runs, merge):
     assert merge(runs("fixed"), "--window=2m") == snapshots(runs("halves"))
     (pooled,) = merge(runs("fixed"), "--pool_keys").values()
     assert pooled["window"] == {"start": "2024-05-01T10:00:00Z", "end": "2024-05-01T10:04:00Z"}
-    assert pooled | {"window": None} == snapshots(runs("whole"))["all"]
+    assert with_checksum(pooled | {"window": None}) == snapshots(runs("whole"))["all"]
 
 
 def test_shards_add_up_and_subtract(runs, merge):
@@ -156,7 +157,7 @@ def test_a_gap_marks_every_sum_that_has_its_window(merge, tmp_path):
     first, second, *_ = north = [name for name in snapshots(out) if "north" in name]
     stored = snapshots(out)[first]
     (out / first / "model.json").write_text(
-        json.dumps(stored | {"warnings": [{"code": "input_gap", "message": gapped}]})
+        json.dumps(with_checksum(stored | {"warnings": [{"code": "input_gap", "message": gapped}]}))
     )
 
     assert marked(merge(out, "--each")) == {first}

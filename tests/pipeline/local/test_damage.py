@@ -9,7 +9,7 @@ from sketchfit import ModelWarning, SnapshotFolder, load
 from sketchfit._pilots.files import contents_of
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.local.test_amending import minutes
-from tests.scenarios import FLAGS, START, digests, file_digests, history, run, snapshots
+from tests.scenarios import FLAGS, digests, file_digests, history, run, snapshots
 
 ROWS = minutes(0, 2)
 DAMAGE = {
@@ -48,13 +48,8 @@ def test_readers_warn_of_a_changed_digit_and_not_of_another_spelling(tmp_path, c
 @pytest.mark.parametrize("flips", [1, pytest.param(40, marks=pytest.mark.slow)])
 def test_a_flipped_bit_in_a_pilot_never_stops_the_stream(flips, has_checksum, tmp_path, clock, caplog):
     first, rng = [each | {"shop": "a"} for each in history(1900, 1)[1]], random.Random(0)
-    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise", "--idle_timeout=1d")
-    path = (
-        stream.send([*first, *(each | {"id": -1 - at, "ts": START + 70} for at, each in enumerate(first[:2]))])
-        .settle(4)
-        .output
-        / ".pilots/key=a/latest"
-    )
+    stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--precise", "--idle_timeout=3s")
+    path = stream.send(first).settle(80).output / ".pilots/key=a/latest"
     whole = path.read_bytes() if has_checksum else contents_of(path.read_bytes())
     for flip in range(1, 1 + flips):
         data = bytearray(whole)
@@ -63,6 +58,6 @@ def test_a_flipped_bit_in_a_pilot_never_stops_the_stream(flips, has_checksum, tm
         assert not has_checksum or run("verify", out) == 1
         later = [each | {"id": each["id"] + 2000 * flip, "ts": each["ts"] + 120 * flip} for each in first]
         stream.start().send(later).step().checkpoint()
-    stream.send(each | {"id": -3 - at, "ts": START + 10**5} for at, each in enumerate(first[:2])).settle(40)
-    assert [each["status"] for each in snapshots(out).values() if each["rows"] > 1000] == ["ok"] * (1 + flips)
+    stream.settle(200)
+    assert [each["status"] for each in snapshots(out).values()] == ["ok"] * (1 + flips)
     assert not has_checksum or f"{path} is damaged" in caplog.text
