@@ -182,6 +182,8 @@ class Oracle:
                 step = unit * _piecewise(*scaled, held, -held @ solution / unit, costs)
             else:
                 step = -np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]
+            if self.loss == "logistic":  # a long step can land where a rare flag's curvature has vanished
+                step /= max(1, np.quantile(np.abs(rows @ step), 1 - 10 / max(len(rows), 10)) / 5)
             for length in 0.5 ** np.arange(40):
                 moved = solution + length * step
                 if (reached := self._objective(linear := rows @ moved + self.offsets, to_input @ moved)) <= value:
