@@ -89,7 +89,7 @@ def main():
                 covered += [*(np.abs(found - best.params) < 1.96 * errors)[np.isfinite(errors)]]
                 ratios += [*np.array([*model.standard_errors.values()], float) / best.bse]
                 warned += bool(model.warnings)
-            low, high = np.nanquantile(ratios, [0.05, 0.95])
+            low, high = np.nanquantile(ratios, [0.05, 0.95]) if np.isfinite(ratios).any() else (np.nan, np.nan)
             figures = f"{np.median(excesses):.3g} | {max(excesses):.3g} | {np.mean(covered):.0%}"
             print(f"| {name} | {loss} | {title} | {figures} | {low:.2f} to {high:.2f} | {warned} |", flush=True)
 
