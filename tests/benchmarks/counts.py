@@ -47,7 +47,7 @@ def data_sets():
 
 
 def main():
-    (parser := argparse.ArgumentParser(description=__doc__)).add_argument("--seeds", type=int, default=11)
+    (parser := argparse.ArgumentParser(description=__doc__)).add_argument("--seeds", type=int, default=5)
     seeds, folder = range(parser.parse_args().seeds), Path(tempfile.mkdtemp())
     print(
         "| Data | Loss | Run | Median excess | Largest | Coverage | Robust errors over true | Warned |\n"
