@@ -12,7 +12,7 @@ from typing import Any
 
 from sketchfit._base.errors import InputError, ModelWarning, NoModel
 from sketchfit._base.storage import Folder
-from sketchfit._snapshots.document import parse_snapshot, warn_of_files, with_unfinished
+from sketchfit._snapshots.document import Unreadable, parse_snapshot, warn_of_files, with_unfinished
 from sketchfit._snapshots.layout import safe_name
 from sketchfit._snapshots.listing import ALWAYS, ending_of, key_folders, own_model_names
 from sketchfit._snapshots.run_record import read_settings
@@ -94,7 +94,9 @@ class SnapshotFolder:
             while True:
                 is_over = timeout is not None and time.monotonic() - quiet_since >= timeout
                 for name, data in watch.look(thoroughly=is_over):
-                    yield Snapshot.from_json(data, self._files.path(name))
+                    for snapshot in self._parsed(name, data, why_unfinished(self._files)):
+                        warn_of_files([snapshot.fields])
+                        yield snapshot
                     quiet_since, is_over = time.monotonic(), False
                 if is_over:
                     return
@@ -144,7 +146,15 @@ class SnapshotFolder:
     def _read(self, names: Iterable[str], unfinished: str | None) -> Iterator[Snapshot]:
         for name in names:
             if (data := self._files.read(name)) is not None:  # a rerun may have removed it since
-                yield Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))
+                yield from self._parsed(name, data, unfinished)
+
+    def _parsed(self, name: str, data: bytes, unfinished: str | None) -> list[Snapshot]:
+        """One file that cannot be read must not keep the others from being used."""
+        try:
+            return [Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))]
+        except Unreadable as error:
+            warnings.warn(f"{error}, and is passed over", ModelWarning, stacklevel=2)
+            return []
 
     def _require_folder(self) -> None:
         if self._files.is_local and not os.path.isdir(self.path):

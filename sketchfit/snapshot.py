@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 from warnings import warn
@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
-from sketchfit._base.storage import read_existing
+from sketchfit._base.storage import read_existing, split_path
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
+from sketchfit._snapshots.checksums import CHECKSUM, without_checksum
 from sketchfit._snapshots.document import (
     Document,
     feature_names,
@@ -30,7 +31,7 @@ from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import Table, sql_of
-from sketchfit._snapshots.unfinished import output_around, why_unfinished
+from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
@@ -50,6 +51,12 @@ class Snapshot:
     """
 
     fields: Document
+    _checksum: str | None = field(default=None, init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        """Sets the file's checksum aside, so that a stored snapshot equals the same one that was never stored."""
+        if CHECKSUM in self.fields:
+            vars(self).update(_checksum=self.fields[CHECKSUM], fields=without_checksum(self.fields))
 
     @staticmethod
     def from_json(text: str | bytes, origin: str = "this text") -> Snapshot:
@@ -234,6 +241,6 @@ def load(path: str | os.PathLike[str]) -> Snapshot:
     path = os.path.expanduser(path)
     if not path.endswith(".json") and not os.path.isfile(path):
         path = f"{path.rstrip('/')}/{MODEL}"
-    document = with_unfinished(parse_snapshot(read_existing(path), path), why_unfinished(output_around(path)))
+    document = with_unfinished(parse_snapshot(read_existing(path), path), why_unfinished(split_path(path)[0]))
     warn_of_files([document])
     return Snapshot(document)

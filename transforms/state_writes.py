@@ -13,7 +13,7 @@ from sketchfit._base.errors import SketchfitError
 
 @cache
 def check_state_writes() -> None:
-    """It changes Beam for the whole process, so only the command's workers call it. Later releases need no help."""
+    """Patches Beam 2.77 for the whole process, so only the command's workers call it."""
     if beam.__version__.startswith("2.77."):
         SynchronousBagRuntimeState.commit = _commit
 

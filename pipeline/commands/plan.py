@@ -67,7 +67,10 @@ def run(args: argparse.Namespace) -> None:
     _show("Rows stored", f"{stored:,}")
     _show("Memory", f"{size / 1e6:,.1f} MB for each open window and key")
     fit = _FIT_COPIES * max(size, 8 * sample * args.features) + _FIT_MATRICES * 8 * args.features**2
-    _show("A fit", f"about {format_bytes(round(fit))} more, for each window that is being fitted")
+    _show(
+        "A fit",
+        f"about {format_bytes(round(fit))} more for each window that is being fitted, beside 0.4 GB for the process",
+    )
     kept = args.keys * math.ceil(retain / window)
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
     _show("Disk", f"up to {format_bytes(kept * size)} for the {kept:,} closed windows of {span}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from pipeline.job import located
@@ -43,6 +43,7 @@ from sketchfit._snapshots.unfinished import why_unfinished
 from transforms.windowing.parts import PartCoder
 
 _MOST_TOLD = 20
+_REMEDY = f"restore it from a backup, or run the same command again, for a stream after deleting its {CHECKPOINT}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,13 +51,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    files, faults = Folder(located(args.folder)), []
+    files, faults = Folder(located(args.folder)), list[str]()
     if (record := RunRecord.read(files)) is None:
         raise InputError(f"{args.folder} is not a whole output folder: it has no {RUN}")
     names = files.names()
     for check in _checks(files, record, names):
         try:
-            check()
+            faults += check() or ()
         except SketchfitError as error:
             faults.append(error.for_command)
     for fault in faults[:_MOST_TOLD] if len(faults) > 1 else ():
@@ -68,15 +69,20 @@ def run(args: argparse.Namespace) -> None:
     print(" and a stream's state." if CHECKPOINT in names else ".")
 
 
-def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], object]]:
+def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], Iterable[str] | None]]:
+    """Each raises its fault, or gives several."""
     yield partial(_check_run, files)
-    yield from (partial(kind.read, files.root) for kind in (LastJob, TopicStart, LastCommit))
-    yield partial(read_gaps, files)
+    for read in (LastJob.read, TopicStart.read, LastCommit.read, lambda _: read_gaps(files)):
+        yield partial(_check_record, read, files.root)
     yield partial(_check_state, files, record, names)
     for name in names:
         is_pilot = name.startswith(f"{PILOTS}/") and not name.endswith(UNFINISHED)
         if is_pilot or SNAPSHOT_FILE.fullmatch(name):
             yield partial(_check_file, files, name, is_pilot)
+
+
+def _check_record(read: Callable[[str], object], output: str) -> None:
+    read(output)
 
 
 def _check_run(files: Folder) -> None:
@@ -88,7 +94,7 @@ def _check_run(files: Folder) -> None:
         raise SketchfitError(f"{files.path(RUN)} {CHANGED}: restore it, or run the same command again")
 
 
-def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
+def _check_state(files: Folder, record: RunRecord, names: list[str]) -> Iterator[str]:
     commit = LastCommit.read_if_whole(files.root)  # first, since a running stream writes it last
     if CHECKPOINT not in names:
         if commit.saved_at or commit.is_backup or any(name.partition("/")[0] in (RETAINED, ROWS) for name in names):
@@ -102,13 +108,13 @@ def _check_state(files: Folder, record: RunRecord, names: list[str]) -> None:
     checkpoint = visit_state(files, bool(record.spec and record.spec.upsert), read)[1]
     if commit.saved_at > checkpoint.saved_at:
         raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
-    _check_closed_windows(files, record, checkpoint)
-    _check_expired_windows(files, record, checkpoint)
+    yield from _check_closed_windows(files, record, checkpoint)
+    yield from _check_expired_windows(files, record, checkpoint)
     if checkpoint.index is None:
         print("Its state is from an earlier release, which kept no checksums. A run adds them.")
 
 
-def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> None:
+def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> Iterator[str]:
     """Their snapshots have been written, and no run would write them again."""
     index, store = ShelfIndex(files.root, checkpoint), SnapshotStore(files.root)
     for (step, key), entry in index.entries.items():
@@ -117,26 +123,29 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
         if kept and record.windows and (changes := PartCoder().decode(kept[0]).changes):
             name, start = json.loads(key)
             stored = store.read(folder := folder_of(name, record.windows.starting_at(start)))
-            if not stored and has_changed(files.read(f"{folder}/{MODEL}") or b""):
-                continue  # the check of that file tells of it
+            if not stored and files.exists(f"{folder}/{MODEL}"):
+                continue  # it is damaged, which the check of that file tells
             if not stored or (stored.get("generation", 0) == checkpoint.generation and stored["changes"] < changes):
                 fault = "is older than the stream's state" if stored else "is gone"
-                raise SketchfitError(f"{files.path(folder)}/{MODEL} {fault}: restore it, or let a run rebuild it")
+                yield f"{files.path(folder)}/{MODEL} {fault}: {_REMEDY}"
 
 
-def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> None:
+def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> list[str]:
     if not (windows := record.windows) or not windows.amends:
-        return
+        return []
     try:
         archive = Archive(ShelfIndex(files.root, checkpoint), partial(expired.hash_of, windows))
         lost = [*expired.unmarked(archive, checkpoint, windows, files.root)]
+        gone = [*expired.without_snapshot(archive, checkpoint, windows, files.root)]
     except BrokenState:  # its files were whole just now, so a running stream has replaced one
         if (later := Checkpoint.load(files.root)) is None or later.saved_at == checkpoint.saved_at:
             raise
         return _check_expired_windows(files, record, later)
+    faults = [f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}" for folder in gone]
     if lost:
         which = lost[0] + f" and {len(lost) - 1:,} more windows" * (len(lost) > 1)
-        raise SketchfitError(f"{files.path(CLOSED)} has lost the file of {which}: the stream's next start mends that")
+        faults.append(f"{files.path(CLOSED)} has lost the file of {which}: the stream's next start mends that")
+    return faults
 
 
 def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
@@ -149,10 +158,10 @@ def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
         elif name.endswith(SKETCH):
             from_avro(data)
     except InputError as error:
-        raise SketchfitError(f"{path}: {error}") from None
+        raise SketchfitError(f"{path}: {error}" + ": delete it, which costs no event" * is_pilot) from None
     if name.endswith(MODEL) and not is_pilot:
         if has_changed(data):
-            raise SketchfitError(f"{path} {CHANGED}: restore it, or fit it again")
+            raise SketchfitError(f"{path} {CHANGED}: {_REMEDY}")
         document = parse_snapshot(data, path)
         if name != f"{folder_of(document['key'], window_of(document))}/{MODEL}":
             raise SketchfitError(f"{path} is the snapshot of another key or window")

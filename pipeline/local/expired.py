@@ -7,6 +7,8 @@ import json
 from collections.abc import Iterator
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
@@ -31,11 +33,15 @@ def hash_of(windows: Windows, key: Key) -> int:
 
 def unmarked(archive: Archive, checkpoint: Checkpoint, windows: Windows, output: str) -> Iterator[str]:
     """The folders of the expired windows that `.closed/` no longer tells of."""
-    closed, ((name, freed),) = ClosedWindows(output), FREED_CELLS.items()
-    awake = checkpoint.states.get(STEP, StepState()).cells
-    keys = [(STEP, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
-    keys += [key for key, cells in archive.beyond(closed.hashes()) if key[0] == STEP and cells.get(name) == freed]
-    return (folder for folder in dict.fromkeys(_folder_of(key, windows) for key in keys) if folder not in closed)
+    closed = ClosedWindows(output)
+    return (folder for folder in _expired(archive, checkpoint, windows, closed.hashes()) if folder not in closed)
+
+
+def without_snapshot(archive: Archive, checkpoint: Checkpoint, windows: Windows, output: str) -> Iterator[str]:
+    """The folders of the expired windows whose snapshot is gone."""
+    stored = set(SnapshotStore(output).folders())
+    hashes = np.array([*map(hash_of_mark, stored)], np.uint64)
+    return (folder for folder in _expired(archive, checkpoint, windows, hashes) if folder not in stored)
 
 
 def marked(output: str) -> Iterator[Key]:
@@ -44,6 +50,15 @@ def marked(output: str) -> Iterator[Key]:
     for stored in (store.read(folder) for folder in store.folders() if closed.has_mark(folder)):
         if stored and (window := window_of(stored)):
             yield STEP, msgspec.json.encode((stored["key"], window.start))
+
+
+def _expired(archive: Archive, checkpoint: Checkpoint, windows: Windows, known: NDArray[np.uint64]) -> list[str]:
+    """The folders of the expired windows. Those with a hash that is `known` may be left out."""
+    ((name, freed),) = FREED_CELLS.items()
+    awake = checkpoint.states.get(STEP, StepState()).cells
+    keys = [(STEP, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
+    keys += [key for key, cells in archive.beyond(known) if key[0] == STEP and cells.get(name) == freed]
+    return [*dict.fromkeys(_folder_of(key, windows) for key in keys)]
 
 
 def _folder_of(key: Key, windows: Windows) -> str:

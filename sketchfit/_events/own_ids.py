@@ -26,7 +26,7 @@ _BYTES_OF_A_BATCH = 1000  # beside those of its rows
 
 class Batch(NamedTuple):
     rows: Rows
-    """With the ids of its first copy."""
+    """The rows, with the ids of their first copy."""
     copies: int
     """Below 0 if more were subtracted than added."""
 

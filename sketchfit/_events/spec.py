@@ -132,7 +132,7 @@ class EventSpec:
     """For the rows of a database's table that are older than the column."""
 
     _reading: TermReading | None = field(default=None, repr=False)
-    """None in a user's own call, which gets the warnings about its terms."""
+    """How terms are read. It is None in a user's own call, which gets the warnings about its terms."""
 
     def __post_init__(self) -> None:
         frozen = {

@@ -44,7 +44,7 @@ def pilot_in(data: bytes) -> Pilot:
 
 
 def read_pilot(files: Folder, name: str) -> Pilot | None:
-    """None if it is absent or damaged. A window needs no pilot to be right, so the run then chooses another."""
+    """The pilot in a file, or None if that is absent or damaged. The run then chooses another."""
     try:
         return pilot_in(data) if (data := files.read(name)) else None
     except InputError:

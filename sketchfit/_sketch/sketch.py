@@ -142,7 +142,7 @@ class Sketch:
         return self._changes is None
 
     def kept_changes(self, borrow: bool = False) -> Rows | None:
-        """None once they are in buckets. If they are borrowed, the sketch must not change meanwhile. :meta private:"""
+        """The changes, or None once they are in buckets. Borrowed ones are a view, and not a copy. :meta private:"""
         return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
 
     def outgrow(self) -> None:

@@ -6,27 +6,27 @@ import json
 import zlib
 from typing import Any
 
-FIELD = "checksum"
+CHECKSUM = "checksum"
 _METHOD = "crc32 "
 _HEAD = 100  # bytes, within which a file has the field
 
 
 def with_checksum(fields: dict[str, Any]) -> dict[str, Any]:
-    """It goes next to `format_version`, at the top, where even a file that is cut short shows that it had one."""
+    """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
-    return {"format_version": rest["format_version"], FIELD: _checksum_of(json.dumps(rest))} | rest
+    return {"format_version": rest["format_version"], CHECKSUM: _checksum_of(json.dumps(rest))} | rest
 
 
 def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if name != FIELD}
+    return {name: value for name, value in fields.items() if name != CHECKSUM}
 
 
 def has_changed(text: str | bytes) -> bool:
     """Whether a file has a checksum that it does not match. Releases before 0.4 wrote none."""
     try:
-        stored = json.loads(text).get(FIELD)
+        stored = json.loads(text).get(CHECKSUM)
     except (ValueError, AttributeError, RecursionError):
-        return f'"{FIELD}"'.encode() in (
+        return f'"{CHECKSUM}"'.encode() in (
             text[:_HEAD].encode(errors="replace") if isinstance(text, str) else text[:_HEAD]
         )
     return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(text)
@@ -34,5 +34,5 @@ def has_changed(text: str | bytes) -> bool:
 
 def _checksum_of(text: str | bytes) -> str:
     values = json.loads(text, parse_int=float)  # many tools write 1.0 as 1
-    values.pop(FIELD, None)
+    values.pop(CHECKSUM, None)
     return f"{_METHOD}{zlib.crc32(json.dumps(values, sort_keys=True).encode())}"

@@ -15,7 +15,7 @@ from sketchfit._base.windows import Window
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.checksums import has_changed, without_checksum
+from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.layout import GAPS
 
 if TYPE_CHECKING:
@@ -33,6 +33,10 @@ DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 Document = dict[str, Any]
+
+
+class Unreadable(InputError):
+    """A snapshot's file is so damaged that nothing can be read from it."""
 
 
 def snapshot_document(
@@ -99,11 +103,23 @@ def reading_of(document: Document) -> TermReading:
 
 def parse_snapshot(text: str | bytes, origin: str) -> Document:
     """Refuses what this release could misread."""
+    is_damaged = has_changed(text)
+    try:
+        document = _checked(text, origin)
+    except InputError:
+        if is_damaged or not any(text):  # a loss of power can leave a file empty, or full of zeros
+            raise Unreadable(f"{origin} {CHANGED if is_damaged else 'is empty, so it is not a snapshot'}") from None
+        raise
+    message = f"{origin} does not match its checksum, so it has been damaged or edited"
+    return with_warning(document, DAMAGED, message) if is_damaged else document
+
+
+def _checked(text: str | bytes, origin: str) -> Document:
     try:
         document = json.loads(text)
         is_newer = (version := document["format_version"]) > FORMAT_VERSION
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise InputError(f"{origin} {CHANGED if has_changed(text) else 'is not a snapshot'}") from None
+        raise InputError(f"{origin} is not a snapshot") from None
     if is_newer:
         raise InputError(f"{origin} has format {version}, and this sketchfit reads up to {FORMAT_VERSION}: upgrade it")
     if missing := _REQUIRED - document.keys():
@@ -112,9 +128,7 @@ def parse_snapshot(text: str | bytes, origin: str) -> Document:
         loss_kind(document["loss"])
     except InputError as error:
         raise InputError(f"{origin} cannot be used, as {error}") from None
-    message = f"{origin} does not match its checksum, so it has been damaged or edited: restore it, or fit it again"
-    document = without_checksum(document)  # it belongs to the file, and a snapshot that was never stored has none
-    return with_warning(document, DAMAGED, message) if has_changed(text) else document
+    return document
 
 
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:

@@ -152,7 +152,7 @@ class SnapshotStore:
         return document | {"generation": ours} if ours else document
 
     def read(self, folder: str) -> Document | None:
-        """None if there is none, or if it is damaged."""
+        """The snapshot in a folder, or None if it is absent or damaged."""
         return _parsed((files := Folder(self.root)).read(name := f"{folder}/{MODEL}"), files.path(name))
 
     def recount(self, folder: str, rejected: Mapping[str, int] | None = None) -> Document | None:
@@ -205,7 +205,7 @@ def _parsed(data: bytes | None, path: str) -> Document | None:
         return None
     if has_changed(data):
         if _REMINDERS.is_due(path):
-            _LOG.warning("%s %s, so it is not used. The window's next snapshot replaces it", path, CHANGED)
+            _LOG.warning("%s %s, so it is not used. Any later fit of its window replaces it", path, CHANGED)
         return None
     try:
         stored = json.loads(data)

@@ -17,7 +17,7 @@ from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
 from sketchfit._snapshots.document import DAMAGED, Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import MODEL, SKETCH, folder_of
-from sketchfit._snapshots.unfinished import output_around, why_unfinished
+from sketchfit._snapshots.unfinished import why_unfinished
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class StoredSum:
         if name == SKETCH and (beside := folder.read(MODEL)):
             about |= parse_snapshot(beside, folder.path(MODEL))
         doubts = [each["message"] for each in about.get("warnings", ()) if each["code"] == DAMAGED]
-        gaps = gaps_in(about) | {*doubts, *filter(None, [why_unfinished(output_around(path))])}
+        gaps = gaps_in(about) | {*doubts, *filter(None, [why_unfinished(folder)])}
         total.counts = Counts(rejected=about.get("rejected") or {}, gaps=gaps)
         return StoredSum(path, key, window, total.shape, total.digest if total.stored_rows else None, about), total
 

@@ -6,7 +6,7 @@ import os
 
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import format_instant, now
-from sketchfit._snapshots.layout import MODEL, RUNNING, SNAPSHOT_FILE
+from sketchfit._snapshots.layout import MODEL, RUN, RUNNING, SNAPSHOT_FILE
 
 
 def mark_unfinished(files: Folder) -> None:
@@ -18,18 +18,18 @@ def mark_finished(files: Folder) -> None:
         files.delete([RUNNING], keep_folders=True)
 
 
-def why_unfinished(files: Folder | None) -> str | None:
-    """None if no run is under way in this output folder, or was cut short there."""
-    if files is None or not files.exists(RUNNING):
+def why_unfinished(files: Folder) -> str | None:
+    """A sentence, if a run is under way or was cut short. `files` is its output, or a folder inside that."""
+    if not (output := _output_around(files)).exists(RUNNING):
         return None
     effect = "so snapshots may be missing, or left from the run before: wait for it, or run it again"
-    return f"the last run on {files.root} has not finished, {effect}"
+    return f"the last run on {output.root} has not finished, {effect}"
 
 
-def output_around(path: str) -> Folder | None:
-    """The output folder in which a snapshot's file lies, if it still has its place in one."""
-    folder = os.path.dirname(path if "://" in path else os.path.abspath(path))
-    *above, parent, own = ["", *folder.split("/")]
-    if not SNAPSHOT_FILE.fullmatch(f"{own}/{MODEL}"):
-        return None
-    return Folder("/".join([*above, *[parent] * (not parent.startswith("key="))][1:]) or "/")
+def _output_around(files: Folder) -> Folder:
+    if files.exists(RUN) or files.exists(RUNNING):
+        return files
+    path = os.path.abspath(files.root) if files.is_local else files.root.rstrip("/")
+    if SNAPSHOT_FILE.fullmatch(f"{os.path.basename(path)}/{MODEL}"):
+        path = os.path.dirname(path)
+    return Folder(os.path.dirname(path) if os.path.basename(path).startswith("key=") else path)

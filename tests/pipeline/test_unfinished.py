@@ -29,7 +29,9 @@ def test_a_run_that_is_cut_short_is_told_until_it_has_been_run_again(is_rerun, t
     assert not is_rerun or run(*command) == 0
     cut_short(monkeypatch, *command)
     folder, name = SnapshotFolder(out), next(iter(snapshots(out)))
-    for read in (folder.snapshots, lambda: folder.latest(folder.keys()[0]), lambda: load(out / name)):
+    parts = [SnapshotFolder(out / each).snapshots for each in (name, name.partition("/")[0])]
+    others = [lambda: folder.latest(folder.keys()[0]), lambda: load(out / name), lambda: next(folder.follow())]
+    for read in (folder.snapshots, *parts, *others):
         with pytest.warns(ModelWarning, match=TOLD):
             read()
     readers = {"verify": 1, "show": 0, "replay": 2}

@@ -42,7 +42,7 @@ class Category(Expansion):
     levels: tuple[str, ...]
     """The baseline first."""
     bits: int | None
-    """Those that its floats are known to have, or None if twins do not count."""
+    """How many bits its floats are known to have, or None if twins do not count."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:

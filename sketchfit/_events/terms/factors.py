@@ -196,7 +196,7 @@ class OnThresholds(Number):
     inner: Number
     limits: tuple[float, ...]
     bits: int
-    """Those that its floats are known to have."""
+    """How many bits its floats are known to have."""
 
     @property
     def parts(self) -> tuple[Number, ...]:
@@ -236,7 +236,7 @@ class Equals(Derived):
     value: str
     if_so: float
     bits: int | None
-    """Those that the field's floats are known to have, or None if twins do not count."""
+    """How many bits the field's floats are known to have, or None if twins do not count."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ class TermReading:
         return None if self.is_earlier else min((bits for name, bits in self.floats if name in fields), default=64)
 
     def stored(self) -> dict[str, Any] | None:
-        """As JSON values. What an earlier release wrote has none."""
+        """The reading as JSON values, or None for that of an earlier release."""
         own = {"has_seen_columns": self.has_seen_columns, "names": list(self.names), "floats": dict(self.floats)}
         return None if self.is_earlier else own
 

@@ -21,7 +21,7 @@ _LEAST = "5e-324"  # of all doubles
 
 
 def sql_number(value: float) -> str:
-    """Without an exponent, DuckDB would take it for a decimal."""
+    """A number in SQL. It has an exponent, or DuckDB would take it for a decimal."""
     return text if "e" in (text := repr(float(value))) else f"{text}e0"
 
 

@@ -31,7 +31,7 @@ class Density(NamedTuple):
     factor: float
     """By how much the extrapolation raises that kernel's estimate."""
     doubt: float
-    """Its error from sampling, as a share of it."""
+    """The density's error from sampling, as a share of it."""
 
 
 def epanechnikov(residuals: Floats, width: float | Floats) -> Floats:

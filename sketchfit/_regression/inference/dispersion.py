@@ -16,7 +16,7 @@ from sketchfit._regression.inference.sampled_sums import NUDGE, SampledRows, var
 class Dispersion(NamedTuple):
     value: float = math.nan
     error: float = 0.0
-    """Its error from sketching."""
+    """The dispersion's error from sketching."""
     by_chance: float = 0.0
     """How much it would vary if the targets were Poisson counts."""
 

@@ -75,7 +75,7 @@ class SampledRows:
     """Each row's own."""
     stands_for: Floats
     sample: TableSample | None = None
-    """None if the rows are all there is."""
+    """How the rows were drawn, or None if they are all there is."""
 
     @staticmethod
     def of(sample: TableSample, fit: Fit, loss: Loss) -> SampledRows:

@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     bends: Floats
     noises: Floats
     scores: Floats | None = None
-    """None where they are the rows themselves."""
+    """The scores, or None where they are the rows themselves."""
 
 
 class Sandwich(NamedTuple):

@@ -53,12 +53,12 @@ class Inherited:
     """The error that rows bring along, if they were themselves read from sketches."""
 
     covariance: Floats
-    """Of the sum of their gradients, in the coordinates of `axes`."""
+    """The covariance of the sum of their gradients, in the coordinates of `axes`."""
     axes: Floats
     """A triangle that turns a row of 1 and the features, less the `centres`, into well-conditioned coordinates."""
     centres: Floats
     moments: Sequence[TableMoments] | None
-    """Those of the whole window."""
+    """The moments of the whole window."""
     has_heavy_rows: bool = False
 
     @staticmethod
@@ -69,7 +69,7 @@ class Inherited:
         return Inherited(np.zeros(axes.shape), axes, basis.centres, moments)
 
     def plus(self, estimate: Estimate, options: FitOptions, parameters: Floats) -> Inherited:
-        """With the error of more rows, for a fit near these `parameters`."""
+        """Adds the error of more rows, for a fit near these `parameters`."""
         problem, loss = estimate.problem, loss_of(options)
         linear, rows = problem.design @ parameters, (problem.design - np.append(0, self.centres)) @ self.axes
         if isinstance(loss, SmoothLoss):
@@ -92,7 +92,7 @@ class _Gradient(NamedTuple):
 
     value: Floats
     spread: Floats
-    """Its covariance over the sketch's seeds."""
+    """The gradient's covariance over the sketch's seeds."""
     hessian: Floats
     curvatures: Floats
     """Each row's weight in the Hessian, roughly."""
@@ -141,7 +141,7 @@ def _unexplained(hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
 
 
 def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inherited | None) -> _Gradient | None:
-    """None if the residuals have no density."""
+    """The gradient at the fit, or None if the residuals have no density."""
     problem, loss, shares = fit.basis.problem, loss_of(options), fit.basis.problem.shares
     if isinstance(loss, SmoothLoss):
         slopes, (hessian, _) = Objective.of(fit.basis, loss, options.variance_penalty).derivatives(fit.solution)

@@ -32,7 +32,7 @@ class Fit:
     inverse: Floats | None = None
     """Then also the inverse of that Hessian with the ridge added."""
     unselected: Fit | None = None
-    """With the lasso, the same fit in a basis that still has the columns whose coefficient is 0."""
+    """The lasso's fit in a basis that still has the columns whose coefficient is 0."""
 
     def selected(self, kept: NDArray[np.bool_], loss: Loss) -> Fit:
         """The fit in a well-conditioned basis of some columns."""

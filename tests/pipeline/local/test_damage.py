@@ -27,6 +27,7 @@ def test_a_damaged_snapshot_is_replaced_by_its_amendment_with_a_higher_revision(
     revision = json.loads(text := (path := min(out.glob("*/*/model.json"))).read_text())["revision"]
     path.write_text(DAMAGE[damage](text))
     assert run("verify", out) == 1 and str(path) in "".join(capsys.readouterr())
+    assert run("show", out) == 0 and str(path) in capsys.readouterr().err
     stream.send([{"op": "delete", **ROWS[0]}]).settle()
     assert digests(out) == file_digests(tmp_path, ROWS[1:], *FLAGS, "--window=1m")
     assert json.loads(path.read_text())["revision"] > revision and run("verify", out) == 0

@@ -75,3 +75,12 @@ def test_a_file_that_is_lost_under_a_running_stream_costs_a_restart_and_no_event
         stream.send([row(-100, 1) | {"shop": "s0"}]).settle()
     assert [each["code"] for each in rejections(stream.start().settle().output)].count("late") == 1
     assert before.items() <= digests(stream.output).items()
+
+
+def test_verify_names_each_snapshot_that_is_gone(stream, capsys):
+    first, second, *_, last = (name for name, each in snapshots(stream.settle(4).output).items() if each["final"])
+    for name in (first, second, last):
+        shutil.rmtree(stream.output / name)
+    assert run("verify", stream.output) == 1
+    told = capsys.readouterr().out
+    assert [told.count(f"{name}/model.json is gone") for name in (first, second, last)] == [1, 1, 1]
