@@ -1,7 +1,7 @@
-"""The state of keys that wait for nothing any more, such as expired windows, with thousands of keys in each file.
+"""Disk storage for the keys that have no timer left, such as expired windows, with thousands of keys in each file.
 
-Each has only a few bytes, which say that the window must not begin again. Memory holds a hash of each, so that a new
-key is known to be new without a look at the disk. The files are entries of the shelf's index, with checksums.
+Such a key keeps only a small marker, which stops its window from being opened again. Memory holds a hash of each key,
+so that a new one is known to be new without a look at the disk. The files are stored through `ShelfIndex`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pipeline.local.index import FOREVER, Key, ShelfIndex
 
 Cells = dict[str, list[bytes]]
-"""A key's values, by the name of their state."""
+"""One key's encoded values, by the name of their Beam state."""
 
 _KIND = "archive"
 _KEYS_IN_A_FILE = 4096
@@ -48,7 +48,7 @@ class Archive:
         return next((each[1] for each in found if each), None)
 
     def put(self, cells_by_key: Mapping[Key, Cells]) -> None:
-        """Empty cells take the place of a key's earlier ones."""
+        """Stores each key's cells in place of its earlier ones. Empty cells clear a key."""
         for key, cells in cells_by_key.items():
             if len(self._last) >= _KEYS_IN_A_FILE:
                 self._look_up({self._full: self._write_last()})

@@ -11,7 +11,7 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.run_record import RunRecord
 
 MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
-MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *vars(FitOptions()))  # no sketch depends on them
+MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *vars(FitOptions()))  # those affect only the fit, and not the sketches
 _ADDED: dict[str, Any] = {
     "window_timezone": None,
     "upsert": False,
@@ -24,8 +24,8 @@ _ADDED: dict[str, Any] = {
     "exposure_field": None,
     "offset_field": None,
 }
-"""What an earlier release did, for the settings that it did not have. Any other new setting is no difference."""
-_LONGEST = 80  # characters of a value in a job's state
+"""The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
+_LONGEST = 80  # a setting whose JSON is longer goes into a job's state as its beginning and a hash
 
 
 def difference(earlier: Mapping[str, Any], settings: Mapping[str, Any], may_change: Container[str] = ()) -> str | None:

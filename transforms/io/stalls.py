@@ -10,7 +10,7 @@ from sketchfit._base.times import MILLISECOND, SECOND, now
 from transforms import metrics
 
 PATIENCE = 60 * SECOND
-_LONGEST_PAUSE = 5 * SECOND  # a reader that is not asked for longer is waiting for the later steps, not for its source
+_LONGEST_PAUSE = 5 * SECOND  # a longer gap between polls means that the later steps are slow, and not the source
 
 _LOG = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ class Stalls:
     def note(self, stuck: Mapping[str, str], share: float = 1.0) -> None:
         """To be called after each poll, with the partitions that should have moved and did not, and the likely causes.
 
-        Only this `share` of the time since the last poll counts against them.
+        This `share` of the time since the last poll is added to each one's wait. A busy reader passes less than 1.
         """
         passed, self._noted_at = round(share * min(max(now() - self._noted_at, 0), _LONGEST_PAUSE)), now()
         for name in self._waited.keys() - stuck.keys():

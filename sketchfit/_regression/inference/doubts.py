@@ -1,7 +1,9 @@
 """Corrects the standard errors of a large window by its moments, and tells how far each may still be off.
 
-A variance is dᵀ M d, for the direction d = H⁻¹ t of its parameter. To the first order it is a sum over the rows. A row
-adds noise × (d · score)² through M, and takes away twice bend × (d · row) × (e · row) through H, where e = H⁻¹ M d.
+A parameter's variance is tᵀ H⁻¹ M H⁻¹ t, where H is the Hessian, M is the covariance of the rows' gradients, and t
+picks the parameter. Its **direction** is d = H⁻¹ t, and its **echo** is e = H⁻¹ M d. To the first order, the
+variance is a sum over the rows, and so can be estimated as any total can. With the `Terms` of sandwich.py, a row adds
+noise × (d · score)² through M, and takes away twice bend × (d · row) × (e · row) through H.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from sketchfit._regression.inference.sampled_sums import NUDGE, SampledRows, var
 from sketchfit._regression.inference.sandwich import Sandwich, Terms
 from sketchfit._regression.problem import compact
 
-_VALUES_AT_ONCE = 2**16  # of one control, so that all of them stay in the cache
+_VALUES_AT_ONCE = 2**16  # rows times parameters in one step, which then fits the processor's cache
 _LEAST_FACTOR = 0.1
 _MOST_VARIATION = 1.5
 
@@ -35,7 +37,10 @@ class Variances:
     is_robust: bool
 
     def corrected(self, parts: Iterable[SampledRows], covariance: Floats | None) -> tuple[Floats, Floats]:
-        """What to multiply each by, and the doubt of its root. `covariance` is that of the solution's sketch errors."""
+        """A correction factor for each variance, and the relative uncertainty of each standard error.
+
+        `covariance` is that of the solution's sketch errors.
+        """
         width, count = self.directions.shape
         sums, slopes = np.zeros((7, count)), np.zeros((count, width))
         for part in parts:
@@ -76,7 +81,11 @@ class Variances:
     def _of_sample(
         self, part: SampledRows, values: Floats, chosen: slice, along: Floats, leverages: Floats, variation: Floats
     ) -> Floats:
-        """One sample's part in each of the sums that `corrected` takes apart."""
+        """Seven values for each parameter, from one sample.
+
+        They are the corrections of M and of H, their variances and covariance, an allowance for rows unlike any in the
+        sample, and the bias.
+        """
         loss, total = part.loss, part.fit.basis.problem.total
         with_target = self.is_robust and isinstance(loss, SmoothLoss) and not loss.has_classes
         found = part.correction(values, variation, self.directions[:, chosen], with_target, with_weights=self.is_robust)
@@ -115,7 +124,7 @@ def _if_residuals_were_mixed(part: SampledRows, along: Floats) -> Floats:
         explained = ((values * control) @ shares) ** 2 / (control**2 @ shares + 1e-300)
         return explained, np.maximum(values**2 @ shares - explained, 0)
 
-    # The moments know the sums of a residual times a direction, and of each one's square.
+    # The sums of residual × along, residual² and along² are known exactly. Only what they leave adds noise.
     (linear_squares, other_squares), (linear_levers, other_levers) = (
         split(squares, part.residuals),
         split(levers, along),

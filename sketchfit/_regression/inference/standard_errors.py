@@ -35,9 +35,9 @@ class StandardErrors:
     dispersion: Dispersion
     doubts: Floats | None = None
     shared_doubt: float = 0.0
-    """The part of each doubt that comes of one common factor."""
+    """The doubt of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
     are_tied: bool = False
-    """Whether there are none because the residuals have no density."""
+    """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
 
     @cached_property
     def uncertain(self) -> NDArray[np.bool_]:
@@ -56,7 +56,7 @@ def standard_errors(
 ) -> StandardErrors:
     """The errors of a fit of a window that has so many `rows`.
 
-    Without `parts`, the `fitted` rows are all there is.
+    `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window.
     """
     fit, loss, dispersion, given = fitted.fit, fitted.loss, Dispersion(), parts or (lambda: [fitted])
     if isinstance(loss, SmoothLoss):
@@ -74,7 +74,7 @@ def standard_errors(
         hessian, scatter = _matrices(given, sandwich, fit.basis.problem.total)
         try:
             bread = Factor(hessian + fit.basis.ridge).solve(np.eye(len(hessian)))
-        except np.linalg.LinAlgError:  # the variance penalty is not convex, and the sample may show no minimum here
+        except np.linalg.LinAlgError:  # with --variance_penalty, the sample's Hessian can be indefinite
             if parts is None:
                 raise
             rough = standard_errors(fitted, options, rows, sketching, None)
@@ -91,7 +91,7 @@ def standard_errors(
         sandwich, bread, directions[:, known] * units, bread @ pushed[:, known] * units, options.robust_errors
     )
     factors, doubts[known] = own.corrected(parts(), sketching.covariance)
-    if loss.may_separate and sketching.thin is not None:  # the curvature depends on a coefficient that is not known
+    if loss.may_separate and sketching.thin is not None:  # the Hessian depends on coefficients that too few rows decide
         doubts[sketching.thin] = np.inf
     variances[known] *= factors
     shared = sandwich.shared_doubt
@@ -100,7 +100,7 @@ def standard_errors(
 
 
 def _matrices(parts: Parts, sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:
-    """H without any ridge, and M."""
+    """The Hessian H without any ridge, and the middle matrix M of the covariance H⁻¹ M H⁻¹."""
     hessian = scatter = np.zeros((1, 1))
     for part in parts():
         bends, noises, scores = sandwich.terms(part, part.linear)

@@ -15,16 +15,16 @@ EPSILON = 2.0**-53
 WEAK = 1e-3
 """A column is nearly collinear if the earlier ones leave less than this share of its length unexplained."""
 RESOLVED = 1e3
-"""What they leave must be so many times its rounding errors, or its coefficient would have under three digits."""
+"""A column's residual must be this many times its rounding errors, for its coefficient to have three digits."""
 
-_USABLE = 30.0  # from so many times, the column still improves the fit, and is kept
-_MARGIN = 4.0  # within so many times its rounding errors, what is left is taken to be nothing else
+_USABLE = 30.0  # a residual of this many times its rounding errors still improves the fit, so the column is kept
+_MARGIN = 4.0  # a residual within this many times its rounding errors is taken to be only rounding
 
 
 class Dependence(NamedTuple):
     explained: NDArray[np.bool_]
     doubtful: NDArray[np.bool_]
-    """The columns that hold something of their own, which rounding hides in part or in whole."""
+    """The columns that seem independent of the earlier ones, but by too little for a reliable coefficient."""
     is_weak: bool
     """Whether any of the other columns is nearly collinear."""
     relation: Floats | None = None
@@ -35,7 +35,7 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
     """`rounding` is each column's error in a usual row. The `triangle` of a QR of the rows may be given."""
     accuracy, blur = EPSILON * (8 + np.sqrt(len(problem))), problem.blur
     if triangle is None:
-        # Every row counts alike, so that a giant cannot hide the others. A blurred row counts as little as it is known.
+        # Rows are scaled to length 1, so that a huge one cannot hide the others. Imprecise rows are shrunk further.
         sizes = np.sqrt(np.einsum("ij,ij->i", problem.design, problem.design) + 1e-100)
         if blur is not None:
             accuracy = max(accuracy, blur.min())
@@ -49,7 +49,7 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
     stored, computed = rounding + EPSILON * lengths, accuracy * lengths
     explained, doubtful, weak = np.zeros((3, len(lengths)), np.bool_)
 
-    # Gram and Schmidt's method goes on from the first column that is not clearly one of its own.
+    # The QR serves for the leading, clearly independent columns, and Gram and Schmidt's method for the rest.
     is_clear = np.abs(triangle.diagonal()) > WEAK * lengths[: len(triangle)]
     rank = first = max(int(np.argmin(np.append(is_clear, False))), 1)
     relation: Floats | None = None
@@ -64,7 +64,7 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
             combination, columns = np.append(solve_upper(upper[:rank, :rank], parts), -1), np.append(earlier, at)
             of_values, of_qr = (np.linalg.norm(combination * each[columns]) for each in (stored, computed))
             if length <= max(_USABLE * of_values, _MARGIN * of_qr) or rank == len(triangle):
-                # A high power's own part is lost in rounding, but the column gives itself away by those of lower ones.
+                # Rounding can make x⁸ look like a sum of lower powers. Its share in a nearly collinear x⁷ shows that.
                 own = max(length, np.abs(parts[weak[earlier]]).max(initial=0) * (blur is None and rank < len(problem)))
                 explained[at], doubtful[at] = True, own > _MARGIN * (of_values + of_qr)
                 if relation is None and not doubtful[at]:
