@@ -10,6 +10,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import MARKS
 from sketchfit._events.faults import listing, quote
+from sketchfit._events.files.change_file import ChangeFile
 from sketchfit._events.files.first_records import Sample, first_records, further_samples, is_numeric, sample_of
 from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import Reader
@@ -17,9 +18,16 @@ from sketchfit._events.names import is_unicode, match_names, missing_columns, pl
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
-_ABOUT_CHANGE = re.compile(r"__.*|_commit_.*|_change_.*|METADATA\$.*")
+_ABOUT_CHANGE = re.compile(r"__.*|_commit_.*|_change_.*|_CHANGE_.*|METADATA\$.*")
 _FILES_SAMPLED = 8
 _NAMES_SHOWN = 12
+
+
+def require_charset(reader: Reader) -> None:
+    """For a file without usable events. In GBK and Shift JIS, a letter's second byte can be JSON's backslash."""
+    records = first_records(reader.messages if isinstance(reader, ChangeFile) else reader, 20)
+    if not all(is_unicode(each.decode(errors="surrogateescape")) for each in records if isinstance(each, bytes)):
+        raise InputError(f"{reader.file.path} is not UTF-8: pass --charset, such as gbk, cp932 (Shift JIS) or cp1252")
 
 
 def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[EventSpec, str]:
@@ -33,6 +41,7 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
             break
         _merge(columns, sample)
     if not columns:
+        require_charset(readers[0])
         raise InputError(f"no usable event in {path}")
 
     roles = [name for name in dict.fromkeys((*spec.event_fields, DEFAULT_ID)) if name == row_name(name)]

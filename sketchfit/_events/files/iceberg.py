@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyiceberg.catalog.noop import NoopCatalog
+from pyiceberg.io import load_file_io
 from pyiceberg.io import pyarrow as arrow_io
+from pyiceberg.serializers import FromByteStream, GzipCompressor
 from pyiceberg.table import StaticTable
 from pyiceberg.transforms import IdentityTransform
 
@@ -17,8 +20,8 @@ from sketchfit._events.files.table_view import FIELD_ID, TableColumn, TableView,
 
 
 def current_files(source: str) -> Iterator[TableFile]:
-    """`source` is a metadata file, or a table's folder that has a version hint."""
-    table = StaticTable.from_metadata(source)
+    """`source` is a metadata file."""
+    table = _open(source)
     schema, old_names = table.schema(), dict(_old_names(getattr(table.name_mapping(), "root", ())))
     columns = [_column(each, schema, old_names) for each in arrow_io.schema_to_pyarrow(schema)]
     tasks: Any = list(table.scan().plan_files())
@@ -34,6 +37,16 @@ def current_files(source: str) -> Iterator[TableFile]:
         }
         view = TableView(columns, constants, deleted.get(file.file_path, b""))
         yield TableFile(plain_path(file.file_path), file.file_size_in_bytes, (), view)
+
+
+def _open(source: str) -> StaticTable:
+    """`StaticTable.from_metadata` knows only one of the two names that compressed metadata can have."""
+    if not source.endswith(".gz"):
+        return StaticTable.from_metadata(source)
+    with load_file_io(location=source).new_input(source).open() as stream:
+        metadata = FromByteStream.table_metadata(stream, compression=GzipCompressor())
+    files = load_file_io(metadata.properties, source)
+    return StaticTable(("static-table", source), metadata, source, files, NoopCatalog("static-table"))
 
 
 def _column(field: pa.Field, schema: Any, old_names: Mapping[int, Sequence[str]]) -> TableColumn:

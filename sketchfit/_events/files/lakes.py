@@ -17,6 +17,7 @@ from sketchfit._events.files.table_view import TableView
 Partitions = tuple[tuple[str, str | None], ...]
 
 ICEBERG_FILE = re.compile(r"/metadata/[^/]+\.metadata\.json(?:\.gz)?$")
+_METADATA_ENDING = re.compile(r"(?:\.gz)?\.metadata\.json(?:\.gz)?$")
 _SIGNS = {"Delta": re.compile(r"/_delta_log/"), "Iceberg": ICEBERG_FILE, "Hudi": re.compile(r"/\.hoodie/")}
 _LOGS = ("_delta_log", "metadata", ".hoodie")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -51,21 +52,36 @@ class LakeTable:
         except ImportError:
             extra = f"pip install 'sketchfit[{self.kind.lower()}]'"
             raise self._refusal(f"whose folder also holds old rows: to read its current version, {extra}") from None
-        if self.kind == "Iceberg" and self.source == self.root:
-            self._require_hint()
+        source = self._hinted_version() if self.kind == "Iceberg" and self.source == self.root else self.source
         try:
-            return list(library.current_files(self.source))
+            return list(library.current_files(source))
         except Exception as error:  # each library has errors of its own
             if "equality delete" in (why := " ".join(str(error).split())[:300]):
                 cure = f"run rewrite_data_files, or {_EXPORT}"
                 raise self._refusal(f"with equality deletes, which pyiceberg cannot read: {cure}") from None
+            if found := re.search(r"Unsupported field type: '(\w+)", str(error)):
+                cure = "export its other columns as Parquet"
+                raise self._refusal(
+                    f"with a column of the type {found[1]}, which pyiceberg cannot read: {cure}"
+                ) from None
             raise self._refusal(f"and cannot be read: {why}") from error
 
-    def _require_hint(self) -> None:
-        if not (folder := Folder(self.root)).exists("metadata/version-hint.text"):
-            newest = max((name for name in folder.names("metadata") if ICEBERG_FILE.search(f"/{name}")), key=_number)
-            cure = f"give the file that it names as --input, such as {self.root}/{newest}"
-            raise self._refusal(f"whose current version only its catalog knows: {cure}")
+    def _hinted_version(self) -> str:
+        """The path of Iceberg's current metadata. The hint is written after a commit, so later versions count too."""
+        folder = Folder(self.root)
+        names = [name for name in folder.names("metadata") if ICEBERG_FILE.search(f"/{name}")]
+        by_stem = {_METADATA_ENDING.sub("", name.removeprefix("metadata/")): name for name in names}
+        hint = (folder.read("metadata/version-hint.text") or b"").decode(errors="replace").strip()
+        stem = f"v{int(hint)}" if hint.isdecimal() else _METADATA_ENDING.sub("", hint)
+        while re.fullmatch(r"v\d+", stem) and (later := f"v{int(stem[1:]) + 1}") in by_stem:
+            stem = later
+        if stem not in by_stem:
+            lack = (
+                f"whose version hint {hint!r} names no file" if hint else "whose current version only its catalog knows"
+            )
+            cure = f"give its current metadata file as --input, such as {self.root}/{max(names, key=_number)}"
+            raise self._refusal(f"{lack}: {cure}")
+        return f"{self.root}/{by_stem[stem]}"
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"{self.root} is a{'n' * (self.kind == 'Iceberg')} {self.kind} table, {why}")

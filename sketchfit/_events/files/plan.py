@@ -11,7 +11,7 @@ from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import listing
 from sketchfit._events.files.change_file import ChangeFile, nested
 from sketchfit._events.files.csv_file import CsvFile
-from sketchfit._events.files.defaults import with_default_features
+from sketchfit._events.files.defaults import require_charset, with_default_features
 from sketchfit._events.files.detect import open_reader
 from sketchfit._events.files.first_records import (
     Sample,
@@ -192,6 +192,7 @@ def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventS
     if unseen and not found and spec.table and isinstance(first := readers[0], ChangeFile):
         raise InputError(f"{pattern} has no change of --table {spec.table}: it has {listing(first.tables())}")
     if unseen and not found:
+        require_charset(readers[0])
         raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
     if unseen:
         missing = [name for name in spec.needs(seen) if name in unseen]

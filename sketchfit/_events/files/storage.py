@@ -6,9 +6,11 @@ import glob
 import os
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import unquote
 
@@ -118,13 +120,29 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
         files = [file for file in files if not file.path.startswith(output)]
     # Hadoop's convention for what is not data, such as _SUCCESS and the folders of unfinished writes.
     files = sorted((file for file in files if file.view or not any(map(_is_hidden, file.name.split("/")))), key=_place)
-    data = [file for file in files if file.view or file.path in named or _has_name_of_data(file)]
     if not files:
         raise InputError(f"no file matches --input {pattern}")
-    if not data or len(data) == len(files):
-        return files, notes
-    others = sorted({file.name for file in files} - {file.name for file in data})
-    return data, [*notes, f"Not read, since their names are not those of data files: {listing(others)}."]
+    data = [file for file in files if file.view or file.path in named or _has_name_of_data(file)] or files
+    if others := sorted({file.name for file in files} - {file.name for file in data}):
+        notes.append(f"Not read, since their names are not those of data files: {listing(others)}.")
+    if again := set() if remote else _reached_again(data, root):
+        names = listing(file.name for file in data if file.path in again)
+        notes.append(f"Not read, since they are links to files that are read under another name: {names}.")
+    return [file for file in data if file.path not in again], notes
+
+
+def _reached_again(files: list[File], root: str) -> set[str]:
+    """The paths that lead to the same file as another. A path without a symbolic link is the one to keep."""
+    same = defaultdict[object, list[File]](list)
+    for file in files:
+        with suppress(OSError):  # reading it will say why
+            found = os.stat(file.path)
+            same[(found.st_dev, found.st_ino) if found.st_ino else file.path].append(file)
+
+    def rank(file: File) -> tuple[bool, bool]:
+        return file.view is None, os.path.realpath(file.path) != os.path.join(os.path.realpath(root), file.name)
+
+    return {file.path for own in same.values() if len(own) > 1 for file in sorted(own, key=rank)[1:]}
 
 
 def _place(file: File) -> tuple[Any, ...]:
@@ -157,11 +175,18 @@ def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
             elif not os.path.isdir(match):
                 raise InputError(f"{match} is not a regular file: save a pipe's contents first")
             else:
-                for folder, _, names in os.walk(match, onerror=fail, followlinks=True):
+                for folder, inner, names in os.walk(match, onerror=fail, followlinks=True):
+                    inner[:] = [name for name in inner if not _leads_back(os.path.join(folder, name), match)]
                     in_folders |= {(each := os.path.join(folder, name)): os.path.getsize(each) for name in names}
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
     return named, in_folders
+
+
+def _leads_back(folder: str, top: str) -> bool:
+    """Whether it is a link to a folder through which it was reached, from `top` on."""
+    above = (each for each in Path(folder).parents if each.is_relative_to(top))
+    return os.path.islink(folder) and any(each.samefile(folder) for each in above)
 
 
 def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:

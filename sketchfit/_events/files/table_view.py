@@ -75,23 +75,39 @@ class TableView:
         return [
             pa.repeat(pa.scalar(self.constants.get(column.field_id, column.default), column.type), size)
             if (place := column.place_in(stored)) is None
-            else self._renamed(arrays[place], column.children)
+            else self._as_column(arrays[place], column)
             for column in columns
         ]
 
-    def _renamed(self, array: pa.Array, children: Sequence[TableColumn]) -> pa.Array:
-        if pa.types.is_struct(kind := array.type):
+    def _as_column(self, array: pa.Array, column: TableColumn) -> pa.Array:
+        """With the table's names for its fields, and the table's types."""
+        kind, children = array.type, column.children
+        if pa.types.is_struct(kind):
             inner = self._arrays(children, list(kind), array.flatten(), len(array))
             return pa.StructArray.from_arrays(inner, [child.name for child in children], mask=array.is_null())
-        if not children or not (inside := children[0].children):
+        if not children:
+            return _widened(array, column.type)
+        if not (inside := children[0]).children and children_of(kind)[0].type == inside.type:
             return array
         is_null = np.append(array.is_null().to_numpy(zero_copy_only=False), False)
         if is_list(kind):
             ends = np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy())
             offsets = pa.array(np.append(0, ends), pa.int64(), mask=is_null)
-            return pa.LargeListArray.from_arrays(offsets, self._renamed(array.flatten(), inside))
+            return pa.LargeListArray.from_arrays(offsets, self._as_column(array.flatten(), inside))
         offsets = pa.array(array.offsets.to_numpy(), mask=is_null)
-        return pa.MapArray.from_arrays(offsets, array.keys, self._renamed(array.items, inside))
+        return pa.MapArray.from_arrays(offsets, array.keys, self._as_column(array.items, inside))
+
+
+def _widened(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """An older file may have a narrower number, a date for a time, or an instant that is not marked as UTC."""
+    if array.type == kind:
+        return array
+    if pa.types.is_timestamp(kind) and (pa.types.is_timestamp(array.type) or pa.types.is_date(array.type)):
+        return array.cast(pa.timestamp(getattr(array.type, "unit", kind.unit), kind.tz))
+    if pa.types.is_integer(array.type) and pa.types.is_decimal(kind):  # Arrow wants room for any integer
+        return array.cast(pa.decimal256(20 + kind.scale, kind.scale)).cast(kind)
+    numbers = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+    return array.cast(kind) if all(any(test(each) for test in numbers) for each in (array.type, kind)) else array
 
 
 def packed(deleted: Mask) -> bytes:

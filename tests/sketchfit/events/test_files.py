@@ -256,3 +256,26 @@ def test_records_and_messages_mean_the_same_outside_their_file(tmp_path):
     assert (first["unit_price"], first["city"], bad) == (1234.5, "Zürich", b"3;short")
     assert json.loads(next(read_messages(path))[0])["größe"] == -0.5
     assert list(read_messages(str(write(tmp_path / "e.jsonl", ['{"a":  1}', "", "{bad"])))) == [[b'{"a":  1}', b"{bad"]]
+
+
+def test_a_file_that_links_reach_again_counts_once(tmp_path):
+    path = write(tmp_path / "in/day=1/part.jsonl", [{"x": 1, "y": 0}])
+    write(tmp_path / "elsewhere/part.jsonl", [{"x": 2, "y": 0}])
+    for name, target in {"a": path.parent, "b.jsonl": path, "day=1/up": "..", "c": "../elsewhere", "d": "c"}.items():
+        (tmp_path / "in" / name).symlink_to(target)
+    (tmp_path / "in/hard.jsonl").hardlink_to(tmp_path / "elsewhere/part.jsonl")
+    outcome = from_file(tmp_path / "in")
+    assert [split.reader.file.name for split in outcome.plan.splits] == ["day=1/part.jsonl", "hard.jsonl"]
+    assert "links to files that are read under another name: 'a/part.jsonl', 'b.jsonl'" in outcome.plan.notes[0]
+    assert sorted(from_file(tmp_path / "in/*/part.jsonl").features) == [(1,), (2,)]
+
+
+@pytest.mark.parametrize(("charset", "text"), [("gbk", "誠"), ("cp932", "表")])
+@pytest.mark.parametrize("options", [{}, {"features": ()}, {"format": "maxwell"}])
+def test_json_whose_letters_end_in_a_backslash_names_the_charset(charset, text, options, tmp_path):
+    row = {"id": 1, "shop": text, "x": 1, "y": 0}
+    event = {"type": "insert", "data": row} if "format" in options else row
+    path = write(tmp_path / "e.jsonl", json.dumps(event, ensure_ascii=False).encode(charset))
+    with pytest.raises(InputError, match="is not UTF-8: pass --charset"):
+        from_file(path, **options)
+    assert from_file(path, charset=charset, key_field="shop", **options).rows[0].key == text

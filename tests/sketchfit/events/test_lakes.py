@@ -1,8 +1,12 @@
 """Folders as Hive, Spark, Delta Lake and Iceberg leave them, written by those libraries where there is one."""
 
 import datetime as dt
+import gzip
+import json
 import sys
+from decimal import Decimal
 from itertools import chain
+from pathlib import Path
 
 import deltalake
 import pyarrow as pa
@@ -86,3 +90,66 @@ def test_int96_times_are_instants_and_do_not_wrap(tmp_path):
         outcome = from_file(path, time_field=name, timezone="Asia/Tokyo")
         assert [row.time for row in outcome.rows] == [time.timestamp() * 10**6 for time in times[:2]]
         assert outcome.codes == ["bad_time"]
+
+
+def versions_of_iceberg(folder, count):
+    """Returns the table's folder, and the metadata of versions that have one row more each."""
+    catalog = SqlCatalog("lake", uri=f"sqlite:///{folder}/catalog.db", warehouse=f"file://{folder}")
+    catalog.create_namespace("db")
+    table, versions = catalog.create_table("db.t", TABLE.schema), []
+    for number in range(count):
+        table.append(TABLE[number : number + 1])
+        versions.append(Path(table.metadata_location.removeprefix("file://")).read_bytes())
+    return folder / "db/t", versions
+
+
+def test_icebergs_version_hint_may_lag_and_its_metadata_be_compressed(tmp_path):
+    root, versions = versions_of_iceberg(tmp_path, 3)
+    write(root / "metadata/version-hint.text", "1\r\n")
+    for number, ending in enumerate((".metadata.json", ".gz.metadata.json", ".metadata.json.gz"), 1):
+        data = versions[number - 1]
+        write(root / f"metadata/v{number}{ending}", gzip.compress(data) if "gz" in ending else data)
+        assert len(found(root)) == number
+    write(root / "metadata/version-hint.text", "7")
+    with pytest.raises(InputError, match="whose version hint '7' names no file"):
+        found(root)
+
+
+@pytest.mark.parametrize("kind", ["variant", "geometry", "geography", "unknown", "timestamptz_ns", "uuid", "time"])
+def test_of_icebergs_types_only_a_variant_keeps_the_other_columns_from_being_read(kind, tmp_path):
+    root, (data,) = versions_of_iceberg(tmp_path, 1)
+    (metadata := json.loads(data))["schemas"][0]["fields"].append(
+        {"id": 9, "name": "v", "type": kind, "required": False}
+    )
+    path = write(root / "metadata/v1.metadata.json", json.dumps(metadata))
+    if kind != "variant":
+        assert found(path) == [(1, "a b")]
+        return
+    with pytest.raises(InputError, match="a column of the type variant"):
+        found(path)
+
+
+MOMENT = dt.datetime(2024, 5, 1, 1, 30)
+
+
+@pytest.mark.parametrize(
+    ("stored", "shown"),
+    [
+        (pa.array([Decimal("1.5")], pa.decimal128(4, 1)), pa.decimal128(6, 2)),
+        (pa.array([7], pa.int32()), pa.decimal128(12, 2)),
+        (pa.array([0.3], pa.float32()), pa.float64()),
+        (pa.array([MOMENT], pa.timestamp("ms")), pa.timestamp("us", "UTC")),
+        (pa.array([MOMENT.date()]), pa.timestamp("us")),
+    ],
+)
+@pytest.mark.parametrize("is_in_list", [False, True])
+def test_a_files_values_get_the_types_of_its_table(stored, shown, is_in_list, tmp_path):
+    def table(values):
+        return pa.table({"x": [1], "y": [0], "v": pa.ListArray.from_arrays([0, 1], values) if is_in_list else values})
+
+    deltalake.write_deltalake(root := tmp_path / "t", table(stored.cast(shown)))
+    name = "v.0" if is_in_list else "v"
+    options = {"time_field": name, "timezone": "Asia/Tokyo"} if pa.types.is_temporal(shown) else {"key_field": name}
+    expected = from_file(root, **options).rows
+    pq.write_table(table(stored), next(root.glob("*.parquet")))
+    assert [(row.time, row.key) for row in from_file(root, **options).rows] == [(expected[0].time, expected[0].key)]
