@@ -12,9 +12,9 @@ from sketchfit._base.messages import Message
 from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.columns import Columns
 from sketchfit._events.faults import Faults, listing
-from sketchfit._events.operations import AMEND, REPLACE, RETRACT, SNAPSHOT, UPDATE, read_ops
+from sketchfit._events.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, UPDATE, read_ops
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.partial import placeholders
+from sketchfit._events.placeholders import placeholders
 from sketchfit._events.rows import ids_of, keys_of, read_rows, times_of, without_unused_keys
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 from sketchfit._events.tables import of_other_tables, tables_of
@@ -28,7 +28,7 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     columns = parsed.columns
     ops = read_ops(columns, spec, parsed.is_snapshot) if parsed.ops is None else parsed.ops
     skipped = np.zeros(columns.size, dtype=np.bool_) if parsed.skipped is None else parsed.skipped
-    if not spec.enveloped and (tables := tables_of(columns)) is not None:
+    if not spec.enveloped and (tables := tables_of(columns, spec)) is not None:
         parsed, skipped = replace(parsed, tables=tables), skipped | of_other_tables(tables, spec.table, columns.faults)
     if spec.table and columns.size and not spec.enveloped and parsed.tables is None:
         columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
@@ -53,13 +53,14 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     """Events that carry all that they change."""
     columns = parsed.columns
     for name in spec.row_fields if any(mark in columns.given for mark in spec.op_fields) else ():
-        for field in columns.arrays.keys() & {name, *(f"{side}.{name}" for side in SIDES)}:
+        for field in (name, *columns.arrays.keys() & {f"{side}.{name}" for side in SIDES}):
             reason = Message("{!r} is Debezium's placeholder for a value that has not changed: pass {upsert}", field)
-            columns.faults.add_where(placeholders(columns[field]), "replica_identity", reason)
+            columns.faults.add_where(placeholders(parsed, field), "replica_identity", reason)
     if ops.max(initial=INSERT) > UPDATE:
         replacing = (ops == REPLACE) | (ops == AMEND)
         columns.faults.add_where(replacing, "bad_op", Message("the update does not hold the old row: pass {upsert}"))
-        ops = np.select([replacing | (ops == SNAPSHOT), ops == RETRACT], [INSERT, DELETE], ops).astype(np.int8)
+        inserting = replacing | (ops == SNAPSHOT) | (ops == RENEW)
+        ops = np.select([inserting, ops == RETRACT], [INSERT, DELETE], ops).astype(np.int8)
     if (ops == UPDATE).any():
         batch = _with_updates(parsed, ops, spec)
     else:

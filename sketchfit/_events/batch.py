@@ -64,13 +64,13 @@ class Versioning:
     """What `--upsert` knows of each row beside its values: see `upserts.py`."""
 
     stamps: NDArray[np.int64]
+    sent: NDArray[np.int64]
     marks: NDArray[np.int16]
     partials: NDArray[np.object_] | None
 
     def __getitem__(self, chosen: Selection) -> Versioning:
-        return Versioning(
-            self.stamps[chosen], self.marks[chosen], None if self.partials is None else self.partials[chosen]
-        )
+        partials = None if self.partials is None else self.partials[chosen]
+        return Versioning(self.stamps[chosen], self.sent[chosen], self.marks[chosen], partials)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -31,6 +31,12 @@ class Log:
     """If each export counts from 0 again: what names a commit, since a topic does not show where an export ends."""
     is_row_id: bool = False
     """Whether the position is no order, but tells which row a delete means."""
+    commit_fields: int = 0
+    """How many of the position's fields name the commit, if the others do not always tell the order within it."""
+    only_inserts_sort_early: bool = False
+    """Whether no other change can have a lower position than an earlier change of its commit."""
+    sections: int = 0
+    """If the position is one text of hexadecimal numbers with slashes between them: the most that it has."""
 
     def under(self, prefix: str, time: str | None = None) -> Log:
         return replace(self, position=tuple(prefix + name for name in self.position), time=time)
@@ -47,7 +53,11 @@ class ChangeDialect:
     table: tuple[str, ...] = ()
     """The parts of the table's name."""
     pre_image: str | None = None
-    """A flag that makes a delete the old row of an update."""
+    """A flag that makes a delete the old row of an update, and an insert its new one."""
+    snapshot: tuple[str, ...] = ()
+    """The fields that may tell where a row stands in its snapshot."""
+    sent: tuple[str, ...] = ()
+    """When the tool wrote the change: in microseconds if the name ends in `_us`, and otherwise in milliseconds."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +70,10 @@ class Wrapping(ChangeDialect):
     """Otherwise `old` has only the columns that changed, and a delete's row is in `new`."""
     new_is_whole: bool = True
     """Otherwise an update's new row may lack what its old one has."""
+    sends_all_columns: bool = False
+    """Whether a column that an update lacks is null, or no longer in the table. Otherwise it has not changed."""
+    statement: str | None = None
+    """The field that has the SQL of a change to the schema."""
     times: tuple[str, ...]
     """Of the commit. The first that a message has counts."""
     time_unit: int = 1000
@@ -83,12 +97,14 @@ def _under(prefix: str, names: str) -> tuple[str, ...]:
 # PostgreSQL's and Oracle's are of the write, which comes before the commit. Db2 has the fields of SQL Server.
 _DATABASES = (
     Log("postgresql", ("lsn",), overtakes_snapshot=True),
-    Log("mysql", ("file", "pos", "row")),
-    Log("sqlserver", ("commit_lsn", "change_lsn", "event_serial_no")),
+    Log("mysql", ("file", "pos", "row"), commit_fields=2),  # a compressed transaction has one `pos`
+    # An update of keys is sent as all of its deletes and then all of its inserts, each with the place of its old row.
+    Log("sqlserver", ("commit_lsn", "change_lsn", "event_serial_no"), commit_fields=1, only_inserts_sort_early=True),
     Log("oracle", ("scn",), overtakes_snapshot=True),
 )
-UNAVAILABLE = "__debezium_unavailable_value"
-"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone."""
+SQL_SERVER_LOG = Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True)
+SNAPSHOT_ENDS = ("last", "last_in_data_collection")
+"""How Debezium marks a table's last row."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
 _LETTERS = {letter: letter for letter in "crud"}
 _SQL = _words(c="insert", u="update", d="delete")
@@ -99,7 +115,7 @@ USUAL_WORDS = (
     | dict.fromkeys(("update_postimage", "update_after", "+u"), "+")
     | dict.fromkeys(("upsert", "replace"), "=")
 )
-"""Our own, and those of Delta, Iceberg, Flink, Snowflake and AWS DMS. Any case counts."""
+"""Our own, and those of Delta, Iceberg, Flink, Snowflake, BigQuery and AWS DMS. Any case counts."""
 
 MARKED = (
     ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (Log("dms", ("AR_H_CHANGE_SEQ",)),)),
@@ -117,7 +133,9 @@ MARKED = (
         "__op",
         USUAL_WORDS,
         tuple(log.under(prefix, "__source_ts_ms") for prefix in ("__", "__source_") for log in _DATABASES),
-        _under("__", "db source_db schema source_schema table source_table"),
+        _under("__", "db source_db schema source_schema table source_table collection source_collection"),
+        snapshot=("__snapshot", "__source_snapshot"),
+        sent=("__ts_us", "__ts_ms"),
     ),
     ChangeDialect(
         "Snowflake",
@@ -130,9 +148,12 @@ MARKED = (
         "SQL Server",
         "__$operation",
         {"1": "d", "2": "c", "3": "-", "4": "+", "5": "="},
-        (Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True),),
+        (SQL_SERVER_LOG,),
     ),
     ChangeDialect("flattened Debezium", "__deleted", {word: "d" if truth else "c" for word, truth in TRUTHS.items()}),
+    BIGQUERY := ChangeDialect(
+        "BigQuery", "_CHANGE_TYPE", USUAL_WORDS, (Log("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),)
+    ),
 )
 """Of the tools that write a change as a row with a mark."""
 
@@ -142,10 +163,14 @@ ENVELOPES = {
         "op",
         _LETTERS | {"t": "t", "m": "m"},
         tuple(log.under("source.") for log in _DATABASES),
-        _under("source.", "db schema table"),
+        _under("source.", "db schema table collection"),
+        snapshot=("source.snapshot",),
+        sent=("ts_us", "ts_ms"),
         new="after",
         old="before",
         old_is_whole=True,
+        sends_all_columns=True,
+        statement="ddl",
         times=("source.commit_ts_ms", "source.ts_ms", "ts_ms"),  # a snapshot of MySQL has no commit, and gives 0
         identity=(_under("source.", "name db schema table"), _under("source.", DEBEZIUM_POSITION)),
     ),
@@ -154,24 +179,28 @@ ENVELOPES = {
         "type",
         _SQL
         | _words(r="bootstrap-insert", m="bootstrap-start bootstrap-complete heartbeat")
-        | {f"{what}-{how}": "m" for what in ("table", "database") for how in ("create", "alter", "drop")},
+        | {f"{what}-{how}": "m" for what in ("table", "database") for how in ("create", "alter", "drop")}
+        | _words(t="table-drop"),
         (Log("maxwell", ("position",), overtakes_snapshot=True),),  # it holds changes back during a bootstrap
         ("database", "table"),
         new="data",
         old="old",
         times=("ts",),
         time_unit=10**6,
+        statement="sql",
         identity=(("database", "table"), ("position",)),
     ),
     "canal": Wrapping(
         "Canal's",
         "type",
-        _SQL | _words(r="init", t="truncate", m="query tidb_watermark"),
+        _SQL | _words(r="init", t="truncate erase", m="query tidb_watermark"),
         (Log("tidb", ("_tidb.commitTs",)),),
         ("database", "table"),
         new="data",
         old="old",
         times=("es", "ts"),
+        sent=("ts",),
+        statement="sql",
         identity=(("database", "table"), ("_tidb.commitTs",)),
         control={"isDdl": True},
         incomplete=("_tidb.onlyHandleKey", "_tidb.claimCheckLocation"),
@@ -179,11 +208,12 @@ ENVELOPES = {
     "dms": Wrapping(
         "those of AWS DMS",
         "metadata.operation",
-        _SQL | _words(r="load", t="truncate-table"),
+        _SQL | _words(r="load", t="truncate-table drop-table"),
         (),
         _under("metadata.", "schema-name table-name"),
         new="data",
         old=None,
+        sends_all_columns=True,
         times=_under("metadata.", "commit-timestamp timestamp"),
         identity=(_under("metadata.", "schema-name table-name"), ("metadata.stream-position",)),
         control={"metadata.record-type": "control"},
@@ -212,7 +242,7 @@ ABOUT_ORDER = tuple(
         name
         for name in (
             *(name for log in MARKED_LOGS for name in (*log.position, log.time, log.commit)),
-            *(dialect.pre_image for dialect in MARKED),
+            *(name for dialect in MARKED for name in (dialect.pre_image, *dialect.snapshot, *dialect.sent)),
         )
         if name
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -19,6 +19,7 @@ from sketchfit._events.formats.avro import AvroMessages, Schema
 from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._events.formats.framing import without_schema_id
 from sketchfit._events.formats.json_events import JsonParser, record_of
 from sketchfit._events.formats.json_packs import Unpacked, unpack
 from sketchfit._events.formats.keys import read_key
@@ -27,7 +28,11 @@ from sketchfit._events.lookout import look_at_json, look_at_records
 from sketchfit._events.origins import MessageOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
+from sketchfit._events.tombstones import TombstoneWatch
 from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.rows import DELETE
+
+WholeEvents = Callable[[int], Mapping[str, Any]]
 
 
 class MessageDecoder:
@@ -47,12 +52,16 @@ class MessageDecoder:
             AvroMessages(replace(spec, avro_schema=None)) if spec.schema_registry and spec.upsert else None
         )
         self._changes = ChangeReader(spec) if spec.enveloped else None
+        self._tombstones = TombstoneWatch(expects_deletes=False)
 
     def decode(self, messages: Messages) -> Decoded:
         values: Any = messages.values
         absent = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
         values, skipped = [b"{}" if value is None else value for value in values] if absent.any() else values, absent
         spans = None if self._avro else Spans.of(values)
+        if spans and (spans.array[spans.starts[spans.starts < spans.ends]] <= 1).any():
+            messages = replace(messages, values=[value and without_schema_id(value) for value in messages.values])
+            spans = Spans.of([without_schema_id(value) for value in values])
         places = None if self._changes else hash_ids(pa.array(messages.positions))
         if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
             spans, absent = unpacked.events, absent[unpacked.messages]
@@ -67,13 +76,18 @@ class MessageDecoder:
             assert places is not None
             if messages.numbers is not None:
                 places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
-            columns = (
+            columns, whole = (
                 self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
             )
             parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
-            parsed.record_of = None if spans is None else lambda event: record_of(spans[event])
+            parsed.record_of = whole
         parsed.is_unordered = any(isinstance(position, str) for position in messages.positions[:1])
-        return assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
+        decoded = assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
+        if not (self._changes or self._spec.upsert):
+            deletes = np.zeros(len(absent), np.bool_)
+            deletes[decoded.batch.events[decoded.batch.rows.signs == DELETE]] = True
+            decoded.warnings.update(self._tombstones.warnings(messages.source, absent, deletes))
+        return decoded
 
     def _unpack(self, spans: Spans) -> Unpacked | None:
         unpacked = unpack(spans)
@@ -93,28 +107,40 @@ class MessageDecoder:
         stamps[:, 2] = 0 if messages.numbers is None else messages.numbers
         if parsed.times is not None and messages.times is not None:  # a tombstone has no time but the message's
             parsed.times = np.where(parsed.times < 0, messages.times, parsed.times)
-        return replace(parsed, offsets=stamps, key_of=lambda event: read_key(keys[event], self._avro_keys))
+        if messages.times is not None:
+            own = messages.times if parsed.sent is None else parsed.sent
+            parsed.sent = np.where(own < 0, messages.times, own)
+        return replace(parsed, offsets=stamps, key_of=lambda event: read_key(keys[event], self._spec, self._avro_keys))
 
-    def _from_json(self, events: Spans) -> Columns:
+    def _from_json(self, events: Spans) -> tuple[Columns, WholeEvents]:
         (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
-        return columns
+        return columns, lambda event: record_of(events[event])
 
-    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> Columns:
-        records, faults = [], Faults()
+    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> tuple[Columns, WholeEvents]:
+        records, faults, in_json = list[Any](), Faults(), set[int]()
         for event, value in enumerate(values):
             try:
-                records.append({} if value is None else avro.decode(value)[0])
+                record, schema = ({}, None) if value is None else avro.decode(value)
             except Fault as fault:
                 faults.add(event, fault.code, fault.reason)
-                records.append({})
+                record, schema = {}, None
+            records.append(record)
+            if schema is None:
+                in_json.add(event)
         faults.warnings |= look_at_records(records, self._spec)
-        return from_records(records, self._spec.event_fields, faults)
+
+        def whole(event: int) -> Mapping[str, Any]:
+            """Only JSON can leave a field out."""
+            record = records[event] if isinstance(records[event], dict) else {}
+            return record if event in in_json else dict.fromkeys(self._spec.event_fields) | record
+
+        return from_records(records, self._spec.event_fields, faults), whole
 
     def _envelope(self, message: bytes) -> Envelope:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
-        return Envelope(record, _avro_converters(schema))
+        return Envelope(record, _avro_converters(schema) if schema else {})
 
 
 def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:

@@ -29,8 +29,10 @@ SNAPSHOT = 6
 """It holds a row as a snapshot of the table has read it."""
 AMEND = 7
 """It holds an update's new row, or only what has changed."""
+RENEW = 8
+"""It holds an update's whole new row, and the old one is an event of its own."""
 
-_OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": INSERT, "=": REPLACE}
+_OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
 _WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
 _OWN_WORDS = {
     dialect.mark: {word: _OPS[letter] for word, letter in dialect.words.items()}
@@ -58,7 +60,8 @@ def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> ND
         ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = AMEND
     for dialect in MARKED:
         if (flag := dialect.pre_image) and flag in columns.arrays:
-            ops[(ops == DELETE) & _flagged(columns, flag, None)] = RETRACT
+            is_update = _flagged(columns, flag, None)
+            ops[(ops == DELETE) & is_update], ops[(ops == INSERT) & is_update] = RETRACT, RENEW
     if is_snapshot:
         ops[ops == INSERT] = SNAPSHOT
     name, value = spec.deletion

@@ -41,6 +41,8 @@ class Parsed:
     """The messages that have no value."""
     offsets: NDArray[np.int64] | None = None
     """The events' order in a Kafka partition: see `stamps.py`."""
+    sent: NDArray[np.int64] | None = None
+    """When the changes were written, by their envelopes or by Kafka; negative where unknown."""
     is_unordered: bool = False
     """Whether the order in which they have come means nothing."""
     is_snapshot: bool = False

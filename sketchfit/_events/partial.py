@@ -13,14 +13,12 @@ from dataclasses import replace
 
 import msgspec
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import Rejection
 from sketchfit._events.columns import Columns, from_records
-from sketchfit._events.dialects import UNAVAILABLE
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.rows import targets_of, times_of, weights_of
 from sketchfit._events.spec import EventSpec
@@ -29,7 +27,6 @@ from sketchfit._events.terms.column_fields import ColumnFields
 from sketchfit._events.terms.factors import TermFactor
 from sketchfit._events.terms.sources import Read
 from sketchfit._events.values.names import read_keys
-from sketchfit._events.values.text import MIXED, to_mask
 
 Floats = NDArray[np.float64]
 
@@ -205,10 +202,3 @@ class ValueLayout:
 def _names_in(computed: Computed) -> list[str]:
     """The fields that its operands come from."""
     return [name for operand in computed.operands.values() for name in operand.sources]
-
-
-def placeholders(column: pa.Array) -> Mask:
-    texts = column.flatten()[1] if column.type == MIXED else column
-    if not (pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type) or pa.types.is_binary(texts.type)):
-        return np.zeros(len(column), np.bool_)
-    return to_mask(pc.equal(texts, pa.scalar(UNAVAILABLE).cast(texts.type)))

@@ -16,7 +16,7 @@ from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import OFFSET, parts_of
 from sketchfit._base.messages import Option
-from sketchfit._events.dialects import ABOUT_ORDER, ENVELOPES, FLATTENED, MARKS
+from sketchfit._events.dialects import ABOUT_ORDER, BIGQUERY, ENVELOPES, FLATTENED, MARKS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
@@ -213,6 +213,11 @@ class EventSpec:
         return self.event_id_field is not None or (self.enveloped and not self.upsert)
 
     @property
+    def is_earlier(self) -> bool:
+        """Whether release 0.3 or an earlier one began the stream, whose events must then be read as they were."""
+        return (self._reading or EARLIER).is_earlier
+
+    @property
     def enveloped(self) -> bool:
         """Whether each event is a change in an envelope, such as Debezium's."""
         return self.format in ENVELOPES
@@ -265,6 +270,7 @@ class EventSpec:
     def op_fields(self) -> tuple[str, ...]:
         """An event's operation is in the first of these that it has."""
         marks = [name for name in MARKS if name not in self.row_fields] * (self.op_field == "op")
+        marks = [name for name in marks if not (self.is_earlier and name == BIGQUERY.mark)]
         return (self.op_field, *marks) if self.op_field else ()
 
     @cached_property

@@ -8,29 +8,33 @@ A stamp is a row of integers. Those at its end are left off where they are all z
 | from 1 | The order in that lane: two integers for each field of the sequence, or the offset and the event's number |
 | `table_place` | A hash of the table's name, or 0 |
 | then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
+
+Beside its stamp, a version has the time at which it was sent, or 0. That orders what no stamp does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
 from sketchfit._events.columns import Columns
-from sketchfit._events.dialects import ENVELOPES, MARKED_LOGS, Log
+from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, Log
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec, sequence_parts
 from sketchfit._events.values.names import read_ids
-from sketchfit._events.values.sequences import read_sequence
+from sketchfit._events.values.sequences import read_sections, read_sequence
+from sketchfit._events.values.text import as_text, to_mask
 from sketchfit._events.values.times import TimeReader
+from sketchfit._events.version_kinds import COMMIT_FIELDS, ENDS_SNAPSHOT, MAY_SORT_EARLY, OF_ENDLESS_SNAPSHOT
 from sketchfit._sketch.ids import combine_ids, hash_ids
-from sketchfit._sketch.rows import DELETE
+from sketchfit._sketch.rows import DELETE, INSERT
 
 Integers = NDArray[np.int64]
 
@@ -44,6 +48,9 @@ _EPOCH_DAY = 86_400  # 1970-01-01 in any zone is within so many seconds of 0
 
 class Stamped(NamedTuple):
     stamps: Integers
+    sent: Integers
+    marks: Integers
+    """Those that concern the order."""
     deletes_first: Mask
     """The events whose log puts a delete before the insert of the same commit."""
 
@@ -55,20 +62,31 @@ def table_place(spec: EventSpec) -> int:
 def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec) -> Stamped:
     size, at = parsed.columns.size, table_place(spec)
     logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
-    found = _positions(parsed, ops, logs)
+    ends, is_marked = _snapshot_marks(parsed, spec)
+    found = _positions(parsed, ops, (ops == SNAPSHOT) | ends, logs)
     depth = at + 1 + max((words.shape[1] for _, _, words in found), default=0)
     stamps, deletes_first = np.zeros((size, depth), np.int64), np.zeros(size, np.bool_)
-    stamps[:, 0] = UNORDERED
+    stamps[:, 0], marks = UNORDERED, np.zeros(size, np.int64)
     for log, has, words in found:
         stamps[has, at + 1 : at + 1 + words.shape[1]], deletes_first[has] = words[has], log.deletes_first
-    if parsed.tables is not None and spec.table is None:  # all that the option chooses count as one
+        marks[has] = COMMIT_FIELDS * log.commit_fields
+        if log.commit_fields and not parsed.is_unordered:
+            marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
+    # The rows of a snapshot are known by their position.
+    will_end = is_marked & stamps[:, at + 1 :].any(axis=1)
+    marks |= ENDS_SNAPSHOT * (ends & will_end) | OF_ENDLESS_SNAPSHOT * ((ops == SNAPSHOT) & ~will_end)
+    if parsed.tables is not None:
         hashes, unnamed = read_ids(parsed.tables, "", Faults())
         stamps[:, at] = np.where(unnamed, 0, hashes.view(np.int64) | 1)
 
+    sectioned = {log.position[0]: log for log in logs if log.sections}
+    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
+        read_sections(parsed.columns[name], name, faults, sectioned[name].sections)
     # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
-    if spec.sequence_field and not any(
-        has.any() and sequence_parts(spec)[0] in log.position[1:] for log, has, _ in found
-    ):
+    is_position = spec.sequence_field in sectioned or any(
+        has.any() and name in log.position[1:] for log, has, _ in found for name in sequence_parts(spec)[:1]
+    )
+    if spec.sequence_field and not is_position:
         _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
     elif parsed.offsets is not None and not spec.sequence_field:
         stamps[:, :LEAST_DEPTH] = parsed.offsets
@@ -79,7 +97,31 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
         cure = Message("pass a {sequence_field} that every change has, such as its time")
         faults.warnings["unordered"] = "Pub/Sub keeps no order, and some changes do not tell theirs: " + cure
     used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
-    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], deletes_first)
+    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], _times_sent(parsed, spec), marks, deletes_first)
+
+
+def _about(parsed: Parsed, names: list[str]) -> Columns:
+    return parsed.about(names) if parsed.about else parsed.columns
+
+
+def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
+    """The rows that end a table's snapshot, and all that are from a snapshot which marks its end."""
+    names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
+    columns, (ends, is_marked) = _about(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
+    for name in columns.given.intersection(names):
+        texts = as_text(columns[name], name, Faults())
+        ends |= to_mask(pc.is_in(texts, pa.array(SNAPSHOT_ENDS)))
+        is_marked |= to_mask(pc.not_equal(texts, "incremental"))
+    return ends, is_marked
+
+
+def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:
+    columns = parsed.columns
+    sent = np.zeros(columns.size, np.int64) if parsed.sent is None else np.maximum(parsed.sent, 0)
+    for name in (name for name in reversed(FLATTENED.sent) if name in columns.arrays and not spec.enveloped):
+        times = TimeReader("us" if name.endswith("_us") else "ms").read(columns[name], name, Faults())[0]
+        sent = np.where(times > 0, times, sent)
+    return sent
 
 
 def _fill_in_sequence(
@@ -106,22 +148,28 @@ def _fill_in_sequence(
         faults.add_where(missing[0] & ~needs_none, "missing_value", f"the sequence {names[0]!r} is missing")
 
 
-def _positions(parsed: Parsed, ops: NDArray[np.int8], logs: tuple[Log, ...]) -> list[tuple[Log, Mask, Integers]]:
+def _positions(
+    parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[Log, ...]
+) -> list[tuple[Log, Mask, Integers]]:
     """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
-    about: Callable[..., Columns] = parsed.about or (lambda names: parsed.columns)
-    firsts, found = about([log.position[0] for log in logs]), []
+    firsts, found = _about(parsed, [log.position[0] for log in logs]), []
     for log in logs:
         if (first := firsts.arrays.get(log.position[0])) is None or first.null_count == len(first):
             continue
-        columns, faults = about([name for name in (*log.position, log.time, log.commit) if name]), Faults()
+        columns, faults = _about(parsed, [name for name in (*log.position, log.time, log.commit) if name]), Faults()
         if log.is_row_id:
             ids, missing = read_ids(first, "", faults)
             words = [np.full(len(ids), ROW_IDS), np.zeros(len(ids), np.int64), ids.view(np.int64)]
         else:
-            read = [read_sequence(columns[name], name, faults, TimeReader(), log.in_hex) for name in log.position]
+            read = [
+                read_sections(columns[name], name, faults, log.sections)
+                if log.sections
+                else read_sequence(columns[name], name, faults, TimeReader(), log.in_hex)
+                for name in log.position
+            ]
             missing, times = read[0][1], _commit_times(parsed, columns, log)
             if log.overtakes_snapshot:
-                times = np.where(ops == SNAPSHOT, -np.maximum(times, 1), times)
+                times = np.where(of_snapshot, -np.maximum(times, 1), times)
             words = [_lanes(parsed, columns, log), times, *(pairs for pairs, _ in read)]
             words += [(ops != DELETE) & (ops != RETRACT)] * log.deletes_first
         found.append((log, ~missing & ~faults.mask(columns.size), np.column_stack(words).astype(np.int64)))

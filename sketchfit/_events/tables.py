@@ -14,6 +14,7 @@ from sketchfit._base.messages import Message, Option
 from sketchfit._events.columns import Columns
 from sketchfit._events.dialects import FLATTENED
 from sketchfit._events.faults import Faults, Mask, listing
+from sketchfit._events.spec import EventSpec
 from sketchfit._events.values.text import as_text
 
 
@@ -26,9 +27,20 @@ def is_chosen(table: str | None, option: str | None) -> bool:
     return any(fnmatchcase(table.casefold(), prefix + each) for each in patterns for prefix in ("", "*."))
 
 
-def tables_of(columns: Columns) -> pa.Array | None:
+def names_several(option: str | None) -> bool:
+    return any(sign in (option or "") for sign in ",*?[")
+
+
+@lru_cache(maxsize=64)
+def name_fields(fields: tuple[str, ...], is_earlier: bool) -> tuple[str, ...]:
+    """The parts of a table's name. Release 0.3 left out MongoDB's collection, and its stored rows have that name."""
+    return tuple(name for name in fields if not (is_earlier and name.endswith("collection")))
+
+
+def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
     """The names that marked rows give, if any does."""
-    parts = [as_text(columns[name], name, Faults()) for name in FLATTENED.table if name in columns.arrays]
+    names = name_fields(FLATTENED.table, spec.is_earlier)
+    parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
     parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
     return pc.utf8_trim(pc.binary_join_element_wise(*parts, "."), ".") if parts else None
 

@@ -1,6 +1,6 @@
 """Events for `--upsert`, as rows that `_upsert` has yet to turn into deletes and inserts.
 
-A row's sign says what it does to the row with its id: INSERT replaces it, and DELETE removes it and has no values.
+`version_kinds.py` says what their signs and marks mean.
 """
 
 from __future__ import annotations
@@ -17,35 +17,35 @@ from sketchfit._base.feature_names import joined_key
 from sketchfit._base.messages import Message
 from sketchfit._events.batch import EventBatch, Versioning, concatenate
 from sketchfit._events.columns import Columns, from_records
+from sketchfit._events.dialects import FLATTENED, SQL_SERVER_LOG
 from sketchfit._events.faults import Faults, Mask, listing, quote
+from sketchfit._events.formats.keys import field_of
 from sketchfit._events.names import plain_name
-from sketchfit._events.operations import AMEND, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
+from sketchfit._events.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.partial import AWAITED, LOG_ALL, Partial, ValueLayout, placeholders
-from sketchfit._events.paths import cuts, leaves, lookup
+from sketchfit._events.partial import AWAITED, LOG_ALL, Partial, ValueLayout
+from sketchfit._events.paths import cuts, leaves
+from sketchfit._events.placeholders import placeholders
 from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.stamps import read_stamps
+from sketchfit._events.stamps import UNORDERED, read_stamps
 from sketchfit._events.values.text import to_mask
 from sketchfit._events.values.time_text import LATEST
+from sketchfit._events.version_kinds import (
+    CHANGE,
+    CLEAR,
+    ENDS_SNAPSHOT,
+    PARTIAL,
+    PATCH,
+    POST_IMAGE,
+    PRE_IMAGE,
+    VOID,
+    WHOLE,
+)
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 
-VOID = 2
-"""Removes the row too, but is no event of its own: the row has got another id, or its table was emptied."""
-CLEAR = 3
-"""Removes every row of its table."""
-PARTIAL = 4
-"""Replaces the row with one that is in the model only if the earlier version completes it: see `partial.py`."""
 NO_TIME = LATEST
 """That of a removal, until its row has been looked up."""
-
-# A version's marks.
-CHANGE = 1
-"""It presumes an earlier version. In a store: no version has come yet that did not."""
-WHOLE = 2
-"""Its table has the model's columns."""
-PATCH = 4
-"""It has left something out."""
 
 Ids = NDArray[np.uint64]
 LeftOut = dict[int, dict[str, bool]]
@@ -73,14 +73,17 @@ def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: Eve
         blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
         ops[[event for event in blank.tolist() if isinstance(parsed.record_of(event).get("after"), dict)]] = UPDATE
     own = replace(columns, faults=Faults())
-    (ids, old_ids), (stamps, deletes_first) = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, own.faults, spec)
-    ops[(ops == RETRACT) & deletes_first] = DELETE  # the update may have changed the id
-    skipped |= ops == RETRACT  # the new row replaces it, and may come first
+    (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, own.faults, spec)
+    ops[(ops == RETRACT) & stamped.deletes_first] = DELETE
+    _watch_for_swaps(parsed, ops, ids)
+    is_unsure = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
+    pre_images = _pre_images(columns, np.flatnonzero(is_unsure), ids, layout, spec)
+    skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)  # no stored row is like those
     addressed = ~(skipped | own.faults.mask(columns.size))
     addressed[[event for event, code, _ in faults if code in _MEANINGLESS]] = False
     faults.adopt(own.faults, range(columns.size))
 
-    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND)), None if spec.time_field else parsed.times
+    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else parsed.times
     if sent is not None:
         reason = Message("the message has no time: pass {time_field}")
         faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", reason)
@@ -90,17 +93,57 @@ def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: Eve
         events = np.flatnonzero(chosen & addressed)
         puts += _puts(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
     removed = (_without_values(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
-    batch = concatenate([*removed, *puts])
+    snapshot_ends = _without_values(addressed & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
+    batch = concatenate([*removed, pre_images, *puts, snapshot_ends])
     batch = without_unused_keys(batch[np.argsort(batch.events, kind="stable")])
 
     marks = CHANGE * (np.isin(ops, (AMEND, UPDATE, DELETE)) & ~tombstones & (old_ids == ids)) | WHOLE
+    marks |= stamped.marks | POST_IMAGE * ((ops == RENEW) & ~stamped.deletes_first)
     notes = np.full(columns.size, None, object) if partials else None
     for event, partial in partials.items():
         marks[event] ^= WHOLE * bool(partial.code or partial.left_out) | PATCH * bool(partial.left_out)
         notes[event] = partial  # type: ignore[index]
-    versioning = Versioning(stamps, marks.astype(np.int16), notes)[batch.events]
+    versioning = Versioning(stamped.stamps, stamped.sent, marks.astype(np.int16), notes)[batch.events]
+    if spec.sequence_field:  # that of a snapshot's last row says nothing about the other rows
+        versioning.stamps[(batch.rows.signs == CLEAR) & (versioning.marks & ENDS_SNAPSHOT != 0), 0] = UNORDERED
     times = batch.times if sent is None else np.where(sent < 0, NO_TIME, sent)[batch.events]
     return Upserts(replace(batch, times=times, versioning=versioning), skipped, addressed)
+
+
+def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
+    """SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which then is no order."""
+    (commit, command, place), columns = SQL_SERVER_LOG.position, parsed.columns
+    if place not in columns.given or command in columns.given:
+        return
+    places = ids_of(replace(columns, faults=Faults()), [commit, place])[0]
+    deletes, inserts = ops == DELETE, ops == INSERT
+    moves = np.isin(places, np.intersect1d(places[deletes], places[inserts]))
+    halves = [
+        {*zip(ids[own].tolist(), places[own].tolist(), strict=True)} for own in (moves & deletes, moves & inserts)
+    ]
+    if {each for each, _ in halves[0] - halves[1]} & {each for each, _ in halves[1] - halves[0]}:
+        doubt = f"some updates give a row the id that another had, and {place!r} does not tell their order"
+        columns.faults.warnings["swapped_ids"] = f"{doubt}: export {command!r} too"
+
+
+def _whole_rows(
+    columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
+) -> EventBatch:
+    """With all the values that a store keeps."""
+    batch = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
+    if layout.width == layout.in_model:
+        return batch
+    return replace(batch, rows=replace(batch.rows, values=np.hstack([batch.rows.features, layout.factors(columns)])))
+
+
+def _pre_images(
+    columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
+) -> EventBatch:
+    """The old rows among these events that can be read. Like deletes, they have no time until they are looked up."""
+    batch = _whole_rows(own := columns.select(events), events, ids[events], layout, spec)
+    rows = replace(batch.rows, signs=np.full(len(events), PRE_IMAGE, np.int8))
+    times = None if batch.times is None else np.full(len(events), NO_TIME)
+    return replace(batch, rows=rows, times=times)[~own.faults.mask(len(events))]
 
 
 def _puts(
@@ -115,10 +158,7 @@ def _puts(
 ) -> list[EventBatch]:
     """The new rows under a prefix. Those that are not whole are read again, field by field, and join `partials`."""
     columns, faults = parsed.columns.select(events, prefix), parsed.columns.faults
-    whole = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
-    if layout.width > layout.in_model:
-        features = np.hstack([whole.rows.features, layout.factors(columns)])
-        whole = replace(whole, rows=replace(whole.rows, values=features))
+    whole = _whole_rows(columns, events, ids, layout, spec)
     faults.warnings |= columns.faults.warnings
     left_out = _left_out(parsed, columns, events, prefix, (ops == AMEND) | (ops == UPDATE), layout)
     refused = faults.mask(parsed.columns.size)[events]
@@ -161,6 +201,7 @@ def _left_out(
             row: dict.fromkeys(own, True) for row, e in enumerate(events.tolist()) if (own := parsed.left_out.get(e))
         }
     elif parsed.record_of and are_updates.any():
+        are_updates = are_updates & to_mask(parsed.columns[FLATTENED.mark].is_null())[events]  # Debezium sends all
         nulls = {name: to_mask(columns[name].is_null()) for name in names}
         for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
             sent = _names_in(record := parsed.record_of(int(events[row])))
@@ -168,7 +209,7 @@ def _left_out(
             if absent := layout.left_out(absent, functools.partial(_has, record, prefix, columns, row)):
                 found[row] = dict.fromkeys(absent, True)
     for name in names:
-        for row in np.flatnonzero(placeholders(columns[name])).tolist():
+        for row in np.flatnonzero(placeholders(parsed, prefix + name)[events]).tolist():
             found.setdefault(row, {})[name] = False
     return found
 
@@ -244,7 +285,7 @@ def _ids_of_keys(keys: list[Any], spec: EventSpec) -> tuple[Ids, Mask]:
     """A key with fields gives those of `--id_field`, or else all."""
     names = spec.id_names if spec.id_field else ()
     parts = [
-        ([lookup(key, name) for name in names] or [*key.values()]) if isinstance(key, dict) else [key] for key in keys
+        ([field_of(key, name) for name in names] or [*key.values()]) if isinstance(key, dict) else [key] for key in keys
     ]
     ids, missing = np.zeros(len(keys), np.uint64), np.ones(len(keys), np.bool_)
     for width in {len(names)} if names else set(map(len, parts)):

@@ -86,9 +86,17 @@ class RunRecord:
             settings |= shape | self.spec.settings() | {"found_levels": self.found_levels}
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
+    @property
+    def _has_times_of_0_3(self) -> bool:
+        """Whether that release could resume it, although it takes all of Debezium's ISO texts to be in UTC."""
+        spec = self.spec
+        if spec is None or not self.streaming or spec.format != "debezium" or spec.is_earlier:
+            return True
+        return {spec.timezone, spec.date_timezone} <= {"UTC", None}
+
     def write(self, files: Folder) -> None:
         version = 2 if self.streaming and self.spec and self.spec.upsert else 1
-        if self.spec and not self.spec.feature_encoding.is_known_to_0_3(label=True):
+        if self.spec and not (self.spec.feature_encoding.is_known_to_0_3(label=True) and self._has_times_of_0_3):
             version = FORMAT_VERSION
         stored = {"format_version": version, "settings": self.settings()}
         if self.streaming:

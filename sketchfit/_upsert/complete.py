@@ -11,7 +11,8 @@ from sketchfit._base.feature_names import split_key
 from sketchfit._events.batch import Place, RejectedCount, Rejection
 from sketchfit._events.partial import AWAITED, Partial, ValueLayout
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.upserts import NO_TIME, PARTIAL, key_of
+from sketchfit._events.upserts import NO_TIME, key_of
+from sketchfit._events.version_kinds import PARTIAL
 from sketchfit._sketch.rows import INSERT
 from sketchfit._upsert.follow import NOTHING, OF_ANOTHER_TABLE, STALE, Followed
 from sketchfit._upsert.versions import Versions

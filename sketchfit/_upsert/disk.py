@@ -26,12 +26,13 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
 from sketchfit._base.syncing import sync_folder
 from sketchfit._events.stamps import LEAST_DEPTH
-from sketchfit._events.upserts import PARTIAL
+from sketchfit._events.version_kinds import PARTIAL
 from sketchfit._sketch.rows import INSERT
-from sketchfit._upsert.versions import Run, Versions, from_0_2, joined, merged, record_type, sizes_of, widest
+from sketchfit._upsert.versions import Run, Versions, joined, merged, record_type, sizes_of, up_to_date, widest
 
 _TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
-_MAGIC, _MAGIC_OF_0_2 = b"sfrows02", b"sfrows01"
+_MAGIC = b"sfrows03"
+_RELEASES = {_MAGIC: None, b"sfrows02": "0.3", b"sfrows01": "0.2"}
 _MOST_IN_MEMORY = 2**25  # bytes
 _RATIO = 3
 """A run is merged into the one before it unless that is this many times as large."""
@@ -49,10 +50,11 @@ class RunFile:
         if checksum is not None and not is_new:
             self.require_whole()
         self.size = self._file.seek(0, os.SEEK_END)
-        count, width, depth, self._magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
-        if self._magic not in (_MAGIC, _MAGIC_OF_0_2):
+        count, width, depth, magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
+        if magic not in _RELEASES:
             raise ValueError("it is cut short, or from a newer sketchfit")
-        self.dtype = record_type(width, depth or LEAST_DEPTH)
+        self._release = _RELEASES[magic]
+        self.dtype = record_type(width, depth or LEAST_DEPTH, self._release)
         self.ids: Any = np.memmap(path, "<u8", "r", count * self.dtype.itemsize, count).view(np.ndarray)
         start = count * (self.dtype.itemsize + 8)
         self.keys: list[str] = msgspec.json.decode(self._read(start, self.size - _TRAILER.size - start))
@@ -101,8 +103,7 @@ class RunFile:
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
         else:
             data = b"".join([self._read(start, size) for start in (chosen * size).tolist()])
-        records = np.frombuffer(data, self.dtype)
-        return Versions(records if self._magic == _MAGIC else from_0_2(records), self.keys)
+        return Versions(up_to_date(np.frombuffer(data, self.dtype), self._release), self.keys)
 
     def _read(self, start: int, length: int) -> bytes:
         self._file.seek(start)

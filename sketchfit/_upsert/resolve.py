@@ -17,16 +17,23 @@ from sketchfit._events.partial import LOG_ALL, ValueLayout
 from sketchfit._events.rows import without_unused_keys
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.stamps import table_place
-from sketchfit._events.upserts import CLEAR, NO_TIME, PARTIAL, VOID
+from sketchfit._events.tables import names_several
+from sketchfit._events.upserts import NO_TIME
+from sketchfit._events.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._upsert.complete import Completion
 from sketchfit._upsert.follow import (
     AFTER_ITS_CHANGE,
     BEHIND_A_PATCH,
+    CLEARED,
     ID_IS_TAKEN,
+    IN_TWO_PARTITIONS,
     NOTHING,
     OF_ANOTHER_TABLE,
+    READ_AGAIN,
+    SPARED,
     STALE,
+    before_clear,
     follow,
 )
 from sketchfit._upsert.stored_rows import StoredRows
@@ -34,8 +41,6 @@ from sketchfit._upsert.versions import Run, Versions, find, joined, merged, reco
 
 Integers = NDArray[np.int64]
 
-_LAST_CLEAR = np.array([2**64 - 1], np.uint64)
-"""The id under which a store keeps the last truncate, so that older rows which come after it stay out."""
 _TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
 _WARNINGS = {
     AFTER_ITS_CHANGE: (
@@ -51,7 +56,35 @@ _WARNINGS = {
         f"those keep older values: deliver a row's changes in order, or {LOG_ALL}",
     ),
     OF_ANOTHER_TABLE: ("shared_ids", Message("several tables have rows with the same ids: choose one with {table}")),
+    IN_TWO_PARTITIONS: (
+        "several_partitions",
+        Message(
+            "changes of one row, or a row and a truncate, have come from two partitions, and the messages' times do "
+            "not tell their order, so the last to be read counts: pass {sequence_field}"
+        ),
+    ),
+    READ_AGAIN: (
+        "second_snapshot",
+        "the table is being read again, by a snapshot whose end does not show. Rows that were deleted without an "
+        "event stay in the models: if there may be any, start a new output from a new snapshot",
+    ),
+    CLEARED: (
+        "not_in_snapshot",
+        "a new snapshot of the table has ended without some rows, which are deleted unless they still come from "
+        "another partition. If that snapshot had a filter, take a whole one",
+    ),
+    SPARED: (
+        "other_tables_stay",
+        Message(
+            "one of the tables of {table} was truncated or read again, and the rows of the others stay. That is right "
+            "for partitions and shards. If one of them was renamed, or is now empty or gone, start a new output"
+        ),
+    ),
 }
+_UNNAMED = Message(
+    "a truncate or a new snapshot of one table has deleted rows whose table is not known, as release 0.3 did not store "
+    "it. If they were of another of the tables of {table}, take a new snapshot"
+)
 
 
 class RowStore(Protocol):
@@ -90,19 +123,38 @@ class Resolver:
             start = clear + 1
 
     def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
-        """Each row that goes is an event of its own."""
+        """Each row that goes is an event of its own. The store keeps the clear, so that older rows stay out later."""
+        is_snapshot = bool(clear.records["marks"][0] & ENDS_SNAPSHOT)
+        told = IN_TWO_PARTITIONS | CLEARED * is_snapshot | SPARED * (self.spec.table is not None)
+        is_one_of_several = self._tables(clear).any() and names_several(self.spec.table)
         for piece in merged(list(store.runs)):
-            if len(live := piece[np.isin(piece.records["sign"], (INSERT, PARTIAL))]):
-                voids = np.repeat(clear.records, len(live))
-                voids["id"], voids["sign"] = live.ids, VOID
-                yield self._apply(Versions(voids, clear.keys), store, warns=False)
-        (last := Versions(clear.records.copy(), clear.keys)).records["id"] = _LAST_CLEAR
-        store.add(last.with_own_keys())
+            both = joined([piece[np.isin(piece.records["sign"], (INSERT, PARTIAL))], clear])
+            noticed = before_clear(both.records, self.spec)
+            voids = both[np.flatnonzero(noticed & CLEARED)]
+            voids.records["sign"], voids.records["marks"], voids.records["values"] = VOID, 0, 0
+            voids.records["time"], voids.records["key"] = both.records["time"][-1], both.records["key"][-1]
+            warnings = _warnings(noticed & told)
+            if is_one_of_several and not self._tables(voids).all():
+                warnings["unknown_table"] = _UNNAMED
+            if len(voids) or warnings:
+                decoded, unscreened = self._apply(voids, store)
+                yield Resolved(replace(decoded, warnings=warnings), unscreened)
+        (last := Versions(clear.records.copy(), clear.keys)).records["id"] = _clear_ids(
+            self._tables(clear), is_snapshot
+        )
+        if before_clear(joined([*find(store.runs, last.ids), last]).records, self.spec).all():
+            store.add(last.with_own_keys())
 
-    def _apply(self, changes: Versions, store: RowStore, warns: bool = True) -> Resolved:
-        both = joined([*find(store.runs, np.union1d(changes.ids, _LAST_CLEAR)), changes])
+    def _tables(self, versions: Versions) -> Integers:
+        stamps, place = versions.records["stamp"], table_place(self.spec)
+        return stamps[:, place] if place < stamps.shape[1] else np.zeros(len(stamps), np.int64)
+
+    def _apply(self, changes: Versions, store: RowStore) -> Resolved:
+        tables = np.union1d(self._tables(changes), [0])
+        ids = np.unique(np.concatenate([changes.ids, _clear_ids(tables, False), _clear_ids(tables, True)]))
+        both = joined([*find(store.runs, ids), changes])
         records, first = both.records, len(both) - len(changes)
-        replaced, noticed, latest = followed = follow(records, first, table_place(self.spec))
+        replaced, noticed, latest = followed = follow(records, first, self.spec)
         (completion := Completion(self.spec, self._layout, self.timed, both)).run(first, followed)
         both, signs = completion.versions, records["sign"]
         if len(latest):
@@ -125,9 +177,7 @@ class Resolver:
         batch = replace(self.batch_of(rows, events), rejected=[*completion.counts, *count_rejected(conflicts)])
         idle = signs != VOID
         idle[:first] = idle[completion.refused] = idle[clashing] = idle[events] = False
-        seen = np.bitwise_or.reduce(noticed) * warns
-        warnings = dict(warning for bit, warning in _WARNINGS.items() if seen & bit)
-        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(idle.sum()), warnings)
+        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(idle.sum()), _warnings(noticed))
         return Resolved(decoded, (batch.rows.signs == DELETE) | np.isin(events, completion.moved))
 
     def _conflicts(self, versions: Versions, clashing: Integers) -> list[Rejection]:
@@ -147,6 +197,17 @@ class Resolver:
         return without_unused_keys(replace(batch, key_codes=rows.records["key"].copy(), keys=rows.keys))
 
 
+def _clear_ids(tables: Integers, of_snapshots: bool) -> NDArray[np.uint64]:
+    """The ids under which a store keeps each table's last truncate, or the end of its last snapshot."""
+    return ~(tables ^ of_snapshots).view(np.uint64)
+
+
+def _warnings(noticed: NDArray[np.int16]) -> dict[str, str]:
+    seen = np.bitwise_or.reduce(noticed)
+    return dict(warning for bit, warning in _WARNINGS.items() if seen & bit)
+
+
 def warm_up() -> None:
-    """Compiles the kernel, or loads it from Numba's cache."""
-    follow(np.zeros(2, record_type(2)), 0, 3)
+    """Compiles the kernels, or loads them from Numba's cache."""
+    follow(records := np.zeros(2, record_type(2)), 0, spec := EventSpec(label="y"))
+    before_clear(records, spec)

@@ -17,23 +17,28 @@ from numpy.typing import NDArray
 
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.stamps import LEAST_DEPTH
-from sketchfit._events.upserts import PARTIAL, WHOLE
+from sketchfit._events.version_kinds import PARTIAL, WHOLE
 from sketchfit._sketch.rows import Rows
 
 Ids = NDArray[np.uint64]
 
 _HEADER = struct.Struct("<4sIII")  # magic, values in a record, integers in its stamp, bytes of the keys
-_MAGIC = b"sfr\xff"  # release 0.2 began with the number of values, and fails on this one
+# Release 0.2 began with the number of values. It fails on both of these, as 0.3 does on the first.
+_MAGIC, _MAGIC_OF_0_3 = b"sfr\xfe", b"sfr\xff"
 _HEADER_OF_0_2 = struct.Struct("<II")
 _BYTES_AT_ONCE = 2**23
 
 
 @cache
-def record_type(width: int, depth: int = LEAST_DEPTH) -> np.dtype[np.void]:
-    """`values` are as in `_events/partial.py`, `stamp` as in `stamps.py`, and `sign` and `marks` as in `upserts.py`."""
+def record_type(width: int, depth: int = LEAST_DEPTH, release: str | None = None) -> np.dtype[np.void]:
+    """As it is now, or as an earlier `release` stored it.
+
+    In `_events/`, `partial.py` explains `values`, `stamps.py` `stamp` and `sent`, and `version_kinds.py` the rest.
+    """
     fields = [
         ("id", "<u8"),
         ("stamp", "<i8", depth),
+        *[("sent", "<i8")] * (release is None),
         ("time", "<i8"),
         ("key", "<i4"),
         ("sign", "<i2"),
@@ -42,10 +47,14 @@ def record_type(width: int, depth: int = LEAST_DEPTH) -> np.dtype[np.void]:
     return np.dtype([*fields, ("values", "<f8", (width,))])
 
 
-def from_0_2(records: NDArray[np.void]) -> NDArray[np.void]:
-    """Its sign took the room of the marks too."""
-    (records := records.copy())["marks"] = WHOLE
-    return records
+def up_to_date(records: NDArray[np.void], release: str | None) -> NDArray[np.void]:
+    """Release 0.3 did not keep when a version was sent. In 0.2, the sign took the room of the marks too."""
+    if release is None:
+        return records
+    current = np.zeros(len(records), record_type(*sizes_of(records.dtype)))
+    for name in records.dtype.names or ():
+        current[name] = WHOLE if (name, release) == ("marks", "0.2") else records[name]
+    return current
 
 
 class Run(Protocol):
@@ -77,6 +86,7 @@ class Versions:
         columns = {
             "id": rows.ids,
             "stamp": about and about.stamps,
+            "sent": about and about.sent,
             "marks": about and about.marks,
             "time": batch.times,
             "key": batch.key_codes,
@@ -144,11 +154,13 @@ class Versions:
 
     @staticmethod
     def decode(encoded: bytes) -> Versions:
-        header = _HEADER if encoded.startswith(_MAGIC) else _HEADER_OF_0_2
-        *sizes, length = header.unpack_from(encoded)[header is _HEADER :]
-        records = np.frombuffer(encoded, record_type(*sizes), offset=header.size + length)
+        release = {_MAGIC: None, _MAGIC_OF_0_3: "0.3"}.get(encoded[:4], "0.2")
+        header = _HEADER_OF_0_2 if release == "0.2" else _HEADER
+        width, *depth, length = header.unpack_from(encoded)[header is _HEADER :]
+        kind = record_type(width, depth[0] if depth else LEAST_DEPTH, release)
+        records = np.frombuffer(encoded, kind, offset=header.size + length)
         keys = msgspec.json.decode(encoded[header.size : header.size + length])
-        return Versions(records if header is _HEADER else from_0_2(records), keys)
+        return Versions(up_to_date(records, release), keys)
 
 
 def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:
@@ -157,7 +169,8 @@ def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:
 
 
 def widest(runs: Sequence[Run]) -> np.dtype[np.void]:
-    return record_type(*map(max, zip(*(sizes_of(run.dtype) for run in runs), strict=True)))
+    widths, depths = zip(*(sizes_of(run.dtype) for run in runs), strict=True)
+    return record_type(max(widths), max(depths))
 
 
 def joined(parts: Sequence[Versions]) -> Versions:

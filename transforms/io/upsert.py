@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.upserts import CLEAR
+from sketchfit._events.version_kinds import CLEAR
 from sketchfit._upsert.resolve import Resolver, RowStore
 from sketchfit._upsert.stored_rows import StoredRows
 from sketchfit._upsert.versions import Versions, joined
@@ -125,7 +125,7 @@ class _Shard(beam.DoFn):
 
 
 def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
-    """A truncate goes to every share, in its place among the rows."""
+    """A clear goes to every share, in its place among the rows."""
     is_clear = changes.records["sign"] == CLEAR
     shares = np.where(is_clear, count, changes.ids % np.uint64(count)).astype(np.min_scalar_type(count))
     clears, order = np.flatnonzero(is_clear), np.argsort(shares, kind="stable")

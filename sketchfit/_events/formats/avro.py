@@ -15,6 +15,8 @@ from fastavro.schema import SchemaParseException
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.faults import Fault
+from sketchfit._events.formats.framing import ID_BYTES
+from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.formats.registry import Registry
 from sketchfit._events.limits import MAX_EVENT_BYTES, TOO_LARGE
 from sketchfit._events.spec import EventSpec
@@ -22,7 +24,6 @@ from sketchfit._events.spec import EventSpec
 DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
 """What fastavro raises on bytes that do not follow their schema."""
 
-_ID_BYTES = {b"\0": 4, b"\1": 16}  # after the first byte: an integer, or a GUID
 _REFUSAL_SECONDS = 30
 
 
@@ -80,18 +81,20 @@ class AvroMessages:
     def __init__(self, spec: EventSpec) -> None:
         self._given = given_schema(spec)
         self._registry = Registry(spec.schema_registry, spec.schema_registry_config) if spec.schema_registry else None
-        self._schemas: dict[int | str, Schema] = {}
+        self._schemas: dict[int | str, Schema | None] = {}
         self._refusals: dict[int | str, str] = {}
         self._forget_at = 0.0
         if not (self._given or self._registry):
             raise InputError("Avro messages do not carry their schema: pass --avro_schema or --schema_registry")
 
-    def decode(self, message: bytes) -> tuple[Any, Schema]:
+    def decode(self, message: bytes) -> tuple[Any, Schema | None]:
+        """A record and its schema, which is None if the registry says that the message is JSON."""
         if len(message) > MAX_EVENT_BYTES:
             raise Fault(*TOO_LARGE)
         stream = io.BytesIO(message)
         schema = self._registered(stream, self._registry) if self._registry else self._given
-        assert schema is not None
+        if schema is None:
+            return parse_json(stream.read()), None
         try:
             record = schema.read(stream)
             problem = "the message has bytes left over after its record" if stream.read(1) else None
@@ -104,8 +107,8 @@ class AvroMessages:
             raise Fault("bad_avro", problem + ": for Confluent's, pass --schema_registry" * framed)
         return record, schema
 
-    def _registered(self, stream: BinaryIO, registry: Registry) -> Schema:
-        if (length := _ID_BYTES.get(stream.read(1))) is None or len(name := stream.read(length)) < length:
+    def _registered(self, stream: BinaryIO, registry: Registry) -> Schema | None:
+        if (length := ID_BYTES.get(stream.read(1))) is None or len(name := stream.read(length)) < length:
             raise Fault(
                 "bad_avro",
                 "the message does not start with the zero byte and schema id of Confluent's format, and has no header "
@@ -122,7 +125,8 @@ class AvroMessages:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
         if schema_id not in self._refusals:
             try:
-                self._schemas[schema_id] = Schema(*registry.schema(schema_id), reader=self._given)
+                texts = registry.schema(schema_id)
+                self._schemas[schema_id] = None if texts is None else Schema(*texts, reader=self._given)
                 return
             except Fault as fault:
                 self._refusals[schema_id] = fault.reason

@@ -17,24 +17,33 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.columns import from_records
-from sketchfit._events.dialects import ENVELOPES, UNAVAILABLE
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import Fault, Faults
-from sketchfit._events.formats.connect_types import Converters, decimal_of, from_struct, is_date
+from sketchfit._events.formats.connect_types import (
+    Converters,
+    decimal_of,
+    from_struct,
+    is_date,
+    list_with_placeholder,
+    without_zone,
+)
 from sketchfit._events.formats.envelopes import Change, Envelope, about, identity_of, read_change
 from sketchfit._events.formats.keys import read_key
+from sketchfit._events.formats.schema_changes import about_left_out, about_statement
 from sketchfit._events.lookout import look_at
 from sketchfit._events.names import match_names
 from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE, marks_deletion
 from sketchfit._events.origins import Events
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.partial import LOG_ALL, ValueLayout
-from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup
+from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup, place_of
+from sketchfit._events.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
 from sketchfit._events.tables import about_tables, is_chosen
+from sketchfit._events.tombstones import TombstoneWatch
 from sketchfit._events.values.spelling import text_of
 from sketchfit._sketch.rows import DELETE, INSERT
 
-_UNAVAILABLE = (UNAVAILABLE, UNAVAILABLE.encode(), "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==", [UNAVAILABLE])
 _EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
 _ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
 _CURE = f"pass --upsert, or {LOG_ALL}"
@@ -72,7 +81,11 @@ class ChangeReader:
         self._needed = set(self._layout.fields(()))
         self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
         self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
+        clocks = (name for factor in spec.feature_encoding.factors for name in factor.clocks)
+        self._local_times = set() if spec.is_earlier else {spec.time_field, *clocks}
+        self._items = {name: head for name in spec.row_fields for head, rest in cuts(name)[:1] if place_of(rest) >= 0}
         self.tables: set[str] = set()
+        self._tombstones = TombstoneWatch(expects_deletes=True)
         self._last_deleted: dict[str, bytes | None] = {}
         self._past_snapshot: set[str] = set()
         self._warnings: dict[str, str] = {}
@@ -85,7 +98,7 @@ class ChangeReader:
         faults: Faults,
         keys: Sequence[bytes | None] | None = None,
     ) -> Parsed:
-        spec, events, envelopes, tables, times, tombstones = self._spec, [], [], [], [], []
+        spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
         self._warnings = faults.warnings
         for number, message in enumerate(messages):
             envelope, change = _NO_ENVELOPE, _NO_CHANGE
@@ -99,16 +112,19 @@ class ChangeReader:
                 faults.add(number, fault.code, fault.reason)
                 # An old row that is not whole has a made-up key and time, so only the new one tells where it belongs.
                 events.append(_Event(fields=self._whole(change.after, envelope) or {}))
+            tombstones.append(envelope.payload is None and events[-1].fields is None)
             # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
-            is_echo = self._last_deleted.get(origin.source) == envelope.key
-            tombstones.append(envelope.payload is None and events[-1].fields is None and not is_echo)
+            echoes.append(self._last_deleted.get(origin.source) == envelope.key)
             self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
-            tables.append(change.table.encode(errors="replace"))
-            times.append(change.time)
+            changes.append(change)
+        is_tombstone = np.array(tombstones, np.bool_)
+        if not spec.upsert:
+            deletes = np.array([each.letter == "d" for each in changes], np.bool_)
+            faults.warnings |= self._tombstones.warnings(origin.source, is_tombstone, deletes)
         faults.warnings |= look_at(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
         faults.warnings |= about_tables(self.tables, spec.table)
-        own_keys, commits = [each.key for each in envelopes], np.array(times, np.int64)
+        own_keys, commits = [each.key for each in envelopes], np.array([each.time for each in changes], np.int64)
         return Parsed(
             from_records([event.fields or {} for event in events], spec.event_fields, faults),
             origin,
@@ -117,9 +133,10 @@ class ChangeReader:
             skipped=np.array([event.fields is None for event in events], np.bool_),
             times=commits if spec.cumulative else None,
             event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
-            key_of=(lambda event: read_key(own_keys[event])) if any(own_keys) else None,
-            tombstones=np.array(tombstones, np.bool_),
-            tables=pa.array(tables, pa.string()),
+            key_of=(lambda event: read_key(own_keys[event], spec)) if any(own_keys) else None,
+            tombstones=is_tombstone & ~np.array(echoes, np.bool_),
+            sent=np.array([each.sent for each in changes], np.int64),
+            tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
             commits=commits,
             about=partial(about, [each.payload for each in envelopes]),
             awaiting=np.array([event.awaits_label for event in events], np.bool_),
@@ -152,7 +169,7 @@ class ChangeReader:
         """Both with the names that the options use, where the table's are only spelt otherwise, as Oracle's are."""
         if not isinstance(envelope.payload, dict):
             raise Fault(*NOT_AN_OBJECT)
-        change, spec = read_change(envelope.payload, self._dialect), self._spec
+        change, spec = read_change(envelope.payload, self._spec), self._spec
         if change.letter != "m" and len(self.tables) < _MOST_TABLES:
             self.tables.add(change.table)
         row = change.after or change.before
@@ -171,7 +188,11 @@ class ChangeReader:
         return change._replace(before=before, after=after), envelope._replace(converters=converters)
 
     def _event(self, change: Change, envelope: Envelope, stream: str) -> _Event:
-        if change.letter == "m" or not is_chosen(change.table, self._spec.table):
+        if not is_chosen(change.table, self._spec.table):
+            return _Event()
+        if change.letter == "m":
+            if envelope.payload and self._dialect.statement:
+                self._warnings |= about_statement(envelope.payload.get(self._dialect.statement))
             return _Event()
         if not self._spec.upsert:
             self._watch(change, envelope, stream)
@@ -179,7 +200,7 @@ class ChangeReader:
             raise Fault("bad_change", "the change has no new row")
         if change.letter == "u" and isinstance(change.before, dict):
             unchanged = (
-                name for name, own in change.after.items() if type(own) not in _NUMBERS and own in _UNAVAILABLE
+                name for name, own in change.after.items() if type(own) not in _NUMBERS and own in PLACEHOLDERS
             )
             known = {name: change.before[name] for name in unchanged if change.before.get(name) is not None}
             change = change._replace(after=change.after | known) if known else change
@@ -187,7 +208,7 @@ class ChangeReader:
             return self._upsert(change, envelope)
         if change.letter == "t":
             cure = "start a new output, or follow it with --upsert"
-            raise self._warn("truncate", f"the table was truncated, but its rows stay in the models: {cure}")
+            raise self._warn("truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}")
 
         old = self._old_row(change.before, envelope) if change.letter in "ud" else None
         new = self._row(change.after, envelope) if change.letter != "d" else None
@@ -202,11 +223,14 @@ class ChangeReader:
     def _upsert(self, change: Change, envelope: Envelope) -> _Event:
         row = change.before if change.letter == "d" else change.after
         row, is_update = row if isinstance(row, dict) else {}, change.letter == "u"
+        may_lack = is_update and not self._dialect.sends_all_columns
         if change.letter in "dt" or self._is_deleted(row):
             event = _Event(TRUNCATE if change.letter == "t" else DELETE, fields := self._ids(row, envelope))
         else:
-            event = _Event(_PUTS[change.letter], fields := self._row(row, envelope, is_update))
-            event.awaits_label, event.left_out = self._awaits_label(row), self._left_out(row, envelope) * is_update
+            event = _Event(_PUTS[change.letter], fields := self._row(row, envelope, may_lack))
+            left_out = self._left_out(change, envelope) if may_lack else []
+            event.awaits_label = self._awaits_label(row)
+            event.left_out = left_out + self._null_arrays(change, envelope) if is_update else []
         if is_update and isinstance(change.before, dict):
             old = self._ids(change.before, envelope)
             if event.op == DELETE:  # of its old id and its new, only the old can be in the model
@@ -219,9 +243,9 @@ class ChangeReader:
                 fields[name] = self._converted(name, found, envelope.converters)
         return event
 
-    def _left_out(self, row: Row, envelope: Envelope) -> list[str]:
+    def _left_out(self, change: Change, envelope: Envelope) -> list[str]:
         """A column comes whole, so a path into one is left out only with it."""
-        if row.keys() >= self._needed:
+        if (row := change.after).keys() >= self._needed:
             return []
 
         def is_sent(name: str) -> bool:
@@ -229,7 +253,23 @@ class ChangeReader:
             is_in_row = any(path in row for path in paths)
             return is_in_row or name in self._constants or self._outside(name, row, envelope) is not None
 
-        return self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
+        names = self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
+        self._warnings |= about_left_out(change, names, self._spec.id_names)
+        return names
+
+    def _null_arrays(self, change: Change, envelope: Envelope) -> list[str]:
+        """The items of the arrays that may be null only because they have not changed: see `placeholders.py`."""
+        names = [
+            name
+            for name, column in self._items.items()
+            if change.after.get(column, ()) is None and envelope.converters.get(column) is not list_with_placeholder
+        ]
+        if not names or change.before is not None or lookup(envelope.payload, "source.connector") != "postgresql":
+            return []
+        doubt = "as Debezium also sends a long array that has not changed, so the stored values are kept"
+        column = self._items[names[0]]
+        self._warn("null_array", f"{column!r} is null in some updates, {doubt}: if it is ever set to null, {LOG_ALL}")
+        return names
 
     def _ids(self, row: Row, envelope: Envelope) -> Row:
         return {
@@ -252,11 +292,11 @@ class ChangeReader:
                 continue
             if value is None:
                 value = self._found(name, row, envelope)
-                if value is None and any(row.get(head) in _UNAVAILABLE for head, _ in cuts(name)):
+                if "." in name and lies_in_placeholder(row, name):
                     value = UNAVAILABLE
                 if value is None and name in self._features and not may_lack:
                     self._lacks(name, row)
-            if value not in _UNAVAILABLE:
+            if value not in PLACEHOLDERS:
                 values[name] = self._converted(name, value, envelope.converters)
             elif self._spec.upsert:
                 values[name] = UNAVAILABLE
@@ -266,8 +306,10 @@ class ChangeReader:
 
     def _lacks(self, name: str, row: Row) -> None:
         has_label = all(each in row for each in self._label.needs(row))
-        if name not in row and has_label and name in self._spec.feature_encoding.needs(row):
+        is_sent = name in row or self._items.get(name) in row
+        if not is_sent and has_label and name in self._spec.feature_encoding.needs(row):
             cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
+            cure += "; if it was renamed or dropped, start a new output from a new snapshot"
             self._warn("absent_column", f"some rows have no column {name!r}: {cure}")
 
     def _found(self, name: str, row: Row, envelope: Envelope) -> Any:
@@ -294,7 +336,7 @@ class ChangeReader:
     def _converted(self, name: str, value: Any, converters: Converters) -> Any:
         try:
             convert = from_struct if isinstance(value, dict) else converters.get(name) or self._scaled.get(name)
-            if convert is None:
+            if convert is None or (convert is without_zone and name not in self._local_times):
                 return value
             is_day = name == self._spec.time_field and self._spec.date_timezone and is_date(value, convert)
             return convert(value).date() if is_day else convert(value)

@@ -25,6 +25,8 @@ _NANOSECONDS = {
     "org.apache.kafka.connect.data.Date": _DAY,
     "org.apache.kafka.connect.data.Timestamp": 10**6,
 }
+_ISO = ("io.debezium.time.IsoTimestamp", "io.debezium.time.IsoDate")
+_ITEMS_WITH_PLACEHOLDER = ("int32", "int", "int64", "long", "string")
 _LONGEST_DECIMAL = 1024  # bytes
 
 
@@ -32,26 +34,50 @@ def converters_of(schema: Any) -> Converters:
     """From an envelope's schema, as the JSON converter writes it or in Avro."""
     converters: dict[str, Callable[[Any], Any]] = {}
     try:
-        for column, name, parameters in _columns(schema):
+        for column, kind in _columns(schema):
+            name = kind.get("connect.name", kind.get("name"))
+            parameters = kind.get("connect.parameters", kind.get("parameters"))
             if name == _DECIMAL:
                 converters[column] = partial(decimal_of, scale=int(parameters["scale"]))
             elif name in _NANOSECONDS:
                 converters[column] = partial(_moment, step=_NANOSECONDS[name])
+            elif name in _ISO:
+                converters[column] = without_zone
+            elif _has_placeholder(kind):
+                converters[column] = list_with_placeholder
     except (AttributeError, KeyError, TypeError, ValueError):
         raise Fault("bad_change", "the message's schema is not one of Kafka Connect") from None
     return converters
 
 
-def _columns(envelope: Any) -> Iterator[tuple[str, str | None, Any]]:
+def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
+    """The name and the type of each."""
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
-            yield from ((each["field"], each.get("name"), each.get("parameters")) for each in side.get("fields", ()))
+            yield from ((each["field"], each) for each in side.get("fields", ()))
         elif "field" in side:  # of a flattened row
-            yield side["field"], side.get("name"), side.get("parameters")
+            yield side["field"], side
         else:
             for each in _definition(side["type"]).get("fields", ()) if side["name"] in ("before", "after") else [side]:
-                kind = _definition(each["type"])
-                yield each["name"], kind.get("connect.name"), kind.get("connect.parameters")
+                yield each["name"], _definition(each["type"])
+
+
+def _has_placeholder(kind: dict[str, Any]) -> bool:
+    """Whether it is an array of plain integers or texts."""
+    items = kind.get("items")
+    items = items[-1] if isinstance(items, list) else items
+    is_plain = not isinstance(items, dict) or not items.keys() & {"name", "connect.name", "connect.type"}
+    return is_plain and (items.get("type") if isinstance(items, dict) else items) in _ITEMS_WITH_PLACEHOLDER
+
+
+def list_with_placeholder(value: Any) -> Any:
+    """Changes nothing. It marks an array whose null is a real one: see `placeholders.py`."""
+    return value
+
+
+def without_zone(value: Any) -> Any:
+    """With `time.precision.mode=isostring`, Debezium ends a date or a time that has no zone in a Z all the same."""
+    return value.removesuffix("Z") if isinstance(value, str) else value
 
 
 def _definition(avro_type: Any) -> dict[str, Any]:

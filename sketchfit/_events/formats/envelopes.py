@@ -12,17 +12,20 @@ from typing import Any, NamedTuple
 import msgspec
 
 from sketchfit._events.columns import Columns, from_records
-from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, Wrapping
+from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
 from sketchfit._events.faults import Fault, quote
 from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
 from sketchfit._events.paths import lookup
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.tables import name_fields
 from sketchfit._events.values.spelling import TRUTHS
 from sketchfit._events.values.time_text import LATEST
 from sketchfit._events.values.times import TimeReader
 
 _WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_OF_TRANSACTIONS = {"status", "id", "ts_ms", "event_count", "data_collections"}
 
 
 class Envelope(NamedTuple):
@@ -43,6 +46,7 @@ class Change(NamedTuple):
     table: str = ""
     time: int = -1
     """Of the commit."""
+    sent: int = -1
 
 
 def json_envelope(message: bytes) -> Envelope:
@@ -86,6 +90,8 @@ def _format_of(message: Any) -> str | None:
         return None
     if payload.get("op") in ("c", "r", "u", "d") and isinstance(payload.get("source"), dict):
         return "debezium" if "before" in payload or "after" in payload else None
+    if _is_debezium_notice(payload) and len(payload) > 1:
+        return "debezium"
     if payload is not message and ("__op" in payload or "__deleted" in payload):
         return "debezium"
     kind = str(payload.get("type"))
@@ -98,25 +104,27 @@ def _format_of(message: Any) -> str | None:
     return "maxwell" if kind in ENVELOPES["maxwell"].words and payload.keys() & {"data", "database"} else None
 
 
-def read_change(payload: dict[str, Any], dialect: Wrapping) -> Change:
+def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
     """Of a message of one row: see `rows_apart`."""
-    if dialect is ENVELOPES["debezium"]:
+    if (dialect := ENVELOPES[spec.format]) is ENVELOPES["debezium"]:
         if _is_flattened(payload):
-            return _flattened(payload)
+            if _is_debezium_notice(payload):
+                return Change("m", table=_changed_table(payload))
+            return _flattened(payload, spec)
         if isinstance(payload.get("source"), str):
             payload["source"] = _unpacked(payload["source"])
     kind = lookup(payload, dialect.mark)
     if (letter := dialect.words.get(str(kind).lower())) is None:
         if any(lookup(payload, name) == value for name, value in dialect.control.items()):
-            return Change("m")
+            return Change("m", table=_table(payload, dialect, spec))
         words = ", ".join(word for word, own in dialect.words.items() if own in "crud")
         raise Fault("bad_change", f"{dialect.mark!r} is {quote(kind)}, and not one of {words}: see --format")
     for flag in dialect.incomplete:
         if lookup(payload, flag):
             raise Fault("bad_change", f"{flag!r} is set, so the message has only the row's key: allow larger messages")
     time = _first_time(payload, dialect.times, dialect.time_unit)
-    name, rows = _name(_fields(payload, dialect.table)), _rows(payload, letter, dialect)
-    return Change(letter, *rows, name, time)
+    sent = _time_sent(payload, dialect) if spec.upsert else -1
+    return Change(letter, *_rows(payload, letter, dialect), _table(payload, dialect, spec), time, sent)
 
 
 def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -142,14 +150,34 @@ def _is_flattened(payload: dict[str, Any]) -> bool:
     return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
 
 
-def _flattened(row: dict[str, Any]) -> Change:
+def _is_debezium_notice(payload: Mapping[str, Any]) -> bool:
+    """Whether it is a heartbeat, the beginning or end of a transaction, or a change of the schema."""
+    if payload.get("status") in ("BEGIN", "END"):
+        return "event_count" in payload and all(name in _OF_TRANSACTIONS or "ts_" in name for name in payload)
+    return payload.keys() == {"ts_ms"} or payload.keys() >= {"source", "databaseName", "ddl"}
+
+
+def _changed_table(notice: dict[str, Any]) -> str:
+    return _name(_fields(notice, ENVELOPES["debezium"].table)) if lookup(notice, "source.table") else ""
+
+
+def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
     """What `ExtractNewRecordState` leaves. Unless it is told to add `__op`, an insert looks like an update."""
     is_deleted = TRUTHS.get(str(row.get("__deleted")).lower())
     letter = "d" if is_deleted else row.get("__op", "c" if "__deleted" in row else None)
     if letter not in ("c", "r", "u", "d", None):
         raise Fault("bad_change", f"'__op' is {quote(letter)}, not Debezium's c, r, u or d")
-    time, table = _first_time(row, ("__source_ts_ms", "__ts_ms"), 1000), _name(_fields(row, FLATTENED.table))
-    return Change(letter or "u", row if letter == "d" else None, row, table, time)
+    time, table = _first_time(row, ("__source_ts_ms", "__ts_ms"), 1000), _table(row, FLATTENED, spec)
+    return Change(letter or "u", row if letter == "d" else None, row, table, time, _time_sent(row, FLATTENED))
+
+
+def _table(payload: dict[str, Any], dialect: ChangeDialect, spec: EventSpec) -> str:
+    return _name(_fields(payload, name_fields(dialect.table, spec.is_earlier)))
+
+
+def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:
+    name = next((name for name in dialect.sent if payload.get(name) is not None), None)
+    return -1 if name is None else _first_time(payload, [name], 1 if name.endswith("_us") else 1000)
 
 
 def _rows(payload: dict[str, Any], letter: str, dialect: Wrapping) -> tuple[Any, Any]:

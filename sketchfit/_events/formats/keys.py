@@ -8,20 +8,33 @@ from typing import Any
 from sketchfit._events.faults import Fault
 from sketchfit._events.formats.avro import AvroMessages
 from sketchfit._events.formats.envelopes import json_envelope
+from sketchfit._events.formats.framing import without_schema_id
+from sketchfit._events.formats.json_events import parse_json
+from sketchfit._events.paths import lookup
+from sketchfit._events.spec import EventSpec
 
 _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
 
 
-def read_key(key: bytes | None, avro: AvroMessages | None = None) -> Any:
+def read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None = None) -> Any:
     """A value or a dict of fields. Bytes that are nothing else come as their hexadecimal digits."""
     if not key:
         return None
     with suppress(Fault):
-        if key[:1] in b'{"':
-            return json_envelope(key).payload
+        # Release 0.3 took all the bytes of a key behind a schema id for the row's id.
+        if (text := key if spec.is_earlier else without_schema_id(key))[:1] in b'{"':
+            return json_envelope(text).payload
         if avro and key[0] <= 1:
             return avro.decode(key)[0]
     with suppress(UnicodeDecodeError):
-        if (text := key.decode()).isprintable():
-            return text
+        if (decoded := key.decode()).isprintable():
+            return decoded
     return int.from_bytes(key, "big", signed=True) if len(key) in _INTEGER_BYTES else key.hex()
+
+
+def field_of(key: dict[str, Any], name: str) -> Any:
+    """Debezium's key for a document of MongoDB has its `_id` as JSON text, under the name `id`."""
+    if name == "_id" and key.keys() == {"id"} and isinstance(key["id"], str):
+        with suppress(Fault):
+            key = {name: parse_json(key["id"].encode(errors="replace"))}
+    return lookup(key, name)

@@ -26,8 +26,8 @@ class Registry:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"--schema_registry_config {config_file}: {error}") from None
 
-    def schema(self, schema_id: int | str) -> tuple[str, list[str]]:
-        """A schema's text, and the texts that it refers to, each after those that it needs.
+    def schema(self, schema_id: int | str) -> tuple[str, list[str]] | None:
+        """An Avro schema's text, and the texts that it refers to, each after those that it needs. None for JSON.
 
         Only the registry's word that there is no such schema is a fault of the message. Any other failure stops the
         run, since good messages would be rejected for it.
@@ -39,8 +39,10 @@ class Registry:
             schema = (
                 client.get_schema(schema_id) if isinstance(schema_id, int) else client.get_schema_by_guid(schema_id)
             )
+            if schema.schema_type == "JSON":
+                return None
             if schema.schema_type not in (None, "AVRO"):
-                raise Fault("bad_avro", f"the schema {schema_id} is {schema.schema_type}, not Avro")
+                raise Fault("bad_avro", f"the schema {schema_id} is {schema.schema_type}, not Avro or JSON")
             texts: dict[tuple[str, int], str] = {}
             self._add_references(schema, texts, set())
         except SchemaRegistryError as error:

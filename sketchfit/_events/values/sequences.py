@@ -27,6 +27,7 @@ _POSTGRESQL = re.compile(r"([0-7]?[0-9A-F]{1,7})/([0-9A-F]{1,8})")
 _DEBEZIUM = re.compile(r'\[(?:null|"([0-9]{1,18})"), ?"([0-9]{1,18})"\]')  # PostgreSQL's last commit, and the change
 _BINLOG = re.compile(r"[^0-9].*\.([0-9]{6,9})(?::([0-9]{1,18}))?")  # MySQL's file, which Maxwell gives with a place
 _HEX = re.compile(r"0x[0-9a-f][0-9a-f.]{,40}|[0-9a-f]{8}:[0-9a-f]{8}:[0-9a-f]{4,16}", re.IGNORECASE)
+_SECTION = re.compile(r"[0-9A-Fa-f]{1,16}")
 _LSN_BYTES = 10  # of SQL Server
 
 
@@ -42,6 +43,20 @@ def read_sequence(
         column = pa.array(map(_in_hex, column.to_pylist()), pa.string())
     texts = as_text(column, name, faults)
     return parse_distinct(texts, lambda text: _parse(text.strip(), times), _PAIR, name, faults)
+
+
+def read_sections(column: pa.Array, name: str, faults: Faults, most: int) -> tuple[NDArray[np.int64], Mask]:
+    """Reads BigQuery's numbers, such as `FFF/B`, as their sections and their count. Also says which are missing."""
+
+    def parse(text: str) -> tuple[int, ...] | None:
+        if not (text := text.strip()):
+            return None
+        if len(parts := text.split("/")) > most or not all(map(_SECTION.fullmatch, parts)):
+            raise Fault("bad_value", f"which is not up to {most} hexadecimal numbers with slashes between them")
+        numbers = [*(int(part, 16) for part in parts), *[0] * (most - len(parts))]
+        return *(number - 2**63 for number in numbers), len(parts)
+
+    return parse_distinct(as_text(column, name, faults), parse, np.dtype((np.int64, most + 1)), name, faults)
 
 
 def _in_hex(value: object) -> str | None:

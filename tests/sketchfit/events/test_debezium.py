@@ -5,8 +5,12 @@ from itertools import pairwise
 
 import pytest
 
-from tests.sketchfit.events.reading import Row, from_file, from_topic, id_of, write
+from sketchfit._events.batch import Messages
+from sketchfit._events.messages import MessageDecoder
+from sketchfit._events.terms.reading import EARLIER
+from tests.sketchfit.events.reading import Row, from_file, from_topic, id_of, spec_of, write
 from tests.sketchfit.events.registry import Registry, avro_bytes
+from tests.sketchfit.upsert.following import Follower, net
 
 TIME = 1_714_557_600 * 10**6
 OLD, NEW = {"id": 1, "x": 0.5, "y": True, "ts": TIME}, {"id": 1, "x": 2.0, "y": False, "ts": TIME}
@@ -246,3 +250,74 @@ def test_changes_in_avro():
     with Registry() as registry:
         outcome = read([registry.register(schema) + avro_bytes(schema, update)], schema_registry=registry.url)
     assert outcome.rows == read([json.dumps(update).encode()], time_unit="d").rows != []
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "count", "counted"),
+    [
+        ("IsoTimestamp", "1970-01-03T01:30:00Z", 178_200_000, "Timestamp"),
+        ("IsoDate", "1970-01-03Z", 2, "Date"),
+    ],
+)
+def test_an_iso_text_has_no_zone_but_in_a_stream_that_read_it_in_utc(kind, text, count, counted):
+    def rows(name, value, **options):
+        message = wrapped(change("c", None, OLD | {"ts": value}), ts={"name": f"io.debezium.time.{name}"})
+        return read([message], features=["hour(ts)"], **options).rows
+
+    zones = {"timezone": "America/New_York", "date_timezone": "Asia/Tokyo"}
+    assert rows(kind, text, **zones)[0].time == rows(counted, count, **zones)[0].time != rows(kind, text)[0].time
+    assert rows(kind, text, timezone="Asia/Tokyo") == rows(counted, count, timezone="Asia/Tokyo")
+    assert rows(kind, text, **zones, _reading=EARLIER)[0].time == rows(kind, text)[0].time
+
+
+@pytest.mark.parametrize("options", [{}, {"upsert": True, "table": "t"}])
+@pytest.mark.parametrize("wrap", [lambda payload: payload, wrapped])
+def test_heartbeats_and_the_bounds_of_transactions_are_skipped(wrap, options, tmp_path):
+    begin = {"status": "BEGIN", "id": "5:9", "ts_ms": 1, "event_count": None, "data_collections": None}
+    messages = [wrap(each) for each in (begin, change("c", None, OLD), begin | {"status": "END"}, {"ts_ms": 2})]
+    for outcome in (read(messages, **options), from_file(write(tmp_path / "e.jsonl", messages), **options)):
+        assert (len(outcome.rows), outcome.skipped, outcome.rejections, outcome.warnings) == (1, 3, [], {})
+
+
+@pytest.mark.parametrize(
+    ("kind", "insert", "delete"),
+    [
+        ("auto", OLD, OLD | {"op": "delete"}),
+        ("auto", OLD | {"__deleted": "false"}, OLD | {"__deleted": "true"}),
+        ("debezium", change("c", None, OLD), change("d", OLD)),
+        ("debezium", OLD | {"__op": "c", "__lsn": 1}, OLD | {"__op": "d", "__lsn": 2}),
+    ],
+)
+def test_without_upsert_a_tombstone_is_told_unless_it_follows_a_delete(kind, insert, delete):
+    decoder = MessageDecoder(spec_of(format=kind))
+
+    def warnings(*events):
+        values = [event and json.dumps(event).encode() for event in events]
+        return decoder.decode(Messages("t/0", values, range(len(values)))).warnings
+
+    assert warnings(insert, delete, None, insert, delete) == warnings(None, insert) == {}
+    assert warnings(None)["ignored_tombstones"].endswith("pass --upsert")
+
+
+@pytest.mark.parametrize("frame", [b"\0\0\0\0\x0a", b"\1" + bytes(range(16))])
+def test_json_behind_a_schema_id(frame, tmp_path):
+    def framed(*events):
+        return [frame + json.dumps(event).encode() for event in events]
+
+    expected = from_topic([OLD, NEW]).rows
+    assert from_topic(framed(OLD, NEW)).rows == from_topic([*framed([OLD]), NEW]).rows == expected
+    assert read(framed(change("c", None, OLD)), time_field=None).rows == expected[:1]
+    assert from_topic([frame + b"{avro"]).codes == ["bad_json"]
+    follower = Follower(tmp_path).take([OLD, OLD | {"id": 2}, None], framed({"id": 1}, {"id": 2}, {"id": 1}))
+    assert (len(follower.xs), follower.warnings) == (1, {})
+
+
+def test_a_registry_may_say_that_a_message_is_json(tmp_path):
+    with Registry() as registry:
+        frame = registry.register({"type": "object"}, schemaType="JSON")
+        events = [OLD, {"op": "update", "id": 1, "y": False}]
+        follower = Follower(tmp_path, schema_registry=registry.url)
+        follower.take([frame + json.dumps(event).encode() for event in events])
+        envelope = frame + json.dumps(change("c", None, OLD)).encode()
+        assert read([envelope], schema_registry=registry.url).features == [(0.5,)]
+    assert follower.table == net(from_topic([OLD | {"y": False}]).rows)

@@ -4,6 +4,8 @@ import json
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.files import plan_files, read_split
 from sketchfit._events.messages import MessageDecoder
@@ -20,10 +22,11 @@ class Follower:
         self.changes, self.rejections, self.warnings, self.offset, self.skipped = [], [], {}, 0, 0
         self.lacking = Counter()
 
-    def take(self, events, keys=None, offset=None, partition="t/0"):
-        values = [None if event is None else json.dumps(event).encode() for event in events]
+    def take(self, events, keys=None, offset=None, partition="t/0", times=None):
+        values = [each if each is None or isinstance(each, bytes) else json.dumps(each).encode() for each in events]
         first, self.offset = self.offset if offset is None else offset, self.offset + len(events)
-        messages = Messages(partition, values, range(first, first + len(events)), keys=keys or [None] * len(events))
+        offsets, times = range(first, first + len(events)), times and np.array(times)
+        messages = Messages(partition, values, offsets, times, keys=keys or [None] * len(events))
         decoded = MessageDecoder(self.spec).decode(messages)
         self.note(replace(decoded, batch=replace(decoded.batch[:0], rejected=decoded.batch.rejected)))
         resolver = Resolver(self.spec, timed=decoded.batch.times is not None)

@@ -251,3 +251,106 @@ def test_a_change_before_its_row_is_told_unless_the_order_is_known(op, tmp_path)
     assert "--sequence_field" in from_files(path := write(tmp_path / "e.jsonl", events)).warnings["change_before_row"]
     assert from_files(path, sequence_field="v").warnings == Follower(tmp_path / "rows").take(events).warnings == {}
     assert from_files(write(path, [ROW, *events])).warnings == {}
+
+
+def compressed(steps):
+    """Transactions of 20 statements, each under one position, with a row number that begins again and again."""
+    rng = random.Random(0)
+    return [
+        debezium(file=lambda n: "binlog.000001", pos=lambda n: n // 20, row=lambda n: rng.randrange(9))(*step)[0]
+        for step in steps
+    ]
+
+
+def test_mysqls_compressed_transactions(tmp_path):
+    events = [event | {"ts_ms": 1} for event in compressed(STEPS)]
+    again = events[:250] + events[190:]  # as after a restart of the connector
+    assert from_files(write(tmp_path / "e.jsonl", again), **FEATURES).table == TABLE
+    assert Follower(tmp_path / "rows", format="debezium", **FEATURES).take(again).table == TABLE
+    timed = [event | {"ts_us": 1000 + place} for place, event in enumerate(events)]
+    assert (
+        from_files(write(tmp_path / "e.jsonl", random.Random(0).sample(timed, len(timed))), **FEATURES).table == TABLE
+    )
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_sql_servers_rows_swap_their_ids(is_flat, tmp_path):
+    def event(letter, number, x, commit, place):
+        row, source = ROW | {"id": number, "x": x}, {"commit_lsn": lsn(commit), "change_lsn": lsn(place)}
+        if is_flat:
+            return row | {"__op": letter, "__ts_ms": 1} | {f"__{name}": value for name, value in source.items()}
+        return {"op": letter, "before" if letter == "d" else "after": row, "source": source, "ts_ms": 1}
+
+    swap = [("d", 1, 1, 9, 3), ("d", 2, 2, 9, 4), ("c", 2, 1, 9, 3), ("c", 1, 2, 9, 4)]
+    events = [event(*each) for each in [("c", 1, 1, 2, 1), ("c", 2, 2, 2, 2), *swap, *swap]]
+    expected = from_records([ROW | {"id": 2, "x": 1}, ROW | {"id": 1, "x": 2}])
+    assert from_files(write(tmp_path / "e.jsonl", events)).table == net(expected.rows)
+
+
+@pytest.mark.parametrize("has_command", [False, True])
+def test_such_a_swap_in_sql_servers_change_table_needs_its_command_id(has_command, tmp_path):
+    swap = [(1, 1, 1, 3, 1), (2, 2, 1, 3, 2), (1, 2, 2, 4, 1), (2, 1, 2, 4, 2)]
+    events = [
+        {"__$operation": op, "id": number, "x": x, "y": 0, "__$start_lsn": "0x09", "__$seqval": f"0x0{place}"}
+        | ({"__$command_id": command} if has_command else {})
+        for op, number, x, place, command in swap
+    ]
+    follower = from_files(write(tmp_path / "e.jsonl", events))
+    assert (follower.xs, follower.warnings) == ([1, 2], {}) if has_command else "swapped_ids" in follower.warnings
+
+
+IMAGES = {
+    "snowflake": lambda is_old, is_update, number: {
+        "METADATA$ACTION": "DELETE" if is_old else "INSERT",
+        "METADATA$ISUPDATE": is_update,
+        "METADATA$ROW_ID": f"r{number}",
+    },
+    "flink": lambda is_old, is_update, _: {"op": "+-"[is_old] + ("U" if is_update else "ID"[is_old])},
+    "iceberg": lambda is_old, is_update, _: {
+        "_change_type": (("INSERT", "DELETE"), ("UPDATE_AFTER", "UPDATE_BEFORE"))[is_update][is_old]
+    },
+}
+
+
+@pytest.mark.parametrize("name", IMAGES)
+def test_an_updates_two_rows_in_either_order_may_change_its_id(name, tmp_path):
+    rng, rows = random.Random(0), [ROW | {"id": number} for number in range(8)]
+    events = [row | IMAGES[name](False, False, number) for number, row in enumerate(rows)]
+    for _ in range(200):
+        old, free = rows[number := rng.randrange(8)], sorted({*range(12)} - {row["id"] for row in rows})
+        rows[number] = old | {"id": rng.choice([old["id"], rng.choice(free)]), "x": rng.randrange(2)}
+        pair = [old | IMAGES[name](True, True, number), rows[number] | IMAGES[name](False, True, number)]
+        events += rng.sample(pair, 2)
+    topic = Follower(tmp_path / "rows")
+    while topic.offset < len(events):
+        topic.take(events[topic.offset : topic.offset + 37])
+    for follower in (topic, from_files(write(tmp_path / "e.jsonl", events))):
+        assert (follower.table, follower.rejections, follower.warnings) == (net(from_records(rows).rows), [], {})
+
+
+@pytest.mark.parametrize("sequence", [None, "_CHANGE_SEQUENCE_NUMBER"])
+def test_bigquerys_change_sequence_numbers(sequence, tmp_path):
+    rising = ["9", "A", "10", "77", "7b", "BA/FFFFFFFF", "1E5", "ABC", "FFF", "FFF/B", "FFF/ABC", "F" * 16 + "/0/0/1"]
+    rows = [ROW | {"x": x, "_CHANGE_TYPE": "UPSERT", "_CHANGE_SEQUENCE_NUMBER": each} for x, each in enumerate(rising)]
+    pairs = [row | {"id": number} for number in range(len(rows) - 1) for row in (rows[number + 1], rows[number])]
+    deleted = [{"id": 0, "_CHANGE_TYPE": "DELETE", "_CHANGE_SEQUENCE_NUMBER": "B"}]
+    events = [*deleted, *pairs, rows[0] | {"_CHANGE_SEQUENCE_NUMBER": "1/2/3/4/5"}]
+    pd.DataFrame(events).to_csv(tmp_path / "e.csv")
+    for follower in (
+        Follower(tmp_path / "rows", sequence_field=sequence).take(events),
+        from_files(tmp_path / "e.csv", sequence_field=sequence),
+    ):
+        assert (follower.xs, [each.code for each in follower.rejections]) == ([*range(2, len(rows))], ["bad_value"])
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_messages_times_order_two_partitions(step, tmp_path):
+    keys, follower = [b"1", b"2"], Follower(tmp_path / "timed")
+    partitions = [("t/0", [ROW, ROW | {"id": 2}], [5, 5]), ("t/1", [ROW | {"x": 2}, None], [6, 6])][::step]
+    for partition, events, times in partitions:
+        follower.take(events, keys, partition=partition, times=times)
+    assert (follower.xs, follower.warnings) == ([2], {})
+    follower = Follower(tmp_path / "tied")
+    for partition, events, _ in partitions:
+        follower.take(events, keys, partition=partition, times=[5, 5])
+    assert "--sequence_field" in follower.warnings["several_partitions"]

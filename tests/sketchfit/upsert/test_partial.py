@@ -3,12 +3,14 @@
 import random
 from collections import Counter
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from sketchfit._base.errors import InputError
 from sketchfit._upsert.disk import DiskStore
 from tests.sketchfit.events.reading import from_file, from_records, from_topic, write
-from tests.sketchfit.events.test_debezium import change
+from tests.sketchfit.events.test_debezium import change, wrapped
 from tests.sketchfit.upsert.following import Follower, from_files, net
 
 TOAST = "__debezium_unavailable_value"
@@ -167,3 +169,66 @@ def test_a_table_is_chosen_without_upsert_and_among_marked_rows(tmp_path):
 def test_without_upsert_a_placeholder_is_no_key():
     (rejection,) = from_topic([ROW | {"k": TOAST, "__deleted": "false"}], key_field="k").rejections
     assert rejection.reason.endswith("has not changed: pass --upsert")
+
+
+RENAMED = {"id": 1, "renamed": 2, "y": 1, "note": "same"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "insert", "update"),
+    [
+        ("debezium", change("c", None, ROW), change("u", None, RENAMED)),
+        ("debezium", ROW | {"__op": "c"}, RENAMED | {"__op": "u"}),
+        ("auto", ROW | {"__op": "c"}, RENAMED | {"__op": "u"}),
+        ("dms", *({"data": row, "metadata": {"operation": op}} for op, row in (("insert", ROW), ("update", RENAMED)))),
+    ],
+)
+def test_a_source_of_whole_rows_leaves_out_no_column_by_chance(kind, insert, update, tmp_path):
+    follower = Follower(tmp_path, format=kind).take([insert, update])
+    assert (follower.xs, [each.reason[:14] for each in follower.rejections]) == ([], ["'x' is missing"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "update"),
+    [
+        ("maxwell", {"type": "update", "data": RENAMED, "old": {"y": 0}}),
+        ("canal", {"type": "UPDATE", "data": [RENAMED], "old": [{"y": 0}]}),
+        ("goldengate", {"op_type": "U", "before": RENAMED | {"y": 0}, "after": RENAMED}),
+    ],
+)
+def test_where_updates_may_be_partial_one_that_looks_whole_is_told(kind, update, tmp_path):
+    assert "renamed" in Follower(tmp_path, format=kind).take([update]).warnings["absent_column"]
+
+
+@pytest.mark.parametrize(
+    ("value", "placeholder", "options"),
+    [
+        ([*range(40)], [*TOAST.encode()], {"features": ["v.0", "v.27", "v.30"]}),
+        (["p", "q"], [TOAST], {"hashed": {"v.0": 4, "v.1": 4}}),
+        (["p"], ["b68a35a7-17ad-35b3-af2a-ae46edb4545a"], {"hashed": {"v.0": 64}}),
+        ({"a": 1}, {TOAST: TOAST}, {"features": ["v.a"]}),
+        ('{"a":"1"}', f'{{"{TOAST}":"{TOAST}"}}', {"hashed": {"v": 64}}),
+    ],
+)
+def test_the_placeholder_of_each_type(value, placeholder, options, tmp_path):
+    old, new = ROW | {"v": value}, ROW | {"v": placeholder, "y": 1}
+    expected = net(from_records([old | {"y": 1}], **options).rows)
+    flat = [old | {"__op": "c"}, new | {"__op": "u"}]
+    for name, events in {"wrapped": [change("c", None, old), change("u", None, new)], "flat": flat}.items():
+        assert from_files(write(tmp_path / f"{name}.jsonl", events), **options).table == expected
+    if isinstance(value, list):
+        pq.write_table(pa.Table.from_pylist(flat), tmp_path / "e.parquet")
+        assert from_files(tmp_path / "e.parquet", **options).table == expected
+    assert from_topic([new | {"__op": "c"}], **options).codes == ["replica_identity"]
+    assert from_topic([change("c", None, new)], format="debezium", **options).codes == ["replica_identity"]
+
+
+@pytest.mark.parametrize(
+    ("items", "before", "is_kept"),
+    [("double", None, True), ("int32", None, False), ("double", ROW | {"v": [3]}, False)],
+)
+def test_a_null_array_is_kept_only_if_it_may_be_a_long_one(items, before, is_kept, tmp_path):
+    changes = [change("c", None, ROW | {"v": [3]}), change("u", before, ROW | {"v": None})]
+    messages = [wrapped(each, v={"type": "array", "items": {"type": items}}) for each in changes]
+    follower = Follower(tmp_path, format="debezium", features=["v.0"]).take(messages)
+    assert (follower.xs, list(follower.warnings)) == ([3] * is_kept, ["null_array"] * is_kept)

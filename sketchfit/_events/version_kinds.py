@@ -1,0 +1,34 @@
+"""The signs and marks of a row's versions under `--upsert`. Stores keep these numbers, so never change one.
+
+A sign says what a version does to the row with its id. INSERT replaces it, and DELETE removes it and has no values.
+"""
+
+VOID = 2
+"""Removes the row too, but is no event of its own: the row has got another id, or its table was emptied."""
+CLEAR = 3
+"""Removes every older row of its table, after a truncate or at the end of a snapshot."""
+PARTIAL = 4
+"""Replaces the row with one that is in the model only if the earlier version completes it: see `partial.py`."""
+PRE_IMAGE = 5
+"""Removes the row if it has these values. It is an update's old row, which may come before or after the new one."""
+
+# The marks, as bits.
+CHANGE = 1
+"""It presumes an earlier version. In a store: no version has come yet that did not."""
+WHOLE = 2
+"""Its table has the model's columns."""
+PATCH = 4
+"""It has left something out."""
+ENDS_SNAPSHOT = 8
+"""It is the last row of its table's snapshot, or the clear that follows that row."""
+OF_ENDLESS_SNAPSHOT = 16
+"""It is from a snapshot whose end will not show."""
+POST_IMAGE = 32
+"""It is an update's new row, and the old one is an event of its own."""
+HAS_PRE_IMAGE_DUE = 64
+"""It is a post-image that has replaced a row of the same values, so its pre-image must not remove it."""
+MAY_SORT_EARLY = 128
+"""It has come in order, and may have a lower position than an earlier change of its commit."""
+COMMIT_FIELDS = 256
+"""The unit of a number above the bits: how many fields of its position name its commit, if those that follow do not
+always tell the order."""
