@@ -35,7 +35,8 @@ class _Note(msgspec.Struct):
 class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
-        self._needs, self._settings = Needs(spec.time_field is None, spec.upsert, bool(spec.schema_registry)), settings
+        needs_times = spec.time_field is None or spec.upsert  # they order the changes of two partitions
+        self._needs, self._settings = Needs(needs_times, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts), KafkaReader(source, at)
         self.received, self.wants_commit = 0, False
         self.reads_again, at.reaches_back = at.reaches_back, True
