@@ -15,7 +15,7 @@ import numpy as np
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.reminders import Reminders
-from sketchfit._base.times import MILLISECOND
+from sketchfit._base.times import MILLISECOND, SECOND
 from sketchfit._events.batch import Messages
 from sketchfit._events.formats.avro import framed
 from transforms.io.kafka.client import NoTopic, Unreachable
@@ -62,6 +62,8 @@ class KafkaReader:
         self._codes = self._kafka.library.KafkaError
         self._at_end, self._moved, self._out_of_range = set[int](), set[int](), set[int]()
         self._first_ends: dict[int, int] = {}
+        self._repeats = Reminders(10 * SECOND)
+        self._last_commit: tuple[Mapping[int, int], Mapping[int, str] | None] = {}, None
         self._batch, self._message_bytes = BATCH, 1
         self._reminders, self._next_probe = Reminders(), 0.0
         self._stalls, self._failed_checks = Stalls(), dict[int, str]()
@@ -132,6 +134,7 @@ class KafkaReader:
 
     def commit(self, offsets: Mapping[int, int], notes: Mapping[int, str] | None = None) -> None:
         """Does not wait, and a failure costs nothing but a stale lag. `notes` are for `read_notes`."""
+        self._last_commit = dict(offsets), notes
         partitions = [self._partition(p, at, *([notes[p]] if notes else [])) for p, at in offsets.items()]
         if self.reachable and (partitions := [each for each in partitions if not self._is_gone(each.partition)]):
             self._consumer.commit(offsets=partitions, asynchronous=True)
@@ -230,6 +233,8 @@ class KafkaReader:
             if self._reminders.forget("away"):
                 _LOG.warning("Kafka at %s answers again", self._kafka.address.servers)
             self.reachable = True
+            if self._repeats.is_due("commit"):  # after one that failed, a quiet topic would show a lag for ever
+                self.commit(*self._last_commit)
         except (Unreachable, NoTopic) as error:
             if self._reminders.is_due("away"):
                 why = self._kafka.unreachable(error) if isinstance(error, Unreachable) else error
