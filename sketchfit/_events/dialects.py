@@ -54,6 +54,8 @@ class ChangeDialect:
     """The parts of the table's name."""
     pre_image: str | None = None
     """A flag that makes a delete the old row of an update, and an insert its new one."""
+    connector: tuple[str, ...] = ()
+    """The fields that may name the connector which has read the table."""
     snapshot: tuple[str, ...] = ()
     """The fields that may tell where a row stands in its snapshot."""
     sent: tuple[str, ...] = ()
@@ -103,8 +105,8 @@ _DATABASES = (
     Log("oracle", ("scn",), overtakes_snapshot=True),
 )
 SQL_SERVER_LOG = Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True)
-SNAPSHOT_ENDS = ("last", "last_in_data_collection")
-"""How Debezium marks a table's last row."""
+SNAPSHOT_STARTS, SNAPSHOT_ENDS = ("first", "first_in_data_collection"), ("last", "last_in_data_collection")
+"""How Debezium marks a table's first row, and its last."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
 _LETTERS = {letter: letter for letter in "crud"}
 _SQL = _words(c="insert", u="update", d="delete")
@@ -134,6 +136,7 @@ MARKED = (
         USUAL_WORDS,
         tuple(log.under(prefix, "__source_ts_ms") for prefix in ("__", "__source_") for log in _DATABASES),
         _under("__", "db source_db schema source_schema table source_table collection source_collection"),
+        connector=("__name", "__source_name"),
         snapshot=("__snapshot", "__source_snapshot"),
         sent=("__ts_us", "__ts_ms"),
     ),
@@ -164,6 +167,7 @@ ENVELOPES = {
         _LETTERS | {"t": "t", "m": "m"},
         tuple(log.under("source.") for log in _DATABASES),
         _under("source.", "db schema table collection"),
+        connector=("source.name",),
         snapshot=("source.snapshot",),
         sent=("ts_us", "ts_ms"),
         new="after",
@@ -242,7 +246,11 @@ ABOUT_ORDER = tuple(
         name
         for name in (
             *(name for log in MARKED_LOGS for name in (*log.position, log.time, log.commit)),
-            *(name for dialect in MARKED for name in (dialect.pre_image, *dialect.snapshot, *dialect.sent)),
+            *(
+                name
+                for dialect in MARKED
+                for name in (dialect.pre_image, *dialect.connector, *dialect.snapshot, *dialect.sent)
+            ),
         )
         if name
     )

@@ -17,7 +17,6 @@ from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.faults import Fault, Faults
 from sketchfit._events.formats.avro import AvroMessages, Schema
 from sketchfit._events.formats.changes import ChangeReader
-from sketchfit._events.formats.connect_types import Converters, converters_of
 from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
 from sketchfit._events.formats.framing import without_schema_id
 from sketchfit._events.formats.json_events import JsonParser, record_of
@@ -38,7 +37,7 @@ WholeEvents = Callable[[int], Mapping[str, Any]]
 class MessageDecoder:
     """Decodes each message on its own evidence, so that no result depends on how messages are batched."""
 
-    def __init__(self, spec: EventSpec) -> None:
+    def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None) -> None:
         spec.require_features()
         if spec.format in ("csv", "parquet"):
             raise InputError(f"--format {spec.format} is for files: a topic carries JSON or Avro")
@@ -51,7 +50,7 @@ class MessageDecoder:
         self._avro_keys = (
             AvroMessages(replace(spec, avro_schema=None)) if spec.schema_registry and spec.upsert else None
         )
-        self._changes = ChangeReader(spec) if spec.enveloped else None
+        self._changes = ChangeReader(spec, remembered=remembered) if spec.enveloped else None
         self._tombstones = TombstoneWatch(expects_deletes=False)
 
     def decode(self, messages: Messages) -> Decoded:
@@ -140,7 +139,7 @@ class MessageDecoder:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
-        return Envelope(record, _avro_converters(schema) if schema else {})
+        return _of_avro_schema(schema).around(record) if schema else Envelope(record)
 
 
 def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
@@ -153,5 +152,5 @@ def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
 
 
 @lru_cache(maxsize=64)
-def _avro_converters(schema: Schema) -> Converters:
-    return converters_of(schema.definition)
+def _of_avro_schema(schema: Schema) -> Envelope:
+    return Envelope.of(schema.definition)

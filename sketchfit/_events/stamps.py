@@ -6,7 +6,7 @@ A stamp is a row of integers. Those at its end are left off where they are all z
 | --- | --- |
 | 0 | A lane: `SEQUENCE`, the odd hash of a Kafka partition, or `UNORDERED` |
 | from 1 | The order in that lane: two integers for each field of the sequence, or the offset and the event's number |
-| `table_place` | A hash of the table's name, or 0 |
+| `table_place` | A hash of the names of the table and its connector, or 0 |
 | then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
 
 Beside its stamp, a version has the time at which it was sent, or 0. That orders what no stamp does.
@@ -72,12 +72,10 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
         marks[has] = COMMIT_FIELDS * log.commit_fields
         if log.commit_fields and not parsed.is_unordered:
             marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
-    # The rows of a snapshot are known by their position.
-    will_end = is_marked & stamps[:, at + 1 :].any(axis=1)
-    marks |= ENDS_SNAPSHOT * (ends & will_end) | OF_ENDLESS_SNAPSHOT * ((ops == SNAPSHOT) & ~will_end)
     if parsed.tables is not None:
-        hashes, unnamed = read_ids(parsed.tables, "", Faults())
-        stamps[:, at] = np.where(unnamed, 0, hashes.view(np.int64) | 1)
+        stamps[:, at] = _table_hashes(parsed, spec)
+    # Release 0.3 did not always store a row's table.
+    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not spec.is_earlier))
 
     sectioned = {log.position[0]: log for log in logs if log.sections}
     for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
@@ -104,6 +102,18 @@ def _about(parsed: Parsed, names: list[str]) -> Columns:
     return parsed.about(names) if parsed.about else parsed.columns
 
 
+def _table_hashes(parsed: Parsed, spec: EventSpec) -> Integers:
+    """Two connectors may read tables of one name, as shards are. Release 0.3 did not tell those apart."""
+    hashes, unnamed = read_ids(parsed.tables, "", Faults())
+    columns = _about(
+        parsed, names := [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
+    )
+    for name in (name for name in names if name in columns.arrays and not spec.is_earlier):
+        connectors, missing = read_ids(columns[name], "", Faults())
+        hashes = np.where(missing, hashes, combine_ids(hashes, connectors))
+    return np.where(unnamed, 0, hashes.view(np.int64) | 1)
+
+
 def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
     """The rows that end a table's snapshot, and all that are from a snapshot which marks its end."""
     names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
@@ -113,6 +123,14 @@ def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
         ends |= to_mask(pc.is_in(texts, pa.array(SNAPSHOT_ENDS)))
         is_marked |= to_mask(pc.not_equal(texts, "incremental"))
     return ends, is_marked
+
+
+def _about_snapshots(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
+    """The marks of a snapshot's rows, which are known by the position that they share. `stamps` begin at the table."""
+    will_end = is_marked & stamps[:, 1:].any(axis=1)
+    follows_row = is_read[:-1] & ~ends[:-1] & (stamps[1:, 0] == stamps[:-1, 0])
+    will_end[1:] &= ~(ends[1:] & follows_row & (stamps[1:, 3:] != stamps[:-1, 3:]).any(axis=1))
+    return ENDS_SNAPSHOT * (ends & will_end) | OF_ENDLESS_SNAPSHOT * (is_read & ~will_end)
 
 
 def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:

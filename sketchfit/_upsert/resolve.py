@@ -65,7 +65,7 @@ _WARNINGS = {
     ),
     READ_AGAIN: (
         "second_snapshot",
-        "the table is being read again, by a snapshot whose end does not show. Rows that were deleted without an "
+        "the table is being read again, by a snapshot whose end is not known. Rows that were deleted without an "
         "event stay in the models: if there may be any, start a new output from a new snapshot",
     ),
     CLEARED: (
@@ -82,7 +82,7 @@ _WARNINGS = {
     ),
 }
 _UNNAMED = Message(
-    "a truncate or a new snapshot of one table has deleted rows whose table is not known, as release 0.3 did not store "
+    "a truncate of one table has deleted rows whose table is not known, as release 0.3 did not store "
     "it. If they were of another of the tables of {table}, take a new snapshot"
 )
 

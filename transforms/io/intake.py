@@ -25,10 +25,17 @@ from transforms.windowing.settings import StreamSettings
 
 
 class Intake:
-    def __init__(self, spec: EventSpec, settings: StreamSettings, fronts: dict[str, Front]) -> None:
+    def __init__(
+        self,
+        spec: EventSpec,
+        settings: StreamSettings,
+        fronts: dict[str, Front],
+        remembered: dict[str, str] | None = None,
+    ) -> None:
+        """It keeps `fronts` and `remembered` up to date, for the source to store."""
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
-        self._decoder, self._screen = MessageDecoder(spec), Screen(settings)
+        self._decoder, self._screen = MessageDecoder(spec, remembered), Screen(settings)
         self.rejected_from: set[str] = set()
         """The sources that have had a rejection since this was last cleared."""
         self._spec, self._share = spec, RecentShare(settings.max_rejected_share)

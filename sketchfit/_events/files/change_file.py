@@ -17,7 +17,6 @@ from sketchfit._events.files.parquet_file import ParquetFile
 from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.changes import ChangeReader
-from sketchfit._events.formats.connect_types import converters_of
 from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.origins import Events, RecordOrigin, TextOrigin, arrow_records
@@ -85,8 +84,7 @@ class ChangeFile:
     def _unwrapper(self) -> Callable[[Any], Envelope]:
         if isinstance(self.messages, JsonFile):
             return json_envelope
-        converters = converters_of(self.messages.definition) if isinstance(self.messages, AvroFile) else {}
-        return lambda record: Envelope(record, converters)
+        return Envelope.of(self.messages.definition if isinstance(self.messages, AvroFile) else None).around
 
 
 def nested(record: Any) -> Any:

@@ -29,7 +29,8 @@ from sketchfit._events.formats.connect_types import (
 )
 from sketchfit._events.formats.envelopes import Change, Envelope, about, identity_of, read_change
 from sketchfit._events.formats.keys import read_key
-from sketchfit._events.formats.schema_changes import about_left_out, about_statement
+from sketchfit._events.formats.schema_changes import TypeWatch, about_left_out, about_statement
+from sketchfit._events.formats.snapshot_watch import SnapshotWatch
 from sketchfit._events.lookout import look_at
 from sketchfit._events.names import match_names
 from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE, marks_deletion
@@ -68,8 +69,13 @@ class _Event:
 class ChangeReader:
     """No row depends on what it remembers between batches, but for a tombstone that follows another table's delete."""
 
-    def __init__(self, spec: EventSpec, constants: Mapping[str, str] | None = None) -> None:
-        """`constants` are fields that all rows have, such as their file's partition."""
+    def __init__(
+        self, spec: EventSpec, constants: Mapping[str, str] | None = None, remembered: dict[str, str] | None = None
+    ) -> None:
+        """`constants` are fields that all rows have, such as their file's partition.
+
+        `remembered` is kept up to date with what its warnings depend on, so that a stream can store it.
+        """
         self._spec, self._dialect, self._constants = spec, ENVELOPES[spec.format], constants or {}
         self._defaults, self._layout = dict(spec.default_value), ValueLayout(spec)
         self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
@@ -87,7 +93,8 @@ class ChangeReader:
         self.tables: set[str] = set()
         self._tombstones = TombstoneWatch(expects_deletes=True)
         self._last_deleted: dict[str, bytes | None] = {}
-        self._past_snapshot: set[str] = set()
+        remembered = {} if remembered is None else remembered
+        self._types, self._snapshots = TypeWatch(spec.row_fields, remembered), SnapshotWatch(remembered)
         self._warnings: dict[str, str] = {}
 
     def parse(
@@ -104,7 +111,7 @@ class ChangeReader:
             envelope, change = _NO_ENVELOPE, _NO_CHANGE
             try:
                 envelope = envelope if message is None else unwrap(message)
-                envelope = Envelope(envelope.payload, envelope.converters, keys[number]) if keys else envelope
+                envelope = envelope._replace(key=keys[number]) if keys else envelope
                 if envelope.payload is not None:
                     change, envelope = self._change(envelope)
                 events.append(self._event(change, envelope, origin.source))
@@ -188,14 +195,15 @@ class ChangeReader:
         return change._replace(before=before, after=after), envelope._replace(converters=converters)
 
     def _event(self, change: Change, envelope: Envelope, stream: str) -> _Event:
-        if not is_chosen(change.table, self._spec.table):
+        if change.letter == "m" and envelope.payload:
+            self._warnings |= about_statement(envelope.payload, change.table, self._spec)
+        if change.letter == "m" or not is_chosen(change.table, self._spec.table):
             return _Event()
-        if change.letter == "m":
-            if envelope.payload and self._dialect.statement:
-                self._warnings |= about_statement(envelope.payload.get(self._dialect.statement))
-            return _Event()
+        if envelope.types:
+            self._warnings |= self._types.warnings(change.table, envelope.types)
         if not self._spec.upsert:
-            self._watch(change, envelope, stream)
+            mark = (is_read := change.letter == "r") and lookup(envelope.payload, "source.snapshot")
+            self._warnings |= self._snapshots.warnings(f"{change.table} in {stream}", is_read, mark)
         if change.letter not in "dt" and not isinstance(change.after, dict):
             raise Fault("bad_change", "the change has no new row")
         if change.letter == "u" and isinstance(change.before, dict):
@@ -354,17 +362,6 @@ class ChangeReader:
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._warn("replica_identity", f"an old row {sign}; unless the row really was so, {_CURE}")
-
-    def _watch(self, change: Change, envelope: Envelope, stream: str) -> None:
-        snapshot = (is_read := change.letter == "r") and lookup(envelope.payload, "source.snapshot")
-        if is_read and (stream in self._past_snapshot or snapshot == "incremental"):
-            self._warn(
-                "second_snapshot",
-                "the table is being read again: a row counts twice unless this run has just read it, with the same "
-                "values, in another snapshot. Start a new output from this snapshot on, or one with --upsert",
-            )
-        if not is_read or snapshot in ("last", "last_in_data_collection"):
-            self._past_snapshot.add(stream)
 
     def _event_id(self, change: Change, envelope: Envelope, fields: Row | None) -> int:
         """A snapshot that is begun again has another position, so its rows are known by their values alone."""

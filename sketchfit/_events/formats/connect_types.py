@@ -50,6 +50,16 @@ def converters_of(schema: Any) -> Converters:
     return converters
 
 
+def types_of(schema: Any) -> Mapping[str, str]:
+    """By column, a text that changes when its type does. `converters_of` has checked the schema."""
+    told = ("type", "name", "connect.name", "connect.type", "scale")
+    return {
+        column: " ".join(str(about[each]) for each in told if each in about)
+        for column, kind in _columns(schema)
+        for about in [kind | (kind.get("parameters") or {})]
+    }
+
+
 def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
     """The name and the type of each."""
     for side in envelope.get("fields", ()) if envelope else ():
@@ -59,7 +69,7 @@ def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
             yield side["field"], side
         else:
             for each in _definition(side["type"]).get("fields", ()) if side["name"] in ("before", "after") else [side]:
-                yield each["name"], _definition(each["type"])
+                yield each["name"], _definition(each["type"]) or {"type": _plain_type(each["type"])}
 
 
 def _has_placeholder(kind: dict[str, Any]) -> bool:
@@ -83,6 +93,12 @@ def without_zone(value: Any) -> Any:
 def _definition(avro_type: Any) -> dict[str, Any]:
     branches = avro_type if isinstance(avro_type, list) else [avro_type]
     return next((branch for branch in branches if isinstance(branch, dict)), {})
+
+
+def _plain_type(avro_type: Any) -> Any:
+    return (
+        next((branch for branch in avro_type if branch != "null"), None) if isinstance(avro_type, list) else avro_type
+    )
 
 
 def decimal_of(value: Any, scale: int) -> Any:

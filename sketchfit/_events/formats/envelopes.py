@@ -14,7 +14,7 @@ import msgspec
 from sketchfit._events.columns import Columns, from_records
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
 from sketchfit._events.faults import Fault, quote
-from sketchfit._events.formats.connect_types import Converters, converters_of
+from sketchfit._events.formats.connect_types import Converters, converters_of, types_of
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
 from sketchfit._events.paths import lookup
@@ -36,6 +36,15 @@ class Envelope(NamedTuple):
     converters: Converters = MappingProxyType({})
     key: bytes | None = None
     """If a capture of the topic has kept it."""
+    types: Mapping[str, str] = MappingProxyType({})
+
+    @staticmethod
+    def of(schema: Any) -> Envelope:
+        """What all the messages of a schema share. Each then gets its own payload."""
+        return Envelope(None, converters_of(schema), None, types_of(schema))
+
+    def around(self, payload: Any) -> Envelope:
+        return Envelope(payload, self.converters, self.key, self.types)
 
 
 class Change(NamedTuple):
@@ -59,7 +68,7 @@ def json_envelope(message: bytes) -> Envelope:
         if "payload" in parts and not parts.keys() & {"__op", "__deleted", "data"}:
             payload = parse_json(bytes(parts["payload"]))
             if "offset" not in parts:
-                return Envelope(payload, _json_converters(bytes(parts.get("schema", b"null"))))
+                return _of_json_schema(bytes(parts.get("schema", b"null"))).around(payload)
             key = parse_json(bytes(parts.get("key", b"null")))
             inner = json_envelope(_as_bytes(payload)) if isinstance(payload, str) else Envelope(payload)
             return inner._replace(key=None if key is None else _as_bytes(key))
@@ -71,8 +80,8 @@ def _as_bytes(value: Any) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _json_converters(schema: bytes) -> Converters:
-    return converters_of(parse_json(schema))
+def _of_json_schema(schema: bytes) -> Envelope:
+    return Envelope.of(parse_json(schema))
 
 
 def format_of(records: Iterable[Any]) -> str | None:

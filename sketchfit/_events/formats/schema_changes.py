@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
+from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.faults import listing, quote
 from sketchfit._events.formats.envelopes import Change
+from sketchfit._events.names import plain_name
+from sketchfit._events.paths import lookup
+from sketchfit._events.spec import EventSpec
+from sketchfit._events.tables import is_chosen
 
 _MOVES_ROWS = re.compile(
     r"\b(?:(?:truncate|drop|exchange|detach)\s+partition|drop\s+(?:table|database|schema)|rename\s+table)\b"
@@ -15,12 +21,40 @@ _MOVES_ROWS = re.compile(
 )
 
 
-def about_statement(sql: object) -> dict[str, str]:
-    """A warning, if a statement takes rows out of a table or puts others in."""
+def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> dict[str, str]:
+    """A warning, if a message's SQL takes rows out of the chosen table or puts others in."""
+    sql = message.get(ENVELOPES[spec.format].statement or "")
     if not isinstance(sql, str) or not _MOVES_ROWS.search(sql):
+        return {}
+    if lookup(message, "source.snapshot") not in (
+        None,
+        "false",
+    ):  # a snapshot describes each table by dropping it first
+        return {}
+    if not any(is_chosen(name, spec.table) for name in (table, *re.findall(r"\w+", sql))):  # a rename has two tables
         return {}
     effect = "may have changed the table's rows without an event for each"
     return {"schema_change": f"{quote(sql)} {effect}: if it did, start a new output from a new snapshot"}
+
+
+class TypeWatch:
+    """Notices when a column that holds one of some fields gets another type."""
+
+    def __init__(self, fields: Iterable[str], known: dict[str, str]) -> None:
+        """`known` has the last type of each table's columns, and is kept up to date."""
+        self._used, self._known = {plain_name(name.partition(".")[0]) for name in fields}, known
+        self._last: dict[str, Mapping[str, str]] = {}
+
+    def warnings(self, table: str, types: Mapping[str, str]) -> dict[str, str]:
+        if self._last.get(table) is types:  # the messages of one schema share it
+            return {}
+        self._last[table] = types
+        own = {f"{table}.{name}": kind for name, kind in types.items() if plain_name(name) in self._used}
+        changed = [name for name, kind in own.items() if self._known.get(name, kind) != kind]
+        self._known.update(own)
+        cure = "if that has changed the values of older rows, start a new output from a new snapshot"
+        text = f"{listing(changed)} has changed its type, which sends no event for each row: {cure}"
+        return {"changed_type": text} if changed else {}
 
 
 def about_left_out(change: Change, left_out: list[str], id_names: Container[str]) -> dict[str, str]:

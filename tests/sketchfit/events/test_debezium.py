@@ -88,6 +88,15 @@ def test_a_second_snapshot_is_flagged_and_its_unchanged_rows_count_once():
         assert list(read(messages).warnings) == ["second_snapshot"]
 
 
+@pytest.mark.parametrize(("mark", "table"), [("last", "t"), ("true", "t"), ("last_in_data_collection", "partition")])
+def test_a_second_snapshot_of_the_same_table_is_flagged_after_a_restart(mark, table):
+    remembered = {}
+    for message in (change("r", None, OLD, snapshot=mark, table=table), change("r", None, NEW, snapshot="first")):
+        decoder = MessageDecoder(spec_of(format="debezium"), remembered)
+        warnings = decoder.decode(Messages("t/0", [json.dumps(message).encode()], [0])).warnings
+    assert list(warnings) == ["second_snapshot"] * (table == "t")
+
+
 def test_a_row_is_in_the_model_while_it_has_all_its_values():
     unlabelled = OLD | {"y": None}
     states = [None, unlabelled, unlabelled | {"x": 9}, OLD, NEW, NEW | {"x": None}]
@@ -321,3 +330,15 @@ def test_a_registry_may_say_that_a_message_is_json(tmp_path):
         envelope = frame + json.dumps(change("c", None, OLD)).encode()
         assert read([envelope], schema_registry=registry.url).features == [(0.5,)]
     assert follower.table == net(from_topic([OLD | {"y": False}]).rows)
+
+
+@pytest.mark.parametrize(("column", "is_told"), [("x", True), ("unused", False)])
+@pytest.mark.parametrize("kinds", [({"type": "double"}, {"type": "int32"}), (decimal(4)["x"], decimal(2)["x"])])
+def test_a_new_type_of_a_column_of_the_model_is_told(kinds, column, is_told):
+    messages = [wrapped(change("c", None, OLD), **{column: kind}) for kind in kinds]
+    assert list(read(messages).warnings) == ["changed_type"] * is_told
+    known = {}
+    for message in messages:  # with a restart between them
+        decoder = MessageDecoder(spec_of(format="debezium"), known)
+        warnings = decoder.decode(Messages("t/0", [json.dumps(message).encode()], [0])).warnings
+    assert list(warnings) == ["changed_type"] * is_told

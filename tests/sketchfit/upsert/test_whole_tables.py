@@ -92,6 +92,28 @@ def test_a_transaction_that_was_open_during_the_snapshot_outlives_it(tmp_path):
         assert follower.xs == [1, 2, 7]
 
 
+def test_a_shards_snapshot_leaves_the_rows_of_another_connector(tmp_path):
+    shards = [change("r", None, row(number), number, snapshot="last", name=f"shard{number}") for number in (1, 2)]
+    follower = Follower(tmp_path, format="debezium").take(shards)
+    assert (follower.xs, follower.warnings) == ([1, 2], {})
+
+
+def test_a_stream_that_0_3_began_only_warns_of_a_new_snapshot(tmp_path):
+    follower = Follower(tmp_path, format="debezium", _reading=EARLIER).take(snapshot([1, 2], 10) + snapshot([1], 20))
+    assert (follower.xs, list(follower.warnings)) == ([1, 2], ["second_snapshot"])
+
+
+def test_a_snapshot_whose_rows_differ_in_position_deletes_none(tmp_path):
+    rows = [
+        change("r", None, row(number), number, snapshot=mark) for number, mark in enumerate(["first", "true", "last"])
+    ]
+    assert Follower(tmp_path, format="debezium").take(rows).xs == [0, 1, 2]
+
+
+def test_a_snapshot_that_begins_again_leaves_nothing_of_the_first_try(tmp_path):
+    assert Follower(tmp_path, format="debezium").take(snapshot([1, 2, 3], 10)[:2] + snapshot([2, 3], 20)).xs == [2, 3]
+
+
 def test_flattened_rows_mark_their_snapshot(tmp_path):
     rows = [row(1) | {"__op": "c", "__lsn": 1}, row(2) | {"__op": "r", "__lsn": 9, "__source_snapshot": "last"}]
     assert from_files(write(tmp_path / "e.jsonl", rows)).xs == [2]
@@ -167,6 +189,8 @@ def test_a_statement_that_moves_rows_is_told(sql, moves_rows, upsert):
     for kind, message in messages.items():
         outcome = from_topic([message], format=kind, upsert=upsert)
         assert (outcome.skipped, list(outcome.warnings)) == (1, ["schema_change"] * moves_rows)
+        assert from_topic([message], format=kind, table="another").warnings == {}
+    assert from_topic([message | {"source": {"snapshot": "true"}}], format="debezium").warnings == {}
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -192,6 +216,4 @@ def test_a_collection_of_mongodb_is_a_table(tmp_path):
     follower = Follower(tmp_path / "new", format="debezium", id_field="_id", table="orders").take(inserts, keys)
     follower.take([*[message("d", None)] * 3, None, message("d", None, "users")], [*keys[:2], *keys[2:]])
     assert (follower.xs, follower.rejections, follower.warnings) == ([4], [], {})
-    assert Follower(tmp_path / "old", format="debezium", table="shop", _reading=EARLIER).take(inserts[:1]).xs == [
-        0
-    ]
+    assert Follower(tmp_path / "old", format="debezium", table="shop", _reading=EARLIER).take(inserts[:1]).xs == [0]
