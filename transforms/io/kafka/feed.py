@@ -37,7 +37,7 @@ class KafkaFeed:
         self._at = at = msgspec.json.decode(position, type=Position)
         needs_times = spec.time_field is None or spec.upsert  # they order the changes of two partitions
         self._needs, self._settings = Needs(needs_times, spec.upsert, bool(spec.schema_registry)), settings
-        self._intake, self._reader = Intake(spec, settings, at.fronts), KafkaReader(source, at)
+        self._intake, self._reader = Intake(spec, settings, at.fronts, at.remembered), KafkaReader(source, at)
         self.received, self.wants_commit = 0, False
         self.reads_again, at.reaches_back = at.reaches_back, True
         self._rewound: set[str] = set()
