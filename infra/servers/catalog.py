@@ -13,7 +13,7 @@ from string import Template
 from typing import Any
 
 from servers import probes
-from servers.host import HERE, classpath, home, java, postgres_program, pubsub_emulator, run
+from servers.host import HERE, classpath, home, java, mysql_program, postgres_program, pubsub_emulator, run
 from servers.part import LOOPBACK, Part
 
 Command = list[str | Path]
@@ -114,6 +114,29 @@ def _postgres_answers() -> bool:
     return subprocess.run(command).returncode == 0
 
 
+def _mysql_settings(folder: Path) -> Command:
+    """Those that MariaDB and MySQL share. Either runs as root only if it is told to."""
+    return ["--no-defaults", f"--datadir={folder / 'data'}", *["--user=root"] * (os.getuid() == 0)]
+
+
+def _with_binlog(folder: Path, port: int) -> Command:
+    address = [f"--port={port}", f"--bind-address={LOOPBACK}", f"--socket={folder / 'socket'}"]
+    return [*_mysql_settings(folder), *address, "--server-id=1", "--log-bin=binlog", "--default-time-zone=+00:00"]
+
+
+def _mariadb(folder: Path) -> Command:
+    if not (folder / "data").exists():
+        install = [mysql_program("mariadb-install-db"), *_mysql_settings(folder)]
+        run([*install, "--auth-root-authentication-method=normal"], "create MariaDB's data")
+    return [mysql_program("mariadbd"), *_with_binlog(folder, 13306), "--binlog-format=ROW"]
+
+
+def _mysql(folder: Path) -> Command:
+    if not (folder / "data").exists():
+        run([mysql_program("mysqld"), *_mysql_settings(folder), "--initialize-insecure"], "create MySQL's data")
+    return [mysql_program("mysqld"), *_with_binlog(folder, 13307), "--mysqlx=OFF"]
+
+
 def _connect(folder: Path) -> Command:
     config = _configure("connect.properties", folder / "connect.properties")
     return _jvm("connect", "768m", *_STARTS_QUICKLY, "org.apache.kafka.connect.cli.ConnectStandalone", config)
@@ -131,5 +154,7 @@ SERVERS = {
         Part("postgres", [15432], _postgres, _postgres_answers, signal.SIGQUIT, _postgres_user()),
         Part("connect", [18083], _connect, lambda: bool(probes.http_get(18083, "/health"))),
     ],
+    "mariadb": [Part("mariadb", [13306], _mariadb, lambda: probes.mysql_greets(13306))],
+    "mysql": [Part("mysql", [13307], _mysql, lambda: probes.mysql_greets(13307))],
 }
 NEEDS = {"debezium": ["kafka"]}

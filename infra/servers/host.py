@@ -95,6 +95,17 @@ def pubsub_emulator() -> Path:
     )
 
 
+def mysql_program(name: str) -> Path:
+    """Of MariaDB or MySQL. Debian keeps the servers in /usr/sbin."""
+    if found := shutil.which(name) or shutil.which(name, path="/usr/sbin"):
+        return Path(found)
+    if name.startswith("mariadb"):
+        raise ServerError(
+            f"{name} is missing: install it (Debian: apt-get install mariadb-server-core mariadb-client-core)"
+        )
+    raise ServerError(f"{name} is missing: install MySQL, and put its programs on the PATH")
+
+
 def postgres_program(name: str) -> Path:
     """Debian keeps the server's programs off the PATH."""
     if initdb := shutil.which("initdb"):

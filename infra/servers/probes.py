@@ -29,6 +29,10 @@ def kafka_lists_a_broker(port: int) -> bool:
     return len(answer) == 12 and struct.unpack(">iii", answer)[2] > 0
 
 
+def mysql_greets(port: int) -> bool:
+    return _exchange(port, b"", 5)[4:] == b"\x0a"  # the version of the protocol, which MariaDB speaks too
+
+
 def grpc_answers(port: int) -> bool:
     preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
     return _exchange(port, preface, 9)[3:4] == b"\x04"  # a SETTINGS frame
