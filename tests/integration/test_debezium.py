@@ -57,7 +57,8 @@ def sql(statement):
 def connect(method, path, body=None):
     data, headers = body and json.dumps(body).encode(), {"Content-Type": "application/json"}
     request = urllib.request.Request(f"http://127.0.0.1:18083/connectors/{path}", data, headers, method=method)
-    urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60).close()
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
+        return json.loads(answer.read() or "null")
 
 
 def latest(output):

@@ -11,7 +11,7 @@ from tests.integration.servers import infra, wait_for
 from tests.integration.test_debezium import BY_HOUR, FLAGS, INSERT, PLAIN_JSON, Table, connect
 from tests.replacements import replacements
 from tests.scenarios import FLAGS as SCENARIO
-from tests.scenarios import Running, digests, file_digests, rejections, snapshots
+from tests.scenarios import START, Running, digests, file_digests, follow, rejections, snapshots
 
 UPSERT = [*FLAGS, *BY_HOUR, "--format=debezium", "--upsert", "--idle_timeout=1s"]
 CHURN = """UPDATE {table} SET weight = weight + 1, listed = listed + interval '7 minutes' WHERE id % 7 = {n} % 7;
@@ -130,3 +130,15 @@ def test_pubsub_in_any_order_by_a_sequence(subscription, tmp_path):
     with Running(tmp_path / "log", "--input", subscription.address, "--output", tmp_path / "out", *flags) as stream:
         stream.until(lambda: digests(tmp_path / "out") == expected)
         stream.stop()
+
+
+def test_corrections_in_an_added_partition_win_though_they_are_read_first(topic, tmp_path):
+    rows = [{"id": n, "ts": START + n % 50, "shop": "a", "x1": n % 7, "x2": n % 5, "y": n % 2} for n in range(300)]
+    expected = file_digests(tmp_path, rows, *SCENARIO, "--window=1m")
+    for sent, events in enumerate(([row | {"x1": -1} for row in rows], rows), 1):
+        for event in events:  # each row moves to a higher or a lower partition
+            topic.send([event], partition=(event["id"] + sent) % topic.partitions, timestamp=1000 * START + sent)
+    with follow(topic, tmp_path, "--window=1m", "--upsert") as stream:
+        stream.until(lambda: digests(tmp_path / "out") == expected and topic.committed("watchers") == 600)
+        stream.stop()
+    assert "WARNING" not in stream.log
