@@ -127,6 +127,9 @@ def _judge(trial, connector):
         now = time.monotonic()
         read_at = (read_at or now) if connector.is_read(workload.table, workload.table) else None
         found = differences(trial.output, windows, workload.features)
+        if stream.has_ended and "sketchfit: cannot reach Kafka" in stream.log[-300:] and now < started + _PATIENCE:
+            stream.kill()  # a first run refuses a broker that is still starting, and a supervisor would try again
+            stream.start()
         told = stream.log + "".join(each["reason"] for each in rejections(trial.output))  # the log has only the first
         said = sorted(excuse for excuse in workload.excuses if excuse in told)
         if read_at and not found:
