@@ -53,7 +53,8 @@ def placeholders(parsed: Parsed, name: str) -> Mask:
 
 
 def lies_in_placeholder(row: Mapping[str, Any], path: str) -> bool:
-    return any(lookup(row, head) in PLACEHOLDERS for head, _ in cuts(path))
+    outer = (lookup(row, head) for head, _ in cuts(path))
+    return any((each.tolist() if isinstance(each, np.ndarray) else each) in PLACEHOLDERS for each in outer)
 
 
 def _among_texts(column: pa.Array) -> Mask:

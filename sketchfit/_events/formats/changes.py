@@ -203,7 +203,7 @@ class ChangeReader:
             self._warnings |= self._types.warnings(change.table, envelope.types)
         if not self._spec.upsert:
             mark = (is_read := change.letter == "r") and lookup(envelope.payload, "source.snapshot")
-            self._warnings |= self._snapshots.warnings(f"{change.table} in {stream}", is_read, mark)
+            self._warnings |= self._snapshots.warnings(f"{change.table!a} in {stream}", is_read, mark)
         if change.letter not in "dt" and not isinstance(change.after, dict):
             raise Fault("bad_change", "the change has no new row")
         if change.letter == "u" and isinstance(change.before, dict):

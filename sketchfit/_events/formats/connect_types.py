@@ -52,12 +52,12 @@ def converters_of(schema: Any) -> Converters:
 
 def types_of(schema: Any) -> Mapping[str, str]:
     """By column, a text that changes when its type does. `converters_of` has checked the schema."""
-    told = ("type", "name", "connect.name", "connect.type", "scale")
-    return {
-        column: " ".join(str(about[each]) for each in told if each in about)
-        for column, kind in _columns(schema)
-        for about in [kind | (kind.get("parameters") or {})]
-    }
+    return {str(column): _type_of(kind) for column, kind in _columns(schema)}
+
+
+def _type_of(kind: dict[str, Any]) -> str:
+    about = kind | (kind["parameters"] if isinstance(kind.get("parameters"), dict) else {})
+    return ascii([about[each] for each in ("type", "name", "connect.name", "connect.type", "scale") if each in about])
 
 
 def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:

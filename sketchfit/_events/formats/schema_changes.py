@@ -49,6 +49,7 @@ class TypeWatch:
         if self._last.get(table) is types:  # the messages of one schema share it
             return {}
         self._last[table] = types
+        table = table.encode(errors="replace").decode()  # so that JSON can hold it
         own = {f"{table}.{name}": kind for name, kind in types.items() if plain_name(name) in self._used}
         changed = [name for name, kind in own.items() if self._known.get(name, kind) != kind]
         self._known.update(own)

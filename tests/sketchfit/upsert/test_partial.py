@@ -3,6 +3,7 @@
 import random
 from collections import Counter
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -219,6 +220,7 @@ def test_the_placeholder_of_each_type(value, placeholder, options, tmp_path):
     if isinstance(value, list):
         pq.write_table(pa.Table.from_pylist(flat), tmp_path / "e.parquet")
         assert from_files(tmp_path / "e.parquet", **options).table == expected
+        assert from_records(pd.read_parquet(tmp_path / "e.parquet"), **options).codes == ["replica_identity"]
     assert from_topic([new | {"__op": "c"}], **options).codes == ["replica_identity"]
     assert from_topic([change("c", None, new)], format="debezium", **options).codes == ["replica_identity"]
 
