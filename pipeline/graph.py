@@ -98,6 +98,7 @@ class EventsToSnapshots(beam.PTransform):
         fit = FitModels(run.fit, _around=Surroundings(stream.pilots, earlier, helpers))
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
+        write = replace(write, _recounts=stream.upserts and stream.local)
         return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:

@@ -43,10 +43,11 @@ class WriteSnapshots(beam.PTransform):
     avro: bool = False
     _generation: int | None = field(default=None, repr=False)
     _can_wait: bool = field(default=False, repr=False)
+    _recounts: bool = field(default=False, repr=False)
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
         output = os.path.expanduser(self.output)
-        store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait)
+        store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait, self._recounts)
         return snapshots | beam.ParDo(_Write(store))
 
 
@@ -72,5 +73,5 @@ class _Write(beam.DoFn):
             yield document
         else:
             metrics.NOT_WRITTEN.inc()
-            aside: list[Any] = [beam.pvalue.TaggedOutput(HELD, each) for each in held]
-            yield from aside
+        aside: list[Any] = [beam.pvalue.TaggedOutput(HELD, each) for each in held]
+        yield from aside

@@ -43,6 +43,8 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger(__name__)
 _REMINDERS = Reminders()
 _TRIES = 5
+_REPLAYED = "replayed"
+"""Marks a held snapshot that takes the stored one's place only if that still has the revision which it names."""
 
 
 class Waiting(NamedTuple):
@@ -65,6 +67,8 @@ class SnapshotStore:
     """Of the writer's history. Without one, it goes on with that of the stored snapshot."""
     can_wait: bool = False
     """Whether a window's first snapshot may be synced with the next checkpoint. Until then, a replay would write it."""
+    recounts: bool = False
+    """Whether a replay can end in fewer changes, as under `--upsert`, where that depends on the partitions' order."""
 
     def write(
         self,
@@ -116,7 +120,12 @@ class SnapshotStore:
             data, version = files.read_version(name)
             stored = _parsed(data, files.path(name))
             own = self._in_generation(document, stored, files.path(name))
-            if stored and _is_older(own, stored, supersedes):
+            if hold and self.recounts and stored and _is_replayed(own, stored):
+                hold(Waiting(own | {"revision": stored["revision"], _REPLAYED: True}, sketch, self.avro))
+                if own["changes"] < stored["changes"]:
+                    return None
+            is_last_word = own.pop(_REPLAYED, False) and stored and own["revision"] == stored["revision"]
+            if stored and not is_last_word and _is_older(own, stored, supersedes):
                 if hold and _may_follow(own, stored):
                     hold(Waiting(own, sketch, self.avro))
                 elif not supersedes:  # or else its own generation has written a later one since
@@ -238,6 +247,14 @@ def _revised(new: Document, stored: Document | None) -> Document:
         # The step's own memory of an amendment rolls back with a checkpoint.
         new["amended"] = bool(stored.get("amended")) or new["changes"] > stored["changes"]
     return new if new == stored else new | {"revision": max(stored["revision"] + 1, _generation_of(new))}
+
+
+def _is_replayed(new: Document, stored: Document) -> bool:
+    """Whether a stream that has gone back to its checkpoint has come no further than it had before."""
+    if stored["changes"] is None or _generation_of(new) != _generation_of(stored):
+        return False
+    is_as_whole = gaps_in(new) <= gaps_in(stored) and (new["final"] or not stored["final"])
+    return is_as_whole and (new["changes"] < stored["changes"] or _revised(new, stored) == stored)
 
 
 def _may_follow(new: Document, stored: Document) -> bool:

@@ -1,8 +1,11 @@
 """`--upsert` through the command, on files and on librdkafka's mock cluster."""
 
+import json
+
 import pandas as pd
 import pytest
 
+from sketchfit._snapshots.checksums import without_checksum
 from tests.replacements import replacements
 from tests.scenarios import FLAGS, MODES, START, digests, file_digests, follow, rejections, run, snapshots, write_events
 
@@ -75,3 +78,21 @@ def test_a_rejected_version_that_was_replaced_leaves_no_trace_in_the_snapshots(t
     expected = file_digests(tmp_path, ROWS[:50], *FLAGS, "--window=1m")
     assert file_digests(tmp_path, bad + ROWS[:50], *FLAGS, "--window=1m", "--upsert") == expected
     assert not any(each["rejected"] for each in snapshots(tmp_path / "reference").values())
+
+
+@pytest.mark.slow
+def test_a_resumed_stream_that_counts_fewer_changes_still_writes_its_model(mock_topic, tmp_path):
+    """Before a kill it may have applied versions that it now skips, because it reads a later partition first."""
+    rows = [{"id": n, "ts": START + n, "shop": "a", "x1": n, "x2": n % 7, "y": n % 2} for n in range(20)]
+    flags, out = ["--window=1m", "--upsert", "--early=1s"], tmp_path / "out"
+    mock_topic.send(rows[:10], partition=0)
+    with follow(mock_topic, tmp_path, *flags) as stream:
+        stream.until(lambda: snapshots(out))
+        stream.stop()
+    ((folder, stored),) = snapshots(out).items()
+    (out / folder / "model.json").write_text(json.dumps(without_checksum(stored) | {"changes": 50}))
+    mock_topic.send(rows[10:], partition=0)
+    expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
+    with follow(mock_topic, tmp_path, *flags) as stream:
+        stream.until(lambda: digests(out) == expected)
+        stream.stop()

@@ -9,6 +9,7 @@ from sketchfit._base.windows import Window
 from sketchfit._regression.model import fit_sketch
 from sketchfit._snapshots.document import snapshot_document
 from sketchfit._snapshots.layout import SNAPSHOT_FILE, folder_of
+from sketchfit._snapshots.news import News
 from sketchfit._snapshots.store import SnapshotStore
 from tests.scenarios import snapshots
 from transforms import FitOptions, Shape, Sketch
@@ -39,6 +40,17 @@ def test_an_older_revision_never_replaces_a_newer_one(tmp_path):
     for written, expected in steps:
         store.write(written)
         assert stored(tmp_path) == expected
+
+
+@pytest.mark.parametrize(("replayed", "expected"), [([5, 7], (2, 7)), ([5, 9], (1, 9)), ([5, 10], (2, 10))])
+def test_an_upserts_replay_has_the_last_word_once_it_has_caught_up(replayed, expected, tmp_path):
+    store, held = SnapshotStore(str(tmp_path), recounts=True), []
+    for changes in (9, *replayed):
+        store.write(document(changes), hold=held.append)
+        assert stored(tmp_path)[1] >= 9
+    store.supersede(held[-1], News(str(tmp_path)))
+    assert stored(tmp_path)[:2] == expected
+    assert "replayed" not in store.read("all")
 
 
 def test_a_write_that_fails_leaves_the_old_snapshot(tmp_path, monkeypatch):
