@@ -45,7 +45,7 @@ class Followed(NamedTuple):
     """Each id's last version that counts, if that is a new one, in the order of the ids."""
 
 
-class _Versions(NamedTuple):
+class _Arrays(NamedTuple):
     """Records as the kernels take them."""
 
     stamps: Integers
@@ -58,9 +58,9 @@ class _Versions(NamedTuple):
     """Whether an id means the same row in every table."""
 
     @staticmethod
-    def of(records: Records, spec: EventSpec) -> _Versions:
+    def of(records: Records, spec: EventSpec) -> _Arrays:
         stamps, signs, marks, sent = (records[name].copy() for name in ("stamp", "sign", "marks", "sent"))
-        return _Versions(stamps, signs, marks, sent, table_place(spec), spec.table is not None)
+        return _Arrays(stamps, signs, marks, sent, table_place(spec), spec.table is not None)
 
 
 def follow(records: Records, first: int, spec: EventSpec) -> Followed:
@@ -68,7 +68,7 @@ def follow(records: Records, first: int, spec: EventSpec) -> Followed:
 
     A pre-image that counts becomes a delete, or an insert that changes nothing.
     """
-    versions, ids = _Versions.of(records, spec), records["id"].copy()
+    versions, ids = _Arrays.of(records, spec), records["id"].copy()
     clears, order = np.flatnonzero(versions.signs == CLEAR), np.argsort(ids, kind="stable")
     replaced, noticed, latest = np.full(len(ids), STALE), np.zeros(len(ids), np.int16), np.zeros(len(ids), np.bool_)
     _follow(versions, order, ids, _contents(records, first), first, clears, replaced, noticed, latest)
@@ -79,7 +79,7 @@ def follow(records: Records, first: int, spec: EventSpec) -> Followed:
 def before_clear(records: Records, spec: EventSpec) -> Small:
     """Which records are older than the last, a clear: `CLEARED` in its table, and `SPARED` in any other."""
     noticed = np.zeros(len(records) - 1, np.int16)
-    _before_clear(_Versions.of(records, spec), noticed)
+    _before_clear(_Arrays.of(records, spec), noticed)
     return noticed
 
 
@@ -93,7 +93,7 @@ def _contents(records: Records, first: int) -> NDArray[np.uint64]:
 
 @kernel
 def _follow(
-    versions: _Versions,
+    versions: _Arrays,
     order: Integers,
     ids: NDArray[np.uint64],
     contents: NDArray[np.uint64],
@@ -124,7 +124,7 @@ def _follow(
 
 
 @kernel
-def _before_clear(versions: _Versions, noticed: Small) -> None:
+def _before_clear(versions: _Arrays, noticed: Small) -> None:
     clear = len(noticed)
     for version in range(clear):
         order = _compare(versions, clear, version)
@@ -137,7 +137,7 @@ def _before_clear(versions: _Versions, noticed: Small) -> None:
 
 
 @helper
-def _is_cleared(versions: _Versions, version: int, clears: Integers, noticed: Small) -> bool:
+def _is_cleared(versions: _Arrays, version: int, clears: Integers, noticed: Small) -> bool:
     """Whether it is older than a clear that has come already."""
     for place in range(len(clears)):
         clear = clears[place]
@@ -150,7 +150,7 @@ def _is_cleared(versions: _Versions, version: int, clears: Integers, noticed: Sm
 
 
 @helper
-def _pair_images(versions: _Versions, version: int, current: int, is_same: bool) -> bool:
+def _pair_images(versions: _Arrays, version: int, current: int, is_same: bool) -> bool:
     """An update's two rows come in either order, and may differ in their id. False for a pre-image that does nothing.
 
     A pre-image deletes the row that it shows, unless a post-image with the very same values has just taken its place.
@@ -168,7 +168,7 @@ def _pair_images(versions: _Versions, version: int, current: int, is_same: bool)
 
 
 @helper
-def _counts(versions: _Versions, version: int, current: int, noticed: Small) -> bool:
+def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bool:
     stamps, signs, marks = versions.stamps, versions.signs, versions.marks
     has_row, had_row = _is_row(signs[version]), _is_row(signs[current])
     if not versions.shares_ids and _differ_in_table(versions, version, current):
@@ -195,7 +195,7 @@ def _counts(versions: _Versions, version: int, current: int, noticed: Small) -> 
 
 
 @helper
-def _compare(versions: _Versions, one: int, other: int) -> int:
+def _compare(versions: _Arrays, one: int, other: int) -> int:
     """-1 if `one` is the earlier, 1 if it is the later, and 0 if nothing tells. It is the later to arrive."""
     stamps, signs, table = versions.stamps, versions.signs, versions.table
     in_lane, by_sending, log = _in_lane(versions, one, other), _by_sending(versions, one, other), _log(versions, one)
@@ -220,14 +220,14 @@ def _compare(versions: _Versions, one: int, other: int) -> int:
 
 
 @helper
-def _in_lane(versions: _Versions, one: int, other: int) -> int:
+def _in_lane(versions: _Arrays, one: int, other: int) -> int:
     stamps = versions.stamps
     is_shared = stamps[one, 0] == stamps[other, 0] and stamps[one, 0] != UNORDERED
     return _compare_from(stamps, one, other, 1, versions.table) if is_shared else 0
 
 
 @helper
-def _by_sending(versions: _Versions, one: int, other: int) -> int:
+def _by_sending(versions: _Arrays, one: int, other: int) -> int:
     own, theirs = versions.sent[one], versions.sent[other]
     return 0 if own == 0 or theirs == 0 or own == theirs else -1 if own < theirs else 1
 
@@ -241,26 +241,26 @@ def _compare_from(stamps: Integers, one: int, other: int, start: int, end: int) 
 
 
 @helper
-def _share_commit(versions: _Versions, one: int, other: int) -> bool:
+def _share_commit(versions: _Arrays, one: int, other: int) -> bool:
     start, fields = versions.table + 3, versions.marks[one] // COMMIT_FIELDS
     return fields > 0 and _compare_from(versions.stamps, one, other, start, start + 2 * fields) == 0
 
 
 @helper
-def _share_position(versions: _Versions, one: int, other: int) -> bool:
+def _share_position(versions: _Arrays, one: int, other: int) -> bool:
     stamps, log = versions.stamps, _log(versions, one)
     is_same_log = log != 0 and log == _log(versions, other)
     return is_same_log and _compare_from(stamps, one, other, versions.table + 3, stamps.shape[1]) == 0
 
 
 @helper
-def _is_of_its_snapshot(versions: _Versions, version: int, clear: int) -> bool:
+def _is_of_its_snapshot(versions: _Arrays, version: int, clear: int) -> bool:
     """All rows of one snapshot have one position."""
     return versions.marks[clear] & ENDS_SNAPSHOT != 0 and _share_position(versions, version, clear)
 
 
 @helper
-def _lie_apart(versions: _Versions, one: int, other: int) -> bool:
+def _lie_apart(versions: _Arrays, one: int, other: int) -> bool:
     """Whether they are from two partitions of a topic, and not one change that was delivered to both."""
     own, theirs = versions.stamps[one, 0], versions.stamps[other, 0]
     are_partitions = own not in (SEQUENCE, UNORDERED) and theirs not in (SEQUENCE, UNORDERED)
@@ -268,13 +268,13 @@ def _lie_apart(versions: _Versions, one: int, other: int) -> bool:
 
 
 @helper
-def _differ_in_table(versions: _Versions, one: int, other: int) -> bool:
+def _differ_in_table(versions: _Arrays, one: int, other: int) -> bool:
     own, theirs = _at(versions.stamps, one, versions.table), _at(versions.stamps, other, versions.table)
     return own != theirs and own != 0 and theirs != 0
 
 
 @helper
-def _log(versions: _Versions, version: int) -> int:
+def _log(versions: _Arrays, version: int) -> int:
     return _at(versions.stamps, version, versions.table + 1)
 
 
