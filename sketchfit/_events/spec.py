@@ -213,11 +213,6 @@ class EventSpec:
         return self.event_id_field is not None or (self.enveloped and not self.upsert)
 
     @property
-    def is_earlier(self) -> bool:
-        """Whether release 0.3 or an earlier one began the stream, whose events must then be read as they were."""
-        return (self._reading or EARLIER).is_earlier
-
-    @property
     def enveloped(self) -> bool:
         """Whether each event is a change in an envelope, such as Debezium's."""
         return self.format in ENVELOPES
@@ -270,7 +265,7 @@ class EventSpec:
     def op_fields(self) -> tuple[str, ...]:
         """An event's operation is in the first of these that it has."""
         marks = [name for name in MARKS if name not in self.row_fields] * (self.op_field == "op")
-        marks = [name for name in marks if not (self.is_earlier and name == BIGQUERY.mark)]
+        marks = [name for name in marks if not (reads_as_0_3(self) and name == BIGQUERY.mark)]
         return (self.op_field, *marks) if self.op_field else ()
 
     @cached_property
@@ -383,6 +378,11 @@ class EventSpec:
             raise OptionError.of("{sequence_field} orders the versions of a row, so it needs {upsert}")
         if self.enveloped and not self.id_names and not self.upsert:
             raise OptionError.of("a database's changes need the table's primary key as {id_field}")
+
+
+def reads_as_0_3(spec: EventSpec) -> bool:
+    """Whether release 0.3 or an earlier one began the stream, whose events must then be read as they were."""
+    return (spec._reading or EARLIER).is_earlier
 
 
 def sequence_parts(spec: EventSpec) -> tuple[str, ...]:

@@ -27,7 +27,7 @@ from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSH
 from sketchfit._events.faults import Faults, Mask
 from sketchfit._events.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import EventSpec, sequence_parts
+from sketchfit._events.spec import EventSpec, reads_as_0_3, sequence_parts
 from sketchfit._events.values.names import read_ids
 from sketchfit._events.values.sequences import read_sections, read_sequence
 from sketchfit._events.values.text import as_text, to_mask
@@ -75,7 +75,7 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
     if parsed.tables is not None:
         stamps[:, at] = _table_hashes(parsed, spec)
     # Release 0.3 did not always store a row's table.
-    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not spec.is_earlier))
+    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not reads_as_0_3(spec)))
 
     sectioned = {log.position[0]: log for log in logs if log.sections}
     for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
@@ -108,7 +108,7 @@ def _table_hashes(parsed: Parsed, spec: EventSpec) -> Integers:
     columns = _about(
         parsed, names := [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
     )
-    for name in (name for name in names if name in columns.arrays and not spec.is_earlier):
+    for name in (name for name in names if name in columns.arrays and not reads_as_0_3(spec)):
         connectors, missing = read_ids(columns[name], "", Faults())
         hashes = np.where(missing, hashes, combine_ids(hashes, connectors))
     return np.where(unnamed, 0, hashes.view(np.int64) | 1)

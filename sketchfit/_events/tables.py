@@ -14,7 +14,7 @@ from sketchfit._base.messages import Message, Option
 from sketchfit._events.columns import Columns
 from sketchfit._events.dialects import FLATTENED
 from sketchfit._events.faults import Faults, Mask, listing
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, reads_as_0_3
 from sketchfit._events.values.text import as_text
 
 
@@ -39,7 +39,7 @@ def name_fields(fields: tuple[str, ...], is_earlier: bool) -> tuple[str, ...]:
 
 def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
     """The names that marked rows give, if any does."""
-    names = name_fields(FLATTENED.table, spec.is_earlier)
+    names = name_fields(FLATTENED.table, reads_as_0_3(spec))
     parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
     parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
     return pc.utf8_trim(pc.binary_join_element_wise(*parts, "."), ".") if parts else None

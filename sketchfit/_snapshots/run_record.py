@@ -12,7 +12,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
-from sketchfit._events.spec import SIZES, EventSpec, shape_for
+from sketchfit._events.spec import SIZES, EventSpec, reads_as_0_3, shape_for
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
@@ -90,7 +90,7 @@ class RunRecord:
     def _has_times_of_0_3(self) -> bool:
         """Whether that release could resume it, although it takes all of Debezium's ISO texts to be in UTC."""
         spec = self.spec
-        if spec is None or not self.streaming or spec.format != "debezium" or spec.is_earlier:
+        if spec is None or not self.streaming or spec.format != "debezium" or reads_as_0_3(spec):
             return True
         return {spec.timezone, spec.date_timezone} <= {"UTC", None}
 

@@ -39,7 +39,7 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._events.partial import LOG_ALL, ValueLayout
 from sketchfit._events.paths import NOT_AN_OBJECT, cuts, lookup, place_of
 from sketchfit._events.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
-from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, reads_as_0_3, sequence_names
 from sketchfit._events.tables import about_tables, is_chosen
 from sketchfit._events.tombstones import TombstoneWatch
 from sketchfit._events.values.spelling import text_of
@@ -88,7 +88,7 @@ class ChangeReader:
         self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
         self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
         clocks = (name for factor in spec.feature_encoding.factors for name in factor.clocks)
-        self._local_times = set() if spec.is_earlier else {spec.time_field, *clocks}
+        self._local_times = set() if reads_as_0_3(spec) else {spec.time_field, *clocks}
         self._items = {name: head for name in spec.row_fields for head, rest in cuts(name)[:1] if place_of(rest) >= 0}
         self.tables: set[str] = set()
         self._tombstones = TombstoneWatch(expects_deletes=True)

@@ -18,7 +18,7 @@ from sketchfit._events.formats.connect_types import Converters, converters_of, t
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.limits import MAX_EVENT_BYTES
 from sketchfit._events.paths import lookup
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, reads_as_0_3
 from sketchfit._events.tables import name_fields
 from sketchfit._events.values.spelling import TRUTHS
 from sketchfit._events.values.time_text import LATEST
@@ -181,7 +181,7 @@ def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
 
 
 def _table(payload: dict[str, Any], dialect: ChangeDialect, spec: EventSpec) -> str:
-    return _name(_fields(payload, name_fields(dialect.table, spec.is_earlier)))
+    return _name(_fields(payload, name_fields(dialect.table, reads_as_0_3(spec))))
 
 
 def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:

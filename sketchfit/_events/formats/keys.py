@@ -11,7 +11,7 @@ from sketchfit._events.formats.envelopes import json_envelope
 from sketchfit._events.formats.framing import without_schema_id
 from sketchfit._events.formats.json_events import parse_json
 from sketchfit._events.paths import lookup
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, reads_as_0_3
 
 _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
 
@@ -22,7 +22,7 @@ def read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None = Non
         return None
     with suppress(Fault):
         # Release 0.3 took all the bytes of a key behind a schema id for the row's id.
-        if (text := key if spec.is_earlier else without_schema_id(key))[:1] in b'{"':
+        if (text := key if reads_as_0_3(spec) else without_schema_id(key))[:1] in b'{"':
             return json_envelope(text).payload
         if avro and key[0] <= 1:
             return avro.decode(key)[0]
