@@ -15,7 +15,7 @@ from tests.workloads.connector import Connector
 from tests.workloads.databases import finish
 from tests.workloads.oracle import differences, windows_of
 from tests.workloads.streams import LocalStream
-from tests.workloads.workload import READ_AGAIN, Workload
+from tests.workloads.workload import Workload
 
 FAILURES = ("broker killed", "connector killed", "new snapshot", None)
 EQUAL, WARNED, WRONG, STALLED = "equal", "warned", "wrong", "stalled"
@@ -94,8 +94,6 @@ def _change(trials, connector, failure, rng):
     database = connector.database
     for trial in trials:
         trial.events.update([failure] if failure else [])
-        if failure == "connector killed" and not trial.workload.upsert:
-            trial.workload.excuses.add(READ_AGAIN)  # if it has not stored an offset yet, it takes its snapshot again
         if rng.random() < 0.25 and trial.workload.add_kafka_partition():
             connector.add_partitions(trial.workload.table, 1)
     # After a kill, the connector of a binary log goes back to its last stored offset, and fails on a rename since then.
@@ -109,6 +107,8 @@ def _change(trials, connector, failure, rng):
             trial.events["run killed"] += 1
     if failure in ("broker killed", "connector killed"):
         infra("kill", "kafka" if failure == "broker killed" else "connect")
+    for trial in trials if failure == "connector killed" else ():
+        trial.workload.may_be_read_again()
     for session in sessions:
         finish(session)
     if failure == "new snapshot":

@@ -15,6 +15,7 @@ NO_LONG_VALUE = "no stored row has the value"
 NOT_CONVERTED = "'n' is missing"
 OUT_OF_ORDER = "after a later update that left out some columns"
 STATEMENT = "without an event for each"
+EMPTY_PARTITION = "is now empty or gone"
 NO_ITEM = "'v.1' is missing"
 NULL_ARRAY = "is null in some updates"
 
@@ -57,6 +58,7 @@ class Workload:
 
     def changes(self, count, may_rename):
         """A script of about so many steps."""
+        self.has_emptied_partition = False
         steps = self.rng.choices(list(_WEIGHTS), list(_WEIGHTS.values()), k=count)
         steps = [step for step in steps if may_rename or step is not Workload.rename_column]
         # PostgreSQL's connector reads a change with the column's present type, and sends a null if that fails. So a
@@ -70,6 +72,13 @@ class Workload:
         """While no connector listens, and before a new one reads the table again."""
         self.excuses |= set() if self.upsert else {READ_AGAIN}
         return self._script([*self.delete(), *self.update(), *self.insert(12)])
+
+    def may_be_read_again(self):
+        """A connector that is killed before it has stored an offset takes its snapshot again."""
+        if not self.upsert:
+            self.excuses.add(READ_AGAIN)
+        elif self.has_emptied_partition:
+            self.excuses.add(EMPTY_PARTITION)
 
     def add_kafka_partition(self):
         """Returns whether to do it. A change that lacks a long value may then be read before the one that has it."""
@@ -187,6 +196,7 @@ class Workload:
             self.excuses.add(STATEMENT)
         elif not self._risks(not self.upsert, TRUNCATED):
             return []
+        self.has_emptied_partition = True
         return [self.database.truncate_partition(self.table, self.rng.randrange(2))]
 
     def add_column(self):
