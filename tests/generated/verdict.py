@@ -69,7 +69,7 @@ def verdict_on(problem, snapshot, answer_of=Oracle.answer):
             if oracle.lasso.any() and not parameters.all():  # of equally good fits, take that with the same zeros
                 alike = answer_of(Oracle(problem, parameters[1:] != 0))
                 answer = alike if alike.objective <= answer.objective * (1 + 1e-10) else answer
-            if snapshot.exact and not oracle.kept.all():
+            if snapshot.exact and not oracle.kept.all() and np.ptp(problem.targets):  # or else every slope is 0
                 _judge_dropped(verdict, oracle)
             _judge_parameters(verdict, snapshot, oracle, answer)
             _judge_quality(verdict, fields, oracle.quality(parameters), oracle)

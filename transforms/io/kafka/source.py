@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from bisect import bisect_left
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from sketchfit._base.errors import InputError
 from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 
 CONNECT_SECONDS = 10.0
+_RETRY_SECONDS = 0.5
 
 _DEFAULTS = {
     "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
@@ -51,14 +53,18 @@ class KafkaSource:
         return KafkaClient(self.connection, "AdminClient", {"reconnect.backoff.max.ms": 2_000}, {})
 
     def extent(self) -> TopicExtent:
-        """It fails quickly, because a first run's address may be misspelt."""
+        """It fails quickly, because a first run's address may be misspelt. A broker that is starting gets a moment."""
+        deadline = time.monotonic() + CONNECT_SECONDS
         with closing((kafka := self.consumer()).client):
-            try:
-                bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
-                return TopicExtent(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
-            except Unreachable as error:
-                kafka.client.poll(0)
-                raise InputError(kafka.unreachable(error)) from None
+            while True:
+                try:
+                    bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
+                    return TopicExtent(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
+                except Unreachable as error:
+                    kafka.client.poll(0)
+                    if time.monotonic() + _RETRY_SECONDS >= deadline:
+                        raise InputError(kafka.unreachable(error)) from None
+                    time.sleep(_RETRY_SECONDS)
 
     def shared_until(self, partition: int, wanted: int, epoch: int | None) -> int:
         """Up to which offset the log is still the one that was read up to `wanted`, whose last message had `epoch`.
