@@ -61,6 +61,7 @@ def test_the_oracle_is_statsmodels_where_that_applies():
 
 
 @pytest.mark.parametrize("path", [("intercept",), ("standard_errors", "intercept"), ("quality", "loss"), ("rows",)])
+@pytest.mark.slow
 def test_a_spoilt_number_is_a_fault(path):
     (problem,) = chosen(1, is_plain)
     fields = (snapshot := snapshot_of(problem)).fields

@@ -56,8 +56,14 @@ def test_partial_updates_keep_the_other_operands(envelope, tmp_path):
         changed = {name: round(rng.uniform(1, 20), 1) for name in rng.sample("abcd", rng.randint(0, 3))}
         changes.append(("u", {"id": row["id"], **changed}))
         row |= changed
+    unchanged = dict.fromkeys(ROWS[0], "__debezium_unavailable_value")
     events = [
-        {"op": op, "before": None, "after": row, "source": {"connector": "postgresql", "lsn": place + 1, "table": "t"}}
+        {
+            "op": op,
+            "before": None,
+            "after": unchanged | row,
+            "source": {"connector": "postgresql", "lsn": place + 1, "table": "t"},
+        }
         if envelope
         else {"op": {"c": "insert", "u": "update"}[op], **row}
         for place, (op, row) in enumerate(changes)

@@ -21,7 +21,9 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize(
+    "damage", [pytest.param(each, marks=[pytest.mark.slow] * (each != "more changes")) for each in DAMAGE]
+)
 def test_a_damaged_snapshot_is_replaced_by_its_amendment_with_a_higher_revision(damage, tmp_path, clock, capsys):
     stream = Simulation(out := tmp_path / "out", clock, "--window=1m", "--idle_timeout=3s").send(ROWS).settle(200)
     revision = json.loads(text := (path := min(out.glob("*/*/model.json"))).read_text())["revision"]

@@ -42,6 +42,7 @@ def test_a_busy_stream_keeps_no_file_for_an_expired_window_and_writes_none_again
     assert run("verify", stream.output) == 0
 
 
+@pytest.mark.slow
 def test_an_expired_window_goes_on_counting_its_rejected_events(stream):
     before = digests(stream.output)
     for number in (1, 2):
@@ -51,7 +52,9 @@ def test_an_expired_window_goes_on_counting_its_rejected_events(stream):
     assert before.items() <= digests(stream.output).items()
 
 
-@pytest.mark.parametrize("lost", ["one file", "any", "the folder"])
+@pytest.mark.parametrize(
+    "lost", ["one file", *(pytest.param(each, marks=pytest.mark.slow) for each in ("any", "the folder"))]
+)
 def test_a_lost_file_of_closed_is_noticed_and_written_again(stream, lost, capsys, caplog):
     before, marks = digests(stream.output), sorted((stream.output / ".closed").iterdir())
     stream.running.close()
@@ -77,6 +80,7 @@ def test_a_file_that_is_lost_under_a_running_stream_costs_a_restart_and_no_event
     assert before.items() <= digests(stream.output).items()
 
 
+@pytest.mark.slow
 def test_verify_names_each_snapshot_that_is_gone(stream, capsys):
     first, second, *_, last = (name for name, each in snapshots(stream.settle(4).output).items() if each["final"])
     for name in (first, second, last):

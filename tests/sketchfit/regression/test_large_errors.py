@@ -35,7 +35,7 @@ def errors_of(features, targets, loss, seed, precise):
 
 
 @pytest.mark.parametrize(("rows", "seeds"), [(80_000, 1), pytest.param(400_000, 20, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("precise", [False, True], ids=["one pass", "precise"])
+@pytest.mark.parametrize("precise", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["one pass", "precise"])
 @pytest.mark.parametrize(
     ("outcome", "loss"),
     [("normal", "squared"), ("revenue", "squared"), ("conversion", "squared"), ("rare event", "logistic")],
