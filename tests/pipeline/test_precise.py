@@ -16,7 +16,7 @@ from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
 from sketchfit._pilots import earlier
-from sketchfit._sketch.pilot import Pilot
+from sketchfit._pilots.files import pilot_in
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.test_precision import EVENTS, ROWS, errors
 from tests.scenarios import FLAGS, MODES, ROOT, START, digests, file_digests, run, snapshots, write_events
@@ -177,7 +177,7 @@ def test_a_cumulative_median_has_a_larger_guided_sample_that_survives_a_restart(
     last, design = sketchfit.SnapshotFolder(stream.output).snapshots("north")[-1], sm.add_constant(NORTH[["x1", "y"]])
     oracle = sm.QuantReg(NORTH.x2, design).fit()
     assert last.rows == len(NORTH) and np.abs((parameters_of(last.fields) - oracle.params) / oracle.bse).max() < 1.5
-    assert Pilot.decode((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
+    assert pilot_in((stream.output / ".pilots/key=north/all").read_bytes()).tuning.growth > 1
 
 
 @pytest.mark.parametrize("mode", [["--window=1h"], MODES["cumulative"]], ids=["fixed", "cumulative"])

@@ -19,22 +19,34 @@ _MOVES_ROWS = re.compile(
     r"|\balter\s+table\s+\S+\s+rename\s+(?!column|index|key)",
     re.IGNORECASE,
 )
+_RENAMES_COLUMN = re.compile(
+    r"\b(?:rename\s+column\s+(\S+)\s+to|change\s+(?:column\s+)?(\S+))\s+([^\s,;]+)", re.IGNORECASE
+)
+_DROPS_DATABASE = re.compile(r"\bdrop\s+(?:database|schema)\b", re.IGNORECASE)
 
 
 def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> dict[str, str]:
-    """A warning, if a message's SQL takes rows out of the chosen table or puts others in."""
+    """A warning, if a message's SQL takes rows out of the chosen table, puts others in, or renames a column in use."""
     sql = message.get(ENVELOPES[spec.format].statement or "")
-    if not isinstance(sql, str) or not _MOVES_ROWS.search(sql):
+    if not isinstance(sql, str) or not (_MOVES_ROWS.search(sql) or _renames(sql, spec.row_fields)):
         return {}
     if lookup(message, "source.snapshot") not in (
         None,
         "false",
     ):  # a snapshot describes each table by dropping it first
         return {}
-    if not any(is_chosen(name, spec.table) for name in (table, *re.findall(r"\w+", sql))):  # a rename has two tables
+    names = (table, *re.findall(r"\w+", sql))  # a rename has two tables, and the drop of a database names none
+    if not (_DROPS_DATABASE.search(sql) or any(is_chosen(name, spec.table) for name in names)):
         return {}
     effect = "may have changed the table's rows without an event for each"
     return {"schema_change": f"{quote(sql)} {effect}: if it did, start a new output from a new snapshot"}
+
+
+def _renames(sql: str, fields: Iterable[str]) -> bool:
+    """Whether a statement gives one of these fields' names to another column, or takes it away."""
+    used = {plain_name(name.partition(".")[0]) for name in fields}
+    pairs = ({plain_name(name.strip('`"')) for name in found if name} for found in _RENAMES_COLUMN.findall(sql))
+    return any(len(names) > 1 and names & used for names in pairs)
 
 
 class TypeWatch:

@@ -77,7 +77,10 @@ def _checked(text: str) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
-        raise Fault("bad_encoding", f"is {quote(text)}, which is not valid Unicode") from None
+        raise Fault(
+            "bad_encoding",
+            Message("is {}, which is not valid Unicode: if the input is not UTF-8, pass {charset}", quote(text)),
+        ) from None
     return text
 
 

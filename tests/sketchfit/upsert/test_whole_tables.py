@@ -176,6 +176,10 @@ def test_a_dropped_table_loses_its_rows(kind, tmp_path):
         ("alter table t drop  partition p1", True),
         ("RENAME TABLE t TO old, new TO t", True),
         ("ALTER TABLE new RENAME TO t", True),
+        ("ALTER TABLE t RENAME COLUMN y TO old, RENAME COLUMN new TO y", True),
+        ("ALTER TABLE t CHANGE `new` `y` double", True),
+        ("ALTER TABLE t CHANGE y y double NOT NULL", False),
+        ("ALTER TABLE t RENAME COLUMN note TO remark", False),
         ("ALTER TABLE t RENAME INDEX a TO b", False),
         ("ALTER TABLE t ADD note text", False),
     ],
@@ -191,6 +195,11 @@ def test_a_statement_that_moves_rows_is_told(sql, moves_rows, upsert):
         assert (outcome.skipped, list(outcome.warnings)) == (1, ["schema_change"] * moves_rows)
         assert from_topic([message], format=kind, table="another").warnings == {}
     assert from_topic([message | {"source": {"snapshot": "true"}}], format="debezium").warnings == {}
+
+
+def test_the_drop_of_a_database_is_told_although_it_names_no_table():
+    message = {"type": "database-drop", "database": "shop", "sql": "DROP DATABASE shop"}
+    assert [*from_topic([message], format="maxwell", upsert=True, table="orders").warnings] == ["schema_change"]
 
 
 @pytest.mark.parametrize("step", [1, -1])
