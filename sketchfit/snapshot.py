@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 from warnings import warn
@@ -18,7 +18,7 @@ from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing, split_path
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
-from sketchfit._snapshots.checksums import CHECKSUM, without_checksum
+from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.document import (
     Document,
     feature_names,
@@ -36,7 +36,7 @@ from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Snapshot:
     """The model of one key and window, as `model.json` holds it.
 
@@ -51,12 +51,12 @@ class Snapshot:
     """
 
     fields: Document
-    _checksum: str | None = field(default=None, init=False, compare=False)
 
-    def __post_init__(self) -> None:
-        """Sets the file's checksum aside, so that a stored snapshot equals the same one that was never stored."""
-        if CHECKSUM in self.fields:
-            vars(self).update(_checksum=self.fields[CHECKSUM], fields=without_checksum(self.fields))
+    def __eq__(self, other: object) -> bool:
+        """A stored snapshot equals the same one that was never stored, which has no checksum."""
+        if not isinstance(other, Snapshot):
+            return NotImplemented
+        return without_checksum(self.fields) == without_checksum(other.fields)
 
     @staticmethod
     def from_json(text: str | bytes, origin: str = "this text") -> Snapshot:

@@ -15,7 +15,6 @@ from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.storage import split_path
 from sketchfit._base.text_table import aligned, for_terminal
-from sketchfit._snapshots.checksums import CHECKSUM
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import has_begun, may_serve, why_small
@@ -61,8 +60,7 @@ def run(args: argparse.Namespace) -> None:
 def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str | bytes:
     snapshots = [snapshot for series in by_key.values() for snapshot in series]
     if args.format == "json":
-        stored = [each.fields | ({CHECKSUM: each._checksum} if each._checksum else {}) for each in snapshots]
-        return json.dumps(stored, indent=2) + "\n"
+        return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     if args.format == "summary":
         return "\n\n\n".join(snapshot.summary() for snapshot in snapshots) + "\n"
     columns, rows = tabulate(snapshots, args.errors)

@@ -11,6 +11,7 @@ from pathlib import Path
 import deltalake
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyiceberg.types
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 
@@ -122,10 +123,10 @@ def test_of_icebergs_types_only_a_variant_keeps_the_other_columns_from_being_rea
         {"id": 9, "name": "v", "type": kind, "required": False}
     )
     path = write(root / "metadata/v1.metadata.json", json.dumps(metadata))
-    if kind != "variant":
+    if kind != "variant" and (not kind.startswith("geo") or hasattr(pyiceberg.types, "GeometryType")):
         assert found(path) == [(1, "a b")]
         return
-    with pytest.raises(InputError, match="a column of the type variant"):
+    with pytest.raises(InputError, match=f"a column of the type {kind}"):
         found(path)
 
 
