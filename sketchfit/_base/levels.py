@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 OTHERS = "*"
-"""As a class or a level, it stands for all those that are not named."""
+"""The class or level that stands for all those that are not named."""
 
 
 class LevelColumns(NamedTuple):

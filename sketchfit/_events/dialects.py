@@ -36,7 +36,7 @@ class Log:
     only_inserts_sort_early: bool = False
     """Whether no other change can have a lower position than an earlier change of its commit."""
     sections: int = 0
-    """If the position is one text of hexadecimal numbers with slashes between them: the most that it has."""
+    """The most parts that a position has, if it is a text of hexadecimal numbers with slashes between them."""
 
     def under(self, prefix: str, time: str | None = None) -> Log:
         return replace(self, position=tuple(prefix + name for name in self.position), time=time)

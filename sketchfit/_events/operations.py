@@ -30,7 +30,7 @@ SNAPSHOT = 6
 AMEND = 7
 """It holds an update's new row, or only what has changed."""
 RENEW = 8
-"""It holds an update's whole new row, and the old one is an event of its own."""
+"""An update's whole new row, whose old row is an event of its own."""
 
 _OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
 _WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}

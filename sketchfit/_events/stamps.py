@@ -50,7 +50,7 @@ class Stamped(NamedTuple):
     stamps: Integers
     sent: Integers
     marks: Integers
-    """Those that concern the order."""
+    """The versions' marks that concern their order."""
     deletes_first: Mask
     """The events whose log puts a delete before the insert of the same commit."""
 

@@ -1,4 +1,4 @@
-"""Without `--upsert` a tombstone deletes nothing, which is harmless only after the delete that it repeats."""
+"""Warns of a tombstone that follows no delete, because without `--upsert` it deletes nothing."""
 
 from __future__ import annotations
 

@@ -129,7 +129,7 @@ def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
 def _whole_rows(
     columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
 ) -> EventBatch:
-    """With all the values that a store keeps."""
+    """A batch of these events, with all the values that a store keeps."""
     batch = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
     if layout.width == layout.in_model:
         return batch

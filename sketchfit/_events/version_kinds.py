@@ -14,11 +14,11 @@ PRE_IMAGE = 5
 
 # The marks, as bits.
 CHANGE = 1
-"""It presumes an earlier version. In a store: no version has come yet that did not."""
+"""The version presumes an earlier one. In a store, every version of its row so far has done so."""
 WHOLE = 2
-"""Its table has the model's columns."""
+"""The version's table has the model's columns."""
 PATCH = 4
-"""It has left something out."""
+"""The version has left some values out."""
 ENDS_SNAPSHOT = 8
 """It is the last row of its table's snapshot, or the clear that follows that row."""
 OF_ENDLESS_SNAPSHOT = 16

@@ -14,7 +14,7 @@ _HEAD = 100  # bytes, within which a file has the field
 def with_checksum(fields: dict[str, Any]) -> dict[str, Any]:
     """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
-    return {"format_version": rest["format_version"], CHECKSUM: _checksum_of(json.dumps(rest))} | rest
+    return {"format_version": rest["format_version"], CHECKSUM: _checksum_of(_values_in(json.dumps(rest)))} | rest
 
 
 def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
@@ -24,15 +24,16 @@ def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
 def has_changed(text: str | bytes) -> bool:
     """Whether a file has a checksum that it does not match. Releases before 0.4 wrote none."""
     try:
-        stored = json.loads(text).get(CHECKSUM)
+        stored = (values := _values_in(text)).get(CHECKSUM)
     except (ValueError, AttributeError, RecursionError):
-        return f'"{CHECKSUM}"'.encode() in (
-            text[:_HEAD].encode(errors="replace") if isinstance(text, str) else text[:_HEAD]
-        )
-    return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(text)
+        head = text[:_HEAD]
+        return f'"{CHECKSUM}"' in (head if isinstance(head, str) else head.decode(errors="replace"))
+    return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(values)
 
 
-def _checksum_of(text: str | bytes) -> str:
-    values = json.loads(text, parse_int=float)  # many tools write 1.0 as 1
-    values.pop(CHECKSUM, None)
-    return f"{_METHOD}{zlib.crc32(json.dumps(values, sort_keys=True).encode())}"
+def _values_in(text: str | bytes) -> Any:
+    return json.loads(text, parse_int=float)  # many tools write 1.0 as 1
+
+
+def _checksum_of(values: dict[str, Any]) -> str:
+    return f"{_METHOD}{zlib.crc32(json.dumps(without_checksum(values), sort_keys=True).encode())}"

@@ -80,7 +80,7 @@ class TableView:
         ]
 
     def _as_column(self, array: pa.Array, column: TableColumn) -> pa.Array:
-        """With the table's names for its fields, and the table's types."""
+        """The array with the table's names for its fields, and the table's types."""
         kind, children = array.type, column.children
         if pa.types.is_struct(kind):
             inner = self._arrays(children, list(kind), array.flatten(), len(array))

@@ -86,7 +86,7 @@ def list_with_placeholder(value: Any) -> Any:
 
 
 def without_zone(value: Any) -> Any:
-    """With `time.precision.mode=isostring`, Debezium ends a date or a time that has no zone in a Z all the same."""
+    """Takes off the Z that Debezium's `time.precision.mode=isostring` adds even to a date or time without a zone."""
     return value.removesuffix("Z") if isinstance(value, str) else value
 
 

@@ -1,4 +1,4 @@
-"""Without `--upsert`, a second snapshot of a table adds its rows again, and deletes none."""
+"""Warns of a table's second snapshot, which without `--upsert` adds its rows again and deletes none."""
 
 from __future__ import annotations
 
