@@ -23,7 +23,7 @@ from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import mark_finished
 from transforms import metrics
-from transforms.fit import FitModels, Surroundings
+from transforms.fit import FitContext, FitModels
 from transforms.io.files import ReadFiles, read_again
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.splittable import ReadKafka
@@ -87,7 +87,7 @@ class EventsToSnapshots(beam.PTransform):
         if stream:  # a cumulative window is evaluated with the sketch that was saved just before
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
-        around = Surroundings(job.pilots, processes=cores if cores > 1 else 0)
+        around = FitContext(job.pilots, processes=cores if cores > 1 else 0)
         return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
 
     @staticmethod
@@ -95,7 +95,7 @@ class EventsToSnapshots(beam.PTransform):
         run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None, helpers: int = 0
     ) -> EventsToSnapshots:
         earlier = EarlierModels(stream.output, stream.windows)
-        fit = FitModels(run.fit, _around=Surroundings(stream.pilots, earlier, helpers))
+        fit = FitModels(run.fit, _around=FitContext(stream.pilots, earlier, helpers))
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)

@@ -24,7 +24,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import NOTHING, WindowSum
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.evaluation import EarlierModels
-from sketchfit._snapshots.fitting import SMALL, Due, Fitter
+from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow
 from sketchfit.features import key_as_text
 from transforms import metrics
 from transforms.arguments import made
@@ -35,7 +35,7 @@ _IDLE_SECONDS = 60
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class FitContext:
     """What a fit can make use of, beyond its sketch and its options."""
 
     pilots: Pilots | None = None
@@ -46,7 +46,7 @@ class Surroundings:
     unbounded: bool = False
 
 
-ALONE = Surroundings()
+ALONE = FitContext()
 
 
 class FitFn(beam.DoFn):
@@ -60,7 +60,7 @@ class FitFn(beam.DoFn):
         ['empty']
     """
 
-    def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: Surroundings = ALONE) -> None:
+    def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
         self.options, self._around = made(FitOptions, options), _around
         pilots = _around.pilots
         self._fitter = Fitter(self.options, _around.earlier, pilots.why_none if pilots else None)
@@ -74,7 +74,10 @@ class FitFn(beam.DoFn):
         if not isinstance(window, WindowSketch):
             window = _combined(window, span, pane, self._around.unbounded)
         marks = {name: getattr(window, name) for name in ("final", "changes", "amended", "rejected")}
-        due, is_stream = Due(window.key, window.window, window.sketch, marks, window.partial), self._around.earlier
+        due, is_stream = (
+            ReadyWindow(window.key, window.window, window.sketch, marks, window.partial),
+            self._around.earlier,
+        )
         if helpers := self._helpers_for(window.sketch):
             helpers.give(due, due, hash(due.key) if is_stream else None)  # a key's windows evaluate each other
             yield from starmap(_snapshot, helpers.finished())
@@ -110,7 +113,7 @@ class FitFn(beam.DoFn):
             self._helpers = self._helpers or Helpers(self._fitter, self._around.processes)
         return self._helpers if self._small > _ALONE else None
 
-    def _fit(self, due: Due) -> Snapshot:
+    def _fit(self, due: ReadyWindow) -> Snapshot:
         started, analysis = time.perf_counter(), analyse(due.sketch, self.options)
         if pilots := self._around.pilots:
             pilots.learn(due.key, due.window.start if due.window else 0, analysis)
@@ -119,7 +122,7 @@ class FitFn(beam.DoFn):
         return snapshot
 
 
-def _snapshot(due: Due, document: Document) -> Snapshot:
+def _snapshot(due: ReadyWindow, document: Document) -> Snapshot:
     if due.window and (evaluation := document.get("evaluation")):
         metrics.note_evaluation(due.key, due.window.end, evaluation)
     return Snapshot(document, due.sketch)
@@ -159,7 +162,7 @@ class FitModels(beam.PTransform):
 
     options: FitOptions | Mapping[str, Any] = field(default_factory=FitOptions)
     _: KW_ONLY
-    _around: Surroundings = ALONE
+    _around: FitContext = ALONE
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         windowing = sketches.windowing

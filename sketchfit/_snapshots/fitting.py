@@ -20,7 +20,7 @@ SMALL = 2000
 """The rows of a window whose fit is mostly Python. Two threads that share the GIL are far slower at those than one."""
 
 
-class Due(NamedTuple):
+class ReadyWindow(NamedTuple):
     """A window that is to get a snapshot."""
 
     key: str | None
@@ -38,7 +38,7 @@ class Fitter:
     why_no_pilot: str | None
     _unstored: dict[tuple[str | None, int], Document] = field(default_factory=dict)
 
-    def __call__(self, windows: Sequence[Due]) -> list[Document]:
+    def __call__(self, windows: Sequence[ReadyWindow]) -> list[Document]:
         """Fits many in a helper. It remembers their models, which the next windows cannot yet find in the folder."""
         with one_thread():
             analyses, documents = analyse_all([due.sketch for due in windows], self.options), []
@@ -48,13 +48,13 @@ class Fitter:
                     self._unstored[due.key, due.window.start] = documents[-1]
         return documents
 
-    def evaluated(self, due: Due, analysis: Analysis) -> Document:
+    def evaluated(self, due: ReadyWindow, analysis: Analysis) -> Document:
         """In a stream, a final snapshot tells how the model before it did on its window."""
         document, window = self.described(due, analysis.model), due.window if due.marks["final"] else None
         found = self.earlier and window and self.earlier.evaluate(due.key, window, due.sketch, analysis, self._unstored)
         return document | {"evaluation": found} if found else document
 
-    def described(self, due: Due, model: Model) -> Document:
+    def described(self, due: ReadyWindow, model: Model) -> Document:
         if self.why_no_pilot and model.pilot["reason"] == NO_PILOT:
             model = replace(model, pilot=model.pilot | {"reason": self.why_no_pilot})
         document = snapshot_document(model, due.sketch.shape, due.key, due.window, **due.marks)

@@ -14,7 +14,7 @@ from tests.scenarios import FLAGS, history, run, snapshots, write_events
 from tests.tables import generate, sketch_of
 from transforms import fit
 
-DUE = fitting.Due("key", None, sketch_of(*generate("student", True, 200, 3)), {"final": True}, False)
+DUE = fitting.ReadyWindow("key", None, sketch_of(*generate("student", True, 200, 3)), {"final": True}, False)
 FITTER = fitting.Fitter(FitOptions(), None, None)
 
 
