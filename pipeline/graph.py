@@ -99,6 +99,7 @@ class EventsToSnapshots(beam.PTransform):
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)
+        write = replace(write, _one_by_one=stream.windows.cumulative and write.save_sketch)  # the next fit reads it
         return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
 
     def expand(self, events: Any) -> beam.PCollection:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.utils.windowed_value import WindowedValue
 
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore, Waiting
@@ -17,6 +21,8 @@ from transforms.elements import Snapshot
 
 HELD = "held"
 """The output for the snapshots that wait until their generation has caught up. Only a local stream has any."""
+
+_LONGEST_WAIT = 1.0  # seconds
 
 
 @dataclass(eq=False)
@@ -44,34 +50,63 @@ class WriteSnapshots(beam.PTransform):
     _generation: int | None = field(default=None, repr=False)
     _can_wait: bool = field(default=False, repr=False)
     _recounts: bool = field(default=False, repr=False)
+    _one_by_one: bool = field(default=False, repr=False)
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
         output = os.path.expanduser(self.output)
         store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait, self._recounts)
-        return snapshots | beam.ParDo(_Write(store))
+        return snapshots | beam.ParDo(_Write(store, self._one_by_one)).with_output_types(dict)
 
 
 class _Write(beam.DoFn):
-    def __init__(self, store: SnapshotStore) -> None:
-        self._store, self._news = store, News(store.root)
+    """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
 
-    def finish_bundle(self) -> None:
-        self._news.tell()
+    MOST, MOST_BYTES = 500, 2**24
 
-    def process(self, snapshot: Snapshot) -> Iterator[dict]:
-        held: list[Waiting] = []
-        if document := self._store.write(snapshot.document, snapshot.sketch, self._news, held.append):
-            metrics.SNAPSHOTS.inc()
-            metrics.ROWS.inc(document["rows"])
-            metrics.WITHOUT_MODEL.inc(document["coefficients"] is None)
-            metrics.WITH_WARNINGS.inc(bool(document["warnings"]))
-            metrics.IMPRECISE.inc(is_imprecise := bool(remedy_for(document)))
-            metrics.LAST_IMPRECISE.extend([document] * is_imprecise)
-            for warning in document["warnings"]:
-                metrics.warned_of(warning["code"]).inc()
-                metrics.WARNED[warning["code"]] = warning["message"]
-            yield document
-        else:
-            metrics.NOT_WRITTEN.inc()
-        aside: list[Any] = [beam.pvalue.TaggedOutput(HELD, each) for each in held]
-        yield from aside
+    def __init__(self, store: SnapshotStore, one_by_one: bool) -> None:
+        self._store, self._news, self._most = store, News(store.root), 1 if one_by_one else self.MOST
+
+    def start_bundle(self) -> None:
+        self._gathered: list[tuple[Document, Sketch | None]] = []
+        self._places: list[tuple[Any, ...]] = []
+        self._bytes, self._since = 0, 0.0
+
+    def process(
+        self,
+        snapshot: Snapshot,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        window: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[Any]:
+        self._since = self._since or time.monotonic()
+        self._gathered.append((snapshot.document, snapshot.sketch if self._store.save_sketch else None))
+        self._places.append((timestamp, (window,), pane))
+        self._bytes += snapshot.sketch.nbytes
+        is_late = snapshot.sketch.has_buckets or time.monotonic() > self._since + _LONGEST_WAIT  # the next may be slow
+        if len(self._gathered) >= self._most or self._bytes > self.MOST_BYTES or is_late:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        gathered, places, held = self._gathered, self._places, list[Waiting]()
+        if not gathered:
+            return
+        self.start_bundle()
+        stored = self._store.write_all(gathered, self._news, held.append)
+        _count(stored)
+        yield from (WindowedValue(each, *place) for each, place in zip(stored, places, strict=True) if each)
+        yield from (beam.pvalue.TaggedOutput(HELD, WindowedValue(each, *places[0])) for each in held)
+
+
+def _count(stored: list[Document | None]) -> None:
+    written = [document for document in stored if document]
+    imprecise = [document for document in written if remedy_for(document)]
+    metrics.NOT_WRITTEN.inc(len(stored) - len(written))
+    metrics.SNAPSHOTS.inc(len(written))
+    metrics.ROWS.inc(sum(document["rows"] for document in written))
+    metrics.WITHOUT_MODEL.inc(sum(document["coefficients"] is None for document in written))
+    metrics.WITH_WARNINGS.inc(sum(bool(document["warnings"]) for document in written))
+    metrics.IMPRECISE.inc(len(imprecise))
+    metrics.LAST_IMPRECISE.extend(imprecise)
+    for warning in (warning for document in written for warning in document["warnings"]):
+        metrics.warned_of(warning["code"]).inc()
+        metrics.WARNED[warning["code"]] = warning["message"]

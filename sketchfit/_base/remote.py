@@ -7,13 +7,17 @@ import io
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from contextlib import suppress
+from typing import Any, BinaryIO, ClassVar
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.imports import import_beam
 
 Version = str | int | None
 """Of an object, as its store names it, or empty if there is none. None where the store cannot write conditionally."""
+
+IN_FLIGHT = 32
+"""How many requests an object store gets at once."""
 
 _AS_IT_IS = "uncompressed"
 _DELETED_AT_ONCE = 1000
@@ -43,6 +47,8 @@ def remote_files(path: str) -> RemoteFiles:
 class RemoteFiles:
     """Any of Beam's file systems."""
 
+    absent_version: Version = None
+
     def __init__(self, path: str) -> None:
         self._systems = file_systems(path)
 
@@ -62,8 +68,8 @@ class RemoteFiles:
     def children(self, folder: str) -> set[str]:
         return {path.removeprefix(f"{folder}/").partition("/")[0] for path, _, _ in self.under(folder)}
 
-    def version(self, path: str) -> Version:
-        return None
+    def read_version(self, path: str) -> tuple[bytes | None, Version]:
+        return self.read(path) if self.exists(path) else None, None
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
         raise NotImplementedError("it gives no versions")
@@ -90,6 +96,8 @@ class RemoteFiles:
 class GcsFiles(RemoteFiles):
     """Beam's file system has no conditional writes, and lists only whole trees. The client that it makes has both."""
 
+    absent_version = 0
+
     def __init__(self, path: str) -> None:
         super().__init__(path)
         self._bucket, _, _ = path.removeprefix("gs://").partition("/")
@@ -99,9 +107,9 @@ class GcsFiles(RemoteFiles):
         found = self._client.list_blobs(self._bucket, prefix=prefix, delimiter="/")
         return {name.removeprefix(prefix).rstrip("/") for name in [*(each.name for each in found), *found.prefixes]}
 
-    def version(self, path: str) -> Version:
+    def read_version(self, path: str) -> tuple[bytes | None, Version]:
         blob = self._client.bucket(self._bucket).get_blob(self._name(path))
-        return blob.generation if blob else 0
+        return (self.read(path), blob.generation) if blob else (None, 0)
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
         blob = self._client.bucket(self._bucket).blob(self._name(path))
@@ -128,6 +136,7 @@ class S3Files(RemoteFiles):
 
     _lock = threading.Lock()
     _kept: tuple[Any, Any, Any] = None, None, None  # Beam's options, the process and its settings, the client
+    _obeys: ClassVar[dict[tuple[Any, str], bool]] = {}  # whether conditions count, by client and bucket
 
     def __init__(self, path: str) -> None:
         options = file_systems(path).get_filesystem(path)._options
@@ -136,9 +145,13 @@ class S3Files(RemoteFiles):
         setting = os.getpid(), {name: os.environ[name] for name in os.environ if name.startswith("AWS_")}
         with self._lock:
             if S3Files._kept[0] is not options or S3Files._kept[1] != setting:
-                S3Files._kept = options, setting, Client(options)
+                S3Files._kept, S3Files._obeys = (options, setting, Client(options)), {}
+                with suppress(AttributeError):  # Beam passes no size for the pool, which keeps only ten connections
+                    S3Files._kept[2].client._endpoint.http_session._manager.connection_pool_kw["maxsize"] = IN_FLIGHT
             self._beams = S3Files._kept[2]
         self._client = self._beams.client
+        self._bucket = self._client, _place(path)["Bucket"]
+        self.absent_version = "" if self._obeys.get(self._bucket) else None
 
     def exists(self, path: str) -> bool:
         return self.stamp(path) is not None
@@ -146,10 +159,22 @@ class S3Files(RemoteFiles):
     def stamp(self, path: str) -> tuple[int, float] | None:
         return (head["ContentLength"], head["LastModified"].timestamp()) if (head := self._head(path)) else None
 
-    def version(self, path: str) -> Version:
-        return self._head(path).get("ETag", "")
+    def read_version(self, path: str) -> tuple[bytes | None, Version]:
+        try:
+            found = self._client.get_object(**_place(path))
+        except self._client.exceptions.NoSuchKey:
+            return None, ""
+        return found["Body"].read(), found["ETag"]
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
+        """Some stores that are like S3 ignore conditions. To find that out, a first new object is sent twice."""
+        is_written = self._put(path, data, version)
+        if is_written and not version and self._bucket not in self._obeys:
+            self._obeys[self._bucket] = False
+            self._obeys[self._bucket] = not self._put(path, data, version)
+        return is_written
+
+    def _put(self, path: str, data: bytes, version: Version) -> bool:
         condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
         try:
             self._client.put_object(**_place(path), Body=data, ContentType="application/octet-stream", **condition)

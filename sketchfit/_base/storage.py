@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeVar
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._base.remote import Version, remote_files
-from sketchfit._base.syncing import put_off, sync_folder, sync_put_off
+from sketchfit._base.remote import IN_FLIGHT, Version, remote_files
+from sketchfit._base.syncing import put_off, sync_files, sync_folder
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
 
 _TRIES = 4
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Stamp(NamedTuple):
@@ -36,15 +40,27 @@ class Folder:
     durable: bool = False
     can_wait: bool = False
     """Whether they need to only once a local stream has made its next checkpoint."""
+    unsynced: list[str] | None = None
+    """If this is given, durable writes only add their paths to it, and the writer must call `sync`."""
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.root
 
     def path(self, name: str) -> str:
-        if self.is_local:  # names are UTF-8 on disk, whatever the locale
+        if not name.isascii() and self.is_local:  # names are UTF-8 on disk, whatever the locale
             name = os.fsdecode(name.encode(errors="surrogateescape"))
         return f"{self.root.rstrip('/')}/{name}"
+
+    def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Applies `work`, which reads or writes here, to every item. An object store gets many requests at once."""
+        if self.is_local or len(items) < 2:
+            return list(map(work, items))
+        pool = ThreadPoolExecutor(IN_FLIGHT)
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def exists(self, name: str) -> bool:
         path = self.path(name)
@@ -59,21 +75,26 @@ class Folder:
             return stamp[0] if (stamp := remote_files(path).stamp(path)) else None
 
     def read(self, name: str) -> bytes | None:
-        """None if there is no such file. One that is replaced while it is read is read again."""
-        for tries_left in reversed(range(_TRIES)):
-            with _explained("read", self.path(name)):
-                try:
-                    return read_file(self.path(name)) if self.exists(name) else None
-                except Exception:  # a store that reads in several requests says that the old one is not found
-                    if not tries_left:
-                        raise
-        return None
+        """None if there is no such file."""
+        return self.read_version(name)[0]
 
     def read_version(self, name: str) -> tuple[bytes | None, Version]:
-        """The file, and what `write_over` needs."""
+        """The file, and what `write_over` needs. A file that is replaced while it is read is read again."""
         with _explained("read", path := self.path(name)):
-            version = None if self.is_local else remote_files(path).version(path)
-        return self.read(name), version
+            if self.is_local:
+                try:
+                    return read_file(path), None
+                except (FileNotFoundError, NotADirectoryError):
+                    return None, None
+            for _ in range(_TRIES - 1):
+                with suppress(Exception):  # a store that reads in several requests says that the old one is not found
+                    return remote_files(path).read_version(path)
+            return remote_files(path).read_version(path)
+
+    @property
+    def absent_version(self) -> Version:
+        """The version with which `write_over` is sure to replace no file, or None if there is no such version."""
+        return None if self.is_local else remote_files(self.root).absent_version
 
     def write_over(self, name: str, data: bytes, version: Version) -> bool:
         """On S3 and GCS it writes nothing, and returns False, if the file no longer has that version."""
@@ -101,11 +122,21 @@ class Folder:
         folder, _, leaf = path.rpartition("/")
         draft = f"{folder}/.{leaf}.{os.urandom(6).hex()}{UNFINISHED}"
         with _explained("write", path):
-            if self.is_local:
-                yield from self._create_locally(draft, path)
+            if not self.is_local:
+                yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
+                remote_files(path).write(path, whole.getvalue(), draft)
                 return
-            yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
-            remote_files(path).write(path, whole.getvalue(), draft)
+            waiting = self._waiting
+            with _opened_anew(draft) as file:  # Beam's local file system fails when two writers make one folder
+                yield file
+                if self.durable and waiting is None:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(draft, path)
+            if waiting is not None:
+                waiting.append(path)
+            elif self.durable:
+                sync_folder(folder)
 
     def names(self, under: str = "") -> list[str]:
         if not self.is_local:
@@ -154,35 +185,27 @@ class Folder:
                         os.rmdir(self.path(name))
 
     def sync_later(self, name: str) -> None:
-        if (waiting := put_off(self.root)) is not None:
+        if self.is_local and (waiting := self._waiting) is not None:
             waiting.append(self.path(name))
 
     def sync(self) -> None:
-        """Syncs the files that could wait."""
+        """Syncs the files that could wait. Nothing may be written meanwhile."""
         with _explained("sync", self.root):
-            sync_put_off(self.root)
+            sync_files(self.root, (put_off(self.root) or []) if self.unsynced is None else self.unsynced)
 
-    def _create_locally(self, draft: str, path: str) -> Iterator[BinaryIO]:
-        """Beam's local file system fails when two writers make one folder, and cannot sync."""
-        folder, waiting = os.path.dirname(path), put_off(self.root) if self.can_wait else None
-        with _opened_anew(draft) as file:
-            yield file
-            if self.durable and waiting is None:
-                file.flush()
-                os.fsync(file.fileno())
-        os.replace(draft, path)
-        if waiting is not None:
-            waiting.append(path)
-        elif self.durable:
-            sync_folder(folder)
+    @property
+    def _waiting(self) -> list[str] | None:
+        until_checkpoint = put_off(self.root) if self.can_wait else None
+        return self.unsynced if until_checkpoint is None else until_checkpoint
 
 
 def _opened_anew(path: str) -> BinaryIO:
-    try:
-        return io.BufferedWriter(io.FileIO(path, "w"))  # `open` would also ask whether it is a terminal
-    except FileNotFoundError:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        return io.BufferedWriter(io.FileIO(path, "w"))
+    if not os.access(folder := path.rpartition("/")[0] or "/", os.F_OK):
+        try:
+            os.mkdir(folder)
+        except (FileNotFoundError, FileExistsError):
+            os.makedirs(folder, exist_ok=True)
+    return io.BufferedWriter(io.FileIO(path, "w"))  # `open` would also ask whether it is a terminal
 
 
 def split_path(path: str) -> tuple[Folder, str]:
@@ -201,19 +224,23 @@ def read_file(path: str) -> bytes:
     """Raises OSError."""
     if "://" in path:
         return remote_files(path).read(path)
-    with open(path, "rb") as file:
-        return file.read()
+    with io.FileIO(path) as file:
+        return file.readall()
 
 
 def _open(path: str) -> BinaryIO:
     return remote_files(path).open(path) if "://" in path else open(path, "rb")
 
 
-@contextmanager
-def _explained(verb: str, path: str) -> Iterator[None]:
-    try:
-        yield
-    except SketchfitError:
-        raise
-    except Exception as error:  # each object store's client has errors of its own
-        raise SketchfitError(f"cannot {verb} {path}: {getattr(error, 'strerror', None) or error}") from error
+class _explained:
+    """Turns any error into ours, since each object store's client has its own. A generator would be slower."""
+
+    def __init__(self, verb: str, path: str) -> None:
+        self._verb, self._path = verb, path
+
+    def __enter__(self) -> None: ...
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, Exception) and not isinstance(error, SketchfitError):
+            cause = getattr(error, "strerror", None) or error
+            raise SketchfitError(f"cannot {self._verb} {self._path}: {cause}") from error

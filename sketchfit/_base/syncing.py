@@ -1,4 +1,4 @@
-"""Makes local files survive a loss of power: one at a time or, in a stream on one machine, once for a checkpoint."""
+"""Makes local files survive a loss of power: one at a time, once for a batch, or once for a checkpoint."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _PUT_OFF: dict[str, list[str]] = {}  # by output folder
 
 @contextmanager
 def putting_off_syncs(root: str) -> Iterator[None]:
-    """The caller must `sync_put_off` before it stores anything that relies on those files."""
+    """The caller must call `Folder.sync` before it stores anything that relies on those files."""
     _PUT_OFF[root] = []
     try:
         yield
@@ -27,9 +27,8 @@ def put_off(root: str) -> list[str] | None:
     return _PUT_OFF.get(root)
 
 
-def sync_put_off(root: str) -> None:
-    """Nothing may be written meanwhile. Raises OSError."""
-    paths = _PUT_OFF.get(root, [])
+def sync_files(root: str, paths: list[str]) -> None:
+    """Syncs these files under `root`, and empties the list. Raises OSError."""
     if len(paths) <= _FEW or not _sync_file_system(root):
         for path in paths:
             with suppress(FileNotFoundError), open(path, "r+b") as file:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import time
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,12 +51,14 @@ def format_duration(micros: int) -> str:
     return f"{millis // _UNITS[unit]}{unit}" if millis else "0s"
 
 
+@lru_cache(maxsize=4096)
 def format_instant(micros: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one."""
     instant = np.datetime64(int(micros), "us")
     return f"{np.datetime_as_string(instant, 's' if micros % SECOND == 0 else 'ms')}Z"
 
 
+@lru_cache(maxsize=4096)
 def parse_instant(text: str) -> int:
     """The inverse of `format_instant`."""
     return int(np.datetime64(text.removesuffix("Z"), "us").astype(np.int64))

@@ -4,36 +4,62 @@ from __future__ import annotations
 
 import json
 import zlib
+from contextlib import suppress
 from typing import Any
 
+import msgspec
+
 CHECKSUM = "checksum"
-_METHOD = "crc32 "
+_METHOD = "msgpack-crc32 "
 _HEAD = 100  # bytes, within which a file has the field
+
+_values_in = json.JSONDecoder(parse_int=float).decode  # many tools write 1.0 as 1
+_canonical = msgspec.msgpack.Encoder(order="sorted").encode
+
+
+def as_json(fields: dict[str, Any]) -> bytes:
+    """The text of a file. It is ASCII, so that it can be read in any locale."""
+    return msgspec.json.format(text, indent=2) + b"\n" if (text := _compact(fields)) else _slowly(fields)
 
 
 def with_checksum(fields: dict[str, Any]) -> dict[str, Any]:
     """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
-    return {"format_version": rest["format_version"], CHECKSUM: _checksum_of(_values_in(json.dumps(rest)))} | rest
+    checksum = _checksum_of(_values_in((_compact(rest) or _slowly(rest)).decode()))
+    return {"format_version": rest["format_version"], CHECKSUM: checksum} | rest
 
 
 def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if name != CHECKSUM}
+    (rest := dict(fields)).pop(CHECKSUM, None)
+    return rest
 
 
 def has_changed(text: str | bytes) -> bool:
     """Whether a file has a checksum that it does not match. Releases before 0.4 wrote none."""
     try:
-        stored = (values := _values_in(text)).get(CHECKSUM)
-    except (ValueError, AttributeError, RecursionError):
+        values = _values_in(text if isinstance(text, str) else text.decode(json.detect_encoding(text)))
+        stored = values.pop(CHECKSUM, None)
+    except (ValueError, AttributeError, TypeError, RecursionError):
         head = text[:_HEAD]
         return f'"{CHECKSUM}"' in (head if isinstance(head, str) else head.decode(errors="replace"))
     return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(values)
 
 
-def _values_in(text: str | bytes) -> Any:
-    return json.loads(text, parse_int=float)  # many tools write 1.0 as 1
+def _compact(fields: dict[str, Any]) -> bytes | None:
+    """Python's own encoder is slower than a small fit."""
+    with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
+        if (text := msgspec.json.encode(fields)).isascii():
+            return text
+    return None
+
+
+def _slowly(fields: dict[str, Any]) -> bytes:
+    return json.dumps(fields, indent=2, allow_nan=False).encode() + b"\n"
 
 
 def _checksum_of(values: dict[str, Any]) -> str:
-    return f"{_METHOD}{zlib.crc32(json.dumps(without_checksum(values), sort_keys=True).encode())}"
+    try:
+        canonical = _canonical(values)
+    except UnicodeEncodeError:
+        canonical = json.dumps(values, sort_keys=True).encode()
+    return f"{_METHOD}{zlib.crc32(canonical)}"

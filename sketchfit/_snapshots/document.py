@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.integrity import CHANGED
@@ -114,9 +116,17 @@ def parse_snapshot(text: str | bytes, origin: str) -> Document:
     return with_warning(document, DAMAGED, message) if is_damaged else document
 
 
+def loaded(text: str | bytes) -> Any:
+    """Parses JSON with the faster parser, unless only Python's takes it, as with a byte order mark."""
+    try:
+        return msgspec.json.decode(text)
+    except (msgspec.DecodeError, UnicodeError):
+        return json.loads(text)
+
+
 def _checked(text: str | bytes, origin: str) -> Document:
     try:
-        document = json.loads(text)
+        document = loaded(text)
         is_newer = (version := document["format_version"]) > FORMAT_VERSION
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"{origin} is not a snapshot") from None

@@ -44,6 +44,8 @@ def read_gaps(files: Folder) -> list[Gap]:
     return gaps
 
 
-def with_recorded_gaps(document: Document, files: Folder) -> Document:
+def with_recorded_gaps(document: Document, gaps: list[Gap]) -> Document:
+    if not gaps and not document["warnings"]:
+        return document
     window = window_of(document)
-    return with_gaps(document, (gap.cause for gap in read_gaps(files) if window and gap.touches(window)))
+    return with_gaps(document, (gap.cause for gap in gaps if window and gap.touches(window)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+from functools import lru_cache
 
 from sketchfit._base.times import format_instant, parse_instant
 from sketchfit._base.windows import Window
@@ -38,6 +39,8 @@ JOBS = ".jobs"
 SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
 """Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""
 
+_PLAIN = re.compile(r"[a-z0-9_-]{1,48}")
+
 
 def folder_of(key: str | None, window: Window | None) -> str:
     """A snapshot's folder, relative to the output folder. Names sort by time."""
@@ -53,12 +56,13 @@ def window_in(folder: str) -> Window | None:
 
 def safe_name(text: str) -> str:
     """One path component for any text, distinct even where the file system ignores case or Unicode form."""
-    if re.fullmatch(r"[a-z0-9_-]{1,48}", text):
+    if _PLAIN.fullmatch(text):
         return text
     readable = re.sub(r"[^\w-]+", "_", text)[:48]
     return f"{readable}~{hashlib.sha256(text.encode(errors='surrogatepass')).hexdigest()[:16]}"
 
 
+@lru_cache(maxsize=4096)
 def _compact(micros: int) -> str:
     return re.sub(r"(?<=\d)[-:]", "", format_instant(micros))
 

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import logging
-from collections.abc import Callable, Container, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-import msgspec
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState
@@ -19,7 +15,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND, now
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.checksums import has_changed, with_checksum, without_checksum
+from sketchfit._snapshots.checksums import as_json, has_changed, with_checksum, without_checksum
 from sketchfit._snapshots.document import (
     FORMAT_VERSION,
     Document,
@@ -27,12 +23,13 @@ from sketchfit._snapshots.document import (
     gaps_in,
     is_partial,
     least_sketch_format,
+    loaded,
     reading_of,
     window_of,
     with_reading,
     with_rejected,
 )
-from sketchfit._snapshots.gaps import with_recorded_gaps
+from sketchfit._snapshots.gaps import Gap, read_gaps, with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.run_record import read_columns, read_reading
@@ -56,6 +53,9 @@ class Waiting(NamedTuple):
     avro: bool
 
 
+Hold = Callable[[Waiting], None]
+
+
 @dataclass(frozen=True)
 class SnapshotStore:
     """The snapshots under `root`. On a file system, each key and window must have one writer at a time."""
@@ -70,26 +70,46 @@ class SnapshotStore:
     recounts: bool = False
     """Whether a replay can end in fewer changes, as under `--upsert`, where that depends on the partitions' order."""
 
-    def write(
-        self,
-        document: Document,
-        sketch: Sketch | None = None,
-        news: News | None = None,
-        hold: Callable[[Waiting], None] | None = None,
-    ) -> Document | None:
-        """Returns the snapshot as stored, or None if a newer one was there. Writing one twice is harmless.
+    def write(self, document: Document, sketch: Sketch | None = None, hold: Hold | None = None) -> Document | None:
+        """Writes one snapshot, as `write_all` does."""
+        return self.write_all([(document, sketch)], News(self.root), hold)[0]
 
-        A caller that gives `news` tells them later. `hold` gets a snapshot that is to `supersede` the stored one later.
+    def write_all(
+        self, snapshots: Sequence[tuple[Document, Sketch | None]], news: News, hold: Hold | None = None
+    ) -> list[Document | None]:
+        """Returns each snapshot as stored, or None if a newer one was there. Writing one twice is harmless.
+
+        `hold` gets a snapshot that is to `supersede` the stored one later.
         """
+        files, stored = Folder(self.root, True, self.can_wait, unsynced=[]), list[Any]([None] * len(snapshots))
+        gaps = read_gaps(files) if any(document["changes"] is not None for document, _ in snapshots) else []
+        places: dict[str, list[int]] = {}
+        for place, (document, _) in enumerate(snapshots):
+            places.setdefault(folder_of(document["key"], window_of(document)), []).append(place)
+
+        def write_in_order(folder: str) -> None:
+            for place in places[folder]:
+                stored[place] = self._write(folder, self._completed(*snapshots[place], gaps), files, hold)
+
+        files.each(write_in_order, list(places))
+        files.sync()
+        for folder, own in places.items():
+            if any(stored[place] and stored[place]["changes"] is not None for place in own):
+                news.add(folder)
+        news.tell()
+        return stored
+
+    def _completed(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> Waiting:
+        """Adds what the folder knows and a sketch does not."""
         if document["changes"] is not None:
-            document = with_recorded_gaps(document, Folder(self.root))
+            document = with_recorded_gaps(document, gaps)
         elif self._columns:
             document = document | {"columns": self._columns}
-        if "columns" in document or (self._reading and "reading" in document):  # a sketch's shape tells neither
+        if "columns" in document or ("reading" in document and self._reading):
             document = with_reading(document, self._reading or reading_of(document))
-        least = least_sketch_format(document)
-        saved = to_avro(sketch, about_sketch(document), least) if self.save_sketch and sketch is not None else None
-        return self._write(document, saved, news, hold, supersedes=False)
+        if not self.save_sketch or sketch is None:
+            return Waiting(document, None, self.avro)
+        return Waiting(document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro)
 
     @cached_property
     def _columns(self) -> dict[str, Any]:
@@ -100,59 +120,56 @@ class SnapshotStore:
         return read_reading(Folder(self.root))
 
     def supersede(self, waiting: Waiting, news: News) -> Document | None:
-        """It takes the place of an earlier generation's, even with fewer changes."""
-        store = replace(self, save_sketch=bool(waiting.sketch), avro=waiting.avro)
-        return store._write(waiting.document, waiting.sketch, news, None, supersedes=True)
+        """Writes a snapshot in the place of an earlier generation's, even if it has fewer changes."""
+        store, document = replace(self, save_sketch=bool(waiting.sketch)), waiting.document
+        folder = folder_of(document["key"], window_of(document))
+        if stored := store._write(folder, waiting, Folder(self.root, durable=True), None, supersedes=True):
+            news.add(folder)
+        return stored
 
     def _write(
-        self,
-        document: Document,
-        sketch: bytes | None,
-        news: News | None,
-        hold: Callable[[Waiting], None] | None,
-        supersedes: bool,
+        self, folder: str, waiting: Waiting, unhurried: Folder, hold: Hold | None, supersedes: bool = False
     ) -> Document | None:
-        document = without_checksum(document)
-        folder, of_stream = folder_of(document["key"], window_of(document)), document["changes"] is not None
-        # A stream commits its input once this returns; files can be read again.
-        files, name = Folder(self.root, durable=of_stream), f"{folder}/{MODEL}"
-        for _ in range(_TRIES):
-            data, version = files.read_version(name)
-            stored = _parsed(data, files.path(name))
-            own = self._in_generation(document, stored, files.path(name))
+        """A window's first snapshot goes through `unhurried`, since a replay would write it again if it were lost."""
+        (document, sketch, avro), name = waiting, f"{folder}/{MODEL}"
+        document, of_stream = without_checksum(document), document["changes"] is not None
+        # A stream commits its input once its snapshots are stored; files can be read again.
+        at_once, path = Folder(self.root, durable=of_stream), unhurried.path(name)
+        # Most snapshots are new, so an object store is spared the look where it can refuse to replace one.
+        absent = None if sketch or avro or document.get("amended") else at_once.absent_version
+        for attempt in range(_TRIES):
+            data, version = at_once.read_version(name) if attempt or absent is None else (None, absent)
+            stored = _parsed(data, path)
+            own = self._in_generation(document, stored, path)
             if hold and self.recounts and stored and _is_replayed(own, stored):
-                hold(Waiting(own | {"revision": stored["revision"], _REPLAYED: True}, sketch, self.avro))
+                hold(Waiting(own | {"revision": stored["revision"], _REPLAYED: True}, sketch, avro))
                 if own["changes"] < stored["changes"]:
                     return None
             is_last_word = own.pop(_REPLAYED, False) and stored and own["revision"] == stored["revision"]
             if stored and not is_last_word and _is_older(own, stored, supersedes):
                 if hold and _may_follow(own, stored):
-                    hold(Waiting(own, sketch, self.avro))
+                    hold(Waiting(own, sketch, avro))
                 elif not supersedes:  # or else its own generation has written a later one since
-                    _tell_of_discarded(own, stored, files.path(folder), self.root)
+                    _tell_of_discarded(own, stored, at_once.path(folder), self.root)
                 return None
             # The last revision is unknown if its file is damaged or lost. The clock gives one that is higher.
             if is_lost := of_stream and not stored and bool(own.get("amended") or (data and has_changed(data))):
                 own = own | {"revision": now() // MILLISECOND}
-            own, files = _revised(own, stored), Folder(self.root, of_stream, self.can_wait and not (stored or is_lost))
+            own, files = _revised(own, stored), unhurried if of_stream and not (stored or is_lost) else at_once
             if data and own != stored:
-                unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not self.avro)
+                unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
             # model.json goes last: whoever sees it finds the rest in place.
             if sketch:
                 files.write(f"{folder}/{SKETCH}", sketch)
-            if self.avro:
+            if avro:
                 _write_avro(files, folder, own)
-            if own == stored and self.can_wait:  # a run that was killed may have left it unsynced
-                files.sync_later(name)
+            if own == stored and of_stream:  # a run that was killed may have left it unsynced
+                unhurried.sync_later(name)
             checked = with_checksum(own)
-            if own == stored or files.write_over(name, _as_json(checked), version):
-                if of_stream and news:
-                    news.add(folder)
-                elif of_stream:
-                    News(self.root).add(folder).tell()
+            if own == stored or files.write_over(name, as_json(checked), version):
                 return checked
-        raise SketchfitError(f"another run keeps writing {files.path(name)}: stop one of the two")
+        raise SketchfitError(f"another run keeps writing {path}: stop one of the two")
 
     def _in_generation(self, document: Document, stored: Document | None, path: str) -> Document:
         theirs = _generation_of(stored) if document["changes"] is not None else 0
@@ -171,13 +188,15 @@ class SnapshotStore:
         if (stored := _parsed(data, files.path(name))) is None:
             return None
         counted = stored.get("rejected", {})
-        document = with_recorded_gaps(with_rejected(stored, counted if rejected is None else rejected), files)
+        document = with_recorded_gaps(
+            with_rejected(stored, counted if rejected is None else rejected), read_gaps(files)
+        )
         if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
             return with_checksum(stored)
         document["revision"] = max(stored["revision"] + 1, self.generation or 0)
         if files.exists(f"{folder}/{MODEL_AVRO}"):
             _write_avro(files, folder, document)
-        if not files.write_over(name, _as_json(document := with_checksum(document)), version):
+        if not files.write_over(name, as_json(document := with_checksum(document)), version):
             return self.recount(folder, rejected)
         if document["changes"] is not None:
             News(self.root).add(folder).tell()
@@ -195,14 +214,6 @@ class SnapshotStore:
         return sum(name.endswith(MODEL) for name in names)
 
 
-def _as_json(document: Document) -> bytes:
-    """It is ASCII, so that it can be read in any locale. Python's own encoder is slower than a small fit's solver."""
-    with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
-        if (text := msgspec.json.encode(document)).isascii():
-            return msgspec.json.format(text, indent=2) + b"\n"
-    return json.dumps(document, indent=2, allow_nan=False).encode() + b"\n"
-
-
 def _write_avro(files: Folder, folder: str, document: Document) -> None:
     from sketchfit._snapshots.avro import snapshot_to_avro
 
@@ -210,14 +221,14 @@ def _write_avro(files: Folder, folder: str, document: Document) -> None:
 
 
 def _parsed(data: bytes | None, path: str) -> Document | None:
-    if not data or not data.strip(b"\0"):  # what a loss of power leaves of a new file that was not yet synced
+    if not data or not data.lstrip(b"\0"):  # what a loss of power leaves of a new file that was not yet synced
         return None
     if has_changed(data):
         if _REMINDERS.is_due(path):
             _LOG.warning("%s %s, so it is not used. Any later fit of its window replaces it", path, CHANGED)
         return None
     try:
-        stored = json.loads(data)
+        stored = loaded(data)
         version = stored["format_version"]
     except (ValueError, TypeError, KeyError) as error:
         raise SketchfitError(f"{path} is not a snapshot: move it away") from error
