@@ -22,6 +22,7 @@ from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import mark_finished
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 from transforms.fit import FitContext, FitModels
 from transforms.io.files import ReadFiles, read_again
@@ -34,7 +35,6 @@ from transforms.passes import SketchInPasses
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.in_process import LocalResources
-from transforms.windowing.settings import StreamSettings
 from transforms.write import WriteSnapshots
 
 

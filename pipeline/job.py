@@ -26,11 +26,11 @@ from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.glimpse import glimpsed
 from sketchfit._snapshots.differences import settings_of_state
 from sketchfit._snapshots.run_record import RunRecord
+from sketchfit._stream.settings import StreamSettings
 from sketchfit._upsert.files import resolve_all
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
 from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource
-from transforms.windowing.settings import StreamSettings
 
 _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
 

@@ -19,14 +19,14 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._base.windows import Windows
 from sketchfit._snapshots.admission import Admission
-from sketchfit._snapshots.history import LastCommit, LastJob
-from sketchfit._snapshots.layout import CHECKPOINT
+from sketchfit._snapshots.history import LastCommit, LastJob, ShardLayout
+from sketchfit._snapshots.layout import CHECKPOINT, RUN
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.drained import Drained
 from transforms.io.address import PubSubAddress
 from transforms.io.lost_events import close_final_windows, go_on_without_state, refusal
 from transforms.io.upsert import LEAST_ROW_SHARES
-from transforms.streaming.drained import Drained
 
 _ACKNOWLEDGED = "Pub/Sub does not deliver acknowledged messages again"
 
@@ -84,6 +84,10 @@ def plan_takeover(job: Job, earlier: RunRecord | None, is_fresh: bool) -> tuple[
         history.closed_until = max(last.closed_until, _final_until(job, earlier.windows, last))
         history.has_amended |= last.has_amended or earlier.windows.amends
     steps.append(partial(history.write, job.output))
+    if not stream.local:
+        if resumes and Folder(job.output).exists(RUN):
+            stream = replace(stream, layout=ShardLayout.recorded(job.output))
+        steps.append(partial(ShardLayout.record, stream.layout, job.output))
     return replace(job, stream=replace(stream, history=history)), steps
 
 

@@ -20,13 +20,13 @@ from sketchfit._pilots.passes import NextPass
 from sketchfit._regression.model import require_loss
 from sketchfit._regression.options import FitOptions, needs_pilot, usual_options
 from sketchfit._sketch.shape import Shape
+from sketchfit._stream.settings import StreamSettings
 from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
 from transforms.lateness.reject_late import RejectLate
 from transforms.passes import SketchInPasses
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
-from transforms.windowing.settings import StreamSettings
 
 
 @dataclass(eq=False)

@@ -11,6 +11,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.userstate import StateSpec, TimerSpec
 
+# The local engine knows these timers and this cell by their names.
+ERASE = "erase"
+"""A timer that makes deletes cancel their inserts. Only the local loop sets it, for every key in memory."""
+RETENTION = "retention"
+"""A timer that ends `--retain`. The local engine moves a key to disk once it has no other, and fires it from there."""
+OLDEST_CHANGE = "oldest_change"
+"""A cell that tells the local engine since when the retention of a shard's oldest window has been running."""
+
 
 def with_state(**specs: StateSpec | TimerSpec) -> Callable[[Callable[..., Any]], Any]:
     """Decorates a method with the keyword parameter `state`, which gets an attribute for each of the `specs`.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import json
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -11,9 +10,8 @@ from pipeline.job import located
 from pipeline.local import expired
 from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.commit import visit_state
+from pipeline.local.commit import closed_on_shelf, visit_state
 from pipeline.local.index import ShelfIndex
-from pipeline.local.slots import decode_slots
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, checksum_of
 from sketchfit._base.storage import UNFINISHED, Folder
@@ -40,7 +38,9 @@ from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import why_unfinished
-from transforms.windowing.parts import PartCoder
+
+_Stored = dict[str, tuple[int, int]]
+"""The generation and the changes of each whole snapshot, by its folder."""
 
 _MOST_TOLD = 20
 _REMEDY = f"restore it from a backup, or run the same command again, for a stream after deleting its {CHECKPOINT}"
@@ -74,11 +74,9 @@ def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Call
     yield partial(_check_run, files)
     for read in (LastJob.read, TopicStart.read, LastCommit.read, lambda _: read_gaps(files)):
         yield partial(_check_record, read, files.root)
-    yield partial(_check_state, files, record, names)
-    for name in names:
-        is_pilot = name.startswith(f"{PILOTS}/") and not name.endswith(UNFINISHED)
-        if is_pilot or SNAPSHOT_FILE.fullmatch(name):
-            yield partial(_check_file, files, name, is_pilot)
+    stored: _Stored = {}
+    yield partial(_check_files, files, names, stored)
+    yield partial(_check_state, files, record, names, stored)
 
 
 def _check_record(read: Callable[[str], object], output: str) -> None:
@@ -94,7 +92,7 @@ def _check_run(files: Folder) -> None:
         raise SketchfitError(f"{files.path(RUN)} {CHANGED}: restore it, or run the same command again")
 
 
-def _check_state(files: Folder, record: RunRecord, names: list[str]) -> Iterator[str]:
+def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _Stored) -> Iterator[str]:
     commit = LastCommit.read_if_whole(files.root)  # first, since a running stream writes it last
     if CHECKPOINT not in names:
         if commit.saved_at or commit.is_backup or any(name.partition("/")[0] in (RETAINED, ROWS) for name in names):
@@ -108,26 +106,26 @@ def _check_state(files: Folder, record: RunRecord, names: list[str]) -> Iterator
     checkpoint = visit_state(files, bool(record.spec and record.spec.upsert), read)[1]
     if commit.saved_at > checkpoint.saved_at:
         raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
-    yield from _check_closed_windows(files, record, checkpoint)
+    yield from _check_closed_windows(files, record, checkpoint, stored)
     yield from _check_expired_windows(files, record, checkpoint)
     if checkpoint.index is None:
         print("Its state is from an earlier release, which kept no checksums. A run adds them.")
 
 
-def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> Iterator[str]:
+def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> Iterator[str]:
     """Their snapshots have been written, and no run would write them again."""
-    index, store = ShelfIndex(files.root, checkpoint), SnapshotStore(files.root)
-    for (step, key), entry in index.entries.items():
-        data = files.read(entry.name) if step == expired.STEP else None  # a running stream may have replaced it
-        kept = data and decode_slots(data, files.path(entry.name))[0][step].cells.get((key, "kept"))
-        if kept and record.windows and (changes := PartCoder().decode(kept[0]).changes):
-            name, start = json.loads(key)
-            stored = store.read(folder := folder_of(name, record.windows.starting_at(start)))
-            if not stored and files.exists(f"{folder}/{MODEL}"):
-                continue  # it is damaged, which the check of that file tells
-            if not stored or (stored.get("generation", 0) == checkpoint.generation and stored["changes"] < changes):
-                fault = "is older than the stream's state" if stored else "is gone"
-                yield f"{files.path(folder)}/{MODEL} {fault}: {_REMEDY}"
+    if not (windows := record.windows):
+        return
+    for (key, start), changes in closed_on_shelf(files, checkpoint):
+        found = stored.get(folder := folder_of(key, windows.starting_at(start)))
+        if not found or (
+            found[0] == checkpoint.generation and found[1] < changes
+        ):  # a stream may have written it since
+            if not (document := SnapshotStore(files.root).read(folder)):
+                if not files.exists(f"{folder}/{MODEL}"):  # or else it is damaged, which the check of that file tells
+                    yield f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}"
+            elif document.get("generation", 0) == checkpoint.generation and document["changes"] < changes:
+                yield f"{files.path(folder)}/{MODEL} is older than the stream's state: {_REMEDY}"
 
 
 def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> list[str]:
@@ -148,10 +146,26 @@ def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpo
     return faults
 
 
-def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
+def _check_files(files: Folder, names: list[str], stored: _Stored) -> list[str]:
+    def fault_of(name: str) -> str | None:
+        try:
+            _check_file(files, name, stored)
+        except SketchfitError as error:
+            return error.for_command
+        return None
+
+    ours = [name for name in names if _is_pilot(name) or SNAPSHOT_FILE.fullmatch(name)]
+    return [*filter(None, files.each(fault_of, ours))]
+
+
+def _is_pilot(name: str) -> bool:
+    return name.startswith(f"{PILOTS}/") and not name.endswith(UNFINISHED)
+
+
+def _check_file(files: Folder, name: str, stored: _Stored) -> None:
     if (data := files.read(name)) is None:  # a running stream has removed it
         return
-    path = files.path(name)
+    path, is_pilot = files.path(name), _is_pilot(name)
     try:
         if is_pilot:
             (contents_of if name.endswith("/given") else pilot_in)(data)
@@ -162,6 +176,7 @@ def _check_file(files: Folder, name: str, is_pilot: bool) -> None:
     if name.endswith(MODEL) and not is_pilot:
         if has_changed(data):
             raise SketchfitError(f"{path} {CHANGED}: {_REMEDY}")
-        document = parse_snapshot(data, path)
-        if name != f"{folder_of(document['key'], window_of(document))}/{MODEL}":
+        document = parse_snapshot(data, path, is_checked=True)
+        if name != f"{(folder := folder_of(document['key'], window_of(document)))}/{MODEL}":
             raise SketchfitError(f"{path} is the snapshot of another key or window")
+        stored[folder] = document.get("generation", 0), document.get("changes") or 0

@@ -6,9 +6,12 @@ import base64
 import uuid
 from dataclasses import dataclass, field
 
+import msgspec
+
 from pipeline.local.slots import decode_slots, write_slots
 from pipeline.local.state import StepState
 from sketchfit._base.storage import Folder
+from sketchfit._snapshots.history import ShardLayout
 from sketchfit._snapshots.layout import CHECKPOINT
 
 _NUMBERS = ("watermark", "saved_at", "erased_at", "generation", "rebuilding")
@@ -31,10 +34,13 @@ class Checkpoint:
     generation: int = 0
     rebuilding: int = 0
     """1 until a run that reads the source again from its beginning has caught up."""
+    layout: ShardLayout | None = None
+    """Formats 1 to 3 had no shards."""
 
     def save(self, output: str) -> None:
         about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}
         about |= {name: base64.b64encode(getattr(self, name)).decode() for name in ("position", "index")}
+        about |= {"layout": msgspec.json.encode(self.layout).decode()} if self.layout else {}
         (files := Folder(output, durable=True)).sync()
         with files.create(CHECKPOINT) as file:
             write_slots(file, self.states, shelf=self.shelf, **about)
@@ -52,5 +58,6 @@ class Checkpoint:
             states,
             shelf=about.get("shelf", "first"),
             index=base64.b64decode(about["index"]) if "index" in about else None,
+            layout=msgspec.json.decode(about["layout"], type=ShardLayout) if "layout" in about else None,
             **{name: int(about[name]) for name in _NUMBERS if name in about},
         )

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator
 
 from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.expired import STEP
 from pipeline.local.index import ShelfIndex
+from pipeline.local.slots import decode_slots
+from pipeline.local.state import WINDOW_SHARDS
 from pipeline.local.upsert import row_files
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import CHECKPOINT, ROWS
+from sketchfit._stream.table import Key
 from sketchfit._upsert.disk import name_and_checksum
+from transforms.streaming.sharded import KEPT_LOGS
+from transforms.windowing.parts import ChunkCoder, PartCoder
 
 Visitor = Callable[[str], int]
 """Reads the file of that name, and returns its checksum."""
@@ -36,6 +43,18 @@ def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Ch
         except BrokenState:
             if files.read(CHECKPOINT) == data:
                 raise
+
+
+def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key, int]]:
+    """The closed windows whose state rests on the shelf, each with the number of its changes."""
+    for (step, key), entry in ShelfIndex(files.root, checkpoint).entries.items():
+        data = files.read(entry.name) if step in (STEP, WINDOW_SHARDS) else None  # a stream may have replaced it
+        for (_, name), values in decode_slots(data, files.path(entry.name))[0][step].cells.items() if data else ():
+            if name in KEPT_LOGS:
+                kept = (each for value in values for each in ChunkCoder().decode(value))
+                yield from ((own, part.changes) for own, part in kept if part.changes)
+            elif name == "kept" and (changes := PartCoder().decode(values[0]).changes):
+                yield tuple(json.loads(key)), changes
 
 
 def _named_by(checkpoint: Checkpoint, output: str, upserts: bool) -> Iterator[tuple[str, int | None]]:

@@ -7,7 +7,7 @@ and keeps the state itself. That takes private names of Beam's, and its tests ar
 
 from __future__ import annotations
 
-import math
+import heapq
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -24,9 +24,9 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN
 
 from pipeline.local.shelf import RETENTION, Shelf
-from pipeline.local.state import Bag, Slot, StepState, Timer, Value, step_name
+from pipeline.local.state import ON_SHELF, TAG, WINDOW_SHARDS, Bag, Slot, StepState, Timer, Value, step_name
 from sketchfit._base.errors import SketchfitError
-from transforms.streaming import erasing
+from transforms.stateful import ERASE
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
 _WATERMARK, _REAL_TIME = beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
@@ -34,7 +34,7 @@ _LONGEST_STEP = 1.0  # seconds
 
 
 class Engine:
-    """Runs `transform`, which may hold only `ParDo`s in the global window."""
+    """Runs `transform`, which may hold only `ParDo`s and `Flatten`s in the global window."""
 
     def __init__(
         self,
@@ -44,8 +44,8 @@ class Engine:
         outlets: Mapping[str, Callable[[Any], None]] | None = None,
     ) -> None:
         """`outlets` get what any step gives out under their tags."""
-        self.states = {} if states is None else states
-        """Each stateful step's state, by the step's name."""
+        self._states = {} if states is None else states
+        self._agenda = _Agenda()
         self.is_behind = False
         """Whether the last step left timers that the watermark has passed."""
         self._shelf = shelf
@@ -55,17 +55,29 @@ class Engine:
         )
         source | transform
         consumers: dict[Any, _Consumers] = defaultdict(_Consumers)
-        self._source, self._steps = consumers[source], []
+        self._source, self._steps = consumers[source], list[_Step]()
         for node in _leaves(pipeline):
+            if isinstance(node.transform, beam.Flatten):
+                for each in node.inputs:
+                    consumers[each].others.append(consumers[node.outputs[None]])
+                continue
             outputs = {tag: consumers[output] for tag, output in node.outputs.items()}
             outputs |= {tag: _Consumers(outlet) for tag, outlet in (outlets or {}).items()}
-            self._steps.append(step := _Step(node, defaultdict(_Consumers, outputs), self.states, shelf))
+            step = _Step(node, defaultdict(_Consumers, outputs), self._states, shelf, self._agenda, len(self._steps))
+            self._steps.append(step)
             consumers[node.inputs[0]].runners.append(step.runner)
-        if unknown := self.states.keys() - {step.name for step in self._steps}:
+        if unknown := self._states.keys() - {step.name for step in self._steps}:
             raise SketchfitError(
                 f"the checkpoint holds the state of {', '.join(sorted(unknown))}, and this run has no such step: "
                 "resume with the options of the run that wrote it"
             )
+
+    @property
+    def states(self) -> dict[str, StepState]:
+        """Each stateful step's state, by the step's name, with every value encoded."""
+        for state in self._states.values():
+            state.encode()
+        return self._states
 
     def step(self, elements: Iterable[Any], watermark: int, present: int, erases: bool = False) -> bool:
         """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
@@ -79,21 +91,31 @@ class Engine:
             step.runner.start()
         for element in elements:
             self._source.receive(_in_global_window(element))
-        self.is_behind = False
         for step in self._steps:  # upstream first, so that no timer overtakes an element
+            if not step.follows_timers:
+                step.runner.finish()
             for key in (key for name, key in overdue if name == step.name):
                 step.end_retention(key)
             if erases:
-                step.set_for_all(erasing.TIMER, present)
-            deadline = time.monotonic() + (_LONGEST_STEP if self._shelf else math.inf)
-            while step.fire(_WATERMARK, watermark, deadline) or (
-                not self.is_behind and step.fire(_REAL_TIME, present, deadline)
-            ):
-                active = True
-            if time.monotonic() >= deadline and (left := step.due(_WATERMARK, watermark)):
-                watermark, self.is_behind, active = left[0][0] - 1, True, True  # it holds the later steps back
-            step.runner.finish()
-        return active
+                step.erase(present)
+        active |= self._fire(watermark, present)
+        for step in self._steps:
+            if step.follows_timers:
+                step.runner.finish()
+        return active or self.is_behind
+
+    def _fire(self, watermark: int, present: int) -> bool:
+        """Fires the watermark's timers in the order of their times, and then the clock's. Says whether it fired any."""
+        agenda, fired = self._agenda, False
+        agenda.until, deadline = {_WATERMARK: watermark, _REAL_TIME: present}, time.monotonic() + _LONGEST_STEP
+        for step in self._steps:
+            step.list_timers()
+        while (due := agenda.pop()) and not (self._shelf and fired and time.monotonic() >= deadline):
+            _, _, _, number, at, slot = due
+            fired |= self._steps[number].fire(slot, at)
+        self.is_behind = due is not None and not due[0]
+        agenda.clear()
+        return fired
 
     def give(self, name: str, element: Any) -> None:
         """Hands an element straight to the step of this name, as a bundle of its own."""
@@ -108,8 +130,13 @@ class Engine:
         return any(step.name == name for step in self._steps)
 
     def keys_of(self, name: str) -> set[Any]:
-        """Those that have state in memory."""
-        return {_decoded(key) for key, _ in self.states[name].cells}
+        """The keys of a step that have state in memory."""
+        return {_decoded(key) for key, _ in self._states[name].cells}
+
+    def read(self, name: str, key: Any, cell: str) -> Any:
+        """The value in one cell of a step's state."""
+        (step,) = (step for step in self._steps if step.name == name)
+        return step.get_state(step.state_specs[cell], key, None).read()
 
     def has_key(self, name: str, key: Any) -> bool:
         """For a step that keeps its keys on the shelf."""
@@ -120,9 +147,31 @@ class Engine:
             step.runner.teardown()
 
 
+class _Agenda:
+    """The timers that are due, in the order in which they fire."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.until: dict[str, int] = {}
+        self._due: list[tuple[bool, int, int, int, int, Slot]] = []
+
+    def note(self, domain: str, step: int, at: int, slot: Slot) -> None:
+        """A step's clock timers all fire before those of the next, so that a window gets all of its panes' parts."""
+        if self.until and at <= self.until[domain]:
+            order = (True, step, at) if domain == _REAL_TIME else (False, at, step)
+            heapq.heappush(self._due, (*order, step, at, slot))
+
+    def pop(self) -> tuple[bool, int, int, int, int, Slot] | None:
+        return heapq.heappop(self._due) if self._due else None
+
+
 class _Consumers(Receiver):
     def __init__(self, outlet: Callable[[Any], None] | None = None) -> None:
         self.runners: list[DoFnRunner] = []
+        self.others: list[_Consumers] = []
+        """Those of the `Flatten`s that it feeds."""
         self._outlet = outlet
 
     def receive(self, windowed_value: Any) -> None:
@@ -130,17 +179,29 @@ class _Consumers(Receiver):
             self._outlet(windowed_value.value)
         for runner in self.runners:
             runner.process(windowed_value)
+        for other in self.others:
+            other.receive(windowed_value)
 
 
 class _Step(userstate.UserStateContext):
     def __init__(
-        self, node: Any, outputs: dict[Any, _Consumers], states: dict[str, StepState], shelf: Shelf | None
+        self,
+        node: Any,
+        outputs: dict[Any, _Consumers],
+        states: dict[str, StepState],
+        shelf: Shelf | None,
+        agenda: _Agenda,
+        number: int,
     ) -> None:
         pardo = node.transform
         if not isinstance(pardo, beam.ParDo) or node.side_inputs:
             raise NotImplementedError(f"the local engine cannot run {node.full_label}")
-        self.name = step_name(node.full_label)
-        self._timer_specs = {spec.name: spec for spec in userstate.get_dofn_specs(pardo.dofn)[1]}
+        self.name, self._agenda, self._number = step_name(node.full_label), agenda, number
+        self.state_specs, self._timer_specs = (
+            {spec.name: spec for spec in specs} for specs in userstate.get_dofn_specs(pardo.dofn)
+        )
+        self.follows_timers = not getattr(pardo.dofn, "gathers_input", False)
+        """Whether its bundle ends after the timers. One that gathers the input for steps with timers ends before."""
         self._shelf = shelf if RETENTION in self._timer_specs else None
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
@@ -153,39 +214,41 @@ class _Step(userstate.UserStateContext):
 
     def get_state(self, state_spec: Any, key: Any, window: Any) -> Any:
         slot = self._woken(_encoded(key)), state_spec.name
-        return _CELLS[type(state_spec)](self._state.cells, slot, state_spec.coder, self._fetch)
+        return _CELLS[type(state_spec)](self._state, slot, state_spec.coder, self._fetch)
 
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Timer:
-        return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name))
+        return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name), self._note)
 
-    def due(self, domain: str, until: int) -> list[tuple[int, Slot]]:
-        """The timers of one time domain, oldest first."""
-        timers, specs = self._state.timers.items(), self._timer_specs
-        return sorted((at, slot) for slot, at in timers if at <= until and specs[slot[1]].time_domain == domain)
+    def list_timers(self) -> None:
+        latest = max(self._agenda.until.values())
+        for slot, at in self._state.timers.items():
+            if at <= latest:
+                self._note(at, slot)
 
-    def fire(self, domain: str, until: int, deadline: float) -> bool:
-        """Says whether it fired any."""
-        fired = False
-        for at, slot in self.due(domain, until) if time.monotonic() < deadline else ():
-            if self._state.timers.get(slot) == at:  # an earlier one may have moved it
-                self._fire(slot)
-                fired = True
-            if time.monotonic() >= deadline:
-                break
-        return fired
+    def fire(self, slot: Slot, at: int) -> bool:
+        """Says whether it fired the timer, which an earlier one may have moved."""
+        if self._state.timers.get(slot) != at:
+            return False
+        del self._state.timers[slot]
+        name, _, tag = slot[1].partition(TAG)
+        key, timestamp = _decoded(slot[0]), Timestamp(micros=at)
+        self.runner.process_user_timer(self._timer_specs[name], key, GlobalWindow(), timestamp, PANE_INFO_UNKNOWN, tag)
+        return True
 
-    def set_for_all(self, timer: str, at: int) -> None:
+    def erase(self, at: int) -> None:
+        timer = userstate.TimerSpec.prefix + ERASE
         for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
             self._state.timers[self._woken(key), timer] = at
+        if self.name == WINDOW_SHARDS:  # while one cell is unread, a busy shard's old file stays, with all its rows
+            cells = self._state.cells
+            cells |= {slot: self._fetch(slot) for slot, values in cells.items() if values == ON_SHELF}
 
     def end_retention(self, key: bytes) -> None:
         if (slot := (self._woken(key), RETENTION)) in self._state.timers:
-            self._fire(slot)
+            self.fire(slot, self._state.timers[slot])
 
-    def _fire(self, slot: Slot) -> None:
-        (key, name), timestamp = slot, Timestamp(micros=self._state.timers.pop(slot))
-        spec = self._timer_specs[name]
-        self.runner.process_user_timer(spec, _decoded(key), GlobalWindow(), timestamp, PANE_INFO_UNKNOWN, "")
+    def _note(self, at: int, slot: Slot) -> None:
+        self._agenda.note(self._timer_specs[slot[1].partition(TAG)[0]].time_domain, self._number, at, slot)
 
     def _woken(self, key: bytes) -> bytes:
         if self._shelf:

@@ -6,7 +6,6 @@ import hashlib
 import json
 from collections.abc import Iterator
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +18,7 @@ from sketchfit._snapshots.closed import ClosedWindows, hash_of_mark
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
-from transforms.streaming.emit import FREED_CELLS
+from transforms.streaming.single import FREED_CELLS
 
 STEP = "EmitWindows"
 
@@ -44,12 +43,12 @@ def without_snapshot(archive: Archive, checkpoint: Checkpoint, windows: Windows,
     return (folder for folder in _expired(archive, checkpoint, windows, hashes) if folder not in stored)
 
 
-def marked(output: str) -> Iterator[Key]:
-    """The keys of the windows that `.closed/` tells of."""
+def marked(output: str) -> Iterator[tuple[str | None, int]]:
+    """The keys and starts of the windows that `.closed/` tells of."""
     store, closed = SnapshotStore(output), ClosedWindows(output)
     for stored in (store.read(folder) for folder in store.folders() if closed.has_mark(folder)):
         if stored and (window := window_of(stored)):
-            yield STEP, msgspec.json.encode((stored["key"], window.start))
+            yield stored["key"], window.start
 
 
 def _expired(archive: Archive, checkpoint: Checkpoint, windows: Windows, known: NDArray[np.uint64]) -> list[str]:

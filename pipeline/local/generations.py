@@ -25,8 +25,8 @@ from sketchfit._snapshots.history import LastCommit, TopicStart
 from sketchfit._snapshots.layout import CHECKPOINT
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.settings import StreamSettings
 from transforms.elements import WindowSketch
-from transforms.windowing.settings import StreamSettings
 
 _SETTLING = 5 * SECOND  # after the last event of a backlog, until its amendments have been written
 _LONGEST_TURN = 1.0  # seconds
@@ -92,11 +92,11 @@ class Succession:
     def _empty_vanished(self) -> Iterator[None]:
         """A compacted topic may no longer tell of a window at all, if its rows were deleted or have moved."""
         engine, settings = self._machine.engine, self._settings
-        panes, amended = engine.keys_of("FoldPanes"), False if settings.keeps_windows else None
-        waiting = {(key, start) for key, pane, _ in panes for start in settings.windows.starts_around(pane)}
+        panes, amended = self._machine.waiting_panes(), False if settings.keeps_windows else None
+        waiting = {(key, start) for key, pane in panes for start in settings.windows.starts_around(pane)}
         for stored in filter(None, map(self._store.read, self._store.folders())):
             key, window, is_ours = stored["key"], window_of(stored), stored.get("generation") == settings.generation
-            place = key, window and window.start
-            if not (is_ours or place in waiting or engine.has_key("EmitWindows", place)):
+            place = key, window.start if window else 0
+            if not (is_ours or place in waiting or self._machine.has_window(place)):
                 engine.give("FitFn", WindowSketch(key, window, Sketch(self._shape), stored["final"], 0, amended))
             yield None

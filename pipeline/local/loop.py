@@ -12,18 +12,16 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-import apache_beam as beam
-
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feed import Feed
 from pipeline.local.generations import Succession, starting_point
 from pipeline.local.index import ShelfIndex
-from pipeline.local.machine import Machine
+from pipeline.local.machine import Graph, Machine
 from sketchfit._base.syncing import putting_off_syncs
 from sketchfit._base.times import now
 from sketchfit._sketch.shape import Shape
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
-from transforms.windowing.settings import StreamSettings
 
 _POLL_SECONDS = 0.1
 _STOP_SECONDS = 90  # the deployments kill a stream after 120
@@ -36,7 +34,6 @@ _WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
 _LOG = logging.getLogger(__name__)
 
 Opener = Callable[[bytes | None], Feed]
-Graph = Callable[[StreamSettings], beam.PTransform]
 
 
 def run_stream(open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape) -> None:
@@ -65,7 +62,7 @@ def open_loop(
     earlier, last = last, starting_point(settings, last, resumed is not None, is_behind, feed)
     is_new_generation = last.generation != earlier.generation
     settings = replace(settings, generation=last.generation)
-    machine = stack.enter_context(closing(Machine(graph(settings), settings, last, index)))
+    machine = stack.enter_context(closing(Machine(graph, settings, last, index)))
     if last.index is None and not index.entries:
         machine.require_no_closed_window(settings)
     if is_new_generation and not feed.reads_again:

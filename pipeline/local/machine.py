@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import apache_beam as beam
+import msgspec
 
 from pipeline.local import expired
 from pipeline.local.archive import Archive
@@ -15,35 +18,68 @@ from pipeline.local.engine import Engine
 from pipeline.local.held import HeldSnapshots
 from pipeline.local.index import ShelfIndex
 from pipeline.local.shelf import Shelf
+from pipeline.local.state import WINDOW_SHARDS
 from sketchfit._base.integrity import GONE, BrokenState
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, now
+from sketchfit._sketch.window_sum import Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastCommit
 from sketchfit._snapshots.layout import CLOSED, RETAINED, window_in
 from sketchfit._snapshots.store import SnapshotStore
-from transforms.streaming.emit import FREED_CELLS
-from transforms.windowing.settings import StreamSettings
+from sketchfit._stream.cumulative import CumulativeTable
+from sketchfit._stream.parts import MOVES_OUT
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.table import Key, Table
+from sketchfit._stream.windows import WindowTable
+from transforms.streaming.sharded import HEAD, shard_finder, to_shards
+from transforms.streaming.single import FREED_CELLS
 from transforms.write import HELD
 
+Graph = Callable[[StreamSettings], beam.PTransform]
+
 _LOG = logging.getLogger(__name__)
+_MOVES_OUT = Part(b"", marks=MOVES_OUT)
 
 
 class Machine:
     def __init__(
-        self,
-        transform: beam.PTransform,
-        settings: StreamSettings,
-        last: Checkpoint,
-        index: ShelfIndex,
-        sweeps: bool = True,
+        self, graph: Graph, settings: StreamSettings, last: Checkpoint, index: ShelfIndex, sweeps: bool = True
     ) -> None:
         """Unless it `sweeps`, it leaves old files on the shelf alone."""
-        self._output, self.last, self.index = settings.output, last, index
+        assert settings.layout is not None
+        closed_until = BEGINNING if last.watermark is None else last.watermark
+        layout = last.layout or msgspec.structs.replace(settings.layout, moved_until=closed_until)
+        self._output, self.last, self.index = settings.output, replace(last, layout=layout), index
+        self._settings = settings = replace(settings, layout=layout)
         self.archive = Archive(index, partial(expired.hash_of, settings.windows))
         self.shelf = Shelf(index, self.archive, last.states, settings.retain if sweeps else None)
         self.held = HeldSnapshots(index)
-        self.engine = Engine(transform, last.states, self.shelf, {HELD: self.held.add})
+        self.engine = Engine(graph(settings), last.states, self.shelf, {HELD: self.held.add})
+        if not last.layout:
+            self._leave_out_of_shards(closed_until)
+
+    def give(self, parts: Iterable[tuple[Key, Part]], kind: type[Table[Any]] = WindowTable) -> None:
+        """Hands parts straight to their windows, or to their cumulative totals."""
+        for element in to_shards(kind, parts, self._settings):
+            self.engine.give(WINDOW_SHARDS if kind is WindowTable else "TotalShards", element)
+
+    def has_window(self, key: Key) -> bool:
+        head = self.engine.read(WINDOW_SHARDS, shard_finder(WindowTable, self._settings)(key), HEAD)
+        return bool(head and key in head.entries) or self.engine.has_key(expired.STEP, key)
+
+    def waiting_panes(self) -> set[Key]:
+        """The panes that have parts which are not in their windows yet."""
+        heads = (self.engine.read("PaneShards", shard, HEAD) for shard in self.engine.keys_of("PaneShards"))
+        return {key[:2] for key in self.engine.keys_of("FoldPanes")}.union(*(head.entries for head in heads))
+
+    def _leave_out_of_shards(self, closed_until: int) -> None:
+        """Converts the state of an earlier release: its windows and totals stay where they are, and new ones do not."""
+        shelved = {tuple(msgspec.json.decode(key)) for step, key in self.index.entries if step == expired.STEP}
+        later = (key for key in self.engine.keys_of(expired.STEP) | shelved if key[1] > closed_until)
+        self.give((key, _MOVES_OUT) for key in later)
+        if self._settings.windows.cumulative:
+            self.give((((name, 0), _MOVES_OUT) for name in self.engine.keys_of("Accumulate")), CumulativeTable)
 
     def require_no_closed_window(self, settings: StreamSettings) -> None:
         """A checkpoint of release 0.2 does not name its files, so only the snapshots can tell that all are gone."""
@@ -57,7 +93,9 @@ class Machine:
 
     def remember_closed_windows(self) -> None:
         """For a run that goes on without the state of the windows that it has closed for good."""
-        self.archive.put({key: FREED_CELLS for key in expired.marked(self._output) if not self.shelf.has(*key)})
+        lost = [key for key in expired.marked(self._output) if not self.has_window(key)]
+        self.archive.put({(expired.STEP, msgspec.json.encode(key)): FREED_CELLS for key in lost})
+        self.give((key, _MOVES_OUT) for key in lost)
 
     def mend_closed_windows(self, settings: StreamSettings) -> None:
         """Writes again any file of `.closed/` that was lost, so that late events are still rejected."""
@@ -71,6 +109,7 @@ class Machine:
         self.shelf.finish_clearing()
         saved_at, index = max(now(), self.last.saved_at + 1), self.index.encode()
         self.last = replace(self.last, position=position, watermark=watermark, index=index, saved_at=saved_at)
+        self.last = replace(self.last, states=self.engine.states)
         return self.last
 
     def checkpoint(self, position: bytes, watermark: int) -> None:

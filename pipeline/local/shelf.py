@@ -12,6 +12,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from apache_beam.coders import VarIntCoder
 from apache_beam.transforms.userstate import TimerSpec
 
 from pipeline.local.archive import Archive, Cells
@@ -20,10 +21,9 @@ from pipeline.local.slots import decode_slots, write_slots
 from pipeline.local.state import ON_SHELF, Slot, StepState
 from sketchfit._base.integrity import GONE, BrokenState
 from sketchfit._snapshots.layout import RETAINED
-from transforms import metrics
-from transforms.streaming import retention
+from transforms import metrics, stateful
 
-RETENTION = TimerSpec.prefix + retention.TIMER
+RETENTION = TimerSpec.prefix + stateful.RETENTION
 """A step that has this timer keeps its keys here."""
 
 _AWAKE = ""  # the mark's name
@@ -121,7 +121,7 @@ class Shelf:
         return self._writing is not None
 
     def overdue(self, present: int) -> Iterator[Key]:
-        """Some of the sleeping keys whose files are older than the retention. Now and then, it looks for them."""
+        """Some of the sleeping keys whose last change is older than the retention. Now and then, it looks for them."""
         if self._retain is not None and present >= self._next_sweep and not self._overdue:
             if not self._writing:
                 self._index.require_whole()
@@ -149,7 +149,9 @@ class Shelf:
                 cells = {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}
                 write_slots(file := io.BytesIO(), {step: StepState(cells, own.timers)}, _CODEC)
                 entry = self._index.write(step, file.getvalue())
-                written[step, key] = entry if own.timers else entry._replace(written=FOREVER)
+                oldest = cells.get((key, stateful.OLDEST_CHANGE))
+                since = VarIntCoder().decode(oldest[0]) if oldest else entry.written
+                written[step, key] = entry._replace(written=since if own.timers else FOREVER)
         return written
 
     def _read(self, step: str, key: bytes) -> StepState:

@@ -18,7 +18,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
 FORMAT_VERSION = 4
-"""Release 0.3 would overlook the windows in the shelf's archive."""
+"""Release 0.3 would overlook the windows in shards, and in the shelf's archive."""
 
 _SCHEMA = fastavro.parse_schema(
     {

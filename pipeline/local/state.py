@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 Slot = tuple[bytes, str]
-"""An encoded key, and the name of a state or timer."""
+"""An encoded key, and the name of a state or timer. A timer's tag follows its name, after `TAG`."""
+TAG = "@"
+WINDOW_SHARDS = "WindowShards"
 
 ON_SHELF: list[bytes] = []
 """Stands for a cell's values while they are only in the key's file. No other cell is ever empty."""
@@ -19,55 +21,87 @@ def step_name(label: str) -> str:
     return re.sub(r"^ParDo\((.*)\)$", r"\1", label.rpartition("/")[2])
 
 
+class _Unencoded(NamedTuple):
+    value: Any
+    coder: Any
+
+
 @dataclass
 class StepState:
     """A cleared slot is gone, so an expired window leaves nothing behind."""
 
-    cells: dict[Slot, list[bytes]] = field(default_factory=dict)
+    cells: dict[Slot, list[Any]] = field(default_factory=dict)
+    """The values are bytes, once `encode` has been called."""
     timers: dict[Slot, int] = field(default_factory=dict)
     """When each fires, in microseconds."""
+    unencoded: set[Slot] = field(default_factory=set)
+
+    def encode(self) -> None:
+        for slot in self.unencoded & self.cells.keys():
+            own = self.cells[slot]
+            self.cells[slot] = [each.coder.encode(each.value) if type(each) is _Unencoded else each for each in own]
+        self.unencoded.clear()
 
 
-@dataclass
+@dataclass(slots=True)
 class _Cell:
-    _cells: dict[Slot, list[bytes]]
+    _state: StepState
     _slot: Slot
     _coder: Any
     _fetch: Callable[[Slot], list[bytes]]
 
     def clear(self) -> None:
-        self._cells.pop(self._slot, None)
+        self._state.cells.pop(self._slot, None)
 
-    def _values(self) -> list[bytes]:
-        if self._cells.get(self._slot) == ON_SHELF:
-            self._cells[self._slot] = self._fetch(self._slot)
-        return self._cells.get(self._slot) or []
+    def _values(self) -> list[Any]:
+        if (values := self._state.cells.get(self._slot)) == ON_SHELF:
+            values = self._state.cells[self._slot] = self._fetch(self._slot)
+        return values or []
+
+    def _encoded(self, value: Any) -> Any:
+        """A shard's values change with every step, so they are encoded only for a checkpoint."""
+        if not getattr(self._coder, "can_wait", False):
+            return self._coder.encode(value)
+        self._state.unencoded.add(self._slot)
+        return _Unencoded(value, self._coder)
+
+    def _decoded(self, stored: Any) -> Any:
+        return stored.value if type(stored) is _Unencoded else self._coder.decode(stored)
 
 
 class Bag(_Cell):
+    __slots__ = ()
+
     def read(self) -> Iterator[Any]:
-        return map(self._coder.decode, list(self._values()))
+        return map(self._decoded, list(self._values()))
 
     def add(self, value: Any) -> None:
-        (values := self._values()).append(self._coder.encode(value))
-        self._cells[self._slot] = values
+        (values := self._values()).append(self._encoded(value))
+        self._state.cells[self._slot] = values
 
 
 class Value(_Cell):
+    __slots__ = ()
+
     def read(self) -> Any:
-        return self._coder.decode(values[0]) if (values := self._values()) else None
+        return self._decoded(values[0]) if (values := self._values()) else None
 
     def write(self, value: Any) -> None:
-        self._cells[self._slot] = [self._coder.encode(value)]
+        self._state.cells[self._slot] = [self._encoded(value)]
 
 
 @dataclass
 class Timer:
     _timers: dict[Slot, int]
     _slot: Slot
+    _on_set: Callable[[int, Slot], None]
 
-    def set(self, timestamp: Any) -> None:
-        self._timers[self._slot] = timestamp.micros
+    def set(self, timestamp: Any, dynamic_timer_tag: str = "") -> None:
+        self._timers[slot := self._tagged(dynamic_timer_tag)] = timestamp.micros
+        self._on_set(timestamp.micros, slot)
 
-    def clear(self) -> None:
-        self._timers.pop(self._slot, None)
+    def clear(self, dynamic_timer_tag: str = "") -> None:
+        self._timers.pop(self._tagged(dynamic_timer_tag), None)
+
+    def _tagged(self, tag: str) -> Slot:
+        return (self._slot[0], self._slot[1] + TAG + tag) if tag else self._slot

@@ -11,10 +11,10 @@ from pipeline.local.feed import Feed
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.layout import ROWS
+from sketchfit._stream.settings import StreamSettings
 from sketchfit._upsert.disk import DiskStore
 from transforms import metrics
 from transforms.io.upsert import Changes, Upserter
-from transforms.windowing.settings import StreamSettings
 
 
 class _UpsertPosition(msgspec.Struct):

@@ -46,11 +46,12 @@ class Piece(NamedTuple):
     is_last: bool
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Part:
-    """Some of a pane's events, on their way into a sum. It may hold nothing but counts."""
+    """Some of a pane's events, on their way into a sum. It may hold nothing but counts, and is never changed."""
 
-    data: Rows | Sketch
+    data: Rows | Sketch | bytes
+    """Bytes are a few valid rows, as `loose.pack` gives them. They are added up by joining them."""
     counts: Counts = NOTHING
     pane_start: int = 0
     marks: int = 0
@@ -65,7 +66,8 @@ class Part:
 
     @property
     def nbytes(self) -> int:
-        return self.data.nbytes + 256  # what a part costs beside its data, so that many tiny ones are folded too
+        size = len(self.data) if isinstance(self.data, bytes) else self.data.nbytes
+        return size + 256  # what a part costs beside its data, so that many tiny ones are folded too
 
 
 class WindowSum(Sketch):
@@ -84,6 +86,8 @@ class WindowSum(Sketch):
         self.follow(part.pilots)
         if isinstance(part.data, Rows):
             self.apply(part.data)
+        elif isinstance(part.data, bytes):
+            super()._combine(Sketch.from_packed(self.shape, bytearray(part.data)), 1)
         else:
             super()._combine(part.data, 1)
         self.counts = self.counts.plus(part.counts)

@@ -103,9 +103,9 @@ def reading_of(document: Document) -> TermReading:
     return TermReading.from_stored(document.get("reading"))
 
 
-def parse_snapshot(text: str | bytes, origin: str) -> Document:
-    """Refuses what this release could misread."""
-    is_damaged = has_changed(text)
+def parse_snapshot(text: str | bytes, origin: str, is_checked: bool = False) -> Document:
+    """Refuses what this release could misread. A text that `is_checked` is known to match its checksum."""
+    is_damaged = not is_checked and has_changed(text)
     try:
         document = _checked(text, origin)
     except InputError:

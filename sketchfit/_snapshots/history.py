@@ -71,6 +71,35 @@ class LastJob(_Record):
     """On Dataflow, the job before, which still counts if this one never starts."""
 
 
+class ShardLayout(_Record):
+    """How a stream groups its windows into shards. It stays the same for as long as the stream's state does."""
+
+    _FILE = f"{HISTORY}/shards.json"
+
+    key_groups: int = 64
+    block: int = 8
+    """How many windows in a row share a shard."""
+    moved_until: int = BEGINNING
+    """The windows that start by then have state of their own, from an earlier release."""
+
+    @staticmethod
+    def for_new_stream(is_keyed: bool, local: bool, fanout: int) -> ShardLayout:
+        """On one machine, a shard stays in memory until all of its windows are closed."""
+        return ShardLayout(key_groups=max(64, fanout), block=16 if not is_keyed else 1 if local else 8)
+
+    @classmethod
+    def recorded(cls, output: str) -> ShardLayout | None:
+        """The layout of a job on a cluster. Releases before 0.4 had none."""
+        return cls.read(output) if Folder(output).exists(cls._FILE) else None
+
+    @classmethod
+    def record(cls, layout: ShardLayout | None, output: str) -> None:
+        if layout:
+            layout.write(output)
+        elif (files := Folder(output)).exists(cls._FILE):
+            files.delete([cls._FILE])
+
+
 class LastCommit(_Record):
     """Written after each checkpoint of a local stream, so that it shows when an older one is put back."""
 

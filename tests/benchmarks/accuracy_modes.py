@@ -17,8 +17,8 @@ from sketchfit._regression.union import fit_union
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part
+from sketchfit._stream.parts import fold, sum_of
 from tests.tables import USELESS, analysis_of, inserts, without_moments
-from transforms.windowing.parts import fold, sum_of
 
 _MEMORY, _BATCH = 600 * 10**6, 20_000
 

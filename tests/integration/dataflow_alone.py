@@ -17,10 +17,10 @@ from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.drained import Drained
 from tests.integration.gcs import Storage
 from tests.integration.test_object_store import with_changes
 from tests.scenarios import run
-from transforms.streaming.drained import Drained
 
 OUT = "gs://bucket/models"
 JOB = ["--input=pubsub://projects/some-project/subscriptions/s", "--label=y", "--features=x", "--window=1h"]

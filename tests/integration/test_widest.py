@@ -13,11 +13,11 @@ from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.settings import StreamSettings
 from transforms import EventSpec, Windows, shape_for
 from transforms.streaming.graph import SketchStream
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.parts import PartCoder
-from transforms.windowing.settings import StreamSettings
 
 LIMIT, ROWS = 10**7, 6000
 SPEC = EventSpec(label="y", features=["c"], hashed={"c": 2000}, time_field="ts", time_unit="s", event_id_field="id")

@@ -34,6 +34,8 @@ def test_pieces_join_to_the_same_bytes_in_any_order(shape, seed):
 @pytest.mark.parametrize("mode", MODES)
 def test_a_stream_in_small_pieces_gives_a_files_digests(mode, tmp_path, clock, monkeypatch):
     monkeypatch.setattr(pieces, "MOST_BYTES", 5000)
+    for name in ("parts.MOST_PACKED", "shard.MOST_PACKED", "shard._CHUNK_BYTES"):
+        monkeypatch.setattr(f"sketchfit._stream.{name}", 3000)
     events = [{"event": number, **event} for number, event in enumerate(history(6000, minutes=2)[0])]
     stream = Stream(tmp_path / "out", clock, Windows(**WINDOWS[mode]), replace(SPEC, event_id_field="event"))
     for start in range(0, len(events), 2000):

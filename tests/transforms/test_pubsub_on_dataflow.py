@@ -6,9 +6,9 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec
+from sketchfit._stream.settings import StreamSettings
 from tests.scenarios import START
 from transforms.io.pubsub.dataflow import DecodePubSub
-from transforms.windowing.settings import StreamSettings
 
 
 def test_rows_without_ids_stay_apart_in_messages_without_ids(tmp_path):

@@ -16,12 +16,12 @@ from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.upserts import NO_TIME
 from sketchfit._snapshots.layout import safe_name
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 from transforms.lateness.screen import Screen
 from transforms.lateness.watermark import Front, Watermark
 from transforms.rejections.events import RejectedEvents
 from transforms.rejections.share import FirstLabels, RecentShare
-from transforms.windowing.settings import StreamSettings
 
 
 class Intake:

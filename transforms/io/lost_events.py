@@ -15,8 +15,8 @@ from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.gaps import Gap
 from sketchfit._snapshots.layout import window_in
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
-from transforms.windowing.settings import StreamSettings
 
 _LOG = logging.getLogger(__name__)
 _FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row

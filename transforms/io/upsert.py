@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
 from sketchfit._events.spec import EventSpec
 from sketchfit._events.version_kinds import CLEAR
+from sketchfit._stream.settings import StreamSettings
 from sketchfit._upsert.resolve import Resolver, RowStore
 from sketchfit._upsert.stored_rows import StoredRows
 from sketchfit._upsert.versions import Versions, joined
@@ -25,7 +26,6 @@ from transforms.io.logged_rows import LoggedRows, encoded_pieces
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
 from transforms.stateful import with_state
-from transforms.windowing.settings import StreamSettings
 
 LEAST_ROW_SHARES = 32
 """Each share costs a few calls to the runner in every bundle. A job that resumes keeps the number that it had."""

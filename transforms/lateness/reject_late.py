@@ -20,12 +20,12 @@ from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.upserts import NO_TIME
+from sketchfit._stream.settings import StreamSettings
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
 from transforms.stateful import TIMESTAMP, with_state
 from transforms.windowing.duplicates import SHARDS
 from transforms.windowing.pieces import cut_batch
-from transforms.windowing.settings import StreamSettings
 
 Moments = NDArray[np.int64]
 

@@ -13,8 +13,8 @@ from sketchfit._events.batch import EventBatch, Place, Rejection, count_rejected
 from sketchfit._sketch.rows import INSERT
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
-from transforms.windowing.settings import StreamSettings
 
 Times = NDArray[np.int64]
 

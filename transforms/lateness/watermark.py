@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.times import BEGINNING, SECOND
-from transforms.windowing.settings import StreamSettings
+from sketchfit._stream.settings import StreamSettings
 
 IN_A_ROW = 5
 """An event that leaps far ahead may have a wrong date. The front follows only after so many in a row."""

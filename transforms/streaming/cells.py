@@ -1,8 +1,8 @@
-"""State that holds parts of any size, as pieces. Earlier releases stored them whole, and those are read as they are."""
+"""The `PartStore`s of a pane or window that has state of its own, which hold parts of any size as pieces."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, ClassVar
@@ -11,46 +11,85 @@ import apache_beam as beam
 import msgspec
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
+from sketchfit._pilots.choice import Chooser, no_pilots
+from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.parts import fold, unpacked
+from sketchfit._stream.table import Key
 from transforms.windowing.parts import PartCoder
 from transforms.windowing.pieces import cut, join
+
+_SMALLEST_FOLD = 64 * 1024
 
 
 @dataclass
 class PartBag:
     _bag: Any
+    _shape: Shape
 
-    def add(self, part: Part) -> None:
-        for piece in cut(part):
+    def __contains__(self, key: Key) -> bool:
+        return bool(self.read(key))
+
+    def add(self, key: Key, part: Part) -> None:
+        for piece in cut(unpacked(part, self._shape)):
             self._bag.add(piece)
 
-    def read(self) -> Iterator[Part]:
-        return join(self._bag.read())
+    def read(self, key: Key) -> Sequence[Part]:
+        return list(join(self._bag.read()))
 
-    def clear(self) -> None:
+    def replace(self, key: Key, parts: Sequence[Part]) -> None:
         self._bag.clear()
+        for part in parts:
+            self.add(key, part)
 
 
-@dataclass
-class PartValue:
-    """The first piece is in a value, and any others are in a bag."""
+class PartValue(PartBag):
+    """Holds one part. Its first piece is in a value, and any others are in the bag."""
 
-    _first: Any
-    _rest: Any
+    def __init__(self, first: Any, rest: Any, shape: Shape) -> None:
+        super().__init__(rest, shape)
+        self._first = first
 
-    def write(self, part: Part) -> None:
-        self._rest.clear()
-        self._first.write(next(pieces := cut(part)))
+    def add(self, key: Key, part: Part) -> None:
+        self._first.write(next(pieces := cut(unpacked(part, self._shape))))
         for piece in pieces:
-            self._rest.add(piece)
+            self._bag.add(piece)
 
-    def read(self) -> Part | None:
+    def read(self, key: Key) -> Sequence[Part]:
         first = self._first.read()
-        return next(join(chain([first], self._rest.read()))) if first and first.piece else first
+        return list(join(chain([first], self._bag.read() if first.piece else ()))) if first else ()
 
-    def clear(self) -> None:
+    def replace(self, key: Key, parts: Sequence[Part]) -> None:
         self._first.clear()
-        self._rest.clear()
+        super().replace(key, parts)
+
+
+class Pile(PartBag):
+    """Folds its parts whenever they have doubled in size, so it stays near the size of one sketch."""
+
+    STATE: ClassVar = {
+        "parts": BagStateSpec("parts", PartCoder()),
+        "sizes": ReadModifyWriteStateSpec("sizes", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 2)),
+    }
+
+    def __init__(self, state: Any, shape: Shape) -> None:
+        super().__init__(state.parts, shape)
+        self._sizes = state.sizes
+        self.choose: Chooser = no_pilots
+
+    def __contains__(self, key: Key) -> bool:
+        return self._sizes.read() is not None
+
+    def add(self, key: Key, part: Part) -> None:
+        size, folded_size = self._sizes.read() or (0, part.nbytes)
+        super().add(key, part)
+        self._sizes.write((size := size + part.nbytes, folded_size))
+        if size > max(2 * folded_size, _SMALLEST_FOLD):
+            self.replace(key, [fold(self.read(key), self._shape, self.choose)])
+
+    def replace(self, key: Key, parts: Sequence[Part]) -> None:
+        self._sizes.clear()
+        super().replace(key, parts)
 
 
 class Arrivals:

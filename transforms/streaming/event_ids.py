@@ -12,20 +12,22 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
-from apache_beam.transforms.userstate import TimerSpec, on_timer
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.times import now
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
-from transforms.stateful import KEY, TIMESTAMP, with_state
-from transforms.streaming import retention
+from sketchfit._stream.retention import next_check
+from sketchfit._stream.settings import StreamSettings
+from transforms.stateful import KEY, RETENTION, TIMESTAMP, with_state
 from transforms.streaming.id_store import IdStore, Run
 from transforms.windowing.duplicates import SHARDS, drop_duplicates
-from transforms.windowing.settings import StreamSettings
 
-_FORGET, _RETENTION = (TimerSpec(name, beam.TimeDomain.WATERMARK) for name in ("forget", retention.TIMER))
+_FORGET, _RETENTION = (TimerSpec(name, beam.TimeDomain.WATERMARK) for name in ("forget", RETENTION))
 _with_recent_ids = with_state(forget=_FORGET, **IdStore.STATE)
-_with_retained_ids = with_state(changed_at=retention.CHANGED_AT, retention=_RETENTION, **IdStore.STATE)
+_CHANGED_AT = ReadModifyWriteStateSpec("changed_at", beam.coders.VarIntCoder())
+_with_retained_ids = with_state(changed_at=_CHANGED_AT, retention=_RETENTION, **IdStore.STATE)
 
 
 class DropDuplicates(beam.DoFn):
@@ -78,8 +80,10 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
 
 
 class RecallIds(beam.DoFn):
+    """Keeps a pane's ids twice as long as a window is kept, since a window can outlive the last event of one pane."""
+
     def __init__(self, settings: StreamSettings) -> None:
-        self._settings = settings
+        self._settings, self._retain = settings, 2 * settings.retain
 
     @_with_retained_ids
     def process(self, element: tuple[tuple[int, int], EventBatch], *, state: Any) -> Iterator[EventBatch]:
@@ -88,16 +92,16 @@ class RecallIds(beam.DoFn):
             store = IdStore(state, self._settings.local)
             batch = drop_duplicates(batch, (ids for _, ids in store.runs))
             store.add([] if batch.event_ids is None else [(0, np.unique(batch.event_ids))])
-            self._retention(pane_start, state).renew()
+            if state.changed_at.read() is None:
+                state.retention.set(Timestamp(micros=self._settings.windows.starting_at(pane_start).end + self._retain))
+            state.changed_at.write(now())
         yield batch
 
     @on_timer(_RETENTION)
     @_with_retained_ids
     def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
-        if self._retention(key[0], state).is_over(timestamp.micros):
+        if (left := (state.changed_at.read() or 0) + self._retain - now()) <= 0:
+            state.changed_at.clear()
             IdStore(state, self._settings.local).forget(math.inf)
-
-    def _retention(self, pane_start: int, state: Any) -> retention.Retention:
-        """Twice as long as a window's, since a window can outlive the last event of one of its panes and shards."""
-        end = self._settings.windows.starting_at(pane_start).end
-        return retention.Retention(state.changed_at, state.retention, 2 * self._settings.retain, end)
+        elif again := next_check(timestamp.micros, self._settings.windows.starting_at(key[0]).end, left):
+            state.retention.set(Timestamp(micros=again))

@@ -17,16 +17,22 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.cumulative import CumulativeTable
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.shard import Chunk
+from sketchfit._stream.table import OVERTAKEN, RECOUNTED, Key
+from sketchfit._stream.windows import WindowTable
 from transforms.elements import WindowSketch
-from transforms.streaming.cumulative import Accumulate
-from transforms.streaming.emit import EmitWindows, keep_overtaken, recount
 from transforms.streaming.event_ids import DropDuplicates, RecallIds, shard_by_pane
-from transforms.streaming.fold import FoldPanes, Shard, SplitPanes
-from transforms.streaming.window_state import OVERTAKEN, RECOUNTED, WindowKey
+from transforms.streaming.outputs import keep_overtaken, recount
+from transforms.streaming.sharded import MOVED_OUT, PaneShards, ShardKey, TotalShards, WindowShards, to_shards
+from transforms.streaming.single import Accumulate, EmitWindows, FoldPanes
+from transforms.streaming.split import SMALL_PARTS, SplitPanes
 from transforms.windowing.duplicates import shard_by_event_id
-from transforms.windowing.settings import StreamSettings
+from transforms.windowing.parts import MovedOut
 
-_WindowPart = tuple[WindowKey, Part]
+_PaneShare = tuple[tuple[str | None, int, int], Part]
+_KeyPart, _WindowPart, _ShardChunk = tuple[str | None, Part], tuple[Key, Part], tuple[ShardKey, Chunk]
 
 
 @dataclass(eq=False)
@@ -39,7 +45,7 @@ class SketchStream(beam.PTransform):
     """Gets the stored snapshots whose counts of rejected events were changed without a sketch."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        shape, settings = self.shape, self.settings
+        settings = self.settings
         if settings.deduplicate:
             batches = (
                 batches
@@ -52,22 +58,50 @@ class SketchStream(beam.PTransform):
                     batches | "ShardByPane" >> sharding.with_output_types(tuple[tuple[int, int], EventBatch])
                 )
                 batches = _added(batches | "RecallIds" >> beam.ParDo(RecallIds(settings)))
+        return self._in_shards(batches) if settings.layout else self._without_shards(batches)
+
+    def _in_shards(self, batches: beam.PCollection) -> beam.PCollection:
+        shape, settings = self.shape, self.settings
+        splitting = beam.ParDo(SplitPanes(shape, settings)).with_output_types(_PaneShare)
+        split = batches | "SplitPanes" >> splitting.with_outputs(SMALL_PARTS, main="main")
+        split[SMALL_PARTS].element_type = _typed(_ShardChunk)
+        small = split[SMALL_PARTS] | "PaneShards" >> beam.ParDo(PaneShards(shape, settings)).with_output_types(Chunk)
+        large = split.main | "FoldPanes" >> beam.ParDo(FoldPanes(shape, settings)).with_output_types(_KeyPart)
+        if settings.windows.cumulative:
+            totals = self._routed("ToTotals", small, large, _to_totals)
+            sharded = self._step("TotalShards", totals, TotalShards(shape, settings), Chunk, MOVED_OUT)
+            sharded[MOVED_OUT].element_type = _typed(tuple[str | None, MovedOut])
+            single = self._step("Accumulate", sharded[MOVED_OUT], Accumulate(shape, settings), _WindowPart)
+            small, large = sharded.main, single.main
+        parts = self._routed("ToWindows", small, large, _to_windows)
+        sharded = self._step("WindowShards", parts, WindowShards(shape, settings), WindowSketch, RECOUNTED, MOVED_OUT)
+        sharded[MOVED_OUT].element_type = _typed(tuple[Key, MovedOut])
+        single = self._step("EmitWindows", sharded[MOVED_OUT], EmitWindows(shape, settings), WindowSketch, RECOUNTED)
+        self._recount((sharded[RECOUNTED], single[RECOUNTED]) | "AllRecounted" >> beam.Flatten())
+        return (sharded.main, single.main) | "AllWindows" >> beam.Flatten().with_output_types(WindowSketch)
+
+    def _without_shards(self, batches: beam.PCollection) -> beam.PCollection:
+        """The graph of release 0.3, for its savepoints."""
+        shape, settings = self.shape, self.settings
         panes = (
             batches
-            | "SplitPanes" >> beam.ParDo(SplitPanes(shape, settings)).with_output_types(tuple[Shard, Part])
-            | "FoldPanes" >> beam.ParDo(FoldPanes(shape, settings)).with_output_types(tuple[str | None, Part])
+            | "SplitPanes" >> beam.ParDo(SplitPanes(shape, settings)).with_output_types(_PaneShare)
+            | "FoldPanes" >> beam.ParDo(FoldPanes(shape, settings)).with_output_types(_KeyPart)
         )
         if settings.windows.cumulative:
             parts = self._step("Accumulate", panes, Accumulate(shape, settings), _WindowPart).main
         else:
             parts = panes | "Spread" >> beam.FlatMap(_spread, settings.windows)
         emitted = self._step("EmitWindows", parts, EmitWindows(shape, settings), WindowSketch, RECOUNTED)
-        recounted = _added(
-            emitted[RECOUNTED] | "Recount" >> beam.FlatMap(recount, settings.output, settings.generation)
-        )
-        if self.publish:
-            _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
+        self._recount(emitted[RECOUNTED])
         return emitted.main
+
+    def _routed(self, name: str, small: beam.PCollection, large: beam.PCollection, route: Any) -> beam.PCollection:
+        both = (
+            each | f"{size}{name}" >> beam.FlatMap(route, self.settings).with_output_types(_ShardChunk)
+            for size, each in (("Small", small), ("Large", large))
+        )
+        return tuple(both) | name >> beam.Flatten()
 
     def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object, *tags: str) -> Any:
         pardo = beam.ParDo(step).with_output_types(output)
@@ -75,6 +109,11 @@ class SketchStream(beam.PTransform):
         outputs = parts | name >> pardo.with_outputs(OVERTAKEN, *tags, main="main")
         outputs[OVERTAKEN] | f"KeepOvertakenAt{name}" >> beam.Map(keep_overtaken, self.shape, self.settings)
         return outputs
+
+    def _recount(self, counts: beam.PCollection) -> None:
+        recounted = _added(counts | "Recount" >> beam.FlatMap(recount, self.settings.output, self.settings.generation))
+        if self.publish:
+            _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
 
 
 def _added(output: beam.PCollection) -> beam.PCollection:
@@ -84,7 +123,24 @@ def _added(output: beam.PCollection) -> beam.PCollection:
     return output
 
 
-def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[WindowKey, Part]]:
+def _typed(hint: Any) -> Any:
+    return beam.typehints.typehints.normalize(hint)
+
+
+def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[Key, Part]]:
     key, part = keyed
     for start in windows.starts_around(part.pane_start):
         yield (key, start), part
+
+
+def _to_totals(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    parts = [(key[0], part) for key, part in handed_on] if isinstance(handed_on, Chunk) else [handed_on]
+    return to_shards(CumulativeTable, (((name, 0), part) for name, part in parts), settings)
+
+
+def _to_windows(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    windows, is_chunk = settings.windows, isinstance(handed_on, Chunk)
+    parts = handed_on if is_chunk else [handed_on]
+    if not windows.cumulative and not (is_chunk and windows.slide == windows.size):
+        parts = (each for key, part in parts for each in _spread((key[0] if is_chunk else key, part), windows))
+    return to_shards(WindowTable, parts, settings)

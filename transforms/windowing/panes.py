@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from sketchfit._base.errors import OptionError
 from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
+from sketchfit._sketch import loose
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Counts, Part
-from transforms.windowing.parts import BEHIND, OPENING
+from sketchfit._stream.parts import BEHIND, OPENING
 
 MAX_WINDOWS = 100_000
 """How many windows of time a bounded input may fill. Keys do not count."""
@@ -43,17 +46,28 @@ class Group(NamedTuple):
     end: int
 
 
-def split_panes(batch: EventBatch, windows: Windows | None) -> Iterator[tuple[str | None, Part]]:
-    """Its rejected events come in parts of their own."""
+def split_panes(
+    batch: EventBatch, windows: Windows | None, shape: Shape | None = None, packed_below: int = 0
+) -> Iterator[tuple[str | None, Part]]:
+    """Parts below `packed_below` rows are packed for the `shape`. Rejected events come in parts of their own."""
     marks, (order, groups) = BEHIND * batch.behind | OPENING * batch.opening, group_rows(batch, windows)
-    rows, firsts = batch.rows, batch.first_rows()
-    if order is not None:
-        rows, firsts = rows[order], firsts[order]
-    events = np.add.reduceat(firsts, np.array([group.start for group in groups], np.intp), dtype=np.int64)
-    for (key, pane_start, start, end), count in zip(groups, events.tolist(), strict=True):
-        yield key, Part(rows[start:end], Counts(end - start, count), pane_start, marks)
+    starts = np.array([group.start for group in groups], np.intp)
+    firsts, sizes = batch.first_rows(), np.diff(starts, append=len(batch))
+    events = np.add.reduceat(firsts if order is None else firsts[order], starts, dtype=np.int64).tolist()
+    rows, packed, size, used = batch.rows, b"", 0, 0
+    if shape and (is_small := np.repeat(sizes < packed_below, sizes)).any():
+        size, chosen = loose.record_type(shape).itemsize, np.flatnonzero(is_small) if order is None else order[is_small]
+        is_most = 2 * len(chosen) > len(batch)
+        packed = loose.records_of(rows, shape).take(chosen).tobytes() if is_most else loose.pack(rows[chosen], shape)
+    for (key, pane_start, start, end), count in zip(groups, events, strict=True):
+        data: Rows | bytes
+        if end - start < packed_below:
+            data = packed[used : (used := used + (end - start) * size)]
+        else:
+            data = rows[start:end] if order is None else rows[order[start:end]]
+        yield key, Part(data, Counts(end - start, count), pane_start, marks)
     for (key, pane_start), rejected in group_rejected(batch, windows).items():
-        yield key, Part(batch.rows[:0], Counts(rejected=dict(rejected)), pane_start, marks)
+        yield key, Part(b"" if packed_below else rows[:0], Counts(rejected=dict(rejected)), pane_start, marks)
 
 
 def group_rejected(batch: EventBatch, windows: Windows | None) -> dict[tuple[str | None, int], Counter[str]]:

@@ -1,99 +1,24 @@
-"""A stream's parts: what their marks mean, how they add up to a window in any order, and how they are stored."""
+"""How a stream's parts cross a shuffle and lie in state, alone and many together."""
 
 from __future__ import annotations
 
 import struct
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import reduce
+from typing import Any
 
 import apache_beam as beam
 import msgspec
-import numpy as np
 
-from sketchfit._pilots.choice import Chooser, no_pilots
-from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.pilot import Pilot
-from sketchfit._sketch.rows import DELETE, Rows
-from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.sketch import Sketch
-from sketchfit._sketch.window_sum import Counts, Part, Piece, WindowSum
-from transforms.sketch import SketchFn
+from sketchfit._sketch.window_sum import Counts, Part, Piece
+from sketchfit._stream.shard import Chunk
+from sketchfit._stream.table import Transfer
 from transforms.windowing.coders import RowsCoder, SizedCoder
 
 _PART_HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
 # Bits beside a part's marks: the counts of rejected events, pilots, and what it is a piece of, follow the header.
 _COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
-
-
-# A part's marks, as bits.
-HURRY = 1
-"""Asks for a snapshot without waiting for the watermark."""
-BEHIND, OPENING = 2, 4
-"""As the `EventBatch` that it came from says."""
-AMENDED = 8
-"""Of a window's total: events have come after it was first final."""
-ON_ROUTINE = AMENDED
-"""Of a part on its way to an open window: its pane will send more."""
-RESTORES = 16
-"""It is a closed window's whole sketch, brought back from storage."""
-
-
-def sum_of(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> WindowSum:
-    """Rows follow the pilots of the parts that are in buckets already. If none is, pilots are chosen."""
-    return _sum(parts, shape, _pilots_for(parts, shape, choose) or ())
-
-
-def fold(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Part:
-    """The sum of some parts, as rows or as a sketch, whichever is smaller. Rows that wait for a pilot stay rows."""
-    filled = [part for part in parts if part.changes] or parts[:1]
-    rows = [part.data for part in filled if isinstance(part.data, Rows)]
-    counts = reduce(Counts.plus, (part.counts for part in parts))
-    data: Rows | Sketch
-    if len(rows) == len(filled) and _rows_are_smaller(sum(each.nbytes for each in rows), counts.changes, shape):
-        data = _rows_of(filled)
-    elif len(filled) == 1 and not rows:
-        data = filled[0].data
-    else:
-        pilots = _pilots_for(filled, shape, choose)
-        data = _rows_of(filled) if pilots is None else _sum(filled, shape, pilots)
-    marks = parts[-1].marks & BEHIND | OPENING * any(part.marks & OPENING for part in parts)
-    return Part(data, counts, parts[-1].pane_start, marks)
-
-
-def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
-    """The same part, in a form that holds no row that it also deletes."""
-    if isinstance(part.data, Rows) and not (part.data.signs == DELETE).any():
-        return part
-    if _pilots_for([part], shape, choose) is None:  # they wait as rows
-        left = cancelled(_rows_of([part]), shape)
-        return replace(part, data=replace(left, signs=left.signs.astype(np.int8)))
-    return replace(part, data=sum_of([part], shape, choose).without_deleted())
-
-
-def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> WindowSum:
-    (total := WindowSum(shape)).follow(pilots)
-    return SketchFn(shape).add_inputs(total, sorted(parts, key=lambda part: not _has_buckets(part)))
-
-
-def _pilots_for(parts: Sequence[Part], shape: Shape, choose: Chooser) -> Sequence[Pilot] | None:
-    outgrows = sum(part.changes for part in parts) > shape.most_kept and not any(map(_has_buckets, parts))
-    return choose(lambda: _rows_of(parts)) if outgrows else ()
-
-
-def _has_buckets(part: Part) -> bool:
-    return isinstance(part.data, Sketch) and part.data.has_buckets
-
-
-def _rows_of(parts: Sequence[Part]) -> Rows:
-    """None of them may have buckets."""
-    kept = (part.data if isinstance(part.data, Rows) else part.data.kept_changes() for part in parts)
-    rows = [replace(each, signs=each.signs.astype(np.int8, copy=False)) for each in kept if each is not None]
-    return rows[0] if len(rows) == 1 else Rows.concatenate(rows)
-
-
-def _rows_are_smaller(nbytes: int, changes: int, shape: Shape) -> bool:
-    return changes <= shape.most_kept or nbytes <= shape.expected_bytes(changes)
 
 
 class PartCoder(SizedCoder):
@@ -102,6 +27,7 @@ class PartCoder(SizedCoder):
     kind = Part
 
     def encode(self, part: Part) -> bytes:
+        assert not isinstance(part.data, bytes)
         is_rows, rejected = isinstance(part.data, Rows), part.counts.rejected
         marks = part.marks | _COUNTED * bool(rejected) | _GUIDED * bool(part.pilots) | _PIECE * bool(part.piece)
         extras = [msgspec.json.encode(rejected)] if rejected else []
@@ -125,4 +51,59 @@ class PartCoder(SizedCoder):
         return Part(data, Counts(changes, events, rejected), pane_start, marks & ~sum(_EXTRAS), pilots, piece)
 
 
-beam.coders.registry.register_coder(Part, PartCoder)
+class ChunkCoder(beam.coders.Coder):
+    """A packed part is a list of its fields, and any other part is as `PartCoder` has it."""
+
+    can_wait = True
+
+    def encode(self, chunk: Chunk) -> bytes:
+        return msgspec.msgpack.encode([(*key, *_fields_of(part)) for key, part in chunk])
+
+    def decode(self, encoded: bytes) -> Chunk:
+        return Chunk([((line[0], line[1]), _part_of(*line[2:])) for line in msgspec.msgpack.decode(encoded)])
+
+    def estimate_size(self, chunk: Chunk) -> int:
+        return sum(part.nbytes for _, part in chunk)
+
+    def to_type_hint(self) -> type:
+        return Chunk
+
+
+class MovedOut(msgspec.Struct):
+    """What a shard passes on to a key that has state of its own."""
+
+    content: Part | Transfer
+
+
+class MovedOutCoder(beam.coders.Coder):
+    def encode(self, moved: MovedOut) -> bytes:
+        if isinstance(own := moved.content, Part):
+            return msgspec.msgpack.encode([_fields_of(own)])
+        return msgspec.msgpack.encode([own.entry, [*map(_fields_of, own.pile)], [*map(_fields_of, own.kept)]])
+
+    def decode(self, encoded: bytes) -> MovedOut:
+        first, *stores = msgspec.msgpack.decode(encoded)
+        parts = ([_part_of(*fields) for fields in store] for store in stores)
+        return MovedOut(Transfer(first, *parts) if stores else _part_of(*first))
+
+    def estimate_size(self, moved: MovedOut) -> int:
+        own = moved.content
+        return own.nbytes if isinstance(own, Part) else sum(part.nbytes for part in (*own.pile, *own.kept))
+
+    def to_type_hint(self) -> type:
+        return MovedOut
+
+
+def _fields_of(part: Part) -> tuple[Any, ...]:
+    if not isinstance(part.data, bytes):
+        return (PartCoder().encode(part),)
+    counts = part.counts
+    return part.data, part.pane_start, part.marks, counts.changes, counts.events, counts.rejected
+
+
+def _part_of(data: bytes, pane_start: int | None = None, marks: int = 0, *counts: Any) -> Part:
+    return PartCoder().decode(data) if pane_start is None else Part(data, Counts(*counts), pane_start, marks)
+
+
+for _kind, _coder in ((Part, PartCoder), (Chunk, ChunkCoder), (MovedOut, MovedOutCoder)):
+    beam.coders.registry.register_coder(_kind, _coder)

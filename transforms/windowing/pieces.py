@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ MOST_BYTES = 6 * 10**6
 
 def cut(part: Part) -> Iterator[Part]:
     """The pieces add up to the part. The first has its counts."""
-    if part.data.nbytes <= MOST_BYTES:
+    if isinstance(part.data, bytes) or part.data.nbytes <= MOST_BYTES:
         yield part
         return
     whole = secrets.randbits(63)
@@ -35,6 +36,7 @@ def cut(part: Part) -> Iterator[Part]:
 def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
     """Pieces of the same name, from any parts of a pane, add up to one that is still small enough."""
     data = part.data
+    assert not isinstance(data, bytes)
     if isinstance(data, Sketch):
         pieces: Iterable[tuple[str | None, Rows | Sketch]] = split(data, MOST_BYTES)
     else:
@@ -71,7 +73,7 @@ def cut_batch(batch: EventBatch) -> Iterator[EventBatch]:
         yield replace(batch[start:end], rejected=() if start else batch.rejected)
 
 
-def _sum(pieces: list[Rows | Sketch]) -> Rows | Sketch:
+def _sum(pieces: list[Any]) -> Rows | Sketch:
     if isinstance(pieces[0], Rows):
         return Rows.concatenate([piece for piece in pieces if isinstance(piece, Rows)])
     return (combiner := SketchFn(pieces[0].shape)).add_inputs(combiner.create_accumulator(), pieces)

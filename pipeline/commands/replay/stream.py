@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +28,11 @@ from sketchfit._snapshots.history import LastCommit, LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.run_record import Timing
 from sketchfit._snapshots.staging import Staging
+from sketchfit._stream.parts import RESTORES
+from sketchfit._stream.settings import StreamSettings
 from transforms.io.publish import PublishFn
 from transforms.lateness.screen import Screen
 from transforms.rejections.files import sequence_of
-from transforms.windowing.parts import RESTORES
-from transforms.windowing.settings import StreamSettings
 from transforms.write import WriteSnapshots
 
 _ON_WATERMARK = ("ts-pane_end", "ts-next_phase")  # as format 1 names them
@@ -51,7 +52,7 @@ class StreamRun(Target):
         more = {"pilots": pilots, "history": history, "generation": resumed.generation}
         self._settings = settings = StreamSettings.of(run.record, output, local=True, **more)
         write = WriteSnapshots(output, save_sketch=run.store.save_sketch, avro=run.store.avro)
-        graph = EventsToSnapshots.of_stream(run.record, settings, write, publish)
+        graph = partial(EventsToSnapshots.of_stream, run.record, write=write, publish=publish)
         self._machine, self._screen = Machine(graph, settings, resumed, index, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}
@@ -114,7 +115,7 @@ class StreamRun(Target):
         for start, part in self._closed_windows(key, pane_start).items():
             if part and part.marks & RESTORES:
                 self._closed.close(folder := folder_of(key, self._windows.starting_at(start)))
-                self._machine.engine.give("EmitWindows", ((key, start), part))
+                self._machine.give([((key, start), part)])
                 self._saved[folder], self.forgot_ids = replace(part, marks=0), True
 
 

@@ -58,28 +58,47 @@ def test_the_checkpoint_holds_no_closed_window_and_an_amendment_loads_only_its_o
         stream.send(minutes(first, last)).settle()
         sizes.append((tmp_path / ".checkpoint").stat().st_size)
     assert sizes[1] < 1.1 * sizes[0]
-    assert len(list(tmp_path.glob(".retained/*/EmitWindows-*"))) == 59
+    assert len(list(tmp_path.glob(".retained/*/WindowShards-*"))) == 59
 
     stream.send([{"op": "delete", **each} for each in minutes(0, 59)[::100]]).step(seconds=0)
     stream.checkpoint()
-    waiting = stream.machine.engine.states["EmitWindows"].cells
-    assert sum(len(value) for values in waiting.values() for value in values) < 59 * 3500 + 5000
+    waiting = stream.machine.engine.states["WindowShards"].cells
+    assert sum(len(value) for values in waiting.values() for value in values) < 59 * 4500
     assert {each["rows"] for each in snapshots(stream.settle().output).values() if each["final"]} == {99}
 
 
-def test_a_large_sketch_stays_on_disk_until_its_window_is_written(tmp_path, clock):
+def test_a_deleted_row_leaves_the_file_of_a_shard_that_stays_busy(tmp_path, clock, monkeypatch):
+    monkeypatch.setattr("sketchfit._stream.shard._PAGE_BYTES", 1000)
+    flags = "--window=1m", "--key_field=", "--idle_timeout=1d", "--erase_within=10m"
+    secret, first = row(-1, 0) | {"x1": 1234.56789}, (-START // 60) % 16
+    rows = [
+        secret | {"ts": START + 60 * first},
+        *({**each, "x1": each["id"] ** 0.5} for each in minutes(first, first + 4)),
+    ]
+    stream = (
+        Simulation(tmp_path, clock, *flags, partitions=1).step().send([*rows, *minutes(first + 4, first + 5)[20:21]]).settle(4)
+    )
+    before = set(tmp_path.glob(".retained/*/WindowShards-*"))
+    stream.settle(30).send([{"op": "delete", **rows[0]}]).settle()
+    assert before and before <= set(tmp_path.glob(".retained/*/WindowShards-*"))
+    for _ in range(6):
+        stream.step(seconds=60).checkpoint()
+    assert not before & set(tmp_path.glob(".retained/*/WindowShards-*"))
+
+
+@pytest.mark.parametrize(("step", "cell", "most"), [("WindowShards", "kept_0", 2**20), ("EmitWindows", "kept", 0)])
+def test_a_large_sketch_stays_on_disk_until_its_window_is_written(step, cell, most, tmp_path, clock, monkeypatch):
+    monkeypatch.setattr("sketchfit._stream.shard.MOST_PACKED", most)
     stream = Simulation(tmp_path, clock, "--window=1m", "--idle_timeout=1h")
     stream.send([row(number, number / 20) for number in range(1500)]).settle()
     stream.send([{"op": "delete", **row(0, 0)}]).step(seconds=0)
-    assert [
-        values for (_, name), values in stream.machine.engine.states["EmitWindows"].cells.items() if name == "kept"
-    ] == [[]]
+    assert [values for (_, name), values in stream.machine.engine.states[step].cells.items() if name == cell] == [[]]
     stream.checkpoint()
     stream.start()
     assert next(iter(snapshots(stream.settle().output).values()))["rows"] == 1199
 
     stream.send([{"op": "delete", **row(1, 0.05)}]).step(seconds=0)
-    next(tmp_path.glob(".retained/*/*")).unlink()
+    next(tmp_path.glob(f".retained/*/{step}-*")).unlink()
     with pytest.raises(SketchfitError, match="is gone"):
         stream.settle()
 

@@ -32,13 +32,13 @@ def stream(tmp_path, clock, monkeypatch):
 
 
 def test_a_busy_stream_keeps_no_file_for_an_expired_window_and_writes_none_again(stream):
-    assert len(files(stream, "EmitWindows")) <= 2 * 7 and 2 < len(files(stream, "archive")) <= 36 / 7 + 1
+    assert 0 < len(files(stream, "WindowShards")) <= 2 * 7 and 2 < len(files(stream, "archive")) <= 2 * 36 / 7 + 1
     for _ in range(12):
         stream.step(seconds=60).checkpoint()
     before = files(stream, "*")
     for _ in range(8):
         stream.step(seconds=60).checkpoint()
-    assert files(stream, "*") == before and not files(stream, "EmitWindows")
+    assert files(stream, "*") == before and not files(stream, "*Window*")
     assert run("verify", stream.output) == 0
 
 

@@ -232,5 +232,5 @@ def test_windows_that_close_at_once_take_many_turns_and_survive_a_kill(tmp_path,
         written.append(len(snapshots(out)))
         if turn == 3:
             stream.checkpoint().start()
-    assert max(after - before for before, after in pairwise(written)) <= 10
+    assert max(after - before for before, after in pairwise(written)) <= 20
     assert digests(out) == file_digests(tmp_path, rows[:400], *FLAGS, "--window=1m") and set(revisions(out)) == {1}

@@ -4,12 +4,12 @@ import pytest
 
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
+from sketchfit._stream.settings import StreamSettings
 from tests.scenarios import START, rejections, snapshots
 from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row
 from transforms import Windows
 from transforms.lateness import reject_late
 from transforms.lateness.screen import Screen
-from transforms.windowing.settings import StreamSettings
 
 
 def screen(events, watermark, output, **windows):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from sketchfit._base.times import BEGINNING, SECOND
+from sketchfit._stream.settings import StreamSettings
 from transforms import Windows
 from transforms.io.pubsub.feed import Deliveries
 from transforms.lateness.watermark import Front, Peer, Watermark
-from transforms.windowing.settings import StreamSettings
 
 NOW, YEAR = 1_800_000_000, 365 * 86_400
 PAST = NOW - 3 * YEAR

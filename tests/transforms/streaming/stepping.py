@@ -8,11 +8,11 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
 from sketchfit._events.records import decode_records
+from sketchfit._stream.settings import StreamSettings
 from tests.scenarios import START, snapshots
 from transforms import EventSpec, FitModels, WriteSnapshots, shape_for
 from transforms.lateness.reject_late import RejectLate
 from transforms.streaming.graph import SketchStream
-from transforms.windowing.settings import StreamSettings
 
 SPEC = EventSpec(label="y", features=["x1", "x2"], time_field="ts", time_unit="s", key_field="shop")
 WINDOWS = {

@@ -16,7 +16,7 @@ from transforms import Windows
 def test_a_stream_gives_a_files_digests_though_it_restarts_and_the_watermark_overtakes(
     mode, lateness, tmp_path, clock, monkeypatch
 ):
-    monkeypatch.setattr("transforms.streaming.fold.SplitPanes.LEAST_SHARED", 30)
+    monkeypatch.setattr("transforms.streaming.split.SplitPanes.LEAST_SHARED", 30)
     events, _ = history(3000, minutes=6)
     stream = Stream(tmp_path / "out", clock, Windows(**WINDOWS[mode], allowed_lateness=lateness), fanout=3)
     chunks = [events[start : start + 100] for start in range(0, len(events), 100)]

@@ -10,6 +10,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import now
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
@@ -18,7 +19,6 @@ from transforms.io.kafka.reader import Jump, KafkaReader, Needs
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.lost_events import mark_gap
 from transforms.lateness.watermark import Front, Peer
-from transforms.windowing.settings import StreamSettings
 
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
 _SAVED_AT = "checkpoint of "  # a local stream's note beside its offsets

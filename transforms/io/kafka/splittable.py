@@ -21,11 +21,11 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.admission import Admission, enter
 from sketchfit._snapshots.differences import difference
+from sketchfit._stream.settings import StreamSettings
 from transforms.io.kafka.feed import KafkaFeed
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.start import first_position
-from transforms.windowing.settings import StreamSettings
 
 MAX_READERS = 64
 _DONE = b""

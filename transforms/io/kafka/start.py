@@ -8,10 +8,10 @@ from sketchfit._base.storage import Folder
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import TopicStart
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.settings import StreamSettings
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource, TopicExtent
 from transforms.io.lost_events import go_on_without_state, refusal
-from transforms.windowing.settings import StreamSettings
 
 _LOG = logging.getLogger(__name__)
 

@@ -13,12 +13,12 @@ import numpy as np
 from sketchfit._events.batch import EventBatch, Messages
 from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.spec import EventSpec
+from sketchfit._stream.settings import StreamSettings
 from transforms.io.address import PubSubAddress
 from transforms.io.gather import Gather
 from transforms.lateness.reject_late import RejectLate
 from transforms.rejections.events import RejectedEvents
 from transforms.rejections.share import RecentShare
-from transforms.windowing.settings import StreamSettings
 
 
 @dataclass(eq=False)

@@ -16,6 +16,7 @@ from sketchfit._base.times import BEGINNING, SECOND, now
 from sketchfit._events.batch import EventBatch, Messages
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.ids import hash_ids
+from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 from transforms.io.address import PubSubAddress
 from transforms.io.intake import Intake, report
@@ -23,7 +24,6 @@ from transforms.io.pubsub.reader import LEASE_SECONDS, PubSubReader
 from transforms.lateness.watermark import Front
 from transforms.rejections.files import sequence_after
 from transforms.windowing.duplicates import Ids, contains, merge_runs
-from transforms.windowing.settings import StreamSettings
 
 SETTLE = 3 * SECOND
 """How long no older message must arrive."""

@@ -12,7 +12,7 @@ import numpy as np
 from sketchfit._base.times import BEGINNING, SECOND, now
 from sketchfit._base.windows import Windows
 from sketchfit._pilots.choice import Chooser, Pilots, no_pilots
-from sketchfit._snapshots.history import LastJob
+from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._snapshots.run_record import RunRecord, Timing
 
 _LONGEST_STALENESS = 30 * SECOND
@@ -40,6 +40,8 @@ class StreamSettings(Timing):
     """A local stream's. A job on a cluster writes in that of the snapshots which it finds."""
     has_lost_events: bool = False
     """Whether its state is older than what the source takes for read."""
+    layout: ShardLayout | None = field(default_factory=ShardLayout)
+    """None for a job that goes on from a savepoint of release 0.3 or earlier, where no window is in a shard."""
     of_state: dict[str, Any] = field(default_factory=dict)
     """The run's settings that the state depends on. A cluster keeps them with it, and refuses state that has others."""
 
@@ -49,6 +51,7 @@ class StreamSettings(Timing):
         # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
         more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
         more |= {"fanout": 1, "grace": 0} if local else {}  # one thread, on which nothing is overtaken
+        more["layout"] = ShardLayout.for_new_stream(bool(run.spec.key_field), local, more.get("fanout", 1))
         return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
 
     def cut(self, watermark: Any) -> Any:

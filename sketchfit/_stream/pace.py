@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sketchfit._base.times import SECOND, now
 from sketchfit._sketch.window_sum import Part
-from transforms.windowing.parts import BEHIND, OPENING
+from sketchfit._stream.parts import BEHIND, OPENING
 
 # How long a window must have had no part, and how long after the first one it is written whatever comes.
 _LIVE = SECOND // 2, 2 * SECOND

@@ -1,0 +1,112 @@
+"""The table of cumulative windows, each of which begins as the total of the panes before it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import msgspec
+
+from sketchfit._base.times import BEGINNING, now
+from sketchfit._pilots.choice import Chooser
+from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.parts import fold, without_deleted
+from sketchfit._stream.table import OVERTAKEN, Key, Table, Transfer
+
+_MOST_UNFOLDED = 64
+
+
+class CumulativeEntry(msgspec.Struct, array_like=True):
+    starts: Sequence[int] = ()
+    """The windows that have begun and may still change."""
+    forgotten: int = BEGINNING
+    """The latest start that has been dropped from `starts`."""
+    expired: Sequence[Sequence[int]] = ()
+    """Starts that the watermark has expired, each with the wall-clock time when its grace ends."""
+    recent: int = 0
+    """How many parts have been kept since they were last folded."""
+    expiry: int | None = None
+
+
+class CumulativeTable(Table[CumulativeEntry]):
+    """Keeps each key's total, and sends each part to its own window and to every later one that has begun.
+
+    It never waits: a window that begins out of order gets no parts of later panes. So the panes that may still change
+    are in `kept`, apart from the pile of the earlier ones. Its outputs are `(Key, Part)` pairs, by window.
+    """
+
+    ENTRY, WATERMARK_TIMER = CumulativeEntry, "expiry"
+
+    def add(self, key: Key, part: Part) -> None:
+        name, start, entry = key[0], part.pane_start, self.entry(key)
+        self.outputs += [((name, later), part) for later in entry.starts if later > start]
+        if start <= entry.forgotten:
+            self.piles.add(key, part)
+            if part.changes:
+                self.asides.append((OVERTAKEN, ((name, start), part)))
+            return
+        if start in entry.starts:
+            self.outputs.append(((name, start), part))
+        elif part.changes:  # rejected events alone begin no window
+            pile = [*filter(None, [self.pile_total(key)])]
+            self._send_total(name, start, pile, [*self.kept.read(key), part], part.marks)
+            entry.starts = sorted([*entry.starts, start])
+        self.kept.add(key, part)
+        entry.recent += 1
+        if entry.recent > _MOST_UNFOLDED:
+            self._fold_recent(key, entry)
+        self._await_expiry(entry)
+
+    def receive(self, key: Key, transfer: Transfer) -> None:
+        own, entry = self.entry(key), CumulativeEntry(*transfer.entry)
+        ours, theirs = (self.piles.read(key), self.kept.read(key)), (transfer.pile, transfer.kept)
+        for start in {*own.starts} ^ {*entry.starts}:
+            self._send_total(key[0], start, *(theirs if start in own.starts else ours), 0)
+        for store, parts in ((self.piles, transfer.pile), (self.kept, transfer.kept)):
+            for part in parts:
+                store.add(key, part)
+        entry.starts, self.entries[key] = sorted({*own.starts, *entry.starts}), entry
+        self._await_expiry(entry)
+
+    def chooser(self, key: Key) -> Chooser:
+        return self.settings.chooser(key[0], [key[1]])
+
+    def erase(self, key: Key) -> None:
+        """A delete meets a row of an earlier pane only once its own pane is forgotten."""
+        self._fold_recent(key, self.entry(key), cancels=True)
+        super().erase(key)
+
+    def on_expiry(self, key: Key, entry: CumulativeEntry, fired_at: int) -> None:
+        # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
+        windows = self.settings.windows
+        start = windows.pane_start(windows.pane_start(fired_at - windows.allowed_lateness) - 1)
+        entry.expired = [*entry.expired, (start, now() + self.settings.grace)]
+        if over := [start for start, grace_end in entry.expired if grace_end <= now()]:
+            entry.forgotten = max(entry.forgotten, *over)
+            entry.starts = [start for start in entry.starts if start > entry.forgotten]
+            entry.expired = [each for each in entry.expired if each[0] > entry.forgotten]
+            self._fold_recent(key, entry)
+        self._await_expiry(entry)
+
+    def _send_total(
+        self, name: str | None, start: int, pile: Sequence[Part], recent: Sequence[Part], marks: int
+    ) -> None:
+        if included := [*pile, *(part for part in recent if part.pane_start <= start)]:
+            total = fold(included, self.shape, self.chooser((name, start)))
+            self.outputs.append(((name, start), replace(total, pane_start=start, marks=marks)))
+
+    def _await_expiry(self, entry: CumulativeEntry) -> None:
+        last_expired = max((start for start, _ in entry.expired), default=BEGINNING)
+        if waiting := [start for start in entry.starts if start > last_expired]:
+            entry.expiry = self.settings.windows.expiry(waiting[0])
+
+    def _fold_recent(self, key: Key, entry: CumulativeEntry, cancels: bool = False) -> None:
+        by_pane: dict[int, list[Part]] = {}
+        for part in self.kept.read(key):
+            by_pane.setdefault(part.pane_start, []).append(part)
+        self.kept.replace(key, ())
+        for start, parts in by_pane.items():
+            total = fold(parts, self.shape, choose := self.chooser((key[0], start)))
+            total = without_deleted(total, self.shape, choose) if cancels else total
+            (self.kept if start > entry.forgotten else self.piles).add(key, total)
+        entry.recent = 0

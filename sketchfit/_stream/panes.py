@@ -1,0 +1,88 @@
+"""The first table of a stream, which sees every event and gathers the parts of each pane."""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from typing import Any
+
+import msgspec
+
+from sketchfit._base.times import MILLISECOND, now
+from sketchfit._pilots.choice import Chooser
+from sketchfit._sketch.window_sum import NOTHING, Part
+from sketchfit._stream.pace import ROUTINE, first_model_due
+from sketchfit._stream.parts import HURRY, MOVES_OUT, ON_ROUTINE
+from sketchfit._stream.table import Key, Table
+
+
+class PaneEntry(msgspec.Struct, array_like=True, gc=False):
+    early_at: int | None = None
+    """When an early or a first snapshot is due."""
+    pane_end: int | None = None
+    patience: int | None = None
+    routine: int | None = None
+
+
+class PaneTable(Table[PaneEntry]):
+    """Hands a pane's sum on when the pane ends, when an early snapshot is due, or when its input stops.
+
+    It also does so as a routine, so that a snapshot that was written before its window's end can follow its events.
+    Its outputs are `(Key, Part)` pairs.
+    """
+
+    ENTRY, WATERMARK_TIMER, CLOCK_TIMERS = PaneEntry, "pane_end", ("patience", "routine")
+
+    def add(self, key: Key, part: Part) -> None:
+        (start, end, deadline), early_every = self._times_of(key[1]), self.settings.windows.early
+        if part.marks & MOVES_OUT:
+            self._hand_on(key, self.entry(key), ON_ROUTINE)
+            self.entries[key] = PaneEntry()
+            return
+        if end - MILLISECOND <= self.watermark:
+            self.outputs.append((key, part))
+            return
+        entry = self.entry(key)
+        if not early_every and key not in self.piles:
+            entry.routine = now() + ROUTINE
+        self.piles.add(key, part)
+        entry.pane_end = end - MILLISECOND  # for a late part, it fires again
+
+        early = entry.early_at
+        if early_every and not early:
+            early = (now() // early_every + 1) * early_every  # on the clock's ticks, so that shares go together
+        if first := first_model_due(part, start, end):
+            early = min(early, first) if early_every and early else first
+        entry.early_at, entry.patience = early, min(deadline, early or deadline)
+
+    def chooser(self, key: Key) -> Chooser:
+        return self.settings.chooser(key[0], self.settings.windows.starts_around(key[1]))
+
+    def erase(self, key: Key) -> None:
+        """Hands the pile on, to meet the rows that went before it."""
+        self._hand_on(key, self.entry(key), ON_ROUTINE)
+
+    def on_pane_end(self, key: Key, entry: PaneEntry, _: int) -> None:
+        entry.patience = entry.early_at = None
+        self._hand_on(key, entry, 0)
+
+    def on_patience(self, key: Key, entry: PaneEntry, _: int) -> None:
+        entry.pane_end = entry.early_at = None
+        self._hand_on(key, entry, HURRY)
+
+    def on_routine(self, key: Key, entry: PaneEntry, _: int) -> None:
+        self.hand_on_all()  # since they are read together
+
+    def hand_on_all(self) -> None:
+        for key, entry in self.entries.items():
+            self._hand_on(key, entry, ON_ROUTINE)
+
+    def _hand_on(self, key: Key, entry: PaneEntry, marks: int) -> None:
+        entry.routine = None
+        if total := self.take_pile(key) or (Part(b"", NOTHING, key[1]) if marks & HURRY else None):
+            self.outputs.append((key, Part(total.data, total.counts, key[1], total.marks | marks)))
+
+    @cached_property
+    def _times_of(self) -> Any:
+        """Gives a pane's start and end, and when to stop waiting for it. A table lives only for one batch."""
+        settings = self.settings
+        return cache(lambda start: (start, end := settings.windows.pane_end(start), settings.patience(start, end)))

@@ -1,0 +1,291 @@
+"""A shard: one table of many small panes or windows, in a few cells of a runner's state.
+
+A runner reads a cell only whole, and each read or write is a call to it. So a small head holds every entry, and the
+parts lie in logs that are appended to, and are read only when something is due. A window that grows large moves out, to
+state of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from operator import attrgetter
+from typing import Any, Generic, Protocol
+
+import msgspec
+
+from sketchfit._base.times import BEGINNING, now
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.panes import PaneTable
+from sketchfit._stream.parts import MOST_PACKED, MOVES_OUT
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.table import E, Key, Table, Transfer
+from sketchfit._stream.windows import WindowTable
+
+PAGES = 16
+"""Over how many logs a shard spreads what it keeps, so that one amendment reads and writes only one of them."""
+
+_PAGE_BYTES = 2**18
+_SHARD_BYTES = 2**22  # beyond this, panes are handed on, and windows of `_TINY` bytes or more move out
+_TINY = 2**17
+_CHUNK_BYTES = 2**22
+
+
+class Chunk(list[tuple[Key, Part]]):
+    """Parts with their keys, as one value in a shuffle or a log."""
+
+
+def chunks_of(parts: Iterable[tuple[Key, Part]]) -> Iterable[Chunk]:
+    chunk, size = Chunk(), 0
+    for keyed in parts:
+        if (size := size + keyed[1].nbytes) > _CHUNK_BYTES and chunk:
+            yield chunk
+            chunk, size = Chunk(), keyed[1].nbytes
+        chunk.append(keyed)
+    if chunk:
+        yield chunk
+
+
+class Log(Protocol):
+    """A bag of Beam's."""
+
+    def add(self, chunk: Chunk) -> None: ...
+
+    def read(self) -> Iterable[Chunk]: ...
+
+    def clear(self) -> None: ...
+
+
+class PageIndex(msgspec.Struct, array_like=True):
+    places: dict[Key, tuple[int, int]] = {}
+    """For each key that has parts, their page and their size."""
+    sizes: list[int] = []
+    """The bytes in each page."""
+
+
+class PagedParts:
+    """A `PartStore` in some logs, its pages. All of a key's parts are in one page."""
+
+    def __init__(self, logs: Sequence[Log], index: PageIndex) -> None:
+        index.sizes += [0] * (len(logs) - len(index.sizes))
+        self._logs, self._places, self._sizes = logs, index.places, index.sizes
+        self._is_read = [not size for size in index.sizes]
+        self._replaced: set[int] = set()
+        self._stored, self._added = ([dict[Key, list[Part]]() for _ in logs] for _ in range(2))
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self._places
+
+    @property
+    def nbytes(self) -> int:
+        return sum(self._sizes)
+
+    def size_of(self, key: Key) -> int:
+        return self._places.get(key, (0, 0))[1]
+
+    def add(self, key: Key, part: Part) -> None:
+        page, size = self._places.get(key) or (self._page_with_room(), 0)
+        self._places[key] = page, size + (nbytes := part.nbytes)
+        self._sizes[page] += nbytes
+        self._added[page].setdefault(key, []).append(part)
+
+    def read(self, key: Key) -> Sequence[Part]:
+        if (place := self._places.get(key)) is None:
+            return ()
+        return [*self._read(place[0]).get(key, ()), *self._added[place[0]].get(key, ())]
+
+    def replace(self, key: Key, parts: Sequence[Part]) -> None:
+        if place := self._places.pop(key, None):
+            page, size = place
+            self._sizes[page] -= size
+            self._added[page].pop(key, None)
+            if self._read(page).pop(key, None):
+                self._replaced.add(page)
+            if parts:
+                self._places[key] = page, 0  # which spares a write to a second page
+        for part in parts:
+            self.add(key, part)
+
+    def save(self) -> None:
+        for page, log in enumerate(self._logs):
+            written = [self._added[page]]
+            if page in self._replaced:
+                log.clear()
+                written.insert(0, self._stored[page])
+            for chunk in chunks_of((key, part) for each in written for key, parts in each.items() for part in parts):
+                log.add(chunk)
+
+    def _read(self, page: int) -> dict[Key, list[Part]]:
+        if not self._is_read[page]:
+            self._is_read[page], stored = True, self._stored[page]
+            for chunk in self._logs[page].read():
+                for key, part in chunk:
+                    stored.setdefault(key, []).append(part)
+        return self._stored[page]
+
+    def _page_with_room(self) -> int:
+        for page, size in enumerate(self._sizes):
+            if size < _PAGE_BYTES or len(self._sizes) == 1:
+                return page
+        return self._sizes.index(min(self._sizes))
+
+
+class Wakes(msgspec.Struct, array_like=True):
+    """When a shard must next be called. It may be called too soon, but never too late."""
+
+    watermarks: set[int] = set()
+    """Each has a timer, so that all windows which one watermark closes are closed in one bundle."""
+    clock: int | None = None
+    retention: int | None = None
+    """Another time on the watermark. A shard that waits only for this can rest on disk."""
+
+
+class Head(msgspec.Struct, Generic[E], array_like=True):
+    entries: dict[Key, E] = {}
+    piles: PageIndex = msgspec.field(default_factory=PageIndex)
+    kept: PageIndex = msgspec.field(default_factory=PageIndex)
+    wakes: Wakes = msgspec.field(default_factory=Wakes)
+    watermark: int = BEGINNING
+    moved: set[Key] = set()
+    moved_until: int = BEGINNING
+    """Keys that start by then have moved out too, unless they have an entry."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.entries or self.moved or self.moved_until > BEGINNING)
+
+
+class Shard:
+    """It lives for one call. `save` writes its logs, and the caller then stores its `head` and sets its timers."""
+
+    def __init__(
+        self,
+        kind: type[Table[Any]],
+        shape: Shape,
+        settings: StreamSettings,
+        head: Head[Any],
+        pile_log: Log,
+        kept_logs: Sequence[Log],
+    ) -> None:
+        self.head, self._piles, self._kept = head, PagedParts([pile_log], head.piles), PagedParts(kept_logs, head.kept)
+        self.table = kind(shape, settings, head.entries, self._piles, self._kept)
+        self.table.watermark, self._blank = head.watermark, kind.ENTRY()
+        self.moved_out: list[tuple[Key, Part | Transfer]] = []
+        """What goes on to the keys that have state of their own."""
+
+    def add(self, chunk: Chunk) -> None:
+        table, entries = self.table, self.head.entries
+        is_of_panes, is_full = isinstance(table, PaneTable), self._piles.nbytes + self._kept.nbytes > _SHARD_BYTES
+        for key, part in chunk:
+            if not is_of_panes and self._is_elsewhere(key, part, _TINY if is_full else MOST_PACKED):
+                self.moved_out += [] if part.marks & MOVES_OUT else [(key, part)]
+            else:
+                table.add(key, part)
+        if isinstance(table, PaneTable) and is_full:
+            table.hand_on_all()
+        self._note_wakes([entry for key, _ in chunk if (entry := entries.get(key))])
+        self._tidy([key for key, part in chunk if part.marks & MOVES_OUT])
+
+    def advance(self, watermark: int) -> None:
+        self.table.watermark = self.head.watermark = max(self.head.watermark, watermark)
+        self._fire([self.table.WATERMARK_TIMER], watermark)
+
+    def tick(self, clock: int) -> None:
+        self._fire(self.table.CLOCK_TIMERS, max(clock, now()))
+
+    def check_retention(self, watermark: int) -> None:
+        """Also looks at the windows whose time is over by the wall clock, wherever the watermark is."""
+        oldest = now() - self.table.settings.retain
+        for entry in self.head.entries.values():
+            if entry.retention is not None and (entry.changed_at or 0) <= oldest:
+                entry.retention = min(entry.retention, watermark)
+        self._fire(["retention"], watermark)
+
+    def erase(self) -> None:
+        for key in self.head.entries:
+            self.table.erase(key)
+
+    def save(self) -> None:
+        self._piles.save()
+        self._kept.save()
+
+    def _is_elsewhere(self, key: Key, part: Part, most_bytes: int) -> bool:
+        """Whether this part's key has state of its own. The key moves there now if the part makes it too large."""
+        head = self.head
+        if key not in head.entries and (key in head.moved or key[1] <= self._moved_until):
+            return True
+        size = self._piles.size_of(key) + self._kept.size_of(key) + part.nbytes
+        if size <= most_bytes and not part.piece and not part.marks & MOVES_OUT:
+            return False
+        self._move_out(key)
+        return True
+
+    @property
+    def _moved_until(self) -> int:
+        layout = self.table.settings.layout
+        assert layout is not None
+        return max(self.head.moved_until, layout.moved_until) if isinstance(self.table, WindowTable) else BEGINNING
+
+    def _move_out(self, key: Key) -> None:
+        self.head.moved.add(key)
+        if entry := self.head.entries.pop(key, None):
+            fields = [*msgspec.structs.astuple(entry)]
+            self.moved_out.append((key, Transfer(fields, self._piles.read(key), self._kept.read(key))))
+            self._piles.replace(key, ())
+            self._kept.replace(key, ())
+
+    def _fire(self, timers: Sequence[str], until: int) -> None:
+        table, entries, fired = self.table, self.head.entries, []
+        for timer in timers:
+            time_of, handle = attrgetter(timer), getattr(table, f"on_{timer}")
+            due = [
+                (at, key[1], key)
+                for key, entry in entries.items()
+                if (at := time_of(entry)) is not None and at <= until
+            ]
+            for at, _, key in sorted(due, key=lambda each: each[:2]):
+                if time_of(entry := entries[key]) == at:  # an earlier one may have changed it
+                    setattr(entry, timer, None)
+                    handle(key, entry, at)
+                    fired.append(key)
+        self._tidy(fired)
+        self.head.wakes = Wakes()
+        self._note_wakes(entries.values())
+
+    def _tidy(self, keys: Iterable[Key]) -> None:
+        head, last_done = self.head, BEGINNING
+        for key in keys:
+            if (entry := head.entries.get(key)) is None:
+                continue
+            if entry == self._blank and key not in self._piles and key not in self._kept:
+                del head.entries[key]
+            elif self.table.is_done_with(entry):
+                self._move_out(key)
+                last_done = max(last_done, key[1])
+        if last_done > BEGINNING:
+            head.moved_until = max(head.moved_until, last_done)
+            head.moved = {key for key in head.moved if key[1] > head.moved_until}
+        if not head.entries:
+            head.wakes = Wakes()
+
+    def _note_wakes(self, entries: Iterable[Any]) -> None:
+        table, wakes = self.table, self.head.wakes
+        wakes.watermarks |= _times(entries, table.WATERMARK_TIMER)
+        wakes.clock = _earliest(wakes.clock, *(_times(entries, timer) for timer in table.CLOCK_TIMERS))
+        if isinstance(table, WindowTable):
+            wakes.retention = _earliest(wakes.retention, _times(entries, "retention"))
+
+
+@cache
+def head_decoder(kind: type[Table[Any]]) -> msgspec.msgpack.Decoder[Head[Any]]:
+    generic: Any = Head
+    return msgspec.msgpack.Decoder(generic[kind.ENTRY])
+
+
+def _times(entries: Iterable[Any], timer: str) -> set[int]:
+    return set(map(attrgetter(timer), entries)) - {None}
+
+
+def _earliest(time: int | None, *others: set[int]) -> int | None:
+    return min(set().union(*others, [] if time is None else [time]), default=None)

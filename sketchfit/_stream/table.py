@@ -1,0 +1,108 @@
+"""What the three tables of a stream have in common: an entry for each key and start, its parts, and its timers.
+
+A table is given parts, and is told when a timer is due. It leaves what follows from that in `outputs`. The same table
+serves a shard of many small windows (`shard.py`), and one large window that has state of its own.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
+
+import msgspec
+
+from sketchfit._base.times import BEGINNING
+from sketchfit._pilots.choice import Chooser
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.parts import fold, without_deleted
+from sketchfit._stream.settings import StreamSettings
+
+Key = tuple[str | None, int]
+"""A model's key, and the start of a pane or a window. A cumulative total has the start 0."""
+
+OVERTAKEN = "overtaken"
+"""The output for parts that come after their window's sketch was freed."""
+RECOUNTED = "recounted"
+"""The output for the folder and the rejected events of a window that has no sketch."""
+
+E = TypeVar("E", bound=msgspec.Struct)
+
+
+class PartStore(Protocol):
+    """Where a table's parts wait. Adding one does not read the others."""
+
+    def __contains__(self, key: Key) -> bool: ...
+
+    def add(self, key: Key, part: Part) -> None: ...
+
+    def read(self, key: Key) -> Sequence[Part]: ...
+
+    def replace(self, key: Key, parts: Sequence[Part]) -> None: ...
+
+
+class Transfer(msgspec.Struct, array_like=True):
+    """All that a shard held for a key that has moved out."""
+
+    entry: list[Any]
+    """The entry's fields."""
+    pile: Sequence[Part]
+    kept: Sequence[Part]
+
+
+class Table(ABC, Generic[E]):
+    """Each timer is a field of the entry, with its time or None, and has a method `on_<name>(key, entry, time)`."""
+
+    ENTRY: type[E]
+    WATERMARK_TIMER: ClassVar[str]
+    CLOCK_TIMERS: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self, shape: Shape, settings: StreamSettings, entries: dict[Key, E], piles: PartStore, kept: PartStore
+    ) -> None:
+        self.shape, self.settings, self.entries = shape, settings, entries
+        self.piles, self.kept = piles, kept
+        """The parts that have yet to be added up, and those that the table keeps for long."""
+        self.watermark = BEGINNING
+        """A time that the watermark is known to have passed."""
+        self.outputs: list[Any] = []
+        self.asides: list[tuple[str, Any]] = []
+        """The outputs `OVERTAKEN` and `RECOUNTED`, each with that tag."""
+
+    @abstractmethod
+    def add(self, key: Key, part: Part) -> None: ...
+
+    @abstractmethod
+    def chooser(self, key: Key) -> Chooser: ...
+
+    def receive(self, key: Key, transfer: Transfer) -> None:
+        """Takes over a key from its shard. A runner may already have delivered parts that were sent later."""
+        raise NotImplementedError
+
+    def erase(self, key: Key) -> None:
+        """Lets each delete cancel its insert, which may have been kept beside it."""
+        if total := self.take_pile(key):
+            self.piles.add(key, without_deleted(total, self.shape, self.chooser(key)))
+
+    def is_done_with(self, entry: E) -> bool:
+        """Whether a shard should pass this entry on, because only a mark is left that must stay for ever."""
+        return False
+
+    def entry(self, key: Key) -> E:
+        if (entry := self.entries.get(key)) is None:
+            entry = self.entries[key] = self.ENTRY()
+        return entry
+
+    def take_pile(self, key: Key) -> Part | None:
+        """Empties a key's pile, and returns its sum."""
+        if not (parts := self.piles.read(key)):
+            return None
+        self.piles.replace(key, ())
+        return fold(parts, self.shape, self.chooser(key))
+
+    def pile_total(self, key: Key) -> Part | None:
+        """Folds a key's pile into one part, which it keeps."""
+        if total := self.take_pile(key):
+            self.piles.add(key, total)
+        return total

@@ -1,0 +1,59 @@
+"""Turns what a table gives into Beam's elements, and stores what cannot go into a snapshot."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.utils.timestamp import Timestamp
+
+from sketchfit._base.storage import Folder
+from sketchfit._base.times import MILLISECOND
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.storage import to_avro
+from sketchfit._sketch.window_sum import Part
+from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.fitting import ReadyWindow
+from sketchfit._snapshots.layout import REJECTED
+from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.parts import sum_of
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.table import Key, Table
+from transforms import metrics
+from transforms.elements import WindowSketch
+
+_LOG = logging.getLogger(__name__)
+
+
+def as_element(ready: ReadyWindow) -> WindowSketch:
+    return WindowSketch(ready.key, ready.window, ready.sketch, **ready.marks, partial=ready.partial)
+
+
+def asides_of(table: Table[Any]) -> Iterator[Any]:
+    return (beam.pvalue.TaggedOutput(tag, value) for tag, value in table.asides)
+
+
+def last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:
+    return Timestamp(micros=settings.windows.pane_end(pane_start) - MILLISECOND)
+
+
+def recount(element: tuple[str, dict[str, int]], output: str, generation: int | None = None) -> Iterator[Document]:
+    """Puts the counts of rejected events into a snapshot that cannot be fitted again."""
+    if document := SnapshotStore(output, generation=generation).recount(*element):
+        yield document
+
+
+def keep_overtaken(element: tuple[Key, Part], shape: Shape, settings: StreamSettings) -> None:
+    """The last resort: stores the part as a sketch under `rejected/`, where nothing is lost and somebody looks."""
+    (key, start), part = element
+    sketch, window = sum_of([part], shape), settings.windows.starting_at(start).to_dict()
+    name = f"{REJECTED}/overtaken-{start}-{sketch.digest[-16:]}.avro"
+    Folder(settings.output, durable=True).write(name, to_avro(sketch, {"key": key, "window": window, "final": True}))
+    metrics.OVERTAKEN.inc(part.changes)
+    _LOG.error(
+        "the runner delivered %d changes after the window from %s was freed, so its snapshot lacks them. "
+        "They are in %s; raise --grace",
+        *(part.changes, window["start"], name),
+    )

@@ -1,0 +1,182 @@
+"""The steps that host a table for each shard, and the way from a key to its shard."""
+
+from __future__ import annotations
+
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import apache_beam as beam
+import msgspec
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.cumulative import CumulativeTable
+from sketchfit._stream.panes import PaneTable
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.shard import PAGES, Chunk, Head, Shard, Wakes, chunks_of, head_decoder
+from sketchfit._stream.table import Key, Table
+from sketchfit._stream.windows import END_OF_JOB, WindowTable
+from transforms import metrics
+from transforms.stateful import ERASE, OLDEST_CHANGE, RETENTION, TIMESTAMP, with_state
+from transforms.streaming.outputs import as_element, asides_of, last_moment
+from transforms.windowing.parts import ChunkCoder, MovedOut
+from transforms.windowing.pieces import cut
+
+ShardKey = tuple[int, int]
+"""A group of keys, and a block of time."""
+
+MOVED_OUT = "moved_out"
+"""The output for the keys that have state of their own."""
+HEAD, KEPT_LOGS = "head", [f"kept_{page}" for page in range(PAGES)]
+
+_PANE_GROUPS, _PANE_BLOCK = 16, 16  # fewer than for windows, because every bundle adds to every shard of panes
+
+
+def to_shards(kind: type[Table[Any]], parts: Iterable[tuple[Key, Part]], settings: StreamSettings) -> Iterator[Any]:
+    """Groups parts by the shard that has their key, as `(ShardKey, Chunk)` pairs."""
+    shard_of, grouped = shard_finder(kind, settings), defaultdict[ShardKey, list[tuple[Key, Part]]](list)
+    for keyed in parts:
+        grouped[shard_of(keyed[0])].append(keyed)
+    return ((shard, chunk) for shard, own in grouped.items() for chunk in chunks_of(own))
+
+
+def shard_finder(kind: type[Table[Any]], settings: StreamSettings) -> Callable[[Key], ShardKey]:
+    windows, layout = settings.windows, settings.layout
+    assert layout is not None
+    if kind is PaneTable:
+        groups, length = max(_PANE_GROUPS, settings.fanout), _PANE_BLOCK * windows.pane
+    else:
+        groups, length = layout.key_groups, layout.block * windows.slide
+    block_of = cache(lambda start: int(windows.even(start)) // length)
+    return lambda key: (zlib.crc32(key[0].encode()) % groups if key[0] else 0, block_of(key[1]))
+
+
+class HeadCoder(beam.coders.Coder):
+    can_wait = True
+    """The local engine may keep such a value as it is, and encode it only for a checkpoint."""
+
+    def __init__(self, kind: type[Table[Any]]) -> None:
+        self._kind = kind
+
+    def encode(self, head: Head[Any]) -> bytes:
+        return msgspec.msgpack.encode(head)
+
+    def decode(self, encoded: bytes) -> Head[Any]:
+        return head_decoder(self._kind).decode(encoded)
+
+
+@dataclass(eq=False)
+class _Shards(beam.DoFn):
+    shape: Shape
+    settings: StreamSettings
+
+    def _run(self, kind: type[Table[Any]], state: Any, act: Callable[[Shard], None]) -> Iterator[Any]:
+        head = state.head.read() or Head()
+        logs = [getattr(state, name) for name in KEPT_LOGS if kind is not PaneTable]
+        before = msgspec.structs.replace(head.wakes, watermarks={*head.wakes.watermarks})
+        act(shard := Shard(kind, self.shape, self.settings, head, state.pile, logs))
+        shard.save()
+        state.head.clear() if head.is_empty else state.head.write(head)
+        _set_timers(state, before, head.wakes)
+        yield from self._elements(shard, state)
+        yield from asides_of(shard.table)
+        for key, content in shard.moved_out:
+            yield beam.pvalue.TaggedOutput(MOVED_OUT, (key if kind is WindowTable else key[0], MovedOut(content)))
+
+    def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:
+        """The parts that a table hands on, as `Chunk`s."""
+        outputs = [(key, piece) for key, part in shard.table.outputs for piece in cut(part)]
+        for chunk in chunks_of(outputs):
+            # Without a timestamp of its own, it would carry the wall clock's on some runners.
+            yield beam.window.TimestampedValue(chunk, last_moment(min(key[1] for key, _ in chunk), self.settings))
+
+
+def _set_timers(state: Any, before: Wakes, wakes: Wakes) -> None:
+    for time in before.watermarks - wakes.watermarks:
+        state.watermark.clear(dynamic_timer_tag=str(time))
+    for time in wakes.watermarks - before.watermarks:
+        state.watermark.set(Timestamp(micros=time), dynamic_timer_tag=str(time))
+    # A wall-clock timer holds the watermark at its element's time, and so would keep the shard's later windows open.
+    with suppress(AttributeError):
+        state.clock._input_timestamp = Timestamp(micros=END_OF_JOB)
+    for name in ("clock", RETENTION):
+        if (time := getattr(wakes, name)) != getattr(before, name):
+            getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))
+
+
+def _hosting(kind: type[Table[Any]]) -> Any:
+    """The base class of the step for one kind of table. Beam finds a step's state in its methods' signatures."""
+    domains = {"watermark": beam.TimeDomain.WATERMARK} | dict.fromkeys(("clock", ERASE), beam.TimeDomain.REAL_TIME)
+    domains |= {RETENTION: beam.TimeDomain.WATERMARK} if kind is WindowTable else {}
+    timers = {name: TimerSpec(name, domain) for name, domain in domains.items()}
+    cells: dict[str, Any] = {HEAD: ReadModifyWriteStateSpec(HEAD, HeadCoder(kind))}
+    cells |= {name: BagStateSpec(name, ChunkCoder()) for name in ["pile", *KEPT_LOGS * (kind is not PaneTable)]}
+    if kind is WindowTable:
+        cells[OLDEST_CHANGE] = ReadModifyWriteStateSpec(OLDEST_CHANGE, beam.coders.VarIntCoder())
+    stateful = with_state(**cells | timers)
+
+    class Host(_Shards):
+        @stateful
+        def process(self, element: tuple[ShardKey, Chunk], *, state: Any) -> Iterator[Any]:
+            if kind is PaneTable:
+                metrics.SKETCHED.inc(sum(part.counts.events for _, part in element[1]))
+            yield from self._run(kind, state, lambda shard: shard.add(element[1]))
+
+        @on_timer(timers["watermark"])
+        @stateful
+        def on_watermark(self, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+            return self._run(kind, _fired(state, watermark=at.micros), lambda shard: shard.advance(at.micros))
+
+        @on_timer(timers["clock"])
+        @stateful
+        def on_clock(self, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+            return self._run(kind, _fired(state, "clock"), lambda shard: shard.tick(at.micros))
+
+        @on_timer(timers[ERASE])
+        @stateful
+        def on_erase(self, *, state: Any) -> Iterator[Any]:
+            return self._run(kind, state, Shard.erase)
+
+        if kind is WindowTable:
+
+            @on_timer(timers[RETENTION])
+            @stateful
+            def on_retention(self, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+                return self._run(kind, _fired(state, RETENTION), lambda shard: shard.check_retention(at.micros))
+
+    return Host
+
+
+def _fired(state: Any, timer: str | None = None, watermark: int | None = None) -> Any:
+    """Notes that a timer is no longer set."""
+    if head := state.head.read():
+        head.wakes.watermarks.discard(watermark)
+        if timer:
+            setattr(head.wakes, timer, None)
+        state.head.write(head)
+    return state
+
+
+class PaneShards(_hosting(PaneTable)):  # type: ignore[misc]
+    """Gives `Chunk`s whose keys name panes."""
+
+
+class TotalShards(_hosting(CumulativeTable)):  # type: ignore[misc]
+    """Gives `Chunk`s whose keys name cumulative windows."""
+
+
+class WindowShards(_hosting(WindowTable)):  # type: ignore[misc]
+    """Gives `WindowSketch`es."""
+
+    def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:
+        if self.settings.local:
+            times = [entry.changed_at for entry in shard.head.entries.values() if entry.changed_at]
+            state.oldest_change.write(min(times)) if times else state.oldest_change.clear()
+        return map(as_element, shard.table.outputs)

@@ -1,0 +1,245 @@
+"""The steps that give a pane, a cumulative total or a window state of its own. Each hosts a table of one entry.
+
+Large ones come here from their shards. A job that goes on from a savepoint of release 0.3 or earlier has only these
+steps, so their cells and timers must keep their names and coders.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import apache_beam as beam
+import msgspec
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+
+from sketchfit._base.times import BEGINNING
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import Part
+from sketchfit._stream.cumulative import CumulativeEntry, CumulativeTable
+from sketchfit._stream.panes import PaneEntry, PaneTable
+from sketchfit._stream.parts import sum_of, unpacked
+from sketchfit._stream.settings import StreamSettings
+from sketchfit._stream.table import Key, PartStore, Table, Transfer
+from sketchfit._stream.windows import FREED, WindowEntry, WindowTable
+from transforms import metrics
+from transforms.stateful import ERASE, KEY, RETENTION, TIMESTAMP, with_state
+from transforms.streaming.cells import Arrivals, PartBag, PartValue, Pile
+from transforms.streaming.outputs import as_element, asides_of, last_moment
+from transforms.windowing.parts import MovedOut, PartCoder
+from transforms.windowing.pieces import cut
+
+_UNKNOWN = BEGINNING - 1  # the time of a timer that has been neither set nor cleared, since Beam cannot read one
+_INTEGER, _WATERMARK, _CLOCK = beam.coders.VarIntCoder(), beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
+
+
+@dataclass(eq=False)
+class _Single(beam.DoFn):
+    """Reads an entry from its cells, lets the table act on it, and writes back what has changed."""
+
+    shape: Shape
+    settings: StreamSettings
+
+    TABLE: ClassVar[type[Table[Any]]]
+    TIMERS: ClassVar[tuple[str, ...]]
+
+    def _cells_of(self, entry: Any) -> dict[str, Any]:
+        """The value of each cell that holds a part of this entry, or None for a cell that is empty."""
+        raise NotImplementedError
+
+    def _read(self, key: Key, state: Any) -> tuple[Any, PartStore]:
+        """The entry without its timers, and the table's store `kept`."""
+        raise NotImplementedError
+
+    def _elements(self, table: Table[Any]) -> Iterator[Any]:
+        raise NotImplementedError
+
+    def _take(self, key: Key, value: Part | MovedOut, state: Any) -> Iterator[Any]:
+        content = value.content if isinstance(value, MovedOut) else value
+        if isinstance(content, Transfer):
+            yield from self._run(key, state, lambda table: table.receive(key, content))
+        elif part := Arrivals(state).take(content):
+            metrics.SKETCHED.inc(part.counts.events * (self.TABLE is PaneTable))
+            yield from self._run(key, state, lambda table: table.add(key, part))
+
+    def _fire(self, timer: str, key: Key, at: Timestamp, state: Any) -> Iterator[Any]:
+        return self._run(key, state, lambda table: getattr(table, f"on_{timer}")(key, table.entries[key], at.micros))
+
+    def _erase(self, key: Key, state: Any) -> Iterator[Any]:
+        return self._run(key, state, lambda table: table.erase(key))
+
+    def _run(self, key: Key, state: Any, act: Callable[[Table[Any]], None]) -> Iterator[Any]:
+        (entry, kept), pile = self._read(key, state), Pile(state, self.shape)
+        before, entry = self._cells_of(entry), msgspec.structs.replace(entry, **dict.fromkeys(self.TIMERS, _UNKNOWN))
+        table = self.TABLE(self.shape, self.settings, {key: entry}, pile, kept)
+        pile.choose = table.chooser(key)
+        act(table)
+        for name, value in self._cells_of(entry := table.entries[key]).items():
+            if value != before[name]:
+                getattr(state, name).clear() if value is None else getattr(state, name).write(value)
+        for name in self.TIMERS:
+            if (time := getattr(entry, name)) != _UNKNOWN:
+                getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))
+        yield from self._elements(table)
+        yield from asides_of(table)
+
+
+_PANE_TIMERS = {
+    name: TimerSpec(name, domain)
+    for name, domain in (("pane_end", _WATERMARK), ("patience", _CLOCK), ("routine", _CLOCK), (ERASE, _CLOCK))
+}
+_of_pane = with_state(
+    early_at=ReadModifyWriteStateSpec("early_at", _INTEGER), **_PANE_TIMERS | Pile.STATE | Arrivals.STATE
+)
+
+
+class FoldPanes(_Single):
+    """Its key is a model's key, a pane's start, and one of the shares over which a busy pane is spread."""
+
+    TABLE, TIMERS = PaneTable, ("pane_end", "patience", "routine")
+
+    @_of_pane
+    def process(self, element: Any, *, state: Any) -> Iterator[Any]:
+        yield from self._take(element[0][:2], element[1], state)
+
+    @on_timer(_PANE_TIMERS["pane_end"])
+    @_of_pane
+    def on_pane_end(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("pane_end", key[:2], at, state)
+
+    @on_timer(_PANE_TIMERS["patience"])
+    @_of_pane
+    def on_patience(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("patience", key[:2], at, state)
+
+    @on_timer(_PANE_TIMERS["routine"])
+    @_of_pane
+    def on_routine(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("routine", key[:2], at, state)
+
+    @on_timer(_PANE_TIMERS[ERASE])
+    @_of_pane
+    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
+        return self._erase(key[:2], state)
+
+    def _read(self, key: Key, state: Any) -> tuple[PaneEntry, PartStore]:
+        return PaneEntry(state.early_at.read()), PartBag(None, self.shape)  # a pane keeps nothing
+
+    def _cells_of(self, entry: PaneEntry) -> dict[str, Any]:
+        return {"early_at": entry.early_at}
+
+    def _elements(self, table: Table[Any]) -> Iterator[Any]:
+        for (key, start), total in table.outputs:
+            metrics.SHUFFLED.inc(total.nbytes)
+            for piece in cut(unpacked(total, self.shape)):
+                # Without a timestamp of its own, the part would carry the wall clock's on some runners.
+                yield beam.window.TimestampedValue((key, piece), last_moment(start, self.settings))
+
+
+_TOTAL_TIMERS = {"expiry": TimerSpec("expiry", _WATERMARK), ERASE: TimerSpec(ERASE, _CLOCK)}
+_of_total = with_state(
+    ledger=ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()),
+    recent=BagStateSpec("recent", PartCoder()),
+    **_TOTAL_TIMERS | Pile.STATE | Arrivals.STATE,
+)
+_LEDGER = "starts", "forgotten", "expired", "recent"
+
+
+class Accumulate(_Single):
+    """Its key is a model's key."""
+
+    TABLE, TIMERS = CumulativeTable, ("expiry",)
+
+    @_of_total
+    def process(self, element: Any, *, state: Any) -> Iterator[Any]:
+        yield from self._take((element[0], 0), element[1], state)
+
+    @on_timer(_TOTAL_TIMERS["expiry"])
+    @_of_total
+    def on_expiry(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("expiry", (key, 0), at, state)
+
+    @on_timer(_TOTAL_TIMERS[ERASE])
+    @_of_total
+    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
+        return self._erase((key, 0), state)
+
+    def _read(self, key: Key, state: Any) -> tuple[CumulativeEntry, PartStore]:
+        ledger, recent = (
+            msgspec.json.decode(state.ledger.read() or b'{"apart":true}'),
+            PartBag(state.recent, self.shape),
+        )
+        entry = CumulativeEntry(**{name: ledger[name] for name in _LEDGER if name in ledger})
+        if not ledger.get("apart"):  # in format 1, the pile held the recent panes too
+            if parts := (pile := Pile(state, self.shape)).read(key):
+                rest = sum_of(parts, self.shape) - sum_of(recent.read(key), self.shape)
+                pile.replace(key, [replace(parts[-1], data=rest, counts=rest.counts)])
+            state.ledger.write(self._cells_of(entry)["ledger"])
+        return entry, recent
+
+    def _cells_of(self, entry: CumulativeEntry) -> dict[str, Any]:
+        return {"ledger": msgspec.json.encode({name: getattr(entry, name) for name in _LEDGER} | {"apart": True})}
+
+    def _elements(self, table: Table[Any]) -> Iterator[Any]:
+        return ((key, piece) for key, part in table.outputs for piece in cut(unpacked(part, self.shape)))
+
+
+_WINDOW_TIMERS = {
+    name: TimerSpec(name, domain)
+    for name, domain in (("next_phase", _WATERMARK), ("clock", _CLOCK), (ERASE, _CLOCK), (RETENTION, _WATERMARK))
+}
+_STATUS = ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([_INTEGER] * 2))
+FREED_CELLS = {_STATUS.name: [_STATUS.coder.encode((FREED, 0))]}
+"""The state of a window that has expired, as it is stored."""
+_of_window = with_state(
+    written=ReadModifyWriteStateSpec("written", beam.coders.BooleanCoder()),
+    kept=ReadModifyWriteStateSpec("kept", PartCoder()),
+    kept_rest=BagStateSpec("kept_rest", PartCoder()),
+    status=_STATUS,
+    changed_at=ReadModifyWriteStateSpec("changed_at", _INTEGER),
+    **_WINDOW_TIMERS | Pile.STATE | Arrivals.STATE,
+)
+
+
+class EmitWindows(_Single):
+    """Its key is a model's key and a window's start."""
+
+    TABLE, TIMERS = WindowTable, ("next_phase", "clock", RETENTION)
+
+    @_of_window
+    def process(self, element: Any, *, state: Any) -> Iterator[Any]:
+        yield from self._take(element[0], element[1], state)
+
+    @on_timer(_WINDOW_TIMERS["next_phase"])
+    @_of_window
+    def on_next_phase(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("next_phase", key, at, state)
+
+    @on_timer(_WINDOW_TIMERS["clock"])
+    @_of_window
+    def on_clock(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire("clock", key, at, state)
+
+    @on_timer(_WINDOW_TIMERS[RETENTION])
+    @_of_window
+    def on_retention(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        return self._fire(RETENTION, key, at, state)
+
+    @on_timer(_WINDOW_TIMERS[ERASE])
+    @_of_window
+    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
+        return self._erase(key, state)
+
+    def _read(self, key: Key, state: Any) -> tuple[WindowEntry, PartStore]:
+        phase, due = state.status.read() or (0, 0)
+        entry = WindowEntry(phase, due, state.written.read(), state.changed_at.read())
+        return entry, PartValue(state.kept, state.kept_rest, self.shape)
+
+    def _cells_of(self, entry: WindowEntry) -> dict[str, Any]:
+        status = (entry.phase, entry.due) if entry.phase or entry.due else None
+        return {"status": status, "written": entry.written, "changed_at": entry.changed_at}
+
+    def _elements(self, table: Table[Any]) -> Iterator[Any]:
+        return map(as_element, table.outputs)
