@@ -96,10 +96,10 @@ def rejections(output):
 class Running:
     """The command in a process of its own, which is killed on leaving the block."""
 
-    def __init__(self, log, *flags, cwd=ROOT, python=sys.executable):
+    def __init__(self, log, *flags, cwd=ROOT, python=sys.executable, start=("-m", "pipeline")):
         self._log = Path(log)
         with self._log.open("w") as file:
-            command = [python, "-m", "pipeline", *map(str, flags)]
+            command = [python, *start, *map(str, flags)]
             environment = os.environ | {"PYTHONUNBUFFERED": "1"}
             self.process = subprocess.Popen(command, cwd=cwd, env=environment, stdout=file, stderr=file)
 

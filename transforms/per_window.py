@@ -20,6 +20,7 @@ from sketchfit._pilots.passes import NextPass
 from sketchfit._regression.model import require_loss
 from sketchfit._regression.options import FitOptions, needs_pilot, usual_options
 from sketchfit._sketch.shape import Shape
+from sketchfit._snapshots.history import ShardLayout
 from sketchfit._stream.settings import StreamSettings
 from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
@@ -85,11 +86,14 @@ class SketchWindows(beam.PTransform):
                 "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
             )
         settings = StreamSettings(windows, os.path.expanduser(self.output), deduplicate=self.deduplicate, retain=retain)
+        flags = batches.pipeline.options.get_all_options(retain_unknown_options=True)
+        if flags.get("savepoint_path") or flags.get("update"):
+            settings = replace(settings, layout=ShardLayout.recorded(settings.output))
         if options:
             settings = replace(
                 settings, pilots=EarlierPilots(settings.output, shape, options, windows, retain, RIVALRY)
             )
-        return batches | RejectLate(settings) | SketchStream(shape, settings)
+        return batches | RejectLate(settings) | SketchStream(shape, settings, records_layout=True)
 
     def _options_of_pilots(self, shape: Shape) -> FitOptions | None:
         if self.precise is False:

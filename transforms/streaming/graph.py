@@ -17,6 +17,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
+from sketchfit._snapshots.history import ShardLayout
 from sketchfit._stream.cumulative import CumulativeTable
 from sketchfit._stream.settings import StreamSettings
 from sketchfit._stream.shard import Chunk
@@ -43,6 +44,8 @@ class SketchStream(beam.PTransform):
     settings: StreamSettings
     publish: beam.DoFn | None = None
     """Gets the stored snapshots whose counts of rejected events were changed without a sketch."""
+    records_layout: bool = False
+    """Whether its workers note the layout in the output folder, where no command has done so."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         settings = self.settings
@@ -62,6 +65,8 @@ class SketchStream(beam.PTransform):
 
     def _in_shards(self, batches: beam.PCollection) -> beam.PCollection:
         shape, settings = self.shape, self.settings
+        if self.records_layout:
+            batches |= "RecordLayout" >> beam.ParDo(_RecordLayout(settings)).with_output_types(EventBatch)
         splitting = beam.ParDo(SplitPanes(shape, settings)).with_output_types(_PaneShare)
         split = batches | "SplitPanes" >> splitting.with_outputs(SMALL_PARTS, main="main")
         split[SMALL_PARTS].element_type = _typed(_ShardChunk)
@@ -114,6 +119,17 @@ class SketchStream(beam.PTransform):
         recounted = _added(counts | "Recount" >> beam.FlatMap(recount, self.settings.output, self.settings.generation))
         if self.publish:
             _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
+
+
+class _RecordLayout(beam.DoFn):
+    def __init__(self, settings: StreamSettings) -> None:
+        self._settings, self._is_done = settings, False
+
+    def process(self, batch: EventBatch) -> Iterator[EventBatch]:
+        if not self._is_done and ShardLayout.recorded(output := self._settings.output) != self._settings.layout:
+            ShardLayout.record(self._settings.layout, output)
+        self._is_done = True
+        yield batch
 
 
 def _added(output: beam.PCollection) -> beam.PCollection:

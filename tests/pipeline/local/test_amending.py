@@ -69,6 +69,7 @@ def test_the_checkpoint_holds_no_closed_window_and_an_amendment_loads_only_its_o
 
 def test_a_deleted_row_leaves_the_file_of_a_shard_that_stays_busy(tmp_path, clock, monkeypatch):
     monkeypatch.setattr("sketchfit._stream.shard._PAGE_BYTES", 1000)
+    monkeypatch.setattr("pipeline.local.shelf._LARGE", 1000)
     flags = "--window=1m", "--key_field=", "--idle_timeout=1d", "--erase_within=10m"
     secret, first = row(-1, 0) | {"x1": 1234.56789}, (-START // 60) % 16
     rows = [
@@ -76,7 +77,10 @@ def test_a_deleted_row_leaves_the_file_of_a_shard_that_stays_busy(tmp_path, cloc
         *({**each, "x1": each["id"] ** 0.5} for each in minutes(first, first + 4)),
     ]
     stream = (
-        Simulation(tmp_path, clock, *flags, partitions=1).step().send([*rows, *minutes(first + 4, first + 5)[20:21]]).settle(4)
+        Simulation(tmp_path, clock, *flags, partitions=1)
+        .step()
+        .send([*rows, *minutes(first + 4, first + 5)[20:21]])
+        .settle(4)
     )
     before = set(tmp_path.glob(".retained/*/WindowShards-*"))
     stream.settle(30).send([{"op": "delete", **rows[0]}]).settle()
