@@ -4,33 +4,35 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import starmap
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
-from apache_beam.utils.windowed_value import PaneInfoTiming
+from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.processes import CHUNK, Helpers
+from sketchfit._base.processes import Helpers
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
-from sketchfit._regression.model import analyse
+from sketchfit._regression.model import Analysis, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import NOTHING, WindowSum
-from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.evaluation import EarlierModels
-from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow
+from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_in_helper
 from sketchfit.features import key_as_text
 from transforms import metrics
 from transforms.arguments import made
 from transforms.elements import Snapshot, WindowSketch
 
-_ALONE = 400  # small windows. Starting a helper takes about as long as fitting these
+_MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
+_SLOW_SECONDS = 0.0005  # for one small window. A quicker fit gains too little from a helper process
+_SLOW_BEFORE_HELPERS = 200  # windows
+_CHUNK = 25  # windows that a helper gets at once
 _IDLE_SECONDS = 60
 
 
@@ -42,7 +44,7 @@ class FitContext:
     earlier: EarlierModels | None = None
     """With them, a final snapshot tells how the model before it did on its window."""
     processes: int = 0
-    """They help with many small windows, which must be in Beam's global window."""
+    """How many helper processes may fit small windows, if those turn out to be many and slow."""
     unbounded: bool = False
 
 
@@ -64,72 +66,119 @@ class FitFn(beam.DoFn):
         self.options, self._around = made(FitOptions, options), _around
         pilots = _around.pilots
         self._fitter = Fitter(self.options, _around.earlier, pilots.why_none if pilots else None)
-        self._helpers: Helpers | None = None
-        self._small = self._small_before = 0
-        self._busy_at = -math.inf
 
     def process(
         self, window: Any, span: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
     ) -> Iterator[Snapshot]:
-        if not isinstance(window, WindowSketch):
-            window = _combined(window, span, pane, self._around.unbounded)
-        marks = {name: getattr(window, name) for name in ("final", "changes", "amended", "rejected")}
-        due, is_stream = (
-            ReadyWindow(window.key, window.window, window.sketch, marks, window.partial),
-            self._around.earlier,
-        )
-        if helpers := self._helpers_for(window.sketch):
-            helpers.give(due, due, hash(due.key) if is_stream else None)  # a key's windows evaluate each other
-            yield from starmap(_snapshot, helpers.finished())
-            return
-        if self._helpers and is_stream:
-            yield from starmap(_snapshot, self._helpers.finish())
-        if (done := window._fitted) and done[0] is window.sketch and done[1].options == self.options.settings():
-            yield _snapshot(due, self._fitter.described(due, done[1]))
-        else:
-            yield self._fit(due)
+        yield self._fit_alone(_window_sketch(window, span, pane, self._around.unbounded))
 
-    def finish_bundle(self) -> Iterator[Any]:
-        for fitted in self._helpers.finish() if self._helpers else ():
-            yield beam.window.GlobalWindows.windowed_value(_snapshot(*fitted))
-        if self._small >= self._small_before + CHUNK:
+    def finish_bundle(self) -> Any:
+        self._fitter.forget()
+
+    def _fit_alone(self, window: WindowSketch) -> Snapshot:
+        ready, done = _ready(window), window._fitted
+        if done and done[0] is window.sketch and done[1].options == self.options.settings():
+            return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
+        (analysis,) = self._analysed([window.sketch])
+        if pilots := self._around.pilots:
+            pilots.learn(window.key, window.window.start if window.window else 0, analysis)
+        return self._snapshots([ready], [analysis])[0]
+
+    def _analysed(self, sketches: Sequence[Sketch]) -> list[Analysis]:
+        started, analyses = time.perf_counter(), analyse_all(sketches, self.options)
+        metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000 / len(sketches)))
+        return analyses
+
+    def _snapshots(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis]) -> list[Snapshot]:
+        snapshots = []
+        for ready, document in zip(windows, self._fitter.documents(windows, analyses), strict=True):
+            if ready.window and (evaluation := document.get("evaluation")):
+                metrics.note_evaluation(ready.key, ready.window.end, evaluation)
+            snapshots.append(Snapshot(document, ready.sketch))
+        return snapshots
+
+
+class _FitInBatches(FitFn):
+    """Gathers a bundle's small windows, and fits many in one call. The snapshots keep the order of their windows."""
+
+    def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
+        super().__init__(options, _around=_around)
+        self._helpers: Helpers | None = None
+        self._slow = self._slow_before = 0
+        self._busy_at = -math.inf
+
+    def default_label(self) -> str:
+        return "FitFn"  # savepoints and the local engine know the step by this name
+
+    def start_bundle(self) -> None:
+        self._batch: list[WindowedValue] = []
+        self._bytes = 0
+
+    def process(
+        self,
+        window: Any,
+        span: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+    ) -> Iterator[Any]:
+        window = _window_sketch(window, span, pane, self._around.unbounded)
+        if self._may_wait(window):
+            self._batch.append(WindowedValue(_ready(window), timestamp, (span,), pane))
+            self._bytes += window.sketch.nbytes
+            if len(self._batch) >= _MOST_WINDOWS or self._bytes >= _MOST_BYTES:
+                yield from self._fit_batch(wait=False)
+        else:
+            yield from self._fit_batch(wait=True)
+            yield self._fit_alone(window)
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        yield from self._fit_batch(wait=True)
+        self._fitter.forget()
+        if self._slow >= self._slow_before + _CHUNK:
             self._busy_at = time.monotonic()
         if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
             self.teardown()
-        self._small_before = self._small
+        self._slow_before = self._slow
 
     def teardown(self) -> None:
         if self._helpers:
             self._helpers.close()
-        self._helpers, self._small = None, 0
+        self._helpers, self._slow = None, 0
 
-    def _helpers_for(self, sketch: Sketch) -> Helpers | None:
-        """They take small sketches, once there have been many. Those are too small to be a stream's next pilot."""
-        most = min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
-        if not self._around.processes or sketch.has_buckets or sketch.nbytes > most:
-            return None
-        self._small += 1
-        if self._small > _ALONE // 4:
-            self._helpers = self._helpers or Helpers(self._fitter, self._around.processes)
-        return self._helpers if self._small > _ALONE else None
+    def _may_wait(self, window: WindowSketch) -> bool:
+        """Whether it is too small to be a stream's next pilot, and the next window does not need its saved sketch."""
+        sketch, earlier = window.sketch, self._around.earlier
+        if sketch.has_buckets or window._fitted or (earlier and earlier.windows.cumulative):
+            return False
+        return sketch.nbytes <= min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
 
-    def _fit(self, due: ReadyWindow) -> Snapshot:
-        started, analysis = time.perf_counter(), analyse(due.sketch, self.options)
-        if pilots := self._around.pilots:
-            pilots.learn(due.key, due.window.start if due.window else 0, analysis)
-        snapshot = _snapshot(due, self._fitter.evaluated(due, analysis))
-        metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000))
-        return snapshot
+    def _fit_batch(self, wait: bool) -> Iterator[WindowedValue]:
+        """Unless it is to `wait`, the windows that helpers have not finished come with a later batch."""
+        batch, self._batch, self._bytes = self._batch, [], 0
+        done: Iterable[tuple[list[WindowedValue], list[Analysis]]] = ()
+        if self._helpers:
+            for chunk in (batch[at : at + _CHUNK] for at in range(0, len(batch), _CHUNK)):
+                self._helpers.give(chunk, [each.value.sketch for each in chunk])
+            done, self._slow = self._helpers.finished(wait), self._slow + len(batch)
+        elif batch:
+            started, done = time.thread_time(), [(batch, self._analysed([each.value.sketch for each in batch]))]
+            self._slow += len(batch) * (time.thread_time() - started > _SLOW_SECONDS * len(batch))
+            if self._around.processes and self._slow > _SLOW_BEFORE_HELPERS:
+                self._helpers = Helpers(partial(analyse_in_helper, self.options), self._around.processes)
+        for elements, analyses in done:
+            snapshots = self._snapshots([each.value for each in elements], analyses)
+            yield from map(WindowedValue.with_value, elements, snapshots)
 
 
-def _snapshot(due: ReadyWindow, document: Document) -> Snapshot:
-    if due.window and (evaluation := document.get("evaluation")):
-        metrics.note_evaluation(due.key, due.window.end, evaluation)
-    return Snapshot(document, due.sketch)
+def _ready(window: WindowSketch) -> ReadyWindow:
+    marks = {"final": window.final, "changes": window.changes, "amended": window.amended, "rejected": window.rejected}
+    return ReadyWindow(window.key, window.window, window.sketch, marks, window.partial)
 
 
-def _combined(element: Any, span: Any, pane: Any, unbounded: bool) -> WindowSketch:
-    """What `SketchFn` has given in one of Beam's own windows, with a key or without."""
+def _window_sketch(element: Any, span: Any, pane: Any, unbounded: bool) -> WindowSketch:
+    """The element as a `WindowSketch`. It may be what `SketchFn` gives in Beam's own windows, with a key or without."""
+    if isinstance(element, WindowSketch):
+        return element
     key, sketch = element if isinstance(element, tuple) and len(element) == 2 else (None, element)
     if not isinstance(sketch, Sketch):
         raise InputError(f"FitModels takes what SketchFn or SketchWindows gives, not a {type(sketch).__name__}")
@@ -173,5 +222,5 @@ class FitModels(beam.PTransform):
                 "these windows can fire again with only their new records, whose model would replace the whole "
                 "window's: give WindowInto `accumulation_mode=AccumulationMode.ACCUMULATING`"
             )
-        fit = FitFn(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
+        fit = _FitInBatches(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
         return sketches | beam.ParDo(fit).with_output_types(Snapshot)

@@ -14,8 +14,7 @@ for module in (
     "_sketch.sketch",
     "_events.formats",
     "_events.lookout",
-    "_regression.solvers.compiled",
-    "_regression.inference.quality",
+    "_regression.model",
     "_upsert.resolve",
 ):
     import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times

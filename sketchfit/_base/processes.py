@@ -17,9 +17,9 @@ from contextlib import suppress
 from typing import Any
 
 Work = Callable[[Sequence[Any]], list[Any]]
-"""From items to their results. It pickles, and each helper has a copy, which may remember what it has been given."""
+"""A function from items to their results. It must pickle."""
 
-CHUNK = 25
+_MOST_WAITING, _MOST_HELD = 2, 16  # chunks for each helper: those that it has not finished, and all not yet passed on
 _PATIENCE = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
 _LOG = logging.getLogger(__name__)
 
@@ -29,29 +29,23 @@ class Helpers:
 
     def __init__(self, work: Work, count: int) -> None:
         """They start at once, and do not keep the caller waiting."""
-        self._helpers, self._given = [_Helper(work) for _ in range(count)], 0
-        self._sent: deque[Future[list[tuple[Any, Any]]]] = deque()
+        self._work, self._helpers = work, [_Helper(work) for _ in range(count)]
+        self._given: deque[tuple[Any, Future[list[Any]]]] = deque()
 
-    def give(self, label: Any, item: Any, group: int | None = None) -> None:
-        """The items of one `group` go to one helper, in order."""
-        helper = self._helpers[(self._given // CHUNK if group is None else group) % len(self._helpers)]
-        helper.chunk.append((label, item))
-        self._given += 1
-        if len(helper.chunk) >= CHUNK:
-            self._sent.append(helper.send())
+    def give(self, label: Any, items: Sequence[Any]) -> None:
+        """Hands the items to a helper. If every helper has enough to do, this thread does the work itself."""
+        helper = min(self._helpers, key=_Helper.backlog)
+        if helper.backlog() < _MOST_WAITING:
+            results = helper.send(items)
+        else:
+            (results := Future()).set_result(self._work(items))
+        self._given.append((label, results))
 
-    def finished(self) -> Iterator[tuple[Any, Any]]:
-        """Labels and results. It leaves the helpers enough to stay busy."""
-        while self._sent and (self._sent[0].done() or len(self._sent) > 4 * len(self._helpers)):
-            yield from self._sent.popleft().result()
-
-    def finish(self) -> Iterator[tuple[Any, Any]]:
-        """All that are left. The helpers then get new copies of the work."""
-        self._sent.extend(helper.send() for helper in self._helpers if helper.chunk)
-        while self._sent:
-            yield from self._sent.popleft().result()
-        for helper in self._helpers:
-            helper.is_fresh = True
+    def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:
+        """Labels and results in the order given: those that are ready, or with `wait` all that are left."""
+        while self._given and (wait or self._given[0][1].done() or len(self._given) > _MOST_HELD * len(self._helpers)):
+            label, results = self._given.popleft()
+            yield label, results.result()
 
     def close(self) -> None:
         for helper in self._helpers:
@@ -60,25 +54,27 @@ class Helpers:
 
 class _Helper:
     def __init__(self, work: Work) -> None:
-        self.chunk: list[tuple[Any, Any]] = []
-        self.is_fresh = True
         self._pickled = pickle.dumps(work)
         self._process: subprocess.Popen[bytes] | None = None
         self._thread, self._patience, self._has_hung = ThreadPoolExecutor(1), _PATIENCE, False
-        self._thread.submit(self._ask, b"", ())  # its imports. If that fails, so does the first chunk, and tells
+        # The first request loads its imports. If that fails, so does the first chunk, which reports it.
+        self._sent = [self._thread.submit(self._ask, ())]
 
-    def send(self) -> Future[list[tuple[Any, Any]]]:
-        (labels, items), is_fresh = zip(*self.chunk, strict=True), self.is_fresh
-        self.chunk, self.is_fresh = [], False
-        return self._thread.submit(lambda: list(zip(labels, self._results(items, is_fresh), strict=True)))
+    def backlog(self) -> int:
+        self._sent = [each for each in self._sent if not each.done()]
+        return len(self._sent)
+
+    def send(self, items: Sequence[Any]) -> Future[list[Any]]:
+        self._sent.append(self._thread.submit(self._results, items))
+        return self._sent[-1]
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
         self._end()
 
-    def _results(self, items: Sequence[Any], is_fresh: bool) -> list[Any]:
+    def _results(self, items: Sequence[Any]) -> list[Any]:
         try:
-            return self._ask(self._pickled if is_fresh else b"", items)
+            return self._ask(items)
         except (OSError, EOFError, pickle.UnpicklingError) as error:  # if the work is at fault, it fails here too
             fate = f"ended with status {self._end()}" if self._process else f"could not start ({error})"
             fate, self._has_hung = f"gave no answer for {self._patience:.0f} s" if self._has_hung else fate, False
@@ -87,13 +83,13 @@ class _Helper:
         self._patience = max(self._patience, 10 * (time.monotonic() - started))
         return results
 
-    def _ask(self, work: bytes, items: Sequence[Any]) -> list[Any]:
+    def _ask(self, items: Sequence[Any]) -> list[Any]:
         if not self._process:
-            self._process, work = _start(), self._pickled
+            self._process = _start()
         assert self._process.stdin and self._process.stdout
         (watchdog := threading.Timer(self._patience, self._give_up, [self._process])).start()
         try:
-            self._process.stdin.write(pickle.dumps((work, items)))
+            self._process.stdin.write(pickle.dumps((self._pickled, items)))
             self._process.stdin.flush()
             return pickle.loads(pickle.load(self._process.stdout))  # read whole, so that the GIL is taken only once
         finally:
@@ -122,12 +118,11 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _serve() -> None:
-    answers, sys.stdout, work = sys.stdout.buffer, sys.stderr, list
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.disable()  # imports make many objects and no garbage
     while True:  # until the pipe's end raises an error
-        pickled, items = pickle.load(sys.stdin.buffer)
-        work = pickle.loads(pickled) if pickled else work
-        pickle.dump(pickle.dumps(work(items)), answers)
+        work, items = pickle.load(sys.stdin.buffer)
+        pickle.dump(pickle.dumps(pickle.loads(work)(items)), answers)
         answers.flush()
         if not gc.isenabled():
             gc.freeze()

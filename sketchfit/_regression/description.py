@@ -6,21 +6,27 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
-from sketchfit._base.feature_names import OFFSET
+import numpy as np
+
+from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss
 from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.levels import level_counts
-from sketchfit._regression.inference.quality import mu_lower_bound, quality_of
+from sketchfit._regression.inference.quality import mu_lower_bounds, qualities_of
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import Reading
+from sketchfit._regression.segments import Segments
+from sketchfit._regression.solvers.constant import best_constant
+from sketchfit._sketch.shape import Shape
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Model:
     """The fields of `model.json` that follow from the sketch and the options, as finite JSON values."""
 
@@ -47,6 +53,19 @@ class Model:
         return dict(vars(self))
 
 
+class Figures(NamedTuple):
+    """The numbers of one fit. Each list has the intercept's value first, and comes from `json_values`."""
+
+    parameters: list[float | None]
+    standard_errors: list[float | None]
+    sketch_errors: list[float | None]
+    quality: dict[str, Any]
+    mu_lower_bound: float | None
+    weight: float
+    dispersion: float
+    solver_rows: int
+
+
 def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
     """All that is known of a model before it is fitted."""
     shape, warnings = reading.shape, listed(diagnostics.about_events(reading))
@@ -63,7 +82,10 @@ def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
             "digest": reading.digest,
             "sampled_rows": reading.sampled,
             "solver_rows": 0,
-            **{name: getattr(shape, name) for name in ("buckets", "copies", "level_ratio", "seed")},
+            "buckets": shape.buckets,
+            "copies": shape.copies,
+            "level_ratio": shape.level_ratio,
+            "seed": shape.seed,
         },
         pilot=reading.about_pilot(),
         moments=reading.about_moments(),
@@ -86,41 +108,52 @@ def with_fit(
     is_whole: bool,
 ) -> Model:
     """`rows` are the estimate's real ones. `is_whole` says that the coefficients have no error from sketching."""
-    fit, loss, levels, scored = rows.fit, rows.loss, level_counts(reading), (rows.linear, rows.targets, rows.weights)
-
-    def named(values: Floats) -> dict[str, Any]:
-        intercept, *others = (value + 0.0 if math.isfinite(value) else None for value in values.tolist())
-        by_name = zip(reading.shape.features, others, strict=True)
-        return {"intercept": intercept, "coefficients": {name: value for name, value in by_name if name != OFFSET}}
-
-    quality = quality_of(
-        *scored, loss, None if fit.basis.offsets is None else fit.basis.offsets[estimate.levels == ROW]
-    )
+    fit, loss, levels, segments = rows.fit, rows.loss, level_counts(reading), Segments([len(rows.linear)])
+    shares = segments.shares(rows.weights)
+    offsets = None if fit.basis.offsets is None else fit.basis.offsets[estimate.levels == ROW]
+    scored, constant = (rows.linear, rows.targets, shares, segments), best_constant(loss, rows.targets, shares, offsets)
+    (quality,) = qualities_of(*scored, loss, np.array([constant]), offsets)
     weight = sum(table.weight for table in reading.moments) if reading.moments else estimate.problem.total
-    quality |= {"weight": weight} if reading.shape.weighted else {}
-    quality |= {"dispersion": errors.standard.dispersion.value} if loss.has_log_link else {}
     warnings = chain(
         () if is_whole else diagnostics.about_sample(reading, estimate, fit, errors, options),
         diagnostics.about_fit(reading, fit, is_whole, levels),
         diagnostics.about_errors(reading, errors, options, weight),
         diagnostics.about_levels(reading, levels),
-        diagnostics.about_gain(quality, errors),
-        diagnostics.about_weights(reading, estimate, options),
+        diagnostics.about_gain(quality, errors.sketch.excess),
+        diagnostics.about_weights(reading, estimate.problem.total, options),
     )
+    parameters, statistical, sketching = map(json_values, (fit.parameters, errors.statistical, errors.sketching))
+    mu = json_values(mu_lower_bounds(*scored))[0] if loss.has_classes else None
+    dispersion, solver_rows = errors.standard.dispersion.value, len(estimate.problem)
+    figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows)
     is_penalised = options.l2 or options.lasso  # then the penalty decides what a level without rows is predicted as
     return replace(
-        model,
-        **named(fit.parameters),
+        with_figures(model, reading.shape, loss, figures, warnings),
         exact=model.exact and fit.settled and not fit.basis.unresolved.any(),
-        warnings=model.warnings + listed(warnings),
-        standard_errors=named(errors.statistical),
-        sketch_errors=named(errors.sketching),
         sketch_error_ratio=0.0 if is_whole else errors.ratio,
-        quality={name: _finite(value) for name, value in quality.items()},
-        mu_lower_bound=_finite(mu_lower_bound(*scored)) if loss.has_classes else None,
         unseen_levels={each.columns.term: each.unseen for each in levels if each.unseen and not is_penalised},
-        sketch=model.sketch | {"solver_rows": len(estimate.problem)},
     )
+
+
+def with_figures(model: Model, shape: Shape, loss: Loss, figures: Figures, warnings: diagnostics.Warnings) -> Model:
+    """An `unfitted` model with the numbers of its fit, and with more warnings."""
+    names = shape.features[:-1] if has_offset(shape.features) else shape.features
+
+    def named(values: list[float | None]) -> dict[str, Any]:
+        return {"intercept": values[0], "coefficients": dict(zip(names, values[1:], strict=False))}
+
+    quality = figures.quality | ({"weight": figures.weight} if shape.weighted else {})
+    quality |= {"dispersion": figures.dispersion} if loss.has_log_link else {}
+    fitted: dict[str, Any] = named(figures.parameters) | {
+        "warnings": model.warnings + listed(warnings),
+        "standard_errors": named(figures.standard_errors),
+        "sketch_errors": named(figures.sketch_errors),
+        "sketch_error_ratio": 0.0,
+        "quality": {name: _finite(value) for name, value in quality.items()},
+        "mu_lower_bound": figures.mu_lower_bound,
+        "sketch": model.sketch | {"solver_rows": figures.solver_rows},
+    }
+    return Model(**vars(model) | fitted)
 
 
 def with_quality(model: Model, figures: Mapping[str, float], errors: Mapping[str, float]) -> Model:
@@ -134,6 +167,12 @@ def with_quality(model: Model, figures: Mapping[str, float], errors: Mapping[str
 
 def listed(warnings: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     return [{"code": code, "message": message} for code, message in warnings]
+
+
+def json_values(values: Floats) -> Any:
+    """An array as nested lists, with None for any value that is not finite, and without -0.0."""
+    is_finite, values = np.isfinite(values), values + 0.0
+    return (values if is_finite.all() else np.where(is_finite, values.astype(object), np.array(None))).tolist()
 
 
 def _finite(value: Any) -> Any:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -13,28 +14,33 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
-from sketchfit._losses import Loss, served_by
+from sketchfit._losses import LOSSES, Loss, SmoothLoss, served_by
 from sketchfit._regression.description import Model, failed, listed, unfitted, with_fit, with_quality
 from sketchfit._regression.estimators.bucket_moments import with_buckets
 from sketchfit._regression.estimators.estimate import BLUR, ROW, Estimate, Stratum
 from sketchfit._regression.estimators.paper import algorithm_1
 from sketchfit._regression.estimators.recover import recover
+from sketchfit._regression.exact import fit_exact
 from sketchfit._regression.inference import diagnostics
+from sketchfit._regression.inference.evaluation import evaluate
 from sketchfit._regression.inference.quality_errors import quality_errors
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.sketch_errors import SketchErrors, sketch_errors
 from sketchfit._regression.inference.standard_errors import standard_errors
 from sketchfit._regression.inference.uncertainty import Errors
+from sketchfit._regression.long_cholesky import long_cholesky
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of, needs_pilot
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments, deviations_of
 from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading, reading_of
-from sketchfit._regression.solvers.compiled import solve_compiled
+from sketchfit._regression.solvers.compiled import fewest_rows
 from sketchfit._regression.solvers.least_squares import solve_moments
 from sketchfit._regression.solvers.solve import Fit, solve
 from sketchfit._regression.threads import one_thread
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
@@ -61,7 +67,7 @@ class Analysis:
 
     @property
     def moments(self) -> TableMoments | None:
-        """If they are all that the fit needs."""
+        """The window's moments if the loss is least squares, and otherwise None."""
         return self.reading.moments[0] if self.reading.moments and is_quadratic(self.options) else None
 
     @property
@@ -74,10 +80,10 @@ class Analysis:
         return listed(diagnostics.about_events(self.reading))
 
     def solved(self) -> Solved | None:
-        """On rows and by the general solver, whose basis of medians a pilot needs. None if there is no model."""
-        if (self._estimate and self.moments) or (self._solved and self._solved.fit.hessian is not None):
+        """The general solver's fit on rows, whose basis of medians a pilot needs. None if there is no model."""
+        if not self._solved and self.model.status == "ok" and (self._estimate or not self.moments):
             with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                return _solve(self.reading, self.options, compiled=False)
+                return _solve(self.reading, self.options)
         return self._solved
 
     def estimate(self) -> Estimate | None:
@@ -101,30 +107,48 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
 
 
 def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysis]:
-    """One step for all and then the next, so that its code stays in the processor's caches."""
+    """Analyses many sketches, which is much faster for small ones. Each gets the bits that it would get alone."""
     for sketch in sketches:
         require_loss(sketch.shape, options)
-    return [analyse_reading(reading, options) for reading in [reading_of(sketch, options) for sketch in sketches]]
+    return _analyse_readings([reading_of(sketch, options) for sketch in sketches], options)
 
 
 def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | None = None) -> Analysis:
     """The standard errors come from the `samples`, if the window has better ones than the reading's own."""
-    model = unfitted(reading, options, _status(reading.peeled_tables, loss_of(options)))
+    return _analyse_readings([reading], options, samples)[0]
+
+
+def _analyse_readings(readings: list[Reading], options: FitOptions, samples: Samples | None = None) -> list[Analysis]:
+    loss, found = loss_of(options), dict[int, Analysis]()
+    models = [unfitted(reading, options, _status(reading.peeled_tables, loss)) for reading in readings]
+    with one_thread(), np.errstate(all="ignore"):
+        for shape, run in groupby(range(len(readings)), lambda at: readings[at].shape):
+            fewest = fewest_rows(shape, options)
+            if usual := [at for at in run if models[at].status == "ok" and _has_rows(readings[at], fewest)]:
+                fitted = fit_exact([models[at] for at in usual], [readings[at] for at in usual], options)
+                found |= {
+                    at: Analysis(own, readings[at], options) for at, own in zip(usual, fitted, strict=True) if own
+                }
+        return [found.get(at) or _in_general(models[at], each, options, samples) for at, each in enumerate(readings)]
+
+
+def _has_rows(reading: Reading, fewest: float) -> bool:
+    return reading.has_every_row and reading.peeled_tables.sampled >= fewest
+
+
+def _in_general(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
+    """The path that can fit any window, one at a time."""
     if reading.moments and is_quadratic(options):
-        with one_thread(), np.errstate(all="ignore"):
-            return _from_moments(
-                replace(model, exact=not model.warnings), reading, options, reading.moments[0], samples
-            )
+        return _from_moments(replace(model, exact=not model.warnings), reading, options, reading.moments[0], samples)
     if model.status == "invalid_target":
         message = f"{options.loss} loss needs targets that are {loss_of(options).targets}"
         model.warnings.append({"code": model.status, "message": message})
     if model.status != "ok":
         return Analysis(model, reading, options)
-    with one_thread(), np.errstate(all="ignore"):
-        try:
-            return _from_rows(model, reading, options, samples)
-        except np.linalg.LinAlgError as error:
-            return Analysis(failed(model, error), reading, options)
+    try:
+        return _from_rows(model, reading, options, samples)
+    except np.linalg.LinAlgError as error:
+        return Analysis(failed(model, error), reading, options)
 
 
 def require_loss(shape: Shape, options: FitOptions) -> None:
@@ -231,19 +255,18 @@ def _parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> C
     return lambda: own
 
 
-def _solve(reading: Reading, options: FitOptions, compiled: bool = True) -> Solved:
+def _solve(reading: Reading, options: FitOptions) -> Solved:
     """Raises `LinAlgError` if the arithmetic breaks down."""
     estimate, complete = estimate_of(reading, options), reading.complete
     if reading.inherited and reading.inherited.has_heavy_rows:
         estimate.problem = replace(estimate.problem, blur=np.full(len(estimate.problem), BLUR))
     if options.standardize and (moments := reading.inherited.moments if reading.inherited else reading.moments):
         estimate.problem = replace(estimate.problem, deviations=deviations_of(moments))
-    is_small = compiled and complete and reading.peeled_tables.complete
-    fit = solve_compiled(estimate.problem, options) if is_small else None
     is_plain = not (complete or reading.guided or reading.shape.weighted or estimate.problem.has_offset)
     if is_plain and is_quadratic(options):
         fit = _solve_with_buckets(estimate.problem, reading.peeled_tables, options)
-    fit = fit or solve(estimate.problem, options, complete=complete, levels=estimate.levels)
+    else:
+        fit = solve(estimate.problem, options, complete=complete, levels=estimate.levels)
     if not all(map(math.isfinite, parameters := fit.parameters.tolist())):
         raise np.linalg.LinAlgError("a coefficient has overflowed")
     if complete:
@@ -257,3 +280,15 @@ def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: Fit
     fit = solve(both, options, levels=np.where(np.arange(len(both)) < len(rows), ROW, 0))
     basis = replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)]))
     return replace(fit, basis=basis, predictions=fit.predictions[: len(rows)], unselected=None)
+
+
+def warm_up() -> None:
+    """Compiles the kernels of fits and evaluations, or loads them from the cache."""
+    long_cholesky(np.ones((1, 1)), np.zeros((1, 1)))
+    ids, features = np.arange(8), np.arange(8.0)[:, None]
+    for name, kind in LOSSES.items():
+        if issubclass(kind, SmoothLoss) and not fields(kind):
+            sketch, targets = Sketch(Shape(["x"], logistic=kind.has_classes)), ids % 2 + (not kind.has_classes)
+            sketch.apply(Rows(hash_ids(ids), np.ones(8, np.int8), features, targets.astype(float)))
+            if estimate := analyse(sketch, options := FitOptions(name)).estimate():
+                evaluate(estimate, np.zeros(2), None, loss_of(options))

@@ -120,7 +120,7 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
     has_orphans, options = False, whole.options
     for number, (part, sign) in enumerate(parts()):
         if (rows := part.kept_changes()) is not None:
-            has_orphans |= sign < 0 or read_kept(rows, part.shape).orphans > 0
+            has_orphans |= sign < 0 or read_kept(part.net_changes(), part.shape).orphans > 0
             rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:

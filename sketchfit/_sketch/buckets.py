@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchfit._base.jit import kernel, read_only
+from sketchfit._base.jit import helper, kernel, read_only
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
 
@@ -53,8 +53,13 @@ class Buckets:
 
 @kernel
 def _to_floats(cells: NDArray[np.int64], chosen: NDArray[np.int64], sums: NDArray[np.float64]) -> None:
-    """As `fixed_point.to_floats`, without its copies."""
     for at in range(len(chosen)):
-        low, high = cells[chosen[at], 0, VALUES:], cells[chosen[at], 1, VALUES:]
-        for column in range(len(low)):
-            sums[at, column] = ((float(high[column]) + (low[column] < 0)) * 2.0**64 + low[column]) * 2.0**-FRACTION_BITS
+        to_floats(cells[chosen[at], 0, VALUES:], cells[chosen[at], 1, VALUES:], sums[at])
+
+
+@helper
+def to_floats(low: NDArray[np.int64], high: NDArray[np.int64], floats: NDArray[np.float64]) -> None:
+    """Gives back exactly the float that went into a sum, if that was a multiple of 2^-52."""
+    for at in range(len(floats)):
+        # With the low word read as signed, a small negative number is not the difference of two large ones.
+        floats[at] = ((float(high[at]) + (low[at] < 0)) * 2.0**64 + low[at]) * 2.0**-FRACTION_BITS

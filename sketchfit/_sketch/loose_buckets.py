@@ -72,7 +72,7 @@ def _fill(
         for i in range(size):
             record = words[entries[first + i] & (1 << _ROW_BITS) - 1]
             keys[i], signs[i] = key_of(record[ID], layout.salt), record[SIGN]
-            _lay_out(record, features, layout.tables > 1, bits[i, VALUES : cells.shape[2]])
+            lay_out(record, features, layout.tables > 1, bits[i, VALUES : cells.shape[2]])
         if not convert_tile(values, signs, keys, size, np.int64(1), layout.multipliers, tile, work[2], work[3]):
             return -1
         for i in range(size):
@@ -86,8 +86,8 @@ def _fill(
 
 
 @helper
-def _lay_out(record: Words, features: int, has_class: bool, values: Words) -> None:
-    """As a cell has them: without a class, which chose the table."""
+def lay_out(record: Words, features: int, has_class: bool, values: Words) -> None:
+    """Copies a record's values as a cell has them: without a class, which chose the table."""
     source = record[FEATURES:]
     for column in range(len(values)):
         values[column] = source[column]

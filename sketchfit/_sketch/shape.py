@@ -86,6 +86,9 @@ class Shape:
             encoding=encoding,
         )
 
+    def __hash__(self) -> int:
+        return hash(self.canonical)  # bytes remember their hash, and a shape is the key of several caches
+
     @cached_property
     def tables(self) -> int:
         """One for each class, or one for a numeric target."""

@@ -15,11 +15,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.jit import kernel
+from sketchfit._base.weighted import Floats
 from sketchfit._losses import LOSSES
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
@@ -27,6 +30,7 @@ from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import MomentSums, grid_of
+from sketchfit._sketch.netting import Net, net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.placement import addresses_of, keys_of
@@ -34,6 +38,9 @@ from sketchfit._sketch.rows import MAX_MAGNITUDE, NARROWEST, Rows, Sparse
 from sketchfit._sketch.shape import COUNT, Shape
 from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
+
+_RANGE = -MAX_MAGNITUDE, MAX_MAGNITUDE
+_MOST_COPIED = 8192  # values. For fewer, a copy costs less than two of NumPy's reductions
 
 
 class Sketch:
@@ -52,17 +59,25 @@ class Sketch:
         self.shape = shape
         self._loose = bytearray()
         self._changes: int | None = 0  # None once they are in the slots
-        self._slots = Slots(shape)
-        self._moments: MomentSums | None = MomentSums(grid_of(shape))  # None with buckets of release 0.1 or 0.2
         self._guides: dict[str, Guide] = {}  # empty ones, until then
         self._mixed = False
+
+    # Most windows never have buckets, so these two are made on first use.
+    @cached_property
+    def _slots(self) -> Slots:
+        return Slots(self.shape)
+
+    @cached_property
+    def _moments(self) -> MomentSums | None:
+        """None once it has taken in buckets of release 0.1 or 0.2."""
+        return MomentSums(grid_of(self.shape))
 
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
         _check(rows, self.shape)
         if self._changes is None and rows.is_whole:  # the kernel checks their range, and takes them back
             self._add_rows(rows)
-        elif not _magnitude(rows.values.values if isinstance(rows.values, Sparse) else rows.values) <= MAX_MAGNITUDE:
+        elif not _within(rows.values.values if isinstance(rows.values, Sparse) else rows.values, *_RANGE):
             raise InputError(OUT_OF_RANGE)
         elif self._changes is not None and self._changes + len(rows) <= self.shape.most_kept:
             self._loose += loose.pack(rows, self.shape)
@@ -102,8 +117,8 @@ class Sketch:
     @property
     def rows(self) -> int:
         """Inserts less deletes."""
-        if self._loose:
-            return int(loose.unpack(self._loose, self.shape, borrow=True).signs.sum())
+        if not self.has_buckets:
+            return int(loose.words_of(self._loose, self.shape)[:, loose.SIGN].sum())
         return int(self._slots.cells[: self._slots.used, 0, COUNT].sum()) // self.shape.copies
 
     @property
@@ -114,9 +129,11 @@ class Sketch:
     @property
     def nbytes(self) -> int:
         """About the length of `to_wire()`, and the memory in use."""
-        guides = sum(guide.nbytes for guide in self._guides.values())
+        guides = sum(guide.nbytes for guide in self._guides.values()) if self._guides else 0
+        if not self.has_buckets:
+            return len(self._loose) + guides
         moments = self._moments.nbytes if self._moments else 0
-        return len(self._loose) + self._slots.used * self.shape.bucket_bytes + moments + guides
+        return self._slots.used * self.shape.bucket_bytes + moments + guides
 
     @property
     def digest(self) -> str:
@@ -145,6 +162,10 @@ class Sketch:
         """The changes, or None once they are in buckets. Borrowed ones are a view, and not a copy. :meta private:"""
         return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
 
+    def net_changes(self) -> Net:
+        """What is left of each id's changes, while it has no buckets. :meta private:"""
+        return net(loose.words_of(self._loose, self.shape), self.shape)
+
     def outgrow(self) -> None:
         """Moves the changes that it has kept into buckets. :meta private:"""
         kept, self._loose, self._changes = self.kept_changes(), bytearray(), None
@@ -171,7 +192,7 @@ class Sketch:
     def contents(self) -> wire.Contents:
         """A copy of all that it holds. :meta private:"""
         guides = [self._guides[digest].export() for digest in sorted(self._guides)]
-        moments = self._moments.export() if self._moments and self.has_buckets else None
+        moments = self._moments.export() if self.has_buckets and self._moments else None
         return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, guides, self._mixed, moments)
 
     @classmethod
@@ -212,7 +233,8 @@ class Sketch:
         if other._changes is None:
             self._add_buckets(other, sign)
             return self
-        self.follow(guide.pilot for guide in other._guides.values())
+        if other._guides:
+            self.follow(guide.pilot for guide in other._guides.values())
         if self._changes is not None and sign < 0:
             rows = [loose.unpack(self._loose, shape), loose.opposite(loose.unpack(other._loose, shape), shape)]
             left = loose.cancelled(Rows.concatenate(rows), shape)
@@ -247,9 +269,20 @@ class Sketch:
         self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
 
 
-def _magnitude(values: np.ndarray) -> float:
-    """The largest, without a copy. It is NaN if any is."""
-    return np.maximum(values.max(initial=0), -values.min(initial=0))
+def _within(values: np.ndarray, low: float, high: float, only_ends: bool = False) -> bool:
+    """Whether all values lie from `low` to `high`, or with `only_ends` are one of the two. NaN does neither."""
+    if values.size > _MOST_COPIED and not only_ends:
+        return bool(values.min() >= low and values.max() <= high)
+    return _are_within(values.astype(np.float64).ravel("K"), low, high, only_ends)
+
+
+@kernel
+def _are_within(values: Floats, low: float, high: float, only_ends: bool) -> bool:
+    found = True
+    for at in range(len(values)):
+        value = values[at]
+        found &= (value == low) | (value == high) if only_ends else (low <= value) & (value <= high)
+    return found
 
 
 def _check(rows: Rows, shape: Shape) -> None:
@@ -257,18 +290,23 @@ def _check(rows: Rows, shape: Shape) -> None:
     count, width = len(rows), len(shape.features)
     if (rows.weights is not None) != shape.weighted:
         raise InputError("this sketch needs a weight for each row" if shape.weighted else "this sketch has no weights")
-    columns = (rows.ids, rows.signs, rows.targets, rows.ids if rows.weights is None else rows.weights)
-    if rows.values.shape != (count, width) or any(column.shape != (count,) for column in columns):
+    lengths = {
+        rows.ids.shape,
+        rows.signs.shape,
+        rows.targets.shape,
+        (count,) if rows.weights is None else rows.weights.shape,
+    }
+    if rows.values.shape != (count, width) or lengths != {(count,)}:
         raise InputError(f"each row needs one id, one sign, one target and {width} features")
     if rows.ids.dtype != np.uint64:
         raise InputError("the rows' ids must come from hash_ids")
-    if rows.signs.dtype.kind != "i" or rows.signs.min(initial=0) < -1 or rows.signs.max(initial=0) > 1:
+    if rows.signs.dtype.kind != "i" or not _within(rows.signs, -1.0, 1.0):
         raise InputError("a row's sign must be INSERT, DELETE or ADD")
-    if shape.logistic and not ((rows.targets == 0) | (rows.targets == 1)).all():
+    if shape.logistic and not _within(rows.targets, 0.0, 1.0, only_ends=True):
         raise InputError("for logistic loss, each target must be 0 or 1")
-    if not shape.logistic and not np.abs(rows.targets).max(initial=0) <= MAX_MAGNITUDE:
+    if not shape.logistic and not _within(rows.targets, *_RANGE):
         raise InputError(OUT_OF_RANGE)
-    if rows.weights is not None and not ((rows.weights >= 0) & (rows.weights <= MAX_MAGNITUDE)).all():
+    if rows.weights is not None and not _within(rows.weights, 0.0, MAX_MAGNITUDE):
         raise InputError(f"a weight must be from 0 to {MAX_MAGNITUDE:g}")
 
 
@@ -277,6 +315,7 @@ def warm_up() -> None:
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     sketch.buckets()
+    sketch.net_changes()
     sketch.outgrow()
     peel(Sketch.from_wire(sketch.to_wire()).buckets()).buckets.sums()
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Window, Windows
-from sketchfit._losses import loss_named
-from sketchfit._regression.inference.evaluation import evaluate
+from sketchfit._losses import Loss, SmoothLoss, loss_named
+from sketchfit._regression.inference.evaluation import evaluate, evaluate_exact
 from sketchfit._regression.model import Analysis, analyse
-from sketchfit._regression.options import loss_of
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.reading.tables import stacked
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import WindowSum
@@ -25,30 +26,55 @@ from sketchfit._snapshots.layout import SKETCH, folder_of
 from sketchfit._snapshots.store import SnapshotStore
 
 Evaluation = dict[str, Any]
-Unstored = Mapping[tuple[str | None, int], Document]
+Unstored = dict[tuple[str | None, int], Document]
 """The snapshots that are on their way to the folder, by key and start."""
 
 _LOOKS = 8  # for a stream's earlier model. Each is a read
 
 
 def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None = None) -> Evaluation | None:
-    """Of the `earlier` snapshot's model on the analysed rows. `constant` is for one that does not tell its own."""
-    if (estimate := analysis.estimate()) is None or analysis.model.rows <= 0:
-        return None
+    """Scores the analysed rows with the `earlier` snapshot's model. `constant` is for one that lacks its own."""
+    return evaluations_of([(earlier, analysis)], constant)[0]
+
+
+def evaluations_of(
+    pairs: Sequence[tuple[Document, Analysis]], constant: float | None = None
+) -> list[Evaluation | None]:
+    """The `evaluation_of` each pair. The windows are of one shape, and the exact ones are scored together."""
+    found, together = dict[int, Evaluation](), dict[Loss, list[int]]()
+    constants = [(earlier["quality"] or {}).get("constant", constant) for earlier, _ in pairs]
+    for at, (earlier, analysis) in enumerate(pairs):
+        if analysis.model.rows <= 0:
+            continue
+        loss = loss_named(earlier["loss"], earlier["options"])
+        # Only a smooth loss's claims are sure to depend on nothing but their own row.
+        if isinstance(loss, SmoothLoss) and analysis.reading.has_every_row and analysis.model.status == "ok":
+            together.setdefault(loss, []).append(at)
+        elif estimate := analysis.estimate():
+            with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
+                moments = analysis.moments if loss == loss_of(analysis.options) else None
+                found[at] = evaluate(estimate, np.array(_parameters(*pairs[at]), float), constants[at], loss, moments)
+    for loss, places in together.items():
+        rows = stacked([pairs[at][1].reading.peeled_tables for at in places])
+        parameters = np.array([_parameters(*pairs[at]) for at in places], float)
+        found.update(
+            zip(places, evaluate_exact(*rows, parameters, [constants[at] for at in places], loss), strict=True)
+        )
+    return [_about(*pair) | found[at] if at in found else None for at, pair in enumerate(pairs)]
+
+
+def _parameters(earlier: Document, analysis: Analysis) -> list[float]:
     by_name = earlier["coefficients"] | {OFFSET: 1.0}
-    parameters = np.array([earlier["intercept"], *(by_name[name] for name in analysis.reading.shape.features)])
-    loss, window = loss_named(earlier["loss"], earlier["options"]), earlier["window"]
-    about = {
-        "model_start": window["start"],
-        "model_end": window["end"],
+    return [earlier["intercept"], *map(by_name.__getitem__, analysis.reading.shape.features)]
+
+
+def _about(earlier: Document, analysis: Analysis) -> Evaluation:
+    return {
+        "model_start": earlier["window"]["start"],
+        "model_end": earlier["window"]["end"],
         "rows": analysis.model.rows,
         "exact": analysis.model.exact and analysis.reading.complete,
     }
-    with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
-        constant = (earlier["quality"] or {}).get("constant", constant)
-        moments = analysis.moments if loss == loss_of(analysis.options) else None
-        return about | evaluate(estimate, parameters, constant, loss, moments)
-    return None
 
 
 def saved_sketch(output: str, document: Document) -> WindowSum | None:
@@ -58,33 +84,48 @@ def saved_sketch(output: str, document: Document) -> WindowSum | None:
     return sketch if sketch is not None and sketch.digest == document["sketch"]["digest"] else None
 
 
+class Candidates(NamedTuple):
+    """The windows that may have a key's earlier model."""
+
+    key: str | None
+    starts: list[int]
+    """The windows to look for in the folder, from the latest back."""
+    unstored: Document | None
+    """The model to take if none of those has one."""
+
+
 @dataclass(frozen=True)
 class EarlierModels:
-    """A stream's, as its output folder has them when a window closes."""
+    """Finds the model that a stream had before a window, in its output folder or among those on their way there."""
 
     output: str
     windows: Windows
 
-    def evaluate(
-        self, key: str | None, window: Window, sketch: Sketch, analysis: Analysis, unstored: Unstored
-    ) -> Evaluation | None:
-        if (earlier := self._before(key, window, unstored)) is None:
-            return None
-        if window.cumulative:
-            try:
-                if (known := saved_sketch(self.output, earlier)) is None:
-                    return None
-                analysis = analyse(sketch - known, analysis.options)
-            except InputError:  # a damaged file must not stop the stream
-                return None
-        return evaluation_of(earlier, analysis)
-
-    def _before(self, key: str | None, window: Window, unstored: Unstored) -> Document | None:
-        windows, store = self.windows, SnapshotStore(self.output)
+    def candidates(self, key: str | None, window: Window, unstored: Unstored) -> Candidates:
+        """Where a window's earlier model may be, given the snapshots that are `unstored` at this moment."""
+        windows, starts = self.windows, []
         latest = (windows.even(window.start) - windows.size) // windows.slide * windows.slide
-        for start in range(latest, latest - _LOOKS * windows.slide, -windows.slide):
-            own = windows.starting_at(windows.real(start))
-            stored = unstored.get((key, own.start)) or store.read(folder_of(key, own))
+        for start in map(windows.real, range(latest, latest - _LOOKS * windows.slide, -windows.slide)):
+            if (document := unstored.get((key, start))) is None:
+                starts.append(start)
+            elif document["coefficients"] is not None:
+                return Candidates(key, starts, document)
+        return Candidates(key, starts, None)
+
+    def find(self, wanted: Sequence[Candidates]) -> list[Document | None]:
+        """The earlier model of each window. An object store is asked about all of them at once."""
+        return list(map(self._find, wanted))
+
+    def added_since(self, earlier: Document, sketch: Sketch, options: FitOptions) -> Analysis | None:
+        """The rows that a cumulative window has gained since the `earlier` snapshot, if its sketch was saved."""
+        with suppress(InputError):  # a damaged file must not stop the stream
+            if (known := saved_sketch(self.output, earlier)) is not None:
+                return analyse(sketch - known, options)
+        return None
+
+    def _find(self, candidates: Candidates) -> Document | None:
+        for start in candidates.starts:
+            stored = SnapshotStore(self.output).read(folder_of(candidates.key, self.windows.starting_at(start)))
             if stored and stored["coefficients"] is not None:
                 return stored
-        return None
+        return candidates.unstored

@@ -11,10 +11,9 @@ from sketchfit._regression.description import Model
 from sketchfit._regression.model import Analysis, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
-from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document, as_partial, snapshot_document
-from sketchfit._snapshots.evaluation import EarlierModels
+from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
 
 SMALL = 2000
 """The rows of a window whose fit is mostly Python. Two threads that share the GIL are far slower at those than one."""
@@ -31,31 +30,48 @@ class ReadyWindow(NamedTuple):
     partial: bool
 
 
+def analyse_in_helper(options: FitOptions, sketches: Sequence[Sketch]) -> list[Analysis]:
+    """Analyses small sketches, and leaves out the solver's arrays, which a snapshot does not need."""
+    return [Analysis(each.model, each.reading, options) for each in analyse_all(sketches, options)]
+
+
 @dataclass
 class Fitter:
+    """Makes the snapshots of analysed windows."""
+
     options: FitOptions
     earlier: EarlierModels | None
     why_no_pilot: str | None
-    _unstored: dict[tuple[str | None, int], Document] = field(default_factory=dict)
+    _unstored: Unstored = field(default_factory=dict)
 
-    def __call__(self, windows: Sequence[ReadyWindow]) -> list[Document]:
-        """Fits many in a helper. It remembers their models, which the next windows cannot yet find in the folder."""
-        with one_thread():
-            analyses, documents = analyse_all([due.sketch for due in windows], self.options), []
-            for due, analysis in zip(windows, analyses, strict=True):
-                documents.append(self.evaluated(due, analysis))
-                if self.earlier and due.window:
-                    self._unstored[due.key, due.window.start] = documents[-1]
+    def documents(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis]) -> list[Document]:
+        """In a stream, a final snapshot tells how the model before it did on its window.
+
+        It remembers these models until `forget`, because later windows cannot yet find them in the folder.
+        """
+        documents = [self.described(ready, each.model) for ready, each in zip(windows, analyses, strict=True)]
+        if not self.earlier:
+            return documents
+        wanted, pairs = dict[int, Candidates](), dict[int, tuple[Document, Analysis]]()
+        for at, (key, window, _, marks, _) in enumerate(windows):
+            if window and marks["final"]:
+                wanted[at] = self.earlier.candidates(key, window, self._unstored)
+            if window:
+                self._unstored[key, window.start] = documents[at]
+        for at, earlier in zip(wanted, self.earlier.find([*wanted.values()]), strict=True):
+            if earlier and not self.earlier.windows.cumulative:
+                pairs[at] = earlier, analyses[at]
+            elif earlier and (added := self.earlier.added_since(earlier, windows[at].sketch, self.options)):
+                pairs[at] = earlier, added
+        for at, evaluation in zip(pairs, evaluations_of([*pairs.values()]), strict=True):
+            documents[at] = documents[at] | {"evaluation": evaluation} if evaluation else documents[at]
         return documents
 
-    def evaluated(self, due: ReadyWindow, analysis: Analysis) -> Document:
-        """In a stream, a final snapshot tells how the model before it did on its window."""
-        document, window = self.described(due, analysis.model), due.window if due.marks["final"] else None
-        found = self.earlier and window and self.earlier.evaluate(due.key, window, due.sketch, analysis, self._unstored)
-        return document | {"evaluation": found} if found else document
+    def forget(self) -> None:
+        self._unstored.clear()
 
-    def described(self, due: ReadyWindow, model: Model) -> Document:
+    def described(self, ready: ReadyWindow, model: Model) -> Document:
         if self.why_no_pilot and model.pilot["reason"] == NO_PILOT:
             model = replace(model, pilot=model.pilot | {"reason": self.why_no_pilot})
-        document = snapshot_document(model, due.sketch.shape, due.key, due.window, **due.marks)
-        return as_partial(document) if due.partial else document
+        document = snapshot_document(model, ready.sketch.shape, ready.key, ready.window, **ready.marks)
+        return as_partial(document) if ready.partial else document

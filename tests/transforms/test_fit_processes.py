@@ -1,33 +1,60 @@
-"""Small windows that go to other processes get the models that they would get here."""
+"""Small windows that are fitted in batches, or in other processes, get the snapshots that they would get alone."""
 
 import os
 import signal
 from contextlib import closing
 
+import apache_beam as beam
 import pytest
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedValue
 
 from sketchfit._base import processes
-from sketchfit._regression.options import FitOptions
-from sketchfit._snapshots import fitting
 from tests.pipeline.local.simulation import Simulation
 from tests.scenarios import FLAGS, history, run, snapshots, write_events
 from tests.tables import generate, sketch_of
 from transforms import fit
 
-DUE = fitting.ReadyWindow("key", None, sketch_of(*generate("student", True, 200, 3)), {"final": True}, False)
-FITTER = fitting.Fitter(FitOptions(), None, None)
-
 
 @pytest.fixture
 def started(monkeypatch):
-    """The helpers that are started. They take all but a few windows, and none can fall back on this process."""
+    """The helpers that are started. They take all but a few windows."""
     started, start = [], processes._start
-    monkeypatch.setattr(fit, "_ALONE", 5)
-    monkeypatch.setattr(processes, "CHUNK", 7)
-    monkeypatch.setattr(fit, "CHUNK", 7)
-    monkeypatch.setattr(fitting, "analyse_all", None)
+    for name, value in {"_SLOW_SECONDS": 0, "_SLOW_BEFORE_HELPERS": 5, "_CHUNK": 7, "_MOST_WINDOWS": 10}.items():
+        monkeypatch.setattr(fit, name, value)
+    monkeypatch.setattr(processes, "_MOST_WAITING", 1000)
     monkeypatch.setattr(processes, "_start", lambda: started.append(start()) or started[-1])
     return started
+
+
+def test_each_snapshot_of_a_batch_keeps_the_window_timestamp_and_pane_of_its_element(monkeypatch):
+    monkeypatch.setattr(fit, "_MOST_WINDOWS", 3)
+
+    def place(number):
+        pane = PaneInfo(number == 0, False, PaneInfoTiming.EARLY, number, -1)
+        return 10 * number + 3, beam.window.IntervalWindow(10 * number, 10 * number + 10), pane
+
+    def element(number):
+        timestamp, span, pane = place(number)
+        sketch = sketch_of(*generate("normal", True, 3000 if number == 4 else 50, 2, number))
+        return WindowedValue((str(number), sketch), timestamp, [span], pane)
+
+    def found(snapshot, at=beam.DoFn.TimestampParam, span=beam.DoFn.WindowParam, pane=beam.DoFn.PaneInfoParam):
+        return snapshot.key, snapshot.document["final"], at, span, pane
+
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        numbers = pipeline | beam.Create([range(7)]) | beam.WindowInto(beam.window.FixedWindows(10))
+        fitted = numbers | beam.FlatMap(lambda each: map(element, each)) | fit.FitModels()
+        assert_that(fitted | beam.Map(found), equal_to([(str(number), False, *place(number)) for number in range(7)]))
+
+
+def test_a_streams_windows_evaluate_each_other_in_batches_as_they_do_one_at_a_time(tmp_path, clock, monkeypatch):
+    rows, found = history(2400, 40)[1], []
+    for most in (1, 7, 128):
+        monkeypatch.setattr(fit, "_MOST_WINDOWS", most)
+        stream = Simulation(tmp_path / str(most), clock, "--window=1m", "--direct_num_workers=1").send(rows).step()
+        found.append(snapshots(stream.output))
+    assert found[0] == found[1] == found[2] and sum("evaluation" in each for each in found[0].values()) > 50
 
 
 @pytest.mark.parametrize("piloted", [False, True])
@@ -57,34 +84,41 @@ def test_a_streams_helper_evaluates_as_one_thread_does_and_ends_when_it_is_idle(
     assert started[0].poll() is not None
 
 
-def fitted(helpers):
-    helpers.give("label", DUE)
-    return list(helpers.finish())
+def sorted_by(helpers):
+    helpers.give("label", [2, 1])
+    return list(helpers.finished(wait=True)) == [("label", [1, 2])]
+
+
+def test_the_caller_does_the_work_that_the_helpers_have_no_time_for_and_the_order_stays():
+    with closing(processes.Helpers(sorted, 1)) as helpers:
+        for number in range(9):
+            helpers.give(number, [number, -1])
+        assert list(helpers.finished(wait=True)) == [(number, [-1, number]) for number in range(9)]
 
 
 @pytest.mark.parametrize(("python", "told"), [("/bin/false", "ended with status"), ("/nowhere", "could not start")])
 def test_a_process_that_dies_or_cannot_start_costs_no_model(python, told, monkeypatch, caplog):
     monkeypatch.setattr(processes.sys, "executable", python)
-    with closing(processes.Helpers(FITTER, 1)) as helpers:
-        assert [fitted(helpers) for _ in range(2)] == [[("label", *FITTER([DUE]))]] * 2
+    with closing(processes.Helpers(sorted, 1)) as helpers:
+        assert sorted_by(helpers) and sorted_by(helpers)
     assert told in caplog.text
 
 
-def test_a_process_that_is_killed_is_reported_once_and_replaced(monkeypatch, caplog):
-    with closing(processes.Helpers(FITTER, 1)) as helpers:
-        expected, first = fitted(helpers), helpers._helpers[0]._process
+def test_a_process_that_is_killed_is_reported_once_and_replaced(caplog):
+    with closing(processes.Helpers(sorted, 1)) as helpers:
+        assert sorted_by(helpers)
+        first = helpers._helpers[0]._process
         assert os.getsid(first.pid) != os.getsid(0)  # so that Ctrl-C does not reach it
         first.kill()
-        assert fitted(helpers) == expected
-        monkeypatch.setattr(fitting, "analyse_all", None)
-        assert fitted(helpers) == expected
+        assert sorted_by(helpers) and sorted_by(helpers) and helpers._helpers[0]._process.poll() is None
     assert caplog.text.count("ended with status -9") == 1
 
 
 def test_a_process_that_hangs_is_ended_and_costs_no_model(caplog):
-    with closing(processes.Helpers(FITTER, 1)) as helpers:
-        expected, (helper,) = fitted(helpers), helpers._helpers
+    with closing(processes.Helpers(sorted, 1)) as helpers:
+        assert sorted_by(helpers)
+        (helper,) = helpers._helpers
         (first := helper._process).send_signal(signal.SIGSTOP)
         helper._patience = 0.2
-        assert fitted(helpers) == expected and first.poll() == -signal.SIGKILL
+        assert sorted_by(helpers) and first.poll() == -signal.SIGKILL
     assert "gave no answer" in caplog.text

@@ -16,6 +16,7 @@ from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.estimators.calibration import LIMIT
 from sketchfit._regression.estimators.estimate import Estimate
+from sketchfit._regression.inference.dispersion import Dispersion
 from sketchfit._regression.inference.levels import LevelCounts
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
@@ -126,26 +127,26 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
     return f"the rows read from the sketch have {share:.0%} of the window's weight" if abs(share - 1) > 0.1 else None
 
 
-def about_weights(reading: Reading, estimate: Estimate, options: FitOptions) -> Warnings:
+def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnings:
     """Weights count as rows, so shares that add up to 1 leave no standard errors, or far too large ones."""
-    total, wanted = estimate.problem.total, _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
+    wanted = _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
     if reading.shape.weighted and not options.robust_errors and total < min(wanted, reading.rows / 10):
         cause = f"the weights add up to {total:.3g}, and the standard errors take that for the number of rows"
         yield "small_weights", f"{cause}: pass --robust_errors, for which their scale does not matter"
 
 
-def about_gain(quality: Mapping[str, Any], errors: Errors) -> Warnings:
-    """A fit flatters the sample that it was fitted on by as much as it loses on all rows."""
-    loss, constant = quality["loss"] + 2 * errors.sketch.excess, quality["intercept_only_loss"]
+def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
+    """A fit flatters the sample that it was fitted on by as much as it loses on all rows, which is `excess`."""
+    loss, constant = quality["loss"] + 2 * excess, quality["intercept_only_loss"]
     if loss >= constant * (1 - 1e-13) > 0:
         message = f"its loss is {loss:.6g}, and that of a constant {constant:.6g}"
-        blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (errors.sketch.excess > 0)
+        blame = ", with the sketch's error counted in; use --precise, or raise --buckets" * (excess > 0)
         yield "no_better_than_constant", f"the model predicts no better than a constant: {message}{blame}"
 
 
 def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: float) -> Warnings:
     """Why standard errors are missing, or too small."""
-    standard, loss = errors.standard, loss_of(options)
+    standard = errors.standard
     if names := _listed(["the intercept", *reading.shape.features], standard.uncertain):
         cause = f"the rows read from the sketch cannot tell these standard errors to within {ERRORS_WITHIN:.0%}"
         flags = "--precise" + " and --robust_errors" * is_quadratic(options)
@@ -154,11 +155,16 @@ def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: 
     if standard.are_tied:
         cause = "half of the residuals are all but equal, as with a target of few values, so there are no errors"
         yield "tied_residuals", f"{cause}: for tests and intervals, use another --loss"
-    dispersion, _, by_chance = standard.dispersion
+    yield from about_dispersion(reading, standard.dispersion, options, weight)
+
+
+def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, weight: float) -> Warnings:
+    dispersion, _, by_chance = found
     # Weights may be exposures, and not numbers of rows. Only an excess by both readings counts.
     least = dispersion * min(weight / max(reading.rows, 1), 1)
-    is_assumed = isinstance(loss, SmoothLoss) and not (loss.has_scale or options.robust_errors)
-    if is_assumed and least > max(_OVERDISPERSED, 1 + 3 * by_chance):
+    if not least > max(_OVERDISPERSED, 1 + 3 * by_chance):
+        return
+    if isinstance(loss := loss_of(options), SmoothLoss) and not (loss.has_scale or options.robust_errors):
         cause = f"the counts vary {dispersion:,.1f} times as much as {options.loss} loss assumes"
         effect = f"so the standard errors are about {dispersion**0.5:,.1f} times too small"
         yield "overdispersed", f"{cause}, {effect}: pass --robust_errors"

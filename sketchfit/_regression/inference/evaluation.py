@@ -5,26 +5,27 @@ Each figure is a smooth function of weighted sums, so its error is that of the s
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sketchfit._base.jit import kernel, read_only
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
+from sketchfit._regression.description import json_values
 from sketchfit._regression.estimators.estimate import Estimate
-from sketchfit._regression.inference.quality import auc_of
+from sketchfit._regression.inference.quality import aucs_of
+from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.segments import Segments
 from sketchfit._regression.threads import one_thread
+from sketchfit._sketch.lanes import Words
 
 FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
 
+_LOSS, _AUC, _ABSOLUTE_ERROR, _PREDICTED, _OBSERVED = range(len(FIGURES))
 _BINS = 10
-
-Figure = tuple[float, Callable[[], Floats]]
-"""Its value, and by how much each row's share of the weight moves it. An exact window never asks for that."""
 
 
 def evaluate(
@@ -36,98 +37,148 @@ def evaluate(
     """
     problem = estimate.problem
     with one_thread(), np.errstate(all="ignore"):
-        scores, shares = problem.design @ parameters, problem.weights / problem.weights.sum()
-        own = figures_of(scores, problem.targets, shares, loss)
-        alone = np.zeros(len(parameters))
-        alone[0], alone[-1] = constant or 0, problem.has_offset
-        flat = {} if constant is None else figures_of(problem.design @ alone, problem.targets, shares, loss)
-        if moments:
-            own |= _of_moments(moments, parameters, len(scores))
-            flat |= {} if constant is None else _of_moments(moments, alone, len(scores))
-        bins = _calibration(scores, problem.targets, shares, loss)
-        figures = [*own.values(), *flat.values(), *(observed for _, _, observed in bins)]
-        spread = np.zeros((1, 1))
+        evaluations = _Evaluations(problem, Segments([len(problem)]), parameters[None], [constant], loss)
         if not estimate.is_whole:
-            spread = estimate.covariance(np.column_stack([influence() for _, influence in figures]))
-    variances = np.broadcast_to(spread.diagonal(), len(figures))
-    errors = iter((np.sqrt(np.maximum(variances, 0)) / problem.weights.sum()).tolist())
-
-    def described(named: dict[str, Figure]) -> dict[str, Any]:
-        values = {name: _finite(value) for name, (value, _) in named.items()}
-        own_errors = {name: _finite(next(errors)) for name in named}
-        return dict.fromkeys(FIGURES) | values | {"sketch_errors": dict.fromkeys(FIGURES) | own_errors}
-
-    return described(own) | {
-        "constant": described(flat) if flat else None,
-        "calibration": [
-            {
-                "share": share,
-                "predicted": _finite(predicted),
-                "observed": _finite(observed[0]),
-                "sketch_error": _finite(next(errors)),
-            }
-            for share, predicted, observed in bins
-        ],
-    }
+            evaluations.add_errors(estimate)
+        if moments:
+            evaluations.use_moments(moments)
+    return evaluations.described()[0]
 
 
-def figures_of(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> dict[str, Figure]:
-    predicted, observed = loss.claims(scores, targets)
-    figures = {"loss": _mean(loss.values(scores, targets), shares)}
-    if not loss.has_classes:
-        figures["mean_absolute_error"] = _mean(np.abs(targets - loss.predict(scores)), shares)
-    elif targets.any() and not targets.all():
-        figures["auc"] = _auc(scores, targets, shares)
-    return figures | {"predicted": _mean(predicted, shares), "observed": _mean(observed, shares)}
+def evaluate_exact(
+    problem: Problem, segments: Segments, parameters: Floats, constants: Sequence[float | None], loss: Loss
+) -> list[dict[str, Any]]:
+    """Evaluates many windows of which every row is known, each with its line of `parameters`."""
+    with one_thread(), np.errstate(all="ignore"):
+        return _Evaluations(problem, segments, parameters, constants, loss).described()
 
 
-def _of_moments(moments: TableMoments, parameters: Floats, rows: int) -> dict[str, Figure]:
-    assert moments.root is not None
-    predicted, observed = parameters[0] + moments.means[:-1] @ parameters[1:], moments.means[-1]
-    residuals = np.append(moments.root @ np.append(parameters[1:], -1), predicted - observed)
-    figures = {"loss": residuals @ residuals / 2, "predicted": predicted, "observed": observed}
-    return {name: (float(value), partial(np.zeros, rows)) for name, value in figures.items()}
+class Scored:
+    """Each window's `FIGURES` for one model's scores, and their errors. Those that do not apply are NaN."""
+
+    def __init__(self, scores: Floats, targets: Floats, shares: Floats, segments: Segments, loss: Loss) -> None:
+        self.scores, self.order, self._targets, self._shares = scores, segments.order(scores), targets, shares
+        predicted, observed = loss.claims(scores, targets)
+        self.by_row = {_LOSS: loss.values(scores, targets), _PREDICTED: predicted, _OBSERVED: observed}
+        self.figures, self.errors = np.full((2, len(segments), len(FIGURES)), np.nan)
+        if loss.has_classes:
+            self.figures[:, _AUC], self._below = aucs_of(scores, targets, shares, segments, self.order)
+            self.errors[:, _AUC] = 0 * self.figures[:, _AUC]
+        else:
+            self.by_row[_ABSOLUTE_ERROR] = np.abs(targets - loss.predict(scores))
+        for figure, values in self.by_row.items():
+            self.figures[:, figure], self.errors[:, figure] = segments.sums(shares * values), 0
+
+    def influences(self) -> dict[str, Floats]:
+        """For each figure of a single window, by how much each row's share of the weight moves it."""
+        found = {FIGURES[figure]: values - self.figures[0, figure] for figure, values in self.by_row.items()}
+        if not np.isnan(self.figures[0, _AUC]):  # the share of the other class that a row is ordered rightly against
+            labels, shares = self._targets, self._shares
+            beaten, beating = self._below[0] / (shares @ (1 - labels)), 1 - self._below[1] / (shares @ labels)
+            found["auc"] = _influence(beaten, shares, labels) + _influence(beating, shares, 1 - labels)
+        return found
+
+    def described(self) -> list[dict[str, Any]]:
+        return [
+            dict(zip(FIGURES, figures, strict=True), sketch_errors=dict(zip(FIGURES, errors, strict=True)))
+            for figures, errors in zip(json_values(self.figures), json_values(self.errors), strict=True)
+        ]
 
 
-def _mean(values: Floats, shares: Floats) -> Figure:
-    mean = float(shares @ values)
-    return mean, lambda: values - mean
+class _Evaluations:
+    """The figures of each window's model and constant, and the model's calibration."""
+
+    def __init__(
+        self, problem: Problem, segments: Segments, parameters: Floats, constants: Sequence[float | None], loss: Loss
+    ) -> None:
+        self._shares, self._constants, alone = segments.shares(problem.weights), constants, np.zeros(parameters.shape)
+        alone[:, 0], alone[:, -1] = [constant or 0 for constant in constants], problem.has_offset
+        self._parameters, scores = np.array([parameters, alone]), np.empty((2, len(problem)))
+        for model in range(2):
+            _score(read_only(problem.design, np.float64), segments.bounds, self._parameters[model], scores[model])
+        self._own, self._flat = (Scored(each, problem.targets, self._shares, segments, loss) for each in scores)
+        self._bin_of_row, own = np.empty(len(problem), np.int64), self._own
+        self._bins = np.zeros((len(segments), _BINS, 4))  # the share, the mean claim, the mean outcome and its error
+        given = own.scores, self._shares, own.by_row[_PREDICTED], own.by_row[_OBSERVED]
+        _calibrate(
+            own.order, segments.bounds, *(read_only(each, np.float64) for each in given), self._bin_of_row, self._bins
+        )
+        self._bins[..., 1:3] /= self._bins[..., :1]
+
+    def add_errors(self, estimate: Estimate) -> None:
+        """Works out the sketch errors of a single window."""
+        models, used = (self._own, self._flat), np.flatnonzero(self._bins[0, :, 0])
+        influences = [model.influences() for model in models]
+        columns = [column for each in influences for column in each.values()]
+        columns += [_influence(self._own.by_row[_OBSERVED], self._shares, self._bin_of_row == at) for at in used]
+        variances = np.broadcast_to(estimate.covariance(np.column_stack(columns)).diagonal(), len(columns))
+        errors = np.sqrt(np.maximum(variances, 0)) / estimate.problem.weights.sum()
+        for model, names in zip(models, influences, strict=True):
+            model.errors[0, [*map(FIGURES.index, names)]], errors = np.split(errors, [len(names)])
+        self._bins[0, used, 3] = errors
+
+    def use_moments(self, moments: TableMoments) -> None:
+        """Makes the squared loss and the means of a single window exact."""
+        assert moments.root is not None
+        for model, (parameters,) in zip((self._own, self._flat), self._parameters, strict=True):
+            intercept, coefficients, exact = parameters[0], parameters[1:], [_LOSS, _PREDICTED, _OBSERVED]
+            predicted, observed = intercept + moments.means[:-1] @ coefficients, moments.means[-1]
+            residuals = np.append(moments.root @ np.append(coefficients, -1), predicted - observed)
+            model.figures[0, exact], model.errors[0, exact] = (residuals @ residuals / 2, predicted, observed), 0
+
+    def described(self) -> list[dict[str, Any]]:
+        found = self._own.described()
+        windows = zip(found, self._flat.described(), self._constants, json_values(self._bins), strict=True)
+        for own, flat, constant, bins in windows:
+            own["constant"] = None if constant is None else flat
+            own["calibration"] = [
+                {"share": share, "predicted": predicted, "observed": observed, "sketch_error": error}
+                for share, predicted, observed, error in bins
+                if share
+            ]
+        return found
 
 
 def _influence(values: Floats, shares: Floats, among: Any) -> Floats:
-    """On the mean of some of the rows."""
+    """Each row's influence on the mean of the rows that are marked in `among`."""
     size = (shares * among).sum()
     return among * (values - (shares * among) @ values / size) / size
 
 
-def _auc(scores: Floats, labels: Floats, shares: Floats) -> Figure:
-    """A row's influence is the share of the other class that it is ordered rightly against."""
-    auc, below = auc_of(scores, labels, shares)
-
-    def influence() -> Floats:
-        beaten, beating = below[0] / (shares @ (1 - labels)), 1 - below[1] / (shares @ labels)
-        return _influence(beaten, shares, labels) + _influence(beating, shares, 1 - labels)
-
-    return auc, influence
-
-
-def _calibration(scores: Floats, targets: Floats, shares: Floats, loss: Loss) -> list[tuple[float, float, Figure]]:
-    """The rows in tenths by their score, each with its share, mean claim and mean outcome. Ties stay together."""
-    ranks = np.sort(scores).searchsorted(scores)
-    sizes = np.bincount(ranks, shares)
-    numbers = np.minimum((sizes.cumsum() - sizes / 2) * _BINS, _BINS - 1).astype(int)[ranks]
-    predicted, observed = loss.claims(scores, targets)
-    sums = (np.bincount(numbers, each).tolist() for each in (shares, shares * predicted, shares * observed))
-
-    def influence(number: int) -> Floats:
-        return _influence(observed, shares, numbers == number)
-
-    return [
-        (share, claim / share, (outcome / share, partial(influence, at)))
-        for at, (share, claim, outcome) in enumerate(zip(*sums, strict=True))
-        if share
-    ]
+@kernel
+def _score(design: Floats, bounds: Words, parameters: Floats, scores: Floats) -> None:
+    for window in range(len(parameters)):
+        for row in range(bounds[window], bounds[window + 1]):
+            total = 0.0
+            for at in range(design.shape[1]):
+                total += design[row, at] * parameters[window, at]
+            scores[row] = total
 
 
-def _finite(value: float) -> float | None:
-    return float(value) + 0.0 if math.isfinite(value) else None
+@kernel
+def _calibrate(
+    order: Words,
+    bounds: Words,
+    scores: Floats,
+    shares: Floats,
+    predicted: Floats,
+    observed: Floats,
+    bin_of_row: Words,
+    bins: Floats,
+) -> None:
+    """Sums the shares, claims and outcomes of each tenth of a window's rows by score. Ties stay together."""
+    for window in range(len(bins)):
+        first, end, reached, size = bounds[window], bounds[window + 1], 0.0, 0.0
+        for at in range(first, end):
+            size += shares[order[at]]
+            if at + 1 == end or scores[order[at + 1]] != scores[order[at]]:
+                reached += size
+                place = (reached - size / 2) * _BINS
+                for tied in range(first, at + 1):
+                    bin_of_row[order[tied]] = int(place) if place < _BINS else _BINS - 1
+                first, size = at + 1, 0.0
+        for row in range(bounds[window], end):
+            sums = bins[window, bin_of_row[row]]
+            sums[0] += shares[row]
+            sums[1] += shares[row] * predicted[row]
+            sums[2] += shares[row] * observed[row]

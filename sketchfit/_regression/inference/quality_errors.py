@@ -8,7 +8,8 @@ from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._losses import Loss, SmoothLoss
 from sketchfit._losses.l1 import L1
 from sketchfit._regression.estimators.estimate import ROW, Estimate
-from sketchfit._regression.inference.evaluation import figures_of
+from sketchfit._regression.inference.evaluation import Scored
+from sketchfit._regression.segments import Segments
 
 _LEAST = 0.2  # of a figure's statistical error. Calibration can leave so much, which its own variance does not show
 _REACH = 2.0  # standard deviations of a quantile's rank, over which its error is read off the targets
@@ -24,10 +25,9 @@ def quality_errors(
     problem, real = estimate.problem, estimate.levels == ROW
     linear, targets, total = linear[real], problem.targets[real], problem.weights[real].sum()
     shares, offsets = problem.weights[real] / total, 0 if problem.offsets is None else problem.offsets[real]
-    own, alone = figures_of(linear, targets, shares, loss), constant + offsets + np.zeros(len(targets))
-    influences: dict[str, Floats] = {
-        name: own[name][1]() for name in ("loss", "auc", "mean_absolute_error") if name in own
-    }
+    own = Scored(linear, targets, shares, Segments([len(targets)]), loss).influences()
+    influences: dict[str, Floats] = {name: own[name] for name in ("loss", "auc", "mean_absolute_error") if name in own}
+    alone = constant + offsets + np.zeros(len(targets))
     influences["intercept_only_loss"] = (losses := loss.values(alone, targets)) - shares @ losses
     influences["weight"] = np.full(len(targets), total)
     if isinstance(loss, SmoothLoss):

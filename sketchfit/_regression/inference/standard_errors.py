@@ -68,17 +68,14 @@ def standard_errors(
     else:
         return StandardErrors(np.full(len(fit.parameters), np.nan), dispersion, are_tied=rows > len(fit.solution))
 
-    if fit.hessian is not None and fit.inverse is not None and not (options.robust_errors or loss.has_log_link):
-        scatter, bread = fit.hessian, fit.inverse
-    else:
-        hessian, scatter = _matrices(given, sandwich, fit.basis.problem.total)
-        try:
-            bread = Factor(hessian + fit.basis.ridge).solve(np.eye(len(hessian)))
-        except np.linalg.LinAlgError:  # with --variance_penalty, the sample's Hessian can be indefinite
-            if parts is None:
-                raise
-            rough = standard_errors(fitted, options, rows, sketching, None)
-            return replace(rough, doubts=np.full(len(rough.values), np.inf))
+    hessian, scatter = _matrices(given, sandwich, fit.basis.problem.total)
+    try:
+        bread = Factor(hessian + fit.basis.ridge).solve(np.eye(len(hessian)))
+    except np.linalg.LinAlgError:  # with --variance_penalty, the sample's Hessian can be indefinite
+        if parts is None:
+            raise
+        rough = standard_errors(fitted, options, rows, sketching, None)
+        return replace(rough, doubts=np.full(len(rough.values), np.inf))
     directions = bread @ fit.basis.to_input.T
     variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
     scale = sandwich.scale / fit.basis.problem.total

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +12,11 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.problem import Problem
+from sketchfit._regression.segments import Segments
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.fixed_point import FRACTION_BITS
-from sketchfit._sketch.netting import Net, distinct_inserts, net
+from sketchfit._sketch.netting import Net
 from sketchfit._sketch.peeling import peel
-from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 
@@ -85,20 +86,19 @@ class PeeledTables:
     """Peeled ids that were inserted more than once."""
     orphans: int
     """Peeled ids, and buckets, with a correction but no row."""
+    complete: bool = field(init=False)
+    """Whether every row came out."""
+    sampled: int = field(init=False)
 
-    @property
-    def complete(self) -> bool:
-        """Whether every row came out."""
-        return all(table.complete for table in self.tables)
+    def __post_init__(self) -> None:
+        first, last = self.tables[0], self.tables[-1]  # there are one or two
+        sampled = len(first.sample) + len(last.sample) * (last is not first)
+        vars(self).update(complete=first.complete and last.complete, sampled=sampled)
 
     @property
     def is_usable(self) -> bool:
         """Whether each table that has rows has given some."""
-        return all(table.complete or len(table.sample) for table in self.tables)
-
-    @property
-    def sampled(self) -> int:
-        return sum(len(table.sample) for table in self.tables)
+        return self.complete or all(table.complete or len(table.sample) for table in self.tables)
 
 
 def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> PeeledTables:
@@ -111,14 +111,31 @@ def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Peele
     return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
 
 
-def read_kept(kept: Rows, shape: Shape) -> PeeledTables:
-    """For a sketch that has kept its changes."""
-    if samples := distinct_inserts(kept, shape):
-        none = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
-        tables = [PeeledTable(shape, at, rows, np.ones(len(rows)), rows[:0], *none) for at, rows in enumerate(samples)]
-        return PeeledTables(tables, 0, 0)
-    entries = net(kept, shape)
-    return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
+def read_kept(entries: Net, shape: Shape) -> PeeledTables:
+    """Reads a sketch that has kept its changes."""
+    if not entries.is_plain:
+        return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
+    sums, ones, first = entries.sums, entries.counts.astype(float), entries.tables.searchsorted(1)
+    no_buckets = sums[:0], ones[:0], entries.keys[:0], entries.keys[:0]
+    parts = enumerate([slice(first), slice(first, None)][: shape.tables])
+    return PeeledTables([PeeledTable(shape, label, sums[rows], ones[rows], *no_buckets) for label, rows in parts], 0, 0)
+
+
+def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
+    """The rows that have weight, of complete windows of one shape. Each window must have some."""
+    tables, segments = (
+        [table for each in windows for table in each.tables],
+        Segments([each.sampled for each in windows]),
+    )
+    values, repeats = (
+        np.concatenate(each) for each in zip(*((own.sample, own.repeats) for own in tables), strict=True)
+    )
+    problem = tables[0].problem(values, repeats)
+    if tables[0].shape.logistic:
+        problem.targets[:] = np.repeat([table.label for table in tables], [len(table.sample) for table in tables])
+    if (kept := problem.weights > 0).all():
+        return problem, segments
+    return problem.where(kept), Segments(segments.sums(kept.astype(float)).astype(int).tolist())
 
 
 def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sketchfit._base.jit import kernel
 from sketchfit._base.messages import HAS_ADDS
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.options import FitOptions, is_quadratic, needs_pilot
@@ -19,7 +19,7 @@ from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.moments import COARSE
 from sketchfit._sketch.netting import values_of
 from sketchfit._sketch.pilot import Pilot
-from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.shape import VALUES, Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.wire import Contents, digest
 
@@ -56,6 +56,11 @@ class Reading:
         return (self.guided.rest if self.guided else self.peeled_tables).complete and not self.inherited
 
     @property
+    def has_every_row(self) -> bool:
+        """Whether the peeled tables alone hold all of the window's rows."""
+        return self.peeled_tables.complete and not self.inherited
+
+    @property
     def sampled(self) -> int:
         return (self.guided or self.peeled_tables).sampled
 
@@ -70,29 +75,26 @@ class Reading:
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
-    shape, paper, kept = sketch.shape, options.estimator == "paper", sketch.kept_changes(borrow=True)
-    contents = sketch.contents() if kept is None else Contents(sketch.buckets(), b"", None)
-    buckets = contents.buckets
-    summary = (
-        shape,
-        int(buckets.counts.sum()) // shape.copies,
-        len(buckets),
-        digest(buckets),
-        buckets if paper else None,
-    )
-    if paper or kept is None:
+    shape, paper = sketch.shape, options.estimator == "paper"
+    contents = sketch.contents() if sketch.has_buckets else Contents(sketch.buckets(), b"", None)
+    buckets, rows = contents.buckets, int(contents.buckets.counts.sum()) // shape.copies
+    summary = shape, rows, len(buckets), digest(buckets), buckets if paper else None
+    if paper or sketch.has_buckets:
         peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
     else:
-        contents = Contents(buckets := Sketch(shape).buckets(), b"", None)  # frees them, which only the digest needed
-        peeled_tables = read_kept(kept, shape)
-    largest = reduce(np.maximum, (np.abs(each.sample.T, order="C").max(1, initial=0) for each in peeled_tables.tables))
-    if kept is not None and 0 in largest.tolist():
+        del contents, buckets  # only the digest needed them
+        peeled_tables = read_kept(sketch.net_changes(), shape)
+    largest = np.zeros(shape.columns - VALUES)
+    for table in peeled_tables.tables:
+        _raise_to_largest(table.sample, largest)
+    if 0 in largest.tolist() and (kept := sketch.kept_changes(borrow=True)) is not None:
         largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
+    if peeled_tables.complete:
+        why = "every row was read back, so none"
+        return Reading(*summary, peeled_tables, largest, None, f"{why} are needed", why_unguided=f"{why} is needed")
 
     moments, why_not = None, None
-    if peeled_tables.complete:
-        why_not = "every row was read back, so none are needed"
-    elif paper:
+    if paper:
         why_not = "the paper's estimator uses none"
     elif contents.moments is None:
         why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
@@ -108,9 +110,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
             moments, why_not = None, "no rows could have the window's moments: some deletes do not match their rows"
 
     guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
-    if peeled_tables.complete:
-        why = "every row was read back, so none is needed"
-    elif paper:
+    if paper:
         why = "the paper's estimator uses none"
     elif moments and not needs_pilot(options):
         why = "least squares is exact without one"
@@ -123,6 +123,13 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
     return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
+
+
+@kernel
+def _raise_to_largest(rows: Floats, largest: Floats) -> None:
+    for row in range(len(rows)):
+        for column in range(len(largest)):
+            largest[column] = max(largest[column], abs(rows[row, column]))
 
 
 def _has_narrow_columns(peeled_tables: PeeledTables) -> bool:

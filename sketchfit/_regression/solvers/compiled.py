@@ -1,169 +1,280 @@
-"""Newton's method in compiled code, for the usual exact window: no column is giant, dependent or separating.
+"""Newton's method in compiled code, for usual exact windows: no column is giant, dependent or separating.
 
-A small fit in NumPy is mostly Python, and holds the GIL. This gives up on anything unusual, which `solve` then takes.
-The tests compare it with `solve`.
+Each kernel loops over many windows. It gives up on any that is unusual, which `solve` then takes.
 """
 
 from __future__ import annotations
 
 import inspect
 import math
-from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sketchfit._base.jit import helper, kernel_with, read_only, summing_helper
+from sketchfit._base.feature_names import has_offset
+from sketchfit._base.jit import helper, kernel, kernel_with, read_only, summing_helper
 from sketchfit._base.weighted import Floats
-from sketchfit._losses import LOSSES, SmoothLoss
-from sketchfit._regression.long_cholesky import long_cholesky
+from sketchfit._losses import SmoothLoss
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import Problem
-from sketchfit._regression.solvers.basis import Basis
-from sketchfit._regression.solvers.solve import Fit
+from sketchfit._regression.segments import Segments
+from sketchfit._sketch.lanes import Words
+from sketchfit._sketch.shape import Shape
 
 MOST_FEATURES = 40
 """With more, BLAS is the faster."""
+_ROWS_FOR_EACH_COEFFICIENT = 3
 _MOST_STEPS = 16
-_SETTLED = 1e-20  # the gain that a step promises. The next would be at the level of rounding
+_SETTLED = 1e-7  # the length of a step. The next would be about its square
 _WEAKEST = 1e-6  # of a column's variance, the least that the earlier columns must leave unexplained
 _LARGEST = 1e4  # of a column's distance from 0, in its standard deviations
 _BLOCK = 256  # rows whose columns stay in the first cache while their products are summed
+_SOLUTION, _RIDGE, _CENTRES, _SCALES = range(4)
 
 
-def solve_compiled(problem: Problem, options: FitOptions) -> Fit | None:
-    """For rows that are all there is. None if they or the options are unusual."""
-    loss, (rows, width) = loss_of(options), problem.design.shape
-    unusual = options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper"
-    if unusual or problem.has_offset or not isinstance(loss, SmoothLoss) or not inspect.isfunction(loss.derivatives):
-        return None
-    if rows < 3 * width or width > MOST_FEATURES + 1:
-        return None
-    targets, shares, centre, unit = problem.targets, problem.shares, 0.0, 1.0
+class Fits(NamedTuple):
+    """The fits of many windows. The numbers of a window that is not `solved` mean nothing."""
+
+    solved: NDArray[np.bool_]
+    parameters: Floats
+    """For each window, the intercept and then the coefficients."""
+    linear: Floats
+    """Each row's prediction, before any link."""
+    columns: Floats
+    """The transposed design, centred and scaled within each window."""
+    vectors: Floats
+    """For each window, the solution and the ridge in those columns, and the columns' centres and scales."""
+
+
+def fewest_rows(shape: Shape, options: FitOptions) -> float:
+    """How many rows a window needs for `solve_compiled`. It is infinite for a model that it cannot fit."""
+    loss, features = loss_of(options), shape.features
+    if options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper":
+        return math.inf
+    is_compiled = isinstance(loss, SmoothLoss) and inspect.isfunction(loss.derivatives)
+    if not is_compiled or has_offset(features) or len(features) > MOST_FEATURES:
+        return math.inf
+    return _ROWS_FOR_EACH_COEFFICIENT * (1 + len(features))
+
+
+def solve_compiled(problem: Problem, segments: Segments, constants: Floats, options: FitOptions) -> Fits:
+    """Fits each window, starting from its best constant."""
+    loss, (rows, width), targets = loss_of(options), problem.design.shape, problem.targets
+    assert isinstance(loss, SmoothLoss)
+    shares, fewest = segments.shares(problem.weights), _ROWS_FOR_EACH_COEFFICIENT * width
+    solved, vectors = segments.lengths >= fewest, np.zeros((len(segments), 4, width))
     if loss.is_quadratic:  # the tolerances are for a target of unit variance
-        centre = float(shares @ targets)
-        unit = math.sqrt(shares @ (targets - centre) ** 2)
-        if problem.total < 3 * width or not abs(centre) < _LARGEST * unit:
-            return None
-        targets = (targets - centre) / unit
+        targets = targets - segments.per_row(constants)
+        units = np.sqrt(segments.sums(shares * targets**2))
+        solved &= (segments.sums(problem.weights) >= fewest) & (np.abs(constants) < _LARGEST * units)
+        targets /= segments.per_row(units)
+    else:
+        vectors[:, _SOLUTION, 0] = constants
     given = (read_only(each, np.float64) for each in (problem.design, targets, shares))
-    columns, by_row, vectors = np.empty((width, rows)), np.empty((4, rows)), np.zeros((7, width))
-    matrices = np.zeros((3, width, width))
-    if not kernel_with(_minimise, loss.derivatives)(*given, options.l2, columns, by_row, vectors, matrices):
-        return None
-    if not matrices[1].trace() * matrices[0, 0, 0] < 100 / _WEAKEST:  # many columns together can be nearly collinear
-        return None
-    solution, linear, flat = vectors[0], by_row[0], np.zeros(width, np.bool_)
+    columns, linear = np.empty((width, rows)), np.zeros(rows)
+    scratch = np.empty((3, _BLOCK)), np.zeros((3, width)), np.zeros((2, width, width))
+    minimise = kernel_with(_minimise_each, loss.derivatives)
+    minimise(*given, segments.bounds, options.l2, solved, columns, linear, vectors, *scratch)
+    parameters = vectors[:, _SOLUTION] / vectors[:, _SCALES]
+    parameters[:, 0] -= (parameters * vectors[:, _CENTRES]).sum(axis=1)
     if loss.is_quadratic:
-        if shares @ loss.values(linear, targets) < _WEAKEST**2:  # all but perfect, where the last digits count
-            return None
-        solution, linear = solution * unit, centre + linear * unit
-        solution[0] += centre
-    scaled = Problem(columns.T, problem.targets, problem.weights, problem.total)
-    basis = Basis.of(scaled, vectors[2, 1:], vectors[3, 1:], vectors[1], vectors[4])
-    return Fit(basis, solution, linear, True, flat, matrices[0], matrices[1])
+        solved &= segments.sums(shares * loss.values(linear, targets)) >= _WEAKEST**2  # else the last digits count
+        parameters *= units[:, None]
+        parameters[:, 0] += constants
+        linear = segments.per_row(constants) + linear * segments.per_row(units)
+    return Fits(solved, parameters, linear, columns, vectors)
 
 
-def warm_up() -> None:
-    """Compiles the kernels, or loads them from the cache."""
-    problem = Problem.of_rows(np.arange(8.0)[:, None], np.arange(8.0) % 2, np.ones(8))
-    long_cholesky(np.ones((1, 1)), np.zeros((1, 1)))
-    for name, kind in LOSSES.items():
-        if issubclass(kind, SmoothLoss) and not fields(kind):
-            solve_compiled(problem, FitOptions(name))
+def grams(columns: Floats, weights: Floats, segments: Segments) -> Floats:
+    """Each window's Σ weight × row × rowᵀ, of rows that are given transposed."""
+    matrices = np.zeros((len(segments), len(columns), len(columns)))
+    _grams(columns, weights, segments.bounds, np.empty(_BLOCK), matrices)
+    return matrices
 
 
-def _minimise(
+def variances_of(fits: Fits, hessians: Floats, scatters: Floats) -> Floats:
+    """The diagonal of each (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
+
+    A window whose columns turn out to be nearly collinear is taken out of `fits.solved`.
+    """
+    variances, width = np.zeros(fits.parameters.shape), len(fits.columns)
+    _variances(hessians, scatters, fits.vectors, fits.solved, np.zeros((width, width)), np.empty(width), variances)
+    return variances
+
+
+def _minimise_each(
     derivatives: Any,
     design: Floats,
     targets: Floats,
     shares: Floats,
+    bounds: Words,
     l2: float,
+    solved: NDArray[np.bool_],
     columns: Floats,
-    by_row: Floats,
+    linear: Floats,
     vectors: Floats,
+    by_row: Floats,
+    by_column: Floats,
     matrices: Floats,
-) -> bool:
-    """It fills in all from `columns` on. The predictions come first in `by_row`, and the solution in `vectors`."""
-    solution, ridge, centres, scales, zeros = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    step, gradient, hessian, inverse, factor = vectors[5], vectors[6], matrices[0], matrices[1], matrices[2]
-    if not _standardise(design, shares, columns, centres, scales):
-        return False
-    for at in range(1, len(ridge)):
-        ridge[at] = l2 / scales[at] ** 2
-    promised = math.inf
-    for _ in range(_MOST_STEPS):
-        _derive(derivatives, columns, targets, shares, solution, by_row, gradient, hessian)
-        # First without the ridge, which would hide dependent columns.
-        if not _factorise(hessian, zeros, factor) or (l2 and not _factorise(hessian, ridge, factor)):
-            return False
-        for at in range(len(step)):
-            gradient[at] += ridge[at] * solution[at]
-        _substitute(factor, gradient, step)
-        before, promised = promised, _dot(step, gradient)
-        if promised < _SETTLED:
-            for at in range(len(inverse)):
-                inverse[at, at] = 1
-                _substitute(factor, inverse[at], inverse[at])
-            return True
-        if not promised < before:  # full steps are safe only while they converge
-            return False
-        for at in range(len(step)):
-            solution[at] -= step[at]
-    return False
+) -> None:
+    """Fills in `columns`, `linear` and `vectors`, and takes the windows that it gives up on out of `solved`."""
+    step, gradient, zeros, hessian, factor = by_column[0], by_column[1], by_column[2], matrices[0], matrices[1]
+    for window in range(len(solved)):
+        start, end, own = bounds[window], bounds[window + 1], vectors[window]
+        solution, ridge, centres, scales = own[_SOLUTION], own[_RIDGE], own[_CENTRES], own[_SCALES]
+        is_usual = _standardise(design, shares, start, end, columns, centres, scales) and solved[window]
+        for at in range(1, len(ridge)):
+            ridge[at] = l2 / scales[at] ** 2
+        promised, solved[window] = math.inf, False
+        for _ in range(_MOST_STEPS if is_usual else 0):
+            gradient[:], hessian[:] = 0, 0
+            for first in range(start, end, _BLOCK):
+                rows = slice(first, min(first + _BLOCK, end))
+                _predict(columns, rows, solution, linear[rows])
+                _derive(
+                    derivatives, columns, rows, linear[rows], targets[rows], shares[rows], by_row, gradient, hessian
+                )
+            # First without the ridge, which would hide dependent columns.
+            if not _factorise(hessian, zeros, factor) or (l2 and not _factorise(hessian, ridge, factor)):
+                break
+            for at in range(len(step)):
+                gradient[at] += ridge[at] * solution[at]
+            _substitute(factor, gradient, step)
+            before, promised = promised, _dot(step, gradient)
+            if not promised < before:  # full steps are safe only while they converge
+                break
+            for at in range(len(step)):
+                solution[at] -= step[at]
+            if _dot(step, step) < _SETTLED**2:
+                _predict(columns, slice(start, end), solution, linear[start:end])
+                solved[window] = True
+                break
 
 
 @helper
-def _standardise(design: Floats, shares: Floats, columns: Floats, centres: Floats, scales: Floats) -> bool:
-    for first in range(0, len(design), _BLOCK):
+def _standardise(
+    design: Floats, shares: Floats, start: int, end: int, columns: Floats, centres: Floats, scales: Floats
+) -> bool:
+    """Fills in one window's part of the `columns`. Returns whether each has a usual spread."""
+    for first in range(start, end, _BLOCK):
+        block = design[first : min(first + _BLOCK, end)]
         for at in range(len(columns)):
-            for row in range(first, min(first + _BLOCK, len(design))):
-                columns[at, row] = design[row, at]
-    scales[0] = 1
+            column = columns[at][first:]
+            for row in range(len(block)):
+                column[row] = block[row, at]
+    scales[0], own = 1, shares[start:end]
     for at in range(1, len(columns)):
-        column, variance = columns[at], 0.0
-        centres[at] = centre = _dot(column, shares)
-        for row in range(len(column)):
-            column[row] -= centre
-            variance += shares[row] * column[row] * column[row]
-        scales[at] = scale = math.sqrt(variance)
+        column = columns[at][start:end]
+        centres[at] = centre = _dot(column, own)
+        scales[at] = scale = math.sqrt(_variance(column, centre, own))
         if not abs(centre) < _LARGEST * scale:
             return False
         for row in range(len(column)):
-            column[row] *= 1 / scale
+            column[row] = (column[row] - centre) * (1 / scale)
     return True
+
+
+@helper
+def _predict(columns: Floats, rows: slice, solution: Floats, linear: Floats) -> None:
+    linear[:] = solution[0]
+    for at in range(1, len(columns)):
+        column, coefficient = columns[at][rows], solution[at]
+        for row in range(len(linear)):
+            linear[row] += coefficient * column[row]
 
 
 def _derive(
     derivatives: Any,
     columns: Floats,
+    rows: slice,
+    linear: Floats,
     targets: Floats,
     shares: Floats,
-    solution: Floats,
     by_row: Floats,
     gradient: Floats,
     hessian: Floats,
 ) -> None:
-    """Without the ridge."""
-    gradient[:], hessian[:] = 0, 0
-    for first in range(0, len(targets), _BLOCK):
-        rows, size = slice(first, first + _BLOCK), min(_BLOCK, len(targets) - first)
-        linear, slopes, bends, scaled = by_row[0][rows], by_row[1][:size], by_row[2][:size], by_row[3][:size]
-        linear[:] = 0
-        for at in range(len(columns)):
-            column, coefficient = columns[at][rows], solution[at]
-            for row in range(size):
-                linear[row] += coefficient * column[row]
-        for row in range(size):
-            slope, bend = derivatives(linear[row], targets[first + row])
-            slopes[row], bends[row] = shares[first + row] * slope, shares[first + row] * bend
-        for at in range(len(columns)):
-            column = columns[at][rows]
-            gradient[at] += _dot(column, slopes)
-            for row in range(size):
-                scaled[row] = column[row] * bends[row]
-            for other in range(at + 1):
-                hessian[at, other] = hessian[other, at] = hessian[at, other] + _dot(scaled, columns[other][rows])
+    """Adds a block of rows to the gradient and to the Hessian's lower triangle."""
+    slopes, bends = by_row[0][: len(linear)], by_row[1][: len(linear)]
+    for row in range(len(linear)):
+        slope, bend = derivatives(linear[row], targets[row])
+        slopes[row], bends[row] = shares[row] * slope, shares[row] * bend
+    for at in range(len(columns)):
+        gradient[at] += _dot(columns[at][rows], slopes)
+    _add_gram(columns, rows, bends, by_row[2], hessian)
+
+
+@helper
+def _add_gram(columns: Floats, rows: slice, weights: Floats, scratch: Floats, lower: Floats) -> None:
+    scaled = scratch[: len(weights)]
+    for at in range(len(columns)):
+        column = columns[at][rows]
+        for row in range(len(scaled)):
+            scaled[row] = column[row] * weights[row]
+        for other in range(0, at + 1, 4):  # four sums at once share their loads. Any beyond the diagonal are dropped
+            second, third, fourth = min(other + 1, at), min(other + 2, at), min(other + 3, at)
+            sums = _dots(
+                scaled, columns[other][rows], columns[second][rows], columns[third][rows], columns[fourth][rows]
+            )
+            for offset in range(min(4, at + 1 - other)):
+                lower[at, other + offset] += sums[offset]
+
+
+@kernel
+def _grams(columns: Floats, weights: Floats, bounds: Words, scratch: Floats, matrices: Floats) -> None:
+    for window in range(len(matrices)):
+        matrix = matrices[window]
+        for first in range(bounds[window], bounds[window + 1], _BLOCK):
+            rows = slice(first, min(first + _BLOCK, bounds[window + 1]))
+            _add_gram(columns, rows, weights[rows], scratch, matrix)
+        for at in range(len(matrix)):
+            for other in range(at):
+                matrix[other, at] = matrix[at, other]
+
+
+@kernel
+def _variances(
+    hessians: Floats,
+    scatters: Floats,
+    vectors: Floats,
+    solved: NDArray[np.bool_],
+    factor: Floats,
+    direction: Floats,
+    variances: Floats,
+) -> None:
+    for window in range(len(solved)):
+        centres, scales, trace = vectors[window, _CENTRES], vectors[window, _SCALES], 0.0
+        solved[window] = solved[window] and _factorise(hessians[window], vectors[window, _RIDGE], factor)
+        for at in range(len(direction) if solved[window] else 0):
+            for other in range(len(direction)):  # the parameter, as a combination of the solution's values
+                direction[other] = ((other == at) - (at == 0) * centres[other]) / scales[other]
+            _substitute(factor, direction, direction)
+            trace += direction[at] * scales[at] if at else 0.0
+            for other in range(len(direction)):
+                variances[window, at] += direction[other] * _dot(scatters[window, other], direction)
+        solved[window] &= trace * hessians[window, 0, 0] < 100 / _WEAKEST  # many columns together can be collinear
+
+
+@summing_helper
+def _variance(values: Floats, mean: float, shares: Floats) -> float:
+    total = 0.0
+    for at in range(len(values)):
+        total += shares[at] * (values[at] - mean) ** 2
+    return total
+
+
+@summing_helper
+def _dots(left: Floats, first: Floats, second: Floats, third: Floats, fourth: Floats) -> tuple[float, ...]:
+    a = b = c = d = 0.0
+    for at in range(len(left)):
+        a, b, c, d = (
+            a + left[at] * first[at],
+            b + left[at] * second[at],
+            c + left[at] * third[at],
+            d + left[at] * fourth[at],
+        )
+    return a, b, c, d
 
 
 @summing_helper

@@ -6,8 +6,15 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss, SmoothLoss
+from sketchfit._regression.segments import Segments
 
 _MOST_STEPS, _LONGEST_STEP = 200, 2.0
+
+
+def best_constants(loss: Loss, targets: Floats, shares: Floats, segments: Segments) -> Floats:
+    """Each window's best constant, without offsets."""
+    # The last bits of a product in BLAS can depend on where its arrays begin, so each window gets its own.
+    return np.array([loss.best_constant(targets[rows].copy(), shares[rows].copy()) for rows in segments.slices])
 
 
 def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats | None) -> float:

@@ -27,10 +27,6 @@ class Fit:
     settled: bool
     flat: NDArray[np.bool_]
     """The parameters, in the basis, that separation leaves without a finite best value."""
-    hessian: Floats | None = None
-    """Of the mean loss without any penalty, if the solver has it at hand."""
-    inverse: Floats | None = None
-    """Then also the inverse of that Hessian with the ridge added."""
     unselected: Fit | None = None
     """The lasso's fit in a basis that still has the columns whose coefficient is 0."""
 

@@ -13,9 +13,8 @@ from hypothesis import given
 import sketchfit
 from sketchfit._regression.model import fit_sketch
 from sketchfit._regression.options import FitOptions
-from sketchfit._sketch.ids import hash_ids
-from sketchfit._sketch.loose import opposite
-from sketchfit._sketch.netting import distinct_inserts, net
+from sketchfit._sketch.loose import opposite, pack, words_of
+from sketchfit._sketch.netting import net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.rows import ADD, DELETE, Rows
 from sketchfit._sketch.sketch import Sketch
@@ -33,12 +32,13 @@ def signed(rows, sign):
 def test_netting_gives_the_bits_that_peeling_does(shape, seed):
     shape = replace(shape, buckets=3000, copies=5)
     rows = changes(shape, np.random.default_rng(seed))
-    peeled, netted = peel(made(shape, rows).buckets()), net(rows, shape)
+    peeled, netted = peel(made(shape, rows).buckets()), net(words_of(pack(rows, shape), shape), shape)
     found = np.flatnonzero(peeled.keys >= 0)
-    found = found[np.lexsort((peeled.buckets.tables[found], peeled.keys[found]))]
+    found = found[np.lexsort((peeled.keys[found], peeled.buckets.tables[found]))]
     assert netted.keys.tolist() == peeled.keys[found].tolist()
     assert netted.counts.tolist() == peeled.buckets.counts[found].tolist()
     assert netted.sums.tobytes() == peeled.buckets.sums()[found].tobytes()
+    assert netted.is_plain == (set(netted.counts.tolist()) <= {1} and len(set(netted.keys.tolist())) == len(found))
 
 
 @SEEDED
@@ -119,14 +119,3 @@ def test_the_python_sketch_is_exact_through_saving_adding_and_subtracting(tmp_pa
     oracle = sm.QuantReg(targets, sm.add_constant(features)).fit(p_tol=1e-9, max_iter=5000)
     assert total.fit().fields["exact"] and parameters_of(total.fit().fields) == pytest.approx(oracle.params, abs=1e-4)
     assert (total - parts[1]).fit().fields == parts[0].fit().fields
-
-
-@SEEDED
-@given(SHAPES, SEEDS)
-def test_the_short_cut_for_distinct_inserts_equals_netting(shape, seed):
-    rows = changes(shape, np.random.default_rng(seed))
-    rows = replace(rows, ids=hash_ids(np.arange(len(rows))), signs=np.ones(len(rows), np.int8))
-    netted = net(rows, shape)
-    for table, sums in enumerate(distinct_inserts(rows, shape)):
-        assert sums.tobytes() == netted.sums[netted.tables == table].tobytes()
-    assert not len(rows) or distinct_inserts(rows[np.array([0, 0])], shape) is None

@@ -1,0 +1,101 @@
+"""Fits and describes the usual exact windows, many at a time.
+
+A small fit in NumPy is mostly the cost of its calls. Here each stage is one call for the rows of all windows. A window
+that the compiled solver gives up on is left to the general path of `model.py`, with which the tests compare this one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.description import Figures, Model, json_values, with_figures
+from sketchfit._regression.inference import diagnostics
+from sketchfit._regression.inference.dispersion import Dispersion
+from sketchfit._regression.inference.levels import level_counts
+from sketchfit._regression.inference.quality import mu_lower_bounds, qualities_of
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.tables import stacked
+from sketchfit._regression.reading.whole import Reading
+from sketchfit._regression.segments import Segments
+from sketchfit._regression.solvers.compiled import Fits, grams, solve_compiled, variances_of
+from sketchfit._regression.solvers.constant import best_constants
+
+
+def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: FitOptions) -> list[Model | None]:
+    """Adds their fits to the `unfitted` models of complete readings of one shape. An unusual one becomes None."""
+    loss, shape = loss_of(options), readings[0].shape
+    assert isinstance(loss, SmoothLoss)
+    problem, segments = stacked([reading.peeled_tables for reading in readings])
+    totals, shares = segments.sums(problem.weights), segments.shares(problem.weights)
+    constants = best_constants(loss, problem.targets, shares, segments)
+    fits = solve_compiled(problem, segments, constants, options)
+
+    dispersions = _dispersions(fits, problem, segments, loss, options)
+    variances = _variances(fits, problem, segments, loss, options) / totals[:, None]
+    if loss.has_scale and not options.robust_errors:
+        variances *= dispersions[:, :1]
+    elif loss.is_quadratic and options.robust_errors:  # HC1
+        rows = np.array([[reading.rows] for reading in readings])
+        variances *= np.where(rows > variances.shape[1], rows / (rows - variances.shape[1]), np.nan)
+    scored = fits.linear, problem.targets, shares, segments
+    columns = zip(
+        fits.solved.tolist(),
+        json_values(fits.parameters),
+        json_values(np.sqrt(variances)),
+        qualities_of(*scored, loss, constants),
+        json_values(mu_lower_bounds(*scored)) if loss.has_classes else [None] * len(segments),
+        map(Dispersion._make, dispersions.tolist()),
+        totals.tolist(),
+        segments.lengths.tolist(),
+        strict=True,
+    )
+
+    found: list[Model | None] = []
+    zeros: list[float | None] = [0.0] * (1 + len(shape.features))
+    for model, reading, column in zip(models, readings, columns, strict=True):
+        is_solved, parameters, errors, quality, mu, dispersion, weight, solver_rows = column
+        if not is_solved:
+            found.append(None)
+            continue
+        warnings = chain(
+            diagnostics.about_dispersion(reading, dispersion, options, weight),
+            diagnostics.about_levels(reading, level_counts(reading)),
+            diagnostics.about_gain(quality, 0.0),
+            diagnostics.about_weights(reading, weight, options),
+        )
+        figures = Figures(parameters, errors, zeros, quality, mu, weight, dispersion.value, solver_rows)
+        found.append(with_figures(model, shape, loss, figures, warnings))
+    return found
+
+
+def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
+    """A line for each window, with the fields of its `Dispersion`."""
+    found, weights = np.tile(Dispersion(), (len(segments), 1)), problem.weights
+    if loss.has_log_link or (loss.has_scale and not options.robust_errors):
+        freedom = segments.sums(weights) - len(fits.columns)
+        freedom[freedom <= 0] = np.nan
+        found[:, 0] = segments.sums(weights * loss.pearson(fits.linear, problem.targets)) / freedom
+        if not loss.has_scale:
+            chance = segments.sums(weights**2 * (2 + 1 / loss.information(fits.linear, problem.targets)))
+            found[:, 2] = np.sqrt(chance) / freedom
+    return found
+
+
+def _variances(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
+    """The diagonals of H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
+    shares = segments.shares(problem.weights)
+    if not options.robust_errors:
+        information = grams(fits.columns, shares * loss.information(fits.linear, problem.targets), segments)
+        return variances_of(fits, information, information)
+    slopes, bends = loss.derivatives(fits.linear, problem.targets)
+    scores = fits.columns * slopes
+    if options.l2:  # a penalty keeps the mean score from 0
+        scores -= segments.per_row(segments.sums(scores * shares))
+    hessians = grams(fits.columns, shares * bends, segments)
+    return variances_of(fits, hessians, grams(scores, shares * problem.weights, segments))
