@@ -38,7 +38,7 @@ class Helpers:
         if helper.backlog() < _MOST_WAITING:
             results = helper.send(items)
         else:
-            (results := Future()).set_result(self._work(items))
+            (results := Future[list[Any]]()).set_result(self._work(items))
         self._given.append((label, results))
 
     def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:

@@ -114,7 +114,8 @@ class EarlierModels:
 
     def find(self, wanted: Sequence[Candidates]) -> list[Document | None]:
         """The earlier model of each window. An object store is asked about all of them at once."""
-        return list(map(self._find, wanted))
+        read = iter(Folder(self.output).each(self._find, [each for each in wanted if each.starts]))
+        return [next(read) if each.starts else each.unstored for each in wanted]
 
     def added_since(self, earlier: Document, sketch: Sketch, options: FitOptions) -> Analysis | None:
         """The rows that a cumulative window has gained since the `earlier` snapshot, if its sketch was saved."""
