@@ -52,8 +52,13 @@ def earlier_readings(job: Job) -> dict[str, Any]:
     return readings | ({} if earlier.spec.date_timezone else {"date_timezone": None})
 
 
-def plan_takeover(job: Job, earlier: RunRecord | None, is_fresh: bool) -> tuple[Job, list[Callable[[], object]]]:
-    """The job, and the steps that change its folder. It `is_fresh` if no results will be left there for it."""
+def plan_takeover(
+    job: Job, earlier: RunRecord | None, is_fresh: bool, other_layout: bool = False
+) -> tuple[Job, list[Callable[[], object]]]:
+    """The job, and the steps that change its folder. It `is_fresh` if no results will be left there for it.
+
+    `other_layout` says that the savepoint has turned out not to have the layout which the folder suggests.
+    """
     assert job.stream is not None
     stream, on_pubsub = job.stream, isinstance(job.source, PubSubAddress)
     resumes = has_state(job) and not (is_fresh and stream.local)
@@ -85,8 +90,8 @@ def plan_takeover(job: Job, earlier: RunRecord | None, is_fresh: bool) -> tuple[
         history.has_amended |= last.has_amended or earlier.windows.amends
     steps.append(partial(history.write, job.output))
     if not stream.local:
-        if resumes and Folder(job.output).exists(RUN):
-            stream = replace(stream, layout=ShardLayout.recorded(job.output))
+        layout = ShardLayout.recorded(job.output) if resumes and Folder(job.output).exists(RUN) else stream.layout
+        stream = replace(stream, layout=(None if layout else stream.layout) if other_layout else layout)
         steps.append(partial(ShardLayout.record, stream.layout, job.output))
     return replace(job, stream=replace(stream, history=history)), steps
 

@@ -27,7 +27,7 @@ from pipeline.preflight import check_servers, check_source
 from pipeline.resume import earlier_readings, has_state, plan_takeover
 from pipeline.status import status_line, summary
 from pipeline.submit import is_dry_run, run_pipeline
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
@@ -38,6 +38,7 @@ from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
+_OTHER_STEPS = "Cannot map checkpoint/savepoint state for operator"  # Flink's words
 
 
 def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
@@ -60,7 +61,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
         claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite))
-        job, take_folder = _plan_start(job, claim)
+        given, (job, take_folder) = job, _plan_start(job, claim)
         if is_dry_run(job):
             pipeline_of(job).run()
             tell("This was a dry run: the job is valid, and nothing was submitted or changed.")
@@ -69,7 +70,13 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         for note in notes_on(job):
             tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
-            counts = _execute(job, take_folder, rerun=claim.has_results and not options.overwrite)
+            try:
+                counts = _execute(job, take_folder, rerun=claim.has_results and not options.overwrite)
+            except SketchfitError as error:
+                if not (job.stream and job.runner.restores and _OTHER_STEPS in str(error.__cause__ or error)):
+                    raise
+                tell("The savepoint is from a job with other steps than the folder tells of. Trying those.")
+                counts = _execute(*_plan_start(given, claim, other_layout=True), rerun=False)
 
     if counts is None:
         tell(f"The job is with the runner, and writes to {options.output}.")
@@ -93,14 +100,14 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         tell(f"One of the rejected: {describe(first)}")
 
 
-def _plan_start(job: Job, claim: Claim) -> tuple[Job, Callable[[], None]]:
+def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job, Callable[[], None]]:
     """Makes every check that could refuse the run. Returns the job, and what makes the folder ready for it."""
     overwrite = job.options.overwrite
     check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
     if job.stream is None:
         return job, claim.take
     is_fresh = overwrite or not claim.has_results
-    job, steps = plan_takeover(job, claim.earlier, is_fresh)
+    job, steps = plan_takeover(job, claim.earlier, is_fresh, other_layout)
     # If a run dies in between, the next one needs the earlier settings to take over.
     steps = [claim.take, *steps] if is_fresh else [*steps, claim.take]
     if isinstance(job.pilots, GivenPilots):

@@ -96,13 +96,14 @@ class FlinkJob:
     """The job that a running command has submitted under `name`. It is cancelled on leaving the block."""
 
     def __init__(self, running, name):
-        self.running = running
+        self.running, self._name = running, name
         self.id = running.until(lambda: self._find(name), 180, pause=0.5)
 
     def __enter__(self):
         return self
 
     def __exit__(self, *error):
+        self.id = self._find(self._name)  # the command may have submitted it again
         if flink(f"jobs/{self.id}")["state"] not in ("FINISHED", "CANCELED", "FAILED"):
             flink(f"jobs/{self.id}?mode=cancel", method="PATCH")
             wait_for(lambda: flink(f"jobs/{self.id}")["state"] in ("CANCELED", "FAILED", "FINISHED"), 120)
@@ -111,7 +112,8 @@ class FlinkJob:
 
     @staticmethod
     def _find(name):
-        return next((job["jid"] for job in flink("jobs/overview")["jobs"] if job["name"] == name), None)
+        named = [(job["start-time"], job["jid"]) for job in flink("jobs/overview")["jobs"] if job["name"] == name]
+        return max(named)[1] if named else None
 
     def checkpoints(self):
         return flink(f"jobs/{self.id}/checkpoints")

@@ -116,6 +116,9 @@ def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp
 def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):
     kills, moments, out = int(os.environ.get("SKETCHFIT_KILLS", 1)), random.Random(0), tmp_path / "out"
     _, rows = history(250_000 * kills + 250_000, minutes=20 * kills)
+    rows = [
+        row | {"shop": f"s{row['id'] % 700 // 4}"} if row["id"] % 4 == 0 else row for row in rows
+    ]  # many small keys
     expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
     topic.send(rows + closing_events(topic))
     retries = ["--number_of_execution_retries=1000", "--execution_retry_delay=1000"]
@@ -129,7 +132,7 @@ def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):
             committed = topic.committed(topic.name)
             print(f"killed with {committed:,} of {len(rows):,} events committed")
             infra("up", "flink")
-        job.running.until(lambda: final_digests(out) == expected, 240, pause=1)
+        job.running.until(lambda: final_digests(out) == expected, 240, pause=3)
         assert job.checkpoints()["counts"]["restored"] >= kills
     assert not (out / "rejected").exists()
 

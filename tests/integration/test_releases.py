@@ -1,13 +1,14 @@
 """What every release stored for Pub/Sub and on Flink resumes."""
 
+import json
 from contextlib import nullcontext
 
 import pytest
 
 from tests.integration.servers import KafkaTopic, Subscription, infra
 from tests.integration.test_flink import closing_events, final_digests, follow
-from tests.releases.frozen import TOPIC, frozen_on
-from tests.scenarios import Running, digests, rejections
+from tests.releases.frozen import RELEASES, TOPIC, Frozen, frozen_on
+from tests.scenarios import Running, digests, rejections, snapshots
 
 
 @pytest.mark.xdist_group("frozen")  # they take turns, since all need the subscription of one name
@@ -39,3 +40,15 @@ def test_a_flink_savepoint_resumes(frozen, cluster, mock_topic, tmp_path):
             assert job.checkpoints()["counts"]["restored"] == 1  # from the savepoint, and after no failure
             job.running.stop()
     assert rejections(out) == []
+
+
+def test_a_savepoint_without_shards_resumes_in_a_new_folder_too(cluster, mock_topic, tmp_path):
+    case = RELEASES / "0.3.0/flink-terms-counts"
+    frozen = Frozen(case, **json.loads((case / "case.json").read_text()))
+    frozen.fill(mock_topic)
+    mock_topic.send(closing_events(mock_topic))
+    open_then = frozen.digests.keys() - {name for name, each in snapshots(case / "output").items() if each["final"]}
+    expected = {name: frozen.digests[name] for name in open_then}
+    with follow(mock_topic, tmp_path, *frozen.flags, f"--savepoint_path=file://{case}/savepoint") as job:
+        job.running.until(lambda: expected and expected.items() <= final_digests(tmp_path / "out").items(), 240)
+    assert "Trying those" in job.running.log

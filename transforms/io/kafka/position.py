@@ -41,6 +41,8 @@ class Position(msgspec.Struct):
     """False only for a job that starts without state, and without some of the earlier jobs' events."""
     settings: dict[str, Any] = {}
     """On a cluster, those that the job's whole state depends on. Releases before 0.4 did not store them."""
+    has_shards: bool = False
+    """On a cluster, whether the job's state has small windows in shards."""
     remembered: dict[str, str] = {}
     """What the decoder needs to warn of a new snapshot, or of a column's new type, after a restart."""
 

@@ -57,7 +57,7 @@ class ReadKafka(beam.PTransform):
 
 def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) -> Iterator[bytes]:
     whole, job = first_position(source, settings), uuid.uuid4().hex
-    whole.settings = settings.of_state
+    whole.settings, whole.has_shards = settings.of_state, settings.layout is not None
     shares = min(len(whole.offsets), MAX_READERS)
     for share in range(shares):
         own = {partition: offset for partition, offset in whole.offsets.items() if partition % shares == share}
@@ -215,6 +215,8 @@ class ReadShare(beam.DoFn):
         if changes := stored.settings and difference(stored.settings, self._settings):
             remedy = "resume it with those, or start a new job with another --output"
             refusal = f"the state that this job restores is of other settings ({changes}): {remedy}"
+        elif stored.has_shards != (self._arguments[2].layout is not None):
+            refusal = "the state that this job restores has other steps: resume it without --allow_non_restored_state"
         if self.admission and not self.admission.is_admitted:
             self.admission.report_state(refusal, is_known=bool(stored.settings))
         if refusal:
