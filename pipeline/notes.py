@@ -40,7 +40,8 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
     codes = {name.removeprefix(prefix): count for name, count in counts.most_common() if name.startswith(prefix)}
     messages, store = dict(metrics.WARNED), SnapshotStore(job.output)
     for folder in store.folders() if codes.keys() - messages.keys() else ():  # the workers were elsewhere
-        messages |= {each["code"]: each["message"] for each in (store.read(folder) or {}).get("warnings", ())}
+        if stored := store.read(folder):
+            messages |= {each["code"]: each["message"] for each in stored["warnings"]}
         if codes.keys() <= messages.keys():
             break
     for code, count in codes.items():

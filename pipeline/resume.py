@@ -19,6 +19,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._base.windows import Windows
 from sketchfit._snapshots.admission import Admission
+from sketchfit._snapshots.document import span_of
 from sketchfit._snapshots.history import LastCommit, LastJob, ShardLayout
 from sketchfit._snapshots.layout import CHECKPOINT, RUN
 from sketchfit._snapshots.run_record import RunRecord
@@ -115,5 +116,5 @@ def _final_until(job: Job, earlier: Windows, last: LastJob) -> int:
     is_same = (earlier.amends, earlier.allowed_lateness) == (windows.amends, windows.allowed_lateness)
     if is_same and last.disorder in (None, job.stream.disorder):
         return BEGINNING  # the snapshots may be ahead of the state, so they are asked only if need be
-    finals = (each.fields["window"]["end"] for each in SnapshotFolder(job.output) if each.final)
+    finals = (span_of(each.fields)["end"] for each in SnapshotFolder(job.output) if each.final)
     return max(map(parse_instant, finals), default=BEGINNING)

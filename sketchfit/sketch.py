@@ -40,7 +40,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import to_avro
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import about_sketch, reading_of, with_gaps, with_reading
+from sketchfit._snapshots.document import about_sketch, gap_warnings, reading_of, with_reading
 from sketchfit._snapshots.layout import SKETCH
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
@@ -193,9 +193,9 @@ class Sketch:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a file like `sketch.avro`, with no key and no window."""
         (folder, name), counts = split_path(os.fspath(path)), self._sums.counts
-        known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected, "warnings": []}
-        known["reading"] = self._spec.feature_encoding.stored_reading
-        about = about_sketch(with_gaps(known, counts.gaps)) | {"negative": self._spec.negative}
+        known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected}
+        known |= {"warnings": gap_warnings(counts.gaps), "reading": self._spec.feature_encoding.stored_reading}
+        about = about_sketch(known) | {"negative": self._spec.negative}
         if self._ledger.batches and not self._sums.has_buckets:
             about["own_ids"] = self._ledger.stored()
         encoding = self._spec.feature_encoding

@@ -211,7 +211,7 @@ class Snapshot:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
         table = Table(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
-        return sql_of(encoding, self._model(), self.fields["intercept"], self._loss(), table, checks)
+        return sql_of(encoding, self._model(), self.intercept or 0.0, self._loss(), table, checks)
 
     def _loss(self) -> Loss:
         return loss_named(self.fields["loss"], self.fields.get("options") or {})

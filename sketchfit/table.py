@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sketchfit.snapshot import Snapshot
@@ -40,7 +40,7 @@ def model_terms(snapshot: Snapshot) -> dict[str, float | None]:
     return terms({"intercept": snapshot.intercept, "coefficients": snapshot.coefficients})
 
 
-def terms(fields: dict[str, Any] | None) -> dict[str, float | None]:
+def terms(fields: Mapping[str, Any] | None) -> dict[str, float | None]:
     """The intercept and coefficients of a snapshot, or of one of its errors, by their columns' names."""
     if fields is None or fields["coefficients"] is None:
         return {}
@@ -53,9 +53,8 @@ def _column(feature: str) -> str:
 
 
 def _record(snapshot: Snapshot, errors: bool) -> dict[str, Any]:
-    fields = snapshot.fields
-    window = fields["window"] or {}
-    record = {name: fields.get(name, window.get(name)) for name in ABOUT}
+    fields: dict[str, Any] = {**snapshot.fields, **(snapshot.fields["window"] or {})}
+    record = {name: fields.get(name) for name in ABOUT}
     record |= {"final": snapshot.final, "warnings": " ".join(snapshot.warnings)} | (own := model_terms(snapshot))
     for kind in ERRORS if errors else ():
         found = terms(fields.get(kind))

@@ -9,6 +9,7 @@ from typing import Any
 from apache_beam.metrics import Metrics, MetricsFilter
 
 from sketchfit._base.times import SECOND, now
+from sketchfit._snapshots.fields import Document
 
 NAMESPACE = "sketchfit"
 
@@ -22,7 +23,7 @@ STALLS: dict[str, str] = {}
 """Why each stalled partition or subscription is, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
-LAST_IMPRECISE: deque[dict[str, Any]] = deque(maxlen=1)
+LAST_IMPRECISE: deque[Document] = deque(maxlen=1)
 """The last snapshot with a large sketch error that this process wrote."""
 WARNED: dict[str, str] = {}
 """The latest message of each warning, for the snapshots that this process has written."""

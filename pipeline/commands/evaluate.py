@@ -17,7 +17,7 @@ from sketchfit._base.text_table import aligned
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
-from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.document import Document, span_of, window_of
 from sketchfit._snapshots.evaluation import Evaluation, evaluation_of, saved_sketch
 
 _ABOUT = ("key", "start", "end", "rows", "exact")
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         for snapshot, earlier, evaluation in zip(
             series, earlier_models(series), evaluations(args.folder, series), strict=True
         ):
-            window = {name: snapshot.fields["window"][name] for name in ("start", "end")}
+            window = {"start": (span := span_of(snapshot.fields))["start"], "end": span["end"]}
             found += [{"key": key, **window, **evaluation}] if evaluation else []
             unknown += bool(
                 earlier and not evaluation and snapshot.rows and saved_sketch(args.folder, snapshot.fields) is None
@@ -79,7 +79,7 @@ def evaluations(folder: str, series: Sequence[Snapshot]) -> list[Evaluation | No
 def _evaluate(folder: str, earlier: Document, later: Document) -> Evaluation | None:
     if (sketch := saved_sketch(folder, later)) is None:
         return None
-    constant, is_cumulative = None, later["window"].get("cumulative")
+    constant, is_cumulative = None, span_of(later).get("cumulative")
     if is_cumulative or "constant" not in (earlier["quality"] or {}):  # release 0.1 did not record it
         if (known := saved_sketch(folder, earlier)) is not None:
             sketch = sketch - known if is_cumulative else sketch

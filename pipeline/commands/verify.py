@@ -124,7 +124,7 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
             if not (document := SnapshotStore(files.root).read(folder)):
                 if not files.exists(f"{folder}/{MODEL}"):  # or else it is damaged, which the check of that file tells
                     yield f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}"
-            elif document.get("generation", 0) == checkpoint.generation and document["changes"] < changes:
+            elif document.get("generation", 0) == checkpoint.generation and (document["changes"] or 0) < changes:
                 yield f"{files.path(folder)}/{MODEL} is older than the stream's state: {_REMEDY}"
 
 

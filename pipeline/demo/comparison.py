@@ -13,7 +13,7 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.records import decode_records
 from sketchfit._regression.model import fit_rows, mean_loss
 from sketchfit._regression.options import FitOptions
-from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.document import span_of, window_of
 
 if TYPE_CHECKING:
     from pipeline.job import Job
@@ -31,7 +31,7 @@ def comparison(job: Job) -> str:
 
 
 def _line(snapshot: Snapshot, flights: EventBatch, options: FitOptions) -> list[str]:
-    name = f"{snapshot.fields['window']['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
+    name = f"{span_of(snapshot.fields)['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
     line = [name, f"{snapshot.rows:,}", "yes" if snapshot.fields["exact"] else "no"]
     if snapshot.coefficients is None:
         return [*line, snapshot.status]

@@ -6,10 +6,9 @@ import json
 from collections.abc import Callable, Iterator
 
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.expired import STEP
 from pipeline.local.index import ShelfIndex
 from pipeline.local.slots import decode_slots
-from pipeline.local.state import WINDOW_SHARDS
+from pipeline.local.state import OWN_WINDOWS, WINDOW_SHARDS
 from pipeline.local.upsert import row_files
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState
@@ -48,7 +47,7 @@ def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Ch
 def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key, int]]:
     """The closed windows whose state rests on the shelf, each with the number of its changes."""
     for (step, key), entry in ShelfIndex(files.root, checkpoint).entries.items():
-        data = files.read(entry.name) if step in (STEP, WINDOW_SHARDS) else None  # a stream may have replaced it
+        data = files.read(entry.name) if step in (OWN_WINDOWS, WINDOW_SHARDS) else None  # a stream may have replaced it
         for (_, name), values in decode_slots(data, files.path(entry.name))[0][step].cells.items() if data else ():
             if name in KEPT_LOGS:
                 kept = (each for value in values for each in ChunkCoder().decode(value))

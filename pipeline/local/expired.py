@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.index import Key
-from pipeline.local.state import StepState
+from pipeline.local.state import OWN_WINDOWS, StepState
 from sketchfit._base.windows import Windows
 from sketchfit._snapshots.closed import ClosedWindows, hash_of_mark
 from sketchfit._snapshots.document import window_of
@@ -20,12 +20,10 @@ from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
 from transforms.streaming.single import FREED_CELLS
 
-STEP = "EmitWindows"
-
 
 def hash_of(windows: Windows, key: Key) -> int:
     """For the archive. A window has the hash of its file in `.closed/`, so that one listing shows which are lost."""
-    if key[0] == STEP:
+    if key[0] == OWN_WINDOWS:
         return hash_of_mark(_folder_of(key, windows))
     return int.from_bytes(hashlib.sha256(key[0].encode() + key[1]).digest()[:8])
 
@@ -54,9 +52,9 @@ def marked(output: str) -> Iterator[tuple[str | None, int]]:
 def _expired(archive: Archive, checkpoint: Checkpoint, windows: Windows, known: NDArray[np.uint64]) -> list[str]:
     """The folders of the expired windows. Those with a hash that is `known` may be left out."""
     ((name, freed),) = FREED_CELLS.items()
-    awake = checkpoint.states.get(STEP, StepState()).cells
-    keys = [(STEP, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
-    keys += [key for key, cells in archive.beyond(known) if key[0] == STEP and cells.get(name) == freed]
+    awake = checkpoint.states.get(OWN_WINDOWS, StepState()).cells
+    keys = [(OWN_WINDOWS, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
+    keys += [key for key, cells in archive.beyond(known) if key[0] == OWN_WINDOWS and cells.get(name) == freed]
     return [*dict.fromkeys(_folder_of(key, windows) for key in keys)]
 
 

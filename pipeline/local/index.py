@@ -15,9 +15,9 @@ from typing import NamedTuple
 import msgspec
 
 from pipeline.local.checkpoint import Checkpoint
-from pipeline.local.slots import decode_slots
+from pipeline.local.releases import shelf_of_0_2
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState
-from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._base.storage import Folder
 from sketchfit._base.times import now
 from sketchfit._snapshots.layout import RETAINED
 
@@ -46,7 +46,9 @@ class ShelfIndex:
         self._files, self._folder = Folder(output, durable=True, can_wait=True), f"{RETAINED}/{checkpoint.shelf}"
         stored = checkpoint.index or msgspec.msgpack.encode((None, []))
         self._base, recent = msgspec.msgpack.decode(stored, type=tuple[Entry | None, _Listed])
-        self._recent = dict(self._of_earlier_release() if checkpoint.index is None else recent)
+        if checkpoint.index is None:
+            recent = [(key, Entry(*fields)) for key, fields in shelf_of_0_2(self._files, self._folder)]
+        self._recent = dict(recent)
         older = dict(msgspec.msgpack.decode(self.read(self._base), type=_Listed)) if self._base else {}
         self.entries = {key: entry for key, entry in (older | self._recent).items() if entry}
         self._block = os.statvfs(output).f_frsize if os.path.isdir(output) and hasattr(os, "statvfs") else 1
@@ -97,14 +99,3 @@ class ShelfIndex:
         """To be called once a checkpoint holds what `encode` last gave."""
         self._files.delete(self._unwanted, keep_folders=True)
         self._unwanted = set()
-
-    def _of_earlier_release(self) -> _Listed:
-        """Release 0.2 found a key's file by its name. The files stay as they are, so only a checkpoint migrates."""
-        listed: _Listed = []
-        for name, stamp in self._files.listing(self._folder).items():
-            if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
-                data = self._files.read(name) or b""
-                entry = Entry(name, len(data), zlib.crc32(data), stamp.written)
-                for step, state in decode_slots(data, self._files.path(name))[0].items():
-                    listed.append(((step, next(iter(state.cells))[0]), entry))
-        return listed

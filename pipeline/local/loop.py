@@ -63,8 +63,6 @@ def open_loop(
     is_new_generation = last.generation != earlier.generation
     settings = replace(settings, generation=last.generation)
     machine = stack.enter_context(closing(Machine(graph, settings, last, index)))
-    if last.index is None and not index.entries:
-        machine.require_no_closed_window(settings)
     if is_new_generation and not feed.reads_again:
         machine.remember_closed_windows()
     machine.mend_closed_windows(settings)

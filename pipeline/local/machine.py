@@ -11,22 +11,20 @@ from typing import Any
 import apache_beam as beam
 import msgspec
 
-from pipeline.local import expired
+from pipeline.local import expired, releases
 from pipeline.local.archive import Archive
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
 from pipeline.local.held import HeldSnapshots
 from pipeline.local.index import ShelfIndex
 from pipeline.local.shelf import Shelf
-from pipeline.local.state import WINDOW_SHARDS
-from sketchfit._base.integrity import GONE, BrokenState
+from pipeline.local.state import OWN_WINDOWS, WINDOW_SHARDS
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.window_sum import Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.history import LastCommit
-from sketchfit._snapshots.layout import CLOSED, RETAINED, window_in
-from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._snapshots.layout import CLOSED
 from sketchfit._stream.cumulative import CumulativeTable
 from sketchfit._stream.parts import MOVES_OUT
 from sketchfit._stream.settings import StreamSettings
@@ -57,7 +55,11 @@ class Machine:
         self.held = HeldSnapshots(index)
         self.engine = Engine(graph(settings), last.states, self.shelf, {HELD: self.held.add})
         if not last.layout:
-            self._leave_out_of_shards(closed_until)
+            windows, totals = releases.unsharded_of_0_3(last, index.entries)
+            self.give((key, _MOVES_OUT) for key in windows)
+            self.give(((key, _MOVES_OUT) for key in totals), CumulativeTable)
+        if last.index is None and not index.entries and settings.keeps_windows:
+            releases.require_shelf_of_0_2(last, settings.output, self.has_window)
 
     def give(self, parts: Iterable[tuple[Key, Part]], kind: type[Table[Any]] = WindowTable) -> None:
         """Hands parts straight to their windows, or to their cumulative totals."""
@@ -66,35 +68,17 @@ class Machine:
 
     def has_window(self, key: Key) -> bool:
         head = self.engine.read(WINDOW_SHARDS, shard_finder(WindowTable, self._settings)(key), HEAD)
-        return bool(head and key in head.entries) or self.engine.has_key(expired.STEP, key)
+        return bool(head and key in head.entries) or self.engine.has_key(OWN_WINDOWS, key)
 
     def waiting_panes(self) -> set[Key]:
         """The panes that have parts which are not in their windows yet."""
         heads = (self.engine.read("PaneShards", shard, HEAD) for shard in self.engine.keys_of("PaneShards"))
         return {key[:2] for key in self.engine.keys_of("FoldPanes")}.union(*(head.entries for head in heads))
 
-    def _leave_out_of_shards(self, closed_until: int) -> None:
-        """Converts the state of an earlier release: its windows and totals stay where they are, and new ones do not."""
-        shelved = {tuple(msgspec.json.decode(key)) for step, key in self.index.entries if step == expired.STEP}
-        later = (key for key in self.engine.keys_of(expired.STEP) | shelved if key[1] > closed_until)
-        self.give((key, _MOVES_OUT) for key in later)
-        if self._settings.windows.cumulative:
-            self.give((((name, 0), _MOVES_OUT) for name in self.engine.keys_of("Accumulate")), CumulativeTable)
-
-    def require_no_closed_window(self, settings: StreamSettings) -> None:
-        """A checkpoint of release 0.2 does not name its files, so only the snapshots can tell that all are gone."""
-        store, closed = SnapshotStore(self._output), ClosedWindows(self._output)
-        for folder in store.folders() if settings.keeps_windows else ():
-            stored, window = store.read(folder), window_in(folder)
-            if not (stored and window and window.end <= (self.last.watermark or BEGINNING)) or folder in closed:
-                continue
-            if stored["final"] and not self.engine.has_key(expired.STEP, (stored["key"], window.start)):
-                raise BrokenState.at(Folder(self._output).path(RETAINED), GONE)
-
     def remember_closed_windows(self) -> None:
         """For a run that goes on without the state of the windows that it has closed for good."""
         lost = [key for key in expired.marked(self._output) if not self.has_window(key)]
-        self.archive.put({(expired.STEP, msgspec.json.encode(key)): FREED_CELLS for key in lost})
+        self.archive.put({(OWN_WINDOWS, msgspec.json.encode(key)): FREED_CELLS for key in lost})
         self.give((key, _MOVES_OUT) for key in lost)
 
     def mend_closed_windows(self, settings: StreamSettings) -> None:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 Slot = tuple[bytes, str]
 """An encoded key, and the name of a state or timer. A timer's tag follows its name, after `TAG`."""
 TAG = "@"
-WINDOW_SHARDS = "WindowShards"
+WINDOW_SHARDS, OWN_WINDOWS = "WindowShards", "EmitWindows"
+"""The steps that hold windows."""
 
 ON_SHELF: list[bytes] = []
 """Stands for a cell's values while they are only in the key's file. No other cell is ever empty."""

@@ -75,5 +75,5 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
     return said
 
 
-HAS_ADDS = "the window has add events"
-"""How a snapshot's reason begins, where those kept it from using its moments or its pilot."""
+HAS_ADDS = "add_events"
+"""The `code` in a snapshot's field `moments`, if the window's add events kept it from using them."""

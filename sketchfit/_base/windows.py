@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,7 +34,7 @@ class Window:
         return {**bounds, "cumulative": True} if self.cumulative else bounds
 
     @staticmethod
-    def from_dict(fields: dict[str, Any]) -> Window:
+    def from_dict(fields: Mapping[str, Any]) -> Window:
         return Window(parse_instant(fields["start"]), parse_instant(fields["end"]), fields.get("cumulative", False))
 
 

@@ -19,7 +19,7 @@ def snapshot_to_avro(document: Document) -> bytes:
     """Equal snapshots give equal bytes."""
     document = without_checksum(document)
     texts = {name: (value := document.get(name)) and json.dumps(value) for name in ("encoding", "evaluation")}
-    record = document | texts | {"window": (window := window_of(document)) and vars(window)}
+    record = {**document, **texts, "window": (window := window_of(document)) and vars(window)}
     file = io.BytesIO()
     fastavro.writer(file, _schema(), [record], sync_marker=hashlib.sha256(json.dumps(document).encode()).digest()[:16])
     return file.getvalue()

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import msgspec
+
+Fields = TypeVar("Fields", bound=Mapping[str, Any])
 
 CHECKSUM = "checksum"
 _METHOD = "msgpack-crc32 "
@@ -17,21 +20,21 @@ _values_in = json.JSONDecoder(parse_int=float).decode  # many tools write 1.0 as
 _canonical = msgspec.msgpack.Encoder(order="sorted").encode
 
 
-def as_json(fields: dict[str, Any]) -> bytes:
+def as_json(fields: Mapping[str, Any]) -> bytes:
     """The text of a file. It is ASCII, so that it can be read in any locale."""
     return msgspec.json.format(text, indent=2) + b"\n" if (text := _compact(fields)) else _slowly(fields)
 
 
-def with_checksum(fields: dict[str, Any]) -> dict[str, Any]:
+def with_checksum(fields: Fields) -> Fields:
     """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
     checksum = _checksum_of(_values_in((_compact(rest) or _slowly(rest)).decode()))
-    return {"format_version": rest["format_version"], CHECKSUM: checksum} | rest
+    return cast(Fields, {"format_version": rest["format_version"], CHECKSUM: checksum, **rest})
 
 
-def without_checksum(fields: dict[str, Any]) -> dict[str, Any]:
+def without_checksum(fields: Fields) -> Fields:
     (rest := dict(fields)).pop(CHECKSUM, None)
-    return rest
+    return cast(Fields, rest)
 
 
 def has_changed(text: str | bytes) -> bool:
@@ -45,7 +48,7 @@ def has_changed(text: str | bytes) -> bool:
     return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(values)
 
 
-def _compact(fields: dict[str, Any]) -> bytes | None:
+def _compact(fields: Mapping[str, Any]) -> bytes | None:
     """Python's own encoder is slower than a small fit."""
     with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
         if (text := msgspec.json.encode(fields)).isascii():
@@ -53,7 +56,7 @@ def _compact(fields: dict[str, Any]) -> bytes | None:
     return None
 
 
-def _slowly(fields: dict[str, Any]) -> bytes:
+def _slowly(fields: Mapping[str, Any]) -> bytes:
     return json.dumps(fields, indent=2, allow_nan=False).encode() + b"\n"
 
 

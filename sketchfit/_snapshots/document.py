@@ -1,4 +1,4 @@
-"""The fields of `model.json`."""
+"""Makes, reads and changes the record that `model.json` holds."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import json
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
@@ -18,7 +18,10 @@ from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.checksums import has_changed
+from sketchfit._snapshots.fields import Document as Document
+from sketchfit._snapshots.fields import WarningFields, WindowFields
 from sketchfit._snapshots.layout import GAPS
+from sketchfit._snapshots.releases import gap_causes_of_0_3
 
 if TYPE_CHECKING:
     from sketchfit._regression.description import Model
@@ -33,8 +36,6 @@ _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "ro
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
 DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
-
-Document = dict[str, Any]
 
 
 class Unreadable(InputError):
@@ -57,7 +58,7 @@ def snapshot_document(
     `changes` is how many row changes a stream has folded into the window. It orders revisions, because a counter
     would roll back with a restored checkpoint. Nothing here depends on the clock or the machine.
     """
-    document = {
+    document: Any = {
         "format_version": FORMAT_VERSION,
         "key": key,
         "window": window.to_dict() if window else None,
@@ -78,8 +79,9 @@ def with_reading(document: Document, reading: TermReading, encoding: str | None 
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
         least, stored_reading = _format_of(encoding or json.dumps(stored), reading, present)
         version = max(version, least)
-    document = {name: value for name, value in document.items() if name != "reading"}
-    return document | {"format_version": version} | ({"reading": stored_reading} if stored_reading else {})
+    (document := document.copy()).pop("reading", None)
+    document["format_version"] = version
+    return document | {"reading": stored_reading} if stored_reading else document
 
 
 @lru_cache(maxsize=64)
@@ -98,7 +100,7 @@ def least_sketch_format(document: Document) -> int:
     return 3 if document["format_version"] > 1 else 2
 
 
-def reading_of(document: Document) -> TermReading:
+def reading_of(document: Mapping[str, Any]) -> TermReading:
     """The reading of a snapshot's terms, or of those of a sketch's file by its `about`."""
     return TermReading.from_stored(document.get("reading"))
 
@@ -150,18 +152,23 @@ def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
 
 def with_gaps(document: Document, causes: Iterable[str]) -> Document:
     """The snapshot with a warning of the gaps in its input, if there are any."""
-    causes = sorted(causes, key=lambda cause: (cause == _MORE, cause))
+    return _with_entry(document, _GAP, gap_warnings(causes))
+
+
+def gap_warnings(causes: Iterable[str]) -> list[WarningFields]:
+    """The one warning of these causes of gaps, or none."""
+    causes = sorted(set(causes), key=lambda cause: (cause == _MORE, cause))
     listed = "; ".join(causes[:_MOST_CAUSES] + [_MORE] * (len(causes) > _MOST_CAUSES))
-    return with_warning(document, _GAP, listed and _BEFORE_CAUSES + listed)
+    return [{"code": _GAP, "message": _BEFORE_CAUSES + listed, "causes": causes}] if causes else []
 
 
-def gaps_in(document: Document) -> frozenset[str]:
-    """The causes that `with_gaps` has listed."""
-    listed = (each["message"] for each in document.get("warnings", ()) if each["code"] == _GAP)
-    return frozenset(cause for each in listed for cause in each.removeprefix(_BEFORE_CAUSES).split("; "))
+def gaps_in(document: Mapping[str, Any]) -> frozenset[str]:
+    """The causes of the gaps that a snapshot, or a sketch's file, warns of."""
+    found = (each for each in document.get("warnings", ()) if each["code"] == _GAP)
+    return frozenset(cause for each in found for cause in each.get("causes") or gap_causes_of_0_3(each))
 
 
-def about_sketch(document: Document) -> Document:
+def about_sketch(document: Mapping[str, Any]) -> dict[str, Any]:
     """What a sketch's file repeats of its snapshot, in case it is copied alone."""
     about = {name: document.get(name) for name in ("key", "window", "final", "options", "rejected")}
     about |= {"reading": document["reading"]} if document.get("reading") else {}
@@ -169,8 +176,12 @@ def about_sketch(document: Document) -> Document:
 
 
 def with_warning(document: Document, code: str, message: str | None) -> Document:
-    """In place of any with this code. Without a message, it only takes that away."""
-    old, new = document["warnings"], [{"code": code, "message": message}] if message else []
+    """The snapshot with this warning in the place of any with its code. Without a message, it only takes that away."""
+    return _with_entry(document, code, [{"code": code, "message": message}] if message else [])
+
+
+def _with_entry(document: Document, code: str, new: list[WarningFields]) -> Document:
+    old = document["warnings"]
     at = next((at for at, warning in enumerate(old) if warning["code"] == code), len(old))
     return document | {"warnings": [*old[:at], *new, *old[at + 1 :]]}
 
@@ -199,7 +210,7 @@ def listed_counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {code}" for code, count in counts.items())
 
 
-def _bare(shape: Shape) -> Document:
+def _bare(shape: Shape) -> dict[str, Any]:
     """Without an encoding, only a list keeps the features' order: JSON's keys have none."""
     return {"encoding": None, "features": list(shape.features)}
 
@@ -210,7 +221,17 @@ def feature_names(document: Document) -> list[str]:
     if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths", "label"}:
         names = FeatureEncoding.from_json(json.dumps(encoding), reading_of(document)).names
         return [name for name in names if name != OFFSET]
-    return list(document.get("features") or document["coefficients"])
+    return list(document.get("features") or document["coefficients"] or ())
+
+
+def span_of(document: Document) -> WindowFields:
+    """The field `window`, of a snapshot that is known to have one."""
+    assert document["window"] is not None
+    return document["window"]
+
+
+def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments"]) -> bool:
+    return bool((found := document.get(aid)) and found["used"])
 
 
 def window_of(document: Document) -> Window | None:

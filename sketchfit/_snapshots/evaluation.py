@@ -21,7 +21,7 @@ from sketchfit._regression.reading.tables import stacked
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.document import Document, span_of, window_of
 from sketchfit._snapshots.layout import SKETCH, folder_of
 from sketchfit._snapshots.store import SnapshotStore
 
@@ -64,14 +64,14 @@ def evaluations_of(
 
 
 def _parameters(earlier: Document, analysis: Analysis) -> list[float]:
-    by_name = earlier["coefficients"] | {OFFSET: 1.0}
-    return [earlier["intercept"], *map(by_name.__getitem__, analysis.reading.shape.features)]
+    by_name = (earlier["coefficients"] or {}) | {OFFSET: 1.0}
+    return [earlier["intercept"] or 0.0, *map(by_name.__getitem__, analysis.reading.shape.features)]
 
 
 def _about(earlier: Document, analysis: Analysis) -> Evaluation:
     return {
-        "model_start": earlier["window"]["start"],
-        "model_end": earlier["window"]["end"],
+        "model_start": span_of(earlier)["start"],
+        "model_end": span_of(earlier)["end"],
         "rows": analysis.model.rows,
         "exact": analysis.model.exact and analysis.reading.complete,
     }

@@ -11,7 +11,7 @@ from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.student import reach, tails
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.document import Document, feature_names
+from sketchfit._snapshots.document import Document, feature_names, uses
 from sketchfit._snapshots.precision import about_errors
 
 INTERCEPT = "intercept"
@@ -100,7 +100,7 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         figures += f" on {_rounded(freedom)} degrees of freedom" * (freedom > 0)
         figures += "" if dispersion is None else f", dispersion {_rounded(dispersion)}"
         yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
-    if _is_robust(document) and document["exact"] and (document.get("moments") or {}).get("used"):
+    if _is_robust(document) and document["exact"] and uses(document, "moments"):
         yield f"The coefficients are exact. Their errors are estimated from the sketch, to within {ERRORS_WITHIN:.0%}."
     if any(options.get(name) for name in ("l2", "lasso", "variance_penalty")):
         choice = " and the lasso's choice of features" * bool(options.get("lasso"))

@@ -3,34 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from math import inf
 
 from sketchfit._base.limits import PRECISE_RATIO
 from sketchfit._base.messages import HAS_ADDS
-from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.document import Document, uses
+from sketchfit._snapshots.releases import error_ratio_of_0_2, has_adds_by_0_3
 
 _ENOUGH_WITH_A_PILOT = 2.0  # what is left to try then costs more
 
 
 def error_ratio(document: Document) -> float | None:
-    """The field `sketch_error_ratio`. Releases 0.1 and 0.2 did not store it."""
     if "sketch_error_ratio" in document or document["coefficients"] is None:
         return document.get("sketch_error_ratio")
-    own, sketching = (_numbers(document.get(kind)) for kind in ("standard_errors", "sketch_errors"))
-    ratios = [sketching.get(name, inf) / error for name, error in own.items() if error]
-    return 0.0 if document["exact"] else max(ratios) if ratios and inf not in ratios else None
+    return error_ratio_of_0_2(document)
 
 
 def remedy_for(document: Document, precise: bool = False) -> str | None:
     """None if the snapshot needs none. `precise` says that its run is known to have had that option."""
-    ratio, is_guided = error_ratio(document), (document.get("pilot") or {}).get("used")
+    ratio, is_guided = error_ratio(document), uses(document, "pilot")
     if document["coefficients"] is None or (
         ratio is not None and ratio <= (_ENOUGH_WITH_A_PILOT if is_guided else PRECISE_RATIO)
     ):
         return None
     if (document.get("options") or {}).get("estimator") == "paper":
         return "--estimator recover"
-    if ((document.get("moments") or {}).get("reason") or "").startswith(HAS_ADDS):
+    if (moments := document.get("moments")) and (moments.get("code") == HAS_ADDS or has_adds_by_0_3(moments)):
         return "updates in place of add events"
     return "more --buckets" if precise else "--precise or more --buckets" if is_guided else "--precise"
 
@@ -51,8 +48,3 @@ def about_errors(documents: Iterable[Document], remedy: str | None = None) -> st
     count, error = len(poor or sketched), in_words(error_ratio(worst))
     told = f"{count:,} snapshots have {error.replace(' of ', ' of up to ')}" if count > 1 else f"1 snapshot has {error}"
     return f"{told}: {remedy or remedy_for(worst)} would help." if poor else f"{told}."
-
-
-def _numbers(errors: Document | None) -> dict[str | None, float]:
-    named = {None: errors["intercept"], **errors["coefficients"]} if errors else {}
-    return {name: error for name, error in named.items() if error is not None}

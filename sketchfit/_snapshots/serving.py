@@ -20,7 +20,7 @@ def is_small(rows: int, parameters: int, usual: float) -> bool:
 
 def why_small(document: Document, earlier: Iterable[Document]) -> str | None:
     """`earlier` are its key's windows, the latest first. They are read only if it has few rows."""
-    rows, parameters = document["rows"], 1 + len(document["coefficients"])
+    rows, parameters = document["rows"], 1 + len(document["coefficients"] or ())
     if not is_small(rows, parameters, float("inf")):
         return None
     usual = max((each["rows"] for each in islice(earlier, _COMPARED)), default=0)

@@ -40,8 +40,6 @@ if TYPE_CHECKING:
 _LOG = logging.getLogger(__name__)
 _REMINDERS = Reminders()
 _TRIES = 5
-_REPLAYED = "replayed"
-"""Marks a held snapshot that takes the stored one's place only if that still has the revision which it names."""
 
 
 class Waiting(NamedTuple):
@@ -51,6 +49,8 @@ class Waiting(NamedTuple):
     sketch: bytes | None
     """Its `sketch.avro`."""
     avro: bool
+    is_replayed: bool = False
+    """Whether it replaces the stored one even with fewer changes, if that still has the revision which it names."""
 
 
 Hold = Callable[[Waiting], None]
@@ -131,7 +131,7 @@ class SnapshotStore:
         self, folder: str, waiting: Waiting, unhurried: Folder, hold: Hold | None, supersedes: bool = False
     ) -> Document | None:
         """A window's first snapshot goes through `unhurried`, since a replay would write it again if it were lost."""
-        (document, sketch, avro), name = waiting, f"{folder}/{MODEL}"
+        (document, sketch, avro, is_replayed), name = waiting, f"{folder}/{MODEL}"
         document, of_stream = without_checksum(document), document["changes"] is not None
         # A stream commits its input once its snapshots are stored; files can be read again.
         at_once, path = Folder(self.root, durable=of_stream), unhurried.path(name)
@@ -142,10 +142,10 @@ class SnapshotStore:
             stored = _parsed(data, path)
             own = self._in_generation(document, stored, path)
             if hold and self.recounts and stored and _is_replayed(own, stored):
-                hold(Waiting(own | {"revision": stored["revision"], _REPLAYED: True}, sketch, avro))
-                if own["changes"] < stored["changes"]:
+                hold(Waiting(own | {"revision": stored["revision"]}, sketch, avro, is_replayed=True))
+                if _changes(own) < _changes(stored):
                     return None
-            is_last_word = own.pop(_REPLAYED, False) and stored and own["revision"] == stored["revision"]
+            is_last_word = is_replayed and stored and own["revision"] == stored["revision"]
             if stored and not is_last_word and _is_older(own, stored, supersedes):
                 if hold and _may_follow(own, stored):
                     hold(Waiting(own, sketch, avro))
@@ -238,7 +238,11 @@ def _parsed(data: bytes | None, path: str) -> Document | None:
 
 
 def _generation_of(document: Document | None) -> int:
-    return (document or {}).get("generation", 0)
+    return document.get("generation", 0) if document else 0
+
+
+def _changes(document: Document) -> int:
+    return document["changes"] or 0
 
 
 def _is_older(new: Document, stored: Document, supersedes: bool) -> bool:
@@ -256,7 +260,7 @@ def _revised(new: Document, stored: Document | None) -> Document:
     new = new | {"revision": stored["revision"]}
     if new.get("amended") is False and stored["final"] and stored["changes"] is not None:
         # The step's own memory of an amendment rolls back with a checkpoint.
-        new["amended"] = bool(stored.get("amended")) or new["changes"] > stored["changes"]
+        new["amended"] = bool(stored.get("amended")) or _changes(new) > _changes(stored)
     return new if new == stored else new | {"revision": max(stored["revision"] + 1, _generation_of(new))}
 
 
@@ -265,7 +269,7 @@ def _is_replayed(new: Document, stored: Document) -> bool:
     if stored["changes"] is None or _generation_of(new) != _generation_of(stored):
         return False
     is_as_whole = gaps_in(new) <= gaps_in(stored) and (new["final"] or not stored["final"])
-    return is_as_whole and (new["changes"] < stored["changes"] or _revised(new, stored) == stored)
+    return is_as_whole and (_changes(new) < _changes(stored) or _revised(new, stored) == stored)
 
 
 def _may_follow(new: Document, stored: Document) -> bool:

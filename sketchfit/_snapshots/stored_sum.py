@@ -30,7 +30,7 @@ class StoredSum:
     shape: Shape
     digest: str | None
     """None for an empty one, which cannot count anything twice."""
-    about: Document
+    about: dict[str, Any]
     """What its file tells and, over that, the fields of the snapshot beside it."""
 
     @staticmethod

@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from pipeline.commands.merge.totals import Total, find_sums, plan_totals
 from pipeline.options.model import add_fit_arguments, given_fit_options
@@ -25,7 +26,7 @@ from sketchfit._regression.union import fit_union
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.sketch import Sketch as Sketch
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import Document, reading_of, with_reading
+from sketchfit._snapshots.document import Document, reading_of, uses, with_reading
 from sketchfit._snapshots.document import snapshot_document as snapshot_document
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.precision import about_errors
@@ -137,7 +138,7 @@ def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> st
     if options.estimator != "recover" or is_quadratic(options):
         return None
     large = [each.about for each in sums if not each.about.get("exact", True)]
-    if not all((each.get("pilot") or {}).get("used") for each in large):
+    if not all(uses(each, "pilot") for each in large):
         return "--precise in the runs that made the sketches"
     if not precise:
         return "--precise"
@@ -184,5 +185,5 @@ def _fit(total: Total, options: FitOptions, memory: int | None) -> tuple[Documen
     return document, pilot
 
 
-def _has_duplicates(document: Document) -> bool:
+def _has_duplicates(document: Mapping[str, Any]) -> bool:
     return any(warning["code"] == "duplicate_ids" for warning in document["warnings"])

@@ -18,9 +18,9 @@ from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feeds import has_passed
 from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Machine
-from sketchfit import SnapshotFolder
+from pipeline.local.releases import watermark_of_0_1
 from sketchfit._base.errors import InputError
-from sketchfit._base.times import BEGINNING, parse_instant
+from sketchfit._base.times import BEGINNING
 from sketchfit._events.batch import EventBatch, Rejection, count_rejected
 from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
@@ -35,15 +35,14 @@ from transforms.lateness.screen import Screen
 from transforms.rejections.files import sequence_of
 from transforms.write import WriteSnapshots
 
-_ON_WATERMARK = ("ts-pane_end", "ts-next_phase")  # as format 1 names them
-
 
 class StreamRun(Target):
     def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
         resumed = Checkpoint.load(output := run.files.root)
         assert resumed is not None and run.record.windows is not None
         self._run, self._windows, self._position = run, run.record.windows, resumed.position
-        self._watermark = _least_watermark(run, resumed) if resumed.watermark is None else resumed.watermark
+        known = resumed.watermark
+        self._watermark = watermark_of_0_1(resumed, output, self._windows) if known is None else known
         for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # old pilots are for the stream to delete
         pilots, history = pilots_of(for_ever, output, local=True, resumes=True), LastJob.read(output)
         if LastCommit.read_if_whole(output).is_after(resumed.saved_at):
@@ -103,10 +102,8 @@ class StreamRun(Target):
             folder = folder_of(key, window := windows.starting_at(start))
             if window.end <= self._settings.cut(self._watermark) and folder in self._closed:
                 if folder not in self._saved:
-                    sketch, changes = (
-                        self._run.saved_sketch(folder),
-                        (self._run.store.read(folder) or {}).get("changes"),
-                    )
+                    sketch, stored = self._run.saved_sketch(folder), self._run.store.read(folder)
+                    changes = stored["changes"] if stored else None
                     self._saved[folder] = Part(sketch, Counts(changes), start, RESTORES) if sketch and changes else None
                 found[start] = self._saved[folder]
         return found
@@ -117,13 +114,3 @@ class StreamRun(Target):
                 self._closed.close(folder := folder_of(key, self._windows.starting_at(start)))
                 self._machine.give([((key, start), part)])
                 self._saved[folder], self.forgot_ids = replace(part, marks=0), True
-
-
-def _least_watermark(run: StoredRun, resumed: Checkpoint) -> int:
-    """For a checkpoint that does not record it: it has passed every final window, and no timer that is still set."""
-    assert run.record.windows is not None
-    ends = [parse_instant(each.fields["window"]["end"]) for each in SnapshotFolder(run.files.root) if each.final]
-    timers = [
-        at for state in resumed.states.values() for (_, name), at in state.timers.items() if name in _ON_WATERMARK
-    ]
-    return min([max(ends, default=BEGINNING) + run.record.windows.allowed_lateness, *(at - 1 for at in timers)])

@@ -27,7 +27,7 @@ from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import REJECTED
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import is_small
-from sketchfit.table import ERRORS, model_terms, terms
+from sketchfit.table import model_terms, terms
 
 Z95 = 1.959964
 _VAGUE = 5  # times the median error
@@ -47,7 +47,7 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
         "window": settings.get("window"),
         "timezone": settings.get("window_timezone") or "UTC",
         "unjudged": LEAST_HISTORY + 1,
-        "cumulative": bool((first["window"] or {}).get("cumulative")),
+        "cumulative": bool(first["window"] and first["window"].get("cumulative")),
         "keys": [_of_key(key, series, path, settings.get("window_timezone")) for key, series in by_key.items()],
         "rejections": _rejections(Folder(path)),
     }
@@ -56,7 +56,8 @@ def contents(path: str, by_key: Mapping[str | None, Sequence[Snapshot]]) -> dict
 def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: str | None) -> dict[str, Any]:
     documents = [snapshot.fields for snapshot in series]
     values = [model_terms(snapshot) for snapshot in series]
-    standard, sketching = ([terms(document[kind]) for document in documents] for kind in ERRORS)
+    standard = [terms(document["standard_errors"]) for document in documents]
+    sketching = [terms(document["sketch_errors"]) for document in documents]
     coefficients, names = [], list(dict.fromkeys(name for window in values for name in window))
     fitted, own, sketched = (
         np.array([[window.get(name) for name in names] for window in kind], float)
@@ -79,7 +80,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
     scores = _fair(evaluations(path, series), series, small, len(names))
     return {
         "key": key,
-        "ends": [by_clocks((document["window"] or {}).get("end"), timezone) for document in documents],
+        "ends": [by_clocks(each["window"]["end"] if each["window"] else None, timezone) for each in documents],
         "rows": [snapshot.rows for snapshot in series],
         "small": np.flatnonzero(small).tolist(),
         "exact": sum(each["exact"] and each["coefficients"] is not None for each in documents),
@@ -147,7 +148,7 @@ def _stride(series: Sequence[Snapshot]) -> int:
 def _share_that_is_new(series: Sequence[Snapshot]) -> Floats:
     """A cumulative model moves only by its new rows, so by far less than its standard error."""
     rows = np.array([max(each.rows, 1) for each in series], float)
-    is_cumulative = (series[0].fields["window"] or {}).get("cumulative")
+    is_cumulative = (window := series[0].fields["window"]) and window.get("cumulative")
     return np.clip(np.abs(np.diff(rows, prepend=0)) / rows, 1 / rows, 1) if is_cumulative else np.ones(len(rows))
 
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 NO_PILOT = "no pilot was given"
 
+_WITH_ADDS = "the window has add events, which moments cannot follow: send updates instead"
 _NARROW = 1024 * COARSE
 
 
@@ -71,7 +72,8 @@ class Reading:
 
     def about_moments(self) -> dict[str, Any]:
         """A snapshot's field `moments`."""
-        return {"used": self.moments is not None, "reason": self.why_no_moments}
+        about = {"used": self.moments is not None, "reason": self.why_no_moments}
+        return about | {"code": HAS_ADDS} if self.why_no_moments == _WITH_ADDS else about
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
@@ -99,7 +101,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif contents.moments is None:
         why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
     elif contents.moments.adds:
-        why_not = f"{HAS_ADDS}, which moments cannot follow: send updates instead"
+        why_not = _WITH_ADDS
     elif peeled_tables.duplicates and not is_quadratic(options):
         why_not = "the sample averages the rows that share an id, and so disagrees with the moments"
     elif contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
@@ -117,7 +119,7 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     elif guide is None:
         why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
     elif guide.adds:
-        why = f"{HAS_ADDS}, which a pilot cannot follow"
+        why = "the window has add events, which a pilot cannot follow"
     elif (guided := read_guided(buckets, guide)).rest.is_usable:
         return Reading(*summary, peeled_tables, largest, moments, why_not, guide.pilot, guided)
     else:

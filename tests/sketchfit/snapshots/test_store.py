@@ -7,7 +7,7 @@ import pytest
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.windows import Window
 from sketchfit._regression.model import fit_sketch
-from sketchfit._snapshots.document import snapshot_document
+from sketchfit._snapshots.document import gaps_in, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.store import SnapshotStore
@@ -50,7 +50,13 @@ def test_an_upserts_replay_has_the_last_word_once_it_has_caught_up(replayed, exp
         assert stored(tmp_path)[1] >= 9
     store.supersede(held[-1], News(str(tmp_path)))
     assert stored(tmp_path)[:2] == expected
-    assert "replayed" not in store.read("all")
+
+
+def test_every_cause_of_a_gap_reads_back_though_the_message_names_three(tmp_path):
+    causes = {f"cause {number}; with a semicolon" for number in range(5)}
+    SnapshotStore(str(tmp_path)).write(with_gaps(document(None), causes))
+    (snapshot,) = snapshots(tmp_path).values()
+    assert gaps_in(snapshot) == causes and snapshot["warnings"][-1]["message"].count("cause") == 3
 
 
 def test_a_write_that_fails_leaves_the_old_snapshot(tmp_path, monkeypatch):

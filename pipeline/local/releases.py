@@ -1,0 +1,66 @@
+"""Reads the local state of earlier releases. The other modules of this folder know only today's format."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+
+import msgspec
+
+from pipeline.local.checkpoint import Checkpoint
+from pipeline.local.slots import decode_slots
+from pipeline.local.state import OWN_WINDOWS
+from sketchfit import SnapshotFolder
+from sketchfit._base.integrity import GONE, BrokenState
+from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._base.times import BEGINNING
+from sketchfit._base.windows import Windows
+from sketchfit._snapshots.closed import ClosedWindows
+from sketchfit._snapshots.document import window_of
+from sketchfit._snapshots.layout import RETAINED, window_in
+from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._stream.table import Key
+
+# Release 0.1
+
+
+def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> int:
+    """It was not recorded, but it has passed every final window, and no timer that is still set."""
+    ends = [window.end for each in SnapshotFolder(output) if each.final and (window := window_of(each.fields))]
+    timers = (each for state in checkpoint.states.values() for each in state.timers.items())
+    set_for = [at - 1 for (_, name), at in timers if name in ("ts-pane_end", "ts-next_phase")]
+    return min([max(ends, default=BEGINNING) + windows.allowed_lateness, *set_for])
+
+
+# Release 0.2
+
+
+def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes], tuple[str, int, int, int]]]:
+    """Each key with the fields of its `Entry`. There was no index, and a key's file was found by its name."""
+    for name, stamp in files.listing(folder).items():
+        if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
+            data = files.read(name) or b""
+            for step, state in decode_slots(data, files.path(name))[0].items():
+                yield (step, next(iter(state.cells))[0]), (name, len(data), zlib.crc32(data), stamp.written)
+
+
+def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callable[[Key], bool]) -> None:
+    """Its checkpoint does not name the files of closed windows, so only the snapshots can tell that all are gone."""
+    store, closed = SnapshotStore(output), ClosedWindows(output)
+    for folder in store.folders():
+        stored, window = store.read(folder), window_in(folder)
+        if not (stored and window and window.end <= (checkpoint.watermark or BEGINNING)) or folder in closed:
+            continue
+        if stored["final"] and not has_window((stored["key"], window.start)):
+            raise BrokenState.at(Folder(output).path(RETAINED), GONE)
+
+
+# Release 0.3
+
+
+def unsharded_of_0_3(checkpoint: Checkpoint, shelved: Iterable[tuple[str, bytes]]) -> tuple[list[Key], list[Key]]:
+    """The windows ahead of the watermark, and the cumulative totals. All had state of their own, which they keep."""
+    keys = {*shelved, *((step, key) for step, state in checkpoint.states.items() for key, _ in state.cells)}
+    windows = (msgspec.json.decode(key, type=Key) for step, key in keys if step == OWN_WINDOWS)
+    later = [key for key in windows if checkpoint.watermark is None or key[1] > checkpoint.watermark]
+    return later, [(msgspec.json.decode(key), 0) for step, key in keys if step == "Accumulate"]

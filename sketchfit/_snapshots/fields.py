@@ -1,0 +1,83 @@
+"""The fields of `model.json`, as one typed record. docs/snapshots.md says what each means.
+
+The record is a dict at run time, because `Snapshot.fields` and `WriteSnapshots` hand it to users as one. A field that
+is `NotRequired` is one that some snapshots lack, such as those of earlier releases.
+"""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class WindowFields(TypedDict):
+    start: str
+    end: str
+    cumulative: NotRequired[bool]
+
+
+class WarningFields(TypedDict):
+    code: str
+    message: str
+    causes: NotRequired[list[str]]
+    """Every cause of an `input_gap`, of which the message names only the first few."""
+
+
+class ErrorFields(TypedDict):
+    intercept: float | None
+    coefficients: dict[str, float | None]
+
+
+class AidFields(TypedDict):
+    """Whether a fit used a pilot, or the moments."""
+
+    used: bool
+    reason: str | None
+    code: NotRequired[str]
+    source: NotRequired[str | None]
+    digest: NotRequired[str | None]
+
+
+class SketchFields(TypedDict):
+    stored_rows: int
+    bytes: int
+    digest: str
+    sampled_rows: int
+    solver_rows: int
+    buckets: int
+    copies: int
+    level_ratio: int
+    seed: int
+
+
+class Document(TypedDict):
+    format_version: int
+    checksum: NotRequired[str]
+    key: str | None
+    window: WindowFields | None
+    revision: int
+    generation: NotRequired[int]
+    final: bool
+    amended: NotRequired[bool | None]
+    changes: int | None
+    rejected: NotRequired[dict[str, int]]
+    status: str
+    loss: str
+    options: dict[str, Any]
+    intercept: float | None
+    coefficients: dict[str, float] | None
+    rows: int
+    exact: bool
+    warnings: list[WarningFields]
+    standard_errors: ErrorFields | None
+    sketch_errors: ErrorFields | None
+    sketch_error_ratio: NotRequired[float | None]
+    quality: dict[str, Any] | None
+    quality_errors: NotRequired[dict[str, float | None] | None]
+    mu_lower_bound: float | None
+    unseen_levels: NotRequired[dict[str, list[str]]]
+    evaluation: NotRequired[dict[str, Any]]
+    sketch: SketchFields
+    pilot: NotRequired[AidFields]
+    moments: NotRequired[AidFields]
+    encoding: dict[str, Any] | None
+    features: NotRequired[list[str]]
+    columns: NotRequired[dict[str, Any]]
+    reading: NotRequired[dict[str, Any]]
