@@ -30,8 +30,8 @@ from transforms.arguments import made
 from transforms.elements import Snapshot, WindowSketch
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
-_SLOW_SECONDS = 0.0005  # for one small window. A quicker fit gains too little from a helper process
-_SLOW_BEFORE_HELPERS = 200  # windows
+_QUICK_SECONDS = 0.0005  # for a small window. Fits that are quicker than this gain too little from a helper process
+_START_SECONDS = 0.5  # about what a helper takes to start. It does so once slow fits have cost this much more
 _CHUNK = 25  # windows that a helper gets at once
 _IDLE_SECONDS = 60
 
@@ -104,15 +104,14 @@ class _FitInBatches(FitFn):
     def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
         super().__init__(options, _around=_around)
         self._helpers: Helpers | None = None
-        self._slow = self._slow_before = 0
-        self._busy_at = -math.inf
+        self._extra_seconds, self._busy_at = 0.0, -math.inf
 
     def default_label(self) -> str:
         return "FitFn"  # savepoints and the local engine know the step by this name
 
     def start_bundle(self) -> None:
         self._batch: list[WindowedValue] = []
-        self._bytes = 0
+        self._bytes = self._small_in_bundle = 0
 
     def process(
         self,
@@ -134,16 +133,15 @@ class _FitInBatches(FitFn):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._fit_batch(wait=True)
         self._fitter.forget()
-        if self._slow >= self._slow_before + _CHUNK:
+        if self._small_in_bundle >= _CHUNK:
             self._busy_at = time.monotonic()
         if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
             self.teardown()
-        self._slow_before = self._slow
 
     def teardown(self) -> None:
         if self._helpers:
             self._helpers.close()
-        self._helpers, self._slow = None, 0
+        self._helpers, self._extra_seconds = None, 0.0
 
     def _may_wait(self, window: WindowSketch) -> bool:
         """Whether it is too small to be a stream's next pilot, and the next window does not need its saved sketch."""
@@ -155,15 +153,18 @@ class _FitInBatches(FitFn):
     def _fit_batch(self, wait: bool) -> Iterator[WindowedValue]:
         """Unless it is to `wait`, the windows that helpers have not finished come with a later batch."""
         batch, self._batch, self._bytes = self._batch, [], 0
+        self._small_in_bundle += len(batch)
         done: Iterable[tuple[list[WindowedValue], list[Analysis]]] = ()
         if self._helpers:
             for chunk in (batch[at : at + _CHUNK] for at in range(0, len(batch), _CHUNK)):
                 self._helpers.give(chunk, [each.value.sketch for each in chunk])
-            done, self._slow = self._helpers.finished(wait), self._slow + len(batch)
+            done = self._helpers.finished(wait)
         elif batch:
             started, done = time.thread_time(), [(batch, self._analysed([each.value.sketch for each in batch]))]
-            self._slow += len(batch) * (time.thread_time() - started > _SLOW_SECONDS * len(batch))
-            if self._around.processes and self._slow > _SLOW_BEFORE_HELPERS:
+            self._extra_seconds = max(
+                self._extra_seconds + time.thread_time() - started - _QUICK_SECONDS * len(batch), 0
+            )
+            if self._around.processes and self._extra_seconds > _START_SECONDS:
                 self._helpers = Helpers(partial(analyse_in_helper, self.options), self._around.processes)
         for elements, analyses in done:
             snapshots = self._snapshots([each.value for each in elements], analyses)

@@ -20,7 +20,7 @@ from transforms import fit
 def started(monkeypatch):
     """The helpers that are started. They take all but a few windows."""
     started, start = [], processes._start
-    for name, value in {"_SLOW_SECONDS": 0, "_SLOW_BEFORE_HELPERS": 5, "_CHUNK": 7, "_MOST_WINDOWS": 10}.items():
+    for name, value in {"_QUICK_SECONDS": 0, "_START_SECONDS": 0, "_CHUNK": 7, "_MOST_WINDOWS": 10}.items():
         monkeypatch.setattr(fit, name, value)
     monkeypatch.setattr(processes, "_MOST_WAITING", 1000)
     monkeypatch.setattr(processes, "_start", lambda: started.append(start()) or started[-1])
