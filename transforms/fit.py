@@ -17,22 +17,22 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.processes import Helpers
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
+from sketchfit._regression.description import Model
 from sketchfit._regression.model import Analysis, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import NOTHING, WindowSum
 from sketchfit._snapshots.evaluation import EarlierModels
-from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_in_helper
+from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_packed
 from sketchfit.features import key_as_text
 from transforms import metrics
 from transforms.arguments import made
 from transforms.elements import Snapshot, WindowSketch
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
-_QUICK_SECONDS = 0.0005  # for a small window. Fits that are quicker than this gain too little from a helper process
-_START_SECONDS = 0.5  # about what a helper takes to start. It does so once slow fits have cost this much more
-_CHUNK = 25  # windows that a helper gets at once
+_SECONDS_ALONE = 0.25  # that small fits take in this process, before helper processes are started
+_MANY = 25  # small windows. Fewer in a bundle are not worth sharing
 _IDLE_SECONDS = 60
 
 
@@ -44,7 +44,7 @@ class FitContext:
     earlier: EarlierModels | None = None
     """With them, a final snapshot tells how the model before it did on its window."""
     processes: int = 0
-    """How many helper processes may fit small windows, if those turn out to be many and slow."""
+    """How many helper processes may fit small windows, once there have been many."""
     unbounded: bool = False
 
 
@@ -89,7 +89,7 @@ class FitFn(beam.DoFn):
         metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000 / len(sketches)))
         return analyses
 
-    def _snapshots(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis]) -> list[Snapshot]:
+    def _snapshots(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Snapshot]:
         snapshots = []
         for ready, document in zip(windows, self._fitter.documents(windows, analyses), strict=True):
             if ready.window and (evaluation := document.get("evaluation")):
@@ -104,7 +104,7 @@ class _FitInBatches(FitFn):
     def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
         super().__init__(options, _around=_around)
         self._helpers: Helpers | None = None
-        self._extra_seconds, self._busy_at = 0.0, -math.inf
+        self._seconds, self._busy_at = 0.0, -math.inf
 
     def default_label(self) -> str:
         return "FitFn"  # savepoints and the local engine know the step by this name
@@ -133,7 +133,7 @@ class _FitInBatches(FitFn):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._fit_batch(wait=True)
         self._fitter.forget()
-        if self._small_in_bundle >= _CHUNK:
+        if self._small_in_bundle >= _MANY:
             self._busy_at = time.monotonic()
         if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
             self.teardown()
@@ -141,7 +141,7 @@ class _FitInBatches(FitFn):
     def teardown(self) -> None:
         if self._helpers:
             self._helpers.close()
-        self._helpers, self._extra_seconds = None, 0.0
+        self._helpers, self._seconds = None, 0.0
 
     def _may_wait(self, window: WindowSketch) -> bool:
         """Whether it is too small to be a stream's next pilot, and the next window does not need its saved sketch."""
@@ -154,18 +154,19 @@ class _FitInBatches(FitFn):
         """Unless it is to `wait`, the windows that helpers have not finished come with a later batch."""
         batch, self._batch, self._bytes = self._batch, [], 0
         self._small_in_bundle += len(batch)
-        done: Iterable[tuple[list[WindowedValue], list[Analysis]]] = ()
+        done: Iterable[tuple[list[WindowedValue], Sequence[Analysis | Model]]] = ()
         if self._helpers:
-            for chunk in (batch[at : at + _CHUNK] for at in range(0, len(batch), _CHUNK)):
-                self._helpers.give(chunk, [each.value.sketch for each in chunk])
+            size = max(len(batch) // (1 + self._around.processes * wait) + 1, _MANY)  # all share the last batch
+            for at in range(0, len(batch), size):
+                chunk, is_last = batch[at : at + size], at + size >= len(batch)
+                self._helpers.give(chunk, [each.value.sketch.packed() for each in chunk], here=wait and is_last)
             done = self._helpers.finished(wait)
         elif batch:
             started, done = time.thread_time(), [(batch, self._analysed([each.value.sketch for each in batch]))]
-            self._extra_seconds = max(
-                self._extra_seconds + time.thread_time() - started - _QUICK_SECONDS * len(batch), 0
-            )
-            if self._around.processes and self._extra_seconds > _START_SECONDS:
-                self._helpers = Helpers(partial(analyse_in_helper, self.options), self._around.processes)
+            self._seconds += time.thread_time() - started
+            if self._around.processes and self._seconds > _SECONDS_ALONE:
+                work = partial(analyse_packed, self.options, self._around.earlier is not None)
+                self._helpers = Helpers(work, self._around.processes)
         for elements, analyses in done:
             snapshots = self._snapshots([each.value for each in elements], analyses)
             yield from map(WindowedValue.with_value, elements, snapshots)

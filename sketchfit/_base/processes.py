@@ -32,10 +32,10 @@ class Helpers:
         self._work, self._helpers = work, [_Helper(work) for _ in range(count)]
         self._given: deque[tuple[Any, Future[list[Any]]]] = deque()
 
-    def give(self, label: Any, items: Sequence[Any]) -> None:
-        """Hands the items to a helper. If every helper has enough to do, this thread does the work itself."""
+    def give(self, label: Any, items: Sequence[Any], here: bool = False) -> None:
+        """Hands the items to a helper. This thread does the work itself if told to, or if no helper has time."""
         helper = min(self._helpers, key=_Helper.backlog)
-        if helper.backlog() < _MOST_WAITING:
+        if not here and helper.backlog() < _MOST_WAITING:
             results = helper.send(items)
         else:
             (results := Future[list[Any]]()).set_result(self._work(items))
@@ -58,9 +58,10 @@ class _Helper:
         self._process: subprocess.Popen[bytes] | None = None
         self._thread, self._patience, self._has_hung = ThreadPoolExecutor(1), _PATIENCE, False
         # The first request loads its imports. If that fails, so does the first chunk, which reports it.
-        self._sent = [self._thread.submit(self._ask, ())]
+        self._sent = [self._thread.submit(self._ask, ())] * _MOST_WAITING
 
     def backlog(self) -> int:
+        """How many chunks it has not finished. Until it has started, it counts as fully booked."""
         self._sent = [each for each in self._sent if not each.done()]
         return len(self._sent)
 

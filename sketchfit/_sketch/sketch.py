@@ -208,9 +208,13 @@ class Sketch:
                 sketch._guides[guided.pilot.digest].add(guided)
         return sketch
 
+    def packed(self) -> tuple[Shape, bytearray]:
+        """The arguments of `from_packed` for the changes that it has kept, without a copy. :meta private:"""
+        return self.shape, self._loose
+
     @staticmethod
     def from_packed(shape: Shape, packed: bytearray) -> Sketch:
-        """Of valid rows, without a copy. It is only for adding to another sketch. :meta private:"""
+        """A sketch of valid rows, without a copy. It may hold more than a sketch would keep. :meta private:"""
         sketch = Sketch(shape)
         sketch._loose, sketch._changes = packed, len(packed) // loose.record_type(shape).itemsize
         return sketch

@@ -11,6 +11,7 @@ from sketchfit._regression.description import Model
 from sketchfit._regression.model import Analysis, analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
+from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document, as_partial, snapshot_document
 from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
@@ -30,9 +31,12 @@ class ReadyWindow(NamedTuple):
     partial: bool
 
 
-def analyse_in_helper(options: FitOptions, sketches: Sequence[Sketch]) -> list[Analysis]:
-    """Analyses small sketches, and leaves out the solver's arrays, which a snapshot does not need."""
-    return [Analysis(each.model, each.reading, options) for each in analyse_all(sketches, options)]
+def analyse_packed(
+    options: FitOptions, with_rows: bool, packed: Sequence[tuple[Shape, bytearray]]
+) -> list[Analysis | Model]:
+    """A helper process's work. It sends back only the models, or `with_rows` also what their evaluations need."""
+    analyses = analyse_all([Sketch.from_packed(*each) for each in packed], options)
+    return [Analysis(each.model, each.reading, options) if with_rows else each.model for each in analyses]
 
 
 @dataclass
@@ -44,12 +48,13 @@ class Fitter:
     why_no_pilot: str | None
     _unstored: Unstored = field(default_factory=dict)
 
-    def documents(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis]) -> list[Document]:
+    def documents(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Document]:
         """In a stream, a final snapshot tells how the model before it did on its window.
 
         It remembers these models until `forget`, because later windows cannot yet find them in the folder.
         """
-        documents = [self.described(ready, each.model) for ready, each in zip(windows, analyses, strict=True)]
+        models = (each if isinstance(each, Model) else each.model for each in analyses)
+        documents = list(map(self.described, windows, models))
         if not self.earlier:
             return documents
         wanted, pairs = dict[int, Candidates](), dict[int, tuple[Document, Analysis]]()
@@ -59,10 +64,11 @@ class Fitter:
             if window:
                 self._unstored[key, window.start] = documents[at]
         for at, earlier in zip(wanted, self.earlier.find([*wanted.values()]), strict=True):
-            if earlier and not self.earlier.windows.cumulative:
-                pairs[at] = earlier, analyses[at]
-            elif earlier and (added := self.earlier.added_since(earlier, windows[at].sketch, self.options)):
-                pairs[at] = earlier, added
+            unseen: Analysis | Model | None = analyses[at]
+            if earlier and self.earlier.windows.cumulative:
+                unseen = self.earlier.added_since(earlier, windows[at].sketch, self.options)
+            if earlier and isinstance(unseen, Analysis):
+                pairs[at] = earlier, unseen
         for at, evaluation in zip(pairs, evaluations_of([*pairs.values()]), strict=True):
             documents[at] = documents[at] | {"evaluation": evaluation} if evaluation else documents[at]
         return documents

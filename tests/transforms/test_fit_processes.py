@@ -2,6 +2,7 @@
 
 import os
 import signal
+from concurrent.futures import wait
 from contextlib import closing
 
 import apache_beam as beam
@@ -20,9 +21,9 @@ from transforms import fit
 def started(monkeypatch):
     """The helpers that are started. They take all but a few windows."""
     started, start = [], processes._start
-    for name, value in {"_QUICK_SECONDS": 0, "_START_SECONDS": 0, "_CHUNK": 7, "_MOST_WINDOWS": 10}.items():
+    for name, value in {"_SECONDS_ALONE": 0, "_MANY": 3, "_MOST_WINDOWS": 10}.items():
         monkeypatch.setattr(fit, name, value)
-    monkeypatch.setattr(processes, "_MOST_WAITING", 1000)
+    monkeypatch.setattr(processes._Helper, "backlog", lambda _: 0)
     monkeypatch.setattr(processes, "_start", lambda: started.append(start()) or started[-1])
     return started
 
@@ -85,12 +86,14 @@ def test_a_streams_helper_evaluates_as_one_thread_does_and_ends_when_it_is_idle(
 
 
 def sorted_by(helpers):
+    wait(helpers._helpers[0]._sent)
     helpers.give("label", [2, 1])
     return list(helpers.finished(wait=True)) == [("label", [1, 2])]
 
 
 def test_the_caller_does_the_work_that_the_helpers_have_no_time_for_and_the_order_stays():
     with closing(processes.Helpers(sorted, 1)) as helpers:
+        assert sorted_by(helpers)
         for number in range(9):
             helpers.give(number, [number, -1])
         assert list(helpers.finished(wait=True)) == [(number, [-1, number]) for number in range(9)]
