@@ -6,6 +6,7 @@ import json
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import msgspec
@@ -16,7 +17,7 @@ CHECKSUM = "checksum"
 _METHOD = "msgpack-crc32 "
 _HEAD = 100  # bytes, within which a file has the field
 
-_values_in = json.JSONDecoder(parse_int=float).decode  # many tools write 1.0 as 1
+_DEPTH = 6  # of the deepest field of ours
 _canonical = msgspec.msgpack.Encoder(order="sorted").encode
 
 
@@ -28,7 +29,7 @@ def as_json(fields: Mapping[str, Any]) -> bytes:
 def with_checksum(fields: Fields) -> Fields:
     """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
-    checksum = _checksum_of(_values_in((_compact(rest) or _slowly(rest)).decode()))
+    checksum = _checksum_of(_values_in(_compact(rest) or _slowly(rest)))
     return cast(Fields, {"format_version": rest["format_version"], CHECKSUM: checksum, **rest})
 
 
@@ -40,12 +41,28 @@ def without_checksum(fields: Fields) -> Fields:
 def has_changed(text: str | bytes) -> bool:
     """Whether a file has a checksum that it does not match. Releases before 0.4 wrote none."""
     try:
-        values = _values_in(text if isinstance(text, str) else text.decode(json.detect_encoding(text)))
+        values = _values_in(text)
         stored = values.pop(CHECKSUM, None)
     except (ValueError, AttributeError, TypeError, RecursionError):
         head = text[:_HEAD]
         return f'"{CHECKSUM}"' in (head if isinstance(head, str) else head.decode(errors="replace"))
     return isinstance(stored, str) and stored.startswith(_METHOD) and stored != _checksum_of(values)
+
+
+def _values_in(text: str | bytes) -> Any:
+    """Parses JSON with every number as a float, since many tools write 1.0 as 1."""
+    try:
+        return _decoder().decode(text)
+    except (msgspec.DecodeError, UnicodeError):
+        return json.loads(text, parse_int=float)
+
+
+@cache
+def _decoder() -> msgspec.json.Decoder[Any]:
+    value = leaf = cast(Any, float | str | bool | None)
+    for _ in range(_DEPTH):
+        value = leaf | list[value] | dict[str, value]  # type: ignore[valid-type]
+    return msgspec.json.Decoder(value)
 
 
 def _compact(fields: Mapping[str, Any]) -> bytes | None:

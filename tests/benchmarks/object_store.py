@@ -1,41 +1,60 @@
-"""Snapshots to a local S3 server: python -m tests.benchmarks.object_store
+"""Snapshots to a local S3 server that answers after 20 ms: python -m tests.benchmarks.object_store [--release DIR]
 
-It compares our one client with Beam's file system, which makes a client for every call.
+A whole run on a file of 2,000 keys is timed from its first snapshot to its last, as the server sees them.
 """
 
+import argparse
 import logging
+import multiprocessing
 import os
+import subprocess
+import sys
+import tempfile
 import time
-from unittest.mock import patch
+from pathlib import Path
 
 import boto3
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
 
-import sketchfit
-from sketchfit._base import remote
-from sketchfit._snapshots.store import SnapshotStore
+from tests.benchmarks.peers import Case, sketchfit, write
+from tests.scenarios import ROOT
+
+CASE, DELAY = Case(200_000, keys=2000), 0.02
 
 
-def seconds(name, document, count):
-    store, started = SnapshotStore(f"s3://models/{name}"), time.perf_counter()
-    for number in range(count):
-        store.write(document | {"key": str(number)})
-    return (time.perf_counter() - started) / count
+def serve(port, first, last, requests):
+    moto = DomainDispatcherApplication(create_backend_app)
+
+    def delayed(request, respond):
+        time.sleep(DELAY)
+        requests.value += 1
+        if request["PATH_INFO"].endswith("model.json"):
+            first.value, last.value = first.value or time.time(), time.time()
+        return moto(request, respond)
+
+    logging.disable(logging.WARNING)
+    port.value = (server := make_server("127.0.0.1", 0, delayed, threaded=True)).port
+    server.serve_forever()
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path)
+    release = parser.parse_args().release
+    port, first, last, requests = shared = [multiprocessing.Value("d") for _ in range(4)]
+    multiprocessing.Process(target=serve, args=shared, daemon=True).start()
+    while not port.value:
+        time.sleep(0.1)
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         del os.environ[name]
-    os.environ["AWS_ENDPOINT_URL"] = "http://{}:{}".format(*server.get_host_and_port())
+    os.environ["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{port.value:.0f}"
     os.environ |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_EC2_METADATA_DISABLED": "true"}
     boto3.client("s3", "us-east-1").create_bucket(Bucket="models")
-    (sketch := sketchfit.Sketch(["x"])).insert([{"id": n, "x": n % 7, "y": n % 2} for n in range(99)])
-    document = dict(sketch.fit().fields)
-    seconds("first", document, 1)
-    ours = seconds("ours", document, 100)
-    with patch.object(remote, "S3Files", remote.RemoteFiles):
-        beams = seconds("beams", document, 20)
-    print(f"a snapshot: {ours * 1000:.0f} ms, and {beams * 1000:.0f} ms through Beam: {beams / ours:.0f} times as fast")
-    server.stop()
+    with tempfile.TemporaryDirectory() as folder:
+        write(CASE, path := Path(folder, CASE.file))
+        for name, cwd in [("this", ROOT), *[("other", release)] * bool(release)]:
+            first.value = requests.value = 0
+            subprocess.run([sys.executable, *sketchfit(CASE, path, f"s3://models/{name}")], cwd=cwd, check=True)
+            rate, each = CASE.keys / (last.value - first.value), requests.value / CASE.keys
+            print(f"{name} version: {rate:.0f} snapshots/s, with {each:.1f} requests for each", flush=True)
