@@ -1,0 +1,87 @@
+"""Changes without `--upsert`, which must carry the old row that they take out of the models."""
+
+from __future__ import annotations
+
+import datetime as dt
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from sketchfit._base.feature_names import parts_of
+from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.formats.change_rows import CURE, Row, RowEvent, RowReader, sided
+from sketchfit._events.formats.envelopes import Change, Envelope, identity_of
+from sketchfit._events.operations import UPDATE
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.rows import DELETE, INSERT
+
+_EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
+_ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
+
+
+class OldRowReader:
+    """Reads a change as an insert, a delete or both, and checks that its old row is whole."""
+
+    def __init__(self, spec: EventSpec, rows: RowReader) -> None:
+        self._spec, self._rows, self._dialect = spec, rows, ENVELOPES[spec.format]
+        self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
+        self._label = spec.feature_encoding.label_factor
+
+    def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        if change.letter == "t":
+            cure = "start a new output, or follow it with --upsert"
+            raise self._rows.warn(
+                "truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}"
+            )
+
+        old = self._old_row(change.before, envelope) if change.letter in "ud" else None
+        new = self._rows.values(change.after, envelope) if change.letter != "d" else None
+        old, new = (
+            None if self._rows.is_deleted(whole) else row for whole, row in ((change.before, old), (change.after, new))
+        )
+        if (old is None or self._rows.awaits_label(change.before)) and (
+            new is None or self._rows.awaits_label(change.after)
+        ):
+            return RowEvent()
+        op, fields = (UPDATE, sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
+        return RowEvent(op, fields, self._event_id(change, envelope, fields))
+
+    def _old_row(self, row: Any, envelope: Envelope) -> Row:
+        if not isinstance(row, dict):
+            cure = CURE if "before" in envelope.payload else "pass --upsert"
+            raise self._rows.warn("replica_identity", f"the change does not hold the old row: {cure}")
+        self._check_whole(row, values := self._rows.values(row, envelope))
+        return values
+
+    def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+        """Without a full identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns."""
+        time = values.get(self._spec.time_field or "")
+        at_epoch = time is not None and _is_zero(time)
+        blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
+        lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
+        if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
+            raise self._rows.warn("replica_identity", f"the old row holds only its key: {CURE}")
+        if blank or at_epoch:
+            sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
+            self._rows.warn("replica_identity", f"an old row {sign}; unless the row really was so, {CURE}")
+
+    def _event_id(self, change: Change, envelope: Envelope, fields: Row | None) -> int:
+        """A snapshot that is begun again has another position, so its rows are known by their values alone."""
+        table, position = identity_of(envelope.payload, self._dialect)
+        position = () if change.letter == "r" else position
+        if position and position.count(None) == len(position):
+            self._rows.warn(
+                "missing_event_id", "some changes have no source position, so without --upsert a redelivery would count"
+            )
+            return 0
+        digest = hashlib.blake2b(ascii((change.letter, table, position, fields)).encode(), digest_size=8).digest()
+        return int.from_bytes(digest, "little") or 1
+
+
+def _is_zero(value: Any) -> bool:
+    if isinstance(value, dt.date):
+        value = value.isoformat()
+    if isinstance(value, dict):
+        return all(_is_zero(part) for name, part in value.items() if name != "scale" and not isinstance(part, dict))
+    return bool(_ZERO.fullmatch(value)) if isinstance(value, str) else not value or value == b"\0"

@@ -1,0 +1,77 @@
+"""Changes for `--upsert`, which need only a row's id and its new values."""
+
+from __future__ import annotations
+
+from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.formats.change_rows import RowEvent, RowReader, sided
+from sketchfit._events.formats.connect_types import list_with_placeholder
+from sketchfit._events.formats.envelopes import Change, Envelope
+from sketchfit._events.formats.schema_changes import about_left_out
+from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
+from sketchfit._events.partial import LOG_ALL, ValueLayout
+from sketchfit._events.paths import cuts, lookup
+from sketchfit._events.spec import EventSpec, sequence_names
+from sketchfit._sketch.rows import DELETE, INSERT
+
+_PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
+
+
+class UpsertReader:
+    """Reads a change as a new version of its row, and tells which stored values it keeps."""
+
+    def __init__(self, spec: EventSpec, rows: RowReader) -> None:
+        self._spec, self._rows, self._dialect = spec, rows, ENVELOPES[spec.format]
+        self._layout, self._sequence = ValueLayout(spec), sequence_names(spec)
+        self._needed = set(self._layout.fields(()))
+
+    def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        row = change.before if change.letter == "d" else change.after
+        row, is_update = row if isinstance(row, dict) else {}, change.letter == "u"
+        may_lack = is_update and not self._dialect.sends_all_columns
+        if change.letter in "dt" or self._rows.is_deleted(row):
+            event = RowEvent(TRUNCATE if change.letter == "t" else DELETE, fields := self._rows.ids(row, envelope))
+        else:
+            event = RowEvent(_PUTS[change.letter], fields := self._rows.values(row, envelope, may_lack))
+            left_out = self._left_out(change, envelope) if may_lack else []
+            event.awaits_label = self._rows.awaits_label(row)
+            event.left_out = left_out + self._null_arrays(change, envelope) if is_update else []
+        if is_update and isinstance(change.before, dict):
+            old = self._rows.ids(change.before, envelope)
+            if event.op == DELETE:  # of its old id and its new, only the old can be in the model
+                fields |= {name: value for name, value in old.items() if value is not None}
+            elif any(fields[name] != value for name, value in old.items()):
+                event.op, event.fields = UPDATE, (fields := sided(old, fields))
+        for name in self._sequence:
+            found = lookup(envelope.payload, name) if (found := lookup(row, name)) is None else found
+            if found is not None:
+                fields[name] = self._rows.converted(name, found, envelope.converters)
+        return event
+
+    def _left_out(self, change: Change, envelope: Envelope) -> list[str]:
+        """A column comes whole, so a path into one is left out only with it."""
+        if (row := change.after).keys() >= self._needed:
+            return []
+
+        def is_sent(name: str) -> bool:
+            paths = (name, name.removeprefix("data."), *(head for head, _ in cuts(name)))
+            is_in_row = any(path in row for path in paths)
+            return is_in_row or name in self._rows.constants or self._rows.outside(name, row, envelope) is not None
+
+        names = self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
+        self._rows.warnings |= about_left_out(change, names, self._spec.id_names)
+        return names
+
+    def _null_arrays(self, change: Change, envelope: Envelope) -> list[str]:
+        """The items of the arrays that may be null only because they have not changed: see `placeholders.py`."""
+        names = [
+            name
+            for name, column in self._rows.arrays.items()
+            if change.after.get(column, ()) is None and envelope.converters.get(column) is not list_with_placeholder
+        ]
+        if not names or change.before is not None or lookup(envelope.payload, "source.connector") != "postgresql":
+            return []
+        doubt = "as Debezium also sends a long array that has not changed, so the stored values are kept"
+        column = self._rows.arrays[names[0]]
+        cure = f"if it is ever set to null, {LOG_ALL}"
+        self._rows.warn("null_array", f"{column!r} is null in some updates, {doubt}: {cure}")
+        return names
