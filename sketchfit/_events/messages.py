@@ -68,9 +68,10 @@ class MessageDecoder:
             places = None if places is None else places[unpacked.messages]
 
         origin = MessageOrigin(messages.source, messages)
+        is_ordered = not any(isinstance(position, str) for position in messages.positions[:1])
         if self._changes:
             changes = [None if skip else value for value, skip in zip(messages.values, skipped.tolist(), strict=True)]
-            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys)
+            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys, is_ordered)
         else:
             assert places is not None
             if messages.numbers is not None:
@@ -80,7 +81,7 @@ class MessageDecoder:
             )
             parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
             parsed.record_of = whole
-        parsed.is_unordered = any(isinstance(position, str) for position in messages.positions[:1])
+        parsed.is_unordered = not is_ordered
         decoded = assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
         if not (self._changes or self._spec.upsert):
             deletes = np.zeros(len(absent), np.bool_)

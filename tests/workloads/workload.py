@@ -182,6 +182,11 @@ class Workload:
         undone = ["SAVEPOINT here", *self.delete(), "ROLLBACK TO SAVEPOINT here"] * (self.rng.random() < 0.5)
         return ["BEGIN", first, self.database.pause, *undone, *rest, end]
 
+    def repeat_changes(self):
+        """In a compressed transaction of MySQL, the third statement's messages equal the first one's."""
+        some = self._some()
+        return ["BEGIN", *(f"UPDATE {self.target} SET n = n {sign} 1 WHERE {some}" for sign in "+-+"), "COMMIT"]
+
     def rollback(self):
         return self.transaction("ROLLBACK")
 
@@ -235,6 +240,7 @@ _WEIGHTS = {
     Workload.update_key: 4,
     Workload.delete: 12,
     Workload.transaction: 10,
+    Workload.repeat_changes: 6,
     Workload.rollback: 4,
     Workload.truncate: 2,
     Workload.truncate_partition: 4,

@@ -18,6 +18,7 @@ from sketchfit._events.files.reader import FileRange, Reader
 from sketchfit._events.files.storage import File
 from sketchfit._events.formats.changes import ChangeReader
 from sketchfit._events.formats.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._events.formats.redeliveries import doubt_about_repeats
 from sketchfit._events.formats.spans import Spans
 from sketchfit._events.origins import Events, RecordOrigin, TextOrigin, arrow_records
 from sketchfit._events.parsed import Parsed
@@ -30,6 +31,8 @@ _MOST_ROWS = 10_000  # as Python objects
 class ChangeFile:
     messages: Reader
     spec: EventSpec
+    is_alone: bool = True
+    """Whether the input has no other file."""
     names = None
 
     @property
@@ -53,8 +56,18 @@ class ChangeFile:
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
         changes, unwrap = self.changes(), self._unwrapper()
+        parsed = None
         for messages, origin, faults in self._blocks(file_range, rows):
-            yield changes.parse(messages, unwrap, origin, faults)
+            if parsed:  # the last one is held back for the warning below
+                yield parsed
+            parsed = changes.parse(messages, unwrap, origin, faults)
+        if parsed is None:
+            return
+        has_more_before, has_more_after = file_range.before > 0, file_range.stop is not None
+        if changes.ids.is_unsure_at_edges(has_more_before or not self.is_alone, has_more_after or not self.is_alone):
+            cause = f"a commit changes a row several times, and may go on outside one part of {self.file.path}"
+            parsed.columns.faults.warnings |= doubt_about_repeats(cause)
+        yield parsed
 
     def tables(self) -> list[str]:
         """Those that it begins with."""

@@ -72,7 +72,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
         spec = replace(spec, knots=dict(spec.knots) | own)
 
-    readers = [_unwrapped(reader, spec) for reader in readers]
+    readers = [_unwrapped(reader, spec, len(readers) == 1) for reader in readers]
     wholes = []
     found: dict[str, None] = {}
     for reader in readers:
@@ -138,8 +138,8 @@ def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) 
         yield f"The partition folders give the columns {listing(unused)}, which count only if an option names them."
 
 
-def _unwrapped(reader: Reader, spec: EventSpec) -> Reader:
-    return ChangeFile(reader, spec) if spec.enveloped else reader
+def _unwrapped(reader: Reader, spec: EventSpec, is_alone: bool = True) -> Reader:
+    return ChangeFile(reader, spec, is_alone) if spec.enveloped else reader
 
 
 def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[str]) -> dict[str, str]:

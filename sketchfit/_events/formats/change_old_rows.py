@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
-import hashlib
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from sketchfit._base.feature_names import parts_of
-from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.formats.change_rows import CURE, Row, RowEvent, RowReader, sided
-from sketchfit._events.formats.envelopes import Change, Envelope, identity_of
+from sketchfit._events.formats.envelopes import Change, Envelope
+from sketchfit._events.formats.redeliveries import EventIds
 from sketchfit._events.operations import UPDATE
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -23,29 +22,25 @@ _ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.patt
 class OldRowReader:
     """Reads a change as an insert, a delete or both, and checks that its old row is whole."""
 
-    def __init__(self, spec: EventSpec, rows: RowReader) -> None:
-        self._spec, self._rows, self._dialect = spec, rows, ENVELOPES[spec.format]
+    def __init__(self, spec: EventSpec, rows: RowReader, ids: EventIds) -> None:
+        self._spec, self._rows, self._ids = spec, rows, ids
         self._key = {*spec.id_names, spec.key_field, *parts_of(spec.key_field or "", ","), spec.time_field}
         self._label = spec.feature_encoding.label_factor
 
     def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        rows = self._rows
         if change.letter == "t":
             cure = "start a new output, or follow it with --upsert"
-            raise self._rows.warn(
-                "truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}"
-            )
-
+            raise rows.warn("truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}")
         old = self._old_row(change.before, envelope) if change.letter in "ud" else None
-        new = self._rows.values(change.after, envelope) if change.letter != "d" else None
-        old, new = (
-            None if self._rows.is_deleted(whole) else row for whole, row in ((change.before, old), (change.after, new))
-        )
-        if (old is None or self._rows.awaits_label(change.before)) and (
-            new is None or self._rows.awaits_label(change.after)
-        ):
+        new = rows.values(change.after, envelope) if change.letter != "d" else None
+        old, new = None if rows.is_deleted(change.before) else old, None if rows.is_deleted(change.after) else new
+        leaving = None if old is None or rows.awaits_label(change.before) else old
+        entering = None if new is None or rows.awaits_label(change.after) else new
+        if leaving is None and entering is None:
             return RowEvent()
         op, fields = (UPDATE, sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
-        return RowEvent(op, fields, self._event_id(change, envelope, fields))
+        return RowEvent(op, fields, self._ids.of(change, envelope, fields, leaving, entering))
 
     def _old_row(self, row: Any, envelope: Envelope) -> Row:
         if not isinstance(row, dict):
@@ -65,18 +60,6 @@ class OldRowReader:
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._rows.warn("replica_identity", f"an old row {sign}; unless the row really was so, {CURE}")
-
-    def _event_id(self, change: Change, envelope: Envelope, fields: Row | None) -> int:
-        """A snapshot that is begun again has another position, so its rows are known by their values alone."""
-        table, position = identity_of(envelope.payload, self._dialect)
-        position = () if change.letter == "r" else position
-        if position and position.count(None) == len(position):
-            self._rows.warn(
-                "missing_event_id", "some changes have no source position, so without --upsert a redelivery would count"
-            )
-            return 0
-        digest = hashlib.blake2b(ascii((change.letter, table, position, fields)).encode(), digest_size=8).digest()
-        return int.from_bytes(digest, "little") or 1
 
 
 def _is_zero(value: Any) -> bool:

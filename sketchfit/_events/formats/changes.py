@@ -17,6 +17,7 @@ from sketchfit._events.formats.change_rows import NUMBERS, Row, RowEvent, RowRea
 from sketchfit._events.formats.change_upserts import UpsertReader
 from sketchfit._events.formats.envelopes import Change, Envelope, about, read_change
 from sketchfit._events.formats.keys import read_key
+from sketchfit._events.formats.redeliveries import EventIds
 from sketchfit._events.formats.schema_changes import TypeWatch, about_statement
 from sketchfit._events.formats.snapshot_watch import SnapshotWatch
 from sketchfit._events.lookout import look_at
@@ -33,21 +34,26 @@ _MOST_TABLES = 100  # that are remembered
 
 
 class ChangeReader:
-    """No row depends on what it remembers between batches, but for a tombstone that follows another table's delete."""
+    """Reads batches of messages in envelopes.
+
+    What it remembers between batches decides only its warnings, the ids of a commit's repeated changes, and whether a
+    tombstone belongs to another table's delete.
+    """
 
     def __init__(
         self, spec: EventSpec, constants: Mapping[str, str] | None = None, remembered: dict[str, str] | None = None
     ) -> None:
         """`constants` are fields that all rows have, such as their file's partition.
 
-        `remembered` is kept up to date with what its warnings depend on, so that a stream can store it.
+        `remembered` is kept up to date with what its warnings and event ids depend on, so that a stream can store it.
         """
         self._spec, self._rows = spec, RowReader(spec, constants or {})
-        self._events = (UpsertReader if spec.upsert else OldRowReader)(spec, self._rows)
         self.tables: set[str] = set()
         self._tombstones = TombstoneWatch(expects_deletes=True)
         self._last_deleted: dict[str, bytes | None] = {}
         remembered = {} if remembered is None else remembered
+        self.ids = EventIds(spec, self._rows, remembered)
+        self._events = UpsertReader(spec, self._rows) if spec.upsert else OldRowReader(spec, self._rows, self.ids)
         self._types, self._snapshots = TypeWatch(spec.row_fields, remembered), SnapshotWatch(remembered)
 
     def parse(
@@ -57,9 +63,11 @@ class ChangeReader:
         origin: Events,
         faults: Faults,
         keys: Sequence[bytes | None] | None = None,
+        is_ordered: bool = True,
     ) -> Parsed:
         spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
         self._rows.warnings = faults.warnings
+        self.ids.begin(origin.source, is_ordered)
         for number, message in enumerate(messages):
             envelope, change = _NO_ENVELOPE, _NO_CHANGE
             try:
@@ -78,6 +86,7 @@ class ChangeReader:
             self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
             changes.append(change)
+        self.ids.save()
         is_tombstone = np.array(tombstones, np.bool_)
         if not spec.upsert:
             deletes = np.array([each.letter == "d" for each in changes], np.bool_)
