@@ -84,6 +84,8 @@ class Wrapping(ChangeDialect):
     """The table and position by which a redelivery is known. A stream's state holds their hashes, so keep them."""
     control: Mapping[str, object] = field(default_factory=dict)
     """A field and value that mark a message which changes nothing, whatever its `mark` is."""
+    has_before_image: bool = False
+    """Whether an update may have its old key in an object beside `new`, under a name that the user has chosen."""
     incomplete: tuple[str, ...] = ()
     """Fields that are set if the row was too large to be sent."""
 
@@ -108,6 +110,8 @@ SQL_SERVER_LOG = Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval
 SNAPSHOT_STARTS, SNAPSHOT_ENDS = ("first", "first_in_data_collection"), ("last", "last_in_data_collection")
 """How Debezium marks a table's first row, and its last."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
+BEFORE_IMAGE = "BI_"
+"""The prefix that the manual of AWS DMS gives to a column with another one's old value."""
 _LETTERS = {letter: letter for letter in "crud"}
 _SQL = _words(c="insert", u="update", d="delete")
 
@@ -217,6 +221,7 @@ ENVELOPES = {
         _under("metadata.", "schema-name table-name"),
         new="data",
         old=None,
+        has_before_image=True,
         sends_all_columns=True,
         times=_under("metadata.", "commit-timestamp timestamp"),
         identity=(_under("metadata.", "schema-name table-name"), ("metadata.stream-position",)),

@@ -16,7 +16,7 @@ from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import OFFSET, parts_of
 from sketchfit._base.messages import Option
-from sketchfit._events.dialects import ABOUT_ORDER, BIGQUERY, ENVELOPES, FLATTENED, MARKS
+from sketchfit._events.dialects import ABOUT_ORDER, BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS
 from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._events.faults import listing
 from sketchfit._events.limits import MAX_FEATURES
@@ -272,6 +272,7 @@ class EventSpec:
     def event_fields(self) -> tuple[str, ...]:
         """Every field that is read from an event, an update's two rows included."""
         own = (*self.op_fields, self.event_id_field, *sequence_names(self), self.deletion[0], *self.row_fields)
+        own += old_id_names(self)
         if (self.op_field or self.table) and not self.enveloped:
             own += (*FLATTENED.table, *ABOUT_ORDER * self.upsert)
         sided = (f"{side}.{name}" for side in SIDES for name in self.row_fields)
@@ -383,6 +384,12 @@ class EventSpec:
 def reads_as_0_3(spec: EventSpec) -> bool:
     """Whether release 0.3 or an earlier one began the stream, whose events must then be read as they were."""
     return (spec._reading or EARLIER).is_earlier
+
+
+def old_id_names(spec: EventSpec) -> tuple[str, ...]:
+    """The fields in which AWS DMS can give the id that a row had before an update."""
+    may_be_dms = ENVELOPES[spec.format].has_before_image if spec.enveloped else bool(spec.op_field)
+    return tuple(BEFORE_IMAGE + name for name in spec.id_names if spec.upsert and may_be_dms)
 
 
 def sequence_parts(spec: EventSpec) -> tuple[str, ...]:

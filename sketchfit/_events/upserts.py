@@ -27,7 +27,7 @@ from sketchfit._events.partial import AWAITED, LOG_ALL, Partial, ValueLayout
 from sketchfit._events.paths import cuts, leaves
 from sketchfit._events.placeholders import placeholders
 from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, old_id_names
 from sketchfit._events.stamps import UNORDERED, read_stamps
 from sketchfit._events.values.text import to_mask
 from sketchfit._events.values.time_text import LATEST
@@ -278,6 +278,9 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
     columns.faults.add_where(missing & (ops != TRUNCATE), "missing_id", reason)
     old_ids = ids.copy()
     old_ids[updates[~unknown]] = before[~unknown]
+    if (names := old_id_names(spec)) and columns.given.issuperset(names):
+        before, unknown = ids_of(replace(columns, faults=Faults()), names)
+        old_ids = np.where(((ops == AMEND) | (ops == DELETE)) & ~unknown, before, old_ids)
     return ids, old_ids
 
 

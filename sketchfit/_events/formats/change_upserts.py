@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from sketchfit._events.dialects import ENVELOPES
-from sketchfit._events.formats.change_rows import RowEvent, RowReader, sided
+from sketchfit._events.dialects import BEFORE_IMAGE, ENVELOPES
+from sketchfit._events.formats.change_rows import Row, RowEvent, RowReader, sided
 from sketchfit._events.formats.connect_types import list_with_placeholder
 from sketchfit._events.formats.envelopes import Change, Envelope
 from sketchfit._events.formats.schema_changes import about_left_out
+from sketchfit._events.names import plain_name
 from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._events.partial import LOG_ALL, ValueLayout
 from sketchfit._events.paths import cuts, lookup
@@ -41,11 +42,23 @@ class UpsertReader:
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
                 event.op, event.fields = UPDATE, (fields := sided(old, fields))
+        if is_update and self._dialect.has_before_image:
+            fields |= self._old_ids(row, envelope, fields)
         for name in self._sequence:
             found = lookup(envelope.payload, name) if (found := lookup(row, name)) is None else found
             if found is not None:
                 fields[name] = self._rows.converted(name, found, envelope.converters)
         return event
+
+    def _old_ids(self, row: Row, envelope: Envelope, new: Row) -> Row:
+        """The id in an update's before image. A part that the image lacks has not changed."""
+        image = {name.removeprefix(BEFORE_IMAGE): own for name, own in row.items() if name.startswith(BEFORE_IMAGE)}
+        for name, part in envelope.payload.items():
+            if name not in (self._dialect.new, "metadata") and isinstance(part, dict):
+                image |= part
+        known = {plain_name(name): value for name, value in image.items() if value is not None}
+        old = {name: known.get(plain_name(name.removeprefix("data.")), new[name]) for name in self._spec.id_names}
+        return {BEFORE_IMAGE + name: value for name, value in old.items()} if known else {}
 
     def _left_out(self, change: Change, envelope: Envelope) -> list[str]:
         """A column comes whole, so a path into one is left out only with it."""
