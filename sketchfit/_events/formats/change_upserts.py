@@ -6,7 +6,7 @@ from sketchfit._events.dialects import BEFORE_IMAGE, ENVELOPES
 from sketchfit._events.formats.change_rows import Row, RowEvent, RowReader, sided
 from sketchfit._events.formats.connect_types import list_with_placeholder
 from sketchfit._events.formats.envelopes import Change, Envelope
-from sketchfit._events.formats.schema_changes import about_left_out
+from sketchfit._events.formats.schema_changes import ColumnWatch
 from sketchfit._events.names import plain_name
 from sketchfit._events.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._events.partial import LOG_ALL, ValueLayout
@@ -20,10 +20,10 @@ _PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
 class UpsertReader:
     """Reads a change as a new version of its row, and tells which stored values it keeps."""
 
-    def __init__(self, spec: EventSpec, rows: RowReader) -> None:
+    def __init__(self, spec: EventSpec, rows: RowReader, remembered: dict[str, str]) -> None:
         self._spec, self._rows, self._dialect = spec, rows, ENVELOPES[spec.format]
         self._layout, self._sequence = ValueLayout(spec), sequence_names(spec)
-        self._needed = set(self._layout.fields(()))
+        self._needed, self._columns = set(self._layout.fields(())), ColumnWatch(spec, remembered)
 
     def event(self, change: Change, envelope: Envelope) -> RowEvent:
         row = change.before if change.letter == "d" else change.after
@@ -34,6 +34,8 @@ class UpsertReader:
         else:
             event = RowEvent(_PUTS[change.letter], fields := self._rows.values(row, envelope, may_lack))
             left_out = self._left_out(change, envelope) if may_lack else []
+            if not self._dialect.sends_all_columns:
+                self._rows.warnings |= self._columns.warnings(change, left_out)
             event.awaits_label = self._rows.awaits_label(row)
             event.left_out = left_out + self._null_arrays(change, envelope) if is_update else []
         if is_update and isinstance(change.before, dict):
@@ -70,9 +72,7 @@ class UpsertReader:
             is_in_row = any(path in row for path in paths)
             return is_in_row or name in self._rows.constants or self._rows.outside(name, row, envelope) is not None
 
-        names = self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
-        self._rows.warnings |= about_left_out(change, names, self._spec.id_names)
-        return names
+        return self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
 
     def _null_arrays(self, change: Change, envelope: Envelope) -> list[str]:
         """The items of the arrays that may be null only because they have not changed: see `placeholders.py`."""

@@ -53,7 +53,9 @@ class ChangeReader:
         self._last_deleted: dict[str, bytes | None] = {}
         remembered = {} if remembered is None else remembered
         self.ids = EventIds(spec, self._rows, remembered)
-        self._events = UpsertReader(spec, self._rows) if spec.upsert else OldRowReader(spec, self._rows, self.ids)
+        self._events = (
+            UpsertReader(spec, self._rows, remembered) if spec.upsert else OldRowReader(spec, self._rows, self.ids)
+        )
         self._types, self._snapshots = TypeWatch(spec.row_fields, remembered), SnapshotWatch(remembered)
 
     def parse(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sketchfit._events.dialects import ENVELOPES
@@ -70,12 +71,43 @@ class TypeWatch:
         return {"changed_type": text} if changed else {}
 
 
-def about_left_out(change: Change, left_out: list[str], id_names: Container[str]) -> dict[str, str]:
-    """A warning, if an update lacks some columns although it repeats others that have not changed."""
-    if not (left_out and isinstance(change.before, dict)):
-        return {}
-    shared = [name for name in change.after if name in change.before and name not in id_names]
-    if len({change.before[name] == change.after[name] for name in shared}) < 2:
-        return {}
-    lack = f"some updates look like whole rows but lack {listing(left_out)}, so the stored values are kept"
-    return {"absent_column": f"{lack}: if a column was renamed or dropped, those are outdated, so start a new output"}
+class ColumnWatch:
+    """Notices a renamed column where an update may also leave a column out because it has not changed."""
+
+    def __init__(self, spec: EventSpec, remembered: dict[str, str]) -> None:
+        """`remembered` has the columns that each table has had since its first whole row, and is kept up to date."""
+        self._id_names = {name.removeprefix("data.") for name in spec.id_names}
+        self._old_is_whole, self._remembered = ENVELOPES[spec.format].old_is_whole, remembered
+        self._columns: dict[str, set[str]] = {}
+
+    def warnings(self, change: Change, left_out: Sequence[str]) -> dict[str, str]:
+        """Takes the next insert or update, and the fields of the model that an update lacks."""
+        new_columns = self._new_columns(change)
+        if left_out and self._looks_whole(change):
+            sign = "look like whole rows"
+        elif left_out and new_columns:
+            sign = f"have the new column {listing(new_columns)}"
+        else:
+            return {}
+        lack = f"some updates {sign} but lack {listing(left_out)}, so the stored values are kept"
+        cure = "if a column was renamed or dropped, those are outdated, so start a new output"
+        return {"absent_column": f"{lack}: {cure}"}
+
+    def _looks_whole(self, change: Change) -> bool:
+        if not isinstance(change.before, dict):
+            return False
+        shared = [name for name in change.after if name in change.before and name not in self._id_names]
+        have_changed = {change.before[name] != change.after[name] for name in shared}
+        # MySQL logs old values beside the key's only with whole rows. GoldenGate can send just those that changed.
+        return len(have_changed) == 2 if self._old_is_whole else True in have_changed
+
+    def _new_columns(self, change: Change) -> list[str]:
+        name = f"the columns of {change.table!a}"
+        if name not in self._columns:
+            if change.letter == "u" and name not in self._remembered:
+                return []
+            self._columns[name] = set(json.loads(self._remembered.get(name, "[]")))
+        if new := sorted(change.after.keys() - self._columns[name]):
+            self._columns[name].update(new)
+            self._remembered[name] = json.dumps(sorted(self._columns[name]))
+        return new

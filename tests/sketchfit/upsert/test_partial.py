@@ -1,5 +1,6 @@
 """Updates that leave out columns, rows that are rejected and then mended, and several tables in one topic."""
 
+import json
 import random
 from collections import Counter
 
@@ -9,8 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from sketchfit._base.errors import InputError
+from sketchfit._events.batch import Messages
+from sketchfit._events.messages import MessageDecoder
 from sketchfit._upsert.disk import DiskStore
-from tests.sketchfit.events.reading import from_file, from_records, from_topic, write
+from tests.sketchfit.events.reading import from_file, from_records, from_topic, spec_of, write
 from tests.sketchfit.events.test_debezium import change, wrapped
 from tests.sketchfit.upsert.following import Follower, from_files, net
 
@@ -193,12 +196,33 @@ def test_a_source_of_whole_rows_leaves_out_no_column_by_chance(kind, insert, upd
     ("kind", "update"),
     [
         ("maxwell", {"type": "update", "data": RENAMED, "old": {"y": 0}}),
+        ("maxwell", {"type": "update", "data": RENAMED, "old": {"renamed": 1, "y": 0, "note": "other"}}),
         ("canal", {"type": "UPDATE", "data": [RENAMED], "old": [{"y": 0}]}),
+        ("canal", {"type": "UPDATE", "data": [RENAMED], "old": [{"renamed": 1, "y": 0, "note": "other"}]}),
         ("goldengate", {"op_type": "U", "before": RENAMED | {"y": 0}, "after": RENAMED}),
     ],
 )
 def test_where_updates_may_be_partial_one_that_looks_whole_is_told(kind, update, tmp_path):
     assert "renamed" in Follower(tmp_path, format=kind).take([update]).warnings["absent_column"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "wrap"),
+    [
+        ("maxwell", lambda word, row: {"type": word, "data": row}),
+        ("goldengate", lambda word, row: {"op_type": word[0], "after": row}),
+    ],
+)
+def test_a_partial_update_with_a_new_column_is_told_also_after_a_restart(kind, wrap):
+    spec, remembered = spec_of(format=kind, upsert=True), {}
+
+    def warnings(word, row):
+        messages = Messages("t/0", [json.dumps(wrap(word, row)).encode()], [0])
+        return MessageDecoder(spec, remembered).decode(messages).warnings
+
+    assert warnings("update", {"id": 1, "y": 1}) == warnings("insert", ROW) == {}
+    assert warnings("update", {"id": 1, "y": 1}) == {}
+    assert "the new column 'renamed'" in warnings("update", {"id": 1, "renamed": 2})["absent_column"]
 
 
 @pytest.mark.parametrize(
