@@ -18,6 +18,7 @@ Partitions = tuple[tuple[str, str | None], ...]
 
 ICEBERG_FILE = re.compile(r"/metadata/[^/]+\.metadata\.json(?:\.gz)?$")
 _METADATA_ENDING = re.compile(r"(?:\.gz)?\.metadata\.json(?:\.gz)?$")
+_VERSION = re.compile(r"v(\d+)|(\d+)-[0-9a-f]{8}-[0-9a-f-]{27}")  # a commit that is under way has neither name
 _SIGNS = {"Delta": re.compile(r"/_delta_log/"), "Iceberg": ICEBERG_FILE, "Hudi": re.compile(r"/\.hoodie/")}
 _LOGS = ("_delta_log", "metadata", ".hoodie")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -75,13 +76,16 @@ class LakeTable:
         stem = f"v{int(hint)}" if hint.isdecimal() else _METADATA_ENDING.sub("", hint)
         while re.fullmatch(r"v\d+", stem) and (later := f"v{int(stem[1:]) + 1}") in by_stem:
             stem = later
+        last = max(by_stem, key=_number)
         if stem not in by_stem:
             lack = (
                 f"whose version hint {hint!r} names no file" if hint else "whose current version only its catalog knows"
             )
-            cure = f"give its current metadata file as --input, such as {self.root}/{max(names, key=_number)}"
-            raise self._refusal(f"{lack}: {cure}")
-        return f"{self.root}/{by_stem[stem]}"
+        elif _number(last) > _number(stem):  # either the hint is stale, or that file was never committed
+            lack = f"whose version hint leads to {stem}, although there is a later version"
+        else:
+            return f"{self.root}/{by_stem[stem]}"
+        raise self._refusal(f"{lack}: give its current metadata file as --input, such as {self.root}/{by_stem[last]}")
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"{self.root} is a{'n' * (self.kind == 'Iceberg')} {self.kind} table, {why}")
@@ -111,8 +115,8 @@ def _logs_above(folder: str) -> Iterator[str]:
             return
 
 
-def _number(name: str) -> int:
-    return int(found[0]) if (found := re.search(r"\d+", name)) else 0
+def _number(stem: str) -> int:
+    return int(found[1] or found[2]) if (found := _VERSION.fullmatch(stem)) else -1
 
 
 def plain_path(uri: str) -> str:

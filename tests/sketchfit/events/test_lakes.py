@@ -116,6 +116,21 @@ def test_icebergs_version_hint_may_lag_and_its_metadata_be_compressed(tmp_path):
         found(root)
 
 
+def test_a_version_hint_that_does_not_lead_to_the_last_version_is_refused(tmp_path):
+    root, versions = versions_of_iceberg(tmp_path, 3)
+    write(root / "metadata/version-hint.text", next(root.glob("metadata/00001-*.json")).name)
+    with pytest.raises(InputError, match=r"there is a later version: .*/00003-"):
+        found(root)
+    write(root / "metadata/version-hint.text", "8")
+    write(root / "metadata/v8.metadata.json", versions[0])
+    write(root / "metadata/12345678-1234-1234-1234-123456789abc.metadata.json", versions[1])  # not yet committed
+    assert len(found(root)) == 1
+    last = write(root / "metadata/v10.metadata.json", versions[2])
+    with pytest.raises(InputError, match=r"leads to v8, although there is a later version: .*/v10.metadata.json"):
+        found(root)
+    assert len(found(last)) == 3
+
+
 @pytest.mark.parametrize("kind", ["variant", "geometry", "geography", "unknown", "timestamptz_ns", "uuid", "time"])
 def test_of_icebergs_types_only_a_variant_keeps_the_other_columns_from_being_read(kind, tmp_path):
     root, (data,) = versions_of_iceberg(tmp_path, 1)
