@@ -5,6 +5,9 @@ from __future__ import annotations
 import json
 import logging
 import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 _SAID = logging.getLogger("sketchfit.run")
@@ -37,6 +40,23 @@ def set_up_logging(verbose: bool = False, as_json: bool = False) -> None:
     logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
     for name in ("pipeline", "sketchfit", "transforms"):
         logging.getLogger(name).setLevel(logging.DEBUG if verbose else logging.WARNING)
+
+
+@contextmanager
+def last_warning_of(logger: logging.Logger) -> Iterator[deque[str]]:
+    """Keeps the last warning that this logger gives in this process, without those of its children."""
+    last = deque[str](maxlen=1)
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            last.append(record.getMessage())
+        return True
+
+    logger.addFilter(keep)
+    try:
+        yield last
+    finally:
+        logger.removeFilter(keep)
 
 
 def is_json() -> bool:

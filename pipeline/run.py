@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections import Counter
@@ -18,7 +19,7 @@ from pipeline.graph import graph_of, pipeline_of
 from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
-from pipeline.logs import log, tell
+from pipeline.logs import last_warning_of, log, tell
 from pipeline.notes import advice_on_precision, notes_on, warnings_of
 from pipeline.options.runners import LOCAL
 from pipeline.options.typed import DEMO, RunOptions
@@ -54,6 +55,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         metrics.WARNED.clear()
         metrics.LAST_IMPRECISE.clear()
         metrics.EVALUATED.clear()
+        warnings = stack.enter_context(last_warning_of(logging.getLogger(RejectedEvents.__module__)))
         if options.metrics_port:
             from pipeline.monitoring import serving
 
@@ -84,7 +86,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         raise InputError(f"no usable event in {options.input}{why}")
     if is_demo:
         tell(comparison(job))
-    tell(summary(counts, options.output, time.monotonic() - started, streaming))
+    tell(summary(counts, options.output, time.monotonic() - started, streaming, warnings))
     for line in warnings_of(job, counts):
         tell(for_terminal(line))
     if imprecise := counts["snapshots_imprecise"]:

@@ -7,12 +7,13 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from pipeline.logs import is_json, log
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.sizes import format_bytes
+from sketchfit._base.text_table import for_terminal
 from sketchfit._snapshots.layout import GAPS, REJECTED, RETAINED
 from transforms.metrics import IN_PROCESS, SLOW_SAVE_SECONDS, STALLS, unsaved_for
 
@@ -73,7 +74,9 @@ def _roughly(seconds: float) -> str:
     return f"{seconds / length:,.1f}{unit}"
 
 
-def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) -> str:
+def summary(counts: Counter[str], output: str, seconds: float, streaming: bool, warnings: Sequence[str] = ()) -> str:
+    """The lines that end a run. `warnings` are those that it has logged about its input."""
+
     def listed(main: str, **others: str) -> str:
         extras = [f"{counts[name]:,} {words}" for name, words in others.items() if counts[name]]
         return ", ".join([main, *extras])
@@ -91,6 +94,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool) 
         "events": listed(read, events_skipped="skipped", events_late="late", events_read_again="read again"),
         "rejected": listed(f"{counts['events_rejected']:,}", events_rejected_late="of them as late")
         + f", in {output}/{REJECTED}" * bool(counts["events_rejected"]),
+        "input": warnings and f"has warnings in the log, such as: {for_terminal(warnings[-1])}",
         "gaps": counts["input_gaps"] and f"{counts['input_gaps']:,}, in {output}/{GAPS}",
         "retained": counts["retained_bytes"] and f"{format_bytes(counts['retained_bytes'])}, in {output}/{RETAINED}",
         "output": output,

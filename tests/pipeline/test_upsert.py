@@ -96,3 +96,14 @@ def test_a_resumed_stream_that_counts_fewer_changes_still_writes_its_model(mock_
     with follow(mock_topic, tmp_path, *flags) as stream:
         stream.until(lambda: digests(out) == expected)
         stream.stop()
+
+
+@pytest.mark.parametrize("name", ["x", "renamed"])
+def test_the_summary_tells_that_the_input_had_warnings(name, tmp_path, capsys):
+    changes = [{"type": "insert", "data": {"id": n, "x": n, "y": 2 * n}} for n in range(6)]
+    changes.append({"type": "update", "data": {"id": 1, name: 7, "y": 14}, "old": {name: 1, "y": 2}})
+    write_events(path := tmp_path / "changes.jsonl", changes)
+    flags = ["--label=y", "--features=x", "--loss=squared", "--upsert"]
+    assert run("--input", path, "--output", tmp_path / "out", *flags) == 0
+    told = "input     has warnings in the log, such as: some updates look like whole rows but lack 'x'"
+    assert (told in capsys.readouterr().out) == (name == "renamed")
