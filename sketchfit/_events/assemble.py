@@ -42,6 +42,8 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
         if faults or skipped.any():
             batch = without_unused_keys(batch[~(columns.faults.mask(columns.size) | skipped)[batch.events]])
 
+    if parsed.advice:
+        faults = [_with_advice(*fault, parsed.advice.get(fault[0])) for fault in faults]
     placed = zip(parsed.origin.rejections(faults), _places_of(faults, parsed, spec), strict=True)
     rejections = [replace(rejection, counted_at=place) for rejection, place in placed]
     counts = count_rejected(each for each, fault in zip(rejections, faults, strict=True) if not stored[fault[0]])
@@ -79,6 +81,12 @@ def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: Ev
         reason = f"{listing(marks)} marks a delete, but " + reason
     if code == "missing_value":
         reason = Message("{}: pass {upsert} if deletes do not hold the row's values", reason.partition(": pass")[0])
+    return event, code, reason
+
+
+def _with_advice(event: int, code: str, reason: str, advice: str | None) -> tuple[int, str, str]:
+    if advice and code == "missing_value":
+        reason = f"{reason.partition(': pass')[0]}, and {advice}"
     return event, code, reason
 
 

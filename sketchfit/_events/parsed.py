@@ -59,5 +59,7 @@ class Parsed:
     """The rows of a table whose label is still null."""
     left_out: Mapping[int, Sequence[str]] | None = None
     """The fields that an envelope's update lacks, by event."""
+    advice: Mapping[int, str] | None = None
+    """By event, what to do about a missing value, if its format knows the cause."""
     record_of: Callable[[int], Mapping[str, Any]] | None = None
     """A whole event, if its format can leave a field out."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse, islice
+from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import ENVELOPES
@@ -28,11 +30,13 @@ from sketchfit._events.files.reader import SPLIT_BYTES, Reader
 from sketchfit._events.files.reading import with_reading
 from sketchfit._events.files.splits import Split
 from sketchfit._events.files.storage import File, find_files
-from sketchfit._events.formats.envelopes import format_of
+from sketchfit._events.formats.envelopes import format_of, is_heartbeat
 from sketchfit._events.inspection import with_columns
 from sketchfit._events.lookout import look_at_columns, may_hold_marks
 from sketchfit._events.names import match_names, missing_columns, row_name
 from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
+
+_TELLING = 20  # records, from which a format is told
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     readers = [reader for file in files if (reader := open_reader(file, spec, spec.row_fields))]
     if not readers:
         raise InputError(f"no usable event in {pattern}: it is empty")
-    if spec.format == "auto" and (found_format := _envelope_of(readers[0], spec)):
+    if spec.format == "auto" and (found_format := _envelope_of(readers, spec)):
         spec = replace(spec, format=found_format)
         notes.append(f"Reading the events as {ENVELOPES[found_format].title}.")
     spec.require_envelope_for_defaults()
@@ -110,15 +114,21 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])), frozenset(found))
 
 
-def _envelope_of(reader: Reader, spec: EventSpec) -> str | None:
+def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
     """Options that name the fields of a plain event, or of a wrapper, keep that meaning."""
+    reader = readers[0]
     if reader.names is not None and not any(name.partition(".")[0] in ("after", "data") for name in reader.names):
         return None
-    records = [nested(record) for record in first_records(reader, 20)]
-    found = format_of(records)
+    found = format_of(map(nested, next(filter(None, map(_telling_records, readers)), [])))
     if spec.label.startswith("payload.") or (reader.names and spec.label in reader.names and found == "debezium"):
         return None
     return found if found == "debezium" or spec.op_field else None
+
+
+def _telling_records(reader: Reader) -> list[Any]:
+    """A file's first records but for the heartbeats, of which an idle table's connector sends any number."""
+    records = (record for some in reader.records(_TELLING) for record in some)
+    return list(islice(filterfalse(is_heartbeat, records), _TELLING))
 
 
 def _tells(reader: Reader) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sketchfit._base.feature_names import parts_of
-from sketchfit._events.formats.change_rows import CURE, Row, RowEvent, RowReader, sided
+from sketchfit._events.formats.change_rows import Row, RowEvent, RowReader, old_row_cure, sided
 from sketchfit._events.formats.envelopes import Change, Envelope
 from sketchfit._events.formats.redeliveries import EventIds
 from sketchfit._events.operations import UPDATE
@@ -44,22 +44,24 @@ class OldRowReader:
 
     def _old_row(self, row: Any, envelope: Envelope) -> Row:
         if not isinstance(row, dict):
-            cure = CURE if "before" in envelope.payload else "pass --upsert"
+            cure = old_row_cure(envelope)
             raise self._rows.warn("replica_identity", f"the change does not hold the old row: {cure}")
-        self._check_whole(row, values := self._rows.values(row, envelope))
+        self._check_whole(row, values := self._rows.values(row, envelope), envelope)
         return values
 
-    def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+    def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any], envelope: Envelope) -> None:
         """Without a full identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns."""
         time = values.get(self._spec.time_field or "")
         at_epoch = time is not None and _is_zero(time)
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
         lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
         if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
-            raise self._rows.warn("replica_identity", f"the old row holds only its key: {CURE}")
+            raise self._rows.warn("replica_identity", f"the old row holds only its key: {old_row_cure(envelope)}")
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
-            self._rows.warn("replica_identity", f"an old row {sign}; unless the row really was so, {CURE}")
+            self._rows.warn(
+                "replica_identity", f"an old row {sign}; unless the row really was so, {old_row_cure(envelope)}"
+            )
 
 
 def _is_zero(value: Any) -> bool:

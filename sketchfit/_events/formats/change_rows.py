@@ -26,7 +26,6 @@ from sketchfit._events.spec import DEFAULT_ID, EventSpec, reads_as_0_3, sequence
 from sketchfit._events.values.spelling import text_of
 from sketchfit._sketch.rows import INSERT
 
-CURE = f"pass --upsert, or {LOG_ALL}"
 NUMBERS = (float, int, bool)
 """The types of the values that need no closer look."""
 
@@ -63,6 +62,8 @@ class RowReader:
         """The column of each field that is an item of an array."""
         self.warnings: dict[str, str] = {}
         """The warnings of the batch that is being read."""
+        self.advice: str | None = None
+        """What to do about a column that the message which is being read lacks."""
 
     def respelt(self, change: Change, envelope: Envelope) -> tuple[Change, Envelope]:
         """Gives the options' names to the columns that are only spelt otherwise, as Oracle's are."""
@@ -119,7 +120,10 @@ class RowReader:
             elif self._spec.upsert:
                 values[name] = UNAVAILABLE
             else:
-                raise self.warn("replica_identity", f"{name!r} is the placeholder for an unavailable value: {CURE}")
+                raise self.warn(
+                    "replica_identity",
+                    f"{name!r} is the placeholder for an unavailable value: {old_row_cure(envelope)}",
+                )
         return values
 
     def _lacks(self, name: str, row: Row) -> None:
@@ -129,6 +133,7 @@ class RowReader:
             cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
             cure += "; if it was renamed or dropped, start a new output from a new snapshot"
             self.warn("absent_column", f"some rows have no column {name!r}: {cure}")
+            self.advice = f"the row has no column {name!r}: {cure}"
 
     def _found(self, name: str, row: Row, envelope: Envelope) -> Any:
         if (value := lookup(row, name)) is not None or name in row:
@@ -174,6 +179,17 @@ def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, 
     except InputError:  # two could be meant, so only the very name counts
         return {}
     return {column: name for name, column in matched.items() if column != name}
+
+
+def old_row_cure(envelope: Envelope) -> str:
+    """The advice for a change that lacks its old row, in the terms of its database."""
+    connector = lookup(envelope.payload, "source.connector")
+    if connector == "mongodb":
+        images = "changeStreamPreAndPostImages and capture.mode=change_streams_update_full_with_pre_image"
+        return f"pass --upsert, or set {images}, and start from a new snapshot"
+    if "op_type" in envelope.payload or connector not in (None, "postgresql", "mysql", "mariadb"):
+        return "pass --upsert, or have the database log the old values of all columns, and start from a new snapshot"
+    return f"pass --upsert, or {LOG_ALL}" if "before" in envelope.payload else "pass --upsert"
 
 
 def sided(old: Row, new: Row) -> Row:

@@ -69,9 +69,10 @@ class ChangeReader:
     ) -> Parsed:
         spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
         self._rows.warnings = faults.warnings
+        advice: dict[int, str] = {}
         self.ids.begin(origin.source, is_ordered)
         for number, message in enumerate(messages):
-            envelope, change = _NO_ENVELOPE, _NO_CHANGE
+            envelope, change, self._rows.advice = _NO_ENVELOPE, _NO_CHANGE, None
             try:
                 envelope = envelope if message is None else unwrap(message)
                 envelope = envelope._replace(key=keys[number]) if keys else envelope
@@ -82,6 +83,8 @@ class ChangeReader:
                 faults.add(number, fault.code, fault.reason)
                 # An old row that is not whole has a made-up key and time, so only the new one tells where it belongs.
                 events.append(RowEvent(fields=self._rows.whole(change.after, envelope) or {}))
+            if self._rows.advice:
+                advice[number] = self._rows.advice
             tombstones.append(envelope.payload is None and events[-1].fields is None)
             # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
             echoes.append(self._last_deleted.get(origin.source) == envelope.key)
@@ -112,6 +115,7 @@ class ChangeReader:
             about=partial(about, [each.payload for each in envelopes]),
             awaiting=np.array([event.awaits_label for event in events], np.bool_),
             left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
+            advice=advice,
         )
 
     def whole_row(self, envelope: Envelope) -> Row | None:

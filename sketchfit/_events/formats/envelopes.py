@@ -90,12 +90,16 @@ def format_of(records: Iterable[Any]) -> str | None:
     return "debezium" if "debezium" in formats else formats.pop() if len(formats) == 1 else None
 
 
-def _format_of(message: Any) -> str | None:
+def _payload_of(message: Mapping[str, Any]) -> Any:
     payload = message.get("payload", message)
     if isinstance(payload, str) and "offset" in message:
         with suppress(Fault):
             payload = json_envelope(_as_bytes(payload)).payload
-    if not isinstance(payload, Mapping):
+    return payload
+
+
+def _format_of(message: Any) -> str | None:
+    if not isinstance(payload := _payload_of(message), Mapping):
         return None
     if payload.get("op") in ("c", "r", "u", "d") and isinstance(payload.get("source"), dict):
         return "debezium" if "before" in payload or "after" in payload else None
@@ -157,6 +161,12 @@ def about(payloads: Sequence[Any], paths: Sequence[str]) -> Columns:
 
 def _is_flattened(payload: dict[str, Any]) -> bool:
     return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
+
+
+def is_heartbeat(message: Any) -> bool:
+    """Whether a message could be Debezium's heartbeat or a tombstone, neither of which tells its format."""
+    payload = _payload_of(message) if isinstance(message, Mapping) else message
+    return payload is None or (isinstance(payload, Mapping) and payload.keys() == {"ts_ms"})
 
 
 def _is_debezium_notice(payload: Mapping[str, Any]) -> bool:

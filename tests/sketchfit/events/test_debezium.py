@@ -342,3 +342,29 @@ def test_a_new_type_of_a_column_of_the_model_is_told(kinds, column, is_told):
         decoder = MessageDecoder(spec_of(format="debezium"), known)
         warnings = decoder.decode(Messages("t/0", [json.dumps(message).encode()], [0])).warnings
     assert list(warnings) == ["changed_type"] * is_told
+
+
+@pytest.mark.parametrize(("connector", "cure"), [("mongodb", "with_pre_image"), ("oracle", "all columns")])
+def test_the_advice_for_a_lacking_old_row_suits_the_database(connector, cure):
+    outcome = read([change("d", connector=connector), change("u", None, NEW, connector=connector)])
+    texts = [*outcome.warnings.values(), *(each.reason for each in outcome.rejections)]
+    assert [cure in text and "REPLICA" not in text for text in texts] == [True] * 3
+
+
+@pytest.mark.parametrize("wrap", [lambda payload: payload, wrapped])
+def test_a_file_may_begin_with_any_number_of_heartbeats(wrap, tmp_path):
+    heartbeats, insert = [wrap({"ts_ms": number}) for number in range(3000)], wrap(change("c", None, OLD))
+    write(tmp_path / "idle/1.jsonl", heartbeats)
+    write(tmp_path / "idle/2.jsonl", [insert])
+    for path in (write(tmp_path / "one.jsonl", [*heartbeats, insert]), tmp_path / "idle"):
+        outcome = from_file(path, features=[], time_field="ts")
+        assert (outcome.features, outcome.skipped, outcome.rejections) == ([(0.5,)], 3000, [])
+
+
+@pytest.mark.parametrize("upsert", [False, True])
+def test_a_renamed_column_is_not_advised_to_be_read_as_zero(upsert):
+    renamed = {"id": 1, "renamed": 2, "y": True, "ts": TIME}
+    changes = [change("c", None, renamed), change("u", renamed, renamed | {"y": False})]
+    *lacking, null = read([*changes, change("c", None, OLD | {"x": None})], upsert=upsert).rejections
+    assert ["if it was renamed" in each.reason and "zero" not in each.reason for each in lacking] == [True] * 2
+    assert "--missing zero" in null.reason
