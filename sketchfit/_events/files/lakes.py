@@ -76,7 +76,9 @@ class LakeTable:
         stem = f"v{int(hint)}" if hint.isdecimal() else _METADATA_ENDING.sub("", hint)
         while re.fullmatch(r"v\d+", stem) and (later := f"v{int(stem[1:]) + 1}") in by_stem:
             stem = later
-        last = max(by_stem, key=_number)
+        # A catalog numbers its versions apart from those that are named like `v1`.
+        alike = [each for each in by_stem if each.startswith("v") == stem.startswith("v")]
+        last = max(alike or by_stem, key=_number)
         if stem not in by_stem:
             lack = (
                 f"whose version hint {hint!r} names no file" if hint else "whose current version only its catalog knows"

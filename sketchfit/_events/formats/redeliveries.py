@@ -1,9 +1,9 @@
 """The event ids by which a change that a connector sends again counts once.
 
 A change is known by its table, position and values. But all statements of a compressed MySQL transaction have one
-position, so a row that goes from A to B, back to A and to B again gives two equal changes. Such a repeat is numbered, and
-so gets an id of its own, if its old row is the row's present version. Otherwise it is a redelivery. A connector that
-sends a commit again may thereby take a row through its versions once more, and it ends at the same one.
+position, so a row that goes from A to B, back to A and to B again gives two equal changes. Such a repeat is numbered,
+and so gets an id of its own, if its old row is the row's present version. Otherwise it is a redelivery. A connector
+that sends a commit again may thereby take a row through its versions once more, and it ends at the same one.
 """
 
 from __future__ import annotations

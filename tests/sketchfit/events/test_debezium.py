@@ -365,6 +365,8 @@ def test_a_file_may_begin_with_any_number_of_heartbeats(wrap, tmp_path):
 def test_a_renamed_column_is_not_advised_to_be_read_as_zero(upsert):
     renamed = {"id": 1, "renamed": 2, "y": True, "ts": TIME}
     changes = [change("c", None, renamed), change("u", renamed, renamed | {"y": False})]
-    *lacking, null = read([*changes, change("c", None, OLD | {"x": None})], upsert=upsert).rejections
+    values = [json.dumps(each).encode() for each in (*changes, change("c", None, OLD | {"x": None}))]
+    decoder = MessageDecoder(spec_of(format="debezium", upsert=upsert))
+    *lacking, null = decoder.decode(Messages("t/0", values, range(3))).rejections
     assert ["if it was renamed" in each.reason and "zero" not in each.reason for each in lacking] == [True] * 2
     assert "--missing zero" in null.reason

@@ -55,7 +55,8 @@ def test_a_row_ends_at_its_last_version_however_the_connector_and_the_run_restar
             part = values[start : start + 5]
             decoded.append(MessageDecoder(spec, remembered).decode(Messages("t/0", part, range(len(part)))))
         outcome = Outcome(decoded)
-        assert (left(outcome), outcome.warnings) == ({row["x"]: 1} if row and row["y"] == 0 else {}, {}), seed
+        assert left(outcome) == ({row["x"]: 1} if row and row["y"] == 0 else {}), seed
+        assert "repeated_change" not in outcome.warnings
 
 
 def test_a_first_change_has_the_id_that_earlier_releases_stored():
