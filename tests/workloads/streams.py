@@ -57,7 +57,7 @@ class FlinkStream:
         cluster = [*ON_FLINK, "--checkpointing_interval=2000", f"--job_name={self._name}"]
         self._command, self._worker_log = [folder / "log", *cluster, *flags], KAFKA_FOLDER.parent / "taskmanager.log"
         infra("up", "flink")
-        self._logged_before = self._worker_log.stat().st_size
+        self._logged_before, self._is_up = self._worker_log.stat().st_size, False
 
     @property
     def log(self):
@@ -70,13 +70,15 @@ class FlinkStream:
 
     def start(self):
         infra("up", "flink")
+        self._is_up = True
         if self._running is None:
             self._running = self._stack.enter_context(Running(*self._command))
             self._stack.enter_context(FlinkJob(self._running, self._name))
 
     def kill(self):
-        if self._running is not None:
+        if self._is_up:
             infra("kill", "taskmanager")
+            self._is_up = False
 
     def close(self):
         self._stack.close()
