@@ -44,7 +44,7 @@ class Position(msgspec.Struct):
     has_shards: bool = False
     """On a cluster, whether the job's state has small windows in shards."""
     remembered: dict[str, str] = {}
-    """What the decoder needs to warn of a new snapshot, or of a column's new type, after a restart."""
+    """What the decoder needs after a restart, to tell a repeated change from a redelivery and to give its warnings."""
 
     def name(self, topic: str, partition: int) -> str:
         """Offsets that come a second time get another name, since ids and rejections go by both."""
