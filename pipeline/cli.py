@@ -10,7 +10,14 @@ from importlib import import_module
 
 from pipeline.logs import set_up_logging, tell_failure
 from pipeline.options.parser import PROGRAM, Parser, suggestion
-from pipeline.process import hide_unused_packages, importing, is_on_local_files, reuse_memory, speed_up_graphs
+from pipeline.process import (
+    collect_garbage_rarely,
+    hide_unused_packages,
+    importing,
+    is_on_local_files,
+    reuse_memory,
+    speed_up_graphs,
+)
 from sketchfit._base.errors import InputError, SketchfitError
 
 COMMANDS = ("show", "evaluate", "predict", "merge", "report", "publish", "plan", "replay", "verify", "backup")
@@ -46,6 +53,7 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
             if owns_process and is_on_local_files(options, beam_flags):
                 hide_unused_packages()
                 speed_up_graphs()
+                collect_garbage_rarely()
             from pipeline.run import run
         reuse_memory()
         run(options, beam_flags)

@@ -87,7 +87,7 @@ class EventsToSnapshots(beam.PTransform):
         if stream:  # a cumulative window is evaluated with the sketch that was saved just before
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
-        around = FitContext(job.pilots, processes=cores if cores > 1 else 0)
+        around = FitContext(job.pilots, processes=cores - 1)
         return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
 
     @staticmethod

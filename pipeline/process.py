@@ -11,13 +11,16 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from importlib.abc import MetaPathFinder
+from types import ModuleType
 from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
 _FROZEN = threading.Event()  # gc.get_freeze_count() would walk through all the objects
 _OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs oauth2client pandas pymongo redis
     apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
+_DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2", "yaml")
 
 
 @contextmanager
@@ -43,6 +46,36 @@ def is_on_local_files(options: object, beam_flags: Sequence[str]) -> bool:
 def hide_unused_packages() -> None:
     """Beam imports every optional package that is installed. That can take a second, and local files need none."""
     sys.meta_path.insert(0, _Absent())
+    if "apache_beam" not in sys.modules:
+        _import_beam_lightly()
+
+
+def _import_beam_lightly() -> None:
+    """Imports Beam and Numba with stand-ins for packages that they need only for other work."""
+    stand_ins = {name: _Deferred(name) for name in _DEFERRED if name not in sys.modules}
+    sys.modules.update(stand_ins)
+    try:
+        import_module("apache_beam")
+        import_module("numba")
+    finally:
+        for name, module in stand_ins.items():
+            module.is_importing = False
+            del sys.modules[name]
+
+
+class _Deferred(ModuleType):
+    """A module's stand-in. What Beam takes from it while it is imported becomes a function that calls the real one."""
+
+    is_importing = True
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if not self.is_importing:
+            return getattr(import_module(self.__name__), name)
+        if name.endswith("Exception"):  # it must be a class. Beam only catches it around a call of that package
+            return Exception
+        return lambda *args, **kwargs: getattr(self, name)(*args, **kwargs)
 
 
 def speed_up_graphs() -> None:
@@ -60,7 +93,13 @@ def speed_up_graphs() -> None:
         return [*names], [*defaults]
 
     core.get_function_args_defaults = remembered_arguments
+    core._check_fn_use_yield_and_return = lambda _: False  # it reads each step's source, only to warn of its style
     PipelineOptions.view_as = cache(PipelineOptions.view_as)
+
+
+def collect_garbage_rarely() -> None:
+    """A batch of snapshots is thousands of objects, which Python would otherwise search for garbage again and again."""
+    gc.set_threshold(20_000)
 
 
 class _Absent(MetaPathFinder):

@@ -34,7 +34,7 @@ from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.moments import TableMoments, deviations_of
 from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import PeeledTables
-from sketchfit._regression.reading.whole import Reading, reading_of
+from sketchfit._regression.reading.whole import Reading, readings_of
 from sketchfit._regression.solvers.compiled import fewest_rows
 from sketchfit._regression.solvers.least_squares import solve_moments
 from sketchfit._regression.solvers.solve import Fit, solve
@@ -110,7 +110,7 @@ def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysi
     """Analyses many sketches, which is much faster for small ones. Each gets the bits that it would get alone."""
     for sketch in sketches:
         require_loss(sketch.shape, options)
-    return _analyse_readings([reading_of(sketch, options) for sketch in sketches], options)
+    return _analyse_readings(readings_of(sketches, options), options)
 
 
 def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | None = None) -> Analysis:

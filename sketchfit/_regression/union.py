@@ -29,10 +29,11 @@ from sketchfit._regression.solvers.solve import Fit
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.loose import opposite
+from sketchfit._sketch.netting import net
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import MAX_MAGNITUDE, Rows
 from sketchfit._sketch.shape import Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, kept_records
 
 Parts = Callable[[], Iterable[tuple[Sketch, int]]]
 """Reads the parts, one at a time, each with 1 if it is added and -1 if it is subtracted."""
@@ -120,7 +121,7 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
     has_orphans, options = False, whole.options
     for number, (part, sign) in enumerate(parts()):
         if (rows := part.kept_changes()) is not None:
-            has_orphans |= sign < 0 or read_kept(part.net_changes(), part.shape).orphans > 0
+            has_orphans |= sign < 0 or read_kept(net(kept_records([part]))[0], part.shape).orphans > 0
             rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:

@@ -88,6 +88,14 @@ def prefetch(_: Any, words: Any, at: Any) -> Any:
 
 
 @helper
+def clear(cells: Words) -> None:
+    """Sets a block of cells to zero, much faster than Numba's assignment to a slice does."""
+    words = cells.flat
+    for at in range(cells.size):
+        words[at] = 0
+
+
+@helper
 def prefetch_cell(cells: Words, slot: int) -> None:
     size = 2 * cells.shape[2]
     for lane in range(0, size, LANES):

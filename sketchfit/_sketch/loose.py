@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +16,16 @@ from sketchfit._sketch.shape import Shape
 
 ID, SIGN, FEATURES = range(3)
 """Where a record's words lie. The target and any weight follow the features."""
+
+
+class Records(NamedTuple):
+    """The changes of several sketches of one shape, laid end to end, as the kernels take them."""
+
+    shape: Shape
+    words: NDArray[np.int64]
+    """A line for each record."""
+    bounds: NDArray[np.int64]
+    """Where each sketch's records begin, and where the last ones end."""
 
 
 @lru_cache(maxsize=64)
@@ -42,6 +55,12 @@ def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Row
 def words_of(packed: bytes | bytearray, shape: Shape) -> NDArray[np.int64]:
     """A line for each record, without a copy."""
     return np.frombuffer(memoryview(packed).toreadonly(), "<i8").reshape(-1, record_type(shape).itemsize // 8)
+
+
+def joined(packed: Sequence[bytes | bytearray], shape: Shape) -> Records:
+    """The changes of several sketches. Those of a single one are not copied."""
+    bounds = np.array([0, *accumulate(map(len, packed))]) // record_type(shape).itemsize
+    return Records(shape, words_of(packed[0] if len(packed) == 1 else b"".join(packed), shape), bounds)
 
 
 def opposite(rows: Rows, shape: Shape) -> Rows:

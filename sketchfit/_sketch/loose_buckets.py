@@ -1,10 +1,12 @@
-"""The buckets of a small sketch's changes, which its digest needs.
+"""The buckets of small sketches' changes, which their digests need.
 
-They are made in the order of their addresses, so each is written once, and no table of slots is filled and then copied.
-The tests compare them with those of `add_rows`.
+The addresses are sorted first, so each bucket is summed in the place where it belongs, and no table of slots is filled
+and then copied. The tests compare them with those of `add_rows`.
 """
 
 from __future__ import annotations
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,28 +14,32 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.jit import helper, kernel
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.lanes import Words, add_cell, padded
-from sketchfit._sketch.loose import FEATURES, ID, SIGN
+from sketchfit._sketch.lanes import Words, add_cell, clear, padded, prefetch_cell
+from sketchfit._sketch.loose import FEATURES, ID, SIGN, Records
 from sketchfit._sketch.placement import TILE, Layout, bucket_of, key_of, layout_of, level_of
-from sketchfit._sketch.shape import VALUES, Shape
+from sketchfit._sketch.shape import VALUES
 from sketchfit._sketch.slots import export_cell
 from sketchfit._sketch.update import OUT_OF_RANGE, convert_tile
 
-_ROW_BITS = 32  # an entry is `address << 32 | row`
+_COPY_BITS = 32  # an entry is `address << 32 | row * copies + copy`
 
 
-def buckets_of(words: Words, shape: Shape) -> Buckets:
-    """Of changes, as `loose.words_of` has them."""
-    layout, features = layout_of(shape), len(shape.features)
-    entries = np.empty(len(words) * shape.copies, np.int64)
+def buckets_of(records: Records) -> list[Buckets]:
+    """The buckets of each sketch. They are views of the same arrays."""
+    shape, words, bounds = records
+    layout, features, width = layout_of(shape), len(shape.features), padded(shape.columns)
+    entries, slots = np.empty((2, len(words) * shape.copies), np.int64)
     _place(words, features, layout, entries)
-    entries.sort()
-    addresses = np.empty(count := _count(entries), np.int64)
-    cells, width = np.empty((count, 2, shape.columns), np.int64), padded(shape.columns)
-    scratch = np.zeros((TILE, width)), np.zeros((TILE + 1, 2, width), np.int64), np.empty((4, TILE), np.int64)
-    if (count := _fill(words, features, layout, entries, addresses, cells, *scratch)) < 0:
+    for start, end in pairwise((bounds * shape.copies).tolist()):
+        entries[start:end].sort()
+    ends = np.zeros(len(bounds), np.int64)
+    _number(entries, bounds, shape.copies, slots, ends)
+    memory, addresses = np.empty((ends[-1], 2, width), np.int64), entries[: ends[-1]].copy()
+    cells = memory.reshape(-1)[: ends[-1] * 2 * shape.columns].reshape(-1, 2, shape.columns)
+    scratch = np.zeros((TILE, width)), np.zeros((TILE, 2, width), np.int64), np.empty((4, TILE), np.int64)
+    if not _fill(words, bounds, features, layout, slots, ends, addresses, memory, cells, *scratch):
         raise InputError(OUT_OF_RANGE)
-    return Buckets(shape, addresses[:count], cells[:count])
+    return [Buckets(shape, addresses[start:end], cells[start:end]) for start, end in pairwise(ends.tolist())]
 
 
 @kernel
@@ -42,47 +48,70 @@ def _place(words: Words, features: int, layout: Layout, entries: Words) -> None:
         key, table = key_of(words[row, ID], layout.salt), layout.tables > 1 and words[row, FEATURES + features] > 0
         base = (level_of(key, layout.limits) * layout.tables + table) * layout.buckets
         for copy in range(layout.copies):
-            entries[row * layout.copies + copy] = base + bucket_of(key, copy, layout.block) << _ROW_BITS | row
+            at = row * layout.copies + copy
+            entries[at] = base + bucket_of(key, copy, layout.block) << _COPY_BITS | at
 
 
 @kernel
-def _count(entries: Words) -> int:
-    count = min(len(entries), 1)
-    for at in range(1, len(entries)):
-        count += entries[at] >> _ROW_BITS != entries[at - 1] >> _ROW_BITS
-    return count
+def _number(entries: Words, bounds: Words, copies: int, slots: Words, ends: Words) -> None:
+    """Gives each copy the slot of its bucket, and puts the slots' addresses at the front of the sorted `entries`."""
+    used = 0
+    for sketch in range(len(bounds) - 1):
+        before = -1
+        for at in range(bounds[sketch] * copies, bounds[sketch + 1] * copies):
+            address, copy = entries[at] >> _COPY_BITS, entries[at] & (1 << _COPY_BITS) - 1
+            used += address != before
+            slots[copy] = used - 1
+            entries[used - 1] = before = address
+        ends[sketch + 1] = used
 
 
 @kernel
 def _fill(
     words: Words,
+    bounds: Words,
     features: int,
     layout: Layout,
-    entries: Words,
+    slots: Words,
+    ends: Words,
     addresses: Words,
+    memory: Words,
     cells: Words,
     values: Floats,
     tile: Words,
     work: Words,
-) -> int:
-    """Returns how many buckets are not zero, or -1 for an invalid value. The `tile` has a last cell for their sums."""
-    kept, keys, signs, bits = 0, work[0], work[1], values.view(np.int64)
-    for first in range(0, len(entries), TILE):
-        size = min(TILE, len(entries) - first)
-        for i in range(size):
-            record = words[entries[first + i] & (1 << _ROW_BITS) - 1]
-            keys[i], signs[i] = key_of(record[ID], layout.salt), record[SIGN]
-            lay_out(record, features, layout.tables > 1, bits[i, VALUES : cells.shape[2]])
-        if not convert_tile(values, signs, keys, size, np.int64(1), layout.multipliers, tile, work[2], work[3]):
-            return -1
-        for i in range(size):
-            add_cell(tile, TILE, tile, i)
-            address = entries[first + i] >> _ROW_BITS
-            if first + i + 1 == len(entries) or entries[first + i + 1] >> _ROW_BITS != address:
-                addresses[kept] = address
-                kept += export_cell(tile[TILE], cells[kept])
-                tile[TILE] = 0
-    return kept
+) -> bool:
+    """Sums padded cells in `memory`, and moves those that are not zero to its front, which `cells` is a view of.
+
+    The `ends` and `addresses` follow that move. Returns whether all values were valid.
+    """
+    kept, begin, copies, keys, signs, bits = 0, 0, layout.copies, work[0], work[1], values.view(np.int64)
+    for sketch in range(len(bounds) - 1):
+        end = ends[sketch + 1]
+        clear(memory[begin:end])
+        for first in range(bounds[sketch], bounds[sketch + 1], TILE):
+            size, own = min(TILE, bounds[sketch + 1] - first), slots[first * copies :]
+            for i in range(size):
+                record = words[first + i]
+                keys[i], signs[i] = key_of(record[ID], layout.salt), record[SIGN]
+                lay_out(record, features, layout.tables > 1, bits[i, VALUES : cells.shape[2]])
+                for copy in range(copies):
+                    prefetch_cell(memory, own[i * copies + copy])
+            if not convert_tile(values, signs, keys, size, np.int64(1), layout.multipliers, tile, work[2], work[3]):
+                return False
+            for i in range(size):
+                for copy in range(copies):
+                    add_cell(memory, own[i * copies + copy], tile, i)
+        for slot in range(begin, end):
+            cell = memory[slot]
+            if (kept + 1) * cells.shape[2] > slot * memory.shape[2]:  # its new place overlaps its old one
+                cell = tile[0]
+                clear(tile[:1])
+                add_cell(tile, 0, memory, slot)
+            addresses[kept] = addresses[slot]
+            kept += export_cell(cell, cells[kept])
+        ends[sketch + 1], begin = kept, end
+    return True
 
 
 @helper

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from sketchfit._base.jit import helper, kernel
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.buckets import to_floats
 from sketchfit._sketch.convert import convert
-from sketchfit._sketch.lanes import Words, add_cell, padded
-from sketchfit._sketch.loose import FEATURES, ID, SIGN
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.lanes import Words, add_cell, clear, padded
+from sketchfit._sketch.loose import FEATURES, ID, SIGN, Records
 from sketchfit._sketch.loose_buckets import lay_out
 from sketchfit._sketch.placement import key_of, layout_of
 from sketchfit._sketch.rows import Rows
@@ -39,18 +41,21 @@ def values_of(rows: Rows, shape: Shape) -> NDArray[np.float64]:
     return np.column_stack([rows.features, *others]) if others else rows.features
 
 
-def net(words: Words, shape: Shape) -> Net:
-    """Adds up valid changes, which are given as `loose.words_of` has them."""
-    features, width = len(shape.features), shape.columns - VALUES
-    places, entries, sums = (
-        np.empty(len(words), np.int64),
-        np.empty((3, len(words)), np.int64),
-        np.empty((len(words), width)),
-    )
+def net(records: Records) -> list[Net]:
+    """Adds up each sketch's changes, which must be valid."""
+    shape, words, bounds = records
+    features, width, starts = len(shape.features), shape.columns - VALUES, bounds.tolist()
+    (places, order), entries = np.empty((2, len(words)), np.int64), np.empty((3, len(words)), np.int64)
     _place(words, features, shape.logistic, layout_of(shape).salt, places)
-    tile = np.zeros((3, 2, padded(width)), np.int64)
-    count, is_plain = _add_up(words, features, shape.logistic, places, places.argsort(), entries, sums, tile)
-    return Net(entries[0, :count], entries[1, :count], entries[2, :count], sums[:count], is_plain)
+    for start, end in pairwise(starts):
+        order[start:end] = places[start:end].argsort()
+    sums, tile = np.empty((len(words), width)), np.zeros((3, 2, padded(width)), np.int64)
+    found, (keys, tables, counts) = np.empty((len(bounds) - 1, 3), np.int64), entries
+    _add_up(words, bounds, features, shape.logistic, places, order, entries, sums, tile, found)
+    return [
+        Net(keys[start:end], tables[start:end], counts[start:end], sums[start:end], bool(is_plain))
+        for start, end, is_plain in found.tolist()
+    ]
 
 
 @kernel
@@ -62,25 +67,44 @@ def _place(words: Words, features: int, has_class: bool, salt: int, places: Word
 
 @kernel
 def _add_up(
-    words: Words, features: int, has_class: bool, places: Words, order: Words, entries: Words, sums: Floats, tile: Words
-) -> tuple[int, bool]:
-    """Fills in the keys, tables and counts of `entries`, and the `sums`. Returns their number, and `Net.is_plain`."""
+    words: Words,
+    bounds: Words,
+    features: int,
+    has_class: bool,
+    places: Words,
+    order: Words,
+    entries: Words,
+    sums: Floats,
+    tile: Words,
+    found: Words,
+) -> None:
+    """Fills in the keys, tables and counts of `entries`, the `sums`, and each sketch's start, end and `is_plain`."""
     keys, tables, counts, bits, unused = entries[0], entries[1], entries[2], tile[2, 0], tile[2, 1]
-    kept, first_table, count, is_plain, values = 0, 0, 0, True, bits.view(np.float64)
-    for at in range(len(order)):
-        record, place = words[order[at]], places[order[at]]
-        lay_out(record, features, has_class, bits[: sums.shape[1]])
-        convert(values, record[SIGN] | 1, unused, tile[0, 0], tile[0, 1])
-        add_cell(tile, 1, tile, 0)
-        count += record[SIGN]
-        if at + 1 == len(order) or places[order[at + 1]] != place:
-            to_floats(tile[1, 0], tile[1, 1], sums[kept])
-            if count or _has_any(sums[kept]):
+    kept, values = 0, bits.view(np.float64)
+    for sketch in range(len(found)):
+        first, end, start, split, is_plain = bounds[sketch], bounds[sketch + 1], kept, kept, True
+        at = first
+        while at < end:
+            place, run, count, own = places[first + order[at]], at, 0, sums[kept]
+            while at < end and places[first + order[at]] == place:
+                count, at = count + words[first + order[at], SIGN], at + 1
+            if at == run + 1 and count == 1:  # a lone insert is only rounded
+                lay_out(words[first + order[run]], features, has_class, own.view(np.int64))
+                for column in range(len(own)):
+                    own[column] = np.rint(own[column] * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0
+            else:
+                clear(tile[1:2])
+                for change in range(run, at):
+                    record = words[first + order[change]]
+                    lay_out(record, features, has_class, bits[: len(own)])
+                    convert(values, record[SIGN] | 1, unused, tile[0, 0], tile[0, 1])
+                    add_cell(tile, 1, tile, 0)
+                to_floats(tile[1, 0], tile[1, 1], own)
+            if count or _has_any(own):
                 keys[kept], tables[kept], counts[kept] = place & (1 << _KEY_BITS) - 1, place >> _KEY_BITS, count
-                first_table += tables[kept] == 0
-                kept, is_plain = kept + 1, is_plain and count == 1
-            tile[1], count = 0, 0
-    return kept, is_plain and _are_disjoint(keys[:first_table], keys[first_table:kept])
+                kept, split, is_plain = kept + 1, split + (tables[kept] == 0), is_plain and count == 1
+        found[sketch, 0], found[sketch, 1] = start, kept
+        found[sketch, 2] = is_plain and _are_disjoint(keys[start:split], keys[split:kept])
 
 
 @helper

@@ -13,7 +13,7 @@ In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -30,7 +30,7 @@ from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import MomentSums, grid_of
-from sketchfit._sketch.netting import Net, net
+from sketchfit._sketch.netting import net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.placement import addresses_of, keys_of
@@ -142,7 +142,7 @@ class Sketch:
 
     def buckets(self) -> Buckets:
         """A copy of the contents."""
-        return buckets_of(loose.words_of(self._loose, self.shape), self.shape) if self._loose else self._slots.export()
+        return buckets_of(kept_records([self]))[0] if self._loose else self._slots.export()
 
     def to_wire(self) -> bytes:
         """Equal sketches can give different bytes: compare their digests."""
@@ -161,10 +161,6 @@ class Sketch:
     def kept_changes(self, borrow: bool = False) -> Rows | None:
         """The changes, or None once they are in buckets. Borrowed ones are a view, and not a copy. :meta private:"""
         return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
-
-    def net_changes(self) -> Net:
-        """What is left of each id's changes, while it has no buckets. :meta private:"""
-        return net(loose.words_of(self._loose, self.shape), self.shape)
 
     def outgrow(self) -> None:
         """Moves the changes that it has kept into buckets. :meta private:"""
@@ -273,6 +269,11 @@ class Sketch:
         self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
 
 
+def kept_records(sketches: Sequence[Sketch]) -> loose.Records:
+    """The changes that these sketches of one shape have kept."""
+    return loose.joined([sketch._loose for sketch in sketches], sketches[0].shape)
+
+
 def _within(values: np.ndarray, low: float, high: float, only_ends: bool = False) -> bool:
     """Whether all values lie from `low` to `high`, or with `only_ends` are one of the two. NaN does neither."""
     if values.size > _MOST_COPIED and not only_ends:
@@ -319,7 +320,7 @@ def warm_up() -> None:
     sketch = Sketch(Shape(["x"]))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     sketch.buckets()
-    sketch.net_changes()
+    net(kept_records([sketch]))
     sketch.outgrow()
     peel(Sketch.from_wire(sketch.to_wire()).buckets()).buckets.sums()
     addresses_of(keys := keys_of(rows.ids, sketch.shape), keys % 2, sketch.shape)

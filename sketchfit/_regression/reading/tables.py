@@ -20,7 +20,7 @@ from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.shape import Shape
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class PeeledTable:
     """One class, or all rows for a numeric target. Values are laid out as `Buckets.sums` has them."""
 
@@ -79,7 +79,7 @@ class PeeledTable:
         return Problem.of_rows(features, targets, weights, has_offset(self.shape.features))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class PeeledTables:
     tables: list[PeeledTable]
     duplicates: int
@@ -92,8 +92,8 @@ class PeeledTables:
 
     def __post_init__(self) -> None:
         first, last = self.tables[0], self.tables[-1]  # there are one or two
-        sampled = len(first.sample) + len(last.sample) * (last is not first)
-        vars(self).update(complete=first.complete and last.complete, sampled=sampled)
+        self.complete = first.complete and last.complete
+        self.sampled = len(first.sample) + len(last.sample) * (last is not first)
 
     @property
     def is_usable(self) -> bool:

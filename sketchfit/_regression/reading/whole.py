@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +19,12 @@ from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.loose import cancelled
+from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import COARSE
-from sketchfit._sketch.netting import values_of
+from sketchfit._sketch.netting import net, values_of
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.shape import VALUES, Shape
-from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.sketch import Sketch, kept_records
 from sketchfit._sketch.wire import Contents, digest
 
 if TYPE_CHECKING:
@@ -29,9 +33,13 @@ if TYPE_CHECKING:
 NO_PILOT = "no pilot was given"
 
 _NARROW = 1024 * COARSE
+_COMPLETE: dict[str, Any] = {
+    "why_no_moments": "every row was read back, so none are needed",
+    "why_unguided": "every row was read back, so none is needed",
+}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Reading:
     shape: Shape
     rows: int
@@ -75,23 +83,39 @@ class Reading:
 
 
 def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
+    return readings_of([sketch], options)[0]
+
+
+def readings_of(sketches: Sequence[Sketch], options: FitOptions) -> list[Reading]:
+    """Reads many sketches. Neighbours of one shape that have kept their changes are read together."""
+    readings: list[Reading] = []
+    for (_, has_buckets), run in groupby(sketches, attrgetter("shape", "has_buckets")):
+        if has_buckets or options.estimator == "paper":
+            readings += [_of_buckets(each, options) for each in run]
+        else:
+            readings += _of_changes(list(run))
+    return readings
+
+
+def _of_changes(sketches: list[Sketch]) -> Iterator[Reading]:
+    records = kept_records(sketches)
+    digests = [(len(buckets), digest(buckets)) for buckets in buckets_of(records)]  # the buckets are freed at once
+    for sketch, (stored_rows, hashed), entries in zip(sketches, digests, net(records), strict=True):
+        rows = len(entries.counts) if entries.is_plain else int(entries.counts.sum())
+        tables = read_kept(entries, records.shape)
+        largest = _largest(tables, sketch)
+        yield Reading(records.shape, rows, stored_rows, hashed, None, tables, largest, **_COMPLETE)
+
+
+def _of_buckets(sketch: Sketch, options: FitOptions) -> Reading:
     shape, paper = sketch.shape, options.estimator == "paper"
     contents = sketch.contents() if sketch.has_buckets else Contents(sketch.buckets(), b"", None)
     buckets, rows = contents.buckets, int(contents.buckets.counts.sum()) // shape.copies
     summary = shape, rows, len(buckets), digest(buckets), buckets if paper else None
-    if paper or sketch.has_buckets:
-        peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
-    else:
-        del contents, buckets  # only the digest needed them
-        peeled_tables = read_kept(sketch.net_changes(), shape)
-    largest = np.zeros(shape.columns - VALUES)
-    for table in peeled_tables.tables:
-        _raise_to_largest(table.sample, largest)
-    if 0 in largest.tolist() and (kept := sketch.kept_changes(borrow=True)) is not None:
-        largest = np.abs(values_of(cancelled(kept, shape), shape)).max(axis=0, initial=0)
+    peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
+    largest = _largest(peeled_tables, sketch)
     if peeled_tables.complete:
-        why = "every row was read back, so none"
-        return Reading(*summary, peeled_tables, largest, None, f"{why} are needed", why_unguided=f"{why} is needed")
+        return Reading(*summary, peeled_tables, largest, **_COMPLETE)
 
     moments, why_not = None, None
     if paper:
@@ -123,6 +147,15 @@ def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
     else:
         why = "its sample does not agree with the sketch: some deletes do not match their rows"
     return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
+
+
+def _largest(peeled_tables: PeeledTables, sketch: Sketch) -> Floats:
+    largest = np.zeros(sketch.shape.columns - VALUES)
+    for table in peeled_tables.tables:
+        _raise_to_largest(table.sample, largest)
+    if 0 in largest.tolist() and (kept := sketch.kept_changes(borrow=True)) is not None:
+        return np.abs(values_of(cancelled(kept, sketch.shape), sketch.shape)).max(axis=0, initial=0)
+    return largest
 
 
 @kernel

@@ -13,7 +13,7 @@ from hypothesis import given
 import sketchfit
 from sketchfit._regression.model import fit_sketch
 from sketchfit._regression.options import FitOptions
-from sketchfit._sketch.loose import opposite, pack, words_of
+from sketchfit._sketch.loose import joined, opposite, pack
 from sketchfit._sketch.netting import net
 from sketchfit._sketch.peeling import peel
 from sketchfit._sketch.rows import ADD, DELETE, Rows
@@ -32,7 +32,7 @@ def signed(rows, sign):
 def test_netting_gives_the_bits_that_peeling_does(shape, seed):
     shape = replace(shape, buckets=3000, copies=5)
     rows = changes(shape, np.random.default_rng(seed))
-    peeled, netted = peel(made(shape, rows).buckets()), net(words_of(pack(rows, shape), shape), shape)
+    peeled, netted = peel(made(shape, rows).buckets()), net(joined([pack(rows, shape)], shape))[0]
     found = np.flatnonzero(peeled.keys >= 0)
     found = found[np.lexsort((peeled.keys[found], peeled.buckets.tables[found]))]
     assert netted.keys.tolist() == peeled.keys[found].tolist()
