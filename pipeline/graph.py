@@ -14,7 +14,7 @@ from pipeline.options.run import parse_options
 from pipeline.options.runners import LOCAL
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
-from sketchfit._events.files import FilePlan
+from sketchfit._input.files.plan import FilePlan
 from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.evaluation import EarlierModels

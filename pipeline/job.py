@@ -13,13 +13,14 @@ from apache_beam.io.filesystems import FileSystems
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
 from pipeline.options.typed import DEMO, RunOptions
 from sketchfit._base.errors import InputError
+from sketchfit._changes.upsert.files import resolve_all
 from sketchfit._events.dialects import ENVELOPES
-from sketchfit._events.files import FilePlan, plan_files
-from sketchfit._events.files.knots import find_knots
-from sketchfit._events.files.lakes import plain_path
-from sketchfit._events.files.levels import find_levels
-from sketchfit._events.files.whereabouts import columns_in
 from sketchfit._events.inspection import with_avro_floats
+from sketchfit._formats.files.lakes import plain_path
+from sketchfit._input.files.knots import find_knots
+from sketchfit._input.files.levels import find_levels
+from sketchfit._input.files.plan import FilePlan, plan_files
+from sketchfit._input.files.whereabouts import columns_in
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
@@ -27,7 +28,6 @@ from sketchfit._pilots.glimpse import glimpsed
 from sketchfit._snapshots.differences import settings_of_state
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._stream.settings import StreamSettings
-from sketchfit._upsert.files import resolve_all
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_address, require_client
 from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from pipeline.job import Job
 from sketchfit._base.calendars import DAY, WEEK
-from sketchfit._events.faults import listing
-from sketchfit._events.files import FilePlan
 from sketchfit._events.spec import ID_NOTE
+from sketchfit._input.files.plan import FilePlan
 from sketchfit._pilots import AUTO
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._values.faults import listing
 from transforms import metrics
 
 

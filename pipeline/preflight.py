@@ -12,8 +12,9 @@ from pipeline.job import Job
 from pipeline.options.runners import DATAFLOW, FLINK
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
-from sketchfit._events.files import FilePlan, read_split
 from sketchfit._events.rejections import describe
+from sketchfit._input.files.plan import FilePlan
+from sketchfit._input.files.splits import read_split
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 from transforms.io.kafka.start import check_start, missing_history
 from transforms.io.publishers import open_publisher

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import joined_key
-from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.faults import listing
-from sketchfit._events.paths import as_dict, is_named, leaves
-from sketchfit._events.terms.reading import TermReading
-from sketchfit._events.terms.record_fields import RecordFields
-from sketchfit._events.terms.sources import Fields
-from sketchfit._events.values.spelling import one_spelling
+from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit._terms.reading import TermReading
+from sketchfit._terms.record_fields import RecordFields
+from sketchfit._terms.sources import Fields
+from sketchfit._values.faults import listing
+from sketchfit._values.paths import as_dict, is_named, leaves
+from sketchfit._values.spelling import one_spelling
 
 if TYPE_CHECKING:
-    from sketchfit._events.columns import Columns
+    from sketchfit._values.columns import Columns
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading: TermReading) -> FeatureEncoding:
@@ -66,7 +66,7 @@ def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.flo
     elif isinstance(rows, Mapping | list | tuple):
         matrix, reasons = _encoded(RecordFields([rows] if isinstance(rows, Mapping) else rows), encoding)
     else:
-        from sketchfit._events.terms.column_fields import ColumnFields
+        from sketchfit._terms.column_fields import ColumnFields
 
         matrix, reasons = _encoded(ColumnFields(named_columns(rows, encoding)), encoding)
     if reasons:
@@ -102,7 +102,7 @@ def as_matrix(rows: Any, names: Sequence[str]) -> NDArray[np.float64]:
 def named_columns(
     rows: Any, encoding: FeatureEncoding, optional: Iterable[str] = (), is_checked: bool = True
 ) -> Columns:
-    from sketchfit._events.columns import columns_of
+    from sketchfit._values.columns import columns_of
 
     if _is_record(rows):
         rows = [dict(rows)]

@@ -18,18 +18,12 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder, split_path
-from sketchfit._events.assemble import assemble
-from sketchfit._events.columns import Columns
 from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_first_rows
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.own_ids import IdLedger, own_ids
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.paths import leaves
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
-from sketchfit._events.terms.reading import TermReading
-from sketchfit._events.values.levels import levels_in, spelt_levels
-from sketchfit._events.values.spelling import UNLISTED
-from sketchfit._events.values.text import column_of
+from sketchfit._input.assemble import assemble
 from sketchfit._losses import LOSSES
 from sketchfit._pilots.given import in_order_of, require_alike
 from sketchfit._regression.model import analyse
@@ -44,6 +38,12 @@ from sketchfit._snapshots.document import about_sketch, gap_warnings, reading_of
 from sketchfit._snapshots.layout import SKETCH
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
+from sketchfit._terms.reading import TermReading
+from sketchfit._values.columns import Columns
+from sketchfit._values.levels import levels_in, spelt_levels
+from sketchfit._values.paths import leaves
+from sketchfit._values.spelling import UNLISTED
+from sketchfit._values.text import column_of
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
 

@@ -16,7 +16,6 @@ from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing, split_path
-from sketchfit._events.encoding import FeatureEncoding
 from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.document import (
@@ -33,6 +32,7 @@ from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import Table, sql_of
 from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.unseen import level_checks, unseen_rows
+from sketchfit._terms.encoding import FeatureEncoding
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 

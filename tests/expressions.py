@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchfit import Snapshot
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.terms.reading import TermReading
+from sketchfit._terms.reading import TermReading
 
 FIELDS = ("a", "b", "Unit Price", "size (m)")
 ORDINARY = (0, 1, -1, 2, 3, 0.5, -2.25, 0.3, 7.1, 12.75, 100, -41.3)

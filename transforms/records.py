@@ -14,10 +14,10 @@ from apache_beam.utils.timestamp import Timestamp
 from sketchfit._base.errors import InputError
 from sketchfit._base.messages import for_python
 from sketchfit._events.batch import Decoded, EventBatch
-from sketchfit._events.paths import as_dict
-from sketchfit._events.records import decode_records, is_batch
 from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.records import decode_records, is_batch
+from sketchfit._values.paths import as_dict
 from transforms.rejections.events import RejectedEvents
 
 

@@ -14,9 +14,9 @@ from apache_beam.ml.inference.base import ModelHandler, PredictionResult
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError, NoModel
 from sketchfit._base.times import SECOND, parse_duration
-from sketchfit._events.paths import is_named
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.layout import folder_of
+from sketchfit._values.paths import is_named
 from sketchfit.features import key_as_text
 
 

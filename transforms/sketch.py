@@ -10,8 +10,8 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.records import is_batch
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.records import is_batch
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch

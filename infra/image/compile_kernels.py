@@ -12,10 +12,10 @@ for source in Path(sketchfit.__file__).parent.rglob("*.py"):
 
 for module in (
     "_sketch.sketch",
-    "_events.formats",
-    "_events.lookout",
+    "_formats",
+    "_changes.lookout",
     "_regression.model",
-    "_upsert.resolve",
+    "_changes.upsert.resolve",
 ):
     import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times
 

@@ -12,7 +12,7 @@ import msgspec
 from pipeline.demo.events import events
 from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit._base.errors import InputError
-from sketchfit._events.files import read_messages
+from sketchfit._input.files.contents import read_messages
 from transforms.io.address import parse_address
 from transforms.io.publishers import open_publisher
 

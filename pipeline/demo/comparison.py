@@ -10,7 +10,7 @@ from pipeline.demo.events import completed_flights
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.times import BEGINNING
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._regression.model import fit_rows, mean_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import span_of, window_of

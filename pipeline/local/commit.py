@@ -13,9 +13,9 @@ from pipeline.local.upsert import row_files
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState
 from sketchfit._base.storage import Folder
+from sketchfit._changes.upsert.disk import name_and_checksum
 from sketchfit._snapshots.layout import CHECKPOINT, ROWS
 from sketchfit._stream.table import Key
-from sketchfit._upsert.disk import name_and_checksum
 from transforms.streaming.sharded import KEPT_LOGS
 from transforms.windowing.parts import ChunkCoder, PartCoder
 

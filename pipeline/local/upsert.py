@@ -8,11 +8,11 @@ from pathlib import Path
 import msgspec
 
 from pipeline.local.feed import Feed
+from sketchfit._changes.upsert.disk import DiskStore
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.layout import ROWS
 from sketchfit._stream.settings import StreamSettings
-from sketchfit._upsert.disk import DiskStore
 from transforms import metrics
 from transforms.io.upsert import Changes, Upserter
 

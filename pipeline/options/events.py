@@ -11,10 +11,10 @@ from typing import Any
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import DECIMALS, FORMATS, MISSING, QUOTINGS, TIME_UNITS, EventSpec
-from sketchfit._events.terms.earlier_syntax import split
-from sketchfit._events.terms.reading import TermReading
-from sketchfit._events.terms.syntax import TIME_PARTS
-from sketchfit._events.values.spelling import UNLISTED
+from sketchfit._terms.earlier_syntax import split
+from sketchfit._terms.reading import TermReading
+from sketchfit._terms.syntax import TIME_PARTS
+from sketchfit._values.spelling import UNLISTED
 
 _SPELLINGS = ("format", "time_unit", "time_format", "timezone", "decimal", "delimiter", "charset", "quoting")
 

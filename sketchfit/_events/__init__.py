@@ -1,1 +1,1 @@
-"""From files and messages to columnar batches of events."""
+"""What an event is: the spec that names its fields, the batch that holds it, and the way from columns to its rows."""

@@ -61,7 +61,7 @@ class Origin(Protocol):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Versioning:
-    """What `--upsert` knows of each row beside its values: see `upserts.py`."""
+    """What `--upsert` knows of each row beside its values: see `_changes/upsert/stamps.py`."""
 
     stamps: NDArray[np.int64]
     sent: NDArray[np.int64]

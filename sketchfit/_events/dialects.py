@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from sketchfit._events.values.spelling import TRUTHS
+from sketchfit._values.spelling import TRUTHS
 
 
 @dataclass(frozen=True)

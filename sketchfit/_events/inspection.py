@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from sketchfit._events.columns import Columns
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.terms.arithmetic import computed_in
-from sketchfit._events.terms.parse import ORDINARY_NAME
-from sketchfit._events.values.short_floats import is_widened
+from sketchfit._terms.arithmetic import computed_in
+from sketchfit._terms.parse import ORDINARY_NAME
+from sketchfit._values.columns import Columns
+from sketchfit._values.short_floats import is_widened
 
 SAMPLE_RECORDS = 500
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.dialects import OWN_FIELDS
-from sketchfit._events.faults import listing
 from sketchfit._events.spec import SIDES
-from sketchfit._events.terms.factors import Doubt
+from sketchfit._terms.factors import Doubt
+from sketchfit._values.faults import listing
 
 _SEPARATORS = re.compile(r"[\s_-]+")
 _NUMBER = r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?"

@@ -9,19 +9,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from sketchfit._events.batch import Messages, Rejection
-from sketchfit._events.faults import Fault
-from sketchfit._events.formats.spans import Spans
-from sketchfit._events.limits import MAX_EVENT_BYTES, MAX_NESTING
-from sketchfit._events.values.spelling import text_of
-from sketchfit._events.values.text import python_values
+from sketchfit._values.faults import Fault
+from sketchfit._values.limits import MAX_NESTING
+from sketchfit._values.spelling import text_of
+from sketchfit._values.text import python_values
 
 EventPosition = dict[str, int | str]
-_SHOWN_BYTES = 1024
 
 
 class Events(ABC):
@@ -68,20 +64,6 @@ class MessageOrigin(Events):
     def message_time(self, event: int) -> int | None:
         times = self.messages.times
         return None if times is None or times[event] < 0 else int(times[event])
-
-
-@dataclass
-class TextOrigin(Events):
-    source: str
-    events: Spans
-    lines: NDArray[np.int64]
-
-    def position(self, event: int) -> EventPosition:
-        return {"line": int(self.lines[event])}
-
-    def fetch(self, events: list[int]) -> Sequence[Any]:
-        texts = [self.events[event] for event in events]
-        return [text if len(text) <= MAX_EVENT_BYTES else text[:_SHOWN_BYTES] + b"..." for text in texts]
 
 
 @dataclass

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._events.columns import Columns
-from sketchfit._events.faults import Mask
 from sketchfit._events.origins import Events
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Mask
 
 UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
 """Whatever fields the events with these faults yielded cannot be trusted."""

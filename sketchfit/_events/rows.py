@@ -12,20 +12,20 @@ from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import parts_of
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.columns import Columns
-from sketchfit._events.faults import Mask
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.terms.arithmetic import with_an_operand
-from sketchfit._events.terms.column_fields import ColumnFields
-from sketchfit._events.terms.factors import own_or, twin_levels
-from sketchfit._events.terms.sources import Fields, Read
-from sketchfit._events.values.labels import ClassReader
-from sketchfit._events.values.names import read_ids, read_keys
-from sketchfit._events.values.numbers import read_numbers
-from sketchfit._events.values.times import TimeReader
 from sketchfit._losses import Loss, loss_kind
 from sketchfit._sketch.ids import combine_ids
 from sketchfit._sketch.rows import ADD, Rows
+from sketchfit._terms.arithmetic import with_an_operand
+from sketchfit._terms.column_fields import ColumnFields
+from sketchfit._terms.factors import own_or, twin_levels
+from sketchfit._terms.sources import Fields, Read
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Mask
+from sketchfit._values.ids import read_ids, read_keys
+from sketchfit._values.labels import ClassReader
+from sketchfit._values.numbers import read_numbers
+from sketchfit._values.times import TimeReader
 
 
 def read_rows(

@@ -17,15 +17,15 @@ from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import OFFSET, parts_of
 from sketchfit._base.messages import Option
 from sketchfit._events.dialects import ABOUT_ORDER, BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS
-from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.faults import listing
-from sketchfit._events.limits import MAX_FEATURES
-from sketchfit._events.terms.arithmetic import computed_in
-from sketchfit._events.terms.expansions import Hashed
-from sketchfit._events.terms.reading import EARLIER, TermReading
-from sketchfit._events.terms.syntax import USAGE
 from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
+from sketchfit._terms.arithmetic import computed_in
+from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit._terms.expansions import Hashed
+from sketchfit._terms.reading import EARLIER, TermReading
+from sketchfit._terms.syntax import USAGE
+from sketchfit._values.faults import listing
+from sketchfit._values.limits import MAX_FEATURES
 
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
 QUOTINGS = ("auto", "double", "backslash", "single", "none")

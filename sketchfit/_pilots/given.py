@@ -10,7 +10,6 @@ import msgspec
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
-from sketchfit._events.faults import listing
 from sketchfit._losses import served_by
 from sketchfit._pilots.files import contents_of, write_file
 from sketchfit._regression.model import Analysis, analyse
@@ -23,6 +22,7 @@ from sketchfit._sketch.storage import read_sketch
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.layout import MODEL, PILOTS, SKETCH, SNAPSHOT_FILE
 from sketchfit._snapshots.store import SnapshotStore
+from sketchfit._values.faults import listing
 
 _STORED = f"{PILOTS}/given"
 _Stored = tuple[str, list[tuple[str | None, bytes]]]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sketchfit._events.files import FilePlan, read_split
+from sketchfit._input.files.plan import FilePlan
+from sketchfit._input.files.splits import read_split
 from sketchfit._losses import SmoothLoss
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.model import analyse

@@ -14,14 +14,14 @@ from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.integrity import CHANGED
 from sketchfit._base.windows import Window
-from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.terms.reading import TermReading
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.fields import Document as Document
 from sketchfit._snapshots.fields import WarningFields, WindowFields
 from sketchfit._snapshots.layout import GAPS
 from sketchfit._snapshots.releases import gap_causes_of_0_3
+from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit._terms.reading import TermReading
 
 if TYPE_CHECKING:
     from sketchfit._regression.description import Model

@@ -13,11 +13,11 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.spec import SIZES, EventSpec, reads_as_0_3, shape_for
-from sketchfit._events.terms.reading import TermReading
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.checksums import with_checksum
 from sketchfit._snapshots.layout import RUN
+from sketchfit._terms.reading import TermReading
 
 FORMAT_VERSION = 3
 """Only of a run whose rows release 0.3 would read otherwise. Of the others, a stream with `upsert` has format 2,

@@ -16,12 +16,12 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of, split_key
 from sketchfit._base.levels import OTHERS
-from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.terms.sql_forms import admitted, as_double, sql_number
-from sketchfit._events.values.spelling import MISSING_MARKS, PLAIN, TRUTHS, is_same, plain_spelling
-from sketchfit._events.values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 from sketchfit._losses import Loss
 from sketchfit._snapshots.unseen import LevelCheck
+from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit._terms.sql_forms import admitted, as_double, sql_number
+from sketchfit._values.spelling import MISSING_MARKS, PLAIN, TRUTHS, is_same, plain_spelling
+from sketchfit._values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
 _TRAILING_ZEROS = r"^[+]?(-?[0-9]+)(?:([.][0-9]*[1-9])|[.])0*$"

@@ -13,7 +13,6 @@ from sketchfit._base.integrity import CHANGED, BrokenState
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND, now
-from sketchfit._events.terms.reading import TermReading
 from sketchfit._sketch.storage import to_avro
 from sketchfit._snapshots.checksums import as_json, has_changed, with_checksum, without_checksum
 from sketchfit._snapshots.document import (
@@ -33,6 +32,7 @@ from sketchfit._snapshots.gaps import Gap, read_gaps, with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.run_record import read_columns, read_reading
+from sketchfit._terms.reading import TermReading
 
 if TYPE_CHECKING:
     from sketchfit._sketch.sketch import Sketch

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchfit._base.levels import level_columns
 from sketchfit._base.weighted import Floats
-from sketchfit._events.encoding import FeatureEncoding
+from sketchfit._terms.encoding import FeatureEncoding
 
 
 class LevelCheck(NamedTuple):

@@ -69,7 +69,8 @@ def test_the_lowest_versions_that_are_allowed(tmp_path):
     (pins := tmp_path / "pins.txt").write_text(frozen)
     oracles = "pytest duckdb pandas polars pyroaring scikit-learn sqlalchemy statsmodels hypothesis"
     uv("pip", "install", "--python", env, "--constraint", pins, *oracles.split())
-    chosen = ["tests/sketchfit/events", "tests/sketchfit/upsert", "tests/sketchfit/regression/test_factor.py"]
+    parts = ("values", "terms", "formats", "changes", "input", "regression/test_factor.py")
+    chosen = [f"tests/sketchfit/{part}" for part in parts]
     chosen += [f"tests/pipeline/test_{name}.py" for name in ("calendar", "upsert")]
     # To write their input, these need a newer library than sketchfit needs to read it.
     left_out = "not (string_view or one_that_confluent_reads or deltas_own_change_feed)"

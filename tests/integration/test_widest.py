@@ -10,7 +10,7 @@ import pytest
 
 from pipeline.local import engine
 from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Part
 from sketchfit._stream.settings import StreamSettings

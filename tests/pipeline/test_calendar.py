@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.options import typed
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit.beam import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots
 from tests.scenarios import FLAGS, START, digests, file_digests, history, run, run_until, snapshots
-from tests.sketchfit.events.reading import from_records, from_topic, spec_of
+from tests.sketchfit.input.reading import from_records, from_topic, spec_of
 
 ZONE = "--window_timezone=Europe/Berlin"
 

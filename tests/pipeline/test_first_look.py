@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sketchfit._events.files import levels
+from sketchfit._input.files import levels
 from tests.scenarios import digests, file_digests, rejections, run, snapshots, write_events
 
 RNG = np.random.default_rng(0)

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from sketchfit._base.messages import Option, for_python
-from sketchfit._events.records import decode_records
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.records import decode_records
 from tests.scenarios import START, rejections, run, snapshots
 
 X, Y = list(range(1, 9)), [0, 1, 0, 0, 1, 0, 1, 1]

@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from sketchfit import InputError, Sketch, SnapshotFolder
 from tests.scenarios import ROOT, digests, run
 from tests.shops import LEVEL, fitted, new_orders, orders, predicted
-from tests.sketchfit.events.reading import from_topic
+from tests.sketchfit.input.reading import from_topic
 from tests.test_docs import blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::sketchfit.ModelWarning")

@@ -14,7 +14,7 @@ from pipeline.commands.report.contents import contents
 from pipeline.commands.show import snapshots_by_key
 from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._pilots import earlier
 from sketchfit._pilots.files import pilot_in
 from tests.pipeline.local.simulation import Simulation

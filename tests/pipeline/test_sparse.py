@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sketchfit._events.encoding import FeatureEncoding
-from sketchfit._events.files import splits
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.files import splits
+from sketchfit._terms.encoding import FeatureEncoding
 from tests.pipeline.local.simulation import Simulation
 from tests.scenarios import FLAGS, START, digests, file_digests, history, rejections, run, snapshots
 from transforms.windowing import pane_sums

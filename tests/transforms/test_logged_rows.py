@@ -8,7 +8,7 @@ import pytest
 
 from sketchfit._base.errors import SketchfitError
 from tests.replacements import replacements
-from tests.sketchfit.upsert.following import Follower
+from tests.sketchfit.changes.upsert.following import Follower
 from transforms.io import logged_rows
 from transforms.io.logged_rows import LoggedRows
 
@@ -48,7 +48,7 @@ def follower():
 @pytest.mark.parametrize(("seed", "bag_bytes"), [(0, 1000), (1, 20_000), (2, 2**23)])
 def test_any_history_of_retries_and_moves_gives_the_changes_of_one_machine(seed, bag_bytes, tmp_path, monkeypatch):
     monkeypatch.setattr(logged_rows, "_BAG_BYTES", bag_bytes)
-    monkeypatch.setattr("sketchfit._upsert.disk._MOST_IN_MEMORY", 2**18)
+    monkeypatch.setattr("sketchfit._changes.upsert.disk._MOST_IN_MEMORY", 2**18)
     rng, (events, rows), state = random.Random(seed), replacements(3000, ids=300, seed=seed), new_state()
     ours, alone, workers = follower(), follower(), [{}, {}]
     alone.store = logged_rows.DiskStore(tmp_path)

@@ -10,13 +10,13 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
+from sketchfit._changes.upsert.files import resolve_all
 from sketchfit._events.batch import Decoded, EventBatch
-from sketchfit._events.files import FilePlan, read_split
-from sketchfit._events.files.splits import Split
-from sketchfit._events.files.storage import File
 from sketchfit._events.spec import EventSpec
+from sketchfit._formats.files.storage import File
+from sketchfit._input.files.plan import FilePlan
+from sketchfit._input.files.splits import Split, read_split
 from sketchfit._pilots.passes import NextPass
-from sketchfit._upsert.files import resolve_all
 from transforms import metrics
 from transforms.rejections.events import RejectedEvents
 from transforms.rejections.share import FirstLabels, Tally

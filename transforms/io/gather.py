@@ -7,7 +7,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from sketchfit._events.records import is_batch
+from sketchfit._input.records import is_batch
 
 
 class Gather(beam.DoFn):

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
+from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
-from sketchfit._events.messages import MessageDecoder
-from sketchfit._events.records import decode_records
 from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.upserts import NO_TIME
+from sketchfit._input.messages import MessageDecoder
+from sketchfit._input.records import decode_records
 from sketchfit._snapshots.layout import safe_name
 from sketchfit._stream.settings import StreamSettings
 from transforms import metrics

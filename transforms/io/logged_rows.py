@@ -22,9 +22,9 @@ import msgspec
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
 from sketchfit._base.errors import SketchfitError
+from sketchfit._changes.upsert.disk import DiskStore
+from sketchfit._changes.upsert.versions import Run, Versions, merged
 from sketchfit._snapshots.history import ROW_SHARES_OF_0_2
-from sketchfit._upsert.disk import DiskStore
-from sketchfit._upsert.versions import Run, Versions, merged
 from transforms import metrics
 from transforms.windowing import pieces
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, format_instant, now
+from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import EventBatch, Place
-from sketchfit._events.upserts import NO_TIME
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.gaps import Gap
 from sketchfit._snapshots.layout import window_in

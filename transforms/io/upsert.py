@@ -15,13 +15,13 @@ import numpy as np
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 from numpy.typing import NDArray
 
+from sketchfit._changes.upsert.resolve import Resolver, RowStore
+from sketchfit._changes.upsert.stored_rows import StoredRows
+from sketchfit._changes.upsert.version_kinds import CLEAR
+from sketchfit._changes.upsert.versions import Versions, joined
 from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
 from sketchfit._events.spec import EventSpec
-from sketchfit._events.version_kinds import CLEAR
 from sketchfit._stream.settings import StreamSettings
-from sketchfit._upsert.resolve import Resolver, RowStore
-from sketchfit._upsert.stored_rows import StoredRows
-from sketchfit._upsert.versions import Versions, joined
 from transforms.io.logged_rows import LoggedRows, encoded_pieces
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents

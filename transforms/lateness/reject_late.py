@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
+from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.upserts import NO_TIME
 from sketchfit._stream.settings import StreamSettings
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents

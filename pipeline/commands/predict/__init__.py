@@ -22,12 +22,12 @@ from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._base.text_table import for_terminal
-from sketchfit._events.files import read_records
 from sketchfit._events.origins import json_value
-from sketchfit._events.paths import lookup
 from sketchfit._events.rows import time_reader
 from sketchfit._events.spec import DEFAULT_ID, EventSpec
+from sketchfit._input.files.contents import read_records
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
+from sketchfit._values.paths import lookup
 
 _OURS = ("row", "prediction", "model_end", "problem")
 _AS_IN_THE_RUN = {"time_unit": "auto", "time_format": None, "timezone": "UTC"}

@@ -13,12 +13,12 @@ from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import parts_of
 from sketchfit._base.times import BEGINNING, parse_instant
-from sketchfit._events.columns import Columns, columns_of
 from sketchfit._events.rows import key_column
-from sketchfit._events.terms.column_fields import ColumnFields
-from sketchfit._events.values.times import TimeReader
 from sketchfit._snapshots.document import reading_of
 from sketchfit._snapshots.unseen import unseen_rows
+from sketchfit._terms.column_fields import ColumnFields
+from sketchfit._values.columns import Columns, columns_of
+from sketchfit._values.times import TimeReader
 from sketchfit.features import encoding_of
 
 _CHANGES = ("update", "delete", "add")

@@ -11,22 +11,23 @@ import numpy as np
 
 from pipeline.commands.replay.stored import StoredRun
 from sketchfit._base.errors import InputError
-from sketchfit._events.assemble import assemble
+from sketchfit._changes.change_file import ChangeFile
+from sketchfit._changes.envelopes import json_envelope
 from sketchfit._events.batch import Decoded, Rejection
-from sketchfit._events.faults import Faults
-from sketchfit._events.files import Split, plan_files
-from sketchfit._events.files.change_file import ChangeFile
-from sketchfit._events.files.csv_file import CsvFile
-from sketchfit._events.files.json_file import JsonFile
-from sketchfit._events.formats.csv_events import parse_csv
-from sketchfit._events.formats.envelopes import json_envelope
-from sketchfit._events.formats.json_events import JsonParser
-from sketchfit._events.formats.spans import Spans
-from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.origins import EventPosition, Events
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.rejections import as_bytes, as_messages
+from sketchfit._formats.csv_events import parse_csv
+from sketchfit._formats.files.csv_file import CsvFile
+from sketchfit._formats.files.json_file import JsonFile
+from sketchfit._formats.json_events import JsonParser
+from sketchfit._formats.spans import Spans
+from sketchfit._input.assemble import assemble
+from sketchfit._input.files.plan import plan_files
+from sketchfit._input.files.splits import Split
+from sketchfit._input.messages import MessageDecoder
 from sketchfit._sketch.ids import hash_ids
+from sketchfit._values.faults import Faults
 
 
 class Rereader:

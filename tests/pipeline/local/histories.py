@@ -20,7 +20,7 @@ from unittest.mock import patch
 from sketchfit import SketchfitError
 from sketchfit._base import times
 from sketchfit._base.storage import Folder
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.layout import folder_of

@@ -3,7 +3,7 @@
 import pytest
 
 from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._stream.settings import StreamSettings
 from tests.scenarios import START, rejections, snapshots
 from tests.transforms.streaming.stepping import SPEC, WINDOWS, Stream, row

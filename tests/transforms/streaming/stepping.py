@@ -7,7 +7,7 @@ import apache_beam as beam
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._stream.settings import StreamSettings
 from tests.scenarios import START, snapshots
 from transforms import EventSpec, FitModels, WriteSnapshots, shape_for

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sketchfit._base.times import SECOND
-from sketchfit._events.records import decode_records
+from sketchfit._input.records import decode_records
 from sketchfit._sketch.loose import pack
 from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._stream.cumulative import CumulativeTable

@@ -17,7 +17,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND, SECOND
 from sketchfit._events.batch import Messages
-from sketchfit._events.formats.avro import framed
+from sketchfit._formats.avro import framed
 from transforms.io.kafka.client import NoTopic, Unreachable
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of

@@ -11,8 +11,8 @@ import apache_beam as beam
 import numpy as np
 
 from sketchfit._events.batch import EventBatch, Messages
-from sketchfit._events.messages import MessageDecoder
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.messages import MessageDecoder
 from sketchfit._stream.settings import StreamSettings
 from transforms.io.address import PubSubAddress
 from transforms.io.gather import Gather

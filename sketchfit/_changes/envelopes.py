@@ -1,0 +1,264 @@
+"""The messages in which tools such as Debezium wrap a table's changes, each read as a `Change` by its dialect."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import msgspec
+
+from sketchfit._changes.connect_types import Converters, converters_of, types_of
+from sketchfit._changes.tables import name_fields
+from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
+from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._formats.json_events import parse_json
+from sketchfit._values.columns import Columns, from_records
+from sketchfit._values.faults import Fault, quote
+from sketchfit._values.limits import MAX_EVENT_BYTES
+from sketchfit._values.paths import lookup
+from sketchfit._values.spelling import TRUTHS
+from sketchfit._values.time_text import LATEST
+from sketchfit._values.times import TimeReader
+
+_WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_OF_TRANSACTIONS = {"status", "id", "ts_ms", "event_count", "data_collections"}
+
+
+class Envelope(NamedTuple):
+    """A message without what is around it."""
+
+    payload: Any
+    """None for a tombstone."""
+    converters: Converters = MappingProxyType({})
+    key: bytes | None = None
+    """If a capture of the topic has kept it."""
+    types: Mapping[str, str] = MappingProxyType({})
+
+    @staticmethod
+    def of(schema: Any) -> Envelope:
+        """What all the messages of a schema share. Each then gets its own payload."""
+        return Envelope(None, converters_of(schema), None, types_of(schema))
+
+    def around(self, payload: Any) -> Envelope:
+        return Envelope(payload, self.converters, self.key, self.types)
+
+
+class Change(NamedTuple):
+    letter: str
+    """As `dialects.py` has them."""
+    before: Any = None
+    after: Any = None
+    table: str = ""
+    time: int = -1
+    """Of the commit."""
+    sent: int = -1
+
+
+def json_envelope(message: bytes) -> Envelope:
+    """Takes off Kafka Connect's wrapper, and kcat's. The schema is most of the first, and is parsed only when new."""
+    if b'"payload"' in message and len(message) <= MAX_EVENT_BYTES:
+        try:
+            parts = _WRAPPER.decode(message)
+        except (ValueError, RecursionError):
+            parts = {}  # `parse_json` says why
+        if "payload" in parts and not parts.keys() & {"__op", "__deleted", "data"}:
+            payload = parse_json(bytes(parts["payload"]))
+            if "offset" not in parts:
+                return _of_json_schema(bytes(parts.get("schema", b"null"))).around(payload)
+            key = parse_json(bytes(parts.get("key", b"null")))
+            inner = json_envelope(_as_bytes(payload)) if isinstance(payload, str) else Envelope(payload)
+            return inner._replace(key=None if key is None else _as_bytes(key))
+    return Envelope(parse_json(message) if message else None)
+
+
+def _as_bytes(value: Any) -> bytes:
+    return value.encode(errors="surrogateescape") if isinstance(value, str) else msgspec.json.encode(value)
+
+
+@lru_cache(maxsize=16)
+def _of_json_schema(schema: bytes) -> Envelope:
+    return Envelope.of(parse_json(schema))
+
+
+def format_of(records: Iterable[Any]) -> str | None:
+    """The envelope that some messages are in, if they can be nothing else."""
+    formats = {_format_of(record) for record in records if isinstance(record, Mapping)}
+    return "debezium" if "debezium" in formats else formats.pop() if len(formats) == 1 else None
+
+
+def _payload_of(message: Mapping[str, Any]) -> Any:
+    payload = message.get("payload", message)
+    if isinstance(payload, str) and "offset" in message:
+        with suppress(Fault):
+            payload = json_envelope(_as_bytes(payload)).payload
+    return payload
+
+
+def _format_of(message: Any) -> str | None:
+    if not isinstance(payload := _payload_of(message), Mapping):
+        return None
+    if payload.get("op") in ("c", "r", "u", "d") and isinstance(payload.get("source"), dict):
+        return "debezium" if "before" in payload or "after" in payload else None
+    if _is_debezium_notice(payload) and len(payload) > 1:
+        return "debezium"
+    if payload is not message and ("__op" in payload or "__deleted" in payload):
+        return "debezium"
+    kind = str(payload.get("type"))
+    if "isDdl" in payload or (isinstance(payload.get("data"), list) and kind.lower() in ("insert", "update", "delete")):
+        return "canal"
+    if isinstance(about := payload.get("metadata"), dict) and "record-type" in about:
+        return "dms"
+    if "op_type" in payload and any(isinstance(payload.get(side), dict) for side in ("before", "after")):
+        return "goldengate"
+    return "maxwell" if kind in ENVELOPES["maxwell"].words and payload.keys() & {"data", "database"} else None
+
+
+def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
+    """Of a message of one row: see `rows_apart`."""
+    if (dialect := ENVELOPES[spec.format]) is ENVELOPES["debezium"]:
+        if _is_flattened(payload):
+            if _is_debezium_notice(payload):
+                return Change("m", table=_changed_table(payload))
+            return _flattened(payload, spec)
+        if isinstance(payload.get("source"), str):
+            payload["source"] = _unpacked(payload["source"])
+    kind = lookup(payload, dialect.mark)
+    if (letter := dialect.words.get(str(kind).lower())) is None:
+        if any(lookup(payload, name) == value for name, value in dialect.control.items()):
+            return Change("m", table=_table(payload, dialect, spec))
+        words = ", ".join(word for word, own in dialect.words.items() if own in "crud")
+        raise Fault("bad_change", f"{dialect.mark!r} is {quote(kind)}, and not one of {words}: see --format")
+    for flag in dialect.incomplete:
+        if lookup(payload, flag):
+            raise Fault("bad_change", f"{flag!r} is set, so the message has only the row's key: allow larger messages")
+    time = _first_time(payload, dialect.times, dialect.time_unit)
+    sent = _time_sent(payload, dialect) if spec.upsert else -1
+    return Change(letter, *_rows(payload, letter, dialect), _table(payload, dialect, spec), time, sent)
+
+
+def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """A change's table, and its position in the database's log."""
+    if dialect is ENVELOPES["debezium"] and _is_flattened(payload):
+        names = DEBEZIUM_POSITION.split()
+        return (payload.get("__table"),), tuple(payload.get(f"__{n}", payload.get(f"__source_{n}")) for n in names)
+    return _fields(payload, dialect.identity[0]), _fields(payload, dialect.identity[1])
+
+
+def about(payloads: Sequence[Any], paths: Sequence[str]) -> Columns:
+    """Fields of the envelopes themselves. Each object is visited once, however many of them lie in it."""
+    arrays: dict[str, Any] = {}
+    for head in dict.fromkeys(path.rpartition(".")[0] for path in paths):
+        objects = [each.get(head) if head and type(each) is dict else each for each in payloads]
+        names = {name: path for path in paths for own, _, name in [path.rpartition(".")] if own == head}
+        found = from_records([each if type(each) is dict else {} for each in objects], names)
+        arrays |= {names[name]: array for name, array in found.arrays.items()}
+    return Columns(len(payloads), arrays)
+
+
+def _is_flattened(payload: dict[str, Any]) -> bool:
+    return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
+
+
+def is_heartbeat(message: Any) -> bool:
+    """Whether a message could be Debezium's heartbeat or a tombstone, neither of which tells its format."""
+    payload = _payload_of(message) if isinstance(message, Mapping) else message
+    return payload is None or (isinstance(payload, Mapping) and payload.keys() == {"ts_ms"})
+
+
+def _is_debezium_notice(payload: Mapping[str, Any]) -> bool:
+    """Whether it is a heartbeat, the beginning or end of a transaction, or a change of the schema."""
+    if payload.get("status") in ("BEGIN", "END"):
+        return "event_count" in payload and all(name in _OF_TRANSACTIONS or "ts_" in name for name in payload)
+    return payload.keys() == {"ts_ms"} or payload.keys() >= {"source", "databaseName", "ddl"}
+
+
+def _changed_table(notice: dict[str, Any]) -> str:
+    return _name(_fields(notice, ENVELOPES["debezium"].table)) if lookup(notice, "source.table") else ""
+
+
+def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
+    """What `ExtractNewRecordState` leaves. Unless it is told to add `__op`, an insert looks like an update."""
+    is_deleted = TRUTHS.get(str(row.get("__deleted")).lower())
+    letter = "d" if is_deleted else row.get("__op", "c" if "__deleted" in row else None)
+    if letter not in ("c", "r", "u", "d", None):
+        raise Fault("bad_change", f"'__op' is {quote(letter)}, not Debezium's c, r, u or d")
+    time, table = _first_time(row, ("__source_ts_ms", "__ts_ms"), 1000), _table(row, FLATTENED, spec)
+    return Change(letter or "u", row if letter == "d" else None, row, table, time, _time_sent(row, FLATTENED))
+
+
+def _table(payload: dict[str, Any], dialect: ChangeDialect, spec: EventSpec) -> str:
+    return _name(_fields(payload, name_fields(dialect.table, reads_as_0_3(spec))))
+
+
+def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:
+    name = next((name for name in dialect.sent if payload.get(name) is not None), None)
+    return -1 if name is None else _first_time(payload, [name], 1 if name.endswith("_us") else 1000)
+
+
+def _rows(payload: dict[str, Any], letter: str, dialect: Wrapping) -> tuple[Any, Any]:
+    """The old row and the new."""
+    old, new = _unpacked(payload.get(dialect.old or "")), _unpacked(payload.get(dialect.new))
+    has_both = letter == "u" and isinstance(old, dict) and isinstance(new, dict)
+    if dialect.old_is_whole:
+        return old, old | new if has_both and not dialect.new_is_whole else new
+    if has_both:  # a column that has changed, and that the new row lacks, has become null
+        return new | old, new if old.keys() <= new.keys() else dict.fromkeys(old) | new
+    return (new, None) if letter == "d" else (None, new)
+
+
+def _fields(payload: dict[str, Any], paths: tuple[str, ...]) -> tuple[Any, ...]:
+    """Of paths that all lie in one object."""
+    head, names = _split(paths)
+    inner = payload.get(head) if head else payload
+    return tuple(map(inner.get, names)) if isinstance(inner, dict) else (None,) * len(names)
+
+
+@lru_cache(maxsize=64)
+def _split(paths: tuple[str, ...]) -> tuple[str, list[str]]:
+    return paths[0].rpartition(".")[0], [path.rpartition(".")[2] for path in paths]
+
+
+def _name(parts: tuple[Any, ...]) -> str:
+    return ".".join([part for part in parts if part and isinstance(part, str)])
+
+
+def rows_apart(message: bytes) -> list[bytes]:
+    """Canal puts all the rows of a statement into one message. This gives each a message of its own."""
+    try:
+        payload = json_envelope(message).payload
+    except Fault:
+        return [message]
+    if not isinstance(payload, dict) or not isinstance(rows := payload.get("data"), list) or len(rows) < 2:
+        return [message]
+    olds = olds if isinstance(olds := payload.get("old"), list) and len(olds) == len(rows) else [None] * len(rows)
+    return [json.dumps(payload | {"data": [row], "old": [old]}).encode() for row, old in zip(rows, olds, strict=True)]
+
+
+def _unpacked(part: Any) -> Any:
+    """Some sinks store an envelope's parts as JSON text, and Canal has a list of them."""
+    if isinstance(part, list) and len(part) == 1:
+        return part[0]
+    return parse_json(_as_bytes(part)) if isinstance(part, str) and part.startswith("{") else part
+
+
+def _first_time(payload: dict[str, Any], names: Iterable[str], unit: int) -> int:
+    for name in names:
+        if (each := lookup(payload, name)) is None:
+            continue
+        each = int(each) if isinstance(each, str) and each.isdecimal() and len(each) < 20 else each
+        if isinstance(each, int) and 0 < each < LATEST // unit:
+            return each * unit
+        if each and not isinstance(each, int | float) and (time := _parsed_time(str(each))):
+            return time
+    return -1
+
+
+@lru_cache(maxsize=256)
+def _parsed_time(text: str) -> int | None:
+    with suppress(Fault):
+        return TimeReader().parse(text)
+    return None

@@ -1,0 +1,30 @@
+"""The key of a Kafka message, as the usual serializers write one."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from sketchfit._changes.envelopes import json_envelope
+from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._formats.avro import AvroMessages
+from sketchfit._formats.framing import without_schema_id
+from sketchfit._values.faults import Fault
+
+_INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
+
+
+def read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None = None) -> Any:
+    """A value or a dict of fields. Bytes that are nothing else come as their hexadecimal digits."""
+    if not key:
+        return None
+    with suppress(Fault):
+        # Release 0.3 took all the bytes of a key behind a schema id for the row's id.
+        if (text := key if reads_as_0_3(spec) else without_schema_id(key))[:1] in b'{"':
+            return json_envelope(text).payload
+        if avro and key[0] <= 1:
+            return avro.decode(key)[0]
+    with suppress(UnicodeDecodeError):
+        if (decoded := key.decode()).isprintable():
+            return decoded
+    return int.from_bytes(key, "big", signed=True) if len(key) in _INTEGER_BYTES else key.hex()

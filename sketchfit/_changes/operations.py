@@ -1,0 +1,106 @@
+"""What an event does, in the words of the tools that write changes as rows with a mark."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._base.messages import Message, Option
+from sketchfit._events.dialects import MARKED, USUAL_WORDS
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.rows import ADD, DELETE, INSERT
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Fault, Mask
+from sketchfit._values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
+from sketchfit._values.text import as_text, parse_distinct, present, to_mask
+
+UPDATE = 2
+"""The event holds the old row and the new."""
+REPLACE = 3
+"""It holds a whole row, which may or may not be new."""
+RETRACT = 4
+"""It holds only an update's old row, and the new one is an event of its own."""
+TRUNCATE = 5
+SNAPSHOT = 6
+"""It holds a row as a snapshot of the table has read it."""
+AMEND = 7
+"""It holds an update's new row, or only what has changed."""
+RENEW = 8
+"""An update's whole new row, whose old row is an event of its own."""
+
+_OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
+_WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
+_OWN_WORDS = {
+    dialect.mark: {word: _OPS[letter] for word, letter in dialect.words.items()}
+    for dialect in MARKED
+    if dialect.words is not USUAL_WORDS
+}
+_DEBEZIUM = ("c", "r", "u", "d")  # never in capitals, where C and D may well be credit and debit
+_NEVER = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # how a NOT NULL column says that it has no time
+
+
+def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> NDArray[np.int8]:
+    ops = np.full(columns.size, INSERT, dtype=np.int8)
+    for name in reversed(spec.op_fields):
+        if name in columns.arrays and columns[name].null_count < columns.size:
+            texts = as_text(columns[name], name, columns.faults)
+            named, missing = parse_distinct(texts, partial(_parse, name), np.int8, name, columns.faults)
+            ops = np.where(missing, ops, named)
+            if (letters := to_mask(pc.is_in(texts, pa.array(_DEBEZIUM)))).any():
+                wrapped = _has(columns, "before") | _has(columns, "after") | spec.label.startswith("after.")
+                reason = Message(
+                    "{!r} is one of Debezium's letters, beside 'before' or 'after': pass {format:debezium}", name
+                )
+                columns.faults.add_where(letters & wrapped, "bad_op", reason)
+    if (updates := ops == UPDATE).any():
+        ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = AMEND
+    for dialect in MARKED:
+        if (flag := dialect.pre_image) and flag in columns.arrays:
+            is_update = _flagged(columns, flag, None)
+            ops[(ops == DELETE) & is_update], ops[(ops == INSERT) & is_update] = RETRACT, RENEW
+    if is_snapshot:
+        ops[ops == INSERT] = SNAPSHOT
+    name, value = spec.deletion
+    if name:
+        ops[_flagged(columns, name, value)] = DELETE
+    return ops
+
+
+def marks_deletion(text: str, value: str | None) -> bool:
+    """Whether the field of `--delete_when` has that option's value or, if it names none, is set at all."""
+    text = plain_spelling(text)
+    if value is not None:
+        return is_same(text, plain_spelling(value))
+    return text not in MISSING_MARKS and TRUTHS.get(text) != 0 and not text.startswith(_NEVER)
+
+
+def _flagged(columns: Columns, name: str, value: str | None) -> Mask:
+    texts = as_text(columns[name], name, columns.faults)
+    return parse_distinct(texts, partial(marks_deletion, value=value), np.bool_, name, columns.faults)[0]
+
+
+def is_operation(word: str) -> bool:
+    return word in _DEBEZIUM or word.lower() in _WORDS
+
+
+def _parse(name: str, text: str) -> int | None:
+    word, words = text.strip().lower(), _OWN_WORDS.get(name.rpartition(".")[2], _WORDS)
+    if word in words or not word:
+        return words.get(word)
+    if text in _DEBEZIUM:
+        return _OPS[text]
+    if word in TRUTHS:
+        raise Fault(
+            "bad_op", Message("which is no operation: for a flag, pass {op_field:''} {}", Option("delete_when", name))
+        )
+    cure = "if it is data, pass {op_field:''}, and add {} if one of its values deletes"
+    raise Fault("bad_op", "not insert, delete, update or add: " + Message(cure, Option("delete_when", f"{name}=VALUE")))
+
+
+def _has(columns: Columns, side: str) -> Mask:
+    fields = (present(array) for name, array in columns.arrays.items() if name.startswith(f"{side}."))
+    return np.any([np.zeros(columns.size, np.bool_), *fields], axis=0)

@@ -1,0 +1,64 @@
+"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone.
+
+Each type has its own form of one text. Arrays of floats, decimals, small integers, booleans and times have none, and
+come as null.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sketchfit._events.dialects import FLATTENED
+from sketchfit._events.parsed import Parsed
+from sketchfit._values.faults import Faults, Mask
+from sketchfit._values.paths import cuts, lookup, place_of
+from sketchfit._values.text import MIXED, as_text, to_mask
+
+UNAVAILABLE = "__debezium_unavailable_value"
+
+_BYTES = UNAVAILABLE.encode()
+_UUID = str(uuid.UUID(bytes=hashlib.md5(_BYTES, usedforsecurity=False).digest(), version=3))
+_TEXTS = (UNAVAILABLE, base64.b64encode(_BYTES).decode(), _UUID, f'{{"{UNAVAILABLE}":"{UNAVAILABLE}"}}')
+PLACEHOLDERS = (
+    *(form for single in (*_TEXTS, _BYTES) for form in (single, [single])),
+    list(_BYTES),  # of an array of integers or dates
+    {UNAVAILABLE: UNAVAILABLE},  # of an hstore
+)
+
+
+def placeholders(parsed: Parsed, name: str) -> Mask:
+    """The events in which a field is a placeholder, or lies inside one."""
+    column = parsed.columns[name]
+    found = _among_texts(column).copy()
+    if not cuts(name) or parsed.columns.arrays.keys().isdisjoint((FLATTENED.mark, "__deleted")):
+        return found  # an envelope's reader has seen the whole column
+    # An item of a placeholder is a letter's code, or is missing. Only the whole event tells.
+    place = place_of(name.rpartition(".")[2])
+    is_suspect = to_mask(column.is_null())
+    if 0 <= place < len(_BYTES):
+        is_suspect |= to_mask(pc.is_in(as_text(column, name, Faults()), pa.array([f"{_BYTES[place]}"])))
+    suspects = np.flatnonzero(is_suspect).tolist()
+    records: Any = map(parsed.record_of, suspects) if parsed.record_of else suspects and parsed.origin.fetch(suspects)
+    for event, record in zip(suspects, records, strict=True):
+        found[event] |= isinstance(record, Mapping) and lies_in_placeholder(record, name)
+    return found
+
+
+def lies_in_placeholder(row: Mapping[str, Any], path: str) -> bool:
+    outer = (lookup(row, head) for head, _ in cuts(path))
+    return any((each.tolist() if isinstance(each, np.ndarray) else each) in PLACEHOLDERS for each in outer)
+
+
+def _among_texts(column: pa.Array) -> Mask:
+    texts = column.flatten()[1] if column.type == MIXED else column
+    if not (pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type) or pa.types.is_binary(texts.type)):
+        return np.zeros(len(column), np.bool_)
+    return to_mask(pc.is_in(texts, pa.array(_TEXTS).cast(texts.type)))

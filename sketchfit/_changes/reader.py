@@ -1,0 +1,153 @@
+"""A table's changes, from whichever envelope, as inserts, updates and deletes that each count once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketchfit._changes.change_old_rows import OldRowReader
+from sketchfit._changes.change_upserts import UpsertReader
+from sketchfit._changes.envelopes import Change, Envelope, about, read_change
+from sketchfit._changes.keys import read_key
+from sketchfit._changes.lookout import look_at
+from sketchfit._changes.placeholders import PLACEHOLDERS
+from sketchfit._changes.redeliveries import EventIds
+from sketchfit._changes.row_values import NUMBERS, Row, RowEvent, RowReader
+from sketchfit._changes.schema_changes import TypeWatch, about_statement
+from sketchfit._changes.snapshot_watch import SnapshotWatch
+from sketchfit._changes.tables import about_tables, is_chosen
+from sketchfit._changes.tombstones import TombstoneWatch
+from sketchfit._events.origins import Events
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import EventSpec
+from sketchfit._values.columns import from_records
+from sketchfit._values.faults import Fault, Faults
+from sketchfit._values.paths import NOT_AN_OBJECT, lookup
+
+_NO_ENVELOPE, _NO_CHANGE = Envelope(None), Change("m")
+_MOST_TABLES = 100  # that are remembered
+
+
+class ChangeReader:
+    """Reads batches of messages in envelopes.
+
+    What it remembers between batches decides only its warnings, the ids of a commit's repeated changes, and whether a
+    tombstone belongs to another table's delete.
+    """
+
+    def __init__(
+        self, spec: EventSpec, constants: Mapping[str, str] | None = None, remembered: dict[str, str] | None = None
+    ) -> None:
+        """`constants` are fields that all rows have, such as their file's partition.
+
+        `remembered` is kept up to date with what its warnings and event ids depend on, so that a stream can store it.
+        """
+        self._spec, self._rows = spec, RowReader(spec, constants or {})
+        self.tables: set[str] = set()
+        self._tombstones = TombstoneWatch(expects_deletes=True)
+        self._last_deleted: dict[str, bytes | None] = {}
+        remembered = {} if remembered is None else remembered
+        self.ids = EventIds(spec, self._rows, remembered)
+        self._events = (
+            UpsertReader(spec, self._rows, remembered) if spec.upsert else OldRowReader(spec, self._rows, self.ids)
+        )
+        self._types, self._snapshots = TypeWatch(spec.row_fields, remembered), SnapshotWatch(remembered)
+
+    def parse(
+        self,
+        messages: Iterable[Any],
+        unwrap: Callable[[Any], Envelope],
+        origin: Events,
+        faults: Faults,
+        keys: Sequence[bytes | None] | None = None,
+        is_ordered: bool = True,
+    ) -> Parsed:
+        spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
+        self._rows.warnings = faults.warnings
+        advice: dict[int, str] = {}
+        self.ids.begin(origin.source, is_ordered)
+        for number, message in enumerate(messages):
+            envelope, change, self._rows.advice = _NO_ENVELOPE, _NO_CHANGE, None
+            try:
+                envelope = envelope if message is None else unwrap(message)
+                envelope = envelope._replace(key=keys[number]) if keys else envelope
+                if envelope.payload is not None:
+                    change, envelope = self._change(envelope)
+                events.append(self._event(change, envelope, origin.source))
+            except Fault as fault:
+                faults.add(number, fault.code, fault.reason)
+                # An old row that is not whole has a made-up key and time, so only the new one tells where it belongs.
+                events.append(RowEvent(fields=self._rows.whole(change.after, envelope) or {}))
+            if self._rows.advice:
+                advice[number] = self._rows.advice
+            tombstones.append(envelope.payload is None and events[-1].fields is None)
+            # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
+            echoes.append(self._last_deleted.get(origin.source) == envelope.key)
+            self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
+            envelopes.append(envelope)
+            changes.append(change)
+        self.ids.save()
+        is_tombstone = np.array(tombstones, np.bool_)
+        if not spec.upsert:
+            deletes = np.array([each.letter == "d" for each in changes], np.bool_)
+            faults.warnings |= self._tombstones.warnings(origin.source, is_tombstone, deletes)
+        faults.warnings |= look_at(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
+        faults.warnings |= about_tables(self.tables, spec.table)
+        own_keys, commits = [each.key for each in envelopes], np.array([each.time for each in changes], np.int64)
+        return Parsed(
+            from_records([event.fields or {} for event in events], spec.event_fields, faults),
+            origin,
+            mirrors_table=True,
+            ops=np.array([event.op for event in events], dtype=np.int8),
+            skipped=np.array([event.fields is None for event in events], np.bool_),
+            times=commits if spec.cumulative else None,
+            event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
+            key_of=(lambda event: read_key(own_keys[event], spec)) if any(own_keys) else None,
+            tombstones=is_tombstone & ~np.array(echoes, np.bool_),
+            sent=np.array([each.sent for each in changes], np.int64),
+            tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
+            commits=commits,
+            about=partial(about, [each.payload for each in envelopes]),
+            awaiting=np.array([event.awaits_label for event in events], np.bool_),
+            left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
+            advice=advice,
+        )
+
+    def whole_row(self, envelope: Envelope) -> Row | None:
+        """All the columns of a change's row, as far as they can be read, and by the names that the options use."""
+        with suppress(Fault):
+            change, envelope = self._change(envelope)
+            if is_chosen(change.table, self._spec.table):
+                return self._rows.whole(change.after or change.before, envelope)
+        return None
+
+    def _change(self, envelope: Envelope) -> tuple[Change, Envelope]:
+        if not isinstance(envelope.payload, dict):
+            raise Fault(*NOT_AN_OBJECT)
+        change = read_change(envelope.payload, self._spec)
+        if change.letter != "m" and len(self.tables) < _MOST_TABLES:
+            self.tables.add(change.table)
+        return self._rows.respelt(change, envelope)
+
+    def _event(self, change: Change, envelope: Envelope, stream: str) -> RowEvent:
+        if change.letter == "m" and envelope.payload:
+            self._rows.warnings |= about_statement(envelope.payload, change.table, self._spec)
+        if change.letter == "m" or not is_chosen(change.table, self._spec.table):
+            return RowEvent()
+        if envelope.types:
+            self._rows.warnings |= self._types.warnings(change.table, envelope.types)
+        if not self._spec.upsert:
+            mark = (is_read := change.letter == "r") and lookup(envelope.payload, "source.snapshot")
+            self._rows.warnings |= self._snapshots.warnings(f"{change.table!a} in {stream}", is_read, mark)
+        if change.letter not in "dt" and not isinstance(change.after, dict):
+            raise Fault("bad_change", "the change has no new row")
+        if change.letter == "u" and isinstance(change.before, dict):
+            unchanged = (name for name, own in change.after.items() if type(own) not in NUMBERS and own in PLACEHOLDERS)
+            known = {name: change.before[name] for name in unchanged if change.before.get(name) is not None}
+            change = change._replace(after=change.after | known) if known else change
+        return self._events.event(change, envelope)

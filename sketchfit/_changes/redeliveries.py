@@ -1,0 +1,137 @@
+"""The event ids by which a change that a connector sends again counts once.
+
+A change is known by its table, position and values. But all statements of a compressed MySQL transaction have one
+position, so a row that goes from A to B, back to A and to B again gives two equal changes. Such a repeat is numbered,
+and so gets an id of its own, if its old row is the row's present version. Otherwise it is a redelivery. A connector
+that sends a commit again may thereby take a row through its versions once more, and it ends at the same one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import msgspec
+
+from sketchfit._changes.envelopes import Change, Envelope, identity_of
+from sketchfit._changes.row_values import Row, RowReader
+from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES
+from sketchfit._events.spec import EventSpec, reads_as_0_3
+
+MOST_ROWS = 10_000
+"""How many rows of one commit are followed. Each checkpoint of a stream holds them."""
+
+_FILE, _POS = map(DEBEZIUM_POSITION.split().index, ("file", "pos"))
+_ABSENT = 0
+
+
+def doubt_about_repeats(cause: str) -> dict[str, str]:
+    """The warning that a commit's repeated changes may not all have counted."""
+    risk = "so a change that repeats an earlier one of that commit may be dropped as a redelivery"
+    return {"repeated_change": f"{cause}, {risk}: start a new output with --upsert"}
+
+
+class _History(msgspec.Struct, array_like=True):
+    """What one commit has done to one row."""
+
+    version: int
+    """A hash of the row's present values."""
+    repeats: dict[int, int]
+    """How often each change has been repeated, by its first id."""
+
+
+class _Commit(msgspec.Struct):
+    position: str
+    rows: dict[int, _History] = {}
+    changes_a_row_twice: bool = False
+    changes_an_id: bool = False
+
+
+class EventIds:
+    def __init__(self, spec: EventSpec, rows: RowReader, remembered: dict[str, str]) -> None:
+        """`remembered` holds each table's latest commit in each partition, as `save` has left it."""
+        self._spec, self._dialect, self._rows, self._remembered = spec, ENVELOPES[spec.format], rows, remembered
+        self._latest: dict[str, _Commit] = {}
+        self._first: dict[str, _Commit] = {}
+        self._unsaved: set[str] = set()
+        self._stream, self._obstacle = "", ""
+
+    def begin(self, stream: str, is_ordered: bool) -> None:
+        """Starts a batch of this partition or file."""
+        self._stream = stream
+        self._obstacle = "in a stream that release 0.3 began" if reads_as_0_3(self._spec) else ""
+        self._obstacle = self._obstacle if is_ordered else "and Pub/Sub keeps no order"
+
+    def save(self) -> None:
+        """Ends a batch."""
+        self._remembered.update({name: msgspec.json.encode(self._latest[name]).decode() for name in self._unsaved})
+        self._unsaved.clear()
+
+    def is_unsure_at_edges(self, start: bool, end: bool) -> bool:
+        """Whether a commit that may go on before the `start` or after the `end` of the input changes a row twice."""
+        edges = [*self._first.values()] * start + [*self._latest.values()] * end
+        return any(commit.changes_a_row_twice for commit in edges)
+
+    def of(self, change: Change, envelope: Envelope, fields: Row | None, old: Row | None, new: Row | None) -> int:
+        """A change's event id, or 0 if it has none. `old` and `new` are None where the row is out of the model."""
+        table, position = identity_of(envelope.payload, self._dialect)
+        if change.letter == "r":  # a snapshot that is begun again has another position
+            return _hash(change.letter, table, (), fields)
+        if position.count(None) == len(position):
+            risk = "so without --upsert a redelivery would count"
+            self._rows.warn("missing_event_id", f"some changes have no source position, {risk}")
+            return 0
+        first_id = _hash(change.letter, table, position, fields)
+        if old == new or not (in_binlog := self._binlog_position(position)):
+            return first_id
+        repeats = self._repeats(self._commit(table, in_binlog), first_id, old, new)
+        return _hash(first_id, repeats) if repeats else first_id
+
+    def _binlog_position(self, position: tuple[Any, ...]) -> str | None:
+        if self._spec.format == "debezium" and position[_FILE] is not None:
+            return ascii((position[_FILE], position[_POS]))
+        return ascii(position) if self._spec.format == "maxwell" else None
+
+    def _commit(self, table: tuple[Any, ...], position: str) -> _Commit:
+        name = f"the commit of {table!a} in {self._stream}"
+        commit = self._latest.get(name)
+        if commit is None and name in self._remembered:
+            commit = msgspec.json.decode(self._remembered[name], type=_Commit)
+        if commit is None or commit.position != position:
+            commit = _Commit(position)
+        self._latest[name] = commit
+        self._first.setdefault(name, commit)
+        self._unsaved.add(name)
+        return commit
+
+    def _repeats(self, commit: _Commit, first_id: int, old: Row | None, new: Row | None) -> int:
+        """How often the commit has made this change before."""
+        ids = [[row[name] for name in self._spec.id_names] for row in (old, new) if row]
+        commit.changes_an_id |= ids[0] != ids[-1]
+        if (history := commit.rows.get(row_id := _hash(ids[0]))) is None:
+            if len(commit.rows) < MOST_ROWS:
+                commit.rows[row_id] = _History(_version(new), {first_id: 0})
+            else:
+                self._doubt(f"a commit changes more than {MOST_ROWS:,} rows at one position of the log")
+            return 0
+        is_new = first_id not in history.repeats
+        commit.changes_a_row_twice |= is_new
+        if obstacle := self._obstacle or "and also a row's id" * commit.changes_an_id:
+            if commit.changes_a_row_twice:
+                self._doubt(f"a commit changes a row several times at one position of the log, {obstacle}")
+            return 0
+        if is_new or history.version == _version(old):
+            history.version, history.repeats[first_id] = _version(new), history.repeats.get(first_id, -1) + 1
+        return history.repeats[first_id]
+
+    def _doubt(self, cause: str) -> None:
+        self._rows.warnings |= doubt_about_repeats(cause)
+
+
+def _version(row: Row | None) -> int:
+    return _ABSENT if row is None else _hash(row)
+
+
+def _hash(*parts: Any) -> int:
+    """A hash that is never 0. A stream's state holds these, so it must not change."""
+    return int.from_bytes(hashlib.blake2b(ascii(parts).encode(), digest_size=8).digest(), "little") or 1

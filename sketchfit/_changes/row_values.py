@@ -1,0 +1,190 @@
+"""The values of a changed row, as the options name them and in Python's types."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._changes.connect_types import Converters, decimal_of, from_struct, is_date, without_zone
+from sketchfit._changes.envelopes import Change, Envelope
+from sketchfit._changes.operations import marks_deletion
+from sketchfit._changes.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
+from sketchfit._changes.upsert.partial import LOG_ALL
+from sketchfit._events.names import match_names
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, reads_as_0_3, sequence_names
+from sketchfit._sketch.rows import INSERT
+from sketchfit._values.faults import Fault
+from sketchfit._values.paths import cuts, lookup, place_of
+from sketchfit._values.spelling import text_of
+
+NUMBERS = (float, int, bool)
+"""The types of the values that need no closer look."""
+
+Row = dict[str, Any]
+
+
+@dataclass(slots=True)
+class RowEvent:
+    """What one message does to the models."""
+
+    op: int = INSERT
+    fields: Row | None = None
+    """None for a message that changes nothing."""
+    event_id: int = 0
+    awaits_label: bool = False
+    left_out: Sequence[str] = ()
+
+
+class RowReader:
+    """Finds each field in a row, its envelope or the defaults, and converts its value."""
+
+    def __init__(self, spec: EventSpec, constants: Mapping[str, str]) -> None:
+        self._spec, self.constants, self._defaults = spec, constants, dict(spec.default_value)
+        self._scaled = {name: partial(decimal_of, scale=scale) for name, scale in dict(spec.decimal_scale).items()}
+        self._features = {
+            name for term in spec.feature_encoding.terms for each in term.factors for name in each.sources
+        }
+        self._features.update(spec.feature_encoding.needs(()))
+        self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
+        self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
+        clocks = (name for factor in spec.feature_encoding.factors for name in factor.clocks)
+        self._local_times = set() if reads_as_0_3(spec) else {spec.time_field, *clocks}
+        self.arrays = {name: head for name in spec.row_fields for head, rest in cuts(name)[:1] if place_of(rest) >= 0}
+        """The column of each field that is an item of an array."""
+        self.warnings: dict[str, str] = {}
+        """The warnings of the batch that is being read."""
+        self.advice: str | None = None
+        """What to do about a column that the message which is being read lacks."""
+
+    def respelt(self, change: Change, envelope: Envelope) -> tuple[Change, Envelope]:
+        """Gives the options' names to the columns that are only spelt otherwise, as Oracle's are."""
+        spec = self._spec
+        row = change.after or change.before
+        if not isinstance(row, dict) or not (names := _respellings(self._named, tuple(row))):
+            return change, envelope
+        key_is_id = spec.upsert and envelope.key is not None and not spec.id_field
+        names = {
+            column: name
+            for column, name in names.items()
+            if not (name == DEFAULT_ID and key_is_id) and self.outside(name, {}, envelope) is None
+        }
+        before, after, converters = (
+            {names.get(name, name): value for name, value in each.items()} if isinstance(each, Mapping) else each
+            for each in (change.before, change.after, envelope.converters)
+        )
+        return change._replace(before=before, after=after), envelope._replace(converters=converters)
+
+    def whole(self, row: Any, envelope: Envelope) -> Row | None:
+        if not isinstance(row, dict):
+            return None
+        values: Row = {}
+        for name in (*row, *self._defaults, *self.constants, *self._spec.row_fields, *self._sequence):
+            if (value := self._found(name, row, envelope)) is not None or name in row:
+                if name not in row:
+                    values.pop(name.removeprefix("data."), None)
+                try:
+                    values[name] = self.converted(name, value, envelope.converters)
+                except Fault:
+                    values[name] = None
+        return values
+
+    def ids(self, row: Row, envelope: Envelope) -> Row:
+        return {
+            name: self.converted(name, self._found(name, row, envelope), envelope.converters)
+            for name in self._spec.id_names
+        }
+
+    def values(self, row: Row, envelope: Envelope, may_lack: bool = False) -> Row:
+        values, converts = {}, envelope.converters or self._scaled
+        for name in self._spec.row_fields:
+            if type(value := row.get(name)) in NUMBERS and not converts:
+                values[name] = value
+                continue
+            if value is None:
+                value = self._found(name, row, envelope)
+                if "." in name and lies_in_placeholder(row, name):
+                    value = UNAVAILABLE
+                if value is None and name in self._features and not may_lack:
+                    self._lacks(name, row)
+            if value not in PLACEHOLDERS:
+                values[name] = self.converted(name, value, envelope.converters)
+            elif self._spec.upsert:
+                values[name] = UNAVAILABLE
+            else:
+                raise self.warn(
+                    "replica_identity",
+                    f"{name!r} is the placeholder for an unavailable value: {old_row_cure(envelope)}",
+                )
+        return values
+
+    def _lacks(self, name: str, row: Row) -> None:
+        has_label = all(each in row for each in self._label.needs(row))
+        is_sent = name in row or self.arrays.get(name) in row
+        if not is_sent and has_label and name in self._spec.feature_encoding.needs(row):
+            cure = f"if it was added later, with a default, pass --default_value {name}=VALUE"
+            cure += "; if it was renamed or dropped, start a new output from a new snapshot"
+            self.warn("absent_column", f"some rows have no column {name!r}: {cure}")
+            self.advice = f"the row has no column {name!r}: {cure}"
+
+    def _found(self, name: str, row: Row, envelope: Envelope) -> Any:
+        if (value := lookup(row, name)) is not None or name in row:
+            return value
+        value = self.outside(name, row, envelope)
+        return self._defaults.get(name, self.constants.get(name)) if value is None else value
+
+    def outside(self, name: str, row: Row, envelope: Envelope) -> Any:
+        """A name may also be a path in the message, as `data.price` is. Canal's has an `id` that is not the row's."""
+        if self._spec.format == "debezium" and name not in self._sequence:
+            return None
+        outer = {} if self._spec.format == "canal" and name == "id" else envelope.payload
+        return lookup(outer | {"data": row}, name)
+
+    def awaits_label(self, row: Row) -> bool:
+        """A label that is absent, and not null, may be misspelt."""
+        return any(row.get(name.removeprefix("data."), "") is None for name in self._label.needs(row))
+
+    def is_deleted(self, row: Any) -> bool:
+        name, value = self._spec.deletion
+        return bool(name) and isinstance(row, dict) and marks_deletion(text_of(lookup(row, name)) or "", value)
+
+    def converted(self, name: str, value: Any, converters: Converters) -> Any:
+        try:
+            convert = from_struct if isinstance(value, dict) else converters.get(name) or self._scaled.get(name)
+            if convert is None or (convert is without_zone and name not in self._local_times):
+                return value
+            is_day = name == self._spec.time_field and self._spec.date_timezone and is_date(value, convert)
+            return convert(value).date() if is_day else convert(value)
+        except Fault as fault:
+            raise Fault(fault.code, f"{name!r} {fault.reason}") from None
+
+    def warn(self, code: str, message: str) -> Fault:
+        self.warnings[code] = message
+        return Fault(code, message)
+
+
+@lru_cache(maxsize=256)
+def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, str]:
+    """The options' name for each column that is spelt otherwise."""
+    try:
+        matched = match_names(named, dict.fromkeys(columns), "the row")
+    except InputError:  # two could be meant, so only the very name counts
+        return {}
+    return {column: name for name, column in matched.items() if column != name}
+
+
+def old_row_cure(envelope: Envelope) -> str:
+    """The advice for a change that lacks its old row, in the terms of its database."""
+    connector = lookup(envelope.payload, "source.connector")
+    if connector == "mongodb":
+        images = "changeStreamPreAndPostImages and capture.mode=change_streams_update_full_with_pre_image"
+        return f"pass --upsert, or set {images}, and start from a new snapshot"
+    if "op_type" in envelope.payload or connector not in (None, "postgresql", "mysql", "mariadb"):
+        return "pass --upsert, or have the database log the old values of all columns, and start from a new snapshot"
+    return f"pass --upsert, or {LOG_ALL}" if "before" in envelope.payload else "pass --upsert"
+
+
+def sided(old: Row, new: Row) -> Row:
+    return {f"{side}.{name}": value for side, row in (("before", old), ("after", new)) for name, value in row.items()}

@@ -1,0 +1,113 @@
+"""Signs of a change to a table's schema that moves rows or values without sending an event for each."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sketchfit._changes.envelopes import Change
+from sketchfit._changes.tables import is_chosen
+from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.names import plain_name
+from sketchfit._events.spec import EventSpec
+from sketchfit._values.faults import listing, quote
+from sketchfit._values.paths import lookup
+
+_MOVES_ROWS = re.compile(
+    r"\b(?:(?:truncate|drop|exchange|detach)\s+partition|drop\s+(?:table|database|schema)|rename\s+table)\b"
+    r"|\balter\s+table\s+\S+\s+rename\s+(?!column|index|key)",
+    re.IGNORECASE,
+)
+_RENAMES_COLUMN = re.compile(
+    r"\b(?:rename\s+column\s+(\S+)\s+to|change\s+(?:column\s+)?(\S+))\s+([^\s,;]+)", re.IGNORECASE
+)
+_DROPS_DATABASE = re.compile(r"\bdrop\s+(?:database|schema)\b", re.IGNORECASE)
+
+
+def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> dict[str, str]:
+    """A warning, if a message's SQL takes rows out of the chosen table, puts others in, or renames a column in use."""
+    sql = message.get(ENVELOPES[spec.format].statement or "")
+    if not isinstance(sql, str) or not (_MOVES_ROWS.search(sql) or _renames(sql, spec.row_fields)):
+        return {}
+    if lookup(message, "source.snapshot") not in (
+        None,
+        "false",
+    ):  # a snapshot describes each table by dropping it first
+        return {}
+    names = (table, *re.findall(r"\w+", sql))  # a rename has two tables, and the drop of a database names none
+    if not (_DROPS_DATABASE.search(sql) or any(is_chosen(name, spec.table) for name in names)):
+        return {}
+    effect = "may have changed the table's rows without an event for each"
+    return {"schema_change": f"{quote(sql)} {effect}: if it did, start a new output from a new snapshot"}
+
+
+def _renames(sql: str, fields: Iterable[str]) -> bool:
+    """Whether a statement gives one of these fields' names to another column, or takes it away."""
+    used = {plain_name(name.partition(".")[0]) for name in fields}
+    pairs = ({plain_name(name.strip('`"')) for name in found if name} for found in _RENAMES_COLUMN.findall(sql))
+    return any(len(names) > 1 and names & used for names in pairs)
+
+
+class TypeWatch:
+    """Notices when a column that holds one of some fields gets another type."""
+
+    def __init__(self, fields: Iterable[str], known: dict[str, str]) -> None:
+        """`known` has the last type of each table's columns, and is kept up to date."""
+        self._used, self._known = {plain_name(name.partition(".")[0]) for name in fields}, known
+        self._last: dict[str, Mapping[str, str]] = {}
+
+    def warnings(self, table: str, types: Mapping[str, str]) -> dict[str, str]:
+        if self._last.get(table) is types:  # the messages of one schema share it
+            return {}
+        self._last[table] = types
+        table = table.encode(errors="replace").decode()  # so that JSON can hold it
+        own = {f"{table}.{name}": kind for name, kind in types.items() if plain_name(name) in self._used}
+        changed = [name for name, kind in own.items() if self._known.get(name, kind) != kind]
+        self._known.update(own)
+        cure = "if that has changed the values of older rows, start a new output from a new snapshot"
+        text = f"{listing(changed)} has changed its type, which sends no event for each row: {cure}"
+        return {"changed_type": text} if changed else {}
+
+
+class ColumnWatch:
+    """Notices a renamed column where an update may also leave a column out because it has not changed."""
+
+    def __init__(self, spec: EventSpec, remembered: dict[str, str]) -> None:
+        """`remembered` has the columns that each table has had since its first whole row, and is kept up to date."""
+        self._id_names = {name.removeprefix("data.") for name in spec.id_names}
+        self._old_is_whole, self._remembered = ENVELOPES[spec.format].old_is_whole, remembered
+        self._columns: dict[str, set[str]] = {}
+
+    def warnings(self, change: Change, left_out: Sequence[str]) -> dict[str, str]:
+        """Takes the next insert or update, and the fields of the model that an update lacks."""
+        new_columns = self._new_columns(change)
+        if left_out and self._looks_whole(change):
+            sign = "look like whole rows"
+        elif left_out and new_columns:
+            sign = f"have the new column {listing(new_columns)}"
+        else:
+            return {}
+        lack = f"some updates {sign} but lack {listing(left_out)}, so the stored values are kept"
+        cure = "if a column was renamed or dropped, those are outdated, so start a new output"
+        return {"absent_column": f"{lack}: {cure}"}
+
+    def _looks_whole(self, change: Change) -> bool:
+        if not isinstance(change.before, dict):
+            return False
+        shared = [name for name in change.after if name in change.before and name not in self._id_names]
+        have_changed = {change.before[name] != change.after[name] for name in shared}
+        # MySQL logs old values beside the key's only with whole rows. GoldenGate can send just those that changed.
+        return len(have_changed) == 2 if self._old_is_whole else True in have_changed
+
+    def _new_columns(self, change: Change) -> list[str]:
+        name = f"the columns of {change.table!a}"
+        if name not in self._columns:
+            if change.letter == "u" and name not in self._remembered:
+                return []
+            self._columns[name] = set(json.loads(self._remembered.get(name, "[]")))
+        if new := sorted(change.after.keys() - self._columns[name]):
+            self._columns[name].update(new)
+            self._remembered[name] = json.dumps(sorted(self._columns[name]))
+        return new

@@ -1,0 +1,62 @@
+"""Which table a change is of, where one input holds several."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sketchfit._base.messages import Message, Option
+from sketchfit._events.dialects import FLATTENED
+from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Faults, Mask, listing
+from sketchfit._values.text import as_text
+
+
+@lru_cache(maxsize=1024)
+def is_chosen(table: str | None, option: str | None) -> bool:
+    """`orders` chooses `shop.public.orders`. A change that names no table is taken to be of the chosen one."""
+    if option is None or not table:
+        return True
+    patterns = [each.strip().casefold() for each in option.split(",")]
+    return any(fnmatchcase(table.casefold(), prefix + each) for each in patterns for prefix in ("", "*."))
+
+
+def names_several(option: str | None) -> bool:
+    return any(sign in (option or "") for sign in ",*?[")
+
+
+@lru_cache(maxsize=64)
+def name_fields(fields: tuple[str, ...], is_earlier: bool) -> tuple[str, ...]:
+    """The parts of a table's name. Release 0.3 left out MongoDB's collection, and its stored rows have that name."""
+    return tuple(name for name in fields if not (is_earlier and name.endswith("collection")))
+
+
+def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
+    """The names that marked rows give, if any does."""
+    names = name_fields(FLATTENED.table, reads_as_0_3(spec))
+    parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
+    parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
+    return pc.utf8_trim(pc.binary_join_element_wise(*parts, "."), ".") if parts else None
+
+
+def of_other_tables(tables: pa.Array, option: str | None, faults: Faults) -> Mask:
+    encoded = tables.fill_null("").dictionary_encode()
+    faults.warnings |= about_tables(names := encoded.dictionary.to_pylist(), option)
+    return ~np.array([is_chosen(name, option) for name in names], np.bool_)[encoded.indices.to_numpy()]
+
+
+def about_tables(seen: Iterable[str], option: str | None) -> dict[str, str]:
+    """A warning, if they are several and none is chosen, or if the chosen one is not among them."""
+    names = sorted(filter(None, seen))
+    if option is None and len(names) > 1:
+        cure = Message("choose with {}, which also takes several names or a pattern", Option("table", "NAME"))
+        return {"several_tables": f"changes of several tables are mixed ({listing(names)}): " + cure}
+    if names and not any(is_chosen(name, option) for name in names):
+        return {"no_such_table": Message("no change so far is of {table} {}, only of {}", option, listing(names))}
+    return {}

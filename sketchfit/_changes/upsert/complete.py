@@ -1,0 +1,112 @@
+"""Completes the versions that lack something from those before them, and keeps count of the rows that stay rejected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import msgspec
+import numpy as np
+
+from sketchfit._base.feature_names import split_key
+from sketchfit._changes.upsert.events import NO_TIME, key_of
+from sketchfit._changes.upsert.follow import NOTHING, OF_ANOTHER_TABLE, STALE, Followed
+from sketchfit._changes.upsert.partial import AWAITED, Partial, ValueLayout
+from sketchfit._changes.upsert.version_kinds import PARTIAL
+from sketchfit._changes.upsert.versions import Versions
+from sketchfit._events.batch import Place, RejectedCount, Rejection
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.rows import INSERT
+
+_PARTIAL = msgspec.json.Decoder(Partial)
+
+
+@dataclass
+class Completion:
+    """Of one batch, whose records it changes in place. A version that becomes whole gets the sign INSERT."""
+
+    spec: EventSpec
+    layout: ValueLayout
+    timed: bool
+    versions: Versions
+    """The stored ones, and then the new."""
+
+    counts: list[RejectedCount] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    refused: list[int] = field(default_factory=list)
+    """The versions whose events are rejected, here or before."""
+    moved: list[int] = field(default_factory=list)
+    """Those whose key or time the source did not know."""
+
+    def __post_init__(self) -> None:
+        self._keys, self._codes = list(self.versions.keys), dict[str, int]()
+        self.versions = Versions(self.versions.records, self._keys)
+        self._columns = {name: self.versions.records[name] for name in ("sign", "time", "key", "values")}
+
+    def run(self, first: int, followed: Followed) -> None:
+        replaced, is_partial = followed.replaced, self._columns["sign"] == PARTIAL
+        touched = is_partial | ((replaced >= 0) & is_partial[replaced])
+        for version in (first + np.flatnonzero(touched[first:])).tolist():
+            old, own = int(replaced[version]), self._partial(version)
+            self.refused += [version] * bool(own and own.code)
+            if old != STALE:
+                self._count(old, -1, version)
+                if own:
+                    self._complete(version, own, NOTHING if followed.noticed[version] & OF_ANOTHER_TABLE else old)
+                    self._count(version, 1, version)
+
+    def _complete(self, version: int, own: Partial, old: int) -> None:
+        signs, times, keys, all_values = self._columns.values()
+        values, earlier = all_values[version], self._partial(old)
+        if is_moved := times[version] == NO_TIME:
+            times[version] = NO_TIME if own.time is None else own.time
+        if own.left_out and old != NOTHING and signs[old] in (INSERT, PARTIAL):
+            for _, found, reason in self.layout.inherit(values, all_values[old], own.left_out):
+                if own.rejection and found != "missing_value":
+                    own.rejection = replace(own.rejection, code=found, reason=f"with the row's stored values, {reason}")
+            times[version] = times[old] if self.spec.time_field in own.left_out else times[version]
+            names = self.layout.key_fields([self.spec.key_field or ""] * (len(own.key) == 1))
+            stored = earlier.key if earlier else split_key(self._keys[keys[old]], len(names))
+            own.key = [
+                kept if name in own.left_out else new for name, new, kept in zip(names, own.key, stored, strict=False)
+            ]
+
+        key, code = key_of(own), own.code
+        has_place = key is not None and not (self.spec.time_field and times[version] == NO_TIME)
+        if code is None and has_place and np.isfinite(values[: self.layout.in_model]).all():
+            signs[version], keys[version] = INSERT, self._code_of(key or "")
+            self.moved += [version] * bool(is_moved or not self.spec.time_field)
+            return
+        if values[0] == AWAITED:  # the model does not lack it yet
+            code = None
+        elif not (code := code or (earlier.code if earlier and own.left_out else None)):
+            assert own.rejection is not None
+            code = own.rejection.code
+            self.rejections.append(replace(own.rejection, counted_at=self._place(version, own)))
+            self.refused.append(version)
+        keys[version] = self._code_of(msgspec.json.encode(Partial(own.key, code)).decode())
+
+    def _count(self, version: int, events: int, cause: int) -> None:
+        if (own := self._partial(version)) and own.code and (place := self._place(version, own)):
+            changed = int(self._columns["time"][cause])
+            if self.spec.cumulative and not self.spec.time_field and changed != NO_TIME:
+                place = Place(place.key, max(place.time or 0, changed))
+            self.counts.append(RejectedCount(place, own.code, events))
+
+    def _place(self, version: int, own: Partial) -> Place | None:
+        key, time = key_of(own), int(self._columns["time"][version])
+        if key is None or time == NO_TIME:
+            return None
+        return Place(key if self.spec.key_field else None, time if self.timed else None)
+
+    def _partial(self, version: int) -> Partial | None:
+        if version < 0 or self._columns["sign"][version] != PARTIAL:
+            return None
+        return _PARTIAL.decode(self._keys[self._columns["key"][version]])
+
+    def _code_of(self, key: str) -> int:
+        if not self._codes:
+            self._codes = {each: code for code, each in enumerate(self._keys)}
+        if key not in self._codes:
+            self._codes[key] = len(self._keys)
+            self._keys.append(key)
+        return self._codes[key]

@@ -1,0 +1,208 @@
+"""Each id's last row, in files on one machine.
+
+Ids are hashes, so a B-tree such as SQLite's writes a whole page for each event, and takes only 30,000 a second. Here a
+file is a sorted run that is written once and never changed, so a checkpoint only has to list the files. A file has the
+records, then their ids again for searching, then the keys, then a trailer. The list has each file's checksum,
+which is checked when the file is opened and before it is merged.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import struct
+import uuid
+import weakref
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from sketchfit._base.errors import SketchfitError
+from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
+from sketchfit._base.syncing import sync_folder
+from sketchfit._changes.upsert.stamps import LEAST_DEPTH
+from sketchfit._changes.upsert.version_kinds import PARTIAL
+from sketchfit._changes.upsert.versions import Run, Versions, joined, merged, record_type, sizes_of, up_to_date, widest
+from sketchfit._sketch.rows import INSERT
+
+_TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
+_MAGIC = b"sfrows03"
+_RELEASES = {_MAGIC: None, b"sfrows02": "0.3", b"sfrows01": "0.2"}
+_MOST_IN_MEMORY = 2**25  # bytes
+_RATIO = 3
+"""A run is merged into the one before it unless that is this many times as large."""
+
+
+class RunFile:
+    def __init__(self, path: Path, checksum: int | None = None, is_new: bool = False) -> None:
+        """Release 0.2 kept no `checksum`."""
+        self.path, self._file = path, path.open("rb", buffering=0)
+        weakref.finalize(self, self._file.close)
+        self.checksum = self._found_checksum() if checksum is None else checksum
+        self.is_clean = is_new or checksum is not None
+        """Whether its deletes are known to hold no values."""
+        self._written = path.stat().st_mtime_ns
+        if checksum is not None and not is_new:
+            self.require_whole()
+        self.size = self._file.seek(0, os.SEEK_END)
+        count, width, depth, magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
+        if magic not in _RELEASES:
+            raise ValueError("it is cut short, or from a newer sketchfit")
+        self._release = _RELEASES[magic]
+        self.dtype = record_type(width, depth or LEAST_DEPTH, self._release)
+        self.ids: Any = np.memmap(path, "<u8", "r", count * self.dtype.itemsize, count).view(np.ndarray)
+        start = count * (self.dtype.itemsize + 8)
+        self.keys: list[str] = msgspec.json.decode(self._read(start, self.size - _TRAILER.size - start))
+
+    @staticmethod
+    def write(path: Path, runs: Sequence[Run], durable: bool) -> RunFile:
+        codes: dict[str, int] = {}
+        with path.open("wb") as plain, TemporaryFile(dir=path.parent) as ids:
+            file: Any = ChecksumWriter(plain)
+            for piece in map(Versions.with_own_keys, merged(runs)):
+                piece.records["values"][~np.isin(piece.records["sign"], (INSERT, PARTIAL))] = 0
+                own_codes = np.array([codes.setdefault(key, len(codes)) for key in piece.keys], np.int32)
+                piece.records["key"] = own_codes[piece.records["key"]]
+                file.write(piece.records.view(np.uint8).data)
+                ids.write(piece.ids.tobytes())
+            count = ids.tell() // 8
+            ids.seek(0)
+            shutil.copyfileobj(ids, file)
+            file.write(msgspec.json.encode(list(codes)) + _TRAILER.pack(count, *sizes_of(widest(runs)), _MAGIC))
+            file.flush()
+            if durable:
+                os.fsync(plain.fileno())
+        return RunFile(path, file.checksum, is_new=True)
+
+    @property
+    def listed(self) -> str:
+        return f"{self.path.name}:{self.checksum}"
+
+    def require_whole(self, unless_untouched: bool = False) -> None:
+        if not self.path.exists():
+            raise BrokenState.at(str(self.path), GONE)
+        if unless_untouched and self.path.stat().st_mtime_ns == self._written:
+            return
+        if self._found_checksum() != self.checksum:
+            raise BrokenState.at(str(self.path), CHANGED)
+        self._written = self.path.stat().st_mtime_ns
+
+    def _found_checksum(self) -> int:
+        with self.path.open("rb") as file:
+            return checksum_of(file)
+
+    def __getitem__(self, chosen: Any) -> Versions:
+        """Records are read, and not mapped, or they would all come to count as the process's memory."""
+        size = self.dtype.itemsize
+        if isinstance(chosen, slice):
+            data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
+        else:
+            data = b"".join([self._read(start, size) for start in (chosen * size).tolist()])
+        return Versions(up_to_date(np.frombuffer(data, self.dtype), self._release), self.keys)
+
+    def _read(self, start: int, length: int) -> bytes:
+        self._file.seek(start)
+        return self._file.read(length)
+
+
+def name_and_checksum(listed: str) -> tuple[str, int | None]:
+    name, _, checksum = listed.partition(":")
+    return name, int(checksum) if checksum else None
+
+
+class DiskStore:
+    """A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them.
+
+    Any other deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
+    """
+
+    def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:
+        """It is one of so many `shares` of the rows, which divide the memory among them."""
+        self._folder, self._durable, self._shares = folder, durable, shares
+        self._recent: list[Versions] = []
+        self._saved, self._files = {*(names := list(names))}, list[RunFile]()
+        for name, checksum in map(name_and_checksum, names):
+            try:
+                self._files.append(RunFile(folder / name, checksum))
+            except (OSError, ValueError) as error:
+                fault = GONE if isinstance(error, FileNotFoundError) else f"cannot be read ({error})"
+                raise BrokenState.at(str(folder / name), fault) from None
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise SketchfitError(f"cannot write the rows to {folder}: {error.strerror}") from None
+        self._sweep()
+
+    @property
+    def runs(self) -> Sequence[Run]:
+        return [*self._files, *self._recent]
+
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self._files)
+
+    def add(self, run: Versions) -> None:
+        recent = self._recent
+        recent.append(run)
+        if sum(each.records.nbytes for each in recent) * self._shares > _MOST_IN_MEMORY:
+            self.save()
+        elif (count := _to_merge(recent)) > 1:
+            recent[-count:] = [joined(list(merged(recent[-count:])))]
+
+    def save(self) -> list[str]:
+        """Returns the names that open it as it is now."""
+        for file in self._files if self._durable else ():
+            file.require_whole(unless_untouched=True)
+        if self._recent:
+            self._merge(_to_merge(self.runs, least=len(self._recent)))
+        return [file.listed for file in self._files]
+
+    def compact(self) -> None:
+        """Makes all runs one, which holds no row that was deleted or replaced."""
+        if len(self.runs) > 1 or not all(file.is_clean for file in self._files):
+            self._merge(len(self.runs))
+
+    def _merge(self, count: int) -> None:
+        runs = self.runs
+        for old in self._files[len(runs) - count :] if self._durable else ():
+            old.require_whole()
+        try:
+            file = RunFile.write(self._folder / uuid.uuid4().hex, runs[-count:], self._durable)
+            if self._durable:
+                sync_folder(str(self._folder))
+            else:
+                _delete(file.path)
+        except OSError as error:
+            raise SketchfitError(f"cannot write the rows to {self._folder}: {error.strerror}") from None
+        self._files, self._recent = [*self._files[: len(runs) - count], file], []
+        self._sweep()
+
+    def release(self, names: Iterable[str]) -> None:
+        """To be called once a checkpoint holds these names."""
+        self._saved = set(names)
+        self._sweep()
+
+    def _sweep(self) -> None:
+        """A file that is still being read stays open, so it is gone only once that ends."""
+        needed = {name_and_checksum(each)[0] for each in self._saved} | {file.path.name for file in self._files}
+        for path in self._folder.iterdir() if self._durable else ():
+            if path.name not in needed:
+                _delete(path)
+
+
+def _delete(path: Path) -> None:
+    with suppress(PermissionError):  # on Windows, while it is open
+        path.unlink()
+
+
+def _to_merge(runs: Sequence[Run], least: int = 1) -> int:
+    """How many of the last runs to make one."""
+    count, size = least, sum(len(run.ids) for run in runs[-least:])
+    while count < len(runs) and len(runs[-count - 1].ids) < _RATIO * size:
+        count, size = count + 1, size + len(runs[-count - 1].ids)
+    return count

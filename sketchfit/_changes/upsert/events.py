@@ -1,0 +1,321 @@
+"""Events for `--upsert`, as rows that `resolve.py` has yet to turn into deletes and inserts.
+
+`version_kinds.py` says what their signs and marks mean.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.feature_names import joined_key
+from sketchfit._base.messages import Message
+from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
+from sketchfit._changes.placeholders import placeholders
+from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, Partial, ValueLayout
+from sketchfit._changes.upsert.stamps import UNORDERED, read_stamps
+from sketchfit._changes.upsert.version_kinds import (
+    CHANGE,
+    CLEAR,
+    ENDS_SNAPSHOT,
+    PARTIAL,
+    PATCH,
+    POST_IMAGE,
+    PRE_IMAGE,
+    VOID,
+    WHOLE,
+)
+from sketchfit._events.batch import EventBatch, Versioning, concatenate
+from sketchfit._events.dialects import FLATTENED, SQL_SERVER_LOG
+from sketchfit._events.names import plain_name
+from sketchfit._events.parsed import UNPARSED, Parsed
+from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
+from sketchfit._events.spec import EventSpec, old_id_names
+from sketchfit._formats.json_events import parse_json
+from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
+from sketchfit._values.columns import Columns, from_records
+from sketchfit._values.faults import Fault, Faults, Mask, listing, quote
+from sketchfit._values.paths import cuts, leaves, lookup
+from sketchfit._values.text import to_mask
+from sketchfit._values.time_text import LATEST
+
+NO_TIME = LATEST
+"""That of a removal, until its row has been looked up."""
+
+Ids = NDArray[np.uint64]
+LeftOut = dict[int, dict[str, bool]]
+"""By event and field, whether what was read may stand in if nothing is stored."""
+
+_MEANINGLESS = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
+
+
+class Upserts(NamedTuple):
+    batch: EventBatch
+    skipped: Mask
+    stored: Mask
+    """The events that go to the store even if they are rejected. It counts them for as long as they are current."""
+
+
+def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: EventSpec) -> Upserts:
+    columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
+    ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
+    if parsed.tombstones is not None and parsed.key_of:
+        keyed = [event for event in np.flatnonzero(parsed.tombstones).tolist() if parsed.key_of(event) is not None]
+        skipped[keyed], ops[keyed], tombstones[keyed] = False, DELETE, True
+    faults.add_where(ops == ADD, "bad_op", "with --upsert an event holds the whole row, and cannot add to one")
+    if parsed.record_of and len(amends := np.flatnonzero(ops == AMEND)):
+        # Columns do not show an `after` that holds nothing but nulls.
+        blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
+        ops[[event for event in blank.tolist() if isinstance(parsed.record_of(event).get("after"), dict)]] = UPDATE
+    own = replace(columns, faults=Faults())
+    (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, own.faults, spec)
+    ops[(ops == RETRACT) & stamped.deletes_first] = DELETE
+    _watch_for_swaps(parsed, ops, ids)
+    is_unsure = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
+    pre_images = _pre_images(columns, np.flatnonzero(is_unsure), ids, layout, spec)
+    skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)  # no stored row is like those
+    addressed = ~(skipped | own.faults.mask(columns.size))
+    addressed[[event for event, code, _ in faults if code in _MEANINGLESS]] = False
+    faults.adopt(own.faults, range(columns.size))
+
+    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else parsed.times
+    if sent is not None:
+        reason = Message("the message has no time: pass {time_field}")
+        faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", reason)
+    removals = [(old_ids != ids, old_ids, VOID), (ops == DELETE, ids, DELETE), (ops == TRUNCATE, ids, CLEAR)]
+    puts, partials = [], dict[int, Partial]()
+    for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
+        events = np.flatnonzero(chosen & addressed)
+        puts += _puts(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
+    removed = (_without_values(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
+    snapshot_ends = _without_values(addressed & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
+    batch = concatenate([*removed, pre_images, *puts, snapshot_ends])
+    batch = without_unused_keys(batch[np.argsort(batch.events, kind="stable")])
+
+    marks = CHANGE * (np.isin(ops, (AMEND, UPDATE, DELETE)) & ~tombstones & (old_ids == ids)) | WHOLE
+    marks |= stamped.marks | POST_IMAGE * ((ops == RENEW) & ~stamped.deletes_first)
+    notes = np.full(columns.size, None, object) if partials else None
+    for event, partial in partials.items():
+        marks[event] ^= WHOLE * bool(partial.code or partial.left_out) | PATCH * bool(partial.left_out)
+        notes[event] = partial  # type: ignore[index]
+    versioning = Versioning(stamped.stamps, stamped.sent, marks.astype(np.int16), notes)[batch.events]
+    if spec.sequence_field:  # that of a snapshot's last row says nothing about the other rows
+        versioning.stamps[(batch.rows.signs == CLEAR) & (versioning.marks & ENDS_SNAPSHOT != 0), 0] = UNORDERED
+    times = batch.times if sent is None else np.where(sent < 0, NO_TIME, sent)[batch.events]
+    return Upserts(replace(batch, times=times, versioning=versioning), skipped, addressed)
+
+
+def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
+    """SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which then is no order."""
+    (commit, command, place), columns = SQL_SERVER_LOG.position, parsed.columns
+    if place not in columns.given or command in columns.given:
+        return
+    places = ids_of(replace(columns, faults=Faults()), [commit, place])[0]
+    deletes, inserts = ops == DELETE, ops == INSERT
+    moves = np.isin(places, np.intersect1d(places[deletes], places[inserts]))
+    halves = [
+        {*zip(ids[own].tolist(), places[own].tolist(), strict=True)} for own in (moves & deletes, moves & inserts)
+    ]
+    if {each for each, _ in halves[0] - halves[1]} & {each for each, _ in halves[1] - halves[0]}:
+        doubt = f"some updates give a row the id that another had, and {place!r} does not tell their order"
+        columns.faults.warnings["swapped_ids"] = f"{doubt}: export {command!r} too"
+
+
+def _whole_rows(
+    columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
+) -> EventBatch:
+    """A batch of these events, with all the values that a store keeps."""
+    batch = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
+    if layout.width == layout.in_model:
+        return batch
+    return replace(batch, rows=replace(batch.rows, values=np.hstack([batch.rows.features, layout.factors(columns)])))
+
+
+def _pre_images(
+    columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
+) -> EventBatch:
+    """The old rows among these events that can be read. Like deletes, they have no time until they are looked up."""
+    batch = _whole_rows(own := columns.select(events), events, ids[events], layout, spec)
+    rows = replace(batch.rows, signs=np.full(len(events), PRE_IMAGE, np.int8))
+    times = None if batch.times is None else np.full(len(events), NO_TIME)
+    return replace(batch, rows=rows, times=times)[~own.faults.mask(len(events))]
+
+
+def _puts(
+    parsed: Parsed,
+    events: NDArray[np.intp],
+    prefix: str,
+    ops: NDArray[np.int8],
+    ids: Ids,
+    partials: dict[int, Partial],
+    layout: ValueLayout,
+    spec: EventSpec,
+) -> list[EventBatch]:
+    """The new rows under a prefix. Those that are not whole are read again, field by field, and join `partials`."""
+    columns, faults = parsed.columns.select(events, prefix), parsed.columns.faults
+    whole = _whole_rows(columns, events, ids, layout, spec)
+    faults.warnings |= columns.faults.warnings
+    left_out = _left_out(parsed, columns, events, prefix, (ops == AMEND) | (ops == UPDATE), layout)
+    refused = faults.mask(parsed.columns.size)[events]
+    is_odd = columns.faults.mask(len(events)) | refused
+    is_odd[list(left_out)] = True
+    if not len(odd := np.flatnonzero(is_odd)):
+        return [whole]
+
+    events, columns = events[odd], columns.select(odd)
+    values, notes = layout.read(columns, [left_out.get(row, {}) for row in odd.tolist()])
+    values[refused[odd]] = np.nan  # nothing tells which of their fields is at fault
+    awaiting = np.zeros(len(odd), np.bool_) if parsed.awaiting is None else parsed.awaiting[events]
+    values[awaiting, 0] = AWAITED
+    for row, code, reason in columns.faults:
+        if not awaiting[row]:
+            faults.add(events[row], code, "in the update's 'after', " * bool(prefix) + reason)
+    codes = {event: code for event, code, _ in faults}
+    for event, note in zip(events.tolist(), notes, strict=True):
+        partials[event], note.code = note, codes.get(event)
+    patches = [event for event in events.tolist() if partials[event].left_out and event not in codes]
+    complaints = [(event, "missing_value", _nothing_to_keep(partials[event].left_out)) for event in patches]
+    for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
+        partials[event].rejection = rejection
+    return [whole[~is_odd], _as_rows(values, notes, whole[odd])]
+
+
+def _nothing_to_keep(names: tuple[str, ...]) -> str:
+    lack = f"the change leaves out {listing(names)}, or has a placeholder there, and no stored row has the value"
+    return f"{lack}: send the whole row, or {LOG_ALL}"
+
+
+def _left_out(
+    parsed: Parsed, columns: Columns, events: NDArray[np.intp], prefix: str, are_updates: Mask, layout: ValueLayout
+) -> LeftOut:
+    """By place among the `events`. Only JSON and envelopes tell a field that is absent from a null."""
+    names = [name for name in layout.fields(columns.given) if name not in columns.constants]
+    found: LeftOut = {}
+    if parsed.left_out:
+        found = {
+            row: dict.fromkeys(own, True) for row, e in enumerate(events.tolist()) if (own := parsed.left_out.get(e))
+        }
+    elif parsed.record_of and are_updates.any():
+        are_updates = are_updates & to_mask(parsed.columns[FLATTENED.mark].is_null())[events]  # Debezium sends all
+        nulls = {name: to_mask(columns[name].is_null()) for name in names}
+        for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
+            sent = _names_in(record := parsed.record_of(int(events[row])))
+            absent = [name for name in names if nulls[name][row] and not _is_sent(name, prefix, sent)]
+            if absent := layout.left_out(absent, functools.partial(_has, record, prefix, columns, row)):
+                found[row] = dict.fromkeys(absent, True)
+    for name in names:
+        for row in np.flatnonzero(placeholders(parsed, prefix + name)[events]).tolist():
+            found.setdefault(row, {})[name] = False
+    return found
+
+
+def _names_in(record: Mapping[str, Any]) -> set[str]:
+    return {plain_name(name) for name, _ in leaves(record)}
+
+
+def _has(record: Mapping[str, Any], prefix: str, columns: Columns, row: int, name: str) -> bool:
+    """Whether an update has sent a field. `x1` does not stand for `x-1`."""
+    if name in columns.constants or (name in columns.arrays and columns.arrays[name][row].is_valid):
+        return True
+    return prefix + name in dict(leaves(record)) if "-" in name else _is_sent(name, prefix, _names_in(record))
+
+
+def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
+    """Itself, or a null or a list in place of the object that would hold it."""
+    return any(plain_name(prefix + path) in sent for path in (name, *(head for head, _ in cuts(name))))
+
+
+def _as_rows(values: NDArray[np.float64], notes: list[Partial], like: EventBatch) -> EventBatch:
+    """Only one that may enter the model, and that tells its whole place, has a time for the watermark."""
+    weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
+    is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
+    rows = Rows(like.rows.ids, np.full(len(notes), PARTIAL, np.int8), values[:, 2:], values[:, 0], weights)
+    batch = replace(like, rows=rows, times=None if like.times is None else np.where(is_placed, like.times, NO_TIME))
+    if like.key_codes is None:
+        return batch
+    keys, codes = np.unique(np.array([key_of(note) or "" for note in notes], object), return_inverse=True)
+    return replace(batch, key_codes=codes.astype(np.int32), keys=keys.tolist())
+
+
+def key_of(partial: Partial) -> str | None:
+    """None if a part of it is not known."""
+    parts = [part for part in partial.key if part is not None]
+    return None if len(parts) < len(partial.key) else parts[0] if len(parts) == 1 else joined_key(parts)
+
+
+def _without_values(chosen: Mask, ids: Ids, sign: int, like: EventBatch) -> EventBatch:
+    count = len(events := np.flatnonzero(chosen))
+    zeros, features = np.zeros(count), np.zeros((count, like.rows.values.shape[1]))
+    rows = Rows(
+        ids[events], np.full(count, sign, np.int8), features, zeros, None if like.rows.weights is None else zeros
+    )
+    times = None if like.times is None else np.full(count, NO_TIME)
+    return EventBatch(
+        rows, events.astype(np.int32), times, None if like.key_codes is None else np.zeros(count, np.int32), [""]
+    )
+
+
+def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> tuple[Ids, Ids]:
+    """Each event's id, and the id that its row had before."""
+    ids, missing = ids_of(columns, spec.id_names)
+    updates = np.flatnonzero(ops == UPDATE)
+    ids[updates], missing[updates] = ids_of(new := columns.select(updates, "after."), spec.id_names)
+    columns.faults.adopt(new.faults, updates)
+    before, unknown = ids_of(columns.select(updates, "before."), spec.id_names)
+    same = missing[updates] & ~unknown  # an update may leave out the id too
+    ids[updates[same]], missing[updates[same]] = before[same], False
+    if parsed.key_of:
+        _compare_keys(ids, np.flatnonzero(~missing)[:1], parsed, spec)
+        keyed = np.flatnonzero(missing)
+        ids[keyed], missing[keyed] = _ids_of_keys([*map(parsed.key_of, keyed.tolist())], spec)
+    where = " or ".join([listing(spec.id_names)] * bool(spec.id_names) + ["the message's key"] * bool(parsed.key_of))
+    reason = f"--upsert finds no id in {where or 'the event'}: name the row's id with --id_field"
+    columns.faults.add_where(missing & (ops != TRUNCATE), "missing_id", reason)
+    old_ids = ids.copy()
+    old_ids[updates[~unknown]] = before[~unknown]
+    if (names := old_id_names(spec)) and columns.given.issuperset(names):
+        before, unknown = ids_of(replace(columns, faults=Faults()), names)
+        old_ids = np.where(((ops == AMEND) | (ops == DELETE)) & ~unknown, before, old_ids)
+    return ids, old_ids
+
+
+def _ids_of_keys(keys: list[Any], spec: EventSpec) -> tuple[Ids, Mask]:
+    """A key with fields gives those of `--id_field`, or else all."""
+    names = spec.id_names if spec.id_field else ()
+    parts = [
+        ([field_of(key, name) for name in names] or [*key.values()]) if isinstance(key, dict) else [key] for key in keys
+    ]
+    ids, missing = np.zeros(len(keys), np.uint64), np.ones(len(keys), np.bool_)
+    for width in {len(names)} if names else set(map(len, parts)):
+        places, fields = [place for place, each in enumerate(parts) if len(each) == width], [*map(str, range(width))]
+        columns = from_records([dict(zip(fields, parts[place], strict=True)) for place in places], fields)
+        ids[places], lacking = ids_of(columns, fields)
+        missing[places] = lacking | columns.faults.mask(len(places))
+    return ids, missing
+
+
+def field_of(key: dict[str, Any], name: str) -> Any:
+    """Debezium's key for a document of MongoDB has its `_id` as JSON text, under the name `id`."""
+    if name == "_id" and key.keys() == {"id"} and isinstance(key["id"], str):
+        with suppress(Fault):
+            key = {name: parse_json(key["id"].encode(errors="replace"))}
+    return lookup(key, name)
+
+
+def _compare_keys(ids: Ids, some: NDArray[np.intp], parsed: Parsed, spec: EventSpec) -> None:
+    for event in some.tolist():
+        if (
+            parsed.key_of
+            and (key := parsed.key_of(event)) is not None
+            and _ids_of_keys([key], spec)[0][0] != ids[event]
+        ):
+            parsed.columns.faults.warnings["key_is_no_id"] = (
+                f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss "
+                "its row: if the keys identify the rows, pass --id_field ''"
+            )

@@ -1,0 +1,288 @@
+"""Goes through each id's versions, and decides which of them count. `stamps.py` has a stamp's layout."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel
+from sketchfit._changes.upsert.stamps import ROW_IDS, SEQUENCE, UNORDERED, table_place
+from sketchfit._changes.upsert.version_kinds import (
+    CHANGE,
+    CLEAR,
+    COMMIT_FIELDS,
+    ENDS_SNAPSHOT,
+    HAS_PRE_IMAGE_DUE,
+    MAY_SORT_EARLY,
+    OF_ENDLESS_SNAPSHOT,
+    PARTIAL,
+    PATCH,
+    POST_IMAGE,
+    PRE_IMAGE,
+    WHOLE,
+)
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.ids import combine_ids
+from sketchfit._sketch.rows import DELETE, INSERT
+
+Integers = NDArray[np.int64]
+Small = NDArray[np.int16]
+Records = NDArray[np.void]
+
+NOTHING, STALE = -1, -2
+# What was noticed of a version, as bits.
+AFTER_ITS_CHANGE, BEHIND_A_PATCH, OF_ANOTHER_TABLE, ID_IS_TAKEN, IN_TWO_PARTITIONS, READ_AGAIN = 1, 2, 4, 8, 16, 32
+CLEARED, SPARED = 64, 128
+
+
+class Followed(NamedTuple):
+    replaced: Integers
+    """The version that each one replaces, or `NOTHING`. It is `STALE` for any that is stored, or does not count."""
+    noticed: Small
+    latest: Integers
+    """Each id's last version that counts, if that is a new one, in the order of the ids."""
+
+
+class _Arrays(NamedTuple):
+    """Records as the kernels take them."""
+
+    stamps: Integers
+    signs: Small
+    marks: Small
+    sent: Integers
+    table: int
+    """The place of a stamp's table."""
+    shares_ids: bool
+    """Whether an id means the same row in every table."""
+
+    @staticmethod
+    def of(records: Records, spec: EventSpec) -> _Arrays:
+        stamps, signs, marks, sent = (records[name].copy() for name in ("stamp", "sign", "marks", "sent"))
+        return _Arrays(stamps, signs, marks, sent, table_place(spec), spec.table is not None)
+
+
+def follow(records: Records, first: int, spec: EventSpec) -> Followed:
+    """Those before `first` are stored, and the others new. Their marks are brought up to date.
+
+    A pre-image that counts becomes a delete, or an insert that changes nothing.
+    """
+    versions, ids = _Arrays.of(records, spec), records["id"].copy()
+    clears, order = np.flatnonzero(versions.signs == CLEAR), np.argsort(ids, kind="stable")
+    replaced, noticed, latest = np.full(len(ids), STALE), np.zeros(len(ids), np.int16), np.zeros(len(ids), np.bool_)
+    _follow(versions, order, ids, _contents(records, first), first, clears, replaced, noticed, latest)
+    records["sign"], records["marks"] = versions.signs, versions.marks
+    return Followed(replaced, noticed, order[latest[order]])
+
+
+def before_clear(records: Records, spec: EventSpec) -> Small:
+    """Which records are older than the last, a clear: `CLEARED` in its table, and `SPARED` in any other."""
+    noticed = np.zeros(len(records) - 1, np.int16)
+    _before_clear(_Arrays.of(records, spec), noticed)
+    return noticed
+
+
+def _contents(records: Records, first: int) -> NDArray[np.uint64]:
+    """A hash of each version's values. Only pre-images and post-images need it."""
+    new = records[first:]
+    if not ((new["sign"] == PRE_IMAGE) | (new["marks"] & POST_IMAGE != 0)).any():
+        return np.zeros(len(records), np.uint64)
+    return combine_ids(*(records["values"] + 0.0).T.copy().view(np.uint64))  # adding turns -0 into 0
+
+
+@kernel
+def _follow(
+    versions: _Arrays,
+    order: Integers,
+    ids: NDArray[np.uint64],
+    contents: NDArray[np.uint64],
+    first: int,
+    clears: Integers,
+    replaced: Integers,
+    noticed: Small,
+    latest: NDArray[np.bool_],
+) -> None:
+    current = NOTHING
+    for place in range(len(order)):
+        version = order[place]
+        if place and ids[version] != ids[order[place - 1]]:
+            current = NOTHING
+        if version < first:
+            current = version
+            continue
+        if _is_cleared(versions, version, clears, noticed):
+            continue
+        is_same = current != NOTHING and versions.signs[current] == INSERT and contents[version] == contents[current]
+        if not _pair_images(versions, version, current, is_same):
+            continue
+        if current != NOTHING:
+            if not _counts(versions, version, current, noticed):
+                continue
+            latest[current] = False
+        replaced[version], latest[version], current = current, True, version
+
+
+@kernel
+def _before_clear(versions: _Arrays, noticed: Small) -> None:
+    clear = len(noticed)
+    for version in range(clear):
+        order = _compare(versions, clear, version)
+        if order < 0 or _is_of_its_snapshot(versions, version, clear):
+            continue
+        if _differ_in_table(versions, version, clear):
+            noticed[version] = SPARED
+        else:
+            noticed[version] = CLEARED | IN_TWO_PARTITIONS * (order == 0 and _lie_apart(versions, version, clear))
+
+
+@helper
+def _is_cleared(versions: _Arrays, version: int, clears: Integers, noticed: Small) -> bool:
+    """Whether it is older than a clear that has come already."""
+    for place in range(len(clears)):
+        clear = clears[place]
+        if not (_differ_in_table(versions, version, clear) or _is_of_its_snapshot(versions, version, clear)):
+            order = _compare(versions, version, clear)
+            if order < 0:
+                return True
+            noticed[version] |= IN_TWO_PARTITIONS * (order == 0 and _lie_apart(versions, version, clear))
+    return False
+
+
+@helper
+def _pair_images(versions: _Arrays, version: int, current: int, is_same: bool) -> bool:
+    """An update's two rows come in either order, and may differ in their id. False for a pre-image that does nothing.
+
+    A pre-image deletes the row that it shows, unless a post-image with the very same values has just taken its place.
+    """
+    signs, marks = versions.signs, versions.marks
+    if signs[version] == PRE_IMAGE:
+        if not is_same:
+            return False
+        signs[version] = INSERT if marks[current] & HAS_PRE_IMAGE_DUE else DELETE
+    elif is_same and marks[version] & POST_IMAGE:
+        # After a higher sequence, the pre-image will be outdated anyway.
+        is_higher = versions.stamps[version, 0] == SEQUENCE and _in_lane(versions, version, current) > 0
+        marks[version] |= HAS_PRE_IMAGE_DUE * (not is_higher)
+    return True
+
+
+@helper
+def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bool:
+    stamps, signs, marks = versions.stamps, versions.signs, versions.marks
+    has_row, had_row = _is_row(signs[version]), _is_row(signs[current])
+    if not versions.shares_ids and _differ_in_table(versions, version, current):
+        is_taken = had_row and marks[current] & WHOLE != 0
+        noticed[version] |= OF_ANOTHER_TABLE | ID_IS_TAKEN * (is_taken and signs[version] == INSERT)
+        return has_row and not is_taken
+    order = _compare(versions, version, current)
+    if order < 0:
+        noticed[version] |= BEHIND_A_PATCH * (has_row and marks[current] & PATCH != 0)
+        return False
+    log = _log(versions, version)
+    is_alike = log == _log(versions, current) and (log != 0 or stamps[version, 0] == stamps[current, 0])
+    if not (has_row or had_row or is_alike or (log == 0 == _log(versions, current) and order > 0)):
+        return False  # a tombstone must not erase what the delete knew of the order
+    if order == 0 and has_row and marks[current] & ~marks[version] & CHANGE:
+        noticed[version] |= AFTER_ITS_CHANGE
+    if order == 0 and (has_row or had_row) and _lie_apart(versions, version, current):
+        noticed[version] |= IN_TWO_PARTITIONS
+    if marks[version] & OF_ENDLESS_SNAPSHOT and had_row and not _share_position(versions, version, current):
+        noticed[version] |= READ_AGAIN
+    marks[version] &= marks[current] | ~CHANGE
+    marks[version] |= marks[current] & WHOLE * had_row
+    return True
+
+
+@helper
+def _compare(versions: _Arrays, one: int, other: int) -> int:
+    """-1 if `one` is the earlier, 1 if it is the later, and 0 if nothing tells. It is the later to arrive."""
+    stamps, signs, table = versions.stamps, versions.signs, versions.table
+    in_lane, by_sending, log = _in_lane(versions, one, other), _by_sending(versions, one, other), _log(versions, one)
+    has_sequence = stamps[one, 0] == SEQUENCE or stamps[other, 0] == SEQUENCE
+    # The sequence of a delete is that of the old row at best, so there the log knows better.
+    if in_lane and has_sequence and signs[one] != DELETE and signs[other] != DELETE:
+        return in_lane
+    otherwise = in_lane or by_sending * (not has_sequence)
+    if log == 0 or log != _log(versions, other):
+        return otherwise
+    in_log = _compare_from(stamps, one, other, table + 3, stamps.shape[1])
+    if log == ROW_IDS:
+        return -1 if in_log and signs[one] == DELETE else otherwise or abs(in_log)
+    if in_log and versions.sent[one] and versions.sent[other] and _share_commit(versions, one, other):
+        return by_sending or ((in_lane or 1) if versions.marks[one] & MAY_SORT_EARLY else in_log)
+    # A snapshot that a change may overtake has a negative time, so that any change is later by the clock.
+    own_time, time = _at(stamps, one, table + 2), _at(stamps, other, table + 2)
+    if by_sending and (own_time < 0) != (time < 0):
+        return by_sending
+    is_later = time != 0 and abs(own_time) > time and by_sending >= 0 and not (in_lane < 0 and has_sequence)
+    return 1 if in_log < 0 and is_later else in_log or otherwise
+
+
+@helper
+def _in_lane(versions: _Arrays, one: int, other: int) -> int:
+    stamps = versions.stamps
+    is_shared = stamps[one, 0] == stamps[other, 0] and stamps[one, 0] != UNORDERED
+    return _compare_from(stamps, one, other, 1, versions.table) if is_shared else 0
+
+
+@helper
+def _by_sending(versions: _Arrays, one: int, other: int) -> int:
+    own, theirs = versions.sent[one], versions.sent[other]
+    return 0 if own == 0 or theirs == 0 or own == theirs else -1 if own < theirs else 1
+
+
+@helper
+def _compare_from(stamps: Integers, one: int, other: int, start: int, end: int) -> int:
+    for place in range(start, min(end, stamps.shape[1])):
+        if stamps[one, place] != stamps[other, place]:
+            return -1 if stamps[one, place] < stamps[other, place] else 1
+    return 0
+
+
+@helper
+def _share_commit(versions: _Arrays, one: int, other: int) -> bool:
+    start, fields = versions.table + 3, versions.marks[one] // COMMIT_FIELDS
+    return fields > 0 and _compare_from(versions.stamps, one, other, start, start + 2 * fields) == 0
+
+
+@helper
+def _share_position(versions: _Arrays, one: int, other: int) -> bool:
+    stamps, log = versions.stamps, _log(versions, one)
+    is_same_log = log != 0 and log == _log(versions, other)
+    return is_same_log and _compare_from(stamps, one, other, versions.table + 3, stamps.shape[1]) == 0
+
+
+@helper
+def _is_of_its_snapshot(versions: _Arrays, version: int, clear: int) -> bool:
+    """All rows of one snapshot have one position."""
+    return versions.marks[clear] & ENDS_SNAPSHOT != 0 and _share_position(versions, version, clear)
+
+
+@helper
+def _lie_apart(versions: _Arrays, one: int, other: int) -> bool:
+    """Whether they are from two partitions of a topic, and not one change that was delivered to both."""
+    own, theirs = versions.stamps[one, 0], versions.stamps[other, 0]
+    are_partitions = own not in (SEQUENCE, UNORDERED) and theirs not in (SEQUENCE, UNORDERED)
+    return are_partitions and own != theirs and not _share_position(versions, one, other)
+
+
+@helper
+def _differ_in_table(versions: _Arrays, one: int, other: int) -> bool:
+    own, theirs = _at(versions.stamps, one, versions.table), _at(versions.stamps, other, versions.table)
+    return own != theirs and own != 0 and theirs != 0
+
+
+@helper
+def _log(versions: _Arrays, version: int) -> int:
+    return _at(versions.stamps, version, versions.table + 1)
+
+
+@helper
+def _at(stamps: Integers, version: int, place: int) -> int:
+    return stamps[version, place] if place < stamps.shape[1] else 0
+
+
+@helper
+def _is_row(sign: int) -> bool:
+    return sign in (INSERT, PARTIAL)

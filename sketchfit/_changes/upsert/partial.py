@@ -1,0 +1,204 @@
+"""Versions of a row that lack something: a value that an update left out, a bad one, or a label that is yet to come.
+
+`--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
+`versions.py`: the target, the weight, the features, the factors of products, and the operands of arithmetic.
+NaN is one that is not known.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._base.feature_names import parts_of
+from sketchfit._events.batch import Rejection
+from sketchfit._events.rows import targets_of, times_of, weights_of
+from sketchfit._events.spec import EventSpec
+from sketchfit._terms.arithmetic import Computed, computed_in
+from sketchfit._terms.column_fields import ColumnFields
+from sketchfit._terms.factors import TermFactor
+from sketchfit._terms.sources import Read
+from sketchfit._values.columns import Columns, from_records
+from sketchfit._values.faults import Faults, Mask
+from sketchfit._values.ids import read_keys
+
+Floats = NDArray[np.float64]
+
+AWAITED = np.inf
+"""The target of a table's row whose label is still null."""
+LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
+_MISSING = np.inf
+
+
+class Partial(msgspec.Struct, omit_defaults=True):
+    """What such a version has beside its values. A store keeps only the first two."""
+
+    key: list[str | None]
+    """Its parts."""
+    code: str | None = None
+    """Under which it has been rejected."""
+    time: int | None = None
+    left_out: tuple[str, ...] = ()
+    rejection: Rejection | None = None
+    """For if no earlier version has what is left out."""
+
+
+class ValueLayout:
+    """Where each field lies among a row's values."""
+
+    def __init__(self, spec: EventSpec) -> None:
+        self._spec, encoding = spec, spec.feature_encoding
+        self._terms = [
+            (term, slice(2 + own.start, 2 + own.stop))
+            for term, own in zip(encoding.terms, encoding.slices, strict=True)
+        ]
+        self.in_model = 2 + len(encoding.names)
+        self._computed = {each.text: own for each in encoding.factors if (own := computed_in(each))}
+        products = [each for term in encoding.terms if len(term.factors) > 1 for each in term.factors]
+        distinct = {each.text: each for each in products if each.text not in self._computed}
+        operands = {name: each for own in self._computed.values() for name, each in own.operands.items()}
+        self._kept: list[TermFactor] = [*distinct.values(), *operands.values()]
+        self._factors = {text: self.in_model + at for at, text in enumerate(distinct)}
+        self._operands = {text: self.in_model + len(distinct) + at for at, text in enumerate(operands)}
+        self.width = self.in_model + len(self._kept)
+        others = [each for each in encoding.factors if each.text not in self._computed]
+        self._only_computed = {name for own in self._computed.values() for name in own.fields}.difference(
+            (name for each in others for name in each.fields), self.key_fields(()), [spec.weight_field, spec.time_field]
+        )
+
+    def key_fields(self, present: Collection[str]) -> Sequence[str]:
+        name = self._spec.key_field
+        return () if name is None else [name] if name in present else parts_of(name, ",") or [name]
+
+    def fields(self, present: Collection[str]) -> list[str]:
+        """Those that a whole row has, beside its id."""
+        spec = self._spec
+        named = (
+            *spec.feature_encoding.label_factor.needs(present),
+            *spec.feature_encoding.needs(present),
+            spec.weight_field,
+            spec.time_field,
+        )
+        return [name for name in dict.fromkeys((*named, *self.key_fields(present))) if name]
+
+    def left_out(self, absent: Sequence[str], is_sent: Callable[[str], bool]) -> list[str]:
+        """What an update inherits, given which of `fields` it lacks. Only its own fields tell that for arithmetic."""
+        names = [name for name in absent if name not in self._only_computed]
+        for each in self._computed.values():
+            if not (sent := {*filter(is_sent, each.fields)}).issuperset(each.needs(sent)):
+                names += [name for name in _names_in(each) if name not in sent]
+        return list(dict.fromkeys(names))
+
+    def factors(self, columns: Columns) -> Floats:
+        """As each reads its field, or `_MISSING`."""
+        values = np.empty((columns.size, len(self._kept)))
+        for at, factor in enumerate(self._kept):
+            read, missing = factor.read(rows := ColumnFields(replace(columns, faults=Faults()), self._spec.decimal))
+            values[:, at] = np.where(
+                rows.faults.mask(rows.size), np.nan, read if missing is None else np.where(missing, _MISSING, read)
+            )
+        return values
+
+    def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[Partial]]:
+        """Field by field, so that a bad one spoils no other. `columns` gets the faults of those that are not left out.
+
+        `left_out` has, for each event, whether what is read for a field may stand in if nothing is stored.
+        """
+        spec, size, encoding = self._spec, columns.size, self._spec.feature_encoding
+        values, no_adds = np.zeros((size, self.width)), np.zeros(size, np.bool_)
+        unavailable = defaultdict[str, list[int]](list)
+        for event, out in enumerate(left_out):
+            for name in out:
+                unavailable[name] += [event] * (not out[name])
+
+        def unknown(own: Columns, *names: str) -> Mask:
+            marks = own.faults.mask(size)
+            marks[[event for name in names for event in unavailable[name]]] = True
+            for event, code, reason in own.faults:
+                if left_out[event].keys().isdisjoint(names):
+                    columns.faults.add(event, code, reason)
+            return marks
+
+        values[:, 0] = targets_of(own := replace(columns, faults=Faults()), no_adds, spec)[0]
+        values[unknown(own, *encoding.label_factor.fields), 0] = np.nan
+        for term, slot in self._terms:
+            term.encode(ColumnFields(own := replace(columns, faults=Faults()), spec.decimal), values[:, slot])
+            values[unknown(own, *term.fields), slot] = np.nan
+        values[:, self.in_model :] = self.factors(columns)
+        if spec.weight_field:
+            values[:, 1] = weights_of(own := replace(columns, faults=Faults()), no_adds, spec)
+            values[unknown(own, spec.weight_field), 1] = np.nan
+        times: list[int | None] = [None] * size
+        if (read := times_of(own := replace(columns, faults=Faults()), spec)) is not None:
+            times = [
+                None if bad else time
+                for time, bad in zip(read.tolist(), unknown(own, spec.time_field or ""), strict=True)
+            ]
+        parts = []
+        for name in self.key_fields(columns.given):
+            texts = read_keys(columns[name], name, (own := replace(columns, faults=Faults())).faults, spec.verbatim)
+            parts.append(pc.if_else(unknown(own, name), None, texts).to_pylist())
+        keys = map(list, zip(*parts, strict=True)) if parts else ([] for _ in range(size))
+        return values, [
+            Partial(key, None, time, tuple(out)) for key, time, out in zip(keys, times, left_out, strict=True)
+        ]
+
+    def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> Faults:
+        """Fills in what a version has left out, from the one before it. Returns the faults of what that makes."""
+        spec, lacks, faults = self._spec, set(left_out), Faults()
+        label = spec.feature_encoding.label_factor
+        for at, names in enumerate((label.fields, [spec.weight_field])):
+            if not lacks.isdisjoint(names):
+                values[at] = stored[at]
+        for place, factor in enumerate(self._kept, self.in_model):
+            if not lacks.isdisjoint(factor.fields):
+                values[place] = stored[place]
+        if self._is_partly_sent(label, lacks):
+            columns = self._operands_of(label, values)
+            values[0] = targets_of(columns, np.zeros(1, np.bool_), spec)[0][0]
+            values[0] = np.nan if columns.faults else values[0]
+            faults.adopt(columns.faults, [0])
+        for term, slot in self._terms:
+            if lacks.isdisjoint(term.fields):
+                continue
+            if not any(lacks.isdisjoint(each.fields) or self._is_partly_sent(each, lacks) for each in term.factors):
+                values[slot] = stored[slot]
+                continue
+            own = Faults()
+            read = np.array([self._factor(factor, values, own) for factor in term.factors])[:, None]
+            reads: list[Read] = [(np.nan_to_num(each, posinf=0), each == _MISSING) for each in read]
+            missing = term.fill(reads, values[None, slot], own)
+            if own or np.isnan(read).any() or (term.missing == "reject" and np.any(missing)):
+                values[slot] = np.nan
+            faults.adopt(own, [0])
+        return faults
+
+    def _is_partly_sent(self, factor: TermFactor, lacks: set[str]) -> bool:
+        """Whether it is arithmetic of which an update has some operands, and not others."""
+        computed = self._computed.get(factor.text)
+        return bool(computed and not lacks.isdisjoint(computed.fields) and not lacks.issuperset(_names_in(computed)))
+
+    def _factor(self, factor: TermFactor, values: Floats, faults: Faults) -> float:
+        """What it reads, as `factors` gives it. Arithmetic is computed again."""
+        if (computed := self._computed.get(factor.text)) is None:
+            return values[self._factors[factor.text]]
+        read, missing = factor.read(ColumnFields(columns := self._operands_of(factor, values)))
+        faults.adopt(columns.faults, [0])
+        if missing is None or not missing[0]:
+            return read[0]
+        return np.nan if np.isnan(values[[self._operands[name] for name in computed.operands]]).any() else _MISSING
+
+    def _operands_of(self, factor: TermFactor, values: Floats) -> Columns:
+        known = {name: float(values[self._operands[name]]) for name in self._computed[factor.text].operands}
+        return from_records([{name: value for name, value in known.items() if np.isfinite(value)}], known)
+
+
+def _names_in(computed: Computed) -> list[str]:
+    """The fields that its operands come from."""
+    return [name for operand in computed.operands.values() for name in operand.sources]

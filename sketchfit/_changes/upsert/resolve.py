@@ -1,0 +1,213 @@
+"""Looks up the row that each event replaces or removes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.messages import Message
+from sketchfit._changes.tables import names_several
+from sketchfit._changes.upsert.complete import Completion
+from sketchfit._changes.upsert.events import NO_TIME
+from sketchfit._changes.upsert.follow import (
+    AFTER_ITS_CHANGE,
+    BEHIND_A_PATCH,
+    CLEARED,
+    ID_IS_TAKEN,
+    IN_TWO_PARTITIONS,
+    NOTHING,
+    OF_ANOTHER_TABLE,
+    READ_AGAIN,
+    SPARED,
+    STALE,
+    before_clear,
+    follow,
+)
+from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
+from sketchfit._changes.upsert.stamps import table_place
+from sketchfit._changes.upsert.stored_rows import StoredRows
+from sketchfit._changes.upsert.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
+from sketchfit._changes.upsert.versions import Run, Versions, find, joined, merged, record_type
+from sketchfit._events.batch import Decoded, EventBatch, Rejection, count_rejected
+from sketchfit._events.rows import without_unused_keys
+from sketchfit._events.spec import EventSpec
+from sketchfit._sketch.rows import DELETE, INSERT
+from sketchfit._values.faults import Mask
+
+Integers = NDArray[np.int64]
+
+_TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
+_WARNINGS = {
+    AFTER_ITS_CHANGE: (
+        "change_before_row",
+        Message(
+            "some rows come after an update or a delete of theirs, and undo it, as nothing tells their order: "
+            "if the input is out of order, pass {sequence_field}"
+        ),
+    ),
+    BEHIND_A_PATCH: (
+        "behind_partial_update",
+        "a change has come after a later update that left out some columns. Unless it is only a redelivery, "
+        f"those keep older values: deliver a row's changes in order, or {LOG_ALL}",
+    ),
+    OF_ANOTHER_TABLE: ("shared_ids", Message("several tables have rows with the same ids: choose one with {table}")),
+    IN_TWO_PARTITIONS: (
+        "several_partitions",
+        Message(
+            "changes of one row, or a row and a truncate, have come from two partitions, and the messages' times do "
+            "not tell their order, so the last to be read counts: pass {sequence_field}"
+        ),
+    ),
+    READ_AGAIN: (
+        "second_snapshot",
+        "the table is being read again, by a snapshot whose end is not known. Rows that were deleted without an "
+        "event stay in the models: if there may be any, start a new output from a new snapshot",
+    ),
+    CLEARED: (
+        "not_in_snapshot",
+        "a new snapshot of the table has ended without some rows, which are deleted unless they still come from "
+        "another partition. If that snapshot had a filter, take a whole one",
+    ),
+    SPARED: (
+        "other_tables_stay",
+        Message(
+            "one of the tables of {table} was truncated or read again, and the rows of the others stay. That is right "
+            "for partitions and shards. If one of them was renamed, or is now empty or gone, start a new output"
+        ),
+    ),
+}
+_UNNAMED = Message(
+    "a truncate of one table has deleted rows whose table is not known, as release 0.3 did not store "
+    "it. If they were of another of the tables of {table}, take a new snapshot"
+)
+
+
+class RowStore(Protocol):
+    @property
+    def runs(self) -> Sequence[Run]:
+        """The oldest first."""
+
+    def add(self, run: Versions) -> None: ...
+
+
+class Resolved(NamedTuple):
+    decoded: Decoded
+    """Of deletes and inserts. Its events have been counted as read."""
+    unscreened: Mask
+    """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
+
+
+@dataclass(frozen=True)
+class Resolver:
+    spec: EventSpec
+    timed: bool
+    """Whether the events have times."""
+
+    @cached_property
+    def _layout(self) -> ValueLayout:
+        return ValueLayout(self.spec)
+
+    def resolve(self, changes: Versions, store: RowStore) -> Iterator[Resolved]:
+        """The result does not depend on how the changes are cut into batches."""
+        start = 0
+        for clear in [*np.flatnonzero(changes.records["sign"] == CLEAR).tolist(), len(changes)]:
+            if start < clear:
+                yield self._apply(changes[start:clear], store)
+            if clear < len(changes):
+                yield from self._clear(changes[clear : clear + 1], store)
+            start = clear + 1
+
+    def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
+        """Each row that goes is an event of its own. The store keeps the clear, so that older rows stay out later."""
+        is_snapshot = bool(clear.records["marks"][0] & ENDS_SNAPSHOT)
+        told = IN_TWO_PARTITIONS | CLEARED * is_snapshot | SPARED * (self.spec.table is not None)
+        is_one_of_several = self._tables(clear).any() and names_several(self.spec.table)
+        for piece in merged(list(store.runs)):
+            both = joined([piece[np.isin(piece.records["sign"], (INSERT, PARTIAL))], clear])
+            noticed = before_clear(both.records, self.spec)
+            voids = both[np.flatnonzero(noticed & CLEARED)]
+            voids.records["sign"], voids.records["marks"], voids.records["values"] = VOID, 0, 0
+            voids.records["time"], voids.records["key"] = both.records["time"][-1], both.records["key"][-1]
+            warnings = _warnings(noticed & told)
+            if is_one_of_several and not self._tables(voids).all():
+                warnings["unknown_table"] = _UNNAMED
+            if len(voids) or warnings:
+                decoded, unscreened = self._apply(voids, store)
+                yield Resolved(replace(decoded, warnings=warnings), unscreened)
+        (last := Versions(clear.records.copy(), clear.keys)).records["id"] = _clear_ids(
+            self._tables(clear), is_snapshot
+        )
+        if before_clear(joined([*find(store.runs, last.ids), last]).records, self.spec).all():
+            store.add(last.with_own_keys())
+
+    def _tables(self, versions: Versions) -> Integers:
+        stamps, place = versions.records["stamp"], table_place(self.spec)
+        return stamps[:, place] if place < stamps.shape[1] else np.zeros(len(stamps), np.int64)
+
+    def _apply(self, changes: Versions, store: RowStore) -> Resolved:
+        tables = np.union1d(self._tables(changes), [0])
+        ids = np.unique(np.concatenate([changes.ids, _clear_ids(tables, False), _clear_ids(tables, True)]))
+        both = joined([*find(store.runs, ids), changes])
+        records, first = both.records, len(both) - len(changes)
+        replaced, noticed, latest = followed = follow(records, first, self.spec)
+        (completion := Completion(self.spec, self._layout, self.timed, both)).run(first, followed)
+        both, signs = completion.versions, records["sign"]
+        if len(latest):
+            store.add(both[latest].with_own_keys())  # the others may hold whole events
+
+        new = np.flatnonzero(replaced != STALE)
+        old, values = replaced[new], records["values"][:, : self._layout.in_model]
+        inserts, deletes = signs[new] == INSERT, (old != NOTHING) & (signs[old] == INSERT)
+        same = inserts & deletes & (values[new] == values[old]).all(axis=1)
+        same &= (records["key"][new] == records["key"][old]) & (records["time"][new] == records["time"][old])
+        taken = np.column_stack([deletes & ~same, inserts & ~same])
+        events = np.column_stack([new, new])[taken]
+        rows = both[np.column_stack([old, new])[taken]]
+        rows.records["sign"] = np.broadcast_to([DELETE, INSERT], taken.shape)[taken]
+        if self.spec.cumulative and self.spec.time_field is None:  # the earlier windows show the table as it was
+            changed = records["time"][events]
+            rows.records["time"] = np.maximum(rows.records["time"], np.where(changed == NO_TIME, 0, changed))
+
+        conflicts = self._conflicts(both, clashing := np.flatnonzero(noticed & ID_IS_TAKEN))
+        batch = replace(self.batch_of(rows, events), rejected=[*completion.counts, *count_rejected(conflicts)])
+        idle = signs != VOID
+        idle[:first] = idle[completion.refused] = idle[clashing] = idle[events] = False
+        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(idle.sum()), _warnings(noticed))
+        return Resolved(decoded, (batch.rows.signs == DELETE) | np.isin(events, completion.moved))
+
+    def _conflicts(self, versions: Versions, clashing: Integers) -> list[Rejection]:
+        if not len(clashing):
+            return []
+        batch = self.batch_of(versions[clashing], np.arange(len(clashing)))
+        rejections = StoredRows(batch, self.spec).rejections(
+            [(row, "several_tables", _TAKEN) for row in range(len(batch))]
+        )
+        return [replace(each, counted_at=batch.place_of(row)) for row, each in enumerate(rejections)]
+
+    def batch_of(self, rows: Versions, events: Integers) -> EventBatch:
+        times, weighted = rows.records["time"].copy() if self.timed else None, self.spec.weight_field is not None
+        batch = EventBatch(rows.rows(self._layout.in_model, weighted), events.astype(np.int32), times)
+        if self.spec.key_field is None:
+            return batch
+        return without_unused_keys(replace(batch, key_codes=rows.records["key"].copy(), keys=rows.keys))
+
+
+def _clear_ids(tables: Integers, of_snapshots: bool) -> NDArray[np.uint64]:
+    """The ids under which a store keeps each table's last truncate, or the end of its last snapshot."""
+    return ~(tables ^ of_snapshots).view(np.uint64)
+
+
+def _warnings(noticed: NDArray[np.int16]) -> dict[str, str]:
+    seen = np.bitwise_or.reduce(noticed)
+    return dict(warning for bit, warning in _WARNINGS.items() if seen & bit)
+
+
+def warm_up() -> None:
+    """Compiles the kernels, or loads them from Numba's cache."""
+    follow(records := np.zeros(2, record_type(2)), 0, spec := EventSpec(label="y"))
+    before_clear(records, spec)

@@ -1,0 +1,209 @@
+"""What tells the order of a row's versions, for `--upsert`. `follow.py` compares them.
+
+A stamp is a row of integers. Those at its end are left off where they are all zero.
+
+| Place | Holds |
+| --- | --- |
+| 0 | A lane: `SEQUENCE`, the odd hash of a Kafka partition, or `UNORDERED` |
+| from 1 | The order in that lane: two integers for each field of the sequence, or the offset and the event's number |
+| `table_place` | A hash of the names of the table and its connector, or 0 |
+| then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
+
+Beside its stamp, a version has the time at which it was sent, or 0. That orders what no stamp does.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._base.messages import Message
+from sketchfit._changes.operations import RETRACT, SNAPSHOT, TRUNCATE
+from sketchfit._changes.upsert.version_kinds import COMMIT_FIELDS, ENDS_SNAPSHOT, MAY_SORT_EARLY, OF_ENDLESS_SNAPSHOT
+from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, Log
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import EventSpec, reads_as_0_3, sequence_parts
+from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.rows import DELETE, INSERT
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Faults, Mask
+from sketchfit._values.ids import read_ids
+from sketchfit._values.sequences import read_sections, read_sequence
+from sketchfit._values.text import as_text, to_mask
+from sketchfit._values.times import TimeReader
+
+Integers = NDArray[np.int64]
+
+SEQUENCE, UNORDERED = 0, -1
+ROW_IDS = 2
+"""In place of a log's hash, which is odd."""
+LEAST_DEPTH = 3
+
+_EPOCH_DAY = 86_400  # 1970-01-01 in any zone is within so many seconds of 0
+
+
+class Stamped(NamedTuple):
+    stamps: Integers
+    sent: Integers
+    marks: Integers
+    """The versions' marks that concern their order."""
+    deletes_first: Mask
+    """The events whose log puts a delete before the insert of the same commit."""
+
+
+def table_place(spec: EventSpec) -> int:
+    return 1 + 2 * max(len(sequence_parts(spec)), 1)
+
+
+def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec) -> Stamped:
+    size, at = parsed.columns.size, table_place(spec)
+    logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
+    ends, is_marked = _snapshot_marks(parsed, spec)
+    found = _positions(parsed, ops, (ops == SNAPSHOT) | ends, logs)
+    depth = at + 1 + max((words.shape[1] for _, _, words in found), default=0)
+    stamps, deletes_first = np.zeros((size, depth), np.int64), np.zeros(size, np.bool_)
+    stamps[:, 0], marks = UNORDERED, np.zeros(size, np.int64)
+    for log, has, words in found:
+        stamps[has, at + 1 : at + 1 + words.shape[1]], deletes_first[has] = words[has], log.deletes_first
+        marks[has] = COMMIT_FIELDS * log.commit_fields
+        if log.commit_fields and not parsed.is_unordered:
+            marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
+    if parsed.tables is not None:
+        stamps[:, at] = _table_hashes(parsed, spec)
+    # Release 0.3 did not always store a row's table.
+    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not reads_as_0_3(spec)))
+
+    sectioned = {log.position[0]: log for log in logs if log.sections}
+    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
+        read_sections(parsed.columns[name], name, faults, sectioned[name].sections)
+    # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
+    is_position = spec.sequence_field in sectioned or any(
+        has.any() and name in log.position[1:] for log, has, _ in found for name in sequence_parts(spec)[:1]
+    )
+    if spec.sequence_field and not is_position:
+        _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
+    elif parsed.offsets is not None and not spec.sequence_field:
+        stamps[:, :LEAST_DEPTH] = parsed.offsets
+    if (
+        parsed.is_unordered
+        and ((stamps[:, 0] == UNORDERED) & ~stamps[:, at + 1 :].any(axis=1) & (ops != SNAPSHOT)).any()
+    ):
+        cure = Message("pass a {sequence_field} that every change has, such as its time")
+        faults.warnings["unordered"] = "Pub/Sub keeps no order, and some changes do not tell theirs: " + cure
+    used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
+    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], _times_sent(parsed, spec), marks, deletes_first)
+
+
+def _about(parsed: Parsed, names: list[str]) -> Columns:
+    return parsed.about(names) if parsed.about else parsed.columns
+
+
+def _table_hashes(parsed: Parsed, spec: EventSpec) -> Integers:
+    """Two connectors may read tables of one name, as shards are. Release 0.3 did not tell those apart."""
+    hashes, unnamed = read_ids(parsed.tables, "", Faults())
+    columns = _about(
+        parsed, names := [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
+    )
+    for name in (name for name in names if name in columns.arrays and not reads_as_0_3(spec)):
+        connectors, missing = read_ids(columns[name], "", Faults())
+        hashes = np.where(missing, hashes, combine_ids(hashes, connectors))
+    return np.where(unnamed, 0, hashes.view(np.int64) | 1)
+
+
+def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
+    """The rows that end a table's snapshot, and all that are from a snapshot which marks its end."""
+    names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
+    columns, (ends, is_marked) = _about(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
+    for name in columns.given.intersection(names):
+        texts = as_text(columns[name], name, Faults())
+        ends |= to_mask(pc.is_in(texts, pa.array(SNAPSHOT_ENDS)))
+        is_marked |= to_mask(pc.not_equal(texts, "incremental"))
+    return ends, is_marked
+
+
+def _about_snapshots(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
+    """The marks of a snapshot's rows, which are known by the position that they share. `stamps` begin at the table."""
+    will_end = is_marked & stamps[:, 1:].any(axis=1)
+    follows_row = is_read[:-1] & ~ends[:-1] & (stamps[1:, 0] == stamps[:-1, 0])
+    will_end[1:] &= ~(ends[1:] & follows_row & (stamps[1:, 3:] != stamps[:-1, 3:]).any(axis=1))
+    return ENDS_SNAPSHOT * (ends & will_end) | OF_ENDLESS_SNAPSHOT * (is_read & ~will_end)
+
+
+def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:
+    columns = parsed.columns
+    sent = np.zeros(columns.size, np.int64) if parsed.sent is None else np.maximum(parsed.sent, 0)
+    for name in (name for name in reversed(FLATTENED.sent) if name in columns.arrays and not spec.enveloped):
+        times = TimeReader("us" if name.endswith("_us") else "ms").read(columns[name], name, Faults())[0]
+        sent = np.where(times > 0, times, sent)
+    return sent
+
+
+def _fill_in_sequence(
+    stamps: Integers, parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec, logs: tuple[Log, ...]
+) -> None:
+    """An event that needs no sequence, and has none, stays unordered, and so counts when it comes."""
+    columns, own = parsed.columns, Faults()
+    names = [spec.sequence_field] if spec.sequence_field in columns.given else sequence_parts(spec)
+    times = TimeReader(format=spec.time_format, timezone=spec.timezone)
+    in_hex = {name for log in logs if log.in_hex for name in log.position}
+    pairs, missing = zip(*(read_sequence(columns[n], n, own, times, n in in_hex) for n in names if n), strict=True)
+    lacking = missing[0] | own.mask(columns.size)
+    if (deletes := ops == DELETE).any():  # a database that logs only a delete's key fills in 0 or 1970-01-01
+        is_time = not pa.types.is_integer(columns[names[0] or ""].type) and spec.timezone != "UTC"
+        lacking |= deletes & (np.abs(pairs[0][:, 0]) <= _EPOCH_DAY * is_time) & (pairs[0][:, 1] == 0)
+    stamps[:, 0] = np.where(lacking, UNORDERED, SEQUENCE)
+    stamps[:, 1 : 1 + 2 * len(pairs)] = np.hstack(pairs)
+
+    needs_none = deletes | (ops == TRUNCATE) | (ops == SNAPSHOT)
+    for event, code, reason in own:
+        if not deletes[event]:
+            faults.add(event, code, reason)
+    if not any(names[0] in log.position for log in logs):  # a full load of DMS has that column, but empty
+        faults.add_where(missing[0] & ~needs_none, "missing_value", f"the sequence {names[0]!r} is missing")
+
+
+def _positions(
+    parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[Log, ...]
+) -> list[tuple[Log, Mask, Integers]]:
+    """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
+    firsts, found = _about(parsed, [log.position[0] for log in logs]), []
+    for log in logs:
+        if (first := firsts.arrays.get(log.position[0])) is None or first.null_count == len(first):
+            continue
+        columns, faults = _about(parsed, [name for name in (*log.position, log.time, log.commit) if name]), Faults()
+        if log.is_row_id:
+            ids, missing = read_ids(first, "", faults)
+            words = [np.full(len(ids), ROW_IDS), np.zeros(len(ids), np.int64), ids.view(np.int64)]
+        else:
+            read = [
+                read_sections(columns[name], name, faults, log.sections)
+                if log.sections
+                else read_sequence(columns[name], name, faults, TimeReader(), log.in_hex)
+                for name in log.position
+            ]
+            missing, times = read[0][1], _commit_times(parsed, columns, log)
+            if log.overtakes_snapshot:
+                times = np.where(of_snapshot, -np.maximum(times, 1), times)
+            words = [_lanes(parsed, columns, log), times, *(pairs for pairs, _ in read)]
+            words += [(ops != DELETE) & (ops != RETRACT)] * log.deletes_first
+        found.append((log, ~missing & ~faults.mask(columns.size), np.column_stack(words).astype(np.int64)))
+    return found
+
+
+def _commit_times(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+    """0 where they are not known."""
+    if parsed.commits is not None:
+        return np.maximum(parsed.commits, 0)
+    return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)
+
+
+def _lanes(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+    lanes = np.repeat(hash_ids([f"{log.name}{parsed.export * bool(log.commit)}"]), columns.size)
+    if log.commit and not parsed.export:
+        commits, unknown = read_ids(columns[log.commit], "", Faults())
+        return np.where(unknown, 0, combine_ids(lanes, commits).view(np.int64) | 1)
+    return lanes.view(np.int64) | 1

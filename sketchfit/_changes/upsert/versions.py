@@ -1,0 +1,214 @@
+"""Versions of rows as records of one size, and the sorted runs in which a store keeps them.
+
+A store never changes a record. It adds a run, and a later run hides an earlier one's record of the same id.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._changes.upsert.stamps import LEAST_DEPTH
+from sketchfit._changes.upsert.version_kinds import PARTIAL, WHOLE
+from sketchfit._events.batch import EventBatch
+from sketchfit._sketch.rows import Rows
+
+Ids = NDArray[np.uint64]
+
+_HEADER = struct.Struct("<4sIII")  # magic, values in a record, integers in its stamp, bytes of the keys
+# Release 0.2 began with the number of values. It fails on both of these, as 0.3 does on the first.
+_MAGIC, _MAGIC_OF_0_3 = b"sfr\xfe", b"sfr\xff"
+_HEADER_OF_0_2 = struct.Struct("<II")
+_BYTES_AT_ONCE = 2**23
+
+
+@cache
+def record_type(width: int, depth: int = LEAST_DEPTH, release: str | None = None) -> np.dtype[np.void]:
+    """As it is now, or as an earlier `release` stored it.
+
+    `partial.py` explains `values`, `stamps.py` `stamp` and `sent`, and `version_kinds.py` the rest.
+    """
+    fields = [
+        ("id", "<u8"),
+        ("stamp", "<i8", depth),
+        *[("sent", "<i8")] * (release is None),
+        ("time", "<i8"),
+        ("key", "<i4"),
+        ("sign", "<i2"),
+        ("marks", "<i2"),
+    ]
+    return np.dtype([*fields, ("values", "<f8", (width,))])
+
+
+def up_to_date(records: NDArray[np.void], release: str | None) -> NDArray[np.void]:
+    """Release 0.3 did not keep when a version was sent. In 0.2, the sign took the room of the marks too."""
+    if release is None:
+        return records
+    current = np.zeros(len(records), record_type(*sizes_of(records.dtype)))
+    for name in records.dtype.names or ():
+        current[name] = WHOLE if (name, release) == ("marks", "0.2") else records[name]
+    return current
+
+
+class Run(Protocol):
+    """Versions in the order of their ids, each id once."""
+
+    @property
+    def ids(self) -> Ids: ...
+
+    @property
+    def keys(self) -> Sequence[str]: ...
+
+    @property
+    def dtype(self) -> np.dtype[np.void]: ...
+
+    def __getitem__(self, chosen: Any) -> Versions: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Versions:
+    records: NDArray[np.void]
+    keys: Sequence[str]
+    """What the records' `key` indexes. That of a PARTIAL version is its `Partial`, as JSON."""
+
+    @staticmethod
+    def of(batch: EventBatch) -> Versions:
+        rows, about = batch.rows, batch.versioning
+        depth = LEAST_DEPTH if about is None else about.stamps.shape[1]
+        records = np.zeros(len(rows), record_type(2 + rows.values.shape[1], depth))
+        columns = {
+            "id": rows.ids,
+            "stamp": about and about.stamps,
+            "sent": about and about.sent,
+            "marks": about and about.marks,
+            "time": batch.times,
+            "key": batch.key_codes,
+            "sign": rows.signs,
+        }
+        for name, column in columns.items():
+            records[name] = 0 if column is None else column
+        values = records["values"]
+        values[:, 0], values[:, 1], values[:, 2:] = (
+            rows.targets,
+            0 if rows.weights is None else rows.weights,
+            rows.features,
+        )
+        keys = [""] if batch.key_codes is None else list(batch.keys)
+        if about and about.partials is not None:
+            codes: dict[bytes, int] = {}
+            texts = map(msgspec.json.encode, about.partials[chosen := rows.signs == PARTIAL])
+            records["key"][chosen] = [len(keys) + codes.setdefault(text, len(codes)) for text in texts]
+            keys += map(bytes.decode, codes)
+        return Versions(records, keys)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __getitem__(self, chosen: Any) -> Versions:
+        whole = self.records.view(f"V{self.records.itemsize}")  # NumPy would copy field by field
+        return Versions(whole[chosen].view(self.records.dtype), self.keys)
+
+    @property
+    def ids(self) -> Ids:
+        return self.records["id"]
+
+    @property
+    def dtype(self) -> np.dtype[np.void]:
+        return self.records.dtype
+
+    def widened(self, kind: np.dtype[np.void]) -> Versions:
+        """A stamp goes on in zeros. Release 0.2 kept no factors of products, so they are not known."""
+        if kind == self.dtype:
+            return self
+        (records := np.zeros(len(self), kind))["values"] = np.nan
+        for name in kind.names or ():
+            own = self.records[name]
+            records[name][tuple(map(slice, own.shape))] = own
+        return Versions(records, self.keys)
+
+    def rows(self, width: int, weighted: bool) -> Rows:
+        values, signs = self.records["values"][:, :width], self.records["sign"].astype(np.int8)
+        return Rows(
+            self.ids.copy(), signs, values[:, 2:].copy(), values[:, 0].copy(), values[:, 1].copy() if weighted else None
+        )
+
+    def with_own_keys(self) -> Versions:
+        """Without the keys that no record has."""
+        if len(self.keys) < 2:
+            return self
+        used, codes = np.unique(self.records["key"], return_inverse=True)
+        (records := self.records.copy())["key"] = codes
+        return Versions(records, [self.keys[code] for code in used.tolist()])
+
+    def encode(self) -> bytes:
+        own = self.with_own_keys()
+        keys = msgspec.json.encode(own.keys)
+        return _HEADER.pack(_MAGIC, *sizes_of(own.dtype), len(keys)) + keys + own.records.tobytes()
+
+    @staticmethod
+    def decode(encoded: bytes) -> Versions:
+        release = {_MAGIC: None, _MAGIC_OF_0_3: "0.3"}.get(encoded[:4], "0.2")
+        header = _HEADER_OF_0_2 if release == "0.2" else _HEADER
+        width, *depth, length = header.unpack_from(encoded)[header is _HEADER :]
+        kind = record_type(width, depth[0] if depth else LEAST_DEPTH, release)
+        records = np.frombuffer(encoded, kind, offset=header.size + length)
+        keys = msgspec.json.decode(encoded[header.size : header.size + length])
+        return Versions(up_to_date(records, release), keys)
+
+
+def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:
+    """The arguments of `record_type`."""
+    return kind["values"].shape[0], kind["stamp"].shape[0]
+
+
+def widest(runs: Sequence[Run]) -> np.dtype[np.void]:
+    widths, depths = zip(*(sizes_of(run.dtype) for run in runs), strict=True)
+    return record_type(max(widths), max(depths))
+
+
+def joined(parts: Sequence[Versions]) -> Versions:
+    kind = widest(parts)
+    records = np.concatenate([part.widened(kind).records.view(f"V{kind.itemsize}") for part in parts]).view(kind)
+    if all(part.keys == parts[0].keys for part in parts):
+        return Versions(records, parts[0].keys)
+    codes: dict[str, int] = {}
+    own = [part.with_own_keys() for part in parts]
+    records["key"] = np.concatenate(
+        [
+            np.array([codes.setdefault(key, len(codes)) for key in part.keys], np.int32)[part.records["key"]]
+            for part in own
+        ]
+    )
+    return Versions(records, list(codes))
+
+
+def find(runs: Sequence[Run], ids: Ids) -> list[Versions]:
+    """The latest versions of those among some distinct, sorted ids that the runs have. The oldest run comes first."""
+    found = []
+    for run in reversed(runs):
+        if len(ids) and len(run.ids):
+            places = np.minimum(run.ids.searchsorted(ids), len(run.ids) - 1)
+            if (held := run.ids[places] == ids).any():
+                found.append(run[places[held]])
+                ids = ids[~held]
+    return found
+
+
+def merged(runs: Sequence[Run]) -> Iterator[Versions]:
+    """The latest version of every id, in order and a few megabytes at a time. Ids are hashes, so they spread evenly."""
+    size = sum(len(run.ids) * run.dtype.itemsize for run in runs)
+    count = 1 + size // _BYTES_AT_ONCE
+    cuts = np.array([number * 2**64 // count for number in range(1, count)], np.uint64)
+    bounds = [[0, *run.ids.searchsorted(cuts).tolist(), len(run.ids)] for run in runs]
+    for piece in range(count if size else 0):
+        both = joined([run[own[piece] : own[piece + 1]] for run, own in zip(runs, bounds, strict=True)])
+        order = np.argsort(ids := np.ascontiguousarray(both.ids), kind="stable")
+        if len(order):
+            yield both[order[np.append(ids[order][1:] != ids[order][:-1], True)]]

@@ -1,0 +1,175 @@
+"""Avro records, plain or in Confluent's wire format."""
+
+from __future__ import annotations
+
+import io
+import json
+import time
+import uuid
+from collections.abc import Sequence
+from typing import Any, BinaryIO
+
+import fastavro
+from fastavro.read import SchemaResolutionError
+from fastavro.schema import SchemaParseException
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.spec import EventSpec
+from sketchfit._formats.framing import ID_BYTES
+from sketchfit._formats.json_events import parse_json
+from sketchfit._formats.registry import Registry
+from sketchfit._values.faults import Fault
+from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
+
+DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
+"""What fastavro raises on bytes that do not follow their schema."""
+
+_REFUSAL_SECONDS = 30
+
+
+class Schema:
+    """A writer's schema. With a reader's, its records are resolved to that one by Avro's rules of evolution."""
+
+    def __init__(self, text: str, references: Sequence[str] = (), reader: Schema | None = None) -> None:
+        """Raises ValueError for what is no schema, or one that cannot be read safely."""
+        try:
+            self.definition = json.loads(text)
+            self._typed = _parsed([*map(json.loads, references), self.definition])
+            self._plain = _parsed([json.loads(each, object_hook=_without_logical_type) for each in (*references, text)])
+            _refuse_unbounded(self._plain)
+        except (SchemaParseException, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise ValueError(f"{type(error).__name__}: {error}") from None
+        self._reader = None if reader is None else reader._typed
+
+    def read(self, stream: BinaryIO) -> Any:
+        """The next record. After a `Fault` the stream is past it; damage raises one of `DAMAGED`."""
+        start = stream.tell()
+        try:
+            return fastavro.schemaless_reader(stream, self._typed, self._reader)
+        except (SchemaResolutionError, ValueError, ArithmeticError) as error:
+            stream.seek(start)
+            record = fastavro.schemaless_reader(stream, self._plain, handle_unicode_errors="replace")
+            if isinstance(error, SchemaResolutionError):
+                raise RecordFault(f"the record does not fit --avro_schema: {_brief(error)}", record) from None
+            raise RecordFault(f"the record holds a value that its type cannot have: {_brief(error)}", record) from None
+
+
+class RecordFault(Fault):
+    def __init__(self, reason: str, record: Any) -> None:
+        super().__init__("bad_avro", reason)
+        self.record = record
+
+
+def given_schema(spec: EventSpec) -> Schema | None:
+    try:
+        return None if spec.avro_schema is None else Schema(spec.avro_schema)
+    except ValueError as error:
+        raise InputError(f"--avro_schema cannot be used: {_brief(error)}") from None
+
+
+def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
+    """A `key` or `value` with any schema id of the headers in front, so that it can be saved and read alone."""
+    for name, value in reversed(headers or ()) if message is not None else ():
+        if value and name == f"__{part}_schema_id":
+            return value + (message or b"")
+        if value and name == f"apicurio.{part}.contentId":
+            return b"\0" + value[-4:] + (message or b"")
+    return message
+
+
+class AvroMessages:
+    def __init__(self, spec: EventSpec) -> None:
+        self._given = given_schema(spec)
+        self._registry = Registry(spec.schema_registry, spec.schema_registry_config) if spec.schema_registry else None
+        self._schemas: dict[int | str, Schema | None] = {}
+        self._refusals: dict[int | str, str] = {}
+        self._forget_at = 0.0
+        if not (self._given or self._registry):
+            raise InputError("Avro messages do not carry their schema: pass --avro_schema or --schema_registry")
+
+    def decode(self, message: bytes) -> tuple[Any, Schema | None]:
+        """A record and its schema, which is None if the registry says that the message is JSON."""
+        if len(message) > MAX_EVENT_BYTES:
+            raise Fault(*TOO_LARGE)
+        stream = io.BytesIO(message)
+        schema = self._registered(stream, self._registry) if self._registry else self._given
+        if schema is None:
+            return parse_json(stream.read()), None
+        try:
+            record = schema.read(stream)
+            problem = "the message has bytes left over after its record" if stream.read(1) else None
+        except RecordFault as fault:
+            problem = fault.reason
+        except DAMAGED:
+            problem = "the message is cut short, or is not Avro of this schema"
+        if problem:
+            framed = not self._registry and message.startswith(b"\0\0")
+            raise Fault("bad_avro", problem + ": for Confluent's, pass --schema_registry" * framed)
+        return record, schema
+
+    def _registered(self, stream: BinaryIO, registry: Registry) -> Schema | None:
+        if (length := ID_BYTES.get(stream.read(1))) is None or len(name := stream.read(length)) < length:
+            raise Fault(
+                "bad_avro",
+                "the message does not start with the zero byte and schema id of Confluent's format, and has no header "
+                "with one (for Apicurio, set apicurio.registry.use-id=contentId)",
+            )
+        schema_id = int.from_bytes(name, "big") if length == 4 else str(uuid.UUID(bytes=name))
+        if schema_id not in self._schemas:
+            self._fetch(schema_id, registry)
+        return self._schemas[schema_id]
+
+    def _fetch(self, schema_id: int | str, registry: Registry) -> None:
+        """A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag."""
+        if time.monotonic() > self._forget_at:
+            self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
+        if schema_id not in self._refusals:
+            try:
+                texts = registry.schema(schema_id)
+                self._schemas[schema_id] = None if texts is None else Schema(*texts, reader=self._given)
+                return
+            except Fault as fault:
+                self._refusals[schema_id] = fault.reason
+            except ValueError as error:
+                self._refusals[schema_id] = f"the schema {schema_id} cannot be used: {_brief(error)}"
+        raise Fault("bad_avro", self._refusals[schema_id])
+
+
+def _parsed(definitions: list[Any]) -> Any:
+    """The last definition, which may use the types that the others name."""
+    named: dict[str, Any] = {}
+    return [fastavro.parse_schema(definition, named) for definition in definitions][-1]
+
+
+def _without_logical_type(definition: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in definition.items() if name != "logicalType"}
+
+
+def _refuse_unbounded(schema: Any) -> None:
+    """A few bytes could make fastavro overflow its stack on a recursive type, or count for ever on an empty one."""
+    named = schema.get("__named_schemas", {}) if isinstance(schema, dict) else {}
+    takes_bytes: dict[str, bool | None] = {}
+
+    def visit(node: Any) -> bool:
+        if isinstance(node, list):
+            return bool([visit(branch) for branch in node])
+        if isinstance(node, str):
+            return visit(named[node]) if node in named else node != "null"
+        if node["type"] == "record":
+            if node["name"] not in takes_bytes:
+                takes_bytes[node["name"]] = None
+                takes_bytes[node["name"]] = any([visit(field["type"]) for field in node["fields"]])
+            if takes_bytes[node["name"]] is None:
+                raise ValueError(f"the type {node['name']} is recursive, so its nesting has no limit")
+            return bool(takes_bytes[node["name"]])
+        if node["type"] == "array" and not visit(node["items"]):
+            raise ValueError("it has an array of empty items, so its size has no limit")
+        if node["type"] == "map":
+            visit(node["values"])
+        return node["type"] != "null" and node.get("size") != 0
+
+    visit(schema)
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]

@@ -1,0 +1,165 @@
+"""A scanner for delimited text, compiled and free of the GIL.
+
+The libraries do not tell where a record lies in its file, which both a rejection and a split need. Quoting follows
+RFC 4180 by default, but for two things: spaces around a field are no part of it, and a quote that is not closed before
+a delimiter spoils only the line on which its record starts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel
+from sketchfit._formats.spans import Bytes, Integers, Spans, binary_array
+from sketchfit._values.limits import MAX_EVENT_BYTES
+
+BAD_QUOTE = -1
+_NEWLINE, _RETURN, _SPACE, _TAB = b"\n\r \t"
+_NO_BYTE = -1
+_QUOTE_AND_ESCAPE = {
+    "double": (ord('"'), _NO_BYTE),
+    "backslash": (ord('"'), ord("\\")),
+    "single": (ord("'"), ord("\\")),
+    "none": (_NO_BYTE, _NO_BYTE),
+}
+_QUOTED = 1 << 31  # a cell is `start << 32 | _QUOTED | length`
+
+Marks = tuple[int, int, int]
+"""The bytes that delimit, quote and escape."""
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    quoting: str = "double"
+
+    @property
+    def marks(self) -> Marks:
+        return ord(self.delimiter), *_QUOTE_AND_ESCAPE[self.quoting]
+
+    def may_span_lines(self, data: bytes) -> bool:
+        return any(mark != _NO_BYTE and mark in data for mark in self.marks[1:])
+
+
+@helper
+def _is_escape(data: Bytes, i: int, end: int, marks: Marks) -> bool:
+    """A backslash before any other byte stays, as in the null mark \\N and in a Windows path."""
+    return data[i] == marks[2] and i + 1 < end and data[i + 1] in (marks[0], marks[1], marks[2], _NEWLINE)
+
+
+@helper
+def _is_space(byte: int, delimiter: int) -> bool:
+    return byte <= _SPACE and byte != delimiter and byte in (_SPACE, _RETURN, _TAB)
+
+
+@helper
+def _field(data: Bytes, i: int, end: int, marks: Marks) -> tuple[int, int]:
+    """The field at i: its cell, or BAD_QUOTE; and where it ends, at a delimiter or a newline if it is sound."""
+    delimiter, quote, escape = marks
+    while i < end and _is_space(data[i], delimiter):
+        i += 1
+    start = i
+    if i == end or data[i] != quote:
+        escaped = 0
+        while i < end and data[np.uint64(i)] != delimiter and data[np.uint64(i)] != _NEWLINE:
+            if data[np.uint64(i)] == escape and _is_escape(data, i, end, marks):
+                escaped, i = _QUOTED, i + 1
+            i += 1
+        last = i
+        while last > start and _is_space(data[last - 1], delimiter):
+            last -= 1
+        return start << 32 | escaped | (last - start), i
+    i += 1
+    while i < end and (data[i] != quote or (i + 1 < end and data[i + 1] == quote)):
+        i += 2 if data[i] == quote or _is_escape(data, i, end, marks) else 1
+    if i == end:
+        return BAD_QUOTE, end
+    cell = (start + 1) << 32 | _QUOTED | (i - start - 1)
+    i += 1
+    while i < end and _is_space(data[i], delimiter):
+        i += 1
+    return cell if i == end or data[i] == delimiter or data[i] == _NEWLINE else BAD_QUOTE, i
+
+
+def record_ends(data: bytes, dialect: Dialect, final: bool) -> Integers:
+    """Where each whole record ends: at its newline, or at the end of `final` data."""
+    array = np.frombuffer(data, np.uint8)
+    ends = np.empty(np.count_nonzero(array == _NEWLINE) + 1, np.int64)
+    return ends[: _cut(array, dialect.marks, final, ends)]
+
+
+def scan(records: Spans, dialect: Dialect, wanted: Sequence[int]) -> tuple[Integers, Integers, Integers]:
+    """The wanted fields' cells, by field and record, and two counts of each record's fields, or BAD_QUOTE.
+
+    The second count is without the empty fields at the record's end.
+    """
+    places = np.full(max(wanted, default=0) + 1, -1, np.int64)
+    places[list(wanted)] = np.arange(len(wanted))
+    cells = np.zeros((len(wanted), len(records)), np.int64)
+    counts, filled = np.zeros((2, len(records)), np.int64)
+    _scan(records.array, records.starts, records.ends, dialect.marks, places, (cells, counts, filled))
+    return cells, counts, filled
+
+
+def gather(data: Bytes, cells: Integers, dialect: Dialect) -> pa.Array:
+    """The cells' bytes, with nulls for the empty ones."""
+    lengths = cells & (_QUOTED - 1)
+    offsets, texts = np.zeros(len(cells) + 1, np.int32), np.empty(lengths.sum(), np.uint8)
+    _gather(data, cells, dialect.marks, offsets, texts)
+    return binary_array(offsets, texts, lengths > 0)
+
+
+@kernel
+def _cut(data: Bytes, marks: Marks, final: bool, ends: Integers) -> int:
+    count, start = 0, 0
+    while start < len(data):
+        end = min(len(data), start + MAX_EVENT_BYTES + 1)
+        cell, i = _field(data, start, end, marks)
+        while cell != BAD_QUOTE and i < end and data[i] == marks[0]:
+            cell, i = _field(data, i + 1, end, marks)
+        if i == len(data) and not final:
+            break
+        if cell == BAD_QUOTE or i == end:
+            i = start if cell == BAD_QUOTE or end < len(data) else i
+            while i < len(data) and data[i] != _NEWLINE:
+                i += 1
+            if i == len(data) and not final:
+                break
+        ends[count], count, start = i, count + 1, i + 1
+    return count
+
+
+@kernel
+def _scan(data: Bytes, starts: Integers, ends: Integers, marks: Marks, places: Integers, results: Any) -> None:
+    cells, counts, filled = results
+    for record in range(len(starts)):
+        i, count = starts[record] - 1, 0
+        while i < ends[record]:
+            cell, i = _field(data, i + 1, ends[record], marks)
+            if cell == BAD_QUOTE:
+                count = filled[record] = BAD_QUOTE
+                break
+            if count < len(places) and places[count] >= 0:
+                cells[places[count], record] = cell
+            count += 1
+            if cell & (_QUOTED - 1):
+                filled[record] = count
+        counts[record] = count
+
+
+@kernel
+def _gather(data: Bytes, cells: Integers, marks: Marks, offsets: NDArray[np.int32], texts: Bytes) -> None:
+    size = 0
+    for record in range(len(cells)):
+        i, quoted = cells[record] >> 32, cells[record] & _QUOTED != 0
+        end = i + (cells[record] & (_QUOTED - 1))
+        while i < end:
+            if quoted and i + 1 < end and (data[i] == marks[1] == data[i + 1] or _is_escape(data, i, end, marks)):
+                i += 1
+            texts[np.uint64(size)] = data[np.uint64(i)]
+            size, i = size + 1, i + 1
+        offsets[record + 1] = size

@@ -1,0 +1,1 @@
+"""Finds input files, recognises their format, and reads each as columns."""

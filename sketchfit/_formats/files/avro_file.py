@@ -1,0 +1,118 @@
+"""Avro container files."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import fastavro
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.origins import RecordOrigin
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import EventSpec
+from sketchfit._formats.avro import DAMAGED, RecordFault, Schema, given_schema
+from sketchfit._formats.files.reader import FileRange
+from sketchfit._formats.files.storage import File
+from sketchfit._values.columns import from_records
+from sketchfit._values.faults import Faults
+
+_MOST_ROWS = 10_000  # as Python objects
+
+
+@dataclass(frozen=True)
+class AvroFile:
+    file: File
+    codec: str | None
+    schema: str
+    spec: EventSpec
+    names = None
+
+    @classmethod
+    def detect(cls, file: File, codec: str | None, spec: EventSpec) -> AvroFile:
+        with _opened(file, codec) as stream:
+            return cls(file, codec, fastavro.block_reader(stream).metadata["avro.schema"], spec)
+
+    @property
+    def definition(self) -> Any:
+        return json.loads(self.schema)
+
+    def ranges(self, split_bytes: int) -> list[FileRange]:
+        if self.codec or self.file.size <= split_bytes:
+            return [FileRange(self.file.size)]
+        ranges: list[FileRange] = []
+        with _opened(self.file, None) as stream:
+            blocks = fastavro.block_reader(stream)
+            start, before, rows = stream.tell(), 0, 0
+            for block in blocks:
+                rows, stop = rows + block.num_records, block.offset + block.size
+                if stop - start >= split_bytes or stop == self.file.size:
+                    ranges.append(FileRange(stop - start, start, stop, before))
+                    start, before = stop, rows
+        return ranges
+
+    def records(self, rows: int) -> Iterator[list[Any]]:
+        return (origin.records for origin, _ in self.blocks(FileRange(self.file.size), rows))
+
+    def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        for origin, faults in self.blocks(file_range, rows):
+            places = origin.rows_before + 1 + np.arange(len(origin.records))
+            yield Parsed(from_records(origin.records, fields, faults), origin, places)
+
+    def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
+        remaining, before = self._each(file_range), file_range.before
+        while records := list(islice(remaining, min(rows, _MOST_ROWS))):
+            faults = Faults()
+            for event, record in enumerate(records):
+                if isinstance(record, RecordFault):
+                    faults.add(event, record.code, record.reason)
+                    records[event] = record.record
+            yield RecordOrigin(self.file.path, records, before), faults
+            before += len(records)
+
+    def _each(self, file_range: FileRange) -> Iterator[Any]:
+        with _opened(self.file, self.codec) as stream:
+            schema, blocks = Schema(self.schema, reader=given_schema(self.spec)), fastavro.block_reader(stream)
+            if file_range.start:
+                stream.seek(file_range.start)
+            for block in blocks:
+                data = block.bytes_  # type: ignore[attr-defined]
+                for _ in range(block.num_records):
+                    try:
+                        yield schema.read(data)
+                    except RecordFault as fault:
+                        yield fault
+                if data.read(1):
+                    raise ValueError("a block is longer than its records")
+                if file_range.stop is not None and stream.tell() >= file_range.stop:
+                    return
+
+
+@contextmanager
+def _opened(file: File, codec: str | None) -> Iterator[Any]:
+    with file.open(codec) as stream:
+        try:
+            yield _Counted(stream) if codec else stream
+        except DAMAGED as error:
+            raise InputError(f"cannot read {file.path} as Avro: {error or 'it is cut short'}") from error
+
+
+class _Counted(io.RawIOBase):
+    """fastavro asks where it is, which a decompressing stream cannot tell."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self._position = stream, 0
+
+    def read(self, size: int = -1) -> bytes:
+        data: bytes = self._stream.read(size)
+        self._position += len(data)
+        return data
+
+    def tell(self) -> int:
+        return self._position

@@ -1,0 +1,55 @@
+"""Telling a file's format by its contents, and where they leave it open, by its name."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Sequence
+
+from sketchfit._base.errors import InputError
+from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.spec import EventSpec
+from sketchfit._formats.files.avro_file import AvroFile
+from sketchfit._formats.files.csv_file import CsvFile
+from sketchfit._formats.files.json_file import JsonFile
+from sketchfit._formats.files.parquet_file import ParquetFile
+from sketchfit._formats.files.reader import Reader
+from sketchfit._formats.files.storage import File
+from sketchfit._formats.files.text import HEAD_BYTES, TextFile
+
+_BINARY = {b"PAR1": "parquet", b"Obj\x01": "avro"}
+_FORMATS = {"parquet": ("parquet",), "avro": ("avro",), None: ("json", "csv")}
+_UNREAD = {
+    b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
+    b"\xfd7zXZ": "compressed with xz: unpack it, or use gzip or zstd",
+}
+_JSON_START = re.compile(rb"\{|\[\s*[\[\]{]|null\s")
+
+
+def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader | None:
+    """None for a file that holds nothing."""
+    codec = file.codec()
+    head = file.head(HEAD_BYTES, codec)
+    for magic, what in _UNREAD.items():
+        if head.startswith(magic):
+            raise InputError(f"{file.path} is {what}")
+    binary = _BINARY.get(head[:4])
+    if head and spec.format not in ("auto", *_FORMATS[binary], *ENVELOPES):
+        raise InputError(f"{file.path} is {binary or 'text'}, but --format is {spec.format}")
+    if binary == "parquet":
+        if codec:
+            raise InputError(f"{file.path} is Parquet inside {codec}: unpack it")
+        return ParquetFile.detect(file)
+    if binary == "avro":
+        return AvroFile.detect(file, codec, spec)
+
+    text = TextFile.detect(file, codec, head, spec.charset)
+    start = text.head().replace(codecs.BOM_UTF8, b"").lstrip()
+    if not start and len(head) < HEAD_BYTES:
+        return None
+    looks_like_json = file.extension in (".json", ".jsonl", ".ndjson") or _JSON_START.match(start)
+    expects_json = spec.enveloped and file.extension not in (".csv", ".tsv")
+    if spec.format == "json" or (spec.format != "csv" and (looks_like_json or expects_json)):
+        return JsonFile.detect(text)
+    return CsvFile.detect(text, spec, expected)

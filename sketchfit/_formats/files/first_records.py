@@ -1,0 +1,91 @@
+"""What a file's first records tell: which columns are numbers, and how those are spelt."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+from sketchfit._formats.files.reader import Reader
+from sketchfit._values.faults import Fault
+from sketchfit._values.paths import leaves
+from sketchfit._values.spelling import parse_number
+
+SAMPLE_RECORDS = 500
+_SAMPLE_VALUES = 100_000
+
+_EITHER_MARK = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+Sample = dict[str, list[Any]]
+"""Some values of each column, without the nulls."""
+
+
+def first_records(reader: Reader, count: int = SAMPLE_RECORDS) -> Iterator[Any]:
+    """Fewer where they are wide."""
+    values = 0
+    for records in reader.records(count):
+        for record in records:
+            yield record
+            count, values = count - 1, values + (len(record) if isinstance(record, Mapping) else 1)
+            if count <= 0 or values >= _SAMPLE_VALUES:
+                return
+
+
+def further_samples(readers: Sequence[Reader], whole: bool = False) -> Iterator[Sample]:
+    """Samples that together cover the input, or as much of it as can be read in a moment."""
+    values = 0
+    for reader in readers:
+        for records in reader.records(SAMPLE_RECORDS):
+            yield (sample := sample_of(records))
+            values += len(records) * max(len(sample), 1)
+            if values > 5 * _SAMPLE_VALUES and not whole:
+                return
+
+
+def sample_of(records: Iterable[Any]) -> Sample:
+    sample: Sample = {}
+    for record in records:
+        for name, value in leaves(record) if isinstance(record, Mapping) else ():
+            values = sample.setdefault(name, [])
+            if value is not None and len(values) < SAMPLE_RECORDS:
+                values.append(value)
+    return sample
+
+
+def is_numeric(values: Iterable[Any]) -> bool | None:
+    """Whether most values are numbers, so that a few bad ones cost their rows and not the column. None if no value."""
+    votes = [vote for vote in map(_is_number, values) if vote is not None]
+    return 2 * sum(votes) >= len(votes) if votes else None
+
+
+def decimal_mark(columns: Iterable[list[Any]]) -> str:
+    """The one mark that the columns' texts give evidence of, or else `auto`."""
+    texts = {value.strip() for values in columns for value in values if isinstance(value, str)}
+    telling = [text for text in texts if ("," in text or "." in text) and not _EITHER_MARK.fullmatch(text)]
+    commas, points = (sum(_reads(text, mark) for text in telling) for mark in ("comma", "point"))
+    return "comma" if commas > 10 * points else "point" if points > 10 * commas else "auto"
+
+
+def has_open_points(columns: Iterable[list[Any]]) -> bool:
+    """Whether some text could be a fraction or a number with a point for thousands, as 1.234 can."""
+    return any("." in text and _EITHER_MARK.fullmatch(text) for values in columns for text in values)
+
+
+def _reads(text: str, mark: str) -> bool:
+    try:
+        parse_number(text, mark)
+    except Fault:
+        return False
+    return True
+
+
+def _is_number(value: Any) -> bool | None:
+    if not isinstance(value, str):
+        return isinstance(value, int | float | Decimal)
+    if value.strip().lower() in ("t", "f", "y", "n", "yes", "no"):  # as likely a category, so it must be asked for
+        return False
+    try:
+        return None if parse_number(value, "point") is None else True
+    except Fault:
+        return _reads(value, "comma")

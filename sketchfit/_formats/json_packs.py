@@ -1,0 +1,100 @@
+"""Takes apart the messages that hold many JSON events, as an array or one on each line."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchfit._base.jit import helper, kernel
+from sketchfit._formats.json_document import scan_value
+from sketchfit._formats.spans import Bytes, Integers, Spans
+
+_NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _SPACE = b"\n{}[] "
+
+
+@dataclass(frozen=True)
+class Unpacked:
+    events: Spans
+    messages: Integers
+    """Each event's."""
+    numbers: Integers
+    """Each event's place in its message, from 1. It is 0 for a whole message, and -1 for an empty array."""
+
+
+def unpack(messages: Spans) -> Unpacked | None:
+    """None if each message is one event. That includes one that takes several lines, even if it is broken."""
+    data, firsts = messages.array, messages.starts[messages.starts < messages.ends]
+    if b"\n" not in messages.data and (data[firsts] == _OPEN_OBJECT).all():
+        return None
+    found = np.empty((len(data) // 2 + 2 * len(messages), 4), np.int64)  # what is not used takes no memory
+    starts, ends, owners, numbers = found[: _cut(data, messages.starts, messages.ends, found)].T.copy()
+    return Unpacked(Spans(messages.data, starts, ends), owners, numbers) if numbers.any() else None
+
+
+@kernel
+def _cut(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
+    count = 0
+    for message in range(len(starts)):
+        (at, end), first = _trimmed(data, starts[message], ends[message]), count
+        is_array, objects = at < end and data[at] == _OPEN_ARRAY, 0
+        is_packed = is_array or _has_lines(data, at, end)
+        while is_packed and at < end:
+            stop = scan_value(data, at, end)[0] if is_array else _end_of_line(data, at, end)
+            (start, last), at = _trimmed(data, at, stop), stop + 1
+            if start < last:
+                found[count, 0], found[count, 1], found[count, 2], found[count, 3] = (
+                    start,
+                    last,
+                    message,
+                    count - first + 1,
+                )
+                count, objects = count + 1, objects + (data[start] == _OPEN_OBJECT)
+        if not objects:
+            found[first, 0], found[first, 1], found[first, 2] = starts[message], ends[message], message
+            found[first, 3] = -1 if is_array and count == first and data[end - 1] == _CLOSE_ARRAY else 0
+            count = first + 1
+    return count
+
+
+@helper
+def _has_lines(data: Bytes, at: int, end: int) -> bool:
+    """Whether it is more than one value, and at least half of its lines look like whole objects."""
+    if _end_of_line(data, at, end) == end or scan_value(data, at, end) == (end, 0):
+        return False
+    lines = objects = 0
+    while at < end and objects < 8:  # that many are proof enough
+        stop = _end_of_line(data, at, end)
+        first, last = _trimmed(data, at, stop)
+        lines += first < last
+        objects += first < last and data[at] == _OPEN_OBJECT and data[last - 1] == _CLOSE_OBJECT
+        at = stop + 1
+    return 2 * objects >= lines
+
+
+@helper
+def _end_of_line(data: Bytes, at: int, end: int) -> int:
+    while at + 32 <= end:  # without a branch for each byte, so that 32 are compared at once
+        piece, any_found = data[at : at + 32], False
+        for place in range(32):
+            any_found |= piece[place] == _NEWLINE
+        if any_found:
+            break
+        at += 32
+    while at < end and data[at] != _NEWLINE:
+        at += 1
+    return at
+
+
+@helper
+def _trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    while start < end and _is_space(data[start]):
+        start += 1
+    while start < end and _is_space(data[end - 1]):
+        end -= 1
+    return start, end
+
+
+@helper
+def _is_space(byte: int) -> bool:
+    return byte == _SPACE or 9 <= byte <= 13

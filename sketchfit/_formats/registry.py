@@ -1,0 +1,75 @@
+"""Schemas from a Confluent-compatible registry."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._base.properties import read_properties
+from sketchfit._values.faults import Fault
+
+_UNKNOWN_SCHEMA = 40403
+_DEFAULTS = {"timeout": 15, "max.retries": 5}
+_COUNTS = ("timeout", "cache.capacity", "cache.latest.ttl.sec", "max.retries", "retries.wait.ms", "retries.max.wait.ms")
+
+
+class Registry:
+    def __init__(self, url: str, config_file: str | None) -> None:
+        try:
+            from confluent_kafka.schema_registry import SchemaRegistryClient
+        except ImportError:
+            raise InputError("--schema_registry needs an extra: pip install 'sketchfit[kafka]'") from None
+        self._url = url
+        settings = _DEFAULTS | (_settings(config_file) if config_file else {}) | {"url": url}
+        try:
+            self._client = SchemaRegistryClient(settings)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"--schema_registry_config {config_file}: {error}") from None
+
+    def schema(self, schema_id: int | str) -> tuple[str, list[str]] | None:
+        """An Avro schema's text, and the texts that it refers to, each after those that it needs. None for JSON.
+
+        Only the registry's word that there is no such schema is a fault of the message. Any other failure stops the
+        run, since good messages would be rejected for it.
+        """
+        from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+        try:
+            client = self._client
+            schema = (
+                client.get_schema(schema_id) if isinstance(schema_id, int) else client.get_schema_by_guid(schema_id)
+            )
+            if schema.schema_type == "JSON":
+                return None
+            if schema.schema_type not in (None, "AVRO"):
+                raise Fault("bad_avro", f"the schema {schema_id} is {schema.schema_type}, not Avro or JSON")
+            texts: dict[tuple[str, int], str] = {}
+            self._add_references(schema, texts, set())
+        except SchemaRegistryError as error:
+            if error.error_code == _UNKNOWN_SCHEMA:
+                raise Fault("bad_avro", f"the registry has no schema {schema_id}") from None
+            hint = ": check --schema_registry_config" if error.http_status_code in (401, 403) else ""
+            raise SketchfitError(
+                f"the schema registry at {self._url} answered {error.http_status_code}{hint}"
+            ) from None
+        except Fault:
+            raise
+        except Exception as error:  # of whichever HTTP library this release of the client uses
+            raise SketchfitError(f"cannot reach the schema registry at {self._url}: {error}") from error
+        return str(schema.schema_str), list(texts.values())
+
+    def _add_references(self, schema: Any, texts: dict[tuple[str, int], str], asked: set[tuple[str, int]]) -> None:
+        for reference in schema.references or ():
+            if (version := (reference.subject, reference.version)) not in asked:
+                asked.add(version)
+                referred = self._client.get_version(*version, deleted=True).schema
+                self._add_references(referred, texts, asked)
+                texts[version] = str(referred.schema_str)
+
+
+def _settings(path: str) -> dict[str, Any]:
+    given = read_properties(path, "--schema_registry_config")
+    settings = {name: int(value) if name in _COUNTS and value.isdigit() else value for name, value in given.items()}
+    if settings.get("basic.auth.credentials.source") == "USER_INFO":  # Java's clients need it, and this one refuses it
+        del settings["basic.auth.credentials.source"]
+    return settings

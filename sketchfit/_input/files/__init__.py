@@ -1,0 +1,1 @@
+"""Events from files: planned once, then read in splits that workers share."""

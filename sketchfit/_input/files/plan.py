@@ -1,0 +1,209 @@
+"""Checks files against the options before any worker starts, fills in the defaults, and cuts the work into splits."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import filterfalse, islice
+from typing import Any
+
+from sketchfit._base.errors import InputError
+from sketchfit._changes.change_file import ChangeFile, nested
+from sketchfit._changes.envelopes import format_of, is_heartbeat
+from sketchfit._changes.lookout import look_at_columns, may_hold_marks
+from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.inspection import with_columns
+from sketchfit._events.names import match_names, missing_columns, row_name
+from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
+from sketchfit._formats.files.csv_file import CsvFile
+from sketchfit._formats.files.detect import open_reader
+from sketchfit._formats.files.first_records import (
+    Sample,
+    decimal_mark,
+    first_records,
+    further_samples,
+    has_open_points,
+    sample_of,
+)
+from sketchfit._formats.files.json_file import JsonFile
+from sketchfit._formats.files.parquet_file import ParquetFile
+from sketchfit._formats.files.reader import SPLIT_BYTES, Reader
+from sketchfit._formats.files.storage import File, find_files
+from sketchfit._input.files.defaults import require_charset, with_default_features
+from sketchfit._input.files.items import names_in, with_items
+from sketchfit._input.files.reading import with_reading
+from sketchfit._input.files.splits import Split
+from sketchfit._values.faults import listing
+
+_TELLING = 20  # records, from which a format is told
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    spec: EventSpec
+    """With its defaults filled in."""
+    splits: Sequence[Split]
+    notes: Sequence[str]
+    """What was decided for the user, in sentences."""
+    names: frozenset[str] = frozenset()
+    """Of the columns that were seen."""
+
+
+def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_bytes: int = SPLIT_BYTES) -> FilePlan:
+    """Plans the reading of a file, glob or folder, without the files under `exclude`."""
+    files, notes = find_files(pattern, exclude)
+    readers = [reader for file in files if (reader := open_reader(file, spec, spec.row_fields))]
+    if not readers:
+        raise InputError(f"no usable event in {pattern}: it is empty")
+    if spec.format == "auto" and (found_format := _envelope_of(readers, spec)):
+        spec = replace(spec, format=found_format)
+        notes.append(f"Reading the events as {ENVELOPES[found_format].title}.")
+    spec.require_envelope_for_defaults()
+    asked = spec = with_reading(spec, [_unwrapped(reader, spec) for reader in readers])
+    if not spec.features:
+        by_path = sorted(readers, key=lambda reader: reader.file.path)  # the features' order is part of a digest
+        spec, note = with_default_features(spec, [_unwrapped(reader, spec) for reader in by_path])
+        notes.append(note)
+    else:
+        spec = with_items(spec, [_unwrapped(reader, spec) for reader in readers], notes)
+    if spec.features != asked.features:  # those that were found are columns, whatever their names look like
+        spec = with_columns(
+            spec, {*spec.features}.difference(asked.features), dict(spec.feature_encoding.reading.floats)
+        )
+    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column of that very name has none
+        first = _unwrapped(readers[0], spec)
+        own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
+        spec = replace(spec, knots=dict(spec.knots) | own)
+
+    readers = [_unwrapped(reader, spec, len(readers) == 1) for reader in readers]
+    wholes = []
+    found: dict[str, None] = {}
+    for reader in readers:
+        sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
+        names = names_in(reader, sample, spec.event_fields)
+        aliases = _aliases(reader, names, spec, notes)
+        decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
+        unread = [name for name in reader.names or sample if name not in aliases.values()]
+        unread = [name for name in unread if list not in map(type, sample.get(name, ()))]
+        # A reader tells of the rest by itself.
+        silent = [
+            name for name in unread if not may_hold_marks(name, spec) and (not _tells(reader) or name in spec.features)
+        ]
+        notes += [f"Warning: {text}." for text in look_at_columns(dict.fromkeys(silent, ()), asked).values()]
+        wholes.append(
+            (
+                reader,
+                aliases,
+                decimal,
+                tuple(name for name in unread if may_hold_marks(name, spec) and not spec.enveloped),
+            )
+        )
+        found |= dict.fromkeys(map(row_name, [*names, *aliases, *reader.file.columns_for(spec)]))
+    _require_somewhere(list(found), readers, spec, pattern)
+    if spec.upsert and not spec.enveloped and not (spec.id_names and spec.id_names[0] in found):
+        raise InputError(f"--upsert needs each row's id: name it with --id_field ({pattern} has {listing(found)})")
+
+    splits: list[Split] = []
+    for reader, aliases, decimal, watched in wholes:
+        # Not the path, so that a file gives one digest wherever it lies; not the name alone, which shards share.
+        identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
+        splits += [
+            Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)
+        ]
+    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])), frozenset(found))
+
+
+def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
+    """Options that name the fields of a plain event, or of a wrapper, keep that meaning."""
+    reader = readers[0]
+    if reader.names is not None and not any(name.partition(".")[0] in ("after", "data") for name in reader.names):
+        return None
+    found = format_of(map(nested, next(filter(None, map(_telling_records, readers)), [])))
+    if spec.label.startswith("payload.") or (reader.names and spec.label in reader.names and found == "debezium"):
+        return None
+    return found if found == "debezium" or spec.op_field else None
+
+
+def _telling_records(reader: Reader) -> list[Any]:
+    """A file's first records but for the heartbeats, of which an idle table's connector sends any number."""
+    records = (record for some in reader.records(_TELLING) for record in some)
+    return list(islice(filterfalse(is_heartbeat, records), _TELLING))
+
+
+def _tells(reader: Reader) -> bool:
+    """Whether it looks at every field's name as it reads."""
+    return isinstance(reader, JsonFile | ChangeFile)
+
+
+def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) -> Iterator[str]:
+    if marks := [name for name in spec.op_fields[1:] if name in found and not spec.enveloped]:
+        yield f"Reading each event's operation from {listing(marks)} (--op_field '' if it is data)."
+    if not spec.id_field and DEFAULT_ID in found:
+        yield ID_NOTE
+    if spec.upsert and len(loads := {file.path.rpartition("/")[0] for file in files if file.is_full_load}) > 1:
+        yield f"Warning: {listing(sorted(loads))} each hold a full load, and are read as one table: see --input."
+    partitions = {name: None for file in files for name, _ in file.partitions if f"{name}=" in file.name}
+    if unused := [name for name in partitions if name not in found and name not in spec.event_fields]:
+        yield f"The partition folders give the columns {listing(unused)}, which count only if an option names them."
+
+
+def _unwrapped(reader: Reader, spec: EventSpec, is_alone: bool = True) -> Reader:
+    return ChangeFile(reader, spec, is_alone) if spec.enveloped else reader
+
+
+def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[str]) -> dict[str, str]:
+    """The fields that the file spells in its own way. A table must have every column that rows cannot do without."""
+    if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
+        return {}
+    matched = match_names(spec.event_fields, names, reader.file.path)
+    if reader.names is not None:
+        excused = {*map(row_name, matched), *(spec.feature_encoding.fields if spec.missing != "reject" else ())}
+        excused.update(reader.file.columns_for(spec))
+        if missing := [name for name in (*spec.needs(matched), spec.deletion[0]) if name and name not in excused]:
+            raise missing_columns(missing, reader.names, reader.file.path, spec.feature_encoding.doubts)
+    aliases = {field: name for field, name in matched.items() if name != field}
+    if own := {field: name for field, name in aliases.items() if field == row_name(field)}:
+        notes.append(f"Reading {listing(own.values())} as {listing(own)}.")
+    return aliases
+
+
+def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec: EventSpec, notes: list[str]) -> str:
+    if reader.titles:
+        notes.append(f"The header of {reader.file.name} is on line {reader.body.before}; what is above it is not read.")
+    if spec.decimal != "auto":
+        return spec.decimal
+    categories = {*dict(spec.categorical), *dict(spec.hashed)}
+    categories |= {name for factor in spec.feature_encoding.factors for name in factor.clocks}
+    numeric = [
+        name
+        for name in (*spec.feature_encoding.fields, *spec.feature_encoding.label_factor.fields, spec.weight_field)
+        if name and name not in categories
+    ]
+    columns = [sample.get(aliases.get(name, name), []) for name in numeric]
+    mark = decimal_mark(columns)
+    if mark == "comma":
+        notes.append("Reading commas in numbers as decimal marks (--decimal point says otherwise).")
+    elif mark == "auto" and reader.dialect.delimiter == ";" and has_open_points(columns):
+        notes.append("Reading numbers such as 1.234 as fractions: if the point marks thousands, pass --decimal comma.")
+    return mark
+
+
+def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
+    """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
+    unseen = set(spec.needs(seen := set(found))) - seen
+    sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
+    untold = [each for each in readers if each.names is None] if unseen else []
+    for sample in further_samples(untold, whole=sparse or bool(spec.table)):
+        seen.update(map(row_name, names_in(None, sample, spec.event_fields)))
+        if not (unseen := set(spec.needs(seen)) - seen):
+            return
+        found = found or list(sample)
+    if unseen and not found and spec.table and isinstance(first := readers[0], ChangeFile):
+        raise InputError(f"{pattern} has no change of --table {spec.table}: it has {listing(first.tables())}")
+    if unseen and not found:
+        require_charset(readers[0])
+        raise InputError(f"no usable event in {pattern}: it holds no {spec.format.replace('auto', 'json')} events")
+    if unseen:
+        missing = [name for name in spec.needs(seen) if name in unseen]
+        raise missing_columns(missing, found, pattern, spec.feature_encoding.doubts)

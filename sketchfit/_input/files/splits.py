@@ -1,0 +1,81 @@
+"""Reading one worker's share of a file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sketchfit._changes.lookout import look_at_columns, look_at_json
+from sketchfit._events.batch import Decoded
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import SIDES, EventSpec
+from sketchfit._formats.files.json_file import JsonFile
+from sketchfit._formats.files.reader import FileRange, Reader
+from sketchfit._formats.files.text import TextOrigin
+from sketchfit._input.assemble import assemble
+from sketchfit._values.spelling import plain_spelling
+from sketchfit._values.text import as_text, parse_distinct
+
+BATCH_ROWS = 2**16
+_BATCH_VALUES = 2**21
+_JOB = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # as Spark names the files of one write
+
+
+@dataclass(frozen=True)
+class Split:
+    reader: Reader
+    file_range: FileRange
+    identity: str
+    """With its place, the id of a row that has none."""
+    aliases: Mapping[str, str]
+    """The fields that the file spells otherwise than the options do."""
+    decimal: str
+    watched: tuple[str, ...] = ()
+    """Columns that may mark deletions."""
+    gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
+    """By column, the levels whose rows are all deleted, and the baseline, as which their events cancel just as well."""
+
+    @property
+    def nbytes(self) -> int:
+        return self.file_range.nbytes
+
+    def fields(self, spec: EventSpec) -> dict[str, str]:
+        """The options' name for each of the file's."""
+        return {self.aliases.get(name, name): name for name in spec.event_fields}
+
+    def assemble(self, parsed: Parsed, spec: EventSpec) -> Decoded:
+        columns, fields = parsed.columns, self.fields(spec)
+        unread = {name: array for name, array in columns.arrays.items() if name not in fields}
+        columns.faults.warnings |= look_at_columns(unread, spec)
+        if isinstance(self.reader, JsonFile) and isinstance(parsed.origin, TextOrigin):
+            found = look_at_json(parsed.origin.events, spec)
+            columns.faults.warnings |= {name: text for name, text in found.items() if name not in fields}
+        columns.arrays = {fields[name]: array for name, array in columns.arrays.items() if name in fields}
+        columns.constants = self.reader.file.columns_for(spec)
+        for column, (gone, baseline) in self.gone_levels.items():
+            for name in (name for name in (column, *(f"{side}.{column}" for side in SIDES)) if name in columns.arrays):
+                texts = as_text(columns[name], column, columns.faults)
+                is_gone = parse_distinct(texts, partial(_is_among, gone), np.bool_, column, columns.faults)[0]
+                columns.arrays[name] = pc.if_else(is_gone, baseline, texts)
+        file = self.reader.file
+        export = job[0] if (job := _JOB.search(file.path.rpartition("/")[2])) else self.identity
+        return assemble(replace(parsed, source=self.identity, export=export, is_snapshot=file.is_full_load), spec)
+
+
+def _is_among(levels: frozenset[str], text: str) -> bool:
+    return plain_spelling(text) in levels
+
+
+def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:
+    # Rows are written out where they are grouped by key or window, or stored.
+    stays_sparse = spec.feature_encoding.is_sparse and not (spec.key_field or spec.time_field or spec.upsert)
+    values = _BATCH_VALUES * (4 if stays_sparse else 1)
+    rows = min(BATCH_ROWS, values // (len(spec.feature_names) + len(spec.row_fields)))
+    spec = replace(spec, decimal=split.decimal)
+    for parsed in split.reader.parse(split.file_range, [*split.fields(spec), *split.watched], rows):
+        yield split.assemble(parsed, spec)

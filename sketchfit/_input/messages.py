@@ -1,0 +1,157 @@
+"""Events from the messages of a topic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketchfit._base.errors import InputError
+from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._changes.keys import read_key
+from sketchfit._changes.lookout import look_at_json, look_at_records
+from sketchfit._changes.reader import ChangeReader
+from sketchfit._changes.tombstones import TombstoneWatch
+from sketchfit._events.batch import Decoded, Messages
+from sketchfit._events.origins import MessageOrigin
+from sketchfit._events.parsed import Parsed
+from sketchfit._events.spec import EventSpec
+from sketchfit._formats.avro import AvroMessages, Schema
+from sketchfit._formats.framing import without_schema_id
+from sketchfit._formats.json_events import JsonParser, record_of
+from sketchfit._formats.json_packs import Unpacked, unpack
+from sketchfit._formats.spans import Spans
+from sketchfit._input.assemble import assemble
+from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.rows import DELETE
+from sketchfit._values.columns import Columns, from_records
+from sketchfit._values.faults import Fault, Faults
+
+WholeEvents = Callable[[int], Mapping[str, Any]]
+
+
+class MessageDecoder:
+    """Decodes each message on its own evidence, so that no result depends on how messages are batched."""
+
+    def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None) -> None:
+        spec.require_features()
+        if spec.format in ("csv", "parquet"):
+            raise InputError(f"--format {spec.format} is for files: a topic carries JSON or Avro")
+        has_schema = bool(spec.avro_schema or spec.schema_registry)
+        if has_schema and spec.format == "json":
+            raise InputError("--avro_schema and --schema_registry are for Avro, but --format is json")
+        self._spec = spec
+        self._json = JsonParser(spec.event_fields)
+        self._avro = AvroMessages(spec) if has_schema or spec.format == "avro" else None
+        self._avro_keys = (
+            AvroMessages(replace(spec, avro_schema=None)) if spec.schema_registry and spec.upsert else None
+        )
+        self._changes = ChangeReader(spec, remembered=remembered) if spec.enveloped else None
+        self._tombstones = TombstoneWatch(expects_deletes=False)
+
+    def decode(self, messages: Messages) -> Decoded:
+        values: Any = messages.values
+        absent = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
+        values, skipped = [b"{}" if value is None else value for value in values] if absent.any() else values, absent
+        spans = None if self._avro else Spans.of(values)
+        if spans and (spans.array[spans.starts[spans.starts < spans.ends]] <= 1).any():
+            messages = replace(messages, values=[value and without_schema_id(value) for value in messages.values])
+            spans = Spans.of([without_schema_id(value) for value in values])
+        places = None if self._changes else hash_ids(pa.array(messages.positions))
+        if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
+            spans, absent = unpacked.events, absent[unpacked.messages]
+            messages, skipped = _each_alone(messages, unpacked), absent | (unpacked.numbers < 0)
+            places = None if places is None else places[unpacked.messages]
+
+        origin = MessageOrigin(messages.source, messages)
+        is_ordered = not any(isinstance(position, str) for position in messages.positions[:1])
+        if self._changes:
+            changes = [None if skip else value for value, skip in zip(messages.values, skipped.tolist(), strict=True)]
+            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys, is_ordered)
+        else:
+            assert places is not None
+            if messages.numbers is not None:
+                places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
+            columns, whole = (
+                self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
+            )
+            parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
+            parsed.record_of = whole
+        parsed.is_unordered = not is_ordered
+        decoded = assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
+        if not (self._changes or self._spec.upsert):
+            deletes = np.zeros(len(absent), np.bool_)
+            deletes[decoded.batch.events[decoded.batch.rows.signs == DELETE]] = True
+            decoded.warnings.update(self._tombstones.warnings(messages.source, absent, deletes))
+        return decoded
+
+    def _unpack(self, spans: Spans) -> Unpacked | None:
+        unpacked = unpack(spans)
+        if self._spec.format != "canal":
+            return unpacked
+        unpacked = unpacked or Unpacked(spans, np.arange(len(spans)), np.zeros(len(spans), np.int64))
+        rows = list(map(rows_apart, unpacked.events))
+        owners, numbers = (np.repeat(each, [*map(len, rows)]) for each in (unpacked.messages, unpacked.numbers))
+        first, after = owners.searchsorted(owners), owners.searchsorted(owners, "right")
+        numbers = np.where(after - first > 1, np.arange(len(owners)) - first + 1, numbers)
+        return Unpacked(Spans.of([row for each in rows for row in each]), owners, numbers)
+
+    def _with_keys(self, parsed: Parsed, messages: Messages, keys: Sequence[bytes | None]) -> Parsed:
+        """Of a Kafka partition, whose offsets order the events."""
+        stamps = np.zeros((len(keys), 3), np.int64)
+        stamps[:, 0], stamps[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
+        stamps[:, 2] = 0 if messages.numbers is None else messages.numbers
+        if parsed.times is not None and messages.times is not None:  # a tombstone has no time but the message's
+            parsed.times = np.where(parsed.times < 0, messages.times, parsed.times)
+        if messages.times is not None:
+            own = messages.times if parsed.sent is None else parsed.sent
+            parsed.sent = np.where(own < 0, messages.times, own)
+        return replace(parsed, offsets=stamps, key_of=lambda event: read_key(keys[event], self._spec, self._avro_keys))
+
+    def _from_json(self, events: Spans) -> tuple[Columns, WholeEvents]:
+        (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
+        return columns, lambda event: record_of(events[event])
+
+    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> tuple[Columns, WholeEvents]:
+        records, faults, in_json = list[Any](), Faults(), set[int]()
+        for event, value in enumerate(values):
+            try:
+                record, schema = ({}, None) if value is None else avro.decode(value)
+            except Fault as fault:
+                faults.add(event, fault.code, fault.reason)
+                record, schema = {}, None
+            records.append(record)
+            if schema is None:
+                in_json.add(event)
+        faults.warnings |= look_at_records(records, self._spec)
+
+        def whole(event: int) -> Mapping[str, Any]:
+            """Only JSON can leave a field out."""
+            record = records[event] if isinstance(records[event], dict) else {}
+            return record if event in in_json else dict.fromkeys(self._spec.event_fields) | record
+
+        return from_records(records, self._spec.event_fields, faults), whole
+
+    def _envelope(self, message: bytes) -> Envelope:
+        if not self._avro:
+            return json_envelope(message)
+        record, schema = self._avro.decode(message)
+        return _of_avro_schema(schema).around(record) if schema else Envelope(record)
+
+
+def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
+    values: Any = unpacked.events
+    positions: Any = np.array(messages.positions, object)[unpacked.messages]
+    times = None if messages.times is None else messages.times[unpacked.messages]
+    owners = zip(unpacked.messages.tolist(), unpacked.numbers.tolist(), strict=True)
+    keys = messages.keys and [None if number else messages.keys[owner] for owner, number in owners]  # none is shared
+    return Messages(messages.source, values, positions, times, unpacked.numbers, keys)
+
+
+@lru_cache(maxsize=64)
+def _of_avro_schema(schema: Schema) -> Envelope:
+    return Envelope.of(schema.definition)

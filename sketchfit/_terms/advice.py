@@ -1,0 +1,106 @@
+"""Warnings about terms that are valid, but may not mean what their writer thinks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+
+from sketchfit._terms import earlier_syntax
+from sketchfit._terms.arithmetic import Operation, computed_in
+from sketchfit._terms.expansions import Bins, Category, Knotted, Spline
+from sketchfit._terms.factors import Function, TermFactor
+from sketchfit._terms.parse import ORDINARY_NAME, TermParser, compares_text
+from sketchfit._terms.reading import TermReading
+from sketchfit._terms.syntax import COMPARISONS, Node, TermError
+from sketchfit._terms.term import Term
+
+
+def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser) -> Iterator[str]:
+    """Where a term is not read by the usual rules: `a*b>1` is `a*(b>1)`, and `a==b` compares with a text."""
+    if text in parser.reading.names or ORDINARY_NAME.fullmatch(text):
+        return
+    trees = [_tree(factor, parser) for factor in factors]
+    comparisons = [node for tree in trees for node in tree.walk() if compares_text(node)]
+    for node in comparisons:
+        (left, right), sign = (part.text for part in node.parts), node.kind
+        if right[0] not in "'\"" and right.lower() not in ("true", "false"):
+            other = f"({left}-{right if ORDINARY_NAME.fullmatch(right) else f'({right})'}){sign}0"
+            cure = f"write {left}{sign}{right!r} for that, or {other} to compare two numeric columns"
+            yield f"{node.text!r} compares {left} with the text {right!r}: {cure}"
+    if comparisons or any(map(computed_in, factors)):
+        return
+    ours = reduce(lambda left, right: Node("*", text, (left, right)), trees)
+    if any(isinstance(each, Category | Knotted) or each.doubts for each in factors):
+        return  # a product of several columns cannot be compared, so it has no other meaning
+    try:
+        usual = parser.tree(text).spelling
+    except TermError:  # as for `a>0*b>0`
+        usual = None
+    if usual is None and len(trees) > 1 and any(tree.kind in COMPARISONS for tree in trees):
+        yield f"{text!r} is read as {ours.spelling}: write that"
+    elif usual not in (None, ours.spelling) and _has_two_operators(ours):
+        yield f"{text!r} is read as {ours.spelling}: write that, or {usual} for the other meaning"
+
+
+def about_products(terms: Sequence[Term]) -> Iterator[str]:
+    """A category's baseline has no column, so in a product it has no slope, unless the other factors are a term too."""
+    known = {_key([each.text for each in term.factors]) for term in terms}
+    for term in terms:  # a spline's first column is its argument
+        known.add(_key([each.inner.text if isinstance(each, Spline) else each.text for each in term.factors]))
+    for term in terms:
+        for factor in term.factors if len(term.factors) > 1 else ():
+            others = [each.text for each in term.factors if each is not factor]
+            if isinstance(factor, Category | Bins) and _key(others) not in known:
+                known.add(_key(others))
+                lack = f"the baseline of {factor.text} has no slope for {'*'.join(others)}"
+                cure = f"add {'*'.join(others)} to the features"
+                yield f"in {term.text!r}, {lack}, so the model depends on which level that is: {cure}"
+
+
+def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
+    """Texts that look like terms and are read as names. A missing field might otherwise pass for zeros."""
+    doubts = list(dict.fromkeys(doubt for factor in factors for doubt in factor.doubts.values()))
+    for doubt in (doubt for doubt in doubts if doubt.is_certain):
+        yield f"{doubt.reason}. A row is rejected unless it has a field of that very name"
+    if (others := [doubt for doubt in doubts if not doubt.is_certain]) and missing != "reject":
+        more = f" (and likewise {len(others) - 1:,} more)" * (len(others) > 1)
+        yield f"{others[0].reason}. It is read as a field's name, and is 0 in the rows that lack it{more}"
+
+
+def about_floats(factors: Sequence[TermFactor], reading: TermReading) -> Iterator[str]:
+    for name in (name for name in compared_after_arithmetic(factors) if name in dict(reading.floats)):
+        effect = "so a row that should lie on a threshold may fall on either side"
+        yield f"a term computes with {name}, which may be a float of 32 or 16 bits, {effect}: compare {name} itself"
+
+
+def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:
+    """The fields that are computed with, and then compared. A short float's 0.3 does not count as 0.3 there."""
+    parts = [each for factor in factors for each in factor.walk()]
+    compared = [each for each in parts if isinstance(each, Bins) or _is_comparison(each)]
+    steps = (
+        each for own in compared for each in own.walk() if isinstance(each, Operation) and not _is_comparison(each)
+    )
+    return [*dict.fromkeys(name for each in steps for name in each.sources)]
+
+
+def _is_comparison(part: TermFactor) -> bool:
+    return (
+        part.sign in COMPARISONS if isinstance(part, Operation) else isinstance(part, Function) and part.is_comparison
+    )
+
+
+def _tree(factor: TermFactor, parser: TermParser) -> Node:
+    if isinstance(factor, Knotted):
+        return replace(earlier_syntax.number(factor.text), parts=(_tree(factor.inner, parser),))
+    return parser.tree(factor.text) if computed_in(factor) else earlier_syntax.number(factor.text)
+
+
+def _has_two_operators(tree: Node) -> bool:
+    """Whether a comparison or a power stands beside another operator, without brackets."""
+    signs = (*COMPARISONS, "^")
+    return any(node.kind in ("*", *signs) and part.kind in signs for node in tree.walk() for part in node.parts)
+
+
+def _key(texts: Sequence[str]) -> tuple[str, ...]:
+    return tuple(sorted(text.replace(" ", "").strip("()") for text in texts))

@@ -1,0 +1,161 @@
+"""The factors that are made of several numbers, and the choice between arithmetic and a field's name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchfit._terms import sql_forms
+from sketchfit._terms.factors import Derived, Equals, Number, TermFactor, TimePart, any_of, own_or
+from sketchfit._terms.sources import Fields, Read, SqlFields
+from sketchfit._terms.syntax import COMPARISONS, OPERATORS
+from sketchfit._values.faults import Mask
+from sketchfit._values.spelling import admissible
+
+_WORDS = r"\w[\w.]*(?: [\w.]+)*"
+_LIKE_A_NAME = re.compile(rf"{_WORDS}(?:(?:-|/(?!\d)){_WORDS})+")
+_SMALL_NUMBER = re.compile(r"(?<![\w.])[\d.]+[eE]-\d+(?![\w.])")
+
+
+@dataclass(frozen=True)
+class Constant(Number):
+    value: float
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ()
+
+    def needs(self, present: Container[str]) -> list[str]:
+        return []
+
+    def read(self, rows: Fields) -> Read:
+        return np.full(rows.size, self.value), None
+
+    def value_sql(self, table: SqlFields) -> str:
+        return sql_forms.as_double(sql_forms.sql_number(self.value))
+
+    def is_missing_sql(self, table: SqlFields) -> str:
+        return "FALSE"
+
+
+@dataclass(frozen=True)
+class Operation(Derived):
+    """Two numbers with one of the `OPERATORS` between them. IEEE 754 defines each exactly."""
+
+    sign: str
+    other: Number
+
+    @property
+    def parts(self) -> tuple[Number, ...]:
+        return self.inner, self.other
+
+    def _derive(self, rows: Fields) -> Read:
+        (left, left_missing), (right, right_missing) = self.inner.read(rows), self.other.read(rows)
+        missing = any_of([left_missing, right_missing])
+        unused = np.zeros(rows.size, np.bool_) if missing is None else missing
+        if self.sign == "/":
+            reason = f"{self.text!r} needs {self.other.text} != 0, and it is 0"
+            rows.faults.add_where((right == 0) & ~unused, "outside_domain", reason)
+            unused = unused | (right == 0)
+        with np.errstate(all="ignore"):
+            results = np.where(unused, 0.0, OPERATORS[self.sign](left, right))
+        if self.sign in "*/":
+            results = admissible(results, self.text, rows.faults, sql_forms.MAX_STEP)
+        return results, missing
+
+    def _derive_sql(self, table: SqlFields) -> str:
+        left, right = self.inner.value_sql(table), self.other.value_sql(table)
+        if self.sign in COMPARISONS:
+            return sql_forms.comparison(self.sign, left, right)
+        if self.sign in "+-":
+            return f"({left} {self.sign} {right})"
+        return sql_forms.using(sql_forms.product if self.sign == "*" else sql_forms.quotient, left, right)
+
+
+@dataclass(frozen=True)
+class Computed(Number):
+    """A text with arithmetic. In a row that has a field `km/h`, that part of `km/h^2` is a name instead."""
+
+    computed: Number
+    named: Number
+    """The text as it is read with those names."""
+    odd_names: tuple[str, ...]
+    has_seen_columns: bool
+    """Whether the input is known to have no such columns."""
+
+    @property
+    def parts(self) -> tuple[Number, ...]:
+        return (self.computed,)
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((self.text, *self.named.fields, *self.computed.fields)))
+
+    @cached_property
+    def operands(self) -> dict[str, Number]:
+        """What it can be computed from again, as rows that have fields of these names would give it."""
+        own = [Number(name) for name in (self.text, *self.odd_names)]
+        return {each.text: each for each in (*own, *_operands(self.named), *_operands(self.computed))}
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """A name such as `price-usd` is asked for itself, unless there is a `price` or a `usd`."""
+        named, computed = self.named.needs(present), self.computed.needs(present)
+        if all(name in present for name in named):
+            return named
+        pieces = [name for name in computed if name not in named]
+        return named if self._is_like_a_name and not any(name in present for name in pieces) else computed
+
+    def read(self, rows: Fields) -> Read:
+        may_be_named = rows.has(self.text) or all(map(rows.has, self.odd_names))
+        return own_or(self.named.read(rows) if may_be_named else None, rows, self._compute)
+
+    def value_sql(self, table: SqlFields) -> str:
+        return self.factor_sql(table, 0)
+
+    def factor_sql(self, table: SqlFields, least: float = sql_forms.NEGLIGIBLE) -> str:
+        return self._in_sql(table).factor_sql(table, least)
+
+    def is_missing_sql(self, table: SqlFields) -> str:
+        return self._in_sql(table).is_missing_sql(table)
+
+    def _compute(self, rows: Fields) -> Read:
+        faulty = rows.faults.mask(rows.size)
+        values, missing = self.computed.read(rows)
+        if missing is not None:  # a row that lacks `user-age` is none the worse for a text in `user`
+            rows.faults.forget(missing & ~faulty)
+        return admissible(values, self.text, rows.faults), missing
+
+    @cached_property
+    def _is_like_a_name(self) -> bool:
+        return all(_LIKE_A_NAME.fullmatch(name) and not _SMALL_NUMBER.search(name) for name in self.odd_names)
+
+    def _in_sql(self, table: SqlFields) -> Number:
+        """SQL cannot ask which columns a table has."""
+        is_named = all(map(table.has, self.odd_names)) or (self._is_like_a_name and not self.has_seen_columns)
+        return self.named if is_named else self.computed
+
+
+def computed_in(factor: TermFactor) -> Computed | None:
+    """A factor has at most one, which holds all of its arithmetic."""
+    return next((each for each in factor.walk() if isinstance(each, Computed)), None)
+
+
+def with_an_operand(factor: TermFactor, rows: Fields) -> Mask:
+    """The rows that have a value for any operand of a factor's arithmetic, but for a time. It adds no faults."""
+    found, faulty = np.zeros(rows.size, np.bool_), rows.faults.mask(rows.size)
+    for operand in computed.operands.values() if (computed := computed_in(factor)) else ():
+        if not operand.is_of_time and operand.text != factor.text:
+            lacking = operand.read(rows)[1]
+            found |= ~rows.faults.mask(rows.size) & (True if lacking is None else ~lacking)
+            rows.faults.forget(~faulty)
+    return found
+
+
+def _operands(factor: Number) -> list[Number]:
+    if type(factor) is Number or isinstance(factor, Equals | TimePart):
+        return [factor]
+    return [operand for part in factor.parts for operand in _operands(part)]

@@ -1,0 +1,80 @@
+"""How release 0.3 cut a text into names. Stored models and resumed streams depend on it, so it must never change.
+
+That release had no `+`, `-` or `/`, and took whatever it could not read for a field's name. So this is also how a text
+is read in the rows that have such a field, as `price-usd*items` is where there is a `price-usd`.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+from sketchfit._terms import syntax
+from sketchfit._terms.syntax import BRACKETS, COMPARISONS, NAME, NUMBER, TEXT, Node, TermError
+from sketchfit._values.spelling import PLAIN
+
+_CALL = re.compile(rf"({'|'.join(syntax.USAGE)}|)\((.*)\)", re.DOTALL)
+_POWER = re.compile(rf"(.+?)\s*(?:\^|\*\*)\s*({PLAIN})", re.DOTALL)
+
+
+def factors_of(text: str) -> list[str]:
+    parts = split(text, r"(?<!\*)\*(?!\*)")
+    return parts if len(parts) > 1 and all(parts) else [text]
+
+
+def number(text: str) -> Node:
+    """The tree of a factor that is one number."""
+    if len(text) > syntax.MOST_LENGTH or text.count("(") > syntax.MOST_NESTING or text.count("^") > 200:
+        return Node(NAME, text)
+    found = _comparison(text) or _power(text) or call(text)
+    return found if found and found.kind not in syntax.FEWEST_KNOTS else Node(NAME, text)
+
+
+def call(text: str) -> Node | None:
+    """The tree of a text that is a function's call, or is in brackets."""
+    name, (argument, *rest) = (found[1], split(found[2], ",")) if (found := _CALL.fullmatch(text)) else ("", [""])
+    if not argument:
+        return None
+    inner = Node(NAME, argument) if name in syntax.TIME_PARTS else number(argument)
+    if not name:
+        return None if rest or inner.kind == NAME else Node(BRACKETS, text, (inner,))
+    with suppress(TermError):
+        return syntax.call(name, text, [inner, *(Node(NUMBER, each) for each in rest)])
+    return None
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Cuts a text at each match of a pattern that is not inside a function's brackets."""
+    ends = [0, *(end for found in _outside_calls(text, mark) for end in found.span()), len(text)]
+    return [text[start:end].strip() for start, end in zip(ends[::2], ends[1::2], strict=True)]
+
+
+def _comparison(text: str) -> Node | None:
+    signs = list(_outside_calls(text, "|".join(COMPARISONS)))
+    if len(signs) != 1 or not (left := text[: signs[0].start()].strip()) or text.startswith("("):
+        return None
+    sign, right = signs[0][0], text[signs[0].end() :].strip()
+    if re.fullmatch(PLAIN, right) and math.isfinite(float(right)):
+        return Node(sign, text, (number(left), Node(NUMBER, right)))
+    is_text = sign in ("==", "!=") and right not in ("", "''", '""')
+    return Node(sign, text, (Node(NAME, left), Node(TEXT, right))) if is_text else None
+
+
+def _power(text: str) -> Node | None:
+    with suppress(TermError):
+        if found := _POWER.fullmatch(text):
+            return syntax.power(text, number(found[1]), Node(NUMBER, found[2]))
+    return None
+
+
+def _outside_calls(text: str, pattern: str) -> Iterator[re.Match[str]]:
+    inside, depth, start = list[range](), 0, 0
+    openings = {found.end() - 1 for found in syntax.OPENING.finditer(text)}
+    for at, letter in enumerate(text):
+        if letter == "(" and (depth or at in openings):
+            depth, start = depth + 1, start if depth else at
+        elif letter == ")" and depth and not (depth := depth - 1):
+            inside.append(range(start, at))
+    return (found for found in re.finditer(pattern, text) if not any(found.start() in each for each in inside))

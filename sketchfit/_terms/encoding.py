@@ -1,0 +1,226 @@
+"""Which features a model has, and how they are made from a row's fields."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, lru_cache
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.feature_names import OFFSET
+from sketchfit._base.weighted import Floats
+from sketchfit._sketch.rows import NARROWEST, SHARE, Sparse
+from sketchfit._terms import advice
+from sketchfit._terms.arithmetic import Computed, computed_in
+from sketchfit._terms.expansions import Knotted
+from sketchfit._terms.factors import Doubt, Number, TermFactor, logarithm
+from sketchfit._terms.parse import TermParser
+from sketchfit._terms.reading import EARLIER, TermReading
+from sketchfit._terms.sources import Fields
+from sketchfit._terms.term import Offset, Placed, Term
+from sketchfit._values.faults import Mask, listing, quote
+from sketchfit._values.short_floats import is_lost_in, numbers_among, twins_of
+from sketchfit._values.time_text import TimeParser
+
+_LATER = ("by_value", "knots", "exposure", "offset", "clock")  # stored only if set, so that digests stay as they were
+
+
+@dataclass(frozen=True)
+class FeatureEncoding:
+    """Stored as JSON in every sketch and snapshot."""
+
+    columns: tuple[str, ...]
+    """The terms, as they were typed."""
+    levels: Mapping[str, tuple[str, ...]]
+    """For the categorical columns with declared levels, the baseline first."""
+    widths: Mapping[str, int]
+    """For the hashed columns."""
+    missing: str
+    label: str
+    positive: str | None
+    weight: str | None
+    by_value: bool = False
+    """Whether `17.0` is hashed as `17`, and `True` as `true`. A model that does not say so was fitted without."""
+    knots: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """For the terms that state none."""
+    exposure: str | None = None
+    offset: str | None = None
+    clock: Mapping[str, Any] = field(default_factory=dict)
+    """For the terms of a time: the arguments of a `TimeParser` that are not its defaults."""
+    reading: TermReading = field(default=EARLIER, compare=False)
+    """Not part of the JSON, and so not of a digest."""
+
+    def to_json(self) -> str:
+        stored = {name: value for name, value in asdict(self).items() if value or name not in _LATER}
+        del stored["reading"]
+        return json.dumps(stored, sort_keys=True, separators=(",", ":"))
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def from_json(text: str, reading: TermReading = EARLIER) -> FeatureEncoding:
+        try:
+            stored = json.loads(text)
+            levels = {name: tuple(values) for name, values in stored["levels"].items()}
+            return FeatureEncoding(**stored | {"columns": tuple(stored["columns"]), "levels": levels}, reading=reading)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"the feature encoding is damaged or from a newer release: {error}") from None
+
+    @cached_property
+    def _parser(self) -> TermParser:
+        times = TimeParser(**self.clock, date_timezone=self.clock.get("timezone", "UTC"))
+        return TermParser(self.levels, self.widths, self.knots, times, self.by_value, self.label, self.reading)
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """Any offset comes last."""
+        terms = [Term(text, self._parser.factors(text), self.missing) for text in self.columns]
+        fixed = [logarithm(f"log({self.exposure})", self._parser.number(self.exposure))] if self.exposure else []
+        offsets = (*fixed, *([self._parser.number(self.offset)] if self.offset else []))
+        return (*terms, *[Offset(OFFSET, offsets, "reject")] * bool(offsets))
+
+    @cached_property
+    def label_factor(self) -> Number:
+        return self._parser.number(self.label)
+
+    @cached_property
+    def factors(self) -> list[TermFactor]:
+        """Of all terms, and of the label."""
+        return [*(factor for term in self.terms for factor in term.factors), self.label_factor]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Each term's columns."""
+        ends = list(accumulate((len(term.names) for term in self.terms), initial=0))
+        return [slice(*ends[at : at + 2]) for at in range(len(self.terms))]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Of a sketch's columns. All but the offset have a coefficient."""
+        return tuple(name for term in self.terms for name in term.names)
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        """All that may be read from a row."""
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.fields))
+
+    @cached_property
+    def all_fields(self) -> tuple[str, ...]:
+        """Those, and the label's."""
+        return tuple(dict.fromkeys((*self.label_factor.fields, *self.fields)))
+
+    @property
+    def texts(self) -> list[str]:
+        """All that is parsed."""
+        return [*self.columns, self.label, *filter(None, (self.exposure, self.offset))]
+
+    @cached_property
+    def thresholds(self) -> dict[str, list[float]]:
+        """By field, the numbers that it is held against and that a short float may hold only as a twin."""
+        pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
+        if self.positive is not None and not self.reading.is_earlier:
+            pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
+        found: dict[str, list[float]] = {name: [] for name in advice.compared_after_arithmetic(self.factors)}
+        for sources, thresholds in pairs:
+            for name in sources if twins_of(thresholds, True) else ():
+                found.setdefault(name, []).extend(thresholds)
+        return found
+
+    @cached_property
+    def doubts(self) -> dict[str, Doubt]:
+        """By field, what else to say if a table lacks it."""
+        doubts = {name: doubt for factor in self.factors for name, doubt in factor.doubts.items()}
+        for each in filter(None, map(computed_in, self.factors)):
+            operands = listing(name for name in each.sources if name not in each.named.sources)
+            reason = f"nor has it {operands}, from which {quote(each.text)} could be computed"
+            doubts |= dict.fromkeys(each.odd_names, Doubt(reason, False))
+        return doubts
+
+    def advice_on_terms(self) -> Iterator[str]:
+        """Warnings of terms that may not mean what they seem to."""
+        parsed = [(term.text, term.factors) for term in self.terms if not isinstance(term, Offset)]
+        parsed += [(text, (self._parser.number(text),)) for text in self.texts[len(self.columns) :]]
+        for text, factors in parsed:
+            yield from advice.about_spelling(text, factors, self._parser)
+        yield from advice.about_products([term for term in self.terms if not isinstance(term, Offset)])
+
+    def advice_on_names(self) -> Iterator[str]:
+        """Warnings that depend on the input: of texts that are read as names, and of arithmetic on short floats."""
+        if self.reading.is_earlier and (texts := replace(self, reading=TermReading())._arithmetic):
+            how = "names fields, and is not computed, because release 0.3 or an earlier one began this stream"
+            yield f"{quote(texts[0].text)} {how}. If it is meant as arithmetic, start a new output"
+        yield from advice.about_names(self.factors, self.missing)
+        yield from advice.about_floats(self.factors, self.reading)
+
+    @property
+    def _arithmetic(self) -> list[Computed]:
+        return [*filter(None, map(computed_in, self.factors))]
+
+    @property
+    def stored_reading(self) -> dict[str, Any] | None:
+        """What a snapshot and a sketch's file must store beside the JSON, if anything."""
+        return self.reading.stored() if self._arithmetic or self.thresholds else None
+
+    def is_known_to_0_3(self, *, label: bool) -> bool:
+        """Whether that release makes the same features and, with `label`, the same label."""
+        factors = self.factors if label else self.factors[:-1]
+        fields = {name for factor in factors for name in factor.sources}
+        short = [(bits, self.thresholds.get(name, ())) for name, bits in self.reading.floats if name in fields]
+        return not any(map(computed_in, factors)) and not any(is_lost_in(*each) for each in short)
+
+    @property
+    def unfound(self) -> list[Knotted]:
+        """The factors whose knots are yet to be found."""
+        return [each for each in self.factors if isinstance(each, Knotted) and not each.knots]
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """The fields that a table with these must have."""
+        return list(dict.fromkeys(name for term in self.terms for name in term.needs(present)))
+
+    def is_known_to_0_2(self, present: Container[str] = ()) -> bool:
+        """Whether that release makes the same features, of a table that has columns of these names."""
+        if self.exposure or self.offset or self.missing == "indicator":
+            return False
+        return all(
+            term.text in present
+            or (
+                all(len(each.fields) == 1 and not isinstance(each, Knotted) for each in term.factors)
+                and (len(term.factors) == 1 or all(type(each) is Number for each in term.factors))
+            )
+            for term in self.terms
+        )
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether it has many features, of which few can be other than 0 in any row."""
+        return len(self.names) >= max(NARROWEST, SHARE * sum(len(term.names) for term in self._placed_terms))
+
+    def encode(self, rows: Fields, adds: Mask | None = None) -> tuple[Floats, Mask]:
+        """The feature matrix, and which rows name any feature. `adds` marks those that need not name all."""
+        return _encoded(self.terms, rows, adds)
+
+    def encode_sparse(self, rows: Fields, adds: Mask | None = None) -> tuple[Sparse, Mask]:
+        """The same features, without the zeros of their categories."""
+        values, named = _encoded(self._placed_terms, rows, adds)
+        columns, at = np.empty(values.shape, np.int32, order="F"), 0
+        for term, own in zip(self._placed_terms, self.slices, strict=True):
+            columns[:, at : at + len(term.names)] = np.arange(own.stop - len(term.names), own.stop)
+            if isinstance(term, Placed):
+                columns[:, at], values[:, at] = own.start + np.maximum(values[:, at] - 1, 0), values[:, at] > 0
+            at += len(term.names)
+        return Sparse(columns, values, len(self.names)), named
+
+    @cached_property
+    def _placed_terms(self) -> list[Term]:
+        return [Placed.of(term) if len(term.names) > 2 else term for term in self.terms]
+
+
+def _encoded(terms: Sequence[Term], rows: Fields, adds: Mask | None) -> tuple[Floats, Mask]:
+    ends = list(accumulate((len(term.names) for term in terms), initial=0))
+    matrix = np.empty((rows.size, ends[-1]), order="F")
+    lacking: list[Any] = [term.encode(rows, matrix[:, ends[at] : ends[at + 1]], adds) for at, term in enumerate(terms)]
+    return matrix, np.ones(rows.size, np.bool_) if any(each is None for each in lacking) else ~np.all(lacking, axis=0)

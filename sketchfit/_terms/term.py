@@ -1,0 +1,203 @@
+"""Products of factors, and the offset."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sketchfit._base.feature_names import OFFSET
+from sketchfit._base.messages import Message
+from sketchfit._base.weighted import Floats
+from sketchfit._terms.arithmetic import computed_in, with_an_operand
+from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
+from sketchfit._terms.factors import Doubt, Number, TermFactor, any_of, own_or
+from sketchfit._terms.sources import Fields, Read, SqlFields
+from sketchfit._terms.sql_forms import product_of, sql_number
+from sketchfit._values.faults import Faults, Mask, listing, quote
+from sketchfit._values.spelling import admissible
+
+_LEAST_COEFFICIENT = 1e-100  # a smaller one could make a product underflow in PostgreSQL
+
+
+@dataclass(frozen=True)
+class Term:
+    text: str
+    factors: tuple[TermFactor, ...]
+    missing: str
+    """As the option has it."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of its columns, of which the last may tell that it is missing."""
+        names = ["*".join(own) for own in itertools.product(*(factor.names for factor in self.factors))]
+        return ([self.text] if self._is_number else names) + [indicator_of(self.text)] * (self.missing == "indicator")
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        own = [self.text] * self._is_number
+        return tuple(dict.fromkeys([*own, *(name for factor in self.factors for name in factor.fields)]))
+
+    def needs(self, present: Container[str]) -> list[str]:
+        """The fields that a table with these must have."""
+        if self._is_number and self.text in present:
+            return [self.text]
+        return [name for factor in self.factors for name in factor.needs(present)]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a field as it is."""
+        return len(self.factors) == 1 and type(self.factors[0]) is Number
+
+    @cached_property
+    def _is_number(self) -> bool:
+        return all(isinstance(factor, Number) for factor in self.factors)
+
+    @cached_property
+    def _doubts(self) -> list[Doubt]:
+        return [doubt for factor in self.factors for doubt in factor.doubts.values()]
+
+    def encode(self, rows: Fields, into: Floats, adds: Mask | None = None) -> Mask | None:
+        """Fills in its columns, and returns the rows that lack it. `adds` may lack it."""
+        if self._is_number and len(self.factors) > 1:
+            own = rows.numbers(self.text) if rows.has(self.text) else None
+            into[:, 0], missing = own_or(own, rows, self._combined)
+            self._mark(missing, into)
+        else:
+            missing = self.fill([factor.read(rows) for factor in self.factors], into, rows.faults)
+        if adds is not None and (self.missing == "indicator" or not self.is_plain) and adds.any():
+            self._refuse_adds(rows, adds)
+            into[adds & ~self._is_given(rows)] = 0
+        if missing is not None and (self.missing == "reject" or any(each.is_certain for each in self._doubts)):
+            rows.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", self._lack(rows))
+        return missing
+
+    def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
+        """From what its factors have read."""
+        columns = into[:, : len(self.names) - (self.missing == "indicator")]
+        if len(reads) == 1:
+            self.factors[0].expand(reads[0][0], columns)
+        else:
+            columns[:] = self._product(reads)
+        if len(reads) > 1 or isinstance(self.factors[0], Spline):
+            for column in columns.T:
+                column[:] = admissible(column, self.text, faults)
+        self._mark(missing := any_of([lacking for _, lacking in reads]), into)
+        return missing
+
+    def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
+        weights = [sql_number(each if abs(each) >= _LEAST_COEFFICIENT else 0) for each in coefficients]
+        factors = (Number(self.text),) if self._is_number and table.has(self.text) else self.factors
+        if_missing = weights.pop() if self.missing == "indicator" else "0"
+        numbers = [each.factor_sql(table) for each in factors if isinstance(each, Number)]
+        total = _weighted([each for each in factors if not isinstance(each, Number)], weights, table)
+        total += f" * {product_of(numbers) if len(numbers) > 1 else numbers[0]}" if numbers else ""
+        if self.missing == "reject":
+            return total
+        is_missing = " OR ".join(each.is_missing_sql(table) for each in factors)
+        return f"CASE WHEN {is_missing} THEN {if_missing} ELSE {total} END"
+
+    def _product(self, reads: Sequence[Read]) -> Floats:
+        product = np.ones((size := len(reads[0][0]), 1))
+        for factor, (values, _) in zip(self.factors, reads, strict=True):
+            factor.expand(values, own := np.empty((size, len(factor.names))))
+            product = (product[:, :, None] * own[:, None, :]).reshape(size, product.shape[1] * own.shape[1])
+        return product
+
+    def _combined(self, rows: Fields) -> Read:
+        reads = [factor.read(rows) for factor in self.factors]
+        return admissible(self._product(reads)[:, 0], self.text, rows.faults), any_of([lacking for _, lacking in reads])
+
+    def _mark(self, missing: Mask | None, into: Floats) -> None:
+        if missing is not None and not self.is_plain:
+            into[missing] = 0
+        if self.missing == "indicator":
+            into[:, -1] = False if missing is None else missing
+
+    def _is_given(self, rows: Fields) -> Mask:
+        """The rows with a field of the term's very name."""
+        if not (self._is_number and rows.has(self.text)):
+            return np.zeros(rows.size, np.bool_)
+        return np.ones(rows.size, np.bool_) if (lacking := rows.numbers(self.text)[1]) is None else ~lacking
+
+    def _refuse_adds(self, rows: Fields, adds: Mask) -> None:
+        if self.missing == "indicator":
+            reason = Message("with {missing:indicator}, an add might fill in a missing value: send an update")
+            rows.faults.add_where(adds, "bad_op", reason)
+        for factor in self.factors:
+            named = with_an_operand(factor, rows)
+            if not factor.is_of_time:  # an add carries its row's time, which it does not change
+                named |= True if (lacking := factor.read(rows)[1]) is None else ~lacking
+            refusal = f"an add cannot change what {self.text!r} is made of: send an update"
+            rows.faults.add_where(adds & named & ~self._is_given(rows), "bad_op", refusal)
+
+    def _lack(self, rows: Fields) -> str:
+        if self._doubts:
+            return f"{quote(self.text)} is missing as a field, and {self._doubts[0].reason}"
+        absent = [name for name in self.needs({*filter(rows.has, self.fields)}) if not rows.has(name)]
+        if absent and absent != [self.text] and any(map(computed_in, self.factors)):  # it may be misspelt
+            return f"{self.text!r} is missing, because there is no {listing(dict.fromkeys(absent))}"
+        return Message("{!r} is missing: pass {missing:zero} to read that as 0", self.text)
+
+
+@dataclass(frozen=True)
+class Placed(Term):
+    """A category, a hash or bins in one column, which tells the one of their own that is 1: from 1, or 0 for none."""
+
+    @staticmethod
+    def of(term: Term) -> Term:
+        """Any other term stays as it is."""
+        is_one_hot = len(term.factors) == 1 and isinstance(term.factors[0], Category | Hashed | Bins)
+        return Placed(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.text] + [indicator_of(self.text)] * (self.missing == "indicator")
+
+    def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
+        ((places, missing),) = reads
+        into[:, 0] = places + 1
+        self._mark(missing, into)
+        return missing
+
+
+@dataclass(frozen=True)
+class Offset(Term):
+    """The sum of its factors. Its coefficient is 1."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [OFFSET]
+
+    @cached_property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.fields))
+
+    def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
+        return " + ".join(factor.sql(table, ["1"], "0") for factor in self.factors)
+
+    def _product(self, reads: Sequence[Read]) -> Floats:
+        return np.sum([values for values, _ in reads], axis=0)[:, None]
+
+    def _lack(self, rows: Fields) -> str:
+        present = {*filter(rows.has, self.fields)}
+        names = " or ".join(repr(name) for factor in self.factors for name in factor.needs(present))
+        return f"the exposure or offset {names} is missing" + "".join(f", and {each.reason}" for each in self._doubts)
+
+
+def indicator_of(text: str) -> str:
+    return f"missing({text})"
+
+
+def _weighted(factors: Sequence[TermFactor], weights: Sequence[str], table: SqlFields) -> str:
+    """The last factor's columns vary fastest. A missing factor makes it NULL, even where another is at its baseline."""
+    if not factors:
+        return weights[0]
+    *others, last = factors
+    width = len(last.names)
+    parts = [_weighted(others, weights[place::width], table) for place in range(width)]
+    zeros = [each.sql(table, ["0"] * len(each.names), "0") for each in others]
+    return last.sql(table, parts, f"({' + '.join(zeros)})" if zeros else "0")

@@ -1,0 +1,123 @@
+"""The ways in which people and spreadsheets write a date."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from contextlib import suppress
+
+from sketchfit._base.messages import Message, Option
+from sketchfit._values.faults import Fault
+
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
+
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_DAY, _YEAR, _MONTH_NAME = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4})", r"(?P<month>[a-z]{3,9})\.?"
+_CLOCK = (
+    r"(?:(?:t|,? | at )(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?[0-5]\d)?)?)?"
+)
+_SPELLINGS = [
+    re.compile(date + _CLOCK, re.ASCII)
+    for date in (
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?=t)",
+        rf"(?P<day>\d\d?)\.(?P<month>\d\d?)\.{_YEAR}",
+        rf"{_WEEKDAY}{_DAY}\.?[ -]{_MONTH_NAME},?[ -]{_YEAR}",
+        rf"{_WEEKDAY}{_MONTH_NAME} {_DAY},? {_YEAR}",
+    )
+]
+_COMPACT = re.compile(r"(\d{8}t\d\d)(\d\d)(\d\d)", re.ASCII)
+_ZONED_DAY = re.compile(r"^(\d{4}-\d\d-\d\d)z$", re.ASCII)
+_EITHER_ORDER = re.compile(r"\d\d?([-/.])\d\d?[-/.](\d{2,4})\b(,? ?|t)(.*)", re.ASCII)
+_CLOCKS = [
+    "",
+    *(
+        hour + rest + half
+        for hour, half in (("%H", ""), ("%I", " %p"), ("%I", "%p"))
+        for rest in (":%M", ":%M:%S", ":%M:%S.%f", "")
+    ),
+]
+_STAMPS = {
+    8: ("%Y%m%d", "%y%m%d%H"),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
+    12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"),
+    14: ("%Y%m%d%H%M%S",),
+    17: ("%Y%m%d%H%M%S%f",),
+    6: ("%Y%m", "%y%m%d"),
+}
+
+
+def parse_date(text: str) -> dt.date:
+    """Reads the spellings that have one meaning. 01/02/2024 has two, and so 13/02/2024 is refused along with it."""
+    text = _COMPACT.sub(r"\1:\2:\3", " ".join(text.lower().split()))
+    text = _ZONED_DAY.sub(r"\1t00z", text)
+    for spelling in _SPELLINGS:
+        if found := spelling.fullmatch(text):
+            try:
+                return _moment(found.groupdict())
+            except (ValueError, KeyError):
+                raise Fault("bad_time", "which is not a date of the calendar") from None
+    if found := _EITHER_ORDER.fullmatch(text):
+        raise Fault("ambiguous_time", "whose order of day, month and year is open: pass " + _orders(found))
+    raise Fault("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
+
+
+def strptime(text: str, pattern: str) -> dt.datetime:
+    """Python's own, but that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
+    ends = [found.end() for found in re.finditer(r"[0-9]{7,}", text)] if "%f" in pattern else []
+    for shorter in (text[: end - extra] + text[end:] for end in ends for extra in (0, 1, 2, 3)):
+        with suppress(ValueError):
+            return dt.datetime.strptime(shorter, pattern)
+    return dt.datetime.strptime(text, pattern)
+
+
+def has_clock(pattern: str) -> bool:
+    """Whether a pattern tells more than the day."""
+    return bool(re.search(r"%[HIMSfpcXzZ]", pattern))
+
+
+def stamp_format(digits: str) -> str | None:
+    """The pattern by which a number such as 2024050110 is a date of this century or the last."""
+    for pattern in _STAMPS.get(len(digits), ()):
+        with suppress(ValueError):
+            moment = dt.datetime.strptime(digits, pattern)
+            if 1900 <= moment.year < 2100 and moment.strftime(pattern).startswith(digits):
+                return pattern
+    return None
+
+
+def _orders(date: re.Match[str]) -> str:
+    """Advice that works if it is pasted: each order in which the text is a date, with the pattern for its clock."""
+    mark, year, gap = date[1], "%Y" if len(date[2]) > 2 else "%y", date[3].upper()
+    orders = {"day": ("%d", "%m", year), "month": ("%m", "%d", year), "year": ("%y", "%m", "%d")}
+    advice: dict[str, str] = {}
+    for first, parts in orders.items():
+        for pattern in (mark.join(parts) + gap + clock + zone for clock in _CLOCKS for zone in ("", "%z", " %z")):
+            with suppress(ValueError):
+                strptime(date[0].upper(), pattern)
+                advice.setdefault(first, Message("{} if the {} is first", Option("time_format", repr(pattern)), first))
+    if advice:
+        return Message(", or ".join(["{}"] * len(advice)), *advice.values())
+    return Message("{time_format}, with %d for the day and %m for the month")
+
+
+def _moment(parts: dict[str, str]) -> dt.date:
+    month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS[parts["month"]]
+    if parts["hour"] is None:
+        return dt.date(int(parts["year"]), month, int(parts["day"]))
+    hour, minute, second = (int(parts[name] or 0) for name in ("hour", "minute", "second"))
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("not an hour of the 12-hour clock")
+        hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
+    microsecond = int((parts["fraction"] or "")[:6].ljust(6, "0"))
+    zone = _zone(parts["zone"]) if parts["zone"] else None
+    return dt.datetime(int(parts["year"]), month, int(parts["day"]), hour, minute, second, microsecond, zone)
+
+
+def _zone(text: str) -> dt.timezone:
+    offset = text.lstrip("utcgmz").replace(":", "")
+    distance = dt.timedelta(hours=int(offset[1:3] or 0), minutes=int(offset[3:] or 0))
+    return dt.timezone(-distance if offset.startswith("-") else distance)

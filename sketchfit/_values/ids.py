@@ -1,0 +1,63 @@
+"""Values that name something: ids and keys."""
+
+from __future__ import annotations
+
+import unicodedata
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._sketch.ids import hash_ids
+from sketchfit._values.faults import Faults, Mask, quote
+from sketchfit._values.limits import MAX_KEY_BYTES
+from sketchfit._values.text import as_text, by_value, composed, lost_in_float32, present, to_mask
+
+_KEYS_COMPARED = 1000  # in one batch; more are not typed by hand
+_ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
+
+
+def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
+    """The ids' hashes, and which are missing."""
+    if pa.types.is_integer(column.type):
+        return hash_ids(column.fill_null(0) if column.null_count else column), ~present(column)
+    if pa.types.is_fixed_size_binary(column.type):
+        return hash_ids(column.cast(pa.binary()).fill_null(b"")), ~present(column)
+    faults.add_where(lost_in_float32(column), "bad_id", f"{name!r} is a 32-bit float, which has lost digits")
+    texts = as_text(column, name, faults)
+    if _may_be_rounded(texts):
+        for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):
+            value = quote(texts[row].as_py())
+            faults.add(row, "bad_id", f"{name!r} is {value}, a float that has lost digits: write ids in full")
+        texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0$", r"\1")  # how pandas writes ids beside a gap
+    return hash_ids(texts.fill_null("") if texts.null_count else texts), ~present(texts)
+
+
+def _may_be_rounded(texts: pa.Array) -> bool:
+    data = texts.buffers()[2]
+    characters = b"" if data is None else data.to_pybytes()
+    return b"+" in characters or b".0" in characters
+
+
+def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = False) -> pa.Array:
+    """The keys as text, in which an accent is the same however it was composed."""
+    texts = as_text(column, name, faults)
+    faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
+    too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
+    faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
+    if pa.types.is_integer(column.type):
+        return texts
+    texts = texts if verbatim else by_value(texts)
+    if len(distinct := pc.unique(texts).drop_null()) <= _KEYS_COMPARED:
+        _compare_keys(distinct.to_pylist(), name, faults)
+    return texts if pc.all(pc.string_is_ascii(texts), min_count=0).as_py() else composed(texts)
+
+
+def _compare_keys(keys: list[str], name: str, faults: Faults) -> None:
+    first_spellings: dict[str, str] = {}
+    for key in sorted({unicodedata.normalize("NFC", key) for key in keys}):
+        plain = unicodedata.normalize("NFKC", key).casefold().strip().rstrip(".")
+        if plain and (other := first_spellings.setdefault(plain, key)) != key:
+            complaint = f"{quote(other)} and {quote(key)} look alike, but each gets a model of its own"
+            faults.warnings["similar_keys"] = f"in the key {name!r}, {complaint}"

@@ -1,0 +1,76 @@
+"""The two classes of a logistic label."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sketchfit._base.levels import OTHERS
+from sketchfit._base.messages import Message, Option
+from sketchfit._values.faults import Fault, Faults, Mask, listing
+from sketchfit._values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
+from sketchfit._values.text import as_text, parse_distinct
+
+_USUAL = TRUTHS | {"-1": 0.0}
+_NUMERIC = Option("loss", "squared", "logistic=False")
+
+
+@dataclass(frozen=True)
+class ClassReader:
+    positive: str | None = None
+    negative: str | None = None
+    twins: Mapping[str, str] = field(default_factory=dict)
+    """The texts that short floats give for those two."""
+
+    def parse(self, text: str) -> float | None:
+        """1 or 0, or None if the text marks a missing label."""
+        text = plain_spelling(self.twins.get(text, text))
+        for name, value in ((self.positive, 1.0), (self.negative, 0.0)):
+            if name is not None and is_same(text, plain_spelling(name)):
+                return value
+        if text in MISSING_MARKS:
+            return None
+        if self.positive is None:
+            if text in _USUAL:
+                return _USUAL[text]
+            raise Fault(
+                "bad_label",
+                Message("not 0/1, ±1, true/false or yes/no: name a class with {positive}, or pass {}", _NUMERIC),
+            )
+        if self.negative in (None, OTHERS):
+            return 0.0
+        raise Fault(
+            "bad_label", Message("neither {!r} nor {!r}: see {positive} and {negative}", self.positive, self.negative)
+        )
+
+    def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.float64], Mask | None]:
+        """The classes as 0 and 1, and which are missing, if any can be."""
+        kind = column.type
+        numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+        if numeric and self.positive is None and not column.null_count:
+            values = column.to_numpy(zero_copy_only=False)
+            positive = values == 1
+            if (positive | (values == 0)).all() or (positive | (values == -1)).all():
+                return positive.astype(np.float64), None
+        texts = as_text(column, name, faults)
+        if complaint := self.third_class(pc.unique(texts).drop_null().to_pylist(), name):
+            faults.warnings["third_class"] = complaint
+        return parse_distinct(texts, self.parse, np.float64, name, faults)
+
+    def third_class(self, texts: list[str], name: str) -> str | None:
+        """Says so if different classes among these labels would all be read as the negative one."""
+        others = {plain_spelling(self.twins.get(text, text)) for text in texts} - MISSING_MARKS
+        others = {text for text in others if not is_same(text, plain_spelling(self.positive or ""))}
+        if self.positive is None:
+            others &= {"0", "-1"}
+        if self.negative is not None or len(others) < 2:
+            return None
+        advice = Message("name two with {positive} and {negative}, or pass {negative:'*'} for one against the rest")
+        return (
+            f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: " + advice
+        )

@@ -1,0 +1,180 @@
+"""What one value or text means. This needs only NumPy, so that a prediction does."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+import math
+import re
+import unicodedata
+import uuid
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.levels import OTHERS
+from sketchfit._base.messages import Message, Option
+from sketchfit._base.weighted import Floats
+from sketchfit._sketch.rows import MAX_MAGNITUDE
+from sketchfit._values.faults import Fault, Faults, listing, quote
+
+EXACT_INTEGERS = 2**53
+MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n"})
+"""How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
+TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "f", "no", "n"), 0.0)
+"""How exports spell a boolean. PostgreSQL writes t and f."""
+
+PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+_PLAIN = re.compile(PLAIN)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_WORDS = TRUTHS | {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
+_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
+_TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+_WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
+
+WHOLE_FLOAT, BOOLEAN = r"^(-?(?:0|[1-9][0-9]*))\.0$", "^(?i:true|false)$"
+UNLISTED = ("(to be found)", OTHERS)
+"""The levels of a column until its own are known."""
+
+
+def text_of(value: Any) -> str | None:
+    """The one spelling of a value. A whole float is spelt as an integer, since 17.0 is how pandas stores 17."""
+    match value:
+        case None:
+            return None
+        case str():
+            return _checked(value)
+        case bool() | np.bool_():
+            return "true" if value else "false"
+        case int() | np.integer():
+            return str(decimal.Decimal(int(value)))  # str(int) refuses thousands of digits
+        case float() | np.floating():
+            number = float(value)
+            if math.isnan(number):
+                return None
+            return str(int(number)) if number.is_integer() and abs(number) < EXACT_INTEGERS else repr(number)
+        case decimal.Decimal():
+            return format(value, "f") if value.is_finite() and abs(value.adjusted()) < 100 else str(value)
+        case dt.date() | dt.time():
+            return value.isoformat()
+        case np.datetime64() | uuid.UUID():
+            return str(value)
+        case bytes():
+            try:
+                return value.decode()
+            except UnicodeDecodeError:
+                raise Fault(
+                    "bad_encoding", Message("is {}, which is not UTF-8: pass {charset}", quote(value))
+                ) from None
+    hint = ": add .0, .1 and so on to its name, for its items" * isinstance(value, list | np.ndarray)
+    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs{hint}")
+
+
+def _checked(text: str) -> str:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise Fault(
+            "bad_encoding",
+            Message("is {}, which is not valid Unicode: if the input is not UTF-8, pass {charset}", quote(text)),
+        ) from None
+    return text
+
+
+def one_spelling(text: str) -> str:
+    """As `text_of` spells the numbers and booleans that a CSV file has as `17.0` or `True`."""
+    return (
+        text.lower()
+        if re.fullmatch(BOOLEAN, text)
+        else whole[1]
+        if (whole := re.fullmatch(WHOLE_FLOAT, text))
+        else text
+    )
+
+
+def parse_number(text: str, decimal: str = "auto") -> float | None:
+    """The number that a text spells, or None if it marks a missing one."""
+    text = text.strip().translate(_TYPED).lower()
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
+    if text in MISSING_MARKS:
+        return None
+    if text in _WORDS:
+        return _WORDS[text]
+    if decimal == "comma":
+        text = text.translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    if decimal == "auto" and _EITHER_WAY.fullmatch(text):
+        raise Fault(
+            "ambiguous_number", Message("where the comma may mark decimals or thousands: pass {decimal:comma} or point")
+        )
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], ""))
+    swapped = text.translate(_SWAP_MARKS)
+    if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
+        other = "point" if decimal == "comma" else "comma"
+        raise Fault(
+            "not_a_number",
+            Message("which is a number only with the other decimal mark: pass {}", Option("decimal", other)),
+        )
+    hint = Message(": for a binary decimal of Debezium's, pass {decimal_scale}") if _BASE64.fullmatch(text) else ""
+    raise Fault("not_a_number", "which is not a number" + hint)
+
+
+def plain_spelling(text: str) -> str:
+    """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
+    text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def is_same(one: str, other: str) -> bool:
+    """Of two plain spellings. A boolean equals its other spellings, but `f` and `n` may be different classes."""
+    return one == other or (bool({one, other} & {"true", "false"}) and TRUTHS.get(one) == TRUTHS.get(other))
+
+
+class LevelReader:
+    """Gives a level's place among the column's features, which is -1 for the baseline."""
+
+    def __init__(self, levels: tuple[str, ...]) -> None:
+        self._levels = levels
+        self._exact = {level: index - 1 for index, level in enumerate(levels)}
+        plain = {plain_spelling(level): index for level, index in self._exact.items()}
+        self._plain = plain if len(plain) == len(levels) else {}  # case counts where the levels differ by it
+        self._by_value: dict[float, list[int]] = {}
+        for level, index in self._plain.items():
+            if _is_fraction(level):
+                self._by_value.setdefault(float(level), []).append(index)
+
+    def parse(self, text: str) -> int | None:
+        plain = plain_spelling(text)
+        if (index := self._exact.get(text, self._plain.get(plain))) is not None or plain in MISSING_MARKS:
+            return index
+        alike = self._by_value.get(float(plain), []) if _is_fraction(plain) else []
+        if plain in TRUTHS:
+            alike = [index for level, index in self._plain.items() if is_same(plain, level)]
+        if len(alike) != 1 and OTHERS in self._exact:
+            return self._exact[OTHERS]
+        if len(alike) != 1:
+            raise Fault("unknown_level", Message("not one of its {categorical} levels {}", listing(self._levels)))
+        return alike[0]
+
+
+def _is_fraction(text: str) -> bool:
+    """`1.5` and `1.50` are one level. But leading zeros make a code, and not a number."""
+    return "." in text and bool(_PLAIN.fullmatch(text))
+
+
+def admissible(values: Floats, name: str, faults: Faults, limit: float = MAX_MAGNITUDE) -> Floats:
+    admitted = np.abs(values) <= limit
+    for row in np.flatnonzero(~admitted):
+        if np.isfinite(values[row]):
+            faults.add(row, "out_of_range", f"{name!r} is {values[row]:g}, beyond the limit of ±{limit:g}")
+        else:
+            faults.add(row, "not_finite", f"{name!r} is {values[row]}, which is not a finite number")
+    return np.where(admitted, values, 0.0)

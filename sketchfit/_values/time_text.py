@@ -1,0 +1,119 @@
+"""One time, from its text to microseconds since the epoch. This needs no Arrow, so that a prediction does not."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sketchfit._base.calendars import DAY, zone_named
+from sketchfit._base.messages import Message, Option
+from sketchfit._base.times import now
+from sketchfit._values.dates import has_clock, parse_date, stamp_format, strptime
+from sketchfit._values.faults import Fault
+from sketchfit._values.spelling import MISSING_MARKS, PLAIN
+from sketchfit._values.zones import localised, pattern_without_zone, without_zone
+
+EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+MICROSECOND = dt.timedelta(microseconds=1)
+NANOSECONDS = {"d": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+def _start_of(year: int) -> int:
+    return (dt.datetime(year, 1, 1, tzinfo=dt.UTC) - EPOCH) // MICROSECOND
+
+
+# Sentinels such as 0001-01-01 and 9999-12-31 lie outside, and every window inside has a date.
+EARLIEST, LATEST = _start_of(1000), _start_of(9000)
+# These years span less than a factor of 1000, so a number fits them in one unit at most.
+PLAUSIBLE = _start_of(1980), _start_of(2100)
+_EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)  # before that it counts a 29 February 1900
+GUESSED_UNITS = ("s", "ms", "us", "ns")
+
+_NUMBER, _INTEGER = re.compile(PLAIN), re.compile(r"[+-]?[0-9]{1,30}")
+_ROUNDED = re.compile(r"[0-9](?:[.,][0-9]{1,5})?[eE]\+(?:0?[89]|1[0-9])")  # as a spreadsheet or %g shows an epoch time
+YEAR = 366 * 86_400 * 10**6
+_DECIMAL_COMMA = re.compile(r"[0-9]{4,},[0-9]+")
+
+
+@dataclass(frozen=True)
+class TimeParser:
+    """Reads each value on its own evidence, never on that of its neighbours, which change with the batching."""
+
+    unit: str = "auto"
+    format: str | None = None
+    timezone: str = "UTC"
+    date_timezone: str | None = None
+    """The zone in which a date without a clock is that day, if it is not `timezone`."""
+
+    def parse(self, text: str) -> int | None:
+        """The time that a text spells, or None if it marks a missing one."""
+        text = text.strip()
+        if text.lower() in MISSING_MARKS:
+            return None
+        if self.format is not None:
+            time = self._formatted(text, self.format)
+        elif _ROUNDED.fullmatch(text):
+            raise Fault("bad_time", "a number that has lost digits: write times in full")
+        elif _NUMBER.fullmatch(text):
+            time = self._from_epoch(int(text) if _INTEGER.fullmatch(text) else float(text))
+        elif _DECIMAL_COMMA.fullmatch(text):
+            time = self._from_epoch(float(text.replace(",", ".")))
+        else:
+            time = self._dated(text)
+        if not EARLIEST <= time < LATEST:
+            raise Fault("bad_time", "which lies outside the years 1000 to 8999")
+        return time
+
+    def _from_epoch(self, number: float) -> int:
+        if not abs(number) < 1e30:
+            raise Fault("bad_time", "which lies outside the years 1000 to 8999")
+        if self.unit == "excel":
+            if not _EXCEL_DAYS[0] <= number < _EXCEL_DAYS[1]:
+                raise Fault("bad_time", "which is no spreadsheet date from March 1900 on")
+            moment = _EXCEL_EPOCH + dt.timedelta(milliseconds=round(number * 86_400_000))
+            return self._localised(moment if number % 1 else moment.date())
+        whole = math.floor(number)
+        if self.unit == "d" and self.date_timezone and number == whole and EARLIEST <= whole * DAY < LATEST:
+            return self._localised(EPOCH.date() + dt.timedelta(days=whole))
+        for unit in GUESSED_UNITS if self.unit == "auto" else (self.unit,):
+            time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
+            if self.unit != "auto" or PLAUSIBLE[0] <= time < PLAUSIBLE[1]:
+                # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
+                if self.unit == "auto" and time >= now() + YEAR and (pattern := stamp_format(str(whole))):
+                    cure = Message("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
+                    raise Fault("ambiguous_time", "which is a date's digits, or an epoch time years ahead: " + cure)
+                return time
+        as_date = Option("time_format", repr(pattern) if (pattern := stamp_format(str(whole))) else "")
+        cure = Message("pass {} for a date, or {time_unit} (excel for a spreadsheet's day numbers)", as_date)
+        raise Fault("ambiguous_time", "which is no epoch time from 1980 to 2099: " + cure)
+
+    def _dated(self, text: str) -> int:
+        try:
+            return self._localised(parse_date(text))
+        except Fault as fault:
+            bare, zone = without_zone(text)
+            if zone is None:
+                raise
+            try:
+                moment = parse_date(bare)
+            except Fault as cause:
+                raise (cause if cause.code == "ambiguous_time" else fault) from None
+            return self._localised(moment, zone)
+
+    def _formatted(self, text: str, pattern: str) -> int:
+        """A zone that the pattern leaves out counts too, and so does one that it has as plain letters."""
+        for bare, own_pattern, zone in pattern_without_zone(text, pattern):
+            with suppress(ValueError, re.error):
+                moment = strptime(bare, own_pattern)
+                return self._localised(moment if has_clock(own_pattern) else moment.date(), zone)
+        raise Fault("bad_time", Message("which does not match {time_format} {!r}", pattern))
+
+    def _localised(self, moment: dt.date, zone: str | None = None) -> int:
+        """A day whose midnight the clocks skip starts when they change, as a window does."""
+        if not isinstance(moment, dt.datetime):
+            own = None if zone else zone_named(self.date_timezone or self.timezone)
+            moment = dt.datetime.combine(moment, dt.time(), own)
+        return (localised(moment, zone, self.timezone) - EPOCH) // MICROSECOND
