@@ -157,9 +157,8 @@ class _FitInBatches(FitFn):
         done: Iterable[tuple[list[WindowedValue], Sequence[Analysis | Model]]] = ()
         if self._helpers:
             size = max(len(batch) // (1 + self._around.processes * wait) + 1, _MANY)  # all share the last batch
-            for at in range(0, len(batch), size):
-                chunk, is_last = batch[at : at + size], at + size >= len(batch)
-                self._helpers.give(chunk, [each.value.sketch.packed() for each in chunk], here=wait and is_last)
+            for chunk in (batch[at : at + size] for at in range(0, len(batch), size)):
+                self._helpers.give(chunk, [each.value.sketch.packed() for each in chunk])
             done = self._helpers.finished(wait)
         elif batch:
             started, done = time.thread_time(), [(batch, self._analysed([each.value.sketch for each in batch]))]

@@ -14,14 +14,22 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 Work = Callable[[Sequence[Any]], list[Any]]
 """A function from items to their results. It must pickle."""
 
-_MOST_WAITING, _MOST_HELD = 2, 16  # chunks for each helper: those that it has not finished, and all not yet passed on
+_MOST_HELD = 8  # chunks for each helper, whose results have not been passed on
 _PATIENCE = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
 _LOG = logging.getLogger(__name__)
+
+
+@dataclass
+class _Chunk:
+    label: Any
+    items: Sequence[Any]
+    results: Future[list[Any]]
 
 
 class Helpers:
@@ -30,22 +38,24 @@ class Helpers:
     def __init__(self, work: Work, count: int) -> None:
         """They start at once, and do not keep the caller waiting."""
         self._work, self._helpers = work, [_Helper(work) for _ in range(count)]
-        self._given: deque[tuple[Any, Future[list[Any]]]] = deque()
+        self._given: deque[_Chunk] = deque()
 
-    def give(self, label: Any, items: Sequence[Any], here: bool = False) -> None:
-        """Hands the items to a helper. This thread does the work itself if told to, or if no helper has time."""
-        helper = min(self._helpers, key=_Helper.backlog)
-        if not here and helper.backlog() < _MOST_WAITING:
-            results = helper.send(items)
-        else:
-            (results := Future[list[Any]]()).set_result(self._work(items))
-        self._given.append((label, results))
+    def give(self, label: Any, items: Sequence[Any]) -> None:
+        """Queues a chunk of items for the helper that has the least to do."""
+        self._given.append(_Chunk(label, items, min(self._helpers, key=_Helper.backlog).send(items)))
 
     def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:
-        """Labels and results in the order given: those that are ready, or with `wait` all that are left."""
-        while self._given and (wait or self._given[0][1].done() or len(self._given) > _MOST_HELD * len(self._helpers)):
-            label, results = self._given.popleft()
-            yield label, results.result()
+        """Labels and results in the order given: those that are ready, or with `wait` all that are left.
+
+        Rather than wait for a helper, this thread takes back a chunk that none has begun, and does the work itself.
+        """
+        given = self._given
+        while given and (wait or given[0].results.done() or len(given) > _MOST_HELD * len(self._helpers)):
+            if not given[0].results.done() and (own := next((each for each in given if each.results.cancel()), None)):
+                own.results = Future()
+                own.results.set_result(self._work(own.items))
+            else:
+                yield (chunk := given.popleft()).label, chunk.results.result()
 
     def close(self) -> None:
         for helper in self._helpers:
@@ -58,10 +68,9 @@ class _Helper:
         self._process: subprocess.Popen[bytes] | None = None
         self._thread, self._patience, self._has_hung = ThreadPoolExecutor(1), _PATIENCE, False
         # The first request loads its imports. If that fails, so does the first chunk, which reports it.
-        self._sent = [self._thread.submit(self._ask, ())] * _MOST_WAITING
+        self._sent = [self._thread.submit(self._ask, ())]
 
     def backlog(self) -> int:
-        """How many chunks it has not finished. Until it has started, it counts as fully booked."""
         self._sent = [each for each in self._sent if not each.done()]
         return len(self._sent)
 

@@ -23,7 +23,7 @@ def started(monkeypatch):
     started, start = [], processes._start
     for name, value in {"_SECONDS_ALONE": 0, "_MANY": 3, "_MOST_WINDOWS": 10}.items():
         monkeypatch.setattr(fit, name, value)
-    monkeypatch.setattr(processes._Helper, "backlog", lambda _: 0)
+    monkeypatch.setattr(processes.Future, "cancel", lambda _: False)
     monkeypatch.setattr(processes, "_start", lambda: started.append(start()) or started[-1])
     return started
 
@@ -86,14 +86,13 @@ def test_a_streams_helper_evaluates_as_one_thread_does_and_ends_when_it_is_idle(
 
 
 def sorted_by(helpers):
-    wait(helpers._helpers[0]._sent)
     helpers.give("label", [2, 1])
+    wait(helpers._helpers[0]._sent)
     return list(helpers.finished(wait=True)) == [("label", [1, 2])]
 
 
-def test_the_caller_does_the_work_that_the_helpers_have_no_time_for_and_the_order_stays():
+def test_the_caller_does_the_work_that_a_helper_has_not_begun_and_the_order_stays():
     with closing(processes.Helpers(sorted, 1)) as helpers:
-        assert sorted_by(helpers)
         for number in range(9):
             helpers.give(number, [number, -1])
         assert list(helpers.finished(wait=True)) == [(number, [-1, number]) for number in range(9)]
