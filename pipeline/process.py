@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from importlib.abc import MetaPathFinder
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
@@ -79,9 +79,20 @@ class _Deferred(ModuleType):
 
 
 def speed_up_graphs() -> None:
-    """Half of the time that Beam takes to build a graph goes into asking the same two questions thousands of times."""
+    """Spares Beam the work that it repeats for every step of a graph, which is most of the time that it takes to start.
+
+    It is only for a graph that runs in this process.
+    """
+    from apache_beam.internal import cloudpickle_pickler
     from apache_beam.options.pipeline_options import PipelineOptions
-    from apache_beam.transforms import core
+    from apache_beam.transforms import core, userstate
+
+    specs_of, specs = userstate.get_dofn_specs, dict[type, Any]()
+
+    def remembered_specs(dofn: Any) -> Any:
+        if any(map(inspect.ismethod, vars(dofn).values())):  # then its class does not tell its state and timers
+            return specs_of(dofn)
+        return tuple(map(set, specs.get(type(dofn)) or specs.setdefault(type(dofn), specs_of(dofn))))
 
     arguments_of = core.get_function_args_defaults
     known: dict[Any, tuple[list[str], list[Any]]] = {}
@@ -92,7 +103,8 @@ def speed_up_graphs() -> None:
         names, defaults = known.get(function.__func__) or known.setdefault(function.__func__, arguments_of(function))
         return [*names], [*defaults]
 
-    core.get_function_args_defaults = remembered_arguments
+    core.get_function_args_defaults, userstate.get_dofn_specs = remembered_arguments, remembered_specs
+    cloudpickle_pickler.bz2 = SimpleNamespace(compress=lambda data, **_: data, decompress=bytes)  # no pickle is sent
     core._check_fn_use_yield_and_return = lambda _: False  # it reads each step's source, only to warn of its style
     PipelineOptions.view_as = cache(PipelineOptions.view_as)
 

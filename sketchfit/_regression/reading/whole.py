@@ -163,8 +163,10 @@ def _largest(peeled_tables: PeeledTables, sketch: Sketch) -> Floats:
 @kernel
 def _raise_to_largest(rows: Floats, largest: Floats) -> None:
     for row in range(len(rows)):
+        values = rows[row]
         for column in range(len(largest)):
-            largest[column] = max(largest[column], abs(rows[row, column]))
+            size = abs(values[column])
+            largest[column] = size if size > largest[column] else largest[column]
 
 
 def _has_narrow_columns(peeled_tables: PeeledTables) -> bool:
