@@ -107,12 +107,12 @@ def flink(versions, args):
 
 
 def scale(versions, args):
-    """Ten times the keys, with 10 events for each key and window, and `verify` on what the stream leaves."""
+    """Ten times the keys, each with one window of 20 events and two features, and `verify` on what the stream leaves."""
     for keys in (10_000, 100_000):
         with KafkaTopic() as topic:
-            fill(topic, keys, 10, windows=1)
+            fill(topic, keys, 20, windows=1)
             for name, cwd in versions:
-                with stream(topic, cwd, *args.flags) as (running, output):
+                with stream(topic, cwd, "--features=x0,x1", *args.flags) as (running, output):
                     written(running, output, keys, windows=1)
                     cpu, memory = usage(running)
                     running.stop()
