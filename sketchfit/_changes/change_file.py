@@ -12,7 +12,7 @@ import numpy as np
 from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
 from sketchfit._changes.reader import ChangeReader
 from sketchfit._changes.redeliveries import doubt_about_repeats
-from sketchfit._events.origins import Events, RecordOrigin, arrow_records
+from sketchfit._events.origins import EventOrigin, RecordOrigin, arrow_records
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import SIDES, EventSpec
 from sketchfit._formats.files.avro_file import AvroFile
@@ -80,7 +80,7 @@ class ChangeFile:
         given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
         return ChangeReader(self.spec, given)
 
-    def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, Events, Faults]]:
+    def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, EventOrigin, Faults]]:
         reader, before, rows = self.messages, file_range.before, min(rows, _MOST_ROWS)
         if isinstance(reader, JsonFile):
             for block in reader.blocks(file_range, rows):

@@ -148,15 +148,6 @@ def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, 
     return _fields(payload, dialect.identity[0]), _fields(payload, dialect.identity[1])
 
 
-def about(payloads: Sequence[Any], paths: Sequence[str]) -> Columns:
-    """Fields of the envelopes themselves. Each object is visited once, however many of them lie in it."""
-    arrays: dict[str, Any] = {}
-    for head in dict.fromkeys(path.rpartition(".")[0] for path in paths):
-        objects = [each.get(head) if head and type(each) is dict else each for each in payloads]
-        names = {name: path for path in paths for own, _, name in [path.rpartition(".")] if own == head}
-        found = from_records([each if type(each) is dict else {} for each in objects], names)
-        arrays |= {names[name]: array for name, array in found.arrays.items()}
-    return Columns(len(payloads), arrays)
 
 
 def _is_flattened(payload: dict[str, Any]) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,20 @@ from sketchfit._values.faults import Fault
 _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
 
 
-def read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None = None) -> Any:
+class MessageKeys(Sequence[Any]):
+    """The keys of some messages. Each is decoded only when it is asked for, since few are."""
+
+    def __init__(self, keys: Sequence[bytes | None], spec: EventSpec, avro: AvroMessages | None = None) -> None:
+        self._keys, self._spec, self._avro = keys, spec, avro
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, event: Any) -> Any:
+        return _read_key(self._keys[event], self._spec, self._avro)
+
+
+def _read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None) -> Any:
     """A value or a dict of fields. Bytes that are nothing else come as their hexadecimal digits."""
     if not key:
         return None

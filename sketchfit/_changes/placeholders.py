@@ -46,7 +46,9 @@ def placeholders(parsed: Parsed, name: str) -> Mask:
     if 0 <= place < len(_BYTES):
         is_suspect |= to_mask(pc.is_in(as_text(column, name, Faults()), pa.array([f"{_BYTES[place]}"])))
     suspects = np.flatnonzero(is_suspect).tolist()
-    records: Any = map(parsed.record_of, suspects) if parsed.record_of else suspects and parsed.origin.fetch(suspects)
+    if not suspects:
+        return found
+    records = [parsed.records[event] for event in suspects] if parsed.records else parsed.origin.fetch(suspects)
     for event, record in zip(suspects, records, strict=True):
         found[event] |= isinstance(record, Mapping) and lies_in_placeholder(record, name)
     return found

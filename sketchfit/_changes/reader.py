@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from sketchfit._changes.change_old_rows import OldRowReader
 from sketchfit._changes.change_upserts import UpsertReader
-from sketchfit._changes.envelopes import Change, Envelope, about, read_change
-from sketchfit._changes.keys import read_key
+from sketchfit._changes.envelopes import Change, Envelope, read_change
+from sketchfit._changes.keys import MessageKeys
 from sketchfit._changes.lookout import look_at
 from sketchfit._changes.placeholders import PLACEHOLDERS
 from sketchfit._changes.redeliveries import EventIds
@@ -22,8 +22,8 @@ from sketchfit._changes.schema_changes import TypeWatch, about_statement
 from sketchfit._changes.snapshot_watch import SnapshotWatch
 from sketchfit._changes.tables import about_tables, is_chosen
 from sketchfit._changes.tombstones import TombstoneWatch
-from sketchfit._events.origins import Events
-from sketchfit._events.parsed import Parsed
+from sketchfit._events.origins import EventOrigin
+from sketchfit._events.parsed import EnvelopeMetadata, InputSource, MessageMetadata, Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._values.columns import from_records
 from sketchfit._values.faults import Fault, Faults
@@ -62,7 +62,7 @@ class ChangeReader:
         self,
         messages: Iterable[Any],
         unwrap: Callable[[Any], Envelope],
-        origin: Events,
+        origin: EventOrigin,
         faults: Faults,
         keys: Sequence[bytes | None] | None = None,
         is_ordered: bool = True,
@@ -102,20 +102,24 @@ class ChangeReader:
         return Parsed(
             from_records([event.fields or {} for event in events], spec.event_fields, faults),
             origin,
-            mirrors_table=True,
-            ops=np.array([event.op for event in events], dtype=np.int8),
-            skipped=np.array([event.fields is None for event in events], np.bool_),
-            times=commits if spec.cumulative else None,
-            event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
-            key_of=(lambda event: read_key(own_keys[event], spec)) if any(own_keys) else None,
-            tombstones=is_tombstone & ~np.array(echoes, np.bool_),
-            sent=np.array([each.sent for each in changes], np.int64),
-            tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
-            commits=commits,
-            about=partial(about, [each.payload for each in envelopes]),
-            awaiting=np.array([event.awaits_label for event in events], np.bool_),
-            left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
-            advice=advice,
+            source=InputSource(is_ordered=is_ordered),
+            messages=MessageMetadata(
+                skipped=np.array([event.fields is None for event in events], np.bool_),
+                tombstones=is_tombstone & ~np.array(echoes, np.bool_),
+                times=commits if spec.cumulative else None,
+                sent=np.array([each.sent for each in changes], np.int64),
+                keys=MessageKeys(own_keys, spec) if any(own_keys) else None,
+            ),
+            envelopes=EnvelopeMetadata(
+                payloads=[each.payload for each in envelopes],
+                ops=np.array([event.op for event in events], dtype=np.int8),
+                event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
+                tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
+                commit_times=commits,
+                awaiting=np.array([event.awaits_label for event in events], np.bool_),
+                left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
+                advice=advice,
+            ),
         )
 
     def whole_row(self, envelope: Envelope) -> Row | None:

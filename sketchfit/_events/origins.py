@@ -20,7 +20,7 @@ from sketchfit._values.text import python_values
 EventPosition = dict[str, int | str]
 
 
-class Events(ABC):
+class EventOrigin(ABC):
     """An `Origin` that can fetch many events at once, which is much cheaper for columnar input."""
 
     source: str
@@ -46,7 +46,7 @@ class Events(ABC):
 
 
 @dataclass
-class MessageOrigin(Events):
+class MessageOrigin(EventOrigin):
     source: str
     messages: Messages
 
@@ -67,7 +67,7 @@ class MessageOrigin(Events):
 
 
 @dataclass
-class RecordOrigin(Events):
+class RecordOrigin(EventOrigin):
     """Rows are counted from 1, as lines are."""
 
     source: str

@@ -1,8 +1,11 @@
-"""What a format's parser hands over."""
+"""What a format's parser hands over: the events' fields as columns, and where they came from.
+
+Every array here has one entry for each event. A time is in microseconds, and negative where it is unknown.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._events.origins import Events
+from sketchfit._events.origins import EventOrigin
 from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Mask
 
@@ -18,48 +21,63 @@ UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
 """Whatever fields the events with these faults yielded cannot be trusted."""
 
 
-@dataclass
-class Parsed:
-    """Every array has one entry per event."""
+@dataclass(frozen=True)
+class InputSource:
+    """The file or the partition that all of the events share."""
 
-    columns: Columns
-    origin: Events
-    places: NDArray[np.int64] | NDArray[np.uint64] | None = None
-    """With `source`, the id of a row that has none of its own."""
-    source: str = ""
+    name: str = ""
+    """Together with its place, this is the id of a row that has none of its own."""
+    is_ordered: bool = True
+    """Whether the order in which the events have come means anything."""
+    is_snapshot: bool = False
+    """Whether the file is a table's snapshot."""
+    export: str = ""
+    """What a file shares with the other parts that one job wrote."""
+
+
+@dataclass(frozen=True)
+class MessageMetadata:
+    """What the messages tell beside their events' fields. A file of plain rows has none of it."""
+
     skipped: Mask | None = None
-    times: NDArray[np.int64] | None = None
-    """For events that name no time field; negative where unknown."""
-    event_ids: NDArray[np.uint64] | None = None
-    ops: NDArray[np.int8] | None = None
-    """For a format that has its own way to name operations."""
-    mirrors_table: bool = False
-    """Whether every state of a row comes by, so that an old row which lacks a value was rejected in its time."""
-    key_of: Callable[[int], Any] | None = None
-    """The key of an event's message, as a value or as fields, or None."""
+    """The messages that change nothing."""
     tombstones: Mask | None = None
     """The messages that have no value."""
-    offsets: NDArray[np.int64] | None = None
-    """The events' order in a Kafka partition: see `stamps.py`."""
+    times: NDArray[np.int64] | None = None
+    """The events' times, for a run that names no time field."""
     sent: NDArray[np.int64] | None = None
-    """When the changes were written, by their envelopes or by Kafka; negative where unknown."""
-    is_unordered: bool = False
-    """Whether the order in which they have come means nothing."""
-    is_snapshot: bool = False
-    """Whether its file is a table's snapshot."""
-    export: str = ""
-    """For a file: what it shares with the other parts that one job wrote."""
-    tables: pa.Array | None = None
-    """The name of each change's table."""
-    commits: NDArray[np.int64] | None = None
-    """The times of the commits; negative where unknown."""
-    about: Callable[[Sequence[str]], Columns] | None = None
-    """The named fields of the envelopes."""
-    awaiting: Mask | None = None
-    """The rows of a table whose label is still null."""
-    left_out: Mapping[int, Sequence[str]] | None = None
-    """The fields that an envelope's update lacks, by event."""
-    advice: Mapping[int, str] | None = None
-    """By event, what to do about a missing value, if its format knows the cause."""
-    record_of: Callable[[int], Mapping[str, Any]] | None = None
-    """A whole event, if its format can leave a field out."""
+    """When the changes were written, as their envelopes or Kafka tell it."""
+    keys: Sequence[Any] | None = None
+    """Each message's key, as a value or as fields, or None."""
+    offsets: NDArray[np.int64] | None = None
+    """The events' order in a Kafka partition, as the beginning of their stamps."""
+
+
+@dataclass(frozen=True)
+class EnvelopeMetadata:
+    """What the envelopes of a database's changes tell beside their rows."""
+
+    payloads: Sequence[Any]
+    ops: NDArray[np.int8]
+    event_ids: NDArray[np.uint64]
+    tables: pa.Array
+    commit_times: NDArray[np.int64]
+    awaiting: Mask
+    """The rows whose label is still null."""
+    left_out: Mapping[int, Sequence[str]]
+    """The fields that an update lacks, by event."""
+    advice: Mapping[int, str]
+    """What to do about an event's missing value, where the envelope shows its cause."""
+
+
+@dataclass(frozen=True)
+class Parsed:
+    columns: Columns
+    origin: EventOrigin
+    places: NDArray[np.int64] | NDArray[np.uint64] | None = None
+    """Each event's place in its source, such as its line."""
+    records: Sequence[Mapping[str, Any]] | None = None
+    """The whole events, if their format can leave a field out. Columns do not tell that from a null."""
+    source: InputSource = InputSource()
+    messages: MessageMetadata = MessageMetadata()
+    envelopes: EnvelopeMetadata | None = None

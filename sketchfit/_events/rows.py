@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import parts_of
+from sketchfit._base.messages import Message
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._losses import Loss, loss_kind
@@ -26,6 +27,8 @@ from sketchfit._values.ids import read_ids, read_keys
 from sketchfit._values.labels import ClassReader
 from sketchfit._values.numbers import read_numbers
 from sketchfit._values.times import TimeReader
+
+NO_MESSAGE_TIME = Message("the message has no time: pass {time_field}")
 
 
 def read_rows(

@@ -49,12 +49,25 @@ def parse_json(data: bytes) -> Any:
         raise Fault("bad_json", f"the event is not JSON ({error}){hint}") from None
 
 
-def record_of(event: bytes) -> dict[str, Any]:
-    """No fields, if it is no JSON object."""
+def _record_of(event: bytes) -> dict[str, Any]:
+    """The event's fields, of which it has none unless it is a JSON object."""
     try:
         return record if isinstance(record := parse_json(event), dict) else {}
     except Fault:
         return {}
+
+
+class JsonRecords(Sequence[dict[str, Any]]):
+    """The events as dicts. Each is parsed only when it is asked for."""
+
+    def __init__(self, events: Spans) -> None:
+        self._events = events
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def __getitem__(self, event: Any) -> Any:
+        return _record_of(self._events[event])
 
 
 class JsonParser:
@@ -74,7 +87,7 @@ class JsonParser:
                 columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
                 continue
             # An object where one value belongs may be MongoDB's wrapper of one. That is rare, and is left to Python.
-            records = records or [record_of(event) for event in events]
+            records = records or [_record_of(event) for event in events]
             columns.arrays[name] = column_of([lookup(record, name) for record in records], name, columns.faults)
         return columns
 

@@ -15,7 +15,7 @@ from sketchfit._changes.tables import of_other_tables, tables_of
 from sketchfit._changes.upsert.events import read_upserts
 from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.rows import ids_of, keys_of, read_rows, times_of, without_unused_keys
+from sketchfit._events.rows import NO_MESSAGE_TIME, ids_of, keys_of, read_rows, times_of, without_unused_keys
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -25,15 +25,18 @@ from sketchfit._values.ids import read_ids
 
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
-    columns = parsed.columns
-    ops = read_ops(columns, spec, parsed.is_snapshot) if parsed.ops is None else parsed.ops
-    skipped = np.zeros(columns.size, dtype=np.bool_) if parsed.skipped is None else parsed.skipped
-    if not spec.enveloped and (tables := tables_of(columns, spec)) is not None:
-        parsed, skipped = replace(parsed, tables=tables), skipped | of_other_tables(tables, spec.table, columns.faults)
-    if spec.table and columns.size and not spec.enveloped and parsed.tables is None:
-        columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
+    columns, envelopes, skipped = parsed.columns, parsed.envelopes, parsed.messages.skipped
+    skipped = np.zeros(columns.size, dtype=np.bool_) if skipped is None else skipped
+    if envelopes:
+        ops, tables = envelopes.ops, envelopes.tables
+    else:
+        ops, tables = read_ops(columns, spec, parsed.source.is_snapshot), tables_of(columns, spec)
+        if tables is not None:
+            skipped = skipped | of_other_tables(tables, spec.table, columns.faults)
+        elif spec.table and columns.size:
+            columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
     if spec.upsert:
-        batch, skipped, stored = read_upserts(parsed, ops, skipped, spec)
+        batch, skipped, stored = read_upserts(parsed, ops, skipped, tables, spec)
         faults = [fault for fault in columns.faults if not skipped[fault[0]]]
     else:
         batch, stored = _read_changes(parsed, ops, spec), np.zeros_like(skipped)
@@ -42,8 +45,8 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
         if faults or skipped.any():
             batch = without_unused_keys(batch[~(columns.faults.mask(columns.size) | skipped)[batch.events]])
 
-    if parsed.advice:
-        faults = [_with_advice(*fault, parsed.advice.get(fault[0])) for fault in faults]
+    if envelopes and envelopes.advice:
+        faults = [_with_advice(*fault, envelopes.advice.get(fault[0])) for fault in faults]
     placed = zip(parsed.origin.rejections(faults), _places_of(faults, parsed, spec), strict=True)
     rejections = [replace(rejection, counted_at=place) for rejection, place in placed]
     counts = count_rejected(each for each, fault in zip(rejections, faults, strict=True) if not stored[fault[0]])
@@ -67,11 +70,9 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
         batch = _with_updates(parsed, ops, spec)
     else:
         batch = _read_rows(columns, np.arange(columns.size, dtype=np.int32), ops, parsed, spec)
-    if spec.time_field is None and parsed.times is not None:
-        columns.faults.add_where(
-            parsed.times < 0, "missing_value", Message("the message has no time: pass {time_field}")
-        )
-        batch = replace(batch, times=parsed.times[batch.events])
+    if spec.time_field is None and (times := parsed.messages.times) is not None:
+        columns.faults.add_where(times < 0, "missing_value", NO_MESSAGE_TIME)
+        batch = replace(batch, times=times[batch.events])
     return replace(batch, event_ids=_event_ids(parsed, spec)[batch.events]) if spec.deduplicates else batch
 
 
@@ -103,7 +104,7 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
         part = columns.select(events, prefix)
         parts.append(_read_rows(part, events.astype(np.int32), signs, None if prefix else parsed, spec))
         faults.append(part.faults)
-    if parsed.mirrors_table:
+    if parsed.envelopes:  # every state of a row comes by, so an old row that lacks a value was rejected in its time
         parts[1:] = _without_incomplete(parts[1], parts[2], faults[1], faults[2])
     columns.faults.adopt(faults[0], plain)
     for side, found in zip(SIDES, faults[1:], strict=True):
@@ -135,7 +136,7 @@ def _read_rows(
         else:
             reason = Message("{}, and only inserts work without one: name its id with {id_field}", lack)
             faults.add_where(missing & (signs != INSERT), "missing_id", reason)
-            source = np.repeat(hash_ids(pa.array([placed.source])), len(events))
+            source = np.repeat(hash_ids(pa.array([placed.source.name])), len(events))
             ids = np.where(missing, combine_ids(source, placed.places[events].astype(np.uint64)), ids)
     return read_rows(columns, events, signs, ids, spec)
 
@@ -152,8 +153,8 @@ def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSp
         columns = parsed.columns.select(events[left], prefix)
         times, (codes, keys) = times_of(columns, spec), keys_of(columns, spec)
         unread = columns.faults.mask(columns.size)
-        if times is None and parsed.times is not None:
-            times = parsed.times[events[left]]
+        if times is None and parsed.messages.times is not None:
+            times = parsed.messages.times[events[left]]
             unread |= times < 0
         for row in np.flatnonzero(~unread).tolist():
             key = None if codes is None else keys[codes[row]]
@@ -165,7 +166,7 @@ def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSp
 def _event_ids(parsed: Parsed, spec: EventSpec) -> NDArray[np.uint64]:
     name, columns = spec.event_id_field, parsed.columns
     if name is None:
-        return np.zeros(columns.size, dtype=np.uint64) if parsed.event_ids is None else parsed.event_ids
+        return parsed.envelopes.event_ids if parsed.envelopes else np.zeros(columns.size, dtype=np.uint64)
     ids, missing = read_ids(columns[name], name, columns.faults)
     if (missing & ~columns.faults.mask(columns.size)).any():
         columns.faults.warnings["missing_event_id"] = f"some events have no {name!r}, so their duplicates would count"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from sketchfit._base.errors import InputError
 from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
-from sketchfit._changes.keys import read_key
+from sketchfit._changes.keys import MessageKeys
 from sketchfit._changes.lookout import look_at_json, look_at_records
 from sketchfit._changes.reader import ChangeReader
 from sketchfit._changes.tombstones import TombstoneWatch
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.origins import MessageOrigin
-from sketchfit._events.parsed import Parsed
+from sketchfit._events.parsed import InputSource, MessageMetadata, Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.avro import AvroMessages, Schema
 from sketchfit._formats.framing import without_schema_id
-from sketchfit._formats.json_events import JsonParser, record_of
+from sketchfit._formats.json_events import JsonParser, JsonRecords
 from sketchfit._formats.json_packs import Unpacked, unpack
 from sketchfit._formats.spans import Spans
 from sketchfit._input.assemble import assemble
@@ -31,7 +31,6 @@ from sketchfit._sketch.rows import DELETE
 from sketchfit._values.columns import Columns, from_records
 from sketchfit._values.faults import Fault, Faults
 
-WholeEvents = Callable[[int], Mapping[str, Any]]
 
 
 class MessageDecoder:
@@ -76,13 +75,14 @@ class MessageDecoder:
             assert places is not None
             if messages.numbers is not None:
                 places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
-            columns, whole = (
+            columns, records = (
                 self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
             )
-            parsed = Parsed(columns, origin, places, messages.source, skipped, messages.times, tombstones=absent)
-            parsed.record_of = whole
-        parsed.is_unordered = not is_ordered
-        decoded = assemble(self._with_keys(parsed, messages, messages.keys) if messages.keys else parsed, self._spec)
+            metadata = MessageMetadata(skipped=skipped, tombstones=absent, times=messages.times)
+            parsed = Parsed(columns, origin, places, records, InputSource(messages.source, is_ordered), metadata)
+        if messages.keys:
+            parsed = replace(parsed, messages=self._with_keys(parsed.messages, messages, messages.keys))
+        decoded = assemble(parsed, self._spec)
         if not (self._changes or self._spec.upsert):
             deletes = np.zeros(len(absent), np.bool_)
             deletes[decoded.batch.events[decoded.batch.rows.signs == DELETE]] = True
@@ -100,23 +100,23 @@ class MessageDecoder:
         numbers = np.where(after - first > 1, np.arange(len(owners)) - first + 1, numbers)
         return Unpacked(Spans.of([row for each in rows for row in each]), owners, numbers)
 
-    def _with_keys(self, parsed: Parsed, messages: Messages, keys: Sequence[bytes | None]) -> Parsed:
-        """Of a Kafka partition, whose offsets order the events."""
-        stamps = np.zeros((len(keys), 3), np.int64)
-        stamps[:, 0], stamps[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
-        stamps[:, 2] = 0 if messages.numbers is None else messages.numbers
-        if parsed.times is not None and messages.times is not None:  # a tombstone has no time but the message's
-            parsed.times = np.where(parsed.times < 0, messages.times, parsed.times)
-        if messages.times is not None:
-            own = messages.times if parsed.sent is None else parsed.sent
-            parsed.sent = np.where(own < 0, messages.times, own)
-        return replace(parsed, offsets=stamps, key_of=lambda event: read_key(keys[event], self._spec, self._avro_keys))
+    def _with_keys(self, known: MessageMetadata, messages: Messages, keys: Sequence[bytes | None]) -> MessageMetadata:
+        """Adds each Kafka message's key and offset to its events. The offset orders the events of one partition."""
+        offsets = np.zeros((len(keys), 3), np.int64)
+        offsets[:, 0], offsets[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
+        offsets[:, 2] = 0 if messages.numbers is None else messages.numbers
+        times, sent = known.times, known.sent
+        if (own := messages.times) is not None:  # a tombstone has no time but the message's
+            times = None if times is None else np.where(times < 0, own, times)
+            sent = own if sent is None else np.where(sent < 0, own, sent)
+        decoded = MessageKeys(keys, self._spec, self._avro_keys)
+        return replace(known, times=times, sent=sent, keys=decoded, offsets=offsets)
 
-    def _from_json(self, events: Spans) -> tuple[Columns, WholeEvents]:
+    def _from_json(self, events: Spans) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
         (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
-        return columns, lambda event: record_of(events[event])
+        return columns, JsonRecords(events)
 
-    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> tuple[Columns, WholeEvents]:
+    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
         records, faults, in_json = list[Any](), Faults(), set[int]()
         for event, value in enumerate(values):
             try:
@@ -128,19 +128,30 @@ class MessageDecoder:
             if schema is None:
                 in_json.add(event)
         faults.warnings |= look_at_records(records, self._spec)
-
-        def whole(event: int) -> Mapping[str, Any]:
-            """Only JSON can leave a field out."""
-            record = records[event] if isinstance(records[event], dict) else {}
-            return record if event in in_json else dict.fromkeys(self._spec.event_fields) | record
-
-        return from_records(records, self._spec.event_fields, faults), whole
+        fields = self._spec.event_fields
+        return from_records(records, fields, faults), _AvroRecords(records, in_json, fields)
 
     def _envelope(self, message: bytes) -> Envelope:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
         return _of_avro_schema(schema).around(record) if schema else Envelope(record)
+
+
+@dataclass(frozen=True)
+class _AvroRecords(Sequence[Mapping[str, Any]]):
+    """The records of an Avro topic. A field that one lacks is null, unless the registry says that it is JSON."""
+
+    records: Sequence[Any]
+    in_json: set[int]
+    fields: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __getitem__(self, event: Any) -> Any:
+        record = self.records[event] if isinstance(self.records[event], dict) else {}
+        return record if event in self.in_json else dict.fromkeys(self.fields) | record
 
 
 def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:

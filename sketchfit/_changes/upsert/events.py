@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import joined_key
@@ -35,7 +36,7 @@ from sketchfit._events.batch import EventBatch, Versioning, concatenate
 from sketchfit._events.dialects import FLATTENED, SQL_SERVER_LOG
 from sketchfit._events.names import plain_name
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.rows import ids_of, read_rows, without_unused_keys
+from sketchfit._events.rows import NO_MESSAGE_TIME, ids_of, read_rows, without_unused_keys
 from sketchfit._events.spec import EventSpec, old_id_names
 from sketchfit._formats.json_events import parse_json
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
@@ -62,19 +63,19 @@ class Upserts(NamedTuple):
     """The events that go to the store even if they are rejected. It counts them for as long as they are current."""
 
 
-def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: EventSpec) -> Upserts:
+def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, tables: pa.Array | None, spec: EventSpec) -> Upserts:
     columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
     ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
-    if parsed.tombstones is not None and parsed.key_of:
-        keyed = [event for event in np.flatnonzero(parsed.tombstones).tolist() if parsed.key_of(event) is not None]
+    if (messages := parsed.messages).tombstones is not None and messages.keys:
+        keyed = [event for event in np.flatnonzero(messages.tombstones).tolist() if messages.keys[event] is not None]
         skipped[keyed], ops[keyed], tombstones[keyed] = False, DELETE, True
     faults.add_where(ops == ADD, "bad_op", "with --upsert an event holds the whole row, and cannot add to one")
-    if parsed.record_of and len(amends := np.flatnonzero(ops == AMEND)):
+    if parsed.records and len(amends := np.flatnonzero(ops == AMEND)):
         # Columns do not show an `after` that holds nothing but nulls.
         blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
-        ops[[event for event in blank.tolist() if isinstance(parsed.record_of(event).get("after"), dict)]] = UPDATE
+        ops[[event for event in blank.tolist() if isinstance(parsed.records[event].get("after"), dict)]] = UPDATE
     own = replace(columns, faults=Faults())
-    (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, own.faults, spec)
+    (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, tables, own.faults, spec)
     ops[(ops == RETRACT) & stamped.deletes_first] = DELETE
     _watch_for_swaps(parsed, ops, ids)
     is_unsure = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
@@ -84,10 +85,9 @@ def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, spec: Eve
     addressed[[event for event, code, _ in faults if code in _MEANINGLESS]] = False
     faults.adopt(own.faults, range(columns.size))
 
-    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else parsed.times
+    plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else messages.times
     if sent is not None:
-        reason = Message("the message has no time: pass {time_field}")
-        faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", reason)
+        faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", NO_MESSAGE_TIME)
     removals = [(old_ids != ids, old_ids, VOID), (ops == DELETE, ids, DELETE), (ops == TRUNCATE, ids, CLEAR)]
     puts, partials = [], dict[int, Partial]()
     for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
@@ -171,7 +171,7 @@ def _puts(
     events, columns = events[odd], columns.select(odd)
     values, notes = layout.read(columns, [left_out.get(row, {}) for row in odd.tolist()])
     values[refused[odd]] = np.nan  # nothing tells which of their fields is at fault
-    awaiting = np.zeros(len(odd), np.bool_) if parsed.awaiting is None else parsed.awaiting[events]
+    awaiting = parsed.envelopes.awaiting[events] if parsed.envelopes else np.zeros(len(odd), np.bool_)
     values[awaiting, 0] = AWAITED
     for row, code, reason in columns.faults:
         if not awaiting[row]:
@@ -197,15 +197,13 @@ def _left_out(
     """By place among the `events`. Only JSON and envelopes tell a field that is absent from a null."""
     names = [name for name in layout.fields(columns.given) if name not in columns.constants]
     found: LeftOut = {}
-    if parsed.left_out:
-        found = {
-            row: dict.fromkeys(own, True) for row, e in enumerate(events.tolist()) if (own := parsed.left_out.get(e))
-        }
-    elif parsed.record_of and are_updates.any():
+    if lacking := parsed.envelopes and parsed.envelopes.left_out:
+        found = {row: dict.fromkeys(lacking[each], True) for row, each in enumerate(events.tolist()) if each in lacking}
+    elif parsed.records and are_updates.any():
         are_updates = are_updates & to_mask(parsed.columns[FLATTENED.mark].is_null())[events]  # Debezium sends all
         nulls = {name: to_mask(columns[name].is_null()) for name in names}
         for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
-            sent = _names_in(record := parsed.record_of(int(events[row])))
+            sent = _names_in(record := parsed.records[int(events[row])])
             absent = [name for name in names if nulls[name][row] and not _is_sent(name, prefix, sent)]
             if absent := layout.left_out(absent, functools.partial(_has, record, prefix, columns, row)):
                 found[row] = dict.fromkeys(absent, True)
@@ -270,11 +268,12 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
     before, unknown = ids_of(columns.select(updates, "before."), spec.id_names)
     same = missing[updates] & ~unknown  # an update may leave out the id too
     ids[updates[same]], missing[updates[same]] = before[same], False
-    if parsed.key_of:
-        _compare_keys(ids, np.flatnonzero(~missing)[:1], parsed, spec)
+    if keys := parsed.messages.keys:
+        for first in np.flatnonzero(~missing)[:1].tolist():
+            parsed.columns.faults.warnings |= _about_key(keys[first], ids[first], spec)
         keyed = np.flatnonzero(missing)
-        ids[keyed], missing[keyed] = _ids_of_keys([*map(parsed.key_of, keyed.tolist())], spec)
-    where = " or ".join([listing(spec.id_names)] * bool(spec.id_names) + ["the message's key"] * bool(parsed.key_of))
+        ids[keyed], missing[keyed] = _ids_of_keys([keys[event] for event in keyed.tolist()], spec)
+    where = " or ".join([listing(spec.id_names)] * bool(spec.id_names) + ["the message's key"] * (keys is not None))
     reason = f"--upsert finds no id in {where or 'the event'}: name the row's id with --id_field"
     columns.faults.add_where(missing & (ops != TRUNCATE), "missing_id", reason)
     old_ids = ids.copy()
@@ -308,14 +307,9 @@ def field_of(key: dict[str, Any], name: str) -> Any:
     return lookup(key, name)
 
 
-def _compare_keys(ids: Ids, some: NDArray[np.intp], parsed: Parsed, spec: EventSpec) -> None:
-    for event in some.tolist():
-        if (
-            parsed.key_of
-            and (key := parsed.key_of(event)) is not None
-            and _ids_of_keys([key], spec)[0][0] != ids[event]
-        ):
-            parsed.columns.faults.warnings["key_is_no_id"] = (
-                f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss "
-                "its row: if the keys identify the rows, pass --id_field ''"
-            )
+def _about_key(key: Any, row_id: np.uint64, spec: EventSpec) -> dict[str, str]:
+    """A warning, if a message's key is not the id of its row."""
+    if key is None or _ids_of_keys([key], spec)[0][0] == row_id:
+        return {}
+    doubt = f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss"
+    return {"key_is_no_id": f"{doubt} its row: if the keys identify the rows, pass --id_field ''"}

@@ -14,6 +14,7 @@ Beside its stamp, a version has the time at which it was sent, or 0. That orders
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec, reads_as_0_3, sequence_parts
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
-from sketchfit._values.columns import Columns
+from sketchfit._values.columns import Columns, from_records
 from sketchfit._values.faults import Faults, Mask
 from sketchfit._values.ids import read_ids
 from sketchfit._values.sequences import read_sections, read_sequence
@@ -59,7 +60,7 @@ def table_place(spec: EventSpec) -> int:
     return 1 + 2 * max(len(sequence_parts(spec)), 1)
 
 
-def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec) -> Stamped:
+def read_stamps(parsed: Parsed, ops: NDArray[np.int8], tables: pa.Array | None, faults: Faults, spec: EventSpec) -> Stamped:
     size, at = parsed.columns.size, table_place(spec)
     logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
     ends, is_marked = _snapshot_marks(parsed, spec)
@@ -70,10 +71,10 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
     for log, has, words in found:
         stamps[has, at + 1 : at + 1 + words.shape[1]], deletes_first[has] = words[has], log.deletes_first
         marks[has] = COMMIT_FIELDS * log.commit_fields
-        if log.commit_fields and not parsed.is_unordered:
+        if log.commit_fields and parsed.source.is_ordered:
             marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
-    if parsed.tables is not None:
-        stamps[:, at] = _table_hashes(parsed, spec)
+    if tables is not None:
+        stamps[:, at] = _table_hashes(parsed, tables, spec)
     # Release 0.3 did not always store a row's table.
     marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not reads_as_0_3(spec)))
 
@@ -86,28 +87,37 @@ def read_stamps(parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: Eve
     )
     if spec.sequence_field and not is_position:
         _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
-    elif parsed.offsets is not None and not spec.sequence_field:
-        stamps[:, :LEAST_DEPTH] = parsed.offsets
-    if (
-        parsed.is_unordered
-        and ((stamps[:, 0] == UNORDERED) & ~stamps[:, at + 1 :].any(axis=1) & (ops != SNAPSHOT)).any()
-    ):
+    elif parsed.messages.offsets is not None and not spec.sequence_field:
+        stamps[:, :LEAST_DEPTH] = parsed.messages.offsets
+    if not parsed.source.is_ordered and (_tell_no_order(stamps, at) & (ops != SNAPSHOT)).any():
         cure = Message("pass a {sequence_field} that every change has, such as its time")
         faults.warnings["unordered"] = "Pub/Sub keeps no order, and some changes do not tell theirs: " + cure
     used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
     return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], _times_sent(parsed, spec), marks, deletes_first)
 
 
-def _about(parsed: Parsed, names: list[str]) -> Columns:
-    return parsed.about(names) if parsed.about else parsed.columns
+def _tell_no_order(stamps: Integers, table: int) -> Mask:
+    return (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
 
 
-def _table_hashes(parsed: Parsed, spec: EventSpec) -> Integers:
+def _metadata(parsed: Parsed, paths: Sequence[str]) -> Columns:
+    """Fields about the changes, which a marked row has among its own. Each object of an envelope is visited once."""
+    if parsed.envelopes is None:
+        return parsed.columns
+    payloads, arrays = parsed.envelopes.payloads, dict[str, pa.Array]()
+    for head in dict.fromkeys(path.rpartition(".")[0] for path in paths):
+        objects = [each.get(head) if head and type(each) is dict else each for each in payloads]
+        names = {name: path for path in paths for own, _, name in [path.rpartition(".")] if own == head}
+        found = from_records([each if type(each) is dict else {} for each in objects], names)
+        arrays |= {names[name]: array for name, array in found.arrays.items()}
+    return Columns(len(payloads), arrays)
+
+
+def _table_hashes(parsed: Parsed, tables: pa.Array, spec: EventSpec) -> Integers:
     """Two connectors may read tables of one name, as shards are. Release 0.3 did not tell those apart."""
-    hashes, unnamed = read_ids(parsed.tables, "", Faults())
-    columns = _about(
-        parsed, names := [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
-    )
+    hashes, unnamed = read_ids(tables, "", Faults())
+    names = [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
+    columns = _metadata(parsed, names)
     for name in (name for name in names if name in columns.arrays and not reads_as_0_3(spec)):
         connectors, missing = read_ids(columns[name], "", Faults())
         hashes = np.where(missing, hashes, combine_ids(hashes, connectors))
@@ -117,7 +127,7 @@ def _table_hashes(parsed: Parsed, spec: EventSpec) -> Integers:
 def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
     """The rows that end a table's snapshot, and all that are from a snapshot which marks its end."""
     names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
-    columns, (ends, is_marked) = _about(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
+    columns, (ends, is_marked) = _metadata(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
     for name in columns.given.intersection(names):
         texts = as_text(columns[name], name, Faults())
         ends |= to_mask(pc.is_in(texts, pa.array(SNAPSHOT_ENDS)))
@@ -135,7 +145,7 @@ def _about_snapshots(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mas
 
 def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:
     columns = parsed.columns
-    sent = np.zeros(columns.size, np.int64) if parsed.sent is None else np.maximum(parsed.sent, 0)
+    sent = np.zeros(columns.size, np.int64) if parsed.messages.sent is None else np.maximum(parsed.messages.sent, 0)
     for name in (name for name in reversed(FLATTENED.sent) if name in columns.arrays and not spec.enveloped):
         times = TimeReader("us" if name.endswith("_us") else "ms").read(columns[name], name, Faults())[0]
         sent = np.where(times > 0, times, sent)
@@ -170,11 +180,11 @@ def _positions(
     parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[Log, ...]
 ) -> list[tuple[Log, Mask, Integers]]:
     """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
-    firsts, found = _about(parsed, [log.position[0] for log in logs]), []
+    firsts, found = _metadata(parsed, [log.position[0] for log in logs]), []
     for log in logs:
         if (first := firsts.arrays.get(log.position[0])) is None or first.null_count == len(first):
             continue
-        columns, faults = _about(parsed, [name for name in (*log.position, log.time, log.commit) if name]), Faults()
+        columns, faults = _metadata(parsed, [name for name in (*log.position, log.time, log.commit) if name]), Faults()
         if log.is_row_id:
             ids, missing = read_ids(first, "", faults)
             words = [np.full(len(ids), ROW_IDS), np.zeros(len(ids), np.int64), ids.view(np.int64)]
@@ -196,14 +206,14 @@ def _positions(
 
 def _commit_times(parsed: Parsed, columns: Columns, log: Log) -> Integers:
     """0 where they are not known."""
-    if parsed.commits is not None:
-        return np.maximum(parsed.commits, 0)
+    if parsed.envelopes:
+        return np.maximum(parsed.envelopes.commit_times, 0)
     return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)
 
 
 def _lanes(parsed: Parsed, columns: Columns, log: Log) -> Integers:
-    lanes = np.repeat(hash_ids([f"{log.name}{parsed.export * bool(log.commit)}"]), columns.size)
-    if log.commit and not parsed.export:
+    lanes = np.repeat(hash_ids([f"{log.name}{parsed.source.export * bool(log.commit)}"]), columns.size)
+    if log.commit and not parsed.source.export:
         commits, unknown = read_ids(columns[log.commit], "", Faults())
         return np.where(unknown, 0, combine_ids(lanes, commits).view(np.int64) | 1)
     return lanes.view(np.int64) | 1

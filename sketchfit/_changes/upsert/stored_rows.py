@@ -8,13 +8,13 @@ from typing import Any
 
 from sketchfit._base.times import format_instant
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.origins import EventPosition, Events
+from sketchfit._events.origins import EventPosition, EventOrigin
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.rows import DELETE
 
 
 @dataclass
-class StoredRows(Events):
+class StoredRows(EventOrigin):
     """Each row of the batch is an event."""
 
     batch: EventBatch

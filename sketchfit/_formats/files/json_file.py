@@ -17,7 +17,7 @@ from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import HEAD_BYTES, TextFile, TextOrigin, last_line_end, line_ends
 from sketchfit._formats.json_document import value_ends
-from sketchfit._formats.json_events import JsonParser, parse_json, record_of
+from sketchfit._formats.json_events import JsonParser, JsonRecords, parse_json
 from sketchfit._formats.spans import Spans
 from sketchfit._values.faults import Fault
 
@@ -65,11 +65,9 @@ class JsonFile:
         parser, count = JsonParser(fields), 0
         for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
-            yield Parsed(parser.parse(block.events), block, places, record_of=partial(_record_at, block.events))
+            yield Parsed(parser.parse(block.events), block, places, JsonRecords(block.events))
 
 
-def _record_at(events: Spans, event: int) -> dict[str, Any]:
-    return record_of(events[event])
 
 
 def _record(event: bytes) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.origins import EventPosition, Events
+from sketchfit._events.origins import EventPosition, EventOrigin
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.json_document import value_ends
@@ -39,7 +39,7 @@ _SHOWN_BYTES = 1024
 
 
 @dataclass
-class TextOrigin(Events):
+class TextOrigin(EventOrigin):
     source: str
     events: Spans
     lines: NDArray[np.int64]

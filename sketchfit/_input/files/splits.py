@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from sketchfit._changes.lookout import look_at_columns, look_at_json
 from sketchfit._events.batch import Decoded
-from sketchfit._events.parsed import Parsed
+from sketchfit._events.parsed import InputSource, Parsed
 from sketchfit._events.spec import SIDES, EventSpec
 from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.files.reader import FileRange, Reader
@@ -64,7 +64,8 @@ class Split:
                 columns.arrays[name] = pc.if_else(is_gone, baseline, texts)
         file = self.reader.file
         export = job[0] if (job := _JOB.search(file.path.rpartition("/")[2])) else self.identity
-        return assemble(replace(parsed, source=self.identity, export=export, is_snapshot=file.is_full_load), spec)
+        source = InputSource(self.identity, is_snapshot=file.is_full_load, export=export)
+        return assemble(replace(parsed, source=source), spec)
 
 
 def _is_among(levels: frozenset[str], text: str) -> bool:
