@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from types import MappingProxyType
@@ -16,7 +16,6 @@ from sketchfit._changes.tables import name_fields
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
 from sketchfit._events.spec import EventSpec, reads_as_0_3
 from sketchfit._formats.json_events import parse_json
-from sketchfit._values.columns import Columns, from_records
 from sketchfit._values.faults import Fault, quote
 from sketchfit._values.limits import MAX_EVENT_BYTES
 from sketchfit._values.paths import lookup
@@ -146,8 +145,6 @@ def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, 
         names = DEBEZIUM_POSITION.split()
         return (payload.get("__table"),), tuple(payload.get(f"__{n}", payload.get(f"__source_{n}")) for n in names)
     return _fields(payload, dialect.identity[0]), _fields(payload, dialect.identity[1])
-
-
 
 
 def _is_flattened(payload: dict[str, Any]) -> bool:

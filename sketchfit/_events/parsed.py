@@ -6,7 +6,7 @@ Every array here has one entry for each event. A time is in microseconds, and ne
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,6 @@ class Parsed:
     """Each event's place in its source, such as its line."""
     records: Sequence[Mapping[str, Any]] | None = None
     """The whole events, if their format can leave a field out. Columns do not tell that from a null."""
-    source: InputSource = InputSource()
-    messages: MessageMetadata = MessageMetadata()
+    source: InputSource = field(default_factory=InputSource)
+    messages: MessageMetadata = field(default_factory=MessageMetadata)
     envelopes: EnvelopeMetadata | None = None

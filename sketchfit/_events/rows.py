@@ -22,13 +22,13 @@ from sketchfit._terms.column_fields import ColumnFields
 from sketchfit._terms.factors import own_or, twin_levels
 from sketchfit._terms.sources import Fields, Read
 from sketchfit._values.columns import Columns
-from sketchfit._values.faults import Mask
+from sketchfit._values.faults import Mask, Reason
 from sketchfit._values.ids import read_ids, read_keys
 from sketchfit._values.labels import ClassReader
 from sketchfit._values.numbers import read_numbers
 from sketchfit._values.times import TimeReader
 
-NO_MESSAGE_TIME = Message("the message has no time: pass {time_field}")
+NO_MESSAGE_TIME = Reason("the message has no time", Message(": pass {time_field}"))
 
 
 def read_rows(

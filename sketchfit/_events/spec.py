@@ -21,9 +21,9 @@ from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
 from sketchfit._terms.arithmetic import computed_in
 from sketchfit._terms.encoding import FeatureEncoding
-from sketchfit._terms.expansions import Hashed
+from sketchfit._terms.expansions import Bins, Hashed
 from sketchfit._terms.reading import EARLIER, TermReading
-from sketchfit._terms.syntax import USAGE
+from sketchfit._terms.syntax import USAGE_WITH_KNOTS
 from sketchfit._values.faults import listing
 from sketchfit._values.limits import MAX_FEATURES
 
@@ -297,7 +297,7 @@ class EventSpec:
         if not self.feature_encoding.columns:
             raise OptionError.of("name the features with {features}: only the command, on files, has a default")
         for factor in self.feature_encoding.unfound:
-            usage = USAGE[factor.text.partition("(")[0]].partition(", or")[0]
+            usage = USAGE_WITH_KNOTS["bins" if isinstance(factor, Bins) else "spline"]
             raise OptionError(f"only a run on files can find the knots of {factor.text!r}: write {usage}")
 
     def require_envelope_for_defaults(self) -> None:

@@ -20,18 +20,17 @@ from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._values.columns import Columns
-from sketchfit._values.faults import Faults, listing
+from sketchfit._values.faults import Faults, Reason, listing
 from sketchfit._values.ids import read_ids
 
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     columns, envelopes, skipped = parsed.columns, parsed.envelopes, parsed.messages.skipped
     skipped = np.zeros(columns.size, dtype=np.bool_) if skipped is None else skipped
-    if envelopes:
-        ops, tables = envelopes.ops, envelopes.tables
-    else:
-        ops, tables = read_ops(columns, spec, parsed.source.is_snapshot), tables_of(columns, spec)
-        if tables is not None:
+    ops = envelopes.ops if envelopes else read_ops(columns, spec, parsed.source.is_snapshot)
+    tables = envelopes.tables if envelopes else None
+    if not spec.enveloped:
+        if (tables := tables_of(columns, spec)) is not None:
             skipped = skipped | of_other_tables(tables, spec.table, columns.faults)
         elif spec.table and columns.size:
             columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
@@ -81,13 +80,13 @@ def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: Ev
     if code == "missing_id" and marks:
         reason = f"{listing(marks)} marks a delete, but " + reason
     if code == "missing_value":
-        reason = Message("{}: pass {upsert} if deletes do not hold the row's values", reason.partition(": pass")[0])
+        reason = Reason(Reason.of(reason).finding, Message(": pass {upsert} if deletes do not hold the row's values"))
     return event, code, reason
 
 
 def _with_advice(event: int, code: str, reason: str, advice: str | None) -> tuple[int, str, str]:
     if advice and code == "missing_value":
-        reason = f"{reason.partition(': pass')[0]}, and {advice}"
+        reason = f"{Reason.of(reason).finding}, and {advice}"
     return event, code, reason
 
 

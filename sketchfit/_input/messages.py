@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -30,7 +30,6 @@ from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE
 from sketchfit._values.columns import Columns, from_records
 from sketchfit._values.faults import Fault, Faults
-
 
 
 class MessageDecoder:
@@ -116,7 +115,9 @@ class MessageDecoder:
         (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
         return columns, JsonRecords(events)
 
-    def _from_avro(self, values: Sequence[bytes | None], avro: AvroMessages) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
+    def _from_avro(
+        self, values: Sequence[bytes | None], avro: AvroMessages
+    ) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
         records, faults, in_json = list[Any](), Faults(), set[int]()
         for event, value in enumerate(values):
             try:

@@ -32,13 +32,16 @@ OPERATORS = COMPARISONS | {"+": operator.add, "-": operator.sub, "*": operator.m
 TIME_PARTS = {"hour": range(24), "weekday": range(7), "month": range(1, 13)}
 """Monday is 0."""
 FEWEST_KNOTS = {"bins": 1, "spline": 3}
+USAGE_WITH_KNOTS = {
+    "bins": "bins(NAME,KNOT,...), with knots that ascend",
+    "spline": "spline(NAME,KNOT,KNOT,KNOT,...), with knots that ascend",
+}
 USAGE = {
     "log": "log(NAME)",
     "log1p": "log1p(NAME)",
     "sqrt": "sqrt(NAME)",
     "clip": "clip(NAME,LOW,HIGH)",
-    "bins": "bins(NAME,KNOT,...), with knots that ascend, or bins(NAME,n=COUNT)",
-    "spline": "spline(NAME,KNOT,KNOT,KNOT,...), with knots that ascend, or spline(NAME,n=COUNT)",
+    **{name: f"{usage}, or {name}(NAME,n=COUNT)" for name, usage in USAGE_WITH_KNOTS.items()},
     **{part: f"{part}(NAME)" for part in TIME_PARTS},
 }
 OPENING = re.compile(rf"(?<![\w.])(?:{'|'.join(USAGE)})\(")

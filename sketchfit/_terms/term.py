@@ -17,7 +17,7 @@ from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
 from sketchfit._terms.factors import Doubt, Number, TermFactor, any_of, own_or
 from sketchfit._terms.sources import Fields, Read, SqlFields
 from sketchfit._terms.sql_forms import product_of, sql_number
-from sketchfit._values.faults import Faults, Mask, listing, quote
+from sketchfit._values.faults import Faults, Mask, Reason, Subject, listing, quote
 from sketchfit._values.spelling import admissible
 
 _LEAST_COEFFICIENT = 1e-100  # a smaller one could make a product underflow in PostgreSQL
@@ -135,12 +135,14 @@ class Term:
             rows.faults.add_where(adds & named & ~self._is_given(rows), "bad_op", refusal)
 
     def _lack(self, rows: Fields) -> str:
+        subject = Subject("feature", self.text)
         if self._doubts:
-            return f"{quote(self.text)} is missing as a field, and {self._doubts[0].reason}"
+            return Reason(f"{quote(self.text)} is missing as a field, and {self._doubts[0].reason}", subject=subject)
         absent = [name for name in self.needs({*filter(rows.has, self.fields)}) if not rows.has(name)]
         if absent and absent != [self.text] and any(map(computed_in, self.factors)):  # it may be misspelt
-            return f"{self.text!r} is missing, because there is no {listing(dict.fromkeys(absent))}"
-        return Message("{!r} is missing: pass {missing:zero} to read that as 0", self.text)
+            cause = f"there is no {listing(dict.fromkeys(absent))}"
+            return Reason(f"{self.text!r} is missing, because {cause}", subject=subject)
+        return Reason(f"{self.text!r} is missing", Message(": pass {missing:zero} to read that as 0"), subject)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,10 @@ _STAMPS = {
 }
 
 
+class UnknownSpelling(Fault):
+    """A text is not written like any time, and so may be something else."""
+
+
 def parse_date(text: str) -> dt.date:
     """Reads the spellings that have one meaning. 01/02/2024 has two, and so 13/02/2024 is refused along with it."""
     text = _COMPACT.sub(r"\1:\2:\3", " ".join(text.lower().split()))
@@ -61,7 +65,7 @@ def parse_date(text: str) -> dt.date:
                 raise Fault("bad_time", "which is not a date of the calendar") from None
     if found := _EITHER_ORDER.fullmatch(text):
         raise Fault("ambiguous_time", "whose order of day, month and year is open: pass " + _orders(found))
-    raise Fault("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
+    raise UnknownSpelling("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
 
 
 def strptime(text: str, pattern: str) -> dt.datetime:

@@ -3,11 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.messages import Message
+
 Mask = NDArray[np.bool_]
+
+
+class Subject(NamedTuple):
+    """The part of an event that is at fault."""
+
+    role: Literal["key", "feature"]
+    name: str
+
+
+class Reason(Message):
+    """Why an event is refused, as a text that is made from its facts. Logic reads those, and never the words.
+
+    Args:
+        finding: What was found, such as `'price' is missing`.
+        comment: The rest of the sentence, which explains that or gives advice.
+    """
+
+    finding: str
+    comment: str
+    subject: Subject | None
+
+    def __new__(cls, finding: str, comment: str = "", subject: Subject | None = None) -> Reason:
+        reason = cast(Reason, super().__new__(cls, "{}{}", finding, comment))
+        reason.finding, reason.comment, reason.subject = finding, comment, subject
+        return reason
+
+    @staticmethod
+    def of(text: str) -> Reason:
+        """The facts of any reason. One that is plain text is all finding."""
+        return text if isinstance(text, Reason) else Reason(text)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.finding, self.comment, self.subject
+
+    def __radd__(self, context: str) -> Reason:
+        return Reason(context + self.finding, self.comment, self.subject)
 
 
 class Fault(Exception):

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._sketch.ids import hash_ids
-from sketchfit._values.faults import Faults, Mask, quote
+from sketchfit._values.faults import Faults, Mask, Reason, Subject, quote
 from sketchfit._values.limits import MAX_KEY_BYTES
 from sketchfit._values.text import as_text, by_value, composed, lost_in_float32, present, to_mask
 
@@ -43,9 +43,12 @@ def _may_be_rounded(texts: pa.Array) -> bool:
 def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = False) -> pa.Array:
     """The keys as text, in which an accent is the same however it was composed."""
     texts = as_text(column, name, faults)
-    faults.add_where(~present(texts), "missing_value", f"the key {name!r} is missing")
     too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
-    faults.add_where(too_long, "too_large", f"the key {name!r} is over the limit of {MAX_KEY_BYTES} bytes")
+    for refused, code, state in (
+        (~present(texts), "missing_value", "missing"),
+        (too_long, "too_large", f"over the limit of {MAX_KEY_BYTES} bytes"),
+    ):
+        faults.add_where(refused, code, Reason(f"the key {name!r} is {state}", subject=Subject("key", name)))
     if pa.types.is_integer(column.type):
         return texts
     texts = texts if verbatim else by_value(texts)

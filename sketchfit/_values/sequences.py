@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
+from sketchfit._values.dates import UnknownSpelling
 from sketchfit._values.faults import Fault, Faults, Mask
 from sketchfit._values.spelling import MISSING_MARKS, PLAIN
 from sketchfit._values.text import as_text, parse_distinct, to_mask
@@ -88,7 +89,7 @@ def _parse(text: str, times: TimeReader) -> Pair | None:
             refusal = fault
     if found := _DEBEZIUM.fullmatch(text) or _BINLOG.fullmatch(text):
         return int(found[1] or 0), int(found[2] or 0)
-    if "neither" not in refusal.reason:
+    if not isinstance(refusal, UnknownSpelling):
         raise refusal
     cure = Message("for a time, pass {time_format}; otherwise choose another {sequence_field}, or none")
     raise Fault("bad_time", "which is no number, time or known log position: " + cure)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
-from sketchfit._values.faults import Fault, Faults, Mask, quote
+from sketchfit._values.faults import Fault, Faults, Mask, Reason, quote
 from sketchfit._values.paths import unwrapped
 from sketchfit._values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLOAT, text_of
 
@@ -174,7 +174,7 @@ def parse_distinct(
         try:
             value = parse(text)
         except Fault as fault:
-            refused[code] = (fault.code, f"{name!r} is {quote(text)}, " + fault.reason)
+            refused[code] = (fault.code, Reason(f"{name!r} is {quote(text)}", ", " + fault.reason))
             continue
         if value is None:
             missing[code] = True

@@ -12,6 +12,7 @@ from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.document import listed_counts
+from sketchfit._values.faults import Reason
 
 _RECENT = 1_000  # events
 _FEWEST = 100  # so that one bad event among the first few is not a large share
@@ -57,7 +58,7 @@ class FirstLabels:
         bad = [each for each in decoded.rejections if each.code == "bad_label"]
         self._read, self._bad = self._read + decoded.read - decoded.skipped, self._bad + len(bad)
         if bad and self._bad > _MOST_BAD_LABELS * max(self._read, _FEWEST):
-            example = describe(replace(bad[0], reason=bad[0].reason.partition(", not ")[0]))
+            example = describe(replace(bad[0], reason=Reason.of(bad[0].reason).finding))
             raise OptionError.of(
                 "logistic loss needs a label of two classes, and {:,} of {:,} events have another value ({}): "
                 "to predict a number, pass {loss:squared}; to predict one value, name it with {positive}; "

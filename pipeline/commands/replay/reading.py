@@ -14,7 +14,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._changes.change_file import ChangeFile
 from sketchfit._changes.envelopes import json_envelope
 from sketchfit._events.batch import Decoded, Rejection
-from sketchfit._events.origins import EventPosition, EventOrigin
+from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.rejections import as_bytes, as_messages
 from sketchfit._formats.csv_events import parse_csv

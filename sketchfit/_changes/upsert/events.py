@@ -16,7 +16,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import joined_key
-from sketchfit._base.messages import Message
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.placeholders import placeholders
 from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, Partial, ValueLayout
@@ -63,7 +62,9 @@ class Upserts(NamedTuple):
     """The events that go to the store even if they are rejected. It counts them for as long as they are current."""
 
 
-def read_upserts(parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, tables: pa.Array | None, spec: EventSpec) -> Upserts:
+def read_upserts(
+    parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, tables: pa.Array | None, spec: EventSpec
+) -> Upserts:
     columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
     ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
     if (messages := parsed.messages).tombstones is not None and messages.keys:

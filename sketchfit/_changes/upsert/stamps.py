@@ -60,7 +60,9 @@ def table_place(spec: EventSpec) -> int:
     return 1 + 2 * max(len(sequence_parts(spec)), 1)
 
 
-def read_stamps(parsed: Parsed, ops: NDArray[np.int8], tables: pa.Array | None, faults: Faults, spec: EventSpec) -> Stamped:
+def read_stamps(
+    parsed: Parsed, ops: NDArray[np.int8], tables: pa.Array | None, faults: Faults, spec: EventSpec
+) -> Stamped:
     size, at = parsed.columns.size, table_place(spec)
     logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
     ends, is_marked = _snapshot_marks(parsed, spec)

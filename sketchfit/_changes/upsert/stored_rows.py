@@ -8,7 +8,7 @@ from typing import Any
 
 from sketchfit._base.times import format_instant
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.origins import EventPosition, EventOrigin
+from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.rows import DELETE
 

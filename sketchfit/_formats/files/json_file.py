@@ -7,7 +7,6 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import HEAD_BYTES, TextFile, TextOrigin, last_line_end, line_ends
 from sketchfit._formats.json_document import value_ends
 from sketchfit._formats.json_events import JsonParser, JsonRecords, parse_json
-from sketchfit._formats.spans import Spans
 from sketchfit._values.faults import Fault
 
 _ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{|[^\n]*,\s*\n")
@@ -66,8 +64,6 @@ class JsonFile:
         for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
             yield Parsed(parser.parse(block.events), block, places, JsonRecords(block.events))
-
-
 
 
 def _record(event: bytes) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
-from sketchfit._events.origins import EventPosition, EventOrigin
+from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.json_document import value_ends

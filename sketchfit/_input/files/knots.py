@@ -31,7 +31,7 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
     name, fewest = factor.inner.text, 1 if isinstance(factor, Bins) else 3
     if len(values) < max(fewest, 2):
         cure = "use it as it is, or with --categorical" if len(values) > 1 else "leave it out"
-        raise losses.error(f"{name!r} has too few distinct values for {factor.text}, only {len(values)}: {cure}")
+        raise losses.error(f"{name!r} has too few distinct values for {factor.text}, only {len(values)}", cure)
 
     commonest = counts.argmax()
     tie = f"{counts[commonest] / counts.sum():.0%} of the rows have {values[commonest]:g}"

@@ -20,7 +20,7 @@ from sketchfit._input.files.plan import FilePlan
 from sketchfit._input.files.splits import Split, read_split
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._terms.factors import TermFactor
-from sketchfit._values.faults import Mask, listing
+from sketchfit._values.faults import Mask, Subject, listing
 from sketchfit._values.spelling import MISSING_MARKS, plain_spelling, text_of
 
 MOST_LEVELS = 100
@@ -60,7 +60,7 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     lingering = len(gone) * (is_term or (spec.cumulative and not (spec.upsert and spec.time_field)))
     rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
     if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
-        raise losses.error(_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
+        raise losses.error(*_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
     pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
     note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
     return Levels(levels, frozenset() if rare else gone, note)
@@ -99,7 +99,7 @@ def _count_roughly(
     """
     inserts, deletes, forgotten = Counter[str](), Counter[str](), False
     read = (decoded for split in splits for decoded in read_split(split, spec))
-    for batch in (decoded.batch for decoded in losses.counted(read, f"the key {spec.key_field!r}")):
+    for batch in (decoded.batch for decoded in losses.counted(read, Subject("key", spec.key_field or ""))):
         inserts.update(_by_key(batch, (batch.rows.signs == INSERT) | (batch.rows.signs == PARTIAL)))
         if not (forgotten or spec.upsert):
             deletes.update(_by_key(batch, batch.rows.signs == DELETE))
@@ -121,12 +121,14 @@ def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int)
             rows = Counter(_by_key(decoded.batch, decoded.batch.rows.signs == INSERT))
         if max(rows.values(), default=0) >= least_rows:
             return
-    raise InputError(_too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True))
+    complaint, cure = _too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True)
+    raise InputError(f"{complaint}: {cure}")
 
 
-def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> str:
+def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> tuple[str, str]:
+    """The complaint about a column with too few common levels, and its cure."""
     cure = "lower --min_level_rows, list its levels, or use --hashed" if has_rare else "leave it out"
-    return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}: {cure}"
+    return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}", cure
 
 
 def _pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:

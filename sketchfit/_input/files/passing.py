@@ -15,6 +15,7 @@ from sketchfit._input.files.splits import Split, read_split
 from sketchfit._sketch.rows import Rows
 from sketchfit._terms.arithmetic import computed_in
 from sketchfit._terms.factors import TermFactor
+from sketchfit._values.faults import Reason, Subject
 
 Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
 """Turns what `--upsert` reads into its deletes and inserts."""
@@ -28,26 +29,28 @@ class Losses:
     rejected: int = 0
     first: Rejection | None = None
 
-    def counted(self, read: Iterable[Decoded], but_for: str | None = None) -> Iterator[Decoded]:
-        """Counts them on their way. `but_for` is a reason that only this pass has, and that the run would not."""
+    def counted(self, read: Iterable[Decoded], but_for: Subject | None = None) -> Iterator[Decoded]:
+        """Counts the events on their way. `but_for` is a field that only this pass requires, and the run does not."""
         for decoded in read:
-            rejections = [each for each in decoded.rejections if not but_for or but_for not in each.reason]
+            rejections = [
+                each for each in decoded.rejections if not but_for or Reason.of(each.reason).subject != but_for
+            ]
             self.read += decoded.read - decoded.skipped
             self.rejected += len(rejections)
             self.first = self.first or next(iter(rejections), None)
             yield decoded
 
-    def error(self, complaint: str) -> InputError:
+    def error(self, complaint: str, cure: str) -> InputError:
         """The complaint of a pass that has found too little, with what was rejected."""
         if self.first is None:
-            return InputError(complaint)
+            return InputError(f"{complaint}: {cure}")
         example = f"One of them: {describe(self.first)}"
         if self.rejected == self.read:
             return InputError(f"no usable event in the input ({self.rejected:,} are rejected). {example}")
         lost = f"{self.rejected:,} of {self.read:,} events are rejected"
         if 2 * self.rejected > self.read:
-            return InputError(f"{lost}, and in the rest {complaint.rpartition(': ')[0]}. {example}")
-        return InputError(f"{complaint}. Besides, {lost}. {example}")
+            return InputError(f"{lost}, and in the rest {complaint}. {example}")
+        return InputError(f"{complaint}: {cure}. Besides, {lost}. {example}")
 
 
 def splits_for(plan: FilePlan, spec: EventSpec) -> list[Split]:
@@ -63,5 +66,5 @@ def values_of(plan: FilePlan, number: TermFactor, resolve: Resolve, losses: Loss
     term = number.text if is_bare else f"({number.text})"  # as a feature, `a*b>1` would be a product
     spec = replace(plan.spec, features=[term], categorical=(), hashed=(), missing="reject")
     whole = (decoded for split in splits_for(plan, spec) for decoded in read_split(split, spec))
-    read = losses.counted(whole, f"{term!r} is missing" if plan.spec.missing != "reject" else None)
+    read = losses.counted(whole, Subject("feature", term) if plan.spec.missing != "reject" else None)
     return (decoded.batch.rows for decoded in (resolve(read, spec) if spec.upsert else read))
