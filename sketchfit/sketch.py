@@ -22,7 +22,7 @@ from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.own_ids import IdLedger, own_ids
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, shape_for, spec_with
 from sketchfit._input.assemble import assemble
 from sketchfit._losses import LOSSES
 from sketchfit._pilots.given import in_order_of, require_alike
@@ -217,32 +217,16 @@ class Sketch:
         encoding = encoding_of(json.loads(sums.shape.encoding or "null"), sums.shape.features, reading_of(stored.about))
         if negative is None and encoding.positive is not None:
             negative = ((read_settings(Folder(stored.run)) or {}) | stored.about).get("negative")
-        options, clock = stored.about.get("options"), encoding.clock
-        empty = Sketch(["x"])
-        empty._options, empty._spec = (
-            options,
-            EventSpec(
-                label=encoding.label,
-                features=encoding.columns,
-                logistic=sums.shape.logistic,
-                loss=options and options.get("loss"),
-                id_field=_listed(id_field),
-                weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
-                exposure_field=encoding.exposure,
-                offset_field=encoding.offset,
-                op_field="",
-                positive=encoding.positive,
-                negative=negative,
-                missing=encoding.missing,
-                categorical=encoding.levels,
-                hashed=encoding.widths,
-                knots=encoding.knots,
-                verbatim=not encoding.by_value,
-                time_unit=clock.get("unit", "auto"),
-                time_format=clock.get("format"),
-                timezone=clock.get("timezone", "UTC"),
-                _reading=encoding.reading,
-            ),
+        options, empty = stored.about.get("options"), Sketch(["x"])
+        empty._options = options
+        empty._spec = spec_with(
+            encoding,
+            logistic=sums.shape.logistic,
+            loss=options and options.get("loss"),
+            id_field=_listed(id_field),
+            weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
+            op_field="",
+            negative=negative,
         )
         if "own_ids" in stored.about and (kept := sums.kept_changes()):
             empty._ledger = IdLedger.from_stored(stored.about["own_ids"], kept)

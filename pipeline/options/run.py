@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pipeline.options.config import flags_from_toml
 from pipeline.options.events import add_input_arguments
 from pipeline.options.model import add_fit_arguments, add_sketch_arguments
-from pipeline.options.parser import PROGRAM, Parser
-from pipeline.options.typed import RunOptions, run_options
+from pipeline.options.parser import PROGRAM, Parser, add_flags
+from pipeline.options.typed import DATAFLOW, STREAMS, RunOptions, run_options
 from sketchfit import __version__
+from sketchfit._base.options import declarations
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
@@ -59,19 +60,8 @@ def make_parser(program: str = PROGRAM) -> Parser:
 
 
 def _add_run_arguments(group: argparse._ActionsContainer) -> None:
-    add, switch = group.add_argument, argparse.BooleanOptionalAction
-    add("--input", metavar="SOURCE", help="a file, glob or folder, kafka://HOST:PORT/TOPIC or pubsub://SUBSCRIPTION")
-    add("--output", metavar="DIR", default="output", help="where snapshots go (default: output)")
-    add("--config", metavar="FILE", help="read options from a TOML file")
-    add("--overwrite", action="store_true", help="first delete what an earlier run left in DIR")
-    add("--save_sketch", action=switch, default=False, help="also write sketch.avro")
-    add("--save_avro", action=switch, default=False, help="also write each snapshot as model.avro")
-    add("--publish_to", metavar="TOPIC", help="also send each snapshot to a kafka:// or pubsub:// topic")
-    add("--memory", metavar="SIZE", default="600MB", help="for a local run's sums; more go to disk (default: 600MB)")
-    add("--max_rejected_share", metavar="X", type=float, help="stop if a larger share of events is rejected, as 0.1")
-    add("--metrics_port", metavar="[HOST:]PORT", help="serve /metrics and /healthz, on loopback unless HOST is given")
-    add("--log_format", choices=("text", "json"), default="text", help="of the log on standard error (default: text)")
-    add("--verbose", action="store_true", help="show Beam's log, and tracebacks")
+    add_flags(group, declarations(RunOptions))
+    add = group.add_argument
     add("--help", "-h", action="store_true", help="the main options")
     add("--help_all", action="store_true", help="all options")
     add("--version", action="version", version=f"sketchfit {__version__}", help="the release's number")
@@ -94,11 +84,6 @@ def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
     add("--retain", metavar="TIME", help="how long after its last change a window can be amended (default: 90d)")
     add("--erase_within", metavar="TIME", help="how soon a deleted row's values leave the output folder (default: 1h)")
     add("--duplicate_horizon", metavar="TIME", help="how long ids are remembered (default: 10m)")
-    add("--start", choices=("earliest", "latest"), default="earliest", help="of a first run on Kafka")
-    add("--group", metavar="NAME", help="the Kafka group that shows the lag (default: from DIR)")
-    add("--kafka_config", metavar="FILE", help="client settings, such as SASL and TLS")
-    add("--accept_gaps", action="store_true", help="go on without events that are lost, and mark the snapshots")
-    add("--fanout", metavar="N", type=int, help="on a cluster, shares of one key (default: 4 for each worker)")
+    add_flags(group, declarations(RunOptions), STREAMS)
     add("--grace", metavar="TIME", help="on a cluster, how long a final window's state stays (default: 20s)")
-    add("--time_attribute", metavar="NAME", help="on Dataflow, the Pub/Sub attribute with the event's time")
-    add("--id_attribute", metavar="NAME", help="on Dataflow, the Pub/Sub attribute that duplicates share")
+    add_flags(group, declarations(RunOptions), DATAFLOW)

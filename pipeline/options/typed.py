@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pipeline.options.events import spec_from, unlisted_categories
 from pipeline.options.model import given_fit_options, size_settings
 from sketchfit._base.errors import InputError
 from sketchfit._base.limits import MOST_PASSES
+from sketchfit._base.options import option
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import EventSpec
@@ -21,33 +23,51 @@ DEMO = "the demo"
 _DEMO_OPTIONS = {"features": "dep_delay,distance,air_time,dep_hour", "time_field": "ts", "window": "14d"}
 _MAX_PASSES = 10
 
+STREAMS, DATAFLOW = "streams", "dataflow"
+"""Sections of the flags."""
+_of_streams, _of_dataflow = partial(option, section=STREAMS), partial(option, None, section=DATAFLOW)
+
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(RunRecord):
     """The record that the run stores, and what matters only while it runs. The fields are named like flags."""
 
-    input: str
+    input: str = option(
+        metavar="SOURCE", help="a file, glob or folder, kafka://HOST:PORT/TOPIC or pubsub://SUBSCRIPTION"
+    )
     spec: EventSpec
     in_weeks: bool
     """Whether `--window` was typed so, which suggests that Mondays were meant."""
-    output: str
-    overwrite: bool
-    save_sketch: bool
-    save_avro: bool
-    publish_to: str | None
-    memory: int
-    max_rejected_share: float | None
     min_level_rows: int
-    metrics_port: str | None
-    log_format: str
-    verbose: bool
-    start: str
-    group: str | None
-    kafka_config: str | None
-    accept_gaps: bool
-    fanout: int | None
-    time_attribute: str | None
-    id_attribute: str | None
+    output: str = option("output", "DIR", "where snapshots go")
+    config: str | None = option(None, "FILE", "read options from a TOML file")
+    overwrite: bool = option(False, help="first delete what an earlier run left in DIR")
+    save_sketch: bool = option(False, help="also write sketch.avro", negatable=True)
+    save_avro: bool = option(False, help="also write each snapshot as model.avro", negatable=True)
+    publish_to: str | None = option(None, "TOPIC", "also send each snapshot to a kafka:// or pubsub:// topic")
+    memory: int = option(600 * 10**6, "SIZE", "for a local run's sums; more go to disk", default_note="default: 600MB")
+    max_rejected_share: float | None = option(
+        None, "X", "stop if a larger share of events is rejected, as 0.1", type=float
+    )
+    metrics_port: str | None = option(
+        None, "[HOST:]PORT", "serve /metrics and /healthz, on loopback unless HOST is given"
+    )
+    log_format: str = option("text", help="of the log on standard error", choices=("text", "json"))
+    verbose: bool = option(False, help="show Beam's log, and tracebacks")
+
+    start: str = _of_streams(
+        "earliest", help="of a first run on Kafka", default_note="", choices=("earliest", "latest")
+    )
+    group: str | None = _of_streams(
+        None, "NAME", "the Kafka group that shows the lag", default_note="default: from DIR"
+    )
+    kafka_config: str | None = _of_streams(None, "FILE", "client settings, such as SASL and TLS")
+    accept_gaps: bool = _of_streams(False, help="go on without events that are lost, and mark the snapshots")
+    fanout: int | None = _of_streams(
+        None, "N", "on a cluster, shares of one key", default_note="default: 4 for each worker", type=int
+    )
+    time_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute with the event's time")
+    id_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute that duplicates share")
 
     def __post_init__(self) -> None:
         if not 0 <= (self.max_rejected_share or 0) <= 1:
@@ -85,7 +105,7 @@ def run_options(args: argparse.Namespace) -> RunOptions:
         "found_levels": unlisted_categories(args),
         "streaming": (streaming := args.input.startswith(("kafka://", "pubsub://"))),
         "timing": Timing.parse(vars(args)),
-        "memory": parse_bytes(args.memory, "--memory"),
+        "memory": parse_bytes(args.memory, "--memory") if isinstance(args.memory, str) else args.memory,
     }
     needs_pilots = args.precise and needs_pilot(fit)
     parsed["passes"] = args.passes if args.passes is not None else MOST_PASSES if needs_pilots and not streaming else 1

@@ -2,63 +2,56 @@
 
 from __future__ import annotations
 
-import codecs
-import math
 import warnings
-from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import Any
-from urllib.parse import urlsplit
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
-from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import ModelWarning, OptionError
-from sketchfit._base.feature_names import OFFSET, parts_of
-from sketchfit._base.messages import Option
+from sketchfit._base.feature_names import parts_of
+from sketchfit._base.options import declarations, option
+from sketchfit._events import forms
+from sketchfit._events.checks import check_spec
 from sketchfit._events.dialects import ABOUT_ORDER, BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS
 from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
 from sketchfit._terms.arithmetic import computed_in
 from sketchfit._terms.encoding import FeatureEncoding
-from sketchfit._terms.expansions import Bins, Hashed
+from sketchfit._terms.expansions import Bins
 from sketchfit._terms.reading import EARLIER, TermReading
 from sketchfit._terms.syntax import USAGE_WITH_KNOTS
-from sketchfit._values.faults import listing
-from sketchfit._values.limits import MAX_FEATURES
 
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
-QUOTINGS = ("auto", "double", "backslash", "single", "none")
-TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
-MISSING = ("reject", "zero", "indicator")
-DECIMALS = ("auto", "point", "comma")
+_QUOTINGS = ("auto", "double", "backslash", "single", "none")
+_TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
 SIZES = ("buckets", "copies", "level_ratio", "seed")
 """The arguments of a `Shape` that do not follow from the events."""
 DEFAULT_ID = "id"
 ID_NOTE = f"Taking {DEFAULT_ID!r} as each row's own id, where there is one (--id_field '' if rows can share it)."
 SIDES = ("before", "after")
 
-_CHOICES = {
-    "format": FORMATS,
-    "time_unit": TIME_UNITS,
-    "missing": MISSING,
-    "decimal": DECIMALS,
-    "quoting": QUOTINGS,
+SPELLING, SCHEMA = "spelling", "schema"
+"""The sections of the flags that say how a file is written, and of those that supply what a schema would tell."""
+
+# The option for each field of a `FeatureEncoding` that is one as it stands, and for each argument of its clock.
+_ENCODED = {
+    "label": "label",
+    "missing": "missing",
+    "positive": "positive",
+    "weight": "weight_field",
+    "exposure": "exposure_field",
+    "offset": "offset_field",
 }
-_OPTIONAL_FIELDS = (
-    "time_field",
-    "key_field",
-    "event_id_field",
-    "weight_field",
-    "sequence_field",
-    "delete_when",
-    "exposure_field",
-    "offset_field",
-    "table",
-)
-# Where a schema is found does not change what its messages mean, and the loss is among the fit's settings.
-# `run.json` has the reading beside the settings.
-_NOT_SETTINGS = ("schema_registry", "schema_registry_config", "avro_schema", "loss", "_reading")
+_CLOCK = {"unit": "time_unit", "format": "time_format", "timezone": "timezone"}
+
+_Value = TypeVar("_Value")
+ByName = Mapping[str, _Value] | Sequence[tuple[str, _Value]]
+
+_optional = partial(option, None, form=forms.OPTIONAL)
+_spelling = partial(option, section=SPELLING)
+# Where a schema is found does not change what its messages mean.
+_schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,90 +67,91 @@ class EventSpec:
         ('price', 'shop=app')
     """
 
-    label: str
-    features: Sequence[str] = ()
-    """Empty stands for a file's other numeric columns, which `plan_files` fills in."""
+    label: str = option(metavar="NAME", help="the column to predict, or a term such as 'delay>15'")
+    features: Sequence[str] = option(
+        (),
+        "A,B",
+        "columns, or terms such as log(A/B+1) and A*B",
+        default_note="default for files: the other numeric columns",
+        form=forms.TERMS,
+    )
     logistic: bool = True
-    loss: str | None = None
+    loss: str | None = option(None, is_setting=False)  # it is among the fit's settings
     """Settles `logistic`, and has the labels rejected that the loss does not take, such as a negative count."""
-    id_field: str | Sequence[str] = ()
-    """By default `id` in the events that have one, and their place in the source in the others. `""` is for no id."""
-    time_field: str | None = None
-    key_field: str | None = None
-    """One field, or several with commas between them."""
-    event_id_field: str | None = None
-    weight_field: str | None = None
-    exposure_field: str | None = None
-    offset_field: str | None = None
-    op_field: str = "op"
-    format: str = "auto"
+    id_field: str | Sequence[str] = option(
+        (), "A[,B]", "what identifies a row", default_note="default: id, if present; '' for nothing", form=forms.NAMES
+    )
+    time_field: str | None = _optional("NAME", "the row's time")
+    key_field: str | None = _optional("A[,B]", "fit one model for each value")
+    event_id_field: str | None = _optional("NAME", "events that share it count once", listed_after="offset_field")
+    weight_field: str | None = _optional("NAME", "the row's weight")
+    exposure_field: str | None = _optional("NAME", "its logarithm is added to the linear prediction")
+    offset_field: str | None = _optional("NAME", "is added to the linear prediction")
+    op_field: str = option("op", "NAME", "holds insert, delete, update or add")
+    format: str = _spelling("auto", "NAME", ", ".join(FORMATS), choices=FORMATS)
     cumulative: bool = False
-    delete_when: str | None = None
-    upsert: bool = False
-    """Only for the command, because a PCollection has no order."""
-    sequence_field: str | None = None
-    """One field, or several with commas between them."""
-    table: str | None = None
+    delete_when: str | None = _optional("NAME[=VALUE]", "events in which this is set, or has this value, are deletes")
+    upsert: bool = option(False, help="an event replaces the row with its id; a delete needs only the id")
+    """Only the command takes it, because a PCollection has no order."""
+    sequence_field: str | None = _optional(
+        "A[,B]", "with --upsert, the highest wins", default_note="default: the source's own order"
+    )
+    table: str | None = _optional("NAME[,NAME]", "read only this table's changes, where the input holds several")
 
-    positive: str | None = None
-    negative: str | None = None
-    missing: str = "reject"
-    categorical: Mapping[str, Sequence[str]] | Sequence[tuple[str, Sequence[str]]] = ()
-    """Each column's levels. The first is the baseline, which gets no coefficient. `"*"` takes all other values."""
-    hashed: Mapping[str, int] | Sequence[tuple[str, int]] = ()
-    """Each column's width."""
-    knots: Mapping[str, Sequence[float]] | Sequence[tuple[str, Sequence[float]]] = ()
-    """For each term that states none, such as `spline(age)`. The command finds them in its files."""
-    verbatim: bool = False
+    positive: str | None = option(None, "VALUE", "the label's positive class", form=forms.CLASS)
+    negative: str | None = option(None, "VALUE", "its negative class, or * for all others", form=forms.CLASS)
+    missing: str = option("reject", help="events that lack a feature", choices=("reject", "zero", "indicator"))
+    categorical: ByName[Sequence[str]] = option(
+        (), "NAME[=A,B]", "its levels, baseline first, or those in the files; repeatable", form=forms.LEVELS_BY_NAME
+    )
+    """The baseline gets no coefficient. The level `"*"` takes all other values."""
+    hashed: ByName[int] = option(
+        (), "NAME=WIDTH", "hash a column into WIDTH features; repeatable", form=forms.COUNTS_BY_NAME
+    )
+    knots: ByName[Sequence[float]] = option((), form=forms.NUMBERS_BY_NAME)
+    """The knots of each term that states none, such as `spline(age)`. The command finds them in its files."""
+    verbatim: bool = option(False, help="keep 1.0 apart from 1 in keys and hashed columns")
 
-    time_unit: str = "auto"
-    time_format: str | None = None
-    timezone: str = "UTC"
+    time_unit: str = _spelling(
+        "auto", "UNIT", "of epoch times: d, s, ms, us, ns; or excel", choices=_TIME_UNITS, form=forms.UNIT
+    )
+    time_format: str | None = _spelling(None, "PATTERN", "for other dates, such as %%d/%%m/%%Y")
+    timezone: str = _spelling("UTC", "ZONE", "of times that name none")
     date_timezone: str | None = None
     """Where a date without a clock is that day, if not in `timezone`. The command and `SketchWindows` see to it."""
-    decimal: str = "auto"
-    delimiter: str | None = None
-    charset: str | None = None
-    quoting: str = "auto"
-    header: Sequence[str] = ()
+    decimal: str = _spelling(
+        "auto", "MARK", "point or comma", default_note="default: detected", choices=("auto", "point", "comma")
+    )
+    delimiter: str | None = _spelling(
+        None, "CHAR", "of CSV files", default_note="default: detected", form=forms.DELIMITER
+    )
+    charset: str | None = _spelling(None, "NAME", "of text files, such as cp1252", default_note="default: Unicode")
+    quoting: str = _spelling("auto", "WAY", f"of CSV: {', '.join(_QUOTINGS)}", choices=_QUOTINGS)
+    header: Sequence[str] = _spelling((), "A,B", "the columns of CSV files that have no header", form=forms.NAMES)
 
-    avro_schema: str | None = None
+    avro_schema: str | None = _schema_source("FILE", "the schema of plain Avro messages", form=forms.FILE_TEXT)
     """The schema's JSON text, so that workers need no file."""
-    schema_registry: str | None = None
-    schema_registry_config: str | None = None
-    """The path of the file that holds the registry's credentials. It is read where messages are decoded."""
-    decimal_scale: Mapping[str, int] | Sequence[tuple[str, int]] = ()
-    """The scale of Debezium's binary decimals, for messages that carry no schema."""
-    default_value: Mapping[str, str] | Sequence[tuple[str, str]] = ()
-    """For the rows of a database's table that are older than the column."""
+    schema_registry: str | None = _schema_source("URL", "for Avro in Confluent's wire format")
+    schema_registry_config: str | None = _schema_source("FILE", "the registry client's settings and credentials")
+    """The path of a file, which is read where messages are decoded."""
+    decimal_scale: ByName[int] = option(
+        (), "NAME=N", "for Debezium decimals without schema; repeatable", form=forms.COUNTS_BY_NAME, section=SCHEMA
+    )
+    default_value: ByName[str] = option(
+        (), "NAME=X", "for a table's rows that lack a column; repeatable", form=forms.TEXTS_BY_NAME, section=SCHEMA
+    )
 
     _reading: TermReading | None = field(default=None, repr=False)
     """How terms are read. It is None in a user's own call, which gets the warnings about its terms."""
 
     def __post_init__(self) -> None:
-        frozen = {
-            "features": _names(self.features),
-            "id_field": _names(self.id_field),
-            "categorical": tuple((name, tuple(map(str, levels))) for name, levels in dict(self.categorical).items()),
-            "knots": tuple((name, tuple(map(float, knots))) for name, knots in dict(self.knots).items()),
-            "logistic": self.logistic if self.loss is None else loss_kind(self.loss).has_classes,
-            "hashed": tuple(dict(self.hashed).items()),
-            "header": _names(self.header),
-            "default_value": tuple(dict(self.default_value).items()),
-            "decimal_scale": tuple(dict(self.decimal_scale).items()),
-            **{name: getattr(self, name) or None for name in _OPTIONAL_FIELDS},
-            "time_unit": self.time_unit or "auto",
-            "delimiter": "\t" if self.delimiter in ("tab", "\\t") else self.delimiter,
-            "positive": None if self.positive is None else str(self.positive),
-            "negative": None if self.negative is None else str(self.negative),
-        }
         is_users = self._reading is None
-        for name, value in frozen.items():
-            object.__setattr__(self, name, value)
+        for each in _OPTIONS:
+            object.__setattr__(self, each.name, each.form.frozen(getattr(self, each.name)))
+        if self.loss is not None:
+            object.__setattr__(self, "logistic", loss_kind(self.loss).has_classes)
         object.__setattr__(self, "_reading", self._sparing_marks(self._reading or TermReading()))
-        self._check_columns()
-        self._check_spellings()
-        self._check_changes()
+        check_spec(self, _OPTIONS)
         encoding = self.feature_encoding
         for message in (*encoding.advice_on_terms(), *encoding.advice_on_names()) if is_users else ():
             warnings.warn(message, ModelWarning, stacklevel=3)
@@ -183,18 +177,14 @@ class EventSpec:
             columns=tuple(dict.fromkeys([*self.features, *levels, *widths])),
             levels={name: tuple(values) for name, values in levels.items()},
             widths=widths,
-            missing=self.missing,
-            label=self.label,
-            positive=self.positive,
-            weight=self.weight_field,
             by_value=bool(widths) and not self.verbatim,
             knots=dict(self.knots),
-            exposure=self.exposure_field,
-            offset=self.offset_field,
             reading=reading,
+            **{own: getattr(self, name) for own, name in _ENCODED.items()},
         )
-        clock = {"unit": self.time_unit, "format": self.time_format, "timezone": self.timezone}
-        clock = {name: value for name, value in clock.items() if value not in ("auto", None, "UTC")}
+        clock = {
+            own: value for own, name in _CLOCK.items() if (value := getattr(self, name)) not in ("auto", None, "UTC")
+        }
         return replace(encoding, clock=clock) if any(each.is_of_time for each in encoding.factors) else encoding
 
     @property
@@ -280,16 +270,10 @@ class EventSpec:
 
     def settings(self) -> dict[str, Any]:
         """What changes results, as JSON values."""
-        chosen = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_SETTINGS}
+        chosen = {each.name: each.form.as_json(getattr(self, each.name)) for each in _OPTIONS if each.is_setting}
         return chosen | {
             "features": list(self.feature_encoding.columns),
             "id_field": [] if self.id_field == (DEFAULT_ID,) else list(self.id_field),
-            "categorical": {name: list(levels) for name, levels in dict(self.categorical).items()},
-            "hashed": dict(self.hashed),
-            "knots": {name: list(knots) for name, knots in dict(self.knots).items()},
-            "decimal_scale": dict(self.decimal_scale),
-            "default_value": dict(self.default_value),
-            "header": list(self.header),
         }
 
     def require_features(self) -> None:
@@ -307,78 +291,23 @@ class EventSpec:
                 "{default_value} is for a database's changes, in a {format} of {}", ", ".join(ENVELOPES)
             )
 
-    def _check_columns(self) -> None:
-        if not self.label:
-            raise OptionError.of("name the column to predict with {label}")
-        for option, names in (("features", self.features), ("id_field", self.id_names)):
-            if not all(names):
-                raise OptionError.of("{} holds an empty name", Option(option))
-            _refuse_repeats(names, "{} repeats", Option(option))
-        levels, widths = dict(self.categorical), dict(self.hashed)
-        _refuse_repeats([*levels, *widths], "{categorical} and {hashed} both name")
-        for name, values in levels.items():
-            if len(values) < 2 or not all(values):
-                raise OptionError.of("{categorical} needs two or more levels for {!r}, none of them empty", name)
-            _refuse_repeats(values, "{categorical}, for {!r}, repeats", name)
-        for name, width in widths.items():
-            if not isinstance(width, int) or not 2 <= width <= MAX_FEATURES:
-                raise OptionError.of(
-                    "{hashed} needs a width from 2 to {} for {!r}, not {!r}", MAX_FEATURES, name, width
-                )
-        for term in self.feature_encoding.terms:
-            if len(term.factors) > 1 and any(isinstance(factor, Hashed) for factor in term.factors):
-                raise OptionError.of(
-                    "{!r} is a product of a hashed column: list its levels with {categorical}", term.text
-                )
-            if math.prod(len(factor.names) for factor in term.factors) > MAX_FEATURES:
-                raise OptionError(f"{term.text!r} makes more features than the limit of {MAX_FEATURES}")
-        if OFFSET in self.features:
-            raise OptionError.of("{!r} is the name of the offset's own column: rename it", OFFSET)
-        if self.label in self.feature_encoding.fields:
-            raise OptionError(f"the label {self.label!r} cannot be a feature too")
-        if self.op_field in self.row_fields:
-            raise OptionError.of(
-                "{!r} names each event's operation: pass {op_field:''} to read it as data", self.op_field
-            )
-        if len(self.feature_names) > MAX_FEATURES:
-            raise OptionError(f"{len(self.feature_names)} features are over the limit of {MAX_FEATURES}")
-        _refuse_repeats(self.feature_names, "two features would both be named")
 
-    def _check_spellings(self) -> None:
-        for option, choices in _CHOICES.items():
-            if getattr(self, option) not in choices:
-                raise OptionError.of(
-                    "{} must be one of {}, not {!r}", Option(option), ", ".join(choices), getattr(self, option)
-                )
-        if self.positive is not None and not self.logistic:
-            raise OptionError.of(
-                "{positive} names a class, so it needs {}", Option("loss", "logistic", "logistic=True")
-            )
-        if self.negative is not None and self.positive in (None, self.negative):
-            raise OptionError.of("{negative} needs a {positive} that differs from it")
-        if self.delimiter is not None and not _is_delimiter(self.delimiter):
-            raise OptionError.of("{delimiter} must be one ASCII character, or 'tab', not {!r}", self.delimiter)
-        if self.charset is not None:
-            try:
-                "".encode(codecs.lookup(self.charset).name)
-            except LookupError:
-                raise OptionError.of("{charset} {!r} is unknown: try utf-8, cp1252 or utf-16", self.charset) from None
-        zone_named(self.timezone)
-        zone_named(self.date_timezone or "UTC", "date_timezone")
-        if self.schema_registry is not None:
-            _check_registry(self.schema_registry)
+_OPTIONS = declarations(EventSpec)
 
-    def _check_changes(self) -> None:
-        if self.enveloped and self.event_id_field:
-            raise OptionError.of("a database's changes are told apart by their source position: drop {event_id_field}")
-        if self.upsert and self.event_id_field:
-            raise OptionError.of(
-                "with {upsert} a repeated event does no harm: use {sequence_field}, not {event_id_field}"
-            )
-        if self.sequence_field and not self.upsert:
-            raise OptionError.of("{sequence_field} orders the versions of a row, so it needs {upsert}")
-        if self.enveloped and not self.id_names and not self.upsert:
-            raise OptionError.of("a database's changes need the table's primary key as {id_field}")
+
+def spec_with(encoding: FeatureEncoding, **options: Any) -> EventSpec:
+    """The spec whose `feature_encoding` this is. `options` add to those that the encoding tells, or replace them."""
+    told = {name: getattr(encoding, own) for own, name in _ENCODED.items()}
+    told |= {name: encoding.clock[own] for own, name in _CLOCK.items() if own in encoding.clock}
+    return EventSpec(
+        features=encoding.columns,
+        categorical=encoding.levels,
+        hashed=encoding.widths,
+        knots=encoding.knots,
+        verbatim=not encoding.by_value,
+        _reading=encoding.reading,
+        **told | options,
+    )
 
 
 def reads_as_0_3(spec: EventSpec) -> bool:
@@ -413,23 +342,3 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
         spec.require_features()
     weighted = spec.weight_field is not None
     return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
-
-
-def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else () if names is None else tuple(names)
-
-
-def _is_delimiter(text: str) -> bool:
-    return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
-
-
-def _refuse_repeats(names: Sequence[str], complaint: str, *values: Any) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise OptionError.of(complaint + " {}", *values, listing(repeated))
-
-
-def _check_registry(url: str) -> None:
-    if "@" in url:
-        raise OptionError.of("keep credentials out of {schema_registry}: put them in a {schema_registry_config} file")
-    if urlsplit(url).scheme not in ("http", "https"):
-        raise OptionError.of("{schema_registry} must start with http:// or https://, not {!r}", url)

@@ -30,7 +30,7 @@ from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
 from sketchfit._values.paths import lookup
 
 _OURS = ("row", "prediction", "model_end", "problem")
-_AS_IN_THE_RUN = {"time_unit": "auto", "time_format": None, "timezone": "UTC"}
+_AS_IN_THE_RUN = {name: getattr(EventSpec, name) for name in ("time_unit", "time_format", "timezone")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -36,9 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="DIR", help="a run's output folder; a local stream must be stopped")
     add("--publish_to", metavar="TOPIC", help="for a local stream, also send each changed snapshot to this topic")
     add("--kafka_config", metavar="FILE", help="client settings for --publish_to")
-    add_input_arguments(group := parser.add_argument_group("how to read the events (default: as in the run)"))
-    for action in group._group_actions:
-        action.default, action.help = None, (action.help or "").partition(" (default")[0]
+    add_input_arguments(
+        parser.add_argument_group("how to read the events (default: as in the run)"), has_defaults=False
+    )
 
 
 @dataclass

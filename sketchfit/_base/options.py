@@ -1,0 +1,56 @@
+"""Declares an option once, as the field of a dataclass, with what its flag needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class ValueForm:
+    """The kind of value that an option takes, such as a list of names."""
+
+    frozen: Callable[[Any], Any] = lambda value: value
+    """Turns any way to write such a value into the one that is kept."""
+    as_json: Callable[[Any], Any] = lambda value: value
+
+
+PLAIN = ValueForm()
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    default: Any = None
+    metavar: str | None = None
+    help: str | None = None
+    """None for an option that has no flag of its own."""
+    default_note: str | None = None
+    """What the help says in brackets about the default. None stands for its value, unless that is empty or `auto`."""
+    form: ValueForm = PLAIN
+    choices: Sequence[str] | None = None
+    type: Callable[[str], Any] | None = None
+    """Parses the flag's text, if the value is a number."""
+    negatable: bool = False
+    """Whether a switch also has a `--no-` flag."""
+    section: str = ""
+    """The flags of one section are listed together."""
+    listed_after: str | None = None
+    """The flag that it follows in the help, if that is not the field before it."""
+    is_setting: bool = True
+    """Whether it is stored among the settings that change results."""
+
+
+def option(default: Any = MISSING, metavar: str | None = None, help: str | None = None, **more: Any) -> Any:
+    """A dataclass's field that declares an option. The arguments are those of `Declaration`."""
+    return field(default=default, metadata={"metavar": metavar, "help": help, **more})
+
+
+def declarations(kind: Any) -> list[Declaration]:
+    """One for each public field of a dataclass, in their order."""
+    return [
+        Declaration(each.name, None if each.default is MISSING else each.default, **each.metadata)
+        for each in fields(kind)
+        if not each.name.startswith("_")
+    ]
