@@ -14,7 +14,7 @@ import msgspec
 from sketchfit._changes.connect_types import Converters, converters_of, types_of
 from sketchfit._changes.tables import name_fields
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
-from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._formats.json_events import parse_json
 from sketchfit._values.faults import Fault, quote
 from sketchfit._values.limits import MAX_EVENT_BYTES
@@ -179,7 +179,7 @@ def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
 
 
 def _table(payload: dict[str, Any], dialect: ChangeDialect, spec: EventSpec) -> str:
-    return _name(_fields(payload, name_fields(dialect.table, reads_as_0_3(spec))))
+    return _name(_fields(payload, name_fields(dialect.table, change_rules(spec).names_collections)))
 
 
 def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:

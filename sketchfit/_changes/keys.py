@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from sketchfit._changes.envelopes import json_envelope
-from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._formats.avro import AvroMessages
 from sketchfit._formats.framing import without_schema_id
 from sketchfit._values.faults import Fault
@@ -33,8 +33,7 @@ def _read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None) -> 
     if not key:
         return None
     with suppress(Fault):
-        # Release 0.3 took all the bytes of a key behind a schema id for the row's id.
-        if (text := key if reads_as_0_3(spec) else without_schema_id(key))[:1] in b'{"':
+        if (text := without_schema_id(key) if change_rules(spec).unframes_keys else key)[:1] in b'{"':
             return json_envelope(text).payload
         if avro and key[0] <= 1:
             return avro.decode(key)[0]

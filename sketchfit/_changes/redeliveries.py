@@ -16,7 +16,7 @@ import msgspec
 from sketchfit._changes.envelopes import Change, Envelope, identity_of
 from sketchfit._changes.row_values import Row, RowReader
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES
-from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._events.spec import EventSpec, change_rules
 
 MOST_ROWS = 10_000
 """How many rows of one commit are followed. Each checkpoint of a stream holds them."""
@@ -59,8 +59,7 @@ class EventIds:
     def begin(self, stream: str, is_ordered: bool) -> None:
         """Starts a batch of this partition or file."""
         self._stream = stream
-        self._obstacle = "in a stream that release 0.3 began" if reads_as_0_3(self._spec) else ""
-        self._obstacle = self._obstacle if is_ordered else "and Pub/Sub keeps no order"
+        self._obstacle = change_rules(self._spec).obstacle_to_repeats if is_ordered else "and Pub/Sub keeps no order"
 
     def save(self) -> None:
         """Ends a batch."""

@@ -14,7 +14,7 @@ from sketchfit._changes.operations import marks_deletion
 from sketchfit._changes.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
 from sketchfit._changes.upsert.partial import LOG_ALL
 from sketchfit._events.names import match_names
-from sketchfit._events.spec import DEFAULT_ID, EventSpec, reads_as_0_3, sequence_names
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, change_rules, sequence_names
 from sketchfit._sketch.rows import INSERT
 from sketchfit._values.faults import Fault
 from sketchfit._values.paths import cuts, lookup, place_of
@@ -51,7 +51,7 @@ class RowReader:
         self._sequence, self._label = sequence_names(spec), spec.feature_encoding.label_factor
         self._named = tuple(filter(None, dict.fromkeys((*spec.row_fields, *self._sequence, spec.deletion[0]))))
         clocks = (name for factor in spec.feature_encoding.factors for name in factor.clocks)
-        self._local_times = set() if reads_as_0_3(spec) else {spec.time_field, *clocks}
+        self._local_times = {spec.time_field, *clocks} if change_rules(spec).has_local_iso_times else set()
         self.arrays = {name: head for name in spec.row_fields for head, rest in cuts(name)[:1] if place_of(rest) >= 0}
         """The column of each field that is an item of an array."""
         self.warnings: dict[str, str] = {}

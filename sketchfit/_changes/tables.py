@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from sketchfit._base.messages import Message, Option
 from sketchfit._events.dialects import FLATTENED
-from sketchfit._events.spec import EventSpec, reads_as_0_3
+from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Faults, Mask, listing
 from sketchfit._values.text import as_text
@@ -32,14 +32,14 @@ def names_several(option: str | None) -> bool:
 
 
 @lru_cache(maxsize=64)
-def name_fields(fields: tuple[str, ...], is_earlier: bool) -> tuple[str, ...]:
-    """The parts of a table's name. Release 0.3 left out MongoDB's collection, and its stored rows have that name."""
-    return tuple(name for name in fields if not (is_earlier and name.endswith("collection")))
+def name_fields(fields: tuple[str, ...], names_collections: bool) -> tuple[str, ...]:
+    """The fields that make a table's name."""
+    return tuple(name for name in fields if names_collections or not name.endswith("collection"))
 
 
 def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
     """The names that marked rows give, if any does."""
-    names = name_fields(FLATTENED.table, reads_as_0_3(spec))
+    names = name_fields(FLATTENED.table, change_rules(spec).names_collections)
     parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
     parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
     return pc.utf8_trim(pc.binary_join_element_wise(*parts, "."), ".") if parts else None

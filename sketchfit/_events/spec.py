@@ -14,6 +14,7 @@ from sketchfit._base.options import declarations, option
 from sketchfit._events import forms
 from sketchfit._events.checks import check_spec
 from sketchfit._events.dialects import ABOUT_ORDER, BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS
+from sketchfit._events.releases import OF_0_3, TODAY, ChangeRules
 from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
 from sketchfit._terms.arithmetic import computed_in
@@ -255,7 +256,7 @@ class EventSpec:
     def op_fields(self) -> tuple[str, ...]:
         """An event's operation is in the first of these that it has."""
         marks = [name for name in MARKS if name not in self.row_fields] * (self.op_field == "op")
-        marks = [name for name in marks if not (reads_as_0_3(self) and name == BIGQUERY.mark)]
+        marks = [name for name in marks if name != BIGQUERY.mark or change_rules(self).reads_bigquery_marks]
         return (self.op_field, *marks) if self.op_field else ()
 
     @cached_property
@@ -313,6 +314,10 @@ def spec_with(encoding: FeatureEncoding, **options: Any) -> EventSpec:
 def reads_as_0_3(spec: EventSpec) -> bool:
     """Whether release 0.3 or an earlier one began the stream, whose events must then be read as they were."""
     return (spec._reading or EARLIER).is_earlier
+
+
+def change_rules(spec: EventSpec) -> ChangeRules:
+    return OF_0_3 if reads_as_0_3(spec) else TODAY
 
 
 def old_id_names(spec: EventSpec) -> tuple[str, ...]:

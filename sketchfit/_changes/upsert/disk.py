@@ -25,14 +25,14 @@ import numpy as np
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
 from sketchfit._base.syncing import sync_folder
+from sketchfit._changes.upsert.releases import EARLIER_FILES
 from sketchfit._changes.upsert.stamps import LEAST_DEPTH
 from sketchfit._changes.upsert.version_kinds import PARTIAL
-from sketchfit._changes.upsert.versions import Run, Versions, joined, merged, record_type, sizes_of, up_to_date, widest
+from sketchfit._changes.upsert.versions import Run, Versions, joined, merged, record_type, sizes_of, widest
 from sketchfit._sketch.rows import INSERT
 
 _TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
 _MAGIC = b"sfrows03"
-_RELEASES = {_MAGIC: None, b"sfrows02": "0.3", b"sfrows01": "0.2"}
 _MOST_IN_MEMORY = 2**25  # bytes
 _RATIO = 3
 """A run is merged into the one before it unless that is this many times as large."""
@@ -40,7 +40,7 @@ _RATIO = 3
 
 class RunFile:
     def __init__(self, path: Path, checksum: int | None = None, is_new: bool = False) -> None:
-        """Release 0.2 kept no `checksum`."""
+        """Opens a file. Its `checksum` is None if the checkpoint is too old to list one."""
         self.path, self._file = path, path.open("rb", buffering=0)
         weakref.finalize(self, self._file.close)
         self.checksum = self._found_checksum() if checksum is None else checksum
@@ -51,10 +51,10 @@ class RunFile:
             self.require_whole()
         self.size = self._file.seek(0, os.SEEK_END)
         count, width, depth, magic = _TRAILER.unpack(self._read(self.size - _TRAILER.size, _TRAILER.size))
-        if magic not in _RELEASES:
+        if magic != _MAGIC and magic not in EARLIER_FILES:
             raise ValueError("it is cut short, or from a newer sketchfit")
-        self._release = _RELEASES[magic]
-        self.dtype = record_type(width, depth or LEAST_DEPTH, self._release)
+        self._earlier, self._type = EARLIER_FILES.get(magic), record_type(width, depth or LEAST_DEPTH)
+        self.dtype = self._earlier.stored_type(self._type) if self._earlier else self._type
         self.ids: Any = np.memmap(path, "<u8", "r", count * self.dtype.itemsize, count).view(np.ndarray)
         start = count * (self.dtype.itemsize + 8)
         self.keys: list[str] = msgspec.json.decode(self._read(start, self.size - _TRAILER.size - start))
@@ -103,7 +103,8 @@ class RunFile:
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
         else:
             data = b"".join([self._read(start, size) for start in (chosen * size).tolist()])
-        return Versions(up_to_date(np.frombuffer(data, self.dtype), self._release), self.keys)
+        records = self._earlier.read(data, self._type) if self._earlier else np.frombuffer(data, self._type)
+        return Versions(records, self.keys)
 
     def _read(self, start: int, length: int) -> bytes:
         self._file.seek(start)

@@ -29,6 +29,7 @@ from sketchfit._changes.upsert.follow import (
     follow,
 )
 from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
+from sketchfit._changes.upsert.releases import UNNAMED_TABLES
 from sketchfit._changes.upsert.stamps import table_place
 from sketchfit._changes.upsert.stored_rows import StoredRows
 from sketchfit._changes.upsert.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
@@ -81,10 +82,6 @@ _WARNINGS = {
         ),
     ),
 }
-_UNNAMED = Message(
-    "a truncate of one table has deleted rows whose table is not known, as release 0.3 did not store "
-    "it. If they were of another of the tables of {table}, take a new snapshot"
-)
 
 
 class RowStore(Protocol):
@@ -135,7 +132,7 @@ class Resolver:
             voids.records["time"], voids.records["key"] = both.records["time"][-1], both.records["key"][-1]
             warnings = _warnings(noticed & told)
             if is_one_of_several and not self._tables(voids).all():
-                warnings["unknown_table"] = _UNNAMED
+                warnings["unknown_table"] = UNNAMED_TABLES
             if len(voids) or warnings:
                 decoded, unscreened = self._apply(voids, store)
                 yield Resolved(replace(decoded, warnings=warnings), unscreened)

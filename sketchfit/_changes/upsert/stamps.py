@@ -27,7 +27,7 @@ from sketchfit._changes.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._changes.upsert.version_kinds import COMMIT_FIELDS, ENDS_SNAPSHOT, MAY_SORT_EARLY, OF_ENDLESS_SNAPSHOT
 from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, Log
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import EventSpec, reads_as_0_3, sequence_parts
+from sketchfit._events.spec import EventSpec, change_rules, sequence_parts
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._values.columns import Columns, from_records
@@ -77,8 +77,7 @@ def read_stamps(
             marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
     if tables is not None:
         stamps[:, at] = _table_hashes(parsed, tables, spec)
-    # Release 0.3 did not always store a row's table.
-    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & (not reads_as_0_3(spec)))
+    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & change_rules(spec).stores_tables)
 
     sectioned = {log.position[0]: log for log in logs if log.sections}
     for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
@@ -116,11 +115,11 @@ def _metadata(parsed: Parsed, paths: Sequence[str]) -> Columns:
 
 
 def _table_hashes(parsed: Parsed, tables: pa.Array, spec: EventSpec) -> Integers:
-    """Two connectors may read tables of one name, as shards are. Release 0.3 did not tell those apart."""
+    """A hash of each change's table and connector, since two connectors may read tables of one name."""
     hashes, unnamed = read_ids(tables, "", Faults())
     names = [*FLATTENED.connector, *(ENVELOPES[spec.format].connector if spec.enveloped else ())]
     columns = _metadata(parsed, names)
-    for name in (name for name in names if name in columns.arrays and not reads_as_0_3(spec)):
+    for name in (name for name in names if name in columns.arrays and change_rules(spec).tells_connectors_apart):
         connectors, missing = read_ids(columns[name], "", Faults())
         hashes = np.where(missing, hashes, combine_ids(hashes, connectors))
     return np.where(unnamed, 0, hashes.view(np.int64) | 1)

@@ -15,46 +15,37 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._changes.upsert.releases import earlier_header
 from sketchfit._changes.upsert.stamps import LEAST_DEPTH
-from sketchfit._changes.upsert.version_kinds import PARTIAL, WHOLE
+from sketchfit._changes.upsert.version_kinds import PARTIAL
 from sketchfit._events.batch import EventBatch
 from sketchfit._sketch.rows import Rows
 
 Ids = NDArray[np.uint64]
 
 _HEADER = struct.Struct("<4sIII")  # magic, values in a record, integers in its stamp, bytes of the keys
-# Release 0.2 began with the number of values. It fails on both of these, as 0.3 does on the first.
-_MAGIC, _MAGIC_OF_0_3 = b"sfr\xfe", b"sfr\xff"
-_HEADER_OF_0_2 = struct.Struct("<II")
+_MAGIC = b"sfr\xfe"  # every earlier release fails on it
 _BYTES_AT_ONCE = 2**23
 
 
 @cache
-def record_type(width: int, depth: int = LEAST_DEPTH, release: str | None = None) -> np.dtype[np.void]:
-    """As it is now, or as an earlier `release` stored it.
+def record_type(width: int, depth: int = LEAST_DEPTH) -> np.dtype[np.void]:
+    """The type of a version's record, which has `width` values and a stamp of `depth` integers.
 
-    `partial.py` explains `values`, `stamps.py` `stamp` and `sent`, and `version_kinds.py` the rest.
+    `partial.py` explains `values`, `stamps.py` explains `stamp` and `sent`, and `version_kinds.py` the rest.
     """
-    fields = [
-        ("id", "<u8"),
-        ("stamp", "<i8", depth),
-        *[("sent", "<i8")] * (release is None),
-        ("time", "<i8"),
-        ("key", "<i4"),
-        ("sign", "<i2"),
-        ("marks", "<i2"),
-    ]
-    return np.dtype([*fields, ("values", "<f8", (width,))])
-
-
-def up_to_date(records: NDArray[np.void], release: str | None) -> NDArray[np.void]:
-    """Release 0.3 did not keep when a version was sent. In 0.2, the sign took the room of the marks too."""
-    if release is None:
-        return records
-    current = np.zeros(len(records), record_type(*sizes_of(records.dtype)))
-    for name in records.dtype.names or ():
-        current[name] = WHOLE if (name, release) == ("marks", "0.2") else records[name]
-    return current
+    return np.dtype(
+        [
+            ("id", "<u8"),
+            ("stamp", "<i8", depth),
+            ("sent", "<i8"),
+            ("time", "<i8"),
+            ("key", "<i4"),
+            ("sign", "<i2"),
+            ("marks", "<i2"),
+            ("values", "<f8", (width,)),
+        ]
+    )
 
 
 class Run(Protocol):
@@ -124,7 +115,7 @@ class Versions:
         return self.records.dtype
 
     def widened(self, kind: np.dtype[np.void]) -> Versions:
-        """A stamp goes on in zeros. Release 0.2 kept no factors of products, so they are not known."""
+        """These versions in a wider type. A stamp goes on in zeros, and the further values are not known."""
         if kind == self.dtype:
             return self
         (records := np.zeros(len(self), kind))["values"] = np.nan
@@ -154,13 +145,12 @@ class Versions:
 
     @staticmethod
     def decode(encoded: bytes) -> Versions:
-        release = {_MAGIC: None, _MAGIC_OF_0_3: "0.3"}.get(encoded[:4], "0.2")
-        header = _HEADER_OF_0_2 if release == "0.2" else _HEADER
-        width, *depth, length = header.unpack_from(encoded)[header is _HEADER :]
-        kind = record_type(width, depth[0] if depth else LEAST_DEPTH, release)
-        records = np.frombuffer(encoded, kind, offset=header.size + length)
-        keys = msgspec.json.decode(encoded[header.size : header.size + length])
-        return Versions(up_to_date(records, release), keys)
+        if not encoded.startswith(_MAGIC):
+            earlier, sizes, keys = earlier_header(encoded)
+            return Versions(earlier.read(encoded[keys.stop :], record_type(*sizes)), msgspec.json.decode(encoded[keys]))
+        _, width, depth, length = _HEADER.unpack_from(encoded)
+        records = np.frombuffer(encoded, record_type(width, depth), offset=_HEADER.size + length)
+        return Versions(records, msgspec.json.decode(encoded[_HEADER.size : _HEADER.size + length]))
 
 
 def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:

@@ -1,0 +1,63 @@
+"""Reads the stored rows of earlier releases. The other modules of this folder know only today's format."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.messages import Message
+from sketchfit._changes.upsert.stamps import LEAST_DEPTH
+from sketchfit._changes.upsert.version_kinds import WHOLE
+
+
+@dataclass(frozen=True)
+class EarlierRecords:
+    """The layout of an earlier release's records. None of those kept when a version was sent."""
+
+    has_marks: bool
+    """Otherwise the sign took the room of the marks too."""
+
+    @staticmethod
+    def stored_type(today: np.dtype[np.void]) -> np.dtype[np.void]:
+        return np.dtype([(name, today[name]) for name in today.names or () if name != "sent"])
+
+    def read(self, data: bytes, today: np.dtype[np.void]) -> NDArray[np.void]:
+        """The stored records, in today's type."""
+        stored = np.frombuffer(data, self.stored_type(today))
+        records = np.zeros(len(stored), today)
+        for name in stored.dtype.names or ():
+            records[name] = WHOLE if name == "marks" and not self.has_marks else stored[name]
+        return records
+
+
+# Release 0.2
+
+_OF_0_2 = EarlierRecords(has_marks=False)
+_HEADER_OF_0_2 = struct.Struct("<II")  # values in a record, bytes of the keys
+
+# Release 0.3
+
+_OF_0_3 = EarlierRecords(has_marks=True)
+_MAGIC_OF_0_3, _HEADER_OF_0_3 = b"sfr\xff", struct.Struct("<4xIII")
+
+UNNAMED_TABLES = Message(
+    "a truncate of one table has deleted rows whose table is not known, as release 0.3 did not store "
+    "it. If they were of another of the tables of {table}, take a new snapshot"
+)
+
+# Both
+
+EARLIER_FILES = {b"sfrows01": _OF_0_2, b"sfrows02": _OF_0_3}
+"""The layout of a file's records, by the magic in its trailer."""
+
+
+def earlier_header(encoded: bytes) -> tuple[EarlierRecords, tuple[int, int], slice]:
+    """Reads the header of encoded versions: their layout, their width and depth, and where their keys lie."""
+    if encoded.startswith(_MAGIC_OF_0_3):
+        width, depth, length = _HEADER_OF_0_3.unpack_from(encoded)
+        return _OF_0_3, (width, depth), slice(_HEADER_OF_0_3.size, _HEADER_OF_0_3.size + length)
+    width, length = _HEADER_OF_0_2.unpack_from(encoded)
+    return _OF_0_2, (width, LEAST_DEPTH), slice(_HEADER_OF_0_2.size, _HEADER_OF_0_2.size + length)

@@ -1,0 +1,43 @@
+"""How earlier releases read a change stream. One that such a release began must go on being read that way.
+
+The other modules ask for a rule by its name, and do not know which release had it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ChangeRules:
+    """The rules for reading changes that have differed between releases. The defaults are today's."""
+
+    reads_bigquery_marks: bool = True
+    """Whether `_CHANGE_TYPE` names an event's operation."""
+    names_collections: bool = True
+    """Whether MongoDB's collection is part of a table's name."""
+    tells_connectors_apart: bool = True
+    """Whether the tables of two connectors are different tables, even if they have one name."""
+    stores_tables: bool = True
+    """Whether every stored row has its table. Only then may the end of a snapshot remove the rows that it lacked."""
+    unframes_keys: bool = True
+    """Whether a schema id is taken off a key. Otherwise all of the key's bytes are the row's id."""
+    has_local_iso_times: bool = True
+    """Whether Debezium's ISO times are in the run's zone, although it adds a Z to them."""
+    obstacle_to_repeats: str = ""
+    """If the changes that a commit repeats cannot be numbered: the cause, as a warning gives it."""
+
+
+TODAY = ChangeRules()
+
+# Release 0.3, and those before it
+
+OF_0_3 = ChangeRules(
+    reads_bigquery_marks=False,
+    names_collections=False,
+    tells_connectors_apart=False,
+    stores_tables=False,
+    unframes_keys=False,
+    has_local_iso_times=False,
+    obstacle_to_repeats="in a stream that release 0.3 began",
+)
