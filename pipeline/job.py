@@ -10,17 +10,16 @@ from functools import partial
 
 from apache_beam.io.filesystems import FileSystems
 
+from pipeline.options.run import DEMO, RunOptions
 from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
-from pipeline.options.typed import DEMO, RunOptions
 from sketchfit._base.errors import InputError
-from sketchfit._changes.upsert.files import resolve_all
+from sketchfit._changes.upsert.resolve import resolve_all
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.inspection import with_avro_floats
 from sketchfit._formats.files.lakes import plain_path
-from sketchfit._input.files.knots import find_knots
-from sketchfit._input.files.levels import find_levels
 from sketchfit._input.files.plan import FilePlan, plan_files
-from sketchfit._input.files.whereabouts import columns_in
+from sketchfit._input.files.prepass import find_knots, find_levels
+from sketchfit._input.files.sql_columns import columns_in
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots

@@ -17,7 +17,7 @@ from sketchfit._input.files.plan import FilePlan
 from sketchfit._input.files.splits import read_split
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 from transforms.io.kafka.start import check_start, missing_history
-from transforms.io.publishers import open_publisher
+from transforms.io.publish import open_publisher
 from transforms.io.pubsub.reader import check_subscription
 from transforms.rejections.share import FirstLabels
 

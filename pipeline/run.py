@@ -21,8 +21,8 @@ from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.logs import last_warning_of, log, tell
 from pipeline.notes import advice_on_precision, notes_on, warnings_of
+from pipeline.options.run import DEMO, RunOptions
 from pipeline.options.runners import LOCAL
-from pipeline.options.typed import DEMO, RunOptions
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
 from pipeline.resume import earlier_readings, has_state, plan_takeover

@@ -39,8 +39,8 @@ from sketchfit._snapshots.layout import SKETCH
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit._terms.reading import TermReading
+from sketchfit._values.categories import levels_in, spelt_levels
 from sketchfit._values.columns import Columns
-from sketchfit._values.levels import levels_in, spelt_levels
 from sketchfit._values.paths import leaves
 from sketchfit._values.spelling import UNLISTED
 from sketchfit._values.text import column_of

@@ -13,7 +13,7 @@ for source in Path(sketchfit.__file__).parent.rglob("*.py"):
 for module in (
     "_sketch.sketch",
     "_formats",
-    "_changes.lookout",
+    "_changes.unread_marks",
     "_regression.model",
     "_changes.upsert.resolve",
 ):

@@ -14,7 +14,7 @@ from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit._base.errors import InputError
 from sketchfit._input.files.contents import read_messages
 from transforms.io.address import parse_address
-from transforms.io.publishers import open_publisher
+from transforms.io.publish import open_publisher
 
 _PACK_BYTES = 900_000  # within Kafka's default limit for a message
 

@@ -13,7 +13,7 @@ import msgspec
 
 from sketchfit._changes.connect_types import Converters, converters_of, types_of
 from sketchfit._changes.tables import name_fields
-from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, Wrapping
+from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES, FLATTENED, ChangeDialect, EnvelopeDialect
 from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._formats.json_events import parse_json
 from sketchfit._values.faults import Fault, quote
@@ -139,7 +139,7 @@ def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
     return Change(letter, *_rows(payload, letter, dialect), _table(payload, dialect, spec), time, sent)
 
 
-def identity_of(payload: dict[str, Any], dialect: Wrapping) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def identity_of(payload: dict[str, Any], dialect: EnvelopeDialect) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """A change's table, and its position in the database's log."""
     if dialect is ENVELOPES["debezium"] and _is_flattened(payload):
         names = DEBEZIUM_POSITION.split()
@@ -187,7 +187,7 @@ def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:
     return -1 if name is None else _first_time(payload, [name], 1 if name.endswith("_us") else 1000)
 
 
-def _rows(payload: dict[str, Any], letter: str, dialect: Wrapping) -> tuple[Any, Any]:
+def _rows(payload: dict[str, Any], letter: str, dialect: EnvelopeDialect) -> tuple[Any, Any]:
     """The old row and the new."""
     old, new = _unpacked(payload.get(dialect.old or "")), _unpacked(payload.get(dialect.new))
     has_both = letter == "u" and isinstance(old, dict) and isinstance(new, dict)

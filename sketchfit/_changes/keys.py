@@ -9,7 +9,7 @@ from typing import Any
 from sketchfit._changes.envelopes import json_envelope
 from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._formats.avro import AvroMessages
-from sketchfit._formats.framing import without_schema_id
+from sketchfit._formats.confluent import without_schema_id
 from sketchfit._values.faults import Fault
 
 _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer

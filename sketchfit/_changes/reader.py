@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchfit._changes.change_old_rows import OldRowReader
-from sketchfit._changes.change_upserts import UpsertReader
 from sketchfit._changes.envelopes import Change, Envelope, read_change
 from sketchfit._changes.keys import MessageKeys
-from sketchfit._changes.lookout import look_at
 from sketchfit._changes.placeholders import PLACEHOLDERS
 from sketchfit._changes.redeliveries import EventIds
-from sketchfit._changes.row_values import NUMBERS, Row, RowEvent, RowReader
-from sketchfit._changes.schema_changes import TypeWatch, about_statement
-from sketchfit._changes.snapshot_watch import SnapshotWatch
+from sketchfit._changes.row_events import OldRowReader, RowEvent, UpsertReader
+from sketchfit._changes.row_values import NUMBERS, Row, RowReader
 from sketchfit._changes.tables import about_tables, is_chosen
-from sketchfit._changes.tombstones import TombstoneWatch
+from sketchfit._changes.unread_marks import look_at
+from sketchfit._changes.watches import SnapshotWatch, TombstoneWatch, TypeWatch, about_statement
 from sketchfit._events.origins import EventOrigin
 from sketchfit._events.parsed import EnvelopeMetadata, InputSource, MessageMetadata, Parsed
 from sketchfit._events.spec import EventSpec

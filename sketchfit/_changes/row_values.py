@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
 
@@ -15,7 +14,6 @@ from sketchfit._changes.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_p
 from sketchfit._changes.upsert.partial import LOG_ALL
 from sketchfit._events.names import match_names
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, change_rules, sequence_names
-from sketchfit._sketch.rows import INSERT
 from sketchfit._values.faults import Fault
 from sketchfit._values.paths import cuts, lookup, place_of
 from sketchfit._values.spelling import text_of
@@ -24,18 +22,6 @@ NUMBERS = (float, int, bool)
 """The types of the values that need no closer look."""
 
 Row = dict[str, Any]
-
-
-@dataclass(slots=True)
-class RowEvent:
-    """What one message does to the models."""
-
-    op: int = INSERT
-    fields: Row | None = None
-    """None for a message that changes nothing."""
-    event_id: int = 0
-    awaits_label: bool = False
-    left_out: Sequence[str] = ()
 
 
 class RowReader:
@@ -184,7 +170,3 @@ def old_row_cure(envelope: Envelope) -> str:
     if "op_type" in envelope.payload or connector not in (None, "postgresql", "mysql", "mariadb"):
         return "pass --upsert, or have the database log the old values of all columns, and start from a new snapshot"
     return f"pass --upsert, or {LOG_ALL}" if "before" in envelope.payload else "pass --upsert"
-
-
-def sided(old: Row, new: Row) -> Row:
-    return {f"{side}.{name}": value for side, row in (("before", old), ("after", new)) for name, value in row.items()}

@@ -14,7 +14,7 @@ from sketchfit._values.spelling import TRUTHS
 
 
 @dataclass(frozen=True)
-class Log:
+class SourceLog:
     """Where a change tells its place in its source's own order."""
 
     name: str
@@ -38,7 +38,7 @@ class Log:
     sections: int = 0
     """The most parts that a position has, if it is a text of hexadecimal numbers with slashes between them."""
 
-    def under(self, prefix: str, time: str | None = None) -> Log:
+    def under(self, prefix: str, time: str | None = None) -> SourceLog:
         return replace(self, position=tuple(prefix + name for name in self.position), time=time)
 
 
@@ -49,7 +49,7 @@ class ChangeDialect:
     """The field that holds the operation."""
     words: Mapping[str, str]
     """The operation that each of its values stands for."""
-    logs: tuple[Log, ...] = ()
+    logs: tuple[SourceLog, ...] = ()
     table: tuple[str, ...] = ()
     """The parts of the table's name."""
     pre_image: str | None = None
@@ -63,7 +63,7 @@ class ChangeDialect:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wrapping(ChangeDialect):
+class EnvelopeDialect(ChangeDialect):
     """Of a tool that puts each row into an envelope."""
 
     new: str
@@ -100,13 +100,17 @@ def _under(prefix: str, names: str) -> tuple[str, ...]:
 
 # PostgreSQL's and Oracle's are of the write, which comes before the commit. Db2 has the fields of SQL Server.
 _DATABASES = (
-    Log("postgresql", ("lsn",), overtakes_snapshot=True),
-    Log("mysql", ("file", "pos", "row"), commit_fields=2),  # a compressed transaction has one `pos`
+    SourceLog("postgresql", ("lsn",), overtakes_snapshot=True),
+    SourceLog("mysql", ("file", "pos", "row"), commit_fields=2),  # a compressed transaction has one `pos`
     # An update of keys is sent as all of its deletes and then all of its inserts, each with the place of its old row.
-    Log("sqlserver", ("commit_lsn", "change_lsn", "event_serial_no"), commit_fields=1, only_inserts_sort_early=True),
-    Log("oracle", ("scn",), overtakes_snapshot=True),
+    SourceLog(
+        "sqlserver", ("commit_lsn", "change_lsn", "event_serial_no"), commit_fields=1, only_inserts_sort_early=True
+    ),
+    SourceLog("oracle", ("scn",), overtakes_snapshot=True),
 )
-SQL_SERVER_LOG = Log("sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True)
+SQL_SERVER_LOG = SourceLog(
+    "sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True
+)
 SNAPSHOT_STARTS, SNAPSHOT_ENDS = ("first", "first_in_data_collection"), ("last", "last_in_data_collection")
 """How Debezium marks a table's first row, and its last."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
@@ -124,14 +128,14 @@ USUAL_WORDS = (
 """Our own, and those of Delta, Iceberg, Flink, Snowflake, BigQuery and AWS DMS. Any case counts."""
 
 MARKED = (
-    ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (Log("dms", ("AR_H_CHANGE_SEQ",)),)),
+    ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (SourceLog("dms", ("AR_H_CHANGE_SEQ",)),)),
     ChangeDialect(
         "Delta's change data feed, and Iceberg's changelog",
         "_change_type",
         USUAL_WORDS,
         (
-            Log("delta", ("_commit_version",), "_commit_timestamp", deletes_first=True),
-            Log("iceberg", ("_change_ordinal",), deletes_first=True, commit="_commit_snapshot_id"),
+            SourceLog("delta", ("_commit_version",), "_commit_timestamp", deletes_first=True),
+            SourceLog("iceberg", ("_change_ordinal",), deletes_first=True, commit="_commit_snapshot_id"),
         ),
     ),
     FLATTENED := ChangeDialect(
@@ -148,7 +152,7 @@ MARKED = (
         "Snowflake",
         "METADATA$ACTION",
         USUAL_WORDS,
-        (Log("snowflake", ("METADATA$ROW_ID",), is_row_id=True),),
+        (SourceLog("snowflake", ("METADATA$ROW_ID",), is_row_id=True),),
         pre_image="METADATA$ISUPDATE",
     ),
     ChangeDialect(
@@ -159,13 +163,13 @@ MARKED = (
     ),
     ChangeDialect("flattened Debezium", "__deleted", {word: "d" if truth else "c" for word, truth in TRUTHS.items()}),
     BIGQUERY := ChangeDialect(
-        "BigQuery", "_CHANGE_TYPE", USUAL_WORDS, (Log("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),)
+        "BigQuery", "_CHANGE_TYPE", USUAL_WORDS, (SourceLog("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),)
     ),
 )
 """Of the tools that write a change as a row with a mark."""
 
 ENVELOPES = {
-    "debezium": Wrapping(
+    "debezium": EnvelopeDialect(
         "Debezium's",
         "op",
         _LETTERS | {"t": "t", "m": "m"},
@@ -182,14 +186,14 @@ ENVELOPES = {
         times=("source.commit_ts_ms", "source.ts_ms", "ts_ms"),  # a snapshot of MySQL has no commit, and gives 0
         identity=(_under("source.", "name db schema table"), _under("source.", DEBEZIUM_POSITION)),
     ),
-    "maxwell": Wrapping(
+    "maxwell": EnvelopeDialect(
         "Maxwell's",
         "type",
         _SQL
         | _words(r="bootstrap-insert", m="bootstrap-start bootstrap-complete heartbeat")
         | {f"{what}-{how}": "m" for what in ("table", "database") for how in ("create", "alter", "drop")}
         | _words(t="table-drop"),
-        (Log("maxwell", ("position",), overtakes_snapshot=True),),  # it holds changes back during a bootstrap
+        (SourceLog("maxwell", ("position",), overtakes_snapshot=True),),  # it holds changes back during a bootstrap
         ("database", "table"),
         new="data",
         old="old",
@@ -198,11 +202,11 @@ ENVELOPES = {
         statement="sql",
         identity=(("database", "table"), ("position",)),
     ),
-    "canal": Wrapping(
+    "canal": EnvelopeDialect(
         "Canal's",
         "type",
         _SQL | _words(r="init", t="truncate erase", m="query tidb_watermark"),
-        (Log("tidb", ("_tidb.commitTs",)),),
+        (SourceLog("tidb", ("_tidb.commitTs",)),),
         ("database", "table"),
         new="data",
         old="old",
@@ -213,7 +217,7 @@ ENVELOPES = {
         control={"isDdl": True},
         incomplete=("_tidb.onlyHandleKey", "_tidb.claimCheckLocation"),
     ),
-    "dms": Wrapping(
+    "dms": EnvelopeDialect(
         "those of AWS DMS",
         "metadata.operation",
         _SQL | _words(r="load", t="truncate-table drop-table"),
@@ -227,11 +231,11 @@ ENVELOPES = {
         identity=(_under("metadata.", "schema-name table-name"), ("metadata.stream-position",)),
         control={"metadata.record-type": "control"},
     ),
-    "goldengate": Wrapping(
+    "goldengate": EnvelopeDialect(
         "GoldenGate's",
         "op_type",
         _words(c="i", u="u", d="d", t="t"),
-        (Log("goldengate", ("pos",)),),
+        (SourceLog("goldengate", ("pos",)),),
         ("table",),
         new="after",
         old="before",

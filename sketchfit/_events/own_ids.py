@@ -24,7 +24,7 @@ MOST_BYTES = 2**25
 _BYTES_OF_A_BATCH = 1000  # beside those of its rows
 
 
-class Batch(NamedTuple):
+class LedgerEntry(NamedTuple):
     rows: Rows
     """The rows, with the ids of their first copy."""
     copies: int
@@ -42,15 +42,15 @@ def own_ids(name: str, size: int) -> NDArray[np.uint64]:
 
 @dataclass(frozen=True)
 class IdLedger:
-    batches: Mapping[str, Batch] = field(default_factory=dict)
+    batches: Mapping[str, LedgerEntry] = field(default_factory=dict)
     nbytes: int = 0
 
     @staticmethod
     def of(name: str, rows: Rows, copies: int = 1) -> IdLedger:
-        if (batch := Batch(rows, copies)).nbytes > MOST_BYTES:
+        if (batch := LedgerEntry(rows, copies)).nbytes > MOST_BYTES:
             return IdLedger()
         return IdLedger(
-            {name: Batch(rows[np.arange(len(rows))], copies)}, batch.nbytes
+            {name: LedgerEntry(rows[np.arange(len(rows))], copies)}, batch.nbytes
         )  # the caller may change its arrays
 
     def plus(self, other: IdLedger, sign: int) -> tuple[IdLedger, list[Rows]]:
@@ -63,7 +63,7 @@ class IdLedger:
             if not ours and nbytes + theirs.nbytes > MOST_BYTES:
                 continue
             moves += _moves(theirs.rows, ours, sign * theirs.copies) if ours else ()
-            batches[name] = Batch(theirs.rows, total := ours + sign * theirs.copies)
+            batches[name] = LedgerEntry(theirs.rows, total := ours + sign * theirs.copies)
             nbytes += theirs.nbytes * (bool(total) - bool(ours))
             if not total:
                 del batches[name]
@@ -81,7 +81,7 @@ class IdLedger:
         for name, (size, copies) in stored.items() if len(kept) else ():
             places = order[np.minimum(ascending.searchsorted(ids := own_ids(name, size)), len(kept) - 1)]
             if (kept.ids[places] == ids).all():
-                batches[name] = Batch(replace(kept[places], signs=np.ones(size, np.int8)), copies)
+                batches[name] = LedgerEntry(replace(kept[places], signs=np.ones(size, np.int8)), copies)
         return IdLedger(batches, sum(batch.nbytes for batch in batches.values()))
 
 

@@ -21,10 +21,10 @@ from sketchfit._terms.arithmetic import with_an_operand
 from sketchfit._terms.column_fields import ColumnFields
 from sketchfit._terms.factors import own_or, twin_levels
 from sketchfit._terms.sources import Fields, Read
+from sketchfit._values.categories import ClassReader
 from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Mask, Reason
 from sketchfit._values.ids import read_ids, read_keys
-from sketchfit._values.labels import ClassReader
 from sketchfit._values.numbers import read_numbers
 from sketchfit._values.times import TimeReader
 
@@ -54,9 +54,12 @@ def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], 
 
 
 def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
-    if (name := spec.time_field) is None:
-        return None
-    times, missing = time_reader(spec).read(columns[name], name, columns.faults)
+    return None if spec.time_field is None else required_times(columns, spec.time_field, time_reader(spec))
+
+
+def required_times(columns: Columns, name: str, reader: TimeReader) -> NDArray[np.int64]:
+    """Reads a field of times, and adds a fault for each event that lacks one."""
+    times, missing = reader.read(columns[name], name, columns.faults)
     columns.faults.add_where(missing, "missing_value", f"the time {name!r} is missing")
     return times
 

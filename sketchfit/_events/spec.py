@@ -222,10 +222,10 @@ class EventSpec:
     @cached_property
     def row_fields(self) -> tuple[str, ...]:
         """The fields that describe one row."""
-        keys = (self.key_field, *parts_of(self.key_field or "", ","))
         named = (
             self.time_field,
-            *keys,
+            self.key_field,
+            *fields_in(self.key_field),
             self.weight_field,
             *self.feature_encoding.label_factor.fields,
             *self.feature_encoding.fields,
@@ -234,21 +234,16 @@ class EventSpec:
 
     def needs(self, present: Container[str]) -> list[str]:
         """The fields that a table with these must have. A product or a joined key needs its parts, or itself."""
-        keys = (
-            [self.key_field]
-            if (self.key_field or "") in present
-            else parts_of(self.key_field or "", ",") or [self.key_field]
-        )
         ids, features = self.id_names if self.id_field else (), self.feature_encoding.needs(present)
         named = (
             *ids,
             self.time_field,
-            *keys,
+            *fields_in(self.key_field, present),
             self.weight_field,
             *self.feature_encoding.label_factor.needs(present),
             *features,
             self.event_id_field,
-            *([self.sequence_field] if (self.sequence_field or "") in present else sequence_parts(self)),
+            *fields_in(self.sequence_field, present),
         )
         return list(dict.fromkeys(name for name in named if name))
 
@@ -326,14 +321,16 @@ def old_id_names(spec: EventSpec) -> tuple[str, ...]:
     return tuple(BEFORE_IMAGE + name for name in spec.id_names if spec.upsert and may_be_dms)
 
 
-def sequence_parts(spec: EventSpec) -> tuple[str, ...]:
-    """The fields that give a version's order, the most significant first."""
-    return parts_of(name, ",") or (name,) if (name := spec.sequence_field) else ()
+def fields_in(option: str | None, present: Container[str] = ()) -> tuple[str, ...]:
+    """The fields that a key or a sequence such as `shop,region` names. It is one field if that name is present."""
+    if not option:
+        return ()
+    return (option,) if option in present else parts_of(option, ",") or (option,)
 
 
 def sequence_names(spec: EventSpec) -> tuple[str, ...]:
-    """Those, and a field that may have the very name of them all."""
-    return tuple(dict.fromkeys(filter(None, (spec.sequence_field, *sequence_parts(spec)))))
+    """Every field that may give a version's order: the option's whole text, and its parts."""
+    return tuple(dict.fromkeys(filter(None, (spec.sequence_field, *fields_in(spec.sequence_field)))))
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:

@@ -15,9 +15,8 @@ from fastavro.schema import SchemaParseException
 
 from sketchfit._base.errors import InputError
 from sketchfit._events.spec import EventSpec
-from sketchfit._formats.framing import ID_BYTES
+from sketchfit._formats.confluent import ID_BYTES, Registry
 from sketchfit._formats.json_events import parse_json
-from sketchfit._formats.registry import Registry
 from sketchfit._values.faults import Fault
 from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
 
@@ -65,16 +64,6 @@ def given_schema(spec: EventSpec) -> Schema | None:
         return None if spec.avro_schema is None else Schema(spec.avro_schema)
     except ValueError as error:
         raise InputError(f"--avro_schema cannot be used: {_brief(error)}") from None
-
-
-def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
-    """A `key` or `value` with any schema id of the headers in front, so that it can be saved and read alone."""
-    for name, value in reversed(headers or ()) if message is not None else ():
-        if value and name == f"__{part}_schema_id":
-            return value + (message or b"")
-        if value and name == f"apicurio.{part}.contentId":
-            return b"\0" + value[-4:] + (message or b"")
-    return message
 
 
 class AvroMessages:

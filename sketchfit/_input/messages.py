@@ -13,17 +13,17 @@ import pyarrow as pa
 from sketchfit._base.errors import InputError
 from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
 from sketchfit._changes.keys import MessageKeys
-from sketchfit._changes.lookout import look_at_json, look_at_records
 from sketchfit._changes.reader import ChangeReader
-from sketchfit._changes.tombstones import TombstoneWatch
+from sketchfit._changes.unread_marks import look_at_json, look_at_records
+from sketchfit._changes.watches import TombstoneWatch
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.origins import MessageOrigin
 from sketchfit._events.parsed import InputSource, MessageMetadata, Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.avro import AvroMessages, Schema
-from sketchfit._formats.framing import without_schema_id
+from sketchfit._formats.confluent import without_schema_id
 from sketchfit._formats.json_events import JsonParser, JsonRecords
-from sketchfit._formats.json_packs import Unpacked, unpack
+from sketchfit._formats.json_split import Unpacked, unpack
 from sketchfit._formats.spans import Spans
 from sketchfit._input.assemble import assemble
 from sketchfit._sketch.ids import combine_ids, hash_ids

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchfit._changes.lookout import look_at_records
+from sketchfit._changes.unread_marks import look_at_records
 from sketchfit._events.batch import Decoded
 from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed

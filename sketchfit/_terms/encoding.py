@@ -22,7 +22,7 @@ from sketchfit._terms.factors import Doubt, Number, TermFactor, logarithm
 from sketchfit._terms.parse import TermParser
 from sketchfit._terms.reading import EARLIER, TermReading
 from sketchfit._terms.sources import Fields
-from sketchfit._terms.term import Offset, Placed, Term
+from sketchfit._terms.term import Offset, OneHotIndex, Term
 from sketchfit._values.faults import Mask, listing, quote
 from sketchfit._values.short_floats import is_lost_in, numbers_among, twins_of
 from sketchfit._values.time_text import TimeParser
@@ -209,14 +209,14 @@ class FeatureEncoding:
         columns, at = np.empty(values.shape, np.int32, order="F"), 0
         for term, own in zip(self._placed_terms, self.slices, strict=True):
             columns[:, at : at + len(term.names)] = np.arange(own.stop - len(term.names), own.stop)
-            if isinstance(term, Placed):
+            if isinstance(term, OneHotIndex):
                 columns[:, at], values[:, at] = own.start + np.maximum(values[:, at] - 1, 0), values[:, at] > 0
             at += len(term.names)
         return Sparse(columns, values, len(self.names)), named
 
     @cached_property
     def _placed_terms(self) -> list[Term]:
-        return [Placed.of(term) if len(term.names) > 2 else term for term in self.terms]
+        return [OneHotIndex.of(term) if len(term.names) > 2 else term for term in self.terms]
 
 
 def _encoded(terms: Sequence[Term], rows: Fields, adds: Mask | None) -> tuple[Floats, Mask]:

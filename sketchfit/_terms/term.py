@@ -146,14 +146,14 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Placed(Term):
+class OneHotIndex(Term):
     """A category, a hash or bins in one column, which tells the one of their own that is 1: from 1, or 0 for none."""
 
     @staticmethod
     def of(term: Term) -> Term:
         """Any other term stays as it is."""
         is_one_hot = len(term.factors) == 1 and isinstance(term.factors[0], Category | Hashed | Bins)
-        return Placed(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
+        return OneHotIndex(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
 
     @cached_property
     def names(self) -> list[str]:

@@ -41,6 +41,10 @@ class Columns:
         """The fields that some event has a value for."""
         return {name for name, array in self.arrays.items() if array.null_count < len(array)}
 
+    def with_own_faults(self) -> Columns:
+        """The same fields, for a reading whose faults are to be kept apart."""
+        return Columns(self.size, self.arrays, constants=self.constants)
+
     def select(self, events: NDArray[np.intp], prefix: str = "") -> Columns:
         """The fields under a prefix, of some events."""
         chosen = {name: array for name, array in self.arrays.items() if name.startswith(prefix)}

@@ -11,10 +11,17 @@ from dataclasses import dataclass
 from sketchfit._base.calendars import DAY, zone_named
 from sketchfit._base.messages import Message, Option
 from sketchfit._base.times import now
-from sketchfit._values.dates import has_clock, parse_date, stamp_format, strptime
+from sketchfit._values.dates import (
+    has_clock,
+    localised,
+    parse_date,
+    pattern_without_zone,
+    stamp_format,
+    strptime,
+    without_zone,
+)
 from sketchfit._values.faults import Fault
 from sketchfit._values.spelling import MISSING_MARKS, PLAIN
-from sketchfit._values.zones import localised, pattern_without_zone, without_zone
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 MICROSECOND = dt.timedelta(microseconds=1)

@@ -21,7 +21,7 @@ from transforms.io import stalls
 from transforms.io.address import parse_address
 from transforms.io.kafka.client import KafkaConnection, Unreachable
 from transforms.io.kafka.position import Position
-from transforms.io.kafka.reader import KafkaReader, Needs
+from transforms.io.kafka.reader import KafkaReader, MessageParts
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.pubsub.reader import PubSubReader
 
@@ -47,11 +47,11 @@ def test_an_open_transaction_is_a_stall_until_it_ends_and_silence_is_none(topic,
     producer.produce(topic.name, "{}", partition=1)
     producer.flush(60)
     reader = reader_of(topic)
-    wait_for(lambda: "transaction open" in health(lambda: reader.poll(0.1, Needs()))[1])
-    wait_for(lambda: health(lambda: reader.poll(0.1, Needs())) and [*metrics.STALLS] == [f"{topic.name}/1"])
+    wait_for(lambda: "transaction open" in health(lambda: reader.poll(0.1, MessageParts()))[1])
+    wait_for(lambda: health(lambda: reader.poll(0.1, MessageParts())) and [*metrics.STALLS] == [f"{topic.name}/1"])
     assert get(port, "/healthz")[0] == 503 and scraped(port)["sketchfit_stalled_seconds"] >= 1
     producer.commit_transaction(60)
-    wait_for(lambda: health(lambda: reader.poll(0.1, Needs()))[0] == 200)
+    wait_for(lambda: health(lambda: reader.poll(0.1, MessageParts()))[0] == 200)
     reader.close()
     assert "/1 has been stalled" in caplog.text and "/1 is no longer stalled" in caplog.text
 
@@ -63,7 +63,7 @@ def test_a_check_of_the_log_that_keeps_failing_is_a_stall(topic, health, monkeyp
     topic.send(ROWS[:5], partition=0)
     monkeypatch.setattr(KafkaSource, "shared_until", fail)
     reader = reader_of(topic, epochs={0: 7})
-    wait_for(lambda: "(no message came)" in health(lambda: reader.poll(0.3, Needs()))[1])
+    wait_for(lambda: "(no message came)" in health(lambda: reader.poll(0.3, MessageParts()))[1])
     reader.close()
 
 

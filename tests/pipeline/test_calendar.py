@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipeline.options import typed
+from pipeline.options import run as typed
 from sketchfit._input.records import decode_records
 from sketchfit.beam import DecodeEvents, FitModels, SketchWindows, Windows, WriteSnapshots
 from tests.scenarios import FLAGS, START, digests, file_digests, history, run, run_until, snapshots

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sketchfit._input.files import levels
+from sketchfit._input.files import prepass
 from tests.scenarios import digests, file_digests, rejections, run, snapshots, write_events
 
 RNG = np.random.default_rng(0)
@@ -54,7 +54,7 @@ def test_levels_are_found_among_more_values_than_are_counted(upsert, tmp_path, m
     table = rows([*range(600), *RNG.permutation([*range(600, 900), *["web"] * 80, *["app"] * 90])])
     events = table + [row | {"op": "delete"} for row in table if row["c"] == "app"][:20]
     expected = file_digests(tmp_path, events, *FLAGS, *upsert)
-    monkeypatch.setattr(levels, "MOST_COUNTED", 50)
+    monkeypatch.setattr(prepass, "MOST_COUNTED", 50)
     (tmp_path / "in").mkdir()
     for part in range(0, len(events), 120):
         write_events(tmp_path / f"in/{part}.jsonl", events[part : part + 120])
@@ -63,7 +63,7 @@ def test_levels_are_found_among_more_values_than_are_counted(upsert, tmp_path, m
 
 
 def test_a_column_of_ids_is_refused_before_its_end(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(levels, "MOST_COUNTED", 50)
+    monkeypatch.setattr(prepass, "MOST_COUNTED", 50)
     source = write_events(tmp_path / "e.jsonl", rows(range(200)))
     assert run("--input", source, "--output", tmp_path / "out", *FLAGS) == 2
     assert (

@@ -10,12 +10,12 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
-from sketchfit._changes.upsert.files import resolve_all
+from sketchfit._changes.upsert.resolve import resolve_all
 from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.files.storage import File
 from sketchfit._input.files.plan import FilePlan
-from sketchfit._input.files.splits import Split, read_split
+from sketchfit._input.files.splits import Split, read_splits
 from sketchfit._pilots.passes import NextPass
 from transforms import metrics
 from transforms.rejections.events import RejectedEvents
@@ -89,7 +89,7 @@ def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[Eve
 
 
 def _read(splits: Splits, spec: EventSpec, scratch: str | None) -> Iterator[Decoded]:
-    read = (decoded for split in splits for decoded in read_split(split, spec))
+    read = read_splits(splits, spec)
     return resolve_all(read, spec, scratch) if spec.upsert else read
 
 

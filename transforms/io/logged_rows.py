@@ -35,7 +35,7 @@ _ABANDONED_SECONDS = 3600
 _BAGS, _BAG_BYTES = ["runs", *(f"runs_{number}" for number in range(1, 32))], 2**23
 
 
-class _Head(msgspec.Struct):
+class _LogHead(msgspec.Struct):
     shares: int
     version: str = ""
     """New with every change."""
@@ -68,7 +68,7 @@ class LoggedRows:
     def __init__(self, state: Any, output: str, share: int, shares: int) -> None:
         self._state, self._name, self._has_changed = state, (output, share), False
         stored, copy = state.head.read(), _COPIES.pop(self._name, None)
-        self._head = msgspec.json.decode(stored, type=_Head) if stored else _Head(shares)
+        self._head = msgspec.json.decode(stored, type=_LogHead) if stored else _LogHead(shares)
         is_same = self._head.shares == shares
         if copy and copy.version == self._head.version and is_same:
             self._store = copy.store

@@ -15,8 +15,7 @@ import numpy as np
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 from numpy.typing import NDArray
 
-from sketchfit._changes.upsert.resolve import Resolver, RowStore
-from sketchfit._changes.upsert.stored_rows import StoredRows
+from sketchfit._changes.upsert.resolve import Resolver, RowStore, StoredRows
 from sketchfit._changes.upsert.version_kinds import CLEAR
 from sketchfit._changes.upsert.versions import Versions, joined
 from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
@@ -90,12 +89,13 @@ class UpsertInState(beam.PTransform):
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         return (
             batches
-            | "ShardByRowId" >> beam.ParDo(_Shard(self.settings.history.row_shares)).with_output_types(tuple[int, Any])
-            | "ReplaceRows" >> beam.ParDo(_Replace(self.spec, self.settings)).with_output_types(EventBatch)
+            | "ShardByRowId"
+            >> beam.ParDo(_ShardByRowId(self.settings.history.row_shares)).with_output_types(tuple[int, Any])
+            | "ReplaceRows" >> beam.ParDo(_ReplaceRows(self.spec, self.settings)).with_output_types(EventBatch)
         )
 
 
-class _Shard(beam.DoFn):
+class _ShardByRowId(beam.DoFn):
     """Cuts a bundle's batches as one, because each element costs calls to the runner."""
 
     def __init__(self, shares: int) -> None:
@@ -135,7 +135,7 @@ def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
             yield share, changes[np.union1d(own, clears) if len(clears) else own]
 
 
-class _Replace(beam.DoFn):
+class _ReplaceRows(beam.DoFn):
     def __init__(self, spec: EventSpec, settings: StreamSettings) -> None:
         self._spec, self._settings = spec, settings
 

@@ -12,9 +12,8 @@ import numpy as np
 from pipeline.commands.replay.cluster import ClusterRun
 from pipeline.commands.replay.files import FileRun
 from pipeline.commands.replay.reading import Rereader
-from pipeline.commands.replay.stored import StoredRun
 from pipeline.commands.replay.stream import StreamRun
-from pipeline.commands.replay.target import Target
+from pipeline.commands.replay.target import StoredRun, Target
 from pipeline.job import located, publishing_address
 from pipeline.options.events import add_input_arguments, spec_options, unlisted_categories
 from pipeline.output import hold_output
@@ -26,7 +25,6 @@ from sketchfit._events.rejections import describe, from_line, to_lines
 from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
 from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.unfinished import why_unfinished
-from transforms.io.address import parse_address as parse_address
 from transforms.io.publish import PublishFn
 from transforms.rejections.files import covered
 

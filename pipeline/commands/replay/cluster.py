@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.commands.replay.stored import StoredRun
-from pipeline.commands.replay.target import Target
+from pipeline.commands.replay.target import StoredRun, Target
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import EventBatch, Rejection
 from sketchfit._snapshots.staging import Staging
-from transforms.io.kafka.inbox import Inbox, Letter
+from transforms.io.kafka.inbox import Inbox, ReplayRequest
 from transforms.io.kafka.position import partition_in, precedes
 from transforms.rejections.files import sequence_of
 
@@ -29,7 +28,7 @@ class ClusterRun(Target):
                 "publish the mended events to the topic instead, and they will amend their windows"
             )
         self._run, self._options, self._staging = run, options, staging
-        self._sent: dict[int, list[Letter]] = {}
+        self._sent: dict[int, list[ReplayRequest]] = {}
 
     def has_passed(self, name: str, source: str) -> bool:
         sequence = sequence_of(name)
@@ -44,14 +43,14 @@ class ClusterRun(Target):
         job = inbox.progress()[0]
         if (sent := self._sent.get(partition)) is None:
             sent = self._sent[partition] = []
-            while letter := inbox.read(job, len(sent)):
-                sent.append(letter)
-        # A job that was restored from an older savepoint has rejected some events again, and reads their letters again.
-        known = {_identity(each) for letter in sent for each in letter.rejections}
+            while request := inbox.read(job, len(sent)):
+                sent.append(request)
+        # A job restored from an older savepoint has rejected some events again, and reads their requests again.
+        known = {_identity(each) for request in sent for each in request.rejections}
         events = [before[event] for event in np.unique(batch.events).tolist()]
         if new := [each for each in events if _identity(each) not in known]:
-            Inbox(self._staging.files, partition).write(job, len(sent), letter := Letter(self._options, new))
-            sent.append(letter)
+            Inbox(self._staging.files, partition).write(job, len(sent), request := ReplayRequest(self._options, new))
+            sent.append(request)
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
         staging.commit(deletions)

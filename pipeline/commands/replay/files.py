@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
 
-from pipeline.commands.replay.stored import StoredRun
-from pipeline.commands.replay.target import Target
+from pipeline.commands.replay.target import StoredRun, Target
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
 from sketchfit._events.batch import EventBatch, Rejection, count_rejected

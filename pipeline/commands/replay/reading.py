@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.commands.replay.stored import StoredRun
+from pipeline.commands.replay.target import StoredRun
 from sketchfit._base.errors import InputError
-from sketchfit._changes.change_file import ChangeFile
 from sketchfit._changes.envelopes import json_envelope
+from sketchfit._changes.file import ChangeFile
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.rejections import as_bytes, as_messages
-from sketchfit._formats.csv_events import parse_csv
+from sketchfit._formats.delimited import parse_csv
 from sketchfit._formats.files.csv_file import CsvFile
 from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.json_events import JsonParser
@@ -68,7 +68,7 @@ class Rereader:
 
     def _from_file(self, rejections: Sequence[Rejection]) -> Decoded:
         values = [as_bytes(rejection.event) for rejection in rejections]
-        origin = _Again(source := rejections[0].source, rejections)
+        origin = _RejectionOrigin(source := rejections[0].source, rejections)
         if (split := self._splits.get(source)) is None:
             raise InputError(f"{source} is no longer among the run's input, and a replay needs its header")
         spec, reader = replace(self._spec, decimal=split.decimal), split.reader
@@ -87,7 +87,7 @@ class Rereader:
 
 
 @dataclass
-class _Again(EventOrigin):
+class _RejectionOrigin(EventOrigin):
     source: str
     earlier: Sequence[Rejection]
 

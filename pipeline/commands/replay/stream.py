@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.commands.replay.stored import StoredRun
-from pipeline.commands.replay.target import Target
+from pipeline.commands.replay.target import StoredRun, Target
 from pipeline.graph import EventsToSnapshots
 from pipeline.job import pilots_of
 from pipeline.local.checkpoint import Checkpoint

@@ -9,15 +9,15 @@ import numpy as np
 
 from sketchfit._base.feature_names import split_key
 from sketchfit._changes.upsert.events import NO_TIME, key_of
-from sketchfit._changes.upsert.follow import NOTHING, OF_ANOTHER_TABLE, STALE, Followed
-from sketchfit._changes.upsert.partial import AWAITED, Partial, ValueLayout
+from sketchfit._changes.upsert.follow import NOTHING, OF_ANOTHER_TABLE, STALE, VersionChain
+from sketchfit._changes.upsert.partial import AWAITED, PartialRow, ValueLayout
 from sketchfit._changes.upsert.version_kinds import PARTIAL
 from sketchfit._changes.upsert.versions import Versions
 from sketchfit._events.batch import Place, RejectedCount, Rejection
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, fields_in
 from sketchfit._sketch.rows import INSERT
 
-_PARTIAL = msgspec.json.Decoder(Partial)
+_PARTIAL = msgspec.json.Decoder(PartialRow)
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Completion:
         self.versions = Versions(self.versions.records, self._keys)
         self._columns = {name: self.versions.records[name] for name in ("sign", "time", "key", "values")}
 
-    def run(self, first: int, followed: Followed) -> None:
+    def run(self, first: int, followed: VersionChain) -> None:
         replaced, is_partial = followed.replaced, self._columns["sign"] == PARTIAL
         touched = is_partial | ((replaced >= 0) & is_partial[replaced])
         for version in (first + np.flatnonzero(touched[first:])).tolist():
@@ -54,7 +54,7 @@ class Completion:
                     self._complete(version, own, NOTHING if followed.noticed[version] & OF_ANOTHER_TABLE else old)
                     self._count(version, 1, version)
 
-    def _complete(self, version: int, own: Partial, old: int) -> None:
+    def _complete(self, version: int, own: PartialRow, old: int) -> None:
         signs, times, keys, all_values = self._columns.values()
         values, earlier = all_values[version], self._partial(old)
         if is_moved := times[version] == NO_TIME:
@@ -64,7 +64,7 @@ class Completion:
                 if own.rejection and found != "missing_value":
                     own.rejection = replace(own.rejection, code=found, reason=f"with the row's stored values, {reason}")
             times[version] = times[old] if self.spec.time_field in own.left_out else times[version]
-            names = self.layout.key_fields([self.spec.key_field or ""] * (len(own.key) == 1))
+            names = [self.spec.key_field] if len(own.key) == 1 else fields_in(self.spec.key_field)
             stored = earlier.key if earlier else split_key(self._keys[keys[old]], len(names))
             own.key = [
                 kept if name in own.left_out else new for name, new, kept in zip(names, own.key, stored, strict=False)
@@ -83,7 +83,7 @@ class Completion:
             code = own.rejection.code
             self.rejections.append(replace(own.rejection, counted_at=self._place(version, own)))
             self.refused.append(version)
-        keys[version] = self._code_of(msgspec.json.encode(Partial(own.key, code)).decode())
+        keys[version] = self._code_of(msgspec.json.encode(PartialRow(own.key, code)).decode())
 
     def _count(self, version: int, events: int, cause: int) -> None:
         if (own := self._partial(version)) and own.code and (place := self._place(version, own)):
@@ -92,13 +92,13 @@ class Completion:
                 place = Place(place.key, max(place.time or 0, changed))
             self.counts.append(RejectedCount(place, own.code, events))
 
-    def _place(self, version: int, own: Partial) -> Place | None:
+    def _place(self, version: int, own: PartialRow) -> Place | None:
         key, time = key_of(own), int(self._columns["time"][version])
         if key is None or time == NO_TIME:
             return None
         return Place(key if self.spec.key_field else None, time if self.timed else None)
 
-    def _partial(self, version: int) -> Partial | None:
+    def _partial(self, version: int) -> PartialRow | None:
         if version < 0 or self._columns["sign"][version] != PARTIAL:
             return None
         return _PARTIAL.decode(self._keys[self._columns["key"][version]])

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import joined_key
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.placeholders import placeholders
-from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, Partial, ValueLayout
+from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, PartialRow, ValueLayout
 from sketchfit._changes.upsert.stamps import UNORDERED, read_stamps
 from sketchfit._changes.upsert.version_kinds import (
     CHANGE,
@@ -31,6 +31,7 @@ from sketchfit._changes.upsert.version_kinds import (
     VOID,
     WHOLE,
 )
+from sketchfit._changes.upsert.versions import Ids
 from sketchfit._events.batch import EventBatch, Versioning, concatenate
 from sketchfit._events.dialects import FLATTENED, SQL_SERVER_LOG
 from sketchfit._events.names import plain_name
@@ -40,7 +41,7 @@ from sketchfit._events.spec import EventSpec, old_id_names
 from sketchfit._formats.json_events import parse_json
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows
 from sketchfit._values.columns import Columns, from_records
-from sketchfit._values.faults import Fault, Faults, Mask, listing, quote
+from sketchfit._values.faults import Fault, Mask, listing, quote
 from sketchfit._values.paths import cuts, leaves, lookup
 from sketchfit._values.text import to_mask
 from sketchfit._values.time_text import LATEST
@@ -48,7 +49,6 @@ from sketchfit._values.time_text import LATEST
 NO_TIME = LATEST
 """That of a removal, until its row has been looked up."""
 
-Ids = NDArray[np.uint64]
 LeftOut = dict[int, dict[str, bool]]
 """By event and field, whether what was read may stand in if nothing is stored."""
 
@@ -75,7 +75,7 @@ def read_upserts(
         # Columns do not show an `after` that holds nothing but nulls.
         blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
         ops[[event for event in blank.tolist() if isinstance(parsed.records[event].get("after"), dict)]] = UPDATE
-    own = replace(columns, faults=Faults())
+    own = columns.with_own_faults()
     (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, tables, own.faults, spec)
     ops[(ops == RETRACT) & stamped.deletes_first] = DELETE
     _watch_for_swaps(parsed, ops, ids)
@@ -90,7 +90,7 @@ def read_upserts(
     if sent is not None:
         faults.add_where((plain | (ops == UPDATE)) & (sent < 0), "missing_value", NO_MESSAGE_TIME)
     removals = [(old_ids != ids, old_ids, VOID), (ops == DELETE, ids, DELETE), (ops == TRUNCATE, ids, CLEAR)]
-    puts, partials = [], dict[int, Partial]()
+    puts, partials = [], dict[int, PartialRow]()
     for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
         events = np.flatnonzero(chosen & addressed)
         puts += _puts(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
@@ -117,7 +117,7 @@ def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
     (commit, command, place), columns = SQL_SERVER_LOG.position, parsed.columns
     if place not in columns.given or command in columns.given:
         return
-    places = ids_of(replace(columns, faults=Faults()), [commit, place])[0]
+    places = ids_of(columns.with_own_faults(), [commit, place])[0]
     deletes, inserts = ops == DELETE, ops == INSERT
     moves = np.isin(places, np.intersect1d(places[deletes], places[inserts]))
     halves = [
@@ -154,7 +154,7 @@ def _puts(
     prefix: str,
     ops: NDArray[np.int8],
     ids: Ids,
-    partials: dict[int, Partial],
+    partials: dict[int, PartialRow],
     layout: ValueLayout,
     spec: EventSpec,
 ) -> list[EventBatch]:
@@ -230,7 +230,7 @@ def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
     return any(plain_name(prefix + path) in sent for path in (name, *(head for head, _ in cuts(name))))
 
 
-def _as_rows(values: NDArray[np.float64], notes: list[Partial], like: EventBatch) -> EventBatch:
+def _as_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBatch) -> EventBatch:
     """Only one that may enter the model, and that tells its whole place, has a time for the watermark."""
     weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
     is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
@@ -242,7 +242,7 @@ def _as_rows(values: NDArray[np.float64], notes: list[Partial], like: EventBatch
     return replace(batch, key_codes=codes.astype(np.int32), keys=keys.tolist())
 
 
-def key_of(partial: Partial) -> str | None:
+def key_of(partial: PartialRow) -> str | None:
     """None if a part of it is not known."""
     parts = [part for part in partial.key if part is not None]
     return None if len(parts) < len(partial.key) else parts[0] if len(parts) == 1 else joined_key(parts)
@@ -280,7 +280,7 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
     old_ids = ids.copy()
     old_ids[updates[~unknown]] = before[~unknown]
     if (names := old_id_names(spec)) and columns.given.issuperset(names):
-        before, unknown = ids_of(replace(columns, faults=Faults()), names)
+        before, unknown = ids_of(columns.with_own_faults(), names)
         old_ids = np.where(((ops == AMEND) | (ops == DELETE)) & ~unknown, before, old_ids)
     return ids, old_ids
 

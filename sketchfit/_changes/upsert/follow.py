@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel
-from sketchfit._changes.upsert.stamps import ROW_IDS, SEQUENCE, UNORDERED, table_place
+from sketchfit._changes.upsert.stamps import ROW_IDS, SEQUENCE, UNORDERED, Integers, table_place
 from sketchfit._changes.upsert.version_kinds import (
     CHANGE,
     CLEAR,
@@ -27,7 +27,6 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.ids import combine_ids
 from sketchfit._sketch.rows import DELETE, INSERT
 
-Integers = NDArray[np.int64]
 Small = NDArray[np.int16]
 Records = NDArray[np.void]
 
@@ -37,7 +36,7 @@ AFTER_ITS_CHANGE, BEHIND_A_PATCH, OF_ANOTHER_TABLE, ID_IS_TAKEN, IN_TWO_PARTITIO
 CLEARED, SPARED = 64, 128
 
 
-class Followed(NamedTuple):
+class VersionChain(NamedTuple):
     replaced: Integers
     """The version that each one replaces, or `NOTHING`. It is `STALE` for any that is stored, or does not count."""
     noticed: Small
@@ -63,7 +62,7 @@ class _Arrays(NamedTuple):
         return _Arrays(stamps, signs, marks, sent, table_place(spec), spec.table is not None)
 
 
-def follow(records: Records, first: int, spec: EventSpec) -> Followed:
+def follow(records: Records, first: int, spec: EventSpec) -> VersionChain:
     """Those before `first` are stored, and the others new. Their marks are brought up to date.
 
     A pre-image that counts becomes a delete, or an insert that changes nothing.
@@ -73,7 +72,7 @@ def follow(records: Records, first: int, spec: EventSpec) -> Followed:
     replaced, noticed, latest = np.full(len(ids), STALE), np.zeros(len(ids), np.int16), np.zeros(len(ids), np.bool_)
     _follow(versions, order, ids, _contents(records, first), first, clears, replaced, noticed, latest)
     records["sign"], records["marks"] = versions.signs, versions.marks
-    return Followed(replaced, noticed, order[latest[order]])
+    return VersionChain(replaced, noticed, order[latest[order]])
 
 
 def before_clear(records: Records, spec: EventSpec) -> Small:

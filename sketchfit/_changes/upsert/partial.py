@@ -9,17 +9,15 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 
 import msgspec
 import numpy as np
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from sketchfit._base.feature_names import parts_of
+from sketchfit._base.weighted import Floats
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rows import targets_of, times_of, weights_of
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, fields_in
 from sketchfit._terms.arithmetic import Computed, computed_in
 from sketchfit._terms.column_fields import ColumnFields
 from sketchfit._terms.factors import TermFactor
@@ -28,15 +26,13 @@ from sketchfit._values.columns import Columns, from_records
 from sketchfit._values.faults import Faults, Mask
 from sketchfit._values.ids import read_keys
 
-Floats = NDArray[np.float64]
-
 AWAITED = np.inf
 """The target of a table's row whose label is still null."""
 LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
 _MISSING = np.inf
 
 
-class Partial(msgspec.Struct, omit_defaults=True):
+class PartialRow(msgspec.Struct, omit_defaults=True):
     """What such a version has beside its values. A store keeps only the first two."""
 
     key: list[str | None]
@@ -69,12 +65,10 @@ class ValueLayout:
         self.width = self.in_model + len(self._kept)
         others = [each for each in encoding.factors if each.text not in self._computed]
         self._only_computed = {name for own in self._computed.values() for name in own.fields}.difference(
-            (name for each in others for name in each.fields), self.key_fields(()), [spec.weight_field, spec.time_field]
+            (name for each in others for name in each.fields),
+            fields_in(spec.key_field),
+            [spec.weight_field, spec.time_field],
         )
-
-    def key_fields(self, present: Collection[str]) -> Sequence[str]:
-        name = self._spec.key_field
-        return () if name is None else [name] if name in present else parts_of(name, ",") or [name]
 
     def fields(self, present: Collection[str]) -> list[str]:
         """Those that a whole row has, beside its id."""
@@ -85,7 +79,7 @@ class ValueLayout:
             spec.weight_field,
             spec.time_field,
         )
-        return [name for name in dict.fromkeys((*named, *self.key_fields(present))) if name]
+        return [name for name in dict.fromkeys((*named, *fields_in(spec.key_field, present))) if name]
 
     def left_out(self, absent: Sequence[str], is_sent: Callable[[str], bool]) -> list[str]:
         """What an update inherits, given which of `fields` it lacks. Only its own fields tell that for arithmetic."""
@@ -99,13 +93,13 @@ class ValueLayout:
         """As each reads its field, or `_MISSING`."""
         values = np.empty((columns.size, len(self._kept)))
         for at, factor in enumerate(self._kept):
-            read, missing = factor.read(rows := ColumnFields(replace(columns, faults=Faults()), self._spec.decimal))
+            read, missing = factor.read(rows := ColumnFields(columns.with_own_faults(), self._spec.decimal))
             values[:, at] = np.where(
                 rows.faults.mask(rows.size), np.nan, read if missing is None else np.where(missing, _MISSING, read)
             )
         return values
 
-    def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[Partial]]:
+    def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[PartialRow]]:
         """Field by field, so that a bad one spoils no other. `columns` gets the faults of those that are not left out.
 
         `left_out` has, for each event, whether what is read for a field may stand in if nothing is stored.
@@ -125,28 +119,28 @@ class ValueLayout:
                     columns.faults.add(event, code, reason)
             return marks
 
-        values[:, 0] = targets_of(own := replace(columns, faults=Faults()), no_adds, spec)[0]
+        values[:, 0] = targets_of(own := columns.with_own_faults(), no_adds, spec)[0]
         values[unknown(own, *encoding.label_factor.fields), 0] = np.nan
         for term, slot in self._terms:
-            term.encode(ColumnFields(own := replace(columns, faults=Faults()), spec.decimal), values[:, slot])
+            term.encode(ColumnFields(own := columns.with_own_faults(), spec.decimal), values[:, slot])
             values[unknown(own, *term.fields), slot] = np.nan
         values[:, self.in_model :] = self.factors(columns)
         if spec.weight_field:
-            values[:, 1] = weights_of(own := replace(columns, faults=Faults()), no_adds, spec)
+            values[:, 1] = weights_of(own := columns.with_own_faults(), no_adds, spec)
             values[unknown(own, spec.weight_field), 1] = np.nan
         times: list[int | None] = [None] * size
-        if (read := times_of(own := replace(columns, faults=Faults()), spec)) is not None:
+        if (read := times_of(own := columns.with_own_faults(), spec)) is not None:
             times = [
                 None if bad else time
                 for time, bad in zip(read.tolist(), unknown(own, spec.time_field or ""), strict=True)
             ]
         parts = []
-        for name in self.key_fields(columns.given):
-            texts = read_keys(columns[name], name, (own := replace(columns, faults=Faults())).faults, spec.verbatim)
+        for name in fields_in(spec.key_field, columns.given):
+            texts = read_keys(columns[name], name, (own := columns.with_own_faults()).faults, spec.verbatim)
             parts.append(pc.if_else(unknown(own, name), None, texts).to_pylist())
         keys = map(list, zip(*parts, strict=True)) if parts else ([] for _ in range(size))
         return values, [
-            Partial(key, None, time, tuple(out)) for key, time, out in zip(keys, times, left_out, strict=True)
+            PartialRow(key, None, time, tuple(out)) for key, time, out in zip(keys, times, left_out, strict=True)
         ]
 
     def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> Faults:

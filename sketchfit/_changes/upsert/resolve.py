@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
+from sketchfit._base.times import format_instant
 from sketchfit._changes.tables import names_several
 from sketchfit._changes.upsert.complete import Completion
+from sketchfit._changes.upsert.disk import DiskStore
 from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._changes.upsert.follow import (
     AFTER_ITS_CHANGE,
@@ -30,17 +34,16 @@ from sketchfit._changes.upsert.follow import (
 )
 from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
 from sketchfit._changes.upsert.releases import UNNAMED_TABLES
-from sketchfit._changes.upsert.stamps import table_place
-from sketchfit._changes.upsert.stored_rows import StoredRows
+from sketchfit._changes.upsert.stamps import Integers, table_place
 from sketchfit._changes.upsert.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
 from sketchfit._changes.upsert.versions import Run, Versions, find, joined, merged, record_type
 from sketchfit._events.batch import Decoded, EventBatch, Rejection, count_rejected
+from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._events.rows import without_unused_keys
 from sketchfit._events.spec import EventSpec
 from sketchfit._sketch.rows import DELETE, INSERT
+from sketchfit._snapshots.layout import ROWS
 from sketchfit._values.faults import Mask
-
-Integers = NDArray[np.int64]
 
 _TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
 _WARNINGS = {
@@ -97,6 +100,28 @@ class Resolved(NamedTuple):
     """Of deletes and inserts. Its events have been counted as read."""
     unscreened: Mask
     """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
+
+
+@dataclass
+class StoredRows(EventOrigin):
+    """What a rejection shows of a row whose event is no longer at hand. Each row of the batch is an event."""
+
+    batch: EventBatch
+    spec: EventSpec
+    source = "upsert"
+
+    def position(self, event: int) -> EventPosition:
+        return {"id_hash": f"{self.batch.rows.ids[event]:016x}"}
+
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        return [self._event(event) for event in events]
+
+    def _event(self, event: int) -> dict[str, Any]:
+        (key, time), rows, spec = self.batch.place_of(event), self.batch.rows, self.spec
+        row: dict[str, Any] = {"op": "delete" if rows.signs[event] == DELETE else "insert"}
+        row |= {} if time is None else {spec.time_field or "time": format_instant(time)}
+        row |= {spec.label: float(rows.targets[event])} | ({spec.key_field: key} if spec.key_field else {})
+        return row | dict(zip(spec.feature_names, rows[event : event + 1].features[0].tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -192,6 +217,17 @@ class Resolver:
         if self.spec.key_field is None:
             return batch
         return without_unused_keys(replace(batch, key_codes=rows.records["key"].copy(), keys=rows.keys))
+
+
+def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -> Iterator[Decoded]:
+    """Deletes and inserts, from all of the input in order. The rows are kept in a new folder under `scratch`."""
+    with TemporaryDirectory(prefix=f"{ROWS}-", dir=scratch, ignore_cleanup_errors=True) as folder:
+        store = DiskStore(Path(folder))
+        for decoded in read:
+            batch = decoded.batch
+            yield replace(decoded, batch=replace(batch[:0], rejected=batch.rejected))
+            for resolved in Resolver(spec, timed=batch.times is not None).resolve(Versions.of(batch), store):
+                yield resolved.decoded
 
 
 def _clear_ids(tables: Integers, of_snapshots: bool) -> NDArray[np.uint64]:

@@ -25,9 +25,9 @@ from numpy.typing import NDArray
 from sketchfit._base.messages import Message
 from sketchfit._changes.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._changes.upsert.version_kinds import COMMIT_FIELDS, ENDS_SNAPSHOT, MAY_SORT_EARLY, OF_ENDLESS_SNAPSHOT
-from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, Log
+from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, SourceLog
 from sketchfit._events.parsed import Parsed
-from sketchfit._events.spec import EventSpec, change_rules, sequence_parts
+from sketchfit._events.spec import EventSpec, change_rules, fields_in
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._values.columns import Columns, from_records
@@ -57,7 +57,7 @@ class Stamped(NamedTuple):
 
 
 def table_place(spec: EventSpec) -> int:
-    return 1 + 2 * max(len(sequence_parts(spec)), 1)
+    return 1 + 2 * max(len(fields_in(spec.sequence_field)), 1)
 
 
 def read_stamps(
@@ -84,7 +84,7 @@ def read_stamps(
         read_sections(parsed.columns[name], name, faults, sectioned[name].sections)
     # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
     is_position = spec.sequence_field in sectioned or any(
-        has.any() and name in log.position[1:] for log, has, _ in found for name in sequence_parts(spec)[:1]
+        has.any() and name in log.position[1:] for log, has, _ in found for name in fields_in(spec.sequence_field)[:1]
     )
     if spec.sequence_field and not is_position:
         _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
@@ -154,17 +154,22 @@ def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:
 
 
 def _fill_in_sequence(
-    stamps: Integers, parsed: Parsed, ops: NDArray[np.int8], faults: Faults, spec: EventSpec, logs: tuple[Log, ...]
+    stamps: Integers,
+    parsed: Parsed,
+    ops: NDArray[np.int8],
+    faults: Faults,
+    spec: EventSpec,
+    logs: tuple[SourceLog, ...],
 ) -> None:
     """An event that needs no sequence, and has none, stays unordered, and so counts when it comes."""
     columns, own = parsed.columns, Faults()
-    names = [spec.sequence_field] if spec.sequence_field in columns.given else sequence_parts(spec)
+    names = fields_in(spec.sequence_field, columns.given)
     times = TimeReader(format=spec.time_format, timezone=spec.timezone)
     in_hex = {name for log in logs if log.in_hex for name in log.position}
-    pairs, missing = zip(*(read_sequence(columns[n], n, own, times, n in in_hex) for n in names if n), strict=True)
+    pairs, missing = zip(*(read_sequence(columns[n], n, own, times, n in in_hex) for n in names), strict=True)
     lacking = missing[0] | own.mask(columns.size)
     if (deletes := ops == DELETE).any():  # a database that logs only a delete's key fills in 0 or 1970-01-01
-        is_time = not pa.types.is_integer(columns[names[0] or ""].type) and spec.timezone != "UTC"
+        is_time = not pa.types.is_integer(columns[names[0]].type) and spec.timezone != "UTC"
         lacking |= deletes & (np.abs(pairs[0][:, 0]) <= _EPOCH_DAY * is_time) & (pairs[0][:, 1] == 0)
     stamps[:, 0] = np.where(lacking, UNORDERED, SEQUENCE)
     stamps[:, 1 : 1 + 2 * len(pairs)] = np.hstack(pairs)
@@ -178,8 +183,8 @@ def _fill_in_sequence(
 
 
 def _positions(
-    parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[Log, ...]
-) -> list[tuple[Log, Mask, Integers]]:
+    parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[SourceLog, ...]
+) -> list[tuple[SourceLog, Mask, Integers]]:
     """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
     firsts, found = _metadata(parsed, [log.position[0] for log in logs]), []
     for log in logs:
@@ -205,14 +210,14 @@ def _positions(
     return found
 
 
-def _commit_times(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+def _commit_times(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
     """0 where they are not known."""
     if parsed.envelopes:
         return np.maximum(parsed.envelopes.commit_times, 0)
     return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)
 
 
-def _lanes(parsed: Parsed, columns: Columns, log: Log) -> Integers:
+def _lanes(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
     lanes = np.repeat(hash_ids([f"{log.name}{parsed.source.export * bool(log.commit)}"]), columns.size)
     if log.commit and not parsed.source.export:
         commits, unknown = read_ids(columns[log.commit], "", Faults())

@@ -18,12 +18,10 @@ from sketchfit._events.origins import RecordOrigin
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.avro import DAMAGED, RecordFault, Schema, given_schema
-from sketchfit._formats.files.reader import FileRange
+from sketchfit._formats.files.reader import MOST_RECORDS, FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._values.columns import from_records
 from sketchfit._values.faults import Faults
-
-_MOST_ROWS = 10_000  # as Python objects
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class AvroFile:
 
     def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
         remaining, before = self._each(file_range), file_range.before
-        while records := list(islice(remaining, min(rows, _MOST_ROWS))):
+        while records := list(islice(remaining, min(rows, MOST_RECORDS))):
             faults = Faults()
             for event, record in enumerate(records):
                 if isinstance(record, RecordFault):

@@ -17,9 +17,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.names import plain_name
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec
-from sketchfit._formats import csv_scan
-from sketchfit._formats.csv_events import parse_csv, split_fields
-from sketchfit._formats.csv_scan import Dialect
+from sketchfit._formats.delimited import Dialect, parse_csv, record_ends, scan, split_fields
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import BLOCK_BYTES, HEAD_BYTES, TextFile, TextOrigin, last_line_end, line_ends
@@ -95,7 +93,7 @@ class CsvFile:
 
 
 def _record_ends(data: bytes, dialect: Dialect, final: bool) -> NDArray[np.int64]:
-    return csv_scan.record_ends(data, dialect, final) if dialect.may_span_lines(data) else line_ends(data, final)
+    return record_ends(data, dialect, final) if dialect.may_span_lines(data) else line_ends(data, final)
 
 
 def _dialects(head: bytes, spec: EventSpec) -> Iterator[Dialect]:
@@ -132,7 +130,7 @@ def _guess(
     names = tuple(" ".join(name.split()) for name in fields)
     if not given and len(names) == usual - 1 and _has_row_names(rows[header + 1 :], head[body:], dialect):
         names = ("", *names)
-    sound = int(np.count_nonzero(csv_scan.scan(records, dialect, ())[1] == len(names)))
+    sound = int(np.count_nonzero(scan(records, dialect, ())[1] == len(names)))
     reader = CsvFile(text, dialect, names, FileRange(text.file.size, body, None, head.count(b"\n", 0, body)), header)
     return (
         hits[header],

@@ -8,8 +8,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from deltalake import DeltaTable
 
-from sketchfit._formats.files.lakes import TableFile, plain_path
-from sketchfit._formats.files.table_view import TableColumn, TableView, children_of, packed
+from sketchfit._formats.files.lakes import TableColumn, TableFile, TableView, children_of, packed, plain_path
 from sketchfit._values.spelling import text_of
 
 _STORED_AS, _ID = b"delta.columnMapping.physicalName", b"delta.columnMapping.id"

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
+from sketchfit._events.inspection import SAMPLE_RECORDS
 from sketchfit._formats.files.reader import Reader
 from sketchfit._values.faults import Fault
 from sketchfit._values.paths import leaves
 from sketchfit._values.spelling import parse_number
 
-SAMPLE_RECORDS = 500
 _SAMPLE_VALUES = 100_000
 
 _EITHER_MARK = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")

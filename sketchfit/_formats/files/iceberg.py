@@ -15,8 +15,16 @@ from pyiceberg.serializers import FromByteStream, GzipCompressor
 from pyiceberg.table import StaticTable
 from pyiceberg.transforms import IdentityTransform
 
-from sketchfit._formats.files.lakes import TableFile, plain_path
-from sketchfit._formats.files.table_view import FIELD_ID, TableColumn, TableView, children_of, packed, unpacked
+from sketchfit._formats.files.lakes import (
+    FIELD_ID,
+    TableColumn,
+    TableFile,
+    TableView,
+    children_of,
+    packed,
+    plain_path,
+    unpacked,
+)
 
 
 def current_files(source: str) -> Iterator[TableFile]:

@@ -15,8 +15,8 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import HEAD_BYTES, TextFile, TextOrigin, last_line_end, line_ends
-from sketchfit._formats.json_document import value_ends
 from sketchfit._formats.json_events import JsonParser, JsonRecords, parse_json
+from sketchfit._formats.json_split import value_ends
 from sketchfit._values.faults import Fault
 
 _ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{|[^\n]*,\s*\n")

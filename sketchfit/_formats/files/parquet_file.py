@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from sketchfit._events.origins import RecordOrigin, arrow_records, take
 from sketchfit._events.parsed import Parsed
+from sketchfit._formats.files.lakes import unpacked
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
-from sketchfit._formats.files.table_view import unpacked
 from sketchfit._values.columns import from_arrow
 from sketchfit._values.paths import cuts
 
@@ -69,7 +69,7 @@ class ParquetFile:
         wanted, before = [name for name in self.names if name in fields or name in items.values()], file_range.before
         whole_rows, named = _WholeRows(self, file_range, rows), [*items, *(name for name in wanted if name in fields)]
         for batch in self.batches(file_range, rows, wanted):
-            whole = batch if len(wanted) == len(self.names) else _From(whole_rows, before - file_range.before)
+            whole = batch if len(wanted) == len(self.names) else _WholeBatch(whole_rows, before - file_range.before)
             places = np.arange(before + 1, before + 1 + len(batch))
             yield Parsed(from_arrow(batch, named), RecordOrigin(self.file.path, whole, before), places)
             before += len(batch)
@@ -130,7 +130,7 @@ class _WholeRows:
 
 
 @dataclass
-class _From:
+class _WholeBatch:
     whole_rows: _WholeRows
     first: int
 

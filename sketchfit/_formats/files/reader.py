@@ -10,6 +10,8 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._formats.files.storage import File
 
 SPLIT_BYTES = 32 * 2**20
+MOST_RECORDS = 10_000
+"""How many records are held as Python objects at a time."""
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,15 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.remote import file_systems, remote_files
 from sketchfit._events.names import plain_name
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, sequence_names
-from sketchfit._formats.files.lakes import ICEBERG_FILE, Partitions, TableFile, partitions_of, plain_path, tables_around
-from sketchfit._formats.files.table_view import TableView
+from sketchfit._formats.files.lakes import (
+    ICEBERG_FILE,
+    Partitions,
+    TableFile,
+    TableView,
+    partitions_of,
+    plain_path,
+    tables_around,
+)
 from sketchfit._values.faults import listing
 
 _DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)

@@ -16,7 +16,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
-from sketchfit._formats.json_document import value_ends
+from sketchfit._formats.json_split import value_ends
 from sketchfit._formats.spans import Spans
 from sketchfit._values.limits import MAX_EVENT_BYTES
 

@@ -16,19 +16,17 @@ from sketchfit._formats.files.detect import open_reader
 from sketchfit._formats.files.first_records import decimal_mark, first_records, is_numeric, sample_of
 from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.files.parquet_file import ParquetFile
-from sketchfit._formats.files.reader import FileRange, Reader
+from sketchfit._formats.files.reader import MOST_RECORDS, FileRange, Reader
 from sketchfit._formats.files.storage import File, find_files
-from sketchfit._input.files.items import names_in
+from sketchfit._input.files.features import names_in
 from sketchfit._values.faults import Fault
 from sketchfit._values.spelling import parse_number
 
-_ROWS = 10_000
-
-Needs = Callable[[Container[str]], Sequence[str]]
+NeededColumns = Callable[[Container[str]], Sequence[str]]
 
 
 def read_records(
-    pattern: str, columns: Sequence[str] = (), needs: Needs | None = None, **spellings: Any
+    pattern: str, columns: Sequence[str] = (), needs: NeededColumns | None = None, **spellings: Any
 ) -> Iterator[list[Any]]:
     """Lists of dicts. A record that cannot be parsed comes as its bytes, so that none is lost.
 
@@ -49,7 +47,7 @@ def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
     spec = _spec(spellings)
     for reader in _readers(pattern, spec, ()):
         if isinstance(reader, JsonFile) and not _partitions(reader.file, ()):
-            yield from (list(block.events) for block in reader.blocks(FileRange(reader.file.size), _ROWS))
+            yield from (list(block.events) for block in reader.blocks(FileRange(reader.file.size), MOST_RECORDS))
         else:
             yield from ([_message(record) for record in records] for records in _records(reader, spec, ()))
 
@@ -63,7 +61,7 @@ def _readers(pattern: str, spec: EventSpec, columns: Sequence[str]) -> list[Read
 
 
 def _records(
-    reader: Reader, spec: EventSpec, columns: Sequence[str], needs: Needs | None = None
+    reader: Reader, spec: EventSpec, columns: Sequence[str], needs: NeededColumns | None = None
 ) -> Iterator[list[Any]]:
     sample = sample_of(first_records(reader))
     matched = match_names(columns, names_in(reader, sample, columns), reader.file.path)
@@ -74,7 +72,7 @@ def _records(
     renamed = {name: column for column, name in matched.items() if name != column}
     numeric = {name: values for name, values in sample.items() if is_numeric(values)}
     mark = decimal_mark(numeric.values()) if spec.decimal == "auto" and isinstance(reader, CsvFile) else spec.decimal
-    for records in reader.records(_ROWS):
+    for records in reader.records(MOST_RECORDS):
         for record in records if mark != "auto" and not isinstance(reader, ParquetFile) else ():
             for name in numeric if isinstance(record, dict) else ():
                 if isinstance(text := record.get(name), str) and ("," in text or (mark == "comma" and "." in text)):

@@ -9,9 +9,9 @@ from itertools import filterfalse, islice
 from typing import Any
 
 from sketchfit._base.errors import InputError
-from sketchfit._changes.change_file import ChangeFile, nested
 from sketchfit._changes.envelopes import format_of, is_heartbeat
-from sketchfit._changes.lookout import look_at_columns, may_hold_marks
+from sketchfit._changes.file import ChangeFile, nested
+from sketchfit._changes.unread_marks import look_at_columns, may_hold_marks
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.inspection import with_columns
 from sketchfit._events.names import match_names, missing_columns, row_name
@@ -30,9 +30,7 @@ from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.files.parquet_file import ParquetFile
 from sketchfit._formats.files.reader import SPLIT_BYTES, Reader
 from sketchfit._formats.files.storage import File, find_files
-from sketchfit._input.files.defaults import require_charset, with_default_features
-from sketchfit._input.files.items import names_in, with_items
-from sketchfit._input.files.reading import with_reading
+from sketchfit._input.files.features import names_in, require_charset, with_default_features, with_items, with_reading
 from sketchfit._input.files.splits import Split
 from sketchfit._values.faults import listing
 

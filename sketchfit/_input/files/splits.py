@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
 
-from sketchfit._changes.lookout import look_at_columns, look_at_json
+from sketchfit._changes.unread_marks import look_at_columns, look_at_json
 from sketchfit._events.batch import Decoded
 from sketchfit._events.parsed import InputSource, Parsed
 from sketchfit._events.spec import SIDES, EventSpec
@@ -70,6 +70,10 @@ class Split:
 
 def _is_among(levels: frozenset[str], text: str) -> bool:
     return plain_spelling(text) in levels
+
+
+def read_splits(splits: Iterable[Split], spec: EventSpec) -> Iterator[Decoded]:
+    return (decoded for split in splits for decoded in read_split(split, spec))
 
 
 def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:

@@ -14,7 +14,7 @@ from confluent_kafka.schema_registry.serde import SchemaId
 from confluent_kafka.serialization import SerializationContext
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._formats.avro import framed
+from sketchfit._formats.confluent import framed
 from tests.sketchfit.formats.fuzz import damaged
 from tests.sketchfit.formats.registry import Registry, avro_bytes
 from tests.sketchfit.input.reading import Row, from_file, from_topic, id_of, write

@@ -15,7 +15,7 @@ from transforms import metrics
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
-from transforms.io.kafka.reader import Jump, KafkaReader, Needs
+from transforms.io.kafka.reader import KafkaReader, MessageParts, OffsetJump
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.lost_events import mark_gap
 from transforms.lateness.watermark import Front, Peer
@@ -36,7 +36,7 @@ class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
         needs_times = spec.time_field is None or spec.upsert  # they order the changes of two partitions
-        self._needs, self._settings = Needs(needs_times, spec.upsert, bool(spec.schema_registry)), settings
+        self._needs, self._settings = MessageParts(needs_times, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts, at.remembered), KafkaReader(source, at)
         self.received, self.wants_commit = 0, False
         self.reads_again, at.reaches_back = at.reaches_back, True
@@ -87,7 +87,7 @@ class KafkaFeed:
         self._untold |= {source: reader.offsets[partition_in(source)] for source in rejecting}
         rejecting.clear()
         if self._at.job and time.monotonic() >= self._inbox_due:
-            batches += self._read_letters()
+            batches += self._read_requests()
         self._intake.watermark.tick(caught_up, now(), self._ask_peers())
         report(self.watermark, reader.reachable)
         metrics.LAG.update({str(partition): reader.lag(partition) for partition in reader.offsets})
@@ -118,7 +118,7 @@ class KafkaFeed:
     def close(self) -> None:
         self._reader.close()
 
-    def _open_gap(self, jump: Jump) -> None:
+    def _open_gap(self, jump: OffsetJump) -> None:
         at, since = self._at, self._intake.watermark.before_gap(jump.old_names.values())
         for partition, old_name in jump.old_names.items():
             at.fronts[name := self._reader.name(partition)] = at.fronts.pop(old_name, Front())
@@ -133,17 +133,17 @@ class KafkaFeed:
         self._at.gaps = [gap for gap in self._at.gaps if gap not in closing]
         return [self._intake.reminder(mark_gap(gap.cause, gap.since, after, self._settings)) for gap in closing]
 
-    def _read_letters(self) -> list[EventBatch]:
-        batches, letters = [], self._at.letters
+    def _read_requests(self) -> list[EventBatch]:
+        batches, counts = [], self._at.letters
         for partition, offset in self._reader.offsets.items():
-            letter = Inbox(self._files, partition).read(self._at.job, number := letters.get(partition, 0))
+            request = Inbox(self._files, partition).read(self._at.job, number := counts.get(partition, 0))
             place = self._reader.name(partition), offset
             # After a restore from an older savepoint, the events must first be rejected again.
-            if letter and all(
-                precedes(each.source, int(each.position["offset"]), *place) for each in letter.rejections
+            if request and all(
+                precedes(each.source, int(each.position["offset"]), *place) for each in request.rejections
             ):
-                batches.append(self._intake.take_again(letter.rejections, letter.options, number))
-                letters[partition] = number + 1
+                batches.append(self._intake.take_again(request.rejections, request.options, number))
+                counts[partition] = number + 1
         self._inbox_due = time.monotonic() + _INBOX_SECONDS * (not batches)
         return batches
 

@@ -1,6 +1,6 @@
-"""How `replay` hands rejected events to a job on a cluster: through the output folder, in numbered letters.
+"""How `replay` hands rejected events to a job on a cluster: through the output folder, in numbered requests.
 
-A partition's reader counts the letters that it has read in its position, so each counts once. In turn it tells how
+A partition's reader counts the requests that it has read in its position, so each counts once. In turn it tells how
 far its checkpoints have come, because a rejection from beyond that would be made again after a failure.
 """
 
@@ -16,7 +16,7 @@ from sketchfit._events.rejections import from_line, to_lines
 from sketchfit._snapshots.layout import REPLAYS
 
 
-class Letter(NamedTuple):
+class ReplayRequest(NamedTuple):
     options: dict[str, Any]
     """The arguments of `EventSpec` that differ from the job's."""
     rejections: Sequence[Rejection]
@@ -36,16 +36,16 @@ class Inbox:
         job, offset, *source = json.loads(self._files.read(f"{self._folder}/progress.json") or '["", 0]')
         return job, offset, "".join(source)
 
-    def write(self, job: str, number: int, letter: Letter) -> None:
+    def write(self, job: str, number: int, request: ReplayRequest) -> None:
         self._files.write(
-            self._name(job, number), f"{json.dumps(letter.options)}\n".encode() + to_lines(letter.rejections)
+            self._name(job, number), f"{json.dumps(request.options)}\n".encode() + to_lines(request.rejections)
         )
 
-    def read(self, job: str, number: int) -> Letter | None:
+    def read(self, job: str, number: int) -> ReplayRequest | None:
         if (data := self._files.read(self._name(job, number))) is None:
             return None
         options, *lines = data.splitlines()
-        return Letter(json.loads(options), list(map(from_line, lines)))
+        return ReplayRequest(json.loads(options), list(map(from_line, lines)))
 
     def _name(self, job: str, number: int) -> str:
         return f"{self._folder}/{job}-{number}.jsonl"

@@ -27,7 +27,7 @@ class Position(msgspec.Struct):
     job: str = ""
     """Tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
     letters: dict[int, int] = {}
-    """How many of each partition's have been read from the inbox."""
+    """How many replay requests have been read from each partition's inbox."""
     topic_id: str = ""
     """A topic that is created again has another. Brokers before Kafka 2.8 tell none."""
     epochs: dict[int, int] = {}

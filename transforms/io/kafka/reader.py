@@ -17,7 +17,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND, SECOND
 from sketchfit._events.batch import Messages
-from sketchfit._formats.avro import framed
+from sketchfit._formats.confluent import framed
 from transforms.io.kafka.client import NoTopic, Unreachable
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of
@@ -31,14 +31,14 @@ _WHILE_BUSY = 0.1  # of the time counts towards a stall, since a partition may o
 _LOG = logging.getLogger(__name__)
 
 
-class Jump(NamedTuple):
+class OffsetJump(NamedTuple):
     """Some partitions went on from another offset than their next, and perhaps under another name."""
 
     old_names: dict[int, str]
     cause: str
 
 
-class Needs(NamedTuple):
+class MessageParts(NamedTuple):
     """The parts of a message to read beside its value. Each costs a call for every message."""
 
     times: bool = False
@@ -54,7 +54,7 @@ class KafkaReader:
         self.leaders: dict[int, bool] = {}
         """Every partition of the topic, and whether it answered lately."""
         self.reachable = False
-        self.jumps: list[Jump] = []
+        self.jumps: list[OffsetJump] = []
         """For the caller to take."""
         self._source, self._position = source, position
         self._kafka, self._admin = source.consumer(), source.admin()
@@ -100,7 +100,7 @@ class KafkaReader:
     def lag(self, partition: int) -> int:
         return 0 if self._is_gone(partition) else max(self._high(partition) - self.offsets[partition], 0)
 
-    def poll(self, timeout: float, needs: Needs) -> list[Messages]:
+    def poll(self, timeout: float, needs: MessageParts) -> list[Messages]:
         """Each partition's new messages. They come after its `jumps`."""
         self._moved.clear()
         if time.monotonic() >= self._next_probe:
@@ -204,7 +204,7 @@ class KafkaReader:
             stuck[name] = f"{self.lag(partition):,} or more messages wait at offset {offset}, but {cause}"
         return stuck
 
-    def _take(self, partition: int, run: list[Any], needs: Needs) -> Messages:
+    def _take(self, partition: int, run: list[Any], needs: MessageParts) -> Messages:
         self.offsets[partition] = run[-1].offset() + 1
         if (epoch := run[-1].leader_epoch()) is not None:
             self._position.epochs[partition] = epoch
@@ -276,7 +276,7 @@ class KafkaReader:
         if not self._source.accept_gaps:
             raise SketchfitError(f"{cause}. Pass --accept_gaps to go on from {where}, and mark the snapshots")
         _LOG.warning("%s. Going on from %s", cause, where)
-        self.jumps.append(Jump({partition: self.name(partition) for partition in offsets}, cause))
+        self.jumps.append(OffsetJump({partition: self.name(partition) for partition in offsets}, cause))
         for partition, offset in offsets.items():
             if anew:
                 self._position.restarts[partition] = self._position.restarts.get(partition, 0) + 1

@@ -50,9 +50,7 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
         return position
     go_on_without_state(settings, why)
     position.reaches_back = False
-    if TopicStart.read(output).topic_id not in (
-        "",
-        extent.topic_id,
-    ):  # each earlier name of a partition has had its gap
+    if TopicStart.read(output).topic_id not in ("", extent.topic_id):
+        # Each earlier name of a partition has had its gap.
         position.restarts = dict.fromkeys(offsets, len(read_gaps(Folder(output))))
     return position

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sketchfit._changes.upsert.disk import DiskStore
-from sketchfit._changes.upsert.files import resolve_all
-from sketchfit._changes.upsert.resolve import Resolver
+from sketchfit._changes.upsert.resolve import Resolver, resolve_all
 from sketchfit._changes.upsert.versions import Versions
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._input.files.plan import plan_files

@@ -1,20 +1,104 @@
-"""Changes for `--upsert`, which need only a row's id and its new values."""
+"""What a change in an envelope does to the models.
+
+Without `--upsert`, it must carry the old row that it takes out. With it, a row's id and its new values are enough.
+"""
 
 from __future__ import annotations
 
-from sketchfit._changes.connect_types import list_with_placeholder
+import datetime as dt
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sketchfit._changes.connect_types import (
+    list_with_placeholder,
+)
 from sketchfit._changes.envelopes import Change, Envelope
 from sketchfit._changes.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
-from sketchfit._changes.row_values import Row, RowEvent, RowReader, sided
-from sketchfit._changes.schema_changes import ColumnWatch
+from sketchfit._changes.redeliveries import EventIds
+from sketchfit._changes.row_values import Row, RowReader, old_row_cure
 from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
+from sketchfit._changes.watches import ColumnWatch
 from sketchfit._events.dialects import BEFORE_IMAGE, ENVELOPES
 from sketchfit._events.names import plain_name
-from sketchfit._events.spec import EventSpec, sequence_names
+from sketchfit._events.spec import EventSpec, fields_in, sequence_names
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._values.paths import cuts, lookup
 
+_EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
+_ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
+
 _PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
+
+
+@dataclass(slots=True)
+class RowEvent:
+    """What one message does to the models."""
+
+    op: int = INSERT
+    fields: Row | None = None
+    """None for a message that changes nothing."""
+    event_id: int = 0
+    awaits_label: bool = False
+    left_out: Sequence[str] = ()
+
+
+def _sided(old: Row, new: Row) -> Row:
+    return {f"{side}.{name}": value for side, row in (("before", old), ("after", new)) for name, value in row.items()}
+
+
+class OldRowReader:
+    """Reads a change as an insert, a delete or both, and checks that its old row is whole."""
+
+    def __init__(self, spec: EventSpec, rows: RowReader, ids: EventIds) -> None:
+        self._spec, self._rows, self._ids = spec, rows, ids
+        self._key = {*spec.id_names, spec.key_field, *fields_in(spec.key_field), spec.time_field}
+        self._label = spec.feature_encoding.label_factor
+
+    def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        rows = self._rows
+        if change.letter == "t":
+            cure = "start a new output, or follow it with --upsert"
+            raise rows.warn("truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}")
+        old = self._old_row(change.before, envelope) if change.letter in "ud" else None
+        new = rows.values(change.after, envelope) if change.letter != "d" else None
+        old, new = None if rows.is_deleted(change.before) else old, None if rows.is_deleted(change.after) else new
+        leaving = None if old is None or rows.awaits_label(change.before) else old
+        entering = None if new is None or rows.awaits_label(change.after) else new
+        if leaving is None and entering is None:
+            return RowEvent()
+        op, fields = (UPDATE, _sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
+        return RowEvent(op, fields, self._ids.of(change, envelope, fields, leaving, entering))
+
+    def _old_row(self, row: Any, envelope: Envelope) -> Row:
+        if not isinstance(row, dict):
+            cure = old_row_cure(envelope)
+            raise self._rows.warn("replica_identity", f"the change does not hold the old row: {cure}")
+        self._check_whole(row, values := self._rows.values(row, envelope), envelope)
+        return values
+
+    def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any], envelope: Envelope) -> None:
+        """Without a full identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns."""
+        time = values.get(self._spec.time_field or "")
+        at_epoch = time is not None and _is_zero(time)
+        blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
+        lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
+        if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
+            raise self._rows.warn("replica_identity", f"the old row holds only its key: {old_row_cure(envelope)}")
+        if blank or at_epoch:
+            sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
+            self._rows.warn(
+                "replica_identity", f"an old row {sign}; unless the row really was so, {old_row_cure(envelope)}"
+            )
+
+
+def _is_zero(value: Any) -> bool:
+    if isinstance(value, dt.date):
+        value = value.isoformat()
+    if isinstance(value, dict):
+        return all(_is_zero(part) for name, part in value.items() if name != "scale" and not isinstance(part, dict))
+    return bool(_ZERO.fullmatch(value)) if isinstance(value, str) else not value or value == b"\0"
 
 
 class UpsertReader:
@@ -43,7 +127,7 @@ class UpsertReader:
             if event.op == DELETE:  # of its old id and its new, only the old can be in the model
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
-                event.op, event.fields = UPDATE, (fields := sided(old, fields))
+                event.op, event.fields = UPDATE, (fields := _sided(old, fields))
         if is_update and self._dialect.has_before_image:
             fields |= self._old_ids(row, envelope, fields)
         for name in self._sequence:

@@ -1,18 +1,22 @@
-"""Signs of a change to a table's schema that moves rows or values without sending an event for each."""
+"""Warns where changes no longer tell a table's rows: a changed schema, a second snapshot or an ignored tombstone."""
 
 from __future__ import annotations
 
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from sketchfit._base.messages import Message
 from sketchfit._changes.envelopes import Change
 from sketchfit._changes.tables import is_chosen
-from sketchfit._events.dialects import ENVELOPES
+from sketchfit._events.dialects import ENVELOPES, SNAPSHOT_ENDS, SNAPSHOT_STARTS
 from sketchfit._events.names import plain_name
 from sketchfit._events.spec import EventSpec
-from sketchfit._values.faults import listing, quote
+from sketchfit._values.faults import Mask, listing, quote
 from sketchfit._values.paths import lookup
 
 _MOVES_ROWS = re.compile(
@@ -25,16 +29,21 @@ _RENAMES_COLUMN = re.compile(
 )
 _DROPS_DATABASE = re.compile(r"\bdrop\s+(?:database|schema)\b", re.IGNORECASE)
 
+_DURING, _PAST = "in its snapshot", "past its snapshot"
+_READ_AGAIN = (
+    "the table is being read again: a row counts twice unless this run has just read it, with the same values, in "
+    "another snapshot. Start a new output from this snapshot on, or one with --upsert"
+)
+
+_IGNORED = Message("tombstones are ignored, so the rows that they delete stay in the models: pass {upsert}")
+
 
 def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> dict[str, str]:
     """A warning, if a message's SQL takes rows out of the chosen table, puts others in, or renames a column in use."""
     sql = message.get(ENVELOPES[spec.format].statement or "")
     if not isinstance(sql, str) or not (_MOVES_ROWS.search(sql) or _renames(sql, spec.row_fields)):
         return {}
-    if lookup(message, "source.snapshot") not in (
-        None,
-        "false",
-    ):  # a snapshot describes each table by dropping it first
+    if lookup(message, "source.snapshot") not in (None, "false"):  # a snapshot begins by dropping each table
         return {}
     names = (table, *re.findall(r"\w+", sql))  # a rename has two tables, and the drop of a database names none
     if not (_DROPS_DATABASE.search(sql) or any(is_chosen(name, spec.table) for name in names)):
@@ -111,3 +120,33 @@ class ColumnWatch:
             self._columns[name].update(new)
             self._remembered[name] = json.dumps(sorted(self._columns[name]))
         return new
+
+
+@dataclass
+class SnapshotWatch:
+    """Notices a table's second snapshot, which without `--upsert` adds its rows again and deletes none."""
+
+    stages: dict[str, str]
+    """How far each table has come in each partition or file. It is kept up to date."""
+
+    def warnings(self, name: str, is_read: bool, mark: object) -> dict[str, str]:
+        """Takes the next change of a table in a partition: whether a snapshot has read it, and how that marks it."""
+        stage = self.stages.get(name)
+        self.stages[name] = (stage or _DURING) if is_read and mark not in SNAPSHOT_ENDS else _PAST
+        is_again = stage == _PAST or mark == "incremental" or (stage == _DURING and mark in SNAPSHOT_STARTS)
+        return {"second_snapshot": _READ_AGAIN} if is_read and is_again else {}
+
+
+@dataclass
+class TombstoneWatch:
+    """Notices a tombstone that follows no delete, because without `--upsert` it deletes nothing."""
+
+    expects_deletes: bool
+    """Whether a tombstone that is the first message to be read may be taken to follow a delete."""
+    _ends_in_delete: dict[str, bool] = field(default_factory=dict)
+
+    def warnings(self, source: str, tombstones: Mask, deletes: Mask) -> dict[str, str]:
+        """Takes the next messages of a partition or a file."""
+        follows_delete = np.append(self._ends_in_delete.get(source, self.expects_deletes), deletes)
+        self._ends_in_delete[source] = bool(follows_delete[-1])
+        return {"ignored_tombstones": _IGNORED} if (tombstones & ~follows_delete[:-1]).any() else {}

@@ -7,9 +7,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from sketchfit._base.feature_names import parts_of
 from sketchfit._events.names import plain_name
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, fields_in
 from sketchfit._formats.files.first_records import first_records
 from sketchfit._input.files.splits import Split
 from sketchfit._values.faults import Fault
@@ -28,9 +27,9 @@ def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, 
     partitions = {plain_name(name): name for name, _ in split.reader.file.partitions}
     columns: dict[str, dict[str, Any]] = {}
     plain = {name for factor in encoding.factors for name in factor.sources}
-    plain |= {*(parts_of(spec.key_field or "", ",") or [spec.key_field or ""])}
+    plain.update(key_parts := fields_in(spec.key_field))
     clocks = {name for factor in encoding.factors for name in factor.clocks}
-    for field in (*encoding.fields, *filter(None, (spec.key_field, *parts_of(spec.key_field or "", ",")))):
+    for field in (*encoding.fields, *filter(None, [spec.key_field]), *key_parts):
         name = split.aliases.get(field, field)
         found = [each for record in records if (each := _steps(record, name))]
         path = found[0][0] if found else [partitions.get(plain_name(field), name)]

@@ -19,13 +19,11 @@ from sketchfit._formats.files.avro_file import AvroFile
 from sketchfit._formats.files.csv_file import CsvFile
 from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.files.parquet_file import ParquetFile
-from sketchfit._formats.files.reader import FileRange, Reader
+from sketchfit._formats.files.reader import MOST_RECORDS, FileRange, Reader
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import TextOrigin
 from sketchfit._formats.spans import Spans
 from sketchfit._values.faults import Fault, Faults
-
-_MOST_ROWS = 10_000  # as Python objects
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,10 @@ class ChangeFile:
 
     def tables(self) -> list[str]:
         """Those that it begins with."""
-        changes, (messages, origin, faults) = self.changes(), next(self._blocks(FileRange(self.file.size), _MOST_ROWS))
+        changes, (messages, origin, faults) = (
+            self.changes(),
+            next(self._blocks(FileRange(self.file.size), MOST_RECORDS)),
+        )
         changes.parse(messages, self._unwrapper(), origin, faults)
         return sorted(changes.tables)
 
@@ -81,7 +82,7 @@ class ChangeFile:
         return ChangeReader(self.spec, given)
 
     def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, EventOrigin, Faults]]:
-        reader, before, rows = self.messages, file_range.before, min(rows, _MOST_ROWS)
+        reader, before, rows = self.messages, file_range.before, min(rows, MOST_RECORDS)
         if isinstance(reader, JsonFile):
             for block in reader.blocks(file_range, rows):
                 block = _row_by_row(block) if self.spec.format == "canal" else block

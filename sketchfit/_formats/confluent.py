@@ -1,16 +1,40 @@
-"""Schemas from a Confluent-compatible registry."""
+"""Confluent's wire format, which puts a schema's id in front of a message, and the registry of those schemas."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.properties import read_properties
 from sketchfit._values.faults import Fault
 
+ID_BYTES = {b"\0": 4, b"\1": 16}
+"""By the first byte: the length of an integer, or of a GUID."""
+
+_BRACKETS = (b"{}", b"[]", b'""')
+
 _UNKNOWN_SCHEMA = 40403
 _DEFAULTS = {"timeout": 15, "max.retries": 5}
 _COUNTS = ("timeout", "cache.capacity", "cache.latest.ttl.sec", "max.retries", "retries.wait.ms", "retries.max.wait.ms")
+
+
+def without_schema_id(message: bytes) -> bytes:
+    """The text of a message from the JSON Schema serializer, which needs no registry. Any other stays as it is."""
+    if (length := ID_BYTES.get(message[:1])) is None:
+        return message
+    text = message[1 + length :].strip()
+    return text if len(text) > 1 and text[:1] + text[-1:] in _BRACKETS else message
+
+
+def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
+    """A `key` or `value` with any schema id of the headers in front, so that it can be saved and read alone."""
+    for name, value in reversed(headers or ()) if message is not None else ():
+        if value and name == f"__{part}_schema_id":
+            return value + (message or b"")
+        if value and name == f"apicurio.{part}.contentId":
+            return b"\0" + value[-4:] + (message or b"")
+    return message
 
 
 class Registry:

@@ -1,4 +1,4 @@
-"""A scanner for delimited text, compiled and free of the GIL.
+"""Parses delimited text into columns, with a scanner that is compiled and free of the GIL.
 
 The libraries do not tell where a record lies in its file, which both a rejection and a split need. Quoting follows
 RFC 4180 by default, but for two things: spaces around a field are no part of it, and a quote that is not closed before
@@ -7,7 +7,7 @@ a delimiter spoils only the line on which its record starts.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel
 from sketchfit._formats.spans import Bytes, Integers, Spans, binary_array
-from sketchfit._values.limits import MAX_EVENT_BYTES
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Faults, Mask
+from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
 
 BAD_QUOTE = -1
 _NEWLINE, _RETURN, _SPACE, _TAB = b"\n\r \t"
@@ -32,6 +34,13 @@ _QUOTED = 1 << 31  # a cell is `start << 32 | _QUOTED | length`
 Marks = tuple[int, int, int]
 """The bytes that delimit, quote and escape."""
 
+_QUOTINGS = {
+    "double": "a backslash is an ordinary character",
+    "backslash": "a backslash escapes quotes and delimiters",
+    "single": "values stand in single quotes",
+    "none": "quotes are ordinary characters",
+}
+
 
 class Dialect(NamedTuple):
     delimiter: str
@@ -43,6 +52,39 @@ class Dialect(NamedTuple):
 
     def may_span_lines(self, data: bytes) -> bool:
         return any(mark != _NO_BYTE and mark in data for mark in self.marks[1:])
+
+
+def parse_csv(records: Spans, dialect: Dialect, width: int, wanted: Mapping[int, str]) -> tuple[Columns, Mask]:
+    """The wanted columns as bytes, and which records have only empty fields."""
+    cells, counts, filled = scan(records, dialect, list(wanted))
+    empty, faults = filled == 0, Faults()
+    faults.add_where(records.ends - records.starts > MAX_EVENT_BYTES, *TOO_LARGE)
+    for record in np.flatnonzero(~empty & ((counts < width) | (filled > width))).tolist():
+        count = counts[record]
+        unclosed = "a quoted field is not closed before the next delimiter"
+        reason = unclosed if count == BAD_QUOTE else f"the row has {count} fields, and the header has {width}"
+        if other := _better_quoting(records[record], dialect, width):
+            reason += f": if {_QUOTINGS[other]}, pass --quoting {other}"
+        elif count > width:
+            reason += f": quote the values that hold {dialect.delimiter!r}"
+        faults.add(record, "bad_csv", reason)
+    arrays = {name: gather(records.array, cells[place], dialect) for place, name in enumerate(wanted.values())}
+    return Columns(len(records), arrays, faults), empty
+
+
+def split_fields(record: bytes, dialect: Dialect) -> list[str]:
+    """One record's fields, without the empty ones at its end."""
+    one = Spans.of([record])
+    cells, _, filled = scan(one, dialect, range(record.count(dialect.delimiter.encode()) + 1))
+    fields = gather(one.array, cells[: max(filled[0], 0), 0].copy(), dialect).to_pylist()
+    return [(field or b"").decode(errors="surrogateescape") for field in fields]
+
+
+def _better_quoting(record: bytes, dialect: Dialect, width: int) -> str | None:
+    if not any(mark in record for mark in b"\"'\\"):
+        return None
+    one = Spans.of([record])
+    return next((each for each in _QUOTINGS if scan(one, Dialect(dialect.delimiter, each), ())[1][0] == width), None)
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Takes apart the messages that hold many JSON events, as an array or one on each line."""
+"""Splits JSON into events: a file's array or multi-line objects, and a message that holds many events."""
 
 from __future__ import annotations
 
@@ -7,10 +7,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchfit._base.jit import helper, kernel
-from sketchfit._formats.json_document import scan_value
 from sketchfit._formats.spans import Bytes, Integers, Spans
 
-_NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _SPACE = b"\n{}[] "
+_QUOTE, _BACKSLASH, _NEWLINE, _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY, _SPACE = b'"\\\n{}[] '
+_ENDING = tuple(b"[],\n")
+
+
+def value_ends(data: bytes, final: bool) -> Integers:
+    """Outside objects, each bracket, comma and newline ends an event, though it may be a blank one."""
+    array = np.frombuffer(data, np.uint8)
+    ends = np.empty(sum(np.count_nonzero(array == byte) for byte in _ENDING) + 1, np.int64)
+    return ends[: _cut_values(array, final, ends)]
+
+
+@kernel
+def _cut_values(data: Bytes, final: bool, ends: Integers) -> int:
+    count, at = 0, _scan_value(data, 0, len(data))[0]
+    while at < len(data):
+        ends[count], count, at = at, count + 1, _scan_value(data, at + 1, len(data))[0]
+    if final and (count == 0 or ends[count - 1] < len(data) - 1):
+        ends[count], count = len(data), count + 1
+    return count
+
+
+@helper
+def _scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Up to the next bracket, comma or newline outside an object. Also returns how many objects are still open."""
+    depth, in_string = 0, False
+    while at < end:
+        byte = data[at]
+        if in_string:
+            in_string = byte != _QUOTE and byte != _NEWLINE
+            at += byte == _BACKSLASH
+        elif byte == _QUOTE:
+            in_string = True
+        elif byte == _OPEN_OBJECT:
+            depth += 1
+        elif byte == _CLOSE_OBJECT and depth:
+            depth -= 1
+        elif not depth and byte in _ENDING:
+            break
+        at += 1
+    return min(at, end), depth
 
 
 @dataclass(frozen=True)
@@ -28,27 +66,23 @@ def unpack(messages: Spans) -> Unpacked | None:
     if b"\n" not in messages.data and (data[firsts] == _OPEN_OBJECT).all():
         return None
     found = np.empty((len(data) // 2 + 2 * len(messages), 4), np.int64)  # what is not used takes no memory
-    starts, ends, owners, numbers = found[: _cut(data, messages.starts, messages.ends, found)].T.copy()
+    starts, ends, owners, numbers = found[: _cut_messages(data, messages.starts, messages.ends, found)].T.copy()
     return Unpacked(Spans(messages.data, starts, ends), owners, numbers) if numbers.any() else None
 
 
 @kernel
-def _cut(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
+def _cut_messages(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
     count = 0
     for message in range(len(starts)):
         (at, end), first = _trimmed(data, starts[message], ends[message]), count
         is_array, objects = at < end and data[at] == _OPEN_ARRAY, 0
         is_packed = is_array or _has_lines(data, at, end)
         while is_packed and at < end:
-            stop = scan_value(data, at, end)[0] if is_array else _end_of_line(data, at, end)
+            stop = _scan_value(data, at, end)[0] if is_array else _end_of_line(data, at, end)
             (start, last), at = _trimmed(data, at, stop), stop + 1
             if start < last:
-                found[count, 0], found[count, 1], found[count, 2], found[count, 3] = (
-                    start,
-                    last,
-                    message,
-                    count - first + 1,
-                )
+                found[count, 0], found[count, 1], found[count, 2] = start, last, message
+                found[count, 3] = count - first + 1
                 count, objects = count + 1, objects + (data[start] == _OPEN_OBJECT)
         if not objects:
             found[first, 0], found[first, 1], found[first, 2] = starts[message], ends[message], message
@@ -60,7 +94,7 @@ def _cut(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
 @helper
 def _has_lines(data: Bytes, at: int, end: int) -> bool:
     """Whether it is more than one value, and at least half of its lines look like whole objects."""
-    if _end_of_line(data, at, end) == end or scan_value(data, at, end) == (end, 0):
+    if _end_of_line(data, at, end) == end or _scan_value(data, at, end) == (end, 0):
         return False
     lines = objects = 0
     while at < end and objects < 8:  # that many are proof enough

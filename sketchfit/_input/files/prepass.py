@@ -1,0 +1,253 @@
+"""A pass over the files before the run, which finds the levels and the knots that the options leave open."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.levels import OTHERS
+from sketchfit._base.weighted import Floats
+from sketchfit._changes.file import ChangeFile
+from sketchfit._changes.upsert.events import PARTIAL
+from sketchfit._events.batch import Decoded, EventBatch, Rejection
+from sketchfit._events.rejections import describe
+from sketchfit._events.spec import EventSpec
+from sketchfit._input.files.plan import FilePlan
+from sketchfit._input.files.splits import Split, read_split, read_splits
+from sketchfit._sketch.rows import DELETE, INSERT, Rows
+from sketchfit._terms.arithmetic import computed_in
+from sketchfit._terms.expansions import Bins, Knotted
+from sketchfit._terms.factors import TermFactor
+from sketchfit._values.faults import Mask, Reason, Subject, listing
+from sketchfit._values.spelling import MISSING_MARKS, plain_spelling, text_of
+
+Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
+"""Turns what `--upsert` reads into its deletes and inserts."""
+
+MOST_LEVELS = 100
+MOST_COUNTED = 100_000
+"""Distinct values. Beyond twice as many, the rarest are forgotten, and a second pass counts the others exactly."""
+
+_SPLITS_PROBED = 8
+
+_MOST_KEPT = 200_000  # changes
+_CHANGE = np.dtype([("id", np.uint64), ("value", np.float64), ("sign", np.int64)])
+
+
+@dataclass
+class _RejectionTally:
+    """The events that a pass could not use. If it then finds too little, they are the likelier cause."""
+
+    read: int = 0
+    rejected: int = 0
+    first: Rejection | None = None
+
+    def counted(self, read: Iterable[Decoded], but_for: Subject | None = None) -> Iterator[Decoded]:
+        """Counts the events on their way. `but_for` is a field that only this pass requires, and the run does not."""
+        for decoded in read:
+            rejections = [
+                each for each in decoded.rejections if not but_for or Reason.of(each.reason).subject != but_for
+            ]
+            self.read += decoded.read - decoded.skipped
+            self.rejected += len(rejections)
+            self.first = self.first or next(iter(rejections), None)
+            yield decoded
+
+    def error(self, complaint: str, cure: str) -> InputError:
+        """The complaint of a pass that has found too little, with what was rejected."""
+        if self.first is None:
+            return InputError(f"{complaint}: {cure}")
+        example = f"One of them: {describe(self.first)}"
+        if self.rejected == self.read:
+            return InputError(f"no usable event in the input ({self.rejected:,} are rejected). {example}")
+        lost = f"{self.rejected:,} of {self.read:,} events are rejected"
+        if 2 * self.rejected > self.read:
+            return InputError(f"{lost}, and in the rest {complaint}. {example}")
+        return InputError(f"{complaint}: {cure}. Besides, {lost}. {example}")
+
+
+def _splits_for(plan: FilePlan, spec: EventSpec) -> list[Split]:
+    return [
+        replace(split, reader=replace(split.reader, spec=spec)) if isinstance(split.reader, ChangeFile) else split
+        for split in plan.splits
+    ]
+
+
+def _values_of(plan: FilePlan, number: TermFactor, resolve: Resolve, tally: _RejectionTally) -> Iterator[Rows]:
+    """The changes of the rows that have a number, with it as their first feature."""
+    is_bare = "*" not in number.text or not computed_in(number)
+    term = number.text if is_bare else f"({number.text})"  # as a feature, `a*b>1` would be a product
+    spec = replace(plan.spec, features=[term], categorical=(), hashed=(), missing="reject")
+    whole = read_splits(_splits_for(plan, spec), spec)
+    read = tally.counted(whole, Subject("feature", term) if plan.spec.missing != "reject" else None)
+    return (decoded.batch.rows for decoded in (resolve(read, spec) if spec.upsert else read))
+
+
+class Levels(NamedTuple):
+    levels: list[str]
+    """The most common first, as the baseline, and then the others in order."""
+    gone: frozenset[str]
+    """The plain spellings of those whose rows are all deleted."""
+    note: str
+
+
+def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> Levels:
+    """It reads all the files."""
+    (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
+    spec, is_term, tally = plan.spec, factor.needs(plan.names) != [column], _RejectionTally()
+    if is_term:
+        rows, forgotten = _of_term(plan, factor, resolve, tally), False
+    else:
+        rows, forgotten = _of_field(plan, column, least_rows, resolve, tally)
+
+    spellings = defaultdict(list)
+    for text in sorted(rows, key=lambda text: (-rows[text], text)):
+        spellings[plain_spelling(text)].append(text)
+    counts = {
+        texts[0]: sum(rows[text] for text in texts) for plain, texts in spellings.items() if plain not in MISSING_MARKS
+    }
+    by_count = sorted((text for text in counts if counts[text] > 0), key=lambda text: (-counts[text], text))
+    common = [text for text in by_count[:MOST_LEVELS] if counts[text] >= least_rows and text != OTHERS]
+    gone = frozenset(plain_spelling(text) for text, count in counts.items() if count == 0)
+    # In cumulative windows, a row is in the models until the time of its delete.
+    lingering = len(gone) * (is_term or (spec.cumulative and not (spec.upsert and spec.time_field)))
+    rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
+    if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
+        raise tally.error(*_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
+    pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
+    note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
+    return Levels(levels, frozenset() if rare else gone, note)
+
+
+def _of_field(
+    plan: FilePlan, column: str, least_rows: int, resolve: Resolve, tally: _RejectionTally
+) -> tuple[dict[str, int], bool]:
+    """The rows by value, and whether the rarest were forgotten. The column is read as the key."""
+    splits = _splits_for(plan, spec := replace(plan.spec, key_field=column))
+    rows, forgotten = _count_roughly(splits, spec, least_rows, tally)
+    if forgotten or spec.upsert:
+        read = read_splits(splits, spec)
+        read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
+        rows = dict.fromkeys(rows, 0) | _net(resolve(read, spec) if spec.upsert else read)
+    return rows, forgotten
+
+
+def _of_term(plan: FilePlan, factor: TermFactor, resolve: Resolve, tally: _RejectionTally) -> dict[str, int]:
+    counts, term = Counter[str](), factor.text
+    for rows in _values_of(plan, factor, resolve, tally):
+        values, places = np.unique(rows.features[:, 0], return_inverse=True)
+        for value, count in zip(values.tolist(), np.bincount(places, rows.signs).tolist(), strict=True):
+            counts[text_of(value) or ""] += int(count)
+        if len(counts) > MOST_COUNTED:
+            raise InputError(f"{term!r} has over {MOST_COUNTED:,} values: use bins({term}) as a feature")
+    return counts
+
+
+def _count_roughly(
+    splits: list[Split], spec: EventSpec, least_rows: int, tally: _RejectionTally
+) -> tuple[dict[str, int], bool]:
+    """The rows by value, and whether some were forgotten, in which case only the values are of use.
+
+    As in the summary of Misra and Gries, any value with more than one in `MOST_COUNTED` of the inserts stays.
+    """
+    inserts, deletes, forgotten = Counter[str](), Counter[str](), False
+    read = read_splits(splits, spec)
+    for batch in (decoded.batch for decoded in tally.counted(read, Subject("key", spec.key_field or ""))):
+        inserts.update(_by_key(batch, (batch.rows.signs == INSERT) | (batch.rows.signs == PARTIAL)))
+        if not (forgotten or spec.upsert):
+            deletes.update(_by_key(batch, batch.rows.signs == DELETE))
+        if max(len(inserts), len(deletes)) > 2 * MOST_COUNTED:
+            if not forgotten and max(inserts.values(), default=0) < least_rows:
+                _require_a_common_one(splits, spec, least_rows)
+            least = sorted([*inserts.values(), *[0] * (MOST_COUNTED + 1)])[-MOST_COUNTED - 1]
+            inserts = Counter({text: count - least for text, count in inserts.items() if count > least})
+            deletes, forgotten = Counter(), True
+    inserts.subtract(deletes)
+    return inserts, forgotten
+
+
+def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int) -> None:
+    """So far the values are like ids. If they are so all over the input, reading the rest would be in vain."""
+    last, rows = len(splits) - 1, Counter[str]()
+    for place in {last * step // _SPLITS_PROBED for step in range(1, _SPLITS_PROBED + 1)}:
+        for decoded in islice(read_split(splits[place], spec), 1):
+            rows = Counter(_by_key(decoded.batch, decoded.batch.rows.signs == INSERT))
+        if max(rows.values(), default=0) >= least_rows:
+            return
+    complaint, cure = _too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True)
+    raise InputError(f"{complaint}: {cure}")
+
+
+def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> tuple[str, str]:
+    """The complaint about a column with too few common levels, and its cure."""
+    cure = "lower --min_level_rows, list its levels, or use --hashed" if has_rare else "leave it out"
+    return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}", cure
+
+
+def _pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:
+    return replace(batch, keys=[key if key in known else "" for key in batch.keys])
+
+
+def _net(read: Iterable[Decoded]) -> dict[str, int]:
+    rows = Counter[str]()
+    for batch in (decoded.batch for decoded in read):
+        rows.update(_by_key(batch, batch.rows.signs == INSERT))
+        rows.subtract(_by_key(batch, batch.rows.signs == DELETE))
+    return rows
+
+
+def _by_key(batch: EventBatch, chosen: Mask) -> dict[str, int]:
+    if batch.key_codes is None:
+        return {}
+    counts = np.bincount(batch.key_codes[chosen]).tolist()
+    return {key: count for key, count in zip(batch.keys, counts, strict=False) if count}
+
+
+def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[float], str]:
+    """At even shares of the rows; a spline's outer ones at 5% and 95%. Also says what was found.
+
+    Large inputs are sampled by the hashes of their ids, which keeps a delete with its insert.
+    """
+    kept, highest, tally = np.zeros(0, _CHANGE), np.uint64(2**64 - 1), _RejectionTally()
+    for rows in _values_of(plan, factor.inner, resolve, tally):
+        rows = rows[rows.ids <= highest]
+        kept = np.append(kept, np.rec.fromarrays([rows.ids, rows.features[:, 0], rows.signs], dtype=_CHANGE))
+        while len(kept) > _MOST_KEPT and highest:
+            kept = kept[kept["id"] <= (highest := highest // np.uint64(2))]
+    values, places = np.unique(kept["value"], return_inverse=True)
+    counts = np.maximum(np.bincount(places, kept["sign"]), 0)
+    values, counts = values[counts > 0], counts[counts > 0]
+    name, fewest = factor.inner.text, 1 if isinstance(factor, Bins) else 3
+    if len(values) < max(fewest, 2):
+        cure = "use it as it is, or with --categorical" if len(values) > 1 else "leave it out"
+        raise tally.error(f"{name!r} has too few distinct values for {factor.text}, only {len(values)}", cure)
+
+    commonest = counts.argmax()
+    tie = f"{counts[commonest] / counts.sum():.0%} of the rows have {values[commonest]:g}"
+    attempts = {
+        "": counts,
+        f" They come from the other values, because {tie}.": np.where(values == values[commonest], 0, counts),
+        " They come from the distinct values, because a few of those have most of the rows.": np.ones(len(values)),
+    }
+    found = ((_quantiles(values, weights, factor), how) for how, weights in attempts.items())
+    knots, how = next(each for each in found if len(each[0]) >= fewest)
+    if isinstance(factor, Bins) and commonest == 0 and (how or len(knots) < factor.wanted):
+        shares, counted = np.linspace(0, 1, factor.wanted + 1)[:-1], np.cumsum(counts[1:])
+        knots = np.unique(values[1:][counted.searchsorted(shares * counted[-1], "right")]).tolist()
+        how = f" The first bin has only one value, because {tie}."
+    if len(knots) < factor.wanted and not how:
+        how = f" That is fewer than were asked for, because some quantiles coincide: {tie}."
+    return knots, f"The knots of {factor.text!r} are {listing(knots)}.{how}"
+
+
+def _quantiles(values: Floats, weights: Floats, factor: Knotted) -> list[float]:
+    counts, is_bins = np.cumsum(weights), isinstance(factor, Bins)
+    shares = np.linspace(0, 1, factor.wanted + 2)[1:-1] if is_bins else np.linspace(0.05, 0.95, factor.wanted)
+    knots = np.unique(values[counts.searchsorted(shares * counts[-1], "right")])
+    return (knots[knots > values[0]] if is_bins else knots).tolist()  # nothing would lie below the least value
