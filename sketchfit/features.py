@@ -31,7 +31,7 @@ def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading:
 
 
 def key_by_value(key: object) -> str:
-    """As a run spells it: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
+    """A key as a run spells it: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
     if isinstance(key, tuple):
         return joined_key([one_spelling(str(part)) for part in key])
     return one_spelling(str(key))

@@ -367,5 +367,5 @@ def _warn(messages: Iterable[str]) -> None:
 
 
 def _listed(names: Any) -> list[Any]:
-    """From one name, or from any collection of them, such as a DataFrame's columns."""
+    """A list of names, from one name or from any collection of them, such as a DataFrame's columns."""
     return [names] if isinstance(names, str) else [] if names is None else [*map(str, names)]

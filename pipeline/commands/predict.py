@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventSpec) -> tuple[Scorer, list[str]]:
-    """Also gives the key's and the time's columns, where they are used."""
+    """The scorer that the flags ask for, and the key's and the time's columns where it uses them."""
     models = {
         key: usable
         for key, series in snapshots_by_key(args.folder, args.key).items()
@@ -192,7 +192,7 @@ class Score:
 
 
 class Scorer:
-    """Without a `time_field`, a row gets its key's last model. With one, the last that closed by the row's time."""
+    """Gives each row the prediction of its key's last model, or of the last that closed by the row's `time_field`."""
 
     def __init__(
         self,

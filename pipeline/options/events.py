@@ -70,7 +70,7 @@ def _parsed(option: Declaration, args: argparse.Namespace) -> Any:
 
 
 def _as_typed(value: Any) -> Any:
-    """Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
+    """Decodes a flag's text as UTF-8. Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
     if isinstance(value, list):
         return [_as_typed(each) for each in value]
     return value.encode(errors="surrogateescape").decode(errors="surrogateescape") if isinstance(value, str) else value

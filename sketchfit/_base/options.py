@@ -25,7 +25,7 @@ class Declaration:
     default: Any = None
     metavar: str | None = None
     help: str | None = None
-    """None for an option that has no flag of its own."""
+    """The help of its flag, or None if it has no flag of its own."""
     default_note: str | None = None
     """What the help says in brackets about the default. None stands for its value, unless that is empty or `auto`."""
     form: ValueForm = PLAIN

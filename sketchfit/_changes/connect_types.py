@@ -13,7 +13,7 @@ from sketchfit._values.faults import Fault, quote
 from sketchfit._values.paths import unwrapped
 
 Converters = Mapping[str, Callable[[Any], Any]]
-"""By column."""
+"""The function that converts each column's values."""
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _DAY = 86_400 * 10**9
@@ -31,7 +31,7 @@ _LONGEST_DECIMAL = 1024  # bytes
 
 
 def converters_of(schema: Any) -> Converters:
-    """From an envelope's schema, as the JSON converter writes it or in Avro."""
+    """The converters for an envelope's schema, which is in Avro or as the JSON converter writes it."""
     converters: dict[str, Callable[[Any], Any]] = {}
     try:
         for column, kind in _columns(schema):
@@ -51,7 +51,7 @@ def converters_of(schema: Any) -> Converters:
 
 
 def types_of(schema: Any) -> Mapping[str, str]:
-    """By column, a text that changes when its type does. `converters_of` has checked the schema."""
+    """A text for each column that changes when its type does. `converters_of` has checked the schema."""
     return {str(column): _type_of(kind) for column, kind in _columns(schema)}
 
 
@@ -138,7 +138,7 @@ def from_struct(struct: dict[str, Any]) -> Any:
 
 
 def _moment(value: Any, step: int) -> Any:
-    """These types have no zone: they count from a 1970-01-01 on the database's own clock."""
+    """A time without a zone, from a count of steps since 1970-01-01 on the database's own clock."""
     if not isinstance(value, int):
         return value
     try:

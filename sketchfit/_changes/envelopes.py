@@ -31,10 +31,10 @@ class Envelope(NamedTuple):
     """A message without what is around it."""
 
     payload: Any
-    """None for a tombstone."""
+    """The change itself, or None for a tombstone."""
     converters: Converters = MappingProxyType({})
     key: bytes | None = None
-    """If a capture of the topic has kept it."""
+    """The message's key, if a capture of the topic has kept it."""
     types: Mapping[str, str] = MappingProxyType({})
 
     @staticmethod
@@ -48,12 +48,12 @@ class Envelope(NamedTuple):
 
 class Change(NamedTuple):
     letter: str
-    """As `dialects.py` has them."""
+    """The operation, as one of the letters in `dialects.py`."""
     before: Any = None
     after: Any = None
     table: str = ""
     time: int = -1
-    """Of the commit."""
+    """The time of the commit."""
     sent: int = -1
 
 
@@ -117,7 +117,7 @@ def _format_of(message: Any) -> str | None:
 
 
 def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
-    """Of a message of one row: see `rows_apart`."""
+    """Reads the change in a message of one row. `rows_apart` makes such messages out of the others."""
     if (dialect := ENVELOPES[spec.format]) is ENVELOPES["debezium"]:
         if _is_flattened(payload):
             if _is_debezium_notice(payload):
@@ -199,7 +199,7 @@ def _rows(payload: dict[str, Any], letter: str, dialect: EnvelopeDialect) -> tup
 
 
 def _fields(payload: dict[str, Any], paths: tuple[str, ...]) -> tuple[Any, ...]:
-    """Of paths that all lie in one object."""
+    """The values at some paths, all of which lie in one object."""
     head, names = _split(paths)
     inner = payload.get(head) if head else payload
     return tuple(map(inner.get, names)) if isinstance(inner, dict) else (None,) * len(names)

@@ -69,7 +69,7 @@ class ChangeFile:
         yield parsed
 
     def tables(self) -> list[str]:
-        """Those that it begins with."""
+        """The tables whose changes the file begins with."""
         changes, (messages, origin, faults) = (
             self.changes(),
             next(self._blocks(FileRange(self.file.size), MOST_RECORDS)),

@@ -21,14 +21,14 @@ from sketchfit._values.text import as_text, parse_distinct, present, to_mask
 UPDATE = 2
 """The event holds the old row and the new."""
 REPLACE = 3
-"""It holds a whole row, which may or may not be new."""
+"""The event holds a whole row, which may or may not be new."""
 RETRACT = 4
-"""It holds only an update's old row, and the new one is an event of its own."""
+"""The event holds only an update's old row, and the new one is an event of its own."""
 TRUNCATE = 5
 SNAPSHOT = 6
-"""It holds a row as a snapshot of the table has read it."""
+"""The event holds a row as a snapshot of the table has read it."""
 AMEND = 7
-"""It holds an update's new row, or only what has changed."""
+"""The event holds an update's new row, or only what has changed."""
 RENEW = 8
 """An update's whole new row, whose old row is an event of its own."""
 

@@ -38,7 +38,7 @@ class RowEvent:
 
     op: int = INSERT
     fields: Row | None = None
-    """None for a message that changes nothing."""
+    """The fields of its rows, or None for a message that changes nothing."""
     event_id: int = 0
     awaits_label: bool = False
     left_out: Sequence[str] = ()
@@ -79,7 +79,10 @@ class OldRowReader:
         return values
 
     def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any], envelope: Envelope) -> None:
-        """Without a full identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns."""
+        """Refuses an old row that holds only its key, and warns of one that may.
+
+        Without a full replica identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns.
+        """
         time = values.get(self._spec.time_field or "")
         at_epoch = time is not None and _is_zero(time)
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)

@@ -24,7 +24,7 @@ from sketchfit._values.paths import leaves, lookup
 from sketchfit._values.text import MIXED, as_text
 
 Warnings = dict[str, str]
-"""By column."""
+"""The warning about each column."""
 
 _FLAG = re.compile(
     r"(?:deleted?|deletion|removed|tombstoned?|retracted|retraction|discarded)(?:at|on|date|time|timestamp|ts|utc|flag|ind|indicator|mark|marker|yn)*$"
@@ -45,7 +45,7 @@ def may_hold_marks(name: str, spec: EventSpec) -> bool:
 
 
 def look_at(record: Any, spec: EventSpec) -> Warnings:
-    """At one event, with all its fields."""
+    """Looks for unread marks in one event, with all its fields."""
     if not isinstance(record, Mapping) or not spec.op_field:
         return {}
     if not spec.enveloped and (found := format_of([record])):
@@ -55,7 +55,7 @@ def look_at(record: Any, spec: EventSpec) -> Warnings:
 
 
 def look_at_records(records: Sequence[Any], spec: EventSpec) -> Warnings:
-    """At events that all have the same fields."""
+    """Looks for unread marks in events that all have the same fields."""
     records = [record for record in records if isinstance(record, Mapping) and record]
     watched = [name for record in records[:1] for name, _ in leaves(record) if may_hold_marks(name, spec)]
     columns = {name: [lookup(record, name) for record in records] for name in watched}
@@ -73,7 +73,7 @@ def look_at_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Wa
 
 
 def look_at_json(events: Spans, spec: EventSpec) -> Warnings:
-    """At the first event, and at the first few that hold the letters "delet" in any case."""
+    """Looks for unread marks in the first event, and in the first few that hold "delet" in any case."""
     warnings: Warnings = {}
     event = 0
     for _ in range(1 + _MOST_EVENTS):

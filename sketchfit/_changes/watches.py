@@ -90,7 +90,7 @@ class ColumnWatch:
         self._columns: dict[str, set[str]] = {}
 
     def warnings(self, change: Change, left_out: Sequence[str]) -> dict[str, str]:
-        """Takes the next insert or update, and the fields of the model that an update lacks."""
+        """Warns of a renamed column, given the next insert or update and the model's fields that it lacks."""
         new_columns = self._new_columns(change)
         if left_out and self._looks_whole(change):
             sign = "look like whole rows"
@@ -130,7 +130,10 @@ class SnapshotWatch:
     """How far each table has come in each partition or file. It is kept up to date."""
 
     def warnings(self, name: str, is_read: bool, mark: object) -> dict[str, str]:
-        """Takes the next change of a table in a partition: whether a snapshot has read it, and how that marks it."""
+        """Warns if a table's next change in a partition is from a second snapshot.
+
+        `is_read` says whether a snapshot has read the row, and `mark` is how that marks it.
+        """
         stage = self.stages.get(name)
         self.stages[name] = (stage or _DURING) if is_read and mark not in SNAPSHOT_ENDS else _PAST
         is_again = stage == _PAST or mark == "incremental" or (stage == _DURING and mark in SNAPSHOT_STARTS)
@@ -146,7 +149,7 @@ class TombstoneWatch:
     _ends_in_delete: dict[str, bool] = field(default_factory=dict)
 
     def warnings(self, source: str, tombstones: Mask, deletes: Mask) -> dict[str, str]:
-        """Takes the next messages of a partition or a file."""
+        """Warns if the next messages of a partition or a file hold a tombstone that is ignored."""
         follows_delete = np.append(self._ends_in_delete.get(source, self.expects_deletes), deletes)
         self._ends_in_delete[source] = bool(follows_delete[-1])
         return {"ignored_tombstones": _IGNORED} if (tombstones & ~follows_delete[:-1]).any() else {}

@@ -46,7 +46,7 @@ class Rejection:
     message_time: int | None = None
     """Where it came from a topic that told it."""
     counted_at: Place | None = None
-    """None if its key or time could not be read."""
+    """Where the event is counted as rejected, or None if its key or time could not be read."""
 
 
 def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[RejectedCount]:
@@ -98,9 +98,9 @@ class EventBatch:
     """Whether it is part of what a run reads until it has first caught up."""
     versioning: Versioning | None = None
     watermark: int = BEGINNING
-    """As the stream's reader had it."""
+    """The watermark, as the stream's reader had it."""
     dates_in: str | None = None
-    """If the times are dates that were read before the windows were known: the zone in which they were read."""
+    """The zone in which the times were read, if they are dates that were read before the windows were known."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -123,7 +123,7 @@ class EventBatch:
         return not len(self) and not self.rejected
 
     def on_calendar(self, zone: str) -> EventBatch:
-        """With its dates as those days of a zone."""
+        """The same batch, with its dates as those days of a zone."""
         if self.dates_in is None or self.dates_in == zone or self.times is None:
             return self
         counted = same_days(np.array([each.place.time for each in self.rejected], np.int64), self.dates_in, zone)
@@ -149,7 +149,10 @@ class EventBatch:
 
 
 def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
-    """Their rows, times, keys and rejected counts. Events keep their numbers, and lose their ids and origin."""
+    """Joins the rows, times, keys and rejected counts of batches.
+
+    Events keep their numbers, and lose their ids and origin.
+    """
     times = [part.times for part in parts if part.times is not None]
     codes: dict[str, int] = {}
     key_codes = [
@@ -193,6 +196,6 @@ class Messages:
     times: NDArray[np.int64] | None = None
     """The messages' own times in microseconds, used where the events name no time field; negative if unknown."""
     numbers: NDArray[np.int64] | None = None
-    """If the values are single events already: each one's place in its message, from 1, or 0 for a whole message."""
+    """Each event's place in its message, from 1, or 0 for a whole message. It is None until messages are unpacked."""
     keys: Sequence[bytes | None] | None = None
     """Kafka's, where they are needed."""

@@ -21,14 +21,14 @@ class SourceLog:
     position: tuple[str, ...]
     """The most significant field first. A change that lacks that one has no position."""
     time: str | None = None
-    """Of the commit, if no envelope gives it. A log can begin again, as after a failover, and only the time tells."""
+    """The field with the commit's time, if no envelope gives it. Only that tells when a log begins again."""
     deletes_first: bool = False
     """Whether a delete and an insert at one position are a replacement, in whichever order they are written."""
     overtakes_snapshot: bool = False
     """Whether a change that a snapshot lacks can have a lower position than the snapshot."""
     in_hex: bool = False
     commit: str | None = None
-    """If each export counts from 0 again: what names a commit, since a topic does not show where an export ends."""
+    """The field that names a commit, if each export counts from 0 again. A topic does not show where one ends."""
     is_row_id: bool = False
     """Whether the position is no order, but tells which row a delete means."""
     commit_fields: int = 0
@@ -64,22 +64,22 @@ class ChangeDialect:
 
 @dataclass(frozen=True, kw_only=True)
 class EnvelopeDialect(ChangeDialect):
-    """Of a tool that puts each row into an envelope."""
+    """The dialect of a tool that puts each row into an envelope."""
 
     new: str
     old: str | None
     old_is_whole: bool = False
-    """Otherwise `old` has only the columns that changed, and a delete's row is in `new`."""
+    """Whether `old` is a whole row. Otherwise it has only the changed columns, and a delete's row is in `new`."""
     new_is_whole: bool = True
-    """Otherwise an update's new row may lack what its old one has."""
+    """Whether `new` is a whole row. Otherwise an update's new row may lack what its old one has."""
     sends_all_columns: bool = False
     """Whether a column that an update lacks is null, or no longer in the table. Otherwise it has not changed."""
     statement: str | None = None
     """The field that has the SQL of a change to the schema."""
     times: tuple[str, ...]
-    """Of the commit. The first that a message has counts."""
+    """The fields with the time of the commit. The first that a message has counts."""
     time_unit: int = 1000
-    """In microseconds, if the time is a number."""
+    """How many microseconds a unit of that time has, if it is a number."""
     identity: tuple[tuple[str, ...], tuple[str, ...]]
     """The table and position by which a redelivery is known. A stream's state holds their hashes, so keep them."""
     control: Mapping[str, object] = field(default_factory=dict)
@@ -166,7 +166,7 @@ MARKED = (
         "BigQuery", "_CHANGE_TYPE", USUAL_WORDS, (SourceLog("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),)
     ),
 )
-"""Of the tools that write a change as a row with a mark."""
+"""The dialects of the tools that write a change as a row with a mark."""
 
 ENVELOPES = {
     "debezium": EnvelopeDialect(
@@ -245,10 +245,10 @@ ENVELOPES = {
         identity=(("table",), ("pos",)),
     ),
 }
-"""By `--format`."""
+"""The dialects of the tools that write envelopes, by `--format`."""
 
 MARKS = tuple(dialect.mark for dialect in MARKED[1:])
-"""They count beside `op`."""
+"""The fields that name an operation, beside `op`."""
 MARKED_LOGS = tuple(log for dialect in MARKED for log in dialect.logs)
 ABOUT_ORDER = tuple(
     dict.fromkeys(
@@ -266,4 +266,4 @@ ABOUT_ORDER = tuple(
 )
 """The fields of marked rows that only `--upsert` reads."""
 OWN_FIELDS = frozenset({*MARKS, *ABOUT_ORDER, *FLATTENED.table}) - {"AR_H_CHANGE_SEQ"}
-"""They count only as they are spelt, since `deleted` is not `__deleted`. That of DMS is named by its user."""
+"""The fields that count only as they are spelt, since `deleted` is not `__deleted`. DMS lets its user name one."""

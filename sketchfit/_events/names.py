@@ -33,7 +33,7 @@ def row_name(name: str) -> str:
 
 
 def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[str, str]:
-    """For each field that the file has, its name there: the same, or else the only one that is spelt alike."""
+    """The file's name for each field that it has: the same name, or else the only one that is spelt alike."""
     alike, taken = defaultdict(list), set(fields)
     matched = {}
     for name in names:

@@ -68,7 +68,7 @@ class MessageOrigin(EventOrigin):
 
 @dataclass
 class RecordOrigin(EventOrigin):
-    """Rows are counted from 1, as lines are."""
+    """Records in memory, or the rows of a table. They are counted from 1, as lines are."""
 
     source: str
     records: Any
@@ -100,7 +100,7 @@ def arrow_records(table: pa.Table | pa.RecordBatch, decimals_as_text: bool = Fal
 
 
 def json_value(value: Any, depth: int = 0) -> Any:
-    """Any value in a form that strict JSON can hold."""
+    """Converts any value to a form that strict JSON can hold."""
     if value is None or isinstance(value, bool | str) or (isinstance(value, int) and value.bit_length() < 4096):
         return value
     if isinstance(value, float):

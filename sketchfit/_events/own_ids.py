@@ -19,7 +19,7 @@ from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import Rows
 
 MOST_BYTES = 2**25
-"""Of a ledger. The batches beyond that keep their ids, and if those clash, the fit warns of `duplicate_ids`."""
+"""The limit of a ledger. Batches beyond it keep their ids, and if those clash, the fit warns of `duplicate_ids`."""
 
 _BYTES_OF_A_BATCH = 1000  # beside those of its rows
 

@@ -55,7 +55,7 @@ def as_bytes(event: Any) -> bytes:
 
 
 def as_messages(rejections: Sequence[Rejection]) -> Messages:
-    """Of one partition or subscription."""
+    """The rejected events of one partition or subscription, as its messages."""
     positions: Any = [next(iter(each.position.values())) for each in rejections]
     times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
     numbers = np.array([each.position.get("event", 0) for each in rejections], np.int64)

@@ -25,7 +25,7 @@ class ChangeRules:
     has_local_iso_times: bool = True
     """Whether Debezium's ISO times are in the run's zone, although it adds a Z to them."""
     obstacle_to_repeats: str = ""
-    """If the changes that a commit repeats cannot be numbered: the cause, as a warning gives it."""
+    """Why the changes that a commit repeats cannot be numbered, as a warning says it, or "" if they can."""
 
 
 TODAY = ChangeRules()

@@ -10,7 +10,7 @@ from sketchfit._base.properties import read_properties
 from sketchfit._values.faults import Fault
 
 ID_BYTES = {b"\0": 4, b"\1": 16}
-"""By the first byte: the length of an integer, or of a GUID."""
+"""The length of a schema id, by the byte before it. The id is an integer or a GUID."""
 
 _BRACKETS = (b"{}", b"[]", b'""')
 

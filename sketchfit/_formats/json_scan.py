@@ -195,7 +195,7 @@ def _halves(value: float) -> tuple[float, float]:
 
 @helper
 def _word(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
-    """As `_number`, for the literals, and for what Python writes in place of a float that is not finite."""
+    """Scans a literal, or what Python writes for a float that is not finite. It returns what `_number` does."""
     for word in range(len(_WORDS)):
         length = 0
         while _WORDS[word, length] and _WORDS[word, length] == _at(data, i + length, end):

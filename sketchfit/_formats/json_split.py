@@ -32,7 +32,7 @@ def _cut_values(data: Bytes, final: bool, ends: Integers) -> int:
 
 @helper
 def _scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """Up to the next bracket, comma or newline outside an object. Also returns how many objects are still open."""
+    """Finds the next bracket, comma or newline outside an object, and counts the objects that are still open."""
     depth, in_string = 0, False
     while at < end:
         byte = data[at]
@@ -61,7 +61,10 @@ class Unpacked:
 
 
 def unpack(messages: Spans) -> Unpacked | None:
-    """None if each message is one event. That includes one that takes several lines, even if it is broken."""
+    """The events of messages that hold many, or None if each message is one event.
+
+    An event may take several lines, even if it is broken.
+    """
     data, firsts = messages.array, messages.starts[messages.starts < messages.ends]
     if b"\n" not in messages.data and (data[firsts] == _OPEN_OBJECT).all():
         return None

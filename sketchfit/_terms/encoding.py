@@ -37,9 +37,9 @@ class FeatureEncoding:
     columns: tuple[str, ...]
     """The terms, as they were typed."""
     levels: Mapping[str, tuple[str, ...]]
-    """For the categorical columns with declared levels, the baseline first."""
+    """The levels of each categorical column, the baseline first."""
     widths: Mapping[str, int]
-    """For the hashed columns."""
+    """The width of each hashed column."""
     missing: str
     label: str
     positive: str | None
@@ -47,13 +47,13 @@ class FeatureEncoding:
     by_value: bool = False
     """Whether `17.0` is hashed as `17`, and `True` as `true`. A model that does not say so was fitted without."""
     knots: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    """For the terms that state none."""
+    """The knots of each term that states none."""
     exposure: str | None = None
     offset: str | None = None
     clock: Mapping[str, Any] = field(default_factory=dict)
-    """For the terms of a time: the arguments of a `TimeParser` that are not its defaults."""
+    """The arguments of a `TimeParser` that are not its defaults, if any term is of a time."""
     reading: TermReading = field(default=EARLIER, compare=False)
-    """Not part of the JSON, and so not of a digest."""
+    """How the terms are read. It is not part of the JSON, and so not of a digest."""
 
     def to_json(self) -> str:
         stored = {name: value for name, value in asdict(self).items() if value or name not in _LATER}
@@ -77,7 +77,7 @@ class FeatureEncoding:
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        """Any offset comes last."""
+        """The model's terms, of which any offset is the last."""
         terms = [Term(text, self._parser.factors(text), self.missing) for text in self.columns]
         fixed = [logarithm(f"log({self.exposure})", self._parser.number(self.exposure))] if self.exposure else []
         offsets = (*fixed, *([self._parser.number(self.offset)] if self.offset else []))
@@ -89,7 +89,7 @@ class FeatureEncoding:
 
     @cached_property
     def factors(self) -> list[TermFactor]:
-        """Of all terms, and of the label."""
+        """The factors of all terms, and then that of the label."""
         return [*(factor for term in self.terms for factor in term.factors), self.label_factor]
 
     @cached_property
@@ -100,27 +100,27 @@ class FeatureEncoding:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Of a sketch's columns. All but the offset have a coefficient."""
+        """The names of a sketch's columns. All but the offset have a coefficient."""
         return tuple(name for term in self.terms for name in term.names)
 
     @cached_property
     def fields(self) -> tuple[str, ...]:
-        """All that may be read from a row."""
+        """The fields that the terms may read from a row."""
         return tuple(dict.fromkeys(name for term in self.terms for name in term.fields))
 
     @cached_property
     def all_fields(self) -> tuple[str, ...]:
-        """Those, and the label's."""
+        """The fields that the label and the terms may read."""
         return tuple(dict.fromkeys((*self.label_factor.fields, *self.fields)))
 
     @property
     def texts(self) -> list[str]:
-        """All that is parsed."""
+        """The texts that are parsed: the terms, the label, and any exposure or offset."""
         return [*self.columns, self.label, *filter(None, (self.exposure, self.offset))]
 
     @cached_property
     def thresholds(self) -> dict[str, list[float]]:
-        """By field, the numbers that it is held against and that a short float may hold only as a twin."""
+        """The numbers that each field is held against, and that a short float may hold only as a twin."""
         pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
         if self.positive is not None and not self.reading.is_earlier:
             pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
@@ -132,7 +132,7 @@ class FeatureEncoding:
 
     @cached_property
     def doubts(self) -> dict[str, Doubt]:
-        """By field, what else to say if a table lacks it."""
+        """What else to say about each field if a table lacks it."""
         doubts = {name: doubt for factor in self.factors for name, doubt in factor.doubts.items()}
         for each in filter(None, map(computed_in, self.factors)):
             operands = listing(name for name in each.sources if name not in each.named.sources)

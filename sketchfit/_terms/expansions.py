@@ -31,7 +31,10 @@ class Expansion(TermFactor):
         return (self.inner,)
 
     def expand(self, values: Floats, into: Floats) -> None:
-        """Unless a subclass says otherwise, it reads which column is 1, or -1 for none."""
+        """Sets one column of each row to 1.
+
+        Unless a subclass says otherwise, a value is that column, or -1 for none.
+        """
         into[:] = 0
         rows = np.flatnonzero(values >= 0)
         into[rows, values[rows].astype(np.intp)] = 1
@@ -118,7 +121,7 @@ class Hashed(Expansion):
 @dataclass(frozen=True)
 class Knotted(Expansion):
     knots: tuple[float, ...]
-    """None are known until they have been found in the files."""
+    """The knots, of which there are none until they have been found in the files."""
     wanted: int
     """How many to find."""
 
@@ -169,7 +172,7 @@ class Spline(Knotted):
 
     @cached_property
     def _mixtures(self) -> list[list[tuple[float, float]]]:
-        """For each column but the first, its knots with the weights of their cubes."""
+        """The knots of each column but the first, with the weights of their cubes."""
         *others, before, last = self.knots
         unit = 1 / ((last - others[0]) * (last - others[0]))
         return [[(knot, unit), (before, -unit * (last - knot) / (last - before))] for knot in others]

@@ -34,11 +34,11 @@ class Doubt(NamedTuple):
 @dataclass(frozen=True)
 class TermFactor(ABC):
     text: str
-    """As it was typed. A field of this very name wins, in the rows that have it."""
+    """The factor as it was typed. A field of this very name wins, in the rows that have it."""
 
     @property
     def names(self) -> Sequence[str]:
-        """Of its columns."""
+        """The names of its columns."""
         return (self.text,)
 
     @property
@@ -53,7 +53,7 @@ class TermFactor(ABC):
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """All that it may read."""
+        """The fields that it may read."""
         return tuple(name for part in self.parts for name in part.fields)
 
     @cached_property
@@ -72,7 +72,7 @@ class TermFactor(ABC):
 
     @cached_property
     def doubts(self) -> dict[str, Doubt]:
-        """By field."""
+        """The doubt about each field whose name looks like a term."""
         return {each.text: each.doubt for each in self.walk() if isinstance(each, Number) and each.doubt}
 
     @property
@@ -116,7 +116,7 @@ class Number(TermFactor):
         return rows.numbers(self.text)
 
     def value_sql(self, table: SqlFields) -> str:
-        """NULL where it is missing, or outside its domain."""
+        """The value in SQL, which is NULL where it is missing or outside its domain."""
         return table.real(self.text)
 
     def factor_sql(self, table: SqlFields, least: float = NEGLIGIBLE) -> str:

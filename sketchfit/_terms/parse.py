@@ -40,7 +40,7 @@ class TermParser:
     levels: Mapping[str, Sequence[str]]
     widths: Mapping[str, int]
     knots: Mapping[str, Sequence[float]]
-    """Those that were found. None at all mean that the text is a field's name."""
+    """The knots that were found for each text. An empty list means that the text is a field's name."""
     times: TimeParser
     by_value: bool
     label: str

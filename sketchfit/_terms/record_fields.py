@@ -19,7 +19,7 @@ from sketchfit._values.time_text import TimeParser
 
 
 class RecordFields:
-    """It reads each value as `ColumnFields` does. The tests compare the two."""
+    """Reads each value of some records as `ColumnFields` does. The tests compare the two."""
 
     def __init__(self, records: Sequence[Any]) -> None:
         self.size, self.faults = len(records), Faults()

@@ -17,7 +17,7 @@ Read = tuple[Floats, Mask | None]
 
 
 class Fields(Protocol):
-    """Of some rows. A value that cannot be read adds a fault."""
+    """The fields of some rows. A value that cannot be read adds a fault."""
 
     @property
     def size(self) -> int: ...
@@ -26,7 +26,7 @@ class Fields(Protocol):
     def faults(self) -> Faults: ...
 
     def has(self, name: str) -> bool:
-        """False only if no row has it."""
+        """Whether a row may have the field. It is False only if none has."""
 
     def has_halves(self, name: str) -> bool:
         """Whether the field's type is a float of 16 bits."""
@@ -46,14 +46,14 @@ class SqlFields(Protocol):
         """Whether the table has a column of this very name."""
 
     def real(self, name: str, least: float = 0) -> str:
-        """NULL where it is missing or beyond the range of a sketch, and 0 below `least`."""
+        """A field as a number: NULL where it is missing or beyond the range of a sketch, and 0 below `least`."""
 
     def lacks_number(self, name: str) -> str: ...
 
     def is_blank(self, name: str, levels: Collection[str]) -> str: ...
 
     def choice(self, name: str, by_level: Mapping[str, str]) -> str:
-        """NULL for a value that is missing, or is of no level."""
+        """The expression for a field's level, which is NULL for a value that is missing or is of no level."""
 
     def clock(self, name: str, parser: TimeParser) -> str:
         """A timestamp without a zone, as the clocks of the parser's zone show it."""

@@ -42,7 +42,7 @@ def using(form: Callable[..., str], *values: str) -> str:
 
 
 def admitted(least: float, value: str) -> str:
-    """NULL beyond the range of a sketch, and 0 below `least`, where a product with it could underflow."""
+    """A value, but NULL beyond the range of a sketch, and 0 below `least`, where a product could underflow."""
     small = f"WHEN ABS({value}) < {least:g} THEN 0 " * bool(least)
     return f"CASE {small}WHEN ABS({value}) <= {MAX_MAGNITUDE:g} THEN {value} END"
 
@@ -70,7 +70,7 @@ def quotient(left: str, right: str) -> str:
 
 
 def power(exponent: float, base: str) -> str:
-    """NULL beyond the range of a sketch."""
+    """A power, which is NULL beyond the range of a sketch."""
     value = f"POWER({base}, {sql_number(exponent)})"
     if not exponent:
         return value

@@ -30,7 +30,7 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 OPERATORS = COMPARISONS | {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 TIME_PARTS = {"hour": range(24), "weekday": range(7), "month": range(1, 13)}
-"""Monday is 0."""
+"""The values of each part of a time. Monday is 0."""
 FEWEST_KNOTS = {"bins": 1, "spline": 3}
 USAGE_WITH_KNOTS = {
     "bins": "bins(NAME,KNOT,...), with knots that ascend",

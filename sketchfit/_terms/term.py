@@ -28,11 +28,11 @@ class Term:
     text: str
     factors: tuple[TermFactor, ...]
     missing: str
-    """As the option has it."""
+    """What a missing value means, as `--missing` says it."""
 
     @cached_property
     def names(self) -> list[str]:
-        """Of its columns, of which the last may tell that it is missing."""
+        """The names of its columns, of which the last may tell that it is missing."""
         names = ["*".join(own) for own in itertools.product(*(factor.names for factor in self.factors))]
         return ([self.text] if self._is_number else names) + [indicator_of(self.text)] * (self.missing == "indicator")
 
@@ -76,7 +76,7 @@ class Term:
         return missing
 
     def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
-        """From what its factors have read."""
+        """Fills in its columns from what its factors have read, and returns the rows that lack it."""
         columns = into[:, : len(self.names) - (self.missing == "indicator")]
         if len(reads) == 1:
             self.factors[0].expand(reads[0][0], columns)
@@ -151,7 +151,7 @@ class OneHotIndex(Term):
 
     @staticmethod
     def of(term: Term) -> Term:
-        """Any other term stays as it is."""
+        """The index of a one-hot term. Any other term stays as it is."""
         is_one_hot = len(term.factors) == 1 and isinstance(term.factors[0], Category | Hashed | Bins)
         return OneHotIndex(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
 

@@ -32,7 +32,7 @@ class ClassReader:
     """The texts that short floats give for those two."""
 
     def parse(self, text: str) -> float | None:
-        """1 or 0, or None if the text marks a missing label."""
+        """A label's class as 1 or 0, or None if the text marks a missing label."""
         text = plain_spelling(self.twins.get(text, text))
         for name, value in ((self.positive, 1.0), (self.negative, 0.0)):
             if name is not None and is_same(text, plain_spelling(name)):
@@ -81,14 +81,14 @@ class ClassReader:
 
 
 def spelt_levels(levels: Iterable[Any]) -> list[str]:
-    """Without the null that a column's `unique()` may hold."""
+    """Levels as texts, without the null that a column's `unique()` may hold."""
     if isinstance(levels, str):
         raise InputError(f"a column's levels must be a list, not the text {levels!r}")
     return [str(each) for each in levels if isinstance(each, str) or str(each).lower() not in MISSING_MARKS]
 
 
 def levels_in(rows: Any, name: str, column: pa.Array) -> list[str]:
-    """Those of a pandas category or a polars Enum, in their order. Otherwise the most common, and the rest in order."""
+    """A column's levels: those of a pandas category or a polars Enum, or else the most common and then the rest."""
     kind = rows[name].dtype if hasattr(rows, "dtypes") and name in getattr(rows, "columns", ()) else None
     if kind is not None and type(kind).__name__ in ("CategoricalDtype", "Enum"):
         return spelt_levels(kind.categories)

@@ -53,7 +53,7 @@ class Columns:
 
 
 def columns_of(table: Any, names: Iterable[str]) -> Columns:
-    """From a list of dicts, an Arrow table or batch, or a DataFrame."""
+    """The named columns of a list of dicts, an Arrow table or batch, or a DataFrame."""
     if isinstance(table, pa.Table | pa.RecordBatch):
         return from_arrow(table, names)
     if hasattr(table, "iloc"):
@@ -106,7 +106,7 @@ def _at(fields: Iterable[tuple[str, Any]], path: str) -> Iterator[pa.Array]:
 
 
 def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
-    """Those of a struct, or the item of a list or a map that the rest of a path names."""
+    """The fields of a struct, or the item of a list or a map that the rest of a path names."""
     kind, step = array.type, path.partition(".")[0]
     if pa.types.is_struct(kind):
         return zip([child.name for child in kind], array.flatten(), strict=True)
@@ -122,7 +122,7 @@ def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
 
 
 def _plain(array: pa.Array) -> pa.Array:
-    """Without the layouts that only save space, which many of Arrow's functions do not take."""
+    """An array without the layouts that only save space, which many of Arrow's functions do not take."""
     if pa.types.is_dictionary(array.type):
         return _plain(array.dictionary).take(array.indices)
     return array.cast(pa.string()) if array.type == pa.string_view() else array

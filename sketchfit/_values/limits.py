@@ -1,13 +1,13 @@
 """How much input is too much. Each limit lies well above what real data needs."""
 
 MAX_EVENT_BYTES = 16 * 2**20
-"""One message, line or record. Pub/Sub itself allows 10 MB, and Kafka 1 MB by default."""
+"""The limit of one message, line or record. Pub/Sub itself allows 10 MB, and Kafka 1 MB by default."""
 
 MAX_NESTING = 64
-"""Objects and arrays inside one another, in one event."""
+"""How deep objects and arrays may lie inside one another, in one event."""
 
 MAX_FEATURES = 2000
-"""After categorical columns are expanded."""
+"""How many features a model may have, after categorical columns are expanded."""
 
 MAX_KEY_BYTES = 4096
 

@@ -56,7 +56,7 @@ def _inside(value: Any, path: str) -> Any:
 
 
 def place_of(step: str) -> int:
-    """In a list, or -1 if this step of a path is no place."""
+    """The place in a list that a step of a path names, or -1 if it names none."""
     return int(step) if _PLACE.fullmatch(step) else -1
 
 

@@ -87,7 +87,7 @@ def _checked(text: str) -> str:
 
 
 def one_spelling(text: str) -> str:
-    """As `text_of` spells the numbers and booleans that a CSV file has as `17.0` or `True`."""
+    """Respells the numbers and booleans that a CSV file has as `17.0` or `True`, as `text_of` spells them."""
     return (
         text.lower()
         if re.fullmatch(BOOLEAN, text)
@@ -134,7 +134,10 @@ def plain_spelling(text: str) -> str:
 
 
 def is_same(one: str, other: str) -> bool:
-    """Of two plain spellings. A boolean equals its other spellings, but `f` and `n` may be different classes."""
+    """Whether two plain spellings mean one class.
+
+    A boolean equals its other spellings, but `f` and `n` may be different classes.
+    """
     return one == other or (bool({one, other} & {"true", "false"}) and TRUTHS.get(one) == TRUTHS.get(other))
 
 

@@ -1,4 +1,4 @@
-"""Any value as text, and Python values as Arrow columns."""
+"""Converts any value to text, and Python values to Arrow columns."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ def as_text(column: pa.Array, name: str, faults: Faults) -> pa.Array:
 
 
 def python_values(column: pa.Array, decimals_as_text: bool = False) -> list[Any]:
-    """Like `to_pylist`, which fails on times that Python cannot hold and needs pandas for nanoseconds."""
+    """A column as Python values. `to_pylist` fails on times that Python cannot hold, and needs pandas for some."""
     kind = column.type
     if pa.types.is_timestamp(kind):
         texts = np.datetime_as_string(column.to_numpy(zero_copy_only=False), timezone="UTC" if kind.tz else "naive")
@@ -127,7 +127,7 @@ def python_values(column: pa.Array, decimals_as_text: bool = False) -> list[Any]
 
 
 def composed(texts: pa.Array) -> pa.Array:
-    """In Unicode's normal form C."""
+    """The texts in Unicode's normal form C."""
     encoded = texts.dictionary_encode()
     distinct = [unicodedata.normalize("NFC", text) for text in encoded.dictionary.to_pylist()]
     return pa.array(distinct, pa.string()).take(encoded.indices)

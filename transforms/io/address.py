@@ -32,7 +32,7 @@ Address = KafkaAddress | PubSubAddress
 
 
 def parse_address(text: str, pubsub_kind: str = "subscriptions") -> Address | None:
-    """None for anything else, such as a file's path."""
+    """The address of a topic or a subscription, or None for anything else, such as a file's path."""
     scheme, separator, rest = text.partition("://")
     if separator and scheme == "kafka":
         if "@" in rest:

@@ -56,7 +56,10 @@ class ReadFiles(beam.PTransform):
     output: str
     surveys: bool = False
     max_rejected_share: float | None = None
-    """With it, the files are read once before, so that a run which stops has replaced no snapshot."""
+    """The share that may be rejected.
+
+    If it is set, the files are read once before, so that a run which stops has replaced no snapshot.
+    """
     scratch: str | None = None
     """A local folder for the rows of `--upsert`. None is the system's temporary folder."""
 

@@ -32,7 +32,7 @@ class Intake:
         fronts: dict[str, Front],
         remembered: dict[str, str] | None = None,
     ) -> None:
-        """It keeps `fronts` and `remembered` up to date, for the source to store."""
+        """Sets up the intake, which keeps `fronts` and `remembered` up to date for the source to store."""
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
         self._decoder, self._screen = MessageDecoder(spec, remembered), Screen(settings)
@@ -87,7 +87,7 @@ class Intake:
         )
 
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
-        """Those of one poll that hold anything, marked with how far the reader has come."""
+        """The batches of one poll that hold anything, marked with how far the reader has come."""
         paced = [replace(batch, behind=behind, opening=self._opening) for batch in batches if not batch.is_empty]
         self._started |= bool(batches)
         self._opening &= not (self._started and at_end)

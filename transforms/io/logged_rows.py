@@ -38,9 +38,9 @@ _BAGS, _BAG_BYTES = ["runs", *(f"runs_{number}" for number in range(1, 32))], 2*
 class _LogHead(msgspec.Struct):
     shares: int
     version: str = ""
-    """New with every change."""
+    """A token that is new with every change."""
     cost: int = 0
-    """Of reading the log, in rows."""
+    """The cost of reading the log, in rows."""
     size: int = 0
 
     @property
@@ -56,7 +56,7 @@ class _Copy:
 
 
 _COPIES: dict[tuple[str, int], _Copy] = {}
-"""Any of a worker's threads may get a share. It takes the copy out, so one that fails half-way is not used again."""
+"""This worker's copy of each share. A thread takes the copy out, so one that fails half-way is not used again."""
 
 
 class LoggedRows:

@@ -54,7 +54,10 @@ def go_on_without_state(settings: StreamSettings, why: str) -> None:
 
 
 def close_final_windows(settings: StreamSettings, spared: Container[str] = ()) -> tuple[int, list[str]]:
-    """Their sketches are gone, so they must not begin again. Returns the last one's end, and the other windows."""
+    """Closes the final windows for good, because their sketches are gone.
+
+    Returns the last one's end, and the other windows.
+    """
     store, closed = SnapshotStore(settings.output), ClosedWindows(settings.output)
     last, unfinished = BEGINNING, []
     for folder in store.folders():

@@ -21,7 +21,7 @@ class Stalls:
         self._reminders, self._noted_at = Reminders(), now()
 
     def note(self, stuck: Mapping[str, str], share: float = 1.0) -> None:
-        """To be called after each poll, with the partitions that should have moved and did not, and the likely causes.
+        """Notes the partitions that should have moved in a poll and did not, each with its likely cause.
 
         This `share` of the time since the last poll is added to each one's wait. A busy reader passes less than 1.
         """

@@ -69,7 +69,7 @@ class SourceFiles:
         self._files.write(file.name, data)
 
     def roll(self, sequence: int) -> None:
-        """To be called once everything before `sequence` is checkpointed."""
+        """Joins small files. Call it once everything before `sequence` is checkpointed."""
         groups: list[list[_Segment]] = []
         for file in (file for file in self._growing if file.last < sequence):
             fits = groups and sum(each.size for each in groups[-1]) + file.size <= MOST_BYTES

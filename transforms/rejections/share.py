@@ -70,7 +70,7 @@ class FirstLabels:
 
 
 class RecentShare:
-    """For a stream. It goes by the latest batches, since a long good past would hide a fault for days."""
+    """Limits a stream's rejected share by its latest batches, since a long good past would hide a fault for days."""
 
     def __init__(self, share: float | None) -> None:
         self._share, self._recent, self._read = share, deque[Tally](), 0

@@ -49,7 +49,7 @@ class Rereader:
             raise InputError(f"--missing and --default_value cannot change for a database's changes: {why}")
 
     def decode(self, rejections: Sequence[Rejection]) -> Decoded:
-        """Those of one file. The batch numbers its events by their place among them."""
+        """Decodes the rejections of one file. The batch numbers its events by their place among them."""
         return (
             self._decoder.decode(as_messages(rejections)) if self.run.record.streaming else self._from_file(rejections)
         )

@@ -67,7 +67,7 @@ class StreamRun(Target):
         return np.array([answers[pane] for pane in panes], np.bool_)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """No timer fires, so nothing is written until `commit` has stored the state."""
+        """Puts the events into the state. No timer fires, so nothing is written until `commit` has stored it."""
         if len(batch) and batch.times is not None:
             starts = self._windows.pane_start(batch.times)
             for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:
@@ -95,7 +95,7 @@ class StreamRun(Target):
             self._machine.checkpoint(self._position, self._watermark)
 
     def _closed_windows(self, key: str | None, pane_start: int) -> dict[int, Part | None]:
-        """Those of a pane that are no longer in the state, by their start, each with its saved sketch if it has one."""
+        """A pane's windows that are no longer in the state, by their start, each with any sketch that it saved."""
         windows, found = self._windows, {}
         for start in () if windows.cumulative else windows.starts_around(pane_start):
             folder = folder_of(key, window := windows.starting_at(start))

@@ -27,7 +27,7 @@ class StoredRun:
     record: RunRecord
     spec: EventSpec
     store: SnapshotStore
-    """It saves sketches and Avro if the run did."""
+    """The run's snapshots. The store saves sketches and Avro if the run did."""
 
     @staticmethod
     def of(files: Folder) -> StoredRun:
@@ -38,7 +38,7 @@ class StoredRun:
         return StoredRun(files, record, record.spec, store)
 
     def saved_sketch(self, folder: str) -> WindowSum | None:
-        """That of a snapshot, if it was saved with it."""
+        """The sketch of the snapshot in a folder, if it was saved."""
         return None if (document := self.store.read(folder)) is None else saved_sketch(self.files.root, document)
 
 
@@ -52,7 +52,7 @@ class Target(ABC):
         return True
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
-        """For each row from the file of this name."""
+        """Marks the rows that the run can take, among those from the file of this name."""
         return np.ones(len(batch), np.bool_)
 
     @abstractmethod

@@ -22,7 +22,7 @@ _PARTIAL = msgspec.json.Decoder(PartialRow)
 
 @dataclass
 class Completion:
-    """Of one batch, whose records it changes in place. A version that becomes whole gets the sign INSERT."""
+    """Completes the records of one batch in place. A version that becomes whole gets the sign INSERT."""
 
     spec: EventSpec
     layout: ValueLayout
@@ -35,7 +35,7 @@ class Completion:
     refused: list[int] = field(default_factory=list)
     """The versions whose events are rejected, here or before."""
     moved: list[int] = field(default_factory=list)
-    """Those whose key or time the source did not know."""
+    """The versions whose key or time the source did not know."""
 
     def __post_init__(self) -> None:
         self._keys, self._codes = list(self.versions.keys), dict[str, int]()

@@ -123,7 +123,7 @@ class DiskStore:
     """
 
     def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:
-        """It is one of so many `shares` of the rows, which divide the memory among them."""
+        """Opens a store, which is one of so many `shares` of the rows. The shares divide the memory among them."""
         self._folder, self._durable, self._shares = folder, durable, shares
         self._recent: list[Versions] = []
         self._saved, self._files = {*(names := list(names))}, list[RunFile]()
@@ -184,7 +184,7 @@ class DiskStore:
         self._sweep()
 
     def release(self, names: Iterable[str]) -> None:
-        """To be called once a checkpoint holds these names."""
+        """Deletes the files that are no longer needed. Call it once a checkpoint holds these names."""
         self._saved = set(names)
         self._sweep()
 

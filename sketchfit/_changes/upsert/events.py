@@ -47,10 +47,10 @@ from sketchfit._values.text import to_mask
 from sketchfit._values.time_text import LATEST
 
 NO_TIME = LATEST
-"""That of a removal, until its row has been looked up."""
+"""The time of a removal, until its row has been looked up."""
 
 LeftOut = dict[int, dict[str, bool]]
-"""By event and field, whether what was read may stand in if nothing is stored."""
+"""The fields that each event leaves out, each with whether what was read may stand in if nothing is stored."""
 
 _MEANINGLESS = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
 
@@ -195,7 +195,10 @@ def _nothing_to_keep(names: tuple[str, ...]) -> str:
 def _left_out(
     parsed: Parsed, columns: Columns, events: NDArray[np.intp], prefix: str, are_updates: Mask, layout: ValueLayout
 ) -> LeftOut:
-    """By place among the `events`. Only JSON and envelopes tell a field that is absent from a null."""
+    """The fields that updates leave out, by their place among the `events`.
+
+    Only JSON and envelopes tell a field that is absent from a null.
+    """
     names = [name for name in layout.fields(columns.given) if name not in columns.constants]
     found: LeftOut = {}
     if lacking := parsed.envelopes and parsed.envelopes.left_out:
@@ -231,7 +234,10 @@ def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
 
 
 def _as_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBatch) -> EventBatch:
-    """Only one that may enter the model, and that tells its whole place, has a time for the watermark."""
+    """Partial versions as a batch.
+
+    Only one that may enter the model, and that tells its whole place, has a time for the watermark.
+    """
     weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
     is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
     rows = Rows(like.rows.ids, np.full(len(notes), PARTIAL, np.int8), values[:, 2:], values[:, 0], weights)
@@ -243,7 +249,7 @@ def _as_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBa
 
 
 def key_of(partial: PartialRow) -> str | None:
-    """None if a part of it is not known."""
+    """A partial version's key, or None if a part of it is not known."""
     parts = [part for part in partial.key if part is not None]
     return None if len(parts) < len(partial.key) else parts[0] if len(parts) == 1 else joined_key(parts)
 

@@ -63,7 +63,9 @@ class _Arrays(NamedTuple):
 
 
 def follow(records: Records, first: int, spec: EventSpec) -> VersionChain:
-    """Those before `first` are stored, and the others new. Their marks are brought up to date.
+    """Finds the version that each new one replaces, and brings their marks up to date.
+
+    The records before `first` are stored, and the others are new.
 
     A pre-image that counts becomes a delete, or an insert that changes nothing.
     """
@@ -195,7 +197,7 @@ def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bo
 
 @helper
 def _compare(versions: _Arrays, one: int, other: int) -> int:
-    """-1 if `one` is the earlier, 1 if it is the later, and 0 if nothing tells. It is the later to arrive."""
+    """Orders two versions, of which `one` arrived later: -1 if it is the earlier, 1 if the later, else 0."""
     stamps, signs, table = versions.stamps, versions.signs, versions.table
     in_lane, by_sending, log = _in_lane(versions, one, other), _by_sending(versions, one, other), _log(versions, one)
     has_sequence = stamps[one, 0] == SEQUENCE or stamps[other, 0] == SEQUENCE

@@ -36,13 +36,13 @@ class PartialRow(msgspec.Struct, omit_defaults=True):
     """What such a version has beside its values. A store keeps only the first two."""
 
     key: list[str | None]
-    """Its parts."""
+    """The parts of its key."""
     code: str | None = None
-    """Under which it has been rejected."""
+    """The code under which it has been rejected."""
     time: int | None = None
     left_out: tuple[str, ...] = ()
     rejection: Rejection | None = None
-    """For if no earlier version has what is left out."""
+    """The rejection to report in the case that no earlier version has what is left out."""
 
 
 class ValueLayout:
@@ -71,7 +71,7 @@ class ValueLayout:
         )
 
     def fields(self, present: Collection[str]) -> list[str]:
-        """Those that a whole row has, beside its id."""
+        """The fields that a whole row has, beside its id."""
         spec = self._spec
         named = (
             *spec.feature_encoding.label_factor.needs(present),
@@ -90,7 +90,7 @@ class ValueLayout:
         return list(dict.fromkeys(names))
 
     def factors(self, columns: Columns) -> Floats:
-        """As each reads its field, or `_MISSING`."""
+        """The value of each factor that is kept, as it reads its field, or `_MISSING`."""
         values = np.empty((columns.size, len(self._kept)))
         for at, factor in enumerate(self._kept):
             read, missing = factor.read(rows := ColumnFields(columns.with_own_faults(), self._spec.decimal))

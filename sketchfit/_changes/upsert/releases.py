@@ -18,7 +18,7 @@ class EarlierRecords:
     """The layout of an earlier release's records. None of those kept when a version was sent."""
 
     has_marks: bool
-    """Otherwise the sign took the room of the marks too."""
+    """Whether the records have marks. Otherwise the sign took their room too."""
 
     @staticmethod
     def stored_type(today: np.dtype[np.void]) -> np.dtype[np.void]:

@@ -97,7 +97,7 @@ class RowStore(Protocol):
 
 class Resolved(NamedTuple):
     decoded: Decoded
-    """Of deletes and inserts. Its events have been counted as read."""
+    """The deletes and inserts. Their events have been counted as read."""
     unscreened: Mask
     """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
 

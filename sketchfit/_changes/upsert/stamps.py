@@ -41,7 +41,7 @@ Integers = NDArray[np.int64]
 
 SEQUENCE, UNORDERED = 0, -1
 ROW_IDS = 2
-"""In place of a log's hash, which is odd."""
+"""Stands in place of a log's hash, which is odd, where the positions are the ids of rows."""
 LEAST_DEPTH = 3
 
 _EPOCH_DAY = 86_400  # 1970-01-01 in any zone is within so many seconds of 0
@@ -211,7 +211,7 @@ def _positions(
 
 
 def _commit_times(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
-    """0 where they are not known."""
+    """The times of the commits, with 0 where they are not known."""
     if parsed.envelopes:
         return np.maximum(parsed.envelopes.commit_times, 0)
     return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)

@@ -20,15 +20,15 @@ WHOLE = 2
 PATCH = 4
 """The version has left some values out."""
 ENDS_SNAPSHOT = 8
-"""It is the last row of its table's snapshot, or the clear that follows that row."""
+"""The version is the last row of its table's snapshot, or the clear that follows that row."""
 OF_ENDLESS_SNAPSHOT = 16
-"""It is from a snapshot whose end will not show."""
+"""The version is from a snapshot whose end will not show."""
 POST_IMAGE = 32
-"""It is an update's new row, and the old one is an event of its own."""
+"""The version is an update's new row, and the old one is an event of its own."""
 HAS_PRE_IMAGE_DUE = 64
-"""It is a post-image that has replaced a row of the same values, so its pre-image must not remove it."""
+"""The version is a post-image that has replaced a row of the same values, so its pre-image must not remove it."""
 MAY_SORT_EARLY = 128
-"""It has come in order, and may have a lower position than an earlier change of its commit."""
+"""The version has come in order, and may have a lower position than an earlier change of its commit."""
 COMMIT_FIELDS = 256
 """The unit of a number above the bits: how many fields of its position name its commit, if those that follow do not
 always tell the order."""

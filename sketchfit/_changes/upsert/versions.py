@@ -131,7 +131,7 @@ class Versions:
         )
 
     def with_own_keys(self) -> Versions:
-        """Without the keys that no record has."""
+        """The same versions, without the keys that no record has."""
         if len(self.keys) < 2:
             return self
         used, codes = np.unique(self.records["key"], return_inverse=True)

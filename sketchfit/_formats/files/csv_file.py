@@ -97,7 +97,7 @@ def _record_ends(data: bytes, dialect: Dialect, final: bool) -> NDArray[np.int64
 
 
 def _dialects(head: bytes, spec: EventSpec) -> Iterator[Dialect]:
-    """Those that the head gives any sign of. Of two that fit equally well, the first is taken."""
+    """The dialects that a file's head gives any sign of. Of two that fit equally well, the first is taken."""
     for delimiter in spec.delimiter or _DELIMITERS:
         mark = re.escape(delimiter.encode())
         signs = {

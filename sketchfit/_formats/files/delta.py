@@ -43,7 +43,7 @@ def _column(field: pa.Field, mapping: str) -> TableColumn:
 
 
 def _deleted_rows(table: DeltaTable) -> Iterator[tuple[str, bytes]]:
-    """By each file's path, as the log has it."""
+    """Each data file's path, as the log has it, with its deleted rows."""
     root = plain_path(unquote(table.table_uri)).rstrip("/")
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for path, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):

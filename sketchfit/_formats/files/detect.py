@@ -28,7 +28,7 @@ _JSON_START = re.compile(rb"\{|\[\s*[\[\]{]|null\s")
 
 
 def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader | None:
-    """None for a file that holds nothing."""
+    """The reader for a file's format, or None if the file holds nothing."""
     codec = file.codec()
     head = file.head(HEAD_BYTES, codec)
     for magic, what in _UNREAD.items():

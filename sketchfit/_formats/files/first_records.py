@@ -22,7 +22,7 @@ Sample = dict[str, list[Any]]
 
 
 def first_records(reader: Reader, count: int = SAMPLE_RECORDS) -> Iterator[Any]:
-    """Fewer where they are wide."""
+    """A file's first `count` records, or fewer where they are wide."""
     values = 0
     for records in reader.records(count):
         for record in records:

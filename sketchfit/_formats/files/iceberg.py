@@ -71,7 +71,7 @@ def _old_names(mapped: Any) -> Iterator[tuple[int, Sequence[str]]]:
 
 
 def _deleted_rows(table: StaticTable, tasks: Sequence[Any]) -> dict[str, bytes]:
-    """By data file. Each delete file is read once, and only one is in memory at a time."""
+    """The deleted rows of each data file. Each delete file is read once, and only one is in memory at a time."""
     files, deleted = defaultdict(list), dict[str, bytes]()
     for task in tasks:
         for deletes in task.delete_files:

@@ -39,7 +39,7 @@ FIELD_ID = b"PARQUET:field_id"
 
 
 def partitions_of(path: str) -> Partitions:
-    """From the folders that are named like `day=2024-05-01`."""
+    """The partitions of a file, from the folders that are named like `day=2024-05-01`."""
     pairs = (folder.partition("=") for folder in path.split("/")[:-1])
     return tuple((unquote(name), None if value == _NULL else unquote(value)) for name, equals, value in pairs if equals)
 
@@ -135,7 +135,7 @@ def _number(stem: str) -> int:
 
 
 def plain_path(uri: str) -> str:
-    """As Beam's file systems spell it."""
+    """A path as Beam's file systems spell it."""
     return re.sub(r"^s3[an]:", "s3:", re.sub(r"^file:(?://(?:localhost)?)?(?=/)", "", uri))
 
 
@@ -149,7 +149,7 @@ class TableColumn:
     children: Sequence[TableColumn] = ()
     """A struct's fields, or the one kind of item in a list or map."""
     default: Any = None
-    """Its value in the files that are older than it."""
+    """The column's value in the files that are older than it."""
 
     def place_in(self, stored: Sequence[pa.Field]) -> int | None:
         ids = [int((each.metadata or {}).get(FIELD_ID, -1)) for each in stored]
@@ -168,9 +168,9 @@ class TableColumn:
 class TableView:
     columns: Sequence[TableColumn]
     constants: Mapping[Any, Any] = field(default_factory=dict)
-    """By field id, the values of the file's partition."""
+    """The values of the file's partition, by field id."""
     deleted: bytes = b""
-    """From `packed`."""
+    """The file's deleted rows, as `packed` gives them."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -234,7 +234,7 @@ def packed(deleted: Mask) -> bytes:
 
 
 def unpacked(deleted: bytes) -> Mask:
-    """It may end before the file does, or a little after."""
+    """The mask of a file's deleted rows. It may end before the file does, or a little after."""
     return np.unpackbits(np.frombuffer(zlib.decompress(deleted) if deleted else b"", np.uint8)).view(np.bool_)
 
 

@@ -61,7 +61,7 @@ class ParquetFile:
         return ranges
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        """As a key or a category, a decimal keeps its trailing zeros, which a record's number would lose."""
+        """The rows as dicts. Decimals come as text, because a key or a category keeps its trailing zeros."""
         return (arrow_records(batch, decimals_as_text=True) for batch in self.batches(FileRange(self.file.size), rows))
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:

@@ -49,13 +49,13 @@ class File:
     """Absolute, since workers have another working directory."""
     size: int
     name: str
-    """Its path below the input's folder."""
+    """The file's path below the input's folder."""
     partitions: Partitions = ()
     view: TableView | None = field(default=None, compare=False)
-    """If a lake table lists it."""
+    """How its lake table shows the file, if one lists it."""
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
-        """Its partitions' values, for the fields that options have named."""
+        """The values of the file's partitions, for the fields that options have named."""
         named = {*spec.row_fields, *sequence_names(spec)} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
         values = {plain_name(name): value for name, value in self.partitions}
         return {name: values[plain_name(name)] for name in named if plain_name(name) in values}
@@ -71,7 +71,7 @@ class File:
 
     @contextmanager
     def open(self, codec: str | None = None) -> Iterator[BinaryIO]:
-        """Also turns what goes wrong while the file is read into an error that names it."""
+        """Opens the file, and turns what goes wrong while it is read into an error that names it."""
         try:
             with _open(self.path) as raw:
                 yield pa.CompressedInputStream(raw, codec) if codec else raw
@@ -79,7 +79,7 @@ class File:
             raise InputError(f"cannot read {self.path}: {' '.join(str(error).split())}") from error
 
     def version(self) -> tuple[int, float] | None:
-        """Its size and the time of its last change, as they are now. None if it is gone."""
+        """The file's size and the time of its last change, as they are now, or None if it is gone."""
         if not _is_remote(self.path):
             found = os.stat(self.path) if os.path.exists(self.path) else None
             return found and (found.st_size, found.st_mtime_ns)

@@ -61,7 +61,7 @@ def line_ends(data: bytes, final: bool) -> NDArray[np.int64]:
 
 
 def last_line_end(data: bytes, final: bool) -> NDArray[np.int64]:
-    """All that splitting needs of `line_ends`, at a fraction of its cost."""
+    """The last of the `line_ends`. Splitting needs no more, and this costs a fraction."""
     end = len(data) if final and not data.endswith(b"\n") else data.rfind(b"\n")
     return np.array([end] if end >= 0 else [], dtype=np.int64)
 
@@ -75,7 +75,7 @@ class TextFile:
     file: File
     codec: str | None
     charset: str | None
-    """None for UTF-8 with newlines, which is read as it is."""
+    """The charset to convert from, or None for UTF-8 with newlines, which is read as it is."""
 
     @classmethod
     def detect(cls, file: File, codec: str | None, head: bytes, charset: str | None) -> TextFile:
@@ -184,7 +184,7 @@ def _unmarked_charset(head: bytes) -> str:
 def _without_blanks(
     data: bytes, starts: NDArray[np.int64], ends: NDArray[np.int64], lines: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
-    """Also drops byte-order marks, which files that were joined have in their middle, and carriage returns."""
+    """Drops blank records, carriage returns, and the byte-order marks that joined files have in their middle."""
     array = np.frombuffer(data, np.uint8)
     firsts, lasts = array[starts], array[ends - 1]
     ends = ends - ((ends > starts) & (lasts == ord("\r")))

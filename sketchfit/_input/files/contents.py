@@ -82,7 +82,7 @@ def _records(
 
 
 def _partitions(file: File, columns: Sequence[str]) -> dict[str, str | None]:
-    """Those below the input's folder, and any other that is needed."""
+    """A file's partitions below the input's folder, and any other that is needed."""
     needed = {plain_name(column): column for column in columns}
     chosen = (pair for pair in file.partitions if f"{pair[0]}=" in file.name or plain_name(pair[0]) in needed)
     return {needed.get(plain_name(name), name): value for name, value in chosen}

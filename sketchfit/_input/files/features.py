@@ -29,7 +29,10 @@ _SPARK_VECTOR = ("type", "size", "indices", "values")
 
 
 def require_charset(reader: Reader) -> None:
-    """For a file without usable events. In GBK and Shift JIS, a letter's second byte can be JSON's backslash."""
+    """Refuses a file without usable events if it is not UTF-8.
+
+    In GBK and Shift JIS, a letter's second byte can be JSON's backslash.
+    """
     records = first_records(reader.messages if isinstance(reader, ChangeFile) else reader, 20)
     if not all(is_unicode(each.decode(errors="surrogateescape")) for each in records if isinstance(each, bytes)):
         raise InputError(f"{reader.file.path} is not UTF-8: pass --charset, such as gbk, cp932 (Shift JIS) or cp1252")

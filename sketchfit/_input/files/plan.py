@@ -40,12 +40,12 @@ _TELLING = 20  # records, from which a format is told
 @dataclass(frozen=True)
 class FilePlan:
     spec: EventSpec
-    """With its defaults filled in."""
+    """The spec, with its defaults filled in."""
     splits: Sequence[Split]
     notes: Sequence[str]
     """What was decided for the user, in sentences."""
     names: frozenset[str] = frozenset()
-    """Of the columns that were seen."""
+    """The names of the columns that were seen."""
 
 
 def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_bytes: int = SPLIT_BYTES) -> FilePlan:
@@ -188,7 +188,7 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
 
 
 def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
-    """Only the whole input shows that a feature of sparse events is misspelt, and not just rare."""
+    """Refuses a field that no file has. Only the whole input tells a misspelt feature from a rare one."""
     unseen = set(spec.needs(seen := set(found))) - seen
     sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
     untold = [each for each in readers if each.names is None] if unseen else []

@@ -32,7 +32,10 @@ Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
 
 MOST_LEVELS = 100
 MOST_COUNTED = 100_000
-"""Distinct values. Beyond twice as many, the rarest are forgotten, and a second pass counts the others exactly."""
+"""How many distinct values are counted.
+
+Beyond twice as many, the rarest are forgotten, and a second pass counts the others exactly.
+"""
 
 _SPLITS_PROBED = 8
 
@@ -98,7 +101,7 @@ class Levels(NamedTuple):
 
 
 def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> Levels:
-    """It reads all the files."""
+    """Finds the levels of a categorical column, by reading all the files."""
     (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
     spec, is_term, tally = plan.spec, factor.needs(plan.names) != [column], _RejectionTally()
     if is_term:
@@ -210,7 +213,7 @@ def _by_key(batch: EventBatch, chosen: Mask) -> dict[str, int]:
 
 
 def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[float], str]:
-    """At even shares of the rows; a spline's outer ones at 5% and 95%. Also says what was found.
+    """Finds knots at even shares of the rows, with a spline's outer ones at 5% and 95%, and a note on them.
 
     Large inputs are sampled by the hashes of their ids, which keeps a delete with its insert.
     """

@@ -31,14 +31,14 @@ class Split:
     reader: Reader
     file_range: FileRange
     identity: str
-    """With its place, the id of a row that has none."""
+    """Names the file. Together with its place, this is the id of a row that has none."""
     aliases: Mapping[str, str]
     """The fields that the file spells otherwise than the options do."""
     decimal: str
     watched: tuple[str, ...] = ()
     """Columns that may mark deletions."""
     gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
-    """By column, the levels whose rows are all deleted, and the baseline, as which their events cancel just as well."""
+    """Each column's levels whose rows are all deleted, and its baseline, as which their events cancel just as well."""
 
     @property
     def nbytes(self) -> int:

@@ -26,7 +26,7 @@ class Unreachable(SketchfitError):
 
 @dataclass(frozen=True)
 class KafkaConnection:
-    """It holds the path of the settings file and never its contents, so it may travel in a job's graph."""
+    """How to reach a topic. It holds the settings file's path and never its contents, so it may be in a job's graph."""
 
     address: KafkaAddress
     config_file: str | None = None
@@ -44,7 +44,7 @@ class KafkaClient:
         self._secrets = [value for name, value in given.items() if value and _SECRET_NAMES.search(name)]
         self._last_error = ""
         self.has_controller = False
-        """As of the last call of `leaders`. Only a controller is asked for a topic's id."""
+        """Whether the last call of `leaders` found a controller. Only a controller is asked for a topic's id."""
         ours = {"bootstrap.servers": self.address.servers, "error_cb": self._note_error, "logger": self}
         module = import_module("confluent_kafka.admin") if kind == "AdminClient" else self.library
         try:
@@ -70,7 +70,7 @@ class KafkaClient:
         raise Unreachable(topic.error.str())
 
     def topic_id(self, timeout: float) -> str:
-        """Of an admin client. It is empty if the broker tells none."""
+        """The topic's id, or "" if the broker tells none. Only an admin client can ask."""
         self.client.poll(0)  # empties its log
         topics = self.library.TopicCollection([self.address.topic])
         try:

@@ -44,7 +44,7 @@ class KafkaFeed:
         self._peers, self._peers_due = [Peer(Front(), idle=False)] * (at.shares > 1), 0.0
         self._files, self._inbox_due = Folder(settings.output, durable=True), 0.0
         self._untold = {self._reader.name(partition): offset for partition, offset in at.offsets.items()}
-        """For each partition, the offset after its last rejection, until the inbox knows that it is checkpointed."""
+        """The offset after each partition's last rejection, until the inbox knows that it is checkpointed."""
         self._rewind(at.offsets)
 
     @property
@@ -67,7 +67,7 @@ class KafkaFeed:
         return is_ahead or any(each.isdigit() and int(each) > saved_at for each in times)
 
     def erase(self) -> None:
-        """It keeps no rows."""
+        """Does nothing, because this feed keeps no rows."""
 
     def poll(self, timeout: float) -> list[EventBatch]:
         reader, batches = self._reader, []
@@ -97,7 +97,7 @@ class KafkaFeed:
         return msgspec.json.encode(self._at)
 
     def commit(self, position: bytes, saved_at: int = 0) -> None:
-        """Call it once everything up to `position` is safely stored."""
+        """Commits the offsets to the group. Call it once everything up to `position` is safely stored."""
         stored, notes = msgspec.json.decode(position, type=Position), {}
         if stored.restarts != self._at.restarts:
             return  # its offsets are those of another log

@@ -23,7 +23,7 @@ class ReplayRequest(NamedTuple):
 
 
 class Inbox:
-    """That of one partition."""
+    """The replay requests for one partition, and how far its reader has checkpointed."""
 
     def __init__(self, files: Folder, partition: int) -> None:
         self._files, self._folder = files, f"{REPLAYS}/{partition}"

@@ -1,4 +1,4 @@
-"""All that a Kafka feed resumes from. Checkpoints hold it as JSON, so every new field needs a default."""
+"""The position that a Kafka feed resumes from. Checkpoints hold it as JSON, so every new field needs a default."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Position(msgspec.Struct):
     backlog: int = 0
     """About how many bytes wait in these partitions."""
     reaches_back: bool = True
-    """False only for a job that starts without state, and without some of the earlier jobs' events."""
+    """Whether the job has all earlier events. Only one that starts without state can lack some."""
     settings: dict[str, Any] = {}
     """On a cluster, those that the job's whole state depends on. Releases before 0.4 did not store them."""
     has_shards: bool = False
@@ -57,7 +57,7 @@ def partition_in(source: str) -> int:
 
 
 def precedes(source: str, offset: int, other_source: str, other_offset: int) -> bool:
-    """For two places in one partition, under the names that it had at the time."""
+    """Whether one place in a partition lies before another. Each has the name that the partition had at the time."""
     return (_life(source), offset) < (_life(other_source), other_offset)
 
 

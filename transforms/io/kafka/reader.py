@@ -55,7 +55,7 @@ class KafkaReader:
         """Every partition of the topic, and whether it answered lately."""
         self.reachable = False
         self.jumps: list[OffsetJump] = []
-        """For the caller to take."""
+        """The jumps that the caller has yet to take."""
         self._source, self._position = source, position
         self._kafka, self._admin = source.consumer(), source.admin()
         self._consumer, self._topic = self._kafka.client, source.connection.address.topic
@@ -172,7 +172,7 @@ class KafkaReader:
 
     @property
     def _backlog(self) -> int:
-        """In messages."""
+        """How many messages must wait for the reader to count as behind."""
         return max(self._batch // 4, 1)
 
     def _partition(self, *fields: int | str) -> Any:

@@ -53,7 +53,10 @@ class KafkaSource:
         return KafkaClient(self.connection, "AdminClient", {"reconnect.backoff.max.ms": 2_000}, {})
 
     def extent(self) -> TopicExtent:
-        """It fails quickly, because a first run's address may be misspelt. A broker that is starting gets a moment."""
+        """The topic's id and bounds.
+
+        It fails quickly, because a first run's address may be misspelt. A broker that is starting gets a moment.
+        """
         deadline = time.monotonic() + CONNECT_SECONDS
         with closing((kafka := self.consumer()).client):
             while True:
@@ -67,7 +70,7 @@ class KafkaSource:
                     time.sleep(_RETRY_SECONDS)
 
     def shared_until(self, partition: int, wanted: int, epoch: int | None) -> int:
-        """Up to which offset the log is still the one that was read up to `wanted`, whose last message had `epoch`.
+        """The offset up to which the log is still the one read up to `wanted`, whose last message had `epoch`.
 
         A log is cut only when its leader changes, so whatever took the place of the lost messages has a later epoch.
         """

@@ -116,10 +116,10 @@ class PubSubFeed:
         return False
 
     def erase(self) -> None:
-        """It keeps no rows."""
+        """Does nothing, because this feed keeps no rows."""
 
     def commit(self, position: bytes, saved_at: int = 0) -> None:
-        """Call it once the latest `position` is safely stored, before the next poll."""
+        """Acknowledges the messages. Call it once the latest `position` is safely stored, before the next poll."""
         self._reader.acknowledge()
         self._intake.rejected.of(self._reader.name).roll(self._taken)
 

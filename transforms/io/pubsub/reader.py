@@ -46,7 +46,7 @@ def open_client(address: PubSubAddress, kind: str, **options: Any) -> Any:
 
 
 def check_subscription(address: PubSubAddress) -> None:
-    """It pulls nothing."""
+    """Raises an error if the subscription does not answer. It pulls nothing."""
     with open_client(address, "SubscriberClient") as client:
         if isinstance(answer := _describe(client, address.path, _CONNECT_SECONDS), str):
             raise InputError(answer)
