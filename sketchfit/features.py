@@ -38,7 +38,7 @@ def key_by_value(key: object) -> str:
 
 
 def key_as_text(key: object) -> str | None:
-    """Text stays as it is, so that two keys never become one."""
+    """A key as text. Text stays as it is, so that two keys never become one."""
     if isinstance(key, bytes):
         return key.decode(errors="backslashreplace")
     return key if key is None or isinstance(key, str) else key_by_value(key)

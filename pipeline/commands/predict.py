@@ -132,7 +132,7 @@ def _begun(series: list[Snapshot], min_rows: int) -> list[Snapshot]:
 
 
 def _tell_warnings(used: Iterable[Snapshot]) -> None:
-    """One line for each code."""
+    """Prints one line for each kind of warning that the models have."""
     by_code: dict[str, list[Snapshot]] = {}
     for model in used:
         for code in model.warnings:
@@ -160,7 +160,7 @@ def _writer(file: TextIO, path: str | None, names: Sequence[str]) -> Callable[[S
 
 @contextmanager
 def _output(path: str | None, source: str) -> Iterator[TextIO]:
-    """A file appears only once it is whole."""
+    """Opens the output. A file appears only once it is whole."""
     if path is None:
         yield sys.stdout
         return

@@ -95,7 +95,7 @@ class RunOptions(RunRecord):
 
 
 def _run_options(args: argparse.Namespace) -> RunOptions:
-    """A value is checked even where this run has no use for it."""
+    """Turns the flags into a `RunOptions`. A value is checked even where this run has no use for it."""
     fit = FitOptions(**given_fit_options(args))
     if args.input is None:
         if args.label not in (None, "late", "arr_delay"):

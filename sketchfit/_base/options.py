@@ -48,7 +48,7 @@ def option(default: Any = MISSING, metavar: str | None = None, help: str | None 
 
 
 def declarations(kind: Any) -> list[Declaration]:
-    """One for each public field of a dataclass, in their order."""
+    """The declaration of each public field of a dataclass, in their order."""
     return [
         Declaration(each.name, None if each.default is MISSING else each.default, **each.metadata)
         for each in fields(kind)

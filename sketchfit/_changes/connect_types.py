@@ -102,7 +102,10 @@ def _plain_type(avro_type: Any) -> Any:
 
 
 def decimal_of(value: Any, scale: int) -> Any:
-    """Big-endian two's complement, in base64 where the format has no bytes. A number is already what it means."""
+    """Decodes a decimal's bytes, which are big-endian two's complement.
+
+    They are in base64 where the format has no bytes. A number is already what it means.
+    """
     if not isinstance(value, str | bytes):
         return value
     try:

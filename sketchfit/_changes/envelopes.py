@@ -215,7 +215,7 @@ def _name(parts: tuple[Any, ...]) -> str:
 
 
 def rows_apart(message: bytes) -> list[bytes]:
-    """Canal puts all the rows of a statement into one message. This gives each a message of its own."""
+    """Gives each row a message of its own, since Canal puts all the rows of a statement into one."""
     try:
         payload = json_envelope(message).payload
     except Fault:
@@ -227,7 +227,10 @@ def rows_apart(message: bytes) -> list[bytes]:
 
 
 def _unpacked(part: Any) -> Any:
-    """Some sinks store an envelope's parts as JSON text, and Canal has a list of them."""
+    """One part of an envelope, as an object.
+
+    Some sinks store an envelope's parts as JSON text, and Canal has a list of them.
+    """
     if isinstance(part, list) and len(part) == 1:
         return part[0]
     return parse_json(_as_bytes(part)) if isinstance(part, str) and part.startswith("{") else part

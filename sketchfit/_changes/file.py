@@ -103,7 +103,7 @@ class ChangeFile:
 
 
 def nested(record: Any) -> Any:
-    """A table may have an envelope's fields as columns, such as `after.price`."""
+    """Nests the fields of an envelope that a table has as columns, such as `after.price`."""
     if not isinstance(record, dict):
         return record
     whole: dict[str, Any] = {}

@@ -39,7 +39,9 @@ class ChangeReader:
     def __init__(
         self, spec: EventSpec, constants: Mapping[str, str] | None = None, remembered: dict[str, str] | None = None
     ) -> None:
-        """`constants` are fields that all rows have, such as their file's partition.
+        """Sets up a reader.
+
+        `constants` are fields that all rows have, such as their file's partition.
 
         `remembered` is kept up to date with what its warnings and event ids depend on, so that a stream can store it.
         """

@@ -150,7 +150,10 @@ class UpsertReader:
         return {BEFORE_IMAGE + name: value for name, value in old.items()} if known else {}
 
     def _left_out(self, change: Change, envelope: Envelope) -> list[str]:
-        """A column comes whole, so a path into one is left out only with it."""
+        """The model's fields that an update leaves out.
+
+        A column comes whole, so a path into one is left out only with it.
+        """
         if (row := change.after).keys() >= self._needed:
             return []
 

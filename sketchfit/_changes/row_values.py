@@ -122,7 +122,7 @@ class RowReader:
         return self._defaults.get(name, self.constants.get(name)) if value is None else value
 
     def outside(self, name: str, row: Row, envelope: Envelope) -> Any:
-        """A name may also be a path in the message, as `data.price` is. Canal's has an `id` that is not the row's."""
+        """The value of a name that is a path in the message, as `data.price` is. Canal's `id` is not the row's."""
         if self._spec.format == "debezium" and name not in self._sequence:
             return None
         outer = {} if self._spec.format == "canal" and name == "id" else envelope.payload

@@ -20,7 +20,10 @@ from sketchfit._values.text import as_text
 
 @lru_cache(maxsize=1024)
 def is_chosen(table: str | None, option: str | None) -> bool:
-    """`orders` chooses `shop.public.orders`. A change that names no table is taken to be of the chosen one."""
+    """Whether `--table` chooses a table.
+
+    `orders` chooses `shop.public.orders`. A change that names no table is taken to be of the chosen one.
+    """
     if option is None or not table:
         return True
     patterns = [each.strip().casefold() for each in option.split(",")]

@@ -63,7 +63,7 @@ def look_at_records(records: Sequence[Any], spec: EventSpec) -> Warnings:
 
 
 def look_at_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Warnings:
-    """Each column has some of its values, or is an Arrow array."""
+    """Looks for unread marks in columns, each of which is some of its values or an Arrow array."""
     warnings = {}
     for name, values in columns.items():
         if _is_unread(name, spec) and (cure := _cure(name, values, spec)):

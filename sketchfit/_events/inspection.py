@@ -25,7 +25,10 @@ def has_open_reading(spec: EventSpec) -> bool:
 
 
 def with_avro_floats(spec: EventSpec) -> EventSpec:
-    """A stream cannot be looked at beforehand, so any number in its Avro messages may be a float of 32 bits."""
+    """The spec for a stream, in whose Avro messages any number may be a float of 32 bits.
+
+    A stream cannot be looked at beforehand.
+    """
     encoding = spec.feature_encoding
     if not (spec.avro_schema or spec.schema_registry) or encoding.reading.floats:
         return spec
@@ -54,7 +57,7 @@ def with_columns(spec: EventSpec, columns: Collection[str], floats: Mapping[str,
     texts, fields = "\n".join(encoding.texts), set(encoding.all_fields)
 
     def is_one_name(column: str) -> bool:
-        """`km/h` is one in `2*km/h`, unless there are a `km` and an `h`."""
+        """Whether a column is one name. `km/h` is one in `2*km/h`, unless there are a `km` and an `h`."""
         pieces = [piece.strip() for piece in re.split("[-+/]", column)]
         return len(pieces) > 1 and column in texts and not all(piece in columns for piece in pieces)
 

@@ -58,7 +58,10 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
 def missing_columns(
     missing: Sequence[str], names: Sequence[str], where: str, doubts: Mapping[str, Doubt] | None = None
 ) -> InputError:
-    """`doubts` tell why a text that looks like a term was looked for as a column."""
+    """The error for an input that lacks some columns.
+
+    `doubts` tell why a text that looks like a term was looked for as a column.
+    """
     own = [doubts[name] for name in missing if doubts and name in doubts]
     if certain := [doubt.reason for doubt in own if doubt.is_certain]:
         return InputError(certain[0])

@@ -34,7 +34,7 @@ NO_MESSAGE_TIME = Reason("the message has no time", Message(": pass {time_field}
 def read_rows(
     columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], ids: NDArray[np.uint64], spec: EventSpec
 ) -> EventBatch:
-    """One row for each event."""
+    """Reads one row from each event."""
     adds = signs == ADD
     targets, has_target = targets_of(columns, adds, spec)
     encoding = spec.feature_encoding

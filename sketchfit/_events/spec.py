@@ -158,7 +158,7 @@ class EventSpec:
             warnings.warn(message, ModelWarning, stacklevel=3)
 
     def _sparing_marks(self, reading: TermReading) -> TermReading:
-        """`op-code` is a name, because arithmetic cannot have the field of an event's operation."""
+        """Makes a text such as `op-code` a name, because arithmetic cannot have the field of an event's operation."""
         marks = {self.op_field, *MARKS} if self.op_field else set()
         texts = (*self.features, self.label, *dict(self.categorical), self.exposure_field, self.offset_field)
         if not any(mark in text for mark in marks for text in filter(None, texts)):

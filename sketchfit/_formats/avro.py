@@ -109,7 +109,10 @@ class AvroMessages:
         return self._schemas[schema_id]
 
     def _fetch(self, schema_id: int | str, registry: Registry) -> None:
-        """A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag."""
+        """Asks the registry for a schema.
+
+        A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag.
+        """
         if time.monotonic() > self._forget_at:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
         if schema_id not in self._refusals:
@@ -135,7 +138,10 @@ def _without_logical_type(definition: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_unbounded(schema: Any) -> None:
-    """A few bytes could make fastavro overflow its stack on a recursive type, or count for ever on an empty one."""
+    """Refuses a schema whose records have no limit in size.
+
+    A few bytes could make fastavro overflow its stack on a recursive type, or count for ever on an empty one.
+    """
     named = schema.get("__named_schemas", {}) if isinstance(schema, dict) else {}
     takes_bytes: dict[str, bool | None] = {}
 

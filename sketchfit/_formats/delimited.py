@@ -89,7 +89,10 @@ def _better_quoting(record: bytes, dialect: Dialect, width: int) -> str | None:
 
 @helper
 def _is_escape(data: Bytes, i: int, end: int, marks: Marks) -> bool:
-    """A backslash before any other byte stays, as in the null mark \\N and in a Windows path."""
+    """Whether a backslash escapes the next byte.
+
+    A backslash before any other byte stays, as in the null mark \\N and in a Windows path.
+    """
     return data[i] == marks[2] and i + 1 < end and data[i + 1] in (marks[0], marks[1], marks[2], _NEWLINE)
 
 

@@ -112,7 +112,7 @@ def _escape(data: Bytes, i: int, end: int) -> tuple[int, int, int]:
 
 @helper
 def _string(data: Bytes, i: int, end: int, path: np.uint64) -> tuple[int, np.uint64]:
-    """From inside a string to its closing quote, or to -1; and the path with the string's text added."""
+    """Scans from inside a string to its closing quote, or to -1. It also returns the path with the text added."""
     while _at(data, i, end) != _QUOTE:
         byte = _at(data, i, end)
         if byte == _BACKSLASH:

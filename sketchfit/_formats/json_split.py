@@ -14,7 +14,10 @@ _ENDING = tuple(b"[],\n")
 
 
 def value_ends(data: bytes, final: bool) -> Integers:
-    """Outside objects, each bracket, comma and newline ends an event, though it may be a blank one."""
+    """Finds where each event of a JSON document ends.
+
+    Outside objects, each bracket, comma and newline ends an event, though it may be a blank one.
+    """
     array = np.frombuffer(data, np.uint8)
     ends = np.empty(sum(np.count_nonzero(array == byte) for byte in _ENDING) + 1, np.int64)
     return ends[: _cut_values(array, final, ends)]

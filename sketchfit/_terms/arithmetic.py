@@ -102,7 +102,10 @@ class Computed(Number):
         return {each.text: each for each in (*own, *_operands(self.named), *_operands(self.computed))}
 
     def needs(self, present: Container[str]) -> list[str]:
-        """A name such as `price-usd` is asked for itself, unless there is a `price` or a `usd`."""
+        """The fields that a table must have.
+
+        A name such as `price-usd` is asked for itself, unless there is a `price` or a `usd`.
+        """
         named, computed = self.named.needs(present), self.computed.needs(present)
         if all(name in present for name in named):
             return named
@@ -134,13 +137,13 @@ class Computed(Number):
         return all(_LIKE_A_NAME.fullmatch(name) and not _SMALL_NUMBER.search(name) for name in self.odd_names)
 
     def _in_sql(self, table: SqlFields) -> Number:
-        """SQL cannot ask which columns a table has."""
+        """Chooses between the name and the arithmetic, since SQL cannot ask which columns a table has."""
         is_named = all(map(table.has, self.odd_names)) or (self._is_like_a_name and not self.has_seen_columns)
         return self.named if is_named else self.computed
 
 
 def computed_in(factor: TermFactor) -> Computed | None:
-    """A factor has at most one, which holds all of its arithmetic."""
+    """The part of a factor that holds all of its arithmetic, if it has any."""
     return next((each for each in factor.walk() if isinstance(each, Computed)), None)
 
 

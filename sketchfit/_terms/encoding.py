@@ -32,7 +32,7 @@ _LATER = ("by_value", "knots", "exposure", "offset", "clock")  # stored only if 
 
 @dataclass(frozen=True)
 class FeatureEncoding:
-    """Stored as JSON in every sketch and snapshot."""
+    """A model's terms, with all that they need. It is stored as JSON in every sketch and snapshot."""
 
     columns: tuple[str, ...]
     """The terms, as they were typed."""

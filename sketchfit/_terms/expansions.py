@@ -128,7 +128,7 @@ class Knotted(Expansion):
 
 @dataclass(frozen=True)
 class Bins(Knotted):
-    """A knot is the lower end of its bin. The baseline is all below the first."""
+    """A column for each bin of a number. A knot is the lower end of its bin. The baseline is all below the first."""
 
     @cached_property
     def names(self) -> Sequence[str]:

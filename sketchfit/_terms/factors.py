@@ -88,7 +88,7 @@ class TermFactor(ABC):
     def read(self, rows: Fields) -> Read: ...
 
     def expand(self, values: Floats, into: Floats) -> None:
-        """From what it has read, to its columns."""
+        """Fills in its columns from what it has read."""
         into[:, 0] = values
 
     @abstractmethod
@@ -182,7 +182,7 @@ class Function(Derived):
         return using(self._guarded_sql, self.inner.value_sql(table))
 
     def _guarded_sql(self, argument: str) -> str:
-        """Outside the domain, a database would fail the whole query."""
+        """The function in SQL, and NULL outside its domain, where a database would fail the whole query."""
         if not self.domain:
             return self.in_sql(argument)
         return f"CASE WHEN {argument} {self.domain[0]} {sql_number(self.domain[1])} THEN {self.in_sql(argument)} END"
@@ -299,7 +299,10 @@ def twin_levels(
 
 
 def own_or(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:
-    """`own` is what a field of the term's very name holds. Only the rows that lack it derive their value."""
+    """Takes a term's value from the field of its very name, or else derives it.
+
+    `own` is what that field holds. Only the rows that lack it derive their value.
+    """
     if own is None:
         return derive(rows)
     if (lacking := own[1]) is None or not lacking.any():

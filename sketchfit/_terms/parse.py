@@ -35,7 +35,10 @@ _BEYOND_SUMS = re.compile(r"[*^<>=!(),]")
 
 @dataclass(frozen=True)
 class TermParser:
-    """A text keeps the meaning that release 0.3 gave it. It is arithmetic where that release found only odd names."""
+    """Parses the texts of terms into factors.
+
+    A text keeps the meaning that release 0.3 gave it. It is arithmetic where that release found only odd names.
+    """
 
     levels: Mapping[str, Sequence[str]]
     widths: Mapping[str, int]

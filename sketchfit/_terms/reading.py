@@ -11,7 +11,10 @@ from sketchfit._base.errors import InputError
 
 @dataclass(frozen=True)
 class TermReading:
-    """Stored beside an encoding and not in it, so that a run which reads its rows as before keeps its digests."""
+    """What decides the meaning of terms, beside their text.
+
+    It is stored beside an encoding and not in it, so that a run which reads its rows as before keeps its digests.
+    """
 
     is_earlier: bool = False
     """Whether release 0.3 or an earlier one began the sketch. It knew neither arithmetic nor short floats."""

@@ -34,7 +34,7 @@ class Fields(Protocol):
     def numbers(self, name: str) -> Read: ...
 
     def parsed(self, name: str, parse: Callable[[str], float | None]) -> Read:
-        """Each value by its text."""
+        """Parses each value of a field by its text."""
 
     def hashed(self, name: str, width: int, by_value: bool) -> Read: ...
 

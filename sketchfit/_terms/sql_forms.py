@@ -85,7 +85,7 @@ def root(value: str) -> str:
 
 
 def log1p(value: str) -> str:
-    """Adding 1 would lose a small value."""
+    """The logarithm of 1 plus a value. Adding 1 would lose a small value, so that stands for itself."""
     return f"CASE WHEN ABS({value}) < 1e-8 THEN {value} ELSE LN(1 + {value}) END"
 
 

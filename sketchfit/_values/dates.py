@@ -81,7 +81,7 @@ def parse_date(text: str) -> dt.date:
 
 
 def strptime(text: str, pattern: str) -> dt.datetime:
-    """Python's own, but that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
+    """Python's `strptime`, but that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
     ends = [found.end() for found in re.finditer(r"[0-9]{7,}", text)] if "%f" in pattern else []
     for shorter in (text[: end - extra] + text[end:] for end in ends for extra in (0, 1, 2, 3)):
         with suppress(ValueError):
@@ -156,7 +156,7 @@ def pattern_without_zone(text: str, pattern: str) -> Iterator[tuple[str, str, st
 
 
 def localised(moment: dt.datetime, named: str | None, usual: str) -> dt.datetime:
-    """`named` is the zone that the time's text names, if any, and `usual` is that of the run."""
+    """Gives a time its zone. `named` is the zone that the time's text names, if any, and `usual` is that of the run."""
     if moment.tzinfo is not None:
         return moment
     if named is not None and "/" not in named and named not in ("UTC", "GMT"):

@@ -25,7 +25,7 @@ def is_named(value: Any) -> bool:
 
 
 def as_dict(record: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
-    """Such a record, and those inside it, as dicts. Other values go through `convert`."""
+    """A named record, and those inside it, as dicts. Other values go through `convert`."""
     if not is_named(record):
         return convert(record)
     named = {each.name: getattr(record, each.name) for each in fields(record)} if is_dataclass(record) else None
@@ -76,7 +76,7 @@ def unwrapped(value: Mapping[str, Any]) -> Any:
 
 @lru_cache(maxsize=4096)
 def cuts(path: str) -> tuple[tuple[str, str], ...]:
-    """Each way to part it at a dot."""
+    """Every way to cut a path in two at a dot."""
     return tuple((path[:at], path[at + 1 :]) for at, letter in enumerate(path) if letter == ".")
 
 

@@ -61,7 +61,10 @@ def read_sections(column: pa.Array, name: str, faults: Faults, most: int) -> tup
 
 
 def _in_hex(value: object) -> str | None:
-    """SQL Server's ten bytes are exported as they are, in base64, or in hex with or without `0x`."""
+    """A position of SQL Server in hex.
+
+    SQL Server's ten bytes are exported as they are, in base64, or in hex with or without `0x`.
+    """
     if isinstance(value, bytes) and len(value) == _LSN_BYTES:
         return f"0x{value.hex()}"
     text = value.decode(errors="replace") if isinstance(value, bytes) else "" if value is None else str(value)
@@ -71,7 +74,7 @@ def _in_hex(value: object) -> str | None:
 
 
 def _parse(text: str, times: TimeReader) -> Pair | None:
-    """A time counts as its seconds since the epoch."""
+    """Parses one value of a sequence. A time counts as its seconds since the epoch."""
     if text.lower() in MISSING_MARKS:
         return None
     if re.fullmatch(PLAIN, text):

@@ -169,7 +169,10 @@ class LevelReader:
 
 
 def _is_fraction(text: str) -> bool:
-    """`1.5` and `1.50` are one level. But leading zeros make a code, and not a number."""
+    """Whether a text is a decimal fraction.
+
+    `1.5` and `1.50` are one level. But leading zeros make a code, and not a number.
+    """
     return "." in text and bool(_PLAIN.fullmatch(text))
 
 

@@ -119,7 +119,10 @@ class TimeParser:
         raise Fault("bad_time", Message("which does not match {time_format} {!r}", pattern))
 
     def _localised(self, moment: dt.date, zone: str | None = None) -> int:
-        """A day whose midnight the clocks skip starts when they change, as a window does."""
+        """A date or a time, in microseconds.
+
+        A day whose midnight the clocks skip starts when they change, as a window does.
+        """
         if not isinstance(moment, dt.datetime):
             own = None if zone else zone_named(self.date_timezone or self.timezone)
             moment = dt.datetime.combine(moment, dt.time(), own)

@@ -30,7 +30,7 @@ Times = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class TimeReader(TimeParser):
-    """Arrow reads the usual spellings, and leaves the others to `parse`."""
+    """Reads a column of times. Arrow reads the usual spellings, and leaves the others to `parse`."""
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[Times, Mask]:
         """The times, and which are missing."""

@@ -18,7 +18,10 @@ class Gather(beam.DoFn):
     _MOST_BYTES = 4 * 2**20
 
     def __init__(self, width: int, bytes_of: Callable[[Any], int] | None = None) -> None:
-        """A list may cross a shuffle beside its rows, so wide rows and long messages make it shorter."""
+        """Sizes the lists.
+
+        A list may cross a shuffle beside its rows, so wide rows and long messages make it shorter.
+        """
         self._size, self._bytes_of = min(self.SIZE, self._MOST_VALUES // width), bytes_of
 
     def start_bundle(self) -> None:

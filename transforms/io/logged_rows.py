@@ -99,7 +99,7 @@ class LoggedRows:
 
     @property
     def is_wasteful(self) -> bool:
-        """Rewriting the log then costs no more than the changes since the last time did."""
+        """Whether rewriting the log would cost no more than the changes since the last time did."""
         return self._head.cost > 2 * sum(len(run.ids) for run in self.runs) + _LEAST_WASTE
 
     def rewrite(self) -> None:
@@ -146,7 +146,7 @@ def encoded_pieces(versions: Versions) -> Iterator[bytes]:
 
 @cache
 def _scratch() -> Path:
-    """Every share keeps a few files open there."""
+    """The folder for the copies, with the limit on open files raised. Every share keeps a few files open there."""
     if sys.platform != "win32":
         import resource
 

@@ -39,14 +39,14 @@ class PublishFn(beam.DoFn):
 
 class Publisher(Protocol):
     def send(self, value: bytes, key: str | None = None) -> None:
-        """Kafka keeps the messages of one `key` in order."""
+        """Queues a message. Kafka keeps the messages of one `key` in order."""
 
     def flush(self) -> None:
         """Returns once the server has every message sent, or raises."""
 
 
 def open_publisher(address: Address, kafka_config: str | None = None, *, create: bool = False) -> Publisher:
-    """`create` lets a Kafka broker make a missing topic, if it is set up to."""
+    """Connects to a topic. `create` lets a Kafka broker make a missing topic, if it is set up to."""
     if isinstance(address, KafkaAddress):
         return _KafkaPublisher(KafkaConnection(address, kafka_config), create)
     return _PubSubPublisher(address)

@@ -125,7 +125,7 @@ class _ShardByRowId(beam.DoFn):
 
 
 def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
-    """A clear goes to every share, in its place among the rows."""
+    """Cuts changes into shares by their ids. A clear goes to every share, in its place among the rows."""
     is_clear = changes.records["sign"] == CLEAR
     shares = np.where(is_clear, count, changes.ids % np.uint64(count)).astype(np.min_scalar_type(count))
     clears, order = np.flatnonzero(is_clear), np.argsort(shares, kind="stable")

@@ -41,7 +41,10 @@ class RejectedEvents:
         self.write(decoded.rejections, place)
 
     def write(self, rejections: Sequence[Rejection], place: str | int | None = None) -> None:
-        """`place` is the file's name, or where a stream's batch starts. By default the contents give the name."""
+        """Writes rejections to a file.
+
+        `place` is the file's name, or where a stream's batch starts. By default the contents give the name.
+        """
         if not rejections:
             return
         data = to_lines(rejections)

@@ -36,7 +36,7 @@ class FileRun(Target):
         self._batches: list[EventBatch] = []
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Every file comes by, so the rejections are counted afresh."""
+        """Keeps a file's events until `commit`. Every file comes by, so the rejections are counted afresh."""
         self._batches.append(replace(batch, rejected=count_rejected(after)))
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:

@@ -31,7 +31,10 @@ from sketchfit._values.faults import Faults
 
 
 class Rereader:
-    """`changes` are arguments of `EventSpec`. They may say where to find a value and how to read it, but no more."""
+    """Decodes a run's rejections with some options changed.
+
+    `changes` are arguments of `EventSpec`. They may say where to find a value and how to read it, but no more.
+    """
 
     def __init__(self, run: StoredRun, changes: dict[str, Any]) -> None:
         self.run, old = run, run.spec

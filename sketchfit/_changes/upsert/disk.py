@@ -117,7 +117,9 @@ def name_and_checksum(listed: str) -> tuple[str, int | None]:
 
 
 class DiskStore:
-    """A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them.
+    """Keeps each id's last row in sorted files.
+
+    A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them.
 
     Any other deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
     """

@@ -113,7 +113,10 @@ def read_upserts(
 
 
 def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
-    """SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which then is no order."""
+    """Warns of updates that swap ids.
+
+    SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which then is no order.
+    """
     (commit, command, place), columns = SQL_SERVER_LOG.position, parsed.columns
     if place not in columns.given or command in columns.given:
         return
@@ -229,7 +232,7 @@ def _has(record: Mapping[str, Any], prefix: str, columns: Columns, row: int, nam
 
 
 def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
-    """Itself, or a null or a list in place of the object that would hold it."""
+    """Whether an update has sent a field, or a null or a list in place of the object that would hold it."""
     return any(plain_name(prefix + path) in sent for path in (name, *(head for head, _ in cuts(name))))
 
 
@@ -307,7 +310,10 @@ def _ids_of_keys(keys: list[Any], spec: EventSpec) -> tuple[Ids, Mask]:
 
 
 def field_of(key: dict[str, Any], name: str) -> Any:
-    """Debezium's key for a document of MongoDB has its `_id` as JSON text, under the name `id`."""
+    """A field of a message's key.
+
+    Debezium's key for a document of MongoDB has its `_id` as JSON text, under the name `id`.
+    """
     if name == "_id" and key.keys() == {"id"} and isinstance(key["id"], str):
         with suppress(Fault):
             key = {name: parse_json(key["id"].encode(errors="replace"))}

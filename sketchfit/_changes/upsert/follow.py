@@ -256,7 +256,7 @@ def _share_position(versions: _Arrays, one: int, other: int) -> bool:
 
 @helper
 def _is_of_its_snapshot(versions: _Arrays, version: int, clear: int) -> bool:
-    """All rows of one snapshot have one position."""
+    """Whether a version is of the snapshot that a clear ends. All rows of one snapshot have one position."""
     return versions.marks[clear] & ENDS_SNAPSHOT != 0 and _share_position(versions, version, clear)
 
 

@@ -100,7 +100,9 @@ class ValueLayout:
         return values
 
     def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[PartialRow]]:
-        """Field by field, so that a bad one spoils no other. `columns` gets the faults of those that are not left out.
+        """Reads versions field by field, so that a bad field spoils no other.
+
+        `columns` gets the faults of the fields that are not left out.
 
         `left_out` has, for each event, whether what is read for a field may stand in if nothing is stored.
         """

@@ -145,7 +145,10 @@ class Resolver:
             start = clear + 1
 
     def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
-        """Each row that goes is an event of its own. The store keeps the clear, so that older rows stay out later."""
+        """Removes the rows that are older than a clear.
+
+        Each row that goes is an event of its own. The store keeps the clear, so that older rows stay out later.
+        """
         is_snapshot = bool(clear.records["marks"][0] & ENDS_SNAPSHOT)
         told = IN_TWO_PARTITIONS | CLEARED * is_snapshot | SPARED * (self.spec.table is not None)
         is_one_of_several = self._tables(clear).any() and names_several(self.spec.table)

@@ -102,7 +102,7 @@ def _opened(file: File, codec: str | None) -> Iterator[Any]:
 
 
 class _Counted(io.RawIOBase):
-    """fastavro asks where it is, which a decompressing stream cannot tell."""
+    """A stream that counts the bytes read. fastavro asks where it is, which a decompressing stream cannot tell."""
 
     def __init__(self, stream: Any) -> None:
         self._stream, self._position = stream, 0

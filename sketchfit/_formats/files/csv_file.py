@@ -143,7 +143,10 @@ def _guess(
 
 
 def _has_row_names(rows: list[tuple[list[str], int]], body: bytes, dialect: Dialect) -> bool:
-    """R's `write.table` starts each row with a name that the header has no field for: its number, unless quoted."""
+    """Whether each row starts with a name.
+
+    R's `write.table` starts each row with a name that the header has no field for: its number, unless quoted.
+    """
     names = [fields[0] for fields, _ in rows]
     counts = names == [str(number + 1) for number in range(len(names))] and dialect.delimiter != ","
     return len(set(names)) == len(names) > 1 and (body.startswith(b'"') or counts)

@@ -28,7 +28,7 @@ from sketchfit._formats.files.lakes import (
 
 
 def current_files(source: str) -> Iterator[TableFile]:
-    """`source` is a metadata file."""
+    """The data files of the version whose metadata file is `source`."""
     table = _open(source)
     schema, old_names = table.schema(), dict(_old_names(getattr(table.name_mapping(), "root", ())))
     columns = [_column(each, schema, old_names) for each in arrow_io.schema_to_pyarrow(schema)]
@@ -48,7 +48,10 @@ def current_files(source: str) -> Iterator[TableFile]:
 
 
 def _open(source: str) -> StaticTable:
-    """`StaticTable.from_metadata` knows only one of the two names that compressed metadata can have."""
+    """Opens a table's metadata file.
+
+    `StaticTable.from_metadata` knows only one of the two names that compressed metadata can have.
+    """
     if not source.endswith(".gz"):
         return StaticTable.from_metadata(source)
     with load_file_io(location=source).new_input(source).open() as stream:

@@ -217,7 +217,10 @@ class TableView:
 
 
 def _widened(array: pa.Array, kind: pa.DataType) -> pa.Array:
-    """An older file may have a narrower number, a date for a time, or an instant that is not marked as UTC."""
+    """Casts a column to the table's type.
+
+    An older file may have a narrower number, a date for a time, or an instant that is not marked as UTC.
+    """
     if array.type == kind:
         return array
     if pa.types.is_timestamp(kind) and (pa.types.is_timestamp(array.type) or pa.types.is_date(array.type)):
@@ -229,7 +232,7 @@ def _widened(array: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def packed(deleted: Mask) -> bytes:
-    """A plan holds the deleted rows of all files, and sends them to the workers."""
+    """Compresses a mask of deleted rows. A plan holds the deleted rows of all files, and sends them to the workers."""
     return zlib.compress(np.packbits(deleted).tobytes(), 1) if deleted.any() else b""
 
 

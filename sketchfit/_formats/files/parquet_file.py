@@ -147,7 +147,7 @@ def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:
 
 
 def _in_utc(fields: Any, instants: set[str], prefix: str = "") -> list[pa.Field]:
-    """Spark and Hive write INT96 times in UTC, and Arrow reads them as having no zone."""
+    """Marks INT96 times as UTC. Spark and Hive write INT96 times in UTC, and Arrow reads them as having no zone."""
     return [
         column.with_type(pa.struct(_in_utc(column.type, instants, f"{prefix}{column.name}.")))
         if pa.types.is_struct(column.type)

@@ -153,7 +153,10 @@ def _reached_again(files: list[File], root: str) -> set[str]:
 
 
 def _place(file: File) -> tuple[Any, ...]:
-    """A full load comes before its changes, and `9` before `10`. Digits keep their order if they are read as hex."""
+    """A file's place in the order of reading.
+
+    A full load comes before its changes, and `9` before `10`. Digits keep their order if they are read as hex.
+    """
     parts = _NUMBER.split(file.path)
     return not file.is_full_load, [int(part, 16) if at % 2 else part for at, part in enumerate(parts)], file.path
 
@@ -163,7 +166,7 @@ def _has_name_of_data(file: File) -> bool:
 
 
 def _is_hidden(name: str) -> bool:
-    """A partition such as `_year=2024` is not."""
+    """Whether a name is one that Hadoop hides. A partition such as `_year=2024` is not."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 

@@ -89,7 +89,7 @@ def _partitions(file: File, columns: Sequence[str]) -> dict[str, str | None]:
 
 
 def _number(text: str, mark: str) -> float | str | None:
-    """Once a record leaves its file, nothing tells what its commas mean."""
+    """Parses a number that has commas. Once a record leaves its file, nothing tells what its commas mean."""
     try:
         return parse_number(text, mark)
     except Fault:

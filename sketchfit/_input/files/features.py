@@ -141,7 +141,10 @@ def _paths(name: str, value: Any) -> list[str]:
 
 
 def _refuse_vectors(features: Sequence[str], names: Sequence[str]) -> None:
-    """A sparse one has only the values that are not zero, so their places would be misread."""
+    """Refuses a feature that is a vector of Spark's.
+
+    A sparse one has only the values that are not zero, so their places would be misread.
+    """
     for head in (head for name in features for head in (name, *(head for head, _ in cuts(name)))):
         if all(f"{head}.{part}" in names for part in _SPARK_VECTOR):
             raise InputError(f"{head!r} is a vector of Spark's: save it as a list, with vector_to_array")

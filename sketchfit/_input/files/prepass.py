@@ -176,7 +176,7 @@ def _count_roughly(
 
 
 def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int) -> None:
-    """So far the values are like ids. If they are so all over the input, reading the rest would be in vain."""
+    """Stops early if the values are like ids all over the input, since reading the rest would be in vain."""
     last, rows = len(splits) - 1, Counter[str]()
     for place in {last * step // _SPLITS_PROBED for step in range(1, _SPLITS_PROBED + 1)}:
         for decoded in islice(read_split(splits[place], spec), 1):

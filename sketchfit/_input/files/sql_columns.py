@@ -47,7 +47,7 @@ def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, 
 
 
 def _kind_of_time(value: Any, spec: EventSpec) -> str:
-    """ "zoned", "local", the unit of an epoch number, or "other"."""
+    """How a time is written: "zoned", "local", the unit of an epoch number, or "other"."""
     text = text_of(value) or ""
     with suppress(ValueError, Fault):
         if text[4:5] == "-":

@@ -17,7 +17,10 @@ _SECRET_NAMES = re.compile(r"password|secret|username|key|pem|jaas|config|token|
 
 
 class NoTopic(InputError):
-    """A first run ends with it. A running one waits, since a broker that is starting can say this too."""
+    """The topic does not exist.
+
+    A first run ends with this error. A running one waits, since a broker that is starting can say this too.
+    """
 
 
 class Unreachable(SketchfitError):
@@ -100,7 +103,10 @@ class KafkaClient:
 
 
 def _check_login(settings: dict[str, str], path: str | None) -> None:
-    """librdkafka would wait for ever for a token that only a callback could bring."""
+    """Refuses a login for which nothing would fetch a token.
+
+    librdkafka would wait for ever for a token that only a callback could bring.
+    """
     mechanism = settings.get("sasl.mechanism", settings.get("sasl.mechanisms", "")).upper()
     is_oidc = settings.get("sasl.oauthbearer.method", "").lower() == "oidc"
     has_token = is_oidc or settings.get("enable.sasl.oauthbearer.unsecure.jwt", "").lower() == "true"

@@ -25,7 +25,7 @@ _SAVED_AT = "checkpoint of "  # a local stream's note beside its offsets
 
 
 class _Note(msgspec.Struct):
-    """Committed beside an offset, so that the reader of an idle partition can follow the others."""
+    """A reader's front, committed beside its offset, so that the reader of an idle partition can follow the others."""
 
     job: str
     front: Front

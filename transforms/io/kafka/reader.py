@@ -73,7 +73,10 @@ class KafkaReader:
         return self._position.name(self._topic, partition)
 
     def caught_up(self) -> dict[str, bool]:
-        """An open transaction also ends what can be read, but messages wait behind it: that is no silence."""
+        """Whether each partition has been read to its end.
+
+        An open transaction also ends what can be read, but messages wait behind it: that is no silence.
+        """
         return {
             self.name(p): self._is_gone(p) or (p in self._at_end and self.leaders.get(p, False) and not self.lag(p))
             for p in self.offsets
@@ -271,7 +274,10 @@ class KafkaReader:
             self._seek(partition, wanted)
 
     def _jump(self, offsets: dict[int, int], cause: str, anew: bool = False) -> None:
-        """`anew` says that offsets which have been read will come again, with other messages."""
+        """Moves some partitions across a gap.
+
+        `anew` says that offsets which have been read will come again, with other messages.
+        """
         where = f"offset {max(offsets.values())}" if len(offsets) == 1 else "its beginning"
         if not self._source.accept_gaps:
             raise SketchfitError(f"{cause}. Pass --accept_gaps to go on from {where}, and mark the snapshots")

@@ -112,7 +112,7 @@ class PubSubFeed:
         return msgspec.msgpack.encode(_PubSubPosition(self._taken, self._intake.watermark.fronts, self.watermark, seen))
 
     def has_gone_back(self, saved_at: int) -> bool:
-        """Pub/Sub cannot tell."""
+        """Always False, because Pub/Sub cannot tell."""
         return False
 
     def erase(self) -> None:
