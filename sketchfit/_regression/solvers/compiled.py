@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.jit import helper, kernel, kernel_with, read_only, summing_helper
 from sketchfit._base.weighted import Floats
-from sketchfit._losses import SmoothLoss
+from sketchfit._losses import Loss, SmoothLoss
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.segments import Segments
@@ -52,15 +52,14 @@ def fewest_rows(shape: Shape, options: FitOptions) -> float:
     loss, features = loss_of(options), shape.features
     if options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper":
         return math.inf
-    is_compiled = isinstance(loss, SmoothLoss) and inspect.isfunction(loss.derivatives)
-    if not is_compiled or has_offset(features) or len(features) > MOST_FEATURES:
+    if not _can_compile(loss, len(features), has_offset(features)):
         return math.inf
     return _ROWS_FOR_EACH_COEFFICIENT * (1 + len(features))
 
 
 def solve_compiled(problem: Problem, segments: Segments, constants: Floats, options: FitOptions) -> Fits:
     """Fits each window, starting from its best constant."""
-    loss, (rows, width), targets = loss_of(options), problem.design.shape, problem.targets
+    loss, width, targets = loss_of(options), problem.design.shape[1], problem.targets
     assert isinstance(loss, SmoothLoss)
     shares, fewest = segments.shares(problem.weights), _ROWS_FOR_EACH_COEFFICIENT * width
     solved, vectors = segments.lengths >= fewest, np.zeros((len(segments), 4, width))
@@ -71,18 +70,50 @@ def solve_compiled(problem: Problem, segments: Segments, constants: Floats, opti
         targets /= segments.per_row(units)
     else:
         vectors[:, _SOLUTION, 0] = constants
-    given = (read_only(each, np.float64) for each in (problem.design, targets, shares))
-    columns, linear = np.empty((width, rows)), np.zeros(rows)
-    scratch = np.empty((3, _BLOCK)), np.zeros((3, width)), np.zeros((2, width, width))
-    minimise = kernel_with(_minimise_each, loss.derivatives)
-    minimise(*given, segments.bounds, options.l2, solved, columns, linear, vectors, *scratch)
-    parameters = vectors[:, _SOLUTION] / vectors[:, _SCALES]
-    parameters[:, 0] -= (parameters * vectors[:, _CENTRES]).sum(axis=1)
+    limits = options.l2, _WEAKEST, _MOST_STEPS
+    _, parameters, linear, columns, _ = _minimise(
+        loss, problem.design, targets, shares, segments, limits, solved, vectors
+    )
     if loss.is_quadratic:
         solved &= segments.sums(shares * loss.values(linear, targets)) >= _WEAKEST**2  # else the last digits count
         parameters *= units[:, None]
         parameters[:, 0] += constants
         linear = segments.per_row(constants) + linear * segments.per_row(units)
+    return Fits(solved, parameters, linear, columns, vectors)
+
+
+def rough_solution(loss: SmoothLoss, problem: Problem, ridge: float) -> Floats:
+    """Where full Newton steps from 0 lead with this ridge, however flat the loss gets. It is only a solver's start."""
+    vectors, segments = np.zeros((1, 4, width := problem.design.shape[1])), Segments([len(problem)])
+    if not _can_compile(loss, width - 1, problem.has_offset):
+        return np.zeros(width)
+    rows, limits = (problem.design, problem.targets, problem.shares, segments), (ridge, 0.0, 3 * _MOST_STEPS)
+    return _minimise(loss, *rows, limits, np.ones(1, np.bool_), vectors).parameters[0]
+
+
+def _can_compile(loss: Loss, features: int, has_offset: bool) -> bool:
+    is_static = isinstance(loss, SmoothLoss) and inspect.isfunction(loss.derivatives)
+    return is_static and not has_offset and features <= MOST_FEATURES
+
+
+def _minimise(
+    loss: SmoothLoss,
+    design: Floats,
+    targets: Floats,
+    shares: Floats,
+    segments: Segments,
+    limits: tuple[float, float, int],
+    solved: NDArray[np.bool_],
+    vectors: Floats,
+) -> Fits:
+    """Runs the kernel. The `limits` are the ridge, the smallest pivot or 0 for no caution, and the most steps."""
+    (rows, width), given = design.shape, (read_only(each, np.float64) for each in (design, targets, shares))
+    columns, linear = np.empty((width, rows)), np.zeros(rows)
+    scratch = np.empty((3, _BLOCK)), np.zeros((3, width)), np.zeros((2, width, width))
+    minimise = kernel_with(_minimise_each, loss.derivatives)
+    minimise(*given, segments.bounds, *limits, solved, columns, linear, vectors, *scratch)
+    parameters = vectors[:, _SOLUTION] / vectors[:, _SCALES]
+    parameters[:, 0] -= (parameters * vectors[:, _CENTRES]).sum(axis=1)
     return Fits(solved, parameters, linear, columns, vectors)
 
 
@@ -110,6 +141,8 @@ def _minimise_each(
     shares: Floats,
     bounds: Words,
     l2: float,
+    weakest: float,
+    most_steps: int,
     solved: NDArray[np.bool_],
     columns: Floats,
     linear: Floats,
@@ -127,7 +160,7 @@ def _minimise_each(
         for at in range(1, len(ridge)):
             ridge[at] = l2 / scales[at] ** 2
         promised, solved[window] = math.inf, False
-        for _ in range(_MOST_STEPS if is_usual else 0):
+        for _ in range(most_steps if is_usual else 0):
             gradient[:], hessian[:] = 0, 0
             for first in range(start, end, _BLOCK):
                 rows = slice(first, min(first + _BLOCK, end))
@@ -135,14 +168,15 @@ def _minimise_each(
                 _derive(
                     derivatives, columns, rows, linear[rows], targets[rows], shares[rows], by_row, gradient, hessian
                 )
-            # First without the ridge, which would hide dependent columns.
-            if not _factorise(hessian, zeros, factor) or (l2 and not _factorise(hessian, ridge, factor)):
+            if l2 and weakest and not _factorise(hessian, zeros, weakest, factor):  # a ridge hides dependent columns
+                break
+            if not _factorise(hessian, ridge, weakest, factor):
                 break
             for at in range(len(step)):
                 gradient[at] += ridge[at] * solution[at]
             _substitute(factor, gradient, step)
             before, promised = promised, _dot(step, gradient)
-            if not promised < before:  # full steps are safe only while they converge
+            if weakest and not promised < before:  # full steps are safe only while they converge
                 break
             for at in range(len(step)):
                 solution[at] -= step[at]
@@ -245,7 +279,7 @@ def _variances(
 ) -> None:
     for window in range(len(solved)):
         centres, scales, trace = vectors[window, _CENTRES], vectors[window, _SCALES], 0.0
-        solved[window] = solved[window] and _factorise(hessians[window], vectors[window, _RIDGE], factor)
+        solved[window] = solved[window] and _factorise(hessians[window], vectors[window, _RIDGE], _WEAKEST, factor)
         for at in range(len(direction) if solved[window] else 0):
             for other in range(len(direction)):  # the parameter, as a combination of the solution's values
                 direction[other] = ((other == at) - (at == 0) * centres[other]) / scales[other]
@@ -286,12 +320,12 @@ def _dot(left: Floats, right: Floats) -> float:
 
 
 @helper
-def _factorise(hessian: Floats, ridge: Floats, factor: Floats) -> bool:
-    """By Cholesky's method. The columns have unit variance, so a small pivot means dependence or separation."""
+def _factorise(hessian: Floats, ridge: Floats, weakest: float, factor: Floats) -> bool:
+    """Cholesky's factor. The columns have unit variance, so a small pivot means dependence or separation."""
     for at in range(len(ridge)):
         for other in range(at + 1):
             rest = hessian[at, other] - _dot(factor[at][:other], factor[other][:other])
-            if other == at and not rest > _WEAKEST:
+            if other == at and not rest > weakest:
                 return False
             factor[at, other] = math.sqrt(rest + ridge[at]) if other == at else rest / factor[other, other]
     return True

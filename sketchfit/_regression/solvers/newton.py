@@ -18,6 +18,7 @@ from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.problem import compact, gram
 from sketchfit._regression.solvers.basis import Basis
+from sketchfit._regression.solvers.compiled import rough_solution
 from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._regression.solvers.lasso import Hessian, newton_step
 
@@ -114,7 +115,12 @@ def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], rid
     """
     while ridge > 1e-16:
         root = np.diag(np.where(flat & (np.arange(len(flat)) > 0), math.sqrt(ridge), 0.0))
-        moderate, _ = minimise(replace(objective, basis=replace(objective.basis, ridge_root=root)), 1e-13)
+        reined, start = replace(objective, basis=replace(objective.basis, ridge_root=root)), None
+        # Tiny windows are often fully separable, and take many steps to get there. Compiled ones go most of the way.
+        if objective.loss.has_classes and flat.all() and objective.basis.offsets is None:
+            rough = rough_solution(objective.loss, objective.basis.problem, ridge)
+            start = rough if reined.value(rough) < reined.value(np.zeros(len(flat))) else None
+        moderate, _ = minimise(reined, 1e-13, start)
         if objective.value(moderate) <= objective.value(solution) + slack:
             return moderate
         ridge /= 100
