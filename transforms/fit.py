@@ -72,7 +72,11 @@ class FitFn(beam.DoFn):
     ) -> Iterator[Snapshot]:
         yield self._fit_alone(_window_sketch(window, span, pane, self._around.unbounded))
 
-    def finish_bundle(self) -> Any:
+    def finish_bundle(self) -> Iterator[Any]:
+        self._fitter.forget()
+        return iter(())
+
+    def teardown(self) -> None:
         self._fitter.forget()
 
     def _fit_alone(self, window: WindowSketch) -> Snapshot:

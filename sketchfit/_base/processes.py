@@ -26,7 +26,7 @@ _LOG = logging.getLogger(__name__)
 
 
 @dataclass
-class _Chunk:
+class _Assignment:
     label: Any
     items: Sequence[Any]
     results: Future[list[Any]]
@@ -38,11 +38,11 @@ class Helpers:
     def __init__(self, work: Work, count: int) -> None:
         """They start at once, and do not keep the caller waiting."""
         self._work, self._helpers = work, [_Helper(work) for _ in range(count)]
-        self._given: deque[_Chunk] = deque()
+        self._given: deque[_Assignment] = deque()
 
     def give(self, label: Any, items: Sequence[Any]) -> None:
         """Queues a chunk of items for the helper that has the least to do."""
-        self._given.append(_Chunk(label, items, min(self._helpers, key=_Helper.backlog).send(items)))
+        self._given.append(_Assignment(label, items, min(self._helpers, key=_Helper.backlog).send(items)))
 
     def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:
         """Labels and results in the order given: those that are ready, or with `wait` all that are left.
