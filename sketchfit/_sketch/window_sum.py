@@ -14,7 +14,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
 
-class Counts(msgspec.Struct, frozen=True):
+class Counts(msgspec.Struct, frozen=True, gc=False):
     changes: int = 0
     events: int = 0
     """An update whose rows part ways counts where its `before` goes."""
@@ -66,8 +66,8 @@ class Part:
 
     @property
     def nbytes(self) -> int:
-        size = len(self.data) if isinstance(self.data, bytes) else self.data.nbytes
-        return size + 256  # what a part costs beside its data, so that many tiny ones are folded too
+        """The size of the data and of what goes with it, so that many tiny ones are folded too."""
+        return len(data) + 64 if isinstance(data := self.data, bytes) else data.nbytes + 256
 
 
 class WindowSum(Sketch):

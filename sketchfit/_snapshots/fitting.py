@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from sketchfit._base.windows import Window
@@ -18,6 +19,8 @@ from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored,
 
 SMALL = 2000
 """The rows of a window whose fit is mostly Python. Two threads that share the GIL are far slower at those than one."""
+
+_MOST_UNSTORED = 2000  # snapshots. The writer holds back far fewer
 
 
 class ReadyWindow(NamedTuple):
@@ -63,6 +66,8 @@ class Fitter:
                 wanted[at] = self.earlier.candidates(key, window, self._unstored)
             if window:
                 self._unstored[key, window.start] = documents[at]
+        for old in [*islice(self._unstored, max(len(self._unstored) - _MOST_UNSTORED, 0))]:
+            del self._unstored[old]
         for at, earlier in zip(wanted, self.earlier.find([*wanted.values()]), strict=True):
             unseen: Analysis | Model | None = analyses[at]
             if earlier and self.earlier.windows.cumulative:

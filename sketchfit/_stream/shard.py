@@ -85,7 +85,7 @@ class PagedParts:
         return self._places.get(key, (0, 0))[1]
 
     def add(self, key: Key, part: Part) -> None:
-        page, size = self._places.get(key) or (self._page_with_room(), 0)
+        page, size = self._places.get(key) or (self._page_with_room() if self._sizes[0] >= _PAGE_BYTES else 0, 0)
         self._places[key] = page, size + (nbytes := part.nbytes)
         self._sizes[page] += nbytes
         self._added[page].setdefault(key, []).append(part)
@@ -125,10 +125,10 @@ class PagedParts:
         return self._stored[page]
 
     def _page_with_room(self) -> int:
-        for page, size in enumerate(self._sizes):
-            if size < _PAGE_BYTES or len(self._sizes) == 1:
-                return page
-        return self._sizes.index(min(self._sizes))
+        sizes = self._sizes
+        if len(sizes) > 1:
+            return sizes.index(next((size for size in sizes if size < _PAGE_BYTES), min(sizes)))
+        return 0
 
 
 class Wakes(msgspec.Struct, array_like=True):
