@@ -29,7 +29,7 @@ from sketchfit._snapshots.document import (
 from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
-from sketchfit._snapshots.sql import Table, sql_of
+from sketchfit._snapshots.sql import SqlTable, sql_of
 from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit._terms.encoding import FeatureEncoding
@@ -209,7 +209,7 @@ class Snapshot:
 
     def to_sql(self) -> str:
         """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
-        table = Table(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
+        table = SqlTable(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
         return sql_of(encoding, self._model(), self.intercept or 0.0, self._loss(), table, checks)
 

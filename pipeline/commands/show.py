@@ -18,7 +18,7 @@ from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import has_begun, may_serve, why_small
-from sketchfit._snapshots.sql import Table, sql_by_key
+from sketchfit._snapshots.sql import SqlTable, sql_by_key
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
 _FORMATS = ("table", "csv", "json", "parquet", "sql", "summary")
@@ -115,7 +115,7 @@ def _sql(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> 
         return f"{next(iter(models.values())).to_sql()}\n"
     if not (field := SnapshotFolder(args.folder).settings().get("key_field")):
         raise InputError(f"{args.folder} has a model for each key, and does not tell the key's column: pass --key")
-    table = Table(next(iter(models.values())).fields.get("columns", {}))
+    table = SqlTable(next(iter(models.values())).fields.get("columns", {}))
     return sql_by_key({key or "": model.to_sql() for key, model in models.items()}, field, table) + "\n"
 
 

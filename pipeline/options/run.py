@@ -23,7 +23,7 @@ from sketchfit._snapshots.run_record import RunRecord, Timing, among
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
-       %(prog)s show|evaluate|predict|merge|report|publish|plan|replay --help"""
+       %(prog)s show|evaluate|predict|merge|report|publish|plan|replay|verify|backup --help"""
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
@@ -154,7 +154,7 @@ def make_parser(program: str = PROGRAM) -> Parser:
     parser = Parser(
         prog=program,
         usage=_USAGE,
-        description="Fits a logistic, linear or quantile regression for every window of a file or a stream.",
+        description="Fits a logistic, linear, quantile or Poisson regression for every window of a file or a stream.",
         epilog="Beam's own options, such as --runner, pass through.",
         add_help=False,
     )

@@ -201,11 +201,16 @@ class Folder:
 
 def _opened_anew(path: str) -> BinaryIO:
     if not os.access(folder := path.rpartition("/")[0] or "/", os.F_OK):
-        try:
-            os.mkdir(folder)
-        except (FileNotFoundError, FileExistsError):
-            os.makedirs(folder, exist_ok=True)
+        _make_folder(folder)
     return io.BufferedWriter(io.FileIO(path, "w"))  # `open` would also ask whether it is a terminal
+
+
+def _make_folder(folder: str) -> None:
+    """Makes a folder and its parents, with fewer calls to the system than `os.makedirs` needs."""
+    if (parent := folder.rpartition("/")[0]) and not os.access(parent, os.F_OK):
+        _make_folder(parent)
+    with suppress(FileExistsError):  # another writer has made it
+        os.mkdir(folder)
 
 
 def split_path(path: str) -> tuple[Folder, str]:

@@ -1,15 +1,24 @@
-"""The field `checksum` of a JSON file. It covers the values, so a tool may sort or indent the file without harm."""
+"""The field `checksum` of a JSON file. It covers the values, so a tool may sort or indent the file without harm.
+
+It is the CRC-32 of the other fields as MessagePack, with sorted keys and with every number as a 64-bit float.
+"""
 
 from __future__ import annotations
 
 import json
+import struct
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
-import msgspec
+try:
+    import msgspec
+
+    _HAS_MSGSPEC = True
+except ImportError:  # a service that only predicts may have nothing but NumPy
+    _HAS_MSGSPEC = False
 
 Fields = TypeVar("Fields", bound=Mapping[str, Any])
 
@@ -17,13 +26,21 @@ CHECKSUM = "checksum"
 _METHOD = "msgpack-crc32 "
 _HEAD = 100  # bytes, within which a file has the field
 
+_CONSTANTS = {None: b"\xc0", False: b"\xc2", True: b"\xc3"}
 _DEPTH = 6  # of the deepest field of ours
-_canonical = msgspec.msgpack.Encoder(order="sorted").encode
 
 
 def as_json(fields: Mapping[str, Any]) -> bytes:
     """The text of a file. It is ASCII, so that it can be read in any locale."""
     return msgspec.json.format(text, indent=2) + b"\n" if (text := _compact(fields)) else _slowly(fields)
+
+
+def loaded(text: str | bytes) -> Any:
+    """Parses JSON with the faster parser, unless only Python's takes it, as with a byte order mark."""
+    if _HAS_MSGSPEC:
+        with suppress(msgspec.DecodeError, UnicodeError):
+            return msgspec.json.decode(text)
+    return json.loads(text)
 
 
 def with_checksum(fields: Fields) -> Fields:
@@ -51,10 +68,10 @@ def has_changed(text: str | bytes) -> bool:
 
 def _values_in(text: str | bytes) -> Any:
     """Parses JSON with every number as a float, since many tools write 1.0 as 1."""
-    try:
-        return _decoder().decode(text)
-    except (msgspec.DecodeError, UnicodeError):
-        return json.loads(text, parse_int=float)
+    if _HAS_MSGSPEC:
+        with suppress(msgspec.DecodeError, UnicodeError):
+            return _decoder().decode(text)
+    return json.loads(text, parse_int=float)
 
 
 @cache
@@ -78,8 +95,26 @@ def _slowly(fields: Mapping[str, Any]) -> bytes:
 
 
 def _checksum_of(values: dict[str, Any]) -> str:
-    try:
-        canonical = _canonical(values)
-    except UnicodeEncodeError:
-        canonical = json.dumps(values, sort_keys=True).encode()
-    return f"{_METHOD}{zlib.crc32(canonical)}"
+    if _HAS_MSGSPEC:
+        with suppress(UnicodeEncodeError):
+            return f"{_METHOD}{zlib.crc32(msgspec.msgpack.encode(values, order='sorted'))}"
+    return f"{_METHOD}{zlib.crc32(_packed(values))}"
+
+
+def _packed(value: Any) -> bytes:
+    """The same bytes as msgspec gives, many times more slowly."""
+    if isinstance(value, str):
+        return _header(len(text := value.encode(errors="surrogatepass")), 0xA0, 32, 0xD9, "BHI") + text
+    if isinstance(value, list):
+        return _header(len(value), 0x90, 16, 0xDC, "HI") + b"".join(map(_packed, value))
+    if isinstance(value, dict):
+        pairs = (_packed(name) + _packed(value[name]) for name in sorted(value))
+        return _header(len(value), 0x80, 16, 0xDE, "HI") + b"".join(pairs)
+    return struct.pack(">Bd", 0xCB, value) if isinstance(value, float) else _CONSTANTS[value]
+
+
+def _header(length: int, short_mark: int, short: int, first_mark: int, sizes: str) -> bytes:
+    if length < short:
+        return bytes([short_mark + length])
+    at = next(at for at, size in enumerate(sizes) if length < 256 ** struct.calcsize(f">{size}"))
+    return struct.pack(f">B{sizes[at]}", first_mark + at, length)

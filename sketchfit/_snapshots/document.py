@@ -8,14 +8,12 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
-import msgspec
-
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.integrity import CHANGED
 from sketchfit._base.windows import Window
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.checksums import has_changed
+from sketchfit._snapshots.checksums import has_changed, loaded
 from sketchfit._snapshots.fields import Document as Document
 from sketchfit._snapshots.fields import WarningFields, WindowFields
 from sketchfit._snapshots.layout import GAPS
@@ -116,14 +114,6 @@ def parse_snapshot(text: str | bytes, origin: str, is_checked: bool = False) -> 
         raise
     message = f"{origin} does not match its checksum, so it has been damaged or edited"
     return with_warning(document, DAMAGED, message) if is_damaged else document
-
-
-def loaded(text: str | bytes) -> Any:
-    """Parses JSON with the faster parser, unless only Python's takes it, as with a byte order mark."""
-    try:
-        return msgspec.json.decode(text)
-    except (msgspec.DecodeError, UnicodeError):
-        return json.loads(text)
 
 
 def _checked(text: str | bytes, origin: str) -> Document:

@@ -77,15 +77,16 @@ class ShardLayout(_Record):
     _FILE = f"{HISTORY}/shards.json"
 
     key_groups: int = 64
+    """It depends on no option that may change, so that a savepoint fits even where this record is lost."""
     block: int = 8
     """How many windows in a row share a shard."""
     moved_until: int = BEGINNING
     """The windows that start by then have state of their own, from an earlier release."""
 
     @staticmethod
-    def for_new_stream(is_keyed: bool, local: bool, fanout: int) -> ShardLayout:
+    def for_new_stream(is_keyed: bool, local: bool) -> ShardLayout:
         """On one machine, a shard stays in memory until all of its windows are closed."""
-        return ShardLayout(key_groups=max(64, fanout), block=16 if not is_keyed else 1 if local else 8)
+        return ShardLayout(block=16 if not is_keyed else 1 if local else 8)
 
     @classmethod
     def recorded(cls, output: str) -> ShardLayout | None:

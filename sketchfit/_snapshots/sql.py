@@ -38,7 +38,7 @@ _UNABBREVIATED = {
 
 
 @dataclass(frozen=True)
-class Table:
+class SqlTable:
     """How SQL reads the fields of a table like the file that a model was fitted on."""
 
     columns: Mapping[str, Mapping[str, Any]]
@@ -125,7 +125,7 @@ def sql_of(
     coefficients: Mapping[str, float],
     intercept: float,
     loss: Loss,
-    table: Table,
+    table: SqlTable,
     checks: Iterable[LevelCheck] = (),
 ) -> str:
     values = [coefficients.get(name, 1.0) for name in encoding.names]
@@ -139,7 +139,7 @@ def sql_of(
     return sql
 
 
-def sql_by_key(models: Mapping[str, str], name: str, table: Table) -> str:
+def sql_by_key(models: Mapping[str, str], name: str, table: SqlTable) -> str:
     """Chooses among the keys' expressions."""
     names = [name] if "path" in table.columns.get(name, ()) else parts_of(name, ",") or [name]
     values = {key: split_key(key, len(names)) for key in models}

@@ -14,7 +14,7 @@ from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND, now
 from sketchfit._sketch.storage import to_avro
-from sketchfit._snapshots.checksums import as_json, has_changed, with_checksum, without_checksum
+from sketchfit._snapshots.checksums import as_json, has_changed, loaded, with_checksum, without_checksum
 from sketchfit._snapshots.document import (
     FORMAT_VERSION,
     Document,
@@ -22,7 +22,6 @@ from sketchfit._snapshots.document import (
     gaps_in,
     is_partial,
     least_sketch_format,
-    loaded,
     reading_of,
     window_of,
     with_reading,

@@ -51,7 +51,7 @@ class StreamSettings(Timing):
         # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
         more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
         more |= {"fanout": 1, "grace": 0} if local else {}  # one thread, on which nothing is overtaken
-        more["layout"] = ShardLayout.for_new_stream(bool(run.spec.key_field), local, more.get("fanout", 1))
+        more["layout"] = ShardLayout.for_new_stream(bool(run.spec.key_field), local)
         return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
 
     def cut(self, watermark: Any) -> Any:

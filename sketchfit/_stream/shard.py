@@ -47,7 +47,7 @@ def chunks_of(parts: Iterable[tuple[Key, Part]]) -> Iterable[Chunk]:
         yield chunk
 
 
-class Log(Protocol):
+class ChunkLog(Protocol):
     """A bag of Beam's."""
 
     def add(self, chunk: Chunk) -> None: ...
@@ -67,7 +67,7 @@ class PageIndex(msgspec.Struct, array_like=True):
 class PagedParts:
     """A `PartStore` in some logs, its pages. All of a key's parts are in one page."""
 
-    def __init__(self, logs: Sequence[Log], index: PageIndex) -> None:
+    def __init__(self, logs: Sequence[ChunkLog], index: PageIndex) -> None:
         index.sizes += [0] * (len(logs) - len(index.sizes))
         self._logs, self._places, self._sizes = logs, index.places, index.sizes
         self._is_read = [not size for size in index.sizes]
@@ -141,7 +141,7 @@ class Wakes(msgspec.Struct, array_like=True):
     """Another time on the watermark. A shard that waits only for this can rest on disk."""
 
 
-class Head(msgspec.Struct, Generic[E], array_like=True):
+class ShardHead(msgspec.Struct, Generic[E], array_like=True):
     entries: dict[Key, E] = {}
     piles: PageIndex = msgspec.field(default_factory=PageIndex)
     kept: PageIndex = msgspec.field(default_factory=PageIndex)
@@ -164,9 +164,9 @@ class Shard:
         kind: type[Table[Any]],
         shape: Shape,
         settings: StreamSettings,
-        head: Head[Any],
-        pile_log: Log,
-        kept_logs: Sequence[Log],
+        head: ShardHead[Any],
+        pile_log: ChunkLog,
+        kept_logs: Sequence[ChunkLog],
     ) -> None:
         self.head, self._piles, self._kept = head, PagedParts([pile_log], head.piles), PagedParts(kept_logs, head.kept)
         self.table = kind(shape, settings, head.entries, self._piles, self._kept)
@@ -278,8 +278,8 @@ class Shard:
 
 
 @cache
-def head_decoder(kind: type[Table[Any]]) -> msgspec.msgpack.Decoder[Head[Any]]:
-    generic: Any = Head
+def head_decoder(kind: type[Table[Any]]) -> msgspec.msgpack.Decoder[ShardHead[Any]]:
+    generic: Any = ShardHead
     return msgspec.msgpack.Decoder(generic[kind.ENTRY])
 
 

@@ -107,7 +107,7 @@ def flink(versions, args):
 
 
 def scale(versions, args):
-    """Ten times the keys, each with one window of 20 events and two features, and `verify` on what the stream leaves."""
+    """Ten times the keys, each with one window of 20 events and two features. Then `verify`."""
     for keys in (10_000, 100_000):
         with KafkaTopic() as topic:
             fill(topic, keys, 20, windows=1)

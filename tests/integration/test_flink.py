@@ -148,7 +148,7 @@ def test_a_savepoint_resumes_at_another_parallelism_and_an_empty_partition_holds
         savepoint = job.stop_with_savepoint(tmp_path / "savepoints")
         assert job.running.process.wait(60) == 0, job.running.log
     topic.send([*events[11_900:], *closing_events(topic)])
-    with follow(topic, tmp_path, *flags, f"--savepoint_path={savepoint}", "--parallelism=1") as job:
+    with follow(topic, tmp_path, *flags, f"--savepoint_path={savepoint}", "--parallelism=1", "--fanout=100") as job:
         job.running.until(lambda: final_digests(out) == expected, 180)
         job.running.stop()
     assert f"{len(events) - 11_900 + 30:,} read" in job.running.log

@@ -10,7 +10,7 @@ TOLD = "has not finished"
 
 
 def cut_short(monkeypatch, *command):
-    write, left = SnapshotStore.write, iter(range(2))
+    write, left = SnapshotStore._write, iter(range(2))
 
     def twice(*arguments):
         if next(left, None) is None:
@@ -18,7 +18,7 @@ def cut_short(monkeypatch, *command):
         return write(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(SnapshotStore, "write", twice)
+        patch.setattr(SnapshotStore, "_write", twice)
         assert run(*command) == 1
 
 

@@ -20,7 +20,7 @@ from sketchfit._sketch.window_sum import Part
 from sketchfit._stream.cumulative import CumulativeTable
 from sketchfit._stream.panes import PaneTable
 from sketchfit._stream.settings import StreamSettings
-from sketchfit._stream.shard import PAGES, Chunk, Head, Shard, Wakes, chunks_of, head_decoder
+from sketchfit._stream.shard import PAGES, Chunk, Shard, ShardHead, Wakes, chunks_of, head_decoder
 from sketchfit._stream.table import Key, Table
 from sketchfit._stream.windows import END_OF_JOB, WindowTable
 from transforms import metrics
@@ -65,10 +65,10 @@ class HeadCoder(beam.coders.Coder):
     def __init__(self, kind: type[Table[Any]]) -> None:
         self._kind = kind
 
-    def encode(self, head: Head[Any]) -> bytes:
+    def encode(self, head: ShardHead[Any]) -> bytes:
         return msgspec.msgpack.encode(head)
 
-    def decode(self, encoded: bytes) -> Head[Any]:
+    def decode(self, encoded: bytes) -> ShardHead[Any]:
         return head_decoder(self._kind).decode(encoded)
 
 
@@ -78,7 +78,7 @@ class _Shards(beam.DoFn):
     settings: StreamSettings
 
     def _run(self, kind: type[Table[Any]], state: Any, act: Callable[[Shard], None]) -> Iterator[Any]:
-        head = state.head.read() or Head()
+        head = state.head.read() or ShardHead()
         logs = [getattr(state, name) for name in KEPT_LOGS if kind is not PaneTable]
         before = msgspec.structs.replace(head.wakes, watermarks={*head.wakes.watermarks})
         act(shard := Shard(kind, self.shape, self.settings, head, state.pile, logs))

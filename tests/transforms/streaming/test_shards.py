@@ -12,7 +12,7 @@ from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._stream.cumulative import CumulativeTable
 from sketchfit._stream.parts import sum_of
 from sketchfit._stream.settings import StreamSettings
-from sketchfit._stream.shard import Chunk, Head, PagedParts, PageIndex, Shard
+from sketchfit._stream.shard import Chunk, PagedParts, PageIndex, Shard, ShardHead
 from sketchfit._stream.table import Transfer
 from sketchfit._stream.windows import WindowTable
 from tests.releases.side_by_side import MODES, differences, life_of
@@ -77,7 +77,7 @@ def test_pages_hold_what_a_dictionary_would(seed, monkeypatch):
 def test_a_late_delete_reads_one_page_and_an_event_in_time_reads_none(tmp_path, clock):
     settings, head, pile, pages = (
         StreamSettings(Windows("1m"), str(tmp_path)),
-        Head(),
+        ShardHead(),
         Log(),
         [Log() for _ in range(16)],
     )
@@ -107,7 +107,7 @@ def test_parts_that_overtake_a_transfer_still_count_once(kind, seed, tmp_path, c
     parts = [part_of(10 * at, 3, int(rng.integers(4)) * is_cumulative) for at in range(6)]
     key, end, shards = ("a", 0 if is_cumulative else START * SECOND), (START + 60) * SECOND, []
     for some in (parts[:3], parts[3:5]):
-        shards.append(shard := Shard(kind, SHAPE, settings, Head(), Log(), [Log()]))
+        shards.append(shard := Shard(kind, SHAPE, settings, ShardHead(), Log(), [Log()]))
         shard.add(Chunk((key, part) for part in some))
         shard.advance(end if rng.random() < 0.5 and not is_cumulative else 0)
     shards[0]._move_out(key)
