@@ -94,7 +94,8 @@ class EventsToSnapshots(beam.PTransform):
     def of_stream(
         run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None, helpers: int = 0
     ) -> EventsToSnapshots:
-        earlier = EarlierModels(stream.output, stream.windows)
+        can_evaluate = write.save_sketch or not stream.windows.cumulative  # which takes the last sketch from the next
+        earlier = EarlierModels(stream.output, stream.windows) if can_evaluate else None
         fit = FitModels(run.fit, _around=FitContext(stream.pilots, earlier, helpers))
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)

@@ -27,7 +27,7 @@ _MIN_LEVEL_ROWS = Declaration(
 def add_input_arguments(group: argparse._ActionsContainer, *, has_defaults: bool = True) -> None:
     """Adds the flags of `EventSpec`."""
     for section in ("", SPELLING, SCHEMA):
-        add_flags(group, [*_OPTIONS, _MIN_LEVEL_ROWS], section, has_defaults)
+        add_flags(group, [*_OPTIONS, _MIN_LEVEL_ROWS], section, has_defaults, tells_defaults=has_defaults)
 
 
 def add_spelling_arguments(group: argparse._ActionsContainer) -> None:

@@ -38,7 +38,11 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
 
 
 def add_flags(
-    group: argparse._ActionsContainer, options: Iterable[Declaration], section: str = "", has_defaults: bool = True
+    group: argparse._ActionsContainer,
+    options: Iterable[Declaration],
+    section: str = "",
+    has_defaults: bool = True,
+    tells_defaults: bool = True,
 ) -> None:
     """Adds the flags of one section of some options. Without defaults, a flag that is not given is None."""
     listed = [each for each in options if each.help and each.section == section]
@@ -52,7 +56,7 @@ def add_flags(
         elif each.form in _REPEATED:
             how["action"] = "append"
         how["default"] = each.default if has_defaults and each.default != () else None
-        group.add_argument(f"--{each.name}", help=_help(each) if has_defaults else each.help, **how)
+        group.add_argument(f"--{each.name}", help=_help(each) if tells_defaults else each.help, **how)
 
 
 def _help(option: Declaration) -> str:

@@ -190,13 +190,7 @@ def _add_window_arguments(group: argparse._ActionsContainer) -> None:
 
 
 def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
-    add = group.add_argument
-    add("--disorder", metavar="TIME", help="how far out of order events may come (default: 5s)")
-    add("--idle_timeout", metavar="TIME", help="stop waiting for a silent partition (default: 15s)")
-    add("--early", metavar="TIME", help="write snapshots of open windows this often")
-    add("--retain", metavar="TIME", help="how long after its last change a window can be amended (default: 90d)")
-    add("--erase_within", metavar="TIME", help="how soon a deleted row's values leave the output folder (default: 1h)")
-    add("--duplicate_horizon", metavar="TIME", help="how long ids are remembered (default: 10m)")
-    add_flags(group, declarations(RunOptions), _STREAMS)
-    add("--grace", metavar="TIME", help="on a cluster, how long a final window's state stays (default: 20s)")
-    add_flags(group, declarations(RunOptions), _DATAFLOW)
+    group.add_argument("--early", metavar="TIME", help="write snapshots of open windows this often")
+    add_flags(group, declarations(Timing), has_defaults=False)
+    for section in (_STREAMS, _DATAFLOW):
+        add_flags(group, declarations(RunOptions), section)

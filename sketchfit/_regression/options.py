@@ -6,18 +6,21 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from sketchfit._base.errors import OptionError
 from sketchfit._base.messages import Option
+from sketchfit._base.options import option
 from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named
 
 ESTIMATORS = ("recover", "paper")
-_UNKNOWN_TO_0_2 = (
-    "robust_errors",
-    "power",
-)  # left out where they are not set, so that it can still read a snapshot's options
+READING = "reading"
+"""The section of the flags that say how the sketch is read."""
+
+_UNKNOWN_TO_0_2 = "robust_errors", "power"  # left out where they are not set, so that it can read a snapshot's options
+_penalty = partial(option, 0.0, "X", default_note="default: 0", type=float)
+_of_reading = partial(option, section=READING)
 _DEPENDENTS = {"loss": ("quantile", "power"), "estimator": ("levels", "ky_fan", "random_shift")}
 
 
@@ -49,18 +52,20 @@ class FitOptions:
         (0.75, 0.25)
     """
 
-    loss: str = "logistic"
-    quantile: float | None = None
-    variance_penalty: float = 0.0
-    l2: float = 0.0
-    estimator: str = "recover"
-    levels: int = 1
-    ky_fan: float = 1.0
-    random_shift: bool = False
-    lasso: float = 0.0
-    standardize: bool = False
-    robust_errors: bool = False
-    power: float | None = None
+    loss: str = option("logistic", help="what the fit minimises", choices=tuple(LOSSES))
+    quantile: float | None = option(None, "Q", "for --loss quantile, such as 0.9", type=float)
+    variance_penalty: float = _penalty("on the variance of the logistic losses")
+    l2: float = _penalty("a ridge on the coefficients")
+    estimator: str = _of_reading("recover", help="how the sketch is read", choices=ESTIMATORS)
+    levels: int = _of_reading(1, "N", "for --estimator paper, hashed levels to use", type=int)
+    ky_fan: float = _of_reading(
+        1.0, "SHARE", "for --estimator paper, count only each level's largest buckets", default_note="", type=float
+    )
+    random_shift: bool = _of_reading(False, help="for --estimator paper, fold level 0 to a random size", negatable=True)
+    lasso: float = _penalty("a penalty that sets weak coefficients to 0")
+    standardize: bool = option(False, help="penalise features as if they had unit variance", negatable=True)
+    robust_errors: bool = option(False, help="standard errors by the sandwich estimator", negatable=True)
+    power: float | None = option(None, "P", "for --loss tweedie, between 1 and 2", type=float, listed_after="quantile")
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):

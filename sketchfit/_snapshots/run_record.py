@@ -9,8 +9,9 @@ from functools import cached_property
 from typing import Any
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.options import option
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import SECOND, format_duration, parse_duration
+from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.spec import SIZES, EventSpec, reads_as_0_3, shape_for
 from sketchfit._regression.options import FitOptions
@@ -24,20 +25,20 @@ FORMAT_VERSION = 3
 because release 0.2 would look for its rows under other keys of a savepoint."""
 
 
+def _duration(default: str, help: str) -> Any:
+    return option(parse_duration(default), "TIME", help, default_note=f"default: {default}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Timing:
     """A stream's durations, in microseconds. No sketch depends on them, so they may change when it resumes."""
 
-    disorder: int = 5 * SECOND
-    """How far the watermark stays behind a partition's latest event."""
-    idle_timeout: int = 15 * SECOND
-    grace: int = 20 * SECOND
-    """How long, by the wall clock, a final window still takes in parts that the runner's watermark overtook."""
-    duplicate_horizon: int = 600 * SECOND
-    retain: int = parse_duration(RETAIN)
-    """For how much wall time after its last change a closed window can be amended."""
-    erase_within: int = 3600 * SECOND
-    """How soon the values of a deleted row leave a local stream's output folder."""
+    disorder: int = _duration("5s", "how far out of order events may come")
+    idle_timeout: int = _duration("15s", "stop waiting for a silent partition")
+    grace: int = _duration("20s", "on a cluster, how long a final window's state stays")
+    duplicate_horizon: int = _duration("10m", "how long ids are remembered")
+    retain: int = _duration(RETAIN, "how long after its last change a window can be amended")
+    erase_within: int = _duration("1h", "how soon a deleted row's values leave the output folder")
 
     @staticmethod
     def parse(texts: Mapping[str, Any]) -> Timing:
