@@ -171,7 +171,7 @@ class _Consumers(Receiver):
     def __init__(self, outlet: Callable[[Any], None] | None = None) -> None:
         self.runners: list[DoFnRunner] = []
         self.others: list[_Consumers] = []
-        """Those of the `Flatten`s that it feeds."""
+        """The consumers of each `Flatten` that this collection feeds."""
         self._outlet = outlet
 
     def receive(self, windowed_value: Any) -> None:

@@ -25,7 +25,7 @@ from sketchfit._stream.table import Key
 
 
 def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> int:
-    """It was not recorded, but it has passed every final window, and no timer that is still set."""
+    """Estimates the watermark, which was not recorded. It has passed every final window, and no timer that is set."""
     ends = [window.end for each in SnapshotFolder(output) if each.final and (window := window_of(each.fields))]
     timers = (each for state in checkpoint.states.values() for each in state.timers.items())
     set_for = [at - 1 for (_, name), at in timers if name in ("ts-pane_end", "ts-next_phase")]
@@ -45,7 +45,7 @@ def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes]
 
 
 def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callable[[Key], bool]) -> None:
-    """Its checkpoint does not name the files of closed windows, so only the snapshots can tell that all are gone."""
+    """Refuses a shelf that is gone. The checkpoint does not name its files, so only the snapshots can tell."""
     store, closed = SnapshotStore(output), ClosedWindows(output)
     for folder in store.folders():
         stored, window = store.read(folder), window_in(folder)

@@ -41,7 +41,7 @@ class Folder:
     can_wait: bool = False
     """Whether they need to only once a local stream has made its next checkpoint."""
     unsynced: list[str] | None = None
-    """If this is given, durable writes only add their paths to it, and the writer must call `sync`."""
+    """A list to which durable writes only add their paths. Whoever gives one must call `sync`."""
 
     @property
     def is_local(self) -> bool:
@@ -75,7 +75,7 @@ class Folder:
             return stamp[0] if (stamp := remote_files(path).stamp(path)) else None
 
     def read(self, name: str) -> bytes | None:
-        """None if there is no such file."""
+        """The file's contents, or None if there is no such file."""
         return self.read_version(name)[0]
 
     def read_version(self, name: str) -> tuple[bytes | None, Version]:

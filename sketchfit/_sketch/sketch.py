@@ -69,7 +69,7 @@ class Sketch:
 
     @cached_property
     def _moments(self) -> MomentSums | None:
-        """None once it has taken in buckets of release 0.1 or 0.2."""
+        """The sums of the moments, or None once the sketch has taken in buckets of release 0.1 or 0.2."""
         return MomentSums(grid_of(self.shape))
 
     def apply(self, rows: Rows) -> None:

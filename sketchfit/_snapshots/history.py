@@ -77,7 +77,7 @@ class ShardLayout(_Record):
     _FILE = f"{HISTORY}/shards.json"
 
     key_groups: int = 64
-    """It depends on no option that may change, so that a savepoint fits even where this record is lost."""
+    """How many groups the keys fall into. No option changes it, so a savepoint fits even if this record is lost."""
     block: int = 8
     """How many windows in a row share a shard."""
     moved_until: int = BEGINNING

@@ -41,7 +41,7 @@ class StreamSettings(Timing):
     has_lost_events: bool = False
     """Whether its state is older than what the source takes for read."""
     layout: ShardLayout | None = field(default_factory=ShardLayout)
-    """None for a job that goes on from a savepoint of release 0.3 or earlier, where no window is in a shard."""
+    """How windows are grouped into shards, or None for a job that resumes a savepoint of release 0.3 or earlier."""
     of_state: dict[str, Any] = field(default_factory=dict)
     """The run's settings that the state depends on. A cluster keeps them with it, and refuses state that has others."""
 

@@ -157,7 +157,7 @@ class ShardHead(msgspec.Struct, Generic[E], array_like=True):
 
 
 class Shard:
-    """It lives for one call. `save` writes its logs, and the caller then stores its `head` and sets its timers."""
+    """A table over a shard's state, for one call. After `save`, the caller stores the `head` and sets the timers."""
 
     def __init__(
         self,

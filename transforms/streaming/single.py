@@ -96,7 +96,7 @@ _of_pane = with_state(
 
 
 class FoldPanes(_Single):
-    """Its key is a model's key, a pane's start, and one of the shares over which a busy pane is spread."""
+    """Gathers one share of a busy pane. The step's key is a model's key, the pane's start and the share's number."""
 
     TABLE, TIMERS = PaneTable, ("pane_end", "patience", "routine")
 
@@ -148,7 +148,7 @@ _LEDGER = "starts", "forgotten", "expired", "recent"
 
 
 class Accumulate(_Single):
-    """Its key is a model's key."""
+    """Keeps one large cumulative total. The step's key is a model's key."""
 
     TABLE, TIMERS = CumulativeTable, ("expiry",)
 
@@ -204,7 +204,7 @@ _of_window = with_state(
 
 
 class EmitWindows(_Single):
-    """Its key is a model's key and a window's start."""
+    """Holds one large or expired window. The step's key is a model's key and the window's start."""
 
     TABLE, TIMERS = WindowTable, ("next_phase", "clock", RETENTION)
 
