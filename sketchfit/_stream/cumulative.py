@@ -31,7 +31,7 @@ class CumulativeEntry(msgspec.Struct, array_like=True):
 class CumulativeTable(Table[CumulativeEntry]):
     """Keeps each key's total, and sends each part to its own window and to every later one that has begun.
 
-    It never waits: a window that begins out of order gets no parts of later panes. So the panes that may still change
+    A window may begin after a later one, and must then leave out the later panes. So the panes that may still change
     are in `kept`, apart from the pile of the earlier ones. Its outputs are `(Key, Part)` pairs, by window.
     """
 

@@ -20,13 +20,15 @@ class PaneEntry(msgspec.Struct, array_like=True, gc=False):
     """When an early or a first snapshot is due."""
     pane_end: int | None = None
     patience: int | None = None
+    """When to stop waiting for the watermark, and ask for a snapshot."""
     routine: int | None = None
+    """When to hand the pile on in any case."""
 
 
 class PaneTable(Table[PaneEntry]):
     """Hands a pane's sum on when the pane ends, when an early snapshot is due, or when its input stops.
 
-    It also does so as a routine, so that a snapshot that was written before its window's end can follow its events.
+    It also does so every 25 s, which keeps the snapshot of an open window up to date.
     Its outputs are `(Key, Part)` pairs.
     """
 
@@ -70,7 +72,7 @@ class PaneTable(Table[PaneEntry]):
         self._hand_on(key, entry, HURRY)
 
     def on_routine(self, key: Key, entry: PaneEntry, _: int) -> None:
-        self.hand_on_all()  # since they are read together
+        self.hand_on_all()  # a shard's piles share one log, so one read serves them all
 
     def hand_on_all(self) -> None:
         for key, entry in self.entries.items():

@@ -23,7 +23,7 @@ MOST_PACKED = 2**20
 HURRY = 1
 """Asks for a snapshot without waiting for the watermark."""
 BEHIND, OPENING = 2, 4
-"""The part came from an `EventBatch` that had the flag of this name."""
+"""The part was read from a backlog, or while the run first caught up, after which a first model is due."""
 AMENDED = 8
 """On a window's total, this says that events have come after the window was first final."""
 ON_ROUTINE = AMENDED

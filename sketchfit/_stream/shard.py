@@ -138,7 +138,7 @@ class Wakes(msgspec.Struct, array_like=True):
     """Each has a timer, so that all windows which one watermark closes are closed in one bundle."""
     clock: int | None = None
     retention: int | None = None
-    """Another time on the watermark. A shard that waits only for this can rest on disk."""
+    """The watermark at which to check `--retain`. A local shard that waits only for this is moved to disk."""
 
 
 class ShardHead(msgspec.Struct, Generic[E], array_like=True):
@@ -148,6 +148,7 @@ class ShardHead(msgspec.Struct, Generic[E], array_like=True):
     wakes: Wakes = msgspec.field(default_factory=Wakes)
     watermark: int = BEGINNING
     moved: set[Key] = set()
+    """The keys that have state of their own. They are remembered for ever, since rejected events are counted there."""
     moved_until: int = BEGINNING
     """Keys that start by then have moved out too, unless they have an entry."""
 

@@ -63,7 +63,7 @@ class Table(ABC, Generic[E]):
     ) -> None:
         self.shape, self.settings, self.entries = shape, settings, entries
         self.piles, self.kept = piles, kept
-        """The parts that have yet to be added up, and those that the table keeps for long."""
+        """A key's pile is its parts that wait to be added up. `kept` has final windows' sums, or recent panes."""
         self.watermark = BEGINNING
         """A time that the watermark is known to have passed."""
         self.outputs: list[Any] = []
@@ -81,12 +81,12 @@ class Table(ABC, Generic[E]):
         raise NotImplementedError
 
     def erase(self, key: Key) -> None:
-        """Lets each delete cancel its insert, which may have been kept beside it."""
+        """Adds up a key's pile, so that deleted rows and their deletes are no longer stored."""
         if total := self.take_pile(key):
             self.piles.add(key, without_deleted(total, self.shape, self.chooser(key)))
 
     def is_done_with(self, entry: E) -> bool:
-        """Whether a shard should pass this entry on, because only a mark is left that must stay for ever."""
+        """Whether this is a window that has expired, whose entry must stay for ever and so leaves its shard."""
         return False
 
     def entry(self, key: Key) -> E:

@@ -24,8 +24,8 @@ from sketchfit._stream.table import OVERTAKEN, RECOUNTED, Key, Table, Transfer
 
 _LOG = logging.getLogger(__name__)
 
-# A window's phases. The first is also the absence of state. A closing window is one that readers have been told not to
-# amend; it waits for the parts that were already on their way.
+# A window's phases. OPEN is also the absence of state. A CLOSED window has ended, but is within its allowed lateness.
+# A CLOSING one has outlived --retain: sources now reject its events, and it waits for the parts that were on their way.
 _OPEN, _CLOSED, _FINAL, FREED, _CLOSING = range(5)
 _REMEMBERED_WINDOWS = 1_000
 _LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
@@ -77,13 +77,12 @@ class WindowTable(Table[WindowEntry]):
         self._enter(entry, entry.phase, clock=due, due=due)
 
     def receive(self, key: Key, transfer: Transfer) -> None:
-        own, entry = self.entry(key), WindowEntry(*transfer.entry)
-        for part in (*transfer.pile, *(self.kept.read(key) if own.phase == _FINAL else ())):
-            self.piles.add(key, part)
+        came_first = [*self.piles.read(key), *self.kept.read(key)]
+        self.entries[key] = WindowEntry(*transfer.entry)
+        self.piles.replace(key, transfer.pile)
         self.kept.replace(key, transfer.kept)
-        if own.due or own.phase in (_CLOSED, _FINAL):
-            entry.due = entry.clock = min(own.due or now(), entry.due or END_OF_JOB)
-        self.entries[key] = entry
+        for part in came_first:
+            self.add(key, part)
 
     def chooser(self, key: Key) -> Chooser:
         return self.settings.chooser(key[0], [key[1]])
@@ -98,7 +97,8 @@ class WindowTable(Table[WindowEntry]):
                 self._emit_final(key, entry, entry.phase)
             self._leave_for_next_job(key, entry)
             entry.clock = entry.next_phase = None
-        elif fired_at > expiry and entry.phase != _CLOSED:  # or else the allowed lateness has been lowered
+        elif fired_at > expiry and entry.phase != _CLOSED:
+            # It is time to forget a freed window. A closed one is past its expiry only if the lateness was lowered.
             if key not in self.kept and not entry.due:
                 entry.phase = _OPEN
         elif fired_at < expiry:
@@ -166,7 +166,7 @@ class WindowTable(Table[WindowEntry]):
         self._emit(key, total, final=True)
 
     def _leave_for_next_job(self, key: Key, entry: WindowEntry) -> None:
-        """A drain moves the watermark past every window. Only now does it show that this closed the last ones."""
+        """When a job is drained, marks an unfinished window as partial, and saves a recent one for the next job."""
         is_cut_short, continues = now() < self._expiry(key), self.settings.continues
         is_recent = now() - (entry.changed_at or now()) < _LONGEST_DRAIN
         if (is_cut_short or (is_recent and continues)) and (total := self._kept_total(key)) and total.changes:
@@ -203,7 +203,8 @@ class WindowTable(Table[WindowEntry]):
     def _free(self, key: Key, entry: WindowEntry) -> None:
         """Deletes a window's sketch. Only the counts of rejected events stay, since more may come."""
         settings, total = self.settings, self._settle(key)
-        needs_mark = settings.keeps_windows or (total and total.marks & AMENDED)  # its snapshot does not tell
+        # Sources need a file in .closed/ unless the snapshot shows that its window cannot be amended.
+        needs_mark = settings.keeps_windows or (total and total.marks & AMENDED)
         if needs_mark and not (closed := ClosedWindows(settings.output)).has_mark(self._folder(key)):
             closed.close(self._folder(key))
         self.kept.replace(key, counts := [_only_counts(total)] if total and total.counts.rejected else [])

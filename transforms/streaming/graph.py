@@ -43,7 +43,7 @@ class SketchStream(beam.PTransform):
     shape: Shape
     settings: StreamSettings
     publish: beam.DoFn | None = None
-    """Gets the stored snapshots whose counts of rejected events were changed without a sketch."""
+    """Publishes the stored snapshots in which only the counts of rejected events have changed."""
     records_layout: bool = False
     """Whether its workers note the layout in the output folder, where no command has done so."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import apache_beam as beam
@@ -21,6 +22,7 @@ from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.parts import sum_of
 from sketchfit._stream.settings import StreamSettings
 from sketchfit._stream.table import Key, Table
+from sketchfit._stream.windows import END_OF_JOB
 from transforms import metrics
 from transforms.elements import WindowSketch
 
@@ -37,6 +39,12 @@ def asides_of(table: Table[Any]) -> Iterator[Any]:
 
 def last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:
     return Timestamp(micros=settings.windows.pane_end(pane_start) - MILLISECOND)
+
+
+def release_watermark(timer: Any) -> None:
+    """Stops a wall-clock timer from holding the watermark at its element's time, which may be an earlier window's."""
+    with suppress(AttributeError):
+        timer._input_timestamp = Timestamp(micros=END_OF_JOB)
 
 
 def recount(element: tuple[str, dict[str, int]], output: str, generation: int | None = None) -> Iterator[Document]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -22,10 +21,10 @@ from sketchfit._stream.panes import PaneTable
 from sketchfit._stream.settings import StreamSettings
 from sketchfit._stream.shard import PAGES, Chunk, Shard, ShardHead, Wakes, chunks_of, head_decoder
 from sketchfit._stream.table import Key, Table
-from sketchfit._stream.windows import END_OF_JOB, WindowTable
+from sketchfit._stream.windows import WindowTable
 from transforms import metrics
 from transforms.stateful import ERASE, OLDEST_CHANGE, RETENTION, TIMESTAMP, with_state
-from transforms.streaming.outputs import as_element, asides_of, last_moment
+from transforms.streaming.outputs import as_element, asides_of, last_moment, release_watermark
 from transforms.windowing.parts import ChunkCoder, MovedOut
 from transforms.windowing.pieces import cut
 
@@ -103,9 +102,7 @@ def _set_timers(state: Any, before: Wakes, wakes: Wakes) -> None:
         state.watermark.clear(dynamic_timer_tag=str(time))
     for time in wakes.watermarks - before.watermarks:
         state.watermark.set(Timestamp(micros=time), dynamic_timer_tag=str(time))
-    # A wall-clock timer holds the watermark at its element's time, and so would keep the shard's later windows open.
-    with suppress(AttributeError):
-        state.clock._input_timestamp = Timestamp(micros=END_OF_JOB)
+    release_watermark(state.clock)
     for name in ("clock", RETENTION):
         if (time := getattr(wakes, name)) != getattr(before, name):
             getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))

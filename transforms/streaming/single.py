@@ -27,7 +27,7 @@ from sketchfit._stream.windows import FREED, WindowEntry, WindowTable
 from transforms import metrics
 from transforms.stateful import ERASE, KEY, RETENTION, TIMESTAMP, with_state
 from transforms.streaming.cells import Arrivals, PartBag, PartValue, Pile
-from transforms.streaming.outputs import as_element, asides_of, last_moment
+from transforms.streaming.outputs import as_element, asides_of, last_moment, release_watermark
 from transforms.windowing.parts import MovedOut, PartCoder
 from transforms.windowing.pieces import cut
 
@@ -233,6 +233,8 @@ class EmitWindows(_Single):
         return self._erase(key, state)
 
     def _read(self, key: Key, state: Any) -> tuple[WindowEntry, PartStore]:
+        if self.settings.layout:  # then its parts come in chunks, which have the time of their earliest
+            release_watermark(state.clock)
         phase, due = state.status.read() or (0, 0)
         entry = WindowEntry(phase, due, state.written.read(), state.changed_at.read())
         return entry, PartValue(state.kept, state.kept_rest, self.shape)

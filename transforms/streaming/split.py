@@ -45,7 +45,7 @@ class SplitPanes(beam.DoFn):
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
         self._busy: set[Key] = set()
-        """The panes that have had a large part. Their shard would take them for idle, so it gets none of their rows."""
+        """The panes that have had a large part. Small ones skip the shard too, whose idle timer would fire early."""
 
     def start_bundle(self) -> None:
         self._batches: list[EventBatch] = []

@@ -13,8 +13,8 @@ from sketchfit._stream.cumulative import CumulativeTable
 from sketchfit._stream.parts import sum_of
 from sketchfit._stream.settings import StreamSettings
 from sketchfit._stream.shard import Chunk, PagedParts, PageIndex, Shard, ShardHead
-from sketchfit._stream.table import Transfer
-from sketchfit._stream.windows import WindowTable
+from sketchfit._stream.table import OVERTAKEN, Transfer
+from sketchfit._stream.windows import FREED, WindowTable
 from tests.releases.side_by_side import MODES, differences, life_of
 from tests.scenarios import START, snapshots
 from tests.transforms.streaming.stepping import SPEC, Stream, row
@@ -124,6 +124,14 @@ def test_parts_that_overtake_a_transfer_still_count_once(kind, seed, tmp_path, c
         shards[1].advance(end)
         shards[1].tick(clock.micros + 5 * SECOND)
         assert table.outputs[-1].sketch == sum_of(parts, SHAPE) and table.outputs[-1].marks["final"]
+
+
+def test_a_part_that_overtakes_the_transfer_of_an_expired_window_is_set_aside(tmp_path, clock):
+    shard = Shard(WindowTable, SHAPE, StreamSettings(Windows("1m"), str(tmp_path)), ShardHead(), Log(), [Log()])
+    shard.add(Chunk([(key := ("a", START * SECOND), part := part_of(0, 3, 0))]))
+    shard.table.receive(key, Transfer([FREED], [], []))
+    shard.tick(clock.micros + 100 * SECOND)
+    assert (shard.table.asides, shard.table.outputs) == ([(OVERTAKEN, (key, part))], [])
 
 
 def test_a_busy_pane_is_not_taken_for_idle_by_the_shard_that_had_its_first_rows(tmp_path, clock):
