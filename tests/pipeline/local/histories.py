@@ -22,6 +22,8 @@ from sketchfit._base import times
 from sketchfit._base.storage import Folder
 from sketchfit._input.records import decode_records
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.checksums import has_changed
+from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
@@ -47,6 +49,7 @@ class History:
     def __init__(self, seed, folder, clock):
         self.rng, self.folder, self.out = random.Random(seed), folder, folder / "out"
         self.flags, self.rows, self.sent, self.copies = MODES[seed % len(MODES)], {}, 0, []
+        self.keys = self.rng.choice([1, 1, 6, 150])
         self.served, self.accidents, self.writes_left = {}, Counter(), None
         self.stream = Simulation(self.out, clock, *self.flags, "--idle_timeout=3s", partitions=self.rng.randint(1, 2))
 
@@ -96,7 +99,8 @@ class History:
             )
         moment = START + rng.choice([rng.uniform(0, 1), 1]) * min(2 * self.sent, 170)
         values = {"x1": rng.gauss(0, 1), "x2": rng.gauss(0, 1), "y": rng.randint(0, 1)}
-        self.rows[self.sent] = {"id": self.sent, "ts": round(moment, 3), "shop": "north", **values}
+        shop = f"s{int(self.keys * rng.random() ** 2)}"
+        self.rows[self.sent] = {"id": self.sent, "ts": round(moment, 3), "shop": shop, **values}
         return self.rows[self.sent] | mark
 
     def keep_copy(self):
@@ -188,13 +192,18 @@ class History:
             self.stream.step(seconds=100)
         self.stream.checkpoint()
         stored, job = snapshots(self.out), self.stream.job
-        windows, expected = job.stream.windows, {}
+        windows, expected, last = job.stream.windows, {}, {each["key"]: name for name, each in sorted(stored.items())}
         for row in self.rows.values():
             starts = [0] if windows.cumulative else windows.starts_around(windows.pane_start(round(row["ts"] * 10**6)))
             for start in starts:
-                name = max(stored) if windows.cumulative else folder_of("north", windows.starting_at(start))
+                name = last[row["shop"]] if windows.cumulative else folder_of(row["shop"], windows.starting_at(start))
                 expected.setdefault(name, []).append(row)
-        for name in {max(stored)} if windows.cumulative else stored.keys() | expected.keys():
+        for name in last.values() if windows.cumulative else stored.keys() | expected.keys():
+            if has_changed((self.out / name / "model.json").read_bytes()):  # it stays so until its next event
+                stored[name] = self.served[name]
+            if stored[name]["rejected"].get("late"):  # a key with few events can outlive a short retention
+                assert "--retain=100s" in self.flags and ClosedWindows(str(self.out)).has_mark(name), name
+                continue
             sketch = Sketch(job.options.shape)
             if name in expected:
                 sketch.apply(decode_records(expected[name], SPEC).batch.rows)
@@ -217,7 +226,7 @@ class History:
 
         def writing(store, *args, **given):
             if (document := write(store, *args, **given)) and store.root == str(history.out):
-                name = folder_of("north", window_of(document))
+                name = folder_of(document["key"], window_of(document))
                 before = history.served.get(name)
                 assert not before or document["revision"] > before["revision"] or document == before, name
                 history.served[name] = document
