@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import grpc
@@ -120,18 +121,21 @@ def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):
         row | {"shop": f"s{row['id'] % 700 // 4}"} if row["id"] % 4 == 0 else row for row in rows
     ]  # many small keys
     expected = file_digests(tmp_path, rows, *FLAGS, "--window=1m")
-    topic.send(rows + closing_events(topic))
+    size, sender = len(rows) // (2 * kills + 1), ThreadPoolExecutor(1)
     retries = ["--number_of_execution_retries=1000", "--execution_retry_delay=1000"]
-    with follow(topic, tmp_path, "--window=1m", "--idle_timeout=10m", *retries) as job:
+    with sender, follow(topic, tmp_path, "--window=1m", "--idle_timeout=10m", *retries) as job:
         committed = 0
-        for _ in range(kills):
+        for first in range(0, 2 * kills * size, 2 * size):
+            topic.send(rows[first : first + size])
             job.running.until(lambda before=committed: topic.committed(topic.name) > before, 240)
-            assert topic.committed(topic.name) < len(rows), "the backlog is gone"
+            sending = sender.submit(topic.send, rows[first + size : first + 2 * size])  # so that the job is busy
             time.sleep(moments.uniform(0, 1.5))
             infra("kill", "taskmanager")
-            committed = topic.committed(topic.name)
+            committed, _ = topic.committed(topic.name), sending.result()
+            assert committed < first + 2 * size, "the job had nothing left to do"
             print(f"killed with {committed:,} of {len(rows):,} events committed")
             infra("up", "flink")
+        topic.send(rows[2 * kills * size :] + closing_events(topic))
         job.running.until(lambda: final_digests(out) == expected, 240, pause=3)
         assert job.checkpoints()["counts"]["restored"] >= kills
     assert not (out / "rejected").exists()
