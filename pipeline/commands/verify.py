@@ -107,7 +107,7 @@ def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _St
     if commit.saved_at > checkpoint.saved_at:
         raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
     yield from _check_closed_windows(files, record, checkpoint, stored)
-    yield from _check_expired_windows(files, record, checkpoint)
+    yield from _check_expired_windows(files, record, checkpoint, stored)
     if checkpoint.index is None:
         print("Its state is from an earlier release, which kept no checksums. A run adds them.")
 
@@ -128,17 +128,18 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
                 yield f"{files.path(folder)}/{MODEL} is older than the stream's state: {_REMEDY}"
 
 
-def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint) -> list[str]:
+def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> list[str]:
     if not (windows := record.windows) or not windows.amends:
         return []
     try:
         archive = Archive(ShelfIndex(files.root, checkpoint), partial(expired.hash_of, windows))
         lost = [*expired.unmarked(archive, checkpoint, windows, files.root)]
-        gone = [*expired.without_snapshot(archive, checkpoint, windows, files.root)]
+        unseen = expired.without_snapshot(archive, checkpoint, windows, stored)
+        gone = [folder for folder in unseen if not files.exists(f"{folder}/{MODEL}")]
     except BrokenState:  # its files were whole just now, so a running stream has replaced one
         if (later := Checkpoint.load(files.root)) is None or later.saved_at == checkpoint.saved_at:
             raise
-        return _check_expired_windows(files, record, later)
+        return _check_expired_windows(files, record, later, stored)
     faults = [f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}" for folder in gone]
     if lost:
         which = lost[0] + f" and {len(lost) - 1:,} more windows" * (len(lost) > 1)

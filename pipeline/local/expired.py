@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,9 +34,10 @@ def unmarked(archive: Archive, checkpoint: Checkpoint, windows: Windows, output:
     return (folder for folder in _expired(archive, checkpoint, windows, closed.hashes()) if folder not in closed)
 
 
-def without_snapshot(archive: Archive, checkpoint: Checkpoint, windows: Windows, output: str) -> Iterator[str]:
-    """The folders of the expired windows whose snapshot is gone."""
-    stored = set(SnapshotStore(output).folders())
+def without_snapshot(
+    archive: Archive, checkpoint: Checkpoint, windows: Windows, stored: Collection[str]
+) -> Iterator[str]:
+    """The folders of the expired windows that are not among the `stored` ones."""
     hashes = np.array([*map(hash_of_mark, stored)], np.uint64)
     return (folder for folder in _expired(archive, checkpoint, windows, hashes) if folder not in stored)
 
