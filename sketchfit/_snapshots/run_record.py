@@ -114,7 +114,7 @@ class RunRecord:
         if (stored := _read(files)) is None:
             return None
         settings, windows = {"verbatim": True} | stored["settings"], None
-        settings["_reading"] = TermReading.from_stored(stored.get("reading"))
+        settings["_reading"] = _reading_in(stored, files)
         try:
             if settings.get("window"):
                 given = {
@@ -152,7 +152,14 @@ def read_columns(files: Folder) -> dict[str, Any]:
 def read_reading(files: Folder) -> TermReading | None:
     """How the run reads its terms. None if the folder has no run that says so."""
     stored = _read(files)
-    return TermReading.from_stored(stored.get("reading")) if stored and "label" in stored["settings"] else None
+    return _reading_in(stored, files) if stored and "label" in stored["settings"] else None
+
+
+def _reading_in(stored: Mapping[str, Any], files: Folder) -> TermReading:
+    try:
+        return TermReading.from_stored(stored.get("reading"))
+    except InputError as error:
+        raise InputError(f"{files.path(RUN)} cannot be used: {error}") from None
 
 
 def _read(files: Folder) -> dict[str, Any] | None:

@@ -145,7 +145,9 @@ class SnapshotStore:
                 if _changes(own) < _changes(stored):
                     return None
             is_last_word = is_replayed and stored and own["revision"] == stored["revision"]
-            if stored and not is_last_word and _is_older(own, stored, supersedes):
+            # A held snapshot keeps the rank of the generation that made it, since that may have written a later one.
+            outranks = supersedes and _generation_of(document) > _generation_of(stored)
+            if stored and not is_last_word and _is_older(own, stored, outranks):
                 if hold and _may_follow(own, stored):
                     hold(Waiting(own, sketch, avro))
                 elif not supersedes:  # or else its own generation has written a later one since
@@ -244,11 +246,10 @@ def _changes(document: Document) -> int:
     return document["changes"] or 0
 
 
-def _is_older(new: Document, stored: Document, supersedes: bool) -> bool:
+def _is_older(new: Document, stored: Document, outranks: bool) -> bool:
     if new["changes"] is None or stored["changes"] is None:
         return False  # a bounded run has read all of its input, so it is the newest word
-    counts_compare = not supersedes or _generation_of(new) == _generation_of(stored)
-    has_fewer = counts_compare and new["changes"] < stored["changes"]
+    has_fewer = not outranks and new["changes"] < stored["changes"]
     return has_fewer or (stored["final"] and not new["final"] and not is_partial(new))
 
 

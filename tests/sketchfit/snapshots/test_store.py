@@ -52,6 +52,16 @@ def test_an_upserts_replay_has_the_last_word_once_it_has_caught_up(replayed, exp
     assert stored(tmp_path)[:2] == expected
 
 
+@pytest.mark.parametrize(("later", "expected"), [([], 3), ([12], 12)])
+def test_a_snapshot_held_across_two_restores_yields_to_a_later_one_of_its_generation(later, expected, tmp_path):
+    SnapshotStore(str(tmp_path)).write(document(9))
+    held = []
+    for changes in (3, *later):
+        SnapshotStore(str(tmp_path), generation=100).write(document(changes), hold=held.append)
+    SnapshotStore(str(tmp_path), generation=200).supersede(held[0], News(str(tmp_path)))
+    assert stored(tmp_path)[1] == expected
+
+
 def test_every_cause_of_a_gap_reads_back_though_the_message_names_three(tmp_path):
     causes = {f"cause {number}; with a semicolon" for number in range(5)}
     SnapshotStore(str(tmp_path)).write(with_gaps(document(None), causes))
