@@ -22,6 +22,7 @@ from sketchfit._snapshots.admission import Admission
 from sketchfit._snapshots.document import span_of
 from sketchfit._snapshots.history import LastCommit, LastJob, ShardLayout
 from sketchfit._snapshots.layout import CHECKPOINT, RUN
+from sketchfit._snapshots.releases import options_to_keep
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.drained import Drained
@@ -38,19 +39,9 @@ def has_state(job: Job) -> bool:
 
 
 def earlier_readings(job: Job) -> dict[str, Any]:
-    """Arguments of `EventSpec` for a stream that an earlier release began, whose deletes must cancel its inserts.
-
-    Release 0.1 kept keys and hashed values as they were written, 0.2 read dates in `timezone`, and 0.3 knew neither
-    arithmetic in terms nor short floats.
-    """
+    """Arguments of `EventSpec` with which a resumed stream reads its events as the release that began it did."""
     earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
-    if earlier is None or earlier.spec is None:
-        return {}
-    readings: dict[str, Any] = {"verbatim": True} if earlier.spec.verbatim else {}
-    ours, theirs = job.options.spec.feature_encoding, earlier.spec.feature_encoding
-    if ours.texts == theirs.texts and ours.reading != theirs.reading:
-        readings["_reading"] = theirs.reading
-    return readings | ({} if earlier.spec.date_timezone else {"date_timezone": None})
+    return options_to_keep(job.options.spec, earlier.spec) if earlier and earlier.spec else {}
 
 
 def plan_takeover(

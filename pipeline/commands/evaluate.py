@@ -19,6 +19,7 @@ from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, span_of, window_of
 from sketchfit._snapshots.evaluation import Evaluation, evaluation_of, saved_sketch
+from sketchfit._snapshots.releases import lacks_constant_of_0_1
 
 _ABOUT = ("key", "start", "end", "rows", "exact")
 
@@ -71,7 +72,7 @@ def earlier_models(series: Sequence[Snapshot]) -> list[Document | None]:
 
 
 def evaluations(folder: str, series: Sequence[Snapshot]) -> list[Evaluation | None]:
-    """From the saved sketches or, where there are none, as a stream has recorded them."""
+    """Each window's evaluation, from its saved sketch or, where there is none, as a stream has recorded it."""
     pairs = zip(earlier_models(series), (snapshot.fields for snapshot in series), strict=True)
     return [(earlier and _evaluate(folder, earlier, later)) or later.get("evaluation") for earlier, later in pairs]
 
@@ -80,10 +81,10 @@ def _evaluate(folder: str, earlier: Document, later: Document) -> Evaluation | N
     if (sketch := saved_sketch(folder, later)) is None:
         return None
     constant, is_cumulative = None, span_of(later).get("cumulative")
-    if is_cumulative or "constant" not in (earlier["quality"] or {}):  # release 0.1 did not record it
+    if is_cumulative or lacks_constant_of_0_1(earlier):
         if (known := saved_sketch(folder, earlier)) is not None:
             sketch = sketch - known if is_cumulative else sketch
-            if "constant" not in (earlier["quality"] or {}):
+            if lacks_constant_of_0_1(earlier):
                 constant = (analyse(known, FitOptions(**earlier["options"])).model.quality or {}).get("constant")
         elif is_cumulative:
             return None

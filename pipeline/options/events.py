@@ -13,8 +13,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.options import Declaration, declarations
 from sketchfit._events import forms
 from sketchfit._events.spec import SCHEMA, SPELLING, EventSpec
-from sketchfit._terms.earlier_syntax import split
 from sketchfit._terms.reading import TermReading
+from sketchfit._terms.releases import split
 from sketchfit._terms.syntax import TIME_PARTS
 from sketchfit._values.spelling import UNLISTED
 

@@ -8,31 +8,20 @@ from collections.abc import Container, Mapping
 from typing import Any
 
 from sketchfit._regression.options import FitOptions
+from sketchfit._snapshots.releases import ADDED_SETTINGS
 from sketchfit._snapshots.run_record import RunRecord
 
 MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
 MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *vars(FitOptions()))  # those affect only the fit, and not the sketches
-_ADDED: dict[str, Any] = {
-    "window_timezone": None,
-    "upsert": False,
-    "table": None,
-    "delete_when": None,
-    "default_value": {},
-    "lasso": 0,
-    "standardize": False,
-    "robust_errors": False,
-    "exposure_field": None,
-    "offset_field": None,
-}
-"""The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
 _LONGEST = 80  # a setting whose JSON is longer goes into a job's state as its beginning and a hash
 
 
 def difference(earlier: Mapping[str, Any], settings: Mapping[str, Any], may_change: Container[str] = ()) -> str | None:
     """The first few settings that differ, in words."""
+    assumed = {name: value for name, value in ADDED_SETTINGS.items() if name in settings}
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"
-        for name, old in ({name: _ADDED[name] for name in _ADDED.keys() & settings} | dict(earlier)).items()
+        for name, old in (assumed | dict(earlier)).items()
         if old != settings.get(name) and name not in may_change
     ]
     return "; ".join(changes[:3]) or None

@@ -11,17 +11,16 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING
 from sketchfit._snapshots.layout import HISTORY
-
-ROW_SHARES_OF_0_2 = 1024
+from sketchfit._snapshots.releases import ROW_SHARES_OF_0_2
 
 
 class _Record(msgspec.Struct, kw_only=True):
-    """A folder from release 0.1 has no such file, and gets the defaults."""
+    """A small JSON file with a checksum. A folder that lacks the file gets the defaults."""
 
     _FILE: ClassVar[str]
 
     checksum: str = ""
-    """Of the file as it would be without one. Release 0.2 wrote none."""
+    """The checksum of the file with this field empty. A file that has none is not checked."""
 
     @classmethod
     def read(cls, output: str) -> Self:
@@ -109,11 +108,11 @@ class LastCommit(_Record):
     saved_at: int = 0
     generation: int = 0
     is_backup: bool = False
-    """The stream will have gone on since."""
+    """Whether the folder is a backup, whose stream will have gone on since."""
 
     @classmethod
     def read_if_whole(cls, output: str) -> LastCommit:
-        """It is not synced, so a power cut may leave it empty."""
+        """The record, or the defaults if it is damaged. It is not synced, so a power cut may leave it empty."""
         try:
             return cls.read(output)
         except SketchfitError:

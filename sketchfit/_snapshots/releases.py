@@ -1,10 +1,16 @@
-"""Works out the fields that the snapshots of earlier releases lack. The other modules know only today's."""
+"""Works out what the snapshots and the `run.json` of earlier releases lack, and what those releases can read."""
 
 from __future__ import annotations
 
 from math import inf
+from typing import TYPE_CHECKING, Any
 
 from sketchfit._snapshots.fields import AidFields, Document, ErrorFields, WarningFields
+
+if TYPE_CHECKING:
+    from sketchfit._events.spec import EventSpec
+
+# Snapshots
 
 
 def error_ratio_of_0_2(document: Document) -> float | None:
@@ -12,6 +18,11 @@ def error_ratio_of_0_2(document: Document) -> float | None:
     own, sketching = _numbers(document.get("standard_errors")), _numbers(document.get("sketch_errors"))
     ratios = [sketching.get(name, inf) / error for name, error in own.items() if error]
     return 0.0 if document["exact"] else max(ratios) if ratios and inf not in ratios else None
+
+
+def lacks_constant_of_0_1(document: Document) -> bool:
+    """Release 0.1 did not store the best constant prediction, beside which a model is evaluated."""
+    return "constant" not in (document["quality"] or {})
 
 
 def gap_causes_of_0_3(warning: WarningFields) -> list[str]:
@@ -27,3 +38,53 @@ def has_adds_by_0_3(moments: AidFields) -> bool:
 def _numbers(errors: ErrorFields | None) -> dict[str | None, float]:
     named = [(None, errors["intercept"]), *errors["coefficients"].items()] if errors else []
     return {name: error for name, error in named if error is not None}
+
+
+# Runs
+
+SETTINGS_OF_0_1: dict[str, Any] = {"verbatim": True}
+"""The options that release 0.1 did not store, and in which it differs from today's defaults."""
+
+ADDED_SETTINGS: dict[str, Any] = {
+    "window_timezone": None,
+    "upsert": False,
+    "table": None,
+    "delete_when": None,
+    "default_value": {},
+    "lasso": 0,
+    "standardize": False,
+    "robust_errors": False,
+    "exposure_field": None,
+    "offset_field": None,
+}
+"""The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
+
+ROW_SHARES_OF_0_2 = 1024
+"""Over how many keys release 0.2 spread the rows of `--upsert` on a cluster. It did not store that number."""
+
+
+def options_to_keep(spec: EventSpec, stored: EventSpec) -> dict[str, Any]:
+    """The changes to a stream's `spec` with which its deletes cancel the inserts of the `stored` one.
+
+    Release 0.1 kept keys and hashed values as they were written, 0.2 read dates in `timezone`, and 0.3 knew neither
+    arithmetic in terms nor short floats.
+    """
+    options: dict[str, Any] = {"verbatim": True} if stored.verbatim else {}
+    ours, theirs = spec.feature_encoding, stored.feature_encoding
+    if ours.texts == theirs.texts and ours.reading != theirs.reading:
+        options["_reading"] = theirs.reading
+    return options | ({} if stored.date_timezone else {"date_timezone": None})
+
+
+def least_run_format(spec: EventSpec | None, streaming: bool) -> int:
+    """The oldest format for a run's `run.json`. A release that would misread the run refuses that format."""
+    if spec is None:
+        return 1
+    encoding = spec.feature_encoding
+    # Release 0.3 takes all of Debezium's ISO texts to be in UTC.
+    has_iso_times = streaming and spec.format == "debezium" and not encoding.reading.is_earlier
+    is_in_utc = {spec.timezone, spec.date_timezone} <= {"UTC", None}
+    if not encoding.is_known_to_0_3(label=True) or (has_iso_times and not is_in_utc):
+        return 3
+    # Release 0.2 would look for the rows of `--upsert` under other keys of a savepoint.
+    return 2 if streaming and spec.upsert else 1

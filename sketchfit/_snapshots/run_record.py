@@ -13,16 +13,16 @@ from sketchfit._base.options import option
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
-from sketchfit._events.spec import SIZES, EventSpec, reads_as_0_3, shape_for
+from sketchfit._events.spec import SIZES, EventSpec, shape_for
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.checksums import with_checksum
 from sketchfit._snapshots.layout import RUN
+from sketchfit._snapshots.releases import SETTINGS_OF_0_1, least_run_format
 from sketchfit._terms.reading import TermReading
 
 FORMAT_VERSION = 3
-"""Only of a run whose rows release 0.3 would read otherwise. Of the others, a stream with `upsert` has format 2,
-because release 0.2 would look for its rows under other keys of a savepoint."""
+"""The newest format. A run is written in the oldest one that earlier releases cannot misread."""
 
 
 def _duration(default: str, help: str) -> Any:
@@ -87,19 +87,8 @@ class RunRecord:
             settings |= shape | self.spec.settings() | {"found_levels": self.found_levels}
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
-    @property
-    def _has_times_of_0_3(self) -> bool:
-        """Whether that release could resume it, although it takes all of Debezium's ISO texts to be in UTC."""
-        spec = self.spec
-        if spec is None or not self.streaming or spec.format != "debezium" or reads_as_0_3(spec):
-            return True
-        return {spec.timezone, spec.date_timezone} <= {"UTC", None}
-
     def write(self, files: Folder) -> None:
-        version = 2 if self.streaming and self.spec and self.spec.upsert else 1
-        if self.spec and not (self.spec.feature_encoding.is_known_to_0_3(label=True) and self._has_times_of_0_3):
-            version = FORMAT_VERSION
-        stored = {"format_version": version, "settings": self.settings()}
+        stored = {"format_version": least_run_format(self.spec, self.streaming), "settings": self.settings()}
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
         if self.columns:
@@ -110,10 +99,10 @@ class RunRecord:
 
     @staticmethod
     def read(files: Folder) -> RunRecord | None:
-        """None if the folder has no such file. What an earlier release did not store has that release's value."""
+        """The record in a folder's `run.json`, or None if it has no such file."""
         if (stored := _read(files)) is None:
             return None
-        settings, windows = {"verbatim": True} | stored["settings"], None
+        settings, windows = SETTINGS_OF_0_1 | stored["settings"], None
         settings["_reading"] = _reading_in(stored, files)
         try:
             if settings.get("window"):
@@ -136,12 +125,12 @@ class RunRecord:
 
 
 def among(values: Mapping[str, Any], kind: Any) -> dict[str, Any]:
-    """Those that are named like the fields of a dataclass."""
+    """The values whose names are those of a dataclass's fields."""
     return {each.name: values[each.name] for each in fields(kind) if each.name in values}
 
 
 def read_settings(files: Folder) -> dict[str, Any] | None:
-    """As they were stored. None if the folder has no such file."""
+    """The settings in a folder's `run.json` as they were stored, or None if it has no such file."""
     return (stored := _read(files)) and stored["settings"]
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 
-from sketchfit._terms import earlier_syntax
 from sketchfit._terms.arithmetic import Operation, computed_in
 from sketchfit._terms.expansions import Bins, Category, Knotted, Spline
 from sketchfit._terms.factors import Function, TermFactor
 from sketchfit._terms.parse import ORDINARY_NAME, TermParser, compares_text
 from sketchfit._terms.reading import TermReading
+from sketchfit._terms.releases import number_of_0_3
 from sketchfit._terms.syntax import COMPARISONS, Node, TermError
 from sketchfit._terms.term import Term
 
@@ -92,8 +92,8 @@ def _is_comparison(part: TermFactor) -> bool:
 
 def _tree(factor: TermFactor, parser: TermParser) -> Node:
     if isinstance(factor, Knotted):
-        return replace(earlier_syntax.number(factor.text), parts=(_tree(factor.inner, parser),))
-    return parser.tree(factor.text) if computed_in(factor) else earlier_syntax.number(factor.text)
+        return replace(number_of_0_3(factor.text), parts=(_tree(factor.inner, parser),))
+    return parser.tree(factor.text) if computed_in(factor) else number_of_0_3(factor.text)
 
 
 def _has_two_operators(tree: Node) -> bool:

@@ -12,11 +12,12 @@ import numpy as np
 
 from sketchfit._base import elementary
 from sketchfit._base.weighted import Floats
-from sketchfit._terms import earlier_syntax, sql_forms, syntax
+from sketchfit._terms import sql_forms, syntax
 from sketchfit._terms.arithmetic import Computed, Constant, Operation
 from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
 from sketchfit._terms.factors import Doubt, Equals, Function, Number, OnThresholds, TermFactor, TimePart, logarithm
 from sketchfit._terms.reading import TermReading
+from sketchfit._terms.releases import call_of_0_3, factors_of_0_3, number_of_0_3
 from sketchfit._terms.syntax import BRACKETS, COMPARISONS, NAME, NEGATIVE, NUMBER, TEXT, Node, TermError
 from sketchfit._values.faults import quote
 from sketchfit._values.short_floats import twins_of
@@ -52,7 +53,7 @@ class TermParser:
     def factors(self, text: str) -> tuple[TermFactor, ...]:
         if text in self.levels or text in self.widths:
             return (self._factor(text, self.number),)
-        parts = earlier_syntax.factors_of(text)
+        parts = factors_of_0_3(text)
         if not self.reading.is_earlier and text not in self._names and not ORDINARY_NAME.fullmatch(text):
             bracketed = parts
             with suppress(TermError):
@@ -72,7 +73,7 @@ class TermParser:
 
     def _odd_names(self, parts: Sequence[str]) -> tuple[str, ...]:
         """What release 0.3 took for names in these factors, and what is neither plainly one nor a known column."""
-        names = (node.text for part in parts for node in earlier_syntax.number(part).walk() if node.kind == NAME)
+        names = (node.text for part in parts for node in number_of_0_3(part).walk() if node.kind == NAME)
         return tuple(name for name in dict.fromkeys(names) if name not in self._names and not _is_name(name))
 
     @cached_property
@@ -103,7 +104,7 @@ class TermParser:
         return Bins(text, self._on(inner, *knots), knots, count - 1 if count else len(knots))
 
     def _knotted_call(self, text: str) -> Node | None:
-        node = earlier_syntax.call(text) if text.startswith(tuple(syntax.FEWEST_KNOTS)) else None
+        node = call_of_0_3(text) if text.startswith(tuple(syntax.FEWEST_KNOTS)) else None
         return node if node and len(self.knots.get(text, [0])) else None
 
     def _beside_columns(self, whole: str, text: str) -> Number:
@@ -139,9 +140,7 @@ class TermParser:
 
     def _named(self, text: str, doubt: Doubt | None = None) -> Number:
         """The text as release 0.3 read it. `doubt` is what to say if one of its odd names is missing."""
-        return self._build(
-            Node(NAME, text) if ORDINARY_NAME.fullmatch(text) else earlier_syntax.number(text), doubt, True
-        )
+        return self._build(Node(NAME, text) if ORDINARY_NAME.fullmatch(text) else number_of_0_3(text), doubt, True)
 
     def _build(self, node: Node, doubt: Doubt | None = None, is_named: bool = False) -> Number:
         kind, text, build = node.kind, node.text, partial(self._build, doubt=doubt, is_named=is_named)

@@ -24,8 +24,8 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from sketchfit._base.errors import SketchfitError
 from sketchfit._changes.upsert.disk import DiskStore
 from sketchfit._changes.upsert.versions import Run, Versions, merged
-from sketchfit._snapshots.history import ROW_SHARES_OF_0_2
 from transforms import metrics
+from transforms.releases import row_shares_of_0_2
 from transforms.windowing import pieces
 
 _ROWS_A_RUN = 100  # to read a run back costs as much as so many more rows
@@ -69,8 +69,7 @@ class LoggedRows:
         self._state, self._name, self._has_changed = state, (output, share), False
         stored, copy = state.head.read(), _COPIES.pop(self._name, None)
         self._head = msgspec.json.decode(stored, type=_LogHead) if stored else _LogHead(shares)
-        is_same = self._head.shares == shares
-        if copy and copy.version == self._head.version and is_same:
+        if copy and copy.version == self._head.version and self._head.shares == shares:
             self._store = copy.store
             return
         self._store, self._head.cost, self._has_changed = DiskStore(_scratch(), shares=shares), 0, not stored
@@ -83,7 +82,7 @@ class LoggedRows:
                 f"the runner's state has {self._head.size:,} bytes of the rows of --upsert in share {share}, where "
                 f"{written:,} were written: resume from an earlier savepoint, or start the job again without one"
             )
-        if not is_same or (self._head.cost and not stored and shares != ROW_SHARES_OF_0_2):
+        if shares != (self._head.shares if stored else row_shares_of_0_2(bool(self._head.cost), shares)):
             raise SketchfitError(
                 f"this job's state is not from the last job that wrote to {output}, and keeps its rows in other "
                 "shares: resume it with the output folder that it had, or a copy of that from its time"

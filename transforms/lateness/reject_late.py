@@ -23,6 +23,7 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._stream.settings import StreamSettings
 from transforms.lateness.screen import Screen
 from transforms.rejections.events import RejectedEvents
+from transforms.releases import last_moment_of_0_1
 from transforms.stateful import TIMESTAMP, with_state
 from transforms.windowing.duplicates import SHARDS
 from transforms.windowing.pieces import cut_batch
@@ -59,7 +60,7 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
 
 _STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
 _with_state = with_state(
-    # Where the timer last fired; then two places that only release 0.1 filled, the last being its last moment.
+    # Where the timer last fired, and two places that are no longer filled. The coder must not change.
     span=ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3)),
     ahead=ReadModifyWriteStateSpec("ahead", beam.coders.BytesCoder()),  # the moments that are yet to pass
     step=_STEP,
@@ -86,9 +87,9 @@ class _ScreenFn(beam.DoFn):
     @on_timer(_STEP)
     @_with_state
     def on_step(self, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
-        passed, _, last = state.span.read() or (BEGINNING,) * 3
-        state.span.write((passed := max(passed, timestamp.micros), BEGINNING, BEGINNING))
-        _await(passed, np.array([last], np.int64), state)
+        span = state.span.read() or (BEGINNING,) * 3
+        state.span.write((passed := max(span[0], timestamp.micros), BEGINNING, BEGINNING))
+        _await(passed, np.array([last_moment_of_0_1(span)], np.int64), state)
 
 
 def _await(passed: int, moments: Moments, state: Any) -> None:

@@ -7,7 +7,7 @@ steps, so their cells and timers must keep their names and coders.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import apache_beam as beam
@@ -20,11 +20,12 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.window_sum import Part
 from sketchfit._stream.cumulative import CumulativeEntry, CumulativeTable
 from sketchfit._stream.panes import PaneEntry, PaneTable
-from sketchfit._stream.parts import sum_of, unpacked
+from sketchfit._stream.parts import unpacked
 from sketchfit._stream.settings import StreamSettings
 from sketchfit._stream.table import Key, PartStore, Table, Transfer
 from sketchfit._stream.windows import FREED, WindowEntry, WindowTable
 from transforms import metrics
+from transforms.releases import separate_total_of_0_1
 from transforms.stateful import ERASE, KEY, RETENTION, TIMESTAMP, with_state
 from transforms.streaming.cells import Arrivals, PartBag, PartValue, Pile
 from transforms.streaming.outputs import as_element, asides_of, last_moment, release_watermark
@@ -167,15 +168,11 @@ class Accumulate(_Single):
         return self._erase((key, 0), state)
 
     def _read(self, key: Key, state: Any) -> tuple[CumulativeEntry, PartStore]:
-        ledger, recent = (
-            msgspec.json.decode(state.ledger.read() or b'{"apart":true}'),
-            PartBag(state.recent, self.shape),
-        )
+        ledger = msgspec.json.decode(state.ledger.read() or b'{"apart":true}')
+        recent = PartBag(state.recent, self.shape)
         entry = CumulativeEntry(**{name: ledger[name] for name in _LEDGER if name in ledger})
-        if not ledger.get("apart"):  # in format 1, the pile held the recent panes too
-            if parts := (pile := Pile(state, self.shape)).read(key):
-                rest = sum_of(parts, self.shape) - sum_of(recent.read(key), self.shape)
-                pile.replace(key, [replace(parts[-1], data=rest, counts=rest.counts)])
+        if not ledger.get("apart"):
+            separate_total_of_0_1(key, Pile(state, self.shape), recent, self.shape)
             state.ledger.write(self._cells_of(entry)["ledger"])
         return entry, recent
 

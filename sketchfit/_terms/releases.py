@@ -19,25 +19,26 @@ _CALL = re.compile(rf"({'|'.join(syntax.USAGE)}|)\((.*)\)", re.DOTALL)
 _POWER = re.compile(rf"(.+?)\s*(?:\^|\*\*)\s*({PLAIN})", re.DOTALL)
 
 
-def factors_of(text: str) -> list[str]:
+def factors_of_0_3(text: str) -> list[str]:
+    """A text cut at each `*` that is outside a function's brackets."""
     parts = split(text, r"(?<!\*)\*(?!\*)")
     return parts if len(parts) > 1 and all(parts) else [text]
 
 
-def number(text: str) -> Node:
+def number_of_0_3(text: str) -> Node:
     """The tree of a factor that is one number."""
     if len(text) > syntax.MOST_LENGTH or text.count("(") > syntax.MOST_NESTING or text.count("^") > 200:
         return Node(NAME, text)
-    found = _comparison(text) or _power(text) or call(text)
+    found = _comparison(text) or _power(text) or call_of_0_3(text)
     return found if found and found.kind not in syntax.FEWEST_KNOTS else Node(NAME, text)
 
 
-def call(text: str) -> Node | None:
+def call_of_0_3(text: str) -> Node | None:
     """The tree of a text that is a function's call, or is in brackets."""
     name, (argument, *rest) = (found[1], split(found[2], ",")) if (found := _CALL.fullmatch(text)) else ("", [""])
     if not argument:
         return None
-    inner = Node(NAME, argument) if name in syntax.TIME_PARTS else number(argument)
+    inner = Node(NAME, argument) if name in syntax.TIME_PARTS else number_of_0_3(argument)
     if not name:
         return None if rest or inner.kind == NAME else Node(BRACKETS, text, (inner,))
     with suppress(TermError):
@@ -57,7 +58,7 @@ def _comparison(text: str) -> Node | None:
         return None
     sign, right = signs[0][0], text[signs[0].end() :].strip()
     if re.fullmatch(PLAIN, right) and math.isfinite(float(right)):
-        return Node(sign, text, (number(left), Node(NUMBER, right)))
+        return Node(sign, text, (number_of_0_3(left), Node(NUMBER, right)))
     is_text = sign in ("==", "!=") and right not in ("", "''", '""')
     return Node(sign, text, (Node(NAME, left), Node(TEXT, right))) if is_text else None
 
@@ -65,7 +66,7 @@ def _comparison(text: str) -> Node | None:
 def _power(text: str) -> Node | None:
     with suppress(TermError):
         if found := _POWER.fullmatch(text):
-            return syntax.power(text, number(found[1]), Node(NUMBER, found[2]))
+            return syntax.power(text, number_of_0_3(found[1]), Node(NUMBER, found[2]))
     return None
 
 
