@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 import math
 
-from pipeline.options.model import add_sketch_arguments, size_settings
+from pipeline.options.parser import add_flags, given_options
 from sketchfit._base.errors import InputError
+from sketchfit._base.options import flags_of
 from sketchfit._base.sizes import format_bytes
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN
@@ -14,6 +15,7 @@ from sketchfit._losses import LOSSES
 from sketchfit._regression.sizes import expected_sample, theorem_rows
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import MAX_FEATURES, Shape
+from sketchfit._snapshots.run_record import SketchSizes
 
 _RANGES = {
     "rows": (1, 1e15),
@@ -39,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--window", metavar="TIME", default="1h", help="how often a window closes: its slide, if any (default: 1h)")
     add("--keys", metavar="N", type=int, default=1, help="how many keys have rows in a window (default: 1)")
     add("--retain", metavar="TIME", default=RETAIN, help=f"for how long they are kept (default: {RETAIN})")
-    add_sketch_arguments(parser.add_argument_group("sketch"))
+    add_flags(parser.add_argument_group("sketch"), flags_of(SketchSizes))
     add = parser.add_argument_group("theorems").add_argument
     add("--mu", metavar="X", type=float, default=1, help="see a snapshot's mu_lower_bound (default: 1)")
     add("--epsilon", metavar="X", type=float, default=0.25, help="the theorems' relative error (default: 0.25)")
@@ -55,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
     if not window:
         raise InputError("--window must be longer than zero")
     names = [str(column) for column in range(args.features)]
-    shape = Shape(names, logistic=LOSSES[args.loss].has_classes, weighted=args.weighted, **size_settings(args))
+    sizes = given_options(args, SketchSizes)
+    shape = Shape(names, logistic=LOSSES[args.loss].has_classes, weighted=args.weighted, **sizes)
     rows = round(args.rows)
     tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
     stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables

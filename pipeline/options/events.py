@@ -8,35 +8,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pipeline.options.parser import add_flags
 from sketchfit._base.errors import InputError
 from sketchfit._base.options import Declaration, declarations
 from sketchfit._events import forms
-from sketchfit._events.spec import SCHEMA, SPELLING, EventSpec
+from sketchfit._events.spec import SPELLING, EventSpec
 from sketchfit._terms.reading import TermReading
 from sketchfit._terms.releases import split
 from sketchfit._terms.syntax import TIME_PARTS
 from sketchfit._values.spelling import UNLISTED
 
 _OPTIONS = declarations(EventSpec)
-_MIN_LEVEL_ROWS = Declaration(
-    "min_level_rows", 10, "N", "pool rarer levels that are found", type=int, listed_after="categorical"
-)
-
-
-def add_input_arguments(group: argparse._ActionsContainer, *, has_defaults: bool = True) -> None:
-    """Adds the flags of `EventSpec`."""
-    for section in ("", SPELLING, SCHEMA):
-        add_flags(group, [*_OPTIONS, _MIN_LEVEL_ROWS], section, has_defaults, tells_defaults=has_defaults)
-
-
-def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
-    """Adds the flags on how a file is written, which every command that reads one takes."""
-    add_flags(group, _OPTIONS, SPELLING)
 
 
 def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags of `add_spelling_arguments`, as keyword arguments of `EventSpec`."""
+    """The flags on how a file is written, as keyword arguments of `EventSpec`."""
     return {each.name: _parsed(each, args) for each in _OPTIONS if each.section == SPELLING}
 
 
@@ -46,7 +31,7 @@ def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> 
 
 
 def spec_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags of `add_input_arguments`, as keyword arguments of `EventSpec`."""
+    """The flags that say how events are read, as keyword arguments of `EventSpec`."""
     args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
     return {each.name: _parsed(each, args) for each in _OPTIONS}
 
@@ -81,7 +66,7 @@ def _names(names: str | Sequence[str] | None) -> list[str]:
 
 
 def _terms(text: str) -> list[str]:
-    """Cut at the commas, but not at those of a function or of a quoted text, as in `shop=='a,b'`."""
+    """Cuts a list of terms at its commas, but not at those of a function or of a quoted text, as in `shop=='a,b'`."""
     hidden = re.sub(r"""(?<=[=!]=)\s*('[^'=]*'|"[^"=]*")""", lambda found: found[0].replace(",", "\0"), text)
     return [term.replace("\0", ",") for term in split(hidden, ",")]
 

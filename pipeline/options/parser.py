@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NoReturn
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.options import Declaration
+from sketchfit._base.options import Declaration, flags_of
 from sketchfit._base.storage import read_file
 from sketchfit._events import forms
 
@@ -39,16 +39,15 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
 
 def add_flags(
     group: argparse._ActionsContainer,
-    options: Iterable[Declaration],
-    section: str = "",
+    flags: Iterable[Declaration],
     has_defaults: bool = True,
     tells_defaults: bool = True,
 ) -> None:
-    """Adds the flags of one section of some options. Without defaults, a flag that is not given is None."""
-    listed = [each for each in options if each.help and each.section == section]
+    """Adds the flags of some options to a parser. Without defaults, a flag that is not given is None."""
+    listed = list(flags)
     for each in [each for each in listed if each.listed_after]:
         listed.remove(each)
-        listed.insert([other.name for other in listed].index(each.listed_after or "") + 1, each)
+        listed.insert([other.flag for other in listed].index(each.listed_after or "") + 1, each)
     for each in listed:
         how: dict[str, Any] = {"metavar": each.metavar, "choices": each.choices, "type": each.type}
         if isinstance(each.default, bool):
@@ -56,7 +55,12 @@ def add_flags(
         elif each.form in _REPEATED:
             how["action"] = "append"
         how["default"] = each.default if has_defaults and each.default != () else None
-        group.add_argument(f"--{each.name}", help=_help(each) if tells_defaults else each.help, **how)
+        group.add_argument(f"--{each.flag}", help=_help(each) if tells_defaults else each.help, **how)
+
+
+def given_options(args: argparse.Namespace, kind: Any) -> dict[str, Any]:
+    """The arguments of a dataclass, from those of its flags that are not None."""
+    return {each.name: value for each in flags_of(kind) if (value := getattr(args, each.flag)) is not None}
 
 
 def _help(option: Declaration) -> str:
@@ -72,7 +76,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def flags_from_toml(path: str, actions: Mapping[str, argparse.Action]) -> list[str]:
-    """A name that is not among `actions` is left for Beam, which refuses those that it does not know."""
+    """The flags that a TOML file stands for. A name that is not among `actions` is left for Beam to check."""
     try:
         options = tomllib.loads(read_file(path).decode("utf-8-sig"))
     except OSError as error:

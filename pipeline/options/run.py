@@ -7,19 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from pipeline.options.events import add_input_arguments, spec_from, unlisted_categories
-from pipeline.options.model import add_fit_arguments, add_sketch_arguments, given_fit_options, size_settings
-from pipeline.options.parser import PROGRAM, Parser, add_flags, flags_from_toml
+from pipeline.options.events import spec_from, unlisted_categories
+from pipeline.options.parser import PROGRAM, Parser, add_flags, flags_from_toml, given_options
 from sketchfit import __version__
 from sketchfit._base.errors import InputError
 from sketchfit._base.limits import MOST_PASSES
-from sketchfit._base.options import declarations, option
+from sketchfit._base.options import flags_of, option
 from sketchfit._base.sizes import parse_bytes
-from sketchfit._base.windows import Windows
+from sketchfit._base.windows import STREAMS, Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
 from sketchfit._regression.options import FitOptions, needs_pilot
-from sketchfit._snapshots.run_record import RunRecord, Timing, among
+from sketchfit._snapshots.run_record import PRECISION, RunRecord, SketchSizes, Timing, among
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
@@ -34,8 +33,8 @@ DEMO = "the demo"
 _DEMO_OPTIONS = {"features": "dep_delay,distance,air_time,dep_hour", "time_field": "ts", "window": "14d"}
 _MAX_PASSES = 10
 
-_STREAMS, _DATAFLOW = "streams", "dataflow"  # sections of the flags
-_of_streams, _of_dataflow = partial(option, section=_STREAMS), partial(option, None, section=_DATAFLOW)
+_LEVELS, _DATAFLOW = "levels", "dataflow"  # sections of the flags
+_of_streams, _of_dataflow = partial(option, section=STREAMS), partial(option, None, section=_DATAFLOW)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +46,10 @@ class RunOptions(RunRecord):
     )
     spec: EventSpec
     in_weeks: bool
-    """Whether `--window` was typed so, which suggests that Mondays were meant."""
-    min_level_rows: int
+    """Whether `--window` was typed in weeks, which suggests that Mondays were meant."""
+    min_level_rows: int = option(
+        10, "N", "pool rarer levels that are found", type=int, section=_LEVELS, listed_after="categorical"
+    )
     output: str = option("output", "DIR", "where snapshots go")
     config: str | None = option(None, "FILE", "read options from a TOML file")
     overwrite: bool = option(False, help="first delete what an earlier run left in DIR")
@@ -96,7 +97,7 @@ class RunOptions(RunRecord):
 
 def _run_options(args: argparse.Namespace) -> RunOptions:
     """Turns the flags into a `RunOptions`. A value is checked even where this run has no use for it."""
-    fit = FitOptions(**given_fit_options(args))
+    fit = FitOptions(**given_options(args, FitOptions))
     if args.input is None:
         if args.label not in (None, "late", "arr_delay"):
             labels = "whose labels are late and arr_delay"
@@ -111,7 +112,7 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
             spec_from(args, logistic=fit.logistic, cumulative=args.cumulative),
             date_timezone=(windows.timezone or "UTC") if windows else None,
         ),
-        "sizes": size_settings(args),
+        "sizes": SketchSizes(**given_options(args, SketchSizes)),
         "found_levels": unlisted_categories(args),
         "streaming": (streaming := args.input.startswith(("kafka://", "pubsub://"))),
         "timing": Timing.parse(vars(args)),
@@ -126,11 +127,12 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
-    given = {name: getattr(args, name) for name in ("slide", "cumulative", "allowed_lateness", "early")}
+    given = given_options(args, Windows)
     if args.window is not None:
-        return Windows(args.window, timezone=args.window_timezone, **given)
+        return Windows(**given)
     if args.slide or args.cumulative or args.window_timezone:
         raise InputError("--slide, --cumulative and --window_timezone need --window")
+    given.pop("timezone", None)  # it can only be empty
     Windows("1h", **given)  # checks the others
     return None
 
@@ -158,39 +160,22 @@ def make_parser(program: str = PROGRAM) -> Parser:
         epilog="Beam's own options, such as --runner, pass through.",
         add_help=False,
     )
-    _add_run_arguments(parser.add_argument_group("run"))
+    add_flags(run := parser.add_argument_group("run"), flags_of(RunOptions, ""))
+    run.add_argument("--help", "-h", action="store_true", help="the main options")
+    run.add_argument("--help_all", action="store_true", help="all options")
+    run.add_argument("--version", action="version", version=f"sketchfit {__version__}", help="the release's number")
     add_input_arguments(parser.add_argument_group("events"))
-    _add_window_arguments(parser.add_argument_group("windows"))
-    add_fit_arguments(parser.add_argument_group("model"))
-    add = parser.add_argument_group("precision").add_argument
-    switch = argparse.BooleanOptionalAction
-    add("--precise", action=switch, default=False, help="make large windows about as precise as a fit on all rows")
-    add("--passes", metavar="N", type=int, help="read files N times; with --precise, at most (default: 1, or 4)")
-    add("--pilot", metavar="PATH", help="guide the sketch by an earlier output with sketches, or auto for a stream")
-    add_sketch_arguments(parser.add_argument_group("sketch"))
-    _add_stream_arguments(parser.add_argument_group("streams"))
+    add_flags(parser.add_argument_group("windows"), flags_of(Windows, ""))
+    add_flags(parser.add_argument_group("model"), flags_of(FitOptions), has_defaults=False)
+    add_flags(parser.add_argument_group("precision"), flags_of(RunOptions, PRECISION))
+    parser.set_defaults(passes=None)  # its default depends on --precise
+    add_flags(parser.add_argument_group("sketch"), flags_of(SketchSizes))
+    streams = parser.add_argument_group("streams")
+    add_flags(streams, [*flags_of(Windows, STREAMS), *flags_of(Timing)], has_defaults=False)
+    add_flags(streams, flags_of(RunOptions, STREAMS, _DATAFLOW))
     return parser
 
 
-def _add_run_arguments(group: argparse._ActionsContainer) -> None:
-    add_flags(group, declarations(RunOptions))
-    add = group.add_argument
-    add("--help", "-h", action="store_true", help="the main options")
-    add("--help_all", action="store_true", help="all options")
-    add("--version", action="version", version=f"sketchfit {__version__}", help="the release's number")
-
-
-def _add_window_arguments(group: argparse._ActionsContainer) -> None:
-    add = group.add_argument
-    add("--window", metavar="TIME", help="such as 30s, 5m, 1h, 7d or 1mo (default: one model)")
-    add("--window_timezone", metavar="ZONE", help="days, Monday weeks and months by this zone's clocks")
-    add("--slide", metavar="TIME", help="start a window this often")
-    add("--cumulative", action=argparse.BooleanOptionalAction, default=False, help="windows hold all earlier events")
-    add("--allowed_lateness", metavar="TIME", help="in a stream, reject later events (default: they amend the window)")
-
-
-def _add_stream_arguments(group: argparse._ActionsContainer) -> None:
-    group.add_argument("--early", metavar="TIME", help="write snapshots of open windows this often")
-    add_flags(group, declarations(Timing), has_defaults=False)
-    for section in (_STREAMS, _DATAFLOW):
-        add_flags(group, declarations(RunOptions), section)
+def add_input_arguments(group: argparse._ActionsContainer, *, has_defaults: bool = True) -> None:
+    """Adds the flags that say how events are read, which a run shares with `replay`."""
+    add_flags(group, [*flags_of(EventSpec), *flags_of(RunOptions, _LEVELS)], has_defaults, tells_defaults=has_defaults)

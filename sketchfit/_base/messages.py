@@ -12,9 +12,9 @@ _NAMED_OTHERWISE = {"window": "size", "window_timezone": "timezone"}
 class Option(NamedTuple):
     name: str
     value: str = ""
-    """As it is typed in a shell."""
+    """The option's value, as it is typed in a shell."""
     argument: str = ""
-    """In Python, if it is not the like of the flag."""
+    """How Python spells the option and its value, if that does not follow from the flag."""
 
     def __str__(self) -> str:
         return f"--{self.name} {self.value}".rstrip()
@@ -25,24 +25,31 @@ class Option(NamedTuple):
         return self.argument or _NAMED_OTHERWISE.get(self.name, self.name) + value
 
 
+class AdviceMark:
+    """The place in a message where its advice begins. It is printed as a colon."""
+
+    def __str__(self) -> str:
+        return ": "
+
+
 class Message(str):
-    """It reads as the command says it, and keeps its options as data. Extend it with `+`, which keeps them too.
+    """A text in the command's words that keeps its options as data. Extend it with `+`, which keeps them too.
 
     In the template, `{missing}` and `{missing:zero}` are options. `{}` and `{!r}` take the values in turn, which may be
     options or messages themselves. A user's text is always a value, and so is never taken for an option.
     """
 
-    parts: list[str | Option]
+    parts: list[str | Option | AdviceMark]
 
     def __new__(cls, template: str, *values: Any) -> Message:
-        parts, rest = list[str | Option](), iter(values)
+        parts, rest = list[str | Option | AdviceMark](), iter(values)
         for text, name, detail, conversion in Formatter().parse(template):
             parts.append(text)
             if name:
                 parts.append(Option(name, detail or ""))
             elif name is not None:
                 value = repr(next(rest)) if conversion else next(rest)
-                is_text = not isinstance(value, Option)
+                is_text = not isinstance(value, Option | AdviceMark)
                 parts += (
                     value.parts if isinstance(value, Message) else [format(value, detail or "") if is_text else value]
                 )
@@ -60,18 +67,26 @@ class Message(str):
         return Message("{}{}", other, self)
 
 
+def advice(template: str, *values: Any) -> Message:
+    """The end of a message about a bad value, which names the options that would have it read.
+
+    The arguments are those of `Message`. A caller who cannot pass those options is not shown this part.
+    """
+    return Message("{}{}", AdviceMark(), Message(template, *values))
+
+
 def for_python(message: str, known: Container[str] | None = None) -> str:
-    """Advice stands after a colon. It is left out if it needs an argument that is not among the `known`."""
-    said = ""
+    """A message with its options as arguments. Its `advice` is left out if it needs one that is not `known`."""
+    said, before_advice = "", None
     for part in getattr(message, "parts", [message]):
-        if (
-            isinstance(part, Option)
-            and known is not None
-            and part.in_python.partition("=")[0] not in known
-            and ": " in said
-        ):
-            return said.rpartition(": ")[0]
-        said += f"`{part.in_python}`" if isinstance(part, Option) else part
+        if isinstance(part, AdviceMark):
+            before_advice = said
+        if not isinstance(part, Option):
+            said += str(part)
+        elif before_advice is None or known is None or part.in_python.partition("=")[0] in known:
+            said += f"`{part.in_python}`"
+        else:
+            return before_advice
     return said
 
 

@@ -34,12 +34,18 @@ class Declaration:
     """Parses the flag's text, if the value is a number."""
     negatable: bool = False
     """Whether a switch also has a `--no-` flag."""
+    renamed: str | None = None
+    """The name of its flag, if that is not the field's."""
     section: str = ""
     """The flags of one section are listed together."""
     listed_after: str | None = None
     """The flag that it follows in the help, if that is not the field before it."""
     is_setting: bool = True
     """Whether it is stored among the settings that change results."""
+
+    @property
+    def flag(self) -> str:
+        return self.renamed or self.name
 
 
 def option(default: Any = MISSING, metavar: str | None = None, help: str | None = None, **more: Any) -> Any:
@@ -54,3 +60,10 @@ def declarations(kind: Any) -> list[Declaration]:
         for each in fields(kind)
         if not each.name.startswith("_")
     ]
+
+
+def flags_of(kind: Any, *sections: str) -> list[Declaration]:
+    """The options of a dataclass that have a flag, section by section. By default these are all of its sections."""
+    flags = [each for each in declarations(kind) if each.help]
+    order = sections or dict.fromkeys(each.section for each in flags)
+    return [each for section in order for each in flags if each.section == section]

@@ -12,10 +12,14 @@ import numpy as np
 
 from sketchfit._base.calendars import DAY, MONTH, WEEK, Calendar, zone_named
 from sketchfit._base.errors import OptionError
+from sketchfit._base.options import option
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
 RETAIN = "90d"
 """For how long after its last change a closed window can be amended, by default."""
+
+STREAMS = "streams"
+"""The section of the flags that only a stream uses."""
 
 MAX_OVERLAP = 1_000
 """How many panes a sliding window may span."""
@@ -59,15 +63,25 @@ class Windows:
         True
     """
 
-    size: int
-    slide: int
-    cumulative: bool
-    allowed_lateness: int
-    early: int | None
-    amends: bool
+    size: int = option(
+        metavar="TIME", help="such as 30s, 5m, 1h, 7d or 1mo", default_note="default: one model", renamed="window"
+    )
+    slide: int = option(metavar="TIME", help="start a window this often")
+    cumulative: bool = option(False, help="windows hold all earlier events", negatable=True)
+    allowed_lateness: int = option(
+        metavar="TIME", help="in a stream, reject later events", default_note="default: they amend the window"
+    )
+    early: int | None = option(metavar="TIME", help="write snapshots of open windows this often", section=STREAMS)
+    amends: bool = True
     """Whether no `allowed_lateness` was given."""
-    timezone: str | None
-    _calendar: Calendar | None
+    timezone: str | None = option(
+        None,
+        "ZONE",
+        "days, Monday weeks and months by this zone's clocks",
+        renamed="window_timezone",
+        listed_after="window",
+    )
+    _calendar: Calendar | None = None
 
     def __init__(
         self,
@@ -122,11 +136,11 @@ class Windows:
         return list(dict.fromkeys(map(self.real, starts))) if self._calendar else starts
 
     def expiry(self, pane_start: int) -> int:
-        """Once the watermark is here, the pane's first window is final."""
+        """The watermark at which a pane's first window becomes final."""
         return self.pane_end(pane_start) + self.allowed_lateness
 
     def pane_start(self, times: Any) -> Any:
-        """Of the pane that holds a time, or each of an array."""
+        """The start of the pane that holds a time, or each of an array of times."""
         return self.real(self.even(times) // self.pane * self.pane)
 
     def pane_end(self, times: Any) -> Any:
@@ -134,7 +148,7 @@ class Windows:
         return self.real((self.even(times) // self.pane + 1) * self.pane)
 
     def even(self, times: Any) -> Any:
-        """On the scale on which all panes are of one length and aligned to 0. Without a calendar, that is real time."""
+        """Times on the scale on which all panes are of one length and aligned to 0. Only a calendar changes them."""
         return self._calendar.even(times) if self._calendar else times
 
     def real(self, evens: Any) -> Any:
@@ -145,7 +159,7 @@ class Windows:
         return np.array([*map(self._calendar.real, distinct.tolist())], np.int64)[places]
 
     def settings(self) -> dict[str, str | None]:
-        """As `run.json` has them."""
+        """The windows' size, slide and zone, as `run.json` stores them."""
         return {"window": self._spelt(self.size), "slide": self._spelt(self.slide), "window_timezone": self.timezone}
 
     def _calendar_for(self, in_months: bool) -> Calendar | None:
@@ -162,6 +176,6 @@ class Windows:
 
 
 def _months(duration: str | float) -> int:
-    """0 for what is not in months."""
+    """The number of months in a duration such as `3mo`, or 0 for any other duration."""
     found = re.fullmatch(r"([1-9]\d{0,2}) ?mo", str(duration).strip())
     return int(found[1]) if found else 0

@@ -19,7 +19,7 @@ def error_ratio(document: Document) -> float | None:
 
 
 def remedy_for(document: Document, precise: bool = False) -> str | None:
-    """None if the snapshot needs none. `precise` says that its run is known to have had that option."""
+    """What would lower a snapshot's sketch error, or None if it is small. `precise` says that its run had that flag."""
     ratio, is_guided = error_ratio(document), uses(document, "pilot")
     if document["coefficients"] is None or (
         ratio is not None and ratio <= (_ENOUGH_WITH_A_PILOT if is_guided else PRECISE_RATIO)
@@ -32,19 +32,22 @@ def remedy_for(document: Document, precise: bool = False) -> str | None:
     return "more --buckets" if precise else "--precise or more --buckets" if is_guided else "--precise"
 
 
-def in_words(ratio: float | None) -> str:
+def in_words(ratio: float | None, is_largest: bool = False) -> str:
+    """A sketch error as a phrase. `is_largest` says that it stands for several."""
     if ratio is None:
         return "an unknown sketch error"
-    return f"a sketch error of {f'{ratio:,.0f}' if ratio >= 10 else f'{ratio:.2g}'} standard errors"
+    number = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
+    return f"a sketch error of {'up to ' if is_largest else ''}{number} standard errors"
 
 
 def about_errors(documents: Iterable[Document], remedy: str | None = None) -> str | None:
-    """A sentence on the worst of them, or None if no fit has an error from sketching. `remedy` replaces its own."""
+    """A sentence on the largest sketch error of some snapshots, or None if none has one. `remedy` is its advice."""
     sketched = [each for each in documents if each["coefficients"] is not None and error_ratio(each) != 0]
     if not sketched:
         return None
     poor = [each for each in sketched if remedy_for(each)]
     worst = max(poor or sketched, key=lambda each: error_ratio(each) or 0)
-    count, error = len(poor or sketched), in_words(error_ratio(worst))
-    told = f"{count:,} snapshots have {error.replace(' of ', ' of up to ')}" if count > 1 else f"1 snapshot has {error}"
+    count = len(poor or sketched)
+    error = in_words(error_ratio(worst), is_largest=count > 1)
+    told = f"{count:,} snapshots have {error}" if count > 1 else f"1 snapshot has {error}"
     return f"{told}: {remedy or remedy_for(worst)} would help." if poor else f"{told}."

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.options import option
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import format_duration, parse_duration
@@ -24,9 +26,19 @@ from sketchfit._terms.reading import TermReading
 FORMAT_VERSION = 3
 """The newest format. A run is written in the oldest one that earlier releases cannot misread."""
 
+PRECISION = "precision"
+"""The section of the flags that make large windows more precise."""
+
+_of_precision = partial(option, section=PRECISION)
+
 
 def _duration(default: str, help: str) -> Any:
     return option(parse_duration(default), "TIME", help, default_note=f"default: {default}")
+
+
+def _size(name: str, metavar: str, help: str, note: str | None = None) -> Any:
+    default = inspect.signature(Shape).parameters[name].default
+    return option(default, metavar, help, default_note=note or f"default: {default}", type=int)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,33 +59,48 @@ class Timing:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SketchSizes:
+    """The arguments of a `Shape` that do not follow from the events. Their defaults are those of `Shape`."""
+
+    buckets: int | None = _size("buckets", "N", "in each level of each table", "default: grows with the features")
+    copies: int = _size("copies", "S", "buckets to which a row is added")
+    level_ratio: int = _size("level_ratio", "B", "how much thinner each level is")
+    seed: int = _size("seed", "N", "of the hash that places rows")
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunRecord:
     input: str | Sequence[str]
-    """A merge has several."""
+    """The source of the events, or the several paths that a merge has added."""
     fit: FitOptions
     spec: EventSpec | None = None
-    """A merge of sketches that no run has made has none."""
-    sizes: Mapping[str, Any] = field(default_factory=dict)
+    """How events are read, or None for a merge of sketches that no run has made."""
+    sizes: SketchSizes = field(default_factory=SketchSizes)
     found_levels: Sequence[str] = ()
     """The categorical columns whose levels were found in the files."""
     windows: Windows | None = None
     window_timezone: str | None = None
-    """By whose clocks times are shown. A merge keeps it, even if it makes no `windows`."""
-    precise: bool = False
-    passes: int = 1
-    """With `precise`, the most that a window may take."""
-    pilot: str | None = None
+    """The zone in which times are shown. A merge keeps it, even if it makes no `windows`."""
+    precise: bool = _of_precision(
+        False, help="make large windows about as precise as a fit on all rows", negatable=True
+    )
+    passes: int = _of_precision(
+        1, "N", "read files N times; with --precise, at most", default_note=f"default: 1, or {MOST_PASSES}", type=int
+    )
+    pilot: str | None = _of_precision(
+        None, "PATH", "guide the sketch by an earlier output with sketches, or auto for a stream"
+    )
     streaming: bool = False
     timing: Timing = field(default_factory=Timing)
     subtract: Sequence[str] | None = None
-    """Only a merge has it."""
+    """The paths that a merge has subtracted, or None for a run."""
     columns: Mapping[str, Any] = field(default_factory=dict)
     """Where the files have the fields that are not simply columns of those names. Snapshots repeat it, for SQL."""
 
     @cached_property
     def shape(self) -> Shape:
         assert self.spec is not None
-        return shape_for(self.spec, **self.sizes)
+        return shape_for(self.spec, **vars(self.sizes))
 
     def settings(self) -> dict[str, Any]:
         """What decides the snapshots' contents, as JSON values. Runs that differ in it must not share a folder."""
@@ -113,7 +140,7 @@ class RunRecord:
             parsed: dict[str, Any] = {
                 "fit": FitOptions(**among(settings, FitOptions)),
                 "spec": EventSpec(**among(settings, EventSpec)) if "label" in settings else None,
-                "sizes": {name: settings[name] for name in SIZES if name in settings},
+                "sizes": SketchSizes(**among(settings, SketchSizes)),
                 "windows": windows,
                 "streaming": "allowed_lateness" in settings and "subtract" not in settings,
                 "timing": Timing.parse(stored.get("timing", {})),

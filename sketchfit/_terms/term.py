@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from sketchfit._base.feature_names import OFFSET
-from sketchfit._base.messages import Message
+from sketchfit._base.messages import Message, advice
 from sketchfit._base.weighted import Floats
 from sketchfit._terms.arithmetic import computed_in, with_an_operand
 from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
@@ -142,7 +142,7 @@ class Term:
         if absent and absent != [self.text] and any(map(computed_in, self.factors)):  # it may be misspelt
             cause = f"there is no {listing(dict.fromkeys(absent))}"
             return Reason(f"{self.text!r} is missing, because {cause}", subject=subject)
-        return Reason(f"{self.text!r} is missing", Message(": pass {missing:zero} to read that as 0"), subject)
+        return Reason(f"{self.text!r} is missing", advice("pass {missing:zero} to read that as 0"), subject)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.levels import OTHERS
-from sketchfit._base.messages import Message, Option
+from sketchfit._base.messages import Option, advice
 from sketchfit._values.faults import Fault, Faults, Mask, listing
 from sketchfit._values.limits import MAX_FEATURES
 from sketchfit._values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
@@ -44,12 +44,12 @@ class ClassReader:
                 return _USUAL[text]
             raise Fault(
                 "bad_label",
-                Message("not 0/1, ±1, true/false or yes/no: name a class with {positive}, or pass {}", _NUMERIC),
+                "not 0/1, ±1, true/false or yes/no" + advice("name a class with {positive}, or pass {}", _NUMERIC),
             )
         if self.negative in (None, OTHERS):
             return 0.0
         raise Fault(
-            "bad_label", Message("neither {!r} nor {!r}: see {positive} and {negative}", self.positive, self.negative)
+            "bad_label", f"neither {self.positive!r} nor {self.negative!r}" + advice("see {positive} and {negative}")
         )
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.float64], Mask | None]:
@@ -74,10 +74,8 @@ class ClassReader:
             others &= {"0", "-1"}
         if self.negative is not None or len(others) < 2:
             return None
-        advice = Message("name two with {positive} and {negative}, or pass {negative:'*'} for one against the rest")
-        return (
-            f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative: " + advice
-        )
+        cure = advice("name two with {positive} and {negative}, or pass {negative:'*'} for one against the rest")
+        return f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative" + cure
 
 
 def spelt_levels(levels: Iterable[Any]) -> list[str]:

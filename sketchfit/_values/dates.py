@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from sketchfit._base.calendars import zone_named
 from sketchfit._base.errors import OptionError
-from sketchfit._base.messages import Message, Option
+from sketchfit._base.messages import Message, Option, advice
 from sketchfit._values.faults import Fault
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -76,8 +76,8 @@ def parse_date(text: str) -> dt.date:
             except (ValueError, KeyError):
                 raise Fault("bad_time", "which is not a date of the calendar") from None
     if found := _EITHER_ORDER.fullmatch(text):
-        raise Fault("ambiguous_time", "whose order of day, month and year is open: pass " + _orders(found))
-    raise UnknownSpelling("bad_time", Message("which is neither ISO 8601 nor an epoch number: pass {time_format}"))
+        raise Fault("ambiguous_time", "whose order of day, month and year is open" + advice("pass {}", _orders(found)))
+    raise UnknownSpelling("bad_time", "which is neither ISO 8601 nor an epoch number" + advice("pass {time_format}"))
 
 
 def strptime(text: str, pattern: str) -> dt.datetime:
@@ -108,14 +108,14 @@ def _orders(date: re.Match[str]) -> str:
     """Advice that works if it is pasted: each order in which the text is a date, with the pattern for its clock."""
     mark, year, gap = date[1], "%Y" if len(date[2]) > 2 else "%y", date[3].upper()
     orders = {"day": ("%d", "%m", year), "month": ("%m", "%d", year), "year": ("%y", "%m", "%d")}
-    advice: dict[str, str] = {}
+    choices: dict[str, str] = {}
     for first, parts in orders.items():
         for pattern in (mark.join(parts) + gap + clock + zone for clock in _CLOCKS for zone in ("", "%z", " %z")):
             with suppress(ValueError):
                 strptime(date[0].upper(), pattern)
-                advice.setdefault(first, Message("{} if the {} is first", Option("time_format", repr(pattern)), first))
-    if advice:
-        return Message(", or ".join(["{}"] * len(advice)), *advice.values())
+                choices.setdefault(first, Message("{} if the {} is first", Option("time_format", repr(pattern)), first))
+    if choices:
+        return Message(", or ".join(["{}"] * len(choices)), *choices.values())
     return Message("{time_format}, with %d for the day and %m for the month")
 
 
@@ -175,8 +175,8 @@ def _abbreviated(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
     if found := _in_zone(moment, letters, usual):
         return found
     example = next((f", such as {zone}" for zone in _EXAMPLES if _in_zone(moment, letters, zone)), "")
-    cure = Message("pass the {timezone} whose clocks showed {} then{}", letters, example)
-    raise Fault("ambiguous_time", f"whose zone {letters} is only an abbreviation: " + cure)
+    cure = advice("pass the {timezone} whose clocks showed {} then{}", letters, example)
+    raise Fault("ambiguous_time", f"whose zone {letters} is only an abbreviation" + cure)
 
 
 def _in_zone(moment: dt.datetime, letters: str, zone: str) -> dt.datetime | None:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sketchfit._base.messages import Message
+from sketchfit._base.messages import advice
 from sketchfit._values.dates import UnknownSpelling
 from sketchfit._values.faults import Fault, Faults, Mask
 from sketchfit._values.spelling import MISSING_MARKS, PLAIN
@@ -94,8 +94,8 @@ def _parse(text: str, times: TimeReader) -> Pair | None:
         return int(found[1] or 0), int(found[2] or 0)
     if not isinstance(refusal, UnknownSpelling):
         raise refusal
-    cure = Message("for a time, pass {time_format}; otherwise choose another {sequence_field}, or none")
-    raise Fault("bad_time", "which is no number, time or known log position: " + cure)
+    cure = advice("for a time, pass {time_format}; otherwise choose another {sequence_field}, or none")
+    raise Fault("bad_time", "which is no number, time or known log position" + cure)
 
 
 def _pair(number: float) -> Pair:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sketchfit._base.levels import OTHERS
-from sketchfit._base.messages import Message, Option
+from sketchfit._base.messages import Message, Option, advice
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.rows import MAX_MAGNITUDE
 from sketchfit._values.faults import Fault, Faults, listing, quote
@@ -69,7 +69,7 @@ def text_of(value: Any) -> str | None:
                 return value.decode()
             except UnicodeDecodeError:
                 raise Fault(
-                    "bad_encoding", Message("is {}, which is not UTF-8: pass {charset}", quote(value))
+                    "bad_encoding", f"is {quote(value)}, which is not UTF-8" + advice("pass {charset}")
                 ) from None
     hint = ": add .0, .1 and so on to its name, for its items" * isinstance(value, list | np.ndarray)
     raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs{hint}")
@@ -81,7 +81,7 @@ def _checked(text: str) -> str:
     except UnicodeEncodeError:
         raise Fault(
             "bad_encoding",
-            Message("is {}, which is not valid Unicode: if the input is not UTF-8, pass {charset}", quote(text)),
+            f"is {quote(text)}, which is not valid Unicode" + advice("if the input is not UTF-8, pass {charset}"),
         ) from None
     return text
 
@@ -111,19 +111,15 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
     if _PLAIN.fullmatch(text):
         return float(text)
     if decimal == "auto" and _EITHER_WAY.fullmatch(text):
-        raise Fault(
-            "ambiguous_number", Message("where the comma may mark decimals or thousands: pass {decimal:comma} or point")
-        )
+        cure = advice("pass {decimal:comma} or point")
+        raise Fault("ambiguous_number", "where the comma may mark decimals or thousands" + cure)
     if grouped := _GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], ""))
     swapped = text.translate(_SWAP_MARKS)
     if _PLAIN.fullmatch(swapped) or _GROUPED.fullmatch(swapped):
-        other = "point" if decimal == "comma" else "comma"
-        raise Fault(
-            "not_a_number",
-            Message("which is a number only with the other decimal mark: pass {}", Option("decimal", other)),
-        )
-    hint = Message(": for a binary decimal of Debezium's, pass {decimal_scale}") if _BASE64.fullmatch(text) else ""
+        cure = advice("pass {}", Option("decimal", "point" if decimal == "comma" else "comma"))
+        raise Fault("not_a_number", "which is a number only with the other decimal mark" + cure)
+    hint = advice("for a binary decimal of Debezium's, pass {decimal_scale}") if _BASE64.fullmatch(text) else ""
     raise Fault("not_a_number", "which is not a number" + hint)
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from sketchfit._base.calendars import DAY, zone_named
-from sketchfit._base.messages import Message, Option
+from sketchfit._base.messages import Message, Option, advice
 from sketchfit._base.times import now
 from sketchfit._values.dates import (
     has_clock,
@@ -90,12 +90,12 @@ class TimeParser:
             if self.unit != "auto" or PLAUSIBLE[0] <= time < PLAUSIBLE[1]:
                 # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
                 if self.unit == "auto" and time >= now() + YEAR and (pattern := stamp_format(str(whole))):
-                    cure = Message("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
-                    raise Fault("ambiguous_time", "which is a date's digits, or an epoch time years ahead: " + cure)
+                    cure = advice("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
+                    raise Fault("ambiguous_time", "which is a date's digits, or an epoch time years ahead" + cure)
                 return time
         as_date = Option("time_format", repr(pattern) if (pattern := stamp_format(str(whole))) else "")
-        cure = Message("pass {} for a date, or {time_unit} (excel for a spreadsheet's day numbers)", as_date)
-        raise Fault("ambiguous_time", "which is no epoch time from 1980 to 2099: " + cure)
+        cure = advice("pass {} for a date, or {time_unit} (excel for a spreadsheet's day numbers)", as_date)
+        raise Fault("ambiguous_time", "which is no epoch time from 1980 to 2099" + cure)
 
     def _dated(self, text: str) -> int:
         try:

@@ -11,10 +11,11 @@ from functools import partial
 from typing import Any
 
 from pipeline.commands.merge.totals import Total, find_sums, plan_totals
-from pipeline.options.model import add_fit_arguments, given_fit_options
+from pipeline.options.parser import add_flags, given_options
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder as SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.options import flags_of
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
@@ -50,7 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--memory", metavar="SIZE", default="600MB", help="for the rows that --precise holds (default: 600MB)")
     add("--save_avro", action="store_true", help="also write each snapshot as model.avro")
     add("--overwrite", action="store_true", help="first delete what an earlier run left in DIR")
-    add_fit_arguments(parser.add_argument_group("model (default: as the sketches were fitted)"))
+    model = parser.add_argument_group("model (default: as the sketches were fitted)")
+    add_flags(model, flags_of(FitOptions), has_defaults=False)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -107,7 +109,7 @@ def _located(path: str) -> str:
 
 
 def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOptions:
-    given = given_fit_options(args)
+    given = given_options(args, FitOptions)
     if "quantile" in given:
         given.setdefault("loss", "quantile")
     if "power" in given:

@@ -15,7 +15,8 @@ from pipeline.commands.replay.reading import Rereader
 from pipeline.commands.replay.stream import StreamRun
 from pipeline.commands.replay.target import StoredRun, Target
 from pipeline.job import located, publishing_address
-from pipeline.options.events import add_input_arguments, spec_options, unlisted_categories
+from pipeline.options.events import spec_options, unlisted_categories
+from pipeline.options.run import add_input_arguments
 from pipeline.output import hold_output
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder

@@ -2,7 +2,8 @@ import argparse
 
 import pytest
 
-from pipeline.options.events import add_input_arguments, spec_from
+from pipeline.options.events import spec_from
+from pipeline.options.run import add_input_arguments
 from sketchfit._base.errors import InputError
 
 
