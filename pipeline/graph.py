@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import apache_beam as beam
 
-from pipeline.job import Job, make_job
-from pipeline.options.run import parse_options
+from pipeline.job import Job
 from pipeline.options.runners import LOCAL
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._input.files.plan import FilePlan
 from sketchfit._pilots.earlier import EarlierPilots
-from sketchfit._snapshots.document import Document, window_of
 from sketchfit._snapshots.evaluation import EarlierModels
-from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.layout import snapshot_folder
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import mark_finished
@@ -38,13 +36,8 @@ from transforms.windowing.in_process import LocalResources
 from transforms.write import WriteSnapshots
 
 
-def build_pipeline(argv: Sequence[str]) -> beam.Pipeline:
-    """The pipeline that these flags describe, not yet run."""
-    return pipeline_of(make_job(*parse_options(argv)))
-
-
 def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
-    """A `rerun` of files also removes the snapshots of windows that they no longer hold."""
+    """A job's pipeline. A `rerun` of files also removes the snapshots of windows that they no longer hold."""
     try:
         pipeline = beam.Pipeline(options=job.runner.options)
         events = pipeline | "Read" >> _source(job)
@@ -56,7 +49,7 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
     if job.stream is None and (rerun or job.runner.kind != LOCAL):  # a cluster may go on without the command
         (
             documents
-            | "NameFolders" >> beam.Map(_folder)
+            | "NameFolders" >> beam.Map(snapshot_folder)
             | "OutOfWindows" >> beam.WindowInto(beam.window.GlobalWindows())
             | "ListFolders" >> beam.combiners.ToList()
             | "Finish" >> beam.Map(_finish, job.output, rerun)
@@ -65,7 +58,7 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
 
 
 def graph_of(job: Job) -> Callable[[StreamSettings], EventsToSnapshots]:
-    """For a local stream, which learns some of its settings from its state."""
+    """A function that builds a local stream's steps, once its state has told the rest of its settings."""
     return lambda stream: EventsToSnapshots.of(replace(job, stream=stream))
 
 
@@ -135,10 +128,6 @@ def _source(job: Job) -> beam.PTransform:
     return ReadPubSubOnDataflow(
         job.source, job.options.spec, job.stream, job.options.time_attribute, job.options.id_attribute
     )
-
-
-def _folder(document: Document) -> str:
-    return folder_of(document["key"], window_of(document))
 
 
 def _finish(written: Iterable[str], output: str, rerun: bool) -> None:

@@ -20,13 +20,12 @@ from pipeline.job import Job, make_job
 from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import run_stream
 from pipeline.logs import last_warning_of, log, tell
-from pipeline.notes import advice_on_precision, notes_on, warnings_of
 from pipeline.options.run import DEMO, RunOptions
 from pipeline.options.runners import LOCAL
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
 from pipeline.resume import earlier_readings, has_state, plan_takeover
-from pipeline.status import status_line, summary
+from pipeline.status import advice_on_precision, notes_on, status_line, summary, warnings_of
 from pipeline.submit import is_dry_run, run_pipeline
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile

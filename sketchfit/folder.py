@@ -13,8 +13,7 @@ from typing import Any
 from sketchfit._base.errors import InputError, ModelWarning, NoModel
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.document import Unreadable, parse_snapshot, warn_of_files, with_unfinished
-from sketchfit._snapshots.layout import safe_name
-from sketchfit._snapshots.listing import ALWAYS, ending_of, key_folders, own_model_names
+from sketchfit._snapshots.layout import ALWAYS, ending_of, key_folders, own_model_names, safe_name
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
 from sketchfit._snapshots.unfinished import why_unfinished

@@ -14,8 +14,7 @@ from apache_beam.ml.inference.base import ModelHandler, PredictionResult
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError, NoModel
 from sketchfit._base.times import SECOND, parse_duration
-from sketchfit._snapshots.document import window_of
-from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.layout import snapshot_folder
 from sketchfit._values.paths import is_named
 from sketchfit.features import key_as_text
 
@@ -84,7 +83,7 @@ class SnapshotHandler(ModelHandler):
                 found = str(error)
             latest[key] = time.monotonic() + self._seconds, found
         if isinstance(snapshot := latest[key][1], Snapshot):
-            name = f"{folder_of(snapshot.key, window_of(snapshot.fields))}#{snapshot.fields['revision']}"
+            name = f"{snapshot_folder(snapshot.fields)}#{snapshot.fields['revision']}"
             return snapshot.predict(records, invalid=self.invalid).tolist(), name
         if self.invalid != "nan":
             raise InputError(snapshot)

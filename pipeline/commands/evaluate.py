@@ -9,16 +9,15 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.cells import as_csv
 from pipeline.commands.show import by_local_clocks, snapshots_by_key
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
-from sketchfit._base.text_table import aligned
+from sketchfit._base.text_table import aligned, as_csv
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, span_of, window_of
-from sketchfit._snapshots.evaluation import Evaluation, evaluation_of, saved_sketch
+from sketchfit._snapshots.evaluation import Evaluation, evaluations_of, saved_sketch
 from sketchfit._snapshots.releases import lacks_constant_of_0_1
 
 _ABOUT = ("key", "start", "end", "rows", "exact")
@@ -88,7 +87,7 @@ def _evaluate(folder: str, earlier: Document, later: Document) -> Evaluation | N
                 constant = (analyse(known, FitOptions(**earlier["options"])).model.quality or {}).get("constant")
         elif is_cumulative:
             return None
-    return evaluation_of(earlier, analyse(sketch, FitOptions(**later["options"])), constant)
+    return evaluations_of([(earlier, analyse(sketch, FitOptions(**later["options"])))], constant)[0]
 
 
 def _columns(found: list[dict[str, Any]], errors: bool) -> dict[str, tuple[Any, ...]]:

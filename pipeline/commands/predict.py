@@ -17,18 +17,15 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.cells import for_spreadsheet
 from pipeline.commands.show import snapshots_by_key
-from pipeline.options.events import spellings_from
-from pipeline.options.parser import add_flags
+from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError
-from sketchfit._base.options import flags_of
-from sketchfit._base.text_table import for_terminal
+from sketchfit._base.text_table import for_spreadsheet, for_terminal
 from sketchfit._base.times import BEGINNING, parse_instant
 from sketchfit._events.origins import json_value
 from sketchfit._events.rows import key_column, required_times, time_reader
-from sketchfit._events.spec import DEFAULT_ID, SPELLING, EventSpec, fields_in
+from sketchfit._events.spec import DEFAULT_ID, EventSpec, fields_in
 from sketchfit._input.files.contents import read_records
 from sketchfit._snapshots.document import reading_of
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
@@ -57,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--final", action="store_true", help="use only models whose windows the watermark has closed")
     add("--min_rows", metavar="N", type=int, default=0, help="use only models of this many rows or more")
     add("--keep", metavar="A,B", default="", help="more columns to copy, beside the id, key and time")
-    add_flags(parser.add_argument_group("input (default for times: as in the run)"), flags_of(EventSpec, SPELLING))
+    add_spelling_arguments(parser.add_argument_group("input (default for times: as in the run)"))
     parser.set_defaults(**dict.fromkeys(_AS_IN_THE_RUN))
 
 

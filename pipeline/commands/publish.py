@@ -10,11 +10,8 @@ from itertools import chain
 import msgspec
 
 from pipeline.demo.events import events
-from pipeline.options.events import spellings_from
-from pipeline.options.parser import add_flags
+from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit._base.errors import InputError
-from sketchfit._base.options import flags_of
-from sketchfit._events.spec import SPELLING, EventSpec
 from sketchfit._input.files.contents import read_messages
 from transforms.io.address import parse_address
 from transforms.io.publish import open_publisher
@@ -29,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rate", metavar="N", type=float, help="events a second (default: as fast as it goes)")
     add("--pack", metavar="N", type=int, default=1, help="events in a message, as JSON Lines (default: 1)")
     add("--kafka_config", metavar="FILE", help="client settings, such as SASL and TLS")
-    add_flags(parser, flags_of(EventSpec, SPELLING))
+    add_spelling_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,12 +9,11 @@ import sys
 import warnings
 from typing import Any
 
-from pipeline.cells import as_csv
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.storage import split_path
-from sketchfit._base.text_table import aligned, for_terminal
+from sketchfit._base.text_table import aligned, as_csv, for_terminal
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import has_begun, may_serve, why_small

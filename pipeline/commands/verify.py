@@ -19,7 +19,7 @@ from sketchfit._base.text_table import for_terminal
 from sketchfit._pilots.files import contents_of, pilot_in
 from sketchfit._sketch.storage import from_avro
 from sketchfit._snapshots.checksums import has_changed
-from sketchfit._snapshots.document import parse_snapshot, window_of
+from sketchfit._snapshots.document import parse_snapshot
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import LastCommit, LastJob, TopicStart
 from sketchfit._snapshots.layout import (
@@ -33,6 +33,7 @@ from sketchfit._snapshots.layout import (
     SKETCH,
     SNAPSHOT_FILE,
     folder_of,
+    snapshot_folder,
 )
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.staging import Staging
@@ -178,6 +179,6 @@ def _check_file(files: Folder, name: str, stored: _Stored) -> None:
         if has_changed(data):
             raise SketchfitError(f"{path} {CHANGED}: {_REMEDY}")
         document = parse_snapshot(data, path, is_checked=True)
-        if name != f"{(folder := folder_of(document['key'], window_of(document)))}/{MODEL}":
+        if name != f"{(folder := snapshot_folder(document))}/{MODEL}":
             raise SketchfitError(f"{path} is the snapshot of another key or window")
         stored[folder] = document.get("generation", 0), document.get("changes") or 0

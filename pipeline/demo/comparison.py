@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pipeline.demo.events import completed_flights
+from pipeline.demo.events import flights
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.times import BEGINNING
 from sketchfit._events.batch import EventBatch
@@ -22,27 +22,27 @@ _LEGEND = "The loss ratio compares each model with a fit on all of its window's 
 
 
 def comparison(job: Job) -> str:
-    flights = decode_records(completed_flights(), job.options.spec).batch
+    completed = decode_records(flights().drop_null(), job.options.spec).batch
     table = [["window from", "rows", "exact", "intercept", *job.options.shape.features, "loss ratio"]]
-    table += [_line(snapshot, flights, job.options.fit) for snapshot in SnapshotFolder(job.output)]
+    table += [_line(snapshot, completed, job.options.fit) for snapshot in SnapshotFolder(job.output)]
     widths = [max(len(line[column]) for line in table if column < len(line)) for column in range(len(table[0]))]
     lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in table]
     return "\n".join(["", *lines, "", _LEGEND, ""])
 
 
-def _line(snapshot: Snapshot, flights: EventBatch, options: FitOptions) -> list[str]:
+def _line(snapshot: Snapshot, completed: EventBatch, options: FitOptions) -> list[str]:
     name = f"{span_of(snapshot.fields)['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
     line = [name, f"{snapshot.rows:,}", "yes" if snapshot.fields["exact"] else "no"]
     if snapshot.coefficients is None:
         return [*line, snapshot.status]
     ours = np.array([snapshot.intercept, *snapshot.coefficients.values()])
 
-    window, times = window_of(snapshot.fields), flights.times
+    window, times = window_of(snapshot.fields), completed.times
     assert window is not None and times is not None
     chosen = (times >= (BEGINNING if window.cumulative else window.start)) & (times < window.end)
-    if flights.key_codes is not None:
-        chosen &= flights.key_codes == flights.keys.index(snapshot.key)
-    rows = flights.rows[chosen]
+    if completed.key_codes is not None:
+        chosen &= completed.key_codes == completed.keys.index(snapshot.key)
+    rows = completed.rows[chosen]
     best = fit_rows(rows.features, rows.targets, options, rows.weights)
     loss, least = (mean_loss(rows.features, rows.targets, options, each, rows.weights) for each in (ours, best))
     return [*line, *(f"{value:.4f}" for value in ours), f"{loss / least:.4f}" if least > 0 else "-"]

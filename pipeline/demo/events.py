@@ -26,10 +26,6 @@ def flights() -> pa.Table:
         return pq.read_table(file)
 
 
-def completed_flights() -> pa.Table:
-    return flights().drop_null()
-
-
 def events() -> Iterator[dict[str, Any]]:
     """A cancelled or diverted flight is announced as on time, then deleted. Some air times first come in seconds."""
     table = flights()

@@ -29,7 +29,7 @@ class _ArchiveFile(msgspec.Struct, array_like=True):
 
 class Archive:
     def __init__(self, index: ShelfIndex, hash_of: Callable[[Key], int]) -> None:
-        """`hash_of` gives 64 bits, which must be the same in every run."""
+        """Opens the archive. `hash_of` gives 64 bits for a key, which must be the same in every run."""
         self._index, self._hash_of = index, hash_of
         self._full = max(sum(kind == _KIND for kind, _ in index.entries) - 1, 0)
         self._last = self._read(self._full) if _name_of(self._full) in index.entries else {}
@@ -89,10 +89,8 @@ class Archive:
 
     def _read(self, number: int) -> dict[Key, tuple[int, Cells]]:
         file = self._file(number)
-        keys, hashes = (
-            msgspec.msgpack.decode(file.keys, type=list[tuple[Key, Cells]]),
-            np.frombuffer(file.hashes, "<u8"),
-        )
+        keys = msgspec.msgpack.decode(file.keys, type=list[tuple[Key, Cells]])
+        hashes = np.frombuffer(file.hashes, "<u8")
         return {key: (each, cells) for (key, cells), each in zip(keys, hashes.tolist(), strict=True)}
 
 

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import msgspec
 
 from pipeline.local.index import ShelfIndex
-from sketchfit._snapshots.document import window_of
-from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.layout import snapshot_folder
 from sketchfit._snapshots.store import Waiting
 
 _KIND = "held"
@@ -23,13 +22,13 @@ class HeldSnapshots:
         return len(self._keys)
 
     def add(self, waiting: Waiting) -> None:
-        """In place of any for the same key and window."""
+        """Holds a snapshot, in place of any for the same key and window."""
         document, *rest = waiting
-        self._keys.add(key := (_KIND, folder_of(document["key"], window_of(document)).encode()))
+        self._keys.add(key := (_KIND, snapshot_folder(document).encode()))
         self._index.put(key, self._index.write(_KIND, msgspec.msgpack.encode((json.dumps(document), *rest))))
 
     def take(self) -> Iterator[Waiting]:
-        """Each must be written before the next checkpoint."""
+        """Removes and yields the snapshots. Each must be written before the next checkpoint."""
         while self._keys:
             text, *rest = msgspec.msgpack.decode(self._index.read(self._index.entries[key := self._keys.pop()]))
             self._index.put(key, None)

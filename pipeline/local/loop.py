@@ -51,7 +51,7 @@ def run_stream(open_feed: Opener, graph: Graph, settings: StreamSettings, shape:
 def open_loop(
     open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape, stop: threading.Event, stack: ExitStack
 ) -> Loop | None:
-    """None if it is stopped while it waits for its source. The `stack` gets what must be closed."""
+    """Opens a stream, or gives None if it is stopped before its source answers. `stack` gets what must be closed."""
     stack.enter_context(putting_off_syncs(settings.output))
     resumed = Checkpoint.load(settings.output)
     (index := ShelfIndex(settings.output, last := resumed or Checkpoint())).require_whole()
@@ -65,7 +65,7 @@ def open_loop(
     machine = stack.enter_context(closing(Machine(graph, settings, last, index)))
     if is_new_generation and not feed.reads_again:
         machine.remember_closed_windows()
-    machine.mend_closed_windows(settings)
+    machine.mend_closed_windows()
     return Loop(feed, machine, settings, Succession(machine, settings, shape))
 
 
@@ -80,7 +80,7 @@ class Loop:
         self.checkpoint()  # pins where a first run starts
 
     def turn(self) -> None:
-        """It takes a few seconds at most, however much is due."""
+        """Polls, steps and makes any checkpoint that is due. That takes a few seconds at most, however much waits."""
         feed, engine = self.feed, self.machine.engine
         if not self._changed:
             metrics.IN_PROCESS[metrics.SAVED_AT] = now()

@@ -44,7 +44,7 @@ class Machine:
     def __init__(
         self, graph: Graph, settings: StreamSettings, last: Checkpoint, index: ShelfIndex, sweeps: bool = True
     ) -> None:
-        """Unless it `sweeps`, it leaves old files on the shelf alone."""
+        """Restores the steps from the `last` checkpoint. Unless it `sweeps`, old files stay on the shelf."""
         assert settings.layout is not None
         closed_until = BEGINNING if last.watermark is None else last.watermark
         layout = last.layout or msgspec.structs.replace(settings.layout, moved_until=closed_until)
@@ -76,15 +76,17 @@ class Machine:
         return {key[:2] for key in self.engine.keys_of("FoldPanes")}.union(*(head.entries for head in heads))
 
     def remember_closed_windows(self) -> None:
-        """For a run that goes on without the state of the windows that it has closed for good."""
+        """Marks the expired windows as such again, for a run that goes on without their state."""
         lost = [key for key in expired.marked(self._output) if not self.has_window(key)]
         self.archive.put({(OWN_WINDOWS, msgspec.json.encode(key)): FREED_CELLS for key in lost})
         self.give((key, _MOVES_OUT) for key in lost)
 
-    def mend_closed_windows(self, settings: StreamSettings) -> None:
+    def mend_closed_windows(self) -> None:
         """Writes again any file of `.closed/` that was lost, so that late events are still rejected."""
-        closed, keeps = ClosedWindows(self._output), settings.keeps_windows
-        if lost := [*expired.unmarked(self.archive, self.last, settings.windows, self._output)] if keeps else []:
+        if not self._settings.keeps_windows:
+            return
+        closed = ClosedWindows(self._output)
+        if lost := [*expired.unmarked(self.archive, self.last, self._settings.windows, self._output)]:
             _LOG.warning("%s had lost %d of its files, and they are back", Folder(self._output).path(CLOSED), len(lost))
         for folder in lost:
             closed.close(folder, again=True)

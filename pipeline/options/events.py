@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pipeline.options.parser import add_flags
 from sketchfit._base.errors import InputError
-from sketchfit._base.options import Declaration, declarations
+from sketchfit._base.options import Declaration, declarations, flags_of
 from sketchfit._events import forms
 from sketchfit._events.spec import SPELLING, EventSpec
 from sketchfit._terms.reading import TermReading
@@ -18,6 +19,11 @@ from sketchfit._terms.syntax import TIME_PARTS
 from sketchfit._values.spelling import UNLISTED
 
 _OPTIONS = declarations(EventSpec)
+
+
+def add_spelling_arguments(group: argparse._ActionsContainer) -> None:
+    """Adds the flags on how a file is written, which every command that reads one takes."""
+    add_flags(group, flags_of(EventSpec, SPELLING))
 
 
 def spellings_from(args: argparse.Namespace) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from sketchfit._base.times import SECOND
 DAY = 86_400 * SECOND
 WEEK, MONTH = 7 * DAY, 31 * DAY
 
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _QUARTER = 900 * SECOND
 _FIRST_MONDAY = 4  # days after the epoch
 
@@ -46,7 +46,7 @@ def on_clocks(times: Any, zone: str) -> Any:
         return times
     quarters, places = np.unique(times // _QUARTER, return_inverse=True)
     moments = (
-        (_EPOCH + dt.timedelta(microseconds=each * _QUARTER)).astimezone(zone_named(zone)) for each in quarters.tolist()
+        (EPOCH + dt.timedelta(microseconds=each * _QUARTER)).astimezone(zone_named(zone)) for each in quarters.tolist()
     )
     return (
         times
@@ -93,7 +93,7 @@ def same_days(times: Any, zone: str, other: str) -> Any:
 def _start(calendar: Calendar, number: int) -> int:
     """If the clocks skip midnight, a day starts when they change. If they show it twice, it starts at the first."""
     if calendar.unit == MONTH:
-        midnight = _EPOCH.replace(year=1970 + number // 12, month=1 + number % 12)
+        midnight = EPOCH.replace(year=1970 + number // 12, month=1 + number % 12)
     else:
-        midnight = _EPOCH + dt.timedelta(days=number + _FIRST_MONDAY * calendar.mondays)
-    return (midnight.replace(tzinfo=zone_named(calendar.zone)) - _EPOCH) // dt.timedelta(microseconds=1)
+        midnight = EPOCH + dt.timedelta(days=number + _FIRST_MONDAY * calendar.mondays)
+    return (midnight.replace(tzinfo=zone_named(calendar.zone)) - EPOCH) // dt.timedelta(microseconds=1)

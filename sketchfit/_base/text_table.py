@@ -1,8 +1,11 @@
-"""Users' text and numbers, for a terminal."""
+"""Users' text and numbers as tables, in a form that is safe in a terminal or a spreadsheet."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
+import csv
+import io
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -27,3 +30,19 @@ def _cell(value: Any) -> str:
     if isinstance(value, int | float):
         return format(value, "," if isinstance(value, int) else ".5g")
     return "-" if value is None else for_terminal(value)
+
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def for_spreadsheet(value: Any) -> Any:
+    """A value for a CSV cell. Text that starts like a formula gets an apostrophe, or a spreadsheet would run it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
+    return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value
+
+
+def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+    csv.writer(text := io.StringIO()).writerows(map(for_spreadsheet, row) for row in rows)
+    return text.getvalue()

@@ -70,10 +70,8 @@ class ChangeFile:
 
     def tables(self) -> list[str]:
         """The tables whose changes the file begins with."""
-        changes, (messages, origin, faults) = (
-            self.changes(),
-            next(self._blocks(FileRange(self.file.size), MOST_RECORDS)),
-        )
+        changes = self.changes()
+        messages, origin, faults = next(self._blocks(FileRange(self.file.size), MOST_RECORDS))
         changes.parse(messages, self._unwrapper(), origin, faults)
         return sorted(changes.tables)
 

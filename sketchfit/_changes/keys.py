@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from sketchfit._changes.envelopes import json_envelope
+from sketchfit._events.parsed import LazySequence
 from sketchfit._events.spec import EventSpec, change_rules
 from sketchfit._formats.avro import AvroMessages
 from sketchfit._formats.confluent import without_schema_id
@@ -15,17 +16,9 @@ from sketchfit._values.faults import Fault
 _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
 
 
-class MessageKeys(Sequence[Any]):
-    """The keys of some messages. Each is decoded only when it is asked for, since few are."""
-
-    def __init__(self, keys: Sequence[bytes | None], spec: EventSpec, avro: AvroMessages | None = None) -> None:
-        self._keys, self._spec, self._avro = keys, spec, avro
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __getitem__(self, event: Any) -> Any:
-        return _read_key(self._keys[event], self._spec, self._avro)
+def message_keys(keys: Sequence[bytes | None], spec: EventSpec, avro: AvroMessages | None = None) -> Sequence[Any]:
+    """The decoded keys of some messages."""
+    return LazySequence(len(keys), lambda event: _read_key(keys[event], spec, avro))
 
 
 def _read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketchfit._changes.envelopes import Change, Envelope, read_change
-from sketchfit._changes.keys import MessageKeys
+from sketchfit._changes.keys import message_keys
 from sketchfit._changes.placeholders import PLACEHOLDERS
 from sketchfit._changes.redeliveries import EventIds
 from sketchfit._changes.row_events import OldRowReader, RowEvent, UpsertReader
@@ -106,7 +106,7 @@ class ChangeReader:
                 tombstones=is_tombstone & ~np.array(echoes, np.bool_),
                 times=commits if spec.cumulative else None,
                 sent=np.array([each.sent for each in changes], np.int64),
-                keys=MessageKeys(own_keys, spec) if any(own_keys) else None,
+                keys=message_keys(own_keys, spec) if any(own_keys) else None,
             ),
             envelopes=EnvelopeMetadata(
                 payloads=[each.payload for each in envelopes],

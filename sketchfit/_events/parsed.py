@@ -5,7 +5,7 @@ Every array here has one entry for each event. A time is in microseconds, and ne
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,19 @@ from sketchfit._values.faults import Mask
 
 UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
 """Whatever fields the events with these faults yielded cannot be trusted."""
+
+
+class LazySequence(Sequence[Any]):
+    """A value for each event, which is worked out only when it is asked for, since few are."""
+
+    def __init__(self, size: int, value_of: Callable[[int], Any]) -> None:
+        self._size, self._value_of = size, value_of
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, event: Any) -> Any:
+        return self._value_of(event)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
+from sketchfit._events.parsed import LazySequence
 from sketchfit._formats import json_scan
 from sketchfit._formats.json_scan import BOOLEAN, FLOAT, INTEGER, LONG_FLOAT, NESTED, TEXT
 from sketchfit._formats.spans import Spans, number_array
@@ -57,17 +58,9 @@ def _record_of(event: bytes) -> dict[str, Any]:
         return {}
 
 
-class JsonRecords(Sequence[dict[str, Any]]):
-    """The events as dicts. Each is parsed only when it is asked for."""
-
-    def __init__(self, events: Spans) -> None:
-        self._events = events
-
-    def __len__(self) -> int:
-        return len(self._events)
-
-    def __getitem__(self, event: Any) -> Any:
-        return _record_of(self._events[event])
+def json_records(events: Spans) -> Sequence[dict[str, Any]]:
+    """The events as dicts."""
+    return LazySequence(len(events), lambda event: _record_of(events[event]))
 
 
 class JsonParser:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from sketchfit._base.errors import InputError
 from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
-from sketchfit._changes.keys import MessageKeys
+from sketchfit._changes.keys import message_keys
 from sketchfit._changes.reader import ChangeReader
 from sketchfit._changes.unread_marks import look_at_json, look_at_records
 from sketchfit._changes.watches import TombstoneWatch
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.origins import MessageOrigin
-from sketchfit._events.parsed import InputSource, MessageMetadata, Parsed
+from sketchfit._events.parsed import InputSource, LazySequence, MessageMetadata, Parsed
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.avro import AvroMessages, Schema
 from sketchfit._formats.confluent import without_schema_id
-from sketchfit._formats.json_events import JsonParser, JsonRecords
+from sketchfit._formats.json_events import JsonParser, json_records
 from sketchfit._formats.json_split import Unpacked, unpack
 from sketchfit._formats.spans import Spans
 from sketchfit._input.assemble import assemble
@@ -108,12 +108,12 @@ class MessageDecoder:
         if (own := messages.times) is not None:  # a tombstone has no time but the message's
             times = None if times is None else np.where(times < 0, own, times)
             sent = own if sent is None else np.where(sent < 0, own, sent)
-        decoded = MessageKeys(keys, self._spec, self._avro_keys)
+        decoded = message_keys(keys, self._spec, self._avro_keys)
         return replace(known, times=times, sent=sent, keys=decoded, offsets=offsets)
 
     def _from_json(self, events: Spans) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
         (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
-        return columns, JsonRecords(events)
+        return columns, json_records(events)
 
     def _from_avro(
         self, values: Sequence[bytes | None], avro: AvroMessages
@@ -130,29 +130,19 @@ class MessageDecoder:
                 in_json.add(event)
         faults.warnings |= look_at_records(records, self._spec)
         fields = self._spec.event_fields
-        return from_records(records, fields, faults), _AvroRecords(records, in_json, fields)
+
+        def whole_record(event: int) -> Mapping[str, Any]:
+            """A field that a record lacks is null, unless the registry says that the message is JSON."""
+            record = records[event] if isinstance(records[event], dict) else {}
+            return record if event in in_json else dict.fromkeys(fields) | record
+
+        return from_records(records, fields, faults), LazySequence(len(records), whole_record)
 
     def _envelope(self, message: bytes) -> Envelope:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
         return _of_avro_schema(schema).around(record) if schema else Envelope(record)
-
-
-@dataclass(frozen=True)
-class _AvroRecords(Sequence[Mapping[str, Any]]):
-    """The records of an Avro topic. A field that one lacks is null, unless the registry says that it is JSON."""
-
-    records: Sequence[Any]
-    in_json: set[int]
-    fields: Sequence[str]
-
-    def __len__(self) -> int:
-        return len(self.records)
-
-    def __getitem__(self, event: Any) -> Any:
-        record = self.records[event] if isinstance(self.records[event], dict) else {}
-        return record if event in self.in_json else dict.fromkeys(self.fields) | record
 
 
 def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:

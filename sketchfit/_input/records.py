@@ -20,7 +20,7 @@ from sketchfit._values.columns import columns_of
 from sketchfit._values.paths import is_named
 
 
-def decode_records(records: Any, spec: EventSpec, source: str = "records") -> Decoded:
+def decode_records(records: Any, spec: EventSpec) -> Decoded:
     """Decodes a list of dicts, an Arrow table or batch, or a DataFrame.
 
     Every record needs an id: a collection has no order, so there is no place that could stand in for one.
@@ -28,7 +28,7 @@ def decode_records(records: Any, spec: EventSpec, source: str = "records") -> De
     spec.require_features()
     if hasattr(records, "__arrow_c_stream__") and not hasattr(records, "iloc"):
         records = pa.table(records)
-    columns, origin = columns_of(records, spec.event_fields), RecordOrigin(source, records)
+    columns, origin = columns_of(records, spec.event_fields), RecordOrigin("records", records)
     if columns.size:
         columns.faults.warnings |= look_at_records(records if isinstance(records, list) else origin.fetch([0]), spec)
     decoded = assemble(Parsed(columns, origin), spec)

@@ -21,8 +21,8 @@ from sketchfit._regression.reading.tables import stacked
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import WindowSum
-from sketchfit._snapshots.document import Document, span_of, window_of
-from sketchfit._snapshots.layout import SKETCH, folder_of
+from sketchfit._snapshots.document import Document, span_of
+from sketchfit._snapshots.layout import SKETCH, folder_of, snapshot_folder
 from sketchfit._snapshots.store import SnapshotStore
 
 Evaluation = dict[str, Any]
@@ -32,15 +32,13 @@ Unstored = dict[tuple[str | None, int], Document]
 _LOOKS = 8  # for a stream's earlier model. Each is a read
 
 
-def evaluation_of(earlier: Document, analysis: Analysis, constant: float | None = None) -> Evaluation | None:
-    """Scores the analysed rows with the `earlier` snapshot's model. `constant` is for one that lacks its own."""
-    return evaluations_of([(earlier, analysis)], constant)[0]
-
-
 def evaluations_of(
     pairs: Sequence[tuple[Document, Analysis]], constant: float | None = None
 ) -> list[Evaluation | None]:
-    """The `evaluation_of` each pair. The windows are of one shape, and the exact ones are scored together."""
+    """Scores each window's analysed rows with an earlier snapshot's model. `constant` is for one that lacks its own.
+
+    The windows are of one shape, and the exact ones are scored together.
+    """
     found, together = dict[int, Evaluation](), dict[Loss, list[int]]()
     constants = [(earlier["quality"] or {}).get("constant", constant) for earlier, _ in pairs]
     for at, (earlier, analysis) in enumerate(pairs):
@@ -78,8 +76,8 @@ def _about(earlier: Document, analysis: Analysis) -> Evaluation:
 
 
 def saved_sketch(output: str, document: Document) -> WindowSum | None:
-    """That of a snapshot, if it was saved with it."""
-    files, name = Folder(output), f"{folder_of(document['key'], window_of(document))}/{SKETCH}"
+    """The sketch that was saved with a snapshot, or None if there is none with its digest."""
+    files, name = Folder(output), f"{snapshot_folder(document)}/{SKETCH}"
     sketch = read_sketch(files.path(name))[0] if files.exists(name) else None
     return sketch if sketch is not None and sketch.digest == document["sketch"]["digest"] else None
 

@@ -1,13 +1,16 @@
-"""Where things lie under an output folder."""
+"""Where things lie under an output folder, and how snapshots are found there by their names alone."""
 
 from __future__ import annotations
 
 import hashlib
 import re
+from datetime import UTC, datetime
 from functools import lru_cache
 
+from sketchfit._base.storage import Folder
 from sketchfit._base.times import format_instant, parse_instant
 from sketchfit._base.windows import Window
+from sketchfit._snapshots.fields import Document
 
 MODEL = "model.json"
 MODEL_AVRO = "model.avro"
@@ -15,7 +18,7 @@ SKETCH = "sketch.avro"
 REJECTED = "rejected"
 RUN = "run.json"
 RUNNING = ".running"
-"""It is there until a run on files, or a merge, has written all of its snapshots."""
+"""A file that exists until a run on files, or a merge, has written all of its snapshots."""
 CHECKPOINT = ".checkpoint"
 RETAINED = ".retained"
 """The state of a local stream's closed windows."""
@@ -48,6 +51,11 @@ def folder_of(key: str | None, window: Window | None) -> str:
     return span if key is None else f"key={safe_name(key)}/{span}"
 
 
+def snapshot_folder(document: Document) -> str:
+    """The folder of this snapshot's key and window."""
+    return folder_of(document["key"], Window.from_dict(document["window"]) if document["window"] else None)
+
+
 def window_in(folder: str) -> Window | None:
     """The inverse of `folder_of`, but that a name does not tell whether its window is cumulative."""
     start, has_window, end = folder.rpartition("/")[2].partition("_")
@@ -69,3 +77,36 @@ def _compact(micros: int) -> str:
 
 def _expanded(compact: str) -> int:
     return parse_instant(re.sub(r"(\d\d)(\d\d)T(\d\d)(\d\d)", r"-\1-\2T\3:\4:", compact))
+
+
+ALWAYS = datetime.min.replace(tzinfo=UTC)
+"""When a model without a window came into force."""
+
+
+def key_folders(files: Folder) -> list[str]:
+    """The folders of the keys. Listing only these spares a walk through a stream's state."""
+    return [name for name in files.children() if name.startswith("key=")]
+
+
+def own_model_names(files: Folder, under: str) -> list[str]:
+    """The snapshots' files in one key's folder, or the top one. Those that are still being written are among them."""
+    names = (name if name == MODEL else f"{name}/{MODEL}" for name in files.children(under))
+    return list(filter(is_model, (f"{under}/{name}" for name in names) if under else names))
+
+
+def model_names(files: Folder, under: str) -> list[str]:
+    return [name for each in ([under] if under else ["", *key_folders(files)]) for name in own_model_names(files, each)]
+
+
+def is_model(name: str) -> bool:
+    return name.endswith(MODEL) and (name == MODEL or bool(SNAPSHOT_FILE.fullmatch(name)))
+
+
+def ending_of(name: str) -> datetime:
+    """The end of the window that a snapshot's file is named after."""
+    _, has_window, end = name.rpartition("/")[0].rpartition("/")[2].partition("_")
+    return datetime.fromisoformat(end) if has_window else ALWAYS
+
+
+def rejection_files(files: Folder) -> list[str]:
+    return [name for name in files.names(REJECTED) if name.endswith(".jsonl")]

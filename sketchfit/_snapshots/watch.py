@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from sketchfit._base.storage import Folder, Stamp
 from sketchfit._base.times import SECOND
-from sketchfit._snapshots.layout import MODEL
-from sketchfit._snapshots.listing import ending_of, is_model, model_names
+from sketchfit._snapshots.layout import MODEL, ending_of, is_model, model_names
 from sketchfit._snapshots.news import LIFETIME, folders_in, notes_in
 
 _STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
@@ -19,7 +18,7 @@ _READ_AT_FIRST = 1000
 
 class _Seen(NamedTuple):
     content: int | None
-    """A hash. None if it was never read."""
+    """A hash of the file's contents, or None if it was never read."""
     stamp: Stamp | None = None
     since: float = 0
     """When it was first listed with that stamp."""
@@ -28,7 +27,7 @@ class _Seen(NamedTuple):
 
 
 class Watch:
-    """It goes by a stream's notes. Other writers leave none, so now and then it also lists all snapshots."""
+    """Follows a folder by a stream's notes. Other writers leave none, so now and then it also lists all snapshots."""
 
     def __init__(self, files: Folder, under: str) -> None:
         self._files, self._under = files, under
@@ -75,7 +74,7 @@ class Watch:
         return stamps
 
     def _read(self, name: str, stamp: Stamp | None) -> bytes | None:
-        """None unless it is news."""
+        """A snapshot's contents, or None if they have not changed since they were last read."""
         old, present = self._seen.get(name), time.monotonic()
         if (data := self._files.read(name)) is None:  # a rerun may have removed it since
             return None

@@ -271,10 +271,8 @@ class TimePart(Derived):
         return np.where(missing, 0.0, values), missing
 
     def _derive_sql(self, table: SqlFields) -> str:
-        part, clock = (
-            "ISODOW" if self.part == "weekday" else self.part.upper(),
-            table.clock(self.inner.text, self.parser),
-        )
+        part = "ISODOW" if self.part == "weekday" else self.part.upper()
+        clock = table.clock(self.inner.text, self.parser)
         return f"CAST(EXTRACT({part} FROM {clock}){' - 1' * (self.part == 'weekday')} AS DOUBLE PRECISION)"
 
     def _lacks_sql(self, table: SqlFields) -> str:

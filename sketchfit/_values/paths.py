@@ -10,13 +10,13 @@ from dataclasses import fields, is_dataclass
 from functools import lru_cache
 from typing import Any
 
+from sketchfit._base.calendars import EPOCH
 from sketchfit._values.limits import MAX_NESTING
 
 NOT_AN_OBJECT = ("not_an_object", "the event is not an object with named fields")
 WRAPPERS = ("$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal", "$uuid")
 
 _PLACE = re.compile(r"0|[1-9][0-9]{0,8}")
-_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 
 
 def is_named(value: Any) -> bool:
@@ -68,7 +68,7 @@ def unwrapped(value: Mapping[str, Any]) -> Any:
     inner = unwrapped(inner) if isinstance(inner, Mapping) else inner
     with suppress(TypeError, ValueError, OverflowError):
         if wrapper == "$date":
-            return _EPOCH + dt.timedelta(milliseconds=int(inner))
+            return EPOCH + dt.timedelta(milliseconds=int(inner))
         if wrapper.startswith("$number"):
             return {"$numberDouble": float, "$numberDecimal": str}.get(wrapper, int)(inner)
     return inner

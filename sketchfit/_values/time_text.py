@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 
-from sketchfit._base.calendars import DAY, zone_named
+from sketchfit._base.calendars import DAY, EPOCH, zone_named
 from sketchfit._base.messages import Message, Option, advice
 from sketchfit._base.times import now
 from sketchfit._values.dates import (
@@ -23,7 +23,6 @@ from sketchfit._values.dates import (
 from sketchfit._values.faults import Fault
 from sketchfit._values.spelling import MISSING_MARKS, PLAIN
 
-EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 MICROSECOND = dt.timedelta(microseconds=1)
 NANOSECONDS = {"d": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 

@@ -98,8 +98,10 @@ def forbid(event, arguments):
 sys.addaudithook(forbid)
 """
 BUILD_GRAPH = """
-from pipeline.graph import build_pipeline
-job = build_pipeline(sys.argv[2:]).run().job
+from pipeline.graph import pipeline_of
+from pipeline.job import make_job
+from pipeline.options.run import parse_options
+job = pipeline_of(make_job(*parse_options(sys.argv[2:]))).run().job
 with open(sys.argv[1], "wb") as file:
     file.write(job.proto_pipeline.SerializeToString())
 print(job.options.get_all_options(drop_default=True))

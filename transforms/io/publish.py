@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._snapshots.document import Document, window_of
-from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.layout import snapshot_folder
 from transforms.io.address import Address, KafkaAddress, PubSubAddress, require_client
 from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 from transforms.io.kafka.source import CONNECT_SECONDS
@@ -30,7 +30,7 @@ class PublishFn(beam.DoFn):
         self._publisher = open_publisher(self._address, self._kafka_config)
 
     def process(self, document: Document) -> Iterable[Any]:
-        self._publisher.send(json.dumps(document).encode(), folder_of(document["key"], window_of(document)))
+        self._publisher.send(json.dumps(document).encode(), snapshot_folder(document))
         return ()
 
     def finish_bundle(self) -> None:

@@ -13,7 +13,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.rejections import describe, from_line, to_lines
-from sketchfit._snapshots.layout import REJECTED, safe_name
+from sketchfit._snapshots.layout import REJECTED, rejection_files, safe_name
 from transforms import metrics
 from transforms.rejections.files import SourceFiles
 
@@ -66,7 +66,7 @@ class RejectedEvents:
 
     def first(self) -> Rejection | None:
         files = Folder(self.output)
-        names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
+        names = rejection_files(files)
         return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None
 
 

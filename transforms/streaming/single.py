@@ -57,19 +57,18 @@ class _Single(beam.DoFn):
     def _elements(self, table: Table[Any]) -> Iterator[Any]:
         raise NotImplementedError
 
-    def _take(self, key: Key, value: Part | MovedOut, state: Any) -> Iterator[Any]:
+    def _table_key(self, step_key: Any) -> Key:
+        """The key of the table's one entry."""
+        raise NotImplementedError
+
+    def _take(self, element: tuple[Any, Part | MovedOut], state: Any) -> Iterator[Any]:
+        key, value = self._table_key(element[0]), element[1]
         content = value.content if isinstance(value, MovedOut) else value
         if isinstance(content, Transfer):
             yield from self._run(key, state, lambda table: table.receive(key, content))
         elif part := Arrivals(state).take(content):
             metrics.SKETCHED.inc(part.counts.events * (self.TABLE is PaneTable))
             yield from self._run(key, state, lambda table: table.add(key, part))
-
-    def _fire(self, timer: str, key: Key, at: Timestamp, state: Any) -> Iterator[Any]:
-        return self._run(key, state, lambda table: getattr(table, f"on_{timer}")(key, table.entries[key], at.micros))
-
-    def _erase(self, key: Key, state: Any) -> Iterator[Any]:
-        return self._run(key, state, lambda table: table.erase(key))
 
     def _run(self, key: Key, state: Any, act: Callable[[Table[Any]], None]) -> Iterator[Any]:
         (entry, kept), pile = self._read(key, state), Pile(state, self.shape)
@@ -85,6 +84,20 @@ class _Single(beam.DoFn):
                 getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))
         yield from self._elements(table)
         yield from asides_of(table)
+
+
+def _callback(timer: TimerSpec, stateful: Callable[..., Any]) -> Any:
+    """A step's method for one timer, which passes it on to the table. Beam finds it by the name `on_<timer>`."""
+    name = timer.name.removeprefix(TimerSpec.prefix)
+
+    def fire(self: _Single, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
+        own = self._table_key(key)
+        if name == ERASE:
+            return self._run(own, state, lambda table: table.erase(own))
+        return self._run(own, state, lambda table: getattr(table, f"on_{name}")(own, table.entries[own], at.micros))
+
+    fire.__name__ = f"on_{name}"
+    return on_timer(timer)(stateful(fire))
 
 
 _PANE_TIMERS = {
@@ -103,27 +116,15 @@ class FoldPanes(_Single):
 
     @_of_pane
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
-        yield from self._take(element[0][:2], element[1], state)
+        yield from self._take(element, state)
 
-    @on_timer(_PANE_TIMERS["pane_end"])
-    @_of_pane
-    def on_pane_end(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("pane_end", key[:2], at, state)
+    on_pane_end = _callback(_PANE_TIMERS["pane_end"], _of_pane)
+    on_patience = _callback(_PANE_TIMERS["patience"], _of_pane)
+    on_routine = _callback(_PANE_TIMERS["routine"], _of_pane)
+    on_erase = _callback(_PANE_TIMERS[ERASE], _of_pane)
 
-    @on_timer(_PANE_TIMERS["patience"])
-    @_of_pane
-    def on_patience(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("patience", key[:2], at, state)
-
-    @on_timer(_PANE_TIMERS["routine"])
-    @_of_pane
-    def on_routine(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("routine", key[:2], at, state)
-
-    @on_timer(_PANE_TIMERS[ERASE])
-    @_of_pane
-    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
-        return self._erase(key[:2], state)
+    def _table_key(self, step_key: Any) -> Key:
+        return step_key[:2]
 
     def _read(self, key: Key, state: Any) -> tuple[PaneEntry, PartStore]:
         return PaneEntry(state.early_at.read()), PartBag(None, self.shape)  # a pane keeps nothing
@@ -155,17 +156,13 @@ class Accumulate(_Single):
 
     @_of_total
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
-        yield from self._take((element[0], 0), element[1], state)
+        yield from self._take(element, state)
 
-    @on_timer(_TOTAL_TIMERS["expiry"])
-    @_of_total
-    def on_expiry(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("expiry", (key, 0), at, state)
+    on_expiry = _callback(_TOTAL_TIMERS["expiry"], _of_total)
+    on_erase = _callback(_TOTAL_TIMERS[ERASE], _of_total)
 
-    @on_timer(_TOTAL_TIMERS[ERASE])
-    @_of_total
-    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
-        return self._erase((key, 0), state)
+    def _table_key(self, step_key: Any) -> Key:
+        return step_key, 0
 
     def _read(self, key: Key, state: Any) -> tuple[CumulativeEntry, PartStore]:
         ledger = msgspec.json.decode(state.ledger.read() or b'{"apart":true}')
@@ -207,27 +204,15 @@ class EmitWindows(_Single):
 
     @_of_window
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
-        yield from self._take(element[0], element[1], state)
+        yield from self._take(element, state)
 
-    @on_timer(_WINDOW_TIMERS["next_phase"])
-    @_of_window
-    def on_next_phase(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("next_phase", key, at, state)
+    on_next_phase = _callback(_WINDOW_TIMERS["next_phase"], _of_window)
+    on_clock = _callback(_WINDOW_TIMERS["clock"], _of_window)
+    on_retention = _callback(_WINDOW_TIMERS[RETENTION], _of_window)
+    on_erase = _callback(_WINDOW_TIMERS[ERASE], _of_window)
 
-    @on_timer(_WINDOW_TIMERS["clock"])
-    @_of_window
-    def on_clock(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire("clock", key, at, state)
-
-    @on_timer(_WINDOW_TIMERS[RETENTION])
-    @_of_window
-    def on_retention(self, key: Any = KEY, at: Any = TIMESTAMP, *, state: Any) -> Iterator[Any]:
-        return self._fire(RETENTION, key, at, state)
-
-    @on_timer(_WINDOW_TIMERS[ERASE])
-    @_of_window
-    def on_erase(self, key: Any = KEY, *, state: Any) -> Iterator[Any]:
-        return self._erase(key, state)
+    def _table_key(self, step_key: Any) -> Key:
+        return step_key
 
     def _read(self, key: Key, state: Any) -> tuple[WindowEntry, PartStore]:
         if self.settings.layout:  # then its parts come in chunks, which have the time of their earliest

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from itertools import pairwise
+from typing import Any
 
 import apache_beam as beam
 import msgspec
@@ -11,16 +12,18 @@ import numpy as np
 
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.sketch import Sketch
-from sketchfit._sketch.window_sum import Counts, Part, WindowSum
+from sketchfit._sketch.window_sum import Counts, WindowSum
 
 _ROWS_HEADER = struct.Struct("<II?7x")  # rows, features, weighted
 _SUM, _SUM_HEADER = b"SUM1", struct.Struct("<4sI")
 
 
 class SizedCoder(beam.coders.Coder):
+    """A coder for one `kind` of value, whose size it tells without encoding it."""
+
     kind: type
 
-    def estimate_size(self, value: Sketch | Rows | Part) -> int:
+    def estimate_size(self, value: Any) -> int:
         return value.nbytes
 
     def to_type_hint(self) -> type:

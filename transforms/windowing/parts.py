@@ -51,10 +51,10 @@ class PartCoder(SizedCoder):
         return Part(data, Counts(changes, events, rejected), pane_start, marks & ~sum(_EXTRAS), pilots, piece)
 
 
-class ChunkCoder(beam.coders.Coder):
+class ChunkCoder(SizedCoder):
     """A packed part is a list of its fields, and any other part is as `PartCoder` has it."""
 
-    can_wait = True
+    kind, can_wait = Chunk, True
 
     def encode(self, chunk: Chunk) -> bytes:
         return msgspec.msgpack.encode([(*key, *_fields_of(part)) for key, part in chunk])
@@ -65,9 +65,6 @@ class ChunkCoder(beam.coders.Coder):
     def estimate_size(self, chunk: Chunk) -> int:
         return sum(part.nbytes for _, part in chunk)
 
-    def to_type_hint(self) -> type:
-        return Chunk
-
 
 class MovedOut(msgspec.Struct):
     """What a shard passes on to a key that has state of its own."""
@@ -75,7 +72,9 @@ class MovedOut(msgspec.Struct):
     content: Part | Transfer
 
 
-class MovedOutCoder(beam.coders.Coder):
+class MovedOutCoder(SizedCoder):
+    kind = MovedOut
+
     def encode(self, moved: MovedOut) -> bytes:
         if isinstance(own := moved.content, Part):
             return msgspec.msgpack.encode([_fields_of(own)])
@@ -89,9 +88,6 @@ class MovedOutCoder(beam.coders.Coder):
     def estimate_size(self, moved: MovedOut) -> int:
         own = moved.content
         return own.nbytes if isinstance(own, Part) else sum(part.nbytes for part in (*own.pile, *own.kept))
-
-    def to_type_hint(self) -> type:
-        return MovedOut
 
 
 def _fields_of(part: Part) -> tuple[Any, ...]:

@@ -23,7 +23,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import describe, from_line, to_lines
-from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN
+from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN, rejection_files
 from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.unfinished import why_unfinished
 from transforms.io.publish import PublishFn
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
             else FileRun(stored)
         )
         with closing(target):
-            names = [name for name in files.names(REJECTED) if name.endswith(".jsonl")]
+            names = rejection_files(files)
             doubles = covered(names)
             names = sorted(set(names).difference(doubles))
             emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import base64
+import hashlib
+import json
 import os
+from importlib import resources
+from string import Template
+from typing import Any
 
 from pipeline.commands.report.contents import contents
-from pipeline.commands.report.page import page
 from pipeline.commands.show import snapshots_by_key
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder, split_path
-from sketchfit._snapshots.listing import key_folders
+from sketchfit._snapshots.layout import key_folders
 
 _MOST, _LEAST_OF_A_KEY = 5000, 30
 
@@ -36,7 +41,32 @@ def run(args: argparse.Namespace) -> None:
     shown = contents(source, {key: series[-last:] for key, series in by_key.items()})
     if is_cut := any(len(series) > last for series in by_key.values()):
         shown["name"] += f", the last {last:,} windows"
-    html = page(shown)
+    html = _page(shown)
     folder, name = split_path(path)
     folder.write(name, html.encode())
     print(f"Wrote {path}" + f", with each key's last {last:,} windows: --last shows more" * is_cut)
+
+
+def _page(shown: dict[str, Any]) -> str:
+    """Puts the report's figures, script and plotting library into one file."""
+    try:
+        from plotly.offline import get_plotlyjs
+    except ImportError:
+        raise InputError("the report needs the report extra: pip install 'sketchfit[report]'") from None
+    scripts = {"plotly": get_plotlyjs(), "script": _asset("report.js")}
+    return Template(_asset("report.html")).substitute(
+        scripts,
+        style=_asset("report.css"),
+        hashes=" ".join(map(_hash, scripts.values())),
+        # Without a "<", no name in the data can end its element.
+        contents=json.dumps(shown, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+    )
+
+
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _hash(script: str) -> str:
+    """The page's policy lets only scripts with these hashes run."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"

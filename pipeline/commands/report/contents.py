@@ -24,7 +24,7 @@ from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
-from sketchfit._snapshots.layout import REJECTED
+from sketchfit._snapshots.layout import rejection_files
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.serving import is_small
 from sketchfit.table import model_terms, terms
@@ -120,7 +120,7 @@ def attention(
 
 
 def _small(rows: NDArray[np.int64], parameters: int) -> NDArray[np.bool_]:
-    """Usual is the size of the window in which the median row lies."""
+    """Marks the windows that are small beside the one in which the median row lies."""
     sizes = np.maximum(rows, 0).astype(float)
     usual = float(weighted_quantile(sizes, sizes, 0.5)) if sizes.any() else 0
     return np.array([is_small(each, parameters, usual) for each in rows.tolist()], np.bool_)
@@ -129,7 +129,7 @@ def _small(rows: NDArray[np.int64], parameters: int) -> NDArray[np.bool_]:
 def _fair(
     scores: Sequence[Evaluation | None], series: Sequence[Snapshot], small: NDArray[np.bool_], parameters: int
 ) -> list[Evaluation | None]:
-    """Without the scores of a small window's model, and those on few rows, as a cumulative window's new ones can be."""
+    """The scores, with None for a small window's model and for one on few rows, such as a cumulative window's."""
     of_small = {id(each.fields) for each, is_so in zip(series, small, strict=True) if is_so}
     unfair = _small(np.array([each["rows"] if each else 0 for each in scores]), parameters) | small
     return _without(scores, unfair | [id(each) in of_small for each in earlier_models(series)])
@@ -175,7 +175,7 @@ def _of_next(scores: Sequence[Evaluation | None]) -> dict[str, Any] | None:
 
 
 def _mean(scores: Sequence[Evaluation | None], *path: str) -> float | None:
-    """By rows, over the windows that have the model's loss and the constant's."""
+    """A figure's mean, weighted by rows, over the windows that have the model's loss and the constant's."""
     both = [each for each in scores if each and None not in (each["loss"], (each["constant"] or {}).get("loss"))]
     pairs = [(value, each["rows"]) for each in both if (value := reduce(getitem, path, each)) is not None]
     total = sum(rows for _, rows in pairs)
@@ -213,8 +213,8 @@ def _warnings(series: Sequence[Snapshot]) -> list[dict[str, Any]]:
 def _rejections(folder: Folder) -> list[dict[str, Any]]:
     """Each code with its count and its first case. The events themselves stay out of a page that gets passed on."""
     found: dict[str, dict[str, Any]] = {}
-    for name in folder.names(REJECTED):
-        for line in (folder.read(name) or b"").splitlines() if name.endswith(".jsonl") else ():
+    for name in rejection_files(folder):
+        for line in (folder.read(name) or b"").splitlines():
             try:
                 rejection = json.loads(line)
                 code, reason = str(rejection["code"]), str(rejection["reason"])

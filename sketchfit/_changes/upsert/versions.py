@@ -86,11 +86,9 @@ class Versions:
         for name, column in columns.items():
             records[name] = 0 if column is None else column
         values = records["values"]
-        values[:, 0], values[:, 1], values[:, 2:] = (
-            rows.targets,
-            0 if rows.weights is None else rows.weights,
-            rows.features,
-        )
+        values[:, 0] = rows.targets
+        values[:, 1] = 0 if rows.weights is None else rows.weights
+        values[:, 2:] = rows.features
         keys = [""] if batch.key_codes is None else list(batch.keys)
         if about and about.partials is not None:
             codes: dict[bytes, int] = {}

@@ -15,7 +15,7 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._formats.files.reader import FileRange
 from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import HEAD_BYTES, TextFile, TextOrigin, last_line_end, line_ends
-from sketchfit._formats.json_events import JsonParser, JsonRecords, parse_json
+from sketchfit._formats.json_events import JsonParser, json_records, parse_json
 from sketchfit._formats.json_split import value_ends
 from sketchfit._values.faults import Fault
 
@@ -63,7 +63,7 @@ class JsonFile:
         parser, count = JsonParser(fields), 0
         for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1
-            yield Parsed(parser.parse(block.events), block, places, JsonRecords(block.events))
+            yield Parsed(parser.parse(block.events), block, places, json_records(block.events))
 
 
 def _record(event: bytes) -> Any:

@@ -15,7 +15,7 @@ from sketchfit._regression.inference.evaluation import evaluate
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._sketch.rows import Rows
 from sketchfit._snapshots.document import snapshot_document
-from sketchfit._snapshots.evaluation import evaluation_of, evaluations_of
+from sketchfit._snapshots.evaluation import evaluations_of
 from tests.sketchfit.regression.test_odd_data import odd_case
 from tests.tables import GENERATED, generate, inserts, parameters_of, sketch_of
 
@@ -116,7 +116,7 @@ def test_a_windows_bits_do_not_depend_on_its_batch(options, weighted):
     earlier = [snapshot_document(each.model, sketches[0].shape, None, span) for each in alone if each.model.quality]
     pairs = list(zip(reversed(earlier), together, strict=False))
     evaluations = evaluations_of(pairs)
-    assert evaluations == [evaluation_of(*pair) for pair in pairs]
+    assert evaluations == [evaluations_of([pair])[0] for pair in pairs]
     for (document, analysis), found in zip(pairs, evaluations, strict=True):
         if estimate := analysis.estimate():
             own = evaluate(estimate, parameters_of(document), document["quality"]["constant"], loss_of(options))
