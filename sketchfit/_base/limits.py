@@ -5,3 +5,5 @@ PRECISE_RATIO = 0.5
 MOST_PASSES = 4
 ERRORS_WITHIN = 0.15
 """A standard error is given only if it is likely to be within this share of that of all rows."""
+MOST_IN_COVARIANCE = 100
+"""A snapshot with more coefficients than this, beside the intercept, stores no covariance."""

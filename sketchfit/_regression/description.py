@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sketchfit._base.feature_names import has_offset
+from sketchfit._base.triangles import packed_roots
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
 from sketchfit._regression.estimators.estimate import ROW, Estimate
@@ -40,6 +41,7 @@ class Model:
     standard_errors: dict[str, Any] | None = None
     sketch_errors: dict[str, Any] | None = None
     sketch_error_ratio: float | None = None
+    covariance: dict[str, str | None] | None = None
     quality: dict[str, Any] | None = None
     mu_lower_bound: float | None = None
     quality_errors: dict[str, float | None] | None = None
@@ -64,6 +66,9 @@ class Figures(NamedTuple):
     weight: float
     dispersion: float
     solver_rows: int
+    standard_root: str | None
+    """The covariance of the standard errors, from `packed_roots`."""
+    sketch_root: str | None = None
 
 
 def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
@@ -125,7 +130,10 @@ def with_fit(
     parameters, statistical, sketching = map(json_values, (fit.parameters, errors.statistical, errors.sketching))
     mu = json_values(mu_lower_bounds(*scored))[0] if loss.has_classes else None
     dispersion, solver_rows = errors.standard.dispersion.value, len(estimate.problem)
-    figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows)
+    roots = (
+        None if own is None else packed_roots(own[None])[0] for own in (errors.statistical_root, errors.sketching_root)
+    )
+    figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows, *roots)
     is_penalised = options.l2 or options.lasso  # then the penalty decides what a level without rows is predicted as
     return replace(
         with_figures(model, reading.shape, loss, figures, warnings),
@@ -144,11 +152,13 @@ def with_figures(model: Model, shape: Shape, loss: Loss, figures: Figures, warni
 
     quality = figures.quality | ({"weight": figures.weight} if shape.weighted else {})
     quality |= {"dispersion": figures.dispersion} if loss.has_log_link else {}
+    roots = {"standard_root": figures.standard_root, "sketch_root": figures.sketch_root}
     fitted: dict[str, Any] = named(figures.parameters) | {
         "warnings": model.warnings + listed(warnings),
         "standard_errors": named(figures.standard_errors),
         "sketch_errors": named(figures.sketch_errors),
         "sketch_error_ratio": 0.0,
+        "covariance": roots if any(roots.values()) else None,
         "quality": {name: _finite(value) for name, value in quality.items()},
         "mu_lower_bound": figures.mu_lower_bound,
         "sketch": model.sketch | {"solver_rows": figures.solver_rows},

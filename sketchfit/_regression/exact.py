@@ -11,6 +11,7 @@ from itertools import chain
 
 import numpy as np
 
+from sketchfit._base.triangles import packed_roots
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.description import Figures, Model, json_values, with_figures
@@ -37,17 +38,18 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
     fits = solve_compiled(problem, segments, constants, options)
 
     dispersions = _dispersions(fits, problem, segments, loss, options)
-    variances = _variances(fits, problem, segments, loss, options) / totals[:, None]
+    (variances, roots), scales = _variances(fits, problem, segments, loss, options), 1 / totals[:, None]
     if loss.has_scale and not options.robust_errors:
-        variances *= dispersions[:, :1]
+        scales *= dispersions[:, :1]
     elif loss.is_quadratic and options.robust_errors:  # HC1
         rows = np.array([[reading.rows] for reading in readings])
-        variances *= np.where(rows > variances.shape[1], rows / (rows - variances.shape[1]), np.nan)
+        scales *= np.where(rows > variances.shape[1], rows / (rows - variances.shape[1]), np.nan)
     scored = fits.linear, problem.targets, shares, segments
     columns = zip(
         fits.solved.tolist(),
         json_values(fits.parameters),
-        json_values(np.sqrt(variances)),
+        json_values(np.sqrt(variances * scales)),
+        packed_roots(roots * np.sqrt(scales)[:, None]),
         qualities_of(*scored, loss, constants),
         json_values(mu_lower_bounds(*scored)) if loss.has_classes else [None] * len(segments),
         map(Dispersion._make, dispersions.tolist()),
@@ -59,7 +61,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
     found: list[Model | None] = []
     zeros: list[float | None] = [0.0] * (1 + len(shape.features))
     for model, reading, column in zip(models, readings, columns, strict=True):
-        is_solved, parameters, errors, quality, mu, dispersion, weight, solver_rows = column
+        is_solved, parameters, errors, root, quality, mu, dispersion, weight, solver_rows = column
         if not is_solved:
             found.append(None)
             continue
@@ -69,7 +71,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
             diagnostics.about_gain(quality, 0.0),
             diagnostics.about_weights(reading, weight, options),
         )
-        figures = Figures(parameters, errors, zeros, quality, mu, weight, dispersion.value, solver_rows)
+        figures = Figures(parameters, errors, zeros, quality, mu, weight, dispersion.value, solver_rows, root)
         found.append(with_figures(model, shape, loss, figures, warnings))
     return found
 
@@ -87,8 +89,10 @@ def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothL
     return found
 
 
-def _variances(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
-    """The diagonals of H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
+def _variances(
+    fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions
+) -> tuple[Floats, Floats]:
+    """The diagonals and the roots of H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
     shares = segments.shares(problem.weights)
     if not options.robust_errors:
         information = grams(fits.columns, shares * loss.information(fits.linear, problem.targets), segments)

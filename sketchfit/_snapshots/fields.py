@@ -25,6 +25,13 @@ class ErrorFields(TypedDict):
     coefficients: dict[str, float | None]
 
 
+class CovarianceFields(TypedDict):
+    """The covariances of both errors, each as `_base/triangles.py` packs it, or None."""
+
+    standard_root: str | None
+    sketch_root: str | None
+
+
 class AidFields(TypedDict):
     """Whether a fit used a pilot, or the moments."""
 
@@ -69,6 +76,7 @@ class Document(TypedDict):
     standard_errors: ErrorFields | None
     sketch_errors: ErrorFields | None
     sketch_error_ratio: NotRequired[float | None]
+    covariance: NotRequired[CovarianceFields | None]
     quality: dict[str, Any] | None
     quality_errors: NotRequired[dict[str, float | None] | None]
     mu_lower_bound: float | None

@@ -18,6 +18,7 @@ from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.factor import Factor, solve_upper
+from sketchfit._regression.inference.covariance import covariance_root
 from sketchfit._regression.inference.density import bandwidth, epanechnikov
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.problem import gram
@@ -46,6 +47,8 @@ class SketchErrors:
     """By what share the standard errors would change if the lasso chose as it might on all rows."""
     are_tied: bool = False
     """Whether there are none because the residuals have no density."""
+    root: Floats | None = None
+    """A root of the parameters' covariance, before any of the `values` is widened. See `covariance.py`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +115,7 @@ def sketch_errors(fit: Fit, estimate: Estimate, options: FitOptions, inherited: 
     near = chosen | _nearly_chosen(full, of_all, chosen)
     if (near != chosen).any() and (of_near := gradient_of(wider := full.selected(near, loss_of(options)))):
         found = _errors(wider, of_near, estimate, options)
-        errors = replace(errors, values=found.values, thin=found.thin)
+        errors = replace(errors, values=found.values, thin=found.thin, root=found.root)
     least, most = (_variances(full, of_all.hessian, each) for each in (firm, near))
     return replace(errors, by_selection=np.nan_to_num(np.log(most / least) / 2))
 
@@ -189,6 +192,7 @@ def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptio
         bread.solve(bread.solve(spread).T),
         thin,
         float(np.trace(bread.solve(spread))) / 2,
+        root=covariance_root(fit.basis, spread, directions),
     )
 
 

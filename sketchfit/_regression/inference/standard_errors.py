@@ -17,6 +17,7 @@ from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
+from sketchfit._regression.inference.covariance import covariance_root
 from sketchfit._regression.inference.dispersion import Dispersion, dispersion_of
 from sketchfit._regression.inference.doubts import Variances
 from sketchfit._regression.inference.sampled_sums import SampledRows
@@ -38,6 +39,8 @@ class StandardErrors:
     """The doubt of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
     are_tied: bool = False
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
+    root: Floats | None = None
+    """A root of the parameters' covariance, before any correction of the `values`. See `covariance.py`."""
 
     @cached_property
     def uncertain(self) -> NDArray[np.bool_]:
@@ -79,8 +82,9 @@ def standard_errors(
     directions = bread @ fit.basis.to_input.T
     variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
     scale = sandwich.scale / fit.basis.problem.total
+    root = covariance_root(fit.basis, scatter, directions * np.sqrt(scale))
     if parts is None:
-        return StandardErrors(np.sqrt(variances * scale), dispersion)
+        return StandardErrors(np.sqrt(variances * scale), dispersion, root=root)
 
     known, doubts = variances > 0, np.full(len(variances), np.inf)
     units = 1 / np.sqrt(variances[known])
@@ -93,7 +97,7 @@ def standard_errors(
     variances[known] *= factors
     shared = sandwich.shared_doubt
     doubts = np.sqrt(doubts**2 + shared**2 + (sketching.by_selection / 2) ** 2)
-    return StandardErrors(np.sqrt(variances * scale), dispersion, doubts, shared)
+    return StandardErrors(np.sqrt(variances * scale), dispersion, doubts, shared, root=root)
 
 
 def _matrices(parts: Parts, sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:

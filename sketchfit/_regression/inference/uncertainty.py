@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sketchfit._base.weighted import Floats
+from sketchfit._regression.inference.covariance import with_errors
 from sketchfit._regression.inference.sketch_errors import SketchErrors
 from sketchfit._regression.inference.standard_errors import StandardErrors
 
@@ -26,6 +27,16 @@ class Errors:
     def sketching(self) -> Floats:
         """The sketch errors, with NaN for those that cannot be told."""
         return np.where(self.standard.are_tied & (self.sketch.values > 0), np.nan, self.sketch.values)
+
+    @property
+    def statistical_root(self) -> Floats | None:
+        """A root of the covariance whose diagonal has the squares of the `statistical` errors, or 0 for NaN."""
+        return with_errors(self.standard.root, self.statistical, are_adjusted=self.standard.doubts is not None)
+
+    @property
+    def sketching_root(self) -> Floats | None:
+        """A root of the covariance of the `sketching` errors. An exact fit has none."""
+        return with_errors(self.sketch.root, self.sketching, are_adjusted=True)
 
     @property
     def ratios(self) -> Floats:

@@ -124,14 +124,15 @@ def grams(columns: Floats, weights: Floats, segments: Segments) -> Floats:
     return matrices
 
 
-def variances_of(fits: Fits, hessians: Floats, scatters: Floats) -> Floats:
-    """The diagonal of each (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
+def variances_of(fits: Fits, hessians: Floats, scatters: Floats) -> tuple[Floats, Floats]:
+    """The diagonal and a root of each (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
 
     A window whose columns turn out to be nearly collinear is taken out of `fits.solved`.
     """
     variances, width = np.zeros(fits.parameters.shape), len(fits.columns)
-    _variances(hessians, scatters, fits.vectors, fits.solved, np.zeros((width, width)), np.empty(width), variances)
-    return variances
+    roots, scratch = np.zeros(hessians.shape), (np.zeros((2, width, width)), np.empty(width))
+    _variances(hessians, scatters, fits.vectors, fits.solved, *scratch, variances, roots)
+    return variances, roots
 
 
 def _minimise_each(
@@ -273,13 +274,18 @@ def _variances(
     scatters: Floats,
     vectors: Floats,
     solved: NDArray[np.bool_],
-    factor: Floats,
+    factors: Floats,
     direction: Floats,
     variances: Floats,
+    roots: Floats,
 ) -> None:
+    factor, of_scatter = factors[0], factors[1]
     for window in range(len(solved)):
         centres, scales, trace = vectors[window, _CENTRES], vectors[window, _SCALES], 0.0
         solved[window] = solved[window] and _factorise(hessians[window], vectors[window, _RIDGE], _WEAKEST, factor)
+        for at in range(len(direction)):  # M may be singular, so its diagonal gets the slack that `Factor` gives it
+            direction[at] = 1e-14 * len(direction) * scatters[window, at, at] + 1e-100
+        solved[window] = solved[window] and _factorise(scatters[window], direction, -math.inf, of_scatter)
         for at in range(len(direction) if solved[window] else 0):
             for other in range(len(direction)):  # the parameter, as a combination of the solution's values
                 direction[other] = ((other == at) - (at == 0) * centres[other]) / scales[other]
@@ -287,6 +293,8 @@ def _variances(
             trace += direction[at] * scales[at] if at else 0.0
             for other in range(len(direction)):
                 variances[window, at] += direction[other] * _dot(scatters[window, other], direction)
+                for row in range(other + 1):
+                    roots[window, row, at] += of_scatter[other, row] * direction[other]
         solved[window] &= trace * hessians[window, 0, 0] < 100 / _WEAKEST  # many columns together can be collinear
 
 

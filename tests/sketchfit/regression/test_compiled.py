@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from sketchfit._base.triangles import unpacked_root
 from sketchfit._base.windows import Windows
 from sketchfit._regression import model
 from sketchfit._regression.inference.evaluation import evaluate
@@ -67,7 +68,11 @@ def compare(sketch, options, monkeypatch):
     errors = parameters_of(twin["standard_errors"])
     assert not (np.abs((parameters_of(ours) - parameters_of(twin)) / errors) > 1e-5).any()
     assert list(ours["coefficients"]) == list(twin["coefficients"])
-    unchecked = dict.fromkeys(["intercept", "coefficients"])
+    if not np.isnan(errors).any():
+        roots = [unpacked_root(each["covariance"]["standard_root"], len(errors)) / errors for each in (ours, twin)]
+        assert roots[0].T @ roots[0] == pytest.approx(roots[1].T @ roots[1], abs=1e-4)
+        assert np.linalg.norm(roots, axis=1) == pytest.approx(1, rel=1e-5)
+    unchecked = dict.fromkeys(["intercept", "coefficients", "covariance"])
     assert_close(ours | unchecked, twin | unchecked, 1e-5)
     return True
 

@@ -1,0 +1,41 @@
+"""A covariance as text: the upper triangle R for which it is RᵀR, by rows, as little-endian doubles in Base64.
+
+The variance of a sum with the weights w is then |Rw|². That loses half as many digits to cancellation as wᵀCw does,
+which matters for a feature that is far from 0, such as seconds since 1970.
+"""
+
+from __future__ import annotations
+
+from base64 import b64decode, b64encode
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+
+
+def packed_roots(roots: Floats) -> list[str | None]:
+    """The text of each of a stack of matrices R, of any height. It is None for one that is not finite."""
+    count, height, width = roots.shape
+    is_finite = np.asarray(np.isfinite(roots).all(axis=(1, 2)))
+    tall = np.zeros((count, max(height, width), width))
+    tall[is_finite, :height] = roots[is_finite]
+    triangles = np.asarray(np.linalg.qr(tall, mode="r"))
+    triangles *= np.where(triangles.diagonal(axis1=1, axis2=2) < 0, -1.0, 1.0)[:, :, None]
+    numbers = np.ascontiguousarray(triangles[:, _upper(width)] + 0.0, "<f8")
+    return [b64encode(own).decode() if is_known else None for own, is_known in zip(numbers, is_finite, strict=True)]
+
+
+def unpacked_root(text: str, width: int) -> Floats:
+    """The triangle of a text. Raises `ValueError` if the text holds none of this width."""
+    numbers, triangle = np.frombuffer(b64decode(text, validate=True), "<f8"), np.zeros((width, width))
+    if len(numbers) != width * (width + 1) // 2 or not np.isfinite(numbers).all():
+        raise ValueError(f"not a triangle of width {width}")
+    triangle[_upper(width)] = numbers
+    return triangle
+
+
+@cache
+def _upper(width: int) -> NDArray[np.bool_]:
+    return np.triu(np.ones((width, width), np.bool_))

@@ -1,0 +1,60 @@
+"""The covariance of a fit's parameters, as a **root**: a matrix R with a column for each, for which it is RᵀR."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sketchfit._base.limits import MOST_IN_COVARIANCE
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.factor import Factor
+from sketchfit._regression.solvers.basis import Basis
+
+_MOST_STEPS = 30
+_SETTLED, _CLOSE = 1e-9, 0.01  # in the logarithm of a variance
+_DAMPING = 1e-10
+
+
+def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats | None:
+    """A root of directionsᵀ × middle × directions. None if the model has too many coefficients to store it."""
+    width = directions.shape[1] - (basis.offsets is not None)
+    if width > 1 + MOST_IN_COVARIANCE:
+        return None
+    try:
+        return Factor(middle).root @ directions[:, :width]
+    except np.linalg.LinAlgError:
+        return None
+
+
+def with_errors(root: Floats | None, errors: Floats, *, are_adjusted: bool) -> Floats | None:
+    """The root with a column of zeros for each error that is NaN.
+
+    Errors that `are_adjusted` have been corrected one by one, and the root is stretched to agree with them.
+    """
+    if root is None:
+        return None
+    errors = errors[: root.shape[1]]
+    root = np.where(known := np.isfinite(errors) & (errors > 0), root, 0.0)
+    if are_adjusted and known.any():
+        if (stretched := _stretched(root[:, known] / errors[known])) is None:
+            return None
+        root[:, known] = stretched * errors[known]
+    return root
+
+
+def _stretched(root: Floats) -> Floats | None:
+    """The root under a small linear map that gives each column a length of 1, or None if none is found.
+
+    Scaling each column alone would undo the cancellation between correlated parameters, such as the intercept and the
+    coefficient of a year. One map of all columns changes the variance of every sum by a bounded factor.
+    """
+    for step in range(_MOST_STEPS + 1):
+        lengths = np.linalg.norm(root, axis=0)
+        if not np.isfinite(gaps := -2 * np.log(lengths)).all():
+            return None
+        if np.abs(gaps).max() < _SETTLED or step == _MOST_STEPS:
+            break
+        units = root / lengths
+        amounts = np.linalg.solve((units.T @ units) ** 2 + _DAMPING * np.eye(len(gaps)), gaps)
+        growths, axes = np.linalg.eigh(units * amounts @ units.T)
+        root = axes * np.exp(growths / (2 * max(1, np.abs(growths).max()))) @ (axes.T @ root)
+    return root if np.abs(gaps).max() < _CLOSE else None
