@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from sketchfit._base.errors import InputError, ModelWarning, SketchfitError
+from sketchfit.contrast import Contrast
 from sketchfit.folder import SnapshotFolder
 from sketchfit.snapshot import Snapshot, load
 from sketchfit.table import to_frame
@@ -11,7 +12,17 @@ if TYPE_CHECKING:
     from sketchfit.sketch import Sketch
 
 __version__ = "0.4.0"
-__all__ = ["InputError", "ModelWarning", "Sketch", "SketchfitError", "Snapshot", "SnapshotFolder", "load", "to_frame"]
+__all__ = [
+    "Contrast",
+    "InputError",
+    "ModelWarning",
+    "Sketch",
+    "SketchfitError",
+    "Snapshot",
+    "SnapshotFolder",
+    "load",
+    "to_frame",
+]
 
 
 def __getattr__(name: str) -> Any:

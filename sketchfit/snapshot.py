@@ -16,8 +16,10 @@ from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing, split_path
+from sketchfit._base.student import reach
 from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.checksums import without_checksum
+from sketchfit._snapshots.covariance import StoredCovariance, covariances_of
 from sketchfit._snapshots.document import (
     Document,
     feature_names,
@@ -26,13 +28,14 @@ from sketchfit._snapshots.document import (
     warn_of_files,
     with_unfinished,
 )
-from sketchfit._snapshots.inference import intervals, parameters_of, summary_of
+from sketchfit._snapshots.inference import checked_alpha, freedom_of, intervals, parameters_of, summary_of
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import SqlTable, sql_of
 from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.unseen import level_checks, unseen_rows
 from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit.contrast import Contrast, contrast_of
 from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 
 
@@ -137,13 +140,40 @@ class Snapshot:
         """Likewise, of the two-sided tests that each is 0. They count both errors."""
         return {name: each.p_value for name, each in parameters_of(self.fields).items()}
 
-    def conf_int(self, alpha: float = 0.05) -> dict[str, tuple[float, float] | None]:
-        """Returns each one's confidence interval, by default of 95%. It counts both errors."""
-        return intervals(parameters_of(self.fields), alpha)
+    def conf_int(self, alpha: float = 0.05, *, sequential: bool = False) -> dict[str, tuple[float, float] | None]:
+        """Returns each one's confidence interval, by default of 95%. It counts both errors. A `sequential` one is
+        wider, and holds however often you look at a growing window.
+        """
+        return intervals(parameters_of(self.fields, sequential), alpha)
 
-    def summary(self, alpha: float = 0.05) -> str:
+    def summary(self, alpha: float = 0.05, *, sequential: bool = False) -> str:
         """Returns a table of the coefficients with their errors, tests and intervals, and any warnings."""
-        return _Lines(summary_of(self.fields, alpha))
+        return _Lines(summary_of(self.fields, alpha, sequential))
+
+    @property
+    def covariance(self) -> NDArray[np.float64]:
+        """The matrix whose diagonal has the squares of the `standard_errors`, in their order, with NaN for None."""
+        return self._covariances()[0].matrix()
+
+    @property
+    def sketch_covariance(self) -> NDArray[np.float64]:
+        """The same matrix for the `sketch_errors`. The sum of the two counts both errors."""
+        return self._covariances()[1].matrix()
+
+    def contrast(self, weights: Mapping[str, float], *, sequential: bool = False) -> Contrast:
+        """Returns a sum of coefficients, such as `{"a": 1, "b": -1}`, with its errors, its test and its interval.
+
+        Args:
+            weights: What to multiply each coefficient by, under its name in `standard_errors`.
+            sequential: Whether the test and the interval are to hold however often you look at a growing window.
+        """
+        self._model()
+        return contrast_of(self.fields, weights, sequential, repr(self))
+
+    @property
+    def quality(self) -> dict[str, Any] | None:
+        """The model's scores on the rows that it was fitted on, such as `loss` and `auc`. None without a model."""
+        return dict(quality) if (quality := self.fields.get("quality")) else None
 
     @property
     def warnings(self) -> dict[str, str]:
@@ -172,15 +202,29 @@ class Snapshot:
             invalid: Whether a row that a fit would reject raises an error, or gives NaN. A row of a level that the
                 model's window did not have always gives NaN, by default with a `ModelWarning`.
         """
-        rows, loss = by_name(rows, encoding := self._encoding()), self._loss()
-        features = self.encode(rows, invalid=invalid)
-        coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
-        predictions = loss.predict(self.fields["intercept"] + features @ np.array(coefficients))
-        if unseen := unseen_rows(self.fields.get("unseen_levels", {}), encoding, features):
-            predictions[list(unseen)] = np.nan
-            if invalid == "raise":
-                warn(f"row {min(unseen)} (counting from 0) gets NaN: {unseen[min(unseen)]}", ModelWarning, stacklevel=2)
+        rows = by_name(rows, self._encoding())
+        predictions = self._loss().predict(self._linear(self.encode(rows, invalid=invalid), invalid))
         return float(predictions[0]) if is_one_row(rows) else predictions
+
+    def predict_interval(
+        self, rows: Any, alpha: float = 0.05, *, invalid: Literal["raise", "nan"] = "raise"
+    ) -> NDArray[np.float64]:
+        """Returns the confidence interval of each value of `predict`, as an n × 2 array. One row gives its two ends.
+
+        It counts both errors. It is the interval of a fitted mean, and says nothing of a single row's noise. It is NaN
+        if it depends on a coefficient that has no error, by default with a `ModelWarning`. See `predict`.
+        """
+        covariances, size = self._covariances(), reach(checked_alpha(alpha), freedom_of(self.fields))
+        features = self.encode(rows := by_name(rows, self._encoding()), invalid=invalid)
+        linear = self._linear(features, invalid)
+        weights = np.column_stack([np.ones(len(features)), features[:, : len(self._model())]])
+        errors = np.hypot(*(each.errors(weights) for each in covariances))
+        if invalid == "raise" and len(lacking := np.flatnonzero(np.isnan(errors) & ~np.isnan(linear))):
+            unknown = (covariances[0].unknown | covariances[1].unknown) & (weights[lacking[0]] != 0)
+            reason = f"it depends on {[*self.standard_errors][unknown.argmax()]!r}, whose error cannot be told"
+            warn(f"row {lacking[0]} (counting from 0) gets NaN: {reason}", ModelWarning, stacklevel=2)
+        ends = self._loss().predict(linear[:, None] + np.outer(errors, [-size, size]))
+        return ends[0] if is_one_row(rows) else ends
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
         """The matrix that the coefficients multiply, with categories expanded as in the fit. See `predict`."""
@@ -212,6 +256,20 @@ class Snapshot:
         table = SqlTable(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
         return sql_of(encoding, self._model(), self.intercept or 0.0, self._loss(), table, checks)
+
+    def _linear(self, features: NDArray[np.float64], invalid: str) -> NDArray[np.float64]:
+        """The predictions of encoded rows, before any link. Those of unseen levels are NaN."""
+        coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
+        linear = self.fields["intercept"] + features @ np.array(coefficients)
+        if unseen := unseen_rows(self.fields.get("unseen_levels", {}), self._encoding(), features):
+            linear[list(unseen)] = np.nan
+            if invalid == "raise":
+                warn(f"row {min(unseen)} (counting from 0) gets NaN: {unseen[min(unseen)]}", ModelWarning, stacklevel=3)
+        return linear
+
+    def _covariances(self) -> tuple[StoredCovariance, StoredCovariance]:
+        self._model()
+        return covariances_of(self.fields, repr(self))
 
     def _loss(self) -> Loss:
         return loss_named(self.fields["loss"], self.fields.get("options") or {})

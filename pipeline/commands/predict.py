@@ -6,6 +6,7 @@ import argparse
 import csv
 import glob
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
@@ -36,7 +37,6 @@ from sketchfit._values.paths import lookup
 from sketchfit._values.times import TimeReader
 from sketchfit.features import encoding_of
 
-_OURS = ("row", "prediction", "model_end", "problem")
 _AS_IN_THE_RUN = {name: getattr(EventSpec, name) for name in ("time_unit", "time_format", "timezone")}
 
 _CHANGES = ("update", "delete", "add")
@@ -54,11 +54,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--final", action="store_true", help="use only models whose windows the watermark has closed")
     add("--min_rows", metavar="N", type=int, default=0, help="use only models of this many rows or more")
     add("--keep", metavar="A,B", default="", help="more columns to copy, beside the id, key and time")
+    add("--interval", action="store_true", help="add the ends of each prediction's confidence interval")
+    add("--alpha", metavar="A", type=float, help="implies --interval (default: 0.05, for an interval of 95%%)")
     add_spelling_arguments(parser.add_argument_group("input (default for times: as in the run)"))
     parser.set_defaults(**dict.fromkeys(_AS_IN_THE_RUN))
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.alpha is not None and not 0 < args.alpha < 1:
+        raise InputError("--alpha must be between 0 and 1, such as 0.05 for an interval of 95%")
+    alpha = args.alpha or (0.05 if args.interval else None)
+    ours = ["row", "prediction", *(("lower", "upper") if alpha else ()), "model_end", "problem"]
     settings = SnapshotFolder(args.folder).settings()
     spellings = spellings_from(args)
     spellings |= {name: spellings[name] or settings.get(name, usual) for name, usual in _AS_IN_THE_RUN.items()}
@@ -66,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
     kept = [name.strip() for name in args.keep.split(",") if name.strip()]
     ids = settings.get("id_field") or [DEFAULT_ID]
 
-    count, unscored, first_problem, copied = 0, 0, "", None
+    count, unscored, without_ends, first_problem, copied = 0, 0, 0, "", None
     with _output(args.output, args.input) as file:
         columns = [*dict.fromkeys(scorer.columns + kept)]
         for records in filter(
@@ -75,13 +81,15 @@ def run(args: argparse.Namespace) -> None:
             if copied is None:
                 present = [name for name in ids if any(_value(record, name) is not None for record in records)]
                 copied = list(dict.fromkeys(present + roles + kept))
-                names = [f"input.{name}" if name in _OURS else name for name in copied]
-                write = _writer(file, args.output, [_OURS[0], *names, *_OURS[1:]])
-            for record, score in zip(records, scorer.score(records), strict=True):
+                names = [f"input.{name}" if name in ours else name for name in copied]
+                write = _writer(file, args.output, [ours[0], *names, *ours[1:]])
+            for record, score in zip(records, scorer.score(records, alpha), strict=True):
                 count += 1
                 window = score.model and score.model.fields["window"]
                 values = [_value(record, name) for name in copied]
-                write([count, *values, score.prediction, window and window["end"], score.problem])
+                ends = score.ends if alpha else ()
+                write([count, *values, score.prediction, *ends, window and window["end"], score.problem])
+                without_ends += ends == (None, None) and not score.problem
                 if score.problem:
                     unscored += 1
                     first_problem = first_problem or for_terminal(f" The first is row {count}: {score.problem}")
@@ -89,6 +97,8 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f"no row of {args.input} could be scored.{first_problem}")
     _tell_warnings(scorer.used.values())
     left = f" {unscored:,} have no prediction.{first_problem}" if unscored else ""
+    if without_ends:
+        _warn(f"no interval for {without_ends:,} of the predictions, which depend on a coefficient that has no error")
     print(f"Scored {count - unscored:,} of {count:,} rows.{left}", file=sys.stderr)
 
 
@@ -188,6 +198,7 @@ class Score:
     prediction: float | None
     model: Snapshot | None
     problem: str | None = None
+    ends: tuple[float | None, ...] = (None, None)
 
 
 class Scorer:
@@ -219,7 +230,8 @@ class Scorer:
         keys = fields_in(self._key_field, present)
         return list(filter(None, (*self._encoding.needs(present), *keys, self._time_field)))
 
-    def score(self, records: Sequence[Any]) -> list[Score]:
+    def score(self, records: Sequence[Any], alpha: float | None = None) -> list[Score]:
+        """With an `alpha`, each score has the ends of its interval too."""
         columns = columns_of(records, self.columns)
         for row, record in enumerate(records):
             if isinstance(record, dict) and (op := str(record.get(self._op_field)).strip().lower()) in _CHANGES:
@@ -244,6 +256,10 @@ class Scorer:
             model = self.used[key, place] = self._models[key][place]
             predictions = model.predict(features[rows], invalid="nan").tolist()
             scores |= {row: Score(prediction, model) for row, prediction in zip(rows, predictions, strict=True)}
+            if alpha:
+                intervals = model.predict_interval(features[rows], alpha, invalid="nan").tolist()
+                for row, ends in zip(rows, intervals, strict=True):
+                    scores[row] = replace(scores[row], ends=tuple(end if math.isfinite(end) else None for end in ends))
             unseen = unseen_rows(model.fields.get("unseen_levels", {}), self._encoding, features[rows])
             scores |= {rows[at]: Score(None, model, reason) for at, reason in unseen.items()}
         return [scores[row] for row in range(len(records))]

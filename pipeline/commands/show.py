@@ -38,11 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--key", help="only this key")
     add("--last", metavar="N", type=int, help="only each key's last N windows")
     add("--errors", action="store_true", help="add each coefficient's standard error and sketching error")
+    add("--sequential", action="store_true", help="print the summary, with intervals that hold however often you look")
 
 
 def run(args: argparse.Namespace) -> None:
     if args.last is not None and args.last < 1:
         raise InputError("--last must be 1 or more")
+    if args.sequential and args.format not in ("table", "summary"):
+        raise InputError(f"--sequential prints the summary, and --format {args.format} has no intervals")
     if args.format == "parquet" and not args.output and sys.stdout.isatty():
         raise InputError("Parquet is not for a terminal: name a file with --output")
     by_key = snapshots_by_key(args.folder, args.key, None if args.format == "sql" else args.last)
@@ -60,8 +63,8 @@ def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]])
     snapshots = [snapshot for series in by_key.values() for snapshot in series]
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
-    if args.format == "summary":
-        return "\n\n\n".join(snapshot.summary() for snapshot in snapshots) + "\n"
+    if args.format == "summary" or args.sequential:
+        return "\n\n\n".join(snapshot.summary(sequential=args.sequential) for snapshot in snapshots) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
     numbers = columns[len(ABOUT) :]
     for name, values in _remarks(snapshots).items():

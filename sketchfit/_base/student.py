@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from statistics import NormalDist
 
 _AS_NORMAL = 1e7  # degrees of freedom
@@ -22,6 +23,7 @@ def tails(size: float, freedom: float = math.inf) -> float:
     return 1 - 2 * front * _fraction(0.5, half, outer)
 
 
+@lru_cache(maxsize=256)
 def reach(chance: float, freedom: float = math.inf) -> float:
     """The size whose `tails` have this chance."""
     low = high = -NormalDist().inv_cdf(chance / 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -61,6 +62,13 @@ class Loss(ABC):
     def claims(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
         """What the model says of each row, and what came about. In a calibrated model, their means agree."""
         return self.predict(linear), targets
+
+    def telling_share(self, quality: Mapping[str, Any]) -> float:
+        """The share of a window's rows that count for a sequential test, from its `quality`. It has no unit.
+
+        Where events are rare, it is about four times their rate. More than 1 counts as 1.
+        """
+        return 1.0
 
     def sklearn_estimator(self) -> Any:
         """One that is not fitted yet."""

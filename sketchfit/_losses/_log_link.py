@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +33,11 @@ class LogLink(SmoothLoss):
 
     def information(self, linear: Floats, targets: Floats) -> Floats:
         return np.exp((2 - self.power) * linear)
+
+    def telling_share(self, quality: Mapping[str, Any]) -> float:
+        """Where events are rare, half the mean absolute error is the mean target, with any exposure."""
+        error, dispersion = quality.get("mean_absolute_error"), quality.get("dispersion") if self.has_scale else 1
+        return 1.0 if error is None or not dispersion else 4 * (error / 2) ** (2 - self.power) / dispersion
 
     def sklearn_estimator(self) -> Any:
         from sklearn.linear_model import TweedieRegressor

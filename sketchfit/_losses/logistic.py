@@ -1,6 +1,7 @@
 """Logistic regression: ln(1 + e^margin), where the margin is positive on the wrong side of the boundary."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class Logistic(SmoothLoss):
 
     def predict_in_sql(self, linear: str) -> str:
         return f"(1 + TANH({linear} / 2)) / 2"  # PostgreSQL's EXP can overflow
+
+    def telling_share(self, quality: Mapping[str, Any]) -> float:
+        odds = math.exp(-abs(quality.get("constant") or 0.0))
+        return 4 * odds / (1 + odds) ** 2
 
     def sklearn_estimator(self) -> Any:
         from sklearn.linear_model import LogisticRegression

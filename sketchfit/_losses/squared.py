@@ -1,5 +1,6 @@
 """Least squares: half the squared error."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ class Squared(SmoothLoss):
 
     def best_constant(self, targets: Floats, shares: Floats) -> float:
         return float(shares @ targets)
+
+    def telling_share(self, quality: Mapping[str, Any]) -> float:
+        error, loss = quality.get("mean_absolute_error"), quality.get("loss")
+        return 1.0 if error is None or loss is None else error**2 / (2 * loss) if loss else 0.0
 
     def sklearn_estimator(self) -> Any:
         from sklearn.linear_model import LinearRegression

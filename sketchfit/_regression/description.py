@@ -14,6 +14,7 @@ from sketchfit._base.feature_names import has_offset
 from sketchfit._base.triangles import packed_roots
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
+from sketchfit._regression.balance import balance_of
 from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.levels import level_counts
@@ -21,6 +22,7 @@ from sketchfit._regression.inference.quality import mu_lower_bounds, qualities_o
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions
+from sketchfit._regression.reading.samples import samples_of
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.constant import best_constant
@@ -42,6 +44,7 @@ class Model:
     sketch_errors: dict[str, Any] | None = None
     sketch_error_ratio: float | None = None
     covariance: dict[str, str | None] | None = None
+    balance: dict[str, Any] | None = None
     quality: dict[str, Any] | None = None
     mu_lower_bound: float | None = None
     quality_errors: dict[str, float | None] | None = None
@@ -66,6 +69,8 @@ class Figures(NamedTuple):
     weight: float
     dispersion: float
     solver_rows: int
+    balance: list[float | None] | None
+    """Only robust errors need it."""
     standard_root: str | None
     """The covariance of the standard errors, from `packed_roots`."""
     sketch_root: str | None = None
@@ -133,7 +138,8 @@ def with_fit(
     roots = (
         None if own is None else packed_roots(own[None])[0] for own in (errors.statistical_root, errors.sketching_root)
     )
-    figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows, *roots)
+    balance = json_values(balance_of(fit.basis, samples_of(reading))) if options.robust_errors else None
+    figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows, balance, *roots)
     is_penalised = options.l2 or options.lasso  # then the penalty decides what a level without rows is predicted as
     return replace(
         with_figures(model, reading.shape, loss, figures, warnings),
@@ -159,6 +165,7 @@ def with_figures(model: Model, shape: Shape, loss: Loss, figures: Figures, warni
         "sketch_errors": named(figures.sketch_errors),
         "sketch_error_ratio": 0.0,
         "covariance": roots if any(roots.values()) else None,
+        "balance": figures.balance and named(figures.balance),
         "quality": {name: _finite(value) for name, value in quality.items()},
         "mu_lower_bound": figures.mu_lower_bound,
         "sketch": model.sketch | {"solver_rows": figures.solver_rows},

@@ -14,6 +14,7 @@ import numpy as np
 from sketchfit._base.triangles import packed_roots
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
+from sketchfit._regression.balance import balances_of
 from sketchfit._regression.description import Figures, Model, json_values, with_figures
 from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.dispersion import Dispersion
@@ -50,6 +51,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
         json_values(fits.parameters),
         json_values(np.sqrt(variances * scales)),
         packed_roots(roots * np.sqrt(scales)[:, None]),
+        json_values(balances_of(fits, shares, segments)) if options.robust_errors else [None] * len(segments),
         qualities_of(*scored, loss, constants),
         json_values(mu_lower_bounds(*scored)) if loss.has_classes else [None] * len(segments),
         map(Dispersion._make, dispersions.tolist()),
@@ -61,7 +63,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
     found: list[Model | None] = []
     zeros: list[float | None] = [0.0] * (1 + len(shape.features))
     for model, reading, column in zip(models, readings, columns, strict=True):
-        is_solved, parameters, errors, root, quality, mu, dispersion, weight, solver_rows = column
+        is_solved, parameters, errors, root, balance, quality, mu, dispersion, weight, solver_rows = column
         if not is_solved:
             found.append(None)
             continue
@@ -71,7 +73,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
             diagnostics.about_gain(quality, 0.0),
             diagnostics.about_weights(reading, weight, options),
         )
-        figures = Figures(parameters, errors, zeros, quality, mu, weight, dispersion.value, solver_rows, root)
+        figures = Figures(parameters, errors, zeros, quality, mu, weight, dispersion.value, solver_rows, balance, root)
         found.append(with_figures(model, shape, loss, figures, warnings))
     return found
 

@@ -214,6 +214,12 @@ def feature_names(document: Document) -> list[str]:
     return list(document.get("features") or document["coefficients"] or ())
 
 
+def by_parameter(document: Document, numbers: Any) -> list[Any]:
+    """The `intercept` and the `coefficients` of a field such as `standard_errors`, in the order of the fit."""
+    names = feature_names(document)
+    return [numbers["intercept"], *map(numbers["coefficients"].get, names)] if numbers else [None] * (1 + len(names))
+
+
 def span_of(document: Document) -> WindowFields:
     """The field `window`, of a snapshot that is known to have one."""
     assert document["window"] is not None

@@ -77,6 +77,7 @@ class Document(TypedDict):
     sketch_errors: ErrorFields | None
     sketch_error_ratio: NotRequired[float | None]
     covariance: NotRequired[CovarianceFields | None]
+    balance: NotRequired[ErrorFields | None]
     quality: dict[str, Any] | None
     quality_errors: NotRequired[dict[str, float | None] | None]
     mu_lower_bound: float | None

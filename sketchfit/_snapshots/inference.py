@@ -6,13 +6,15 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from sketchfit._base.anytime import sequential_reach, sequential_tails
 from sketchfit._base.errors import InputError
 from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.student import reach, tails
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.document import Document, feature_names, uses
+from sketchfit._snapshots.document import Document, by_parameter, feature_names, uses
 from sketchfit._snapshots.precision import about_errors
+from sketchfit._snapshots.sequential import effective_rows
 
 INTERCEPT = "intercept"
 
@@ -22,6 +24,8 @@ class Parameter(NamedTuple):
     standard_error: float | None
     sketch_error: float | None
     freedom: float
+    rows: float | None = None
+    """The effective rows of a sequential test, or None for the ordinary test."""
 
     @property
     def error(self) -> float | None:
@@ -31,45 +35,55 @@ class Parameter(NamedTuple):
 
     @property
     def p_value(self) -> float | None:
-        if not (error := self.error):
-            return None if error is None or not self.value else 0.0
-        return tails(self.value / error, self.freedom)
+        if (error := self.error) is None or not (error or self.value):
+            return None
+        size = self.value / error if error else math.inf
+        return tails(size, self.freedom) if self.rows is None else sequential_tails(size, self.rows, self.freedom)
+
+    def interval(self, alpha: float) -> tuple[float, float] | None:
+        if (error := self.error) is None:
+            return None
+        size = reach(alpha, self.freedom) if self.rows is None else sequential_reach(alpha, self.rows, self.freedom)
+        return (-size, size) if size == math.inf else (self.value - size * error, self.value + size * error)
 
 
-def parameters_of(document: Document) -> dict[str, Parameter]:
+def parameters_of(document: Document, sequential: bool = False) -> dict[str, Parameter]:
     """The intercept first. A feature that is itself named so becomes `coefficients.intercept`."""
     if document["coefficients"] is None:
         return {}
-    names = feature_names(document)
-
-    def listed(fields: Any) -> list[Any]:
-        return [fields["intercept"], *map(fields["coefficients"].get, names)] if fields else [None] * (1 + len(names))
-
-    values, standard, sketching = map(
-        listed, (document, document.get("standard_errors"), document.get("sketch_errors"))
-    )
+    fields = document, document.get("standard_errors"), document.get("sketch_errors")
+    values, standard, sketching = (by_parameter(document, each) for each in fields)
     sketching = [0.0 if error is None and document["exact"] else error for error in sketching]
-    freedom = math.inf
-    if getattr(loss_kind(document["loss"]), "is_quadratic", False) and not _is_robust(document):
-        weight = (document.get("quality") or {}).get("weight") or document["rows"]
-        freedom = max(weight - sum(error is not None for error in standard), 1e-3)
-    shown = [INTERCEPT, *(f"coefficients.{name}" if name == INTERCEPT else name for name in names)]
-    own = zip(shown, values, standard, sketching, strict=True)
-    return {name: Parameter(value, error, sketched, freedom) for name, value, error, sketched in own}
+    freedom = freedom_of(document)
+    parameters = [Parameter(*own, freedom) for own in zip(values, standard, sketching, strict=True)]
+    if sequential:
+        pairs = zip(parameters, effective_rows(document, freedom, _is_robust(document)), strict=True)
+        parameters = [each._replace(rows=own.rows, freedom=own.freedom) for each, own in pairs]
+    names = (f"coefficients.{name}" if name == INTERCEPT else name for name in feature_names(document))
+    return dict(zip([INTERCEPT, *names], parameters, strict=True))
+
+
+def freedom_of(document: Document) -> float:
+    """The degrees of freedom of Student's t, for all of a model's tests and intervals. Infinity means the normal."""
+    if not getattr(loss_kind(document["loss"]), "is_quadratic", False) or _is_robust(document):
+        return math.inf
+    weight = (document.get("quality") or {}).get("weight") or document["rows"]
+    return max(weight - sum(each is not None for each in by_parameter(document, document.get("standard_errors"))), 1e-3)
+
+
+def checked_alpha(alpha: float) -> float:
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for an interval of 95%, not {alpha!r}")
+    return alpha
 
 
 def intervals(parameters: dict[str, Parameter], alpha: float) -> dict[str, tuple[float, float] | None]:
-    if not isinstance(alpha, float) or not 0 < alpha < 1:
-        raise InputError(f"alpha must be between 0 and 1, such as 0.05 for an interval of 95%, not {alpha!r}")
-    size = reach(alpha, next(iter(parameters.values())).freedom) if parameters else 0
-    return {
-        name: None if each.error is None else (each.value - size * each.error, each.value + size * each.error)
-        for name, each in parameters.items()
-    }
+    alpha = checked_alpha(alpha)
+    return {name: each.interval(alpha) for name, each in parameters.items()}
 
 
-def summary_of(document: Document, alpha: float) -> str:
-    parameters, label = parameters_of(document), (document.get("encoding") or {}).get("label")
+def summary_of(document: Document, alpha: float, sequential: bool = False) -> str:
+    parameters, label = parameters_of(document, sequential), (document.get("encoding") or {}).get("label")
     title = loss_kind(document["loss"]).title.format(**document.get("options") or {})
     title += f" of {label}" * bool(label) + f", for the key {document['key']!r}" * (document["key"] is not None)
     about = ["{start} to {end}".format(**document["window"])] if document["window"] else []
@@ -78,7 +92,7 @@ def summary_of(document: Document, alpha: float) -> str:
         about.append(f"no model ({document['status']})")
     else:
         about += ["exact" if document["exact"] else "not exact", *["robust standard errors"] * _is_robust(document)]
-    notes = [*_notes(document, parameters)] if parameters else []
+    notes = [*_sequential_notes(parameters, alpha), *_notes(document, parameters)] if parameters else []
     notes += [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
     if sentence := about_errors([document]):
         notes.insert(0, f"The tests and intervals count both errors. {sentence.replace('1 snapshot', 'It', 1)}")
@@ -88,6 +102,13 @@ def summary_of(document: Document, alpha: float) -> str:
         "\n".join(map(for_terminal, notes)),
     )
     return "\n\n".join(filter(None, parts))
+
+
+def _sequential_notes(parameters: dict[str, Parameter], alpha: float) -> Iterator[str]:
+    if parameters[INTERCEPT].rows is not None:
+        yield "The p-values and intervals are sequential: they hold however often you look, and whenever you stop."
+        if (-math.inf, math.inf) in intervals(parameters, alpha).values():
+            yield "An interval is unbounded until enough rows and events stand behind it."
 
 
 def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str]:
@@ -124,7 +145,9 @@ def _table(parameters: dict[str, Parameter], alpha: float) -> str:
         "std error": [each.standard_error for each in own],
         "sketch error": [each.sketch_error for each in own],
         test: [f"{each.value / each.error:.2f}" if each.error else None for each in own],
-        f"P>|{test}|": [None if each.p_value is None else f"{each.p_value:.3f}" for each in own],
+        f"P>|{test}|" if own[0].rows is None else "sequential p": [
+            None if each.p_value is None else f"{each.p_value:.3f}" for each in own
+        ],
         f"[{alpha / 2:g}": [low for low, _ in ends],
         f"{1 - alpha / 2:g}]": [high for _, high in ends],
     }

@@ -39,6 +39,10 @@ def counts_of(verdicts):
         f"Runs with all errors within {ERRORS_WITHIN:.0%}": _share([not each.has_loose_errors for each in estimated]),
         "Their extremes": f"{ratios.min():.2f} to {ratios.max():.2f}" if len(ratios) else "",
         "Coverage": _share(deviations < 1.96),
+        f"Errors of sums within {ERRORS_WITHIN:.0%}": _share(
+            [abs(ratio - 1) <= ERRORS_WITHIN for each in verdicts for ratio in each.sum_error_ratios]
+        ),
+        "Coverage of sums": _share([size < 1.96 for each in verdicts for size in each.sum_deviations]),
         "Coverage of quality": _share(scores < 1.96),
     }
 

@@ -86,8 +86,11 @@ class Oracle:
             figures["dispersion"] = self._pearson(means, 1 + np.count_nonzero(parameters[1:]))
         return figures | {"mean_absolute_error": self.shares @ np.abs(self.targets - means)}
 
-    def errors(self, linear, free, side=None):
-        """The sandwich. The rows that a quantile's fit passes through count as lying on this `side`, or on both."""
+    def errors(self, linear, free, side=None, sums=None):
+        """The sandwich. The rows that a quantile's fit passes through count as lying on this `side`, or on both.
+
+        With `sums`, they are the errors of the sums of parameters that have these lines of weights.
+        """
         rows, to_input = self._orthonormal(free)
         is_robust, (size, width) = self.options.get("robust_errors"), rows.shape
         if self.level is not None:
@@ -106,6 +109,8 @@ class Oracle:
             scatter = _gram(rows, self.shares * noise) * scale / self.total
         penalty, uncentred = to_input.astype(float), to_input.copy()
         uncentred[0] -= self.centres @ to_input
+        if sums is not None:
+            uncentred, free = sums @ uncentred, ~sums[:, ~free].any(axis=1)
         bread = uncentred.astype(float) @ np.linalg.pinv(np.nan_to_num(hessian) + _gram(penalty, self.ridge), 0)
         return np.where(free, np.sqrt(np.einsum("ij,jk,ik->i", bread, scatter, bread)), np.nan)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from sketchfit._base.triangles import packed_roots
 from tests.generated.__main__ import judge
 from tests.generated.doors import snapshot_of
 from tests.generated.oracle import Oracle
@@ -69,3 +70,12 @@ def test_a_spoilt_number_is_a_fault(path):
         fields = fields[name]
     fields[path[-1]] *= 1.05
     assert verdict_on(problem, snapshot).faults
+
+
+@pytest.mark.slow
+def test_a_covariance_without_its_correlations_is_a_fault():
+    (problem,) = chosen(1, is_plain)
+    errors = np.diag([*(snapshot := snapshot_of(problem)).standard_errors.values()])
+    snapshot.fields["covariance"]["standard_root"] = packed_roots(errors[None])[0]
+    (fault,) = verdict_on(problem, snapshot).faults
+    assert "of a sum" in fault

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sketchfit._base.limits import MOST_IN_COVARIANCE
 from tests.generated.oracle import Oracle
 from tests.tables import parameters_of
 
@@ -40,6 +41,9 @@ class Verdict:
     """The numbers that are wrong without such a warning."""
     error_ratios: list = field(default_factory=list)
     """Each standard error that was estimated from a sample, over the oracle's."""
+    sum_error_ratios: list = field(default_factory=list)
+    """The same for sums of coefficients, whose errors come from the covariance."""
+    sum_deviations: list = field(default_factory=list)
     deviations: list = field(default_factory=list)
     """By how many sketch errors each coefficient is off."""
     quality_deviations: list = field(default_factory=list)
@@ -72,6 +76,7 @@ def verdict_on(problem, snapshot, answer_of=Oracle.answer):
             if snapshot.exact and not oracle.kept.all() and np.ptp(problem.targets):  # or else every slope is 0
                 _judge_dropped(verdict, oracle)
             _judge_parameters(verdict, snapshot, oracle, answer)
+            _judge_covariance(verdict, snapshot, oracle, answer)
             _judge_quality(verdict, fields, oracle.quality(parameters), oracle)
     return verdict
 
@@ -111,11 +116,45 @@ def _judge_parameters(verdict, snapshot, oracle, answer):
             verdict.faults.append(f"a coefficient is {worst:.1f} sketch errors off")
 
     ratios = _finite(errors / expected)
-    is_from_moments = oracle.loss == "squared" and not oracle.options.get("robust_errors")
-    if not snapshot.exact or (fields["moments"]["used"] and not is_from_moments):
+    if _has_sampled_errors(snapshot, oracle):
         verdict.error_ratios = ratios
     elif (worst := max((abs(ratio - 1) for ratio in ratios), default=0)) > (1e-3 if is_smooth else 0.02):
         verdict.faults.append(f"an exact standard error is {worst:.1%} off")
+
+
+def _has_sampled_errors(snapshot, oracle):
+    is_from_moments = oracle.loss == "squared" and not oracle.options.get("robust_errors")
+    return not snapshot.exact or (snapshot.fields["moments"]["used"] and not is_from_moments)
+
+
+def _judge_covariance(verdict, snapshot, oracle, answer):
+    """Its diagonals must be the errors. The rest is judged by some rows' predictions, and by differences of rows."""
+    parameters, names = parameters_of(snapshot.fields), [*snapshot.standard_errors]
+    if len(names) > 1 + MOST_IN_COVARIANCE:
+        return
+    for matrix, name in (snapshot.covariance, "standard_errors"), (snapshot.sketch_covariance, "sketch_errors"):
+        if not np.allclose(np.sqrt(matrix.diagonal()), parameters_of(snapshot.fields[name]), 1e-3, 0, equal_nan=True):
+            verdict.faults.append(f"a covariance does not agree with the {name}")
+
+    rows = oracle.design[:8] + oracle.centres
+    sums = np.vstack([rows[:4], rows[:4] - rows[-4:]]) * (parameters != 0)
+    sums = sums[sums.any(axis=1)]
+    found = [snapshot.contrast(dict(zip(names, each, strict=True))) for each in sums]
+    errors, sketching = np.array([(each.standard_error, each.sketch_error) for each in found], float).reshape(-1, 2).T
+    best = parameters if snapshot.exact else answer.parameters
+    own = oracle.linear(best), (best != 0) | (np.arange(len(best)) == 0)
+    sides = ("above", "below") if snapshot.exact and oracle.level is not None else (None, None)
+    expected = np.clip(errors, *np.sort([oracle.errors(*own, side, sums) for side in sides], axis=0))
+    ratios, is_sampled = _finite(errors / expected), _has_sampled_errors(snapshot, oracle)
+    verdict.sum_error_ratios = ratios if is_sampled else []
+    bound = 2 * ERRORS_WITHIN if is_sampled else 1e-3 if oracle.level is None else 0.02
+    if (worst := max((abs(ratio - 1) for ratio in ratios), default=0)) > bound:
+        verdict.faults.append(f"the standard error of a sum is {worst:.1%} off")
+    if not snapshot.exact:
+        misses = np.abs(sums @ (parameters - answer.parameters))
+        verdict.sum_deviations = _finite(misses / np.hypot(sketching, 1e-3 * np.nan_to_num(expected)))
+        if (worst := max(verdict.sum_deviations, default=0)) > MOST_DEVIATIONS:
+            verdict.faults.append(f"a sum is {worst:.1f} sketch errors off")
 
 
 def _judge_quality(verdict, fields, expected, oracle):

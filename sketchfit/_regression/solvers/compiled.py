@@ -46,6 +46,13 @@ class Fits(NamedTuple):
     vectors: Floats
     """For each window, the solution and the ridge in those columns, and the columns' centres and scales."""
 
+    @property
+    def to_input(self) -> Floats:
+        """For each window, the matrix that turns a solution into the intercept and the coefficients."""
+        matrices = np.tile(np.eye(len(self.columns)), (len(self.solved), 1, 1))
+        matrices[:, 0] -= self.vectors[:, _CENTRES]
+        return matrices / self.vectors[:, None, _SCALES]
+
 
 def fewest_rows(shape: Shape, options: FitOptions) -> float:
     """How many rows a window needs for `solve_compiled`. It is infinite for a model that it cannot fit."""

@@ -1,0 +1,60 @@
+"""The covariances that a snapshot stores, and the errors of sums of its parameters."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.limits import MOST_IN_COVARIANCE
+from sketchfit._base.triangles import unpacked_root
+from sketchfit._base.weighted import Floats
+from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.inference import parameters_of
+
+
+class StoredCovariance(NamedTuple):
+    root: Floats
+    """The covariance is rootᵀ × root, with the intercept first."""
+    unknown: NDArray[np.bool_]
+    """The parameters of which it tells nothing."""
+
+    def matrix(self) -> Floats:
+        return np.where(self.unknown | self.unknown[:, None], np.nan, self.root.T @ self.root)
+
+    def errors(self, weights: Floats) -> Floats:
+        """The error of the sum that each line of `weights` makes. It is NaN if an unknown parameter is part of that."""
+        return np.where(weights[:, self.unknown].any(axis=1), np.nan, np.linalg.norm(weights @ self.root.T, axis=1))
+
+
+def covariances_of(document: Document, origin: str) -> tuple[StoredCovariance, StoredCovariance]:
+    """Those of the standard errors and of the sketch errors, for a snapshot that has a model. Errors name `origin`."""
+    parameters = parameters_of(document).values()
+    if len(parameters) > 1 + MOST_IN_COVARIANCE:
+        raise InputError(
+            f"{origin} has no covariance, because it has {len(parameters) - 1:,} coefficients, and one is stored for "
+            f"up to {MOST_IN_COVARIANCE}"
+        )
+    if "covariance" not in document:
+        raise InputError(
+            f"{origin} has no covariance, because the release that wrote it stored none: fit the window again, or "
+            "its saved sketch with `merge --each`"
+        )
+    try:
+        return (
+            _stored(document, "standard_root", [each.standard_error for each in parameters]),
+            _stored(document, "sketch_root", [each.sketch_error for each in parameters]),
+        )
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"{origin} is damaged: its covariance is not that of its coefficients") from None
+
+
+def _stored(
+    document: Document, name: Literal["standard_root", "sketch_root"], errors: list[float | None]
+) -> StoredCovariance:
+    own, roots = np.array(errors, float), document["covariance"]
+    if roots and (text := roots.get(name)):
+        return StoredCovariance(unpacked_root(text, len(own)), np.isnan(own))
+    return StoredCovariance(np.zeros((0, len(own))), own != 0)  # errors of 0 need no root
