@@ -9,9 +9,8 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.solvers.basis import Basis
 
-_MOST_STEPS = 30
-_SETTLED, _CLOSE = 1e-9, 0.01  # in the logarithm of a variance
-_DAMPING = 1e-10
+_DAMPINGS = np.geomspace(0.3, 1e-9, 18)
+_SETTLED, _SLACK, _CLOSE = 1e-9, 0.03, 0.1  # in the logarithm of an error
 
 
 def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats | None:
@@ -42,19 +41,29 @@ def with_errors(root: Floats | None, errors: Floats, *, are_adjusted: bool) -> F
 
 
 def _stretched(root: Floats) -> Floats | None:
-    """The root under a small linear map that gives each column a length of 1, or None if none is found.
+    """The root under a small linear map that gives each column a length of about 1, or None if none is found.
 
     Scaling each column alone would undo the cancellation between correlated parameters, such as the intercept and the
-    coefficient of a year. One map of all columns changes the variance of every sum by a bounded factor.
+    coefficient of a year. One map of all columns changes the error of every sum by a bounded factor. It is found by
+    ever less damped steps. For nearly parallel columns those end early, since a closer match would distort other sums.
     """
-    for step in range(_MOST_STEPS + 1):
-        lengths = np.linalg.norm(root, axis=0)
-        if not np.isfinite(gaps := -2 * np.log(lengths)).all():
-            return None
-        if np.abs(gaps).max() < _SETTLED or step == _MOST_STEPS:
+    gaps, whole = _gaps(root), np.eye(len(root))
+    if not np.isfinite(gaps).all():
+        return None
+    most = 2 * np.abs(gaps).max() + _SLACK
+    for damping in _DAMPINGS:
+        if np.abs(gaps).max() < _SETTLED:
             break
-        units = root / lengths
-        amounts = np.linalg.solve((units.T @ units) ** 2 + _DAMPING * np.eye(len(gaps)), gaps)
+        units = root * np.exp(gaps)
+        amounts = np.linalg.solve((units.T @ units) ** 2 + damping * np.eye(len(gaps)), gaps)
         growths, axes = np.linalg.eigh(units * amounts @ units.T)
-        root = axes * np.exp(growths / (2 * max(1, np.abs(growths).max()))) @ (axes.T @ root)
+        step = axes * np.exp(growths.clip(-1, 1)) @ axes.T
+        left, whole = _gaps(moved := step @ root), step @ whole
+        if not left @ left < gaps @ gaps or np.abs(np.log(np.linalg.svd(whole, compute_uv=False))).max() > most:
+            break
+        root, gaps = moved, left
     return root if np.abs(gaps).max() < _CLOSE else None
+
+
+def _gaps(root: Floats) -> Floats:
+    return -np.log(np.linalg.norm(root, axis=0))

@@ -1,12 +1,14 @@
 import csv
 import io
 import json
+import shutil
 from math import exp
 
 import pytest
 
-from sketchfit import ModelWarning, SnapshotFolder
-from tests.outputs import fitted, put
+from sketchfit import ModelWarning, Sketch, SnapshotFolder
+from sketchfit._snapshots.store import SnapshotStore
+from tests.outputs import fitted, put, table
 from tests.scenarios import FLAGS, START, history, run, write_events
 
 
@@ -122,3 +124,18 @@ def test_a_window_that_has_not_begun_is_passed_over_and_warnings_are_told(models
     clock.micros = 0
     with pytest.warns(ModelWarning, match="is used, as no other has"):
         assert folder.latest("a").coefficients == {"x": -50}
+
+
+def test_an_interval_adds_its_ends_where_they_are_known(models, predict, tmp_path):
+    features, labels = table(200)
+    (sketch := Sketch(["x", "constant"])).insert(features * [1, 0], labels)
+    shutil.rmtree(models)
+    SnapshotStore(str(models)).write((model := sketch.fit()).fields)
+    rows = [{"x": 1, "constant": 0, "lower": "kept"}, {"x": 1, "constant": 1}, {"x": "?", "constant": 0}]
+    for flag, alpha in ("--interval", 0.05), ("--alpha=0.2", 0.2):
+        known, unknown, bad = predict(rows, flag, "--keep=lower")
+        assert [float(known["lower"]), float(known["upper"])] == pytest.approx(model.predict_interval(rows[0], alpha))
+        assert known["input.lower"] == "kept" and unknown["prediction"] and bad["problem"]
+        assert {each[name] for each in (unknown, bad) for name in ("lower", "upper")} == {""}
+    assert list(predict(rows, "--keep=lower")[0]) == ["row", "lower", "prediction", "model_end", "problem"]
+    assert run("predict", models, "--input", tmp_path / "rows", "--alpha=95") == 2

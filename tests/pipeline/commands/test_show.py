@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from sketchfit import SnapshotFolder
 from tests.outputs import HOSTILE, put
 from tests.scenarios import run, snapshots
 
@@ -68,3 +69,12 @@ def test_amendments_and_rejected_events_get_columns_of_their_own(tmp_path, capsy
         ["1.0", "true", "1,200 late, 3 missing_value"],
         ["2.0", "false", ""],
     ]
+
+
+def test_sequential_prints_the_summary_with_such_intervals(tmp_path, show):
+    put(tmp_path, 0, {"x": 2.0})
+    low, high = SnapshotFolder(tmp_path).latest().conf_int(sequential=True)["x"]
+    (line,) = [each for each in show("--sequential").splitlines() if each.startswith("x ")]
+    assert line.split()[-2:] == [f"{low:.5g}", f"{high:.5g}"]
+    assert show("--sequential", "--format=summary") == show("--sequential") != show("--format=summary")
+    assert run("show", tmp_path, "--sequential", "--format=csv") == 2
