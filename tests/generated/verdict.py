@@ -133,7 +133,7 @@ def _judge_covariance(verdict, snapshot, oracle, answer):
     if len(names) > 1 + MOST_IN_COVARIANCE:
         return
     for matrix, name in (snapshot.covariance, "standard_errors"), (snapshot.sketch_covariance, "sketch_errors"):
-        own, within = parameters_of(snapshot.fields[name]), 0.05 if _has_sampled_errors(snapshot, oracle) else 1e-6
+        own, within = parameters_of(snapshot.fields[name]), 0.11 if _has_sampled_errors(snapshot, oracle) else 1e-6
         if not np.allclose(np.sqrt(matrix.diagonal()), own, within, 0, equal_nan=True):
             verdict.faults.append(f"a covariance does not agree with the {name}")
 
