@@ -18,6 +18,12 @@ class Contrast:
     """A weighted sum of a model's coefficients, as `Snapshot.contrast` returns it.
 
     If any coefficient in the sum lacks an error, so does the sum, and it has no p-value and no interval.
+
+    Example:
+        >>> difference = SnapshotFolder("output").latest().contrast({"dep_delay": 1, "air_time": -1})
+        >>> low, high = difference.conf_int()
+        >>> 0 < low < difference.estimate < high
+        True
     """
 
     def __init__(self, _parameter: Parameter) -> None:
