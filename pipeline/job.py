@@ -24,6 +24,7 @@ from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.glimpse import glimpsed
+from sketchfit._regression.options import require_options_for
 from sketchfit._snapshots.differences import settings_of_state
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._stream.settings import StreamSettings
@@ -102,7 +103,7 @@ def located(path: str) -> str:
 
 
 def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenPilots | EarlierPilots | None:
-    shape = run.shape  # its size is checked here, before anything is written
+    require_options_for(shape := run.shape, run.fit)  # its size is checked here too, before anything is written
     if run.pilot == AUTO and run.windows:
         return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else RIVALRY)
     if not run.pilot or not run.spec:

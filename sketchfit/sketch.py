@@ -75,6 +75,7 @@ class Sketch:
             those of the first rows to be inserted: their type's own, or else their values, the most common first.
         pilot: Another `Sketch` of much the same rows, or of the very same, or what its `as_pilot` gives. It makes the
             fit of a large sketch about as precise as one on all rows. Squared loss needs none.
+        robust_errors: Keeps what a large sketch needs for its robust errors, and makes `fit` give them.
 
     The other arguments are the command's options of the same names.
 
@@ -99,6 +100,9 @@ class Sketch:
         weight_field: str | None = None,
         exposure_field: str | None = None,
         offset_field: str | None = None,
+        cluster_field: str | Sequence[str] = (),
+        absorb: str | Sequence[str] = (),
+        robust_errors: bool = False,
         timezone: str = "UTC",
         positive: str | None = None,
         negative: str | None = None,
@@ -127,6 +131,8 @@ class Sketch:
             loss=loss,
             exposure_field=exposure_field,
             offset_field=offset_field,
+            cluster_field=_listed(cluster_field),
+            absorb=_listed(absorb),
             timezone=timezone,
             positive=positive,
             negative=negative,
@@ -138,7 +144,8 @@ class Sketch:
         )
         _warn(self._spec.feature_encoding.advice_on_terms())
         self._options: dict[str, Any] | None = {"loss": loss} if loss else None
-        self._sizes, self._pilot, self._history = {"buckets": buckets, "copies": copies, "seed": seed}, pilot, b""
+        self._sizes = {"buckets": buckets, "copies": copies, "seed": seed, "robust_errors": robust_errors}
+        self._pilot, self._history = pilot, b""
         self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
@@ -225,6 +232,8 @@ class Sketch:
             loss=options and options.get("loss"),
             id_field=_listed(id_field),
             weight_field=encoding.weight or ("weight" if sums.shape.weighted else None),
+            cluster_field=sums.shape.cluster_field,
+            absorb=sums.shape.absorb,
             op_field="",
             negative=negative,
         )
@@ -283,8 +292,9 @@ class Sketch:
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
         loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
-        usual = self._options or usual_options(self._sums.shape.logistic)
-        return revised({"loss": loss} if loss else usual, options)
+        usual = self._options or usual_options(self._sums.shape)
+        is_robust = {"robust_errors": True} if self._sums.shape.robust_errors else {}
+        return revised(is_robust | ({"loss": loss} if loss else usual), options)
 
     def _combined(self, other: Sketch, sign: int) -> Sketch:
         ledger, moves = self._ledger.plus(other._ledger, sign)
@@ -336,7 +346,7 @@ class Sketch:
 
     def _insert_with_own_ids(self, rows: Rows) -> None:
         history = hashlib.sha256(self._history or (self._made.digest.encode() if self.rows else b""))
-        for values in (rows.features, rows.targets, rows.weights):
+        for values in (rows.features, rows.targets, rows.weights, rows.groups):
             history.update(b"" if values is None else values.tobytes())
         self._sums.apply(rows := replace(rows, ids=own_ids(history.hexdigest(), len(rows))))
         self._history = history.digest()

@@ -88,10 +88,16 @@ def sketch_of(features, targets, weights=None, pilot=None, **settings):
     return sketch
 
 
+def without_groups(sketch):
+    """As release 0.3 would have made it."""
+    guides = [replace(guide, groups={}) for guide in sketch.contents().guides]
+    return Sketch.from_contents(replace(sketch.contents(), groups={}, guides=guides))
+
+
 def without_moments(sketch):
     """As release 0.2 would have made it."""
     guides = [replace(guide, curvature=None) for guide in sketch.contents().guides]
-    return Sketch.from_contents(replace(sketch.contents(), moments=None, guides=guides))
+    return without_groups(Sketch.from_contents(replace(sketch.contents(), moments=None, guides=guides)))
 
 
 def analysis_of(features, targets, options, weights=None, pilot=None, **settings):

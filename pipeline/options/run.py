@@ -17,7 +17,7 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import STREAMS, Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
-from sketchfit._regression.options import FitOptions, needs_pilot
+from sketchfit._regression.options import FitOptions, is_quadratic, needs_pilot
 from sketchfit._snapshots.run_record import PRECISION, RunRecord, SketchSizes, Timing, among
 
 _USAGE = """%(prog)s                    the demo, into ./output
@@ -26,7 +26,8 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --quantile --l2 --lasso --standardize --estimator --precise --buckets --help --help_all --version"""
+    --quantile --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
+    --help --help_all --version"""
 
 DEMO = "the demo"
 """The `input` of a run that was given none."""
@@ -118,7 +119,10 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
         "timing": Timing.parse(vars(args)),
         "memory": parse_bytes(args.memory, "--memory") if isinstance(args.memory, str) else args.memory,
     }
-    needs_pilots = args.precise and needs_pilot(fit)
+    if args.precise is None:  # errors by cluster need a pilot, for any loss but least squares
+        args.precise = bool(args.cluster_field and not (is_quadratic(fit) or args.pilot or args.passes))
+        args.precise &= fit.estimator == "recover"
+    needs_pilots = args.precise and (not is_quadratic(fit) if args.cluster_field else needs_pilot(fit))
     parsed["passes"] = args.passes if args.passes is not None else MOST_PASSES if needs_pilots and not streaming else 1
     parsed["pilot"] = args.pilot or (AUTO if needs_pilots and streaming else None)
     if streaming and args.retain is not None and windows and not windows.amends:
@@ -168,7 +172,7 @@ def make_parser(program: str = PROGRAM) -> Parser:
     add_flags(parser.add_argument_group("windows"), flags_of(Windows, ""))
     add_flags(parser.add_argument_group("model"), flags_of(FitOptions), has_defaults=False)
     add_flags(parser.add_argument_group("precision"), flags_of(RunOptions, PRECISION))
-    parser.set_defaults(passes=None)  # its default depends on --precise
+    parser.set_defaults(precise=None, passes=None)  # their defaults depend on other flags
     add_flags(parser.add_argument_group("sketch"), flags_of(SketchSizes))
     streams = parser.add_argument_group("streams")
     add_flags(streams, [*flags_of(Windows, STREAMS), *flags_of(Timing)], has_defaults=False)

@@ -29,12 +29,13 @@ def check_spec(spec: EventSpec, options: Sequence[Declaration]) -> None:
             raise OptionError.of("{} must be one of {}, not {!r}", Option(each.name), ", ".join(each.choices), value)
     _check_spellings(spec)
     _check_changes(spec)
+    _check_groups(spec)
 
 
 def _check_columns(spec: EventSpec) -> None:
     if not spec.label:
         raise OptionError.of("name the column to predict with {label}")
-    for option, names in (("features", spec.features), ("id_field", spec.id_names)):
+    for option, names in {"features": spec.features, "id_field": spec.id_names, **_groups_of(spec)}.items():
         if not all(names):
             raise OptionError.of("{} holds an empty name", Option(option))
         _refuse_repeats(names, "{} repeats", Option(option))
@@ -90,6 +91,22 @@ def _check_changes(spec: EventSpec) -> None:
         raise OptionError.of("{sequence_field} orders the versions of a row, so it needs {upsert}")
     if spec.enveloped and not spec.id_names and not spec.upsert:
         raise OptionError.of("a database's changes need the table's primary key as {id_field}")
+
+
+def _check_groups(spec: EventSpec) -> None:
+    if spec.absorb and (spec.logistic or spec.loss not in (None, "squared")):
+        raise OptionError.of("{absorb} is for least squares only: pass {loss:squared}")
+    for option, names in _groups_of(spec).items():
+        if spec.label in names:
+            raise OptionError.of("{} cannot be the label {!r}", Option(option), spec.label)
+    if len(spec.absorb) == 1 and spec.absorb[0] in spec.feature_encoding.columns:
+        raise OptionError.of(
+            "{absorb} gives each value of {!r} an intercept, so it cannot be a feature too", *spec.absorb
+        )
+
+
+def _groups_of(spec: EventSpec) -> dict[str, Sequence[str]]:
+    return {"cluster_field": spec.cluster_field, "absorb": spec.absorb}
 
 
 def _is_delimiter(text: str) -> bool:

@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import parts_of
-from sketchfit._base.messages import Message
+from sketchfit._base.messages import Message, Option
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._losses import Loss, loss_kind
 from sketchfit._sketch.ids import combine_ids
-from sketchfit._sketch.rows import ADD, Rows
+from sketchfit._sketch.rows import ADD, Rows, group_hashes
 from sketchfit._terms.arithmetic import with_an_operand
 from sketchfit._terms.column_fields import ColumnFields
 from sketchfit._terms.factors import own_or, twin_levels
@@ -41,7 +41,7 @@ def read_rows(
     encode = encoding.encode_sparse if encoding.is_sparse else encoding.encode
     features, has_feature = encode(ColumnFields(columns, spec.decimal), adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
-    rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec))
+    rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec), groups_of(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
 
 
@@ -51,6 +51,25 @@ def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], 
         return np.zeros(columns.size, np.uint64), np.ones(columns.size, np.bool_)
     parts, missing = zip(*(read_ids(columns[name], name, columns.faults) for name in names), strict=True)
     return (parts[0], missing[0]) if len(names) == 1 else (combine_ids(*parts), np.any(missing, axis=0))
+
+
+def groups_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
+    """The rows' `groups`, if the spec has any."""
+    if not spec.group_fields:
+        return None
+    named = Option("absorb" if spec.absorb else "cluster_field")
+    columns.faults.add_where(
+        adds, "bad_op", Message("with {}, a row cannot be changed by an add: send an update", named)
+    )
+    return np.column_stack([group_column(columns, name, spec) for name in spec.group_fields])
+
+
+def group_column(columns: Columns, name: str, spec: EventSpec) -> NDArray[np.float64]:
+    """One of the rows' `groups`. Its values are compared as ids are, so 17, "17" and 17.0 are one."""
+    hashes, missing = read_ids(columns[name], name, columns.faults)
+    role = "cluster" if name in spec.cluster_field else "absorbed field"
+    columns.faults.add_where(missing, "missing_value", f"the {role} {name!r} is missing")
+    return group_hashes(hashes)
 
 
 def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:

@@ -88,6 +88,14 @@ class EventSpec:
     weight_field: str | None = _optional("NAME", "the row's weight")
     exposure_field: str | None = _optional("NAME", "its logarithm is added to the linear prediction")
     offset_field: str | None = _optional("NAME", "is added to the linear prediction")
+    cluster_field: str | Sequence[str] = option(
+        (), "A[,B]", "standard errors allow for rows that share its value, such as a user", form=forms.NAMES
+    )
+    """With several fields, each combination of their values is one cluster."""
+    absorb: str | Sequence[str] = option(
+        (), "A[,B]", "for --loss squared, an intercept for each value: a fixed effect", form=forms.NAMES
+    )
+    """With several fields, each combination of their values has one intercept."""
     op_field: str = option("op", "NAME", "holds insert, delete, update or add")
     format: str = _spelling("auto", "NAME", ", ".join(FORMATS), choices=FORMATS)
     cumulative: bool = False
@@ -214,6 +222,11 @@ class EventSpec:
         return () if self.id_field == ("",) else self.id_field or (DEFAULT_ID,)
 
     @cached_property
+    def group_fields(self) -> tuple[str, ...]:
+        """The fields that put a row into its cluster and its absorbed level."""
+        return tuple(dict.fromkeys((*self.cluster_field, *self.absorb)))
+
+    @cached_property
     def deletion(self) -> tuple[str, str | None]:
         """The field and any value that `delete_when` names."""
         name, equals, value = (self.delete_when or "").partition("=")
@@ -229,6 +242,7 @@ class EventSpec:
             self.weight_field,
             *self.feature_encoding.label_factor.fields,
             *self.feature_encoding.fields,
+            *self.group_fields,
         )
         return tuple(dict.fromkeys(name for name in (*self.id_names, *named) if name))
 
@@ -242,6 +256,7 @@ class EventSpec:
             self.weight_field,
             *self.feature_encoding.label_factor.needs(present),
             *features,
+            *self.group_fields,
             self.event_id_field,
             *fields_in(self.sequence_field, present),
         )
@@ -342,5 +357,5 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
     """
     if spec.feature_encoding.unfound:
         spec.require_features()
-    weighted = spec.weight_field is not None
-    return Shape(spec.feature_names, logistic=spec.logistic, weighted=weighted, encoding=spec.encoding, **options)
+    told = {name: getattr(spec, name) for name in ("logistic", "encoding", "cluster_field", "absorb")}
+    return Shape(spec.feature_names, weighted=spec.weight_field is not None, **told, **options)

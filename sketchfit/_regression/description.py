@@ -20,13 +20,16 @@ from sketchfit._regression.inference import diagnostics
 from sketchfit._regression.inference.levels import level_counts
 from sketchfit._regression.inference.quality import mu_lower_bounds, qualities_of
 from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.inference.scatter import Clusters
 from sketchfit._regression.inference.uncertainty import Errors
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, for_errors
 from sketchfit._regression.reading.samples import samples_of
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._sketch.shape import Shape
+
+_WHERE_THEY_APPLY = "cells", "clusters", "absorbed"
 
 
 @dataclass(kw_only=True)
@@ -53,9 +56,16 @@ class Model:
     sketch: dict[str, Any]
     pilot: dict[str, Any]
     moments: dict[str, Any]
+    cells: dict[str, Any] | None = None
+    clusters: dict[str, Any] | None = None
+    absorbed: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        fields = dict(vars(self))
+        for name in _WHERE_THEY_APPLY:
+            if fields[name] is None:
+                del fields[name]
+        return fields
 
 
 class Figures(NamedTuple):
@@ -83,7 +93,7 @@ def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
         status=status,
         loss=options.loss,
         rows=reading.rows,
-        exact=reading.complete and not warnings,
+        exact=reading.is_decided and not warnings,
         warnings=warnings,
         options=options.settings(),
         sketch={
@@ -99,7 +109,19 @@ def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
         },
         pilot=reading.about_pilot(),
         moments=reading.about_moments(),
+        cells=reading.about_cells(),
+        clusters=_about_clusters(shape, None) if shape.cluster_field else None,
+        absorbed={"field": ",".join(shape.absorb), "levels": reading.levels and len(reading.levels)}
+        if shape.absorb
+        else None,
     )
+
+
+def _about_clusters(shape: Shape, clusters: Clusters | None) -> dict[str, Any]:
+    """A snapshot's field `clusters`. Without a field, each row is one."""
+    groups = clusters.groups if clusters and not clusters.fault else None
+    count = None if clusters and clusters.is_folded else groups
+    return {"field": ",".join(shape.cluster_field) or None, "count": count, "groups": groups}
 
 
 def failed(model: Model, error: Exception) -> Model:
@@ -127,10 +149,10 @@ def with_fit(
     warnings = chain(
         () if is_whole else diagnostics.about_sample(reading, estimate, fit, errors, options),
         diagnostics.about_fit(reading, fit, is_whole, levels),
-        diagnostics.about_errors(reading, errors, options, weight),
+        diagnostics.about_errors(reading, errors, for_errors(options, reading.shape), weight),
         diagnostics.about_levels(reading, levels),
         diagnostics.about_gain(quality, errors.sketch.excess),
-        diagnostics.about_weights(reading, estimate.problem.total, options),
+        diagnostics.about_weights(reading, estimate.problem.total, for_errors(options, reading.shape)),
     )
     parameters, statistical, sketching = map(json_values, (fit.parameters, errors.statistical, errors.sketching))
     mu = json_values(mu_lower_bounds(*scored))[0] if loss.has_classes else None
@@ -144,6 +166,7 @@ def with_fit(
     return replace(
         with_figures(model, reading.shape, loss, figures, warnings),
         exact=model.exact and fit.settled and not fit.basis.unresolved.any(),
+        clusters=_about_clusters(reading.shape, found) if (found := errors.standard.clusters) else model.clusters,
         sketch_error_ratio=0.0 if is_whole else errors.ratio,
         unseen_levels={each.columns.term: each.unseen for each in levels if each.unseen and not is_penalised},
     )

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache, partial
 from typing import Any
 
-from sketchfit._base.errors import OptionError
+from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.messages import Option
 from sketchfit._base.options import option
-from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named
+from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named, served_by
+from sketchfit._sketch.shape import Shape
 
 ESTIMATORS = ("recover", "paper")
 READING = "reading"
@@ -136,6 +137,36 @@ def needs_pilot(options: FitOptions) -> bool:
     return options.robust_errors or not is_quadratic(options)
 
 
+def for_errors(options: FitOptions, shape: Shape) -> FitOptions:
+    """The options as the standard errors go by them: those by cluster are robust ones."""
+    return replace(options, robust_errors=True) if shape.cluster_field else options
+
+
+def require_options_for(shape: Shape, options: FitOptions) -> None:
+    """Raises an error unless a sketch of this shape can be fitted with these options."""
+    if shape.logistic != options.logistic:
+        raise InputError(
+            f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
+        )
+    if shape.absorb and not is_quadratic(options):
+        raise OptionError.of("{absorb} is for least squares only, and not for {}", Option("loss", options.loss))
+    if shape.absorb and options.robust_errors and not shape.cluster_field:
+        instead = Option("cluster_field", ",".join(shape.absorb))
+        raise OptionError.of("{absorb} cannot have {robust_errors}: pass {}, which allows for more", instead)
+    if shape.absorb and options.standardize:
+        raise OptionError.of("{absorb} cannot have {standardize}: scale the features with terms such as x/100")
+    if shape.cluster_field and options.variance_penalty:
+        raise OptionError.of("{cluster_field} cannot have a {variance_penalty}")
+    if shape.cluster_field and options.estimator == "paper":
+        raise OptionError.of("{cluster_field} cannot have {estimator:paper}")
+
+
+def keeps_rows_as_clusters(options: FitOptions, has_pilots: bool) -> bool:
+    """Whether a run's sketches gain from `Shape.robust_errors`. Any loss but least squares needs a pilot for that."""
+    is_smooth = isinstance(loss_of(options), SmoothLoss) and not options.variance_penalty
+    return options.robust_errors and is_smooth and (has_pilots or is_quadratic(options))
+
+
 def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
     """The `given` options over the `stored` ones. Those that only mean something with another go when it changes."""
     stale = [
@@ -144,6 +175,6 @@ def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
     return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))
 
 
-def usual_options(logistic: bool) -> dict[str, Any]:
-    """For a sketch that does not tell how it was fitted."""
-    return {"loss": "logistic" if logistic else "l1"}
+def usual_options(shape: Shape) -> dict[str, Any]:
+    """The options for a sketch that does not tell how it was fitted."""
+    return {"loss": "logistic" if shape.logistic else "squared" if shape.absorb else "l1"}

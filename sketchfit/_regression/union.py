@@ -19,12 +19,13 @@ from sketchfit._base.limits import MOST_PASSES
 from sketchfit._regression.description import Model
 from sketchfit._regression.inference.sketch_errors import Inherited
 from sketchfit._regression.model import Analysis, analyse_reading, estimate_of
-from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._regression.precision import excess_of, is_worth_another
+from sketchfit._regression.reading.clusters import ClusterSums, clusters_of_changes, read_clusters
 from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import read_kept
-from sketchfit._regression.reading.whole import reading_of
+from sketchfit._regression.reading.whole import Reading, reading_of
 from sketchfit._regression.solvers.solve import Fit
 from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.ids import hash_ids
@@ -50,7 +51,10 @@ class _Entangled(Exception):
 
 def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot | None]:
     """The model of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
-    if whole.moments:  # the sum's fit is exact, and only its robust errors can gain
+    if whole.reading.cells or whole.reading.complete:  # the sum's fit is exact, and only its clusters lack a pilot
+        model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
+        return replace(model, pilot=_GUIDED), pilot_of(whole, _SOURCE, same_rows=True)
+    if whole.moments:  # likewise, only its robust errors can gain
         with suppress(_Entangled):
             model = analyse_reading(whole.reading, whole.options, partial(_samples, parts, whole.options)).model
             return replace(model, pilot=_GUIDED), None
@@ -93,14 +97,35 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
         return f"the parts could not be fitted side by side, because {why}"
     except np.linalg.LinAlgError:
         return None
-    reading = replace(reading_of(pool, whole.options), inherited=inherited)
+    reading = _with_clusters(
+        replace(reading_of(pool, whole.options, with_cells=False), inherited=inherited), whole, parts
+    )
     del pool
     analysis = analyse_reading(reading, whole.options, partial(_samples, parts, whole.options) if inherited else None)
     return analysis if analysis.model.status == "ok" else None
 
 
+def _with_clusters(reading: Reading, whole: Analysis, parts: Parts) -> Reading:
+    """Each part gives its own clusters, since each may have a pilot of its own."""
+
+    def clusters() -> Iterator[ClusterSums | None]:
+        for part, sign in parts():
+            own = (
+                read_clusters(part.contents(), loss_of(whole.options))
+                if part.has_buckets
+                else clusters_of_changes(part)
+            )
+            yield own and replace(own, sign=sign)
+
+    if not (fields := whole.reading.shape.cluster_field):
+        return reading
+    return replace(reading, shape=replace(reading.shape, cluster_field=fields), clusters=clusters)
+
+
 def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
-    pool = replace(shape, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15)))
+    pool = replace(
+        shape.of_buckets, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15))
+    )
     held = max(_HELD * pool.bucket_bytes, _LEAST_HELD)
     while pool.buckets > shape.buckets and held * pool.expected_buckets(rows) > memory:
         pool = replace(pool, buckets=max(pool.buckets * 3 // 4, shape.buckets))
@@ -110,7 +135,7 @@ def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
 def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
     """Each part's real rows, from which the standard errors come."""
     for part, sign in parts():
-        reading = reading_of(part, options)
+        reading = reading_of(part, options, with_cells=False)
         if sign < 0 or reading.peeled_tables.orphans or not reading.peeled_tables.is_usable:
             raise _Entangled("their rows are not each one's own")
         yield from samples_of(reading)
@@ -123,13 +148,14 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
         if (rows := part.kept_changes()) is not None:
             has_orphans |= sign < 0 or read_kept(net(kept_records([part]))[0], part.shape).orphans > 0
             rows = replace(rows, weights=np.abs(rows.signs, dtype=float)) if rows.weights is None else rows
+            rows = replace(rows, groups=None)
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:
             raise _Entangled("a large sketch is subtracted")
         elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
             raise _Entangled("least squares takes them by their moments")
         else:
-            reading = reading_of(part, options)
+            reading = reading_of(part, options, with_cells=False)
             if not reading.peeled_tables.is_usable:
                 raise _Entangled("no row could be read from one of them")
             has_orphans |= reading.peeled_tables.orphans > 0

@@ -8,15 +8,19 @@ below level 0, and are not stored.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.influence import influence_of
+from sketchfit._sketch.group_tables import SCORES, GroupTables, guide_layouts_of
+from sketchfit._sketch.groups import Groups
+from sketchfit._sketch.influence import Influence, influence_of
 from sketchfit._sketch.moments import Grid, Moments, MomentSums
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import ADD, Rows
@@ -52,6 +56,8 @@ class Guided:
     buckets: Buckets
     curvature: Moments | None = None
     """Of `Influence.roots`. Release 0.2 kept none."""
+    groups: Mapping[str, Groups] = field(default_factory=dict)
+    """The gradient and the curvature of each cluster, if the sketch has clusters."""
 
 
 class Guide:
@@ -61,6 +67,7 @@ class Guide:
         self._totals = np.zeros((shape.tables, len(pilot.terms)), object)
         self._slots = Slots(guided_shape(shape, pilot))
         self._curvature = MomentSums(curvature_grid(shape)) if pilot.version > 1 else None
+        self._groups = GroupTables(shape, guide_layouts_of(shape) if pilot.version > 1 else {})
 
     def apply(self, rows: Rows, direction: int = 1) -> None:
         """The rows must be valid."""
@@ -69,6 +76,9 @@ class Guide:
         self._totals += direction * influence.totals
         if self._curvature:
             self._curvature.apply(rows, influence.roots, np.empty((0, len(rows))), direction)
+        if SCORES in self._groups:
+            scaled = (rows.features - self.pilot.terms[1:, 0]) * self.pilot.terms[1:, 1]
+            self._groups.apply_scores(rows, direction, self._true_slopes(rows, influence), scaled, influence.roots)
         stored = np.flatnonzero((influence.priorities >= 1) & (rows.signs != ADD))
         if len(stored):
             levels = np.minimum(np.frexp(influence.priorities[stored])[1], LEVELS) - 1
@@ -79,15 +89,26 @@ class Guide:
         self._totals += sign * other.totals
         self._slots.add(other.buckets.addresses, other.buckets.cells, sign)
         self._curvature = self._curvature and self._curvature.add(other.curvature, sign)
+        self._groups.add(other.groups, sign)
 
     def export(self) -> Guided:
         curvature = self._curvature.export() if self._curvature else None
-        return Guided(self.pilot, self._adds, self._totals.copy(), self._slots.export(), curvature)
+        return Guided(
+            self.pilot, self._adds, self._totals.copy(), self._slots.export(), curvature, self._groups.export()
+        )
 
     @property
     def nbytes(self) -> int:
         curvature = self._curvature.nbytes if self._curvature else 0
-        return self.pilot.terms.nbytes + curvature + self._slots.used * self._slots.shape.bucket_bytes
+        sample = self._slots.used * self._slots.shape.bucket_bytes
+        return self.pilot.terms.nbytes + curvature + self._groups.nbytes + sample
+
+    def _true_slopes(self, rows: Rows, influence: Influence) -> Floats:
+        """The rows' slopes in the pilot's unit, with the sign of their class, and not smoothed at a loss's corner."""
+        shape = self._slots.shape
+        if not issubclass(loss_kind(self.pilot.loss), SmoothLoss):
+            influence = influence_of(rows, replace(self.pilot, tuning=self.pilot.tuning._replace(doubt=0.0)), shape)
+        return influence.slopes * (1 - 2 * rows.targets) if shape.logistic else influence.slopes
 
 
 def chances_of(scores: Floats, shares: Floats) -> Floats:

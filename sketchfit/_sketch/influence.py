@@ -75,6 +75,11 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables], roots.T)
 
 
+def curvature_per_root(pilot: Pilot) -> float:
+    """Times the squares of `Influence.roots`, how fast the slopes change with the predictions."""
+    return 1 / (2 * pilot.tuning.doubt * (_ROOT_UNITS * _ROOT_STEP) ** 2)
+
+
 def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
     """Each row's terms of the totals: its slope times 1 and times each of its centred and scaled features."""
     terms = np.column_stack([np.ones(len(slopes)), (features - pilot.terms[1:, 0]) * pilot.terms[1:, 1]])

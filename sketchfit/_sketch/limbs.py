@@ -20,8 +20,10 @@ from sketchfit._sketch.sparse import Entries
 
 BITS, PLACES = 22, 5
 
-_BASE = 2.0**BITS
-_UNITS = tuple(2.0 ** (BITS * place - FRACTION_BITS) for place in range(PLACES))
+BASE = 2.0**BITS
+UNITS = tuple(2.0 ** (BITS * place - FRACTION_BITS) for place in range(PLACES))
+ROWS_BETWEEN_CARRIES = 2**18  # a row adds less than 2^45 to a digit
+
 _TILE = 512
 
 
@@ -33,7 +35,22 @@ class Limbs(NamedTuple):
     places: Words
 
 
-def room_for(limbs: int) -> Limbs:
+def scratch_for(columns: int, weighted: bool) -> tuple[Limbs, Limbs, Limbs, Floats]:
+    """The last arguments of `add_dense`."""
+    most = PLACES * columns
+    return _room_for(most), _room_for(2 * most * weighted), _room_for(PLACES), _room_for(1).values
+
+
+def whole_numbers(digits: Words) -> NDArray[np.object_]:
+    """Python's integers, from carried digits along the last axis."""
+    numbers = digits[..., -1].astype(object)
+    for end in range(digits.shape[-1] - 1, 0, -2):  # two digits fit a word
+        pair = digits[..., max(end - 2, 0) : end]
+        numbers = (numbers << BITS * pair.shape[-1]) + (pair @ (1 << BITS * np.arange(pair.shape[-1]))).astype(object)
+    return numbers
+
+
+def _room_for(limbs: int) -> Limbs:
     """Lines that lay a power of two apart would compete for the same few places in the cache."""
     return Limbs(np.empty((limbs + 1, _TILE + LANES)), np.empty(limbs + 1, np.int64), np.empty(limbs + 1, np.int64))
 
@@ -94,7 +111,7 @@ def _pick(column: Floats, chosen: Words, picked: Floats) -> None:
 def _cut(rest: Floats, lowest: int, column: int, limbs: Limbs, count: int) -> int:
     """Appends the limbs of one column, from the highest, and returns how many there are then."""
     for place in range(PLACES - 1, lowest - 1, -1):
-        unit, inverse, limb, used, left = _UNITS[place], 1 / _UNITS[place], limbs.values[count], 0, 0
+        unit, inverse, limb, used, left = UNITS[place], 1 / UNITS[place], limbs.values[count], 0, 0
         for i in range(len(rest)):
             whole = np.rint(rest[i] * inverse)
             limb[i], rest[i] = whole, (after := rest[i] - whole * unit)
@@ -122,8 +139,8 @@ def _weigh(
                         carried[i] += values[i] * weights[i]
         limb, used = limbs.values[count], 0
         for i in range(size):
-            above = np.rint(carried[i] / _BASE)
-            limb[i], carried[i] = (whole := carried[i] - above * _BASE), above
+            above = np.rint(carried[i] / BASE)
+            limb[i], carried[i] = (whole := carried[i] - above * BASE), above
             used += whole != 0
         limbs.columns[count], limbs.places[count] = plain.columns[start], place
         count += used > 0
@@ -197,8 +214,8 @@ def add_sparse(
 @helper
 def _cut_one(rest: float, limbs: Words) -> None:
     for place in range(PLACES - 1, -1, -1):
-        whole = np.rint(rest * (1 / _UNITS[place]))
-        limbs[place], rest = whole, rest - whole * _UNITS[place]
+        whole = np.rint(rest * (1 / UNITS[place]))
+        limbs[place], rest = whole, rest - whole * UNITS[place]
 
 
 @helper

@@ -15,7 +15,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 ID, SIGN, FEATURES = range(3)
-"""Where a record's words lie. The target and any weight follow the features."""
+"""Where a record's words lie. The target, any weight and any groups follow the features."""
 
 
 class Records(NamedTuple):
@@ -31,7 +31,8 @@ class Records(NamedTuple):
 @lru_cache(maxsize=64)
 def record_type(shape: Shape) -> np.dtype:
     numbers = [("features", "<f8", (len(shape.features),)), ("targets", "<f8"), ("weights", "<f8")]
-    return np.dtype([("ids", "<u8"), ("signs", "<i8"), *numbers[: 2 + shape.weighted]])
+    groups = [("groups", "<f8", (len(shape.group_fields),))] if shape.group_fields else []
+    return np.dtype([("ids", "<u8"), ("signs", "<i8"), *numbers[: 2 + shape.weighted], *groups])
 
 
 def records_of(rows: Rows, shape: Shape) -> NDArray[np.void]:
@@ -49,7 +50,8 @@ def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Row
     """With `borrow` it makes no copy, so `packed` must not change."""
     records = np.frombuffer(packed if borrow else bytes(packed), record_type(shape))
     weights = records["weights"] if shape.weighted else None
-    return Rows(records["ids"], records["signs"], records["features"], records["targets"], weights)
+    groups = records["groups"] if shape.group_fields else None
+    return Rows(records["ids"], records["signs"], records["features"], records["targets"], weights, groups)
 
 
 def words_of(packed: bytes | bytearray, shape: Shape) -> NDArray[np.int64]:
@@ -68,7 +70,7 @@ def opposite(rows: Rows, shape: Shape) -> Rows:
     flips = np.where(rows.signs == 0, -1.0, 1.0)
     targets = rows.targets if shape.logistic else rows.targets * flips
     weights = None if rows.weights is None else rows.weights * flips
-    return Rows(rows.ids, -rows.signs, rows.features * flips[:, None], targets, weights)
+    return Rows(rows.ids, -rows.signs, rows.features * flips[:, None], targets, weights, rows.groups)
 
 
 def cancelled(rows: Rows, shape: Shape) -> Rows:

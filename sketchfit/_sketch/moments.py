@@ -16,14 +16,22 @@ from sketchfit._base.jit import read_only
 from sketchfit._base.weighted import Floats
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import Words
-from sketchfit._sketch.limbs import BITS, PLACES, add_dense, add_sparse, carry, room_for
+from sketchfit._sketch.limbs import (
+    BITS,
+    PLACES,
+    ROWS_BETWEEN_CARRIES,
+    add_dense,
+    add_sparse,
+    carry,
+    scratch_for,
+    whole_numbers,
+)
 from sketchfit._sketch.rows import ADD, DELETE, INSERT, Rows, Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sparse import dense_columns, entries_of, lines_of
 
 COARSE = 2.0 ** (BITS - FRACTION_BITS)
 
-_ROWS_BETWEEN_CARRIES = 2**18  # a row adds less than 2^45 to a digit
 _RARE = 1 / 16  # the share of rows in which a column may have a value, and still be cheaper one value at a time
 
 
@@ -82,12 +90,9 @@ class Moments:
         """Python's integers, in `Grid.unit`."""
         grid = self.grid
         ours = self[slice(*self.addresses.searchsorted([table * grid.pairs, (table + 1) * grid.pairs]))]
-        numbers = np.zeros(len(ours.addresses), object)
-        for digit in ours.digits.T[::-1]:
-            numbers = (numbers << BITS) + digit.astype(object)
         down, across = (each[ours.addresses % grid.pairs] for each in np.tril_indices(grid.columns))
         matrix = np.zeros((grid.columns, grid.columns), object)
-        matrix[down, across] = matrix[across, down] = numbers
+        matrix[down, across] = matrix[across, down] = whole_numbers(ours.digits)
         return matrix
 
 
@@ -118,13 +123,12 @@ class MomentSums:
             assert not isinstance(features, Sparse)
             lines, by_column = lines_of(features)
         common, values = np.flatnonzero(~is_rare), (lines, read_only(others, np.float64), by_column)
-        most = PLACES * len(common)
-        scratch = room_for(most), room_for(2 * most * self.grid.weighted), room_for(PLACES), room_for(1).values
+        scratch = scratch_for(len(common), self.grid.weighted)
         for sign in (INSERT, DELETE):
             for table in range(self.grid.tables if (signed := signs == sign).any() else 0):
                 chosen = np.flatnonzero(signed & (tables == table) if self.grid.tables > 1 else signed)
-                for start in range(0, len(chosen), _ROWS_BETWEEN_CARRIES):
-                    some = chosen[start : start + _ROWS_BETWEEN_CARRIES]
+                for start in range(0, len(chosen), ROWS_BETWEEN_CARRIES):
+                    some = chosen[start : start + ROWS_BETWEEN_CARRIES]
                     first = table * self.grid.pairs
                     digits = self._with_room_for(len(some), first, first + self.grid.pairs)[first:]
                     add_dense(digits, *values, common, weights, some, sign * direction, int(self.grid.coarse), *scratch)
@@ -151,7 +155,7 @@ class MomentSums:
         self._start, self._end = min(self._start, int(start)), max(self._end, int(end))
         if not len(self._digits):
             self._digits = np.zeros((self.grid.tables * self.grid.pairs, self.grid.digits), np.int64)
-        if self._uncarried + rows > _ROWS_BETWEEN_CARRIES:
+        if self._uncarried + rows > ROWS_BETWEEN_CARRIES:
             carry(self._digits[self._start : self._end])
             self._uncarried = 0
         self._uncarried += rows

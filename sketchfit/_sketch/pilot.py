@@ -70,6 +70,15 @@ class Pilot:
         """Of its numbers."""
         return hashlib.sha256((encoded := self.encode())[_layout(encoded)[-1] :]).hexdigest()
 
+    def scaled(self, parameters: Floats, centres: Floats | float = 0.0) -> Floats:
+        """Converts columns of parameters, for the features less these `centres`, to the pilot's scaled features."""
+        own, inverse_scales = self.terms[1:, :2].T
+        return np.vstack([parameters[0] + (own - centres) @ parameters[1:], parameters[1:] / inverse_scales[:, None]])
+
+    def step_to(self, parameters: Floats) -> Floats:
+        """From the pilot to an intercept and coefficients, for the centred and scaled features."""
+        return self.scaled(parameters[:, None])[:, 0] - self.terms[:, 2]
+
     def encode(self) -> bytes:
         if self._stored:
             return self._stored

@@ -56,6 +56,8 @@ class Rows:
     """The class as 0 or 1 (for an ADD too), or the l1 target (for an ADD, its change)."""
     weights: NDArray[np.float64] | None = None
     """For a weighted sketch, each row's weight; 0 for an ADD, which leaves the weight as it is."""
+    groups: NDArray[np.float64] | None = None
+    """A column for each of the shape's `group_fields`, with the `group_hashes` of the rows' values."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -72,7 +74,8 @@ class Rows:
             values = values.T.take(np.asarray(chosen), axis=1).T  # a column at a time is several times as fast
         else:
             values = values[chosen]
-        return Rows(self.ids[chosen], self.signs[chosen], values, self.targets[chosen], weights)
+        groups = None if self.groups is None else self.groups[chosen]
+        return Rows(self.ids[chosen], self.signs[chosen], values, self.targets[chosen], weights, groups)
 
     @property
     def is_whole(self) -> bool:
@@ -92,12 +95,13 @@ class Rows:
     @property
     def nbytes(self) -> int:
         """As they are stored, which is never sparse."""
-        columns = (self.ids, self.signs, self.targets, self.weights)
+        columns = (self.ids, self.signs, self.targets, self.weights, self.groups)
         return 8 * len(self) * self.values.shape[1] + sum(column.nbytes for column in columns if column is not None)
 
     @staticmethod
     def concatenate(parts: Sequence[Rows]) -> Rows:
         weights = [part.weights for part in parts if part.weights is not None]
+        groups = [part.groups for part in parts if part.groups is not None]
         sparse = [part.values for part in parts if isinstance(part.values, Sparse)]
         values: NDArray[np.float64] | Sparse
         if len(sparse) == len(parts) and len({each.values.shape[1] for each in sparse}) == 1:
@@ -111,4 +115,10 @@ class Rows:
             values,
             np.concatenate([part.targets for part in parts]),
             np.concatenate(weights) if weights else None,
+            np.concatenate(groups) if groups else None,
         )
+
+
+def group_hashes(ids: NDArray[np.uint64]) -> NDArray[np.float64]:
+    """Turns hashes into finite floats that keep 62 of their bits, so that they can be stored among a row's values."""
+    return (ids & np.uint64(2**64 - 1 - 2**62) | np.uint64(2**61)).view(np.float64)

@@ -21,6 +21,9 @@ MAX_BUCKETS = 2**22
 MAX_COPIES = 16
 MAX_LEVEL_RATIO = 2**16
 MAX_FEATURES = 4000
+MAX_CLUSTERED_FEATURES = 500
+
+_BESIDE_THE_BUCKETS = "cluster_field", "absorb", "robust_errors"  # stored only if set
 
 
 def default_buckets(features: int, logistic: bool) -> int:
@@ -41,6 +44,9 @@ class Shape:
         level_ratio: Each level gets this many times fewer rows than the one before it.
         seed: Decides where each row goes.
         encoding: JSON text that tells how the features were made from the input. It is only carried and compared.
+        cluster_field: The fields whose values make a cluster, for the standard errors.
+        absorb: The fields whose values get an intercept of their own.
+        robust_errors: Keep the sums that give a large window's robust errors. Sketches may differ in it.
 
     Example:
         >>> Shape(["price", "items"]).buckets
@@ -56,6 +62,9 @@ class Shape:
     level_ratio: int
     seed: int
     encoding: str
+    cluster_field: tuple[str, ...]
+    absorb: tuple[str, ...]
+    robust_errors: bool
 
     def __init__(
         self,
@@ -68,11 +77,17 @@ class Shape:
         level_ratio: int = 4,
         seed: int = 0,
         encoding: str = "",
+        cluster_field: Sequence[str] = (),
+        absorb: Sequence[str] = (),
+        robust_errors: bool = False,
     ) -> None:
         if isinstance(features, str) or not all(isinstance(name, str) for name in features):
             raise InputError("a sketch's features must be a list of names")
         if not 1 <= len(features) <= MAX_FEATURES or len(set(features)) < len(features):
             raise InputError(f"a sketch needs from 1 to {MAX_FEATURES} features, each with a name of its own")
+        if cluster_field and len(features) > MAX_CLUSTERED_FEATURES:  # each cluster keeps a sum for each pair of them
+            limit = "{cluster_field} takes at most {} features, not {}: {absorb} can take the place of a large category"
+            raise OptionError.of(limit, MAX_CLUSTERED_FEATURES, len(features))
         copies = _whole("copies", copies, 1, MAX_COPIES)
         buckets = default_buckets(len(features), logistic) if buckets is None else buckets
         vars(self).update(
@@ -84,6 +99,9 @@ class Shape:
             level_ratio=_whole("level_ratio", level_ratio, 2, MAX_LEVEL_RATIO),
             seed=_whole("seed", seed, -(2**63), 2**63 - 1),
             encoding=encoding,
+            cluster_field=tuple(cluster_field),
+            absorb=tuple(absorb),
+            robust_errors=bool(robust_errors),
         )
 
     def __hash__(self) -> int:
@@ -93,6 +111,11 @@ class Shape:
     def tables(self) -> int:
         """One for each class, or one for a numeric target."""
         return 2 if self.logistic else 1
+
+    @cached_property
+    def group_fields(self) -> tuple[str, ...]:
+        """The fields of `Rows.groups`."""
+        return tuple(dict.fromkeys(self.cluster_field + self.absorb))
 
     @cached_property
     def block(self) -> int:
@@ -131,7 +154,9 @@ class Shape:
 
     def settings(self) -> dict[str, Any]:
         """As JSON values, which `Shape(**settings)` takes back."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {"features": list(self.features)}
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        stored = {name: value for name, value in given.items() if value or name not in _BESIDE_THE_BUCKETS}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in stored.items()}
 
     @cached_property
     def canonical(self) -> bytes:
@@ -140,17 +165,22 @@ class Shape:
 
     @cached_property
     def essence(self) -> Shape:
-        """What digests and sums go by. Hashing `17.0` as `17` is a correction, and does not set sketches apart."""
-        return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding))
+        """What sums go by. Hashing `17.0` as `17` is a correction, and does not set sketches apart."""
+        return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding), robust_errors=False)
+
+    @cached_property
+    def of_buckets(self) -> Shape:
+        """What digests go by."""
+        return replace(self.essence, cluster_field=(), absorb=())
 
     def require_same(self, other: Shape) -> None:
         """Raises an error that names the differences, if sketches of the two shapes cannot be added."""
         if self is not other and self != other and self.essence != other.essence:
             ours, theirs = self.essence.settings(), other.essence.settings()
-            names = [name for name in ours if ours[name] != theirs[name]]
+            names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
             if "features" in names and "encoding" in names:  # the encoding repeats the features
                 names.remove("encoding")
-            differences = "; ".join(f"{name} {ours[name]} against {theirs[name]}" for name in names)
+            differences = "; ".join(f"{name} {ours.get(name)} against {theirs.get(name)}" for name in names)
             raise InputError(f"these sketches cannot be combined, because they differ in {differences}")
 
 

@@ -26,6 +26,7 @@ from sketchfit._base.weighted import Floats
 from sketchfit._losses import LOSSES
 from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.group_tables import GroupTables, layouts_of
 from sketchfit._sketch.guide import Guide
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._sketch.loose_buckets import buckets_of
@@ -47,7 +48,8 @@ class Sketch:
     """The sums that stand for a window's rows, as the Beam transforms pass them on. Sketches add and subtract exactly.
 
     A small sketch stores its changes, and is fitted exactly. A larger one stores the buckets that are not zero, and
-    the rows' second moments. Only one thread at a time may change it. To insert rows by hand, use `sketchfit.Sketch`.
+    the rows' second moments and sums by group. Only one thread at a time may change it. To insert rows by hand, use
+    `sketchfit.Sketch`.
 
     Example:
         >>> sketch = Sketch(Shape(["x"]))
@@ -62,7 +64,7 @@ class Sketch:
         self._guides: dict[str, Guide] = {}  # empty ones, until then
         self._mixed = False
 
-    # Most windows never have buckets, so these two are made on first use.
+    # Most windows never have buckets, so these three are made on first use.
     @cached_property
     def _slots(self) -> Slots:
         return Slots(self.shape)
@@ -71,6 +73,10 @@ class Sketch:
     def _moments(self) -> MomentSums | None:
         """The sums of the moments, or None once the sketch has taken in buckets of release 0.1 or 0.2."""
         return MomentSums(grid_of(self.shape))
+
+    @cached_property
+    def _groups(self) -> GroupTables:
+        return GroupTables(self.shape, layouts_of(self.shape))
 
     def apply(self, rows: Rows) -> None:
         """Makes all of the changes or, if one of them is invalid, none."""
@@ -133,7 +139,7 @@ class Sketch:
         if not self.has_buckets:
             return len(self._loose) + guides
         moments = self._moments.nbytes if self._moments else 0
-        return self._slots.used * self.shape.bucket_bytes + moments + guides
+        return self._slots.used * self.shape.bucket_bytes + moments + self._groups.nbytes + guides
 
     @property
     def digest(self) -> str:
@@ -189,7 +195,8 @@ class Sketch:
         """A copy of all that it holds. :meta private:"""
         guides = [self._guides[digest].export() for digest in sorted(self._guides)]
         moments = self._moments.export() if self.has_buckets and self._moments else None
-        return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, guides, self._mixed, moments)
+        beside = guides, self._mixed, moments, self._groups.export() if self.has_buckets else {}
+        return wire.Contents(self._slots.export(), bytes(self._loose), self._changes, *beside)
 
     @classmethod
     def from_contents(cls, contents: wire.Contents) -> Self:
@@ -200,6 +207,7 @@ class Sketch:
         if contents.changes is None:
             sketch._slots.add(contents.buckets.addresses, contents.buckets.cells, 1)
             sketch._moments = sketch._moments and sketch._moments.add(contents.moments)
+            sketch._groups.add(contents.groups)
             for guided in contents.guides:
                 sketch._guides[guided.pilot.digest].add(guided)
         return sketch
@@ -221,6 +229,7 @@ class Sketch:
             if self._moments:
                 others = [piece.targets] * (not self.shape.logistic) + [np.ones(len(piece))]
                 self._moments.apply(piece, piece.values, np.array(others), direction)
+            self._groups.apply(piece, direction)
             for guide in self._guides.values():
                 for dense in piece.pieces(dense=True):
                     guide.apply(dense, direction)
@@ -265,6 +274,7 @@ class Sketch:
         for digest, guide in shared.items():
             guide.add(other._guides[digest].export(), sign)
         self._moments = self._moments and self._moments.add(other._moments.export() if other._moments else None, sign)
+        self._groups.add(other._groups.export(), sign)
         slots = other._slots
         self._slots.add(slots.addresses[: slots.used], slots.cells[: slots.used], sign)
 
@@ -303,6 +313,8 @@ def _check(rows: Rows, shape: Shape) -> None:
     }
     if rows.values.shape != (count, width) or lengths != {(count,)}:
         raise InputError(f"each row needs one id, one sign, one target and {width} features")
+    if (np.empty((count, 0)) if rows.groups is None else rows.groups).shape != (count, len(shape.group_fields)):
+        raise InputError("the rows must be read with the same `cluster_field` and `absorb` as their sketch has")
     if rows.ids.dtype != np.uint64:
         raise InputError("the rows' ids must come from hash_ids")
     if rows.signs.dtype.kind != "i" or not _within(rows.signs, -1.0, 1.0):
@@ -317,7 +329,7 @@ def _check(rows: Rows, shape: Shape) -> None:
 
 def warm_up() -> None:
     """Compiles every kernel, or loads it from the cache."""
-    sketch = Sketch(Shape(["x"]))
+    sketch = Sketch(Shape(["x"], logistic=False, robust_errors=True))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     sketch.buckets()
     net(kept_records([sketch]))

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.groups import Groups
+from sketchfit._sketch.guide import Guided
 from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.moments import Moments
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.wire import Contents
 
 
 def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]]:
@@ -21,12 +24,11 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
     """
     whole, shape = sketch.contents(), sketch.shape
     blanks = [
-        replace(
-            each, adds=0, totals=0 * each.totals, buckets=_slice(each.buckets, 0, 0), curvature=_zero(each.curvature)
-        )
+        Guided(each.pilot, 0, 0 * each.totals, _slice(each.buckets, 0, 0), _zero(each.curvature), _empty(each.groups))
         for each in whole.guides
     ]
-    blank = replace(whole, buckets=_slice(whole.buckets, 0, 0), packed=b"", guides=blanks, moments=_zero(whole.moments))
+    beside = blanks, whole.mixed, _zero(whole.moments), _empty(whole.groups)
+    blank = Contents(_slice(whole.buckets, 0, 0), b"", whole.changes, *beside)
     if whole.changes is not None:
         size = record_type(shape).itemsize
         step, undone = max(most_bytes // size, 1) * size, whole.changes - len(whole.packed) // size
@@ -39,11 +41,14 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
         yield str(number), Sketch.from_contents(replace(blank, buckets=buckets))
     for number, moments in _moment_ranges(whole.moments, most_bytes):
         yield f"{number} moments", Sketch.from_contents(replace(blank, moments=moments))
+    for name, groups in _group_ranges(whole.groups, most_bytes):
+        yield name, Sketch.from_contents(replace(blank, groups=groups))
     for at, guide in enumerate(whole.guides):
         pieces = {"totals": replace(blanks[at], adds=guide.adds, totals=guide.totals)}
         pieces |= {str(number): replace(blanks[at], buckets=each) for number, each in _ranges(guide.buckets, step)}
         for number, curvature in _moment_ranges(guide.curvature, most_bytes):
             pieces[f"{number} curvature"] = replace(blanks[at], curvature=curvature)
+        pieces |= {name: replace(blanks[at], groups=each) for name, each in _group_ranges(guide.groups, most_bytes)}
         for name, piece in pieces.items():
             guides = [*blanks[:at], piece, *blanks[at + 1 :]]
             yield f"{name} {guide.pilot.digest}", Sketch.from_contents(replace(blank, guides=guides))
@@ -57,6 +62,20 @@ def _moment_ranges(moments: Moments | None, most_bytes: int) -> Iterator[tuple[i
     if moments:
         for number, start, end in _spans(moments.addresses, max(most_bytes // moments.grid.entry_bytes, 1)):
             yield number, replace(moments[start:end], adds=0 if start else moments.adds)
+
+
+def _group_ranges(tables: Mapping[str, Groups], most_bytes: int) -> Iterator[tuple[str, dict[str, Groups]]]:
+    """Keys are hashes, so a range of them has about its share of the most groups that a table can have."""
+    for name, groups in tables.items():
+        step = max(most_bytes // groups.layout.entry_bytes, 1)
+        places = ((groups.keys >> 32) + 2**31) * (1 + groups.layout.limit // step) >> 32
+        for number, start, end in _spans(places, 1) if len(groups) else ():
+            for first in range(start, end, step):
+                yield f"{number} {name}", _empty(tables) | {name: groups[first : min(first + step, end)]}
+
+
+def _empty(tables: Mapping[str, Groups]) -> dict[str, Groups]:
+    return {name: groups[:0] for name, groups in tables.items()}
 
 
 def _spans(addresses: Words, step: int) -> Iterator[tuple[int, int, int]]:

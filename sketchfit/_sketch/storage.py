@@ -51,6 +51,7 @@ _SCHEMA = {
         },
         {"name": "mixed", "type": "boolean"},
         {"name": "moments", "type": "bytes"},
+        {"name": "groups", "type": "bytes"},
         {"name": "checksum", "type": "string", "doc": "The SHA-256 of the wire format"},
     ],
 }
@@ -62,7 +63,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> byt
     """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes.
 
     Release 0.2 would take a term for a field, and an offset for a feature, so those need format 3. Terms that 0.3
-    would read otherwise need format 4.
+    would read otherwise need format 4, as sums by group do.
     """
     shape, contents = sketch.shape, sketch.without_deleted().contents()
     digest = _digest(sketch, contents)
@@ -81,6 +82,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> byt
         ],
         "mixed": contents.mixed,
         "moments": wire.encode_moments(contents.moments),
+        "groups": wire.encode_groups(contents) if contents.version > 3 else b"",
         "checksum": _checksum(wire.encode(contents)),
     }
     file = io.BytesIO()
@@ -140,7 +142,8 @@ def _contents_of(record: dict[str, Any]) -> wire.Contents:
     ]
     packed = _transposed(record["row_planes"], loose.record_type(shape).itemsize, -1)
     moments = wire.decode_moments(record.get("moments"), grid_of(shape))
-    return wire.Contents(buckets, packed, record["changes"], guides, record["mixed"], moments)
+    contents = wire.Contents(buckets, packed, record["changes"], guides, record["mixed"], moments)
+    return wire.with_groups(contents, record.get("groups", b""), is_expected=bool(record.get("groups")))
 
 
 def _fields_of(buckets: Buckets) -> dict[str, Any]:

@@ -5,14 +5,16 @@ from __future__ import annotations
 import hashlib
 import json
 import struct
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.group_tables import Layouts, guide_layouts_of, layouts_of
+from sketchfit._sketch.groups import GroupLayout, Groups
 from sketchfit._sketch.guide import Guided, curvature_grid, guided_shape
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.moments import Grid, Moments, grid_of
@@ -28,6 +30,7 @@ _HEADER = struct.Struct("<4sIQQQ")  # magic, version, bytes of the shape, bucket
 _TRAILER = struct.Struct("<qII")  # changes or -1, whether pilots were mixed, guides
 _GUIDE = struct.Struct("<QQq")  # bytes of the pilot, buckets, adds
 _MOMENTS = struct.Struct("<qq")  # how many are not 0, or -1 if there are none; adds
+_GROUPS = struct.Struct("<qII")  # how many, or -1 without the table; whether it passed its limit; bytes of a digit
 _TOTAL_BYTES = 16
 
 
@@ -45,10 +48,15 @@ class Contents:
     """Whether a guide was lost, because some of the rows had been sketched without its pilot."""
     moments: Moments | None = None
     """Of the rows in the buckets. Releases 0.1 and 0.2 kept none."""
+    groups: Mapping[str, Groups] = field(default_factory=dict)
+    """The tables of sums by group that have seen all rows in the buckets. Releases up to 0.3 kept none."""
 
     @property
     def version(self) -> int:
         """The oldest format that can hold them."""
+        shape = self.buckets.shape
+        if self.groups or shape.group_fields or shape.robust_errors:
+            return 4
         return 3 if self.moments or any(guide.pilot.version > 1 for guide in self.guides) else 2
 
 
@@ -63,13 +71,15 @@ def encode(contents: Contents) -> bytes:
         parts += [encode_totals(guide), *_words(guide.buckets)]
     if contents.version > 2:
         parts += map(encode_moments, [contents.moments, *(guide.curvature for guide in contents.guides)])
+    if contents.version > 3:
+        parts.append(encode_groups(contents))
     return b"".join(parts)
 
 
 def digest(buckets: Buckets) -> str:
     """The SHA-256 of the buckets in format 1."""
     hashed = hashlib.sha256()
-    for part in _parts(buckets.shape.essence.canonical, buckets, b"", 1):
+    for part in _parts(buckets.shape.of_buckets.canonical, buckets, b"", 1):
         hashed.update(part)
     return hashed.hexdigest()
 
@@ -88,9 +98,35 @@ def decode(encoded: Bytes) -> Contents:
     moments = reader.moments(grid_of(shape)) if version > 2 else None
     if version > 2:
         guides = [replace(guide, curvature=reader.moments(curvature_grid(shape))) for guide in guides]
+    contents = Contents(buckets, packed, None if changes < 0 else changes, guides, bool(mixed), moments)
+    return with_groups(contents, reader.rest, is_expected=version > 3)
+
+
+def encode_groups(contents: Contents) -> bytes:
+    """The sketch's own tables and then each guide's, in the order of their layouts."""
+    shape, parts = contents.buckets.shape, list[Bytes]()
+    guided = [each.groups.get(name) for each in contents.guides for name in guide_layouts_of(shape)]
+    for groups in (*map(contents.groups.get, layouts_of(shape)), *guided):
+        if groups is None:
+            parts.append(_GROUPS.pack(-1, 0, 0))
+            continue
+        size = 4 if np.abs(groups.digits[..., -1]).max(initial=0) < 2**31 else 8  # the other digits always fit
+        digits = np.ascontiguousarray(groups.digits.transpose(1, 2, 0), f"<i{size}")  # this order compresses best
+        parts += [_GROUPS.pack(len(groups), groups.is_past_limit, size), groups.keys.astype("<i8").tobytes()]
+        parts += [groups.values.T.astype("<f8").tobytes(), digits.tobytes(), bytes(-digits.nbytes % 8)]
+    return b"".join(parts)
+
+
+def with_groups(contents: Contents, encoded: Bytes, is_expected: bool) -> Contents:
+    """Adds the tables that `encode_groups` has encoded. Unless they are expected, there must be no bytes."""
+    shape, reader = contents.buckets.shape, _Cursor(encoded)
+    if is_expected:
+        groups = reader.tables(layouts_of(shape))
+        guides = [replace(each, groups=reader.tables(guide_layouts_of(shape))) for each in contents.guides]
+        contents = replace(contents, groups=groups, guides=guides)
     if reader.rest:
         raise InputError("the sketch is damaged: its length is wrong")
-    return Contents(buckets, packed, None if changes < 0 else changes, guides, bool(mixed), moments)
+    return contents
 
 
 def encode_moments(moments: Moments | None) -> bytes:
@@ -153,6 +189,20 @@ class _Cursor:
             return None
         words = np.frombuffer(self.take(count * grid.entry_bytes), "<i8").reshape(1 + grid.digits, count)
         return Moments(grid, _in_order(words[0], grid.tables * grid.pairs, "moments"), words[1:].T, adds)
+
+    def tables(self, layouts: Layouts) -> dict[str, Groups]:
+        return {name: groups for name, layout in layouts.items() if (groups := self._groups(layout)) is not None}
+
+    def _groups(self, layout: GroupLayout) -> Groups | None:
+        count, is_past_limit, size = self.fields(_GROUPS)
+        if count < 0:
+            return None
+        if count > layout.limit or size not in (4, 8):
+            raise InputError("the sketch is damaged: its sums by group cannot be read")
+        keys, length = np.frombuffer(self.take(8 * count), "<i8"), size * count * layout.block[0] * layout.block[1]
+        values = np.frombuffer(self.take(8 * count * layout.values), "<f8").reshape(layout.values, count).T
+        digits = np.frombuffer(self.take(length + -length % 8)[:length], f"<i{size}").reshape(*layout.block, count)
+        return Groups(layout, keys, digits.transpose(2, 0, 1).astype(np.int64, order="C"), values, bool(is_past_limit))
 
     def guide(self, shape: Shape) -> Guided:
         length, count, adds = self.fields(_GUIDE)

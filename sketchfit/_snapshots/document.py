@@ -77,6 +77,8 @@ def with_reading(document: Document, reading: TermReading, encoding: str | None 
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
         least, stored_reading = _format_of(encoding or json.dumps(stored), reading, present)
         version = max(version, least)
+    if "absorbed" in document or document.get("clusters", {}).get("field"):  # their tests have other degrees of freedom
+        version = FORMAT_VERSION
     (document := document.copy()).pop("reading", None)
     document["format_version"] = version
     return document | {"reading": stored_reading} if stored_reading else document

@@ -42,6 +42,27 @@ class AidFields(TypedDict):
     digest: NotRequired[str | None]
 
 
+class CellFields(TypedDict):
+    """Whether a large window was fitted on its distinct rows."""
+
+    used: bool
+    count: int | None
+    reason: str | None
+
+
+class ClusterFields(TypedDict):
+    field: str | None
+    """None if each row is a cluster of its own."""
+    count: int | None
+    """None if the clusters are folded into groups."""
+    groups: int | None
+
+
+class AbsorbedFields(TypedDict):
+    field: str
+    levels: int | None
+
+
 class SketchFields(TypedDict):
     stored_rows: int
     bytes: int
@@ -86,6 +107,9 @@ class Document(TypedDict):
     sketch: SketchFields
     pilot: NotRequired[AidFields]
     moments: NotRequired[AidFields]
+    cells: NotRequired[CellFields]
+    clusters: NotRequired[ClusterFields]
+    absorbed: NotRequired[AbsorbedFields]
     encoding: dict[str, Any] | None
     features: NotRequired[list[str]]
     columns: NotRequired[dict[str, Any]]

@@ -56,6 +56,8 @@ ADDED_SETTINGS: dict[str, Any] = {
     "robust_errors": False,
     "exposure_field": None,
     "offset_field": None,
+    "cluster_field": [],
+    "absorb": [],
 }
 """The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
 
@@ -84,7 +86,7 @@ def least_run_format(spec: EventSpec | None, streaming: bool) -> int:
     # Release 0.3 takes all of Debezium's ISO texts to be in UTC.
     has_iso_times = streaming and spec.format == "debezium" and not encoding.reading.is_earlier
     is_in_utc = {spec.timezone, spec.date_timezone} <= {"UTC", None}
-    if not encoding.is_known_to_0_3(label=True) or (has_iso_times and not is_in_utc):
+    if spec.group_fields or not encoding.is_known_to_0_3(label=True) or (has_iso_times and not is_in_utc):
         return 3
     # Release 0.2 would look for the rows of `--upsert` under other keys of a savepoint.
     return 2 if streaming and spec.upsert else 1

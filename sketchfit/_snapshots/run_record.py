@@ -16,7 +16,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.spec import SIZES, EventSpec, shape_for
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, keeps_rows_as_clusters
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.checksums import with_checksum
 from sketchfit._snapshots.layout import RUN
@@ -100,7 +100,8 @@ class RunRecord:
     @cached_property
     def shape(self) -> Shape:
         assert self.spec is not None
-        return shape_for(self.spec, **vars(self.sizes))
+        is_robust = keeps_rows_as_clusters(self.fit, has_pilots=bool(self.pilot) or self.passes > 1)
+        return shape_for(self.spec, robust_errors=is_robust and not self.spec.cluster_field, **vars(self.sizes))
 
     def settings(self) -> dict[str, Any]:
         """What decides the snapshots' contents, as JSON values. Runs that differ in it must not share a folder."""

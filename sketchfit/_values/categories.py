@@ -95,6 +95,8 @@ def levels_in(rows: Any, name: str, column: pa.Array) -> list[str]:
         if (plain := plain_spelling(each["values"])) not in MISSING_MARKS:
             counts[spellings.setdefault(plain, each["values"])] += each["counts"]
     if not 2 <= len(counts) <= MAX_FEATURES:
-        raise InputError(f"the first rows have {len(counts):,} levels of {name!r}: list its levels, or use `hashed`")
+        raise InputError(
+            f"the first rows have {len(counts):,} levels of {name!r}: list them, or use `hashed` or `absorb`"
+        )
     baseline = min(counts, key=lambda text: (-counts[text], text))
     return [baseline, *sorted(counts.keys() - {baseline})]

@@ -24,9 +24,9 @@ def test_pieces_join_to_the_same_bytes_in_any_order(shape, seed):
     (large := made(shape, rows := changes(shape, rng))).outgrow()
     parts = [Part(data, Counts(7, 5, {"late": 1}), 60, 2) for data in (rows, made(shape, rows[:20]), large)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pieces, "MOST_BYTES", 1000)
+        patch.setattr(pieces, "MOST_BYTES", 1500)
         cut = [coder.decode(coder.encode(piece)) for part in parts for piece in pieces.cut(part)]
-    assert all(piece.data.nbytes <= 1000 for piece in cut)
+    assert all(piece.data.nbytes <= 1500 for piece in cut)
     joined = pieces.join(cut[at] for at in rng.permutation(len(cut)))
     assert sorted(map(coder.encode, joined)) == sorted(map(coder.encode, parts))
 

@@ -16,6 +16,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import MOST_PILOTS, NextPass
+from sketchfit._sketch.group_tables import guide_layouts_of, layouts_of, most_bytes
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.moments import grid_of
 from sketchfit._sketch.shape import Shape
@@ -88,6 +89,7 @@ class SketchBounded(beam.PTransform):
         overlap = windows and (windows.cumulative or windows.slide != windows.size)
         guides = (MOST_PILOTS if overlap else 1) if self.again else int(bool(self.pilots))
         sums = shape.expected_bytes(1e11) * (1 + 2 * guides) + grid_of(shape).nbytes * (1 + guides)
+        sums += most_bytes(layouts_of(shape)) + guides * most_bytes(guide_layouts_of(shape))
         largest = max(shape.most_kept * record_type(shape).itemsize, sums)
         return largest > _WHOLE * pieces.MOST_BYTES
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import apache_beam as beam
@@ -14,7 +14,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
 
-_ROWS_HEADER = struct.Struct("<II?7x")  # rows, features, weighted
+_ROWS_HEADER = struct.Struct("<II?xH4x")  # rows, features, weighted, columns of groups
 _SUM, _SUM_HEADER = b"SUM1", struct.Struct("<4sI")
 
 
@@ -53,10 +53,11 @@ class RowsCoder(SizedCoder):
     kind = Rows
 
     def encode(self, value: Rows) -> bytes:
-        numbers = [value.features, value.targets] + ([] if value.weights is None else [value.weights])
+        numbers = [each for each in (value.features, value.targets, value.weights, value.groups) if each is not None]
+        grouped = 0 if value.groups is None else value.groups.shape[1]
         return b"".join(
             [
-                _ROWS_HEADER.pack(*value.values.shape, value.weights is not None),
+                _ROWS_HEADER.pack(*value.values.shape, value.weights is not None, grouped),
                 value.ids.astype("<u8", copy=False).tobytes(),
                 *(column.astype("<f8", copy=False).tobytes() for column in numbers),
                 value.signs.tobytes(),
@@ -64,16 +65,17 @@ class RowsCoder(SizedCoder):
         )
 
     def decode(self, encoded: bytes | memoryview) -> Rows:
-        count, width, weighted = _ROWS_HEADER.unpack_from(encoded)
+        count, width, weighted, grouped = _ROWS_HEADER.unpack_from(encoded)
         body = np.frombuffer(encoded, np.uint8, offset=_ROWS_HEADER.size).copy()  # aligned and writable
-        ends = (8 * count * columns for columns in (0, 1, 1 + width, 2 + width, 2 + width + weighted))
-        ids, features, targets, weights, signs = (body[start:end] for start, end in pairwise([*ends, len(body)]))
+        ends = [*accumulate(8 * count * columns for columns in (0, 1, width, 1, weighted, grouped)), len(body)]
+        ids, features, targets, weights, groups, signs = (body[start:end] for start, end in pairwise(ends))
         return Rows(
             ids.view("<u8"),
             signs.view(np.int8),
             features.view("<f8").reshape(count, width),
             targets.view("<f8"),
             weights.view("<f8") if weighted else None,
+            groups.view("<f8").reshape(count, grouped) if grouped else None,
         )
 
 

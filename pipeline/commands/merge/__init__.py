@@ -20,8 +20,8 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._base.windows import Windows
-from sketchfit._regression.model import analyse, fit_sketch, require_loss
-from sketchfit._regression.options import FitOptions, is_quadratic, revised, usual_options
+from sketchfit._regression.model import analyse, fit_sketch
+from sketchfit._regression.options import FitOptions, is_quadratic, require_options_for, revised, usual_options
 from sketchfit._regression.precision import is_worth_another
 from sketchfit._regression.union import fit_union
 from sketchfit._sketch.pilot import Pilot
@@ -115,10 +115,10 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
     if "power" in given:
         given.setdefault("loss", "tweedie")
     shape, choices = sums[0].shape, set()
-    usual = usual_options(shape.logistic)
+    usual = usual_options(shape)
     for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:
         chosen = revised(earlier, given)
-        require_loss(shape, chosen)
+        require_options_for(shape, chosen)
         choices.add(chosen)
     options, *others = choices
     for name, value in vars(options).items():

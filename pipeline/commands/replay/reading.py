@@ -47,6 +47,10 @@ class Rereader:
         for name in ("key_field", "weight_field"):
             if (getattr(new, name) is None) != (getattr(old, name) is None):
                 raise InputError(f"a replay may rename --{name}, but not add or remove it")
+        for name in ("cluster_field", "absorb"):
+            places = ([spec.group_fields.index(each) for each in getattr(spec, name)] for spec in (old, new))
+            if next(places) != next(places):
+                raise InputError(f"a replay may rename the fields of --{name}, but not add or remove any")
         if new.enveloped and (new.missing, new.default_value) != (old.missing, old.default_value):
             why = "an update may since have brought the row in whole"
             raise InputError(f"--missing and --default_value cannot change for a database's changes: {why}")

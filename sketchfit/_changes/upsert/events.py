@@ -136,9 +136,10 @@ def _whole_rows(
 ) -> EventBatch:
     """A batch of these events, with all the values that a store keeps."""
     batch = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
-    if layout.width == layout.in_model:
+    if layout.width == layout.in_model and batch.rows.groups is None:
         return batch
-    return replace(batch, rows=replace(batch.rows, values=np.hstack([batch.rows.features, layout.factors(columns)])))
+    values = [each for each in (batch.rows.features, batch.rows.groups, layout.factors(columns)) if each is not None]
+    return replace(batch, rows=replace(batch.rows, values=np.hstack(values), groups=None))
 
 
 def _pre_images(

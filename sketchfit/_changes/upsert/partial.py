@@ -1,8 +1,8 @@
 """Versions of a row that lack something: a value that an update left out, a bad one, or a label that is yet to come.
 
 `--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
-`versions.py`: the target, the weight, the features, the factors of products, and the operands of arithmetic.
-NaN is one that is not known.
+`versions.py`: the target, the weight, the features, the groups, the factors of products, and the operands of
+arithmetic. NaN is one that is not known.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from sketchfit._base.weighted import Floats
 from sketchfit._events.batch import Rejection
-from sketchfit._events.rows import targets_of, times_of, weights_of
+from sketchfit._events.rows import group_column, targets_of, times_of, weights_of
 from sketchfit._events.spec import EventSpec, fields_in
 from sketchfit._terms.arithmetic import Computed, computed_in
 from sketchfit._terms.column_fields import ColumnFields
@@ -54,7 +54,8 @@ class ValueLayout:
             (term, slice(2 + own.start, 2 + own.stop))
             for term, own in zip(encoding.terms, encoding.slices, strict=True)
         ]
-        self.in_model = 2 + len(encoding.names)
+        self._groups = {name: 2 + len(encoding.names) + at for at, name in enumerate(spec.group_fields)}
+        self.in_model = 2 + len(encoding.names) + len(self._groups)
         self._computed = {each.text: own for each in encoding.factors if (own := computed_in(each))}
         products = [each for term in encoding.terms if len(term.factors) > 1 for each in term.factors]
         distinct = {each.text: each for each in products if each.text not in self._computed}
@@ -67,7 +68,7 @@ class ValueLayout:
         self._only_computed = {name for own in self._computed.values() for name in own.fields}.difference(
             (name for each in others for name in each.fields),
             fields_in(spec.key_field),
-            [spec.weight_field, spec.time_field],
+            [spec.weight_field, spec.time_field, *spec.group_fields],
         )
 
     def fields(self, present: Collection[str]) -> list[str]:
@@ -78,6 +79,7 @@ class ValueLayout:
             *spec.feature_encoding.needs(present),
             spec.weight_field,
             spec.time_field,
+            *spec.group_fields,
         )
         return [name for name in dict.fromkeys((*named, *fields_in(spec.key_field, present))) if name]
 
@@ -126,6 +128,9 @@ class ValueLayout:
         for term, slot in self._terms:
             term.encode(ColumnFields(own := columns.with_own_faults(), spec.decimal), values[:, slot])
             values[unknown(own, *term.fields), slot] = np.nan
+        for name, place in self._groups.items():
+            values[:, place] = group_column(own := columns.with_own_faults(), name, spec)
+            values[unknown(own, name), place] = np.nan
         values[:, self.in_model :] = self.factors(columns)
         if spec.weight_field:
             values[:, 1] = weights_of(own := columns.with_own_faults(), no_adds, spec)
@@ -152,6 +157,8 @@ class ValueLayout:
         for at, names in enumerate((label.fields, [spec.weight_field])):
             if not lacks.isdisjoint(names):
                 values[at] = stored[at]
+        for name in lacks.intersection(self._groups):
+            values[self._groups[name]] = stored[self._groups[name]]
         for place, factor in enumerate(self._kept, self.in_model):
             if not lacks.isdisjoint(factor.fields):
                 values[place] = stored[place]

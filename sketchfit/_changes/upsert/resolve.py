@@ -216,7 +216,8 @@ class Resolver:
 
     def batch_of(self, rows: Versions, events: Integers) -> EventBatch:
         times, weighted = rows.records["time"].copy() if self.timed else None, self.spec.weight_field is not None
-        batch = EventBatch(rows.rows(self._layout.in_model, weighted), events.astype(np.int32), times)
+        own = rows.rows(self._layout.in_model, weighted, len(self.spec.group_fields))
+        batch = EventBatch(own, events.astype(np.int32), times)
         if self.spec.key_field is None:
             return batch
         return without_unused_keys(replace(batch, key_codes=rows.records["key"].copy(), keys=rows.keys))

@@ -122,11 +122,11 @@ class Versions:
             records[name][tuple(map(slice, own.shape))] = own
         return Versions(records, self.keys)
 
-    def rows(self, width: int, weighted: bool) -> Rows:
-        values, signs = self.records["values"][:, :width], self.records["sign"].astype(np.int8)
-        return Rows(
-            self.ids.copy(), signs, values[:, 2:].copy(), values[:, 0].copy(), values[:, 1].copy() if weighted else None
-        )
+    def rows(self, width: int, weighted: bool, grouped: int = 0) -> Rows:
+        """Makes rows of the first `width` values, of which the last so many are groups."""
+        values, signs, end = self.records["values"], self.records["sign"].astype(np.int8), width - grouped
+        weights, groups = values[:, 1].copy() if weighted else None, values[:, end:width].copy() if grouped else None
+        return Rows(self.ids.copy(), signs, values[:, 2:end].copy(), values[:, 0].copy(), weights, groups)
 
     def with_own_keys(self) -> Versions:
         """The same versions, without the keys that no record has."""

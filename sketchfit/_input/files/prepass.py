@@ -125,6 +125,8 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
         raise tally.error(*_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
     pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
     note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
+    if len(by_count) > MOST_LEVELS:
+        note += f" Pooling so many can bias the other coefficients: for least squares, use --absorb {column} instead."
     return Levels(levels, frozenset() if rare else gone, note)
 
 
@@ -189,7 +191,7 @@ def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int)
 
 def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> tuple[str, str]:
     """The complaint about a column with too few common levels, and its cure."""
-    cure = "lower --min_level_rows, list its levels, or use --hashed" if has_rare else "leave it out"
+    cure = "lower --min_level_rows, list its levels, or use --hashed or --absorb" if has_rare else "leave it out"
     return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}", cure
 
 

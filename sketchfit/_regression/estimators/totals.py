@@ -54,7 +54,7 @@ def with_moments(
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
     """By how much the gradient changes from the pilot to the fit, to the first order. A stale pilot then serves too."""
     assert guide.curvature is not None
-    step = guide.step_to(parameters)
+    step = guide.pilot.step_to(parameters)
     return _with_exact(sample, roots * (roots @ step)[:, None], guide.curvature @ step, shape)
 
 

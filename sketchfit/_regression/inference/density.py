@@ -58,15 +58,16 @@ def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: flo
     return width * (_NORMAL.inv_cdf(quantile + reach) - _NORMAL.inv_cdf(quantile - reach))
 
 
-def are_tied(residuals: Floats, targets: Floats, width: float, spare: int) -> bool:
+def are_tied(residuals: Floats, targets: Floats, width: float, spare: int, repeats: Floats | None = None) -> bool:
     """Whether the residuals have no density at 0. The fit may pass through `spare` rows by itself.
 
-    Ties are rows on the fit, or rows of one target along which it lies flat.
+    Ties are rows on the fit, or rows of one target along which it lies flat. Each row may have `repeats`.
     """
-    if len(near := targets[np.abs(residuals) < width]) <= spare + _FEW_TIES:
+    repeats, is_near = np.ones(len(targets)) if repeats is None else repeats, np.abs(residuals) < width
+    if (near := float(repeats @ is_near)) <= spare + _FEW_TIES:
         return not width > 0
-    ties = max(on_the_fit(residuals, width).sum(), np.unique(near, return_counts=True)[1].max()) - spare
-    return bool(ties > max(_FEW_TIES, len(near) / 3))
+    alike = np.bincount(np.unique(targets[is_near], return_inverse=True)[1], repeats[is_near])
+    return bool(max(float(repeats @ on_the_fit(residuals, width)), alike.max()) - spare > max(_FEW_TIES, near / 3))
 
 
 def on_the_fit(residuals: Floats, width: float) -> NDArray[np.bool_]:
@@ -80,7 +81,9 @@ def unpulled(part: SampledRows, width: float) -> Floats:
     A fit passes through as many rows as it has parameters. In a sample, those stand for no other rows.
     """
     is_on = on_the_fit(part.residuals, width)
-    return np.ones(len(is_on)) if is_on.sum() > part.rows.shape[1] else np.where(is_on, 1 / part.stands_for, 1)
+    if part.sample is None or is_on.sum() > part.rows.shape[1]:
+        return np.ones(len(is_on))
+    return np.where(is_on, 1 / part.stands_for, 1)
 
 
 def density_of(parts: Iterable[SampledRows], kernel: Callable[[Floats, Floats], Floats], width: float) -> Density:

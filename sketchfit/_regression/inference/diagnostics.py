@@ -18,6 +18,7 @@ from sketchfit._regression.estimators.calibration import LIMIT
 from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.dispersion import Dispersion
 from sketchfit._regression.inference.levels import LevelCounts
+from sketchfit._regression.inference.scatter import NO_SUMS, NOT_NESTED, Clusters
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.problem import Problem
@@ -32,6 +33,9 @@ _ROWS_FOR_EACH_COEFFICIENT = 10
 _NAMES_SHOWN = 5
 _OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
 _NOISE = 6.0  # standard deviations of a bucket's sum, which its ordinary rows do not reach
+_FEW_CLUSTERS = 30
+_DOMINANT_ROWS, _DOMINANT = 0.1, 0.25  # one cluster's share of the rows, and of the information on a coefficient
+_UNEVEN = 3  # times an equal share
 _MANY_POOLED = 0.05  # of the rows
 _ROUNDING = 5e-14  # of a mean. A spread that is smaller is blurred by a hundredth or more
 _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five digits
@@ -48,6 +52,9 @@ def about_events(reading: Reading) -> Warnings:
     if peeled_tables.orphans:
         cause = "its insert is missing or in another window, or a delete's values differ from the row's"
         yield "orphan_events", f"ids with a correction but no row: {peeled_tables.orphans}{scope}; {cause}"
+    elif reading.strays:
+        cause = "a delete's values, its cluster or its absorbed level differ from the row's, or its insert is missing"
+        yield "orphan_events", f"some rows were deleted that the window never had: {cause}"
     if any(tiny := [0 < largest < _TINY for largest in reading.largest.tolist()]):
         names = _listed([*shape.features, *_other_columns(shape)], np.array(tiny))
         cause = f"sums are kept to {2.0**-FRACTION_BITS:.1e}, so these columns lose most of their digits"
@@ -151,11 +158,40 @@ def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: 
         cause = f"the rows read from the sketch cannot tell these standard errors to within {ERRORS_WITHIN:.0%}"
         flags = "--precise" + " and --robust_errors" * is_quadratic(options)
         cure = "more --buckets" if reading.pilot else f"{flags}, or more --buckets"
+        if standard.clusters and reading.pilot:
+            cause = f"the pilot is too far from the fit to tell these standard errors to within {ERRORS_WITHIN:.0%}"
+            cure = "--precise, from files"
         yield "uncertain_errors", f"{cause}, so they are null: {names}; read the rows again with {cure}"
+    if standard.clusters and reading.shape.cluster_field:
+        yield from _about_clusters(standard.clusters, reading)
     if standard.are_tied:
         cause = "half of the residuals are all but equal, as with a target of few values, so there are no errors"
         yield "tied_residuals", f"{cause}: for tests and intervals, use another --loss"
     yield from about_dispersion(reading, standard.dispersion, options, weight)
+
+
+def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
+    field, count = ",".join(reading.shape.cluster_field), clusters.groups
+    if clusters.fault == NO_SUMS:
+        cause = f"errors by cluster need a pilot for this loss in a large window, and {reading.why_unguided}"
+        yield "uncertain_errors", f"{cause}, so they are null: read the rows again with --precise"
+    elif clusters.fault == NOT_NESTED:
+        cause = f"some values of --absorb {','.join(reading.shape.absorb)} have rows in several clusters of {field!r}"
+        remedy = "--cluster_field must be the absorbed field, or one that contains it"
+        yield "crossed_clusters", f"{cause}, so the standard errors are null: {remedy}"
+    elif count < _FEW_CLUSTERS:
+        what = f"the clusters of {field!r} are folded into {count} groups, as the rows are wide"
+        what = what if clusters.is_folded else f"there {'is' if count == 1 else 'are'} only {count} of {field!r}"
+        effect = "are null" if clusters.largest_leverages is None else "are rough, and tend to be too small"
+        yield "few_clusters", f"{what}, so the errors by cluster {effect}"
+    if clusters.largest_leverages is None:
+        return
+    effect = "so the errors by cluster are likely to be too small"
+    if clusters.largest_share > max(_DOMINANT_ROWS, _UNEVEN / count):
+        yield "dominant_cluster", f"one value of {field!r} has {clusters.largest_share:.0%} of the rows, {effect}"
+    elif names := _listed(reading.shape.features, clusters.largest_leverages[1:] > max(_DOMINANT, _UNEVEN / count)):
+        cause = f"one value of {field!r} has over {_DOMINANT:.0%} of the information on these coefficients"
+        yield "dominant_cluster", f"{cause}, {effect}: {names}"
 
 
 def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, weight: float) -> Warnings:
@@ -180,12 +216,19 @@ def about_levels(reading: Reading, levels: Sequence[LevelCounts]) -> Warnings:
         cause = (
             f"many rows are pooled into one level, whose values then cannot differ in the model: {', '.join(pooled)}"
         )
-        yield "pooled_levels", f"{cause}; list more levels, lower --min_level_rows, or use --hashed"
+        remedy = (
+            "list more levels, lower --min_level_rows, or use --hashed; for least squares, --absorb takes any number"
+        )
+        yield "pooled_levels", f"{cause}; {remedy}"
 
 
 def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCounts]) -> Warnings:
     features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
-    if reading.complete and (rows := len(fit.basis.problem)) < (wanted := 1 + len(features) - has_offset(features)):
+    rows = reading.rows if reading.cells or reading.levels else len(fit.basis.problem)
+    wanted = len(reading.levels or [1]) + len(features) - has_offset(features)
+    if reading.levels:
+        scope = f"each value of {','.join(reading.shape.absorb)!r}"
+    if (reading.complete or reading.levels) and rows < wanted:
         yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
     # A value that is never missing has an indicator all the same.
     collinear, changes = fit.basis.redundant & ~fit.basis.unresolved & ~_are_indicators(reading.shape), []

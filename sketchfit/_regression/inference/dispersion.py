@@ -21,17 +21,18 @@ class Dispersion(NamedTuple):
     """How much it would vary if the targets were Poisson counts."""
 
 
-def dispersion_of(parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None) -> Dispersion:
-    """`covariance` is that of the solution's sketch errors, if it has any."""
+def dispersion_of(
+    parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None, absorbed: float = 0
+) -> Dispersion:
+    """`covariance` is that of the solution's sketch errors, if any. Levels take `absorbed` degrees of freedom."""
     squares = total = variance = chance = 0.0
     slope = np.zeros(1)
     for part in parts:
         own, width = part.weights * loss.pearson(part.linear, part.targets), part.rows.shape[1]
         squares, total = squares + (estimate := float(part.stands_for @ own)), total + part.total
         if not loss.has_scale:
-            chance += float(
-                (part.stands_for * part.weights) ** 2 @ (2 + 1 / loss.information(part.linear, part.targets))
-            )
+            squared = part.whole_weights * (part.whole_weights if part.sample else part.weights)
+            chance += float(squared @ (2 + 1 / loss.information(part.linear, part.targets)))
         if part.sample:
             found = part.correction(own[None, None], np.zeros(1), np.zeros((width, 1)), with_target=True)
             squares += max(found.shifts[0, 0], -0.9 * estimate)
@@ -41,6 +42,6 @@ def dispersion_of(parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Fl
             slope = slope + part.stands_for * (moved - own) / NUDGE @ part.rows
     if covariance is not None:
         variance += float(slope @ covariance @ slope)
-    if not (freedom := total - width) > 0:
+    if not (freedom := total - width - absorbed) > 1e-12 * total:
         return Dispersion()
     return Dispersion(float(squares / freedom), math.sqrt(variance) / freedom, math.sqrt(chance) / freedom)

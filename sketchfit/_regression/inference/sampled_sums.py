@@ -8,7 +8,7 @@ a bucket, so a large row that the sample lacks shows only as a share of a total 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,9 +16,12 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
-from sketchfit._regression.problem import compact, gram
+from sketchfit._regression.problem import Problem, compact, gram
+from sketchfit._regression.reading.cells import Cells
+from sketchfit._regression.reading.clusters import slope_unit
 from sketchfit._regression.reading.samples import TableSample
 from sketchfit._regression.solvers.solve import Fit
+from sketchfit._sketch.influence import curvature_per_root
 from sketchfit._sketch.moments import COARSE
 
 NUDGE = 1e-4
@@ -79,10 +82,22 @@ class SampledRows:
 
     @staticmethod
     def of(sample: TableSample, fit: Fit, loss: Loss) -> SampledRows:
-        problem, rows = sample.problem, fit.basis.rows_of(sample.problem.design)
+        rows, drawn = SampledRows.of_problem(sample.problem, fit, loss), sample if sample.chances.min() < 1 else None
+        return replace(rows, weights=rows.weights * sample.repeats, stands_for=1 / sample.chances, sample=drawn)
+
+    @staticmethod
+    def of_problem(problem: Problem, fit: Fit, loss: Loss) -> SampledRows:
+        """Any rows, taken for all there is."""
+        rows = fit.basis.rows_of(problem.design)
         linear = rows @ fit.solution + (0 if problem.offsets is None else problem.offsets)
-        weights, drawn = problem.weights * sample.repeats, sample if sample.chances.min() < 1 else None
-        return SampledRows(fit, loss, rows, linear, problem.targets, weights, 1 / sample.chances, drawn)
+        return SampledRows(fit, loss, rows, linear, problem.targets, problem.weights, np.ones(len(rows)))
+
+    @staticmethod
+    def of_cells(cells: Cells, fit: Fit, loss: Loss) -> SampledRows:
+        """Each row stands for as many as make its cell's sums of weights and of their squares."""
+        problem, own = cells.spread_out(cells.by_weight), cells.by_squared_weight.totals / cells.by_weight.totals
+        own = np.resize(own, len(problem))
+        return replace(SampledRows.of_problem(problem, fit, loss), weights=own, stands_for=problem.weights / own)
 
     @staticmethod
     def of_fit(fit: Fit, loss: Loss, chosen: Any = slice(None)) -> SampledRows:
@@ -92,6 +107,11 @@ class SampledRows:
             each[chosen] for each in (problem.design, fit.predictions, problem.targets, problem.weights)
         )
         return SampledRows(fit, loss, rows, linear, targets, weights, np.ones(len(rows)))
+
+    @cached_property
+    def whole_weights(self) -> Floats:
+        """The weight of all the rows for which each stands."""
+        return self.stands_for * self.weights
 
     @cached_property
     def spread(self) -> Floats:
@@ -119,6 +139,19 @@ class SampledRows:
             return factors[0] * self._totals[:-2, :-2]
         rows, weights = compact(self.rows), self.stands_for * self.weights * factors
         return gram(rows, np.maximum(weights, 0)) - (gram(rows, np.maximum(-weights, 0)) if weights.min() < 0 else 0)
+
+    def missed_curvature(self) -> Floats | float:
+        """What these rows lack of their guide's exact curvature. They lack about the same at a fit near its pilot."""
+        if (
+            not (sample := self.sample)
+            or not (guide := sample.guide)
+            or guide.curvature is None
+            or sample.roots is None
+        ):
+            return 0.0
+        factor = abs(slope_unit(guide.pilot, self.loss) or 0) * curvature_per_root(guide.pilot)
+        to_basis = guide.pilot.scaled(self.fit.basis.axes, self.fit.basis.centres)
+        return factor * to_basis.T @ (guide.curvature - gram(sample.roots, self.stands_for * sample.repeats)) @ to_basis
 
     def correction(
         self, values: Floats, variation: Floats, directions: Floats, with_target: bool, with_weights: bool = False
@@ -173,7 +206,7 @@ class SampledRows:
             controls[:, _WEIGHT_SQUARED] = self.weights**2 / sample.repeats
             totals[:, _WEIGHT_SQUARED] = self._squared_weights
         if sample.guide and sample.guide.curvature is not None and sample.roots is not None:
-            steps = sample.guide.scaled(self.fit.basis.axes @ directions, self.fit.basis.centres)
+            steps = sample.guide.pilot.scaled(self.fit.basis.axes @ directions, self.fit.basis.centres)
             controls[:, _CURVATURE] = sample.repeats * (sample.roots @ steps).T ** 2
             totals[:, _CURVATURE] = np.einsum("kj,kj->j", sample.guide.curvature @ steps, steps)
         return controls, totals

@@ -26,6 +26,7 @@ from sketchfit._regression.inference.density import (
 from sketchfit._regression.inference.dispersion import Dispersion
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.options import FitOptions
+from sketchfit._regression.problem import gram
 from sketchfit._regression.solvers.newton import with_variance_penalty
 
 Parts = Callable[[], Iterable[SampledRows]]
@@ -51,6 +52,19 @@ class Sandwich(NamedTuple):
     hessian_shift: Floats | float = 0.0
 
 
+def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:
+    """The Hessian H without any ridge, and the middle matrix M of the covariance H⁻¹ M H⁻¹."""
+    hessian = scatter = np.zeros((1, 1))
+    for part in parts:
+        bends, noises, scores = sandwich.terms(part, part.linear)
+        hessian = hessian + (own := part.gram(bends))
+        if scores is not None:
+            scatter = scatter + gram(scores, part.whole_weights * noises)
+        else:
+            scatter = scatter + (own if noises is bends else part.gram(noises))
+    return hessian / total + sandwich.hessian_shift, scatter / total
+
+
 def smooth_sandwich(
     fitted: SampledRows, loss: SmoothLoss, options: FitOptions, rows: int, dispersion: Dispersion
 ) -> Sandwich:
@@ -65,8 +79,11 @@ def smooth_sandwich(
         return Sandwich(classical, dispersion.value, doubt) if loss.has_scale else Sandwich(classical)
 
     # A penalty keeps the mean score from 0. With that on the variance, each row also acts through the mean loss.
-    own, losses = loss.derivatives(fitted.linear, fitted.targets)[0], loss.values(fitted.linear, fitted.targets)
-    shares = fitted.weights / fitted.total
+    def losses_of(part: SampledRows, linear: Floats) -> Floats:
+        return loss.values(linear, part.targets) if penalty else np.zeros(len(linear))
+
+    own, losses = loss.derivatives(fitted.linear, fitted.targets)[0], losses_of(fitted, fitted.linear)
+    shares = fitted.whole_weights / fitted.total
     mean_loss, pull = shares @ losses, (shares * own) @ fitted.rows
     mean_score = (shares * own * (1 + penalty * (losses - mean_loss))) @ fitted.rows
 
@@ -74,7 +91,7 @@ def smooth_sandwich(
         (slopes, bends), counted = loss.derivatives(linear, part.targets), part.weights**options.robust_errors
         if not (penalty or options.l2 or options.lasso):
             return Terms(bends + np.zeros(len(linear)), counted * slopes**2)
-        excess = loss.values(linear, part.targets) - mean_loss
+        excess = losses_of(part, linear) - mean_loss
         slopes, bends = with_variance_penalty(slopes, bends, excess, penalty)
         return Terms(bends, counted, part.rows * slopes[:, None] - mean_score - np.outer(penalty * excess, pull))
 
@@ -92,16 +109,16 @@ def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOpti
     total, squares = np.sum([[each.stands_for @ each.weights**power for power in (1, 2)] for each in given], axis=0)
     draws = min(np.inf if is_robust else total, total**2 / squares)
     width, spare = (
-        bandwidth(fitted.residuals, fitted.targets, fitted.weights, above / (above + below), draws),
+        bandwidth(fitted.residuals, fitted.targets, fitted.whole_weights, above / (above + below), draws),
         fitted.rows.shape[1],
     )
-    if are_tied(fitted.residuals, fitted.targets, width, spare) or draws <= spare:
+    if are_tied(fitted.residuals, fitted.targets, width, spare, fitted.stands_for) or draws <= spare:
         return None
     kernel = normal if is_robust else epanechnikov
     if parts:
         pooled, reach, factor, doubt = density_of(parts(), kernel, width)
     else:
-        pooled, reach, factor, doubt = fitted.weights @ kernel(fitted.residuals, width) / total, width, 1.0, 0.0
+        pooled, reach, factor, doubt = fitted.whole_weights @ kernel(fitted.residuals, width) / total, width, 1.0, 0.0
 
     def terms(part: SampledRows, linear: Floats) -> Terms:
         residuals = part.residuals

@@ -21,10 +21,11 @@ from sketchfit._regression.inference.covariance import covariance_root
 from sketchfit._regression.inference.dispersion import Dispersion, dispersion_of
 from sketchfit._regression.inference.doubts import Variances
 from sketchfit._regression.inference.sampled_sums import SampledRows
-from sketchfit._regression.inference.sandwich import Parts, Sandwich, quantile_sandwich, smooth_sandwich
+from sketchfit._regression.inference.sandwich import Parts, Sandwich, matrices_of, quantile_sandwich, smooth_sandwich
+from sketchfit._regression.inference.scatter import Clusters, Scatter, ScatterSource
 from sketchfit._regression.inference.sketch_errors import SketchErrors
 from sketchfit._regression.options import FitOptions
-from sketchfit._regression.problem import gram
+from sketchfit._regression.solvers.solve import Fit
 
 _RISK = 0.025  # the chance that any error which is given lies outside `ERRORS_WITHIN`
 
@@ -41,6 +42,7 @@ class StandardErrors:
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
     root: Floats | None = None
     """A root of the parameters' covariance, before any correction of the `values`. See `covariance.py`."""
+    clusters: Clusters | None = None
 
     @cached_property
     def uncertain(self) -> NDArray[np.bool_]:
@@ -55,23 +57,32 @@ class StandardErrors:
 
 
 def standard_errors(
-    fitted: SampledRows, options: FitOptions, rows: int, sketching: SketchErrors, parts: Parts | None
+    fitted: SampledRows,
+    options: FitOptions,
+    rows: int,
+    sketching: SketchErrors,
+    parts: Parts | None,
+    source: ScatterSource | None = None,
+    absorbed: float = 0,
 ) -> StandardErrors:
-    """The errors of a fit of a window that has so many `rows`.
+    """The errors of a fit of a window that has so many `rows`, and has lost `absorbed` degrees of freedom to levels.
 
-    `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window.
+    `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window. A `source` gives the
+    middle matrix in their place.
     """
     fit, loss, dispersion, given = fitted.fit, fitted.loss, Dispersion(), parts or (lambda: [fitted])
     if isinstance(loss, SmoothLoss):
         if loss.has_log_link or (loss.has_scale and not options.robust_errors):
-            dispersion = dispersion_of(given(), loss, sketching.covariance)
+            dispersion = dispersion_of(given(), loss, sketching.covariance, absorbed)
         sandwich = smooth_sandwich(fitted, loss, options, rows, dispersion)
     elif not sketching.are_tied and (found := quantile_sandwich(fitted, parts, options)):
         sandwich = found
     else:
         return StandardErrors(np.full(len(fit.parameters), np.nan), dispersion, are_tied=rows > len(fit.solution))
 
-    hessian, scatter = _matrices(given, sandwich, fit.basis.problem.total)
+    hessian, scatter = matrices_of(given(), sandwich, total := fit.basis.problem.total)
+    if needs_no_sample := bool(source and isinstance(loss, SmoothLoss)):
+        hessian = hessian + sum(part.missed_curvature() for part in given()) / total
     try:
         bread = Factor(hessian + fit.basis.ridge).solve(np.eye(len(hessian)))
     except np.linalg.LinAlgError:  # with --variance_penalty, the sample's Hessian can be indefinite
@@ -80,37 +91,40 @@ def standard_errors(
         rough = standard_errors(fitted, options, rows, sketching, None)
         return replace(rough, doubts=np.full(len(rough.values), np.inf))
     directions = bread @ fit.basis.to_input.T
-    variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
-    scale = sandwich.scale / fit.basis.problem.total
-    root = covariance_root(fit.basis, scatter, directions * np.sqrt(scale))
-    if parts is None:
-        return StandardErrors(np.sqrt(variances * scale), dispersion, root=root)
+    middle = source(sandwich, directions) if source else Scatter(scatter * sandwich.scale)
+    variances = np.where(fit.is_determined, np.einsum("kj,kj->j", middle.matrix @ directions, directions), np.nan)
+    doubts = np.zeros(len(variances))
+    if parts and not needs_no_sample:
+        factors, doubts = _corrections(parts, sandwich, bread, scatter, directions, fit, sketching, options)
+        variances *= factors
+    if parts and loss.may_separate and sketching.thin is not None:
+        doubts[sketching.thin] = np.inf  # the Hessian depends on coefficients that too few rows decide
+    shared = sandwich.shared_doubt if parts else 0.0
+    doubts = np.sqrt(doubts**2 + middle.doubts**2 + shared**2 + (sketching.by_selection / 2) ** 2)
+    root = covariance_root(fit.basis, middle.matrix / total, directions) if np.isfinite(middle.matrix).all() else None
+    values, own = np.sqrt(variances / total), doubts if parts or doubts.any() else None
+    return StandardErrors(values, dispersion, own, shared, root=root, clusters=middle.clusters)
 
-    known, doubts = variances > 0, np.full(len(variances), np.inf)
+
+def _corrections(
+    parts: Parts,
+    sandwich: Sandwich,
+    bread: Floats,
+    scatter: Floats,
+    directions: Floats,
+    fit: Fit,
+    sketching: SketchErrors,
+    options: FitOptions,
+) -> tuple[Floats, Floats]:
+    """The factor by which the moments correct each variance of a sample, and the doubt that is left."""
+    variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
+    known, factors, doubts = variances > 0, np.ones(len(variances)), np.full(len(variances), np.inf)
     units = 1 / np.sqrt(variances[known])
     own = Variances(
         sandwich, bread, directions[:, known] * units, bread @ pushed[:, known] * units, options.robust_errors
     )
-    factors, doubts[known] = own.corrected(parts(), sketching.covariance)
-    if loss.may_separate and sketching.thin is not None:  # the Hessian depends on coefficients that too few rows decide
-        doubts[sketching.thin] = np.inf
-    variances[known] *= factors
-    shared = sandwich.shared_doubt
-    doubts = np.sqrt(doubts**2 + shared**2 + (sketching.by_selection / 2) ** 2)
-    return StandardErrors(np.sqrt(variances * scale), dispersion, doubts, shared, root=root)
-
-
-def _matrices(parts: Parts, sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:
-    """The Hessian H without any ridge, and the middle matrix M of the covariance H⁻¹ M H⁻¹."""
-    hessian = scatter = np.zeros((1, 1))
-    for part in parts():
-        bends, noises, scores = sandwich.terms(part, part.linear)
-        hessian = hessian + (own := part.gram(bends))
-        if scores is not None:
-            scatter = scatter + gram(scores, part.stands_for * part.weights * noises)
-        else:
-            scatter = scatter + (own if noises is bends else part.gram(noises))
-    return hessian / total + sandwich.hessian_shift, scatter / total
+    factors[known], doubts[known] = own.corrected(parts(), sketching.covariance)
+    return factors, doubts
 
 
 def _risk(doubt: float) -> float:

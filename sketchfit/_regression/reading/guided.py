@@ -37,15 +37,6 @@ class GuidedTable:
         terms = gradients(rows.features, influence.slopes, self.pilot)
         return chances_of(influence.scores, self.shares), terms, influence.roots
 
-    def scaled(self, parameters: Floats, centres: Floats | float = 0.0) -> Floats:
-        """Converts columns of parameters, for the features less these `centres`, to the pilot's scaled features."""
-        own, inverse_scales = self.pilot.terms[1:, :2].T
-        return np.vstack([parameters[0] + (own - centres) @ parameters[1:], parameters[1:] / inverse_scales[:, None]])
-
-    def step_to(self, parameters: Floats) -> Floats:
-        """From the pilot to an intercept and coefficients, for the centred and scaled features."""
-        return self.scaled(parameters[:, None])[:, 0] - self.pilot.terms[:, 2]
-
 
 @dataclass(frozen=True, eq=False)
 class PeeledGuide:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -13,16 +13,21 @@ import numpy as np
 from sketchfit._base.jit import kernel
 from sketchfit._base.messages import HAS_ADDS
 from sketchfit._base.weighted import Floats
-from sketchfit._regression.options import FitOptions, is_quadratic, needs_pilot
+from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
+from sketchfit._regression.reading.absorbed import AbsorbedLevels, levels_of_rows, read_levels
+from sketchfit._regression.reading.cells import Cells, read_cells
+from sketchfit._regression.reading.clusters import ClusterParts, clusters_of_changes, read_clusters
 from sketchfit._regression.reading.guided import PeeledGuide, read_guided
 from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
+from sketchfit._sketch.group_tables import LEVELS
 from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import COARSE
 from sketchfit._sketch.netting import net, values_of
 from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import VALUES, Shape
 from sketchfit._sketch.sketch import Sketch, kept_records
 from sketchfit._sketch.wire import Contents, digest
@@ -33,6 +38,7 @@ if TYPE_CHECKING:
 NO_PILOT = "no pilot was given"
 
 _WITH_ADDS = "the window has add events, which moments cannot follow: send updates instead"
+_PAPER = "the paper's estimator uses none"
 _NARROW = 1024 * COARSE
 _COMPLETE: dict[str, Any] = {
     "why_no_moments": "every row was read back, so none are needed",
@@ -59,10 +65,25 @@ class Reading:
     why_unguided: str | None = None
     inherited: Inherited | None = None
     """If its rows were themselves read from sketches."""
+    cells: Cells | None = None
+    why_no_cells: str | None = None
+    clusters: ClusterParts | None = None
+    levels: AbsorbedLevels | None = None
+    """None if nothing is absorbed, or if there are too many levels."""
+    strays: int = 0
+    """The groups that have lost rows which they never had."""
 
     @property
     def complete(self) -> bool:
+        """Whether the features and the target of every row are known."""
+        if self.cells and self.cells.has_targets:
+            return True
         return (self.guided.rest if self.guided else self.peeled_tables).complete and not self.inherited
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether it has all that decides a fit on every row, if the window's changes are sound."""
+        return self.complete or bool(self.cells)
 
     @property
     def has_every_row(self) -> bool:
@@ -72,6 +93,10 @@ class Reading:
     @property
     def sampled(self) -> int:
         return (self.guided or self.peeled_tables).sampled
+
+    def samples_errors(self, options: FitOptions) -> bool:
+        """Whether least squares on the moments must estimate its errors from the sample."""
+        return options.robust_errors and not (self.cells or self.clusters or self.shape.cluster_field)
 
     def about_pilot(self) -> dict[str, Any]:
         """A snapshot's field `pilot`."""
@@ -83,9 +108,15 @@ class Reading:
         about = {"used": self.moments is not None, "reason": self.why_no_moments}
         return about | {"code": HAS_ADDS} if self.why_no_moments == _WITH_ADDS else about
 
+    def about_cells(self) -> dict[str, Any] | None:
+        """A snapshot's field `cells`, which a window lacks if every row was read back."""
+        if self.cells is None and self.why_no_cells is None:
+            return None
+        return {"used": bool(self.cells), "count": len(self.cells) if self.cells else None, "reason": self.why_no_cells}
 
-def reading_of(sketch: Sketch, options: FitOptions) -> Reading:
-    return readings_of([sketch], options)[0]
+
+def reading_of(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> Reading:
+    return _of_buckets(sketch, options, with_cells) if sketch.has_buckets else readings_of([sketch], options)[0]
 
 
 def readings_of(sketches: Sequence[Sketch], options: FitOptions) -> list[Reading]:
@@ -106,10 +137,18 @@ def _of_changes(sketches: list[Sketch]) -> Iterator[Reading]:
         rows = len(entries.counts) if entries.is_plain else int(entries.counts.sum())
         tables = read_kept(entries, records.shape)
         largest = _largest(tables, sketch)
-        yield Reading(records.shape, rows, stored_rows, hashed, None, tables, largest, **_COMPLETE)
+        reading = Reading(records.shape, rows, stored_rows, hashed, None, tables, largest, **_COMPLETE)
+        yield _with_groups_of_rows(reading, sketch) if records.shape.group_fields else reading
 
 
-def _of_buckets(sketch: Sketch, options: FitOptions) -> Reading:
+def _with_groups_of_rows(reading: Reading, sketch: Sketch) -> Reading:
+    sums, shape = clusters_of_changes(sketch), sketch.shape
+    assert isinstance(sums.data, Rows)
+    levels = levels_of_rows(sums.data, shape) if shape.absorb else None
+    return replace(reading, clusters=lambda: [sums], levels=levels, strays=sums.strays)
+
+
+def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> Reading:
     shape, paper = sketch.shape, options.estimator == "paper"
     contents = sketch.contents() if sketch.has_buckets else Contents(sketch.buckets(), b"", None)
     buckets, rows = contents.buckets, int(contents.buckets.counts.sum()) // shape.copies
@@ -117,38 +156,65 @@ def _of_buckets(sketch: Sketch, options: FitOptions) -> Reading:
     peeled_tables = read(buckets, by_key=not paper, in_place=not (paper or contents.guides))
     largest = _largest(peeled_tables, sketch)
     if peeled_tables.complete:
-        return Reading(*summary, peeled_tables, largest, **_COMPLETE)
-
-    moments, why_not = None, None
-    if paper:
-        why_not = "the paper's estimator uses none"
-    elif contents.moments is None:
-        why_not = "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
-    elif contents.moments.adds:
-        why_not = _WITH_ADDS
-    elif peeled_tables.duplicates and not is_quadratic(options):
-        why_not = "the sample averages the rows that share an id, and so disagrees with the moments"
-    elif contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
-        why_not = f"a feature varies by less than {_NARROW:.0e}, too little for them: multiply it by a power of ten"
+        reading = Reading(*summary, peeled_tables, largest, **_COMPLETE)
+    elif paper:
+        return Reading(*summary, peeled_tables, largest, None, _PAPER, why_unguided=_PAPER)
     else:
-        moments = [TableMoments.of(contents.moments, table) for table in range(shape.tables)]
-        if not _are_possible(moments, is_quadratic(options)):
-            moments, why_not = None, "no rows could have the window's moments: some deletes do not match their rows"
+        reading = Reading(*summary, peeled_tables, largest, *_moments_of(contents, peeled_tables, options))
+        if isinstance(cells := read_cells(contents, loss_of(options)) if with_cells else None, Cells):
+            reading.cells, reading.strays = cells, cells.strays
+        else:
+            reading.why_no_cells = cells
 
+    if sums := read_clusters(contents, loss_of(options)):
+        reading.clusters, reading.strays = lambda: [sums], reading.strays + sums.strays
+    if shape.absorb and contents.moments and not contents.groups[LEVELS].is_past_limit:
+        reading.levels = read_levels(contents.groups[LEVELS], contents.moments, shape)
+        reading.strays += reading.levels.strays
+    if not peeled_tables.complete:
+        _add_guide(reading, contents, options)
+    if shape.cluster_field and not (reading.pilot or is_quadratic(options)):  # only the clusters need one
+        reading.pilot, reading.why_unguided = (sums.pilot, None) if sums else (None, _why_unguided(contents))
+    return reading
+
+
+def _moments_of(
+    contents: Contents, peeled_tables: PeeledTables, options: FitOptions
+) -> tuple[list[TableMoments] | None, str | None]:
+    """The moments of each table, or else why there are none."""
+    if contents.moments is None:
+        return None, "some of the window's rows were sketched by release 0.1 or 0.2, which kept no moments"
+    if contents.moments.adds:
+        return None, _WITH_ADDS
+    if peeled_tables.duplicates and not is_quadratic(options):
+        return None, "the sample averages the rows that share an id, and so disagrees with the moments"
+    if contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
+        return None, f"a feature varies by less than {_NARROW:.0e}, too little for them: multiply it by a power of ten"
+    moments = [TableMoments.of(contents.moments, table) for table in range(contents.moments.grid.tables)]
+    if not _are_possible(moments, is_quadratic(options)):
+        return None, "no rows could have the window's moments: some deletes do not match their rows"
+    return moments, None
+
+
+def _add_guide(reading: Reading, contents: Contents, options: FitOptions) -> None:
+    """Reads the guide of the latest pilot if it is of use, and otherwise says why not."""
     guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
-    if paper:
-        why = "the paper's estimator uses none"
-    elif moments and not needs_pilot(options):
-        why = "least squares is exact without one"
-    elif guide is None:
-        why = "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
-    elif guide.adds:
-        why = "the window has add events, which a pilot cannot follow"
-    elif (guided := read_guided(buckets, guide)).rest.is_usable:
-        return Reading(*summary, peeled_tables, largest, moments, why_not, guide.pilot, guided)
+    if reading.moments and is_quadratic(options) and not reading.samples_errors(options):
+        reading.why_unguided = "least squares is exact without one"
+    elif reading.cells:
+        reading.why_unguided = "the fit on the window's cells is exact without one"
+    elif guide and not guide.adds and (guided := read_guided(contents.buckets, guide)).rest.is_usable:
+        reading.pilot, reading.guided = guide.pilot, guided
     else:
-        why = "its sample does not agree with the sketch: some deletes do not match their rows"
-    return Reading(*summary, peeled_tables, largest, moments, why_not, why_unguided=why)
+        reading.why_unguided = _why_unguided(contents)
+
+
+def _why_unguided(contents: Contents) -> str:
+    if not contents.guides:
+        return "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
+    if any(guide.adds for guide in contents.guides):
+        return "the window has add events, which a pilot cannot follow"
+    return "its sample does not agree with the sketch: some deletes do not match their rows"
 
 
 def _largest(peeled_tables: PeeledTables, sketch: Sketch) -> Floats:

@@ -59,7 +59,7 @@ def fewest_rows(shape: Shape, options: FitOptions) -> float:
     loss, features = loss_of(options), shape.features
     if options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper":
         return math.inf
-    if not _can_compile(loss, len(features), has_offset(features)):
+    if shape.group_fields or not _can_compile(loss, len(features), has_offset(features)):
         return math.inf
     return _ROWS_FOR_EACH_COEFFICIENT * (1 + len(features))
 

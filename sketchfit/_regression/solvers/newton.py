@@ -25,6 +25,7 @@ from sketchfit._regression.solvers.lasso import Hessian, newton_step
 _MAX_STEPS = 200
 _QUADRATIC_STEPS = 3  # the later ones remove the rounding errors of the normal equations
 _SEPARATED = 1e-9  # a mean loss below this is as good as none
+_ROUNDING = 4e-15
 _STALLED = 1e-6  # of the objective. If steps that promise more gain nothing, rounding is not the cause
 
 
@@ -143,6 +144,8 @@ def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:
     """A step's length, and the objective there."""
     length, reached = 1.0, objective.value(start + step)
+    if max(abs(promised), abs(reached - value)) <= _ROUNDING * abs(value):  # too small a gain for the objective to show
+        return length, min(reached, value)
     # A row far on the right side makes the loss look more curved than it is, so a step that gains much is doubled.
     if value - reached > 0.55 * promised > 0 and not objective.basis.lasso.any():
         while not objective.is_separated(reached) and (further := objective.value(start + 2 * length * step)) < reached:

@@ -106,5 +106,7 @@ def test_a_power_with_few_digits_is_kept_with_a_warning(repeats):
 @pytest.mark.parametrize(("offset", "is_told"), [(1e11, False), (1e14, True)])
 def test_a_large_window_warns_of_a_spread_that_its_sums_lose(offset, is_told):
     rng = np.random.default_rng(0)
-    (sketch := Sketch(["x"], buckets=200)).insert(offset + rng.normal(size=(5000, 1)), rng.integers(2, size=5000))
+    (sketch := Sketch(["x", "z"], buckets=200)).insert(
+        np.array([offset, 0]) + rng.normal(size=(5000, 2)), rng.integers(2, size=5000)
+    )
     assert ("large_offset" in sketch.fit().warnings) == is_told

@@ -7,7 +7,7 @@ from sketchfit._regression.estimators.recover import recover
 from sketchfit._regression.model import fit_rows, fit_sketch, mean_loss
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.tables import read
-from tests.tables import generate, paper_synthetic, parameters_of, sketch_of, without_moments
+from tests.tables import generate, paper_synthetic, parameters_of, sketch_of, without_groups, without_moments
 
 
 def median_ratio(features, targets, options, weights=None, buckets=1024):
@@ -15,7 +15,7 @@ def median_ratio(features, targets, options, weights=None, buckets=1024):
     losses = []
     for seed in range(3):
         sketch = sketch_of(features, targets, weights, logistic=options.logistic, buckets=buckets, seed=seed)
-        model = fit_sketch(sketch, options).to_dict()
+        model = fit_sketch(without_groups(sketch), options).to_dict()  # cells would make some exact
         assert not model["exact"]
         losses.append(mean_loss(features, targets, options, parameters_of(model), weights))
     return np.median(losses) / best

@@ -64,7 +64,8 @@ def test_sketch_errors_have_the_size_of_the_actual_errors(options):
 
 @pytest.mark.parametrize(("data", "options"), [("cauchy", FitOptions("l1")), ("rare_flags", FitOptions())])
 def test_an_error_that_rests_on_few_rows_is_widened_or_withheld(data, options):
-    rows = generate(data, options.logistic, 100_000, 8)
+    features, targets = generate(data, options.logistic, 100_000, 8)
+    rows = features + np.random.default_rng(0).normal(size=(len(targets), 1)) * (np.arange(8) == 0), targets  # no cells
     truth, models = fit_rows(*rows, options), [fitted(*rows, options, buckets=1024, seed=seed) for seed in range(12)]
     scores = np.array([(parameters_of(model) - truth) / parameters_of(model["sketch_errors"]) for model in models])
     given = np.isfinite(scores)

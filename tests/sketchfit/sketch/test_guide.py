@@ -14,7 +14,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.storage import from_avro, to_avro
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes
-from tests.tables import generate, inserts
+from tests.tables import generate, inserts, without_groups
 
 
 def any_pilot(shape, rng):
@@ -41,9 +41,9 @@ def check_the_group_laws(shape, seed):
         ((a + b) + c, a + (b + c)),
         (a + b, b + a),
         (a + zero, a),
-        (a - a, zero),
-        (a + -a, zero),
-        ((a + b) - b, a),
+        (without_groups(a - a), without_groups(zero)),  # a group that has emptied keeps its hash
+        (without_groups(a + -a), without_groups(zero)),
+        (without_groups((a + b) - b), without_groups(a)),
         (guided(shape, pilot, *pieces[::-1]), a + b + c),
         (pickle.loads(pickle.dumps(a)), a),
         (from_avro(to_avro(a, {}))[0], a),

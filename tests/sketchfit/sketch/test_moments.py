@@ -17,7 +17,7 @@ from sketchfit._sketch.split import split
 from sketchfit._sketch.storage import from_avro, to_avro
 from tests.sketchfit.sketch.test_guide import any_pilot, guided
 from tests.sketchfit.sketch.test_sketch import SEEDED, SEEDS, SHAPES, changes
-from tests.tables import generate, inserts, sketch_of, without_moments
+from tests.tables import generate, inserts, sketch_of, without_groups, without_moments
 
 
 def whole(values):
@@ -48,7 +48,7 @@ def test_they_equal_their_plain_twin(shape, seed, sparse):
 
 def test_the_largest_limbs_do_not_overflow_in_a_long_batch():
     """Every limb of this value is as large as a limb can be, and there are more rows than fit between two carries."""
-    value, count = 2.0**13 - 2.0**-9 - 2.0**-31, 3 * moments._ROWS_BETWEEN_CARRIES + 5
+    value, count = 2.0**13 - 2.0**-9 - 2.0**-31, 3 * moments.ROWS_BETWEEN_CARRIES + 5
     sketch = sketch_of(np.full((count, 1), value), *[np.full(count, value)] * 2, logistic=False, buckets=12)
     assert sketch.contents().moments.matrix(0)[0, 1] == count * int(value * 2**52) ** 3
 
@@ -81,7 +81,12 @@ def test_pieces_add_up_to_the_same_bytes_and_are_small():
 def test_only_a_sketch_with_moments_has_the_new_format_and_a_sum_with_an_older_one_has_none():
     small, large = (sketch_of(*generate("normal", False, rows, 2), logistic=False, buckets=12) for rows in (50, 500))
     older = without_moments(large)
-    assert [each.contents().version for each in (small, large, older)] == [2, 3, 2] and older == large
+    assert [each.contents().version for each in (small, large, without_groups(large), older)] == [
+        2,
+        4,
+        3,
+        2,
+    ] and older == large
     assert (large + older).contents().moments is (small + older).contents().moments is None
     assert from_avro(to_avro(large, {}))[0].to_wire() == large.to_wire()
     with pytest.raises(InputError, match="damaged"):

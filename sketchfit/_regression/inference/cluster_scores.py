@@ -1,0 +1,144 @@
+"""Each cluster's score: the sum of its rows' gradients at the fit. Their squares are the middle of the sandwich.
+
+A small window has them from its rows, and least squares from each cluster's moments. For another loss, a cluster's
+gradient at the pilot is moved to the fit along the cluster's own curvature.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss, SmoothLoss
+from sketchfit._regression.reading.absorbed import AbsorbedLevels
+from sketchfit._regression.reading.clusters import ClusterSums, slope_unit, slopes_of
+from sketchfit._regression.solvers.solve import Fit
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.group_tables import cluster_keys
+from sketchfit._sketch.groups import GroupLayout, Groups, in_units
+from sketchfit._sketch.influence import curvature_per_root
+from sketchfit._sketch.lanes import Words
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+
+_PARAMETER_BITS = 200
+_MOMENTS_AT_ONCE = 2**18  # Python's integers take far more memory than their digits
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterScores:
+    """Each array has a line for each cluster, or for each group of them."""
+
+    keys: Words
+    counts: Floats
+    """The rows that count. A row that is alone in its absorbed level does not."""
+    scores: Floats
+    """In the basis of the fit."""
+    leverages: Floats
+    """The cluster's part in the information about each parameter."""
+    folded_by: GroupLayout | None = None
+    """The layout that has folded the clusters into groups, if any has."""
+
+    @staticmethod
+    def added(parts: Sequence[ClusterScores]) -> ClusterScores:
+        """Adds up the lines that have one key. If any part is folded, all are."""
+        folded_by = next((each.folded_by for each in parts if each.folded_by), None)
+        keys = np.concatenate([each.keys for each in parts])
+        keys, places = np.unique(folded_by.folded(keys) if folded_by else keys, return_inverse=True)
+        lines = np.vstack([np.column_stack([each.counts, each.scores, each.leverages]) for each in parts])
+        sums: Floats = np.column_stack([np.bincount(places, column, len(keys)) for column in lines.T])
+        end = 1 + parts[0].scores.shape[1]
+        return ClusterScores(keys, sums[:, 0], sums[:, 1:end], sums[:, end:], folded_by)
+
+    def times(self, sign: int) -> ClusterScores:
+        return replace(self, counts=sign * self.counts, scores=sign * self.scores, leverages=sign * self.leverages)
+
+
+def scores_of(
+    sums: ClusterSums, fit: Fit, loss: Loss, directions: Floats, levels: AbsorbedLevels | None
+) -> ClusterScores:
+    """`directions` has a column for each parameter: the change in it for each unit of a score."""
+    if isinstance(data := sums.data, Rows):
+        parts = [_of_rows(data, sums.shape, fit, loss, directions, levels)]
+    else:
+        step, held = _MOMENTS_AT_ONCE // data.layout.block[0] + 1, data[data.is_held]
+        pieces = (held[start : start + step] for start in range(0, len(held) or 1, step))
+        parts = [
+            _at_pilot(each, sums.pilot, fit, loss, directions) if sums.pilot else _of_moments(each, fit, directions)
+            for each in pieces
+        ]
+        parts[0] = replace(parts[0], folded_by=data.layout if data.is_past_limit else None)
+        parts += [_between(levels, fit, directions).times(-1)] if levels else []
+    if levels and levels.clusters is not None:
+        alone = levels.clusters[levels.counts == 1]
+        scores, leverages = (np.zeros((len(alone), size)) for size in directions.shape)
+        parts.append(ClusterScores(alone, np.full(len(alone), -1.0), scores, leverages))
+    return ClusterScores.added(parts).times(sums.sign)
+
+
+def _of_rows(
+    rows: Rows, shape: Shape, fit: Fit, loss: Loss, directions: Floats, levels: AbsorbedLevels | None
+) -> ClusterScores:
+    rows = levels.demeaned(rows, shape) if levels else rows
+    features, targets = rows.features, rows.targets
+    design = fit.basis.rows_of(np.column_stack([np.ones(len(rows)), features]))
+    linear = design @ fit.solution + (0 if fit.basis.offsets is None else features[:, -1])
+    weights = rows.signs * (1.0 if rows.weights is None else rows.weights)
+    bends = loss.derivatives(linear, targets)[1] if isinstance(loss, SmoothLoss) else 1
+    scores = design * (weights * slopes_of(loss, linear, targets))[:, None]
+    leverages = (design @ directions) ** 2 * (weights * bends)[:, None]
+    return ClusterScores(cluster_keys(rows, shape), rows.signs.astype(float), scores, leverages)
+
+
+def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
+    """The moments are centred, and multiplied by the fit, while they are still whole numbers."""
+    assert groups.layout.grid is not None
+    moments, basis, unit = groups.moments(), fit.basis, groups.layout.grid.unit
+    pulls = moments @ _whole(np.concatenate([fit.parameters[1:], [-1], fit.parameters[:1]]), _PARAMETER_BITS)
+    centres, columns = _whole(np.append(0, basis.centres), FRACTION_BITS), [-1, *range(len(basis.centres))]
+
+    def centred(sums: NDArray[np.object_]) -> NDArray[np.object_]:
+        """Turns the last axis from the features, the target and 1 into 1 and the centred features."""
+        return (sums[..., columns] << FRACTION_BITS) - sums[..., -1:] * centres
+
+    scores = in_units(centred(pulls), 1) / unit * 2.0**-_PARAMETER_BITS @ basis.axes
+    curvatures = in_units(centred(centred(moments).swapaxes(1, 2)), 2) / unit
+    return ClusterScores(groups.keys, groups.counts.astype(float), scores, _along(curvatures, basis.axes @ directions))
+
+
+def _between(levels: AbsorbedLevels, fit: Fit, directions: Floats) -> ClusterScores:
+    """The part of the scores that lies between the levels, and that their intercepts absorb."""
+    assert levels.clusters is not None
+    design = np.column_stack([np.ones(len(levels)), levels.means[:, :-1]]) @ fit.basis.axes
+    # The fit's own intercept is rounded, and the moments have been multiplied by that one.
+    parameters, means = (list(map(Fraction, each)) for each in (fit.parameters, levels.total.means))
+    usual = parameters[0] - means[-1] + sum(map(Fraction.__mul__, parameters[1:], means))
+    slopes = levels.means @ np.append(fit.parameters[1:], -1) + float(usual)
+    scores, leverages = (
+        design * (levels.weights * slopes)[:, None],
+        (design @ directions) ** 2 * levels.weights[:, None],
+    )
+    return ClusterScores(levels.clusters, np.zeros(len(levels)), scores, leverages)
+
+
+def _at_pilot(groups: Groups, pilot: Pilot, fit: Fit, loss: Loss, directions: Floats) -> ClusterScores:
+    unit, to_basis = slope_unit(pilot, loss) or np.nan, pilot.scaled(fit.basis.axes, fit.basis.centres)
+    gradients = unit * np.column_stack([in_units(groups.sums(slice(1)), 1), in_units(groups.sums(slice(1, None)), 2)])
+    curvatures = abs(unit) * curvature_per_root(pilot) * in_units(groups.moments(), 2)
+    scores = (gradients + curvatures @ pilot.step_to(fit.parameters)) @ to_basis
+    return ClusterScores(groups.keys, groups.counts.astype(float), scores, _along(curvatures, to_basis @ directions))
+
+
+def _along(matrices: Floats, directions: Floats) -> Floats:
+    """Each matrix's quadratic form along each of the directions."""
+    return np.asarray(np.einsum("gkj,kj->gj", matrices @ directions, directions))
+
+
+def _whole(numbers: Floats, bits: int) -> NDArray[np.object_]:
+    return np.array([round(Fraction(each) * 2**bits) for each in numbers.tolist()], object)

@@ -1,0 +1,120 @@
+"""The middle matrix M of the errors' sandwich, from sums by group. It takes the place of a sample's estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.inference.cluster_scores import ClusterScores, scores_of
+from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.inference.sandwich import Sandwich, matrices_of
+from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.cells import Cells
+from sketchfit._regression.reading.clusters import slopes_of
+from sketchfit._regression.reading.whole import Reading
+from sketchfit._sketch.pilot import Pilot
+
+NO_SUMS, NOT_NESTED = "no sums", "not nested"
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """What is known of the clusters from which some errors come."""
+
+    groups: int = 0
+    """The number of clusters or, if they are folded, of their groups."""
+    is_folded: bool = False
+    largest_share: float = 0.0
+    """The largest one's share of the rows."""
+    largest_leverages: Floats | None = None
+    """For each parameter, the largest share that one of them has in the information about it."""
+    fault: str | None = None
+    """`NO_SUMS` or `NOT_NESTED`, if there are no errors for that reason."""
+
+
+class Scatter(NamedTuple):
+    matrix: Floats
+    """M, with any correction for a small sample."""
+    doubts: Floats | float = 0.0
+    clusters: Clusters | None = None
+
+
+ScatterSource = Callable[[Sandwich, Floats], Scatter]
+"""Takes a column for each parameter, with the change in it for each unit of the mean gradient."""
+
+
+def scatter_source(reading: Reading, options: FitOptions, fitted: SampledRows, rows: Problem) -> ScatterSource | None:
+    """None if the errors are classical, or must come from a sample. `rows` are the fit's, in the input's units."""
+    if options.robust_errors and reading.cells and not reading.shape.cluster_field:
+        return partial(_of_cells, reading.cells, fitted)
+    has_use = options.robust_errors and not reading.complete and isinstance(fitted.loss, SmoothLoss)
+    is_wanted = reading.shape.cluster_field or (has_use and reading.clusters)
+    return partial(_of_clusters, reading, options, fitted, rows) if is_wanted else None
+
+
+def _of_cells(cells: Cells, fitted: SampledRows, sandwich: Sandwich, directions: Floats) -> Scatter:
+    problem = cells.spread_out(cells.by_squared_weight)
+    rows = SampledRows.of_problem(replace(problem, weights=np.sqrt(problem.weights)), fitted.fit, fitted.loss)
+    return Scatter(matrices_of([rows], sandwich, fitted.fit.basis.problem.total)[1] * sandwich.scale)
+
+
+def _of_clusters(
+    reading: Reading, options: FitOptions, fitted: SampledRows, problem: Problem, sandwich: Sandwich, directions: Floats
+) -> Scatter:
+    fit, width, total = fitted.fit, len(directions), fitted.fit.basis.problem.total
+    parts, strays, unknown = [], np.zeros(directions.shape[1]), np.full((width, width), np.nan)
+    if reading.levels and reading.levels.clusters is None:
+        return Scatter(unknown, clusters=Clusters(fault=NOT_NESTED))
+    for sums in reading.clusters() if reading.clusters else [None]:
+        if sums is None:
+            return Scatter(unknown, clusters=Clusters(fault=NO_SUMS))
+        parts.append(own := scores_of(sums, fit, fitted.loss, directions, reading.levels))
+        if sums.pilot:
+            strays += _nonlinearity(sums.pilot, problem, fitted, directions) * total / reading.rows * _size_of(own)
+    found = ClusterScores.added(parts)
+    held = found.counts > 0
+    groups, rows, leverages = int(held.sum()), found.counts[held].sum(), found.leverages[held]
+    if groups < 2 or rows <= width:
+        return Scatter(unknown, clusters=Clusters(groups))
+
+    shares = found.counts[held] / rows  # a penalty keeps the scores from adding up to 0, and so does a distant pilot
+    scores = found.scores[held] - np.outer(shares, found.scores[held].sum(axis=0))
+    excess = np.nan_to_num(strays**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
+    # The correction is Stata's and statsmodels'. For single rows it is HC1, which only least squares has.
+    correction = groups / (groups - 1)
+    if reading.shape.cluster_field or is_quadratic(options):
+        correction *= (rows - 1) / (rows - width)
+    clusters = Clusters(groups, bool(found.folded_by), shares.max(), leverages.max(axis=0) / leverages.sum(axis=0))
+    return Scatter(scores.T @ scores * correction / total, excess / 2 + np.sqrt(excess / groups), clusters)
+
+
+def _size_of(found: ClusterScores) -> float:
+    """The root of the sum of the clusters' squared sizes. Folded ones show it by how much their groups' sizes vary."""
+    if not found.folded_by:
+        return float(np.linalg.norm(found.counts))
+    return float(np.sqrt(max(found.counts @ found.counts - found.counts.sum() ** 2 / found.folded_by.folds, 0)))
+
+
+def _nonlinearity(pilot: Pilot, problem: Problem, fitted: SampledRows, directions: Floats) -> Floats:
+    """How far a usual row's score is off along each direction, if it is moved from the pilot in a straight line.
+
+    At worst, all rows of a cluster are off alike.
+    """
+    rows, loss = SampledRows.of_problem(problem, fitted.fit, fitted.loss), fitted.loss
+    start = pilot.terms[0, 2] + (problem.design[:, 1:] - pilot.terms[1:, 0]) * pilot.terms[1:, 1] @ pilot.terms[1:, 2]
+    if isinstance(loss, SmoothLoss):
+        slopes, bends = loss.derivatives(start, rows.targets)
+        misses = loss.derivatives(rows.linear, rows.targets)[0] - slopes - bends * (rows.linear - start)
+    else:  # the mean slope bends about as a normal distribution of the residuals would make it
+        spread = weighted_quantile(np.abs(rows.residuals), rows.weights, 0.5)
+        misses = np.minimum(((rows.linear - start) / spread) ** 2 / 10, 1) * np.ptp(
+            slopes_of(loss, rows.linear, rows.targets)
+        )
+    return np.sqrt(problem.shares * misses**2 @ (rows.rows @ directions) ** 2)

@@ -1,0 +1,105 @@
+"""Turns a large window's cells into weighted rows, on which a fit is that of all the window's rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.feature_names import has_offset
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss, SmoothLoss
+from sketchfit._regression.problem import Problem
+from sketchfit._sketch.group_tables import CELLS, FEATURE_CELLS, cell_product
+from sketchfit._sketch.groups import Groups, in_units
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.wire import Contents
+
+
+@dataclass(frozen=True, eq=False)
+class CellTargets:
+    """The targets of each cell's rows, when each row counts by some power of its weight."""
+
+    totals: Floats
+    """The sums of that power."""
+    means: Floats
+    deviations: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells that have any weight."""
+
+    shape: Shape
+    features: Floats
+    by_weight: CellTargets
+    by_squared_weight: CellTargets
+    has_targets: bool
+    """Whether all rows of a cell share their target, too."""
+    strays: int
+    """How many other cells were left out, because they have lost rows that they never had."""
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @cached_property
+    def problem(self) -> Problem:
+        """A row for each cell. The slope of a smooth loss is linear in the target, so its mean serves for all."""
+        targets = self.by_weight
+        return Problem.of_rows(self.features, targets.means, targets.totals, has_offset(self.shape.features))
+
+    def spread_out(self, targets: CellTargets) -> Problem:
+        """Rows that have the targets' squares too. A cell whose targets differ gives two, on both sides of the mean."""
+        if self.has_targets:
+            return replace(self.problem, weights=targets.totals)
+        own = np.append(targets.means - targets.deviations, targets.means + targets.deviations)
+        design, weights = np.tile(self.problem.design, (2, 1)), np.tile(targets.totals / 2, 2)
+        return replace(self.problem, design=design, targets=own, weights=weights)
+
+
+def read_cells(contents: Contents, loss: Loss) -> Cells | str:
+    """The cells that serve this loss, or else why there are none."""
+    shape, tables = contents.buckets.shape, contents.groups
+    if CELLS not in tables:
+        return "some of the window's rows were sketched by release 0.3 or an earlier one, which kept no sums by group"
+    if not tables[CELLS].is_past_limit:
+        return _cells_of(tables[CELLS], shape, has_targets=True)
+    if contents.moments and contents.moments.adds:
+        return "the window has add events, which cells cannot follow: send updates instead"
+    too_many = f"the window has had more than {tables[CELLS].layout.limit:,} distinct rows of features"
+    if FEATURE_CELLS not in tables:
+        return f"{too_many} and class"
+    if tables[FEATURE_CELLS].is_past_limit:
+        return too_many
+    if not isinstance(loss, SmoothLoss):
+        return f"{too_many} and target, and {loss.name} loss needs each target"
+    return _cells_of(tables[FEATURE_CELLS], shape, has_targets=False)
+
+
+def _cells_of(groups: Groups, shape: Shape, has_targets: bool) -> Cells:
+    groups, width = groups[groups.is_held], len(shape.features)
+    sums = [
+        [groups.sum_of(cell_product(shape, weights, targets)) for targets in range(1 if has_targets else 3)]
+        for weights in (1, 2)
+    ]
+    is_possible = np.all([groups.counts > 0, *map(_are_possible, sums)], axis=0)
+    kept = is_possible & (sums[0][0] > 0) & (sums[1][0] > 0)
+    targets = []
+    for power, (totals, *others) in enumerate(([each[kept] for each in own] for own in sums), 1):
+        if has_targets:
+            means, variances = groups.values[kept, width], np.zeros(len(totals))
+        else:
+            means = in_units(others[0] / totals, 1)
+            variances = in_units((others[1] * totals - others[0] ** 2) / totals**2, 2)
+        targets.append(CellTargets(in_units(totals, power * shape.weighted), means, np.sqrt(variances)))
+    return Cells(shape, groups.values[kept, :width], targets[0], targets[1], has_targets, int((~is_possible).sum()))
+
+
+def _are_possible(sums: list[NDArray[np.object_]]) -> NDArray[np.bool_]:
+    """Whether any rows could have these sums of a weight, and of that weight times the target and its square."""
+    return np.asarray((sums[0] >= 0) & (len(sums) == 1 or sums[2] * sums[0] >= sums[1] ** 2), np.bool_)

@@ -1,0 +1,81 @@
+"""Finds what a sketch has of its clusters: their rows, their moments, or their scores at a pilot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import Loss, SmoothLoss
+from sketchfit._losses.l1 import L1
+from sketchfit._sketch.group_tables import CLUSTERS, SCORES
+from sketchfit._sketch.groups import Groups
+from sketchfit._sketch.loose import cancelled
+from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.rows import Rows
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._sketch.wire import Contents
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSums:
+    """The clusters of one sketch."""
+
+    shape: Shape
+    data: Rows | Groups
+    """The changes that it has kept, or else a table."""
+    pilot: Pilot | None = None
+    """The pilot of a table of scores. A table without one has moments."""
+    sign: int = 1
+    """Whether a merge adds them or subtracts them."""
+
+    @property
+    def strays(self) -> int:
+        """How many rows or groups show a delete that matches no row of its cluster."""
+        if isinstance(self.data, Rows):
+            return int((self.data.signs < 0).sum())
+        return int((self.data.is_held & (self.data.counts <= 0)).sum())
+
+
+ClusterParts = Callable[[], Iterable[ClusterSums | None]]
+"""Gives the clusters of each part of a window, or None for a part that has none which serve."""
+
+
+def clusters_of_changes(sketch: Sketch) -> ClusterSums:
+    """The clusters of a sketch that has kept its changes."""
+    kept = sketch.kept_changes(borrow=True)
+    assert kept is not None
+    return ClusterSums(sketch.shape, cancelled(kept, sketch.shape))
+
+
+def read_clusters(contents: Contents, loss: Loss) -> ClusterSums | None:
+    """The table of a large sketch that serves this loss, if it has one."""
+    shape = contents.buckets.shape
+    if contents.moments is None or contents.moments.adds:
+        return None
+    if isinstance(loss, SmoothLoss) and loss.is_quadratic:
+        return ClusterSums(shape, contents.groups[CLUSTERS]) if CLUSTERS in contents.groups else None
+    guides = [each for each in contents.guides if SCORES in each.groups and slope_unit(each.pilot, loss)]
+    best = max(guides, key=lambda each: each.pilot.tuning.generation, default=None)
+    return ClusterSums(shape, best.groups[SCORES], best.pilot) if best else None
+
+
+def slope_unit(pilot: Pilot, loss: Loss) -> float | None:
+    """The loss's slope over that in a table of scores. None if the pilot was made for another loss."""
+    if pilot.loss != loss.name or pilot.tuning.variance_penalty:
+        return None
+    linear, targets = np.array([0.3, 1.5]), np.zeros(2) if loss.has_classes else np.array([2.5, 0.5])
+    theirs = [loss.pilot_score(*each, 1e-9, pilot.tuning)[0] for each in zip(linear, targets, strict=True)]
+    first, second = slopes_of(loss, linear, targets) / theirs / pilot.tuning.per_weight
+    return float(first) if abs(first / second - 1) < 1e-3 else None
+
+
+def slopes_of(loss: Loss, linear: Floats, targets: Floats) -> Floats:
+    """Each row's slope of the loss, along its prediction."""
+    if isinstance(loss, SmoothLoss):
+        return np.asarray(loss.derivatives(linear, targets)[0])
+    assert isinstance(loss, L1), "a loss is smooth, or has two slopes"
+    return np.where(targets > linear, -loss.slopes[0], loss.slopes[1])

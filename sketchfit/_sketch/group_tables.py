@@ -1,0 +1,224 @@
+"""The tables of sums by group that a large sketch keeps beside its buckets, and a guide beside its sample.
+
+    CELLS          each distinct row of features and target       its weights, and their squares
+    FEATURE_CELLS  each distinct row of features                  the same, times the target and times its square
+    CLUSTERS       each cluster, if the target is a number        the moments of its rows
+    LEVELS         each level that is absorbed                    the sums of its columns, and its cluster
+    SCORES         each cluster, in a guide                       the loss's gradient and curvature at the pilot
+
+Cells are the compression of Wong and others, "You Only Compress Once" (2021). A layout is part of the stored format.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import helper, kernel, read_only
+from sketchfit._base.weighted import Floats
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.groups import GroupLayout, Groups, GroupSums
+from sketchfit._sketch.ids import combine_ids, hash_ids
+from sketchfit._sketch.lanes import Words
+from sketchfit._sketch.moments import Grid, grid_of
+from sketchfit._sketch.products import Product
+from sketchfit._sketch.rows import ADD, MAX_MAGNITUDE, Rows, Sparse
+from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.sparse import lines_of
+from sketchfit._sketch.word_arithmetic import GOLDEN, mix, wrapping_add, wrapping_multiply
+
+CELLS, FEATURE_CELLS, CLUSTERS, LEVELS, SCORES = "cells", "feature cells", "clusters", "levels", "scores"
+
+MOST_CELLS, MOST_FOLDS, MOST_LEVELS = 2**14, 2**10, 2_000_000
+KEY_SHIFT = 64 - FRACTION_BITS
+"""A cluster's key has this many low bits that are 0, so that a level can sum the others as a value."""
+
+_MOST_BYTES = 2**28  # of clusters that were asked for
+_USUAL_BYTES = 2**25  # of those that can be spared: single rows, and clusters of levels beyond the usual number
+
+Layouts = Mapping[str, GroupLayout]
+
+
+def cell_product(shape: Shape, weights: int, targets: int) -> Product:
+    """The product of a cell that has the weight and the target to these powers."""
+    return (0,) * weights * shape.weighted + (int(shape.weighted),) * targets
+
+
+@lru_cache(maxsize=64)
+def layouts_of(shape: Shape) -> Layouts:
+    """The layouts of a sketch's own tables. Continuous features pass the limit of cells as soon as it has buckets."""
+    width, limit = len(shape.features), min(shape.most_kept // 2, MOST_CELLS)
+
+    def products(most_targets: int) -> tuple[Product, ...]:
+        found = (cell_product(shape, weights, targets) for weights in (1, 2) for targets in range(most_targets + 1))
+        return tuple(dict.fromkeys(filter(None, found)))
+
+    layouts = {CELLS: GroupLayout(limit, products(0), values=width + 1)}
+    if not shape.logistic:
+        layouts[FEATURE_CELLS] = GroupLayout(limit, products(2), values=width)
+        layouts |= _cluster_layout(CLUSTERS, shape, GroupLayout(0, grid=grid_of(shape)))
+    if shape.absorb:  # the factors are the columns, any weight, and then the cluster's key and its check
+        weight, marks = (width + 1,) * shape.weighted, range(2 * bool(shape.cluster_field))
+        columns = [(*weight, column) for column in range(width + 1)] + [weight] * shape.weighted
+        layouts[LEVELS] = GroupLayout(MOST_LEVELS, (*columns, *((len(columns) + at,) for at in marks)))
+    return layouts
+
+
+@lru_cache(maxsize=64)
+def guide_layouts_of(shape: Shape) -> Layouts:
+    """The factors of a score are the slope and then the features, as the pilot centres and scales them."""
+    products = (0,), *((0, 1 + column) for column in range(len(shape.features)))
+    return _cluster_layout(SCORES, shape, GroupLayout(0, products, Grid(1, len(products), weighted=False)))
+
+
+def _cluster_layout(name: str, shape: Shape, block: GroupLayout) -> Layouts:
+    """The table of clusters, if the shape needs one. Wide rows get fewer groups."""
+    spare = _USUAL_BYTES // block.entry_bytes
+    if not shape.cluster_field:
+        is_wanted = shape.robust_errors and spare >= MOST_FOLDS
+        return {name: replace(block, limit=MOST_FOLDS, folds=MOST_FOLDS)} if is_wanted else {}
+    folds = min(2 ** ((_MOST_BYTES // block.entry_bytes).bit_length() - 1), MOST_FOLDS)
+    return {name: replace(block, limit=max(folds, min(spare, 2**15 - 1) * bool(shape.absorb)), folds=folds)}
+
+
+def most_bytes(layouts: Layouts) -> int:
+    return sum(layout.limit * layout.entry_bytes for layout in layouts.values())
+
+
+class GroupTables:
+    """Some tables, by name. A sum has those that all of its terms have, since each must have seen every row."""
+
+    def __init__(self, shape: Shape, layouts: Layouts) -> None:
+        self._shape, self._tables = shape, {name: GroupSums(layout) for name, layout in layouts.items()}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._tables and not self._tables[name].has_given_up
+
+    @property
+    def nbytes(self) -> int:
+        return sum(table.nbytes for table in self._tables.values())
+
+    def add(self, others: Mapping[str, Groups], sign: int = 1) -> None:
+        self._tables = {name: table for name, table in self._tables.items() if name in others}
+        for name, table in self._tables.items():
+            table.add(others[name], sign)
+
+    def export(self) -> dict[str, Groups]:
+        return {name: table.export() for name, table in self._tables.items()}
+
+    def apply(self, rows: Rows, direction: int = 1) -> None:
+        """Adds valid rows to a sketch's own tables."""
+        self._apply_to_cells(rows, direction)
+        for piece in rows.pieces(dense=True) if CLUSTERS in self or LEVELS in self else ():
+            signs, clusters = piece.signs * direction, cluster_keys(piece, self._shape)
+            if CLUSTERS in self:
+                paired = piece.features, np.array([piece.targets, np.ones(len(piece))]), piece.weights
+                self._tables[CLUSTERS].apply(clusters, signs, _lines([], piece), paired=paired)
+            if LEVELS in self:
+                marks = [clusters >> KEY_SHIFT, check_of(clusters)] if self._shape.cluster_field else []
+                columns = [*piece.features.T, piece.targets, *_weights(piece)]
+                factors = _lines([*columns, *(each * 2.0**-FRACTION_BITS for each in marks)], piece)
+                self._tables[LEVELS].apply(level_keys(piece, self._shape), signs, factors)
+
+    def apply_scores(self, rows: Rows, direction: int, slopes: Floats, scaled: Floats, roots: Floats) -> None:
+        """Adds valid rows to a guide's table. `scaled` has their features as the pilot centres and scales them."""
+        factors = np.vstack([slopes, scaled.T]).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+        keys, paired = cluster_keys(rows, self._shape), (roots, _lines([], rows), None)
+        self._tables[SCORES].apply(keys, rows.signs * direction, factors, paired=paired)
+
+    def _apply_to_cells(self, rows: Rows, direction: int) -> None:
+        if not (tables := {name: self._tables[name] for name in (CELLS, FEATURE_CELLS) if name in self}):
+            return
+        if (rows.signs == ADD).any():  # an add does not tell which cell its row leaves
+            for table in tables.values():
+                table.pass_limit()
+            return
+        if len(rows) > 2 * MOST_CELLS and not any(map(len, tables.values())):  # the first rows may spare the others
+            self._apply_to_cells(rows[: MOST_CELLS * 5 // 4], direction)
+            self._apply_to_cells(rows[MOST_CELLS * 5 // 4 :], direction)
+            return
+        keys, signs = _hashes(rows.values), rows.signs * direction
+        if FEATURE_CELLS in tables:
+            factors = _lines([*_weights(rows), rows.targets], rows)
+            tables[FEATURE_CELLS].apply(keys, signs, factors, lambda at: _rounded(rows[at].features))
+        if CELLS in tables:
+            keys = keys + _hashes(rows.targets[:, None], len(self._shape.features))
+
+            def values(places: Words) -> Floats:
+                return _rounded(np.column_stack([rows[places].features, rows.targets[places]]))
+
+            tables[CELLS].apply(keys, signs, _lines(_weights(rows), rows), values)
+
+
+def cluster_keys(rows: Rows, shape: Shape) -> Words:
+    """Without a cluster field, each row is a cluster of its own. The seed decides which ones are folded together."""
+    own = _columns(rows, shape, shape.cluster_field) or [rows.ids]
+    return combine_ids(hash_ids([f"clusters {shape.seed}"]), *own).view(np.int64) >> KEY_SHIFT << KEY_SHIFT
+
+
+def level_keys(rows: Rows, shape: Shape) -> Words:
+    return combine_ids(*_columns(rows, shape, shape.absorb)).view(np.int64)
+
+
+def check_of(clusters: Words) -> Words:
+    """Another hash of these keys. Its sum over a level's rows tells whether they all lie in one cluster."""
+    return hash_ids(clusters).view(np.int64) >> KEY_SHIFT
+
+
+def _columns(rows: Rows, shape: Shape, names: Sequence[str]) -> list[NDArray[np.uint64]]:
+    hashes = np.empty((len(rows), 0)) if rows.groups is None else rows.groups
+    return [hashes[:, shape.group_fields.index(name)].copy().view(np.uint64) for name in names]
+
+
+def _weights(rows: Rows) -> list[Floats]:
+    return [] if rows.weights is None else [rows.weights]
+
+
+def _lines(columns: Sequence[Floats], rows: Rows) -> Floats:
+    return np.array(columns, np.float64).reshape(len(columns), len(rows))
+
+
+def _rounded(values: Floats) -> Floats:
+    """The values as a bucket holds them."""
+    return np.asarray(np.rint(values * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0)
+
+
+def _hashes(features: Floats | Sparse, first_column: int = 0) -> Words:
+    """A hash of each row. It is a sum over the values that are not 0, so it is the same for sparse rows."""
+    hashes = np.zeros(features.shape[0], np.int64)
+    if isinstance(features, Sparse):
+        _hash_entries(read_only(features.values.T, np.float64), read_only(features.columns.T, np.int32), hashes)
+    else:
+        _hash_lines(*lines_of(features), first_column, hashes)
+    return hashes
+
+
+@kernel
+def _hash_lines(lines: Floats, by_column: bool, first_column: int, hashes: Words) -> None:
+    for outer in range(len(lines)):
+        line = lines[outer]
+        if by_column:
+            for row in range(len(line)):
+                hashes[row] = wrapping_add(hashes[row], _hash_of(line[row], first_column + outer))
+        else:
+            total = 0
+            for column in range(len(line)):
+                total = wrapping_add(total, _hash_of(line[column], first_column + column))
+            hashes[outer] = total
+
+
+@kernel
+def _hash_entries(values: Floats, columns: NDArray[np.int32], hashes: Words) -> None:
+    for line in range(len(values)):
+        for row in range(len(hashes)):
+            hashes[row] = wrapping_add(hashes[row], _hash_of(values[line, row], np.int64(columns[line, row])))
+
+
+@helper
+def _hash_of(value: float, column: int) -> int:
+    units = np.float64(np.rint(value * 2.0**FRACTION_BITS))
+    return mix(units.view(np.int64) ^ wrapping_multiply(column, GOLDEN)) if units else 0

@@ -1,0 +1,246 @@
+"""Sums by group: a map from a 64-bit hash to exact sums over the rows that have that hash.
+
+The sums are linear in the rows, so they survive deletes and merges. A group that has emptied keeps its hash and nothing
+else. So no deleted value stays, and whether a table has passed its limit does not depend on the order of events.
+`group_tables.py` says which tables a sketch has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.jit import kernel, read_only
+from sketchfit._base.weighted import Floats
+from sketchfit._sketch.fixed_point import FRACTION_BITS
+from sketchfit._sketch.lanes import Words
+from sketchfit._sketch.limbs import BITS, PLACES, ROWS_BETWEEN_CARRIES, carry, whole_numbers
+from sketchfit._sketch.moments import Grid
+from sketchfit._sketch.products import Product, add_moments, add_products
+from sketchfit._sketch.rows import Selection
+from sketchfit._sketch.word_arithmetic import mix
+
+_FREE = -1
+_LEAST_ROOM = 1024
+
+
+@dataclass(frozen=True)
+class GroupLayout:
+    """What each group of a table holds: the number of its rows, then its `products`, and then its moments."""
+
+    limit: int
+    """The most groups that the table keeps apart."""
+    products: tuple[Product, ...] = ()
+    """Each is the sum of a product of some of a row's factors, which it names by their places."""
+    grid: Grid | None = None
+    """The size of a group's moments, if it has any."""
+    values: int = 0
+    """How many values the rows of a group have in common. The group keeps a copy of them."""
+    folds: int = 0
+    """Past its limit the table folds its groups into this many, which is a power of two. With 0 it gives up."""
+
+    @cached_property
+    def block(self) -> tuple[int, int]:
+        """The number of a group's sums, and of the digits of each."""
+        pairs, digits = (self.grid.pairs, self.grid.digits) if self.grid else (0, 1)
+        return 1 + len(self.products) + pairs, max([digits, *(PLACES * len(each) for each in self.products)])
+
+    @cached_property
+    def entry_bytes(self) -> int:
+        return 8 * (1 + self.block[0] * self.block[1] + self.values)
+
+    def folded(self, keys: Words) -> Words:
+        """The keys of the groups into which these are folded."""
+        return keys & -(2**64 // self.folds)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A table's contents, by ascending key, in the one form that equal tables share."""
+
+    layout: GroupLayout
+    keys: Words
+    digits: Words
+    """For each group and sum, as `Moments` has them."""
+    values: Floats
+    is_past_limit: bool = False
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, chosen: Selection) -> Groups:
+        return replace(self, keys=self.keys[chosen], digits=self.digits[chosen], values=self.values[chosen])
+
+    @property
+    def is_held(self) -> NDArray[np.bool_]:
+        """Marks the groups that have not emptied."""
+        return np.asarray(self.digits.any(axis=(1, 2)))
+
+    @property
+    def counts(self) -> Words:
+        """The number of each group's rows."""
+        digits = self.digits[:, 0, :3]
+        return np.asarray((digits << BITS * np.arange(digits.shape[1])).sum(axis=1))
+
+    def sums(self, products: slice = slice(None)) -> NDArray[np.object_]:
+        """Each group's products, as Python's integers. One of n factors is a multiple of 2^-52n."""
+        return whole_numbers(self.digits[:, 1 : 1 + len(self.layout.products)][:, products])
+
+    def sum_of(self, product: Product) -> NDArray[np.object_]:
+        """One of the `sums`. The product of no factors is the count."""
+        if not product:
+            return self.counts.astype(object)
+        return whole_numbers(self.digits[:, 1 + self.layout.products.index(product)])
+
+    def moments(self) -> NDArray[np.object_]:
+        """Each group's matrix, as Python's integers in `Grid.unit`."""
+        assert self.layout.grid is not None
+        numbers, size = whole_numbers(self.digits[:, 1 + len(self.layout.products) :]), self.layout.grid.columns
+        (down, across), pairs = np.tril_indices(size), np.empty((size, size), np.intp)
+        pairs[down, across] = pairs[across, down] = np.arange(len(down))
+        return numbers[:, pairs]
+
+
+def in_units(numbers: NDArray[np.object_], factors: int) -> Floats:
+    """Exact sums of products of so many factors, as floats."""
+    return numbers.astype(float) * 2.0 ** (-FRACTION_BITS * factors)
+
+
+class GroupSums:
+    """A table of sums by group, to which rows and other tables are added."""
+
+    def __init__(self, layout: GroupLayout) -> None:
+        self.layout, self.is_past_limit = layout, False
+        self._clear()
+
+    def _clear(self) -> None:
+        self._used = self._uncarried = 0
+        self._index, self._keys = np.full(1, _FREE), np.empty(0, np.int64)
+        self._digits: Words = np.zeros((0, *self.layout.block), np.int64)
+        self._values: Floats = np.zeros((0, self.layout.values))
+        self._has_values: NDArray[np.bool_] = np.zeros(0, np.bool_)
+
+    def __len__(self) -> int:
+        return self._used
+
+    @property
+    def has_given_up(self) -> bool:
+        return self.is_past_limit and not self.layout.folds
+
+    @property
+    def nbytes(self) -> int:
+        return self._used * self.layout.entry_bytes
+
+    def apply(
+        self, keys: Words, signs: NDArray[np.int8], factors: Floats, values: Any = None, paired: Any = None
+    ) -> None:
+        """Adds valid rows to the groups that have these keys.
+
+        Args:
+            factors: A line for each factor of the layout's products.
+            values: For a layout that has values, a function that gives those of the rows at some places.
+            paired: For a layout that has moments, the last three arguments of `add_moments`.
+        """
+        if (slots := self._slots_of(keys)) is None:
+            return
+        if values and len(new := np.flatnonzero(~self._has_values[slots])):
+            own, firsts = np.unique(slots[new], return_index=True)
+            self._values[own], self._has_values[own] = values(new[firsts]), True
+        add_products(self._digits, slots, signs, factors, self.layout.products)
+        for start in range(0, len(slots) if paired else 0, ROWS_BETWEEN_CARRIES):
+            rows = np.arange(start, min(start + ROWS_BETWEEN_CARRIES, len(slots)))
+            if self._uncarried + len(rows) > ROWS_BETWEEN_CARRIES:
+                carry(self._digits[: self._used].reshape(-1, self.layout.block[1]))
+                self._uncarried = 0
+            self._uncarried += len(rows)
+            add_moments(self._digits, 1 + len(self.layout.products), slots, signs, rows, *paired)
+
+    def add(self, other: Groups, sign: int = 1) -> None:
+        if other.is_past_limit:
+            self.pass_limit()
+        if not len(other) or (slots := self._slots_of(other.keys)) is None:
+            return
+        source = read_only(other.digits.reshape(len(other), -1), np.int64)
+        _add_blocks(self._digits.reshape(len(self._digits), -1), slots, source, sign)
+        if self.layout.values:
+            held = other.is_held
+            self._values[slots[held]], self._has_values[slots[held]] = other.values[held], True
+
+    def export(self) -> Groups:
+        order = np.argsort(self._keys[: self._used])
+        groups = Groups(self.layout, self._keys[order], self._digits[order], self._values[order], self.is_past_limit)
+        carry(groups.digits.reshape(-1, self.layout.block[1]))
+        if self.layout.values:
+            groups.values[~groups.is_held] = 0
+        return groups
+
+    def pass_limit(self) -> None:
+        """Folds the groups, or gives them up."""
+        if not self.is_past_limit:
+            apart = self.export() if self.layout.folds and len(self._digits) else None
+            self.is_past_limit = True
+            self._clear()
+            if apart:
+                self.add(apart)
+
+    def _slots_of(self, keys: Words) -> Words | None:
+        """Gives new groups a slot. None if the table has given up, or does so now."""
+        if self.has_given_up:
+            return None
+        wanted = read_only(self.layout.folded(keys) if self.is_past_limit else keys, np.int64)
+        slots, done, before = np.empty(len(keys), np.int64), 0, self._used
+        while True:
+            done, self._used = _claim(self._index, self._keys, self._used, wanted, slots, done)
+            if done == len(keys):
+                break
+            if self._used == self.layout.limit:
+                self._used = before
+                self.pass_limit()
+                return self._slots_of(keys)
+            self._grow_index()
+        if self._used > len(self._digits):  # only now, so that a table which gives up at once costs little
+            room = min(max(self._used, len(self._digits) * 3 // 2), self.layout.limit)
+            self._digits, self._values, self._has_values = (
+                _longer(each, room) for each in (self._digits, self._values, self._has_values)
+            )
+        return slots
+
+    def _grow_index(self) -> None:
+        room, keys = min(max(4 * self._used, _LEAST_ROOM), self.layout.limit), self._keys[: self._used]
+        self._index, self._keys = np.full(2 ** (2 * room - 1).bit_length(), _FREE), np.empty(room, np.int64)
+        _claim(self._index, self._keys, 0, read_only(keys, np.int64), np.empty(len(keys), np.int64), 0)
+
+
+def _longer(array: NDArray[Any], length: int) -> NDArray[Any]:
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+@kernel
+def _claim(index: Words, keys: Words, used: int, wanted: Words, slots: Words, start: int) -> tuple[int, int]:
+    """Finds the slot of each wanted key, until one more would not fit. Returns the keys done, and the slots used."""
+    mask = len(index) - 1
+    for row in range(start, len(wanted)):
+        at = mix(wanted[row]) & mask
+        while index[at] != _FREE and keys[index[at]] != wanted[row]:
+            at = (at + 1) & mask
+        if index[at] == _FREE:
+            if used == len(keys):
+                return row, used
+            index[at], keys[used] = used, wanted[row]
+            used += 1
+        slots[row] = index[at]
+    return len(wanted), used
+
+
+@kernel
+def _add_blocks(digits: Words, slots: Words, source: Words, sign: int) -> None:
+    for at in range(len(slots)):
+        own, other = digits[slots[at]], source[at]
+        for place in range(len(own)):
+            own[place] += sign * other[place]
