@@ -109,19 +109,17 @@ def clusters(folder, repeats):
             print(f"| {loss} | {users:,} | {share:.0%} | {low:.2f} to {high:.2f} |", flush=True)
 
 
-def aa(folder, repeats, trials=2000):
-    print("| Loss | Rows | Users | Without clusters | By user |\n| --- | --- | --- | --- | --- |")
+def significant(trials, loss, count, users, **more):
+    panels = (panel(count, users, loss, discrete=True, effect=0, seed=seed) for seed in range(trials))
+    return np.mean([fitted(rows, loss, **more).p_values["arm"] < 0.05 for rows in panels])
+
+
+def aa(folder, repeats):
+    print("| Loss | Rows | Users | Without clusters, of 200 | By user, of 3,000 |\n| --- | --- | --- | --- | --- |")
     for loss in ("squared", "logistic"):
-        for count, users in ((5000, 300), (60_000, 800), (60_000, 5000)):
-            panels = (panel(count, users, loss, discrete=True, effect=0, seed=seed) for seed in range(trials))
-            values = [
-                [fitted(rows, loss, cluster_field=field).p_values["arm"] for field in ((), "user")] for rows in panels
-            ]
-            print(
-                f"| {loss} | {count:,} | {users:,} |",
-                *(f"{each:.1%} |" for each in (np.array(values) < 0.05).mean(axis=0)),
-                flush=True,
-            )
+        for size in ((5000, 300), (60_000, 800), (60_000, 5000)):
+            plain, by_user = significant(200, loss, *size), significant(3000, loss, *size, cluster_field="user")
+            print(f"| {loss} | {size[0]:,} | {size[1]:,} | {plain:.0%} | {by_user:.1%} |", flush=True)
 
 
 def levels():
