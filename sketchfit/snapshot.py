@@ -28,7 +28,14 @@ from sketchfit._snapshots.document import (
     warn_of_files,
     with_unfinished,
 )
-from sketchfit._snapshots.inference import checked_alpha, freedom_of, intervals, parameters_of, summary_of
+from sketchfit._snapshots.inference import (
+    checked_alpha,
+    freedom_of,
+    intervals,
+    mean_effect_note,
+    parameters_of,
+    summary_of,
+)
 from sketchfit._snapshots.layout import MODEL
 from sketchfit._snapshots.precision import error_ratio, in_words, remedy_for
 from sketchfit._snapshots.sql import SqlTable, sql_of
@@ -195,6 +202,8 @@ class Snapshot:
     def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
         """Returns the probability of the positive class or, for the other losses, the fitted value.
 
+        A model with absorbed effects uses their mean for every row, by default with a `ModelWarning`.
+
         Args:
             rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
                 DataFrame, an Arrow table or a 2-D array) give an array. An array's columns are in the order of
@@ -261,6 +270,8 @@ class Snapshot:
         """The predictions of encoded rows, before any link. Those of unseen levels are NaN."""
         coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
         linear = self.fields["intercept"] + features @ np.array(coefficients)
+        if "absorbed" in self.fields and invalid == "raise":
+            warn(mean_effect_note(self.fields), ModelWarning, stacklevel=3)
         if unseen := unseen_rows(self.fields.get("unseen_levels", {}), self._encoding(), features):
             linear[list(unseen)] = np.nan
             if invalid == "raise":

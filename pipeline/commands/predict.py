@@ -29,6 +29,7 @@ from sketchfit._events.rows import key_column, required_times, time_reader
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, fields_in
 from sketchfit._input.files.contents import read_records
 from sketchfit._snapshots.document import reading_of
+from sketchfit._snapshots.inference import mean_effect_note
 from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
 from sketchfit._snapshots.unseen import unseen_rows
 from sketchfit._terms.column_fields import ColumnFields
@@ -111,6 +112,8 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
     }
     if not models:
         raise InputError(f"{args.folder} has no {wanted(args.final, args.min_rows)}: `show` gives each window's status")
+    if "absorbed" in (some := next(iter(models.values()))[0].fields):
+        print(for_terminal(mean_effect_note(some)), file=sys.stderr)
     key_field = time_field = None
     if args.key is None and None not in models:
         if not (key_field := args.key_field or settings.get("key_field")):

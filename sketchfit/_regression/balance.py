@@ -7,26 +7,30 @@ far too small while a small group has hardly any rows or events, so a sequential
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.problem import gram
-from sketchfit._regression.reading.samples import TableSample
+from sketchfit._regression.reading.samples import samples_of
+from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.basis import Basis
 from sketchfit._regression.solvers.compiled import Fits, grams
 
 
-def balance_of(basis: Basis, samples: Sequence[TableSample]) -> Floats:
-    """Each parameter's balance, from a window's real rows. It is NaN where those do not tell it."""
-    unknown = np.full(len(basis.to_input), np.nan)
-    if not samples:
+def balance_of(basis: Basis, reading: Reading) -> Floats:
+    """Each parameter's balance, from a window's cells or else its real rows. It is NaN where those do not tell it."""
+    unknown, cells = np.full(len(basis.to_input), np.nan), reading.cells
+    if cells:
+        parts = [(cells.problem.design, cells.problem.weights)]
+    else:
+        parts = [
+            (each.problem.design, each.problem.weights * each.repeats / each.chances) for each in samples_of(reading)
+        ]
+    if not parts:
         return unknown
-    rows = np.vstack([basis.rows_of(each.problem.design) for each in samples])
-    shares = np.concatenate([each.problem.weights * each.repeats / each.chances for each in samples])
+    rows, shares = np.vstack([basis.rows_of(design) for design, _ in parts]), np.concatenate([own for _, own in parts])
     shares /= shares.sum()
     try:
         directions = Factor(gram(rows, shares)).solve(basis.to_input.T)

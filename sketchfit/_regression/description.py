@@ -23,7 +23,6 @@ from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.scatter import Clusters
 from sketchfit._regression.inference.uncertainty import Errors
 from sketchfit._regression.options import FitOptions, for_errors
-from sketchfit._regression.reading.samples import samples_of
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.constant import best_constant
@@ -160,13 +159,19 @@ def with_fit(
     roots = (
         None if own is None else packed_roots(own[None])[0] for own in (errors.statistical_root, errors.sketching_root)
     )
-    balance = json_values(balance_of(fit.basis, samples_of(reading))) if options.robust_errors else None
+    clusters, balance = errors.standard.clusters, None
+    if reading.shape.cluster_field:
+        balance = json_values(
+            np.full(len(parameters), np.nan) if not clusters or clusters.balances is None else clusters.balances
+        )
+    elif options.robust_errors:
+        balance = json_values(balance_of(fit.basis, reading))
     figures = Figures(parameters, statistical, sketching, quality, mu, weight, dispersion, solver_rows, balance, *roots)
     is_penalised = options.l2 or options.lasso  # then the penalty decides what a level without rows is predicted as
     return replace(
         with_figures(model, reading.shape, loss, figures, warnings),
         exact=model.exact and fit.settled and not fit.basis.unresolved.any(),
-        clusters=_about_clusters(reading.shape, found) if (found := errors.standard.clusters) else model.clusters,
+        clusters=_about_clusters(reading.shape, clusters) if clusters else model.clusters,
         sketch_error_ratio=0.0 if is_whole else errors.ratio,
         unseen_levels={each.columns.term: each.unseen for each in levels if each.unseen and not is_penalised},
     )

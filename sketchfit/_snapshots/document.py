@@ -77,7 +77,7 @@ def with_reading(document: Document, reading: TermReading, encoding: str | None 
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
         least, stored_reading = _format_of(encoding or json.dumps(stored), reading, present)
         version = max(version, least)
-    if "absorbed" in document or document.get("clusters", {}).get("field"):  # their tests have other degrees of freedom
+    if "absorbed" in document or cluster_field_of(document):  # their tests have other degrees of freedom
         version = FORMAT_VERSION
     (document := document.copy()).pop("reading", None)
     document["format_version"] = version
@@ -228,7 +228,12 @@ def span_of(document: Document) -> WindowFields:
     return document["window"]
 
 
-def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments"]) -> bool:
+def cluster_field_of(document: Document) -> str | None:
+    """The field by which a snapshot's errors are clustered, if there is one."""
+    return document["clusters"]["field"] if "clusters" in document else None
+
+
+def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments", "cells"]) -> bool:
     return bool((found := document.get(aid)) and found["used"])
 
 

@@ -12,7 +12,7 @@ from sketchfit._base.limits import ERRORS_WITHIN
 from sketchfit._base.student import reach, tails
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
-from sketchfit._snapshots.document import Document, by_parameter, feature_names, uses
+from sketchfit._snapshots.document import Document, by_parameter, cluster_field_of, feature_names, uses
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.sequential import effective_rows
 
@@ -65,9 +65,12 @@ def parameters_of(document: Document, sequential: bool = False) -> dict[str, Par
 
 def freedom_of(document: Document) -> float:
     """The degrees of freedom of Student's t, for all of a model's tests and intervals. Infinity means the normal."""
+    if cluster_field_of(document):
+        return max((document["clusters"]["groups"] or 0) - 1, 1e-3)
     if not getattr(loss_kind(document["loss"]), "is_quadratic", False) or _is_robust(document):
         return math.inf
     weight = (document.get("quality") or {}).get("weight") or document["rows"]
+    weight -= (document["absorbed"]["levels"] or 1) - 1 if "absorbed" in document else 0
     return max(weight - sum(each is not None for each in by_parameter(document, document.get("standard_errors"))), 1e-3)
 
 
@@ -91,7 +94,7 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
     if not parameters:
         about.append(f"no model ({document['status']})")
     else:
-        about += ["exact" if document["exact"] else "not exact", *["robust standard errors"] * _is_robust(document)]
+        about += ["exact" if document["exact"] else "not exact", *_kind_of_errors(document)]
     notes = [*_sequential_notes(parameters, alpha), *_notes(document, parameters)] if parameters else []
     notes += [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
     if sentence := about_errors([document]):
@@ -121,11 +124,35 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         figures += f" on {_rounded(freedom)} degrees of freedom" * (freedom > 0)
         figures += "" if dispersion is None else f", dispersion {_rounded(dispersion)}"
         yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
-    if _is_robust(document) and document["exact"] and uses(document, "moments"):
+    if "absorbed" in document:
+        yield mean_effect_note(document)
+    if (clusters := document.get("clusters")) and clusters["groups"] and clusters["count"] is None:
+        what = "clusters" if clusters["field"] else "rows"
+        doubt = 1 / math.sqrt(2 * clusters["groups"])
+        yield f"The {what} are folded into {clusters['groups']:,} groups, so the errors may be off by about {doubt:.0%}."
+    elif (
+        _is_robust(document)
+        and document["exact"]
+        and uses(document, "moments")
+        and not (clusters or uses(document, "cells"))
+    ):
         yield f"The coefficients are exact. Their errors are estimated from the sketch, to within {ERRORS_WITHIN:.0%}."
     if any(options.get(name) for name in ("l2", "lasso", "variance_penalty")):
         choice = " and the lasso's choice of features" * bool(options.get("lasso"))
         yield f"The fit is penalised. Its p-values and intervals leave out the penalty's bias{choice}."
+
+
+def _kind_of_errors(document: Document) -> list[str]:
+    if not (field := cluster_field_of(document)):
+        return ["robust standard errors"] * _is_robust(document)
+    count = document["clusters"]["count"]
+    return [f"standard errors by {field}" + (f" ({count:,} cluster{'s' * (count != 1)})" if count else "")]
+
+
+def mean_effect_note(document: Document) -> str:
+    """Tells what the intercept of a model with absorbed effects is."""
+    field = document["absorbed"]["field"]
+    return f"Each value of {field!r} has its own intercept, which is not stored. Predictions use their mean effect."
 
 
 def _rounded(value: float) -> str:
@@ -157,4 +184,4 @@ def _table(parameters: dict[str, Parameter], alpha: float) -> str:
 
 
 def _is_robust(document: Document) -> bool:
-    return bool((document.get("options") or {}).get("robust_errors"))
+    return bool((document.get("options") or {}).get("robust_errors") or cluster_field_of(document))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from sketchfit._base.errors import InputError
 from sketchfit._losses import loss_named
-from sketchfit._snapshots.document import Document, by_parameter
+from sketchfit._snapshots.document import Document, by_parameter, cluster_field_of
 
 _ROWS_FOR_EACH_DEGREE = 10
-"""A robust error has one degree of freedom for so many effective rows, and a cluster is worth no more than those."""
+"""A robust error has one degree of freedom for so many effective rows."""
 
 
 class Effective(NamedTuple):
@@ -24,7 +24,9 @@ class Effective(NamedTuple):
 def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[Effective]:
     """What stands behind each parameter of a model whose ordinary tests have so many degrees of `freedom`."""
     rows, width = document["rows"], 1 + sum(value != 0 for value in (document["coefficients"] or {}).values())
-    count = min(rows * _telling_share(document, width), _ROWS_FOR_EACH_DEGREE * (freedom + 1))
+    count = rows * _telling_share(document, width)
+    if not cluster_field_of(document):  # clusters can grow without becoming more, and the test must widen as they do
+        count = min(count, _ROWS_FOR_EACH_DEGREE * (freedom + 1))
     freedom = min(freedom, rows - width)
     balances = by_parameter(document, document.get("balance"))
     if not is_robust:

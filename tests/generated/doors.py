@@ -16,12 +16,18 @@ def snapshot_of(problem, seed=0):
     """`seed` is the sketch's."""
     names = [f"x{at}" for at in range(problem.features.shape[1])]
     given = {"weight_field": ("w", problem.weights), "exposure_field": ("e", problem.exposures)}
+    given |= {option: (option, own) for option, own in problem.groups.items()}
     given = {option: column for option, column in given.items() if column[1] is not None}
     fields = {option: name for option, (name, _) in given.items()}
     columns = dict(zip(names, problem.features.T, strict=True)) | {"y": problem.targets} | dict(given.values())
     kept, deleted = _kept_and_deleted(columns, problem)
     if problem.door == "python":
-        sketch = sketchfit.Sketch(names, loss=problem.options["loss"], seed=seed, **fields)
+        fields |= {"loss": problem.options["loss"], "seed": seed}
+        if problem.is_large and problem.clusters is not None and fields["loss"] != "squared":
+            (first := sketchfit.Sketch(names, **fields)).insert(kept[:30_000])
+            with contextlib.suppress(sketchfit.InputError):  # those rows may have no model
+                fields["pilot"] = first.as_pilot(**problem.options)
+        sketch = sketchfit.Sketch(names, robust_errors=problem.options.get("robust_errors", False), **fields)
         sketch.insert(pa.concat_tables([deleted, kept]))
         sketch.delete(deleted)
         return sketch.fit(**problem.options)

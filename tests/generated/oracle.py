@@ -4,7 +4,7 @@ The losses are statsmodels' families, and what is not smooth is solved by Clarab
 the features, which is applied in extended precision where they are nearly collinear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import clarabel
@@ -29,10 +29,25 @@ class Answer:
     objective: float
 
 
+def _within_levels(problem):
+    """The same problem, with each level's means replaced by those of all rows."""
+    weights = np.ones(len(problem.levels)) if problem.weights is None else problem.weights
+    _, firsts, levels = np.unique(problem.levels, return_index=True, return_inverse=True)
+    columns = np.column_stack([problem.features, problem.targets])
+    within = columns - columns[firsts][levels]
+    within -= (np.array([np.bincount(levels, weights * each) for each in within.T]) / np.bincount(levels, weights)).T[
+        levels
+    ]
+    columns = within.astype(np.longdouble) + np.average(columns.astype(np.longdouble), axis=0, weights=weights)
+    return replace(problem, features=columns[:, :-1].astype(float), targets=columns[:, -1].astype(float))
+
+
 class Oracle:
     def __init__(self, problem, kept=None):
         """Only the features that are `kept` get a coefficient."""
+        problem = problem if problem.levels is None else _within_levels(problem)
         self.problem, self.options, self.targets = problem, problem.options, problem.targets
+        self.is_robust = bool(self.options.get("robust_errors")) or problem.clusters is not None
         self.loss, rows = self.options["loss"], len(problem.targets)
         self.kept = np.append(True, np.ptp(problem.features, axis=0) > 0 if kept is None else kept)
         self.weights = np.ones(rows) if problem.weights is None else problem.weights
@@ -92,20 +107,22 @@ class Oracle:
         With `sums`, they are the errors of the sums of parameters that have these lines of weights.
         """
         rows, to_input = self._orthonormal(free)
-        is_robust, (size, width) = self.options.get("robust_errors"), rows.shape
+        is_robust, (size, width) = self.is_robust, rows.shape
         if self.level is not None:
             noise, bends = self._quantile_terms(linear, is_robust, side)
             scores, hessian = rows * np.sqrt(noise)[:, None], _gram(rows, self.shares * bends)
         else:
             scores, hessian = self._scores_and_hessian(rows, linear, expected=not is_robust)
             scores, noise = scores - self.shares @ scores, self._derivatives(linear, expected=True)[1]
-        if is_robust:
+        if self.problem.clusters is not None:
+            scatter = self._by_cluster(rows, linear, side)
+        elif is_robust:
             scatter = _gram(scores, self.shares**2) * (size / (size - width) if self.loss == "squared" else 1)
         elif self.options.get("variance_penalty"):
             scatter = _gram(scores, self.shares) / self.total
         else:
             has_scale = self.loss in ("squared", "gamma", "tweedie")
-            scale = self._pearson(self._family.link.inverse(linear), width) if has_scale else 1
+            scale = self._pearson(self._family.link.inverse(linear), width + self._lost_freedom) if has_scale else 1
             scatter = _gram(rows, self.shares * noise) * scale / self.total
         penalty, uncentred = to_input.astype(float), to_input.copy()
         uncentred[0] -= self.centres @ to_input
@@ -113,6 +130,29 @@ class Oracle:
             uncentred, free = sums @ uncentred, ~sums[:, ~free].any(axis=1)
         bread = uncentred.astype(float) @ np.linalg.pinv(np.nan_to_num(hessian) + _gram(penalty, self.ridge), 0)
         return np.where(free, np.sqrt(np.einsum("ij,jk,ik->i", bread, scatter, bread)), np.nan)
+
+    @cached_property
+    def _is_alone(self):
+        """Marks the rows that are alone in their absorbed level. They do not count for the errors."""
+        levels = self.problem.levels
+        return np.zeros(len(self.targets), bool) if levels is None else np.bincount(levels)[levels] == 1
+
+    @cached_property
+    def _lost_freedom(self):
+        levels = self.problem.levels
+        return 0 if levels is None else self.weights @ self._is_alone + len(np.unique(levels[~self._is_alone])) - 1
+
+    def _by_cluster(self, rows, linear, side):
+        if self.level is None:
+            slopes = self._derivatives(linear)[0]
+        else:
+            is_on = np.abs(self.targets - linear) <= 1e-7 * np.abs(self.targets - linear).mean()
+            slopes = self.steepness * (np.where(is_on, side != "above", self.targets < linear) - self.level)
+        clusters, counted = np.unique(self.problem.clusters[~self._is_alone], return_inverse=True)[1], ~self._is_alone
+        scores = np.column_stack([np.bincount(clusters, each) for each in (rows.T * self.shares * slopes)[:, counted]])
+        scores -= np.outer(np.bincount(clusters) / len(clusters), scores.sum(axis=0))
+        count, size = np.float64(len(scores)), len(clusters)
+        return scores.T @ scores * count / (count - 1) * (size - 1) / (size - rows.shape[1])
 
     def _orthonormal(self, free):
         """The rows in a basis of the `free` columns, and the matrix that leads back to the centred features."""

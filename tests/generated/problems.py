@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import stats
 
 LARGE = 32_768
 """Beyond so many changes, a window is sketched."""
@@ -56,13 +57,23 @@ class Problem:
     deleted: int
     """So many other rows are inserted and deleted again."""
     difficulties: list = field(default_factory=list)
+    clusters: np.ndarray | None = None
+    """Each row's cluster, if the errors are by cluster."""
+    levels: np.ndarray | None = None
+    """Each row's level, if those are absorbed."""
 
     @property
     def is_large(self):
         return len(self.targets) + 2 * self.deleted > LARGE
 
+    @property
+    def groups(self):
+        given = {"cluster_field": self.clusters, "absorb": self.levels}
+        return {option: own for option, own in given.items() if own is not None}
+
     def __str__(self):
         extras = ["weights"] * (self.weights is not None) + ["exposure"] * (self.exposures is not None)
+        extras += [f"{len(np.unique(own))} {name}" for name, own in self.groups.items()]
         options = [f"{name}={value}" for name, value in self.options.items()]
         rows, width = self.features.shape
         return ", ".join([f"{self.seed}: {rows} x {width}", self.door, *options, *extras, *self.difficulties])
@@ -96,7 +107,31 @@ def problem_of(seed, most_rows=1_000_000):
     door = str(rng.choice(["python"] * 5 + ["command", "precise", "precise", "precise", "merge"]))
     if rows + 2 * deleted <= LARGE and rng.random() < 0.8:
         door = "python"
-    return Problem(seed, options, door, features, targets, weights, exposures, deleted, difficulties)
+    return _with_groups(Problem(seed, options, door, features, targets, weights, exposures, deleted, difficulties))
+
+
+def _with_groups(problem):
+    """Some problems get features of few values, some get clusters, and some of least squares get absorbed levels."""
+    rng, rows, options = np.random.default_rng([problem.seed, 2]), len(problem.targets), problem.options
+    if rng.random() < 0.15 and not {"nearly collinear", "powers", "dependent"} & {*problem.difficulties}:
+        steps = max(2, int(4000 ** (1 / problem.features.shape[1])))
+        ranks = stats.rankdata(problem.features, "min", axis=0).astype(int) - 1
+        coarse = np.take_along_axis(np.sort(problem.features, axis=0), ranks - ranks % (rows // steps + 1), axis=0)
+        problem.features = np.where(np.ptp(coarse, axis=0) > 0, coarse, problem.features)
+        problem.exposures = None if problem.exposures is None else np.ceil(2 * problem.exposures) / 2
+    # Rows of one group are alike in their target, or in their first feature too.
+    likeness = stats.rankdata(problem.targets) + rng.integers(2) * stats.rankdata(problem.features[:, 0])
+    count = max(round(np.exp(rng.uniform(np.log(10), np.log(rows / 2 + 10)))), 2)
+    places = stats.rankdata(likeness + rng.normal(0, rng.choice([0.5, 2, 10]) * rows, rows), "ordinal") / (rows + 1)
+    groups = (count * places ** rng.choice([1, 1, 0.5])).astype(int)
+    if options["loss"] == "squared" and "standardize" not in options and rng.random() < 0.3:
+        problem.levels = groups
+        problem.clusters = groups // rng.choice([1, 3]) if options.pop("robust_errors", False) else None
+    elif "variance_penalty" not in options and rng.random() < 0.2:
+        problem.clusters = groups
+    if problem.groups and count < 90:
+        problem.difficulties.append("few groups")
+    return problem
 
 
 def _options(rng):

@@ -23,7 +23,12 @@ def chosen(count, condition):
 def is_plain(problem):
     """Whether statsmodels can fit it as it is."""
     is_tame = not problem.difficulties and len(problem.targets) < 5000 and np.abs(problem.features).max() < 100
-    return is_tame and problem.weights is None and problem.options.keys() <= {"loss", "power", "quantile"}
+    return (
+        is_tame
+        and problem.weights is None
+        and not problem.groups
+        and problem.options.keys() <= {"loss", "power", "quantile"}
+    )
 
 
 def test_small_problems_agree_with_the_oracle_or_warn():

@@ -25,7 +25,8 @@ _UNTRUSTED = {
 }
 """The warnings that take back every number."""
 _EXPLAIN_NULLS = {"collinear", "thin_sample", "uncertain_errors", "tied_residuals", "small_weights"}
-_ABOUT_THE_DATA = {"no_better_than_constant", "overdispersed"}
+_EXPLAIN_NULLS |= {"few_clusters"}
+_ABOUT_THE_DATA = {"no_better_than_constant", "overdispersed", "dominant_cluster"}
 """The warnings that excuse nothing."""
 
 
@@ -55,7 +56,8 @@ class Verdict:
 
 def verdict_on(problem, snapshot, answer_of=Oracle.answer):
     fields, codes = snapshot.fields, snapshot.warnings.keys() - _ABOUT_THE_DATA
-    group = "small" if not problem.is_large else "precise" if problem.door in ("precise", "merge") else "one pass"
+    has_pilot = problem.door in ("precise", "merge") or (problem.clusters is not None and fields["loss"] != "squared")
+    group = "small" if not problem.is_large else "precise" if has_pilot else "one pass"
     verdict = Verdict(str(problem), problem.options["loss"], group, not problem.difficulties, sorted(codes))
     if snapshot.rows != len(problem.targets):
         verdict.faults.append(f"{snapshot.rows} rows")
@@ -123,8 +125,11 @@ def _judge_parameters(verdict, snapshot, oracle, answer):
 
 
 def _has_sampled_errors(snapshot, oracle):
-    is_from_moments = oracle.loss == "squared" and not oracle.options.get("robust_errors")
-    return not snapshot.exact or (snapshot.fields["moments"]["used"] and not is_from_moments)
+    fields = snapshot.fields
+    if clusters := fields.get("clusters"):
+        return not snapshot.exact or clusters["count"] is None or fields["pilot"]["used"]
+    is_from_sums = fields.get("cells", {}).get("used") or (oracle.loss == "squared" and not oracle.is_robust)
+    return not snapshot.exact or (fields["moments"]["used"] and not is_from_sums)
 
 
 def _judge_covariance(verdict, snapshot, oracle, answer):
@@ -165,7 +170,8 @@ def _judge_quality(verdict, fields, expected, oracle):
             continue
         error = (fields.get("quality_errors") or {}).get(name, 0)
         if value is None or error is None:
-            verdict.faults += [f"{name} is null without a warning"] * (not verdict.warnings)
+            is_expected = verdict.warnings or (name == "mean_absolute_error" and "absorbed" in fields)
+            verdict.faults += [f"{name} is null without a warning"] * (not is_expected)
             continue
         miss = max(abs(value - expected[name]) - 1e-5 * abs(expected[name]) - 1e-9, 0)
         if name == "constant" and oracle.level is not None and not error:  # a quantile can lie anywhere between rows

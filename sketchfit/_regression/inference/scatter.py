@@ -35,6 +35,8 @@ class Clusters:
     """The largest one's share of the rows."""
     largest_leverages: Floats | None = None
     """For each parameter, the largest share that one of them has in the information about it."""
+    balances: Floats | None = None
+    """For each parameter, the share of them that decide it, as `balance.py` defines that for rows."""
     fault: str | None = None
     """`NO_SUMS` or `NOT_NESTED`, if there are no errors for that reason."""
 
@@ -91,7 +93,9 @@ def _of_clusters(
     correction = groups / (groups - 1)
     if reading.shape.cluster_field or is_quadratic(options):
         correction *= (rows - 1) / (rows - width)
-    clusters = Clusters(groups, bool(found.folded_by), shares.max(), leverages.max(axis=0) / leverages.sum(axis=0))
+    leverages = np.maximum(leverages, 0) / np.maximum(leverages, 0).sum(axis=0)
+    balances = np.sqrt(leverages).sum(axis=0) ** 2 / groups
+    clusters = Clusters(groups, bool(found.folded_by), shares.max(), leverages.max(axis=0), balances)
     return Scatter(scores.T @ scores * correction / total, excess / 2 + np.sqrt(excess / groups), clusters)
 
 
