@@ -128,8 +128,8 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         yield mean_effect_note(document)
     if (clusters := document.get("clusters")) and clusters["groups"] and clusters["count"] is None:
         what = "clusters" if clusters["field"] else "rows"
-        doubt = 1 / math.sqrt(2 * clusters["groups"])
-        yield f"The {what} are folded into {clusters['groups']:,} groups, so the errors may be off by about {doubt:.0%}."
+        groups = clusters["groups"]
+        yield f"The {what} are folded into {groups:,} groups, so errors may be off by {(2 * groups) ** -0.5:.0%}."
     elif (
         _is_robust(document)
         and document["exact"]

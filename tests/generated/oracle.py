@@ -45,6 +45,7 @@ def _within_levels(problem):
 class Oracle:
     def __init__(self, problem, kept=None):
         """Only the features that are `kept` get a coefficient."""
+        self.first_rows = np.insert(problem.features[:8], 0, 1, axis=1)
         problem = problem if problem.levels is None else _within_levels(problem)
         self.problem, self.options, self.targets = problem, problem.options, problem.targets
         self.is_robust = bool(self.options.get("robust_errors")) or problem.clusters is not None

@@ -142,7 +142,7 @@ def _judge_covariance(verdict, snapshot, oracle, answer):
         if not np.allclose(np.sqrt(matrix.diagonal()), own, within, 0, equal_nan=True):
             verdict.faults.append(f"a covariance does not agree with the {name}")
 
-    rows = oracle.design[:8] + oracle.centres
+    rows = oracle.first_rows
     sums = np.vstack([rows[:4], rows[:4] - rows[-4:]]) * (parameters != 0)
     sums = sums[sums.any(axis=1)]
     found = [snapshot.contrast(dict(zip(names, each, strict=True))) for each in sums]

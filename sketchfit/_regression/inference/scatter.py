@@ -17,9 +17,10 @@ from sketchfit._regression.inference.sandwich import Sandwich, matrices_of
 from sketchfit._regression.options import FitOptions, is_quadratic
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.cells import Cells
-from sketchfit._regression.reading.clusters import slopes_of
+from sketchfit._regression.reading.clusters import ClusterSums, slope_unit, slopes_of
 from sketchfit._regression.reading.whole import Reading
-from sketchfit._sketch.pilot import Pilot
+from sketchfit._sketch.influence import curvature_per_root, influence_of
+from sketchfit._sketch.rows import Rows
 
 NO_SUMS, NOT_NESTED = "no sums", "not nested"
 
@@ -79,7 +80,7 @@ def _of_clusters(
             return Scatter(unknown, clusters=Clusters(fault=NO_SUMS))
         parts.append(own := scores_of(sums, fit, fitted.loss, directions, reading.levels))
         if sums.pilot:
-            strays += _nonlinearity(sums.pilot, problem, fitted, directions) * total / reading.rows * _size_of(own)
+            strays += _nonlinearity(sums, problem, fitted, directions) * total / reading.rows * _size_of(own)
     found = ClusterScores.added(parts)
     held = found.counts > 0
     groups, rows, leverages = int(held.sum()), found.counts[held].sum(), found.leverages[held]
@@ -106,19 +107,25 @@ def _size_of(found: ClusterScores) -> float:
     return float(np.sqrt(max(found.counts @ found.counts - found.counts.sum() ** 2 / found.folded_by.folds, 0)))
 
 
-def _nonlinearity(pilot: Pilot, problem: Problem, fitted: SampledRows, directions: Floats) -> Floats:
+def _nonlinearity(sums: ClusterSums, problem: Problem, fitted: SampledRows, directions: Floats) -> Floats:
     """How far a usual row's score is off along each direction, if it is moved from the pilot in a straight line.
 
     At worst, all rows of a cluster are off alike.
     """
-    rows, loss = SampledRows.of_problem(problem, fitted.fit, fitted.loss), fitted.loss
-    start = pilot.terms[0, 2] + (problem.design[:, 1:] - pilot.terms[1:, 0]) * pilot.terms[1:, 1] @ pilot.terms[1:, 2]
-    if isinstance(loss, SmoothLoss):
-        slopes, bends = loss.derivatives(start, rows.targets)
-        misses = loss.derivatives(rows.linear, rows.targets)[0] - slopes - bends * (rows.linear - start)
-    else:  # the mean slope bends about as a normal distribution of the residuals would make it
-        spread = weighted_quantile(np.abs(rows.residuals), rows.weights, 0.5)
-        misses = np.minimum(((rows.linear - start) / spread) ** 2 / 10, 1) * np.ptp(
-            slopes_of(loss, rows.linear, rows.targets)
-        )
-    return np.sqrt(problem.shares * misses**2 @ (rows.rows @ directions) ** 2)
+    pilot, fit, loss, features = sums.pilot, fitted.fit, fitted.loss, problem.design[:, 1:]
+    assert pilot is not None
+    rows = SampledRows.of_problem(problem, fit, loss)
+    start = pilot.terms[0, 2] + (features - pilot.terms[1:, 0]) * pilot.terms[1:, 1] @ pilot.terms[1:, 2]
+    if not isinstance(loss, SmoothLoss):  # the mean slope bends about as it would for normal residuals
+        steps = (rows.linear - start) / weighted_quantile(np.abs(rows.residuals), rows.weights, 0.5)
+        misses = np.minimum(steps**2 / 10, 1) * np.ptp(slopes_of(loss, rows.linear, rows.targets))
+        return np.sqrt(problem.shares * misses**2 @ (rows.rows @ directions) ** 2)
+    ones = np.ones(len(problem))
+    roots = influence_of(
+        Rows(ones.astype(np.uint64), ones.astype(np.int8), features, rows.targets, ones), pilot, sums.shape
+    ).roots
+    moves = abs(slope_unit(pilot, loss) or 0) * curvature_per_root(pilot) * roots @ pilot.step_to(fit.parameters)
+    changes = slopes_of(loss, rows.linear, rows.targets) - slopes_of(loss, start, rows.targets)
+    to_basis = pilot.scaled(fit.basis.axes, fit.basis.centres)
+    misses = (rows.rows * changes[:, None] - roots @ to_basis * moves[:, None]) @ directions
+    return np.sqrt(problem.shares @ misses**2)
