@@ -17,8 +17,9 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.processes import Helpers
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
+from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import Analysis, analyse_all
+from sketchfit._regression.model import analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch

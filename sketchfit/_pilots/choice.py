@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from sketchfit._regression.model import Analysis
+from sketchfit._regression.analysis import Analysis
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 

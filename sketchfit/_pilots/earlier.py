@@ -21,7 +21,8 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.times import SECOND, now
 from sketchfit._base.windows import Windows
 from sketchfit._pilots.files import read_pilot, write_file
-from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.analysis import Analysis
+from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._sketch.pilot import Pilot

@@ -12,7 +12,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._losses import served_by
 from sketchfit._pilots.files import contents_of, write_file
-from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.analysis import Analysis
+from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._sketch.pilot import Pilot

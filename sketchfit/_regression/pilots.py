@@ -8,8 +8,8 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._losses import SmoothLoss
+from sketchfit._regression.analysis import Analysis, Solved
 from sketchfit._regression.factor import Factor
-from sketchfit._regression.model import Analysis, Solved
 from sketchfit._regression.options import is_quadratic, loss_of
 from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import one_thread

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sketchfit._base.limits import MOST_PASSES, PRECISE_RATIO
-from sketchfit._regression.model import Analysis
+from sketchfit._regression.analysis import Analysis
+from sketchfit._regression.options import for_errors
 
 _GAIN = 0.6  # a pass that leaves more of the excess loss than this has not helped
 
@@ -28,8 +29,9 @@ def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> b
     if before and errors.sketch.excess > _GAIN * before:
         return False
     # Small weights count as fractions of rows, and make the standard errors far larger than the data's noise.
+    shape = analysis.reading.shape
     tables = (
-        analysis.reading.moments if analysis.reading.shape.weighted and not analysis.options.robust_errors else None
+        analysis.reading.moments if shape.weighted and not for_errors(analysis.options, shape).robust_errors else None
     )
     usual_weight = sum(table.weight for table in tables) / max(analysis.model.rows, 1) if tables else 1
     return known.max() > PRECISE_RATIO * min(usual_weight, 1) ** 0.5 or (passes == 1 and errors.ratio is None)

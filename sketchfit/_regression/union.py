@@ -16,9 +16,10 @@ from functools import partial
 import numpy as np
 
 from sketchfit._base.limits import MOST_PASSES
+from sketchfit._regression.analysis import Analysis, estimate_of
 from sketchfit._regression.description import Model
 from sketchfit._regression.inference.sketch_errors import Inherited
-from sketchfit._regression.model import Analysis, analyse_reading, estimate_of
+from sketchfit._regression.model import analyse_reading
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.pilots import pilot_of
 from sketchfit._regression.precision import excess_of, is_worth_another

@@ -14,8 +14,9 @@ from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Window, Windows
 from sketchfit._losses import Loss, SmoothLoss, loss_named
+from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.inference.evaluation import evaluate, evaluate_exact
-from sketchfit._regression.model import Analysis, analyse
+from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions, loss_of
 from sketchfit._regression.reading.tables import stacked
 from sketchfit._sketch.sketch import Sketch

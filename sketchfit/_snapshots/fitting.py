@@ -8,8 +8,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from sketchfit._base.windows import Window
+from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import Analysis, analyse_all
+from sketchfit._regression.model import analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
 from sketchfit._sketch.shape import Shape

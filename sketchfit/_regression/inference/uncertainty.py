@@ -8,9 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from sketchfit._base.weighted import Floats
+from sketchfit._regression.estimators.estimate import Estimate
 from sketchfit._regression.inference.covariance import with_errors
+from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.inference.sandwich import Parts
+from sketchfit._regression.inference.scatter import scatter_source
 from sketchfit._regression.inference.sketch_errors import SketchErrors
-from sketchfit._regression.inference.standard_errors import StandardErrors
+from sketchfit._regression.inference.standard_errors import StandardErrors, standard_errors
+from sketchfit._regression.options import FitOptions, for_errors, is_quadratic
+from sketchfit._regression.reading.samples import Samples, samples_of
+from sketchfit._regression.reading.whole import Reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +55,28 @@ class Errors:
     def ratio(self) -> float | None:
         """The largest of the `ratios`. None if any cannot be told."""
         return float(ratios.max()) if len(ratios := self.ratios) and np.isfinite(ratios).all() else None
+
+
+def errors_of(
+    reading: Reading,
+    options: FitOptions,
+    estimate: Estimate,
+    rows: SampledRows,
+    sketching: SketchErrors,
+    parts: Parts | None,
+) -> Errors:
+    """The errors of a fit on the `estimate`, whose real rows are `rows`. Without `parts`, those are all."""
+    options = for_errors(options, reading.shape)
+    if reading.cells and not (reading.moments and is_quadratic(options)):
+        rows = SampledRows.of_cells(reading.cells, rows.fit, rows.loss)
+    source = scatter_source(reading, options, rows, estimate.problem)
+    absorbed = reading.levels.lost_freedom if reading.levels else 0
+    return Errors(standard_errors(rows, options, reading.rows, sketching, parts, source, absorbed), sketching)
+
+
+def parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> Parts:
+    """The window's real rows in the basis of the fit. Those of a merge's parts are read anew each time."""
+    if samples:
+        return lambda: (SampledRows.of(sample, rows.fit, rows.loss) for sample in samples())
+    own = [SampledRows.of(sample, rows.fit, rows.loss) for sample in samples_of(reading)]
+    return lambda: own

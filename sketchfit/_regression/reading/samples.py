@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,10 @@ class TableSample:
     guide: GuidedTable | None = None
     roots: Floats | None = None
     """Each row's part in the guide's curvature."""
+
+
+Samples = Callable[[], Iterable[TableSample]]
+"""Gives the real rows of a window, as often as it is called."""
 
 
 def known_rows(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:

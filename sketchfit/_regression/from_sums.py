@@ -1,0 +1,111 @@
+"""The exact fits that need no sample of rows: on moments, within absorbed levels, and on the means of cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._base.feature_names import has_offset
+from sketchfit._regression.analysis import Analysis, estimate_of
+from sketchfit._regression.description import Model, with_fit, with_quality
+from sketchfit._regression.estimators.estimate import Estimate, Stratum
+from sketchfit._regression.inference.quality_errors import quality_errors
+from sketchfit._regression.inference.sampled_sums import SampledRows
+from sketchfit._regression.inference.sketch_errors import SketchErrors
+from sketchfit._regression.inference.uncertainty import errors_of, parts_of
+from sketchfit._regression.options import FitOptions, loss_of
+from sketchfit._regression.reading.cells import Cells
+from sketchfit._regression.reading.moments import TableMoments
+from sketchfit._regression.reading.samples import Samples
+from sketchfit._regression.reading.whole import Reading
+from sketchfit._regression.solvers.least_squares import solve_moments
+from sketchfit._regression.solvers.solve import Fit, solve
+from sketchfit._regression.status import status_of_rows
+from sketchfit._sketch.group_tables import MOST_LEVELS
+from sketchfit._sketch.rows import Rows
+
+
+def fit_moments(
+    model: Model, reading: Reading, options: FitOptions, moments: TableMoments, samples: Samples | None
+) -> Analysis:
+    """Least squares. Only the mean absolute error needs the rows, and robust errors that have no sums by group."""
+    if moments.is_empty:
+        return Analysis(replace(model, status="empty"), reading, options)
+    is_offset, loss = has_offset(reading.shape.features), loss_of(options)
+    fit, mean = solve_moments(moments, options, is_offset), moments.means[-1] - moments.means[-2] * is_offset
+    fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
+    made_up, none = SampledRows.of_fit(fit, loss), SketchErrors(np.zeros(len(fit.parameters)))
+    if reading.levels:
+        estimate, doubts = None, dict[str, float]()
+        figures = {"mean_absolute_error": _absolute_error_within(reading, fit)}
+    else:
+        estimate, figures, doubts = _estimated_quality(reading, options, fit, mean, ["mean_absolute_error"])
+    parts = parts_of(reading, samples, made_up) if reading.samples_errors(options) else None
+    errors = errors_of(reading, options, whole := Estimate([Stratum(fit.basis.problem)]), made_up, none, parts)
+    model = with_fit(replace(model, status="ok"), reading, options, whole, made_up, errors, is_whole=True)
+    return Analysis(with_quality(model, figures | {"constant": mean}, doubts), reading, options, errors, None, estimate)
+
+
+def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> Analysis:
+    """Least squares with an intercept for each absorbed level. The fit's own intercept is the mean of those."""
+    if (levels := reading.levels) is None:
+        advice = "use a field with fewer values, a --key_field, or shorter windows"
+        message = f"--absorb {','.join(reading.shape.absorb)} has had more than {MOST_LEVELS:,} values: {advice}"
+        warnings = [*model.warnings, {"code": "too_many_levels", "message": message}]
+        return Analysis(replace(model, status="failed", exact=False, warnings=warnings), reading, options)
+    if not len(levels):
+        return Analysis(replace(model, status="empty"), reading, options)
+    if levels.within.root is None:
+        message = "no rows could have the sums of the absorbed levels: some deletes do not match their rows"
+        warnings = [*model.warnings, {"code": "failed", "message": message}]
+        return Analysis(replace(model, status="failed", exact=False, warnings=warnings), reading, options)
+    return fit_moments(replace(model, exact=not model.warnings), reading, options, levels.within, None)
+
+
+def _absolute_error_within(reading: Reading, fit: Fit) -> float:
+    """The mean absolute error with absorbed levels. It is NaN in a large window, whose sample has no levels."""
+    (sums,) = reading.clusters() if reading.clusters else [None]
+    if not (sums and reading.levels and isinstance(sums.data, Rows)):
+        return math.nan
+    rows = reading.levels.demeaned(sums.data, reading.shape)
+    weights = rows.signs * (1.0 if rows.weights is None else rows.weights)
+    residuals = rows.targets - fit.parameters[0] - rows.features @ fit.parameters[1:]
+    return float(weights @ np.abs(residuals) / weights.sum())
+
+
+def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: Cells) -> Analysis:
+    """A smooth loss on cells whose targets differ. Only the quality needs the rows."""
+    whole, fit = Estimate([Stratum(cells.problem)]), solve(cells.problem, options)
+    rows, none = SampledRows.of_fit(fit, loss_of(options)), SketchErrors(np.zeros(len(fit.parameters)))
+    errors = errors_of(reading, options, whole, rows, none, None)
+    quality = (model := with_fit(model, reading, options, whole, rows, errors, is_whole=True)).quality or {}
+    constant = quality["constant"] or 0.0
+    estimate, figures, doubts = _estimated_quality(reading, options, fit, constant, ["loss", "mean_absolute_error"])
+    # The spread within cells adds the same to the loss of any model.
+    figures["loss"] = max(figures["loss"], of_means := quality["loss"] or 0.0)
+    figures["intercept_only_loss"] = figures["loss"] - of_means + (quality["intercept_only_loss"] or 0.0)
+    model = with_quality(model, figures, doubts | {"intercept_only_loss": doubts["loss"]})
+    return Analysis(model, reading, options, errors, None, estimate)
+
+
+def _estimated_quality(
+    reading: Reading, options: FitOptions, fit: Fit, constant: float, names: Sequence[str]
+) -> tuple[Estimate | None, dict[str, float], dict[str, float]]:
+    """Weighted rows near an exact fit, and the figures of its quality that they give, with their errors."""
+    loss, unknown = loss_of(options), dict.fromkeys(names, math.nan)
+    if status_of_rows(reading, loss) == "ok":
+        with suppress(np.linalg.LinAlgError):
+            estimate = estimate_of(reading, options, fit.parameters)
+            rows = SampledRows.of_problem(estimate.problem, fit, loss)
+            by_row = {
+                "loss": loss.values(rows.linear, rows.targets),
+                "mean_absolute_error": np.abs(rows.targets - loss.predict(rows.linear)),
+            }
+            doubts = {} if reading.complete else quality_errors(estimate, rows.linear, constant, loss, 0)
+            figures = {name: float(estimate.problem.shares @ by_row[name]) for name in names}
+            return estimate, figures, {name: doubts.get(name, 0.0) for name in names}
+    return None, unknown, dict(unknown)
