@@ -11,6 +11,7 @@ from sketchfit._pilots.given import GivenPilots
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.pilots import pilot_of
+from sketchfit._regression.reading.cells import Cells, read_cells
 from sketchfit._sketch.rows import INSERT, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -28,9 +29,18 @@ def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots |
     for split in (plan.splits[place] for place in places):
         if first := next(read_split(split, plan.spec), None):
             sketch.apply(_some(first.batch.rows, shape.most_kept // _PLACES))
+    if not shape.cluster_field and _has_few_cells(sketch, options):
+        return None
     analysis = analyse(sketch, options)
     pilot = None if analysis.model.warnings else pilot_of(analysis, _NAME)
     return GivenPilots(_NAME, {None: pilot}) if pilot else None
+
+
+def _has_few_cells(sketch: Sketch, options: FitOptions) -> bool:
+    """Whether most rows repeat others, so that the whole is likely to be fitted exactly on its cells."""
+    (large := sketch.copy()).outgrow()
+    cells = read_cells(large.contents(), loss_of(options))
+    return isinstance(cells, Cells) and 2 * len(cells) <= sketch.rows
 
 
 def _some(rows: Rows, most: int) -> Rows:

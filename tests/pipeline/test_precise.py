@@ -17,6 +17,7 @@ from sketchfit._base.times import SECOND
 from sketchfit._input.records import decode_records
 from sketchfit._pilots import earlier
 from sketchfit._pilots.files import pilot_in
+from sketchfit._sketch.storage import read_sketch
 from tests.pipeline.local.simulation import Simulation
 from tests.pipeline.test_precision import EVENTS, ROWS, errors
 from tests.scenarios import FLAGS, MODES, ROOT, START, digests, file_digests, run, snapshots, write_events
@@ -73,6 +74,15 @@ def test_a_glimpse_of_large_files_spares_a_smooth_loss_the_second_pass(flags, tm
         oracle = sm.Logit(rows.y, sm.add_constant(rows[["x1", "x2"]])).fit(disp=False)
         assert np.abs((parameters_of(model) - oracle.params) / oracle.bse).max() < 1
         assert "read again" not in capsys.readouterr().out
+
+
+def test_files_of_few_distinct_rows_get_neither_a_pilot_nor_a_second_pass(tmp_path, capsys):
+    (tmp_path / "in").mkdir()
+    for number in range(4):
+        pd.DataFrame(ROWS[number::4]).round({"x1": 0, "x2": 0}).to_parquet(tmp_path / f"in/{number}.parquet")
+    (model,) = snapshots(ran(tmp_path / "out", tmp_path / "in", "--key_field=", "--precise", "--save_sketch")).values()
+    assert model["exact"] and model["cells"]["used"] and "read again" not in capsys.readouterr().out
+    assert not read_sketch(str(tmp_path / "out/all/sketch.avro"))[0].contents().guides
 
 
 def test_a_window_that_is_precise_enough_is_read_once(tmp_path, capsys):
