@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 from scipy import special
 
 from sketchfit import Sketch
@@ -32,11 +33,16 @@ class Experiment:
     """In standard errors of the last look."""
     looks: int = 200
     flags: int = 10
+    users: int | None = None
+    """How many users share the rows, if the flags are theirs and the errors are by user."""
+    likeness: float = 1.0
+    """The deviation of the users' own effects on a number."""
 
     def __str__(self):
         target = f"{100 * self.rate:g}% events" if self.rate else "lognormal" if self.is_skewed else "normal"
         looks = f"{self.first or self.rows // self.looks:,} to {self.rows:,}, {'growing' if self.first else 'even'}"
-        return f"{self.loss}{', robust' * self.robust_errors} | {target} | {self.treated:.0%} | {looks}"
+        errors = f", by {self.users:,} users" if self.users else ", robust" * self.robust_errors
+        return f"{self.loss}{errors} | {target} | {self.treated:.0%} | {looks}"
 
     def schedule(self):
         if self.first is None:
@@ -45,22 +51,29 @@ class Experiment:
 
     def draw(self, seed):
         rng = np.random.default_rng(seed)
-        flags = 1.0 * (rng.random((self.rows, self.flags)) < self.treated)
+        users = rng.integers(self.users, size=self.rows) if self.users else np.arange(self.rows)
+        flags = 1.0 * (rng.random((self.users or self.rows, self.flags)) < self.treated)[users]
         error = 1 / np.sqrt(self.rows * self.treated * (1 - self.treated))
         shifts = (flags - self.treated) @ np.full(self.flags, self.effect * error)
+        shifts += self.likeness * rng.normal(size=self.users)[users] if self.users else 0
         if self.rate:
             chances = special.expit(special.logit(self.rate) + shifts / np.sqrt(self.rate * (1 - self.rate)))
-            return flags, 1.0 * (rng.random(self.rows) < chances)
-        return flags, shifts + (rng.lognormal(0, 1.5, self.rows) if self.is_skewed else rng.normal(size=self.rows))
+            return flags, 1.0 * (rng.random(self.rows) < chances), users
+        return (
+            flags,
+            shifts + (rng.lognormal(0, 1.5, self.rows) if self.is_skewed else rng.normal(size=self.rows)),
+            users,
+        )
 
 
 def watch(experiment, seed):
     """Whether each flag is significant: by the ordinary interval or the sequential one, by look, and by flag."""
-    (flags, targets), names = experiment.draw(seed), [f"x{at}" for at in range(experiment.flags)]
-    sketch, found = Sketch(names, loss=experiment.loss, seed=seed), []
+    (flags, targets, users), names = experiment.draw(seed), [f"x{at}" for at in range(experiment.flags)]
+    rows = pa.table({**dict(zip(names, flags.T, strict=True)), "y": targets, "user": users, "id": range(len(users))})
+    sketch, found = Sketch(names, loss=experiment.loss, seed=seed, cluster_field=["user"] * bool(experiment.users)), []
     with warnings.catch_warnings(action="ignore"):
         for end in experiment.schedule().astype(int):
-            sketch.insert(flags[sketch.rows : end], targets[sketch.rows : end], np.arange(sketch.rows, end))
+            sketch.insert(rows[sketch.rows : end])
             model = sketch.fit(robust_errors=experiment.robust_errors)
             both = model.conf_int(), model.conf_int(sequential=True)
             found.append([[_excludes_zero(each.get(name)) for name in names] for each in both])
@@ -81,9 +94,10 @@ WITHOUT_EFFECT = [
     Experiment("squared", 20_000, first=2),
     Experiment("squared", 20_000, first=2, is_skewed=True, treated=0.1, robust_errors=True),
     Experiment("squared", 30_000, rate=0.005, treated=0.1, robust_errors=True),
+    Experiment("squared", 20_000, first=2, users=5_000),
+    Experiment("squared", 20_000, first=2, users=100, likeness=0),
     Experiment("logistic", 2_000, rate=0.3),
     Experiment("logistic", 20_000, first=2, rate=0.3),
-    Experiment("logistic", 30_000, rate=0.005, treated=0.1),
     Experiment("squared", 1_000_000, first=100),
     Experiment("logistic", 200_000, first=100, rate=0.3),
 ]

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from sketchfit import InputError, Sketch, Snapshot
+from sketchfit import InputError, Sketch
 from sketchfit._base import anytime
-from sketchfit._snapshots import inference
 from tests.benchmarks.looks import Experiment, outcomes
 from tests.sketchfit.test_inference import FAMILIES, fitted, policies
 
@@ -64,19 +63,10 @@ def test_an_effect_is_found():
 
 
 @pytest.mark.slow
-def test_few_clusters_of_many_rows_raise_few_false_alarms(monkeypatch):
-    """Robust errors of the clusters' means are the errors by cluster, where whole clusters are treated."""
-    alarms = np.zeros(150, bool)
-    monkeypatch.setattr(inference, "freedom_of", lambda document: document["rows"] / 1000 - 1)
-    for seed in range(len(alarms)):
-        rng, sketch = np.random.default_rng(seed), Sketch(["x"], loss="squared")
-        for _ in range(15):
-            sketch.insert(1.0 * (rng.random((3, 1)) < 0.25), rng.normal(size=3))
-            ends = Snapshot(sketch.fit(robust_errors=True).fields | {"rows": 1000 * sketch.rows}).conf_int(
-                sequential=True
-            )
-            alarms[seed] |= bool(ends["x"]) and not ends["x"][0] <= 0 <= ends["x"][1]
-    assert_is_rare(alarms)
+@pytest.mark.parametrize(("users", "likeness"), [(20, 0), (20, 1), (1000, 1)])
+def test_errors_by_user_raise_few_false_alarms(users, likeness):
+    experiment = Experiment("squared", 4000, first=2, looks=20, flags=3, treated=0.3, users=users, likeness=likeness)
+    assert_is_rare(outcomes(experiment, range(40))[1].any(axis=0))
 
 
 @pytest.mark.parametrize("loss", FAMILIES)
