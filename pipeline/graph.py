@@ -45,7 +45,7 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
         raise InputError(str(error)) from None
     if job.stream and job.options.spec.upsert:
         events |= "Upsert" >> UpsertInState(job.options.spec, job.stream)
-    documents = events | "Models" >> EventsToSnapshots.of(job)
+    documents = events | "Models" >> EventsToSnapshots.of(job, rerun)
     if job.stream is None and (rerun or job.runner.kind != LOCAL):  # a cluster may go on without the command
         (
             documents
@@ -72,7 +72,7 @@ class EventsToSnapshots(beam.PTransform):
     publish: PublishFn | None
 
     @staticmethod
-    def of(job: Job) -> EventsToSnapshots:
+    def of(job: Job, rerun: bool = False) -> EventsToSnapshots:
         options, stream = job.options, job.stream
         publish = PublishFn(job.publish_to, options.kafka_config) if job.publish_to else None
         write = WriteSnapshots(job.output, save_sketch=options.save_sketch, avro=options.save_avro)
@@ -80,7 +80,9 @@ class EventsToSnapshots(beam.PTransform):
         if stream:  # a cumulative window is evaluated with the sketch that was saved just before
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
-        around = FitContext(job.pilots, processes=cores - 1)
+        writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
+        around = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
+        write = replace(write, _processes=writers)
         return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
 
     @staticmethod

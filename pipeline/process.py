@@ -18,8 +18,8 @@ from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
 _FROZEN = threading.Event()  # gc.get_freeze_count() would walk through all the objects
-_OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs oauth2client pandas pymongo redis
-    apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
+_OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs IPython oauth2client pandas pymongo
+    redis apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
 _DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2", "yaml")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,12 +14,11 @@ from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.processes import Helpers
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import analyse_all
+from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
@@ -27,13 +26,13 @@ from sketchfit._sketch.window_sum import NOTHING, WindowSum
 from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_packed
 from sketchfit.features import key_as_text
-from transforms import metrics
+from transforms import batches, metrics
 from transforms.arguments import made
+from transforms.batches import Batches
 from transforms.elements import Snapshot, WindowSketch
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
-_SECONDS_ALONE = 0.25  # that small fits take in this process, before helper processes are started
-_MANY = 25  # small windows. Fewer in a bundle are not worth sharing
+_SLOW = 0.0004  # seconds for a fit. Writing its snapshot takes about half as long
 _IDLE_SECONDS = 60
 
 
@@ -47,6 +46,8 @@ class FitContext:
     processes: int = 0
     """How many helper processes may fit small windows, once there have been many."""
     unbounded: bool = False
+    has_spare_core: bool = True
+    """False if the helpers that write take the other cores. Then only slow fits are worth a helper of their own."""
 
 
 ALONE = FitContext()
@@ -84,15 +85,11 @@ class FitFn(beam.DoFn):
         ready, done = _ready(window), window._fitted
         if done and done[0] is window.sketch and done[1].options == self.options.settings():
             return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
-        (analysis,) = self._analysed([window.sketch])
+        started, analysis = time.perf_counter(), analyse(window.sketch, self.options)
+        _note_fit(time.perf_counter() - started)
         if pilots := self._around.pilots:
             pilots.learn(window.key, window.window.start if window.window else 0, analysis)
         return self._snapshots([ready], [analysis])[0]
-
-    def _analysed(self, sketches: Sequence[Sketch]) -> list[Analysis]:
-        started, analyses = time.perf_counter(), analyse_all(sketches, self.options)
-        metrics.FIT_MS.update(round((time.perf_counter() - started) * 1000 / len(sketches)))
-        return analyses
 
     def _snapshots(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Snapshot]:
         snapshots = []
@@ -108,15 +105,22 @@ class _FitInBatches(FitFn):
 
     def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
         super().__init__(options, _around=_around)
-        self._helpers: Helpers | None = None
-        self._seconds, self._busy_at = 0.0, -math.inf
+        self._batches = Batches(
+            partial(analyse_packed, self.options, _around.earlier is not None),
+            most=_MOST_WINDOWS,
+            most_bytes=_MOST_BYTES,
+            processes=_around.processes,
+            least_seconds=0.0 if _around.has_spare_core else _SLOW,
+            note_time=_note_fit,
+        )
+        self._busy_at = -math.inf
 
     def default_label(self) -> str:
         return "FitFn"  # savepoints and the local engine know the step by this name
 
     def start_bundle(self) -> None:
-        self._batch: list[WindowedValue] = []
-        self._bytes = self._small_in_bundle = 0
+        self._batches.clear()
+        self._small_in_bundle = 0
 
     def process(
         self,
@@ -127,9 +131,9 @@ class _FitInBatches(FitFn):
     ) -> Iterator[Any]:
         window = _window_sketch(window, span, pane, self._around.unbounded)
         if self._may_wait(window):
-            self._batch.append(WindowedValue(_ready(window), timestamp, (span,), pane))
-            self._bytes += window.sketch.nbytes
-            if len(self._batch) >= _MOST_WINDOWS or self._bytes >= _MOST_BYTES:
+            self._small_in_bundle += 1
+            element = WindowedValue(_ready(window), timestamp, (span,), pane)
+            if self._batches.add(element, window.sketch.packed(), window.sketch.nbytes):
                 yield from self._fit_batch(wait=False)
         else:
             yield from self._fit_batch(wait=True)
@@ -138,15 +142,13 @@ class _FitInBatches(FitFn):
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._fit_batch(wait=True)
         self._fitter.forget()
-        if self._small_in_bundle >= _MANY:
+        if self._small_in_bundle >= batches.MANY:
             self._busy_at = time.monotonic()
         if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
             self.teardown()
 
     def teardown(self) -> None:
-        if self._helpers:
-            self._helpers.close()
-        self._helpers, self._seconds = None, 0.0
+        self._batches.close()
 
     def _may_wait(self, window: WindowSketch) -> bool:
         """Whether it is too small to be a stream's next pilot, and the next window does not need its saved sketch."""
@@ -156,24 +158,13 @@ class _FitInBatches(FitFn):
         return sketch.nbytes <= min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
 
     def _fit_batch(self, wait: bool) -> Iterator[WindowedValue]:
-        """Unless it is to `wait`, the windows that helpers have not finished come with a later batch."""
-        batch, self._batch, self._bytes = self._batch, [], 0
-        self._small_in_bundle += len(batch)
-        done: Iterable[tuple[list[WindowedValue], Sequence[Analysis | Model]]] = ()
-        if self._helpers:
-            size = max(len(batch) // (1 + self._around.processes * wait) + 1, _MANY)  # all share the last batch
-            for chunk in (batch[at : at + size] for at in range(0, len(batch), size)):
-                self._helpers.give(chunk, [each.value.sketch.packed() for each in chunk])
-            done = self._helpers.finished(wait)
-        elif batch:
-            started, done = time.thread_time(), [(batch, self._analysed([each.value.sketch for each in batch]))]
-            self._seconds += time.thread_time() - started
-            if self._around.processes and self._seconds > _SECONDS_ALONE:
-                work = partial(analyse_packed, self.options, self._around.earlier is not None)
-                self._helpers = Helpers(work, self._around.processes)
-        for elements, analyses in done:
+        for elements, analyses in self._batches.finish(wait):
             snapshots = self._snapshots([each.value for each in elements], analyses)
             yield from map(WindowedValue.with_value, elements, snapshots)
+
+
+def _note_fit(seconds: float) -> None:
+    metrics.FIT_MS.update(round(seconds * 1000))
 
 
 def _ready(window: WindowSketch) -> ReadyWindow:

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
-from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore, Waiting
 from transforms import metrics
+from transforms.batches import Batches
 from transforms.elements import Snapshot
 
 HELD = "held"
 """The output for the snapshots that wait until their generation has caught up. Only a local stream has any."""
 
+_MOST_SNAPSHOTS, _MOST_BYTES = 500, 2**24  # of a batch
 _LONGEST_WAIT = 1.0  # seconds
 
 
@@ -51,25 +52,32 @@ class WriteSnapshots(beam.PTransform):
     _can_wait: bool = field(default=False, repr=False)
     _recounts: bool = field(default=False, repr=False)
     _one_by_one: bool = field(default=False, repr=False)
+    _processes: int = field(default=0, repr=False)
 
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
         output = os.path.expanduser(self.output)
         store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait, self._recounts)
-        return snapshots | beam.ParDo(_Write(store, self._one_by_one)).with_output_types(dict)
+        return snapshots | beam.ParDo(_Write(store, self._one_by_one, self._processes)).with_output_types(dict)
 
 
 class _Write(beam.DoFn):
     """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
 
-    MOST, MOST_BYTES = 500, 2**24
+    def __init__(self, store: SnapshotStore, one_by_one: bool, processes: int) -> None:
+        """Helper `processes` can neither hold a snapshot back nor log, so they are only for a new folder of files."""
+        self._store, self._processes = store, processes
+        self._most = 1 if one_by_one else _MOST_SNAPSHOTS
 
-    def __init__(self, store: SnapshotStore, one_by_one: bool) -> None:
-        self._store, self._news, self._most = store, News(store.root), 1 if one_by_one else self.MOST
+    def setup(self) -> None:
+        self._held = list[Waiting]()
+        work = partial(self._store.write_all, news=News(self._store.root), hold=self._held.append)
+        self._batches = Batches(
+            work, most=self._most, most_bytes=_MOST_BYTES, longest_wait=_LONGEST_WAIT, processes=self._processes
+        )
 
     def start_bundle(self) -> None:
-        self._gathered: list[tuple[Document, Sketch | None]] = []
-        self._places: list[tuple[Any, ...]] = []
-        self._bytes, self._since = 0, 0.0
+        self._batches.clear()
+        self._held.clear()
 
     def process(
         self,
@@ -78,23 +86,26 @@ class _Write(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
-        self._since = self._since or time.monotonic()
-        self._gathered.append((snapshot.document, snapshot.sketch if self._store.save_sketch else None))
-        self._places.append((timestamp, (window,), pane))
-        self._bytes += snapshot.sketch.nbytes
-        is_late = snapshot.sketch.has_buckets or time.monotonic() > self._since + _LONGEST_WAIT  # the next may be slow
-        if len(self._gathered) >= self._most or self._bytes > self.MOST_BYTES or is_late:
-            yield from self.finish_bundle()
+        sketch, place = snapshot.sketch, WindowedValue(None, timestamp, (window,), pane)
+        is_full = self._batches.add(
+            place, (snapshot.document, sketch if self._store.save_sketch else None), sketch.nbytes
+        )
+        if is_full or sketch.has_buckets:  # the next may be slow
+            yield from self._write_batch(wait=sketch.has_buckets)
 
     def finish_bundle(self) -> Iterator[Any]:
-        gathered, places, held = self._gathered, self._places, list[Waiting]()
-        if not gathered:
-            return
-        self.start_bundle()
-        stored = self._store.write_all(gathered, self._news, held.append)
-        _count(stored)
-        yield from (WindowedValue(each, *place) for each, place in zip(stored, places, strict=True) if each)
-        yield from (beam.pvalue.TaggedOutput(HELD, WindowedValue(each, *places[0])) for each in held)
+        yield from self._write_batch(wait=True)
+        self.teardown()
+
+    def teardown(self) -> None:
+        self._batches.close()
+
+    def _write_batch(self, wait: bool) -> Iterator[Any]:
+        for places, stored in self._batches.finish(wait):
+            _count(stored)
+            yield from (place.with_value(each) for place, each in zip(places, stored, strict=True) if each)
+            yield from (beam.pvalue.TaggedOutput(HELD, places[0].with_value(each)) for each in self._held)
+            self._held.clear()
 
 
 def _count(stored: list[Document | None]) -> None:

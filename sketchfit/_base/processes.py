@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import Any
 
 Work = Callable[[Sequence[Any]], list[Any]]
@@ -22,6 +23,7 @@ Work = Callable[[Sequence[Any]], list[Any]]
 
 _MOST_HELD = 8  # chunks for each helper, whose results have not been passed on
 _PATIENCE = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
+_PIPE_BYTES = 2**20
 _LOG = logging.getLogger(__name__)
 
 
@@ -88,7 +90,7 @@ class _Helper:
         except (OSError, EOFError, pickle.UnpicklingError) as error:  # if the work is at fault, it fails here too
             fate = f"ended with status {self._end()}" if self._process else f"could not start ({error})"
             fate, self._has_hung = f"gave no answer for {self._patience:.0f} s" if self._has_hung else fate, False
-            _LOG.warning("a process that fits models %s. The run fits its windows itself, and starts another", fate)
+            _LOG.warning("a helper process %s. The run does its work itself, and starts another", fate)
         started, results = time.monotonic(), pickle.loads(self._pickled)(items)
         self._patience = max(self._patience, 10 * (time.monotonic() - started))
         return results
@@ -122,16 +124,24 @@ def _start() -> subprocess.Popen[bytes]:
     """In a session of its own, so that Ctrl-C leaves it to finish what a stream still needs."""
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     pipe, command = subprocess.PIPE, [sys.executable, "-P", "-m", __name__]
-    return subprocess.Popen(
+    process = subprocess.Popen(
         command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=env, start_new_session=True
     )
+    if sys.platform == "linux" and process.stdout:
+        import fcntl
+
+        with suppress(OSError):  # after each read of a full pipe, the reader has to wait for the GIL
+            fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    return process
 
 
 def _serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.disable()  # imports make many objects and no garbage
-    while True:  # until the pipe's end raises an error
-        work, items = pickle.load(sys.stdin.buffer)
+    requests = SimpleQueue[tuple[bytes, Sequence[Any]]]()
+    threading.Thread(target=_or_exit, args=[_listen, requests], daemon=True).start()
+    while True:
+        work, items = requests.get()
         pickle.dump(pickle.dumps(pickle.loads(work)(items)), answers)
         answers.flush()
         if not gc.isenabled():
@@ -139,5 +149,18 @@ def _serve() -> None:
             gc.enable()
 
 
+def _listen(requests: SimpleQueue[Any]) -> None:
+    """Reads on during the work, so that a helper writes nothing more once the run has died and the pipe has ended."""
+    while True:
+        requests.put(pickle.load(sys.stdin.buffer))
+
+
+def _or_exit(loop: Callable[..., None], *arguments: Any) -> None:
+    try:
+        loop(*arguments)
+    finally:
+        os._exit(1)
+
+
 if __name__ == "__main__":
-    _serve()
+    _or_exit(_serve)

@@ -65,7 +65,7 @@ def snapshot_document(
         "amended": amended,
         "changes": changes,
         **model.to_dict(),
-        **({"encoding": json.loads(shape.encoding)} if shape.encoding else _bare(shape)),
+        **({"encoding": loaded(shape.encoding)} if shape.encoding else _bare(shape)),
     }
     return with_rejected(with_reading(document, TermReading(), shape.encoding), rejected or {})
 

@@ -13,7 +13,6 @@ from sketchfit._base.integrity import CHANGED, BrokenState
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND, now
-from sketchfit._sketch.storage import to_avro
 from sketchfit._snapshots.checksums import as_json, has_changed, loaded, with_checksum, without_checksum
 from sketchfit._snapshots.document import (
     FORMAT_VERSION,
@@ -108,6 +107,8 @@ class SnapshotStore:
             document = with_reading(document, self._reading or reading_of(document))
         if not self.save_sketch or sketch is None:
             return Waiting(document, None, self.avro)
+        from sketchfit._sketch.storage import to_avro  # it imports Numba, which a helper that only writes is spared
+
         return Waiting(document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro)
 
     @cached_property

@@ -1,7 +1,9 @@
 """Small windows that are fitted in batches, or in other processes, get the snapshots that they would get alone."""
 
 import os
+import pickle
 import signal
+import time
 from concurrent.futures import wait
 from contextlib import closing
 
@@ -14,15 +16,18 @@ from sketchfit._base import processes
 from tests.pipeline.local.simulation import Simulation
 from tests.scenarios import FLAGS, history, run, snapshots, write_events
 from tests.tables import generate, sketch_of
-from transforms import fit
+from transforms import batches, fit, write
 
 
 @pytest.fixture
 def started(monkeypatch):
     """The helpers that are started. They take all but a few windows."""
     started, start = [], processes._start
-    for name, value in {"_SECONDS_ALONE": 0, "_MANY": 3, "_MOST_WINDOWS": 10}.items():
-        monkeypatch.setattr(fit, name, value)
+    monkeypatch.setattr(batches, "_SECONDS_ALONE", 0)
+    monkeypatch.setattr(batches, "MANY", 3)
+    monkeypatch.setattr(fit, "_MOST_WINDOWS", 10)
+    monkeypatch.setattr(fit, "_SLOW", 0)
+    monkeypatch.setattr(write, "_MOST_SNAPSHOTS", 10)
     monkeypatch.setattr(processes.Future, "cancel", lambda _: False)
     monkeypatch.setattr(processes, "_start", lambda: started.append(start()) or started[-1])
     return started
@@ -67,9 +72,40 @@ def test_many_keys_give_the_snapshots_of_one_thread(piloted, started, tmp_path):
         flags += ["--pilot", tmp_path / "pilot"]
     for workers in (1, 2):
         assert run(*flags, "--output", tmp_path / str(workers), f"--direct_num_workers={workers}") == 0
-        assert bool(started) == (workers == 2)
+        assert len(started) == 2 * (workers - 1)  # one fits, and one writes
     assert len(snapshots(tmp_path / "2")) == 60
     assert snapshots(tmp_path / "2") == snapshots(tmp_path / "1")
+
+
+def many_keys(tmp_path):
+    source = write_events(tmp_path / "in.jsonl", [row | {"shop": row["id"] % 60} for row in history(1500, 1)[1]])
+    return ["--input", source, *FLAGS, "--save_sketch", "--save_avro"]
+
+
+def test_a_helper_writes_the_files_of_one_thread_but_replaces_none_of_an_earlier_run(started, tmp_path, monkeypatch):
+    monkeypatch.setattr(fit, "_SLOW", 1000)
+    flags, found = many_keys(tmp_path), []
+    for workers in (1, 2, 2):
+        assert run(*flags, "--output", (out := tmp_path / str(workers)), f"--direct_num_workers={workers}") == 0
+        assert [each.poll() is None for each in started] == [False] * (workers - 1)
+        found.append(
+            {path.relative_to(out): path.suffix == ".json" and path.read_bytes() for path in out.glob("k*/*/*")}
+        )
+    assert len(found[0]) == 180 and found[0] == found[1] == found[2]
+
+
+def test_a_file_that_a_helper_cannot_write_fails_the_run_with_its_name(started, tmp_path, monkeypatch, capsys):
+    def start():
+        for key in range(60):
+            if not (path := tmp_path / "out" / f"key={key}").exists():
+                path.touch()
+        return usual()
+
+    monkeypatch.setattr(fit, "_SLOW", 1000)
+    usual = processes._start
+    monkeypatch.setattr(processes, "_start", start)
+    assert run(*many_keys(tmp_path), "--output", tmp_path / "out", "--direct_num_workers=2") == 1
+    assert f"cannot write {tmp_path}/out/key=" in capsys.readouterr().err
 
 
 def test_a_streams_helper_evaluates_as_one_thread_does_and_ends_when_it_is_idle(started, tmp_path, clock, monkeypatch):
@@ -114,6 +150,16 @@ def test_a_process_that_is_killed_is_reported_once_and_replaced(caplog):
         first.kill()
         assert sorted_by(helpers) and sorted_by(helpers) and helpers._helpers[0]._process.poll() is None
     assert caplog.text.count("ended with status -9") == 1
+
+
+def test_a_helper_ends_in_the_middle_of_its_work_when_the_run_is_gone():
+    with processes._start() as helper:
+        helper.stdin.write(pickle.dumps((pickle.dumps(time.sleep), 600)))
+        helper.stdin.close()
+        try:
+            assert helper.wait(120) == 1
+        finally:
+            helper.kill()
 
 
 def test_a_process_that_hangs_is_ended_and_costs_no_model(caplog):

@@ -1,0 +1,81 @@
+"""Gathers a bundle's small elements into batches, for a step that is much faster with many at a time."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from apache_beam.utils.windowed_value import WindowedValue
+
+from sketchfit._base.processes import Helpers, Work
+
+MANY = 25
+"""The fewest elements that are worth sending to a helper process."""
+
+_SECONDS_ALONE = 0.25  # that the work takes in this process, before helper processes are started
+
+Finished = Iterator[tuple[list[WindowedValue], list[Any]]]
+"""The elements of each finished batch with their results, in the order in which they were added."""
+
+
+@dataclass(eq=False)
+class Batches:
+    """Does a step's work on batches: at first in this process and, once that has taken a while, in helpers too."""
+
+    work: Work
+    _: KW_ONLY
+    most: int
+    most_bytes: int
+    longest_wait: float = math.inf
+    """The seconds from a batch's first element, after which the next one ends it."""
+    processes: int = 0
+    """How many helper processes may be started."""
+    least_seconds: float = 0.0
+    """They are not started for work that takes less for each element."""
+    note_time: Callable[[float], None] = lambda _: None
+    """Is told the seconds for each element, for the batches that are done before there are helpers."""
+    _elements: list[WindowedValue] = field(default_factory=list, init=False)
+    _items: list[Any] = field(default_factory=list, init=False)
+    _bytes: int = field(default=0, init=False)
+    _since: float = field(default=0.0, init=False)
+    _seconds: float = field(default=0.0, init=False)
+    _helpers: Helpers | None = field(default=None, init=False)
+
+    def add(self, element: WindowedValue, item: Any, nbytes: int) -> bool:
+        """Adds an element, with what the work needs of it. Returns whether the batch is full."""
+        self._elements.append(element)
+        self._items.append(item)
+        self._bytes, self._since = self._bytes + nbytes, self._since or time.monotonic()
+        is_late = time.monotonic() > self._since + self.longest_wait
+        return len(self._items) >= self.most or self._bytes >= self.most_bytes or is_late
+
+    def finish(self, wait: bool) -> Finished:
+        """Ends the batch. Unless it is to `wait`, those that helpers have not finished come with a later one."""
+        elements, items = self._elements, self._items
+        self.clear()
+        if self._helpers:
+            size = max(len(items) // (1 + self.processes * wait) + 1, MANY)  # all share the last batch
+            for at in range(0, len(items), size):
+                self._helpers.give(elements[at : at + size], items[at : at + size])
+            yield from self._helpers.finished(wait)
+        elif items:
+            started, busy, results = time.perf_counter(), time.thread_time(), self.work(items)
+            if (busy := time.thread_time() - busy) >= self.least_seconds * len(items):
+                self._seconds += busy
+            self.note_time((time.perf_counter() - started) / len(items))
+            if self.processes and self._seconds > _SECONDS_ALONE:
+                self._helpers = Helpers(self.work, self.processes)
+            yield elements, results
+
+    def clear(self) -> None:
+        """Drops the elements of the batch that has been begun."""
+        self._elements, self._items, self._bytes, self._since = [], [], 0, 0.0
+
+    def close(self) -> None:
+        """Ends the helpers. Later batches may start new ones."""
+        if self._helpers:
+            self._helpers.close()
+        self._helpers, self._seconds = None, 0.0
