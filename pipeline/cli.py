@@ -14,7 +14,7 @@ from pipeline.process import (
     collect_garbage_rarely,
     hide_unused_packages,
     importing,
-    is_on_local_files,
+    needs_no_cloud,
     reuse_memory,
     speed_up_graphs,
 )
@@ -50,7 +50,7 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
 
             options, beam_flags = parse_options(argv, program)
             set_up_logging(options.verbose, as_json=options.log_format == "json")
-            if owns_process and is_on_local_files(options, beam_flags):
+            if owns_process and needs_no_cloud(options, beam_flags):
                 hide_unused_packages()
                 speed_up_graphs()
                 collect_garbage_rarely()

@@ -16,10 +16,10 @@ from importlib.abc import MetaPathFinder
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as glibc's mallopt numbers them
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # as glibc's mallopt numbers them
 _FROZEN = threading.Event()  # gc.get_freeze_count() would walk through all the objects
-_OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs IPython oauth2client pandas pymongo
-    redis apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
+_OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs IPython oauth2client pandas
+    pymongo redis apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
 _DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2", "yaml")
 
 
@@ -38,13 +38,14 @@ def importing() -> Iterator[None]:
         gc.enable()
 
 
-def is_on_local_files(options: object, beam_flags: Sequence[str]) -> bool:
+def needs_no_cloud(options: object, beam_flags: Sequence[str]) -> bool:
+    """Whether the run stays in this process, and names nothing but local files and Kafka topics."""
     is_local = all(flag in ("--runner", "DirectRunner", "--runner=DirectRunner") for flag in beam_flags)
-    return is_local and "://" not in repr(options)
+    return is_local and "://" not in repr(options).replace("'kafka://", "")
 
 
 def hide_unused_packages() -> None:
-    """Beam imports every optional package that is installed. That can take a second, and local files need none."""
+    """Beam imports every optional package that is installed. They take a second and 100 MB, which only clouds need."""
     sys.meta_path.insert(0, _Absent())
     if "apache_beam" not in sys.modules:
         _import_beam_lightly()
@@ -117,7 +118,7 @@ def collect_garbage_rarely() -> None:
 class _Absent(MetaPathFinder):
     def find_spec(self, name: str, *_: Any) -> None:
         if name in _OPTIONAL:
-            raise ModuleNotFoundError(f"a run on local files does not load {name}", name=name)
+            raise ModuleNotFoundError(f"a run that names no cloud service does not load {name}", name=name)
 
 
 def reuse_memory() -> None:
@@ -126,3 +127,4 @@ def reuse_memory() -> None:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 * 2**20)
         set_option(_TRIM_THRESHOLD, 64 * 2**20)
+        set_option(_ARENA_MAX, 2)  # each thread would have its own, and could not use what the others have freed

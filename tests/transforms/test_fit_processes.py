@@ -70,6 +70,7 @@ def test_many_keys_give_the_snapshots_of_one_thread(piloted, started, tmp_path):
     if piloted:
         assert run(*flags, "--key_field=", "--output", tmp_path / "pilot", "--save_sketch") == 0
         flags += ["--pilot", tmp_path / "pilot"]
+        started.clear()
     for workers in (1, 2):
         assert run(*flags, "--output", tmp_path / str(workers), f"--direct_num_workers={workers}") == 0
         assert len(started) == 2 * (workers - 1)  # one fits, and one writes
@@ -84,10 +85,12 @@ def many_keys(tmp_path):
 
 def test_a_helper_writes_the_files_of_one_thread_but_replaces_none_of_an_earlier_run(started, tmp_path, monkeypatch):
     monkeypatch.setattr(fit, "_SLOW", 1000)
-    flags, found = many_keys(tmp_path), []
-    for workers in (1, 2, 2):
-        assert run(*flags, "--output", (out := tmp_path / str(workers)), f"--direct_num_workers={workers}") == 0
-        assert [each.poll() is None for each in started] == [False] * (workers - 1)
+    flags, found, shared = many_keys(tmp_path), [], []
+    monkeypatch.setattr(batches, "Helpers", lambda work, n: shared.append(work.func) or processes.Helpers(work, n))
+    for workers, works in ((1, []), (2, ["write_all"]), (2, ["analyse_packed"])):
+        out, shared[:] = tmp_path / str(workers), []
+        assert run(*flags, "--output", out, f"--direct_num_workers={workers}") == 0
+        assert [each.__name__ for each in shared] == works and None not in [each.poll() for each in started]
         found.append(
             {path.relative_to(out): path.suffix == ".json" and path.read_bytes() for path in out.glob("k*/*/*")}
         )
