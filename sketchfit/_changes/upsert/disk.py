@@ -21,6 +21,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, GONE, BrokenState, ChecksumWriter, checksum_of
@@ -34,6 +35,8 @@ from sketchfit._sketch.rows import INSERT
 _TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
 _MAGIC = b"sfrows03"
 _MOST_IN_MEMORY = 2**25  # bytes
+_PICKED = 256  # records at a time
+_BYTES_A_CALL = 2**14  # to copy so many more takes about as long as one more call
 _RATIO = 3
 """A run is merged into the one before it unless that is this many times as large."""
 
@@ -102,9 +105,16 @@ class RunFile:
         if isinstance(chosen, slice):
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
         else:
-            data = b"".join([self._read(start, size) for start in (chosen * size).tolist()])
+            data = b"".join([self._picked(chosen[at : at + _PICKED]) for at in range(0, len(chosen), _PICKED)])
         records = self._earlier.read(data, self._type) if self._earlier else np.frombuffer(data, self._type)
         return Versions(records, self.keys)
+
+    def _picked(self, places: NDArray[np.intp]) -> bytes:
+        """The records in these places. Those that lie close together take one call to the system."""
+        size, first, count = self.dtype.itemsize, int(places.min()), int(np.ptp(places)) + 1
+        if count * size > len(places) * _BYTES_A_CALL:
+            return b"".join([self._read(start, size) for start in (places * size).tolist()])
+        return np.frombuffer(self._read(first * size, count * size), f"V{size}")[places - first].tobytes()
 
     def _read(self, start: int, length: int) -> bytes:
         self._file.seek(start)

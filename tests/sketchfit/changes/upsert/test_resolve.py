@@ -3,6 +3,7 @@
 import random
 import struct
 
+import numpy as np
 import pytest
 
 from sketchfit._base.errors import SketchfitError
@@ -148,6 +149,16 @@ def test_without_a_time_field_a_cumulative_model_loses_a_row_when_it_changes(tmp
         (1, 2, 2000),
         (-1, 2, 3000),
     ]
+
+
+@pytest.mark.parametrize("count", [0, 1, 20, 600, 5000])
+def test_a_file_gives_the_records_that_are_asked_for_however_far_apart_they_lie(count, tmp_path):
+    records = np.zeros(5000, versions.record_type(12))
+    records["id"] = records["time"] = np.arange(len(records))
+    file = disk.RunFile.write(tmp_path / "run", [versions.Versions(records, [""])], durable=False)
+    places = np.random.default_rng(0).permutation(len(records))[:count]
+    for chosen in (places, np.sort(places)):
+        assert file[chosen].records.tobytes() == records[chosen].tobytes()
 
 
 def test_a_file_that_is_gone_or_cut_short(tmp_path):
