@@ -34,18 +34,23 @@ class Batches:
     processes: int = 0
     """How many helper processes may be started."""
     least_seconds: float = 0.0
-    """They are not started for work that takes less for each element."""
+    """Helpers are not started for work that takes fewer seconds for each element."""
     note_time: Callable[[float], None] = lambda _: None
-    """Is told the seconds for each element, for the batches that are done before there are helpers."""
+    """Is told the seconds for each element, for each batch that is not given to the helpers."""
     _elements: list[WindowedValue] = field(default_factory=list, init=False)
     _items: list[Any] = field(default_factory=list, init=False)
     _bytes: int = field(default=0, init=False)
     _since: float = field(default=0.0, init=False)
+    _may_share: bool = field(default=True, init=False)
     _seconds: float = field(default=0.0, init=False)
     _helpers: Helpers | None = field(default=None, init=False)
 
-    def add(self, element: WindowedValue, item: Any, nbytes: int) -> bool:
-        """Adds an element, with what the work needs of it. Returns whether the batch is full."""
+    def add(self, element: WindowedValue, item: Any, nbytes: int, may_share: bool = True) -> bool:
+        """Adds an element, with what the work needs of it. Returns whether the batch is full.
+
+        Unless it `may_share` all of a batch's elements, it does that batch here, and starts no helpers for it.
+        """
+        self._may_share &= may_share
         self._elements.append(element)
         self._items.append(item)
         self._bytes, self._since = self._bytes + nbytes, self._since or time.monotonic()
@@ -54,25 +59,27 @@ class Batches:
 
     def finish(self, wait: bool) -> Finished:
         """Ends the batch. Unless it is to `wait`, those that helpers have not finished come with a later one."""
-        elements, items = self._elements, self._items
+        elements, items, may_share = self._elements, self._items, self._may_share
         self.clear()
-        if self._helpers:
+        if self._helpers and may_share:
             size = max(len(items) // (1 + self.processes * wait) + 1, MANY)  # all share the last batch
             for at in range(0, len(items), size):
                 self._helpers.give(elements[at : at + size], items[at : at + size])
-            yield from self._helpers.finished(wait)
-        elif items:
+            items = []
+        if self._helpers:
+            yield from self._helpers.finished(wait or not may_share)
+        if items:
             started, busy, results = time.perf_counter(), time.thread_time(), self.work(items)
-            if (busy := time.thread_time() - busy) >= self.least_seconds * len(items):
-                self._seconds += busy
             self.note_time((time.perf_counter() - started) / len(items))
-            if self.processes and self._seconds > _SECONDS_ALONE:
+            if (busy := time.thread_time() - busy) >= self.least_seconds * len(items) and may_share:
+                self._seconds += busy
+            if self.processes and not self._helpers and self._seconds > _SECONDS_ALONE:
                 self._helpers = Helpers(self.work, self.processes)
             yield elements, results
 
     def clear(self) -> None:
         """Drops the elements of the batch that has been begun."""
-        self._elements, self._items, self._bytes, self._since = [], [], 0, 0.0
+        self._elements, self._items, self._bytes, self._since, self._may_share = [], [], 0, 0.0, True
 
     def close(self) -> None:
         """Ends the helpers. Later batches may start new ones."""

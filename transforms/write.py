@@ -12,6 +12,7 @@ import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
 from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.fitting import is_small
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore, Waiting
@@ -64,7 +65,7 @@ class _Write(beam.DoFn):
     """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
 
     def __init__(self, store: SnapshotStore, one_by_one: bool, processes: int) -> None:
-        """Helper `processes` can neither hold a snapshot back nor log, so they are only for a new folder of files."""
+        """Helper `processes` can neither hold a snapshot back nor log, so they are only for a first run on files."""
         self._store, self._processes = store, processes
         self._most = 1 if one_by_one else _MOST_SNAPSHOTS
 
@@ -87,9 +88,9 @@ class _Write(beam.DoFn):
         pane: Any = beam.DoFn.PaneInfoParam,
     ) -> Iterator[Any]:
         sketch, place = snapshot.sketch, WindowedValue(None, timestamp, (window,), pane)
-        is_full = self._batches.add(
-            place, (snapshot.document, sketch if self._store.save_sketch else None), sketch.nbytes
-        )
+        item = snapshot.document, sketch if self._store.save_sketch else None
+        # Larger windows are spread over all threads, which keep the cores busy without helpers.
+        is_full = self._batches.add(place, item, sketch.nbytes, may_share=bool(self._processes) and is_small(sketch))
         if is_full or sketch.has_buckets:  # the next may be slow
             yield from self._write_batch(wait=sketch.has_buckets)
 

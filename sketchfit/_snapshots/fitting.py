@@ -13,6 +13,7 @@ from sketchfit._regression.description import Model
 from sketchfit._regression.model import analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
+from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document, as_partial, snapshot_document
@@ -33,6 +34,11 @@ class ReadyWindow(NamedTuple):
     marks: Mapping[str, Any]
     """As `snapshot_document` takes them."""
     partial: bool
+
+
+def is_small(sketch: Sketch) -> bool:
+    """Whether a sketch has kept its changes, and they are at most `SMALL`."""
+    return not sketch.has_buckets and sketch.nbytes <= SMALL * record_type(sketch.shape).itemsize
 
 
 def analyse_packed(
