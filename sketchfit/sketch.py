@@ -36,6 +36,7 @@ from sketchfit._sketch.storage import to_avro
 from sketchfit._sketch.window_sum import WindowSum
 from sketchfit._snapshots.document import about_sketch, gap_warnings, reading_of, with_reading
 from sketchfit._snapshots.layout import SKETCH
+from sketchfit._snapshots.releases import least_file_format, least_format_of_terms
 from sketchfit._snapshots.run_record import read_settings
 from sketchfit._snapshots.stored_sum import StoredSum, fitted
 from sketchfit._terms.reading import TermReading
@@ -206,7 +207,7 @@ class Sketch:
         if self._ledger.batches and not self._sums.has_buckets:
             about["own_ids"] = self._ledger.stored()
         encoding = self._spec.feature_encoding
-        least = 4 if not encoding.is_known_to_0_3(label=True) else 2 if encoding.is_known_to_0_2() else 3
+        least = least_file_format(encoding, least_format_of_terms(encoding))
         folder.write(name, to_avro(self._sums, about, least))
 
     @staticmethod

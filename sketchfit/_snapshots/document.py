@@ -17,7 +17,12 @@ from sketchfit._snapshots.checksums import has_changed, loaded
 from sketchfit._snapshots.fields import Document as Document
 from sketchfit._snapshots.fields import WarningFields, WindowFields
 from sketchfit._snapshots.layout import GAPS
-from sketchfit._snapshots.releases import gap_causes_of_0_3
+from sketchfit._snapshots.releases import (
+    gap_causes_of_0_3,
+    least_file_format,
+    least_format_of_terms,
+    least_snapshot_format,
+)
 from sketchfit._terms.encoding import FeatureEncoding
 from sketchfit._terms.reading import TermReading
 
@@ -26,9 +31,7 @@ if TYPE_CHECKING:
     from sketchfit._sketch.shape import Shape
 
 FORMAT_VERSION = 3
-"""A snapshot that release 0.3 reads rightly keeps format 2, and one that 0.2 reads rightly keeps format 1."""
-
-_LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
+"""The newest format. A snapshot is written in the oldest one that earlier releases cannot misread."""
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
 _REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
@@ -72,32 +75,26 @@ def snapshot_document(
 
 def with_reading(document: Document, reading: TermReading, encoding: str | None = None) -> Document:
     """The snapshot with this reading of its terms, and the format that follows. `encoding` is its own as text."""
-    version, stored_reading = 1 if document["loss"] in _LOSSES_OF_0_2 else 2, None
+    least, stored_reading = 1, None
     if isinstance(stored := document["encoding"], dict) and "columns" in stored:
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
         least, stored_reading = _format_of(encoding or json.dumps(stored), reading, present)
-        version = max(version, least)
-    if "absorbed" in document or cluster_field_of(document):  # their tests have other degrees of freedom
-        version = FORMAT_VERSION
     (document := document.copy()).pop("reading", None)
-    document["format_version"] = version
+    document["format_version"] = least_snapshot_format(document, least)
     return document | {"reading": stored_reading} if stored_reading else document
 
 
 @lru_cache(maxsize=64)
 def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tuple[int, dict[str, Any] | None]:
     encoding = FeatureEncoding.from_json(text, reading)
-    version = 3 if not encoding.is_known_to_0_3(label=False) else 1 if encoding.is_known_to_0_2(present) else 2
-    return version, encoding.stored_reading
+    return least_format_of_terms(encoding, present), encoding.stored_reading
 
 
 def least_sketch_format(document: Document) -> int:
-    """The oldest format for the file of a snapshot's sketch, to which the label matters too."""
-    if "reading" in document:
-        encoding = FeatureEncoding.from_json(json.dumps(document["encoding"]), reading_of(document))
-        if not encoding.is_known_to_0_3(label=True):
-            return 4
-    return 3 if document["format_version"] > 1 else 2
+    """The oldest format for the file of a snapshot's sketch."""
+    text = json.dumps(document["encoding"]) if "reading" in document else None
+    encoding = FeatureEncoding.from_json(text, reading_of(document)) if text else None
+    return least_file_format(encoding, document["format_version"])
 
 
 def reading_of(document: Mapping[str, Any]) -> TermReading:

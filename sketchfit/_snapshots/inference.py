@@ -97,8 +97,8 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
         about += ["exact" if document["exact"] else "not exact", *_kind_of_errors(document)]
     notes = [*_sequential_notes(parameters, alpha), *_notes(document, parameters)] if parameters else []
     notes += [f"Warning {each['code']}: {each['message']}." for each in document["warnings"]]
-    if sentence := about_errors([document]):
-        notes.insert(0, f"The tests and intervals count both errors. {sentence.replace('1 snapshot', 'It', 1)}")
+    if sentence := about_errors([document], subject="It"):
+        notes.insert(0, f"The tests and intervals count both errors. {sentence}")
     parts = (
         for_terminal(title) + "\n" + ", ".join(about),
         _table(parameters, alpha),

@@ -40,8 +40,11 @@ def in_words(ratio: float | None, is_largest: bool = False) -> str:
     return f"a sketch error of {'up to ' if is_largest else ''}{number} standard errors"
 
 
-def about_errors(documents: Iterable[Document], remedy: str | None = None) -> str | None:
-    """A sentence on the largest sketch error of some snapshots, or None if none has one. `remedy` is its advice."""
+def about_errors(documents: Iterable[Document], remedy: str | None = None, subject: str = "1 snapshot") -> str | None:
+    """A sentence on the largest sketch error of some snapshots, or None if none has one.
+
+    `remedy` is its advice, and `subject` is what it calls a single snapshot.
+    """
     sketched = [each for each in documents if each["coefficients"] is not None and error_ratio(each) != 0]
     if not sketched:
         return None
@@ -49,5 +52,5 @@ def about_errors(documents: Iterable[Document], remedy: str | None = None) -> st
     worst = max(poor or sketched, key=lambda each: error_ratio(each) or 0)
     count = len(poor or sketched)
     error = in_words(error_ratio(worst), is_largest=count > 1)
-    told = f"{count:,} snapshots have {error}" if count > 1 else f"1 snapshot has {error}"
+    told = f"{count:,} snapshots have {error}" if count > 1 else f"{subject} has {error}"
     return f"{told}: {remedy or remedy_for(worst)} would help." if poor else f"{told}."

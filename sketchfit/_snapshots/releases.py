@@ -2,13 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from math import inf
 from typing import TYPE_CHECKING, Any
 
 from sketchfit._snapshots.fields import AidFields, Document, ErrorFields, WarningFields
+from sketchfit._terms.arithmetic import computed_in
+from sketchfit._terms.encoding import FeatureEncoding
+from sketchfit._terms.expansions import Knotted
+from sketchfit._terms.factors import Number
+from sketchfit._values.short_floats import is_lost_in
 
 if TYPE_CHECKING:
     from sketchfit._events.spec import EventSpec
+
+# What earlier releases can read
+
+_LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
+
+
+def least_snapshot_format(document: Document, of_encoding: int) -> int:
+    """The oldest format for a snapshot whose terms need `of_encoding`. Release 0.2 reads up to 1, and 0.3 up to 2."""
+    has_groups = "absorbed" in document or ("clusters" in document and document["clusters"]["field"])
+    return 3 if has_groups else max(of_encoding, 1 if document["loss"] in _LOSSES_OF_0_2 else 2)
+
+
+def least_format_of_terms(encoding: FeatureEncoding, present: Container[str] = ()) -> int:
+    """The oldest format for a snapshot with these terms, of a table that has columns of the names in `present`."""
+    return 3 if not is_known_to_0_3(encoding, label=False) else 1 if _is_known_to_0_2(encoding, present) else 2
+
+
+def least_file_format(encoding: FeatureEncoding | None, of_snapshot: int) -> int:
+    """The oldest format for the file of a sketch, whose snapshot has the given one. Its label matters too."""
+    return 4 if encoding and not is_known_to_0_3(encoding, label=True) else 3 if of_snapshot > 1 else 2
+
+
+def is_known_to_0_3(encoding: FeatureEncoding, *, label: bool) -> bool:
+    """Whether that release makes the same features and, with `label`, the same label."""
+    factors = encoding.factors if label else encoding.factors[:-1]
+    fields = {name for factor in factors for name in factor.sources}
+    short = [(bits, encoding.thresholds.get(name, ())) for name, bits in encoding.reading.floats if name in fields]
+    return not any(map(computed_in, factors)) and not any(is_lost_in(*each) for each in short)
+
+
+def _is_known_to_0_2(encoding: FeatureEncoding, present: Container[str]) -> bool:
+    if encoding.exposure or encoding.offset or encoding.missing == "indicator":
+        return False
+    return all(
+        term.text in present
+        or (
+            all(len(each.fields) == 1 and not isinstance(each, Knotted) for each in term.factors)
+            and (len(term.factors) == 1 or all(type(each) is Number for each in term.factors))
+        )
+        for term in encoding.terms
+    )
+
 
 # Snapshots
 
@@ -86,7 +134,7 @@ def least_run_format(spec: EventSpec | None, streaming: bool) -> int:
     # Release 0.3 takes all of Debezium's ISO texts to be in UTC.
     has_iso_times = streaming and spec.format == "debezium" and not encoding.reading.is_earlier
     is_in_utc = {spec.timezone, spec.date_timezone} <= {"UTC", None}
-    if spec.group_fields or not encoding.is_known_to_0_3(label=True) or (has_iso_times and not is_in_utc):
+    if spec.group_fields or not is_known_to_0_3(encoding, label=True) or (has_iso_times and not is_in_utc):
         return 3
     # Release 0.2 would look for the rows of `--upsert` under other keys of a savepoint.
     return 2 if streaming and spec.upsert else 1

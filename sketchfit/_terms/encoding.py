@@ -24,7 +24,7 @@ from sketchfit._terms.reading import EARLIER, TermReading
 from sketchfit._terms.sources import Fields
 from sketchfit._terms.term import Offset, OneHotIndex, Term
 from sketchfit._values.faults import Mask, listing, quote
-from sketchfit._values.short_floats import is_lost_in, numbers_among, twins_of
+from sketchfit._values.short_floats import numbers_among, twins_of
 from sketchfit._values.time_text import TimeParser
 
 _LATER = ("by_value", "knots", "exposure", "offset", "clock")  # stored only if set, so that digests stay as they were
@@ -165,13 +165,6 @@ class FeatureEncoding:
         """What a snapshot and a sketch's file must store beside the JSON, if anything."""
         return self.reading.stored() if self._arithmetic or self.thresholds else None
 
-    def is_known_to_0_3(self, *, label: bool) -> bool:
-        """Whether that release makes the same features and, with `label`, the same label."""
-        factors = self.factors if label else self.factors[:-1]
-        fields = {name for factor in factors for name in factor.sources}
-        short = [(bits, self.thresholds.get(name, ())) for name, bits in self.reading.floats if name in fields]
-        return not any(map(computed_in, factors)) and not any(is_lost_in(*each) for each in short)
-
     @property
     def unfound(self) -> list[Knotted]:
         """The factors whose knots are yet to be found."""
@@ -180,19 +173,6 @@ class FeatureEncoding:
     def needs(self, present: Container[str]) -> list[str]:
         """The fields that a table with these must have."""
         return list(dict.fromkeys(name for term in self.terms for name in term.needs(present)))
-
-    def is_known_to_0_2(self, present: Container[str] = ()) -> bool:
-        """Whether that release makes the same features, of a table that has columns of these names."""
-        if self.exposure or self.offset or self.missing == "indicator":
-            return False
-        return all(
-            term.text in present
-            or (
-                all(len(each.fields) == 1 and not isinstance(each, Knotted) for each in term.factors)
-                and (len(term.factors) == 1 or all(type(each) is Number for each in term.factors))
-            )
-            for term in self.terms
-        )
 
     @cached_property
     def is_sparse(self) -> bool:
