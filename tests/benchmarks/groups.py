@@ -74,7 +74,7 @@ def exact(folder, repeats):
     print("| Loss | Cells | Coefficients | Classical errors | Robust errors |\n| --- | --- | --- | --- | --- |")
     for loss in FAMILIES:
         rows = panel(11_000_000, 10**6, loss, discrete=True)[["id", "y", *FEATURES]]
-        rows["x"] += np.random.default_rng(0).integers(820, size=len(rows)) / 820
+        rows["x"] = (rows.x + 2) * 819 + np.random.default_rng(0).integers(820, size=len(rows))  # 4,096 values
         (sketch := sketchfit.Sketch(FEATURES, loss=loss)).insert(rows)
         sketch.delete(rows[::11])
         rows, misses = rows.drop(rows.index[::11]), []

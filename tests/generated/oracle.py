@@ -116,7 +116,7 @@ class Oracle:
             scores, hessian = self._scores_and_hessian(rows, linear, expected=not is_robust)
             scores, noise = scores - self.shares @ scores, self._derivatives(linear, expected=True)[1]
         if self.problem.clusters is not None:
-            scatter = self._by_cluster(rows, linear, side)
+            scatter = self._by_cluster(rows, linear)
         elif is_robust:
             scatter = _gram(scores, self.shares**2) * (size / (size - width) if self.loss == "squared" else 1)
         elif self.options.get("variance_penalty"):
@@ -143,12 +143,12 @@ class Oracle:
         levels = self.problem.levels
         return 0 if levels is None else self.weights @ self._is_alone + len(np.unique(levels[~self._is_alone])) - 1
 
-    def _by_cluster(self, rows, linear, side):
+    def _by_cluster(self, rows, linear):
         if self.level is None:
             slopes = self._derivatives(linear)[0]
         else:
-            is_on = np.abs(self.targets - linear) <= 1e-7 * np.abs(self.targets - linear).mean()
-            slopes = self.steepness * (np.where(is_on, side != "above", self.targets < linear) - self.level)
+            is_on = np.abs(self.targets - linear) <= 1e-6 * np.median(np.abs(self.targets - linear))
+            slopes = self.steepness * ~is_on * ((self.targets < linear) - self.level)
         clusters, counted = np.unique(self.problem.clusters[~self._is_alone], return_inverse=True)[1], ~self._is_alone
         scores = np.column_stack([np.bincount(clusters, each) for each in (rows.T * self.shares * slopes)[:, counted]])
         scores -= np.outer(np.bincount(clusters) / len(clusters), scores.sum(axis=0))

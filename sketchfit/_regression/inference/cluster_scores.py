@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss, SmoothLoss
+from sketchfit._regression.inference.density import on_the_fit
 from sketchfit._regression.reading.absorbed import AbsorbedLevels
 from sketchfit._regression.reading.clusters import ClusterSums, slope_unit, slopes_of
 from sketchfit._regression.solvers.solve import Fit
@@ -90,8 +91,12 @@ def _of_rows(
     design = fit.basis.rows_of(np.column_stack([np.ones(len(rows)), features]))
     linear = design @ fit.solution + (0 if fit.basis.offsets is None else features[:, -1])
     weights = rows.signs * (1.0 if rows.weights is None else rows.weights)
-    bends = loss.derivatives(linear, targets)[1] if isinstance(loss, SmoothLoss) else 1
-    scores = design * (weights * slopes_of(loss, linear, targets))[:, None]
+    slopes, bends = slopes_of(loss, linear, targets), 1
+    if isinstance(loss, SmoothLoss):
+        bends = loss.derivatives(linear, targets)[1]
+    elif len(rows):  # rounding would decide the side of the rows that the fit passes through
+        slopes[on_the_fit(targets - linear, np.median(np.abs(targets - linear)))] = 0
+    scores = design * (weights * slopes)[:, None]
     leverages = (design @ directions) ** 2 * (weights * bends)[:, None]
     return ClusterScores(cluster_keys(rows, shape), rows.signs.astype(float), scores, leverages)
 
