@@ -12,12 +12,13 @@ from typing import Any
 from pipeline.commands.show import by_local_clocks, snapshots_by_key
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
-from sketchfit._base.text_table import aligned, as_csv
+from sketchfit._base.text_table import aligned, as_csv, for_terminal
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._snapshots.document import Document, span_of, window_of
 from sketchfit._snapshots.evaluation import Evaluation, evaluations_of, saved_sketch
+from sketchfit._snapshots.inference import mean_effect_note
 from sketchfit._snapshots.releases import lacks_constant_of_0_1
 
 _ABOUT = ("key", "start", "end", "rows", "exact")
@@ -46,6 +47,8 @@ def run(args: argparse.Namespace) -> None:
             )
     if unknown and not found:
         raise InputError(f"{args.folder} holds no sketches to score its models on: run with --save_sketch")
+    if found and "absorbed" in snapshot.fields:
+        print(for_terminal(mean_effect_note(snapshot.fields)), file=sys.stderr)
     if unknown:
         print(f"Warning: windows that are left out because they have no saved sketch: {unknown:,}.", file=sys.stderr)
     if args.format == "json":

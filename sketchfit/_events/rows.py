@@ -24,7 +24,7 @@ from sketchfit._terms.sources import Fields, Read
 from sketchfit._values.categories import ClassReader
 from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Mask, Reason
-from sketchfit._values.ids import read_ids, read_keys
+from sketchfit._values.ids import read_groups, read_ids, read_keys
 from sketchfit._values.numbers import read_numbers
 from sketchfit._values.times import TimeReader
 
@@ -66,7 +66,7 @@ def groups_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float
 
 def group_column(columns: Columns, name: str, spec: EventSpec) -> NDArray[np.float64]:
     """One of the rows' `groups`. Its values are compared as ids are, so 17, "17" and 17.0 are one."""
-    hashes, missing = read_ids(columns[name], name, columns.faults)
+    hashes, missing = read_groups(columns[name], name, columns.faults)
     role = "cluster" if name in spec.cluster_field else "absorbed field"
     columns.faults.add_where(missing, "missing_value", f"the {role} {name!r} is missing")
     return group_hashes(hashes)

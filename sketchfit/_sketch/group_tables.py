@@ -113,7 +113,7 @@ class GroupTables:
     def apply(self, rows: Rows, direction: int = 1) -> None:
         """Adds valid rows to a sketch's own tables."""
         self._apply_to_cells(rows, direction)
-        for piece in rows.pieces(dense=True) if CLUSTERS in self or LEVELS in self else ():
+        for piece in with_weight(rows).pieces(dense=True) if CLUSTERS in self or LEVELS in self else ():
             signs, clusters = piece.signs * direction, cluster_keys(piece, self._shape)
             if CLUSTERS in self:
                 paired = piece.features, np.array([piece.targets, np.ones(len(piece))]), piece.weights
@@ -128,7 +128,8 @@ class GroupTables:
         """Adds valid rows to a guide's table. `scaled` has their features as the pilot centres and scales them."""
         factors = np.vstack([slopes, scaled.T]).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
         keys, paired = cluster_keys(rows, self._shape), (roots, _lines([], rows), None)
-        self._tables[SCORES].apply(keys, rows.signs * direction, factors, paired=paired)
+        signs = rows.signs * direction if rows.weights is None else rows.signs * direction * (rows.weights > 0)
+        self._tables[SCORES].apply(keys, signs, factors, paired=paired)
 
     def _apply_to_cells(self, rows: Rows, direction: int) -> None:
         if not (tables := {name: self._tables[name] for name in (CELLS, FEATURE_CELLS) if name in self}):
@@ -152,6 +153,11 @@ class GroupTables:
                 return _rounded(np.column_stack([rows[places].features, rows.targets[places]]))
 
             tables[CELLS].apply(keys, signs, _lines(_weights(rows), rows), values)
+
+
+def with_weight(rows: Rows) -> Rows:
+    """Leaves out the rows of weight 0, which must not count among a cluster's or a level's."""
+    return rows if rows.weights is None or rows.weights.all() else rows[rows.weights > 0]
 
 
 def cluster_keys(rows: Rows, shape: Shape) -> Words:

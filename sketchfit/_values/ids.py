@@ -12,9 +12,14 @@ from numpy.typing import NDArray
 from sketchfit._sketch.ids import hash_ids
 from sketchfit._values.faults import Faults, Mask, Reason, Subject, quote
 from sketchfit._values.limits import MAX_KEY_BYTES
+from sketchfit._values.spelling import MISSING_MARKS
 from sketchfit._values.text import as_text, by_value, composed, lost_in_float32, present, to_mask
 
 _KEYS_COMPARED = 1000  # in one batch; more are not typed by hand
+_TIME_SPELLINGS = [
+    (r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0*|(\.\d*[1-9])0*)?(?:Z|\+00:?(?:00)?)?$", r"\1T\2\3"),
+    (r"^(\d{4}-\d\d-\d\d)T00:00:00$", r"\1"),
+]
 _ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
 
 
@@ -34,9 +39,32 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
     return hash_ids(texts.fill_null("") if texts.null_count else texts), ~present(texts)
 
 
-def _may_be_rounded(texts: pa.Array) -> bool:
+def read_groups(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
+    """Reads the values of a cluster or an absorbed field as ids, but with one spelling for each ISO time."""
+    if not (
+        pa.types.is_integer(column.type)
+        or pa.types.is_floating(column.type)
+        or pa.types.is_fixed_size_binary(column.type)
+    ):
+        column = as_text(column, name, faults)
+        if b":" in _characters_of(column):
+            for spelling, plain in _TIME_SPELLINGS:
+                column = pc.replace_substring_regex(column, spelling, plain)
+        if marks := column.filter(pc.is_in(pc.ascii_lower(column), pa.array(MISSING_MARKS - {""}, column.type)))[
+            :1
+        ].to_pylist():
+            cause = f"in {name!r}, {quote(marks[0])} is taken for one group"
+            faults.warnings["null_mark"] = f"{cause}: if it means that the value is missing, leave the field empty"
+    return read_ids(column, name, faults)
+
+
+def _characters_of(texts: pa.Array) -> bytes:
     data = texts.buffers()[2]
-    characters = b"" if data is None else data.to_pybytes()
+    return b"" if data is None else bytes(data.to_pybytes())
+
+
+def _may_be_rounded(texts: pa.Array) -> bool:
+    characters = _characters_of(texts)
     return b"+" in characters or b".0" in characters
 
 

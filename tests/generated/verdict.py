@@ -96,7 +96,8 @@ def _judge_parameters(verdict, snapshot, oracle, answer):
     fields, is_smooth = snapshot.fields, oracle.level is None
     parameters, errors, sketching = map(parameters_of, (fields, fields["standard_errors"], fields["sketch_errors"]))
     misses, is_free = np.abs(parameters - answer.parameters), parameters != 0
-    if np.isnan(errors + sketching)[is_free].any() and not _EXPLAIN_NULLS & {*verdict.warnings}:
+    is_mean_effect = (np.arange(len(errors)) == 0) & ({"absorbed", "clusters"} <= fields.keys())
+    if np.isnan(errors + sketching)[is_free & ~is_mean_effect].any() and not _EXPLAIN_NULLS & {*verdict.warnings}:
         verdict.faults.append("an error is null without a warning")
 
     expected = answer.errors

@@ -187,6 +187,19 @@ def test_rows_without_a_cluster_and_adds_are_rejected_and_can_be_replayed(tmp_pa
     assert_close(*snapshots(out).values(), by_statsmodels(rows, "squared", "user", features=FEATURES))
 
 
+def test_a_time_is_one_group_in_any_format_and_a_mark_for_null_is_told(tmp_path, capsys, caplog):
+    rows = panel(900, 10).assign(day=lambda own: pd.Timestamp("2024-01-01") + pd.to_timedelta(own.id % 50 * 12.5, "h"))
+    (source := tmp_path / "in").mkdir()
+    rows[:300].to_parquet(source / "a.parquet")
+    rows[300:600].to_csv(source / "b.csv", index=False)
+    rows[600:].to_json(source / "c.jsonl", orient="records", lines=True, date_format="iso")
+    flags = "--input", source, "--label=y", "--features=x", "--loss=squared", "--absorb=day", "--output"
+    assert run(*flags, tmp_path / "out") == 0 and snapshots(tmp_path / "out")["all"]["absorbed"]["levels"] == 50
+    rows[:9].assign(day="NA", id=-rows.id - 1).to_csv(source / "d.csv", index=False)
+    assert run(*flags, tmp_path / "again") == 0
+    assert "'NA' is taken for one group" in "".join(capsys.readouterr()) + caplog.text
+
+
 def test_a_category_of_many_levels_names_absorb_and_the_groups_are_no_default_features(tmp_path, capsys):
     panel(6000, 300)[["user", "x", "y"]].to_csv(source := tmp_path / "rows.csv", index=False)
     flags = "--input", source, "--label=y", "--loss=squared", "--overwrite", "--output", tmp_path / "out"

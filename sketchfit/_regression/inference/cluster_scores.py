@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss, SmoothLoss
 from sketchfit._regression.inference.density import on_the_fit
-from sketchfit._regression.reading.absorbed import AbsorbedLevels
+from sketchfit._regression.reading.absorbed import EXTRA_BITS, AbsorbedLevels
 from sketchfit._regression.reading.clusters import ClusterSums, slope_unit, slopes_of
 from sketchfit._regression.solvers.solve import Fit
 from sketchfit._sketch.fixed_point import FRACTION_BITS
-from sketchfit._sketch.group_tables import cluster_keys
+from sketchfit._sketch.group_tables import cluster_keys, with_weight
 from sketchfit._sketch.groups import GroupLayout, Groups, in_units
 from sketchfit._sketch.influence import curvature_per_root
 from sketchfit._sketch.lanes import Words
@@ -67,6 +67,8 @@ def scores_of(
     """`directions` has a column for each parameter: the change in it for each unit of a score."""
     if isinstance(data := sums.data, Rows):
         parts = [_of_rows(data, sums.shape, fit, loss, directions, levels)]
+    elif levels:
+        parts = [_within_levels(data, levels, fit, directions)]
     else:
         step, held = _MOMENTS_AT_ONCE // data.layout.block[0] + 1, data[data.is_held]
         pieces = (held[start : start + step] for start in range(0, len(held) or 1, step))
@@ -74,8 +76,8 @@ def scores_of(
             _at_pilot(each, sums.pilot, fit, loss, directions) if sums.pilot else _of_moments(each, fit, directions)
             for each in pieces
         ]
-        parts[0] = replace(parts[0], folded_by=data.layout if data.is_past_limit else None)
-        parts += [_between(levels, fit, directions).times(-1)] if levels else []
+    if isinstance(data, Groups) and data.is_past_limit:
+        parts[0] = replace(parts[0], folded_by=data.layout)
     if levels and levels.clusters is not None:
         alone = levels.clusters[levels.counts == 1]
         scores, leverages = (np.zeros((len(alone), size)) for size in directions.shape)
@@ -86,7 +88,7 @@ def scores_of(
 def _of_rows(
     rows: Rows, shape: Shape, fit: Fit, loss: Loss, directions: Floats, levels: AbsorbedLevels | None
 ) -> ClusterScores:
-    rows = levels.demeaned(rows, shape) if levels else rows
+    rows = levels.demeaned(with_weight(rows), shape) if levels else with_weight(rows)
     features, targets = rows.features, rows.targets
     design = fit.basis.rows_of(np.column_stack([np.ones(len(rows)), features]))
     linear = design @ fit.solution + (0 if fit.basis.offsets is None else features[:, -1])
@@ -117,19 +119,16 @@ def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
     return ClusterScores(groups.keys, groups.counts.astype(float), scores, _along(curvatures, basis.axes @ directions))
 
 
-def _between(levels: AbsorbedLevels, fit: Fit, directions: Floats) -> ClusterScores:
-    """The part of the scores that lies between the levels, and that their intercepts absorb."""
-    assert levels.clusters is not None
-    design = np.column_stack([np.ones(len(levels)), levels.means[:, :-1]]) @ fit.basis.axes
-    # The fit's own intercept is rounded, and the moments have been multiplied by that one.
-    parameters, means = (list(map(Fraction, each)) for each in (fit.parameters, levels.total.means))
-    usual = parameters[0] - means[-1] + sum(map(Fraction.__mul__, parameters[1:], means))
-    slopes = levels.means @ np.append(fit.parameters[1:], -1) + float(usual)
-    scores, leverages = (
-        design * (levels.weights * slopes)[:, None],
-        (design @ directions) ** 2 * levels.weights[:, None],
+def _within_levels(groups: Groups, levels: AbsorbedLevels, fit: Fit, directions: Floats) -> ClusterScores:
+    """The residuals of each level add up to 0, so the intercept has no score."""
+    assert levels.by_cluster is not None and groups.layout.grid is not None
+    moments, axes, unit = levels.by_cluster[:, :-1], fit.basis.axes[1:], float(groups.layout.grid.unit << EXTRA_BITS)
+    pulls = moments @ _whole(np.append(fit.parameters[1:], -1), _PARAMETER_BITS)
+    scores, curvatures = (
+        pulls.astype(float) / unit * 2.0**-_PARAMETER_BITS @ axes,
+        moments[..., :-1].astype(float) / unit,
     )
-    return ClusterScores(levels.clusters, np.zeros(len(levels)), scores, leverages)
+    return ClusterScores(groups.keys, groups.counts.astype(float), scores, _along(curvatures, axes @ directions))
 
 
 def _at_pilot(groups: Groups, pilot: Pilot, fit: Fit, loss: Loss, directions: Floats) -> ClusterScores:

@@ -137,9 +137,13 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
 def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnings:
     """Weights count as rows, so shares that add up to 1 leave no standard errors, or far too large ones."""
     wanted = _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
-    if reading.shape.weighted and not options.robust_errors and total < min(wanted, reading.rows / 10):
+    least = min(wanted, reading.rows / 10)
+    if levels := reading.levels:
+        least += levels.lost_freedom + 1 + len(reading.shape.features)
+    if reading.shape.weighted and not options.robust_errors and total < min(least, reading.rows):
         cause = f"the weights add up to {total:.3g}, and the standard errors take that for the number of rows"
-        yield "small_weights", f"{cause}: pass --robust_errors, for which their scale does not matter"
+        cure = f"--cluster_field {','.join(reading.shape.absorb)}" if levels else "--robust_errors"
+        yield "small_weights", f"{cause}: pass {cure}, for which their scale does not matter"
 
 
 def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:

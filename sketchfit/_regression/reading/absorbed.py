@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.reading.moments import TableMoments
@@ -20,7 +21,9 @@ from sketchfit._sketch.moments import Moments, MomentSums, grid_of
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
-_EXTRA_BITS = 100  # of a level's means, beyond those of its values
+EXTRA_BITS = 100
+"""How many more bits a level's means get than its values have."""
+
 _AT_ONCE = 2**15  # levels. Python's integers take far more memory than their digits
 
 
@@ -35,9 +38,10 @@ class AbsorbedLevels:
     """Each level's means of the features and the target, less those of all rows."""
     clusters: Words | None
     """The key of each level's cluster. None if there are no clusters, or if some level has rows in several."""
-    total: TableMoments
     within: TableMoments
     """The moments about each level's own means. Its `means` are those of all rows."""
+    by_cluster: NDArray[np.object_] | None
+    """In a large window, the same for each of its table's clusters, as multiples of 2^-`EXTRA_BITS` of its unit."""
     strays: int
     """How many other levels were left out, because they have lost rows that they never had."""
 
@@ -63,36 +67,42 @@ def levels_of_rows(rows: Rows, shape: Shape) -> AbsorbedLevels:
     tables, moments = GroupTables(shape, {LEVELS: layouts_of(shape)[LEVELS]}), MomentSums(grid_of(shape))
     tables.apply(rows)
     moments.apply(rows, rows.features, np.array([rows.targets, np.ones(len(rows))]))
-    return read_levels(tables.export()[LEVELS], moments.export(), shape)
+    return read_levels(tables.export()[LEVELS], moments.export(), shape, None)
 
 
-def read_levels(groups: Groups, moments: Moments, shape: Shape) -> AbsorbedLevels:
-    width, sums, total = len(shape.features) + 1, moments.matrix(0), TableMoments.of(moments, 0)
-    between, unit = np.zeros((width, width), object), 2 ** (FRACTION_BITS + _EXTRA_BITS)
+def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Groups | None) -> AbsorbedLevels:
+    """`of_clusters` has the moments of each cluster, if the sketch has any."""
+    width, sums, unit = len(shape.features) + 1, moments.matrix(0), 2 ** (FRACTION_BITS + EXTRA_BITS)
+    counts, places = groups.counts, np.flatnonzero(groups.is_held)
+    weights = groups.digits[places, 1 + width] if shape.weighted else counts[places, None]
+    is_stray = (counts[places] <= 0) | (weights[:, -1] < 0)
+    kept = places[~is_stray & weights.any(axis=1)]
+    clusters = _clusters_of(groups.digits[kept, -2:], counts[kept]) if shape.cluster_field else None
+    if clusters is None or of_clusters is None:
+        of_clusters, own_clusters = None, np.zeros(len(kept), np.intp)
+    else:
+        keys = of_clusters.layout.folded(clusters) if of_clusters.is_past_limit else clusters
+        own_clusters = of_clusters.keys.searchsorted(keys)
+
+    between = np.zeros((1 if of_clusters is None else len(of_clusters), width, width), object)
     centres = sums[-1, :-1] * unit // (sums[-1, -1] or 1)
-    places, strays = np.flatnonzero(groups.is_held), 0
-    kept, weights, means = [places[:0]], [np.zeros(0)], [np.zeros((0, width))]
-    for some in (places[start : start + _AT_ONCE] for start in range(0, len(places), _AT_ONCE)):
-        own = groups[some]
-        totals = own.sum_of((width,) * shape.weighted)
-        strays += int((is_stray := (own.counts <= 0) | (totals < 0)).sum())
-        is_kept = ~is_stray & (totals > 0)
-        firsts, totals = own[is_kept].sums(slice(width)), totals[is_kept]
-        exact = (firsts << _EXTRA_BITS) // totals[:, None]
+    totals, means = np.empty(len(kept)), np.empty((len(kept), width))
+    for some in (slice(start, start + _AT_ONCE) for start in range(0, len(kept), _AT_ONCE)):
+        own = groups[kept[some]]
+        firsts, exact_totals = own.sums(slice(width)), own.sum_of((width,) * shape.weighted)
+        exact_means = (firsts << EXTRA_BITS) // exact_totals[:, None]
         for column in range(width):
-            between[column, column:] += firsts[:, column] @ exact[:, column:]
-        kept.append(some[is_kept])
-        weights.append(in_units(totals, shape.weighted))
-        means.append((exact - centres).astype(float) / unit)
-    within = (sums[:-1, :-1] << _EXTRA_BITS) - between - np.triu(between, 1).T
+            np.add.at(between[:, column, column:], own_clusters[some], firsts[:, [column]] * exact_means[:, column:])
+        totals[some], means[some] = in_units(exact_totals, shape.weighted), (exact_means - centres).astype(float) / unit
+    between += np.triu(between, 1).swapaxes(1, 2)
+
+    within = (sums[:-1, :-1] << EXTRA_BITS) - between.sum(axis=0)
     is_constant = within.diagonal() == 0
     within[is_constant] = within[:, is_constant] = 0  # all that is left there is the rounding of other columns' means
-    within = replace(total, _numerators=within, _denominator=sums[-1, -1] << _EXTRA_BITS or 1)
-    held = np.concatenate(kept)
-    counts = groups.counts[held]
-    clusters = _clusters_of(groups.digits[held, -2:], counts) if shape.cluster_field else None
-    found = np.concatenate(weights), np.concatenate(means), clusters, total, within, strays
-    return AbsorbedLevels(groups.keys[held], counts, *found)
+    within = replace(TableMoments.of(moments, 0), _numerators=within, _denominator=sums[-1, -1] << EXTRA_BITS or 1)
+    by_cluster = None if of_clusters is None else (of_clusters.moments()[:, :-1, :-1] << EXTRA_BITS) - between
+    found = totals, means, clusters, within, by_cluster, int(is_stray.sum())
+    return AbsorbedLevels(groups.keys[kept], counts[kept], *found)
 
 
 def _clusters_of(digits: Words, counts: Words) -> Words | None:

@@ -21,7 +21,7 @@ from sketchfit._regression.reading.guided import PeeledGuide, read_guided
 from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTables, read, read_kept
 from sketchfit._sketch.buckets import Buckets
-from sketchfit._sketch.group_tables import LEVELS
+from sketchfit._sketch.group_tables import CLUSTERS, LEVELS
 from sketchfit._sketch.loose import cancelled
 from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import COARSE
@@ -169,7 +169,7 @@ def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) ->
     if sums := read_clusters(contents, loss_of(options)):
         reading.clusters, reading.strays = lambda: [sums], reading.strays + sums.strays
     if shape.absorb and contents.moments and not contents.groups[LEVELS].is_past_limit:
-        reading.levels = read_levels(contents.groups[LEVELS], contents.moments, shape)
+        reading.levels = read_levels(contents.groups[LEVELS], contents.moments, shape, contents.groups.get(CLUSTERS))
         reading.strays += reading.levels.strays
     if not peeled_tables.complete:
         _add_guide(reading, contents, options)

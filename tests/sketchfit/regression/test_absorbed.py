@@ -53,7 +53,8 @@ def test_slopes_and_errors_are_those_of_pyfixest(count, users, weights):
             found = pyfixest.feols("y ~ x + z | user", rows, weights=weights, **{"vcov": "iid"} | kinds)
         snapshot = sketched(rows, weight_field=weights, cluster_field=cluster).fit()
         assert_close(snapshot, (found.coef().to_numpy(), found.se().to_numpy()), 1e-8, 1e-8)
-        assert snapshot.conf_int()["z"] == pytest.approx(found.confint().loc["z"].tolist(), rel=1e-5)
+        # Weighted rows that are alone in their level move Student's degrees of freedom a little.
+        assert snapshot.conf_int()["z"] == pytest.approx(found.confint().loc["z"].tolist(), abs=1e-4 * found.se()["z"])
 
 
 @pytest.mark.slow
@@ -83,7 +84,35 @@ def test_clusters_that_cut_through_levels_give_no_errors(buckets):
     sketch = sketched(moved, cluster_field="town", buckets=buckets)
     assert "crossed_clusters" in (snapshot := sketch.fit()).warnings and np.isnan(numbers_of(snapshot)[1]).all()
     sketch.delete(moved[17:18])
-    assert not (snapshot := sketch.fit()).warnings and np.isfinite(numbers_of(snapshot)[1]).all()
+    assert not (snapshot := sketch.fit()).warnings and np.isfinite(numbers_of(snapshot)[1][1:]).all()
+
+
+@SIZES
+def test_with_clusters_the_mean_effect_has_no_error_and_levels_far_apart_cost_no_digit(buckets):
+    rows = panel(4000, 200)
+    rows = rows.assign(x=(rows.x * 64).round(), y=(rows.y * 64).round())
+    far = rows.assign(x=rows.x + rows.user * 1e10, y=rows.y + rows.user**2 * 1e9)
+    near, far = (sketched(each, cluster_field="user", buckets=buckets).fit() for each in (rows, far))
+    assert_close(far, [each[1:] for each in numbers_of(near)], 1e-4, 1e-4)
+    assert near.standard_errors["intercept"] is None and np.isnan(near.predict_interval(rows[:1], invalid="nan")).all()
+    assert near.contrast({"x": 2}).standard_error == pytest.approx(2 * near.standard_errors["x"])
+
+
+@SIZES
+@pytest.mark.parametrize("more", [{}, {"cluster_field": "user"}, {"cluster_field": "user", "absorb": ()}])
+def test_rows_of_weight_0_count_for_nothing(more, buckets):
+    rows = panel(4000, 1000)
+    rows = rows.assign(w=rows.w.round() * (rows.user % 3 > 0))
+    ours, theirs = (
+        sketched(each, weight_field="w", buckets=buckets, **more).fit() for each in (rows, rows[rows.w > 0])
+    )
+    assert np.array(numbers_of(ours)) == pytest.approx(np.array(numbers_of(theirs)), nan_ok=True)
+    assert ours.fields.get("clusters") == theirs.fields.get("clusters")
+
+
+def test_weights_that_add_up_to_less_than_the_levels_are_warned_of():
+    snapshot = sketched(panel(4000, 1000).assign(w=0.1), weight_field="w").fit()
+    assert snapshot.standard_errors["x"] is None and "--cluster_field user" in snapshot.warnings["small_weights"]
 
 
 def test_too_many_levels_give_no_model(monkeypatch):

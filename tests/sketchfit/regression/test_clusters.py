@@ -73,8 +73,9 @@ def test_a_stale_pilot_gives_errors_within_15_percent_or_none(loss, users):
     for seed, effect in enumerate([0.2, 0.5, 1, 2, -3]):
         rows, other = panel(80_000, users, loss, seed=seed), panel(20_000, 5000, loss, effect=effect, seed=99)
         errors = numbers_of(sketched(rows, loss, pilot_of(other, loss)).fit())[1]
+        assert seed or np.isfinite(errors).all()  # the first pilot is close
         given += [each for each in errors / by_statsmodels(rows, loss, "user")[1] if not np.isnan(each)]
-    assert len(given) >= 6 and np.abs(np.array(given) - 1).max() < 0.15
+    assert np.abs(np.array(given) - 1).max() < 0.15
 
 
 @pytest.mark.slow

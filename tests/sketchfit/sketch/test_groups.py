@@ -90,13 +90,14 @@ def test_every_table_equals_its_plain_twin(shape, seed):
                 found = held_sums(groups, [tuple(whole(each)) for each in groups.values], groups.sums())
                 assert found == plain_sums(names, rows.signs, terms)
     columns = [np.array([*own, target, 2**52], object) for own, target in zip(features, targets, strict=True)]
+    signs = rows.signs * (rows.weights > 0) if shape.weighted else rows.signs
     if (groups := tables.get(CLUSTERS)) is not None:
         terms = [(np.outer(own, own) * math.prod(weight)).ravel() for own, weight in zip(columns, weights, strict=True)]
-        expected = plain_sums(cluster_keys(rows, shape).tolist(), rows.signs, terms)
+        expected = plain_sums(cluster_keys(rows, shape).tolist(), signs, terms)
         assert held_sums(groups, groups.keys.tolist(), groups.moments()) == expected
     if (groups := tables.get(LEVELS)) is not None and not shape.cluster_field:
         terms = [[*own[:-1] * math.prod(weight), *weight] for own, weight in zip(columns, weights, strict=True)]
-        expected = plain_sums(level_keys(rows, shape).tolist(), rows.signs, terms)
+        expected = plain_sums(level_keys(rows, shape).tolist(), signs, terms)
         assert held_sums(groups, groups.keys.tolist(), groups.sums()) == expected
 
 
