@@ -147,6 +147,7 @@ def require_options_for(shape: Shape, options: FitOptions) -> None:
     if shape.logistic != options.logistic:
         raise InputError(
             f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
+            ": name the loss in the options of the fit"
         )
     if shape.absorb and not is_quadratic(options):
         raise OptionError.of("{absorb} is for least squares only, and not for {}", Option("loss", options.loss))

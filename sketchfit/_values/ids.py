@@ -41,21 +41,16 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
 
 def read_groups(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
     """Reads the values of a cluster or an absorbed field as ids, but with one spelling for each ISO time."""
-    if not (
-        pa.types.is_integer(column.type)
-        or pa.types.is_floating(column.type)
-        or pa.types.is_fixed_size_binary(column.type)
-    ):
-        column = as_text(column, name, faults)
-        if b":" in _characters_of(column):
-            for spelling, plain in _TIME_SPELLINGS:
-                column = pc.replace_substring_regex(column, spelling, plain)
-        if marks := column.filter(pc.is_in(pc.ascii_lower(column), pa.array(MISSING_MARKS - {""}, column.type)))[
-            :1
-        ].to_pylist():
-            cause = f"in {name!r}, {quote(marks[0])} is taken for one group"
-            faults.warnings["null_mark"] = f"{cause}: if it means that the value is missing, leave the field empty"
-    return read_ids(column, name, faults)
+    if any(test(column.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_fixed_size_binary)):
+        return read_ids(column, name, faults)
+    encoded = as_text(column, name, faults).dictionary_encode()
+    texts, marks = encoded.dictionary, pa.array(MISSING_MARKS - {""}, encoded.dictionary.type)
+    if found := texts.filter(pc.is_in(pc.ascii_lower(texts), marks)).to_pylist():
+        cause = f"in {name!r}, {quote(found[0])} is taken for one group"
+        faults.warnings["null_mark"] = f"{cause}: if it means that the value is missing, leave the field empty"
+    for spelling, plain in _TIME_SPELLINGS if b":" in _characters_of(texts) else ():
+        texts = pc.replace_substring_regex(texts, spelling, plain)
+    return read_ids(texts.take(encoded.indices), name, faults)
 
 
 def _characters_of(texts: pa.Array) -> bytes:

@@ -8,6 +8,7 @@ absorb    whole runs beside pyfixest
 """
 
 import argparse
+import gc
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -79,6 +80,7 @@ def exact(folder, repeats):
         sketch.delete(rows[::11])
         rows, misses = rows.drop(rows.index[::11]), []
         for errors in (None, "robust"):
+            gc.collect()  # statsmodels leaves gigabytes in cycles
             snapshot = sketch.fit(robust_errors=bool(errors), **options_of(loss))
             misses.append(np.abs(np.divide(numbers_of(snapshot), by_statsmodels(rows, loss, errors)) - 1).max(axis=1))
         print(
