@@ -13,7 +13,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from sketchfit._base.processes import Helpers, Work
 
 MANY = 25
-"""The fewest elements that are worth sending to a helper process."""
+"""A batch is not cut into pieces of fewer elements than this, to be shared among helper processes."""
 
 _SECONDS_ALONE = 0.25  # that the work takes in this process, before helper processes are started
 
@@ -48,7 +48,7 @@ class Batches:
     def add(self, element: WindowedValue, item: Any, nbytes: int, may_share: bool = True) -> bool:
         """Adds an element, with what the work needs of it. Returns whether the batch is full.
 
-        Unless it `may_share` all of a batch's elements, it does that batch here, and starts no helpers for it.
+        One element that is added without `may_share` makes its whole batch run in this process.
         """
         self._may_share &= may_share
         self._elements.append(element)
@@ -58,7 +58,7 @@ class Batches:
         return len(self._items) >= self.most or self._bytes >= self.most_bytes or is_late
 
     def finish(self, wait: bool) -> Finished:
-        """Ends the batch. Unless it is to `wait`, those that helpers have not finished come with a later one."""
+        """Ends the batch. With `wait` it yields all outstanding ones, and otherwise a later call yields the rest."""
         elements, items, may_share = self._elements, self._items, self._may_share
         self.clear()
         if self._helpers and may_share:

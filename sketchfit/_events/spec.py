@@ -91,11 +91,11 @@ class EventSpec:
     cluster_field: str | Sequence[str] = option(
         (), "A[,B]", "standard errors allow for rows that share its value, such as a user", form=forms.NAMES
     )
-    """With several fields, each combination of their values is one cluster."""
+    """Several fields make one cluster of each combination of their values."""
     absorb: str | Sequence[str] = option(
         (), "A[,B]", "for --loss squared, an intercept for each value: a fixed effect", form=forms.NAMES
     )
-    """With several fields, each combination of their values has one intercept."""
+    """Several fields give one intercept to each combination of their values."""
     op_field: str = option("op", "NAME", "holds insert, delete, update or add")
     format: str = _spelling("auto", "NAME", ", ".join(FORMATS), choices=FORMATS)
     cumulative: bool = False

@@ -83,10 +83,10 @@ class Analysis:
 
 
 def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None = None) -> Estimate:
-    """It is most precise for a fit near the `parameters`. By default, those are the rows' own."""
+    """Weighted rows that stand for a window. They are most precise near the `parameters`, or else their own fit."""
     if reading.buckets is not None:
         return algorithm_1(reading.buckets, reading.peeled_tables, options)
-    if reading.cells and reading.cells.has_targets:
+    if reading.cells and reading.cells.one_target_each:
         return Estimate([Stratum(reading.cells.problem)])
     if reading.guided:
         return recover(reading.guided.rest, options, reading.guided.tables, reading.moments, parameters)

@@ -32,7 +32,7 @@ from sketchfit._sketch.rows import Rows
 def fit_moments(
     model: Model, reading: Reading, options: FitOptions, moments: TableMoments, samples: Samples | None
 ) -> Analysis:
-    """Least squares. Only the mean absolute error needs the rows, and robust errors that have no sums by group."""
+    """Least squares. Only the mean absolute error, and robust errors without sums by group, need sampled rows."""
     if moments.is_empty:
         return Analysis(replace(model, status="empty"), reading, options)
     is_offset, loss = has_offset(reading.shape.features), loss_of(options)

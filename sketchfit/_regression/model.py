@@ -87,7 +87,7 @@ def _in_general(model: Model, reading: Reading, options: FitOptions, samples: Sa
     if model.status != "ok":
         return Analysis(model, reading, options)
     try:
-        if reading.cells and not reading.cells.has_targets:
+        if reading.cells and not reading.cells.one_target_each:
             return fit_cell_means(model, reading, options, reading.cells)
         return _from_rows(model, reading, options, samples)
     except np.linalg.LinAlgError as error:

@@ -25,7 +25,7 @@ from sketchfit._sketch.groups import GroupLayout, Groups, GroupSums
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.moments import Grid, grid_of
-from sketchfit._sketch.products import Product
+from sketchfit._sketch.products import MomentColumns, Product
 from sketchfit._sketch.rows import ADD, MAX_MAGNITUDE, Rows, Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sparse import lines_of
@@ -35,10 +35,10 @@ CELLS, FEATURE_CELLS, CLUSTERS, LEVELS, SCORES = "cells", "feature cells", "clus
 
 MOST_CELLS, MOST_FOLDS, MOST_LEVELS = 2**14, 2**10, 2_000_000
 KEY_SHIFT = 64 - FRACTION_BITS
-"""A cluster's key has this many low bits that are 0, so that a level can sum the others as a value."""
+"""A cluster's key uses only its top 52 bits, so that a level can sum it exactly, like a feature."""
 
-_MOST_BYTES = 2**28  # of clusters that were asked for
-_USUAL_BYTES = 2**25  # of those that can be spared: single rows, and clusters of levels beyond the usual number
+_MOST_BYTES = 2**28  # for the clusters of `cluster_field`
+_USUAL_BYTES = 2**25  # for the optional ones: those of `robust_errors`, and those beyond 1,024 with `absorb`
 
 Layouts = Mapping[str, GroupLayout]
 
@@ -50,7 +50,7 @@ def cell_product(shape: Shape, weights: int, targets: int) -> Product:
 
 @lru_cache(maxsize=64)
 def layouts_of(shape: Shape) -> Layouts:
-    """The layouts of a sketch's own tables. Continuous features pass the limit of cells as soon as it has buckets."""
+    """The layouts of a sketch's own tables. Continuous features overflow the cells as soon as the sketch is large."""
     width, limit = len(shape.features), min(shape.most_kept // 2, MOST_CELLS)
 
     def products(most_targets: int) -> tuple[Product, ...]:
@@ -90,7 +90,7 @@ def most_bytes(layouts: Layouts) -> int:
 
 
 class GroupTables:
-    """Some tables, by name. A sum has those that all of its terms have, since each must have seen every row."""
+    """A sketch's tables, by name. Adding sketches keeps only those that all have, since a table must see every row."""
 
     def __init__(self, shape: Shape, layouts: Layouts) -> None:
         self._shape, self._tables = shape, {name: GroupSums(layout) for name, layout in layouts.items()}
@@ -116,20 +116,23 @@ class GroupTables:
         for piece in with_weight(rows).pieces(dense=True) if CLUSTERS in self or LEVELS in self else ():
             signs, clusters = piece.signs * direction, cluster_keys(piece, self._shape)
             if CLUSTERS in self:
-                paired = piece.features, np.array([piece.targets, np.ones(len(piece))]), piece.weights
-                self._tables[CLUSTERS].apply(clusters, signs, _lines([], piece), paired=paired)
+                columns = MomentColumns(piece.features, np.array([piece.targets, np.ones(len(piece))]), piece.weights)
+                self._tables[CLUSTERS].apply(clusters, signs, _lines([], piece), moments=columns)
             if LEVELS in self:
                 marks = [clusters >> KEY_SHIFT, check_of(clusters)] if self._shape.cluster_field else []
-                columns = [*piece.features.T, piece.targets, *_weights(piece)]
-                factors = _lines([*columns, *(each * 2.0**-FRACTION_BITS for each in marks)], piece)
+                values = [*piece.features.T, piece.targets, *_weights(piece)]
+                factors = _lines([*values, *(each * 2.0**-FRACTION_BITS for each in marks)], piece)
                 self._tables[LEVELS].apply(level_keys(piece, self._shape), signs, factors)
 
     def apply_scores(self, rows: Rows, direction: int, slopes: Floats, scaled: Floats, roots: Floats) -> None:
-        """Adds valid rows to a guide's table. `scaled` has their features as the pilot centres and scales them."""
+        """Adds valid rows to a guide's table.
+
+        `scaled` has their features as the pilot centres and scales them, and `roots` is their `Influence.roots`.
+        """
         factors = np.vstack([slopes, scaled.T]).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
-        keys, paired = cluster_keys(rows, self._shape), (roots, _lines([], rows), None)
+        keys, columns = cluster_keys(rows, self._shape), MomentColumns(roots, _lines([], rows), None)
         signs = rows.signs * direction if rows.weights is None else rows.signs * direction * (rows.weights > 0)
-        self._tables[SCORES].apply(keys, signs, factors, paired=paired)
+        self._tables[SCORES].apply(keys, signs, factors, moments=columns)
 
     def _apply_to_cells(self, rows: Rows, direction: int) -> None:
         if not (tables := {name: self._tables[name] for name in (CELLS, FEATURE_CELLS) if name in self}):
@@ -138,7 +141,8 @@ class GroupTables:
             for table in tables.values():
                 table.pass_limit()
             return
-        if len(rows) > 2 * MOST_CELLS and not any(map(len, tables.values())):  # the first rows may spare the others
+        # If the first rows overflow the tables, the others need no hashing.
+        if len(rows) > 2 * MOST_CELLS and not any(map(len, tables.values())):
             self._apply_to_cells(rows[: MOST_CELLS * 5 // 4], direction)
             self._apply_to_cells(rows[MOST_CELLS * 5 // 4 :], direction)
             return
@@ -161,7 +165,7 @@ def with_weight(rows: Rows) -> Rows:
 
 
 def cluster_keys(rows: Rows, shape: Shape) -> Words:
-    """Without a cluster field, each row is a cluster of its own. The seed decides which ones are folded together."""
+    """The key of each row's cluster, which without a cluster field is the row alone. It depends on the seed."""
     own = _columns(rows, shape, shape.cluster_field) or [rows.ids]
     return combine_ids(hash_ids([f"clusters {shape.seed}"]), *own).view(np.int64) >> KEY_SHIFT << KEY_SHIFT
 

@@ -1,12 +1,13 @@
 """Sums by group: a map from a 64-bit hash to exact sums over the rows that have that hash.
 
-The sums are linear in the rows, so they survive deletes and merges. A group that has emptied keeps its hash and nothing
-else. So no deleted value stays, and whether a table has passed its limit does not depend on the order of events.
+The sums are linear in the rows, so they survive deletes and merges. A group that has emptied is exported with its hash
+and nothing else. So no deleted value is stored, and whether a limit is passed does not depend on the order of events.
 `group_tables.py` says which tables a sketch has.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.limbs import BITS, PLACES, ROWS_BETWEEN_CARRIES, carry, whole_numbers
 from sketchfit._sketch.moments import Grid
-from sketchfit._sketch.products import Product, add_moments, add_products
+from sketchfit._sketch.products import MomentColumns, Product, add_moments, add_products
 from sketchfit._sketch.rows import Selection
 from sketchfit._sketch.word_arithmetic import mix
 
@@ -35,7 +36,7 @@ class GroupLayout:
     limit: int
     """The most groups that the table keeps apart."""
     products: tuple[Product, ...] = ()
-    """Each is the sum of a product of some of a row's factors, which it names by their places."""
+    """Each is the sum of a product of some of a row's factors."""
     grid: Grid | None = None
     """The size of a group's moments, if it has any."""
     values: int = 0
@@ -87,7 +88,7 @@ class Groups:
         return np.asarray((digits << BITS * np.arange(digits.shape[1])).sum(axis=1))
 
     def sums(self, products: slice = slice(None)) -> NDArray[np.object_]:
-        """Each group's products, as Python's integers. One of n factors is a multiple of 2^-52n."""
+        """Each group's products, as Python's integers. A product of n factors is in units of 2^(-52 n)."""
         return whole_numbers(self.digits[:, 1 : 1 + len(self.layout.products)][:, products])
 
     def sum_of(self, product: Product) -> NDArray[np.object_]:
@@ -136,14 +137,19 @@ class GroupSums:
         return self._used * self.layout.entry_bytes
 
     def apply(
-        self, keys: Words, signs: NDArray[np.int8], factors: Floats, values: Any = None, paired: Any = None
+        self,
+        keys: Words,
+        signs: NDArray[np.int8],
+        factors: Floats,
+        values: Callable[[Words], Floats] | None = None,
+        moments: MomentColumns | None = None,
     ) -> None:
         """Adds valid rows to the groups that have these keys.
 
         Args:
             factors: A line for each factor of the layout's products.
             values: For a layout that has values, a function that gives those of the rows at some places.
-            paired: For a layout that has moments, the last three arguments of `add_moments`.
+            moments: For a layout that has moments, their columns.
         """
         if (slots := self._slots_of(keys)) is None:
             return
@@ -151,13 +157,15 @@ class GroupSums:
             own, firsts = np.unique(slots[new], return_index=True)
             self._values[own], self._has_values[own] = values(new[firsts]), True
         add_products(self._digits, slots, signs, factors, self.layout.products)
-        for start in range(0, len(slots) if paired else 0, ROWS_BETWEEN_CARRIES):
+        if moments is None:
+            return
+        for start in range(0, len(slots), ROWS_BETWEEN_CARRIES):
             rows = np.arange(start, min(start + ROWS_BETWEEN_CARRIES, len(slots)))
             if self._uncarried + len(rows) > ROWS_BETWEEN_CARRIES:
                 carry(self._digits[: self._used].reshape(-1, self.layout.block[1]))
                 self._uncarried = 0
             self._uncarried += len(rows)
-            add_moments(self._digits, 1 + len(self.layout.products), slots, signs, rows, *paired)
+            add_moments(self._digits, 1 + len(self.layout.products), slots, signs, rows, moments)
 
     def add(self, other: Groups, sign: int = 1) -> None:
         if other.is_past_limit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,16 @@ from sketchfit._sketch.limbs import BASE, PLACES, UNITS, Limbs, add_dense, scrat
 from sketchfit._sketch.sparse import lines_of
 
 Product = tuple[int, ...]
-"""The places of some factors. Without its last, it must be empty, a single factor or an earlier product."""
+"""The indexes of the factors to multiply: (0, 0, 1) is w × w × y. A prefix of two or more must be listed earlier."""
+
+
+class MomentColumns(NamedTuple):
+    """The columns whose moments are summed: the `features`, and then each line of `others`."""
+
+    features: Floats
+    others: Floats
+    weights: Floats | None
+
 
 _TILE = 256
 _ALONE = -1
@@ -32,7 +42,7 @@ def add_products(
 
 @lru_cache(maxsize=64)
 def _steps(products: tuple[Product, ...], factors: int) -> Words:
-    """Each product as the line of limbs that it multiplies, and the factor by which it does."""
+    """For each product, the row of the scratch array that holds its prefix, and the index of its last factor."""
     lines = {each: factors + at for at, each in enumerate(products)} | {(at,): at for at in range(factors)}
     steps = [(lines[each[:-1]] if len(each) > 1 else _ALONE, each[-1]) for each in products]
     return np.array(steps, np.int64).reshape(-1, 2)
@@ -103,20 +113,13 @@ def _multiply(limbs: Floats, used: NDArray[np.bool_], left: int, right: int, lin
 
 
 def add_moments(
-    digits: Words,
-    first: int,
-    slots: Words,
-    signs: NDArray[np.int8],
-    rows: Words,
-    features: Floats,
-    others: Floats,
-    weights: Floats | None,
+    digits: Words, first: int, slots: Words, signs: NDArray[np.int8], rows: Words, given: MomentColumns
 ) -> None:
     """Adds the moments of some rows to the sums of their slots, from the `first` on.
 
-    The columns are the `features` and then the transposed `others`. There must be fewer than 2^15 slots.
+    There must be fewer than 2^15 slots.
     """
-    rows = rows[signs[rows] != 0]
+    (features, others, weights), rows = given, rows[signs[rows] != 0]
     runs = (2 * slots[rows] + (signs[rows] < 0)).astype(np.uint16)  # NumPy sorts so few bits in linear time
     order, ends = np.argsort(runs, kind="stable"), np.bincount(runs).cumsum()
     (lines, by_column), columns = lines_of(features), np.arange(features.shape[1] + len(others))

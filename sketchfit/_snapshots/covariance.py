@@ -30,7 +30,7 @@ class StoredCovariance(NamedTuple):
 
 
 def covariances_of(document: Document, origin: str) -> tuple[StoredCovariance, StoredCovariance]:
-    """Those of the standard errors and of the sketch errors, for a snapshot that has a model. Errors name `origin`."""
+    """The statistical and the sketch covariance of a snapshot that has a model. Errors name the `origin`."""
     parameters = parameters_of(document).values()
     if len(parameters) > 1 + MOST_IN_COVARIANCE:
         raise InputError(

@@ -52,9 +52,9 @@ class CellFields(TypedDict):
 
 class ClusterFields(TypedDict):
     field: str | None
-    """None if each row is a cluster of its own."""
+    """The cluster field, or None if each row is a cluster of its own."""
     count: int | None
-    """None if the clusters are folded into groups."""
+    """The number of clusters, or None if they are folded into groups."""
     groups: int | None
 
 

@@ -107,6 +107,7 @@ def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
     """The moments are centred, and multiplied by the fit, while they are still whole numbers."""
     assert groups.layout.grid is not None
     moments, basis, unit = groups.moments(), fit.basis, groups.layout.grid.unit
+    # For each column, this is the sum of the column times the prediction less the target.
     pulls = moments @ _whole(np.concatenate([fit.parameters[1:], [-1], fit.parameters[:1]]), _PARAMETER_BITS)
     centres, columns = _whole(np.append(0, basis.centres), FRACTION_BITS), [-1, *range(len(basis.centres))]
 

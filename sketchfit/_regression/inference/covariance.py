@@ -6,7 +6,6 @@ import numpy as np
 
 from sketchfit._base.limits import MOST_IN_COVARIANCE
 from sketchfit._base.weighted import Floats
-from sketchfit._regression.factor import Factor
 from sketchfit._regression.solvers.basis import Basis
 
 _DAMPINGS = np.geomspace(0.3, 1e-9, 18)
@@ -18,22 +17,25 @@ def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats 
     width = directions.shape[1] - (basis.offsets is not None)
     if width > 1 + MOST_IN_COVARIANCE:
         return None
+    # Cholesky's method would need some slack for a singular matrix, which a ridge on collinear features magnifies.
+    sizes = np.sqrt(np.maximum(middle.diagonal(), 1e-100))
     try:
-        return Factor(middle).root @ directions[:, :width]
+        variances, axes = np.linalg.eigh(middle / sizes / sizes[:, None])
     except np.linalg.LinAlgError:
         return None
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * sizes @ directions[:, :width])
 
 
-def with_errors(root: Floats | None, errors: Floats, *, are_adjusted: bool) -> Floats | None:
+def with_errors(root: Floats | None, errors: Floats) -> Floats | None:
     """The root with a column of zeros for each error that is NaN.
 
-    Errors that `are_adjusted` have been corrected one by one, and the root is stretched to agree with them.
+    The errors of a sample have been corrected one by one, so the root is stretched to agree with them.
     """
     if root is None:
         return None
     errors = errors[: root.shape[1]]
     root = np.where(known := np.isfinite(errors) & (errors > 0), root, 0.0)
-    if are_adjusted and known.any():
+    if known.any():
         if (stretched := _stretched(root[:, known] / errors[known])) is None:
             return None
         root[:, known] = stretched * errors[known]

@@ -46,15 +46,19 @@ class Scatter(NamedTuple):
     matrix: Floats
     """M, with any correction for a small sample."""
     doubts: Floats | float = 0.0
+    """By what share each standard error may be off, because the pilot is not the fit."""
     clusters: Clusters | None = None
 
 
 ScatterSource = Callable[[Sandwich, Floats], Scatter]
-"""Takes a column for each parameter, with the change in it for each unit of the mean gradient."""
+"""Computes M. Its second argument is the matrix that turns a mean gradient into a change of each parameter."""
 
 
 def scatter_source(reading: Reading, options: FitOptions, fitted: SampledRows, rows: Problem) -> ScatterSource | None:
-    """None if the errors are classical, or must come from a sample. `rows` are the fit's, in the input's units."""
+    """Chooses where M comes from, or returns None if it is classical or must come from a sample.
+
+    `rows` are those of the fit, in the input's units.
+    """
     if options.robust_errors and reading.cells and not reading.shape.cluster_field:
         return partial(_of_cells, reading.cells, fitted)
     has_use = options.robust_errors and not reading.complete and isinstance(fitted.loss, SmoothLoss)
@@ -72,7 +76,7 @@ def _of_clusters(
     reading: Reading, options: FitOptions, fitted: SampledRows, problem: Problem, sandwich: Sandwich, directions: Floats
 ) -> Scatter:
     fit, width, total = fitted.fit, len(directions), fitted.fit.basis.problem.total
-    parts, strays, unknown = [], np.zeros(directions.shape[1]), np.full((width, width), np.nan)
+    parts, misses_of_all, unknown = [], np.zeros(directions.shape[1]), np.full((width, width), np.nan)
     if reading.levels and reading.levels.clusters is None:
         return Scatter(unknown, clusters=Clusters(fault=NOT_NESTED))
     for sums in reading.clusters() if reading.clusters else [None]:
@@ -80,16 +84,22 @@ def _of_clusters(
             return Scatter(unknown, clusters=Clusters(fault=NO_SUMS))
         parts.append(own := scores_of(sums, fit, fitted.loss, directions, reading.levels))
         if sums.pilot:
-            strays += _nonlinearity(sums, problem, fitted, directions) * total / reading.rows * _size_of(own)
+            misses_of_all += (
+                _extrapolation_errors(sums, problem, fitted, directions)
+                * total
+                / reading.rows
+                * _root_of_squared_sizes(own)
+            )
     found = ClusterScores.added(parts)
     held = found.counts > 0
     groups, rows, leverages = int(held.sum()), found.counts[held].sum(), found.leverages[held]
     if groups < 2 or rows <= width:
-        return Scatter(unknown, clusters=Clusters(groups))
+        return Scatter(unknown, clusters=Clusters(groups, bool(found.folded_by)))
 
     shares = found.counts[held] / rows  # a penalty keeps the scores from adding up to 0, and so does a distant pilot
     scores = found.scores[held] - np.outer(shares, found.scores[held].sum(axis=0))
-    excess = np.nan_to_num(strays**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
+    # The misses add this share to each variance, and move it at random by twice the root of that share over G.
+    excess = np.nan_to_num(misses_of_all**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
     # The correction is Stata's and statsmodels'. For single rows it is HC1, which only least squares has.
     correction = groups / (groups - 1)
     if reading.shape.cluster_field or is_quadratic(options):
@@ -100,22 +110,23 @@ def _of_clusters(
     return Scatter(scores.T @ scores * correction / total, excess / 2 + np.sqrt(excess / groups), clusters)
 
 
-def _size_of(found: ClusterScores) -> float:
-    """The root of the sum of the clusters' squared sizes. Folded ones show it by how much their groups' sizes vary."""
+def _root_of_squared_sizes(found: ClusterScores) -> float:
+    """√Σn² over the clusters' sizes n. After folding, the variance of the groups' sizes estimates it."""
     if not found.folded_by:
         return float(np.linalg.norm(found.counts))
     return float(np.sqrt(max(found.counts @ found.counts - found.counts.sum() ** 2 / found.folded_by.folds, 0)))
 
 
-def _nonlinearity(sums: ClusterSums, problem: Problem, fitted: SampledRows, directions: Floats) -> Floats:
-    """How far a usual row's score is off along each direction, if it is moved from the pilot in a straight line.
+def _extrapolation_errors(sums: ClusterSums, problem: Problem, fitted: SampledRows, directions: Floats) -> Floats:
+    """The root mean square error of a row's gradient, when it is extrapolated linearly from the pilot to the fit.
 
-    At worst, all rows of a cluster are off alike.
+    It is measured along each of the `directions`. At worst, all rows of a cluster have the same error.
     """
     pilot, fit, loss, features = sums.pilot, fitted.fit, fitted.loss, problem.design[:, 1:]
     assert pilot is not None
     rows = SampledRows.of_problem(problem, fit, loss)
-    start = pilot.terms[0, 2] + (features - pilot.terms[1:, 0]) * pilot.terms[1:, 1] @ pilot.terms[1:, 2]
+    centres, inverse_scales, coefficients = pilot.terms[:, :3].T
+    start = coefficients[0] + (features - centres[1:]) * inverse_scales[1:] @ coefficients[1:]
     if not isinstance(loss, SmoothLoss):  # the mean slope bends about as it would for normal residuals
         steps = (rows.linear - start) / weighted_quantile(np.abs(rows.residuals), rows.weights, 0.5)
         misses = np.minimum(steps**2 / 10, 1) * np.ptp(slopes_of(loss, rows.linear, rows.targets))

@@ -38,12 +38,12 @@ class Errors:
     @property
     def statistical_root(self) -> Floats | None:
         """A root of the covariance whose diagonal has the squares of the `statistical` errors, or 0 for NaN."""
-        return with_errors(self.standard.root, self.statistical, are_adjusted=self.standard.doubts is not None)
+        return with_errors(self.standard.root, self.statistical)
 
     @property
     def sketching_root(self) -> Floats | None:
         """A root of the covariance of the `sketching` errors. An exact fit has none."""
-        return with_errors(self.sketch.root, self.sketching, are_adjusted=True)
+        return with_errors(self.sketch.root, self.sketching)
 
     @property
     def ratios(self) -> Floats:

@@ -41,7 +41,7 @@ class AbsorbedLevels:
     within: TableMoments
     """The moments about each level's own means. Its `means` are those of all rows."""
     by_cluster: NDArray[np.object_] | None
-    """In a large window, the same for each of its table's clusters, as multiples of 2^-`EXTRA_BITS` of its unit."""
+    """In a large window, the sums of `within` for each cluster, as integers in units of `Grid.unit << EXTRA_BITS`."""
     strays: int
     """How many other levels were left out, because they have lost rows that they never had."""
 
@@ -53,12 +53,16 @@ class AbsorbedLevels:
 
     @property
     def lost_freedom(self) -> float:
-        """The degrees of freedom that the levels take, less one. A row alone in its level tells nothing."""
+        """The degrees of freedom that the levels take, beyond the one that the fit's own intercept takes.
+
+        A row that is alone in its level is fitted perfectly, so all of its weight is taken out.
+        """
         return float(np.where(self.counts == 1, self.weights, 1).sum()) - 1
 
     def demeaned(self, rows: Rows, shape: Shape) -> Rows:
-        """The rows less their levels' means, plus those of all rows. One whose level is not here has no weight."""
-        own = self.means[self.keys.searchsorted(level_keys(rows, shape)).clip(max=len(self) - 1)]
+        """The rows less their levels' means, plus those of all rows. Rows of levels that are not here are left out."""
+        rows = rows[np.isin(level_keys(rows, shape), self.keys)]
+        own = self.means[self.keys.searchsorted(level_keys(rows, shape))]
         return replace(rows, values=rows.features - own[:, :-1], targets=rows.targets - own[:, -1])
 
 

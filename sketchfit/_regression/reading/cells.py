@@ -36,7 +36,7 @@ class Cells:
     features: Floats
     by_weight: CellTargets
     by_squared_weight: CellTargets
-    has_targets: bool
+    one_target_each: bool
     """Whether all rows of a cell share their target, too."""
     strays: int
     """How many other cells were left out, because they have lost rows that they never had."""
@@ -54,8 +54,8 @@ class Cells:
         return Problem.of_rows(self.features, targets.means, targets.totals, has_offset(self.shape.features))
 
     def spread_out(self, targets: CellTargets) -> Problem:
-        """Rows that have the targets' squares too. A cell whose targets differ gives two, on both sides of the mean."""
-        if self.has_targets:
+        """Rows that keep the sums of squared targets too: if need be two for each cell, at its mean ± its deviation."""
+        if self.one_target_each:
             return replace(self.problem, weights=targets.totals)
         own = np.append(targets.means - targets.deviations, targets.means + targets.deviations)
         design, weights = np.tile(self.problem.design, (2, 1)), np.tile(targets.totals / 2, 2)
@@ -68,7 +68,7 @@ def read_cells(contents: Contents, loss: Loss) -> Cells | str:
     if CELLS not in tables:
         return "some of the window's rows were sketched by release 0.3 or an earlier one, which kept no sums by group"
     if not tables[CELLS].is_past_limit:
-        return _cells_of(tables[CELLS], shape, has_targets=True)
+        return _cells_of(tables[CELLS], shape, one_target_each=True)
     if contents.moments and contents.moments.adds:
         return "the window has add events, which cells cannot follow: send updates instead"
     too_many = f"the window has had more than {tables[CELLS].layout.limit:,} distinct rows of features"
@@ -78,26 +78,26 @@ def read_cells(contents: Contents, loss: Loss) -> Cells | str:
         return too_many
     if not isinstance(loss, SmoothLoss):
         return f"{too_many} and target, and {loss.name} loss needs each target"
-    return _cells_of(tables[FEATURE_CELLS], shape, has_targets=False)
+    return _cells_of(tables[FEATURE_CELLS], shape, one_target_each=False)
 
 
-def _cells_of(groups: Groups, shape: Shape, has_targets: bool) -> Cells:
+def _cells_of(groups: Groups, shape: Shape, one_target_each: bool) -> Cells:
     groups, width = groups[groups.is_held], len(shape.features)
     sums = [
-        [groups.sum_of(cell_product(shape, weights, targets)) for targets in range(1 if has_targets else 3)]
+        [groups.sum_of(cell_product(shape, weights, targets)) for targets in range(1 if one_target_each else 3)]
         for weights in (1, 2)
     ]
     is_possible = np.all([groups.counts > 0, *map(_are_possible, sums)], axis=0)
     kept = is_possible & (sums[0][0] > 0) & (sums[1][0] > 0)
     targets = []
     for power, (totals, *others) in enumerate(([each[kept] for each in own] for own in sums), 1):
-        if has_targets:
+        if one_target_each:
             means, variances = groups.values[kept, width], np.zeros(len(totals))
         else:
             means = in_units(others[0] / totals, 1)
             variances = in_units((others[1] * totals - others[0] ** 2) / totals**2, 2)
         targets.append(CellTargets(in_units(totals, power * shape.weighted), means, np.sqrt(variances)))
-    return Cells(shape, groups.values[kept, :width], targets[0], targets[1], has_targets, int((~is_possible).sum()))
+    return Cells(shape, groups.values[kept, :width], targets[0], targets[1], one_target_each, int((~is_possible).sum()))
 
 
 def _are_possible(sums: list[NDArray[np.object_]]) -> NDArray[np.bool_]:

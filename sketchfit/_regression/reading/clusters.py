@@ -64,7 +64,10 @@ def read_clusters(contents: Contents, loss: Loss) -> ClusterSums | None:
 
 
 def slope_unit(pilot: Pilot, loss: Loss) -> float | None:
-    """The loss's slope over that in a table of scores. None if the pilot was made for another loss."""
+    """The factor that turns the slopes in a table of scores into the loss's own, or None for a pilot of another loss.
+
+    It is measured at two arbitrary points, which disagree if the pilot has another quantile or power.
+    """
     if pilot.loss != loss.name or pilot.tuning.variance_penalty:
         return None
     linear, targets = np.array([0.3, 1.5]), np.zeros(2) if loss.has_classes else np.array([2.5, 0.5])

@@ -69,14 +69,14 @@ class Reading:
     why_no_cells: str | None = None
     clusters: ClusterParts | None = None
     levels: AbsorbedLevels | None = None
-    """None if nothing is absorbed, or if there are too many levels."""
+    """The absorbed levels, or None if there are none or too many."""
     strays: int = 0
     """The groups that have lost rows which they never had."""
 
     @property
     def complete(self) -> bool:
         """Whether the features and the target of every row are known."""
-        if self.cells and self.cells.has_targets:
+        if self.cells and self.cells.one_target_each:
             return True
         return (self.guided.rest if self.guided else self.peeled_tables).complete and not self.inherited
 
