@@ -138,8 +138,10 @@ def _judge_covariance(verdict, snapshot, oracle, answer):
     parameters, names = parameters_of(snapshot.fields), [*snapshot.standard_errors]
     if len(names) > 1 + MOST_IN_COVARIANCE:
         return
+    # Along a relation that only a ridge holds, both are differences of far larger numbers.
+    within = 0.11 if _has_sampled_errors(snapshot, oracle) else 1e-4 if oracle.ridge.any() else 1e-6
     for matrix, name in (snapshot.covariance, "standard_errors"), (snapshot.sketch_covariance, "sketch_errors"):
-        own, within = parameters_of(snapshot.fields[name]), 0.11 if _has_sampled_errors(snapshot, oracle) else 1e-6
+        own = parameters_of(snapshot.fields[name])
         if not np.allclose(np.sqrt(matrix.diagonal()), own, within, 0, equal_nan=True):
             verdict.faults.append(f"a covariance does not agree with the {name}")
 
