@@ -93,7 +93,7 @@ def test_correcting_the_errors_keeps_the_cancellation_between_them():
     centred = np.random.default_rng(0).normal(size=(30, 3))
     root = centred @ [[1, 0, 0], [-1e6, 1, 0], [-2e6, 0, 1]]
     errors = np.linalg.norm(root, axis=0) * [1.02, 1.1, 1.0]
-    corrected = with_errors(root, errors, are_adjusted=True)
+    corrected = with_errors(root, errors)
     assert np.linalg.norm(corrected, axis=0) == pytest.approx(errors)
     assert np.linalg.norm(corrected @ [1, 1e6, 2e6]) == pytest.approx(np.linalg.norm(centred[:, 0]), rel=0.15)
 
@@ -101,10 +101,10 @@ def test_correcting_the_errors_keeps_the_cancellation_between_them():
 def test_corrections_that_disagree_about_nearly_equal_parameters_spare_their_difference():
     root = np.random.default_rng(0).normal(size=(30, 2)) @ [[1, 1], [0, 1e-4]]
     errors = np.linalg.norm(root, axis=0)
-    corrected = with_errors(root, errors * [1.1, 1.12], are_adjusted=True)
+    corrected = with_errors(root, errors * [1.1, 1.12])
     assert np.linalg.norm(corrected, axis=0) == pytest.approx(errors * 1.11, rel=0.01)
     assert np.linalg.norm(corrected @ [1, -1]) == pytest.approx(np.linalg.norm(root @ [1, -1]), rel=0.3)
-    assert with_errors(root, errors * [1, 2], are_adjusted=True) is None
+    assert with_errors(root, errors * [1, 2]) is None
 
 
 @pytest.mark.parametrize("options", [{}, {"lasso": 0.1}], ids=["collinear", "lasso"])
