@@ -34,7 +34,7 @@ def test_the_live_ab_test_of_the_manual(topic, tmp_path):
         running.stop()
     rows = pd.DataFrame(visits).query(f"user != {visits[0]['user']!r}")
     rows = rows.assign(y=rows.spent, arm=1.0 * (rows.arm == "new"))
-    assert_close(snapshot, by_statsmodels(rows, "squared", "user", features=["before", "arm"]), errors_within=0.07)
+    assert_close(snapshot, by_statsmodels(rows, "squared", "user", features=["earlier", "arm"]), errors_within=0.07)
 
 
 @pytest.mark.usefixtures("cluster")
