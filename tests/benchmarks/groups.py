@@ -18,7 +18,7 @@ import pandas as pd
 
 import sketchfit
 from tests.benchmarks.peers import measure
-from tests.panels import FAMILIES, FEATURES, by_statsmodels, numbers_of, options_of, panel
+from tests.panels import FEATURES, by_statsmodels, numbers_of, options_of, panel
 from tests.scenarios import ROOT
 
 _WITHOUT_CELLS = "from sketchfit._sketch.group_tables import GroupTables as T; T._apply_to_cells = lambda *_: None; "
@@ -73,7 +73,7 @@ def cost(folder, repeats):
 
 def exact(folder, repeats):
     print("| Loss | Cells | Coefficients | Classical errors | Robust errors |\n| --- | --- | --- | --- | --- |")
-    for loss in FAMILIES:
+    for loss in ("logistic", "squared", "poisson", "gamma"):
         rows = panel(11_000_000, 10**6, loss, discrete=True)[["id", "y", *FEATURES]]
         rows["x"] = (rows.x + 2) * 819 + np.random.default_rng(0).integers(820, size=len(rows))  # 4,096 values
         (sketch := sketchfit.Sketch(FEATURES, loss=loss)).insert(rows)
