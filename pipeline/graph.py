@@ -22,6 +22,7 @@ from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import mark_finished
 from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
+from transforms.elements import WindowSketch
 from transforms.fit import FitContext, FitModels
 from transforms.io.files import ReadFiles, read_again
 from transforms.io.kafka.source import KafkaSource
@@ -30,7 +31,9 @@ from transforms.io.publish import PublishFn
 from transforms.io.pubsub.dataflow import ReadPubSubOnDataflow
 from transforms.io.upsert import UpsertInState
 from transforms.passes import SketchInPasses
+from transforms.shrink import WithPriors
 from transforms.streaming.graph import SketchStream
+from transforms.streaming.priors import WithStreamPriors
 from transforms.windowing.bounded import SketchBounded
 from transforms.windowing.in_process import LocalResources
 from transforms.write import WriteSnapshots
@@ -70,6 +73,8 @@ class EventsToSnapshots(beam.PTransform):
     fit: FitModels
     write: WriteSnapshots
     publish: PublishFn | None
+    priors: beam.PTransform | None
+    """Gives each sketch its window's prior, under `--shrink_keys`."""
 
     @staticmethod
     def of(job: Job, rerun: bool = False) -> EventsToSnapshots:
@@ -83,7 +88,8 @@ class EventsToSnapshots(beam.PTransform):
         writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
         around = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
         write = replace(write, _processes=writers)
-        return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish)
+        priors = WithPriors(options.fit) if options.fit.shrink_keys else None
+        return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish, priors)
 
     @staticmethod
     def of_stream(
@@ -96,10 +102,16 @@ class EventsToSnapshots(beam.PTransform):
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)
         write = replace(write, _one_by_one=stream.windows.cumulative and write.save_sketch)  # the next fit reads it
-        return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish)
+        priors = WithStreamPriors(run.fit, stream) if run.fit.shrink_keys else None
+        return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish, priors)
 
     def expand(self, events: Any) -> beam.PCollection:
         sketches, fit = events | self.sketch, self.fit
+        if self.priors:
+            if isinstance(sketches, tuple):
+                sketches |= "AllSketches" >> beam.Flatten().with_output_types(WindowSketch)
+            sketches |= "Priors" >> self.priors
+            fit = replace(fit, _around=replace(fit._around, has_priors=True))
         if isinstance(sketches, tuple):  # one for each pass
             written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self.write for n, each in enumerate(sketches, 1)]
             documents = written | "AllPasses" >> beam.Flatten()
@@ -115,6 +127,7 @@ def _sketch_files(job: Job) -> beam.PTransform:
     options, threads, folder = job.options, job.runner.threads, job.output if Folder(job.output).is_local else None
     resources = LocalResources(threads, options.memory, folder) if threads else None
     once = SketchBounded(options.shape, options.windows, options.spec.deduplicates, job.pilots, resources=resources)
+    once = replace(once, all_keys=options.fit.shrink_keys)
     if options.passes == 1:
         return once
     return SketchInPasses(once, partial(read_again, options.spec), options.fit, options.passes, options.precise)

@@ -293,7 +293,9 @@ class Sketch:
 
     def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
         loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
-        usual = self._options or usual_options(self._sums.shape)
+        if options.get("shrink_keys"):
+            raise InputError("`shrink_keys` needs the sketches of all keys: use `FitModels`, or the command `merge`")
+        usual = (self._options or usual_options(self._sums.shape)) | {"shrink_keys": False}
         is_robust = {"robust_errors": True} if self._sums.shape.robust_errors else {}
         return revised(is_robust | ({"loss": loss} if loss else usual), options)
 

@@ -13,6 +13,7 @@ import sketchfit
 from sketchfit._base.windows import Window
 from sketchfit._events.batch import EventBatch
 from sketchfit._regression.description import Model
+from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document
 
@@ -43,6 +44,8 @@ class WindowSketch:
     """Whether the job was drained before the window's end."""
     _fitted: tuple[Sketch, Model] | None = field(default=None, repr=False)
     """If a step has had to fit a sketch already. A user's step may since have put another in its place."""
+    _prior: Prior | None = field(default=None, repr=False)
+    """The prior of its window, under `shrink_keys`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

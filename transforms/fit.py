@@ -18,8 +18,8 @@ from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import analyse
-from sketchfit._regression.options import FitOptions
+from sketchfit._regression.options import FitOptions, revised
+from sketchfit._regression.shrinking.fit import analyse_keys
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import NOTHING, WindowSum
@@ -30,6 +30,7 @@ from transforms import batches, metrics
 from transforms.arguments import made
 from transforms.batches import Batches
 from transforms.elements import Snapshot, WindowSketch
+from transforms.shrink import WithAllKeys, WithPriors
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
 _SLOW = 0.0004  # seconds for a fit. Writing its snapshot takes about half as long
@@ -48,6 +49,8 @@ class FitContext:
     unbounded: bool = False
     has_spare_core: bool = True
     """False if the helpers that write take the other cores. Then only slow fits are worth a helper of their own."""
+    has_priors: bool = False
+    """Whether the sketches come with the priors that `shrink_keys` needs, and with those of all keys."""
 
 
 ALONE = FitContext()
@@ -83,9 +86,9 @@ class FitFn(beam.DoFn):
 
     def _fit_alone(self, window: WindowSketch) -> Snapshot:
         ready, done = _ready(window), window._fitted
-        if done and done[0] is window.sketch and done[1].options == self.options.settings():
+        if done and done[0] is window.sketch and not ready.own_prior and revised(done[1].options, {}) == self.options:
             return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
-        started, analysis = time.perf_counter(), analyse(window.sketch, self.options)
+        started, (analysis,) = time.perf_counter(), analyse_keys([window.sketch], [ready.own_prior], self.options)
         _note_fit(time.perf_counter() - started)
         if pilots := self._around.pilots:
             pilots.learn(window.key, window.window.start if window.window else 0, analysis)
@@ -133,7 +136,7 @@ class _FitInBatches(FitFn):
         if self._may_wait(window):
             self._small_in_bundle += 1
             element = WindowedValue(_ready(window), timestamp, (span,), pane)
-            if self._batches.add(element, window.sketch.packed(), window.sketch.nbytes):
+            if self._batches.add(element, (*window.sketch.packed(), element.value.own_prior), window.sketch.nbytes):
                 yield from self._fit_batch(wait=False)
         else:
             yield from self._fit_batch(wait=True)
@@ -169,7 +172,7 @@ def _note_fit(seconds: float) -> None:
 
 def _ready(window: WindowSketch) -> ReadyWindow:
     marks = {"final": window.final, "changes": window.changes, "amended": window.amended, "rejected": window.rejected}
-    return ReadyWindow(window.key, window.window, window.sketch, marks, window.partial)
+    return ReadyWindow(window.key, window.window, window.sketch, marks, window.partial, window._prior)
 
 
 def _window_sketch(element: Any, span: Any, pane: Any, unbounded: bool) -> WindowSketch:
@@ -183,6 +186,10 @@ def _window_sketch(element: Any, span: Any, pane: Any, unbounded: bool) -> Windo
     counts = sketch.counts if isinstance(sketch, WindowSum) else NOTHING
     final, changes = getattr(pane, "timing", None) != PaneInfoTiming.EARLY, counts.changes if unbounded else None
     return WindowSketch(key_as_text(key), window, sketch, final, changes or None, rejected=counts.rejected)
+
+
+def _in_its_window(element: Any, span: Any = beam.DoFn.WindowParam) -> WindowSketch:
+    return _window_sketch(element, span, None, unbounded=False)
 
 
 @dataclass(eq=False)
@@ -219,5 +226,10 @@ class FitModels(beam.PTransform):
                 "these windows can fire again with only their new records, whose model would replace the whole "
                 "window's: give WindowInto `accumulation_mode=AccumulationMode.ACCUMULATING`"
             )
+        if (options := made(FitOptions, self.options)).shrink_keys and not self._around.has_priors:
+            if not sketches.is_bounded:
+                raise InputError("FitModels takes `shrink_keys` on a bounded input only: for a stream, use the command")
+            keyed = sketches | "AsWindowSketches" >> beam.Map(_in_its_window).with_output_types(WindowSketch)
+            sketches = keyed | WithAllKeys() | WithPriors(options)
         fit = _FitInBatches(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
         return sketches | beam.ParDo(fit).with_output_types(Snapshot)

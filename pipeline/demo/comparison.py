@@ -24,13 +24,13 @@ _LEGEND = "The loss ratio compares each model with a fit on all of its window's 
 def comparison(job: Job) -> str:
     completed = decode_records(flights().drop_null(), job.options.spec).batch
     table = [["window from", "rows", "exact", "intercept", *job.options.shape.features, "loss ratio"]]
-    table += [_line(snapshot, completed, job.options.fit) for snapshot in SnapshotFolder(job.output)]
+    table += [_line(snapshot, completed) for snapshot in SnapshotFolder(job.output)]
     widths = [max(len(line[column]) for line in table if column < len(line)) for column in range(len(table[0]))]
     lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in table]
     return "\n".join(["", *lines, "", _LEGEND, ""])
 
 
-def _line(snapshot: Snapshot, completed: EventBatch, options: FitOptions) -> list[str]:
+def _line(snapshot: Snapshot, completed: EventBatch) -> list[str]:
     name = f"{span_of(snapshot.fields)['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
     line = [name, f"{snapshot.rows:,}", "yes" if snapshot.fields["exact"] else "no"]
     if snapshot.coefficients is None:
@@ -40,9 +40,10 @@ def _line(snapshot: Snapshot, completed: EventBatch, options: FitOptions) -> lis
     window, times = window_of(snapshot.fields), completed.times
     assert window is not None and times is not None
     chosen = (times >= (BEGINNING if window.cumulative else window.start)) & (times < window.end)
-    if completed.key_codes is not None:
+    if completed.key_codes is not None and snapshot.key is not None:
         chosen &= completed.key_codes == completed.keys.index(snapshot.key)
     rows = completed.rows[chosen]
+    options = FitOptions(**snapshot.fields["options"])
     best = fit_rows(rows.features, rows.targets, options, rows.weights)
     loss, least = (mean_loss(rows.features, rows.targets, options, each, rows.weights) for each in (ours, best))
     return [*line, *(f"{value:.4f}" for value in ours), f"{loss / least:.4f}" if least > 0 else "-"]

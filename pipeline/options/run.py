@@ -26,7 +26,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --quantile --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
+    --quantile --shrink_keys --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
     --help --help_all --version"""
 
 DEMO = "the demo"
@@ -86,6 +86,8 @@ class RunOptions(RunRecord):
             raise InputError(f"--max_rejected_share must be from 0 to 1, such as 0.1, not {self.max_rejected_share:g}")
         if (self.fanout is not None and self.fanout < 1) or not self.timing.idle_timeout:
             raise InputError("--fanout and --idle_timeout must be above zero")
+        if self.fit.shrink_keys and not self.spec.key_field:
+            raise InputError("--shrink_keys draws the models of keys together: name the key with --key_field")
         if not 1 <= self.passes <= _MAX_PASSES:
             raise InputError(f"--passes must be from 1 to {_MAX_PASSES}, not {self.passes}")
         if self.streaming and self.passes > 1:

@@ -24,6 +24,9 @@ STREAMS = "streams"
 MAX_OVERLAP = 1_000
 """How many panes a sliding window may span."""
 
+_ENOUGH_ROWS = 100  # for each parameter
+_SMALL_SHARE = 0.1
+
 
 @dataclass(frozen=True, order=True)
 class Window:
@@ -173,6 +176,11 @@ class Windows:
 
     def _spelt(self, length: int) -> str:
         return f"{length // MONTH}mo" if self._calendar and self._calendar.unit == MONTH else format_duration(length)
+
+
+def is_small(rows: int, parameters: int, usual: float) -> bool:
+    """Whether a window has few rows in itself, and far fewer than is usual, as one that has only just begun has."""
+    return rows < min(_ENOUGH_ROWS * parameters, _SMALL_SHARE * usual)
 
 
 def _months(duration: str | float) -> int:

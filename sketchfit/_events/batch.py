@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.calendars import same_days
 from sketchfit._base.times import BEGINNING
+from sketchfit._sketch.ids import ids_among_keys
 from sketchfit._sketch.rows import Rows, Selection
 
 
@@ -132,6 +133,24 @@ class EventBatch:
             for each, time in zip(self.rejected, counted.tolist(), strict=True)
         ]
         return replace(self, times=same_days(self.times, self.dates_in, zone), rejected=rejected, dates_in=zone)
+
+    def with_all_keys(self) -> EventBatch:
+        """The batch with each row once more under the key None, for the model of all keys. Those count as no events."""
+        rejected = [*self.rejected, *(each._replace(place=Place(None, each.place.time)) for each in self.rejected)]
+        if self.key_codes is None or not len(self):
+            return replace(self, rejected=rejected)
+        copies = replace(self.rows, ids=ids_among_keys(self.rows.ids, self.keys, self.key_codes))
+        codes, events = np.full(len(self), len(self.keys), np.int32), np.full(len(self), self.events[-1])
+        return EventBatch(
+            Rows.concatenate([self.rows, copies]),
+            np.append(self.events, events),
+            None if self.times is None else np.tile(self.times, 2),
+            np.append(self.key_codes, codes),
+            cast(list[str], [*self.keys, None]),
+            rejected=rejected,
+            behind=self.behind,
+            opening=self.opening,
+        )
 
     def place_of(self, row: int) -> Place:
         key = None if self.key_codes is None else self.keys[self.key_codes[row]]

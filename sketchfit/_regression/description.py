@@ -28,7 +28,7 @@ from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._sketch.shape import Shape
 
-_WHERE_THEY_APPLY = "cells", "clusters", "absorbed"
+_WHERE_THEY_APPLY = "cells", "clusters", "absorbed", "shrinkage"
 
 
 @dataclass(kw_only=True)
@@ -58,6 +58,7 @@ class Model:
     cells: dict[str, Any] | None = None
     clusters: dict[str, Any] | None = None
     absorbed: dict[str, Any] | None = None
+    shrinkage: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         fields = dict(vars(self))

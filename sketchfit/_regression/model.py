@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from itertools import groupby
 
@@ -26,6 +27,7 @@ from sketchfit._regression.options import FitOptions, is_quadratic, loss_of, req
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.samples import Samples
 from sketchfit._regression.reading.whole import Reading, readings_of
+from sketchfit._regression.shrinking.ridge import best_ridge
 from sketchfit._regression.solvers.compiled import fewest_rows
 from sketchfit._regression.solvers.solve import solve
 from sketchfit._regression.status import status_of
@@ -58,6 +60,19 @@ def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | No
 
 
 def _analyse_readings(readings: list[Reading], options: FitOptions, samples: Samples | None = None) -> list[Analysis]:
+    if options.auto_l2:
+        return [_with_given_options([each], _with_best_ridge(each, options), samples)[0] for each in readings]
+    return _with_given_options(readings, options, samples)
+
+
+def _with_best_ridge(reading: Reading, options: FitOptions) -> FitOptions:
+    if status_of(reading, loss_of(options)) == "ok":
+        with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # the fit will fail too
+            return replace(options, l2=best_ridge(reading, options))
+    return options
+
+
+def _with_given_options(readings: list[Reading], options: FitOptions, samples: Samples | None) -> list[Analysis]:
     loss, found = loss_of(options), dict[int, Analysis]()
     models = [unfitted(reading, options, status_of(reading, loss)) for reading in readings]
     with one_thread(), np.errstate(all="ignore"):

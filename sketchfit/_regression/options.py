@@ -19,10 +19,17 @@ ESTIMATORS = ("recover", "paper")
 READING = "reading"
 """The section of the flags that say how the sketch is read."""
 
-_UNKNOWN_TO_0_2 = "robust_errors", "power"  # left out where they are not set, so that it can read a snapshot's options
+_AUTO = "auto"
+# These are left out where they are not set, so that earlier releases can read a snapshot's options.
+_ADDED_LATER = "robust_errors", "power", "shrink_keys", "auto_l2"
+_MOST_SHRUNK = 300  # features
 _penalty = partial(option, 0.0, "X", default_note="default: 0", type=float)
 _of_reading = partial(option, section=READING)
 _DEPENDENTS = {"loss": ("quantile", "power"), "estimator": ("levels", "ky_fan", "random_shift")}
+
+
+def number_or_auto(text: str) -> float | str:
+    return _AUTO if text.strip().lower() == _AUTO else float(text)
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,8 @@ class FitOptions:
             "poisson", "gamma" or "tweedie", each half the deviance, with a log link.
         quantile: For quantile loss, a number between 0 and 1.
         variance_penalty: The paper's λ, for logistic loss.
-        l2: A ridge on the coefficients, in the input's own units. It spares the intercept.
+        l2: A ridge on the coefficients, in the input's own units. It spares the intercept. With "auto", each window
+            gets the ridge under which its rows are most likely, and `auto_l2` is set.
         estimator: "recover", or "paper" for the paper's Algorithm 1, to which the next three options belong.
         levels: How many hashed levels the solver gets, from level 0 down.
         ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
@@ -47,6 +55,8 @@ class FitOptions:
         robust_errors: The standard errors are the sandwich's. They allow for noise whose spread depends on the
             features, and do not depend on the scale of the weights.
         power: For Tweedie loss, a number between 1 and 2. The variance grows with this power of the mean.
+        shrink_keys: Draw each key's model towards the others, by a prior that is learnt from all keys of its window.
+        auto_l2: Whether `l2` is chosen for each window. In a snapshot's options, `l2` is then the one that was chosen.
 
     Example:
         >>> FitOptions("quantile", quantile=0.75, l2=0.01).slopes
@@ -56,7 +66,7 @@ class FitOptions:
     loss: str = option("logistic", help="what the fit minimises", choices=tuple(LOSSES))
     quantile: float | None = option(None, "Q", "for --loss quantile, such as 0.9", type=float)
     variance_penalty: float = _penalty("on the variance of the logistic losses")
-    l2: float = _penalty("a ridge on the coefficients")
+    l2: float = _penalty("a ridge on the coefficients, or auto to choose it in each window", type=number_or_auto)
     estimator: str = _of_reading("recover", help="how the sketch is read", choices=ESTIMATORS)
     levels: int = _of_reading(1, "N", "for --estimator paper, hashed levels to use", type=int)
     ky_fan: float = _of_reading(
@@ -67,6 +77,8 @@ class FitOptions:
     standardize: bool = option(False, help="penalise features as if they had unit variance", negatable=True)
     robust_errors: bool = option(False, help="standard errors by the sandwich estimator", negatable=True)
     power: float | None = option(None, "P", "for --loss tweedie, between 1 and 2", type=float, listed_after="quantile")
+    shrink_keys: bool = option(False, help="draw each key's model towards that of all keys", negatable=True)
+    auto_l2: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("loss", tuple(LOSSES)), ("estimator", ESTIMATORS)):
@@ -74,6 +86,8 @@ class FitOptions:
                 raise OptionError.of(
                     "{} must be one of {}, not {!r}", Option(name), ", ".join(choices), getattr(self, name)
                 )
+        if str(self.l2) == _AUTO:
+            vars(self).update(l2=0.0, auto_l2=True)
         for name in ("quantile", "power", "variance_penalty", "l2", "lasso", "ky_fan"):
             if (value := getattr(self, name)) is not None or name not in ("quantile", "power"):
                 if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
@@ -91,6 +105,7 @@ class FitOptions:
                     "{} needs {}" + " or {}" * len(takers[1:]), Option(name), Option("loss", takers[0]), *takers[1:]
                 )
         self._check_paper_options()
+        self._check_learnt_priors()
 
     @property
     def logistic(self) -> bool:
@@ -109,7 +124,24 @@ class FitOptions:
 
     def settings(self) -> dict[str, Any]:
         """As JSON values, which `FitOptions(**settings)` takes back."""
-        return {name: value for name, value in vars(self).items() if value or name not in _UNKNOWN_TO_0_2}
+        return {name: value for name, value in vars(self).items() if value or name not in _ADDED_LATER}
+
+    def _check_learnt_priors(self) -> None:
+        if not (self.shrink_keys or self.auto_l2):
+            return
+        asked = Option("shrink_keys") if self.shrink_keys else Option("l2", _AUTO)
+        if not issubclass(LOSSES[self.loss], SmoothLoss):
+            raise OptionError.of(
+                "{} needs a smooth loss, such as squared, and not {}", asked, Option("loss", self.loss)
+            )
+        if self.estimator == "paper":
+            raise OptionError.of("{} cannot have {estimator:paper}", asked)
+        penalties = {"lasso": self.lasso, "variance_penalty": self.variance_penalty}
+        for name, value in (penalties | {"l2": self.shrink_keys and (self.l2 or self.auto_l2)}).items():
+            if value:
+                raise OptionError.of("{} learns its own penalty: leave out {}", asked, Option(name))
+        if self.shrink_keys and self.robust_errors:
+            raise OptionError.of("the errors of {shrink_keys} are those of the posterior: leave out {robust_errors}")
 
     def _check_paper_options(self) -> None:
         if not isinstance(self.levels, int) or self.levels < 1:
@@ -125,6 +157,13 @@ class FitOptions:
 @lru_cache(maxsize=64)
 def loss_of(options: FitOptions) -> Loss:
     return loss_named(options.loss, vars(options))
+
+
+def smooth_loss_of(options: FitOptions) -> SmoothLoss:
+    """The loss of options that are known to have a smooth one."""
+    loss = loss_of(options)
+    assert isinstance(loss, SmoothLoss)
+    return loss
 
 
 def is_quadratic(options: FitOptions) -> bool:
@@ -149,6 +188,12 @@ def require_options_for(shape: Shape, options: FitOptions) -> None:
             f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
             ": name the loss in the options of the fit"
         )
+    if options.shrink_keys and shape.group_fields:
+        raise OptionError.of("{shrink_keys} cannot have {}", Option("absorb" if shape.absorb else "cluster_field"))
+    if options.shrink_keys and len(shape.features) > _MOST_SHRUNK:
+        raise OptionError.of("{shrink_keys} takes at most {} features, not {}", _MOST_SHRUNK, len(shape.features))
+    if options.auto_l2 and shape.absorb:
+        raise OptionError.of("{absorb} cannot have {l2:auto}: give the ridge as a number")
     if shape.absorb and not is_quadratic(options):
         raise OptionError.of("{absorb} is for least squares only, and not for {}", Option("loss", options.loss))
     if shape.absorb and options.robust_errors and not shape.cluster_field:
@@ -173,6 +218,7 @@ def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
     stale = [
         name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
     ]
+    stale += ["auto_l2"] if "l2" in given else ["l2"] * bool(stored.get("auto_l2"))  # that was one window's
     return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))
 
 

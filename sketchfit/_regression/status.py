@@ -8,14 +8,17 @@ from sketchfit._losses import Loss
 from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading
 
+WITH_ROWS = ("ok", "single_class", "all_zero")
+"""The statuses of the windows whose rows can be used, with a prior if not alone."""
+
 
 def status_of(reading: Reading, loss: Loss) -> str:
     """The status of a window's model, as far as it is known before the fit."""
     if not reading.cells:
-        return _status_of_tables(reading.peeled_tables, loss)
+        return status_of_tables(reading.peeled_tables, loss)
     if not len(targets := reading.cells.problem.targets):
         return "empty"
-    if not loss.is_valid(targets).all() or _status_of_tables(reading.peeled_tables, loss) == "invalid_target":
+    if not loss.is_valid(targets).all() or status_of_tables(reading.peeled_tables, loss) == "invalid_target":
         return "invalid_target"
     if loss.has_classes:
         return "ok" if np.ptp(targets) else "single_class"
@@ -24,10 +27,10 @@ def status_of(reading: Reading, loss: Loss) -> str:
 
 def status_of_rows(reading: Reading, loss: Loss) -> str:
     """The same, for the rows that `estimate_of` gives."""
-    return status_of(reading, loss) if reading.complete else _status_of_tables(reading.peeled_tables, loss)
+    return status_of(reading, loss) if reading.complete else status_of_tables(reading.peeled_tables, loss)
 
 
-def _status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
+def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
     if not peeled_tables.is_usable:
         return "no_sample"
     table = peeled_tables.tables[0]

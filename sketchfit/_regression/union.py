@@ -17,7 +17,6 @@ import numpy as np
 
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._regression.analysis import Analysis, estimate_of
-from sketchfit._regression.description import Model
 from sketchfit._regression.inference.sketch_errors import Inherited
 from sketchfit._regression.model import analyse_reading
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
@@ -50,21 +49,21 @@ class _Entangled(Exception):
     """Why the parts cannot be fitted side by side."""
 
 
-def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot | None]:
-    """The model of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
+def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pilot | None]:
+    """The analysis of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
     if whole.reading.cells or whole.reading.complete:  # the sum's fit is exact, and only its clusters lack a pilot
         model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
-        return replace(model, pilot=_GUIDED), pilot_of(whole, _SOURCE, same_rows=True)
+        return replace(whole, model=replace(model, pilot=_GUIDED)), pilot_of(whole, _SOURCE, same_rows=True)
     if whole.moments:  # likewise, only its robust errors can gain
         with suppress(_Entangled):
             model = analyse_reading(whole.reading, whole.options, partial(_samples, parts, whole.options)).model
-            return replace(model, pilot=_GUIDED), None
+            return replace(whole, model=replace(model, pilot=_GUIDED)), None
     best, before = whole, None
     for number in range(2, MOST_PASSES + 1):
         if (pooled := _fit_pool(whole, best, parts, memory)) is None:
             break
         if isinstance(pooled, str):
-            return replace(whole.model, pilot=whole.model.pilot | {"reason": pooled}), None
+            return replace(whole, model=replace(whole.model, pilot=whole.model.pilot | {"reason": pooled})), None
         best, reading = pooled, pooled.reading
         # Large parts are calibrated to the fit before, which at first is only the sum's. A third round adds nothing.
         is_first = number == 2 and reading.inherited
@@ -72,7 +71,7 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot 
             break
         before = excess_of(best)
     if best is whole:
-        return whole.model, None
+        return whole, None
     sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}
     found = whole.event_warnings if best.reading.inherited else []
     model = replace(
@@ -82,7 +81,7 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Model, Pilot 
         sketch=whole.model.sketch | sampled,
         pilot=_GUIDED if best.reading.inherited else best.model.pilot,
     )
-    return model, pilot_of(best, _SOURCE, same_rows=True, shape=whole.reading.shape)
+    return replace(best, model=model), pilot_of(best, _SOURCE, same_rows=True, shape=whole.reading.shape)
 
 
 def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> Analysis | str | None:

@@ -55,6 +55,11 @@ def combine_ids(*hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return combined.view(np.uint64)
 
 
+def ids_among_keys(ids: NDArray[np.uint64], keys: Sequence[str], codes: NDArray[np.integer]) -> NDArray[np.uint64]:
+    """The ids that rows have in the sketch of all keys, since each key may number its own rows from 1."""
+    return combine_ids(hash_ids(list(keys))[codes], ids)
+
+
 def _to_arrow(values: NDArray[Any] | Sequence[int | str | bytes]) -> pa.Array | pa.ChunkedArray:
     if isinstance(values, np.ndarray) and values.dtype.kind == "u":
         return pa.array(values)

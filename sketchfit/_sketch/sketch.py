@@ -28,7 +28,7 @@ from sketchfit._sketch import loose, wire
 from sketchfit._sketch.buckets import Buckets
 from sketchfit._sketch.group_tables import GroupTables, layouts_of
 from sketchfit._sketch.guide import Guide
-from sketchfit._sketch.ids import hash_ids
+from sketchfit._sketch.ids import hash_ids, ids_among_keys
 from sketchfit._sketch.loose_buckets import buckets_of
 from sketchfit._sketch.moments import MomentSums, grid_of
 from sketchfit._sketch.netting import net
@@ -190,6 +190,14 @@ class Sketch:
             return self
         packed = loose.pack(loose.cancelled(kept, self.shape), self.shape)
         return Sketch.from_contents(wire.Contents(self._slots.export(), packed, self._changes))
+
+    def among_keys(self, key: str) -> Self:
+        """A key's sketch as a part of that of all keys. Rows in buckets have to keep their ids. :meta private:"""
+        if not (kept := self.kept_changes()):
+            return self
+        ids, part = ids_among_keys(kept.ids, [key], np.zeros(1, np.intp)), self.copy()
+        part._loose = bytearray(loose.pack(replace(kept, ids=ids), self.shape))
+        return part
 
     def contents(self) -> wire.Contents:
         """A copy of all that it holds. :meta private:"""

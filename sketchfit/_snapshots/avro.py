@@ -14,11 +14,13 @@ import fastavro
 from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.document import Document, window_of
 
+_AS_JSON = "encoding", "evaluation", "shrinkage", "prior"
+
 
 def snapshot_to_avro(document: Document) -> bytes:
     """Equal snapshots give equal bytes."""
     document = without_checksum(document)
-    texts = {name: (value := document.get(name)) and json.dumps(value) for name in ("encoding", "evaluation")}
+    texts = {name: (value := document.get(name)) and json.dumps(value) for name in _AS_JSON}
     record = {**document, **texts, "window": (window := window_of(document)) and vars(window)}
     file = io.BytesIO()
     fastavro.writer(file, _schema(), [record], sync_marker=hashlib.sha256(json.dumps(document).encode()).digest()[:16])

@@ -12,7 +12,8 @@ from sketchfit._snapshots.releases import ADDED_SETTINGS
 from sketchfit._snapshots.run_record import RunRecord
 
 MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
-MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *vars(FitOptions()))  # those affect only the fit, and not the sketches
+# These affect only the fit, and not the sketches. With `shrink_keys`, all keys get a sketch of their own.
+MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *(name for name in vars(FitOptions()) if name != "shrink_keys"))
 _LONGEST = 80  # a setting whose JSON is longer goes into a job's state as its beginning and a hash
 
 

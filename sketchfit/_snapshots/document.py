@@ -15,7 +15,7 @@ from sketchfit._base.windows import Window
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.checksums import has_changed, loaded
 from sketchfit._snapshots.fields import Document as Document
-from sketchfit._snapshots.fields import WarningFields, WindowFields
+from sketchfit._snapshots.fields import WarningFields, WindowFields, is_of_all_keys
 from sketchfit._snapshots.layout import GAPS
 from sketchfit._snapshots.releases import (
     gap_causes_of_0_3,
@@ -94,7 +94,7 @@ def least_sketch_format(document: Document) -> int:
     """The oldest format for the file of a snapshot's sketch."""
     text = json.dumps(document["encoding"]) if "reading" in document else None
     encoding = FeatureEncoding.from_json(text, reading_of(document)) if text else None
-    return least_file_format(encoding, document["format_version"])
+    return 4 if is_of_all_keys(document) else least_file_format(encoding, document["format_version"])
 
 
 def reading_of(document: Mapping[str, Any]) -> TermReading:

@@ -4,6 +4,7 @@ The record is a dict at run time, because `Snapshot.fields` and `WriteSnapshots`
 is `NotRequired` is one that some snapshots lack, such as those of earlier releases.
 """
 
+from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 
@@ -63,6 +64,15 @@ class AbsorbedFields(TypedDict):
     levels: int | None
 
 
+class ShrinkageFields(TypedDict):
+    """How far a key was drawn towards the others, and by the prior of which window."""
+
+    share: float
+    scale: float
+    keys: int
+    window: WindowFields | None
+
+
 class SketchFields(TypedDict):
     stored_rows: int
     bytes: int
@@ -110,7 +120,14 @@ class Document(TypedDict):
     cells: NotRequired[CellFields]
     clusters: NotRequired[ClusterFields]
     absorbed: NotRequired[AbsorbedFields]
+    shrinkage: NotRequired[ShrinkageFields]
+    prior: NotRequired[dict[str, Any]]
     encoding: dict[str, Any] | None
     features: NotRequired[list[str]]
     columns: NotRequired[dict[str, Any]]
     reading: NotRequired[dict[str, Any]]
+
+
+def is_of_all_keys(document: Mapping[str, Any]) -> bool:
+    """Whether a snapshot, or a sketch's file by its `about`, is that of all keys in a run with `--shrink_keys`."""
+    return document.get("key") is None and bool((document.get("options") or {}).get("shrink_keys"))

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 from sketchfit._base.windows import Window
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import analyse_all
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.reading.whole import NO_PILOT
+from sketchfit._regression.shrinking.fit import analyse_keys
+from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.all_keys import with_prior
 from sketchfit._snapshots.document import Document, as_partial, snapshot_document
 from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
 
@@ -34,6 +36,13 @@ class ReadyWindow(NamedTuple):
     marks: Mapping[str, Any]
     """As `snapshot_document` takes them."""
     partial: bool
+    prior: Prior | None = None
+    """The prior of its window, under `shrink_keys`."""
+
+    @property
+    def own_prior(self) -> Prior | None:
+        """The prior that it is fitted with. The sketch of all keys has none."""
+        return None if self.key is None else self.prior
 
 
 def is_small(sketch: Sketch) -> bool:
@@ -42,10 +51,11 @@ def is_small(sketch: Sketch) -> bool:
 
 
 def analyse_packed(
-    options: FitOptions, with_rows: bool, packed: Sequence[tuple[Shape, bytearray]]
+    options: FitOptions, with_rows: bool, packed: Sequence[tuple[Shape, bytearray, Prior | None]]
 ) -> list[Analysis | Model]:
     """A helper process's work. It sends back only the models, or `with_rows` also what their evaluations need."""
-    analyses = analyse_all([Sketch.from_packed(*each) for each in packed], options)
+    sketches = [Sketch.from_packed(shape, changes) for shape, changes, _ in packed]
+    analyses = analyse_keys(sketches, [prior for _, _, prior in packed], options)
     return [Analysis(each.model, each.reading, options) if with_rows else each.model for each in analyses]
 
 
@@ -68,7 +78,7 @@ class Fitter:
         if not self.earlier:
             return documents
         wanted, pairs = dict[int, Candidates](), dict[int, tuple[Document, Analysis]]()
-        for at, (key, window, _, marks, _) in enumerate(windows):
+        for at, (key, window, _, marks, *_) in enumerate(windows):
             if window and marks["final"]:
                 wanted[at] = self.earlier.candidates(key, window, self._unstored)
             if window:
@@ -92,4 +102,5 @@ class Fitter:
         if self.why_no_pilot and model.pilot["reason"] == NO_PILOT:
             model = replace(model, pilot=model.pilot | {"reason": self.why_no_pilot})
         document = snapshot_document(model, ready.sketch.shape, ready.key, ready.window, **ready.marks)
+        document = with_prior(document, ready.prior, ready.sketch.shape.features)
         return as_partial(document) if ready.partial else document

@@ -13,6 +13,7 @@ from sketchfit._base.student import reach, tails
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.document import Document, by_parameter, cluster_field_of, feature_names, uses
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.sequential import effective_rows
 
@@ -56,6 +57,8 @@ def parameters_of(document: Document, sequential: bool = False) -> dict[str, Par
     sketching = [0.0 if error is None and document["exact"] else error for error in sketching]
     freedom = freedom_of(document)
     parameters = [Parameter(*own, freedom) for own in zip(values, standard, sketching, strict=True)]
+    if sequential and "shrinkage" in document:
+        raise InputError("a shrunk key has no sequential intervals, because its errors are those of a posterior")
     if sequential:
         pairs = zip(parameters, effective_rows(document, freedom, _is_robust(document)), strict=True)
         parameters = [each._replace(rows=own.rows, freedom=own.freedom) for each, own in pairs]
@@ -67,7 +70,11 @@ def freedom_of(document: Document) -> float:
     """The degrees of freedom of Student's t, for all of a model's tests and intervals. Infinity means the normal."""
     if cluster_field_of(document):
         return max((document["clusters"]["groups"] or 0) - 1, 1e-3)
-    if not getattr(loss_kind(document["loss"]), "is_quadratic", False) or _is_robust(document):
+    if (
+        not getattr(loss_kind(document["loss"]), "is_quadratic", False)
+        or _is_robust(document)
+        or "shrinkage" in document
+    ):
         return math.inf
     weight = (document.get("quality") or {}).get("weight") or document["rows"]
     weight -= (document["absorbed"]["levels"] or 1) - 1 if "absorbed" in document else 0
@@ -89,6 +96,7 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
     parameters, label = parameters_of(document, sequential), (document.get("encoding") or {}).get("label")
     title = loss_kind(document["loss"]).title.format(**document.get("options") or {})
     title += f" of {label}" * bool(label) + f", for the key {document['key']!r}" * (document["key"] is not None)
+    title += ", for all keys" * is_of_all_keys(document)
     about = ["{start} to {end}".format(**document["window"])] if document["window"] else []
     about += [f"{document['rows']:,} rows", *["not final"] * (not document.get("final", True))]
     if not parameters:
@@ -137,6 +145,11 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         and not (clusters or uses(document, "cells"))
     ):
         yield f"The coefficients are exact. Their errors are estimated from the sketch, to within {ERRORS_WITHIN:.0%}."
+    if shrinkage := document.get("shrinkage"):
+        share, keys = shrinkage["share"], shrinkage["keys"]
+        yield f"The prior of {keys:,} keys decides {share:.0%} of this fit. The errors are those of the posterior."
+    if options.get("auto_l2"):
+        yield f"The ridge was chosen from this window: --l2 {options['l2']:g}."
     if any(options.get(name) for name in ("l2", "lasso", "variance_penalty")):
         choice = " and the lasso's choice of features" * bool(options.get("lasso"))
         yield f"The fit is penalised. Its p-values and intervals leave out the penalty's bias{choice}."

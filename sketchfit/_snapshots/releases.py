@@ -6,7 +6,7 @@ from collections.abc import Container
 from math import inf
 from typing import TYPE_CHECKING, Any
 
-from sketchfit._snapshots.fields import AidFields, Document, ErrorFields, WarningFields
+from sketchfit._snapshots.fields import AidFields, Document, ErrorFields, WarningFields, is_of_all_keys
 from sketchfit._terms.arithmetic import computed_in
 from sketchfit._terms.encoding import FeatureEncoding
 from sketchfit._terms.expansions import Knotted
@@ -15,6 +15,7 @@ from sketchfit._values.short_floats import is_lost_in
 
 if TYPE_CHECKING:
     from sketchfit._events.spec import EventSpec
+    from sketchfit._regression.options import FitOptions
 
 # What earlier releases can read
 
@@ -24,7 +25,12 @@ _LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 def least_snapshot_format(document: Document, of_encoding: int) -> int:
     """The oldest format for a snapshot whose terms need `of_encoding`. Release 0.2 reads up to 1, and 0.3 up to 2."""
     has_groups = "absorbed" in document or ("clusters" in document and document["clusters"]["field"])
-    return 3 if has_groups else max(of_encoding, 1 if document["loss"] in _LOSSES_OF_0_2 else 2)
+    # An earlier release would take the model of all keys for that of a run without keys, and use it for every row.
+    return (
+        3
+        if has_groups or is_of_all_keys(document)
+        else max(of_encoding, 1 if document["loss"] in _LOSSES_OF_0_2 else 2)
+    )
 
 
 def least_format_of_terms(encoding: FeatureEncoding, present: Container[str] = ()) -> int:
@@ -106,6 +112,8 @@ ADDED_SETTINGS: dict[str, Any] = {
     "offset_field": None,
     "cluster_field": [],
     "absorb": [],
+    "shrink_keys": False,
+    "auto_l2": False,
 }
 """The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
 
@@ -126,8 +134,10 @@ def options_to_keep(spec: EventSpec, stored: EventSpec) -> dict[str, Any]:
     return options | ({} if stored.date_timezone else {"date_timezone": None})
 
 
-def least_run_format(spec: EventSpec | None, streaming: bool) -> int:
+def least_run_format(spec: EventSpec | None, fit: FitOptions, streaming: bool) -> int:
     """The oldest format for a run's `run.json`. A release that would misread the run refuses that format."""
+    if fit.shrink_keys or (fit.auto_l2 and streaming):
+        return 3
     if spec is None:
         return 1
     encoding = spec.feature_encoding

@@ -116,7 +116,7 @@ class RunRecord:
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
     def write(self, files: Folder) -> None:
-        stored = {"format_version": least_run_format(self.spec, self.streaming), "settings": self.settings()}
+        stored = {"format_version": least_run_format(self.spec, self.fit, self.streaming), "settings": self.settings()}
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
         if self.columns:

@@ -6,16 +6,10 @@ from collections.abc import Iterable
 from itertools import islice
 
 from sketchfit._base.times import now
+from sketchfit._base.windows import is_small
 from sketchfit._snapshots.document import Document, window_of
 
-_ENOUGH_ROWS = 100  # for each parameter
-_SMALL_SHARE = 0.1
 _COMPARED = 4  # windows
-
-
-def is_small(rows: int, parameters: int, usual: float) -> bool:
-    """Whether a window has few rows in itself, and far fewer than is usual, as one that has only just begun has."""
-    return rows < min(_ENOUGH_ROWS * parameters, _SMALL_SHARE * usual)
 
 
 def why_small(document: Document, earlier: Iterable[Document]) -> str | None:

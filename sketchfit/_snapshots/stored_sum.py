@@ -10,11 +10,13 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.storage import split_path
 from sketchfit._base.windows import Window
 from sketchfit._regression.description import Model
-from sketchfit._regression.model import fit_sketch
 from sketchfit._regression.options import FitOptions
+from sketchfit._regression.shrinking.fit import analyse_keys
+from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.storage import read_sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
+from sketchfit._snapshots.all_keys import with_prior
 from sketchfit._snapshots.document import DAMAGED, Document, gaps_in, parse_snapshot, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import MODEL, SKETCH, folder_of
 from sketchfit._snapshots.unfinished import why_unfinished
@@ -57,8 +59,17 @@ class StoredSum:
         return folder.removesuffix(f"/{folder_of(self.key, self.window)}")
 
 
-def fitted(total: WindowSum, options: FitOptions, key: str | None, window: Window | None, **marks: Any) -> Document:
-    return described(fit_sketch(total, options), total.shape, total.counts, key, window, **marks)
+def fitted(
+    total: WindowSum,
+    options: FitOptions,
+    key: str | None,
+    window: Window | None,
+    prior: Prior | None = None,
+    **marks: Any,
+) -> Document:
+    (analysis,) = analyse_keys([total], [None if key is None else prior], options)
+    document = described(analysis.model, total.shape, total.counts, key, window, **marks)
+    return with_prior(document, prior, total.shape.features)
 
 
 def described(

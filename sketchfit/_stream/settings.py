@@ -26,6 +26,8 @@ class StreamSettings(Timing):
     """Over how many workers one key's pane may spread."""
     deduplicate: bool = False
     upserts: bool = False
+    all_keys: bool = False
+    """Whether each window also gets a sketch of all keys, under the key None."""
     carry_corrections: bool = True
     """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""
     pilots: Pilots | None = None
@@ -51,6 +53,7 @@ class StreamSettings(Timing):
         # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
         more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
         more |= {"fanout": 1, "grace": 0} if local else {}  # one thread, on which nothing is overtaken
+        more["all_keys"] = run.fit.shrink_keys
         more["layout"] = ShardLayout.for_new_stream(bool(run.spec.key_field), local)
         return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
 
@@ -58,6 +61,10 @@ class StreamSettings(Timing):
         """At this watermark, or at each of an array, the windows that end by the result are final."""
         floor = BEGINNING if self.keeps_windows else self.history.closed_until
         return np.maximum(watermark - self.windows.allowed_lateness, floor)
+
+    def keys_of(self, key: str | None) -> list[str | None]:
+        """The keys whose sketches get an event of this one."""
+        return [key, None] if self.all_keys else [key]
 
     def chooser(self, key: str | None, starts: Sequence[int]) -> Chooser:
         """For rows that belong to the windows with these starts."""

@@ -60,7 +60,7 @@ def _merged(case, parts):
     whole = analyse(sum(parts[1:], parts[0]), case.options)
     if not is_worth_another(whole, 1, None):
         return [whole.model]
-    return [fit_union(whole, lambda: ((part, 1) for part in parts), _MEMORY)[0]]
+    return [fit_union(whole, lambda: ((part, 1) for part in parts), _MEMORY)[0].model]
 
 
 def _streamed(case, seed, cumulative):

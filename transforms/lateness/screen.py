@@ -103,7 +103,8 @@ class Screen:
             if len(self._folders) * windows.size // windows.slide > 100_000:
                 self._folders.clear()
             starts = windows.starts_around(pane[1])
-            self._folders[pane] = [folder_of(place.key, windows.starting_at(start)) for start in starts]
+            keys = self._settings.keys_of(place.key)
+            self._folders[pane] = [folder_of(key, windows.starting_at(start)) for key in keys for start in starts]
         return self._folders[pane]
 
     def _reason(self, time: int, watermark: int, idled: bool) -> str:

@@ -69,6 +69,7 @@ class SplitPanes(beam.DoFn):
         settings, shape, small = self._settings, self._shape, list[tuple[Key, Part]]()
         fewest = min(self.LEAST_SHARED, parts.MOST_PACKED // record_type(shape).itemsize) if settings.layout else 0
         share = random.randrange(settings.fanout)  # sums are exact, so any share gives the same result
+        batch = batch.with_all_keys() if settings.all_keys else batch
         for name, part in split_panes(batch, settings.windows, shape, packed_below=fewest):
             key = name, part.pane_start
             if isinstance(part.data, bytes) and key not in self._busy:

@@ -48,12 +48,14 @@ class SketchBounded(beam.PTransform):
     """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
     resources: LocalResources | None = None
     """Only if all workers are threads of this process."""
+    all_keys: bool = False
+    """Whether each window also gets a sketch of all keys, under the key None."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         windows, counts = self.windows, self.again is None
         if self.resources:
             return batches | SumInProcess(
-                self.shape, windows, self.resources, self.deduplicate, self.pilots, self.again
+                self.shape, windows, self.resources, self.deduplicate, self.pilots, self.again, self.all_keys
             )
         if self.deduplicate:
             batches = (
@@ -62,6 +64,8 @@ class SketchBounded(beam.PTransform):
                 | "GroupShards" >> beam.GroupByKey()
                 | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
             )
+        if self.all_keys:
+            batches |= "WithAllKeys" >> beam.Map(EventBatch.with_all_keys).with_output_types(EventBatch)
         combiner, is_cumulative = SketchFn(self.shape), windows and windows.cumulative
         splitting = beam.ParDo(_IntoParts(windows, self.pilots), self.again)
         parts = batches | "SplitPanes" >> splitting.with_output_types(_Keyed)

@@ -61,9 +61,12 @@ class SumInProcess(beam.PTransform):
     deduplicate: bool
     pilots: GivenPilots | None
     again: beam.pvalue.AsSingleton | None
+    all_keys: bool = False
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        summing = _Summing(uuid.uuid4().hex, self.shape, self.windows, self.resources, self.deduplicate, self.pilots)
+        summing = _Summing(
+            uuid.uuid4().hex, self.shape, self.windows, self.resources, self.deduplicate, self.pilots, self.all_keys
+        )
         summed = batches | "Sum" >> beam.ParDo(_Sum(summing), self.again)
         numbers = beam.Create([(share, None) for share in range(self.resources.threads)], reshuffle=False)
         shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
@@ -79,6 +82,7 @@ class _Summing:
     resources: LocalResources
     deduplicate: bool
     pilots: GivenPilots | None
+    all_keys: bool
 
     def shared(self) -> _Shared:
         with _LOCK:
@@ -144,6 +148,7 @@ class _Sum(beam.DoFn):
 
     def _add(self) -> None:
         batch, self._batches = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), []
+        batch = batch.with_all_keys() if self._summing.all_keys else batch
         # Sparse rows are quickly added, and their sketch can be so large that the threads had better share one.
         is_shared = isinstance(batch.rows.values, Sparse) and self._sums.is_too_small
         with (sums := self._summing.shared().sums[0] if is_shared else self._sums).lock:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pipeline.commands.merge.totals import Total, find_sums, plan_totals
+from pipeline.commands.merge.totals import Total, find_sums, plan_totals, totals_of_all_keys
 from pipeline.options.parser import add_flags, given_options
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder as SnapshotFolder
@@ -19,14 +19,19 @@ from sketchfit._base.options import flags_of
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
-from sketchfit._base.windows import Windows
+from sketchfit._base.windows import Window, Windows
 from sketchfit._regression.model import analyse, fit_sketch
 from sketchfit._regression.options import FitOptions, is_quadratic, require_options_for, revised, usual_options
 from sketchfit._regression.precision import is_worth_another
+from sketchfit._regression.shrinking.evidence import Evidence, evidence_of
+from sketchfit._regression.shrinking.fit import shrink_analysed
+from sketchfit._regression.shrinking.learner import priors_of
+from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._regression.union import fit_union
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.sketch import Sketch as Sketch
 from sketchfit._sketch.window_sum import WindowSum
+from sketchfit._snapshots.all_keys import with_prior
 from sketchfit._snapshots.document import Document, reading_of, uses, with_reading
 from sketchfit._snapshots.document import snapshot_document as snapshot_document
 from sketchfit._snapshots.layout import folder_of
@@ -75,7 +80,14 @@ def run(args: argparse.Namespace) -> None:
     totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
     precise, memory = _is_precise(args, added, options), parse_bytes(args.memory, "--memory")
     # Every refusal comes before the first write.
-    documents, pilots = zip(*(_fit(total, options, memory if precise else None) for total in totals), strict=True)
+    priors: list[Prior | None] = [None] * len(totals)
+    if options.shrink_keys:
+        totals += totals_of_all_keys(totals, by_window=args.each or windows is not None)
+        priors = _priors(totals, options)
+    fits = (
+        _fit(total, prior, options, memory if precise else None) for total, prior in zip(totals, priors, strict=True)
+    )
+    documents, pilots = zip(*fits, strict=True)
 
     store = SnapshotStore(output, save_sketch=True, avro=args.save_avro)
     record = replace(
@@ -114,6 +126,14 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
         given.setdefault("loss", "quantile")
     if "power" in given:
         given.setdefault("loss", "tweedie")
+    if args.pool_keys and given.get("shrink_keys"):
+        raise InputError("--shrink_keys keeps a model for each key, and --pool_keys makes one of them all: choose one")
+    if any(stored.key is None for stored in sums) and given.get("shrink_keys"):
+        raise InputError("--shrink_keys needs the sketches of a run with --key_field")
+    if args.pool_keys or any(stored.key is None for stored in sums):
+        given["shrink_keys"] = False
+    elif given.get("shrink_keys"):  # the prior takes the place of any penalty that the sketches were fitted with
+        given = {"l2": 0, "lasso": 0, "variance_penalty": 0, "robust_errors": False} | given
     shape, choices = sums[0].shape, set()
     usual = usual_options(shape)
     for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:
@@ -154,8 +174,8 @@ def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
         if same := next((each for each in subtracted if stored.digest and each.digest == stored.digest), None):
             subtracted.remove(same)
         else:
-            yield stored.read(), 1
-    yield from ((stored.read(), -1) for stored in subtracted)
+            yield total.read(stored), 1
+    yield from ((total.read(stored), -1) for stored in subtracted)
 
 
 def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
@@ -166,7 +186,19 @@ def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
     return sketch
 
 
-def _fit(total: Total, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
+def _priors(totals: Sequence[Total], options: FitOptions) -> list[Prior | None]:
+    """The prior of each total, which is learnt from the keys that share its sum of all keys."""
+    keys = {total.window: total.of_keys for total in totals if total.of_keys}
+
+    def evidence(window: Window | None) -> list[Evidence]:
+        return evidence_of(((total.key or "", _sum(total)) for total in keys[window]), options)
+
+    by_window = priors_of(keys, evidence, options)
+    by_key = {id(total): by_window[window] for window, own in keys.items() for total in own}
+    return [by_window[total.window] if total.of_keys else by_key[id(total)] for total in totals]
+
+
+def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
     """With `memory` for them, the parts are fitted side by side."""
     sketch = _sum(total)
     if total.subtracted and sketch.rows < 0:
@@ -175,8 +207,11 @@ def _fit(total: Total, options: FitOptions, memory: int | None) -> tuple[Documen
     analysis, counts = analyse(sketch, options), sketch.counts
     del sketch
     is_enough = memory is None or len(total.added + total.subtracted) == 1 or not is_worth_another(analysis, 1, None)
-    model, pilot = (analysis.model, None) if is_enough else fit_union(analysis, partial(_parts, total), memory or 0)
-    document = described(model, total.shape, counts, total.key, total.window, final=final)
+    analysis, pilot = (analysis, None) if is_enough else fit_union(analysis, partial(_parts, total), memory or 0)
+    if prior and total.key is not None:
+        analysis = shrink_analysed(analysis, prior)
+    document = described(analysis.model, total.shape, counts, total.key, total.window, final=final)
+    document = with_prior(document, prior, total.shape.features)
     document = with_reading(document, reading_of(total.added[0].about))
     # Only the ids tell shards of one window from two runs over the same rows.
     if total.shards and _has_duplicates(document):

@@ -12,6 +12,8 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
 from sketchfit._base.windows import Window, Windows
 from sketchfit._sketch.shape import Shape
+from sketchfit._sketch.window_sum import WindowSum
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.layout import MODEL, SKETCH, SNAPSHOT_FILE
 from sketchfit._snapshots.stored_sum import StoredSum
 
@@ -36,10 +38,17 @@ class Total:
     subtracted: list[StoredSum] = field(default_factory=list)
     shards: list[StoredSum] = field(default_factory=list)
     """Added sums that have the key and window of another."""
+    of_keys: list[Total] = field(default_factory=list)
+    """The totals of the keys, if this is the sum of all of them for `--shrink_keys`."""
+
+    def read(self, stored: StoredSum) -> WindowSum:
+        return stored.read().among_keys(stored.key or "") if self.of_keys else stored.read()
 
 
 def find_sums(paths: Sequence[str]) -> list[StoredSum]:
-    return [StoredSum.open(file)[0] for path in paths for file in _sketch_files(path)]
+    """The stored sums under these paths. Those of all keys are left out of a folder that has the keys' own."""
+    by_path = ([StoredSum.open(file)[0] for file in _sketch_files(path)] for path in paths)
+    return [each for sums in by_path for each in [own for own in sums if not is_of_all_keys(own.about)] or sums]
 
 
 def _sketch_files(path: str) -> list[str]:
@@ -81,6 +90,19 @@ def plan_totals(
         if windows is None:
             total.window = _hull(total)
     return list(totals.values())
+
+
+def totals_of_all_keys(totals: Sequence[Total], by_window: bool) -> list[Total]:
+    """The sum of all keys for each window or, unless they go `by_window`, one for all."""
+    found: dict[Window | None, Total] = {}
+    for total in totals:
+        window = total.window if by_window else None
+        (whole := found.setdefault(window, Total(None, window, total.shape))).of_keys.append(total)
+        whole.added += total.added
+        whole.subtracted += total.subtracted
+    for whole in () if by_window else found.values():
+        whole.window = _hull(whole)
+    return list(found.values())
 
 
 def _enclosing(stored: StoredSum, windows: Windows | None) -> Window | None:

@@ -10,9 +10,12 @@ from operator import itemgetter
 from pipeline.commands.replay.target import StoredRun, Target
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.windows import Window
 from sketchfit._events.batch import EventBatch, Rejection, count_rejected
+from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Part, WindowSum
+from sketchfit._snapshots.all_keys import stored_prior
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.layout import MODEL, folder_of
 from sketchfit._snapshots.staging import Staging
@@ -34,6 +37,7 @@ class FileRun(Target):
             raise InputError(f"the run read files and saved no sketches (--save_sketch): {_AGAIN}")
         self._run = run
         self._batches: list[EventBatch] = []
+        self._windows_of_all_keys: list[int] = []
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         """Keeps a file's events until `commit`. Every file comes by, so the rejections are counted afresh."""
@@ -43,12 +47,13 @@ class FileRun(Target):
         windows, combiner = self._run.record.windows, SketchFn(self._run.record.shape)
         groups = defaultdict[tuple[str | None, int], list[tuple[int, Part]]](list)
         for batch in drop_all_duplicates(self._batches):
-            for key, part in split_panes(batch, windows):
+            for key, part in split_panes(batch.with_all_keys() if self._run.record.fit.shrink_keys else batch, windows):
                 for start in groups_of(part.pane_start, windows):
                     groups[key, start].append((part.pane_start, part))
         stored = defaultdict[str | None, list[int]](list)
         for snapshot in SnapshotFolder(self._run.files.root):
             stored[snapshot.key].append(window.start if (window := window_of(snapshot.fields)) else 0)
+        self._windows_of_all_keys = stored[None]
         for group, panes in groups.items():
             starts = stored[group[0]]
             if windows and windows.cumulative:  # the later windows hold these rows too
@@ -56,6 +61,16 @@ class FileRun(Target):
             for news in roll_up(combiner, windows, group, sorted(panes, key=itemgetter(0)), existing=starts):
                 self._amend(news, starts, staging)
         staging.commit(deletions)
+
+    def _prior_of(self, window: Window | None) -> Prior | None:
+        """A window keeps its prior, and one that is new takes that of the nearest window."""
+        record = self._run.record
+        if not record.fit.shrink_keys:
+            return None
+        if window and record.windows and self._windows_of_all_keys:
+            distances = {abs(start - window.start): start for start in self._windows_of_all_keys}
+            window = record.windows.starting_at(distances[min(distances)])
+        return stored_prior(self._run.store, window, record.fit)
 
     def _amend(self, news: WindowSketch, starts: list[int], staging: Staging) -> None:
         run, windows, key, window, total = self._run, self._run.record.windows, news.key, news.window, news.sketch
@@ -73,5 +88,5 @@ class FileRun(Target):
         if old:  # so that its revision rises
             staging.files.write(f"{folder}/{MODEL}", run.files.read(f"{folder}/{MODEL}") or b"")
         amended = True if old and has_rows else old and old.get("amended")
-        document = fitted(total, run.record.fit, key, window, amended=amended or None)
+        document = fitted(total, run.record.fit, key, window, self._prior_of(window), amended=amended or None)
         replace(run.store, root=staging.files.root).write(document, total)

@@ -63,7 +63,12 @@ class StreamRun(Target):
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
         places = map(batch.place_of, range(len(batch)))
         panes = [(key, self._windows.pane_start(time or 0)) for key, time in places]
-        answers = {pane: all(self._closed_windows(*pane).values()) for pane in set(panes)}
+        answers = {
+            (key, start): all(
+                part for own in self._settings.keys_of(key) for part in self._closed_windows(own, start).values()
+            )
+            for key, start in set(panes)
+        }
         return np.array([answers[pane] for pane in panes], np.bool_)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
@@ -71,7 +76,8 @@ class StreamRun(Target):
         if len(batch) and batch.times is not None:
             starts = self._windows.pane_start(batch.times)
             for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:
-                self._restore(key, pane_start)
+                for own in self._settings.keys_of(key):
+                    self._restore(own, pane_start)
             if self._windows.cumulative:
                 oldest = self._settings.cut(self._watermark)
                 batch = replace(batch, times=np.maximum(batch.times, oldest), own_times=batch.times)

@@ -20,13 +20,13 @@ from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
 from sketchfit._base.storage import Folder
 from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._base.windows import is_small
 from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.layout import rejection_files
 from sketchfit._snapshots.precision import about_errors
-from sketchfit._snapshots.serving import is_small
 from sketchfit.table import model_terms, terms
 
 Z95 = 1.959964

@@ -29,6 +29,8 @@ from sketchfit._sketch.shape import Shape
 
 Warnings = Iterator[tuple[str, str]]
 
+NOT_CONVERGED = "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
+
 _ROWS_FOR_EACH_COEFFICIENT = 10
 _NAMES_SHOWN = 5
 _OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
@@ -261,7 +263,7 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
         what = "the classes" if reading.shape.logistic else "targets that are all 0 from the others"
         yield "separable", f"the features separate {what} in some or all of {scope}, {remedy}"
     if not fit.settled:
-        yield "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
+        yield NOT_CONVERGED
 
 
 def _listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:

@@ -1,0 +1,126 @@
+"""The weighted rows of many keys, laid end to end, so that one call gives every key's gradient and curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.feature_names import has_offset
+from sketchfit._base.weighted import Floats
+from sketchfit._losses import SmoothLoss
+from sketchfit._regression.analysis import estimate_of
+from sketchfit._regression.options import FitOptions, is_quadratic
+from sketchfit._regression.problem import Problem
+from sketchfit._regression.reading.whole import Reading
+from sketchfit._regression.segments import Segments
+from sketchfit._regression.solvers.compiled import grams
+from sketchfit._regression.solvers.constant import best_constants
+from sketchfit._regression.solvers.least_squares import centred_rows
+
+
+@dataclass(frozen=True, eq=False)
+class KeyRows:
+    loss: SmoothLoss
+    columns: Floats
+    """The transposed design, with the intercept's column first and without any offset."""
+    offsets: Floats
+    targets: Floats
+    weights: Floats
+    segments: Segments
+    counts: Floats
+    """How many of the input's rows each key has."""
+    is_summary: NDArray[np.bool_] | None = None
+    """Marks the made-up rows that stand for a large key. Their loss is half the squared error."""
+    hidden_pearson: float = 0.0
+    """What a single key's squared residuals lack, because its rows are the means of cells."""
+
+    @staticmethod
+    def of(problem: Problem, segments: Segments, counts: Sequence[int], loss: SmoothLoss) -> KeyRows:
+        design = problem.design[:, :-1] if problem.has_offset else problem.design
+        offsets = np.zeros(len(problem)) if problem.offsets is None else problem.offsets.copy()
+        columns = np.ascontiguousarray(design.T)
+        return KeyRows(loss, columns, offsets, problem.targets, problem.weights, segments, np.array(counts, float))
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    def only(self, keys: NDArray[np.bool_]) -> KeyRows:
+        if keys.all():
+            return self
+        rows, segments = keys.repeat(self.segments.lengths), Segments(self.segments.lengths[keys].tolist())
+        by_row = self.columns.compress(rows, axis=1), self.offsets[rows], self.targets[rows], self.weights[rows]
+        marks = None if self.is_summary is None else self.is_summary[rows]
+        return KeyRows(self.loss, *by_row, segments, self.counts[keys], marks, self.hidden_pearson)
+
+    def around(self, origin: Floats, axes: Floats) -> KeyRows:
+        """The same rows, for coefficients u that stand for `origin + u @ axes`."""
+        columns, offsets = np.zeros((len(axes), len(self.targets))), self.offsets.copy()
+        for column, start, own in zip(self.columns, origin, axes.T, strict=True):  # BLAS's bits depend on the batch
+            offsets += start * column
+            for at in np.flatnonzero(own):
+                columns[at] += own[at] * column
+        return replace(self, columns=columns, offsets=offsets)
+
+    def linear(self, coefficients: Floats) -> Floats:
+        """Each row's prediction before any link, from a line of coefficients for each key."""
+        linear = self.offsets.copy()
+        for column, own in zip(self.columns, coefficients.T, strict=True):
+            linear += column * self.segments.per_row(own)
+        return linear
+
+    def losses(self, linear: Floats) -> Floats:
+        """Each key's total loss."""
+        values = self._by_kind(self.loss.values(linear, self.targets), (linear - self.targets) ** 2 / 2)
+        return self.segments.sums(self.weights * values)
+
+    def pearson(self, linear: Floats) -> Floats:
+        """Each key's sum of squared residuals, each over the variance that the loss expects of it."""
+        values = self._by_kind(self.loss.pearson(linear, self.targets), (linear - self.targets) ** 2)
+        return self.segments.sums(self.weights * values) + self.hidden_pearson
+
+    def derivatives(self, linear: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian of each key's total loss."""
+        slopes, bends = self.loss.derivatives(linear, self.targets)
+        slopes, bends = self._by_kind(slopes, linear - self.targets), self._by_kind(bends, 1.0)
+        gradients = self.segments.sums(self.columns * (self.weights * slopes)).T
+        return gradients, grams(self.columns, self.weights * bends, self.segments)
+
+    def information(self, linear: Floats) -> Floats:
+        """The Hessian that each key's total loss is expected to have."""
+        return grams(self.columns, self.weights * self.loss.information(linear, self.targets), self.segments)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Each key's weight."""
+        return self.segments.sums(self.weights)
+
+    @cached_property
+    def constants(self) -> Floats:
+        """Each key's best intercept alone, without its offsets. It is infinite for a key of one class."""
+        return best_constants(self.loss, self.targets, self.segments.shares(self.weights), self.segments)
+
+    @cached_property
+    def telling_rows(self) -> Floats:
+        """For how many rows each key counts. Where events are rare, that is four times their number."""
+        if not self.loss.may_separate:
+            return np.minimum(self.totals, self.counts)
+        means = self.segments.sums(self.weights * self.targets) / self.totals
+        shares = np.nan_to_num(4 * self.loss.information(self.constants, means))
+        return np.minimum(self.totals, self.counts if self.loss.has_scale else np.inf) * np.minimum(shares, 1)
+
+    def _by_kind(self, of_real: Floats, of_summary: Floats | float) -> Floats:
+        return of_real if self.is_summary is None else np.where(self.is_summary, of_summary, of_real)
+
+
+def rows_standing_for(reading: Reading, options: FitOptions) -> Problem:
+    """Weighted rows whose fit is a window's own. Raises `LinAlgError` if the arithmetic breaks down."""
+    if reading.moments and is_quadratic(options):
+        rows, means = centred_rows(moments := reading.moments[0]), moments.means
+        is_offset = has_offset(reading.shape.features)
+        return Problem.of_rows(rows.design[:, 1:] + means[:-1], rows.targets + means[-1], rows.weights, is_offset)
+    return reading.cells.problem if reading.cells else estimate_of(reading, options).problem

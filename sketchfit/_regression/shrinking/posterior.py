@@ -1,0 +1,104 @@
+"""Each key's best coefficients under a standard normal prior, by Newton's method for many keys at once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.shrinking.key_rows import KeyRows
+from sketchfit._regression.shrinking.prior import dispersions_of
+
+LARGE = 300
+"""With so many telling rows for each coefficient, a key moves by at most one standard error. With half, by two."""
+
+_MOST_STEPS, _MOST_HALVINGS = 100, 50
+_SETTLED = 1e-12  # the squared length of a step, in standard errors
+_WEAKEST = -40.0  # the logarithm of the least strength
+
+
+class Modes(NamedTuple):
+    """Each array has a line for each key."""
+
+    coefficients: Floats
+    strengths: Floats
+    """The prior's precision: 1, or less for a large key that it would move too far."""
+    dispersions: Floats
+    is_settled: NDArray[np.bool_]
+
+
+def modes_of(rows: KeyRows, dispersion: float | None, spares_large: bool = True, tolerance: float = _SETTLED) -> Modes:
+    """Fits every key. A key that has settled is left alone, so that none depends on the others."""
+    count, identity = len(rows.segments), np.eye(rows.width)
+    modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
+    reaches = np.maximum(LARGE * rows.width / rows.telling_rows, 1) if spares_large else np.full(count, np.inf)
+    active, used = np.arange(count), np.zeros(count)
+    for _ in range(_MOST_STEPS):
+        linear = rows.linear(current := modes.coefficients[active])
+        pearson = rows.pearson(linear) if dispersion else used
+        dispersions = dispersions_of(pearson, rows.counts - used, dispersion, rows.loss)
+        gradients, hessians = rows.derivatives(linear)
+        # The reach is in the standard errors of a fit without a prior, for which weights count as rows.
+        classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
+        gradients, hessians = gradients / dispersions[:, None], hessians / dispersions[:, None, None]
+        strengths = _strengths(current, gradients, hessians, reaches[active] ** 2 * classical / dispersions)
+        gradients += strengths[:, None] * current
+        covariances = np.linalg.inv(hessians + strengths[:, None, None] * identity)
+        steps = (covariances @ gradients[:, :, None])[:, :, 0]
+        gains = (steps * gradients).sum(axis=1)
+        modes.coefficients[active] = _descend(rows, linear, current, steps, gains, strengths, dispersions)
+        is_settled = (gains < tolerance) & (np.abs(dispersions / modes.dispersions[active] - 1) < tolerance**0.5)
+        modes.strengths[active], modes.dispersions[active], modes.is_settled[active] = (
+            strengths,
+            dispersions,
+            is_settled,
+        )
+        if not (going := ~is_settled & np.isfinite(gains)).any():
+            break
+        used = (rows.width - strengths * np.trace(covariances, axis1=1, axis2=2))[going]
+        active, rows = active[going], rows.only(going)
+    return modes
+
+
+def _descend(
+    rows: KeyRows, linear: Floats, current: Floats, steps: Floats, gains: Floats, strengths: Floats, dispersions: Floats
+) -> Floats:
+    """Takes each key's step, halved until it lowers that key's objective. A step that is near the end always does."""
+    lengths, doubtful = np.ones(len(steps)), gains > 1e-4
+    if rows.loss.is_quadratic or not doubtful.any():
+        return current - steps
+    before = rows.losses(linear) / dispersions + strengths * (current**2).sum(axis=1) / 2
+    for _ in range(_MOST_HALVINGS):
+        tried = current - lengths[:, None] * steps
+        after = rows.losses(rows.linear(tried)) / dispersions + strengths * (tried**2).sum(axis=1) / 2
+        if not (doubtful := doubtful & ~(after <= before - 0.1 * lengths * gains)).any():
+            break
+        lengths[doubtful] /= 2
+    return tried
+
+
+def _strengths(current: Floats, gradients: Floats, hessians: Floats, limits: Floats) -> Floats:
+    """The strongest prior, up to 1, that keeps each key near its own fit. `limits` are squared standard errors."""
+    strengths, large = np.ones(len(limits)), np.flatnonzero((limits < LARGE) & np.isfinite(hessians).all(axis=(1, 2)))
+    if not len(large):
+        return strengths
+    bends, axes = np.linalg.eigh(hessians[large])
+    pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
+    is_told = bends > 1e-13 * bends[:, -1:]
+    bends = np.where(is_told, bends, 1)
+    distances = is_told * (pulls[:, None] @ axes)[:, 0] ** 2 / bends  # from the prior's mean, along each axis
+
+    def is_near(logarithms: Floats) -> NDArray[np.bool_]:
+        own = np.exp(logarithms)[:, None]
+        return (distances * (own / (bends + own)) ** 2).sum(axis=1) <= limits[large]
+
+    low, high = np.full(len(large), _WEAKEST), np.zeros(len(large))
+    if (is_free := is_near(high)).all():
+        return strengths
+    for _ in range(40):
+        near = is_near(middle := (low + high) / 2)
+        low, high = np.where(near, middle, low), np.where(near, high, middle)
+    strengths[large] = np.where(is_free, 1, np.maximum(np.exp(low), 1e-13 * bends[:, -1]).clip(max=1))
+    return strengths

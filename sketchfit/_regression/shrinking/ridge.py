@@ -1,0 +1,67 @@
+"""Chooses a window's ridge for `--l2 auto`: that of the normal prior under which the window's rows are most likely.
+
+Near a fit, the loss is about a quadratic, and the likelihood of every ridge follows from the Hessian's eigenvalues.
+So the search takes turns between a fit and the best ridge for that fit's quadratic.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.options import FitOptions, smooth_loss_of
+from sketchfit._regression.reading.whole import Reading
+from sketchfit._regression.segments import Segments
+from sketchfit._regression.shrinking.key_rows import KeyRows, rows_standing_for
+from sketchfit._regression.shrinking.posterior import modes_of
+
+_MOST_ROUNDS, _TRIED = 12, 200
+_OVERDISPERSED = 1.2
+
+
+def best_ridge(reading: Reading, options: FitOptions) -> float:
+    """The value for `FitOptions.l2`, to three digits. Raises `LinAlgError` if the arithmetic breaks down."""
+    problem, loss = rows_standing_for(reading, options), smooth_loss_of(options)
+    rows = KeyRows.of(problem, Segments([len(problem)]), [reading.rows], loss)
+    shares = rows.weights / rows.totals[0]
+    columns = rows.columns - (centres := rows.columns @ shares)[:, None]
+    deviations = np.sqrt(columns**2 @ shares)
+    if not (varies := deviations > 1e-10 * np.abs(centres)).any():
+        return 1.0
+    units = deviations[varies] if options.standardize else np.ones(int(varies.sum()))
+    features, offsets = columns[varies] / units[:, None], rows.offsets - shares @ rows.offsets + rows.constants[0]
+    rows = replace(rows, columns=np.vstack([np.ones(len(shares)), features]), offsets=offsets)
+    ridge, linear = 0.0, offsets
+    for _ in range(_MOST_ROUNDS):
+        before, ridge = ridge, _best_near(rows, linear)
+        if loss.is_quadratic or 0.9 * before < ridge < 1.1 * before:
+            break
+        ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge  # or it may swing for ever
+        scaled = replace(rows, columns=rows.columns * np.append(1e3, np.full(len(features), ridge**-0.5))[:, None])
+        linear = scaled.linear(modes_of(scaled, None, spares_large=False, tolerance=1e-4).coefficients)
+    return float(f"{ridge / rows.totals[0]:.3g}")
+
+
+def _best_near(rows: KeyRows, linear: Floats) -> float:
+    """The most likely ridge on the total loss, by the quadratic that touches the loss at these predictions."""
+    loss = rows.loss
+    bends = loss.information(linear, rows.targets).clip(min=1e-12)
+    working = linear - rows.offsets - loss.derivatives(linear, rows.targets)[0] / bends
+    lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * bends)
+    triangle = np.asarray(np.linalg.qr(lines.T, mode="r"))[1:, 1:]  # the intercept is spared, so it is taken out
+    if not len(triangle):
+        return float(rows.totals[0])
+    turn, sizes, _ = np.linalg.svd(triangle[:, :-1], full_matrices=False)
+    bends, explained = sizes**2, (turn.T @ triangle[:, -1]) ** 2
+    rest = max(float(triangle[:, -1] @ triangle[:, -1] - explained.sum()), 1e-14 * explained.sum(), 1e-300)
+    weakest = bends[bends > 1e-24 * bends[0]][-1]
+    ridges = np.geomspace(1e-4 * weakest / (1 + explained.sum() / rest * loss.has_scale), 1e3 * bends[0], _TRIED)[
+        :, None
+    ]
+    left, count = (explained * ridges / (bends + ridges)).sum(axis=1), rows.counts[0] - 1
+    spare = count - len(bends)
+    if loss.has_scale or (not loss.has_classes and spare > 0 and rest > _OVERDISPERSED * spare):
+        left = max(count, 1) * np.log(rest + left)  # with the most likely dispersion
+    return float(ridges[np.argmin(left + np.log1p(bends / ridges).sum(axis=1)), 0])

@@ -1,0 +1,162 @@
+"""Learns the mean and the covariance of the keys' coefficients from one window.
+
+This is a mixed model, fitted by restricted maximum likelihood in Laplace's approximation. Each round takes a Newton
+step for all keys and their mean together, and then moves the covariance by Fellner and Schall's rule. That rule
+has EM's fixed point, and gets there in far fewer rounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.shrinking.key_rows import KeyRows
+from sketchfit._regression.shrinking.prior import dispersions_of
+
+_FIRST, _LEAST, _MOST = 0.3, 1e-8, 100.0  # variances of a coefficient of a feature with unit variance
+_MOST_ROUNDS, _MOST_HALVINGS = 20, 30
+_SETTLED = 0.01  # the relative change of a variance
+_OVERDISPERSED = 1.2
+
+
+@dataclass(eq=False)
+class MixedModel:
+    """The state of the fit. Its columns have unit variance, and for least squares so has its target."""
+
+    rows: KeyRows
+    origin: Floats
+    to_input: Floats
+    """A line c of coefficients stands for `origin + c @ to_input`."""
+    unit: float
+    """The usual size of a change in a prediction, before any link."""
+    axes: Floats
+    """The keys' covariance is axes @ axes.T."""
+    mean: Floats
+    coefficients: Floats
+    dispersion: float | None = None
+    mean_covariance: Floats = field(init=False)
+    """The covariance of the mean's error, in the coordinates of the axes."""
+    _used: Floats = field(init=False)
+    """The degrees of freedom that each key's fit uses."""
+    _linear: Floats = field(init=False)
+
+    @staticmethod
+    def learnt(rows: KeyRows) -> MixedModel:
+        """Raises `LinAlgError` if the arithmetic breaks down."""
+        (origin, to_input, unit), count, width = _standardised(rows), len(rows.segments), rows.width
+        start = np.eye(width) * _FIRST**0.5, np.zeros(width), np.zeros((count, width))
+        model = MixedModel(rows.around(origin, to_input), origin, to_input, unit, *start)
+        model._used, model._linear = np.zeros(count), model.rows.offsets
+        model.dispersion = unit**2 if rows.loss.is_quadratic else None
+        for number in range(_MOST_ROUNDS):
+            gain, deviations, shares = model.step()
+            if gain < count or number >= 5:  # before that, the keys are far from their best coefficients
+                model._learn_dispersion()
+                if model._learn_axes(deviations, shares) < _SETTLED:
+                    break
+        return model
+
+    def scaled(self, factor: float) -> MixedModel:
+        """The fit with a multiple of this covariance, which has a mean of its own."""
+        model = replace(self, axes=self.axes * factor**0.5)
+        model._used, model._linear = self._used, self._linear
+        for _ in range(_MOST_ROUNDS):
+            if model.step()[0] < 0.002 * model.rows.counts.sum() or self.rows.loss.is_quadratic:
+                break
+        return model
+
+    def step(self) -> tuple[float, Floats, Floats]:
+        """Takes one Newton step, and returns what it gained in log-likelihood.
+
+        It also returns each key's distance from the mean, and the share of its posterior that its own rows decide, both
+        in the coordinates of the axes.
+        """
+        rows, axes, identity = self.rows, self.axes, np.eye(self.rows.width)
+        pearson = rows.pearson(self._linear) if self.dispersion else self._used
+        dispersions = dispersions_of(pearson, rows.counts - self._used, self.dispersion, rows.loss)
+        gradients, hessians = rows.derivatives(self._linear)
+        pulls = ((hessians @ self.coefficients[:, :, None])[:, :, 0] - gradients) @ axes / dispersions[:, None]
+        hessians = axes.T @ hessians @ axes / dispersions[:, None, None]
+        covariances = np.linalg.inv(hessians + identity)
+        shares, alone = covariances @ hessians, (covariances @ pulls[:, :, None])[:, :, 0]
+        self.mean_covariance = np.linalg.inv(shares.sum(axis=0) + self._vagueness * axes.T @ axes)
+        deviations = alone - shares @ (mean := self.mean_covariance @ alone.sum(axis=0))
+        self._used = np.trace(shares + covariances @ self.mean_covariance @ shares, axis1=1, axis2=2)
+        return self._move(axes @ mean, (mean + deviations) @ axes.T, dispersions), deviations, shares
+
+    @property
+    def _vagueness(self) -> float:
+        """The precision of the mean's own prior, which only keeps it finite."""
+        return 0.01 if self.rows.loss.may_separate else 1e-6
+
+    def _move(self, mean: Floats, coefficients: Floats, dispersions: Floats) -> float:
+        """Goes towards these values as far as that lowers the objective, and returns by how much it did."""
+        inverse = np.linalg.inv(self.axes)
+
+        def objective(mean: Floats, coefficients: Floats, linear: Floats) -> float:
+            penalty = (((coefficients - mean) @ inverse.T) ** 2).sum() + self._vagueness * mean @ mean
+            return float((self.rows.losses(linear) / dispersions).sum() + penalty / 2)
+
+        before = objective(self.mean, self.coefficients, self._linear)
+        for _ in range(_MOST_HALVINGS):
+            if (after := objective(mean, coefficients, linear := self.rows.linear(coefficients))) <= before:
+                self.mean, self.coefficients, self._linear = mean, coefficients, linear
+                return before - after
+            mean, coefficients = (mean + self.mean) / 2, (coefficients + self.coefficients) / 2
+        return 0.0
+
+    def _learn_dispersion(self) -> None:
+        rows, loss = self.rows, self.rows.loss
+        if not loss.has_classes:
+            freedom, start = max(float((rows.counts - self._used).sum()), 0), self.unit**2
+            doubt = (
+                start * float(rows.weights.mean()) if loss.is_quadratic else 1.0
+            )  # for a window with no rows to spare
+            lacking = max(1 - freedom, 0)
+            found = (rows.pearson(self._linear).sum() + lacking * doubt) / (freedom + lacking)
+            self.dispersion = float(max(found, 1e-12 * doubt)) if loss.has_scale or found > _OVERDISPERSED else None
+
+    def _learn_axes(self, deviations: Floats, shares: Floats) -> float:
+        """Moves the covariance towards where the keys vary as much as it expects. Returns the largest change."""
+        inverse, width = np.linalg.inv(self.axes), len(self.axes)
+        # A few keys cannot tell correlations, so some imagined keys vote for none.
+        imagined, uncorrelated = 1 + width / 2, inverse * (self.axes**2).sum(axis=1) @ inverse.T
+        seen = deviations.T @ deviations + imagined * uncorrelated
+        expected = (shares - shares @ self.mean_covariance @ shares).sum(axis=0) + imagined * np.eye(width)
+        # Nor can they tell that a variance is 0, which would make their errors far too small. A weak prior says so.
+        seen, expected = seen + np.eye(width), expected + self.axes.T @ self.axes
+        sizes, turn = np.linalg.eigh(expected)
+        whitening = turn / np.sqrt(sizes) @ turn.T
+        ratios, turn = np.linalg.eigh(whitening @ seen @ whitening)
+        # Where each key tells little, the rule is slow, and its step is lengthened to about Fisher's.
+        squares = ((turn * (shares @ turn)).sum(axis=1) ** 2).sum(axis=0) + imagined + 1
+        changes = (np.log(ratios.clip(min=1e-3)) * (np.diag(turn.T @ expected @ turn) / squares).clip(1, 8)).clip(-3, 3)
+        turn, deviations, _ = np.linalg.svd(self.axes @ turn * np.exp(changes / 2))
+        self.axes = turn * deviations.clip(_LEAST**0.5, _MOST**0.5)
+        return float(np.abs(changes).max())
+
+
+def _standardised(rows: KeyRows) -> tuple[Floats, Floats, float]:
+    """The `origin`, `to_input` and `unit` of a `MixedModel`."""
+    ones, is_real = (
+        rows.columns[0],
+        np.ones(len(rows.targets), np.bool_) if rows.is_summary is None else ~rows.is_summary,
+    )
+    lines, total = np.vstack([rows.columns[1:], rows.targets - rows.offsets]), rows.weights @ ones**2
+    centres = lines @ (rows.weights * ones) / total
+    deviations = np.sqrt((lines - np.outer(centres, ones)) ** 2 @ rows.weights / total)
+    deviations = np.where(deviations > 1e-10 * np.abs(centres), deviations, np.maximum(np.abs(centres), 1))
+    unit, origin = float(deviations[-1]) if rows.loss.is_quadratic else 1.0, np.zeros(rows.width)
+    if rows.loss.is_quadratic:
+        origin[0] = centres[-1]
+    elif not is_real.all():
+        origin[0] = np.linalg.lstsq(ones[~is_real, None], rows.targets[~is_real])[0][0]
+    else:
+        shares = rows.weights / rows.weights.sum()
+        constant = rows.loss.best_constant(rows.targets, shares)
+        origin[0] = (constant if np.isfinite(constant) else 0) - shares @ rows.offsets
+    to_input = np.diag(np.append(1, 1 / deviations[:-1]))
+    to_input[1:, 0] = -centres[:-1] / deviations[:-1]
+    return origin, to_input * unit, unit

@@ -1,0 +1,28 @@
+"""The snapshot of all keys, which each window gets under `--shrink_keys`. It has no key, and holds the prior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sketchfit._base.feature_names import OFFSET
+from sketchfit._base.windows import Window
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.shrinking.prior import Prior
+from sketchfit._snapshots.document import Document, feature_names
+from sketchfit._snapshots.layout import folder_of
+from sketchfit._snapshots.store import SnapshotStore
+
+
+def with_prior(document: Document, prior: Prior | None, features: Sequence[str]) -> Document:
+    """Adds the prior to the snapshot of all keys. A key's own snapshot is returned as it is."""
+    if prior is None or document["key"] is not None:
+        return document
+    return document | {"prior": prior.to_dict([name for name in features if name != OFFSET])}
+
+
+def stored_prior(store: SnapshotStore, window: Window | None, options: FitOptions) -> Prior | None:
+    """The prior that a window's keys were last fitted with, unless that was with other options."""
+    stored = store.read(folder_of(None, window))
+    if stored is None or "prior" not in stored or stored["options"] != options.settings():
+        return None
+    return Prior.from_dict(stored["prior"], feature_names(stored))

@@ -1,0 +1,72 @@
+"""Decides which prior a stream's sketches get under `--shrink_keys`. It needs no Beam."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from sketchfit._base.windows import Window
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.shrinking.evidence import evidence_of
+from sketchfit._regression.shrinking.learner import Learner
+from sketchfit._regression.shrinking.prior import Prior
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.all_keys import stored_prior
+from sketchfit._snapshots.store import SnapshotStore
+
+_REMEMBERED = 16  # priors. An older one is read from its window's snapshot of all keys
+
+
+@dataclass
+class StreamPriors:
+    """All that a stream remembers of its priors. Checkpoints and savepoints hold its fields by name."""
+
+    options: dict[str, Any]
+    learner: Learner = field(default_factory=Learner)
+    recent: dict[int, Prior] = field(default_factory=dict)
+    """By the start of the window that it serves. The one that was set last comes last."""
+
+    @staticmethod
+    def decode(data: bytes | None, options: FitOptions) -> StreamPriors:
+        """A stream that is resumed with another loss starts to learn afresh."""
+        stored = data and msgspec.msgpack.decode(data, type=StreamPriors, dec_hook=_to_array)
+        return stored if stored and stored.options == options.settings() else StreamPriors(options.settings())
+
+    def encode(self) -> bytes:
+        return msgspec.msgpack.encode(self, enc_hook=lambda array: (array.shape, array.astype("<f8").tobytes()))
+
+    def at_close(self, window: Window, sketches: Mapping[str, Sketch]) -> Prior | None:
+        """The prior of a window that has just become final, from all of its keys, as a run on files learns it."""
+        options = FitOptions(**self.options)
+        return self._keep(window, self.learner.next_prior(window, evidence_of([*sketches.items()], options), options))
+
+    def meanwhile(self, window: Window, sketches: Mapping[str, Sketch], store: SnapshotStore) -> Prior | None:
+        """The prior for those keys of an open or amended window that have just changed.
+
+        It is the window's own, or else the latest. It is learnt anew if these are most of that one's keys and rows.
+        """
+        options = FitOptions(**self.options)
+        known = self.recent.get(window.start) or stored_prior(store, window, options) or self._nearest(window)
+        rows = sum(sketch.rows for sketch in sketches.values())
+        if known is None or (2 * len(sketches) > known.keys and 2 * rows > known.rows):
+            learnt = self.learner.prior_of(window, evidence_of([*sketches.items()], options), options)
+            return self._keep(window, learnt) or known
+        return known
+
+    def _nearest(self, window: Window) -> Prior | None:
+        earlier = [start for start in self.recent if start < window.start]
+        return self.recent[max(earlier)] if earlier else self.learner.latest
+
+    def _keep(self, window: Window, prior: Prior | None) -> Prior | None:
+        if prior:
+            self.recent.pop(window.start, None)
+            self.recent = dict([*self.recent.items()][1 - _REMEMBERED :]) | {window.start: prior}
+        return prior
+
+
+def _to_array(_: Any, stored: tuple[list[int], bytes]) -> Any:
+    return np.frombuffer(stored[1], "<f8").reshape(stored[0])

@@ -1,0 +1,95 @@
+"""Gives each sketch of a bounded input the prior of its window, for `shrink_keys`."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.windows import Window
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.shrinking.evidence import Evidence, evidence_of
+from sketchfit._regression.shrinking.learner import priors_of
+from sketchfit._regression.shrinking.prior import Prior
+from sketchfit._sketch.sketch import Sketch
+from transforms.elements import WindowSketch
+
+_MOST_BYTES = 2**23  # of the sketches that wait to be summarised together
+
+
+@dataclass(eq=False)
+class WithPriors(beam.PTransform):
+    """One worker learns the priors of all windows in turn, from the keys' evidence. The sketches wait for it."""
+
+    options: FitOptions
+
+    def expand(self, sketches: beam.PCollection) -> beam.PCollection:
+        if not isinstance(sketches.windowing.windowfn, beam.window.GlobalWindows):
+            sketches |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
+        evidence = sketches | "Evidence" >> beam.ParDo(_Summarise(self.options))
+        learning = beam.Map(_learn, beam.pvalue.AsIter(evidence), self.options)
+        priors = sketches.pipeline | beam.Impulse() | "Learn" >> learning
+        return sketches | "Attach" >> beam.Map(_attach, beam.pvalue.AsSingleton(priors)).with_output_types(WindowSketch)
+
+
+class WithAllKeys(beam.PTransform):
+    """Adds each window's sketch of all keys, where only those of its keys have been made."""
+
+    def expand(self, sketches: beam.PCollection) -> beam.PCollection:
+        sketches |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
+        parts = sketches | "ByWindow" >> beam.Map(_as_part_of_all_keys)
+        sums = parts | "AddKeys" >> beam.CombinePerKey(_added) | "OfAllKeys" >> beam.Values()
+        return (sketches, sums) | beam.Flatten().with_output_types(WindowSketch)
+
+
+def _as_part_of_all_keys(own: WindowSketch) -> tuple[str, WindowSketch]:
+    if own.key is None:
+        raise InputError("`shrink_keys` needs sketches that have keys")
+    return repr(own.window), WindowSketch(None, own.window, own.sketch.among_keys(own.key), rejected=own.rejected)
+
+
+def _added(parts: Iterable[WindowSketch]) -> WindowSketch:
+    first, *others = parts
+    total, rejected = first.sketch.copy(), Counter(first.rejected)
+    for each in others:
+        total += each.sketch
+        rejected.update(each.rejected)
+    return WindowSketch(None, first.window, total, rejected=dict(rejected))
+
+
+class _Summarise(beam.DoFn):
+    def __init__(self, options: FitOptions) -> None:
+        self._options = options
+
+    def start_bundle(self) -> None:
+        self._waiting, self._bytes = defaultdict[Window | None, list[tuple[str, Sketch]]](list), 0
+
+    def process(self, window: WindowSketch) -> Iterator[Any]:
+        if window.key is not None:
+            self._waiting[window.window].append((window.key, window.sketch))
+            self._bytes += window.sketch.nbytes
+        if self._bytes >= _MOST_BYTES:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        waiting = self._waiting
+        self.start_bundle()
+        for window, sketches in waiting.items():
+            yield beam.window.GlobalWindows.windowed_value((window, evidence_of(sketches, self._options)))
+
+
+def _learn(
+    _: bytes, found: Iterable[tuple[Window | None, list[Evidence]]], options: FitOptions
+) -> dict[Window | None, Prior | None]:
+    by_window = defaultdict[Window | None, list[Evidence]](list)
+    for window, evidence in found:
+        by_window[window] += evidence
+    return priors_of(by_window, by_window.pop, options)
+
+
+def _attach(window: WindowSketch, priors: Mapping[Window | None, Prior | None]) -> WindowSketch:
+    return replace(window, _prior=priors.get(window.window))
