@@ -252,7 +252,7 @@ class Snapshot:
         if OFFSET in self._encoding().names:
             raise InputError("scikit-learn's estimators take no exposure or offset: use `predict`")
         estimator, coefficients = loss.sklearn_estimator(), np.array([*model.values()])
-        if loss.has_classes:
+        if loss.predicts_probability:
             estimator.classes_ = np.array([0, 1])
             estimator.coef_, estimator.intercept_ = coefficients[None], np.array([self.intercept])
         else:

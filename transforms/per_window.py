@@ -17,7 +17,7 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.passes import NextPass
-from sketchfit._regression.options import FitOptions, needs_pilot, require_options_for, usual_options
+from sketchfit._regression.options import FitOptions, for_trials, needs_pilot, require_options_for, usual_options
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.history import ShardLayout
 from sketchfit._stream.settings import StreamSettings
@@ -95,10 +95,10 @@ class SketchWindows(beam.PTransform):
         return batches | RejectLate(settings) | SketchStream(shape, settings, records_layout=True)
 
     def _options_of_pilots(self, shape: Shape) -> FitOptions | None:
-        if self.precise is False and not (shape.cluster_field and shape.logistic):
+        if self.precise is False and not (shape.cluster_field and (shape.logistic or shape.has_trials)):
             return None
         given = usual_options(shape) if isinstance(self.precise, bool) else self.precise
-        require_options_for(shape, options := made(FitOptions, given))
+        require_options_for(shape, options := for_trials(made(FitOptions, given), shape.has_trials))
         return options if needs_pilot(options) else None
 
 

@@ -58,7 +58,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--window must be longer than zero")
     names = [str(column) for column in range(args.features)]
     sizes = given_options(args, SketchSizes)
-    shape = Shape(names, logistic=LOSSES[args.loss].has_classes, weighted=args.weighted, **sizes)
+    loss = LOSSES[args.loss]
+    shape = Shape(names, logistic=loss.has_classes, weighted=args.weighted or loss.has_trials, **sizes)
     rows = round(args.rows)
     tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
     stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables

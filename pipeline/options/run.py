@@ -17,7 +17,7 @@ from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.windows import STREAMS, Windows
 from sketchfit._events.spec import EventSpec
 from sketchfit._pilots import AUTO
-from sketchfit._regression.options import FitOptions, is_quadratic, needs_pilot
+from sketchfit._regression.options import FitOptions, for_trials, is_quadratic, needs_pilot
 from sketchfit._snapshots.run_record import PRECISION, RunRecord, SketchSizes, Timing, among
 
 _USAGE = """%(prog)s                    the demo, into ./output
@@ -26,7 +26,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --quantile --shrink_keys --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
+    --trials_field --quantile --shrink_keys --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
     --help --help_all --version"""
 
 DEMO = "the demo"
@@ -100,7 +100,7 @@ class RunOptions(RunRecord):
 
 def _run_options(args: argparse.Namespace) -> RunOptions:
     """Turns the flags into a `RunOptions`. A value is checked even where this run has no use for it."""
-    fit = FitOptions(**given_options(args, FitOptions))
+    fit = for_trials(FitOptions(**given_options(args, FitOptions)), bool(args.trials_field))
     if args.input is None:
         if args.label not in (None, "late", "arr_delay"):
             labels = "whose labels are late and arr_delay"

@@ -27,6 +27,7 @@ def check_spec(spec: EventSpec, options: Sequence[Declaration]) -> None:
     for each in options:
         if each.choices and (value := getattr(spec, each.name)) not in each.choices:
             raise OptionError.of("{} must be one of {}, not {!r}", Option(each.name), ", ".join(each.choices), value)
+    _check_trials(spec)
     _check_spellings(spec)
     _check_changes(spec)
     _check_groups(spec)
@@ -62,6 +63,21 @@ def _check_columns(spec: EventSpec) -> None:
     if len(spec.feature_names) > MAX_FEATURES:
         raise OptionError(f"{len(spec.feature_names)} features are over the limit of {MAX_FEATURES}")
     _refuse_repeats(spec.feature_names, "two features would both be named")
+
+
+def _check_trials(spec: EventSpec) -> None:
+    if not spec.trials_field:
+        if spec.loss == "binomial":
+            raise OptionError.of("{loss:binomial} needs a {trials_field}, out of which the label counts successes")
+        return
+    if spec.loss != "binomial":
+        raise OptionError.of("{trials_field} is for logistic loss, and not for {}", Option("loss", spec.loss or ""))
+    if spec.weight_field:
+        raise OptionError.of("{trials_field} cannot have a {weight_field}, because the trials are each row's weight")
+    if spec.positive is not None:
+        raise OptionError.of("with {trials_field} the label counts successes, so it has no {positive} class")
+    if spec.trials_field == spec.label:
+        raise OptionError.of("{trials_field} cannot be the label {!r}, which counts the successes", spec.label)
 
 
 def _check_spellings(spec: EventSpec) -> None:

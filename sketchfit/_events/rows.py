@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import parts_of
 from sketchfit._base.messages import Message, Option
 from sketchfit._events.batch import EventBatch
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, weight_name
+from sketchfit._events.trials import shares_of
 from sketchfit._losses import Loss, loss_kind
 from sketchfit._sketch.ids import combine_ids
 from sketchfit._sketch.rows import ADD, Rows, group_hashes
@@ -36,12 +37,17 @@ def read_rows(
 ) -> EventBatch:
     """Reads one row from each event."""
     adds = signs == ADD
+    if spec.trials_field:
+        reason = Message("with {trials_field}, a row cannot be changed by an add: send an update with its new counts")
+        columns.faults.add_where(adds, "bad_op", reason)
     targets, has_target = targets_of(columns, adds, spec)
     encoding = spec.feature_encoding
     encode = encoding.encode_sparse if encoding.is_sparse else encoding.encode
     features, has_feature = encode(ColumnFields(columns, spec.decimal), adds)
     columns.faults.add_where(adds & ~has_feature & ~has_target, "missing_value", "the add names no feature to change")
-    rows = Rows(ids, signs, features, targets, weights_of(columns, adds, spec), groups_of(columns, adds, spec))
+    if (weights := weights_of(columns, adds, spec)) is not None and spec.trials_field:
+        targets = np.nan_to_num(shares_of(targets, weights, spec, columns.faults))
+    rows = Rows(ids, signs, features, targets, weights, groups_of(columns, adds, spec))
     return EventBatch(rows, events, times_of(columns, spec), *keys_of(columns, spec))
 
 
@@ -117,7 +123,7 @@ def without_unused_keys(batch: EventBatch) -> EventBatch:
 
 
 def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
-    """The targets, and which events name one that an add can change."""
+    """The labels' values, and which events name one that an add can change."""
     name, faults, label = spec.label, columns.faults, spec.feature_encoding.label_factor
     rows, named = ColumnFields(columns, spec.decimal), tuple(filter(None, (spec.positive, spec.negative)))
     twins = twin_levels(label, named, spec.feature_encoding.reading.bits_in(label.fields), rows)
@@ -136,7 +142,7 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
             classes.read(columns[name], name, faults) if rows.has(name) else None, rows, derived_classes
         )
     given = ~adds if missing is None else ~(adds | missing)
-    if spec.loss and (loss := loss_kind(spec.loss)).targets != Loss.targets and not spec.logistic:
+    if spec.loss and (loss := loss_kind(spec.loss)).targets != Loss.targets and not loss.predicts_probability:
         for row in np.flatnonzero(given & ~loss.is_valid(targets)).tolist():
             reason = f"{name!r} is {targets[row]:g}, and {spec.loss} loss needs a label that is {loss.targets}"
             faults.add(row, "outside_domain", reason)
@@ -152,12 +158,14 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
 
 
 def weights_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
-    name, faults = spec.weight_field, columns.faults
+    name, faults, role = weight_name(spec), columns.faults, "number of trials" if spec.trials_field else "weight"
     if name is None:
         return None
     weights, missing = read_numbers(columns[name], name, faults, spec.decimal)
     if missing is not None:
-        faults.add_where(missing & ~adds, "missing_value", f"the weight {name!r} is missing")
-    faults.add_where(weights < 0, "out_of_range", f"the weight {name!r} is negative")
+        faults.add_where(missing & ~adds, "missing_value", f"the {role} {name!r} is missing")
+    faults.add_where(weights < 0, "out_of_range", f"the {role} {name!r} is negative")
+    if spec.trials_field:
+        faults.add_where(weights % 1 != 0, "outside_domain", f"the {role} {name!r} is not a whole number")
     faults.add_where(adds & (weights != 0), "bad_op", f"an add cannot carry the weight {name!r}: send an update")
     return weights

@@ -41,6 +41,7 @@ _ENCODED = {
     "missing": "missing",
     "positive": "positive",
     "weight": "weight_field",
+    "trials": "trials_field",
     "exposure": "exposure_field",
     "offset": "offset_field",
 }
@@ -86,6 +87,8 @@ class EventSpec:
     key_field: str | None = _optional("A[,B]", "fit one model for each value")
     event_id_field: str | None = _optional("NAME", "events that share it count once", listed_after="offset_field")
     weight_field: str | None = _optional("NAME", "the row's weight")
+    trials_field: str | None = _optional("NAME", "the label counts successes out of so many trials")
+    """Makes logistic loss binomial. The sketch then keeps shares and not classes, so `logistic` becomes False."""
     exposure_field: str | None = _optional("NAME", "its logarithm is added to the linear prediction")
     offset_field: str | None = _optional("NAME", "is added to the linear prediction")
     cluster_field: str | Sequence[str] = option(
@@ -157,6 +160,8 @@ class EventSpec:
         is_users = self._reading is None
         for each in _OPTIONS:
             object.__setattr__(self, each.name, each.form.frozen(getattr(self, each.name)))
+        if self.trials_field and self.loss in (None, "logistic"):
+            object.__setattr__(self, "loss", "binomial")
         if self.loss is not None:
             object.__setattr__(self, "logistic", loss_kind(self.loss).has_classes)
         object.__setattr__(self, "_reading", self._sparing_marks(self._reading or TermReading()))
@@ -239,7 +244,7 @@ class EventSpec:
             self.time_field,
             self.key_field,
             *fields_in(self.key_field),
-            self.weight_field,
+            weight_name(self),
             *self.feature_encoding.label_factor.fields,
             *self.feature_encoding.fields,
             *self.group_fields,
@@ -253,7 +258,7 @@ class EventSpec:
             *ids,
             self.time_field,
             *fields_in(self.key_field, present),
-            self.weight_field,
+            weight_name(self),
             *self.feature_encoding.label_factor.needs(present),
             *features,
             *self.group_fields,
@@ -330,6 +335,11 @@ def change_rules(spec: EventSpec) -> ChangeRules:
     return OF_0_3 if reads_as_0_3(spec) else TODAY
 
 
+def weight_name(spec: EventSpec) -> str | None:
+    """The field that gives each row its weight, which may be its number of trials."""
+    return spec.trials_field or spec.weight_field
+
+
 def old_id_names(spec: EventSpec) -> tuple[str, ...]:
     """The fields in which AWS DMS can give the id that a row had before an update."""
     may_be_dms = ENVELOPES[spec.format].has_before_image if spec.enveloped else bool(spec.op_field)
@@ -358,4 +368,4 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
     if spec.feature_encoding.unfound:
         spec.require_features()
     told = {name: getattr(spec, name) for name in ("logistic", "encoding", "cluster_field", "absorb")}
-    return Shape(spec.feature_names, weighted=spec.weight_field is not None, **told, **options)
+    return Shape(spec.feature_names, weighted=weight_name(spec) is not None, **told, **options)

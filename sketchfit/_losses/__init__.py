@@ -29,6 +29,6 @@ def loss_named(name: str, options: Mapping[str, Any]) -> Loss:
 
 
 def served_by(has_classes: bool) -> str:
-    """In words, the losses that a sketch can be fitted with."""
-    *others, last = (name for name, kind in LOSSES.items() if kind.has_classes == has_classes)
+    """In words, the losses that a sketch without trials can be fitted with."""
+    *others, last = (name for name, kind in LOSSES.items() if kind.has_classes == has_classes and not kind.has_trials)
     return f"{', '.join(others)}{' and ' * bool(others)}{last} loss"

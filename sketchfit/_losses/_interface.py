@@ -28,16 +28,28 @@ class Loss(ABC):
     """Which targets are valid, in words."""
     has_classes: ClassVar[bool] = False
     """Whether the target is one of two classes. The sketch then has a table for each."""
+    has_trials: ClassVar[bool] = False
+    """Whether the target is a share of successes, and the weight is the number of trials."""
+    predicts_probability: ClassVar[bool] = False
+    """Whether a prediction is the probability of a class or of a success. Such a model has an AUC."""
     may_separate: ClassVar[bool] = False
     """Whether a coefficient can lack a finite best value, as that of a category whose targets are all 0."""
     has_log_link: ClassVar[bool] = False
-    """Whether its mean is e^linear. That would blow up the noise of heavy rows, so only exact rows count."""
+    """Whether its mean is e^linear."""
     takes: ClassVar[tuple[str, ...]] = ()
     """Of the options that only some losses have, those of this one. "paper" stands for that estimator."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             LOSSES[cls.name] = cls
+
+    @property
+    def has_linked_target(self) -> bool:
+        """Whether the target is a number in other units than `linear`. Such a model tells its dispersion.
+
+        The link would blow up the noise of heavy rows, so only exact rows count.
+        """
+        return self.has_log_link or self.has_trials
 
     @staticmethod
     def is_valid(targets: Floats) -> NDArray[np.bool_]:

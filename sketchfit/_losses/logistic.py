@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 class Logistic(SmoothLoss):
     name, title, targets = "logistic", "Logistic regression", "0 or 1"
-    has_classes, may_separate, takes = True, True, ("variance_penalty", "paper")
+    has_classes, predicts_probability, may_separate = True, True, True
+    takes: ClassVar[tuple[str, ...]] = ("variance_penalty", "paper")
 
     @staticmethod
     def is_valid(targets: Floats) -> Any:

@@ -124,6 +124,8 @@ def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
         f"it {verb} {listing(names)}" for verb, names in (("lacks", lacks), ("also has", extra)) if names
     ]:
         raise InputError(f"{they} has other features than {we}: {', and '.join(differences)}")
+    if theirs.has_trials != ours.has_trials:
+        raise InputError(f"{they} and {we} must both have a field of trials, or neither")
     if theirs.logistic != ours.logistic:
         raise InputError(
             f"{they} was made for {served_by(theirs.logistic)}, and {we} is for {served_by(ours.logistic)}"

@@ -186,7 +186,7 @@ def with_figures(model: Model, shape: Shape, loss: Loss, figures: Figures, warni
         return {"intercept": values[0], "coefficients": dict(zip(names, values[1:], strict=False))}
 
     quality = figures.quality | ({"weight": figures.weight} if shape.weighted else {})
-    quality |= {"dispersion": figures.dispersion} if loss.has_log_link else {}
+    quality |= {"dispersion": figures.dispersion} if loss.has_linked_target else {}
     roots = {"standard_root": figures.standard_root, "sketch_root": figures.sketch_root}
     fitted: dict[str, Any] = named(figures.parameters) | {
         "warnings": model.warnings + listed(warnings),

@@ -17,7 +17,7 @@ from sketchfit._losses import SmoothLoss
 from sketchfit._regression.balance import balances_of
 from sketchfit._regression.description import Figures, Model, json_values, with_figures
 from sketchfit._regression.inference import diagnostics
-from sketchfit._regression.inference.dispersion import Dispersion
+from sketchfit._regression.inference.dispersion import Dispersion, binomial_noise
 from sketchfit._regression.inference.levels import level_counts
 from sketchfit._regression.inference.quality import mu_lower_bounds, qualities_of
 from sketchfit._regression.options import FitOptions, loss_of
@@ -81,13 +81,14 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
 def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
     """A line for each window, with the fields of its `Dispersion`."""
     found, weights = np.tile(Dispersion(), (len(segments), 1)), problem.weights
-    if loss.has_log_link or (loss.has_scale and not options.robust_errors):
-        freedom = segments.sums(weights) - len(fits.columns)
+    if loss.has_linked_target or (loss.has_scale and not options.robust_errors):
+        freedom = (1.0 * segments.lengths if loss.has_trials else segments.sums(weights)) - len(fits.columns)
         freedom[freedom <= 0] = np.nan
         found[:, 0] = segments.sums(weights * loss.pearson(fits.linear, problem.targets)) / freedom
         if not loss.has_scale:
-            chance = segments.sums(weights**2 * (2 + 1 / loss.information(fits.linear, problem.targets)))
-            found[:, 2] = np.sqrt(chance) / freedom
+            information = loss.information(fits.linear, problem.targets)
+            noise = binomial_noise(information, weights) if loss.has_trials else weights**2 * (2 + 1 / information)
+            found[:, 2] = np.sqrt(segments.sums(noise)) / freedom
     return found
 
 

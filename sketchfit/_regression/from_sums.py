@@ -83,6 +83,8 @@ def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: C
     rows, none = SampledRows.of_fit(fit, loss_of(options)), SketchErrors(np.zeros(len(fit.parameters)))
     errors = errors_of(reading, options, whole, rows, none, None)
     quality = (model := with_fit(model, reading, options, whole, rows, errors, is_whole=True)).quality or {}
+    if rows.loss.has_trials:  # its loss and its AUC depend only on each cell's successes and trials
+        return Analysis(model, reading, options, errors, None, whole)
     constant = quality["constant"] or 0.0
     estimate, figures, doubts = _estimated_quality(reading, options, fit, constant, ["loss", "mean_absolute_error"])
     # The spread within cells adds the same to the loss of any model.

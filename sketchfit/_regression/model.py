@@ -23,7 +23,7 @@ from sketchfit._regression.inference.quality_errors import quality_errors
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.uncertainty import errors_of, parts_of
 from sketchfit._regression.long_cholesky import long_cholesky
-from sketchfit._regression.options import FitOptions, is_quadratic, loss_of, require_options_for
+from sketchfit._regression.options import FitOptions, for_trials, is_quadratic, loss_of, require_options_for
 from sketchfit._regression.problem import Problem
 from sketchfit._regression.reading.samples import Samples
 from sketchfit._regression.reading.whole import Reading, readings_of
@@ -51,6 +51,7 @@ def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysi
     """Analyses many sketches, which is much faster for small ones. Each gets the bits that it would get alone."""
     for sketch in sketches:
         require_options_for(sketch.shape, options)
+    options = for_trials(options, any(sketch.shape.has_trials for sketch in sketches))
     return _analyse_readings(readings_of(sketches, options), options)
 
 
@@ -146,7 +147,7 @@ def _from_rows(model: Model, reading: Reading, options: FitOptions, samples: Sam
         found = quality_errors(estimate, fit.predictions, constant, loss, sketching.excess, bool(reading.inherited))
         found["dispersion"] = errors.standard.dispersion.error
         found["weight"] *= bool(reading.inherited or not reading.moments)
-        if loss.has_log_link and errors.standard.uncertain.any():  # one row that was not read can outweigh all others
+        if loss.has_linked_target and errors.standard.uncertain.any():  # one unread row can outweigh all others
             found |= dict.fromkeys(("loss", "mean_absolute_error", "dispersion"), math.nan)
         model = with_quality(model, {}, found)
     return Analysis(model, reading, options, errors, solved, estimate)
@@ -158,7 +159,7 @@ def warm_up() -> None:
     ids, features = np.arange(8), np.arange(8.0)[:, None]
     for name, kind in LOSSES.items():
         if issubclass(kind, SmoothLoss) and not fields(kind):
-            sketch, targets = Sketch(Shape(["x"], logistic=kind.has_classes)), ids % 2 + (not kind.has_classes)
+            sketch, targets = Sketch(Shape(["x"], logistic=kind.has_classes)), ids % 2 + kind.has_log_link
             sketch.apply(Rows(hash_ids(ids), np.ones(8, np.int8), features, targets.astype(float)))
             if estimate := analyse(sketch, options := FitOptions(name)).estimate():
                 evaluate(estimate, np.zeros(2), None, loss_of(options))

@@ -41,7 +41,8 @@ class FitOptions:
 
     Args:
         loss: "logistic"; "squared", half the squared error; "l1", the absolute error; "quantile", the pinball loss; or
-            "poisson", "gamma" or "tweedie", each half the deviance, with a log link.
+            "poisson", "gamma" or "tweedie", each half the deviance, with a log link. For a sketch with a
+            `trials_field`, "logistic" stands for "binomial".
         quantile: For quantile loss, a number between 0 and 1.
         variance_penalty: The paper's λ, for logistic loss.
         l2: A ridge on the coefficients, in the input's own units. It spares the intercept. With "auto", each window
@@ -181,8 +182,21 @@ def for_errors(options: FitOptions, shape: Shape) -> FitOptions:
     return replace(options, robust_errors=True) if shape.cluster_field else options
 
 
+def for_trials(options: FitOptions, has_trials: bool) -> FitOptions:
+    """The options as a fit goes by them: on rows with trials, logistic loss is binomial."""
+    if not has_trials or not LOSSES[options.loss].predicts_probability:
+        return options
+    if options.variance_penalty or options.estimator == "paper":
+        raise OptionError.of("{trials_field} can have neither a {variance_penalty} nor {estimator:paper}")
+    return replace(options, loss="binomial")
+
+
 def require_options_for(shape: Shape, options: FitOptions) -> None:
     """Raises an error unless a sketch of this shape can be fitted with these options."""
+    options = for_trials(options, shape.has_trials)
+    if shape.encoding and shape.has_trials != LOSSES[options.loss].has_trials:
+        how = "with" if shape.has_trials else "without"
+        raise OptionError.of("a sketch made {} {trials_field} cannot have {}", how, Option("loss", options.loss))
     if shape.logistic != options.logistic:
         raise InputError(
             f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
@@ -224,4 +238,6 @@ def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
 
 def usual_options(shape: Shape) -> dict[str, Any]:
     """The options for a sketch that does not tell how it was fitted."""
+    if shape.has_trials:
+        return {"loss": "binomial"}
     return {"loss": "logistic" if shape.logistic else "squared" if shape.absorb else "l1"}

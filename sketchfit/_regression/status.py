@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
+from sketchfit._regression.reading.samples import samples_of
 from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading
 
@@ -15,22 +17,23 @@ WITH_ROWS = ("ok", "single_class", "all_zero")
 def status_of(reading: Reading, loss: Loss) -> str:
     """The status of a window's model, as far as it is known before the fit."""
     if not reading.cells:
-        return status_of_tables(reading.peeled_tables, loss)
+        return _status_of_sample(reading, loss)
     if not len(targets := reading.cells.problem.targets):
         return "empty"
     if not loss.is_valid(targets).all() or status_of_tables(reading.peeled_tables, loss) == "invalid_target":
         return "invalid_target"
-    if loss.has_classes:
-        return "ok" if np.ptp(targets) else "single_class"
+    if loss.predicts_probability:
+        return "ok" if _has_both_outcomes(targets) else "single_class"
     return "all_zero" if loss.may_separate and not targets.any() else "ok"
 
 
 def status_of_rows(reading: Reading, loss: Loss) -> str:
     """The same, for the rows that `estimate_of` gives."""
-    return status_of(reading, loss) if reading.complete else status_of_tables(reading.peeled_tables, loss)
+    return status_of(reading, loss) if reading.complete else _status_of_sample(reading, loss)
 
 
 def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
+    """The status that the tables alone tell. They do not tell whether rows with trials have both outcomes."""
     if not peeled_tables.is_usable:
         return "no_sample"
     table = peeled_tables.tables[0]
@@ -40,3 +43,30 @@ def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
     if not loss.has_classes and loss.may_separate and all(present) and table.has_only_zeros:
         return "all_zero"
     return "ok" if all(present) else "single_class" if any(present) else "empty"
+
+
+def _status_of_sample(reading: Reading, loss: Loss) -> str:
+    status = status_of_tables(reading.peeled_tables, loss)
+    return _status_of_shares(reading) if loss.has_trials and status not in ("no_sample", "invalid_target") else status
+
+
+def _status_of_shares(reading: Reading) -> str:
+    """Successes and failures share a table, so a large window's sample can lack the rarer of the two."""
+    table = reading.peeled_tables.tables[0]
+    problems = (
+        [each.problem for each in samples_of(reading)]
+        if reading.guided
+        else [table.problem(table.sample, table.repeats)]
+    )
+    shares = np.concatenate([each.targets[each.weights > 0] for each in problems])
+    if _has_both_outcomes(shares):
+        return "ok"
+    if reading.peeled_tables.complete:
+        return "single_class" if len(shares) else "empty"
+    if reading.moments and not _has_both_outcomes(reading.moments[0].means[-1:]):
+        return "single_class" if reading.moments[0].weight else "empty"
+    return "no_sample"
+
+
+def _has_both_outcomes(shares: Floats) -> bool:
+    return bool((shares > 0).any() and (shares < 1).any())

@@ -98,7 +98,9 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
     except np.linalg.LinAlgError:
         return None
     reading = _with_clusters(
-        replace(reading_of(pool, whole.options, with_cells=False), inherited=inherited), whole, parts
+        replace(reading_of(pool, whole.options, with_cells=False), inherited=inherited, of_sum=whole.reading),
+        whole,
+        parts,
     )
     del pool
     analysis = analyse_reading(reading, whole.options, partial(_samples, parts, whole.options) if inherited else None)

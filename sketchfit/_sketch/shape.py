@@ -113,6 +113,11 @@ class Shape:
         return 2 if self.logistic else 1
 
     @cached_property
+    def has_trials(self) -> bool:
+        """Whether the rows were read with a `trials_field`, so that targets are shares and weights are trials."""
+        return '"trials":"' in self.encoding
+
+    @cached_property
     def group_fields(self) -> tuple[str, ...]:
         """The fields of `Rows.groups`."""
         return tuple(dict.fromkeys(self.cluster_field + self.absorb))

@@ -92,7 +92,7 @@ def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tup
 
 def least_sketch_format(document: Document) -> int:
     """The oldest format for the file of a snapshot's sketch."""
-    text = json.dumps(document["encoding"]) if "reading" in document else None
+    text = json.dumps(document["encoding"]) if "reading" in document or document["loss"] == "binomial" else None
     encoding = FeatureEncoding.from_json(text, reading_of(document)) if text else None
     return 4 if is_of_all_keys(document) else least_file_format(encoding, document["format_version"])
 

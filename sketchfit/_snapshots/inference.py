@@ -132,6 +132,11 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         figures += f" on {_rounded(freedom)} degrees of freedom" * (freedom > 0)
         figures += "" if dispersion is None else f", dispersion {_rounded(dispersion)}"
         yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
+    if loss_kind(document["loss"]).has_trials and quality.get("weight"):
+        dispersion = quality.get("dispersion")
+        yield f"The rows have {quality['weight']:,.0f} trials" + (
+            "." if dispersion is None else f", and their dispersion is {_rounded(dispersion)}."
+        )
     if "absorbed" in document:
         yield mean_effect_note(document)
     if (clusters := document.get("clusters")) and clusters["groups"] and clusters["count"] is None:

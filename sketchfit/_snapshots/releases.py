@@ -44,7 +44,9 @@ def least_file_format(encoding: FeatureEncoding | None, of_snapshot: int) -> int
 
 
 def is_known_to_0_3(encoding: FeatureEncoding, *, label: bool) -> bool:
-    """Whether that release makes the same features and, with `label`, the same label."""
+    """Whether that release reads the encoding, and makes the same features and, with `label`, the same label."""
+    if encoding.trials:
+        return False
     factors = encoding.factors if label else encoding.factors[:-1]
     fields = {name for factor in factors for name in factor.sources}
     short = [(bits, encoding.thresholds.get(name, ())) for name, bits in encoding.reading.floats if name in fields]
@@ -108,6 +110,7 @@ ADDED_SETTINGS: dict[str, Any] = {
     "lasso": 0,
     "standardize": False,
     "robust_errors": False,
+    "trials_field": None,
     "exposure_field": None,
     "offset_field": None,
     "cluster_field": [],

@@ -44,4 +44,6 @@ def _telling_share(document: Document, width: int) -> float:
     quality = dict(document.get("quality") or {})
     if dispersion := quality.get("dispersion"):  # as a plain mean, it does not depend on the scale of the weights
         quality["dispersion"] = dispersion * (1 - width / (quality.get("weight") or document["rows"]))
-    return min(loss_named(document["loss"], document.get("options") or {}).telling_share(quality), 1.0)
+    loss = loss_named(document["loss"], document.get("options") or {})
+    trials = (quality.get("weight") or 0) / max(document["rows"], 1) if loss.has_trials else 1
+    return min(loss.telling_share(quality) * trials, 1.0)

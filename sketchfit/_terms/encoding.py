@@ -27,7 +27,7 @@ from sketchfit._values.faults import Mask, listing, quote
 from sketchfit._values.short_floats import numbers_among, twins_of
 from sketchfit._values.time_text import TimeParser
 
-_LATER = ("by_value", "knots", "exposure", "offset", "clock")  # stored only if set, so that digests stay as they were
+_LATER = ("by_value", "knots", "exposure", "offset", "clock", "trials")  # stored only if set, to keep digests
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class FeatureEncoding:
     offset: str | None = None
     clock: Mapping[str, Any] = field(default_factory=dict)
     """The arguments of a `TimeParser` that are not its defaults, if any term is of a time."""
+    trials: str | None = None
+    """The column of trials, of which the label counts the successes. A prediction does not need it."""
     reading: TermReading = field(default=EARLIER, compare=False)
     """How the terms are read. It is not part of the JSON, and so not of a digest."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,12 +15,13 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.levels import OTHERS
-from sketchfit._base.messages import Option, advice
+from sketchfit._base.messages import Message, Option, advice
 from sketchfit._values.faults import Fault, Faults, Mask, listing
 from sketchfit._values.limits import MAX_FEATURES
 from sketchfit._values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
 from sketchfit._values.text import as_text, parse_distinct
 
+_SHARE = re.compile(r"0?[.,]\d+|[\d.,]+(e-\d+| ?%)")
 _USUAL = TRUTHS | {"-1": 0.0}
 _NUMERIC = Option("loss", "squared", "logistic=False")
 
@@ -42,10 +44,7 @@ class ClassReader:
         if self.positive is None:
             if text in _USUAL:
                 return _USUAL[text]
-            raise Fault(
-                "bad_label",
-                "not 0/1, ±1, true/false or yes/no" + advice("name a class with {positive}, or pass {}", _NUMERIC),
-            )
+            raise Fault("bad_label", "not 0/1, ±1, true/false or yes/no" + _advice_on(text))
         if self.negative in (None, OTHERS):
             return 0.0
         raise Fault(
@@ -75,7 +74,17 @@ class ClassReader:
         if self.negative is not None or len(others) < 2:
             return None
         cure = advice("name two with {positive} and {negative}, or pass {negative:'*'} for one against the rest")
-        return f"{name!r} has more than two classes, and {listing(sorted(others))} would all count as negative" + cure
+        effect = f"only two are fitted, so {listing(sorted(others))} would all count as negative"
+        return f"{name!r} has more than two classes, and {effect}" + cure
+
+
+def _advice_on(label: str) -> Message:
+    """What to do about a label that is none of the usual two classes."""
+    if _SHARE.fullmatch(label):
+        return advice("for a share, make the label the number of successes, and name the trials with {trials_field}")
+    cure = "name a class with {positive} to fit it against the rest, or pass {} for a number"
+    cure += ", or {trials_field} for successes out of trials" * label.isdecimal()
+    return ", and only two classes are fitted" + advice(cure, _NUMERIC)
 
 
 def spelt_levels(levels: Iterable[Any]) -> list[str]:

@@ -21,7 +21,14 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._base.windows import Window, Windows
 from sketchfit._regression.model import analyse, fit_sketch
-from sketchfit._regression.options import FitOptions, is_quadratic, require_options_for, revised, usual_options
+from sketchfit._regression.options import (
+    FitOptions,
+    for_trials,
+    is_quadratic,
+    require_options_for,
+    revised,
+    usual_options,
+)
 from sketchfit._regression.precision import is_worth_another
 from sketchfit._regression.shrinking.evidence import Evidence, evidence_of
 from sketchfit._regression.shrinking.fit import shrink_analysed
@@ -137,7 +144,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
     shape, choices = sums[0].shape, set()
     usual = usual_options(shape)
     for earlier in [options for stored in sums if (options := stored.about.get("options"))] or [usual]:
-        chosen = revised(earlier, given)
+        chosen = for_trials(revised(earlier, given), shape.has_trials)
         require_options_for(shape, chosen)
         choices.add(chosen)
     options, *others = choices

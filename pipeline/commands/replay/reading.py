@@ -44,7 +44,7 @@ class Rereader:
             raise InputError(f"--upsert has no replay, as {why}: send the rows again, or read the input again")
         if len(new.feature_names) != len(old.feature_names):
             raise InputError(f"the run has {len(old.feature_names)} features: a replay may rename them, in their order")
-        for name in ("key_field", "weight_field"):
+        for name in ("key_field", "weight_field", "trials_field"):
             if (getattr(new, name) is None) != (getattr(old, name) is None):
                 raise InputError(f"a replay may rename --{name}, but not add or remove it")
         for name in ("cluster_field", "absorb"):

@@ -2,7 +2,7 @@
 
 `--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
 `versions.py`: the target, the weight, the features, the groups, the factors of products, and the operands of
-arithmetic. NaN is one that is not known.
+arithmetic. NaN is one that is not known. With trials the target is a share, so the successes are kept as a factor.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 from sketchfit._base.weighted import Floats
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rows import group_column, targets_of, times_of, weights_of
-from sketchfit._events.spec import EventSpec, fields_in
+from sketchfit._events.spec import EventSpec, fields_in, weight_name
+from sketchfit._events.trials import shares_of
 from sketchfit._terms.arithmetic import Computed, computed_in
 from sketchfit._terms.column_fields import ColumnFields
 from sketchfit._terms.factors import TermFactor
@@ -58,6 +59,7 @@ class ValueLayout:
         self.in_model = 2 + len(encoding.names) + len(self._groups)
         self._computed = {each.text: own for each in encoding.factors if (own := computed_in(each))}
         products = [each for term in encoding.terms if len(term.factors) > 1 for each in term.factors]
+        products += [encoding.label_factor] * bool(spec.trials_field)
         distinct = {each.text: each for each in products if each.text not in self._computed}
         operands = {name: each for own in self._computed.values() for name, each in own.operands.items()}
         self._kept: list[TermFactor] = [*distinct.values(), *operands.values()]
@@ -68,7 +70,7 @@ class ValueLayout:
         self._only_computed = {name for own in self._computed.values() for name in own.fields}.difference(
             (name for each in others for name in each.fields),
             fields_in(spec.key_field),
-            [spec.weight_field, spec.time_field, *spec.group_fields],
+            [weight_name(spec), spec.time_field, *spec.group_fields],
         )
 
     def fields(self, present: Collection[str]) -> list[str]:
@@ -77,7 +79,7 @@ class ValueLayout:
         named = (
             *spec.feature_encoding.label_factor.needs(present),
             *spec.feature_encoding.needs(present),
-            spec.weight_field,
+            weight_name(spec),
             spec.time_field,
             *spec.group_fields,
         )
@@ -132,9 +134,11 @@ class ValueLayout:
             values[:, place] = group_column(own := columns.with_own_faults(), name, spec)
             values[unknown(own, name), place] = np.nan
         values[:, self.in_model :] = self.factors(columns)
-        if spec.weight_field:
+        if weight := weight_name(spec):
             values[:, 1] = weights_of(own := columns.with_own_faults(), no_adds, spec)
-            values[unknown(own, spec.weight_field), 1] = np.nan
+            values[unknown(own, weight), 1] = np.nan
+        if spec.trials_field:
+            values[:, 0] = shares_of(values[:, 0], values[:, 1], spec, columns.faults)
         times: list[int | None] = [None] * size
         if (read := times_of(own := columns.with_own_faults(), spec)) is not None:
             times = [
@@ -154,7 +158,7 @@ class ValueLayout:
         """Fills in what a version has left out, from the one before it. Returns the faults of what that makes."""
         spec, lacks, faults = self._spec, set(left_out), Faults()
         label = spec.feature_encoding.label_factor
-        for at, names in enumerate((label.fields, [spec.weight_field])):
+        for at, names in enumerate((label.fields, [weight_name(spec)])):
             if not lacks.isdisjoint(names):
                 values[at] = stored[at]
         for name in lacks.intersection(self._groups):
@@ -167,6 +171,8 @@ class ValueLayout:
             values[0] = targets_of(columns, np.zeros(1, np.bool_), spec)[0][0]
             values[0] = np.nan if columns.faults else values[0]
             faults.adopt(columns.faults, [0])
+        if spec.trials_field and np.isfinite(successes := self._factor(label, values, faults)) and not faults:
+            values[:1] = shares_of(np.array([successes]), values[1:2], spec, faults)
         for term, slot in self._terms:
             if lacks.isdisjoint(term.fields):
                 continue

@@ -40,7 +40,7 @@ from sketchfit._changes.upsert.versions import Run, Versions, find, joined, merg
 from sketchfit._events.batch import Decoded, EventBatch, Rejection, count_rejected
 from sketchfit._events.origins import EventOrigin, EventPosition
 from sketchfit._events.rows import without_unused_keys
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import EventSpec, weight_name
 from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._snapshots.layout import ROWS
 from sketchfit._values.faults import Mask
@@ -121,6 +121,11 @@ class StoredRows(EventOrigin):
         row: dict[str, Any] = {"op": "delete" if rows.signs[event] == DELETE else "insert"}
         row |= {} if time is None else {spec.time_field or "time": format_instant(time)}
         row |= {spec.label: float(rows.targets[event])} | ({spec.key_field: key} if spec.key_field else {})
+        if spec.trials_field and rows.weights is not None:  # the target is the share of successes
+            row |= {
+                spec.label: round(row[spec.label] * rows.weights[event]),
+                spec.trials_field: int(rows.weights[event]),
+            }
         return row | dict(zip(spec.feature_names, rows[event : event + 1].features[0].tolist(), strict=True))
 
 
@@ -215,7 +220,7 @@ class Resolver:
         return [replace(each, counted_at=batch.place_of(row)) for row, each in enumerate(rejections)]
 
     def batch_of(self, rows: Versions, events: Integers) -> EventBatch:
-        times, weighted = rows.records["time"].copy() if self.timed else None, self.spec.weight_field is not None
+        times, weighted = rows.records["time"].copy() if self.timed else None, weight_name(self.spec) is not None
         own = rows.rows(self._layout.in_model, weighted, len(self.spec.group_fields))
         batch = EventBatch(own, events.astype(np.int32), times)
         if self.spec.key_field is None:

@@ -15,7 +15,7 @@ from sketchfit._changes.unread_marks import look_at_columns, may_hold_marks
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.inspection import with_columns
 from sketchfit._events.names import match_names, missing_columns, row_name
-from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec
+from sketchfit._events.spec import DEFAULT_ID, ID_NOTE, EventSpec, weight_name
 from sketchfit._formats.files.csv_file import CsvFile
 from sketchfit._formats.files.detect import open_reader
 from sketchfit._formats.files.first_records import (
@@ -175,7 +175,7 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     categories |= {name for factor in spec.feature_encoding.factors for name in factor.clocks}
     numeric = [
         name
-        for name in (*spec.feature_encoding.fields, *spec.feature_encoding.label_factor.fields, spec.weight_field)
+        for name in (*spec.feature_encoding.fields, *spec.feature_encoding.label_factor.fields, weight_name(spec))
         if name and name not in categories
     ]
     columns = [sample.get(aliases.get(name, name), []) for name in numeric]

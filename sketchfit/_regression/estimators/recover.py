@@ -10,7 +10,7 @@ For each table:
    to agree with both (`calibration`). A first fit chooses the moments that matter (`totals`).
 5. Very large rows swamp the exact moments. So the moments of the other rows are also estimated, from their buckets.
 
-A loss with a log link skips step 2.
+A loss with a log link or with trials skips step 2.
 
 With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
 and of the curvature join those of step 4. Nothing is taken away, so a useless pilot does little harm.
@@ -158,7 +158,7 @@ def _read(
         held.append(counts[ours].sum() / copies)
         bars.append(max(unit, LEAST_NOISE * bool(moments)) * counts[ours].mean())
         energies[ours] -= unit * counts[ours] + np.maximum(impossible[ours] - np.median(impossible[ours]), 0)
-        shown[ours] = 0 if loss.has_log_link else visibility(energies[ours], bars[-1])
+        shown[ours] = 0 if loss.has_linked_target else visibility(energies[ours], bars[-1])
         copy_numbers = table.places[ours] // table.shape.block
         rows, origins = extract(buckets[ours], copy_numbers, np.flatnonzero(shown[ours]), noises[-1], metric)
         found.append(rows)
@@ -174,7 +174,7 @@ def _read(
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
     sizes = np.concatenate([energy(sampled), energies[source]])
-    seen = 0 if loss.has_log_link else trust * (visibility(sizes[:, None], np.array(bars)) @ held)
+    seen = 0 if loss.has_linked_target else trust * (visibility(sizes[:, None], np.array(bars)) @ held)
     chances = np.minimum(drawn + (1 - drawn) * (peeled + seen) / (peeled + table.hidden), 1)
     own = np.concatenate([repeats, shown[source] / copies])
     rows = np.vstack([sampled, heavy])

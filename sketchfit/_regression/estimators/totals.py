@@ -32,10 +32,10 @@ def with_moments(
     """
     rows, direction = values[:, : len(moments.means)] - moments.means, np.append(parameters[1:], -1)
     direction = direction[: rows.shape[1]]
-    if loss.has_log_link:
+    if loss.has_linked_target:
         direction[-1] = 0
     controls, totals = rows * (rows @ direction)[:, None], moments.weight * moments.covariance @ direction
-    if loss.has_log_link:  # the target is in other units than the prediction, so it gets totals of its own
+    if loss.has_linked_target:  # the target is in other units than the prediction, so it gets totals of its own
         controls = np.hstack([controls, rows[:, :-1] * rows[:, -1:]])
         totals = np.append(totals, moments.weight * moments.covariance[-1, :-1])
     if shape.weighted:

@@ -80,7 +80,7 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
             "large_offset",
             f"{cause}: {names}; no number of the model can be trusted until a usual value is subtracted",
         )
-    if loss_of(options).has_log_link and not reading.inherited:
+    if loss_of(options).has_linked_target and not reading.inherited:
         yield from _about_tails(reading, estimate, fit.parameters, wanted)
     if errors.sketch.thin is not None and (names := _listed(["the intercept", *features], errors.sketch.thin)):
         cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"
@@ -88,7 +88,7 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
 
 
 def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wanted: int) -> Warnings:
-    """A loss with a log link is fitted on real rows alone, which may lack the few that decide it."""
+    """A loss with a log link or with trials is fitted on real rows alone, which may lack the few that decide it."""
     problem, remedy = estimate.problem, "raise --buckets" if reading.pilot else "use --precise"
     is_drawn = estimate.per_row(lambda sample: sample.chances)[problem.targets > 0].min(initial=1) < 1
     if reading.sampled >= wanted > (counted := np.count_nonzero(problem.targets)) and is_drawn:
@@ -108,7 +108,7 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
     strains = (estimate.stands_for * estimate.per_row(lambda sample: sample.chances))[problem.targets > 0]
     if not lacking and strains.max(initial=0) > LIMIT / 2:
         lacking = "most of the target in some group of rows"
-    if not lacking and _hides_a_giant(reading, problem, parameters):
+    if not (lacking or reading.shape.has_trials) and _hides_a_giant(reading, problem, parameters):
         lacking = "some whose predictions are far beyond theirs"
     if lacking:
         effect = "so the model, its errors and its quality cannot be trusted"
@@ -142,10 +142,21 @@ def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnin
     least = min(wanted, reading.rows / 10)
     if levels := reading.levels:
         least += levels.lost_freedom + 1 + len(reading.shape.features)
-    if reading.shape.weighted and not options.robust_errors and total < min(least, reading.rows):
+    if reading.shape.has_trials:
+        yield from _about_few_rows(reading, options)
+    elif reading.shape.weighted and not options.robust_errors and total < min(least, reading.rows):
         cause = f"the weights add up to {total:.3g}, and the standard errors take that for the number of rows"
         cure = f"--cluster_field {','.join(reading.shape.absorb)}" if levels else "--robust_errors"
         yield "small_weights", f"{cause}: pass {cure}, for which their scale does not matter"
+
+
+def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
+    """A few rows can hold millions of trials, but robust errors learn only from how the rows differ."""
+    if options.robust_errors and not reading.shape.cluster_field:
+        rows, width = reading.rows_with_weight, 1 + len(reading.shape.features) - has_offset(reading.shape.features)
+        if rows < width + _FEW_CLUSTERS:
+            cause = f"robust errors take each row's trials for one cluster, and there are only {rows:.0f} such rows"
+            yield "few_clusters", f"{cause} for {width} coefficients, so the errors may be far too small"
 
 
 def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
@@ -203,11 +214,12 @@ def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
 def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, weight: float) -> Warnings:
     dispersion, _, by_chance = found
     # Weights may be exposures, and not numbers of rows. Only an excess by both readings counts.
-    least = dispersion * min(weight / max(reading.rows, 1), 1)
+    least = dispersion if reading.shape.has_trials else dispersion * min(weight / max(reading.rows, 1), 1)
     if not least > max(_OVERDISPERSED, 1 + 3 * by_chance):
         return
     if isinstance(loss := loss_of(options), SmoothLoss) and not (loss.has_scale or options.robust_errors):
-        cause = f"the counts vary {dispersion:,.1f} times as much as {options.loss} loss assumes"
+        what = "rates" if loss.has_trials else "counts"
+        cause = f"the {what} vary {dispersion:,.1f} times as much as {options.loss} loss assumes"
         effect = f"so the standard errors are about {dispersion**0.5:,.1f} times too small"
         yield "overdispersed", f"{cause}, {effect}: pass --robust_errors"
 
@@ -261,6 +273,7 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
     if fit.is_separated:
         remedy = "so some coefficients have no finite best value, and their size means nothing; --l2 bounds them"
         what = "the classes" if reading.shape.logistic else "targets that are all 0 from the others"
+        what = "successes from failures" if reading.shape.has_trials else what
         yield "separable", f"the features separate {what} in some or all of {scope}, {remedy}"
     if not fit.settled:
         yield NOT_CONVERGED

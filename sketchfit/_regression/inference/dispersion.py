@@ -18,19 +18,30 @@ class Dispersion(NamedTuple):
     error: float = 0.0
     """The dispersion's error from sketching."""
     by_chance: float = 0.0
-    """How much it would vary if the targets were Poisson counts."""
+    """How much it would vary if the targets were Poisson or binomial counts."""
+
+
+def binomial_noise(information: Floats, trials: Floats) -> Floats:
+    """The variance of each row's term of Pearson's χ², if its successes are binomial."""
+    return np.where(trials > 0, np.maximum(2 + (1 / information - 6) / trials, 0), 0)
 
 
 def dispersion_of(
-    parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None, absorbed: float = 0
+    parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None, absorbed: float = 0, rows: float = 0
 ) -> Dispersion:
-    """`covariance` is that of the solution's sketch errors, if any. Levels take `absorbed` degrees of freedom."""
-    squares = total = variance = chance = 0.0
+    """`covariance` is that of the solution's sketch errors, if any. Levels take `absorbed` degrees of freedom.
+
+    A weight counts as so many rows, unless it is a number of trials. The window then has so many `rows` with any.
+    """
+    squares = total = variance = chance = counted = 0.0
     slope = np.zeros(1)
     for part in parts:
         own, width = part.weights * loss.pearson(part.linear, part.targets), part.rows.shape[1]
         squares, total = squares + (estimate := float(part.stands_for @ own)), total + part.total
-        if not loss.has_scale:
+        if loss.has_trials:
+            chance += float(part.stands_for @ binomial_noise(loss.information(part.linear, part.targets), part.weights))
+            counted += float(part.stands_for @ (part.weights > 0))
+        elif not loss.has_scale:
             squared = part.whole_weights * (part.whole_weights if part.sample else part.weights)
             chance += float(squared @ (2 + 1 / loss.information(part.linear, part.targets)))
         if part.sample:
@@ -42,6 +53,8 @@ def dispersion_of(
             slope = slope + part.stands_for * (moved - own) / NUDGE @ part.rows
     if covariance is not None:
         variance += float(slope @ covariance @ slope)
+    if loss.has_trials:
+        total, chance = rows, chance * rows / counted
     if not (freedom := total - width - absorbed) > 1e-12 * total:
         return Dispersion()
     return Dispersion(float(squares / freedom), math.sqrt(variance) / freedom, math.sqrt(chance) / freedom)

@@ -92,7 +92,7 @@ class Variances:
         (of_m, of_h), (in_m, in_h) = found.shifts.T, (values @ part.stands_for).T
         unseen = (found.unseen_along * np.maximum(in_m, np.abs(in_m - 2 * in_h))) ** 2
         unseen += (found.unseen_weights * in_m) ** 2
-        if with_target and not loss.has_log_link:  # any row may have the large residuals that the sample lacks
+        if with_target and not loss.has_linked_target:  # any row may have the large residuals that the sample lacks
             squares = found.unseen_target * (part.stands_for * part.weights @ part.residuals**2)
             each, shares = part.weights * along**2 / total, part.stands_for / part.stands_for.sum()
             mean = each @ shares

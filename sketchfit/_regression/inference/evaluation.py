@@ -61,7 +61,7 @@ class Scored:
         predicted, observed = loss.claims(scores, targets)
         self.by_row = {_LOSS: loss.values(scores, targets), _PREDICTED: predicted, _OBSERVED: observed}
         self.figures, self.errors = np.full((2, len(segments), len(FIGURES)), np.nan)
-        if loss.has_classes:
+        if loss.predicts_probability:
             self.figures[:, _AUC], self._below = aucs_of(scores, targets, shares, segments, self.order)
             self.errors[:, _AUC] = 0 * self.figures[:, _AUC]
         else:

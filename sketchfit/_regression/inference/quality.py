@@ -25,7 +25,7 @@ def qualities_of(
     """Each window's quality, beside that of its best constant. The losses are means, without penalties."""
     alone = segments.per_row(constants) + (0 if offsets is None else offsets)
     losses = (segments.sums(shares * loss.values(each, targets)).tolist() for each in (linear, alone))
-    if loss.has_classes:
+    if loss.predicts_probability:
         others = aucs_of(linear, targets, shares, segments, segments.order(linear))[0]
     else:
         others = segments.sums(shares * np.abs(targets - loss.predict(linear)))
@@ -34,8 +34,8 @@ def qualities_of(
             "in_sample": True,
             "loss": own,
             "intercept_only_loss": flat,
-            "auc": other if loss.has_classes else None,
-            "mean_absolute_error": None if loss.has_classes else other,
+            "auc": other if loss.predicts_probability else None,
+            "mean_absolute_error": None if loss.predicts_probability else other,
             "constant": constant,
         }
         for own, flat, other, constant in zip(*losses, others.tolist(), constants.tolist(), strict=True)

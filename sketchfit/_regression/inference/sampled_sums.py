@@ -126,8 +126,8 @@ class SampledRows:
 
     @cached_property
     def residuals(self) -> Floats:
-        """The control that stands for the target. With a log link, the moments know no residual but the target."""
-        return self.targets if self.loss.has_log_link else self.targets - self.linear
+        """The control that stands for the target. With a link, the moments know no residual but the target."""
+        return self.targets if self.loss.has_linked_target else self.targets - self.linear
 
     def is_exact(self, factors: Floats) -> bool:
         """Whether `gram` of these factors has no error from sampling."""
@@ -235,7 +235,7 @@ class SampledRows:
         axes[:-1, :-2], axes[-1, -2], axes[:-1, -1] = basis.axes, 1, basis.axes @ self.fit.solution
         if basis.offsets is not None:
             axes[[0, -2], -1] += basis.centres[-1], 1
-        if not self.loss.has_log_link:
+        if not self.loss.has_linked_target:
             axes[:, -2] -= axes[:, -1]
         centres = np.append(basis.centres, [0] * has_target)
         constants, axes = axes[0], axes[1 : 1 + len(centres)]

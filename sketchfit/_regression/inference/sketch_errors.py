@@ -152,7 +152,7 @@ def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inhe
         if options.variance_penalty:  # each row also acts through the mean loss
             pull = (shares * own) @ problem.design
             influences -= options.variance_penalty * np.outer(loss.values(fit.predictions, problem.targets), pull)
-        is_plain = estimate.problem.blur is None and not loss.has_log_link
+        is_plain = estimate.problem.blur is None and not loss.has_linked_target
         spread = np.zeros(hessian.shape) if is_plain else _LEAST**2 * estimate.scatter(influences)
         curvatures = shares * bends
     else:

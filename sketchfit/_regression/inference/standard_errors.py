@@ -64,6 +64,7 @@ def standard_errors(
     parts: Parts | None,
     source: ScatterSource | None = None,
     absorbed: float = 0,
+    rows_with_trials: float = 0,
 ) -> StandardErrors:
     """The errors of a fit of a window that has so many `rows`, and has lost `absorbed` degrees of freedom to levels.
 
@@ -72,8 +73,8 @@ def standard_errors(
     """
     fit, loss, dispersion, given = fitted.fit, fitted.loss, Dispersion(), parts or (lambda: [fitted])
     if isinstance(loss, SmoothLoss):
-        if loss.has_log_link or (loss.has_scale and not options.robust_errors):
-            dispersion = dispersion_of(given(), loss, sketching.covariance, absorbed)
+        if loss.has_linked_target or (loss.has_scale and not options.robust_errors):
+            dispersion = dispersion_of(given(), loss, sketching.covariance, absorbed, rows_with_trials)
         sandwich = smooth_sandwich(fitted, loss, options, rows, dispersion)
     elif not sketching.are_tied and (found := quantile_sandwich(fitted, parts, options)):
         sandwich = found
@@ -88,7 +89,7 @@ def standard_errors(
     except np.linalg.LinAlgError:  # with --variance_penalty, the sample's Hessian can be indefinite
         if parts is None:
             raise
-        rough = standard_errors(fitted, options, rows, sketching, None)
+        rough = standard_errors(fitted, options, rows, sketching, None, rows_with_trials=rows_with_trials)
         return replace(rough, doubts=np.full(len(rough.values), np.inf))
     directions = bread @ fit.basis.to_input.T
     middle = source(sandwich, directions) if source else Scatter(scatter * sandwich.scale)

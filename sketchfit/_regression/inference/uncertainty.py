@@ -71,7 +71,8 @@ def errors_of(
         rows = SampledRows.of_cells(reading.cells, rows.fit, rows.loss)
     source = scatter_source(reading, options, rows, estimate.problem)
     absorbed = reading.levels.lost_freedom if reading.levels else 0
-    standard = standard_errors(rows, options, reading.rows, sketching, parts, source, absorbed)
+    with_trials = reading.rows_with_weight if rows.loss.has_trials else 0
+    standard = standard_errors(rows, options, reading.rows, sketching, parts, source, absorbed, with_trials)
     if reading.levels and source:  # the levels absorb all that the clusters could tell of the mean effect
         standard.values[0] = np.nan
     return Errors(standard, sketching)

@@ -72,6 +72,8 @@ class Reading:
     """The absorbed levels, or None if there are none or too many."""
     strays: int = 0
     """The groups that have lost rows which they never had."""
+    of_sum: Reading | None = None
+    """If its rows only stand for those of several sketches, the reading of their sum."""
 
     @property
     def complete(self) -> bool:
@@ -89,6 +91,14 @@ class Reading:
     def has_every_row(self) -> bool:
         """Whether the peeled tables alone hold all of the window's rows."""
         return self.peeled_tables.complete and not self.inherited
+
+    @property
+    def rows_with_weight(self) -> float:
+        """How many rows of a numeric target have a weight above 0. A large window's sample tells their share."""
+        table = (reading := self.of_sum or self).peeled_tables.tables[0]
+        if (weights := table.columns(table.sample)[2]) is None or weights.all():
+            return reading.rows
+        return float(reading.rows * (table.repeats @ (weights > 0)) / table.repeats.sum())
 
     @property
     def sampled(self) -> int:

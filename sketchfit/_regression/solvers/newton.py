@@ -46,7 +46,7 @@ class Objective:
         return self.compact @ solution if self.basis.offsets is None else self.compact @ solution + self.basis.offsets
 
     def is_separated(self, value: float) -> bool:
-        return self.loss.has_classes and value < _SEPARATED
+        return self.loss.predicts_probability and value < _SEPARATED
 
     def value(self, solution: Floats) -> float:
         losses = self.loss.values(self.linear(solution), self.basis.problem.targets)
@@ -118,7 +118,7 @@ def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], rid
         root = np.diag(np.where(flat & (np.arange(len(flat)) > 0), math.sqrt(ridge), 0.0))
         reined, start = replace(objective, basis=replace(objective.basis, ridge_root=root)), None
         # Tiny windows are often fully separable, and take many steps to get there. Compiled ones go most of the way.
-        if objective.loss.has_classes and flat.all() and objective.basis.offsets is None:
+        if objective.loss.predicts_probability and flat.all() and objective.basis.offsets is None:
             rough = rough_solution(objective.loss, objective.basis.problem, ridge)
             start = rough if reined.value(rough) < reined.value(np.zeros(len(flat))) else None
         moderate, _ = minimise(reined, 1e-13, start)

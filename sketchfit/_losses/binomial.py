@@ -1,0 +1,46 @@
+"""Logistic regression of successes out of trials. A row's target is its share of successes, and its weight the trials.
+
+The loss is the mean log loss of the row's trials. So a fit, its loss and its AUC are those of one row for each trial.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sketchfit._base.weighted import Floats
+from sketchfit._losses._interface import decay
+from sketchfit._losses.logistic import Logistic
+
+
+class Binomial(Logistic):
+    name, title, targets = "binomial", "Binomial regression", "from 0 to 1"
+    has_classes, has_trials, takes = False, True, ()
+
+    @staticmethod
+    def is_valid(targets: Floats) -> Any:
+        return (targets >= 0) & (targets <= 1)
+
+    def values(self, linear: Floats, targets: Floats) -> Floats:
+        return linear * ((linear > 0) - targets) + np.log1p(np.exp(-np.abs(linear)))
+
+    @staticmethod
+    def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
+        likelier, small = 1.0 * (linear > 0), np.exp(-np.abs(linear))
+        share = 1 / (1 + small)
+        return likelier - targets + (1 - 2 * likelier) * small * share, small * share * share
+
+    def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
+        """The second number is a usual residual, in standard deviations of a single trial."""
+        return 1.0, self.pilot_doubt(linear, targets, weights)
+
+    def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
+        slopes, bends = self.derivatives(linear, targets)
+        return math.sqrt(weights @ slopes**2 / (weights @ bends)) or 1.0
+
+    @staticmethod
+    def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
+        """It favours rows with much curvature, and rows whose share is far from their probability."""
+        small = decay(abs(linear))
+        slope = (target - (1.0 if linear > 0 else small) / (1 + small)) / tuning.below
+        return slope, size * (math.sqrt(small) / (1 + small) + abs(slope))
