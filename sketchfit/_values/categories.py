@@ -82,8 +82,8 @@ def _advice_on(label: str) -> Message:
     """What to do about a label that is none of the usual two classes."""
     if _SHARE.fullmatch(label):
         return advice("for a share, make the label the number of successes, and name the trials with {trials_field}")
-    cure = "name a class with {positive} to fit it against the rest, or pass {} for a number"
-    cure += ", or {trials_field} for successes out of trials" * label.isdecimal()
+    cure = "for a count of successes, name the trials with {trials_field}; otherwise " * label.isdecimal()
+    cure += "name one class against the rest with {positive}, or pass {}"
     return ", and only two classes are fitted" + advice(cure, _NUMERIC)
 
 

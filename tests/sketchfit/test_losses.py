@@ -17,7 +17,7 @@ def test_the_parts_of_a_loss_agree(name):
     loss, rng = loss_named(name, {"quantile": 0.3, "power": 1.4}), np.random.default_rng(0)
     linear, targets, shares = (
         rng.normal(size=200),
-        rng.integers(2 if loss.has_classes else 9, size=200) + (name == "gamma") / 2,
+        rng.integers(2 if loss.has_classes else 9, size=200) / (8 if loss.has_trials else 1) + (name == "gamma") / 2,
         np.full(200, 0.005),
     )
     assert loss.is_valid(targets).all() and (loss.values(linear, targets) >= 0).all()

@@ -24,6 +24,7 @@ from sketchfit._regression.solvers.lasso import Hessian, newton_step
 
 _MAX_STEPS = 200
 _QUADRATIC_STEPS = 3  # the later ones remove the rounding errors of the normal equations
+_LIGHT_STEPS, _STILL, _LONGEST_MOVE = 40, 1e-4, 2.0  # the last two are in log-odds
 _SEPARATED = 1e-9  # a mean loss below this is as good as none
 _ROUNDING = 4e-15
 _STALLED = 1e-6  # of the objective. If steps that promise more gain nothing, rounding is not the cause
@@ -107,6 +108,23 @@ def minimise(objective: Objective, tolerance: float, start: Floats | None = None
         if gain <= tolerance * abs(value):
             return solution, bool(promised <= max(_STALLED, 100 * tolerance) * value + 1e-13 * (first + 1))
     return solution, False
+
+
+def follow_light_rows(objective: Objective, solution: Floats) -> Floats:
+    """Takes more steps, until no row's prediction moves or a direction is seen to be flat.
+
+    Rows with a few trials among a billion hardly show in the objective, so `minimise` stops before they have settled.
+    """
+    for _ in range(_LIGHT_STEPS):
+        slopes, hessian = objective.derivatives(solution)
+        step = newton_step(hessian, objective.gradient(solution, slopes), solution, objective.basis.lasso)
+        move = np.abs(objective.compact @ step).max()
+        if not 0 < move < math.inf or flat_directions(objective, solution).any():
+            break
+        solution = solution + step * min(1, _LONGEST_MOVE / move)
+        if move < _STILL:
+            break
+    return solution
 
 
 def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], ridge: float, slack: float) -> Floats:

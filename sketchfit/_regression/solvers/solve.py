@@ -111,12 +111,15 @@ def _expected_weights(problem: Problem, loss: Loss) -> Floats:
 def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool, complete: bool) -> Fit:
     problem, objective = basis.problem, newton.Objective.of(basis, loss, options.variance_penalty)
     solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)
+    if loss.has_trials and not rough:
+        solution = newton.follow_light_rows(objective, solution)
     flat = np.zeros(len(solution), np.bool_) if rough else newton.flat_directions(objective, solution)
     if flat.any():
         # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
         # The prior is weakened if it costs the sample more log-likelihood than chance explains.
         cost = np.inf if options.estimator == "paper" else 5 / problem.total
         ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
+        slack = min(slack, 1e-3 / problem.total) if complete and loss.has_trials else slack
         solution = newton.rein_in(objective, solution, flat, ridge, slack)
     elif not (rough or options.lasso or loss.is_quadratic):  # the rows that count at the fit may be nearly collinear
         basis, change = basis.conditioned(problem.shares * loss.derivatives(basis.linear(solution), problem.targets)[1])
