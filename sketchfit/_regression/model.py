@@ -51,8 +51,10 @@ def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysi
     """Analyses many sketches, which is much faster for small ones. Each gets the bits that it would get alone."""
     for sketch in sketches:
         require_options_for(sketch.shape, options)
-    options = for_trials(options, any(sketch.shape.has_trials for sketch in sketches))
-    return _analyse_readings(readings_of(sketches, options), options)
+    analyses: list[Analysis] = []
+    for own, run in groupby(sketches, lambda sketch: for_trials(options, sketch.shape.has_trials)):
+        analyses += _analyse_readings(readings_of(list(run), own), own)
+    return analyses
 
 
 def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | None = None) -> Analysis:

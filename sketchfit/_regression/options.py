@@ -184,7 +184,7 @@ def for_errors(options: FitOptions, shape: Shape) -> FitOptions:
 
 def for_trials(options: FitOptions, has_trials: bool) -> FitOptions:
     """The options as a fit goes by them: on rows with trials, logistic loss is binomial."""
-    if not has_trials or not LOSSES[options.loss].predicts_probability:
+    if not (has_trials and options.logistic):
         return options
     if options.variance_penalty or options.estimator == "paper":
         raise OptionError.of("{trials_field} can have neither a {variance_penalty} nor {estimator:paper}")

@@ -15,7 +15,8 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 import sketchfit
 from sketchfit import InputError, Sketch, SnapshotFolder
-from sketchfit.beam import DecodeEvents, EventSpec, FitModels, SketchFn, SketchWindows
+from sketchfit._regression.model import analyse_all
+from sketchfit.beam import DecodeEvents, EventSpec, FitModels, FitOptions, SketchFn, SketchWindows
 from tests.pipeline.local.simulation import Simulation
 from tests.scenarios import FLAGS, START, digests, file_digests, rejections, run, snapshots, write_events
 
@@ -136,6 +137,14 @@ def test_a_precise_merge_of_large_windows(tmp_path):
     assert (np.abs(parameters(model) - theirs.params) < 0.5 * theirs.bse).all()
     assert [*model.standard_errors.values()] == pytest.approx(theirs.bse, rel=0.05)
     assert model.quality["dispersion"] == pytest.approx(theirs.pearson_chi2 / theirs.df_resid, rel=0.1)
+
+
+def test_sketches_with_and_without_trials_can_be_fitted_in_one_batch():
+    rows = adverts(200, 0)
+    (plain := Sketch(FEATURES)).insert(rows.assign(y=rows.x1 > rows.user / 100 - 1.5))
+    sketches = [sketch_of(rows), plain, sketch_of(rows[:90])]
+    together = analyse_all([each._sums for each in sketches], FitOptions())
+    assert [each.model.coefficients for each in together] == [each.fit().coefficients for each in sketches]
 
 
 def test_a_ridge_and_an_offset_act_on_each_trial():
