@@ -25,7 +25,7 @@ from pipeline.options.runners import LOCAL
 from pipeline.output import Claim, claim_output
 from pipeline.preflight import check_servers, check_source
 from pipeline.resume import earlier_readings, has_state, plan_takeover
-from pipeline.status import advice_on_precision, notes_on, status_line, summary, warnings_of
+from pipeline.status import advice_on_keys, advice_on_precision, notes_on, status_line, summary, warnings_of
 from pipeline.submit import is_dry_run, run_pipeline
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.jit import on_first_compile
@@ -97,6 +97,8 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
         tell(for_terminal(line))
     if imprecise := counts["snapshots_imprecise"]:
         tell(advice_on_precision(job, imprecise))
+    if about_keys := advice_on_keys(job, counts):
+        tell(about_keys)
     if first:
         tell(f"One of the rejected: {describe(first)}")
 

@@ -18,13 +18,17 @@ from sketchfit._base.sizes import format_bytes
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.spec import ID_NOTE
 from sketchfit._input.files.plan import FilePlan
+from sketchfit._losses import SmoothLoss
 from sketchfit._pilots import AUTO
+from sketchfit._regression.options import loss_of
 from sketchfit._snapshots.layout import GAPS, REJECTED, RETAINED
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._values.faults import listing
 from transforms import metrics
 from transforms.metrics import IN_PROCESS, SLOW_SAVE_SECONDS, STALLS, unsaved_for
+
+_MANY_SMALL_KEYS = 0.1  # of the snapshots
 
 
 @contextmanager
@@ -144,6 +148,17 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
         where = f"{count:,} snapshots, such as" if count > 1 else "1 snapshot"
         ids = f" The id is {listing(job.options.spec.id_names)}." if code == "duplicate_ids" else ""
         yield f"Warning {code}, in {where}: {messages.get(code, 'a later revision no longer has it')}.{ids}"
+
+
+def advice_on_keys(job: Job, counts: Counter[str]) -> str | None:
+    """A sentence on what would help a run in which many keys are too small for models of their own."""
+    small, fit, spec = counts["snapshots_of_small_keys"], job.options.fit, job.options.spec
+    if small < max(_MANY_SMALL_KEYS * counts["snapshots_written"], 2):
+        return None
+    cure = "with --shrink_keys, each key borrows from the others"
+    if not isinstance(loss_of(fit), SmoothLoss) or spec.group_fields:
+        cure = "`evaluate` tells whether the keys help"
+    return f"In {small:,} snapshots, the key has few rows or is separable, so its own model may predict badly: {cure}."
 
 
 def advice_on_precision(job: Job, count: int) -> str:

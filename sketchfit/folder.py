@@ -6,20 +6,24 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from itertools import islice
 from typing import Any
 
-from sketchfit._base.errors import InputError, ModelWarning, NoModel
+from sketchfit._base.errors import InputError, KeyNeeded, ModelWarning, NoModel
+from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder
 from sketchfit._snapshots.document import Unreadable, parse_snapshot, warn_of_files, with_unfinished
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.layout import ALWAYS, ending_of, key_folders, own_model_names, safe_name
 from sketchfit._snapshots.run_record import read_settings
-from sketchfit._snapshots.serving import has_begun, may_serve, wanted, why_small
+from sketchfit._snapshots.serving import Choice, Wanted
 from sketchfit._snapshots.unfinished import why_unfinished
 from sketchfit._snapshots.watch import Watch
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class SnapshotFolder:
@@ -60,19 +64,22 @@ class SnapshotFolder:
     def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
         """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
 
-        So is one if it has far fewer rows than the windows before it, unless you set `min_rows`.
+        So is one if it has far fewer rows than the windows before it, unless you set `min_rows`. Of the sliding windows
+        that hold the last event, it takes the earliest, which is whole.
 
         Args:
+            key: After a run with `--shrink_keys`, None gives the model of all keys. So does a key that has no model,
+                with a `ModelWarning`.
             final: Pass over the windows that the watermark has not closed.
             min_rows: Pass over those with fewer rows, such as one that has only just begun.
         """
-        return self._last(key, final, min_rows, None)
+        return self._last(key, Wanted(final, min_rows), None)
 
     def at(
         self, moment: datetime | date | str, key: object = None, *, final: bool = False, min_rows: int = 0
     ) -> Snapshot:
         """Like `latest`, among the windows that ended at or before `moment`. A time without a zone is UTC."""
-        return self._last(key, final, min_rows, _in_utc(moment))
+        return self._last(key, Wanted(final, min_rows), _in_utc(moment))
 
     def follow(
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
@@ -114,26 +121,30 @@ class SnapshotFolder:
         found = (snapshot for names in series for snapshot in islice(self._read(names, unfinished), last))
         return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
-    def _last(self, key: object, final: bool, min_rows: int, before: datetime | None) -> Snapshot:
+    def _last(self, key: object, wanted: Wanted, before: datetime | None) -> Snapshot:
         self._require_folder()
-        if key is None and key_folders(self._files) and (keys := self.keys()):
-            raise InputError(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
-        ahead: list[Snapshot] = []
-        names = (name for name in self._names(key) if before is None or ending_of(name) <= before)
-        series = self._read(names, why_unfinished(self._files))
-        for snapshot in series:
-            if may_serve(snapshot.fields, final, min_rows):
-                if before or has_begun(snapshot.fields):
-                    return _told(
-                        snapshot,
-                        ahead,
-                        None if min_rows else why_small(snapshot.fields, (each.fields for each in series)),
-                    )
-                ahead.append(snapshot)
-        if ahead:  # there is nothing better
-            return _told(ahead[0], ahead)
+        if key is None and key_folders(self._files) and not of_all_keys(self, last=1) and (keys := self.keys()):
+            raise KeyNeeded(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
         which = ("" if key is None else f" for the key {str(key)!r}") + (f" that closed by {before}" if before else "")
-        raise NoModel(f"{self.path} has no {wanted(final, min_rows)}{which}")
+        lack, choice = f"{self.path} has no {wanted}{which}", self._choice(key, wanted, before)
+        if (
+            choice is None
+            and key is not None
+            and of_all_keys(self, last=1)
+            and (choice := self._choice(None, wanted, before))
+        ):
+            choice.notes["all_keys"] = f"{lack}, so the model of all keys is used"
+        if choice is None:
+            raise NoModel(lack)
+        for note in choice.notes.values():
+            warnings.warn(for_python(note), ModelWarning, stacklevel=3)
+        return choice.model
+
+    def _choice(self, key: object, wanted: Wanted, before: datetime | None) -> Choice[Snapshot] | None:
+        # The very last window is always read, because it tells where the key's events end.
+        names = (name for at, name in enumerate(self._names(key)) if not (at and before and ending_of(name) > before))
+        ended_by = (before - _EPOCH) // timedelta(microseconds=1) if before else None
+        return wanted.choose(self._read(names, why_unfinished(self._files)), ended_by)
 
     def _names(self, key: object) -> list[str]:
         return self._names_in(_under(key)) or ([] if key is None else self._names_in(_under(key_by_value(key))))
@@ -160,16 +171,10 @@ class SnapshotFolder:
             raise NoModel(f"there is no folder {self.path}")
 
 
-def _told(chosen: Snapshot, ahead: list[Snapshot], small: str | None = None) -> Snapshot:
-    messages = [f"{chosen!r} warns of {code}: {message}" for code, message in chosen.warnings.items()]
-    if small:
-        messages.append(f"{chosen!r} {small}: pass `min_rows` to go back to a larger one")
-    if ahead:
-        fate = "is used, as no other has" if chosen is ahead[0] else "is passed over"
-        messages.append(f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events")
-    for message in messages:
-        warnings.warn(message, ModelWarning, stacklevel=4)
-    return chosen
+def of_all_keys(folder: SnapshotFolder, last: int | None = None) -> list[Snapshot]:
+    """The snapshots of all keys that a run with `--shrink_keys` has written, in order of time."""
+    found = islice(folder._read(folder._names_in(""), why_unfinished(folder._files)), last)
+    return [each for each in found if is_of_all_keys(each.fields)][::-1]
 
 
 def _under(key: object) -> str:

@@ -28,6 +28,7 @@ from sketchfit._snapshots.document import (
     warn_of_files,
     with_unfinished,
 )
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.inference import (
     checked_alpha,
     freedom_of,
@@ -75,7 +76,7 @@ class Snapshot:
 
     @property
     def key(self) -> str | None:
-        """The key, as text. None if the run has no key."""
+        """The key, as text. None if the run has no key, and for the model of all keys under `--shrink_keys`."""
         return self.fields["key"]
 
     @property
@@ -102,6 +103,16 @@ class Snapshot:
     def amended(self) -> bool:
         """Whether events have changed it after it was first written as final."""
         return bool(self.fields.get("amended"))
+
+    @property
+    def revision(self) -> int:
+        """1 at first, and higher each time the snapshot is replaced."""
+        return self.fields.get("revision", 1)
+
+    @property
+    def shrinkage(self) -> float | None:
+        """Under `--shrink_keys`, the share of a key's model that the other keys decide, from 0 to 1. Otherwise None."""
+        return self.fields["shrinkage"]["share"] if "shrinkage" in self.fields else None
 
     @property
     def rejected(self) -> dict[str, int]:
@@ -193,7 +204,7 @@ class Snapshot:
         return error_ratio(self.fields)
 
     def __repr__(self) -> str:
-        key = "" if self.key is None else f" of {self.key!r}"
+        key = " of all keys" * is_of_all_keys(self.fields) if self.key is None else f" of {self.key!r}"
         window = " from {start} to {end}".format(**self.fields["window"]) if self.fields["window"] else ""
         error = f", {in_words(ratio)}" if (ratio := self.sketch_error_ratio) != 0 and self.status == "ok" else ""
         remedy = f" ({remedy} would help)" if (remedy := remedy_for(self.fields)) else ""

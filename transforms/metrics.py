@@ -85,6 +85,7 @@ NOT_WRITTEN = _Counter("snapshots_held_back", "Snapshots that were not written, 
 WITHOUT_MODEL = _Counter("snapshots_without_model", "Snapshots written without a model")
 WITH_WARNINGS = _Counter("snapshots_with_warnings", "Snapshots written with warnings")
 IMPRECISE = _Counter("snapshots_imprecise", "Snapshots whose sketch error is large beside the standard error")
+SMALL_KEYS = _Counter("snapshots_of_small_keys", "Snapshots of keys that have too few rows for a model of their own")
 REMOVED = _Counter("snapshots_removed", "Snapshots removed because the files no longer hold their window")
 ROWS = _Counter("snapshot_rows", "Rows, summed over the snapshots written")
 FIT_MS = _Distribution("fit_ms", "How long the last fit took")

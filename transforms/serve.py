@@ -12,14 +12,14 @@ from typing import Any, Literal
 from apache_beam.ml.inference.base import ModelHandler, PredictionResult
 
 from sketchfit import Snapshot, SnapshotFolder
-from sketchfit._base.errors import InputError, NoModel
+from sketchfit._base.errors import InputError, KeyNeeded, NoModel
 from sketchfit._base.times import SECOND, parse_duration
 from sketchfit._snapshots.layout import snapshot_folder
 from sketchfit._values.paths import is_named
 from sketchfit.features import key_as_text
 
 
-class _Latest(dict[str | None, tuple[float, Snapshot | str]]):
+class _Latest(dict[str | None, tuple[float, Snapshot | InputError]]):
     """For each key, when to look again, and its model or why it has none. Beam cannot share a plain dict."""
 
 
@@ -29,6 +29,9 @@ class SnapshotHandler(ModelHandler):
 
     It takes `(key, record)` pairs and gives `(key, PredictionResult)` pairs. For a folder without keys it also takes
     plain records. A result's `model_id` is the folder of its snapshot, and the snapshot's revision.
+
+    After a run with `--shrink_keys`, a key that is None or has no model gets the model of all keys. The `model_id` then
+    does not begin with `key=`.
 
     Args:
         output: The folder, which a run or another job may still be writing.
@@ -63,28 +66,30 @@ class SnapshotHandler(ModelHandler):
     def run_inference(self, batch: Sequence[Any], model: _Latest, inference_args: Any = None) -> list[Any]:
         keyed = [isinstance(each, tuple) and not is_named(each) for each in batch]
         pairs = [each if has_key else (None, each) for each, has_key in zip(batch, keyed, strict=True)]
-        places, results = defaultdict[str | None, list[int]](list), list[Any](batch)
+        places, results = defaultdict[tuple[str | None, bool], list[int]](list), list[Any](batch)
         for place, (key, _) in enumerate(pairs):
-            places[key_as_text(key)].append(place)
-        for text, own in places.items():
-            predictions, name = self._predict(text, [pairs[place][1] for place in own], model)
+            places[key_as_text(key), keyed[place]].append(place)
+        for (text, has_key), own in places.items():
+            predictions, name = self._predict(text, has_key, [pairs[place][1] for place in own], model)
             for place, prediction in zip(own, predictions, strict=True):
                 result = PredictionResult(pairs[place][1], prediction, name)
                 results[place] = (pairs[place][0], result) if keyed[place] else result
         return results
 
-    def _predict(self, key: str | None, records: list[Any], latest: _Latest) -> tuple[list[float], str | None]:
+    def _predict(
+        self, key: str | None, has_key: bool, records: list[Any], latest: _Latest
+    ) -> tuple[list[float], str | None]:
         if key not in latest or time.monotonic() >= latest[key][0]:
             try:
-                found: Snapshot | str = SnapshotFolder(self.output).latest(
+                found: Snapshot | InputError = SnapshotFolder(self.output).latest(
                     key, final=self.final, min_rows=self.min_rows
                 )
-            except NoModel as error:
-                found = str(error)
+            except (NoModel, KeyNeeded) as error:
+                found = error.with_traceback(None)
             latest[key] = time.monotonic() + self._seconds, found
         if isinstance(snapshot := latest[key][1], Snapshot):
-            name = f"{snapshot_folder(snapshot.fields)}#{snapshot.fields['revision']}"
+            name = f"{snapshot_folder(snapshot.fields)}#{snapshot.revision}"
             return snapshot.predict(records, invalid=self.invalid).tolist(), name
-        if self.invalid != "nan":
-            raise InputError(snapshot)
+        if self.invalid != "nan" or (isinstance(snapshot, KeyNeeded) and not has_key):  # no such record could be scored
+            raise InputError(str(snapshot))
         return [float("nan")] * len(records), None

@@ -11,7 +11,9 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
+from sketchfit._snapshots.all_keys import is_of_small_key
 from sketchfit._snapshots.document import Document
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.fitting import is_small
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
@@ -114,7 +116,8 @@ def _count(stored: list[Document | None]) -> None:
     imprecise = [document for document in written if remedy_for(document)]
     metrics.NOT_WRITTEN.inc(len(stored) - len(written))
     metrics.SNAPSHOTS.inc(len(written))
-    metrics.ROWS.inc(sum(document["rows"] for document in written))
+    metrics.ROWS.inc(sum(document["rows"] for document in written if not is_of_all_keys(document)))
+    metrics.SMALL_KEYS.inc(sum(map(is_of_small_key, written)))
     metrics.WITHOUT_MODEL.inc(sum(document["coefficients"] is None for document in written))
     metrics.WITH_WARNINGS.inc(sum(bool(document["warnings"]) for document in written))
     metrics.IMPRECISE.inc(len(imprecise))

@@ -6,17 +6,18 @@ import argparse
 import io
 import json
 import sys
-import warnings
 from typing import Any
 
+from pipeline.commands.models import ALL_KEYS, add_choice_arguments, has_keys, snapshots_by_key, tell_notes
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
-from sketchfit._base.errors import InputError, ModelWarning
+from sketchfit._base.errors import InputError
 from sketchfit._base.storage import split_path
 from sketchfit._base.text_table import aligned, as_csv, for_terminal
 from sketchfit._snapshots.document import listed_counts
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.precision import about_errors
-from sketchfit._snapshots.serving import has_begun, may_serve, why_small
+from sketchfit._snapshots.serving import Wanted
 from sketchfit._snapshots.sql import SqlTable, sql_by_key
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="FILE", help="write this file (default: standard output)")
     add("--key", help="only this key")
     add("--last", metavar="N", type=int, help="only each key's last N windows")
+    add_choice_arguments(parser)
     add("--errors", action="store_true", help="add each coefficient's standard error and sketching error")
     add("--sequential", action="store_true", help="print the summary, with intervals that hold however often you look")
 
@@ -48,8 +50,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--sequential prints the summary, and --format {args.format} has no intervals")
     if args.format == "parquet" and not args.output and sys.stdout.isatty():
         raise InputError("Parquet is not for a terminal: name a file with --output")
-    by_key = snapshots_by_key(args.folder, args.key, None if args.format == "sql" else args.last)
-    shown = _sql(args, by_key) if args.format == "sql" else _listing(args, by_key)
+    shown = _sql(args) if args.format == "sql" else _listing(args, _chosen(args))
     if args.output:
         folder, name = split_path(args.output)
         folder.write(name, shown.encode(errors="backslashreplace") if isinstance(shown, str) else shown)
@@ -59,25 +60,25 @@ def run(args: argparse.Namespace) -> None:
         sys.stdout.buffer.write(shown)
 
 
-def _listing(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str | bytes:
-    snapshots = [snapshot for series in by_key.values() for snapshot in series]
+def _listing(args: argparse.Namespace, snapshots: list[Snapshot]) -> str | bytes:
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     if args.format == "summary" or args.sequential:
         return "\n\n\n".join(snapshot.summary(sequential=args.sequential) for snapshot in snapshots) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
     numbers = columns[len(ABOUT) :]
-    for name, values in _remarks(snapshots).items():
+    for name, values in _remarks(snapshots, args.format == "parquet").items():
         # Last, and only where they say something, so that the other columns keep their places.
         if any(values) or args.format == "parquet":
             columns.append(f"snapshot.{name}" if name in columns else name)
-            numbers += columns[-1:] * (name == _RATIO)
+            numbers += columns[-1:] * (name in (_RATIO, "shrinkage"))
             rows = [[*row, value] for row, value in zip(rows, values, strict=True)]
     if args.format == "csv":
         return as_csv([columns, *rows])
     table = dict(zip(columns, zip(*rows, strict=True), strict=True))
     if args.format == "parquet":
         return _parquet(table, numbers)
+    table["key"] = tuple(ALL_KEYS if is_of_all_keys(each.fields) else each.key for each in snapshots)
     legend = "\nIn brackets: the standard error, then the error from sketching.\n" * args.errors
     if sentence := about_errors(snapshot.fields for snapshot in snapshots):
         legend += f"\n{sentence}\n"
@@ -101,48 +102,50 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
     return file.getvalue()
 
 
-def _sql(args: argparse.Namespace, by_key: dict[str | None, list[Snapshot]]) -> str:
+def _sql(args: argparse.Namespace) -> str:
     """Each key's latest model, chosen by the key's own columns."""
-    models = {}
-    for key, series in by_key.items():
-        if usable := [each for each in series if may_serve(each.fields, False, 0)]:
-            models[key], *earlier = reversed([each for each in usable if has_begun(each.fields)] or usable)
-            if small := why_small(models[key].fields, (each.fields for each in earlier)):
-                print(for_terminal(f"Warning: {models[key]!r} {small}."), file=sys.stderr)
-            for code, message in models[key].warnings.items():
-                print(for_terminal(f"Warning: {models[key]!r} warns of {code}: {message}."), file=sys.stderr)
-    if not models:
-        raise InputError(f"{args.folder} has no model: `show` gives each window's status")
-    if args.key is not None or None in models:
-        return f"{next(iter(models.values())).to_sql()}\n"
+    wanted, by_key = Wanted(args.final, args.min_rows), snapshots_by_key(args.folder, args.key, with_all_keys=True)
+    choices = {key: choice for key, series in by_key.items() if (choice := wanted.choose(reversed(series)))}
+    if not choices:
+        raise InputError(f"{args.folder} has no {wanted}: `show` gives each window's status")
+    if args.key is not None and len(choices) > 1:
+        del choices[None]
+    tell_notes(choices.values())
+    models = {key: choice.model.to_sql() for key, choice in choices.items() if key is not None}
+    keyless = choices[None].model.to_sql() if None in choices else None
+    if keyless and has_keys(by_key):
+        whose = "A key without a model of its own" if args.key is None else f"The key {args.key!r} has no {wanted}, and"
+        print(for_terminal(f"{whose} gets the model of all keys."), file=sys.stderr)
+    if args.key is not None or not models:
+        return f"{keyless or next(iter(models.values()))}\n"
     if not (field := SnapshotFolder(args.folder).settings().get("key_field")):
         raise InputError(f"{args.folder} has a model for each key, and does not tell the key's column: pass --key")
-    table = SqlTable(next(iter(models.values())).fields.get("columns", {}))
-    return sql_by_key({key or "": model.to_sql() for key, model in models.items()}, field, table) + "\n"
+    table = SqlTable(next(iter(choices.values())).model.fields.get("columns", {}))
+    return sql_by_key(models, field, table, keyless) + "\n"
 
 
-def _remarks(snapshots: list[Snapshot]) -> dict[str, list[Any]]:
-    return {
+def _chosen(args: argparse.Namespace) -> list[Snapshot]:
+    """The snapshots to list. `--last` counts only those that the other options leave."""
+    by_key = snapshots_by_key(args.folder, args.key, None if args.final or args.min_rows else args.last)
+    wanted, found = Wanted(args.final, args.min_rows), []
+    for series in by_key.values():
+        found += [each for each in series if wanted.is_met_by(each.fields)][-(args.last or len(series)) :]
+    if not found:
+        raise InputError(f"{args.folder} has no {wanted}")
+    return found
+
+
+def _remarks(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[Any]]:
+    remarks: dict[str, list[Any]] = {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
         _RATIO: [snapshot.sketch_error_ratio for snapshot in snapshots],
     }
-
-
-def snapshots_by_key(path: str, key: str | None, last: int | None = None) -> dict[str | None, list[Snapshot]]:
-    """Never empty."""
-    folder = SnapshotFolder(path)
-    by_key: dict[str | None, list[Snapshot]] = {}
-    with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
-        for snapshot in folder.snapshots(key, last=last):
-            by_key.setdefault(snapshot.key, []).append(snapshot)
-    for warning in caught:
-        print(for_terminal(f"Warning: {warning.message}."), file=sys.stderr)
-    if not by_key:
-        keys = folder.keys()
-        known = f" for the key {key!r}: its keys include {', '.join(map(repr, keys[:10]))}" if keys else ""
-        raise InputError(f"{path} holds no snapshots{known or ('' if key is None else ' with a key')}")
-    return by_key
+    if with_revision:
+        remarks["revision"] = [snapshot.revision for snapshot in snapshots]
+    if any(snapshot.shrinkage is not None for snapshot in snapshots):
+        remarks["shrinkage"] = [snapshot.shrinkage for snapshot in snapshots]
+    return remarks
 
 
 def _table(columns: dict[str, tuple[Any, ...]]) -> str:

@@ -26,7 +26,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
 
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
-    --trials_field --quantile --shrink_keys --l2 --lasso --standardize --cluster_field --absorb --precise --buckets
+    --trials_field --quantile --shrink_keys --l2 --lasso --cluster_field --absorb --precise
     --help --help_all --version"""
 
 DEMO = "the demo"

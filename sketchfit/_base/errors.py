@@ -39,6 +39,10 @@ class NoModel(InputError):
     """A folder has no such model as was asked for, or not yet."""
 
 
+class KeyNeeded(InputError):
+    """A folder has only a model for each key, and no key was named."""
+
+
 class ModelWarning(UserWarning):
     """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
 

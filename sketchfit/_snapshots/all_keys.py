@@ -12,6 +12,17 @@ from sketchfit._snapshots.document import Document, feature_names
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
 
+_FEW_ROWS = 20  # for each coefficient
+
+
+def is_of_small_key(document: Document) -> bool:
+    """Whether a key's final snapshot would gain much from `--shrink_keys`: it has few rows, or is separable."""
+    if document["key"] is None or document["options"].get("shrink_keys") or not document.get("final", True):
+        return False
+    is_separable = any(each["code"] == "separable" for each in document["warnings"])
+    is_few = 0 < document["rows"] < _FEW_ROWS * (1 + len(document["coefficients"] or ()))
+    return is_few or is_separable or document["status"] in ("single_class", "all_zero")
+
 
 def with_prior(document: Document, prior: Prior | None, features: Sequence[str]) -> Document:
     """Adds the prior to the snapshot of all keys. A key's own snapshot is returned as it is."""

@@ -1,10 +1,13 @@
-"""Which snapshots may serve predictions. The Python API and the command choose alike."""
+"""Chooses the snapshot that serves a key's predictions. Python, `predict`, SQL and `SnapshotHandler` all ask here."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice, pairwise
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
+from sketchfit._base.messages import Message
 from sketchfit._base.times import now
 from sketchfit._base.windows import is_small
 from sketchfit._snapshots.document import Document, window_of
@@ -12,24 +15,101 @@ from sketchfit._snapshots.document import Document, window_of
 _COMPARED = 4  # windows
 
 
-def why_small(document: Document, earlier: Iterable[Document]) -> str | None:
-    """`earlier` are its key's windows, the latest first. They are read only if it has few rows."""
+class HasFields(Protocol):
+    @property
+    def fields(self) -> Document: ...
+
+
+S = TypeVar("S", bound=HasFields)
+
+
+@dataclass(frozen=True)
+class Choice(Generic[S]):
+    model: S
+    notes: dict[str, str]
+    """All that its user should be warned of, by code."""
+
+    @staticmethod
+    def of(model: S) -> Choice[S]:
+        told = {
+            each["code"]: f"{model!r} warns of {each['code']}: {each['message']}" for each in model.fields["warnings"]
+        }
+        return Choice(model, told)
+
+
+class Wanted(NamedTuple):
+    """What a user asks of a model. The methods take a key's snapshots with the latest first."""
+
+    final: bool = False
+    min_rows: int = 0
+
+    def __str__(self) -> str:
+        return f"{'final ' * self.final}model" + f" of {self.min_rows:,} rows or more" * (self.min_rows > 0)
+
+    def usable(self, series: Iterable[S]) -> list[S]:
+        """All snapshots that may serve, the earliest first."""
+        return [each for each in _without_tail(series) if self._allows(each.fields)][::-1]
+
+    def choose(self, series: Iterable[S], ended_by: int | None = None) -> Choice[S] | None:
+        """The last snapshot that may serve, among those that have begun or, with a time, those that had ended by it."""
+        ahead, windows = list[S](), _without_tail(series)
+        for snapshot in filter(lambda each: self._allows(each.fields), windows):
+            if ended_by is None and not _has_begun(snapshot.fields):
+                ahead.append(snapshot)
+            elif ended_by is None or ((window := window_of(snapshot.fields)) and window.end <= ended_by):
+                return self._with_notes(snapshot, ahead, windows)
+        return self._with_notes(ahead[0], ahead, ahead[1:]) if ahead else None
+
+    def is_met_by(self, document: Document) -> bool:
+        is_enough = not self.min_rows or document["rows"] >= self.min_rows
+        return is_enough and (document.get("final", True) or not self.final)
+
+    def _allows(self, document: Document) -> bool:
+        return document["coefficients"] is not None and self.is_met_by(document)
+
+    def _with_notes(self, chosen: S, ahead: list[S], earlier: Iterable[S]) -> Choice[S]:
+        choice = Choice.of(chosen)
+        if not self.min_rows and (usual := _far_more_rows(chosen.fields, (each.fields for each in earlier))):
+            small = (
+                "{!r} is small beside the {:,} rows of a window before it: pass {min_rows} to go back to a larger one"
+            )
+            choice.notes["small"] = Message(small, chosen, usual)
+        if ahead:
+            fate = "is used, as no other has" if chosen is ahead[0] else "is passed over"
+            choice.notes["ahead"] = f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events"
+        return choice
+
+
+def _without_tail(series: Iterable[S]) -> Iterator[S]:
+    """Leaves out the sliding windows that reach beyond the key's last event, and so hold only a part of an earlier one.
+
+    That event lies in the last window's first slide, so the first window to end after that one's start is whole.
+    """
+    last_start, was_ahead = None, False
+    for snapshot, before in pairwise(chain(series, [None])):
+        assert snapshot is not None
+        window, is_ahead = window_of(snapshot.fields), not _has_begun(snapshot.fields)
+        if window and snapshot.fields["rows"] > 0 and (last_start is None or was_ahead > is_ahead):
+            last_start, was_ahead = window.start, is_ahead
+        if last_start is None or before is None or not _is_within(snapshot.fields, before.fields, last_start):
+            yield snapshot
+
+
+def _is_within(document: Document, before: Document, last_start: int) -> bool:
+    if document.get("changes") is not None and document.get("final", True):
+        return False  # a stream's watermark has passed it, and the windows after it may not have been written yet
+    return (window := window_of(before)) is not None and window.end > last_start and before["rows"] >= document["rows"]
+
+
+def _far_more_rows(document: Document, earlier: Iterable[Document]) -> int | None:
+    """The usual rows of the earlier windows, if this one is small beside them. A shrunk model needs few rows."""
     rows, parameters = document["rows"], 1 + len(document["coefficients"] or ())
-    if not is_small(rows, parameters, float("inf")):
+    if "shrinkage" in document or not is_small(rows, parameters, float("inf")):
         return None
     usual = max((each["rows"] for each in islice(earlier, _COMPARED)), default=0)
-    return f"is small beside the {usual:,} rows of a window before it" if is_small(rows, parameters, usual) else None
+    return usual if is_small(rows, parameters, usual) else None
 
 
-def may_serve(document: Document, final: bool, min_rows: int) -> bool:
-    has_model = document["coefficients"] is not None
-    return has_model and document["rows"] >= min_rows and (document.get("final", True) or not final)
-
-
-def has_begun(document: Document) -> bool:
+def _has_begun(document: Document) -> bool:
     """A window in the future holds only the events of a clock that is wrong."""
     return (window := window_of(document)) is None or window.start <= now()
-
-
-def wanted(final: bool, min_rows: int) -> str:
-    return f"{'final ' * final}model" + f" of {min_rows:,} rows or more" * (min_rows > 0)

@@ -139,13 +139,14 @@ def sql_of(
     return sql
 
 
-def sql_by_key(models: Mapping[str, str], name: str, table: SqlTable) -> str:
-    """Chooses among the keys' expressions."""
+def sql_by_key(models: Mapping[str, str], name: str, table: SqlTable, of_all_keys: str | None = None) -> str:
+    """Chooses among the keys' expressions. Any other key gets that `of_all_keys`, or NULL."""
     names = [name] if "path" in table.columns.get(name, ()) else parts_of(name, ",") or [name]
     values = {key: split_key(key, len(names)) for key in models}
     taken = [set(each) for each in zip(*values.values(), strict=True)]
     tests = {key: " AND ".join(map(table.is_value, names, own, taken)) for key, own in values.items()}
-    return "CASE\n{}END".format("".join(f"WHEN {tests[key]} THEN {sql}\n" for key, sql in models.items()))
+    cases = "".join(f"WHEN {tests[key]} THEN {sql}\n" for key, sql in models.items())
+    return f"CASE\n{cases}{f'ELSE /* the model of all keys */ {of_all_keys} ' if of_all_keys else ''}END"
 
 
 def _words_for(level: str) -> set[str]:

@@ -10,8 +10,8 @@ import pytest
 import statsmodels.api as sm
 
 import sketchfit
+from pipeline.commands.models import snapshots_by_key
 from pipeline.commands.report.contents import contents
-from pipeline.commands.show import snapshots_by_key
 from pipeline.local.engine import Engine
 from sketchfit._base.times import SECOND
 from sketchfit._input.records import decode_records

@@ -12,8 +12,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import sketchfit
+from pipeline.commands.models import snapshots_by_key
 from pipeline.commands.report.contents import contents
-from pipeline.commands.show import snapshots_by_key
 from sketchfit import ModelWarning, Sketch, SnapshotFolder
 from sketchfit.beam import DecodeEvents, EventSpec, FitModels, FitOptions, SketchWindows, Windows, WriteSnapshots
 from tests.scenarios import ROOT, Running, digests, file_digests, rejections, run, run_until, snapshots, write_events

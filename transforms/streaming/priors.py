@@ -50,7 +50,7 @@ class WithStreamPriors(beam.PTransform):
         return shared | "Scatter" >> beam.ParDo(_InOrder()).with_output_types(WindowSketch)
 
 
-class _Waiting(msgspec.Struct, array_like=True):
+class _WaitingSketch(msgspec.Struct, array_like=True):
     """A `WindowSketch` as it lies in state."""
 
     key: str | None
@@ -112,7 +112,7 @@ class _AwaitPriors(beam.DoFn):
     @on_timer(_CLOSED)
     @_stateful
     def on_closed(self, at: Any = TIMESTAMP, *, state: Any) -> Iterator[WindowSketch]:
-        progress, due, stored = _progress_in(state), list[_Waiting](), list(state.closing.read())
+        progress, due, stored = _progress_in(state), list[_WaitingSketch](), list(state.closing.read())
         state.closing.clear()
         for data in stored:
             due.append(waiting) if self._expiry(waiting := _decoded(data)) <= at.micros else state.closing.add(data)
@@ -146,15 +146,15 @@ class _AwaitPriors(beam.DoFn):
         if (after := priors.encode()) != before:
             state.priors.write(after)
 
-    def _expiry(self, waiting: _Waiting) -> int:
+    def _expiry(self, waiting: _WaitingSketch) -> int:
         return waiting.window.end + self._settings.windows.allowed_lateness
 
 
 def _with_priors(
-    due: Iterable[_Waiting], prior_of: Callable[[Window, Mapping[str, Sketch]], Prior | None]
+    due: Iterable[_WaitingSketch], prior_of: Callable[[Window, Mapping[str, Sketch]], Prior | None]
 ) -> Iterator[WindowSketch]:
     """Gives out the last sketch that came for each key, one window after another."""
-    by_window = defaultdict[Window, dict[str | None, _Waiting]](dict)
+    by_window = defaultdict[Window, dict[str | None, _WaitingSketch]](dict)
     for waiting in due:
         by_window[waiting.window][waiting.key] = waiting
     for window in sorted(by_window):
@@ -167,14 +167,14 @@ def _with_one_key(own: WindowSketch) -> tuple[int, bytes]:
     assert own.window is not None
     sketch = msgspec.Raw(msgspec.msgpack.encode(SketchCoder().encode(own.sketch)))
     marks = own.final, own.changes, own.amended, dict(own.rejected), own.partial
-    return 0, msgspec.msgpack.encode(_Waiting(own.key, own.window, *marks, sketch))
+    return 0, msgspec.msgpack.encode(_WaitingSketch(own.key, own.window, *marks, sketch))
 
 
-def _decoded(data: bytes) -> _Waiting:
-    return msgspec.msgpack.decode(data, type=_Waiting)
+def _decoded(data: bytes) -> _WaitingSketch:
+    return msgspec.msgpack.decode(data, type=_WaitingSketch)
 
 
-def _as_element(own: _Waiting) -> WindowSketch:
+def _as_element(own: _WaitingSketch) -> WindowSketch:
     sketch = SketchCoder().decode(msgspec.msgpack.decode(own.sketch))
     return WindowSketch(own.key, own.window, sketch, own.final, own.changes, own.amended, own.rejected, own.partial)
 

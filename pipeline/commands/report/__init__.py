@@ -11,8 +11,8 @@ from importlib import resources
 from string import Template
 from typing import Any
 
+from pipeline.commands.models import snapshots_by_key
 from pipeline.commands.report.contents import contents
-from pipeline.commands.show import snapshots_by_key
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._snapshots.layout import key_folders

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.commands.evaluate import earlier_models, evaluations
+from pipeline.commands.evaluate.scores import earlier_models, evaluations
+from pipeline.commands.models import ALL_KEYS
 from pipeline.commands.report.drift import LEAST_HISTORY, unusual
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.calendars import by_clocks
@@ -25,6 +26,7 @@ from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.evaluation import Evaluation
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.layout import rejection_files
 from sketchfit._snapshots.precision import about_errors
 from sketchfit.table import model_terms, terms
@@ -79,7 +81,7 @@ def _of_key(key: str | None, series: Sequence[Snapshot], path: str, timezone: st
         coefficients.append(about | {column: _short(numbers) for column, numbers in columns.items()})
     scores = _fair(evaluations(path, series), series, small, len(names))
     return {
-        "key": key,
+        "key": ALL_KEYS if is_of_all_keys(documents[0]) else key,
         "ends": [by_clocks(each["window"]["end"] if each["window"] else None, timezone) for each in documents],
         "rows": [snapshot.rows for snapshot in series],
         "small": np.flatnonzero(small).tolist(),

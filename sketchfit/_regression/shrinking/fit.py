@@ -101,7 +101,8 @@ def _hidden_pearson(rows: KeyRows, own: Analysis) -> float:
     cells, dispersion = own.reading.cells, (own.model.quality or {}).get("dispersion")
     if not cells or cells.one_target_each or not dispersion:
         return 0.0
-    return max(dispersion * (rows.totals[0] - rows.width) - rows.pearson(_own_linear(rows, own.model))[0], 0.0)
+    count = rows.counts[0] if rows.loss.has_trials else rows.totals[0]
+    return max(dispersion * (count - rows.width) - rows.pearson(_own_linear(rows, own.model))[0], 0.0)
 
 
 def _with_sketch_errors(model: Model, own: Analysis, kept: Floats) -> Model:
@@ -153,7 +154,8 @@ def _models(
                 for first, own in pairs
             ]
         )
-    dispersions = scaled.pearson(linear) / (rows.totals - rows.width + np.trace(borrowed, axis1=1, axis2=2)).clip(0)
+    counts = rows.counts if loss.has_trials else rows.totals
+    dispersions = scaled.pearson(linear) / (counts - rows.width + np.trace(borrowed, axis1=1, axis2=2)).clip(0)
     columns = zip(
         json_values(parameters),
         json_values(np.linalg.norm(roots, axis=1)),

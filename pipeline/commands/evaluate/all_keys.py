@@ -1,0 +1,64 @@
+"""The models of all keys, which `evaluate` scores beside the keys' own, and its verdict on the two."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pipeline.commands.evaluate.scores import ModelsByTime, options_of
+from pipeline.commands.models import ByKey
+from sketchfit._base.windows import Window
+from sketchfit._losses import SmoothLoss, loss_kind
+from sketchfit._regression.model import analyse
+from sketchfit._sketch.sketch import Sketch
+from sketchfit._snapshots.document import Document, snapshot_document, window_of
+from sketchfit._snapshots.evaluation import saved_sketch
+
+_TIE = 0.002  # a share of the loss
+
+
+def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
+    """The stored ones of a run with `--shrink_keys`. Otherwise they are fitted to the sums of the saved sketches."""
+    if None in by_key or len(by_key) < 2:
+        return ModelsByTime(each.fields for each in by_key.get(None, ()))
+    by_window = defaultdict[Window, list[Document]](list)
+    for document in (each.fields for series in by_key.values() for each in series):
+        if window := window_of(document):
+            by_window[window].append(document)
+    return ModelsByTime(
+        snapshot_document(analyse(total, options_of(by_window[window][0])).model, total.shape, None, window)
+        for window, total in _sums(folder, by_window)
+    )
+
+
+def _sums(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[tuple[Window, Sketch]]:
+    """The sum of all keys, for each window of which no sketch is missing."""
+    known = dict[str, Sketch | None]()
+    for window in sorted(by_window):
+        known = known if window.cumulative else {}  # a cumulative key that has no new rows may have no new snapshot
+        known |= {each["key"] or "": saved_sketch(folder, each) for each in by_window[window]}
+        parts = [sketch.among_keys(key) for key, sketch in known.items() if sketch is not None]
+        if len(parts) == len(known):
+            total = parts[0].copy()
+            for part in parts[1:]:
+                total += part
+            yield window, total
+
+
+def verdict(found: Sequence[dict[str, Any]], some: Document) -> str | None:
+    """Says whether the keys' own models predicted better than that of all keys. `some` is any of their snapshots."""
+    if not (both := [each for each in found if each.get("all_keys", {}).get("loss") is not None]):
+        return None
+    rows = sum(each["rows"] for each in both)
+    own = sum(each["rows"] * (math.inf if each["loss"] is None else each["loss"]) for each in both) / rows
+    pooled = sum(each["rows"] * each["all_keys"]["loss"] for each in both) / rows
+    said = f"On the {rows:,} rows that both scored, the mean loss is {own:.4g} with each key's own model"
+    said += f", and {pooled:.4g} with that of all keys."
+    if abs(own - pooled) <= _TIE * abs(pooled):
+        return f"{said} The keys make no difference."
+    if own < pooled:
+        return f"{said} The keys help."
+    may_shrink = issubclass(loss_kind(some["loss"]), SmoothLoss) and not some["options"].get("shrink_keys")
+    return f"{said} The keys make predictions worse: {'pass --shrink_keys, or ' * may_shrink}leave out --key_field."
