@@ -74,7 +74,7 @@ class EventsToSnapshots(beam.PTransform):
     write: WriteSnapshots
     publish: PublishFn | None
     priors: beam.PTransform | None
-    """Gives each sketch its window's prior, under `--shrink_keys`."""
+    """Gives each sketch its window's prior, under `--shrink_keys`. A single pass over files does that itself."""
 
     @staticmethod
     def of(job: Job, rerun: bool = False) -> EventsToSnapshots:
@@ -88,7 +88,7 @@ class EventsToSnapshots(beam.PTransform):
         writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
         around = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
         write = replace(write, _processes=writers)
-        priors = WithPriors(options.fit) if options.fit.shrink_keys else None
+        priors = WithPriors(options.fit) if options.fit.shrink_keys and options.passes > 1 else None
         return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish, priors)
 
     @staticmethod
@@ -106,12 +106,11 @@ class EventsToSnapshots(beam.PTransform):
         return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish, priors)
 
     def expand(self, events: Any) -> beam.PCollection:
-        sketches, fit = events | self.sketch, self.fit
+        sketches, fit = events | self.sketch, replace(self.fit, _around=replace(self.fit._around, has_priors=True))
         if self.priors:
             if isinstance(sketches, tuple):
                 sketches |= "AllSketches" >> beam.Flatten().with_output_types(WindowSketch)
             sketches |= "Priors" >> self.priors
-            fit = replace(fit, _around=replace(fit._around, has_priors=True))
         if isinstance(sketches, tuple):  # one for each pass
             written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self.write for n, each in enumerate(sketches, 1)]
             documents = written | "AllPasses" >> beam.Flatten()
@@ -129,7 +128,7 @@ def _sketch_files(job: Job) -> beam.PTransform:
     once = SketchBounded(options.shape, options.windows, options.spec.deduplicates, job.pilots, resources=resources)
     once = replace(once, all_keys=options.fit.shrink_keys)
     if options.passes == 1:
-        return once
+        return replace(once, priors_for=options.fit if options.fit.shrink_keys else None)
     return SketchInPasses(once, partial(read_again, options.spec), options.fit, options.passes, options.precise)
 
 

@@ -20,20 +20,33 @@ from transforms.elements import WindowSketch
 
 _MOST_BYTES = 2**23  # of the sketches that wait to be summarised together
 
+Priors = Mapping[Window | None, Prior | None]
+
 
 @dataclass(eq=False)
 class WithPriors(beam.PTransform):
-    """One worker learns the priors of all windows in turn, from the keys' evidence. The sketches wait for it."""
+    """Adds its window's prior to each sketch. The runner holds the sketches until all priors are known."""
 
     options: FitOptions
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         if not isinstance(sketches.windowing.windowfn, beam.window.GlobalWindows):
             sketches |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
+        priors = beam.pvalue.AsSingleton(sketches | LearnPriors(self.options))
+        return sketches | "Attach" >> beam.Map(with_its_prior, priors).with_output_types(WindowSketch)
+
+
+@dataclass(eq=False)
+class LearnPriors(beam.PTransform):
+    """Gives one element, with the priors of all windows. One worker learns them in turn, from the keys' evidence."""
+
+    options: FitOptions
+
+    def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         evidence = sketches | "Evidence" >> beam.ParDo(_Summarise(self.options))
-        learning = beam.Map(_learn, beam.pvalue.AsIter(evidence), self.options)
-        priors = sketches.pipeline | beam.Impulse() | "Learn" >> learning
-        return sketches | "Attach" >> beam.Map(_attach, beam.pvalue.AsSingleton(priors)).with_output_types(WindowSketch)
+        return (
+            sketches.pipeline | beam.Impulse() | "Learn" >> beam.Map(_learn, beam.pvalue.AsIter(evidence), self.options)
+        )
 
 
 class WithAllKeys(beam.PTransform):
@@ -82,14 +95,12 @@ class _Summarise(beam.DoFn):
             yield beam.window.GlobalWindows.windowed_value((window, evidence_of(sketches, self._options)))
 
 
-def _learn(
-    _: bytes, found: Iterable[tuple[Window | None, list[Evidence]]], options: FitOptions
-) -> dict[Window | None, Prior | None]:
+def _learn(_: bytes, found: Iterable[tuple[Window | None, list[Evidence]]], options: FitOptions) -> Priors:
     by_window = defaultdict[Window | None, list[Evidence]](list)
     for window, evidence in found:
         by_window[window] += evidence
     return priors_of(by_window, by_window.pop, options)
 
 
-def _attach(window: WindowSketch, priors: Mapping[Window | None, Prior | None]) -> WindowSketch:
+def with_its_prior(window: WindowSketch, priors: Priors) -> WindowSketch:
     return replace(window, _prior=priors.get(window.window))

@@ -16,6 +16,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import MOST_PILOTS, NextPass
+from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.group_tables import guide_layouts_of, layouts_of, most_bytes
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.moments import grid_of
@@ -24,6 +25,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Part, WindowSum
 from transforms import metrics
 from transforms.elements import WindowSketch
+from transforms.shrink import WithPriors
 from transforms.sketch import SketchFn
 from transforms.windowing import pieces
 from transforms.windowing.duplicates import drop_all_duplicates, shard_by_event_id
@@ -50,13 +52,20 @@ class SketchBounded(beam.PTransform):
     """Only if all workers are threads of this process."""
     all_keys: bool = False
     """Whether each window also gets a sketch of all keys, under the key None."""
+    priors_for: FitOptions | None = None
+    """If set, each sketch comes with the prior that its window's keys have under these options."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        windows, counts = self.windows, self.again is None
         if self.resources:
+            reading = self.deduplicate, self.pilots, self.again
             return batches | SumInProcess(
-                self.shape, windows, self.resources, self.deduplicate, self.pilots, self.again, self.all_keys
+                self.shape, self.windows, self.resources, *reading, self.all_keys, self.priors_for
             )
+        sketches = self._combined(batches)
+        return sketches | WithPriors(self.priors_for) if self.priors_for else sketches
+
+    def _combined(self, batches: beam.PCollection) -> beam.PCollection:
+        windows, counts = self.windows, self.again is None
         if self.deduplicate:
             batches = (
                 batches

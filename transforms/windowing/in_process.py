@@ -22,12 +22,14 @@ from sketchfit._base.windows import Windows
 from sketchfit._events.batch import EventBatch, concatenate
 from sketchfit._pilots.given import GivenPilots
 from sketchfit._pilots.passes import NextPass
+from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Sparse
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.fitting import SMALL
 from transforms import metrics
 from transforms.elements import WindowSketch
+from transforms.shrink import LearnPriors, Priors, with_its_prior
 from transforms.sketch import SketchFn
 from transforms.windowing.duplicates import SeenIds
 from transforms.windowing.pane_sums import PaneKey, PaneSums
@@ -62,6 +64,7 @@ class SumInProcess(beam.PTransform):
     pilots: GivenPilots | None
     again: beam.pvalue.AsSingleton | None
     all_keys: bool = False
+    priors_for: FitOptions | None = None
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         summing = _Summing(
@@ -70,7 +73,13 @@ class SumInProcess(beam.PTransform):
         summed = batches | "Sum" >> beam.ParDo(_Sum(summing), self.again)
         numbers = beam.Create([(share, None) for share in range(self.resources.threads)], reshuffle=False)
         shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
-        taking = beam.FlatMap(_windows_of, summing, beam.pvalue.AsList(summed))  # a side input makes it wait
+        done, priors = beam.pvalue.AsList(summed), None  # a side input makes a step wait
+        if self.priors_for:  # the windows are put together twice, or the runner would hold them all in between
+            keys = shares | "KeysWindows" >> beam.FlatMap(_windows_of_keys, summing, done).with_output_types(
+                WindowSketch
+            )
+            priors = beam.pvalue.AsSingleton(keys | LearnPriors(self.priors_for))
+        taking = beam.FlatMap(_all_windows, summing, done, priors)
         return shares | "Windows" >> taking.with_output_types(WindowSketch)
 
 
@@ -162,15 +171,27 @@ class _Sum(beam.DoFn):
         return self._summing.pilots.of_key(key) if self._summing.pilots else ()
 
 
-def _windows_of(share: int, summing: _Summing, _: Any) -> Iterator[WindowSketch]:
+def _windows_of(share: int, summing: _Summing, is_for_priors: bool) -> Iterator[WindowSketch]:
     shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks
     pa.default_memory_pool().release_unused()  # what reading took
     tasks = large[share :: summing.resources.threads] + small * (share == summing.resources.threads - 1)
     for key, start, pane_starts in tasks:
-        panes = ((at, each) for at in pane_starts for sums in shared.sums for each in sums.read(key, at))
-        yield from roll_up(combiner, summing.windows, (key, start), panes)
+        if key is not None or not is_for_priors:
+            panes = (
+                (at, each) for at in pane_starts for sums in shared.sums for each in sums.read(key, at, is_for_priors)
+            )
+            yield from roll_up(combiner, summing.windows, (key, start), panes)
+
+
+def _windows_of_keys(share: int, summing: _Summing, _: Any) -> Iterator[WindowSketch]:
+    return _windows_of(share, summing, is_for_priors=True)
+
+
+def _all_windows(share: int, summing: _Summing, _: Any, priors: Priors | None) -> Iterator[WindowSketch]:
+    shared, windows = summing.shared(), _windows_of(share, summing, is_for_priors=False)
+    yield from windows if priors is None else (with_its_prior(each, priors) for each in windows)
     with _LOCK:
         shared.finished += 1
         if shared.finished == summing.resources.threads:

@@ -119,12 +119,14 @@ class PaneSums:
                 self._spill(spared)
         return {group.pane_start for group in groups}
 
-    def read(self, key: str | None, pane_start: int) -> Iterator[Sketch | Part]:
-        """What adds up to the pane's sum. Any thread may ask, once nothing more is added."""
+    def read(self, key: str | None, pane_start: int, keep: bool = False) -> Iterator[Sketch | Part]:
+        """What adds up to the pane's sum. Any thread may ask, once nothing more is added. To ask twice, `keep` it."""
         if not (pane := self.panes.get((key, pane_start))):
             return
         sketch, sparse, packed = pane.sketch, pane.sparse, bytearray().join(pane.waiting)
-        if not self._windows or self._windows.slide == self._windows.size:  # no other window will ask
+        if keep:
+            sketch = sketch and sketch.copy()
+        elif not self._windows or self._windows.slide == self._windows.size:  # no other window will ask
             pane.waiting, pane.sparse, pane.sketch = [], [], None
         yield from filter(None, [sketch])
         yield Part(Sketch.from_packed(self._shape, packed), Counts(pane.changes, 0, pane.rejected), pilots=pane.pilots)

@@ -15,6 +15,7 @@ LARGE = 300
 """With so many telling rows for each coefficient, a key moves by at most one standard error. With half, by two."""
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 50
+_FREE_STEPS = 8  # after those a key's strength may only fall, or it could swing between two values for ever
 _SETTLED = 1e-12  # the squared length of a step, in standard errors
 _WEAKEST = -40.0  # the logarithm of the least strength
 
@@ -35,7 +36,7 @@ def modes_of(rows: KeyRows, dispersion: float | None, spares_large: bool = True,
     modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
     reaches = np.maximum(LARGE * rows.width / rows.telling_rows, 1) if spares_large else np.full(count, np.inf)
     active, used = np.arange(count), np.zeros(count)
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         linear = rows.linear(current := modes.coefficients[active])
         pearson = rows.pearson(linear) if dispersion else used
         dispersions = dispersions_of(pearson, rows.counts - used, dispersion, rows.loss)
@@ -44,6 +45,8 @@ def modes_of(rows: KeyRows, dispersion: float | None, spares_large: bool = True,
         classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
         gradients, hessians = gradients / dispersions[:, None], hessians / dispersions[:, None, None]
         strengths = _strengths(current, gradients, hessians, reaches[active] ** 2 * classical / dispersions)
+        if number >= _FREE_STEPS:
+            strengths = np.minimum(strengths, modes.strengths[active])
         gradients += strengths[:, None] * current
         covariances = np.linalg.inv(hessians + strengths[:, None, None] * identity)
         steps = (covariances @ gradients[:, :, None])[:, :, 0]
