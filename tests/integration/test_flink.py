@@ -16,6 +16,7 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
 from pipeline.options.runners import FLINK_SWITCHES, FLINK_VALUES
 from tests.integration.servers import ON_FLINK, FlinkJob, infra
+from tests.keys import keyed_rows
 from tests.scenarios import (
     FLAGS,
     MODES,
@@ -66,7 +67,7 @@ def pilot_flag(folder):
 @pytest.mark.parametrize(
     ("mode", "flags", "piloted"),
     [
-        ("fixed", [], True),
+        ("fixed", ["--shrink_keys"], True),
         ("sliding", ["--precise"], False),
         ("cumulative", ["--passes=3"], True),
         ("sliding", ["--loss=squared", "--weight_field=id"], False),
@@ -112,6 +113,25 @@ def test_kafka_gives_the_local_digests_with_a_lagging_partition(mode, topic, tmp
     assert sorted(each["code"] == "late" for each in rejections(out)) == [False, True]
     sketched = len(events) + len(closers)
     assert f"{sketched + 2:,} read, {sketched:,} sketched" in job.running.log
+
+
+def test_shrunk_keys_get_the_local_models_and_are_amended(topic, tmp_path):
+    table, flags = keyed_rows(0, "logistic", [3, 12, 40] * 30, 0.6, windows=4)[0], ["--window=1m", "--shrink_keys"]
+    rows, out = table.drop(columns="window").to_dict("records"), tmp_path / "out"
+    expected = file_digests(tmp_path, rows, *FLAGS, *flags)
+    local, closers = snapshots(tmp_path / "reference"), [row | {"ts": START + 500} for row in closing_events(topic)]
+    topic.send(rows + closers)
+    with follow(topic, tmp_path, *flags, "--idle_timeout=10m") as job:
+        job.running.until(lambda: final_digests(out) == expected, 180)
+        for name, ours in snapshots(out).items():
+            assert ours == local[name] | {field: ours[field] for field in ours.keys() & {*OF_STREAMS, "amended"}}
+        gone = next(row for row in rows if row["shop"] == "s2")
+        topic.send([{"op": "delete", **gone}])
+        job.running.until(lambda: sum(each["amended"] for each in snapshots(out).values()) == 2)
+        assert {each["key"]: "shrinkage" in each for each in snapshots(out).values() if each["amended"]} == {
+            "s2": True,
+            None: False,
+        }
 
 
 def test_a_killed_task_manager_loses_and_doubles_nothing(topic, tmp_path):

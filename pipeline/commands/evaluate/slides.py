@@ -33,7 +33,7 @@ def slide_evaluations(
     folder: str, windows: Windows, series: Sequence[Snapshot], of_all_keys: ModelsByTime
 ) -> Iterator[tuple[Window, Evaluation]]:
     models = ModelsByTime(each.fields for each in series)
-    for slide, sketch, document in _slides(folder, windows, [each.fields for each in series]):
+    for slide, sketch, document in slides_of(folder, windows, [each.fields for each in series]):
         if not sketch.rows:
             continue
         rows = analyse(sketch, options_of(document))
@@ -45,7 +45,7 @@ def slide_evaluations(
             yield slide, found
 
 
-def _slides(folder: str, windows: Windows, series: Sequence[Document]) -> Iterator[tuple[Window, Sketch, Document]]:
+def slides_of(folder: str, windows: Windows, series: Sequence[Document]) -> Iterator[tuple[Window, Sketch, Document]]:
     """Each window's newest slide, with its sketch and that window's snapshot."""
     held, before = deque[tuple[Window, Sketch]](), None
     for document in series:

@@ -30,7 +30,7 @@ from sketchfit._sketch.sketch import Sketch
 
 # The warnings of a key's own fit that do not hold for its shrunk one.
 _SETTLED_BY_THE_PRIOR = {"few_rows", "collinear", "absent_baseline", "ill_conditioned", "separable", "not_converged"}
-_SETTLED_BY_THE_PRIOR |= {"no_better_than_constant", "overdispersed", "uncertain_errors", "small_weights"}
+_SETTLED_BY_THE_PRIOR |= {"no_better_than_constant", "overdispersed", "small_weights"}
 
 
 def analyse_keys(sketches: Sequence[Sketch], priors: Sequence[Prior | None], options: FitOptions) -> list[Analysis]:
@@ -80,6 +80,12 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
             return Analysis(failed(unfitted(reading, options, "failed"), error), reading, options)
         if model.status == "ok" and before.sketch_error_ratio != 0 and not reading.is_decided:
             model = _with_sketch_errors(model, own, kept)
+    if (
+        model.standard_errors
+        and before.standard_errors
+        and any(each["code"] == "uncertain_errors" for each in warnings)
+    ):
+        model = _with_null_errors_of(model, before)
     if model.quality and before.quality and not reading.complete:  # the key's own fit had better ways to tell them
         figures = {name: before.quality[name] for name in ("intercept_only_loss", "constant")}
         if reading.cells or own.moments:
@@ -90,6 +96,15 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
             }
         model = replace(model, quality=model.quality | figures)
     return replace(own, model=model) if before.status == "ok" else Analysis(model, reading, options)
+
+
+def _with_null_errors_of(model: Model, own: Model) -> Model:
+    """Where the sample could not tell the key's own standard error, it cannot tell the posterior's."""
+    assert model.standard_errors and own.standard_errors
+    theirs, ours = own.standard_errors, model.standard_errors
+    others = {name: theirs["coefficients"][name] and error for name, error in ours["coefficients"].items()}
+    errors = {"intercept": theirs["intercept"] and ours["intercept"], "coefficients": others}
+    return replace(model, standard_errors=errors, sketch_error_ratio=own.sketch_error_ratio)
 
 
 def _own_linear(rows: KeyRows, model: Model) -> Floats:
