@@ -70,7 +70,9 @@ def losses(folder):
             options = *TIMED, f"--loss={loss}", f"--features={features}", "--overwrite", *flags
             quietly("--input", source, "--output", folder / "out", *options)
             quietly("predict", folder / "out", "--input", source, "--by_time", "--output", folder / "scores.csv")
-            found.append(pd.read_csv(folder / "scores.csv").prediction.to_numpy())
+            found.append(
+                pd.read_csv(folder / "scores.csv", usecols=["prediction"], skip_blank_lines=False).prediction.to_numpy()
+            )
         scored, means = ~np.isnan(found[1]), []
         for each in (np.where(np.isnan(each), found[1], each)[scored] for each in found):
             bounded = each.clip(1e-15, 1 - 1e-15 if loss == "logistic" else 1e300)

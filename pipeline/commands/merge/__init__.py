@@ -41,6 +41,7 @@ from sketchfit._sketch.window_sum import WindowSum
 from sketchfit._snapshots.all_keys import with_prior
 from sketchfit._snapshots.document import Document, reading_of, uses, with_reading
 from sketchfit._snapshots.document import snapshot_document as snapshot_document
+from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.precision import about_errors
 from sketchfit._snapshots.run_record import RunRecord
@@ -116,7 +117,7 @@ def run(args: argparse.Namespace) -> None:
                 print(for_terminal(f"{folder_of(total.key, total.window)}: {warning['message']}"), file=sys.stderr)
         store.remove_all_but({folder_of(total.key, total.window) for total in totals})
         mark_finished(Folder(output))
-    rows = sum(document["rows"] for document in documents)
+    rows = sum(document["rows"] for document in documents if not is_of_all_keys(document))
     print(f"{len(added):,} added, {len(subtracted):,} subtracted: {rows:,} rows in {len(totals):,} ", end="")
     print(f"snapshot{'s' * (len(totals) > 1)}, in {args.output}")
     if sentence := about_errors(documents, _remedy(added, precise, options)):
