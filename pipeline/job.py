@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 
+from pipeline.flink import job_name_for
 from pipeline.options.run import DEMO, RunOptions
-from pipeline.options.runners import DATAFLOW, LOCAL, Runner, choose_runner
+from pipeline.options.runners import DATAFLOW, FLINK, LOCAL, Runner, choose_runner
 from sketchfit._base.errors import InputError
 from sketchfit._changes.upsert.resolve import resolve_all
 from sketchfit._events.dialects import ENVELOPES
@@ -67,6 +69,8 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         raise InputError("--metrics_port is for a run in this process: a cluster shows the metrics as Beam's own")
     source: FilePlan | KafkaSource | PubSubAddress
     output, stream = located(options.output), None
+    if runner.kind == FLINK and not (named := runner.options.view_as(GoogleCloudOptions)).job_name:
+        named.job_name = job_name_for(output)
     if address is None:
         source = _plan(demo_file or options.input, options, output)
         options = replace(options, spec=source.spec, columns=columns_in(source.splits, source.spec))

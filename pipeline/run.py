@@ -80,7 +80,6 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
                 counts = _execute(*_plan_start(given, claim, other_layout=True), rerun=False)
 
     if counts is None:
-        tell(f"The job is with the runner, and writes to {options.output}.")
         return
     first = RejectedEvents(job.output).first() if counts["events_rejected"] and not streaming else None
     if not streaming and not counts["snapshots_written"]:
@@ -124,7 +123,7 @@ def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job
 
 
 def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[str] | None:
-    """The run's counters, or None if it goes on without this process."""
+    """The run's counters, or None if it has none to show, as when it goes on without this process."""
     if not (job.stream and job.runner.kind == LOCAL):
         counts = run_pipeline(job, pipeline_of(job, rerun), take_folder)
         if job.runner.kind == LOCAL and not rerun:  # which spares a first run the steps that would do so

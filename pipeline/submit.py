@@ -16,6 +16,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, StandardOpt
 from apache_beam.runners.runner import PipelineResult, PipelineState
 from apache_beam.transforms.userstate import is_stateful_dofn
 
+from pipeline.flink import about_job
 from pipeline.job import Job
 from pipeline.logs import tell
 from pipeline.options.runners import DATAFLOW, FLINK, LOCAL
@@ -39,7 +40,7 @@ _WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that fold
 
 
 def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], None]) -> Counter[str] | None:
-    """The run's counters, or None if it goes on without this process."""
+    """The run's counters, or None if it has none to show, as when it goes on without this process."""
     options, admission = job.runner.options, None
     detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
     with nullcontext() if job.options.verbose else _unwrapped():
@@ -53,7 +54,10 @@ def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], No
             take_folder()
             result = pipeline.run()
         if detaches or options.view_as(GoogleCloudOptions).template_location or not _has_ended(job, result):
+            tell(f"The job is with the runner, and writes to {job.options.output}.")
             return None
+        if job.runner.kind == FLINK and not job.runner.in_process and result.state == PipelineState.FAILED:
+            return None  # it was cancelled, and the job server keeps no counters then
         if admission and not job.stream:
             admission.withdraw()
         return metrics.IN_PROCESS if job.stream and job.runner.in_process else metrics.counters_of(result.metrics())
@@ -71,7 +75,7 @@ def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder
         admission.invite()
         result = _accepted(pipeline, job.options.verbose)
         if job.runner.kind == FLINK:  # its job server accepts any job, and finds out later
-            _await_a_worker(result, admission, checks_state)
+            _await_a_worker(job, result, admission, checks_state)
         if report := admission.state_report if checks_state else None:
             if report.refusal:
                 raise InputError(report.refusal)
@@ -98,18 +102,28 @@ def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
         raise SketchfitError(f"the runner did not take the job: {' '.join(str(error).split())}") from error
 
 
-def _await_a_worker(result: PipelineResult, admission: Admission, checks_state: bool) -> None:
+def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, checks_state: bool) -> None:
     began, has_hinted = time.monotonic(), False
     while not (admission.state_report if checks_state else admission.has_started):
         if PipelineState.is_terminal(result.state):
-            result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
+            try:
+                result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
+            except RuntimeError as error:
+                if _was_cancelled(result, error):
+                    raise SketchfitError(
+                        "the job was cancelled before it had started, so nothing was changed"
+                    ) from None
+                raise
             return
         if (waited := time.monotonic() - began) > _START_SECONDS:
             raise SketchfitError(f"no worker found {admission.output}, so nothing was changed: {_WHY_NO_WORKER}")
         if waited > _HINT_SECONDS and not has_hinted:
             tell(f"No worker has found {admission.output} yet. {_WHY_NO_WORKER}. Ctrl-C gives up.")
+            tell(about_job(job.runner.options, result))
             has_hinted = True
         time.sleep(PAUSE_SECONDS)
+    if not has_hinted:  # before a worker runs, only an earlier job of that name may be there to find
+        tell(about_job(job.runner.options, result))
 
 
 class _EnterFirst(beam.pipeline.PipelineVisitor):
@@ -153,10 +167,20 @@ def _has_ended(job: Job, result: PipelineResult) -> bool:
         _cancel(job, result)  # its workers end with this process
         if not job.stream:
             raise
-    except RuntimeError:
-        if not job.stream or result.state not in ("DONE", "CANCELLED", "DRAINED", "UPDATED"):
-            raise
+    except RuntimeError as error:
+        if not _was_cancelled(result, error):
+            if not job.stream or result.state not in ("DONE", "DRAINED", "UPDATED"):
+                raise
+        elif job.stream:
+            tell("The job was cancelled.")
+        else:
+            raise SketchfitError("the job was cancelled before it had written all of its snapshots") from None
     return True
+
+
+def _was_cancelled(result: PipelineResult, error: RuntimeError) -> bool:
+    """Beam's job server reports a job that was cancelled in Flink as failed, with Flink's exception as the cause."""
+    return "JobCancellationException" in str(error) or result.state == PipelineState.CANCELLED
 
 
 def _cancel(job: Job, result: PipelineResult) -> None:

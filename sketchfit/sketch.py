@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError, ModelWarning
+from sketchfit._base.keywords import arguments_of, require_known
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_first_rows
@@ -49,6 +50,9 @@ from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_
 from sketchfit.snapshot import Snapshot
 
 _IMPLIED = {"quantile": "quantile", "power": "tweedie"}
+_FOR_PRECISION = dict.fromkeys(
+    ("precise", "passes"), "for a precise fit, insert the rows again into a second `Sketch(..., pilot=first)`"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -186,7 +190,7 @@ class Sketch:
         A sketch that was loaded is fitted as its run fitted it, but for the `options`. A `loss` or a `quantile` starts
         afresh. Without either, a new sketch gets logistic or l1 loss.
         """
-        document = fitted(self._sums, self._fit_options(loss, options), None, None)
+        document = fitted(self._sums, self._fit_options("fit", loss, options), None, None)
         return Snapshot(with_reading(document, self._spec.feature_encoding.reading))
 
     def as_pilot(self, loss: str | None = None, *, same_rows: bool = False, **options: Any) -> Guidance:
@@ -195,7 +199,7 @@ class Sketch:
         Args:
             same_rows: Whether they will get the rows of this one. For l1 and quantile loss, that allows more precision.
         """
-        analysis = analyse(self._sums, self._fit_options(loss, options))
+        analysis = analyse(self._sums, self._fit_options("as_pilot", loss, options))
         if (pilot := pilot_of(analysis, f"a sketch of {self.rows:,} rows", same_rows)) is None:
             raise InputError(f"{self!r} cannot be a pilot, because it has no model ({analysis.model.status})")
         return Guidance(pilot, self._sums.shape)
@@ -293,7 +297,8 @@ class Sketch:
         found = {name: levels_in(rows, name, columns[name]) for name in self._unlisted}
         return replace(spec, categorical=dict(spec.categorical) | found)
 
-    def _fit_options(self, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
+    def _fit_options(self, call: str, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
+        require_known(f"Sketch.{call}", options, arguments_of(FitOptions), Sketch=Sketch, advice=_FOR_PRECISION)
         loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
         if options.get("shrink_keys"):
             raise InputError("`shrink_keys` needs the sketches of all keys: use `FitModels`, or the command `merge`")

@@ -10,18 +10,34 @@ from typing import Any, TypeVar
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.keywords import arguments_of, require_known
+from sketchfit._base.windows import Windows
 from sketchfit._events.spec import SIZES, EventSpec, shape_for
+from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 
 Options = TypeVar("Options")
 
+_OWNERS: dict[str, Any] = {
+    "EventSpec": EventSpec,
+    "FitOptions": FitOptions,
+    "Windows": Windows,
+    "advice": {
+        **dict.fromkeys(("precise", "passes", "pilot"), "for a precise fit, give `SketchWindows` `precise=True`"),
+        **dict.fromkeys(SIZES, "give it to `SketchFn` or `shape_for`"),
+        "window": "the length of a window is the `size` of `Windows`",
+        "window_timezone": "it is the `timezone` of `Windows`",
+    },
+}
 
-def made(kind: type[Options], given: Options | Mapping[str, Any]) -> Options:
-    """A mapping holds the arguments of `kind`."""
+
+def made(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
+    """A mapping holds the arguments of `kind`. `call` names what it was given to."""
     if isinstance(given, kind):
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"expected a {kind.__name__} or a mapping of its arguments, not {given!r}")
+    require_known(call or kind.__name__, given, arguments_of(kind), **_OWNERS)
     try:
         inspect.signature(kind).bind(**given)
     except TypeError as error:
@@ -29,13 +45,17 @@ def made(kind: type[Options], given: Options | Mapping[str, Any]) -> Options:
     return kind(**given)
 
 
-def spec_and_shape(given: Shape | EventSpec | Mapping[str, Any], **sizes: Any) -> tuple[EventSpec | None, Shape]:
+def spec_and_shape(
+    call: str, given: Shape | EventSpec | Mapping[str, Any], /, **sizes: Any
+) -> tuple[EventSpec | None, Shape]:
     """A mapping holds the arguments of `EventSpec`, and any of the sketch's own."""
+    require_known(call, sizes, (*SIZES, "robust_errors", "output"), **_OWNERS)
     if isinstance(given, Shape):
         if sizes:
             raise InputError(f"a Shape has its own {', '.join(sizes)}")
         return None, given
     if isinstance(given, Mapping):
+        require_known(f"the spec of {call}", given, (*arguments_of(EventSpec), *SIZES), **_OWNERS)
         sizes |= {name: given[name] for name in SIZES if name in given}
         given = {name: value for name, value in given.items() if name not in SIZES}
     (spec := made(EventSpec, given)).require_features()

@@ -13,15 +13,18 @@ from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from transforms.arguments import in_global_window, made
 from transforms.io.gather import Gather
+from transforms.messages import bytes_of
 from transforms.records import RecordDecoder
 
 
 @dataclass(eq=False)
 class DecodeEvents(beam.PTransform):
-    """Checks your job's records and turns them into batches of events, which `SketchWindows` takes.
+    """Checks your job's records or messages and turns them into batches of events, which `SketchWindows` takes.
 
-    An element may be one record (a dict, a `beam.Row`, a named tuple or a dataclass) or a batch of them (a list, an
-    Arrow table or a DataFrame). Batches are much faster. Every record needs an id.
+    An element may be one record (a dict, a `beam.Row`, a named tuple or a dataclass), a raw message (bytes, text, or
+    whatever Beam's `ReadFromKafka` and `ReadFromPubSub` give), or a batch (a list of those, an Arrow table or a
+    DataFrame). Batches are much faster. Every record needs an id. It reads each `format` of changes that the command
+    does, and upserts if they tell their order.
 
     Args:
         spec: Says which fields are the label, the features and so on: an `EventSpec`, or a mapping of its arguments.
@@ -38,10 +41,14 @@ class DecodeEvents(beam.PTransform):
     spec: EventSpec | Mapping[str, Any]
     output: str | os.PathLike[str] | None = None
 
+    @property
+    def _decoder(self) -> RecordDecoder:
+        return RecordDecoder(made(EventSpec, self.spec, "the spec of DecodeEvents"), self.output)
+
     def expand(self, records: beam.PCollection) -> beam.PCollection:
-        decoder = RecordDecoder(spec := made(EventSpec, self.spec), self.output)
+        decoder = self._decoder
         return (
             in_global_window(records)
-            | beam.ParDo(Gather(len(spec.feature_names)))
+            | beam.ParDo(Gather(len(decoder.spec.feature_names), bytes_of))
             | "ParDo(_Decode)" >> beam.FlatMap(decoder.batches).with_output_types(EventBatch)
         )

@@ -18,7 +18,7 @@ from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.description import Model
-from sketchfit._regression.options import FitOptions, revised
+from sketchfit._regression.options import FitOptions, require_options_for, revised
 from sketchfit._regression.shrinking.fit import analyse_keys
 from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.sketch import Sketch
@@ -31,6 +31,7 @@ from transforms.arguments import made
 from transforms.batches import Batches
 from transforms.elements import Snapshot, WindowSketch
 from transforms.shrink import WithAllKeys, WithPriors
+from transforms.upstream import upstream
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
 _SLOW = 0.0004  # seconds for a fit. Writing its snapshot takes about half as long
@@ -68,7 +69,7 @@ class FitFn(beam.DoFn):
     """
 
     def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
-        self.options, self._around = made(FitOptions, options), _around
+        self.options, self._around = made(FitOptions, options, "the options of FitModels"), _around
         pilots = _around.pilots
         self._fitter = Fitter(self.options, _around.earlier, pilots.why_none if pilots else None)
 
@@ -166,6 +167,18 @@ class _FitInBatches(FitFn):
             yield from map(WindowedValue.with_value, elements, snapshots)
 
 
+def _require_suitable(sketches: beam.PCollection, options: FitOptions) -> None:
+    """Raises an error if the options suit none of the steps that make the sketches. A job may filter out some."""
+    errors, shapes = [], upstream(sketches, "_sketch_shape")
+    for shape in shapes:
+        try:
+            require_options_for(shape, options)
+        except InputError as error:
+            errors.append(error)
+    if errors and len(errors) == len(shapes):
+        raise InputError(f"FitModels does not suit the spec of its sketches: {errors[0]}")
+
+
 def _note_fit(seconds: float) -> None:
     metrics.FIT_MS.update(round(seconds * 1000))
 
@@ -232,4 +245,5 @@ class FitModels(beam.PTransform):
             keyed = sketches | "AsWindowSketches" >> beam.Map(_in_its_window).with_output_types(WindowSketch)
             sketches = keyed | WithAllKeys() | WithPriors(options)
         fit = _FitInBatches(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
+        _require_suitable(sketches, fit.options)
         return sketches | beam.ParDo(fit).with_output_types(Snapshot)

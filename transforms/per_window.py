@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import apache_beam as beam
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.limits import MOST_PASSES
+from sketchfit._base.options import declarations
 from sketchfit._base.times import parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.batch import EventBatch
@@ -19,14 +22,22 @@ from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.passes import NextPass
 from sketchfit._regression.options import FitOptions, for_trials, needs_pilot, require_options_for, usual_options
 from sketchfit._sketch.shape import Shape
-from sketchfit._snapshots.history import ShardLayout
+from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._stream.settings import StreamSettings
 from transforms.arguments import in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
+from transforms.io.upsert import LEAST_ROW_SHARES, UpsertBounded, UpsertInState
 from transforms.lateness.reject_late import RejectLate
 from transforms.passes import SketchInPasses
+from transforms.records import RecordDecoder
 from transforms.streaming.graph import SketchStream
+from transforms.upstream import upstream
 from transforms.windowing.bounded import SketchBounded
+
+_STATE_WITHOUT_IDS = (
+    "this job resumes one of release 0.3 or earlier, which ignored `event_id_field` without `deduplicate=True`. "
+    "Its steps must stay as they were, so duplicates still count: to drop them, start a new job"
+)
 
 
 @dataclass(eq=False)
@@ -42,7 +53,8 @@ class SketchWindows(beam.PTransform):
             input needs windows.
         output: An unbounded input needs this folder. Events that can no longer be taken in are written to `rejected/`
             under it. Give `WriteSnapshots` the same one.
-        deduplicate: Whether events that share an event id count only once.
+        deduplicate: Whether an event that comes twice counts only once. By default it does if the spec can tell: by
+            an `event_id_field`, or by a change's position in its database's log.
         retain: For how much wall time after its last change a closed window can be amended.
         precise: Makes large windows about as precise as a fit on all rows, as `--precise` does. Pass the options that
             `FitModels` gets. `True` stands for logistic loss or, for a numeric target, l1 loss.
@@ -62,20 +74,32 @@ class SketchWindows(beam.PTransform):
     windows: Windows | Mapping[str, Any] | None = None
     _: KW_ONLY
     output: str | os.PathLike[str] | None = None
-    deduplicate: bool = False
+    deduplicate: bool | None = None
     retain: str | float = RETAIN
     precise: bool | FitOptions | Mapping[str, Any] = False
 
+    @property
+    def _sketch_shape(self) -> Shape:
+        return spec_and_shape("SketchWindows", self.shape)[1]
+
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        shape, windows = spec_and_shape(self.shape)[1], None if self.windows is None else made(Windows, self.windows)
-        retain = parse_duration(self.retain, "retain")
+        (spec, shape), retain = spec_and_shape("SketchWindows", self.shape), parse_duration(self.retain, "retain")
+        windows = None if self.windows is None else made(Windows, self.windows, "the windows of SketchWindows")
+        decoders: list[RecordDecoder] = upstream(batches, "_decoder")
+        if spec and decoders and spec.deduplicates and not any(each.spec.deduplicates for each in decoders):
+            warnings.warn("duplicates will count, since the spec of DecodeEvents reads no event ids", stacklevel=2)
+        decoders = decoders or ([RecordDecoder(spec, self.output)] if spec else [])
+        upserts, has_ids = _of_upserts(decoders, windows), any(each.spec.deduplicates for each in decoders)
+        deduplicate = has_ids if self.deduplicate is None else self.deduplicate
         if not isinstance(batches.windowing.windowfn, beam.window.GlobalWindows):
             batches = in_global_window(batches)
         options = self._options_of_pilots(shape)
         if batches.is_bounded:
             if windows:
                 batches |= "OnCalendar" >> beam.Map(_on_calendar, windows).with_output_types(EventBatch)
-            once = SketchBounded(shape, windows, self.deduplicate)
+            if upserts:
+                batches |= UpsertBounded(upserts, timed=windows is not None)
+            once = SketchBounded(shape, windows, deduplicate)
             if options is None:
                 return batches | once
             finished = (batches, batches) | SketchInPasses(once, _again, options, MOST_PASSES, precise=True)
@@ -84,25 +108,50 @@ class SketchWindows(beam.PTransform):
             raise InputError(
                 "on an unbounded PCollection, SketchWindows needs `windows`, and an `output` for late events"
             )
-        settings = StreamSettings(windows, os.path.expanduser(self.output), deduplicate=self.deduplicate, retain=retain)
+        settings = StreamSettings(windows, os.path.expanduser(self.output), deduplicate=deduplicate, retain=retain)
+        settings = replace(settings, carry_corrections=all(each.spec.time_field for each in decoders))
         flags = batches.pipeline.options.get_all_options(retain_unknown_options=True)
         if flags.get("savepoint_path") or flags.get("update"):
             settings = replace(settings, layout=ShardLayout.recorded(settings.output))
+        if settings.layout is None and deduplicate and self.deduplicate is None:
+            warnings.warn(_STATE_WITHOUT_IDS, stacklevel=2)
+            settings = replace(settings, deduplicate=False)
+        if upserts:
+            settings = replace(settings, upserts=True, history=LastJob(row_shares=LEAST_ROW_SHARES))
         if options:
             settings = replace(
                 settings, pilots=EarlierPilots(settings.output, shape, options, windows, retain, RIVALRY)
             )
-        return batches | RejectLate(settings) | SketchStream(shape, settings, records_layout=True)
+        batches |= RejectLate(settings)
+        if upserts:
+            batches |= UpsertInState(upserts.spec, settings)
+        return batches | SketchStream(shape, settings, records_layout=True)
 
     def _options_of_pilots(self, shape: Shape) -> FitOptions | None:
         if self.precise is False and not (shape.cluster_field and (shape.logistic or shape.has_trials)):
             return None
         given = usual_options(shape) if isinstance(self.precise, bool) else self.precise
-        require_options_for(shape, options := for_trials(made(FitOptions, given), shape.has_trials))
+        options = for_trials(made(FitOptions, given, "`precise` of SketchWindows"), shape.has_trials)
+        require_options_for(shape, options)
         return options if needs_pilot(options) else None
 
 
+def _of_upserts(decoders: list[RecordDecoder], windows: Windows | None) -> RecordDecoder | None:
+    """The decoder whose spec and output serve for looking up rows, or None if the events are no upserts."""
+    if not any(each.spec.upsert for each in decoders):
+        return None
+    # These say only how an input is written, and no longer matter once it is decoded.
+    free = dict.fromkeys(["date_timezone", *(each.name for each in declarations(EventSpec) if each.section)])
+    first, *others = (each.spec.settings() | free for each in decoders)
+    if names := sorted({name for other in others for name in first if first[name] != other[name]}):
+        raise InputError(f"upserts from several DecodeEvents may differ in `format`, but not in `{'`, `'.join(names)}`")
+    (decoder := copy(decoders[0])).spec = replace(decoders[0].spec, cumulative=bool(windows and windows.cumulative))
+    return decoder
+
+
 def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:
+    if batch.versioning and batch.times is None:  # the lookup would date the rows 1970
+        raise OptionError.of("windows need each event's time: name its field with {time_field}")
     return batch.on_calendar(windows.timezone or "UTC")
 
 

@@ -1,11 +1,12 @@
-"""Decodes the records of another Beam job, for `DecodeEvents` and `SketchFn` alike."""
+"""Decodes the records and messages of another Beam job, for `DecodeEvents` and `SketchFn` alike."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from functools import cached_property
+from itertools import filterfalse, groupby
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,54 @@ from apache_beam.utils.timestamp import Timestamp
 from sketchfit._base.errors import InputError
 from sketchfit._base.messages import for_python
 from sketchfit._events.batch import Decoded, EventBatch
+from sketchfit._events.inspection import with_avro_floats
 from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
+from sketchfit._input.messages import MessageDecoder
 from sketchfit._input.records import decode_records, is_batch
 from sketchfit._values.paths import as_dict
+from transforms.messages import by_source, is_message
 from transforms.rejections.events import RejectedEvents
 
 
 class RecordDecoder:
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
-        if spec.upsert:
-            raise InputError("`upsert` needs events in order, which a PCollection does not keep: use the command")
-        self._spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))
+        if spec.enveloped and not spec.date_timezone:  # without one, an envelope's date would become a time
+            spec = replace(spec, date_timezone="UTC")
+        self.spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))
+
+    @cached_property
+    def _messages(self) -> MessageDecoder:
+        return MessageDecoder(with_avro_floats(self.spec), of_collection=True)
 
     def batches(self, elements: list[Any]) -> Iterator[EventBatch]:
         return (decoded.batch for decoded in self.decode(elements))
 
     def decode(self, elements: list[Any]) -> Iterator[Decoded]:
-        """Each element is a record, or a batch of them."""
-        for are_batches, run in groupby(elements, is_batch):
+        """Each element is a record, a message, or a batch of them."""
+        for are_batches, run in groupby(elements, lambda each: is_batch(each) and not is_message(each)):
             for records in run if are_batches else [list(run)]:
-                decoded = decode_records(_with_dicts(records), self._spec)
-                rejections = [replace(each, reason=for_python(each.reason)) for each in decoded.rejections]
-                if rejections and not self._rejected.output:
-                    raise InputError(f"{describe(rejections[0])} (with an `output` for bad events, the job goes on)")
-                warnings = {code: for_python(message) for code, message in decoded.warnings.items()}
-                self._rejected.account(replace(decoded, rejections=rejections, warnings=warnings))
-                yield decoded
+                for decoded in self._decode(records):
+                    self.account(decoded)
+                    yield decoded
+
+    def account(self, decoded: Decoded) -> None:
+        """Counts the events, and saves the bad ones. Without an output folder, a bad one raises an error."""
+        rejections = [replace(each, reason=for_python(each.reason)) for each in decoded.rejections]
+        if rejections and not self._rejected.output:
+            example = describe(rejections[0])
+            raise InputError(f"{example}. With an `output` for bad events, the job goes on")
+        warnings = {code: for_python(message) for code, message in decoded.warnings.items()}
+        self._rejected.account(replace(decoded, rejections=rejections, warnings=warnings))
+
+    def _decode(self, batch: Any) -> Iterator[Decoded]:
+        if isinstance(batch, list) and (raw := list(filter(is_message, batch))):
+            yield from map(self._messages.decode, by_source(raw, self.spec))
+            batch = list(filterfalse(is_message, batch))
+            if not batch:
+                return
+        yield decode_records(_with_dicts(batch), self.spec)
 
 
 def _with_dicts(records: Any) -> Any:

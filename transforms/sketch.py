@@ -32,7 +32,8 @@ class SketchFn(beam.CombineFn):
 
     Args:
         shape: An `EventSpec`, or a mapping of its arguments, says how to read records. They may be of any kind that
-            `DecodeEvents` takes. With only a `Shape`, it adds up sketches.
+            `DecodeEvents` takes, but neither changes in envelopes nor upserts. With only a `Shape`, it adds up
+            sketches.
         output: Bad records are written to `rejected/` under this folder. Without it, a bad record fails the job.
         sizes: `buckets`, `copies`, `level_ratio` and `seed`, as `Shape` has them.
 
@@ -51,10 +52,16 @@ class SketchFn(beam.CombineFn):
         output: str | os.PathLike[str] | None = None,
         **sizes: int,
     ) -> None:
-        spec, self.shape = spec_and_shape(shape, **sizes)
+        spec, self.shape = spec_and_shape("SketchFn", shape, **sizes)
         if spec and spec.deduplicates:
-            raise InputError("a CombineFn cannot tell duplicate events: use SketchWindows, with `deduplicate=True`")
+            raise InputError("a CombineFn cannot tell duplicate events: use DecodeEvents and SketchWindows")
+        if spec and spec.upsert:
+            raise InputError("a CombineFn cannot keep the rows of `upsert`: use DecodeEvents and SketchWindows")
         self._decoder = spec and RecordDecoder(spec, output)
+
+    @property
+    def _sketch_shape(self) -> Shape:
+        return self.shape
 
     def create_accumulator(self) -> WindowSum:
         return WindowSum(self.shape)

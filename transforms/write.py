@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from sketchfit._snapshots.all_keys import is_of_small_key
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.fitting import is_small
+from sketchfit._snapshots.merged import remove_merged
 from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore, Waiting
@@ -33,7 +34,8 @@ _LONGEST_WAIT = 1.0  # seconds
 class WriteSnapshots(beam.PTransform):
     """Writes each `Snapshot` as a `model.json` under `output`, and passes on its fields as they were stored.
 
-    A file is replaced atomically, and never by an older revision.
+    A file is replaced atomically, and never by an older revision. Where windows merge, as sessions do, the snapshot of
+    the merged window removes those of its parts.
 
     Args:
         output: A folder on any of Beam's file systems.
@@ -60,7 +62,10 @@ class WriteSnapshots(beam.PTransform):
     def expand(self, snapshots: beam.PCollection) -> beam.PCollection:
         output = os.path.expanduser(self.output)
         store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait, self._recounts)
-        return snapshots | beam.ParDo(_Write(store, self._one_by_one, self._processes)).with_output_types(dict)
+        write = _Write(store, self._one_by_one, self._processes)
+        if snapshots.windowing.windowfn.is_merging():
+            write.tidy = partial(remove_merged, output, is_last_word=snapshots.is_bounded)
+        return snapshots | beam.ParDo(write).with_output_types(dict)
 
 
 class _Write(beam.DoFn):
@@ -70,6 +75,8 @@ class _Write(beam.DoFn):
         """Helper `processes` can neither hold a snapshot back nor log, so they are only for a first run on files."""
         self._store, self._processes = store, processes
         self._most = 1 if one_by_one else _MOST_SNAPSHOTS
+        self.tidy: Callable[[list[Document]], None] | None = None
+        """Is called with each batch, once it is stored."""
 
     def setup(self) -> None:
         self._held = list[Waiting]()
@@ -106,6 +113,8 @@ class _Write(beam.DoFn):
     def _write_batch(self, wait: bool) -> Iterator[Any]:
         for places, stored in self._batches.finish(wait):
             _count(stored)
+            if self.tidy:
+                self.tidy([each for each in stored if each])
             yield from (place.with_value(each) for place, each in zip(places, stored, strict=True) if each)
             yield from (beam.pvalue.TaggedOutput(HELD, places[0].with_value(each)) for each in self._held)
             self._held.clear()

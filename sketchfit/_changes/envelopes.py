@@ -24,6 +24,7 @@ from sketchfit._values.time_text import LATEST
 from sketchfit._values.times import TimeReader
 
 _WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
+_NOT_OF_A_WRAPPER = {"__op", "__deleted", "data"}
 _OF_TRANSACTIONS = {"status", "id", "ts_ms", "event_count", "data_collections"}
 
 
@@ -64,7 +65,7 @@ def json_envelope(message: bytes) -> Envelope:
             parts = _WRAPPER.decode(message)
         except (ValueError, RecursionError):
             parts = {}  # `parse_json` says why
-        if "payload" in parts and not parts.keys() & {"__op", "__deleted", "data"}:
+        if "payload" in parts and not parts.keys() & _NOT_OF_A_WRAPPER:
             payload = parse_json(bytes(parts["payload"]))
             if "offset" not in parts:
                 return _of_json_schema(bytes(parts.get("schema", b"null"))).around(payload)
@@ -72,6 +73,13 @@ def json_envelope(message: bytes) -> Envelope:
             inner = json_envelope(_as_bytes(payload)) if isinstance(payload, str) else Envelope(payload)
             return inner._replace(key=None if key is None else _as_bytes(key))
     return Envelope(parse_json(message) if message else None)
+
+
+def record_envelope(record: Any) -> Envelope:
+    """Does for a message that has been parsed already what `json_envelope` does for its text."""
+    if isinstance(record, dict) and "payload" in record and not record.keys() & _NOT_OF_A_WRAPPER:
+        return json_envelope(json.dumps(record, default=str).encode())
+    return Envelope(record)
 
 
 def _as_bytes(value: Any) -> bytes:
@@ -217,13 +225,18 @@ def _name(parts: tuple[Any, ...]) -> str:
 def rows_apart(message: bytes) -> list[bytes]:
     """Gives each row a message of its own, since Canal puts all the rows of a statement into one."""
     try:
-        payload = json_envelope(message).payload
+        payloads = payloads_apart(json_envelope(message).payload)
     except Fault:
         return [message]
+    return [message] if len(payloads) == 1 else [json.dumps(each).encode() for each in payloads]
+
+
+def payloads_apart(payload: Any) -> list[Any]:
+    """Does for a message that has been parsed already what `rows_apart` does for its text."""
     if not isinstance(payload, dict) or not isinstance(rows := payload.get("data"), list) or len(rows) < 2:
-        return [message]
+        return [payload]
     olds = olds if isinstance(olds := payload.get("old"), list) and len(olds) == len(rows) else [None] * len(rows)
-    return [json.dumps(payload | {"data": [row], "old": [old]}).encode() for row, old in zip(rows, olds, strict=True)]
+    return [payload | {"data": [row], "old": [old]} for row, old in zip(rows, olds, strict=True)]
 
 
 def _unpacked(part: Any) -> Any:

@@ -26,6 +26,7 @@ from sketchfit._values.faults import Fault, Faults
 from sketchfit._values.paths import NOT_AN_OBJECT, lookup
 
 _NO_ENVELOPE, _NO_CHANGE = Envelope(None), Change("m")
+_IN_ORDER = InputSource()
 _MOST_TABLES = 100  # that are remembered
 
 
@@ -63,12 +64,12 @@ class ChangeReader:
         origin: EventOrigin,
         faults: Faults,
         keys: Sequence[bytes | None] | None = None,
-        is_ordered: bool = True,
+        source: InputSource = _IN_ORDER,
     ) -> Parsed:
         spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
         self._rows.warnings = faults.warnings
         advice: dict[int, str] = {}
-        self.ids.begin(origin.source, is_ordered)
+        self.ids.begin(origin.source, source.disorder)
         for number, message in enumerate(messages):
             envelope, change, self._rows.advice = _NO_ENVELOPE, _NO_CHANGE, None
             try:
@@ -100,7 +101,7 @@ class ChangeReader:
         return Parsed(
             from_records([event.fields or {} for event in events], spec.event_fields, faults),
             origin,
-            source=InputSource(is_ordered=is_ordered),
+            source=source,
             messages=MessageMetadata(
                 skipped=np.array([event.fields is None for event in events], np.bool_),
                 tombstones=is_tombstone & ~np.array(echoes, np.bool_),

@@ -56,10 +56,10 @@ class EventIds:
         self._unsaved: set[str] = set()
         self._stream, self._obstacle = "", ""
 
-    def begin(self, stream: str, is_ordered: bool) -> None:
-        """Starts a batch of this partition or file."""
+    def begin(self, stream: str, disorder: str) -> None:
+        """Starts a batch of this partition or file. `disorder` is as `InputSource` tells it."""
         self._stream = stream
-        self._obstacle = change_rules(self._spec).obstacle_to_repeats if is_ordered else "and Pub/Sub keeps no order"
+        self._obstacle = f"and {disorder}" if disorder else change_rules(self._spec).obstacle_to_repeats
 
     def save(self) -> None:
         """Ends a batch."""

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.calendars import same_days
+from sketchfit._base.errors import OptionError
+from sketchfit._base.messages import Option
 from sketchfit._base.times import BEGINNING
 from sketchfit._sketch.ids import ids_among_keys
 from sketchfit._sketch.rows import Rows, Selection
@@ -127,6 +129,9 @@ class EventBatch:
         """The same batch, with its dates as those days of a zone."""
         if self.dates_in is None or self.dates_in == zone or self.times is None:
             return self
+        if self.versioning:
+            cure = Option("date_timezone", zone)
+            raise OptionError.of("with {upsert}, dates must be read in the windows' zone: give the spec {}", cure)
         counted = same_days(np.array([each.place.time for each in self.rejected], np.int64), self.dates_in, zone)
         rejected = [
             each._replace(place=Place(each.place.key, time))
@@ -211,7 +216,7 @@ class Messages:
     source: str
     values: Sequence[bytes | None]
     positions: Sequence[int] | Sequence[str]
-    """Kafka offsets or Pub/Sub message ids."""
+    """Kafka offsets or Pub/Sub message ids. All are empty texts if a Beam job's source has told neither."""
     times: NDArray[np.int64] | None = None
     """The messages' own times in microseconds, used where the events name no time field; negative if unknown."""
     numbers: NDArray[np.int64] | None = None

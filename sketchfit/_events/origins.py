@@ -53,6 +53,7 @@ class MessageOrigin(EventOrigin):
     def position(self, event: int) -> EventPosition:
         position = self.messages.positions[event]
         message: EventPosition = {"message_id": position} if isinstance(position, str) else {"offset": int(position)}
+        message = {} if position == "" else message
         number = 0 if self.messages.numbers is None else int(self.messages.numbers[event])
         if self.messages.keys and (key := self.messages.keys[event]) is not None:
             message["key"] = key.decode(errors="backslashreplace")

@@ -46,6 +46,15 @@ class InputSource:
     """Whether the file is a table's snapshot."""
     export: str = ""
     """What a file shares with the other parts that one job wrote."""
+    is_collection: bool = False
+    """Whether the events are of a Beam job's PCollection, whose batches come in any order and to any worker."""
+
+    @property
+    def disorder(self) -> str:
+        """Why the events may be read out of order, or "" if they cannot."""
+        return (
+            "a PCollection keeps no order" if self.is_collection else "Pub/Sub keeps no order" * (not self.is_ordered)
+        )
 
 
 @dataclass(frozen=True)

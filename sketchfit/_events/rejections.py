@@ -20,8 +20,9 @@ def to_lines(rejections: Iterable[Rejection]) -> bytes:
 
 
 def describe(rejection: Rejection) -> str:
-    position = ", ".join(f"{name} {value}" for name, value in rejection.position.items())
-    return f"{rejection.source}, {position}: {rejection.reason}"
+    """A rejection's reason, followed by where the event is."""
+    place = ", ".join([rejection.source, *(f"{name} {value}" for name, value in rejection.position.items())])
+    return f"{rejection.reason} ({place})"
 
 
 def from_line(line: bytes) -> Rejection:

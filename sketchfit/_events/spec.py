@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import parts_of
+from sketchfit._base.keywords import require_known
 from sketchfit._base.options import declarations, option
 from sketchfit._events import forms
 from sketchfit._events.checks import check_spec
@@ -104,7 +105,7 @@ class EventSpec:
     cumulative: bool = False
     delete_when: str | None = _optional("NAME[=VALUE]", "events in which this is set, or has this value, are deletes")
     upsert: bool = option(False, help="an event replaces the row with its id; a delete needs only the id")
-    """Only the command takes it, because a PCollection has no order."""
+    """In a Beam job, the events must tell their order: by `sequence_field`, a log's position or Kafka's offsets."""
     sequence_field: str | None = _optional(
         "A[,B]", "with --upsert, the highest wins", default_note="default: the source's own order"
     )
@@ -365,6 +366,7 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
         >>> shape_for(EventSpec(label="y", features=["a", "b"]), buckets=512).features
         ('a', 'b')
     """
+    require_known("shape_for", options, (*SIZES, "robust_errors"), EventSpec=EventSpec)
     if spec.feature_encoding.unfound:
         spec.require_features()
     told = {name: getattr(spec, name) for name in ("logistic", "encoding", "cluster_field", "absorb")}

@@ -15,7 +15,15 @@ from sketchfit._changes.tables import of_other_tables, tables_of
 from sketchfit._changes.upsert.events import read_upserts
 from sketchfit._events.batch import Decoded, EventBatch, Place, concatenate, count_rejected
 from sketchfit._events.parsed import UNPARSED, Parsed
-from sketchfit._events.rows import NO_MESSAGE_TIME, ids_of, keys_of, read_rows, times_of, without_unused_keys
+from sketchfit._events.rows import (
+    NO_MESSAGE_TIME,
+    ids_of,
+    keys_of,
+    read_rows,
+    time_reader,
+    times_of,
+    without_unused_keys,
+)
 from sketchfit._events.spec import DEFAULT_ID, SIDES, EventSpec
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE, INSERT
@@ -51,6 +59,15 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
     counts = count_rejected(each for each, fault in zip(rejections, faults, strict=True) if not stored[fault[0]])
     batch = replace(batch, origin=parsed.origin, rejected=counts)
     return Decoded(batch, columns.size, rejections, int(skipped.sum()), columns.faults.warnings)
+
+
+def with_date_zone(decoded: Decoded, columns: Columns, spec: EventSpec) -> Decoded:
+    """Notes the zone in which dates were read, for a caller who does not know the windows' calendar yet."""
+    times = (columns[side + spec.time_field] for side in ("", "after.")) if spec.time_field else ()
+    if not any(map(time_reader(spec).has_dates, times)):
+        return decoded
+    zone = spec.date_timezone or ("UTC" if spec.time_unit == "d" else spec.timezone)
+    return replace(decoded, batch=replace(decoded.batch, dates_in=zone))
 
 
 def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> EventBatch:

@@ -25,7 +25,7 @@ from sketchfit._formats.confluent import without_schema_id
 from sketchfit._formats.json_events import JsonParser, json_records
 from sketchfit._formats.json_split import Unpacked, unpack
 from sketchfit._formats.spans import Spans
-from sketchfit._input.assemble import assemble
+from sketchfit._input.assemble import assemble, with_date_zone
 from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import DELETE
 from sketchfit._values.columns import Columns, from_records
@@ -35,14 +35,15 @@ from sketchfit._values.faults import Fault, Faults
 class MessageDecoder:
     """Decodes each message on its own evidence, so that no result depends on how messages are batched."""
 
-    def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None) -> None:
+    def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None, of_collection: bool = False) -> None:
+        """Sets up a decoder. It is `of_collection` if the messages are those of a Beam job's own source."""
         spec.require_features()
         if spec.format in ("csv", "parquet"):
             raise InputError(f"--format {spec.format} is for files: a topic carries JSON or Avro")
         has_schema = bool(spec.avro_schema or spec.schema_registry)
         if has_schema and spec.format == "json":
             raise InputError("--avro_schema and --schema_registry are for Avro, but --format is json")
-        self._spec = spec
+        self._spec, self._of_collection = spec, of_collection
         self._json = JsonParser(spec.event_fields)
         self._avro = AvroMessages(spec) if has_schema or spec.format == "avro" else None
         self._avro_keys = (
@@ -59,7 +60,7 @@ class MessageDecoder:
         if spans and (spans.array[spans.starts[spans.starts < spans.ends]] <= 1).any():
             messages = replace(messages, values=[value and without_schema_id(value) for value in messages.values])
             spans = Spans.of([without_schema_id(value) for value in values])
-        places = None if self._changes else hash_ids(pa.array(messages.positions))
+        places = None if self._changes or "" in messages.positions[:1] else hash_ids(pa.array(messages.positions))
         if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
             spans, absent = unpacked.events, absent[unpacked.messages]
             messages, skipped = _each_alone(messages, unpacked), absent | (unpacked.numbers < 0)
@@ -67,26 +68,26 @@ class MessageDecoder:
 
         origin = MessageOrigin(messages.source, messages)
         is_ordered = not any(isinstance(position, str) for position in messages.positions[:1])
+        source = InputSource(messages.source, is_ordered, is_collection=self._of_collection)
         if self._changes:
             changes = [None if skip else value for value, skip in zip(messages.values, skipped.tolist(), strict=True)]
-            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys, is_ordered)
+            parsed = self._changes.parse(changes, self._envelope, origin, Faults(), messages.keys, source)
         else:
-            assert places is not None
-            if messages.numbers is not None:
+            if places is not None and messages.numbers is not None:
                 places = np.where(messages.numbers > 0, combine_ids(places, messages.numbers.view(np.uint64)), places)
             columns, records = (
                 self._from_avro(messages.values, self._avro) if self._avro else self._from_json(spans or Spans.of([]))
             )
             metadata = MessageMetadata(skipped=skipped, tombstones=absent, times=messages.times)
-            parsed = Parsed(columns, origin, places, records, InputSource(messages.source, is_ordered), metadata)
+            parsed = Parsed(columns, origin, places, records, source, metadata)
         if messages.keys:
-            parsed = replace(parsed, messages=self._with_keys(parsed.messages, messages, messages.keys))
+            parsed = replace(parsed, messages=self._with_keys(parsed.messages, messages, messages.keys, is_ordered))
         decoded = assemble(parsed, self._spec)
         if not (self._changes or self._spec.upsert):
             deletes = np.zeros(len(absent), np.bool_)
             deletes[decoded.batch.events[decoded.batch.rows.signs == DELETE]] = True
             decoded.warnings.update(self._tombstones.warnings(messages.source, absent, deletes))
-        return decoded
+        return with_date_zone(decoded, parsed.columns, self._spec) if self._of_collection else decoded
 
     def _unpack(self, spans: Spans) -> Unpacked | None:
         unpacked = unpack(spans)
@@ -99,11 +100,14 @@ class MessageDecoder:
         numbers = np.where(after - first > 1, np.arange(len(owners)) - first + 1, numbers)
         return Unpacked(Spans.of([row for each in rows for row in each]), owners, numbers)
 
-    def _with_keys(self, known: MessageMetadata, messages: Messages, keys: Sequence[bytes | None]) -> MessageMetadata:
+    def _with_keys(
+        self, known: MessageMetadata, messages: Messages, keys: Sequence[bytes | None], has_offsets: bool
+    ) -> MessageMetadata:
         """Adds each Kafka message's key and offset to its events. The offset orders the events of one partition."""
-        offsets = np.zeros((len(keys), 3), np.int64)
-        offsets[:, 0], offsets[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
-        offsets[:, 2] = 0 if messages.numbers is None else messages.numbers
+        offsets = np.zeros((len(keys), 3), np.int64) if has_offsets else None
+        if offsets is not None:
+            offsets[:, 0], offsets[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
+            offsets[:, 2] = 0 if messages.numbers is None else messages.numbers
         times, sent = known.times, known.sent
         if (own := messages.times) is not None:  # a tombstone has no time but the message's
             times = None if times is None else np.where(times < 0, own, times)

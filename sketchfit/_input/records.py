@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from sketchfit._changes.envelopes import payloads_apart, record_envelope
+from sketchfit._changes.file import nested
+from sketchfit._changes.reader import ChangeReader
 from sketchfit._changes.unread_marks import look_at_records
 from sketchfit._events.batch import Decoded
-from sketchfit._events.origins import RecordOrigin
-from sketchfit._events.parsed import Parsed
-from sketchfit._events.rows import time_reader
+from sketchfit._events.origins import RecordOrigin, arrow_records
+from sketchfit._events.parsed import InputSource, Parsed
 from sketchfit._events.spec import EventSpec
-from sketchfit._input.assemble import assemble
+from sketchfit._input.assemble import assemble, with_date_zone
 from sketchfit._values.columns import columns_of
+from sketchfit._values.faults import Faults
 from sketchfit._values.paths import is_named
+
+_COLLECTION = InputSource(is_ordered=False, is_collection=True)
 
 
 def decode_records(records: Any, spec: EventSpec) -> Decoded:
@@ -28,15 +32,29 @@ def decode_records(records: Any, spec: EventSpec) -> Decoded:
     spec.require_features()
     if hasattr(records, "__arrow_c_stream__") and not hasattr(records, "iloc"):
         records = pa.table(records)
+    parsed = _changes_in(records, spec) if spec.enveloped else _rows_in(records, spec)
+    return with_date_zone(assemble(parsed, spec), parsed.columns, spec)
+
+
+def _rows_in(records: Any, spec: EventSpec) -> Parsed:
     columns, origin = columns_of(records, spec.event_fields), RecordOrigin("records", records)
     if columns.size:
         columns.faults.warnings |= look_at_records(records if isinstance(records, list) else origin.fetch([0]), spec)
-    decoded = assemble(Parsed(columns, origin), spec)
-    times = (columns[side + spec.time_field] for side in ("", "after.")) if spec.time_field else ()
-    if any(map(time_reader(spec).has_dates, times)):
-        zone = spec.date_timezone or ("UTC" if spec.time_unit == "d" else spec.timezone)
-        return replace(decoded, batch=replace(decoded.batch, dates_in=zone))
-    return decoded
+    can_leave_out = spec.upsert and isinstance(records, list)
+    whole = [each if isinstance(each, Mapping) else {} for each in records] if can_leave_out else None
+    return Parsed(columns, origin, records=whole, source=_COLLECTION)
+
+
+def _changes_in(records: Any, spec: EventSpec) -> Parsed:
+    if hasattr(records, "iloc"):
+        records = records.astype(object).where(records.notna(), None).to_dict("records")
+    elif isinstance(records, pa.Table):
+        records = arrow_records(records)
+    records = [nested(dict(each) if isinstance(each, Mapping) else each) for each in records]
+    if spec.format == "canal":
+        records = [row for each in records for row in payloads_apart(each)]
+    origin = RecordOrigin("records", records)
+    return ChangeReader(spec).parse(records, record_envelope, origin, Faults(), source=_COLLECTION)
 
 
 def is_batch(element: Any) -> bool:

@@ -243,6 +243,19 @@ def test_a_jobs_own_windows_and_combiner_give_the_local_snapshots(more, tmp_path
     assert snapshots(tmp_path / "out") == snapshots(tmp_path / "reference")
 
 
+def test_a_job_is_named_after_its_output_tells_its_id_and_is_cancelled_without_failing(topic, tmp_path):
+    topic.send(history(100, minutes=1)[0])
+    flags = ["--input", topic.address, "--output", tmp_path / "My models", *FLAGS, "--window=1m"]
+    with Running(tmp_path / "log", *ON_FLINK, *flags) as running:
+        told = running.until(lambda: re.search(r"job (sketchfit-my-models-\w+) has the id (\w+)", running.log), 180)
+        with FlinkJob(running, told[1]) as job:
+            assert job.id == told[2]
+            job.next_checkpoint()
+        assert running.process.wait(60) == 0, running.log
+    assert "The job was cancelled.\nStopped after" in running.log
+    assert "fail" not in running.log.replace(str(tmp_path), "")
+
+
 def test_a_job_that_flink_cannot_start_changes_nothing(topic, tmp_path):
     def stored():
         return {path: path.is_file() and path.read_bytes() for path in (tmp_path / "reference").rglob("*")}

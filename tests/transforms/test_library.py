@@ -97,7 +97,7 @@ def test_records_with_named_fields_are_events(elements_of, tmp_path):
 
 def test_an_element_that_is_no_record_is_one_rejection_and_advice_names_arguments(tmp_path):
     with local_pipeline() as pipeline:
-        pipeline | beam.Create(["some text", 17, ROWS[0] | {"x1": None}]) | DecodeEvents(SPEC, tmp_path)
+        pipeline | beam.Create([1.5, 17, ROWS[0] | {"x1": None}]) | DecodeEvents(SPEC, tmp_path)
     found = {each["reason"]: each["event"] for each in rejections(tmp_path) if each["code"] != "not_an_object"}
     assert found == {"'x1' is missing: pass `missing=\"zero\"` to read that as 0": ROWS[0] | {"x1": None}}
     assert len(rejections(tmp_path)) == 3

@@ -1,4 +1,4 @@
-"""`--upsert` in a stream. On a cluster, each id's last row is in keyed state.
+"""`--upsert` in a stream, and in a Beam job's own collections. On a cluster, each id's last row is in keyed state.
 
 Reading state is a call to the runner, and a truncate must reach every row. So a key holds not one id, but a share of
 all ids: see `logged_rows.py`.
@@ -15,7 +15,7 @@ import numpy as np
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 from numpy.typing import NDArray
 
-from sketchfit._changes.upsert.resolve import Resolver, RowStore, StoredRows
+from sketchfit._changes.upsert.resolve import Resolver, RowStore, StoredRows, resolve_unordered
 from sketchfit._changes.upsert.version_kinds import CLEAR
 from sketchfit._changes.upsert.versions import Versions, joined
 from sketchfit._events.batch import EventBatch, RejectedCount, Rejection
@@ -23,12 +23,15 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._stream.settings import StreamSettings
 from transforms.io.logged_rows import LoggedRows, encoded_pieces
 from transforms.lateness.screen import Screen
+from transforms.records import RecordDecoder
 from transforms.rejections.events import RejectedEvents
 from transforms.stateful import with_state
+from transforms.windowing.pieces import cut_batch
 
 LEAST_ROW_SHARES = 32
 """Each share costs a few calls to the runner in every bundle. A job that resumes keeps the number that it had."""
 
+_BOUNDED_SHARES = 128  # a worker holds one share of all changes in memory
 _MOST_GATHERED = 2**25  # bytes
 
 
@@ -93,6 +96,33 @@ class UpsertInState(beam.PTransform):
             >> beam.ParDo(_ShardByRowId(self.settings.history.row_shares)).with_output_types(tuple[int, Any])
             | "ReplaceRows" >> beam.ParDo(_ReplaceRows(self.spec, self.settings)).with_output_types(EventBatch)
         )
+
+
+@dataclass(eq=False)
+class UpsertBounded(beam.PTransform):
+    """From the batches of a bounded PCollection, which come in any order, to deletes and inserts."""
+
+    decoder: RecordDecoder
+    timed: bool
+    """Whether the events' times are needed."""
+
+    def expand(self, batches: beam.PCollection) -> beam.PCollection:
+        return (
+            batches
+            | "ShardByRowId" >> beam.ParDo(_ShardByRowId(_BOUNDED_SHARES)).with_output_types(tuple[int, Any])
+            | "GroupShares" >> beam.GroupByKey()
+            | "ReplaceRows" >> beam.FlatMap(_replace_all, self.decoder, self.timed).with_output_types(EventBatch)
+        )
+
+
+def _replace_all(share: tuple[int, Any], decoder: RecordDecoder, timed: bool) -> Iterator[EventBatch]:
+    parts = [Changes(Versions.decode(encoded), *rest) for encoded, *rest in share[1]]
+    changes = joined([each.versions for each in parts])
+    if rejected := [count for each in parts for count in each.rejected]:
+        yield replace(Resolver(decoder.spec, timed).batch_of(changes[:0], np.zeros(0, np.int64)), rejected=rejected)
+    for decoded in resolve_unordered(changes, decoder.spec, timed):
+        decoder.account(decoded)
+        yield from cut_batch(decoded.batch)
 
 
 class _ShardByRowId(beam.DoFn):

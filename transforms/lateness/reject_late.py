@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from sketchfit._base.times import BEGINNING
 from sketchfit._base.windows import Windows
 from sketchfit._changes.upsert.events import NO_TIME
+from sketchfit._changes.upsert.stamps import SEQUENCE, UNORDERED
 from sketchfit._events.batch import EventBatch
 from sketchfit._stream.settings import StreamSettings
 from transforms.lateness.screen import Screen
@@ -52,10 +53,16 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
         ends.add(windows.pane_end(pane_start))
         ends.update(windows.starting_at(start).end for start in windows.starts_around(pane_start))
     moments = np.array(sorted(ends), np.int64) + windows.allowed_lateness
-    own = int(batch.rows.ids[0]) % SHARDS if len(batch) else 0
+    own = _shard_of(batch) if len(batch) else 0
     for shard in range(SHARDS) if len(batch) else [own]:
         for piece in cut_batch(batch) if shard == own else [None]:
             yield shard, (piece, moments)
+
+
+def _shard_of(batch: EventBatch) -> int:
+    """Upserts from one Kafka partition share a shard, so that a partial update does not overtake its row."""
+    lane = int(batch.versioning.stamps[0, 0]) if batch.versioning else UNORDERED
+    return (int(batch.rows.ids[0]) if lane in (SEQUENCE, UNORDERED) else lane >> 1) % SHARDS
 
 
 _STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)

@@ -29,6 +29,7 @@ class RejectedEvents:
     output: str
     _sources: dict[str, SourceFiles] = field(default_factory=dict, repr=False)
     _untold: Counter[str] = field(default_factory=Counter, repr=False)
+    _told: set[str] = field(default_factory=set, repr=False)
     _of_rejections: Reminders = field(default_factory=Reminders, repr=False)
     _of_warnings: Reminders = field(default_factory=lambda: Reminders(600 * SECOND), repr=False)
 
@@ -59,7 +60,9 @@ class RejectedEvents:
             self._untold[code] += count
             if self._of_rejections.is_due(code):
                 example = describe(next(each for each in rejections if each.code == code))
-                REJECTIONS.warning("rejected %s more as %s, such as %s", f"{self._untold.pop(code):,}", code, example)
+                more = " more" * (code in self._told)
+                REJECTIONS.warning("%s. Rejected %s%s as %s", example, f"{self._untold.pop(code):,}", more, code)
+                self._told.add(code)
 
     def of(self, source: str) -> SourceFiles:
         return self._sources.setdefault(source, SourceFiles(self.output, source))

@@ -53,6 +53,10 @@ LeftOut = dict[int, dict[str, bool]]
 """The fields that each event leaves out, each with whether what was read may stand in if nothing is stored."""
 
 _MEANINGLESS = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
+_UNORDERED_TOMBSTONE = (
+    "tombstones are skipped, because without its offset one could delete a later row. If the topic has any that follow "
+    "no delete, read Kafka with `with_metadata=True`"
+)
 
 
 class Upserts(NamedTuple):
@@ -69,6 +73,8 @@ def read_upserts(
     ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
     if (messages := parsed.messages).tombstones is not None and messages.keys:
         keyed = [event for event in np.flatnonzero(messages.tombstones).tolist() if messages.keys[event] is not None]
+        if keyed and spec.enveloped and parsed.source.is_collection and messages.offsets is None:
+            keyed, faults.warnings["unordered_tombstone"] = [], _UNORDERED_TOMBSTONE
         skipped[keyed], ops[keyed], tombstones[keyed] = False, DELETE, True
     faults.add_where(ops == ADD, "bad_op", "with --upsert an event holds the whole row, and cannot add to one")
     if parsed.records and len(amends := np.flatnonzero(ops == AMEND)):

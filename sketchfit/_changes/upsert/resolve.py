@@ -34,7 +34,7 @@ from sketchfit._changes.upsert.follow import (
 )
 from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
 from sketchfit._changes.upsert.releases import UNNAMED_TABLES
-from sketchfit._changes.upsert.stamps import Integers, table_place
+from sketchfit._changes.upsert.stamps import UNORDERED, Integers, table_place
 from sketchfit._changes.upsert.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
 from sketchfit._changes.upsert.versions import Run, Versions, find, joined, merged, record_type
 from sketchfit._events.batch import Decoded, EventBatch, Rejection, count_rejected
@@ -237,6 +237,30 @@ def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -
             yield replace(decoded, batch=replace(batch[:0], rejected=batch.rejected))
             for resolved in Resolver(spec, timed=batch.times is not None).resolve(Versions.of(batch), store):
                 yield resolved.decoded
+
+
+class _HeldRows:
+    """A store in memory."""
+
+    def __init__(self) -> None:
+        self.runs: list[Run] = []
+
+    def add(self, run: Versions) -> None:
+        self.runs.append(run)
+
+
+def resolve_unordered(changes: Versions, spec: EventSpec, timed: bool) -> Iterator[Decoded]:
+    """Deletes and inserts, from all changes of some ids in any order.
+
+    They are sorted first, because a partial update must follow what it completes. Where nothing tells the order of a
+    row and its removal, the removal comes last.
+    """
+    records, table = changes.records, table_place(spec)
+    stamps, removes = records["stamp"], ~np.isin(records["sign"], (INSERT, PARTIAL))
+    is_untold = (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
+    keys = [removes & is_untold, *stamps[:, 1:table].T, *stamps[:, table + 2 :].T, records["sent"], removes]
+    for resolved in Resolver(spec, timed).resolve(changes[np.lexsort(keys[::-1])], _HeldRows()):
+        yield resolved.decoded
 
 
 def _clear_ids(tables: Integers, of_snapshots: bool) -> NDArray[np.uint64]:

@@ -90,15 +90,30 @@ def read_stamps(
         _fill_in_sequence(stamps, parsed, ops, faults, spec, logs)
     elif parsed.messages.offsets is not None and not spec.sequence_field:
         stamps[:, :LEAST_DEPTH] = parsed.messages.offsets
-    if not parsed.source.is_ordered and (_tell_no_order(stamps, at) & (ops != SNAPSHOT)).any():
-        cure = Message("pass a {sequence_field} that every change has, such as its time")
-        faults.warnings["unordered"] = "Pub/Sub keeps no order, and some changes do not tell theirs: " + cure
+    sent = _times_sent(parsed, spec)
+    if parsed.source.disorder:
+        is_told = [stamps[:, 0] != UNORDERED, *(has for log, has, _ in found if not (log.is_row_id or log.commit))]
+        _check_order(parsed, ~np.any(is_told, axis=0) & (ops != SNAPSHOT), sent, faults, spec)
     used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
-    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], _times_sent(parsed, spec), marks, deletes_first)
+    return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], sent, marks, deletes_first)
 
 
-def _tell_no_order(stamps: Integers, table: int) -> Mask:
-    return (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
+def _check_order(parsed: Parsed, is_untold: Mask, sent: Integers, faults: Faults, spec: EventSpec) -> None:
+    """Warns of changes that do not tell their order, in an input that keeps none.
+
+    The command refuses such an input if its options name no order. What a PCollection holds is not known beforehand, so
+    there each such change is rejected.
+    """
+    source, skipped = parsed.source, parsed.messages.skipped
+    if source.is_collection and skipped is not None and spec.enveloped:
+        is_untold = is_untold & ~skipped
+    cure = Message("pass a {sequence_field} that every change has, such as its time")
+    if source.is_collection and not spec.sequence_field:
+        cure += ", or read Kafka with `with_metadata=True`"
+        faults.add_where(is_untold & (sent == 0), "unordered", f"{source.disorder}, and the change tells none: " + cure)
+        is_untold = is_untold & (sent != 0)
+    if is_untold.any():
+        faults.warnings["unordered"] = f"{source.disorder}, and some changes do not tell theirs: " + cure
 
 
 def _metadata(parsed: Parsed, paths: Sequence[str]) -> Columns:
