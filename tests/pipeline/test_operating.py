@@ -39,7 +39,8 @@ def test_a_renamed_field_stops_the_run_loses_nothing_and_shows_in_the_metrics(mo
     alerted = set(re.findall(r"sketchfit_\w+", (ROOT / "infra/prometheus/alerts.yaml").read_text()))
     assert alerted <= set(re.findall(r"# TYPE (\w+)", page))
     lines = [json.loads(line) for line in second.log.splitlines()]
-    assert [line["severity"] for line in lines if "Rejected 1 as missing_value" in line["message"]] == ["WARNING"]
+    told = r"'x1' is missing.* \(.*, offset \d+\)\. Rejected \d+ as missing_value"
+    assert [line["severity"] for line in lines if re.match(told, line["message"])] == ["WARNING"]
 
     assert run("replay", out, "--features=z,x2") == 0
     assert digests(out) == file_digests(tmp_path, ROWS, *FLAGS, "--window=1m")
