@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError, ModelWarning
-from sketchfit._base.keywords import arguments_of, require_known
+from sketchfit._base.keywords import arguments_of, belonging_to, checks_keywords, require_known
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_first_rows
@@ -66,6 +66,7 @@ class Guidance:
         return f"<Pilot from {self.pilot.name}>"
 
 
+@checks_keywords(belonging_to(FitOptions, "Sketch.fit") | _FOR_PRECISION)
 class Sketch:
     """A sketch to which you add rows yourself, and from which you can take them out again. It starts empty.
 
@@ -298,7 +299,7 @@ class Sketch:
         return replace(spec, categorical=dict(spec.categorical) | found)
 
     def _fit_options(self, call: str, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
-        require_known(f"Sketch.{call}", options, arguments_of(FitOptions), Sketch=Sketch, advice=_FOR_PRECISION)
+        require_known(f"Sketch.{call}", options, arguments_of(FitOptions), belonging_to(Sketch) | _FOR_PRECISION)
         loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
         if options.get("shrink_keys"):
             raise InputError("`shrink_keys` needs the sketches of all keys: use `FitModels`, or the command `merge`")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError
-from sketchfit._base.keywords import arguments_of, require_known
+from sketchfit._base.keywords import IN_BEAM, arguments_of, belonging_to, require_known
 from sketchfit._base.windows import Windows
 from sketchfit._events.spec import SIZES, EventSpec, shape_for
 from sketchfit._regression.options import FitOptions
@@ -18,17 +18,8 @@ from sketchfit._sketch.shape import Shape
 
 Options = TypeVar("Options")
 
-_OWNERS: dict[str, Any] = {
-    "EventSpec": EventSpec,
-    "FitOptions": FitOptions,
-    "Windows": Windows,
-    "advice": {
-        **dict.fromkeys(("precise", "passes", "pilot"), "for a precise fit, give `SketchWindows` `precise=True`"),
-        **dict.fromkeys(SIZES, "give it to `SketchFn` or `shape_for`"),
-        "window": "the length of a window is the `size` of `Windows`",
-        "window_timezone": "it is the `timezone` of `Windows`",
-    },
-}
+ADVICE = belonging_to(Windows) | belonging_to(EventSpec) | belonging_to(FitOptions) | IN_BEAM
+"""Says where a keyword belongs that a transform does not take."""
 
 
 def made(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
@@ -37,7 +28,7 @@ def made(kind: type[Options], given: Options | Mapping[str, Any], call: str = ""
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"expected a {kind.__name__} or a mapping of its arguments, not {given!r}")
-    require_known(call or kind.__name__, given, arguments_of(kind), **_OWNERS)
+    require_known(call or kind.__name__, given, arguments_of(kind), ADVICE)
     try:
         inspect.signature(kind).bind(**given)
     except TypeError as error:
@@ -49,13 +40,13 @@ def spec_and_shape(
     call: str, given: Shape | EventSpec | Mapping[str, Any], /, **sizes: Any
 ) -> tuple[EventSpec | None, Shape]:
     """A mapping holds the arguments of `EventSpec`, and any of the sketch's own."""
-    require_known(call, sizes, (*SIZES, "robust_errors", "output"), **_OWNERS)
+    require_known(call, sizes, (*SIZES, "robust_errors", "output"), ADVICE)
     if isinstance(given, Shape):
         if sizes:
             raise InputError(f"a Shape has its own {', '.join(sizes)}")
         return None, given
     if isinstance(given, Mapping):
-        require_known(f"the spec of {call}", given, (*arguments_of(EventSpec), *SIZES), **_OWNERS)
+        require_known(f"the spec of {call}", given, (*arguments_of(EventSpec), *SIZES), ADVICE)
         sizes |= {name: given[name] for name in SIZES if name in given}
         given = {name: value for name, value in given.items() if name not in SIZES}
     (spec := made(EventSpec, given)).require_features()

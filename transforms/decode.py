@@ -9,14 +9,16 @@ from typing import Any
 
 import apache_beam as beam
 
+from sketchfit._base.keywords import checks_keywords
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
-from transforms.arguments import in_global_window, made
+from transforms.arguments import ADVICE, in_global_window, made
 from transforms.io.gather import Gather
 from transforms.messages import bytes_of
 from transforms.records import RecordDecoder
 
 
+@checks_keywords(ADVICE)
 @dataclass(eq=False)
 class DecodeEvents(beam.PTransform):
     """Checks your job's records or messages and turns them into batches of events, which `SketchWindows` takes.

@@ -14,6 +14,7 @@ from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.keywords import checks_keywords
 from sketchfit._base.windows import Window
 from sketchfit._pilots.choice import Pilots
 from sketchfit._regression.analysis import Analysis
@@ -27,7 +28,7 @@ from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_packed
 from sketchfit.features import key_as_text
 from transforms import batches, metrics
-from transforms.arguments import made
+from transforms.arguments import ADVICE, made
 from transforms.batches import Batches
 from transforms.elements import Snapshot, WindowSketch
 from transforms.shrink import WithAllKeys, WithPriors
@@ -174,7 +175,8 @@ def _require_suitable(sketches: beam.PCollection, options: FitOptions) -> None:
         try:
             require_options_for(shape, options)
         except InputError as error:
-            errors.append(error)
+            cure = f', or give the spec `loss="{options.loss}"`'
+            errors.append(f"{error}{cure * (shape.logistic != options.logistic and not shape.has_trials)}")
     if errors and len(errors) == len(shapes):
         raise InputError(f"FitModels does not suit the spec of its sketches: {errors[0]}")
 
@@ -205,6 +207,7 @@ def _in_its_window(element: Any, span: Any = beam.DoFn.WindowParam) -> WindowSke
     return _window_sketch(element, span, None, unbounded=False)
 
 
+@checks_keywords(ADVICE)
 @dataclass(eq=False)
 class FitModels(beam.PTransform):
     """Fits a model to every sketch, and gives a `Snapshot` for each.
@@ -239,11 +242,11 @@ class FitModels(beam.PTransform):
                 "these windows can fire again with only their new records, whose model would replace the whole "
                 "window's: give WindowInto `accumulation_mode=AccumulationMode.ACCUMULATING`"
             )
-        if (options := made(FitOptions, self.options)).shrink_keys and not self._around.has_priors:
+        _require_suitable(sketches, options := made(FitOptions, self.options, "the options of FitModels"))
+        if options.shrink_keys and not self._around.has_priors:
             if not sketches.is_bounded:
                 raise InputError("FitModels takes `shrink_keys` on a bounded input only: for a stream, use the command")
             keyed = sketches | "AsWindowSketches" >> beam.Map(_in_its_window).with_output_types(WindowSketch)
             sketches = keyed | WithAllKeys() | WithPriors(options)
         fit = _FitInBatches(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
-        _require_suitable(sketches, fit.options)
         return sketches | beam.ParDo(fit).with_output_types(Snapshot)

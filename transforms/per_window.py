@@ -12,6 +12,7 @@ from typing import Any
 import apache_beam as beam
 
 from sketchfit._base.errors import InputError, OptionError
+from sketchfit._base.keywords import checks_keywords
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.options import declarations
 from sketchfit._base.times import parse_duration
@@ -24,7 +25,7 @@ from sketchfit._regression.options import FitOptions, for_trials, needs_pilot, r
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._stream.settings import StreamSettings
-from transforms.arguments import in_global_window, made, spec_and_shape
+from transforms.arguments import ADVICE, in_global_window, made, spec_and_shape
 from transforms.elements import WindowSketch
 from transforms.io.upsert import LEAST_ROW_SHARES, UpsertBounded, UpsertInState
 from transforms.lateness.reject_late import RejectLate
@@ -40,6 +41,7 @@ _STATE_WITHOUT_IDS = (
 )
 
 
+@checks_keywords(ADVICE)
 @dataclass(eq=False)
 class SketchWindows(beam.PTransform):
     """Adds up the output of `DecodeEvents` into a `WindowSketch` for each key and window.

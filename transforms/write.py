@@ -12,6 +12,7 @@ import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
 from sketchfit._snapshots.all_keys import is_of_small_key
+from sketchfit._base.keywords import checks_keywords
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.fitting import is_small
@@ -20,6 +21,7 @@ from sketchfit._snapshots.news import News
 from sketchfit._snapshots.precision import remedy_for
 from sketchfit._snapshots.store import SnapshotStore, Waiting
 from transforms import metrics
+from transforms.arguments import ADVICE
 from transforms.batches import Batches
 from transforms.elements import Snapshot
 
@@ -30,6 +32,7 @@ _MOST_SNAPSHOTS, _MOST_BYTES = 500, 2**24  # of a batch
 _LONGEST_WAIT = 1.0  # seconds
 
 
+@checks_keywords(ADVICE)
 @dataclass(eq=False)
 class WriteSnapshots(beam.PTransform):
     """Writes each `Snapshot` as a `model.json` under `output`, and passes on its fields as they were stored.

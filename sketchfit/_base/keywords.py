@@ -1,13 +1,18 @@
-"""Checks the keywords that a public call passes on, so that an unknown one is not blamed on an inner call."""
+"""Checks the keywords of public calls, so that the error for an unknown one names the call and the likely cure."""
 
 from __future__ import annotations
 
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 from sketchfit._base.errors import InputError
+
+Class = TypeVar("Class", bound=type)
+Advice = Mapping[str, str]
+"""The cure for each of some keywords."""
 
 _OF_OTHER_LIBRARIES = {
     **dict.fromkeys(
@@ -17,6 +22,13 @@ _OF_OTHER_LIBRARIES = {
     "family": "the kind of model is its `loss`",
     "cov_type": "other standard errors come with `robust_errors=True`, or with a `cluster_field`",
 }
+IN_BEAM = {
+    **dict.fromkeys(("precise", "passes", "pilot"), "for a precise fit, give `SketchWindows` `precise=True`"),
+    **dict.fromkeys(("buckets", "copies", "level_ratio", "seed"), "give it to `SketchFn` or `shape_for`"),
+    "window": "the length of a window is the `size` of `Windows`",
+    "window_timezone": "it is the `timezone` of `Windows`",
+}
+"""Advice on those of the command's flags that have another name or place in a Beam job."""
 
 
 class UnknownKeyword(InputError, TypeError):
@@ -27,19 +39,38 @@ def arguments_of(call: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(inspect.signature(call).parameters)
 
 
-def require_known(
-    call: str, given: Iterable[str], known: Collection[str], advice: Mapping[str, str] | None = None, **owners: Any
-) -> None:
-    """Raises an error for a keyword that is not `known`.
+def belonging_to(call: Callable[..., Any], title: str = "") -> dict[str, str]:
+    """Advice that sends each keyword of this call there."""
+    return dict.fromkeys(arguments_of(call), f"it is an argument of `{title or call.__name__}`")
 
-    The error has the `advice` for that keyword, or names the one among `owners` that takes it, or a similar keyword.
-    """
+
+def require_known(call: str, given: Iterable[str], known: Collection[str], advice: Advice) -> None:
+    """Raises an error for a keyword that is not `known`, with the `advice` for it, or else with a similar keyword."""
     for name in (name for name in given if name not in known):
         public = [each for each in known if not each.startswith("_")]
         cures = [
-            (_OF_OTHER_LIBRARIES | dict(advice or {})).get(name),
-            *(f"it is an argument of `{title}`" for title, owner in owners.items() if name in arguments_of(owner)),
+            advice.get(name),
+            _OF_OTHER_LIBRARIES.get(name),
             *(f"did you mean `{each}`?" for each in difflib.get_close_matches(str(name), public, n=1, cutoff=0.7)),
             f"the keywords are {', '.join(public)}",
         ]
         raise UnknownKeyword(f"{call} got an unexpected keyword argument {name!r}: {next(filter(None, cures))}")
+
+
+def checks_keywords(advice: Advice) -> Callable[[Class], Class]:
+    """A decorator that has a class call `require_known` whenever an instance is made."""
+
+    def decorate(kind: Any) -> Any:
+        initialise, known = kind.__init__, dict.fromkeys(arguments_of(kind))
+
+        @wraps(initialise)
+        def checked(self: Any, /, *arguments: Any, **keywords: Any) -> None:
+            if not keywords.keys() <= known.keys():
+                require_known(kind.__name__, keywords, known, advice)
+            initialise(self, *arguments, **keywords)
+
+        vars(checked)["__signature__"] = inspect.signature(initialise)  # Beam's `getfullargspec` does not unwrap
+        kind.__init__ = checked
+        return kind
+
+    return decorate

@@ -12,6 +12,7 @@ import numpy as np
 
 from sketchfit._base.calendars import DAY, MONTH, WEEK, Calendar, zone_named
 from sketchfit._base.errors import OptionError
+from sketchfit._base.keywords import IN_BEAM, checks_keywords
 from sketchfit._base.options import option
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
@@ -45,6 +46,7 @@ class Window:
         return Window(parse_instant(fields["start"]), parse_instant(fields["end"]), fields.get("cumulative", False))
 
 
+@checks_keywords(IN_BEAM)
 @dataclass(frozen=True, init=False)
 class Windows:
     """The windows of event time for which models are fitted. By default they are aligned to the Unix epoch, in UTC.

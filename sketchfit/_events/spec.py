@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from sketchfit._base.errors import ModelWarning, OptionError
 from sketchfit._base.feature_names import parts_of
-from sketchfit._base.keywords import require_known
+from sketchfit._base.keywords import IN_BEAM, belonging_to, checks_keywords, require_known
 from sketchfit._base.options import declarations, option
 from sketchfit._events import forms
 from sketchfit._events.checks import check_spec
@@ -57,6 +57,7 @@ _spelling = partial(option, section=SPELLING)
 _schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 
 
+@checks_keywords(IN_BEAM)
 @dataclass(frozen=True, kw_only=True)
 class EventSpec:
     """Says how to read events: which fields mean what, and how their values are written.
@@ -169,7 +170,7 @@ class EventSpec:
         check_spec(self, _OPTIONS)
         encoding = self.feature_encoding
         for message in (*encoding.advice_on_terms(), *encoding.advice_on_names()) if is_users else ():
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warnings.warn(message, ModelWarning, stacklevel=4)
 
     def _sparing_marks(self, reading: TermReading) -> TermReading:
         """Makes a text such as `op-code` a name, because arithmetic cannot have the field of an event's operation."""
@@ -359,6 +360,9 @@ def sequence_names(spec: EventSpec) -> tuple[str, ...]:
     return tuple(dict.fromkeys(filter(None, (spec.sequence_field, *fields_in(spec.sequence_field)))))
 
 
+_OF_A_SPEC = belonging_to(EventSpec) | IN_BEAM
+
+
 def shape_for(spec: EventSpec, **options: Any) -> Shape:
     """Returns the `Shape` of a sketch for these events. `options` are `Shape`'s own, such as `buckets` and `seed`.
 
@@ -366,7 +370,7 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
         >>> shape_for(EventSpec(label="y", features=["a", "b"]), buckets=512).features
         ('a', 'b')
     """
-    require_known("shape_for", options, (*SIZES, "robust_errors"), EventSpec=EventSpec)
+    require_known("shape_for", options, (*SIZES, "robust_errors"), _OF_A_SPEC)
     if spec.feature_encoding.unfound:
         spec.require_features()
     told = {name: getattr(spec, name) for name in ("logistic", "encoding", "cluster_field", "absorb")}

@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from sketchfit._base.errors import InputError, OptionError
+from sketchfit._base.keywords import IN_BEAM, checks_keywords
 from sketchfit._base.messages import Option
 from sketchfit._base.options import option
 from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named, served_by
@@ -32,6 +33,7 @@ def number_or_auto(text: str) -> float | str:
     return _AUTO if text.strip().lower() == _AUTO else float(text)
 
 
+@checks_keywords(IN_BEAM)
 @dataclass(frozen=True)
 class FitOptions:
     """Says which model to fit.

@@ -52,4 +52,5 @@ def test_a_warning_is_repeated_each_minute_with_its_count(tmp_path, clock, caplo
     monkeypatch.setattr(REJECTIONS, "disabled", False)
     with caplog.at_level(logging.WARNING, REJECTIONS.name):
         trickle(tmp_path, clock, range(130))
-    assert [record.getMessage().split()[1] for record in caplog.records] == ["1", "60", "60"]
+    counts = [record.getMessage().partition(". Rejected ")[2].partition(" as ")[0] for record in caplog.records]
+    assert counts == ["1", "60 more", "60 more"]
