@@ -18,6 +18,7 @@ from sketchfit._events.batch import Decoded, EventBatch
 from sketchfit._events.inspection import with_avro_floats
 from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
+from sketchfit._formats.avro import given_schema
 from sketchfit._input.messages import MessageDecoder
 from sketchfit._input.records import decode_records, is_batch
 from sketchfit._values.paths import as_dict
@@ -28,6 +29,7 @@ from transforms.rejections.events import RejectedEvents
 class RecordDecoder:
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
+        given_schema(spec)  # so that a bad one fails when the graph is built
         if spec.enveloped and not spec.date_timezone:  # without one, an envelope's date would become a time
             spec = replace(spec, date_timezone="UTC")
         self.spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))

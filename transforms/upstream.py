@@ -25,7 +25,7 @@ def upstream(elements: beam.PCollection, attribute: str) -> list[Any]:
 def _owner(step: Any, attribute: str) -> Any:
     """The step's transform or function, or that of a composite around it, if it is ours and has the attribute."""
     while step is not None:
-        for each in (step.transform, getattr(step.transform, "fn", None), getattr(step.transform, "_fn", None)):
+        for each in (step.transform, *(getattr(step.transform, name, None) for name in ("fn", "_combine_fn"))):
             if any(attribute in vars(kind) and _is_ours(kind) for kind in type(each).__mro__):
                 return each
         step = step.parent

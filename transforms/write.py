@@ -11,8 +11,8 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
-from sketchfit._snapshots.all_keys import is_of_small_key
 from sketchfit._base.keywords import checks_keywords
+from sketchfit._snapshots.all_keys import is_of_small_key
 from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.fitting import is_small

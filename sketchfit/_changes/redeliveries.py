@@ -13,6 +13,7 @@ from typing import Any
 
 import msgspec
 
+from sketchfit._base.messages import Message
 from sketchfit._changes.envelopes import Change, Envelope, identity_of
 from sketchfit._changes.row_values import Row, RowReader
 from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES
@@ -77,8 +78,8 @@ class EventIds:
         if change.letter == "r":  # a snapshot that is begun again has another position
             return _hash(change.letter, table, (), fields)
         if position.count(None) == len(position):
-            risk = "so without --upsert a redelivery would count"
-            self._rows.warn("missing_event_id", f"some changes have no source position, {risk}")
+            risk = Message("so without {upsert} a redelivery would count")
+            self._rows.warn("missing_event_id", "some changes have no source position, " + risk)
             return 0
         first_id = _hash(change.letter, table, position, fields)
         if old == new or not (in_binlog := self._binlog_position(position)):

@@ -13,7 +13,7 @@ import fastavro
 from fastavro.read import SchemaResolutionError
 from fastavro.schema import SchemaParseException
 
-from sketchfit._base.errors import InputError
+from sketchfit._base.errors import OptionError
 from sketchfit._events.spec import EventSpec
 from sketchfit._formats.confluent import ID_BYTES, Registry
 from sketchfit._formats.json_events import parse_json
@@ -63,7 +63,7 @@ def given_schema(spec: EventSpec) -> Schema | None:
     try:
         return None if spec.avro_schema is None else Schema(spec.avro_schema)
     except ValueError as error:
-        raise InputError(f"--avro_schema cannot be used: {_brief(error)}") from None
+        raise OptionError.of("{avro_schema} cannot be used as the text of a schema: {}", _brief(error)) from None
 
 
 class AvroMessages:
@@ -74,7 +74,7 @@ class AvroMessages:
         self._refusals: dict[int | str, str] = {}
         self._forget_at = 0.0
         if not (self._given or self._registry):
-            raise InputError("Avro messages do not carry their schema: pass --avro_schema or --schema_registry")
+            raise OptionError.of("Avro messages do not carry their schema: pass {avro_schema} or {schema_registry}")
 
     def decode(self, message: bytes) -> tuple[Any, Schema | None]:
         """A record and its schema, which is None if the registry says that the message is JSON."""

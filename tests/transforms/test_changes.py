@@ -1,11 +1,13 @@
 """`DecodeEvents` and `SketchWindows` read the changes that the command reads, in whatever order they come."""
 
+import io
 import json
 import random
 import warnings
 from dataclasses import replace
 
 import apache_beam as beam
+import fastavro
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Script
@@ -143,6 +145,18 @@ def test_a_row_without_an_id_gets_that_of_its_offset_and_needs_one(tmp_path):
     assert ours.batch.rows.ids.tolist() == theirs.batch.rows.ids.tolist() != []
     decoded([as_bytes(row), b"{broken"], SPEC, tmp_path)
     assert [(each["code"], each["position"]) for each in rejections(tmp_path)] == [("missing_id", {}), ("bad_json", {})]
+
+
+def test_avro_messages_give_the_rows_of_their_records():
+    kinds = {"id": "long", "ts": "double", "shop": "string", "x1": "double", "x2": "double", "y": "int"}
+    schema = {"type": "record", "name": "Sale", "fields": [{"name": name, "type": kinds[name]} for name in kinds]}
+    messages = [io.BytesIO() for _ in ROWS[:20]]
+    for message, row in zip(messages, ROWS, strict=False):
+        fastavro.schemaless_writer(message, schema, row)
+    raw = SketchFn(replace(SPEC, avro_schema=json.dumps(schema))).apply([each.getvalue() for each in messages])
+    assert (raw.rows, raw.digest()) == (20, SketchFn(SPEC).apply(ROWS[:20]).digest())
+    with pytest.raises(InputError, match="`avro_schema` cannot be used as the text"):
+        SketchFn(replace(SPEC, avro_schema="sale.avsc"))
 
 
 def test_each_row_of_a_canal_record_counts():

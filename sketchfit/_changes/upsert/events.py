@@ -16,6 +16,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import joined_key
+from sketchfit._base.messages import Message
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.placeholders import placeholders
 from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, PartialRow, ValueLayout
@@ -291,7 +292,7 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
         keyed = np.flatnonzero(missing)
         ids[keyed], missing[keyed] = _ids_of_keys([keys[event] for event in keyed.tolist()], spec)
     where = " or ".join([listing(spec.id_names)] * bool(spec.id_names) + ["the message's key"] * (keys is not None))
-    reason = f"--upsert finds no id in {where or 'the event'}: name the row's id with --id_field"
+    reason = Message("{upsert} finds no id in {}: name the row's id with {id_field}", where or "the event")
     columns.faults.add_where(missing & (ops != TRUNCATE), "missing_id", reason)
     old_ids = ids.copy()
     old_ids[updates[~unknown]] = before[~unknown]

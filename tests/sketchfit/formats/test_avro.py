@@ -143,7 +143,7 @@ def test_a_registry_that_fails_stops_the_run_and_rejects_nothing(registry, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("options", "complaint"), [({"format": "avro"}, "--avro_schema or"), ({"avro_schema": "{"}, "cannot be used")]
+    ("options", "complaint"), [({"format": "avro"}, "`avro_schema` or"), ({"avro_schema": "{"}, "cannot be used")]
 )
 def test_avro_needs_a_schema(options, complaint):
     with pytest.raises(InputError, match=complaint):
