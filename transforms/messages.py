@@ -28,7 +28,7 @@ _OF_KAFKA = ("topic", "partition", "offset", "timestamp", "key", "value", "heade
 _RAW = (bytes, bytearray, str)
 
 
-class _Message(NamedTuple):
+class _Received(NamedTuple):
     source: str
     value: bytes | None
     key: bytes | None = None
@@ -53,7 +53,7 @@ def bytes_of(element: Any) -> int:
 
 def by_source(elements: Iterable[Any], spec: EventSpec) -> Iterator[Messages]:
     """The messages of each partition in the order of their offsets, with the parts that the command would read."""
-    groups = defaultdict[str, list[_Message]](list)
+    groups = defaultdict[str, list[_Received]](list)
     for element in elements:
         groups[(message := _read(element, bool(spec.schema_registry))).source].append(message)
     for source, group in groups.items():
@@ -67,19 +67,19 @@ def by_source(elements: Iterable[Any], spec: EventSpec) -> Iterator[Messages]:
         )
 
 
-def _read(element: Any, with_headers: bool) -> _Message:
+def _read(element: Any, with_headers: bool) -> _Received:
     if isinstance(element, _RAW):
-        return _Message("messages", _as_bytes(element))
+        return _Received("messages", _as_bytes(element))
     if type(element) is tuple:
-        return _Message("messages", _as_bytes(element[1]), _as_bytes(element[0]))
+        return _Received("messages", _as_bytes(element[1]), _as_bytes(element[0]))
     if isinstance(element, PubsubMessage):
         time = round(element.publish_time.timestamp() * SECOND) if element.publish_time else -1
         name = element.message_id or ""  # Dataflow does not promise one
-        return _Message("pubsub" if name else "messages", element.data or b"", None, name, time)
+        return _Received("pubsub" if name else "messages", element.data or b"", None, name, time)
     headers = [(each.key, each.value) for each in element.headers or ()] if with_headers else ()
     value, key = framed(_as_bytes(element.value), headers, "value"), framed(_as_bytes(element.key), headers, "key")
     source = f"{element.topic}/{element.partition}"
-    return _Message(source, value, key, int(element.offset), int(element.timestamp) * MILLISECOND)
+    return _Received(source, value, key, int(element.offset), int(element.timestamp) * MILLISECOND)
 
 
 def _is_value(value: Any) -> bool:
