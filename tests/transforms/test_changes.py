@@ -154,7 +154,7 @@ def test_avro_messages_give_the_rows_of_their_records():
     for message, row in zip(messages, ROWS, strict=False):
         fastavro.schemaless_writer(message, schema, row)
     raw = SketchFn(replace(SPEC, avro_schema=json.dumps(schema))).apply([each.getvalue() for each in messages])
-    assert (raw.rows, raw.digest()) == (20, SketchFn(SPEC).apply(ROWS[:20]).digest())
+    assert (raw.rows, raw.digest) == (20, SketchFn(SPEC).apply(ROWS[:20]).digest)
     with pytest.raises(InputError, match="`avro_schema` cannot be used as the text"):
         SketchFn(replace(SPEC, avro_schema="sale.avsc"))
 
