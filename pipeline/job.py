@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import GoogleCloudOptions
@@ -19,6 +20,7 @@ from sketchfit._changes.upsert.resolve import resolve_all
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.inspection import with_avro_floats
 from sketchfit._formats.files.lakes import plain_path
+from sketchfit._input.files.history import HistoryFiles
 from sketchfit._input.files.plan import FilePlan, plan_files
 from sketchfit._input.files.prepass import find_knots, find_levels
 from sketchfit._input.files.sql_columns import columns_in
@@ -87,7 +89,11 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
     if isinstance(source, FilePlan) and options.precise and not (pilots or spec.key_field or options.windows):
         pilots = glimpsed(source, options.shape, options.fit)
     if address:
-        more = {"fanout": options.fanout or _SHARES_PER_WORKER * max(runner.workers, 2), "pilots": pilots}
+        more: dict[str, Any] = {
+            "fanout": options.fanout or _SHARES_PER_WORKER * max(runner.workers, 2),
+            "pilots": pilots,
+        }
+        more["history_files"] = _history_files(options)
         stream = StreamSettings.of(
             options, output, runner.kind == LOCAL, max_rejected_share=options.max_rejected_share, **more
         )
@@ -134,6 +140,13 @@ def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     )
 
 
+def _history_files(options: RunOptions) -> HistoryFiles | None:
+    if not options.history:
+        return None
+    time = options.start if isinstance(options.start, int) else None
+    return HistoryFiles(located(plain_path(options.history)), options.history_time_format, time)
+
+
 def _check_stream(options: RunOptions, address: Address, runner: Runner, output: str) -> None:
     if options.windows is None:
         raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
@@ -144,6 +157,10 @@ def _check_stream(options: RunOptions, address: Address, runner: Runner, output:
     has_order = spec.sequence_field or (spec.enveloped and ENVELOPES[spec.format].logs)
     if spec.upsert and isinstance(address, PubSubAddress) and not has_order:
         raise InputError("Pub/Sub keeps no order, so --upsert needs a --sequence_field, such as the time of the change")
+    if options.history and options.history.startswith(("kafka://", "pubsub://")):
+        raise InputError("--history takes a file, a glob, a folder or a lake table, and no topic")
+    if options.history and isinstance(address, PubSubAddress) and runner.kind == DATAFLOW:
+        raise InputError("Dataflow's own reader of Pub/Sub cannot wait for --history: publish the files to the topic")
     if spec.upsert and runner.kind == LOCAL and "://" in output:
         raise InputError("on one machine, --upsert keeps its rows in --output, which must be a local folder")
 

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import logging
 import socket
+from dataclasses import replace
 
 import apache_beam
+import msgspec
 from apache_beam.options.pipeline_options import PortableOptions
 
 from pipeline.job import Job
 from pipeline.options.runners import DATAFLOW, FLINK
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
+from sketchfit._base.times import format_instant
+from sketchfit._changes.upsert.events import NO_TIME
+from sketchfit._events.batch import Decoded
 from sketchfit._events.rejections import describe
+from sketchfit._input.files.history import fingerprint_of, plan_history
 from sketchfit._input.files.plan import FilePlan
 from sketchfit._input.files.splits import read_split
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
@@ -46,13 +52,30 @@ def check_servers(job: Job) -> None:
         open_publisher(job.publish_to, job.options.kafka_config)
 
 
+def check_history(job: Job) -> tuple[Job, list[str]]:
+    """Plans the `--history` of a stream that has no state. Returns the job with its fingerprint, and notes on it."""
+    if job.stream is None or (files := job.stream.history_files) is None:
+        return job, []
+    spec, plan = job.options.spec, plan_history(files, job.options.spec, job.output)
+    labels = FirstLabels(spec, job.options.max_rejected_share)
+    first = _require_an_event(plan, labels, f"--history {job.options.history}").batch
+    times = [] if first.times is None else first.times[first.times != NO_TIME][:1].tolist()
+    dated = "".join(f" Its first event is dated {format_instant(time)}." for time in times)
+    notes = [f"Reading --history {job.options.history} before the topic.{dated}", *plan.notes]
+    if not (spec.upsert or plan.spec.event_id_field or (plan.spec.enveloped and spec.enveloped)):
+        notes.append(
+            "An event that is both in the files and in the topic counts twice: if they overlap, pass --upsert."
+        )
+    files = msgspec.structs.replace(files, fingerprint=fingerprint_of(plan))
+    return replace(job, stream=replace(job.stream, history_files=files)), notes
+
+
 def check_source(job: Job, resumes: bool, deletes: bool) -> None:
     """`deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source."""
     if isinstance(job.source, FilePlan):
         if deletes:
-            _require_an_event(
-                job.source, job.options.input, FirstLabels(job.source.spec, job.options.max_rejected_share)
-            )
+            labels = FirstLabels(job.source.spec, job.options.max_rejected_share)
+            _require_an_event(job.source, labels, f"{job.options.input}, so --overwrite has deleted nothing")
     elif resumes or not (deletes or job.runner.in_process):
         return
     elif isinstance(job.source, KafkaSource):
@@ -75,21 +98,22 @@ def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
         raise InputError(f"--overwrite has deleted nothing, because {error}. {advice}") from None
     if not deletes:
         check_start(source, extent, job.stream)
-    elif why := missing_history(source, extent, job.output):
+    elif why := missing_history(source, extent, job.stream):
         loss = f"the results in {job.output}, which cannot be made again because {why}"
-        if source.start == "earliest" and not source.accept_gaps:
+        if source.start != "latest" and not source.accept_gaps:
             raise InputError(f"--overwrite would delete {loss}: choose another --output, or add --accept_gaps")
         _LOG.warning(f"--overwrite deletes {loss}")
 
 
-def _require_an_event(plan: FilePlan, pattern: str, labels: FirstLabels) -> None:
+def _require_an_event(plan: FilePlan, labels: FirstLabels, where: str) -> Decoded:
+    """Returns the first batch that has a usable event."""
     example = ""
     for decoded in (decoded for split in plan.splits for decoded in read_split(split, plan.spec)):
         labels.check(decoded)
         if decoded.read > len(decoded.rejections) + decoded.skipped:
-            return
+            return decoded
         example = example or "".join(f". One of them: {describe(each)}" for each in decoded.rejections[:1])
-    raise InputError(f"no usable event in {pattern}, so --overwrite has deleted nothing{example}")
+    raise InputError(f"no usable event in {where}{example}")
 
 
 def _compare_versions(endpoint: str) -> None:

@@ -23,7 +23,7 @@ from pipeline.logs import last_warning_of, log, tell
 from pipeline.options.run import DEMO, RunOptions
 from pipeline.options.runners import LOCAL
 from pipeline.output import Claim, claim_output
-from pipeline.preflight import check_servers, check_source
+from pipeline.preflight import check_history, check_servers, check_source
 from pipeline.resume import earlier_readings, has_state, plan_takeover
 from pipeline.status import advice_on_keys, advice_on_precision, notes_on, status_line, summary, warnings_of
 from pipeline.submit import is_dry_run, run_pipeline
@@ -62,13 +62,14 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
         claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite))
+        job, of_history = (job, []) if has_state(job) and not options.overwrite else check_history(job)
         given, (job, take_folder) = job, _plan_start(job, claim)
         if is_dry_run(job):
             pipeline_of(job).run()
             tell("This was a dry run: the job is valid, and nothing was submitted or changed.")
             return
         REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
-        for note in notes_on(job):
+        for note in dict.fromkeys([*notes_on(job), *of_history]):
             tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
             try:

@@ -117,6 +117,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool, 
 
 
 def notes_on(job: Job) -> Iterator[str]:
+    yield from (f"Warning: {text}." for text in job.options.repeated)
     if isinstance(job.source, FilePlan):
         yield from job.source.notes
     elif not job.options.spec.id_field and not job.options.spec.enveloped:

@@ -14,11 +14,14 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.options import flags_of, option
 from sketchfit._base.sizes import parse_bytes
+from sketchfit._base.times import SECOND, format_instant, now
 from sketchfit._base.windows import STREAMS, Windows
-from sketchfit._events.spec import EventSpec
+from sketchfit._events.spec import TIME_UNITS, EventSpec
 from sketchfit._pilots import AUTO
 from sketchfit._regression.options import FitOptions, for_trials, is_quadratic, needs_pilot
 from sketchfit._snapshots.run_record import PRECISION, RunRecord, SketchSizes, Timing, among
+from sketchfit._values.faults import Fault
+from sketchfit._values.time_text import TimeParser
 
 _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
@@ -33,6 +36,7 @@ DEMO = "the demo"
 """The `input` of a run that was given none."""
 _DEMO_OPTIONS = {"features": "dep_delay,distance,air_time,dep_hour", "time_field": "ts", "window": "14d"}
 _MAX_PASSES = 10
+_CLOCK_SKEW = 60 * SECOND
 
 _LEVELS, _DATAFLOW = "levels", "dataflow"  # sections of the flags
 _of_streams, _of_dataflow = partial(option, section=STREAMS), partial(option, None, section=_DATAFLOW)
@@ -48,6 +52,8 @@ class RunOptions(RunRecord):
     spec: EventSpec
     in_weeks: bool
     """Whether `--window` was typed in weeks, which suggests that Mondays were meant."""
+    repeated: Sequence[str] = ()
+    """A sentence for each source that was named and is not read, because a later flag has replaced it."""
     min_level_rows: int = option(
         10, "N", "pool rarer levels that are found", type=int, section=_LEVELS, listed_after="categorical"
     )
@@ -67,9 +73,11 @@ class RunOptions(RunRecord):
     log_format: str = option("text", help="of the log on standard error", choices=("text", "json"))
     verbose: bool = option(False, help="show Beam's log, and tracebacks")
 
-    start: str = _of_streams(
-        "earliest", help="of a first run on Kafka", default_note="", choices=("earliest", "latest")
+    history: str | None = _of_streams(None, "PATH", "files or a lake table that a new stream reads first")
+    history_time_format: str | None = _of_streams(
+        None, "PATTERN", "of the times in --history; or a unit such as ms, or auto", default_note="default: the topic's"
     )
+    start: str | int = _of_streams("earliest", "TIME", "of the first Kafka message that a new stream reads, or latest")
     group: str | None = _of_streams(
         None, "NAME", "the Kafka group that shows the lag", default_note="default: from DIR"
     )
@@ -88,6 +96,13 @@ class RunOptions(RunRecord):
             raise InputError("--fanout and --idle_timeout must be above zero")
         if self.fit.shrink_keys and not self.spec.key_field:
             raise InputError("--shrink_keys draws the models of keys together: name the key with --key_field")
+        if not self.streaming and (self.history or isinstance(self.start, int)):
+            raise InputError("--history and --start are for a stream: to read several files, name a folder or a glob")
+        if self.history_time_format and not self.history:
+            raise InputError("--history_time_format needs --history")
+        if (spelling := self.history_time_format) and "%" not in spelling and spelling not in TIME_UNITS:
+            units = ", ".join(TIME_UNITS)
+            raise InputError(f"--history_time_format takes a pattern such as %d/%m/%Y, or one of {units}")
         if not 1 <= self.passes <= _MAX_PASSES:
             raise InputError(f"--passes must be from 1 to {_MAX_PASSES}, not {self.passes}")
         if self.streaming and self.passes > 1:
@@ -119,6 +134,7 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
         "found_levels": unlisted_categories(args),
         "streaming": (streaming := args.input.startswith(("kafka://", "pubsub://"))),
         "timing": Timing.parse(vars(args)),
+        "start": _start(args.start, args.timezone),
         "memory": parse_bytes(args.memory, "--memory") if isinstance(args.memory, str) else args.memory,
     }
     if args.precise is None:  # errors by cluster need a pilot, for any loss but least squares
@@ -130,6 +146,36 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
     if streaming and args.retain is not None and windows and not windows.amends:
         raise InputError("--retain is for windows that late events amend: leave out --allowed_lateness")
     return RunOptions(**among(vars(args), RunOptions) | parsed)
+
+
+def _start(text: str, timezone: str) -> str | int:
+    if text in ("earliest", "latest"):
+        return text
+    try:
+        time = TimeParser(timezone=timezone).parse(text)
+    except Fault:
+        time = None
+    if time is None or time < 0:
+        raise InputError(f"--start takes earliest, latest or a time such as 2024-05-01T10:00:00Z, not {text!r}")
+    if time > now() + _CLOCK_SKEW:
+        raise InputError(f"--start {format_instant(time)} is in the future: check its time zone")
+    return time
+
+
+def _repeated_sources(argv: Sequence[str]) -> list[str]:
+    parser, sentences = Parser(add_help=False), []
+    for name in ("input", "history"):
+        parser.add_argument(f"--{name}", action="append", default=[])
+    for name, values in vars(parser.parse_known_args(argv)[0]).items():
+        cure = "name several files by a folder or a glob" + ", and files before a topic by --history" * (
+            name == "input"
+        )
+        sentences += [
+            f"--{name} {each} is not read, because only the last --{name} counts: {cure}"
+            for each in values[:-1]
+            if each != values[-1]
+        ]
+    return sentences
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
@@ -155,6 +201,7 @@ def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[RunOptio
         parser.exit()
     if args.config:
         args, beam_flags = parser.parse_known_args([*flags_from_toml(args.config, parser.actions), *argv])
+    args.repeated = _repeated_sources(argv)
     return _run_options(args), beam_flags
 
 

@@ -64,10 +64,15 @@ def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> ND
             ops[(ops == DELETE) & is_update], ops[(ops == INSERT) & is_update] = RETRACT, RENEW
     if is_snapshot:
         ops[ops == INSERT] = SNAPSHOT
-    name, value = spec.deletion
-    if name:
-        ops[_flagged(columns, name, value)] = DELETE
+    if spec.delete_when:
+        ops[soft_deletes(columns, spec)] = DELETE
     return ops
+
+
+def soft_deletes(columns: Columns, spec: EventSpec) -> Mask:
+    """The events that `--delete_when` marks."""
+    name, value = spec.deletion
+    return _flagged(columns, name, value) if name else np.zeros(columns.size, np.bool_)
 
 
 def marks_deletion(text: str, value: str | None) -> bool:

@@ -108,6 +108,7 @@ class ChangeReader:
                 times=commits if spec.cumulative else None,
                 sent=np.array([each.sent for each in changes], np.int64),
                 keys=message_keys(own_keys, spec) if any(own_keys) else None,
+                awaiting=np.array([event.awaits_label for event in events], np.bool_),
             ),
             envelopes=EnvelopeMetadata(
                 payloads=[each.payload for each in envelopes],
@@ -115,7 +116,6 @@ class ChangeReader:
                 event_ids=np.array([event.event_id for event in events], dtype=np.uint64),
                 tables=pa.array([each.table.encode(errors="replace") for each in changes], pa.string()),
                 commit_times=commits,
-                awaiting=np.array([event.awaits_label for event in events], np.bool_),
                 left_out={number: event.left_out for number, event in enumerate(events) if event.left_out},
                 advice=advice,
             ),

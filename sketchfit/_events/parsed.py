@@ -73,6 +73,8 @@ class MessageMetadata:
     """Each message's key, as a value or as fields, or None."""
     offsets: NDArray[np.int64] | None = None
     """The events' order in a Kafka partition, as the beginning of their stamps."""
+    awaiting: Mask | None = None
+    """The rows of a database's table whose label is still null."""
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,6 @@ class EnvelopeMetadata:
     event_ids: NDArray[np.uint64]
     tables: pa.Array
     commit_times: NDArray[np.int64]
-    awaiting: Mask
-    """The rows whose label is still null."""
     left_out: Mapping[int, Sequence[str]]
     """The fields that an update lacks, by event."""
     advice: Mapping[int, str]

@@ -26,7 +26,7 @@ from sketchfit._terms.syntax import USAGE_WITH_KNOTS
 
 FORMATS = ("auto", "json", "csv", "parquet", "avro", *ENVELOPES)
 _QUOTINGS = ("auto", "double", "backslash", "single", "none")
-_TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
+TIME_UNITS = ("auto", "d", "s", "ms", "us", "ns", "excel")
 SIZES = ("buckets", "copies", "level_ratio", "seed")
 """The arguments of a `Shape` that do not follow from the events."""
 DEFAULT_ID = "id"
@@ -127,7 +127,7 @@ class EventSpec:
     verbatim: bool = option(False, help="keep 1.0 apart from 1 in keys and hashed columns")
 
     time_unit: str = _spelling(
-        "auto", "UNIT", "of epoch times: d, s, ms, us, ns; or excel", choices=_TIME_UNITS, form=forms.UNIT
+        "auto", "UNIT", "of epoch times: d, s, ms, us, ns; or excel", choices=TIME_UNITS, form=forms.UNIT
     )
     time_format: str | None = _spelling(None, "PATTERN", "for other dates, such as %%d/%%m/%%Y")
     timezone: str = _spelling("UTC", "ZONE", "of times that name none")

@@ -53,6 +53,20 @@ class TopicStart(_Record):
 
     topic_id: str = ""
     offsets: dict[int, int] = {}
+    history: str = ""
+    """The path of the files that it read before the topic, if there were any."""
+    fingerprint: str = ""
+    """The fingerprint of those files."""
+
+
+class HistoryEnd(_Record):
+    """Tells the other readers of a cluster's job that the first one has read the files of `--history`."""
+
+    _FILE = f"{HISTORY}/files.json"
+
+    job: str = ""
+    latest: list[int] = []
+    """The times of the files' latest events."""
 
 
 class LastJob(_Record):

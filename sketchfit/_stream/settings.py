@@ -11,6 +11,7 @@ import numpy as np
 
 from sketchfit._base.times import BEGINNING, SECOND, now
 from sketchfit._base.windows import Windows
+from sketchfit._input.files.history import HistoryFiles
 from sketchfit._pilots.choice import Chooser, Pilots, no_pilots
 from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._snapshots.run_record import RunRecord, Timing
@@ -40,6 +41,8 @@ class StreamSettings(Timing):
     """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
     generation: int | None = None
     """A local stream's. A job on a cluster writes in that of the snapshots which it finds."""
+    history_files: HistoryFiles | None = None
+    """The files of `--history`. A stream that resumes goes by its position, which names them too."""
     has_lost_events: bool = False
     """Whether its state is older than what the source takes for read."""
     layout: ShardLayout | None = field(default_factory=ShardLayout)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
 from sketchfit._changes.upsert.events import NO_TIME
-from sketchfit._events.batch import EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
+from sketchfit._events.batch import Decoded, EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
 from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
 from sketchfit._input.messages import MessageDecoder
@@ -70,6 +70,19 @@ class Intake:
             self.rejected_from.add(messages.source)
         reached = self.watermark.of(messages.source) if watermark is None else watermark
         return self._screen.counted(replace(batch, origin=None), reached)
+
+    def take_history(self, decoded: Decoded, name: str) -> EventBatch:
+        """Events from the files of `--history`, which are never late. Their rejections go to a file of that name."""
+        if self._labels:
+            self._labels.check(decoded)
+        self._share.check(decoded.read, decoded.rejections)
+        self.rejected.account(decoded, name)
+        batch = replace(decoded.batch, origin=None)
+        if self._spec.deduplicates and batch.event_ids is None:
+            batch = replace(batch, event_ids=np.zeros(len(batch), np.uint64))
+        if batch.versioning and not batch.versioning.sent.any():  # so that any message is later, whenever it comes
+            batch = replace(batch, versioning=replace(batch.versioning, sent=np.ones(len(batch), np.int64)))
+        return batch
 
     def take_again(self, earlier: Sequence[Rejection], options: dict[str, Any], number: int) -> EventBatch:
         """Events that were rejected, read with other `options`. They do not move the watermark."""

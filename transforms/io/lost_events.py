@@ -10,7 +10,9 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, format_instant, now
 from sketchfit._changes.upsert.events import NO_TIME
+from sketchfit._changes.upsert.version_kinds import CHANGE
 from sketchfit._events.batch import EventBatch, Place
+from sketchfit._sketch.rows import INSERT
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.gaps import Gap
 from sketchfit._snapshots.layout import window_in
@@ -22,11 +24,23 @@ _LOG = logging.getLogger(__name__)
 _FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row
 
 
-def mark_gap(cause: str, before: int, after: EventBatch | None, settings: StreamSettings) -> list[Place]:
-    """Records a gap between the event time `before` and the events `after`. Returns the snapshots that it touches."""
-    times = None if after is None else after.times if after.own_times is None else after.own_times
-    firsts = [] if times is None else times[times != NO_TIME][:_FIRST_EVENTS]
-    since, until = sorted([before, int(np.median(firsts)) if len(firsts) else now()])
+def time_after_gap(after: EventBatch | None) -> int:
+    """The event time at which a gap ends, given the first events after it. If there are none, that is the present.
+
+    New rows tell it best, because an update or a delete has the time of the row that it changes.
+    """
+    if after is None or (times := after.times if after.own_times is None else after.own_times) is None:
+        return now()
+    timed, is_new = times != NO_TIME, after.first_rows() & (after.rows.signs == INSERT)
+    if after.versioning:
+        is_new &= after.versioning.marks & CHANGE == 0
+    firsts = times[timed & is_new if (timed & is_new).any() else timed][:_FIRST_EVENTS]
+    return int(np.median(firsts)) if len(firsts) else now()
+
+
+def mark_gap(cause: str, before: int, after: int, settings: StreamSettings) -> list[Place]:
+    """Records a gap between two event times. Returns the snapshots that it touches."""
+    since, until = sorted([before, after])
     gap, store = Gap(cause, since - settings.disorder, until + settings.disorder), SnapshotStore(settings.output)
     gap.record(settings.output)
     touched = ((folder, window) for folder in store.folders() if (window := window_in(folder)) and gap.touches(window))

@@ -69,6 +69,8 @@ class Watermark:
 
     def __init__(self, settings: StreamSettings, fronts: dict[str, Front]) -> None:
         self.fronts = fronts
+        self.history_front = BEGINNING
+        """How far the files of `--history` reach. It counts only once the topic is idle, since the two may overlap."""
         self._settings = settings
         self._leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
         self._silence: dict[str, int] = {}
@@ -139,6 +141,7 @@ class Watermark:
         fronts = [peer.front for peer in (*own, *peers)]
         doubted = sorted(time for front in fronts for time in front.doubted if time <= present)
         target = max([front.time for front in fronts] + doubted[-2:-1])  # the latest alone could be a wrong date
+        target = max(target, self.history_front)
         reached = max(peer.front.time for peer in own)
         # Not for cumulative windows, whose next event would then be late only because the topic had paused.
         if reached > BEGINNING and not self._settings.windows.cumulative:

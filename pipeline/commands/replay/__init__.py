@@ -23,7 +23,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.batch import Rejection
 from sketchfit._events.rejections import describe, from_line, to_lines
-from sketchfit._snapshots.layout import CHECKPOINT, REJECTED, RUN, rejection_files
+from sketchfit._snapshots.layout import CHECKPOINT, OF_HISTORY, REJECTED, RUN, rejection_files
 from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.unfinished import why_unfinished
 from transforms.io.publish import PublishFn
@@ -47,6 +47,7 @@ class _Outcome:
     examples: dict[str, Rejection] = field(default_factory=dict)
     without_sketch: int = 0
     not_reached: int = 0
+    of_history: int = 0
 
 
 def run(args: argparse.Namespace) -> None:
@@ -89,6 +90,9 @@ def _replay_file(name: str, reader: Rereader, target: Target, staging: Staging, 
     """Hands the good events to the target, and stages what remains of the file. Returns whether nothing does."""
     if not (rejections := _read(reader.run.files, name)):
         return True
+    if name.startswith(f"{REJECTED}/{OF_HISTORY}"):
+        outcome.of_history += len(rejections)
+        return False
     if not target.has_passed(name, rejections[0].source):
         outcome.not_reached += len(rejections)
         return False
@@ -120,12 +124,15 @@ def _read(files: Folder, name: str) -> list[Rejection]:
 
 
 def _tell(outcome: _Outcome, folder: str, target: Target) -> None:
-    left = outcome.still.total() + outcome.without_sketch + outcome.not_reached
+    left = outcome.still.total() + outcome.without_sketch + outcome.not_reached + outcome.of_history
     print(f"{target.done.format(outcome.replayed)} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
     for code, count in outcome.still.most_common():
         print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
     if outcome.without_sketch:
         print(f"  {outcome.without_sketch:,} can be read, but their windows are closed and have no saved sketch")
+    if outcome.of_history:
+        cure = "mend the files and start a new output, or send the mended rows to the topic"
+        print(f"  {outcome.of_history:,} are rows of --history, which are not replayed: {cure}")
     if outcome.not_reached:
         print(
             f"  {outcome.not_reached:,} came after the last checkpoint: replay again once the stream has made another"

@@ -183,7 +183,7 @@ def _puts(
     events, columns = events[odd], columns.select(odd)
     values, notes = layout.read(columns, [left_out.get(row, {}) for row in odd.tolist()])
     values[refused[odd]] = np.nan  # nothing tells which of their fields is at fault
-    awaiting = parsed.envelopes.awaiting[events] if parsed.envelopes else np.zeros(len(odd), np.bool_)
+    awaiting = np.zeros(len(odd), np.bool_) if parsed.messages.awaiting is None else parsed.messages.awaiting[events]
     values[awaiting, 0] = AWAITED
     for row, code, reason in columns.faults:
         if not awaiting[row]:

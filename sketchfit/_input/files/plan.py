@@ -112,6 +112,12 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
     return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])), frozenset(found))
 
 
+def envelope_in(pattern: str, spec: EventSpec, exclude: str | None = None) -> str | None:
+    """The format of the envelopes that the files hold, or None if they hold plain events."""
+    readers = [each for file in find_files(pattern, exclude)[0] if (each := open_reader(file, spec, spec.row_fields))]
+    return _envelope_of(readers, spec) if readers else None
+
+
 def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
     """Options that name the fields of a plain event, or of a wrapper, keep that meaning."""
     reader = readers[0]

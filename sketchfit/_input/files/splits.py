@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pyarrow.compute as pc
 
+from sketchfit._changes.operations import soft_deletes
 from sketchfit._changes.unread_marks import look_at_columns, look_at_json
 from sketchfit._events.batch import Decoded
 from sketchfit._events.parsed import InputSource, Parsed
@@ -18,7 +19,9 @@ from sketchfit._formats.files.json_file import JsonFile
 from sketchfit._formats.files.reader import FileRange, Reader
 from sketchfit._formats.files.text import TextOrigin
 from sketchfit._input.assemble import assemble
-from sketchfit._values.spelling import plain_spelling
+from sketchfit._values.columns import Columns
+from sketchfit._values.faults import Faults, Mask
+from sketchfit._values.spelling import MISSING_MARKS, plain_spelling
 from sketchfit._values.text import as_text, parse_distinct
 
 BATCH_ROWS = 2**16
@@ -39,6 +42,10 @@ class Split:
     """Columns that may mark deletions."""
     gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
     """Each column's levels whose rows are all deleted, and its baseline, as which their events cancel just as well."""
+    is_export: bool = False
+    """Whether it holds the rows of a table whose changes follow in envelopes."""
+    time: int | None = None
+    """The time of every row, if the options name no time field."""
 
     @property
     def nbytes(self) -> int:
@@ -65,7 +72,30 @@ class Split:
         file = self.reader.file
         export = job[0] if (job := _JOB.search(file.path.rpartition("/")[2])) else self.identity
         source = InputSource(self.identity, is_snapshot=file.is_full_load, export=export)
+        if self.is_export:
+            parsed = _as_table_rows(parsed, spec)
+        if self.time is not None:
+            parsed = replace(parsed, messages=replace(parsed.messages, times=np.full(columns.size, self.time)))
         return assemble(replace(parsed, source=source), spec)
+
+
+def _as_table_rows(parsed: Parsed, spec: EventSpec) -> Parsed:
+    """Reads rows as their envelopes would be read: one without a label, or with a soft delete, is not in the model."""
+    columns, known = parsed.columns.with_own_faults(), parsed.messages
+    labels = spec.feature_encoding.label_factor.needs(columns.given)
+    awaiting = np.any([_is_blank(columns, name) for name in labels], axis=0) & ~parsed.columns.faults.mask(columns.size)
+    if spec.upsert:
+        return replace(parsed, messages=replace(known, awaiting=awaiting))
+    skipped = awaiting if known.skipped is None else awaiting | known.skipped
+    return replace(parsed, messages=replace(known, skipped=skipped | soft_deletes(columns, spec)))
+
+
+def _is_blank(columns: Columns, name: str) -> Mask:
+    return parse_distinct(as_text(columns[name], name, columns.faults), _unless_missing, np.bool_, name, Faults())[1]
+
+
+def _unless_missing(text: str) -> bool | None:
+    return None if plain_spelling(text) in MISSING_MARKS else True
 
 
 def _is_among(levels: frozenset[str], text: str) -> bool:

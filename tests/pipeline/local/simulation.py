@@ -12,6 +12,8 @@ from pipeline.local.feeds import feed_opener
 from pipeline.local.loop import open_loop
 from pipeline.options.run import parse_options
 from pipeline.output import claim_output
+from pipeline.preflight import check_history
+from pipeline.resume import has_state
 from pipeline.run import _plan_start
 from sketchfit._base.times import SECOND
 from sketchfit._events.batch import Messages
@@ -82,7 +84,7 @@ class Simulation:
             patch.object(KafkaSource, "extent", return_value=extent),
             claim_output(str(self.output), job.record, overwrite=False) as claim,
         ):
-            job, take_folder = _plan_start(job, claim)
+            job, take_folder = _plan_start(job if has_state(job) else check_history(job)[0], claim)
             take_folder()
             self.job = job
             parts = feed_opener(job), graph_of(job), job.stream, job.options.shape

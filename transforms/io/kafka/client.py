@@ -84,6 +84,15 @@ class KafkaClient:
             raise Unreachable(self.redacted(error.args[0].str())) from None
         return str(found) if found.get_most_significant_bits() or found.get_least_significant_bits() else ""
 
+    def topic_config(self, timeout: float) -> dict[str, str]:
+        """The topic's settings, or none if this user may not see them. Only an admin client can ask."""
+        resource = import_module("confluent_kafka.admin").ConfigResource("topic", self.address.topic)
+        try:
+            found = self.client.describe_configs([resource], request_timeout=timeout)[resource].result()
+        except self.library.KafkaException:
+            return {}
+        return {name: entry.value for name, entry in found.items()}
+
     def unreachable(self, error: Unreachable) -> str:
         """Says why, once a poll has delivered the client's own errors."""
         return f"cannot reach Kafka at {self.address.servers}: {self._last_error or error}"

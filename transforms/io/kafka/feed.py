@@ -7,17 +7,19 @@ import time
 import msgspec
 
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import now
+from sketchfit._base.times import BEGINNING, now
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
+from sketchfit._snapshots.history import HistoryEnd
 from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
+from transforms.io.history import HistoryPosition, HistoryReader, resumed_history
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
 from transforms.io.kafka.reader import KafkaReader, MessageParts, OffsetJump
 from transforms.io.kafka.source import KafkaSource
-from transforms.io.lost_events import mark_gap
+from transforms.io.lost_events import mark_gap, time_after_gap
 from transforms.lateness.watermark import Front, Peer
 
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
@@ -35,9 +37,12 @@ class _Note(msgspec.Struct):
 class KafkaFeed:
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
+        at.history = resumed_history(at.history, settings.history_files)
         needs_times = spec.time_field is None or spec.upsert  # they order the changes of two partitions
         self._needs, self._settings = MessageParts(needs_times, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts, at.remembered), KafkaReader(source, at)
+        self._history = HistoryReader(at.history, spec, settings.output, self._intake) if at.history else None
+        self._has_stored_history = self._has_told_peers = False
         self.received, self.wants_commit = 0, False
         self.reads_again, at.reaches_back = at.reaches_back, True
         self._rewound: set[str] = set()
@@ -53,7 +58,7 @@ class KafkaFeed:
 
     @property
     def has_caught_up(self) -> bool:
-        return self._reader.has_caught_up
+        return not self._is_in_history and self._reader.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
         offsets, committed = dict(self._at.offsets), self._reader.committed()
@@ -70,6 +75,10 @@ class KafkaFeed:
         """Does nothing, because this feed keeps no rows."""
 
     def poll(self, timeout: float) -> list[EventBatch]:
+        if self._is_in_history:
+            return self._poll_history()
+        if self._at.history and self._has_stored_history:
+            self._at.history.is_stored = True
         reader, batches = self._reader, []
         arrived = reader.poll(timeout, self._needs)
         while reader.jumps:
@@ -99,6 +108,8 @@ class KafkaFeed:
     def commit(self, position: bytes, saved_at: int = 0) -> None:
         """Commits the offsets to the group. Call it once everything up to `position` is safely stored."""
         stored, notes = msgspec.json.decode(position, type=Position), {}
+        if stored.history and stored.history.is_read and stored.shares > 1 and not stored.share:
+            self._tell_end_of_history(stored.history)
         if stored.restarts != self._at.restarts:
             return  # its offsets are those of another log
         for partition, offset in stored.offsets.items():
@@ -118,6 +129,32 @@ class KafkaFeed:
     def close(self) -> None:
         self._reader.close()
 
+    @property
+    def _is_in_history(self) -> bool:
+        return self._at.history is not None and not self._at.history.is_read
+
+    def _poll_history(self) -> list[EventBatch]:
+        """The first reader reads the files. The others wait, because their changes must come after the files' rows."""
+        assert self._history is not None
+        if not self._at.share:
+            self.received += 1
+            return self._history.poll()
+        if time.monotonic() >= self._peers_due:
+            self._peers_due = time.monotonic() + _PEER_SECONDS
+            if (end := HistoryEnd.read(self._settings.output)).job == self._at.job:
+                self._history.finish(end.latest)
+        return []
+
+    def _tell_end_of_history(self, stored: HistoryPosition) -> None:
+        """Lets the other readers begin, once a checkpoint holds all rows of the files.
+
+        Flink also commits positions that came just after a checkpoint's barrier, so only the next commit proves that.
+        """
+        self._has_stored_history = True
+        if stored.is_stored and not self._has_told_peers:
+            HistoryEnd(self._at.job, stored.latest).write(self._settings.output)
+            self._has_told_peers = True
+
     def _open_gap(self, jump: OffsetJump) -> None:
         at, since = self._at, self._intake.watermark.before_gap(jump.old_names.values())
         for partition, old_name in jump.old_names.items():
@@ -131,7 +168,13 @@ class KafkaFeed:
     def _close_gaps(self, closing: list[OpenGap], after: EventBatch | None) -> list[EventBatch]:
         """Records gaps, given the first events after them or that there are none."""
         self._at.gaps = [gap for gap in self._at.gaps if gap not in closing]
-        return [self._intake.reminder(mark_gap(gap.cause, gap.since, after, self._settings)) for gap in closing]
+        reminders, until = [], time_after_gap(after) if closing else BEGINNING
+        for gap in closing:
+            since = self._intake.watermark.history_front if gap.is_head else gap.since
+            if not (gap.is_head and until <= since):
+                reminders.append(self._intake.reminder(mark_gap(gap.cause, since, until, self._settings)))
+                metrics.GAPS.inc(gap.is_head)  # any other was counted when it was found
+        return reminders
 
     def _read_requests(self) -> list[EventBatch]:
         batches, counts = [], self._at.letters

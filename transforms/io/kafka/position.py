@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from transforms.io.history import HistoryPosition
 from transforms.lateness.watermark import Front
 
 
@@ -16,6 +17,8 @@ class OpenGap(msgspec.Struct):
     partitions: list[int]
     cause: str
     since: int
+    is_head: bool = False
+    """Whether it lies before the stream's first message, where the files of `--history` may fill it."""
 
 
 class Position(msgspec.Struct):
@@ -45,6 +48,8 @@ class Position(msgspec.Struct):
     """On a cluster, whether the job's state has small windows in shards."""
     remembered: dict[str, str] = {}
     """What the decoder needs after a restart, to tell a repeated change from a redelivery and to give its warnings."""
+    history: HistoryPosition | None = None
+    """How far the files of `--history` have been read, if the stream began with any."""
 
     def name(self, topic: str, partition: int) -> str:
         """Offsets that come a second time get another name, since ids and rejections go by both."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import time
 from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.times import MILLISECOND
 from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 
 CONNECT_SECONDS = 10.0
@@ -36,14 +39,18 @@ _FIXED = {
 class TopicExtent(NamedTuple):
     topic_id: str
     bounds: dict[int, tuple[int, int]]
+    at_time: Mapping[int, int] = MappingProxyType({})
+    """The offset of each partition's first message from the time of `--start` on, where there is such a message."""
+    config: Mapping[str, str] = MappingProxyType({})
+    """The topic's settings. They are asked for only if a partition no longer begins at offset 0."""
 
 
 @dataclass(frozen=True)
 class KafkaSource:
     connection: KafkaConnection
     group: str
-    start: str = "earliest"
-    """Where a first run starts: `earliest` or `latest`. Partitions that appear later start at their beginning."""
+    start: str | int = "earliest"
+    """Where a first run starts: `earliest`, `latest` or a time. Partitions that appear later start at offset 0."""
     accept_gaps: bool = False
 
     def consumer(self, **fixed: Any) -> KafkaClient:
@@ -62,12 +69,22 @@ class KafkaSource:
             while True:
                 try:
                     bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
-                    return TopicExtent(self.admin().topic_id(CONNECT_SECONDS) if kafka.has_controller else "", bounds)
+                    at_time = _offsets_at(kafka, bounds, self.start) if isinstance(self.start, int) else {}
+                    if not kafka.has_controller:
+                        return TopicExtent("", bounds, at_time)
+                    admin, is_cut = self.admin(), any(first for first, _ in bounds.values())
+                    topic_id = admin.topic_id(CONNECT_SECONDS)
+                    return TopicExtent(topic_id, bounds, at_time, admin.topic_config(CONNECT_SECONDS) if is_cut else {})
                 except Unreachable as error:
                     kafka.client.poll(0)
                     if time.monotonic() + _RETRY_SECONDS >= deadline:
                         raise InputError(kafka.unreachable(error)) from None
                     time.sleep(_RETRY_SECONDS)
+
+    def first_offsets(self, extent: TopicExtent) -> dict[int, int]:
+        """The offset at which a first run starts in each partition."""
+        is_earliest = self.start == "earliest"
+        return {p: first if is_earliest else extent.at_time.get(p, end) for p, (first, end) in extent.bounds.items()}
 
     def shared_until(self, partition: int, wanted: int, epoch: int | None) -> int:
         """The offset up to which the log is still the one read up to `wanted`, whose last message had `epoch`.
@@ -93,6 +110,17 @@ class KafkaSource:
             parting = first + bisect_left(offsets, True, key=lambda offset: next_from(offset)[1])
             # Compaction and transactions leave offsets without a message, which prove no cut.
             return wanted if next_from(parting)[0] >= wanted else parting
+
+
+def _offsets_at(kafka: KafkaClient, partitions: Iterable[int], micros: int) -> dict[int, int]:
+    asked = [kafka.library.TopicPartition(kafka.address.topic, each, micros // MILLISECOND) for each in partitions]
+    try:
+        found = kafka.client.offsets_for_times(asked, CONNECT_SECONDS)
+    except kafka.library.KafkaException as error:
+        raise Unreachable(kafka.redacted(error.args[0].str())) from None
+    if failure := next((each.error for each in found if each.error), None):
+        raise Unreachable(kafka.redacted(failure.str()))
+    return {each.partition: each.offset for each in found if each.offset >= 0}
 
 
 def bounds_of(kafka: KafkaClient, partition: int) -> tuple[int, int]:

@@ -22,6 +22,7 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.admission import Admission, enter
 from sketchfit._snapshots.differences import difference
 from sketchfit._stream.settings import StreamSettings
+from transforms.io.history import why_other_history
 from transforms.io.kafka.feed import KafkaFeed
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import KafkaSource
@@ -61,7 +62,9 @@ def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) ->
     shares = min(len(whole.offsets), MAX_READERS)
     for share in range(shares):
         own = {partition: offset for partition, offset in whole.offsets.items() if partition % shares == share}
-        yield msgspec.json.encode(msgspec.structs.replace(whole, offsets=own, share=share, shares=shares, job=job))
+        position = msgspec.structs.replace(whole, offsets=own, share=share, shares=shares, job=job)
+        position.gaps = [gap for gap in whole.gaps if gap.partitions[0] in own]
+        yield msgspec.json.encode(position)
 
 
 def _backlog(position: bytes) -> int:
@@ -217,6 +220,7 @@ class ReadShare(beam.DoFn):
             refusal = f"the state that this job restores is of other settings ({changes}): {remedy}"
         elif stored.has_shards != (self._arguments[2].layout is not None):
             refusal = "the state that this job restores has other steps: resume it without --allow_non_restored_state"
+        refusal = refusal or why_other_history(stored.history, self._arguments[2].history_files)
         if self.admission and not self.admission.is_admitted:
             self.admission.report_state(refusal, is_known=bool(stored.settings))
         if refusal:

@@ -5,48 +5,61 @@ from __future__ import annotations
 import logging
 
 from sketchfit._base.storage import Folder
+from sketchfit._base.times import BEGINNING, MILLISECOND, format_instant, now
 from sketchfit._snapshots.gaps import read_gaps
 from sketchfit._snapshots.history import TopicStart
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.settings import StreamSettings
-from transforms.io.kafka.position import Position
+from transforms.io.history import HistoryPosition
+from transforms.io.kafka.position import OpenGap, Position
 from transforms.io.kafka.source import KafkaSource, TopicExtent
 from transforms.io.lost_events import go_on_without_state, refusal
 
 _LOG = logging.getLogger(__name__)
 
 
-def missing_history(source: KafkaSource, extent: TopicExtent, output: str) -> str | None:
+def missing_history(source: KafkaSource, extent: TopicExtent, settings: StreamSettings) -> str | None:
     """Why the folder's snapshots could not be made again, if it has any."""
-    origin, topic = TopicStart.read(output), source.connection.address.topic
-    if not SnapshotStore(output).folders():
+    origin, topic, files = TopicStart.read(settings.output), source.connection.address.topic, settings.history_files
+    if not SnapshotStore(settings.output).folders():
+        return None
+    if origin.history and not files:
+        return f"they began with --history {origin.history}, which this run lacks"
+    if files and files.fingerprint != origin.fingerprint:  # other files stand in for what the topic has lost
         return None
     if origin.topic_id and extent.topic_id not in ("", origin.topic_id):
         return f"the topic {topic} has been created again"
     if source.start == "latest":
         return "--start latest passes over their events"
-    for partition, (first, _) in sorted(extent.bounds.items()):
-        if first > (began := origin.offsets.get(partition, 0)):
+    for partition, start in sorted(source.first_offsets(extent).items()):
+        began, first = origin.offsets.get(partition, 0), extent.bounds[partition][0]
+        if first > began and not _is_compacted(extent):
             return f"{topic}/{partition} no longer reaches back to offset {began}, but only to {first}"
+        if start > max(began, first):
+            return "--start passes over some of their events"
     return None
 
 
 def check_start(source: KafkaSource, extent: TopicExtent, settings: StreamSettings) -> str | None:
     """Returns the loss that the user has accepted, if there is one."""
-    if (why := missing_history(source, extent, settings.output)) and not source.accept_gaps:
+    if (why := missing_history(source, extent, settings)) and not source.accept_gaps:
         raise refusal(settings, why)
     return why
 
 
 def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
     extent, output = source.extent(), settings.output
-    offsets = {partition: bounds[source.start == "latest"] for partition, bounds in extent.bounds.items()}
-    position = Position(offsets, topic_id=extent.topic_id)
+    offsets, files = source.first_offsets(extent), settings.history_files
+    position = Position(offsets, topic_id=extent.topic_id, history=HistoryPosition(files) if files else None)
     if not (why := check_start(source, extent, settings)):
-        if not SnapshotStore(output).folders():
+        is_rebuild = bool(SnapshotStore(output).folders())
+        if files:
+            TopicStart(extent.topic_id, offsets, files.path, files.fingerprint).write(output)
+        elif not is_rebuild:
             TopicStart(extent.topic_id, offsets).write(output)
-        elif not settings.local:
+        if is_rebuild and not settings.local:
             _LOG.warning(f"{output} holds snapshots, so this job without a savepoint is a rebuild")
+        position.gaps = _expired_heads(source, extent, has_history=bool(files))
         return position
     go_on_without_state(settings, why)
     position.reaches_back = False
@@ -54,3 +67,34 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
         # Each earlier name of a partition has had its gap.
         position.restarts = dict.fromkeys(offsets, len(read_gaps(Folder(output))))
     return position
+
+
+def _expired_heads(source: KafkaSource, extent: TopicExtent, has_history: bool) -> list[OpenGap]:
+    """Gives a gap to each partition that has lost messages which the run would have read, and warns of them."""
+    if source.start == "latest" or _is_compacted(extent) or _retains_start(source, extent):
+        return []
+    topic, starts = source.connection.address.topic, source.first_offsets(extent)
+    firsts = {partition: first for partition, (first, _) in sorted(extent.bounds.items())}
+    lost = {partition: first for partition, first in firsts.items() if 0 < first == starts[partition]}
+    causes = {
+        p: f"offsets 0 to {first - 1} of {topic}/{p} had expired before the stream began" for p, first in lost.items()
+    }
+    if causes:
+        where = "its beginning" if isinstance(source.start, str) else f"--start {format_instant(source.start)}"
+        found = f"the topic {topic} no longer reaches back to {where}: {next(iter(causes.values()))}"
+        found += f", and {len(causes)} partitions in all have lost messages" * (len(causes) > 1)
+        marked = "Any windows between the end of --history and" if has_history else "The windows up to"
+        cure = "" if has_history else " To make them whole, start a new output with the older events as --history"
+        _LOG.warning(f"{found}. {marked} the first events that are left get the warning input_gap.{cure}")
+    return [OpenGap([partition], cause, BEGINNING, is_head=True) for partition, cause in causes.items()]
+
+
+def _is_compacted(extent: TopicExtent) -> bool:
+    """Whether the topic keeps each key's last message for ever. With `compact,delete` it does not."""
+    return extent.config.get("cleanup.policy") == "compact"
+
+
+def _retains_start(source: KafkaSource, extent: TopicExtent) -> bool:
+    """Whether the topic's retention is too long to have deleted a message from the time of `--start` on."""
+    millis, size = (int(extent.config.get(name, 0)) for name in ("retention.ms", "retention.bytes"))
+    return isinstance(source.start, int) and size < 0 < millis and source.start > now() - millis * MILLISECOND

@@ -19,6 +19,7 @@ from sketchfit._sketch.ids import hash_ids
 from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 from transforms.io.address import PubSubAddress
+from transforms.io.history import HistoryPosition, HistoryReader, resumed_history
 from transforms.io.intake import Intake, report
 from transforms.io.pubsub.reader import LEASE_SECONDS, PubSubReader
 from transforms.lateness.watermark import Front
@@ -36,6 +37,7 @@ class _PubSubPosition(msgspec.Struct):
     watermark: int = BEGINNING
     seen: list[bytes] = []
     """Runs of hashed message ids, each sorted."""
+    history: HistoryPosition | None = None
 
 
 def taken_at(position: bytes) -> int:
@@ -75,6 +77,9 @@ class PubSubFeed:
         if settings.has_lost_events:  # their rejections will not come again
             start.taken = max(start.taken, sequence_after(settings.output, address.path))
         self._intake = Intake(spec, settings, start.fronts)
+        files = settings.history_files
+        history = HistoryPosition(files) if files and not position else resumed_history(start.history, files)
+        self._history = HistoryReader(history, spec, settings.output, self._intake) if history else None
         self._reader = PubSubReader(address, patient=position is not None)
         self.received = 0
         self._taken, self._horizon = start.taken, settings.duplicate_horizon
@@ -93,6 +98,9 @@ class PubSubFeed:
         return self._reader.holds_ordered
 
     def poll(self, timeout: float) -> list[EventBatch]:
+        if self._history and not self._history.position.is_read:
+            self.received += 1
+            return self._history.poll()
         arrived, batches = self._reader.poll(timeout), []
         assert arrived.times is not None
         self.received += len(arrived.values)
@@ -109,7 +117,8 @@ class PubSubFeed:
 
     def position(self) -> bytes:
         seen = [ids.astype("<u8", copy=False).tobytes() for _, ids in self._seen]
-        return msgspec.msgpack.encode(_PubSubPosition(self._taken, self._intake.watermark.fronts, self.watermark, seen))
+        fronts, history = self._intake.watermark.fronts, self._history.position if self._history else None
+        return msgspec.msgpack.encode(_PubSubPosition(self._taken, fronts, self.watermark, seen, history))
 
     def has_gone_back(self, saved_at: int) -> bool:
         """Always False, because Pub/Sub cannot tell."""

@@ -1,0 +1,108 @@
+"""Reads the files of `--history` as the beginning of a stream, from a position that its checkpoints keep.
+
+The watermark does not move while the files are read, so their rows may be of any age and in any order.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from sketchfit._base.errors import InputError
+from sketchfit._base.times import BEGINNING, now
+from sketchfit._events.batch import EventBatch
+from sketchfit._events.spec import EventSpec
+from sketchfit._input.files.history import HistoryFiles, fingerprint_of, plan_history
+from sketchfit._input.files.splits import read_split
+from sketchfit._snapshots.layout import OF_HISTORY
+from transforms.io.intake import Intake, report
+
+_LOG = logging.getLogger(__name__)
+
+
+class HistoryPosition(msgspec.Struct):
+    files: HistoryFiles
+    split: int = 0
+    """How many splits have been read to their end."""
+    events: int = 0
+    """How many events of the next split have been read."""
+    latest: list[int] = []
+    """The times of the two latest events, in order. The latest alone could be a wrong date."""
+    is_read: bool = False
+    is_stored: bool = False
+    """On a cluster, whether a position at the files' end had been committed before this one was given out."""
+
+
+def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> str | None:
+    """Why a stream cannot resume with the `given` files, if it cannot. It needs no flag to go on with its own."""
+    if given is None:
+        return None
+    remedy = "leave it out, or start a new stream with another --output"
+    if stored is None:
+        return f"this stream began without --history, which only a new stream reads: {remedy}"
+    if given.time_format != stored.files.time_format or (stored.is_read and given.path != stored.files.path):
+        spelling = f" --history_time_format {stored.files.time_format}" * bool(stored.files.time_format)
+        return f"this stream began with --history {stored.files.path}{spelling}, and reads no other: {remedy}"
+    return None
+
+
+def resumed_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> HistoryPosition | None:
+    """The position with the path that was given, since files that are still being read may have been moved."""
+    if why := why_other_history(stored, given):
+        raise InputError(why)
+    if stored and given:
+        stored.files = msgspec.structs.replace(stored.files, path=given.path)
+    return stored
+
+
+class HistoryReader:
+    """Gives the files' events batch by batch, and moves its position."""
+
+    def __init__(self, position: HistoryPosition, spec: EventSpec, output: str, intake: Intake) -> None:
+        self.position, self._intake = position, intake
+        self._batches = self._read(spec, output)
+        if position.is_read:
+            self.finish(position.latest)
+
+    def poll(self) -> list[EventBatch]:
+        report(BEGINNING, reachable=True)
+        if (batch := next(self._batches, None)) is not None:
+            return self._intake.paced([batch], behind=True, at_end=False)
+        _LOG.warning("--history %s has been read, and the topic follows", self.position.files.path)
+        self.finish(self.position.latest)
+        return []
+
+    def finish(self, latest: list[int]) -> None:
+        """Notes that the files have been read, by this reader or by another."""
+        self.position.is_read, self.position.latest = True, latest
+        self._intake.watermark.history_front = min(latest, default=BEGINNING)
+
+    def _read(self, spec: EventSpec, output: str) -> Iterator[EventBatch]:
+        at = self.position
+        changed = InputError(
+            f"the files of --history {at.files.path} have changed since the stream began to read them: "
+            "put them back as they were, or start again with --overwrite"
+        )
+        if fingerprint_of(plan := plan_history(at.files, spec, output)) != at.files.fingerprint:
+            raise changed
+        for split in plan.splits[at.split :]:
+            passed = 0
+            for decoded in read_split(split, plan.spec):
+                start, passed = passed, passed + decoded.read
+                if passed <= at.events:  # a split can only be read from its beginning
+                    continue
+                if start != at.events:
+                    raise changed
+                batch = self._intake.take_history(decoded, f"{OF_HISTORY}{at.split:06d}-{start:012d}")
+                at.events, at.latest = passed, _latest(at.latest, batch)
+                yield batch
+            at.split, at.events = at.split + 1, 0
+
+
+def _latest(known: list[int], batch: EventBatch) -> list[int]:
+    assert batch.times is not None
+    times = np.concatenate([np.array(known, np.int64), batch.times[batch.times <= now()]])
+    return np.sort(times)[-2:].tolist()
