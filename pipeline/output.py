@@ -14,6 +14,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._base.integrity import CHANGED
 from sketchfit._base.storage import UNFINISHED, Folder
+from sketchfit._base.times import now
 from sketchfit._snapshots.checksums import has_changed
 from sketchfit._snapshots.differences import MAY_CHANGE, MAY_CHANGE_IN_A_STREAM, difference
 from sketchfit._snapshots.layout import (
@@ -31,7 +32,7 @@ from sketchfit._snapshots.layout import (
     RUN,
     SNAPSHOT_FILE,
 )
-from sketchfit._snapshots.run_record import RunRecord, read_settings
+from sketchfit._snapshots.run_record import RunRecord, new_run, read_run, read_settings
 from sketchfit._snapshots.staging import Staging
 from sketchfit._snapshots.unfinished import mark_finished, mark_unfinished
 
@@ -49,8 +50,11 @@ class Claim:
 
 
 @contextmanager
-def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Claim]:
-    """It deletes only our own files."""
+def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: bool = False) -> Iterator[Claim]:
+    """It deletes only our own files.
+
+    A stream, or a run that `publishes`, gets an identity. Other runs must give the same bytes for the same input.
+    """
     files = Folder(output, durable=True)
     with hold_output(files):
         names, earlier = files.names(), read_settings(files)
@@ -63,6 +67,10 @@ def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Cl
         if (other := _why_other(earlier, settings, streaming)) and results and not overwrite:
             raise InputError(f"{output} holds results {other}: {_remedy(earlier, settings)}")
 
+        run = read_run(files) if results and earlier and not overwrite else None
+        if not run and (streaming or publishes):  # results of an earlier release are older than any other run's
+            run = new_run(0 if results and not overwrite else now())
+
         def take() -> None:
             stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
             stale += [name for name in names if name.startswith(f"{ROWS}-")]  # of a run on files that was killed
@@ -73,7 +81,7 @@ def claim_output(output: str, record: RunRecord, overwrite: bool) -> Iterator[Cl
             if not streaming:
                 mark_unfinished(files)
             files.delete(stale + results * overwrite)
-            record.write(files)
+            record.write(files, run)
             if streaming:
                 mark_finished(files)
 
@@ -128,8 +136,9 @@ def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
         return "they are a stream's, and may be all that is left of its events, so choose another --output"
     source = "a subscription of its own" if earlier["input"].startswith("pubsub://") else "the same topic"
     return (
-        "its sketches depend on that. To lose nothing, resume this stream as it was, start a second one with the new "
-        f"options, another --output and {source}, and stop the first when the second has caught up"
+        "its sketches depend on that. Resume this stream as it was, and start a second one with the new options, "
+        f"another --output and {source}. Give it the events that the source no longer holds as --history, and stop "
+        "the first when the second has caught up"
     )
 
 

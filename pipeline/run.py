@@ -61,7 +61,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
 
             stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
-        claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite))
+        claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite, bool(job.publish_to)))
         job, of_history = (job, []) if has_state(job) and not options.overwrite else check_history(job)
         given, (job, take_folder) = job, _plan_start(job, claim)
         if is_dry_run(job):

@@ -15,10 +15,11 @@ from sketchfit._changes.connect_types import (
     list_with_placeholder,
 )
 from sketchfit._changes.envelopes import Change, Envelope
+from sketchfit._changes.full_rows import full_rows_cure
 from sketchfit._changes.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.redeliveries import EventIds
 from sketchfit._changes.row_values import Row, RowReader, old_row_cure
-from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
+from sketchfit._changes.upsert.partial import ValueLayout
 from sketchfit._changes.watches import ColumnWatch
 from sketchfit._events.dialects import BEFORE_IMAGE, ENVELOPES
 from sketchfit._events.names import plain_name
@@ -175,6 +176,6 @@ class UpsertReader:
             return []
         doubt = "as Debezium also sends a long array that has not changed, so the stored values are kept"
         column = self._rows.arrays[names[0]]
-        cure = f"if it is ever set to null, {LOG_ALL}"
+        cure = f"if it is ever set to null, {full_rows_cure(envelope.payload)}"
         self._rows.warn("null_array", f"{column!r} is null in some updates, {doubt}: {cure}")
         return names

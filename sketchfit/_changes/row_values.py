@@ -9,9 +9,9 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._changes.connect_types import Converters, decimal_of, from_struct, is_date, without_zone
 from sketchfit._changes.envelopes import Change, Envelope
+from sketchfit._changes.full_rows import full_rows_cure
 from sketchfit._changes.operations import marks_deletion
 from sketchfit._changes.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
-from sketchfit._changes.upsert.partial import LOG_ALL
 from sketchfit._events.names import match_names
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, change_rules, sequence_names
 from sketchfit._values.faults import Fault
@@ -163,10 +163,6 @@ def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, 
 
 def old_row_cure(envelope: Envelope) -> str:
     """The advice for a change that lacks its old row, in the terms of its database."""
-    connector = lookup(envelope.payload, "source.connector")
-    if connector == "mongodb":
-        images = "changeStreamPreAndPostImages and capture.mode=change_streams_update_full_with_pre_image"
-        return f"pass --upsert, or set {images}, and start from a new snapshot"
-    if "op_type" in envelope.payload or connector not in (None, "postgresql", "mysql", "mariadb"):
-        return "pass --upsert, or have the database log the old values of all columns, and start from a new snapshot"
-    return f"pass --upsert, or {LOG_ALL}" if "before" in envelope.payload else "pass --upsert"
+    payload = envelope.payload
+    can_have_old_row = "before" in payload or "op_type" in payload or lookup(payload, "source.connector")
+    return f"pass --upsert, or {full_rows_cure(payload)}" if can_have_old_row else "pass --upsert"

@@ -90,6 +90,7 @@ class Document(TypedDict):
     checksum: NotRequired[str]
     key: str | None
     window: WindowFields | None
+    run: NotRequired[str]
     revision: int
     generation: NotRequired[int]
     final: bool

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import inspect
 import json
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +15,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.options import option
 from sketchfit._base.storage import Folder
-from sketchfit._base.times import format_duration, parse_duration
+from sketchfit._base.times import SECOND, format_duration, parse_duration
 from sketchfit._base.windows import RETAIN, Windows
 from sketchfit._events.spec import SIZES, EventSpec, shape_for
 from sketchfit._regression.options import FitOptions, keeps_rows_as_clusters
@@ -115,8 +117,11 @@ class RunRecord:
             settings |= shape | self.spec.settings() | {"found_levels": self.found_levels}
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
-    def write(self, files: Folder) -> None:
+    def write(self, files: Folder, run: str | None = None) -> None:
+        """Stores the record. `run` is the identity that the folder's snapshots are to carry, if they need one."""
         stored = {"format_version": least_run_format(self.spec, self.fit, self.streaming), "settings": self.settings()}
+        if run:
+            stored["run"] = run
         if self.streaming:
             stored["timing"] = {name: format_duration(micros) for name, micros in vars(self.timing).items()}
         if self.columns:
@@ -160,6 +165,16 @@ def among(values: Mapping[str, Any], kind: Any) -> dict[str, Any]:
 def read_settings(files: Folder) -> dict[str, Any] | None:
     """The settings in a folder's `run.json` as they were stored, or None if it has no such file."""
     return (stored := _read(files)) and stored["settings"]
+
+
+def read_run(files: Folder) -> str | None:
+    """The identity of the run that a folder belongs to, or None if it has none."""
+    return (_read(files) or {}).get("run")
+
+
+def new_run(began: int) -> str:
+    """An identity for a run that began at this time. As texts, those of later runs are the greater."""
+    return f"{datetime.fromtimestamp(began // SECOND, UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
 
 
 def read_columns(files: Folder) -> dict[str, Any]:

@@ -29,7 +29,7 @@ from sketchfit._snapshots.document import (
 from sketchfit._snapshots.gaps import Gap, read_gaps, with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
 from sketchfit._snapshots.news import News
-from sketchfit._snapshots.run_record import read_columns, read_reading
+from sketchfit._snapshots.run_record import read_columns, read_reading, read_run
 from sketchfit._terms.reading import TermReading
 
 if TYPE_CHECKING:
@@ -99,6 +99,7 @@ class SnapshotStore:
 
     def _completed(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> Waiting:
         """Adds what the folder knows and a sketch does not."""
+        document = self._with_run(document)
         if document["changes"] is not None:
             document = with_recorded_gaps(document, gaps)
         elif self._columns:
@@ -110,6 +111,13 @@ class SnapshotStore:
         from sketchfit._sketch.storage import to_avro  # it imports Numba, which a helper that only writes is spared
 
         return Waiting(document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro)
+
+    def _with_run(self, document: Document) -> Document:
+        return document | {"run": self._run} if self._run else document
+
+    @cached_property
+    def _run(self) -> str | None:
+        return read_run(Folder(self.root))
 
     @cached_property
     def _columns(self) -> dict[str, Any]:
@@ -195,6 +203,7 @@ class SnapshotStore:
         )
         if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
             return with_checksum(stored)
+        document = self._with_run(document)
         document["revision"] = max(stored["revision"] + 1, self.generation or 0)
         if files.exists(f"{folder}/{MODEL_AVRO}"):
             _write_avro(files, folder, document)

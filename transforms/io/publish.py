@@ -30,7 +30,7 @@ class PublishFn(beam.DoFn):
         self._publisher = open_publisher(self._address, self._kafka_config)
 
     def process(self, document: Document) -> Iterable[Any]:
-        self._publisher.send(json.dumps(document).encode(), snapshot_folder(document))
+        self._publisher.send(json.dumps(document).encode(), snapshot_folder(document), document.get("run"))
         return ()
 
     def finish_bundle(self) -> None:
@@ -38,8 +38,8 @@ class PublishFn(beam.DoFn):
 
 
 class Publisher(Protocol):
-    def send(self, value: bytes, key: str | None = None) -> None:
-        """Queues a message. Kafka keeps the messages of one `key` in order."""
+    def send(self, value: bytes, key: str | None = None, run: str | None = None) -> None:
+        """Queues a message. Kafka keeps the messages of one `key` in order. `run` becomes a header or an attribute."""
 
     def flush(self) -> None:
         """Returns once the server has every message sent, or raises."""
@@ -72,12 +72,12 @@ class _KafkaPublisher:
             if not create:
                 raise
 
-    def send(self, value: bytes, key: str | None = None) -> None:
+    def send(self, value: bytes, key: str | None = None, run: str | None = None) -> None:
         try:
-            self._kafka.client.produce(self._kafka.address.topic, value, key)
+            self._kafka.client.produce(self._kafka.address.topic, value, key, headers={"run": run} if run else None)
         except BufferError:
             self.flush()
-            self.send(value, key)
+            self.send(value, key, run)
         except self._kafka.library.KafkaException as error:
             self._note_failure(error.args[0], None)
             self.flush()
@@ -103,8 +103,8 @@ class _PubSubPublisher:
         self._pending: list[futures.Future] = []
         self._check_topic()
 
-    def send(self, value: bytes, key: str | None = None) -> None:
-        self._pending.append(self._client.publish(self._address.path, value))
+    def send(self, value: bytes, key: str | None = None, run: str | None = None) -> None:
+        self._pending.append(self._client.publish(self._address.path, value, **{"run": run} if run else {}))
         if len(self._pending) >= self.MAX_PENDING:
             self.flush()
 

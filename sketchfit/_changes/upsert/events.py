@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import joined_key
 from sketchfit._base.messages import Message
+from sketchfit._changes.full_rows import full_rows_cure
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.placeholders import placeholders
-from sketchfit._changes.upsert.partial import AWAITED, LOG_ALL, PartialRow, ValueLayout
+from sketchfit._changes.upsert.partial import AWAITED, PartialRow, ValueLayout
 from sketchfit._changes.upsert.stamps import UNORDERED, read_stamps
 from sketchfit._changes.upsert.version_kinds import (
     CHANGE,
@@ -192,15 +193,17 @@ def _puts(
     for event, note in zip(events.tolist(), notes, strict=True):
         partials[event], note.code = note, codes.get(event)
     patches = [event for event in events.tolist() if partials[event].left_out and event not in codes]
-    complaints = [(event, "missing_value", _nothing_to_keep(partials[event].left_out)) for event in patches]
+    complaints = [
+        (event, "missing_value", _nothing_to_keep(parsed, event, partials[event].left_out)) for event in patches
+    ]
     for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
         partials[event].rejection = rejection
     return [whole[~is_odd], _as_rows(values, notes, whole[odd])]
 
 
-def _nothing_to_keep(names: tuple[str, ...]) -> str:
+def _nothing_to_keep(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
     lack = f"the change leaves out {listing(names)}, or has a placeholder there, and no stored row has the value"
-    return f"{lack}: send the whole row, or {LOG_ALL}"
+    return f"{lack}: send the whole row, or {full_rows_cure(parsed.envelopes and parsed.envelopes.payloads[event])}"
 
 
 def _left_out(

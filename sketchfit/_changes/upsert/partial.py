@@ -29,7 +29,6 @@ from sketchfit._values.ids import read_keys
 
 AWAITED = np.inf
 """The target of a table's row whose label is still null."""
-LOG_ALL = "run ALTER TABLE ... REPLICA IDENTITY FULL (MySQL: binlog_row_image=FULL), and start from a new snapshot"
 _MISSING = np.inf
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
 from sketchfit._base.times import format_instant
+from sketchfit._changes.full_rows import full_rows_cure
 from sketchfit._changes.tables import names_several
 from sketchfit._changes.upsert.complete import Completion
 from sketchfit._changes.upsert.disk import DiskStore
@@ -32,7 +33,7 @@ from sketchfit._changes.upsert.follow import (
     before_clear,
     follow,
 )
-from sketchfit._changes.upsert.partial import LOG_ALL, ValueLayout
+from sketchfit._changes.upsert.partial import ValueLayout
 from sketchfit._changes.upsert.releases import UNNAMED_TABLES
 from sketchfit._changes.upsert.stamps import UNORDERED, Integers, table_place
 from sketchfit._changes.upsert.version_kinds import CLEAR, ENDS_SNAPSHOT, PARTIAL, VOID
@@ -57,7 +58,7 @@ _WARNINGS = {
     BEHIND_A_PATCH: (
         "behind_partial_update",
         "a change has come after a later update that left out some columns. Unless it is only a redelivery, "
-        f"those keep older values: deliver a row's changes in order, or {LOG_ALL}",
+        f"those keep older values: deliver a row's changes in order, or {full_rows_cure()}",
     ),
     OF_ANOTHER_TABLE: ("shared_ids", Message("several tables have rows with the same ids: choose one with {table}")),
     IN_TWO_PARTITIONS: (

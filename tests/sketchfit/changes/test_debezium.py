@@ -344,7 +344,16 @@ def test_a_new_type_of_a_column_of_the_model_is_told(kinds, column, is_told):
     assert list(warnings) == ["changed_type"] * is_told
 
 
-@pytest.mark.parametrize(("connector", "cure"), [("mongodb", "with_pre_image"), ("oracle", "all columns")])
+@pytest.mark.parametrize(
+    ("connector", "cure"),
+    [
+        ("mongodb", "with_pre_image"),
+        ("oracle", "all columns"),
+        ("mysql", "binlog_row_image"),
+        ("mariadb", "binlog_row_image"),
+        (None, "all columns"),
+    ],
+)
 def test_the_advice_for_a_lacking_old_row_suits_the_database(connector, cure):
     outcome = read([change("d", connector=connector), change("u", None, NEW, connector=connector)])
     texts = [*outcome.warnings.values(), *(each.reason for each in outcome.rejections)]

@@ -1,0 +1,21 @@
+"""How each database is made to log whole rows. A message advises only what the user's own database has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sketchfit._values.paths import lookup
+
+_IN_GENERAL = "have the database log the old and new values of all columns"
+_BY_CONNECTOR = {
+    "postgresql": "run ALTER TABLE ... REPLICA IDENTITY FULL",
+    "mysql": "set binlog_row_image=FULL",
+    "mariadb": "set binlog_row_image=FULL",
+    "mongodb": "set changeStreamPreAndPostImages and capture.mode=change_streams_update_full_with_pre_image",
+}
+
+
+def full_rows_cure(payload: Any = None) -> str:
+    """The advice for the database that a change's envelope names, or for any database if it names none."""
+    connector = lookup(payload, "source.connector") if isinstance(payload, dict) else None
+    return f"{_BY_CONNECTOR.get(str(connector), _IN_GENERAL)}, and start from a new snapshot"
