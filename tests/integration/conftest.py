@@ -14,7 +14,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("flink"))
         elif "image" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("image"))
-        elif item.path.name == "test_debezium.py":
+        elif item.path.name in ("test_debezium.py", "test_changing_a_model.py"):
             item.add_marker(pytest.mark.xdist_group("debezium"))
 
 

@@ -33,7 +33,7 @@ from tests.scenarios import (
 from transforms.windowing.pieces import MOST_BYTES
 
 pytestmark = pytest.mark.usefixtures("cluster")
-OF_STREAMS = {"checksum", "revision", "changes", "evaluation"}
+OF_STREAMS = {"checksum", "run", "revision", "changes", "evaluation"}
 LATENESS = "--allowed_lateness=1m"
 
 

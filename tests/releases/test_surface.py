@@ -18,7 +18,7 @@ def test_every_flag_and_choice_is_still_there(release):
     today = surface.flags()
     for command, flags in released(release, "flags").items():
         for flag, choices in flags.items():
-            assert set(choices) <= set(today[command][flag]), (command, flag)
+            assert set(choices) <= set(today[command][flag] or choices), (command, flag)  # or it takes any text now
 
 
 def test_every_call_still_fits(release):

@@ -23,7 +23,7 @@ def test_avro_holds_every_field_of_the_json(tmp_path, flags):
         if window := record["window"]:
             window |= {name: f"{window[name]:%Y-%m-%dT%H:%M:%SZ}" for name in ("start", "end")}
         del document["checksum"]
-        document = dict.fromkeys(("cells", "clusters", "absorbed", "shrinkage", "prior")) | document
+        document = dict.fromkeys(("cells", "clusters", "absorbed", "shrinkage", "prior", "run")) | document
         document["options"] |= {"robust_errors": False, "power": None, "shrink_keys": False, "auto_l2": False}
         document["quality"] = document["quality"] and document["quality"] | {"weight": None, "dispersion": None}
         assert record | {"encoding": json.loads(record["encoding"])} == document | {"evaluation": None, "generation": 0}
