@@ -9,7 +9,7 @@ import urllib.request
 import uuid
 from pathlib import Path
 
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from tests.scenarios import ROOT
 from tests.topics import Topic
@@ -43,6 +43,14 @@ class KafkaTopic(Topic):
         super().__init__(KAFKA, partitions, name)
         self.admin = AdminClient({"bootstrap.servers": KAFKA, "log_level": 0})
         self.admin.create_topics([NewTopic(self.name, partitions, config=dict(config))])[self.name].result(60)
+
+    def configure(self, settings):
+        entries = [
+            ConfigEntry(name, str(value), incremental_operation=AlterConfigOpType.SET)
+            for name, value in settings.items()
+        ]
+        resource = ConfigResource("topic", self.name, incremental_configs=entries)
+        self.admin.incremental_alter_configs([resource])[resource].result(60)
 
     def __enter__(self):
         return self

@@ -13,7 +13,18 @@ import pytest
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._input.files import splits
 from tests.pipeline.local.simulation import Simulation
-from tests.scenarios import FLAGS, MODES, START, digests, file_digests, history, rejections, run, snapshots, write_events
+from tests.scenarios import (
+    FLAGS,
+    MODES,
+    START,
+    digests,
+    file_digests,
+    history,
+    rejections,
+    run,
+    snapshots,
+    write_events,
+)
 
 EVENTS, ROWS = history(900, minutes=6)
 MINUTES = MODES["fixed"]
@@ -84,7 +95,9 @@ def test_crashes_at_any_moment_give_the_digests_of_one_run_on_all_events(flags, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["table.csv", "table.parquet"])
-@pytest.mark.parametrize(("flags", "first"), [([], 600), (["--upsert"], 350), (["--upsert", "--sequence_field=source.lsn"], 0)])
+@pytest.mark.parametrize(
+    ("flags", "first"), [([], 600), (["--upsert"], 350), (["--upsert", "--sequence_field=source.lsn"], 0)]
+)
 def test_debeziums_changes_amend_an_export_of_their_table(name, flags, first, tmp_path, clock):
     expected, out = file_digests(tmp_path, ROWS, *FLAGS, *MINUTES), tmp_path / "out"
     unlabelled, hidden = ROWS[0] | {"id": -1, "y": None}, ROWS[1] | {"id": -2, "gone": "2024-05-02"}
