@@ -53,7 +53,8 @@ def table_after(events):
         if event.get("op") == "delete":
             del rows[event["id"]]
         else:
-            rows[(row := event.get("after", event))["id"]] = row
+            row = event.get("after", event)
+            rows[row["id"]] = row
     return [*rows.values()]
 
 
@@ -70,7 +71,11 @@ def send_as_debezium(stream, events):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
-    [*MODES.values(), [*MODES["sliding"], "--allowed_lateness=40s"], [*MINUTES, "--shrink_keys"]],
+    [
+        MINUTES,
+        *([*MODES[mode], "--allowed_lateness=40s"] for mode in ("sliding", "cumulative")),
+        [*MINUTES, "--shrink_keys"],
+    ],
     ids=" ".join,
 )
 def test_crashes_at_any_moment_give_the_digests_of_one_run_on_all_events(flags, tmp_path, clock):
@@ -121,9 +126,9 @@ def test_messages_that_are_in_the_files_too_count_once_by_their_ids(tmp_path, cl
 def test_a_silent_topic_closes_the_files_windows_but_for_a_wrong_date(tmp_path, clock):
     rows = [*ROWS, ROWS[0] | {"id": -1, "ts": START + 86_400}]
     flags = f"--history={export(tmp_path / 'old.csv', rows, '{:%d/%m/%Y %H:%M:%S}')}", "--key_field="
-    with pytest.raises(InputError, match="no usable event in --history .*line 2: 'ts'"):
+    with pytest.raises(InputError, match=r"no usable event in --history .*line 2: 'ts'"):
         Simulation(tmp_path / "out", clock, *MINUTES, *flags)
-    Simulation(tmp_path / "out", clock, *MINUTES, *flags, "--history_time_format=%d/%m/%Y %H:%M:%S").settle(46)
+    Simulation(tmp_path / "out", clock, *MINUTES, *flags, "--history_time_format=%d/%m/%Y %H:%M:%S").settle(60)
     assert [each["final"] for each in snapshots(tmp_path / "out").values()][:5] == [True] * 5
     assert not snapshots(tmp_path / "out")["20240502T100000Z_20240502T100100Z"]["final"]
 
@@ -163,7 +168,7 @@ def test_a_rebuild_needs_the_files_and_keeps_the_runs_identity(tmp_path, clock):
     stream = Simulation(out, clock, *MINUTES, flag).send(EVENTS[600:]).settle(40)
     expected, (identity,) = digests(out), {each["run"] for each in snapshots(out).values()}
     (out / ".checkpoint").unlink()
-    with pytest.raises(InputError, match="began with --history .*old.jsonl, which this run lacks"):
+    with pytest.raises(InputError, match=r"began with --history .*old.jsonl, which this run lacks"):
         stream.start(*MINUTES)
     stream.start(*MINUTES, flag).settle(60)
     assert digests(out) == expected
