@@ -4,6 +4,7 @@ import json
 import time
 
 import pytest
+from confluent_kafka import TopicPartition
 
 from tests.integration import test_flink, test_pubsub
 from tests.integration.servers import KafkaTopic, infra
@@ -48,7 +49,7 @@ def test_a_compacted_topic_is_whole(policy, is_whole, tmp_path):
     infra("up", "kafka")
     with KafkaTopic(1) as topic:
         topic.send(ROWS[:500], key="any")
-        expire(topic, 100)  # as the cleaner moves a compacted log's start, but at once
+        expire(topic, 100)  # Kafka refuses this once the topic is only compacted
         topic.configure({"cleanup.policy": policy, "min.compaction.lag.ms": 10**9})
         read_all(topic, tmp_path, 400, *POOLED)
     assert any(marked(tmp_path / "out")) != is_whole
@@ -83,16 +84,19 @@ def test_flink_resumes_in_the_middle_of_the_files_and_the_topic_waits_for_them(c
     events, rows = history(4000, minutes=6)
     expected, old = file_digests(tmp_path, rows, *FLAGS, "--window=1m"), table_after(events[:3500])
     (folder := tmp_path / "old").mkdir()
-    for part in range(files := 100):
+    for part in range(files := 300):
         export(folder / f"{part}.csv", old[part::files])
+    topic.send(["expired"], partition=1)
+    (expired,) = topic.admin.delete_records([TopicPartition(topic.name, 1, 1)]).values()
+    expired.result(60)
     topic.send({"op": "update", "id": row["id"], "x2": row["x2"]} for row in old[::7])
     topic.send(events[3000:] + test_flink.closing_events(topic))
     flags = "--window=1m", "--upsert", "--idle_timeout=10m"
     with test_flink.follow(topic, tmp_path, *flags, f"--history={folder}") as job:
         job.next_checkpoint()
         savepoint = job.stop_with_savepoint(tmp_path / "savepoints")
-    assert "has been read" not in job.running.log
+    assert "no longer reaches back" in job.running.log and "has been read" not in job.running.log
     with test_flink.follow(topic, tmp_path, *flags, f"--savepoint_path={savepoint}") as job:
         job.running.until(lambda: test_flink.final_digests(tmp_path / "out") == expected, 180)
         assert "has been read" in job.running.log
-    assert not rejections(tmp_path / "out")
+    assert not rejections(tmp_path / "out") and not any(marked(tmp_path / "out"))

@@ -22,6 +22,7 @@ from transforms import metrics
 
 _LOG = logging.getLogger(__name__)
 _FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row
+_MOST_EVENTS = 100
 
 
 def time_after_gap(after: EventBatch | None) -> int:
@@ -34,8 +35,12 @@ def time_after_gap(after: EventBatch | None) -> int:
     timed, is_new = times != NO_TIME, after.first_rows() & (after.rows.signs == INSERT)
     if after.versioning:
         is_new &= after.versioning.marks & CHANGE == 0
-    firsts = times[timed & is_new if (timed & is_new).any() else timed][:_FIRST_EVENTS]
-    return int(np.median(firsts)) if len(firsts) else now()
+    if not len(firsts := times[timed & is_new if (timed & is_new).any() else timed][:_MOST_EVENTS]):
+        return now()
+    usual = int(np.median(firsts[:_FIRST_EVENTS]))
+    # Where rows come in no order of time, as in a table's snapshot, the lost ones may be as recent as any of these.
+    mixed = np.sort(firsts[: np.flatnonzero(firsts <= usual)[-1]])
+    return max([usual, *mixed[-2:-1].tolist()])  # the latest alone could be a wrong date
 
 
 def mark_gap(cause: str, before: int, after: int, settings: StreamSettings) -> list[Place]:

@@ -5,13 +5,16 @@ import datetime as dt
 import json
 import random
 import shutil
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from sketchfit._base.errors import InputError, SketchfitError
+from sketchfit._events.spec import EventSpec
 from sketchfit._input.files import splits
+from sketchfit._input.records import decode_records
 from tests.pipeline.local.simulation import Simulation
 from tests.scenarios import (
     FLAGS,
@@ -25,6 +28,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
+from transforms.io.lost_events import time_after_gap
 
 EVENTS, ROWS = history(900, minutes=6)
 MINUTES = MODES["fixed"]
@@ -120,6 +124,24 @@ def test_messages_that_are_in_the_files_too_count_once_by_their_ids(tmp_path, cl
     stream = Simulation(tmp_path / "out", clock, *MINUTES, f"--history={old}", "--event_id_field=event")
     stream.send(events[300:]).settle(60)
     assert digests(tmp_path / "out") == file_digests(tmp_path, ROWS, *FLAGS, *MINUTES)
+
+
+@pytest.mark.slow
+def test_a_capture_of_debeziums_topic_may_overlap_with_it(tmp_path, clock):
+    captured = send_as_debezium(SimpleNamespace(topic=[[], []]), EVENTS).topic
+    (old := tmp_path / "old.jsonl").write_bytes(b"\n".join(each for own in captured for each in own[:300]))
+    stream = Simulation(tmp_path / "out", clock, *MINUTES, f"--history={old}", "--format=debezium")
+    stream.topic = [own[100:] for own in captured]
+    stream.settle(60)
+    assert digests(tmp_path / "out") == file_digests(tmp_path, ROWS, *FLAGS, *MINUTES)
+
+
+@pytest.mark.parametrize(("is_ordered", "least", "most"), [(True, 0, 5), (False, 330, 360)])
+def test_a_gap_reaches_as_far_as_the_lost_rows_may(is_ordered, least, most):
+    rows = ROWS if is_ordered else random.Random(0).sample(ROWS, len(ROWS))
+    rows = [rows[0] | {"ts": START + 10**6}, *rows]
+    batch = decode_records(rows, EventSpec(label="y", features=["x1"], time_field="ts")).batch
+    assert least <= time_after_gap(batch) / 10**6 - START <= most
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import msgspec
 
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, now
+from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.history import HistoryEnd
@@ -87,7 +88,7 @@ class KafkaFeed:
             self._rewind({p: 0 for p in reader.offsets if reader.name(p) not in self._rewound})
             self.received += len(messages.values)
             batches.append(batch := self._intake.take(messages, int(messages.positions[0])))
-            if len(batch):
+            if batch.times is not None and (batch.times != NO_TIME).any():
                 partition = partition_in(messages.source)
                 batches += self._close_gaps([gap for gap in self._at.gaps if partition in gap.partitions], batch)
         caught_up, rejecting = reader.caught_up(), self._intake.rejected_from
