@@ -122,6 +122,8 @@ def notes_on(job: Job) -> Iterator[str]:
         yield from job.source.notes
     elif not job.options.spec.id_field and not job.options.spec.enveloped:
         yield ID_NOTE
+    if job.options.fit.shrink_keys and job.options.spec.weight_field and job.options.fit.logistic:
+        yield "A weight counts as that many rows, so scale sampling weights to a mean of 1, or keys are hardly shrunk."
     encoding = job.options.spec.feature_encoding
     yield from (f"Warning: {text}." for text in (*encoding.advice_on_terms(), *encoding.advice_on_names()))
     windows, zone = job.options.windows, job.options.spec.timezone

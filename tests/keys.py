@@ -54,6 +54,15 @@ def keyed_rows(seed, loss, sizes, spread, windows=1, passing=0.0):
     return table.assign(id=table.index, window=((table.ts - START) // 60).astype(int)), truth
 
 
+def rows_at_all_scales(seed, keys, windows=1):
+    """Like `keyed_rows` for squared loss, but a key's coefficients and its noise grow with its size, as sales do."""
+    rng = np.random.default_rng(seed)
+    scales = np.exp(rng.normal(0, 1.5, keys))
+    table, truth = keyed_rows(seed, "squared", (10 * scales**0.5).clip(2).astype(int), 0.2, windows)
+    own = scales[table.shop.str[1:].astype(int)]
+    return table.assign(y=(table.y + 5.5) * own), (truth + np.array([5.5, 0, 0])) * scales[:, None]
+
+
 def sketches_of(table, options, features=("x1", "x2"), **sizes):
     shape, found = Shape(features, logistic=options.logistic, **sizes), {}
     x, y, ids = table[list(features)].to_numpy(float), table.y.to_numpy(float), hash_ids(table.id.to_numpy())

@@ -84,6 +84,11 @@ def snapshots(output):
     return {str(path.parent.relative_to(output)): json.loads(path.read_text()) for path in paths}
 
 
+def without_run(output):
+    """A stream's snapshots, but for the identity in which any two streams differ."""
+    return {folder: each | {"run": None, "checksum": None} for folder, each in snapshots(output).items()}
+
+
 def digests(output):
     return {folder: snapshot["sketch"]["digest"] for folder, snapshot in snapshots(output).items()}
 

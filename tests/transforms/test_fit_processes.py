@@ -14,7 +14,7 @@ from apache_beam.utils.windowed_value import PaneInfo, PaneInfoTiming, WindowedV
 
 from sketchfit._base import processes
 from tests.pipeline.local.simulation import Simulation
-from tests.scenarios import FLAGS, history, run, snapshots, write_events
+from tests.scenarios import FLAGS, history, run, snapshots, without_run, write_events
 from tests.tables import generate, sketch_of
 from transforms import batches, fit, write
 
@@ -59,7 +59,7 @@ def test_a_streams_windows_evaluate_each_other_in_batches_as_they_do_one_at_a_ti
     for most in (1, 7, 128):
         monkeypatch.setattr(fit, "_MOST_WINDOWS", most)
         stream = Simulation(tmp_path / str(most), clock, "--window=1m", "--direct_num_workers=1").send(rows).step()
-        found.append(snapshots(stream.output))
+        found.append(without_run(stream.output))
     assert found[0] == found[1] == found[2] and sum("evaluation" in each for each in found[0].values()) > 50
 
 
@@ -117,7 +117,7 @@ def test_a_streams_helper_evaluates_as_one_thread_does_and_ends_when_it_is_idle(
         flags = "--window=1m", "--buckets=512", f"--direct_num_workers={workers}"
         stream = Simulation(tmp_path / str(workers), clock, *flags).send(rows).step()
         assert [each.poll() for each in started] == [None] * (workers - 1)
-        found.append(snapshots(stream.output))
+        found.append(without_run(stream.output))
     assert found[0] == found[1] and sum("evaluation" in each for each in found[1].values()) > 50
     monkeypatch.setattr(fit, "_IDLE_SECONDS", 0)
     stream.step()

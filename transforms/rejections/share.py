@@ -61,9 +61,9 @@ class FirstLabels:
             example = describe(replace(bad[0], reason=Reason.of(bad[0].reason).finding))
             raise OptionError.of(
                 "logistic loss needs a label of two classes, and {:,} of {:,} events have another value ({}): "
+                "only two classes are fitted, so to predict one value against the rest, name it with {positive}; "
                 "to predict a number, pass {loss:squared}; for a share or a count of successes, make the label that "
-                "count and name the trials with {trials_field}; only two classes are fitted, so to predict one value "
-                "against the rest, name it with {positive}; "
+                "count and name the trials with {trials_field}; "
                 "to reject those events and go on, pass {max_rejected_share:1}",
                 self._bad,
                 self._read,

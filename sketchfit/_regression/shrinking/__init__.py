@@ -1,6 +1,7 @@
 """Draws each key's model towards the others, by a normal prior that is learnt from all keys of a window.
 
     evidence.py    what one key tells the learner: its rows, or a few that stand for many
+    noise.py       each key's dispersion, which borrows from the other keys too
     spread.py      the prior's mean and covariance, from the evidence of one window
     learner.py     the prior of each window in turn, scaled by how well the windows before predicted
     posterior.py   a key's best coefficients under a prior

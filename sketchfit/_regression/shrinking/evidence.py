@@ -96,4 +96,4 @@ def _rough_fit(rows: KeyRows) -> Floats:
     columns[0] = 10
     offsets = rows.offsets + segments.per_row(rows.constants - segments.sums(rows.offsets * shares))
     scaled = replace(rows, columns=columns, offsets=offsets)
-    return scaled.linear(modes_of(scaled, None, spares_large=False, tolerance=0.1).coefficients)
+    return scaled.linear(modes_of(scaled, None, scale=None, tolerance=0.1).coefficients)

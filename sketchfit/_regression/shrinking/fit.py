@@ -146,7 +146,7 @@ def _models(
     """Adds each key's fit to its model. It also gives the matrix by which a change in the key's own fit moves it."""
     loss, axes, segments, shape = rows.loss, prior.axes, rows.segments, readings[0].shape
     scaled = replace(rows.around(np.array(prior.mean), axes), hidden_pearson=hidden)
-    modes = modes_of(scaled, prior.dispersion)
+    modes = modes_of(scaled, prior.noise, scale=prior.scale)
     linear, strengths = scaled.linear(modes.coefficients), modes.strengths[:, None, None]
     information = np.nan_to_num(scaled.information(linear) / modes.dispersions[:, None, None])
     bends, turns = np.linalg.eigh(information)

@@ -95,6 +95,16 @@ class KeyRows:
         return grams(self.columns, self.weights * self.loss.information(linear, self.targets), self.segments)
 
     @cached_property
+    def own_residuals(self) -> tuple[Floats, Floats]:
+        """For least squares, the squared residuals of each key's fit without a prior, and their degrees of freedom."""
+        gradients, hessians = self.derivatives(self.offsets)
+        units = np.sqrt(np.diagonal(hessians, axis1=1, axis2=2)).clip(min=1e-150)
+        bends, axes = np.linalg.eigh(np.nan_to_num(hessians / units[:, :, None] / units[:, None], posinf=0, neginf=0))
+        is_told = bends > 1e-12 * bends[:, -1:]
+        steps = axes @ (is_told * ((gradients / units)[:, None] @ axes)[:, 0] / bends.clip(min=1e-150))[:, :, None]
+        return self.pearson(self.linear(-steps[:, :, 0] / units)), self.counts - is_told.sum(axis=1)
+
+    @cached_property
     def totals(self) -> Floats:
         """Each key's weight."""
         return self.segments.sums(self.weights)

@@ -83,7 +83,7 @@ class Learner:
                 window.end, keys, np.array([each.origin + each.coefficients @ each.to_input for each in models])
             )
         mean = tuple((model.origin + model.mean @ model.to_input).tolist())
-        return Prior(mean, *roots, SCALES[best], model.dispersion, window, len(evidence), sum(e.rows for e in evidence))
+        return Prior(mean, *roots, SCALES[best], model.noise, window, len(evidence), sum(e.rows for e in evidence))
 
     def _score(self, trial: Trial, keys: list[str], rows: KeyRows) -> None:
         places, self.trial = {key: at for at, key in enumerate(trial.keys)}, None

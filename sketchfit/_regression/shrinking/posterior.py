@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import fdtri
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.shrinking.key_rows import KeyRows
-from sketchfit._regression.shrinking.prior import dispersions_of
+from sketchfit._regression.shrinking.noise import Noise, dispersions_of
 
 LARGE = 300
-"""With so many telling rows for each coefficient, a key moves by at most one standard error. With half, by two."""
+"""With so many telling rows for each coefficient, a key moves by at most one standard error."""
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 50
 _FREE_STEPS = 8  # after those a key's strength may only fall, or it could swing between two values for ever
 _SETTLED = 1e-12  # the squared length of a step, in standard errors
+_USUAL = 0.99  # the share of keys that lie no further from the prior's mean than one that it may move freely
+_LEAST_FREEDOM = 3  # with less, one wild row could make its key look unusual
 _WEAKEST = -40.0  # the logarithm of the least strength
 
 
@@ -25,26 +28,30 @@ class Modes(NamedTuple):
 
     coefficients: Floats
     strengths: Floats
-    """The prior's precision: 1, or less for a large key that it would move too far."""
+    """The prior's precision: 1, or less for a large key that it would move too far, or for one unlike all others."""
     dispersions: Floats
     is_settled: NDArray[np.bool_]
 
 
-def modes_of(rows: KeyRows, dispersion: float | None, spares_large: bool = True, tolerance: float = _SETTLED) -> Modes:
-    """Fits every key. A key that has settled is left alone, so that none depends on the others."""
+def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance: float = _SETTLED) -> Modes:
+    """Fits every key. A key that has settled is left alone, so that none depends on the others.
+
+    `scale` is that of a learnt `Prior`. If it is None, the prior is not weakened for any key.
+    """
     count, identity = len(rows.segments), np.eye(rows.width)
     modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
-    reaches = np.maximum(LARGE * rows.width / rows.telling_rows, 1) if spares_large else np.full(count, np.inf)
+    reaches = _reaches(rows, noise) if scale else np.full(count, np.inf)
+    furthest = _furthest_usual(rows, noise)
     active, used = np.arange(count), np.zeros(count)
     for number in range(_MOST_STEPS):
         linear = rows.linear(current := modes.coefficients[active])
-        pearson = rows.pearson(linear) if dispersion else used
-        dispersions = dispersions_of(pearson, rows.counts - used, dispersion, rows.loss)
+        dispersions = dispersions_of(rows, linear, used, noise)
         gradients, hessians = rows.derivatives(linear)
-        # The reach is in the standard errors of a fit without a prior, for which weights count as rows.
+        # A large key's reach is in the standard errors of a fit without a prior, for which weights count as rows.
         classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
         gradients, hessians = gradients / dispersions[:, None], hessians / dispersions[:, None, None]
-        strengths = _strengths(current, gradients, hessians, reaches[active] ** 2 * classical / dispersions)
+        limits = reaches[active] ** 2 * (classical / dispersions) ** (reaches[active] ** -2.0)
+        strengths = _strengths(current, gradients, hessians, limits, furthest[active], scale or 1.0)
         if number >= _FREE_STEPS:
             strengths = np.minimum(strengths, modes.strengths[active])
         gradients += strengths[:, None] * current
@@ -82,9 +89,30 @@ def _descend(
     return tried
 
 
-def _strengths(current: Floats, gradients: Floats, hessians: Floats, limits: Floats) -> Floats:
-    """The strongest prior, up to 1, that keeps each key near its own fit. `limits` are squared standard errors."""
-    strengths, large = np.ones(len(limits)), np.flatnonzero((limits < LARGE) & np.isfinite(hessians).all(axis=(1, 2)))
+def _reaches(rows: KeyRows, noise: Noise | None) -> Floats:
+    """By how many standard errors the prior may move each key. Weights that only add noise do not make a key large."""
+    inflation = np.clip(rows.totals / rows.counts, 1, noise.usual) if noise and not rows.loss.has_scale else 1
+    return np.maximum(LARGE * rows.width * inflation / rows.telling_rows, 1)
+
+
+def _furthest_usual(rows: KeyRows, noise: Noise | None) -> Floats:
+    """The squared distance from the prior's mean beyond which a key's own least squares fit is an outlier."""
+    if not (noise and rows.loss.is_quadratic):
+        return np.full(len(rows.segments), np.inf)
+    freedom = rows.own_residuals[1]
+    return np.where(freedom >= _LEAST_FREEDOM, rows.width * fdtri(rows.width, noise.rows + freedom, _USUAL), np.inf)
+
+
+def _strengths(
+    current: Floats, gradients: Floats, hessians: Floats, limits: Floats, furthest: Floats, scale: float
+) -> Floats:
+    """The strongest prior, up to 1, that keeps a large key near its own fit, and under which no key is an outlier.
+
+    `limits` are how far each key may move, and `furthest` how far it may lie from the mean, in squared standard errors.
+    """
+    is_limited = ((limits < LARGE) | np.isfinite(furthest)) & np.isfinite(hessians).all(axis=(1, 2))
+    strengths, large = np.ones(len(limits)), np.flatnonzero(is_limited)
+    limits = np.where(limits < LARGE, limits, np.inf)
     if not len(large):
         return strengths
     bends, axes = np.linalg.eigh(hessians[large])
@@ -92,10 +120,14 @@ def _strengths(current: Floats, gradients: Floats, hessians: Floats, limits: Flo
     is_told = bends > 1e-13 * bends[:, -1:]
     bends = np.where(is_told, bends, 1)
     distances = is_told * (pulls[:, None] @ axes)[:, 0] ** 2 / bends  # from the prior's mean, along each axis
+    # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
+    beyond = (distances * scale / (bends + scale)).sum(axis=1) / furthest[large]
+    allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
 
     def is_near(logarithms: Floats) -> NDArray[np.bool_]:
         own = np.exp(logarithms)[:, None]
-        return (distances * (own / (bends + own)) ** 2).sum(axis=1) <= limits[large]
+        is_usual = (distances * own * scale / (bends + own * scale)).sum(axis=1) <= allowed
+        return is_usual & ((distances * (own / (bends + own)) ** 2).sum(axis=1) <= limits[large])
 
     low, high = np.full(len(large), _WEAKEST), np.zeros(len(large))
     if (is_free := is_near(high)).all():

@@ -12,11 +12,7 @@ import numpy as np
 from sketchfit._base.triangles import unpacked_root
 from sketchfit._base.weighted import Floats
 from sketchfit._base.windows import Window
-from sketchfit._losses import SmoothLoss
-
-# A key's dispersion is drawn towards that of all keys as if by so many rows. With a log link, a key's own is largest
-# where its mean happens to be, so trusting it sooner would bias the prior's mean.
-_ROWS_OF_VARIANCE, _ROWS_OF_DISPERSION = 10, 200
+from sketchfit._regression.shrinking.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -30,8 +26,8 @@ class Prior:
     """The covariance of the mean's own error, in the coordinates in which the first is the identity."""
     scale: float
     """The factor by which the learnt covariance was multiplied."""
-    dispersion: float | None
-    """The dispersion of all keys, or None if it is taken to be 1."""
+    noise: Noise | None
+    """The prior of the keys' dispersions, or None if they are taken to be 1."""
     window: Window | None
     """The window that it was learnt from, with so many keys and rows."""
     keys: int
@@ -56,7 +52,8 @@ class Prior:
             "mean": {"intercept": self.mean[0], "coefficients": dict(zip(names, self.mean[1:], strict=True))},
             "spread": {"intercept": spread[0], "coefficients": dict(zip(names, spread[1:], strict=True))},
             "scale": self.scale,
-            "dispersion": self.dispersion,
+            "dispersion": self.noise and self.noise.usual,
+            "dispersion_rows": self.noise and self.noise.rows,
             "root": self.root,
             "mean_root": self.mean_root,
         }
@@ -65,14 +62,6 @@ class Prior:
     def from_dict(stored: Mapping[str, Any], names: Sequence[str]) -> Prior:
         mean = stored["mean"]["intercept"], *map(stored["mean"]["coefficients"].__getitem__, names)
         window = Window.from_dict(stored["window"]) if stored["window"] else None
-        same = {name: stored[name] for name in ("root", "mean_root", "scale", "dispersion", "keys", "rows")}
-        return Prior(mean=mean, window=window, **same)
-
-
-def dispersions_of(pearson: Floats, freedom: Floats, usual: float | None, loss: SmoothLoss) -> Floats:
-    """Each key's dispersion: between its own, which a few rows cannot tell, and the `usual` one of all keys."""
-    if usual is None:
-        return np.ones(len(pearson))
-    borrowed = _ROWS_OF_VARIANCE if loss.is_quadratic else _ROWS_OF_DISPERSION
-    own = (borrowed * usual + pearson) / (borrowed + np.maximum(freedom, 0))
-    return own if loss.has_scale else np.maximum(own, 1)
+        same = {name: stored[name] for name in ("root", "mean_root", "scale", "keys", "rows")}
+        noise = stored["dispersion"] and Noise(stored["dispersion"], stored["dispersion_rows"])
+        return Prior(mean=mean, window=window, noise=noise, **same)

@@ -1,7 +1,8 @@
 """Chooses a window's ridge for `--l2 auto`: that of the normal prior under which the window's rows are most likely.
 
 Near a fit, the loss is about a quadratic, and the likelihood of every ridge follows from the Hessian's eigenvalues.
-So the search takes turns between a fit and the best ridge for that fit's quadratic.
+So the search takes turns between a fit and the best ridge for that fit's quadratic. That prior suits features of like
+scale, so where a window's rows are all known, another ridge wins if it predicts left-out rows clearly better.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.options import FitOptions, smooth_loss_of
+from sketchfit._regression.reading.tables import stacked
 from sketchfit._regression.reading.whole import Reading
 from sketchfit._regression.segments import Segments
 from sketchfit._regression.shrinking.key_rows import KeyRows, rows_standing_for
@@ -19,11 +21,13 @@ from sketchfit._regression.shrinking.posterior import modes_of
 
 _MOST_ROUNDS, _TRIED = 12, 200
 _OVERDISPERSED = 1.2
+_MULTIPLES = 3.0 ** np.arange(2, -20, -1)  # of the most likely ridge, which are tried on left-out rows
 
 
 def best_ridge(reading: Reading, options: FitOptions) -> float:
     """The value for `FitOptions.l2`, to three digits. Raises `LinAlgError` if the arithmetic breaks down."""
-    problem, loss = rows_standing_for(reading, options), smooth_loss_of(options)
+    problem = stacked([reading.peeled_tables])[0] if reading.has_every_row else rows_standing_for(reading, options)
+    loss = smooth_loss_of(options)
     rows = KeyRows.of(problem, Segments([len(problem)]), [reading.rows], loss)
     shares = rows.weights / rows.totals[0]
     columns = rows.columns - (centres := rows.columns @ shares)[:, None]
@@ -39,9 +43,45 @@ def best_ridge(reading: Reading, options: FitOptions) -> float:
         if loss.is_quadratic or 0.9 * before < ridge < 1.1 * before:
             break
         ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge  # or it may swing for ever
-        scaled = replace(rows, columns=rows.columns * np.append(1e3, np.full(len(features), ridge**-0.5))[:, None])
-        linear = scaled.linear(modes_of(scaled, None, spares_large=False, tolerance=1e-4).coefficients)
+        linear = _predictions(_under(ridge, rows))
+    if reading.has_every_row:
+        ridge = _unless_beaten(ridge, rows)
     return float(f"{ridge / rows.totals[0]:.3g}")
+
+
+def _under(ridge: float, rows: KeyRows) -> KeyRows:
+    """The rows in the units in which this ridge is a standard normal prior, which spares the intercept."""
+    return replace(rows, columns=rows.columns * np.append(1e3, np.full(rows.width - 1, ridge**-0.5))[:, None])
+
+
+def _predictions(scaled: KeyRows) -> Floats:
+    return scaled.linear(modes_of(scaled, None, scale=None, tolerance=1e-4).coefficients)
+
+
+def _unless_beaten(likeliest: float, rows: KeyRows) -> float:
+    """The ridge with the least loss on left-out rows, if it beats the `likeliest` by a standard error."""
+    losses, earlier = {}, -np.inf
+    for multiple in _MULTIPLES:
+        losses[multiple], used = _left_out_losses(_under(likeliest * multiple, rows))
+        if multiple <= 1 and not (used < rows.width - 0.1 and used > earlier + 1e-4):  # a weaker one changes nothing
+            break
+        earlier = used
+    gains = losses[1] - losses[best := min(losses, key=lambda each: np.nan_to_num(losses[each].sum(), nan=np.inf))]
+    return likeliest * best if gains.sum() > np.std(gains) * len(gains) ** 0.5 else likeliest
+
+
+def _left_out_losses(scaled: KeyRows) -> tuple[Floats, float]:
+    """Each row's loss by a fit without it, and the degrees of freedom that the whole fit uses.
+
+    One Newton step from the whole fit stands for each such fit, which is exact for least squares.
+    """
+    loss, linear = scaled.loss, _predictions(scaled)
+    slopes, bends = loss.derivatives(linear, scaled.targets)
+    hessian = scaled.derivatives(linear)[1][0] + np.eye(scaled.width)
+    variances = (scaled.columns * np.linalg.solve(hessian, scaled.columns)).sum(axis=0)
+    taken = scaled.weights if loss.has_scale else np.minimum(scaled.weights, 1)  # elsewhere, weights count as rows
+    moved = linear + taken * slopes * variances / (1 - taken * bends * variances).clip(min=1e-9)
+    return scaled.weights * loss.values(moved, scaled.targets), float(scaled.weights * bends @ variances)
 
 
 def _best_near(rows: KeyRows, linear: Floats) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.shrinking.key_rows import KeyRows
-from sketchfit._regression.shrinking.prior import dispersions_of
+from sketchfit._regression.shrinking.noise import Noise, dispersions_of, likeliest_noise
 
 _FIRST, _LEAST, _MOST = 0.3, 1e-8, 100.0  # variances of a coefficient of a feature with unit variance
 _MOST_ROUNDS, _MOST_HALVINGS = 20, 30
@@ -35,7 +35,7 @@ class MixedModel:
     """The keys' covariance is axes @ axes.T."""
     mean: Floats
     coefficients: Floats
-    dispersion: float | None = None
+    noise: Noise | None = None
     mean_covariance: Floats = field(init=False)
     """The covariance of the mean's error, in the coordinates of the axes."""
     _used: Floats = field(init=False)
@@ -49,11 +49,13 @@ class MixedModel:
         start = np.eye(width) * _FIRST**0.5, np.zeros(width), np.zeros((count, width))
         model = MixedModel(rows.around(origin, to_input), origin, to_input, unit, *start)
         model._used, model._linear = np.zeros(count), model.rows.offsets
-        model.dispersion = unit**2 if rows.loss.is_quadratic else None
+        known = likeliest_noise(model.rows) if rows.loss.is_quadratic else None
+        model.noise = known or (Noise.assumed(unit**2, rows) if rows.loss.is_quadratic else None)
         for number in range(_MOST_ROUNDS):
             gain, deviations, shares = model.step()
             if gain < count or number >= 5:  # before that, the keys are far from their best coefficients
-                model._learn_dispersion()
+                if not known:
+                    model._learn_dispersion()
                 if model._learn_axes(deviations, shares) < _SETTLED:
                     break
         return model
@@ -74,8 +76,7 @@ class MixedModel:
         in the coordinates of the axes.
         """
         rows, axes, identity = self.rows, self.axes, np.eye(self.rows.width)
-        pearson = rows.pearson(self._linear) if self.dispersion else self._used
-        dispersions = dispersions_of(pearson, rows.counts - self._used, self.dispersion, rows.loss)
+        dispersions = dispersions_of(rows, self._linear, self._used, self.noise)
         gradients, hessians = rows.derivatives(self._linear)
         pulls = ((hessians @ self.coefficients[:, :, None])[:, :, 0] - gradients) @ axes / dispersions[:, None]
         hessians = axes.T @ hessians @ axes / dispersions[:, None, None]
@@ -116,7 +117,8 @@ class MixedModel:
             )  # for a window with no rows to spare
             lacking = max(1 - freedom, 0)
             found = (rows.pearson(self._linear).sum() + lacking * doubt) / (freedom + lacking)
-            self.dispersion = float(max(found, 1e-12 * doubt)) if loss.has_scale or found > _OVERDISPERSED else None
+            has_own = loss.has_scale or found > _OVERDISPERSED
+            self.noise = Noise.assumed(float(max(found, 1e-12 * doubt)), rows) if has_own else None
 
     def _learn_axes(self, deviations: Floats, shares: Floats) -> float:
         """Moves the covariance towards where the keys vary as much as it expects. Returns the largest change."""

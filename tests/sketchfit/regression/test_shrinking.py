@@ -11,7 +11,17 @@ from sklearn.metrics import log_loss, mean_squared_error
 from sketchfit import InputError, Sketch
 from sketchfit._regression.model import analyse_all
 from sketchfit._regression.shrinking.learner import Learner
-from tests.keys import SMOOTH, keyed_rows, next_losses, options_for, parameters_of, shrunk, sketches_of
+from tests.keys import (
+    SMOOTH,
+    keyed_rows,
+    next_losses,
+    options_for,
+    parameters_of,
+    rows_at_all_scales,
+    shrunk,
+    sketches_of,
+)
+from tests.scenarios import run, snapshots
 
 FAMILIES = {
     "logistic": sm.families.Binomial(),
@@ -42,7 +52,7 @@ def test_least_squares_is_the_linear_mixed_model():
     mixed = sm.MixedLM(table.y, design_of(table), table.shop, exog_re=design_of(table)).fit()
     assert spread_of(prior) == pytest.approx(np.sqrt(np.diag(mixed.cov_re)), rel=0.05)
     assert prior.mean == pytest.approx(mixed.fe_params.to_numpy(), abs=0.01)
-    assert prior.dispersion == pytest.approx(mixed.scale, rel=0.02)
+    assert prior.noise.usual == pytest.approx(mixed.scale, rel=0.02)
     gaps = [
         (parameters_of(model) - mixed.fe_params.to_numpy() - mixed.random_effects[key].to_numpy())
         / parameters_of(model, "standard_errors")
@@ -66,7 +76,7 @@ def test_a_key_gets_the_mode_and_the_errors_of_its_posterior(loss):
     table, _ = keyed_rows(2, loss, [3, 10, 40] * 30, 0.4)
     models, prior = fitted(table, loss)
     precision, mean = np.linalg.inv(prior.axes.T @ prior.axes), np.array(prior.mean)
-    assert prior.dispersion is None
+    assert prior.noise is None
     for key in ("s0", "s1", "s2"):
         glm = sm.GLM((own := table[table.shop == key]).y.to_numpy(), design_of(own), FAMILIES[loss])
         mode = minimize(lambda b, glm=glm: (b - mean) @ precision @ (b - mean) / 2 - glm.loglike(b), mean, tol=1e-12).x
@@ -121,6 +131,36 @@ def test_a_large_key_stays_within_its_errors_even_if_all_others_agree_against_it
     assert model.exact == own.model.exact == (not sizes or loss == "squared")
 
 
+def test_a_small_key_that_is_unlike_all_others_is_not_taken_for_a_noisy_one():
+    table = keyed_rows(8, "squared", [20] * 200, 0.2)[0]
+    table.loc[table.shop == "s0", "y"] += 200
+    own = sm.OLS((odd := table[table.shop == "s0"]).y, design_of(odd)).fit()
+    assert (abs(parameters_of(fitted(table, "squared")[0]["s0"]) - own.params) < own.bse).all()
+
+
+def test_keys_whose_noise_differs_by_orders_get_errors_of_their_own_size():
+    table, truth = rows_at_all_scales(9, 300, windows=2)
+    models, losses = fitted(table[table.window == 0], "squared")[0], next_losses(table, "squared")
+    errors = [
+        abs(parameters_of(model) - truth[int(key[1:])]) / parameters_of(model, "standard_errors")
+        for key, model in models.items()
+    ]
+    assert np.median(errors) > 0.35 and np.mean(np.array(errors) > 1.96) < 0.12
+    assert losses["shrunk"] < 1.05 * min(losses["each"], losses["one"])
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_large_weights_leave_small_keys_small(tmp_path, loss):
+    table, shares = keyed_rows(10, loss, [10, 60] * 40, 0.1)[0], []
+    for weight in (1, 1000):
+        table.assign(w=weight).to_parquet(source := tmp_path / f"{weight}.parquet")
+        flags = "--label=y", "--features=x1,x2", "--key_field=shop", "--weight_field=w", "--shrink_keys"
+        out = tmp_path / str(weight)
+        assert run("--input", source, "--output", out, f"--loss={loss}", *flags) == 0
+        shares.append([each["shrinkage"]["share"] for each in snapshots(out).values() if each["key"]])
+    assert shares[1] == pytest.approx(shares[0], abs=0.1)
+
+
 def test_errors_that_a_keys_sample_cannot_tell_stay_null():
     model = fitted(keyed_rows(7, "gamma", [5000, *[30] * 50], 0.2)[0], "gamma", buckets=96)[0]["s0"]
     assert np.isnan(parameters_of(model, "standard_errors")).any()
@@ -159,15 +199,19 @@ def test_a_loss_without_curvature_is_refused_by_name(loss):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize(("rows", "width", "signal"), [(60, 30, 1), (150, 50, 3), (400, 10, 0.2), (3000, 5, 2)])
+@pytest.mark.parametrize(
+    ("rows", "width", "signal", "orders"),
+    [(60, 30, 1, 0), (150, 50, 3, 0), (400, 10, 0.2, 0), (3000, 5, 2, 0), (100, 20, 2, 3)],
+)
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_an_automatic_ridge_predicts_as_well_as_a_cross_validated_one(loss, rows, width, signal):
+def test_an_automatic_ridge_predicts_as_well_as_a_cross_validated_one(loss, rows, width, signal, orders):
     ours, theirs = [], []
     for seed in range(5):
         rng, names = np.random.default_rng(seed), [f"x{each}" for each in range(width)]
         x = rng.normal(size=(rows + 5000, width)) + rng.normal(size=(rows + 5000, 1)) / 2
         linear = x @ rng.normal(size=width) * signal / width**0.5
         y = linear + rng.normal(size=len(x)) if loss == "squared" else 1 * (linear + rng.logistic(size=len(x)) > 0)
+        x *= np.logspace(-orders / 2, orders / 2, width)
         (sketch := Sketch(names, loss=loss)).insert(x[:rows], y[:rows])
         model = sketch.fit(l2="auto")
         assert model.coefficients == pytest.approx(sketch.fit(l2=model.fields["options"]["l2"]).coefficients)

@@ -1,0 +1,62 @@
+"""How much a key's rows vary around its model. A few rows cannot tell that, so it is drawn towards that of all keys."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.shrinking.key_rows import KeyRows
+
+# With a log link, a key's own dispersion is largest where its mean happens to be, so trusting it sooner would bias
+# the prior's mean. For least squares the number is learnt, among these.
+_MOST_ROWS = 200.0
+_TRIED_ROWS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, _MOST_ROWS)
+_LEAST_FREEDOM = 30  # that the keys' own fits must leave between them
+_ROWS_UNLESS_LEARNT = 10.0
+
+
+class Noise(NamedTuple):
+    """The prior of the keys' dispersions."""
+
+    usual: float
+    rows: float
+    """The number of rows that the usual dispersion counts for, beside a key's own."""
+
+    @staticmethod
+    def assumed(usual: float, keys: KeyRows) -> Noise:
+        return Noise(usual, _ROWS_UNLESS_LEARNT if keys.loss.is_quadratic else _MOST_ROWS)
+
+
+def dispersions_of(keys: KeyRows, linear: Floats, used: Floats, noise: Noise | None) -> Floats:
+    """Each key's dispersion, given its predictions and the degrees of freedom that they have used.
+
+    Least squares goes by the residuals of a key's own fit. Those of a shrunk fit would take an unusual key for a noisy
+    one, and so shrink it further.
+    """
+    if noise is None:
+        return np.ones(len(used))
+    pearson, freedom = keys.own_residuals if keys.loss.is_quadratic else (keys.pearson(linear), keys.counts - used)
+    own = (noise.rows * noise.usual + pearson) / (noise.rows + np.maximum(freedom, 0))
+    return own if keys.loss.has_scale else np.maximum(own, 1)
+
+
+def likeliest_noise(keys: KeyRows) -> Noise | None:
+    """The inverse gamma prior under which least squares' residuals are most likely, or None if there are too few."""
+    squares, freedom = keys.own_residuals
+    is_told = (freedom > 0) & (squares > 1e-20 * keys.pearson(keys.offsets))  # a constant label tells nothing
+    squares, freedom, rows = squares[is_told], freedom[is_told], np.array(_TRIED_ROWS)[:, None]
+    if freedom.sum() < _LEAST_FREEDOM:
+        return None
+    low, high = (np.full(rows.shape, np.log(each(squares / freedom))) for each in (np.min, np.max))
+    for _ in range(30):
+        usual = np.exp(middle := (low + high) / 2)
+        is_low = (squares * (rows + freedom) / (rows * usual + squares)).sum(axis=1, keepdims=True) > freedom.sum()
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    likelihoods = gammaln((rows + freedom) / 2) - gammaln(rows / 2)
+    likelihoods += (rows * np.log(rows * usual) - (rows + freedom) * np.log(rows * usual + squares)) / 2
+    # A few keys cannot tell that all are alike, so the fewest rows that are nearly as likely as the best are taken.
+    best = int(np.argmax((totals := likelihoods.sum(axis=1)) > totals.max() - 0.5))
+    return Noise(float(usual[best, 0]), _TRIED_ROWS[best])
