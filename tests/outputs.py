@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from sketchfit import Sketch
 from sketchfit._base.windows import Window
@@ -23,6 +24,27 @@ def fitted(folder, events, *flags):
     source = write_events(folder.with_suffix(".jsonl"), events)
     assert run("--input", source, "--output", folder, "--save_sketch", *flags) == 0
     return folder
+
+
+def shops(folder, others):
+    """Runs the command on forty days of shops. Each named one has a story, and the `others` are steady."""
+    rng, days = np.random.default_rng(0), np.arange(40)
+    sizes = {f"shop {number}": 60 * (days >= 36) for number in range(others)} | {
+        "stopped": 200 * (days < 25),
+        "fallen": np.where(days < 39, 200, 20),
+        "paused": 200 * ((days < 10) | (days >= 30)),
+        "giant": np.where(days == 20, 12_000, 60),
+        **dict.fromkeys(("spoilt", "flipped"), np.full(40, 200)),
+    }
+    rows = pd.concat([pd.DataFrame({"shop": name, "day": days.repeat(own)}) for name, own in sizes.items()])
+    rows = rows.assign(id=range(len(rows)), x=rng.normal(size=len(rows)), never=0)
+    is_last = rows.day == 39
+    rows["y"] = np.where(is_last & (rows.shop == "flipped"), -2, 2) * rows.x + rng.normal(size=len(rows))
+    rows["y"] = rows.y.mask(is_last & (rows.shop == "spoilt") & (rows.id % 4 == 0))
+    rows.assign(ts=START + 86_400 * rows.day).to_parquet(source := folder / "shops.parquet")
+    flags = "--label=y", "--loss=squared", "--features=x,never", "--key_field=shop", "--time_field=ts", "--window=1d"
+    assert run("--input", source, "--output", folder / "out", "--save_sketch", *flags) == 0
+    return folder / "out"
 
 
 def put(folder, minute, coefficients, key=None, error=0.1, **changes):

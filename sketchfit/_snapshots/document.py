@@ -234,5 +234,9 @@ def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments", "cells"])
     return bool((found := document.get(aid)) and found["used"])
 
 
+def is_cumulative(document: Document) -> bool:
+    return bool(document["window"] and document["window"].get("cumulative"))
+
+
 def window_of(document: Document) -> Window | None:
     return Window.from_dict(document["window"]) if document["window"] else None

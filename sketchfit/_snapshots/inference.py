@@ -115,6 +115,12 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
     return "\n\n".join(filter(None, parts))
 
 
+def notes_on_model(document: Document) -> list[str]:
+    """The sentences that a reader of a model's coefficients needs beside them."""
+    kinds = [f"The model has {each}." for each in _kind_of_errors(document)]
+    return [*kinds, *_notes(document, parameters_of(document))]
+
+
 def _sequential_notes(parameters: dict[str, Parameter], alpha: float) -> Iterator[str]:
     if parameters[INTERCEPT].rows is not None:
         yield "The p-values and intervals are sequential: they hold however often you look, and whenever you stop."

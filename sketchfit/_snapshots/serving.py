@@ -48,11 +48,11 @@ class Wanted(NamedTuple):
 
     def usable(self, series: Iterable[S]) -> list[S]:
         """All snapshots that may serve, the earliest first."""
-        return [each for each in _without_tail(series) if self._allows(each.fields)][::-1]
+        return [each for each in without_tail(series) if self._allows(each.fields)][::-1]
 
     def choose(self, series: Iterable[S], ended_by: int | None = None) -> Choice[S] | None:
         """The last snapshot that may serve, among those that have begun or, with a time, those that had ended by it."""
-        ahead, windows = list[S](), _without_tail(series)
+        ahead, windows = list[S](), without_tail(series)
         for snapshot in filter(lambda each: self._allows(each.fields), windows):
             if ended_by is None and not _has_begun(snapshot.fields):
                 ahead.append(snapshot)
@@ -80,7 +80,7 @@ class Wanted(NamedTuple):
         return choice
 
 
-def _without_tail(series: Iterable[S]) -> Iterator[S]:
+def without_tail(series: Iterable[S]) -> Iterator[S]:
     """Leaves out the sliding windows that reach beyond the key's last event, and so hold only a part of an earlier one.
 
     That event lies in the last window's first slide, so the first window to end after that one's start is whole.

@@ -12,12 +12,14 @@ from string import Template
 from typing import Any
 
 from pipeline.commands.models import snapshots_by_key
+from pipeline.commands.report.attention import RECENT
 from pipeline.commands.report.contents import contents
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._snapshots.layout import key_folders
 
 _MOST, _LEAST_OF_A_KEY = 5000, 30
+_SCRIPTS = "elements.js", "charts.js", "overview.js", "key.js", "report.js"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,9 +38,11 @@ def run(args: argparse.Namespace) -> None:
     if args.last is not None and args.last < 1:
         raise InputError("--last must be 1 or more")
     keys = 1 if args.key is not None else max(len(key_folders(Folder(source))), 1)
-    last = args.last or max(_MOST // keys, _LEAST_OF_A_KEY)
-    by_key = snapshots_by_key(source, args.key, last + 1)
-    shown = contents(source, {key: series[-last:] for key, series in by_key.items()})
+    usual = max(_MOST // keys, _LEAST_OF_A_KEY)
+    last, judged = args.last or usual, max(args.last or 0, usual)  # fewer windows would give other verdicts
+    by_key = snapshots_by_key(source, args.key, judged + 1)
+    others = None if args.key is None else snapshots_by_key(source, None, RECENT)
+    shown = contents(source, {key: series[-judged:] for key, series in by_key.items()}, last, others)
     if is_cut := any(len(series) > last for series in by_key.values()):
         shown["name"] += f", the last {last:,} windows"
     html = _page(shown)
@@ -53,7 +57,7 @@ def _page(shown: dict[str, Any]) -> str:
         from plotly.offline import get_plotlyjs
     except ImportError:
         raise InputError("the report needs the report extra: pip install 'sketchfit[report]'") from None
-    scripts = {"plotly": get_plotlyjs(), "script": _asset("report.js")}
+    scripts = {"plotly": get_plotlyjs(), "script": "\n".join(map(_asset, _SCRIPTS))}
     return Template(_asset("report.html")).substitute(
         scripts,
         style=_asset("report.css"),

@@ -6,17 +6,25 @@ import sys
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
-from pipeline.commands.report.contents import scale
 from pipeline.commands.report.drift import unusual
-from tests.outputs import fitted
+from pipeline.commands.report.numbers import scale
+from sketchfit import SnapshotFolder
+from tests.keys import SMOOTH, keyed_rows
+from tests.outputs import fitted, put, shops
 from tests.scenarios import FLAGS, history, run, snapshots
 
 
+def reported(out, *flags):
+    assert run("report", out, *flags) == 0
+    return json.loads(re.search(r'application/json">(.*)</script>', (out / "report.html").read_text())[1])
+
+
 def test_the_scale_shows_a_real_jump_and_leaves_out_what_is_undetermined():
-    low, high = scale([0, 0, 50, 1e6, -1e6, None], [1, 1, 1, 1e7, None, None])
-    assert -10 < low < -1.96
-    assert 51.96 < high < 60
+    low, high = scale([-2, -2, 48, -1e7, None], [2, 2, 52, 1e7, None])
+    assert -10 < low < -2
+    assert 52 < high < 60
     assert scale([3.0], [None]) is None
 
 
@@ -45,8 +53,7 @@ def test_a_shift_is_found_beneath_a_weekly_cycle():
 def test_the_page_holds_a_runs_figures(tmp_path):
     events, _ = history(3000, minutes=3)
     out = fitted(tmp_path / "out", [*events, "{broken", "{worse", events[0] | {"x1": "?"}], *FLAGS, "--window=1m")
-    assert run("report", out) == 0
-    contents = json.loads(re.search(r'application/json">(.*)</script>', (out / "report.html").read_text())[1])
+    contents = reported(out)
     assert [each["count"] for each in contents["rejections"]] == [2, 1]
     assert [each["key"] for each in contents["keys"]] == ["São/Paulo", "north"]
     stored = [each for each in snapshots(out).values() if each["key"] == "north"]
@@ -57,7 +64,79 @@ def test_the_page_holds_a_runs_figures(tmp_path):
     assert north["attention"] == []
     assert x1["value"] == pytest.approx([each["coefficients"]["x1"] for each in stored], rel=1e-5)
     errors = [[each[kind]["coefficients"]["x1"] for each in stored] for kind in ("standard_errors", "sketch_errors")]
-    assert x1["total"] == pytest.approx(np.hypot(*errors), rel=1e-5)
+    assert x1["high"] == pytest.approx(x1["value"] + 1.96 * np.hypot(*errors), rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def of_shops(tmp_path_factory):
+    out = shops(tmp_path_factory.mktemp("shops"), others=3)
+    return out, {each["key"]: each for each in reported(out)["keys"]}
+
+
+def test_only_keys_that_are_amiss_need_attention_and_each_says_why(of_shops):
+    reasons = {name: key["attention"][0][1] for name, key in of_shops[1].items() if key["attention"]}
+    assert reasons.pop("stopped") == "It has had no rows after 2024-05-25. Before that it had about 200 in each window."
+    assert reasons.pop("fallen") == "Its rows fell from about 200 in each window to 20 in 2024-06-09."
+    assert reasons.pop("spoilt") == "25% of the events of 2024-06-09 were rejected."
+    assert re.fullmatch(r"The rows of 2024-06-09 were predicted .* worse than by a constant.", reasons.pop("flipped"))
+    assert all("changed sharply" in each for each in reasons.values()) and len(reasons) <= 1
+
+
+def test_a_key_has_its_own_rejections(of_shops):
+    counts = {name: [each["count"] for each in key["rejections"]] for name, key in of_shops[1].items()}
+    assert {name: own for name, own in counts.items() if own} == {"spoilt": [50]}
+
+
+def test_one_giant_window_leaves_the_others_their_scores(of_shops):
+    giant = of_shops[1]["giant"]
+    assert max(giant["rows"]) == 200 * min(giant["rows"])
+    assert not giant["small"] and None not in giant["next"]["model"]["loss"][1:]
+
+
+def test_a_spline_is_one_curve_whose_band_is_that_of_statsmodels(tmp_path):
+    table = keyed_rows(0, "squared", [400], 0)[0]
+    table.assign(y=table.y + table.x1**2).to_parquet(source := tmp_path / "rows.parquet")
+    flags = "--label=y", "--loss=squared", "--features=spline(x1,-2,0,1,2),bins(x2,-1,1)"
+    assert run("--input", source, "--output", tmp_path / "out", *flags) == 0
+    (key,) = reported(tmp_path / "out")["keys"]
+    assert [each["name"] for each in key["coefficients"]] == ["intercept"]
+
+    def natural(x):
+        knots = np.array([-2, 0, 1, 2])
+        cubes = np.maximum(np.subtract.outer(np.asarray(x), knots), 0) ** 3
+        parts = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+        return np.c_[x, parts[:, :-1] - parts[:, -1:]]
+
+    theirs = smf.ols("I(y + x1**2) ~ natural(x1) + I(1. * (x2 >= -1) * (x2 < 1)) + I(1. * (x2 >= 1))", table).fit()
+    spline, bins = key["curves"]
+    columns = natural(spline["points"]) - natural([spline["reference"]])
+    for curve, weights in (spline, np.pad(columns, [(0, 0), (1, 2)])), (bins, np.pad(np.eye(2), [(1, 0), (4, 0)])):
+        margins = 1.966 * np.sqrt((weights @ theirs.cov_params().to_numpy() * weights).sum(axis=1))
+        assert curve["value"] == pytest.approx(weights @ theirs.params, abs=1e-4)
+        assert np.subtract(curve["high"], curve["value"]) == pytest.approx(margins, rel=0.01, abs=1e-4)
+
+
+def test_fewer_windows_have_the_same_verdicts(tmp_path):
+    for minute, x in enumerate([*[1.0, 1.1] * 8, 3.0, 3.1]):
+        put(tmp_path, minute, {"x": x})
+    (whole,), (last,) = reported(tmp_path)["keys"], reported(tmp_path, "--last=3")["keys"]
+    assert len(last["places"]) == 3 and last["unusual"] and last["attention"]
+    assert (last["unusual"], last["attention"]) == (whole["unusual"], whole["attention"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("windows", ["", "--window=1m", "--window=2m --slide=1m", "--window=1m --cumulative"])
+@pytest.mark.parametrize("loss", [*SMOOTH, "l1", "quantile"])
+def test_every_loss_and_window_mode_shows_the_model_that_is_served(tmp_path, loss, windows):
+    keyed_rows(1, loss if loss in SMOOTH else "squared", [200] * 3, 0.2, 5)[0].to_parquet(tmp_path / "rows.parquet")
+    flags = ["--label=y", "--features=x1,x2", "--key_field=shop", "--time_field=ts", "--time_unit=s", "--save_sketch"]
+    flags += {"tweedie": ["--power=1.5"], "quantile": ["--quantile=0.8"]}.get(loss, []) + windows.split()
+    assert run("--input", tmp_path / "rows.parquet", "--output", tmp_path / "out", f"--loss={loss}", *flags) == 0
+    for key in reported(tmp_path / "out")["keys"]:
+        served = SnapshotFolder(tmp_path / "out").latest(key["key"], final=True)
+        values = [value for _, value, *_ in key["latest"]["lines"]]
+        assert values == pytest.approx([served.intercept, *served.coefficients.values()], rel=1e-5)
+        assert not key["attention"] and (key["next"]["overall"]["ratio"] < 1 if windows else key["next"] is None)
 
 
 def test_without_plotly_the_extra_is_named(tmp_path, monkeypatch, capsys):

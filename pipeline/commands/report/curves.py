@@ -1,0 +1,76 @@
+"""The effect of a spline or of bins, as a curve over its feature with a band."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pipeline.commands.report.numbers import shortened
+from sketchfit import Snapshot
+from sketchfit._base.errors import InputError
+from sketchfit._base.student import reach
+from sketchfit._base.weighted import Floats
+from sketchfit._snapshots.covariance import covariances_of
+from sketchfit._snapshots.document import reading_of
+from sketchfit._snapshots.inference import freedom_of, parameters_of
+from sketchfit._terms.expansions import Bins, Knotted
+from sketchfit._terms.term import Term
+from sketchfit.features import encoding_of
+
+_POINTS = 41
+
+
+def curved_terms(snapshot: Snapshot) -> list[Term]:
+    """The model's splines and bins. One that is multiplied by another factor has no single curve, and is left out."""
+    if not (stored := snapshot.fields.get("encoding")) or snapshot.coefficients is None:
+        return []
+    terms = encoding_of(stored, [*snapshot.coefficients], reading_of(snapshot.fields)).terms
+    return [term for term in terms if len(term.factors) == 1 and isinstance(term.factors[0], Knotted)]
+
+
+def curve_of(term: Term, snapshot: Snapshot, earlier: Sequence[Snapshot]) -> dict[str, Any]:
+    """The curve is relative to a spline's middle knot, or to the lowest bin. The `earlier` models get no band."""
+    (factor,) = term.factors
+    assert isinstance(factor, Knotted)
+    knots, is_bins = np.array(factor.knots), isinstance(factor, Bins)
+    if is_bins:
+        margin = np.ptp(knots) / max(len(knots) - 1, 1) or abs(knots[0]) or 1
+        points, columns = np.array([knots[0] - margin, *knots, knots[-1] + margin]), np.eye(len(knots) + 1)[:, 1:]
+        reference = knots[0]
+    else:
+        points, reference = np.linspace(knots[0], knots[-1], _POINTS), knots[len(knots) // 2]
+        factor.expand(np.append(points, reference), columns := np.empty((_POINTS + 1, len(factor.names))))
+        columns = columns[:-1] - columns[-1]
+    names = [*parameters_of(snapshot.fields)]
+    weights = np.zeros((len(columns), len(names)))
+    weights[:, [names.index(name) for name in factor.names]] = columns
+    values, margins = _effects(snapshot, weights, is_bins), _margins(snapshot, weights)
+    return {
+        "name": term.text,
+        "feature": factor.inner.text,
+        "is_bins": is_bins,
+        "reference": shortened([reference])[0],
+        "points": shortened(points),
+        "value": shortened(values),
+        "low": shortened(values - margins),
+        "high": shortened(values + margins),
+        "earlier": [shortened(_effects(each, weights, is_bins)) for each in earlier],
+    }
+
+
+def _effects(snapshot: Snapshot, weights: Floats, is_bins: bool) -> Floats:
+    """A bin that had no rows has no effect to show."""
+    parameters = parameters_of(snapshot.fields).values()
+    is_unknown = np.array([is_bins and not each.value and each.standard_error is None for each in parameters])
+    return np.where(weights[:, is_unknown].any(axis=1), np.nan, weights @ [each.value for each in parameters])
+
+
+def _margins(snapshot: Snapshot, weights: Floats) -> Floats:
+    """Half the width of each 95% interval, or NaN if the snapshot cannot tell it."""
+    with suppress(InputError):  # it has no covariance
+        errors = np.hypot(*(each.errors(weights) for each in covariances_of(snapshot.fields, repr(snapshot))))
+        return reach(0.05, freedom_of(snapshot.fields)) * errors
+    return np.full(len(weights), np.nan)

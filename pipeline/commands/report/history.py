@@ -1,0 +1,122 @@
+"""What is known of one key's windows: its estimates, its scores and which windows are small or unusual."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.commands.evaluate.scores import ModelsByTime, earlier_models, evaluations
+from pipeline.commands.report.curves import curved_terms
+from pipeline.commands.report.drift import unusual
+from sketchfit import Snapshot
+from sketchfit._base.weighted import Floats, weighted_quantile
+from sketchfit._base.windows import is_small
+from sketchfit._snapshots.document import is_cumulative
+from sketchfit._snapshots.evaluation import Evaluation
+from sketchfit._snapshots.inference import Parameter, parameters_of
+from sketchfit._snapshots.serving import without_tail
+
+_NAMED = 5  # of the terms behind an unusual window
+
+
+@dataclass(eq=False)
+class KeyHistory:
+    """Each list and array has an entry for each of the key's snapshots, in order of time."""
+
+    folder: str
+    series: Sequence[Snapshot]
+    places: list[int]
+    """Each snapshot's place among the report's periods."""
+    of_all_keys: ModelsByTime | None = None
+
+    @cached_property
+    def estimates(self) -> list[dict[str, Parameter]]:
+        return [estimates_of(each) for each in self.series]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The intercept and the features, or nothing if no window has a model."""
+        return next((list(parameters_of(each.fields)) for each in self.series if each.coefficients is not None), [])
+
+    @cached_property
+    def new_rows(self) -> NDArray[np.int64]:
+        """Each window's rows or, if it is cumulative, those that it has gained."""
+        rows = np.array([each.rows for each in self.series])
+        return np.diff(rows, prepend=0) if is_cumulative(self.series[0].fields) else rows
+
+    @cached_property
+    def is_small(self) -> NDArray[np.bool_]:
+        return _are_small([each.rows for each in self.series], len(self.names))
+
+    @cached_property
+    def whole(self) -> list[int]:
+        """The windows that are final, and do not slide beyond the key's last event."""
+        kept = {id(each) for each in without_tail(reversed(self.series))}
+        return [at for at, each in enumerate(self.series) if each.final and id(each) in kept]
+
+    @cached_property
+    def latest(self) -> int | None:
+        """The window whose model stands for the key: the last whole one that is not small, if there is such a one."""
+        fitted, whole = [at for at, each in enumerate(self.estimates) if each], set(self.whole)
+        return max(fitted, key=lambda at: (not self.is_small[at], at in whole, at), default=None)
+
+    @cached_property
+    def all_scores(self) -> list[Evaluation | None]:
+        return evaluations(self.folder, self.series, self.of_all_keys)
+
+    @cached_property
+    def scores(self) -> list[Evaluation | None]:
+        """The scores that are fair: not of a small window's model, and not on few rows."""
+        small = {id(each.fields) for each, is_so in zip(self.series, self.is_small, strict=True) if is_so}
+        unfair = _are_small([each["rows"] if each else 0 for each in self.all_scores], len(self.names)) | self.is_small
+        unfair |= [id(each) in small for each in earlier_models(self.series)]
+        return [None if is_so else each for each, is_so in zip(self.all_scores, unfair.tolist(), strict=True)]
+
+    @cached_property
+    def marks(self) -> dict[int, dict[str, float]]:
+        """For each unusual window, the terms behind it, and by how many usual deviations each has moved."""
+        values, standard, sketching = (self._table(field) for field in ("value", "standard_error", "sketch_error"))
+        values[self.is_small] = np.nan
+        rows = np.array([max(each.rows, 1) for each in self.series], float)
+        # A cumulative model moves only by its new rows, so by far less than its standard error.
+        new_shares = np.clip(np.abs(self.new_rows) / rows, 1 / rows, 1)
+        marks = unusual(values, np.hypot(standard * new_shares[:, None] ** 0.5, sketching), self._stride)
+        return {mark.place: self._behind(mark.surprises) for mark in marks}
+
+    @property
+    def _stride(self) -> int:
+        """After how many windows one shares no time with the first."""
+        first = self.series[0].end
+        return max(sum(each.start is not None and first is not None and each.start < first for each in self.series), 1)
+
+    def _table(self, field: str) -> Floats:
+        lines = [[getattr(own.get(name), field, None) for name in self.names] for own in self.estimates]
+        return np.array(lines, float).reshape(len(self.series), len(self.names))
+
+    def _behind(self, surprises: Floats) -> dict[str, float]:
+        curves = curved_terms(self.series[self.latest or 0])
+        terms, found = {name: term.text for term in curves for name in term.names}, dict[str, float]()
+        for column in np.argsort(-np.abs(surprises), kind="stable").tolist():
+            if not found or (abs(surprises[column]) >= 2 and len(found) < _NAMED):
+                found.setdefault(terms.get(name := self.names[column], name), round(float(surprises[column]), 1))
+        return found
+
+
+def estimates_of(snapshot: Snapshot) -> dict[str, Parameter]:
+    """A model's parameters, without those that its rows could not tell. The fit sets those to 0, and gives no error."""
+    has_lasso = (snapshot.fields.get("options") or {}).get("lasso")
+    found = parameters_of(snapshot.fields).items()
+    return {name: each for name, each in found if each.value or each.standard_error is not None or has_lasso}
+
+
+def _are_small(counts: Sequence[int], parameters: int) -> NDArray[np.bool_]:
+    """Marks the windows that are small beside the one in which the median row lies, unless that is a rare giant."""
+    rows = np.maximum(counts, 0).astype(float)
+    usual = float(weighted_quantile(rows, rows, 0.5)) if rows.any() else 0
+    if np.count_nonzero(rows) > 2:
+        usual = min(usual, float(np.quantile(rows[rows > 0], 0.75, method="lower")))
+    return np.array([is_small(each, parameters, usual) for each in counts], np.bool_)

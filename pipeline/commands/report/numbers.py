@@ -1,0 +1,50 @@
+"""How the report rounds its numbers, and says its scores in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import median
+
+from sketchfit._snapshots.evaluation import Evaluation
+
+Series = list[float | None]
+
+_VAGUE = 5  # times the median width of an interval
+
+
+def shortened(values: Iterable[float | None]) -> Series:
+    """Six digits are more than a chart shows, and halve the page's data. What is not finite becomes None."""
+    return [float(f"{each:.6g}") if each is not None and math.isfinite(each) else None for each in values]
+
+
+def scale(lows: Series, highs: Series) -> tuple[float, float] | None:
+    """The span of the well-determined intervals. One separable window would flatten all the others."""
+    known = [
+        (low, high)
+        for low, high in zip(lows, highs, strict=True)
+        if low is not None and high is not None and high > low
+    ]
+    if not known:
+        return None
+    limit = _VAGUE * median(high - low for low, high in known)
+    edges = [edge for low, high in known if high - low <= limit for edge in (low, high)]
+    margin = (max(edges) - min(edges)) / 20
+    return min(edges) - margin, max(edges) + margin
+
+
+def loss_ratio(scores: Sequence[Evaluation | None], side: str | None = None) -> float | None:
+    """The models' total loss over the constants', or that of another `side` such as `all_keys`. Rows count equally."""
+    totals = [0.0, 0.0]
+    for score in filter(None, scores):
+        own, constant = (score.get(side) or {} if side else score).get("loss"), (score["constant"] or {}).get("loss")
+        if own is not None and constant is not None:
+            totals = [totals[0] + score["rows"] * own, totals[1] + score["rows"] * constant]
+    return ratio if totals[1] > 0 and math.isfinite(ratio := totals[0] / totals[1]) else None
+
+
+def in_words(ratio: float) -> str:
+    """Compares a model with a constant, from the ratio of their losses."""
+    if ratio >= 2:
+        return "over a million times worse" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):,g} times worse"
+    return "no better" if abs(ratio - 1) < 0.005 else f"{abs(ratio - 1):.0%} {'better' if ratio < 1 else 'worse'}"

@@ -1,0 +1,60 @@
+"""The windows of a report, which all keys share: their order, their names and their places on a time axis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import NamedTuple
+
+from sketchfit import Snapshot
+from sketchfit._base.calendars import zone_named
+from sketchfit._snapshots.document import is_cumulative
+
+_DAY = timedelta(days=1)
+_MONTHS = "January February March April May June July August September October November December"
+
+
+class Period(NamedTuple):
+    name: str
+    """Such as "July 2013"."""
+    time: str
+    """Where it is drawn: the start of the time that it adds to the window before, by the report's clocks."""
+    step: int
+    """How many windows it lies after the first, with those counted that no key has."""
+
+
+class Periods(list[Period]):
+    """Every window that any key has, in order of time. A run without windows has one period."""
+
+    def __init__(self, snapshots: Iterable[Snapshot], timezone: str | None) -> None:
+        spans = {each.end: each for each in snapshots}
+        ends, zone = sorted(filter(None, spans)), zone_named(timezone or "UTC")
+        self._places = {end: place for place, end in enumerate(ends or [None])}
+        if not ends:
+            self.append(Period("all rows", "all rows", 0))
+            return
+        starts = [spans[end].start or end for end in ends]
+        slide = min([ends[0] - starts[0], *(later - earlier for earlier, later in pairwise(ends))])
+        for start, end, before in zip(starts, ends, [None, *ends], strict=False):
+            steps = int((end - before) / slide + 0.25) if before else 0  # days and months differ in length
+            newest = start if end - start < 1.5 * slide else before if before and steps == 1 else end - slide
+            first, last, drawn = (each.astimezone(zone).replace(tzinfo=None) for each in (start, end, newest))
+            name = _name(first, last, is_cumulative(spans[end].fields))
+            self.append(Period(name, drawn.isoformat(" "), self[-1].step + steps if self else 0))
+
+    def place_of(self, snapshot: Snapshot) -> int:
+        return self._places[snapshot.end]
+
+
+def _name(start: datetime, end: datetime, holds_all: bool) -> str:
+    """Whole days and months are named by the first and the last that the window holds."""
+    if any(each.time() != datetime.min.time() for each in (start, end)):
+        unit = "minutes" if not any(each.second or each.microsecond for each in (start, end)) else "auto"
+        first, last = start.isoformat(" ", unit), end.isoformat(" ", unit)
+        last = last.partition(" ")[2] if start.date() == end.date() and not holds_all else last
+    elif start.day == end.day == 1:
+        first, last = (f"{_MONTHS.split()[each.month - 1]} {each.year}" for each in (start, end - _DAY))
+    else:
+        first, last = start.date().isoformat(), (end - _DAY).date().isoformat()
+    return f"all up to {last}" if holds_all else first if first == last else f"{first} to {last}"

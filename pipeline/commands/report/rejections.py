@@ -1,0 +1,34 @@
+"""Counts a run's rejected events by key and by cause. The events themselves stay out of a page that gets passed on."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from typing import Any
+
+from sketchfit._base.storage import Folder
+from sketchfit._snapshots.layout import rejection_files
+
+Causes = list[dict[str, Any]]
+"""Each code with its count and its first case, the most frequent first."""
+
+
+def rejections_in(folder: Folder) -> tuple[Causes, dict[str, Causes]]:
+    """Those of the whole run, and those of each key. An event whose key or time cannot be read is only in the first."""
+    by_key = defaultdict[str | None, dict[str, dict[str, Any]]](dict)
+    for name in rejection_files(folder):
+        for line in (folder.read(name) or b"").splitlines():
+            code, reason, key = _parsed(line)
+            for owner in {None, key}:
+                by_key[owner].setdefault(code, {"code": code, "count": 0, "reason": reason, "file": name})["count"] += 1
+    causes = {key: sorted(own.values(), key=lambda cause: -cause["count"]) for key, own in by_key.items()}
+    return causes.get(None, []), {key: own for key, own in causes.items() if key is not None}
+
+
+def _parsed(line: bytes) -> tuple[str, str, str | None]:
+    try:
+        rejection = json.loads(line)
+        key = (rejection.get("counted_at") or {}).get("key")
+        return str(rejection["code"]), str(rejection["reason"]), None if key is None else str(key)
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return "unreadable", "A line of this file is not a rejection.", None
