@@ -1,1 +1,1 @@
-"""The linear sketch."""
+"""The linear sketch: a summary of a window's rows that can be added and subtracted exactly. Start at `sketch.py`."""

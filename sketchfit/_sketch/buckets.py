@@ -1,4 +1,7 @@
-"""A sketch's contents in the one form that equal sketches share."""
+"""A sketch's buckets in canonical form, so that equal sketches have equal arrays.
+
+A bucket holds a row count, two fingerprints (see `peeling.py`) and the sum of each column, all as 128-bit integers.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,9 @@ class Buckets:
 
     shape: Shape
     addresses: NDArray[np.int64]
-    """`(level * tables + table) * buckets + bucket`."""
+    """Each bucket's address, which is `(level * tables + table) * buckets + bucket`."""
     cells: NDArray[np.int64]
-    """Of shape (buckets, 2, columns): each bucket's low words, then its high words."""
+    """The sums, in an array of shape (buckets, 2, columns): each bucket's low 64-bit words, then its high words."""
 
     def __len__(self) -> int:
         return len(self.addresses)
@@ -31,7 +34,7 @@ class Buckets:
 
     @property
     def tables(self) -> NDArray[np.int64]:
-        """For logistic loss, the class."""
+        """The table that each bucket is in. For logistic loss that is the class, and otherwise it is 0."""
         return self.addresses // self.shape.buckets % self.shape.tables
 
     @property
@@ -41,10 +44,14 @@ class Buckets:
 
     @property
     def counts(self) -> NDArray[np.int64]:
+        """The net number of rows in each bucket."""
         return self.cells[:, 0, COUNT]
 
     def sums(self, chosen: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
-        """Of the features, then the l1 target and the weight where the shape has them."""
+        """The sums of the chosen buckets, or of all, as floats.
+
+        The columns are the features, and then the numeric target and the weight if the shape has them.
+        """
         chosen = np.arange(len(self)) if chosen is None else chosen
         sums = np.empty((len(chosen), self.shape.columns - VALUES))
         _to_floats(read_only(self.cells, np.int64), read_only(chosen, np.int64), sums)
@@ -59,7 +66,7 @@ def _to_floats(cells: NDArray[np.int64], chosen: NDArray[np.int64], sums: NDArra
 
 @helper
 def to_floats(low: NDArray[np.int64], high: NDArray[np.int64], floats: NDArray[np.float64]) -> None:
-    """Gives back exactly the float that went into a sum, if that was a multiple of 2^-52."""
+    """Converts 128-bit sums to floats. A single value comes back exactly if it was a multiple of 2^-52."""
     for at in range(len(floats)):
         # With the low word read as signed, a small negative number is not the difference of two large ones.
         floats[at] = ((float(high[at]) + (low[at] < 0)) * 2.0**64 + low[at]) * 2.0**-FRACTION_BITS

@@ -63,6 +63,7 @@ def convert(_: Any, values: Any, sign: Any, multipliers: Any, low: Any, high: An
 
 
 def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
+    """Emits code that converts floats to the low and high words of 128-bit multiples of 2^-52."""
     rounded, whole = _nearest(code, value)
     _, part = _nearest(code, code.fmul(code.fsub(value, rounded), _all(2.0**FRACTION_BITS)))
     floor = code.add(whole, code.ashr(part, _all(FRACTION_BITS)))
@@ -71,22 +72,27 @@ def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
 
 
 def _nearest(code: Any, value: Any) -> tuple[Any, Any]:
-    """As a float and as a word, for values within ±2^51. A sum's bits give the latter, which AVX2 cannot convert."""
+    """Emits code that rounds values within ±2^51 to whole numbers, and returns them as floats and as integers.
+
+    The integers are read from the bits of a shifted sum, because AVX2 cannot convert floats to 64-bit integers.
+    """
     shifted = code.fadd(value, rounder := _all(1.5 * 2.0**52))
     return code.fsub(shifted, rounder), code.sub(code.bitcast(shifted, _WORDS), code.bitcast(rounder, _WORDS))
 
 
 def _folded(code: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """Emits `word_arithmetic.fold` of 128-bit values, and returns the result's lower and upper 32 bits."""
     folded = code.add(code.add(code.and_(low, _all(PRIME)), code.lshr(low, _all(61))), code.shl(high, _all(3)))
     return code.and_(folded, _all(0xFFFFFFFF)), code.ashr(folded, _all(32))
 
 
 def _all(number: float) -> Any:
+    """A constant vector with this number in every lane."""
     return (_FLOATS if isinstance(number, float) else _WORDS)([number] * LANES)
 
 
 def _call(code: Any, name: str, vector: Any) -> Any:
-    """One of LLVM's functions from floats to floats, or from words to a word."""
+    """Emits a call of an LLVM intrinsic that maps floats to floats, or reduces words to one word."""
     result, suffix = (_FLOATS, "f64") if vector.type == _FLOATS else (_WORD, "i64")
     kind = ir.FunctionType(result, [vector.type])
     return code.call(cgutils.get_or_insert_function(code.module, kind, f"llvm.{name}.v{LANES}{suffix}"), [vector])

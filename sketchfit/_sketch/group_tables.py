@@ -37,14 +37,14 @@ MOST_CELLS, MOST_FOLDS, MOST_LEVELS = 2**14, 2**10, 2_000_000
 KEY_SHIFT = 64 - FRACTION_BITS
 """A cluster's key uses only its top 52 bits, so that a level can sum it exactly, like a feature."""
 
-_MOST_BYTES = 2**28  # for the clusters of `cluster_field`
-_USUAL_BYTES = 2**25  # for the optional ones: those of `robust_errors`, and those beyond 1,024 with `absorb`
+_MOST_BYTES = 2**28  # the memory for the clusters of `cluster_field`
+_USUAL_BYTES = 2**25  # the memory for optional clusters: for `robust_errors`, or beyond 1,024 with `absorb`
 
 Layouts = Mapping[str, GroupLayout]
 
 
 def cell_product(shape: Shape, weights: int, targets: int) -> Product:
-    """The product of a cell that has the weight and the target to these powers."""
+    """The `Product` of a cell table that sums weight^`weights` × target^`targets`."""
     return (0,) * weights * shape.weighted + (int(shape.weighted),) * targets
 
 
@@ -70,13 +70,16 @@ def layouts_of(shape: Shape) -> Layouts:
 
 @lru_cache(maxsize=64)
 def guide_layouts_of(shape: Shape) -> Layouts:
-    """The factors of a score are the slope and then the features, as the pilot centres and scales them."""
+    """The layout of a guide's table of cluster scores, if the shape needs one.
+
+    A score's factors are the loss's slope and then the features, as the pilot centres and scales them.
+    """
     products = (0,), *((0, 1 + column) for column in range(len(shape.features)))
     return _cluster_layout(SCORES, shape, GroupLayout(0, products, Grid(1, len(products), weighted=False)))
 
 
 def _cluster_layout(name: str, shape: Shape, block: GroupLayout) -> Layouts:
-    """The table of clusters, if the shape needs one. Wide rows get fewer groups."""
+    """The layout of the table of clusters, if the shape needs one. Wider rows get fewer groups, to bound memory."""
     spare = _USUAL_BYTES // block.entry_bytes
     if not shape.cluster_field:
         is_wanted = shape.robust_errors and spare >= MOST_FOLDS
@@ -86,6 +89,7 @@ def _cluster_layout(name: str, shape: Shape, block: GroupLayout) -> Layouts:
 
 
 def most_bytes(layouts: Layouts) -> int:
+    """The memory that these tables take when all are full."""
     return sum(layout.limit * layout.entry_bytes for layout in layouts.values())
 
 
@@ -125,7 +129,7 @@ class GroupTables:
                 self._tables[LEVELS].apply(level_keys(piece, self._shape), signs, factors)
 
     def apply_scores(self, rows: Rows, direction: int, slopes: Floats, scaled: Floats, roots: Floats) -> None:
-        """Adds valid rows to a guide's table.
+        """Adds the gradients and curvature of valid rows to their clusters, in a guide's table.
 
         `scaled` has their features as the pilot centres and scales them, and `roots` is their `Influence.roots`.
         """
@@ -141,7 +145,7 @@ class GroupTables:
             for table in tables.values():
                 table.pass_limit()
             return
-        # If the first rows overflow the tables, the others need no hashing.
+        # Try the first rows alone: if they overflow the tables, the others need no hashing.
         if len(rows) > 2 * MOST_CELLS and not any(map(len, tables.values())):
             self._apply_to_cells(rows[: MOST_CELLS * 5 // 4], direction)
             self._apply_to_cells(rows[MOST_CELLS * 5 // 4 :], direction)
@@ -171,15 +175,17 @@ def cluster_keys(rows: Rows, shape: Shape) -> Words:
 
 
 def level_keys(rows: Rows, shape: Shape) -> Words:
+    """The key of each row's absorbed level: a hash of its values of the `absorb` fields."""
     return combine_ids(*_columns(rows, shape, shape.absorb)).view(np.int64)
 
 
 def check_of(clusters: Words) -> Words:
-    """Another hash of these keys. Its sum over a level's rows tells whether they all lie in one cluster."""
+    """A second hash of cluster keys. Its sum over an absorbed level's rows tells whether they share one cluster."""
     return hash_ids(clusters).view(np.int64) >> KEY_SHIFT
 
 
 def _columns(rows: Rows, shape: Shape, names: Sequence[str]) -> list[NDArray[np.uint64]]:
+    """The hashes of the rows' values of these group fields, one array for each field."""
     hashes = np.empty((len(rows), 0)) if rows.groups is None else rows.groups
     return [hashes[:, shape.group_fields.index(name)].copy().view(np.uint64) for name in names]
 
@@ -189,11 +195,12 @@ def _weights(rows: Rows) -> list[Floats]:
 
 
 def _lines(columns: Sequence[Floats], rows: Rows) -> Floats:
+    """Stacks the columns into an array of shape (columns, rows), even if there are none."""
     return np.array(columns, np.float64).reshape(len(columns), len(rows))
 
 
 def _rounded(values: Floats) -> Floats:
-    """The values as a bucket holds them."""
+    """Rounds values to multiples of 2^-52, as a bucket does."""
     return np.asarray(np.rint(values * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0)
 
 

@@ -36,17 +36,17 @@ class GroupLayout:
     limit: int
     """The most groups that the table keeps apart."""
     products: tuple[Product, ...] = ()
-    """Each is the sum of a product of some of a row's factors."""
+    """The products of a row's factors (such as its weight and target) that a group sums."""
     grid: Grid | None = None
     """The size of a group's moments, if it has any."""
     values: int = 0
     """How many values the rows of a group have in common. The group keeps a copy of them."""
     folds: int = 0
-    """Past its limit the table folds its groups into this many, which is a power of two. With 0 it gives up."""
+    """How many groups the table merges its groups into once it passes its limit. A power of two, or 0 to give up."""
 
     @cached_property
     def block(self) -> tuple[int, int]:
-        """The number of a group's sums, and of the digits of each."""
+        """The shape of one group's storage: how many sums it has, and how many digits each sum has."""
         pairs, digits = (self.grid.pairs, self.grid.digits) if self.grid else (0, 1)
         return 1 + len(self.products) + pairs, max([digits, *(PLACES * len(each) for each in self.products)])
 
@@ -55,18 +55,18 @@ class GroupLayout:
         return 8 * (1 + self.block[0] * self.block[1] + self.values)
 
     def folded(self, keys: Words) -> Words:
-        """The keys of the groups into which these are folded."""
+        """Maps keys to those of the merged groups that a table uses past its limit, by keeping their top bits."""
         return keys & -(2**64 // self.folds)
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """A table's contents, by ascending key, in the one form that equal tables share."""
+    """A table's contents in canonical form: by ascending key, so that equal tables have equal arrays."""
 
     layout: GroupLayout
     keys: Words
     digits: Words
-    """For each group and sum, as `Moments` has them."""
+    """The sums as digits to the base 2^22, in an array of shape (groups, sums, digits)."""
     values: Floats
     is_past_limit: bool = False
 
@@ -98,7 +98,7 @@ class Groups:
         return whole_numbers(self.digits[:, 1 + self.layout.products.index(product)])
 
     def moments(self) -> NDArray[np.object_]:
-        """Each group's matrix, as Python's integers in `Grid.unit`."""
+        """Each group's matrix of second moments, as Python integers. Divide by `Grid.unit` to get their values."""
         assert self.layout.grid is not None
         numbers, size = whole_numbers(self.digits[:, 1 + len(self.layout.products) :]), self.layout.grid.columns
         (down, across), pairs = np.tril_indices(size), np.empty((size, size), np.intp)
@@ -107,7 +107,7 @@ class Groups:
 
 
 def in_units(numbers: NDArray[np.object_], factors: int) -> Floats:
-    """Exact sums of products of so many factors, as floats."""
+    """Converts exact sums of products of `factors` values each from fixed point to floats."""
     return numbers.astype(float) * 2.0 ** (-FRACTION_BITS * factors)
 
 
@@ -130,6 +130,7 @@ class GroupSums:
 
     @property
     def has_given_up(self) -> bool:
+        """Whether the table has passed its limit and dropped its groups for good."""
         return self.is_past_limit and not self.layout.folds
 
     @property
@@ -187,7 +188,7 @@ class GroupSums:
         return groups
 
     def pass_limit(self) -> None:
-        """Folds the groups, or gives them up."""
+        """Marks the table as past its limit, and merges its groups into `layout.folds` groups, or drops them."""
         if not self.is_past_limit:
             apart = self.export() if self.layout.folds and len(self._digits) else None
             self.is_past_limit = True
@@ -196,7 +197,7 @@ class GroupSums:
                 self.add(apart)
 
     def _slots_of(self, keys: Words) -> Words | None:
-        """Gives new groups a slot. None if the table has given up, or does so now."""
+        """The slot of each key's group, which is made if it is new. None if the table has given up, or does so now."""
         if self.has_given_up:
             return None
         wanted = read_only(self.layout.folded(keys) if self.is_past_limit else keys, np.int64)

@@ -1,4 +1,4 @@
-"""What a sketch keeps beside its buckets when it has a pilot. With the pilot fixed, all of it is linear in the rows.
+"""The guide: the extra sums that a sketch keeps when it has a pilot, which is an earlier model of similar data.
 
 The **totals** are the loss's gradient at the pilot, summed over all rows, and the **curvature** is its Hessian there.
 The **guided sample** is a second set of buckets, in which a row lies on level h if its score over a hash of its id is
@@ -32,6 +32,7 @@ LEVELS = 64
 
 
 def guided_shape(shape: Shape, pilot: Pilot) -> Shape:
+    """The shape of the guided sample's buckets: a level ratio of 2, and as many buckets as the pilot asks for."""
     return _grown(shape, int(pilot.tuning.growth))
 
 
@@ -41,26 +42,31 @@ def _grown(shape: Shape, growth: int) -> Shape:
 
 
 def curvature_grid(shape: Shape) -> Grid:
+    """The dimensions of a guide's Hessian: the intercept and the features, for each table."""
     return Grid(shape.tables, 1 + len(shape.features), weighted=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Guided:
-    """A guide's contents in the one form that equal guides share."""
+    """A guide's contents in canonical form, so that equal guides have equal arrays."""
 
     pilot: Pilot
     adds: int
-    """An add changes a row's score and slope by an amount that it does not tell, so a guide that has any is useless."""
+    """The net number of `add` events.
+
+    A guide with any is unusable: an add does not tell how its row's slope changes.
+    """
     totals: NDArray[np.object_]
-    """As `Influence` has them."""
+    """The loss's gradient at the pilot, summed for each table, in the units of `Influence.totals`."""
     buckets: Buckets
     curvature: Moments | None = None
-    """Of `Influence.roots`. Release 0.2 kept none."""
+    """The Hessian at the pilot, as the second moments of `Influence.roots`. Release 0.2 kept none."""
     groups: Mapping[str, Groups] = field(default_factory=dict)
     """The gradient and the curvature of each cluster, if the sketch has clusters."""
 
 
 class Guide:
+    """Accumulates one pilot's gradient, Hessian and guided sample, as rows and other guides are added."""
     def __init__(self, shape: Shape, pilot: Pilot) -> None:
         self.pilot = pilot
         self._adds = 0
@@ -70,7 +76,7 @@ class Guide:
         self._groups = GroupTables(shape, guide_layouts_of(shape) if pilot.version > 1 else {})
 
     def apply(self, rows: Rows, direction: int = 1) -> None:
-        """The rows must be valid."""
+        """Adds valid rows, or with direction -1 subtracts them."""
         influence = influence_of(rows, self.pilot, self._slots.shape)
         self._adds += direction * int((rows.signs == ADD).sum())
         self._totals += direction * influence.totals
@@ -104,7 +110,7 @@ class Guide:
         return self.pilot.terms.nbytes + curvature + self._groups.nbytes + sample
 
     def _true_slopes(self, rows: Rows, influence: Influence) -> Floats:
-        """The rows' slopes in the pilot's unit, with the sign of their class, and not smoothed at a loss's corner."""
+        """The loss's slope at each row, in the pilot's unit, signed by class and without the smoothing of l1 loss."""
         shape = self._slots.shape
         if not issubclass(loss_kind(self.pilot.loss), SmoothLoss):
             influence = influence_of(rows, replace(self.pilot, tuning=self.pilot.tuning._replace(doubt=0.0)), shape)
@@ -112,5 +118,8 @@ class Guide:
 
 
 def chances_of(scores: Floats, shares: Floats) -> Floats:
-    """That rows with these scores are in the sample, given the share of each level's rows that could be peeled."""
+    """Each row's inclusion probability in the guided sample, from its score.
+
+    `shares` has, for each level, the share of its rows that could be peeled.
+    """
     return np.minimum(scores[:, None] * 0.5 ** np.arange(LEVELS), 1) @ np.diff(shares, prepend=0)

@@ -48,7 +48,7 @@ def hash_ids(values: pa.Array | pa.ChunkedArray | NDArray[Any] | Sequence[int | 
 
 
 def combine_ids(*hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One id from several, whose order matters. A part of length 1 is repeated."""
+    """Hashes several columns of ids into one. Their order matters, and a column of length 1 is broadcast."""
     combined, *rest = (np.asarray(part, np.uint64).view(np.int64) for part in hashes)
     for part in rest:
         combined = _mixed(_mixed(combined ^ _PAIR) + part)
@@ -67,6 +67,7 @@ def _to_arrow(values: NDArray[Any] | Sequence[int | str | bytes]) -> pa.Array | 
 
 
 def _spell(value: object) -> bytes:
+    """The bytes that are hashed for an id: its text, or an integer's decimal digits."""
     if isinstance(value, bytes):
         return value
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
@@ -88,6 +89,7 @@ def _mix_all(words: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
 
 @kernel
 def _texts_to_words(characters: NDArray[np.uint8], bounds: NDArray[np.int64], words: NDArray[np.int64]) -> None:
+    """Reduces each text to one 64-bit word: its value if it spells an int64, and otherwise a hash of its bytes."""
     for i in range(len(words)):
         start, end = bounds[i], bounds[i + 1]
         is_integer, state = _parse_integer(characters, start, end)

@@ -1,4 +1,4 @@
-"""Judges rows by a pilot: the loss's slope and curvature at each, and a score for how much each could move the fit.
+"""Evaluates a pilot (an earlier model) at each row: the loss's slope and curvature, and the row's sampling score.
 
 A delete must undo its insert on any machine. So each row's numbers come from additions, multiplications, divisions and
 square roots in a fixed order, which IEEE 754 defines to the last bit, and the totals are sums of whole numbers. The
@@ -27,10 +27,10 @@ from sketchfit._sketch.sparse import lines_of
 from sketchfit._sketch.word_arithmetic import mix, shift_right
 
 UNITS = 2.0**24
-"""A row's term of the gradient is rounded to a multiple of one over this."""
+"""The resolution of the gradient: each row's term is rounded to a multiple of 1 / UNITS."""
 
 _MOST_SCORE = 2.0**40
-_MOST_UNITS = 2.0**40  # a larger term is cut off. Its row is so large that the sample will have it
+_MOST_UNITS = 2.0**40  # a larger term is clipped: its row is so large that the sample will have it
 _TILE = 64
 _ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
@@ -40,15 +40,22 @@ _PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)
 
 @dataclass(frozen=True, eq=False)
 class Influence:
+    """What a pilot says about a batch of rows."""
     slopes: Floats
-    """Times each row's weight."""
+    """The loss's slope at each row's prediction, times the row's weight.
+
+    The field `scores` says how much each row could move the fit, and sets its inclusion probability.
+    """
     scores: Floats
     priorities: Floats
-    """The score over a number between 0 and 1 that is a hash of the id."""
+    """Each score divided by a uniform hash of the row's id.
+
+    A row is stored in the guided sample if this is 1 or more.
+    """
     totals: NDArray[np.object_]
-    """For each table, the sum of `gradients` in `UNITS`, with each row's sign."""
+    """The sum of the rows' `gradients` for each table, in multiples of 1 / `UNITS`. Deletes are subtracted."""
     roots: Floats
-    """Each row, centred and scaled, times the root of its weight and curvature, to a few digits."""
+    """Each row, centred and scaled, times the square root of its weight and curvature, rounded to a few digits."""
 
 
 def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
@@ -76,7 +83,7 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
 
 
 def curvature_per_root(pilot: Pilot) -> float:
-    """Times the squares of `Influence.roots`, how fast the slopes change with the predictions."""
+    """The factor that converts the squares of `Influence.roots` to curvature (the derivative of the slope)."""
     return 1 / (2 * pilot.tuning.doubt * (_ROOT_UNITS * _ROOT_STEP) ** 2)
 
 
@@ -106,6 +113,7 @@ def _judge(
     roots: Floats,
     sums: Floats,
 ) -> None:
+    """The kernel of `influence_of`: fills `outputs`, `roots` and `sums` for the rows from `start` to `stop`."""
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
         _standardise(terms, features, by_column, first, size, tile)
@@ -139,6 +147,7 @@ def _judge(
 
 @helper
 def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, size: int, tile: Floats) -> None:
+    """Copies `size` rows into `tile` by column, centred and scaled, after a first column of ones."""
     tile[0] = 1
     for column in range(len(terms) - 1):
         centre, scale, target = terms[column + 1, 0], terms[column + 1, 1], tile[column + 1]
@@ -156,7 +165,7 @@ def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, s
 
 @helper
 def _total(tile: Floats, work: Floats, sums: Floats) -> None:
-    """Adds to the sums over all rows, and to those over class 1."""
+    """Adds a tile's rounded gradient terms to `sums`: to `sums[0]` for all rows, and to `sums[1]` for class 1."""
     slopes, signs, classes = work[_SLOPE], work[_SIGN], work[_CLASS]
     for column in range(len(tile)):
         values, of_all, of_ones = tile[column], sums[0, column], sums[1, column]
@@ -168,6 +177,7 @@ def _total(tile: Floats, work: Floats, sums: Floats) -> None:
 
 @helper
 def _bend(tile: Floats, bends: Floats, first: int, size: int, roots: Floats) -> None:
+    """Writes `Influence.roots` for a tile: each row times the square root of its curvature, rounded."""
     for i in range(size):
         bends[i] = math.sqrt(abs(bends[i])) * _ROOT_UNITS if abs(bends[i]) < 1e100 else 0.0
     for column in range(len(tile)):

@@ -24,11 +24,12 @@ Words = NDArray[np.int64]
 
 
 def padded(columns: int) -> int:
+    """Rounds a number of columns up to a multiple of `LANES`."""
     return -(-columns // LANES) * LANES
 
 
 def zero_words(*shape: int) -> Words:
-    """Aligned, so that no vector straddles two cache lines."""
+    """An int64 array of zeros, aligned so that no vector straddles two cache lines."""
     size = math.prod(shape)
     words = np.zeros(size + LANES, np.int64)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(words.data)) // 8 % LANES
@@ -37,6 +38,7 @@ def zero_words(*shape: int) -> Words:
 
 @intrinsic
 def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any) -> Any:
+    """Adds eight 128-bit numbers of `source` to `target`. Their high words lie `width` after their low words."""
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.IntType(64), LANES)
 
@@ -57,7 +59,7 @@ def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any
 
 @intrinsic
 def nonzero_bits(_: Any, floats: Any, at: Any) -> Any:
-    """A bit for each of 64 floats, which is set unless it is 0."""
+    """A mask of the 64 floats from `at` on, with a bit set for each that is not 0."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
@@ -70,12 +72,13 @@ def nonzero_bits(_: Any, floats: Any, at: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
     return int64(int64), lambda context, builder, signature, words: builder.cttz(words[0], ir.IntType(1)(0))
 
 
 @intrinsic
 def prefetch(_: Any, words: Any, at: Any) -> Any:
-    """A hint to load the cache line of this word. It may lie beyond the array."""
+    """Asks the processor to load the cache line of `words[at]`. The index may lie beyond the array."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
@@ -104,6 +107,7 @@ def prefetch_cell(cells: Words, slot: int) -> None:
 
 @helper
 def add_cell(cells: Words, slot: int, source: Words, at: int) -> None:
+    """Adds the cell `source[at]` to `cells[slot]`."""
     width = cells.shape[2]
     for lane in range(0, width, LANES):
         _add_lanes(cells, slot * 2 * width + lane, source, at * 2 * width + lane, width)

@@ -28,7 +28,11 @@ _TILE = 512
 
 
 class Limbs(NamedTuple):
-    """Those of a tile of rows that are not 0 in every row, by ascending column."""
+    """The limbs of a tile of rows, by ascending column. A limb that is 0 in every row is left out.
+
+    `values` has one line for each limb, `columns` says which column it is from, and `places` which power of 2^22 it
+    counts.
+    """
 
     values: Floats
     columns: Words
@@ -36,13 +40,13 @@ class Limbs(NamedTuple):
 
 
 def scratch_for(columns: int, weighted: bool) -> tuple[Limbs, Limbs, Limbs, Floats]:
-    """The last arguments of `add_dense`."""
+    """Allocates the scratch arrays that `add_dense` takes as its last four arguments."""
     most = PLACES * columns
     return _room_for(most), _room_for(2 * most * weighted), _room_for(PLACES), _room_for(1).values
 
 
 def whole_numbers(digits: Words) -> NDArray[np.object_]:
-    """Python's integers, from carried digits along the last axis."""
+    """Converts digits along the last axis to Python integers. `carry` must have been applied."""
     numbers = digits[..., -1].astype(object)
     for end in range(digits.shape[-1] - 1, 0, -2):  # two digits fit a word
         pair = digits[..., max(end - 2, 0) : end]
@@ -51,7 +55,7 @@ def whole_numbers(digits: Words) -> NDArray[np.object_]:
 
 
 def _room_for(limbs: int) -> Limbs:
-    """Lines that lay a power of two apart would compete for the same few places in the cache."""
+    """Allocates room for this many limbs. Lines are padded, as a power-of-two stride would cause cache conflicts."""
     return Limbs(np.empty((limbs + 1, _TILE + LANES)), np.empty(limbs + 1, np.int64), np.empty(limbs + 1, np.int64))
 
 
@@ -71,9 +75,10 @@ def add_dense(
     own: Limbs,
     work: Floats,
 ) -> None:
-    """For all pairs of the features and the transposed `others`, in these ascending rows. `columns` numbers them.
+    """Adds the product of every pair of columns, summed over `rows` (ascending), to `digits`.
 
-    The values, but not the weights, are rounded to their limb in the `lowest` place.
+    The columns are the features and then the lines of `others`, and `columns` has their numbers in the moments. The
+    values, but not the weights, are rounded to their limb in the `lowest` place.
     """
     zero = np.int64(0)  # for a literal, Numba would compile each helper twice
     width = features.shape[0] if by_column else features.shape[1]
@@ -98,6 +103,7 @@ def add_dense(
 
 @helper
 def _pick(column: Floats, chosen: Words, picked: Floats) -> None:
+    """Copies the chosen rows of a column. Consecutive rows take a faster loop."""
     if chosen[-1] - chosen[0] < len(chosen):
         run = column[chosen[0] :]
         for i in range(len(chosen)):
@@ -109,7 +115,7 @@ def _pick(column: Floats, chosen: Words, picked: Floats) -> None:
 
 @helper
 def _cut(rest: Floats, lowest: int, column: int, limbs: Limbs, count: int) -> int:
-    """Appends the limbs of one column, from the highest, and returns how many there are then."""
+    """Cuts one column into limbs, highest first, and appends them to `limbs`. Returns the new number of limbs."""
     for place in range(PLACES - 1, lowest - 1, -1):
         unit, inverse, limb, used, left = UNITS[place], 1 / UNITS[place], limbs.values[count], 0, 0
         for i in range(len(rest)):
@@ -149,6 +155,7 @@ def _weigh(
 
 @helper
 def _multiply(digits: Words, left: Limbs, lefts: int, right: Limbs, rights: int, size: int, sign: int) -> None:
+    """Adds the dot product of each left limb and each right limb to the digit for their columns and places."""
     for i in range(0, lefts, 3):
         for j in range(0, rights, 3):
             if right.columns[min(j + 2, rights - 1)] < left.columns[i]:
@@ -163,12 +170,13 @@ def _multiply(digits: Words, left: Limbs, lefts: int, right: Limbs, rights: int,
 
 @helper
 def _pair(one: int, other: int) -> int:
+    """The index of a pair of columns in a packed triangular matrix."""
     return max(one, other) * (max(one, other) + 1) // 2 + min(one, other)
 
 
 @summing_helper
 def _nine_sums(left: Floats, right: Floats, size: int) -> tuple[float, ...]:
-    """Of three lines times three. They fill the registers, so that six loads feed nine multiplications."""
+    """The dot products of three lines with three others. Done together, nine multiplications need only six loads."""
     a, b, c = left[0], left[min(1, len(left) - 1)], left[min(2, len(left) - 1)]
     x, y, z = right[0], right[min(1, len(right) - 1)], right[min(2, len(right) - 1)]
     ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
@@ -190,7 +198,7 @@ def add_sparse(
     lowest: int,
     work: Words,
 ) -> None:
-    """For the pairs of columns of which one or both are rare, in these rows."""
+    """Adds the products of the pairs of columns in which one or both are rare (mostly 0), summed over `rows`."""
     weight, product = work[-1], work[-2]
     for row in rows:
         columns, count = entries.columns[row], entries.counts[row]
@@ -213,6 +221,7 @@ def add_sparse(
 
 @helper
 def _cut_one(rest: float, limbs: Words) -> None:
+    """Cuts one value into limbs."""
     for place in range(PLACES - 1, -1, -1):
         whole = np.rint(rest * (1 / UNITS[place]))
         limbs[place], rest = whole, rest - whole * UNITS[place]
@@ -220,6 +229,7 @@ def _cut_one(rest: float, limbs: Words) -> None:
 
 @helper
 def _weigh_one(limbs: Words, weight: Words, product: Words) -> Words:
+    """Multiplies one value's limbs by its weight's, by long multiplication."""
     carried = 0
     for place in range(2 * PLACES):
         for at in range(max(0, place - PLACES + 1), min(place + 1, PLACES)):
@@ -231,7 +241,7 @@ def _weigh_one(limbs: Words, weight: Words, product: Words) -> Words:
 
 @kernel
 def carry(digits: Words) -> None:
-    """Leaves every digit but the last from 0 to 2^22 - 1, so that equal numbers have equal digits."""
+    """Propagates carries until every digit but the last is from 0 to 2^22 - 1, so equal numbers have equal digits."""
     for number in digits:
         for place in range(len(number) - 1):
             number[place + 1] += number[place] >> BITS

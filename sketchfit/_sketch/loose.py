@@ -1,4 +1,7 @@
-"""The changes that a small sketch keeps as they came. They take less room than their buckets, and give an exact fit."""
+"""Loose rows: the changes that a small sketch stores as plain records, instead of summing them into buckets.
+
+They take less room than their buckets would, and give an exact fit.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 ID, SIGN, FEATURES = range(3)
-"""Where a record's words lie. The target, any weight and any groups follow the features."""
+"""The positions of a record's 64-bit words. The target, any weight and any groups follow the features."""
 
 
 class Records(NamedTuple):
@@ -23,7 +26,7 @@ class Records(NamedTuple):
 
     shape: Shape
     words: NDArray[np.int64]
-    """A line for each record."""
+    """The records as 64-bit words, one row of the array for each."""
     bounds: NDArray[np.int64]
     """Where each sketch's records begin, and where the last ones end."""
 
@@ -47,7 +50,7 @@ def pack(rows: Rows, shape: Shape) -> bytes:
 
 
 def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Rows:
-    """With `borrow` it makes no copy, so `packed` must not change."""
+    """The inverse of `pack`. With `borrow` the rows are a view of `packed`, which must then not change."""
     records = np.frombuffer(packed if borrow else bytes(packed), record_type(shape))
     weights = records["weights"] if shape.weighted else None
     groups = records["groups"] if shape.group_fields else None
@@ -55,12 +58,12 @@ def unpack(packed: bytes | bytearray, shape: Shape, borrow: bool = False) -> Row
 
 
 def words_of(packed: bytes | bytearray, shape: Shape) -> NDArray[np.int64]:
-    """A line for each record, without a copy."""
+    """A view of packed records as 64-bit words, one row of the array for each."""
     return np.frombuffer(memoryview(packed).toreadonly(), "<i8").reshape(-1, record_type(shape).itemsize // 8)
 
 
 def joined(packed: Sequence[bytes | bytearray], shape: Shape) -> Records:
-    """The changes of several sketches. Those of a single one are not copied."""
+    """Concatenates the packed changes of several sketches. A single sketch's are not copied."""
     bounds = np.array([0, *accumulate(map(len, packed))]) // record_type(shape).itemsize
     return Records(shape, words_of(packed[0] if len(packed) == 1 else b"".join(packed), shape), bounds)
 
@@ -74,7 +77,7 @@ def opposite(rows: Rows, shape: Shape) -> Rows:
 
 
 def cancelled(rows: Rows, shape: Shape) -> Rows:
-    """Without the changes that undo each other, and in an order that does not depend on how they came."""
+    """Drops the changes that undo each other, and sorts the rest, so that their order of arrival leaves no trace."""
     rows = _without_negative_zeros(rows[np.argsort(rows.ids)])
     if not (follows := np.diff(rows.ids) == 0).any():
         return rows
@@ -92,4 +95,5 @@ def _without_negative_zeros(rows: Rows) -> Rows:
 
 
 def _as_text(rows: Rows, shape: Shape) -> NDArray[np.bytes_]:
+    """Each row as one byte string, so that NumPy can compare whole rows."""
     return np.frombuffer(pack(rows, shape), f"S{record_type(shape).itemsize}")

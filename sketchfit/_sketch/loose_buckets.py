@@ -1,4 +1,4 @@
-"""The buckets of small sketches' changes, which their digests need.
+"""Computes the buckets of small sketches, which store only their changes, so that their digests can be taken.
 
 The addresses are sorted first, so each bucket is summed in the place where it belongs, and no table of slots is filled
 and then copied. The tests compare them with those of `add_rows`.
@@ -25,7 +25,7 @@ _COPY_BITS = 32  # an entry is `address << 32 | row * copies + copy`
 
 
 def buckets_of(records: Records) -> list[Buckets]:
-    """The buckets of each sketch. They are views of the same arrays."""
+    """Sums each sketch's changes into buckets. The results are views of shared arrays."""
     shape, words, bounds = records
     layout, features, width = layout_of(shape), len(shape.features), padded(shape.columns)
     entries, slots = np.empty((2, len(words) * shape.copies), np.int64)
@@ -44,6 +44,7 @@ def buckets_of(records: Records) -> list[Buckets]:
 
 @kernel
 def _place(words: Words, features: int, layout: Layout, entries: Words) -> None:
+    """Writes an entry for each copy of each row: its bucket's address, above its own index."""
     for row in range(len(words)):
         key, table = key_of(words[row, ID], layout.salt), layout.tables > 1 and words[row, FEATURES + features] > 0
         base = (level_of(key, layout.limits) * layout.tables + table) * layout.buckets
@@ -81,9 +82,9 @@ def _fill(
     tile: Words,
     work: Words,
 ) -> bool:
-    """Sums padded cells in `memory`, and moves those that are not zero to its front, which `cells` is a view of.
+    """Sums the rows into padded cells in `memory`, and packs those that are not zero into `cells`, a view of its front.
 
-    The `ends` and `addresses` follow that move. Returns whether all values were valid.
+    `ends` and `addresses` are updated to match. Returns whether all values were in range.
     """
     kept, begin, copies, keys, signs, bits = 0, 0, layout.copies, work[0], work[1], values.view(np.int64)
     for sketch in range(len(bounds) - 1):
@@ -116,7 +117,7 @@ def _fill(
 
 @helper
 def lay_out(record: Words, features: int, has_class: bool, values: Words) -> None:
-    """Copies a record's values as a cell has them: without a class, which chose the table."""
+    """Copies a record's values in the order of a bucket's columns. A class is left out, since it chose the table."""
     source = record[FEATURES:]
     for column in range(len(values)):
         values[column] = source[column]

@@ -32,11 +32,11 @@ from sketchfit._sketch.sparse import dense_columns, entries_of, lines_of
 
 COARSE = 2.0 ** (BITS - FRACTION_BITS)
 
-_RARE = 1 / 16  # the share of rows in which a column may have a value, and still be cheaper one value at a time
+_RARE = 1 / 16  # a column that is not 0 in at most this share of the rows is cheaper to sum one value at a time
 
 
 class Grid(NamedTuple):
-    """How many moments there are."""
+    """The dimensions of a set of moments, and the sizes that follow from them."""
 
     tables: int
     columns: int
@@ -62,32 +62,38 @@ class Grid(NamedTuple):
 
     @property
     def unit(self) -> int:
-        """The moments are whole numbers of one over this."""
+        """The fixed-point scale: a stored integer divided by this is the moment's value."""
         return 1 << FRACTION_BITS * (2 + self.weighted)
 
 
 def grid_of(shape: Shape) -> Grid:
-    """Of a sketch's own moments. Only least squares needs every bit."""
+    """The dimensions of a sketch's own moments.
+
+    For logistic loss they are coarse: only least squares needs every bit.
+    """
     return Grid(shape.tables, len(shape.features) + (not shape.logistic) + 1, shape.weighted, coarse=shape.logistic)
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Those that are not 0, by ascending address, in the one form that equal moments share."""
+    """The moments that are not 0, in canonical form: by ascending address, so that equal moments have equal arrays."""
 
     grid: Grid
     addresses: Words
-    """`table * pairs + j * (j + 1) // 2 + i`, for the columns i ≤ j."""
+    """Each moment's address, which is `table * pairs + j * (j + 1) // 2 + i` for the columns i ≤ j."""
     digits: Words
-    """To the base 2^22, from the lowest. Only the last has a sign."""
+    """Each moment's digits to the base 2^22, lowest first. Only the last has a sign."""
     adds: int = 0
-    """An add changes a row's products by amounts that it does not tell, so moments that have missed any are wrong."""
+    """The net number of `add` events.
+
+    With any, the moments are wrong: an add does not tell how its row's products change.
+    """
 
     def __getitem__(self, chosen: slice) -> Moments:
         return replace(self, addresses=self.addresses[chosen], digits=self.digits[chosen])
 
     def matrix(self, table: int) -> NDArray[np.object_]:
-        """Python's integers, in `Grid.unit`."""
+        """One table's symmetric matrix of moments, as Python integers. Divide by `Grid.unit` to get their values."""
         grid = self.grid
         ours = self[slice(*self.addresses.searchsorted([table * grid.pairs, (table + 1) * grid.pairs]))]
         down, across = (each[ours.addresses % grid.pairs] for each in np.tril_indices(grid.columns))
@@ -97,7 +103,7 @@ class Moments:
 
 
 class MomentSums:
-    """It takes no memory until something is added."""
+    """Accumulates moments, as rows and other moments are added. Memory is allocated on first use."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -107,11 +113,11 @@ class MomentSums:
 
     @property
     def nbytes(self) -> int:
-        """Of the range of addresses that is in use. The system gives no memory to the rest."""
+        """The size of the range of addresses in use. The operating system gives no memory to the rest."""
         return max(self._end - self._start, 0) * self.grid.entry_bytes
 
     def apply(self, rows: Rows, features: Floats | Sparse, others: Floats, direction: int = 1) -> None:
-        """Of the columns `features`, then the transposed `others`, of these valid rows."""
+        """Adds the moments of valid rows, whose columns are `features` and then the lines of `others`."""
         signs, tables, weights = rows.signs, rows.targets, rows.weights if self.grid.weighted else None
         self._adds += direction * int(np.count_nonzero(signs == ADD))
         weights, is_rare = read_only(() if weights is None else weights, np.float64), np.zeros(self.grid.columns, bool)
@@ -138,7 +144,10 @@ class MomentSums:
                         )
 
     def add(self, other: Moments | None, sign: int = 1) -> MomentSums | None:
-        """Returns itself, or None if the other term has no moments: those of some of the rows would be of no use."""
+        """Adds other moments and returns itself.
+
+        Returns None if `other` is None, since moments must cover every row.
+        """
         if other is None:
             return None
         if len(other.addresses):
@@ -152,6 +161,10 @@ class MomentSums:
         return Moments(self.grid, self._start + held, digits[held], self._adds)
 
     def _with_room_for(self, rows: int, start: int, end: int) -> Words:
+        """The digits, ready for this many more rows at the addresses `start` to `end`.
+
+        Carries first if they could overflow.
+        """
         self._start, self._end = min(self._start, int(start)), max(self._end, int(end))
         if not len(self._digits):
             self._digits = np.zeros((self.grid.tables * self.grid.pairs, self.grid.digits), np.int64)

@@ -1,4 +1,4 @@
-"""Adds up each id's changes, exactly as its bucket would if the id had it alone."""
+"""Nets the changes that a small sketch has stored: adds up each id's, with the same arithmetic as a bucket."""
 
 from __future__ import annotations
 
@@ -24,19 +24,19 @@ _KEY_BITS = 62  # a place is `table << 62 | key`
 
 
 class Net(NamedTuple):
-    """One entry for each table and id that has something left, in the order of their tables and then their keys."""
+    """A sketch's net changes: one entry for each table and id that has something left, sorted by table and key."""
 
     keys: NDArray[np.int64]
     tables: NDArray[np.int64]
     counts: NDArray[np.int64]
     sums: NDArray[np.float64]
-    """Laid out as `Buckets.sums` has them."""
+    """Each entry's summed values, in the columns of `Buckets.sums`."""
     is_plain: bool = False
     """Whether each id is known to be left with exactly one row."""
 
 
 def values_of(rows: Rows, shape: Shape) -> NDArray[np.float64]:
-    """Laid out as `Buckets.sums` has them."""
+    """The rows' values in the columns of `Buckets.sums`: the features, any numeric target, and any weight."""
     others = ([] if shape.logistic else [rows.targets]) + ([] if rows.weights is None else [rows.weights])
     return np.column_stack([rows.features, *others]) if others else rows.features
 
@@ -60,6 +60,7 @@ def net(records: Records) -> list[Net]:
 
 @kernel
 def _place(words: Words, features: int, has_class: bool, salt: int, places: Words) -> None:
+    """Writes each record's sort key: its table, above the key of its id."""
     for row in range(len(words)):
         table = np.int64(has_class and words[row, FEATURES + features] > 0)
         places[row] = table << _KEY_BITS | key_of(words[row, ID], salt)

@@ -1,4 +1,4 @@
-"""Takes out of a sketch every row that is alone in a bucket, which may leave others alone in theirs.
+"""Peeling reads rows back: it takes each row that is alone in a bucket out of its other buckets, and repeats.
 
 With v a row's checksum and k its key, a bucket knows Σv (from its sums), Σvk and Σvk². Modulo the prime,
 (Σvk)² = Σv · Σvk² holds when there is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
@@ -22,14 +22,23 @@ from sketchfit._sketch.word_arithmetic import fold, halves_residue, invert, mult
 
 @dataclass(frozen=True, eq=False)
 class Peeled:
-    """Which rows come out depends on their ids alone, so they are a uniform sample of their table."""
+    """The result of peeling.
+
+    Which rows come out depends on their ids alone, so they are a uniform sample of their table.
+    """
 
     buckets: Buckets
-    """Each peeled row stays in the bucket where it was found, and is taken out of its others."""
+    """The buckets after peeling.
+
+    Each peeled row stays in the bucket where it was found, and is gone from its others.
+    """
     keys: NDArray[np.int64]
-    """Where it is not -1, the bucket holds the net of all changes to this key. Its count need not be 1."""
+    """The key (hashed id) of each bucket's peeled row, or -1.
+
+    The bucket holds that id's net changes, whatever their count.
+    """
     left: NDArray[np.bool_]
-    """The buckets that still hold several rows."""
+    """A mask of the buckets that still hold several rows."""
 
 
 def peel(buckets: Buckets, in_place: bool = False) -> Peeled:

@@ -1,4 +1,4 @@
-"""A pilot: an earlier model of much the same data, in the form that a worker needs to judge a row by it."""
+"""A pilot: an earlier model of much the same data, in the form that a worker needs to score rows for sampling."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.weighted import Floats
 
 AXES = 8
-"""A row's size is its length along this many axes."""
+"""How many axes a pilot keeps. A row's size is the length of its projection on them."""
 
 FORMAT_VERSION = 2
 
@@ -25,39 +25,43 @@ _HEADER_1, _TUNED_1 = struct.Struct("<II"), 9  # format 1: features and bytes of
 
 
 class Tuning(NamedTuple):
-    """A pilot's single numbers. A new one goes last, has a default for the stored pilots, and needs a new format."""
+    """A pilot's scalar parameters.
+
+    A new one must go last and have a default for stored pilots, and needs a new format.
+    """
 
     generation: float
-    """One more than that of the pilot that it was fitted with. Each generation draws another sample."""
+    """One more than the generation of the pilot that it was fitted with. Each generation draws another sample."""
     gain: float
-    """Times a row's score, its chance to be stored."""
+    """The factor that turns a row's score into its probability of being stored."""
     doubt: float
-    """Times a row's size, how far the pilot's prediction for it may be off. For squared loss, a usual residual."""
+    """The likely error of the pilot's prediction, per unit of a row's size. For squared loss, a typical residual."""
     leverage: float
-    """For a numeric target, what a row's leverage adds to its score, wherever the row lies."""
+    """How much a row's leverage adds to its score whatever its residual, if the target is a number."""
     per_weight: float
-    """One over a usual weight."""
+    """The reciprocal of a typical row's weight."""
     above: float
     below: float
-    """For l1 and quantile loss, what a unit of residual costs above the fit and below it. See `pilot_numbers`."""
+    """The cost of a unit of residual `above` the fit and `below` it, for l1 and quantile loss. See `pilot_numbers`."""
     variance_penalty: float
     mean_loss: float
     growth: float = 1.0
-    """How many times the sketch's buckets the guided sample has on each level."""
+    """The guided sample's buckets per level, as a multiple of the sketch's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
+    """An earlier model, with the scaling and tuning by which a sketch scores rows. Its `digest` identifies it."""
     name: str
-    """Where it came from, in words. It has no other effect."""
+    """A description of where the pilot came from. It has no effect on the sums."""
     tuning: Tuning
     terms: Floats
-    """For the intercept and each feature: its centre, one over its scale, its coefficient, and its part in each axis.
+    """A row for the intercept and each feature: its centre, one over its scale, its coefficient, and its axis loadings.
 
     The coefficients and axes are for the features once they are centred and scaled.
     """
     loss: str = ""
-    """Whose score it is tuned for. Format 1 does not tell."""
+    """The name of the loss that the pilot is tuned for. Empty in format 1, which does not store it."""
     _stored: bytes = field(default=b"", init=False)
     """The bytes that it was read from. They stay as they are, because sketches' checksums cover them."""
 
@@ -67,16 +71,18 @@ class Pilot:
 
     @cached_property
     def digest(self) -> str:
-        """Of its numbers."""
+        """The SHA-256 of the pilot's numbers, without its name and loss."""
         return hashlib.sha256((encoded := self.encode())[_layout(encoded)[-1] :]).hexdigest()
 
     def scaled(self, parameters: Floats, centres: Floats | float = 0.0) -> Floats:
-        """Converts columns of parameters, for the features less these `centres`, to the pilot's scaled features."""
+        """Converts parameters (one set per column) for features minus `centres` to those for the pilot's scaled
+        features.
+        """
         own, inverse_scales = self.terms[1:, :2].T
         return np.vstack([parameters[0] + (own - centres) @ parameters[1:], parameters[1:] / inverse_scales[:, None]])
 
     def step_to(self, parameters: Floats) -> Floats:
-        """From the pilot to an intercept and coefficients, for the centred and scaled features."""
+        """The difference between these parameters and the pilot's, in terms of its centred and scaled features."""
         return self.scaled(parameters[:, None])[:, 0] - self.terms[:, 2]
 
     def encode(self) -> bytes:
@@ -103,7 +109,10 @@ class Pilot:
 
 
 def _layout(encoded: bytes) -> tuple[int, ...]:
-    """The version, the features and the numbers of the tuning; then where the name, the loss and the numbers start."""
+    """Reads an encoded pilot's header.
+
+    Returns its version, its number of features and of tuning values, and the offsets of its name, loss and numbers.
+    """
     if not encoded.startswith(_MAGIC):
         features, name = _HEADER_1.unpack_from(encoded)
         return 1, features, _TUNED_1, _HEADER_1.size, _HEADER_1.size + name, _HEADER_1.size + name

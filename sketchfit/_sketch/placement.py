@@ -1,4 +1,4 @@
-"""Where a row goes: every choice is a hash of its id and the seed."""
+"""Chooses a row's level and buckets, from a hash of its id and the seed. That hash is called the row's key."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ from sketchfit._sketch.slots import claim
 from sketchfit._sketch.word_arithmetic import GOLDEN, PRIME, mix, shift_right, wrapping_multiply
 
 TILE = 32
-"""The rows that a kernel places at once, so that their cells can be fetched side by side."""
-MULTIPLIER_BITS = 18  # times 32 bits of a value, times the most columns, stays within a word
+"""How many rows a kernel handles at once, so that their buckets can be fetched from memory in parallel."""
+MULTIPLIER_BITS = 18  # small enough that a checksum's sum over 32-bit halves of all columns fits a word
 
 
 class Layout(NamedTuple):
-    """A shape, as the kernels take it."""
+    """The parts of a `Shape` that the compiled kernels need, with the constants that follow from its seed."""
 
     salt: int
     tables: int
@@ -31,7 +31,10 @@ class Layout(NamedTuple):
     limits: NDArray[np.int64]
     """A row lies deeper than level h if its key is below `limits[h]`."""
     multipliers: NDArray[np.int64]
-    """For each padded column. A row's checksum is the sum of its columns times these, modulo the prime."""
+    """One multiplier for each padded column.
+
+    A row's checksum is the sum of its columns times these, modulo the prime.
+    """
 
 
 @lru_cache(maxsize=64)
@@ -51,7 +54,7 @@ def keys_of(ids: NDArray[np.uint64], shape: Shape) -> NDArray[np.int64]:
 
 
 def addresses_of(keys: NDArray[np.int64], tables: NDArray[np.int64], shape: Shape) -> NDArray[np.int64]:
-    """For each row, the address of each of its copies."""
+    """The addresses of the buckets that each row is added to, in an array of shape (rows, copies)."""
     addresses = np.empty((len(keys), shape.copies), np.int64)
     _addresses(read_only(keys, np.int64), read_only(tables, np.int64), layout_of(shape), addresses)
     return addresses
@@ -73,7 +76,7 @@ def _addresses(keys: NDArray[np.int64], tables: NDArray[np.int64], layout: Layou
 
 @helper
 def key_of(hashed_id: int, salt: int) -> int:
-    """A residue modulo the prime, from which the row's level and buckets follow."""
+    """A row's key: a seeded hash of its id, modulo the prime. Its level and buckets follow from it."""
     return min(shift_right(mix(hashed_id ^ salt), 3), PRIME - 1)
 
 
@@ -87,7 +90,7 @@ def level_of(key: int, limits: NDArray[np.int64]) -> int:
 
 @helper
 def bucket_of(key: int, copy: int, block: int) -> int:
-    """The same on every level and in every table, so that those can be added up."""
+    """The bucket of one copy of a row. It is the same on every level and in every table, so those can be added up."""
     return copy * block + (shift_right(mix(key ^ wrapping_multiply(copy + 1, GOLDEN)), 32) * block >> 32)
 
 

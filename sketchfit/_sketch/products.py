@@ -1,4 +1,4 @@
-"""Kernels that add products of a row's values to the digits of its group, without rounding. See `limbs.py`."""
+"""Kernels that add products of a row's values to its group's exact sums. `limbs.py` explains limbs and digits."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def _multiply(limbs: Floats, used: NDArray[np.bool_], left: int, right: int, lin
 def add_moments(
     digits: Words, first: int, slots: Words, signs: NDArray[np.int8], rows: Words, given: MomentColumns
 ) -> None:
-    """Adds the moments of some rows to the sums of their slots, from the `first` on.
+    """Adds the second moments of `rows` to their groups' slots, whose sums from the index `first` on are moments.
 
     There must be fewer than 2^15 slots.
     """
@@ -144,7 +144,8 @@ def _add_runs(
     own: Limbs,
     work: Floats,
 ) -> None:
-    """The `rows` lie in runs, which have these `ends`: each slot's inserts, and then its deletes."""
+    """Adds the moments of `rows`, which are sorted into runs that end at `ends`: each slot's inserts, then its deletes.
+    """
     start, lowest = 0, np.int64(0)
     for run in range(len(ends)):
         sums, chosen, sign = digits[run // 2][first:], rows[start : ends[run]], 1 - 2 * (run % 2)

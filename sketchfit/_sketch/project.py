@@ -24,7 +24,10 @@ _WORD, _FLOATS = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
 
 @intrinsic
 def project(_: Any, terms: Any, tile: Any, predictions: Any, squared_sizes: Any, first: Any) -> Any:
-    """For the rows from `first` on. All arrays are contiguous, and the last two are as long as the tile is wide."""
+    """Computes the predictions and squared sizes of the eight rows from `first` on.
+
+    All arrays must be contiguous, and the two outputs as long as the tile is wide.
+    """
 
     def build(context: Any, code: Any, signature: Any, arguments: Any) -> None:
         terms, tile, *outputs = (

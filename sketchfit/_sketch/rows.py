@@ -1,4 +1,4 @@
-"""Signed rows in columns: the one thing that a sketch takes in."""
+"""A batch of changes to rows, stored by column. It is the only input that a sketch takes."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 INSERT, DELETE, ADD = 1, -1, 0
 
 MAX_MAGNITUDE = 1e15
-"""One bucket has room for 3.7e7 values of this size."""
+"""The largest absolute value that a sketch takes. One bucket has room for 3.7e7 values of this size."""
 
 NARROWEST, SHARE = 64, 8
-"""Rows are sparse from so many features, if at most one in so many is not 0: the dense kernel adds eight at a time."""
+"""Rows count as sparse if they have at least `NARROWEST` features, of which at most one in `SHARE` is not 0."""
 
 _VALUES_AT_ONCE = 2**21
 
@@ -23,10 +23,10 @@ Selection = slice | NDArray[np.bool_] | NDArray[np.integer]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Sparse:
-    """Features of which most are 0, as categories make them. Each row has the same number of others."""
+    """A feature matrix that is mostly 0, as from one-hot categories. Each row stores the same number of entries."""
 
     columns: NDArray[np.int32]
-    """They ascend within a row."""
+    """The column of each entry, ascending within a row."""
     values: NDArray[np.float64]
     width: int
 
@@ -47,15 +47,15 @@ class Rows:
     """Changes to rows, one per position. An update is a DELETE and an INSERT."""
 
     ids: NDArray[np.uint64]
-    """From `hash_ids`; independent of the sketch's seed."""
+    """The rows' ids, as `hash_ids` gives them. They do not depend on the sketch's seed."""
     signs: NDArray[np.int8]
     """INSERT, DELETE or ADD: what the change does to the row count. A DELETE holds the row's own values."""
     values: NDArray[np.float64] | Sparse
     """The features: one row per change, in C or Fortran order unless they are sparse."""
     targets: NDArray[np.float64]
-    """The class as 0 or 1 (for an ADD too), or the l1 target (for an ADD, its change)."""
+    """The class as 0 or 1 (for an ADD too), or the numeric target (for an ADD, its change)."""
     weights: NDArray[np.float64] | None = None
-    """For a weighted sketch, each row's weight; 0 for an ADD, which leaves the weight as it is."""
+    """Each row's weight, if the sketch is weighted. It is 0 for an ADD, which leaves the weight as it is."""
     groups: NDArray[np.float64] | None = None
     """A column for each of the shape's `group_fields`, with the `group_hashes` of the rows' values."""
 
@@ -64,7 +64,7 @@ class Rows:
 
     @property
     def features(self) -> NDArray[np.float64]:
-        """Sparse ones are written out, each time."""
+        """The features as a dense matrix. Sparse features are expanded anew on every call."""
         return self.values.dense() if isinstance(self.values, Sparse) else self.values
 
     def __getitem__(self, chosen: Selection) -> Rows:
@@ -79,11 +79,14 @@ class Rows:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the kernels take its features without a copy."""
+        """Whether the features are sparse or contiguous, so that the kernels can take them without a copy."""
         return isinstance(self.values, Sparse) or self.values.flags.forc
 
     def pieces(self, dense: bool = False) -> Iterator[Rows]:
-        """As the kernels need them. Where that takes a copy, the pieces are small."""
+        """Yields the rows in a layout that the kernels accept, dense if asked.
+
+        If that needs a copy, in small batches.
+        """
         if self.is_whole and not (dense and isinstance(self.values, Sparse)):
             yield self
             return
@@ -94,7 +97,7 @@ class Rows:
 
     @property
     def nbytes(self) -> int:
-        """As they are stored, which is never sparse."""
+        """The rows' size when stored, which is always in dense form."""
         columns = (self.ids, self.signs, self.targets, self.weights, self.groups)
         return 8 * len(self) * self.values.shape[1] + sum(column.nbytes for column in columns if column is not None)
 

@@ -14,7 +14,7 @@ from typing import Any
 from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.messages import Option
 
-# A bucket's columns: its row count, two fingerprints, then the sums of the features, the l1 target and the weight.
+# A bucket's columns: its row count, two fingerprints, then the sums of the features, a numeric target and the weight.
 COUNT, KEY_SUM, SQUARE_SUM, VALUES = range(4)
 
 MAX_BUCKETS = 2**22
@@ -27,7 +27,10 @@ _BESIDE_THE_BUCKETS = "cluster_field", "absorb", "robust_errors"  # stored only 
 
 
 def default_buckets(features: int, logistic: bool) -> int:
-    """The error grows with features over sampled rows. Logistic loss has two tables, so each gets half."""
+    """The default number of buckets per level, which grows with the features as the error does.
+
+    Logistic loss has two tables, so each gets half.
+    """
     return 512 * min(max(8, 4 + math.ceil(features / 8)), 32) // (2 if logistic else 1)
 
 
@@ -109,7 +112,7 @@ class Shape:
 
     @cached_property
     def tables(self) -> int:
-        """One for each class, or one for a numeric target."""
+        """The number of tables of buckets: one for each class, or one for a numeric target."""
         return 2 if self.logistic else 1
 
     @cached_property
@@ -119,17 +122,17 @@ class Shape:
 
     @cached_property
     def group_fields(self) -> tuple[str, ...]:
-        """The fields of `Rows.groups`."""
+        """The fields that define clusters or absorbed levels, in the order of the columns of `Rows.groups`."""
         return tuple(dict.fromkeys(self.cluster_field + self.absorb))
 
     @cached_property
     def block(self) -> int:
-        """A level is cut into one block of this many buckets for each copy."""
+        """The number of buckets in a block. A level is cut into one block for each copy of a row."""
         return self.buckets // self.copies
 
     @cached_property
     def most_kept(self) -> int:
-        """Up to this many changes are kept as they are. That is about where they outgrow their buckets."""
+        """The most changes that a sketch stores as they are. Beyond about this many, buckets take less room."""
         return 8 * self.buckets * self.tables
 
     @cached_property
@@ -139,7 +142,7 @@ class Shape:
 
     @cached_property
     def bucket_bytes(self) -> int:
-        """Two words for each column, and one for the address."""
+        """The size of one bucket: two 8-byte words for each column, and one for the address."""
         return 16 * self.columns + 8
 
     def level_share(self, level: int) -> float:
@@ -147,7 +150,7 @@ class Shape:
         return (self.level_ratio - 1) / self.level_ratio ** (level + 1)
 
     def expected_buckets(self, rows: float) -> int:
-        """How many buckets this many rows touch, at most: that is, if the classes are of equal size."""
+        """The expected number of buckets that this many rows touch. It assumes equal classes, which touch the most."""
         touched, held, empty = 0.0, rows / self.tables * self.level_share(0), math.log1p(-1 / (block := self.block))
         while held > 0.01:
             touched, held = touched - block * math.expm1(held * empty), held / self.level_ratio
@@ -158,7 +161,7 @@ class Shape:
         return self.expected_buckets(rows) * self.bucket_bytes
 
     def settings(self) -> dict[str, Any]:
-        """As JSON values, which `Shape(**settings)` takes back."""
+        """The shape as JSON values, which `Shape(**settings)` takes back."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         stored = {name: value for name, value in given.items() if value or name not in _BESIDE_THE_BUCKETS}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in stored.items()}
@@ -170,12 +173,15 @@ class Shape:
 
     @cached_property
     def essence(self) -> Shape:
-        """What sums go by. Hashing `17.0` as `17` is a correction, and does not set sketches apart."""
+        """The shape without the settings in which sketches may differ and still be added.
+
+        Those are `robust_errors`, and the encoding's `by_value` flag, a correction that hashes `17.0` as `17`.
+        """
         return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding), robust_errors=False)
 
     @cached_property
     def of_buckets(self) -> Shape:
-        """What digests go by."""
+        """The shape as digests cover it: `essence` without the group fields, which do not affect the buckets."""
         return replace(self.essence, cluster_field=(), absorb=())
 
     def require_same(self, other: Shape) -> None:
@@ -190,6 +196,7 @@ class Shape:
 
 
 def _whole(name: str, value: int, least: int, most: int) -> int:
+    """Checks that an option is a whole number from `least` to `most`, and returns it."""
     if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
         raise OptionError.of("{} must be a whole number from {} to {}, not {!r}", Option(name), least, most, value)
     return operator.index(value)

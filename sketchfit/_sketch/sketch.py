@@ -41,7 +41,7 @@ from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import OUT_OF_RANGE, add_rows
 
 _RANGE = -MAX_MAGNITUDE, MAX_MAGNITUDE
-_MOST_COPIED = 8192  # values. For fewer, a copy costs less than two of NumPy's reductions
+_MOST_COPIED = 8192  # for fewer values than this, a copy costs less than two of NumPy's reductions
 
 
 class Sketch:
@@ -60,8 +60,8 @@ class Sketch:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self._loose = bytearray()
-        self._changes: int | None = 0  # None once they are in the slots
-        self._guides: dict[str, Guide] = {}  # empty ones, until then
+        self._changes: int | None = 0  # None once the changes are summed into buckets
+        self._guides: dict[str, Guide] = {}  # by pilot digest; they stay empty until there are buckets
         self._mixed = False
 
     # Most windows never have buckets, so these three are made on first use.
@@ -79,9 +79,9 @@ class Sketch:
         return GroupTables(self.shape, layouts_of(self.shape))
 
     def apply(self, rows: Rows) -> None:
-        """Makes all of the changes or, if one of them is invalid, none."""
+        """Applies a batch of changes. If one is invalid, raises `InputError` and applies none."""
         _check(rows, self.shape)
-        if self._changes is None and rows.is_whole:  # the kernel checks their range, and takes them back
+        if self._changes is None and rows.is_whole:  # the kernel checks the range, and undoes a bad batch
             self._add_rows(rows)
         elif not _within(rows.values.values if isinstance(rows.values, Sparse) else rows.values, *_RANGE):
             raise InputError(OUT_OF_RANGE)
@@ -122,19 +122,19 @@ class Sketch:
 
     @property
     def rows(self) -> int:
-        """Inserts less deletes."""
+        """The net number of rows: inserts minus deletes."""
         if not self.has_buckets:
             return int(loose.words_of(self._loose, self.shape)[:, loose.SIGN].sum())
         return int(self._slots.cells[: self._slots.used, 0, COUNT].sum()) // self.shape.copies
 
     @property
     def stored_rows(self) -> int:
-        """The buckets that are not zero."""
+        """The number of buckets that are not zero."""
         return len(self.buckets())
 
     @property
     def nbytes(self) -> int:
-        """About the length of `to_wire()`, and the memory in use."""
+        """The approximate size in memory, which is also about the length of `to_wire()`."""
         guides = sum(guide.nbytes for guide in self._guides.values()) if self._guides else 0
         if not self.has_buckets:
             return len(self._loose) + guides
@@ -143,15 +143,15 @@ class Sketch:
 
     @property
     def digest(self) -> str:
-        """Of the buckets, so it is the same for the same rows, with or without a pilot."""
+        """The SHA-256 of the buckets. It is the same for the same rows, with or without a pilot."""
         return wire.digest(self.buckets())
 
     def buckets(self) -> Buckets:
-        """A copy of the contents."""
+        """A copy of the buckets. A small sketch computes them from its stored changes."""
         return buckets_of(kept_records([self]))[0] if self._loose else self._slots.export()
 
     def to_wire(self) -> bytes:
-        """Equal sketches can give different bytes: compare their digests."""
+        """Encodes the sketch as bytes. Equal sketches can give different bytes, so compare their digests instead."""
         return wire.encode(self.contents())
 
     @classmethod
@@ -161,27 +161,30 @@ class Sketch:
 
     @property
     def has_buckets(self) -> bool:
-        """Whether it has outgrown its changes. :meta private:"""
+        """Whether the sketch sums its changes into buckets, instead of storing them. :meta private:"""
         return self._changes is None
 
     def kept_changes(self, borrow: bool = False) -> Rows | None:
-        """The changes, or None once they are in buckets. Borrowed ones are a view, and not a copy. :meta private:"""
+        """The stored changes, or None if the sketch has buckets.
+
+        With `borrow`, a view and not a copy. :meta private:
+        """
         return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
 
     def outgrow(self) -> None:
-        """Moves the changes that it has kept into buckets. :meta private:"""
+        """Sums the stored changes into buckets, as all later ones will be. :meta private:"""
         kept, self._loose, self._changes = self.kept_changes(), bytearray(), None
         if kept:
             self._add_rows(kept)
 
     def follow(self, pilots: Iterable[Pilot]) -> None:
-        """Gives it a guide for each pilot, which is possible only while it keeps its changes. :meta private:"""
+        """Starts a guide for each pilot. Does nothing if the sketch already has buckets. :meta private:"""
         for pilot in () if self.has_buckets else pilots:
             if pilot.digest not in self._guides:
                 self._guides[pilot.digest] = Guide(self.shape, pilot)
 
     def follow_only(self, pilot: Pilot) -> None:
-        """Drops its other guides. :meta private:"""
+        """Drops the guides of all other pilots. :meta private:"""
         self._guides = {digest: guide for digest, guide in self._guides.items() if digest == pilot.digest}
 
     def without_deleted(self) -> Sketch:
@@ -192,7 +195,10 @@ class Sketch:
         return Sketch.from_contents(wire.Contents(self._slots.export(), packed, self._changes))
 
     def among_keys(self, key: str) -> Self:
-        """A key's sketch as a part of that of all keys. Rows in buckets have to keep their ids. :meta private:"""
+        """One key's sketch, with the ids that its rows have in the sketch of all keys.
+
+        Rows that are already in buckets keep their ids. :meta private:
+        """
         if not (kept := self.kept_changes()):
             return self
         ids, part = ids_among_keys(kept.ids, [key], np.zeros(1, np.intp)), self.copy()
@@ -200,7 +206,7 @@ class Sketch:
         return part
 
     def contents(self) -> wire.Contents:
-        """A copy of all that it holds. :meta private:"""
+        """A copy of everything that the sketch holds. :meta private:"""
         guides = [self._guides[digest].export() for digest in sorted(self._guides)]
         moments = self._moments.export() if self.has_buckets and self._moments else None
         beside = guides, self._mixed, moments, self._groups.export() if self.has_buckets else {}
@@ -221,12 +227,12 @@ class Sketch:
         return sketch
 
     def packed(self) -> tuple[Shape, bytearray]:
-        """The arguments of `from_packed` for the changes that it has kept, without a copy. :meta private:"""
+        """The shape and the stored changes, as `from_packed` takes them, without a copy. :meta private:"""
         return self.shape, self._loose
 
     @staticmethod
     def from_packed(shape: Shape, packed: bytearray) -> Sketch:
-        """A sketch of valid rows, without a copy. It may hold more than a sketch would keep. :meta private:"""
+        """Wraps valid packed rows in a sketch, without a copy. They may exceed `Shape.most_kept`. :meta private:"""
         sketch = Sketch(shape)
         sketch._loose, sketch._changes = packed, len(packed) // loose.record_type(shape).itemsize
         return sketch
@@ -243,6 +249,7 @@ class Sketch:
                     guide.apply(dense, direction)
 
     def _combine(self, other: Sketch, sign: int) -> Self:
+        """Adds another sketch in place, or with sign -1 subtracts it."""
         if not isinstance(other, Sketch):
             return NotImplemented
         shape = self.shape
@@ -272,7 +279,7 @@ class Sketch:
         return self
 
     def _add_buckets(self, other: Sketch, sign: int) -> None:
-        """A guide is of use only if it has seen every row, so the sum keeps those that both terms have."""
+        """Adds a sketch that has buckets. A guide must have seen every row, so only those that both have are kept."""
         if self._changes is not None:
             self._guides = {digest: Guide(self.shape, guide.pilot) for digest, guide in other._guides.items()}
             self.outgrow()
@@ -288,12 +295,12 @@ class Sketch:
 
 
 def kept_records(sketches: Sequence[Sketch]) -> loose.Records:
-    """The changes that these sketches of one shape have kept."""
+    """The stored changes of several small sketches of one shape, concatenated."""
     return loose.joined([sketch._loose for sketch in sketches], sketches[0].shape)
 
 
 def _within(values: np.ndarray, low: float, high: float, only_ends: bool = False) -> bool:
-    """Whether all values lie from `low` to `high`, or with `only_ends` are one of the two. NaN does neither."""
+    """Whether all values lie from `low` to `high`, or with `only_ends` equal one of the two. NaN fails both tests."""
     if values.size > _MOST_COPIED and not only_ends:
         return bool(values.min() >= low and values.max() <= high)
     return _are_within(values.astype(np.float64).ravel("K"), low, high, only_ends)
@@ -309,7 +316,7 @@ def _are_within(values: Floats, low: float, high: float, only_ends: bool) -> boo
 
 
 def _check(rows: Rows, shape: Shape) -> None:
-    """All but the features' range, which the kernel checks as it goes. It trusts the rest."""
+    """Raises `InputError` unless the rows suit the shape. The features' range is checked later, as they are added."""
     count, width = len(rows), len(shape.features)
     if (rows.weights is not None) != shape.weighted:
         raise InputError("this sketch needs a weight for each row" if shape.weighted else "this sketch has no weights")

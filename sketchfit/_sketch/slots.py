@@ -21,6 +21,7 @@ _PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would
 
 
 class Slots:
+    """A growing hash table of the buckets that rows have been added to."""
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.used = 0
@@ -28,7 +29,7 @@ class Slots:
         self.cells = np.empty((0, 2, padded(shape.columns)), np.int64)
 
     def reserve(self, slots: int) -> None:
-        """Makes room. The system gives no memory to the cells that stay unused."""
+        """Makes room for this many buckets in all. The operating system gives no memory to unused cells."""
         if slots <= len(self.addresses):
             return
         slots = max(slots, len(self.addresses) * 3 // 2)
@@ -39,12 +40,12 @@ class Slots:
         self.addresses = np.empty(slots, np.int64)
         self.cells = zero_words(slots, *cells.shape[1:])
         self.used = 0
-        if len(addresses):  # they get the slots that they had
+        if len(addresses):  # rebuilds the index, in which each bucket gets the slot that it had
             self.cells[: len(cells)] = cells
             self.add(addresses, cells[:, :, :0], 1)
 
     def add(self, addresses: Words, cells: Words, sign: int) -> None:
-        """The cells may be padded or not."""
+        """Adds cells, padded or not, to the buckets at these addresses. With sign -1 it subtracts them."""
         new = len(addresses)
         if self.used + new > len(self.addresses) and self.cells.nbytes > _LARGE:  # counting is cheaper than growing
             new -= np.isin(addresses, self.addresses[: self.used]).sum()
@@ -63,7 +64,7 @@ class Slots:
 
 @helper
 def claim(index: Words, addresses: Words, used: int, address: int) -> int:
-    """The slot of an address, which is `used` if it had none. An entry of the index is `address << 32 | slot`."""
+    """Finds an address's slot, and gives it the slot `used` if it is new. An index entry is `address << 32 | slot`."""
     mask = len(index) - 1
     at = address & mask
     while index[at] >> 32 != address:
@@ -77,6 +78,7 @@ def claim(index: Words, addresses: Words, used: int, address: int) -> int:
 
 @helper
 def add_signed(cells: Words, slot: int, source: Words, at: int, sign: int) -> None:
+    """Adds the cell `source[at]` to `cells[slot]`, or with sign -1 subtracts it."""
     flip = sign >> 1  # -x is ~x + 1
     for column in range(source.shape[2]):
         before, low = cells[slot, 0, column], source[at, 0, column] ^ flip
@@ -107,7 +109,7 @@ def _export(cells: Words, order: Words, out: Words) -> int:
 
 @helper
 def export_cell(cell: Words, out: Words) -> bool:
-    """Copies it without padding, and with its fingerprints reduced. Returns whether it is not zero."""
+    """Copies a cell without padding, reducing its fingerprints modulo the prime. Returns whether it is not zero."""
     low, high, own_low, own_high = out[0], out[1], cell[0], cell[1]
     low[COUNT], high[COUNT] = own_low[COUNT], own_high[COUNT]
     seen = own_low[COUNT] | own_high[COUNT]

@@ -1,4 +1,4 @@
-"""The update kernel for wide rows that are mostly 0, as categories make them. It touches only the other columns."""
+"""The update kernel for wide rows that are mostly 0, as from one-hot categories. It skips the zeros."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Entries(NamedTuple):
 
 
 def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
-    """Of the features and then the transposed `others`. None unless every row is sparse."""
+    """Finds the values that are not 0 in the features and the lines of `others`. None unless every row is sparse."""
     (count, width), others = features.shape, read_only(others, np.float64)
     if isinstance(features, Sparse):
         entries = _room_for(count, padded(features.values.shape[1] + len(others)))
@@ -41,13 +41,13 @@ def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
 
 
 def lines_of(features: Floats) -> tuple[Floats, bool]:
-    """As they lie in memory, and whether that is by column."""
+    """The features as a C-ordered array, and whether they were transposed for that (so that each line is a column)."""
     by_column = features.strides[0] < features.strides[1]
     return read_only(features.T if by_column else features, np.float64), by_column
 
 
 def dense_columns(entries: Entries, chosen: NDArray[np.bool_]) -> Floats:
-    """A line for each of the chosen columns."""
+    """Expands the chosen columns into a dense array of shape (columns, rows)."""
     lines = np.zeros((np.count_nonzero(chosen), len(entries.counts)))
     _spread(entries, np.where(chosen, chosen.cumsum() - 1, -1), lines)
     return read_only(lines, np.float64)
@@ -78,9 +78,10 @@ def _spread(entries: Entries, places: Words, lines: Floats) -> None:
 
 @kernel
 def _find(values: Floats, by_column: bool, first_column: int, entries: Entries) -> bool:
+    """Appends the values that are not 0 to each row's entries. Returns False if a row runs out of room."""
     for outer in range(len(values)):
         line = values[outer]
-        for start in range(0, len(line), 64):  # a run of zeros is passed at once
+        for start in range(0, len(line), 64):  # skips up to 64 zeros at once
             left = len(line) - start
             bits = nonzero_bits(line, start) if left >= 64 else wrapping_add(1 << left, -1)
             while bits:
@@ -111,7 +112,10 @@ def add_entries(
     work: Words,
     places: Words,
 ) -> tuple[int, int, bool]:
-    """As the dense kernel. A tile's rows are all checked before any is added."""
+    """Adds sparse rows to their buckets, and returns what `update._add_rows` does for dense ones.
+
+    A tile's rows are all checked before any is added.
+    """
     keys, copies, width = places[layout.copies], layout.copies, cells.shape[2]
     for first in range(start, len(ids), TILE):
         size = min(TILE, len(ids) - first)
@@ -149,6 +153,7 @@ def add_entries(
 
 @helper
 def _add(cell: Words, column: int, low: int, high: int) -> None:
+    """Adds a 128-bit number to one column of a cell."""
     cell[0, column] = total = wrapping_add(cell[0, column], low)
     high = wrapping_add(high, np.uint64(total) < np.uint64(low))
     if column < LANES or high:  # a category's 1 seldom reaches its high word, which is on another cache line

@@ -18,9 +18,11 @@ from sketchfit._sketch.wire import Contents
 
 
 def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]]:
-    """Each has at most so many bytes, and every pilot, since a sum keeps only shared guides.
+    """Cuts a sketch into pieces of about `most_bytes` or less that add up to it, and yields each with a name.
 
-    One that holds buckets comes with the name of their range. Any sum of those of one name is no larger.
+    The name says which range of the sums a piece holds, and a sum of pieces of one name keeps to the same size. It is
+    None for a piece of stored changes. Every piece has all pilots, since a sum keeps only the guides that its terms
+    share.
     """
     whole, shape = sketch.contents(), sketch.shape
     blanks = [
@@ -65,7 +67,7 @@ def _moment_ranges(moments: Moments | None, most_bytes: int) -> Iterator[tuple[i
 
 
 def _group_ranges(tables: Mapping[str, Groups], most_bytes: int) -> Iterator[tuple[str, dict[str, Groups]]]:
-    """Keys are hashes, so a range of them has about its share of the most groups that a table can have."""
+    """Cuts each table into ranges of keys. Keys are hashes, so equal ranges hold about equally many groups."""
     for name, groups in tables.items():
         step = max(most_bytes // groups.layout.entry_bytes, 1)
         places = ((groups.keys >> 32) + 2**31) * (1 + groups.layout.limit // step) >> 32
@@ -79,7 +81,10 @@ def _empty(tables: Mapping[str, Groups]) -> dict[str, Groups]:
 
 
 def _spans(addresses: Words, step: int) -> Iterator[tuple[int, int, int]]:
-    """At least one."""
+    """Groups sorted addresses by `address // step`, and yields each group's number, start and end.
+
+    Yields at least one.
+    """
     for number in np.unique(addresses // step).tolist() or [0]:
         start, end = addresses.searchsorted([number * step, (number + 1) * step])
         yield number, start, end

@@ -60,7 +60,7 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 
 
 def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> bytes:
-    """`about` holds any JSON values, such as the key and the window. The same changes give the same bytes.
+    """Encodes a sketch as an Avro file, with any JSON values in `about`. The same changes give the same bytes.
 
     Release 0.2 would take a term for a field, and an offset for a feature, so those need format 3. Terms that 0.3
     would read otherwise need format 4, as sums by group do.
@@ -99,6 +99,7 @@ def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> byt
 
 
 def from_avro(encoded: bytes) -> tuple[WindowSum, dict[str, Any]]:
+    """Decodes and verifies a sketch file. Returns the sketch and its `about` values."""
     try:
         reader = fastavro.reader(io.BytesIO(encoded))
         if _VERSION_KEY not in reader.metadata:
@@ -158,12 +159,15 @@ def _buckets_of(fields: dict[str, Any], shape: Shape) -> Buckets:
 
 
 def _transposed(data: bytes | NDArray[np.int64], rows: int, columns: int) -> bytes:
-    """Most bytes of a number are the same in every bucket or row, so they compress well when laid side by side."""
+    """Transposes a matrix of bytes.
+
+    Most bytes of a number are alike in every bucket or row, so this compresses better.
+    """
     return np.frombuffer(data, np.uint8).reshape(rows, columns).T.tobytes()
 
 
 def _digest(sketch: Sketch, contents: wire.Contents) -> str:
-    """Without another copy of the buckets, where the contents have them."""
+    """The sketch's digest, taken from `contents` if they have the buckets, which saves a copy."""
     return wire.digest(contents.buckets) if contents.changes is None else sketch.digest
 
 

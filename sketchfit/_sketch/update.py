@@ -29,7 +29,7 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.in
     """
     shape, count = slots.shape, len(rows)
     layout, tables = layout_of(shape), rows.targets if shape.logistic else np.zeros(count)
-    if levels is not None:  # the kernel finds every row on level 0, and gets the rest of its address as the table
+    if levels is not None:  # the kernel then puts every row on level 0, and the real level is folded into the table
         layout, tables = layout._replace(limits=np.zeros_like(layout.limits)), levels * shape.tables + tables
     listed = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
     others = read_only(np.array(listed, np.float64).reshape(len(listed), count), np.float64)
@@ -71,7 +71,10 @@ def _add_rows(
     tile: Words,
     places: Words,
 ) -> tuple[int, int, bool]:
-    """Stops early where the slots run out or a value is invalid. Returns the rows done and the slots used."""
+    """Adds dense rows from `start` on, and stops early if the slots run out or a value is out of range.
+
+    Returns the number of rows done, the number of slots used, and whether all values were in range.
+    """
     copies = layout.copies
     keys, lowers, uppers = places[copies], places[copies + 1], places[copies + 2]
     for first in range(start, len(ids), TILE):
@@ -103,7 +106,10 @@ def convert_tile(
     lowers: Words,
     uppers: Words,
 ) -> bool:
-    """Makes a cell of each row, and returns whether all values were in range."""
+    """Converts each row to a cell in `tile`, with its count and fingerprints.
+
+    Returns whether all values were in range.
+    """
     for i in range(size):
         sign = (np.int64(signs[i]) | 1) * direction
         lowers[i], uppers[i], valid = convert(values[i], sign, multipliers, tile[i, 0], tile[i, 1])
@@ -122,7 +128,10 @@ def convert_tile(
 
 @helper
 def _gather(features: Floats, others: Floats, by_column: bool, first: int, size: int, values: Floats) -> None:
-    """Lays the rows out as a cell has them. If `by_column`, the features are transposed, as `others` always are."""
+    """Copies a tile of rows into `values`, in the order of a bucket's columns.
+
+    If `by_column`, the features come transposed, as `others` always do.
+    """
     width = features.shape[0] if by_column else features.shape[1]
     if by_column:
         _transpose(features, first, size, values[:, VALUES:])

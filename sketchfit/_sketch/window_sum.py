@@ -1,4 +1,7 @@
-"""A window's sum: the sketch of its rows, and all else that adds up along with it."""
+"""A window's sum: the sketch of its rows with the counts of its events, and the parts that it is summed from.
+
+A pane is the slice of event time that is sketched as a unit. A window is one pane, or the sum of several.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,12 @@ from sketchfit._sketch.sketch import Sketch
 
 
 class Counts(msgspec.Struct, frozen=True, gc=False):
+    """The counts that are summed along with a sketch. An update is one event and two changes."""
     changes: int = 0
     events: int = 0
-    """An update whose rows part ways counts where its `before` goes."""
+    """The number of events. An update that moves a row to another key or pane counts where its `before` goes."""
     rejected: Mapping[str, int] = {}
-    """The events that were rejected, by code."""
+    """The number of rejected events, by error code."""
     gaps: frozenset[str] = frozenset()
     """The causes of the gaps in the input. Subtracting does not mend a gap, so it keeps them too."""
 
@@ -39,7 +43,7 @@ NOTHING = Counts()
 
 
 class Piece(NamedTuple):
-    """Where a part belongs that was cut from a larger one."""
+    """The place of a piece in the larger part that it was cut from. `whole` identifies that part."""
 
     whole: int
     number: int
@@ -51,13 +55,13 @@ class Part:
     """Some of a pane's events, on their way into a sum. It may hold nothing but counts, and is never changed."""
 
     data: Rows | Sketch | bytes
-    """Bytes are a few valid rows, as `loose.pack` gives them. They are added up by joining them."""
+    """The rows, or their sketch. Bytes are a few valid rows from `loose.pack`, which can be added by concatenation."""
     counts: Counts = NOTHING
     pane_start: int = 0
     marks: int = 0
-    """What a stream's steps tell each other of it."""
+    """Flags that a stream's steps pass to each other with the part."""
     pilots: Sequence[Pilot] = ()
-    """In a bounded run, those that its pane's sketch is to follow."""
+    """The pilots that the pane's sketch is to follow, in a bounded run."""
     piece: Piece | None = None
 
     @property
@@ -66,12 +70,12 @@ class Part:
 
     @property
     def nbytes(self) -> int:
-        """The size of the data and of what goes with it, so that many tiny ones are folded too."""
+        """The size of the data plus a fixed overhead, so that many tiny parts also reach a size limit."""
         return len(data) + 64 if isinstance(data := self.data, bytes) else data.nbytes + 256
 
 
 class WindowSum(Sketch):
-    """It is the accumulator of `SketchFn`. However two are added or subtracted, their counts go along."""
+    """A sketch with the counts of its events, which add and subtract with it. It is the accumulator of `SketchFn`."""
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
@@ -83,6 +87,7 @@ class WindowSum(Sketch):
         return *super().__reduce__(), {"counts": self.counts, "unread": self.unread}
 
     def take(self, part: Part) -> None:
+        """Adds a part's rows and counts."""
         self.follow(part.pilots)
         if isinstance(part.data, Rows):
             self.apply(part.data)

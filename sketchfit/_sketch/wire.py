@@ -40,20 +40,20 @@ class Contents:
 
     buckets: Buckets
     packed: bytes
-    """The loose rows."""
+    """The changes that a small sketch stores, as `loose.pack` gives them."""
     changes: int | None
-    """How many changes have come, or None once they are in buckets."""
+    """How many changes a small sketch has had, or None once they are in buckets."""
     guides: Sequence[Guided] = ()
     mixed: bool = False
     """Whether a guide was lost, because some of the rows had been sketched without its pilot."""
     moments: Moments | None = None
-    """Of the rows in the buckets. Releases 0.1 and 0.2 kept none."""
+    """The second moments of the rows in the buckets. Releases 0.1 and 0.2 kept none."""
     groups: Mapping[str, Groups] = field(default_factory=dict)
     """The tables of sums by group that have seen all rows in the buckets. Releases up to 0.3 kept none."""
 
     @property
     def version(self) -> int:
-        """The oldest format that can hold them."""
+        """The oldest format version that can hold these contents."""
         shape = self.buckets.shape
         if self.groups or shape.group_fields or shape.robust_errors:
             return 4
@@ -85,7 +85,7 @@ def digest(buckets: Buckets) -> str:
 
 
 def decode(encoded: Bytes) -> Contents:
-    """The buckets are views of `encoded`."""
+    """The inverse of `encode`. The buckets are views of `encoded`, not copies."""
     if len(encoded) < _HEADER.size or bytes(encoded[:4]) != _MAGIC:
         raise InputError("these bytes are not a sketch")
     reader = _Cursor(encoded)
@@ -103,7 +103,7 @@ def decode(encoded: Bytes) -> Contents:
 
 
 def encode_groups(contents: Contents) -> bytes:
-    """The sketch's own tables and then each guide's, in the order of their layouts."""
+    """Encodes the sums by group: the sketch's own tables and then each guide's, in the order of their layouts."""
     shape, parts = contents.buckets.shape, list[Bytes]()
     guided = [each.groups.get(name) for each in contents.guides for name in guide_layouts_of(shape)]
     for groups in (*map(contents.groups.get, layouts_of(shape)), *guided):
@@ -118,7 +118,7 @@ def encode_groups(contents: Contents) -> bytes:
 
 
 def with_groups(contents: Contents, encoded: Bytes, is_expected: bool) -> Contents:
-    """Adds the tables that `encode_groups` has encoded. Unless they are expected, there must be no bytes."""
+    """The contents with the tables that `encode_groups` encoded. If none are expected, `encoded` must be empty."""
     shape, reader = contents.buckets.shape, _Cursor(encoded)
     if is_expected:
         groups = reader.tables(layouts_of(shape))
@@ -151,6 +151,7 @@ def decode_totals(encoded: Bytes, shape: Shape) -> np.ndarray:
 
 
 def require_known(version: int) -> None:
+    """Raises `InputError` if a format version is too new to read."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"the sketch has format {version}, newer than this release reads ({FORMAT_VERSION}): upgrade sketchfit"
@@ -166,6 +167,7 @@ def parse_shape(text: bytes) -> Shape:
 
 
 class _Cursor:
+    """Reads the sections of an encoded sketch in order, and raises `InputError` if one is damaged."""
     def __init__(self, encoded: Bytes) -> None:
         self.rest = memoryview(encoded)
 
@@ -212,12 +214,14 @@ class _Cursor:
 
 
 def _in_order(addresses: np.ndarray, limit: int, name: str) -> np.ndarray:
+    """Returns the addresses, after checking that they ascend and lie below `limit`."""
     if len(addresses) and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
         raise InputError(f"the sketch is damaged: its {name} are out of order")
     return addresses
 
 
 def _parts(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
+    """The encoded header, shape, buckets and stored changes, with which every format begins."""
     shape += b" " * (-len(shape) % 8)  # aligns the words
     rows = len(packed) // record_type(buckets.shape).itemsize
     return [_HEADER.pack(_MAGIC, version, len(shape), len(buckets), rows), shape, *_words(buckets), packed]

@@ -19,13 +19,13 @@ _MIX_1, _MIX_2 = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
 
 @intrinsic
 def shift_right(_: Any, word: Any, bits: Any) -> Any:
-    """Shifts zeros in."""
+    """A logical right shift, which fills with zeros and not with the sign."""
     return int64(int64, int64), lambda context, builder, signature, words: builder.lshr(*words)
 
 
 @intrinsic
 def wrapping_multiply(_: Any, a: Any, b: Any) -> Any:
-    """Numba's own operators let the compiler assume that signed words never overflow."""
+    """Multiplies modulo 2^64. With Numba's own operator, the compiler may assume that signed words never overflow."""
     return int64(int64, int64), lambda context, builder, signature, words: builder.mul(*words)
 
 
@@ -52,18 +52,22 @@ def residue(word: int) -> int:
 
 @helper
 def fold(low: int, high: int) -> int:
-    """A word that is congruent to a signed 128-bit number. Modulo the prime, 2^61 is 1 and 2^64 is 8."""
+    """Reduces a signed 128-bit number to one word with the same residue. Modulo the prime, 2^61 is 1 and 2^64 is 8."""
     return (low & PRIME) + shift_right(low, 61) + ((high << 3) & PRIME) + (high >> 58)
 
 
 @helper
 def wide_residue(low: int, high: int) -> int:
+    """A signed 128-bit number modulo the prime."""
     return residue(fold(low, high))
 
 
 @helper
 def halves_residue(lower: int, upper: int) -> int:
-    """Of `lower + upper × 2^32`. Sums of products are kept in such halves, since their loops then vectorise."""
+    """The number `lower + upper × 2^32` modulo the prime.
+
+    Sums are kept in such halves so that their loops vectorise.
+    """
     return residue(residue(lower) + ((upper << 32) & PRIME) + (upper >> 29))
 
 
@@ -77,7 +81,7 @@ def multiply(a: int, b: int) -> int:
 
 @helper
 def invert(a: int) -> int:
-    """By Fermat's little theorem."""
+    """The multiplicative inverse modulo the prime, by Fermat's little theorem."""
     result, exponent = 1, PRIME - 2
     while exponent:
         if exponent & 1:
