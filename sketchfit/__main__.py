@@ -6,7 +6,7 @@ from pipeline.cli import main
 
 
 def script() -> int:
-    """The `sketchfit` that an install puts on the path."""
+    """The entry point of the installed `sketchfit` command."""
     return main(program="sketchfit")
 
 

@@ -17,7 +17,9 @@ from sketchfit._snapshots.inference import Parameter, checked_alpha, parameters_
 class Contrast:
     """A weighted sum of a model's coefficients, as `Snapshot.contrast` returns it.
 
-    If any coefficient in the sum lacks an error, so does the sum, and it has no p-value and no interval.
+    Use it to compare two coefficients, or to test their total. It has two errors: the standard error, from the noise
+    in the data, and the sketch error, from fitting a sketch instead of all rows. If any coefficient in the sum lacks
+    an error, so does the sum, and it has no p-value and no interval.
 
     Example:
         >>> difference = SnapshotFolder("output").latest().contrast({"dep_delay": 1, "air_time": -1})
@@ -31,26 +33,29 @@ class Contrast:
 
     @property
     def estimate(self) -> float:
-        """The sum itself."""
+        """The value of the weighted sum."""
         return self._parameter.value
 
     @property
     def standard_error(self) -> float | None:
-        """How much the sum would vary with new data of the same kind."""
+        """The sum's standard error: how much it would vary with new data of the same kind. None if it is unknown."""
         return self._parameter.standard_error
 
     @property
     def sketch_error(self) -> float | None:
-        """How far the sum is likely to be from that of the fit on all rows. It is 0 in an exact window."""
+        """How far the sum is likely to be from its value in a fit on all rows. It is 0 in an exact window."""
         return self._parameter.sketch_error
 
     @property
     def p_value(self) -> float | None:
-        """The p-value of the two-sided test that the sum is 0. It counts both errors."""
+        """The two-sided p-value for the sum being 0. It counts both the standard error and the sketch error."""
         return self._parameter.p_value
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float] | None:
-        """Returns the sum's confidence interval, by default of 95%. It counts both errors."""
+        """Returns the ends of the sum's 1 - `alpha` confidence interval, which counts both errors.
+
+        None if one is unknown.
+        """
         return self._parameter.interval(checked_alpha(alpha))
 
     def __repr__(self) -> str:
@@ -62,7 +67,7 @@ class Contrast:
 
 
 def contrast_of(document: Document, weights: Mapping[str, float], sequential: bool, origin: str) -> Contrast:
-    """The contrast of a snapshot that has a model. Errors name the `origin`."""
+    """Computes a contrast from the fields of a snapshot that has a model. `origin` names the snapshot in errors."""
     parameters = parameters_of(document, sequential)
     if not hasattr(weights, "items"):
         raise InputError(f"a contrast is a dict of names and weights, such as {{'a': 1, 'b': -1}}, not {weights!r}")

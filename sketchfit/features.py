@@ -1,4 +1,4 @@
-"""Rows as a notebook has them. Dicts and arrays need only NumPy, and tables need Arrow."""
+"""Turns the rows that users pass (dicts, arrays and tables) into features. Only tables need Arrow."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading: TermReading) -> FeatureEncoding:
-    """A sketch that was built from bare arrays stores no encoding: each feature is a numeric column."""
+    """Loads a stored encoding. A sketch built from bare arrays has none, and then each feature is a numeric column."""
     if stored is None:
         return FeatureEncoding(tuple(names), {}, {}, missing="reject", label="y", positive=None, weight=None)
     return FeatureEncoding.from_json(json.dumps(stored), reading)
@@ -45,7 +45,7 @@ def key_as_text(key: object) -> str | None:
 
 
 def by_name(rows: Any, encoding: FeatureEncoding) -> Any:
-    """Named tuples and dataclasses as dicts. Tuples whose fields are not these columns stay arrays, known by place."""
+    """Converts named tuples and dataclasses to dicts. Named tuples that lack the needed fields are left as arrays."""
     records = [rows] if is_named(rows) else rows
     if not isinstance(records, list | tuple) or not records or not is_named(records[0]):
         return rows
@@ -57,7 +57,7 @@ def by_name(rows: Any, encoding: FeatureEncoding) -> Any:
 
 
 def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.float64], dict[int, str]]:
-    """The rows' features, and the reason for each row that is NaN instead."""
+    """Encodes rows as a feature matrix. An invalid row is all NaN, and the dict gives the reason under its index."""
     if is_array(rows):
         matrix = as_matrix(rows, encoding.names)
         if encoding.missing == "zero":
@@ -83,7 +83,7 @@ def is_one_row(rows: Any) -> bool:
 
 
 def is_array(rows: Any) -> bool:
-    """Whether the columns are known by their place, and not by name."""
+    """Whether the rows are an array or plain sequences, whose columns are known by position and not by name."""
     if isinstance(rows, list | tuple):
         return not any(isinstance(row, Mapping) for row in rows) and len(rows) > 0
     return isinstance(rows, np.ndarray)
@@ -102,6 +102,10 @@ def as_matrix(rows: Any, names: Sequence[str]) -> NDArray[np.float64]:
 def named_columns(
     rows: Any, encoding: FeatureEncoding, optional: Iterable[str] = (), is_checked: bool = True
 ) -> Columns:
+    """Reads the encoding's fields, and any `optional` ones, from dicts or a table.
+
+    With `is_checked`, a table that lacks a needed column raises `InputError`.
+    """
     from sketchfit._values.columns import columns_of
 
     if _is_record(rows):
@@ -119,5 +123,5 @@ def named_columns(
 
 
 def _is_record(rows: Any) -> bool:
-    """A dict, or one row of a DataFrame."""
+    """Whether this is a single record: a dict, or one row of a DataFrame."""
     return isinstance(rows, Mapping) or (hasattr(rows, "iloc") and rows.ndim == 1)

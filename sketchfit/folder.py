@@ -51,34 +51,43 @@ class SnapshotFolder:
         """Returns all snapshots, or those of one key, sorted by key and then by time.
 
         Args:
-            last: Only so many of each key's latest windows. The others are not read.
+            key: The key whose snapshots to return. By default, all keys.
+            last: Return only this many of each key's latest windows. The others are not read.
         """
         found = self._sorted(key, last)
         warn_of_files(each.fields for each in found)
         return found
 
     def keys(self) -> list[str]:
-        """Returns the keys that have snapshots, in order. A run without a key field has none."""
+        """Returns the keys that have snapshots, sorted. A run without a key field has none."""
         return sorted({each.key for each in self._sorted(None, 1) if each.key is not None})
 
     def latest(self, key: object = None, *, final: bool = False, min_rows: int = 0) -> Snapshot:
-        """Returns the last window that has begun and has a model. Its warnings are issued as `ModelWarning`.
+        """Returns the snapshot of the last window that has begun and has a model.
 
-        So is one if it has far fewer rows than the windows before it, unless you set `min_rows`. Of the sliding windows
-        that hold the last event, it takes the earliest, which is whole.
+        The snapshot's warnings are issued as `ModelWarning`. You also get a warning if it has far fewer rows than the
+        windows before it, unless you set `min_rows`. Among the sliding windows that hold the last event, it takes the
+        earliest, because the later ones are only partly filled.
 
         Args:
-            key: After a run with `--shrink_keys`, None gives the model of all keys. So does a key that has no model,
-                with a `ModelWarning`.
-            final: Pass over the windows that the watermark has not closed.
-            min_rows: Pass over those with fewer rows, such as one that has only just begun.
+            key: The key whose model to return. After a run with `--shrink_keys`, None gives the model of all keys.
+                So does a key that has no model, with a `ModelWarning`.
+            final: Skip the windows that the watermark has not closed.
+            min_rows: Skip the windows with fewer rows, such as one that has only just begun.
+
+        Raises:
+            InputError: If no window qualifies, or the run has keys and you must name one.
         """
         return self._last(key, Wanted(final, min_rows), None)
 
     def at(
         self, moment: datetime | date | str, key: object = None, *, final: bool = False, min_rows: int = 0
     ) -> Snapshot:
-        """Like `latest`, among the windows that ended at or before `moment`. A time without a zone is UTC."""
+        """Returns the latest snapshot among the windows that ended at or before `moment`.
+
+        `moment` is a datetime, a date or ISO 8601 text, in UTC unless it has a zone. The other arguments are as in
+        `latest`.
+        """
         return self._last(key, Wanted(final, min_rows), _in_utc(moment))
 
     def follow(
@@ -87,15 +96,16 @@ class SnapshotFolder:
         """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
 
         Args:
-            existing: Begin with those that are there already.
-            poll: The seconds between two looks.
-            timeout: End after this many seconds without news.
+            key: The key to follow. By default, all keys.
+            existing: Whether to begin with the snapshots that are there already.
+            poll: The seconds between two checks of the folder.
+            timeout: Stop after this many seconds without a new or changed snapshot. By default, never.
         """
         watch = Watch(self._files, _under(key))
         if not existing:
             watch.skip_existing()  # now, and not when the caller first asks for one
 
-        def news() -> Iterator[Snapshot]:
+        def changed() -> Iterator[Snapshot]:
             quiet_since = time.monotonic()
             while True:
                 is_over = timeout is not None and time.monotonic() - quiet_since >= timeout
@@ -108,13 +118,14 @@ class SnapshotFolder:
                     return
                 time.sleep(poll)
 
-        return news()
+        return changed()
 
     def settings(self) -> dict[str, Any]:
-        """The options of the run that wrote the folder, or nothing if it has no record of them."""
+        """Returns the options of the run that wrote the folder, or an empty dict if it has no record of them."""
         return read_settings(self._files) or {}
 
     def _sorted(self, key: object, last: int | None) -> list[Snapshot]:
+        """The snapshots of one key or of all, by key and time. `last` limits how many are read for each key."""
         self._require_folder()
         series = [self._names(key)] if key is not None else map(self._names_in, ["", *key_folders(self._files)])
         unfinished = why_unfinished(self._files)
@@ -122,6 +133,7 @@ class SnapshotFolder:
         return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
     def _last(self, key: object, wanted: Wanted, before: datetime | None) -> Snapshot:
+        """The snapshot for `latest` and `at`, with its warnings issued. Falls back on the model of all keys."""
         self._require_folder()
         if key is None and key_folders(self._files) and not of_all_keys(self, last=1) and (keys := self.keys()):
             raise KeyNeeded(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
@@ -141,16 +153,21 @@ class SnapshotFolder:
         return choice.model
 
     def _choice(self, key: object, wanted: Wanted, before: datetime | None) -> Choice[Snapshot] | None:
+        """Chooses among one key's snapshots, reading from the latest backwards. None if none suits."""
         # The very last window is always read, because it tells where the key's events end.
         names = (name for at, name in enumerate(self._names(key)) if not (at and before and ending_of(name) > before))
         ended_by = (before - _EPOCH) // timedelta(microseconds=1) if before else None
         return wanted.choose(self._read(names, why_unfinished(self._files)), ended_by)
 
     def _names(self, key: object) -> list[str]:
+        """The names of a key's model files, latest first.
+
+        The key is tried as given, and then as a run would spell it.
+        """
         return self._names_in(_under(key)) or ([] if key is None else self._names_in(_under(key_by_value(key))))
 
     def _names_in(self, under: str) -> list[str]:
-        """The latest first."""
+        """The names of the model files in one key's folder, latest first."""
         return sorted(own_model_names(self._files, under), key=ending_of, reverse=True)
 
     def _read(self, names: Iterable[str], unfinished: str | None) -> Iterator[Snapshot]:
@@ -159,7 +176,8 @@ class SnapshotFolder:
                 yield from self._parsed(name, data, unfinished)
 
     def _parsed(self, name: str, data: bytes, unfinished: str | None) -> list[Snapshot]:
-        """One file that cannot be read must not keep the others from being used."""
+        """A list of the file's snapshot, or an empty one with a warning, so that a bad file does not hide the others.
+        """
         try:
             return [Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))]
         except Unreadable as error:
@@ -172,12 +190,13 @@ class SnapshotFolder:
 
 
 def of_all_keys(folder: SnapshotFolder, last: int | None = None) -> list[Snapshot]:
-    """The snapshots of all keys that a run with `--shrink_keys` has written, in order of time."""
+    """The snapshots of the model of all keys, which a run with `--shrink_keys` writes, in order of time."""
     found = islice(folder._read(folder._names_in(""), why_unfinished(folder._files)), last)
     return [each for each in found if is_of_all_keys(each.fields)][::-1]
 
 
 def _under(key: object) -> str:
+    """The name of a key's folder, which is "" without a key."""
     return "" if key is None else f"key={safe_name(key_by_value(key) if isinstance(key, tuple) else str(key))}"
 
 

@@ -1,4 +1,4 @@
-"""The sketch, for a notebook: rows go in by name or as arrays, and a `Snapshot` comes out."""
+"""The public `Sketch`, for notebooks and scripts: rows go in by name or as arrays, and a `Snapshot` comes out."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ _FOR_PRECISION = dict.fromkeys(
 
 @dataclass(frozen=True, repr=False)
 class Guidance:
-    """A pilot, with the shape of the sketch that it was made of."""
+    """A pilot as `Sketch.as_pilot` returns it, with the shape of the sketch that it was fitted on."""
 
     pilot: Pilot
     shape: Shape
@@ -68,17 +68,20 @@ class Guidance:
 
 @checks_keywords(belonging_to(FitOptions, "Sketch.fit") | _FOR_PRECISION)
 class Sketch:
-    """A sketch to which you add rows yourself, and from which you can take them out again. It starts empty.
+    """A compact summary of rows, from which a regression can be fitted. It starts empty.
 
-    With the same arguments and rows, it equals the sketch that the command stores, bit for bit.
+    You insert and delete rows yourself, and can add and subtract sketches with `+` and `-`. A small sketch stores its
+    rows, and its fit is exact. With the same arguments and rows, it equals the sketch that the command stores, bit for
+    bit.
 
     Args:
         features: The numeric columns, or terms such as `log(price)`.
         label: The name of the column to predict.
         logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
-        loss: What `fit` minimises unless it is told another, such as "squared". It settles `logistic`.
-        categorical: Each such column's levels, the baseline first, or only the columns' names. The levels are then
-            those of the first rows to be inserted: their type's own, or else their values, the most common first.
+        loss: The default loss of `fit`, such as "squared". Giving it also sets `logistic`.
+        categorical: A dict from each categorical column to its levels, baseline first, or just a list of columns.
+            With a list, the first `insert` sets the levels: those of the column's categorical type, or else its
+            values, most common first.
         pilot: Another `Sketch` of much the same rows, or of the very same, or what its `as_pilot` gives. It makes the
             fit of a large sketch about as precise as one on all rows. Squared loss needs none.
         robust_errors: Keeps what a large sketch needs for its robust errors, and makes `fit` give them.
@@ -157,13 +160,14 @@ class Sketch:
         self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
-        """Adds all of the rows or, if one is invalid, none.
+        """Adds rows to the sketch. If one is invalid, raises `InputError` and adds none.
 
         Args:
             rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array with a column for each feature.
-            labels: One for each row, if the rows do not hold them.
-            ids: Likewise: integers or strings, such as a DataFrame's index. No two rows may share one. Rows without
-                any get ids of their own, and cannot be deleted. Equal rows in two sketches count twice in their sum.
+            labels: The value to predict for each row, if the rows have no `label` column.
+            ids: A unique integer or string for each row, such as a DataFrame's index, if the rows have no id column.
+                Rows without ids get generated ones. They cannot be deleted, and if two sketches both have such a row,
+                it counts twice in their sum.
         """
         is_first = not self.rows and has_open_reading(self._spec)
         spec = self._with_reading(rows) if is_first else self._spec
@@ -181,15 +185,20 @@ class Sketch:
             self._insert_with_own_ids(inserts)
 
     def delete(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
-        """Takes rows out, given with the values and ids that they were inserted with."""
+        """Removes rows. Pass them as to `insert`, with the same values and ids that they were inserted with."""
         sums, (inserts, _) = self._sums, self._decode(rows, labels, ids, self._spec, needs_ids=True)
         sums.apply(replace(inserts, signs=-inserts.signs))
 
     def fit(self, loss: str | None = None, **options: Any) -> Snapshot:
-        """Fits a model to the rows. `options` are those of the command, such as `quantile=0.9` or `l2=0.1`.
+        """Fits a model to the rows, and returns it as a `Snapshot`.
 
-        A sketch that was loaded is fitted as its run fitted it, but for the `options`. A `loss` or a `quantile` starts
-        afresh. Without either, a new sketch gets logistic or l1 loss.
+        A loaded sketch keeps its run's options, except those that you pass. Passing a `loss`, a `quantile` or a
+        `power` discards all of the run's options.
+
+        Args:
+            loss: The loss to minimise. The default is the sketch's own `loss`, or else logistic loss, or l1 loss if
+                `logistic` is False.
+            options: The command's options for a fit, such as `quantile=0.9` or `l2=0.1`.
         """
         document = fitted(self._sums, self._fit_options("fit", loss, options), None, None)
         return Snapshot(with_reading(document, self._spec.feature_encoding.reading))
@@ -198,7 +207,8 @@ class Sketch:
         """Fits a model as `fit` does, and returns it in the form that the `pilot` of other sketches takes.
 
         Args:
-            same_rows: Whether they will get the rows of this one. For l1 and quantile loss, that allows more precision.
+            same_rows: Whether the other sketches will get the same rows as this one. For l1 and quantile loss, that
+                allows more precision.
         """
         analysis = analyse(self._sums, self._fit_options("as_pilot", loss, options))
         if (pilot := pilot_of(analysis, f"a sketch of {self.rows:,} rows", same_rows)) is None:
@@ -206,7 +216,10 @@ class Sketch:
         return Guidance(pilot, self._sums.shape)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes a file like `sketch.avro`, with no key and no window."""
+        """Writes the sketch to a file in the format of `sketch.avro`, with no key and no window.
+
+        `load` reads it back.
+        """
         (folder, name), counts = split_path(os.fspath(path)), self._sums.counts
         known: dict[str, Any] = {"final": True, "options": self._options, "rejected": counts.rejected}
         known |= {"warnings": gap_warnings(counts.gaps), "reading": self._spec.feature_encoding.stored_reading}
@@ -221,11 +234,13 @@ class Sketch:
     def load(
         path: str | os.PathLike[str], *, id_field: str | Sequence[str] = (), negative: str | None = None
     ) -> Sketch:
-        """Reads a sketch's file, or the one in a snapshot's folder.
+        """Reads a `Sketch` that `save` or a run with `--save_sketch` wrote.
 
         Args:
-            id_field: For the rows that are yet to come.
-            negative: Likewise. By default it is as in the run, if the sketch still lies in that run's folder.
+            path: The sketch's file, or the snapshot's folder that holds it.
+            id_field: The id column or columns of the rows that you will insert or delete.
+            negative: The label of the negative class in those rows. The default is the run's, if the sketch is still
+                in that run's folder.
         """
         path = os.path.expanduser(path)
         stored, sums = StoredSum.open(path if path.endswith(".avro") or os.path.isfile(path) else f"{path}/{SKETCH}")
@@ -251,7 +266,7 @@ class Sketch:
 
     @property
     def rows(self) -> int:
-        """The number of rows inserted, less the number deleted."""
+        """The number of rows inserted, minus the number deleted."""
         return self._made.rows
 
     @property
@@ -289,11 +304,14 @@ class Sketch:
         return sums
 
     def _with_reading(self, rows: Any) -> EventSpec:
-        """The first rows tell which odd texts are the names of columns, and which floats are short."""
+        """The spec as the first rows settle it: which texts are column names and not terms, and which floats are
+        narrow.
+        """
         columns = self._columns(rows, self._spec, is_checked=False)
         return with_first_rows(self._spec, columns, _column_names(by_name(rows, self._spec.feature_encoding)))
 
     def _with_levels(self, rows: Any, spec: EventSpec) -> EventSpec:
+        """The spec with the levels that these rows have, for each category whose levels were not listed."""
         columns = self._columns(rows, spec)
         found = {name: levels_in(rows, name, columns[name]) for name in self._unlisted}
         return replace(spec, categorical=dict(spec.categorical) | found)
@@ -308,6 +326,7 @@ class Sketch:
         return revised(is_robust | ({"loss": loss} if loss else usual), options)
 
     def _combined(self, other: Sketch, sign: int) -> Sketch:
+        """The sum of two sketches, or with sign -1 their difference."""
         ledger, moves = self._ledger.plus(other._ledger, sign)
         _move(sums := self._sums + other._sums if sign > 0 else self._sums - other._sums, moves)
         sketch = self._holding(sums)
@@ -317,6 +336,7 @@ class Sketch:
         return sketch
 
     def _holding(self, sums: WindowSum) -> Sketch:
+        """A copy of this sketch's settings around other sums."""
         sketch = copy.copy(self)
         sketch._made, sketch._history = sums, b""
         return sketch
@@ -333,7 +353,7 @@ class Sketch:
         return Columns(len(matrix), dict(zip(names, arrays, strict=True)))
 
     def _decode(self, rows: Any, labels: Any, ids: Any, spec: EventSpec, needs_ids: bool) -> tuple[Rows, bool]:
-        """The rows, and whether they came with ids."""
+        """Validates and encodes the caller's rows as inserts. Also returns whether they came with ids."""
         columns, id_names = self._columns(rows, spec), spec.id_names or (DEFAULT_ID,)
         label = spec.feature_encoding.label_factor
         if has_none := not needs_ids and ids is None and id_names[0] not in columns.arrays and not any(spec.id_field):
@@ -356,6 +376,7 @@ class Sketch:
         return decoded.batch.rows, not has_none
 
     def _insert_with_own_ids(self, rows: Rows) -> None:
+        """Inserts rows that came without ids, under ids that are derived from the rows inserted so far."""
         history = hashlib.sha256(self._history or (self._made.digest.encode() if self.rows else b""))
         for values in (rows.features, rows.targets, rows.weights, rows.groups):
             history.update(b"" if values is None else values.tobytes())
@@ -367,7 +388,7 @@ class Sketch:
 
 
 def _move(sums: WindowSum, moves: Sequence[Rows]) -> None:
-    """Subtracts the opposite of these changes, because that leaves no trace of a row that a small sketch kept."""
+    """Applies changes that give rows other ids. It subtracts their opposite, so a small sketch keeps no old row."""
     step = sums.shape.most_kept  # a larger sketch would cost the sum its pilot
     for rows in (whole[start : start + step] for whole in moves for start in range(0, len(whole), step)):
         opposite = WindowSum(sums.shape)

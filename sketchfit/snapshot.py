@@ -51,7 +51,8 @@ from sketchfit.features import by_name, encoding_of, feature_matrix, is_one_row
 class Snapshot:
     """The model of one key and window, as `model.json` holds it.
 
-    The most used fields are attributes, and the dict `fields` has them all.
+    The most used fields are attributes, and the dict `fields` has them all. Each coefficient has two errors: the
+    standard error, from the noise in the data, and the sketch error, from fitting a sketch instead of all rows.
 
     Example:
         >>> model = SnapshotFolder("output").latest()
@@ -64,14 +65,14 @@ class Snapshot:
     fields: Document
 
     def __eq__(self, other: object) -> bool:
-        """A stored snapshot equals the same one that was never stored, which has no checksum."""
+        """Compares the fields except the checksum, which only a stored snapshot has."""
         if not isinstance(other, Snapshot):
             return NotImplemented
         return without_checksum(self.fields) == without_checksum(other.fields)
 
     @staticmethod
     def from_json(text: str | bytes, origin: str = "this text") -> Snapshot:
-        """From the contents of `model.json`, or a message of `--publish_to`. Errors name the `origin`."""
+        """Parses the contents of `model.json`, or a message of `--publish_to`. `origin` names the text in errors."""
         return Snapshot(parse_snapshot(text, origin))
 
     @property
@@ -86,32 +87,32 @@ class Snapshot:
 
     @property
     def end(self) -> datetime | None:
-        """The window's end, which is not part of it."""
+        """The window's end, in UTC, which is not part of it. None if the run has no windows."""
         return datetime.fromisoformat(self.fields["window"]["end"]) if self.fields["window"] else None
 
     @property
     def status(self) -> str:
-        """ "ok", or why the window has no model."""
+        """The outcome of the fit: "ok", or a code for why the window has no model, such as "empty"."""
         return self.fields["status"]
 
     @property
     def final(self) -> bool:
-        """Whether the watermark has passed the window's end."""
+        """Whether the window is closed: the watermark has passed its end."""
         return self.fields.get("final", True)
 
     @property
     def amended(self) -> bool:
-        """Whether events have changed it after it was first written as final."""
+        """Whether events have changed the snapshot after it was first written as final."""
         return bool(self.fields.get("amended"))
 
     @property
     def revision(self) -> int:
-        """1 at first, and higher each time the snapshot is replaced."""
+        """The snapshot's version number, which starts at 1 and rises each time it is replaced."""
         return self.fields.get("revision", 1)
 
     @property
     def shrinkage(self) -> float | None:
-        """Under `--shrink_keys`, the share of a key's model that the other keys decide, from 0 to 1. Otherwise None."""
+        """The share of a key's model that the other keys decide, from 0 to 1. None without `--shrink_keys`."""
         return self.fields["shrinkage"]["share"] if "shrinkage" in self.fields else None
 
     @property
@@ -126,12 +127,12 @@ class Snapshot:
 
     @property
     def intercept(self) -> float | None:
-        """None if the window has no model."""
+        """The model's intercept, or None if the window has no model."""
         return self.fields["intercept"]
 
     @property
     def coefficients(self) -> dict[str, float] | None:
-        """By feature, in the input's own units and the features' order. None where the window has no model."""
+        """The coefficients by feature, in the input's own units and the features' order. None if there is no model."""
         if (stored := self.fields["coefficients"]) is None:
             return None
         if set(names := feature_names(self.fields)) != stored.keys():
@@ -145,22 +146,33 @@ class Snapshot:
 
     @property
     def standard_errors(self) -> dict[str, float | None]:
-        """Of the `intercept` and of each coefficient, by name. One that cannot be told is None."""
+        """The standard errors of the `intercept` and of each coefficient, by name. An unknown one is None."""
         return {name: each.standard_error for name, each in parameters_of(self.fields).items()}
 
     @property
     def sketch_errors(self) -> dict[str, float | None]:
-        """Likewise, how far each is likely to be from the fit on all rows. They are 0 in an exact window."""
+        """How far the intercept and each coefficient are likely to be from a fit on all rows.
+
+        All 0 in an exact window.
+        """
         return {name: each.sketch_error for name, each in parameters_of(self.fields).items()}
 
     @property
     def p_values(self) -> dict[str, float | None]:
-        """Likewise, of the two-sided tests that each is 0. They count both errors."""
+        """The two-sided p-values for the intercept and each coefficient being 0.
+
+        They count standard and sketch errors.
+        """
         return {name: each.p_value for name, each in parameters_of(self.fields).items()}
 
     def conf_int(self, alpha: float = 0.05, *, sequential: bool = False) -> dict[str, tuple[float, float] | None]:
-        """Returns each one's confidence interval, by default of 95%. It counts both errors. A `sequential` one is
-        wider, and holds however often you look at a growing window.
+        """Returns the confidence intervals of the intercept and each coefficient, by name.
+
+        An interval counts both the standard error and the sketch error, and is None if either is unknown.
+
+        Args:
+            alpha: The significance level. The default gives 95% intervals.
+            sequential: Whether to give wider intervals, which hold however often you look at a growing window.
         """
         return intervals(parameters_of(self.fields, sequential), alpha)
 
@@ -170,12 +182,15 @@ class Snapshot:
 
     @property
     def covariance(self) -> NDArray[np.float64]:
-        """The matrix whose diagonal has the squares of the `standard_errors`, in their order, with NaN for None."""
+        """The covariance matrix of the intercept and coefficients, in the order of `standard_errors`.
+
+        NaN is unknown.
+        """
         return self._covariances()[0].matrix()
 
     @property
     def sketch_covariance(self) -> NDArray[np.float64]:
-        """The same matrix for the `sketch_errors`. The sum of the two counts both errors."""
+        """The covariance matrix of the `sketch_errors`. Add it to `covariance` to count both errors."""
         return self._covariances()[1].matrix()
 
     def contrast(self, weights: Mapping[str, float], *, sequential: bool = False) -> Contrast:
@@ -195,7 +210,7 @@ class Snapshot:
 
     @property
     def warnings(self) -> dict[str, str]:
-        """Messages by code."""
+        """The snapshot's warnings, as a dict from code to message."""
         return {warning["code"]: warning["message"] for warning in self.fields["warnings"]}
 
     @property
@@ -247,7 +262,10 @@ class Snapshot:
         return ends[0] if is_one_row(rows) else ends
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
-        """The matrix that the coefficients multiply, with categories expanded as in the fit. See `predict`."""
+        """Returns the matrix that the coefficients multiply, with categories expanded.
+
+        The arguments are as in `predict`.
+        """
         if invalid not in ("raise", "nan"):
             raise InputError(f"invalid must be 'raise' or 'nan', not {invalid!r}")
         encoding = self._encoding()
@@ -258,7 +276,9 @@ class Snapshot:
         return matrix
 
     def to_sklearn(self) -> Any:
-        """A fitted estimator of scikit-learn's for the same loss, such as `LogisticRegression`, with 1 as positive."""
+        """Returns the model as a fitted scikit-learn estimator, such as `LogisticRegression` with 1 as the positive
+        class.
+        """
         model, loss = self._model(), self._loss()
         if OFFSET in self._encoding().names:
             raise InputError("scikit-learn's estimators take no exposure or offset: use `predict`")
@@ -272,13 +292,14 @@ class Snapshot:
         return estimator
 
     def to_sql(self) -> str:
-        """An expression for DuckDB or PostgreSQL that gives `predict`'s value for a table's row, or NULL."""
+        """Returns a DuckDB or PostgreSQL expression that computes `predict` for a table's row, or NULL where it cannot.
+        """
         table = SqlTable(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
         return sql_of(encoding, self._model(), self.intercept or 0.0, self._loss(), table, checks)
 
     def _linear(self, features: NDArray[np.float64], invalid: str) -> NDArray[np.float64]:
-        """The predictions of encoded rows, before any link. Those of unseen levels are NaN."""
+        """The linear predictor of encoded rows. It is NaN for a row with a level that the window did not have."""
         coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
         linear = self.fields["intercept"] + features @ np.array(coefficients)
         if "absorbed" in self.fields and invalid == "raise":
@@ -300,13 +321,14 @@ class Snapshot:
         return encoding_of(self.fields.get("encoding"), [*self._model()], reading_of(self.fields))
 
     def _model(self) -> Mapping[str, float]:
+        """The coefficients. Raises `InputError` if the window has no model."""
         if (coefficients := self.coefficients) is None:
             raise InputError(f"{self!r} has no model")
         return coefficients
 
 
 class _Lines(str):
-    """A notebook shows it with its lines."""
+    """A string whose repr is the string itself, so that a notebook shows its line breaks."""
 
     __repr__ = str.__str__
 

@@ -30,7 +30,7 @@ def to_frame(snapshots: Iterable[Snapshot], *, errors: bool = False) -> Any:
 
 
 def tabulate(snapshots: Iterable[Snapshot], errors: bool) -> tuple[list[str], list[list[Any]]]:
-    """The columns' names, and rows of JSON values."""
+    """The table that `to_frame` makes, as the columns' names and rows of JSON values."""
     records = [_record(snapshot, errors) for snapshot in snapshots]
     columns = list(dict.fromkeys([*ABOUT, "intercept", *(name for record in records for name in record)]))
     return columns, [[record.get(name) for name in columns] for record in records]
@@ -48,6 +48,7 @@ def terms(fields: Mapping[str, Any] | None) -> dict[str, float | None]:
 
 
 def _column(feature: str) -> str:
+    """A coefficient's column name: its feature's, with a prefix if that would clash with another column."""
     taken = feature in (*ABOUT, "intercept") or feature.startswith(("coefficients.", *(f"{kind}." for kind in ERRORS)))
     return f"coefficients.{feature}" if taken else feature
 

@@ -1,4 +1,4 @@
-"""The losses. Each module of this folder defines one, and is named like it. They need only NumPy."""
+"""The losses, one in each module. The module is named like its loss, and needs only NumPy."""
 
 from __future__ import annotations
 
@@ -18,17 +18,18 @@ for _module in pkgutil.iter_modules(__path__):
 
 
 def loss_kind(name: str) -> type[Loss]:
+    """The class of the loss with this name. Raises `InputError` if there is none."""
     if not isinstance(name, str) or name not in LOSSES:
         raise InputError(f"the loss {name!r} is not among this release's ({', '.join(LOSSES)}): upgrade sketchfit")
     return LOSSES[name]
 
 
 def loss_named(name: str, options: Mapping[str, Any]) -> Loss:
-    """`options` are those of a fit, as `model.json` has them."""
+    """The loss with this name, with its parameters taken from a fit's options, as `model.json` has them."""
     return (kind := loss_kind(name))(**{each.name: options[each.name] for each in fields(kind)})
 
 
 def served_by(has_classes: bool) -> str:
-    """In words, the losses that a sketch without trials can be fitted with."""
+    """Lists, for a message, the losses that suit a sketch with or without classes, such as "logistic loss"."""
     *others, last = (name for name, kind in LOSSES.items() if kind.has_classes == has_classes and not kind.has_trials)
     return f"{', '.join(others)}{' and ' * bool(others)}{last} loss"

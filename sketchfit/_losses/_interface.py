@@ -1,4 +1,8 @@
-"""What a loss must tell. `linear` is always the intercept plus the features times their coefficients."""
+"""The base classes of the losses.
+
+`linear` is always the linear predictor: the intercept plus the features times their coefficients. A pilot is an earlier
+model of similar data, by which a sketch decides which rows to sample.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,12 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.weighted import Floats
 
 LOSSES: dict[str, type[Loss]] = {}
-"""Every subclass that sets a `name`."""
+"""The registry of losses: every subclass of `Loss` that sets a `name`, by that name."""
 
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """A subclass's dataclass fields are its parameters, and are named like those of `FitOptions`."""
+    """A loss function with its link. A subclass's dataclass fields are its parameters, named as in `FitOptions`."""
 
     name: ClassVar[str]
     title: ClassVar[str]
@@ -37,7 +41,7 @@ class Loss(ABC):
     has_log_link: ClassVar[bool] = False
     """Whether its mean is e^linear."""
     takes: ClassVar[tuple[str, ...]] = ()
-    """Of the options that only some losses have, those of this one. "paper" stands for that estimator."""
+    """The loss-specific options that this loss accepts. "paper" stands for `--estimator paper`."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -45,14 +49,16 @@ class Loss(ABC):
 
     @property
     def has_linked_target(self) -> bool:
-        """Whether the target is a number in other units than `linear`. Such a model tells its dispersion.
+        """Whether the target is a number that a link function relates to `linear`: with a log link, or with trials.
 
-        The link would blow up the noise of heavy rows, so only exact rows count.
+        Such a model reports its dispersion. It is fitted only on rows that were read back exactly, because the link
+        would blow up the noise in rows that are estimated from buckets.
         """
         return self.has_log_link or self.has_trials
 
     @staticmethod
     def is_valid(targets: Floats) -> NDArray[np.bool_]:
+        """Marks the targets that the loss can have."""
         return np.isfinite(targets)
 
     @abstractmethod
@@ -61,33 +67,33 @@ class Loss(ABC):
 
     @abstractmethod
     def best_constant(self, targets: Floats, shares: Floats) -> float:
-        """The intercept that does best alone. The rows' `shares` add up to 1."""
+        """The intercept of the best model without features. `shares` are the rows' weights, and add up to 1."""
 
     def predict(self, linear: Floats) -> Floats:
         """The inverse of the link function."""
         return linear
 
     def predict_in_sql(self, linear: str) -> str:
-        """The same, for an expression in parentheses."""
+        """The SQL expression for `predict`. `linear` is an expression in parentheses."""
         return linear
 
     def claims(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
-        """What the model says of each row, and what came about. In a calibrated model, their means agree."""
+        """The predicted and the observed value of each row, whose means agree if the model is calibrated."""
         return self.predict(linear), targets
 
     def telling_share(self, quality: Mapping[str, Any]) -> float:
-        """The share of a window's rows that count for a sequential test, from its `quality`. It has no unit.
+        """The effective share of a window's rows for a sequential test, from the snapshot's `quality`.
 
-        Where events are rare, it is about four times their rate. More than 1 counts as 1.
+        Where events are rare, it is about four times their rate. A result above 1 counts as 1.
         """
         return 1.0
 
     def sklearn_estimator(self) -> Any:
-        """One that is not fitted yet."""
+        """A scikit-learn estimator for this loss, whose coefficients the caller sets."""
         raise InputError(f"scikit-learn has no estimator for {self.name} loss")
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """Any two numbers that `pilot_score` needs. It gets them as the tuning's `above` and `below`."""
+        """Two numbers of the loss's choice for `pilot_score`, which gets them as `tuning.above` and `tuning.below`."""
         return 1.0, 1.0
 
     @staticmethod
@@ -112,24 +118,30 @@ class SmoothLoss(Loss):
     @staticmethod
     @abstractmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
-        """The slope and the curvature along `linear`. It runs on arrays. If it is static, Numba compiles it too."""
+        """The first and second derivatives of each row's loss by `linear`: its slope and its curvature.
+
+        It must work on arrays. If it is a static method, Numba also compiles it for single numbers.
+        """
 
     def information(self, linear: Floats, targets: Floats) -> Floats:
-        """The curvature that a row is expected to have. By default that is its own."""
+        """Each row's Fisher information, which is its expected curvature. The default is its observed curvature."""
         return self.derivatives(linear, targets)[1] + np.zeros(len(linear))
 
     def pearson(self, linear: Floats, targets: Floats) -> Floats:
-        """Each row's squared residual over the variance that the loss expects. Their mean is the dispersion."""
+        """Each row's squared Pearson residual. Their mean estimates the dispersion."""
         slopes = self.derivatives(linear, targets)[0]
         return np.divide(slopes**2, self.information(linear, targets), out=np.zeros(len(linear)), where=slopes != 0)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
-        """The `doubt` that `pilot_score` gets. By default, by how many standard errors a pilot may be off."""
+        """The value of `tuning.doubt` for `pilot_score`. By default, by how many standard errors a pilot may be off."""
         return 3.0
 
 
 def decay(distance: float) -> float:
-    """e^-distance, to five digits where it is not tiny. The C library's differs from one system to another."""
+    """Approximates e^-distance with the same bits on every machine, which the C library does not guarantee.
+
+    It has five correct digits unless it is tiny.
+    """
     step = min(distance, 40.0) / 64
     value = 1 / (1 + step * (1 + step * (1 / 2 + step * (1 / 6 + step / 24))))
     for _ in range(6):

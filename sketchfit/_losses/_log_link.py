@@ -1,4 +1,4 @@
-"""What the losses share whose mean is e^linear, and whose variance is in proportion to a power of that mean."""
+"""The base class of Poisson, gamma and Tweedie loss."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 
 class LogLink(SmoothLoss):
+    """A loss whose mean is e^linear, and whose variance is proportional to that mean to the `power`."""
     targets, may_separate, has_log_link, has_scale = "0 or more", True, True, True
     if TYPE_CHECKING:
         power: float
@@ -35,7 +36,7 @@ class LogLink(SmoothLoss):
         return np.exp((2 - self.power) * linear)
 
     def telling_share(self, quality: Mapping[str, Any]) -> float:
-        """Where events are rare, half the mean absolute error is the mean target, with any exposure."""
+        """Estimates the share from the mean absolute error, which for rare events is twice the mean target."""
         error, dispersion = quality.get("mean_absolute_error"), quality.get("dispersion") if self.has_scale else 1
         return 1.0 if error is None or not dispersion else 4 * (error / 2) ** (2 - self.power) / dispersion
 
@@ -46,7 +47,7 @@ class LogLink(SmoothLoss):
         return estimator.fit([[0.0]], [1.0])  # only a fit sets up its link
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """The power, and the root of the dispersion."""
+        """The power, and the square root of the dispersion."""
         return self.power, math.sqrt(np.average(self.pearson(linear, targets), weights=weights)) or 1.0
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
@@ -54,7 +55,7 @@ class LogLink(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """It favours rows with much curvature, and rows whose slope changes much with the fit."""
+        """The slope, and a score that favours rows with much curvature or a large slope."""
         rising, falling = (2 - tuning.above) * linear, (1 - tuning.above) * linear
         rising = decay(-rising) if rising < 0 else 1 / decay(rising)
         falling = target * (decay(-falling) if falling < 0 else 1 / decay(falling))

@@ -31,7 +31,7 @@ class Binomial(Logistic):
         return likelier - targets + (1 - 2 * likelier) * small * share, small * share * share
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """The second number is a usual residual, in standard deviations of a single trial."""
+        """An unused 1, and a typical residual in standard deviations of a single trial."""
         return 1.0, self.pilot_doubt(linear, targets, weights)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
@@ -40,7 +40,7 @@ class Binomial(Logistic):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """It favours rows with much curvature, and rows whose share is far from their probability."""
+        """The slope, and a score that favours rows with much curvature or a large residual."""
         small = decay(abs(linear))
         slope = (target - (1.0 if linear > 0 else small) / (1 + small)) / tuning.below
         return slope, size * (math.sqrt(small) / (1 + small) + abs(slope))

@@ -19,7 +19,7 @@ class L1(Loss):
 
     @property
     def level(self) -> float:
-        """The share of the rows that lie at or below the fit."""
+        """The quantile that is fitted: the share of the rows that lie at or below the fit."""
         return 0.5
 
     def values(self, linear: Floats, targets: Floats) -> Floats:
@@ -44,7 +44,7 @@ class L1(Loss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope is smoothed over the band in which the best fit is likely to lie, and the score favours it."""
+        """The slope, smoothed over the band where the best fit is likely to lie, and a score that favours that band."""
         residual, width = target - linear, tuning.doubt * size + 1e-100
         side = max(min(residual / width, 1.0), -1.0)
         slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2

@@ -49,7 +49,7 @@ class Logistic(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """It favours rows near the boundary, rows on its wrong side, and rows that a better model might put there."""
+        """The slope, and a score that favours rows near the boundary, on its wrong side, or likely to cross it."""
         margin, distance = linear * (1 - 2 * target), abs(linear)
         small = decay(distance)
         miss = (1.0 if margin > 0 else small) / (1 + small)

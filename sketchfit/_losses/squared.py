@@ -39,6 +39,7 @@ class Squared(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The totals are linear in the fit, so the sample is needed for the curvature: it favours large rows."""
+        """The slope, and a score that favours high leverage: the gradient is exact, so the sample serves the Hessian.
+        """
         slope = (target - linear) / tuning.doubt
         return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))

@@ -1,4 +1,4 @@
-"""Which pilot guides which window."""
+"""Chooses each window's pilot: an earlier model of similar data, which makes the fit of a large window precise."""
 
 AUTO = "auto"
 """The value of `--pilot` for a stream's own earlier windows."""

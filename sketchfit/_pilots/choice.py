@@ -1,4 +1,4 @@
-"""What the ways of choosing a pilot have in common."""
+"""The interfaces that all ways of choosing a pilot (an earlier model of similar data) follow."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 
 Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot] | None]
-"""Gives the pilots for rows that are about to go into buckets, or None if they had better wait for more.
+"""A function that gives the pilots for rows that are about to go into buckets, or None to wait for more rows.
 
 Its argument gives those rows, in the order in which they came.
 """
@@ -21,12 +21,13 @@ def no_pilots(rows: Callable[[], Rows]) -> Sequence[Pilot]:
 
 
 class Pilots(Protocol):
+    """A source of pilots for a stream's windows."""
     @property
     def why_none(self) -> str:
-        """What a snapshot says if its window got no pilot."""
+        """The reason that a snapshot gives if its window got no pilot."""
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
-        """Those that rows must follow if they belong to all of these windows. See `Chooser`."""
+        """The pilots for rows that belong to all the windows with these starts, or None to wait. See `Chooser`."""
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
-        """Hears of each fit."""
+        """Takes note of a window's fit, which may become the pilot of later windows."""

@@ -1,4 +1,4 @@
-"""`--precise` and `--pilot auto`: a stream's own earlier windows, shared among its workers through the output folder.
+"""Pilots from a stream's own earlier windows, for `--precise` and `--pilot auto`. Workers share them as files.
 
 Each fit of a large window becomes its key's `latest` pilot. The first worker that needs a pilot for a window copies
 it to a file named for the window, where the other workers, a restart and a late event all find it. Should two workers
@@ -32,7 +32,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.layout import PILOTS, folder_of
 
 RIVALRY = 2.0
-"""For a job with several workers."""
+"""The value of `EarlierPilots.rivalry`, in seconds, for a job with several workers."""
 
 _LATEST = "latest"
 _MOST_WAITING = 64 * 2**20  # bytes of rows, for one key and window
@@ -43,14 +43,15 @@ _BETWEEN_SWEEPS = 3600 * SECOND
 
 @dataclass
 class EarlierPilots:
+    """Gives each window its key's latest large fit as a pilot, or failing that a fit on its first rows."""
     output: str
     shape: Shape
     options: FitOptions
     windows: Windows
     retain: int
-    """For how long a window's pilot is kept."""
+    """How long a window's pilot file is kept."""
     rivalry: float = 0
-    """The seconds within which another worker may be choosing a pilot for the same window."""
+    """How many seconds to wait for other workers that may be choosing a pilot for the same window."""
     _cached: dict[str, Pilot] = field(default_factory=dict)
     _latest: dict[str | None, int] = field(default_factory=dict)
     _next_sweep: int = 0
@@ -58,7 +59,10 @@ class EarlierPilots:
     why_none = "neither an earlier window nor this one's first rows gave a model"
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
-        """Sliding windows that begin within one window's length share a pilot, so a row has at most two."""
+        """The windows' pilots.
+
+        Sliding windows that begin within one window's length share one, so a row has two at most.
+        """
         windows = self.windows
         firsts = {windows.real(windows.even(start) // windows.size * windows.size) for start in (starts[0], starts[-1])}
         spans = [None] if windows.cumulative else map(windows.starting_at, firsts)
@@ -67,7 +71,11 @@ class EarlierPilots:
         return [pilot for pilot in pilots if pilot] if any(pilots) or not self._may_wait(rows()) else None
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
-        """A small window would be a worse pilot than the next one's own first rows. A cumulative key has but one."""
+        """Stores a large window's fit as its key's latest pilot.
+
+        A small window would be a worse pilot than the next one's own first rows. A cumulative key keeps its first
+        pilot.
+        """
         too_small = analysis.model.rows < self.shape.most_kept // 2
         if too_small or self.windows.cumulative or start < self._latest.get(key, start):
             return
@@ -84,6 +92,7 @@ class EarlierPilots:
         return f"{PILOTS}/{folder_of(key, None).removesuffix('all')}{_LATEST}"
 
     def _chosen(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
+        """The pilot in the file `name`, which is chosen now if the file does not exist."""
         if name not in self._cached and (pilot := self._read(name) or self._choose(key, name, rows)):
             if len(self._cached) >= _MOST_CACHED:
                 self._cached.clear()
@@ -91,18 +100,26 @@ class EarlierPilots:
         return self._cached.get(name)
 
     def _choose(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
+        """Chooses a pilot and writes it to the file `name`.
+
+        Returns what the file then holds, which another worker may set.
+        """
         latest = self._read(self._name_of_latest(key))
         if (pilot := latest or self._of_first(rows())) and self._read(name) is None:
             write_file(self._files, name, pilot.encode())
-        if pilot and not latest:  # a rival has other rows. The last to write wins
+        if pilot and not latest:  # another worker may have fitted other rows, and the last to write wins
             time.sleep(self.rivalry)
         return self._read(name)
 
     def _may_wait(self, rows: Rows) -> bool:
+        """Whether these rows are still few enough to be held back until there is a pilot."""
         return len(rows) <= 2 * self.shape.most_kept or rows.nbytes < _MOST_WAITING
 
     def _of_first(self, rows: Rows) -> Pilot | None:
-        """A run of rows with one target tells nothing of those that follow it, so the fit starts where it ends."""
+        """Fits a pilot on a window's first rows. None if they give no model, or it is better to wait for more.
+
+        A leading run of rows with the same target is skipped, since it says nothing about those that follow.
+        """
         telling = rows[int(np.argmax(np.append(rows.targets != rows.targets[:1], True))) :]
         chosen = next(filter(self._are_enough, [telling[: self.shape.most_kept], telling]), None)
         if chosen is None and self._may_wait(rows):
@@ -111,6 +128,7 @@ class EarlierPilots:
         return pilot_of(analyse(sketch, self.options), "the first rows that were read", lasting=self.windows.cumulative)
 
     def _are_enough(self, rows: Rows) -> bool:
+        """Whether there are enough rows, and enough of each class, to fit a pilot."""
         shape, ones = self.shape, int(np.count_nonzero(rows.targets))
         least = min(_FOR_EACH_COEFFICIENT * (1 + len(shape.features)), shape.buckets // 4) * shape.logistic
         return len(rows) >= shape.most_kept // 2 and min(ones, len(rows) - ones) >= least
@@ -120,6 +138,7 @@ class EarlierPilots:
         return pilot if pilot and len(pilot.terms) == 1 + len(self.shape.features) else None
 
     def _sweep(self) -> None:
+        """Deletes the pilot files of expired windows, at most once an hour."""
         if now() >= self._next_sweep:
             self._next_sweep, oldest = now() + _BETWEEN_SWEEPS, now() - self.retain - 2 * self.windows.size
             stamps = self._files.listing(PILOTS).items()

@@ -1,4 +1,4 @@
-"""The files of `.pilots/`, which have a checksum in front of their contents."""
+"""Reads and writes the files of `.pilots/`, which have a checksum in front of their contents."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._losses import LOSSES
 from sketchfit._sketch.pilot import Pilot
 
-# It begins as a pilot of format 3 would, so that release 0.3 refuses it.
+# The mark is how a pilot of format 3 would begin, so that release 0.3 refuses the file.
 _MARK, _CHECKSUM = b"SKFP" + struct.pack("<I", 3), struct.Struct("<I")
 _LARGEST = 1e100
 _START = len(_MARK) + _CHECKSUM.size
@@ -27,7 +27,7 @@ def write_file(files: Folder, name: str, contents: bytes) -> None:
 
 
 def contents_of(data: bytes) -> bytes:
-    """Raises `InputError` if they are damaged. A file of an earlier release has no checksum, and is returned whole."""
+    """A file's contents without the checksum, if it has one. Raises `InputError` if they do not match it."""
     is_marked, matches = data.startswith(_MARK), data[len(_MARK) : _START] == _CHECKSUM.pack(zlib.crc32(data[_START:]))
     if is_marked != matches:
         raise InputError(f"the pilot {CHANGED}")
@@ -35,7 +35,10 @@ def contents_of(data: bytes) -> bytes:
 
 
 def pilot_in(data: bytes) -> Pilot:
-    """Raises `InputError` if it is damaged. Without a checksum, that shows only in numbers that no pilot has."""
+    """Decodes a pilot file, or raises `InputError`.
+
+    An old file without a checksum is checked for impossible numbers.
+    """
     pilot = Pilot.decode(contents_of(data))
     is_sane = np.abs([*pilot.tuning, *pilot.terms.flat]).max() < _LARGEST and pilot.tuning.growth in range(1, 65)
     if not data.startswith(_MARK) and not (is_sane and pilot.loss in ("", *LOSSES)):

@@ -33,9 +33,10 @@ _LOG = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class GivenPilots:
+    """A fixed pilot for each key, which serves all of the key's windows."""
     path: str
     by_key: Mapping[str | None, Pilot]
-    """The one without a key serves every key."""
+    """The pilots by key. The one under None serves every key that has none of its own."""
 
     @property
     def why_none(self) -> str:
@@ -49,15 +50,18 @@ class GivenPilots:
         return self.of_key(key)
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
-        """They stay as they were given."""
+        """Does nothing, since given pilots never change."""
 
     def save(self, output: str) -> None:
-        """A stream that resumes needs the very same bits, whatever has become of `path`."""
+        """Stores the pilots in the output folder, since a resumed stream needs the same ones even if `path` has
+        changed.
+        """
         stored: _Stored = self.path, [(key, pilot.encode()) for key, pilot in self.by_key.items()]
         write_file(Folder(output, durable=True), _STORED, msgspec.msgpack.encode(stored))
 
     @staticmethod
     def saved(path: str, output: str) -> GivenPilots | None:
+        """The pilots that `save` stored, or None if they are absent, damaged or from another `path`."""
         if (data := (files := Folder(output)).read(_STORED)) is None:
             return None
         try:
@@ -69,7 +73,7 @@ class GivenPilots:
 
     @staticmethod
     def read(path: str, shape: Shape, options: FitOptions, keyed: bool) -> GivenPilots:
-        """From an output folder, a snapshot's folder or either of its files. Each sketch is fitted with `options`."""
+        """Makes pilots by fitting saved sketches. `path` is an output folder, a snapshot's folder or a file in one."""
         files = _sketch_files(path)
         if not keyed and None not in files:
             if len(files) > 1:
@@ -84,6 +88,7 @@ class GivenPilots:
 
 
 def _sketch_files(path: str) -> dict[str | None, str]:
+    """The sketch file under `path` that each key's pilot is to be fitted from."""
     if path.endswith(".avro") and not path.endswith("/model.avro"):
         return {None: path}
     files = Folder(path.removesuffix(f"/{MODEL}").removesuffix("/model.avro"))
@@ -105,7 +110,7 @@ def _sketch_files(path: str) -> dict[str | None, str]:
 
 
 def _last_large(snapshots: Sequence[tuple[Document, str]]) -> str:
-    """The very last window is often only begun."""
+    """The file of the last window with at least a quarter of the largest one's rows. The very last is often partial."""
     most = max(document["rows"] for document, _ in snapshots)
     return [file for document, file in snapshots if document["rows"] >= most / 4][-1]
 
@@ -118,7 +123,10 @@ def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
 
 
 def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
-    """Raises an error, in which the two have these names, unless a pilot of their shape can guide ours."""
+    """Raises `InputError` unless a pilot of the shape `theirs` suits `ours`.
+
+    `they` and `we` name them in the message.
+    """
     lacks, extra = sorted({*ours.features} - {*theirs.features}), sorted({*theirs.features} - {*ours.features})
     if differences := [
         f"it {verb} {listing(names)}" for verb, names in (("lacks", lacks), ("also has", extra)) if names
@@ -133,4 +141,5 @@ def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
 
 
 def in_order_of(ours: Shape, pilot: Pilot, theirs: Shape) -> Pilot:
+    """Reorders a pilot's terms from the features of the shape `theirs` to those of `ours`."""
     return replace(pilot, terms=pilot.terms[[0, *(1 + theirs.features.index(name) for name in ours.features)]])

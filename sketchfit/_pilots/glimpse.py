@@ -1,4 +1,4 @@
-"""`--precise` on large files that make one model: a pilot from a glimpse of them usually spares the second pass."""
+"""Fits a pilot on a quick sample of large files, which usually saves `--precise` its second pass over them."""
 
 from __future__ import annotations
 
@@ -16,12 +16,15 @@ from sketchfit._sketch.rows import INSERT, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
-_PLACES = 4  # splits. With fewer, another pass costs little
+_PLACES = 4  # how many splits are sampled. With fewer in all, another pass costs little
 _NAME = "a glimpse of the files"
 
 
 def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots | None:
-    """None where it would not pay: l1 and quantile loss need a pilot of the very same rows, and least squares none."""
+    """A pilot fitted on the first rows of a few splits, or None if it would not help.
+
+    l1 and quantile loss need a pilot of the very same rows, and least squares needs none.
+    """
     is_helped = isinstance(loss_of(options), SmoothLoss) and not is_quadratic(options)
     if not is_helped or plan.spec.upsert or len(plan.splits) < _PLACES:
         return None
@@ -37,12 +40,13 @@ def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots |
 
 
 def _has_few_cells(sketch: Sketch, options: FitOptions) -> bool:
-    """Whether most rows repeat others, so that the whole is likely to be fitted exactly on its cells."""
+    """Whether most rows repeat others, so that all the data is likely to be fitted exactly from its distinct rows."""
     (large := sketch.copy()).outgrow()
     cells = read_cells(large.contents(), loss_of(options))
     return isinstance(cells, Cells) and 2 * len(cells) <= sketch.rows
 
 
 def _some(rows: Rows, most: int) -> Rows:
+    """At most `most` of the inserts, evenly spaced."""
     inserts = np.flatnonzero(rows.signs == INSERT)
     return rows[inserts[:: len(inserts) // most + 1]]

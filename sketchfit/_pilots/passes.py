@@ -21,10 +21,11 @@ class Candidate(NamedTuple):
     start: int
     own: Pilot
     shared: Pilot
-    """In the form that suits other windows too."""
+    """The same model as `own`, tuned so that neighbouring windows can use it too."""
 
 
 class _Span(NamedTuple):
+    """The range of event times whose rows a pilot guides."""
     first: float
     end: float
     pilot: Pilot
@@ -32,9 +33,10 @@ class _Span(NamedTuple):
 
 @dataclass(frozen=True)
 class NextPass:
+    """The pilots of the next pass, by window and by event time."""
     by_window: dict[tuple[str | None, int], Pilot]
     _spans: dict[str | None, list[_Span]]
-    """The times of the rows that each pilot guides. Both ends ascend."""
+    """Each key's spans, sorted by their starts, which also sorts their ends."""
 
     @staticmethod
     def of(candidates: Iterable[Candidate], windows: Windows | None) -> NextPass:
@@ -51,13 +53,14 @@ class NextPass:
         return plan
 
     def between(self, key: str | None, earliest: float, latest: float) -> tuple[Pilot, ...]:
-        """The pilots of the windows that hold any time from the one to the other."""
+        """The pilots of the key's windows that hold any time from `earliest` to `latest`."""
         spans = self._spans.get(key, [])
         start = bisect_right(spans, earliest, key=lambda span: span.end)
         return tuple(span.pilot for span in spans[start : bisect_right(spans, latest, key=lambda span: span.first)])
 
 
 def _groups(candidates: list[Candidate], windows: Windows | None) -> Iterable[list[Candidate]]:
+    """Groups neighbouring windows that are to share a pilot, so that a row follows about `MOST_PILOTS` at most."""
     if windows is None:
         return [candidates]
     stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / MOST_PILOTS)
