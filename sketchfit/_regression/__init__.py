@@ -1,1 +1,5 @@
-"""From a sketch to a fitted model."""
+"""Fits a model to a sketch. Start at `model.py`.
+
+`reading/` gets rows and sums out of the sketch, `estimators/` turns them into weighted rows, `solvers/` fits those, and
+`inference/` adds the errors and warnings.
+"""

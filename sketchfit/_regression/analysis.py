@@ -1,4 +1,7 @@
-"""A fitted window, and the weighted rows that stand for it."""
+"""A window's fitted model with its intermediate results, and the steps that lead from a `Reading` to a fit.
+
+A reading is what was read out of a sketch. An estimate is a set of weighted rows that stand for all of its rows.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +32,7 @@ from sketchfit._regression.threads import one_thread
 
 
 class Solved(NamedTuple):
+    """The weighted rows that stand for a window, the fit on them, and that fit's sketch errors."""
     estimate: Estimate
     fit: Fit
     errors: SketchErrors
@@ -36,7 +40,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A model, and how it was found."""
+    """A model, with the reading, the options and the errors from which it was made."""
 
     model: Model
     reading: Reading
@@ -62,17 +66,24 @@ class Analysis:
 
     @property
     def event_warnings(self) -> list[dict[str, str]]:
+        """The warnings about the input itself, such as duplicate ids, as a snapshot lists them."""
         return listed(diagnostics.about_events(self.reading))
 
     def solved(self) -> Solved | None:
-        """The general solver's fit on rows, whose basis of medians a pilot needs. None if there is no model."""
+        """The general solver's fit on rows, which is computed now if a faster path made the model.
+
+        A pilot needs this fit, because its features are centred and scaled by medians. None if there is no model.
+        """
         if not self._solved and self.model.status == "ok" and (self._estimate or not self.moments):
             with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 return solve_reading(self.reading, self.options)
         return self._solved
 
     def estimate(self) -> Estimate | None:
-        """Weighted rows that stand for all, even if they have no model. None if there are no rows."""
+        """Weighted rows that stand for all the window's rows, even if they have no model.
+
+        None if there are none to use.
+        """
         if self._estimate and self.options.estimator == "recover":
             return self._estimate
         if status_of_rows(self.reading, loss_of(self.options)) in ("empty", "no_sample", "invalid_target"):
@@ -94,7 +105,7 @@ def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None
 
 
 def solve_reading(reading: Reading, options: FitOptions) -> Solved:
-    """Raises `LinAlgError` if the arithmetic breaks down."""
+    """Estimates weighted rows, fits them, and computes the sketch errors. Raises `LinAlgError` if that breaks down."""
     estimate, complete = estimate_of(reading, options), reading.complete
     if reading.inherited and reading.inherited.has_heavy_rows:
         estimate.problem = replace(estimate.problem, blur=np.full(len(estimate.problem), BLUR))
@@ -113,7 +124,7 @@ def solve_reading(reading: Reading, options: FitOptions) -> Solved:
 
 
 def _solve_with_buckets(rows: Problem, peeled_tables: PeeledTables, options: FitOptions) -> Fit:
-    """The fit is then described by the rows alone."""
+    """Fits least squares on the rows and the table's buckets together. The result's predictions cover only the rows."""
     both = with_buckets(rows, peeled_tables.tables[0])
     fit = solve(both, options, levels=np.where(np.arange(len(both)) < len(rows), ROW, 0))
     basis = replace(fit.basis, problem=replace(rows, design=fit.basis.problem.design[: len(rows)]))

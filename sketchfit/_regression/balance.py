@@ -1,4 +1,4 @@
-"""The **balance** of a parameter: the share of a window's rows that decide it, in effect.
+"""The **balance** of a parameter: the effective share of a window's rows that determine it.
 
 A parameter of least squares is a sum of the targets with some weights d, and its balance is mean(|d|)² / mean(d²). That
 is 4q(1 − q) for a flag that a share q of the rows have, and 0.64 for a normal feature, in any units. Robust errors are
@@ -20,7 +20,10 @@ from sketchfit._regression.solvers.compiled import Fits, grams
 
 
 def balance_of(basis: Basis, reading: Reading) -> Floats:
-    """Each parameter's balance, from a window's cells or else its real rows. It is NaN where those do not tell it."""
+    """Each parameter's balance, from a window's distinct rows or else its sampled ones.
+
+    NaN if it cannot be computed.
+    """
     unknown, cells = np.full(len(basis.to_input), np.nan), reading.cells
     if cells:
         parts = [(cells.problem.design, cells.problem.weights)]
@@ -40,7 +43,7 @@ def balance_of(basis: Basis, reading: Reading) -> Floats:
 
 
 def balances_of(fits: Fits, shares: Floats, segments: Segments) -> Floats:
-    """A line of balances for each window that is solved."""
+    """The balances of many small windows, one row for each. NaN for a window that is not solved."""
     balances, solved = np.full(fits.parameters.shape, np.nan), np.flatnonzero(fits.solved)
     directions = np.linalg.solve(grams(fits.columns, shares, segments)[solved], fits.to_input[solved].swapaxes(1, 2))
     for at, own in zip(solved, directions, strict=True):
@@ -50,6 +53,6 @@ def balances_of(fits: Fits, shares: Floats, segments: Segments) -> Floats:
 
 
 def _balance(pulls: Floats, shares: Floats) -> Floats:
-    """Overwrites the `pulls`, which have a column for each parameter."""
+    """Computes mean(|d|)² / mean(d²) for each column d of `pulls`, which it overwrites."""
     sizes = shares @ np.abs(pulls, out=pulls)
     return np.minimum(sizes**2 / (shares @ np.square(pulls, out=pulls)), 1)

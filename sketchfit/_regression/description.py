@@ -1,4 +1,4 @@
-"""A fit as the fields of `model.json`."""
+"""Describes a fit as the fields of `model.json`."""
 
 from __future__ import annotations
 
@@ -80,14 +80,14 @@ class Figures(NamedTuple):
     dispersion: float
     solver_rows: int
     balance: list[float | None] | None
-    """Only robust errors need it."""
+    """Each parameter's balance (see `balance.py`), or None unless the errors are robust or by cluster."""
     standard_root: str | None
-    """The covariance of the standard errors, from `packed_roots`."""
+    """A root of the parameters' covariance matrix, as `packed_roots` encodes it."""
     sketch_root: str | None = None
 
 
 def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
-    """All that is known of a model before it is fitted."""
+    """A model without coefficients: the fields that are known before the fit."""
     shape, warnings = reading.shape, listed(diagnostics.about_events(reading))
     return Model(
         status=status,
@@ -118,13 +118,14 @@ def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
 
 
 def _about_clusters(shape: Shape, clusters: Clusters | None) -> dict[str, Any]:
-    """A snapshot's field `clusters`. Without a field, each row is one."""
+    """A snapshot's field `clusters`. Without a cluster field, each row counts as a cluster."""
     groups = clusters.groups if clusters and not clusters.fault else None
     count = None if clusters and clusters.is_folded else groups
     return {"field": ",".join(shape.cluster_field) or None, "count": count, "groups": groups}
 
 
 def failed(model: Model, error: Exception) -> Model:
+    """The model with the status `failed`, and a warning that gives this numerical error."""
     advice = "look for values, weights or offsets that are far larger than the others"
     warning = {"code": "failed", "message": f"the arithmetic broke down, because {error}: {advice}"}
     return replace(model, status="failed", exact=False, warnings=[*model.warnings, warning])
@@ -139,7 +140,11 @@ def with_fit(
     errors: Errors,
     is_whole: bool,
 ) -> Model:
-    """`rows` are the estimate's real ones. `is_whole` says that the coefficients have no error from sketching."""
+    """Fills in an `unfitted` model with a fit's coefficients, errors, quality and warnings.
+
+    `rows` are the estimate's rows that are not sums of rows. `is_whole` says that the coefficients have no sketch
+    error.
+    """
     fit, loss, levels, segments = rows.fit, rows.loss, level_counts(reading), Segments([len(rows.linear)])
     shares = segments.shares(rows.weights)
     offsets = None if fit.basis.offsets is None else fit.basis.offsets[estimate.levels == ROW]
@@ -179,7 +184,7 @@ def with_fit(
 
 
 def with_figures(model: Model, shape: Shape, loss: Loss, figures: Figures, warnings: diagnostics.Warnings) -> Model:
-    """An `unfitted` model with the numbers of its fit, and with more warnings."""
+    """Fills in an `unfitted` model with the numbers of its fit, and appends these warnings."""
     names = shape.features[:-1] if has_offset(shape.features) else shape.features
 
     def named(values: list[float | None]) -> dict[str, Any]:
@@ -212,6 +217,7 @@ def with_quality(model: Model, figures: Mapping[str, float], errors: Mapping[str
 
 
 def listed(warnings: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    """Converts pairs of a code and a message to a snapshot's list of warnings."""
     return [{"code": code, "message": message} for code, message in warnings]
 
 

@@ -1,4 +1,4 @@
-"""Fits and describes the usual exact windows, many at a time.
+"""Fits small, well-behaved windows of which every row is known, many at a time.
 
 A small fit in NumPy is mostly the cost of its calls. Here each stage is one call for the rows of all windows. A window
 that the compiled solver gives up on is left to the general path of `model.py`, with which the tests compare this one.
@@ -30,7 +30,10 @@ from sketchfit._regression.solvers.constant import best_constants
 
 
 def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: FitOptions) -> list[Model | None]:
-    """Adds their fits to the `unfitted` models of complete readings of one shape. An unusual one becomes None."""
+    """Fits complete readings of one shape, and fills in their `unfitted` models.
+
+    Gives None where the solver gave up.
+    """
     loss, shape = loss_of(options), readings[0].shape
     assert isinstance(loss, SmoothLoss)
     problem, segments = stacked([reading.peeled_tables for reading in readings])
@@ -79,7 +82,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
 
 
 def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
-    """A line for each window, with the fields of its `Dispersion`."""
+    """Each window's Pearson dispersion, as a row with the fields of `Dispersion`."""
     found, weights = np.tile(Dispersion(), (len(segments), 1)), problem.weights
     if loss.has_linked_target or (loss.has_scale and not options.robust_errors):
         freedom = (1.0 * segments.lengths if loss.has_trials else segments.sums(weights)) - len(fits.columns)
@@ -95,7 +98,7 @@ def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothL
 def _variances(
     fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions
 ) -> tuple[Floats, Floats]:
-    """The diagonals and the roots of H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
+    """The diagonal and a root of each window's sandwich H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
     shares = segments.shares(problem.weights)
     if not options.robust_errors:
         information = grams(fits.columns, shares * loss.information(fits.linear, problem.targets), segments)

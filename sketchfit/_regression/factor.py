@@ -11,10 +11,14 @@ _NARROW = 64  # NumPy has no triangular solver, but up to here its general one c
 
 
 class Factor:
-    """Of a positive semi-definite matrix whose diagonal may span any range. A flat direction comes out huge."""
+    """The Cholesky factor of a positive semi-definite matrix, whose diagonal may span any range of magnitudes.
+
+    The matrix may be singular. Solutions are then huge in the directions in which it is 0.
+    """
 
     def __init__(self, matrix: Floats, slack: float | None = None) -> None:
-        """`slack` is added to the diagonal, as a share of it, and is raised if rounding errors outweigh it."""
+        """Factors the matrix with its diagonal raised by the share `slack`, or by more if rounding errors require it.
+        """
         self._scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
         balanced, slack = matrix * self._scale * self._scale[:, None], slack or 1e-14 * len(matrix)
         while slack < 1:
@@ -40,7 +44,7 @@ class Factor:
         return self._upper / self._scale
 
     def solve(self, right: Floats) -> Floats:
-        """For a vector, or for each column of a matrix."""
+        """Solves matrix @ x = right, for a vector or for each column of a matrix."""
         upper, scale = self._upper, self._scale if right.ndim == 1 else self._scale[:, None]
         if len(upper) > _NARROW:
             return lapack().dpotrs(upper, right * scale)[0] * scale
@@ -48,7 +52,7 @@ class Factor:
         return np.linalg.solve(upper, half) * scale
 
     def whitening(self) -> Floats:
-        """Axes along which the matrix is the identity. They are triangular, so no column upsets an earlier one."""
+        """An upper triangular W for which Wᵀ @ matrix @ W is the identity."""
         upper = self._upper
         axes = lapack().dtrtri(upper)[0] if len(upper) > _NARROW else np.linalg.solve(upper, np.eye(len(upper)))
         return axes * self._scale[:, None]

@@ -1,4 +1,7 @@
-"""The exact fits that need no sample of rows: on moments, within absorbed levels, and on the means of cells."""
+"""Exact fits of large windows from the sums that a sketch keeps, without a sample of rows.
+
+The sums are second moments, the sums of absorbed levels (fixed effects), or those of cells (distinct rows).
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,10 @@ from sketchfit._sketch.rows import Rows
 def fit_moments(
     model: Model, reading: Reading, options: FitOptions, moments: TableMoments, samples: Samples | None
 ) -> Analysis:
-    """Least squares. Only the mean absolute error, and robust errors without sums by group, need sampled rows."""
+    """Fits least squares from the second moments.
+
+    Sampled rows are needed only for the mean absolute error, and for robust errors if there are no sums by group.
+    """
     if moments.is_empty:
         return Analysis(replace(model, status="empty"), reading, options)
     is_offset, loss = has_offset(reading.shape.features), loss_of(options)
@@ -51,7 +57,7 @@ def fit_moments(
 
 
 def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> Analysis:
-    """Least squares with an intercept for each absorbed level. The fit's own intercept is the mean of those."""
+    """Fits least squares with an intercept for each absorbed level. The fit's own intercept is the mean of those."""
     if (levels := reading.levels) is None:
         advice = "use a field with fewer values, a --key_field, or shorter windows"
         message = f"--absorb {','.join(reading.shape.absorb)} has had more than {MOST_LEVELS:,} values: {advice}"
@@ -78,7 +84,10 @@ def _absolute_error_within(reading: Reading, fit: Fit) -> float:
 
 
 def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: Cells) -> Analysis:
-    """A smooth loss on cells whose targets differ. Only the quality needs the rows."""
+    """Fits a smooth loss on each cell's mean target.
+
+    The fit is exact, but its quality may be estimated from a sample.
+    """
     whole, fit = Estimate([Stratum(cells.problem)]), solve(cells.problem, options)
     rows, none = SampledRows.of_fit(fit, loss_of(options)), SketchErrors(np.zeros(len(fit.parameters)))
     errors = errors_of(reading, options, whole, rows, none, None)
@@ -97,7 +106,7 @@ def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: C
 def _estimated_quality(
     reading: Reading, options: FitOptions, fit: Fit, constant: float, names: Sequence[str]
 ) -> tuple[Estimate | None, dict[str, float], dict[str, float]]:
-    """Weighted rows near an exact fit, and the figures of its quality that they give, with their errors."""
+    """Estimates these quality figures of an exact fit. Returns the weighted rows used, the figures and their errors."""
     loss, unknown = loss_of(options), dict.fromkeys(names, math.nan)
     if status_of_rows(reading, loss) == "ok":
         with suppress(np.linalg.LinAlgError):

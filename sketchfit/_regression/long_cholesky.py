@@ -1,7 +1,7 @@
-"""Cholesky's method with 32 digits, each number held as the sum of two floats (Dekker, 1971).
+"""Cholesky factorisation in double-double arithmetic: 32 digits, as the sum of two floats (Dekker, 1971).
 
-Moments square the condition of their rows. With 16 digits, a column that others explain could not be told from one that
-they all but explain, and a close fit would lose its residuals.
+Second moments square the condition number of their rows. With 16 digits, a collinear column could not be told from a
+nearly collinear one, and a close fit would lose its residuals.
 """
 
 from __future__ import annotations
@@ -13,13 +13,14 @@ import numpy as np
 from sketchfit._base.jit import helper, kernel
 from sketchfit._base.weighted import Floats
 
-_EXPLAINED = 1e-29  # of a column's variance. Dividing by less would cost the later columns their digits
+# share of a column's variance below which it counts as collinear. A smaller pivot would cost later columns their digits
+_EXPLAINED = 1e-29
 _IMPOSSIBLE = 1e-9
 _SPLITTER = 2.0**27 + 1
 
 
 def long_cholesky(high: Floats, low: Floats) -> Floats | None:
-    """The upper triangle of `high + low`, with a line of zeros for each column that earlier ones explain.
+    """The upper Cholesky factor of `high + low`, with a row of zeros for each column that earlier ones explain.
 
     None if the matrix is not positive semi-definite. It changes its arguments.
     """
@@ -28,6 +29,7 @@ def long_cholesky(high: Floats, low: Floats) -> Floats | None:
 
 @kernel
 def _eliminate(high: Floats, low: Floats, variances: Floats) -> bool:
+    """Factors `high + low` in place. Returns False if it is not positive semi-definite."""
     for at in range(len(high)):
         pivot, line, line_low = high[at, at], high[at], low[at]
         if pivot < -_IMPOSSIBLE * variances[at]:
@@ -48,6 +50,7 @@ def _eliminate(high: Floats, low: Floats, variances: Floats) -> bool:
 
 @helper
 def _subtract(high: Floats, low: Floats, factor: float, factor_low: float, line: Floats, line_low: Floats) -> None:
+    """Subtracts `factor` × `line` from `high + low`, in double-double arithmetic."""
     for i in range(len(high)):
         taken, taken_low = _times(factor, factor_low, line[i], line_low[i])
         total, error = _plus(high[i], -taken)
@@ -56,13 +59,14 @@ def _subtract(high: Floats, low: Floats, factor: float, factor_low: float, line:
 
 @helper
 def _plus(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and what rounding took from it."""
+    """The rounded sum of two floats, and its rounding error."""
     total = a + b
     return total, (a - (total - (total - a))) + (b - (total - a))
 
 
 @helper
 def _times(a: float, a_low: float, b: float, b_low: float) -> tuple[float, float]:
+    """The product of two double-double numbers, as a rounded product and a remainder."""
     a1, b1, product = a * _SPLITTER - (a * _SPLITTER - a), b * _SPLITTER - (b * _SPLITTER - b), a * b
     error = a1 * b1 - product + a1 * (b - b1) + (a - a1) * b1 + (a - a1) * (b - b1)
     return product, error + a * b_low + a_low * b

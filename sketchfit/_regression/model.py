@@ -1,4 +1,4 @@
-"""Fits a sketch in the way that its contents allow."""
+"""The entry points for fitting a sketch, which choose the method that its contents and the loss allow."""
 
 from __future__ import annotations
 
@@ -39,11 +39,12 @@ from sketchfit._sketch.sketch import Sketch
 
 
 def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
-    """The same changes give the same model, bit for bit. Data that has no model gives a status that says why."""
+    """Fits a model to a sketch. The same changes give the same bits. If there can be no model, its status says why."""
     return analyse(sketch, options).model
 
 
 def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
+    """Fits a sketch, and returns the model with the intermediate results that pilots and evaluations need."""
     return analyse_all([sketch], options)[0]
 
 
@@ -58,7 +59,7 @@ def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysi
 
 
 def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | None = None) -> Analysis:
-    """The standard errors come from the `samples`, if the window has better ones than the reading's own."""
+    """Fits a sketch that has already been read. Any `samples` replace the reading's own for the standard errors."""
     return _analyse_readings([reading], options, samples)[0]
 
 
@@ -76,6 +77,7 @@ def _with_best_ridge(reading: Reading, options: FitOptions) -> FitOptions:
 
 
 def _with_given_options(readings: list[Reading], options: FitOptions, samples: Samples | None) -> list[Analysis]:
+    """Fits readings with a fixed ridge: small, well-behaved windows in compiled batches, and the others one by one."""
     loss, found = loss_of(options), dict[int, Analysis]()
     models = [unfitted(reading, options, status_of(reading, loss)) for reading in readings]
     with one_thread(), np.errstate(all="ignore"):
@@ -90,11 +92,12 @@ def _with_given_options(readings: list[Reading], options: FitOptions, samples: S
 
 
 def _has_rows(reading: Reading, fewest: float) -> bool:
+    """Whether every row of the window is known, and there are at least `fewest`."""
     return reading.has_every_row and reading.peeled_tables.sampled >= fewest
 
 
 def _in_general(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
-    """The path that can fit any window, one at a time."""
+    """Fits any one window: within absorbed levels, from moments, from cells or from weighted rows."""
     if reading.shape.absorb:
         return fit_within_levels(model, reading, options)
     if reading.moments and is_quadratic(options):
@@ -113,7 +116,7 @@ def _in_general(model: Model, reading: Reading, options: FitOptions, samples: Sa
 
 
 def fit_rows(features: Floats, targets: Floats, options: FitOptions, weights: Floats | None = None) -> Floats:
-    """The intercept, then the coefficients, of a fit on plain arrays."""
+    """Fits plain arrays, without a sketch. Returns the intercept and then the coefficients."""
     weights = np.ones(len(targets)) if weights is None else np.asarray(weights, float)
     problem = Problem.of_rows(features, np.asarray(targets, float), weights)
     if not problem.total > 0:
@@ -125,7 +128,7 @@ def fit_rows(features: Floats, targets: Floats, options: FitOptions, weights: Fl
 def mean_loss(
     features: Floats, targets: Floats, options: FitOptions, parameters: Floats, weights: Floats | None = None
 ) -> float:
-    """What a fit minimises, penalties included, at `parameters`: the intercept, then the coefficients."""
+    """The objective of a fit, penalties included, at `parameters`: the intercept and then the coefficients."""
     parameters = np.asarray(parameters, float)
     losses = loss_of(options).values(parameters[0] + features @ parameters[1:], np.asarray(targets, float))
     mean = np.average(losses, weights=weights)
@@ -139,6 +142,7 @@ def mean_loss(
 
 
 def _from_rows(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
+    """Fits a window on the weighted rows that the estimator gives, and adds the errors and quality."""
     solved, is_paper = solve_reading(reading, options), options.estimator == "paper"
     (estimate, fit, sketching), loss = solved, loss_of(options)
     rows = SampledRows.of_fit(fit, loss, estimate.levels == ROW if is_paper else slice(None))

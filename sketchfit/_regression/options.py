@@ -1,4 +1,4 @@
-"""What to fit, and how to read the sketch for it."""
+"""The options of a fit, and the checks that they suit each other and the sketch."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ READING = "reading"
 _AUTO = "auto"
 # These are left out where they are not set, so that earlier releases can read a snapshot's options.
 _ADDED_LATER = "robust_errors", "power", "shrink_keys", "auto_l2"
-_MOST_SHRUNK = 300  # features
+_MOST_SHRUNK = 300  # the most features that `shrink_keys` takes
 _penalty = partial(option, 0.0, "X", default_note="default: 0", type=float)
 _of_reading = partial(option, section=READING)
 _DEPENDENTS = {"loss": ("quantile", "power"), "estimator": ("levels", "ky_fan", "random_shift")}
@@ -122,14 +122,15 @@ class FitOptions:
 
     @property
     def slopes(self) -> tuple[float, float]:
-        """For l1 and quantile loss, what a unit of residual costs above the fit and below it."""
+        """The cost of a unit of residual above the fit and below it, for l1 and quantile loss."""
         return getattr(loss_of(self), "slopes", (1.0, 1.0))
 
     def settings(self) -> dict[str, Any]:
-        """As JSON values, which `FitOptions(**settings)` takes back."""
+        """Returns the options as JSON values, which `FitOptions(**settings)` takes back."""
         return {name: value for name, value in vars(self).items() if value or name not in _ADDED_LATER}
 
     def _check_learnt_priors(self) -> None:
+        """Checks that `shrink_keys` and `l2="auto"` suit the other options."""
         if not (self.shrink_keys or self.auto_l2):
             return
         asked = Option("shrink_keys") if self.shrink_keys else Option("l2", _AUTO)
@@ -170,22 +171,22 @@ def smooth_loss_of(options: FitOptions) -> SmoothLoss:
 
 
 def is_quadratic(options: FitOptions) -> bool:
-    """Whether the rows' second moments decide the fit."""
+    """Whether the loss is least squares, so that the rows' second moments determine the fit."""
     return isinstance(loss := loss_of(options), SmoothLoss) and loss.is_quadratic
 
 
 def needs_pilot(options: FitOptions) -> bool:
-    """Whether a large window's snapshot gains from a pilot. Of least squares, only the robust errors do."""
+    """Whether a large window's snapshot gains from a pilot. For least squares, only robust errors do."""
     return options.robust_errors or not is_quadratic(options)
 
 
 def for_errors(options: FitOptions, shape: Shape) -> FitOptions:
-    """The options as the standard errors go by them: those by cluster are robust ones."""
+    """The options for computing standard errors: errors by cluster count as robust ones."""
     return replace(options, robust_errors=True) if shape.cluster_field else options
 
 
 def for_trials(options: FitOptions, has_trials: bool) -> FitOptions:
-    """The options as a fit goes by them: on rows with trials, logistic loss is binomial."""
+    """The options with logistic loss replaced by binomial loss, if the rows have trials."""
     if not (has_trials and options.logistic):
         return options
     if options.variance_penalty or options.estimator == "paper":
@@ -230,16 +231,20 @@ def keeps_rows_as_clusters(options: FitOptions, has_pilots: bool) -> bool:
 
 
 def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
-    """The `given` options over the `stored` ones. Those that only mean something with another go when it changes."""
+    """Overrides `stored` options with `given` ones.
+
+    A new loss or estimator drops the stored options that go with it.
+    """
     stale = [
         name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
     ]
-    stale += ["auto_l2"] if "l2" in given else ["l2"] * bool(stored.get("auto_l2"))  # that was one window's
+    # a stored automatic ridge was chosen for one window only
+    stale += ["auto_l2"] if "l2" in given else ["l2"] * bool(stored.get("auto_l2"))
     return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))
 
 
 def usual_options(shape: Shape) -> dict[str, Any]:
-    """The options for a sketch that does not tell how it was fitted."""
+    """The default options for a sketch that does not record how it was fitted."""
     if shape.has_trials:
         return {"loss": "binomial"}
     return {"loss": "logistic" if shape.logistic else "squared" if shape.absorb else "l1"}

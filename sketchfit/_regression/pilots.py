@@ -1,4 +1,4 @@
-"""Makes a pilot of a fit."""
+"""Turns a fit into a pilot: the model by which later sketches score their rows and decide which to sample."""
 
 from __future__ import annotations
 
@@ -20,9 +20,11 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 _PRIOR = 0.01  # the information about a direction in which no row has varied
-_DRIFT = 0.35  # how far another window's fit is taken to be off, in usual residuals
-_LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4  # where the slope jumps, curvature makes up for little of a stale pilot
-_FOR_LEVERAGE = 0.1  # of the l1 sample. It goes to unusual rows, which can move the fit from any distance
+_DRIFT = 0.35  # how far another window's fit is assumed to be off, in typical residuals
+# for a pilot that is never replaced: with l1 or quantile loss, curvature makes up for little of its staleness
+_LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4
+# the l1 sample's extra share for rows of high leverage, which can move the fit whatever their residual
+_FOR_LEVERAGE = 0.1
 _FOR_RESIDUALS = (
     3.0  # robust errors of least squares rest on large residuals, so those get thrice the rest of the sample
 )
@@ -31,9 +33,10 @@ _FOR_RESIDUALS = (
 def pilot_of(
     analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None, lasting: bool = False
 ) -> Pilot | None:
-    """None if there is no model.
+    """Makes a pilot from a fit, for sketches of this `shape`. None if there is no model.
 
-    It is for sketches of this `shape`: with `same_rows` for the fitted rows, and if `lasting` for all rows to come.
+    `same_rows` says that it will guide the very rows that were fitted. `lasting` says that it will guide all rows to
+    come, as in a cumulative stream.
     """
     if (solved := analysis.solved()) is None:
         return None
@@ -49,6 +52,7 @@ def pilot_of(
 
 
 def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, lasting: bool) -> Pilot:
+    """A pilot with the fit's coefficients, scaling and axes, whose `gain` and `leverage` are not yet set."""
     problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
     options, loss, earlier = analysis.options, loss_of(analysis.options), analysis.reading.pilot
     centres, scales = np.append(0, fit.basis.centres), np.append(1, fit.basis.scales)
@@ -57,7 +61,7 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, 
     weights = problem.weights * per_weight
 
     if isinstance(loss, SmoothLoss):
-        # A giant row's curvature is gone as soon as the fit moves, so it must not pass for knowledge.
+        # A huge row's curvature vanishes as soon as the fit moves, so it is capped in the information matrix.
         lengths = np.einsum("ij,ij->i", design, design)
         usual = 1 if loss.is_quadratic else np.minimum(1, 10 * weighted_quantile(lengths, weights, 0.9) / lengths)
         axes = _axes(gram(design, weights * usual * loss.derivatives(fit.predictions, problem.targets)[1]))
@@ -83,7 +87,7 @@ def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, 
 
 
 def _axes(information: Floats) -> Floats:
-    """Along these, a row's length is about the standard error of its prediction."""
+    """The axes along which a row's length is about the standard error of its prediction."""
     width = len(information)
     whitening = Factor(information + _PRIOR * np.eye(width), 1e-10).whitening()
     if width <= AXES:
@@ -93,7 +97,7 @@ def _axes(information: Floats) -> Floats:
 
 
 def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool, levered_share: float) -> Pilot:
-    """Sets how the sample is shared among the kinds of row, and how many rows are stored for it."""
+    """Sets a pilot's `leverage` and `gain`: how its sample is split among kinds of row, and how many are stored."""
     count = len(problem)
     rows = Rows(np.zeros(count, np.uint64), np.ones(count, np.int8), problem.design[:, 1:], problem.targets)
 

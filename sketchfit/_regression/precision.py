@@ -1,4 +1,4 @@
-"""When `--precise` goes through a window's rows once more."""
+"""Decides whether `--precise` reads a window's rows once more."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ _GAIN = 0.6  # a pass that leaves more of the excess loss than this has not help
 
 
 def excess_of(analysis: Analysis) -> float | None:
-    """What its sketch errors are expected to add to the mean loss. None if they cannot be told."""
+    """The excess loss: what a fit's sketch errors are expected to add to its mean loss. None if it is 0 or unknown."""
     return (analysis.errors.sketch.excess or None) if analysis.errors else None
 
 
 def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> bool:
-    """Whether a pass should follow so many `passes`, of which the last but one had the `excess_of` that is `before`."""
+    """Whether another pass should follow this many `passes`. `before` is the `excess_of` the previous pass's fit."""
     if not analysis.may_gain or (errors := analysis.errors) is None:
         return False
     if analysis.moments:  # the fit is exact, so the first pilot is as good as any

@@ -12,22 +12,23 @@ from numpy.typing import NDArray
 from sketchfit._base.weighted import Floats
 
 MOST_COPIED = 2**23
-"""The values of a temporary array. Larger matrices are worked through in pieces."""
+"""The most values in a temporary array. Larger matrices are processed in pieces."""
 _SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that are not 0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A weighted regression problem: a design matrix, with a target and a weight for each row."""
     design: Floats
-    """Column 0 belongs to the intercept: 1 for a row, and the count for a sum of rows."""
+    """The design matrix. Column 0 is the intercept's: 1 for a row, and the count for a sum of rows."""
     targets: Floats
     weights: Floats
     total: float
-    """The paper's n, by which losses are divided: the window's rows, or their weight."""
+    """The number by which the total loss is divided (the paper's n): the window's rows, or their weight."""
     has_offset: bool = False
     """Whether the last column's coefficient is fixed at 1."""
     blur: Floats | None = None
-    """For rows that were worked out from buckets, the share of their size by which they may break an exact relation."""
+    """Each row's relative imprecision, which the test for collinearity allows for. Only heavy rows have any."""
     deviations: Floats | None = None
     """The features' standard deviations over all of the window's rows, if these rows only estimate them."""
 
@@ -59,18 +60,18 @@ class Problem:
         )
 
     def where(self, chosen: NDArray[np.bool_]) -> Problem:
-        """Some rows of a problem that has no `blur`, with the total of all."""
+        """The chosen rows, with the same `total`. The problem must have no `blur`."""
         return replace(self, design=self.design[chosen], targets=self.targets[chosen], weights=self.weights[chosen])
 
 
 def blocks(matrix: Floats) -> list[slice]:
-    """Of its rows. A block's temporary arrays stay in the cache, where a wide sketch's would take gigabytes."""
+    """Cuts a matrix's rows into slices whose temporary arrays fit the cache. A wide sketch's would take gigabytes."""
     step = 2**18 // max(matrix.shape[1], 1)
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
 def compact(rows: Floats) -> Any:
-    """As a sparse matrix, if that makes `gram` faster. It does with many categories."""
+    """The rows as a sparse matrix if that makes `gram` faster, as with many categories. Otherwise they stay dense."""
     if rows.shape[1] < _SPARSE_FROM or np.count_nonzero(rows) > _SPARSE_SHARE * rows.size:
         return rows
     from scipy.sparse import csr_array
@@ -79,7 +80,7 @@ def compact(rows: Floats) -> Any:
 
 
 def gram(rows: Any, weights: Floats) -> Floats:
-    """Σ weight × row × rowᵀ, for weights that are not negative. The rows may be `compact`."""
+    """The Gram matrix Σ weight × row × rowᵀ, for weights that are not negative. The rows may come from `compact`."""
     if not isinstance(rows, np.ndarray):
         return (rows.T @ rows.multiply(weights[:, None]).tocsr()).toarray()
     if rows.size > MOST_COPIED:

@@ -8,7 +8,7 @@ from sketchfit._sketch.shape import Shape
 
 
 def expected_sample(shape: Shape, rows: float) -> float:
-    """How many of a table's rows peeling takes out, in the limit of many buckets."""
+    """The expected number of rows that peeling reads back from a table of `rows` rows, in the limit of many buckets."""
     sample, level = 0.0, 0
     while (held := rows * shape.level_share(level)) > 1e-3:
         sample += held * _peeled_share(held / shape.block, shape.copies)
@@ -17,7 +17,10 @@ def expected_sample(shape: Shape, rows: float) -> float:
 
 
 def _peeled_share(crowding: float, copies: int) -> float:
-    """With this many rows to a bucket. A row is stuck if each of its buckets holds another row that is stuck."""
+    """The share of a level's rows that can be peeled, at `crowding` rows per bucket.
+
+    A row is stuck if each of its buckets holds another row that is stuck.
+    """
     blocked = 1.0
     for _ in range(2000):
         blocked = -math.expm1(-crowding * blocked ** (copies - 1))

@@ -11,7 +11,7 @@ from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading
 
 WITH_ROWS = ("ok", "single_class", "all_zero")
-"""The statuses of the windows whose rows can be used, with a prior if not alone."""
+"""The statuses of windows that have usable rows. With a prior, even those that are not "ok" can be fitted."""
 
 
 def status_of(reading: Reading, loss: Loss) -> str:
@@ -28,12 +28,12 @@ def status_of(reading: Reading, loss: Loss) -> str:
 
 
 def status_of_rows(reading: Reading, loss: Loss) -> str:
-    """The same, for the rows that `estimate_of` gives."""
+    """The status of the rows that `estimate_of` gives, which in a large window are only a sample."""
     return status_of(reading, loss) if reading.complete else _status_of_sample(reading, loss)
 
 
 def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
-    """The status that the tables alone tell. They do not tell whether rows with trials have both outcomes."""
+    """The status as far as the peeled tables show it. It does not check that rows with trials have both outcomes."""
     if not peeled_tables.is_usable:
         return "no_sample"
     table = peeled_tables.tables[0]
@@ -51,7 +51,7 @@ def _status_of_sample(reading: Reading, loss: Loss) -> str:
 
 
 def _status_of_shares(reading: Reading) -> str:
-    """Successes and failures share a table, so a large window's sample can lack the rarer of the two."""
+    """The status for binomial loss. Successes and failures share a table, so a sample can lack the rarer of the two."""
     table = reading.peeled_tables.tables[0]
     problems = (
         [each.problem for each in samples_of(reading)]

@@ -1,4 +1,4 @@
-"""A fit's threads. Each sum stays on one, because the way that it is shared out would change its last bits."""
+"""Controls a fit's threads. Each sum runs on one thread, because splitting it would change its last bits."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 _WIDE = 32
 _LOCK = threading.Lock()
-_LIMITS = ExitStack()  # they are the whole process's, so only the last fit under way may lift them
+_LIMITS = ExitStack()  # thread limits apply to the whole process, so only the last running fit may lift them
 _FITS: list[None] = []
 
 
@@ -29,7 +29,10 @@ def _libraries() -> ThreadpoolController:
 
 @cache
 def lapack() -> Any:
-    """SciPy's. It is imported late, and brings a BLAS of its own, which the fits under way have not limited."""
+    """Imports SciPy's LAPACK on first use.
+
+    It brings its own BLAS, which is limited to one thread if a fit is running.
+    """
     module = import_module("scipy.linalg.lapack")
     with _LOCK:
         _libraries.cache_clear()
@@ -40,6 +43,7 @@ def lapack() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
+    """Limits BLAS to one thread while any fit in the process is inside this context."""
     with _LOCK:
         if not _FITS:
             _LIMITS.enter_context(_libraries().limit(limits=1))
@@ -54,7 +58,7 @@ def one_thread() -> Iterator[None]:
 
 
 def each(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
-    """For tables with `width` columns. Wide ones are taken side by side, with the same results."""
+    """Maps `work` over a sketch's tables, in parallel if `width` (their columns) is large. The results are the same."""
     if width < _WIDE or len(items) < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(len(items)) as pool:  # the context holds NumPy's settings for errors

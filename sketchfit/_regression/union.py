@@ -39,18 +39,19 @@ from sketchfit._sketch.sketch import Sketch, kept_records
 Parts = Callable[[], Iterable[tuple[Sketch, int]]]
 """Reads the parts, one at a time, each with 1 if it is added and -1 if it is subtracted."""
 
-_MOST_GROWTH = 8  # of the pool's buckets over the parts'
-_HELD, _LEAST_HELD = 8, 2800  # while it is fitted, the pool takes so many times a bucket's size, and bytes, for each
+_MOST_GROWTH = 8  # the pool has at most this many times the parts' buckets
+# the memory of a fit for each of the pool's buckets: a multiple of the bucket's size, and a minimum in bytes
+_HELD, _LEAST_HELD = 8, 2800
 _SOURCE = "the parts of the merge, side by side"
 _GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
 
 
 class _Entangled(Exception):
-    """Why the parts cannot be fitted side by side."""
+    """Raised if the parts cannot be fitted side by side. Its message says why."""
 
 
 def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pilot | None]:
-    """The analysis of the parts, whose sum has been analysed as `whole`, and a pilot made of it."""
+    """Refits a merge from its parts, given the analysis `whole` of their sum. Also returns a pilot, if it makes one."""
     if whole.reading.cells or whole.reading.complete:  # the sum's fit is exact, and only its clusters lack a pilot
         model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
         return replace(whole, model=replace(model, pilot=_GUIDED)), pilot_of(whole, _SOURCE, same_rows=True)
@@ -85,6 +86,10 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pil
 
 
 def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> Analysis | str | None:
+    """Fills and fits the pool, guided by the `latest` fit.
+
+    Returns a reason instead if the parts cannot be pooled, and None if the fit fails.
+    """
     shape = _pool_shape(whole.reading.shape, whole.model.rows, memory)
     if (solved := latest.solved()) is None:
         return None
@@ -108,7 +113,7 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
 
 
 def _with_clusters(reading: Reading, whole: Analysis, parts: Parts) -> Reading:
-    """Each part gives its own clusters, since each may have a pilot of its own."""
+    """The reading with its clusters taken from each part separately, since each part may have its own pilot."""
 
     def clusters() -> Iterator[ClusterSums | None]:
         for part, sign in parts():
@@ -125,6 +130,7 @@ def _with_clusters(reading: Reading, whole: Analysis, parts: Parts) -> Reading:
 
 
 def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
+    """The shape of the pool: weighted, and with as many more buckets than the parts as `memory` allows."""
     pool = replace(
         shape.of_buckets, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15))
     )
@@ -135,7 +141,7 @@ def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
 
 
 def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
-    """Each part's real rows, from which the standard errors come."""
+    """Yields the rows that were read back from each part, from which the standard errors are computed."""
     for part, sign in parts():
         reading = reading_of(part, options, with_cells=False)
         if sign < 0 or reading.peeled_tables.orphans or not reading.peeled_tables.is_usable:
@@ -144,6 +150,7 @@ def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
 
 
 def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited | None:
+    """Adds every part's rows to the pool. Returns the sketch error that large parts bring, or None if all are small."""
     inherited: Inherited | None = None
     has_orphans, options = False, whole.options
     for number, (part, sign) in enumerate(parts()):

@@ -1,4 +1,4 @@
-"""Least squares for a sketch that lacks exact moments. Its buckets estimate them by themselves."""
+"""Least squares for a sketch that lacks exact second moments, which are then estimated from its buckets."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sketchfit._regression.reading.tables import PeeledTable
 
 
 def with_buckets(rows: Problem, table: PeeledTable) -> Problem:
-    """The mean of two estimates: the weighted `rows`, which come first, and an unweighted table's own moments.
+    """Joins the weighted `rows` with an unweighted table's buckets, each at half weight, to average their moments.
 
     The rows have less noise. But they have heavy rows only roughly, and a bucket has their moments exactly.
     """

@@ -1,4 +1,8 @@
-"""Adjusts a sample's weights so that it reproduces totals that are known better, and tells what error remains."""
+"""Calibration, as in survey sampling: adjusts a sample's weights until it reproduces totals that are known.
+
+A control is a function of a row whose total over all rows is known. A heavy row is a very large one that was estimated
+from buckets, so its values are noisy.
+"""
 
 from __future__ import annotations
 
@@ -13,41 +17,44 @@ from sketchfit._regression.factor import Factor
 from sketchfit._regression.problem import gram
 
 LIMIT = 10.0
-"""No row comes to stand for more than this many times its share of the others."""
+"""The bound on calibration: a row's weight for undrawn rows grows by at most this factor."""
 PLAUSIBLE = 6.0
-"""The standard deviations of sampling error that are corrected. More is the work of rows unlike any in the sample."""
+"""The largest gap from a total that is corrected, in standard deviations. A wider one comes from unsampled outliers."""
 _STRAINED, _TRIES = 100.0, 4  # a multiplier is about as large as its gap, unless the weights are at their limits
 _MANY_CONTROLS = 200
-_MOST_SHARE = 0.75  # of a variance, that one row is taken to make up
+_MOST_SHARE = 0.75  # the largest share of a variance that one row is taken to make up
 _SLACK = 1e-4  # the share of each gap that is left open, so that a solution exists whatever the gaps
 _FIXED = 0.1  # the share of its weight that calibration leaves even a heavy row that is not trusted
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows that were each drawn with a known probability, and totals over all rows of some functions of them."""
+    """Rows that were each drawn with a known inclusion probability (`chances`), and the totals of their controls."""
 
     own: Floats
-    """The weight of each row for itself: 1, or less where it appears several times."""
+    """The weight with which each row stands for itself: 1, or less if it appears several times."""
     chances: Floats
     controls: Floats
-    """The functions' values, one row for each row."""
+    """The values of the controls, in an array of shape (rows, controls)."""
     totals: Floats
     noise: Floats
     """The covariance of the totals' own errors."""
     blur: Floats
-    """The variance of each row's own error, in units of an ordinary row's: 0 if its values are exact."""
+    """The variance of the noise in each row's values, in units of an ordinary row's variance.
+
+    It is 0 for an exact row.
+    """
     exact: NDArray[np.bool_] | None = None
-    """The totals that hold the heavy rows' true values, and so correct them. Sketches without moments do not tell."""
+    """A mask of the totals that include the heavy rows' true values, and so correct them. None without moments."""
     guided: bool = False
 
     @property
     def others(self) -> Floats:
-        """The weight of each row for those that were not drawn."""
+        """The weight with which each row stands for rows that were not drawn."""
         return self.own * (1 / self.chances - 1)
 
     def with_totals(self, controls: Floats, totals: Floats, noise: Floats, exact: bool) -> Sample:
-        """With further controls, whose totals' errors are independent of the others'."""
+        """The sample with more controls, whose totals have errors independent of the others'."""
         both = np.pad(self.noise, (0, len(totals)))
         both[len(self.totals) :, len(self.totals) :] = noise
         marks = None if self.exact is None else np.append(self.exact, np.full(len(totals), exact))
@@ -56,13 +63,13 @@ class Sample:
 
 
 def calibrate(sample: Sample) -> Floats:
-    """Weights near the inverse chances, in proportion to how uncertain each is: Deville and Särndal's logit method."""
+    """Calibrated weights, by Deville and Särndal's logit method. The least likely rows' weights move most."""
     others, reach = sample.others, 1 / sample.chances
     axes = _standardise(gram(sample.controls, others * reach) + sample.noise)
     controls, noise = sample.controls @ axes, axes.T @ sample.noise @ axes
     gaps = (sample.totals - (sample.own * reach) @ sample.controls) @ axes
     noise += _SLACK * np.eye(len(gaps))
-    # A total that no weights can reach would drag the others away from theirs, so it is believed less.
+    # A total that no weights can reach would distort the others, so it is given more noise.
     doubted = np.abs(gaps) > PLAUSIBLE if sample.exact is not None else np.zeros(len(gaps), np.bool_)
     for _ in range(_TRIES):
         noise[doubted, doubted] += 1
@@ -74,7 +81,7 @@ def calibrate(sample: Sample) -> Floats:
 
 
 def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The multipliers, and each row's share of the most that it may stand for."""
+    """Solves the dual problem by Newton's method. Returns the multipliers, and each row's share of its `LIMIT`."""
     aims = gaps + others @ controls
     slope = LIMIT / (LIMIT - 1)
 
@@ -104,7 +111,10 @@ def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach:
 
 
 def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
-    """Of the error in `weights @ values`: what the controls leave unexplained, and what their totals bring in."""
+    """The covariance of the error in `weights @ values`.
+
+    It adds the sampling variance that the controls leave unexplained, and the noise in their totals and in heavy rows.
+    """
     spread = sample.others / sample.chances
     axes = _standardise(gram(sample.controls, spread) + sample.noise)
     controls = sample.controls @ axes
@@ -123,7 +133,7 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
     left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
     gaps, before = (sample.totals - each @ sample.controls for each in (weights, sample.own / sample.chances))
-    # A wide gap is the work of large rows. They need not move the fit, unless the guide says that they do.
+    # A wide gap comes from large rows. They need not move the fit, so it counts in full only with a guide.
     most = PLAUSIBLE if sample.guided else 1
     missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -most, most) @ slopes
     unreached = np.outer(missed, missed) + _SLACK**2 * slopes.T @ slopes
@@ -137,7 +147,7 @@ def _standardise(matrix: Floats) -> Floats:
 
 
 def with_gradients(sample: Sample, trust: Floats, gradients: Floats, totals: Floats, copies: int) -> Sample:
-    """The sample with the gradients as further controls. Its last rows are the heavy ones, each with a `trust` up to 1.
+    """Adds the gradients at a pilot as controls. The sample's last rows are the heavy ones, each with a `trust` to 1.
 
     The totals are exact and heavy rows are not, so the two disagree. A row that is fully trusted keeps its weight, and
     its noise is allowed for. Another gets only so much of its weight, and calibration may take most of that away.

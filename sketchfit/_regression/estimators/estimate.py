@@ -1,4 +1,4 @@
-"""What an estimator makes of a sketch."""
+"""An estimator's result: weighted rows that stand for all of a window's rows, and how they were drawn."""
 
 from __future__ import annotations
 
@@ -17,24 +17,24 @@ from sketchfit._regression.threads import each
 
 ROW = -1
 BLUR = 1e-8
-"""By this share of its size, a heavy row may break an exact relation among the columns."""
+"""The relative imprecision of a heavy row (one estimated from buckets), for `Problem.blur`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """Weighted rows whose errors are independent of the other strata'."""
+    """Weighted rows whose errors are independent of those of other strata, such as the rows of one class."""
 
     problem: Problem
     sample: Sample | None = None
-    """How the rows were drawn; None if they are all there is."""
+    """How the rows were drawn, or None if they are not a sample."""
     stands_for: Floats | None = None
-    """The sample's weights, before those of a weight column."""
+    """How many of the window's rows each row stands for: its sampling weight, without any weight column."""
     level: int = ROW
-    """Where the rows are sums over buckets, their level in the paper's sense."""
+    """The level in the paper's sense if the rows are buckets, and otherwise `ROW`."""
 
 
 class Estimate:
-    """The strata as one problem, without the rows that have no weight."""
+    """Weighted rows that stand for a window. `problem` joins its strata, without the rows that have no weight."""
 
     def __init__(self, strata: Sequence[Stratum]) -> None:
         whole, ends = (
@@ -52,35 +52,36 @@ class Estimate:
 
     @property
     def is_whole(self) -> bool:
-        """Whether its rows are all there is."""
+        """Whether the rows are all of the window's rows, and not a sample."""
         return all(each.sample is None and each.level == ROW for each in self.strata)
 
     @cached_property
     def levels(self) -> NDArray[np.int64]:
+        """Each row's `Stratum.level`."""
         return np.repeat([each.level for each in self.strata], [len(each.problem) for each in self.strata])[self._kept]
 
     @cached_property
     def stands_for(self) -> Floats:
-        """For how many of the window's rows each of the problem's stands, whatever their own weights."""
+        """How many of the window's rows each of the problem's rows stands for, without any weight column."""
         counts = [np.ones(len(each.problem)) if each.stands_for is None else each.stands_for for each in self.strata]
         return np.concatenate(counts)[self._kept]
 
     def per_row(self, of_sample: Callable[[Sample], Floats]) -> Floats:
-        """A property of each of the problem's rows. It is 0 for those that were not drawn."""
+        """Applies `of_sample` to each stratum's sample, and returns a value for each row. It is 0 without a sample."""
         pieces = [
             of_sample(stratum.sample) if stratum.sample else np.zeros(len(stratum.problem)) for stratum in self.strata
         ]
         return np.concatenate(pieces)[self._kept]
 
     def covariance(self, values: Floats) -> Floats:
-        """Over the sketch's seeds, of `problem.weights @ values`."""
+        """The covariance of `problem.weights @ values` over the sketch's seeds."""
         padded = np.zeros((len(self._kept), values.shape[1]))
         padded[self._kept] = values * self.problem.weights[:, None]
         pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
         return sum(each(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
 
     def scatter(self, values: Floats) -> Floats:
-        """The covariance that this sum would have over new draws of the window's rows."""
+        """The covariance of `problem.weights @ values` over new draws of the window's rows."""
         return gram(values, (self.levels == ROW) * self.problem.weights**2 / self.stands_for)
 
 

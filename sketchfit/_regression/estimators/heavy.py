@@ -1,6 +1,7 @@
-"""Finds, in one level's buckets, the rows that stand out from the noise of their neighbours.
+"""Finds the heavy rows in one level's buckets: those so large that they stand out from the rows summed with them.
 
-Everything here is in the coordinates of a `Metric`. A row's energy is its squared length.
+Everything here is in the whitened coordinates of a `Metric`. A row's energy is its squared length, and a bucket's noise
+is the energy of its ordinary rows.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from sketchfit._regression.reading.tables import PeeledTable
 THRESHOLD = 4.0
 """A row starts to count at this many times the energy of a bucket's noise, and counts fully at twice as many."""
 LEAST_NOISE = 6.0
-"""The noise is taken to be that of at least so many columns. With fewer, it often passes the threshold by chance."""
+"""The least noise assumed, in columns. With fewer columns, noise would often pass the threshold by chance."""
 MATCHING = 4.0
 """Buckets hold the same row if they differ by less than this many times what their noise explains."""
 SHRINKING = 2.0
@@ -27,7 +28,7 @@ Indices = NDArray[np.int64]
 
 
 def impossible_energy(table: PeeledTable, moments: TableMoments) -> Floats:
-    """For each bucket, the energy that no single row can have, because it lies in columns that have only two values.
+    """Each bucket's energy that no single row can have, because it exceeds the range of columns with only two values.
 
     A column is such if the sample has two, and the exact variance is the one that those two give.
     """
@@ -41,12 +42,12 @@ def impossible_energy(table: PeeledTable, moments: TableMoments) -> Floats:
 
 
 def visibility(energies: Floats, noise: float | Floats) -> Floats:
-    """From 0 to 1: how fully a row of this energy counts among buckets with this noise."""
+    """How fully a row of this energy counts as heavy among buckets with this noise, from 0 to 1."""
     return np.clip(energies / (THRESHOLD * noise) - 1, 0, 1)
 
 
 def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
-    """One row for each copy of a heavy row, and a bucket that holds it alone.
+    """Estimates the heavy rows in the `heavy` buckets. Returns a row for each copy, and a bucket that holds it alone.
 
     Heavy rows that share a bucket can cancel each other's loss, so they are parted where other buckets tell how.
     """
@@ -66,6 +67,7 @@ def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metr
 
 
 def energy(rows: Floats) -> Floats:
+    """Each row's squared length."""
     return np.einsum("ij,ij->i", rows, rows)
 
 
@@ -82,10 +84,10 @@ def _nearest(rows: Floats, candidates: Floats, beyond: float = 0) -> Indices:
 
 
 def _lift_covers(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
-    """Parts a bucket that repeats another heavy one, but for something in directions that the sample does not see.
+    """Separates a rare heavy row from a common one that masks it, by being in the same bucket.
 
-    A common kind of heavy row can cover a rare one in all of its copies. Returns the buckets without their covers, and
-    for each cover a heavy bucket that holds the like of it alone.
+    Such a bucket equals another heavy one, except in directions in which the sample does not vary. Returns the buckets
+    with the masking rows subtracted, and for each of those a heavy bucket that holds a similar row alone.
     """
     found = buckets[heavy]
     seen, seen_energy = found * metric.seen, metric.seen_energy(found)
@@ -101,7 +103,7 @@ def _lift_covers(buckets: Floats, heavy: Indices, noise: float, metric: Metric) 
 
 
 def _split(found: Floats, blocks: Indices, matches: Floats, noise: float) -> Indices:
-    """Which of the buckets to take as rows: all, but one that is the sum of two others gives way to those."""
+    """The indexes of the buckets to use as rows. One that is the sum of two others is replaced by those two."""
     sources, seconds = np.arange(len(found)), []
     clear = energy(found) > _CLEAR * noise
     unmatched = np.flatnonzero(clear & (matches < len(np.unique(blocks))))
@@ -118,7 +120,7 @@ def _split(found: Floats, blocks: Indices, matches: Floats, noise: float) -> Ind
 
 
 def _denoise(rows: Floats, noise: Floats, metric: Metric) -> Floats:
-    """Takes the noise's energy off each row, down to that of an ordinary row.
+    """Shrinks each row by the energy of its noise, but not below the energy of an ordinary row.
 
     Noise would otherwise put a row far on one side of the fit or the other, at random. Directions that the sample does
     not see, such as a rare category, hold no noise and stay as they are.

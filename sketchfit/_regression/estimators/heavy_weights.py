@@ -1,4 +1,4 @@
-"""Mends the heavy rows of a weighted sketch.
+"""Corrects the weights of heavy rows: the very large rows that are estimated from a sketch's buckets.
 
 A bucket sums its rows' weights apart from their values. A heavy row stands out in one of the two, and what is read for
 the other is mostly the noise of its neighbours. A claim on a policy of one day has a huge rate and a tiny weight, but
@@ -14,12 +14,15 @@ from sketchfit._regression.estimators.heavy import SHRINKING, energy
 from sketchfit._regression.estimators.metric import Metric
 from sketchfit._regression.factor import Factor
 
-_TOLD = 3.0  # standard errors, beyond which the sample tells that weights follow a column's size
+_TOLD = 3.0  # standard errors, beyond which the weights are taken to depend on a column's size
 _CLEAR = 5.0  # standard deviations of the noise, beyond which a weight is the row's own
 
 
 def mended(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Floats:
-    """The last column is the weight. `blur` is the variance of each heavy row's noise, in ordinary rows."""
+    """The heavy rows with corrected weights, which are their last column.
+
+    `blur` is the variance of each heavy row's noise, in units of an ordinary row's variance.
+    """
     read, usual = heavy[:, -1], sample[:, -1]
     (expected, variance), noise = _expected(heavy[:, :-1], sample[:, :-1], usual), usual.var() * blur
     believed = variance / (variance + noise + 1e-300)
@@ -34,7 +37,9 @@ def mended(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Float
 
 
 def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each heavy row's weight, as a power of its columns' sizes that the sample has shown."""
+    """The mean and variance of each heavy row's weight, from a log-log regression of the sample's weights on its
+    columns.
+    """
     centres, spreads = np.median(sample, axis=0), np.quantile(np.abs(sample - np.median(sample, axis=0)), 0.98, axis=0)
     spreads = np.where(spreads > 0, spreads / 2, np.inf)
     ours, theirs = (np.log(np.maximum(np.abs(rows - centres) / spreads, 1)) for rows in (sample, heavy))
@@ -48,5 +53,5 @@ def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, F
 
 
 def _sizes(rows: Floats, metric: Metric) -> Floats:
-    """As if each had the usual weight."""
+    """Each row's energy, as if it had the typical weight."""
     return energy((rows - metric.centre)[:, :-1] @ metric.to_white[:-1])

@@ -12,7 +12,7 @@ from sketchfit._regression.problem import blocks
 from sketchfit._regression.reading.tables import PeeledTable
 
 MASKING = 4.0
-"""A sampled row is left out of the covariance if it alone gives a column this many times the spread of its buckets."""
+"""A sampled row is an outlier if it alone would give a column this many times the spread that the buckets show."""
 _NARROW = 1e-3  # added to each variance, as a share of the columns' own: the sample underrates the narrowest directions
 _UNSEEN = 1e-8  # the variance of a direction in which the sample does not vary at all
 _ROUNDING = 1e-14
@@ -20,22 +20,24 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Metric:
+    """A whitening transform: `(row - centre) @ to_white` has about unit covariance over the ordinary rows."""
     centre: Floats
     to_white: Floats
     to_input: Floats
-    """`centre + white @ to_input` is the row."""
+    """The inverse of `to_white`: `centre + white @ to_input` is the row."""
     seen: NDArray[np.bool_]
-    """The directions in which the sample varies. In the others a bucket holds no noise."""
+    """A mask of the directions in which the sample varies. In the others a bucket holds no noise."""
 
     @property
     def rank(self) -> int:
         return max(int(self.seen.sum()), 1)
 
     def seen_energy(self, rows: Floats) -> Floats:
+        """Each whitened row's squared length in the `seen` directions."""
         return np.einsum("ij,ij,j->i", rows, rows, self.seen.astype(float))
 
     def whiten(self, sums: Floats, counts: Floats) -> Floats:
-        """What sums of rows hold beyond as many rows at the centre."""
+        """Centres and whitens sums of rows, each of which has `counts` rows."""
         white = np.empty(sums.shape)
         for block in blocks(sums):
             np.matmul(_deviations(sums[block], counts[block], self.centre), self.to_white, out=white[block])
@@ -43,6 +45,7 @@ class Metric:
 
 
 def measure(table: PeeledTable) -> Metric:
+    """Estimates the whitening transform from a table's sample, without its outliers."""
     sample = _without_giants(table)
     # Constant columns stay out of the rotation, which would fill them with rounding errors for the solver to fit.
     varying = (sample != sample[0]).any(axis=0)
@@ -58,7 +61,7 @@ def measure(table: PeeledTable) -> Metric:
 
 
 def _without_giants(table: PeeledTable) -> Floats:
-    """The sample, less the rows that would hide all smaller heavy rows in their columns."""
+    """The sample without the outliers whose variance would hide all smaller heavy rows in their columns."""
     sample, some = table.sample, slice(None, None, len(table.counts) // 1024 + 1)
     sums, counts, few = table.sums[some], table.counts[some], sample[:: len(sample) // 32 + 1]
     middle = np.median(np.vstack([sums / counts[:, None], few]), axis=0)
@@ -70,12 +73,13 @@ def _without_giants(table: PeeledTable) -> Floats:
 
 
 def _sizes(table: PeeledTable, columns: NDArray[np.bool_], centre: Floats, default: float) -> list[float]:
-    """For columns that are mostly constant, such as rare categories, the usual size of their other values."""
+    """A scale for each mostly constant column, such as a rare category: the median size of its other values."""
     excess = np.abs(_deviations(table.sums[:, columns], table.counts, centre[columns]))
     return [np.median(column[column > 0]) if column.any() else default for column in excess.T]
 
 
 def _deviations(sums: Floats, counts: Floats, centre: Floats) -> Floats:
+    """Subtracts `counts` times the centre from sums of rows, and sets to 0 what is only rounding error."""
     deviations = sums - counts[:, None] * centre
     deviations[np.abs(deviations) <= _ROUNDING * np.abs(sums)] = 0
     return deviations

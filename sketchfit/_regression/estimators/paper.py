@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1: hashed levels, whose buckets the solver takes for rows, and a uniform level."""
+"""Algorithm 1 of Munteanu, Omlor and Woodruff: hashed levels, whose buckets are fitted as rows, and a uniform level."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptio
 
 
 def level_sums(buckets: Buckets, level: int, block: int) -> Floats:
-    """The paper's level, with blocks folded to the size `block`.
+    """The buckets of one of the paper's levels, with each copy's block folded to the size `block`.
 
     Each bucket has its count, its weight, and then its row of S·[1 X y]; for logistic loss, of S·[y yX] with y = ±1.
     """
@@ -45,13 +45,13 @@ def level_sums(buckets: Buckets, level: int, block: int) -> Floats:
 
 
 def shifted_block(shape: Shape) -> int:
-    """A size between 1/b of the block and all of it, uniform on a logarithmic scale."""
+    """The block size for `--random_shift`: from 1/b of a block to all of it, log-uniform over the seeds."""
     chance = int(hash_ids([f"shift {shape.seed}"])[0]) / 2**64
     return max(1, round(shape.block / shape.level_ratio**chance))
 
 
 def _as_problem(sums: Floats, shape: Shape, level: int) -> Problem:
-    """Sums cannot keep each row's weight, so a bucket gets their mean."""
+    """Turns a level's buckets into weighted rows. A bucket's weight is based on the mean of its rows' weights."""
     weights = np.maximum(sums[:, 1], 0) / sums[:, 0] * shape.level_ratio**level / shape.copies
     if shape.logistic:
         return Problem(sums[:, 2:], np.ones(len(sums)), weights, 0.0, has_offset(shape.features))
@@ -59,6 +59,7 @@ def _as_problem(sums: Floats, shape: Shape, level: int) -> Problem:
 
 
 def _uniform_level(table: PeeledTable) -> Stratum:
+    """The paper's uniformly sampled level: the peeled rows, weighted up to the table's count."""
     peeled, count = table.repeats.sum(), len(table.sample)
     chances = np.full(count, peeled / max(peeled + table.hidden, 1))
     weights, total = table.repeats / chances, np.array([peeled + table.hidden])

@@ -48,7 +48,7 @@ from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
 from sketchfit._regression.solvers.solve import solve
 from sketchfit._regression.threads import each
 
-_ENOUGH_BUCKETS = 30  # for a median, or for each second moment
+_ENOUGH_BUCKETS = 30  # the fewest buckets from which to estimate a median, or each second moment
 _WIDE = 64  # columns. The time of a calibration grows with the square of its totals, so wider tables take only the best
 
 
@@ -59,7 +59,10 @@ def recover(
     moments: Sequence[TableMoments] | None = None,
     parameters: Floats | None = None,
 ) -> Estimate:
-    """With `guided` tables, the `peeled_tables` hold the other rows. `parameters` take the place of a first fit."""
+    """Estimates weighted rows that stand for all rows, in the steps listed above.
+
+    If there are `guided` tables, `peeled_tables` must hold only the other rows. Any `parameters` replace the first fit.
+    """
     pairs = list(zip(peeled_tables.tables, guided, strict=False))
     whole = [Stratum(table.problem(*known_rows(table, guide))) for table, guide in pairs if table.complete]
     if len(whole) == len(pairs):
@@ -78,21 +81,22 @@ def recover(
 
 @dataclass(frozen=True, eq=False)
 class _Recovered:
+    """One table's recovered rows before calibration, with all that calibrating them needs."""
     table: PeeledTable
     metric: Metric
     values: Floats
     """The sampled rows, then the guided ones, then the heavy ones."""
     peeled: int
-    """How many are not heavy ones."""
+    """How many of the `values` were read back exactly, and so are not heavy rows."""
     sample: Sample
-    """Its controls are 1, the rows in the metric's coordinates, and any gradients."""
+    """The rows' inclusion probabilities and controls: 1, the row in the metric's coordinates, and any gradients."""
     buckets: Floats
     ceiling: float
-    """The energy from which every level shows a row."""
+    """The energy above which a row counts as heavy on every level."""
     moments: TableMoments | None
     guide: GuidedTable | None
     roots: Floats
-    """For a guide's curvature."""
+    """Each row's `Influence.roots`, for calibrating to a guide's curvature."""
     loss: Loss
     noisiness: Floats
     """The variance of each heavy row's error, in units of an ordinary row's."""
@@ -102,6 +106,7 @@ class _Recovered:
         return Stratum(self.table.problem(self.values, weights), sample, weights)
 
     def stratum_near(self, parameters: Floats) -> Stratum:
+        """Calibrates the rows, with the controls that matter most for a fit near these parameters."""
         sample, shape, is_narrow = self.sample, self.table.shape, self.values.shape[1] <= _WIDE
         guide = self.guide if self.guide and self.guide.curvature is not None else None
         if not guide and (is_narrow or not self.moments):
@@ -143,6 +148,7 @@ class _Recovered:
 def _read(
     table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None, loss: Loss
 ) -> _Recovered:
+    """Does steps 1 to 3 for one table: finds its heavy rows, and gives every row an inclusion probability."""
     counts, copies = table.counts, table.shape.copies
     metric, buckets = _centre(table, measure(_with_rare_rows(table, guide)))
     known, repeats = known_rows(table, guide)
@@ -170,7 +176,7 @@ def _read(
     if moments and table.shape.weighted:
         values[len(known) :] = mended(values[len(known) :], table.sample, noisiness / copies, metric)
     drawn, gradients, roots = guide.judge(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
-    # A heavy row is noisy. If the guided sample should have had such a row, it is probably not quite what it seems.
+    # A heavy row is noisy. If the guided sample would have held such a row but does not, its values are probably wrong.
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
     sizes = np.concatenate([energy(sampled), energies[source]])
@@ -191,14 +197,14 @@ def _read(
     if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
         sample = replace(sample, blur=np.minimum(blur, copies))
     ceiling, exact = (1 + THRESHOLD) * max(bars), moments[table.label] if moments else None
-    if moments and values.shape[1] > _WIDE:  # it has no more use for them, and they are half as large as the sketch
+    if moments and values.shape[1] > _WIDE:  # the buckets are no longer needed, and are half as large as the sketch
         buckets = np.zeros((0, values.shape[1]))
     rest = ceiling, exact, guide, roots, loss, noisiness / copies
     return _Recovered(table, metric, values, len(known), sample, buckets, *rest)
 
 
 def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTable:
-    """Adds the guided rows of categories that the sample lacks. All of their rows would be read as noisy heavy ones."""
+    """Adds the guided rows of categories that the sample lacks, whose rows would otherwise all pass for heavy ones."""
     if guide is None or guide.curvature is None:
         return table
     constant = (table.sample == table.sample[0]).all(axis=0)
@@ -207,7 +213,11 @@ def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTabl
 
 
 def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:
-    """Moves the centre to the mean of the quiet buckets. The sample's own error would grow with a bucket's count."""
+    """Moves the metric's centre to the mean of the buckets without heavy rows, and returns it with the whitened
+    buckets.
+
+    The error in the sample's own mean would grow with a bucket's count.
+    """
     buckets = metric.whiten(table.sums, table.counts)
     if len(buckets) < _ENOUGH_BUCKETS:
         return metric, buckets

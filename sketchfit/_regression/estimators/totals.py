@@ -52,14 +52,16 @@ def with_moments(
 
 
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
-    """By how much the gradient changes from the pilot to the fit, to the first order. A stale pilot then serves too."""
+    """Adds controls for the first-order change in the gradient from the pilot to the fit, so a stale pilot still helps.
+    """
     assert guide.curvature is not None
     step = guide.pilot.step_to(parameters)
     return _with_exact(sample, roots * (roots @ step)[:, None], guide.curvature @ step, shape)
 
 
 def _with_exact(sample: Sample, controls: Floats, totals: Floats, shape: Shape) -> Sample:
-    """The totals hold the heavy rows' true values, and the sample only noisy ones. That must not bend the others."""
+    """Adds controls with exact totals, allowing for the noise in heavy rows so that it does not distort other weights.
+    """
     heavy = sample.blur > 0
     noise = gram(controls[heavy], shape.copies * (sample.own / sample.chances)[heavy] ** 2)
     return sample.with_totals(controls, totals, noise, exact=True)

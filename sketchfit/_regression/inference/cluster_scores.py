@@ -34,21 +34,21 @@ _MOMENTS_AT_ONCE = 2**18  # Python's integers take far more memory than their di
 
 @dataclass(frozen=True, eq=False)
 class ClusterScores:
-    """Each array has a line for each cluster, or for each group of them."""
+    """The scores of a window's clusters. Each array has a row for each cluster, or for each group of them."""
 
     keys: Words
     counts: Floats
-    """The rows that count. A row that is alone in its absorbed level does not."""
+    """The number of rows in each cluster, not counting rows that are alone in their absorbed level."""
     scores: Floats
-    """In the basis of the fit."""
+    """The sum of each cluster's gradients, in the basis of the fit."""
     leverages: Floats
-    """The cluster's part in the information about each parameter."""
+    """Each cluster's contribution to the information about each parameter."""
     folded_by: GroupLayout | None = None
-    """The layout that has folded the clusters into groups, if any has."""
+    """The layout that merged the clusters into groups because there were too many, or None."""
 
     @staticmethod
     def added(parts: Sequence[ClusterScores]) -> ClusterScores:
-        """Adds up the lines that have one key. If any part is folded, all are."""
+        """Adds up the entries that share a key. If any part's clusters are merged into groups, all are."""
         folded_by = next((each.folded_by for each in parts if each.folded_by), None)
         keys = np.concatenate([each.keys for each in parts])
         keys, places = np.unique(folded_by.folded(keys) if folded_by else keys, return_inverse=True)
@@ -64,7 +64,10 @@ class ClusterScores:
 def scores_of(
     sums: ClusterSums, fit: Fit, loss: Loss, directions: Floats, levels: AbsorbedLevels | None
 ) -> ClusterScores:
-    """`directions` has a column for each parameter: the change in it for each unit of a score."""
+    """Computes each cluster's score from one sketch's rows or sums.
+
+    `directions` has a column for each parameter: how much it changes for each unit of a score.
+    """
     if isinstance(data := sums.data, Rows):
         parts = [_of_rows(data, sums.shape, fit, loss, directions, levels)]
     elif levels:
@@ -88,6 +91,7 @@ def scores_of(
 def _of_rows(
     rows: Rows, shape: Shape, fit: Fit, loss: Loss, directions: Floats, levels: AbsorbedLevels | None
 ) -> ClusterScores:
+    """The score of each row of a small window, under the key of its cluster."""
     rows = levels.demeaned(with_weight(rows), shape) if levels else with_weight(rows)
     features, targets = rows.features, rows.targets
     design = fit.basis.rows_of(np.column_stack([np.ones(len(rows)), features]))
@@ -104,7 +108,7 @@ def _of_rows(
 
 
 def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
-    """The moments are centred, and multiplied by the fit, while they are still whole numbers."""
+    """Least-squares scores from each cluster's moments, which stay exact integers until the last step."""
     assert groups.layout.grid is not None
     moments, basis, unit = groups.moments(), fit.basis, groups.layout.grid.unit
     # For each column, this is the sum of the column times the prediction less the target.
@@ -121,7 +125,7 @@ def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
 
 
 def _within_levels(groups: Groups, levels: AbsorbedLevels, fit: Fit, directions: Floats) -> ClusterScores:
-    """The residuals of each level add up to 0, so the intercept has no score."""
+    """Least-squares scores with absorbed levels. Each level's residuals add up to 0, so the intercept has no score."""
     assert levels.by_cluster is not None and groups.layout.grid is not None
     moments, axes, unit = levels.by_cluster[:, :-1], fit.basis.axes[1:], float(groups.layout.grid.unit << EXTRA_BITS)
     pulls = moments @ _whole(np.append(fit.parameters[1:], -1), _PARAMETER_BITS)
@@ -133,6 +137,7 @@ def _within_levels(groups: Groups, levels: AbsorbedLevels, fit: Fit, directions:
 
 
 def _at_pilot(groups: Groups, pilot: Pilot, fit: Fit, loss: Loss, directions: Floats) -> ClusterScores:
+    """Scores from each cluster's gradient at the pilot, extrapolated to the fit with its Hessian."""
     unit, to_basis = slope_unit(pilot, loss) or np.nan, pilot.scaled(fit.basis.axes, fit.basis.centres)
     gradients = unit * np.column_stack([in_units(groups.sums(slice(1)), 1), in_units(groups.sums(slice(1, None)), 2)])
     curvatures = abs(unit) * curvature_per_root(pilot) * in_units(groups.moments(), 2)
@@ -146,4 +151,5 @@ def _along(matrices: Floats, directions: Floats) -> Floats:
 
 
 def _whole(numbers: Floats, bits: int) -> NDArray[np.object_]:
+    """The numbers times 2^`bits`, rounded to Python integers."""
     return np.array([round(Fraction(each) * 2**bits) for each in numbers.tolist()], object)

@@ -1,4 +1,4 @@
-"""The covariance of a fit's parameters, as a **root**: a matrix R with a column for each, for which it is RᵀR."""
+"""The covariance of a fit's parameters, kept as a **root**: a matrix R for which RᵀR is the covariance."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats 
 
 
 def with_errors(root: Floats | None, errors: Floats) -> Floats | None:
-    """The root with a column of zeros for each error that is NaN.
+    """Adjusts a root so that it gives these errors, with a column of zeros for each that is NaN.
 
     The errors of a sample have been corrected one by one, so the root is stretched to agree with them.
     """
@@ -68,4 +68,5 @@ def _stretched(root: Floats) -> Floats | None:
 
 
 def _gaps(root: Floats) -> Floats:
+    """The logarithm of the factor that would give each column the length 1."""
     return -np.log(np.linalg.norm(root, axis=0))

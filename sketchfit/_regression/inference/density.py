@@ -1,7 +1,7 @@
-"""The density of the residuals at zero, which decides the errors of l1 and quantile loss.
+"""The density of the residuals at zero, on which the standard errors of l1 and quantile loss depend.
 
-For all rows it is a kernel's estimate, as in statsmodels. A sample has too few rows within that kernel. So it takes a
-wider one, extrapolates back from that and one twice as wide (Richardson), and counts their difference as doubt.
+With all rows it is a kernel estimate, as in statsmodels. A sample has too few rows within that kernel, so it uses a
+wider one, and extrapolates back from that and one twice as wide (Richardson). Their difference adds to the uncertainty.
 """
 
 from __future__ import annotations
@@ -21,17 +21,19 @@ _FEW_TIES = 10
 _STEPS = 4  # widths in each doubling
 _WIDTHS = 2.0 ** (np.arange(10 * _STEPS) / _STEPS)
 _EXTRAPOLATION = 0.7  # 1 would suit a density with a cusp at the fit, such as Laplace's, and 1/3 a smooth one
-_BIAS = 0.25  # of the difference between two widths' estimates, what is taken to be left after the extrapolation
+# the bias assumed to remain after extrapolation, as a share of the difference between the two widths' estimates
+_BIAS = 0.25
 
 
 class Density(NamedTuple):
+    """An estimate of the residuals' density at zero."""
     value: float
     width: float
     """The width of the kernel that it comes from."""
     factor: float
-    """By how much the extrapolation raises that kernel's estimate."""
+    """The factor by which the extrapolation raises that kernel's estimate."""
     doubt: float
-    """The density's error from sampling, as a share of it."""
+    """The estimate's relative error from sampling."""
 
 
 def epanechnikov(residuals: Floats, width: float | Floats) -> Floats:
@@ -43,7 +45,7 @@ def normal(residuals: Floats, width: float | Floats) -> Floats:
 
 
 def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: float, draws: float) -> float:
-    """Hall and Sheather's width. It is 0 if half of the residuals are all but equal."""
+    """The Hall-Sheather bandwidth for `draws` rows. It is 0 if half of the residuals are nearly equal."""
     point = _NORMAL.inv_cdf(quantile)
     reach = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(point) ** 2 / (2 * point**2 + 1) / draws) ** (1 / 3)
     reach = min(reach, 0.99 * quantile, 0.99 * (1 - quantile))
@@ -59,9 +61,10 @@ def bandwidth(residuals: Floats, targets: Floats, weights: Floats, quantile: flo
 
 
 def are_tied(residuals: Floats, targets: Floats, width: float, spare: int, repeats: Floats | None = None) -> bool:
-    """Whether the residuals have no density at 0. The fit may pass through `spare` rows by itself.
+    """Whether so many residuals are tied near 0 that they have no density there.
 
-    Ties are rows on the fit, or rows of one target along which it lies flat. Each row may have `repeats`.
+    Ties are rows that lie on the fit, or rows near it that share one target. `spare` of them do not count, since any
+    fit may pass through that many. `repeats` says how many rows each stands for.
     """
     repeats, is_near = np.ones(len(targets)) if repeats is None else repeats, np.abs(residuals) < width
     if (near := float(repeats @ is_near)) <= spare + _FEW_TIES:
@@ -87,7 +90,7 @@ def unpulled(part: SampledRows, width: float) -> Floats:
 
 
 def density_of(parts: Iterable[SampledRows], kernel: Callable[[Floats, Floats], Floats], width: float) -> Density:
-    """What a kernel of this `width` would give on all rows."""
+    """Estimates from samples what a kernel of this `width` would give on all rows."""
     widths = width * _WIDTHS[:, None]
     extrapolation = _EXTRAPOLATION * (1 - 1 / _WIDTHS[:-_STEPS, None])
     total, plain, (sums, variances) = 0.0, np.zeros(len(widths)), np.zeros((2, len(extrapolation)))

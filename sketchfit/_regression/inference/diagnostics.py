@@ -1,4 +1,4 @@
-"""The warnings that a model can carry."""
+"""The warnings that a model can carry. Each `about_*` function yields pairs of a code and a message."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five dig
 
 
 def about_events(reading: Reading) -> Warnings:
-    """What keeps a fit on every row from being exact."""
+    """Warnings about the input that keep even a fit on every row from being exact: duplicates, orphans, tiny values."""
     peeled_tables, shape = reading.peeled_tables, reading.shape
     scope = "" if peeled_tables.complete else " (only a sample was checked, so there are probably more)"
     if peeled_tables.duplicates:
@@ -64,7 +64,7 @@ def about_events(reading: Reading) -> Warnings:
 
 
 def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors, options: FitOptions) -> Warnings:
-    """For a fit that has an error from sketching."""
+    """Warnings that the sample read from a large sketch is too small, or does not represent the window."""
     features, wanted = reading.shape.features, _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
     if is_quadratic(options):
         yield "no_moments", f"least squares is estimated from a sample, and is not exact: {reading.why_no_moments}"
@@ -88,7 +88,7 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
 
 
 def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wanted: int) -> Warnings:
-    """A loss with a log link or with trials is fitted on real rows alone, which may lack the few that decide it."""
+    """Warnings that the sample lacks the few large rows that determine a fit with a log link or with trials."""
     problem, remedy = estimate.problem, "raise --buckets" if reading.pilot else "use --precise"
     is_drawn = estimate.per_row(lambda sample: sample.chances)[problem.targets > 0].min(initial=1) < 1
     if reading.sampled >= wanted > (counted := np.count_nonzero(problem.targets)) and is_drawn:
@@ -116,7 +116,7 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
 
 
 def _hides_a_giant(reading: Reading, problem: Problem, parameters: Floats) -> bool:
-    """Whether a bucket holds a row whose mean, e to its prediction, is out of all proportion to the others'."""
+    """Whether a bucket holds an unread row whose predicted mean is far larger than those of the other rows."""
     table, linear = (
         (reading.guided.rest if reading.guided else reading.peeled_tables).tables[0],
         problem.design @ parameters,
@@ -128,6 +128,7 @@ def _hides_a_giant(reading: Reading, problem: Problem, parameters: Floats) -> bo
 
 
 def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None:
+    """Says why the sample's weights are too uneven to trust, or returns None if they are not."""
     weights = estimate.problem.weights
     doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
     if (rows := weights.sum() ** 2 / (doubts @ weights**2)) < wanted:
@@ -137,7 +138,7 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
 
 
 def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnings:
-    """Weights count as rows, so shares that add up to 1 leave no standard errors, or far too large ones."""
+    """Warns if the weights add up to far less than the rows. They count as rows, so the errors are then too large."""
     wanted = _ROWS_FOR_EACH_COEFFICIENT * (1 + len(reading.shape.features))
     least = min(wanted, reading.rows / 10)
     if levels := reading.levels:
@@ -151,7 +152,7 @@ def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnin
 
 
 def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
-    """A few rows can hold millions of trials, but robust errors learn only from how the rows differ."""
+    """Warns if robust errors rest on few rows. Those may hold millions of trials, but only their differences count."""
     if options.robust_errors and not reading.shape.cluster_field:
         rows, width = reading.rows_with_weight, 1 + len(reading.shape.features) - has_offset(reading.shape.features)
         if rows < width + _FEW_CLUSTERS:
@@ -160,7 +161,10 @@ def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
 
 
 def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
-    """A fit flatters the sample that it was fitted on by as much as it loses on all rows, which is `excess`."""
+    """Warns if the model predicts no better than a constant.
+
+    A fit's loss on its sample understates the optimum by `excess`, and its loss on all rows exceeds it by as much.
+    """
     loss, constant = quality["loss"] + 2 * excess, quality["intercept_only_loss"]
     if loss >= constant * (1 - 1e-13) > 0:
         message = f"its loss is {loss:.6g}, and that of a constant {constant:.6g}"
@@ -169,7 +173,7 @@ def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
 
 
 def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: float) -> Warnings:
-    """Why standard errors are missing, or too small."""
+    """Warnings that standard errors are missing, or too small."""
     standard = errors.standard
     if names := _listed(["the intercept", *reading.shape.features], standard.uncertain):
         cause = f"the rows read from the sketch cannot tell these standard errors to within {ERRORS_WITHIN:.0%}"
@@ -212,8 +216,9 @@ def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
 
 
 def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, weight: float) -> Warnings:
+    """Warns if counts or rates vary more than the loss assumes, so that the classical errors are too small."""
     dispersion, _, by_chance = found
-    # Weights may be exposures, and not numbers of rows. Only an excess by both readings counts.
+    # Weights may be exposures rather than numbers of rows, so the dispersion must be too high either way.
     least = dispersion if reading.shape.has_trials else dispersion * min(weight / max(reading.rows, 1), 1)
     if not least > max(_OVERDISPERSED, 1 + 3 * by_chance):
         return
@@ -225,6 +230,7 @@ def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, w
 
 
 def about_levels(reading: Reading, levels: Sequence[LevelCounts]) -> Warnings:
+    """Warns if many rows are in the level that pools a category's other values."""
     pooled = []
     for each in levels:
         term, names = each.columns.term, each.columns.levels
@@ -241,6 +247,7 @@ def about_levels(reading: Reading, levels: Sequence[LevelCounts]) -> Warnings:
 
 
 def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCounts]) -> Warnings:
+    """Warnings about the fit itself: too few rows, collinear features, separation, or no convergence."""
     features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
     rows = reading.rows if reading.cells or reading.levels else len(fit.basis.problem)
     wanted = len(reading.levels or [1]) + len(features) - has_offset(features)
@@ -248,7 +255,7 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
         scope = f"each value of {','.join(reading.shape.absorb)!r}"
     if (reading.complete or reading.levels) and rows < wanted:
         yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
-    # A value that is never missing has an indicator all the same.
+    # Under `--missing indicator`, a field that is never missing has a constant indicator, which needs no warning.
     collinear, changes = fit.basis.redundant & ~fit.basis.unresolved & ~_are_indicators(reading.shape), []
     for each in (each for each in levels if each.stand_in is not None):
         (term, own, columns, _), place = each.columns, each.stand_in or 0
@@ -280,6 +287,7 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
 
 
 def _listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+    """Lists the chosen names for a message, and shortens a long list. Empty if none is chosen."""
     names = [name for name, is_chosen in zip(names, chosen.tolist(), strict=True) if is_chosen]
     return ", ".join(names[:_NAMES_SHOWN]) + f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
 
@@ -290,6 +298,7 @@ def _are_indicators(shape: Shape) -> NDArray[np.bool_]:
 
 
 def _other_columns(shape: Shape) -> list[str]:
+    """The names of a bucket's columns after the features: any numeric label, and any weight."""
     try:
         encoding = dict(json.loads(shape.encoding))
     except (ValueError, TypeError):  # a shape that was made by hand

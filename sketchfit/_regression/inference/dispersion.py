@@ -18,7 +18,7 @@ class Dispersion(NamedTuple):
     error: float = 0.0
     """The dispersion's error from sketching."""
     by_chance: float = 0.0
-    """How much it would vary if the targets were Poisson or binomial counts."""
+    """The dispersion's standard deviation if the targets were truly Poisson or binomial."""
 
 
 def binomial_noise(information: Floats, trials: Floats) -> Floats:
@@ -29,9 +29,11 @@ def binomial_noise(information: Floats, trials: Floats) -> Floats:
 def dispersion_of(
     parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None, absorbed: float = 0, rows: float = 0
 ) -> Dispersion:
-    """`covariance` is that of the solution's sketch errors, if any. Levels take `absorbed` degrees of freedom.
+    """Estimates the dispersion from a window's rows, or from samples of them.
 
-    A weight counts as so many rows, unless it is a number of trials. The window then has so many `rows` with any.
+    `covariance` is that of the solution's sketch errors, if any, and `absorbed` the degrees of freedom that absorbed
+    levels take. A weight counts as that many rows, unless it is a number of trials: then `rows` counts the rows with
+    any trials.
     """
     squares = total = variance = chance = counted = 0.0
     slope = np.zeros(1)

@@ -37,7 +37,7 @@ class Variances:
     is_robust: bool
 
     def corrected(self, parts: Iterable[SampledRows], covariance: Floats | None) -> tuple[Floats, Floats]:
-        """A correction factor for each variance, and the relative uncertainty of each standard error.
+        """Returns a correction factor for each variance, and the relative uncertainty of each standard error.
 
         `covariance` is that of the solution's sketch errors.
         """
@@ -73,7 +73,8 @@ class Variances:
         return on_m / on_h**2, np.sqrt(noise) / 2
 
     def _added(self, part: SampledRows, terms: Terms, chosen: slice, along: Floats, echo: Floats) -> Floats:
-        """What each row adds through M and through H, by parameter, matrix and row."""
+        """Each row's contribution to each variance through M and through H, in an array of shape (parameters, 2, rows).
+        """
         scored = along if terms.scores is None else (terms.scores @ self.directions[:, chosen]).T
         both = np.stack([terms.noises * scored**2, terms.bends * along * echo], axis=1)
         return both * (part.weights / part.fit.basis.problem.total)
@@ -81,7 +82,7 @@ class Variances:
     def _of_sample(
         self, part: SampledRows, values: Floats, chosen: slice, along: Floats, leverages: Floats, variation: Floats
     ) -> Floats:
-        """Seven values for each parameter, from one sample.
+        """One sample's terms of the correction and its uncertainty: seven values for each parameter.
 
         They are the corrections of M and of H, their variances and covariance, an allowance for rows unlike any in the
         sample, and the bias.
@@ -136,4 +137,5 @@ def _if_residuals_were_mixed(part: SampledRows, along: Floats) -> Floats:
 
 
 def _variation(factors: Floats) -> float:
+    """The factors' coefficient of variation, up to a limit."""
     return min(float(factors.std() / (np.abs(factors).mean() + 1e-300)), _MOST_VARIATION)

@@ -31,7 +31,7 @@ _BINS = 10
 def evaluate(
     estimate: Estimate, parameters: Floats, constant: float | None, loss: Loss, moments: TableMoments | None = None
 ) -> dict[str, Any]:
-    """The figures of the intercept and coefficients in `parameters`, and those of an intercept alone.
+    """Scores a model's `parameters`, and a `constant` to compare with, on the weighted rows that stand for a window.
 
     For squared loss, the rows' `moments` make the loss and the means exact.
     """
@@ -48,13 +48,16 @@ def evaluate(
 def evaluate_exact(
     problem: Problem, segments: Segments, parameters: Floats, constants: Sequence[float | None], loss: Loss
 ) -> list[dict[str, Any]]:
-    """Evaluates many windows of which every row is known, each with its line of `parameters`."""
+    """Evaluates many windows of which every row is known, each with its own row of `parameters`."""
     with one_thread(), np.errstate(all="ignore"):
         return _Evaluations(problem, segments, parameters, constants, loss).described()
 
 
 class Scored:
-    """Each window's `FIGURES` for one model's scores, and their errors. Those that do not apply are NaN."""
+    """Each window's `FIGURES` for one model's linear predictions (`scores`), and their errors.
+
+    NaN if not applicable.
+    """
 
     def __init__(self, scores: Floats, targets: Floats, shares: Floats, segments: Segments, loss: Loss) -> None:
         self.scores, self.order, self._targets, self._shares = scores, segments.order(scores), targets, shares
@@ -70,7 +73,8 @@ class Scored:
             self.figures[:, figure], self.errors[:, figure] = segments.sums(shares * values), 0
 
     def influences(self) -> dict[str, Floats]:
-        """For each figure of a single window, by how much each row's share of the weight moves it."""
+        """Each row's influence on each figure of a single window: the figure's derivative by the row's share of weight.
+        """
         found = {FIGURES[figure]: values - self.figures[0, figure] for figure, values in self.by_row.items()}
         if not np.isnan(self.figures[0, _AUC]):  # the share of the other class that a row is ordered rightly against
             labels, shares = self._targets, self._shares
@@ -98,7 +102,8 @@ class _Evaluations:
             _score(read_only(problem.design, np.float64), segments.bounds, self._parameters[model], scores[model])
         self._own, self._flat = (Scored(each, problem.targets, self._shares, segments, loss) for each in scores)
         self._bin_of_row, own = np.empty(len(problem), np.int64), self._own
-        self._bins = np.zeros((len(segments), _BINS, 4))  # the share, the mean claim, the mean outcome and its error
+        # for each bin: its share, mean prediction, mean outcome, and that outcome's error
+        self._bins = np.zeros((len(segments), _BINS, 4))
         given = own.scores, self._shares, own.by_row[_PREDICTED], own.by_row[_OBSERVED]
         _calibrate(
             own.order, segments.bounds, *(read_only(each, np.float64) for each in given), self._bin_of_row, self._bins
@@ -147,6 +152,7 @@ def _influence(values: Floats, shares: Floats, among: Any) -> Floats:
 
 @kernel
 def _score(design: Floats, bounds: Words, parameters: Floats, scores: Floats) -> None:
+    """Computes each row's linear prediction from its window's parameters."""
     for window in range(len(parameters)):
         for row in range(bounds[window], bounds[window + 1]):
             total = 0.0
@@ -166,7 +172,10 @@ def _calibrate(
     bin_of_row: Words,
     bins: Floats,
 ) -> None:
-    """Sums the shares, claims and outcomes of each tenth of a window's rows by score. Ties stay together."""
+    """Bins each window's rows into tenths by score, and sums their shares, predictions and outcomes.
+
+    Ties stay together.
+    """
     for window in range(len(bins)):
         first, end, reached, size = bounds[window], bounds[window + 1], 0.0, 0.0
         for at in range(first, end):

@@ -12,23 +12,25 @@ from sketchfit._regression.reading.whole import Reading
 
 
 class LevelCounts(NamedTuple):
+    """The number of rows in each level of one categorical or binned term."""
     columns: LevelColumns
     rows: Floats
-    """For each level, the baseline first."""
+    """The number of rows in each level, the baseline first."""
 
     @property
     def unseen(self) -> list[str]:
+        """The levels that have no rows."""
         return [level for level, rows in zip(self.columns.levels, self.rows.tolist(), strict=True) if rows < 0.5]
 
     @property
     def stand_in(self) -> int | None:
-        """The place of the level that stands in for a baseline without rows, which is the last that has some."""
+        """The index of the level that replaces a baseline without rows (the last that has some), or else None."""
         seen = np.flatnonzero(self.rows >= 0.5)
         return int(seen[-1]) if len(seen) and seen[0] else None
 
 
 def level_counts(reading: Reading) -> list[LevelCounts]:
-    """Rows without weight do not count, as far as they have been read back."""
+    """Counts the rows in each level of each term. Rows of weight 0 are left out if they were read back."""
     if not (terms := level_columns(reading.shape.features, reading.shape.encoding)):
         return []
     total, sums = 0.0, np.zeros(1)

@@ -22,7 +22,7 @@ def qualities_of(
     constants: Floats,
     offsets: Floats | None = None,
 ) -> list[dict[str, Any]]:
-    """Each window's quality, beside that of its best constant. The losses are means, without penalties."""
+    """Each window's field `quality`: the mean loss of its model and of its best constant, and its AUC or mean error."""
     alone = segments.per_row(constants) + (0 if offsets is None else offsets)
     losses = (segments.sums(shares * loss.values(each, targets)).tolist() for each in (linear, alone))
     if loss.predicts_probability:
@@ -43,7 +43,7 @@ def qualities_of(
 
 
 def mu_lower_bounds(linear: Floats, targets: Floats, shares: Floats, segments: Segments) -> Floats:
-    """The paper's μ is the largest ratio, over all coefficients, of the margins on one side to those on the other."""
+    """Each window's lower bound on the paper's μ: the ratio of the summed margins on the two sides of this boundary."""
     margins = shares * linear * (2 * targets - 1)
     sides = np.array([segments.sums(np.maximum(each, 0)) for each in (margins, -margins)])
     return np.where(sides.any(axis=0), sides.max(axis=0) / sides.min(axis=0), 1.0)

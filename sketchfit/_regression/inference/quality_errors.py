@@ -11,16 +11,18 @@ from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.inference.evaluation import Scored
 from sketchfit._regression.segments import Segments
 
-_LEAST = 0.2  # of a figure's statistical error. Calibration can leave so much, which its own variance does not show
+# the least sketch error, as a share of a figure's statistical error: calibration's own variance can hide this much
+_LEAST = 0.2
 _REACH = 2.0  # standard deviations of a quantile's rank, over which its error is read off the targets
 
 
 def quality_errors(
     estimate: Estimate, linear: Floats, constant: float, loss: Loss, excess: float, is_pooled: bool = False
 ) -> dict[str, float]:
-    """For a model with these predictions of the estimate's rows, whose loss is expected to exceed the best by `excess`.
+    """The sketch error of each quality figure, for a model with the predictions `linear` of the estimate's rows.
 
-    Rows that are `pooled` from other sketches count as a sample once more.
+    `excess` is by how much its loss is expected to exceed the best. With `is_pooled`, the rows were themselves sampled
+    from other sketches, and that sampling variance is added.
     """
     problem, real = estimate.problem, estimate.levels == ROW
     linear, targets, total = linear[real], problem.targets[real], problem.weights[real].sum()
@@ -48,5 +50,5 @@ def quality_errors(
     if isinstance(loss, L1):
         ranks = np.clip(loss.level + np.array([-_REACH, _REACH]) * errors["constant"], 0, 1)
         errors["constant"] = float(np.ptp(weighted_quantile(targets - offsets, shares, ranks))) / (2 * _REACH)
-    # A fit flatters the sample that it was fitted on by as much as it loses on all rows.
+    # A fit's loss on its sample understates the optimum by `excess`, and its loss on all rows exceeds it by as much.
     return errors | {"loss": float(np.hypot(errors["loss"], 2 * excess))}

@@ -1,9 +1,10 @@
-"""Sums over all of a table's rows, estimated from its real rows and corrected by its moments.
+"""Estimates sums over all of a table's rows from the rows that were read back, and corrects them by exact moments.
 
-A row counts for one over its chance. The sum is then regressed on controls, whose totals the moments give exactly, and
-corrected by as much as the sample misses those (Särndal's regression estimator). The controls are the products of 1,
-the prediction, the residual and the one direction of the features that is asked about. No row here was worked out from
-a bucket, so a large row that the sample lacks shows only as a share of a total that the sample cannot reach.
+Each row is weighted by one over its inclusion probability. The sum is then regressed on controls, whose totals the
+moments give exactly, and corrected by as much as the sample misses those (Särndal's regression estimator). The controls
+are the products of 1, the prediction, the residual and the one direction of the features that is asked about. No row
+here was estimated from a bucket, so a large row that the sample lacks shows only as a share of a total that the sample
+cannot reach.
 """
 
 from __future__ import annotations
@@ -25,9 +26,9 @@ from sketchfit._sketch.influence import curvature_per_root
 from sketchfit._sketch.moments import COARSE
 
 NUDGE = 1e-4
-"""A change of the predictions that is small enough to give the slope of a sum."""
+"""The step in the predictions for a numerical derivative."""
 
-_PLAUSIBLE = 3.0  # standard deviations of a control's total. A wider gap is the work of rows unlike any in the sample
+_PLAUSIBLE = 3.0  # standard deviations of a control's total. A wider gap comes from rows unlike any in the sample
 _MOST_LEVERAGE = 0.9
 _FEW_ROWS = 1.0  # a variance that rests on so few rows is doubled, since it is more often too small than too large
 _ONE, _ALONG, _TARGET, _PREDICTION = range(4)
@@ -42,32 +43,36 @@ _PRODUCTS = [
     (_ALONG, _PREDICTION),
     (_PREDICTION, _PREDICTION),
 ]
-# The controls are the rows' count, those products, and two more. Their order is that in which they are believed.
+# The controls are the rows' count, those products, and two more. Earlier ones take precedence over later ones.
 _ALONG_SQUARED, _TARGET_SQUARED, _WEIGHT_SQUARED, _CURVATURE = 2, 3, 1 + len(_PRODUCTS), 2 + len(_PRODUCTS)
 _ALONG_TARGET = 1 + _PRODUCTS.index((_ALONG, _TARGET))
 _TINY = 1e-100
 
 
 class Correction(NamedTuple):
-    """What the controls tell of some sums. Each array has a line for each direction."""
+    """The regression estimator's correction of some sums. Each array has a row for each direction."""
 
     shifts: Floats
     """What to add to each sum."""
     errors: Floats
-    """For each sum and row, what the row adds to the corrected sum's error, as a standard deviation."""
+    """Each row's contribution to each corrected sum's error, as a standard deviation."""
     unseen_along: Floats
-    """The squares along the direction that lie in rows unlike any in the sample, over those that do not."""
+    """The sum of squares along the direction that unsampled outliers hold, relative to the sampled sum."""
     unseen_target: Floats
-    """The same for the squares of `SampledRows.residuals`."""
+    """The sum of squared `SampledRows.residuals` that unsampled outliers hold, relative to the sampled sum."""
     unseen_weights: Floats
-    """The same for the squares of the weights."""
+    """The sum of squared weights that unsampled outliers hold, relative to the sampled sum."""
     surprise: Floats
-    """How far the residuals along the direction are from their exact sum, beyond chance. 1 stands for far beyond."""
+    """How far the residuals along the direction miss their exact sum beyond chance.
+
+    At 1, the gap is twice the plausible.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class SampledRows:
-    """A table's real rows in the basis of a fit."""
+    """The rows that were read back from one table, in the basis of a fit, with their predictions and sampling weights.
+    """
 
     fit: Fit
     loss: Loss
@@ -75,10 +80,10 @@ class SampledRows:
     linear: Floats
     targets: Floats
     weights: Floats
-    """Each row's own."""
+    """Each row's own weight. The field `stands_for` has its sampling weight: the number of rows that it represents."""
     stands_for: Floats
     sample: TableSample | None = None
-    """How the rows were drawn, or None if they are all there is."""
+    """How the rows were drawn, or None if they are not a sample."""
 
     @staticmethod
     def of(sample: TableSample, fit: Fit, loss: Loss) -> SampledRows:
@@ -87,21 +92,22 @@ class SampledRows:
 
     @staticmethod
     def of_problem(problem: Problem, fit: Fit, loss: Loss) -> SampledRows:
-        """Any rows, taken for all there is."""
+        """Wraps a problem's rows as a whole population, not as a sample."""
         rows = fit.basis.rows_of(problem.design)
         linear = rows @ fit.solution + (0 if problem.offsets is None else problem.offsets)
         return SampledRows(fit, loss, rows, linear, problem.targets, problem.weights, np.ones(len(rows)))
 
     @staticmethod
     def of_cells(cells: Cells, fit: Fit, loss: Loss) -> SampledRows:
-        """Each row stands for as many as make its cell's sums of weights and of their squares."""
+        """Wraps cells (distinct rows), weighted so as to reproduce each cell's sums of weights and of squared weights.
+        """
         problem, own = cells.spread_out(cells.by_weight), cells.by_squared_weight.totals / cells.by_weight.totals
         own = np.resize(own, len(problem))
         return replace(SampledRows.of_problem(problem, fit, loss), weights=own, stands_for=problem.weights / own)
 
     @staticmethod
     def of_fit(fit: Fit, loss: Loss, chosen: Any = slice(None)) -> SampledRows:
-        """The rows that the fit was made on, taken for all there is."""
+        """Wraps the rows that the fit was made on as a whole population, not as a sample."""
         problem = fit.basis.problem
         rows, linear, targets, weights = (
             each[chosen] for each in (problem.design, fit.predictions, problem.targets, problem.weights)
@@ -110,12 +116,12 @@ class SampledRows:
 
     @cached_property
     def whole_weights(self) -> Floats:
-        """The weight of all the rows for which each stands."""
+        """Each row's own weight times its sampling weight."""
         return self.stands_for * self.weights
 
     @cached_property
     def spread(self) -> Floats:
-        """What each row's square adds to the variance of a sum."""
+        """The factor by which each row's squared value enters the sampling variance of a sum."""
         return self.stands_for * (self.stands_for - 1)
 
     @cached_property
@@ -126,7 +132,7 @@ class SampledRows:
 
     @cached_property
     def residuals(self) -> Floats:
-        """The control that stands for the target. With a link, the moments know no residual but the target."""
+        """Each row's residual, or its target if the loss has a link: the moments then have no totals for residuals."""
         return self.targets if self.loss.has_linked_target else self.targets - self.linear
 
     def is_exact(self, factors: Floats) -> bool:
@@ -141,7 +147,10 @@ class SampledRows:
         return gram(rows, np.maximum(weights, 0)) - (gram(rows, np.maximum(-weights, 0)) if weights.min() < 0 else 0)
 
     def missed_curvature(self) -> Floats | float:
-        """What these rows lack of their guide's exact curvature. They lack about the same at a fit near its pilot."""
+        """The guide's exact Hessian at the pilot, minus these rows' estimate of it.
+
+        The gap at a nearby fit is similar.
+        """
         if (
             not (sample := self.sample)
             or not (guide := sample.guide)
@@ -213,14 +222,17 @@ class SampledRows:
 
     @cached_property
     def _squared_weights(self) -> float:
-        """Their sum over all rows, which the buckets give to within a few percent."""
+        """The sum of squared weights over all rows, which the buckets give to within a few percent."""
         assert self.sample is not None
         count, means, rows, weights = self.sample.table.centred(slice(-1, None))
         return float(count * means[0] ** 2 + weights @ rows[:, 0] ** 2)
 
     @cached_property
     def _has_exact_moments(self) -> bool:
-        """Logistic loss rounds the features of its moments, which can hide a direction in which they hardly vary."""
+        """Whether the moments are precise enough to use.
+
+        For logistic loss they are rounded, which can hide a small spread.
+        """
         if self.sample is None or (moments := self.sample.moments) is None:
             return False
         is_blurred = self.loss.has_classes and COARSE * np.linalg.norm(self.fit.basis.axes[1:], axis=0).max() > 0.1
@@ -228,7 +240,9 @@ class SampledRows:
 
     @cached_property
     def _totals(self) -> Floats:
-        """The sums of products of the basis's columns, `residuals` and the prediction. Buckets give them roughly."""
+        """The sums of products of the basis's columns, `residuals` and the prediction, from moments or else from
+        buckets.
+        """
         assert self.sample is not None
         basis, moments, has_target = self.fit.basis, self.sample.moments, not self.loss.has_classes
         axes = np.zeros((len(basis.axes) + 1, basis.axes.shape[1] + 2))  # from 1, the centred features and the target

@@ -30,7 +30,7 @@ from sketchfit._regression.problem import gram
 from sketchfit._regression.solvers.newton import with_variance_penalty
 
 Parts = Callable[[], Iterable[SampledRows]]
-"""Gives a window's real rows, in parts that were drawn independently. It may be called several times."""
+"""A function that gives the rows read back from a window, in independent samples. It may be called several times."""
 
 
 class Terms(NamedTuple):
@@ -43,12 +43,13 @@ class Terms(NamedTuple):
 
 
 class Sandwich(NamedTuple):
+    """The recipe for one loss's covariance H⁻¹ M H⁻¹."""
     terms: Callable[[SampledRows, Floats], Terms]
-    """Takes some rows and their predictions."""
+    """A function from rows and their linear predictions to their `Terms`."""
     scale: float = 1.0
-    """What M is multiplied by."""
+    """The factor on M, such as the dispersion."""
     shared_doubt: float = 0.0
-    """By what share a factor that all errors have in common may be off."""
+    """The relative uncertainty of a factor that all standard errors share."""
     hessian_shift: Floats | float = 0.0
 
 
@@ -68,7 +69,10 @@ def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) 
 def smooth_sandwich(
     fitted: SampledRows, loss: SmoothLoss, options: FitOptions, rows: int, dispersion: Dispersion
 ) -> Sandwich:
-    """The inverse of Fisher's information, or else the estimator of Huber and White. `rows` is the window's count."""
+    """The sandwich of a smooth loss: inverse Fisher information, or else Huber and White's.
+
+    The window has `rows` rows.
+    """
     penalty, width = options.variance_penalty, fitted.rows.shape[1]
     if not (options.robust_errors or penalty):
 
@@ -100,9 +104,9 @@ def smooth_sandwich(
 
 
 def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOptions) -> Sandwich | None:
-    """The classical errors pool the residuals' density, and Powell's robust ones give each row its own.
+    """The sandwich of l1 or quantile loss, or None if the residuals have no density.
 
-    None if the residuals have no density.
+    The classical errors pool the residuals' density, and Powell's robust ones give each row its own.
     """
     (above, below), is_robust = options.slopes, options.robust_errors
     given = parts() if parts else [fitted]

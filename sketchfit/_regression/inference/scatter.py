@@ -1,4 +1,4 @@
-"""The middle matrix M of the errors' sandwich, from sums by group. It takes the place of a sample's estimate."""
+"""Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample."""
 
 from __future__ import annotations
 
@@ -27,26 +27,27 @@ NO_SUMS, NOT_NESTED = "no sums", "not nested"
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """What is known of the clusters from which some errors come."""
+    """A summary of the clusters behind some standard errors, for the snapshot and its warnings."""
 
     groups: int = 0
-    """The number of clusters or, if they are folded, of their groups."""
+    """The number of clusters, or of the groups that they were merged (folded) into if there were too many."""
     is_folded: bool = False
     largest_share: float = 0.0
-    """The largest one's share of the rows."""
+    """The largest cluster's share of the rows."""
     largest_leverages: Floats | None = None
-    """For each parameter, the largest share that one of them has in the information about it."""
+    """The largest share that one cluster has in the information about each parameter."""
     balances: Floats | None = None
-    """For each parameter, the share of them that decide it, as `balance.py` defines that for rows."""
+    """The effective share of the clusters that determine each parameter, as `balance.py` defines it for rows."""
     fault: str | None = None
-    """`NO_SUMS` or `NOT_NESTED`, if there are no errors for that reason."""
+    """Why there are no errors: `NO_SUMS` or `NOT_NESTED`. Otherwise None."""
 
 
 class Scatter(NamedTuple):
+    """The middle matrix of the sandwich, with what is known of its precision."""
     matrix: Floats
-    """M, with any correction for a small sample."""
+    """The matrix M, with any correction for a small sample."""
     doubts: Floats | float = 0.0
-    """By what share each standard error may be off, because the pilot is not the fit."""
+    """The relative uncertainty of each standard error that comes of extrapolating from the pilot to the fit."""
     clusters: Clusters | None = None
 
 
@@ -67,6 +68,7 @@ def scatter_source(reading: Reading, options: FitOptions, fitted: SampledRows, r
 
 
 def _of_cells(cells: Cells, fitted: SampledRows, sandwich: Sandwich, directions: Floats) -> Scatter:
+    """The robust M from the cells' sums of squared weights."""
     problem = cells.spread_out(cells.by_squared_weight)
     rows = SampledRows.of_problem(replace(problem, weights=np.sqrt(problem.weights)), fitted.fit, fitted.loss)
     return Scatter(matrices_of([rows], sandwich, fitted.fit.basis.problem.total)[1] * sandwich.scale)
@@ -75,6 +77,7 @@ def _of_cells(cells: Cells, fitted: SampledRows, sandwich: Sandwich, directions:
 def _of_clusters(
     reading: Reading, options: FitOptions, fitted: SampledRows, problem: Problem, sandwich: Sandwich, directions: Floats
 ) -> Scatter:
+    """The cluster-robust M from the clusters' scores. It is NaN, with the reason in `clusters`, if there are none."""
     fit, width, total = fitted.fit, len(directions), fitted.fit.basis.problem.total
     parts, misses_of_all, unknown = [], np.zeros(directions.shape[1]), np.full((width, width), np.nan)
     if reading.levels and reading.levels.clusters is None:

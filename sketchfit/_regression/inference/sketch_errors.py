@@ -29,31 +29,34 @@ from sketchfit._regression.solvers.solve import Fit
 
 _FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
 _TOO_FEW_ROWS = 5
-_LEAST = 0.03  # standard errors. So much escapes the first order, with heavy rows, a log link or corners in the loss
+# the least sketch error, in standard errors: a first-order estimate misses this much with heavy rows, a log link or l1
+# loss
+_LEAST = 0.03
 _NEARLY = 3.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class SketchErrors:
+    """The sketch errors of one fit."""
     values: Floats
-    """NaN where an error cannot be told."""
+    """Each parameter's sketch error, or NaN if it is unknown."""
     covariance: Floats | None = None
-    """In the fit's basis."""
+    """The covariance of the solution's sketch errors, in the fit's basis."""
     thin: NDArray[np.bool_] | None = None
-    """The parameters whose error cannot be told, because too few of the rows that decide them were read."""
+    """A mask of the parameters whose error is unknown, because too few of the rows that determine them were read."""
     excess: float = 0.0
-    """By how much the errors are expected to raise the mean loss."""
+    """The excess loss: by how much the errors are expected to raise the mean loss."""
     by_selection: Floats | float = 0.0
-    """By what share the standard errors would change if the lasso chose as it might on all rows."""
+    """The relative change in the standard errors if the lasso selected other features, as it might on all rows."""
     are_tied: bool = False
-    """Whether there are none because the residuals have no density."""
+    """Whether the errors are unknown because the residuals have no density."""
     root: Floats | None = None
     """A root of the parameters' covariance, before any of the `values` is widened. See `covariance.py`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    """The error that rows bring along, if they were themselves read from sketches."""
+    """The sketch error that rows already have, if they were themselves read from sketches, as in a precise merge."""
 
     covariance: Floats
     """The covariance of the sum of their gradients, in the coordinates of `axes`."""
@@ -66,7 +69,7 @@ class Inherited:
 
     @staticmethod
     def none(basis: Basis, moments: Sequence[TableMoments] | None) -> Inherited:
-        """No error yet, in this basis and along each feature that it lacks."""
+        """An inherited error of 0, in coordinates that extend this basis by the features that it dropped."""
         axes = np.diag(np.append(1, 1 / basis.scales))
         axes[:, len(axes) - 1 - (basis.axes[::-1] != 0).argmax(axis=0)] = basis.axes
         return Inherited(np.zeros(axes.shape), axes, basis.centres, moments)
@@ -84,6 +87,7 @@ class Inherited:
         return replace(self, covariance=covariance, has_heavy_rows=self.has_heavy_rows or problem.blur is not None)
 
     def in_basis(self, basis: Basis) -> Floats:
+        """The covariance in the coordinates of another basis."""
         wanted = basis.axes.copy()
         wanted[0] += (self.centres - basis.centres) @ wanted[1:]
         change = solve_upper(self.axes, wanted)
@@ -121,7 +125,7 @@ def sketch_errors(fit: Fit, estimate: Estimate, options: FitOptions, inherited: 
 
 
 def _nearly_chosen(full: Fit, gradient: _Gradient, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The columns whose gradient, once the `chosen` ones have adapted, is within its noise of the lasso's penalty."""
+    """The columns that the lasso might select on all rows: their gradient is within sampling noise of the penalty."""
     left = _unexplained(gradient.hessian, chosen)
     pulls = (gradient.value + full.basis.lasso * np.sign(full.solution)) @ left
     noise = np.sqrt(np.abs(np.einsum("kj,kj->j", gradient.spread @ left, left)))
@@ -171,6 +175,7 @@ def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inhe
 
 
 def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptions) -> SketchErrors:
+    """Turns the gradient's covariance into sketch errors, and widens those that few sampled rows determine."""
     problem, (_, spread, hessian, curvatures) = fit.basis.problem, gradient
     directions = (bread := Factor(hessian)).solve(fit.basis.to_input.T)
     errors = np.where(fit.is_determined, np.sqrt(np.einsum("kj,kj->j", spread @ directions, directions)), np.nan)
@@ -197,7 +202,10 @@ def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptio
 
 
 def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[Floats, float, Floats] | None:
-    """Each row's curvature, the usual one, and how far each row's noise moves its quantile. None for ties."""
+    """The curvature of l1 or quantile loss, from the residuals' density. None if they are tied.
+
+    Returns each row's curvature, the mean one, and how far each row's noise moves its quantile.
+    """
     problem, (above, below), real = fit.basis.problem, options.slopes, estimate.levels == ROW
     residuals, shares, weights = problem.targets - fit.predictions, problem.shares, problem.weights[real]
     draws = min(np.inf if options.robust_errors else problem.total, weights.sum() ** 2 / (weights @ weights))
@@ -222,7 +230,10 @@ def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[
 
 
 def _held_by_noise(estimate: Estimate) -> NDArray[np.bool_]:
-    """The features that separate the sampled rows, such as a category of one class. Only noise bounds them."""
+    """A mask of the features that separate the sampled rows, such as a category of one class.
+
+    Only noise bounds them.
+    """
     features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
     is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)
     for ours in (labels == 0, labels == 1):

@@ -1,7 +1,7 @@
 """Standard errors: how a fit on all rows would vary over new draws of the data.
 
-A large window estimates them from its real rows and its exact moments. Each then has a **doubt**: the share by which it
-is likely to differ from that of all rows, as one standard deviation.
+A large window estimates them from the rows that were read back and from its exact moments. Each then has a relative
+**uncertainty**: the share by which it is likely to differ from that of all rows, as one standard deviation.
 """
 
 from __future__ import annotations
@@ -27,17 +27,18 @@ from sketchfit._regression.inference.sketch_errors import SketchErrors
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.solvers.solve import Fit
 
-_RISK = 0.025  # the chance that any error which is given lies outside `ERRORS_WITHIN`
+_RISK = 0.025  # the accepted chance that any reported error is off by more than `ERRORS_WITHIN`
 
 
 @dataclass(frozen=True, eq=False)
 class StandardErrors:
+    """The standard errors of one fit, and how precisely they are known."""
     values: Floats
-    """NaN where the data itself gives none."""
+    """Each parameter's standard error, or NaN if the data cannot give one."""
     dispersion: Dispersion
     doubts: Floats | None = None
     shared_doubt: float = 0.0
-    """The doubt of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
+    """The uncertainty of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
     are_tied: bool = False
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
     root: Floats | None = None
@@ -46,7 +47,7 @@ class StandardErrors:
 
     @cached_property
     def uncertain(self) -> NDArray[np.bool_]:
-        """The errors to withhold, from the most doubtful down, so that all others are likely to be within bounds."""
+        """A mask of the errors to withhold, least certain first, so that all others are likely to be within bounds."""
         uncertain = np.zeros(len(self.values), np.bool_)
         if self.doubts is not None:
             given, shared = np.flatnonzero(~np.isnan(self.values)), _risk(self.shared_doubt)
@@ -66,7 +67,7 @@ def standard_errors(
     absorbed: float = 0,
     rows_with_trials: float = 0,
 ) -> StandardErrors:
-    """The errors of a fit of a window that has so many `rows`, and has lost `absorbed` degrees of freedom to levels.
+    """Computes a fit's standard errors, for a window of `rows` rows that lost `absorbed` degrees of freedom to levels.
 
     `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window. A `source` gives the
     middle matrix in their place.
@@ -117,7 +118,7 @@ def _corrections(
     sketching: SketchErrors,
     options: FitOptions,
 ) -> tuple[Floats, Floats]:
-    """The factor by which the moments correct each variance of a sample, and the doubt that is left."""
+    """The factor by which the moments correct each variance of a sample, and the uncertainty that remains."""
     variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
     known, factors, doubts = variances > 0, np.ones(len(variances)), np.full(len(variances), np.inf)
     units = 1 / np.sqrt(variances[known])
@@ -129,5 +130,5 @@ def _corrections(
 
 
 def _risk(doubt: float) -> float:
-    """The chance that an error with this doubt lies outside the bounds."""
+    """The chance that a standard error with this relative uncertainty is off by more than `ERRORS_WITHIN`."""
     return math.erfc(ERRORS_WITHIN / (doubt * math.sqrt(2))) if doubt else 0.0

@@ -1,4 +1,4 @@
-"""The two errors of a fit, each as one standard deviation of every parameter."""
+"""The two errors of a fit: standard errors, from the noise in the data, and sketch errors, from sketching it."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ class Errors:
 
     @cached_property
     def statistical(self) -> Floats:
-        """The standard errors, with NaN for those that cannot be told well enough."""
+        """The standard errors, with NaN for those that are too uncertain to report."""
         return np.where(self.standard.uncertain, np.nan, self.standard.values)
 
     @cached_property
     def sketching(self) -> Floats:
-        """The sketch errors, with NaN for those that cannot be told."""
+        """The sketch errors, with NaN for those that are unknown."""
         return np.where(self.standard.are_tied & (self.sketch.values > 0), np.nan, self.sketch.values)
 
     @property
@@ -47,13 +47,13 @@ class Errors:
 
     @property
     def ratios(self) -> Floats:
-        """The sketch errors in standard errors, for the parameters that have even a rough one of those."""
+        """Each sketch error divided by its standard error, for the parameters that have even a rough standard error."""
         known = self.standard.values > 0
         return self.sketch.values[known] / self.standard.values[known]
 
     @property
     def ratio(self) -> float | None:
-        """The largest of the `ratios`. None if any cannot be told."""
+        """The largest of the `ratios`, or None if any is unknown."""
         return float(ratios.max()) if len(ratios := self.ratios) and np.isfinite(ratios).all() else None
 
 
@@ -65,7 +65,10 @@ def errors_of(
     sketching: SketchErrors,
     parts: Parts | None,
 ) -> Errors:
-    """The errors of a fit on the `estimate`, whose real rows are `rows`. Without `parts`, those are all."""
+    """Computes the standard errors of a fit on the `estimate`, and pairs them with its sketch errors.
+
+    `parts` gives a large window's samples. If it is None, `rows` are the whole window.
+    """
     options = for_errors(options, reading.shape)
     if reading.cells and not (reading.moments and is_quadratic(options)):
         rows = SampledRows.of_cells(reading.cells, rows.fit, rows.loss)
@@ -79,7 +82,10 @@ def errors_of(
 
 
 def parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> Parts:
-    """The window's real rows in the basis of the fit. Those of a merge's parts are read anew each time."""
+    """A function that gives the window's samples in the basis of the fit.
+
+    A merge's parts are read anew on each call.
+    """
     if samples:
         return lambda: (SampledRows.of(sample, rows.fit, rows.loss) for sample in samples())
     own = [SampledRows.of(sample, rows.fit, rows.loss) for sample in samples_of(reading)]

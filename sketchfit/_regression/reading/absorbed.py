@@ -1,4 +1,4 @@
-"""Takes each absorbed level's means out of the moments, in whole numbers, so that no digit is lost.
+"""Absorbs fixed effects: subtracts each level's means from the second moments, in integers, so no digit is lost.
 
 Least squares on what is left has the slopes of a fit with an intercept for each level (Frisch, Waugh and Lovell).
 """
@@ -24,12 +24,12 @@ from sketchfit._sketch.shape import Shape
 EXTRA_BITS = 100
 """How many more bits a level's means get than its values have."""
 
-_AT_ONCE = 2**15  # levels. Python's integers take far more memory than their digits
+_AT_ONCE = 2**15  # levels in one batch: Python's integers take far more memory than their digits
 
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedLevels:
-    """The levels that have any weight, by ascending key."""
+    """A window's absorbed levels (the values of `--absorb`) that have any weight, by ascending key."""
 
     keys: Words
     counts: Words
@@ -67,7 +67,7 @@ class AbsorbedLevels:
 
 
 def levels_of_rows(rows: Rows, shape: Shape) -> AbsorbedLevels:
-    """The levels of a sketch that has kept its changes."""
+    """Computes the absorbed levels of a small sketch from its stored changes."""
     tables, moments = GroupTables(shape, {LEVELS: layouts_of(shape)[LEVELS]}), MomentSums(grid_of(shape))
     tables.apply(rows)
     moments.apply(rows, rows.features, np.array([rows.targets, np.ones(len(rows))]))
@@ -75,7 +75,7 @@ def levels_of_rows(rows: Rows, shape: Shape) -> AbsorbedLevels:
 
 
 def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Groups | None) -> AbsorbedLevels:
-    """`of_clusters` has the moments of each cluster, if the sketch has any."""
+    """Computes the absorbed levels from their sums and the window's moments, and from any moments `of_clusters`."""
     width, sums, unit = len(shape.features) + 1, moments.matrix(0), 2 ** (FRACTION_BITS + EXTRA_BITS)
     counts, places = groups.counts, np.flatnonzero(groups.is_held)
     weights = groups.digits[places, 1 + width] if shape.weighted else counts[places, None]
@@ -110,7 +110,10 @@ def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Gro
 
 
 def _clusters_of(digits: Words, counts: Words) -> Words | None:
-    """Divides each level's sums of its rows' cluster keys, and of their checks, by its rows."""
+    """Each level's cluster key, or None if some level has rows in several clusters.
+
+    The key is the mean of the rows' keys. It is confirmed if the mean of their checks is that key's check.
+    """
     quotients, rest = np.zeros((2, len(counts), 2), np.int64)
     for place in reversed(range(digits.shape[2])):
         own, rest = np.divmod((rest << BITS) + digits[:, :, place], counts[:, None])

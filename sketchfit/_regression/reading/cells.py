@@ -1,4 +1,4 @@
-"""Turns a large window's cells into weighted rows, on which a fit is that of all the window's rows."""
+"""Turns a large window's cells (its distinct rows, with their sums) into weighted rows that give the exact fit."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ from sketchfit._sketch.wire import Contents
 
 @dataclass(frozen=True, eq=False)
 class CellTargets:
-    """The targets of each cell's rows, when each row counts by some power of its weight."""
+    """The mean and standard deviation of each cell's targets, with rows weighted by their weight or by its square."""
 
     totals: Floats
-    """The sums of that power."""
+    """Each cell's sum of those weights."""
     means: Floats
     deviations: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cells that have any weight."""
+    """A window's distinct rows that have any weight, with the targets of each."""
 
     shape: Shape
     features: Floats
@@ -49,12 +49,16 @@ class Cells:
 
     @cached_property
     def problem(self) -> Problem:
-        """A row for each cell. The slope of a smooth loss is linear in the target, so its mean serves for all."""
+        """One weighted row for each cell.
+
+        A smooth loss's gradient is linear in the target, so the mean target suffices.
+        """
         targets = self.by_weight
         return Problem.of_rows(self.features, targets.means, targets.totals, has_offset(self.shape.features))
 
     def spread_out(self, targets: CellTargets) -> Problem:
-        """Rows that keep the sums of squared targets too: if need be two for each cell, at its mean ± its deviation."""
+        """Rows that also keep the sums of squared targets: if targets differ, two for each cell, at mean ± deviation.
+        """
         if self.one_target_each:
             return replace(self.problem, weights=targets.totals)
         own = np.append(targets.means - targets.deviations, targets.means + targets.deviations)

@@ -22,15 +22,15 @@ from sketchfit._sketch.wire import Contents
 
 @dataclass(frozen=True, eq=False)
 class ClusterSums:
-    """The clusters of one sketch."""
+    """What one sketch holds of its clusters."""
 
     shape: Shape
     data: Rows | Groups
-    """The changes that it has kept, or else a table."""
+    """The stored changes of a small sketch, or else a table of sums by cluster."""
     pilot: Pilot | None = None
-    """The pilot of a table of scores. A table without one has moments."""
+    """The pilot at which the table's scores (gradients) were taken, or None if the table holds moments."""
     sign: int = 1
-    """Whether a merge adds them or subtracts them."""
+    """The sign of this sketch in a merge: 1 if it is added, and -1 if it is subtracted."""
 
     @property
     def strays(self) -> int:
@@ -41,11 +41,11 @@ class ClusterSums:
 
 
 ClusterParts = Callable[[], Iterable[ClusterSums | None]]
-"""Gives the clusters of each part of a window, or None for a part that has none which serve."""
+"""A function that gives the clusters of each part of a window, or None for a part that has no usable ones."""
 
 
 def clusters_of_changes(sketch: Sketch) -> ClusterSums:
-    """The clusters of a sketch that has kept its changes."""
+    """The clusters of a small sketch, which stores its changes."""
     kept = sketch.kept_changes(borrow=True)
     assert kept is not None
     return ClusterSums(sketch.shape, cancelled(kept, sketch.shape))
@@ -77,7 +77,7 @@ def slope_unit(pilot: Pilot, loss: Loss) -> float | None:
 
 
 def slopes_of(loss: Loss, linear: Floats, targets: Floats) -> Floats:
-    """Each row's slope of the loss, along its prediction."""
+    """The derivative of each row's loss by its linear prediction."""
     if isinstance(loss, SmoothLoss):
         return np.asarray(loss.derivatives(linear, targets)[0])
     assert isinstance(loss, L1), "a loss is smooth, or has two slopes"

@@ -1,4 +1,7 @@
-"""Peels a guide's sample, and takes its rows out of the sketch's own buckets, where the large ones were noise."""
+"""Reads back a guide's sample: the influential rows that a sketch stored apart because its pilot scored them high.
+
+They are then subtracted from the sketch's own buckets, where the large ones would be noise.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +23,19 @@ from sketchfit._sketch.slots import Slots
 
 @dataclass(frozen=True, eq=False)
 class GuidedTable:
-    """What a guide tells of one table."""
+    """The guided sample of one table, with the exact gradient (`totals`) and Hessian (`curvature`) at the pilot."""
 
     pilot: Pilot
     sample: Floats
     repeats: Floats
     shares: Floats
-    """Of each level's rows, those that came out."""
+    """The share of each level's rows that could be peeled."""
     totals: Floats
     curvature: Floats | None
 
     def judge(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """For any rows of the table: the chance that they are in the sample, their gradients and their roots."""
+        """Evaluates the pilot at any rows: their inclusion probabilities, their gradients and their `Influence.roots`.
+        """
         rows = Rows(np.zeros(len(values), np.uint64), np.ones(len(values), np.int8), *table.columns(values))
         influence = influence_of(rows, self.pilot, table.shape)
         terms = gradients(rows.features, influence.slopes, self.pilot)
@@ -40,8 +44,9 @@ class GuidedTable:
 
 @dataclass(frozen=True, eq=False)
 class PeeledGuide:
+    """A sketch's rows, split into its guided sample and the rest."""
     rest: PeeledTables
-    """Of the rows that are not in the guided sample."""
+    """The sketch's own tables, without the rows of the guided sample."""
     tables: list[GuidedTable]
 
     @property
@@ -50,7 +55,7 @@ class PeeledGuide:
 
 
 def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
-    """It uses up the guide's buckets."""
+    """Peels the guided sample, and then the sketch without those rows. The guide's buckets are overwritten."""
     shape, peeled = buckets.shape, peel(guide.buckets, in_place=True)
     counts, labels, levels = peeled.buckets.counts, guide.buckets.tables, guide.buckets.levels
     found = (peeled.keys >= 0) & (counts > 0)

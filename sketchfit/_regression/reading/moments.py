@@ -16,7 +16,10 @@ from sketchfit._sketch.moments import Moments
 
 @dataclass(frozen=True, eq=False)
 class TableMoments:
-    """Of all of a table's rows, with their weights. The columns are the features, then a numeric target."""
+    """The weighted means and covariance of all of a table's rows.
+
+    The columns are the features, then a numeric target.
+    """
 
     weight: float
     means: Floats
@@ -40,7 +43,10 @@ class TableMoments:
 
     @cached_property
     def root(self) -> Floats | None:
-        """A triangle R with RᵀR = `covariance`, as good as that of a QR of the rows. None if no rows could have it."""
+        """A triangle R with RᵀR = `covariance`, as precise as a QR of the rows.
+
+        None if no rows could have these moments.
+        """
         if not self.weight > 0:
             return None
         bits = 400  # a covariance that is not 0 is far above 2^-300

@@ -1,4 +1,4 @@
-"""The real rows that a sketch gives back, each with the known chance that it came out."""
+"""The rows that are read back exactly from a sketch, each with its inclusion probability (its `chances`)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from sketchfit._regression.reading.whole import Reading
 
 @dataclass(frozen=True, eq=False)
 class TableSample:
-    """The real rows of one table, and what is known of all its rows."""
+    """The rows that were read back from one table, and what is known of all its rows."""
 
     problem: Problem
     """The rows, each with its own weight."""
@@ -28,11 +28,11 @@ class TableSample:
     moments: TableMoments | None = None
     guide: GuidedTable | None = None
     roots: Floats | None = None
-    """Each row's part in the guide's curvature."""
+    """Each row's `Influence.roots`, whose outer products add up to the guide's curvature."""
 
 
 Samples = Callable[[], Iterable[TableSample]]
-"""Gives the real rows of a window, as often as it is called."""
+"""A function that gives a window's samples. It may be called several times."""
 
 
 def known_rows(table: PeeledTable, guide: GuidedTable | None) -> tuple[Floats, Floats]:

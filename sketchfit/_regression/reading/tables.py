@@ -1,4 +1,7 @@
-"""Peels a sketch, and sorts what comes out into rows, buckets and signs of broken input."""
+"""Peels a sketch, and sorts the result into rows, remaining buckets and signs of broken input.
+
+To peel is to read rows back: take a row that is alone in a bucket, subtract it from its other buckets, and repeat.
+"""
 
 from __future__ import annotations
 
@@ -22,23 +25,26 @@ from sketchfit._sketch.shape import Shape
 
 @dataclass(eq=False, slots=True)
 class PeeledTable:
-    """One class, or all rows for a numeric target. Values are laid out as `Buckets.sums` has them."""
+    """The result of peeling one table: one class, or all rows for a numeric target.
+
+    Columns are as in `Buckets.sums`.
+    """
 
     shape: Shape
     label: int
     sample: Floats
     """The peeled rows."""
     repeats: Floats
-    """How often each was inserted: 1, but for duplicates."""
+    """How often each peeled row was inserted, which is 1 except for duplicate ids."""
     sums: Floats
-    """The buckets that remain."""
+    """The sums of the buckets that could not be peeled. `counts`, `levels` and `places` describe the same buckets."""
     counts: Floats
     levels: NDArray[np.int64]
     places: NDArray[np.int64]
 
     @property
     def hidden(self) -> float:
-        """How many rows the buckets hold."""
+        """The number of rows that remain in the buckets."""
         return float(self.counts.sum()) / self.shape.copies
 
     @property
@@ -51,7 +57,7 @@ class PeeledTable:
 
     @property
     def has_only_zeros(self) -> bool:
-        """Of a numeric target."""
+        """Whether a numeric target is 0 in every peeled row and every remaining bucket."""
         return not (self.columns(self.sample)[1].any() or self.columns(self.sums)[1].any())
 
     def columns(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
@@ -73,7 +79,7 @@ class PeeledTable:
         return total, means, values - np.outer(counts, means), weights
 
     def problem(self, values: Floats, stands_for: Floats) -> Problem:
-        """From rows of this table, and the number of rows that each stands for."""
+        """Makes a weighted problem of rows of this table, each of which stands for `stands_for` rows."""
         features, targets, weights = self.columns(values)
         weights = stands_for if weights is None else stands_for * weights
         return Problem.of_rows(features, targets, weights, has_offset(self.shape.features))
@@ -81,11 +87,12 @@ class PeeledTable:
 
 @dataclass(eq=False, slots=True)
 class PeeledTables:
+    """The result of peeling all of a sketch's tables."""
     tables: list[PeeledTable]
     duplicates: int
-    """Peeled ids that were inserted more than once."""
+    """The number of peeled ids that were inserted more than once."""
     orphans: int
-    """Peeled ids, and buckets, with a correction but no row."""
+    """The number of ids that have a correction but no row, as far as the peeled rows and buckets show."""
     complete: bool = field(init=False)
     """Whether every row came out."""
     sampled: int = field(init=False)
@@ -97,12 +104,15 @@ class PeeledTables:
 
     @property
     def is_usable(self) -> bool:
-        """Whether each table that has rows has given some."""
+        """Whether at least one row was read back from each table that has any."""
         return self.complete or all(table.complete or len(table.sample) for table in self.tables)
 
 
 def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> PeeledTables:
-    """With `by_key`, rows that all come out are in the order of `read_kept`, so that both give the same fit."""
+    """Peels a sketch's buckets.
+
+    With `by_key`, a fully peeled sketch has the row order, and so the fit, of `read_kept`.
+    """
     peeled = peel(buckets, in_place)
     found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
     within = peeled.keys if by_key and not peeled.left.any() else peeled.left
@@ -112,7 +122,7 @@ def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Peele
 
 
 def read_kept(entries: Net, shape: Shape) -> PeeledTables:
-    """Reads a sketch that has kept its changes."""
+    """Reads a small sketch from the net of its stored changes."""
     if not entries.is_plain:
         return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
     sums, ones, first = entries.sums, entries.counts.astype(float), entries.tables.searchsorted(1)
@@ -122,7 +132,7 @@ def read_kept(entries: Net, shape: Shape) -> PeeledTables:
 
 
 def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
-    """The rows that have weight, of complete windows of one shape. Each window must have some."""
+    """Concatenates the rows with weight of complete windows of one shape. Each window must have some."""
     tables, segments = (
         [table for each in windows for table in each.tables],
         Segments([each.sampled for each in windows]),
@@ -139,7 +149,7 @@ def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
 
 
 def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:
-    """An entry whose key is -1 is a bucket with several rows."""
+    """Sorts entries into each table's rows and remaining buckets (key -1), and counts duplicates and orphans."""
     sums, counts = entries.sums, entries.counts
     single, occupied = entries.keys >= 0, counts > 0
     orphans = 0
@@ -160,6 +170,6 @@ def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDA
 
 
 def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """Inserting 0.1, adding 0.2 and deleting 0.3 leaves a rounding error, which is no fault of the input."""
+    """A mask of the residues that exceed rounding error, such as inserting 0.1, adding 0.2 and deleting 0.3 leaves."""
     sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
     return (np.abs(residues) - 1e-12 * sizes).max(axis=1) > 2.0 ** (6 - FRACTION_BITS)

@@ -1,4 +1,7 @@
-"""Gets the most out of a sketch: the changes that it has kept, or else its buckets and, if it can, its guide."""
+"""Reads all that a fit can use out of a sketch: its stored changes, or else its buckets, moments, groups and guide.
+
+The guide is what a sketch keeps if it has a pilot (an earlier model). Cells are a window's distinct rows.
+"""
 
 from __future__ import annotations
 
@@ -48,14 +51,15 @@ _COMPLETE: dict[str, Any] = {
 
 @dataclass(eq=False, slots=True)
 class Reading:
+    """All that was read from one sketch for a fit. Each `why_*` field says why its part is missing."""
     shape: Shape
     rows: int
     stored_rows: int
     digest: str
     buckets: Buckets | None
-    """Only for the paper's estimator. They are as large as the sketch."""
+    """The buckets, which are kept only for the paper's estimator, because they are as large as the sketch."""
     peeled_tables: PeeledTables
-    """Without the guide."""
+    """The result of peeling the sketch's own buckets, without using the guide."""
     largest: Floats
     """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
     moments: list[TableMoments] | None = None
@@ -64,16 +68,16 @@ class Reading:
     guided: PeeledGuide | None = None
     why_unguided: str | None = None
     inherited: Inherited | None = None
-    """If its rows were themselves read from sketches."""
+    """The sketch error that the rows already have, if they were themselves read from sketches."""
     cells: Cells | None = None
     why_no_cells: str | None = None
     clusters: ClusterParts | None = None
     levels: AbsorbedLevels | None = None
     """The absorbed levels, or None if there are none or too many."""
     strays: int = 0
-    """The groups that have lost rows which they never had."""
+    """The number of cells, clusters and levels that have lost rows which they never had."""
     of_sum: Reading | None = None
-    """If its rows only stand for those of several sketches, the reading of their sum."""
+    """The reading of the sum of several sketches, if this one's rows only stand for theirs."""
 
     @property
     def complete(self) -> bool:
@@ -84,7 +88,7 @@ class Reading:
 
     @property
     def is_decided(self) -> bool:
-        """Whether it has all that decides a fit on every row, if the window's changes are sound."""
+        """Whether every row or every cell is known, so that the fit is that of all rows if the changes are sound."""
         return self.complete or bool(self.cells)
 
     @property
@@ -130,7 +134,7 @@ def reading_of(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> 
 
 
 def readings_of(sketches: Sequence[Sketch], options: FitOptions) -> list[Reading]:
-    """Reads many sketches. Neighbours of one shape that have kept their changes are read together."""
+    """Reads many sketches. Adjacent small ones of one shape are read together, which is faster."""
     readings: list[Reading] = []
     for (_, has_buckets), run in groupby(sketches, attrgetter("shape", "has_buckets")):
         if has_buckets or options.estimator == "paper":
@@ -141,6 +145,7 @@ def readings_of(sketches: Sequence[Sketch], options: FitOptions) -> list[Reading
 
 
 def _of_changes(sketches: list[Sketch]) -> Iterator[Reading]:
+    """Reads small sketches of one shape from their stored changes."""
     records = kept_records(sketches)
     digests = [(len(buckets), digest(buckets)) for buckets in buckets_of(records)]  # the buckets are freed at once
     for sketch, (stored_rows, hashed), entries in zip(sketches, digests, net(records), strict=True):
@@ -159,6 +164,7 @@ def _with_groups_of_rows(reading: Reading, sketch: Sketch) -> Reading:
 
 
 def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> Reading:
+    """Reads a sketch from its buckets, and from the sums that it keeps beside them."""
     shape, paper = sketch.shape, options.estimator == "paper"
     contents = sketch.contents() if sketch.has_buckets else Contents(sketch.buckets(), b"", None)
     buckets, rows = contents.buckets, int(contents.buckets.counts.sum()) // shape.copies
@@ -246,11 +252,16 @@ def _raise_to_largest(rows: Floats, largest: Floats) -> None:
 
 
 def _has_narrow_columns(peeled_tables: PeeledTables) -> bool:
+    """Whether some feature varies too little for the rounded moments of logistic loss."""
     ranges = (np.ptp(table.columns(table.sample)[0], axis=0) for table in peeled_tables.tables if len(table.sample))
     return any(((each > 0) & (each < _NARROW)).any() for each in ranges)
 
 
 def _are_possible(tables: list[TableMoments], thoroughly: bool) -> bool:
+    """Whether any rows could have these moments.
+
+    Unless `thoroughly`, only the signs of weights and variances are checked.
+    """
     if thoroughly:
         return all(table.root is not None or table.is_empty for table in tables)
     return all(table.weight >= 0 and (table.covariance.diagonal() >= 0).all() for table in tables)

@@ -1,4 +1,4 @@
-"""What each key tells of the prior: a small key its rows, and a large key its gradient and curvature."""
+"""What each key contributes to learning the prior: a small key its rows, and a large key its gradient and Hessian."""
 
 from __future__ import annotations
 
@@ -22,15 +22,17 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.netting import net
 from sketchfit._sketch.sketch import Sketch, kept_records
 
-_SUMMARISED = 40  # telling rows for each coefficient. With fewer, the loss is too far from a quadratic
-_MOST_BYTES = 2**22  # of the small sketches that are read together
+# effective rows for each coefficient from which a key is summarised. With fewer, its loss is too far from a quadratic
+_SUMMARISED = 40
+_MOST_BYTES = 2**22  # of small sketches that are read in one batch
 
 
 class Evidence(NamedTuple):
+    """One key's data for learning the prior: its rows or, if `is_summary`, a few made-up ones that stand for them."""
     key: str
     rows: int
     lines: Floats
-    """A line for each column of the design, and then the offsets, the targets and the weights."""
+    """The rows, transposed: a line for each column of the design, and then the offsets, the targets and the weights."""
     is_summary: bool
 
 
@@ -48,6 +50,7 @@ def evidence_of(sketches: Iterable[tuple[str, Sketch]], options: FitOptions) -> 
 
 
 def rows_in(evidence: Sequence[Evidence], loss: SmoothLoss) -> KeyRows:
+    """Concatenates the evidence of many keys."""
     lines, lengths = np.hstack([each.lines for each in evidence]), [each.lines.shape[1] for each in evidence]
     marks, counts = np.repeat([each.is_summary for each in evidence], lengths), [each.rows for each in evidence]
     by_row = lines[:-3], lines[-3], lines[-2], lines[-1]
@@ -55,6 +58,7 @@ def rows_in(evidence: Sequence[Evidence], loss: SmoothLoss) -> KeyRows:
 
 
 def _rows_of(sketches: Iterable[tuple[str, Sketch]], options: FitOptions) -> Iterator[tuple[list[str], KeyRows]]:
+    """Yields batches of keys with their usable rows. Small sketches are read together, and large ones alone."""
     loss, small, size = smooth_loss_of(options), list[tuple[str, Sketch]](), 0
     for key, sketch in sketches:
         if not sketch.has_buckets:
@@ -77,7 +81,7 @@ def _kept_rows(sketches: list[tuple[str, Sketch]], loss: SmoothLoss) -> Iterator
 
 
 def _summaries(rows: KeyRows) -> Iterator[Floats]:
-    """For each key, made-up rows whose squared errors have its gradient and curvature, near its own fit."""
+    """Yields for each key a few made-up rows whose squared loss has the key's gradient and Hessian near its own fit."""
     linear = rows.offsets if rows.loss.is_quadratic else _rough_fit(rows)
     bends = rows.loss.information(linear, rows.targets).clip(min=1e-12)
     working = linear - rows.offsets - rows.loss.derivatives(linear, rows.targets)[0] / bends

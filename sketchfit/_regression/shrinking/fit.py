@@ -65,7 +65,7 @@ def shrink_analysed(own: Analysis, prior: Prior) -> Analysis:
 
 
 def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
-    """A key whose rows are not all known keeps its own fit's warnings, and its share of that fit's sketch error."""
+    """Shrinks a key whose rows are not all known. It keeps its own fit's warnings and part of its sketch error."""
     reading, options, before = own.reading, own.options, own.model
     if before.status not in WITH_ROWS:
         return own
@@ -99,7 +99,7 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
 
 
 def _with_null_errors_of(model: Model, own: Model) -> Model:
-    """Where the sample could not tell the key's own standard error, it cannot tell the posterior's."""
+    """Nulls each posterior standard error for which the sample could not give the key's own."""
     assert model.standard_errors and own.standard_errors
     theirs, ours = own.standard_errors, model.standard_errors
     others = {name: theirs["coefficients"][name] and error for name, error in ours["coefficients"].items()}
@@ -121,7 +121,7 @@ def _hidden_pearson(rows: KeyRows, own: Analysis) -> float:
 
 
 def _with_sketch_errors(model: Model, own: Analysis, kept: Floats) -> Model:
-    """`kept` is the matrix by which a change in the key's own fit moves its shrunk one."""
+    """Sets the shrunk model's sketch errors. The matrix `kept` maps a change in the key's own fit to the shrunk fit."""
     names, root = [*(model.coefficients or ())], own.errors.sketching_root if own.errors else None
     if root is None or own.errors is None or not np.isfinite(root).all():
         errors, packed = np.full(1 + len(names), np.nan), None
@@ -143,7 +143,10 @@ def _with_sketch_errors(model: Model, own: Analysis, kept: Floats) -> Model:
 def _models(
     rows: KeyRows, readings: Sequence[Reading], unfinished: Sequence[Model], prior: Prior, hidden: float = 0.0
 ) -> Iterator[tuple[Model, Floats]]:
-    """Adds each key's fit to its model. It also gives the matrix by which a change in the key's own fit moves it."""
+    """Fits the keys under the prior.
+
+    Yields each model, and the matrix by which a change in its own fit would move it.
+    """
     loss, axes, segments, shape = rows.loss, prior.axes, rows.segments, readings[0].shape
     scaled = replace(rows.around(np.array(prior.mean), axes), hidden_pearson=hidden)
     modes = modes_of(scaled, prior.noise, scale=prior.scale)

@@ -24,6 +24,7 @@ from sketchfit._regression.solvers.least_squares import centred_rows
 
 @dataclass(frozen=True, eq=False)
 class KeyRows:
+    """The weighted rows of many keys. `segments` says which rows belong to which key."""
     loss: SmoothLoss
     columns: Floats
     """The transposed design, with the intercept's column first and without any offset."""
@@ -36,7 +37,7 @@ class KeyRows:
     is_summary: NDArray[np.bool_] | None = None
     """Marks the made-up rows that stand for a large key. Their loss is half the squared error."""
     hidden_pearson: float = 0.0
-    """What a single key's squared residuals lack, because its rows are the means of cells."""
+    """The squared residuals within cells, which a single key's rows lack if they are cell means."""
 
     @staticmethod
     def of(problem: Problem, segments: Segments, counts: Sequence[int], loss: SmoothLoss) -> KeyRows:
@@ -58,7 +59,7 @@ class KeyRows:
         return KeyRows(self.loss, *by_row, segments, self.counts[keys], marks, self.hidden_pearson)
 
     def around(self, origin: Floats, axes: Floats) -> KeyRows:
-        """The same rows, for coefficients u that stand for `origin + u @ axes`."""
+        """The same rows, reparametrised for coefficients u that stand for `origin + u @ axes`."""
         columns, offsets = np.zeros((len(axes), len(self.targets))), self.offsets.copy()
         for column, start, own in zip(self.columns, origin, axes.T, strict=True):  # BLAS's bits depend on the batch
             offsets += start * column
@@ -67,7 +68,7 @@ class KeyRows:
         return replace(self, columns=columns, offsets=offsets)
 
     def linear(self, coefficients: Floats) -> Floats:
-        """Each row's prediction before any link, from a line of coefficients for each key."""
+        """Each row's linear prediction, from a row of coefficients for each key."""
         linear = self.offsets.copy()
         for column, own in zip(self.columns, coefficients.T, strict=True):
             linear += column * self.segments.per_row(own)
@@ -79,7 +80,7 @@ class KeyRows:
         return self.segments.sums(self.weights * values)
 
     def pearson(self, linear: Floats) -> Floats:
-        """Each key's sum of squared residuals, each over the variance that the loss expects of it."""
+        """Each key's Pearson statistic: its sum of squared residuals, each over the variance that the loss expects."""
         values = self._by_kind(self.loss.pearson(linear, self.targets), (linear - self.targets) ** 2)
         return self.segments.sums(self.weights * values) + self.hidden_pearson
 
@@ -91,12 +92,12 @@ class KeyRows:
         return gradients, grams(self.columns, self.weights * bends, self.segments)
 
     def information(self, linear: Floats) -> Floats:
-        """The Hessian that each key's total loss is expected to have."""
+        """Each key's Fisher information: the expected Hessian of its total loss."""
         return grams(self.columns, self.weights * self.loss.information(linear, self.targets), self.segments)
 
     @cached_property
     def own_residuals(self) -> tuple[Floats, Floats]:
-        """For least squares, the squared residuals of each key's fit without a prior, and their degrees of freedom."""
+        """The residual sum of squares of each key's least-squares fit without a prior, and its degrees of freedom."""
         gradients, hessians = self.derivatives(self.offsets)
         units = np.sqrt(np.diagonal(hessians, axis1=1, axis2=2)).clip(min=1e-150)
         bends, axes = np.linalg.eigh(np.nan_to_num(hessians / units[:, :, None] / units[:, None], posinf=0, neginf=0))
@@ -116,7 +117,7 @@ class KeyRows:
 
     @cached_property
     def telling_rows(self) -> Floats:
-        """For how many rows each key counts. Where events are rare, that is four times their number."""
+        """Each key's effective number of rows. Where events are rare, that is four times the number of events."""
         if not self.loss.may_separate:
             return np.minimum(self.totals, self.counts)
         means = self.segments.sums(self.weights * self.targets) / self.totals

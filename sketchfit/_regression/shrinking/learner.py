@@ -23,29 +23,30 @@ from sketchfit._regression.threads import one_thread
 
 SCALES = (1.0, 0.5, 0.2, 0.05, 0.001)
 
-_MEMORY = 0.75  # what is left of the earlier windows' say after each further one
-_COMPARED = 4  # windows
-_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100  # of the keys that a prior is learnt from
+_MEMORY = 0.75  # the factor by which earlier windows' scores decay with each new one
+_COMPARED = 4  # how many earlier windows a window's size is compared with
+_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100  # limits on the keys that a prior is learnt from
 
 
 @dataclass
 class Trial:
-    """The models that one window's keys would have had with each scale, which wait to be scored on a later window."""
+    """The models that one window's keys would have had with each scale, kept to be scored on a later window."""
 
     end: int
     keys: list[str]
     coefficients: np.ndarray
-    """By scale, and then by key."""
+    """The models, in an array of shape (scales, keys, parameters)."""
 
 
 @dataclass
 class Learner:
+    """Learns a prior for each window in turn, and tracks which of the `SCALES` has predicted best."""
     latest: Prior | None = None
     trial: Trial | None = None
     regrets: list[float] = field(default_factory=lambda: [0.0] * len(SCALES))
-    """For each scale, by how much it has predicted worse than the best, with recent windows counting most."""
+    """How much worse each scale has predicted than the best one, with recent windows counting most."""
     sizes: list[int] = field(default_factory=list)
-    """The rows of the last few windows."""
+    """The numbers of rows in the last few windows."""
 
     def next_prior(self, window: Window | None, evidence: Sequence[Evidence], options: FitOptions) -> Prior | None:
         """The prior of the next whole window. One that is far smaller than those before takes the last prior."""
@@ -86,6 +87,7 @@ class Learner:
         return Prior(mean, *roots, SCALES[best], model.noise, window, len(evidence), sum(e.rows for e in evidence))
 
     def _score(self, trial: Trial, keys: list[str], rows: KeyRows) -> None:
+        """Scores each scale's trial models on a later window's rows, and updates `regrets`."""
         places, self.trial = {key: at for at, key in enumerate(trial.keys)}, None
         if (is_known := np.array([key in places for key in keys])).any():
             rows, chosen = rows.only(is_known), [places[key] for key in keys if key in places]

@@ -1,4 +1,4 @@
-"""How much a key's rows vary around its model. A few rows cannot tell that, so it is drawn towards that of all keys."""
+"""Each key's dispersion: how much its rows vary around its model. It is shrunk towards the dispersion of all keys."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from sketchfit._regression.shrinking.key_rows import KeyRows
 # the prior's mean. For least squares the number is learnt, among these.
 _MOST_ROWS = 200.0
 _TRIED_ROWS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, _MOST_ROWS)
-_LEAST_FREEDOM = 30  # that the keys' own fits must leave between them
+_LEAST_FREEDOM = 30  # the degrees of freedom that the keys' own fits must leave in all
 _ROWS_UNLESS_LEARNT = 10.0
 
 
@@ -23,10 +23,11 @@ class Noise(NamedTuple):
 
     usual: float
     rows: float
-    """The number of rows that the usual dispersion counts for, beside a key's own."""
+    """The prior's strength: the number of rows that the `usual` dispersion counts for, beside a key's own."""
 
     @staticmethod
     def assumed(usual: float, keys: KeyRows) -> Noise:
+        """A prior of the default strength for this loss, for when the strength is not learnt."""
         return Noise(usual, _ROWS_UNLESS_LEARNT if keys.loss.is_quadratic else _MOST_ROWS)
 
 

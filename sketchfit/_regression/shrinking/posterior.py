@@ -13,18 +13,18 @@ from sketchfit._regression.shrinking.key_rows import KeyRows
 from sketchfit._regression.shrinking.noise import Noise, dispersions_of
 
 LARGE = 300
-"""With so many telling rows for each coefficient, a key moves by at most one standard error."""
+"""The effective rows per coefficient from which a key is large: the prior moves it by one standard error at most."""
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 50
 _FREE_STEPS = 8  # after those a key's strength may only fall, or it could swing between two values for ever
 _SETTLED = 1e-12  # the squared length of a step, in standard errors
-_USUAL = 0.99  # the share of keys that lie no further from the prior's mean than one that it may move freely
+_USUAL = 0.99  # the quantile of distances from the prior's mean beyond which a key is an outlier
 _LEAST_FREEDOM = 3  # with less, one wild row could make its key look unusual
 _WEAKEST = -40.0  # the logarithm of the least strength
 
 
 class Modes(NamedTuple):
-    """Each array has a line for each key."""
+    """The keys' posterior modes. Each array has a row for each key."""
 
     coefficients: Floats
     strengths: Floats
@@ -34,7 +34,7 @@ class Modes(NamedTuple):
 
 
 def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance: float = _SETTLED) -> Modes:
-    """Fits every key. A key that has settled is left alone, so that none depends on the others.
+    """Finds each key's posterior mode. A key that has converged is left alone, so that none depends on the others.
 
     `scale` is that of a learnt `Prior`. If it is None, the prior is not weakened for any key.
     """
@@ -75,7 +75,7 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
 def _descend(
     rows: KeyRows, linear: Floats, current: Floats, steps: Floats, gains: Floats, strengths: Floats, dispersions: Floats
 ) -> Floats:
-    """Takes each key's step, halved until it lowers that key's objective. A step that is near the end always does."""
+    """Takes each key's Newton step, halved until it lowers that key's objective. Tiny steps are taken unchecked."""
     lengths, doubtful = np.ones(len(steps)), gains > 1e-4
     if rows.loss.is_quadratic or not doubtful.any():
         return current - steps

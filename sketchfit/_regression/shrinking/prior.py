@@ -21,15 +21,15 @@ class Prior:
 
     mean: tuple[float, ...]
     root: str
-    """The covariance, already scaled, from `packed_roots`."""
+    """A root of the covariance, already multiplied by `scale`, as `packed_roots` encodes it."""
     mean_root: str
-    """The covariance of the mean's own error, in the coordinates in which the first is the identity."""
+    """A root of the covariance of the mean's own error, in the coordinates in which the prior's is the identity."""
     scale: float
     """The factor by which the learnt covariance was multiplied."""
     noise: Noise | None
     """The prior of the keys' dispersions, or None if they are taken to be 1."""
     window: Window | None
-    """The window that it was learnt from, with so many keys and rows."""
+    """The window that the prior was learnt from. `keys` and `rows` count that window's."""
     keys: int
     rows: int
 

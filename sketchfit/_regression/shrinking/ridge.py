@@ -50,7 +50,7 @@ def best_ridge(reading: Reading, options: FitOptions) -> float:
 
 
 def _under(ridge: float, rows: KeyRows) -> KeyRows:
-    """The rows in the units in which this ridge is a standard normal prior, which spares the intercept."""
+    """The rows, rescaled so that this ridge becomes a standard normal prior that barely affects the intercept."""
     return replace(rows, columns=rows.columns * np.append(1e3, np.full(rows.width - 1, ridge**-0.5))[:, None])
 
 

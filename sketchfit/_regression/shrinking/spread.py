@@ -23,16 +23,16 @@ _OVERDISPERSED = 1.2
 
 @dataclass(eq=False)
 class MixedModel:
-    """The state of the fit. Its columns have unit variance, and for least squares so has its target."""
+    """The mixed model while it is fitted. Its features have unit variance, and for least squares so has its target."""
 
     rows: KeyRows
     origin: Floats
     to_input: Floats
-    """A line c of coefficients stands for `origin + c @ to_input`."""
+    """The map back to the input's units: a row c of coefficients stands for `origin + c @ to_input`."""
     unit: float
-    """The usual size of a change in a prediction, before any link."""
+    """The scale of the linear predictions: the target's standard deviation for least squares, and otherwise 1."""
     axes: Floats
-    """The keys' covariance is axes @ axes.T."""
+    """A root of the keys' covariance, which is `axes @ axes.T`."""
     mean: Floats
     coefficients: Floats
     noise: Noise | None = None
@@ -44,7 +44,7 @@ class MixedModel:
 
     @staticmethod
     def learnt(rows: KeyRows) -> MixedModel:
-        """Raises `LinAlgError` if the arithmetic breaks down."""
+        """Fits the model to the keys' rows. Raises `LinAlgError` if the arithmetic breaks down."""
         (origin, to_input, unit), count, width = _standardised(rows), len(rows.segments), rows.width
         start = np.eye(width) * _FIRST**0.5, np.zeros(width), np.zeros((count, width))
         model = MixedModel(rows.around(origin, to_input), origin, to_input, unit, *start)
@@ -61,7 +61,7 @@ class MixedModel:
         return model
 
     def scaled(self, factor: float) -> MixedModel:
-        """The fit with a multiple of this covariance, which has a mean of its own."""
+        """The model with its covariance multiplied by `factor`, and its mean and coefficients refitted."""
         model = replace(self, axes=self.axes * factor**0.5)
         model._used, model._linear = self._used, self._linear
         for _ in range(_MOST_ROUNDS):
@@ -109,6 +109,7 @@ class MixedModel:
         return 0.0
 
     def _learn_dispersion(self) -> None:
+        """Sets `noise` from the pooled Pearson dispersion, or to None if the loss's own dispersion of 1 will do."""
         rows, loss = self.rows, self.rows.loss
         if not loss.has_classes:
             freedom, start = max(float((rows.counts - self._used).sum()), 0), self.unit**2
@@ -121,13 +122,13 @@ class MixedModel:
             self.noise = Noise.assumed(float(max(found, 1e-12 * doubt)), rows) if has_own else None
 
     def _learn_axes(self, deviations: Floats, shares: Floats) -> float:
-        """Moves the covariance towards where the keys vary as much as it expects. Returns the largest change."""
+        """Updates the covariance towards the keys' observed spread. Returns the largest change in a log variance."""
         inverse, width = np.linalg.inv(self.axes), len(self.axes)
-        # A few keys cannot tell correlations, so some imagined keys vote for none.
+        # A few keys cannot determine correlations, so some pseudo-keys pull those towards 0.
         imagined, uncorrelated = 1 + width / 2, inverse * (self.axes**2).sum(axis=1) @ inverse.T
         seen = deviations.T @ deviations + imagined * uncorrelated
         expected = (shares - shares @ self.mean_covariance @ shares).sum(axis=0) + imagined * np.eye(width)
-        # Nor can they tell that a variance is 0, which would make their errors far too small. A weak prior says so.
+        # Nor can they show that a variance is 0, which would make their errors far too small. A weak prior prevents it.
         seen, expected = seen + np.eye(width), expected + self.axes.T @ self.axes
         sizes, turn = np.linalg.eigh(expected)
         whitening = turn / np.sqrt(sizes) @ turn.T

@@ -24,12 +24,13 @@ _ROUNDING = 2.0**-48
 
 @dataclass(frozen=True, eq=False)
 class Basis:
+    """The coordinates of a fit, with the problem and its penalties expressed in them."""
     problem: Problem
-    """In these coordinates."""
+    """The problem, with its design in these coordinates."""
     axes: Floats
     """The matrix that turns a row of 1 and the centred features into these coordinates."""
     ridge_root: Floats
-    """The penalty is |ridge_root @ solution|² / 2, plus Σ lasso × |solution|."""
+    """A root of the ridge's Hessian. The penalty is |ridge_root @ solution|² / 2, plus Σ lasso × |solution|."""
     lasso: Floats
     redundant: NDArray[np.bool_]
     """The features whose coefficient is set to 0."""
@@ -38,7 +39,7 @@ class Basis:
     centres: Floats
     scales: Floats
     offsets: Floats | None = None
-    """What is added to each row's prediction. They are the input's last feature, which has no column here."""
+    """The offset that is added to each row's prediction. It is the input's last feature, which has no column here."""
     is_weak: bool = False
     """Whether some features are nearly collinear, so that the sums of their products have lost many digits."""
     has_relations: bool = False
@@ -64,7 +65,7 @@ class Basis:
 
     @property
     def rounding(self) -> Floats:
-        """For each column, the error that comes of storing a value near the centre."""
+        """Each column's rounding error, from storing a typical value as a float and in fixed point."""
         stored = EPSILON * np.abs(self.centres) + 2.0 ** -(FRACTION_BITS + 1)
         return np.sqrt(stored**2 @ self.axes[1:] ** 2)
 
@@ -83,16 +84,17 @@ class Basis:
         return self.problem.design @ solution + (0 if self.offsets is None else self.offsets)
 
     def rows_of(self, design: Floats) -> Floats:
-        """Other rows, each 1 and then the input's features, in these coordinates."""
+        """Converts other rows, each a 1 and then the input's features, to these coordinates."""
         return np.ascontiguousarray((design - np.append(0, self.centres)) @ compact(self.axes))
 
     def parameters(self, solution: Floats) -> Floats:
-        """The intercept, then the coefficients."""
+        """Converts a solution to the intercept and then the coefficients, in the input's units."""
         parameters = self.axes @ solution
         parameters[0] -= self.centres @ parameters[1:]
         return parameters if self.offsets is None else np.append(parameters[:-1], 1.0)
 
     def only(self, kept: NDArray[np.bool_]) -> Basis:
+        """The basis with only the `kept` columns."""
         if kept.all():
             return self
         problem = replace(self.problem, design=np.compress(kept, self.problem.design, axis=1))
@@ -101,7 +103,7 @@ class Basis:
         )
 
     def relation(self) -> Floats | None:
-        """A combination of the columns that is 0 in every row and that no ridge holds, if there is one."""
+        """A linear combination of the columns that is 0 in every row, or None if there is none or a ridge applies."""
         return (
             None
             if self.ridge_root.any() or not self.has_relations
@@ -111,7 +113,8 @@ class Basis:
     def conditioned(self, weights: Floats) -> tuple[Basis, Floats | None]:
         """A basis in which the rows with these weights are far from collinear, and the triangle that leads back here.
 
-        A basis that is so already comes back as it is, with None. The lasso applies only to that.
+        A basis that is already well conditioned is returned as it is, with None. Only such a basis keeps a valid
+        `lasso`.
         """
         design = self.problem.design
         hessian = gram(compact(design), weights) + self.ridge
@@ -137,7 +140,7 @@ class Basis:
 
 
 def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] | None = None) -> Basis:
-    """Centres and scales by medians, so that one huge row cannot round the others away.
+    """Chooses a problem's basis. It centres and scales by medians, so that one huge row cannot round the others away.
 
     `real` marks the problem's rows that are not sums of rows.
     """
@@ -196,4 +199,5 @@ def without_redundant(
 
 
 def _middle(values: Floats) -> Floats:
+    """Each column's median, taken as the upper of the two middle values."""
     return np.sort(values, axis=0)[len(values) // 2]

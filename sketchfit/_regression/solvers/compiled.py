@@ -1,6 +1,6 @@
-"""Newton's method in compiled code, for usual exact windows: no column is giant, dependent or separating.
+"""Newton's method in compiled code, for small windows without extreme, collinear or separating columns.
 
-Each kernel loops over many windows. It gives up on any that is unusual, which `solve` then takes.
+Each kernel loops over many windows. It gives up on any that is not well behaved, which `solve` then takes.
 """
 
 from __future__ import annotations
@@ -23,12 +23,12 @@ from sketchfit._sketch.lanes import Words
 from sketchfit._sketch.shape import Shape
 
 MOST_FEATURES = 40
-"""With more, BLAS is the faster."""
+"""The most features for the compiled solver. With more, BLAS is faster."""
 _ROWS_FOR_EACH_COEFFICIENT = 3
 _MOST_STEPS = 16
 _SETTLED = 1e-7  # the length of a step. The next would be about its square
-_WEAKEST = 1e-6  # of a column's variance, the least that the earlier columns must leave unexplained
-_LARGEST = 1e4  # of a column's distance from 0, in its standard deviations
+_WEAKEST = 1e-6  # the least share of a column's variance that the earlier columns must leave unexplained
+_LARGEST = 1e4  # the largest mean of a column, in its standard deviations
 _BLOCK = 256  # rows whose columns stay in the first cache while their products are summed
 _SOLUTION, _RIDGE, _CENTRES, _SCALES = range(4)
 
@@ -38,17 +38,18 @@ class Fits(NamedTuple):
 
     solved: NDArray[np.bool_]
     parameters: Floats
-    """For each window, the intercept and then the coefficients."""
+    """Each window's intercept and then its coefficients."""
     linear: Floats
     """Each row's prediction, before any link."""
     columns: Floats
     """The transposed design, centred and scaled within each window."""
     vectors: Floats
-    """For each window, the solution and the ridge in those columns, and the columns' centres and scales."""
+    """Four vectors for each window: the solution and the ridge in those columns, and the columns' centres and scales.
+    """
 
     @property
     def to_input(self) -> Floats:
-        """For each window, the matrix that turns a solution into the intercept and the coefficients."""
+        """Each window's matrix that turns a solution into the intercept and the coefficients."""
         matrices = np.tile(np.eye(len(self.columns)), (len(self.solved), 1, 1))
         matrices[:, 0] -= self.vectors[:, _CENTRES]
         return matrices / self.vectors[:, None, _SCALES]
@@ -90,7 +91,7 @@ def solve_compiled(problem: Problem, segments: Segments, constants: Floats, opti
 
 
 def rough_solution(loss: SmoothLoss, problem: Problem, ridge: float) -> Floats:
-    """Where full Newton steps from 0 lead with this ridge, however flat the loss gets. It is only a solver's start."""
+    """A starting point for the general solver: the result of full Newton steps from 0 with this ridge, unchecked."""
     vectors, segments = np.zeros((1, 4, width := problem.design.shape[1])), Segments([len(problem)])
     if not _can_compile(loss, width - 1, problem.has_offset):
         return np.zeros(width)
@@ -113,7 +114,7 @@ def _minimise(
     solved: NDArray[np.bool_],
     vectors: Floats,
 ) -> Fits:
-    """Runs the kernel. The `limits` are the ridge, the smallest pivot or 0 for no caution, and the most steps."""
+    """Runs the kernel. The `limits` are the ridge, the smallest pivot (0 turns the checks off), and the most steps."""
     (rows, width), given = design.shape, (read_only(each, np.float64) for each in (design, targets, shares))
     columns, linear = np.empty((width, rows)), np.zeros(rows)
     scratch = np.empty((3, _BLOCK)), np.zeros((3, width)), np.zeros((2, width, width))
@@ -159,7 +160,7 @@ def _minimise_each(
     by_column: Floats,
     matrices: Floats,
 ) -> None:
-    """Fills in `columns`, `linear` and `vectors`, and takes the windows that it gives up on out of `solved`."""
+    """Fits each window into `columns`, `linear` and `vectors`, and clears `solved` for those that it gives up on."""
     step, gradient, zeros, hessian, factor = by_column[0], by_column[1], by_column[2], matrices[0], matrices[1]
     for window in range(len(solved)):
         start, end, own = bounds[window], bounds[window + 1], vectors[window]
@@ -198,7 +199,7 @@ def _minimise_each(
 def _standardise(
     design: Floats, shares: Floats, start: int, end: int, columns: Floats, centres: Floats, scales: Floats
 ) -> bool:
-    """Fills in one window's part of the `columns`. Returns whether each has a usual spread."""
+    """Centres and scales one window's part of `columns`. Returns False if one's spread is tiny beside its mean."""
     for first in range(start, end, _BLOCK):
         block = design[first : min(first + _BLOCK, end)]
         for at in range(len(columns)):
@@ -249,6 +250,7 @@ def _derive(
 
 @helper
 def _add_gram(columns: Floats, rows: slice, weights: Floats, scratch: Floats, lower: Floats) -> None:
+    """Adds Σ weight × row × rowᵀ over a block of rows to the lower triangle `lower`."""
     scaled = scratch[: len(weights)]
     for at in range(len(columns)):
         column = columns[at][rows]
@@ -286,6 +288,7 @@ def _variances(
     variances: Floats,
     roots: Floats,
 ) -> None:
+    """The kernel of `variances_of`."""
     factor, of_scatter = factors[0], factors[1]
     for window in range(len(solved)):
         centres, scales, trace = vectors[window, _CENTRES], vectors[window, _SCALES], 0.0
@@ -336,7 +339,7 @@ def _dot(left: Floats, right: Floats) -> float:
 
 @helper
 def _factorise(hessian: Floats, ridge: Floats, weakest: float, factor: Floats) -> bool:
-    """Cholesky's factor. The columns have unit variance, so a small pivot means dependence or separation."""
+    """Writes the Cholesky factor of Hessian + ridge. Returns False at a small pivot: collinearity or separation."""
     for at in range(len(ridge)):
         for other in range(at + 1):
             rest = hessian[at, other] - _dot(factor[at][:other], factor[other][:other])
@@ -348,6 +351,7 @@ def _factorise(hessian: Floats, ridge: Floats, weakest: float, factor: Floats) -
 
 @helper
 def _substitute(factor: Floats, right: Floats, solution: Floats) -> None:
+    """Solves a linear system from its lower Cholesky factor, by forward and back substitution."""
     for at in range(len(right)):
         solution[at] = (right[at] - _dot(factor[at][:at], solution)) / factor[at, at]
     for at in range(len(right) - 1, -1, -1):

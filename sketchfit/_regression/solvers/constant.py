@@ -1,4 +1,4 @@
-"""The intercept that does best alone, beside any offsets."""
+"""Fits the model that has only an intercept, and any offsets."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ def best_constants(loss: Loss, targets: Floats, shares: Floats, segments: Segmen
 
 
 def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats | None) -> float:
+    """The intercept with the least loss, given any offsets."""
     shares = shares / shares.sum() if offsets is not None else shares
     if offsets is None or not isinstance(loss, SmoothLoss) or loss.is_quadratic:
         return loss.best_constant(targets if offsets is None else targets - offsets, shares)

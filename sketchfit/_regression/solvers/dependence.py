@@ -22,6 +22,7 @@ _MARGIN = 4.0  # a residual within this many times its rounding errors is taken 
 
 
 class Dependence(NamedTuple):
+    """The result of the test for collinearity. `explained` marks the columns that are combinations of earlier ones."""
     explained: NDArray[np.bool_]
     doubtful: NDArray[np.bool_]
     """The columns that seem independent of the earlier ones, but by too little for a reliable coefficient."""
@@ -32,7 +33,10 @@ class Dependence(NamedTuple):
 
 
 def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = None) -> Dependence:
-    """`rounding` is each column's error in a usual row. The `triangle` of a QR of the rows may be given."""
+    """Finds the columns that are collinear with earlier ones, to within rounding.
+
+    `rounding` is each column's error in a typical row. `triangle` is R of a QR of the rows, if that is at hand.
+    """
     accuracy, blur = EPSILON * (8 + np.sqrt(len(problem))), problem.blur
     if triangle is None:
         # Rows are scaled to length 1, so that a huge one cannot hide the others. Imprecise rows are shrunk further.

@@ -26,7 +26,7 @@ Slopes = tuple[float, float]
 def minimise(
     basis: Basis, slopes: Slopes, tolerance: float, cuts: list[tuple[NDArray[np.bool_], float]]
 ) -> tuple[Floats, bool]:
-    """The solution, and whether the duality gap fell below `tolerance` times a typical residual.
+    """Returns the solution, and whether the duality gap fell below `tolerance` times a typical residual.
 
     Each cut names some rows, and the share of their weight that counts: that with the largest losses.
     """
@@ -55,7 +55,10 @@ def minimise(
 def _with_cuts(
     design: Floats, targets: Floats, shares: Floats, slopes: Slopes, cuts: list[tuple[NDArray[np.bool_], float]]
 ) -> tuple[Floats, Floats, Floats]:
-    """The Ky-Fan norm: the sum of the k largest losses is the least, over t, of k·t + Σ max(loss - t, 0)."""
+    """Rewrites the problem so that only the largest losses of each cut count (the Ky-Fan norm).
+
+    The sum of the k largest losses is the least, over t, of k·t + Σ max(loss - t, 0), so each cut adds a variable t.
+    """
     rows = np.column_stack([design, np.zeros((len(design), len(cuts))), targets])
     plain = ~np.any([chosen for chosen, _ in cuts], axis=0)
     pieces, costs = [rows[plain]], [np.outer(slopes, shares[plain])]
@@ -70,6 +73,7 @@ def _with_cuts(
 def _descend(
     rows: Floats, targets: Floats, costs: Floats, ridge_root: Floats, tolerance: float, by_qr: bool
 ) -> tuple[Floats, bool]:
+    """Runs the interior-point iterations. `costs` has each row's cost of a residual above the fit and below it."""
     design, ridge = compact(rows), gram(compact(ridge_root), np.ones(len(ridge_root)))
     solution, coupled = np.zeros(design.shape[1]), ridge.any()
     parts = np.maximum(_SIDES * targets, 0) + np.abs(targets) @ costs.sum(axis=0) / costs.sum()
@@ -106,9 +110,10 @@ def _descend(
 
 
 def _typical(values: Floats) -> float:
+    """The median absolute value."""
     return float(np.partition(np.abs(values), len(values) // 2)[len(values) // 2])
 
 
 def _reach(values: Floats, step: Floats) -> float:
-    """How much of a step keeps all values positive."""
+    """The share of a step, at most 1, that keeps all values positive."""
     return 0.9995 / max(-float((step / values).min()), 0.9995)

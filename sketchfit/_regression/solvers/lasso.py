@@ -47,7 +47,10 @@ def newton_step(hessian: Hessian, gradient: Floats, start: Floats, penalties: Fl
 
 
 def _entering_step(hessian: Hessian, slopes: Floats, signs: Floats, penalties: Floats, excess: Floats) -> Floats:
-    """Lets in the coefficients whose slope exceeds their penalty, but for any that would then go the wrong way."""
+    """The Newton step after freeing the zero coefficients whose slope exceeds their penalty.
+
+    One that would then move against its intended sign stays at 0.
+    """
     entering = excess > 1e-9
     while True:
         wanted = np.where(entering, -np.sign(slopes), signs)

@@ -14,14 +14,17 @@ from sketchfit._regression.solvers.solve import Fit, solve_in
 
 
 def centred_rows(moments: TableMoments) -> Problem:
-    """Two for each column, on either side of 0. The means are left out, because adding them would round the rows."""
+    """Made-up rows with these moments, two for each column.
+
+    They are centred, since adding the means would round them.
+    """
     assert moments.root is not None
     rows = np.vstack([moments.root, -moments.root]) * np.sqrt(len(moments.root))
     return Problem.of_rows(rows[:, :-1], rows[:, -1], np.full(len(rows), moments.weight / len(rows)))
 
 
 def solve_moments(moments: TableMoments, options: FitOptions, has_offset: bool) -> Fit:
-    """Its intercept lacks the target's mean, less that of any offset."""
+    """Fits least squares from moments. The caller must add the target's mean, minus any offset's, to the intercept."""
     assert moments.root is not None
     rows, free = centred_rows(moments), slice(-1 - has_offset)
     offsets, deviations = rows.design[:, -1], np.sqrt(moments.covariance.diagonal()[free])

@@ -24,20 +24,21 @@ from sketchfit._regression.solvers.lasso import Hessian, newton_step
 
 _MAX_STEPS = 200
 _QUADRATIC_STEPS = 3  # the later ones remove the rounding errors of the normal equations
-_LIGHT_STEPS, _STILL, _LONGEST_MOVE = 40, 1e-4, 2.0  # the last two are in log-odds
-_SEPARATED = 1e-9  # a mean loss below this is as good as none
+_LIGHT_STEPS, _STILL, _LONGEST_MOVE = 40, 1e-4, 2.0  # the last two are changes in log-odds
+_SEPARATED = 1e-9  # a mean loss below this means that the classes are perfectly separated
 _ROUNDING = 4e-15
 _STALLED = 1e-6  # of the objective. If steps that promise more gain nothing, rounding is not the cause
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """The function that a fit minimises: the mean loss plus the penalties, in the coordinates of a basis."""
     loss: SmoothLoss
     basis: Basis
     shares: Floats
     variance_penalty: float
     compact: Any
-    """The basis's rows, for products."""
+    """The basis's design matrix, sparse if that makes products faster."""
 
     @staticmethod
     def of(basis: Basis, loss: SmoothLoss, variance_penalty: float) -> Objective:
@@ -77,12 +78,12 @@ class Objective:
 
 
 def with_variance_penalty(slopes: Floats, bends: Floats, excess: Floats, penalty: float) -> tuple[Floats, Floats]:
-    """The rows' slopes and curvatures under that penalty, given by how much their losses exceed the mean."""
+    """The rows' slopes and curvatures under the variance penalty. `excess` is each row's loss minus the mean loss."""
     return slopes * (1 + penalty * excess), bends * (1 + penalty * excess) + penalty * slopes**2
 
 
 def minimise(objective: Objective, tolerance: float, start: Floats | None = None) -> tuple[Floats, bool]:
-    """The solution, and whether a step came to gain less than `tolerance` times the objective."""
+    """Returns the solution, and whether it converged: a step gained less than `tolerance` times the objective."""
     basis, loss = objective.basis, objective.loss
     solution = np.zeros(len(basis.lasso)) if start is None else start
     if loss.is_quadratic:  # one Hessian serves, and no step can be too long
@@ -128,9 +129,9 @@ def follow_light_rows(objective: Objective, solution: Floats) -> Floats:
 
 
 def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], ridge: float, slack: float) -> Floats:
-    """Among the solutions that are as good to within `slack`, one whose unbounded coefficients are moderate.
+    """Shrinks the coefficients that separation leaves unbounded, by a ridge that raises the loss by at most `slack`.
 
-    Newton's method leaves them in the hundreds, which makes a new row on the wrong side cost as much.
+    Newton's method leaves them in the hundreds, so a new row on the wrong side would have a loss that large.
     """
     while ridge > 1e-16:
         root = np.diag(np.where(flat & (np.arange(len(flat)) > 0), math.sqrt(ridge), 0.0))
@@ -160,7 +161,7 @@ def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:
-    """A step's length, and the objective there."""
+    """A line search. Returns the multiple of the step to take, and the objective there."""
     length, reached = 1.0, objective.value(start + step)
     if max(abs(promised), abs(reached - value)) <= _ROUNDING * abs(value):  # too small a gain for the objective to show
         return length, min(reached, value)

@@ -19,11 +19,12 @@ from sketchfit._regression.solvers.basis import Basis, choose_basis
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A solver's result, with the basis (the centred and scaled coordinates) that it is in."""
     basis: Basis
     solution: Floats
-    """In the basis."""
+    """The coefficients in the coordinates of the basis."""
     predictions: Floats
-    """For the problem's rows, before any link: log-odds, for example."""
+    """The linear prediction for each of the problem's rows, such as its log-odds."""
     settled: bool
     flat: NDArray[np.bool_]
     """The parameters, in the basis, that separation leaves without a finite best value."""
@@ -31,7 +32,7 @@ class Fit:
     """The lasso's fit in a basis that still has the columns whose coefficient is 0."""
 
     def selected(self, kept: NDArray[np.bool_], loss: Loss) -> Fit:
-        """The fit in a well-conditioned basis of some columns."""
+        """The same fit in a well-conditioned basis of only the `kept` columns, which the lasso has selected."""
         solution, kept = self.solution.copy(), kept.copy()
         # Among dependent columns the lasso has many best fits. One of them leaves out a column of each relation.
         while (relation := self.basis.only(kept).relation()) is not None:
@@ -48,12 +49,12 @@ class Fit:
 
     @property
     def parameters(self) -> Floats:
-        """The intercept, then the coefficients."""
+        """The intercept and then the coefficients, in the input's units."""
         return self.basis.parameters(self.solution)
 
     @property
     def is_determined(self) -> NDArray[np.bool_]:
-        """For each parameter, whether it is neither set to 0 nor unbounded, and so can have an error."""
+        """A mask of the parameters that are neither set to 0 nor unbounded, and so can have an error."""
         to_input = self.basis.to_input
         return np.asarray(to_input.any(axis=1) & ~to_input[:, self.flat].any(axis=1))
 
@@ -70,7 +71,7 @@ def solve(
     complete: bool = True,
     levels: NDArray[np.int64] | None = None,
 ) -> Fit:
-    """`complete` says that the rows are all there is, and `rough` that a few digits will do.
+    """Fits weighted rows. `complete` says that they are not a sample, and `rough` that a few digits will do.
 
     `levels` gives each row's hashed level, for the Ky-Fan cut; a negative one is never cut.
     """
@@ -85,6 +86,7 @@ def solve_in(
     complete: bool = True,
     levels: NDArray[np.int64] | None = None,
 ) -> Fit:
+    """Fits the problem of a basis that has already been chosen. The other arguments are those of `solve`."""
     loss = loss_of(options)
     if not options.lasso:
         basis, _ = basis.conditioned(_expected_weights(basis.problem, loss))
@@ -102,13 +104,17 @@ def solve_in(
 
 
 def _expected_weights(problem: Problem, loss: Loss) -> Floats:
-    """About what each row will add to the Hessian. Unless the loss is linear far out, a giant row adds little."""
+    """A guess at each row's weight in the Hessian.
+
+    A huge row gets little, unless the loss is squared, l1 or quantile.
+    """
     if isinstance(loss, SmoothLoss) and not loss.is_quadratic:
         return problem.shares / (1 + np.einsum("ij,ij->i", problem.design, problem.design) / problem.design.shape[1])
     return problem.shares
 
 
 def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool, complete: bool) -> Fit:
+    """Fits a smooth loss. It then shrinks separated coefficients, or refits if the Hessian is ill-conditioned."""
     problem, objective = basis.problem, newton.Objective.of(basis, loss, options.variance_penalty)
     solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)
     if loss.has_trials and not rough:
