@@ -60,7 +60,7 @@ class Contrast:
 
     def __repr__(self) -> str:
         if (ends := self.conf_int()) is None:
-            return f"<Contrast {self.estimate:.5g}, whose error cannot be told>"
+            return f"<Contrast {self.estimate:.5g}, whose error is unknown>"
         kind = "sequential " * (self._parameter.rows is not None)
         test = "" if self.p_value is None else f", p = {self.p_value:.3g}"
         return f"<Contrast {self.estimate:.5g}, {kind}95% interval {ends[0]:.5g} to {ends[1]:.5g}{test}>"

@@ -176,8 +176,7 @@ class SnapshotFolder:
                 yield from self._parsed(name, data, unfinished)
 
     def _parsed(self, name: str, data: bytes, unfinished: str | None) -> list[Snapshot]:
-        """A list of the file's snapshot, or an empty one with a warning, so that a bad file does not hide the others.
-        """
+        """A list of the file's snapshot. A bad file gives an empty list and a warning, so the others can be used."""
         try:
             return [Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))]
         except Unreadable as error:

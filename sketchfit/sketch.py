@@ -304,9 +304,7 @@ class Sketch:
         return sums
 
     def _with_reading(self, rows: Any) -> EventSpec:
-        """The spec as the first rows settle it: which texts are column names and not terms, and which floats are
-        narrow.
-        """
+        """The spec as the first rows settle it: which texts name columns, and which floats have 16 or 32 bits."""
         columns = self._columns(rows, self._spec, is_checked=False)
         return with_first_rows(self._spec, columns, _column_names(by_name(rows, self._spec.feature_encoding)))
 
@@ -359,7 +357,7 @@ class Sketch:
         if has_none := not needs_ids and ids is None and id_names[0] not in columns.arrays and not any(spec.id_field):
             ids = np.arange(columns.size)
         if ids is not None and len(id_names) > 1:
-            raise InputError("ids of several fields must be columns of the rows")
+            raise InputError("with several id fields, pass them as columns of the rows, and not as ids=")
         for name, argument, values in ((spec.label, "labels", labels), (id_names[0], "ids", ids)):
             if values is not None:
                 values = values.tolist() if hasattr(values, "tolist") else values

@@ -215,7 +215,7 @@ class Snapshot:
 
     @property
     def sketch_error_ratio(self) -> float | None:
-        """The largest sketch error, in standard errors. It is 0 for an exact fit, and None if it cannot be told."""
+        """The largest sketch error, in standard errors. It is 0 for an exact fit, and None if it is unknown."""
         return error_ratio(self.fields)
 
     def __repr__(self) -> str:
@@ -256,7 +256,7 @@ class Snapshot:
         errors = np.hypot(*(each.errors(weights) for each in covariances))
         if invalid == "raise" and len(lacking := np.flatnonzero(np.isnan(errors) & ~np.isnan(linear))):
             unknown = (covariances[0].unknown | covariances[1].unknown) & (weights[lacking[0]] != 0)
-            reason = f"it depends on {[*self.standard_errors][unknown.argmax()]!r}, whose error cannot be told"
+            reason = f"it depends on {[*self.standard_errors][unknown.argmax()]!r}, whose error is unknown"
             warn(f"row {lacking[0]} (counting from 0) gets NaN: {reason}", ModelWarning, stacklevel=2)
         ends = self._loss().predict(linear[:, None] + np.outer(errors, [-size, size]))
         return ends[0] if is_one_row(rows) else ends
@@ -276,9 +276,7 @@ class Snapshot:
         return matrix
 
     def to_sklearn(self) -> Any:
-        """Returns the model as a fitted scikit-learn estimator, such as `LogisticRegression` with 1 as the positive
-        class.
-        """
+        """Returns the model as a fitted scikit-learn estimator, such as `LogisticRegression` with 1 as positive."""
         model, loss = self._model(), self._loss()
         if OFFSET in self._encoding().names:
             raise InputError("scikit-learn's estimators take no exposure or offset: use `predict`")
@@ -292,8 +290,7 @@ class Snapshot:
         return estimator
 
     def to_sql(self) -> str:
-        """Returns a DuckDB or PostgreSQL expression that computes `predict` for a table's row, or NULL where it cannot.
-        """
+        """Returns a DuckDB or PostgreSQL expression that gives `predict`'s value for a table's row, or NULL."""
         table = SqlTable(self.fields.get("columns", {}), has_terms=self.fields["format_version"] > 1)
         checks = level_checks(self.fields.get("unseen_levels", {}), encoding := self._encoding())
         return sql_of(encoding, self._model(), self.intercept or 0.0, self._loss(), table, checks)

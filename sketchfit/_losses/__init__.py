@@ -11,7 +11,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._losses._interface import LOSSES, Loss, SmoothLoss
 
-__all__ = ["LOSSES", "Loss", "SmoothLoss", "loss_kind", "loss_named", "served_by"]
+__all__ = ["LOSSES", "Loss", "SmoothLoss", "loss_kind", "loss_named", "losses_for"]
 
 for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
@@ -29,7 +29,7 @@ def loss_named(name: str, options: Mapping[str, Any]) -> Loss:
     return (kind := loss_kind(name))(**{each.name: options[each.name] for each in fields(kind)})
 
 
-def served_by(has_classes: bool) -> str:
+def losses_for(has_classes: bool) -> str:
     """Lists, for a message, the losses that suit a sketch with or without classes, such as "logistic loss"."""
     *others, last = (name for name, kind in LOSSES.items() if kind.has_classes == has_classes and not kind.has_trials)
     return f"{', '.join(others)}{' and ' * bool(others)}{last} loss"

@@ -77,7 +77,7 @@ class Loss(ABC):
         """The SQL expression for `predict`. `linear` is an expression in parentheses."""
         return linear
 
-    def claims(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    def predicted_and_observed(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
         """The predicted and the observed value of each row, whose means agree if the model is calibrated."""
         return self.predict(linear), targets
 

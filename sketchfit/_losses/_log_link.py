@@ -14,6 +14,7 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 class LogLink(SmoothLoss):
     """A loss whose mean is e^linear, and whose variance is proportional to that mean to the `power`."""
+
     targets, may_separate, has_log_link, has_scale = "0 or more", True, True, True
     if TYPE_CHECKING:
         power: float

@@ -35,8 +35,8 @@ class Binomial(Logistic):
         return 1.0, self.pilot_doubt(linear, targets, weights)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
-        slopes, bends = self.derivatives(linear, targets)
-        return math.sqrt(weights @ slopes**2 / (weights @ bends)) or 1.0
+        slopes, curvatures = self.derivatives(linear, targets)
+        return math.sqrt(weights @ slopes**2 / (weights @ curvatures)) or 1.0
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:

@@ -28,7 +28,7 @@ class L1(Loss):
     def best_constant(self, targets: Floats, shares: Floats) -> float:
         return float(weighted_quantile(targets, shares, self.level))
 
-    def claims(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    def predicted_and_observed(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
         # Many rows can lie on the model itself, such as counts. The solver's last bits must not decide their side.
         gaps = np.abs(targets - np.median(targets))
         rounding = 1e-9 * (np.median(gaps[gaps > 0]) if gaps.any() else 0) + 1e-13 * np.abs(targets)

@@ -39,7 +39,6 @@ class Squared(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, and a score that favours high leverage: the gradient is exact, so the sample serves the Hessian.
-        """
+        """The slope, and a score that favours high leverage, since the sample is needed only for the Hessian."""
         slope = (target - linear) / tuning.doubt
         return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))

@@ -22,6 +22,7 @@ def no_pilots(rows: Callable[[], Rows]) -> Sequence[Pilot]:
 
 class Pilots(Protocol):
     """A source of pilots for a stream's windows."""
+
     @property
     def why_none(self) -> str:
         """The reason that a snapshot gives if its window got no pilot."""

@@ -44,6 +44,7 @@ _BETWEEN_SWEEPS = 3600 * SECOND
 @dataclass
 class EarlierPilots:
     """Gives each window its key's latest large fit as a pilot, or failing that a fit on its first rows."""
+
     output: str
     shape: Shape
     options: FitOptions
@@ -105,7 +106,7 @@ class EarlierPilots:
         Returns what the file then holds, which another worker may set.
         """
         latest = self._read(self._name_of_latest(key))
-        if (pilot := latest or self._of_first(rows())) and self._read(name) is None:
+        if (pilot := latest or self._fit_first_rows(rows())) and self._read(name) is None:
             write_file(self._files, name, pilot.encode())
         if pilot and not latest:  # another worker may have fitted other rows, and the last to write wins
             time.sleep(self.rivalry)
@@ -115,7 +116,7 @@ class EarlierPilots:
         """Whether these rows are still few enough to be held back until there is a pilot."""
         return len(rows) <= 2 * self.shape.most_kept or rows.nbytes < _MOST_WAITING
 
-    def _of_first(self, rows: Rows) -> Pilot | None:
+    def _fit_first_rows(self, rows: Rows) -> Pilot | None:
         """Fits a pilot on a window's first rows. None if they give no model, or it is better to wait for more.
 
         A leading run of rows with the same target is skipped, since it says nothing about those that follow.

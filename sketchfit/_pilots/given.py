@@ -1,4 +1,4 @@
-"""`--pilot PATH`: one pilot for each key, from the sketches that an earlier run saved."""
+"""Makes the pilots for `--pilot PATH`: one for each key, from the sketches that an earlier run saved."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import msgspec
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder
-from sketchfit._losses import served_by
+from sketchfit._losses import losses_for
 from sketchfit._pilots.files import contents_of, write_file
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.model import analyse
@@ -34,6 +34,7 @@ _LOG = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class GivenPilots:
     """A fixed pilot for each key, which serves all of the key's windows."""
+
     path: str
     by_key: Mapping[str | None, Pilot]
     """The pilots by key. The one under None serves every key that has none of its own."""
@@ -53,9 +54,7 @@ class GivenPilots:
         """Does nothing, since given pilots never change."""
 
     def save(self, output: str) -> None:
-        """Stores the pilots in the output folder, since a resumed stream needs the same ones even if `path` has
-        changed.
-        """
+        """Stores the pilots in the output folder: a resumed stream needs the same ones even if `path` has changed."""
         stored: _Stored = self.path, [(key, pilot.encode()) for key, pilot in self.by_key.items()]
         write_file(Folder(output, durable=True), _STORED, msgspec.msgpack.encode(stored))
 
@@ -136,7 +135,7 @@ def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
         raise InputError(f"{they} and {we} must both have a field of trials, or neither")
     if theirs.logistic != ours.logistic:
         raise InputError(
-            f"{they} was made for {served_by(theirs.logistic)}, and {we} is for {served_by(ours.logistic)}"
+            f"{they} was made for {losses_for(theirs.logistic)}, and {we} is for {losses_for(ours.logistic)}"
         )
 
 

@@ -1,4 +1,4 @@
-"""`--passes`: each window that is not exact is read again, with its model from the pass before as the pilot."""
+"""Plans the pilots for `--passes`: a window that is not exact is read again, guided by its model of the last pass."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
 
 class _Span(NamedTuple):
     """The range of event times whose rows a pilot guides."""
+
     first: float
     end: float
     pilot: Pilot
@@ -34,6 +35,7 @@ class _Span(NamedTuple):
 @dataclass(frozen=True)
 class NextPass:
     """The pilots of the next pass, by window and by event time."""
+
     by_window: dict[tuple[str | None, int], Pilot]
     _spans: dict[str | None, list[_Span]]
     """Each key's spans, sorted by their starts, which also sorts their ends."""

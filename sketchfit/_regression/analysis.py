@@ -33,6 +33,7 @@ from sketchfit._regression.threads import one_thread
 
 class Solved(NamedTuple):
     """The weighted rows that stand for a window, the fit on them, and that fit's sketch errors."""
+
     estimate: Estimate
     fit: Fit
     errors: SketchErrors
@@ -60,9 +61,9 @@ class Analysis:
         reading = self.reading
         if reading.shape.cluster_field and not is_quadratic(self.options):
             return reading.pilot is not None or reading.clusters is None
-        if reading.is_decided or reading.shape.absorb:
+        if reading.determines_fit or reading.shape.absorb:
             return False
-        return self.moments is None or reading.samples_errors(self.options)
+        return self.moments is None or reading.needs_sample_for_errors(self.options)
 
     @property
     def event_warnings(self) -> list[dict[str, str]]:

@@ -93,7 +93,7 @@ def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
         status=status,
         loss=options.loss,
         rows=reading.rows,
-        exact=reading.is_decided and not warnings,
+        exact=reading.determines_fit and not warnings,
         warnings=warnings,
         options=options.settings(),
         sketch={

@@ -103,9 +103,9 @@ def _variances(
     if not options.robust_errors:
         information = grams(fits.columns, shares * loss.information(fits.linear, problem.targets), segments)
         return variances_of(fits, information, information)
-    slopes, bends = loss.derivatives(fits.linear, problem.targets)
+    slopes, curvatures = loss.derivatives(fits.linear, problem.targets)
     scores = fits.columns * slopes
     if options.l2:  # a penalty keeps the mean score from 0
         scores -= segments.per_row(segments.sums(scores * shares))
-    hessians = grams(fits.columns, shares * bends, segments)
+    hessians = grams(fits.columns, shares * curvatures, segments)
     return variances_of(fits, hessians, grams(scores, shares * problem.weights, segments))

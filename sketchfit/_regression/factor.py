@@ -17,8 +17,7 @@ class Factor:
     """
 
     def __init__(self, matrix: Floats, slack: float | None = None) -> None:
-        """Factors the matrix with its diagonal raised by the share `slack`, or by more if rounding errors require it.
-        """
+        """Factors the matrix with its diagonal raised by the share `slack`, or more if rounding requires it."""
         self._scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
         balanced, slack = matrix * self._scale * self._scale[:, None], slack or 1e-14 * len(matrix)
         while slack < 1:

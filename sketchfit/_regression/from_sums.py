@@ -46,14 +46,16 @@ def fit_moments(
     fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
     made_up, none = SampledRows.of_fit(fit, loss), SketchErrors(np.zeros(len(fit.parameters)))
     if reading.levels:
-        estimate, doubts = None, dict[str, float]()
+        estimate, figure_errors = None, dict[str, float]()
         figures = {"mean_absolute_error": _absolute_error_within(reading, fit)}
     else:
-        estimate, figures, doubts = _estimated_quality(reading, options, fit, mean, ["mean_absolute_error"])
-    parts = parts_of(reading, samples, made_up) if reading.samples_errors(options) else None
+        estimate, figures, figure_errors = _estimated_quality(reading, options, fit, mean, ["mean_absolute_error"])
+    parts = parts_of(reading, samples, made_up) if reading.needs_sample_for_errors(options) else None
     errors = errors_of(reading, options, whole := Estimate([Stratum(fit.basis.problem)]), made_up, none, parts)
     model = with_fit(replace(model, status="ok"), reading, options, whole, made_up, errors, is_whole=True)
-    return Analysis(with_quality(model, figures | {"constant": mean}, doubts), reading, options, errors, None, estimate)
+    return Analysis(
+        with_quality(model, figures | {"constant": mean}, figure_errors), reading, options, errors, None, estimate
+    )
 
 
 def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> Analysis:
@@ -95,11 +97,13 @@ def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: C
     if rows.loss.has_trials:  # its loss and its AUC depend only on each cell's successes and trials
         return Analysis(model, reading, options, errors, None, whole)
     constant = quality["constant"] or 0.0
-    estimate, figures, doubts = _estimated_quality(reading, options, fit, constant, ["loss", "mean_absolute_error"])
+    estimate, figures, figure_errors = _estimated_quality(
+        reading, options, fit, constant, ["loss", "mean_absolute_error"]
+    )
     # The spread within cells adds the same to the loss of any model.
     figures["loss"] = max(figures["loss"], of_means := quality["loss"] or 0.0)
     figures["intercept_only_loss"] = figures["loss"] - of_means + (quality["intercept_only_loss"] or 0.0)
-    model = with_quality(model, figures, doubts | {"intercept_only_loss": doubts["loss"]})
+    model = with_quality(model, figures, figure_errors | {"intercept_only_loss": figure_errors["loss"]})
     return Analysis(model, reading, options, errors, None, estimate)
 
 
@@ -116,7 +120,7 @@ def _estimated_quality(
                 "loss": loss.values(rows.linear, rows.targets),
                 "mean_absolute_error": np.abs(rows.targets - loss.predict(rows.linear)),
             }
-            doubts = {} if reading.complete else quality_errors(estimate, rows.linear, constant, loss, 0)
+            figure_errors = {} if reading.complete else quality_errors(estimate, rows.linear, constant, loss, 0)
             figures = {name: float(estimate.problem.shares @ by_row[name]) for name in names}
-            return estimate, figures, {name: doubts.get(name, 0.0) for name in names}
+            return estimate, figures, {name: figure_errors.get(name, 0.0) for name in names}
     return None, unknown, dict(unknown)

@@ -88,7 +88,7 @@ def _with_given_options(readings: list[Reading], options: FitOptions, samples: S
                 found |= {
                     at: Analysis(own, readings[at], options) for at, own in zip(usual, fitted, strict=True) if own
                 }
-        return [found.get(at) or _in_general(models[at], each, options, samples) for at, each in enumerate(readings)]
+        return [found.get(at) or _fit_general(models[at], each, options, samples) for at, each in enumerate(readings)]
 
 
 def _has_rows(reading: Reading, fewest: float) -> bool:
@@ -96,7 +96,7 @@ def _has_rows(reading: Reading, fewest: float) -> bool:
     return reading.has_every_row and reading.peeled_tables.sampled >= fewest
 
 
-def _in_general(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
+def _fit_general(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
     """Fits any one window: within absorbed levels, from moments, from cells or from weighted rows."""
     if reading.shape.absorb:
         return fit_within_levels(model, reading, options)

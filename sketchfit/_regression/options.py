@@ -13,7 +13,7 @@ from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.keywords import IN_BEAM, checks_keywords
 from sketchfit._base.messages import Option
 from sketchfit._base.options import option
-from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named, served_by
+from sketchfit._losses import LOSSES, Loss, SmoothLoss, loss_named, losses_for
 from sketchfit._sketch.shape import Shape
 
 ESTIMATORS = ("recover", "paper")
@@ -36,7 +36,7 @@ def number_or_auto(text: str) -> float | str:
 @checks_keywords(IN_BEAM)
 @dataclass(frozen=True)
 class FitOptions:
-    """Says which model to fit.
+    """The options of a fit: its loss, its penalties, its standard errors and its estimator.
 
     The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient², plus
     `lasso` × Σ |coefficient|.
@@ -46,16 +46,17 @@ class FitOptions:
             "poisson", "gamma" or "tweedie", each half the deviance, with a log link. For a sketch with a
             `trials_field`, "logistic" stands for "binomial".
         quantile: For quantile loss, a number between 0 and 1.
-        variance_penalty: The paper's λ, for logistic loss.
-        l2: A ridge on the coefficients, in the input's own units. It spares the intercept. With "auto", each window
-            gets the ridge under which its rows are most likely, and `auto_l2` is set.
-        estimator: "recover", or "paper" for the paper's Algorithm 1, to which the next three options belong.
+        variance_penalty: The weight of the penalty on the variance of the rows' losses, for logistic loss.
+        l2: A ridge penalty on the coefficients, in the input's own units, but not on the intercept. With "auto", each
+            window gets the ridge under which its rows are most likely, and `auto_l2` is set.
+        estimator: How the sketch is turned into weighted rows: "recover", or "paper" for Algorithm 1 of Munteanu,
+            Omlor and Woodruff (2023). The next three options are only for "paper".
         levels: How many hashed levels the solver gets, from level 0 down.
         ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
         random_shift: Fold level 0 to a size that the seed chooses.
-        lasso: Sets the coefficients of weak features to 0. It spares the intercept.
-        standardize: Both penalties count a coefficient for each standard deviation of its feature, whatever its units.
-        robust_errors: The standard errors are the sandwich's. They allow for noise whose spread depends on the
+        lasso: An l1 penalty, which sets the coefficients of weak features to 0. The intercept is not penalised.
+        standardize: Whether `l2` and `lasso` act as if every feature had been scaled to unit variance.
+        robust_errors: Whether to use sandwich standard errors. They allow for noise whose spread depends on the
             features, and do not depend on the scale of the weights.
         power: For Tweedie loss, a number between 1 and 2. The variance grows with this power of the mean.
         shrink_keys: Draw each key's model towards the others, by a prior that is learnt from all keys of its window.
@@ -68,7 +69,7 @@ class FitOptions:
 
     loss: str = option("logistic", help="what the fit minimises", choices=tuple(LOSSES))
     quantile: float | None = option(None, "Q", "for --loss quantile, such as 0.9", type=float)
-    variance_penalty: float = _penalty("on the variance of the logistic losses")
+    variance_penalty: float = _penalty("a penalty on the variance of the logistic losses")
     l2: float = _penalty("a ridge on the coefficients, or auto to choose it in each window", type=number_or_auto)
     estimator: str = _of_reading("recover", help="how the sketch is read", choices=ESTIMATORS)
     levels: int = _of_reading(1, "N", "for --estimator paper, hashed levels to use", type=int)
@@ -202,7 +203,7 @@ def require_options_for(shape: Shape, options: FitOptions) -> None:
         raise OptionError.of("a sketch made {} {trials_field} cannot have {}", how, Option("loss", options.loss))
     if shape.logistic != options.logistic:
         raise InputError(
-            f"this sketch was built for {served_by(shape.logistic)}, and cannot be fitted with {options.loss} loss"
+            f"this sketch was built for {losses_for(shape.logistic)}, and cannot be fitted with {options.loss} loss"
             ": name the loss in the options of the fit"
         )
     if options.shrink_keys and shape.group_fields:
@@ -215,7 +216,7 @@ def require_options_for(shape: Shape, options: FitOptions) -> None:
         raise OptionError.of("{absorb} is for least squares only, and not for {}", Option("loss", options.loss))
     if shape.absorb and options.robust_errors and not shape.cluster_field:
         instead = Option("cluster_field", ",".join(shape.absorb))
-        raise OptionError.of("{absorb} cannot have {robust_errors}: pass {}, which allows for more", instead)
+        raise OptionError.of("{absorb} cannot have {robust_errors}: pass {}, whose errors are robust too", instead)
     if shape.absorb and options.standardize:
         raise OptionError.of("{absorb} cannot have {standardize}: scale the features with terms such as x/100")
     if shape.cluster_field and options.variance_penalty:

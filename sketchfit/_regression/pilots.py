@@ -25,9 +25,8 @@ _DRIFT = 0.35  # how far another window's fit is assumed to be off, in typical r
 _LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4
 # the l1 sample's extra share for rows of high leverage, which can move the fit whatever their residual
 _FOR_LEVERAGE = 0.1
-_FOR_RESIDUALS = (
-    3.0  # robust errors of least squares rest on large residuals, so those get thrice the rest of the sample
-)
+# Robust errors of least squares rest on large residuals, so those get three times the rest of the sample.
+_FOR_RESIDUALS = 3.0
 
 
 def pilot_of(
@@ -42,16 +41,16 @@ def pilot_of(
         return None
     with one_thread(), np.errstate(all="ignore"):
         try:
-            pilot = _unbalanced(analysis, solved, name, same_rows, lasting)
+            pilot = _untuned_pilot(analysis, solved, name, same_rows, lasting)
         except np.linalg.LinAlgError:
             return None
         is_for_errors = analysis.options.robust_errors and is_quadratic(analysis.options)
         share = _FOR_RESIDUALS if is_for_errors else _FOR_LEVERAGE
-        pilot = _balanced(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows, share)
+        pilot = _with_sampling_rates(pilot, solved.estimate.problem, shape or analysis.reading.shape, same_rows, share)
     return pilot if np.isfinite([*pilot.tuning, *pilot.terms.flat]).all() else None
 
 
-def _unbalanced(analysis: Analysis, solved: Solved, name: str, same_rows: bool, lasting: bool) -> Pilot:
+def _untuned_pilot(analysis: Analysis, solved: Solved, name: str, same_rows: bool, lasting: bool) -> Pilot:
     """A pilot with the fit's coefficients, scaling and axes, whose `gain` and `leverage` are not yet set."""
     problem, fit, errors = solved.estimate.problem, solved.fit, solved.errors
     options, loss, earlier = analysis.options, loss_of(analysis.options), analysis.reading.pilot
@@ -96,7 +95,7 @@ def _axes(information: Floats) -> Floats:
     return whitening @ signs / np.sqrt(AXES)  # a random projection keeps lengths, roughly
 
 
-def _balanced(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool, levered_share: float) -> Pilot:
+def _with_sampling_rates(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool, levered_share: float) -> Pilot:
     """Sets a pilot's `leverage` and `gain`: how its sample is split among kinds of row, and how many are stored."""
     count = len(problem)
     rows = Rows(np.zeros(count, np.uint64), np.ones(count, np.int8), problem.design[:, 1:], problem.targets)

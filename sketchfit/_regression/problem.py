@@ -19,6 +19,7 @@ _SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A weighted regression problem: a design matrix, with a target and a weight for each row."""
+
     design: Floats
     """The design matrix. Column 0 is the intercept's: 1 for a row, and the count for a sum of rows."""
     targets: Floats

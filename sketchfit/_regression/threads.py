@@ -57,7 +57,7 @@ def one_thread() -> Iterator[None]:
                 _LIMITS.close()
 
 
-def each(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
+def map_tables(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
     """Maps `work` over a sketch's tables, in parallel if `width` (their columns) is large. The results are the same."""
     if width < _WIDE or len(items) < 2:
         return list(map(work, items))

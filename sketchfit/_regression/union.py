@@ -46,7 +46,7 @@ _SOURCE = "the parts of the merge, side by side"
 _GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
 
 
-class _Entangled(Exception):
+class _CannotPool(Exception):
     """Raised if the parts cannot be fitted side by side. Its message says why."""
 
 
@@ -56,7 +56,7 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pil
         model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
         return replace(whole, model=replace(model, pilot=_GUIDED)), pilot_of(whole, _SOURCE, same_rows=True)
     if whole.moments:  # likewise, only its robust errors can gain
-        with suppress(_Entangled):
+        with suppress(_CannotPool):
             model = analyse_reading(whole.reading, whole.options, partial(_samples, parts, whole.options)).model
             return replace(whole, model=replace(model, pilot=_GUIDED)), None
     best, before = whole, None
@@ -98,7 +98,7 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
     try:
         with one_thread(), np.errstate(all="ignore"):
             inherited = _fill(pool, parts, whole, solved.fit)
-    except _Entangled as why:
+    except _CannotPool as why:
         return f"the parts could not be fitted side by side, because {why}"
     except np.linalg.LinAlgError:
         return None
@@ -145,7 +145,7 @@ def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
     for part, sign in parts():
         reading = reading_of(part, options, with_cells=False)
         if sign < 0 or reading.peeled_tables.orphans or not reading.peeled_tables.is_usable:
-            raise _Entangled("their rows are not each one's own")
+            raise _CannotPool("one of them is subtracted, changes rows that it does not hold, or gave no sample")
         yield from samples_of(reading)
 
 
@@ -160,13 +160,13 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
             rows = replace(rows, groups=None)
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:
-            raise _Entangled("a large sketch is subtracted")
+            raise _CannotPool("a large sketch is subtracted")
         elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
-            raise _Entangled("least squares takes them by their moments")
+            raise _CannotPool("least squares is fitted from the sum of their moments")
         else:
             reading = reading_of(part, options, with_cells=False)
             if not reading.peeled_tables.is_usable:
-                raise _Entangled("no row could be read from one of them")
+                raise _CannotPool("no row could be read from one of them")
             has_orphans |= reading.peeled_tables.orphans > 0
             problem = (estimate := estimate_of(reading, options, latest.parameters)).problem
             inherited = (inherited or Inherited.none(latest.basis, whole.reading.moments)).plus(
@@ -178,5 +178,5 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
                 Rows(ids, np.ones(len(ids), np.int8), *(each.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE) for each in columns))
             )
         if inherited and has_orphans:
-            raise _Entangled("some of them delete or change rows that they do not hold")
+            raise _CannotPool("some of them delete or change rows that they do not hold")
     return inherited

@@ -67,6 +67,7 @@ class Guided:
 
 class Guide:
     """Accumulates one pilot's gradient, Hessian and guided sample, as rows and other guides are added."""
+
     def __init__(self, shape: Shape, pilot: Pilot) -> None:
         self.pilot = pilot
         self._adds = 0

@@ -41,6 +41,7 @@ _PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)
 @dataclass(frozen=True, eq=False)
 class Influence:
     """What a pilot says about a batch of rows."""
+
     slopes: Floats
     """The loss's slope at each row's prediction, times the row's weight.
 
@@ -73,10 +74,10 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
     )
     fixed = read_only(pilot.terms, np.float64), pilot.tuning, shape.logistic, salt
     in_format_1 = "logistic" if shape.logistic else "l1" if pilot.tuning.above else "squared"
-    judge = kernel_with(_judge, loss_kind(pilot.loss or in_format_1).pilot_score)
+    evaluate = kernel_with(_evaluate_rows, loss_kind(pilot.loss or in_format_1).pilot_score)
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         sums, stop = np.zeros((2, len(pilot.terms), _TILE)), min(start + _ROWS_AT_ONCE, len(rows))
-        judge(*fixed, *columns, by_column, start, stop, *scratch, outputs, roots, sums)
+        evaluate(*fixed, *columns, by_column, start, stop, *scratch, outputs, roots, sums)
         totals += sums.astype(np.int64).sum(axis=2).astype(object)
     totals[0] -= totals[1]
     return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables], roots.T)
@@ -93,7 +94,7 @@ def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
     return np.rint(np.clip(terms * (slopes * UNITS)[:, None], -_MOST_UNITS, _MOST_UNITS)) / UNITS
 
 
-def _judge(
+def _evaluate_rows(
     score: Any,
     terms: Floats,
     tuning: Tuning,
@@ -123,15 +124,15 @@ def _judge(
         ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
         for i in range(size):
             slopes[i], scores[i] = score(predictions[i], ours[i], math.sqrt(sizes[i]), tuning)
-        bends = work[_ROOT]
-        bends[:] = 0
+        curvatures = work[_ROOT]
+        curvatures[:] = 0
         for side in range(-1, 2, 2):  # the curvature over the range in which the best prediction is likely to lie
             for i in range(size):
                 length = math.sqrt(sizes[i])
                 slope, _ = score(predictions[i] + side * tuning.doubt * length, ours[i], length, tuning)
-                bends[i] += side * slope / (length + 1e-100)
+                curvatures[i] += side * slope / (length + 1e-100)
         for i in range(size if len(weights) else 0):
-            bends[i] *= weights[first + i] * tuning.per_weight
+            curvatures[i] *= weights[first + i] * tuning.per_weight
             slopes[i] *= weights[first + i] * tuning.per_weight
             scores[i] *= weights[first + i] * tuning.per_weight
         work[_SIGN] = 0
@@ -141,8 +142,8 @@ def _judge(
             priorities[i] = scores[i] * 2.0**53 / (shift_right(mix(own_ids[i] ^ salt), 11) + 1)
         for i in range(size):
             work[_SLOPE, i], work[_SIGN, i], work[_CLASS, i] = slopes[i] * UNITS, own_signs[i], ours[i] * logistic
-        _total(tile, work, sums)
-        _bend(tile, bends, first, size, roots)
+        _add_gradients(tile, work, sums)
+        _write_roots(tile, curvatures, first, size, roots)
 
 
 @helper
@@ -164,7 +165,7 @@ def _standardise(terms: Floats, features: Floats, by_column: bool, first: int, s
 
 
 @helper
-def _total(tile: Floats, work: Floats, sums: Floats) -> None:
+def _add_gradients(tile: Floats, work: Floats, sums: Floats) -> None:
     """Adds a tile's rounded gradient terms to `sums`: to `sums[0]` for all rows, and to `sums[1]` for class 1."""
     slopes, signs, classes = work[_SLOPE], work[_SIGN], work[_CLASS]
     for column in range(len(tile)):
@@ -176,12 +177,12 @@ def _total(tile: Floats, work: Floats, sums: Floats) -> None:
 
 
 @helper
-def _bend(tile: Floats, bends: Floats, first: int, size: int, roots: Floats) -> None:
+def _write_roots(tile: Floats, curvatures: Floats, first: int, size: int, roots: Floats) -> None:
     """Writes `Influence.roots` for a tile: each row times the square root of its curvature, rounded."""
     for i in range(size):
-        bends[i] = math.sqrt(abs(bends[i])) * _ROOT_UNITS if abs(bends[i]) < 1e100 else 0.0
+        curvatures[i] = math.sqrt(abs(curvatures[i])) * _ROOT_UNITS if abs(curvatures[i]) < 1e100 else 0.0
     for column in range(len(tile)):
         values, target = tile[column], roots[column, first:]
         for i in range(size):
-            units = max(min(values[i] * bends[i], _MOST_ROOT_UNITS), -_MOST_ROOT_UNITS)
+            units = max(min(values[i] * curvatures[i], _MOST_ROOT_UNITS), -_MOST_ROOT_UNITS)
             target[i] = (units + _ROUNDER - _ROUNDER) * _ROOT_STEP

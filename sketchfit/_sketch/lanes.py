@@ -39,6 +39,7 @@ def zero_words(*shape: int) -> Words:
 @intrinsic
 def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any) -> Any:
     """Adds eight 128-bit numbers of `source` to `target`. Their high words lie `width` after their low words."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.IntType(64), LANES)
 

@@ -52,6 +52,7 @@ class Tuning(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """An earlier model, with the scaling and tuning by which a sketch scores rows. Its `digest` identifies it."""
+
     name: str
     """A description of where the pilot came from. It has no effect on the sums."""
     tuning: Tuning
@@ -75,9 +76,7 @@ class Pilot:
         return hashlib.sha256((encoded := self.encode())[_layout(encoded)[-1] :]).hexdigest()
 
     def scaled(self, parameters: Floats, centres: Floats | float = 0.0) -> Floats:
-        """Converts parameters (one set per column) for features minus `centres` to those for the pilot's scaled
-        features.
-        """
+        """Converts columns of parameters for features minus `centres` to those for the pilot's scaled features."""
         own, inverse_scales = self.terms[1:, :2].T
         return np.vstack([parameters[0] + (own - centres) @ parameters[1:], parameters[1:] / inverse_scales[:, None]])
 

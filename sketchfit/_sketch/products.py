@@ -42,7 +42,7 @@ def add_products(
 
 @lru_cache(maxsize=64)
 def _steps(products: tuple[Product, ...], factors: int) -> Words:
-    """For each product, the row of the scratch array that holds its prefix, and the index of its last factor."""
+    """The plan for each product: the row of the scratch array that holds its prefix, and its last factor's index."""
     lines = {each: factors + at for at, each in enumerate(products)} | {(at,): at for at in range(factors)}
     steps = [(lines[each[:-1]] if len(each) > 1 else _ALONE, each[-1]) for each in products]
     return np.array(steps, np.int64).reshape(-1, 2)
@@ -144,8 +144,7 @@ def _add_runs(
     own: Limbs,
     work: Floats,
 ) -> None:
-    """Adds the moments of `rows`, which are sorted into runs that end at `ends`: each slot's inserts, then its deletes.
-    """
+    """Adds the moments of `rows`, which lie in runs that end at `ends`: each slot's inserts, then its deletes."""
     start, lowest = 0, np.int64(0)
     for run in range(len(ends)):
         sums, chosen, sign = digits[run // 2][first:], rows[start : ends[run]], 1 - 2 * (run % 2)

@@ -22,6 +22,7 @@ _PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would
 
 class Slots:
     """A growing hash table of the buckets that rows have been added to."""
+
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.used = 0

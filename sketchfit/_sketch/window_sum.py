@@ -19,6 +19,7 @@ from sketchfit._sketch.sketch import Sketch
 
 class Counts(msgspec.Struct, frozen=True, gc=False):
     """The counts that are summed along with a sketch. An update is one event and two changes."""
+
     changes: int = 0
     events: int = 0
     """The number of events. An update that moves a row to another key or pane counts where its `before` goes."""
@@ -59,7 +60,7 @@ class Part:
     counts: Counts = NOTHING
     pane_start: int = 0
     marks: int = 0
-    """Flags that a stream's steps pass to each other with the part."""
+    """Flag bits with which a stream's steps mark the part for each other."""
     pilots: Sequence[Pilot] = ()
     """The pilots that the pane's sketch is to follow, in a bounded run."""
     piece: Piece | None = None

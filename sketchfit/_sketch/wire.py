@@ -168,6 +168,7 @@ def parse_shape(text: bytes) -> Shape:
 
 class _Cursor:
     """Reads the sections of an encoded sketch in order, and raises `InputError` if one is damaged."""
+
     def __init__(self, encoded: Bytes) -> None:
         self.rest = memoryview(encoded)
 

@@ -98,8 +98,8 @@ def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach:
     for _ in range(20):
         gradient = (LIMIT * others * shares) @ controls + noise @ multipliers - aims
         if not promised < min(0.1, before / 100):  # after a short step that gained much, the last Hessian still serves
-            bends = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
-            hessian = Factor(gram(coarse, bends) + noise)
+            curvatures = (LIMIT * slope * others * reach * shares * (1 - shares)).astype(coarse.dtype)
+            hessian = Factor(gram(coarse, curvatures) + noise)
         step, before = -hessian.solve(gradient), promised
         if (promised := float(-gradient @ step)) < 1e-8:
             break

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.estimators.calibration import Sample, covariance
 from sketchfit._regression.problem import Problem, gram
-from sketchfit._regression.threads import each
+from sketchfit._regression.threads import map_tables
 
 ROW = -1
 BLUR = 1e-8
@@ -78,7 +78,9 @@ class Estimate:
         padded = np.zeros((len(self._kept), values.shape[1]))
         padded[self._kept] = values * self.problem.weights[:, None]
         pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
-        return sum(each(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1)))
+        return sum(
+            map_tables(_covariance, list(zip(self.strata, pieces, strict=True)), values.shape[1]), np.zeros((1, 1))
+        )
 
     def scatter(self, values: Floats) -> Floats:
         """The covariance of `problem.weights @ values` over new draws of the window's rows."""

@@ -51,7 +51,7 @@ def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metr
 
     Heavy rows that share a bucket can cancel each other's loss, so they are parted where other buckets tell how.
     """
-    buckets, covers = _lift_covers(buckets, heavy, noise, metric)
+    buckets, covers = _unmask(buckets, heavy, noise, metric)
     found = buckets[heavy]
     totals, matches = found.copy(), np.ones(len(heavy))
     for block in np.unique(blocks):
@@ -72,7 +72,7 @@ def energy(rows: Floats) -> Floats:
 
 
 def _nearest(rows: Floats, candidates: Floats, beyond: float = 0) -> Indices:
-    """For each row, the nearest candidate whose squared distance is at least `beyond`."""
+    """The index of each row's nearest candidate, among those whose squared distance is at least `beyond`."""
     halves, nearest = energy(candidates) / 2, []
     for piece in np.array_split(rows, len(rows) * len(candidates) // 2**16 + 1):  # each stays in the cache
         closeness = piece @ candidates.T
@@ -83,7 +83,7 @@ def _nearest(rows: Floats, candidates: Floats, beyond: float = 0) -> Indices:
     return np.concatenate(nearest)
 
 
-def _lift_covers(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
+def _unmask(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
     """Separates a rare heavy row from a common one that masks it, by being in the same bucket.
 
     Such a bucket equals another heavy one, except in directions in which the sample does not vary. Returns the buckets

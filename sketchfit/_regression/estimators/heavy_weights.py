@@ -18,7 +18,7 @@ _TOLD = 3.0  # standard errors, beyond which the weights are taken to depend on 
 _CLEAR = 5.0  # standard deviations of the noise, beyond which a weight is the row's own
 
 
-def mended(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Floats:
+def with_corrected_weights(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Floats:
     """The heavy rows with corrected weights, which are their last column.
 
     `blur` is the variance of each heavy row's noise, in units of an ordinary row's variance.
@@ -37,9 +37,7 @@ def mended(heavy: Floats, sample: Floats, blur: Floats, metric: Metric) -> Float
 
 
 def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each heavy row's weight, from a log-log regression of the sample's weights on its
-    columns.
-    """
+    """The mean and variance of each heavy row's weight, by a log-log regression of sampled weights on the columns."""
     centres, spreads = np.median(sample, axis=0), np.quantile(np.abs(sample - np.median(sample, axis=0)), 0.98, axis=0)
     spreads = np.where(spreads > 0, spreads / 2, np.inf)
     ours, theirs = (np.log(np.maximum(np.abs(rows - centres) / spreads, 1)) for rows in (sample, heavy))

@@ -21,6 +21,7 @@ _ROUNDING = 1e-14
 @dataclass(frozen=True, eq=False)
 class Metric:
     """A whitening transform: `(row - centre) @ to_white` has about unit covariance over the ordinary rows."""
+
     centre: Floats
     to_white: Floats
     to_input: Floats
@@ -46,7 +47,7 @@ class Metric:
 
 def measure(table: PeeledTable) -> Metric:
     """Estimates the whitening transform from a table's sample, without its outliers."""
-    sample = _without_giants(table)
+    sample = _without_outliers(table)
     # Constant columns stay out of the rotation, which would fill them with rounding errors for the solver to fit.
     varying = (sample != sample[0]).any(axis=0)
     centre = np.where(varying, sample.mean(axis=0), sample[0])
@@ -60,7 +61,7 @@ def measure(table: PeeledTable) -> Metric:
     return Metric(centre, axes / widths / scales[:, None], (axes * widths).T * scales, seen)
 
 
-def _without_giants(table: PeeledTable) -> Floats:
+def _without_outliers(table: PeeledTable) -> Floats:
     """The sample without the outliers whose variance would hide all smaller heavy rows in their columns."""
     sample, some = table.sample, slice(None, None, len(table.counts) // 1024 + 1)
     sums, counts, few = table.sums[some], table.counts[some], sample[:: len(sample) // 32 + 1]

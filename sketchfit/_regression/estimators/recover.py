@@ -36,7 +36,7 @@ from sketchfit._regression.estimators.heavy import (
     impossible_energy,
     visibility,
 )
-from sketchfit._regression.estimators.heavy_weights import mended
+from sketchfit._regression.estimators.heavy_weights import with_corrected_weights
 from sketchfit._regression.estimators.metric import Metric, measure
 from sketchfit._regression.estimators.totals import with_curvature, with_moments
 from sketchfit._regression.options import FitOptions, loss_of
@@ -46,7 +46,7 @@ from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.samples import known_rows
 from sketchfit._regression.reading.tables import PeeledTable, PeeledTables
 from sketchfit._regression.solvers.solve import solve
-from sketchfit._regression.threads import each
+from sketchfit._regression.threads import map_tables
 
 _ENOUGH_BUCKETS = 30  # the fewest buckets from which to estimate a median, or each second moment
 _WIDE = 64  # columns. The time of a calibration grows with the square of its totals, so wider tables take only the best
@@ -68,20 +68,21 @@ def recover(
     if len(whole) == len(pairs):
         return Estimate(whole)
     width = len(peeled_tables.tables[0].shape.features)
-    recovered = each(
+    recovered = map_tables(
         lambda pair: _read(*pair, moments, loss_of(options)), [pair for pair in pairs if not pair[0].complete], width
     )
     if parameters is None:
-        first = Estimate(whole + each(lambda own: own.stratum(own.sample), recovered, width))
+        first = Estimate(whole + map_tables(lambda own: own.stratum(own.sample), recovered, width))
         if not len(first.problem):
             return first
         parameters = solve(first.problem, options, rough=True).parameters
-    return Estimate(whole + each(partial(_Recovered.stratum_near, parameters=parameters), recovered, width))
+    return Estimate(whole + map_tables(partial(_Recovered.stratum_near, parameters=parameters), recovered, width))
 
 
 @dataclass(frozen=True, eq=False)
 class _Recovered:
     """One table's recovered rows before calibration, with all that calibrating them needs."""
+
     table: PeeledTable
     metric: Metric
     values: Floats
@@ -174,8 +175,10 @@ def _read(
     noisiness = np.repeat(noises, [len(each) for each in sources]) / metric.rank
     values = np.vstack([known, metric.centre + heavy @ metric.to_input])
     if moments and table.shape.weighted:
-        values[len(known) :] = mended(values[len(known) :], table.sample, noisiness / copies, metric)
-    drawn, gradients, roots = guide.judge(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
+        values[len(known) :] = with_corrected_weights(values[len(known) :], table.sample, noisiness / copies, metric)
+    drawn, gradients, roots = (
+        guide.influence_at(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
+    )
     # A heavy row is noisy. If the guided sample would have held such a row but does not, its values are probably wrong.
     trust = (1 - drawn) ** 2 + 1e-9 * (drawn > 0)
     peeled = table.repeats.sum()
@@ -213,8 +216,7 @@ def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTabl
 
 
 def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:
-    """Moves the metric's centre to the mean of the buckets without heavy rows, and returns it with the whitened
-    buckets.
+    """Centres the metric on the buckets without heavy rows, and returns it with the whitened buckets.
 
     The error in the sample's own mean would grow with a bucket's count.
     """

@@ -52,16 +52,14 @@ def with_moments(
 
 
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
-    """Adds controls for the first-order change in the gradient from the pilot to the fit, so a stale pilot still helps.
-    """
+    """Adds controls for the gradient's linear change from the pilot to the fit, so that a stale pilot still helps."""
     assert guide.curvature is not None
     step = guide.pilot.step_to(parameters)
     return _with_exact(sample, roots * (roots @ step)[:, None], guide.curvature @ step, shape)
 
 
 def _with_exact(sample: Sample, controls: Floats, totals: Floats, shape: Shape) -> Sample:
-    """Adds controls with exact totals, allowing for the noise in heavy rows so that it does not distort other weights.
-    """
+    """Adds controls with exact totals. It allows for the noise in heavy rows, which would distort the other weights."""
     heavy = sample.blur > 0
     noise = gram(controls[heavy], shape.copies * (sample.own / sample.chances)[heavy] ** 2)
     return sample.with_totals(controls, totals, noise, exact=True)

@@ -97,13 +97,13 @@ def _of_rows(
     design = fit.basis.rows_of(np.column_stack([np.ones(len(rows)), features]))
     linear = design @ fit.solution + (0 if fit.basis.offsets is None else features[:, -1])
     weights = rows.signs * (1.0 if rows.weights is None else rows.weights)
-    slopes, bends = slopes_of(loss, linear, targets), 1
+    slopes, curvatures = slopes_of(loss, linear, targets), 1
     if isinstance(loss, SmoothLoss):
-        bends = loss.derivatives(linear, targets)[1]
+        curvatures = loss.derivatives(linear, targets)[1]
     elif len(rows):  # rounding would decide the side of the rows that the fit passes through
         slopes[on_the_fit(targets - linear, np.median(np.abs(targets - linear)))] = 0
     scores = design * (weights * slopes)[:, None]
-    leverages = (design @ directions) ** 2 * (weights * bends)[:, None]
+    leverages = (design @ directions) ** 2 * (weights * curvatures)[:, None]
     return ClusterScores(cluster_keys(rows, shape), rows.signs.astype(float), scores, leverages)
 
 

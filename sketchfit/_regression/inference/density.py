@@ -27,12 +27,13 @@ _BIAS = 0.25
 
 class Density(NamedTuple):
     """An estimate of the residuals' density at zero."""
+
     value: float
     width: float
     """The width of the kernel that it comes from."""
     factor: float
     """The factor by which the extrapolation raises that kernel's estimate."""
-    doubt: float
+    uncertainty: float
     """The estimate's relative error from sampling."""
 
 
@@ -78,7 +79,7 @@ def on_the_fit(residuals: Floats, width: float) -> NDArray[np.bool_]:
     return np.abs(residuals) < 1e-6 * width
 
 
-def unpulled(part: SampledRows, width: float) -> Floats:
+def density_shares(part: SampledRows, width: float) -> Floats:
     """The share of each row's weight that counts for a density.
 
     A fit passes through as many rows as it has parameters. In a sample, those stand for no other rows.
@@ -95,7 +96,7 @@ def density_of(parts: Iterable[SampledRows], kernel: Callable[[Floats, Floats], 
     extrapolation = _EXTRAPOLATION * (1 - 1 / _WIDTHS[:-_STEPS, None])
     total, plain, (sums, variances) = 0.0, np.zeros(len(widths)), np.zeros((2, len(extrapolation)))
     for part in parts:
-        values = kernel(part.residuals, widths) * unpulled(part, width)
+        values = kernel(part.residuals, widths) * density_shares(part, width)
         combined = values[:-_STEPS] + extrapolation * (values[:-_STEPS] - values[_STEPS:])
         weights, spread = part.weights * part.stands_for, part.spread * part.weights**2
         total, plain, sums = total + weights.sum(), plain + values @ weights, sums + combined @ weights
@@ -105,7 +106,7 @@ def density_of(parts: Iterable[SampledRows], kernel: Callable[[Floats, Floats], 
     noise, change = np.sqrt(variances), np.abs(plain[:-_STEPS] - plain[_STEPS:])
     conflicts = np.maximum(np.tril(np.abs(sums[:, None] - sums) - 3 * noise), 0).max(axis=1)
     biases = _BIAS * np.maximum.accumulate(np.maximum(change - noise / 2, 0)) * (1 - 1 / _WIDTHS[:-_STEPS]) + conflicts
-    doubts = np.nan_to_num(np.hypot(noise, biases) / np.maximum(sums, 0), nan=np.inf)
-    doubts[np.cumsum(noise > 0) == 0] = np.inf if noise.any() else 0
-    best = int(doubts.argmin())
-    return Density(sums[best] / total, width * _WIDTHS[best], sums[best] / plain[best], doubts[best])
+    uncertainties = np.nan_to_num(np.hypot(noise, biases) / np.maximum(sums, 0), nan=np.inf)
+    uncertainties[np.cumsum(noise > 0) == 0] = np.inf if noise.any() else 0
+    best = int(uncertainties.argmin())
+    return Density(sums[best] / total, width * _WIDTHS[best], sums[best] / plain[best], uncertainties[best])

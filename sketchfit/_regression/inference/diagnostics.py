@@ -49,12 +49,12 @@ def about_events(reading: Reading) -> Warnings:
     scope = "" if peeled_tables.complete else " (only a sample was checked, so there are probably more)"
     if peeled_tables.duplicates:
         effect = "rows that share an id are averaged, which can make slopes far too large"
-        remedy = "pass --id_field '' if the id is not each row's own, or --upsert if a later row replaces an earlier"
+        remedy = "pass --id_field '' if the ids are not unique, or --upsert if a later row replaces an earlier"
         yield "duplicate_ids", f"ids inserted more than once: {peeled_tables.duplicates}{scope}; {effect}: {remedy}"
     if peeled_tables.orphans:
         cause = "its insert is missing or in another window, or a delete's values differ from the row's"
         yield "orphan_events", f"ids with a correction but no row: {peeled_tables.orphans}{scope}; {cause}"
-    elif reading.strays:
+    elif reading.orphan_groups:
         cause = "a delete's values, its cluster or its absorbed level differ from the row's, or its insert is missing"
         yield "orphan_events", f"some rows were deleted that the window never had: {cause}"
     if any(tiny := [0 < largest < _TINY for largest in reading.largest.tolist()]):
@@ -108,14 +108,14 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
     strains = (estimate.stands_for * estimate.per_row(lambda sample: sample.chances))[problem.targets > 0]
     if not lacking and strains.max(initial=0) > LIMIT / 2:
         lacking = "most of the target in some group of rows"
-    if not (lacking or reading.shape.has_trials) and _hides_a_giant(reading, problem, parameters):
-        lacking = "some whose predictions are far beyond theirs"
+    if not (lacking or reading.shape.has_trials) and _has_unread_outlier(reading, problem, parameters):
+        lacking = "some rows with extremely large predictions"
     if lacking:
         effect = "so the model, its errors and its quality cannot be trusted"
         yield "heavy_tails", f"the rows read from the sketch lack {lacking}, {effect}; {remedy}"
 
 
-def _hides_a_giant(reading: Reading, problem: Problem, parameters: Floats) -> bool:
+def _has_unread_outlier(reading: Reading, problem: Problem, parameters: Floats) -> bool:
     """Whether a bucket holds an unread row whose predicted mean is far larger than those of the other rows."""
     table, linear = (
         (reading.guided.rest if reading.guided else reading.peeled_tables).tables[0],
@@ -130,8 +130,8 @@ def _hides_a_giant(reading: Reading, problem: Problem, parameters: Floats) -> bo
 def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None:
     """Says why the sample's weights are too uneven to trust, or returns None if they are not."""
     weights = estimate.problem.weights
-    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
-    if (rows := weights.sum() ** 2 / (doubts @ weights**2)) < wanted:
+    noisy_shares = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    if (rows := weights.sum() ** 2 / (noisy_shares @ weights**2)) < wanted:
         return f"the weights are so uneven that the sketch's sample counts for only {rows:.0f} rows"
     share = weights.sum() / sum(table.weight for table in reading.moments) if reading.moments else 1
     return f"the rows read from the sketch have {share:.0%} of the window's weight" if abs(share - 1) > 0.1 else None
@@ -202,7 +202,7 @@ def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
         yield "crossed_clusters", f"{cause}, so the standard errors are null: {remedy}"
     elif count < _FEW_CLUSTERS:
         what = f"the clusters of {field!r} are folded into {count} groups, as the rows are wide"
-        what = what if clusters.is_folded else f"there {'is' if count == 1 else 'are'} only {count} of {field!r}"
+        what = what if clusters.is_folded else f"{field!r} has only {count} value{'s' * (count != 1)}"
         effect = "are null" if clusters.largest_leverages is None else "are rough, and tend to be too small"
         yield "few_clusters", f"{what}, so the errors by cluster {effect}"
     if clusters.largest_leverages is None:
@@ -257,8 +257,8 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
         yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
     # Under `--missing indicator`, a field that is never missing has a constant indicator, which needs no warning.
     collinear, changes = fit.basis.redundant & ~fit.basis.unresolved & ~_are_indicators(reading.shape), []
-    for each in (each for each in levels if each.stand_in is not None):
-        (term, own, columns, _), place = each.columns, each.stand_in or 0
+    for each in (each for each in levels if each.substitute_baseline is not None):
+        (term, own, columns, _), place = each.columns, each.substitute_baseline or 0
         is_compared = fit.basis.redundant[columns[place - 1]]
         changes.append(f"{term}={own[0]}" + f" (the other levels are compared with {own[place]})" * int(is_compared))
         collinear[columns[place - 1]] = False

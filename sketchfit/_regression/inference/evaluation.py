@@ -61,7 +61,7 @@ class Scored:
 
     def __init__(self, scores: Floats, targets: Floats, shares: Floats, segments: Segments, loss: Loss) -> None:
         self.scores, self.order, self._targets, self._shares = scores, segments.order(scores), targets, shares
-        predicted, observed = loss.claims(scores, targets)
+        predicted, observed = loss.predicted_and_observed(scores, targets)
         self.by_row = {_LOSS: loss.values(scores, targets), _PREDICTED: predicted, _OBSERVED: observed}
         self.figures, self.errors = np.full((2, len(segments), len(FIGURES)), np.nan)
         if loss.predicts_probability:
@@ -73,8 +73,7 @@ class Scored:
             self.figures[:, figure], self.errors[:, figure] = segments.sums(shares * values), 0
 
     def influences(self) -> dict[str, Floats]:
-        """Each row's influence on each figure of a single window: the figure's derivative by the row's share of weight.
-        """
+        """Each row's influence on each figure of a single window: the derivative by the row's share of the weight."""
         found = {FIGURES[figure]: values - self.figures[0, figure] for figure, values in self.by_row.items()}
         if not np.isnan(self.figures[0, _AUC]):  # the share of the other class that a row is ordered rightly against
             labels, shares = self._targets, self._shares

@@ -13,6 +13,7 @@ from sketchfit._regression.reading.whole import Reading
 
 class LevelCounts(NamedTuple):
     """The number of rows in each level of one categorical or binned term."""
+
     columns: LevelColumns
     rows: Floats
     """The number of rows in each level, the baseline first."""
@@ -23,7 +24,7 @@ class LevelCounts(NamedTuple):
         return [level for level, rows in zip(self.columns.levels, self.rows.tolist(), strict=True) if rows < 0.5]
 
     @property
-    def stand_in(self) -> int | None:
+    def substitute_baseline(self) -> int | None:
         """The index of the level that replaces a baseline without rows (the last that has some), or else None."""
         seen = np.flatnonzero(self.rows >= 0.5)
         return int(seen[-1]) if len(seen) and seen[0] else None

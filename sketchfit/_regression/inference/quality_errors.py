@@ -33,8 +33,8 @@ def quality_errors(
     influences["intercept_only_loss"] = (losses := loss.values(alone, targets)) - shares @ losses
     influences["weight"] = np.full(len(targets), total)
     if isinstance(loss, SmoothLoss):
-        slopes, bends = loss.derivatives(alone, targets)
-        influences["constant"] = slopes / np.sum(shares * bends)
+        slopes, curvatures = loss.derivatives(alone, targets)
+        influences["constant"] = slopes / np.sum(shares * curvatures)
     else:
         influences["constant"] = (below := targets <= alone) - shares @ below
     if loss.has_classes:

@@ -71,8 +71,7 @@ class Correction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampledRows:
-    """The rows that were read back from one table, in the basis of a fit, with their predictions and sampling weights.
-    """
+    """The rows read back from one table, in the basis of a fit, with their predictions and sampling weights."""
 
     fit: Fit
     loss: Loss
@@ -99,8 +98,7 @@ class SampledRows:
 
     @staticmethod
     def of_cells(cells: Cells, fit: Fit, loss: Loss) -> SampledRows:
-        """Wraps cells (distinct rows), weighted so as to reproduce each cell's sums of weights and of squared weights.
-        """
+        """Wraps cells (distinct rows), weighted to reproduce each cell's sums of weights and of squared weights."""
         problem, own = cells.spread_out(cells.by_weight), cells.by_squared_weight.totals / cells.by_weight.totals
         own = np.resize(own, len(problem))
         return replace(SampledRows.of_problem(problem, fit, loss), weights=own, stands_for=problem.weights / own)
@@ -240,9 +238,7 @@ class SampledRows:
 
     @cached_property
     def _totals(self) -> Floats:
-        """The sums of products of the basis's columns, `residuals` and the prediction, from moments or else from
-        buckets.
-        """
+        """The sums of products of the basis's columns, `residuals` and the prediction, from moments or buckets."""
         assert self.sample is not None
         basis, moments, has_target = self.fit.basis, self.sample.moments, not self.loss.has_classes
         axes = np.zeros((len(basis.axes) + 1, basis.axes.shape[1] + 2))  # from 1, the centred features and the target

@@ -18,10 +18,10 @@ from sketchfit._regression.inference.density import (
     are_tied,
     bandwidth,
     density_of,
+    density_shares,
     epanechnikov,
     normal,
     on_the_fit,
-    unpulled,
 )
 from sketchfit._regression.inference.dispersion import Dispersion
 from sketchfit._regression.inference.sampled_sums import SampledRows
@@ -34,9 +34,9 @@ Parts = Callable[[], Iterable[SampledRows]]
 
 
 class Terms(NamedTuple):
-    """What each row adds, times its weight: `bends` × row × rowᵀ to H, and `noises` × score × scoreᵀ to M."""
+    """What each row adds, times its weight: `curvatures` × row × rowᵀ to H, and `noises` × score × scoreᵀ to M."""
 
-    bends: Floats
+    curvatures: Floats
     noises: Floats
     scores: Floats | None = None
     """The scores, or None where they are the rows themselves."""
@@ -44,11 +44,12 @@ class Terms(NamedTuple):
 
 class Sandwich(NamedTuple):
     """The recipe for one loss's covariance H⁻¹ M H⁻¹."""
+
     terms: Callable[[SampledRows, Floats], Terms]
     """A function from rows and their linear predictions to their `Terms`."""
     scale: float = 1.0
     """The factor on M, such as the dispersion."""
-    shared_doubt: float = 0.0
+    shared_uncertainty: float = 0.0
     """The relative uncertainty of a factor that all standard errors share."""
     hessian_shift: Floats | float = 0.0
 
@@ -57,12 +58,12 @@ def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) 
     """The Hessian H without any ridge, and the middle matrix M of the covariance H⁻¹ M H⁻¹."""
     hessian = scatter = np.zeros((1, 1))
     for part in parts:
-        bends, noises, scores = sandwich.terms(part, part.linear)
-        hessian = hessian + (own := part.gram(bends))
+        curvatures, noises, scores = sandwich.terms(part, part.linear)
+        hessian = hessian + (own := part.gram(curvatures))
         if scores is not None:
             scatter = scatter + gram(scores, part.whole_weights * noises)
         else:
-            scatter = scatter + (own if noises is bends else part.gram(noises))
+            scatter = scatter + (own if noises is curvatures else part.gram(noises))
     return hessian / total + sandwich.hessian_shift, scatter / total
 
 
@@ -79,8 +80,8 @@ def smooth_sandwich(
         def classical(part: SampledRows, linear: Floats) -> Terms:
             return Terms(information := loss.information(linear, part.targets), information)
 
-        doubt = dispersion.error / dispersion.value / 2 if dispersion.value else 0.0
-        return Sandwich(classical, dispersion.value, doubt) if loss.has_scale else Sandwich(classical)
+        uncertainty = dispersion.error / dispersion.value / 2 if dispersion.value else 0.0
+        return Sandwich(classical, dispersion.value, uncertainty) if loss.has_scale else Sandwich(classical)
 
     # A penalty keeps the mean score from 0. With that on the variance, each row also acts through the mean loss.
     def losses_of(part: SampledRows, linear: Floats) -> Floats:
@@ -92,12 +93,12 @@ def smooth_sandwich(
     mean_score = (shares * own * (1 + penalty * (losses - mean_loss))) @ fitted.rows
 
     def robust(part: SampledRows, linear: Floats) -> Terms:
-        (slopes, bends), counted = loss.derivatives(linear, part.targets), part.weights**options.robust_errors
+        (slopes, curvatures), counted = loss.derivatives(linear, part.targets), part.weights**options.robust_errors
         if not (penalty or options.l2 or options.lasso):
-            return Terms(bends + np.zeros(len(linear)), counted * slopes**2)
+            return Terms(curvatures + np.zeros(len(linear)), counted * slopes**2)
         excess = losses_of(part, linear) - mean_loss
-        slopes, bends = with_variance_penalty(slopes, bends, excess, penalty)
-        return Terms(bends, counted, part.rows * slopes[:, None] - mean_score - np.outer(penalty * excess, pull))
+        slopes, curvatures = with_variance_penalty(slopes, curvatures, excess, penalty)
+        return Terms(curvatures, counted, part.rows * slopes[:, None] - mean_score - np.outer(penalty * excess, pull))
 
     inflation = 1.0 if not loss.is_quadratic else rows / (rows - width) if rows > width else math.nan  # HC1
     return Sandwich(robust, inflation, hessian_shift=-penalty * np.outer(pull, pull))
@@ -120,16 +121,21 @@ def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOpti
         return None
     kernel = normal if is_robust else epanechnikov
     if parts:
-        pooled, reach, factor, doubt = density_of(parts(), kernel, width)
+        pooled, reach, factor, uncertainty = density_of(parts(), kernel, width)
     else:
-        pooled, reach, factor, doubt = fitted.whole_weights @ kernel(fitted.residuals, width) / total, width, 1.0, 0.0
+        pooled = fitted.whole_weights @ kernel(fitted.residuals, width) / total
+        reach, factor, uncertainty = width, 1.0, 0.0
 
     def terms(part: SampledRows, linear: Floats) -> Terms:
         residuals = part.residuals
-        own = factor * kernel(residuals, reach) * unpulled(part, width) if is_robust else np.full(len(linear), pooled)
+        own = (
+            factor * kernel(residuals, reach) * density_shares(part, width)
+            if is_robust
+            else np.full(len(linear), pooled)
+        )
         slopes = np.where(residuals > 0, above, below) ** 2
         if part.sample:  # a row that the fit passes through stands for rows on both sides
             slopes[on_the_fit(residuals, width)] = above * below
         return Terms((above + below) * own, part.weights**is_robust * slopes)
 
-    return Sandwich(terms, shared_doubt=doubt)
+    return Sandwich(terms, shared_uncertainty=uncertainty)

@@ -44,9 +44,10 @@ class Clusters:
 
 class Scatter(NamedTuple):
     """The middle matrix of the sandwich, with what is known of its precision."""
+
     matrix: Floats
     """The matrix M, with any correction for a small sample."""
-    doubts: Floats | float = 0.0
+    uncertainties: Floats | float = 0.0
     """The relative uncertainty of each standard error that comes of extrapolating from the pilot to the fit."""
     clusters: Clusters | None = None
 

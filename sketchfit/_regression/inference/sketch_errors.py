@@ -38,6 +38,7 @@ _NEARLY = 3.0  # standard deviations
 @dataclass(frozen=True, eq=False)
 class SketchErrors:
     """The sketch errors of one fit."""
+
     values: Floats
     """Each parameter's sketch error, or NaN if it is unknown."""
     covariance: Floats | None = None
@@ -101,7 +102,7 @@ class _Gradient(NamedTuple):
     spread: Floats
     """The gradient's covariance over the sketch's seeds."""
     hessian: Floats
-    curvatures: Floats
+    hessian_weights: Floats
     """Each row's weight in the Hessian, roughly."""
 
 
@@ -141,7 +142,7 @@ def _variances(full: Fit, hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
 
 
 def _unexplained(hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
-    """For each column, the combination that takes out of it what the `chosen` ones explain."""
+    """The linear combinations that leave each column's residual after regressing it on the `chosen` ones."""
     left = np.eye(len(chosen))
     left[chosen] -= Factor(hessian[np.ix_(chosen, chosen)]).solve(hessian[chosen])
     return left
@@ -152,42 +153,47 @@ def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inhe
     problem, loss, shares = fit.basis.problem, loss_of(options), fit.basis.problem.shares
     if isinstance(loss, SmoothLoss):
         slopes, (hessian, _) = Objective.of(fit.basis, loss, options.variance_penalty).derivatives(fit.solution)
-        influences, (own, bends) = problem.design * slopes[:, None], loss.derivatives(fit.predictions, problem.targets)
+        influences = problem.design * slopes[:, None]
+        own, curvatures = loss.derivatives(fit.predictions, problem.targets)
         if options.variance_penalty:  # each row also acts through the mean loss
             pull = (shares * own) @ problem.design
             influences -= options.variance_penalty * np.outer(loss.values(fit.predictions, problem.targets), pull)
         is_plain = estimate.problem.blur is None and not loss.has_linked_target
         spread = np.zeros(hessian.shape) if is_plain else _LEAST**2 * estimate.scatter(influences)
-        curvatures = shares * bends
+        hessian_weights = shares * curvatures
     else:
-        if (found := _quantile_bends(fit, estimate, options)) is None:
+        if (found := _quantile_curvatures(fit, estimate, options)) is None:
             return None
-        (bends, usual, shifts), (above, below) = found, options.slopes
+        (curvatures, usual, shifts), (above, below) = found, options.slopes
         slopes = np.where(problem.targets > fit.predictions, -above, below)
-        influences, hessian = problem.design * slopes[:, None], gram(problem.design, shares * bends) + fit.basis.ridge
+        influences = problem.design * slopes[:, None]
+        hessian = gram(problem.design, shares * curvatures) + fit.basis.ridge
         # The fit passes through rows. However well their totals are known, it can be off by the step to the next.
-        spread, curvatures = (_LEAST**2 + 1 / estimate.stands_for.sum()) * estimate.scatter(influences), shares * usual
+        spread = (_LEAST**2 + 1 / estimate.stands_for.sum()) * estimate.scatter(influences)
+        hessian_weights = shares * usual
         spread += np.outer(*[usual * problem.weights * shifts @ problem.design] * 2)
     spread = (
         spread + estimate.covariance(influences) + (inherited.in_basis(fit.basis) if inherited else 0)
     ) / problem.total**2
-    return _Gradient((shares * slopes) @ problem.design + fit.basis.ridge @ fit.solution, spread, hessian, curvatures)
+    return _Gradient(
+        (shares * slopes) @ problem.design + fit.basis.ridge @ fit.solution, spread, hessian, hessian_weights
+    )
 
 
 def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptions) -> SketchErrors:
     """Turns the gradient's covariance into sketch errors, and widens those that few sampled rows determine."""
-    problem, (_, spread, hessian, curvatures) = fit.basis.problem, gradient
+    problem, (_, spread, hessian, hessian_weights) = fit.basis.problem, gradient
     directions = (bread := Factor(hessian)).solve(fit.basis.to_input.T)
     errors = np.where(fit.is_determined, np.sqrt(np.einsum("kj,kj->j", spread @ directions, directions)), np.nan)
 
     # Each row's share of what is known about each parameter gives the number of uncertain rows that decide it.
-    parts = (problem.design @ directions) ** 2 * curvatures[:, None]
-    doubts = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
-    rows = parts.sum(axis=0) ** 2 / (doubts @ parts**2)
+    parts = (problem.design @ directions) ** 2 * hessian_weights[:, None]
+    noisy_shares = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
+    rows = parts.sum(axis=0) ** 2 / (noisy_shares @ parts**2)
     if options.estimator == "paper":
         rows[:] = np.inf
     elif options.logistic and not (options.l2 or options.lasso):
-        rows[1:][_held_by_noise(estimate)] = 0
+        rows[1:][_separating_features(estimate)] = 0
     elif not isinstance(loss_of(options), SmoothLoss):  # the target of a row that only a bucket shows is mostly noise
         real = estimate.problem.design[estimate.per_row(lambda sample: sample.blur) == 0, 1:]
         rows[1:][(real == real[:1]).all(axis=0)] = 0
@@ -201,7 +207,7 @@ def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptio
     )
 
 
-def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[Floats, float, Floats] | None:
+def _quantile_curvatures(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[Floats, float, Floats] | None:
     """The curvature of l1 or quantile loss, from the residuals' density. None if they are tied.
 
     Returns each row's curvature, the mean one, and how far each row's noise moves its quantile.
@@ -212,13 +218,13 @@ def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[
     width = bandwidth(residuals[real], problem.targets[real], weights, above / (above + below), draws)
     if not width > 0 or draws <= len(fit.solution):
         return None
-    bends = (above + below) * epanechnikov(residuals, width)
+    curvatures = (above + below) * epanechnikov(residuals, width)
     # The residuals' density can differ from row to row. A very wide kernel steadies directions that few rows inform.
     # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
-    usual, blur = shares[real] @ bends[real], estimate.per_row(lambda sample: sample.blur)
+    usual, blur = shares[real] @ curvatures[real], estimate.per_row(lambda sample: sample.blur)
     wide = 1 / (1 + (residuals / max(3 * np.median(np.abs(residuals[real])), width)) ** 2)
     wide *= usual * real / np.average(wide[real], weights=weights)
-    own, shifts = np.where(blur > 0, usual * (0.75 + 0.25 * real), 0.75 * bends + 0.25 * wide), np.zeros(len(blur))
+    own, shifts = np.where(blur > 0, usual * (0.75 + 0.25 * real), 0.75 * curvatures + 0.25 * wide), np.zeros(len(blur))
     if blur.any():  # that noise is about normal, and lies around the mean residual
         low, high = weighted_quantile(residuals, shares * (blur == 0), np.array([0.02, 0.98]))
         mean = np.average(clipped := residuals.clip(low, high), weights=shares * (blur == 0))
@@ -229,7 +235,7 @@ def _quantile_bends(fit: Fit, estimate: Estimate, options: FitOptions) -> tuple[
     return own, usual, shifts
 
 
-def _held_by_noise(estimate: Estimate) -> NDArray[np.bool_]:
+def _separating_features(estimate: Estimate) -> NDArray[np.bool_]:
     """A mask of the features that separate the sampled rows, such as a category of one class.
 
     Only noise bounds them.

@@ -19,11 +19,11 @@ from sketchfit._losses import SmoothLoss
 from sketchfit._regression.factor import Factor
 from sketchfit._regression.inference.covariance import covariance_root
 from sketchfit._regression.inference.dispersion import Dispersion, dispersion_of
-from sketchfit._regression.inference.doubts import Variances
 from sketchfit._regression.inference.sampled_sums import SampledRows
 from sketchfit._regression.inference.sandwich import Parts, Sandwich, matrices_of, quantile_sandwich, smooth_sandwich
 from sketchfit._regression.inference.scatter import Clusters, Scatter, ScatterSource
 from sketchfit._regression.inference.sketch_errors import SketchErrors
+from sketchfit._regression.inference.variance_correction import Variances
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.solvers.solve import Fit
 
@@ -33,11 +33,12 @@ _RISK = 0.025  # the accepted chance that any reported error is off by more than
 @dataclass(frozen=True, eq=False)
 class StandardErrors:
     """The standard errors of one fit, and how precisely they are known."""
+
     values: Floats
     """Each parameter's standard error, or NaN if the data cannot give one."""
     dispersion: Dispersion
-    doubts: Floats | None = None
-    shared_doubt: float = 0.0
+    uncertainties: Floats | None = None
+    shared_uncertainty: float = 0.0
     """The uncertainty of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
     are_tied: bool = False
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
@@ -49,10 +50,10 @@ class StandardErrors:
     def uncertain(self) -> NDArray[np.bool_]:
         """A mask of the errors to withhold, least certain first, so that all others are likely to be within bounds."""
         uncertain = np.zeros(len(self.values), np.bool_)
-        if self.doubts is not None:
-            given, shared = np.flatnonzero(~np.isnan(self.values)), _risk(self.shared_doubt)
-            order = given[np.argsort(self.doubts[given], kind="stable")]
-            risks = np.maximum([_risk(each) - shared for each in self.doubts[order].tolist()], 0)
+        if self.uncertainties is not None:
+            given, shared = np.flatnonzero(~np.isnan(self.values)), _risk(self.shared_uncertainty)
+            order = given[np.argsort(self.uncertainties[given], kind="stable")]
+            risks = np.maximum([_risk(each) - shared for each in self.uncertainties[order].tolist()], 0)
             uncertain[order] = ~(shared + np.cumsum(risks) <= _RISK)
         return uncertain
 
@@ -91,20 +92,20 @@ def standard_errors(
         if parts is None:
             raise
         rough = standard_errors(fitted, options, rows, sketching, None, rows_with_trials=rows_with_trials)
-        return replace(rough, doubts=np.full(len(rough.values), np.inf))
+        return replace(rough, uncertainties=np.full(len(rough.values), np.inf))
     directions = bread @ fit.basis.to_input.T
     middle = source(sandwich, directions) if source else Scatter(scatter * sandwich.scale)
     variances = np.where(fit.is_determined, np.einsum("kj,kj->j", middle.matrix @ directions, directions), np.nan)
-    doubts = np.zeros(len(variances))
+    uncertainties = np.zeros(len(variances))
     if parts and not needs_no_sample:
-        factors, doubts = _corrections(parts, sandwich, bread, scatter, directions, fit, sketching, options)
+        factors, uncertainties = _corrections(parts, sandwich, bread, scatter, directions, fit, sketching, options)
         variances *= factors
     if parts and loss.may_separate and sketching.thin is not None:
-        doubts[sketching.thin] = np.inf  # the Hessian depends on coefficients that too few rows decide
-    shared = sandwich.shared_doubt if parts else 0.0
-    doubts = np.sqrt(doubts**2 + middle.doubts**2 + shared**2 + (sketching.by_selection / 2) ** 2)
+        uncertainties[sketching.thin] = np.inf  # the Hessian depends on coefficients that too few rows decide
+    shared = sandwich.shared_uncertainty if parts else 0.0
+    uncertainties = np.sqrt(uncertainties**2 + middle.uncertainties**2 + shared**2 + (sketching.by_selection / 2) ** 2)
     root = covariance_root(fit.basis, middle.matrix / total, directions) if np.isfinite(middle.matrix).all() else None
-    values, own = np.sqrt(variances / total), doubts if parts or doubts.any() else None
+    values, own = np.sqrt(variances / total), uncertainties if parts or uncertainties.any() else None
     return StandardErrors(values, dispersion, own, shared, root=root, clusters=middle.clusters)
 
 
@@ -120,15 +121,15 @@ def _corrections(
 ) -> tuple[Floats, Floats]:
     """The factor by which the moments correct each variance of a sample, and the uncertainty that remains."""
     variances = np.where(fit.is_determined, np.einsum("kj,kj->j", pushed := scatter @ directions, directions), np.nan)
-    known, factors, doubts = variances > 0, np.ones(len(variances)), np.full(len(variances), np.inf)
+    known, factors, uncertainties = variances > 0, np.ones(len(variances)), np.full(len(variances), np.inf)
     units = 1 / np.sqrt(variances[known])
     own = Variances(
         sandwich, bread, directions[:, known] * units, bread @ pushed[:, known] * units, options.robust_errors
     )
-    factors[known], doubts[known] = own.corrected(parts(), sketching.covariance)
-    return factors, doubts
+    factors[known], uncertainties[known] = own.corrected(parts(), sketching.covariance)
+    return factors, uncertainties
 
 
-def _risk(doubt: float) -> float:
+def _risk(uncertainty: float) -> float:
     """The chance that a standard error with this relative uncertainty is off by more than `ERRORS_WITHIN`."""
-    return math.erfc(ERRORS_WITHIN / (doubt * math.sqrt(2))) if doubt else 0.0
+    return math.erfc(ERRORS_WITHIN / (uncertainty * math.sqrt(2))) if uncertainty else 0.0

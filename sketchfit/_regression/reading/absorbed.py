@@ -41,8 +41,8 @@ class AbsorbedLevels:
     within: TableMoments
     """The moments about each level's own means. Its `means` are those of all rows."""
     by_cluster: NDArray[np.object_] | None
-    """In a large window, the sums of `within` for each cluster, as integers in units of `Grid.unit << EXTRA_BITS`."""
-    strays: int
+    """Each cluster's sums of `within`, as integers in units of `Grid.unit << EXTRA_BITS`. None in a small window."""
+    orphan_groups: int
     """How many other levels were left out, because they have lost rows that they never had."""
 
     def __len__(self) -> int:

@@ -38,7 +38,7 @@ class Cells:
     by_squared_weight: CellTargets
     one_target_each: bool
     """Whether all rows of a cell share their target, too."""
-    strays: int
+    orphan_groups: int
     """How many other cells were left out, because they have lost rows that they never had."""
 
     def __len__(self) -> int:
@@ -57,8 +57,7 @@ class Cells:
         return Problem.of_rows(self.features, targets.means, targets.totals, has_offset(self.shape.features))
 
     def spread_out(self, targets: CellTargets) -> Problem:
-        """Rows that also keep the sums of squared targets: if targets differ, two for each cell, at mean ± deviation.
-        """
+        """Rows that also keep the sums of squared targets: if needed, two for each cell, at its mean ± deviation."""
         if self.one_target_each:
             return replace(self.problem, weights=targets.totals)
         own = np.append(targets.means - targets.deviations, targets.means + targets.deviations)

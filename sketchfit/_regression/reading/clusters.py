@@ -33,7 +33,7 @@ class ClusterSums:
     """The sign of this sketch in a merge: 1 if it is added, and -1 if it is subtracted."""
 
     @property
-    def strays(self) -> int:
+    def orphan_groups(self) -> int:
         """How many rows or groups show a delete that matches no row of its cluster."""
         if isinstance(self.data, Rows):
             return int((self.data.signs < 0).sum())

@@ -33,9 +33,8 @@ class GuidedTable:
     totals: Floats
     curvature: Floats | None
 
-    def judge(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """Evaluates the pilot at any rows: their inclusion probabilities, their gradients and their `Influence.roots`.
-        """
+    def influence_at(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Evaluates the pilot at any rows. Returns their inclusion probabilities, gradients and `Influence.roots`."""
         rows = Rows(np.zeros(len(values), np.uint64), np.ones(len(values), np.int8), *table.columns(values))
         influence = influence_of(rows, self.pilot, table.shape)
         terms = gradients(rows.features, influence.slopes, self.pilot)
@@ -45,6 +44,7 @@ class GuidedTable:
 @dataclass(frozen=True, eq=False)
 class PeeledGuide:
     """A sketch's rows, split into its guided sample and the rest."""
+
     rest: PeeledTables
     """The sketch's own tables, without the rows of the guided sample."""
     tables: list[GuidedTable]
@@ -71,7 +71,7 @@ def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
         out, hidden = (np.bincount(levels[each], counts[each], LEVELS) for each in (ours, left))
         shares = np.divide(out, out + hidden / shape.copies, out=np.ones(LEVELS), where=hidden > 0)
         repeats, totals = counts[ours].astype(float), guide.totals[label].astype(float) / UNITS
-        curvature = (bends.matrix(label) / bends.grid.unit).astype(float) if (bends := guide.curvature) else None
+        curvature = (sums.matrix(label) / sums.grid.unit).astype(float) if (sums := guide.curvature) else None
         tables.append(
             GuidedTable(
                 guide.pilot,

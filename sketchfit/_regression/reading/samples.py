@@ -49,7 +49,7 @@ def samples_of(reading: Reading) -> list[TableSample]:
         rest, guide = (guided.rest.tables[label], guided.tables[label]) if guided else (table, None)
         values, repeats = known_rows(rest, guide)
         if len(values):
-            drawn, _, roots = guide.judge(rest, values) if guide else (np.zeros(len(values)), None, None)
+            drawn, _, roots = guide.influence_at(rest, values) if guide else (np.zeros(len(values)), None, None)
             missed = rest.hidden and rest.hidden / (rest.hidden + rest.repeats.sum())
             moments = reading.moments[label] if reading.moments else None
             problem = table.problem(values, np.ones(len(values)))

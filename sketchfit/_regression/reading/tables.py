@@ -88,6 +88,7 @@ class PeeledTable:
 @dataclass(eq=False, slots=True)
 class PeeledTables:
     """The result of peeling all of a sketch's tables."""
+
     tables: list[PeeledTable]
     duplicates: int
     """The number of peeled ids that were inserted more than once."""
@@ -118,13 +119,13 @@ def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Peele
     within = peeled.keys if by_key and not peeled.left.any() else peeled.left
     found = found[np.lexsort((within[found], buckets.tables[found]))]
     entries = Net(peeled.keys[found], buckets.tables[found], peeled.buckets.counts[found], peeled.buckets.sums(found))
-    return _sort_out(buckets.shape, entries, buckets.levels[found], buckets.places[found])
+    return _classify_entries(buckets.shape, entries, buckets.levels[found], buckets.places[found])
 
 
 def read_kept(entries: Net, shape: Shape) -> PeeledTables:
     """Reads a small sketch from the net of its stored changes."""
     if not entries.is_plain:
-        return _sort_out(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
+        return _classify_entries(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
     sums, ones, first = entries.sums, entries.counts.astype(float), entries.tables.searchsorted(1)
     no_buckets = sums[:0], ones[:0], entries.keys[:0], entries.keys[:0]
     parts = enumerate([slice(first), slice(first, None)][: shape.tables])
@@ -148,7 +149,7 @@ def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
     return problem.where(kept), Segments(segments.sums(kept.astype(float)).astype(int).tolist())
 
 
-def _sort_out(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:
+def _classify_entries(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:
     """Sorts entries into each table's rows and remaining buckets (key -1), and counts duplicates and orphans."""
     sums, counts = entries.sums, entries.counts
     single, occupied = entries.keys >= 0, counts > 0

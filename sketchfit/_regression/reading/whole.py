@@ -52,6 +52,7 @@ _COMPLETE: dict[str, Any] = {
 @dataclass(eq=False, slots=True)
 class Reading:
     """All that was read from one sketch for a fit. Each `why_*` field says why its part is missing."""
+
     shape: Shape
     rows: int
     stored_rows: int
@@ -74,7 +75,7 @@ class Reading:
     clusters: ClusterParts | None = None
     levels: AbsorbedLevels | None = None
     """The absorbed levels, or None if there are none or too many."""
-    strays: int = 0
+    orphan_groups: int = 0
     """The number of cells, clusters and levels that have lost rows which they never had."""
     of_sum: Reading | None = None
     """The reading of the sum of several sketches, if this one's rows only stand for theirs."""
@@ -87,7 +88,7 @@ class Reading:
         return (self.guided.rest if self.guided else self.peeled_tables).complete and not self.inherited
 
     @property
-    def is_decided(self) -> bool:
+    def determines_fit(self) -> bool:
         """Whether every row or every cell is known, so that the fit is that of all rows if the changes are sound."""
         return self.complete or bool(self.cells)
 
@@ -108,7 +109,7 @@ class Reading:
     def sampled(self) -> int:
         return (self.guided or self.peeled_tables).sampled
 
-    def samples_errors(self, options: FitOptions) -> bool:
+    def needs_sample_for_errors(self, options: FitOptions) -> bool:
         """Whether least squares on the moments must estimate its errors from the sample."""
         return options.robust_errors and not (self.cells or self.clusters or self.shape.cluster_field)
 
@@ -160,7 +161,7 @@ def _with_groups_of_rows(reading: Reading, sketch: Sketch) -> Reading:
     sums, shape = clusters_of_changes(sketch), sketch.shape
     assert isinstance(sums.data, Rows)
     levels = levels_of_rows(sums.data, shape) if shape.absorb else None
-    return replace(reading, clusters=lambda: [sums], levels=levels, strays=sums.strays)
+    return replace(reading, clusters=lambda: [sums], levels=levels, orphan_groups=sums.orphan_groups)
 
 
 def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> Reading:
@@ -178,15 +179,15 @@ def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) ->
     else:
         reading = Reading(*summary, peeled_tables, largest, *_moments_of(contents, peeled_tables, options))
         if isinstance(cells := read_cells(contents, loss_of(options)) if with_cells else None, Cells):
-            reading.cells, reading.strays = cells, cells.strays
+            reading.cells, reading.orphan_groups = cells, cells.orphan_groups
         else:
             reading.why_no_cells = cells
 
     if sums := read_clusters(contents, loss_of(options)):
-        reading.clusters, reading.strays = lambda: [sums], reading.strays + sums.strays
+        reading.clusters, reading.orphan_groups = lambda: [sums], reading.orphan_groups + sums.orphan_groups
     if shape.absorb and contents.moments and not contents.groups[LEVELS].is_past_limit:
         reading.levels = read_levels(contents.groups[LEVELS], contents.moments, shape, contents.groups.get(CLUSTERS))
-        reading.strays += reading.levels.strays
+        reading.orphan_groups += reading.levels.orphan_groups
     if not peeled_tables.complete:
         _add_guide(reading, contents, options)
     if shape.cluster_field and not (reading.pilot or is_quadratic(options)):  # only the clusters need one
@@ -205,7 +206,10 @@ def _moments_of(
     if peeled_tables.duplicates and not is_quadratic(options):
         return None, "the sample averages the rows that share an id, and so disagrees with the moments"
     if contents.moments.grid.coarse and _has_narrow_columns(peeled_tables):
-        return None, f"a feature varies by less than {_NARROW:.0e}, too little for them: multiply it by a power of ten"
+        return (
+            None,
+            f"a feature varies by less than {_NARROW:.0e}, too little for moments: multiply it by a power of ten",
+        )
     moments = [TableMoments.of(contents.moments, table) for table in range(contents.moments.grid.tables)]
     if not _are_possible(moments, is_quadratic(options)):
         return None, "no rows could have the window's moments: some deletes do not match their rows"
@@ -215,7 +219,7 @@ def _moments_of(
 def _add_guide(reading: Reading, contents: Contents, options: FitOptions) -> None:
     """Reads the guide of the latest pilot if it is of use, and otherwise says why not."""
     guide = max(contents.guides, key=lambda each: each.pilot.tuning.generation, default=None)
-    if reading.moments and is_quadratic(options) and not reading.samples_errors(options):
+    if reading.moments and is_quadratic(options) and not reading.needs_sample_for_errors(options):
         reading.why_unguided = "least squares is exact without one"
     elif reading.cells:
         reading.why_unguided = "the fit on the window's cells is exact without one"

@@ -29,6 +29,7 @@ _MOST_BYTES = 2**22  # of small sketches that are read in one batch
 
 class Evidence(NamedTuple):
     """One key's data for learning the prior: its rows or, if `is_summary`, a few made-up ones that stand for them."""
+
     key: str
     rows: int
     lines: Floats
@@ -41,7 +42,7 @@ def evidence_of(sketches: Iterable[tuple[str, Sketch]], options: FitOptions) -> 
     found: list[Evidence] = []
     with one_thread(), np.errstate(all="ignore"):
         for keys, rows in _rows_of(sketches, options):
-            is_large = rows.telling_rows >= (2 if rows.loss.is_quadratic else _SUMMARISED) * rows.width
+            is_large = rows.effective_rows >= (2 if rows.loss.is_quadratic else _SUMMARISED) * rows.width
             summaries = _summaries(rows.only(is_large))
             lines = np.vstack([rows.columns, rows.offsets, rows.targets, rows.weights])
             for key, count, own, large in zip(keys, rows.counts, rows.segments.slices, is_large.tolist(), strict=True):
@@ -83,9 +84,9 @@ def _kept_rows(sketches: list[tuple[str, Sketch]], loss: SmoothLoss) -> Iterator
 def _summaries(rows: KeyRows) -> Iterator[Floats]:
     """Yields for each key a few made-up rows whose squared loss has the key's gradient and Hessian near its own fit."""
     linear = rows.offsets if rows.loss.is_quadratic else _rough_fit(rows)
-    bends = rows.loss.information(linear, rows.targets).clip(min=1e-12)
-    working = linear - rows.offsets - rows.loss.derivatives(linear, rows.targets)[0] / bends
-    lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * bends)
+    curvatures = rows.loss.information(linear, rows.targets).clip(min=1e-12)
+    working = linear - rows.offsets - rows.loss.derivatives(linear, rows.targets)[0] / curvatures
+    lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * curvatures)
     for own in rows.segments.slices:
         *columns, targets = np.asarray(np.linalg.qr(lines[:, own].T, mode="r")).T
         yield np.vstack([*columns, 0 * targets, targets, np.ones(len(targets))])

@@ -78,7 +78,7 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
             ((model, kept),) = _models(rows, [reading], [start], prior, _hidden_pearson(rows, own))
         except np.linalg.LinAlgError as error:
             return Analysis(failed(unfitted(reading, options, "failed"), error), reading, options)
-        if model.status == "ok" and before.sketch_error_ratio != 0 and not reading.is_decided:
+        if model.status == "ok" and before.sketch_error_ratio != 0 and not reading.determines_fit:
             model = _with_sketch_errors(model, own, kept)
     if (
         model.standard_errors
@@ -152,8 +152,8 @@ def _models(
     modes = modes_of(scaled, prior.noise, scale=prior.scale)
     linear, strengths = scaled.linear(modes.coefficients), modes.strengths[:, None, None]
     information = np.nan_to_num(scaled.information(linear) / modes.dispersions[:, None, None])
-    bends, turns = np.linalg.eigh(information)
-    halves = turns / np.sqrt(bends.clip(min=0)[:, None] + strengths)
+    curvatures, turns = np.linalg.eigh(information)
+    halves = turns / np.sqrt(curvatures.clip(min=0)[:, None] + strengths)
     borrowed = strengths * halves @ halves.mT  # the share of each key's fit that the prior decides
     # The prior's mean is itself an estimate, and its error is the key's as far as the key borrows from it.
     roots = np.concatenate([halves.mT, prior.mean_axes @ borrowed], axis=1) @ axes

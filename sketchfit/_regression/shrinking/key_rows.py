@@ -25,6 +25,7 @@ from sketchfit._regression.solvers.least_squares import centred_rows
 @dataclass(frozen=True, eq=False)
 class KeyRows:
     """The weighted rows of many keys. `segments` says which rows belong to which key."""
+
     loss: SmoothLoss
     columns: Floats
     """The transposed design, with the intercept's column first and without any offset."""
@@ -86,10 +87,10 @@ class KeyRows:
 
     def derivatives(self, linear: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Hessian of each key's total loss."""
-        slopes, bends = self.loss.derivatives(linear, self.targets)
-        slopes, bends = self._by_kind(slopes, linear - self.targets), self._by_kind(bends, 1.0)
+        slopes, curvatures = self.loss.derivatives(linear, self.targets)
+        slopes, curvatures = self._by_kind(slopes, linear - self.targets), self._by_kind(curvatures, 1.0)
         gradients = self.segments.sums(self.columns * (self.weights * slopes)).T
-        return gradients, grams(self.columns, self.weights * bends, self.segments)
+        return gradients, grams(self.columns, self.weights * curvatures, self.segments)
 
     def information(self, linear: Floats) -> Floats:
         """Each key's Fisher information: the expected Hessian of its total loss."""
@@ -100,9 +101,11 @@ class KeyRows:
         """The residual sum of squares of each key's least-squares fit without a prior, and its degrees of freedom."""
         gradients, hessians = self.derivatives(self.offsets)
         units = np.sqrt(np.diagonal(hessians, axis1=1, axis2=2)).clip(min=1e-150)
-        bends, axes = np.linalg.eigh(np.nan_to_num(hessians / units[:, :, None] / units[:, None], posinf=0, neginf=0))
-        is_told = bends > 1e-12 * bends[:, -1:]
-        steps = axes @ (is_told * ((gradients / units)[:, None] @ axes)[:, 0] / bends.clip(min=1e-150))[:, :, None]
+        curvatures, axes = np.linalg.eigh(
+            np.nan_to_num(hessians / units[:, :, None] / units[:, None], posinf=0, neginf=0)
+        )
+        is_told = curvatures > 1e-12 * curvatures[:, -1:]
+        steps = axes @ (is_told * ((gradients / units)[:, None] @ axes)[:, 0] / curvatures.clip(min=1e-150))[:, :, None]
         return self.pearson(self.linear(-steps[:, :, 0] / units)), self.counts - is_told.sum(axis=1)
 
     @cached_property
@@ -116,7 +119,7 @@ class KeyRows:
         return best_constants(self.loss, self.targets, self.segments.shares(self.weights), self.segments)
 
     @cached_property
-    def telling_rows(self) -> Floats:
+    def effective_rows(self) -> Floats:
         """Each key's effective number of rows. Where events are rare, that is four times the number of events."""
         if not self.loss.may_separate:
             return np.minimum(self.totals, self.counts)

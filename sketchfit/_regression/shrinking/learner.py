@@ -41,6 +41,7 @@ class Trial:
 @dataclass
 class Learner:
     """Learns a prior for each window in turn, and tracks which of the `SCALES` has predicted best."""
+
     latest: Prior | None = None
     trial: Trial | None = None
     regrets: list[float] = field(default_factory=lambda: [0.0] * len(SCALES))

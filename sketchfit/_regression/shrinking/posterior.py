@@ -40,8 +40,8 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
     """
     count, identity = len(rows.segments), np.eye(rows.width)
     modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
-    reaches = _reaches(rows, noise) if scale else np.full(count, np.inf)
-    furthest = _furthest_usual(rows, noise)
+    reaches = _shift_limits(rows, noise) if scale else np.full(count, np.inf)
+    furthest = _outlier_distances(rows, noise)
     active, used = np.arange(count), np.zeros(count)
     for number in range(_MOST_STEPS):
         linear = rows.linear(current := modes.coefficients[active])
@@ -89,13 +89,13 @@ def _descend(
     return tried
 
 
-def _reaches(rows: KeyRows, noise: Noise | None) -> Floats:
-    """By how many standard errors the prior may move each key. Weights that only add noise do not make a key large."""
+def _shift_limits(rows: KeyRows, noise: Noise | None) -> Floats:
+    """How far the prior may move each key, in standard errors. Weights that only add noise do not make a key large."""
     inflation = np.clip(rows.totals / rows.counts, 1, noise.usual) if noise and not rows.loss.has_scale else 1
-    return np.maximum(LARGE * rows.width * inflation / rows.telling_rows, 1)
+    return np.maximum(LARGE * rows.width * inflation / rows.effective_rows, 1)
 
 
-def _furthest_usual(rows: KeyRows, noise: Noise | None) -> Floats:
+def _outlier_distances(rows: KeyRows, noise: Noise | None) -> Floats:
     """The squared distance from the prior's mean beyond which a key's own least squares fit is an outlier."""
     if not (noise and rows.loss.is_quadratic):
         return np.full(len(rows.segments), np.inf)
@@ -115,19 +115,19 @@ def _strengths(
     limits = np.where(limits < LARGE, limits, np.inf)
     if not len(large):
         return strengths
-    bends, axes = np.linalg.eigh(hessians[large])
+    curvatures, axes = np.linalg.eigh(hessians[large])
     pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
-    is_told = bends > 1e-13 * bends[:, -1:]
-    bends = np.where(is_told, bends, 1)
-    distances = is_told * (pulls[:, None] @ axes)[:, 0] ** 2 / bends  # from the prior's mean, along each axis
+    is_told = curvatures > 1e-13 * curvatures[:, -1:]
+    curvatures = np.where(is_told, curvatures, 1)
+    distances = is_told * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures  # from the prior's mean, along each axis
     # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
-    beyond = (distances * scale / (bends + scale)).sum(axis=1) / furthest[large]
+    beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
     allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
 
     def is_near(logarithms: Floats) -> NDArray[np.bool_]:
         own = np.exp(logarithms)[:, None]
-        is_usual = (distances * own * scale / (bends + own * scale)).sum(axis=1) <= allowed
-        return is_usual & ((distances * (own / (bends + own)) ** 2).sum(axis=1) <= limits[large])
+        is_usual = (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed
+        return is_usual & ((distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
 
     low, high = np.full(len(large), _WEAKEST), np.zeros(len(large))
     if (is_free := is_near(high)).all():
@@ -135,5 +135,5 @@ def _strengths(
     for _ in range(40):
         near = is_near(middle := (low + high) / 2)
         low, high = np.where(near, middle, low), np.where(near, high, middle)
-    strengths[large] = np.where(is_free, 1, np.maximum(np.exp(low), 1e-13 * bends[:, -1]).clip(max=1))
+    strengths[large] = np.where(is_free, 1, np.maximum(np.exp(low), 1e-13 * curvatures[:, -1]).clip(max=1))
     return strengths

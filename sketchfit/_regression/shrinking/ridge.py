@@ -45,7 +45,7 @@ def best_ridge(reading: Reading, options: FitOptions) -> float:
         ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge  # or it may swing for ever
         linear = _predictions(_under(ridge, rows))
     if reading.has_every_row:
-        ridge = _unless_beaten(ridge, rows)
+        ridge = _best_by_leave_one_out(ridge, rows)
     return float(f"{ridge / rows.totals[0]:.3g}")
 
 
@@ -58,7 +58,7 @@ def _predictions(scaled: KeyRows) -> Floats:
     return scaled.linear(modes_of(scaled, None, scale=None, tolerance=1e-4).coefficients)
 
 
-def _unless_beaten(likeliest: float, rows: KeyRows) -> float:
+def _best_by_leave_one_out(likeliest: float, rows: KeyRows) -> float:
     """The ridge with the least loss on left-out rows, if it beats the `likeliest` by a standard error."""
     losses, earlier = {}, -np.inf
     for multiple in _MULTIPLES:
@@ -76,32 +76,31 @@ def _left_out_losses(scaled: KeyRows) -> tuple[Floats, float]:
     One Newton step from the whole fit stands for each such fit, which is exact for least squares.
     """
     loss, linear = scaled.loss, _predictions(scaled)
-    slopes, bends = loss.derivatives(linear, scaled.targets)
+    slopes, curvatures = loss.derivatives(linear, scaled.targets)
     hessian = scaled.derivatives(linear)[1][0] + np.eye(scaled.width)
     variances = (scaled.columns * np.linalg.solve(hessian, scaled.columns)).sum(axis=0)
     taken = scaled.weights if loss.has_scale else np.minimum(scaled.weights, 1)  # elsewhere, weights count as rows
-    moved = linear + taken * slopes * variances / (1 - taken * bends * variances).clip(min=1e-9)
-    return scaled.weights * loss.values(moved, scaled.targets), float(scaled.weights * bends @ variances)
+    moved = linear + taken * slopes * variances / (1 - taken * curvatures * variances).clip(min=1e-9)
+    return scaled.weights * loss.values(moved, scaled.targets), float(scaled.weights * curvatures @ variances)
 
 
 def _best_near(rows: KeyRows, linear: Floats) -> float:
     """The most likely ridge on the total loss, by the quadratic that touches the loss at these predictions."""
     loss = rows.loss
-    bends = loss.information(linear, rows.targets).clip(min=1e-12)
-    working = linear - rows.offsets - loss.derivatives(linear, rows.targets)[0] / bends
-    lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * bends)
+    curvatures = loss.information(linear, rows.targets).clip(min=1e-12)
+    working = linear - rows.offsets - loss.derivatives(linear, rows.targets)[0] / curvatures
+    lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * curvatures)
     triangle = np.asarray(np.linalg.qr(lines.T, mode="r"))[1:, 1:]  # the intercept is spared, so it is taken out
     if not len(triangle):
         return float(rows.totals[0])
     turn, sizes, _ = np.linalg.svd(triangle[:, :-1], full_matrices=False)
-    bends, explained = sizes**2, (turn.T @ triangle[:, -1]) ** 2
+    curvatures, explained = sizes**2, (turn.T @ triangle[:, -1]) ** 2
     rest = max(float(triangle[:, -1] @ triangle[:, -1] - explained.sum()), 1e-14 * explained.sum(), 1e-300)
-    weakest = bends[bends > 1e-24 * bends[0]][-1]
-    ridges = np.geomspace(1e-4 * weakest / (1 + explained.sum() / rest * loss.has_scale), 1e3 * bends[0], _TRIED)[
-        :, None
-    ]
-    left, count = (explained * ridges / (bends + ridges)).sum(axis=1), rows.counts[0] - 1
-    spare = count - len(bends)
+    weakest = curvatures[curvatures > 1e-24 * curvatures[0]][-1]
+    least = 1e-4 * weakest / (1 + explained.sum() / rest * loss.has_scale)
+    ridges = np.geomspace(least, 1e3 * curvatures[0], _TRIED)[:, None]
+    left, count = (explained * ridges / (curvatures + ridges)).sum(axis=1), rows.counts[0] - 1
+    spare = count - len(curvatures)
     if loss.has_scale or (not loss.has_classes and spare > 0 and rest > _OVERDISPERSED * spare):
         left = max(count, 1) * np.log(rest + left)  # with the most likely dispersion
-    return float(ridges[np.argmin(left + np.log1p(bends / ridges).sum(axis=1)), 0])
+    return float(ridges[np.argmin(left + np.log1p(curvatures / ridges).sum(axis=1)), 0])

@@ -82,13 +82,13 @@ class MixedModel:
         hessians = axes.T @ hessians @ axes / dispersions[:, None, None]
         covariances = np.linalg.inv(hessians + identity)
         shares, alone = covariances @ hessians, (covariances @ pulls[:, :, None])[:, :, 0]
-        self.mean_covariance = np.linalg.inv(shares.sum(axis=0) + self._vagueness * axes.T @ axes)
+        self.mean_covariance = np.linalg.inv(shares.sum(axis=0) + self._mean_precision * axes.T @ axes)
         deviations = alone - shares @ (mean := self.mean_covariance @ alone.sum(axis=0))
         self._used = np.trace(shares + covariances @ self.mean_covariance @ shares, axis1=1, axis2=2)
         return self._move(axes @ mean, (mean + deviations) @ axes.T, dispersions), deviations, shares
 
     @property
-    def _vagueness(self) -> float:
+    def _mean_precision(self) -> float:
         """The precision of the mean's own prior, which only keeps it finite."""
         return 0.01 if self.rows.loss.may_separate else 1e-6
 
@@ -97,7 +97,7 @@ class MixedModel:
         inverse = np.linalg.inv(self.axes)
 
         def objective(mean: Floats, coefficients: Floats, linear: Floats) -> float:
-            penalty = (((coefficients - mean) @ inverse.T) ** 2).sum() + self._vagueness * mean @ mean
+            penalty = (((coefficients - mean) @ inverse.T) ** 2).sum() + self._mean_precision * mean @ mean
             return float((self.rows.losses(linear) / dispersions).sum() + penalty / 2)
 
         before = objective(self.mean, self.coefficients, self._linear)
@@ -113,13 +113,12 @@ class MixedModel:
         rows, loss = self.rows, self.rows.loss
         if not loss.has_classes:
             freedom, start = max(float((rows.counts - self._used).sum()), 0), self.unit**2
-            doubt = (
-                start * float(rows.weights.mean()) if loss.is_quadratic else 1.0
-            )  # for a window with no rows to spare
+            # The dispersion to assume in a window with no rows to spare.
+            assumed = start * float(rows.weights.mean()) if loss.is_quadratic else 1.0
             lacking = max(1 - freedom, 0)
-            found = (rows.pearson(self._linear).sum() + lacking * doubt) / (freedom + lacking)
+            found = (rows.pearson(self._linear).sum() + lacking * assumed) / (freedom + lacking)
             has_own = loss.has_scale or found > _OVERDISPERSED
-            self.noise = Noise.assumed(float(max(found, 1e-12 * doubt)), rows) if has_own else None
+            self.noise = Noise.assumed(float(max(found, 1e-12 * assumed)), rows) if has_own else None
 
     def _learn_axes(self, deviations: Floats, shares: Floats) -> float:
         """Updates the covariance towards the keys' observed spread. Returns the largest change in a log variance."""

@@ -25,6 +25,7 @@ _ROUNDING = 2.0**-48
 @dataclass(frozen=True, eq=False)
 class Basis:
     """The coordinates of a fit, with the problem and its penalties expressed in them."""
+
     problem: Problem
     """The problem, with its design in these coordinates."""
     axes: Floats

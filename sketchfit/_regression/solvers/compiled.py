@@ -239,13 +239,13 @@ def _derive(
     hessian: Floats,
 ) -> None:
     """Adds a block of rows to the gradient and to the Hessian's lower triangle."""
-    slopes, bends = by_row[0][: len(linear)], by_row[1][: len(linear)]
+    slopes, curvatures = by_row[0][: len(linear)], by_row[1][: len(linear)]
     for row in range(len(linear)):
         slope, bend = derivatives(linear[row], targets[row])
-        slopes[row], bends[row] = shares[row] * slope, shares[row] * bend
+        slopes[row], curvatures[row] = shares[row] * slope, shares[row] * bend
     for at in range(len(columns)):
         gradient[at] += _dot(columns[at][rows], slopes)
-    _add_gram(columns, rows, bends, by_row[2], hessian)
+    _add_gram(columns, rows, curvatures, by_row[2], hessian)
 
 
 @helper

@@ -27,8 +27,8 @@ def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats |
         usual = float(offsets.max() + np.log(shares @ np.exp(offsets - offsets.max())))
     constant, longest, last = loss.best_constant(targets, shares) - usual, _LONGEST_STEP, 0.0
     for _ in range(_MOST_STEPS):
-        slopes, bends = loss.derivatives(constant + offsets, targets)
-        step = float(np.clip(shares @ slopes / (shares @ bends), -longest, longest))
+        slopes, curvatures = loss.derivatives(constant + offsets, targets)
+        step = float(np.clip(shares @ slopes / (shares @ curvatures), -longest, longest))
         if not abs(step) > 1e-13:
             break
         constant, longest, last = constant - step, longest / (1 + (step * last < 0)), step

@@ -23,6 +23,7 @@ _MARGIN = 4.0  # a residual within this many times its rounding errors is taken 
 
 class Dependence(NamedTuple):
     """The result of the test for collinearity. `explained` marks the columns that are combinations of earlier ones."""
+
     explained: NDArray[np.bool_]
     doubtful: NDArray[np.bool_]
     """The columns that seem independent of the earlier ones, but by too little for a reliable coefficient."""

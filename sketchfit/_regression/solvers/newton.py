@@ -33,6 +33,7 @@ _STALLED = 1e-6  # of the objective. If steps that promise more gain nothing, ro
 @dataclass(frozen=True, eq=False)
 class Objective:
     """The function that a fit minimises: the mean loss plus the penalties, in the coordinates of a basis."""
+
     loss: SmoothLoss
     basis: Basis
     shares: Floats
@@ -63,23 +64,25 @@ class Objective:
     def derivatives(self, solution: Floats) -> tuple[Floats, Hessian]:
         """Each row's slope, and the Hessian; where that is indefinite, its convex part."""
         basis, linear, targets = self.basis, self.linear(solution), self.basis.problem.targets
-        (slopes, bends), concave, rows = self.loss.derivatives(linear, targets), None, basis.problem.design
+        (slopes, curvatures), concave, rows = self.loss.derivatives(linear, targets), None, basis.problem.design
         if penalty := self.variance_penalty:
             losses = self.loss.values(linear, targets)
             if self.shares @ losses**2 >= (mean := self.shares @ losses) ** 2:
                 pull = (self.shares * slopes) @ rows
-                slopes, bends = with_variance_penalty(slopes, bends, losses - mean, penalty)
-                concave = gram(rows[bends < 0], -(self.shares * bends)[bends < 0]) + penalty * np.outer(pull, pull)
-        weights = self.shares * np.maximum(bends, 0)
+                slopes, curvatures = with_variance_penalty(slopes, curvatures, losses - mean, penalty)
+                concave = gram(rows[curvatures < 0], -(self.shares * curvatures)[curvatures < 0]) + penalty * np.outer(
+                    pull, pull
+                )
+        weights = self.shares * np.maximum(curvatures, 0)
         convex = gram(self.compact, weights) + basis.ridge
         if basis.is_weak and basis.lasso.any():  # the lasso needs the columns as they are
             return slopes, Hessian(convex, Factor.of_rows(rows, weights, basis.ridge_root).root)
         return slopes, Hessian(convex - concave if concave is not None and _is_definite(convex - concave) else convex)
 
 
-def with_variance_penalty(slopes: Floats, bends: Floats, excess: Floats, penalty: float) -> tuple[Floats, Floats]:
+def with_variance_penalty(slopes: Floats, curvatures: Floats, excess: Floats, penalty: float) -> tuple[Floats, Floats]:
     """The rows' slopes and curvatures under the variance penalty. `excess` is each row's loss minus the mean loss."""
-    return slopes * (1 + penalty * excess), bends * (1 + penalty * excess) + penalty * slopes**2
+    return slopes * (1 + penalty * excess), curvatures * (1 + penalty * excess) + penalty * slopes**2
 
 
 def minimise(objective: Objective, tolerance: float, start: Floats | None = None) -> tuple[Floats, bool]:
@@ -111,7 +114,7 @@ def minimise(objective: Objective, tolerance: float, start: Floats | None = None
     return solution, False
 
 
-def follow_light_rows(objective: Objective, solution: Floats) -> Floats:
+def refine_for_small_weights(objective: Objective, solution: Floats) -> Floats:
     """Takes more steps, until no row's prediction moves or a direction is seen to be flat.
 
     Rows with a few trials among a billion hardly show in the objective, so `minimise` stops before they have settled.
@@ -128,7 +131,9 @@ def follow_light_rows(objective: Objective, solution: Floats) -> Floats:
     return solution
 
 
-def rein_in(objective: Objective, solution: Floats, flat: NDArray[np.bool_], ridge: float, slack: float) -> Floats:
+def shrink_unbounded(
+    objective: Objective, solution: Floats, flat: NDArray[np.bool_], ridge: float, slack: float
+) -> Floats:
     """Shrinks the coefficients that separation leaves unbounded, by a ridge that raises the loss by at most `slack`.
 
     Newton's method leaves them in the hundreds, so a new row on the wrong side would have a loss that large.

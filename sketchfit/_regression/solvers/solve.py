@@ -20,6 +20,7 @@ from sketchfit._regression.solvers.basis import Basis, choose_basis
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A solver's result, with the basis (the centred and scaled coordinates) that it is in."""
+
     basis: Basis
     solution: Floats
     """The coefficients in the coordinates of the basis."""
@@ -118,7 +119,7 @@ def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool,
     problem, objective = basis.problem, newton.Objective.of(basis, loss, options.variance_penalty)
     solution, settled = newton.minimise(objective, 1e-4 if rough else 1e-13)
     if loss.has_trials and not rough:
-        solution = newton.follow_light_rows(objective, solution)
+        solution = newton.refine_for_small_weights(objective, solution)
     flat = np.zeros(len(solution), np.bool_) if rough else newton.flat_directions(objective, solution)
     if flat.any():
         # A sample can be separable where the window is not, so it gets a prior: a deviation of 10 in log-odds.
@@ -126,7 +127,7 @@ def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool,
         cost = np.inf if options.estimator == "paper" else 5 / problem.total
         ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
         slack = min(slack, 1e-3 / problem.total) if complete and loss.has_trials else slack
-        solution = newton.rein_in(objective, solution, flat, ridge, slack)
+        solution = newton.shrink_unbounded(objective, solution, flat, ridge, slack)
     elif not (rough or options.lasso or loss.is_quadratic):  # the rows that count at the fit may be nearly collinear
         basis, change = basis.conditioned(problem.shares * loss.derivatives(basis.linear(solution), problem.targets)[1])
         if change is not None:

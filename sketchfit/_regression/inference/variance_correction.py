@@ -3,7 +3,7 @@
 A parameter's variance is tᵀ H⁻¹ M H⁻¹ t, where H is the Hessian, M is the covariance of the rows' gradients, and t
 picks the parameter. Its **direction** is d = H⁻¹ t, and its **echo** is e = H⁻¹ M d. To the first order, the
 variance is a sum over the rows, and so can be estimated as any total can. With the `Terms` of sandwich.py, a row adds
-noise × (d · score)² through M, and takes away twice bend × (d · row) × (e · row) through H.
+noise × (d · score)² through M, and takes away twice curvature × (d · row) × (e · row) through H.
 """
 
 from __future__ import annotations
@@ -45,12 +45,12 @@ class Variances:
         sums, slopes = np.zeros((7, count)), np.zeros((count, width))
         for part in parts:
             terms, rows = self.sandwich.terms(part, part.linear), compact(part.rows)
-            is_exact = np.array([terms.scores is None and part.is_exact(terms.noises), part.is_exact(terms.bends)])
+            is_exact = np.array([terms.scores is None and part.is_exact(terms.noises), part.is_exact(terms.curvatures)])
             moves = covariance is not None and isinstance(part.loss, SmoothLoss)
             nudged = self.sandwich.terms(part, part.linear + NUDGE) if moves else None
-            leverages = np.einsum("nk,nk->n", rows @ self.bread, part.rows) * part.weights * terms.bends
+            leverages = np.einsum("nk,nk->n", rows @ self.bread, part.rows) * part.weights * terms.curvatures
             variation = np.array(
-                [_variation(terms.noises) if terms.scores is None else _MOST_VARIATION, _variation(terms.bends)]
+                [_variation(terms.noises) if terms.scores is None else _MOST_VARIATION, _variation(terms.curvatures)]
             )
             for first in range(0, count, step := _VALUES_AT_ONCE // len(part.linear) + 1):
                 chosen = slice(first, first + step)
@@ -73,10 +73,9 @@ class Variances:
         return on_m / on_h**2, np.sqrt(noise) / 2
 
     def _added(self, part: SampledRows, terms: Terms, chosen: slice, along: Floats, echo: Floats) -> Floats:
-        """Each row's contribution to each variance through M and through H, in an array of shape (parameters, 2, rows).
-        """
+        """Each row's contribution to each variance through M and through H. The shape is (parameters, 2, rows)."""
         scored = along if terms.scores is None else (terms.scores @ self.directions[:, chosen]).T
-        both = np.stack([terms.noises * scored**2, terms.bends * along * echo], axis=1)
+        both = np.stack([terms.noises * scored**2, terms.curvatures * along * echo], axis=1)
         return both * (part.weights / part.fit.basis.problem.total)
 
     def _of_sample(
@@ -103,14 +102,14 @@ class Variances:
         errors_m, errors_h = found.errors[:, 0], found.errors[:, 1]
         variance_m = variance_of(errors_m)
         if with_target:
-            variance_m = np.maximum(variance_m, _if_residuals_were_mixed(part, along) * in_m**2)
+            variance_m = np.maximum(variance_m, _pooled_residual_variance(part, along) * in_m**2)
             unseen += (found.surprise * in_m) ** 2
         both = np.einsum("jn,jn->j", errors_m, errors_h)
         bias = values[:, 1] @ (part.spread * leverages) / total  # the inverse of a noisy H is too large
         return np.array([of_m, of_h, variance_m, variance_of(errors_h), both, unseen, bias])
 
 
-def _if_residuals_were_mixed(part: SampledRows, along: Floats) -> Floats:
+def _pooled_residual_variance(part: SampledRows, along: Floats) -> Floats:
     """The relative variance of each direction's M, if its rows could have had any residual that the sample shows.
 
     A small group may have none of the rare large residuals in the sample. Its own rows then make its M look certain.
