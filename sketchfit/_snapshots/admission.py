@@ -1,4 +1,4 @@
-"""How a job on a cluster and the command that submits it meet in the output folder.
+"""The handshake between a job on a cluster and the command that submits it, through files in the output folder.
 
 The command invites the job, a worker says that it has started, and the command admits it once the folder is ready.
 So a submission that fails has changed nothing, and a worker with another folder of the same name writes nothing there.
@@ -23,13 +23,18 @@ PAUSE_SECONDS = 0.2
 
 
 class StateReport(NamedTuple):
+    """A worker's finding on the state that it restored from a savepoint."""
+
     refusal: str | None
+    """Why the job must not use the state, or None if it may."""
     is_known: bool
-    """Whether the state tells its settings."""
+    """Whether the state records the settings that it was made with."""
 
 
 @dataclass(frozen=True)
 class Admission:
+    """One job's handshake. Each step is a file under `.jobs/`."""
+
     output: str
     job: str
 
@@ -44,6 +49,7 @@ class Admission:
             self._mark(_REPORTED, json.dumps([refusal, is_known]))
 
     def withdraw(self) -> None:
+        """Deletes the handshake's files, which makes a waiting worker fail."""
         files = Folder(self.output)
         files.delete(filter(files.exists, map(self._name, _STEPS)))
 
@@ -62,7 +68,7 @@ class Admission:
 
     @property
     def never_started(self) -> bool:
-        """A job on one machine is never invited, and nor was one of release 0.2."""
+        """Whether the job was invited, but has not started. Local jobs and those of release 0.2 are not invited."""
         return self._has(_INVITED) and not self.has_started
 
     def _has(self, step: str) -> bool:
@@ -77,7 +83,7 @@ class Admission:
 
 @cache
 def enter(admission: Admission, waits: bool = True) -> None:
-    """What a worker does before anything else. Unless it `waits`, it only makes sure that it sees the folder."""
+    """Checks that this worker sees the output folder, marks the job as started and, if it `waits`, awaits admission."""
     if not admission._has(_INVITED):
         raise SketchfitError(
             f"this worker does not see the submitter's {admission.output}, where {JOBS}/{admission.job} was written: "

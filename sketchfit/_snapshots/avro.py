@@ -18,7 +18,7 @@ _AS_JSON = "encoding", "evaluation", "shrinkage", "prior"
 
 
 def snapshot_to_avro(document: Document) -> bytes:
-    """Equal snapshots give equal bytes."""
+    """Encodes a snapshot as an Avro file. Equal snapshots give equal bytes."""
     document = without_checksum(document)
     texts = {name: (value := document.get(name)) and json.dumps(value) for name in _AS_JSON}
     record = {**document, **texts, "window": (window := window_of(document)) and vars(window)}

@@ -31,8 +31,8 @@ _DEPTH = 6  # of the deepest field of ours
 
 
 def as_json(fields: Mapping[str, Any]) -> bytes:
-    """The text of a file. It is ASCII, so that it can be read in any locale."""
-    return msgspec.json.format(text, indent=2) + b"\n" if (text := _compact(fields)) else _slowly(fields)
+    """Encodes fields as indented JSON. The text is ASCII, so that it can be read in any locale."""
+    return msgspec.json.format(text, indent=2) + b"\n" if (text := _compact(fields)) else _indented_by_stdlib(fields)
 
 
 def loaded(text: str | bytes) -> Any:
@@ -46,7 +46,7 @@ def loaded(text: str | bytes) -> Any:
 def with_checksum(fields: Fields) -> Fields:
     """Adds the checksum, at the top, where even a file that is cut short shows that it had one."""
     rest = without_checksum(fields)
-    checksum = _checksum_of(_values_in(_compact(rest) or _slowly(rest)))
+    checksum = _checksum_of(_values_in(_compact(rest) or _indented_by_stdlib(rest)))
     return cast(Fields, {"format_version": rest["format_version"], CHECKSUM: checksum, **rest})
 
 
@@ -83,14 +83,14 @@ def _decoder() -> msgspec.json.Decoder[Any]:
 
 
 def _compact(fields: Mapping[str, Any]) -> bytes | None:
-    """Python's own encoder is slower than a small fit."""
+    """Encodes fields with msgspec, or returns None if that fails or is not ASCII. `json` is slower than a small fit."""
     with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
         if (text := msgspec.json.encode(fields)).isascii():
             return text
     return None
 
 
-def _slowly(fields: Mapping[str, Any]) -> bytes:
+def _indented_by_stdlib(fields: Mapping[str, Any]) -> bytes:
     return json.dumps(fields, indent=2, allow_nan=False).encode() + b"\n"
 
 
@@ -102,7 +102,7 @@ def _checksum_of(values: dict[str, Any]) -> str:
 
 
 def _packed(value: Any) -> bytes:
-    """The same bytes as msgspec gives, many times more slowly."""
+    """Encodes a value as MessagePack without msgspec. The bytes are the same, but it is many times slower."""
     if isinstance(value, str):
         return _header(len(text := value.encode(errors="surrogatepass")), 0xA0, 32, 0xD9, "BHI") + text
     if isinstance(value, list):
@@ -114,6 +114,7 @@ def _packed(value: Any) -> bytes:
 
 
 def _header(length: int, short_mark: int, short: int, first_mark: int, sizes: str) -> bytes:
+    """The MessagePack header of a string, a list or a map of this length."""
     if length < short:
         return bytes([short_mark + length])
     at = next(at for at, size in enumerate(sizes) if length < 256 ** struct.calcsize(f">{size}"))

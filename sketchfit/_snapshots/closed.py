@@ -24,7 +24,10 @@ _REMEMBERED = 200_000
 
 
 class ClosedWindows:
-    """Windows are named by their snapshots' folders. An answer may be `staleness` microseconds old."""
+    """The set of windows that are closed for good, each named by its snapshot's folder.
+
+    A window's mark is its file in `.closed/`. Answers are cached, and may be `staleness` microseconds old.
+    """
 
     def __init__(self, output: str, staleness: int = 0) -> None:
         self._files, self._store = Folder(output, durable=True, can_wait=True), SnapshotStore(output)
@@ -34,13 +37,16 @@ class ClosedWindows:
         self._forget_at = 0
 
     def close(self, folder: str, again: bool = False) -> None:
-        """A mark that is written `again` has no time, because the window was closed earlier."""
+        """Writes a window's mark. One that is written `again` holds no time, because the window was closed earlier."""
         if not self._files.exists(_ANY):
             self._files.write(_ANY, b"")
         self._files.write(_mark_of(folder), b"" if again else str(now()).encode())
 
     def reopen(self, since: int | None) -> None:
-        """For a run that has gone back to the state of that time, or to none. Release 0.2 left its marks empty."""
+        """Deletes the marks written `since` that time, for a run that has gone back to older state.
+
+        None deletes all marks, including those of release 0.2, which hold no time.
+        """
         names = self._files.names(CLOSED)
         if since is not None:
             names = [name for name in names if (time := self._files.read(name) or b"").isdigit() and int(time) >= since]
@@ -55,7 +61,7 @@ class ClosedWindows:
         return self._has(_ANY) and self._has(_mark_of(folder))
 
     def hashes(self) -> NDArray[np.uint64]:
-        """The `hash_of_mark` of each window that has one."""
+        """The `hash_of_mark` of each window that has a mark."""
         names = self._files.children(CLOSED) if self._has(_ANY) else []
         return np.array([int(name[:16], 16) for name in names if _MARK.fullmatch(name)], np.uint64)
 
@@ -65,7 +71,7 @@ class ClosedWindows:
         return self._marks[name]
 
     def _was_never_kept(self, folder: str) -> bool:
-        """Whether it was made final by a run that keeps no sketches: one with an allowed lateness, or release 0.1."""
+        """Whether a run that keeps no sketches made the window final: one with an allowed lateness, or release 0.1."""
         if folder not in self._never_kept:
             if len(self._never_kept) >= _REMEMBERED:
                 self._never_kept.clear()
@@ -77,6 +83,7 @@ class ClosedWindows:
 
 
 def hash_of_mark(folder: str) -> int:
+    """A 64-bit hash of a window's folder: the first half of its mark's file name."""
     return int(_mark_of(folder)[-32:-16], 16)
 
 

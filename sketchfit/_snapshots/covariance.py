@@ -16,16 +16,18 @@ from sketchfit._snapshots.inference import parameters_of
 
 
 class StoredCovariance(NamedTuple):
+    """A covariance matrix of a model's parameters, in the factored form that a snapshot stores."""
+
     root: Floats
-    """The covariance is rootᵀ × root, with the intercept first."""
+    """A factor of the covariance, which is rootᵀ × root, with the intercept first."""
     unknown: NDArray[np.bool_]
-    """The parameters of which it tells nothing."""
+    """A mask of the parameters whose covariance is not known."""
 
     def matrix(self) -> Floats:
         return np.where(self.unknown | self.unknown[:, None], np.nan, self.root.T @ self.root)
 
     def errors(self, weights: Floats) -> Floats:
-        """The error of the sum that each line of `weights` makes. It is NaN if an unknown parameter is part of that."""
+        """The error of the sum of parameters that each row of `weights` makes, or NaN if it uses an unknown one."""
         return np.where(weights[:, self.unknown].any(axis=1), np.nan, np.linalg.norm(weights @ self.root.T, axis=1))
 
 

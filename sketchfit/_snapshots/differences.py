@@ -18,7 +18,7 @@ _LONGEST = 80  # a setting whose JSON is longer goes into a job's state as its b
 
 
 def difference(earlier: Mapping[str, Any], settings: Mapping[str, Any], may_change: Container[str] = ()) -> str | None:
-    """The first few settings that differ, in words."""
+    """Describes the first three settings that differ, or returns None if none does."""
     assumed = {name: value for name, value in ADDED_SETTINGS.items() if name in settings}
     changes = [
         f"{name} was {json.dumps(old)}, now {json.dumps(settings.get(name))}"

@@ -1,4 +1,4 @@
-"""Makes, reads and changes the record that `model.json` holds."""
+"""Makes, reads and changes the record that `model.json` holds, which the code calls a document."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def snapshot_document(
     amended: bool | None = None,
     rejected: Mapping[str, int] | None = None,
 ) -> Document:
-    """A snapshot at revision 1; the store raises that when it replaces another.
+    """Makes the snapshot of a model, at revision 1. The store raises the revision when it replaces another snapshot.
 
     `changes` is how many row changes a stream has folded into the window. It orders revisions, because a counter
     would roll back with a restored checkpoint. Nothing here depends on the clock or the machine.
@@ -68,13 +68,16 @@ def snapshot_document(
         "amended": amended,
         "changes": changes,
         **model.to_dict(),
-        **({"encoding": loaded(shape.encoding)} if shape.encoding else _bare(shape)),
+        **({"encoding": loaded(shape.encoding)} if shape.encoding else _fields_without_encoding(shape)),
     }
     return with_rejected(with_reading(document, TermReading(), shape.encoding), rejected or {})
 
 
 def with_reading(document: Document, reading: TermReading, encoding: str | None = None) -> Document:
-    """The snapshot with this reading of its terms, and the format that follows. `encoding` is its own as text."""
+    """The snapshot with this `TermReading`, and the format version that it needs.
+
+    `encoding` is the snapshot's own encoding as JSON, if the caller has it already.
+    """
     least, stored_reading = 1, None
     if isinstance(stored := document["encoding"], dict) and "columns" in stored:
         present = tuple(name for name, about in document.get("columns", {}).items() if "path" in about)
@@ -98,12 +101,15 @@ def least_sketch_format(document: Document) -> int:
 
 
 def reading_of(document: Mapping[str, Any]) -> TermReading:
-    """The reading of a snapshot's terms, or of those of a sketch's file by its `about`."""
+    """The `TermReading` of a snapshot, or of the metadata (`about`) in a sketch's file."""
     return TermReading.from_stored(document.get("reading"))
 
 
 def parse_snapshot(text: str | bytes, origin: str, is_checked: bool = False) -> Document:
-    """Refuses what this release could misread. A text that `is_checked` is known to match its checksum."""
+    """Parses `model.json`, and refuses what this release could misread.
+
+    A snapshot that fails its checksum gets a warning. `is_checked` says that the text is known to match it.
+    """
     is_damaged = not is_checked and has_changed(text)
     try:
         document = _checked(text, origin)
@@ -145,7 +151,7 @@ def with_gaps(document: Document, causes: Iterable[str]) -> Document:
 
 
 def gap_warnings(causes: Iterable[str]) -> list[WarningFields]:
-    """The one warning of these causes of gaps, or none."""
+    """A list with one warning that names these causes of gaps in the input, or an empty list if there are none."""
     causes = sorted(set(causes), key=lambda cause: (cause == _MORE, cause))
     listed = "; ".join(causes[:_MOST_CAUSES] + [_MORE] * (len(causes) > _MOST_CAUSES))
     return [{"code": _GAP, "message": _BEFORE_CAUSES + listed, "causes": causes}] if causes else []
@@ -158,14 +164,14 @@ def gaps_in(document: Mapping[str, Any]) -> frozenset[str]:
 
 
 def about_sketch(document: Mapping[str, Any]) -> dict[str, Any]:
-    """What a sketch's file repeats of its snapshot, in case it is copied alone."""
+    """The fields of a snapshot that its sketch's file repeats, in case that file is copied alone."""
     about = {name: document.get(name) for name in ("key", "window", "final", "options", "rejected")}
     about |= {"reading": document["reading"]} if document.get("reading") else {}
     return about | {"warnings": [each for each in document["warnings"] if each["code"] == _GAP]}
 
 
 def with_warning(document: Document, code: str, message: str | None) -> Document:
-    """The snapshot with this warning in the place of any with its code. Without a message, it only takes that away."""
+    """The snapshot with this warning in the place of any with its code. Without a message, the warning is removed."""
     return _with_entry(document, code, [{"code": code, "message": message}] if message else [])
 
 
@@ -176,6 +182,7 @@ def _with_entry(document: Document, code: str, new: list[WarningFields]) -> Docu
 
 
 def with_unfinished(document: Document, why: str | None) -> Document:
+    """The snapshot with a warning that its run has not finished, if `why` gives one."""
     return with_warning(document, _UNFINISHED, why) if why else document
 
 
@@ -187,6 +194,7 @@ def warn_of_files(documents: Iterable[Document]) -> None:
 
 
 def as_partial(document: Document) -> Document:
+    """The snapshot marked as not final, with a warning that its job was drained before the window's end."""
     message = "the job was drained before this window's end, so the model has only the events until then"
     return with_warning(document, _PARTIAL, message) | {"final": False}
 
@@ -199,13 +207,13 @@ def listed_counts(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {code}" for code, count in counts.items())
 
 
-def _bare(shape: Shape) -> dict[str, Any]:
-    """Without an encoding, only a list keeps the features' order: JSON's keys have none."""
+def _fields_without_encoding(shape: Shape) -> dict[str, Any]:
+    """The fields that name the features of a sketch without an encoding. A list keeps their order, as keys do not."""
     return {"encoding": None, "features": list(shape.features)}
 
 
 def feature_names(document: Document) -> list[str]:
-    """Of a snapshot that has a model, in the order of the fit, whatever has become of the order of its keys."""
+    """The features of a snapshot that has a model, in the order of the fit, even if a tool has sorted its JSON keys."""
     encoding = document.get("encoding")
     if isinstance(encoding, dict) and encoding.keys() >= {"columns", "levels", "widths", "label"}:
         names = FeatureEncoding.from_json(json.dumps(encoding), reading_of(document)).names
@@ -220,7 +228,7 @@ def by_parameter(document: Document, numbers: Any) -> list[Any]:
 
 
 def span_of(document: Document) -> WindowFields:
-    """The field `window`, of a snapshot that is known to have one."""
+    """The field `window` of a snapshot that is known to have one."""
     assert document["window"] is not None
     return document["window"]
 
@@ -231,6 +239,7 @@ def cluster_field_of(document: Document) -> str | None:
 
 
 def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments", "cells"]) -> bool:
+    """Whether the snapshot's fit used a pilot, the moments or the cells, as `aid` asks."""
     return bool((found := document.get(aid)) and found["used"])
 
 

@@ -28,9 +28,9 @@ from sketchfit._snapshots.store import SnapshotStore
 
 Evaluation = dict[str, Any]
 Unstored = dict[tuple[str | None, int], Document]
-"""The snapshots that are on their way to the folder, by key and start."""
+"""The snapshots that have been fitted but not yet written, by key and start."""
 
-_LOOKS = 8  # for a stream's earlier model. Each is a read
+_LOOKS = 8  # how many windows back to look for a stream's earlier model. Each is a read
 
 
 def evaluations_of(
@@ -68,6 +68,7 @@ def _parameters(earlier: Document, analysis: Analysis) -> list[float]:
 
 
 def _about(earlier: Document, analysis: Analysis) -> Evaluation:
+    """The fields of an evaluation that say which model was scored, and on how many rows."""
     return {
         "model_start": span_of(earlier)["start"],
         "model_end": span_of(earlier)["end"],
@@ -90,12 +91,12 @@ class Candidates(NamedTuple):
     starts: list[int]
     """The windows to look for in the folder, from the latest back."""
     unstored: Document | None
-    """The model to take if none of those has one."""
+    """The snapshot to use if none of those has a model. It is fitted, but not yet written."""
 
 
 @dataclass(frozen=True)
 class EarlierModels:
-    """Finds the model that a stream had before a window, in its output folder or among those on their way there."""
+    """Finds the model that a stream had before a window, in its output folder or among those not yet written."""
 
     output: str
     windows: Windows

@@ -130,5 +130,5 @@ class Document(TypedDict):
 
 
 def is_of_all_keys(document: Mapping[str, Any]) -> bool:
-    """Whether a snapshot, or a sketch's file by its `about`, is that of all keys in a run with `--shrink_keys`."""
+    """Whether a snapshot, or the metadata in a sketch's file, is that of all keys in a run with `--shrink_keys`."""
     return document.get("key") is None and bool((document.get("options") or {}).get("shrink_keys"))

@@ -1,4 +1,4 @@
-"""From a window's sketch to its snapshot. It needs no Beam, so that helper processes start quickly."""
+"""Turns a window's sketch into its snapshot. It needs no Beam, so that helper processes start quickly."""
 
 from __future__ import annotations
 
@@ -22,38 +22,39 @@ from sketchfit._snapshots.document import Document, as_partial, snapshot_documen
 from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
 
 SMALL = 2000
-"""The rows of a window whose fit is mostly Python. Two threads that share the GIL are far slower at those than one."""
+"""The most rows of a small window, whose fit is mostly Python. Two threads are far slower at those than one."""
 
 _MOST_UNSTORED = 2000  # snapshots. The writer holds back far fewer
 
 
 class ReadyWindow(NamedTuple):
-    """A window that is to get a snapshot."""
+    """A window that is ready to be fitted and written as a snapshot."""
 
     key: str | None
     window: Window | None
     sketch: Sketch
     marks: Mapping[str, Any]
-    """As `snapshot_document` takes them."""
+    """The keyword arguments for `snapshot_document`, such as `final` and `rejected`."""
     partial: bool
+    """Whether the job was drained before the window's end."""
     prior: Prior | None = None
     """The prior of its window, under `shrink_keys`."""
 
     @property
     def own_prior(self) -> Prior | None:
-        """The prior that it is fitted with. The sketch of all keys has none."""
+        """The prior that this window is fitted with. The sketch of all keys has none."""
         return None if self.key is None else self.prior
 
 
 def is_small(sketch: Sketch) -> bool:
-    """Whether a sketch has kept its changes, and they are at most `SMALL`."""
+    """Whether a sketch still holds its changes as rows, and has at most `SMALL` of them."""
     return not sketch.has_buckets and sketch.nbytes <= SMALL * record_type(sketch.shape).itemsize
 
 
 def analyse_packed(
     options: FitOptions, with_rows: bool, packed: Sequence[tuple[Shape, bytearray, Prior | None]]
 ) -> list[Analysis | Model]:
-    """A helper process's work. It sends back only the models, or `with_rows` also what their evaluations need."""
+    """Fits packed sketches in a helper process. Returns only the models, or `with_rows` also what evaluations need."""
     sketches = [Sketch.from_packed(shape, changes) for shape, changes, _ in packed]
     analyses = analyse_keys(sketches, [prior for _, _, prior in packed], options)
     return [Analysis(each.model, each.reading, options) if with_rows else each.model for each in analyses]
@@ -69,7 +70,7 @@ class Fitter:
     _unstored: Unstored = field(default_factory=dict)
 
     def documents(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Document]:
-        """In a stream, a final snapshot tells how the model before it did on its window.
+        """Makes each window's snapshot. In a stream, a final one also scores the previous model on its window.
 
         It remembers these models until `forget`, because later windows cannot yet find them in the folder.
         """
@@ -99,6 +100,7 @@ class Fitter:
         self._unstored.clear()
 
     def described(self, ready: ReadyWindow, model: Model) -> Document:
+        """The snapshot of one window's model."""
         if self.why_no_pilot and model.pilot["reason"] == NO_PILOT:
             model = replace(model, pilot=model.pilot | {"reason": self.why_no_pilot})
         document = snapshot_document(model, ready.sketch.shape, ready.key, ready.window, **ready.marks)

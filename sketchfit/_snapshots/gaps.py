@@ -15,7 +15,7 @@ from sketchfit._snapshots.layout import GAPS
 
 
 class Gap(NamedTuple):
-    """The times are those of the events on either side of it, so they are an estimate."""
+    """A stretch of a stream that could not be read. Its times are estimates, from the events on either side of it."""
 
     cause: str
     since: int
@@ -25,7 +25,7 @@ class Gap(NamedTuple):
         return window.end > self.since and (window.cumulative or window.start <= self.until)
 
     def record(self, output: str) -> None:
-        """Recording it again, as a retry does, replaces it."""
+        """Writes the gap's file in `gaps/`. Recording it again, as a retry does, replaces the file."""
         since = format_instant(self.since) if self.since > BEGINNING else None
         text = json.dumps({"cause": self.cause, "since": since, "until": format_instant(self.until)}, indent=2)
         name = hashlib.sha256(self.cause.encode()).hexdigest()[:16]
@@ -45,6 +45,7 @@ def read_gaps(files: Folder) -> list[Gap]:
 
 
 def with_recorded_gaps(document: Document, gaps: list[Gap]) -> Document:
+    """The snapshot with a warning of the gaps that touch its window, in the place of any earlier such warning."""
     if not gaps and not document["warnings"]:
         return document
     window = window_of(document)

@@ -70,6 +70,8 @@ class HistoryEnd(_Record):
 
 
 class LastJob(_Record):
+    """What the next job on a folder must know of the last one."""
+
     _FILE = f"{HISTORY}/lastjob.json"
 
     name: str = ""
@@ -81,7 +83,7 @@ class LastJob(_Record):
     row_shares: int = ROW_SHARES_OF_0_2
     """Over how many keys a cluster spreads the rows of `--upsert`."""
     follows: LastJob | None = None
-    """On Dataflow, the job before, which still counts if this one never starts."""
+    """The job before this one on Dataflow, which still counts as the last if this one never starts."""
 
 
 class ShardLayout(_Record):
@@ -98,7 +100,10 @@ class ShardLayout(_Record):
 
     @staticmethod
     def for_new_stream(is_keyed: bool, local: bool) -> ShardLayout:
-        """On one machine, a shard stays in memory until all of its windows are closed."""
+        """The layout of a new stream.
+
+        With keys on one machine, a block is one window, since a shard stays in memory until all its windows close.
+        """
         return ShardLayout(block=16 if not is_keyed else 1 if local else 8)
 
     @classmethod
@@ -108,6 +113,7 @@ class ShardLayout(_Record):
 
     @classmethod
     def record(cls, layout: ShardLayout | None, output: str) -> None:
+        """Stores the layout, or deletes the stored one if it is None."""
         if layout:
             layout.write(output)
         elif (files := Folder(output)).exists(cls._FILE):
@@ -115,7 +121,7 @@ class ShardLayout(_Record):
 
 
 class LastCommit(_Record):
-    """Written after each checkpoint of a local stream, so that it shows when an older one is put back."""
+    """The time of a local stream's last checkpoint, which shows when an older checkpoint has been put back."""
 
     _FILE = f"{HISTORY}/commit.json"
 
@@ -133,4 +139,5 @@ class LastCommit(_Record):
             return cls()
 
     def is_after(self, saved_at: int) -> bool:
+        """Whether the stream has gone on since a checkpoint that was saved at this time."""
         return self.is_backup or self.saved_at > saved_at

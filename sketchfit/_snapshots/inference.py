@@ -1,4 +1,4 @@
-"""A snapshot's intervals and p-values, from both of its errors together."""
+"""A snapshot's intervals, p-values and printed summary, which count both the standard error and the sketch error."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ INTERCEPT = "intercept"
 
 
 class Parameter(NamedTuple):
+    """The intercept or one coefficient, with its errors and degrees of freedom."""
+
     value: float
     standard_error: float | None
     sketch_error: float | None
@@ -49,7 +51,7 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(document: Document, sequential: bool = False) -> dict[str, Parameter]:
-    """The intercept first. A feature that is itself named so becomes `coefficients.intercept`."""
+    """A model's parameters by name, the intercept first. A feature named `intercept` gets `coefficients.intercept`."""
     if document["coefficients"] is None:
         return {}
     fields = document, document.get("standard_errors"), document.get("sketch_errors")
@@ -93,6 +95,7 @@ def intervals(parameters: dict[str, Parameter], alpha: float) -> dict[str, tuple
 
 
 def summary_of(document: Document, alpha: float, sequential: bool = False) -> str:
+    """A snapshot as text: a title, a table of coefficients with their tests and intervals, and notes."""
     parameters, label = parameters_of(document, sequential), (document.get("encoding") or {}).get("label")
     title = loss_kind(document["loss"]).title.format(**document.get("options") or {})
     title += f" of {label}" * bool(label) + f", for the key {document['key']!r}" * (document["key"] is not None)
@@ -129,7 +132,7 @@ def _sequential_notes(parameters: dict[str, Parameter], alpha: float) -> Iterato
 
 
 def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str]:
-    """What a reader must know beside the table."""
+    """The sentences that a summary prints below its table."""
     options, quality = document.get("options") or {}, document.get("quality") or {}
     if loss_kind(document["loss"]).has_log_link and quality.get("loss") is not None:
         weight = quality.get("weight") or document["rows"]

@@ -17,7 +17,7 @@ MODEL_AVRO = "model.avro"
 SKETCH = "sketch.avro"
 REJECTED = "rejected"
 OF_HISTORY = "history@"
-"""Begins the names of the files in `rejected/` that hold rows of `--history`. No topic's name has an `@`."""
+"""The prefix of the files in `rejected/` that hold rows of `--history`. No topic's name has an `@`."""
 RUN = "run.json"
 RUNNING = ".running"
 """A file that exists until a run on files, or a merge, has written all of its snapshots."""
@@ -59,7 +59,7 @@ def snapshot_folder(document: Document) -> str:
 
 
 def window_in(folder: str) -> Window | None:
-    """The inverse of `folder_of`, but that a name does not tell whether its window is cumulative."""
+    """The window that a folder is named after. The name does not tell whether the window is cumulative."""
     start, has_window, end = folder.rpartition("/")[2].partition("_")
     return Window(_expanded(start), _expanded(end)) if has_window else None
 
@@ -82,7 +82,7 @@ def _expanded(compact: str) -> int:
 
 
 ALWAYS = datetime.min.replace(tzinfo=UTC)
-"""When a model without a window came into force."""
+"""The time from which a model without a window applies."""
 
 
 def key_folders(files: Folder) -> list[str]:
@@ -91,12 +91,13 @@ def key_folders(files: Folder) -> list[str]:
 
 
 def own_model_names(files: Folder, under: str) -> list[str]:
-    """The snapshots' files in one key's folder, or the top one. Those that are still being written are among them."""
+    """The paths of `model.json` in one key's folder, or in the top one, including those not yet written."""
     names = (name if name == MODEL else f"{name}/{MODEL}" for name in files.children(under))
     return list(filter(is_model, (f"{under}/{name}" for name in names) if under else names))
 
 
 def model_names(files: Folder, under: str) -> list[str]:
+    """The paths of `model.json` in one key's folder or, if `under` is empty, in the whole output."""
     return [name for each in ([under] if under else ["", *key_folders(files)]) for name in own_model_names(files, each)]
 
 

@@ -14,8 +14,8 @@ from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, own_model_nam
 def remove_merged(output: str, written: Sequence[Document], is_last_word: bool) -> None:
     """Removes each snapshot that lies within another of its key, if one of the two has just been written.
 
-    A stream that is retried can write a part after the whole. But a bounded run `is_last_word`, so there a larger
-    window is from an earlier run, and it goes instead.
+    The smaller window goes, because a stream that is retried can write it after the larger one. A bounded run sets
+    `is_last_word`: a larger window that it did not write is from an earlier run, and goes instead.
     """
     files, by_key = Folder(output), defaultdict[str, set[str]](set)
     for folder in map(snapshot_folder, written):

@@ -1,4 +1,7 @@
-"""Notes of which snapshots a stream has just written, so that a follower need not list them all to find out."""
+"""Lists of the snapshots that a stream has just written, so that a watcher need not list the whole output folder.
+
+Each list is a file in `.news/`, called a note, with one snapshot's folder on each line.
+"""
 
 from __future__ import annotations
 
@@ -10,25 +13,28 @@ from sketchfit._base.times import SECOND, now
 from sketchfit._snapshots.layout import NEWS
 
 LIFETIME = 120 * SECOND
-"""A note stays for at least so long."""
+"""How long a note is kept, at least."""
 
 
 @dataclass
-class News:
+class ChangeNotifier:
+    """Collects the folders of new snapshots, and writes them as a note about once a second."""
+
     output: str
     _folders: set[str] = field(default_factory=set)
     _since: int = 0
     _next_sweep: int = 0
 
-    def add(self, folder: str) -> News:
-        """To be called once its snapshot is stored."""
+    def add(self, folder: str) -> ChangeNotifier:
+        """Adds a folder to the next note. Call it only after the snapshot is stored."""
         self._since = self._since if self._folders else now()
         self._folders.add(folder)
         if now() >= self._since + SECOND:
-            self.tell()
+            self.flush()
         return self
 
-    def tell(self) -> None:
+    def flush(self) -> None:
+        """Writes the collected folders as a note, and now and then deletes the old notes."""
         if not self._folders:
             return
         files, text = Folder(self.output), "\n".join(sorted(self._folders))

@@ -13,6 +13,7 @@ _ENOUGH_WITH_A_PILOT = 2.0  # what is left to try then costs more
 
 
 def error_ratio(document: Document) -> float | None:
+    """The snapshot's sketch error, in standard errors, or None if that is not known."""
     if "sketch_error_ratio" in document or document["coefficients"] is None:
         return document.get("sketch_error_ratio")
     return error_ratio_of_0_2(document)

@@ -23,7 +23,10 @@ _LOSSES_OF_0_2 = ("logistic", "squared", "l1", "quantile")
 
 
 def least_snapshot_format(document: Document, of_encoding: int) -> int:
-    """The oldest format for a snapshot whose terms need `of_encoding`. Release 0.2 reads up to 1, and 0.3 up to 2."""
+    """The oldest format for a snapshot whose terms need the format `of_encoding`.
+
+    Release 0.2 reads formats up to 1, and 0.3 up to 2.
+    """
     has_groups = "absorbed" in document or ("clusters" in document and document["clusters"]["field"])
     # An earlier release would take the model of all keys for that of a run without keys, and use it for every row.
     return (
@@ -39,12 +42,12 @@ def least_format_of_terms(encoding: FeatureEncoding, present: Container[str] = (
 
 
 def least_file_format(encoding: FeatureEncoding | None, of_snapshot: int) -> int:
-    """The oldest format for the file of a sketch, whose snapshot has the given one. Its label matters too."""
+    """The oldest format for a sketch's file, given its snapshot's format. Unlike that, it depends on the label too."""
     return 4 if encoding and not is_known_to_0_3(encoding, label=True) else 3 if of_snapshot > 1 else 2
 
 
 def is_known_to_0_3(encoding: FeatureEncoding, *, label: bool) -> bool:
-    """Whether that release reads the encoding, and makes the same features and, with `label`, the same label."""
+    """Whether release 0.3 reads the encoding, and makes the same features and, with `label`, the same label."""
     if encoding.trials:
         return False
     factors = encoding.factors if label else encoding.factors[:-1]
@@ -70,24 +73,24 @@ def _is_known_to_0_2(encoding: FeatureEncoding, present: Container[str]) -> bool
 
 
 def error_ratio_of_0_2(document: Document) -> float | None:
-    """Releases 0.1 and 0.2 did not store `sketch_error_ratio`."""
+    """Works out `sketch_error_ratio` for a snapshot of release 0.1 or 0.2, which did not store it."""
     own, sketching = _numbers(document.get("standard_errors")), _numbers(document.get("sketch_errors"))
     ratios = [sketching.get(name, inf) / error for name, error in own.items() if error]
     return 0.0 if document["exact"] else max(ratios) if ratios and inf not in ratios else None
 
 
 def lacks_constant_of_0_1(document: Document) -> bool:
-    """Release 0.1 did not store the best constant prediction, beside which a model is evaluated."""
+    """Whether a snapshot lacks the best constant prediction, an evaluation's baseline. Release 0.1 stored none."""
     return "constant" not in (document["quality"] or {})
 
 
 def gap_causes_of_0_3(warning: WarningFields) -> list[str]:
-    """Up to release 0.3, only the message of `input_gap` named its causes, and at most three."""
+    """The causes in an `input_gap` warning up to release 0.3, where only the message named them, and at most three."""
     return warning["message"].removeprefix("this window may lack events, or hold some twice: ").split("; ")
 
 
 def has_adds_by_0_3(moments: AidFields) -> bool:
-    """Release 0.3 gave no `code` beside the reason why the moments were not used."""
+    """Whether add events kept a fit from using the moments, going by the reason's words: release 0.3 gave no `code`."""
     return (moments["reason"] or "").startswith("the window has add events")
 
 

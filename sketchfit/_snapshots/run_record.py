@@ -48,9 +48,9 @@ class Timing:
     """A stream's durations, in microseconds. No sketch depends on them, so they may change when it resumes."""
 
     disorder: int = _duration("5s", "how far out of order events may come")
-    idle_timeout: int = _duration("15s", "stop waiting for a silent partition")
+    idle_timeout: int = _duration("15s", "how long to wait for a silent partition")
     grace: int = _duration("20s", "on a cluster, how long a final window's state stays")
-    duplicate_horizon: int = _duration("10m", "how long ids are remembered")
+    duplicate_horizon: int = _duration("10m", "how long ids are remembered, to drop duplicates")
     retain: int = _duration(RETAIN, "how long after its last change a window can be amended")
     erase_within: int = _duration("1h", "how soon a deleted row's values leave the output folder")
 
@@ -64,14 +64,16 @@ class Timing:
 class SketchSizes:
     """The arguments of a `Shape` that do not follow from the events. Their defaults are those of `Shape`."""
 
-    buckets: int | None = _size("buckets", "N", "in each level of each table", "default: grows with the features")
-    copies: int = _size("copies", "S", "buckets to which a row is added")
-    level_ratio: int = _size("level_ratio", "B", "how much thinner each level is")
-    seed: int = _size("seed", "N", "of the hash that places rows")
+    buckets: int | None = _size("buckets", "N", "buckets in each level of a table", "default: grows with the features")
+    copies: int = _size("copies", "S", "how many buckets each row is added to")
+    level_ratio: int = _size("level_ratio", "B", "each level gets B times fewer rows than the one before")
+    seed: int = _size("seed", "N", "the seed of the hash that assigns rows to buckets")
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
+    """A run's options, as `run.json` stores them."""
+
     input: str | Sequence[str]
     """The source of the events, or the several paths that a merge has added."""
     fit: FitOptions
@@ -106,7 +108,7 @@ class RunRecord:
         return shape_for(self.spec, robust_errors=is_robust and not self.spec.cluster_field, **vars(self.sizes))
 
     def settings(self) -> dict[str, Any]:
-        """What decides the snapshots' contents, as JSON values. Runs that differ in it must not share a folder."""
+        """The options that decide the snapshots' contents, as JSON values. Runs that share a folder must agree."""
         settings: dict[str, Any] = {"input": self.input, **(self.windows.settings() if self.windows else {})}
         settings |= {"window_timezone": self.window_timezone} if self.window_timezone else {}
         if self.streaming and (windows := self.windows):
@@ -173,7 +175,7 @@ def read_run(files: Folder) -> str | None:
 
 
 def new_run(began: int) -> str:
-    """An identity for a run that began at this time. As texts, those of later runs are the greater."""
+    """An identity for a run that began at this time. Those of later runs sort after it."""
     return f"{datetime.fromtimestamp(began // SECOND, UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
 
 

@@ -1,4 +1,4 @@
-"""How many rows a snapshot is worth to the sequential test.
+"""Counts a snapshot's effective rows, for the sequential test.
 
 The test takes a t statistic to be about normal. That is far from so while few events, few rows of a small group or few
 clusters decide it. So the rows are counted by what they tell, and an interval is unbounded until that is enough.
@@ -13,7 +13,7 @@ from sketchfit._losses import loss_named
 from sketchfit._snapshots.document import Document, by_parameter, cluster_field_of
 
 _ROWS_FOR_EACH_DEGREE = 10
-"""A robust error has one degree of freedom for so many effective rows."""
+"""How many effective rows give a robust error one degree of freedom."""
 
 
 class Effective(NamedTuple):
@@ -22,7 +22,7 @@ class Effective(NamedTuple):
 
 
 def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[Effective]:
-    """What stands behind each parameter of a model whose ordinary tests have so many degrees of `freedom`."""
+    """The effective rows and degrees of freedom of each parameter. `freedom` is that of the ordinary tests."""
     rows, width = document["rows"], 1 + sum(value != 0 for value in (document["coefficients"] or {}).values())
     count = rows * _telling_share(document, width)
     if not cluster_field_of(document):  # clusters can grow without becoming more, and the test must widen as they do
@@ -41,6 +41,7 @@ def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[
 
 
 def _telling_share(document: Document, width: int) -> float:
+    """The share of a snapshot's rows that count as effective, as its loss estimates it."""
     quality = dict(document.get("quality") or {})
     if dispersion := quality.get("dispersion"):  # as a plain mean, it does not depend on the scale of the weights
         quality["dispersion"] = dispersion * (1 - width / (quality.get("weight") or document["rows"]))

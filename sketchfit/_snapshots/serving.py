@@ -16,6 +16,8 @@ _COMPARED = 4  # windows
 
 
 class HasFields(Protocol):
+    """Anything that holds a snapshot's fields, such as a `Snapshot`."""
+
     @property
     def fields(self) -> Document: ...
 
@@ -25,9 +27,11 @@ S = TypeVar("S", bound=HasFields)
 
 @dataclass(frozen=True)
 class Choice(Generic[S]):
+    """The model that was chosen to serve, with the warnings for its user."""
+
     model: S
     notes: dict[str, str]
-    """All that its user should be warned of, by code."""
+    """The warnings, by code."""
 
     @staticmethod
     def of(model: S) -> Choice[S]:
@@ -38,7 +42,7 @@ class Choice(Generic[S]):
 
 
 class Wanted(NamedTuple):
-    """What a user asks of a model. The methods take a key's snapshots with the latest first."""
+    """The conditions that a model must meet to serve. The methods take a key's snapshots with the latest first."""
 
     final: bool = False
     min_rows: int = 0
@@ -68,6 +72,7 @@ class Wanted(NamedTuple):
         return document["coefficients"] is not None and self.is_met_by(document)
 
     def _with_notes(self, chosen: S, ahead: list[S], earlier: Iterable[S]) -> Choice[S]:
+        """The choice, with warnings if its window is unusually small, or if windows lie in the future (`ahead`)."""
         choice = Choice.of(chosen)
         if not self.min_rows and (usual := _far_more_rows(chosen.fields, (each.fields for each in earlier))):
             small = (
@@ -75,7 +80,7 @@ class Wanted(NamedTuple):
             )
             choice.notes["small"] = Message(small, chosen, usual)
         if ahead:
-            fate = "is used, as no other has" if chosen is ahead[0] else "is passed over"
+            fate = "is used, because no usable window has" if chosen is ahead[0] else "is passed over"
             choice.notes["ahead"] = f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events"
         return choice
 
@@ -96,6 +101,7 @@ def without_tail(series: Iterable[S]) -> Iterator[S]:
 
 
 def _is_within(document: Document, before: Document, last_start: int) -> bool:
+    """Whether a sliding window holds only a part of the rows of the window `before` it."""
     if document.get("changes") is not None and document.get("final", True):
         return False  # a stream's watermark has passed it, and the windows after it may not have been written yet
     return (window := window_of(before)) is not None and window.end > last_start and before["rows"] >= document["rows"]
@@ -111,5 +117,5 @@ def _far_more_rows(document: Document, earlier: Iterable[Document]) -> int | Non
 
 
 def _has_begun(document: Document) -> bool:
-    """A window in the future holds only the events of a clock that is wrong."""
+    """Whether a snapshot's window has begun. One in the future holds only the events of a clock that is wrong."""
     return (window := window_of(document)) is None or window.start <= now()

@@ -42,11 +42,12 @@ class SqlTable:
     """How SQL reads the fields of a table like the file that a model was fitted on."""
 
     columns: Mapping[str, Mapping[str, Any]]
-    """As a snapshot has them."""
+    """The snapshot's field `columns`, which says where each field lies and how its text is read."""
     has_terms: bool = True
-    """In a snapshot of format 1, the only term is a product, and any other text is a column's name."""
+    """False for a snapshot of format 1, in which the only term is a product, and any other text is a column's name."""
 
     def has(self, name: str) -> bool:
+        """Whether this text names a column as it stands, and is not to be parsed as a term."""
         return "path" in self.columns.get(name, ()) or not (self.has_terms or parts_of(name, "*"))
 
     def value(self, name: str) -> str:
@@ -60,7 +61,10 @@ class SqlTable:
         return f"CAST({self.value(name)} AS TEXT)"
 
     def number(self, name: str) -> str:
-        """NaN where it is missing. Without the COALESCE, DuckDB takes a Parquet file's statistics to rule NaN out."""
+        """SQL for a field as a double, which is NaN where the value is missing.
+
+        Without the COALESCE, DuckDB takes a Parquet file's statistics to rule NaN out.
+        """
         value, mark = self.value(name), self.columns.get(name, {}).get("text")
         if mark:
             value = f"REPLACE(REPLACE({self.text(name)}, '.', ''), ',', '.')" if mark == "comma" else self.text(name)
@@ -74,6 +78,7 @@ class SqlTable:
         return f"{self.number(name)} = 'NaN'"
 
     def clock(self, name: str, parser: TimeParser) -> str:
+        """SQL for a time field as a local timestamp in the parser's zone."""
         value, kind = self.value(name), self.columns.get(name, {}).get("time", "zoned")
         if kind == "other":
             raise InputError(
@@ -94,7 +99,10 @@ class SqlTable:
         return _among(f"COALESCE(LOWER(TRIM({self.text(name)})), '')", marks)
 
     def choice(self, name: str, by_level: Mapping[str, str]) -> str:
-        """As in a fit, a level is matched as it is, then in any case, and in other spellings of a number or boolean."""
+        """A CASE expression that gives the value in `by_level` for a field's level.
+
+        As in a fit, a level is matched as it is, then in any case, and in other spellings of a number or boolean.
+        """
         named = {level: value for level, value in by_level.items() if level != OTHERS}
         is_plain = len({*map(plain_spelling, by_level)}) == len(by_level)
         words = {level: _words_for(level) for level in named} if is_plain else {}
@@ -114,7 +122,10 @@ class SqlTable:
         return "CASE\n      {}\n    END".format("\n      ".join(f"WHEN {test} THEN {own}" for test, own in cases))
 
     def is_value(self, name: str, text: str, taken: Collection[str]) -> str:
-        """Whether the field has a value that a fit spells so. A spelling that is `taken` is another value's."""
+        """SQL that tests whether a field has the value that a fit spells as `text`.
+
+        Other spellings of it match too, except those that are `taken` by other values.
+        """
         if _is_time(text):  # the column's own type reads the literal, whatever zone its text would be shown in
             return f"{self.value(name)} = {_literal(text)}"
         return _among(self.text(name), [text, *sorted(_as_typed(text).difference(taken, [text]))])
@@ -128,6 +139,7 @@ def sql_of(
     table: SqlTable,
     checks: Iterable[LevelCheck] = (),
 ) -> str:
+    """The SQL expression of a model's prediction. It is NULL for a row that fails one of the `checks`."""
     values = [coefficients.get(name, 1.0) for name in encoding.names]
     terms = (term.sql(table, values[own]) for term, own in zip(encoding.terms, encoding.slices, strict=True))
     total = "(\n  {}\n)".format("\n  + ".join([sql_number(intercept), *terms]))
@@ -140,7 +152,7 @@ def sql_of(
 
 
 def sql_by_key(models: Mapping[str, str], name: str, table: SqlTable, of_all_keys: str | None = None) -> str:
-    """Chooses among the keys' expressions. Any other key gets that `of_all_keys`, or NULL."""
+    """A CASE expression that picks each key's model. Any other key gets the expression `of_all_keys`, or NULL."""
     names = [name] if "path" in table.columns.get(name, ()) else parts_of(name, ",") or [name]
     values = {key: split_key(key, len(names)) for key in models}
     taken = [set(each) for each in zip(*values.values(), strict=True)]
@@ -150,7 +162,7 @@ def sql_by_key(models: Mapping[str, str], name: str, table: SqlTable, of_all_key
 
 
 def _words_for(level: str) -> set[str]:
-    """Its spellings in small letters, and without a number's trailing zeros."""
+    """A level's spellings, in lower case and without a number's trailing zeros."""
     plain = plain_spelling(level)
     words = {level.strip(), plain, *_as_typed(level), *(word for word in TRUTHS if is_same(word, plain))}
     words |= {"true" if TRUTHS[plain] else "false"} if plain in TRUTHS else set()
@@ -179,7 +191,10 @@ def _is_time(text: str) -> bool:
 
 
 def _within_exp(linear: str) -> str:
-    """PostgreSQL's EXP takes an infinity, but fails the whole query where its result would be 0 or infinite."""
+    """Turns an argument that is out of range for EXP into an infinity.
+
+    PostgreSQL's EXP takes an infinity, but fails the whole query where its result would be 0 or infinite.
+    """
     below, above = as_double("'-Infinity'"), as_double("'Infinity'")
     return f"CASE WHEN {linear} < -745 THEN {below} WHEN {linear} > 709.78 THEN {above} ELSE {linear} END"
 

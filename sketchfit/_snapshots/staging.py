@@ -12,10 +12,12 @@ _STAGED, _DECIDED = ".staged/files", ".staged/deletions.json"
 
 
 class Staging:
+    """A transaction on a folder: write the new files to `files`, and then call `commit`."""
+
     def __init__(self, files: Folder) -> None:
         self._files = files
         self.files = Folder(files.path(_STAGED), durable=True)
-        """Takes the new files, under the names that they will have."""
+        """The staging folder, which takes the new files under the names that they will have."""
 
     def commit(self, deletions: Iterable[str]) -> None:
         self._files.write(_DECIDED, json.dumps(list(deletions)).encode())

@@ -1,4 +1,7 @@
-"""Writes snapshots so that an older revision never replaces a newer one."""
+"""Writes snapshots so that an older revision never replaces a newer one.
+
+A generation is one history of a local stream. A rebuild or a restore begins a new one, with a higher number.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ from sketchfit._snapshots.document import (
 )
 from sketchfit._snapshots.gaps import Gap, read_gaps, with_recorded_gaps
 from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, SNAPSHOT_FILE, folder_of
-from sketchfit._snapshots.news import News
+from sketchfit._snapshots.news import ChangeNotifier
 from sketchfit._snapshots.run_record import read_columns, read_reading, read_run
 from sketchfit._terms.reading import TermReading
 
@@ -40,18 +43,20 @@ _REMINDERS = Reminders()
 _TRIES = 5
 
 
-class Waiting(NamedTuple):
-    """A snapshot on its way into the store."""
+class PendingSnapshot(NamedTuple):
+    """A snapshot that is ready to be written, with what is written beside it."""
 
     document: Document
     sketch: bytes | None
-    """Its `sketch.avro`."""
+    """The contents of its `sketch.avro`, if that is to be saved."""
     avro: bool
+    """Whether to write `model.avro` too."""
     is_replayed: bool = False
-    """Whether it replaces the stored one even with fewer changes, if that still has the revision which it names."""
+    """Whether it may replace a snapshot with more changes, provided that one still has the revision that it names."""
 
 
-Hold = Callable[[Waiting], None]
+Hold = Callable[[PendingSnapshot], None]
+"""A callback that takes a snapshot which cannot be written yet, to `supersede` the stored one later."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class SnapshotStore:
     save_sketch: bool = False
     avro: bool = False
     generation: int | None = None
-    """Of the writer's history. Without one, it goes on with that of the stored snapshot."""
+    """The writer's generation. If it is None, each snapshot keeps the generation of the one that it replaces."""
     can_wait: bool = False
     """Whether a window's first snapshot may be synced with the next checkpoint. Until then, a replay would write it."""
     recounts: bool = False
@@ -70,12 +75,12 @@ class SnapshotStore:
 
     def write(self, document: Document, sketch: Sketch | None = None, hold: Hold | None = None) -> Document | None:
         """Writes one snapshot, as `write_all` does."""
-        return self.write_all([(document, sketch)], News(self.root), hold)[0]
+        return self.write_all([(document, sketch)], ChangeNotifier(self.root), hold)[0]
 
     def write_all(
-        self, snapshots: Sequence[tuple[Document, Sketch | None]], news: News, hold: Hold | None = None
+        self, snapshots: Sequence[tuple[Document, Sketch | None]], notifier: ChangeNotifier, hold: Hold | None = None
     ) -> list[Document | None]:
-        """Returns each snapshot as stored, or None if a newer one was there. Writing one twice is harmless.
+        """Writes snapshots, and returns each as stored, or None if a newer one was there. Writing twice is harmless.
 
         `hold` gets a snapshot that is to `supersede` the stored one later.
         """
@@ -93,12 +98,12 @@ class SnapshotStore:
         files.sync()
         for folder, own in places.items():
             if any(stored[place] and stored[place]["changes"] is not None for place in own):
-                news.add(folder)
-        news.tell()
+                notifier.add(folder)
+        notifier.flush()
         return stored
 
-    def _completed(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> Waiting:
-        """Adds what the folder knows and a sketch does not."""
+    def _completed(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> PendingSnapshot:
+        """Prepares a snapshot for writing: adds the folder's run, gaps and columns, and encodes its sketch."""
         document = self._with_run(document)
         if document["changes"] is not None:
             document = with_recorded_gaps(document, gaps)
@@ -107,10 +112,12 @@ class SnapshotStore:
         if "columns" in document or ("reading" in document and self._reading):
             document = with_reading(document, self._reading or reading_of(document))
         if not self.save_sketch or sketch is None:
-            return Waiting(document, None, self.avro)
+            return PendingSnapshot(document, None, self.avro)
         from sketchfit._sketch.storage import to_avro  # it imports Numba, which a helper that only writes is spared
 
-        return Waiting(document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro)
+        return PendingSnapshot(
+            document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro
+        )
 
     def _with_run(self, document: Document) -> Document:
         return document | {"run": self._run} if self._run else document
@@ -127,22 +134,25 @@ class SnapshotStore:
     def _reading(self) -> TermReading | None:
         return read_reading(Folder(self.root))
 
-    def supersede(self, waiting: Waiting, news: News) -> Document | None:
+    def supersede(self, waiting: PendingSnapshot, notifier: ChangeNotifier) -> Document | None:
         """Writes a snapshot in the place of an earlier generation's, even if it has fewer changes."""
         store, document = replace(self, save_sketch=bool(waiting.sketch)), waiting.document
         folder = folder_of(document["key"], window_of(document))
         if stored := store._write(folder, waiting, Folder(self.root, durable=True), None, supersedes=True):
-            news.add(folder)
+            notifier.add(folder)
         return stored
 
     def _write(
-        self, folder: str, waiting: Waiting, unhurried: Folder, hold: Hold | None, supersedes: bool = False
+        self, folder: str, waiting: PendingSnapshot, sync_deferred: Folder, hold: Hold | None, supersedes: bool = False
     ) -> Document | None:
-        """A window's first snapshot goes through `unhurried`, since a replay would write it again if it were lost."""
+        """Writes one snapshot unless the stored one is newer, and tries again if another writer comes in between.
+
+        A window's first snapshot goes through `sync_deferred`, since a replay would write it again if it were lost.
+        """
         (document, sketch, avro, is_replayed), name = waiting, f"{folder}/{MODEL}"
         document, of_stream = without_checksum(document), document["changes"] is not None
         # A stream commits its input once its snapshots are stored; files can be read again.
-        at_once, path = Folder(self.root, durable=of_stream), unhurried.path(name)
+        at_once, path = Folder(self.root, durable=of_stream), sync_deferred.path(name)
         # Most snapshots are new, so an object store is spared the look where it can refuse to replace one.
         absent = None if sketch or avro or document.get("amended") else at_once.absent_version
         for attempt in range(_TRIES):
@@ -150,7 +160,7 @@ class SnapshotStore:
             stored = _parsed(data, path)
             own = self._in_generation(document, stored, path)
             if hold and self.recounts and stored and _is_replayed(own, stored):
-                hold(Waiting(own | {"revision": stored["revision"]}, sketch, avro, is_replayed=True))
+                hold(PendingSnapshot(own | {"revision": stored["revision"]}, sketch, avro, is_replayed=True))
                 if _changes(own) < _changes(stored):
                     return None
             is_last_word = is_replayed and stored and own["revision"] == stored["revision"]
@@ -158,14 +168,14 @@ class SnapshotStore:
             outranks = supersedes and _generation_of(document) > _generation_of(stored)
             if stored and not is_last_word and _is_older(own, stored, outranks):
                 if hold and _may_follow(own, stored):
-                    hold(Waiting(own, sketch, avro))
+                    hold(PendingSnapshot(own, sketch, avro))
                 elif not supersedes:  # or else its own generation has written a later one since
-                    _tell_of_discarded(own, stored, at_once.path(folder), self.root)
+                    _warn_of_discarded(own, stored, at_once.path(folder), self.root)
                 return None
             # The last revision is unknown if its file is damaged or lost. The clock gives one that is higher.
             if is_lost := of_stream and not stored and bool(own.get("amended") or (data and has_changed(data))):
                 own = own | {"revision": now() // MILLISECOND}
-            own, files = _revised(own, stored), unhurried if of_stream and not (stored or is_lost) else at_once
+            own, files = _revised(own, stored), sync_deferred if of_stream and not (stored or is_lost) else at_once
             if data and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
@@ -175,13 +185,14 @@ class SnapshotStore:
             if avro:
                 _write_avro(files, folder, own)
             if own == stored and of_stream:  # a run that was killed may have left it unsynced
-                unhurried.sync_later(name)
+                sync_deferred.sync_later(name)
             checked = with_checksum(own)
             if own == stored or files.write_over(name, as_json(checked), version):
                 return checked
         raise SketchfitError(f"another run keeps writing {path}: stop one of the two")
 
     def _in_generation(self, document: Document, stored: Document | None, path: str) -> Document:
+        """The snapshot with the writer's generation. Raises `BrokenState` if the stored one's is later."""
         theirs = _generation_of(stored) if document["changes"] is not None else 0
         if (ours := theirs if self.generation is None else self.generation) < theirs:
             raise BrokenState.at(path, "was written by a later run than this one's state, which may still be going")
@@ -192,7 +203,7 @@ class SnapshotStore:
         return _parsed((files := Folder(self.root)).read(name := f"{folder}/{MODEL}"), files.path(name))
 
     def recount(self, folder: str, rejected: Mapping[str, int] | None = None) -> Document | None:
-        """Tells a snapshot whose sketch is gone of its gaps and `rejected` events. Returns it, if there is one."""
+        """Updates a snapshot's gaps and `rejected` counts without fitting it again. Returns it, if there is one."""
         files = Folder(self.root, durable=True)
         data, version = files.read_version(name := f"{folder}/{MODEL}")
         if (stored := _parsed(data, files.path(name))) is None:
@@ -210,7 +221,7 @@ class SnapshotStore:
         if not files.write_over(name, as_json(document := with_checksum(document)), version):
             return self.recount(folder, rejected)
         if document["changes"] is not None:
-            News(self.root).add(folder).tell()
+            ChangeNotifier(self.root).add(folder).flush()
         return document
 
     def folders(self) -> list[str]:
@@ -218,7 +229,7 @@ class SnapshotStore:
         return [ours[1] for ours in found if ours and ours[0].endswith(MODEL)]
 
     def remove_all_but(self, folders: Container[str]) -> int:
-        """Returns how many snapshots went."""
+        """Deletes every snapshot that is not in one of these folders, and returns how many it deleted."""
         files = Folder(self.root)
         names = [name for name in files.names() if (ours := SNAPSHOT_FILE.fullmatch(name)) and ours[1] not in folders]
         files.delete(names)
@@ -264,7 +275,10 @@ def _is_older(new: Document, stored: Document, outranks: bool) -> bool:
 
 
 def _revised(new: Document, stored: Document | None) -> Document:
-    """A generation's revisions start at its number."""
+    """The new snapshot with its revision: the stored one's if nothing has changed, and otherwise a higher one.
+
+    A generation's revisions start at its number.
+    """
     if stored is None:
         return new | {"revision": max(new["revision"], _generation_of(new))}
     new = new | {"revision": stored["revision"]}
@@ -283,12 +297,16 @@ def _is_replayed(new: Document, stored: Document) -> bool:
 
 
 def _may_follow(new: Document, stored: Document) -> bool:
+    """Whether a snapshot may supersede the stored one: it is of a later generation, and no less complete."""
     is_as_whole = gaps_in(new) <= gaps_in(stored) and (new["final"] or not stored["final"])
     return _generation_of(new) > _generation_of(stored) and is_as_whole
 
 
-def _tell_of_discarded(new: Document, stored: Document, path: str, root: str) -> None:
-    """The last word on a window is always told. Others usually catch up, as after a restart."""
+def _warn_of_discarded(new: Document, stored: Document, path: str, root: str) -> None:
+    """Warns that a snapshot was not written, because the stored one is newer.
+
+    A window's last snapshot always gets the warning. Others only do now and then, since they usually catch up.
+    """
     if (new["final"] and new.get("amended") is None) or _REMINDERS.is_due(root):
         counts = stored["changes"], "final" if stored["final"] else "open", new["changes"]
         _LOG.warning("kept %s, which holds %d changes and is %s, and did not write one of %d", path, *counts)

@@ -24,16 +24,16 @@ from sketchfit._snapshots.unfinished import why_unfinished
 
 @dataclass(frozen=True, eq=False)
 class StoredSum:
-    """All but its contents, which may be large."""
+    """The description of a saved sketch. Its contents may be large, so `read` loads them only when they are needed."""
 
     path: str
     key: str | None
     window: Window | None
     shape: Shape
     digest: str | None
-    """None for an empty one, which cannot count anything twice."""
+    """The sketch's digest, or None if it is empty, and so cannot count anything twice."""
     about: dict[str, Any]
-    """What its file tells and, over that, the fields of the snapshot beside it."""
+    """The metadata in the sketch's file, overlaid with the fields of the snapshot beside it."""
 
     @staticmethod
     def open(path: str) -> tuple[StoredSum, WindowSum]:
@@ -54,7 +54,7 @@ class StoredSum:
 
     @property
     def run(self) -> str:
-        """The output folder of the run that wrote it, if it still lies there."""
+        """The output folder of the run that wrote the sketch, if the file still lies there."""
         folder = os.path.dirname(self.path if "://" in self.path else os.path.abspath(self.path))
         return folder.removesuffix(f"/{folder_of(self.key, self.window)}")
 
@@ -67,6 +67,7 @@ def fitted(
     prior: Prior | None = None,
     **marks: Any,
 ) -> Document:
+    """Fits a window's sum, and returns its snapshot."""
     (analysis,) = analyse_keys([total], [None if key is None else prior], options)
     document = described(analysis.model, total.shape, total.counts, key, window, **marks)
     return with_prior(document, prior, total.shape.features)
@@ -75,5 +76,5 @@ def fitted(
 def described(
     model: Model, shape: Shape, counts: Counts, key: str | None, window: Window | None, **marks: Any
 ) -> Document:
-    """A sum's snapshot, which warns of the events that it lacks."""
+    """The snapshot of a sum's model, with warnings of its rejected events and gaps."""
     return with_gaps(snapshot_document(model, shape, key, window, rejected=counts.rejected, **marks), counts.gaps)

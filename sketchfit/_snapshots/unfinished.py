@@ -1,4 +1,4 @@
-"""A run on files replaces its snapshots one by one. Until it ends, a file says that the folder may be a mixture."""
+"""Marks an output folder while a run on files is replacing its snapshots, since it then holds old and new ones."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def mark_finished(files: Folder) -> None:
 
 
 def why_unfinished(files: Folder) -> str | None:
-    """A sentence, if a run is under way or was cut short. `files` is its output, or a folder inside that."""
+    """A warning if the folder's run is under way or was cut short. `files` is its output, or a folder inside that."""
     if not (output := _output_around(files)).exists(RUNNING):
         return None
     effect = "so snapshots may be missing, or left from the run before: wait for it, or run it again"

@@ -13,7 +13,10 @@ from sketchfit._terms.encoding import FeatureEncoding
 
 
 class LevelCheck(NamedTuple):
-    """A row's level of this term was seen if its features times the `weights` add up to `wanted`."""
+    """A linear test for the levels of one term that the model has seen.
+
+    A row's level was seen if its features times the `weights` add up to `wanted`.
+    """
 
     term: str
     unseen: Sequence[str]
@@ -22,7 +25,7 @@ class LevelCheck(NamedTuple):
 
 
 def level_checks(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding) -> Iterator[LevelCheck]:
-    """`unseen` is a snapshot's field `unseen_levels`."""
+    """A check for each term that has unseen levels. `unseen` is a snapshot's field `unseen_levels`."""
     for term, levels, columns, missing in level_columns(encoding.names, encoding.to_json()) if unseen else ():
         if own := unseen.get(term):
             weights, lacks_baseline = np.zeros(len(encoding.names)), levels[0] in own
@@ -32,7 +35,7 @@ def level_checks(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding)
 
 
 def unseen_rows(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding, features: Floats) -> dict[int, str]:
-    """For each of these encoded rows that is of an unseen level, why it has no prediction."""
+    """The reason why there is no prediction, by row number, for each encoded row that has an unseen level."""
     reasons: dict[int, str] = {}
     for term, levels, weights, wanted in level_checks(unseen, encoding):
         named = ", ".join(levels[:5]) + ", ..." * (len(levels) > 5)

@@ -17,17 +17,22 @@ _READ_AT_FIRST = 1000
 
 
 class _Seen(NamedTuple):
+    """What a watch knows of one snapshot's file."""
+
     content: int | None
     """A hash of the file's contents, or None if it was never read."""
     stamp: Stamp | None = None
     since: float = 0
     """When it was first listed with that stamp."""
     settled: bool = False
-    """Whether another revision must have another stamp."""
+    """Whether the stamp is old enough that any later revision must have a different one."""
 
 
 class Watch:
-    """Follows a folder by a stream's notes. Other writers leave none, so now and then it also lists all snapshots."""
+    """Follows an output folder's snapshots through the notes that a stream leaves in `.news/`.
+
+    Other writers leave no notes, so now and then it also lists all snapshots.
+    """
 
     def __init__(self, files: Folder, under: str) -> None:
         self._files, self._under = files, under
@@ -43,7 +48,7 @@ class Watch:
             self._read(name, stamp)
 
     def look(self, thoroughly: bool = False) -> Iterator[tuple[str, bytes]]:
-        """The name and the contents of each that has changed, the oldest window first."""
+        """The name and contents of each changed snapshot, oldest window first. `thoroughly` forces a listing."""
         thoroughly |= time.monotonic() >= min(self._next_listing, self._notes_last_until)
         notes = self._new_notes()
         changed: dict[str, Stamp | None] = {}

@@ -1,4 +1,7 @@
-"""The table of cumulative windows, each of which begins as the total of the panes before it."""
+"""The table of cumulative windows, each of which begins as the total of the panes before it.
+
+A pane is a slice of event time, and a part is some of its events. To fold parts is to add them up into one.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,8 @@ _MOST_UNFOLDED = 64
 
 
 class CumulativeEntry(msgspec.Struct, array_like=True):
+    """The state of one key's cumulative total."""
+
     starts: Sequence[int] = ()
     """The windows that have begun and may still change."""
     forgotten: int = BEGINNING
@@ -26,6 +31,7 @@ class CumulativeEntry(msgspec.Struct, array_like=True):
     recent: int = 0
     """How many parts have been kept since they were last folded."""
     expiry: int | None = None
+    """A timer: the watermark at which the next window expires."""
 
 
 class CumulativeTable(Table[CumulativeEntry]):
@@ -43,7 +49,7 @@ class CumulativeTable(Table[CumulativeEntry]):
         if start <= entry.forgotten:
             self.piles.add(key, part)
             if part.changes:
-                self.asides.append((OVERTAKEN, ((name, start), part)))
+                self.side_outputs.append((OVERTAKEN, ((name, start), part)))
             return
         if start in entry.starts:
             self.outputs.append(((name, start), part))
@@ -55,7 +61,7 @@ class CumulativeTable(Table[CumulativeEntry]):
         entry.recent += 1
         if entry.recent > _MOST_UNFOLDED:
             self._fold_recent(key, entry)
-        self._await_expiry(entry)
+        self._set_expiry_timer(entry)
 
     def receive(self, key: Key, transfer: Transfer) -> None:
         own, entry = self.entry(key), CumulativeEntry(*transfer.entry)
@@ -66,17 +72,21 @@ class CumulativeTable(Table[CumulativeEntry]):
             for part in parts:
                 store.add(key, part)
         entry.starts, self.entries[key] = sorted({*own.starts, *entry.starts}), entry
-        self._await_expiry(entry)
+        self._set_expiry_timer(entry)
 
     def chooser(self, key: Key) -> Chooser:
         return self.settings.chooser(key[0], [key[1]])
 
     def erase(self, key: Key) -> None:
-        """A delete meets a row of an earlier pane only once its own pane is forgotten."""
+        """Removes deleted rows from a key's stored parts.
+
+        A delete cancels a row of an earlier pane only once its own pane has been added to the pile.
+        """
         self._fold_recent(key, self.entry(key), cancels=True)
         super().erase(key)
 
     def on_expiry(self, key: Key, entry: CumulativeEntry, fired_at: int) -> None:
+        """Notes the windows that have expired, and forgets those whose grace period is over."""
         # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
         windows = self.settings.windows
         start = windows.pane_start(windows.pane_start(fired_at - windows.allowed_lateness) - 1)
@@ -86,21 +96,23 @@ class CumulativeTable(Table[CumulativeEntry]):
             entry.starts = [start for start in entry.starts if start > entry.forgotten]
             entry.expired = [each for each in entry.expired if each[0] > entry.forgotten]
             self._fold_recent(key, entry)
-        self._await_expiry(entry)
+        self._set_expiry_timer(entry)
 
     def _send_total(
         self, name: str | None, start: int, pile: Sequence[Part], recent: Sequence[Part], marks: int
     ) -> None:
+        """Begins the window at `start` with the sum of the pile and of the recent parts up to that pane."""
         if included := [*pile, *(part for part in recent if part.pane_start <= start)]:
             total = fold(included, self.shape, self.chooser((name, start)))
             self.outputs.append(((name, start), replace(total, pane_start=start, marks=marks)))
 
-    def _await_expiry(self, entry: CumulativeEntry) -> None:
+    def _set_expiry_timer(self, entry: CumulativeEntry) -> None:
         last_expired = max((start for start, _ in entry.expired), default=BEGINNING)
         if waiting := [start for start in entry.starts if start > last_expired]:
             entry.expiry = self.settings.windows.expiry(waiting[0])
 
     def _fold_recent(self, key: Key, entry: CumulativeEntry, cancels: bool = False) -> None:
+        """Adds up the kept parts of each pane, and moves the sums of forgotten panes to the pile."""
         by_pane: dict[int, list[Part]] = {}
         for part in self.kept.read(key):
             by_pane.setdefault(part.pane_start, []).append(part)

@@ -17,17 +17,19 @@ _DRAINED = f"{HISTORY}/drained"
 
 
 @dataclass(frozen=True)
-class Drained:
-    """Windows are named by their snapshots' folders."""
+class DrainedWindows:
+    """The sums that drained jobs have saved in an output folder. Windows are named by their snapshots' folders."""
 
     output: str
     job: str
 
     def leave(self, folder: str, total: WindowSum) -> None:
+        """Saves this job's sum of a window."""
         about = {"changes": total.counts.changes, "rejected": total.counts.rejected}
         Folder(self.output, durable=True).write(f"{_place(folder)}/{self.job}.avro", to_avro(total, about))
 
     def left_by_others(self, folder: str, start: int) -> list[Part]:
+        """The sums that other jobs have saved for a window."""
         names = (name for name in self._names(_place(folder)) if not name.endswith(f"/{self.job}.avro"))
         stored = (from_avro(Folder(self.output).read(name) or b"") for name in names)
         return [Part(sketch, Counts(**about), start) for sketch, about in stored]

@@ -1,4 +1,7 @@
-"""The first table of a stream, which sees every event and gathers the parts of each pane."""
+"""The first table of a stream, which sees every event and gathers the parts of each pane.
+
+A pane is a slice of event time, a part is some of its events, and its pile is the parts that wait to be added up.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +19,12 @@ from sketchfit._stream.table import Key, Table
 
 
 class PaneEntry(msgspec.Struct, array_like=True, gc=False):
+    """The timers of one key's pane."""
+
     early_at: int | None = None
     """When an early or a first snapshot is due."""
     pane_end: int | None = None
+    """The watermark at which the pane ends."""
     patience: int | None = None
     """When to stop waiting for the watermark, and ask for a snapshot."""
     routine: int | None = None
@@ -60,7 +66,7 @@ class PaneTable(Table[PaneEntry]):
         return self.settings.chooser(key[0], self.settings.windows.starts_around(key[1]))
 
     def erase(self, key: Key) -> None:
-        """Hands the pile on, to meet the rows that went before it."""
+        """Hands the pile on, so that its deletes cancel the rows that were handed on earlier."""
         self._hand_on(key, self.entry(key), ON_ROUTINE)
 
     def on_pane_end(self, key: Key, entry: PaneEntry, _: int) -> None:
@@ -79,12 +85,16 @@ class PaneTable(Table[PaneEntry]):
             self._hand_on(key, entry, ON_ROUTINE)
 
     def _hand_on(self, key: Key, entry: PaneEntry, marks: int) -> None:
+        """Empties a pane's pile, and outputs its sum with these `marks` added."""
         entry.routine = None
         if total := self.take_pile(key) or (Part(b"", NOTHING, key[1]) if marks & HURRY else None):
             self.outputs.append((key, Part(total.data, total.counts, key[1], total.marks | marks)))
 
     @cached_property
     def _times_of(self) -> Any:
-        """Gives a pane's start and end, and when to stop waiting for it. A table lives only for one batch."""
+        """A cached function from a pane's start to its start, its end, and the time to stop waiting for it.
+
+        The last of these depends on the clock, but a table lives only for one batch.
+        """
         settings = self.settings
         return cache(lambda start: (start, end := settings.windows.pane_end(start), settings.patience(start, end)))

@@ -1,4 +1,7 @@
-"""A stream's parts: what their marks mean, and how they add up to a window in any order."""
+"""A stream's parts: what their marks mean, and how they add up to a window in any order.
+
+A part holds some of a pane's events, as packed bytes, as `Rows` or as a sketch. Its marks are bit flags.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +24,13 @@ MOST_PACKED = 2**20
 
 # A part's marks, as bits.
 HURRY = 1
-"""Asks for a snapshot without waiting for the watermark."""
+"""The part asks for a snapshot without waiting for the watermark."""
 BEHIND, OPENING = 2, 4
 """The part was read from a backlog, or while the run first caught up, after which a first model is due."""
 AMENDED = 8
-"""On a window's total, this says that events have come after the window was first final."""
+"""A mark on a window's total, which says that events have come after the window was first final."""
 ON_ROUTINE = AMENDED
-"""On a part for an open window, this says that its pane will send more."""
+"""A mark on a part for an open window, which says that its pane will send more."""
 RESTORES = 16
 """The part is a closed window's whole sketch, brought back from storage."""
 MOVES_OUT = 256
@@ -57,12 +60,12 @@ def fold(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> Pa
 
 
 def unpacked(part: Part, shape: Shape) -> Part:
-    """The same part, with `Rows` in the place of any packed bytes."""
+    """The part with any packed bytes turned into `Rows`."""
     return replace(part, data=_rows_of([part], shape)) if isinstance(part.data, bytes) else part
 
 
 def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
-    """The same part, in a form that holds no row that it also deletes."""
+    """The part without the rows that it both inserts and deletes."""
     if isinstance(part.data, bytes) and DELETE not in memoryview(part.data).cast("q")[loose.SIGN :: _words(shape)]:
         return part
     if isinstance(part.data, Rows) and not (part.data.signs == DELETE).any():
@@ -74,10 +77,12 @@ def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
 
 
 def _words(shape: Shape) -> int:
+    """The length of a packed row, in 64-bit words."""
     return loose.record_type(shape).itemsize // 8
 
 
 def _data_of(parts: Sequence[Part], changes: int, shape: Shape, choose: Chooser) -> Rows | Sketch | bytes:
+    """The data of these parts' sum: rows while they are smaller or wait for a pilot, and otherwise a sketch."""
     filled = [part for part in parts if part.changes] or parts[:1]
     rows = [part.data for part in filled if isinstance(part.data, Rows)]
     size = sum(each.nbytes for each in rows)
@@ -90,7 +95,7 @@ def _data_of(parts: Sequence[Part], changes: int, shape: Shape, choose: Chooser)
 
 
 def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> WindowSum:
-    """`WindowSum` is the accumulator of `SketchFn`."""
+    """Adds parts into a `WindowSum`, the accumulator of `SketchFn`, that follows these pilots."""
     (total := WindowSum(shape)).follow(pilots)
     for part in sorted(parts, key=_has_buckets, reverse=True):
         total.take(part)
@@ -98,6 +103,7 @@ def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> Window
 
 
 def _pilots_for(parts: Sequence[Part], shape: Shape, choose: Chooser) -> Sequence[Pilot] | None:
+    """The pilots to follow if these parts' sum is the first to need buckets. None means to wait for a pilot."""
     outgrows = sum(part.changes for part in parts) > shape.most_kept and not any(map(_has_buckets, parts))
     return choose(lambda: _rows_of(parts, shape)) if outgrows else ()
 

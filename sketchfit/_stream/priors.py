@@ -1,4 +1,7 @@
-"""Decides which prior a stream's sketches get under `--shrink_keys`. It needs no Beam."""
+"""Decides which prior a stream's sketches get under `--shrink_keys`. It needs no Beam.
+
+A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others.
+"""
 
 from __future__ import annotations
 
@@ -28,11 +31,11 @@ class StreamPriors:
     options: dict[str, Any]
     learner: Learner = field(default_factory=Learner)
     recent: dict[int, Prior] = field(default_factory=dict)
-    """By the start of the window that it serves. The one that was set last comes last."""
+    """The latest priors, by the start of the window that each serves, in the order in which they were set."""
 
     @staticmethod
     def decode(data: bytes | None, options: FitOptions) -> StreamPriors:
-        """A stream that is resumed with another loss starts to learn afresh."""
+        """Reads the stored priors. A stream that is resumed with other fit options starts to learn afresh."""
         stored = data and msgspec.msgpack.decode(data, type=StreamPriors, dec_hook=_to_array)
         return stored if stored and stored.options == options.settings() else StreamPriors(options.settings())
 

@@ -12,7 +12,10 @@ _DRAINING = 100 * 366 * 86_400 * SECOND  # only the end of a job takes the water
 
 
 def next_check(fired_at: int, end: int, left: int) -> int | None:
-    """The watermark at which to look again at a window with this `end`, whose retention has so much time `left`."""
+    """The watermark at which to check a window's retention again, or None if the job is being drained.
+
+    `end` is the window's end, and `left` is the wall time that remains of its retention.
+    """
     if fired_at >= (present := now()) + _DRAINING:
         return None
     # The watermark may be years further on, so the steps double. In a live stream they stop at the right moment.

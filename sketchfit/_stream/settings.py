@@ -21,6 +21,8 @@ _LONGEST_STALENESS = 30 * SECOND
 
 @dataclass(frozen=True)
 class StreamSettings(Timing):
+    """The options of a stream, and what its steps must know of earlier jobs on the same folder."""
+
     windows: Windows
     output: str
     fanout: int = 8
@@ -30,21 +32,21 @@ class StreamSettings(Timing):
     all_keys: bool = False
     """Whether each window also gets a sketch of all keys, under the key None."""
     carry_corrections: bool = True
-    """In cumulative mode, move a correction of an expired window to the first open one, instead of rejecting it."""
+    """Whether a cumulative stream moves a correction of an expired window to the first open one, or rejects it."""
     pilots: Pilots | None = None
     max_rejected_share: float | None = None
     local: bool = False
     """Whether the state is in this process, where reading it costs nothing."""
     history: LastJob = field(default_factory=LastJob)
-    """As this job leaves it."""
+    """The record that this job leaves for the next job on the same folder."""
     continues: bool = False
     """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
     generation: int | None = None
-    """A local stream's. A job on a cluster writes in that of the snapshots which it finds."""
+    """A local stream's generation. A job on a cluster keeps the generation of the snapshots that it finds."""
     history_files: HistoryFiles | None = None
     """The files of `--history`. A stream that resumes goes by its position, which names them too."""
     has_lost_events: bool = False
-    """Whether its state is older than what the source takes for read."""
+    """Whether the restored state is older than the source's position, so that the events in between are lost."""
     layout: ShardLayout | None = field(default_factory=ShardLayout)
     """How windows are grouped into shards, or None for a job that resumes a savepoint of release 0.3 or earlier."""
     of_state: dict[str, Any] = field(default_factory=dict)
@@ -61,16 +63,16 @@ class StreamSettings(Timing):
         return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
 
     def cut(self, watermark: Any) -> Any:
-        """At this watermark, or at each of an array, the windows that end by the result are final."""
+        """The time by which a window must end to be final at this watermark. It also takes an array of watermarks."""
         floor = BEGINNING if self.keeps_windows else self.history.closed_until
         return np.maximum(watermark - self.windows.allowed_lateness, floor)
 
     def keys_of(self, key: str | None) -> list[str | None]:
-        """The keys whose sketches get an event of this one."""
+        """The keys whose sketches get an event of this key: itself, and under `--shrink_keys` also None."""
         return [key, None] if self.all_keys else [key]
 
     def chooser(self, key: str | None, starts: Sequence[int]) -> Chooser:
-        """For rows that belong to the windows with these starts."""
+        """The function that picks the pilots for a key's rows in the windows with these starts."""
         return partial(self.pilots.of_windows, key, starts) if self.pilots else no_pilots
 
     @property
@@ -80,11 +82,11 @@ class StreamSettings(Timing):
 
     @property
     def staleness(self) -> int:
-        """For how long a reader may go on believing that a window can be amended."""
+        """How long a reader may go on assuming that a window can be amended before it checks again."""
         return min(self.retain // 10, _LONGEST_STALENESS)
 
     def patience(self, start: int, end: int) -> int:
-        """When to stop waiting for the watermark, if no more events come, and give out what there is."""
+        """When to stop waiting for the watermark if no more events come, and write a snapshot of the events so far."""
         present = now()
         # A window that has only just begun would give a poor model, unless it holds all earlier events too.
         waits = start <= present < end and not (self.windows.cumulative and self.windows.amends)

@@ -37,6 +37,7 @@ class Chunk(list[tuple[Key, Part]]):
 
 
 def chunks_of(parts: Iterable[tuple[Key, Part]]) -> Iterable[Chunk]:
+    """Groups parts into chunks of up to about 4 MB."""
     chunk, size = Chunk(), 0
     for keyed in parts:
         if (size := size + keyed[1].nbytes) > _CHUNK_BYTES and chunk:
@@ -48,7 +49,7 @@ def chunks_of(parts: Iterable[tuple[Key, Part]]) -> Iterable[Chunk]:
 
 
 class ChunkLog(Protocol):
-    """A bag of Beam's."""
+    """An append-only list of chunks, such as Beam's bag state."""
 
     def add(self, chunk: Chunk) -> None: ...
 
@@ -58,14 +59,16 @@ class ChunkLog(Protocol):
 
 
 class PageIndex(msgspec.Struct, array_like=True):
+    """Says which page holds each key's parts, so that the other pages need not be read."""
+
     places: dict[Key, tuple[int, int]] = {}
-    """For each key that has parts, their page and their size."""
+    """The page and the size in bytes of each key's parts."""
     sizes: list[int] = []
     """The bytes in each page."""
 
 
 class PagedParts:
-    """A `PartStore` in some logs, its pages. All of a key's parts are in one page."""
+    """A `PartStore` that is spread over several logs, called pages. All of a key's parts are in one page."""
 
     def __init__(self, logs: Sequence[ChunkLog], index: PageIndex) -> None:
         index.sizes += [0] * (len(logs) - len(index.sizes))
@@ -135,13 +138,15 @@ class Wakes(msgspec.Struct, array_like=True):
     """When a shard must next be called. It may be called too soon, but never too late."""
 
     watermarks: set[int] = set()
-    """Each has a timer, so that all windows which one watermark closes are closed in one bundle."""
+    """The watermarks to set timers for. Each has its own, so that windows which close together do so in one bundle."""
     clock: int | None = None
     retention: int | None = None
     """The watermark at which to check `--retain`. A local shard that waits only for this is moved to disk."""
 
 
 class ShardHead(msgspec.Struct, Generic[E], array_like=True):
+    """The small part of a shard's state that every call reads: the entries, the indexes of the logs, and the timers."""
+
     entries: dict[Key, E] = {}
     piles: PageIndex = msgspec.field(default_factory=PageIndex)
     kept: PageIndex = msgspec.field(default_factory=PageIndex)
@@ -189,14 +194,16 @@ class Shard:
         self._tidy([key for key, part in chunk if part.marks & MOVES_OUT])
 
     def advance(self, watermark: int) -> None:
+        """Fires the watermark timers that are due."""
         self.table.watermark = self.head.watermark = max(self.head.watermark, watermark)
         self._fire([self.table.WATERMARK_TIMER], watermark)
 
     def tick(self, clock: int) -> None:
+        """Fires the wall-clock timers that are due."""
         self._fire(self.table.CLOCK_TIMERS, max(clock, now()))
 
     def check_retention(self, watermark: int) -> None:
-        """Also looks at the windows whose time is over by the wall clock, wherever the watermark is."""
+        """Fires the retention timers that are due, and those of windows whose `--retain` is over by the wall clock."""
         oldest = now() - self.table.settings.retain
         for entry in self.head.entries.values():
             if entry.retention is not None and (entry.changed_at or 0) <= oldest:
@@ -204,6 +211,7 @@ class Shard:
         self._fire(["retention"], watermark)
 
     def erase(self) -> None:
+        """Removes deleted rows from the stored parts of every key."""
         for key in self.head.entries:
             self.table.erase(key)
 
@@ -229,6 +237,7 @@ class Shard:
         return max(self.head.moved_until, layout.moved_until) if isinstance(self.table, WindowTable) else BEGINNING
 
     def _move_out(self, key: Key) -> None:
+        """Hands a key's entry and parts over to state of its own."""
         self.head.moved.add(key)
         if entry := self.head.entries.pop(key, None):
             fields = [*msgspec.structs.astuple(entry)]
@@ -255,6 +264,7 @@ class Shard:
         self._note_wakes(entries.values())
 
     def _tidy(self, keys: Iterable[Key]) -> None:
+        """Drops these keys' entries if they are empty, and moves out those of expired windows."""
         head, last_done = self.head, BEGINNING
         for key in keys:
             if (entry := head.entries.get(key)) is None:
@@ -271,6 +281,7 @@ class Shard:
             head.wakes = Wakes()
 
     def _note_wakes(self, entries: Iterable[Any]) -> None:
+        """Adds the timers of these entries to the times at which the shard must be called."""
         table, wakes = self.table, self.head.wakes
         wakes.watermarks |= _times(entries, table.WATERMARK_TIMER)
         wakes.clock = _earliest(wakes.clock, *(_times(entries, timer) for timer in table.CLOCK_TIMERS))

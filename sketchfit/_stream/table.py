@@ -1,5 +1,7 @@
 """What the three tables of a stream have in common: an entry for each key and start, its parts, and its timers.
 
+A part is some of a pane's events, and a pile is the parts of one key that wait to be added up.
+
 A table is given parts, and is told when a timer is due. It leaves what follows from that in `outputs`. The same table
 serves a shard of many small windows (`shard.py`), and one large window that has state of its own.
 """
@@ -52,7 +54,10 @@ class Transfer(msgspec.Struct, array_like=True):
 
 
 class Table(ABC, Generic[E]):
-    """Each timer is a field of the entry, with its time or None, and has a method `on_<name>(key, entry, time)`."""
+    """The base class of a stream's tables.
+
+    Each timer is a field of the entry, with its time or None, and has a method `on_<name>(key, entry, time)`.
+    """
 
     ENTRY: type[E]
     WATERMARK_TIMER: ClassVar[str]
@@ -67,14 +72,16 @@ class Table(ABC, Generic[E]):
         self.watermark = BEGINNING
         """A time that the watermark is known to have passed."""
         self.outputs: list[Any] = []
-        self.asides: list[tuple[str, Any]] = []
+        self.side_outputs: list[tuple[str, Any]] = []
         """The outputs `OVERTAKEN` and `RECOUNTED`, each with that tag."""
 
     @abstractmethod
-    def add(self, key: Key, part: Part) -> None: ...
+    def add(self, key: Key, part: Part) -> None:
+        """Takes in a part for a key, and sets the timers that it calls for."""
 
     @abstractmethod
-    def chooser(self, key: Key) -> Chooser: ...
+    def chooser(self, key: Key) -> Chooser:
+        """The function that picks the pilots for this key's rows."""
 
     def receive(self, key: Key, transfer: Transfer) -> None:
         """Takes over a key from its shard. A runner may already have delivered parts that were sent later."""
@@ -90,6 +97,7 @@ class Table(ABC, Generic[E]):
         return False
 
     def entry(self, key: Key) -> E:
+        """A key's entry, which is created if it is missing."""
         if (entry := self.entries.get(key)) is None:
             entry = self.entries[key] = self.ENTRY()
         return entry

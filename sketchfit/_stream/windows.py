@@ -1,4 +1,8 @@
-"""The last table of a stream, which holds the life of each window: open, closed, final, amended, and at last freed."""
+"""The last table of a stream, which holds the life of each window: open, closed, final, amended, and at last freed.
+
+A part is some of a window's events. To amend a final window is to add late events and fit it again, and to free it is
+to delete its sketch.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from sketchfit._sketch.window_sum import Counts, Part
 from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.fitting import ReadyWindow
 from sketchfit._snapshots.layout import CLOSED, folder_of
-from sketchfit._stream.drained import Drained
+from sketchfit._stream.drained import DrainedWindows
 from sketchfit._stream.pace import FOLLOWING, ROUTINE, end_of_burst, first_model_due
 from sketchfit._stream.parts import AMENDED, HURRY, ON_ROUTINE, RESTORES, fold, sum_of, without_deleted
 from sketchfit._stream.retention import next_check
@@ -35,16 +39,21 @@ END_OF_JOB = parse_instant("9500-01-01")
 
 
 class WindowEntry(msgspec.Struct, array_like=True, gc=False):
+    """The phase and the timers of one key's window."""
+
     phase: int = _OPEN
     due: int = 0
-    """By when on the wall clock the pile must be emitted, or 0 if it has no news."""
+    """The wall-clock time by which the window must be emitted, or 0 if it has not changed since it last was."""
     written: bool | None = None
     """Whether the window has had a snapshot while it was open."""
     changed_at: int | None = None
     """When its retention began."""
     next_phase: int | None = None
+    """A timer: the watermark at which the phase changes."""
     clock: int | None = None
+    """A timer: the wall-clock time at which to emit or free the window."""
     retention: int | None = None
+    """A timer: the watermark at which to check whether `--retain` is over."""
 
 
 class WindowTable(Table[WindowEntry]):
@@ -66,14 +75,14 @@ class WindowTable(Table[WindowEntry]):
             return
         if entry.phase == FREED and part.changes:
             self._require_mark(key)
-            self.asides.append((OVERTAKEN, (key, part)))
+            self.side_outputs.append((OVERTAKEN, (key, part)))
             if not part.counts.rejected:
                 return
             part = _only_counts(part)
         self.piles.add(key, part)
         if entry.phase == _OPEN:
             entry.next_phase = self._window(key[1]).end
-        due = self._due(key, entry, part)
+        due = self._emission_time(key, entry, part)
         self._enter(entry, entry.phase, clock=due, due=due)
 
     def receive(self, key: Key, transfer: Transfer) -> None:
@@ -102,10 +111,10 @@ class WindowTable(Table[WindowEntry]):
             if key not in self.kept and not entry.due:
                 entry.phase = _OPEN
         elif fired_at < expiry:
-            has_news = entry.due
+            has_changed = entry.due
             self._enter(entry, _CLOSED)
             entry.next_phase, entry.clock = expiry, None
-            if has_news:
+            if has_changed:
                 self._emit(key, self.pile_total(key), final=False)
         elif entry.phase < _FINAL:
             self._emit_final(key, entry, _FINAL)
@@ -128,11 +137,12 @@ class WindowTable(Table[WindowEntry]):
         entry.changed_at = None
         if entry.phase != _FINAL or entry.due:
             return  # the emission that is due starts the retention again
-        if (total := self._settle(key)) and total.changes:
+        if (total := self._add_pile_to_total(key)) and total.changes:
             ClosedWindows(self.settings.output).close(self._folder(key))
             self._enter(entry, _CLOSING, clock=now() + self.settings.staleness + self.settings.grace)
 
-    def _due(self, key: Key, entry: WindowEntry, part: Part) -> int:
+    def _emission_time(self, key: Key, entry: WindowEntry, part: Part) -> int:
+        """The wall-clock time at which to emit a window that has just got this part."""
         phase, due, end = entry.phase, entry.due, self._window(key[1]).end
         if phase >= _FINAL and (self.settings.keeps_windows or not part.changes):
             if not due:
@@ -153,7 +163,7 @@ class WindowTable(Table[WindowEntry]):
         entry.changed_at = now()
 
     def _emit_final(self, key: Key, entry: WindowEntry, phase: int) -> None:
-        settings, total, entry.written = self.settings, self._settle(key), None
+        settings, total, entry.written = self.settings, self._add_pile_to_total(key), None
         if phase == _FINAL and settings.keeps_windows:
             self._enter(entry, phase)
             entry.clock = None
@@ -175,25 +185,26 @@ class WindowTable(Table[WindowEntry]):
             if is_cut_short:
                 self._emit(key, total, final=False, partial=True)
 
-    def _settle(self, key: Key) -> Part | None:
+    def _add_pile_to_total(self, key: Key) -> Part | None:
         """Adds the pile to the total that is kept, and returns that."""
-        kept, news = self._kept_total(key), self.take_pile(key)
-        if news is None:
+        kept, added = self._kept_total(key), self.take_pile(key)
+        if added is None:
             return kept
-        amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and news.changes))
-        total = fold([kept, news], self.shape, self.chooser(key)) if kept else news
+        amended = kept is not None and bool(kept.marks & AMENDED or (kept.changes and added.changes))
+        total = fold([kept, added], self.shape, self.chooser(key)) if kept else added
         total = Part(total.data, total.counts, total.pane_start, AMENDED * amended)
         total = without_deleted(total, self.shape, self.chooser(key))  # it may be kept for months
         self.kept.replace(key, [total])
         return total
 
     def _emit(self, key: Key, total: Part | None, final: bool, partial: bool = False) -> None:
+        """Outputs a window to be fitted, or only its counts of rejected events if it has no changes."""
         if total is None:
             return
         if self.settings.continues and (earlier := self._drained.left_by_others(self._folder(key), key[1])):
             total = replace(fold([*earlier, total], self.shape, self.chooser(key)), marks=total.marks)
         if not total.changes:
-            self.asides.append((RECOUNTED, (self._folder(key), dict(total.counts.rejected))))
+            self.side_outputs.append((RECOUNTED, (self._folder(key), dict(total.counts.rejected))))
             return
         amended = bool(total.marks & AMENDED) if self.settings.keeps_windows or total.marks & AMENDED else None
         marks = {"final": final, "changes": total.changes, "amended": amended, "rejected": total.counts.rejected}
@@ -202,7 +213,7 @@ class WindowTable(Table[WindowEntry]):
 
     def _free(self, key: Key, entry: WindowEntry) -> None:
         """Deletes a window's sketch. Only the counts of rejected events stay, since more may come."""
-        settings, total = self.settings, self._settle(key)
+        settings, total = self.settings, self._add_pile_to_total(key)
         # Sources need a file in .closed/ unless the snapshot shows that its window cannot be amended.
         needs_mark = settings.keeps_windows or (total and total.marks & AMENDED)
         if needs_mark and not (closed := ClosedWindows(settings.output)).has_mark(self._folder(key)):
@@ -219,7 +230,7 @@ class WindowTable(Table[WindowEntry]):
             self._enter(entry, _OPEN)
 
     def _require_mark(self, key: Key) -> None:
-        """Readers let an expired window's events pass if its file in `.closed/` is lost."""
+        """Restores an expired window's lost file in `.closed/`, without which readers let its late events pass."""
         settings, folder = self.settings, self._folder(key)
         if settings.keeps_windows and folder not in (closed := ClosedWindows(settings.output)):
             closed.close(folder, again=True)
@@ -229,6 +240,7 @@ class WindowTable(Table[WindowEntry]):
             _LOG.error("%s", lost)
 
     def _enter(self, entry: WindowEntry, phase: int, clock: int | None = None, due: int = 0) -> None:
+        """Sets a window's phase and its due time, and its wall-clock timer if one is given."""
         entry.phase, entry.due = phase, due
         if clock is not None:
             entry.clock = clock
@@ -236,6 +248,7 @@ class WindowTable(Table[WindowEntry]):
                 self._await_end_of_job(entry)
 
     def _await_end_of_job(self, entry: WindowEntry) -> None:
+        """On a cluster, sets a timer that fires when the job is drained."""
         if self.settings.grace:
             entry.next_phase = END_OF_JOB
 
@@ -244,7 +257,7 @@ class WindowTable(Table[WindowEntry]):
 
     @cached_property
     def _window(self) -> Any:
-        """Gives the window with a start."""
+        """A cached function from a start to its window."""
         return cache(self.settings.windows.starting_at)
 
     def _expiry(self, key: Key) -> int:
@@ -254,8 +267,8 @@ class WindowTable(Table[WindowEntry]):
         return folder_of(key[0], self._window(key[1]))
 
     @property
-    def _drained(self) -> Drained:
-        return Drained(self.settings.output, self.settings.history.name)
+    def _drained(self) -> DrainedWindows:
+        return DrainedWindows(self.settings.output, self.settings.history.name)
 
 
 def _only_counts(part: Part) -> Part:

@@ -17,7 +17,7 @@ from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.history import LastJob
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
-from sketchfit._stream.drained import Drained
+from sketchfit._stream.drained import DrainedWindows
 from tests.integration.gcs import Storage
 from tests.integration.test_object_store import with_changes
 from tests.scenarios import run
@@ -65,7 +65,7 @@ def run_and_drain(submit):
     assert submit(f"--output={OUT}") == 0
     enter(Admission(OUT, name := LastJob.read(OUT).name))
     SnapshotStore(OUT).write(document := with_changes(1))
-    Drained(OUT, name).leave(folder := folder_of("north", window_of(document)), WindowSum(Shape(["x"])))
+    DrainedWindows(OUT, name).leave(folder := folder_of("north", window_of(document)), WindowSum(Shape(["x"])))
     return folder
 
 

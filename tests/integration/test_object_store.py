@@ -19,7 +19,7 @@ from sketchfit._regression.options import FitOptions
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import snapshot_document
-from sketchfit._snapshots.news import News
+from sketchfit._snapshots.news import ChangeNotifier
 from sketchfit._snapshots.store import SnapshotStore
 from tests.integration.gcs import Storage
 from tests.outputs import fitted
@@ -151,7 +151,7 @@ def with_changes(changes):
 @pytest.mark.parametrize("root", ["s3://models/run", "gs://models/run"])
 def test_a_slow_writer_cannot_put_an_older_snapshot_over_a_newer_one(root, stored_first, request, monkeypatch):
     request.getfixturevalue("store" if root.startswith("s3") else "gcs")
-    monkeypatch.setattr(News, "tell", lambda news: None)
+    monkeypatch.setattr(ChangeNotifier, "flush", lambda notifier: None)
     snapshots, write_over = SnapshotStore(root), Folder.write_over
     if stored_first:
         snapshots.write(with_changes(1))
@@ -169,7 +169,7 @@ def test_a_slow_writer_cannot_put_an_older_snapshot_over_a_newer_one(root, store
 
 
 def test_a_snapshot_that_is_replaced_while_it_is_read_is_read_again(gcs, monkeypatch):
-    monkeypatch.setattr(News, "tell", lambda news: None)
+    monkeypatch.setattr(ChangeNotifier, "flush", lambda notifier: None)
     (snapshots := SnapshotStore("gs://models/run")).write(with_changes(1))
     Storage.before_download.append(lambda: snapshots.write(with_changes(2)))
     assert [each.fields["changes"] for each in SnapshotFolder("gs://models/run").follow(timeout=0, poll=0)] == [2]

@@ -122,7 +122,7 @@ def test_a_window_that_has_not_begun_is_passed_over_and_warnings_are_told(models
             assert ("warns of separable: so it is" in said) == (least == 0)
         assert caught[0].filename == __file__
     clock.micros = 0
-    with pytest.warns(ModelWarning, match="is used, as no other has"):
+    with pytest.warns(ModelWarning, match="is used, because no usable window has"):
         assert folder.latest("a").coefficients == {"x": -50}
 
 

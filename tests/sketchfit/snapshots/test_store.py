@@ -9,7 +9,7 @@ from sketchfit._base.windows import Window
 from sketchfit._regression.model import fit_sketch
 from sketchfit._snapshots.document import gaps_in, snapshot_document, with_gaps
 from sketchfit._snapshots.layout import SNAPSHOT_FILE, folder_of
-from sketchfit._snapshots.news import News
+from sketchfit._snapshots.news import ChangeNotifier
 from sketchfit._snapshots.store import SnapshotStore
 from tests.scenarios import snapshots
 from transforms import FitOptions, Shape, Sketch
@@ -48,7 +48,7 @@ def test_an_upserts_replay_has_the_last_word_once_it_has_caught_up(replayed, exp
     for changes in (9, *replayed):
         store.write(document(changes), hold=held.append)
         assert stored(tmp_path)[1] >= 9
-    store.supersede(held[-1], News(str(tmp_path)))
+    store.supersede(held[-1], ChangeNotifier(str(tmp_path)))
     assert stored(tmp_path)[:2] == expected
 
 
@@ -58,7 +58,7 @@ def test_a_snapshot_held_across_two_restores_yields_to_a_later_one_of_its_genera
     held = []
     for changes in (3, *later):
         SnapshotStore(str(tmp_path), generation=100).write(document(changes), hold=held.append)
-    SnapshotStore(str(tmp_path), generation=200).supersede(held[0], News(str(tmp_path)))
+    SnapshotStore(str(tmp_path), generation=200).supersede(held[0], ChangeNotifier(str(tmp_path)))
     assert stored(tmp_path)[1] == expected
 
 

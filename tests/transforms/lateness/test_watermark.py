@@ -4,7 +4,7 @@ import pytest
 from sketchfit._base.times import BEGINNING, SECOND
 from sketchfit._stream.settings import StreamSettings
 from transforms import Windows
-from transforms.io.pubsub.feed import Deliveries
+from transforms.io.pubsub.feed import DeliveryWatermark
 from transforms.lateness.watermark import Front, Peer, Watermark
 
 NOW, YEAR = 1_800_000_000, 365 * 86_400
@@ -123,7 +123,7 @@ def test_idle_partitions_follow_the_slowest_of_other_workers(scene):
 
 
 def test_a_pubsub_watermark_waits_out_a_backlog():
-    deliveries = Deliveries(BEGINNING, hold_until=0)
+    deliveries = DeliveryWatermark(BEGINNING, hold_until=0)
     for second in range(30):
         deliveries.note((NOW + second) * SECOND, (NOW - 60) * SECOND, candidate=second)
     assert deliveries.watermark == BEGINNING

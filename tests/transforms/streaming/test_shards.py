@@ -131,7 +131,7 @@ def test_a_part_that_overtakes_the_transfer_of_an_expired_window_is_set_aside(tm
     shard.add(Chunk([(key := ("a", START * SECOND), part := part_of(0, 3, 0))]))
     shard.table.receive(key, Transfer([FREED], [], []))
     shard.tick(clock.micros + 100 * SECOND)
-    assert (shard.table.asides, shard.table.outputs) == ([(OVERTAKEN, (key, part))], [])
+    assert (shard.table.side_outputs, shard.table.outputs) == ([(OVERTAKEN, (key, part))], [])
 
 
 def test_a_busy_pane_is_not_taken_for_idle_by_the_shard_that_had_its_first_rows(tmp_path, clock):
