@@ -22,8 +22,8 @@ ADVICE = belonging_to(Windows) | belonging_to(EventSpec) | belonging_to(FitOptio
 """Says where a keyword belongs that a transform does not take."""
 
 
-def made(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
-    """A mapping holds the arguments of `kind`. `call` names what it was given to."""
+def as_instance(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
+    """Returns `given` as a `kind`, building it if it is a mapping of arguments. Errors name the `call`."""
     if isinstance(given, kind):
         return given
     if not isinstance(given, Mapping):
@@ -39,7 +39,10 @@ def made(kind: type[Options], given: Options | Mapping[str, Any], call: str = ""
 def spec_and_shape(
     call: str, given: Shape | EventSpec | Mapping[str, Any], /, **sizes: Any
 ) -> tuple[EventSpec | None, Shape]:
-    """A mapping holds the arguments of `EventSpec`, and any of the sketch's own."""
+    """The spec, if there is one, and the sketch's shape, from a `Shape`, an `EventSpec` or a mapping.
+
+    A mapping holds the arguments of `EventSpec`, and any of the sketch's sizes.
+    """
     require_known(call, sizes, (*SIZES, "robust_errors", "output"), ADVICE)
     if isinstance(given, Shape):
         if sizes:
@@ -49,12 +52,12 @@ def spec_and_shape(
         require_known(f"the spec of {call}", given, (*arguments_of(EventSpec), *SIZES), ADVICE)
         sizes |= {name: given[name] for name in SIZES if name in given}
         given = {name: value for name, value in given.items() if name not in SIZES}
-    (spec := made(EventSpec, given)).require_features()
+    (spec := as_instance(EventSpec, given)).require_features()
     return spec, shape_for(spec, **sizes)
 
 
 def in_global_window(elements: beam.PCollection) -> beam.PCollection:
-    """For the transforms that make their own windows."""
+    """Moves elements to the global window, for transforms that make their own windows. Warns if they had others."""
     if not isinstance(own := elements.windowing.windowfn, beam.window.GlobalWindows):
         warnings.warn(
             f"SketchWindows makes windows from the events' own times, and ignores the input's {type(own).__name__}. "

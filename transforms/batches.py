@@ -13,9 +13,9 @@ from apache_beam.utils.windowed_value import WindowedValue
 from sketchfit._base.processes import Helpers, Work
 
 MANY = 25
-"""A batch is not cut into pieces of fewer elements than this, to be shared among helper processes."""
+"""The fewest elements in a piece, when a batch is cut up to be shared among helper processes."""
 
-_SECONDS_ALONE = 0.25  # that the work takes in this process, before helper processes are started
+_SECONDS_ALONE = 0.25  # how long this process works alone before it starts helper processes
 
 Finished = Iterator[tuple[list[WindowedValue], list[Any]]]
 """The elements of each finished batch with their results, in the order in which they were added."""
@@ -30,13 +30,13 @@ class Batches:
     most: int
     most_bytes: int
     longest_wait: float = math.inf
-    """The seconds from a batch's first element, after which the next one ends it."""
+    """The age in seconds at which a batch counts as full. It is checked only when an element is added."""
     processes: int = 0
     """How many helper processes may be started."""
     least_seconds: float = 0.0
     """Helpers are not started for work that takes fewer seconds for each element."""
     note_time: Callable[[float], None] = lambda _: None
-    """Is told the seconds for each element, for each batch that is not given to the helpers."""
+    """A callback that gets the seconds per element of each batch that is done in this process."""
     _elements: list[WindowedValue] = field(default_factory=list, init=False)
     _items: list[Any] = field(default_factory=list, init=False)
     _bytes: int = field(default=0, init=False)

@@ -12,7 +12,7 @@ import apache_beam as beam
 from sketchfit._base.keywords import checks_keywords
 from sketchfit._events.batch import EventBatch
 from sketchfit._events.spec import EventSpec
-from transforms.arguments import ADVICE, in_global_window, made
+from transforms.arguments import ADVICE, as_instance, in_global_window
 from transforms.io.gather import Gather
 from transforms.messages import bytes_of
 from transforms.records import RecordDecoder
@@ -45,7 +45,7 @@ class DecodeEvents(beam.PTransform):
 
     @property
     def _decoder(self) -> RecordDecoder:
-        return RecordDecoder(made(EventSpec, self.spec, "the spec of DecodeEvents"), self.output)
+        return RecordDecoder(as_instance(EventSpec, self.spec, "the spec of DecodeEvents"), self.output)
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:
         decoder = self._decoder

@@ -37,13 +37,13 @@ class WindowSketch:
     final: bool = True
     changes: int | None = None
     amended: bool | None = None
-    """Whether events have come after it was first final. None where none can, as with files or a hard cut."""
+    """Whether events have come after the window was first final. None where none can, as with files or a hard cut."""
     rejected: Mapping[str, int] = field(default_factory=dict)
     """How many of its events were rejected, by code."""
     partial: bool = False
     """Whether the job was drained before the window's end."""
     _fitted: tuple[Sketch, Model] | None = field(default=None, repr=False)
-    """If a step has had to fit a sketch already. A user's step may since have put another in its place."""
+    """A sketch and its model, if an earlier step has fitted it. A user's step may since have replaced the sketch."""
     _prior: Prior | None = field(default=None, repr=False)
     """The prior of its window, under `shrink_keys`."""
 
@@ -71,7 +71,7 @@ class Snapshot(sketchfit.Snapshot):
 
 
 class _Coder(beam.coders.FastPrimitivesCoder):
-    """Beam's usual bytes. To learn an element's size, Beam would encode it, and so copy its data three times."""
+    """A coder with Beam's usual bytes and a cheap size estimate. Beam's own would encode the element to measure it."""
 
     def _create_impl(self) -> Any:
         usual = beam.coders.FastPrimitivesCoder().get_impl()

@@ -28,7 +28,7 @@ from sketchfit._snapshots.evaluation import EarlierModels
 from sketchfit._snapshots.fitting import SMALL, Fitter, ReadyWindow, analyse_packed
 from sketchfit.features import key_as_text
 from transforms import batches, metrics
-from transforms.arguments import ADVICE, made
+from transforms.arguments import ADVICE, as_instance
 from transforms.batches import Batches
 from transforms.elements import Snapshot, WindowSketch
 from transforms.shrink import WithAllKeys, WithPriors
@@ -45,12 +45,12 @@ class FitContext:
 
     pilots: Pilots | None = None
     earlier: EarlierModels | None = None
-    """With them, a final snapshot tells how the model before it did on its window."""
+    """Finds a stream's earlier models, so that a final snapshot can say how the previous one did on its window."""
     processes: int = 0
     """How many helper processes may fit small windows, once there have been many."""
     unbounded: bool = False
     has_spare_core: bool = True
-    """False if the helpers that write take the other cores. Then only slow fits are worth a helper of their own."""
+    """Whether a core is free of the helpers that write. If none is, only slow fits are worth a helper."""
     has_priors: bool = False
     """Whether the sketches come with the priors that `shrink_keys` needs, and with those of all keys."""
 
@@ -69,15 +69,15 @@ class FitFn(beam.DoFn):
         ['empty']
     """
 
-    def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
-        self.options, self._around = made(FitOptions, options, "the options of FitModels"), _around
-        pilots = _around.pilots
-        self._fitter = Fitter(self.options, _around.earlier, pilots.why_none if pilots else None)
+    def __init__(self, options: FitOptions | Mapping[str, Any], *, _context: FitContext = ALONE) -> None:
+        self.options, self._context = as_instance(FitOptions, options, "the options of FitModels"), _context
+        pilots = _context.pilots
+        self._fitter = Fitter(self.options, _context.earlier, pilots.why_none if pilots else None)
 
     def process(
         self, window: Any, span: Any = beam.DoFn.WindowParam, pane: Any = beam.DoFn.PaneInfoParam
     ) -> Iterator[Snapshot]:
-        yield self._fit_alone(_window_sketch(window, span, pane, self._around.unbounded))
+        yield self._fit_alone(_window_sketch(window, span, pane, self._context.unbounded))
 
     def finish_bundle(self) -> Iterator[Any]:
         self._fitter.forget()
@@ -92,7 +92,7 @@ class FitFn(beam.DoFn):
             return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
         started, (analysis,) = time.perf_counter(), analyse_keys([window.sketch], [ready.own_prior], self.options)
         _note_fit(time.perf_counter() - started)
-        if pilots := self._around.pilots:
+        if pilots := self._context.pilots:
             pilots.learn(window.key, window.window.start if window.window else 0, analysis)
         return self._snapshots([ready], [analysis])[0]
 
@@ -108,14 +108,14 @@ class FitFn(beam.DoFn):
 class _FitInBatches(FitFn):
     """Gathers a bundle's small windows, and fits many in one call. The snapshots keep the order of their windows."""
 
-    def __init__(self, options: FitOptions | Mapping[str, Any], *, _around: FitContext = ALONE) -> None:
-        super().__init__(options, _around=_around)
+    def __init__(self, options: FitOptions | Mapping[str, Any], *, _context: FitContext = ALONE) -> None:
+        super().__init__(options, _context=_context)
         self._batches = Batches(
-            partial(analyse_packed, self.options, _around.earlier is not None),
+            partial(analyse_packed, self.options, _context.earlier is not None),
             most=_MOST_WINDOWS,
             most_bytes=_MOST_BYTES,
-            processes=_around.processes,
-            least_seconds=0.0 if _around.has_spare_core else _SLOW,
+            processes=_context.processes,
+            least_seconds=0.0 if _context.has_spare_core else _SLOW,
             note_time=_note_fit,
         )
         self._busy_at = -math.inf
@@ -134,7 +134,7 @@ class _FitInBatches(FitFn):
         pane: Any = beam.DoFn.PaneInfoParam,
         timestamp: Any = beam.DoFn.TimestampParam,
     ) -> Iterator[Any]:
-        window = _window_sketch(window, span, pane, self._around.unbounded)
+        window = _window_sketch(window, span, pane, self._context.unbounded)
         if self._may_wait(window):
             self._small_in_bundle += 1
             element = WindowedValue(_ready(window), timestamp, (span,), pane)
@@ -149,15 +149,15 @@ class _FitInBatches(FitFn):
         self._fitter.forget()
         if self._small_in_bundle >= batches.MANY:
             self._busy_at = time.monotonic()
-        if not self._around.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
+        if not self._context.earlier or time.monotonic() > self._busy_at + _IDLE_SECONDS:
             self.teardown()
 
     def teardown(self) -> None:
         self._batches.close()
 
     def _may_wait(self, window: WindowSketch) -> bool:
-        """Whether it is too small to be a stream's next pilot, and the next window does not need its saved sketch."""
-        sketch, earlier = window.sketch, self._around.earlier
+        """Whether a window may wait in a batch: it is too small to be a pilot, and no later fit needs its sketch."""
+        sketch, earlier = window.sketch, self._context.earlier
         if sketch.has_buckets or window._fitted or (earlier and earlier.windows.cumulative):
             return False
         return sketch.nbytes <= min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
@@ -231,7 +231,7 @@ class FitModels(beam.PTransform):
 
     options: FitOptions | Mapping[str, Any] = field(default_factory=FitOptions)
     _: KW_ONLY
-    _around: FitContext = ALONE
+    _context: FitContext = ALONE
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         windowing = sketches.windowing
@@ -242,11 +242,11 @@ class FitModels(beam.PTransform):
                 "these windows can fire again with only their new records, whose model would replace the whole "
                 "window's: give WindowInto `accumulation_mode=AccumulationMode.ACCUMULATING`"
             )
-        _require_suitable(sketches, options := made(FitOptions, self.options, "the options of FitModels"))
-        if options.shrink_keys and not self._around.has_priors:
+        _require_suitable(sketches, options := as_instance(FitOptions, self.options, "the options of FitModels"))
+        if options.shrink_keys and not self._context.has_priors:
             if not sketches.is_bounded:
                 raise InputError("FitModels takes `shrink_keys` on a bounded input only: for a stream, use the command")
             keyed = sketches | "AsWindowSketches" >> beam.Map(_in_its_window).with_output_types(WindowSketch)
             sketches = keyed | WithAllKeys() | WithPriors(options)
-        fit = _FitInBatches(self.options, _around=replace(self._around, unbounded=not sketches.is_bounded))
+        fit = _FitInBatches(self.options, _context=replace(self._context, unbounded=not sketches.is_bounded))
         return sketches | beam.ParDo(fit).with_output_types(Snapshot)

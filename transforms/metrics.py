@@ -14,13 +14,13 @@ from sketchfit._snapshots.fields import Document
 NAMESPACE = "sketchfit"
 
 IN_PROCESS: Counter[str] = Counter()
-"""The same metrics, for the steps that run in this process. A status line cannot wait for the runner's report."""
+"""The metrics of the steps that run in this process, for a status line that cannot wait for the runner's report."""
 
 
 LAG: dict[str, int] = {}
 """The messages that each partition has waiting, for the readers in this process."""
 STALLS: dict[str, str] = {}
-"""Why each stalled partition or subscription is, for the readers in this process."""
+"""A message for each stalled partition or subscription, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind and meaning."""
 LAST_IMPRECISE: deque[Document] = deque(maxlen=1)
@@ -32,7 +32,7 @@ EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}
 _MOST_KEYS = 100
 BY_CODE, BY_WARNING = "rejections_", "warnings_"
 SAVED_AT = "saved_at"
-"""In `IN_PROCESS`: when a local stream last had nothing that was not in its checkpoint."""
+"""The key in `IN_PROCESS` of the last time at which a local stream's checkpoint was up to date."""
 SLOW_SAVE_SECONDS = 300
 
 
@@ -92,19 +92,19 @@ FIT_MS = _Distribution("fit_ms", "How long the last fit took")
 NO_BETTER = _Counter("snapshots_no_better", "Snapshots on whose window the model before did no better than a constant")
 LOSS_PERMILLE = _Distribution("next_loss_permille", "A model's loss on the next window, in thousandths of a constant's")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind the wall clock")
-RETAINED_BYTES = _Gauge("retained_bytes", "Disk that closed windows take")
-UPSERT_BYTES = _Gauge("upsert_bytes", "Disk that the last rows of --upsert take")
+RETAINED_BYTES = _Gauge("retained_bytes", "Bytes of disk used by closed windows")
+UPSERT_BYTES = _Gauge("upsert_bytes", "Bytes of disk used by the stored rows of --upsert")
 SOURCE_UP = _Gauge("source_up", "1 while the broker or Pub/Sub answers")
-STALLED_MS = _Gauge("stalled_ms", "For how long messages have waited in vain, if that is a minute or more")
+STALLED_MS = _Gauge("stalled_ms", "How long the source has been stalled, if that is a minute or more")
 
 
 def checkpoint_age() -> float | None:
-    """In seconds. None unless this process runs a local stream."""
+    """The seconds since the checkpoint was last up to date, or None unless this process runs a local stream."""
     return (now() - IN_PROCESS[SAVED_AT]) / SECOND if SAVED_AT in IN_PROCESS else None
 
 
 def unsaved_for(seconds: float) -> str | None:
-    """A sentence, if a local stream has gone so long without a checkpoint."""
+    """A warning if a local stream has gone longer than this without a checkpoint, and otherwise None."""
     return f"the state has not been saved for {age:.0f} s" if (age := checkpoint_age() or 0) > seconds else None
 
 

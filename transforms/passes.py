@@ -1,4 +1,7 @@
-"""The passes after the first. They are part of one graph, so they need nothing of the runner but side inputs."""
+"""Reads a bounded input again, with each window's last model as a pilot that makes its next sketch more precise.
+
+All passes are part of one graph, so they need nothing of the runner but side inputs.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ _Reader = Callable[[Any, NextPass], Iterable[EventBatch]]
 
 
 class _Expected(NamedTuple):
-    """What a window was in the pass before."""
+    """A window's result in the pass before, against which the next pass is checked."""
 
     digest: str
     rejected: Mapping[str, int]
@@ -35,14 +38,15 @@ class _Expected(NamedTuple):
 
 @dataclass(eq=False)
 class SketchInPasses(beam.PTransform):
-    """From batches, and what tells how to get them again, to the final `WindowSketch` of every key and window.
+    """Makes the final `WindowSketch` of every key and window in several passes.
 
+    Its two inputs are the batches of the first pass, and elements from which `read_again` gets them again.
     Each pass has a collection of the windows that it finishes. Flattened, they would all be in a local runner's memory.
     """
 
     first: SketchBounded
     read_again: _Reader
-    """Takes an element of the second input, such as a survey of `ReadFiles`."""
+    """Gives the batches for one element of the second input, such as a survey of `ReadFiles`."""
     options: FitOptions
     passes: int
     precise: bool = False
@@ -75,7 +79,10 @@ class SketchInPasses(beam.PTransform):
 
 
 def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str) -> Any:
-    """The main output keeps its type, without which Beam would copy a sketch only to learn its size."""
+    """Applies a step that has extra outputs with these `tags`.
+
+    The main output keeps its type, without which Beam would copy a sketch only to learn its size.
+    """
     outputs = sketches | label >> step.with_output_types(WindowSketch).with_outputs(*tags, main="main")
     for tag in tags:
         outputs[tag].element_type = Any
@@ -93,7 +100,7 @@ def _read(element: Any, read_again: _Reader, again: NextPass) -> Iterable[EventB
 def _judge(
     window: WindowSketch, options: FitOptions, passes: int, precise: bool, before: Mapping[str, _Expected]
 ) -> Iterator[Any]:
-    """Passes on a window that is finished or has no model. For another, it tells what the next pass needs."""
+    """Outputs a window that needs no further pass. For any other, it outputs its pilots and its expected digest."""
     if not window.sketch.has_buckets:
         yield window
         return
@@ -110,13 +117,14 @@ def _judge(
 
 
 def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:
-    """Windows that only share a pane with those of this pass are left out."""
+    """Keeps only the windows that this pass is for, and drops those that merely share a pane with one."""
     if pilot := again.by_window.get((window.key, _start(window))):
         (sketch := window.sketch.copy()).follow_only(pilot)
         yield replace(window, sketch=sketch)
 
 
 def _compare(window: WindowSketch, expected: Mapping[str, _Expected]) -> Iterator[Any]:
+    """Raises an error if a window's rows differ from those of the pass before."""
     folder = folder_of(window.key, window.window)
     if window.sketch.digest != expected[folder].digest:
         raise InputError(f"the rows of the snapshot {folder} {CHANGED}")

@@ -1,4 +1,4 @@
-"""From batches of events to one sketch for each key and window."""
+"""Sums batches of events into one sketch for each key and window."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from sketchfit._regression.options import FitOptions, for_trials, needs_pilot, r
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._stream.settings import StreamSettings
-from transforms.arguments import ADVICE, in_global_window, made, spec_and_shape
+from transforms.arguments import ADVICE, as_instance, in_global_window, spec_and_shape
 from transforms.elements import WindowSketch
 from transforms.io.upsert import LEAST_ROW_SHARES, UpsertBounded, UpsertInState
 from transforms.lateness.reject_late import RejectLate
@@ -49,8 +49,8 @@ class SketchWindows(beam.PTransform):
     Windows and keys come from the events' own fields. If the input has Beam windows, it warns that it ignores them.
 
     Args:
-        shape: The sketch's features, size and seed, usually from `shape_for`. The `EventSpec` does too, or a mapping
-            of its arguments that may also have `buckets`, `copies`, `level_ratio` and `seed`.
+        shape: The sketch's features, size and seed, usually from `shape_for`. It also takes the `EventSpec`, or a
+            mapping of its arguments that may also have `buckets`, `copies`, `level_ratio` and `seed`.
         windows: `Windows`, or a mapping of its arguments. Without them, there is one sketch for each key. An unbounded
             input needs windows.
         output: An unbounded input needs this folder. Events that can no longer be taken in are written to `rejected/`
@@ -86,7 +86,7 @@ class SketchWindows(beam.PTransform):
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         (spec, shape), retain = spec_and_shape("SketchWindows", self.shape), parse_duration(self.retain, "retain")
-        windows = None if self.windows is None else made(Windows, self.windows, "the windows of SketchWindows")
+        windows = None if self.windows is None else as_instance(Windows, self.windows, "the windows of SketchWindows")
         decoders: list[RecordDecoder] = upstream(batches, "_decoder")
         if spec and decoders and spec.deduplicates and not any(each.spec.deduplicates for each in decoders):
             warnings.warn("duplicates will count, since the spec of DecodeEvents reads no event ids", stacklevel=2)
@@ -130,10 +130,11 @@ class SketchWindows(beam.PTransform):
         return batches | SketchStream(shape, settings, records_layout=True)
 
     def _options_of_pilots(self, shape: Shape) -> FitOptions | None:
+        """The options with which to fit the pilots, or None if the sketches need no pilots."""
         if self.precise is False and not (shape.cluster_field and (shape.logistic or shape.has_trials)):
             return None
         given = usual_options(shape) if isinstance(self.precise, bool) else self.precise
-        options = for_trials(made(FitOptions, given, "`precise` of SketchWindows"), shape.has_trials)
+        options = for_trials(as_instance(FitOptions, given, "`precise` of SketchWindows"), shape.has_trials)
         require_options_for(shape, options)
         return options if needs_pilot(options) else None
 
@@ -158,5 +159,5 @@ def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:
 
 
 def _again(batch: EventBatch, again: NextPass) -> Iterator[EventBatch]:
-    """The runner has kept the batches."""
+    """Gives a batch to a later pass. The runner has kept it, so nothing needs to be read again."""
     yield replace(batch, rejected=())

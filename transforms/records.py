@@ -27,6 +27,8 @@ from transforms.rejections.events import RejectedEvents
 
 
 class RecordDecoder:
+    """Decodes records and messages by an `EventSpec`, and writes the bad ones to `rejected/`."""
+
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
         given_schema(spec)  # so that a bad one fails when the graph is built
@@ -42,7 +44,7 @@ class RecordDecoder:
         return (decoded.batch for decoded in self.decode(elements))
 
     def decode(self, elements: list[Any]) -> Iterator[Decoded]:
-        """Each element is a record, a message, or a batch of them."""
+        """Decodes elements, each of which is a record, a message, or a batch of them."""
         for are_batches, run in groupby(elements, lambda each: is_batch(each) and not is_message(each)):
             for records in run if are_batches else [list(run)]:
                 for decoded in self._decode(records):

@@ -20,7 +20,7 @@ from sketchfit.features import key_as_text
 
 
 class _Latest(dict[str | None, tuple[float, Snapshot | InputError]]):
-    """For each key, when to look again, and its model or why it has none. Beam cannot share a plain dict."""
+    """A cache of each key's model or error, with the time when it expires. Beam cannot share a plain dict."""
 
 
 @dataclass(eq=False)

@@ -1,4 +1,7 @@
-"""Gives each sketch of a bounded input the prior of its window, for `shrink_keys`."""
+"""Gives each sketch of a bounded input the prior of its window, for `shrink_keys`.
+
+A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others.
+"""
 
 from __future__ import annotations
 
@@ -75,6 +78,8 @@ def _added(parts: Iterable[WindowSketch]) -> WindowSketch:
 
 
 class _Summarise(beam.DoFn):
+    """Reduces the keys' sketches to the evidence from which their window's prior is learnt."""
+
     def __init__(self, options: FitOptions) -> None:
         self._options = options
 

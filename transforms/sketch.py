@@ -107,7 +107,7 @@ class SketchFn(beam.CombineFn):
 
 
 class _AccumulatorCoder(SketchCoder):
-    """Beam may encode an accumulator that it has not compacted."""
+    """Decodes an accumulator's waiting records before encoding it, since Beam may not have called `compact`."""
 
     def __init__(self, combiner: SketchFn) -> None:
         self._combiner = combiner

@@ -8,7 +8,7 @@ import apache_beam as beam
 
 
 def upstream(elements: beam.PCollection, attribute: str) -> list[Any]:
-    """An attribute of the nearest transform or `CombineFn` of ours that has it, on each path to these elements."""
+    """The values of an attribute in the nearest earlier steps of ours that have it, one for each path to here."""
     found: dict[int, Any] = {}
     waiting, seen = [elements.producer], set()
     while waiting:

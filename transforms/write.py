@@ -17,9 +17,9 @@ from sketchfit._snapshots.document import Document
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.fitting import is_small
 from sketchfit._snapshots.merged import remove_merged
-from sketchfit._snapshots.news import News
+from sketchfit._snapshots.news import ChangeNotifier
 from sketchfit._snapshots.precision import remedy_for
-from sketchfit._snapshots.store import SnapshotStore, Waiting
+from sketchfit._snapshots.store import PendingSnapshot, SnapshotStore
 from transforms import metrics
 from transforms.arguments import ADVICE
 from transforms.batches import Batches
@@ -75,15 +75,15 @@ class _Write(beam.DoFn):
     """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
 
     def __init__(self, store: SnapshotStore, one_by_one: bool, processes: int) -> None:
-        """Helper `processes` can neither hold a snapshot back nor log, so they are only for a first run on files."""
+        """Sets up the step. Only a first run on files has helper `processes`, as they cannot hold a snapshot or log."""
         self._store, self._processes = store, processes
         self._most = 1 if one_by_one else _MOST_SNAPSHOTS
         self.tidy: Callable[[list[Document]], None] | None = None
-        """Is called with each batch, once it is stored."""
+        """A callback that gets each batch once it is stored."""
 
     def setup(self) -> None:
-        self._held = list[Waiting]()
-        work = partial(self._store.write_all, news=News(self._store.root), hold=self._held.append)
+        self._held = list[PendingSnapshot]()
+        work = partial(self._store.write_all, notifier=ChangeNotifier(self._store.root), hold=self._held.append)
         self._batches = Batches(
             work, most=self._most, most_bytes=_MOST_BYTES, longest_wait=_LONGEST_WAIT, processes=self._processes
         )
@@ -124,6 +124,7 @@ class _Write(beam.DoFn):
 
 
 def _count(stored: list[Document | None]) -> None:
+    """Adds a batch of written snapshots to the metrics."""
     written = [document for document in stored if document]
     imprecise = [document for document in written if remedy_for(document)]
     metrics.NOT_WRITTEN.inc(len(stored) - len(written))

@@ -32,7 +32,7 @@ Splits = Sequence[Split]
 
 @dataclass
 class Survey:
-    """What the first pass found in some splits."""
+    """What the first pass found in some splits, so that a later pass can skip them, or see that the files changed."""
 
     splits: Splits
     scratch: str | None
@@ -50,7 +50,10 @@ class Survey:
 
 @dataclass(eq=False)
 class ReadFiles(beam.PTransform):
-    """Batches of events and, with `surveys`, a `Survey` of each split. Bad events go to `rejected/` under `output`."""
+    """Reads files into batches of events. Bad events go to `rejected/` under `output`.
+
+    With `surveys`, it has a second output: a `Survey` of each split.
+    """
 
     plan: FilePlan
     output: str
@@ -80,7 +83,7 @@ class ReadFiles(beam.PTransform):
 
 
 def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[EventBatch]:
-    """The batches of some splits, if the next pass needs any. Their bad events have been dealt with."""
+    """Reads some splits again, if the next pass needs any of their events. The first pass dealt with the bad ones."""
     for file, version in survey.versions.items():
         if file.version() != version:
             raise InputError(f"{file.path} {CHANGED}")

@@ -24,6 +24,8 @@ _LOG = logging.getLogger(__name__)
 
 
 class HistoryPosition(msgspec.Struct):
+    """How far the files of `--history` have been read."""
+
     files: HistoryFiles
     split: int = 0
     """How many splits have been read to their end."""
@@ -59,7 +61,7 @@ def resumed_history(stored: HistoryPosition | None, given: HistoryFiles | None) 
 
 
 class HistoryReader:
-    """Gives the files' events batch by batch, and moves its position."""
+    """Reads the files of `--history` batch by batch, and advances its `position`."""
 
     def __init__(self, position: HistoryPosition, spec: EventSpec, output: str, intake: Intake) -> None:
         self.position, self._intake = position, intake

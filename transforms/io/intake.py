@@ -1,4 +1,4 @@
-"""What every stream source does with messages: decode them, move the watermark, and turn away the late."""
+"""What every stream source does with messages: decode them, advance the watermark, and reject bad and late events."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ from transforms.rejections.share import FirstLabels, RecentShare
 
 
 class Intake:
+    """Turns a source's messages into batches of events, and keeps the watermark and the files in `rejected/`."""
+
     def __init__(
         self,
         spec: EventSpec,
@@ -32,7 +34,10 @@ class Intake:
         fronts: dict[str, Front],
         remembered: dict[str, str] | None = None,
     ) -> None:
-        """Sets up the intake, which keeps `fronts` and `remembered` up to date for the source to store."""
+        """Sets up the intake, which keeps `fronts` and `remembered` up to date for the source to store.
+
+        `fronts` has each partition's latest event time, and `remembered` is the decoder's state.
+        """
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
         self._decoder, self._screen = MessageDecoder(spec, remembered), Screen(settings)
@@ -44,9 +49,9 @@ class Intake:
         self._labels = FirstLabels(spec, settings.max_rejected_share) if settings.local and not fronts else None
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
-        """The events to sketch. The others are written down, under `sequence`, before this returns.
+        """Decodes messages, and returns the events to sketch. The others are first written to `rejected/`.
 
-        A source without order gives the `watermark` that all of these messages meet.
+        `sequence` numbers their file. A source without order gives the `watermark` to judge all of these messages by.
         """
         decoded = self._decoder.decode(messages)
         if self._labels:
@@ -72,7 +77,7 @@ class Intake:
         return self._screen.counted(replace(batch, origin=None), reached)
 
     def take_history(self, decoded: Decoded, name: str) -> EventBatch:
-        """Events from the files of `--history`, which are never late. Their rejections go to a file of that name."""
+        """Takes in events of `--history`, which are never late. Their rejections go to a file with this `name`."""
         if self._labels:
             self._labels.check(decoded)
         self._share.check(decoded.read, decoded.rejections)
@@ -85,7 +90,7 @@ class Intake:
         return batch
 
     def take_again(self, earlier: Sequence[Rejection], options: dict[str, Any], number: int) -> EventBatch:
-        """Events that were rejected, read with other `options`. They do not move the watermark."""
+        """Decodes rejected events again with other `options`, for `replay`. They do not move the watermark."""
         decoded = MessageDecoder(replace(self._spec, **options)).decode(messages := as_messages(earlier))
         batch, late = self._screen(decoded.batch, reached := self.watermark.of(messages.source))
         name = f"{safe_name(messages.source)}.replay-{number}"
@@ -108,6 +113,7 @@ class Intake:
 
 
 def report(watermark: int, reachable: bool) -> None:
+    """Sets the metrics of the source's health and the watermark's lag."""
     metrics.SOURCE_UP.set(int(reachable))
     if watermark > BEGINNING:
         metrics.WATERMARK_LAG_MS.set((now() - watermark) // MILLISECOND)

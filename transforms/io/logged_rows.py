@@ -1,4 +1,4 @@
-"""One share of the rows of `--upsert`, on a cluster.
+"""Stores each id's last row for `--upsert` on a cluster, where the ids are divided into shares.
 
 A runner's state can only be read whole. So it is used as a log, and the worker looks rows up in a copy on its own disk.
 It reads the log only if that copy is not the state's: after a start, a retry, or a move from another worker.
@@ -28,7 +28,7 @@ from transforms import metrics
 from transforms.releases import row_shares_of_0_2
 from transforms.windowing import pieces
 
-_ROWS_A_RUN = 100  # to read a run back costs as much as so many more rows
+_ROWS_A_RUN = 100  # the overhead of reading a run back, counted in rows
 _LEAST_WASTE = 2000
 _ABANDONED_SECONDS = 3600
 # RocksDB keeps rewriting the whole of a bag that grows, so a log fills one bag after another. The last has no limit.
@@ -60,6 +60,8 @@ _COPIES: dict[tuple[str, int], _Copy] = {}
 
 
 class LoggedRows:
+    """One share's rows: a log in the runner's state, and this worker's copy on disk. A run is a sorted batch."""
+
     STATE: ClassVar = {
         **{name: BagStateSpec(name, beam.coders.BytesCoder()) for name in _BAGS},
         "head": ReadModifyWriteStateSpec("head", beam.coders.BytesCoder()),

@@ -53,6 +53,7 @@ def mark_gap(cause: str, before: int, after: int, settings: StreamSettings) -> l
 
 
 def refusal(settings: StreamSettings, why: str) -> InputError:
+    """The error for a run that has no state, and cannot rebuild the folder's snapshots."""
     state = "no .checkpoint" if settings.local else "the job starts without a savepoint"
     return InputError(
         f"{settings.output} holds snapshots but {state}, and {why}, so they cannot be built again. "
@@ -62,7 +63,7 @@ def refusal(settings: StreamSettings, why: str) -> InputError:
 
 
 def go_on_without_state(settings: StreamSettings, why: str) -> None:
-    """The final windows stay as they are, and those from then until now are marked."""
+    """Accepts the loss of a stream's state: closes the final windows, and records a gap from their end until now."""
     since, unfinished = close_final_windows(settings)
     cause = f"a run started at {format_instant(now())} without the state of the one before, and {why}"
     Gap(cause, since, now()).record(settings.output)
@@ -75,7 +76,7 @@ def go_on_without_state(settings: StreamSettings, why: str) -> None:
 def close_final_windows(settings: StreamSettings, spared: Container[str] = ()) -> tuple[int, list[str]]:
     """Closes the final windows for good, because their sketches are gone.
 
-    Returns the last one's end, and the other windows.
+    Returns the last one's end, and the folders of the windows that are not final.
     """
     store, closed = SnapshotStore(settings.output), ClosedWindows(settings.output)
     last, unfinished = BEGINNING, []

@@ -38,6 +38,8 @@ class PublishFn(beam.DoFn):
 
 
 class Publisher(Protocol):
+    """Sends messages to a Kafka or Pub/Sub topic."""
+
     def send(self, value: bytes, key: str | None = None, run: str | None = None) -> None:
         """Queues a message. Kafka keeps the messages of one `key` in order. `run` becomes a header or an attribute."""
 

@@ -16,6 +16,8 @@ _LOG = logging.getLogger(__name__)
 
 
 class Stalls:
+    """Times how long each partition has been stuck, and reports those that have been for a minute."""
+
     def __init__(self) -> None:
         self._waited: dict[str, int] = {}
         self._reminders, self._noted_at = Reminders(), now()

@@ -29,7 +29,10 @@ from transforms.stateful import with_state
 from transforms.windowing.pieces import cut_batch
 
 LEAST_ROW_SHARES = 32
-"""Each share costs a few calls to the runner in every bundle. A job that resumes keeps the number that it had."""
+"""The fewest shares that a new job divides its rows into. A job that resumes keeps the number that it had.
+
+Each share costs a few calls to the runner in every bundle.
+"""
 
 _BOUNDED_SHARES = 128  # a worker holds one share of all changes in memory
 _MOST_GATHERED = 2**25  # bytes
@@ -50,7 +53,10 @@ class Changes(NamedTuple):
 
 
 class Upserter:
-    """The source has screened the new rows. An old row's window may be closed too, and only its lookup tells."""
+    """Turns upserts into inserts and deletes, by looking up each id's stored row.
+
+    The source has checked the new rows for lateness. An old row's window may be closed too, which is checked here.
+    """
 
     def __init__(self, spec: EventSpec, settings: StreamSettings) -> None:
         self._spec, self._resolver = spec, Resolver(spec, timed=True)
@@ -71,6 +77,7 @@ class Upserter:
     def _screened(
         self, batch: EventBatch, rows: NDArray[np.intp], watermark: int
     ) -> tuple[EventBatch, list[Rejection]]:
+        """Checks these `rows` of the batch for lateness. Returns the batch without the late ones, and rejections."""
         assert batch.times is not None
         alone = replace(batch[rows], events=np.arange(len(rows), dtype=np.int32))
         passed, rejections = self._screen(replace(alone, origin=StoredRows(alone, self._spec)), watermark)
@@ -84,7 +91,7 @@ class Upserter:
 
 @dataclass(eq=False)
 class UpsertInState(beam.PTransform):
-    """From a source's batches to deletes and inserts."""
+    """Turns a stream's upserts into deletes and inserts, with each id's last row in the runner's state."""
 
     spec: EventSpec
     settings: StreamSettings
@@ -100,7 +107,7 @@ class UpsertInState(beam.PTransform):
 
 @dataclass(eq=False)
 class UpsertBounded(beam.PTransform):
-    """From the batches of a bounded PCollection, which come in any order, to deletes and inserts."""
+    """Turns the upserts of a bounded PCollection, which come in any order, into deletes and inserts."""
 
     decoder: RecordDecoder
     timed: bool
@@ -126,7 +133,7 @@ def _replace_all(share: tuple[int, Any], decoder: RecordDecoder, timed: bool) ->
 
 
 class _ShardByRowId(beam.DoFn):
-    """Cuts a bundle's batches as one, because each element costs calls to the runner."""
+    """Divides changes into shares by row id, a whole bundle at a time, since each element costs calls to the runner."""
 
     def __init__(self, shares: int) -> None:
         self._shares = shares
@@ -155,7 +162,7 @@ class _ShardByRowId(beam.DoFn):
 
 
 def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
-    """Cuts changes into shares by their ids. A clear goes to every share, in its place among the rows."""
+    """Cuts changes into shares by their ids. A truncate goes to every share, in its place among the rows."""
     is_clear = changes.records["sign"] == CLEAR
     shares = np.where(is_clear, count, changes.ids % np.uint64(count)).astype(np.min_scalar_type(count))
     clears, order = np.flatnonzero(is_clear), np.argsort(shares, kind="stable")

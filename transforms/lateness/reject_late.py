@@ -1,4 +1,4 @@
-"""Lateness by the runner's watermark, for sources other than ours. Ours screen events as they read them.
+"""Rejects late events by the runner's watermark, for sources other than ours. Ours do so as they read.
 
 A DoFn cannot read the watermark. It can only set a timer, and hear when the watermark has passed it. So every shard is
 told of each moment at which some event's window becomes final, and keeps a timer on the earliest of those.
@@ -34,6 +34,8 @@ Moments = NDArray[np.int64]
 
 @dataclass(eq=False)
 class RejectLate(beam.PTransform):
+    """Passes on the events that their windows can still take, and writes the others to `rejected/`."""
+
     settings: StreamSettings
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
@@ -45,7 +47,7 @@ class RejectLate(beam.PTransform):
 
 
 def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple[EventBatch | None, Moments]]]:
-    """The batch goes to one shard, and its moments to all."""
+    """Sends the batch to one shard, and the moments at which its windows become final to all shards."""
     batch, ends = batch.on_calendar(windows.timezone or "UTC"), set()
     for pane_start in (
         [] if batch.times is None else np.unique(windows.pane_start(batch.times[batch.times != NO_TIME])).tolist()
@@ -60,7 +62,7 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
 
 
 def _shard_of(batch: EventBatch) -> int:
-    """Upserts from one Kafka partition share a shard, so that a partial update does not overtake its row."""
+    """A batch's shard. Upserts of one Kafka partition share one, so that a partial update cannot overtake its row."""
     lane = int(batch.versioning.stamps[0, 0]) if batch.versioning else UNORDERED
     return (int(batch.rows.ids[0]) if lane in (SEQUENCE, UNORDERED) else lane >> 1) % SHARDS
 
@@ -84,7 +86,7 @@ class _ScreenFn(beam.DoFn):
     @_with_state
     def process(self, element: tuple[int, Any], *, state: Any) -> Iterator[EventBatch]:
         (batch, moments), (passed, _, _) = element[1], state.span.read() or (BEGINNING,) * 3
-        _await(passed, moments, state)
+        _set_next_timer(passed, moments, state)
         if batch is not None:
             batch, rejections = self._screen(batch, passed)
             self._rejected.write(rejections)
@@ -96,10 +98,11 @@ class _ScreenFn(beam.DoFn):
     def on_step(self, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
         span = state.span.read() or (BEGINNING,) * 3
         state.span.write((passed := max(span[0], timestamp.micros), BEGINNING, BEGINNING))
-        _await(passed, np.array([last_moment_of_0_1(span)], np.int64), state)
+        _set_next_timer(passed, np.array([last_moment_of_0_1(span)], np.int64), state)
 
 
-def _await(passed: int, moments: Moments, state: Any) -> None:
+def _set_next_timer(passed: int, moments: Moments, state: Any) -> None:
+    """Stores the moments that the watermark has yet to pass, and sets the timer to the earliest."""
     known = np.frombuffer(state.ahead.read() or b"", "<i8")
     waiting = np.union1d(known, moments)
     waiting = waiting[waiting > passed]

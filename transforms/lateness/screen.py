@@ -20,8 +20,10 @@ Times = NDArray[np.int64]
 
 
 class Screen:
+    """Checks events for lateness, and separates those that no window can take any more."""
+
     def __init__(self, settings: StreamSettings, counts: bool = True) -> None:
-        """Unless it `counts`, the events that it lets pass have been counted as late before."""
+        """Sets up the check. Pass `counts=False` if an earlier step has counted the late events in the metrics."""
         self._settings, self._windows, self._counts = settings, settings.windows, counts
         self._closed = ClosedWindows(settings.output, settings.staleness)
         self._folders: dict[tuple[str | None, int], list[str]] = {}
@@ -29,7 +31,7 @@ class Screen:
     def __call__(
         self, batch: EventBatch, watermarks: Times | int, unidled: Times | None = None
     ) -> tuple[EventBatch, list[Rejection]]:
-        """Splits off the events that are too late, given the watermark that each row met. An update goes whole.
+        """Splits off the events that are too late, given each row's watermark. An update's rows stay together.
 
         `unidled` is what those watermarks would be if no silence had moved them on.
         """
@@ -65,7 +67,10 @@ class Screen:
         return replace(batch[keep], rejected=[*batch.rejected, *count_rejected(rejections)]), rejections
 
     def counted(self, batch: EventBatch, watermark: int) -> EventBatch:
-        """With cumulative windows, a rejected event is counted from the oldest one that is still open."""
+        """The batch with its watermark set, and its counts of rejected events placed in the right windows.
+
+        With cumulative windows, a rejected event is counted from the oldest one that is still open.
+        """
         batch = replace(batch, watermark=watermark)
         if not (batch.rejected and self._windows.cumulative):
             return batch
@@ -84,7 +89,7 @@ class Screen:
         return np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
 
     def _closed_for_good(self, batch: EventBatch, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """An event is in all of its windows or in none, so one that is closed is enough."""
+        """Which of the `late` rows have a window that is closed for good. An event enters all its windows or none."""
         assert batch.times is not None
         rows, keys = np.flatnonzero(late), max(len(batch.keys), 1)
         groups = self._windows.even(batch.times[rows]) // self._windows.pane * keys
@@ -97,7 +102,7 @@ class Screen:
         return found
 
     def _folders_of(self, place: Place) -> list[str]:
-        """Remembered, since spelling times takes longer than all else here."""
+        """The snapshot folders of an event's windows. They are cached, since formatting times is slow."""
         windows, time = self._windows, place.time or 0
         if (pane := (place.key, windows.pane_start(time))) not in self._folders:
             if len(self._folders) * windows.size // windows.slide > 100_000:

@@ -1,4 +1,4 @@
-"""How far event time has come.
+"""Computes a stream's watermark, which says how far event time has come.
 
 Each partition has a front: its latest event time, not counting times that look like wrong dates. Its watermark is the
 front minus the allowed disorder. An event is compared with the watermark of its own partition, so whether it is late
@@ -18,12 +18,14 @@ from sketchfit._base.times import BEGINNING, SECOND
 from sketchfit._stream.settings import StreamSettings
 
 IN_A_ROW = 5
-"""An event that leaps far ahead may have a wrong date. The front follows only after so many in a row."""
+"""How many events in a row must leap far ahead before the front follows. Fewer may just have wrong dates."""
 _SHORTEST_LEAP = 60 * SECOND
 _LONGEST_TICK = 2 * SECOND  # a longer pause means that this process stalled, and not that the topic was silent
 
 
 class Front(msgspec.Struct):
+    """A partition's latest event time, not counting times that look like wrong dates."""
+
     time: int = BEGINNING
     doubted: list[int] = []
     """The times of the latest events in a row that leapt far ahead, or were dated in the future."""
@@ -31,7 +33,7 @@ class Front(msgspec.Struct):
     """The time of its latest event, if the partition was idle and `time` has moved on without one."""
 
     def advance(self, times: list[int], leap: int, present: int) -> list[int]:
-        """Moves over some events, and returns the front that each of them met."""
+        """Advances the front over these event times, and returns where it stood before each of them."""
         met = []
         for time in times:
             met.append(front := self.time)
@@ -48,11 +50,12 @@ class Front(msgspec.Struct):
     def _doubt(self, time: int, present: int) -> None:
         self.doubted = doubted = sorted([*self.doubted, time])
         if len(doubted) == IN_A_ROW:
-            self.believe(doubted[IN_A_ROW // 2])
+            self.advance_to(doubted[IN_A_ROW // 2])
         elif self.time == BEGINNING and len(doubted) > 1 and doubted[0] <= present:
-            self.believe(doubted[0])
+            self.advance_to(doubted[0])
 
-    def believe(self, time: int) -> None:
+    def advance_to(self, time: int) -> None:
+        """Advances the front to this time, without checking for a leap."""
         self.time = max(self.time, time)
         self.doubted = [other for other in self.doubted if other > self.time]
 
@@ -80,29 +83,30 @@ class Watermark:
 
     @property
     def value(self) -> int:
-        """As of the last tick. It never goes back."""
+        """The reader's watermark at the last `tick`. It never goes back."""
         return self._slowest - self._settings.disorder
 
     def is_idle(self, partition: str) -> bool:
         return self._silence.get(partition, 0) >= self._settings.idle_timeout
 
     def of(self, partition: str) -> int:
+        """One partition's own watermark."""
         return self._front(partition).time - self._settings.disorder
 
     def before_gap(self, partitions: Iterable[str]) -> int:
-        """The time from which these partitions' unread events can be. Those of an idle one follow the others'."""
+        """The earliest time that these partitions' unread events can have. An idle one follows the other partitions."""
         shown = [front.time if front.shown is None else front.shown for front in self.fronts.values()]
         own = map(self._front, partitions)
         return min(front.time if front.shown is None else max(shown) for front in own)
 
     def without_silence(self, partition: str, times: NDArray[np.int64]) -> NDArray[np.int64]:
-        """At most the watermark that each of the next events would meet, had the partition never been idle."""
+        """An upper bound on the watermark that each of these events would meet, had the partition never been idle."""
         if (shown := self._front(partition).shown) is None:
             return np.full(len(times), -BEGINNING)
         return np.maximum.accumulate(np.append(shown, times))[:-1] - self._settings.disorder
 
     def observe(self, partition: str, times: NDArray[np.int64], present: int) -> NDArray[np.int64]:
-        """The watermark that each event meets."""
+        """Advances a partition's front over these event times, and returns the watermark that each event meets."""
         self._silence[partition] = 0
         met = (front := self._front(partition)).advance(times.tolist(), self._leap, present)
         if front.shown is not None:
@@ -111,7 +115,10 @@ class Watermark:
         return np.array(met, np.int64) - self._settings.disorder
 
     def tick(self, caught_up: Mapping[str, bool], present: int, peers: Sequence[Peer] = ()) -> None:
-        """Lets time pass. A partition is idle once it has been read to its end, and silent, for the idle timeout."""
+        """Counts each partition's silence, moves the idle ones' fronts on, and updates the watermark.
+
+        A partition is idle once it has been read to its end, and silent, for the idle timeout.
+        """
         elapsed = 0 if self._last_tick is None else min(max(present - self._last_tick, 0), _LONGEST_TICK)
         self._last_tick = present
         for partition, at_end in caught_up.items():
@@ -129,15 +136,15 @@ class Watermark:
                 if idle:
                     if front.shown is None and target > front.time:
                         front.shown = front.time
-                    front.believe(target)
+                    front.advance_to(target)
         self._slowest = min((front.time for front, _ in own), default=BEGINNING)
 
     def _front(self, partition: str) -> Front:
-        """A new partition starts where the others are, because the windows before that are closed."""
+        """A partition's front. A new one starts at the slowest other, because the windows before that are closed."""
         return self.fronts.setdefault(partition, Front(self._slowest))
 
     def _while_idle(self, own: Sequence[Peer], peers: Sequence[Peer], elapsed: int, present: int) -> int:
-        """An idle topic's time passes with the wall clock's, so that its last windows become final."""
+        """The fronts' target when all partitions are idle. It follows the wall clock, so the last windows close."""
         fronts = [peer.front for peer in (*own, *peers)]
         doubted = sorted(time for front in fronts for time in front.doubted if time <= present)
         target = max([front.time for front in fronts] + doubted[-2:-1])  # the latest alone could be a wrong date

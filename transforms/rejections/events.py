@@ -28,12 +28,13 @@ class RejectedEvents:
 
     output: str
     _sources: dict[str, SourceFiles] = field(default_factory=dict, repr=False)
-    _untold: Counter[str] = field(default_factory=Counter, repr=False)
-    _told: set[str] = field(default_factory=set, repr=False)
+    _unlogged: Counter[str] = field(default_factory=Counter, repr=False)
+    _logged_codes: set[str] = field(default_factory=set, repr=False)
     _of_rejections: Reminders = field(default_factory=Reminders, repr=False)
     _of_warnings: Reminders = field(default_factory=lambda: Reminders(600 * SECOND), repr=False)
 
     def account(self, decoded: Decoded, place: str | int | None = None) -> None:
+        """Adds a decoded batch to the metrics, logs its warnings, and writes its rejections."""
         metrics.READ.inc(decoded.read)
         metrics.SKIPPED.inc(decoded.skipped)
         for code, message in decoded.warnings.items():
@@ -57,17 +58,19 @@ class RejectedEvents:
         metrics.REJECTED.inc(len(rejections))
         for code, count in Counter(rejection.code for rejection in rejections).items():
             metrics.rejected_as(code).inc(count)
-            self._untold[code] += count
+            self._unlogged[code] += count
             if self._of_rejections.is_due(code):
                 example = describe(next(each for each in rejections if each.code == code))
-                more = " more" * (code in self._told)
-                REJECTIONS.warning("%s. Rejected %s%s as %s", example, f"{self._untold.pop(code):,}", more, code)
-                self._told.add(code)
+                more = " more" * (code in self._logged_codes)
+                REJECTIONS.warning("%s. Rejected %s%s as %s", example, f"{self._unlogged.pop(code):,}", more, code)
+                self._logged_codes.add(code)
 
     def of(self, source: str) -> SourceFiles:
+        """The files that hold one source's rejections."""
         return self._sources.setdefault(source, SourceFiles(self.output, source))
 
     def first(self) -> Rejection | None:
+        """The first rejection in the folder, if there is one."""
         files = Folder(self.output)
         names = rejection_files(files)
         return from_line((files.read(names[0]) or b"").partition(b"\n")[0]) if names else None

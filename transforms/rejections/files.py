@@ -25,10 +25,12 @@ _MOST_WAITING = 30
 
 
 class _Segment(NamedTuple):
+    """One file of rejections, which covers one batch or a range of them."""
+
     stem: str
     first: int
     last: int
-    """Where its first and its last batch start."""
+    """Where its last batch starts in the source. `first` is where its first one does."""
     size: int = 0
     begun: int = 0
 
@@ -38,7 +40,7 @@ class _Segment(NamedTuple):
 
 
 def sequence_of(name: str) -> int | None:
-    """Where the last batch of such a file starts."""
+    """Where in the source a file's last batch starts, or None if its name is of another form."""
     return next((file.last for file in _parsed([name])), None)
 
 
@@ -60,6 +62,8 @@ def sequence_after(output: str, source: str) -> int:
 
 
 class SourceFiles:
+    """Writes, joins and takes back one source's files. A `sequence` is a place in the source, such as an offset."""
+
     def __init__(self, output: str, source: str) -> None:
         self._files, self._stem = Folder(output, durable=True), safe_name(source)
         self._growing: list[_Segment] = []

@@ -20,6 +20,8 @@ _MOST_BAD_LABELS = 0.25
 
 
 class Tally(NamedTuple):
+    """How many events were read, how many were rejected by code, and one example of those."""
+
     read: int
     rejected: Counter[str]
     example: str
@@ -45,10 +47,10 @@ class Tally(NamedTuple):
 
 
 class FirstLabels:
-    """Refuses a label that is no class, by the first events of a file's share or of a new stream."""
+    """Stops a logistic run if many of its first labels are neither class, as when the label is a number."""
 
     def __init__(self, spec: EventSpec, share: float | None) -> None:
-        """A user who has set a `share` has said what is too much."""
+        """Sets up the check, which is off if the user has set `positive`, or a `share` that may be rejected."""
         self._watches = spec.logistic and spec.positive is None and share is None
         self._read = self._bad = 0
 

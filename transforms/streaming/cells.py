@@ -1,4 +1,8 @@
-"""The `PartStore`s of a pane or window that has state of its own, which hold parts of any size as pieces."""
+"""Stores for the parts of a pane or window that has state of its own. They follow the `PartStore` protocol.
+
+A part is some of a pane's events, as rows or as a sketch. One that is too large for a value of state is cut into
+pieces.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +28,8 @@ _SMALLEST_FOLD = 64 * 1024
 
 @dataclass
 class PartBag:
+    """Holds parts in a bag of Beam's state. That state belongs to one key, so the methods ignore theirs."""
+
     _bag: Any
     _shape: Shape
 
@@ -65,7 +71,7 @@ class PartValue(PartBag):
 
 
 class Pile(PartBag):
-    """Folds its parts whenever they have doubled in size, so it stays near the size of one sketch."""
+    """Holds parts, and adds them up whenever they have doubled in size, so it stays near the size of one sketch."""
 
     STATE: ClassVar = {
         "parts": BagStateSpec("parts", PartCoder()),
@@ -92,7 +98,7 @@ class Pile(PartBag):
         super().replace(key, parts)
 
 
-class Arrivals:
+class PieceBuffer:
     """Holds the pieces that come through a shuffle until a part is whole. Half of a sketch must not be fitted."""
 
     STATE: ClassVar = {
@@ -105,6 +111,7 @@ class Arrivals:
         self._tally = state.arrived  # for each part, how many pieces have come, and how many it has if that is known
 
     def take(self, part: Part) -> Part | None:
+        """Takes a part or a piece of one. Returns the whole part, or None while pieces are missing."""
         if (piece := part.piece) is None:
             return part
         tally = msgspec.json.decode(self._tally.read() or b"{}", type=dict[int, tuple[int, int]])

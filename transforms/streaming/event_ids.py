@@ -31,7 +31,7 @@ _with_retained_ids = with_state(changed_at=_CHANGED_AT, retention=_RETENTION, **
 
 
 class DropDuplicates(beam.DoFn):
-    """Remembers an id until its pane has expired, and for the duplicate horizon after that."""
+    """Drops events with a recent id. An id is remembered until its pane expires, plus `--duplicate_horizon`."""
 
     def __init__(self, settings: StreamSettings) -> None:
         self._settings = settings
@@ -67,7 +67,10 @@ def _await_expiry(store: IdStore, timer: Any) -> None:
 
 
 def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[int, int], EventBatch]]:
-    """One shard's batch holds rows or rejected counts, but not both. An update goes whole, by its first row."""
+    """Groups a batch's events by pane. An update's rows stay together, in the pane of the first.
+
+    The input is one shard's batch, which holds rows or rejected counts, but not both.
+    """
     times = batch.times if batch.own_times is None else batch.own_times
     if not len(batch) or times is None or batch.event_ids is None:
         yield (0, 0), batch  # nothing to recall
@@ -80,7 +83,10 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
 
 
 class RecallIds(beam.DoFn):
-    """Keeps a pane's ids twice as long as a window is kept, since a window can outlive the last event of one pane."""
+    """Drops events whose id their pane has had before.
+
+    It keeps a pane's ids twice as long as a window is kept, since a window can outlive the last event of one pane.
+    """
 
     def __init__(self, settings: StreamSettings) -> None:
         self._settings, self._retain = settings, 2 * settings.retain

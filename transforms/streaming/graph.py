@@ -38,7 +38,7 @@ _KeyPart, _WindowPart, _ShardChunk = tuple[str | None, Part], tuple[Key, Part], 
 
 @dataclass(eq=False)
 class SketchStream(beam.PTransform):
-    """From batches that `io.late.Screen` has passed to `WindowSketch` elements."""
+    """Sums a stream's batches into `WindowSketch` elements. The batches must have passed `lateness.screen.Screen`."""
 
     shape: Shape
     settings: StreamSettings
@@ -64,6 +64,7 @@ class SketchStream(beam.PTransform):
         return self._in_shards(batches) if settings.layout else self._without_shards(batches)
 
     def _in_shards(self, batches: beam.PCollection) -> beam.PCollection:
+        """The graph that keeps small panes and windows together in shards, and large ones under their own keys."""
         shape, settings = self.shape, self.settings
         if self.records_layout:
             batches |= "RecordLayout" >> beam.ParDo(_RecordLayout(settings)).with_output_types(EventBatch)
@@ -102,6 +103,7 @@ class SketchStream(beam.PTransform):
         return emitted.main
 
     def _routed(self, name: str, small: beam.PCollection, large: beam.PCollection, route: Any) -> beam.PCollection:
+        """Sends the `small` and the `large` parts of one table on to the shards of the next."""
         both = (
             each | f"{size}{name}" >> beam.FlatMap(route, self.settings).with_output_types(_ShardChunk)
             for size, each in (("Small", small), ("Large", large))
@@ -109,6 +111,7 @@ class SketchStream(beam.PTransform):
         return tuple(both) | name >> beam.Flatten()
 
     def _step(self, name: str, parts: beam.PCollection, step: beam.DoFn, output: object, *tags: str) -> Any:
+        """Applies a stateful step under a fixed label, and stores the parts that come too late for it."""
         pardo = beam.ParDo(step).with_output_types(output)
         pardo.label = f"ParDo({name})"  # Beam would take the class's name
         outputs = parts | name >> pardo.with_outputs(OVERTAKEN, *tags, main="main")
@@ -144,6 +147,7 @@ def _typed(hint: Any) -> Any:
 
 
 def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[Key, Part]]:
+    """Gives a pane's part to each window that contains the pane."""
     key, part = keyed
     for start in windows.starts_around(part.pane_start):
         yield (key, start), part

@@ -41,6 +41,8 @@ class _RunCoder(beam.coders.Coder):
 
 
 class IdStore:
+    """The event ids that one key of a step has seen, each with the watermark at which it may be forgotten."""
+
     STATE: ClassVar = {
         "fresh": BagStateSpec("runs", _RunCoder()),  # release 0.1 kept all runs here
         "sealed": BagStateSpec("sealed", _RunCoder()),

@@ -33,11 +33,13 @@ def as_element(ready: ReadyWindow) -> WindowSketch:
     return WindowSketch(ready.key, ready.window, ready.sketch, **ready.marks, partial=ready.partial)
 
 
-def asides_of(table: Table[Any]) -> Iterator[Any]:
-    return (beam.pvalue.TaggedOutput(tag, value) for tag, value in table.asides)
+def side_outputs_of(table: Table[Any]) -> Iterator[Any]:
+    """A table's side outputs, tagged for Beam."""
+    return (beam.pvalue.TaggedOutput(tag, value) for tag, value in table.side_outputs)
 
 
 def last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:
+    """The timestamp of a pane's last millisecond."""
     return Timestamp(micros=settings.windows.pane_end(pane_start) - MILLISECOND)
 
 
@@ -54,7 +56,7 @@ def recount(element: tuple[str, dict[str, int]], output: str, generation: int | 
 
 
 def keep_overtaken(element: tuple[Key, Part], shape: Shape, settings: StreamSettings) -> None:
-    """The last resort: stores the part as a sketch under `rejected/`, where nothing is lost and somebody looks."""
+    """Saves a part that came after its window was freed as a sketch in `rejected/`, and logs an error."""
     (key, start), part = element
     sketch, window = sum_of([part], shape), settings.windows.starting_at(start).to_dict()
     name = f"{REJECTED}/overtaken-{start}-{sketch.digest[-16:]}.avro"

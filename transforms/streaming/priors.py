@@ -38,6 +38,8 @@ _SHARES = 256
 
 @dataclass(eq=False)
 class WithStreamPriors(beam.PTransform):
+    """Holds each of a stream's sketches until its window's prior is known, and then adds that to it."""
+
     options: FitOptions
     settings: StreamSettings
 
@@ -64,11 +66,14 @@ class _WaitingSketch(msgspec.Struct, array_like=True):
 
 
 class _Progress(msgspec.Struct, array_like=True):
+    """What the step is waiting for."""
+
     closed_until: int = BEGINNING
     """The windows that were final by then have had their prior."""
     latest: int | None = None
     """When the last of the windows that wait became final, if any waits."""
     has_others: bool = False
+    """Whether any sketches of open or amended windows are waiting."""
 
 
 _BYTES, _WATERMARK = beam.coders.BytesCoder(), beam.TimeDomain.WATERMARK
@@ -188,7 +193,7 @@ def _with_share(window: WindowSketch) -> tuple[int, WindowSketch]:
 
 
 class _InOrder(beam.DoFn):
-    """Having state makes the runner spread the keys over its workers, and keep the order of each key's sketches."""
+    """Passes sketches on unchanged. Its unused state makes the runner spread the keys out, and keep each in order."""
 
     @with_state(unused=BagStateSpec("unused", _BYTES))
     def process(self, element: tuple[int, WindowSketch], *, state: Any) -> Iterator[WindowSketch]:

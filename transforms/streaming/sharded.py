@@ -1,4 +1,7 @@
-"""The steps that host a table for each shard, and the way from a key to its shard."""
+"""The steps that keep a table of `sketchfit/_stream/` for each shard, and the way from a key to its shard.
+
+A shard is one key of the runner's state that holds many small panes or windows.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ from sketchfit._stream.table import Key, Table
 from sketchfit._stream.windows import WindowTable
 from transforms import metrics
 from transforms.stateful import ERASE, OLDEST_CHANGE, RETENTION, TIMESTAMP, with_state
-from transforms.streaming.outputs import as_element, asides_of, last_moment, release_watermark
+from transforms.streaming.outputs import as_element, last_moment, release_watermark, side_outputs_of
 from transforms.windowing.parts import ChunkCoder, MovedOut
 from transforms.windowing.pieces import cut
 
@@ -47,6 +50,7 @@ def to_shards(kind: type[Table[Any]], parts: Iterable[tuple[Key, Part]], setting
 
 
 def shard_finder(kind: type[Table[Any]], settings: StreamSettings) -> Callable[[Key], ShardKey]:
+    """The function from a table's key to its shard."""
     windows, layout = settings.windows, settings.layout
     assert layout is not None
     if kind is PaneTable:
@@ -58,6 +62,8 @@ def shard_finder(kind: type[Table[Any]], settings: StreamSettings) -> Callable[[
 
 
 class HeadCoder(beam.coders.Coder):
+    """Encodes a shard's head as MessagePack."""
+
     can_wait = True
     """The local engine may keep such a value as it is, and encode it only for a checkpoint."""
 
@@ -77,6 +83,7 @@ class _Shards(beam.DoFn):
     settings: StreamSettings
 
     def _run(self, kind: type[Table[Any]], state: Any, act: Callable[[Shard], None]) -> Iterator[Any]:
+        """Loads a shard, lets `act` work on it, stores its state and timers, and yields its outputs."""
         head = state.head.read() or ShardHead()
         logs = [getattr(state, name) for name in KEPT_LOGS if kind is not PaneTable]
         before = msgspec.structs.replace(head.wakes, watermarks={*head.wakes.watermarks})
@@ -85,7 +92,7 @@ class _Shards(beam.DoFn):
         state.head.clear() if head.is_empty else state.head.write(head)
         _set_timers(state, before, head.wakes)
         yield from self._elements(shard, state)
-        yield from asides_of(shard.table)
+        yield from side_outputs_of(shard.table)
         for key, content in shard.moved_out:
             yield beam.pvalue.TaggedOutput(MOVED_OUT, (key if kind is WindowTable else key[0], MovedOut(content)))
 
@@ -162,15 +169,15 @@ def _fired(state: Any, timer: str | None = None, watermark: int | None = None) -
 
 
 class PaneShards(_hosting(PaneTable)):  # type: ignore[misc]
-    """Gives `Chunk`s whose keys name panes."""
+    """The step that gathers small panes. It gives `Chunk`s whose keys name panes."""
 
 
 class TotalShards(_hosting(CumulativeTable)):  # type: ignore[misc]
-    """Gives `Chunk`s whose keys name cumulative windows."""
+    """The step that keeps small cumulative totals. It gives `Chunk`s whose keys name cumulative windows."""
 
 
 class WindowShards(_hosting(WindowTable)):  # type: ignore[misc]
-    """Gives `WindowSketch`es."""
+    """The step that holds small windows. It gives `WindowSketch`es."""
 
     def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:
         if self.settings.local:

@@ -27,8 +27,8 @@ from sketchfit._stream.windows import FREED, WindowEntry, WindowTable
 from transforms import metrics
 from transforms.releases import separate_total_of_0_1
 from transforms.stateful import ERASE, KEY, RETENTION, TIMESTAMP, with_state
-from transforms.streaming.cells import Arrivals, PartBag, PartValue, Pile
-from transforms.streaming.outputs import as_element, asides_of, last_moment, release_watermark
+from transforms.streaming.cells import PartBag, PartValue, PieceBuffer, Pile
+from transforms.streaming.outputs import as_element, last_moment, release_watermark, side_outputs_of
 from transforms.windowing.parts import MovedOut, PartCoder
 from transforms.windowing.pieces import cut
 
@@ -66,7 +66,7 @@ class _Single(beam.DoFn):
         content = value.content if isinstance(value, MovedOut) else value
         if isinstance(content, Transfer):
             yield from self._run(key, state, lambda table: table.receive(key, content))
-        elif part := Arrivals(state).take(content):
+        elif part := PieceBuffer(state).take(content):
             metrics.SKETCHED.inc(part.counts.events * (self.TABLE is PaneTable))
             yield from self._run(key, state, lambda table: table.add(key, part))
 
@@ -83,7 +83,7 @@ class _Single(beam.DoFn):
             if (time := getattr(entry, name)) != _UNKNOWN:
                 getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))
         yield from self._elements(table)
-        yield from asides_of(table)
+        yield from side_outputs_of(table)
 
 
 def _callback(timer: TimerSpec, stateful: Callable[..., Any]) -> Any:
@@ -105,7 +105,7 @@ _PANE_TIMERS = {
     for name, domain in (("pane_end", _WATERMARK), ("patience", _CLOCK), ("routine", _CLOCK), (ERASE, _CLOCK))
 }
 _of_pane = with_state(
-    early_at=ReadModifyWriteStateSpec("early_at", _INTEGER), **_PANE_TIMERS | Pile.STATE | Arrivals.STATE
+    early_at=ReadModifyWriteStateSpec("early_at", _INTEGER), **_PANE_TIMERS | Pile.STATE | PieceBuffer.STATE
 )
 
 
@@ -144,7 +144,7 @@ _TOTAL_TIMERS = {"expiry": TimerSpec("expiry", _WATERMARK), ERASE: TimerSpec(ERA
 _of_total = with_state(
     ledger=ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()),
     recent=BagStateSpec("recent", PartCoder()),
-    **_TOTAL_TIMERS | Pile.STATE | Arrivals.STATE,
+    **_TOTAL_TIMERS | Pile.STATE | PieceBuffer.STATE,
 )
 _LEDGER = "starts", "forgotten", "expired", "recent"
 
@@ -193,7 +193,7 @@ _of_window = with_state(
     kept_rest=BagStateSpec("kept_rest", PartCoder()),
     status=_STATUS,
     changed_at=ReadModifyWriteStateSpec("changed_at", _INTEGER),
-    **_WINDOW_TIMERS | Pile.STATE | Arrivals.STATE,
+    **_WINDOW_TIMERS | Pile.STATE | PieceBuffer.STATE,
 )
 
 

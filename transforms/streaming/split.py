@@ -30,14 +30,15 @@ SMALL_PARTS = "small_parts"
 
 
 class SplitPanes(beam.DoFn):
-    """Cuts a bundle's batches as one, because events in no order would give each batch a part for every pane.
+    """Cuts batches into a part for each key and pane.
 
-    And the many rows of a backlog then cross the shuffle as one sketch, which is smaller.
+    It joins a bundle's batches first, because events in no order would give each batch a part for every pane. The many
+    rows of a backlog then also cross the shuffle as one sketch, which is smaller.
     """
 
     MOST_ROWS, MOST_VALUES = 500_000, 2**23
     LEAST_SHARED = 1000
-    """Smaller parts go to a shard or the first share, because each share of a pane costs many calls to the runner."""
+    """The fewest rows of a part that goes to a random share of its pane. Each share costs many calls to the runner."""
     MOST_REMEMBERED = 50_000
     gathers_input = True
     """Tells the local engine to end its bundle before any timer fires."""
@@ -90,5 +91,5 @@ class SplitPanes(beam.DoFn):
             yield beam.pvalue.TaggedOutput(SMALL_PARTS, self._timed((shard, chunk), first, oldest))
 
     def _timed(self, element: Any, pane_start: int, oldest: Timestamp) -> Any:
-        """A wall-clock timer holds the watermark at its element's timestamp, so this makes that as late as is safe."""
+        """The element with the latest timestamp that is safe, since a wall-clock timer holds the watermark there."""
         return beam.window.GlobalWindows.windowed_value(element, max(oldest, last_moment(pane_start, self._settings)))

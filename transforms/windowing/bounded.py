@@ -40,7 +40,7 @@ _WHOLE = 8  # a sum that can never be larger than so many pieces crosses the shu
 
 @dataclass(eq=False)
 class SketchBounded(beam.PTransform):
-    """From batches of events to the final `WindowSketch` of every key and window."""
+    """Sums a bounded input's batches into the final `WindowSketch` of every key and window."""
 
     shape: Shape
     windows: Windows | None
@@ -49,11 +49,11 @@ class SketchBounded(beam.PTransform):
     again: beam.pvalue.AsSingleton | None = None
     """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
     resources: LocalResources | None = None
-    """Only if all workers are threads of this process."""
+    """The threads and memory to sum with, if all workers are threads of this process. None uses Beam's combiner."""
     all_keys: bool = False
     """Whether each window also gets a sketch of all keys, under the key None."""
     priors_for: FitOptions | None = None
-    """If set, each sketch comes with the prior that its window's keys have under these options."""
+    """The options under which to learn each window's prior and add it to the sketches, or None for no priors."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if self.resources:
@@ -97,10 +97,11 @@ class SketchBounded(beam.PTransform):
         return panes | "GroupPanes" >> beam.GroupByKey() | "Windows" >> beam.FlatMap(_of_panes, combiner, windows)
 
     def _could_be_too_large(self) -> bool:
-        """Whether a pane's sum could. A guide is up to twice as large as its sketch."""
+        """Whether a pane's sum could be too large to cross the shuffle in one piece."""
         shape, windows = self.shape, self.windows
         overlap = windows and (windows.cumulative or windows.slide != windows.size)
         guides = (MOST_PILOTS if overlap else 1) if self.again else int(bool(self.pilots))
+        # A guide is up to twice as large as its sketch.
         sums = shape.expected_bytes(1e11) * (1 + 2 * guides) + grid_of(shape).nbytes * (1 + guides)
         sums += most_bytes(layouts_of(shape)) + guides * most_bytes(guide_layouts_of(shape))
         largest = max(shape.most_kept * record_type(shape).itemsize, sums)
@@ -108,7 +109,10 @@ class SketchBounded(beam.PTransform):
 
 
 class _AddInBundle(beam.DoFn):
-    """Only a sketch can be cut so that no sum of pieces grows, so rows become sketches before Beam's combiner."""
+    """Adds up a bundle's parts into sketches, and cuts those into pieces for Beam's combiner.
+
+    Only a sketch can be cut so that no sum of pieces grows, which is why rows must become sketches first.
+    """
 
     MOST_BYTES = 256 * 2**20
 

@@ -31,7 +31,7 @@ class SizedCoder(beam.coders.Coder):
 
 
 class SketchCoder(SizedCoder):
-    """A sketch as its own versioned wire format. A `WindowSum` has its counts before that."""
+    """Encodes a sketch in its own versioned wire format. A `WindowSum` has its counts before that."""
 
     kind = Sketch
 
@@ -48,7 +48,7 @@ class SketchCoder(SizedCoder):
 
 
 class RowsCoder(SizedCoder):
-    """Rows as their columns, end to end and little-endian."""
+    """Encodes rows as their columns, end to end and little-endian."""
 
     kind = Rows
 

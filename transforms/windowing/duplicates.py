@@ -1,4 +1,4 @@
-"""Tells events that were seen before by their event ids."""
+"""Drops events that were seen before, going by their event ids."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from transforms import metrics
 from transforms.windowing.pieces import cut_batch
 
 SHARDS = 8
-"""Fixed, not set by the parallelism: a job that resumes must look for an id where it left it."""
+"""How many shards the ids fall into. It is fixed, since a job that resumes must look for an id where it left it."""
 
 _LONGEST_MERGED = 2**22  # ids. A merge holds its runs three times
 
@@ -45,6 +45,7 @@ def drop_duplicates(batch: EventBatch, seen: Iterable[Ids], counts: bool = True)
 
 
 def contains(runs: Iterable[Ids], ids: Ids) -> NDArray[np.bool_]:
+    """Whether each id is in any of the sorted `runs`."""
     found = np.zeros(len(ids), np.bool_)
     for run in runs:
         if len(run):
@@ -64,7 +65,7 @@ class SeenIds:
         self._lock = threading.Lock()
 
     def fresh(self, batch: EventBatch, counts: bool) -> EventBatch:
-        """The events that it has not seen before."""
+        """The batch without the events that were seen before. Its ids count as seen from now on."""
         with self._lock:
             runs = self._runs
             batch = drop_duplicates(batch, runs, counts)

@@ -50,13 +50,15 @@ class LocalResources:
 
     threads: int
     memory: int
-    """Bytes, for the sums of all threads."""
+    """The bytes of memory for the sums of all threads."""
     folder: str | None
-    """For what does not fit. None is the system's temporary folder."""
+    """The folder for sums that do not fit in memory. None is the system's temporary folder."""
 
 
 @dataclass(eq=False)
 class SumInProcess(beam.PTransform):
+    """Sums batches into the final `WindowSketch` of every key and window, in this process's own memory."""
+
     shape: Shape
     windows: Windows | None
     resources: LocalResources
@@ -85,6 +87,8 @@ class SumInProcess(beam.PTransform):
 
 @dataclass(frozen=True)
 class _Summing:
+    """The settings of one `SumInProcess`, and the name by which its threads find what they share."""
+
     name: str
     shape: Shape
     windows: Windows | None
@@ -100,6 +104,8 @@ class _Summing:
 
 @dataclass
 class _Shared:
+    """What the threads of one `SumInProcess` have in common."""
+
     windows: Windows | None
     sums: list[PaneSums] = field(default_factory=list)
     idle: list[PaneSums] = field(default_factory=list)
@@ -108,7 +114,7 @@ class _Shared:
 
     @cached_property
     def tasks(self) -> tuple[list[_Task], list[_Task]]:
-        """The small ones and the others."""
+        """The windows to put together, as two lists: the small ones and the others."""
         windows, panes, rows = self.windows, dict[PaneKey, set[int]](), Counter[PaneKey]()
         for sums in self.sums:
             for (key, pane_start), pane in sums.panes.items():
@@ -172,6 +178,7 @@ class _Sum(beam.DoFn):
 
 
 def _windows_of(share: int, summing: _Summing, is_for_priors: bool) -> Iterator[WindowSketch]:
+    """Puts together one thread's share of the windows. The last thread gets all the small ones."""
     shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks

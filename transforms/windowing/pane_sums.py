@@ -39,13 +39,15 @@ _SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room
 
 @dataclass(slots=True)
 class PaneSum:
+    """What one thread holds for one key's pane: rows that wait, a sketch, and pieces in the spill file."""
+
     pilots: Sequence[Pilot]
     changes: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     waiting: list[bytes] = field(default_factory=list)
     """Packed rows. One growing buffer for each pane would leave as much memory again in holes."""
     held: int = 0
-    """Their bytes."""
+    """The bytes in `waiting`."""
     sparse: list[Rows] = field(default_factory=list)
     """Whole batches that wait too. Packed, they would be far larger."""
     sketch: WindowSum | None = None
@@ -65,23 +67,28 @@ class PaneSum:
 
 
 class PaneSums:
+    """One thread's sums of all keys and panes."""
+
     def __init__(
         self, shape: Shape, windows: Windows | None, budget: int, folder: str | None, team: Sequence[PaneSums] = ()
     ) -> None:
-        """The file is made in `folder`, or else in the system's temporary one. `team` has the sums of all threads."""
+        """Sets up empty sums. The spill file goes in `folder` or the system's temporary one.
+
+        `team` has the sums of all threads.
+        """
         self._team, self._combiner = team, SketchFn(shape)
         self.panes: dict[PaneKey, PaneSum] = {}
         self._shape, self._windows, self._budget, self._folder = shape, windows, budget, folder
         self._row_bytes, self._bytes, self._batches = loose.record_type(shape).itemsize, 0, 0
         self.rows_in_group = math.inf
-        """The mean, in the last batch."""
+        """The mean number of rows for each key and pane in the last batch."""
         self._file: IO[bytes] | None = None
         self.lock = threading.Lock()
         self.is_too_small = shape.expected_bytes(_MANY_ROWS) * _SLACK > budget
         """Whether one large window's sketch would not fit its budget."""
 
     def add(self, batch: EventBatch, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]) -> set[int]:
-        """Leaves out the panes whose pilots are None. Returns the starts of those that got rows."""
+        """Adds a batch to its panes, except those whose pilots are None. Returns the starts of the batch's panes."""
         (order, groups), size, most = group_rows(batch, self._windows), self._row_bytes, self._shape.most_kept
         packed: memoryview | None = None
         self._batches, self.rows_in_group = self._batches + 1, len(batch) / len(groups) if groups else math.inf
@@ -120,7 +127,10 @@ class PaneSums:
         return {group.pane_start for group in groups}
 
     def read(self, key: str | None, pane_start: int, keep: bool = False) -> Iterator[Sketch | Part]:
-        """What adds up to the pane's sum. Any thread may ask, once nothing more is added. To ask twice, `keep` it."""
+        """The parts and sketches that add up to a pane's sum. To read it a second time, pass `keep` the first time.
+
+        Any thread may call this, once nothing more is added.
+        """
         if not (pane := self.panes.get((key, pane_start))):
             return
         sketch, sparse, packed = pane.sketch, pane.sparse, bytearray().join(pane.waiting)
@@ -157,6 +167,7 @@ class PaneSums:
         return None if pilots is None else self.panes.setdefault((key, start), PaneSum(pilots))
 
     def _is_large(self, key: str | None, pane_start: int) -> bool:
+        """Whether a pane has more rows, over all threads, than a sketch keeps as rows."""
         panes = (sums.panes.get((key, pane_start)) for sums in self._team)
         return sum(pane.changes for pane in panes if pane) > self._shape.most_kept
 
@@ -188,7 +199,7 @@ class PaneSums:
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:
-        """The file has no name, so it is gone however the process ends."""
+        """The spill file, which is made on first use. It has no name, so it is gone however the process ends."""
         try:
             if self._file is None:
                 os.makedirs(self._folder or tempfile.gettempdir(), exist_ok=True)

@@ -1,4 +1,4 @@
-"""Cuts a batch into one part for each key and pane."""
+"""Cuts a batch into one part for each key and pane. A pane is a slice of event time that is sketched as a unit."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ MAX_WINDOWS = 100_000
 
 
 class WindowCount:
+    """Counts the windows that a bounded input fills, and raises an error beyond `MAX_WINDOWS`."""
+
     def __init__(self, windows: Windows | None) -> None:
         self._windows, self._panes, self._starts = windows, set[int](), set[int]()
 
@@ -49,7 +51,10 @@ class Group(NamedTuple):
 def split_panes(
     batch: EventBatch, windows: Windows | None, shape: Shape | None = None, packed_below: int = 0
 ) -> Iterator[tuple[str | None, Part]]:
-    """Parts below `packed_below` rows are packed for the `shape`. Rejected events come in parts of their own."""
+    """Cuts a batch into `(key, part)` pairs. Counts of rejected events come in parts of their own.
+
+    A part with fewer than `packed_below` rows is packed into bytes for the `shape`.
+    """
     marks, (order, groups) = BEHIND * batch.behind | OPENING * batch.opening, group_rows(batch, windows)
     starts = np.array([group.start for group in groups], np.intp)
     firsts, sizes = batch.first_rows(), np.diff(starts, append=len(batch))
@@ -82,7 +87,7 @@ def group_rejected(batch: EventBatch, windows: Windows | None) -> dict[tuple[str
 
 
 def group_rows(batch: EventBatch, windows: Windows | None) -> tuple[NDArray[np.intp] | None, list[Group]]:
-    """The order that brings each group's rows together, or None if they are, and the groups."""
+    """Groups a batch's rows by key and pane. Returns the order that sorts them, or None if sorted, and the groups."""
     if not len(batch):
         return None, []
     panes, numbers = np.zeros(1, np.int64), None

@@ -1,4 +1,7 @@
-"""How a stream's parts cross a shuffle and lie in state, alone and many together."""
+"""The coders with which a stream's parts cross a shuffle and lie in state, alone and many together.
+
+A part is some of a pane's events, as rows or as a sketch.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
 
 
 class PartCoder(SizedCoder):
-    """Dataflow's `--update` checks that no coder has changed, and a graph names this one by its module and class."""
+    """Encodes one part. Do not move or rename it: Dataflow's `--update` knows a coder by its module and class."""
 
     kind = Part
 
@@ -52,7 +55,7 @@ class PartCoder(SizedCoder):
 
 
 class ChunkCoder(SizedCoder):
-    """A packed part is a list of its fields, and any other part is as `PartCoder` has it."""
+    """Encodes many keyed parts as MessagePack: a packed part as its fields, and any other with `PartCoder`."""
 
     kind, can_wait = Chunk, True
 

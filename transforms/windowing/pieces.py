@@ -19,11 +19,11 @@ from sketchfit._sketch.window_sum import Counts, Part, Piece
 from transforms.sketch import SketchFn
 
 MOST_BYTES = 6 * 10**6
-"""Of rows, buckets or ids. With the shape and pilots that go along, a piece stays under 10 MB."""
+"""The most bytes of rows, buckets or ids in a piece. With its shape and pilots, a piece stays under 10 MB."""
 
 
 def cut(part: Part) -> Iterator[Part]:
-    """The pieces add up to the part. The first has its counts."""
+    """Cuts a part into pieces that add up to it, unless it is small enough. The first piece has its counts."""
     if isinstance(part.data, bytes) or part.data.nbytes <= MOST_BYTES:
         yield part
         return
@@ -34,7 +34,7 @@ def cut(part: Part) -> Iterator[Part]:
 
 
 def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
-    """Pieces of the same name, from any parts of a pane, add up to one that is still small enough."""
+    """Cuts a part into named pieces. Those of one name, from any parts of a pane, add up to one that is still small."""
     data = part.data
     assert not isinstance(data, bytes)
     if isinstance(data, Sketch):
@@ -63,7 +63,7 @@ def join(parts: Iterable[Part]) -> Iterator[Part]:
 
 
 def cut_batch(batch: EventBatch) -> Iterator[EventBatch]:
-    """Between events, so that an update stays whole."""
+    """Cuts a large batch into pieces, always between events, so that an update stays whole."""
     if (size := batch.rows.nbytes + 32 * len(batch)) <= MOST_BYTES:
         yield batch
         return

@@ -25,7 +25,7 @@ def roll_up(
     panes: Iterable[tuple[int, Sketch | Part]],
     existing: Container[int] = (),
 ) -> Iterator[WindowSketch]:
-    """The windows of one key and group. It may change the panes' sums, unless the windows overlap.
+    """Adds up the panes of one key and group into its windows. It may change the panes' sums, unless windows overlap.
 
     Each sum comes with its pane's start, and in that order if the windows are cumulative. Rejected events alone make
     no window, but for those whose start is among the `existing`.

@@ -24,7 +24,7 @@ class NoTopic(InputError):
 
 
 class Unreachable(SketchfitError):
-    """The servers do not answer, and may yet."""
+    """The servers do not answer at the moment."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class KafkaClient:
     """A client whose errors and log lines hold none of the settings file's secrets."""
 
     def __init__(self, connection: KafkaConnection, kind: str, defaults: dict[str, Any], fixed: dict[str, Any]) -> None:
-        """The user's file overrides `defaults`. `fixed` holds what correctness rests on."""
+        """Opens a client of this `kind`. The user's file overrides `defaults`, but not the `fixed` settings."""
         self.address = connection.address
         self.library = require_client(self.address)
         given = read_properties(connection.config_file, "--kafka_config") if connection.config_file else {}
@@ -94,7 +94,7 @@ class KafkaClient:
         return {name: entry.value for name, entry in found.items()}
 
     def unreachable(self, error: Unreachable) -> str:
-        """Says why, once a poll has delivered the client's own errors."""
+        """The message for a failed connection. Poll first, so that the client has delivered its own errors."""
         return f"cannot reach Kafka at {self.address.servers}: {self._last_error or error}"
 
     def redacted(self, text: str) -> str:
@@ -103,7 +103,7 @@ class KafkaClient:
         return text
 
     def log(self, level: int, message: str, *arguments: object) -> None:
-        """librdkafka's log, which repeats every failed connection."""
+        """Takes librdkafka's log lines. They repeat every failed connection, so they are logged at debug level."""
         _LOG.debug("%s", self.redacted(message % arguments))
 
     def _note_error(self, error: Any) -> None:

@@ -1,4 +1,8 @@
-"""From a Kafka topic to batches and a watermark: the whole of the source, on one machine and on a cluster."""
+"""Turns a Kafka topic into batches and a watermark. This is the whole source, on one machine and on a cluster.
+
+On a cluster, each reader has a share of the partitions, and the other readers are its peers. A front is the latest
+event time that a partition has shown, and a gap is a stretch of messages that could not be read.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +40,8 @@ class _Note(msgspec.Struct):
 
 
 class KafkaFeed:
+    """Polls a topic for batches of events, from a `Position` that the caller stores. It follows the `Feed` protocol."""
+
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
         at.history = resumed_history(at.history, settings.history_files)
@@ -49,7 +55,7 @@ class KafkaFeed:
         self._rewound: set[str] = set()
         self._peers, self._peers_due = [Peer(Front(), idle=False)] * (at.shares > 1), 0.0
         self._files, self._inbox_due = Folder(settings.output, durable=True), 0.0
-        self._untold = {self._reader.name(partition): offset for partition, offset in at.offsets.items()}
+        self._unreported = {self._reader.name(partition): offset for partition, offset in at.offsets.items()}
         """The offset after each partition's last rejection, until the inbox knows that it is checkpointed."""
         self._rewind(at.offsets)
 
@@ -62,6 +68,7 @@ class KafkaFeed:
         return not self._is_in_history and self._reader.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
+        """Whether the group's commits are newer than the checkpoint saved at this time. None if Kafka is away."""
         offsets, committed = dict(self._at.offsets), self._reader.committed()
         while self._reader.jumps:  # the next position has them, so it must have their gaps too
             self._open_gap(self._reader.jumps.pop(0))
@@ -94,7 +101,7 @@ class KafkaFeed:
         caught_up, rejecting = reader.caught_up(), self._intake.rejected_from
         silent = [gap for gap in self._at.gaps if all(caught_up[reader.name(each)] for each in gap.partitions)]
         batches += self._close_gaps(silent, None)
-        self._untold |= {source: reader.offsets[partition_in(source)] for source in rejecting}
+        self._unreported |= {source: reader.offsets[partition_in(source)] for source in rejecting}
         rejecting.clear()
         if self._at.job and time.monotonic() >= self._inbox_due:
             batches += self._read_requests()
@@ -120,10 +127,10 @@ class KafkaFeed:
             elif stored.shares > 1:
                 note = _Note(stored.job, stored.fronts.get(name, Front()), self._intake.watermark.is_idle(name))
                 notes[partition] = msgspec.json.encode(note).decode()
-            if stored.job and name in self._untold:
+            if stored.job and name in self._unreported:
                 Inbox(self._files, partition).tell_progress(stored.job, offset, name)
-                if offset >= self._untold[name]:
-                    del self._untold[name]
+                if offset >= self._unreported[name]:
+                    del self._unreported[name]
             self._intake.rejected.of(name).roll(offset)
         self._reader.commit(stored.offsets, notes)
 
@@ -135,7 +142,7 @@ class KafkaFeed:
         return self._at.history is not None and not self._at.history.is_read
 
     def _poll_history(self) -> list[EventBatch]:
-        """The first reader reads the files. The others wait, because their changes must come after the files' rows."""
+        """Reads `--history` in the first reader. The others wait, as their changes must come after the files' rows."""
         assert self._history is not None
         if not self._at.share:
             self.received += 1
@@ -157,17 +164,18 @@ class KafkaFeed:
             self._has_told_peers = True
 
     def _open_gap(self, jump: OffsetJump) -> None:
+        """Notes a jump in the offsets as a gap, whose end is not known until the next events are read."""
         at, since = self._at, self._intake.watermark.before_gap(jump.old_names.values())
         for partition, old_name in jump.old_names.items():
             at.fronts[name := self._reader.name(partition)] = at.fronts.pop(old_name, Front())
-            self._untold[name] = self._reader.offsets[partition]
+            self._unreported[name] = self._reader.offsets[partition]
         reader = f" (reader {at.share + 1} of {at.shares})" * (at.shares > 1)  # each records its own
         at.gaps.append(OpenGap(list(jump.old_names), jump.cause + reader, since))
         self.received += 1
         metrics.GAPS.inc()
 
     def _close_gaps(self, closing: list[OpenGap], after: EventBatch | None) -> list[EventBatch]:
-        """Records gaps, given the first events after them or that there are none."""
+        """Records gaps, given the first events `after` them, if any. Returns batches that revise their snapshots."""
         self._at.gaps = [gap for gap in self._at.gaps if gap not in closing]
         reminders, until = [], time_after_gap(after) if closing else BEGINNING
         for gap in closing:
@@ -178,6 +186,7 @@ class KafkaFeed:
         return reminders
 
     def _read_requests(self) -> list[EventBatch]:
+        """Takes in the rejected events that `replay` has left in the inboxes of this reader's partitions."""
         batches, counts = [], self._at.letters
         for partition, offset in self._reader.offsets.items():
             request = Inbox(self._files, partition).read(self._at.job, number := counts.get(partition, 0))
@@ -192,11 +201,13 @@ class KafkaFeed:
         return batches
 
     def _rewind(self, offsets: dict[int, int]) -> None:
+        """Takes each partition's files in `rejected/` back to this offset, since later messages are read again."""
         for partition, offset in offsets.items():
             self._rewound.add(name := self._reader.name(partition))
             self._intake.rejected.of(name).rewind(offset)
 
     def _ask_peers(self) -> list[Peer]:
+        """The other readers' fronts. They are fetched only while one of this reader's partitions is idle."""
         watermark = self._intake.watermark
         if (
             self._at.shares > 1

@@ -17,6 +17,8 @@ from sketchfit._snapshots.layout import REPLAYS
 
 
 class ReplayRequest(NamedTuple):
+    """Rejected events for a job to read again."""
+
     options: dict[str, Any]
     """The arguments of `EventSpec` that differ from the job's."""
     rejections: Sequence[Rejection]

@@ -12,7 +12,7 @@ from transforms.lateness.watermark import Front
 
 
 class OpenGap(msgspec.Struct):
-    """A gap whose far side has not been read yet."""
+    """A stretch of lost messages whose end is not known yet, because no event after it has been read."""
 
     partitions: list[int]
     cause: str
@@ -22,17 +22,21 @@ class OpenGap(msgspec.Struct):
 
 
 class Position(msgspec.Struct):
+    """Where one reader stands in a topic, with all else that it must remember across a restart."""
+
     offsets: dict[int, int]
     """The next offset of each partition."""
     fronts: dict[str, Front] = {}
+    """The latest event time of each partition."""
     share: int = 0
     shares: int = 1
+    """How many readers share the topic. `share` is the number of this one."""
     job: str = ""
-    """Tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
+    """An id that tells this job's notes in the group from those of an earlier job. It is empty on one machine."""
     letters: dict[int, int] = {}
     """How many replay requests have been read from each partition's inbox."""
     topic_id: str = ""
-    """A topic that is created again has another. Brokers before Kafka 2.8 tell none."""
+    """The topic's id, which changes if the topic is created again. Brokers before Kafka 2.8 give none."""
     epochs: dict[int, int] = {}
     """The leader epoch of each partition's last message."""
     restarts: dict[int, int] = {}
@@ -43,7 +47,7 @@ class Position(msgspec.Struct):
     reaches_back: bool = True
     """Whether the job has all earlier events. Only one that starts without state can lack some."""
     settings: dict[str, Any] = {}
-    """On a cluster, those that the job's whole state depends on. Releases before 0.4 did not store them."""
+    """The settings that a cluster job's state depends on. Releases before 0.4 did not store them."""
     has_shards: bool = False
     """On a cluster, whether the job's state has small windows in shards."""
     remembered: dict[str, str] = {}
@@ -52,7 +56,7 @@ class Position(msgspec.Struct):
     """How far the files of `--history` have been read, if the stream began with any."""
 
     def name(self, topic: str, partition: int) -> str:
-        """Offsets that come a second time get another name, since ids and rejections go by both."""
+        """A partition's name in row ids and rejections. It changes when offsets go back, so that none comes twice."""
         restarts = self.restarts.get(partition, 0)
         return f"{topic}{f'#{restarts + 1}' * bool(restarts)}/{partition}"
 
@@ -67,4 +71,5 @@ def precedes(source: str, offset: int, other_source: str, other_offset: int) -> 
 
 
 def _life(source: str) -> int:
+    """How many times a partition's offsets have begun, going by its name."""
     return int(found[1]) if (found := re.search(r"#(\d+)/", source)) else 1

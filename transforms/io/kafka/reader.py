@@ -26,13 +26,13 @@ from transforms.io.stalls import Stalls
 BATCH = 20_000
 _PROBE_SECONDS = 2.0
 _BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
-_WHILE_BUSY = 0.1  # of the time counts towards a stall, since a partition may only be waiting for its turn
+_WHILE_BUSY = 0.1  # the share of the time that counts towards a stall, as a partition may only be awaiting its turn
 
 _LOG = logging.getLogger(__name__)
 
 
 class OffsetJump(NamedTuple):
-    """Some partitions went on from another offset than their next, and perhaps under another name."""
+    """A break in some partitions' offsets, after which they may have other names."""
 
     old_names: dict[int, str]
     cause: str
@@ -47,7 +47,7 @@ class MessageParts(NamedTuple):
 
 
 class KafkaReader:
-    """Reads the partitions of a position's share, and moves that position. It outlasts a broker's absence."""
+    """Reads one reader's partitions, and advances its position. It waits for a broker that is away."""
 
     def __init__(self, source: KafkaSource, position: Position) -> None:
         self.offsets = position.offsets
@@ -104,7 +104,7 @@ class KafkaReader:
         return 0 if self._is_gone(partition) else max(self._high(partition) - self.offsets[partition], 0)
 
     def poll(self, timeout: float, needs: MessageParts) -> list[Messages]:
-        """Each partition's new messages. They come after its `jumps`."""
+        """Fetches each partition's new messages. The caller must handle `jumps` first, since these come after them."""
         self._moved.clear()
         if time.monotonic() >= self._next_probe:
             self._probe()
@@ -136,14 +136,17 @@ class KafkaReader:
         return taken
 
     def commit(self, offsets: Mapping[int, int], notes: Mapping[int, str] | None = None) -> None:
-        """Does not wait, and a failure costs nothing but a stale lag. `notes` are for `read_notes`."""
+        """Commits offsets to the group without waiting, with `notes` for other readers' `read_notes`.
+
+        A failure only leaves the group's lag out of date.
+        """
         self._last_commit = dict(offsets), notes
         partitions = [self._partition(p, at, *([notes[p]] if notes else [])) for p, at in offsets.items()]
         if self.reachable and (partitions := [each for each in partitions if not self._is_gone(each.partition)]):
             self._consumer.commit(offsets=partitions, asynchronous=True)
 
     def committed(self) -> dict[int, tuple[int, str]] | None:
-        """The group's offsets and notes, or none if it may not be read. None while the broker does not answer."""
+        """The group's offsets and notes. Empty if they may not be read, and None while the broker does not answer."""
         if time.monotonic() >= self._next_probe:
             self._probe()
         if not self.reachable:
@@ -186,7 +189,7 @@ class KafkaReader:
         return self._consumer.get_watermark_offsets(self._partition(partition), cached=True)[1]
 
     def _is_gone(self, partition: int) -> bool:
-        """A topic that is created again may have fewer partitions."""
+        """Whether a partition no longer exists. A topic that is created again may have fewer."""
         return self.reachable and partition not in self.leaders
 
     def _stuck(self, before: Mapping[int, int]) -> dict[str, str]:
@@ -246,12 +249,12 @@ class KafkaReader:
         self._next_probe = time.monotonic() + _PROBE_SECONDS
 
     def _is_in_doubt(self, partition: int, message: Any) -> bool:
-        """Whether it may belong to another log than the one that was read so far."""
+        """Whether a message may belong to another log than the one read so far, as after a change of leader."""
         known = self._position.epochs.get(partition)
         return not self.reachable or (known is not None and message.leader_epoch() not in (known, None))
 
     def _verify(self, partition: int, out_of_range: bool) -> None:
-        """Moves the partition, unless its messages follow on."""
+        """Checks that a partition's log continues what was read, and jumps if messages have expired or been cut."""
         wanted, name = self.offsets[partition], self.name(partition)
         self._probe()  # the topic may be another
         if partition in self._moved:
@@ -303,6 +306,7 @@ class KafkaReader:
             self._at_end.add(partition)
 
     def _handle(self, signal: Any, has_messages: bool) -> None:
+        """Deals with an error that the consumer has returned in the place of a message."""
         error, partition, codes = signal.error(), signal.partition(), self._codes
         if error.code() in (codes._AUTO_OFFSET_RESET, codes._LOG_TRUNCATION):
             if has_messages:  # they must be taken in first

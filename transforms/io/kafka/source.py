@@ -1,4 +1,4 @@
-"""A topic to read, and the questions about its log that a consumer does not answer by itself."""
+"""A Kafka topic to read, and look-ups of its bounds and of where its log was truncated."""
 
 from __future__ import annotations
 
@@ -37,6 +37,8 @@ _FIXED = {
 
 
 class TopicExtent(NamedTuple):
+    """A topic's id, and the first and the end offset of each partition."""
+
     topic_id: str
     bounds: dict[int, tuple[int, int]]
     at_time: Mapping[int, int] = MappingProxyType({})
@@ -47,6 +49,8 @@ class TopicExtent(NamedTuple):
 
 @dataclass(frozen=True)
 class KafkaSource:
+    """A topic, with the options for reading it."""
+
     connection: KafkaConnection
     group: str
     start: str | int = "earliest"

@@ -36,7 +36,7 @@ _ROUND_SECONDS, _MOST_POLLS = 3.0, 16
 
 @dataclass(eq=False)
 class ReadKafka(beam.PTransform):
-    """Batches of events that are not too late, with a watermark on the events' own time.
+    """Reads a topic into batches of events that are not too late, with a watermark on the events' own time.
 
     There is a reader for each partition that the topic has when the job first starts. Later ones are shared out.
     """
@@ -68,12 +68,15 @@ def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) ->
 
 
 def _backlog(position: bytes) -> int:
-    """In bytes. Dataflow adds workers by it."""
+    """About how many bytes wait to be read after a position. Dataflow adds workers by it."""
     return 0 if position == _DONE else msgspec.json.decode(position, type=Position).backlog
 
 
 class _Tracker(RestrictionTracker):
-    """Claiming a position says that all before it is being emitted. The rest can be handed back, but not halved."""
+    """Tracks a reader's position. To claim one says that all before it is being emitted.
+
+    The rest of the topic can be handed back to the runner, but not split in two.
+    """
 
     def __init__(self, position: bytes) -> None:
         self._position = position
@@ -129,12 +132,13 @@ class _Connected:
     feed: KafkaFeed | None = None
     used: float = field(default_factory=time.monotonic)
     polls: int = 0
-    """In the last turn."""
+    """How many polls the last turn made. A turn is one call of `process`."""
 
     def begin_turn(self) -> int:
-        """How many polls it may have. Flink gives a reader one turn in a bundle, so one that is behind reads on.
+        """Starts a turn, and returns how many polls it may make.
 
-        But a checkpoint waits for all that has been read, so it reads less if the later steps have kept it waiting.
+        Flink gives a reader one turn in a bundle, so one that is behind reads on. But a checkpoint waits for all that
+        has been read, so it reads less if the later steps have kept it waiting.
         """
         waited, self.used = time.monotonic() - self.used, time.monotonic()
         most, self.polls = 2 * self.polls if waited < _ROUND_SECONDS else self.polls // 2, 0
@@ -182,10 +186,12 @@ def _connected(start: bytes) -> _Connected:
 
 
 class ReadShare(beam.DoFn):
+    """The splittable DoFn that reads one share of a topic's partitions."""
+
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings) -> None:
         self._arguments, self._settings = (source, spec, settings), settings.of_state
         self.admission: Admission | None = None
-        """If it is set, the submitter waits to hear whether the state fits this job."""
+        """The handshake with the submitter, if that waits to hear whether the restored state fits this job."""
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -213,7 +219,7 @@ class ReadShare(beam.DoFn):
         tracker.defer_remainder(Duration(0 if batches else _REST_SECONDS))
 
     def _checked(self, position: bytes) -> bytes:
-        """The position with this job's settings, unless it comes from a job with others."""
+        """The position with this job's settings. Raises an error if it was restored from a job with other settings."""
         stored, refusal = msgspec.json.decode(position, type=Position), None
         if changes := stored.settings and difference(stored.settings, self._settings):
             remedy = "resume it with those, or start a new job with another --output"

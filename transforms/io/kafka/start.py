@@ -19,7 +19,7 @@ _LOG = logging.getLogger(__name__)
 
 
 def missing_history(source: KafkaSource, extent: TopicExtent, settings: StreamSettings) -> str | None:
-    """Why the folder's snapshots could not be made again, if it has any."""
+    """Why this run could not rebuild the folder's snapshots, or None if it can or there are none."""
     origin, topic, files = TopicStart.read(settings.output), source.connection.address.topic, settings.history_files
     if not SnapshotStore(settings.output).folders():
         return None
@@ -41,13 +41,14 @@ def missing_history(source: KafkaSource, extent: TopicExtent, settings: StreamSe
 
 
 def check_start(source: KafkaSource, extent: TopicExtent, settings: StreamSettings) -> str | None:
-    """Returns the loss that the user has accepted, if there is one."""
+    """Refuses a run that cannot rebuild the folder's snapshots. With `--accept_gaps`, returns the reason instead."""
     if (why := missing_history(source, extent, settings)) and not source.accept_gaps:
         raise refusal(settings, why)
     return why
 
 
 def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
+    """The position of a job that has no state. It also records in the output folder where the job starts."""
     extent, output = source.extent(), settings.output
     offsets, files = source.first_offsets(extent), settings.history_files
     position = Position(offsets, topic_id=extent.topic_id, history=HistoryPosition(files) if files else None)

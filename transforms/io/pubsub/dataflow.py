@@ -23,7 +23,10 @@ from transforms.rejections.share import RecentShare
 
 @dataclass(eq=False)
 class ReadPubSubOnDataflow(beam.PTransform):
-    """The service cannot look into a message, so its watermark and duplicate ids come from attributes."""
+    """Reads a subscription into batches of events, with Dataflow's own reader.
+
+    The service cannot look into a message, so its watermark and duplicate ids come from attributes.
+    """
 
     address: PubSubAddress
     spec: EventSpec
@@ -43,7 +46,7 @@ class ReadPubSubOnDataflow(beam.PTransform):
 
 @dataclass(eq=False)
 class DecodePubSub(beam.PTransform):
-    """From `PubsubMessage` elements to batches of events that are not too late."""
+    """Turns `PubsubMessage` elements into batches of events that are not too late."""
 
     source: str
     spec: EventSpec

@@ -1,4 +1,4 @@
-"""From a Pub/Sub subscription to batches and a watermark, on one machine.
+"""Turns a Pub/Sub subscription into batches and a watermark, on one machine.
 
 Pub/Sub keeps no order, so a message proves nothing about those still to come. What we can tell is how old the
 arriving messages are. If none published before some moment has arrived lately, all before it have been delivered,
@@ -27,7 +27,7 @@ from transforms.rejections.files import sequence_after
 from transforms.windowing.duplicates import Ids, contains, merge_runs
 
 SETTLE = 3 * SECOND
-"""How long no older message must arrive."""
+"""How long no older message must have arrived before all older ones count as delivered."""
 _RUN_SPAN = 60 * SECOND
 
 
@@ -45,7 +45,7 @@ def taken_at(position: bytes) -> int:
     return msgspec.msgpack.decode(position, type=_PubSubPosition).taken
 
 
-class Deliveries:
+class DeliveryWatermark:
     """Holds a watermark back until the messages that were published before it was reached have arrived."""
 
     def __init__(self, watermark: int, hold_until: int) -> None:
@@ -55,6 +55,7 @@ class Deliveries:
         self._candidates: deque[tuple[int, int]] = deque()
 
     def note(self, present: int, oldest_published: int, candidate: int) -> None:
+        """Notes one poll: its time, its oldest message's publish time, and the watermark that its events suggest."""
         self._arrivals.append((present, oldest_published))
         while len(self._arrivals) > 2 and self._arrivals[1][0] < present - SETTLE:
             self._arrivals.popleft()
@@ -67,6 +68,8 @@ class Deliveries:
 
 
 class PubSubFeed:
+    """Polls a subscription for batches of events, and drops redeliveries. It follows the `Feed` protocol."""
+
     reads_again, has_caught_up = False, True
 
     def __init__(
@@ -85,7 +88,7 @@ class PubSubFeed:
         self._taken, self._horizon = start.taken, settings.duplicate_horizon
         # What the last run held returns only as its leases lapse, and is remembered for a whole horizon from now.
         lapse = (self._reader.first_lease + LEASE_SECONDS + 5) * SECOND if position else 0
-        self._deliveries = Deliveries(start.watermark, now() + lapse)
+        self._deliveries = DeliveryWatermark(start.watermark, now() + lapse)
         self._seen: list[tuple[int, Ids]] = [(now(), np.frombuffer(run, "<u8")) for run in start.seen]
         self._intake.rejected.of(self._reader.name).rewind(start.taken)
 

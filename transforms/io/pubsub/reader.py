@@ -23,7 +23,7 @@ from transforms.io.address import PubSubAddress, require_client
 from transforms.io.stalls import Stalls
 
 LEASE_SECONDS = 10
-"""The shortest that the service allows: after a crash, unacknowledged messages come back this soon."""
+"""The shortest lease that the service allows. After a crash, unacknowledged messages come back this soon."""
 
 _PER_REQUEST = 1_000  # the service's limit
 _WAITING_REQUESTS = 20
@@ -66,8 +66,10 @@ def _describe(client: Any, name: str, timeout: float) -> Any:
 
 
 class PubSubReader:
+    """Pulls a subscription's messages in one thread, and extends their leases in another."""
+
     def __init__(self, address: PubSubAddress, patient: bool) -> None:
-        """A `patient` reader waits for a service that is away at the start."""
+        """Connects and starts to pull. If the service is away, a `patient` reader waits, and any other raises."""
         self.name, self._address = address.path, address
         self.reachable = True
         self.holds_ordered = False
@@ -91,7 +93,7 @@ class PubSubReader:
         self._extender.start()
 
     def poll(self, timeout: float) -> Messages:
-        """What has arrived, in no order. Its times are those of publication."""
+        """The messages that have arrived, in no order, with their publish times."""
         if not self._arrived.full():
             self._pressing.wait(timeout)
         self._pressing.clear()
@@ -155,7 +157,7 @@ class PubSubReader:
             self._request(self._client.modify_ack_deadline, list(self._leased), ack_deadline_seconds=LEASE_SECONDS)
 
     def _request(self, call: Any, ack_ids: list[str], **fields: int) -> str:
-        """Returns why it failed, or "" if it did not."""
+        """Makes a call for these ack ids, a thousand at a time. Returns why it failed, or "" if it did not."""
         try:
             for start in range(0, len(ack_ids), _PER_REQUEST):
                 some = ack_ids[start : start + _PER_REQUEST]
@@ -165,7 +167,7 @@ class PubSubReader:
         return ""
 
     def _watch(self) -> None:
-        """A pull that waits looks the same either way, so ask whether the service is there."""
+        """Asks whether the service is there, since a waiting pull looks the same either way, and logs any change."""
         fault = self._probe(_PROBE_SECONDS)
         if fault and self._reminders.is_due("away"):
             _LOG.warning("%s; waiting for it", fault)
