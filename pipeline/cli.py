@@ -24,7 +24,7 @@ COMMANDS = ("show", "evaluate", "predict", "merge", "report", "publish", "plan",
 
 
 def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
-    """Returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
+    """Runs the command, and returns the exit status: 0 done, 2 wrong options or unusable input, 1 anything else."""
     set_up_logging()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # keys and names need not fit the locale
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
 
 
 def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
-    """Imports only what the command needs: Beam alone takes a second."""
+    """Starts a run or a subcommand. It imports only what that needs, since Beam alone takes a second."""
     if not argv or argv[0].startswith("-"):
         with importing():
             from pipeline.options.run import parse_options

@@ -16,7 +16,7 @@ _SECONDS = 5
 
 
 def job_name_for(output: str) -> str:
-    """The hash tells apart the folders whose paths end alike."""
+    """A job's default name: the output folder's name, and a hash that tells apart paths which end alike."""
     words = re.findall(r"[a-z0-9]+", (output := output.rstrip("/")).rpartition("/")[2].lower()[:40])
     return "-".join(["sketchfit", *words, hashlib.sha256(output.encode(errors="replace")).hexdigest()[:6]])
 

@@ -67,7 +67,7 @@ def graph_of(job: Job) -> Callable[[StreamSettings], EventsToSnapshots]:
 
 @dataclass(eq=False)
 class EventsToSnapshots(beam.PTransform):
-    """Everything after the source."""
+    """All steps after the source: sketch, fit, write and publish."""
 
     sketch: beam.PTransform
     fit: FitModels
@@ -86,10 +86,10 @@ class EventsToSnapshots(beam.PTransform):
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
         writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
-        around = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
+        context = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
         write = replace(write, _processes=writers)
         priors = WithPriors(options.fit) if options.fit.shrink_keys and options.passes > 1 else None
-        return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _around=around), write, publish, priors)
+        return EventsToSnapshots(_sketch_files(job), FitModels(options.fit, _context=context), write, publish, priors)
 
     @staticmethod
     def of_stream(
@@ -97,7 +97,7 @@ class EventsToSnapshots(beam.PTransform):
     ) -> EventsToSnapshots:
         can_evaluate = write.save_sketch or not stream.windows.cumulative  # which takes the last sketch from the next
         earlier = EarlierModels(stream.output, stream.windows) if can_evaluate else None
-        fit = FitModels(run.fit, _around=FitContext(stream.pilots, earlier, helpers))
+        fit = FitModels(run.fit, _context=FitContext(stream.pilots, earlier, helpers))
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)
@@ -106,7 +106,7 @@ class EventsToSnapshots(beam.PTransform):
         return EventsToSnapshots(SketchStream(run.shape, stream, publish), fit, write, publish, priors)
 
     def expand(self, events: Any) -> beam.PCollection:
-        sketches, fit = events | self.sketch, replace(self.fit, _around=replace(self.fit._around, has_priors=True))
+        sketches, fit = events | self.sketch, replace(self.fit, _context=replace(self.fit._context, has_priors=True))
         if self.priors:
             if isinstance(sketches, tuple):
                 sketches |= "AllSketches" >> beam.Flatten().with_output_types(WindowSketch)
@@ -145,6 +145,7 @@ def _source(job: Job) -> beam.PTransform:
 
 
 def _finish(written: Iterable[str], output: str, rerun: bool) -> None:
+    """Marks the output folder as finished. After a rerun, it first removes the snapshots that were not written."""
     kept = set(written)
     if rerun and kept:  # a run that wrote nothing has failed, and must not cost the last results
         metrics.REMOVED.inc(SnapshotStore(output).remove_all_but(kept))

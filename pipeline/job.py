@@ -41,8 +41,10 @@ _SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for eac
 
 @dataclass(frozen=True)
 class Job:
+    """All that a run needs: its options, runner, source and output."""
+
     options: RunOptions
-    """With what the files have told, such as the features that were not named."""
+    """The options, completed from the input files, as with the features that were not named."""
     runner: Runner
     source: FilePlan | KafkaSource | PubSubAddress
     output: str
@@ -52,7 +54,7 @@ class Job:
 
     @property
     def record(self) -> RunRecord:
-        """With the names that mean the same from any folder, and after a move of the brokers."""
+        """The options to store in `run.json`, with absolute paths, and with a Kafka topic named without its brokers."""
         source = self.options.input if self.options.input == DEMO else located(plain_path(self.options.input))
         if isinstance(self.source, KafkaSource):
             source = f"kafka topic {self.source.connection.address.topic}"
@@ -62,7 +64,7 @@ class Job:
 
 
 def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | None = None) -> Job:
-    """Reads the heads of input files, and any pilot. It touches no server, and writes nothing."""
+    """Checks the options and builds the job. It reads input files and any pilot, but no topic, and writes nothing."""
     address, runner = parse_address(options.input), choose_runner(beam_flags, options.streaming)
     FileSystems.set_options(runner.options)
     if not options.output or parse_address(options.output, "topics"):
@@ -108,11 +110,12 @@ def publishing_address(text: str | None) -> Address | None:
 
 
 def located(path: str) -> str:
-    """Workers have another working directory."""
+    """A path made absolute, since workers have another working directory. A URL stays as it is."""
     return path if "://" in path else os.path.abspath(os.path.expanduser(path))
 
 
 def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenPilots | EarlierPilots | None:
+    """Where a run's pilots come from: a stream's earlier windows, the output named by `--pilot`, or nowhere."""
     require_options_for(shape := run.shape, run.fit)  # its size is checked here too, before anything is written
     if run.pilot == AUTO and run.windows:
         return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else RIVALRY)
@@ -124,6 +127,7 @@ def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenP
 
 
 def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
+    """Plans the files' splits, and finds the knots and levels that the options leave open."""
     plan = plan_files(pattern, options.spec, exclude=output)
     resolve = partial(resolve_all, scratch=None)
     knots = {factor.text: find_knots(plan, factor, resolve) for factor in plan.spec.feature_encoding.unfound}

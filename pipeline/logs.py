@@ -34,7 +34,10 @@ _HANDLER = _Handler()
 
 
 def set_up_logging(verbose: bool = False, as_json: bool = False) -> None:
-    """Beam warns of absent extras as it is imported, and logs the traceback of a failure that we report ourselves."""
+    """Sends the log to standard error. Unless it is `verbose`, other packages are silenced.
+
+    Beam warns of absent extras as it is imported, and logs the traceback of a failure that we report ourselves.
+    """
     _HANDLER.setFormatter(_Json() if as_json else _Text())
     logging.basicConfig(handlers=[_HANDLER])
     logging.getLogger().setLevel(logging.INFO if verbose else logging.CRITICAL)
@@ -64,12 +67,12 @@ def is_json() -> bool:
 
 
 def log(message: str, level: int = logging.INFO) -> None:
-    """Whatever the loggers' levels are."""
+    """Writes a line to the log, whatever the loggers' levels are."""
     _HANDLER.handle(_SAID.makeRecord(_SAID.name, level, "", 0, message, (), None))
 
 
 def tell(message: str) -> None:
-    """A note or a summary: on standard output, unless everything must be JSON."""
+    """Prints a note or a summary on standard output, or logs it if the log is JSON."""
     if is_json():
         log(message)
     else:

@@ -24,12 +24,13 @@ from sketchfit._snapshots.layout import CHECKPOINT, REJECTED
 from transforms import metrics
 
 STALLED_SECONDS = 600
-"""A stream whose state has not been saved for so long is taken to hang."""
+"""How long a stream may go without saving its state before `/livez` fails."""
 _DISK_SECONDS = 30  # between two listings
 
 
 @contextmanager
 def serving(address: str, output: str) -> Iterator[None]:
+    """Serves `/metrics`, `/healthz` and `/livez` in a thread, for as long as the context lasts."""
     host, _, port = address.rpartition(":")
     host, registry = host.strip("[]") or "127.0.0.1", CollectorRegistry()
     registry.register(_Collector(Folder(output)))
@@ -51,10 +52,12 @@ def serving(address: str, output: str) -> Iterator[None]:
 
 
 def _hanging() -> str | None:
+    """Why `/livez` fails, or None."""
     return metrics.unsaved_for(STALLED_SECONDS)
 
 
 def _unhealthy() -> str | None:
+    """Why `/healthz` fails, or None."""
     away = "the source does not answer" if metrics.IN_PROCESS.get("source_up") == 0 else None
     return metrics.unsaved_for(metrics.SLOW_SAVE_SECONDS) or away or "; ".join(metrics.STALLS.copy().values()) or None
 
@@ -74,7 +77,7 @@ def _application(of_metrics: Callable[..., Any]) -> Callable[..., Any]:
 
 class _Quiet(WSGIRequestHandler):
     def log_message(self, *_: Any) -> None:
-        """A line for every scrape would bury the run's own."""
+        """Logs nothing, since a line for every scrape would bury the run's own."""
 
 
 @dataclass(eq=False)
@@ -100,7 +103,7 @@ class _Collector(Collector):
         )
         yield from _evaluations()
         if (age := metrics.checkpoint_age()) is not None:
-            yield GaugeMetricFamily("sketchfit_checkpoint_age_seconds", "Since all that was read had been saved", age)
+            yield GaugeMetricFamily("sketchfit_checkpoint_age_seconds", "Time since the checkpoint was up to date", age)
         yield GaugeMetricFamily("sketchfit_healthy", "1 while /healthz says ok", not _unhealthy())
         with suppress(SketchfitError, OSError):  # the run itself reports a folder that fails
             yield from self._disk(counts["retained_bytes"])
@@ -117,12 +120,12 @@ class _Collector(Collector):
         yield _labelled(GaugeMetricFamily, "disk_bytes", "Disk used in the output folder", "part", sizes)
         if self._files.is_local:
             free = shutil.disk_usage(self._files.root).free
-            yield GaugeMetricFamily("sketchfit_disk_free_bytes", "Free on the output's file system", free)
+            yield GaugeMetricFamily("sketchfit_disk_free_bytes", "Free bytes on the output's file system", free)
 
 
 def _evaluations() -> Iterator[Metric]:
     for figure in FIGURES:
-        meaning = "On the latest closed window, for the model before it and for a constant"
+        meaning = "The score on the latest closed window, of the model before it and of a constant"
         family = GaugeMetricFamily(f"sketchfit_next_{figure}", meaning, labels=["key", "model"])
         for key, (_, evaluation) in metrics.EVALUATED.copy().items():
             for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):

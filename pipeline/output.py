@@ -44,14 +44,15 @@ class Claim:
     """An output folder that no other run can write to. Nothing in it changes before `take`."""
 
     earlier: RunRecord | None
-    """That of the run before, if a stream goes on from it."""
+    """The record of the run before, if a stream goes on from it."""
     has_results: bool
     take: Callable[[], None]
+    """Makes the folder ready: deletes what is stale or to be overwritten, and writes `run.json`."""
 
 
 @contextmanager
 def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: bool = False) -> Iterator[Claim]:
-    """It deletes only our own files.
+    """Locks the output folder, and refuses one that holds results of other settings. It deletes only our own files.
 
     A stream, or a run that `publishes`, gets an identity. Other runs must give the same bytes for the same input.
     """
@@ -111,7 +112,10 @@ def _is_state(name: str) -> bool:
 
 
 def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """What a run finds in its files is no choice of the user's, and may change with them or with the release."""
+    """The earlier settings, with what was found in the files (format, levels, knots) replaced by today's findings.
+
+    Those are no choice of the user's, and may change with the files or with the release.
+    """
     if earlier.get("format") == "auto":
         earlier = earlier | {"format": settings.get("format")}
     if (found := earlier.get("found_levels")) and found == settings.get("found_levels"):
@@ -123,6 +127,7 @@ def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str
 
 
 def _why_other(earlier: dict[str, Any] | None, settings: dict[str, Any], streaming: bool) -> str | None:
+    """How the folder's results differ from this run's, as the end of a sentence, or None if they do not."""
     if earlier is None:
         return "of unknown settings"
     changes = difference(earlier, settings, MAY_CHANGE_IN_A_STREAM if streaming else MAY_CHANGE)
@@ -136,7 +141,7 @@ def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
         return "they are a stream's, and may be all that is left of its events, so choose another --output"
     source = "a subscription of its own" if earlier["input"].startswith("pubsub://") else "the same topic"
     return (
-        "its sketches depend on that. Resume this stream as it was, and start a second one with the new options, "
+        "its sketches depend on them. Resume this stream as it was, and start a second one with the new options, "
         f"another --output and {source}. Give it the events that the source no longer holds as --history, and stop "
         "the first when the second has caught up"
     )
@@ -144,7 +149,7 @@ def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
 
 @contextmanager
 def _locked(folder: str) -> Iterator[None]:
-    """The lock is the process's, so kill -9 frees it."""
+    """Holds an exclusive lock on a local folder. The lock is the process's, so kill -9 frees it."""
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError as error:

@@ -34,7 +34,10 @@ _LOG = logging.getLogger(__name__)
 
 
 def check_servers(job: Job) -> None:
-    """Topics are checked only if the workers are here: elsewhere, they may have a network and secrets of their own."""
+    """Checks that the output suits the runner, and that the job server and the topic to publish to answer.
+
+    Topics are checked only if the workers are here: elsewhere, they may have a network and secrets of their own.
+    """
     if job.runner.kind == DATAFLOW and Folder(job.output).is_local:
         raise InputError(
             f"on Dataflow, {job.output} is on the workers' own disks, where the models would be lost: "
@@ -71,7 +74,10 @@ def check_history(job: Job) -> tuple[Job, list[str]]:
 
 
 def check_source(job: Job, resumes: bool, deletes: bool) -> None:
-    """`deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source."""
+    """Checks that the source can give the events that this run needs, before anything is deleted.
+
+    `deletes` says that --overwrite is about to delete results. A run that `resumes` waits for its source instead.
+    """
     if isinstance(job.source, FilePlan):
         if deletes:
             labels = FirstLabels(job.source.spec, job.options.max_rejected_share)

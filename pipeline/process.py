@@ -25,7 +25,10 @@ _DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2"
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make a million objects and no garbage. Searching them for some, now and at exit, takes about a second."""
+    """Turns garbage collection off during imports, and then exempts their objects from it.
+
+    Imports make a million objects and no garbage. Searching them for some, now and at exit, takes about a second.
+    """
     if _FROZEN.is_set() or not gc.isenabled():
         yield
         return
@@ -45,7 +48,7 @@ def needs_no_cloud(options: object, beam_flags: Sequence[str]) -> bool:
 
 
 def hide_unused_packages() -> None:
-    """Beam imports every optional package that is installed. They take a second and 100 MB, which only clouds need."""
+    """Keeps Beam from importing the optional cloud packages that are installed, which take a second and 100 MB."""
     sys.meta_path.insert(0, _Absent())
     if "apache_beam" not in sys.modules:
         _import_beam_lightly()
@@ -111,18 +114,20 @@ def speed_up_graphs() -> None:
 
 
 def collect_garbage_rarely() -> None:
-    """A batch of snapshots is thousands of objects, which Python would otherwise search for garbage again and again."""
+    """Raises the garbage collector's threshold, or it would search each batch of snapshots again and again."""
     gc.set_threshold(20_000)
 
 
 class _Absent(MetaPathFinder):
+    """Makes the optional packages look as if they were not installed."""
+
     def find_spec(self, name: str, *_: Any) -> None:
         if name in _OPTIONAL:
             raise ModuleNotFoundError(f"a run that names no cloud service does not load {name}", name=name)
 
 
 def reuse_memory() -> None:
-    """glibc gives each large array back to the system, and faulting its pages in again takes a third of a fit."""
+    """Makes glibc keep freed memory. It would give each large array back, and refaulting takes a third of a fit."""
     if platform.libc_ver()[0] == "glibc":
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 * 2**20)

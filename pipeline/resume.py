@@ -25,7 +25,7 @@ from sketchfit._snapshots.layout import CHECKPOINT, RUN
 from sketchfit._snapshots.releases import options_to_keep
 from sketchfit._snapshots.run_record import RunRecord
 from sketchfit._snapshots.store import SnapshotStore
-from sketchfit._stream.drained import Drained
+from sketchfit._stream.drained import DrainedWindows
 from transforms.io.address import PubSubAddress
 from transforms.io.lost_events import close_final_windows, go_on_without_state, refusal
 from transforms.io.upsert import LEAST_ROW_SHARES
@@ -34,7 +34,7 @@ _ACKNOWLEDGED = "Pub/Sub does not deliver acknowledged messages again"
 
 
 def has_state(job: Job) -> bool:
-    """Whether it starts from the state of an earlier run."""
+    """Whether the job starts from the state of an earlier run."""
     return Folder(job.output).exists(CHECKPOINT) if job.runner.kind == LOCAL else job.runner.restores
 
 
@@ -47,9 +47,10 @@ def earlier_readings(job: Job) -> dict[str, Any]:
 def plan_takeover(
     job: Job, earlier: RunRecord | None, is_fresh: bool, other_layout: bool = False
 ) -> tuple[Job, list[Callable[[], object]]]:
-    """The job, and the steps that change its folder. It `is_fresh` if no results will be left there for it.
+    """Returns the job with what it inherits from the last one, and the steps that will change its folder.
 
-    `other_layout` says that the savepoint has turned out not to have the layout which the folder suggests.
+    `is_fresh` says that no results will be left there for it. `other_layout` says that the savepoint has turned out
+    not to have the layout which the folder suggests.
     """
     assert job.stream is not None
     stream, on_pubsub = job.stream, isinstance(job.source, PubSubAddress)
@@ -58,7 +59,7 @@ def plan_takeover(
     stream = replace(stream, continues=on_pubsub and not stream.local and not stream.windows.cumulative)
     steps: list[Callable[[], object]] = []
     if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():  # Kafka's reader sees to this
-        if stream.continues and (drained := Drained(job.output, last.name)).has_left_any():
+        if stream.continues and (drained := DrainedWindows(job.output, last.name)).has_left_any():
             steps.append(partial(close_final_windows, stream, spared=drained))
         elif job.options.accept_gaps:
             steps.append(partial(go_on_without_state, stream, _ACKNOWLEDGED))
@@ -89,17 +90,21 @@ def plan_takeover(
 
 
 def _last_started(output: str) -> LastJob:
-    """Dataflow can accept a job and then fail to start it, for want of quota or because an update does not fit."""
+    """The last job on the folder that really started.
+
+    Dataflow can accept a job and then fail to start it, for want of quota or because an update does not fit.
+    """
     last = LastJob.read(output)
     return last.follows if last.follows and Admission(output, last.name).never_started else last
 
 
 def _is_restored(output: str) -> bool:
+    """Whether the checkpoint is older than the folder's last commit, or comes from a backup."""
     return (saved := Checkpoint.load(output)) is not None and LastCommit.read_if_whole(output).is_after(saved.saved_at)
 
 
 def _final_until(job: Job, earlier: Windows, last: LastJob) -> int:
-    """Up to where the job before had made windows final, in so far as this job could otherwise reopen them."""
+    """The time up to which the last job had made windows final, where this job could otherwise reopen them."""
     assert job.stream is not None
     windows = job.stream.windows
     if job.stream.local and (saved := Checkpoint.load(job.output)) and saved.watermark is not None:

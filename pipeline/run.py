@@ -77,7 +77,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             except SketchfitError as error:
                 if not (job.stream and job.runner.restores and _OTHER_STEPS in str(error.__cause__ or error)):
                     raise
-                tell("The savepoint is from a job with other steps than the folder tells of. Trying those.")
+                tell("The savepoint has other steps than the output folder records. Trying again with those.")
                 counts = _execute(*_plan_start(given, claim, other_layout=True), rerun=False)
 
     if counts is None:
@@ -124,7 +124,7 @@ def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job
 
 
 def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[str] | None:
-    """The run's counters, or None if it has none to show, as when it goes on without this process."""
+    """Runs the job. Returns its counters, or None if it has none to show, as when it goes on without this process."""
     if not (job.stream and job.runner.kind == LOCAL):
         counts = run_pipeline(job, pipeline_of(job, rerun), take_folder)
         if job.runner.kind == LOCAL and not rerun:  # which spares a first run the steps that would do so
@@ -137,6 +137,6 @@ def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[
 
 
 def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:
-    """A loopback worker's threads end with an error whenever the runner closes their connection."""
+    """Reports a thread's error, except the one that a loopback worker gets when the runner closes its connection."""
     if not isinstance(failure.exc_value, grpc.RpcError):
         threading.__excepthook__(failure)

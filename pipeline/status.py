@@ -117,6 +117,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool, 
 
 
 def notes_on(job: Job) -> Iterator[str]:
+    """The notes and warnings to print before a run starts."""
     yield from (f"Warning: {text}." for text in job.options.repeated)
     if isinstance(job.source, FilePlan):
         yield from job.source.notes
@@ -170,4 +171,4 @@ def advice_on_precision(job: Job, count: int) -> str:
     store, precise = SnapshotStore(job.output), options.precise or options.pilot == AUTO
     documents = metrics.LAST_IMPRECISE or filter(None, map(store.read, store.folders()))  # the workers were elsewhere
     remedy = next(filter(None, (remedy_for(each, precise) for each in documents)), "--precise")
-    return f"{where}, the sketch's error is large beside the standard error, or cannot be told: {remedy} would help."
+    return f"{where}, the sketch's error is large beside the standard error, or is unknown: {remedy} would help."

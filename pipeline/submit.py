@@ -32,7 +32,7 @@ _OF_INPUT = ("InputError", "OptionError", "NoTopic")
 _OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
 _OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
 _UNCHECKED = (
-    "Warning: this savepoint is from before release 0.4 and does not tell its settings, nor does the output folder. "
+    "Warning: this savepoint is from before release 0.4 and does not record its settings, nor does the output folder. "
     "If the windows or the fields were other than they are now, stop the job, because its models will be wrong."
 )
 _HINT_SECONDS, _START_SECONDS = 90, 600
@@ -40,7 +40,7 @@ _WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that fold
 
 
 def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], None]) -> Counter[str] | None:
-    """The run's counters, or None if it has none to show, as when it goes on without this process."""
+    """Submits the pipeline and waits. Returns its counters, or None if it has none to show, as when it is detached."""
     options, admission = job.runner.options, None
     detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
     with nullcontext() if job.options.verbose else _unwrapped():
@@ -68,6 +68,7 @@ def is_dry_run(job: Job) -> bool:
 
 
 def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder: Callable[[], None]) -> PipelineResult:
+    """Submits a job to a cluster, prepares the output folder once the runner has it, and then lets it write."""
     checks_state = job.runner.kind == FLINK and job.runner.restores and job.stream is not None
     pipeline.visit(_EnterFirst(admission, checks_state))
     result = None
@@ -127,9 +128,10 @@ def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, chec
 
 
 class _EnterFirst(beam.pipeline.PipelineVisitor):
-    """Has every step `enter` before a bundle. A step of its own would not run on every worker, nor after a restore.
+    """Makes every step call `enter`, which waits for the output folder, before each bundle.
 
-    Flink would hide an error in `setup` behind a timeout of three minutes.
+    A step of its own would not run on every worker, nor after a restore, and Flink would hide an error in `setup`
+    behind a timeout of three minutes.
 
     If the reader `checks_state`, it must run before the job is admitted, and so must the steps that are fused with it.
     Then only the steps with state wait, since no other has anything to do before they or the reader give it.
@@ -158,7 +160,7 @@ class _Start:
 
 
 def _has_ended(job: Job, result: PipelineResult) -> bool:
-    """Waits. Ctrl-C leaves a job running if it can do without this process."""
+    """Waits for the job, and returns whether it has ended. Ctrl-C leaves it running if its workers are elsewhere."""
     try:
         result.wait_until_finish()
     except KeyboardInterrupt:
@@ -179,7 +181,7 @@ def _has_ended(job: Job, result: PipelineResult) -> bool:
 
 
 def _was_cancelled(result: PipelineResult, error: RuntimeError) -> bool:
-    """Beam's job server reports a job that was cancelled in Flink as failed, with Flink's exception as the cause."""
+    """Whether the job was cancelled. Beam's job server reports a cancellation in Flink as a failure."""
     return "JobCancellationException" in str(error) or result.state == PipelineState.CANCELLED
 
 
@@ -191,7 +193,7 @@ def _cancel(job: Job, result: PipelineResult) -> None:
 
 @contextmanager
 def _unwrapped() -> Iterator[None]:
-    """Runners bury a step's error in their own, often as text. This brings ours back to its one line."""
+    """Extracts our own one-line error from a runner's, which often holds it only as text."""
     try:
         yield
     except (RuntimeError, SketchfitError) as error:

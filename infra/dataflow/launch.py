@@ -10,7 +10,7 @@ from pipeline.options.run import make_parser
 
 
 def as_flags(parameters: Sequence[str]) -> list[str]:
-    """The launcher gives every parameter a value, but a switch takes none."""
+    """Turns the template's parameters into flags. The launcher gives each a value, but a switch takes none."""
     actions, flags = make_parser().actions, ["--sdk_location=container"]
     for parameter in parameters:
         flag, _, value = parameter.partition("=")

@@ -26,7 +26,7 @@ def metadata() -> str:
 
 
 def _optional(name: str, action: argparse.Action) -> dict[str, Any]:
-    """It has a pattern only if the option has a list of values. The command checks all others, with better messages."""
+    """An optional parameter. It gets a pattern only for a list of choices: the command checks the rest better."""
     values = ("true", "false") if action.nargs == 0 else action.choices
     pattern = f"^({'|'.join(map(re.escape, values))})$" if values else None
     return _parameter(name, (action.help or "").replace("%%", "%"), pattern) | {"isOptional": True}

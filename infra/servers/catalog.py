@@ -37,7 +37,7 @@ def _configure(template: str, target: Path) -> Path:
 
 
 def _make_certificate(folder: Path) -> None:
-    """It signs itself, so a client names broker.pem as its authority."""
+    """Makes Kafka's TLS certificate. It is self-signed, so a client names broker.pem as its authority."""
     (keys := folder / "broker.p12").unlink(missing_ok=True)
     keytool: Command = [Path(java()).resolve().with_name("keytool"), "-keystore", keys, "-storepass", "only-local"]
     subject = ["-dname", "CN=localhost", "-ext", f"SAN=ip:{LOOPBACK}", "-validity", "3650"]
@@ -90,7 +90,7 @@ def _jobserver(folder: Path) -> Command:
 
 
 def _postgres_user() -> dict[str, Any]:
-    """PostgreSQL refuses to run as root."""
+    """The arguments of `subprocess` that run PostgreSQL as `nobody` if we are root, which it refuses to run as."""
     if os.getuid():
         return {}
     nobody = pwd.getpwnam("nobody")
@@ -115,7 +115,7 @@ def _postgres_answers() -> bool:
 
 
 def _mysql_settings(folder: Path) -> Command:
-    """Those that MariaDB and MySQL share. Either runs as root only if it is told to."""
+    """The flags that MariaDB and MySQL share. Either runs as root only if it is told to."""
     return ["--no-defaults", f"--datadir={folder / 'data'}", *["--user=root"] * (os.getuid() == 0)]
 
 

@@ -25,7 +25,7 @@ class ServerError(Exception):
 
 @cache
 def home() -> Path:
-    """Holds the servers' data and logs. Not in the user's home, where root's PostgreSQL could not reach it."""
+    """The folder for the servers' data and logs. It is not in the user's home, which root's PostgreSQL cannot reach."""
     default = Path(tempfile.gettempdir(), f"sketchfit-servers-{os.getuid()}")
     folder = Path(os.environ.get("SKETCHFIT_SERVERS") or default).absolute()
     if not folder.exists():
@@ -96,7 +96,7 @@ def pubsub_emulator() -> Path:
 
 
 def mysql_program(name: str) -> Path:
-    """Of MariaDB or MySQL. Debian keeps the servers in /usr/sbin."""
+    """The path of a program of MariaDB or MySQL. Debian keeps the servers in /usr/sbin."""
     if found := shutil.which(name) or shutil.which(name, path="/usr/sbin"):
         return Path(found)
     if name.startswith("mariadb"):
@@ -107,7 +107,7 @@ def mysql_program(name: str) -> Path:
 
 
 def postgres_program(name: str) -> Path:
-    """Debian keeps the server's programs off the PATH."""
+    """The path of one of PostgreSQL's programs, which Debian keeps off the PATH."""
     if initdb := shutil.which("initdb"):
         return Path(initdb).resolve().with_name(name)
     if found := list(Path("/usr/lib/postgresql").glob("*/bin/initdb")):

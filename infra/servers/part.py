@@ -24,7 +24,7 @@ _STOP_SECONDS = 20
 
 @dataclass(frozen=True)
 class Part:
-    """`prepare` fills the part's folder and returns its command. `answers` says whether clients can use it."""
+    """One process of a server. `prepare` fills its folder and returns its command; `answers` says if it is ready."""
 
     name: str
     ports: Sequence[int]
@@ -46,7 +46,7 @@ class Part:
         return home() / f"{self.name}.pid"
 
     def pid(self) -> int | None:
-        """The server inherits a lock on its pid file, so a pid that another process has taken over is not believed."""
+        """The id of the running process, or None. It holds a lock on its pid file, so a reused pid is not believed."""
         with suppress(FileNotFoundError), self._pid_file.open() as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -90,7 +90,7 @@ class Part:
             raise ServerError(f"{self.name} {fate}. The end of {self.log}:\n{tail}")
 
     def send(self, number: signal.Signals) -> bool:
-        """Returns whether the process has ended."""
+        """Sends the process a signal, waits, and returns whether it has ended."""
         if pid := self.pid():
             with suppress(ProcessLookupError):
                 os.kill(pid, number)

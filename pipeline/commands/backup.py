@@ -1,4 +1,4 @@
-"""Copies a local stream's output folder, with a state that is whole. The stream may be running."""
+"""Copies a local stream's output folder, with a consistent state. The stream may be running."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """The snapshots are copied after the state, so that none is older than it. The checkpoint is written last."""
+    """Copies the state, then the snapshots, so that none is older than it, and last the checkpoint."""
     source, copy = Folder(located(args.folder)), Folder(located(args.output), durable=True)
     if (record := RunRecord.read(source)) is None or not source.exists(CHECKPOINT):
         raise InputError(f"{args.folder} holds no state of a stream on one machine, so any copy of it is a backup")
@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_plain(name: str) -> bool:
+    """Whether a file is copied as it is, and is neither state, a note of changes, nor half written."""
     return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, NEWS) and not name.endswith(UNFINISHED)
 
 

@@ -17,7 +17,7 @@ from sketchfit.folder import of_all_keys
 ByKey = dict[str | None, list[Snapshot]]
 
 ALL_KEYS = "(all keys)"
-"""Stands for the key of the model of all keys, where a table is for people."""
+"""The label of the model of all keys in a printed table."""
 
 
 def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,10 @@ def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def snapshots_by_key(path: str, key: str | None, last: int | None = None, *, with_all_keys: bool = False) -> ByKey:
-    """Each key's snapshots in order of time. With one `key`, those of all keys are added if asked for. Never empty."""
+    """Each key's snapshots in order of time. Raises an error if there are none.
+
+    With one `key`, `with_all_keys` also adds the snapshots of all keys.
+    """
     folder, by_key = SnapshotFolder(path), ByKey()
     with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
         found = folder.snapshots(key, last=last)

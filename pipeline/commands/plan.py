@@ -1,4 +1,4 @@
-"""Tells a sketch's memory, disk and sample size, beside the sizes that the paper's theorems ask for."""
+"""Estimates a sketch's memory, disk and sample size, beside the sizes that the paper's theorems ask for."""
 
 from __future__ import annotations
 
@@ -32,21 +32,39 @@ _FIT_COPIES, _FIT_MATRICES = 6, 16  # of a window's rows or buckets, and of its 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--rows", metavar="N", type=float, required=True, help="in one window of one key, such as 1e6")
-    add("--features", metavar="D", type=int, required=True, help="how many, with categories expanded")
+    add("--rows", metavar="N", type=float, required=True, help="rows in one window of one key, such as 1e6")
+    add("--features", metavar="D", type=int, required=True, help="how many features, with categories expanded")
     add("--loss", choices=LOSSES, default="logistic", help="the loss that the sketch is for (default: logistic)")
-    add("--positive_share", metavar="X", type=float, default=0.5, help="of the rows, for logistic loss (default: 0.5)")
+    add(
+        "--positive_share",
+        metavar="X",
+        type=float,
+        default=0.5,
+        help="the share of positive rows, for logistic loss (default: 0.5)",
+    )
     add("--weighted", action="store_true", help="rows have weights")
     add = parser.add_argument_group("a stream's closed windows").add_argument
     add("--window", metavar="TIME", default="1h", help="how often a window closes: its slide, if any (default: 1h)")
     add("--keys", metavar="N", type=int, default=1, help="how many keys have rows in a window (default: 1)")
-    add("--retain", metavar="TIME", default=RETAIN, help=f"for how long they are kept (default: {RETAIN})")
+    add("--retain", metavar="TIME", default=RETAIN, help=f"how long closed windows are kept (default: {RETAIN})")
     add_flags(parser.add_argument_group("sketch"), flags_of(SketchSizes))
     add = parser.add_argument_group("theorems").add_argument
-    add("--mu", metavar="X", type=float, default=1, help="see a snapshot's mu_lower_bound (default: 1)")
+    add(
+        "--mu",
+        metavar="X",
+        type=float,
+        default=1,
+        help="see a snapshot's mu_lower_bound (default: 1)",
+    )
     add("--epsilon", metavar="X", type=float, default=0.25, help="the theorems' relative error (default: 0.25)")
     add("--delta", metavar="X", type=float, default=0.1, help="the chance of failure (default: 0.1)")
-    add("--c", metavar="X", type=float, default=1, help="trades size against the factor (default: 1)")
+    add(
+        "--c",
+        metavar="X",
+        type=float,
+        default=1,
+        help="trades size against the approximation factor (default: 1)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -51,7 +51,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _packs(events: Iterator[bytes], most: int) -> Iterator[list[bytes]]:
-    """An event that is not an object on one line goes alone, so that it cannot be taken for part of another."""
+    """Groups events into messages of up to `most` each.
+
+    An event that is not an object on one line goes alone, so that it cannot be taken for part of another.
+    """
     pack: list[bytes] = []
     size = 0
     for event in events:

@@ -29,6 +29,8 @@ _CHANGES = ("update", "delete", "add")
 
 @dataclass(frozen=True)
 class Score:
+    """One row's prediction with its model and interval, or the `problem` that kept it from having one."""
+
     prediction: float | None
     model: Snapshot | None
     problem: str | None = None
@@ -67,11 +69,12 @@ class Scorer:
         self.columns = list(dict.fromkeys(filter(None, (*first.fields, key_field, *fields_in(key_field), time_field))))
 
     def needs(self, present: Container[str]) -> list[str]:
+        """The columns to read from a file that has the `present` ones."""
         keys = fields_in(self._key_field, present)
         return list(filter(None, (*self._encoding.needs(present), *keys, self._time_field)))
 
     def score(self, records: Sequence[Any], alpha: float | None = None) -> list[Score]:
-        """With an `alpha`, each score has the ends of its interval too."""
+        """Scores each record. With an `alpha`, each score has the ends of its interval too."""
         columns = columns_of(records, self.columns)
         for row, record in enumerate(records):
             if isinstance(record, dict) and (op := str(record.get(self._op_field)).strip().lower()) in _CHANGES:

@@ -86,12 +86,13 @@ def _listing(args: argparse.Namespace, snapshots: list[Snapshot]) -> str | bytes
 
 
 def by_local_clocks(table: dict[str, tuple[Any, ...]], folder: str) -> dict[str, tuple[Any, ...]]:
+    """The table with its windows' starts and ends in the run's time zone."""
     timezone = SnapshotFolder(folder).settings().get("window_timezone")
     return table | {name: tuple(by_clocks(each, timezone) for each in table[name]) for name in ("start", "end")}
 
 
 def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
-    """A column has its type even where it is all nulls."""
+    """The table as a Parquet file. A column has its type even where it is all nulls."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -103,7 +104,7 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
 
 
 def _sql(args: argparse.Namespace) -> str:
-    """Each key's latest model, chosen by the key's own columns."""
+    """The SQL for each key's latest model, chosen by the key's own columns."""
     wanted, by_key = Wanted(args.final, args.min_rows), snapshots_by_key(args.folder, args.key, with_all_keys=True)
     choices = {key: choice for key, series in by_key.items() if (choice := wanted.choose(reversed(series)))}
     if not choices:
@@ -136,6 +137,7 @@ def _chosen(args: argparse.Namespace) -> list[Snapshot]:
 
 
 def _remarks(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[Any]]:
+    """The optional columns of a listing, such as `amended` and `rejected`."""
     remarks: dict[str, list[Any]] = {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
@@ -149,7 +151,7 @@ def _remarks(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[A
 
 
 def _table(columns: dict[str, tuple[Any, ...]]) -> str:
-    """Leaves out the columns that say nothing, and puts the warnings last, where their length does no harm."""
+    """The columns as text. It leaves out those that say nothing, and puts the long warnings last."""
     for name in list(columns):
         if f"{ERRORS[0]}.{name}" in columns:
             columns[name] = tuple(map(_with_errors, columns[name], *(columns.pop(f"{kind}.{name}") for kind in ERRORS)))

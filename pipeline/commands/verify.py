@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], Iterable[str] | None]]:
-    """Each raises its fault, or gives several."""
+    """The checks to run. Each either raises its one fault, or returns a list of them."""
     yield partial(_check_run, files)
     for read in (LastJob.read, TopicStart.read, LastCommit.read, lambda _: read_gaps(files)):
         yield partial(_check_record, read, files.root)
@@ -114,7 +114,7 @@ def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _St
 
 
 def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> Iterator[str]:
-    """Their snapshots have been written, and no run would write them again."""
+    """Finds closed windows whose snapshots are missing or out of date, since no run would write them again."""
     if not (windows := record.windows):
         return
     for (key, start), changes in closed_on_shelf(files, checkpoint):
@@ -130,6 +130,7 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
 
 
 def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> list[str]:
+    """Finds expired windows that have lost their snapshot, or their file in `.closed/`."""
     if not (windows := record.windows) or not windows.amends:
         return []
     try:

@@ -22,6 +22,7 @@ _LEGEND = "The loss ratio compares each model with a fit on all of its window's 
 
 
 def comparison(job: Job) -> str:
+    """A table of the demo's models, each with its loss as a ratio to that of a fit on all rows."""
     completed = decode_records(flights().drop_null(), job.options.spec).batch
     table = [["window from", "rows", "exact", "intercept", *job.options.shape.features, "loss ratio"]]
     table += [_line(snapshot, completed) for snapshot in SnapshotFolder(job.output)]

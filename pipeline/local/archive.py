@@ -28,6 +28,8 @@ class _ArchiveFile(msgspec.Struct, array_like=True):
 
 
 class Archive:
+    """A map on disk from a step's key to its encoded state."""
+
     def __init__(self, index: ShelfIndex, hash_of: Callable[[Key], int]) -> None:
         """Opens the archive. `hash_of` gives 64 bits for a key, which must be the same in every run."""
         self._index, self._hash_of = index, hash_of
@@ -35,7 +37,7 @@ class Archive:
         self._last = self._read(self._full) if _name_of(self._full) in index.entries else {}
         """The keys of the file that is being filled, with their hashes. They overrule those of earlier files."""
         self._hashes, self._files = np.zeros(0, np.uint64), np.zeros(0, np.int32)
-        self._look_up({number: np.frombuffer(self._file(number).hashes, "<u8") for number in range(self._full)})
+        self._index_hashes({number: np.frombuffer(self._file(number).hashes, "<u8") for number in range(self._full)})
 
     def get(self, key: Key) -> Cells | None:
         if key in self._last:
@@ -51,14 +53,14 @@ class Archive:
         """Stores each key's cells in place of its earlier ones. Empty cells clear a key."""
         for key, cells in cells_by_key.items():
             if len(self._last) >= _KEYS_IN_A_FILE:
-                self._look_up({self._full: self._write_last()})
+                self._index_hashes({self._full: self._write_last()})
                 self._full, self._last = self._full + 1, {}
             self._last[key] = self._hash_of(key), cells
         if cells_by_key:
             self._write_last()
 
     def beyond(self, hashes: NDArray[np.uint64]) -> Iterator[tuple[Key, Cells]]:
-        """The keys whose hash is not among these."""
+        """The keys, with their cells, whose hash is not among these."""
         lacking = ~np.isin(self._hashes, hashes)
         for number in [*np.unique(self._files[lacking]).tolist(), self._full]:
             own = self._read(number) if number < self._full else self._last
@@ -70,7 +72,7 @@ class Archive:
     def _is_newest(self, hashed: int, number: int) -> bool:
         return bool(self._files[self._hashes.searchsorted(np.uint64(hashed), "right") - 1] == number)
 
-    def _look_up(self, hashes_by_file: Mapping[int, NDArray[np.uint64]]) -> None:
+    def _index_hashes(self, hashes_by_file: Mapping[int, NDArray[np.uint64]]) -> None:
         """Adds files to the sorted table of hashes. Of equal hashes, the later file's comes last."""
         hashes = np.concatenate([self._hashes, *hashes_by_file.values()])
         numbers = (np.full(len(own), number, np.int32) for number, own in hashes_by_file.items())

@@ -19,23 +19,25 @@ _NUMBERS = ("watermark", "saved_at", "erased_at", "generation", "rebuilding")
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A local stream's source position and state at one moment."""
+
     position: bytes = b""
     states: dict[str, StepState] = field(default_factory=dict)
     watermark: int | None = None
-    """Format 1 did not record it."""
+    """The stream's watermark, or None in format 1, which did not record it."""
     shelf: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
-    """Names the folder with the rest of the state."""
+    """The name of the folder in `.retained/` that holds the state of closed windows."""
     index: bytes | None = b""
-    """Of that folder. Formats 1 and 2 had none."""
+    """The encoded index of that folder's files, or None in formats 1 and 2."""
     saved_at: int = 0
-    """It rises with each checkpoint, whatever the clock does."""
+    """When it was saved. This rises with each checkpoint, even if the clock goes back."""
     erased_at: int = 0
     """When deleted rows were last cleared out of the state."""
     generation: int = 0
     rebuilding: int = 0
     """1 until a run that reads the source again from its beginning has caught up."""
     layout: ShardLayout | None = None
-    """Formats 1 to 3 had no shards."""
+    """How windows are grouped into shards, or None in formats 1 to 3, which had no shards."""
 
     def save(self, output: str) -> None:
         about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}

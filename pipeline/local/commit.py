@@ -24,7 +24,7 @@ Visitor = Callable[[str], int]
 
 
 def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Checkpoint, set[str]]:
-    """Returns a checkpoint whose files have all been found whole, as bytes and as read, and their names.
+    """Visits and checks every file of the checkpoint. Returns its bytes, the decoded checkpoint, and the files' names.
 
     Files are never changed, so when the stream has moved on, only its new ones are left to visit.
     """
@@ -45,7 +45,7 @@ def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Ch
 
 
 def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key, int]]:
-    """The closed windows whose state rests on the shelf, each with the number of its changes."""
+    """The closed windows whose state is in `.retained/`, each with the number of its changes."""
     for (step, key), entry in ShelfIndex(files.root, checkpoint).entries.items():
         data = files.read(entry.name) if step in (OWN_WINDOWS, WINDOW_SHARDS) else None  # a stream may have replaced it
         for (_, name), values in decode_slots(data, files.path(entry.name))[0][step].cells.items() if data else ():
@@ -57,7 +57,7 @@ def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key
 
 
 def _named_by(checkpoint: Checkpoint, output: str, upserts: bool) -> Iterator[tuple[str, int | None]]:
-    """With their checksums, and the oldest first, since those last longest."""
+    """The files that a checkpoint names, with their checksums. The oldest come first, since those last longest."""
     for name, checksum in map(name_and_checksum, row_files(checkpoint.position) if upserts else ()):
         yield f"{ROWS}/{name}", checksum
     yield from ((entry.name, entry.checksum) for entry in ShelfIndex(output, checkpoint).files)

@@ -2,7 +2,7 @@
 
 Beam's local engines cannot do that. They do not stream from a Python source, keep no checkpoint, let timers fall
 behind the watermark and never free a key. This one invokes each DoFn through Beam's own `DoFnRunner`, depth first,
-and keeps the state itself. That takes private names of Beam's, and its tests are their canary.
+and keeps the state itself. That relies on private names of Beam's, so its tests fail if Beam changes them.
 """
 
 from __future__ import annotations
@@ -43,9 +43,9 @@ class Engine:
         shelf: Shelf | None = None,
         outlets: Mapping[str, Callable[[Any], None]] | None = None,
     ) -> None:
-        """`outlets` get what any step gives out under their tags."""
+        """Builds the steps, with any restored `states`. Each of the `outlets` gets the outputs with its tag."""
         self._states = {} if states is None else states
-        self._agenda = _Agenda()
+        self._due_timers = _TimerQueue()
         self.is_behind = False
         """Whether the last step left timers that the watermark has passed."""
         self._shelf = shelf
@@ -63,7 +63,9 @@ class Engine:
                 continue
             outputs = {tag: consumers[output] for tag, output in node.outputs.items()}
             outputs |= {tag: _Consumers(outlet) for tag, outlet in (outlets or {}).items()}
-            step = _Step(node, defaultdict(_Consumers, outputs), self._states, shelf, self._agenda, len(self._steps))
+            step = _Step(
+                node, defaultdict(_Consumers, outputs), self._states, shelf, self._due_timers, len(self._steps)
+            )
             self._steps.append(step)
             consumers[node.inputs[0]].runners.append(step.runner)
         if unknown := self._states.keys() - {step.name for step in self._steps}:
@@ -80,7 +82,7 @@ class Engine:
         return self._states
 
     def step(self, elements: Iterable[Any], watermark: int, present: int, erases: bool = False) -> bool:
-        """One bundle: the elements, then every timer that is due. Returns whether there were any of either.
+        """Runs one bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
         When it returns, nothing is in flight. With a shelf, some timers may be left for the next step, so that a
         checkpoint or a signal need not wait for them all. If it `erases`, every key in memory drops its deleted rows.
@@ -106,15 +108,15 @@ class Engine:
 
     def _fire(self, watermark: int, present: int) -> bool:
         """Fires the watermark's timers in the order of their times, and then the clock's. Says whether it fired any."""
-        agenda, fired = self._agenda, False
-        agenda.until, deadline = {_WATERMARK: watermark, _REAL_TIME: present}, time.monotonic() + _LONGEST_STEP
+        due_timers, fired = self._due_timers, False
+        due_timers.until, deadline = {_WATERMARK: watermark, _REAL_TIME: present}, time.monotonic() + _LONGEST_STEP
         for step in self._steps:
             step.list_timers()
-        while (due := agenda.pop()) and not (self._shelf and fired and time.monotonic() >= deadline):
+        while (due := due_timers.pop()) and not (self._shelf and fired and time.monotonic() >= deadline):
             _, _, _, number, at, slot = due
             fired |= self._steps[number].fire(slot, at)
         self.is_behind = due is not None and not due[0]
-        agenda.clear()
+        due_timers.clear()
         return fired
 
     def give(self, name: str, element: Any) -> None:
@@ -139,7 +141,7 @@ class Engine:
         return step.get_state(step.state_specs[cell], key, None).read()
 
     def has_key(self, name: str, key: Any) -> bool:
-        """For a step that keeps its keys on the shelf."""
+        """Whether a key has state, in memory or on disk. It works only for a step that keeps its keys on the shelf."""
         return self._shelf is not None and self._shelf.has(name, _encoded(key))
 
     def close(self) -> None:
@@ -147,7 +149,7 @@ class Engine:
             step.runner.teardown()
 
 
-class _Agenda:
+class _TimerQueue:
     """The timers that are due, in the order in which they fire."""
 
     def __init__(self) -> None:
@@ -158,7 +160,10 @@ class _Agenda:
         self._due: list[tuple[bool, int, int, int, int, Slot]] = []
 
     def note(self, domain: str, step: int, at: int, slot: Slot) -> None:
-        """A step's clock timers all fire before those of the next, so that a window gets all of its panes' parts."""
+        """Queues a timer if it is due.
+
+        A step's clock timers all fire before those of the next, so that a window gets all of its panes' parts.
+        """
         if self.until and at <= self.until[domain]:
             order = (True, step, at) if domain == _REAL_TIME else (False, at, step)
             heapq.heappush(self._due, (*order, step, at, slot))
@@ -168,6 +173,8 @@ class _Agenda:
 
 
 class _Consumers(Receiver):
+    """The steps that read one PCollection."""
+
     def __init__(self, outlet: Callable[[Any], None] | None = None) -> None:
         self.runners: list[DoFnRunner] = []
         self.others: list[_Consumers] = []
@@ -184,19 +191,21 @@ class _Consumers(Receiver):
 
 
 class _Step(userstate.UserStateContext):
+    """One DoFn with its runner, to which it gives state and timers."""
+
     def __init__(
         self,
         node: Any,
         outputs: dict[Any, _Consumers],
         states: dict[str, StepState],
         shelf: Shelf | None,
-        agenda: _Agenda,
+        due_timers: _TimerQueue,
         number: int,
     ) -> None:
         pardo = node.transform
         if not isinstance(pardo, beam.ParDo) or node.side_inputs:
             raise NotImplementedError(f"the local engine cannot run {node.full_label}")
-        self.name, self._agenda, self._number = step_name(node.full_label), agenda, number
+        self.name, self._due_timers, self._number = step_name(node.full_label), due_timers, number
         self.state_specs, self._timer_specs = (
             {spec.name: spec for spec in specs} for specs in userstate.get_dofn_specs(pardo.dofn)
         )
@@ -220,13 +229,13 @@ class _Step(userstate.UserStateContext):
         return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name), self._note)
 
     def list_timers(self) -> None:
-        latest = max(self._agenda.until.values())
+        latest = max(self._due_timers.until.values())
         for slot, at in self._state.timers.items():
             if at <= latest:
                 self._note(at, slot)
 
     def fire(self, slot: Slot, at: int) -> bool:
-        """Says whether it fired the timer, which an earlier one may have moved."""
+        """Fires a timer, unless an earlier one has moved it. Returns whether it fired."""
         if self._state.timers.get(slot) != at:
             return False
         del self._state.timers[slot]
@@ -248,9 +257,10 @@ class _Step(userstate.UserStateContext):
             self.fire(slot, self._state.timers[slot])
 
     def _note(self, at: int, slot: Slot) -> None:
-        self._agenda.note(self._timer_specs[slot[1].partition(TAG)[0]].time_domain, self._number, at, slot)
+        self._due_timers.note(self._timer_specs[slot[1].partition(TAG)[0]].time_domain, self._number, at, slot)
 
     def _woken(self, key: bytes) -> bytes:
+        """Loads a key's state from the shelf if it is there, and returns the key."""
         if self._shelf:
             self._shelf.wake(self.name, key)
         return key

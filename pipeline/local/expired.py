@@ -22,14 +22,14 @@ from transforms.streaming.single import FREED_CELLS
 
 
 def hash_of(windows: Windows, key: Key) -> int:
-    """For the archive. A window has the hash of its file in `.closed/`, so that one listing shows which are lost."""
+    """A key's hash in the archive. A window's is that of its file in `.closed/`, so one listing shows lost files."""
     if key[0] == OWN_WINDOWS:
         return hash_of_mark(_folder_of(key, windows))
     return int.from_bytes(hashlib.sha256(key[0].encode() + key[1]).digest()[:8])
 
 
 def unmarked(archive: Archive, checkpoint: Checkpoint, windows: Windows, output: str) -> Iterator[str]:
-    """The folders of the expired windows that `.closed/` no longer tells of."""
+    """The folders of the expired windows that have lost their file in `.closed/`."""
     closed = ClosedWindows(output)
     return (folder for folder in _expired(archive, checkpoint, windows, closed.hashes()) if folder not in closed)
 
@@ -43,7 +43,7 @@ def without_snapshot(
 
 
 def marked(output: str) -> Iterator[tuple[str | None, int]]:
-    """The keys and starts of the windows that `.closed/` tells of."""
+    """The keys and starts of the windows that have a file in `.closed/`."""
     store, closed = SnapshotStore(output), ClosedWindows(output)
     for stored in (store.read(folder) for folder in store.folders() if closed.has_mark(folder)):
         if stored and (window := window_of(stored)):

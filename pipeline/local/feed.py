@@ -9,11 +9,11 @@ from sketchfit._events.batch import EventBatch
 
 
 class Feed(Protocol):
-    """A source on one machine. It resumes from the bytes of `position`, and hears by `commit` that they are stored."""
+    """A stream's source on one machine. It resumes from the bytes of `position`; `commit` says that they are stored."""
 
     @property
     def received(self) -> int:
-        """How many messages it has had since it was opened, the rejected and the repeated ones too."""
+        """How many messages the feed has had since it was opened, including rejected and repeated ones."""
 
     @property
     def watermark(self) -> int: ...
@@ -31,15 +31,18 @@ class Feed(Protocol):
         """Whether it has given all that the source held when it was opened."""
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        """Whether the source has heard of a later commit than the one of that time. None while it does not answer."""
+        """Whether the source knows of a commit later than `saved_at`, so the state is old. None if it is away."""
 
-    def poll(self, timeout: float) -> Iterable[EventBatch]: ...
+    def poll(self, timeout: float) -> Iterable[EventBatch]:
+        """The batches that have arrived, after waiting up to `timeout` seconds."""
 
-    def position(self) -> bytes: ...
+    def position(self) -> bytes:
+        """The bytes from which a new feed would resume after the batches given so far."""
 
-    def commit(self, position: bytes, saved_at: int = 0) -> None: ...
+    def commit(self, position: bytes, saved_at: int = 0) -> None:
+        """Tells the source that a checkpoint, saved at this time, now holds the position."""
 
     def erase(self) -> None:
-        """The next position must need no file that holds a deleted row."""
+        """Removes deleted rows from the feed's own storage, so that the next position needs no file that holds one."""
 
     def close(self) -> None: ...

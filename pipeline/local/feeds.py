@@ -19,6 +19,8 @@ from transforms.io.pubsub.feed import PubSubFeed, taken_at
 
 
 def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
+    """A function that opens the job's feed at a stored position, or at its beginning for None."""
+
     def open_feed(position: bytes | None) -> Feed:
         assert job.stream is not None
         if isinstance(job.source, PubSubAddress):

@@ -23,7 +23,7 @@ from sketchfit._snapshots.closed import ClosedWindows
 from sketchfit._snapshots.document import window_of
 from sketchfit._snapshots.history import LastCommit, TopicStart
 from sketchfit._snapshots.layout import CHECKPOINT
-from sketchfit._snapshots.news import News
+from sketchfit._snapshots.news import ChangeNotifier
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.settings import StreamSettings
 from transforms.elements import WindowSketch
@@ -37,7 +37,10 @@ _LOG = logging.getLogger(__name__)
 def starting_point(
     settings: StreamSettings, last: Checkpoint, resumes: bool, is_behind: bool, feed: Feed
 ) -> Checkpoint:
-    """`is_behind` says that the source has heard of a later checkpoint than the `last`."""
+    """The checkpoint to start from: the `last` one, in a new generation if the folder or the source is ahead of it.
+
+    `is_behind` says that the source knows of a later checkpoint than the `last`.
+    """
     output, history = settings.output, settings.history
     commit, files = LastCommit.read_if_whole(output), Folder(output)
     if resumes and not (is_behind or commit.is_after(last.saved_at)):
@@ -58,30 +61,30 @@ def starting_point(
     return replace(last, generation=generation, rebuilding=rebuilding)
 
 
-class Succession:
-    """Puts a generation's snapshots in place of the earlier ones'."""
+class GenerationSwitch:
+    """Replaces the snapshots of earlier generations with those that a new one has held back."""
 
     def __init__(self, machine: Machine, settings: StreamSettings, shape: Shape) -> None:
         self._machine, self._settings, self._shape = machine, settings, shape
         self._store = SnapshotStore(settings.output, generation=settings.generation)
         self._work: Iterator[None] | None = None
-        self._news, self._begins = News(settings.output), 0
+        self._notifier, self._begins = ChangeNotifier(settings.output), 0
 
-    def go_on(self) -> bool:
-        """To be called while the run has caught up. Returns whether it did anything."""
+    def replace_some(self) -> bool:
+        """Does up to a second of that work, and returns whether it did any. Call it while the run is caught up."""
         self._begins = self._begins or now() + _SETTLING
         if now() < self._begins or not (self._work or self._machine.held or self._machine.last.rebuilding):
             return False
-        self._work, deadline = self._work or self._succeed(), time.monotonic() + _LONGEST_TURN
+        self._work, deadline = self._work or self._replace_snapshots(), time.monotonic() + _LONGEST_TURN
         if not any(time.monotonic() >= deadline for _ in self._work):
             self._work = None
-        self._news.tell()
+        self._notifier.flush()
         return True
 
-    def _succeed(self) -> Iterator[None]:
+    def _replace_snapshots(self) -> Iterator[None]:
         machine = self._machine
         for waiting in machine.held.take():
-            if (document := self._store.supersede(waiting, self._news)) and machine.engine.has_step("Publish"):
+            if (document := self._store.supersede(waiting, self._notifier)) and machine.engine.has_step("Publish"):
                 machine.engine.give("Publish", document)
             yield None
         if machine.last.rebuilding:
@@ -90,7 +93,10 @@ class Succession:
             _LOG.warning("the rebuild has caught up")
 
     def _empty_vanished(self) -> Iterator[None]:
-        """A compacted topic may no longer tell of a window at all, if its rows were deleted or have moved."""
+        """Writes an empty snapshot for each stored window of which the rebuild found no event.
+
+        A compacted topic may have nothing left of a window, if its rows were deleted or have moved.
+        """
         engine, settings = self._machine.engine, self._settings
         panes, amended = self._machine.waiting_panes(), False if settings.keeps_windows else None
         waiting = {(key, start) for key, pane in panes for start in settings.windows.starts_around(pane)}

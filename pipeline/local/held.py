@@ -1,4 +1,7 @@
-"""The snapshots of a new generation that wait until it has caught up. They lie on the shelf, as part of the state."""
+"""The snapshots of a new generation that wait until it has caught up. They are kept in `.retained/`, as state.
+
+A generation is one history of a local stream: see `generations.py`.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import msgspec
 
 from pipeline.local.index import ShelfIndex
 from sketchfit._snapshots.layout import snapshot_folder
-from sketchfit._snapshots.store import Waiting
+from sketchfit._snapshots.store import PendingSnapshot
 
 _KIND = "held"
 
@@ -21,15 +24,15 @@ class HeldSnapshots:
     def __len__(self) -> int:
         return len(self._keys)
 
-    def add(self, waiting: Waiting) -> None:
+    def add(self, waiting: PendingSnapshot) -> None:
         """Holds a snapshot, in place of any for the same key and window."""
         document, *rest = waiting
         self._keys.add(key := (_KIND, snapshot_folder(document).encode()))
         self._index.put(key, self._index.write(_KIND, msgspec.msgpack.encode((json.dumps(document), *rest))))
 
-    def take(self) -> Iterator[Waiting]:
+    def take(self) -> Iterator[PendingSnapshot]:
         """Removes and yields the snapshots. Each must be written before the next checkpoint."""
         while self._keys:
             text, *rest = msgspec.msgpack.decode(self._index.read(self._index.entries[key := self._keys.pop()]))
             self._index.put(key, None)
-            yield Waiting(json.loads(text), *rest)
+            yield PendingSnapshot(json.loads(text), *rest)

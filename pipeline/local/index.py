@@ -1,7 +1,8 @@
-"""Which file of the shelf holds which key. A checkpoint stores this, so a file that is lost or changed is noticed.
+"""The index of the shelf, which is the folder `.retained/` with the state of closed windows.
 
-A file is never changed once it is written. The checkpoint holds only the recent entries, and names one more file that
-has the others, so its size does not follow the number of closed windows.
+It says which file holds which key. A checkpoint stores it, so a file that is lost or changed is noticed. A file is
+never changed once it is written. The checkpoint holds only the recent entries, and names one more file that has the
+others, so its size does not follow the number of closed windows.
 """
 
 from __future__ import annotations
@@ -25,24 +26,29 @@ Key = tuple[str, bytes]
 """A step's name, and one of its keys."""
 
 FOREVER = 2**62
-"""The time of writing of a file that no retention ends."""
+"""The `written` time of a file that is never to expire."""
 
 _FEW = 32
 
 
 class Entry(NamedTuple):
+    """One file of the shelf."""
+
     name: str
     size: int
     checksum: int
     written: int
+    """The time from which `--retain` is counted."""
 
 
 _Listed = list[tuple[Key, Entry | None]]
 
 
 class ShelfIndex:
+    """The shelf's files by key, and the means to read, write and delete them."""
+
     def __init__(self, output: str, checkpoint: Checkpoint) -> None:
-        """It changes nothing in the folder."""
+        """Loads a checkpoint's index. It changes nothing in the folder."""
         self._files, self._folder = Folder(output, durable=True, can_wait=True), f"{RETAINED}/{checkpoint.shelf}"
         stored = checkpoint.index or msgspec.msgpack.encode((None, []))
         self._base, recent = msgspec.msgpack.decode(stored, type=tuple[Entry | None, _Listed])
@@ -60,11 +66,11 @@ class ShelfIndex:
 
     @property
     def disk(self) -> int:
-        """In bytes. A file takes whole blocks."""
+        """The bytes of disk that the files take, in whole blocks."""
         return self._block * sum(-(-entry.size // self._block) for entry in self.files)
 
     def require_whole(self) -> None:
-        """It reads no file. Those that it does not name go at the next `release`."""
+        """Checks that every indexed file is there with its size. Any other file is deleted at the next `release`."""
         stamps = self._files.listing(RETAINED)
         for entry in self.files:
             if (stamp := stamps.pop(entry.name, None)) is None or stamp.size != entry.size:
@@ -81,6 +87,7 @@ class ShelfIndex:
         return Entry(name, len(data), zlib.crc32(data), now())
 
     def put(self, key: Key, entry: Entry | None) -> None:
+        """Sets or removes a key's file. Its old file is deleted at the next `release`."""
         if old := self.entries.pop(key, None):
             self._unwanted.add(old.name)
         if entry:
@@ -89,13 +96,13 @@ class ShelfIndex:
             self._recent[key] = entry
 
     def encode(self) -> bytes:
-        """For a checkpoint."""
+        """The index as bytes for a checkpoint. If there are many recent entries, it first writes all to a file."""
         if len(self._recent) > max(_FEW, 4 * math.isqrt(len(self.entries))):
             self._unwanted.update([self._base.name] if self._base else [])
             self._base, self._recent = self.write("index", msgspec.msgpack.encode([*self.entries.items()])), {}
         return msgspec.msgpack.encode((self._base, [*self._recent.items()]))
 
     def release(self) -> None:
-        """To be called once a checkpoint holds what `encode` last gave."""
+        """Deletes the files that are no longer needed. Call it once a checkpoint holds what `encode` last gave."""
         self._files.delete(self._unwanted, keep_folders=True)
         self._unwanted = set()

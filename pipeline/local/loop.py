@@ -14,7 +14,7 @@ from typing import Any
 
 from pipeline.local.checkpoint import Checkpoint
 from pipeline.local.feed import Feed
-from pipeline.local.generations import Succession, starting_point
+from pipeline.local.generations import GenerationSwitch, starting_point
 from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Graph, Machine
 from sketchfit._base.syncing import putting_off_syncs
@@ -27,9 +27,9 @@ _POLL_SECONDS = 0.1
 _STOP_SECONDS = 90  # the deployments kill a stream after 120
 _CHECKPOINT_SECONDS = 2.0
 _WORK_PER_CHECKPOINT = 10
-"""A large state is saved less often, so that saving takes at most a tenth of the time."""
+"""The pause between checkpoints, as a multiple of the time that one takes, so saving takes about a tenth."""
 _WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
-"""The same while many windows close, since a kill would have their fits made again."""
+"""A shorter pause in seconds, and a smaller multiple, while many windows close: a kill would repeat their fits."""
 
 _LOG = logging.getLogger(__name__)
 
@@ -66,16 +66,18 @@ def open_loop(
     if is_new_generation and not feed.reads_again:
         machine.remember_closed_windows()
     machine.mend_closed_windows()
-    return Loop(feed, machine, settings, Succession(machine, settings, shape))
+    return Loop(feed, machine, settings, GenerationSwitch(machine, settings, shape))
 
 
 class Loop:
-    """A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a
-    position only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
+    """Moves events from a feed through the steps, and makes checkpoints.
+
+    A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a position
+    only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
     """
 
-    def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, succession: Succession) -> None:
-        self.feed, self.machine, self._settings, self._succession = feed, machine, settings, succession
+    def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, switch: GenerationSwitch) -> None:
+        self.feed, self.machine, self._settings, self._switch = feed, machine, settings, switch
         self._changed, self._saved, self._ended, self._took = False, 0, 0.0, 0.0
         self.checkpoint()  # pins where a first run starts
 
@@ -91,7 +93,7 @@ class Loop:
         if erases:
             feed.erase()
             self.machine.last, self._changed = replace(self.machine.last, erased_at=now()), True
-        self._changed |= feed.has_caught_up and not engine.is_behind and self._succession.go_on()
+        self._changed |= feed.has_caught_up and not engine.is_behind and self._switch.replace_some()
         pause = max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * self._took)
         if engine.is_behind:
             pause = min(pause, max(_WHILE_CLOSING, _WORK_WHILE_CLOSING * self._took))
@@ -111,9 +113,9 @@ class Loop:
 
 @contextmanager
 def _stop_signals() -> Iterator[threading.Event]:
-    """The first signal asks for a stop after this step. A second Ctrl-C does not wait, which is safe too.
+    """Handles SIGINT and SIGTERM, and gives an event that the first of them sets, to stop after this step.
 
-    Nor does it wait for a step that hangs.
+    A second Ctrl-C stops at once, which is safe too. So does a watchdog, if a step hangs.
     """
     stop, watchdog = threading.Event(), threading.Timer(_STOP_SECONDS, _give_up)
     watchdog.daemon = True
@@ -135,6 +137,6 @@ def _stop_signals() -> Iterator[threading.Event]:
 
 
 def _give_up() -> None:
-    """An orderly exit would wait for the thread that hangs."""
+    """Ends the process at once, since an orderly exit would wait for the thread that hangs."""
     _LOG.error("the stream did not stop within %d s, so it ends at its last checkpoint. Nothing is lost", _STOP_SECONDS)
     os._exit(1)

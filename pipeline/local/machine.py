@@ -1,4 +1,7 @@
-"""A local stream's steps with all of their state, as a checkpoint left it."""
+"""A local stream's steps with all of their state, as a checkpoint left it.
+
+The shelf holds the state of closed windows on disk, and the archive what is left of expired ones.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,8 @@ _MOVES_OUT = Part(b"", marks=MOVES_OUT)
 
 
 class Machine:
+    """The engine that runs a local stream's steps, together with their state in memory and on disk."""
+
     def __init__(
         self, graph: Graph, settings: StreamSettings, last: Checkpoint, index: ShelfIndex, sweeps: bool = True
     ) -> None:
@@ -92,6 +97,7 @@ class Machine:
             closed.close(folder, again=True)
 
     def state_at(self, position: bytes, watermark: int) -> Checkpoint:
+        """The checkpoint of the present state at this position and watermark. The caller saves it."""
         self.shelf.finish_clearing()
         saved_at, index = max(now(), self.last.saved_at + 1), self.index.encode()
         self.last = replace(self.last, position=position, watermark=watermark, index=index, saved_at=saved_at)
@@ -99,6 +105,7 @@ class Machine:
         return self.last
 
     def checkpoint(self, position: bytes, watermark: int) -> None:
+        """Saves a checkpoint, deletes the files that it no longer needs, and starts moving idle keys to disk."""
         self.state_at(position, watermark).save(self._output)
         LastCommit(self.last.saved_at, self.last.generation).write(self._output, durable=False)
         self.index.release()

@@ -36,7 +36,7 @@ def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> i
 
 
 def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes], tuple[str, int, int, int]]]:
-    """Each key with the fields of its `Entry`. There was no index, and a key's file was found by its name."""
+    """Each key on a shelf of release 0.2, which had no index, with the fields of its `Entry`."""
     for name, stamp in files.listing(folder).items():
         if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
             data = files.read(name) or b""

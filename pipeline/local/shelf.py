@@ -1,4 +1,4 @@
-"""Where a key's state rests on disk, out of memory and out of the checkpoint, until the key is next used.
+"""The shelf: disk storage for a key's state, out of memory and out of the checkpoint, until the key is next used.
 
 A key is awake while its step's state has a mark for it, and then its file counts only for the large cells that have
 not been read. A key falls asleep once a new file has all that it holds. If that is only a few bytes and no timer,
@@ -24,7 +24,7 @@ from sketchfit._snapshots.layout import RETAINED
 from transforms import metrics, stateful
 
 RETENTION = TimerSpec.prefix + stateful.RETENTION
-"""A step that has this timer keeps its keys here."""
+"""The timer that ends `--retain`. Only a step that has it keeps its keys on the shelf."""
 
 _AWAKE = ""  # the mark's name
 _LARGE = 4096  # bytes of a cell that stays in its file until it is read
@@ -35,6 +35,8 @@ _ALWAYS_WRITTEN = 100  # keys. A checkpoint does not wait for more
 
 
 class Shelf:
+    """Moves idle keys' state to disk in the background, and loads it again when they are used."""
+
     def __init__(self, index: ShelfIndex, archive: Archive, states: dict[str, StepState], retain: int | None) -> None:
         self._index, self._archive, self._states, self._retain = index, archive, states, retain
         self._writer = ThreadPoolExecutor(1)  # compressing and syncing go on beside the stream
@@ -44,7 +46,7 @@ class Shelf:
         self._overdue: list[Key] = []
         self._next_sweep, self._is_check_due = 0, False
         self._newly_asleep = 0
-        """Since keys were last woken. As many more may be, so that they expire faster than they come."""
+        """How many keys went to disk since `overdue` last ran. It gives as many more, so that expiry keeps up."""
         for step, state in states.items():
             for (key, _), values in state.cells.items():
                 if values == ON_SHELF and (step, key) not in index.entries:
@@ -52,7 +54,7 @@ class Shelf:
         metrics.RETAINED_BYTES.set(index.disk)
 
     def wake(self, step: str, key: bytes) -> None:
-        """To be called before each use of a key."""
+        """Loads a key's state into memory, unless it is there. Call it before each use of a key."""
         self._leaving.pop((step, key), None)
         if (key, _AWAKE) not in (state := self._states[step]).cells:
             if (step, key) in self._index.entries:
@@ -68,11 +70,11 @@ class Shelf:
         return is_here or bool(self._archive.get((step, key)))
 
     def fetch(self, step: str, slot: Slot) -> list[bytes]:
-        """A large cell of a key that is awake."""
+        """Reads a large cell, which `wake` has left in the key's file."""
         return self._read(step, slot[0]).cells[slot]
 
     def start_clearing(self) -> None:
-        """To be called just after a checkpoint. Writes the keys that wait for nothing but the end of retention."""
+        """Starts writing the keys that wait only for the end of retention. Call it just after a checkpoint."""
         for step, state in self._states.items():
             busy = {key for key, name in state.timers if name != RETENTION}
             idle = {key: StepState() for key, name in state.cells if name == _AWAKE and key not in busy}
@@ -88,7 +90,7 @@ class Shelf:
             self._writing = self._writer.submit(self._write_all, dict(self._leaving))
 
     def finish_clearing(self) -> None:
-        """To be called just before a checkpoint. The keys that were written, and not used since, fall asleep."""
+        """Drops from memory the keys that were written and not used since. Call it just before a checkpoint."""
         self._hurry.set()
         archived: dict[Key, Cells] = {}
         for (step, key), stored in (written := self._writing.result() if self._writing else {}).items():

@@ -18,7 +18,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
 FORMAT_VERSION = 4
-"""Release 0.3 would overlook the windows in shards, and in the shelf's archive."""
+"""The format of these files. It is 4 because release 0.3 would overlook the windows in shards and in the archive."""
 
 _SCHEMA = fastavro.parse_schema(
     {
@@ -37,6 +37,7 @@ _TRAILER, _MAGIC = struct.Struct("<I8s"), b"sfstate3"
 
 
 def write_slots(file: BinaryIO, states: Mapping[str, StepState], codec: str = "null", **about: str) -> None:
+    """Writes each step's state, with `about` as the file's metadata."""
     slots = [
         {"step": step, "key": key, "name": slot, "content": content}
         for step, state in states.items()

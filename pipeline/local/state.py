@@ -29,10 +29,10 @@ class _Unencoded(NamedTuple):
 
 @dataclass
 class StepState:
-    """A cleared slot is gone, so an expired window leaves nothing behind."""
+    """One step's cells of state and its timers. A cleared slot is removed, so an expired window leaves nothing."""
 
     cells: dict[Slot, list[Any]] = field(default_factory=dict)
-    """The values are bytes, once `encode` has been called."""
+    """Each cell's values. All are bytes once `encode` has been called."""
     timers: dict[Slot, int] = field(default_factory=dict)
     """When each fires, in microseconds."""
     unencoded: set[Slot] = field(default_factory=set)
@@ -60,7 +60,7 @@ class _Cell:
         return values or []
 
     def _encoded(self, value: Any) -> Any:
-        """A shard's values change with every step, so they are encoded only for a checkpoint."""
+        """A value as it is kept: encoded, unless its coder `can_wait` for a checkpoint, as a busy shard's can."""
         if not getattr(self._coder, "can_wait", False):
             return self._coder.encode(value)
         self._state.unencoded.add(self._slot)
@@ -71,6 +71,8 @@ class _Cell:
 
 
 class Bag(_Cell):
+    """Beam's bag state, over a `StepState`."""
+
     __slots__ = ()
 
     def read(self) -> Iterator[Any]:
@@ -82,6 +84,8 @@ class Bag(_Cell):
 
 
 class Value(_Cell):
+    """Beam's read-modify-write state, over a `StepState`."""
+
     __slots__ = ()
 
     def read(self) -> Any:
@@ -93,6 +97,8 @@ class Value(_Cell):
 
 @dataclass
 class Timer:
+    """Beam's timer, over a `StepState`."""
+
     _timers: dict[Slot, int]
     _slot: Slot
     _on_set: Callable[[int, Slot], None]

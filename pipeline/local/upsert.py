@@ -23,11 +23,13 @@ class _UpsertPosition(msgspec.Struct):
 
 
 def row_files(position: bytes) -> list[str]:
-    """As `DiskStore` names them."""
+    """The files of stored rows that a position needs, as `DiskStore` names them."""
     return msgspec.msgpack.decode(position, type=_UpsertPosition).files
 
 
 class UpsertFeed:
+    """Wraps another `Feed`, and turns its upserts into deletes and inserts."""
+
     def __init__(
         self,
         open_source: Callable[[bytes | None], Feed],
@@ -66,7 +68,7 @@ class UpsertFeed:
         self._store.compact()
 
     def poll(self, timeout: float) -> Iterable[EventBatch]:
-        """Batches are made as they are taken, since a truncate deletes more rows than memory holds."""
+        """Polls the source. The batches are made lazily, since a truncate can delete more rows than memory holds."""
         if not (batches := self._source.poll(timeout)):
             return []
         return (resolved for batch in batches for resolved in self._upsert(Changes.of(batch), self._store))

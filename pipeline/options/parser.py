@@ -1,4 +1,4 @@
-"""Parses the command's flags and a TOML file of them, with complaints that are one line long."""
+"""Parses the command's flags and a TOML file of them, with error messages that are one line long."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ _REPEATED = (forms.LEVELS_BY_NAME, forms.COUNTS_BY_NAME, forms.TEXTS_BY_NAME)
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that takes no abbreviations, and raises `InputError` instead of exiting."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, formatter_class=_Formatter, **options)
 

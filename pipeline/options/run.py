@@ -55,7 +55,7 @@ class RunOptions(RunRecord):
     repeated: Sequence[str] = ()
     """A sentence for each source that was named and is not read, because a later flag has replaced it."""
     min_level_rows: int = option(
-        10, "N", "pool rarer levels that are found", type=int, section=_LEVELS, listed_after="categorical"
+        10, "N", "pool found levels with fewer than N rows", type=int, section=_LEVELS, listed_after="categorical"
     )
     output: str = option("output", "DIR", "where snapshots go")
     config: str | None = option(None, "FILE", "read options from a TOML file")
@@ -63,28 +63,40 @@ class RunOptions(RunRecord):
     save_sketch: bool = option(False, help="also write sketch.avro", negatable=True)
     save_avro: bool = option(False, help="also write each snapshot as model.avro", negatable=True)
     publish_to: str | None = option(None, "TOPIC", "also send each snapshot to a kafka:// or pubsub:// topic")
-    memory: int = option(600 * 10**6, "SIZE", "for a local run's sums; more go to disk", default_note="default: 600MB")
+    memory: int = option(
+        600 * 10**6,
+        "SIZE",
+        "memory for a local run's sums, beyond which they go to disk",
+        default_note="default: 600MB",
+    )
     max_rejected_share: float | None = option(
-        None, "X", "stop if a larger share of events is rejected, as 0.1", type=float
+        None, "X", "stop if a larger share of events is rejected, such as 0.1", type=float
     )
     metrics_port: str | None = option(
         None, "[HOST:]PORT", "serve /metrics and /healthz, on loopback unless HOST is given"
     )
-    log_format: str = option("text", help="of the log on standard error", choices=("text", "json"))
+    log_format: str = option("text", help="the format of the log on standard error", choices=("text", "json"))
     verbose: bool = option(False, help="show Beam's log, and tracebacks")
 
     history: str | None = _of_streams(None, "PATH", "files or a lake table that a new stream reads first")
     history_time_format: str | None = _of_streams(
-        None, "PATTERN", "of the times in --history; or a unit such as ms, or auto", default_note="default: the topic's"
+        None,
+        "PATTERN",
+        "how --history spells times: a pattern, a unit such as ms, or auto",
+        default_note="default: the topic's",
     )
-    start: str | int = _of_streams("earliest", "TIME", "of the first Kafka message that a new stream reads, or latest")
+    start: str | int = _of_streams("earliest", "TIME", "where a new stream begins in Kafka: earliest, latest or a time")
     group: str | None = _of_streams(
         None, "NAME", "the Kafka group that shows the lag", default_note="default: from DIR"
     )
     kafka_config: str | None = _of_streams(None, "FILE", "client settings, such as SASL and TLS")
     accept_gaps: bool = _of_streams(False, help="go on without events that are lost, and mark the snapshots")
     fanout: int | None = _of_streams(
-        None, "N", "on a cluster, shares of one key", default_note="default: 4 for each worker", type=int
+        None,
+        "N",
+        "on a cluster, how many partial sums share a busy key",
+        default_note="default: 4 for each worker",
+        type=int,
     )
     time_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute with the event's time")
     id_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute that duplicates share")

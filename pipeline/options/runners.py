@@ -46,6 +46,8 @@ _FLINK_STREAM_DEFAULTS = (
 
 @dataclass(frozen=True)
 class Runner:
+    """The Beam runner that was chosen, with its pipeline options."""
+
     kind: str
     options: pipeline_options.PipelineOptions
     restores: bool = False
@@ -74,6 +76,7 @@ class Runner:
 
 
 def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
+    """Parses Beam's flags, refuses unknown ones, and adds our defaults for that runner."""
     parser = _BeamParser()
     given, unknown = parser.parse_known_args(flags)
     if unknown:

@@ -20,7 +20,7 @@ _TIE = 0.002  # a share of the loss
 
 
 def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
-    """The stored ones of a run with `--shrink_keys`. Otherwise they are fitted to the sums of the saved sketches."""
+    """Each window's model of all keys: as stored under `--shrink_keys`, or else fitted to the sum of saved sketches."""
     if None in by_key or len(by_key) < 2:
         return ModelsByTime(each.fields for each in by_key.get(None, ()))
     by_window = defaultdict[Window, list[Document]](list)

@@ -15,7 +15,7 @@ from sketchfit._snapshots.releases import lacks_constant_of_0_1
 
 
 class ModelsByTime:
-    """Those of a series of snapshots that have a model, by when their windows ended."""
+    """The snapshots of a series that have a model, for look-up by when their windows ended."""
 
     def __init__(self, series: Iterable[Document] = ()) -> None:
         self._models = [each for each in series if each["coefficients"] is not None and each["window"]]
@@ -26,7 +26,7 @@ class ModelsByTime:
 
 
 def earlier_models(series: Sequence[Snapshot]) -> list[Document | None]:
-    """For each of a key's windows, the last model whose window ended before this one began."""
+    """The earlier model of each of a key's windows: the last whose window ended before that one began."""
     models = ModelsByTime(each.fields for each in series)
     return [models.ended_by(window.start) if (window := window_of(each.fields)) else None for each in series]
 

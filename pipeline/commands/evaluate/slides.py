@@ -40,7 +40,7 @@ def slide_evaluations(
         codes = {each["code"] for each in rows.event_warnings} - {each["code"] for each in document["warnings"]}
         if sketch.rows < 0 or "orphan_events" in codes:
             cause = "an earlier window is missing, or lacks changes that it has"
-            raise InputError(f"the newest slide of {Snapshot(document)!r} cannot be told: {cause}")
+            raise InputError(f"the newest slide of {Snapshot(document)!r} cannot be worked out: {cause}")
         if (own := models.ended_by(slide.start)) and (found := scored(rows, own, of_all_keys.ended_by(slide.start))):
             yield slide, found
 

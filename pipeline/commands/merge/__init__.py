@@ -56,12 +56,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="DIR", required=True, help="where the new snapshots and their sketches go")
     add("--subtract", metavar="PATH", nargs="+", action="extend", default=[], help="sketches to take out")
     add("--window", metavar="TIME", help="one model for each such window, such as 1d or 1mo (default: one for all)")
-    add("--window_timezone", metavar="ZONE", help="of its days, weeks and months (default: as in the first run)")
-    add("--each", action="store_true", help="add nothing across windows: fit each again")
+    add(
+        "--window_timezone",
+        metavar="ZONE",
+        help="the time zone of --window (default: as in the first run)",
+    )
+    add("--each", action="store_true", help="fit each window again, without adding windows together")
     add("--pool_keys", action="store_true", help="one model for all keys (default: one for each)")
     switch = argparse.BooleanOptionalAction
     add("--precise", action=switch, help="keep the precision that the parts have (default: if their runs had it)")
-    add("--memory", metavar="SIZE", default="600MB", help="for the rows that --precise holds (default: 600MB)")
+    add("--memory", metavar="SIZE", default="600MB", help="memory for the rows that --precise holds (default: 600MB)")
     add("--save_avro", action="store_true", help="also write each snapshot as model.avro")
     add("--overwrite", action="store_true", help="first delete what an earlier run left in DIR")
     model = parser.add_argument_group("model (default: as the sketches were fitted)")
@@ -129,6 +133,7 @@ def _located(path: str) -> str:
 
 
 def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOptions:
+    """The options that the sketches were fitted with, overridden by the flags. Raises if they disagree."""
     given = given_options(args, FitOptions)
     if "quantile" in given:
         given.setdefault("loss", "quantile")
@@ -164,7 +169,7 @@ def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: Fi
 
 
 def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> str | None:
-    """A merge cannot be more precise than its parts."""
+    """What would lower the merged models' sketch error. A merge cannot be more precise than its parts."""
     if options.estimator != "recover" or is_quadratic(options):
         return None
     large = [each.about for each in sums if not each.about.get("exact", True)]
@@ -176,7 +181,10 @@ def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> st
 
 
 def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
-    """A sum that is added and taken out again is not read, so that it cannot cost a small one its exactness."""
+    """Reads each of a total's sketches, with its sign.
+
+    One that is both added and subtracted is left out, so that it cannot cost a small total its exactness.
+    """
     subtracted = list(total.subtracted)
     for stored in total.added:
         if same := next((each for each in subtracted if stored.digest and each.digest == stored.digest), None):
@@ -187,7 +195,7 @@ def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
 
 
 def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
-    """A sum of exact parts follows the `pilot`, so that a later merge of it can be precise too."""
+    """Adds up a total's sketches. A sum of exact parts follows the `pilot`, so a later merge can be precise too."""
     (sketch := WindowSum(total.shape)).follow([pilot] if pilot else [])
     for part, sign in _parts(total):
         sketch = sketch.__iadd__(part) if sign > 0 else sketch.__isub__(part)
@@ -207,7 +215,7 @@ def _priors(totals: Sequence[Total], options: FitOptions) -> list[Prior | None]:
 
 
 def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
-    """With `memory` for them, the parts are fitted side by side."""
+    """Fits a total, and returns its snapshot and any pilot. With `memory`, it may use the fit of `--precise`."""
     sketch = _sum(total)
     if total.subtracted and sketch.rows < 0:
         raise InputError(f"--subtract {total.subtracted[0].path} takes out more rows than were added")

@@ -21,7 +21,7 @@ Span = tuple[float, float]
 
 
 def _span(stored: StoredSum) -> Span:
-    """The times of the events that it can hold."""
+    """The range of event times that a stored sketch can hold."""
     if stored.window is None:
         return -math.inf, math.inf
     return -math.inf if stored.window.cumulative else stored.window.start, stored.window.end
@@ -29,7 +29,7 @@ def _span(stored: StoredSum) -> Span:
 
 @dataclass
 class Total:
-    """One sketch to be made."""
+    """One sketch that a merge will make, with the stored sketches that go into it."""
 
     key: str | None
     window: Window | None
@@ -88,7 +88,7 @@ def plan_totals(
         total.shards = _refuse_overlaps(total.added)
         _refuse_overlaps(total.subtracted)
         if windows is None:
-            total.window = _hull(total)
+            total.window = _spanning_window(total)
     return list(totals.values())
 
 
@@ -101,11 +101,12 @@ def totals_of_all_keys(totals: Sequence[Total], by_window: bool) -> list[Total]:
         whole.added += total.added
         whole.subtracted += total.subtracted
     for whole in () if by_window else found.values():
-        whole.window = _hull(whole)
+        whole.window = _spanning_window(whole)
     return list(found.values())
 
 
 def _enclosing(stored: StoredSum, windows: Windows | None) -> Window | None:
+    """The new window that contains a stored sketch's window."""
     if windows is None:
         return None
     if stored.window is None or stored.window.cumulative:
@@ -119,7 +120,7 @@ def _enclosing(stored: StoredSum, windows: Windows | None) -> Window | None:
 
 
 def _covers(added: Sequence[StoredSum], stored: StoredSum) -> bool:
-    """Whether their spans, laid end to end, reach across this one's."""
+    """Whether the windows of the `added` sketches together cover that of the `stored` one."""
     reached, end = _span(stored)
     for start, stop in sorted(_span(each) for each in added):
         if start <= reached:
@@ -128,7 +129,10 @@ def _covers(added: Sequence[StoredSum], stored: StoredSum) -> bool:
 
 
 def _refuse_overlaps(sums: Sequence[StoredSum]) -> list[StoredSum]:
-    """Returns the shards. Sums of different keys hold different rows, but one without a key may hold any."""
+    """Raises an error if any rows would count twice. Returns the shards: the sums with the same window as another.
+
+    Sums of different keys hold different rows, but one without a key may hold any.
+    """
     shards: dict[StoredSum, None] = {}
     by_key: dict[str | None, list[StoredSum]] = {}
     for stored in sums:
@@ -149,8 +153,8 @@ def _refuse_overlaps(sums: Sequence[StoredSum]) -> list[StoredSum]:
     return list(shards)
 
 
-def _hull(total: Total) -> Window | None:
-    """From the first window that remains to the last."""
+def _spanning_window(total: Total) -> Window | None:
+    """The window that spans a total's sketches, not counting those that are subtracted again."""
     cancelled = {(_span(stored), stored.digest) for stored in total.subtracted}
     remaining = [stored for stored in total.added if (_span(stored), stored.digest) not in cancelled] or total.added
     windows = [stored.window for stored in remaining if stored.window]

@@ -42,6 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @dataclass
 class _Outcome:
+    """How many events were replayed, and how many stay rejected for each reason."""
+
     replayed: int = 0
     still: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Rejection] = field(default_factory=dict)
@@ -81,7 +83,7 @@ def run(args: argparse.Namespace) -> None:
             names = sorted(set(names).difference(doubles))
             emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]
             target.commit(staging, [*doubles, *emptied])
-    _tell(outcome, args.folder, target)
+    _print_outcome(outcome, args.folder, target)
     if stored.spec.deduplicates and target.forgot_ids and outcome.replayed:
         print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")
 
@@ -123,7 +125,7 @@ def _read(files: Folder, name: str) -> list[Rejection]:
     return rejections
 
 
-def _tell(outcome: _Outcome, folder: str, target: Target) -> None:
+def _print_outcome(outcome: _Outcome, folder: str, target: Target) -> None:
     left = outcome.still.total() + outcome.without_sketch + outcome.not_reached + outcome.of_history
     print(f"{target.done.format(outcome.replayed)} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
     for code, count in outcome.still.most_common():

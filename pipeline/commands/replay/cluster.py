@@ -17,7 +17,7 @@ from transforms.rejections.files import sequence_of
 
 
 class ClusterRun(Target):
-    """The job itself decides on lateness, and rejects again what its closed windows cannot take."""
+    """Hands events to a job on a cluster, which checks their lateness itself, and may reject them again."""
 
     done = "Handed {:,} events to the job, which takes them in within seconds while it runs."
 

@@ -30,6 +30,8 @@ _AGAIN = "run it again, with the options that the events need and --overwrite"
 
 
 class FileRun(Target):
+    """Adds events to the saved sketches of a run on files."""
+
     forgot_ids = True
 
     def __init__(self, run: StoredRun) -> None:
@@ -58,12 +60,12 @@ class FileRun(Target):
             starts = stored[group[0]]
             if windows and windows.cumulative:  # the later windows hold these rows too
                 panes += [(start, Part(Sketch(combiner.shape))) for start in starts]
-            for news in roll_up(combiner, windows, group, sorted(panes, key=itemgetter(0)), existing=starts):
-                self._amend(news, starts, staging)
+            for added in roll_up(combiner, windows, group, sorted(panes, key=itemgetter(0)), existing=starts):
+                self._amend(added, starts, staging)
         staging.commit(deletions)
 
     def _prior_of(self, window: Window | None) -> Prior | None:
-        """A window keeps its prior, and one that is new takes that of the nearest window."""
+        """The stored prior of a window or, if it is new, of the nearest one. None without `--shrink_keys`."""
         record = self._run.record
         if not record.fit.shrink_keys:
             return None
@@ -72,11 +74,18 @@ class FileRun(Target):
             window = record.windows.starting_at(distances[min(distances)])
         return stored_prior(self._run.store, window, record.fit)
 
-    def _amend(self, news: WindowSketch, starts: list[int], staging: Staging) -> None:
-        run, windows, key, window, total = self._run, self._run.record.windows, news.key, news.window, news.sketch
+    def _amend(self, added: WindowSketch, starts: list[int], staging: Staging) -> None:
+        """Adds the replayed rows to a window's saved sketch, fits it again, and stages the snapshot."""
+        run, windows, key, window, total = (
+            self._run,
+            self._run.record.windows,
+            added.key,
+            added.window,
+            added.sketch,
+        )
         assert isinstance(total, WindowSum)
         has_rows, old = bool(total.counts.changes), run.store.read(folder := folder_of(key, window))
-        if not has_rows and (old is None or old.get("rejected", {}) == news.rejected):
+        if not has_rows and (old is None or old.get("rejected", {}) == added.rejected):
             return
         # A cumulative window that is new begins as the one before it.
         earlier = [start for start in starts if window and window.cumulative and start < window.start]

@@ -36,6 +36,8 @@ from transforms.write import WriteSnapshots
 
 
 class StreamRun(Target):
+    """Runs events through the steps of a stopped local stream."""
+
     def __init__(self, run: StoredRun, publish: PublishFn | None) -> None:
         resumed = Checkpoint.load(output := run.files.root)
         assert resumed is not None and run.record.windows is not None

@@ -23,6 +23,8 @@ from sketchfit._snapshots.store import SnapshotStore
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A run's options and snapshots, as found in its output folder."""
+
     files: Folder
     record: RunRecord
     spec: EventSpec
@@ -43,6 +45,8 @@ class StoredRun:
 
 
 class Target(ABC):
+    """The run that takes the replayed events: one on files, a local stream, or a job on a cluster."""
+
     done = "Replayed {:,} events."
     forgot_ids = False
     """Whether it has taken events into windows whose event ids it no longer knows."""
@@ -57,11 +61,11 @@ class Target(ABC):
 
     @abstractmethod
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """The good events of a file, with what the file held and what it will hold. Nothing is visible yet."""
+        """Takes the good events of one file, with its rejections `before` and `after`. Nothing shows until `commit`."""
 
     @abstractmethod
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
-        """Makes its own changes and the staged ones, as one."""
+        """Applies its own changes, the staged files and the `deletions`, all or none."""
 
     def close(self) -> None:  # noqa: B027 - most have nothing to close
         pass
