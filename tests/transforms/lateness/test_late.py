@@ -53,8 +53,8 @@ def test_late_rows_replace_no_final_model_however_long_ago_it_was(second, tmp_pa
 
 
 def test_an_event_of_1970_costs_one_firing(tmp_path, clock, monkeypatch):
-    calls, real = [], reject_late._await
-    monkeypatch.setattr(reject_late, "_await", lambda *arguments: (calls.append(1), real(*arguments)))
+    calls, real = [], reject_late._set_next_timer
+    monkeypatch.setattr(reject_late, "_set_next_timer", lambda *arguments: (calls.append(1), real(*arguments)))
     stream = Stream(tmp_path, clock, Windows("1m", allowed_lateness=0), screened=True)
     assert stream.step([row(1, 10 - START), row(2, 0)], watermark=60) == [(1, 1, True)] * 2
     assert len(calls) == 8 * 3  # for each shard: the batch's moments, and a firing at each of the two
