@@ -14,11 +14,14 @@ from __future__ import annotations
 import math
 
 _PRECISION = 300.0
-"""Any fixed value is valid. This one is strict while rows are few, and tightest at about 2,500."""
+"""The test's tuning constant g.
+
+Any fixed value is valid. This one is strict while rows are few, and tightest at about 2,500 rows.
+"""
 
 
 def sequential_tails(size: float, count: float, freedom: float) -> float:
-    """The p-value of a t statistic, which holds however often it is looked at."""
+    """The two-sided p-value of the t statistic `size`, which stays valid however often the test is repeated."""
     if not (count > 0 and freedom > 0):
         return 1.0
     growth, relative = count / _PRECISION, min(size * size / freedom, 1e100)
@@ -27,7 +30,7 @@ def sequential_tails(size: float, count: float, freedom: float) -> float:
 
 
 def sequential_reach(chance: float, count: float, freedom: float) -> float:
-    """The size whose `sequential_tails` have this chance. With too few rows none has, and it is infinite."""
+    """The critical value of t at which `sequential_tails` equals `chance`. It is infinite with too few rows."""
     if not (count > 0 and freedom > 0):
         return math.inf
     growth = count / _PRECISION

@@ -1,4 +1,4 @@
-"""Days and months by a zone's clocks.
+"""Calendar days and months in a time zone.
 
 They differ in length, and windows are easier if all are alike. So windows are laid out in **even time**, in which every
 day has 24 hours and every month 31 days, and a calendar translates between that and real time.
@@ -27,6 +27,7 @@ _FIRST_MONDAY = 4  # days after the epoch
 
 
 def zone_named(name: str, option: str = "timezone") -> dt.tzinfo:
+    """Looks up a time zone by its IANA name. The error for an unknown name mentions `option`."""
     try:
         return dt.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -34,14 +35,17 @@ def zone_named(name: str, option: str = "timezone") -> dt.tzinfo:
 
 
 def by_clocks(instant: str | None, zone: str | None) -> str | None:
-    """An ISO 8601 time with the zone's offset, if there is a zone."""
+    """Rewrites an ISO 8601 time as local time in `zone`, with its offset. Without a zone it is unchanged."""
     if instant is None or zone is None:
         return instant
     return dt.datetime.fromisoformat(instant).astimezone(zone_named(zone)).isoformat()
 
 
 def on_clocks(times: Any, zone: str) -> Any:
-    """An array of times, each moved by the zone's offset at that time. Clocks change on a whole quarter of an hour."""
+    """Converts an array of UTC times to local time in `zone`.
+
+    The offset is looked up once for each quarter of an hour, since offsets only change on a whole quarter.
+    """
     if zone == "UTC":
         return times
     quarters, places = np.unique(times // _QUARTER, return_inverse=True)
@@ -57,14 +61,16 @@ def on_clocks(times: Any, zone: str) -> Any:
 
 @dataclass(frozen=True)
 class Calendar:
+    """Converts between real time and even time, for the days or the months of one time zone."""
+
     zone: str
     unit: int
-    """`DAY` or `MONTH`."""
+    """The calendar's unit, which is `DAY` or `MONTH`."""
     mondays: bool = False
     """Whether days count from a Monday. The epoch was a Thursday."""
 
     def even(self, times: Any) -> Any:
-        """The start, in even time, of the unit that holds a time, or each of an array."""
+        """The start, in even time, of the day or month that contains a time. It also takes an array of times."""
         # No zone is a day away from UTC, so the unit by UTC's clocks is off by one at most.
         if self.unit == MONTH:
             guesses = np.asarray(times, "datetime64[us]").astype("datetime64[M]").astype(np.int64)
@@ -78,12 +84,12 @@ class Calendar:
         return evens if np.ndim(times) else int(evens.item())
 
     def real(self, even: int) -> int:
-        """The moment at which a unit starts."""
+        """The real time at which the day or month that contains this even time starts."""
         return _start(self, even // self.unit)
 
 
 def same_days(times: Any, zone: str, other: str) -> Any:
-    """An array of times, with those at which a day starts in `zone` moved to the start of that day in the `other`."""
+    """Moves each time that is midnight in `zone` to midnight of the same date in `other`. Other times stay."""
     days, places = np.unique(Calendar(zone, DAY).even(times), return_inverse=True)
     old, new = (np.array([*map(Calendar(each, DAY).real, days.tolist())], np.int64)[places] for each in (zone, other))
     return np.where(times == old, new, times)
@@ -91,7 +97,10 @@ def same_days(times: Any, zone: str, other: str) -> Any:
 
 @lru_cache(maxsize=2**16)
 def _start(calendar: Calendar, number: int) -> int:
-    """If the clocks skip midnight, a day starts when they change. If they show it twice, it starts at the first."""
+    """The real time at which a calendar's day or month with this number starts.
+
+    If the clocks skip midnight, a day starts when they change. If they show it twice, it starts at the first.
+    """
     if calendar.unit == MONTH:
         midnight = EPOCH.replace(year=1970 + number // 12, month=1 + number % 12)
     else:

@@ -18,7 +18,7 @@ _MOST_PRODUCTS = 16
 
 
 def log(values: Floats) -> Floats:
-    """Of positive numbers, by the series of 2 artanh((m - 1) / (m + 1)) for a mantissa m near 1."""
+    """The natural logarithm of positive numbers, by the series of 2 artanh((m - 1) / (m + 1)) for a mantissa m."""
     mantissas, exponents = np.frexp(values)
     low = mantissas < 0.7071067811865476
     mantissas, exponents = np.where(low, 2 * mantissas, mantissas), exponents - low
@@ -31,7 +31,7 @@ def log(values: Floats) -> Floats:
 
 
 def log1p(values: Floats) -> Floats:
-    """Of numbers above -1. The second part makes up for the rounding of 1 + value."""
+    """The logarithm of 1 + value, for values above -1. The subtracted term corrects the rounding of 1 + value."""
     sums = 1 + values
     return log(sums) - ((sums - 1) - values) / sums
 
@@ -46,7 +46,7 @@ def exp(values: Floats) -> Floats:
 
 
 def power(values: Floats, exponent: float) -> Floats:
-    """A value may be negative only for a whole exponent, and 0 only for a positive one."""
+    """Raises values to a power. A value may be negative only for a whole exponent, and 0 only for a positive one."""
     if exponent == 0.5:
         return np.sqrt(values)
     if exponent.is_integer() and abs(exponent) <= _MOST_PRODUCTS:

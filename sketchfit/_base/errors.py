@@ -7,6 +7,7 @@ from typing import Any
 from sketchfit._base.messages import Message, for_python
 
 WITH_FLAGS = "With the flags of the command: "
+"""Begins the note in a worker's traceback that repeats an error with flags in place of Python arguments."""
 
 
 class SketchfitError(Exception):
@@ -36,15 +37,17 @@ class InputError(SketchfitError, ValueError):
 
 
 class NoModel(InputError):
-    """A folder has no such model as was asked for, or not yet."""
+    """The folder does not have the requested model, or does not have it yet."""
 
 
 class KeyNeeded(InputError):
-    """A folder has only a model for each key, and no key was named."""
+    """A folder has one model for each key, and the caller named no key."""
 
 
 class ModelWarning(UserWarning):
-    """The model that `latest` or `at` has chosen has warnings, or a later one was passed over.
+    """A warning about a model, such as one that has warnings of its own or is not the latest.
+
+    `latest` and `at` give it if the model that they chose has warnings, or if they passed over a later one.
 
     `Sketch` and `EventSpec` give it for a term that may not mean what it seems to, such as `a*b>1`, and
     `predict` for a row of a level that the model has not seen. Whatever reads snapshots gives it for one that is
@@ -59,15 +62,15 @@ class ModelWarning(UserWarning):
 
 
 class OptionError(InputError):
-    """A wrong value for what is both a flag and an argument. It names the one that the caller used."""
+    """A wrong value for an option. The message names it as a flag in the command, and as an argument in Python."""
 
     @staticmethod
     def of(template: str, *values: Any) -> OptionError:
-        """As `Message` takes them."""
+        """Builds the error from a template and values, as `Message` does."""
         return OptionError(Message(template, *values))
 
     def on_a_worker(self) -> OptionError:
-        """A runner hands a worker's error back as text, so its traceback must have the command's words too."""
+        """Adds the command's wording as a note, because a runner returns a worker's error only as traceback text."""
         self.add_note(WITH_FLAGS + self.for_command)
         return self
 

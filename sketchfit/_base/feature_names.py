@@ -1,4 +1,4 @@
-"""Names that are made of others."""
+"""Composite names and keys, such as `shop,region`, and the name of the offset's column."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ OFFSET = "(offset)"
 
 
 def parts_of(name: str, mark: str) -> tuple[str, ...]:
-    """The fields that a name such as `shop,region` joins, or none."""
+    """Splits a name such as `shop,region` at `mark`. The result is empty unless there are several parts, none blank."""
     parts = tuple(part.strip() for part in name.split(mark))
     return parts if len(parts) > 1 and all(parts) else ()
 
 
 def joined_key(values: Sequence[str]) -> str:
-    """The key of several fields. A backslash keeps a value's own commas apart."""
+    """Joins the values of several key fields with commas. Commas and backslashes within a value are escaped."""
     return ",".join(value.replace("\\", "\\\\").replace(",", "\\,") for value in values)
 
 
 def split_key(key: str, fields: int) -> list[str]:
-    """The values that make the key of so many fields."""
+    """Splits a key that `joined_key` made from this many fields back into its values."""
     if fields == 1:
         return [key]
     return [re.sub(r"\\(.)", r"\1", part) for part in re.findall(r"(?:\\.|[^\\,])+", key, re.DOTALL)]

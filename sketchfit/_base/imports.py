@@ -7,7 +7,10 @@ from importlib import import_module
 
 
 def import_beam() -> None:
-    """Without the gcp extra, Beam 2.78 warns on the root logger that it lacks `apitools`, which only BigQuery needs."""
+    """Imports Beam, and hides its warning that `apitools` is missing.
+
+    Beam 2.78 logs that on the root logger if the gcp extra is not installed, although only BigQuery needs `apitools`.
+    """
 
     def is_wanted(record: logging.LogRecord) -> bool:
         return not str(record.msg).startswith("apitools not found")

@@ -1,4 +1,4 @@
-"""Checksums for a stream's state, and what a run says when a piece of that state cannot be trusted."""
+"""Checksums for the files of a stream's state, and the error for a file that is missing or damaged."""
 
 from __future__ import annotations
 
@@ -31,8 +31,11 @@ class ChecksumWriter:
 
 
 class BrokenState(SketchfitError):
+    """A file of a stream's state is missing, damaged or out of step with the checkpoint."""
+
     @staticmethod
     def at(path: str, fault: str) -> BrokenState:
+        """Builds the error for a path. `fault` continues the sentence, and is usually `GONE` or `CHANGED`."""
         return BrokenState(
             f"{path} {fault}: restore the whole folder from a backup, or delete its .checkpoint, "
             "and the run builds its state again if the source still has the events"

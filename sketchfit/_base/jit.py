@@ -1,4 +1,7 @@
-"""How the kernels are compiled: on first use, without the GIL, and cached on disk wherever that is possible."""
+"""Numba decorators for the kernels, which are the compiled inner loops.
+
+A kernel is compiled on first use, runs without the GIL, and is cached on disk wherever that is possible.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,7 @@ intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
 class _QuickCache(FunctionCache):
-    """Before it loads code, Numba imports its whole compiler, which takes half a second. Kernels need none of it."""
+    """A cache that loads compiled code without importing Numba's compiler, which would take half a second."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # these are Numba's private names, so its own way stays as the fallback
@@ -46,7 +49,7 @@ class _QuickCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Decorates a function that Python calls."""
+    """Compiles a function that Python calls, and caches it on disk if any suitable folder is writable."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
     try:
         compiled._cache = _QuickCache(function)
@@ -62,7 +65,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 @cache
 def kernel_with(body: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    """The kernel `body`, with a plain function of numbers compiled in as its first argument. Neither is decorated."""
+    """Compiles `body` as a kernel whose first argument is fixed to `function`. Pass both undecorated."""
 
     def bound(*arguments: Any) -> Any:
         return body(function, *arguments)
@@ -98,14 +101,17 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
 
 
 def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:
-    """A contiguous view. Numba would compile a kernel again for each mix of writable and read-only arguments."""
+    """A contiguous, read-only view of an array.
+
+    Without it, Numba would compile a kernel again for each mix of writable and read-only arguments.
+    """
     view = np.ascontiguousarray(array, dtype).view()
     view.setflags(write=False)
     return view
 
 
 def _private_folder() -> str:
-    """A temporary folder that only this user can write to, since the cache holds code; or "" if there is none."""
+    """A temporary folder that only this user can write to, or "" if there is none. The cache holds code."""
     try:
         folder = Path(tempfile.gettempdir(), f"sketchfit-kernels-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)

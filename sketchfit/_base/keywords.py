@@ -1,4 +1,4 @@
-"""Checks the keywords of public calls, so that the error for an unknown one names the call and the likely cure."""
+"""Checks the keyword arguments of public calls, so that the error for an unknown one suggests a fix."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from sketchfit._base.errors import InputError
 
 Class = TypeVar("Class", bound=type)
 Advice = Mapping[str, str]
-"""The cure for each of some keywords."""
+"""Maps a wrong keyword to the hint that its error gives."""
 
 _OF_OTHER_LIBRARIES = {
     **dict.fromkeys(
@@ -28,7 +28,7 @@ IN_BEAM = {
     "window": "the length of a window is the `size` of `Windows`",
     "window_timezone": "it is the `timezone` of `Windows`",
 }
-"""Advice on those of the command's flags that have another name or place in a Beam job."""
+"""Hints for the command's flags that have another name, or belong to another class, in a Beam job."""
 
 
 class UnknownKeyword(InputError, TypeError):
@@ -40,7 +40,7 @@ def arguments_of(call: Callable[..., Any]) -> tuple[str, ...]:
 
 
 def belonging_to(call: Callable[..., Any], title: str = "") -> dict[str, str]:
-    """Advice that sends each keyword of this call there."""
+    """A hint for each argument of `call`, which says that the keyword belongs to that call."""
     return dict.fromkeys(arguments_of(call), f"it is an argument of `{title or call.__name__}`")
 
 

@@ -17,15 +17,18 @@ class LevelColumns(NamedTuple):
 
     term: str
     levels: tuple[str, ...]
-    """The baseline, which has no column, and then the level of each column."""
+    """The levels: first the baseline, which has no column, and then the level of each column."""
     columns: list[int]
     missing: list[int]
-    """The column that marks the rows without a value, if there is one. Those rows are of no level."""
+    """The column that marks rows without a value, if there is one. Those rows belong to no level."""
 
 
 @lru_cache(maxsize=64)
 def level_columns(features: tuple[str, ...], encoding: str) -> Sequence[LevelColumns]:
-    """`encoding` is the JSON text of a sketch's shape. Without one, no feature is a level."""
+    """Finds the columns of each categorical or binned term among a sketch's features.
+
+    `encoding` is the sketch's feature encoding as JSON. Without one, the result is empty.
+    """
     try:
         terms, listed = (stored := json.loads(encoding))["columns"], stored["levels"]
     except (ValueError, TypeError, KeyError):

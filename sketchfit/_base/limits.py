@@ -1,9 +1,13 @@
-"""What `--precise` aims for. The command's help and readers of snapshots need it too, and load no compiler."""
+"""Targets and limits of accuracy, kept apart so that `--help` and snapshot readers need not import Numba."""
 
 PRECISE_RATIO = 0.5
-"""A sketch error of this many standard errors adds an eighth to the width of an interval."""
+"""The sketch error, in standard errors, that `--precise` aims for. It widens an interval by an eighth."""
 MOST_PASSES = 4
+"""How many passes over the input `--precise` makes at most, by default."""
 ERRORS_WITHIN = 0.15
-"""A standard error is given only if it is likely to be within this share of that of all rows."""
+"""The relative tolerance of a standard error that is estimated from a sketch.
+
+Such an error is reported only if it is likely to be this close to the one that all rows would give.
+"""
 MOST_IN_COVARIANCE = 100
-"""A snapshot with more coefficients than this, beside the intercept, stores no covariance."""
+"""The most coefficients, not counting the intercept, for which a snapshot stores a covariance."""

@@ -10,6 +10,8 @@ _NAMED_OTHERWISE = {"window": "size", "window_timezone": "timezone"}
 
 
 class Option(NamedTuple):
+    """An option named in a message. It prints as a flag, and `in_python` spells it as an argument."""
+
     name: str
     value: str = ""
     """The option's value, as it is typed in a shell."""
@@ -33,7 +35,7 @@ class AdviceMark:
 
 
 class Message(str):
-    """A text in the command's words that keeps its options as data. Extend it with `+`, which keeps them too.
+    """A message that prints its options as flags, and keeps them as data. Extend it with `+`, which keeps them too.
 
     In the template, `{missing}` and `{missing:zero}` are options. `{}` and `{!r}` take the values in turn, which may be
     options or messages themselves. A user's text is always a value, and so is never taken for an option.
@@ -68,7 +70,7 @@ class Message(str):
 
 
 def advice(template: str, *values: Any) -> Message:
-    """The end of a message about a bad value, which names the options that would have it read.
+    """Builds the end of a message about a bad value, which names the options that would make the value readable.
 
     The arguments are those of `Message`. A caller who cannot pass those options is not shown this part.
     """
@@ -76,7 +78,7 @@ def advice(template: str, *values: Any) -> Message:
 
 
 def for_python(message: str, known: Container[str] | None = None) -> str:
-    """A message with its options as arguments. Its `advice` is left out if it needs one that is not `known`."""
+    """Spells a message's options as Python arguments. Its `advice` is left out if it names one not in `known`."""
     said, before_advice = "", None
     for part in getattr(message, "parts", [message]):
         if isinstance(part, AdviceMark):
@@ -91,4 +93,4 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
 
 
 HAS_ADDS = "add_events"
-"""The `code` in a snapshot's field `moments`, if the window's add events kept it from using them."""
+"""The `code` in a snapshot's `moments` field if the fit could not use moments because the window has add events."""

@@ -1,4 +1,4 @@
-"""Declares an option once, as the field of a dataclass, with what its flag needs."""
+"""Declares each option once, as a dataclass field that also describes its command-line flag."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ class ValueForm:
     """The kind of value that an option takes, such as a list of names."""
 
     frozen: Callable[[Any], Any] = lambda value: value
-    """Turns any way to write such a value into the one that is kept."""
+    """Converts any accepted form of the value to the immutable form that is kept."""
     as_json: Callable[[Any], Any] = lambda value: value
 
 
@@ -21,13 +21,18 @@ PLAIN = ValueForm()
 
 @dataclass(frozen=True)
 class Declaration:
+    """One option: its name, its default, and how its flag is parsed and shown in `--help`."""
+
     name: str
     default: Any = None
     metavar: str | None = None
     help: str | None = None
     """The help of its flag, or None if it has no flag of its own."""
     default_note: str | None = None
-    """What the help says in brackets about the default. None stands for its value, unless that is empty or `auto`."""
+    """The note on the default that the help shows in brackets.
+
+    With None the help shows the default's value, unless that is empty or `auto`.
+    """
     form: ValueForm = PLAIN
     choices: Sequence[str] | None = None
     type: Callable[[str], Any] | None = None
@@ -37,7 +42,7 @@ class Declaration:
     renamed: str | None = None
     """The name of its flag, if that is not the field's."""
     section: str = ""
-    """The flags of one section are listed together."""
+    """The section of the help in which the flag is listed."""
     listed_after: str | None = None
     """The flag that it follows in the help, if that is not the field before it."""
     is_setting: bool = True

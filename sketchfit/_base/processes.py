@@ -1,4 +1,4 @@
-"""Shares many small pieces of work among other processes. They are mostly Python, so threads could only take turns."""
+"""Runs many small tasks in helper processes. The tasks are mostly Python, so the GIL would serialise threads."""
 
 from __future__ import annotations
 
@@ -21,24 +21,29 @@ from typing import Any
 Work = Callable[[Sequence[Any]], list[Any]]
 """A function from items to their results. It must pickle."""
 
-_MOST_HELD = 8  # chunks for each helper, whose results have not been passed on
-_PATIENCE = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
+_MAX_PENDING = 8  # chunks for each helper, whose results have not been passed on
+_TIMEOUT = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
 _PIPE_BYTES = 2**20
 _LOG = logging.getLogger(__name__)
 
 
 @dataclass
 class _Assignment:
+    """A chunk of items that was given to a helper, with its label and its future results."""
+
     label: Any
     items: Sequence[Any]
     results: Future[list[Any]]
 
 
 class Helpers:
-    """Unlike those of `multiprocessing`, they never import the user's script, and they end when this process does."""
+    """A pool of helper processes that apply one function to chunks of items.
+
+    Unlike those of `multiprocessing`, they never import the user's script, and they end when this process does.
+    """
 
     def __init__(self, work: Work, count: int) -> None:
-        """They start at once, and do not keep the caller waiting."""
+        """Starts `count` helpers in the background, without waiting for them."""
         self._work, self._helpers = work, [_Helper(work) for _ in range(count)]
         self._given: deque[_Assignment] = deque()
 
@@ -47,12 +52,12 @@ class Helpers:
         self._given.append(_Assignment(label, items, min(self._helpers, key=_Helper.backlog).send(items)))
 
     def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:
-        """Labels and results in the order given: those that are ready, or with `wait` all that are left.
+        """Yields labels and results in the order given: those that are ready, or with `wait` all that are left.
 
         Rather than wait for a helper, this thread takes back a chunk that none has begun, and does the work itself.
         """
         given = self._given
-        while given and (wait or given[0].results.done() or len(given) > _MOST_HELD * len(self._helpers)):
+        while given and (wait or given[0].results.done() or len(given) > _MAX_PENDING * len(self._helpers)):
             if not given[0].results.done() and (own := next((each for each in given if each.results.cancel()), None)):
                 own.results = Future()
                 own.results.set_result(self._work(own.items))
@@ -65,14 +70,17 @@ class Helpers:
 
 
 class _Helper:
+    """One helper process, and the thread that sends it chunks and waits for its answers."""
+
     def __init__(self, work: Work) -> None:
         self._pickled = pickle.dumps(work)
         self._process: subprocess.Popen[bytes] | None = None
-        self._thread, self._patience, self._has_hung = ThreadPoolExecutor(1), _PATIENCE, False
+        self._thread, self._timeout, self._has_hung = ThreadPoolExecutor(1), _TIMEOUT, False
         # The first request loads its imports. If that fails, so does the first chunk, which reports it.
         self._sent = [self._thread.submit(self._ask, ())]
 
     def backlog(self) -> int:
+        """How many chunks it has not finished yet."""
         self._sent = [each for each in self._sent if not each.done()]
         return len(self._sent)
 
@@ -85,21 +93,23 @@ class _Helper:
         self._end()
 
     def _results(self, items: Sequence[Any]) -> list[Any]:
+        """Runs a chunk in the helper process, or in this process if the helper fails or hangs."""
         try:
             return self._ask(items)
         except (OSError, EOFError, pickle.UnpicklingError) as error:  # if the work is at fault, it fails here too
             fate = f"ended with status {self._end()}" if self._process else f"could not start ({error})"
-            fate, self._has_hung = f"gave no answer for {self._patience:.0f} s" if self._has_hung else fate, False
+            fate, self._has_hung = f"gave no answer for {self._timeout:.0f} s" if self._has_hung else fate, False
             _LOG.warning("a helper process %s. The run does its work itself, and starts another", fate)
         started, results = time.monotonic(), pickle.loads(self._pickled)(items)
-        self._patience = max(self._patience, 10 * (time.monotonic() - started))
+        self._timeout = max(self._timeout, 10 * (time.monotonic() - started))
         return results
 
     def _ask(self, items: Sequence[Any]) -> list[Any]:
+        """Sends a chunk to the helper process, which is started if need be, and waits for the results."""
         if not self._process:
             self._process = _start()
         assert self._process.stdin and self._process.stdout
-        (watchdog := threading.Timer(self._patience, self._give_up, [self._process])).start()
+        (watchdog := threading.Timer(self._timeout, self._kill_hung, [self._process])).start()
         try:
             self._process.stdin.write(pickle.dumps((self._pickled, items)))
             self._process.stdin.flush()
@@ -107,11 +117,12 @@ class _Helper:
         finally:
             watchdog.cancel()
 
-    def _give_up(self, process: subprocess.Popen[bytes]) -> None:
+    def _kill_hung(self, process: subprocess.Popen[bytes]) -> None:
         self._has_hung = True
         process.kill()
 
     def _end(self) -> int | None:
+        """Kills the helper process and returns its exit status, or None if there is no process."""
         if not (process := self._process):
             return None
         process.kill()
@@ -121,7 +132,7 @@ class _Helper:
 
 
 def _start() -> subprocess.Popen[bytes]:
-    """In a session of its own, so that Ctrl-C leaves it to finish what a stream still needs."""
+    """Starts a helper process in its own session, so that after Ctrl-C it can finish a stream's last work."""
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     pipe, command = subprocess.PIPE, [sys.executable, "-P", "-m", __name__]
     process = subprocess.Popen(
@@ -136,10 +147,11 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _serve() -> None:
+    """The main loop of a helper process, which answers each request from stdin on stdout."""
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     gc.disable()  # imports make many objects and no garbage
     requests = SimpleQueue[tuple[bytes, Sequence[Any]]]()
-    threading.Thread(target=_or_exit, args=[_listen, requests], daemon=True).start()
+    threading.Thread(target=_run_then_exit, args=[_listen, requests], daemon=True).start()
     while True:
         work, items = requests.get()
         pickle.dump(pickle.dumps(pickle.loads(work)(items)), answers)
@@ -150,12 +162,17 @@ def _serve() -> None:
 
 
 def _listen(requests: SimpleQueue[Any]) -> None:
-    """Reads on during the work, so that a helper writes nothing more once the run has died and the pipe has ended."""
+    """Queues the requests from stdin.
+
+    It keeps reading during the work, so the helper exits as soon as the pipe closes, and writes nothing after the run
+    has died.
+    """
     while True:
         requests.put(pickle.load(sys.stdin.buffer))
 
 
-def _or_exit(loop: Callable[..., None], *arguments: Any) -> None:
+def _run_then_exit(loop: Callable[..., None], *arguments: Any) -> None:
+    """Runs a loop, and exits the whole process when the loop ends or fails."""
     try:
         loop(*arguments)
     finally:
@@ -163,4 +180,4 @@ def _or_exit(loop: Callable[..., None], *arguments: Any) -> None:
 
 
 if __name__ == "__main__":
-    _or_exit(_serve)
+    _run_then_exit(_serve)

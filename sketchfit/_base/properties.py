@@ -9,7 +9,10 @@ from sketchfit._base.storage import read_file
 
 
 def read_properties(path: str, option: str) -> dict[str, str]:
-    """Errors name the `option` that gave the path. None quotes a line, since lines hold credentials."""
+    """Reads a properties file into a dict.
+
+    Errors name the `option` that gave the path. They never quote a line, since lines hold credentials.
+    """
     try:
         lines = read_file(path).decode("utf-8-sig").splitlines()
     except (OSError, UnicodeDecodeError) as error:

@@ -9,15 +9,17 @@ from sketchfit._base.times import SECOND, now
 
 @dataclass
 class Reminders:
+    """Limits how often the warning on each subject is logged."""
+
     pause: int = 60 * SECOND
     _told: dict[str, int] = field(default_factory=dict)
 
     def is_due(self, about: str) -> bool:
-        """True the first time, and then once in each pause."""
+        """Whether to warn about this subject now: the first time, and then once in each `pause`."""
         if due := about not in self._told or now() >= self._told[about] + self.pause:
             self._told[about] = now()
         return due
 
     def forget(self, about: str) -> bool:
-        """Returns whether it had been told."""
+        """Resets a subject whose cause has ended. Returns whether a warning about it had been due."""
         return self._told.pop(about, None) is not None

@@ -14,18 +14,21 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.imports import import_beam
 
 Version = str | int | None
-"""Of an object, as its store names it, or empty if there is none. None where the store cannot write conditionally."""
+"""An object's version, for conditional writes: an ETag on S3, and a generation on GCS.
+
+It is "" or 0 if the object does not exist, and None where the store cannot write conditionally.
+"""
 
 IN_FLIGHT = 32
 """How many requests an object store gets at once."""
 
-_AS_IT_IS = "uncompressed"
+_UNCOMPRESSED = "uncompressed"
 _DELETED_AT_ONCE = 1000
-_NOT_AS_IT_WAS = 412
+_PRECONDITION_FAILED = 412
 
 
 def file_systems(path: str) -> Any:
-    """Beam's `FileSystems`, ready for a remote path."""
+    """Imports Beam's `FileSystems`, gives it default options if it has none, and checks that it supports the path."""
     import_beam()
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.pipeline_options import PipelineOptions
@@ -45,9 +48,10 @@ def remote_files(path: str) -> RemoteFiles:
 
 
 class RemoteFiles:
-    """Any of Beam's file systems."""
+    """File operations on any of Beam's file systems. Subclasses add conditional writes."""
 
     absent_version: Version = None
+    """The `Version` of an object that does not exist."""
 
     def __init__(self, path: str) -> None:
         self._systems = file_systems(path)
@@ -56,35 +60,41 @@ class RemoteFiles:
         return self._systems.exists(path)
 
     def stamp(self, path: str) -> tuple[int, float] | None:
-        """The size and the time of the last change, in seconds."""
+        """A file's size and its modification time in seconds, or None if it does not exist."""
         found = self._systems.match([path])[0].metadata_list
         return next(((each.size_in_bytes, each.last_updated_in_seconds) for each in found if each.path == path), None)
 
     def under(self, folder: str) -> Iterator[tuple[str, int, float]]:
-        """Each file's path and stamp, at any depth."""
+        """Yields the path, size and modification time of each file under a folder, at any depth."""
         for each in self._systems.match([f"{folder}/**"])[0].metadata_list:
             yield each.path, each.size_in_bytes, each.last_updated_in_seconds
 
     def children(self, folder: str) -> set[str]:
+        """The names of the files and folders directly inside a folder."""
         return {path.removeprefix(f"{folder}/").partition("/")[0] for path, _, _ in self.under(folder)}
 
     def read_version(self, path: str) -> tuple[bytes | None, Version]:
+        """A file's contents, or None if it does not exist, and its version."""
         return self.read(path) if self.exists(path) else None, None
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
+        """Writes a file only if it still has this version, and returns whether it was written."""
         raise NotImplementedError("it gives no versions")
 
     def open(self, path: str) -> BinaryIO:
-        return self._systems.open(path, compression_type=_AS_IT_IS)
+        return self._systems.open(path, compression_type=_UNCOMPRESSED)
 
     def read(self, path: str) -> bytes:
         with self.open(path) as file:
             return file.read()
 
     def write(self, path: str, data: bytes, draft: str) -> None:
-        """An object store shows an object only once it is whole. A file system needs the draft, and a rename."""
+        """Writes a file atomically.
+
+        On HDFS it is written to `draft` and renamed, which an object store does not need.
+        """
         renames = path.startswith("hdfs://")
-        with self._systems.create(draft if renames else path, compression_type=_AS_IT_IS) as file:
+        with self._systems.create(draft if renames else path, compression_type=_UNCOMPRESSED) as file:
             file.write(data)
         if renames:
             self._systems.rename([draft], [path])
@@ -94,7 +104,10 @@ class RemoteFiles:
 
 
 class GcsFiles(RemoteFiles):
-    """Beam's file system has no conditional writes, and lists only whole trees. The client that it makes has both."""
+    """Files on Google Cloud Storage.
+
+    Beam's file system has no conditional writes, and lists only whole trees, so this uses Beam's client directly.
+    """
 
     absent_version = 0
 
@@ -116,7 +129,7 @@ class GcsFiles(RemoteFiles):
         try:
             blob.upload_from_string(data, "application/octet-stream", if_generation_match=version)
         except Exception as error:
-            if getattr(error, "code", None) != _NOT_AS_IT_WAS:
+            if getattr(error, "code", None) != _PRECONDITION_FAILED:
                 raise
             return False
         return True
@@ -132,11 +145,11 @@ class GcsFiles(RemoteFiles):
 
 
 class S3Files(RemoteFiles):
-    """Beam makes a client for every call, which takes far longer than the call. This keeps the one that it makes."""
+    """Files on S3, through one shared client. Beam would make one for every call, which is slower than the call."""
 
     _lock = threading.Lock()
     _kept: tuple[Any, Any, Any] = None, None, None  # Beam's options, the process and its settings, the client
-    _obeys: ClassVar[dict[tuple[Any, str], bool]] = {}  # whether conditions count, by client and bucket
+    _honours_conditions: ClassVar[dict[tuple[Any, str], bool]] = {}  # whether conditions count, by client and bucket
 
     def __init__(self, path: str) -> None:
         options = file_systems(path).get_filesystem(path)._options
@@ -145,13 +158,13 @@ class S3Files(RemoteFiles):
         setting = os.getpid(), {name: os.environ[name] for name in os.environ if name.startswith("AWS_")}
         with self._lock:
             if S3Files._kept[0] is not options or S3Files._kept[1] != setting:
-                S3Files._kept, S3Files._obeys = (options, setting, Client(options)), {}
+                S3Files._kept, S3Files._honours_conditions = (options, setting, Client(options)), {}
                 with suppress(AttributeError):  # Beam passes no size for the pool, which keeps only ten connections
                     S3Files._kept[2].client._endpoint.http_session._manager.connection_pool_kw["maxsize"] = IN_FLIGHT
-            self._beams = S3Files._kept[2]
-        self._client = self._beams.client
-        self._bucket = self._client, _place(path)["Bucket"]
-        self.absent_version = "" if self._obeys.get(self._bucket) else None
+            self._beam_client = S3Files._kept[2]
+        self._client = self._beam_client.client
+        self._bucket = self._client, _bucket_and_key(path)["Bucket"]
+        self.absent_version = "" if self._honours_conditions.get(self._bucket) else None
 
     def exists(self, path: str) -> bool:
         return self.stamp(path) is not None
@@ -161,34 +174,39 @@ class S3Files(RemoteFiles):
 
     def read_version(self, path: str) -> tuple[bytes | None, Version]:
         try:
-            found = self._client.get_object(**_place(path))
+            found = self._client.get_object(**_bucket_and_key(path))
         except self._client.exceptions.NoSuchKey:
             return None, ""
         return found["Body"].read(), found["ETag"]
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
-        """Some stores that are like S3 ignore conditions. To find that out, a first new object is sent twice."""
+        """Writes a file only if it still has this version, and returns whether it was written.
+
+        Some S3-compatible stores ignore conditions. To detect that, the first new object in a bucket is sent twice.
+        """
         is_written = self._put(path, data, version)
-        if is_written and not version and self._bucket not in self._obeys:
-            self._obeys[self._bucket] = False
-            self._obeys[self._bucket] = not self._put(path, data, version)
+        if is_written and not version and self._bucket not in self._honours_conditions:
+            self._honours_conditions[self._bucket] = False
+            self._honours_conditions[self._bucket] = not self._put(path, data, version)
         return is_written
 
     def _put(self, path: str, data: bytes, version: Version) -> bool:
         condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
         try:
-            self._client.put_object(**_place(path), Body=data, ContentType="application/octet-stream", **condition)
+            self._client.put_object(
+                **_bucket_and_key(path), Body=data, ContentType="application/octet-stream", **condition
+            )
         except self._client.exceptions.ClientError as error:
             if (status := _status_of(error)) == 501:  # a store that is like S3, but has no conditions
                 self.write(path, data, "")
                 return True
-            if status not in (_NOT_AS_IT_WAS, 409) and error.response["Error"]["Code"] != "NoSuchKey":
+            if status not in (_PRECONDITION_FAILED, 409) and error.response["Error"]["Code"] != "NoSuchKey":
                 raise
             return False
         return True
 
     def children(self, folder: str) -> set[str]:
-        bucket, prefix = _place(f"{folder}/").values()
+        bucket, prefix = _bucket_and_key(f"{folder}/").values()
         names = []
         for page in self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix, Delimiter="/"):
             names += [each["Key"] for each in page.get("Contents", ())]
@@ -197,14 +215,14 @@ class S3Files(RemoteFiles):
 
     def _head(self, path: str) -> dict[str, Any]:
         try:
-            return self._client.head_object(**_place(path))
+            return self._client.head_object(**_bucket_and_key(path))
         except self._client.exceptions.ClientError as error:
             if _status_of(error) == 404:
                 return {}
             raise
 
     def under(self, folder: str) -> Iterator[tuple[str, int, float]]:
-        bucket, prefix = _place(f"{folder}/").values()
+        bucket, prefix = _bucket_and_key(f"{folder}/").values()
         for page in self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix):
             for each in page.get("Contents", ()):
                 yield f"s3://{bucket}/{each['Key']}", each["Size"], each["LastModified"].timestamp()
@@ -212,21 +230,23 @@ class S3Files(RemoteFiles):
     def open(self, path: str) -> BinaryIO:
         from apache_beam.io.aws.s3io import S3IO
 
-        return S3IO(client=copy.copy(self._beams)).open(path, "rb")  # the copy has a download of its own
+        return S3IO(client=copy.copy(self._beam_client)).open(path, "rb")  # the copy has a download of its own
 
     def read(self, path: str) -> bytes:
-        return self._client.get_object(**_place(path))["Body"].read()
+        return self._client.get_object(**_bucket_and_key(path))["Body"].read()
 
     def write(self, path: str, data: bytes, draft: str) -> None:
         if len(data) < 2**32:
-            self._client.put_object(**_place(path), Body=data, ContentType="application/octet-stream")
+            self._client.put_object(**_bucket_and_key(path), Body=data, ContentType="application/octet-stream")
         else:  # too much for one request
-            self._client.upload_fileobj(io.BytesIO(data), **_place(path))
+            self._client.upload_fileobj(io.BytesIO(data), **_bucket_and_key(path))
 
     def delete(self, paths: Sequence[str]) -> None:
         for start in range(0, len(paths), _DELETED_AT_ONCE):
-            objects = [{"Key": _place(path)["Key"]} for path in paths[start : start + _DELETED_AT_ONCE]]
-            answer = self._client.delete_objects(Bucket=_place(paths[0])["Bucket"], Delete={"Objects": objects})
+            objects = [{"Key": _bucket_and_key(path)["Key"]} for path in paths[start : start + _DELETED_AT_ONCE]]
+            answer = self._client.delete_objects(
+                Bucket=_bucket_and_key(paths[0])["Bucket"], Delete={"Objects": objects}
+            )
             for error in answer.get("Errors", ()):
                 raise OSError(f"{error['Key']}: {error['Message']}")
 
@@ -235,6 +255,7 @@ def _status_of(error: Any) -> int:
     return error.response["ResponseMetadata"]["HTTPStatusCode"]
 
 
-def _place(path: str) -> dict[str, str]:
+def _bucket_and_key(path: str) -> dict[str, str]:
+    """The bucket and key of an `s3://` path, as boto3's keyword arguments."""
     bucket, _, key = path.removeprefix("s3://").partition("/")
     return {"Bucket": bucket, "Key": key}

@@ -1,4 +1,4 @@
-"""How a number of bytes is spelt."""
+"""Formats and parses sizes in bytes."""
 
 import re
 
@@ -13,7 +13,7 @@ def format_bytes(count: float) -> str:
 
 
 def parse_bytes(text: str, flag: str) -> int:
-    """Such as 500MB, 1.5G or 2GiB."""
+    """Parses a size such as 500MB, 1.5G or 2GiB. The error for a bad one names `flag`."""
     found = re.fullmatch(r"(\d+\.?\d*) *([kmgt])(i?)b?", text.strip().lower())
     if not found or not float(found[1]):
         raise InputError(f"{flag} takes a size above zero with its unit, such as 500MB or 2GB, not {text!r}")

@@ -12,7 +12,7 @@ from typing import BinaryIO, NamedTuple, TypeVar
 
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.remote import IN_FLIGHT, Version, remote_files
-from sketchfit._base.syncing import put_off, sync_files, sync_folder
+from sketchfit._base.syncing import deferred_paths, sync_files, sync_folder
 
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
@@ -24,24 +24,27 @@ Result = TypeVar("Result")
 
 
 class Stamp(NamedTuple):
-    """What a listing tells of a file."""
+    """A file's size, modification time and inode, which together show whether it has changed."""
 
     size: int
     written: int
-    """In microseconds since the epoch. Some object stores keep only whole seconds."""
+    """The modification time in microseconds since the epoch. Some object stores keep only whole seconds."""
     inode: int = 0
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Names are relative to `root`, with `/` between parts. `durable` writes also survive a power cut."""
+    """A local or remote folder, whose files are read and written whole.
+
+    Names are relative to `root`, with `/` between parts. With `durable`, local writes also survive a power cut.
+    """
 
     root: str
     durable: bool = False
     can_wait: bool = False
-    """Whether they need to only once a local stream has made its next checkpoint."""
+    """Whether syncing a durable write may wait until a local stream's next checkpoint."""
     unsynced: list[str] | None = None
-    """A list to which durable writes only add their paths. Whoever gives one must call `sync`."""
+    """A list in which durable writes record their paths instead of syncing. The caller must then call `sync`."""
 
     @property
     def is_local(self) -> bool:
@@ -64,12 +67,12 @@ class Folder:
 
     def exists(self, name: str) -> bool:
         path = self.path(name)
-        with _explained("read", path):
+        with _storage_errors("read", path):
             return os.path.exists(path) if self.is_local else remote_files(path).exists(path)
 
     def size(self, name: str) -> int | None:
-        """None if there is no such file."""
-        with _explained("read", path := self.path(name)):
+        """The file's size in bytes, or None if there is no such file."""
+        with _storage_errors("read", path := self.path(name)):
             if self.is_local:
                 return os.path.getsize(path) if os.path.exists(path) else None
             return stamp[0] if (stamp := remote_files(path).stamp(path)) else None
@@ -79,8 +82,8 @@ class Folder:
         return self.read_version(name)[0]
 
     def read_version(self, name: str) -> tuple[bytes | None, Version]:
-        """The file, and what `write_over` needs. A file that is replaced while it is read is read again."""
-        with _explained("read", path := self.path(name)):
+        """The file's contents, and its version for `write_over`. A file that is replaced meanwhile is read again."""
+        with _storage_errors("read", path := self.path(name)):
             if self.is_local:
                 try:
                     return read_file(path), None
@@ -93,20 +96,23 @@ class Folder:
 
     @property
     def absent_version(self) -> Version:
-        """The version with which `write_over` is sure to replace no file, or None if there is no such version."""
+        """The version with which `write_over` only creates a file, or None if the store cannot ensure that."""
         return None if self.is_local else remote_files(self.root).absent_version
 
     def write_over(self, name: str, data: bytes, version: Version) -> bool:
-        """On S3 and GCS it writes nothing, and returns False, if the file no longer has that version."""
+        """Writes a file if it still has this version, and returns whether it did.
+
+        Only S3 and GCS have versions. With a version of None the file is always written.
+        """
         if version is None:
             self.write(name, data)
             return True
-        with _explained("write", path := self.path(name)):
+        with _storage_errors("write", path := self.path(name)):
             return remote_files(path).write_over(path, data, version)
 
     @contextmanager
     def open(self, name: str) -> Iterator[BinaryIO]:
-        with _explained("read", self.path(name)):
+        with _storage_errors("read", self.path(name)):
             file = _open(self.path(name))
         with file:
             yield file
@@ -117,17 +123,17 @@ class Folder:
 
     @contextmanager
     def create(self, name: str) -> Iterator[BinaryIO]:
-        """A file to write to. Readers see the old file or the new, never a part."""
+        """Opens a file for an atomic write. Readers see the old file or the new one, never a part."""
         path = self.path(name)
         folder, _, leaf = path.rpartition("/")
         draft = f"{folder}/.{leaf}.{os.urandom(6).hex()}{UNFINISHED}"
-        with _explained("write", path):
+        with _storage_errors("write", path):
             if not self.is_local:
                 yield (whole := io.BytesIO())  # closing a remote file would publish it even after a failure
                 remote_files(path).write(path, whole.getvalue(), draft)
                 return
-            waiting = self._waiting
-            with _opened_anew(draft) as file:  # Beam's local file system fails when two writers make one folder
+            waiting = self._deferred_syncs
+            with _open_for_writing(draft) as file:  # Beam's local file system fails when two writers make one folder
                 yield file
                 if self.durable and waiting is None:
                     file.flush()
@@ -139,31 +145,33 @@ class Folder:
                 sync_folder(folder)
 
     def names(self, under: str = "") -> list[str]:
+        """The sorted names of all files under a folder, at any depth."""
         if not self.is_local:
             return sorted(self.listing(under))
-        with _explained("list", top := self.path(under).rstrip("/")):
+        with _storage_errors("list", top := self.path(under).rstrip("/")):
             paths = [f"{folder}/{leaf}" for folder, _, leaves in os.walk(top or "/") for leaf in leaves]
         return sorted(os.fsencode(path.removeprefix(self.path(""))).decode(errors="surrogateescape") for path in paths)
 
     def children(self, under: str = "") -> list[str]:
         """The names of the files and folders that lie directly in a folder."""
-        with _explained("list", top := self.path(under).rstrip("/")):
+        with _storage_errors("list", top := self.path(under).rstrip("/")):
             if not self.is_local:
                 return sorted(remote_files(top).children(top))
             found = os.listdir(top or "/") if os.path.isdir(top or "/") else ()
         return sorted(os.fsencode(each).decode(errors="surrogateescape") for each in found)
 
     def listing(self, under: str = "") -> dict[str, Stamp]:
+        """The name and stamp of each file under a folder, at any depth."""
         if self.is_local:
             return self.stamps(self.names(under))
-        with _explained("list", top := self.path(under).rstrip("/")):
+        with _storage_errors("list", top := self.path(under).rstrip("/")):
             found = remote_files(top).under(top)
             return {path.removeprefix(self.path("")): Stamp(size, round(at * 1e6)) for path, size, at in found}
 
     def stamps(self, names: Iterable[str]) -> dict[str, Stamp]:
-        """Of those local files that exist."""
+        """A stamp for each of these local files, which changes when the file does. Missing files are left out."""
         stamps = {}
-        with _explained("list", self.root):
+        with _storage_errors("list", self.root):
             for name in names:
                 with suppress(FileNotFoundError, NotADirectoryError):
                     found = os.stat(self.path(name))
@@ -171,9 +179,12 @@ class Folder:
         return stamps
 
     def delete(self, names: Iterable[str], *, keep_folders: bool = False) -> None:
-        """Deletes files, and the local folders that this leaves empty, unless others may be about to write there."""
+        """Deletes files, and the local folders that this leaves empty.
+
+        Pass `keep_folders` if another writer may be about to use those folders.
+        """
         names = list(names)
-        with _explained("delete from", self.root):
+        with _storage_errors("delete from", self.root):
             if not self.is_local:
                 if names:
                     remote_files(self.root).delete([self.path(name) for name in names])
@@ -185,21 +196,23 @@ class Folder:
                         os.rmdir(self.path(name))
 
     def sync_later(self, name: str) -> None:
-        if self.is_local and (waiting := self._waiting) is not None:
+        """Adds a local file to those that the next `sync` flushes, if this folder defers its syncs."""
+        if self.is_local and (waiting := self._deferred_syncs) is not None:
             waiting.append(self.path(name))
 
     def sync(self) -> None:
-        """Syncs the files that could wait. Nothing may be written meanwhile."""
-        with _explained("sync", self.root):
-            sync_files(self.root, (put_off(self.root) or []) if self.unsynced is None else self.unsynced)
+        """Flushes to disk the files whose sync was deferred. Nothing may be written meanwhile."""
+        with _storage_errors("sync", self.root):
+            sync_files(self.root, (deferred_paths(self.root) or []) if self.unsynced is None else self.unsynced)
 
     @property
-    def _waiting(self) -> list[str] | None:
-        until_checkpoint = put_off(self.root) if self.can_wait else None
+    def _deferred_syncs(self) -> list[str] | None:
+        """The list of paths whose sync is deferred, or None if each write must be synced at once."""
+        until_checkpoint = deferred_paths(self.root) if self.can_wait else None
         return self.unsynced if until_checkpoint is None else until_checkpoint
 
 
-def _opened_anew(path: str) -> BinaryIO:
+def _open_for_writing(path: str) -> BinaryIO:
     if not os.access(folder := path.rpartition("/")[0] or "/", os.F_OK):
         _make_folder(folder)
     return io.BufferedWriter(io.FileIO(path, "w"))  # `open` would also ask whether it is a terminal
@@ -214,11 +227,13 @@ def _make_folder(folder: str) -> None:
 
 
 def split_path(path: str) -> tuple[Folder, str]:
+    """Splits a file's path into its `Folder` and its name."""
     parent, name = os.path.split(os.path.expanduser(path))
     return Folder(parent or "."), name
 
 
 def read_existing(path: str) -> bytes:
+    """Reads a local or remote file, and raises `InputError` if it does not exist."""
     folder, name = split_path(path)
     if (data := folder.read(name)) is None:
         raise InputError(f"there is no {path}")
@@ -226,7 +241,7 @@ def read_existing(path: str) -> bytes:
 
 
 def read_file(path: str) -> bytes:
-    """Raises OSError."""
+    """Reads a local or remote file. Unlike `Folder.read`, it lets the `OSError` of a failure through."""
     if "://" in path:
         return remote_files(path).read(path)
     with io.FileIO(path) as file:
@@ -237,8 +252,11 @@ def _open(path: str) -> BinaryIO:
     return remote_files(path).open(path) if "://" in path else open(path, "rb")
 
 
-class _explained:
-    """Turns any error into ours, since each object store's client has its own. A generator would be slower."""
+class _storage_errors:
+    """A context manager that turns any error into a `SketchfitError` which names the action and the path.
+
+    Each object store's client has its own errors. This is a class because `contextmanager` would be slower.
+    """
 
     def __init__(self, verb: str, path: str) -> None:
         self._verb, self._path = verb, path

@@ -10,7 +10,7 @@ _AS_NORMAL = 1e7  # degrees of freedom
 
 
 def tails(size: float, freedom: float = math.inf) -> float:
-    """The chance of a value that is further from 0."""
+    """The two-sided p-value of the t statistic `size`, with `freedom` degrees of freedom."""
     if freedom > _AS_NORMAL:
         return math.erfc(abs(size) / math.sqrt(2))
     if not 0 < (square := size * size) < math.inf:
@@ -25,7 +25,7 @@ def tails(size: float, freedom: float = math.inf) -> float:
 
 @lru_cache(maxsize=256)
 def reach(chance: float, freedom: float = math.inf) -> float:
-    """The size whose `tails` have this chance."""
+    """The critical value of t whose two-sided p-value is `chance`."""
     low = high = -NormalDist().inv_cdf(chance / 2)
     while tails(high, freedom) > chance and freedom <= _AS_NORMAL:
         low, high = high, 2 * high

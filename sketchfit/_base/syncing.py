@@ -9,22 +9,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _FEW = 16  # files. Syncing a whole file system also waits for what other programs have written to it
-_PUT_OFF: dict[str, list[str]] = {}  # by output folder
+_DEFERRED: dict[str, list[str]] = {}  # by output folder
 
 
 @contextmanager
 def putting_off_syncs(root: str) -> Iterator[None]:
-    """The caller must call `Folder.sync` before it stores anything that relies on those files."""
-    _PUT_OFF[root] = []
+    """Defers the syncs of each `Folder` at `root` that has `can_wait`, for the length of the block.
+
+    The caller must call `Folder.sync` before it stores anything that relies on those files.
+    """
+    _DEFERRED[root] = []
     try:
         yield
     finally:
-        _PUT_OFF.pop(root, None)
+        _DEFERRED.pop(root, None)
 
 
-def put_off(root: str) -> list[str] | None:
-    """The paths that wait to be synced, to which a writer adds its own. None if nobody would sync them."""
-    return _PUT_OFF.get(root)
+def deferred_paths(root: str) -> list[str] | None:
+    """The paths whose sync is deferred, to which a writer adds its own. It is None outside `putting_off_syncs`."""
+    return _DEFERRED.get(root)
 
 
 def sync_files(root: str, paths: list[str]) -> None:
@@ -41,7 +44,7 @@ def sync_files(root: str, paths: list[str]) -> None:
 
 
 def sync_folder(folder: str) -> None:
-    """Makes the names of its files survive a loss of power."""
+    """Flushes a folder's entries to disk, so that the names of its files survive a loss of power."""
     if hasattr(os, "O_DIRECTORY"):
         descriptor = os.open(folder, os.O_DIRECTORY)
         with suppress(OSError):  # not every file system can sync a folder
@@ -50,6 +53,7 @@ def sync_folder(folder: str) -> None:
 
 
 def _sync_file_system(folder: str) -> bool:
+    """Flushes the whole file system that holds a folder, which only Linux can. Returns whether it did."""
     if sys.platform != "linux":
         return False
     descriptor = os.open(folder, os.O_DIRECTORY)

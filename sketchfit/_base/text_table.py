@@ -1,4 +1,4 @@
-"""Users' text and numbers as tables, in a form that is safe in a terminal or a spreadsheet."""
+"""Formats tables for a terminal or as CSV, escaping any text in them that could do harm there."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ def for_terminal(text: str) -> str:
 
 
 def aligned(columns: Mapping[str, Sequence[Any]], left: Container[str]) -> str:
-    """A table for the terminal."""
+    """Formats columns as a text table. The columns named in `left` are aligned left, and the others right."""
     padded = []
     for name, values in columns.items():
         cells = [_cell(value) for value in (name, *values)]

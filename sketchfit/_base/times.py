@@ -15,7 +15,7 @@ from sketchfit._base.messages import Option
 MILLISECOND = 1_000
 SECOND = 1_000_000
 BEGINNING = -(2**60)
-"""Before any event: the watermark until one has been seen."""
+"""A time before any event. It is the watermark until the first event has been seen."""
 
 _UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1_000, "ms": 1}
 _TERM = r"(\d+(?:\.\d+)?) ?(ms|[wdhms])"
@@ -27,7 +27,10 @@ def now() -> int:
 
 
 def parse_duration(duration: str | float, option: str = "window") -> int:
-    """Microseconds in `90s`, `1h30m`, or a number of seconds. Runners keep time to the millisecond."""
+    """Parses `90s`, `1h30m` or a number of seconds into microseconds.
+
+    A duration must be whole milliseconds, because runners keep time to the millisecond.
+    """
     text = str(duration).strip()
     if re.fullmatch(r"\d+(\.\d+)?", text):
         text += "s"

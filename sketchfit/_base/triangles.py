@@ -1,4 +1,4 @@
-"""A covariance as text: the upper triangle R for which it is RᵀR, by rows, as little-endian doubles in Base64.
+"""Stores a covariance C as text: the upper triangle R with C = RᵀR, by rows, as little-endian doubles in Base64.
 
 The variance of a sum with the weights w is then |Rw|². That loses half as many digits to cancellation as wᵀCw does,
 which matters for a feature that is far from 0, such as seconds since 1970.
@@ -16,7 +16,7 @@ from sketchfit._base.weighted import Floats
 
 
 def packed_roots(roots: Floats) -> list[str | None]:
-    """The text of each of a stack of matrices R, of any height. It is None for one that is not finite."""
+    """Encodes each of a stack of matrices R, of any height, as text. A matrix that is not finite gives None."""
     count, height, width = roots.shape
     is_finite = np.asarray(np.isfinite(roots).all(axis=(1, 2)))
     tall = np.zeros((count, max(height, width), width))
@@ -28,7 +28,7 @@ def packed_roots(roots: Floats) -> list[str | None]:
 
 
 def unpacked_root(text: str, width: int) -> Floats:
-    """The triangle of a text. Raises `ValueError` if the text holds none of this width."""
+    """Decodes the triangle R from its text. Raises `ValueError` if the text is not a triangle of this width."""
     numbers, triangle = np.frombuffer(b64decode(text, validate=True), "<f8"), np.zeros((width, width))
     if len(numbers) != width * (width + 1) // 2 or not np.isfinite(numbers).all():
         raise ValueError(f"not a triangle of width {width}")

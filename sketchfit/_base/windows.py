@@ -1,4 +1,8 @@
-"""Which windows there are. Events are sketched once, into panes; a window is a sum of panes."""
+"""Defines the windows of event time.
+
+Events are sketched once, into panes, which are slices of event time. A window is a sum of panes. Calendar windows are
+laid out in even time, which `calendars.py` explains.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from sketchfit._base.options import option
 from sketchfit._base.times import format_duration, format_instant, parse_duration, parse_instant
 
 RETAIN = "90d"
-"""For how long after its last change a closed window can be amended, by default."""
+"""The default time, from its last change, during which a closed window can still be amended."""
 
 STREAMS = "streams"
 """The section of the flags that only a stream uses."""
@@ -31,7 +35,10 @@ _SMALL_SHARE = 0.1
 
 @dataclass(frozen=True, order=True)
 class Window:
-    """From `start` up to `end`, in microseconds since the epoch. A cumulative one holds all before `start` too."""
+    """One window, from `start` up to `end` in microseconds since the epoch.
+
+    A cumulative window also holds every event before `start`.
+    """
 
     start: int
     end: int
@@ -69,20 +76,23 @@ class Windows:
     """
 
     size: int = option(
-        metavar="TIME", help="such as 30s, 5m, 1h, 7d or 1mo", default_note="default: one model", renamed="window"
+        metavar="TIME",
+        help="a window's length, such as 30s, 5m, 1h, 7d or 1mo",
+        default_note="default: one model",
+        renamed="window",
     )
     slide: int = option(metavar="TIME", help="start a window this often")
-    cumulative: bool = option(False, help="windows hold all earlier events", negatable=True)
+    cumulative: bool = option(False, help="each window also holds all earlier events", negatable=True)
     allowed_lateness: int = option(
-        metavar="TIME", help="in a stream, reject later events", default_note="default: they amend the window"
+        metavar="TIME", help="in a stream, reject events later than this", default_note="default: they amend the window"
     )
     early: int | None = option(metavar="TIME", help="write snapshots of open windows this often", section=STREAMS)
     amends: bool = True
-    """Whether no `allowed_lateness` was given."""
+    """Whether late events amend their windows, which they do unless `allowed_lateness` was given."""
     timezone: str | None = option(
         None,
         "ZONE",
-        "days, Monday weeks and months by this zone's clocks",
+        "start days, weeks (on Monday) and months at midnight in this zone",
         renamed="window_timezone",
         listed_after="window",
     )
@@ -121,7 +131,7 @@ class Windows:
             raise OptionError.of(
                 "{window} would span {:,} panes of {}, and the limit is {:,}: choose a longer {slide} that divides it",
                 self.size // self.pane,
-                self._spelt(self.pane),
+                self._format_length(self.pane),
                 MAX_OVERLAP,
             )
 
@@ -153,11 +163,14 @@ class Windows:
         return self.real((self.even(times) // self.pane + 1) * self.pane)
 
     def even(self, times: Any) -> Any:
-        """Times on the scale on which all panes are of one length and aligned to 0. Only a calendar changes them."""
+        """Converts times to even time, in which all panes have one length and are aligned to 0.
+
+        Only calendar windows need the conversion. For other windows the times are returned as they are.
+        """
         return self._calendar.even(times) if self._calendar else times
 
     def real(self, evens: Any) -> Any:
-        """The inverse of `even`, for the bounds of panes."""
+        """Converts the bounds of panes from even time back to real time."""
         if self._calendar is None or not np.ndim(evens):
             return self._calendar.real(int(evens)) if self._calendar else evens
         distinct, places = np.unique(evens, return_inverse=True)
@@ -165,7 +178,11 @@ class Windows:
 
     def settings(self) -> dict[str, str | None]:
         """The windows' size, slide and zone, as `run.json` stores them."""
-        return {"window": self._spelt(self.size), "slide": self._spelt(self.slide), "window_timezone": self.timezone}
+        return {
+            "window": self._format_length(self.size),
+            "slide": self._format_length(self.slide),
+            "window_timezone": self.timezone,
+        }
 
     def _calendar_for(self, in_months: bool) -> Calendar | None:
         if self.timezone is None:
@@ -176,12 +193,15 @@ class Windows:
         # Windows that start weeks apart must start on Mondays, whatever their length.
         return Calendar(self.timezone, MONTH if in_months else DAY, mondays=not in_months and not self.slide % WEEK)
 
-    def _spelt(self, length: int) -> str:
+    def _format_length(self, length: int) -> str:
         return f"{length // MONTH}mo" if self._calendar and self._calendar.unit == MONTH else format_duration(length)
 
 
 def is_small(rows: int, parameters: int, usual: float) -> bool:
-    """Whether a window has few rows in itself, and far fewer than is usual, as one that has only just begun has."""
+    """Whether a window has few rows for its parameters, and far fewer than the `usual` number.
+
+    A window that has only just begun is typically small.
+    """
     return rows < min(_ENOUGH_ROWS * parameters, _SMALL_SHARE * usual)
 
 

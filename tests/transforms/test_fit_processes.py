@@ -170,6 +170,6 @@ def test_a_process_that_hangs_is_ended_and_costs_no_model(caplog):
         assert sorted_by(helpers)
         (helper,) = helpers._helpers
         (first := helper._process).send_signal(signal.SIGSTOP)
-        helper._patience = 0.2
+        helper._timeout = 0.2
         assert sorted_by(helpers) and first.poll() == -signal.SIGKILL
     assert "gave no answer" in caplog.text
