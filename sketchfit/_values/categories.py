@@ -28,10 +28,12 @@ _NUMERIC = Option("loss", "squared", "logistic=False")
 
 @dataclass(frozen=True)
 class ClassReader:
+    """Reads a logistic label as 1 or 0. Without `positive`, it accepts 0/1, ±1, true/false and yes/no."""
+
     positive: str | None = None
     negative: str | None = None
     twins: Mapping[str, str] = field(default_factory=dict)
-    """The texts that short floats give for those two."""
+    """Maps the text that a 32- or 16-bit float gives for a class to that class's name. See `short_floats.py`."""
 
     def parse(self, text: str) -> float | None:
         """A label's class as 1 or 0, or None if the text marks a missing label."""
@@ -52,7 +54,7 @@ class ClassReader:
         )
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.float64], Mask | None]:
-        """The classes as 0 and 1, and which are missing, if any can be."""
+        """Reads a column as 0 and 1. Also returns a mask of the missing labels, or None if none can be missing."""
         kind = column.type
         numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
         if numeric and self.positive is None and not column.null_count:
@@ -66,7 +68,7 @@ class ClassReader:
         return parse_distinct(texts, self.parse, np.float64, name, faults)
 
     def third_class(self, texts: list[str], name: str) -> str | None:
-        """Says so if different classes among these labels would all be read as the negative one."""
+        """A warning if several different classes among these labels would all be read as negative, or else None."""
         others = {plain_spelling(self.twins.get(text, text)) for text in texts} - MISSING_MARKS
         others = {text for text in others if not is_same(text, plain_spelling(self.positive or ""))}
         if self.positive is None:
@@ -79,7 +81,7 @@ class ClassReader:
 
 
 def _advice_on(label: str) -> Message:
-    """What to do about a label that is none of the usual two classes."""
+    """The advice for a label that is not one of the usual spellings of two classes."""
     if _SHARE.fullmatch(label):
         return advice("for a share, make the label the number of successes, and name the trials with {trials_field}")
     cure = "for a count of successes, name the trials with {trials_field}; otherwise " * label.isdecimal()
@@ -88,7 +90,7 @@ def _advice_on(label: str) -> Message:
 
 
 def spelt_levels(levels: Iterable[Any]) -> list[str]:
-    """Levels as texts, without the null that a column's `unique()` may hold."""
+    """Converts levels to texts, and drops the null that a column's `unique()` may hold."""
     if isinstance(levels, str):
         raise InputError(f"a column's levels must be a list, not the text {levels!r}")
     return [str(each) for each in levels if isinstance(each, str) or str(each).lower() not in MISSING_MARKS]

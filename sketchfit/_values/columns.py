@@ -1,4 +1,4 @@
-"""Named columns out of Python records and Arrow tables. A name may be a dotted path."""
+"""Extracts named columns from Python records, Arrow tables and DataFrames. A name may be a dotted path."""
 
 from __future__ import annotations
 
@@ -19,7 +19,10 @@ from sketchfit._values.text import column_of
 
 @dataclass
 class Columns:
-    """The fields of some events, still as their format gave them. A field that no event has is all nulls."""
+    """The fields of a batch of events, as Arrow arrays that are not parsed yet.
+
+    A field that no event has reads as all nulls.
+    """
 
     size: int
     arrays: dict[str, pa.Array]
@@ -33,20 +36,20 @@ class Columns:
         return pa.nulls(self.size) if (value := self.constants.get(name)) is None else pa.repeat(value, self.size)
 
     def has_halves(self, name: str) -> bool:
-        """Whether a field holds floats of 16 bits, which few of Arrow's functions take."""
+        """Whether a field holds 16-bit floats, which few of Arrow's functions accept."""
         return name in self.arrays and self.arrays[name].type == pa.float16()
 
     @property
     def given(self) -> set[str]:
-        """The fields that some event has a value for."""
+        """The names of the fields for which at least one event has a value."""
         return {name for name, array in self.arrays.items() if array.null_count < len(array)}
 
     def with_own_faults(self) -> Columns:
-        """The same fields, for a reading whose faults are to be kept apart."""
+        """A copy with an empty `Faults`, for reading values without rejecting the original's events."""
         return Columns(self.size, self.arrays, constants=self.constants)
 
     def select(self, events: NDArray[np.intp], prefix: str = "") -> Columns:
-        """The fields under a prefix, of some events."""
+        """The chosen events, with only the fields that start with `prefix`, which is removed from their names."""
         chosen = {name: array for name, array in self.arrays.items() if name.startswith(prefix)}
         arrays = {name[len(prefix) :]: array.take(events) for name, array in chosen.items()}
         return Columns(len(events), arrays, constants=self.constants)
@@ -86,7 +89,7 @@ def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Column
         by_name.setdefault(name, []).append(column)
     for name in names:
         roots = (name, *(head for head, _ in cuts(name)))
-        if len(found := list(_at([(root, each) for root in roots for each in by_name.get(root, ())], name))) > 1:
+        if len(found := list(_arrays_at([(root, each) for root in roots for each in by_name.get(root, ())], name))) > 1:
             raise InputError(f"two columns are named {name!r}")
         if found:
             arrays[name] = _plain(found[0])
@@ -97,12 +100,12 @@ def is_list(kind: pa.DataType) -> bool:
     return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
 
 
-def _at(fields: Iterable[tuple[str, Any]], path: str) -> Iterator[pa.Array]:
-    """The columns that a path leads to. It does for Arrow what `lookup` does for a record."""
+def _arrays_at(fields: Iterable[tuple[str, Any]], path: str) -> Iterator[pa.Array]:
+    """Yields the Arrow arrays that a dotted path leads to, as `lookup` does for a Python record."""
     for name, array in fields:
         if path == name or path.startswith(f"{name}."):
             array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-            yield from [array] if path == name else _at(_children(array, rest := path[len(name) + 1 :]), rest)
+            yield from [array] if path == name else _arrays_at(_children(array, rest := path[len(name) + 1 :]), rest)
 
 
 def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
@@ -122,7 +125,7 @@ def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
 
 
 def _plain(array: pa.Array) -> pa.Array:
-    """An array without the layouts that only save space, which many of Arrow's functions do not take."""
+    """Decodes a dictionary or string-view array, which many of Arrow's functions do not accept."""
     if pa.types.is_dictionary(array.type):
         return _plain(array.dictionary).take(array.indices)
     return array.cast(pa.string()) if array.type == pa.string_view() else array

@@ -1,4 +1,4 @@
-"""The ways in which people and spreadsheets write a date, and the zone that it is in.
+"""Parses dates as people and spreadsheets write them, and finds their time zones.
 
 A time's zone is its own offset, a name or an abbreviation in its text, or else `--timezone`.
 """
@@ -62,11 +62,14 @@ _EXAMPLES = """America/New_York America/Chicago America/Denver America/Los_Angel
 
 
 class UnknownSpelling(Fault):
-    """A text is not written like any time, and so may be something else."""
+    """The fault for a text that looks like no known form of time, and so may be another kind of value."""
 
 
 def parse_date(text: str) -> dt.date:
-    """Reads the spellings that have one meaning. 01/02/2024 has two, and so 13/02/2024 is refused along with it."""
+    """Parses a date or a time in any unambiguous form.
+
+    01/02/2024 has two meanings, so every date of that form is refused, even 13/02/2024.
+    """
     text = _COMPACT.sub(r"\1:\2:\3", " ".join(text.lower().split()))
     text = _ZONED_DAY.sub(r"\1t00z", text)
     for spelling in _SPELLINGS:
@@ -76,12 +79,15 @@ def parse_date(text: str) -> dt.date:
             except (ValueError, KeyError):
                 raise Fault("bad_time", "which is not a date of the calendar") from None
     if found := _EITHER_ORDER.fullmatch(text):
-        raise Fault("ambiguous_time", "whose order of day, month and year is open" + advice("pass {}", _orders(found)))
+        raise Fault(
+            "ambiguous_time",
+            "whose order of day, month and year is ambiguous" + advice("pass {}", _suggest_formats(found)),
+        )
     raise UnknownSpelling("bad_time", "which is neither ISO 8601 nor an epoch number" + advice("pass {time_format}"))
 
 
 def strptime(text: str, pattern: str) -> dt.datetime:
-    """Python's `strptime`, but that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
+    """Python's `strptime`, except that `%f` takes up to nine digits. Those beyond a microsecond are cut off."""
     ends = [found.end() for found in re.finditer(r"[0-9]{7,}", text)] if "%f" in pattern else []
     for shorter in (text[: end - extra] + text[end:] for end in ends for extra in (0, 1, 2, 3)):
         with suppress(ValueError):
@@ -89,13 +95,13 @@ def strptime(text: str, pattern: str) -> dt.datetime:
     return dt.datetime.strptime(text, pattern)
 
 
-def has_clock(pattern: str) -> bool:
-    """Whether a pattern tells more than the day."""
+def has_time_of_day(pattern: str) -> bool:
+    """Whether a `strptime` pattern includes a time of day or a zone."""
     return bool(re.search(r"%[HIMSfpcXzZ]", pattern))
 
 
-def stamp_format(digits: str) -> str | None:
-    """The pattern by which a number such as 2024050110 is a date of this century or the last."""
+def digits_date_format(digits: str) -> str | None:
+    """The pattern that reads digits such as 2024050110 as a date from 1900 to 2099, or None if none does."""
     for pattern in _STAMPS.get(len(digits), ()):
         with suppress(ValueError):
             moment = dt.datetime.strptime(digits, pattern)
@@ -104,8 +110,8 @@ def stamp_format(digits: str) -> str | None:
     return None
 
 
-def _orders(date: re.Match[str]) -> str:
-    """Advice that works if it is pasted: each order in which the text is a date, with the pattern for its clock."""
+def _suggest_formats(date: re.Match[str]) -> str:
+    """Suggests a `--time_format` for each order of day, month and year in which the text is a valid date."""
     mark, year, gap = date[1], "%Y" if len(date[2]) > 2 else "%y", date[3].upper()
     orders = {"day": ("%d", "%m", year), "month": ("%m", "%d", year), "year": ("%y", "%m", "%d")}
     choices: dict[str, str] = {}
@@ -120,6 +126,7 @@ def _orders(date: re.Match[str]) -> str:
 
 
 def _moment(parts: dict[str, str]) -> dt.date:
+    """Builds a date, or a datetime if there is an hour, from the groups of a matched pattern."""
     month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS[parts["month"]]
     if parts["hour"] is None:
         return dt.date(int(parts["year"]), month, int(parts["day"]))
@@ -140,7 +147,7 @@ def _zone(text: str) -> dt.timezone:
 
 
 def without_zone(text: str) -> tuple[str, str | None]:
-    """The rest of a text that names its zone, as in `09:00 EDT` or `09:00 Europe/Berlin`, and that name."""
+    """Splits a text such as `09:00 EDT` or `09:00 Europe/Berlin` into the rest and the zone's name, if any."""
     found = next(
         reversed([each for each in _ZONE.finditer(text) if each[1] not in ("OCT", "SAT", "SEPT", "AUGUST")]), None
     )
@@ -148,7 +155,10 @@ def without_zone(text: str) -> tuple[str, str | None]:
 
 
 def pattern_without_zone(text: str, pattern: str) -> Iterator[tuple[str, str, str | None]]:
-    """Ways to try `strptime`, each with the zone. Its own %Z knows few names, and ignores those that it knows."""
+    """Yields each text and pattern to try with `strptime`, with the zone that the result is in.
+
+    The zone is taken out first, because `%Z` knows few names, and ignores those that it knows.
+    """
     bare, zone = without_zone(text)
     if zone is not None:
         yield bare, re.sub(rf"[ \[(]?(?:%Z|{re.escape(zone)})[\])]?", "", pattern), zone
@@ -160,7 +170,7 @@ def localised(moment: dt.datetime, named: str | None, usual: str) -> dt.datetime
     if moment.tzinfo is not None:
         return moment
     if named is not None and "/" not in named and named not in ("UTC", "GMT"):
-        return _abbreviated(moment, named, usual)
+        return _resolve_abbreviation(moment, named, usual)
     try:
         moment = moment.replace(tzinfo=zone_named(named or usual))
     except OptionError:
@@ -170,8 +180,11 @@ def localised(moment: dt.datetime, named: str | None, usual: str) -> dt.datetime
     return moment
 
 
-def _abbreviated(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
-    """Zones share abbreviations: CST is in Chicago, Havana and Shanghai. So it counts only if the run's zone has it."""
+def _resolve_abbreviation(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
+    """Gives a time the zone that an abbreviation stands for, which must be the run's own zone.
+
+    Zones share abbreviations: CST is in Chicago, Havana and Shanghai.
+    """
     if found := _in_zone(moment, letters, usual):
         return found
     example = next((f", such as {zone}" for zone in _EXAMPLES if _in_zone(moment, letters, zone)), "")
@@ -180,5 +193,6 @@ def _abbreviated(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
 
 
 def _in_zone(moment: dt.datetime, letters: str, zone: str) -> dt.datetime | None:
+    """The time in `zone`, if the zone used this abbreviation at that time, and otherwise None."""
     readings = (moment.replace(tzinfo=zone_named(zone), fold=fold) for fold in (0, 1))
     return next((each for each in readings if each.tzname() == letters), None)

@@ -1,4 +1,4 @@
-"""Why events are refused, gathered while their columns are decoded."""
+"""Faults, which are the reasons why events are rejected. They are collected while a batch's columns are decoded."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Subject(NamedTuple):
 
 
 class Reason(Message):
-    """Why an event is refused, as a text that is made from its facts. Logic reads those, and never the words.
+    """The message of a rejection, together with its parts. Code reads those attributes, and never the wording.
 
     Args:
         finding: What was found, such as `'price' is missing`.
@@ -39,7 +39,7 @@ class Reason(Message):
 
     @staticmethod
     def of(text: str) -> Reason:
-        """The facts of any reason. One that is plain text is all finding."""
+        """Converts any text to a `Reason`. A plain text becomes its `finding`."""
         return text if isinstance(text, Reason) else Reason(text)
 
     def __getnewargs__(self) -> tuple[Any, ...]:
@@ -50,7 +50,7 @@ class Reason(Message):
 
 
 class Fault(Exception):
-    """One event or value cannot be used. It becomes a rejection, and the run goes on."""
+    """Raised for one event or value that cannot be used. It becomes a rejection, and the run goes on."""
 
     def __init__(self, code: str, reason: str) -> None:
         super().__init__(code, reason)
@@ -73,7 +73,7 @@ class Faults:
             self._first.setdefault(event, (code, reason))
 
     def adopt(self, other: Faults, events: Iterable[int | np.integer], prefix: str = "") -> None:
-        """Takes over the faults of a selection, whose members are these `events` here."""
+        """Copies the faults of a subset of the events. `events` gives each one's index in this batch."""
         if other:
             numbers = list(events)
             for index, code, reason in other:
@@ -81,7 +81,7 @@ class Faults:
         self.warnings |= other.warnings
 
     def excuse(self, code: str, among: Mask) -> Mask:
-        """Forgets the faults of one kind among some events, and marks the events that had them."""
+        """Removes the faults with this code from the events in `among`, and returns a mask of those that had one."""
         excused = np.zeros_like(among)
         for event, found, _ in self:
             if found == code and among[event]:
@@ -90,9 +90,11 @@ class Faults:
         return excused
 
     def forget(self, among: Mask) -> None:
+        """Removes all faults of the events in `among`."""
         self._first = {event: fault for event, fault in self._first.items() if not among[event]}
 
     def mask(self, size: int) -> Mask:
+        """Marks the events that have a fault, in a batch of this size."""
         faulty = np.zeros(size, dtype=np.bool_)
         faulty[list(self._first)] = True
         return faulty
@@ -105,12 +107,13 @@ class Faults:
 
 
 def quote(value: object) -> str:
-    """A value as a message shows it: on one line, and short."""
+    """Formats a value for a message, on one line and in at most 60 characters."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:56]}...{text[-1]}"
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
+    """Formats values for a message as a list with commas, which is cut short after `most` of them."""
     shown = [quote(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more

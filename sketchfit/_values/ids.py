@@ -1,4 +1,4 @@
-"""Values that name something: ids and keys."""
+"""Reads the columns that identify something: row ids, clusters, absorbed levels and keys."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
 
 
 def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
-    """The ids' hashes, and which are missing."""
+    """Hashes a column of ids. Returns the hashes, and a mask of the missing ids."""
     if pa.types.is_integer(column.type):
         return hash_ids(column.fill_null(0) if column.null_count else column), ~present(column)
     if pa.types.is_fixed_size_binary(column.type):
@@ -54,17 +54,19 @@ def read_groups(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np
 
 
 def _characters_of(texts: pa.Array) -> bytes:
+    """The bytes of all texts in an array, for a quick search."""
     data = texts.buffers()[2]
     return b"" if data is None else bytes(data.to_pybytes())
 
 
 def _may_be_rounded(texts: pa.Array) -> bool:
+    """A quick check for whether any text could be a float such as `1.2e+17` or `17.0`."""
     characters = _characters_of(texts)
     return b"+" in characters or b".0" in characters
 
 
 def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = False) -> pa.Array:
-    """The keys as text, in which an accent is the same however it was composed."""
+    """Reads keys as text in Unicode's normal form C. Unless `verbatim`, `17.0` is `17`, and `True` is `true`."""
     texts = as_text(column, name, faults)
     too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
     for refused, code, state in (
@@ -76,11 +78,12 @@ def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = Fals
         return texts
     texts = texts if verbatim else by_value(texts)
     if len(distinct := pc.unique(texts).drop_null()) <= _KEYS_COMPARED:
-        _compare_keys(distinct.to_pylist(), name, faults)
+        _warn_of_similar_keys(distinct.to_pylist(), name, faults)
     return texts if pc.all(pc.string_is_ascii(texts), min_count=0).as_py() else composed(texts)
 
 
-def _compare_keys(keys: list[str], name: str, faults: Faults) -> None:
+def _warn_of_similar_keys(keys: list[str], name: str, faults: Faults) -> None:
+    """Warns of keys that differ only in case, surrounding spaces, a final dot or their Unicode form."""
     first_spellings: dict[str, str] = {}
     for key in sorted({unicodedata.normalize("NFC", key) for key in keys}):
         plain = unicodedata.normalize("NFKC", key).casefold().strip().rstrip(".")

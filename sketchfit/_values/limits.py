@@ -1,4 +1,4 @@
-"""How much input is too much. Each limit lies well above what real data needs."""
+"""Limits on the size of input. Each lies well above what real data needs."""
 
 MAX_EVENT_BYTES = 16 * 2**20
 """The limit of one message, line or record. Pub/Sub itself allows 10 MB, and Kafka 1 MB by default."""

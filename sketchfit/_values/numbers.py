@@ -1,4 +1,4 @@
-"""Numbers. Every path rounds a decimal to the nearest float, so a number is the same float in every format."""
+"""Reads columns of numbers. A decimal is always rounded to the nearest float, so every format gives the same one."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from sketchfit._values.text import MIXED, as_text, parse_distinct, to_mask
 def read_numbers(
     column: pa.Array, name: str, faults: Faults, decimal: str = "auto"
 ) -> tuple[NDArray[np.float64], Mask | None]:
-    """Values that a sketch admits, with 0 for the missing and the faulty; and which are missing, if any can be."""
+    """Reads a column as floats within a sketch's range, with 0 for missing and faulty values.
+
+    Also returns a mask of the missing values, or None if none can be missing.
+    """
     kind = column.type
     if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_null(kind):
         values, missing = _without_nulls(column if kind == pa.float64() else column.cast(pa.float64(), safe=False))

@@ -1,4 +1,4 @@
-"""The fields of Python records, by their dotted paths."""
+"""Looks up the fields of Python records by their dotted paths, such as `order.total`."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ _PLACE = re.compile(r"0|[1-9][0-9]{0,8}")
 
 
 def is_named(value: Any) -> bool:
-    """Whether it is a record that has attributes for fields: a named tuple, a `beam.Row` or a dataclass."""
+    """Whether a value is a record whose fields are attributes: a named tuple, a `beam.Row` or a dataclass."""
     return not isinstance(value, type) and (hasattr(type(value), "_asdict") or is_dataclass(value))
 
 
 def as_dict(record: Any, convert: Callable[[Any], Any] = lambda value: value) -> Any:
-    """A named record, and those inside it, as dicts. Other values go through `convert`."""
+    """Converts a record that `is_named`, and any inside it, to dicts. Other values go through `convert`."""
     if not is_named(record):
         return convert(record)
     named = {each.name: getattr(record, each.name) for each in fields(record)} if is_dataclass(record) else None
@@ -45,6 +45,7 @@ def lookup(record: Mapping[str, Any], path: str) -> Any:
 
 
 def _inside(value: Any, path: str) -> Any:
+    """Looks up a path in a nested value that is not a plain dict: another mapping, a list or an array."""
     if isinstance(value, Mapping):
         return lookup(value, path)
     if not isinstance(value, list | tuple) and getattr(value, "ndim", 0) != 1:
@@ -56,7 +57,7 @@ def _inside(value: Any, path: str) -> Any:
 
 
 def place_of(step: str) -> int:
-    """The place in a list that a step of a path names, or -1 if it names none."""
+    """The list index that one step of a path names, or -1 if the step is not an index."""
     return int(step) if _PLACE.fullmatch(step) else -1
 
 

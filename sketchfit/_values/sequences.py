@@ -1,4 +1,7 @@
-"""Values that give an order: numbers, times, and the log positions of databases. Each becomes two integers."""
+"""Reads the values that order a row's versions: numbers, times, and the log positions of databases.
+
+Each value becomes a pair of integers that sorts in the same order.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ Pair = tuple[int, int]
 _PAIR = np.dtype((np.int64, 2))
 _FRACTIONS = 10**9
 _LARGE = 2**63 - 2**56
-"""A number from here on goes on in the second integer, which leaves room for the 35 digits of AWS DMS."""
+"""Numbers from this one up overflow into the second integer, which leaves room for the 35 digits of AWS DMS."""
 _POSTGRESQL = re.compile(r"([0-7]?[0-9A-F]{1,7})/([0-9A-F]{1,8})")
 _DEBEZIUM = re.compile(r'\[(?:null|"([0-9]{1,18})"), ?"([0-9]{1,18})"\]')  # PostgreSQL's last commit, and the change
 _BINLOG = re.compile(r"[^0-9].*\.([0-9]{6,9})(?::([0-9]{1,18}))?")  # MySQL's file, which Maxwell gives with a place
@@ -35,7 +38,7 @@ _LSN_BYTES = 10  # of SQL Server
 def read_sequence(
     column: pa.Array, name: str, faults: Faults, times: TimeReader, in_hex: bool = False
 ) -> tuple[NDArray[np.int64], Mask]:
-    """A pair for each value, and which are missing."""
+    """Reads a column as sortable pairs of integers. Also returns a mask of the missing values."""
     if pa.types.is_signed_integer(column.type) or pa.types.is_null(column.type):
         numbers = column.cast(pa.int64()).fill_null(0).to_numpy()
         first = np.minimum(numbers, _LARGE)
@@ -47,7 +50,10 @@ def read_sequence(
 
 
 def read_sections(column: pa.Array, name: str, faults: Faults, most: int) -> tuple[NDArray[np.int64], Mask]:
-    """Reads BigQuery's numbers, such as `FFF/B`, as their sections and their count. Also says which are missing."""
+    """Reads BigQuery's sequence numbers, such as `FFF/B`, as `most` integers followed by their count of sections.
+
+    Also returns a mask of the missing values.
+    """
 
     def parse(text: str) -> tuple[int, ...] | None:
         if not (text := text.strip()):
@@ -61,7 +67,7 @@ def read_sections(column: pa.Array, name: str, faults: Faults, most: int) -> tup
 
 
 def _in_hex(value: object) -> str | None:
-    """A position of SQL Server in hex.
+    """Converts a log position of SQL Server to hexadecimal text that starts with `0x`.
 
     SQL Server's ten bytes are exported as they are, in base64, or in hex with or without `0x`.
     """
@@ -95,10 +101,11 @@ def _parse(text: str, times: TimeReader) -> Pair | None:
     if not isinstance(refusal, UnknownSpelling):
         raise refusal
     cure = advice("for a time, pass {time_format}; otherwise choose another {sequence_field}, or none")
-    raise Fault("bad_time", "which is no number, time or known log position" + cure)
+    raise Fault("bad_time", "which is not a number, a time or a known log position" + cure)
 
 
 def _pair(number: float) -> Pair:
+    """Splits a number into a sortable pair: its whole part and its fraction, or two parts of a very large integer."""
     if -(2**63) < number < _LARGE:
         return math.floor(number), round(number % 1 * _FRACTIONS)
     if not isinstance(number, int) or not 0 < number < 2**119:

@@ -1,4 +1,7 @@
-"""What one value or text means. This needs only NumPy, so that a prediction does."""
+"""Defines what a single value or text means: as a number, a class or a level.
+
+This module needs only NumPy, so that a prediction needs nothing more.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +25,10 @@ EXACT_INTEGERS = 2**53
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n"})
 """How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
 TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "f", "no", "n"), 0.0)
-"""How exports spell a boolean. PostgreSQL writes t and f."""
+"""The spellings of booleans in exports, with their values. PostgreSQL writes t and f."""
 
 PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+"""The pattern of a plain decimal number, with an optional exponent."""
 
 _PLAIN = re.compile(PLAIN)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
@@ -39,11 +43,11 @@ _WHOLE = re.compile(r"\+?(-?[0-9]+)(?:[.,]0*)?")
 
 WHOLE_FLOAT, BOOLEAN = r"^(-?(?:0|[1-9][0-9]*))\.0$", "^(?i:true|false)$"
 UNLISTED = ("(to be found)", OTHERS)
-"""The levels of a column until its own are known."""
+"""The placeholder levels of a categorical column whose real levels have not been found yet."""
 
 
 def text_of(value: Any) -> str | None:
-    """The one spelling of a value. A whole float is spelt as an integer, since 17.0 is how pandas stores 17."""
+    """The canonical text of a value. A whole float is spelt as an integer, since pandas stores 17 as 17.0."""
     match value:
         case None:
             return None
@@ -72,7 +76,7 @@ def text_of(value: Any) -> str | None:
                     "bad_encoding", f"is {quote(value)}, which is not UTF-8" + advice("pass {charset}")
                 ) from None
     hint = ": add .0, .1 and so on to its name, for its items" * isinstance(value, list | np.ndarray)
-    raise Fault("bad_value", f"holds a {type(value).__name__} where one value belongs{hint}")
+    raise Fault("bad_value", f"holds a {type(value).__name__} where a single value is expected{hint}")
 
 
 def _checked(text: str) -> str:
@@ -124,7 +128,7 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
 
 
 def plain_spelling(text: str) -> str:
-    """What is left of a class's name without case, surrounding spaces or a number's trailing zeros."""
+    """Normalises the name of a class or level: it drops case, surrounding spaces and a whole number's `.0`."""
     text = unicodedata.normalize("NFC", text.strip().casefold()).replace("\u2212", "-")
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
@@ -138,7 +142,7 @@ def is_same(one: str, other: str) -> bool:
 
 
 class LevelReader:
-    """Gives a level's place among the column's features, which is -1 for the baseline."""
+    """Matches texts to the levels of a categorical column."""
 
     def __init__(self, levels: tuple[str, ...]) -> None:
         self._levels = levels
@@ -151,6 +155,7 @@ class LevelReader:
                 self._by_value.setdefault(float(level), []).append(index)
 
     def parse(self, text: str) -> int | None:
+        """The level's index among the column's features: -1 for the baseline, and None for a missing value."""
         plain = plain_spelling(text)
         if (index := self._exact.get(text, self._plain.get(plain))) is not None or plain in MISSING_MARKS:
             return index
@@ -173,6 +178,7 @@ def _is_fraction(text: str) -> bool:
 
 
 def admissible(values: Floats, name: str, faults: Faults, limit: float = MAX_MAGNITUDE) -> Floats:
+    """Replaces values that are not finite or exceed `limit` with 0, and adds a fault for each."""
     admitted = np.abs(values) <= limit
     for row in np.flatnonzero(~admitted):
         if np.isfinite(values[row]):

@@ -19,14 +19,14 @@ from sketchfit._values.paths import unwrapped
 from sketchfit._values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLOAT, text_of
 
 MIXED = pa.struct([("as a number", pa.float64()), ("as text", pa.string())])
-"""A column in which each value is one or the other. A stray text thus leaves the numbers around it as they are."""
+"""The type of a column that holds both numbers and texts, so that a stray text does not alter the numbers."""
 
 _NATIVE = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_(), np.float16: pa.float16()}
 _CAST_TO_TEXT = (pa.null(), pa.bool_(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
 
 
 def column_of(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
-    """A column of Python values. Types may be mixed, and Arrow never guesses a common one."""
+    """Builds an Arrow column from Python values. Mixed types are kept apart, and never cast to a common one."""
     kinds = set(map(type, values)) - {type(None)}
     if not kinds:
         return pa.nulls(len(values))
@@ -42,6 +42,7 @@ def column_of(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
 
 
 def mixed(numbers: pa.Array, texts: pa.Array) -> pa.Array:
+    """Combines a column of numbers and one of texts. The result is `MIXED` only if both have values."""
     if texts.null_count == len(texts):
         return numbers
     if numbers.null_count == len(numbers):
@@ -74,7 +75,7 @@ def _spell_each(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
 
 
 def as_text(column: pa.Array, name: str, faults: Faults) -> pa.Array:
-    """Each value as `text_of` spells it."""
+    """Converts a column to text, with each value as `text_of` spells it."""
     kind = column.type
     if kind == pa.string():
         return column
@@ -134,7 +135,7 @@ def composed(texts: pa.Array) -> pa.Array:
 
 
 def by_value(texts: pa.Array) -> pa.Array:
-    """Each text in its `one_spelling`."""
+    """Applies `one_spelling` to a column, so that `17.0` becomes `17`, and `True` becomes `true`."""
     encoded = texts.dictionary_encode()
     distinct = pc.replace_substring_regex(encoded.dictionary, WHOLE_FLOAT, r"\1")
     distinct = pc.if_else(pc.match_substring_regex(distinct, BOOLEAN), pc.ascii_lower(distinct), distinct)
@@ -142,7 +143,7 @@ def by_value(texts: pa.Array) -> pa.Array:
 
 
 def lost_in_float32(column: pa.Array) -> Mask:
-    """Marks the values that are too large for their type to hold every whole number."""
+    """Marks the 32-bit floats beyond 2^24, where that type cannot hold every whole number."""
     if column.type != pa.float32():
         return np.zeros(len(column), np.bool_)
     return to_mask(pc.greater(pc.abs(column), 2.0**24))
@@ -156,6 +157,7 @@ def present(column: pa.Array) -> Mask:
 
 
 def to_mask(column: pa.Array) -> Mask:
+    """Converts a boolean Arrow array to NumPy, with False for null."""
     return (column.fill_null(False) if column.null_count else column).to_numpy(zero_copy_only=False)
 
 

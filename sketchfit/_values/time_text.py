@@ -1,4 +1,4 @@
-"""One time, from its text to microseconds since the epoch. This needs no Arrow, so that a prediction does not."""
+"""Parses one time from text into microseconds since the epoch. It needs no Arrow, so predictions need none."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from sketchfit._base.calendars import DAY, EPOCH, zone_named
 from sketchfit._base.messages import Message, Option, advice
 from sketchfit._base.times import now
 from sketchfit._values.dates import (
-    has_clock,
+    digits_date_format,
+    has_time_of_day,
     localised,
     parse_date,
     pattern_without_zone,
-    stamp_format,
     strptime,
     without_zone,
 )
@@ -46,13 +46,16 @@ _DECIMAL_COMMA = re.compile(r"[0-9]{4,},[0-9]+")
 
 @dataclass(frozen=True)
 class TimeParser:
-    """Reads each value on its own evidence, never on that of its neighbours, which change with the batching."""
+    """Parses times with a given unit, format and time zone.
+
+    Each value is read on its own. Its neighbours are never used as evidence, because they change with the batching.
+    """
 
     unit: str = "auto"
     format: str | None = None
     timezone: str = "UTC"
     date_timezone: str | None = None
-    """The zone in which a date without a clock is that day, if it is not `timezone`."""
+    """The zone of a date that has no time of day, if it is not `timezone`."""
 
     def parse(self, text: str) -> int | None:
         """The time that a text spells, or None if it marks a missing one."""
@@ -60,7 +63,7 @@ class TimeParser:
         if text.lower() in MISSING_MARKS:
             return None
         if self.format is not None:
-            time = self._formatted(text, self.format)
+            time = self._parse_with_format(text, self.format)
         elif _ROUNDED.fullmatch(text):
             raise Fault("bad_time", "a number that has lost digits: write times in full")
         elif _NUMBER.fullmatch(text):
@@ -68,17 +71,21 @@ class TimeParser:
         elif _DECIMAL_COMMA.fullmatch(text):
             time = self._from_epoch(float(text.replace(",", ".")))
         else:
-            time = self._dated(text)
+            time = self._parse_written(text)
         if not EARLIEST <= time < LATEST:
             raise Fault("bad_time", "which lies outside the years 1000 to 8999")
         return time
 
     def _from_epoch(self, number: float) -> int:
+        """Converts a number in the parser's unit.
+
+        With `auto`, the unit is the one that gives a year from 1980 to 2099.
+        """
         if not abs(number) < 1e30:
             raise Fault("bad_time", "which lies outside the years 1000 to 8999")
         if self.unit == "excel":
             if not _EXCEL_DAYS[0] <= number < _EXCEL_DAYS[1]:
-                raise Fault("bad_time", "which is no spreadsheet date from March 1900 on")
+                raise Fault("bad_time", "which is not a spreadsheet date from March 1900 on")
             moment = _EXCEL_EPOCH + dt.timedelta(milliseconds=round(number * 86_400_000))
             return self._localised(moment if number % 1 else moment.date())
         whole = math.floor(number)
@@ -88,15 +95,16 @@ class TimeParser:
             time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
             if self.unit != "auto" or PLAUSIBLE[0] <= time < PLAUSIBLE[1]:
                 # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
-                if self.unit == "auto" and time >= now() + YEAR and (pattern := stamp_format(str(whole))):
+                if self.unit == "auto" and time >= now() + YEAR and (pattern := digits_date_format(str(whole))):
                     cure = advice("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
-                    raise Fault("ambiguous_time", "which is a date's digits, or an epoch time years ahead" + cure)
+                    raise Fault("ambiguous_time", "which could be a date's digits or an epoch time years ahead" + cure)
                 return time
-        as_date = Option("time_format", repr(pattern) if (pattern := stamp_format(str(whole))) else "")
+        as_date = Option("time_format", repr(pattern) if (pattern := digits_date_format(str(whole))) else "")
         cure = advice("pass {} for a date, or {time_unit} (excel for a spreadsheet's day numbers)", as_date)
-        raise Fault("ambiguous_time", "which is no epoch time from 1980 to 2099" + cure)
+        raise Fault("ambiguous_time", "which is not an epoch time from 1980 to 2099" + cure)
 
-    def _dated(self, text: str) -> int:
+    def _parse_written(self, text: str) -> int:
+        """Parses a written date or time without a `format`. The text may name its zone."""
         try:
             return self._localised(parse_date(text))
         except Fault as fault:
@@ -109,16 +117,19 @@ class TimeParser:
                 raise (cause if cause.code == "ambiguous_time" else fault) from None
             return self._localised(moment, zone)
 
-    def _formatted(self, text: str, pattern: str) -> int:
-        """A zone that the pattern leaves out counts too, and so does one that it has as plain letters."""
+    def _parse_with_format(self, text: str, pattern: str) -> int:
+        """Parses a text with a `strptime` pattern.
+
+        A zone in the text counts even if the pattern leaves it out, or has it as plain letters.
+        """
         for bare, own_pattern, zone in pattern_without_zone(text, pattern):
             with suppress(ValueError, re.error):
                 moment = strptime(bare, own_pattern)
-                return self._localised(moment if has_clock(own_pattern) else moment.date(), zone)
+                return self._localised(moment if has_time_of_day(own_pattern) else moment.date(), zone)
         raise Fault("bad_time", Message("which does not match {time_format} {!r}", pattern))
 
     def _localised(self, moment: dt.date, zone: str | None = None) -> int:
-        """A date or a time, in microseconds.
+        """Converts a date or a time to microseconds, in `zone` or else in the parser's own zone.
 
         A day whose midnight the clocks skip starts when they change, as a window does.
         """

@@ -1,4 +1,4 @@
-"""Columns of times, as microseconds since the epoch."""
+"""Reads columns of times as microseconds since the epoch."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class TimeReader(TimeParser):
     """Reads a column of times. Arrow reads the usual spellings, and leaves the others to `parse`."""
 
     def read(self, column: pa.Array, name: str, faults: Faults) -> tuple[Times, Mask]:
-        """The times, and which are missing."""
+        """Reads a column as microseconds since the epoch. Also returns a mask of the missing times."""
         faults.add_where(lost_in_float32(column), "bad_time", f"{name!r} is a 32-bit float, which has lost digits")
         reader = replace(self, unit="auto", format=None) if pa.types.is_temporal(column.type) else self
         if pa.types.is_date(column.type) and self._dates_are_in_utc:
@@ -50,7 +50,7 @@ class TimeReader(TimeParser):
         return times, missing
 
     def has_dates(self, column: pa.Array) -> bool:
-        """Whether its first value is a date without a clock."""
+        """Whether a column's first value is a date without a time of day."""
         first = column.drop_null()[:1]
         west, east = (replace(self, date_timezone=zone).read(first, "", Faults())[0] for zone in ("Etc/GMT+1", "UTC"))
         return bool((west != east).any())
@@ -60,7 +60,7 @@ class TimeReader(TimeParser):
         return (self.date_timezone or self.timezone) == "UTC"
 
     def _typed_parts(self, column: pa.Array, name: str, faults: Faults) -> Iterator[tuple[slice | Mask, pa.Array]]:
-        """The parts of a column that Arrow can read as timestamps or numbers."""
+        """Yields the parts of a column that Arrow can read as timestamps or numbers, each with its rows."""
         kind = column.type
         if self.format is not None or self.unit == "excel" or (self.unit == "d" and self.date_timezone):
             return
@@ -93,7 +93,7 @@ class TimeReader(TimeParser):
                     return
 
     def _from_typed(self, column: pa.Array) -> tuple[Times, Mask]:
-        """The times, and which of them are beyond doubt. `parse` decides on the others."""
+        """Converts timestamps or numbers to microseconds, and marks those that are certain. `parse` reads the rest."""
         kind, valid = column.type, to_mask(column.is_valid())
         if pa.types.is_timestamp(kind):
             times, settled = _scaled(column.cast(pa.int64()).fill_null(0).to_numpy(), kind.unit)
@@ -114,7 +114,7 @@ class TimeReader(TimeParser):
 
 
 def _scaled(numbers: NDArray[np.int64] | NDArray[np.float64], unit: str) -> tuple[Times, Mask]:
-    """Counts of a unit as microseconds, and which of them lie in range."""
+    """Converts counts of a unit to microseconds, and marks those that lie in range."""
     step = NANOSECONDS[unit] // 1000
     if numbers.dtype.kind == "f":
         small = np.abs(numbers) < 2.0**62
@@ -137,7 +137,7 @@ def _cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
 
 
 def _cast_what_fits(texts: pa.Array, target: pa.DataType) -> pa.Array:
-    """Halves the column around a well-formed non-date, such as 30 February, and leaves nulls there."""
+    """Casts a column, bisecting it around invalid values such as 30 February. Small parts that fail become nulls."""
     if (typed := _cast(texts, target)) is not None:
         return typed
     if len(texts) <= 64:
