@@ -17,7 +17,7 @@ from sketchfit._terms.term import Term
 
 
 def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser) -> Iterator[str]:
-    """Where a term is not read by the usual rules: `a*b>1` is `a*(b>1)`, and `a==b` compares with a text."""
+    """Warns where a term is not read by the usual rules: `a*b>1` is `a*(b>1)`, and `a==b` compares with a text."""
     if text in parser.reading.names or ORDINARY_NAME.fullmatch(text):
         return
     trees = [_tree(factor, parser) for factor in factors]
@@ -44,7 +44,10 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
 
 
 def about_products(terms: Sequence[Term]) -> Iterator[str]:
-    """A category's baseline has no column, so in a product it has no slope, unless the other factors are a term too."""
+    """Warns of a product with a category or bins whose other factors are not a term of their own.
+
+    The baseline has no column, so without that term it gets no slope.
+    """
     known = {_key([each.text for each in term.factors]) for term in terms}
     for term in terms:  # a spline's first column is its argument
         known.add(_key([each.inner.text if isinstance(each, Spline) else each.text for each in term.factors]))
@@ -59,23 +62,24 @@ def about_products(terms: Sequence[Term]) -> Iterator[str]:
 
 
 def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
-    """Texts that look like terms and are read as names. A missing field might otherwise pass for zeros."""
+    """Warns of texts that look like terms but are read as field names, whose absence could pass for zeros."""
     doubts = list(dict.fromkeys(doubt for factor in factors for doubt in factor.doubts.values()))
     for doubt in (doubt for doubt in doubts if doubt.is_certain):
-        yield f"{doubt.reason}. A row is rejected unless it has a field of that very name"
+        yield f"{doubt.reason}. A row is rejected unless it has a field with exactly that name"
     if (others := [doubt for doubt in doubts if not doubt.is_certain]) and missing != "reject":
         more = f" (and likewise {len(others) - 1:,} more)" * (len(others) > 1)
         yield f"{others[0].reason}. It is read as a field's name, and is 0 in the rows that lack it{more}"
 
 
 def about_floats(factors: Sequence[TermFactor], reading: TermReading) -> Iterator[str]:
+    """Warns of terms that compute with a 32- or 16-bit float and then compare the result with a threshold."""
     for name in (name for name in compared_after_arithmetic(factors) if name in dict(reading.floats)):
         effect = "so a row that should lie on a threshold may fall on either side"
         yield f"a term computes with {name}, which may be a float of 32 or 16 bits, {effect}: compare {name} itself"
 
 
 def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:
-    """The fields that are computed with, and then compared. A short float's 0.3 does not count as 0.3 there."""
+    """The fields that go through arithmetic before a comparison. A short float's 0.3 does not count as 0.3 there."""
     parts = [each for factor in factors for each in factor.walk()]
     compared = [each for each in parts if isinstance(each, Bins) or _is_comparison(each)]
     steps = (
@@ -91,6 +95,7 @@ def _is_comparison(part: TermFactor) -> bool:
 
 
 def _tree(factor: TermFactor, parser: TermParser) -> Node:
+    """The syntax tree of a factor, as the parser has read it."""
     if isinstance(factor, Knotted):
         return replace(number_of_0_3(factor.text), parts=(_tree(factor.inner, parser),))
     return parser.tree(factor.text) if computed_in(factor) else number_of_0_3(factor.text)
@@ -103,4 +108,5 @@ def _has_two_operators(tree: Node) -> bool:
 
 
 def _key(texts: Sequence[str]) -> tuple[str, ...]:
+    """Normalises the factors of a product, so that their order, spaces and outer brackets do not matter."""
     return tuple(sorted(text.replace(" ", "").strip("()") for text in texts))

@@ -1,4 +1,4 @@
-"""The factors that are made of several numbers, and the choice between arithmetic and a field's name."""
+"""The factors that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or as a name."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from sketchfit._terms import sql_forms
-from sketchfit._terms.factors import Derived, Equals, Number, TermFactor, TimePart, any_of, own_or
+from sketchfit._terms.factors import Derived, Equals, Number, TermFactor, TimePart, any_of, field_or_derived
 from sketchfit._terms.sources import Fields, Read, SqlFields
 from sketchfit._terms.syntax import COMPARISONS, OPERATORS
 from sketchfit._values.faults import Mask
@@ -23,6 +23,8 @@ _SMALL_NUMBER = re.compile(r"(?<![\w.])[\d.]+[eE]-\d+(?![\w.])")
 
 @dataclass(frozen=True)
 class Constant(Number):
+    """A literal number in a term."""
+
     value: float
 
     @property
@@ -44,7 +46,7 @@ class Constant(Number):
 
 @dataclass(frozen=True)
 class Operation(Derived):
-    """Two numbers with one of the `OPERATORS` between them. IEEE 754 defines each exactly."""
+    """One of the `OPERATORS` applied to two numbers. IEEE 754 defines each exactly, so all machines agree."""
 
     sign: str
     other: Number
@@ -78,14 +80,19 @@ class Operation(Derived):
 
 @dataclass(frozen=True)
 class Computed(Number):
-    """A text with arithmetic. In a row that has a field `km/h`, that part of `km/h^2` is a name instead."""
+    """A text that can be read as arithmetic or as field names.
+
+    In a row that has a field `km/h`, that part of `km/h^2` is a name. In any other row it is a division.
+    """
 
     computed: Number
+    """The text read as arithmetic."""
     named: Number
-    """The text as it is read with those names."""
+    """The text read with each of `odd_names` as one field."""
     odd_names: tuple[str, ...]
+    """The parts of the text that hold operators but could be field names, such as `km/h`."""
     has_seen_columns: bool
-    """Whether the input is known to have no such columns."""
+    """Whether the input is known to have no columns with those names."""
 
     @property
     def parts(self) -> tuple[Number, ...]:
@@ -97,12 +104,12 @@ class Computed(Number):
 
     @cached_property
     def operands(self) -> dict[str, Number]:
-        """What it can be computed from again, as rows that have fields of these names would give it."""
+        """The inputs from which the value can be computed again, by the field name that would supply each."""
         own = [Number(name) for name in (self.text, *self.odd_names)]
         return {each.text: each for each in (*own, *_operands(self.named), *_operands(self.computed))}
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table must have.
+        """The fields that a table must have, given that it has those in `present`.
 
         A name such as `price-usd` is asked for itself, unless there is a `price` or a `usd`.
         """
@@ -114,7 +121,7 @@ class Computed(Number):
 
     def read(self, rows: Fields) -> Read:
         may_be_named = rows.has(self.text) or all(map(rows.has, self.odd_names))
-        return own_or(self.named.read(rows) if may_be_named else None, rows, self._compute)
+        return field_or_derived(self.named.read(rows) if may_be_named else None, rows, self._compute)
 
     def value_sql(self, table: SqlFields) -> str:
         return self.factor_sql(table, 0)
@@ -128,12 +135,13 @@ class Computed(Number):
     def _compute(self, rows: Fields) -> Read:
         faulty = rows.faults.mask(rows.size)
         values, missing = self.computed.read(rows)
-        if missing is not None:  # a row that lacks `user-age` is none the worse for a text in `user`
+        if missing is not None:  # if a row lacks `user-age`, a text in `user` is not a fault
             rows.faults.forget(missing & ~faulty)
         return admissible(values, self.text, rows.faults), missing
 
     @cached_property
     def _is_like_a_name(self) -> bool:
+        """Whether each odd name looks more like a name than a formula, as `price-usd` and `km/h` do."""
         return all(_LIKE_A_NAME.fullmatch(name) and not _SMALL_NUMBER.search(name) for name in self.odd_names)
 
     def _in_sql(self, table: SqlFields) -> Number:
@@ -148,7 +156,10 @@ def computed_in(factor: TermFactor) -> Computed | None:
 
 
 def with_an_operand(factor: TermFactor, rows: Fields) -> Mask:
-    """The rows that have a value for any operand of a factor's arithmetic, but for a time. It adds no faults."""
+    """Marks the rows that have a value for any operand of a factor's arithmetic, other than a time.
+
+    It adds no faults.
+    """
     found, faulty = np.zeros(rows.size, np.bool_), rows.faults.mask(rows.size)
     for operand in computed.operands.values() if (computed := computed_in(factor)) else ():
         if not operand.is_of_time and operand.text != factor.text:

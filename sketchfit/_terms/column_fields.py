@@ -20,6 +20,8 @@ from sketchfit._values.times import TimeReader
 
 @dataclass(frozen=True)
 class ColumnFields:
+    """Implements the `Fields` protocol for a batch of Arrow columns."""
+
     columns: Columns
     decimal: str = "auto"
 

@@ -41,17 +41,18 @@ class FeatureEncoding:
     widths: Mapping[str, int]
     """The width of each hashed column."""
     missing: str
+    """What to do with a missing feature: `reject`, `zero` or `indicator`."""
     label: str
     positive: str | None
     weight: str | None
     by_value: bool = False
-    """Whether `17.0` is hashed as `17`, and `True` as `true`. A model that does not say so was fitted without."""
+    """Whether `17.0` is hashed as `17`, and `True` as `true`. It is False for a stored model that lacks the field."""
     knots: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    """The knots of each term that states none."""
+    """The knots that were found for each spline or bins whose text lists none."""
     exposure: str | None = None
     offset: str | None = None
     clock: Mapping[str, Any] = field(default_factory=dict)
-    """The arguments of a `TimeParser` that are not its defaults, if any term is of a time."""
+    """The arguments of a `TimeParser` that are not its defaults, if any term reads a time."""
     trials: str | None = None
     """The column of trials, of which the label counts the successes. A prediction does not need it."""
     reading: TermReading = field(default=EARLIER, compare=False)
@@ -87,6 +88,7 @@ class FeatureEncoding:
 
     @cached_property
     def label_factor(self) -> Number:
+        """The label as a factor, since it may be a term such as `delay>15`."""
         return self._parser.number(self.label)
 
     @cached_property
@@ -96,7 +98,7 @@ class FeatureEncoding:
 
     @cached_property
     def slices(self) -> list[slice]:
-        """Each term's columns."""
+        """The range of feature columns that each term fills."""
         ends = list(accumulate((len(term.names) for term in self.terms), initial=0))
         return [slice(*ends[at : at + 2]) for at in range(len(self.terms))]
 
@@ -122,7 +124,7 @@ class FeatureEncoding:
 
     @cached_property
     def thresholds(self) -> dict[str, list[float]]:
-        """The numbers that each field is held against, and that a short float may hold only as a twin."""
+        """The numbers that each field is compared with, where a 32- or 16-bit float could not hold them exactly."""
         pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
         if self.positive is not None and not self.reading.is_earlier:
             pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
@@ -134,7 +136,7 @@ class FeatureEncoding:
 
     @cached_property
     def doubts(self) -> dict[str, Doubt]:
-        """What else to say about each field if a table lacks it."""
+        """A hint for each field whose name looks like a term, to be added to the error if a table lacks the field."""
         doubts = {name: doubt for factor in self.factors for name, doubt in factor.doubts.items()}
         for each in filter(None, map(computed_in, self.factors)):
             operands = listing(name for name in each.sources if name not in each.named.sources)
@@ -143,7 +145,7 @@ class FeatureEncoding:
         return doubts
 
     def advice_on_terms(self) -> Iterator[str]:
-        """Warnings of terms that may not mean what they seem to."""
+        """Yields warnings about terms that may not mean what they seem to."""
         parsed = [(term.text, term.factors) for term in self.terms if not isinstance(term, Offset)]
         parsed += [(text, (self._parser.number(text),)) for text in self.texts[len(self.columns) :]]
         for text, factors in parsed:
@@ -151,7 +153,7 @@ class FeatureEncoding:
         yield from advice.about_products([term for term in self.terms if not isinstance(term, Offset)])
 
     def advice_on_names(self) -> Iterator[str]:
-        """Warnings that depend on the input: of texts that are read as names, and of arithmetic on short floats."""
+        """Yields the warnings that depend on the input: terms read as field names, and arithmetic on short floats."""
         if self.reading.is_earlier and (texts := replace(self, reading=TermReading())._arithmetic):
             how = "names fields, and is not computed, because release 0.3 or an earlier one began this stream"
             yield f"{quote(texts[0].text)} {how}. If it is meant as arithmetic, start a new output"
@@ -164,7 +166,7 @@ class FeatureEncoding:
 
     @property
     def stored_reading(self) -> dict[str, Any] | None:
-        """What a snapshot and a sketch's file must store beside the JSON, if anything."""
+        """The `reading` as JSON values for a snapshot or a sketch's file, or None if the terms do not depend on it."""
         return self.reading.stored() if self._arithmetic or self.thresholds else None
 
     @property
@@ -173,23 +175,26 @@ class FeatureEncoding:
         return [each for each in self.factors if isinstance(each, Knotted) and not each.knots]
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table with these must have."""
+        """The fields that a table must have, given that it has those in `present`."""
         return list(dict.fromkeys(name for term in self.terms for name in term.needs(present)))
 
     @cached_property
     def is_sparse(self) -> bool:
-        """Whether it has many features, of which few can be other than 0 in any row."""
-        return len(self.names) >= max(NARROWEST, SHARE * sum(len(term.names) for term in self._placed_terms))
+        """Whether there are many features, of which only a few can be non-zero in any row."""
+        return len(self.names) >= max(NARROWEST, SHARE * sum(len(term.names) for term in self._sparse_terms))
 
     def encode(self, rows: Fields, adds: Mask | None = None) -> tuple[Floats, Mask]:
-        """The feature matrix, and which rows name any feature. `adds` marks those that need not name all."""
+        """Returns the feature matrix, and a mask of the rows that give any feature.
+
+        `adds` marks the add events, which may leave features out.
+        """
         return _encoded(self.terms, rows, adds)
 
     def encode_sparse(self, rows: Fields, adds: Mask | None = None) -> tuple[Sparse, Mask]:
-        """The same features, without the zeros of their categories."""
-        values, named = _encoded(self._placed_terms, rows, adds)
+        """Does what `encode` does, but returns a sparse matrix without the zeros of one-hot columns."""
+        values, named = _encoded(self._sparse_terms, rows, adds)
         columns, at = np.empty(values.shape, np.int32, order="F"), 0
-        for term, own in zip(self._placed_terms, self.slices, strict=True):
+        for term, own in zip(self._sparse_terms, self.slices, strict=True):
             columns[:, at : at + len(term.names)] = np.arange(own.stop - len(term.names), own.stop)
             if isinstance(term, OneHotIndex):
                 columns[:, at], values[:, at] = own.start + np.maximum(values[:, at] - 1, 0), values[:, at] > 0
@@ -197,7 +202,8 @@ class FeatureEncoding:
         return Sparse(columns, values, len(self.names)), named
 
     @cached_property
-    def _placed_terms(self) -> list[Term]:
+    def _sparse_terms(self) -> list[Term]:
+        """The terms, with each wide one-hot term replaced by a single column that holds its index."""
         return [OneHotIndex.of(term) if len(term.names) > 2 else term for term in self.terms]
 
 

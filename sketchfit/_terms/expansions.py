@@ -14,7 +14,7 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.levels import OTHERS
 from sketchfit._base.weighted import Floats
-from sketchfit._terms.factors import Number, TermFactor, own_or, twin_levels
+from sketchfit._terms.factors import Number, TermFactor, field_or_derived, twin_levels
 from sketchfit._terms.sources import Fields, Read, SqlFields
 from sketchfit._terms.sql_forms import sql_number, using
 from sketchfit._values.faults import Fault, listing
@@ -24,6 +24,8 @@ from sketchfit._values.spelling import LevelReader, text_of
 
 @dataclass(frozen=True)
 class Expansion(TermFactor):
+    """A factor that expands one value into several columns."""
+
     inner: Number
 
     @property
@@ -31,10 +33,7 @@ class Expansion(TermFactor):
         return (self.inner,)
 
     def expand(self, values: Floats, into: Floats) -> None:
-        """Sets one column of each row to 1.
-
-        Unless a subclass says otherwise, a value is that column, or -1 for none.
-        """
+        """Fills in one-hot columns. Each value is the index of the column to set to 1, or -1 for none."""
         into[:] = 0
         rows = np.flatnonzero(values >= 0)
         into[rows, values[rows].astype(np.intp)] = 1
@@ -42,10 +41,12 @@ class Expansion(TermFactor):
 
 @dataclass(frozen=True)
 class Category(Expansion):
+    """A categorical column, with one feature for each level except the baseline."""
+
     levels: tuple[str, ...]
-    """The baseline first."""
+    """The levels, with the baseline first."""
     bits: int | None
-    """How many bits its floats are known to have, or None if twins do not count."""
+    """How many bits its floats are known to have, or None to match levels exactly. See `short_floats.py`."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -68,9 +69,10 @@ class Category(Expansion):
         if type(self.inner) is Number:
             return rows.parsed(self.text, parse)
         own = rows.parsed(self.text, parse) if rows.has(self.text) else None
-        return own_or(own, rows, partial(self._derive, parse))
+        return field_or_derived(own, rows, partial(self._derive, parse))
 
     def _derive(self, parse: Callable[[str], int | None], rows: Fields) -> Read:
+        """Finds each row's level from a computed number, as for `hour(time)`."""
         values, missing = self.inner.read(rows)
         distinct, codes = np.unique(values, return_inverse=True)
         places = np.zeros(len(distinct))
@@ -103,6 +105,8 @@ class Category(Expansion):
 
 @dataclass(frozen=True)
 class Hashed(Expansion):
+    """A column whose values are hashed into `width` one-hot features."""
+
     width: int
     by_value: bool
 
@@ -120,10 +124,12 @@ class Hashed(Expansion):
 
 @dataclass(frozen=True)
 class Knotted(Expansion):
+    """A factor that is defined by knots: bins or a spline."""
+
     knots: tuple[float, ...]
-    """The knots, of which there are none until they have been found in the files."""
+    """The knots. If the term lists none, this is empty until they have been found in the files."""
     wanted: int
-    """How many to find."""
+    """How many knots to find."""
 
 
 @dataclass(frozen=True)
@@ -161,7 +167,7 @@ class Spline(Knotted):
 
     def __post_init__(self) -> None:
         with suppress(ZeroDivisionError, ValueError):
-            if not self.knots or all(math.isfinite(weight) for each in self._mixtures for _, weight in each):
+            if not self.knots or all(math.isfinite(weight) for each in self._cube_weights for _, weight in each):
                 return
         knots = listing(self.knots)
         raise InputError(f"the knots of {self.text!r} are too close together for a spline ({knots}): scale its values")
@@ -171,8 +177,8 @@ class Spline(Knotted):
         return [f"{self.text}#{place}" for place in range((len(self.knots) or self.wanted) - 1)]
 
     @cached_property
-    def _mixtures(self) -> list[list[tuple[float, float]]]:
-        """The knots of each column but the first, with the weights of their cubes."""
+    def _cube_weights(self) -> list[list[tuple[float, float]]]:
+        """The two knots of each column after the first, each with the weight of its cube."""
         *others, before, last = self.knots
         unit = 1 / ((last - others[0]) * (last - others[0]))
         return [[(knot, unit), (before, -unit * (last - knot) / (last - before))] for knot in others]
@@ -183,7 +189,7 @@ class Spline(Knotted):
     def expand(self, values: Floats, into: Floats) -> None:
         inside, last = np.minimum(values, self.knots[-1]), self.knots[-1]
         into[:, 0], into[:, 1:] = values, 0
-        for column, mixture in enumerate(self._mixtures, 1):
+        for column, mixture in enumerate(self._cube_weights, 1):
             for knot, weight in mixture:
                 beyond = np.maximum(inside - knot, 0)
                 into[:, column] += weight * beyond * beyond * (beyond + 3 * np.maximum(values - last, 0))
@@ -194,7 +200,7 @@ class Spline(Knotted):
     def _sql(self, weights: Sequence[str], value: str) -> str:
         last = sql_number(self.knots[-1])
         parts = [f"{weights[0]} * {value}"]
-        for own, mixture in zip(weights[1:], self._mixtures, strict=True):
+        for own, mixture in zip(weights[1:], self._cube_weights, strict=True):
             cubes = []
             for knot, weight in mixture:
                 beyond = f"GREATEST(LEAST({value}, {last}) - {sql_number(knot)}, 0)"

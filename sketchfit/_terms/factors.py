@@ -1,4 +1,8 @@
-"""The factors that are one number: a field, and functions of one."""
+"""The base class of factors, and the factors that give one number: a field, and functions of a field.
+
+A term such as `log(price)*shop` is a product of factors. A twin is the value that a 32- or 16-bit float gives for a
+typed number, as `_values/short_floats.py` explains.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ from sketchfit._values.time_text import TimeParser
 
 
 class Doubt(NamedTuple):
-    """Why a text that looks like a term is read as a field's name."""
+    """The reason why a text that looks like a term could not be parsed as one, and is read as a field's name."""
 
     reason: str
     is_certain: bool
@@ -33,8 +37,10 @@ class Doubt(NamedTuple):
 
 @dataclass(frozen=True)
 class TermFactor(ABC):
+    """One factor of a term. It reads its value from rows, expands that into columns, and can write itself as SQL."""
+
     text: str
-    """The factor as it was typed. A field of this very name wins, in the rows that have it."""
+    """The factor as it was typed. A row that has a field with exactly this name uses that field instead."""
 
     @property
     def names(self) -> Sequence[str]:
@@ -43,10 +49,11 @@ class TermFactor(ABC):
 
     @property
     def parts(self) -> tuple[Number, ...]:
-        """The numbers that it is made of."""
+        """The factors that are its arguments."""
         return ()
 
     def walk(self) -> Iterator[TermFactor]:
+        """Yields this factor and all factors inside it."""
         yield self
         for part in self.parts:
             yield from part.walk()
@@ -58,7 +65,7 @@ class TermFactor(ABC):
 
     @cached_property
     def sources(self) -> tuple[str, ...]:
-        """The fields that it reads if none has the name of a term."""
+        """The plain fields that it is computed from, when no field is named like the factor or one of its parts."""
         return tuple(dict.fromkeys(each.text for each in self.walk() if type(each) is Number))
 
     @cached_property
@@ -68,40 +75,43 @@ class TermFactor(ABC):
 
     @property
     def is_of_time(self) -> bool:
+        """Whether it reads any field as a time."""
         return bool(self.clocks)
 
     @cached_property
     def doubts(self) -> dict[str, Doubt]:
-        """The doubt about each field whose name looks like a term."""
+        """The `Doubt` for each of its fields whose name looks like a term."""
         return {each.text: each.doubt for each in self.walk() if isinstance(each, Number) and each.doubt}
 
     @property
     def thresholds(self) -> tuple[float, ...]:
-        """The numbers that it takes a short float's twin to be equal to."""
+        """The numbers that it compares values with, and whose twins it treats as equal to them."""
         return ()
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table with these must have."""
+        """The fields that a table must have, given that it has those in `present`."""
         return [name for part in self.parts for name in part.needs(present)]
 
     @abstractmethod
-    def read(self, rows: Fields) -> Read: ...
+    def read(self, rows: Fields) -> Read:
+        """Reads one value from each row, and marks the rows that lack it."""
 
     def expand(self, values: Floats, into: Floats) -> None:
-        """Fills in its columns from what it has read."""
+        """Fills in its columns from the values that `read` returned."""
         into[:, 0] = values
 
     @abstractmethod
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        """The sum of its columns times these expressions, or `nothing` where all its columns are 0."""
+        """SQL for the sum of its columns times `weights`. `nothing` is the SQL for a row whose columns are all 0."""
 
     def is_missing_sql(self, table: SqlFields) -> str:
+        """The SQL condition that is true where its value is missing."""
         return " OR ".join(part.is_missing_sql(table) for part in self.parts)
 
 
 @dataclass(frozen=True)
 class Number(TermFactor):
-    """A field as it is."""
+    """A numeric field, read unchanged. It is also the base class of every factor that gives one number."""
 
     doubt: Doubt | None = field(default=None, kw_only=True)
 
@@ -120,7 +130,7 @@ class Number(TermFactor):
         return table.real(self.text)
 
     def factor_sql(self, table: SqlFields, least: float = NEGLIGIBLE) -> str:
-        """The value, with 0 for one so small that a product with it could underflow."""
+        """The value in SQL, with 0 for one so small that a product with it could underflow."""
         if type(self) is Number:
             return table.real(self.text, least)
         return using(partial(admitted, least), self.value_sql(table))
@@ -138,6 +148,8 @@ class Number(TermFactor):
 
 @dataclass(frozen=True)
 class Derived(Number):
+    """A number computed from `inner`, except in rows that have a field with the factor's own name."""
+
     inner: Number
 
     @property
@@ -145,7 +157,7 @@ class Derived(Number):
         return (self.inner,)
 
     def read(self, rows: Fields) -> Read:
-        return own_or(rows.numbers(self.text) if rows.has(self.text) else None, rows, self._derive)
+        return field_or_derived(rows.numbers(self.text) if rows.has(self.text) else None, rows, self._derive)
 
     def value_sql(self, table: SqlFields) -> str:
         return table.real(self.text) if table.has(self.text) else self._derive_sql(table)
@@ -159,6 +171,8 @@ class Derived(Number):
 
 @dataclass(frozen=True)
 class Function(Derived):
+    """A function of one number, such as `log(x)`, `x^2` or `x>5`."""
+
     apply: Callable[[Floats], Floats]
     in_sql: Callable[[str], str]
     domain: tuple[str, float] | None = None
@@ -189,8 +203,8 @@ class Function(Derived):
 
 
 @dataclass(frozen=True)
-class OnThresholds(Number):
-    """A number in which each twin of a threshold is that threshold. `short_floats.py` explains twins."""
+class SnappedToThresholds(Number):
+    """A number in which each twin of a threshold is replaced by that threshold, so that the two compare equal."""
 
     inner: Number
     limits: tuple[float, ...]
@@ -230,12 +244,13 @@ class OnThresholds(Number):
 
 @dataclass(frozen=True)
 class Equals(Derived):
-    """Whether a field has a text, matched as a level is."""
+    """A comparison of a field with a text, such as `shop=='web'`. The text is matched as a level is."""
 
     value: str
     if_so: float
+    """The result where the field has that value: 1 for `==`, and 0 for `!=`."""
     bits: int | None
-    """How many bits the field's floats are known to have, or None if twins do not count."""
+    """How many bits the field's floats are known to have, or None if twins are not matched."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -260,6 +275,8 @@ class Equals(Derived):
 
 @dataclass(frozen=True)
 class TimePart(Derived):
+    """The hour, weekday or month of a time, in the parser's time zone."""
+
     part: str
     parser: TimeParser
 
@@ -284,19 +301,20 @@ def logarithm(text: str, inner: Number) -> Function:
 
 
 def has_halves(factor: TermFactor, bits: int, rows: Fields | None) -> bool:
+    """Whether a factor reads 16-bit floats, according to `bits` or to the types in `rows`."""
     return bits == 16 or (rows is not None and any(map(rows.has_halves, factor.sources)))
 
 
 def twin_levels(
     factor: TermFactor, levels: tuple[str, ...], bits: int | None, rows: Fields | None = None
 ) -> dict[str, str]:
-    """The other texts that a factor's short floats give for these levels, each with its level."""
+    """Maps the text of each level's twin to that level, for the floats that a factor reads."""
     if bits is None or not twin_spellings(levels, True):
         return {}
     return twin_spellings(levels, has_halves(factor, bits, rows))
 
 
-def own_or(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:
+def field_or_derived(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:
     """Takes a term's value from the field of its very name, or else derives it.
 
     `own` is what that field holds. Only the rows that lack it derive their value.
@@ -312,4 +330,5 @@ def own_or(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> 
 
 
 def any_of(masks: Sequence[Mask | None]) -> Mask | None:
+    """The union of masks, or None if all of them are None."""
     return np.logical_or.reduce(given) if (given := [mask for mask in masks if mask is not None]) else None

@@ -1,4 +1,8 @@
-"""From the text of a feature to its factors. Text that is no term is a field's name, so that any name can be one."""
+"""Parses the text of a feature into its factors.
+
+A text that is not a valid term is taken as a field's name, so a field can have any name. An odd name is one that could
+also be read as arithmetic, such as `price-usd`.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,16 @@ from sketchfit._base.weighted import Floats
 from sketchfit._terms import sql_forms, syntax
 from sketchfit._terms.arithmetic import Computed, Constant, Operation
 from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
-from sketchfit._terms.factors import Doubt, Equals, Function, Number, OnThresholds, TermFactor, TimePart, logarithm
+from sketchfit._terms.factors import (
+    Doubt,
+    Equals,
+    Function,
+    Number,
+    SnappedToThresholds,
+    TermFactor,
+    TimePart,
+    logarithm,
+)
 from sketchfit._terms.reading import TermReading
 from sketchfit._terms.releases import call_of_0_3, factors_of_0_3, number_of_0_3
 from sketchfit._terms.syntax import BRACKETS, COMPARISONS, NAME, NEGATIVE, NUMBER, TEXT, Node, TermError
@@ -25,7 +38,7 @@ from sketchfit._values.spelling import PLAIN, UNLISTED
 from sketchfit._values.time_text import TimeParser
 
 ORDINARY_NAME = re.compile(r"[^\W\d][\w. ]*")
-"""What nobody could take for a term."""
+"""The pattern of a field name that cannot be mistaken for a term."""
 
 _OF_DIGITS = re.compile(r"[\d.*/ -]+")  # as `2024-05`
 _UNKNOWN_CALL = re.compile(r"([\w.]+)\(.*\)", re.DOTALL)
@@ -51,6 +64,7 @@ class TermParser:
     reading: TermReading
 
     def factors(self, text: str) -> tuple[TermFactor, ...]:
+        """Parses a term into the factors whose product it is."""
         if text in self.levels or text in self.widths:
             return (self._factor(text, self.number),)
         parts = factors_of_0_3(text)
@@ -60,19 +74,19 @@ class TermParser:
                 bracketed = own if all(own := syntax.factors_of(text)) else parts
             if not any(map(self._is_expansion, bracketed)):
                 return self._numbers(text, parts)
-            return tuple(self._factor(part, partial(self._beside_columns, text)) for part in bracketed)
-        return tuple(self._factor(part, self._named) for part in parts)
+            return tuple(self._factor(part, partial(self._number_in_product, text)) for part in bracketed)
+        return tuple(self._factor(part, self._as_in_0_3) for part in parts)
 
     def number(self, text: str) -> Number:
-        """A text that must give one number, as a label or a function's argument must."""
+        """Parses a text that must give one number, such as a label or a function's argument."""
         return self._numbers(text, [text])[0]
 
     def tree(self, text: str) -> Node:
-        """The text by the usual rules of precedence, in which the input's columns are names."""
+        """Parses a text by the usual rules of precedence. A known column is one name, even if it holds an operator."""
         return syntax.parse(text, self._whole_names)
 
     def _odd_names(self, parts: Sequence[str]) -> tuple[str, ...]:
-        """What release 0.3 took for names in these factors, and what is neither plainly one nor a known column."""
+        """The texts in these factors that release 0.3 took for names, except plain names and known columns."""
         names = (node.text for part in parts for node in number_of_0_3(part).walk() if node.kind == NAME)
         return tuple(name for name in dict.fromkeys(names) if name not in self._names and not _is_name(name))
 
@@ -82,6 +96,7 @@ class TermParser:
 
     @cached_property
     def _whole_names(self) -> list[str]:
+        """The known columns that hold `+`, `-` or `/`, and that the tokenizer must not split."""
         return [name for name in self.reading.names if re.search("[-+/]", name) and not _BEYOND_SUMS.search(name)]
 
     def _is_expansion(self, text: str) -> bool:
@@ -101,36 +116,38 @@ class TermParser:
         knots = tuple(syntax.numbers_of(node) if count is None else self.knots.get(text, ()))
         if node.kind == "spline":
             return Spline(text, inner, knots, count or len(knots))
-        return Bins(text, self._on(inner, *knots), knots, count - 1 if count else len(knots))
+        return Bins(text, self._snapped(inner, *knots), knots, count - 1 if count else len(knots))
 
     def _knotted_call(self, text: str) -> Node | None:
+        """The tree of a call to `bins` or `spline`, or None if the text is not one."""
         node = call_of_0_3(text) if text.startswith(tuple(syntax.FEWEST_KNOTS)) else None
         return node if node and len(self.knots.get(text, [0])) else None
 
-    def _beside_columns(self, whole: str, text: str) -> Number:
-        """One factor of a product that has several columns, to which nothing can be added."""
+    def _number_in_product(self, whole: str, text: str) -> Number:
+        """Parses a numeric factor of a product that makes several columns. A sum needs brackets there."""
         with suppress(TermError):
             if self.tree(text).kind in ("+", "-"):
                 error = TermError("nothing can be added to a product of several columns, so put the sum in brackets")
-                return self._named(text, _doubt(whole, error))
+                return self._as_in_0_3(text, _doubt(whole, error))
         return self.number(text)
 
     def _numbers(self, text: str, parts: Sequence[str]) -> tuple[Number, ...]:
-        """The factors of a text that gives one number. `parts` are those of release 0.3."""
+        """Parses a text that gives one number into factors. `parts` are the factors as release 0.3 split them."""
         is_settled = self.reading.is_earlier or text in self._names or ORDINARY_NAME.fullmatch(text)
         if is_settled or _OF_DIGITS.fullmatch(text) or not (odd := self._odd_names(parts)):
-            return tuple(map(self._named, parts))
+            return tuple(map(self._as_in_0_3, parts))
         try:
             computed = self._computed(text)
         except TermError as error:
-            return tuple(self._named(part, _doubt(text, error)) for part in parts)
-        first, *others = factors = tuple(map(self._named, parts))
+            return tuple(self._as_in_0_3(part, _doubt(text, error)) for part in parts)
+        first, *others = factors = tuple(map(self._as_in_0_3, parts))
         if {name for factor in factors for name in factor.fields}.issuperset(computed.fields):
             return factors
         named = reduce(lambda left, right: Operation(text, left, "*", right), others, first)
         return (Computed(text, computed, named, odd, self.reading.has_seen_columns),)
 
     def _computed(self, text: str) -> Number:
+        """Parses a text as arithmetic, or raises `TermError`."""
         computed = self._build(self.tree(text))
         if not computed.sources:
             raise TermError("it names no field")
@@ -138,11 +155,12 @@ class TermParser:
             raise TermError(f"the label {self.label!r} cannot be part of a feature")
         return computed
 
-    def _named(self, text: str, doubt: Doubt | None = None) -> Number:
-        """The text as release 0.3 read it. `doubt` is what to say if one of its odd names is missing."""
+    def _as_in_0_3(self, text: str, doubt: Doubt | None = None) -> Number:
+        """Parses a text as release 0.3 did. `doubt` is the hint to give if a row lacks one of its odd names."""
         return self._build(Node(NAME, text) if ORDINARY_NAME.fullmatch(text) else number_of_0_3(text), doubt, True)
 
     def _build(self, node: Node, doubt: Doubt | None = None, is_named: bool = False) -> Number:
+        """Builds the factor for a syntax tree. `is_named` says that the tree follows the rules of release 0.3."""
         kind, text, build = node.kind, node.text, partial(self._build, doubt=doubt, is_named=is_named)
         if kind == NAME or (kind != NUMBER and text in self._names and not is_named):
             return self._field(text, doubt)
@@ -168,13 +186,15 @@ class TermParser:
             return Operation(text, Constant("0", 0.0), "-", inner)
         if kind in COMPARISONS and limit is not None:
             in_sql = partial(sql_forms.comparison, kind, right=sql_forms.sql_number(limit))
-            return Function(text, self._on(inner, limit), partial(_compare, kind, limit), in_sql, is_comparison=True)
+            return Function(
+                text, self._snapped(inner, limit), partial(_compare, kind, limit), in_sql, is_comparison=True
+            )
         if kind in syntax.OPERATORS:
             sign = -1 if kind == "+" else 1  # where the result is 0
             other = build(last)
             if kind not in "*/":
-                inner = inner if limit is None else self._on(inner, sign * limit)
-                other = other if first.value is None else self._on(other, sign * first.value)
+                inner = inner if limit is None else self._snapped(inner, sign * limit)
+                other = other if first.value is None else self._snapped(other, sign * first.value)
             return Operation(text, inner, kind, other)
         return self._function(node, inner)
 
@@ -188,7 +208,7 @@ class TermParser:
         if node.kind == "clip":
             low, high = syntax.numbers_of(node)
             in_sql = partial(sql_forms.clipped, low, high)
-            return Function(text, self._on(inner, low, high), partial(_clip, low, high), in_sql)
+            return Function(text, self._snapped(inner, low, high), partial(_clip, low, high), in_sql)
         return {
             "log": logarithm(text, inner),
             "log1p": Function(text, inner, elementary.log1p, sql_forms.log1p, (">", -1)),
@@ -196,6 +216,7 @@ class TermParser:
         }[node.kind]
 
     def _field(self, name: str, doubt: Doubt | None) -> Number:
+        """The factor for a field, with a `Doubt` if its name looks like a mistyped term."""
         if self.reading.is_earlier or name in self._names or ORDINARY_NAME.fullmatch(name):
             return Number(name)
         if not _is_name(name):
@@ -207,17 +228,18 @@ class TermParser:
             reason = f"there is no operator {found[1]!r}, only {' '.join(syntax.OPERATORS)} ^"
         else:
             return Number(name)
-        return Number(name, doubt=Doubt(f"{quote(name)} is no term: {reason}", False))
+        return Number(name, doubt=Doubt(f"{quote(name)} is not a valid term: {reason}", False))
 
-    def _on(self, inner: Number, *thresholds: float) -> Number:
+    def _snapped(self, inner: Number, *thresholds: float) -> Number:
+        """Wraps a factor so that a short float's twin of each threshold equals that threshold, where that matters."""
         bits = self.reading.bits_in(inner.fields)
         if bits is None or not inner.sources or not twins_of(thresholds, True):
             return inner
-        return OnThresholds(inner.text, inner, thresholds, bits)
+        return SnappedToThresholds(inner.text, inner, thresholds, bits)
 
 
 def compares_text(node: Node) -> bool:
-    """Whether it compares a field with a text. A name after `==` is a text too, as in `shop==web`."""
+    """Whether a node compares a field with a text. A name after `==` is a text too, as in `shop==web`."""
     kinds = [part.kind for part in node.parts]
     return node.kind in ("==", "!=") and (kinds[1] == TEXT or kinds == [NAME, NAME])
 
@@ -229,7 +251,7 @@ def _is_name(text: str) -> bool:
 
 
 def _doubt(text: str, error: TermError) -> Doubt:
-    return Doubt(f"{quote(text)} is no term: {error.reason}", error.is_certain)
+    return Doubt(f"{quote(text)} is not a valid term: {error.reason}", error.is_certain)
 
 
 def _compare(sign: str, limit: float, values: Floats) -> Floats:

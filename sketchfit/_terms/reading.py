@@ -1,4 +1,4 @@
-"""What decides the meaning of terms, beside their text."""
+"""The facts about a run's input that affect how its terms are parsed."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sketchfit._base.errors import InputError
 
 @dataclass(frozen=True)
 class TermReading:
-    """What decides the meaning of terms, beside their text.
+    """What a term's meaning depends on beside its text: the release, and the input's column names and float types.
 
     It is stored beside an encoding and not in it, so that a run which reads its rows as before keeps its digests.
     """
@@ -19,14 +19,17 @@ class TermReading:
     is_earlier: bool = False
     """Whether release 0.3 or an earlier one began the sketch. It knew neither arithmetic nor short floats."""
     has_seen_columns: bool = False
-    """Whether the rest comes from a look at the input. A stream has had none."""
+    """Whether `names` and `floats` come from inspecting the input. A stream cannot be inspected beforehand."""
     names: tuple[str, ...] = ()
     """The columns whose names look like terms. They are never computed, even where their value is missing."""
     floats: tuple[tuple[str, int], ...] = ()
-    """The fields with a threshold that hold floats of 32 or 16 bits, with that number."""
+    """The fields that are compared with a threshold and hold 32- or 16-bit floats, each with its number of bits."""
 
     def bits_in(self, fields: Container[str]) -> int | None:
-        """The fewest bits that these fields' floats are known to have, or None if twins do not count."""
+        """The fewest bits that these fields' floats are known to have.
+
+        It is None for release 0.3 and earlier, which gave short floats no special treatment.
+        """
         return None if self.is_earlier else min((bits for name, bits in self.floats if name in fields), default=64)
 
     def stored(self) -> dict[str, Any] | None:

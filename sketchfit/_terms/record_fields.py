@@ -19,7 +19,7 @@ from sketchfit._values.time_text import TimeParser
 
 
 class RecordFields:
-    """Reads each value of some records as `ColumnFields` does. The tests compare the two."""
+    """Implements the `Fields` protocol for Python records. Tests check that it agrees with `ColumnFields`."""
 
     def __init__(self, records: Sequence[Any]) -> None:
         self.size, self.faults = len(records), Faults()

@@ -20,13 +20,13 @@ _POWER = re.compile(rf"(.+?)\s*(?:\^|\*\*)\s*({PLAIN})", re.DOTALL)
 
 
 def factors_of_0_3(text: str) -> list[str]:
-    """A text cut at each `*` that is outside a function's brackets."""
+    """Splits a text at each `*` that is outside a function's brackets."""
     parts = split(text, r"(?<!\*)\*(?!\*)")
     return parts if len(parts) > 1 and all(parts) else [text]
 
 
 def number_of_0_3(text: str) -> Node:
-    """The tree of a factor that is one number."""
+    """Parses a factor that gives one number. A text that is not understood becomes a name."""
     if len(text) > syntax.MOST_LENGTH or text.count("(") > syntax.MOST_NESTING or text.count("^") > 200:
         return Node(NAME, text)
     found = _comparison(text) or _power(text) or call_of_0_3(text)
@@ -34,7 +34,7 @@ def number_of_0_3(text: str) -> Node:
 
 
 def call_of_0_3(text: str) -> Node | None:
-    """The tree of a text that is a function's call, or is in brackets."""
+    """Parses a function call or a text in brackets. Returns None for any other text."""
     name, (argument, *rest) = (found[1], split(found[2], ",")) if (found := _CALL.fullmatch(text)) else ("", [""])
     if not argument:
         return None
@@ -71,6 +71,7 @@ def _power(text: str) -> Node | None:
 
 
 def _outside_calls(text: str, pattern: str) -> Iterator[re.Match[str]]:
+    """Yields the matches of a pattern that lie outside every function's brackets."""
     inside, depth, start = list[range](), 0, 0
     openings = {found.end() - 1 for found in syntax.OPENING.finditer(text)}
     for at, letter in enumerate(text):

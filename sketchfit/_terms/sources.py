@@ -1,4 +1,4 @@
-"""Where terms get their fields: from rows, and from a table in SQL."""
+"""The protocols through which terms read fields: from rows in memory, and from a table in SQL."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from sketchfit._values.faults import Faults, Mask
 from sketchfit._values.time_text import TimeParser
 
 Read = tuple[Floats, Mask | None]
-"""Values, with 0 for the missing and the faulty; and which are missing, if any can be."""
+"""One column as it was read: its values, with 0 for missing and faulty ones, and a mask of the missing or None."""
 
 
 class Fields(Protocol):
@@ -26,7 +26,7 @@ class Fields(Protocol):
     def faults(self) -> Faults: ...
 
     def has(self, name: str) -> bool:
-        """Whether a row may have the field. It is False only if none has."""
+        """Whether any row may have the field. It is False only if no row has it."""
 
     def has_halves(self, name: str) -> bool:
         """Whether the field's type is a float of 16 bits."""
@@ -36,24 +36,30 @@ class Fields(Protocol):
     def parsed(self, name: str, parse: Callable[[str], float | None]) -> Read:
         """Parses each value of a field by its text."""
 
-    def hashed(self, name: str, width: int, by_value: bool) -> Read: ...
+    def hashed(self, name: str, width: int, by_value: bool) -> Read:
+        """The hash of each value of a field, modulo `width`."""
 
-    def times(self, name: str, parser: TimeParser) -> tuple[NDArray[np.int64], Mask]: ...
+    def times(self, name: str, parser: TimeParser) -> tuple[NDArray[np.int64], Mask]:
+        """Reads a field as microseconds since the epoch, and marks the missing times."""
 
 
 class SqlFields(Protocol):
+    """Writes the SQL expressions that read a table's fields."""
+
     def has(self, name: str) -> bool:
-        """Whether the table has a column of this very name."""
+        """Whether the table has a column with exactly this name."""
 
     def real(self, name: str, least: float = 0) -> str:
-        """A field as a number: NULL where it is missing or beyond the range of a sketch, and 0 below `least`."""
+        """SQL for a field as a number: NULL if it is missing or beyond a sketch's range, and 0 below `least`."""
 
-    def lacks_number(self, name: str) -> str: ...
+    def lacks_number(self, name: str) -> str:
+        """The SQL condition that a numeric field is missing."""
 
-    def is_blank(self, name: str, levels: Collection[str]) -> str: ...
+    def is_blank(self, name: str, levels: Collection[str]) -> str:
+        """The SQL condition that a categorical field with these levels is missing."""
 
     def choice(self, name: str, by_level: Mapping[str, str]) -> str:
-        """The expression for a field's level, which is NULL for a value that is missing or is of no level."""
+        """SQL that picks the expression for a field's level. It gives NULL for a missing or unknown level."""
 
     def clock(self, name: str, parser: TimeParser) -> str:
-        """A timestamp without a zone, as the clocks of the parser's zone show it."""
+        """SQL for a field as a timestamp without a zone, in the local time of the parser's zone."""

@@ -1,6 +1,7 @@
-"""Arithmetic in the SQL that DuckDB and PostgreSQL share.
+"""Writes arithmetic in the SQL that DuckDB and PostgreSQL share.
 
-PostgreSQL fails a whole query if one product, quotient or power overflows or underflows, so these forms look first.
+PostgreSQL fails a whole query if one product, quotient or power overflows or underflows, so these expressions check
+their operands first.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ MAX_STEP = 1e100
 """The limit of a product or a quotient within a term. Two such values can still be multiplied."""
 
 NEGLIGIBLE = 1e-60
-"""A feature's factor below this counts as 0. Three such can still be multiplied, and then by a coefficient."""
+"""The size below which a factor counts as 0. Three factors and a coefficient can then be multiplied safely."""
 
 _LONGEST_REPEATED, _LONGEST_INLINE = 500, 4000  # characters
 _LEAST = "5e-324"  # of all doubles
@@ -30,7 +31,9 @@ def as_double(sql: str) -> str:
 
 
 def using(form: Callable[..., str], *values: str) -> str:
-    """A form that repeats its values. Long ones get names in a subquery, or nested terms would grow exponentially.
+    """Builds the SQL `form(*values)`, and names long values in a subquery so that they are not repeated.
+
+    Nested terms would otherwise grow exponentially.
 
     Without the OFFSET, PostgreSQL would put the values back in the place of their names.
     """
@@ -42,7 +45,7 @@ def using(form: Callable[..., str], *values: str) -> str:
 
 
 def admitted(least: float, value: str) -> str:
-    """A value, but NULL beyond the range of a sketch, and 0 below `least`, where a product could underflow."""
+    """SQL for a value that is NULL beyond a sketch's range, and 0 below `least`, where a product could underflow."""
     small = f"WHEN ABS({value}) < {least:g} THEN 0 " * bool(least)
     return f"CASE {small}WHEN ABS({value}) <= {MAX_MAGNITUDE:g} THEN {value} END"
 
@@ -85,7 +88,7 @@ def root(value: str) -> str:
 
 
 def log1p(value: str) -> str:
-    """The logarithm of 1 plus a value. Adding 1 would lose a small value, so that stands for itself."""
+    """The logarithm of 1 plus a value. A tiny value is returned as it is, because adding 1 would lose it."""
     return f"CASE WHEN ABS({value}) < 1e-8 THEN {value} ELSE LN(1 + {value}) END"
 
 

@@ -1,4 +1,4 @@
-"""The grammar of terms: from a text, by way of its tokens, to a tree.
+"""The grammar of terms: splits a text into tokens, and parses those into a tree.
 
 From the loosest to the tightest, the operators are the comparisons, `+ -`, `* /`, a sign, and `^`, as in Python. A name
 is whatever lies between operators, so it may hold spaces, and brackets as `Price (USD)` does.
@@ -48,7 +48,7 @@ OPENING = re.compile(rf"(?<![\w.])(?:{'|'.join(USAGE)})\(")
 MOST_LENGTH, MOST_NESTING, MOST_OPERATORS, MOST_EXPONENT, MOST_COUNT = 2000, 20, 100, 100, 999
 
 _USUAL_COUNT = 5
-_LEVELS = dict.fromkeys(COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, NEGATIVE: 4, "^": 5}
+_PRECEDENCE = dict.fromkeys(COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, NEGATIVE: 4, "^": 5}
 _MARK = r"\*\*|[<>=!]=|[-+*/^<>(),]"
 _AT_END = re.compile(rf"\s*(?!\()(?:{_MARK}|\Z)")
 _TOKEN = re.compile(rf"(?P<mark>{_MARK})|(?P<call>{'|'.join(USAGE)})\s*\(|(?P<number>{PLAIN})(?={_AT_END.pattern})")
@@ -57,7 +57,7 @@ _END = "end"
 
 
 class TermError(Exception):
-    """Why a text is no term. The text may still be a field's name, so users see this only if the field is missing."""
+    """A text is not a valid term. It may still be a field's name, so users see this only if that field is missing."""
 
     def __init__(self, reason: str, is_certain: bool = False) -> None:
         super().__init__(reason, is_certain)
@@ -68,6 +68,8 @@ class TermError(Exception):
 
 @dataclass(frozen=True)
 class Node:
+    """A node of a term's syntax tree, with the text that it spans and its operands."""
+
     kind: str
     """One of the constants above, an operator, or a function's name."""
     text: str
@@ -101,15 +103,16 @@ class Node:
             return self.parts[0].spelling
         if self.kind in USAGE:
             return f"{self.kind}({','.join(part.spelling for part in self.parts)})"
-        parts = [f"({part.spelling})" if self._encloses(part) else part.spelling for part in self.parts]
+        parts = [f"({part.spelling})" if self._needs_brackets(part) else part.spelling for part in self.parts]
         return f"-{parts[0]}" if self.kind == NEGATIVE else self.kind.join(parts) or self.text
 
-    def _encloses(self, part: Node) -> bool:
+    def _needs_brackets(self, part: Node) -> bool:
+        """Whether `spelling` must put this operand in brackets."""
         is_first = part is self.parts[0]
         while part.kind == BRACKETS:
             (part,) = part.parts
         is_signed_number = part.kind == NEGATIVE and part.parts[0].kind == NUMBER
-        return part.kind in _LEVELS and not is_signed_number and not (is_first and part.kind == self.kind == "*")
+        return part.kind in _PRECEDENCE and not is_signed_number and not (is_first and part.kind == self.kind == "*")
 
 
 class Token(NamedTuple):
@@ -119,7 +122,7 @@ class Token(NamedTuple):
 
 
 def parse(text: str, names: Sequence[str] = ()) -> Node:
-    """The tree of a term, or a `TermError`. Each of the `names` is one name, even if it holds an operator."""
+    """Parses a term into a tree, or raises `TermError`. Each of `names` is one name, even if it holds an operator."""
     if len(text) > MOST_LENGTH:
         raise TermError(f"it is over the limit of {MOST_LENGTH:,} characters", True)
     try:
@@ -129,7 +132,7 @@ def parse(text: str, names: Sequence[str] = ()) -> Node:
 
 
 def factors_of(text: str) -> list[str]:
-    """A text cut at each `*` outside brackets and quotes."""
+    """Splits a text at each `*` outside brackets and quotes."""
     depth, ends = 0, [0]
     for token in _tokens(text, ()):
         depth += (token.kind == "(" or token.kind in USAGE) - (token.kind == ")")
@@ -140,7 +143,7 @@ def factors_of(text: str) -> list[str]:
 
 
 def call(name: str, text: str, arguments: Sequence[Node]) -> Node:
-    """A function's node, if it has the arguments that it takes."""
+    """Builds the node of a function call, or raises `TermError` if its arguments are wrong."""
     node = Node(name, text, tuple(arguments))
     numbers = numbers_of(node)
     if name in FEWEST_KNOTS and (count := count_of(node)) is not None:
@@ -154,20 +157,20 @@ def call(name: str, text: str, arguments: Sequence[Node]) -> Node:
     else:
         is_sound = len(numbers) == 2 and numbers[0] < numbers[1] if name == "clip" else len(arguments) == 1
     if not is_sound:
-        raise TermError(f"it is written {USAGE[name]}", True)
+        raise TermError(f"it must be written as {USAGE[name]}", True)
     return node
 
 
 def power(text: str, base: Node, exponent: Node) -> Node:
     if (value := exponent.value) is None:
-        raise TermError(f"an exponent must be a number, and {quote(exponent.text)} is none")
+        raise TermError(f"an exponent must be a number, not {quote(exponent.text)}")
     if abs(value) > MOST_EXPONENT:
         raise TermError(f"the exponent {value:g} is beyond the limit of ±{MOST_EXPONENT}", True)
     return Node("^", text, (base, exponent))
 
 
 def numbers_of(node: Node) -> list[float]:
-    """A call's arguments after the first, or none unless each is a number as it stands."""
+    """A call's arguments after the first, as numbers. The list is empty unless all of them are literal numbers."""
     texts = [part.text for part in node.parts[1:]]
     return [*map(float, texts)] if all(re.fullmatch(rf"{PLAIN}|-?inf", text) for text in texts) else []
 
@@ -214,15 +217,15 @@ class _TreeBuilder:
         self._tokens = [*tokens, Token(_END, len(text), len(text))]
 
     def whole(self) -> Node:
-        if sum(token.kind in _LEVELS for token in self._tokens if not self._is_knot(token)) > MOST_OPERATORS:
+        if sum(token.kind in _PRECEDENCE for token in self._tokens if not self._follows_comma(token)) > MOST_OPERATORS:
             raise TermError(f"it is over the limit of {MOST_OPERATORS} operators", True)
         node = self._expression(0)
         if self._next.kind != _END:
             raise self._unexpected("an operator")
         return node
 
-    def _is_knot(self, token: Token) -> bool:
-        """Whether it is the sign of a number in a list, which adds nothing to the tree's depth."""
+    def _follows_comma(self, token: Token) -> bool:
+        """Whether a token follows a comma, as the sign of a negative knot does. It does not count as an operator."""
         return self._text[: token.start].rstrip().endswith(",")
 
     @property
@@ -233,21 +236,22 @@ class _TreeBuilder:
         self._at += 1
         return self._tokens[self._at - 1]
 
-    def _since(self, start: int) -> str:
+    def _text_from(self, start: int) -> str:
+        """The text from `start` to the end of the last token taken."""
         return self._text[start : self._tokens[self._at - 1].end]
 
     def _expression(self, least: int) -> Node:
         start, left = self._next.start, self._operand()
-        while _LEVELS.get(sign := self._next.kind, -1) >= least:
+        while _PRECEDENCE.get(sign := self._next.kind, -1) >= least:
             self._take()
             if sign == "^":
-                exponent = self._expression(_LEVELS[NEGATIVE])
-                left = power(self._since(start), left, exponent)
+                exponent = self._expression(_PRECEDENCE[NEGATIVE])
+                left = power(self._text_from(start), left, exponent)
                 continue
             if sign in COMPARISONS and left.kind in COMPARISONS:
                 raise TermError("comparisons do not chain, so a range is written (x>0)*(x<1)")
-            right = self._expression(_LEVELS[sign] + 1)
-            left = Node(sign, self._since(start), (left, right))
+            right = self._expression(_PRECEDENCE[sign] + 1)
+            left = Node(sign, self._text_from(start), (left, right))
         return left
 
     def _operand(self) -> Node:
@@ -255,12 +259,12 @@ class _TreeBuilder:
             raise self._unexpected("a name or a number")
         kind, start, _ = self._take()
         if kind in (NAME, NUMBER, TEXT):
-            return Node(kind, self._since(start))
+            return Node(kind, self._text_from(start))
         if kind in "+-":
-            inner = self._expression(_LEVELS[NEGATIVE])
-            return Node(NEGATIVE if kind == "-" else BRACKETS, self._since(start), (inner,))
+            inner = self._expression(_PRECEDENCE[NEGATIVE])
+            return Node(NEGATIVE if kind == "-" else BRACKETS, self._text_from(start), (inner,))
         arguments = self._arguments(several=kind != "(")
-        text = self._since(start)
+        text = self._text_from(start)
         return Node(BRACKETS, text, tuple(arguments)) if kind == "(" else call(kind, text, arguments)
 
     def _arguments(self, several: bool) -> list[Node]:
@@ -279,4 +283,4 @@ class _TreeBuilder:
 
     def _unexpected(self, wanted: str) -> TermError:
         rest = self._text[self._next.start :]
-        return TermError(f"{wanted} is lacking {f'before {quote(rest)}' if rest else 'at its end'}")
+        return TermError(f"{wanted} is missing {f'before {quote(rest)}' if rest else 'at its end'}")

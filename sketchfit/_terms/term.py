@@ -1,4 +1,4 @@
-"""Products of factors, and the offset."""
+"""Terms, which are products of factors, and the offset. A term fills one or more feature columns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from sketchfit._base.messages import Message, advice
 from sketchfit._base.weighted import Floats
 from sketchfit._terms.arithmetic import computed_in, with_an_operand
 from sketchfit._terms.expansions import Bins, Category, Hashed, Spline
-from sketchfit._terms.factors import Doubt, Number, TermFactor, any_of, own_or
+from sketchfit._terms.factors import Doubt, Number, TermFactor, any_of, field_or_derived
 from sketchfit._terms.sources import Fields, Read, SqlFields
 from sketchfit._terms.sql_forms import product_of, sql_number
 from sketchfit._values.faults import Faults, Mask, Reason, Subject, listing, quote
@@ -25,14 +25,16 @@ _LEAST_COEFFICIENT = 1e-100  # a smaller one could make a product underflow in P
 
 @dataclass(frozen=True)
 class Term:
+    """One feature as the user typed it, such as `price` or `log(price)*shop`."""
+
     text: str
     factors: tuple[TermFactor, ...]
     missing: str
-    """What a missing value means, as `--missing` says it."""
+    """What to do with a missing value: `reject`, `zero` or `indicator`, as in `--missing`."""
 
     @cached_property
     def names(self) -> list[str]:
-        """The names of its columns, of which the last may tell that it is missing."""
+        """The names of its columns. With `--missing indicator`, the last marks the rows that lack the term."""
         names = ["*".join(own) for own in itertools.product(*(factor.names for factor in self.factors))]
         return ([self.text] if self._is_number else names) + [indicator_of(self.text)] * (self.missing == "indicator")
 
@@ -42,14 +44,14 @@ class Term:
         return tuple(dict.fromkeys([*own, *(name for factor in self.factors for name in factor.fields)]))
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table with these must have."""
+        """The fields that a table must have, given that it has those in `present`."""
         if self._is_number and self.text in present:
             return [self.text]
         return [name for factor in self.factors for name in factor.needs(present)]
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is a field as it is."""
+        """Whether the term is a single numeric field, read unchanged."""
         return len(self.factors) == 1 and type(self.factors[0]) is Number
 
     @cached_property
@@ -61,18 +63,23 @@ class Term:
         return [doubt for factor in self.factors for doubt in factor.doubts.values()]
 
     def encode(self, rows: Fields, into: Floats, adds: Mask | None = None) -> Mask | None:
-        """Fills in its columns, and returns the rows that lack it. `adds` may lack it."""
+        """Fills in the term's columns, and returns a mask of the rows that lack it.
+
+        `adds` marks the add events, which are not rejected for lacking it.
+        """
         if self._is_number and len(self.factors) > 1:
             own = rows.numbers(self.text) if rows.has(self.text) else None
-            into[:, 0], missing = own_or(own, rows, self._combined)
-            self._mark(missing, into)
+            into[:, 0], missing = field_or_derived(own, rows, self._combined)
+            self._mark_missing(missing, into)
         else:
             missing = self.fill([factor.read(rows) for factor in self.factors], into, rows.faults)
         if adds is not None and (self.missing == "indicator" or not self.is_plain) and adds.any():
             self._refuse_adds(rows, adds)
             into[adds & ~self._is_given(rows)] = 0
         if missing is not None and (self.missing == "reject" or any(each.is_certain for each in self._doubts)):
-            rows.faults.add_where(missing if adds is None else missing & ~adds, "missing_value", self._lack(rows))
+            rows.faults.add_where(
+                missing if adds is None else missing & ~adds, "missing_value", self._missing_reason(rows)
+            )
         return missing
 
     def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
@@ -85,10 +92,11 @@ class Term:
         if len(reads) > 1 or isinstance(self.factors[0], Spline):
             for column in columns.T:
                 column[:] = admissible(column, self.text, faults)
-        self._mark(missing := any_of([lacking for _, lacking in reads]), into)
+        self._mark_missing(missing := any_of([lacking for _, lacking in reads]), into)
         return missing
 
     def sql(self, table: SqlFields, coefficients: Sequence[float]) -> str:
+        """SQL for the term's contribution to the linear prediction."""
         weights = [sql_number(each if abs(each) >= _LEAST_COEFFICIENT else 0) for each in coefficients]
         factors = (Number(self.text),) if self._is_number and table.has(self.text) else self.factors
         if_missing = weights.pop() if self.missing == "indicator" else "0"
@@ -111,19 +119,21 @@ class Term:
         reads = [factor.read(rows) for factor in self.factors]
         return admissible(self._product(reads)[:, 0], self.text, rows.faults), any_of([lacking for _, lacking in reads])
 
-    def _mark(self, missing: Mask | None, into: Floats) -> None:
+    def _mark_missing(self, missing: Mask | None, into: Floats) -> None:
+        """Zeroes the columns of the rows that lack the term, and fills in the missing indicator if there is one."""
         if missing is not None and not self.is_plain:
             into[missing] = 0
         if self.missing == "indicator":
             into[:, -1] = False if missing is None else missing
 
     def _is_given(self, rows: Fields) -> Mask:
-        """The rows with a field of the term's very name."""
+        """Marks the rows that have a field with exactly the term's name."""
         if not (self._is_number and rows.has(self.text)):
             return np.zeros(rows.size, np.bool_)
         return np.ones(rows.size, np.bool_) if (lacking := rows.numbers(self.text)[1]) is None else ~lacking
 
     def _refuse_adds(self, rows: Fields, adds: Mask) -> None:
+        """Rejects the add events that would change an input of this term, and all adds with `--missing indicator`."""
         if self.missing == "indicator":
             reason = Message("with {missing:indicator}, an add might fill in a missing value: send an update")
             rows.faults.add_where(adds, "bad_op", reason)
@@ -134,7 +144,8 @@ class Term:
             refusal = f"an add cannot change what {self.text!r} is made of: send an update"
             rows.faults.add_where(adds & named & ~self._is_given(rows), "bad_op", refusal)
 
-    def _lack(self, rows: Fields) -> str:
+    def _missing_reason(self, rows: Fields) -> str:
+        """The reason for rejecting a row that lacks the term."""
         subject = Subject("feature", self.text)
         if self._doubts:
             return Reason(f"{quote(self.text)} is missing as a field, and {self._doubts[0].reason}", subject=subject)
@@ -147,11 +158,14 @@ class Term:
 
 @dataclass(frozen=True)
 class OneHotIndex(Term):
-    """A category, a hash or bins in one column, which tells the one of their own that is 1: from 1, or 0 for none."""
+    """A one-hot term stored as a single column, which holds the number of the column that is 1.
+
+    The numbers start at 1, and 0 means that no column is set.
+    """
 
     @staticmethod
     def of(term: Term) -> Term:
-        """The index of a one-hot term. Any other term stays as it is."""
+        """Converts a category, a hashed column or bins to a `OneHotIndex`. Any other term is returned as it is."""
         is_one_hot = len(term.factors) == 1 and isinstance(term.factors[0], Category | Hashed | Bins)
         return OneHotIndex(term.text, term.factors, term.missing) if is_one_hot and type(term) is Term else term
 
@@ -162,13 +176,13 @@ class OneHotIndex(Term):
     def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
         ((places, missing),) = reads
         into[:, 0] = places + 1
-        self._mark(missing, into)
+        self._mark_missing(missing, into)
         return missing
 
 
 @dataclass(frozen=True)
 class Offset(Term):
-    """The sum of its factors. Its coefficient is 1."""
+    """The offset of a model, which is the sum of its factors. Its coefficient is fixed at 1."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -184,7 +198,7 @@ class Offset(Term):
     def _product(self, reads: Sequence[Read]) -> Floats:
         return np.sum([values for values, _ in reads], axis=0)[:, None]
 
-    def _lack(self, rows: Fields) -> str:
+    def _missing_reason(self, rows: Fields) -> str:
         present = {*filter(rows.has, self.fields)}
         names = " or ".join(repr(name) for factor in self.factors for name in factor.needs(present))
         return f"the exposure or offset {names} is missing" + "".join(f", and {each.reason}" for each in self._doubts)
@@ -195,7 +209,10 @@ def indicator_of(text: str) -> str:
 
 
 def _weighted(factors: Sequence[TermFactor], weights: Sequence[str], table: SqlFields) -> str:
-    """The last factor's columns vary fastest. A missing factor makes it NULL, even where another is at its baseline."""
+    """SQL for the weighted sum of all products of these factors' columns.
+
+    The last factor's columns vary fastest. A missing factor makes the sum NULL, even where another is at its baseline.
+    """
     if not factors:
         return weights[0]
     *others, last = factors

@@ -94,8 +94,8 @@ def test_division_by_zero_is_outside_the_domain():
         (nested("sqrt({})", 22), "nested beyond the limit of 20"),
         ("+".join("ab" * 60), "limit of 100 operators"),
         ("spline(a,0,1e-200,2e-200)", "knots of .* are too close together"),
-        ("log(a+)", r"a name or a number is lacking before '\)'"),
-        ("log(a+1", "a closing bracket is lacking"),
+        ("log(a+)", r"a name or a number is missing before '\)'"),
+        ("log(a+1", "a closing bracket is missing"),
         ("clip(a+b,1)", r"written clip\(NAME,LOW,HIGH\)"),
         ("spline(a,1,2,3)+b", "spline makes several columns"),
     ],
@@ -116,7 +116,7 @@ def test_a_limit_or_a_malformed_term_is_refused_by_name_whatever_missing_is(text
     [
         ("lgo(a)+1", "no function 'lgo'"),
         ("a%2", "no operator '%'"),
-        ("a+*b", "a name or a number is lacking"),
+        ("a+*b", "a name or a number is missing"),
         ("a^b", "exponent must be a number"),
         ("0<a<1", "comparisons do not chain"),
         ("y/a", "label 'y' cannot be part of a feature"),
@@ -149,7 +149,7 @@ def test_columns_with_operators_in_their_names_win(text, value, tmp_path):
     assert from_topic([row], features=[text]).features == from_file(path, features=[text]).features == [(value,)]
 
 
-@pytest.mark.filterwarnings("ignore:'y-1' is no term")  # an EventSpec has seen no columns
+@pytest.mark.filterwarnings("ignore:'y-1' is not a valid term")  # an EventSpec has seen no columns
 def test_a_column_of_a_file_or_a_table_is_never_computed_where_it_is_null(tmp_path):
     path = write(tmp_path / "lags.csv", "y,t,t-1,y-1,op-code,Km/H\n1,5,,,1,4\n0,6,5,1,1,4\n")
     features = ["t-1", "y-1", "op-code", "2*Km/H"]
