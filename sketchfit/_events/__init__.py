@@ -1,1 +1,1 @@
-"""What an event is: the spec that names its fields, the batch that holds it, and the way from columns to its rows."""
+"""Events: the spec that names their fields, the batch that holds them, and how their columns become rows."""

@@ -18,14 +18,14 @@ from sketchfit._sketch.rows import Rows, Selection
 
 
 class Place(NamedTuple):
-    """Where an event belongs. Each field is None in a run that has no such field."""
+    """The key and time of an event. Each is None in a run that has no such field."""
 
     key: str | None
     time: int | None
 
 
 class RejectedCount(NamedTuple):
-    """A rejected event, as its window's snapshot counts it. One that has been replayed is taken back with -1."""
+    """A rejected event, as its window's snapshot counts it. Replaying the event subtracts it with `events=-1`."""
 
     place: Place
     code: str
@@ -39,17 +39,17 @@ class Rejection:
     source: str
     """A file's path, or a topic and partition."""
     position: dict[str, int | str]
-    """Where in the source, such as `{"line": 7}` or `{"offset": 1200}`."""
+    """The event's position in the source, such as `{"line": 7}` or `{"offset": 1200}`."""
     code: str
     """The kind of fault, such as `missing_value` or `late`."""
     reason: str
-    """A sentence that names the field, the value and, where there is one, the option that settles it."""
+    """A sentence that names the field, the value and, where there is one, the option that would fix the fault."""
     event: Any
     """The whole event as a JSON value: its text, its fields, or `{"base64": ...}` for other bytes."""
     message_time: int | None = None
-    """Where it came from a topic that told it."""
+    """The message's own timestamp, if the event came from a topic that gave one."""
     counted_at: Place | None = None
-    """Where the event is counted as rejected, or None if its key or time could not be read."""
+    """The key and time under which the rejection is counted, or None if they could not be read."""
 
 
 def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[RejectedCount]:
@@ -57,14 +57,15 @@ def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[Rej
 
 
 class Origin(Protocol):
-    """The input behind a batch, kept for as long as its events can still be rejected. It pickles."""
+    """The raw input of a batch, kept for as long as its events can still be rejected. It must be picklable."""
 
-    def rejection(self, event: int, code: str, reason: str) -> Rejection: ...
+    def rejection(self, event: int, code: str, reason: str) -> Rejection:
+        """Builds the rejection of the event with this index."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Versioning:
-    """What `--upsert` knows of each row beside its values: see `_changes/upsert/stamps.py`."""
+    """The data by which `--upsert` orders the versions of each row. See `_changes/upsert/stamps.py`."""
 
     stamps: NDArray[np.int64]
     sent: NDArray[np.int64]
@@ -84,9 +85,9 @@ class EventBatch:
     events: NDArray[np.int32]
     """Which event of the origin each row came from. An update's two rows are adjacent and share a number."""
     times: NDArray[np.int64] | None = None
-    """Microseconds since the epoch."""
+    """Each row's time, in microseconds since the epoch."""
     key_codes: NDArray[np.int32] | None = None
-    """Indexes into `keys`."""
+    """Each row's key, as an index into `keys`."""
     keys: Sequence[str] = ()
     event_ids: NDArray[np.uint64] | None = None
     """A hash that the event's duplicates share, or 0 for an event that has none."""
@@ -94,16 +95,16 @@ class EventBatch:
     own_times: NDArray[np.int64] | None = None
     """The times as they were read, if some in `times` have been moved to a window that is still open."""
     rejected: Sequence[RejectedCount] = ()
-    """The events that were rejected beside these. A selection of rows has none."""
+    """The events of the same input that were rejected. Selecting rows from the batch drops them."""
     behind: bool = False
     """Whether much more input is waiting."""
     opening: bool = False
-    """Whether it is part of what a run reads until it has first caught up."""
+    """Whether the batch is part of the backlog that a run reads before it first catches up."""
     versioning: Versioning | None = None
     watermark: int = BEGINNING
-    """The watermark, as the stream's reader had it."""
+    """The watermark of the stream's reader when it made the batch."""
     dates_in: str | None = None
-    """The zone in which the times were read, if they are dates that were read before the windows were known."""
+    """The zone in which the times were read, if they are dates and the windows' zone was not yet known."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -126,7 +127,7 @@ class EventBatch:
         return not len(self) and not self.rejected
 
     def on_calendar(self, zone: str) -> EventBatch:
-        """The same batch, with its dates as those days of a zone."""
+        """Moves the batch's dates from midnight in `dates_in` to midnight in `zone`."""
         if self.dates_in is None or self.dates_in == zone or self.times is None:
             return self
         if self.versioning:
@@ -140,7 +141,7 @@ class EventBatch:
         return replace(self, times=same_days(self.times, self.dates_in, zone), rejected=rejected, dates_in=zone)
 
     def with_all_keys(self) -> EventBatch:
-        """The batch with each row once more under the key None, for the model of all keys. Those count as no events."""
+        """Adds a copy of each row under the key None, for the model of all keys. The copies do not count as events."""
         rejected = [*self.rejected, *(each._replace(place=Place(None, each.place.time)) for each in self.rejected)]
         if self.key_codes is None or not len(self):
             return replace(self, rejected=rejected)
@@ -198,15 +199,15 @@ def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """A decoder's account of some input: `read == batch.event_count + len(rejections) + skipped`."""
+    """The result of decoding some input, in which `read == batch.event_count + len(rejections) + skipped`."""
 
     batch: EventBatch
     read: int
     rejections: Sequence[Rejection] = ()
     skipped: int = 0
-    """Messages that change nothing by design, such as tombstones."""
+    """How many messages changed nothing by design, such as tombstones."""
     warnings: dict[str, str] = field(default_factory=dict)
-    """Messages by code, about input that was accepted or refused but deserves a look. Each is logged once."""
+    """Warnings about the input, by their codes. Each is logged once."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -222,4 +223,4 @@ class Messages:
     numbers: NDArray[np.int64] | None = None
     """Each event's place in its message, from 1, or 0 for a whole message. It is None until messages are unpacked."""
     keys: Sequence[bytes | None] | None = None
-    """Kafka's, where they are needed."""
+    """The Kafka message keys, if the run needs them."""

@@ -81,6 +81,7 @@ def _check_trials(spec: EventSpec) -> None:
 
 
 def _check_spellings(spec: EventSpec) -> None:
+    """Checks the options that say how values and files are written, and the schema registry's address."""
     if spec.positive is not None and not spec.logistic:
         raise OptionError.of("{positive} names a class, so it needs {}", Option("loss", "logistic", "logistic=True"))
     if spec.negative is not None and spec.positive in (None, spec.negative):
@@ -99,6 +100,7 @@ def _check_spellings(spec: EventSpec) -> None:
 
 
 def _check_changes(spec: EventSpec) -> None:
+    """Checks the options that identify and order changes."""
     if spec.enveloped and spec.event_id_field:
         raise OptionError.of("a database's changes are told apart by their source position: drop {event_id_field}")
     if spec.upsert and spec.event_id_field:
@@ -110,6 +112,7 @@ def _check_changes(spec: EventSpec) -> None:
 
 
 def _check_groups(spec: EventSpec) -> None:
+    """Checks `absorb` and `cluster_field`."""
     if spec.absorb and (spec.logistic or spec.loss not in (None, "squared")):
         raise OptionError.of("{absorb} is for least squares only: pass {loss:squared}")
     for option, names in _groups_of(spec).items():

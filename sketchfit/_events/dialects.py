@@ -1,4 +1,7 @@
-"""What each tool that writes changes does in its own way. docs/changes.md tells users the same.
+"""The dialects of change data capture (CDC): how each tool writes operations, log positions and table names.
+
+A tool either wraps each change in an envelope, or writes a marked row, which has a field that names the operation.
+docs/changes.md describes the same dialects for users.
 
 An operation is one of Debezium's letters: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), and m for a
 message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole
@@ -15,51 +18,56 @@ from sketchfit._values.spelling import TRUTHS
 
 @dataclass(frozen=True)
 class SourceLog:
-    """Where a change tells its place in its source's own order."""
+    """The fields that give a change's position in the log of one kind of database."""
 
     name: str
     position: tuple[str, ...]
-    """The most significant field first. A change that lacks that one has no position."""
+    """The position's fields, the most significant first. A change that lacks the first has no position."""
     time: str | None = None
-    """The field with the commit's time, if no envelope gives it. Only that tells when a log begins again."""
+    """The field with the commit's time, if no envelope gives it. Only that time shows when a log has restarted."""
     deletes_first: bool = False
     """Whether a delete and an insert at one position are a replacement, in whichever order they are written."""
     overtakes_snapshot: bool = False
     """Whether a change that a snapshot lacks can have a lower position than the snapshot."""
     in_hex: bool = False
+    """Whether positions are SQL Server's binary ones, which are read as hexadecimal."""
     commit: str | None = None
-    """The field that names a commit, if each export counts from 0 again. A topic does not show where one ends."""
+    """The field that names a commit, if positions restart at 0 in each export. A topic does not show where one ends."""
     is_row_id: bool = False
-    """Whether the position is no order, but tells which row a delete means."""
+    """Whether the position gives no order, and only identifies the row that a delete refers to."""
     commit_fields: int = 0
     """How many of the position's fields name the commit, if the others do not always tell the order within it."""
     only_inserts_sort_early: bool = False
-    """Whether no other change can have a lower position than an earlier change of its commit."""
+    """Whether only an insert can have a lower position than an earlier change of the same commit."""
     sections: int = 0
     """The most parts that a position has, if it is a text of hexadecimal numbers with slashes between them."""
 
     def under(self, prefix: str, time: str | None = None) -> SourceLog:
+        """A copy whose position fields start with `prefix`, and whose commit time is in the field `time`."""
         return replace(self, position=tuple(prefix + name for name in self.position), time=time)
 
 
 @dataclass(frozen=True)
 class ChangeDialect:
+    """The fields and values with which one tool describes a change."""
+
     title: str
     mark: str
     """The field that holds the operation."""
     words: Mapping[str, str]
-    """The operation that each of its values stands for."""
+    """Maps each value of `mark` to the letter of its operation."""
     logs: tuple[SourceLog, ...] = ()
+    """The kinds of log position that its changes may carry."""
     table: tuple[str, ...] = ()
-    """The parts of the table's name."""
+    """The fields that make up the table's name."""
     pre_image: str | None = None
-    """A flag that makes a delete the old row of an update, and an insert its new one."""
+    """The boolean field that makes a delete the old row of an update, and an insert its new row."""
     connector: tuple[str, ...] = ()
     """The fields that may name the connector which has read the table."""
     snapshot: tuple[str, ...] = ()
-    """The fields that may tell where a row stands in its snapshot."""
+    """The fields that may tell whether a row is the first or the last of a table's snapshot."""
     sent: tuple[str, ...] = ()
-    """When the tool wrote the change: in microseconds if the name ends in `_us`, and otherwise in milliseconds."""
+    """The fields that may tell when the tool wrote the change, in milliseconds, or microseconds if named `*_us`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +75,9 @@ class EnvelopeDialect(ChangeDialect):
     """The dialect of a tool that puts each row into an envelope."""
 
     new: str
+    """The field that holds the new row."""
     old: str | None
+    """The field that holds the old row, if the tool sends one."""
     old_is_whole: bool = False
     """Whether `old` is a whole row. Otherwise it has only the changed columns, and a delete's row is in `new`."""
     new_is_whole: bool = True
@@ -81,7 +91,10 @@ class EnvelopeDialect(ChangeDialect):
     time_unit: int = 1000
     """How many microseconds a unit of that time has, if it is a number."""
     identity: tuple[tuple[str, ...], tuple[str, ...]]
-    """The table and position by which a redelivery is known. A stream's state holds their hashes, so keep them."""
+    """The fields of the table and of the position, which together identify a redelivered change.
+
+    A stream's state holds their hashes, so they must not change.
+    """
     control: Mapping[str, object] = field(default_factory=dict)
     """A field and value that mark a message which changes nothing, whatever its `mark` is."""
     has_before_image: bool = False
@@ -125,7 +138,7 @@ USUAL_WORDS = (
     | dict.fromkeys(("update_postimage", "update_after", "+u"), "+")
     | dict.fromkeys(("upsert", "replace"), "=")
 )
-"""Our own, and those of Delta, Iceberg, Flink, Snowflake, BigQuery and AWS DMS. Any case counts."""
+"""The words for operations in sketchfit, Delta, Iceberg, Flink, Snowflake, BigQuery and AWS DMS, in any case."""
 
 MARKED = (
     ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (SourceLog("dms", ("AR_H_CHANGE_SEQ",)),)),
@@ -250,7 +263,7 @@ ENVELOPES = {
 MARKS = tuple(dialect.mark for dialect in MARKED[1:])
 """The fields that name an operation, beside `op`."""
 MARKED_LOGS = tuple(log for dialect in MARKED for log in dialect.logs)
-ABOUT_ORDER = tuple(
+ORDER_FIELDS = tuple(
     dict.fromkeys(
         name
         for name in (
@@ -265,5 +278,8 @@ ABOUT_ORDER = tuple(
     )
 )
 """The fields of marked rows that only `--upsert` reads."""
-OWN_FIELDS = frozenset({*MARKS, *ABOUT_ORDER, *FLATTENED.table}) - {"AR_H_CHANGE_SEQ"}
-"""The fields that count only as they are spelt, since `deleted` is not `__deleted`. DMS lets its user name one."""
+OWN_FIELDS = frozenset({*MARKS, *ORDER_FIELDS, *FLATTENED.table}) - {"AR_H_CHANGE_SEQ"}
+"""The tools' own fields, which match only by exact spelling, since `deleted` is not `__deleted`.
+
+The sequence column of AWS DMS is left out, because its user chooses the name.
+"""

@@ -24,12 +24,12 @@ def _lists_by_name(item: Callable[[Any], Any]) -> ValueForm:
 
 
 OPTIONAL = ValueForm(lambda text: text or None)
-"""A text, for which an empty one means none."""
+"""An optional text. An empty text becomes None."""
 CLASS = ValueForm(lambda value: None if value is None else str(value))
 UNIT = ValueForm(lambda unit: unit or "auto")
 DELIMITER = ValueForm(lambda text: "\t" if text in ("tab", "\\t") else text)
 FILE_TEXT = ValueForm()
-"""A text, whose flag names the file that holds it."""
+"""A text that the command reads from the file which the flag names."""
 NAMES = ValueForm(_names, list)
 TERMS = ValueForm(_names, list)
 """Names or terms. Unlike a name, a term may hold commas."""

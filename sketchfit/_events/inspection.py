@@ -1,4 +1,7 @@
-"""What the first look at an input settles about terms: which odd texts are columns, and which floats are short."""
+"""Inspects the start of an input to settle how terms are read.
+
+It finds the columns whose names look like arithmetic, such as `km/h`, and those that hold short (32- or 16-bit) floats.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +21,16 @@ SAMPLE_RECORDS = 500
 
 
 def has_open_reading(spec: EventSpec) -> bool:
-    """Whether a look at the input could change how its terms are read."""
+    """Whether inspecting the input could still change how the spec's terms are read."""
     encoding = spec.feature_encoding
     is_open = not (encoding.reading.is_earlier or encoding.reading.has_seen_columns)
     return is_open and bool(encoding.thresholds or not all(map(ORDINARY_NAME.fullmatch, encoding.all_fields)))
 
 
 def with_avro_floats(spec: EventSpec) -> EventSpec:
-    """The spec for a stream, in whose Avro messages any number may be a float of 32 bits.
+    """Adapts the spec of an Avro stream, by assuming that any field with a threshold may be a 32-bit float.
 
-    A stream cannot be looked at beforehand.
+    A stream cannot be inspected beforehand. A spec that does not use Avro is returned as it is.
     """
     encoding = spec.feature_encoding
     if not (spec.avro_schema or spec.schema_registry) or encoding.reading.floats:
@@ -38,7 +41,7 @@ def with_avro_floats(spec: EventSpec) -> EventSpec:
 
 
 def with_first_rows(spec: EventSpec, columns: Columns, names: Collection[str]) -> EventSpec:
-    """The spec for rows like these. `names` are those of all their columns, also of those that it does not read."""
+    """Adapts a spec to a sample of rows. `names` lists all of their columns, even those that it does not read."""
     floats = {
         name: 16 if columns.has_halves(name) else 32
         for name in spec.feature_encoding.thresholds
@@ -48,11 +51,12 @@ def with_first_rows(spec: EventSpec, columns: Columns, names: Collection[str]) -
 
 
 def _is_short(column: pa.Array) -> bool:
+    """Whether a column holds 32-bit floats, by its type or by its first values."""
     return column.type == pa.float32() or any(map(is_widened, column[:SAMPLE_RECORDS].to_pylist()))
 
 
 def with_columns(spec: EventSpec, columns: Collection[str], floats: Mapping[str, int]) -> EventSpec:
-    """The spec for an input that has these columns, some of them with floats of so many bits."""
+    """Adapts a spec to an input with these columns. `floats` gives the bits of those that hold short floats."""
     encoding = spec.feature_encoding
     texts, fields = "\n".join(encoding.texts), set(encoding.all_fields)
 

@@ -1,4 +1,4 @@
-"""Matching the names that options give to those that a file has."""
+"""Matches the field names in options to the columns of a file, and explains why a column is missing."""
 
 from __future__ import annotations
 
@@ -22,18 +22,18 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 @lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
-    """What is left of a name without its case, its spaces and its way of joining words."""
+    """Normalises a name for matching: it drops case, spaces, underscores, hyphens and invisible characters."""
     return _SEPARATORS.sub("", unicodedata.normalize("NFKC", name).translate(_INVISIBLE).casefold())
 
 
 def row_name(name: str) -> str:
-    """A field's name within its row, if it lies in one of an update's two."""
+    """Removes a leading `before.` or `after.` from a field's name."""
     side, dot, rest = name.partition(".")
     return rest if dot and plain_name(side) in SIDES else name
 
 
 def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[str, str]:
-    """The file's name for each field that it has: the same name, or else the only one that is spelt alike."""
+    """Maps each field to the file's column of the same name, or else to the only one that is spelt alike."""
     alike, taken = defaultdict(list), set(fields)
     matched = {}
     for name in names:
@@ -65,13 +65,14 @@ def missing_columns(
     own = [doubts[name] for name in missing if doubts and name in doubts]
     if certain := [doubt.reason for doubt in own if doubt.is_certain]:
         return InputError(certain[0])
-    hint = "; ".join(filter(None, (*(doubt.reason for doubt in own[:1]), _cause(missing[0], names))))
+    hint = "; ".join(filter(None, (*(doubt.reason for doubt in own[:1]), _likely_cause(missing[0], names))))
     return InputError(
         f"{where} has no column {listing(missing)} (it has {listing(names) or 'none'}){hint and '; '}{hint}"
     )
 
 
-def _cause(missing: str, names: Sequence[str]) -> str:
+def _likely_cause(missing: str, names: Sequence[str]) -> str:
+    """Guesses from a file's column names why one is missing, and returns a hint or ""."""
     line = " ".join(names)
     if not all(map(is_unicode, names)):
         return "its text is not UTF-8: pass --charset, such as cp1252"
@@ -93,5 +94,5 @@ def _cause(missing: str, names: Sequence[str]) -> str:
 
 
 def is_unicode(text: str) -> bool:
-    """Bytes that were not UTF-8 are kept as lone surrogates."""
+    """Whether a text is free of lone surrogates, which stand for bytes that were not UTF-8."""
     return text.isascii() or not any("\ud800" <= character <= "\udfff" for character in text)

@@ -1,4 +1,4 @@
-"""The input behind a batch, from which a rejection takes its position and its whole event."""
+"""Origins, which keep the raw input of a batch so that a rejection can give its event's position and contents."""
 
 from __future__ import annotations
 
@@ -26,15 +26,19 @@ class EventOrigin(ABC):
     source: str
 
     @abstractmethod
-    def position(self, event: int) -> EventPosition: ...
+    def position(self, event: int) -> EventPosition:
+        """The position in the source of the event with this index."""
 
     @abstractmethod
-    def fetch(self, events: list[int]) -> Sequence[Any]: ...
+    def fetch(self, events: list[int]) -> Sequence[Any]:
+        """The raw events with these indexes."""
 
     def message_time(self, event: int) -> int | None:
+        """The timestamp of the event's message, if it has one."""
         return None
 
     def rejections(self, faults: Sequence[tuple[int, str, str]]) -> list[Rejection]:
+        """Builds a rejection for each fault, which is an event's index, a code and a reason."""
         wholes = self.fetch([event for event, _, _ in faults]) if faults else ()
         return [
             Rejection(self.source, self.position(event), code, reason, json_value(whole), self.message_time(event))
@@ -47,6 +51,8 @@ class EventOrigin(ABC):
 
 @dataclass
 class MessageOrigin(EventOrigin):
+    """The origin of events that came as the messages of a topic."""
+
     source: str
     messages: Messages
 
@@ -69,7 +75,7 @@ class MessageOrigin(EventOrigin):
 
 @dataclass
 class RecordOrigin(EventOrigin):
-    """Records in memory, or the rows of a table. They are counted from 1, as lines are."""
+    """The origin of records in memory or of a table's rows. Positions count from 1, as lines do."""
 
     source: str
     records: Any
@@ -88,6 +94,7 @@ class RecordOrigin(EventOrigin):
 
 
 def take(table: Any, rows: list[int]) -> pa.Table | pa.RecordBatch:
+    """Selects rows of an Arrow table, even one with view types, which Arrow's own `take` refuses."""
     try:
         return table.take(rows)
     except pa.ArrowNotImplementedError:  # for the view types

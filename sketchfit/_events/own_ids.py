@@ -19,16 +19,21 @@ from sketchfit._sketch.ids import combine_ids, hash_ids
 from sketchfit._sketch.rows import Rows
 
 MOST_BYTES = 2**25
-"""The limit of a ledger. Batches beyond it keep their ids, and if those clash, the fit warns of `duplicate_ids`."""
+"""The size limit of a ledger.
+
+Batches beyond it keep their ids, and if those clash, the fit warns of `duplicate_ids`.
+"""
 
 _BYTES_OF_A_BATCH = 1000  # beside those of its rows
 
 
 class LedgerEntry(NamedTuple):
+    """One batch of rows, and how many copies of it a sketch holds."""
+
     rows: Rows
     """The rows, with the ids of their first copy."""
     copies: int
-    """Below 0 if more were subtracted than added."""
+    """The number of copies, which is negative if more were subtracted than added."""
 
     @property
     def nbytes(self) -> int:
@@ -36,17 +41,20 @@ class LedgerEntry(NamedTuple):
 
 
 def own_ids(name: str, size: int) -> NDArray[np.uint64]:
-    """The ids of the first copy of a batch, whose name is a hash of its rows and of what came before them."""
+    """The ids of the first copy of a batch. `name` is a hash of its rows and of all that came before them."""
     return combine_ids(np.repeat(hash_ids([name]), size), hash_ids(np.arange(size)))
 
 
 @dataclass(frozen=True)
 class IdLedger:
+    """Counts the copies of each batch of rows whose ids were generated, by the batch's name."""
+
     batches: Mapping[str, LedgerEntry] = field(default_factory=dict)
     nbytes: int = 0
 
     @staticmethod
     def of(name: str, rows: Rows, copies: int = 1) -> IdLedger:
+        """The ledger of a single batch, which is empty if the batch is over the size limit."""
         if (batch := LedgerEntry(rows, copies)).nbytes > MOST_BYTES:
             return IdLedger()
         return IdLedger(
@@ -54,7 +62,7 @@ class IdLedger:
         )  # the caller may change its arrays
 
     def plus(self, other: IdLedger, sign: int) -> tuple[IdLedger, list[Rows]]:
-        """The ledger of a sum or a difference, and the changes that make its sketch agree with it."""
+        """Adds (`sign` 1) or subtracts (-1) a ledger. Also returns the changes that renumber the clashing copies."""
         if not other.batches:
             return self, []
         batches, nbytes, moves = dict(self.batches), self.nbytes, list[Rows]()
@@ -62,7 +70,7 @@ class IdLedger:
             ours = batches[name].copies if name in batches else 0
             if not ours and nbytes + theirs.nbytes > MOST_BYTES:
                 continue
-            moves += _moves(theirs.rows, ours, sign * theirs.copies) if ours else ()
+            moves += _renumbering(theirs.rows, ours, sign * theirs.copies) if ours else ()
             batches[name] = LedgerEntry(theirs.rows, total := ours + sign * theirs.copies)
             nbytes += theirs.nbytes * (bool(total) - bool(ours))
             if not total:
@@ -75,7 +83,10 @@ class IdLedger:
 
     @staticmethod
     def from_stored(stored: Mapping[str, Sequence[int]], kept: Rows) -> IdLedger:
-        """The rows are found among those that a small sketch has kept."""
+        """Rebuilds a ledger from `stored`.
+
+        A batch is restored only if its rows are among the `kept` rows of a sketch.
+        """
         order, batches = np.argsort(kept.ids), {}
         ascending = kept.ids[order]
         for name, (size, copies) in stored.items() if len(kept) else ():
@@ -85,8 +96,8 @@ class IdLedger:
         return IdLedger(batches, sum(batch.nbytes for batch in batches.values()))
 
 
-def _moves(rows: Rows, one: int, other: int) -> Iterator[Rows]:
-    """Turns the copies 0 to one - 1, and 0 to other - 1, into those from 0 to one + other - 1."""
+def _renumbering(rows: Rows, one: int, other: int) -> Iterator[Rows]:
+    """Yields the changes that renumber copies 0 to one - 1 and 0 to other - 1 as 0 to one + other - 1."""
     for start, stop in pairwise(sorted({0, abs(one), abs(other), abs(one + other)})):
         wanted, *held = (int(np.sign(count)) * (start < abs(count)) for count in (one + other, one, other))
         if change := wanted - sum(held):

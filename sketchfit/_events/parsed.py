@@ -1,4 +1,4 @@
-"""What a format's parser hands over: the events' fields as columns, and where they came from.
+"""The output of a format's parser: the events' fields as columns, and where the events came from.
 
 Every array here has one entry for each event. A time is in microseconds, and negative where it is unknown.
 """
@@ -18,7 +18,7 @@ from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Mask
 
 UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
-"""Whatever fields the events with these faults yielded cannot be trusted."""
+"""The codes of events that could not be parsed. Any fields that they yielded cannot be trusted."""
 
 
 class LazySequence(Sequence[Any]):
@@ -39,15 +39,15 @@ class InputSource:
     """The file or the partition that all of the events share."""
 
     name: str = ""
-    """Together with its place, this is the id of a row that has none of its own."""
+    """The source's name. A row without an id gets one from this name and its position."""
     is_ordered: bool = True
     """Whether the order in which the events have come means anything."""
     is_snapshot: bool = False
     """Whether the file is a table's snapshot."""
     export: str = ""
-    """What a file shares with the other parts that one job wrote."""
+    """A name that the file shares with the other files that the same job wrote."""
     is_collection: bool = False
-    """Whether the events are of a Beam job's PCollection, whose batches come in any order and to any worker."""
+    """Whether the events come from a Beam PCollection, whose batches arrive in any order and at any worker."""
 
     @property
     def disorder(self) -> str:
@@ -59,7 +59,7 @@ class InputSource:
 
 @dataclass(frozen=True)
 class MessageMetadata:
-    """What the messages tell beside their events' fields. A file of plain rows has none of it."""
+    """What is known about each message apart from its event's fields. A file of plain rows has none of it."""
 
     skipped: Mask | None = None
     """The messages that change nothing."""
@@ -68,11 +68,11 @@ class MessageMetadata:
     times: NDArray[np.int64] | None = None
     """The events' times, for a run that names no time field."""
     sent: NDArray[np.int64] | None = None
-    """When the changes were written, as their envelopes or Kafka tell it."""
+    """The time at which each change was written, according to its envelope or to Kafka."""
     keys: Sequence[Any] | None = None
     """Each message's key, as a value or as fields, or None."""
     offsets: NDArray[np.int64] | None = None
-    """The events' order in a Kafka partition, as the beginning of their stamps."""
+    """Each event's position in its Kafka partition, from which `--upsert` orders the versions of a row."""
     awaiting: Mask | None = None
     """The rows of a database's table whose label is still null."""
 
@@ -89,17 +89,19 @@ class EnvelopeMetadata:
     left_out: Mapping[int, Sequence[str]]
     """The fields that an update lacks, by event."""
     advice: Mapping[int, str]
-    """What to do about an event's missing value, where the envelope shows its cause."""
+    """A hint for each event whose envelope shows why a value is missing."""
 
 
 @dataclass(frozen=True)
 class Parsed:
+    """A batch of parsed events, whose values have not been checked yet."""
+
     columns: Columns
     origin: EventOrigin
     places: NDArray[np.int64] | NDArray[np.uint64] | None = None
     """Each event's place in its source, such as its line."""
     records: Sequence[Mapping[str, Any]] | None = None
-    """The whole events, if their format can leave a field out. Columns do not tell that from a null."""
+    """The whole events, if their format can leave a field out. Columns cannot tell an absent field from a null."""
     source: InputSource = field(default_factory=InputSource)
     messages: MessageMetadata = field(default_factory=MessageMetadata)
     envelopes: EnvelopeMetadata | None = None

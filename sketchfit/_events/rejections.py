@@ -1,4 +1,4 @@
-"""A rejection as a line of a file under `rejected/`."""
+"""Writes and reads rejections as the JSON lines of the files under `rejected/`."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def describe(rejection: Rejection) -> str:
 
 
 def from_line(line: bytes) -> Rejection:
-    """Raises ValueError for what is no rejection."""
+    """Parses one line of such a file. Raises `ValueError` if the line is not a rejection."""
     try:
         fields = json.loads(line)
         place, sent = fields.get("counted_at"), fields.get("message_time")
@@ -56,7 +56,7 @@ def as_bytes(event: Any) -> bytes:
 
 
 def as_messages(rejections: Sequence[Rejection]) -> Messages:
-    """The rejected events of one partition or subscription, as its messages."""
+    """Turns the rejected events of one partition or subscription back into messages, for a replay."""
     positions: Any = [next(iter(each.position.values())) for each in rejections]
     times = np.array([-1 if each.message_time is None else each.message_time for each in rejections], np.int64)
     numbers = np.array([each.position.get("event", 0) for each in rejections], np.int64)

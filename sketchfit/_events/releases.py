@@ -1,4 +1,4 @@
-"""How earlier releases read a change stream. One that such a release began must go on being read that way.
+"""The rules by which earlier releases read changes. A stream keeps the rules of the release that began it.
 
 The other modules ask for a rule by its name, and do not know which release had it.
 """
@@ -21,11 +21,11 @@ class ChangeRules:
     stores_tables: bool = True
     """Whether every stored row has its table. Only then may the end of a snapshot remove the rows that it lacked."""
     unframes_keys: bool = True
-    """Whether a schema id is taken off a key. Otherwise all of the key's bytes are the row's id."""
+    """Whether the schema id in front of a message's key is removed. Otherwise all its bytes are the row's id."""
     has_local_iso_times: bool = True
     """Whether Debezium's ISO times are in the run's zone, although it adds a Z to them."""
     obstacle_to_repeats: str = ""
-    """Why the changes that a commit repeats cannot be numbered, as a warning says it, or "" if they can."""
+    """Why identical changes within one commit cannot be numbered, as the end of a warning, or "" if they can."""
 
 
 TODAY = ChangeRules()

@@ -1,4 +1,7 @@
-"""From the columns of events to the rows that they describe."""
+"""Reads the rows of a sketch from the columns of events: ids, features, labels, weights, groups, times and keys.
+
+An add is an event whose values are added to those of an existing row, so it may leave fields out.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from sketchfit._sketch.ids import combine_ids
 from sketchfit._sketch.rows import ADD, Rows, group_hashes
 from sketchfit._terms.arithmetic import with_an_operand
 from sketchfit._terms.column_fields import ColumnFields
-from sketchfit._terms.factors import own_or, twin_levels
+from sketchfit._terms.factors import field_or_derived, twin_levels
 from sketchfit._terms.sources import Fields, Read
 from sketchfit._values.categories import ClassReader
 from sketchfit._values.columns import Columns
@@ -52,7 +55,7 @@ def read_rows(
 
 
 def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], Mask]:
-    """The ids that these fields make, and which events lack any of them."""
+    """Hashes the id fields into one id for each event. Also marks the events that lack any of the fields."""
     if not names:
         return np.zeros(columns.size, np.uint64), np.ones(columns.size, np.bool_)
     parts, missing = zip(*(read_ids(columns[name], name, columns.faults) for name in names), strict=True)
@@ -60,7 +63,7 @@ def ids_of(columns: Columns, names: Sequence[str]) -> tuple[NDArray[np.uint64], 
 
 
 def groups_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
-    """The rows' `groups`, if the spec has any."""
+    """The hashes of each row's cluster and absorbed fields, or None if the spec has neither."""
     if not spec.group_fields:
         return None
     named = Option("absorb" if spec.absorb else "cluster_field")
@@ -71,7 +74,7 @@ def groups_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float
 
 
 def group_column(columns: Columns, name: str, spec: EventSpec) -> NDArray[np.float64]:
-    """One of the rows' `groups`. Its values are compared as ids are, so 17, "17" and 17.0 are one."""
+    """Hashes one cluster or absorbed field. Its values are compared as ids are, so 17, "17" and 17.0 are equal."""
     hashes, missing = read_groups(columns[name], name, columns.faults)
     role = "cluster" if name in spec.cluster_field else "absorbed field"
     columns.faults.add_where(missing, "missing_value", f"the {role} {name!r} is missing")
@@ -94,6 +97,7 @@ def time_reader(spec: EventSpec) -> TimeReader:
 
 
 def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None, Sequence[str]]:
+    """Reads the keys, and returns each event's index into the list of distinct keys, and that list."""
     if (name := spec.key_field) is None:
         return None, ()
     column = columns[name] if name in columns.arrays else None
@@ -105,7 +109,7 @@ def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None
 
 
 def key_column(columns: Columns, name: str, verbatim: bool) -> pa.Array:
-    """The keys as text. Those of several fields are joined as `joined_key` does it."""
+    """Reads the keys as text. The values of several fields are joined as in `joined_key`."""
     if not (parts := parts_of(name, ",")) or name in columns.given:
         return read_keys(columns[name], name, columns.faults, verbatim)
     texts = (read_keys(columns[part], part, columns.faults, verbatim) for part in parts)
@@ -113,6 +117,7 @@ def key_column(columns: Columns, name: str, verbatim: bool) -> pa.Array:
 
 
 def without_unused_keys(batch: EventBatch) -> EventBatch:
+    """Drops the keys that no row of the batch has, and renumbers the others."""
     if batch.key_codes is None:
         return batch
     used = np.bincount(batch.key_codes, minlength=len(batch.keys)) > 0
@@ -123,7 +128,7 @@ def without_unused_keys(batch: EventBatch) -> EventBatch:
 
 
 def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[np.float64], Mask]:
-    """The labels' values, and which events name one that an add can change."""
+    """Reads the labels. Also marks the events that give a numeric label, which an add can change."""
     name, faults, label = spec.label, columns.faults, spec.feature_encoding.label_factor
     rows, named = ColumnFields(columns, spec.decimal), tuple(filter(None, (spec.positive, spec.negative)))
     twins = twin_levels(label, named, spec.feature_encoding.reading.bits_in(label.fields), rows)
@@ -138,7 +143,7 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
     elif len(label.fields) == 1:
         targets, missing = classes.read(columns[name], name, faults)
     else:
-        targets, missing = own_or(
+        targets, missing = field_or_derived(
             classes.read(columns[name], name, faults) if rows.has(name) else None, rows, derived_classes
         )
     given = ~adds if missing is None else ~(adds | missing)
@@ -158,6 +163,7 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
 
 
 def weights_of(columns: Columns, adds: Mask, spec: EventSpec) -> NDArray[np.float64] | None:
+    """Reads each row's weight or number of trials. Returns None if the spec has neither."""
     name, faults, role = weight_name(spec), columns.faults, "number of trials" if spec.trials_field else "weight"
     if name is None:
         return None

@@ -14,7 +14,7 @@ from sketchfit._base.keywords import IN_BEAM, belonging_to, checks_keywords, req
 from sketchfit._base.options import declarations, option
 from sketchfit._events import forms
 from sketchfit._events.checks import check_spec
-from sketchfit._events.dialects import ABOUT_ORDER, BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS
+from sketchfit._events.dialects import BEFORE_IMAGE, BIGQUERY, ENVELOPES, FLATTENED, MARKS, ORDER_FIELDS
 from sketchfit._events.releases import OF_0_3, TODAY, ChangeRules
 from sketchfit._losses import loss_kind
 from sketchfit._sketch.shape import Shape
@@ -36,7 +36,7 @@ SIDES = ("before", "after")
 SPELLING, SCHEMA = "spelling", "schema"
 """The sections of the flags that say how a file is written, and of those that supply what a schema would tell."""
 
-# The option for each field of a `FeatureEncoding` that is one as it stands, and for each argument of its clock.
+# The options that are copied unchanged into a `FeatureEncoding`, by its field names, and those that make its `clock`.
 _ENCODED = {
     "label": "label",
     "missing": "missing",
@@ -81,78 +81,112 @@ class EventSpec:
     )
     logistic: bool = True
     loss: str | None = option(None, is_setting=False)  # it is among the fit's settings
-    """Settles `logistic`, and has the labels rejected that the loss does not take, such as a negative count."""
+    """The name of the loss.
+
+    It sets `logistic`, and rejects labels that the loss cannot take, such as a negative count.
+    """
     id_field: str | Sequence[str] = option(
-        (), "A[,B]", "what identifies a row", default_note="default: id, if present; '' for nothing", form=forms.NAMES
+        (), "A[,B]", "the row's unique id", default_note="default: id, if present; '' for nothing", form=forms.NAMES
     )
     time_field: str | None = _optional("NAME", "the row's time")
     key_field: str | None = _optional("A[,B]", "fit one model for each value")
-    event_id_field: str | None = _optional("NAME", "events that share it count once", listed_after="offset_field")
+    event_id_field: str | None = _optional(
+        "NAME", "the event's id: events with the same id count once", listed_after="offset_field"
+    )
     weight_field: str | None = _optional("NAME", "the row's weight")
     trials_field: str | None = _optional("NAME", "the label counts successes out of so many trials")
-    """Makes logistic loss binomial. The sketch then keeps shares and not classes, so `logistic` becomes False."""
-    exposure_field: str | None = _optional("NAME", "its logarithm is added to the linear prediction")
-    offset_field: str | None = _optional("NAME", "is added to the linear prediction")
+    """The field with each row's number of trials, which makes logistic loss binomial.
+
+    The sketch then keeps shares and not classes, so `logistic` becomes False.
+    """
+    exposure_field: str | None = _optional(
+        "NAME", "the row's exposure, whose logarithm is added to the linear prediction"
+    )
+    offset_field: str | None = _optional("NAME", "the row's offset, which is added to the linear prediction")
     cluster_field: str | Sequence[str] = option(
         (), "A[,B]", "standard errors allow for rows that share its value, such as a user", form=forms.NAMES
     )
-    """Several fields make one cluster of each combination of their values."""
+    """The fields that define clusters. Each combination of their values is one cluster."""
     absorb: str | Sequence[str] = option(
         (), "A[,B]", "for --loss squared, an intercept for each value: a fixed effect", form=forms.NAMES
     )
-    """Several fields give one intercept to each combination of their values."""
-    op_field: str = option("op", "NAME", "holds insert, delete, update or add")
+    """The fields of a fixed effect. Each combination of their values gets an intercept."""
+    op_field: str = option("op", "NAME", "the field that holds insert, delete, update or add")
     format: str = _spelling("auto", "NAME", ", ".join(FORMATS), choices=FORMATS)
     cumulative: bool = False
     delete_when: str | None = _optional("NAME[=VALUE]", "events in which this is set, or has this value, are deletes")
     upsert: bool = option(False, help="an event replaces the row with its id; a delete needs only the id")
-    """In a Beam job, the events must tell their order: by `sequence_field`, a log's position or Kafka's offsets."""
+    """Whether an event replaces the row with its id.
+
+    In a Beam job, the events must tell their order: by `sequence_field`, a log's position or Kafka's offsets.
+    """
     sequence_field: str | None = _optional(
-        "A[,B]", "with --upsert, the highest wins", default_note="default: the source's own order"
+        "A[,B]", "with --upsert, orders a row's versions", default_note="default: the source's own order"
     )
     table: str | None = _optional("NAME[,NAME]", "read only this table's changes, where the input holds several")
 
     positive: str | None = option(None, "VALUE", "the label's positive class", form=forms.CLASS)
-    negative: str | None = option(None, "VALUE", "its negative class, or * for all others", form=forms.CLASS)
-    missing: str = option("reject", help="events that lack a feature", choices=("reject", "zero", "indicator"))
-    categorical: ByName[Sequence[str]] = option(
-        (), "NAME[=A,B]", "its levels, baseline first, or those in the files; repeatable", form=forms.LEVELS_BY_NAME
+    negative: str | None = option(None, "VALUE", "the label's negative class, or * for all others", form=forms.CLASS)
+    missing: str = option(
+        "reject", help="what to do with events that lack a feature", choices=("reject", "zero", "indicator")
     )
-    """The baseline gets no coefficient. The level `"*"` takes all other values."""
+    categorical: ByName[Sequence[str]] = option(
+        (),
+        "NAME[=A,B]",
+        "a category, with its levels (baseline first) unless files give them; repeatable",
+        form=forms.LEVELS_BY_NAME,
+    )
+    """The levels of each categorical column. The first is the baseline, and the level `"*"` takes all other values."""
     hashed: ByName[int] = option(
         (), "NAME=WIDTH", "hash a column into WIDTH features; repeatable", form=forms.COUNTS_BY_NAME
     )
     knots: ByName[Sequence[float]] = option((), form=forms.NUMBERS_BY_NAME)
-    """The knots of each term that states none, such as `spline(age)`. The command finds them in its files."""
+    """The knots of each term that lists none, such as `spline(age)`. The command finds them in its files."""
     verbatim: bool = option(False, help="keep 1.0 apart from 1 in keys and hashed columns")
 
     time_unit: str = _spelling(
-        "auto", "UNIT", "of epoch times: d, s, ms, us, ns; or excel", choices=TIME_UNITS, form=forms.UNIT
+        "auto", "UNIT", "the unit of epoch times: d, s, ms, us, ns; or excel", choices=TIME_UNITS, form=forms.UNIT
     )
-    time_format: str | None = _spelling(None, "PATTERN", "for other dates, such as %%d/%%m/%%Y")
-    timezone: str = _spelling("UTC", "ZONE", "of times that name none")
+    time_format: str | None = _spelling(
+        None, "PATTERN", "the pattern of dates that are not ISO 8601, such as %%d/%%m/%%Y"
+    )
+    timezone: str = _spelling("UTC", "ZONE", "the zone of times that name no zone")
     date_timezone: str | None = None
-    """Where a date without a clock is that day, if not in `timezone`. The command and `SketchWindows` see to it."""
+    """The zone of dates without a time of day, if it is not `timezone`. The command and `SketchWindows` set it."""
     decimal: str = _spelling(
-        "auto", "MARK", "point or comma", default_note="default: detected", choices=("auto", "point", "comma")
+        "auto",
+        "MARK",
+        "the decimal mark: point or comma",
+        default_note="default: detected",
+        choices=("auto", "point", "comma"),
     )
     delimiter: str | None = _spelling(
-        None, "CHAR", "of CSV files", default_note="default: detected", form=forms.DELIMITER
+        None, "CHAR", "the delimiter of CSV files", default_note="default: detected", form=forms.DELIMITER
     )
-    charset: str | None = _spelling(None, "NAME", "of text files, such as cp1252", default_note="default: Unicode")
-    quoting: str = _spelling("auto", "WAY", f"of CSV: {', '.join(_QUOTINGS)}", choices=_QUOTINGS)
+    charset: str | None = _spelling(
+        None, "NAME", "the encoding of text files, such as cp1252", default_note="default: Unicode"
+    )
+    quoting: str = _spelling("auto", "WAY", f"how CSV files quote values: {', '.join(_QUOTINGS)}", choices=_QUOTINGS)
     header: Sequence[str] = _spelling((), "A,B", "the columns of CSV files that have no header", form=forms.NAMES)
 
     avro_schema: str | None = _schema_source("FILE", "the schema of plain Avro messages", form=forms.FILE_TEXT)
     """The schema's JSON text, so that workers need no file."""
-    schema_registry: str | None = _schema_source("URL", "for Avro in Confluent's wire format")
+    schema_registry: str | None = _schema_source("URL", "the schema registry, for Avro in Confluent's wire format")
     schema_registry_config: str | None = _schema_source("FILE", "the registry client's settings and credentials")
-    """The path of a file, which is read where messages are decoded."""
+    """The path of the registry client's properties file, which is read on the worker that decodes messages."""
     decimal_scale: ByName[int] = option(
-        (), "NAME=N", "for Debezium decimals without schema; repeatable", form=forms.COUNTS_BY_NAME, section=SCHEMA
+        (),
+        "NAME=N",
+        "the scale of a Debezium decimal that has no schema; repeatable",
+        form=forms.COUNTS_BY_NAME,
+        section=SCHEMA,
     )
     default_value: ByName[str] = option(
-        (), "NAME=X", "for a table's rows that lack a column; repeatable", form=forms.TEXTS_BY_NAME, section=SCHEMA
+        (),
+        "NAME=X",
+        "the value of a column in a table's rows that lack it; repeatable",
+        form=forms.TEXTS_BY_NAME,
+        section=SCHEMA,
     )
 
     _reading: TermReading | None = field(default=None, repr=False)
@@ -166,14 +200,14 @@ class EventSpec:
             object.__setattr__(self, "loss", "binomial")
         if self.loss is not None:
             object.__setattr__(self, "logistic", loss_kind(self.loss).has_classes)
-        object.__setattr__(self, "_reading", self._sparing_marks(self._reading or TermReading()))
+        object.__setattr__(self, "_reading", self._with_op_fields_as_names(self._reading or TermReading()))
         check_spec(self, _OPTIONS)
         encoding = self.feature_encoding
         for message in (*encoding.advice_on_terms(), *encoding.advice_on_names()) if is_users else ():
             warnings.warn(message, ModelWarning, stacklevel=4)
 
-    def _sparing_marks(self, reading: TermReading) -> TermReading:
-        """Makes a text such as `op-code` a name, because arithmetic cannot have the field of an event's operation."""
+    def _with_op_fields_as_names(self, reading: TermReading) -> TermReading:
+        """Treats a text such as `op-code` as a field's name, because arithmetic may not use the operation's field."""
         marks = {self.op_field, *MARKS} if self.op_field else set()
         texts = (*self.features, self.label, *dict(self.categorical), self.exposure_field, self.offset_field)
         if not any(mark in text for mark in marks for text in filter(None, texts)):
@@ -210,7 +244,7 @@ class EventSpec:
 
     @property
     def encoding(self) -> str:
-        """All that a prediction needs to repeat the feature encoding, as canonical JSON."""
+        """The feature encoding as canonical JSON, which has all that a prediction needs to repeat it."""
         return self.feature_encoding.to_json()
 
     @property
@@ -254,7 +288,10 @@ class EventSpec:
         return tuple(dict.fromkeys(name for name in (*self.id_names, *named) if name))
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table with these must have. A product or a joined key needs its parts, or itself."""
+        """The fields that a table must have, given that it has those in `present`.
+
+        A product or a composite key needs either its parts or a field with its whole name.
+        """
         ids, features = self.id_names if self.id_field else (), self.feature_encoding.needs(present)
         named = (
             *ids,
@@ -271,7 +308,7 @@ class EventSpec:
 
     @cached_property
     def op_fields(self) -> tuple[str, ...]:
-        """An event's operation is in the first of these that it has."""
+        """The fields that may hold an event's operation. The first that an event has is used."""
         marks = [name for name in MARKS if name not in self.row_fields] * (self.op_field == "op")
         marks = [name for name in marks if name != BIGQUERY.mark or change_rules(self).reads_bigquery_marks]
         return (self.op_field, *marks) if self.op_field else ()
@@ -282,12 +319,12 @@ class EventSpec:
         own = (*self.op_fields, self.event_id_field, *sequence_names(self), self.deletion[0], *self.row_fields)
         own += old_id_names(self)
         if (self.op_field or self.table) and not self.enveloped:
-            own += (*FLATTENED.table, *ABOUT_ORDER * self.upsert)
+            own += (*FLATTENED.table, *ORDER_FIELDS * self.upsert)
         sided = (f"{side}.{name}" for side in SIDES for name in self.row_fields)
         return tuple(dict.fromkeys(name for name in (*own, *sided) if name))
 
     def settings(self) -> dict[str, Any]:
-        """What changes results, as JSON values."""
+        """The options that affect results, as JSON values."""
         chosen = {each.name: each.form.as_json(getattr(self, each.name)) for each in _OPTIONS if each.is_setting}
         return chosen | {
             "features": list(self.feature_encoding.columns),
@@ -295,7 +332,7 @@ class EventSpec:
         }
 
     def require_features(self) -> None:
-        """Raises an error if no feature is named."""
+        """Raises an error if no feature is named, or if the knots of a term are not known."""
         if not self.feature_encoding.columns:
             raise OptionError.of("name the features with {features}: only the command, on files, has a default")
         for factor in self.feature_encoding.unfound:
@@ -303,7 +340,10 @@ class EventSpec:
             raise OptionError(f"only a run on files can find the knots of {factor.text!r}: write {usage}")
 
     def require_envelope_for_defaults(self) -> None:
-        """To be called once the format is known. Only an envelope tells an absent column from a null."""
+        """Raises an error if `default_value` is given for a format without envelopes.
+
+        Call it once the format is known. Only an envelope tells an absent column from a null.
+        """
         if self.default_value and not self.enveloped:
             raise OptionError.of(
                 "{default_value} is for a database's changes, in a {format} of {}", ", ".join(ENVELOPES)
@@ -314,7 +354,7 @@ _OPTIONS = declarations(EventSpec)
 
 
 def spec_with(encoding: FeatureEncoding, **options: Any) -> EventSpec:
-    """The spec whose `feature_encoding` this is. `options` add to those that the encoding tells, or replace them."""
+    """Builds the spec that has this feature encoding. `options` add to the encoding's own, or replace them."""
     told = {name: getattr(encoding, own) for own, name in _ENCODED.items()}
     told |= {name: encoding.clock[own] for own, name in _CLOCK.items() if own in encoding.clock}
     return EventSpec(
@@ -349,7 +389,7 @@ def old_id_names(spec: EventSpec) -> tuple[str, ...]:
 
 
 def fields_in(option: str | None, present: Container[str] = ()) -> tuple[str, ...]:
-    """The fields that a key or a sequence such as `shop,region` names. It is one field if that name is present."""
+    """Splits an option such as `shop,region` into fields, unless `present` has a field with that whole name."""
     if not option:
         return ()
     return (option,) if option in present else parts_of(option, ",") or (option,)
