@@ -1,4 +1,4 @@
-"""Avro records, plain or in Confluent's wire format."""
+"""Decodes Avro records, plain or in Confluent's wire format."""
 
 from __future__ import annotations
 
@@ -21,16 +21,19 @@ from sketchfit._values.faults import Fault
 from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
 
 DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
-"""What fastavro raises on bytes that do not follow their schema."""
+"""The exceptions that fastavro raises on bytes that do not follow their schema."""
 
 _REFUSAL_SECONDS = 30
 
 
 class Schema:
-    """A writer's schema. With a reader's, its records are resolved to that one by Avro's rules of evolution."""
+    """The schema with which Avro records were written.
+
+    If a `reader` schema is given, records are resolved to it by Avro's rules of evolution.
+    """
 
     def __init__(self, text: str, references: Sequence[str] = (), reader: Schema | None = None) -> None:
-        """Raises ValueError for what is no schema, or one that cannot be read safely."""
+        """Parses a schema. Raises `ValueError` if the text is not a schema, or is one that cannot be read safely."""
         try:
             self.definition = json.loads(text)
             self._typed = _parsed([*map(json.loads, references), self.definition])
@@ -41,7 +44,10 @@ class Schema:
         self._reader = None if reader is None else reader._typed
 
     def read(self, stream: BinaryIO) -> Any:
-        """The next record. After a `Fault` the stream is past it; damage raises one of `DAMAGED`."""
+        """Reads the next record.
+
+        After a `RecordFault` the stream is past the record. Damaged bytes raise one of `DAMAGED`.
+        """
         start = stream.tell()
         try:
             return fastavro.schemaless_reader(stream, self._typed, self._reader)
@@ -54,12 +60,15 @@ class Schema:
 
 
 class RecordFault(Fault):
+    """A record that could be decoded but not used. It keeps the record, for the rejection to show."""
+
     def __init__(self, reason: str, record: Any) -> None:
         super().__init__("bad_avro", reason)
         self.record = record
 
 
 def given_schema(spec: EventSpec) -> Schema | None:
+    """The schema of `--avro_schema`, or None if there is none."""
     try:
         return None if spec.avro_schema is None else Schema(spec.avro_schema)
     except ValueError as error:
@@ -67,6 +76,8 @@ def given_schema(spec: EventSpec) -> Schema | None:
 
 
 class AvroMessages:
+    """Decodes a topic's Avro messages, with the schema of `--avro_schema` or those of a schema registry."""
+
     def __init__(self, spec: EventSpec) -> None:
         self._given = given_schema(spec)
         self._registry = Registry(spec.schema_registry, spec.schema_registry_config) if spec.schema_registry else None
@@ -77,7 +88,10 @@ class AvroMessages:
             raise OptionError.of("Avro messages do not carry their schema: pass {avro_schema} or {schema_registry}")
 
     def decode(self, message: bytes) -> tuple[Any, Schema | None]:
-        """A record and its schema, which is None if the registry says that the message is JSON."""
+        """Returns a message's record and its schema.
+
+        The schema is None if the registry says that the message is JSON.
+        """
         if len(message) > MAX_EVENT_BYTES:
             raise Fault(*TOO_LARGE)
         stream = io.BytesIO(message)
@@ -93,10 +107,11 @@ class AvroMessages:
             problem = "the message is cut short, or is not Avro of this schema"
         if problem:
             framed = not self._registry and message.startswith(b"\0\0")
-            raise Fault("bad_avro", problem + ": for Confluent's, pass --schema_registry" * framed)
+            raise Fault("bad_avro", problem + ": for Confluent's wire format, pass --schema_registry" * framed)
         return record, schema
 
     def _registered(self, stream: BinaryIO, registry: Registry) -> Schema | None:
+        """Reads the schema id at the start of a message, and returns that schema, or None if it is a JSON schema."""
         if (length := ID_BYTES.get(stream.read(1))) is None or len(name := stream.read(length)) < length:
             raise Fault(
                 "bad_avro",
@@ -109,9 +124,10 @@ class AvroMessages:
         return self._schemas[schema_id]
 
     def _fetch(self, schema_id: int | str, registry: Registry) -> None:
-        """Asks the registry for a schema.
+        """Fetches a schema from the registry, and caches it.
 
-        A refusal is remembered, lest foreign messages slow the topic; but briefly, since a registry can lag.
+        A failure is cached too, so that foreign messages do not slow the topic, but only briefly, since a registry can
+        lag.
         """
         if time.monotonic() > self._forget_at:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
@@ -128,7 +144,7 @@ class AvroMessages:
 
 
 def _parsed(definitions: list[Any]) -> Any:
-    """The last definition, which may use the types that the others name."""
+    """Parses some schemas and returns the last, which may use the types that the others name."""
     named: dict[str, Any] = {}
     return [fastavro.parse_schema(definition, named) for definition in definitions][-1]
 

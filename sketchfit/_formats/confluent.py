@@ -20,7 +20,7 @@ _COUNTS = ("timeout", "cache.capacity", "cache.latest.ttl.sec", "max.retries", "
 
 
 def without_schema_id(message: bytes) -> bytes:
-    """The text of a message from the JSON Schema serializer, which needs no registry. Any other stays as it is."""
+    """Removes the schema id from a message of the JSON Schema serializer. Any other message is returned as it is."""
     if (length := ID_BYTES.get(message[:1])) is None:
         return message
     text = message[1 + length :].strip()
@@ -28,7 +28,10 @@ def without_schema_id(message: bytes) -> bytes:
 
 
 def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
-    """A `key` or `value` with any schema id of the headers in front, so that it can be saved and read alone."""
+    """Moves a schema id from the Kafka headers to the front of a message, so that it can be saved and read alone.
+
+    `part` is `key` or `value`.
+    """
     for name, value in reversed(headers or ()) if message is not None else ():
         if value and name == f"__{part}_schema_id":
             return value + (message or b"")
@@ -38,6 +41,8 @@ def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | 
 
 
 class Registry:
+    """A client of a Confluent schema registry."""
+
     def __init__(self, url: str, config_file: str | None) -> None:
         try:
             from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -51,10 +56,10 @@ class Registry:
             raise InputError(f"--schema_registry_config {config_file}: {error}") from None
 
     def schema(self, schema_id: int | str) -> tuple[str, list[str]] | None:
-        """An Avro schema's text, and the texts that it refers to, each after those that it needs. None for JSON.
+        """Fetches an Avro schema's text and the texts that it refers to, in dependency order. It is None for JSON.
 
-        Only the registry's word that there is no such schema is a fault of the message. Any other failure stops the
-        run, since good messages would be rejected for it.
+        Only an unknown or unsupported schema rejects the message. Any other failure stops the run, since good messages
+        would be rejected for it.
         """
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
@@ -92,6 +97,7 @@ class Registry:
 
 
 def _settings(path: str) -> dict[str, Any]:
+    """Reads the registry client's settings from a properties file."""
     given = read_properties(path, "--schema_registry_config")
     settings = {name: int(value) if name in _COUNTS and value.isdigit() else value for name, value in given.items()}
     if settings.get("basic.auth.credentials.source") == "USER_INFO":  # Java's clients need it, and this one refuses it

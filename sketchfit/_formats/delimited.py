@@ -1,8 +1,10 @@
-"""Parses delimited text into columns, with a scanner that is compiled and free of the GIL.
+"""Parses delimited text into columns, with a compiled scanner that runs without the GIL.
 
-The libraries do not tell where a record lies in its file, which both a rejection and a split need. Quoting follows
-RFC 4180 by default, but for two things: spaces around a field are no part of it, and a quote that is not closed before
-a delimiter spoils only the line on which its record starts.
+CSV libraries do not tell where a record lies in its file, which both a rejection and a split need. Quoting follows RFC
+4180 by default, with two exceptions: spaces around a field are not part of it, and a quote that is not closed before a
+delimiter spoils only the line on which its record starts.
+
+A cell is one integer that holds a field's start and length in the buffer.
 """
 
 from __future__ import annotations
@@ -43,6 +45,8 @@ _QUOTINGS = {
 
 
 class Dialect(NamedTuple):
+    """A CSV file's delimiter and style of quoting."""
+
     delimiter: str
     quoting: str = "double"
 
@@ -51,11 +55,12 @@ class Dialect(NamedTuple):
         return ord(self.delimiter), *_QUOTE_AND_ESCAPE[self.quoting]
 
     def may_span_lines(self, data: bytes) -> bool:
+        """Whether the data has a quote or an escape, without which no record can span lines."""
         return any(mark != _NO_BYTE and mark in data for mark in self.marks[1:])
 
 
 def parse_csv(records: Spans, dialect: Dialect, width: int, wanted: Mapping[int, str]) -> tuple[Columns, Mask]:
-    """The wanted columns as bytes, and which records have only empty fields."""
+    """Parses records of `width` fields. Returns the `wanted` columns as bytes, and a mask of the blank records."""
     cells, counts, filled = scan(records, dialect, list(wanted))
     empty, faults = filled == 0, Faults()
     faults.add_where(records.ends - records.starts > MAX_EVENT_BYTES, *TOO_LARGE)
@@ -81,6 +86,7 @@ def split_fields(record: bytes, dialect: Dialect) -> list[str]:
 
 
 def _better_quoting(record: bytes, dialect: Dialect, width: int) -> str | None:
+    """The style of quoting that gives a bad record the right number of fields, if any does."""
     if not any(mark in record for mark in b"\"'\\"):
         return None
     one = Spans.of([record])
@@ -103,7 +109,10 @@ def _is_space(byte: int, delimiter: int) -> bool:
 
 @helper
 def _field(data: Bytes, i: int, end: int, marks: Marks) -> tuple[int, int]:
-    """The field at i: its cell, or BAD_QUOTE; and where it ends, at a delimiter or a newline if it is sound."""
+    """Scans the field at `i`.
+
+    Returns its cell or `BAD_QUOTE`, and its end, which is normally a delimiter or newline.
+    """
     delimiter, quote, escape = marks
     while i < end and _is_space(data[i], delimiter):
         i += 1
@@ -131,14 +140,16 @@ def _field(data: Bytes, i: int, end: int, marks: Marks) -> tuple[int, int]:
 
 
 def record_ends(data: bytes, dialect: Dialect, final: bool) -> Integers:
-    """Where each whole record ends: at its newline, or at the end of `final` data."""
+    """Finds where each whole record ends: at its newline, or at the end of `final` data."""
     array = np.frombuffer(data, np.uint8)
     ends = np.empty(np.count_nonzero(array == _NEWLINE) + 1, np.int64)
     return ends[: _cut(array, dialect.marks, final, ends)]
 
 
 def scan(records: Spans, dialect: Dialect, wanted: Sequence[int]) -> tuple[Integers, Integers, Integers]:
-    """The wanted fields' cells, by field and record, and two counts of each record's fields, or BAD_QUOTE.
+    """Finds the cells of the wanted fields, by field and record, and two counts of each record's fields.
+
+    Both counts are `BAD_QUOTE` for a record with an unclosed quote.
 
     The second count is without the empty fields at the record's end.
     """
@@ -151,7 +162,7 @@ def scan(records: Spans, dialect: Dialect, wanted: Sequence[int]) -> tuple[Integ
 
 
 def gather(data: Bytes, cells: Integers, dialect: Dialect) -> pa.Array:
-    """The cells' bytes, with nulls for the empty ones."""
+    """Copies the cells' bytes into an Arrow array, without their escapes, and with nulls for the empty cells."""
     lengths = cells & (_QUOTED - 1)
     offsets, texts = np.zeros(len(cells) + 1, np.int32), np.empty(lengths.sum(), np.uint8)
     _gather(data, cells, dialect.marks, offsets, texts)
@@ -160,6 +171,7 @@ def gather(data: Bytes, cells: Integers, dialect: Dialect) -> pa.Array:
 
 @kernel
 def _cut(data: Bytes, marks: Marks, final: bool, ends: Integers) -> int:
+    """Writes the end of each whole record to `ends`, and returns how many there are."""
     count, start = 0, 0
     while start < len(data):
         end = min(len(data), start + MAX_EVENT_BYTES + 1)

@@ -1,4 +1,4 @@
-"""From JSON events to columns."""
+"""Parses JSON events into columns."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ from sketchfit._values.text import as_text, column_of, mixed
 _PROBLEMS = {
     json_scan.TOO_DEEP: TOO_DEEP,
     json_scan.TOO_LARGE: TOO_LARGE,
-    json_scan.REPEATED: ("bad_json", "the event gives one field twice, so its value is open"),
+    json_scan.REPEATED: ("bad_json", "the event gives one field twice, so its value is ambiguous"),
 }
 
 
 def parse_json(data: bytes) -> Any:
-    """One event as Python values."""
+    """Parses one event into Python values, or raises `Fault`."""
     if len(data) > MAX_EVENT_BYTES:
         raise Fault(*TOO_LARGE)
     try:
@@ -51,7 +51,7 @@ def parse_json(data: bytes) -> Any:
 
 
 def _record_of(event: bytes) -> dict[str, Any]:
-    """The event's fields, of which it has none unless it is a JSON object."""
+    """Parses an event into a dict, which is empty unless the event is a valid JSON object."""
     try:
         return record if isinstance(record := parse_json(event), dict) else {}
     except Fault:
@@ -59,11 +59,13 @@ def _record_of(event: bytes) -> dict[str, Any]:
 
 
 def json_records(events: Spans) -> Sequence[dict[str, Any]]:
-    """The events as dicts."""
+    """The events as dicts, each of which is parsed only when it is asked for."""
     return LazySequence(len(events), lambda event: _record_of(events[event]))
 
 
 class JsonParser:
+    """Extracts a fixed list of fields from JSON events as Arrow columns."""
+
     def __init__(self, fields: Sequence[str]) -> None:
         self._fields = fields
         self._table = json_scan.path_table(fields)
@@ -96,6 +98,7 @@ def _why_malformed(event: bytes) -> tuple[str, str]:
 def _column(
     data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
 ) -> pa.Array:
+    """Builds one field's column from the scanner's output. `seen` is the set of kinds among its values."""
     if seen == INTEGER:
         return number_array(cells, kinds != 0)
     texts = [as_text(json_scan.gather(data, cells, kinds == TEXT), name, faults)] if seen & TEXT else []

@@ -1,9 +1,10 @@
-"""A JSON scanner that checks whole events and picks out the wanted fields, compiled and free of the GIL.
+"""A compiled JSON scanner that validates whole events and picks out the wanted fields, without the GIL.
 
-The libraries' columnar readers fail a whole block for one bad event or one value of another type, and the others
-build a Python object for every value. Here each event stands alone, and costs no object.
+The libraries' columnar readers fail a whole block for one bad event or one value of another type, and the others build
+a Python object for every value. Here each event stands alone, and costs no object.
 
-A field is found by the FNV-1a hash of its dotted path, which is carried down as objects and arrays open.
+A field is found by the FNV-1a hash of its dotted path, which is carried down as objects and arrays open. Each value
+found has a kind, such as `INTEGER`, and a cell, which holds the value or its start and length.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ Hashes = NDArray[np.uint64]
 
 # What a field holds, as bits so that a column's kinds add up to a set. The last three keep `start << 32 | length`.
 NULL, INTEGER, FLOAT, BOOLEAN, NESTED, LONG_FLOAT, TEXT = 0, 1, 2, 4, 8, 16, 32
-# What is wrong with an event.
+# An event's problem, where SOUND means none.
 SOUND, MALFORMED, TOO_DEEP, TOO_LARGE, REPEATED = range(5)
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _DOT, _MINUS, _PLUS, _ZERO, _E, _U = b'"\\,:.-+0eu'
@@ -40,7 +41,7 @@ _WORD_VALUES = np.array([0, 1, 0, np.nan, np.inf, -np.inf])
 
 
 def path_table(paths: Sequence[str]) -> tuple[Hashes, Integers]:
-    """An open-addressed table from a path's hash to its number."""
+    """Builds an open-addressed hash table from each path's hash to its index in `paths`."""
     size = 8 << len(paths).bit_length()
     hashes, numbers = np.zeros(size, dtype=np.uint64), np.full(size, -1, dtype=np.int64)
     for number, path in enumerate(paths):
@@ -56,6 +57,7 @@ def path_table(paths: Sequence[str]) -> tuple[Hashes, Integers]:
 
 @helper
 def _at(data: Bytes, i: int, end: int) -> int:
+    """The byte at `i`, or 0 at or beyond `end`."""
     return np.int64(data[np.uint64(i)]) if i < end else 0  # type: ignore[return-value]
 
 
@@ -70,11 +72,13 @@ def _skip_space(data: Bytes, i: int, end: int) -> int:
 
 @helper
 def _step(path: np.uint64, byte: int) -> np.uint64:
+    """Adds one byte to the hash of a path."""
     return (path ^ np.uint64(byte)) * _PRIME
 
 
 @helper
 def _with_digits(path: np.uint64, number: int) -> np.uint64:
+    """Adds the decimal digits of a list index to the hash of a path."""
     unit = 1
     while unit * 10 <= number:
         unit *= 10
@@ -94,7 +98,7 @@ def _code_unit(data: Bytes, i: int, end: int) -> int:
 
 @helper
 def _escape(data: Bytes, i: int, end: int) -> tuple[int, int, int]:
-    """The UTF-8 bytes of the escape at i, lowest first; how many they are, or 0 if it is none; and its end."""
+    """Decodes the escape at `i`. Returns its UTF-8 bytes (lowest first), their count (0 if invalid), and its end."""
     simple = _ESCAPES[_at(data, i + 1, end)]
     if simple:
         return simple, 1, i + 2
@@ -112,7 +116,7 @@ def _escape(data: Bytes, i: int, end: int) -> tuple[int, int, int]:
 
 @helper
 def _string(data: Bytes, i: int, end: int, path: np.uint64) -> tuple[int, np.uint64]:
-    """Scans from inside a string to its closing quote, or to -1. It also returns the path with the text added."""
+    """Scans a string from inside. Returns its closing quote's index, or -1, and `path` with the text hashed in."""
     while _at(data, i, end) != _QUOTE:
         byte = _at(data, i, end)
         if byte == _BACKSLASH:
@@ -139,7 +143,7 @@ def _digits(data: Bytes, i: int, end: int, value: int) -> tuple[int, int]:
 
 @helper
 def _number(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
-    """The end of the number at i, or -1; its kind; and its value as an integer or as a float."""
+    """Scans the number at `i`. Returns its end (-1 if invalid), its kind, and its value as an integer or a float."""
     sign = -1 if _at(data, i, end) == _MINUS else 1
     first = i + (sign < 0)
     whole, digits = _digits(data, first, end, 0)
@@ -169,7 +173,7 @@ def _number(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
 
 @helper
 def _scaled(digits: int, power: int) -> float:
-    """The float nearest to digits * 10^power, or NaN where that takes a library's care."""
+    """The float nearest to digits * 10^power, or NaN if only a full parser could round it correctly."""
     if abs(power) > 22:
         return np.nan
     scale, high = _POWERS[abs(power)], float(digits)
@@ -188,6 +192,7 @@ def _scaled(digits: int, power: int) -> float:
 
 @helper
 def _halves(value: float) -> tuple[float, float]:
+    """Splits a float into high and low halves whose products are exact (Veltkamp's splitting)."""
     spread = value * (2**27 + 1)
     high = spread - (spread - value)
     return high, value - high
@@ -207,6 +212,7 @@ def _word(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
 
 @helper
 def _find(path: np.uint64, hashes: Hashes, numbers: Integers) -> int:
+    """The index of the wanted field whose path has this hash, or -1."""
     last = np.uint64(len(hashes) - 1)
     slot = path & last
     while hashes[slot] != path and numbers[slot] >= 0:
@@ -215,7 +221,7 @@ def _find(path: np.uint64, hashes: Hashes, numbers: Integers) -> int:
 
 
 def scan(events: Spans, table: tuple[Hashes, Integers], fields: int) -> tuple[Bytes, Integers, Bytes, Bytes]:
-    """The kinds and the cells, by field and event; each event's problem; and each field's set of kinds."""
+    """Scans events. Returns the kinds and cells by field and event, each event's problem, and each field's kinds."""
     kinds, cells = np.zeros((fields, len(events)), np.uint8), np.empty((fields, len(events)), np.int64)
     problems, seen = np.zeros(len(events), np.uint8), np.zeros(fields, np.uint8)
     stack = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64), np.empty(MAX_NESTING, np.int64)

@@ -56,15 +56,17 @@ def _scan_value(data: Bytes, at: int, end: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Unpacked:
+    """The events of messages that may each hold several."""
+
     events: Spans
     messages: Integers
-    """Each event's."""
+    """The index of each event's message."""
     numbers: Integers
-    """Each event's place in its message, from 1. It is 0 for a whole message, and -1 for an empty array."""
+    """Each event's number within its message, from 1. It is 0 for a whole message, and -1 for an empty array."""
 
 
 def unpack(messages: Spans) -> Unpacked | None:
-    """The events of messages that hold many, or None if each message is one event.
+    """Splits messages that hold arrays or JSON lines into events. Returns None if each message is one event.
 
     An event may take several lines, even if it is broken.
     """
@@ -78,6 +80,7 @@ def unpack(messages: Spans) -> Unpacked | None:
 
 @kernel
 def _cut_messages(data: Bytes, starts: Integers, ends: Integers, found: Integers) -> int:
+    """Writes each event's start, end, message and number to a row of `found`, and returns the count of events."""
     count = 0
     for message in range(len(starts)):
         (at, end), first = _trimmed(data, starts[message], ends[message]), count
@@ -99,7 +102,7 @@ def _cut_messages(data: Bytes, starts: Integers, ends: Integers, found: Integers
 
 @helper
 def _has_lines(data: Bytes, at: int, end: int) -> bool:
-    """Whether it is more than one value, and at least half of its lines look like whole objects."""
+    """Whether a message is JSON lines: it has several values, and at least half of its lines look like objects."""
     if _end_of_line(data, at, end) == end or _scan_value(data, at, end) == (end, 0):
         return False
     lines = objects = 0

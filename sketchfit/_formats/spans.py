@@ -1,4 +1,4 @@
-"""Events as stretches of one buffer, which is how the compiled scanners take them."""
+"""The buffers that the compiled scanners read, and the Arrow arrays that they fill."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Spans:
+    """A sequence of events, stored as ranges of one byte buffer."""
+
     data: bytes
     starts: NDArray[np.int64]
     ends: NDArray[np.int64]

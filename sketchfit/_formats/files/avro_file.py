@@ -26,6 +26,8 @@ from sketchfit._values.faults import Faults
 
 @dataclass(frozen=True)
 class AvroFile:
+    """The `Reader` of an Avro container file. Its ranges begin and end at Avro's blocks."""
+
     file: File
     codec: str | None
     schema: str
@@ -64,6 +66,7 @@ class AvroFile:
             yield Parsed(from_records(origin.records, fields, faults), origin, places)
 
     def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
+        """Yields a range's records in batches of up to `rows`, each with its faults."""
         remaining, before = self._each(file_range), file_range.before
         while records := list(islice(remaining, min(rows, MOST_RECORDS))):
             faults = Faults()
@@ -75,6 +78,7 @@ class AvroFile:
             before += len(records)
 
     def _each(self, file_range: FileRange) -> Iterator[Any]:
+        """Yields each record of a range, or its `RecordFault` if it cannot be used."""
         with _opened(self.file, self.codec) as stream:
             schema, blocks = Schema(self.schema, reader=given_schema(self.spec)), fastavro.block_reader(stream)
             if file_range.start:
@@ -94,6 +98,7 @@ class AvroFile:
 
 @contextmanager
 def _opened(file: File, codec: str | None) -> Iterator[Any]:
+    """Opens an Avro file, and turns fastavro's errors into one that names the file."""
     with file.open(codec) as stream:
         try:
             yield _Counted(stream) if codec else stream

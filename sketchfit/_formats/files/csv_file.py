@@ -31,17 +31,22 @@ _MARKED_LOAD = re.compile(rb'(?:\xef\xbb\xbf)?"?I"?[^\w\s]|I\t')  # DMS marks a 
 
 @dataclass(frozen=True)
 class CsvFile:
+    """The `Reader` of a delimited text file."""
+
     text: TextFile
     dialect: Dialect
     names: tuple[str, ...]
     body: FileRange
-    """What follows the header."""
+    """The part of the file that follows the header."""
     titles: int
     """How many lines of text precede the header."""
 
     @classmethod
     def detect(cls, text: TextFile, spec: EventSpec, expected: Sequence[str]) -> CsvFile:
-        """The header is the row that names most of the expected columns, or else the first of the usual width."""
+        """Finds a file's dialect and header.
+
+        The header is the row that names the most `expected` columns, or else the first row of the usual width.
+        """
         head = text.head()
         if head.count(b"\n") < 3:
             head = text.head(BLOCK_BYTES)
@@ -97,7 +102,7 @@ def _record_ends(data: bytes, dialect: Dialect, final: bool) -> NDArray[np.int64
 
 
 def _dialects(head: bytes, spec: EventSpec) -> Iterator[Dialect]:
-    """The dialects that a file's head gives any sign of. Of two that fit equally well, the first is taken."""
+    """Yields the dialects that the start of a file shows signs of. Of two that fit equally well, the first is taken."""
     for delimiter in spec.delimiter or _DELIMITERS:
         mark = re.escape(delimiter.encode())
         signs = {
@@ -112,7 +117,10 @@ def _dialects(head: bytes, spec: EventSpec) -> Iterator[Dialect]:
 def _guess(
     text: TextFile, head: bytes, dialect: Dialect, wanted: set[str], given: Sequence[str]
 ) -> tuple[tuple[int, ...], CsvFile] | None:
-    """How to read the file if this is its dialect, and a score for how well that fits. `given` is a header for it."""
+    """Tries one dialect, and returns a score of how well it fits with the reader for it.
+
+    `given` is the header from `--header`, if any. The result is None if the dialect finds no rows.
+    """
     first = 0
     while head.startswith(codecs.BOM_UTF8, first):
         first += len(codecs.BOM_UTF8)

@@ -1,4 +1,4 @@
-"""What `deltalake` tells of a Delta table."""
+"""Lists the current data files of a Delta table, with the `deltalake` library."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ _STORED_AS, _ID = b"delta.columnMapping.physicalName", b"delta.columnMapping.id"
 
 
 def current_files(root: str) -> Iterator[TableFile]:
+    """Yields the data files of the table's current version, with their partitions and deleted rows."""
     table = DeltaTable(root)
     mapping = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
     columns = [_column(each, mapping) for each in pa.schema(table.schema().to_arrow())]

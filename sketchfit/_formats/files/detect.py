@@ -1,4 +1,4 @@
-"""Telling a file's format by its contents, and where they leave it open, by its name."""
+"""Detects a file's format from its contents, or from its name where the contents are not enough."""
 
 from __future__ import annotations
 

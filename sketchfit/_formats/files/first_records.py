@@ -1,4 +1,4 @@
-"""What a file's first records tell: which columns are numbers, and how those are spelt."""
+"""Samples the first records of files, to find which columns are numbers and which decimal mark they use."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def first_records(reader: Reader, count: int = SAMPLE_RECORDS) -> Iterator[Any]:
 
 
 def further_samples(readers: Sequence[Reader], whole: bool = False) -> Iterator[Sample]:
-    """Samples that together cover the input, or as much of it as can be read in a moment."""
+    """Yields samples from the start of the input on, up to 500,000 values, or with `whole` to its end."""
     values = 0
     for reader in readers:
         for records in reader.records(SAMPLE_RECORDS):
@@ -54,25 +54,28 @@ def sample_of(records: Iterable[Any]) -> Sample:
 
 
 def is_numeric(values: Iterable[Any]) -> bool | None:
-    """Whether most values are numbers, so that a few bad ones cost their rows and not the column. None if no value."""
+    """Whether at least half of the values are numbers, or None if all are missing.
+
+    A few bad values thus cost their rows, and not the whole column.
+    """
     votes = [vote for vote in map(_is_number, values) if vote is not None]
     return 2 * sum(votes) >= len(votes) if votes else None
 
 
 def decimal_mark(columns: Iterable[list[Any]]) -> str:
-    """The one mark that the columns' texts give evidence of, or else `auto`."""
+    """The decimal mark that the columns clearly use, `comma` or `point`, or `auto` if the evidence is not clear."""
     texts = {value.strip() for values in columns for value in values if isinstance(value, str)}
     telling = [text for text in texts if ("," in text or "." in text) and not _EITHER_MARK.fullmatch(text)]
-    commas, points = (sum(_reads(text, mark) for text in telling) for mark in ("comma", "point"))
+    commas, points = (sum(_is_number_with_mark(text, mark) for text in telling) for mark in ("comma", "point"))
     return "comma" if commas > 10 * points else "point" if points > 10 * commas else "auto"
 
 
-def has_open_points(columns: Iterable[list[Any]]) -> bool:
-    """Whether some text could be a fraction or a number with a point for thousands, as 1.234 can."""
+def has_ambiguous_points(columns: Iterable[list[Any]]) -> bool:
+    """Whether some text has a point that could mark decimals or thousands, as in 1.234."""
     return any("." in text and _EITHER_MARK.fullmatch(text) for values in columns for text in values)
 
 
-def _reads(text: str, mark: str) -> bool:
+def _is_number_with_mark(text: str, mark: str) -> bool:
     try:
         parse_number(text, mark)
     except Fault:
@@ -88,4 +91,4 @@ def _is_number(value: Any) -> bool | None:
     try:
         return None if parse_number(value, "point") is None else True
     except Fault:
-        return _reads(value, "comma")
+        return _is_number_with_mark(value, "comma")

@@ -1,4 +1,4 @@
-"""What `pyiceberg` tells of an Iceberg table."""
+"""Lists the current data files of an Iceberg table, with the `pyiceberg` library."""
 
 from __future__ import annotations
 
@@ -68,6 +68,7 @@ def _column(field: pa.Field, schema: Any, old_names: Mapping[int, Sequence[str]]
 
 
 def _old_names(mapped: Any) -> Iterator[tuple[int, Sequence[str]]]:
+    """Yields each field id of a name mapping, with the names that the field may have in older files."""
     for field in mapped:
         yield field.field_id, field.names
         yield from _old_names(field.fields)

@@ -25,8 +25,11 @@ _OPENING = re.compile(rb"^[ \t]*[\[{]", re.MULTILINE)
 
 @dataclass(frozen=True)
 class JsonFile:
+    """The `Reader` of a JSON file."""
+
     text: TextFile
     by_line: bool
+    """Whether each line is one event. Only such a file can be split among workers."""
     names = None
 
     @classmethod

@@ -1,8 +1,8 @@
-"""Folders that are more than their files: Hive's partitions, and tables whose log says which files count.
+"""Reads Hive's partition folders, and lake tables (Delta and Iceberg), whose log says which files are current.
 
-The libraries tell what a table holds, but their scans do not serve. Delta's gives rows in no fixed order, and a row
-without an id is known by its place. Iceberg's holds a whole file in memory. So a `TableView` shows each data file with
-the table's columns and without its deleted rows. The tests compare that with both libraries.
+The tables' libraries list the files, but their scans are not used. Delta's gives rows in no fixed order, and a row
+without an id is identified by its position. Iceberg's holds a whole file in memory. So a `TableView` shows each data
+file with the table's columns and without its deleted rows. The tests compare that with both libraries.
 """
 
 from __future__ import annotations
@@ -45,6 +45,8 @@ def partitions_of(path: str) -> Partitions:
 
 
 class TableFile(NamedTuple):
+    """A data file, with its partition values and, if a lake table lists it, that table's view of it."""
+
     path: str
     size: int
     partitions: Partitions
@@ -53,12 +55,15 @@ class TableFile(NamedTuple):
 
 @dataclass(frozen=True)
 class LakeTable:
+    """A Delta, Iceberg or Hudi table that was found in the input. Hudi is recognised only to be refused."""
+
     kind: str
     root: str
     source: str
-    """What its library opens."""
+    """The path that the table's library opens: its folder, or one of Iceberg's metadata files."""
 
     def current_files(self) -> list[TableFile]:
+        """The data files of the table's current version. Raises `InputError` if they cannot be listed."""
         if self.kind == "Hudi":
             raise self._refusal(f"which is not read, since its folder also holds old rows: {_EXPORT}")
         try:
@@ -81,7 +86,10 @@ class LakeTable:
             raise self._refusal(f"and cannot be read: {why}") from error
 
     def _hinted_version(self) -> str:
-        """The path of Iceberg's current metadata. The hint is written after a commit, so later versions count too."""
+        """The path of Iceberg's current metadata file, according to `version-hint.text`.
+
+        The hint is written after a commit, so the versions that directly follow it count too.
+        """
         folder = Folder(self.root)
         names = [name for name in folder.names("metadata") if ICEBERG_FILE.search(f"/{name}")]
         by_stem = {_METADATA_ENDING.sub("", name.removeprefix("metadata/")): name for name in names}
@@ -91,12 +99,14 @@ class LakeTable:
             stem = later
         # A catalog numbers its versions apart from those that are named like `v1`.
         alike = [each for each in by_stem if each.startswith("v") == stem.startswith("v")]
-        last = max(alike or by_stem, key=_number)
+        last = max(alike or by_stem, key=_version_number)
         if stem not in by_stem:
             lack = (
                 f"whose version hint {hint!r} names no file" if hint else "whose current version only its catalog knows"
             )
-        elif _number(last) > _number(stem):  # either the hint is stale, or that file was never committed
+        elif _version_number(last) > _version_number(
+            stem
+        ):  # either the hint is stale, or that file was never committed
             lack = f"whose version hint leads to {stem}, although there is a later version"
         else:
             return f"{self.root}/{by_stem[stem]}"
@@ -106,8 +116,8 @@ class LakeTable:
         return InputError(f"{self.root} is a{'n' * (self.kind == 'Iceberg')} {self.kind} table, {why}")
 
 
-def tables_around(root: str, paths: Sequence[str]) -> list[LakeTable]:
-    """The tables among the `paths` that were found under `root`, or else the one that `root` is a part of."""
+def find_tables(root: str, paths: Sequence[str]) -> list[LakeTable]:
+    """Finds the tables among the `paths` under `root`, or else the table that `root` lies inside."""
     if len(paths) == 1 and (found := ICEBERG_FILE.search(paths[0])):
         return [LakeTable("Iceberg", paths[0][: found.start()], paths[0])]
     return _tables_among(paths) or _tables_among(list(_logs_above(root)))
@@ -121,6 +131,7 @@ def _tables_among(paths: Sequence[str]) -> list[LakeTable]:
 
 
 def _logs_above(folder: str) -> Iterator[str]:
+    """Yields the files of any table log in a folder, or in the parents of a partition or `data` folder."""
     while folder.partition("://")[2] if "://" in folder else folder:
         for log in _LOGS:
             with suppress(SketchfitError, OSError):  # a user may be allowed to list only the input
@@ -130,7 +141,8 @@ def _logs_above(folder: str) -> Iterator[str]:
             return
 
 
-def _number(stem: str) -> int:
+def _version_number(stem: str) -> int:
+    """The version number in the name of an Iceberg metadata file, or -1 if it has none."""
     return int(found[1] or found[2]) if (found := _VERSION.fullmatch(stem)) else -1
 
 
@@ -141,6 +153,8 @@ def plain_path(uri: str) -> str:
 
 @dataclass(frozen=True)
 class TableColumn:
+    """A column of a lake table's current schema, and how to find it in the data files."""
+
     name: str
     type: pa.DataType
     stored_as: Sequence[str]
@@ -149,9 +163,10 @@ class TableColumn:
     children: Sequence[TableColumn] = ()
     """A struct's fields, or the one kind of item in a list or map."""
     default: Any = None
-    """The column's value in the files that are older than it."""
+    """The column's value in files that were written before it was added."""
 
     def place_in(self, stored: Sequence[pa.Field]) -> int | None:
+        """The column's index among a file's fields, by field id or else by name, or None if the file lacks it."""
         ids = [int((each.metadata or {}).get(FIELD_ID, -1)) for each in stored]
         if self.field_id is not None and max(ids, default=-1) >= 0:
             return ids.index(self.field_id) if self.field_id in ids else None
@@ -166,6 +181,8 @@ class TableColumn:
 
 @dataclass(frozen=True)
 class TableView:
+    """Presents one data file with its table's current columns, and records which of its rows are deleted."""
+
     columns: Sequence[TableColumn]
     constants: Mapping[Any, Any] = field(default_factory=dict)
     """The values of the file's partition, by field id."""
@@ -177,11 +194,12 @@ class TableView:
         return pa.schema((column.name, column.type) for column in self.columns)
 
     def among(self, paths: Iterable[str] | None) -> list[TableColumn]:
-        """The columns in which these lie."""
+        """The columns that contain these dotted paths, or all columns for None."""
         heads = None if paths is None else [f"{path}." for path in paths]
         return [each for each in self.columns if heads is None or any(h.startswith(f"{each.name}.") for h in heads)]
 
     def shown(self, batch: pa.RecordBatch, columns: Sequence[TableColumn]) -> pa.RecordBatch:
+        """Converts a batch of the data file to these columns of the table."""
         if not columns:
             return batch
         arrays = self._arrays(columns, list(batch.schema), batch.columns, len(batch))
@@ -242,6 +260,7 @@ def unpacked(deleted: bytes) -> Mask:
 
 
 def children_of(kind: pa.DataType) -> list[pa.Field]:
+    """The fields of a struct, or the item field of a list or a map."""
     if pa.types.is_struct(kind):
         return list(kind)
     return [kind.item_field] if pa.types.is_map(kind) else [kind.value_field] if is_list(kind) else []

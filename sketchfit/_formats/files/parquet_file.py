@@ -30,13 +30,15 @@ _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.t
 
 @dataclass(frozen=True)
 class ParquetFile:
+    """The `Reader` of a Parquet file. Its ranges are runs of row groups."""
+
     file: File
     names: tuple[str, ...]
     numeric: frozenset[str]
     containers: frozenset[str]
-    """The lists and maps."""
+    """The names of the list and map columns."""
     short_floats: Mapping[str, int] = field(default_factory=dict, compare=False)
-    """The bits of the floats that have fewer than 64."""
+    """The number of bits of each column of 32- or 16-bit floats."""
 
     @classmethod
     def detect(cls, file: File) -> ParquetFile:
@@ -75,6 +77,7 @@ class ParquetFile:
             before += len(batch)
 
     def batches(self, file_range: FileRange, rows: int, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """Yields a range's rows as Arrow batches. A lake table's file has the table's columns and no deleted rows."""
         if (view := self.file.view) is None:
             yield from self._stored(file_range, rows, lambda _: columns)
             return
@@ -93,6 +96,7 @@ class ParquetFile:
     def _stored(
         self, file_range: FileRange, rows: int, choose: Callable[[list[pa.Field]], list[str] | None]
     ) -> Iterator[pa.RecordBatch]:
+        """Yields a range's batches as the file stores them. `choose` picks the columns from the file's fields."""
         with self.file.open() as stream:
             source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
             with pq.ParquetFile(source, **_READING) as parquet:
@@ -109,7 +113,7 @@ class ParquetFile:
 
 @dataclass
 class _WholeRows:
-    """Reads the columns that only rejections need, and only as far into the range as there are rejections."""
+    """Reads a range again with all its columns, which only rejections need, and only as far as they are needed."""
 
     reader: ParquetFile
     file_range: FileRange
@@ -131,6 +135,8 @@ class _WholeRows:
 
 @dataclass
 class _WholeBatch:
+    """Stands in for one batch with all its columns, and reads it only if a rejection asks for its rows."""
+
     whole_rows: _WholeRows
     first: int
 

@@ -1,4 +1,4 @@
-"""What the readers of all formats have in common."""
+"""The `Reader` protocol, which each file format implements."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ MOST_RECORDS = 10_000
 
 @dataclass(frozen=True)
 class FileRange:
-    """A stretch of a file, in the format's own unit: bytes or row groups."""
+    """A part of a file, from `start` to `stop` in the format's own unit: bytes or row groups."""
 
     nbytes: int
     start: int = 0
@@ -26,7 +26,7 @@ class FileRange:
 
 
 class Reader(Protocol):
-    """One file, and what its head tells about how to read it. It pickles."""
+    """Reads one file, whose format has already been detected. It must be picklable."""
 
     @property
     def file(self) -> File: ...
@@ -35,10 +35,11 @@ class Reader(Protocol):
     def names(self) -> Sequence[str] | None:
         """The columns, as dotted paths, if the file declares them."""
 
-    def ranges(self, split_bytes: int) -> list[FileRange]: ...
+    def ranges(self, split_bytes: int) -> list[FileRange]:
+        """Cuts the file into ranges of about `split_bytes`, which workers can read independently."""
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        """Whole records as dicts, up to `rows` at a time. One that cannot be parsed comes as its bytes."""
+        """Yields whole records as dicts, up to `rows` at a time. One that cannot be parsed comes as its bytes."""
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
-        """The named fields, up to `rows` events at a time."""
+        """Yields the named fields of a range as columns, up to `rows` events at a time."""

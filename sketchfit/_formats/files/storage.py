@@ -1,4 +1,4 @@
-"""Finding and opening input files, local or on any of Beam's file systems."""
+"""Finds and opens input files, local or on any of Beam's file systems."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ from sketchfit._formats.files.lakes import (
     Partitions,
     TableFile,
     TableView,
+    find_tables,
     partitions_of,
     plain_path,
-    tables_around,
 )
 from sketchfit._values.faults import listing
 
@@ -45,24 +45,26 @@ _CODECS = {
 
 @dataclass(frozen=True)
 class File:
+    """One input file."""
+
     path: str
-    """Absolute, since workers have another working directory."""
+    """The absolute path, since workers have another working directory."""
     size: int
     name: str
     """The file's path below the input's folder."""
     partitions: Partitions = ()
     view: TableView | None = field(default=None, compare=False)
-    """How its lake table shows the file, if one lists it."""
+    """The view through which to read the file, if it belongs to a lake table."""
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
-        """The values of the file's partitions, for the fields that options have named."""
+        """The values of the file's partition folders, for the fields that the spec reads."""
         named = {*spec.row_fields, *sequence_names(spec)} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
         values = {plain_name(name): value for name, value in self.partitions}
         return {name: values[plain_name(name)] for name in named if plain_name(name) in values}
 
     @property
     def is_full_load(self) -> bool:
-        """Whether it is named as AWS DMS names a table's snapshot."""
+        """Whether the file is named like a full load of AWS DMS, which is a table's snapshot."""
         return bool(_FULL_LOAD.search(self.path))
 
     @property
@@ -90,7 +92,7 @@ class File:
             return stream.read(size)
 
     def codec(self) -> str | None:
-        """How it is compressed, by its contents."""
+        """The file's compression, detected from its first bytes, or None."""
         head = self.head(10)
         return next((codec for codec, magic in _CODECS.items() if re.match(magic, head)), None)
 
@@ -111,7 +113,7 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
         raise InputError("--input and --output are one folder, so results would be read as events")
     found = {each: TableFile(each, size, partitions_of(each)) for each, size in (named | in_folders).items()}
     notes = []
-    for table in tables_around(root, list(found)):
+    for table in find_tables(root, list(found)):
         if any(map(_is_hidden, table.root.removeprefix(root).split("/"))) and table.root.startswith(f"{root}/"):
             continue
         is_whole = table.root.startswith(path.rstrip("/")) or path == table.source
@@ -126,20 +128,22 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
     if output and not (root + "/").startswith(output):
         files = [file for file in files if not file.path.startswith(output)]
     # Hadoop's convention for what is not data, such as _SUCCESS and the folders of unfinished writes.
-    files = sorted((file for file in files if file.view or not any(map(_is_hidden, file.name.split("/")))), key=_place)
+    files = sorted(
+        (file for file in files if file.view or not any(map(_is_hidden, file.name.split("/")))), key=_reading_order
+    )
     if not files:
         raise InputError(f"no file matches --input {pattern}")
     data = [file for file in files if file.view or file.path in named or _has_name_of_data(file)] or files
     if others := sorted({file.name for file in files} - {file.name for file in data}):
         notes.append(f"Not read, since their names are not those of data files: {listing(others)}.")
-    if again := set() if remote else _reached_again(data, root):
+    if again := set() if remote else _duplicate_links(data, root):
         names = listing(file.name for file in data if file.path in again)
         notes.append(f"Not read, since they are links to files that are read under another name: {names}.")
     return [file for file in data if file.path not in again], notes
 
 
-def _reached_again(files: list[File], root: str) -> set[str]:
-    """The paths that lead to the same file as another. A path without a symbolic link is the one to keep."""
+def _duplicate_links(files: list[File], root: str) -> set[str]:
+    """The paths that lead to the same file as another, and are to be left out. A path without a link is kept."""
     same = defaultdict[object, list[File]](list)
     for file in files:
         with suppress(OSError):  # reading it will say why
@@ -152,8 +156,8 @@ def _reached_again(files: list[File], root: str) -> set[str]:
     return {file.path for own in same.values() if len(own) > 1 for file in sorted(own, key=rank)[1:]}
 
 
-def _place(file: File) -> tuple[Any, ...]:
-    """A file's place in the order of reading.
+def _reading_order(file: File) -> tuple[Any, ...]:
+    """The sort key that gives the order in which files are read.
 
     A full load comes before its changes, and `9` before `10`. Digits keep their order if they are read as hex.
     """
@@ -171,7 +175,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
-    """The files that are named, and those in the folders that are."""
+    """The sizes of the files that a path or glob names, and those of the files in the folders that it names."""
 
     def fail(error: OSError) -> None:
         raise error
@@ -186,15 +190,15 @@ def _local_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
                 raise InputError(f"{match} is not a regular file: save a pipe's contents first")
             else:
                 for folder, inner, names in os.walk(match, onerror=fail, followlinks=True):
-                    inner[:] = [name for name in inner if not _leads_back(os.path.join(folder, name), match)]
+                    inner[:] = [name for name in inner if not _is_link_loop(os.path.join(folder, name), match)]
                     in_folders |= {(each := os.path.join(folder, name)): os.path.getsize(each) for name in names}
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
     return named, in_folders
 
 
-def _leads_back(folder: str, top: str) -> bool:
-    """Whether it is a link to a folder through which it was reached, from `top` on."""
+def _is_link_loop(folder: str, top: str) -> bool:
+    """Whether a folder is a link to one of its own parents, from `top` down, which would make a loop."""
     above = (each for each in Path(folder).parents if each.is_relative_to(top))
     return os.path.islink(folder) and any(each.samefile(folder) for each in above)
 
@@ -214,6 +218,7 @@ def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
 
 
 def _fixed_part(pattern: str) -> str:
+    """The folder that comes before a glob's first wildcard."""
     return re.split(r"[*?\[]", pattern)[0].rpartition("/")[0]
 
 

@@ -1,4 +1,4 @@
-"""Text files as blocks of whole records in UTF-8, whatever their compression, encoding and line ends."""
+"""Reads text files as blocks of whole records in UTF-8, whatever their compression, encoding and line ends."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**18
 
 Cutter = Callable[[bytes, bool], NDArray[np.int64]]
-"""Finds the byte that ends each whole record of some text, given whether that text is the last."""
+"""A function that finds the end of each whole record in some bytes, given whether those are the last bytes."""
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,6 +40,8 @@ _SHOWN_BYTES = 1024
 
 @dataclass
 class TextOrigin(EventOrigin):
+    """A block of a text file's records, with the line on which each starts."""
+
     source: str
     events: Spans
     lines: NDArray[np.int64]
@@ -72,6 +74,8 @@ def _count_lines(data: bytes, end: int) -> int:
 
 @dataclass(frozen=True)
 class TextFile:
+    """A text file with its compression and charset. The readers of CSV and JSON are built on it."""
+
     file: File
     codec: str | None
     charset: str | None
@@ -91,7 +95,7 @@ class TextFile:
             return read(size)
 
     def blocks(self, file_range: FileRange, cut: Cutter, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
-        """The range's records that are not blank, up to `rows` at a time."""
+        """Yields the records of a range that are not blank, up to `rows` at a time."""
         before = file_range.before
         for data, ends, _ in self._cut(file_range, cut, size or BLOCK_BYTES):
             starts = np.append(0, ends[:-1] + 1)
@@ -105,7 +109,10 @@ class TextFile:
                 yield TextOrigin(self.file.path, Spans(data, starts[some], ends[some]), lines[some])
 
     def ranges(self, whole: FileRange, cut: Cutter, split_bytes: int) -> list[FileRange]:
-        """Reads the file once, since only that tells where records start and on which line."""
+        """Cuts the file into ranges of whole records. A compressed or converted file stays in one range.
+
+        It reads the file once, since only that tells where records start and on which line.
+        """
         if self.codec or self.charset or self.file.size <= split_bytes:
             return [whole]
         count = -(-self.file.size // split_bytes)
@@ -121,7 +128,7 @@ class TextFile:
         return [*ranges, FileRange(self.file.size - start, start, None, before)]
 
     def _cut(self, file_range: FileRange, cut: Cutter, size: int) -> Iterator[tuple[bytes, NDArray[np.int64], int]]:
-        """Texts, the ends of the whole records in them, and how many bytes of the file those take."""
+        """Yields chunks of a range, each with the ends of its whole records and how many file bytes they take."""
         left = float("inf") if file_range.stop is None else file_range.stop - file_range.start
         with self._open(file_range.start) as read:
             data, final = b"", False
@@ -157,7 +164,10 @@ class TextFile:
 
 
 class _Recoder:
-    """Bytes that the charset does not have stay as they are, so that only the values that hold them are rejected."""
+    """Converts a stream from another charset to UTF-8, with `\\n` as its line end.
+
+    Bytes that the charset does not have stay as they are, so that only the values that hold them are rejected.
+    """
 
     def __init__(self, read: Callable[[int], bytes], charset: str) -> None:
         self._read, self._ready = read, b""
@@ -175,7 +185,10 @@ class _Recoder:
 
 
 def _unmarked_charset(head: bytes) -> str:
-    """Digits and delimiters leave zero bytes in the wide encodings, and their places tell which it is."""
+    """Guesses the charset of a file without a byte-order mark.
+
+    In UTF-16 and UTF-32, digits and delimiters contain zero bytes, whose positions tell which encoding it is.
+    """
     zeros = tuple(head[place:4096:4].count(0) * 8 > len(head[:4096]) for place in range(4))
     wide = {"utf-16-le": (0, 1, 0, 1), "utf-16-be": (1, 0, 1, 0), "utf-32-le": (0, 1, 1, 1), "utf-32-be": (1, 1, 1, 0)}
     return next((name for name, pattern in wide.items() if zeros == pattern), "utf-8")
