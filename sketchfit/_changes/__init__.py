@@ -1,1 +1,1 @@
-"""What a change stream means: its operations, envelopes and redeliveries, and the order of a row's versions."""
+"""Interprets change data capture: operations, envelopes, redeliveries, and the order of a row's versions."""

@@ -1,4 +1,4 @@
-"""Kafka Connect's and Debezium's ways to write decimals and times, turned into values that mean the same alone."""
+"""Converts Kafka Connect's and Debezium's encodings of decimals and times to Python values that need no schema."""
 
 from __future__ import annotations
 
@@ -51,7 +51,10 @@ def converters_of(schema: Any) -> Converters:
 
 
 def types_of(schema: Any) -> Mapping[str, str]:
-    """A text for each column that changes when its type does. `converters_of` has checked the schema."""
+    """A description of each column's type, for noticing when it changes.
+
+    Call `converters_of` first to check the schema.
+    """
     return {str(column): _type_of(kind) for column, kind in _columns(schema)}
 
 
@@ -61,7 +64,7 @@ def _type_of(kind: dict[str, Any]) -> str:
 
 
 def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
-    """The name and the type of each."""
+    """Yields the name and type of each column in an envelope's schema."""
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
             yield from ((each["field"], each) for each in side.get("fields", ()))
@@ -73,7 +76,7 @@ def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _has_placeholder(kind: dict[str, Any]) -> bool:
-    """Whether it is an array of plain integers or texts."""
+    """Whether a type is an array of plain integers or texts, for which Debezium has a placeholder."""
     items = kind.get("items")
     items = items[-1] if isinstance(items, list) else items
     is_plain = not isinstance(items, dict) or not items.keys() & {"name", "connect.name", "connect.type"}
@@ -81,7 +84,7 @@ def _has_placeholder(kind: dict[str, Any]) -> bool:
 
 
 def list_with_placeholder(value: Any) -> Any:
-    """Changes nothing. It marks an array whose null is a real one: see `placeholders.py`."""
+    """The converter of an array whose null is a real null. It changes nothing: see `placeholders.py`."""
     return value
 
 
@@ -91,11 +94,13 @@ def without_zone(value: Any) -> Any:
 
 
 def _definition(avro_type: Any) -> dict[str, Any]:
+    """The branch of an Avro type or union that is defined by an object, or an empty dict."""
     branches = avro_type if isinstance(avro_type, list) else [avro_type]
     return next((branch for branch in branches if isinstance(branch, dict)), {})
 
 
 def _plain_type(avro_type: Any) -> Any:
+    """An Avro type, or the first branch of a union that is not null."""
     return (
         next((branch for branch in avro_type if branch != "null"), None) if isinstance(avro_type, list) else avro_type
     )
@@ -118,14 +123,14 @@ def decimal_of(value: Any, scale: int) -> Any:
 
 
 def is_date(value: Any, convert: Callable[[Any], Any]) -> bool:
-    """Whether the midnight that a value is converted to stands for a day."""
+    """Whether a value is a date without a time of day, although `convert` turns it into a midnight."""
     if isinstance(value, dict):
         return value.keys() >= {"year", "month", "day"} and "hour" not in value
     return isinstance(value, int) and getattr(convert, "keywords", {}).get("step") == _DAY
 
 
 def from_struct(struct: dict[str, Any]) -> Any:
-    """The types that describe themselves: a decimal of variable scale, the structured times, and MongoDB's."""
+    """Converts a struct that describes itself: a decimal of variable scale, a structured time, or a MongoDB wrapper."""
     if struct.keys() == {"scale", "value"} and isinstance(struct["scale"], int):
         return decimal_of(struct["value"], struct["scale"])
     if struct.keys() >= {"year", "month", "day"}:
@@ -147,4 +152,4 @@ def _moment(value: Any, step: int) -> Any:
     try:
         return dt.datetime(1970, 1, 1) + dt.timedelta(microseconds=value * step // 1000)
     except OverflowError:
-        raise Fault("bad_time", f"is {value}, which is no date: PostgreSQL's infinity comes that way") from None
+        raise Fault("bad_time", f"is {value}, which is not a valid date: it may be PostgreSQL's infinity") from None

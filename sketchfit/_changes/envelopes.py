@@ -1,4 +1,7 @@
-"""The messages in which tools such as Debezium wrap a table's changes, each read as a `Change` by its dialect."""
+"""Reads envelopes, which are the messages in which tools such as Debezium wrap a table's changes.
+
+Each envelope becomes a `Change`, by the rules of its tool in `_events/dialects.py`.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ _OF_TRANSACTIONS = {"status", "id", "ts_ms", "event_count", "data_collections"}
 
 
 class Envelope(NamedTuple):
-    """A message without what is around it."""
+    """A change message, without any wrapper of Kafka Connect or kcat, and with the converters for its schema."""
 
     payload: Any
     """The change itself, or None for a tombstone."""
@@ -37,29 +40,37 @@ class Envelope(NamedTuple):
     key: bytes | None = None
     """The message's key, if a capture of the topic has kept it."""
     types: Mapping[str, str] = MappingProxyType({})
+    """A description of each column's type, if the message has a schema."""
 
     @staticmethod
     def of(schema: Any) -> Envelope:
-        """What all the messages of a schema share. Each then gets its own payload."""
+        """An envelope without a payload, which all messages of this schema share through `around`."""
         return Envelope(None, converters_of(schema), None, types_of(schema))
 
     def around(self, payload: Any) -> Envelope:
+        """A copy of the envelope with this payload."""
         return Envelope(payload, self.converters, self.key, self.types)
 
 
 class Change(NamedTuple):
+    """One change to a table's row, in the same form for every tool."""
+
     letter: str
     """The operation, as one of the letters in `dialects.py`."""
     before: Any = None
     after: Any = None
     table: str = ""
     time: int = -1
-    """The time of the commit."""
+    """The time of the commit in microseconds, or -1 if it is not known."""
     sent: int = -1
+    """The time at which the tool sent the change, or -1 if it is not known."""
 
 
 def json_envelope(message: bytes) -> Envelope:
-    """Takes off Kafka Connect's wrapper, and kcat's. The schema is most of the first, and is parsed only when new."""
+    """Parses a JSON message, and removes any wrapper of Kafka Connect or kcat.
+
+    Connect's wrapper is mostly its schema, which is parsed only when it is new.
+    """
     if b'"payload"' in message and len(message) <= MAX_EVENT_BYTES:
         try:
             parts = _WRAPPER.decode(message)
@@ -92,7 +103,7 @@ def _of_json_schema(schema: bytes) -> Envelope:
 
 
 def format_of(records: Iterable[Any]) -> str | None:
-    """The envelope that some messages are in, if they can be nothing else."""
+    """The `--format` of the envelopes that these messages are in, or None if that is not clear."""
     formats = {_format_of(record) for record in records if isinstance(record, Mapping)}
     return "debezium" if "debezium" in formats else formats.pop() if len(formats) == 1 else None
 
@@ -125,7 +136,7 @@ def _format_of(message: Any) -> str | None:
 
 
 def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
-    """Reads the change in a message of one row. `rows_apart` makes such messages out of the others."""
+    """Reads the change in a message of one row. `split_canal_message` makes such messages out of the others."""
     if (dialect := ENVELOPES[spec.format]) is ENVELOPES["debezium"]:
         if _is_flattened(payload):
             if _is_debezium_notice(payload):
@@ -148,7 +159,7 @@ def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
 
 
 def identity_of(payload: dict[str, Any], dialect: EnvelopeDialect) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """A change's table, and its position in the database's log."""
+    """The table and the log position of a change, by which a redelivery is recognised."""
     if dialect is ENVELOPES["debezium"] and _is_flattened(payload):
         names = DEBEZIUM_POSITION.split()
         return (payload.get("__table"),), tuple(payload.get(f"__{n}", payload.get(f"__source_{n}")) for n in names)
@@ -156,6 +167,7 @@ def identity_of(payload: dict[str, Any], dialect: EnvelopeDialect) -> tuple[tupl
 
 
 def _is_flattened(payload: dict[str, Any]) -> bool:
+    """Whether a Debezium message is a bare row, as `ExtractNewRecordState` makes it."""
     return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
 
 
@@ -166,7 +178,7 @@ def is_heartbeat(message: Any) -> bool:
 
 
 def _is_debezium_notice(payload: Mapping[str, Any]) -> bool:
-    """Whether it is a heartbeat, the beginning or end of a transaction, or a change of the schema."""
+    """Whether a message is a heartbeat, the beginning or end of a transaction, or a change of the schema."""
     if payload.get("status") in ("BEGIN", "END"):
         return "event_count" in payload and all(name in _OF_TRANSACTIONS or "ts_" in name for name in payload)
     return payload.keys() == {"ts_ms"} or payload.keys() >= {"source", "databaseName", "ddl"}
@@ -177,7 +189,7 @@ def _changed_table(notice: dict[str, Any]) -> str:
 
 
 def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
-    """What `ExtractNewRecordState` leaves. Unless it is told to add `__op`, an insert looks like an update."""
+    """Reads a row that `ExtractNewRecordState` has flattened. Without `__op`, an insert looks like an update."""
     is_deleted = TRUTHS.get(str(row.get("__deleted")).lower())
     letter = "d" if is_deleted else row.get("__op", "c" if "__deleted" in row else None)
     if letter not in ("c", "r", "u", "d", None):
@@ -196,7 +208,7 @@ def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:
 
 
 def _rows(payload: dict[str, Any], letter: str, dialect: EnvelopeDialect) -> tuple[Any, Any]:
-    """The old row and the new."""
+    """The old and the new row of a change. Either may be None."""
     old, new = _unpacked(payload.get(dialect.old or "")), _unpacked(payload.get(dialect.new))
     has_both = letter == "u" and isinstance(old, dict) and isinstance(new, dict)
     if dialect.old_is_whole:
@@ -222,17 +234,17 @@ def _name(parts: tuple[Any, ...]) -> str:
     return ".".join([part for part in parts if part and isinstance(part, str)])
 
 
-def rows_apart(message: bytes) -> list[bytes]:
-    """Gives each row a message of its own, since Canal puts all the rows of a statement into one."""
+def split_canal_message(message: bytes) -> list[bytes]:
+    """Splits a Canal message, which holds all rows of one statement, into one message for each row."""
     try:
-        payloads = payloads_apart(json_envelope(message).payload)
+        payloads = split_canal_payload(json_envelope(message).payload)
     except Fault:
         return [message]
     return [message] if len(payloads) == 1 else [json.dumps(each).encode() for each in payloads]
 
 
-def payloads_apart(payload: Any) -> list[Any]:
-    """Does for a message that has been parsed already what `rows_apart` does for its text."""
+def split_canal_payload(payload: Any) -> list[Any]:
+    """Splits a parsed Canal message into one for each row, as `split_canal_message` does for its text."""
     if not isinstance(payload, dict) or not isinstance(rows := payload.get("data"), list) or len(rows) < 2:
         return [payload]
     olds = olds if isinstance(olds := payload.get("old"), list) and len(olds) == len(rows) else [None] * len(rows)
@@ -250,6 +262,7 @@ def _unpacked(part: Any) -> Any:
 
 
 def _first_time(payload: dict[str, Any], names: Iterable[str], unit: int) -> int:
+    """The first valid time among these fields, in microseconds, or -1. A number counts `unit` microseconds."""
     for name in names:
         if (each := lookup(payload, name)) is None:
             continue

@@ -1,4 +1,4 @@
-"""Files of a table's changes, each in an envelope."""
+"""Reads files of a table's changes, each in an envelope such as Debezium's."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._changes.envelopes import Envelope, json_envelope, split_canal_message
 from sketchfit._changes.reader import ChangeReader
 from sketchfit._changes.redeliveries import doubt_about_repeats
 from sketchfit._events.origins import EventOrigin, RecordOrigin, arrow_records
@@ -28,6 +28,8 @@ from sketchfit._values.faults import Fault, Faults
 
 @dataclass(frozen=True)
 class ChangeFile:
+    """A `Reader` that wraps the reader of a file's format, and takes the changed rows out of their envelopes."""
+
     messages: Reader
     spec: EventSpec
     is_alone: bool = True
@@ -44,7 +46,7 @@ class ChangeFile:
         )
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        """The changed rows, which is what a plan needs to see."""
+        """Yields the changed rows without their envelopes, for a plan to inspect."""
         changes, unwrap = self.changes(), self._unwrapper()
         for messages, _, _ in self._blocks(FileRange(self.file.size), rows):
             records = []
@@ -69,13 +71,14 @@ class ChangeFile:
         yield parsed
 
     def tables(self) -> list[str]:
-        """The tables whose changes the file begins with."""
+        """The names of the tables in the file's first block of changes."""
         changes = self.changes()
         messages, origin, faults = next(self._blocks(FileRange(self.file.size), MOST_RECORDS))
         changes.parse(messages, self._unwrapper(), origin, faults)
         return sorted(changes.tables)
 
     def changes(self) -> ChangeReader:
+        """A new `ChangeReader`, which gives the file's partition values to every row."""
         given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
         return ChangeReader(self.spec, given)
 
@@ -95,6 +98,7 @@ class ChangeFile:
                 before += len(records)
 
     def _unwrapper(self) -> Callable[[Any], Envelope]:
+        """The function that turns one of the file's messages into an `Envelope`."""
         if isinstance(self.messages, JsonFile):
             return json_envelope
         return Envelope.of(self.messages.definition if isinstance(self.messages, AvroFile) else None).around
@@ -115,6 +119,7 @@ def nested(record: Any) -> Any:
 
 
 def _row_by_row(block: TextOrigin) -> TextOrigin:
-    rows = list(map(rows_apart, block.events))
+    """Splits a block of Canal's messages so that each holds one row."""
+    rows = list(map(split_canal_message, block.events))
     events = Spans.of([row for each in rows for row in each])
     return TextOrigin(block.source, events, np.repeat(block.lines, [*map(len, rows)]))

@@ -1,4 +1,4 @@
-"""How each database is made to log whole rows. A message advises only what the user's own database has."""
+"""Advice on how to make each kind of database log whole rows, for use in messages."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The key of a Kafka message, as the usual serializers write one."""
+"""Decodes the keys of Kafka messages, as the usual serializers write them."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def message_keys(keys: Sequence[bytes | None], spec: EventSpec, avro: AvroMessag
 
 
 def _read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None) -> Any:
-    """A value or a dict of fields. Bytes that are nothing else come as their hexadecimal digits."""
+    """Decodes a key to a value or a dict of fields. Bytes in no known form become their hexadecimal digits."""
     if not key:
         return None
     with suppress(Fault):

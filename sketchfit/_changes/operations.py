@@ -1,4 +1,7 @@
-"""What an event does, in the words of the tools that write changes as rows with a mark."""
+"""Reads each event's operation, such as insert or delete, from the field that names it.
+
+INSERT, DELETE and ADD are also the signs of a sketch's rows. The further operations are defined here.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +28,13 @@ REPLACE = 3
 RETRACT = 4
 """The event holds only an update's old row, and the new one is an event of its own."""
 TRUNCATE = 5
+"""The event empties its whole table."""
 SNAPSHOT = 6
 """The event holds a row as a snapshot of the table has read it."""
 AMEND = 7
 """The event holds an update's new row, or only what has changed."""
 RENEW = 8
-"""An update's whole new row, whose old row is an event of its own."""
+"""The event holds an update's whole new row, and the old row is an event of its own."""
 
 _OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
 _WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
@@ -44,6 +48,7 @@ _NEVER = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # how a NOT N
 
 
 def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> NDArray[np.int8]:
+    """Reads each event's operation, which is INSERT by default. In a table's snapshot, an insert is a SNAPSHOT."""
     ops = np.full(columns.size, INSERT, dtype=np.int8)
     for name in reversed(spec.op_fields):
         if name in columns.arrays and columns[name].null_count < columns.size:
@@ -51,13 +56,13 @@ def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> ND
             named, missing = parse_distinct(texts, partial(_parse, name), np.int8, name, columns.faults)
             ops = np.where(missing, ops, named)
             if (letters := to_mask(pc.is_in(texts, pa.array(_DEBEZIUM)))).any():
-                wrapped = _has(columns, "before") | _has(columns, "after") | spec.label.startswith("after.")
+                wrapped = _has_side(columns, "before") | _has_side(columns, "after") | spec.label.startswith("after.")
                 reason = Message(
                     "{!r} is one of Debezium's letters, beside 'before' or 'after': pass {format:debezium}", name
                 )
                 columns.faults.add_where(letters & wrapped, "bad_op", reason)
     if (updates := ops == UPDATE).any():
-        ops[updates & ~_has(columns, "after" if spec.upsert else "before")] = AMEND
+        ops[updates & ~_has_side(columns, "after" if spec.upsert else "before")] = AMEND
     for dialect in MARKED:
         if (flag := dialect.pre_image) and flag in columns.arrays:
             is_update = _flagged(columns, flag, None)
@@ -84,6 +89,7 @@ def marks_deletion(text: str, value: str | None) -> bool:
 
 
 def _flagged(columns: Columns, name: str, value: str | None) -> Mask:
+    """Marks the events whose field has this value or, if `value` is None, is set at all."""
     texts = as_text(columns[name], name, columns.faults)
     return parse_distinct(texts, partial(marks_deletion, value=value), np.bool_, name, columns.faults)[0]
 
@@ -93,6 +99,7 @@ def is_operation(word: str) -> bool:
 
 
 def _parse(name: str, text: str) -> int | None:
+    """Parses the text of the field `name` as an operation, or as None if it is empty."""
     word, words = text.strip().lower(), _OWN_WORDS.get(name.rpartition(".")[2], _WORDS)
     if word in words or not word:
         return words.get(word)
@@ -100,12 +107,14 @@ def _parse(name: str, text: str) -> int | None:
         return _OPS[text]
     if word in TRUTHS:
         raise Fault(
-            "bad_op", Message("which is no operation: for a flag, pass {op_field:''} {}", Option("delete_when", name))
+            "bad_op",
+            Message("which is not an operation: for a flag, pass {op_field:''} {}", Option("delete_when", name)),
         )
     cure = "if it is data, pass {op_field:''}, and add {} if one of its values deletes"
     raise Fault("bad_op", "not insert, delete, update or add: " + Message(cure, Option("delete_when", f"{name}=VALUE")))
 
 
-def _has(columns: Columns, side: str) -> Mask:
+def _has_side(columns: Columns, side: str) -> Mask:
+    """Marks the events that have any value under `side`, which is `before` or `after`."""
     fields = (present(array) for name, array in columns.arrays.items() if name.startswith(f"{side}."))
     return np.any([np.zeros(columns.size, np.bool_), *fields], axis=0)

@@ -1,4 +1,4 @@
-"""What Debezium sends for a large value that PostgreSQL has stored apart (TOAST), and that an update left alone.
+"""Detects the placeholders that Debezium sends for large PostgreSQL values (TOAST) which an update did not change.
 
 Each type has its own form of one text. Arrays of floats, decimals, small integers, booleans and times have none, and
 come as null.
@@ -55,6 +55,7 @@ def placeholders(parsed: Parsed, name: str) -> Mask:
 
 
 def lies_in_placeholder(row: Mapping[str, Any], path: str) -> bool:
+    """Whether a dotted path leads into a list or map that is a placeholder."""
     outer = (lookup(row, head) for head, _ in cuts(path))
     return any((each.tolist() if isinstance(each, np.ndarray) else each) in PLACEHOLDERS for each in outer)
 

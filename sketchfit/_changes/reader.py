@@ -1,4 +1,4 @@
-"""A table's changes, from whichever envelope, as inserts, updates and deletes that each count once."""
+"""Reads a table's changes from envelopes such as Debezium's, as inserts, updates and deletes that each count once."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from sketchfit._changes.redeliveries import EventIds
 from sketchfit._changes.row_events import OldRowReader, RowEvent, UpsertReader
 from sketchfit._changes.row_values import NUMBERS, Row, RowReader
 from sketchfit._changes.tables import about_tables, is_chosen
-from sketchfit._changes.unread_marks import look_at
+from sketchfit._changes.unread_marks import unread_marks_in_record
 from sketchfit._changes.watches import SnapshotWatch, TombstoneWatch, TypeWatch, about_statement
 from sketchfit._events.origins import EventOrigin
 from sketchfit._events.parsed import EnvelopeMetadata, InputSource, MessageMetadata, Parsed
@@ -66,6 +66,7 @@ class ChangeReader:
         keys: Sequence[bytes | None] | None = None,
         source: InputSource = _IN_ORDER,
     ) -> Parsed:
+        """Parses a batch of messages into columns. `unwrap` turns each message into its `Envelope`."""
         spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
         self._rows.warnings = faults.warnings
         advice: dict[int, str] = {}
@@ -95,7 +96,7 @@ class ChangeReader:
         if not spec.upsert:
             deletes = np.array([each.letter == "d" for each in changes], np.bool_)
             faults.warnings |= self._tombstones.warnings(origin.source, is_tombstone, deletes)
-        faults.warnings |= look_at(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
+        faults.warnings |= unread_marks_in_record(next(filter(None, map(self.whole_row, envelopes)), {}), spec)
         faults.warnings |= about_tables(self.tables, spec.table)
         own_keys, commits = [each.key for each in envelopes], np.array([each.time for each in changes], np.int64)
         return Parsed(
@@ -130,6 +131,7 @@ class ChangeReader:
         return None
 
     def _change(self, envelope: Envelope) -> tuple[Change, Envelope]:
+        """Reads the change in an envelope, and renames its columns to the names in the options."""
         if not isinstance(envelope.payload, dict):
             raise Fault(*NOT_AN_OBJECT)
         change = read_change(envelope.payload, self._spec)
@@ -138,6 +140,7 @@ class ChangeReader:
         return self._rows.respelt(change, envelope)
 
     def _event(self, change: Change, envelope: Envelope, stream: str) -> RowEvent:
+        """Turns a change into its effect on the models, and collects the warnings about it."""
         if change.letter == "m" and envelope.payload:
             self._rows.warnings |= about_statement(envelope.payload, change.table, self._spec)
         if change.letter == "m" or not is_chosen(change.table, self._spec.table):

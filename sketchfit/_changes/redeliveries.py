@@ -1,4 +1,4 @@
-"""The event ids by which a change that a connector sends again counts once.
+"""Computes the event ids by which a change that a connector sends again is counted only once.
 
 A change is known by its table, position and values. But all statements of a compressed MySQL transaction have one
 position, so a row that goes from A to B, back to A and to B again gives two equal changes. Such a repeat is numbered,
@@ -20,7 +20,7 @@ from sketchfit._events.dialects import DEBEZIUM_POSITION, ENVELOPES
 from sketchfit._events.spec import EventSpec, change_rules
 
 MOST_ROWS = 10_000
-"""How many rows of one commit are followed. Each checkpoint of a stream holds them."""
+"""How many rows of one commit are tracked. Each checkpoint of a stream holds them."""
 
 _FILE, _POS = map(DEBEZIUM_POSITION.split().index, ("file", "pos"))
 _ABSENT = 0
@@ -42,6 +42,8 @@ class _History(msgspec.Struct, array_like=True):
 
 
 class _Commit(msgspec.Struct):
+    """A table's changes at one position of the log, by the hash of each row's id."""
+
     position: str
     rows: dict[int, _History] = {}
     changes_a_row_twice: bool = False
@@ -49,8 +51,10 @@ class _Commit(msgspec.Struct):
 
 
 class EventIds:
+    """Gives each change its event id, and tracks the latest commit of each table to number its repeated changes."""
+
     def __init__(self, spec: EventSpec, rows: RowReader, remembered: dict[str, str]) -> None:
-        """`remembered` holds each table's latest commit in each partition, as `save` has left it."""
+        """Sets up the ids. `remembered` holds each table's latest commit in each partition, as `save` left it."""
         self._spec, self._dialect, self._rows, self._remembered = spec, ENVELOPES[spec.format], rows, remembered
         self._latest: dict[str, _Commit] = {}
         self._first: dict[str, _Commit] = {}
@@ -58,12 +62,12 @@ class EventIds:
         self._stream, self._obstacle = "", ""
 
     def begin(self, stream: str, disorder: str) -> None:
-        """Starts a batch of this partition or file. `disorder` is as `InputSource` tells it."""
+        """Starts a batch of this partition or file. `disorder` is that of its `InputSource`."""
         self._stream = stream
         self._obstacle = f"and {disorder}" if disorder else change_rules(self._spec).obstacle_to_repeats
 
     def save(self) -> None:
-        """Ends a batch."""
+        """Ends a batch, and writes the commits that it has changed to `remembered`."""
         self._remembered.update({name: msgspec.json.encode(self._latest[name]).decode() for name in self._unsaved})
         self._unsaved.clear()
 
@@ -88,11 +92,13 @@ class EventIds:
         return _hash(first_id, repeats) if repeats else first_id
 
     def _binlog_position(self, position: tuple[Any, ...]) -> str | None:
+        """A change's position in MySQL's binlog as text, or None for any other database."""
         if self._spec.format == "debezium" and position[_FILE] is not None:
             return ascii((position[_FILE], position[_POS]))
         return ascii(position) if self._spec.format == "maxwell" else None
 
     def _commit(self, table: tuple[Any, ...], position: str) -> _Commit:
+        """The record of the table's commit at this position, which replaces that of any earlier commit."""
         name = f"the commit of {table!a} in {self._stream}"
         commit = self._latest.get(name)
         if commit is None and name in self._remembered:
@@ -112,23 +118,24 @@ class EventIds:
             if len(commit.rows) < MOST_ROWS:
                 commit.rows[row_id] = _History(_version(new), {first_id: 0})
             else:
-                self._doubt(f"a commit changes more than {MOST_ROWS:,} rows at one position of the log")
+                self._warn_of_repeats(f"a commit changes more than {MOST_ROWS:,} rows at one position of the log")
             return 0
         is_new = first_id not in history.repeats
         commit.changes_a_row_twice |= is_new
         if obstacle := self._obstacle or "and also a row's id" * commit.changes_an_id:
             if commit.changes_a_row_twice:
-                self._doubt(f"a commit changes a row several times at one position of the log, {obstacle}")
+                self._warn_of_repeats(f"a commit changes a row several times at one position of the log, {obstacle}")
             return 0
         if is_new or history.version == _version(old):
             history.version, history.repeats[first_id] = _version(new), history.repeats.get(first_id, -1) + 1
         return history.repeats[first_id]
 
-    def _doubt(self, cause: str) -> None:
+    def _warn_of_repeats(self, cause: str) -> None:
         self._rows.warnings |= doubt_about_repeats(cause)
 
 
 def _version(row: Row | None) -> int:
+    """A hash of a row's values, or `_ABSENT` for no row."""
     return _ABSENT if row is None else _hash(row)
 
 

@@ -1,4 +1,4 @@
-"""What a change in an envelope does to the models.
+"""Turns a change from an envelope such as Debezium's into the rows that it removes from the models and adds to them.
 
 Without `--upsert`, it must carry the old row that it takes out. With it, a row's id and its new values are enough.
 """
@@ -42,10 +42,13 @@ class RowEvent:
     """The fields of its rows, or None for a message that changes nothing."""
     event_id: int = 0
     awaits_label: bool = False
+    """Whether the row's label is still null, so that it is not in the model yet."""
     left_out: Sequence[str] = ()
+    """The fields that an update has left out, whose stored values are kept."""
 
 
 def _sided(old: Row, new: Row) -> Row:
+    """Merges two rows into one dict, with their names prefixed by `before.` and `after.`."""
     return {f"{side}.{name}": value for side, row in (("before", old), ("after", new)) for name, value in row.items()}
 
 
@@ -98,6 +101,7 @@ class OldRowReader:
 
 
 def _is_zero(value: Any) -> bool:
+    """Whether a value is null, or the default that a database gives to its type, such as 0, "" or 1970-01-01."""
     if isinstance(value, dt.date):
         value = value.isoformat()
     if isinstance(value, dict):

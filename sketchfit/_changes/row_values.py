@@ -1,4 +1,4 @@
-"""The values of a changed row, as the options name them and in Python's types."""
+"""Reads the values of a changed row, under the names that the options use and as Python types."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from sketchfit._values.paths import cuts, lookup, place_of
 from sketchfit._values.spelling import text_of
 
 NUMBERS = (float, int, bool)
-"""The types of the values that need no closer look."""
+"""The types whose values need no conversion, unless a schema says otherwise."""
 
 Row = dict[str, Any]
 
@@ -43,10 +43,10 @@ class RowReader:
         self.warnings: dict[str, str] = {}
         """The warnings of the batch that is being read."""
         self.advice: str | None = None
-        """What to do about a column that the message which is being read lacks."""
+        """A hint for the current message's rejection, if its row lacks a column."""
 
     def respelt(self, change: Change, envelope: Envelope) -> tuple[Change, Envelope]:
-        """Gives the options' names to the columns that are only spelt otherwise, as Oracle's are."""
+        """Renames columns that differ from the options' names only in spelling, as Oracle's capitals do."""
         spec = self._spec
         row = change.after or change.before
         if not isinstance(row, dict) or not (names := _respellings(self._named, tuple(row))):
@@ -64,6 +64,7 @@ class RowReader:
         return change._replace(before=before, after=after), envelope._replace(converters=converters)
 
     def whole(self, row: Any, envelope: Envelope) -> Row | None:
+        """All columns of a row with the defaults and constants, converted. A value that cannot be read is None."""
         if not isinstance(row, dict):
             return None
         values: Row = {}
@@ -78,12 +79,17 @@ class RowReader:
         return values
 
     def ids(self, row: Row, envelope: Envelope) -> Row:
+        """The converted values of a row's id fields."""
         return {
             name: self.converted(name, self._found(name, row, envelope), envelope.converters)
             for name in self._spec.id_names
         }
 
     def values(self, row: Row, envelope: Envelope, may_lack: bool = False) -> Row:
+        """The converted values of the fields that the model reads.
+
+        With `may_lack`, an absent feature is no surprise.
+        """
         values, converts = {}, envelope.converters or self._scaled
         for name in self._spec.row_fields:
             if type(value := row.get(name)) in NUMBERS and not converts:
@@ -94,7 +100,7 @@ class RowReader:
                 if "." in name and lies_in_placeholder(row, name):
                     value = UNAVAILABLE
                 if value is None and name in self._features and not may_lack:
-                    self._lacks(name, row)
+                    self._warn_if_absent(name, row)
             if value not in PLACEHOLDERS:
                 values[name] = self.converted(name, value, envelope.converters)
             elif self._spec.upsert:
@@ -106,7 +112,8 @@ class RowReader:
                 )
         return values
 
-    def _lacks(self, name: str, row: Row) -> None:
+    def _warn_if_absent(self, name: str, row: Row) -> None:
+        """Warns if a row has its label, but no column at all for this feature."""
         has_label = all(each in row for each in self._label.needs(row))
         is_sent = name in row or self.arrays.get(name) in row
         if not is_sent and has_label and name in self._spec.feature_encoding.needs(row):
@@ -116,27 +123,30 @@ class RowReader:
             self.advice = f"the row has no column {name!r}: {cure}"
 
     def _found(self, name: str, row: Row, envelope: Envelope) -> Any:
+        """Looks a field up in the row, then in the rest of the message, and then among the defaults and constants."""
         if (value := lookup(row, name)) is not None or name in row:
             return value
         value = self.outside(name, row, envelope)
         return self._defaults.get(name, self.constants.get(name)) if value is None else value
 
     def outside(self, name: str, row: Row, envelope: Envelope) -> Any:
-        """The value of a name that is a path in the message, as `data.price` is. Canal's `id` is not the row's."""
+        """Looks up a name as a path in the whole message, such as `data.price`. Canal's own `id` is not the row's."""
         if self._spec.format == "debezium" and name not in self._sequence:
             return None
         outer = {} if self._spec.format == "canal" and name == "id" else envelope.payload
         return lookup(outer | {"data": row}, name)
 
     def awaits_label(self, row: Row) -> bool:
-        """A label that is absent, and not null, may be misspelt."""
+        """Whether a row's label is null. An absent label does not count, because its name may be misspelt."""
         return any(row.get(name.removeprefix("data."), "") is None for name in self._label.needs(row))
 
     def is_deleted(self, row: Any) -> bool:
+        """Whether `--delete_when` marks the row as deleted."""
         name, value = self._spec.deletion
         return bool(name) and isinstance(row, dict) and marks_deletion(text_of(lookup(row, name)) or "", value)
 
     def converted(self, name: str, value: Any, converters: Converters) -> Any:
+        """Converts one value by its column's converter, or by `--decimal_scale`."""
         try:
             convert = from_struct if isinstance(value, dict) else converters.get(name) or self._scaled.get(name)
             if convert is None or (convert is without_zone and name not in self._local_times):
@@ -147,6 +157,7 @@ class RowReader:
             raise Fault(fault.code, f"{name!r} {fault.reason}") from None
 
     def warn(self, code: str, message: str) -> Fault:
+        """Records a warning, and returns a `Fault` with the same text for the caller to raise if it wants to."""
         self.warnings[code] = message
         return Fault(code, message)
 

@@ -1,4 +1,4 @@
-"""Which table a change is of, where one input holds several."""
+"""Tells which table a change belongs to, and applies `--table`, where one input holds several tables."""
 
 from __future__ import annotations
 
@@ -31,17 +31,18 @@ def is_chosen(table: str | None, option: str | None) -> bool:
 
 
 def names_several(option: str | None) -> bool:
+    """Whether `--table` is a list or a pattern, and so may choose several tables."""
     return any(sign in (option or "") for sign in ",*?[")
 
 
 @lru_cache(maxsize=64)
 def name_fields(fields: tuple[str, ...], names_collections: bool) -> tuple[str, ...]:
-    """The fields that make a table's name."""
+    """The fields that make up a table's name, without MongoDB's collection unless `names_collections`."""
     return tuple(name for name in fields if names_collections or not name.endswith("collection"))
 
 
 def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
-    """The names that marked rows give, if any does."""
+    """The table name of each flattened Debezium row, or None if no row has one."""
     names = name_fields(FLATTENED.table, change_rules(spec).names_collections)
     parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
     parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
@@ -49,17 +50,22 @@ def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
 
 
 def of_other_tables(tables: pa.Array, option: str | None, faults: Faults) -> Mask:
+    """Marks the events whose table `--table` does not choose, and adds any warning to `faults`."""
     encoded = tables.fill_null("").dictionary_encode()
     faults.warnings |= about_tables(names := encoded.dictionary.to_pylist(), option)
     return ~np.array([is_chosen(name, option) for name in names], np.bool_)[encoded.indices.to_numpy()]
 
 
 def about_tables(seen: Iterable[str], option: str | None) -> dict[str, str]:
-    """A warning, if they are several and none is chosen, or if the chosen one is not among them."""
+    """Warns if several tables were seen and `--table` is not given, or if it chooses none of them."""
     names = sorted(filter(None, seen))
     if option is None and len(names) > 1:
         cure = Message("choose with {}, which also takes several names or a pattern", Option("table", "NAME"))
         return {"several_tables": f"changes of several tables are mixed ({listing(names)}): " + cure}
     if names and not any(is_chosen(name, option) for name in names):
-        return {"no_such_table": Message("no change so far is of {table} {}, only of {}", option, listing(names))}
+        return {
+            "no_such_table": Message(
+                "no change so far matches {table} {}: the tables seen are {}", option, listing(names)
+            )
+        }
     return {}

@@ -1,4 +1,4 @@
-"""Watches for marks of deletion that a run does not read, because it would count their events as inserts."""
+"""Warns of columns that seem to mark deletions but are not read, so that deletes would count as inserts."""
 
 from __future__ import annotations
 
@@ -40,39 +40,39 @@ _MOST_EVENTS = 3  # of a batch, that are parsed because they hold the word
 
 
 def may_hold_marks(name: str, spec: EventSpec) -> bool:
-    """Whether a column's values are worth a look."""
+    """Whether a column is unread, and is named as if it could hold operations, such as `action` or `status`."""
     return _is_unread(name, spec) and bool(_OPERATION.search(plain := _plain(name)) or _KIND.search(plain))
 
 
-def look_at(record: Any, spec: EventSpec) -> Warnings:
+def unread_marks_in_record(record: Any, spec: EventSpec) -> Warnings:
     """Looks for unread marks in one event, with all its fields."""
     if not isinstance(record, Mapping) or not spec.op_field:
         return {}
     if not spec.enveloped and (found := format_of([record])):
         template = "the events are {}, whose deletes count as inserts: pass {}"
         return {"envelope": Message(template, ENVELOPES[found].title, Option("format", found))}
-    return look_at_columns({name: [value] for name, value in leaves(record)}, spec)
+    return unread_marks_in_columns({name: [value] for name, value in leaves(record)}, spec)
 
 
-def look_at_records(records: Sequence[Any], spec: EventSpec) -> Warnings:
+def unread_marks_in_records(records: Sequence[Any], spec: EventSpec) -> Warnings:
     """Looks for unread marks in events that all have the same fields."""
     records = [record for record in records if isinstance(record, Mapping) and record]
     watched = [name for record in records[:1] for name, _ in leaves(record) if may_hold_marks(name, spec)]
     columns = {name: [lookup(record, name) for record in records] for name in watched}
-    return look_at_columns(columns, spec) | (look_at(records[0], spec) if records else {})
+    return unread_marks_in_columns(columns, spec) | (unread_marks_in_record(records[0], spec) if records else {})
 
 
-def look_at_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Warnings:
+def unread_marks_in_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Warnings:
     """Looks for unread marks in columns, each of which is some of its values or an Arrow array."""
     warnings = {}
     for name, values in columns.items():
-        if _is_unread(name, spec) and (cure := _cure(name, values, spec)):
+        if _is_unread(name, spec) and (cure := _suggested_options(name, values, spec)):
             effect = "but is not read, so its rows count as inserts"
             warnings[name] = f"{name!r} looks like a mark of deletion, {effect}: " + cure
     return warnings
 
 
-def look_at_json(events: Spans, spec: EventSpec) -> Warnings:
+def unread_marks_in_json(events: Spans, spec: EventSpec) -> Warnings:
     """Looks for unread marks in the first event, and in the first few that hold "delet" in any case."""
     warnings: Warnings = {}
     event = 0
@@ -80,22 +80,24 @@ def look_at_json(events: Spans, spec: EventSpec) -> Warnings:
         if event >= len(events) or not spec.op_field:
             break
         with suppress(Fault):
-            warnings |= look_at(parse_json(events[event]), spec)
+            warnings |= unread_marks_in_record(parse_json(events[event]), spec)
         event = int(events.ends.searchsorted(_find_word(events.array[: events.ends[-1]], events.ends[event]), "right"))
     return warnings
 
 
 def warm_up() -> None:
     """Compiles the kernel, or loads it from Numba's cache."""
-    look_at_json(Spans.of([b"{}"]), EventSpec(label="y"))
+    unread_marks_in_json(Spans.of([b"{}"]), EventSpec(label="y"))
 
 
 def _is_unread(name: str, spec: EventSpec) -> bool:
+    """Whether no option reads a column. It is always False with `--op_field ''`, which turns these warnings off."""
     is_ours = name in spec.event_fields or name.partition(".")[0] in SIDES or (spec.enveloped and name in MARKS)
     return bool(spec.op_field) and not is_ours
 
 
-def _cure(name: str, values: Any, spec: EventSpec) -> str | None:
+def _suggested_options(name: str, values: Any, spec: EventSpec) -> str | None:
+    """The options to suggest if a column's name or values seem to mark deletions, and otherwise None."""
     option, is_strict = None, bool(_OPERATION.search(plain := _plain(name)))
     if _FLAG.search(plain):
         option = Option("delete_when", shlex.quote(name))
@@ -124,7 +126,10 @@ def _plain(name: str) -> str:
 
 @kernel
 def _find_word(data: Bytes, at: int) -> int:
-    """Where "delet" next stands, or the end. `bytes.find` would hold the GIL, and take a fifth of a parser's time."""
+    """The index of the next "delet" in any case, or the end of the data.
+
+    `bytes.find` would hold the GIL, and take a fifth of a parser's time.
+    """
     while at + 68 <= len(data):  # without a branch for each byte, so that many are compared at once
         piece, found = data[at : at + 68], False
         for i in range(64):

@@ -1,4 +1,4 @@
-"""Warns where changes no longer tell a table's rows: a changed schema, a second snapshot or an ignored tombstone."""
+"""Warns when a table's changes may not give its true rows: after a schema change, a second snapshot or a tombstone."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _IGNORED = Message("tombstones are ignored, so the rows that they delete stay in
 
 
 def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> dict[str, str]:
-    """A warning, if a message's SQL takes rows out of the chosen table, puts others in, or renames a column in use."""
+    """Warns if a message's SQL moves rows into or out of the chosen table, or renames a column that is in use."""
     sql = message.get(ENVELOPES[spec.format].statement or "")
     if not isinstance(sql, str) or not (_MOVES_ROWS.search(sql) or _renames(sql, spec.row_fields)):
         return {}
@@ -60,10 +60,10 @@ def _renames(sql: str, fields: Iterable[str]) -> bool:
 
 
 class TypeWatch:
-    """Notices when a column that holds one of some fields gets another type."""
+    """Notices when a column that the model reads changes its type."""
 
     def __init__(self, fields: Iterable[str], known: dict[str, str]) -> None:
-        """`known` has the last type of each table's columns, and is kept up to date."""
+        """Sets up the watch. `known` has the last type of each table's columns, and is kept up to date."""
         self._used, self._known = {plain_name(name.partition(".")[0]) for name in fields}, known
         self._last: dict[str, Mapping[str, str]] = {}
 
@@ -81,10 +81,13 @@ class TypeWatch:
 
 
 class ColumnWatch:
-    """Notices a renamed column where an update may also leave a column out because it has not changed."""
+    """Notices a renamed column, in formats where an update may also leave out a column that has not changed."""
 
     def __init__(self, spec: EventSpec, remembered: dict[str, str]) -> None:
-        """`remembered` has the columns that each table has had since its first whole row, and is kept up to date."""
+        """Sets up the watch.
+
+        `remembered` has each table's columns since its first whole row, and is kept up to date.
+        """
         self._id_names = {name.removeprefix("data.") for name in spec.id_names}
         self._old_is_whole, self._remembered = ENVELOPES[spec.format].old_is_whole, remembered
         self._columns: dict[str, set[str]] = {}
@@ -103,6 +106,7 @@ class ColumnWatch:
         return {"absent_column": f"{lack}: {cure}"}
 
     def _looks_whole(self, change: Change) -> bool:
+        """Whether an update seems to hold its whole row, and not only the columns that have changed."""
         if not isinstance(change.before, dict):
             return False
         shared = [name for name in change.after if name in change.before and name not in self._id_names]
@@ -111,6 +115,7 @@ class ColumnWatch:
         return len(have_changed) == 2 if self._old_is_whole else True in have_changed
 
     def _new_columns(self, change: Change) -> list[str]:
+        """The columns of a change that its table has not had before. They are remembered from now on."""
         name = f"the columns of {change.table!a}"
         if name not in self._columns:
             if change.letter == "u" and name not in self._remembered:
@@ -127,7 +132,7 @@ class SnapshotWatch:
     """Notices a table's second snapshot, which without `--upsert` adds its rows again and deletes none."""
 
     stages: dict[str, str]
-    """How far each table has come in each partition or file. It is kept up to date."""
+    """Whether each table is in or past its snapshot, in each partition or file. It is kept up to date."""
 
     def warnings(self, name: str, is_read: bool, mark: object) -> dict[str, str]:
         """Warns if a table's next change in a partition is from a second snapshot.

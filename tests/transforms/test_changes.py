@@ -173,7 +173,7 @@ def test_an_upsert_that_tells_no_order_is_never_taken_in_silence(tmp_path, caplo
     events = [{"op": "delete", "id": ROWS[0]["id"]}, ROWS[0] | {"v": 1}, ROWS[1] | {"v": 1}]
     bounded(events, replace(UPSERTS, sequence_field="v"), tmp_path)
     assert sum(each["rows"] for each in snapshots(tmp_path).values()) == 1
-    assert "some changes do not tell theirs" in caplog.text
+    assert "some changes have no field that orders them" in caplog.text
 
 
 def test_a_tombstone_without_an_offset_deletes_no_later_row_of_debezium(caplog):

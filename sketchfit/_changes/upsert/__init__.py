@@ -1,1 +1,1 @@
-"""`--upsert`: keeps each id's last row, and turns replacements into deletes and inserts."""
+"""Implements `--upsert`, which keeps each id's last row, and turns replacements into deletes and inserts."""

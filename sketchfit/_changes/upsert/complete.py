@@ -1,4 +1,7 @@
-"""Completes the versions that lack something from those before them, and keeps count of the rows that stay rejected."""
+"""Completes partial versions of rows from the versions before them, and counts the rows that stay rejected.
+
+A version is one state of a row. It is partial if a value is left out, bad or still to come: see `partial.py`.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +30,17 @@ class Completion:
     spec: EventSpec
     layout: ValueLayout
     timed: bool
+    """Whether the events have times."""
     versions: Versions
-    """The stored ones, and then the new."""
+    """The stored versions, followed by the new ones."""
 
     counts: list[RejectedCount] = field(default_factory=list)
+    """The changes to the windows' counts of rejected events."""
     rejections: list[Rejection] = field(default_factory=list)
     refused: list[int] = field(default_factory=list)
-    """The versions whose events are rejected, here or before."""
+    """The indexes of the versions whose events are rejected, here or when they were decoded."""
     moved: list[int] = field(default_factory=list)
-    """The versions whose key or time the source did not know."""
+    """The indexes of the completed versions whose key or time was not known when they were decoded."""
 
     def __post_init__(self) -> None:
         self._keys, self._codes = list(self.versions.keys), dict[str, int]()
@@ -43,6 +48,7 @@ class Completion:
         self._columns = {name: self.versions.records[name] for name in ("sign", "time", "key", "values")}
 
     def run(self, first: int, followed: VersionChain) -> None:
+        """Handles each new version, from index `first` on, that is partial or replaces a partial one."""
         replaced, is_partial = followed.replaced, self._columns["sign"] == PARTIAL
         touched = is_partial | ((replaced >= 0) & is_partial[replaced])
         for version in (first + np.flatnonzero(touched[first:])).tolist():
@@ -55,6 +61,7 @@ class Completion:
                     self._count(version, 1, version)
 
     def _complete(self, version: int, own: PartialRow, old: int) -> None:
+        """Fills in a version's gaps from the `old` one. It then becomes an INSERT, or stays partial."""
         signs, times, keys, all_values = self._columns.values()
         values, earlier = all_values[version], self._partial(old)
         if is_moved := times[version] == NO_TIME:
@@ -76,7 +83,7 @@ class Completion:
             signs[version], keys[version] = INSERT, self._code_of(key or "")
             self.moved += [version] * bool(is_moved or not self.spec.time_field)
             return
-        if values[0] == AWAITED:  # the model does not lack it yet
+        if values[0] == AWAITED:  # a label that is still to come is no reason to reject the row
             code = None
         elif not (code := code or (earlier.code if earlier and own.left_out else None)):
             assert own.rejection is not None
@@ -86,6 +93,10 @@ class Completion:
         keys[version] = self._code_of(msgspec.json.encode(PartialRow(own.key, code)).decode())
 
     def _count(self, version: int, events: int, cause: int) -> None:
+        """Adds `events` to the rejected count of a version's key and time, if it is rejected.
+
+        `cause` is the version whose arrival changes the count.
+        """
         if (own := self._partial(version)) and own.code and (place := self._place(version, own)):
             changed = int(self._columns["time"][cause])
             if self.spec.cumulative and not self.spec.time_field and changed != NO_TIME:
@@ -93,17 +104,20 @@ class Completion:
             self.counts.append(RejectedCount(place, own.code, events))
 
     def _place(self, version: int, own: PartialRow) -> Place | None:
+        """The key and time of a partial version, or None if either is not known."""
         key, time = key_of(own), int(self._columns["time"][version])
         if key is None or time == NO_TIME:
             return None
         return Place(key if self.spec.key_field else None, time if self.timed else None)
 
     def _partial(self, version: int) -> PartialRow | None:
+        """The `PartialRow` of a version, or None if the version is not partial."""
         if version < 0 or self._columns["sign"][version] != PARTIAL:
             return None
         return _PARTIAL.decode(self._keys[self._columns["key"][version]])
 
     def _code_of(self, key: str) -> int:
+        """The index of a key in the list of keys, to which it is added if it is new."""
         if not self._codes:
             self._codes = {each: code for code, each in enumerate(self._keys)}
         if key not in self._codes:

@@ -1,4 +1,4 @@
-"""Each id's last row, in files on one machine.
+"""Stores the latest version of each row for `--upsert`, in files on one machine.
 
 Ids are hashes, so a B-tree such as SQLite's writes a whole page for each event, and takes only 30,000 a second. Here a
 file is a sorted run that is written once and never changed, so a checkpoint only has to list the files. A file has the
@@ -38,10 +38,12 @@ _MOST_IN_MEMORY = 2**25  # bytes
 _PICKED = 256  # records at a time
 _BYTES_A_CALL = 2**14  # to copy so many more takes about as long as one more call
 _RATIO = 3
-"""A run is merged into the one before it unless that is this many times as large."""
+"""The size ratio between runs. A run is merged into the one before it, unless that is this many times as large."""
 
 
 class RunFile:
+    """One sorted run of versions in a file, which is never changed."""
+
     def __init__(self, path: Path, checksum: int | None = None, is_new: bool = False) -> None:
         """Opens a file. Its `checksum` is None if the checkpoint is too old to list one."""
         self.path, self._file = path, path.open("rb", buffering=0)
@@ -64,6 +66,7 @@ class RunFile:
 
     @staticmethod
     def write(path: Path, runs: Sequence[Run], durable: bool) -> RunFile:
+        """Merges runs into a new file, and opens it."""
         codes: dict[str, int] = {}
         with path.open("wb") as plain, TemporaryFile(dir=path.parent) as ids:
             file: Any = ChecksumWriter(plain)
@@ -84,9 +87,14 @@ class RunFile:
 
     @property
     def listed(self) -> str:
+        """The file's entry in a checkpoint: its name and its checksum."""
         return f"{self.path.name}:{self.checksum}"
 
     def require_whole(self, unless_untouched: bool = False) -> None:
+        """Raises `BrokenState` if the file is missing or damaged.
+
+        With `unless_untouched`, the checksum is only verified if the modification time has changed.
+        """
         if not self.path.exists():
             raise BrokenState.at(str(self.path), GONE)
         if unless_untouched and self.path.stat().st_mtime_ns == self._written:
@@ -100,7 +108,10 @@ class RunFile:
             return checksum_of(file)
 
     def __getitem__(self, chosen: Any) -> Versions:
-        """Records are read, and not mapped, or they would all come to count as the process's memory."""
+        """The versions at a slice or at some indexes.
+
+        Records are read and not mapped, or they would all come to count as the process's memory.
+        """
         size = self.dtype.itemsize
         if isinstance(chosen, slice):
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
@@ -110,7 +121,7 @@ class RunFile:
         return Versions(records, self.keys)
 
     def _picked(self, places: NDArray[np.intp]) -> bytes:
-        """The records in these places. Those that lie close together take one call to the system."""
+        """Reads the records at these indexes, with one system call if they lie close together."""
         size, first, count = self.dtype.itemsize, int(places.min()), int(np.ptp(places)) + 1
         if count * size > len(places) * _BYTES_A_CALL:
             return b"".join([self._read(start, size) for start in (places * size).tolist()])
@@ -122,6 +133,7 @@ class RunFile:
 
 
 def name_and_checksum(listed: str) -> tuple[str, int | None]:
+    """Parses a file's entry in a checkpoint. An old checkpoint has no checksum."""
     name, _, checksum = listed.partition(":")
     return name, int(checksum) if checksum else None
 
@@ -135,7 +147,7 @@ class DiskStore:
     """
 
     def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:
-        """Opens a store, which is one of so many `shares` of the rows. The shares divide the memory among them."""
+        """Opens the store whose files `names` lists. `shares` is how many such stores divide the memory limit."""
         self._folder, self._durable, self._shares = folder, durable, shares
         self._recent: list[Versions] = []
         self._saved, self._files = {*(names := list(names))}, list[RunFile]()
@@ -160,6 +172,7 @@ class DiskStore:
         return sum(file.size for file in self._files)
 
     def add(self, run: Versions) -> None:
+        """Adds a run, which stays in memory until the recent runs are too large or the store is saved."""
         recent = self._recent
         recent.append(run)
         if sum(each.records.nbytes for each in recent) * self._shares > _MOST_IN_MEMORY:
@@ -168,7 +181,7 @@ class DiskStore:
             recent[-count:] = [joined(list(merged(recent[-count:])))]
 
     def save(self) -> list[str]:
-        """Returns the names that open it as it is now."""
+        """Writes the runs in memory to disk, and returns the `names` with which to open the store in this state."""
         for file in self._files if self._durable else ():
             file.require_whole(unless_untouched=True)
         if self._recent:
@@ -176,11 +189,12 @@ class DiskStore:
         return [file.listed for file in self._files]
 
     def compact(self) -> None:
-        """Makes all runs one, which holds no row that was deleted or replaced."""
+        """Merges all runs into one, which holds no values of deleted or replaced rows."""
         if len(self.runs) > 1 or not all(file.is_clean for file in self._files):
             self._merge(len(self.runs))
 
     def _merge(self, count: int) -> None:
+        """Merges the last `count` runs into one file."""
         runs = self.runs
         for old in self._files[len(runs) - count :] if self._durable else ():
             old.require_whole()
@@ -201,7 +215,10 @@ class DiskStore:
         self._sweep()
 
     def _sweep(self) -> None:
-        """A file that is still being read stays open, so it is gone only once that ends."""
+        """Deletes a durable store's files that neither it nor the last checkpoint needs.
+
+        A file that is still being read stays open, so it is gone only once that ends.
+        """
         needed = {name_and_checksum(each)[0] for each in self._saved} | {file.path.name for file in self._files}
         for path in self._folder.iterdir() if self._durable else ():
             if path.name not in needed:
@@ -214,7 +231,7 @@ def _delete(path: Path) -> None:
 
 
 def _to_merge(runs: Sequence[Run], least: int = 1) -> int:
-    """How many of the last runs to make one."""
+    """How many of the last runs to merge, so that the run before them is `_RATIO` times as large."""
     count, size = least, sum(len(run.ids) for run in runs[-least:])
     while count < len(runs) and len(runs[-count - 1].ids) < _RATIO * size:
         count, size = count + 1, size + len(runs[-count - 1].ids)

@@ -1,6 +1,6 @@
-"""Events for `--upsert`, as rows that `resolve.py` has yet to turn into deletes and inserts.
+"""Reads events for `--upsert` as versions of rows, which `resolve.py` then turns into deletes and inserts.
 
-`version_kinds.py` says what their signs and marks mean.
+A version is one state of a row, or its removal. `version_kinds.py` explains their signs and marks.
 """
 
 from __future__ import annotations
@@ -49,12 +49,15 @@ from sketchfit._values.text import to_mask
 from sketchfit._values.time_text import LATEST
 
 NO_TIME = LATEST
-"""The time of a removal, until its row has been looked up."""
+"""The placeholder time of a removal, until its row has been looked up."""
 
 LeftOut = dict[int, dict[str, bool]]
-"""The fields that each event leaves out, each with whether what was read may stand in if nothing is stored."""
+"""The fields that each event leaves out. A field maps to True if it is absent, and to False for a placeholder.
 
-_MEANINGLESS = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
+Only for an absent field may the value that was read, such as 0, be used when nothing is stored.
+"""
+
+_UNUSABLE_CODES = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
 _UNORDERED_TOMBSTONE = (
     "tombstones are skipped, because without its offset one could delete a later row. If the topic has any that follow "
     "no delete, read Kafka with `with_metadata=True`"
@@ -62,15 +65,18 @@ _UNORDERED_TOMBSTONE = (
 
 
 class Upserts(NamedTuple):
+    """A batch of versions, with masks of the events that were skipped and of those that go to the store."""
+
     batch: EventBatch
     skipped: Mask
     stored: Mask
-    """The events that go to the store even if they are rejected. It counts them for as long as they are current."""
+    """The events that go to the store, even if rejected. The store counts a rejected one until it is replaced."""
 
 
 def read_upserts(
     parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, tables: pa.Array | None, spec: EventSpec
 ) -> Upserts:
+    """Reads parsed events as versions, with the stamps that order them. `ops` holds each event's operation."""
     columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
     ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
     if (messages := parsed.messages).tombstones is not None and messages.keys:
@@ -91,7 +97,7 @@ def read_upserts(
     pre_images = _pre_images(columns, np.flatnonzero(is_unsure), ids, layout, spec)
     skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)  # no stored row is like those
     addressed = ~(skipped | own.faults.mask(columns.size))
-    addressed[[event for event, code, _ in faults if code in _MEANINGLESS]] = False
+    addressed[[event for event, code, _ in faults if code in _UNUSABLE_CODES]] = False
     faults.adopt(own.faults, range(columns.size))
 
     plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else messages.times
@@ -101,9 +107,9 @@ def read_upserts(
     puts, partials = [], dict[int, PartialRow]()
     for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
         events = np.flatnonzero(chosen & addressed)
-        puts += _puts(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
-    removed = (_without_values(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
-    snapshot_ends = _without_values(addressed & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
+        puts += _new_rows(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
+    removed = (_removals(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
+    snapshot_ends = _removals(addressed & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
     batch = concatenate([*removed, pre_images, *puts, snapshot_ends])
     batch = without_unused_keys(batch[np.argsort(batch.events, kind="stable")])
 
@@ -142,7 +148,7 @@ def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
 def _whole_rows(
     columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
 ) -> EventBatch:
-    """A batch of these events, with all the values that a store keeps."""
+    """Reads events as complete rows, with all the values that a store keeps."""
     batch = read_rows(columns, events.astype(np.int32), np.full(len(events), INSERT, np.int8), ids, spec)
     if layout.width == layout.in_model and batch.rows.groups is None:
         return batch
@@ -153,14 +159,14 @@ def _whole_rows(
 def _pre_images(
     columns: Columns, events: NDArray[np.intp], ids: Ids, layout: ValueLayout, spec: EventSpec
 ) -> EventBatch:
-    """The old rows among these events that can be read. Like deletes, they have no time until they are looked up."""
+    """Reads the old rows of updates, and drops those with faults. Like deletes, they have no time yet."""
     batch = _whole_rows(own := columns.select(events), events, ids[events], layout, spec)
     rows = replace(batch.rows, signs=np.full(len(events), PRE_IMAGE, np.int8))
     times = None if batch.times is None else np.full(len(events), NO_TIME)
     return replace(batch, rows=rows, times=times)[~own.faults.mask(len(events))]
 
 
-def _puts(
+def _new_rows(
     parsed: Parsed,
     events: NDArray[np.intp],
     prefix: str,
@@ -170,7 +176,10 @@ def _puts(
     layout: ValueLayout,
     spec: EventSpec,
 ) -> list[EventBatch]:
-    """The new rows under a prefix. Those that are not whole are read again, field by field, and join `partials`."""
+    """Reads the new rows under a prefix, as a batch of whole versions and, if there are any, one of partial versions.
+
+    Rows that are not whole are read again field by field, and are added to `partials`.
+    """
     columns, faults = parsed.columns.select(events, prefix), parsed.columns.faults
     whole = _whole_rows(columns, events, ids, layout, spec)
     faults.warnings |= columns.faults.warnings
@@ -194,14 +203,15 @@ def _puts(
         partials[event], note.code = note, codes.get(event)
     patches = [event for event in events.tolist() if partials[event].left_out and event not in codes]
     complaints = [
-        (event, "missing_value", _nothing_to_keep(parsed, event, partials[event].left_out)) for event in patches
+        (event, "missing_value", _no_stored_value_reason(parsed, event, partials[event].left_out)) for event in patches
     ]
     for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
         partials[event].rejection = rejection
-    return [whole[~is_odd], _as_rows(values, notes, whole[odd])]
+    return [whole[~is_odd], _partial_rows(values, notes, whole[odd])]
 
 
-def _nothing_to_keep(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
+def _no_stored_value_reason(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
+    """The reason for rejecting an update that leaves out fields for which no stored row has a value."""
     lack = f"the change leaves out {listing(names)}, or has a placeholder there, and no stored row has the value"
     return f"{lack}: send the whole row, or {full_rows_cure(parsed.envelopes and parsed.envelopes.payloads[event])}"
 
@@ -209,7 +219,7 @@ def _nothing_to_keep(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
 def _left_out(
     parsed: Parsed, columns: Columns, events: NDArray[np.intp], prefix: str, are_updates: Mask, layout: ValueLayout
 ) -> LeftOut:
-    """The fields that updates leave out, by their place among the `events`.
+    """The fields that each update leaves out, by the update's index in `events`.
 
     Only JSON and envelopes tell a field that is absent from a null.
     """
@@ -247,10 +257,10 @@ def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
     return any(plain_name(prefix + path) in sent for path in (name, *(head for head, _ in cuts(name))))
 
 
-def _as_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBatch) -> EventBatch:
-    """Partial versions as a batch.
+def _partial_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBatch) -> EventBatch:
+    """Builds a batch of partial versions.
 
-    Only one that may enter the model, and that tells its whole place, has a time for the watermark.
+    A version has a time for the watermark only if it may enter the model, and its key and time are known.
     """
     weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
     is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
@@ -268,7 +278,8 @@ def key_of(partial: PartialRow) -> str | None:
     return None if len(parts) < len(partial.key) else parts[0] if len(parts) == 1 else joined_key(parts)
 
 
-def _without_values(chosen: Mask, ids: Ids, sign: int, like: EventBatch) -> EventBatch:
+def _removals(chosen: Mask, ids: Ids, sign: int, like: EventBatch) -> EventBatch:
+    """Builds a batch of removals with this sign for the chosen events, in the same shape as `like`."""
     count = len(events := np.flatnonzero(chosen))
     zeros, features = np.zeros(count), np.zeros((count, like.rows.values.shape[1]))
     rows = Rows(
@@ -306,7 +317,10 @@ def _ids(columns: Columns, parsed: Parsed, ops: NDArray[np.int8], spec: EventSpe
 
 
 def _ids_of_keys(keys: list[Any], spec: EventSpec) -> tuple[Ids, Mask]:
-    """A key with fields gives those of `--id_field`, or else all."""
+    """Hashes message keys into row ids, and marks those that give none.
+
+    A key with fields uses those of `--id_field`, or all of them if that is not given.
+    """
     names = spec.id_names if spec.id_field else ()
     parts = [
         ([field_of(key, name) for name in names] or [*key.values()]) if isinstance(key, dict) else [key] for key in keys
@@ -332,7 +346,7 @@ def field_of(key: dict[str, Any], name: str) -> Any:
 
 
 def _about_key(key: Any, row_id: np.uint64, spec: EventSpec) -> dict[str, str]:
-    """A warning, if a message's key is not the id of its row."""
+    """Warns if a message's key is not the id of its row."""
     if key is None or _ids_of_keys([key], spec)[0][0] == row_id:
         return {}
     doubt = f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss"

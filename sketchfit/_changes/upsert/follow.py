@@ -1,4 +1,9 @@
-"""Goes through each id's versions, and decides which of them count. `stamps.py` has a stamp's layout."""
+"""Goes through the versions of each row as they arrived, and decides which of them count.
+
+A version is one state of a row, or its removal. It counts unless it is older than the row's current version. A clear
+removes all older rows of its table. `stamps.py` explains the stamps and lanes that order versions, and
+`version_kinds.py` their signs and marks.
+"""
 
 from __future__ import annotations
 
@@ -31,28 +36,31 @@ Small = NDArray[np.int16]
 Records = NDArray[np.void]
 
 NOTHING, STALE = -1, -2
-# What was noticed of a version, as bits.
+# Flags of a version, as bits. `resolve.py` turns them into warnings and rejections.
 AFTER_ITS_CHANGE, BEHIND_A_PATCH, OF_ANOTHER_TABLE, ID_IS_TAKEN, IN_TWO_PARTITIONS, READ_AGAIN = 1, 2, 4, 8, 16, 32
 CLEARED, SPARED = 64, 128
 
 
 class VersionChain(NamedTuple):
+    """The result of `follow`: which version each new one replaces."""
+
     replaced: Integers
-    """The version that each one replaces, or `NOTHING`. It is `STALE` for any that is stored, or does not count."""
+    """The index of the version that each one replaces, or `NOTHING`. A stored or outdated version has `STALE`."""
     noticed: Small
+    """Flags for each version, such as `ID_IS_TAKEN`, from which warnings and rejections are made."""
     latest: Integers
-    """Each id's last version that counts, if that is a new one, in the order of the ids."""
+    """The index of each id's last version that counts, if that is a new one, in the order of the ids."""
 
 
 class _Arrays(NamedTuple):
-    """Records as the kernels take them."""
+    """The columns of the records that the kernels read."""
 
     stamps: Integers
     signs: Small
     marks: Small
     sent: Integers
     table: int
-    """The place of a stamp's table."""
+    """The index of the table's hash within a stamp."""
     shares_ids: bool
     """Whether an id means the same row in every table."""
 
@@ -72,19 +80,19 @@ def follow(records: Records, first: int, spec: EventSpec) -> VersionChain:
     versions, ids = _Arrays.of(records, spec), records["id"].copy()
     clears, order = np.flatnonzero(versions.signs == CLEAR), np.argsort(ids, kind="stable")
     replaced, noticed, latest = np.full(len(ids), STALE), np.zeros(len(ids), np.int16), np.zeros(len(ids), np.bool_)
-    _follow(versions, order, ids, _contents(records, first), first, clears, replaced, noticed, latest)
+    _follow(versions, order, ids, _value_hashes(records, first), first, clears, replaced, noticed, latest)
     records["sign"], records["marks"] = versions.signs, versions.marks
     return VersionChain(replaced, noticed, order[latest[order]])
 
 
 def before_clear(records: Records, spec: EventSpec) -> Small:
-    """Which records are older than the last, a clear: `CLEARED` in its table, and `SPARED` in any other."""
+    """Flags the records that are older than the last, a clear: `CLEARED` in its table, and `SPARED` in others."""
     noticed = np.zeros(len(records) - 1, np.int16)
     _before_clear(_Arrays.of(records, spec), noticed)
     return noticed
 
 
-def _contents(records: Records, first: int) -> NDArray[np.uint64]:
+def _value_hashes(records: Records, first: int) -> NDArray[np.uint64]:
     """A hash of each version's values. Only pre-images and post-images need it."""
     new = records[first:]
     if not ((new["sign"] == PRE_IMAGE) | (new["marks"] & POST_IMAGE != 0)).any():
@@ -118,7 +126,7 @@ def _follow(
         if not _pair_images(versions, version, current, is_same):
             continue
         if current != NOTHING:
-            if not _counts(versions, version, current, noticed):
+            if not _supersedes(versions, version, current, noticed):
                 continue
             latest[current] = False
         replaced[version], latest[version], current = current, True, version
@@ -134,27 +142,30 @@ def _before_clear(versions: _Arrays, noticed: Small) -> None:
         if _differ_in_table(versions, version, clear):
             noticed[version] = SPARED
         else:
-            noticed[version] = CLEARED | IN_TWO_PARTITIONS * (order == 0 and _lie_apart(versions, version, clear))
+            noticed[version] = CLEARED | IN_TWO_PARTITIONS * (
+                order == 0 and _are_in_two_partitions(versions, version, clear)
+            )
 
 
 @helper
 def _is_cleared(versions: _Arrays, version: int, clears: Integers, noticed: Small) -> bool:
-    """Whether it is older than a clear that has come already."""
+    """Whether a version is older than a clear of its table that has already arrived."""
     for place in range(len(clears)):
         clear = clears[place]
         if not (_differ_in_table(versions, version, clear) or _is_of_its_snapshot(versions, version, clear)):
             order = _compare(versions, version, clear)
             if order < 0:
                 return True
-            noticed[version] |= IN_TWO_PARTITIONS * (order == 0 and _lie_apart(versions, version, clear))
+            noticed[version] |= IN_TWO_PARTITIONS * (order == 0 and _are_in_two_partitions(versions, version, clear))
     return False
 
 
 @helper
 def _pair_images(versions: _Arrays, version: int, current: int, is_same: bool) -> bool:
-    """An update's two rows come in either order, and may differ in their id. False for a pre-image that does nothing.
+    """Handles an update's old row (pre-image) or new row (post-image). Returns False if the version does nothing.
 
-    A pre-image deletes the row that it shows, unless a post-image with the very same values has just taken its place.
+    The two come in either order, and may differ in their id. A pre-image deletes the row that it shows, unless a
+    post-image with the very same values has just taken that row's place.
     """
     signs, marks = versions.signs, versions.marks
     if signs[version] == PRE_IMAGE:
@@ -163,13 +174,14 @@ def _pair_images(versions: _Arrays, version: int, current: int, is_same: bool) -
         signs[version] = INSERT if marks[current] & HAS_PRE_IMAGE_DUE else DELETE
     elif is_same and marks[version] & POST_IMAGE:
         # After a higher sequence, the pre-image will be outdated anyway.
-        is_higher = versions.stamps[version, 0] == SEQUENCE and _in_lane(versions, version, current) > 0
+        is_higher = versions.stamps[version, 0] == SEQUENCE and _compare_in_lane(versions, version, current) > 0
         marks[version] |= HAS_PRE_IMAGE_DUE * (not is_higher)
     return True
 
 
 @helper
-def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bool:
+def _supersedes(versions: _Arrays, version: int, current: int, noticed: Small) -> bool:
+    """Whether a version replaces the `current` one of its id. It also updates the version's marks and flags."""
     stamps, signs, marks = versions.stamps, versions.signs, versions.marks
     has_row, had_row = _is_row(signs[version]), _is_row(signs[current])
     if not versions.shares_ids and _differ_in_table(versions, version, current):
@@ -186,7 +198,7 @@ def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bo
         return False  # a tombstone must not erase what the delete knew of the order
     if order == 0 and has_row and marks[current] & ~marks[version] & CHANGE:
         noticed[version] |= AFTER_ITS_CHANGE
-    if order == 0 and (has_row or had_row) and _lie_apart(versions, version, current):
+    if order == 0 and (has_row or had_row) and _are_in_two_partitions(versions, version, current):
         noticed[version] |= IN_TWO_PARTITIONS
     if marks[version] & OF_ENDLESS_SNAPSHOT and had_row and not _share_position(versions, version, current):
         noticed[version] |= READ_AGAIN
@@ -199,7 +211,11 @@ def _counts(versions: _Arrays, version: int, current: int, noticed: Small) -> bo
 def _compare(versions: _Arrays, one: int, other: int) -> int:
     """Orders two versions, of which `one` arrived later: -1 if it is the earlier, 1 if the later, else 0."""
     stamps, signs, table = versions.stamps, versions.signs, versions.table
-    in_lane, by_sending, log = _in_lane(versions, one, other), _by_sending(versions, one, other), _log(versions, one)
+    in_lane, by_sending, log = (
+        _compare_in_lane(versions, one, other),
+        _compare_sent_times(versions, one, other),
+        _log(versions, one),
+    )
     has_sequence = stamps[one, 0] == SEQUENCE or stamps[other, 0] == SEQUENCE
     # The sequence of a delete is that of the old row at best, so there the log knows better.
     if in_lane and has_sequence and signs[one] != DELETE and signs[other] != DELETE:
@@ -221,20 +237,23 @@ def _compare(versions: _Arrays, one: int, other: int) -> int:
 
 
 @helper
-def _in_lane(versions: _Arrays, one: int, other: int) -> int:
+def _compare_in_lane(versions: _Arrays, one: int, other: int) -> int:
+    """Orders two versions by their sequence or Kafka offset. It gives 0 if they tie or are not in the same lane."""
     stamps = versions.stamps
     is_shared = stamps[one, 0] == stamps[other, 0] and stamps[one, 0] != UNORDERED
     return _compare_from(stamps, one, other, 1, versions.table) if is_shared else 0
 
 
 @helper
-def _by_sending(versions: _Arrays, one: int, other: int) -> int:
+def _compare_sent_times(versions: _Arrays, one: int, other: int) -> int:
+    """Orders two versions by the times at which they were sent. It gives 0 if those are equal or unknown."""
     own, theirs = versions.sent[one], versions.sent[other]
     return 0 if own == 0 or theirs == 0 or own == theirs else -1 if own < theirs else 1
 
 
 @helper
 def _compare_from(stamps: Integers, one: int, other: int, start: int, end: int) -> int:
+    """Compares two stamps from index `start` up to `end`, as -1, 0 or 1."""
     for place in range(start, min(end, stamps.shape[1])):
         if stamps[one, place] != stamps[other, place]:
             return -1 if stamps[one, place] < stamps[other, place] else 1
@@ -243,6 +262,7 @@ def _compare_from(stamps: Integers, one: int, other: int, start: int, end: int) 
 
 @helper
 def _share_commit(versions: _Arrays, one: int, other: int) -> bool:
+    """Whether two versions are of one commit, in a log whose positions do not always give the order within it."""
     start, fields = versions.table + 3, versions.marks[one] // COMMIT_FIELDS
     return fields > 0 and _compare_from(versions.stamps, one, other, start, start + 2 * fields) == 0
 
@@ -261,8 +281,8 @@ def _is_of_its_snapshot(versions: _Arrays, version: int, clear: int) -> bool:
 
 
 @helper
-def _lie_apart(versions: _Arrays, one: int, other: int) -> bool:
-    """Whether they are from two partitions of a topic, and not one change that was delivered to both."""
+def _are_in_two_partitions(versions: _Arrays, one: int, other: int) -> bool:
+    """Whether two versions come from different partitions, and are not one change that was delivered to both."""
     own, theirs = versions.stamps[one, 0], versions.stamps[other, 0]
     are_partitions = own not in (SEQUENCE, UNORDERED) and theirs not in (SEQUENCE, UNORDERED)
     return are_partitions and own != theirs and not _share_position(versions, one, other)
@@ -276,11 +296,13 @@ def _differ_in_table(versions: _Arrays, one: int, other: int) -> bool:
 
 @helper
 def _log(versions: _Arrays, version: int) -> int:
+    """The hash of the log in which a version has its position, or 0 if it has none."""
     return _at(versions.stamps, version, versions.table + 1)
 
 
 @helper
 def _at(stamps: Integers, version: int, place: int) -> int:
+    """One integer of a stamp, or 0 beyond its end."""
     return stamps[version, place] if place < stamps.shape[1] else 0
 
 

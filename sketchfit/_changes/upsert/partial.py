@@ -1,4 +1,4 @@
-"""Versions of a row that lack something: a value that an update left out, a bad one, or a label that is yet to come.
+"""Partial versions of a row, which lack a value: one that an update left out, a bad one, or a label still to come.
 
 `--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
 `versions.py`: the target, the weight, the features, the groups, the factors of products, and the operands of
@@ -28,25 +28,25 @@ from sketchfit._values.faults import Faults, Mask
 from sketchfit._values.ids import read_keys
 
 AWAITED = np.inf
-"""The target of a table's row whose label is still null."""
+"""The placeholder target of a table's row whose label is still null."""
 _MISSING = np.inf
 
 
 class PartialRow(msgspec.Struct, omit_defaults=True):
-    """What such a version has beside its values. A store keeps only the first two."""
+    """What a partial version holds beside its values. A store keeps only `key` and `code`."""
 
     key: list[str | None]
-    """The parts of its key."""
+    """The value of each key field, or None where it is not known."""
     code: str | None = None
-    """The code under which it has been rejected."""
+    """The code under which the version has been rejected, if it has."""
     time: int | None = None
     left_out: tuple[str, ...] = ()
     rejection: Rejection | None = None
-    """The rejection to report in the case that no earlier version has what is left out."""
+    """The rejection to report if no earlier version has the values that were left out."""
 
 
 class ValueLayout:
-    """Where each field lies among a row's values."""
+    """The layout of a version's array of values, with the methods that read it and fill in its gaps."""
 
     def __init__(self, spec: EventSpec) -> None:
         self._spec, encoding = spec, spec.feature_encoding
@@ -85,7 +85,10 @@ class ValueLayout:
         return [name for name in dict.fromkeys((*named, *fields_in(spec.key_field, present))) if name]
 
     def left_out(self, absent: Sequence[str], is_sent: Callable[[str], bool]) -> list[str]:
-        """What an update inherits, given which of `fields` it lacks. Only its own fields tell that for arithmetic."""
+        """The fields that an update inherits from the stored row, given those of `fields` that are `absent`.
+
+        For a term with arithmetic, that depends on which of the term's own fields were sent.
+        """
         names = [name for name in absent if name not in self._only_computed]
         for each in self._computed.values():
             if not (sent := {*filter(is_sent, each.fields)}).issuperset(each.needs(sent)):
@@ -93,7 +96,10 @@ class ValueLayout:
         return list(dict.fromkeys(names))
 
     def factors(self, columns: Columns) -> Floats:
-        """The value of each factor that is kept, as it reads its field, or `_MISSING`."""
+        """Reads the factors and operands that are stored beside the features.
+
+        A missing one is `_MISSING`, a bad one NaN.
+        """
         values = np.empty((columns.size, len(self._kept)))
         for at, factor in enumerate(self._kept):
             read, missing = factor.read(rows := ColumnFields(columns.with_own_faults(), self._spec.decimal))
@@ -188,12 +194,12 @@ class ValueLayout:
         return faults
 
     def _is_partly_sent(self, factor: TermFactor, lacks: set[str]) -> bool:
-        """Whether it is arithmetic of which an update has some operands, and not others."""
+        """Whether a factor is arithmetic, of which an update has some operands and lacks others."""
         computed = self._computed.get(factor.text)
         return bool(computed and not lacks.isdisjoint(computed.fields) and not lacks.issuperset(_names_in(computed)))
 
     def _factor(self, factor: TermFactor, values: Floats, faults: Faults) -> float:
-        """What it reads, as `factors` gives it. Arithmetic is computed again."""
+        """A factor's value in a version, as `factors` gives it. Arithmetic is computed again from its operands."""
         if (computed := self._computed.get(factor.text)) is None:
             return values[self._factors[factor.text]]
         read, missing = factor.read(ColumnFields(columns := self._operands_of(factor, values)))
@@ -203,10 +209,11 @@ class ValueLayout:
         return np.nan if np.isnan(values[[self._operands[name] for name in computed.operands]]).any() else _MISSING
 
     def _operands_of(self, factor: TermFactor, values: Floats) -> Columns:
+        """The known operands of a factor's arithmetic, as the columns of one event."""
         known = {name: float(values[self._operands[name]]) for name in self._computed[factor.text].operands}
         return from_records([{name: value for name, value in known.items() if np.isfinite(value)}], known)
 
 
 def _names_in(computed: Computed) -> list[str]:
-    """The fields that its operands come from."""
+    """The fields that the operands of some arithmetic come from."""
     return [name for operand in computed.operands.values() for name in operand.sources]

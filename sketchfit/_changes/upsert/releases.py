@@ -15,17 +15,17 @@ from sketchfit._changes.upsert.version_kinds import WHOLE
 
 @dataclass(frozen=True)
 class EarlierRecords:
-    """The layout of an earlier release's records. None of those kept when a version was sent."""
+    """The layout of an earlier release's records, none of which stored the time at which a version was sent."""
 
     has_marks: bool
-    """Whether the records have marks. Otherwise the sign took their room too."""
+    """Whether the records have marks. Otherwise the sign takes up their bytes too."""
 
     @staticmethod
     def stored_type(today: np.dtype[np.void]) -> np.dtype[np.void]:
         return np.dtype([(name, today[name]) for name in today.names or () if name != "sent"])
 
     def read(self, data: bytes, today: np.dtype[np.void]) -> NDArray[np.void]:
-        """The stored records, in today's type."""
+        """Decodes stored records into today's type."""
         stored = np.frombuffer(data, self.stored_type(today))
         records = np.zeros(len(stored), today)
         for name in stored.dtype.names or ():

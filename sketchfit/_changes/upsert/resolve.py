@@ -1,4 +1,7 @@
-"""Looks up the row that each event replaces or removes."""
+"""Turns the versions of `--upsert` into deletes and inserts, by looking up the stored row that each one replaces.
+
+A version is one state of a row, or its removal. A clear is a version that removes all older rows of its table.
+"""
 
 from __future__ import annotations
 
@@ -89,23 +92,27 @@ _WARNINGS = {
 
 
 class RowStore(Protocol):
+    """Keeps the latest version of each row, as sorted runs."""
+
     @property
     def runs(self) -> Sequence[Run]:
-        """The oldest first."""
+        """The runs, with the oldest first."""
 
     def add(self, run: Versions) -> None: ...
 
 
 class Resolved(NamedTuple):
+    """The deletes and inserts that some versions have resolved to."""
+
     decoded: Decoded
-    """The deletes and inserts. Their events have been counted as read."""
+    """The deletes and inserts. Its `read` is 0, because their events were counted when they were decoded."""
     unscreened: Mask
     """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
 
 
 @dataclass
 class StoredRows(EventOrigin):
-    """What a rejection shows of a row whose event is no longer at hand. Each row of the batch is an event."""
+    """The origin of rows whose events are no longer at hand. A rejection shows the stored values as its event."""
 
     batch: EventBatch
     spec: EventSpec
@@ -132,6 +139,8 @@ class StoredRows(EventOrigin):
 
 @dataclass(frozen=True)
 class Resolver:
+    """Applies versions to a `RowStore`, and yields the deletes and inserts that keep a sketch equal to the store."""
+
     spec: EventSpec
     timed: bool
     """Whether the events have times."""
@@ -141,7 +150,7 @@ class Resolver:
         return ValueLayout(self.spec)
 
     def resolve(self, changes: Versions, store: RowStore) -> Iterator[Resolved]:
-        """The result does not depend on how the changes are cut into batches."""
+        """Applies versions in the order given. The result does not depend on how they are cut into batches."""
         start = 0
         for clear in [*np.flatnonzero(changes.records["sign"] == CLEAR).tolist(), len(changes)]:
             if start < clear:
@@ -177,10 +186,12 @@ class Resolver:
             store.add(last.with_own_keys())
 
     def _tables(self, versions: Versions) -> Integers:
+        """The hash of each version's table, or 0 where it is not known."""
         stamps, place = versions.records["stamp"], table_place(self.spec)
         return stamps[:, place] if place < stamps.shape[1] else np.zeros(len(stamps), np.int64)
 
     def _apply(self, changes: Versions, store: RowStore) -> Resolved:
+        """Resolves versions among which there is no clear, and stores the latest of each id."""
         tables = np.union1d(self._tables(changes), [0])
         ids = np.unique(np.concatenate([changes.ids, _clear_ids(tables, False), _clear_ids(tables, True)]))
         both = joined([*find(store.runs, ids), changes])
@@ -212,6 +223,7 @@ class Resolver:
         return Resolved(decoded, (batch.rows.signs == DELETE) | np.isin(events, completion.moved))
 
     def _conflicts(self, versions: Versions, clashing: Integers) -> list[Rejection]:
+        """Rejects the versions whose id already belongs to a row of another table."""
         if not len(clashing):
             return []
         batch = self.batch_of(versions[clashing], np.arange(len(clashing)))
@@ -221,6 +233,7 @@ class Resolver:
         return [replace(each, counted_at=batch.place_of(row)) for row, each in enumerate(rejections)]
 
     def batch_of(self, rows: Versions, events: Integers) -> EventBatch:
+        """Converts versions to a batch of rows. `events` gives the event of each."""
         times, weighted = rows.records["time"].copy() if self.timed else None, weight_name(self.spec) is not None
         own = rows.rows(self._layout.in_model, weighted, len(self.spec.group_fields))
         batch = EventBatch(own, events.astype(np.int32), times)
@@ -230,7 +243,7 @@ class Resolver:
 
 
 def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -> Iterator[Decoded]:
-    """Deletes and inserts, from all of the input in order. The rows are kept in a new folder under `scratch`."""
+    """Resolves a whole input, in order, into deletes and inserts. Rows are stored in a new folder under `scratch`."""
     with TemporaryDirectory(prefix=f"{ROWS}-", dir=scratch, ignore_cleanup_errors=True) as folder:
         store = DiskStore(Path(folder))
         for decoded in read:
@@ -241,7 +254,7 @@ def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -
 
 
 class _HeldRows:
-    """A store in memory."""
+    """A `RowStore` in memory."""
 
     def __init__(self) -> None:
         self.runs: list[Run] = []
@@ -251,7 +264,7 @@ class _HeldRows:
 
 
 def resolve_unordered(changes: Versions, spec: EventSpec, timed: bool) -> Iterator[Decoded]:
-    """Deletes and inserts, from all changes of some ids in any order.
+    """Resolves all versions of some ids, which may come in any order, into deletes and inserts.
 
     They are sorted first, because a partial update must follow what it completes. Where nothing tells the order of a
     row and its removal, the removal comes last.
@@ -270,6 +283,7 @@ def _clear_ids(tables: Integers, of_snapshots: bool) -> NDArray[np.uint64]:
 
 
 def _warnings(noticed: NDArray[np.int16]) -> dict[str, str]:
+    """The warnings, by code, for the flags that `follow` has set."""
     seen = np.bitwise_or.reduce(noticed)
     return dict(warning for bit, warning in _WARNINGS.items() if seen & bit)
 

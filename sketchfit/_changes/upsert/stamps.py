@@ -1,6 +1,7 @@
-"""What tells the order of a row's versions, for `--upsert`. `follow.py` compares them.
+"""Builds the stamps that order the versions of a row under `--upsert`. `follow.py` compares them.
 
-A stamp is a row of integers. Those at its end are left off where they are all zero.
+A version is one state of a row, or its removal. Its stamp is an array of integers, whose trailing zeros are left off.
+A lane is a source of order: versions can be compared by sequence or offset only within one lane.
 
 | Place | Holds |
 | --- | --- |
@@ -41,13 +42,16 @@ Integers = NDArray[np.int64]
 
 SEQUENCE, UNORDERED = 0, -1
 ROW_IDS = 2
-"""Stands in place of a log's hash, which is odd, where the positions are the ids of rows."""
+"""Takes the place of a log's hash, which is always odd, if the log's positions are ids of rows and give no order."""
 LEAST_DEPTH = 3
+"""The fewest integers that a stamp has."""
 
 _EPOCH_DAY = 86_400  # 1970-01-01 in any zone is within so many seconds of 0
 
 
 class Stamped(NamedTuple):
+    """The stamp, the sending time and the marks of each event of a batch."""
+
     stamps: Integers
     sent: Integers
     marks: Integers
@@ -57,12 +61,14 @@ class Stamped(NamedTuple):
 
 
 def table_place(spec: EventSpec) -> int:
+    """The index of the table's hash within a stamp."""
     return 1 + 2 * max(len(fields_in(spec.sequence_field)), 1)
 
 
 def read_stamps(
     parsed: Parsed, ops: NDArray[np.int8], tables: pa.Array | None, faults: Faults, spec: EventSpec
 ) -> Stamped:
+    """Builds each event's stamp from its sequence or Kafka offset, its table, and its position in the source's log."""
     size, at = parsed.columns.size, table_place(spec)
     logs = (*MARKED_LOGS, *(ENVELOPES[spec.format].logs if spec.enveloped else ()))
     ends, is_marked = _snapshot_marks(parsed, spec)
@@ -77,10 +83,10 @@ def read_stamps(
             marks[has & ((ops == INSERT) | (not log.only_inserts_sort_early))] |= MAY_SORT_EARLY
     if tables is not None:
         stamps[:, at] = _table_hashes(parsed, tables, spec)
-    marks |= _about_snapshots(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & change_rules(spec).stores_tables)
+    marks |= _snapshot_flags(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & change_rules(spec).stores_tables)
 
     sectioned = {log.position[0]: log for log in logs if log.sections}
-    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it is there for nothing else, so a bad one is told
+    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it only gives order, so a bad value is a fault
         read_sections(parsed.columns[name], name, faults, sectioned[name].sections)
     # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
     is_position = spec.sequence_field in sectioned or any(
@@ -110,14 +116,18 @@ def _check_order(parsed: Parsed, is_untold: Mask, sent: Integers, faults: Faults
     cure = Message("pass a {sequence_field} that every change has, such as its time")
     if source.is_collection and not spec.sequence_field:
         cure += ", or read Kafka with `with_metadata=True`"
-        faults.add_where(is_untold & (sent == 0), "unordered", f"{source.disorder}, and the change tells none: " + cure)
+        faults.add_where(
+            is_untold & (sent == 0),
+            "unordered",
+            f"{source.disorder}, and the change has no field that orders it: " + cure,
+        )
         is_untold = is_untold & (sent != 0)
     if is_untold.any():
-        faults.warnings["unordered"] = f"{source.disorder}, and some changes do not tell theirs: " + cure
+        faults.warnings["unordered"] = f"{source.disorder}, and some changes have no field that orders them: " + cure
 
 
 def _metadata(parsed: Parsed, paths: Sequence[str]) -> Columns:
-    """Fields about the changes, which a marked row has among its own. Each object of an envelope is visited once."""
+    """Reads fields that describe the changes, from their envelopes or else from the rows' own columns."""
     if parsed.envelopes is None:
         return parsed.columns
     payloads, arrays = parsed.envelopes.payloads, dict[str, pa.Array]()
@@ -141,7 +151,7 @@ def _table_hashes(parsed: Parsed, tables: pa.Array, spec: EventSpec) -> Integers
 
 
 def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
-    """The rows that end a table's snapshot, and all that are from a snapshot which marks its end."""
+    """Marks the rows that end a table's snapshot, and all rows of snapshots whose end will be marked."""
     names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
     columns, (ends, is_marked) = _metadata(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
     for name in columns.given.intersection(names):
@@ -151,8 +161,11 @@ def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
     return ends, is_marked
 
 
-def _about_snapshots(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
-    """The marks of a snapshot's rows, which are known by the position that they share. `stamps` begin at the table."""
+def _snapshot_flags(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
+    """Computes the marks `ENDS_SNAPSHOT` and `OF_ENDLESS_SNAPSHOT`.
+
+    A snapshot's rows are known by the position that they share. `stamps` begin at the table's hash.
+    """
     will_end = is_marked & stamps[:, 1:].any(axis=1)
     follows_row = is_read[:-1] & ~ends[:-1] & (stamps[1:, 0] == stamps[:-1, 0])
     will_end[1:] &= ~(ends[1:] & follows_row & (stamps[1:, 3:] != stamps[:-1, 3:]).any(axis=1))
@@ -160,6 +173,7 @@ def _about_snapshots(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mas
 
 
 def _times_sent(parsed: Parsed, spec: EventSpec) -> Integers:
+    """The time at which each change was sent, or 0 where it is not known."""
     columns = parsed.columns
     sent = np.zeros(columns.size, np.int64) if parsed.messages.sent is None else np.maximum(parsed.messages.sent, 0)
     for name in (name for name in reversed(FLATTENED.sent) if name in columns.arrays and not spec.enveloped):
@@ -176,7 +190,10 @@ def _fill_in_sequence(
     spec: EventSpec,
     logs: tuple[SourceLog, ...],
 ) -> None:
-    """An event that needs no sequence, and has none, stays unordered, and so counts when it comes."""
+    """Writes each event's `--sequence_field` into its stamp.
+
+    A delete, a truncate or a snapshot's row may lack it, and is then unordered: it counts when it arrives.
+    """
     columns, own = parsed.columns, Faults()
     names = fields_in(spec.sequence_field, columns.given)
     times = TimeReader(format=spec.time_format, timezone=spec.timezone)
@@ -200,7 +217,10 @@ def _fill_in_sequence(
 def _positions(
     parsed: Parsed, ops: NDArray[np.int8], of_snapshot: Mask, logs: tuple[SourceLog, ...]
 ) -> list[tuple[SourceLog, Mask, Integers]]:
-    """The logs that any event names. Nobody asked for them, so a position that cannot be read is none."""
+    """Each log that any event names, with a mask of those events and their part of the stamp.
+
+    The user did not ask for these positions, so one that cannot be read is ignored and causes no rejection.
+    """
     firsts, found = _metadata(parsed, [log.position[0] for log in logs]), []
     for log in logs:
         if (first := firsts.arrays.get(log.position[0])) is None or first.null_count == len(first):
@@ -219,7 +239,7 @@ def _positions(
             missing, times = read[0][1], _commit_times(parsed, columns, log)
             if log.overtakes_snapshot:
                 times = np.where(of_snapshot, -np.maximum(times, 1), times)
-            words = [_lanes(parsed, columns, log), times, *(pairs for pairs, _ in read)]
+            words = [_log_hashes(parsed, columns, log), times, *(pairs for pairs, _ in read)]
             words += [(ops != DELETE) & (ops != RETRACT)] * log.deletes_first
         found.append((log, ~missing & ~faults.mask(columns.size), np.column_stack(words).astype(np.int64)))
     return found
@@ -232,7 +252,8 @@ def _commit_times(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
     return np.maximum(TimeReader().read(columns[log.time or ""], "", Faults())[0], 0)
 
 
-def _lanes(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
+def _log_hashes(parsed: Parsed, columns: Columns, log: SourceLog) -> Integers:
+    """The hash of the log for each event. If positions restart in each export, the export or commit is hashed in."""
     lanes = np.repeat(hash_ids([f"{log.name}{parsed.source.export * bool(log.commit)}"]), columns.size)
     if log.commit and not parsed.source.export:
         commits, unknown = read_ids(columns[log.commit], "", Faults())

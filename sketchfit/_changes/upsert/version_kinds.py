@@ -4,7 +4,7 @@ A sign says what a version does to the row with its id. INSERT replaces it, and 
 """
 
 VOID = 2
-"""Removes the row too, but is no event of its own: the row has got another id, or its table was emptied."""
+"""Removes the row as DELETE does, but is not an event of its own: the row got another id, or its table was emptied."""
 CLEAR = 3
 """Removes every older row of its table, after a truncate or at the end of a snapshot."""
 PARTIAL = 4
@@ -14,7 +14,10 @@ PRE_IMAGE = 5
 
 # The marks, as bits.
 CHANGE = 1
-"""The version presumes an earlier one. In a store, every version of its row so far has done so."""
+"""The version is an update or a delete, which presumes an earlier row.
+
+In a store, it means that every version of the row so far was such a change.
+"""
 WHOLE = 2
 """The version's table has the model's columns."""
 PATCH = 4
@@ -22,13 +25,15 @@ PATCH = 4
 ENDS_SNAPSHOT = 8
 """The version is the last row of its table's snapshot, or the clear that follows that row."""
 OF_ENDLESS_SNAPSHOT = 16
-"""The version is from a snapshot whose end will not show."""
+"""The version is from a snapshot whose last row will not be marked."""
 POST_IMAGE = 32
 """The version is an update's new row, and the old one is an event of its own."""
 HAS_PRE_IMAGE_DUE = 64
 """The version is a post-image that has replaced a row of the same values, so its pre-image must not remove it."""
 MAY_SORT_EARLY = 128
-"""The version has come in order, and may have a lower position than an earlier change of its commit."""
+"""The version arrived in order, but may have a lower position than an earlier change of its commit."""
 COMMIT_FIELDS = 256
-"""The unit of a number above the bits: how many fields of its position name its commit, if those that follow do not
-always tell the order."""
+"""The unit of a count that is stored above the bits: how many fields of the position name the commit.
+
+The count is 0 unless the remaining fields can fail to give the order within a commit.
+"""

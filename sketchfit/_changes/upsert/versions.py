@@ -1,4 +1,4 @@
-"""Versions of rows as records of one size, and the sorted runs in which a store keeps them.
+"""Stores the versions of rows as fixed-size records, in sorted runs. A version is one state of a row, or its removal.
 
 A store never changes a record. It adds a run, and a later run hides an earlier one's record of the same id.
 """
@@ -49,7 +49,7 @@ def record_type(width: int, depth: int = LEAST_DEPTH) -> np.dtype[np.void]:
 
 
 class Run(Protocol):
-    """Versions in the order of their ids, each id once."""
+    """Versions that are sorted by id, with each id at most once."""
 
     @property
     def ids(self) -> Ids: ...
@@ -65,9 +65,11 @@ class Run(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Versions:
+    """An array of versions, with the list of keys that they refer to."""
+
     records: NDArray[np.void]
     keys: Sequence[str]
-    """What the records' `key` indexes. That of a PARTIAL version is its `Partial`, as JSON."""
+    """The keys, which each record's `key` indexes. A PARTIAL version's entry is its `PartialRow` as JSON."""
 
     @staticmethod
     def of(batch: EventBatch) -> Versions:
@@ -113,7 +115,7 @@ class Versions:
         return self.records.dtype
 
     def widened(self, kind: np.dtype[np.void]) -> Versions:
-        """These versions in a wider type. A stamp goes on in zeros, and the further values are not known."""
+        """Converts the versions to a wider record type. Stamps are padded with zeros, and values with NaN."""
         if kind == self.dtype:
             return self
         (records := np.zeros(len(self), kind))["values"] = np.nan
@@ -123,13 +125,13 @@ class Versions:
         return Versions(records, self.keys)
 
     def rows(self, width: int, weighted: bool, grouped: int = 0) -> Rows:
-        """Makes rows of the first `width` values, of which the last so many are groups."""
+        """Makes `Rows` of the first `width` values, of which the last `grouped` are the hashes of groups."""
         values, signs, end = self.records["values"], self.records["sign"].astype(np.int8), width - grouped
         weights, groups = values[:, 1].copy() if weighted else None, values[:, end:width].copy() if grouped else None
         return Rows(self.ids.copy(), signs, values[:, 2:end].copy(), values[:, 0].copy(), weights, groups)
 
     def with_own_keys(self) -> Versions:
-        """The same versions, without the keys that no record has."""
+        """The same versions, without the keys that no record refers to."""
         if len(self.keys) < 2:
             return self
         used, codes = np.unique(self.records["key"], return_inverse=True)
@@ -152,16 +154,18 @@ class Versions:
 
 
 def sizes_of(kind: np.dtype[np.void]) -> tuple[int, int]:
-    """The arguments of `record_type`."""
+    """The width and depth of a record type, as `record_type` takes them."""
     return kind["values"].shape[0], kind["stamp"].shape[0]
 
 
 def widest(runs: Sequence[Run]) -> np.dtype[np.void]:
+    """The record type that can hold the versions of all these runs."""
     widths, depths = zip(*(sizes_of(run.dtype) for run in runs), strict=True)
     return record_type(max(widths), max(depths))
 
 
 def joined(parts: Sequence[Versions]) -> Versions:
+    """Concatenates versions, in their widest record type and with one list of keys."""
     kind = widest(parts)
     records = np.concatenate([part.widened(kind).records.view(f"V{kind.itemsize}") for part in parts]).view(kind)
     if all(part.keys == parts[0].keys for part in parts):
@@ -178,7 +182,10 @@ def joined(parts: Sequence[Versions]) -> Versions:
 
 
 def find(runs: Sequence[Run], ids: Ids) -> list[Versions]:
-    """The latest versions of those among some distinct, sorted ids that the runs have. The oldest run comes first."""
+    """Looks up the latest version of each of some distinct, sorted ids. Ids that no run has are left out.
+
+    `runs` must have the oldest first.
+    """
     found = []
     for run in reversed(runs):
         if len(ids) and len(run.ids):
@@ -190,7 +197,10 @@ def find(runs: Sequence[Run], ids: Ids) -> list[Versions]:
 
 
 def merged(runs: Sequence[Run]) -> Iterator[Versions]:
-    """The latest version of every id, in order and a few megabytes at a time. Ids are hashes, so they spread evenly."""
+    """Yields the latest version of every id, in order, a few megabytes at a time.
+
+    Ids are hashes, so equal ranges of ids give pieces of about equal size.
+    """
     size = sum(len(run.ids) * run.dtype.itemsize for run in runs)
     count = 1 + size // _BYTES_AT_ONCE
     cuts = np.array([number * 2**64 // count for number in range(1, count)], np.uint64)
