@@ -1,4 +1,7 @@
-"""From columns of fields to a batch of signed rows. Every format ends here, so all give events one meaning."""
+"""Turns parsed columns into a batch of rows, each signed as an insert, a delete or an add.
+
+Every format goes through this module, so an event means the same in all of them.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +36,7 @@ from sketchfit._values.ids import read_ids
 
 
 def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
+    """Checks the values of parsed events, and returns their rows together with the rejections and warnings."""
     columns, envelopes, skipped = parsed.columns, parsed.envelopes, parsed.messages.skipped
     skipped = np.zeros(columns.size, dtype=np.bool_) if skipped is None else skipped
     ops = envelopes.ops if envelopes else read_ops(columns, spec, parsed.source.is_snapshot)
@@ -41,7 +45,9 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
         if (tables := tables_of(columns, spec)) is not None:
             skipped = skipped | of_other_tables(tables, spec.table, columns.faults)
         elif spec.table and columns.size:
-            columns.faults.warnings["no_table"] = Message("some events name no table, so {table} takes them all")
+            columns.faults.warnings["no_table"] = Message(
+                "some events name no table, so they are read whatever {table} is"
+            )
     if spec.upsert:
         batch, skipped, stored = read_upserts(parsed, ops, skipped, tables, spec)
         faults = [fault for fault in columns.faults if not skipped[fault[0]]]
@@ -71,7 +77,7 @@ def with_date_zone(decoded: Decoded, columns: Columns, spec: EventSpec) -> Decod
 
 
 def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> EventBatch:
-    """Events that carry all that they change."""
+    """Reads events without `--upsert`, where each must carry the whole of the rows that it changes."""
     columns = parsed.columns
     for name in spec.row_fields if any(mark in columns.given for mark in spec.op_fields) else ():
         for field in (name, *columns.arrays.keys() & {f"{side}.{name}" for side in SIDES}):
@@ -93,6 +99,7 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
 
 
 def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: EventSpec) -> tuple[int, str, str]:
+    """Adds a hint to the fault of a delete that lacks its id or its values."""
     marks = [name for name in (*spec.op_fields[1:], spec.deletion[0]) if name in columns.arrays]
     if code == "missing_id" and marks:
         reason = f"{listing(marks)} marks a delete, but " + reason
@@ -102,13 +109,17 @@ def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: Ev
 
 
 def _with_advice(event: int, code: str, reason: str, advice: str | None) -> tuple[int, str, str]:
+    """Adds an envelope's hint to the fault of a missing value."""
     if advice and code == "missing_value":
         reason = f"{Reason.of(reason).finding}, and {advice}"
     return event, code, reason
 
 
 def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> EventBatch:
-    """Reads plain events, old rows and new rows apart, since their columns differ, and restores their order."""
+    """Reads a batch that has updates, each of which becomes a delete of its old row and an insert of its new one.
+
+    Plain events, old rows and new rows are read apart, since their columns differ, and are then put back in order.
+    """
     columns = parsed.columns
     plain, updates = np.flatnonzero(ops != UPDATE), np.flatnonzero(ops == UPDATE)
     parts, faults = [], []
@@ -120,7 +131,7 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
         part = columns.select(events, prefix)
         parts.append(_read_rows(part, events.astype(np.int32), signs, None if prefix else parsed, spec))
         faults.append(part.faults)
-    if parsed.envelopes:  # every state of a row comes by, so an old row that lacks a value was rejected in its time
+    if parsed.envelopes:  # the log has every state of a row, so an incomplete old row never entered the model
         parts[1:] = _without_incomplete(parts[1], parts[2], faults[1], faults[2])
     columns.faults.adopt(faults[0], plain)
     for side, found in zip(SIDES, faults[1:], strict=True):
@@ -130,7 +141,10 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
 
 
 def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, new_faults: Faults) -> list[EventBatch]:
-    """A table's row is in the model while it has all its values: an update can bring it in, or take it out."""
+    """Drops the side of an update that lacks a value, if its other side is sound.
+
+    A table's row is in the model while it has all its values, so an update can bring it in or take it out.
+    """
     old_faulty, new_faulty = old_faults.mask(len(old)), new_faults.mask(len(new))
     entering, leaving = old_faults.excuse("missing_value", ~new_faulty), new_faults.excuse("missing_value", ~old_faulty)
     if leaving.any():
@@ -141,7 +155,7 @@ def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, ne
 def _read_rows(
     columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], placed: Parsed | None, spec: EventSpec
 ) -> EventBatch:
-    """Rows without an id get their place in `placed`, if they may."""
+    """Reads rows with their ids. An insert without an id gets one from its position in `placed`, if that is given."""
     (ids, missing), faults = ids_of(columns, spec.id_names), columns.faults
     if missing.any():
         lack = f"the row has no {DEFAULT_ID!r}" if spec.id_names else "the row has no id"
@@ -158,7 +172,7 @@ def _read_rows(
 
 
 def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSpec) -> list[Place | None]:
-    """Where rejected events belong, as far as their key and time can be read. An update goes by its old row first."""
+    """The key and time of each rejected event, or None if they cannot be read. An update's old row is tried first."""
     places: list[Place | None] = [None] * len(faults)
     needs_fields = spec.time_field or spec.key_field
     left = np.flatnonzero([not (needs_fields and code in UNPARSED) for _, code, _ in faults])
@@ -180,6 +194,7 @@ def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSp
 
 
 def _event_ids(parsed: Parsed, spec: EventSpec) -> NDArray[np.uint64]:
+    """The hash by which each event's duplicates are recognised, or 0 for an event that has none."""
     name, columns = spec.event_id_field, parsed.columns
     if name is None:
         return parsed.envelopes.event_ids if parsed.envelopes else np.zeros(columns.size, dtype=np.uint64)

@@ -1,4 +1,4 @@
-"""Events from the messages of a topic."""
+"""Decodes the messages of a topic into events."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from sketchfit._base.errors import InputError
-from sketchfit._changes.envelopes import Envelope, json_envelope, rows_apart
+from sketchfit._changes.envelopes import Envelope, json_envelope, split_canal_message
 from sketchfit._changes.keys import message_keys
 from sketchfit._changes.reader import ChangeReader
-from sketchfit._changes.unread_marks import look_at_json, look_at_records
+from sketchfit._changes.unread_marks import unread_marks_in_json, unread_marks_in_records
 from sketchfit._changes.watches import TombstoneWatch
 from sketchfit._events.batch import Decoded, Messages
 from sketchfit._events.origins import MessageOrigin
@@ -33,10 +33,13 @@ from sketchfit._values.faults import Fault, Faults
 
 
 class MessageDecoder:
-    """Decodes each message on its own evidence, so that no result depends on how messages are batched."""
+    """Decodes batches of messages. Each is read on its own, so no result depends on how they are batched."""
 
     def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None, of_collection: bool = False) -> None:
-        """Sets up a decoder. It is `of_collection` if the messages are those of a Beam job's own source."""
+        """Sets up a decoder. `of_collection` says that the messages come from a Beam job's own source.
+
+        `remembered` is the state that a `ChangeReader` keeps between batches.
+        """
         spec.require_features()
         if spec.format in ("csv", "parquet"):
             raise InputError(f"--format {spec.format} is for files: a topic carries JSON or Avro")
@@ -63,7 +66,7 @@ class MessageDecoder:
         places = None if self._changes or "" in messages.positions[:1] else hash_ids(pa.array(messages.positions))
         if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
             spans, absent = unpacked.events, absent[unpacked.messages]
-            messages, skipped = _each_alone(messages, unpacked), absent | (unpacked.numbers < 0)
+            messages, skipped = _one_message_per_event(messages, unpacked), absent | (unpacked.numbers < 0)
             places = None if places is None else places[unpacked.messages]
 
         origin = MessageOrigin(messages.source, messages)
@@ -90,11 +93,15 @@ class MessageDecoder:
         return with_date_zone(decoded, parsed.columns, self._spec) if self._of_collection else decoded
 
     def _unpack(self, spans: Spans) -> Unpacked | None:
+        """Splits messages that hold several events, or returns None if none does.
+
+        Canal's are split into single rows.
+        """
         unpacked = unpack(spans)
         if self._spec.format != "canal":
             return unpacked
         unpacked = unpacked or Unpacked(spans, np.arange(len(spans)), np.zeros(len(spans), np.int64))
-        rows = list(map(rows_apart, unpacked.events))
+        rows = list(map(split_canal_message, unpacked.events))
         owners, numbers = (np.repeat(each, [*map(len, rows)]) for each in (unpacked.messages, unpacked.numbers))
         first, after = owners.searchsorted(owners), owners.searchsorted(owners, "right")
         numbers = np.where(after - first > 1, np.arange(len(owners)) - first + 1, numbers)
@@ -116,7 +123,7 @@ class MessageDecoder:
         return replace(known, times=times, sent=sent, keys=decoded, offsets=offsets)
 
     def _from_json(self, events: Spans) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
-        (columns := self._json.parse(events)).faults.warnings |= look_at_json(events, self._spec)
+        (columns := self._json.parse(events)).faults.warnings |= unread_marks_in_json(events, self._spec)
         return columns, json_records(events)
 
     def _from_avro(
@@ -132,7 +139,7 @@ class MessageDecoder:
             records.append(record)
             if schema is None:
                 in_json.add(event)
-        faults.warnings |= look_at_records(records, self._spec)
+        faults.warnings |= unread_marks_in_records(records, self._spec)
         fields = self._spec.event_fields
 
         def whole_record(event: int) -> Mapping[str, Any]:
@@ -149,7 +156,8 @@ class MessageDecoder:
         return _of_avro_schema(schema).around(record) if schema else Envelope(record)
 
 
-def _each_alone(messages: Messages, unpacked: Unpacked) -> Messages:
+def _one_message_per_event(messages: Messages, unpacked: Unpacked) -> Messages:
+    """Makes a message of each unpacked event, with the position and time of the message that held it."""
     values: Any = unpacked.events
     positions: Any = np.array(messages.positions, object)[unpacked.messages]
     times = None if messages.times is None else messages.times[unpacked.messages]

@@ -1,1 +1,1 @@
-"""Events from files: planned once, then read in splits that workers share."""
+"""Reads events from files. A plan cuts the files into splits, which are the ranges that workers read."""

@@ -1,4 +1,4 @@
-"""A file's records as they are, for the commands that pass them on."""
+"""Reads the records of files without turning them into rows, for the commands that pass records on."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from sketchfit._values.faults import Fault
 from sketchfit._values.spelling import parse_number
 
 NeededColumns = Callable[[Container[str]], Sequence[str]]
+"""A function from the columns that a table has to those that it must have."""
 
 
 def read_records(
@@ -43,7 +44,7 @@ def read_records(
 
 
 def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
-    """Each record as a JSON message. Those of JSON files are left untouched, the bad ones too."""
+    """Yields lists of records as JSON messages. Those of JSON files are left untouched, even the bad ones."""
     spec = _spec(spellings)
     for reader in _readers(pattern, spec, ()):
         if isinstance(reader, JsonFile) and not _partitions(reader.file, ()):
@@ -63,6 +64,7 @@ def _readers(pattern: str, spec: EventSpec, columns: Sequence[str]) -> list[Read
 def _records(
     reader: Reader, spec: EventSpec, columns: Sequence[str], needs: NeededColumns | None = None
 ) -> Iterator[list[Any]]:
+    """Yields one file's records, with the caller's column names, its partition values and its decimal mark applied."""
     sample = sample_of(first_records(reader))
     matched = match_names(columns, names_in(reader, sample, columns), reader.file.path)
     shared = _partitions(reader.file, columns)

@@ -1,4 +1,7 @@
-"""Settles a run's features by its files: the default ones, the items of lists and maps, and how terms are read."""
+"""Completes a run's features from its files.
+
+It chooses the default features, expands lists and maps into their items, and settles how terms are read.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ _SPARK_VECTOR = ("type", "size", "indices", "values")
 
 
 def require_charset(reader: Reader) -> None:
-    """Refuses a file without usable events if it is not UTF-8.
+    """Raises an error if a file's unparsed records are not UTF-8. It is called when a file has no usable event.
 
     In GBK and Shift JIS, a letter's second byte can be JSON's backslash.
     """
@@ -39,7 +42,10 @@ def require_charset(reader: Reader) -> None:
 
 
 def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[EventSpec, str]:
-    """Takes the other numeric columns, in the order in which the input first names them. Also says which they are."""
+    """Makes all other numeric columns the features, in the order in which the input first names them.
+
+    Returns the new spec, and a note that lists the features and the columns that were left out.
+    """
     path, sparse = readers[0].file.path, spec.missing != "reject"
     columns: Sample = {}
     for sample in _samples(readers, sparse):
@@ -56,7 +62,7 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
     matched = match_names(roles, columns, path)
     others = [name for name in columns if name not in matched.values() and (columns[name] or name not in SIDES)]
     features = [name for name in others if is_numeric(columns[name]) and not _ROW_NUMBERS.fullmatch(name)]
-    if spec.enveloped or matched.keys() & {*MARKS}:  # a delete would not cancel its row's
+    if spec.enveloped or matched.keys() & {*MARKS}:  # these differ between a row's insert and its delete
         features = [name for name in features if not _ABOUT_CHANGE.fullmatch(name)]
     if unreadable := [name for name in features if not is_unicode(name)]:
         raise InputError(f"the column name {listing(unreadable)} is not UTF-8: pass --charset, such as cp1252")
@@ -72,11 +78,12 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
 
 
 def _with_example(name: str, values: list[Any]) -> str:
+    """The name of a column that is not a default feature, with the reason in brackets."""
     if _ROW_NUMBERS.fullmatch(name):
         return f"{quote(name)} (row numbers)"
     if _ABOUT_CHANGE.fullmatch(name):
         return f"{quote(name)} (about the change)"
-    examples = (f"{quote(value)} is no number" for value in values if not is_numeric([value]))
+    examples = (f"{quote(value)} is not a number" for value in values if not is_numeric([value]))
     return f"{quote(name)} ({next(examples, 'empty')})"
 
 
@@ -91,6 +98,7 @@ def _samples(readers: Sequence[Reader], sparse: bool) -> Iterator[Sample]:
 
 
 def _merge(columns: Sample, sample: Sample) -> None:
+    """Adds a sample's values to `columns`, where names that are spelt alike count as one column."""
     spellings = {plain_name(name): name for name in columns}
     for spelt, values in sample.items():
         name = row_name(spelt).strip()
@@ -113,7 +121,7 @@ def names_in(reader: Reader | None, sample: Sample, fields: Iterable[str]) -> li
 
 
 def with_items(spec: EventSpec, readers: Sequence[Reader], notes: list[str]) -> EventSpec:
-    """A feature that names a list, a map or a struct stands for all that it holds."""
+    """Replaces each feature that names a list, a map or a struct by its items, and says so in `notes`."""
     first, own = readers[0], {*dict(spec.categorical), *dict(spec.hashed)}
     sample = {} if first.names else sample_of(first_records(first))
     _refuse_vectors(spec.features, names := list(first.names or sample))
@@ -133,6 +141,7 @@ def with_items(spec: EventSpec, readers: Sequence[Reader], notes: list[str]) -> 
 
 
 def _paths(name: str, value: Any) -> list[str]:
+    """The dotted paths of all single values inside a list or a map."""
     if isinstance(value, list):
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
@@ -151,12 +160,15 @@ def _refuse_vectors(features: Sequence[str], names: Sequence[str]) -> None:
 
 
 def with_reading(spec: EventSpec, readers: Sequence[Reader]) -> EventSpec:
-    """Where events are sparse, it reads on until each term has its fields in one way or the other."""
+    """Inspects the files to settle which texts in terms are column names, and which columns hold short floats.
+
+    If events are sparse, it reads on until it has seen the fields of each term, under either reading.
+    """
     if not has_open_reading(spec):
         return spec
     encoding, columns, floats = spec.feature_encoding, set[str](), dict[str, int]()
 
-    def look_at(reader: Reader | None, sample: Sample) -> None:
+    def add_sample(reader: Reader | None, sample: Sample) -> None:
         names = [*dict.fromkeys(map(row_name, names_in(reader, sample, encoding.all_fields)))]
         matched = match_names(encoding.all_fields, names, (reader or readers[0]).file.path)
         columns.update(names, matched, reader.file.columns_for(spec) if reader else ())
@@ -169,11 +181,11 @@ def with_reading(spec: EventSpec, readers: Sequence[Reader]) -> EventSpec:
 
     for place, reader in enumerate(readers):
         is_sampled = place < _FILES_SAMPLED and (reader.names is None or encoding.thresholds)
-        look_at(reader, sample_of(first_records(reader)) if is_sampled else {})
+        add_sample(reader, sample_of(first_records(reader)) if is_sampled else {})
     untold = [reader for reader in readers if reader.names is None]
     samples = further_samples(untold, whole=spec.missing != "reject" or bool(spec.table))
     while not columns.issuperset([*encoding.needs(columns), *encoding.label_factor.needs(columns)]):
         if (sample := next(samples, None)) is None:
             break
-        look_at(None, sample)
+        add_sample(None, sample)
     return with_columns(spec, columns, floats)

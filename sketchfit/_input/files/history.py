@@ -14,15 +14,15 @@ from sketchfit._values.faults import listing
 
 
 class HistoryFiles(msgspec.Struct, frozen=True):
-    """Checkpoints hold this record, so every new field needs a default."""
+    """The files of `--history`. Checkpoints hold this record, so every new field needs a default."""
 
     path: str
     time_format: str | None = None
-    """A pattern, a unit or `auto`, if the files spell times otherwise than the topic does."""
+    """A pattern, a unit or `auto`, if the files write times differently from the topic."""
     time: int | None = None
     """The time of every row, for a cumulative stream that names no time field."""
     fingerprint: str = ""
-    """What `fingerprint_of` gave when the stream began."""
+    """The files' `fingerprint_of` from when the stream began."""
 
 
 def plan_history(files: HistoryFiles, stream: EventSpec, output: str) -> FilePlan:
@@ -60,6 +60,7 @@ def _with_time_format(spec: EventSpec, spelling: str | None) -> EventSpec:
 
 
 def _plan(path: str, stream: EventSpec, output: str) -> FilePlan:
+    """Plans the files with the stream's options, leaving out those that an export of a table need not satisfy."""
     spec = replace(stream, format="auto")
     if stream.enveloped and not envelope_in(path, spec, output):  # these options are about the topic's envelopes
         spec = replace(spec, default_value=(), table=None)

@@ -11,7 +11,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._changes.envelopes import format_of, is_heartbeat
 from sketchfit._changes.file import ChangeFile, nested
-from sketchfit._changes.unread_marks import look_at_columns, may_hold_marks
+from sketchfit._changes.unread_marks import may_hold_marks, unread_marks_in_columns
 from sketchfit._events.dialects import ENVELOPES
 from sketchfit._events.inspection import with_columns
 from sketchfit._events.names import match_names, missing_columns, row_name
@@ -23,7 +23,7 @@ from sketchfit._formats.files.first_records import (
     decimal_mark,
     first_records,
     further_samples,
-    has_open_points,
+    has_ambiguous_points,
     sample_of,
 )
 from sketchfit._formats.files.json_file import JsonFile
@@ -34,16 +34,18 @@ from sketchfit._input.files.features import names_in, require_charset, with_defa
 from sketchfit._input.files.splits import Split
 from sketchfit._values.faults import listing
 
-_TELLING = 20  # records, from which a format is told
+_FORMAT_SAMPLE = 20  # records, from which a format is told
 
 
 @dataclass(frozen=True)
 class FilePlan:
+    """How a run will read its files. A split is the range of one file that one worker reads."""
+
     spec: EventSpec
     """The spec, with its defaults filled in."""
     splits: Sequence[Split]
     notes: Sequence[str]
-    """What was decided for the user, in sentences."""
+    """Messages for the user about what was detected or decided."""
     names: frozenset[str] = frozenset()
     """The names of the columns that were seen."""
 
@@ -69,7 +71,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         spec = with_columns(
             spec, {*spec.features}.difference(asked.features), dict(spec.feature_encoding.reading.floats)
         )
-    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column of that very name has none
+    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column with that name needs no knots
         first = _unwrapped(readers[0], spec)
         own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
         spec = replace(spec, knots=dict(spec.knots) | own)
@@ -84,11 +86,13 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
         unread = [name for name in reader.names or sample if name not in aliases.values()]
         unread = [name for name in unread if list not in map(type, sample.get(name, ()))]
-        # A reader tells of the rest by itself.
+        # The other unread columns are checked for marks of deletion while the file is read.
         silent = [
-            name for name in unread if not may_hold_marks(name, spec) and (not _tells(reader) or name in spec.features)
+            name
+            for name in unread
+            if not may_hold_marks(name, spec) and (not _checks_own_fields(reader) or name in spec.features)
         ]
-        notes += [f"Warning: {text}." for text in look_at_columns(dict.fromkeys(silent, ()), asked).values()]
+        notes += [f"Warning: {text}." for text in unread_marks_in_columns(dict.fromkeys(silent, ()), asked).values()]
         wholes.append(
             (
                 reader,
@@ -109,7 +113,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         splits += [
             Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)
         ]
-    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_about_roles(found, files, spec)])), frozenset(found))
+    return FilePlan(spec, splits, list(dict.fromkeys([*notes, *_notes_on_roles(found, files, spec)])), frozenset(found))
 
 
 def envelope_in(pattern: str, spec: EventSpec, exclude: str | None = None) -> str | None:
@@ -119,28 +123,33 @@ def envelope_in(pattern: str, spec: EventSpec, exclude: str | None = None) -> st
 
 
 def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
-    """Options that name the fields of a plain event, or of a wrapper, keep that meaning."""
+    """Detects the format of the envelopes in the files, or returns None for plain events.
+
+    An envelope is the message in which a tool such as Debezium wraps a change. None is reported if the options name the
+    fields of a plain event, or of Kafka Connect's wrapper.
+    """
     reader = readers[0]
     if reader.names is not None and not any(name.partition(".")[0] in ("after", "data") for name in reader.names):
         return None
-    found = format_of(map(nested, next(filter(None, map(_telling_records, readers)), [])))
+    found = format_of(map(nested, next(filter(None, map(_format_sample, readers)), [])))
     if spec.label.startswith("payload.") or (reader.names and spec.label in reader.names and found == "debezium"):
         return None
     return found if found == "debezium" or spec.op_field else None
 
 
-def _telling_records(reader: Reader) -> list[Any]:
-    """A file's first records but for the heartbeats, of which an idle table's connector sends any number."""
-    records = (record for some in reader.records(_TELLING) for record in some)
-    return list(islice(filterfalse(is_heartbeat, records), _TELLING))
+def _format_sample(reader: Reader) -> list[Any]:
+    """A file's first records, without the heartbeats, of which an idle table's connector sends any number."""
+    records = (record for some in reader.records(_FORMAT_SAMPLE) for record in some)
+    return list(islice(filterfalse(is_heartbeat, records), _FORMAT_SAMPLE))
 
 
-def _tells(reader: Reader) -> bool:
-    """Whether it looks at every field's name as it reads."""
+def _checks_own_fields(reader: Reader) -> bool:
+    """Whether the reader itself warns of columns that look like marks of deletion, as it reads."""
     return isinstance(reader, JsonFile | ChangeFile)
 
 
-def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) -> Iterator[str]:
+def _notes_on_roles(found: Container[str], files: Sequence[File], spec: EventSpec) -> Iterator[str]:
+    """Yields notes on the columns that get a role by default: operations, ids and partitions."""
     if marks := [name for name in spec.op_fields[1:] if name in found and not spec.enveloped]:
         yield f"Reading each event's operation from {listing(marks)} (--op_field '' if it is data)."
     if not spec.id_field and DEFAULT_ID in found:
@@ -153,11 +162,15 @@ def _about_roles(found: Container[str], files: Sequence[File], spec: EventSpec) 
 
 
 def _unwrapped(reader: Reader, spec: EventSpec, is_alone: bool = True) -> Reader:
+    """Wraps a reader so that it takes rows out of their envelopes, if the format has any."""
     return ChangeFile(reader, spec, is_alone) if spec.enveloped else reader
 
 
 def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[str]) -> dict[str, str]:
-    """The fields that the file spells in its own way. A table must have every column that rows cannot do without."""
+    """Maps each field to the file's name for it, where that differs.
+
+    Raises an error if a table lacks a needed column.
+    """
     if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
         return {}
     matched = match_names(spec.event_fields, names, reader.file.path)
@@ -173,6 +186,7 @@ def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[
 
 
 def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec: EventSpec, notes: list[str]) -> str:
+    """Detects the decimal mark of a CSV file, and adds notes on that and on any lines above the header."""
     if reader.titles:
         notes.append(f"The header of {reader.file.name} is on line {reader.body.before}; what is above it is not read.")
     if spec.decimal != "auto":
@@ -187,14 +201,17 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     columns = [sample.get(aliases.get(name, name), []) for name in numeric]
     mark = decimal_mark(columns)
     if mark == "comma":
-        notes.append("Reading commas in numbers as decimal marks (--decimal point says otherwise).")
-    elif mark == "auto" and reader.dialect.delimiter == ";" and has_open_points(columns):
+        notes.append("Reading commas in numbers as decimal marks (pass --decimal point if they mark thousands).")
+    elif mark == "auto" and reader.dialect.delimiter == ";" and has_ambiguous_points(columns):
         notes.append("Reading numbers such as 1.234 as fractions: if the point marks thousands, pass --decimal comma.")
     return mark
 
 
 def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
-    """Refuses a field that no file has. Only the whole input tells a misspelt feature from a rare one."""
+    """Raises an error for a needed field that no file has.
+
+    Only the whole input tells a misspelt feature from a rare one.
+    """
     unseen = set(spec.needs(seen := set(found))) - seen
     sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
     untold = [each for each in readers if each.names is None] if unseen else []

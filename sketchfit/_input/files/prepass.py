@@ -1,4 +1,4 @@
-"""A pass over the files before the run, which finds the levels and the knots that the options leave open."""
+"""An extra pass over the files before the run, which finds the levels and knots that the options do not list."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from sketchfit._values.faults import Mask, Reason, Subject, listing
 from sketchfit._values.spelling import MISSING_MARKS, plain_spelling, text_of
 
 Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
-"""Turns what `--upsert` reads into its deletes and inserts."""
+"""A function that turns the events of `--upsert` into deletes and inserts."""
 
 MOST_LEVELS = 100
 MOST_COUNTED = 100_000
@@ -45,14 +45,17 @@ _CHANGE = np.dtype([("id", np.uint64), ("value", np.float64), ("sign", np.int64)
 
 @dataclass
 class _RejectionTally:
-    """The events that a pass could not use. If it then finds too little, they are the likelier cause."""
+    """Counts the events that a pass has rejected. If the pass finds too little, they are the likely cause."""
 
     read: int = 0
     rejected: int = 0
     first: Rejection | None = None
 
     def counted(self, read: Iterable[Decoded], but_for: Subject | None = None) -> Iterator[Decoded]:
-        """Counts the events on their way. `but_for` is a field that only this pass requires, and the run does not."""
+        """Passes batches through and counts their rejections, except those for the field `but_for`.
+
+        That is a field which only this pass requires, and the run does not.
+        """
         for decoded in read:
             rejections = [
                 each for each in decoded.rejections if not but_for or Reason.of(each.reason).subject != but_for
@@ -63,7 +66,7 @@ class _RejectionTally:
             yield decoded
 
     def error(self, complaint: str, cure: str) -> InputError:
-        """The complaint of a pass that has found too little, with what was rejected."""
+        """Builds the error for a pass that has found too little, and mentions any rejected events."""
         if self.first is None:
             return InputError(f"{complaint}: {cure}")
         example = f"One of them: {describe(self.first)}"
@@ -83,7 +86,7 @@ def _splits_for(plan: FilePlan, spec: EventSpec) -> list[Split]:
 
 
 def _values_of(plan: FilePlan, number: TermFactor, resolve: Resolve, tally: _RejectionTally) -> Iterator[Rows]:
-    """The changes of the rows that have a number, with it as their first feature."""
+    """Reads the files with `number` as the only feature, and yields the rows that have a value for it."""
     is_bare = "*" not in number.text or not computed_in(number)
     term = number.text if is_bare else f"({number.text})"  # as a feature, `a*b>1` would be a product
     spec = replace(plan.spec, features=[term], categorical=(), hashed=(), missing="reject")
@@ -93,10 +96,12 @@ def _values_of(plan: FilePlan, number: TermFactor, resolve: Resolve, tally: _Rej
 
 
 class Levels(NamedTuple):
+    """The levels that were found for a column, and a note on them for the user."""
+
     levels: list[str]
-    """The most common first, as the baseline, and then the others in order."""
+    """The most common level, which is the baseline, and then the others in sorted order."""
     gone: frozenset[str]
-    """The plain spellings of those whose rows are all deleted."""
+    """The plain spellings of the levels whose rows have all been deleted."""
     note: str
 
 
@@ -105,9 +110,9 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
     spec, is_term, tally = plan.spec, factor.needs(plan.names) != [column], _RejectionTally()
     if is_term:
-        rows, forgotten = _of_term(plan, factor, resolve, tally), False
+        rows, forgotten = _count_term_values(plan, factor, resolve, tally), False
     else:
-        rows, forgotten = _of_field(plan, column, least_rows, resolve, tally)
+        rows, forgotten = _count_field_values(plan, column, least_rows, resolve, tally)
 
     spellings = defaultdict(list)
     for text in sorted(rows, key=lambda text: (-rows[text], text)):
@@ -130,20 +135,24 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     return Levels(levels, frozenset() if rare else gone, note)
 
 
-def _of_field(
+def _count_field_values(
     plan: FilePlan, column: str, least_rows: int, resolve: Resolve, tally: _RejectionTally
 ) -> tuple[dict[str, int], bool]:
-    """The rows by value, and whether the rarest were forgotten. The column is read as the key."""
+    """Counts the rows of each value of a column, by reading it as the key.
+
+    Also returns whether the rarest values were dropped from the count.
+    """
     splits = _splits_for(plan, spec := replace(plan.spec, key_field=column))
     rows, forgotten = _count_roughly(splits, spec, least_rows, tally)
     if forgotten or spec.upsert:
         read = read_splits(splits, spec)
         read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
-        rows = dict.fromkeys(rows, 0) | _net(resolve(read, spec) if spec.upsert else read)
+        rows = dict.fromkeys(rows, 0) | _net_counts(resolve(read, spec) if spec.upsert else read)
     return rows, forgotten
 
 
-def _of_term(plan: FilePlan, factor: TermFactor, resolve: Resolve, tally: _RejectionTally) -> dict[str, int]:
+def _count_term_values(plan: FilePlan, factor: TermFactor, resolve: Resolve, tally: _RejectionTally) -> dict[str, int]:
+    """Counts the rows of each value of a computed term, such as `hour(time)`."""
     counts, term = Counter[str](), factor.text
     for rows in _values_of(plan, factor, resolve, tally):
         values, places = np.unique(rows.features[:, 0], return_inverse=True)
@@ -157,16 +166,18 @@ def _of_term(plan: FilePlan, factor: TermFactor, resolve: Resolve, tally: _Rejec
 def _count_roughly(
     splits: list[Split], spec: EventSpec, least_rows: int, tally: _RejectionTally
 ) -> tuple[dict[str, int], bool]:
-    """The rows by value, and whether some were forgotten, in which case only the values are of use.
+    """Counts the rows of each key in bounded memory.
+
+    Also returns whether rare keys were dropped, in which case the counts are too low and only the keys are of use.
 
     As in the summary of Misra and Gries, any value with more than one in `MOST_COUNTED` of the inserts stays.
     """
     inserts, deletes, forgotten = Counter[str](), Counter[str](), False
     read = read_splits(splits, spec)
     for batch in (decoded.batch for decoded in tally.counted(read, Subject("key", spec.key_field or ""))):
-        inserts.update(_by_key(batch, (batch.rows.signs == INSERT) | (batch.rows.signs == PARTIAL)))
+        inserts.update(_count_by_key(batch, (batch.rows.signs == INSERT) | (batch.rows.signs == PARTIAL)))
         if not (forgotten or spec.upsert):
-            deletes.update(_by_key(batch, batch.rows.signs == DELETE))
+            deletes.update(_count_by_key(batch, batch.rows.signs == DELETE))
         if max(len(inserts), len(deletes)) > 2 * MOST_COUNTED:
             if not forgotten and max(inserts.values(), default=0) < least_rows:
                 _require_a_common_one(splits, spec, least_rows)
@@ -178,11 +189,14 @@ def _count_roughly(
 
 
 def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int) -> None:
-    """Stops early if the values are like ids all over the input, since reading the rest would be in vain."""
+    """Raises an error if probes across the input find no common value, as for a column of ids.
+
+    Reading the rest of the input would then be in vain.
+    """
     last, rows = len(splits) - 1, Counter[str]()
     for place in {last * step // _SPLITS_PROBED for step in range(1, _SPLITS_PROBED + 1)}:
         for decoded in islice(read_split(splits[place], spec), 1):
-            rows = Counter(_by_key(decoded.batch, decoded.batch.rows.signs == INSERT))
+            rows = Counter(_count_by_key(decoded.batch, decoded.batch.rows.signs == INSERT))
         if max(rows.values(), default=0) >= least_rows:
             return
     complaint, cure = _too_few(spec.key_field or "", 0, least_rows, f"its first {2 * MOST_COUNTED:,} values", True)
@@ -190,24 +204,27 @@ def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int)
 
 
 def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> tuple[str, str]:
-    """The complaint about a column with too few common levels, and its cure."""
+    """The error's text for a column with too few common levels, and the suggested fix."""
     cure = "lower --min_level_rows, list its levels, or use --hashed or --absorb" if has_rare else "leave it out"
     return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}", cure
 
 
 def _pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:
+    """Replaces each key that is not `known` with the empty text."""
     return replace(batch, keys=[key if key in known else "" for key in batch.keys])
 
 
-def _net(read: Iterable[Decoded]) -> dict[str, int]:
+def _net_counts(read: Iterable[Decoded]) -> dict[str, int]:
+    """Counts the inserts minus the deletes of each key."""
     rows = Counter[str]()
     for batch in (decoded.batch for decoded in read):
-        rows.update(_by_key(batch, batch.rows.signs == INSERT))
-        rows.subtract(_by_key(batch, batch.rows.signs == DELETE))
+        rows.update(_count_by_key(batch, batch.rows.signs == INSERT))
+        rows.subtract(_count_by_key(batch, batch.rows.signs == DELETE))
     return rows
 
 
-def _by_key(batch: EventBatch, chosen: Mask) -> dict[str, int]:
+def _count_by_key(batch: EventBatch, chosen: Mask) -> dict[str, int]:
+    """Counts the chosen rows of each key."""
     if batch.key_codes is None:
         return {}
     counts = np.bincount(batch.key_codes[chosen]).tolist()
@@ -215,7 +232,7 @@ def _by_key(batch: EventBatch, chosen: Mask) -> dict[str, int]:
 
 
 def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[float], str]:
-    """Finds knots at even shares of the rows, with a spline's outer ones at 5% and 95%, and a note on them.
+    """Finds knots at evenly spaced quantiles, with a spline's outer ones at 5% and 95%. Also returns a note on them.
 
     Large inputs are sampled by the hashes of their ids, which keeps a delete with its insert.
     """

@@ -1,4 +1,4 @@
-"""Reading one worker's share of a file."""
+"""Reads a split, which is the range of one file that one worker reads."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sketchfit._changes.operations import soft_deletes
-from sketchfit._changes.unread_marks import look_at_columns, look_at_json
+from sketchfit._changes.unread_marks import unread_marks_in_columns, unread_marks_in_json
 from sketchfit._events.batch import Decoded
 from sketchfit._events.parsed import InputSource, Parsed
 from sketchfit._events.spec import SIDES, EventSpec
@@ -31,19 +31,24 @@ _JOB = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # as Spark names the fi
 
 @dataclass(frozen=True)
 class Split:
+    """A range of one file, with what the plan has found out about how to read it."""
+
     reader: Reader
     file_range: FileRange
     identity: str
-    """Names the file. Together with its place, this is the id of a row that has none."""
+    """The file's name and a hash of its start. A row without an id gets one from this and its position."""
     aliases: Mapping[str, str]
-    """The fields that the file spells otherwise than the options do."""
+    """The file's name for each field that it spells differently from the options."""
     decimal: str
     watched: tuple[str, ...] = ()
-    """Columns that may mark deletions."""
+    """Unread columns that may mark deletions, and are checked for a warning."""
     gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
-    """Each column's levels whose rows are all deleted, and its baseline, as which their events cancel just as well."""
+    """Maps a column to the levels whose rows are all deleted, and to its baseline.
+
+    Those levels are read as the baseline, where their inserts and deletes still cancel.
+    """
     is_export: bool = False
-    """Whether it holds the rows of a table whose changes follow in envelopes."""
+    """Whether the file is an export of a table whose later changes come in envelopes, such as Debezium's."""
     time: int | None = None
     """The time of every row, if the options name no time field."""
 
@@ -52,15 +57,16 @@ class Split:
         return self.file_range.nbytes
 
     def fields(self, spec: EventSpec) -> dict[str, str]:
-        """The options' name for each of the file's."""
+        """Maps the file's name for each field to the name in the options."""
         return {self.aliases.get(name, name): name for name in spec.event_fields}
 
     def assemble(self, parsed: Parsed, spec: EventSpec) -> Decoded:
+        """Applies the split's aliases, partition values and levels to parsed events, and decodes them."""
         columns, fields = parsed.columns, self.fields(spec)
         unread = {name: array for name, array in columns.arrays.items() if name not in fields}
-        columns.faults.warnings |= look_at_columns(unread, spec)
+        columns.faults.warnings |= unread_marks_in_columns(unread, spec)
         if isinstance(self.reader, JsonFile) and isinstance(parsed.origin, TextOrigin):
-            found = look_at_json(parsed.origin.events, spec)
+            found = unread_marks_in_json(parsed.origin.events, spec)
             columns.faults.warnings |= {name: text for name, text in found.items() if name not in fields}
         columns.arrays = {fields[name]: array for name, array in columns.arrays.items() if name in fields}
         columns.constants = self.reader.file.columns_for(spec)
@@ -80,7 +86,7 @@ class Split:
 
 
 def _as_table_rows(parsed: Parsed, spec: EventSpec) -> Parsed:
-    """Reads rows as their envelopes would be read: one without a label, or with a soft delete, is not in the model."""
+    """Reads exported rows as their changes would be read, so those without a label or soft-deleted stay out."""
     columns, known = parsed.columns.with_own_faults(), parsed.messages
     labels = spec.feature_encoding.label_factor.needs(columns.given)
     awaiting = np.any([_is_blank(columns, name) for name in labels], axis=0) & ~parsed.columns.faults.mask(columns.size)

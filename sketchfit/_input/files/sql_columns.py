@@ -1,4 +1,4 @@
-"""Where a file has the fields that a model reads, for the SQL that reads them from a table like it."""
+"""Finds where a file keeps the fields that a model reads, so that the model's SQL can read a table like that file."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _RECORDS = 100
 
 
 def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, Any]]:
-    """Where each field lies that is not simply a column of its name. docs/snapshots.md describes it, as `columns`."""
+    """Describes each field that is not simply a column of its own name. See `columns` in docs/snapshots.md."""
     if (split := next(iter(splits), None)) is None:
         return {}
     encoding, records = spec.feature_encoding, [*first_records(split.reader, _RECORDS)]
@@ -59,7 +59,7 @@ def _kind_of_time(value: Any, spec: EventSpec) -> str:
 
 
 def _steps(value: Any, path: str) -> tuple[list[str | int], Any] | None:
-    """The names and places that lead to a path's value, and that value."""
+    """Follows a dotted path into a record. Returns the names and list indexes on the way and the value, or None."""
     for head, rest in ((path, None), *cuts(path)):
         step: str | int = head
         if isinstance(value, list) and 0 <= place_of(head) < len(value):

@@ -208,7 +208,7 @@ def test_default_features_are_the_other_numeric_columns(tmp_path):
     lines += [f"{n},{n},{n / 2},n,1714557600,false,{'5' * (n > 900)},,0" for n in range(2, 1000)]
     plan = from_file(write(tmp_path / "e.csv", "\n".join(lines)), features=[], time_field="ts").plan
     assert plan.spec.features == ("b", "a", "late")
-    assert "'name' ('n' is no number), 'empty' (empty)" in plan.notes[0]
+    assert "'name' ('n' is not a number), 'empty' (empty)" in plan.notes[0]
 
 
 def test_default_features_of_nested_and_sparse_events(tmp_path):
