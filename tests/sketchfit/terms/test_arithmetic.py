@@ -96,7 +96,7 @@ def test_division_by_zero_is_outside_the_domain():
         ("spline(a,0,1e-200,2e-200)", "knots of .* are too close together"),
         ("log(a+)", r"a name or a number is missing before '\)'"),
         ("log(a+1", "a closing bracket is missing"),
-        ("clip(a+b,1)", r"written clip\(NAME,LOW,HIGH\)"),
+        ("clip(a+b,1)", r"written as clip\(NAME,LOW,HIGH\)"),
         ("spline(a,1,2,3)+b", "spline makes several columns"),
     ],
 )
