@@ -41,7 +41,7 @@ def by_clocks(instant: str | None, zone: str | None) -> str | None:
     return dt.datetime.fromisoformat(instant).astimezone(zone_named(zone)).isoformat()
 
 
-def on_clocks(times: Any, zone: str) -> Any:
+def to_local_times(times: Any, zone: str) -> Any:
     """Converts an array of UTC times to local time in `zone`.
 
     The offset is looked up once for each quarter of an hour, since offsets only change on a whole quarter.

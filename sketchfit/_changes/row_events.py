@@ -15,10 +15,10 @@ from sketchfit._changes.connect_types import (
     list_with_placeholder,
 )
 from sketchfit._changes.envelopes import Change, Envelope
-from sketchfit._changes.full_rows import full_rows_cure
+from sketchfit._changes.full_rows import full_rows_advice
 from sketchfit._changes.operations import AMEND, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.redeliveries import EventIds
-from sketchfit._changes.row_values import Row, RowReader, old_row_cure
+from sketchfit._changes.row_values import Row, RowReader, old_row_advice
 from sketchfit._changes.upsert.partial import ValueLayout
 from sketchfit._changes.watches import ColumnWatch
 from sketchfit._events.dialects import BEFORE_IMAGE, ENVELOPES
@@ -77,7 +77,7 @@ class OldRowReader:
 
     def _old_row(self, row: Any, envelope: Envelope) -> Row:
         if not isinstance(row, dict):
-            cure = old_row_cure(envelope)
+            cure = old_row_advice(envelope)
             raise self._rows.warn("replica_identity", f"the change does not hold the old row: {cure}")
         self._check_whole(row, values := self._rows.values(row, envelope), envelope)
         return values
@@ -92,11 +92,11 @@ class OldRowReader:
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
         lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
         if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
-            raise self._rows.warn("replica_identity", f"the old row holds only its key: {old_row_cure(envelope)}")
+            raise self._rows.warn("replica_identity", f"the old row holds only its key: {old_row_advice(envelope)}")
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._rows.warn(
-                "replica_identity", f"an old row {sign}; unless the row really was so, {old_row_cure(envelope)}"
+                "replica_identity", f"an old row {sign}; unless the row really was so, {old_row_advice(envelope)}"
             )
 
 
@@ -180,6 +180,6 @@ class UpsertReader:
             return []
         doubt = "as Debezium also sends a long array that has not changed, so the stored values are kept"
         column = self._rows.arrays[names[0]]
-        cure = f"if it is ever set to null, {full_rows_cure(envelope.payload)}"
+        cure = f"if it is ever set to null, {full_rows_advice(envelope.payload)}"
         self._rows.warn("null_array", f"{column!r} is null in some updates, {doubt}: {cure}")
         return names

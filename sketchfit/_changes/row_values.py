@@ -9,7 +9,7 @@ from typing import Any
 from sketchfit._base.errors import InputError
 from sketchfit._changes.connect_types import Converters, decimal_of, from_struct, is_date, without_zone
 from sketchfit._changes.envelopes import Change, Envelope
-from sketchfit._changes.full_rows import full_rows_cure
+from sketchfit._changes.full_rows import full_rows_advice
 from sketchfit._changes.operations import marks_deletion
 from sketchfit._changes.placeholders import PLACEHOLDERS, UNAVAILABLE, lies_in_placeholder
 from sketchfit._events.names import match_names
@@ -108,7 +108,7 @@ class RowReader:
             else:
                 raise self.warn(
                     "replica_identity",
-                    f"{name!r} is the placeholder for an unavailable value: {old_row_cure(envelope)}",
+                    f"{name!r} is the placeholder for an unavailable value: {old_row_advice(envelope)}",
                 )
         return values
 
@@ -172,8 +172,8 @@ def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, 
     return {column: name for name, column in matched.items() if column != name}
 
 
-def old_row_cure(envelope: Envelope) -> str:
+def old_row_advice(envelope: Envelope) -> str:
     """The advice for a change that lacks its old row, in the terms of its database."""
     payload = envelope.payload
     can_have_old_row = "before" in payload or "op_type" in payload or lookup(payload, "source.connector")
-    return f"pass --upsert, or {full_rows_cure(payload)}" if can_have_old_row else "pass --upsert"
+    return f"pass --upsert, or {full_rows_advice(payload)}" if can_have_old_row else "pass --upsert"

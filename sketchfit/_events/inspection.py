@@ -43,9 +43,9 @@ def with_avro_floats(spec: EventSpec) -> EventSpec:
 def with_first_rows(spec: EventSpec, columns: Columns, names: Collection[str]) -> EventSpec:
     """Adapts a spec to a sample of rows. `names` lists all of their columns, even those that it does not read."""
     floats = {
-        name: 16 if columns.has_halves(name) else 32
+        name: 16 if columns.has_float16(name) else 32
         for name in spec.feature_encoding.thresholds
-        if columns.has_halves(name) or _is_short(columns[name])
+        if columns.has_float16(name) or _is_short(columns[name])
     }
     return with_columns(spec, {*columns.arrays, *names}, floats)
 

@@ -36,8 +36,8 @@ class ColumnFields:
     def has(self, name: str) -> bool:
         return name in self.columns.arrays or name in self.columns.constants
 
-    def has_halves(self, name: str) -> bool:
-        return self.columns.has_halves(name)
+    def has_float16(self, name: str) -> bool:
+        return self.columns.has_float16(name)
 
     def numbers(self, name: str) -> Read:
         return read_numbers(self.columns[name], name, self.faults, self.decimal)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchfit._base import elementary
-from sketchfit._base.calendars import on_clocks
+from sketchfit._base.calendars import to_local_times
 from sketchfit._base.levels import OTHERS
 from sketchfit._base.weighted import Floats
 from sketchfit._terms.sources import Fields, Read, SqlFields
@@ -228,7 +228,7 @@ class SnappedToThresholds(Number):
 
     def read(self, rows: Fields) -> Read:
         values, missing = self.inner.read(rows)
-        for twin, threshold in twins_of(self.limits, has_halves(self, self.bits, rows)).items():
+        for twin, threshold in twins_of(self.limits, has_float16(self, self.bits, rows)).items():
             if (is_twin := values == twin).any():
                 values = np.where(is_twin, threshold, values)
         return values, missing
@@ -282,7 +282,7 @@ class TimePart(Derived):
 
     def _derive(self, rows: Fields) -> Read:
         times, missing = rows.times(self.inner.text, self.parser)
-        local = on_clocks(times, self.parser.timezone).astype("datetime64[us]")
+        local = to_local_times(times, self.parser.timezone).astype("datetime64[us]")
         unit, shift, count = {"hour": ("h", 0, 24), "weekday": ("D", 3, 7), "month": ("M", 0, 12)}[self.part]
         values = (local.astype(f"datetime64[{unit}]").astype(np.int64) + shift) % count + TIME_PARTS[self.part].start
         return np.where(missing, 0.0, values), missing
@@ -300,9 +300,9 @@ def logarithm(text: str, inner: Number) -> Function:
     return Function(text, inner, elementary.log, "LN({})".format, (">", 0))
 
 
-def has_halves(factor: TermFactor, bits: int, rows: Fields | None) -> bool:
+def has_float16(factor: TermFactor, bits: int, rows: Fields | None) -> bool:
     """Whether a factor reads 16-bit floats, according to `bits` or to the types in `rows`."""
-    return bits == 16 or (rows is not None and any(map(rows.has_halves, factor.sources)))
+    return bits == 16 or (rows is not None and any(map(rows.has_float16, factor.sources)))
 
 
 def twin_levels(
@@ -311,7 +311,7 @@ def twin_levels(
     """Maps the text of each level's twin to that level, for the floats that a factor reads."""
     if bits is None or not twin_spellings(levels, True):
         return {}
-    return twin_spellings(levels, has_halves(factor, bits, rows))
+    return twin_spellings(levels, has_float16(factor, bits, rows))
 
 
 def field_or_derived(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:

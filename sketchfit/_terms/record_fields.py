@@ -31,7 +31,7 @@ class RecordFields:
     def has(self, name: str) -> bool:
         return any(lookup(record, name) is not None for record in self._records)
 
-    def has_halves(self, name: str) -> bool:
+    def has_float16(self, name: str) -> bool:
         return {type(lookup(record, name)) for record in self._records} - {type(None)} == {np.float16}
 
     def numbers(self, name: str) -> Read:

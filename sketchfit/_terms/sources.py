@@ -28,7 +28,7 @@ class Fields(Protocol):
     def has(self, name: str) -> bool:
         """Whether any row may have the field. It is False only if no row has it."""
 
-    def has_halves(self, name: str) -> bool:
+    def has_float16(self, name: str) -> bool:
         """Whether the field's type is a float of 16 bits."""
 
     def numbers(self, name: str) -> Read: ...

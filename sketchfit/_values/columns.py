@@ -32,10 +32,10 @@ class Columns:
 
     def __getitem__(self, name: str) -> pa.Array:
         if name in self.arrays:
-            return self.arrays[name].cast(pa.float64()) if self.has_halves(name) else self.arrays[name]
+            return self.arrays[name].cast(pa.float64()) if self.has_float16(name) else self.arrays[name]
         return pa.nulls(self.size) if (value := self.constants.get(name)) is None else pa.repeat(value, self.size)
 
-    def has_halves(self, name: str) -> bool:
+    def has_float16(self, name: str) -> bool:
         """Whether a field holds 16-bit floats, which few of Arrow's functions accept."""
         return name in self.arrays and self.arrays[name].type == pa.float16()
 

@@ -19,21 +19,21 @@ _FEWEST_DIGITS = 11  # a number with fewer, such as 1000000.125, may well be mea
 
 
 @lru_cache(maxsize=256)
-def twins_of(thresholds: tuple[float, ...], has_halves: bool) -> dict[float, float]:
-    """Maps the twin of each threshold to that threshold. With `has_halves`, 16-bit twins are included."""
+def twins_of(thresholds: tuple[float, ...], has_float16: bool) -> dict[float, float]:
+    """Maps the twin of each threshold to that threshold. With `has_float16`, 16-bit twins are included."""
     twins: dict[float, float] = {}
     for threshold in thresholds:
-        for bits in (32, 16)[: 1 + has_halves]:
+        for bits in (32, 16)[: 1 + has_float16]:
             if threshold in (pair := _printed_and_widened(threshold, bits)):
                 twins |= {twin: threshold for twin in pair if twin not in thresholds}
     return twins
 
 
 @lru_cache(maxsize=256)
-def twin_spellings(levels: tuple[str, ...], has_halves: bool) -> dict[str, str]:
+def twin_spellings(levels: tuple[str, ...], has_float16: bool) -> dict[str, str]:
     """Maps the text of each numeric level's twin to that level."""
     numbers = numbers_among(levels)
-    return {text_of(twin) or "": numbers[own] for twin, own in twins_of(tuple(numbers), has_halves).items()}
+    return {text_of(twin) or "": numbers[own] for twin, own in twins_of(tuple(numbers), has_float16).items()}
 
 
 def numbers_among(levels: Iterable[str]) -> dict[float, str]:

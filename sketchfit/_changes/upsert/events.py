@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.feature_names import joined_key
 from sketchfit._base.messages import Message
-from sketchfit._changes.full_rows import full_rows_cure
+from sketchfit._changes.full_rows import full_rows_advice
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, TRUNCATE, UPDATE
 from sketchfit._changes.placeholders import placeholders
 from sketchfit._changes.upsert.partial import AWAITED, PartialRow, ValueLayout
@@ -213,7 +213,7 @@ def _new_rows(
 def _no_stored_value_reason(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
     """The reason for rejecting an update that leaves out fields for which no stored row has a value."""
     lack = f"the change leaves out {listing(names)}, or has a placeholder there, and no stored row has the value"
-    return f"{lack}: send the whole row, or {full_rows_cure(parsed.envelopes and parsed.envelopes.payloads[event])}"
+    return f"{lack}: send the whole row, or {full_rows_advice(parsed.envelopes and parsed.envelopes.payloads[event])}"
 
 
 def _left_out(

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.messages import Message
 from sketchfit._base.times import format_instant
-from sketchfit._changes.full_rows import full_rows_cure
+from sketchfit._changes.full_rows import full_rows_advice
 from sketchfit._changes.tables import names_several
 from sketchfit._changes.upsert.complete import Completion
 from sketchfit._changes.upsert.disk import DiskStore
@@ -61,7 +61,7 @@ _WARNINGS = {
     BEHIND_A_PATCH: (
         "behind_partial_update",
         "a change has come after a later update that left out some columns. Unless it is only a redelivery, "
-        f"those keep older values: deliver a row's changes in order, or {full_rows_cure()}",
+        f"those keep older values: deliver a row's changes in order, or {full_rows_advice()}",
     ),
     OF_ANOTHER_TABLE: ("shared_ids", Message("several tables have rows with the same ids: choose one with {table}")),
     IN_TWO_PARTITIONS: (
