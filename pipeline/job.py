@@ -27,7 +27,7 @@ from sketchfit._input.files.sql_columns import columns_in
 from sketchfit._pilots import AUTO
 from sketchfit._pilots.earlier import RIVALRY, EarlierPilots
 from sketchfit._pilots.given import GivenPilots
-from sketchfit._pilots.glimpse import glimpsed
+from sketchfit._pilots.glimpse import pilot_from_sample
 from sketchfit._regression.options import require_options_for
 from sketchfit._snapshots.differences import settings_of_state
 from sketchfit._snapshots.run_record import RunRecord
@@ -89,7 +89,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         raise InputError("--publish_to is the input topic, so snapshots would be read as events")
     pilots = pilots_of(options, output, runner.kind == LOCAL, resumes=options.streaming and not options.overwrite)
     if isinstance(source, FilePlan) and options.precise and not (pilots or spec.key_field or options.windows):
-        pilots = glimpsed(source, options.shape, options.fit)
+        pilots = pilot_from_sample(source, options.shape, options.fit)
     if address:
         more: dict[str, Any] = {
             "fanout": options.fanout or _SHARES_PER_WORKER * max(runner.workers, 2),

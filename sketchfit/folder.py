@@ -17,9 +17,9 @@ from sketchfit._snapshots.document import Unreadable, parse_snapshot, warn_of_fi
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.layout import ALWAYS, ending_of, key_folders, own_model_names, safe_name
 from sketchfit._snapshots.run_record import read_settings
-from sketchfit._snapshots.serving import Choice, Wanted
+from sketchfit._snapshots.serving import Choice, ModelCriteria
 from sketchfit._snapshots.unfinished import why_unfinished
-from sketchfit._snapshots.watch import Watch
+from sketchfit._snapshots.watch import SnapshotWatcher
 from sketchfit.features import key_by_value
 from sketchfit.snapshot import Snapshot
 
@@ -78,7 +78,7 @@ class SnapshotFolder:
         Raises:
             InputError: If no window qualifies, or the run has keys and you must name one.
         """
-        return self._last(key, Wanted(final, min_rows), None)
+        return self._last(key, ModelCriteria(final, min_rows), None)
 
     def at(
         self, moment: datetime | date | str, key: object = None, *, final: bool = False, min_rows: int = 0
@@ -88,7 +88,7 @@ class SnapshotFolder:
         `moment` is a datetime, a date or ISO 8601 text, in UTC unless it has a zone. The other arguments are as in
         `latest`.
         """
-        return self._last(key, Wanted(final, min_rows), _in_utc(moment))
+        return self._last(key, ModelCriteria(final, min_rows), _in_utc(moment))
 
     def follow(
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
@@ -101,7 +101,7 @@ class SnapshotFolder:
             poll: The seconds between two checks of the folder.
             timeout: Stop after this many seconds without a new or changed snapshot. By default, never.
         """
-        watch = Watch(self._files, _under(key))
+        watch = SnapshotWatcher(self._files, _under(key))
         if not existing:
             watch.skip_existing()  # now, and not when the caller first asks for one
 
@@ -132,7 +132,7 @@ class SnapshotFolder:
         found = (snapshot for names in series for snapshot in islice(self._read(names, unfinished), last))
         return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
-    def _last(self, key: object, wanted: Wanted, before: datetime | None) -> Snapshot:
+    def _last(self, key: object, wanted: ModelCriteria, before: datetime | None) -> Snapshot:
         """The snapshot for `latest` and `at`, with its warnings issued. Falls back on the model of all keys."""
         self._require_folder()
         if key is None and key_folders(self._files) and not of_all_keys(self, last=1) and (keys := self.keys()):
@@ -152,7 +152,7 @@ class SnapshotFolder:
             warnings.warn(for_python(note), ModelWarning, stacklevel=3)
         return choice.model
 
-    def _choice(self, key: object, wanted: Wanted, before: datetime | None) -> Choice[Snapshot] | None:
+    def _choice(self, key: object, wanted: ModelCriteria, before: datetime | None) -> Choice[Snapshot] | None:
         """Chooses among one key's snapshots, reading from the latest backwards. None if none suits."""
         # The very last window is always read, because it tells where the key's events end.
         names = (name for at, name in enumerate(self._names(key)) if not (at and before and ending_of(name) > before))

@@ -16,7 +16,7 @@ from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.messages import for_python
 from sketchfit._base.storage import read_existing, split_path
-from sketchfit._base.student import reach
+from sketchfit._base.student import critical_value
 from sketchfit._losses import Loss, loss_named
 from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.covariance import StoredCovariance, covariances_of
@@ -249,7 +249,7 @@ class Snapshot:
         It counts both errors. It is the interval of a fitted mean, and says nothing of a single row's noise. It is NaN
         if it depends on a coefficient that has no error, by default with a `ModelWarning`. See `predict`.
         """
-        covariances, size = self._covariances(), reach(checked_alpha(alpha), freedom_of(self.fields))
+        covariances, size = self._covariances(), critical_value(checked_alpha(alpha), freedom_of(self.fields))
         features = self.encode(rows := by_name(rows, self._encoding()), invalid=invalid)
         linear = self._linear(features, invalid)
         weights = np.column_stack([np.ones(len(features)), features[:, : len(self._model())]])

@@ -21,7 +21,7 @@ from apache_beam.io.gcp.pubsub import PubsubMessage
 from sketchfit._base.times import MILLISECOND, SECOND
 from sketchfit._events.batch import Messages
 from sketchfit._events.spec import EventSpec
-from sketchfit._formats.confluent import framed
+from sketchfit._formats.confluent import with_header_schema_id
 from sketchfit._values.paths import is_named
 
 _OF_KAFKA = ("topic", "partition", "offset", "timestamp", "key", "value", "headers")
@@ -77,7 +77,10 @@ def _read(element: Any, with_headers: bool) -> _Received:
         name = element.message_id or ""  # Dataflow does not promise one
         return _Received("pubsub" if name else "messages", element.data or b"", None, name, time)
     headers = [(each.key, each.value) for each in element.headers or ()] if with_headers else ()
-    value, key = framed(_as_bytes(element.value), headers, "value"), framed(_as_bytes(element.key), headers, "key")
+    value, key = (
+        with_header_schema_id(_as_bytes(element.value), headers, "value"),
+        with_header_schema_id(_as_bytes(element.key), headers, "key"),
+    )
     source = f"{element.topic}/{element.partition}"
     return _Received(source, value, key, int(element.offset), int(element.timestamp) * MILLISECOND)
 

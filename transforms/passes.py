@@ -18,7 +18,7 @@ from sketchfit._pilots.passes import Candidate, NextPass
 from sketchfit._regression.model import analyse
 from sketchfit._regression.options import FitOptions
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._regression.precision import excess_of, is_worth_another
+from sketchfit._regression.precision import excess_loss_of, needs_another_pass
 from sketchfit._snapshots.layout import folder_of
 from transforms.elements import WindowSketch
 from transforms.io.files import CHANGED
@@ -106,11 +106,11 @@ def _judge(
         return
     analysis, folder = analyse(window.sketch, options), folder_of(window.key, window.window)
     excess, model = before[folder].excess if folder in before else None, analysis.model
-    if is_worth_another(analysis, passes, excess) if precise else analysis.may_gain:
+    if needs_another_pass(analysis, passes, excess) if precise else analysis.could_use_pilot:
         own, shared = pilot_of(analysis, f"pass {passes}", same_rows=True), pilot_of(analysis, f"pass {passes}")
         if own and shared:
             yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))
-            expected = _Expected(model.sketch["digest"], window.rejected, excess_of(analysis))
+            expected = _Expected(model.sketch["digest"], window.rejected, excess_loss_of(analysis))
             yield beam.pvalue.TaggedOutput(_EXPECTED, (folder, expected))
             return
     yield replace(window, _fitted=(window.sketch, model))

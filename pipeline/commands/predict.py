@@ -25,7 +25,7 @@ from sketchfit._events.rows import time_reader
 from sketchfit._events.spec import DEFAULT_ID, EventSpec, fields_in
 from sketchfit._input.files.contents import read_records
 from sketchfit._snapshots.inference import mean_effect_note
-from sketchfit._snapshots.serving import Choice, Wanted
+from sketchfit._snapshots.serving import Choice, ModelCriteria
 from sketchfit._values.paths import lookup
 
 _AS_IN_THE_RUN = {name: getattr(EventSpec, name) for name in ("time_unit", "time_format", "timezone")}
@@ -97,7 +97,10 @@ def run(args: argparse.Namespace) -> None:
 
 def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventSpec) -> tuple[Scorer, list[str]]:
     """The scorer that the flags ask for, and the key's and the time's columns where it uses them."""
-    wanted, by_key = Wanted(args.final, args.min_rows), snapshots_by_key(args.folder, args.key, with_all_keys=True)
+    wanted, by_key = (
+        ModelCriteria(args.final, args.min_rows),
+        snapshots_by_key(args.folder, args.key, with_all_keys=True),
+    )
     by_time, models = args.by_time or args.time_field, {}
     for key, series in by_key.items():
         choices = map(Choice.of, wanted.usable(reversed(series))) if by_time else [wanted.choose(reversed(series))]

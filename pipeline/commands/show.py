@@ -10,14 +10,14 @@ from typing import Any
 
 from pipeline.commands.models import ALL_KEYS, add_choice_arguments, has_keys, snapshots_by_key, tell_notes
 from sketchfit import Snapshot, SnapshotFolder
-from sketchfit._base.calendars import by_clocks
+from sketchfit._base.calendars import in_local_time
 from sketchfit._base.errors import InputError
 from sketchfit._base.storage import split_path
 from sketchfit._base.text_table import aligned, as_csv, for_terminal
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._snapshots.fields import is_of_all_keys
 from sketchfit._snapshots.precision import about_errors
-from sketchfit._snapshots.serving import Wanted
+from sketchfit._snapshots.serving import ModelCriteria
 from sketchfit._snapshots.sql import SqlTable, sql_by_key
 from sketchfit.table import ABOUT, ERRORS, tabulate
 
@@ -88,7 +88,7 @@ def _listing(args: argparse.Namespace, snapshots: list[Snapshot]) -> str | bytes
 def by_local_clocks(table: dict[str, tuple[Any, ...]], folder: str) -> dict[str, tuple[Any, ...]]:
     """The table with its windows' starts and ends in the run's time zone."""
     timezone = SnapshotFolder(folder).settings().get("window_timezone")
-    return table | {name: tuple(by_clocks(each, timezone) for each in table[name]) for name in ("start", "end")}
+    return table | {name: tuple(in_local_time(each, timezone) for each in table[name]) for name in ("start", "end")}
 
 
 def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
@@ -105,7 +105,10 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
 
 def _sql(args: argparse.Namespace) -> str:
     """The SQL for each key's latest model, chosen by the key's own columns."""
-    wanted, by_key = Wanted(args.final, args.min_rows), snapshots_by_key(args.folder, args.key, with_all_keys=True)
+    wanted, by_key = (
+        ModelCriteria(args.final, args.min_rows),
+        snapshots_by_key(args.folder, args.key, with_all_keys=True),
+    )
     choices = {key: choice for key, series in by_key.items() if (choice := wanted.choose(reversed(series)))}
     if not choices:
         raise InputError(f"{args.folder} has no {wanted}: `show` gives each window's status")
@@ -128,7 +131,7 @@ def _sql(args: argparse.Namespace) -> str:
 def _chosen(args: argparse.Namespace) -> list[Snapshot]:
     """The snapshots to list. `--last` counts only those that the other options leave."""
     by_key = snapshots_by_key(args.folder, args.key, None if args.final or args.min_rows else args.last)
-    wanted, found = Wanted(args.final, args.min_rows), []
+    wanted, found = ModelCriteria(args.final, args.min_rows), []
     for series in by_key.values():
         found += [each for each in series if wanted.is_met_by(each.fields)][-(args.last or len(series)) :]
     if not found:

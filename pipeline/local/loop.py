@@ -17,7 +17,7 @@ from pipeline.local.feed import Feed
 from pipeline.local.generations import GenerationSwitch, starting_point
 from pipeline.local.index import ShelfIndex
 from pipeline.local.machine import Graph, Machine
-from sketchfit._base.syncing import putting_off_syncs
+from sketchfit._base.syncing import deferring_syncs
 from sketchfit._base.times import now
 from sketchfit._sketch.shape import Shape
 from sketchfit._stream.settings import StreamSettings
@@ -52,7 +52,7 @@ def open_loop(
     open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape, stop: threading.Event, stack: ExitStack
 ) -> Loop | None:
     """Opens a stream, or gives None if it is stopped before its source answers. `stack` gets what must be closed."""
-    stack.enter_context(putting_off_syncs(settings.output))
+    stack.enter_context(deferring_syncs(settings.output))
     resumed = Checkpoint.load(settings.output)
     (index := ShelfIndex(settings.output, last := resumed or Checkpoint())).require_whole()
     feed = stack.enter_context(closing(open_feed(resumed.position if resumed else None)))

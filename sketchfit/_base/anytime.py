@@ -20,7 +20,7 @@ Any fixed value is valid. This one is strict while rows are few, and tightest at
 """
 
 
-def sequential_tails(size: float, count: float, freedom: float) -> float:
+def sequential_p_value(size: float, count: float, freedom: float) -> float:
     """The two-sided p-value of the t statistic `size`, which stays valid however often the test is repeated."""
     if not (count > 0 and freedom > 0):
         return 1.0
@@ -29,8 +29,8 @@ def sequential_tails(size: float, count: float, freedom: float) -> float:
     return math.exp(min(math.log1p(growth) - (freedom + 1) * ratio, 0) / 2)
 
 
-def sequential_reach(chance: float, count: float, freedom: float) -> float:
-    """The critical value of t at which `sequential_tails` equals `chance`. It is infinite with too few rows."""
+def sequential_critical_value(chance: float, count: float, freedom: float) -> float:
+    """The critical value of t at which `sequential_p_value` equals `chance`. It is infinite with too few rows."""
     if not (count > 0 and freedom > 0):
         return math.inf
     growth = count / _PRECISION

@@ -34,7 +34,7 @@ def zone_named(name: str, option: str = "timezone") -> dt.tzinfo:
         raise OptionError.of("{} {!r} is unknown: use a name like Europe/Berlin", Option(option), name) from None
 
 
-def by_clocks(instant: str | None, zone: str | None) -> str | None:
+def in_local_time(instant: str | None, zone: str | None) -> str | None:
     """Rewrites an ISO 8601 time as local time in `zone`, with its offset. Without a zone it is unchanged."""
     if instant is None or zone is None:
         return instant

@@ -9,7 +9,7 @@ from statistics import NormalDist
 _AS_NORMAL = 1e7  # degrees of freedom
 
 
-def tails(size: float, freedom: float = math.inf) -> float:
+def two_sided_p(size: float, freedom: float = math.inf) -> float:
     """The two-sided p-value of the t statistic `size`, with `freedom` degrees of freedom."""
     if freedom > _AS_NORMAL:
         return math.erfc(abs(size) / math.sqrt(2))
@@ -24,14 +24,14 @@ def tails(size: float, freedom: float = math.inf) -> float:
 
 
 @lru_cache(maxsize=256)
-def reach(chance: float, freedom: float = math.inf) -> float:
+def critical_value(chance: float, freedom: float = math.inf) -> float:
     """The critical value of t whose two-sided p-value is `chance`."""
     low = high = -NormalDist().inv_cdf(chance / 2)
-    while tails(high, freedom) > chance and freedom <= _AS_NORMAL:
+    while two_sided_p(high, freedom) > chance and freedom <= _AS_NORMAL:
         low, high = high, 2 * high
     while high - low > 1e-13 * high:
         middle = (low + high) / 2
-        low, high = (middle, high) if tails(middle, freedom) > chance else (low, middle)
+        low, high = (middle, high) if two_sided_p(middle, freedom) > chance else (low, middle)
     return high
 
 

@@ -13,7 +13,7 @@ _DEFERRED: dict[str, list[str]] = {}  # by output folder
 
 
 @contextmanager
-def putting_off_syncs(root: str) -> Iterator[None]:
+def deferring_syncs(root: str) -> Iterator[None]:
     """Defers the syncs of each `Folder` at `root` that has `can_wait`, for the length of the block.
 
     The caller must call `Folder.sync` before it stores anything that relies on those files.
@@ -26,7 +26,7 @@ def putting_off_syncs(root: str) -> Iterator[None]:
 
 
 def deferred_paths(root: str) -> list[str] | None:
-    """The paths whose sync is deferred, to which a writer adds its own. It is None outside `putting_off_syncs`."""
+    """The paths whose sync is deferred, to which a writer adds its own. It is None outside `deferring_syncs`."""
     return _DEFERRED.get(root)
 
 

@@ -27,7 +27,9 @@ def without_schema_id(message: bytes) -> bytes:
     return text if len(text) > 1 and text[:1] + text[-1:] in _BRACKETS else message
 
 
-def framed(message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str) -> bytes | None:
+def with_header_schema_id(
+    message: bytes | None, headers: Sequence[tuple[str, bytes | None]] | None, part: str
+) -> bytes | None:
     """Moves a schema id from the Kafka headers to the front of a message, so that it can be saved and read alone.
 
     `part` is `key` or `value`.

@@ -81,7 +81,7 @@ class Loss(ABC):
         """The predicted and the observed value of each row, whose means agree if the model is calibrated."""
         return self.predict(linear), targets
 
-    def telling_share(self, quality: Mapping[str, Any]) -> float:
+    def effective_share(self, quality: Mapping[str, Any]) -> float:
         """The effective share of a window's rows for a sequential test, from the snapshot's `quality`.
 
         Where events are rare, it is about four times their rate. A result above 1 counts as 1.

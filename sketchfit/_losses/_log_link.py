@@ -36,7 +36,7 @@ class LogLink(SmoothLoss):
     def information(self, linear: Floats, targets: Floats) -> Floats:
         return np.exp((2 - self.power) * linear)
 
-    def telling_share(self, quality: Mapping[str, Any]) -> float:
+    def effective_share(self, quality: Mapping[str, Any]) -> float:
         """Estimates the share from the mean absolute error, which for rare events is twice the mean target."""
         error, dispersion = quality.get("mean_absolute_error"), quality.get("dispersion") if self.has_scale else 1
         return 1.0 if error is None or not dispersion else 4 * (error / 2) ** (2 - self.power) / dispersion

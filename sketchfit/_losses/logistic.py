@@ -38,7 +38,7 @@ class Logistic(SmoothLoss):
     def predict_in_sql(self, linear: str) -> str:
         return f"(1 + TANH({linear} / 2)) / 2"  # PostgreSQL's EXP can overflow
 
-    def telling_share(self, quality: Mapping[str, Any]) -> float:
+    def effective_share(self, quality: Mapping[str, Any]) -> float:
         odds = math.exp(-abs(quality.get("constant") or 0.0))
         return 4 * odds / (1 + odds) ** 2
 

@@ -22,7 +22,7 @@ class Squared(SmoothLoss):
     def best_constant(self, targets: Floats, shares: Floats) -> float:
         return float(shares @ targets)
 
-    def telling_share(self, quality: Mapping[str, Any]) -> float:
+    def effective_share(self, quality: Mapping[str, Any]) -> float:
         error, loss = quality.get("mean_absolute_error"), quality.get("loss")
         return 1.0 if error is None or loss is None else error**2 / (2 * loss) if loss else 0.0
 

@@ -20,7 +20,7 @@ _PLACES = 4  # how many splits are sampled. With fewer in all, another pass cost
 _NAME = "a glimpse of the files"
 
 
-def glimpsed(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots | None:
+def pilot_from_sample(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots | None:
     """A pilot fitted on the first rows of a few splits, or None if it would not help.
 
     l1 and quantile loss need a pilot of the very same rows, and least squares needs none.

@@ -56,7 +56,7 @@ class Analysis:
         return self.reading.moments[0] if self.reading.moments and is_quadratic(self.options) else None
 
     @property
-    def may_gain(self) -> bool:
+    def could_use_pilot(self) -> bool:
         """Whether a pilot could improve the coefficients or their standard errors."""
         reading = self.reading
         if reading.shape.cluster_field and not is_quadratic(self.options):

@@ -11,14 +11,14 @@ from sketchfit._regression.options import for_errors
 _GAIN = 0.6  # a pass that leaves more of the excess loss than this has not helped
 
 
-def excess_of(analysis: Analysis) -> float | None:
+def excess_loss_of(analysis: Analysis) -> float | None:
     """The excess loss: what a fit's sketch errors are expected to add to its mean loss. None if it is 0 or unknown."""
     return (analysis.errors.sketch.excess or None) if analysis.errors else None
 
 
-def is_worth_another(analysis: Analysis, passes: int, before: float | None) -> bool:
-    """Whether another pass should follow this many `passes`. `before` is the `excess_of` the previous pass's fit."""
-    if not analysis.may_gain or (errors := analysis.errors) is None:
+def needs_another_pass(analysis: Analysis, passes: int, before: float | None) -> bool:
+    """Whether another pass should follow this many `passes`. `before` is the `excess_loss_of` the previous pass's fit."""
+    if not analysis.could_use_pilot or (errors := analysis.errors) is None:
         return False
     if analysis.moments:  # the fit is exact, so the first pilot is as good as any
         return passes == 1 and bool(errors.standard.uncertain.any())

@@ -21,7 +21,7 @@ from sketchfit._regression.inference.sketch_errors import Inherited
 from sketchfit._regression.model import analyse_reading
 from sketchfit._regression.options import FitOptions, is_quadratic, loss_of
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._regression.precision import excess_of, is_worth_another
+from sketchfit._regression.precision import excess_loss_of, needs_another_pass
 from sketchfit._regression.reading.clusters import ClusterSums, clusters_of_changes, read_clusters
 from sketchfit._regression.reading.samples import TableSample, samples_of
 from sketchfit._regression.reading.tables import read_kept
@@ -68,9 +68,9 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pil
         best, reading = pooled, pooled.reading
         # Large parts are calibrated to the fit before, which at first is only the sum's. A third round adds nothing.
         is_first = number == 2 and reading.inherited
-        if not is_first and (reading.peeled_tables.complete or not is_worth_another(best, number, before)):
+        if not is_first and (reading.peeled_tables.complete or not needs_another_pass(best, number, before)):
             break
-        before = excess_of(best)
+        before = excess_loss_of(best)
     if best is whole:
         return whole, None
     sampled = {name: best.model.sketch[name] for name in ("sampled_rows", "solver_rows")}

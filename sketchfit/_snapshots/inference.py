@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sketchfit._base.anytime import sequential_reach, sequential_tails
+from sketchfit._base.anytime import sequential_critical_value, sequential_p_value
 from sketchfit._base.errors import InputError
 from sketchfit._base.limits import ERRORS_WITHIN
-from sketchfit._base.student import reach, tails
+from sketchfit._base.student import critical_value, two_sided_p
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
 from sketchfit._snapshots.document import Document, by_parameter, cluster_field_of, feature_names, uses
@@ -41,12 +41,18 @@ class Parameter(NamedTuple):
         if (error := self.error) is None or not (error or self.value):
             return None
         size = self.value / error if error else math.inf
-        return tails(size, self.freedom) if self.rows is None else sequential_tails(size, self.rows, self.freedom)
+        return (
+            two_sided_p(size, self.freedom) if self.rows is None else sequential_p_value(size, self.rows, self.freedom)
+        )
 
     def interval(self, alpha: float) -> tuple[float, float] | None:
         if (error := self.error) is None:
             return None
-        size = reach(alpha, self.freedom) if self.rows is None else sequential_reach(alpha, self.rows, self.freedom)
+        size = (
+            critical_value(alpha, self.freedom)
+            if self.rows is None
+            else sequential_critical_value(alpha, self.rows, self.freedom)
+        )
         return (-size, size) if size == math.inf else (self.value - size * error, self.value + size * error)
 
 

@@ -47,4 +47,4 @@ def _telling_share(document: Document, width: int) -> float:
         quality["dispersion"] = dispersion * (1 - width / (quality.get("weight") or document["rows"]))
     loss = loss_named(document["loss"], document.get("options") or {})
     trials = (quality.get("weight") or 0) / max(document["rows"], 1) if loss.has_trials else 1
-    return min(loss.telling_share(quality) * trials, 1.0)
+    return min(loss.effective_share(quality) * trials, 1.0)

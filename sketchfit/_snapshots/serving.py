@@ -41,7 +41,7 @@ class Choice(Generic[S]):
         return Choice(model, told)
 
 
-class Wanted(NamedTuple):
+class ModelCriteria(NamedTuple):
     """The conditions that a model must meet to serve. The methods take a key's snapshots with the latest first."""
 
     final: bool = False

@@ -28,7 +28,7 @@ class _Seen(NamedTuple):
     """Whether the stamp is old enough that any later revision must have a different one."""
 
 
-class Watch:
+class SnapshotWatcher:
     """Follows an output folder's snapshots through the notes that a stream leaves in `.news/`.
 
     Other writers leave no notes, so now and then it also lists all snapshots.

@@ -12,7 +12,7 @@ from sketchfit._base.windows import Windows
 from sketchfit._pilots.earlier import EarlierPilots
 from sketchfit._regression.model import analyse, fit_sketch
 from sketchfit._regression.pilots import pilot_of
-from sketchfit._regression.precision import excess_of, is_worth_another
+from sketchfit._regression.precision import excess_loss_of, needs_another_pass
 from sketchfit._regression.union import fit_union
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
@@ -51,14 +51,14 @@ def _in_passes(case, seed, span):
     sketch, excess = _sketch(case, seed, span), None
     for passes in range(1, MOST_PASSES + 1):
         analysis = analyse(sketch, case.options)
-        if passes == MOST_PASSES or not is_worth_another(analysis, passes, excess):
+        if passes == MOST_PASSES or not needs_another_pass(analysis, passes, excess):
             return sketch, analysis.model
-        sketch, excess = _sketch(case, seed, span, pilot_of(analysis, "", True)), excess_of(analysis)
+        sketch, excess = _sketch(case, seed, span, pilot_of(analysis, "", True)), excess_loss_of(analysis)
 
 
 def _merged(case, parts):
     whole = analyse(sum(parts[1:], parts[0]), case.options)
-    if not is_worth_another(whole, 1, None):
+    if not needs_another_pass(whole, 1, None):
         return [whole.model]
     return [fit_union(whole, lambda: ((part, 1) for part in parts), _MEMORY)[0].model]
 

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from sketchfit import InputError, Sketch
-from sketchfit._base.student import reach, tails
+from sketchfit._base.student import critical_value, two_sided_p
 
 FAMILIES = {
     "poisson": ({}, sm.families.Poisson()),
@@ -156,8 +156,8 @@ def test_intervals_and_the_summary_count_both_errors():
 @pytest.mark.parametrize("freedom", [0.7, 1, 3, 30.5, 4000, 9e6, np.inf])
 def test_students_t_is_scipys(freedom):
     sizes = [0, 0.01, 0.9, 1.7, 1.8, 3, 12]
-    assert [tails(size, freedom) for size in sizes] == pytest.approx(2 * stats.t.sf(sizes, freedom), rel=1e-6)
-    assert reach(0.05, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-6)
+    assert [two_sided_p(size, freedom) for size in sizes] == pytest.approx(2 * stats.t.sf(sizes, freedom), rel=1e-6)
+    assert critical_value(0.05, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-6)
 
 
 FRAME = policies("poisson").drop(columns="id").assign(region=np.resize(["west", "east", "west", "north"], 1500))

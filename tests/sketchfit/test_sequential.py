@@ -16,17 +16,19 @@ UNBOUNDED = (-math.inf, math.inf)
 
 def test_the_formula_gives_the_example_of_its_authors():
     """The figures are those of `trt` in the README of their R package, avlm, where n / g gives the least width."""
-    best = optimize.minimize_scalar(lambda count: anytime.sequential_reach(0.05, count, 92), bounds=(500, 50_000))
+    best = optimize.minimize_scalar(
+        lambda count: anytime.sequential_critical_value(0.05, count, 92), bounds=(500, 50_000)
+    )
     assert best.fun * 0.21566 == pytest.approx((2.9918408 - 1.6530529) / 2, rel=1e-4)
-    assert anytime.sequential_tails(10.769, best.x, 92) == pytest.approx(3.19e-14, rel=0.01, abs=0)
+    assert anytime.sequential_p_value(10.769, best.x, 92) == pytest.approx(3.19e-14, rel=0.01, abs=0)
 
 
 @pytest.mark.parametrize(("count", "freedom"), [(60, 58), (3000, 30), (1e4, 1e4), (1e12, 1e12)])
 @pytest.mark.parametrize("alpha", [0.5, 0.05])
 def test_an_interval_ends_where_the_p_value_is_alpha(alpha, count, freedom):
-    size = anytime.sequential_reach(alpha, count, freedom)
+    size = anytime.sequential_critical_value(alpha, count, freedom)
     assert stats.t.isf(alpha / 2, freedom) < size < math.inf
-    assert anytime.sequential_tails(size, count, freedom) == pytest.approx(alpha)
+    assert anytime.sequential_p_value(size, count, freedom) == pytest.approx(alpha)
 
 
 def assert_is_rare(alarms):

@@ -29,7 +29,7 @@ from sketchfit._regression.options import (
     revised,
     usual_options,
 )
-from sketchfit._regression.precision import is_worth_another
+from sketchfit._regression.precision import needs_another_pass
 from sketchfit._regression.shrinking.evidence import Evidence, evidence_of
 from sketchfit._regression.shrinking.fit import shrink_analysed
 from sketchfit._regression.shrinking.learner import priors_of
@@ -222,7 +222,7 @@ def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | N
     final = all(stored.about.get("final", True) for stored in total.added + total.subtracted)
     analysis, counts = analyse(sketch, options), sketch.counts
     del sketch
-    is_enough = memory is None or len(total.added + total.subtracted) == 1 or not is_worth_another(analysis, 1, None)
+    is_enough = memory is None or len(total.added + total.subtracted) == 1 or not needs_another_pass(analysis, 1, None)
     analysis, pilot = (analysis, None) if is_enough else fit_union(analysis, partial(_parts, total), memory or 0)
     if prior and total.key is not None:
         analysis = shrink_analysed(analysis, prior)

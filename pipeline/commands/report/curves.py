@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.commands.report.numbers import shortened
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
-from sketchfit._base.student import reach
+from sketchfit._base.student import critical_value
 from sketchfit._base.weighted import Floats
 from sketchfit._snapshots.covariance import covariances_of
 from sketchfit._snapshots.document import reading_of
@@ -72,5 +72,5 @@ def _margins(snapshot: Snapshot, weights: Floats) -> Floats:
     """Half the width of each 95% interval, or NaN if the snapshot cannot tell it."""
     with suppress(InputError):  # it has no covariance
         errors = np.hypot(*(each.errors(weights) for each in covariances_of(snapshot.fields, repr(snapshot))))
-        return reach(0.05, freedom_of(snapshot.fields)) * errors
+        return critical_value(0.05, freedom_of(snapshot.fields)) * errors
     return np.full(len(weights), np.nan)

@@ -14,7 +14,7 @@ from confluent_kafka.schema_registry.serde import SchemaId
 from confluent_kafka.serialization import SerializationContext
 
 from sketchfit._base.errors import InputError, SketchfitError
-from sketchfit._formats.confluent import framed
+from sketchfit._formats.confluent import with_header_schema_id
 from tests.sketchfit.formats.fuzz import damaged
 from tests.sketchfit.formats.registry import Registry, avro_bytes
 from tests.sketchfit.input.reading import Row, from_file, from_topic, id_of, write
@@ -156,7 +156,7 @@ def test_a_schema_id_in_the_headers(registry):
     header_schema_id_serializer(MESSAGE, SerializationContext("t", "value", headers), SchemaId("AVRO", 1, str(guid)))
     kinds = [headers, [("apicurio.value.contentId", bytes(4) + number)], [("apicurio.value.globalId", bytes(8))]]
     outcome = from_topic(
-        [framed(MESSAGE, each, "value") for each in kinds], schema_registry=registry.url, time_field="ts"
+        [with_header_schema_id(MESSAGE, each, "value") for each in kinds], schema_registry=registry.url, time_field="ts"
     )
     assert outcome.rows == [ROW, ROW]
     assert "use-id=contentId" in outcome.rejections[0].reason

@@ -75,7 +75,7 @@ def test_a_fit_without_cells_says_why():
     ]:
         cells = fit_sketch(sketch, FitOptions(loss)).cells
         assert not cells["used"] and reason in cells["reason"]
-    assert not analyse(discrete, FitOptions("squared", robust_errors=True)).may_gain
+    assert not analyse(discrete, FitOptions("squared", robust_errors=True)).could_use_pilot
 
 
 def test_a_delete_that_matches_no_row_is_told_although_the_sample_lacks_it():

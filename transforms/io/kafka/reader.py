@@ -17,7 +17,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.times import MILLISECOND, SECOND
 from sketchfit._events.batch import Messages
-from sketchfit._formats.confluent import framed
+from sketchfit._formats.confluent import with_header_schema_id
 from transforms.io.kafka.client import NoTopic, Unreachable
 from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of
@@ -218,9 +218,9 @@ class KafkaReader:
         sent = np.array([message.timestamp()[1] for message in run], np.int64) * MILLISECOND if needs.times else None
         values, keys = [each.value() for each in run], [each.key() for each in run] if needs.keys else None
         for place, headers in enumerate(each.headers() for each in run) if needs.headers else ():
-            values[place] = framed(values[place], headers, "value")
+            values[place] = with_header_schema_id(values[place], headers, "value")
             if keys:
-                keys[place] = framed(keys[place], headers, "key")
+                keys[place] = with_header_schema_id(keys[place], headers, "key")
         return Messages(self.name(partition), values, [each.offset() for each in run], sent, keys=keys)
 
     def _probe(self) -> None:
