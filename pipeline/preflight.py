@@ -18,7 +18,7 @@ from sketchfit._base.times import format_instant
 from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import Decoded
 from sketchfit._events.rejections import describe
-from sketchfit._input.files.history import fingerprint_of, plan_history
+from sketchfit._input.files.history import fingerprint_of, plan_history, with_history_flags
 from sketchfit._input.files.plan import FilePlan
 from sketchfit._input.files.splits import read_split
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
@@ -61,7 +61,10 @@ def check_history(job: Job) -> tuple[Job, list[str]]:
         return job, []
     spec, plan = job.options.spec, plan_history(files, job.options.spec, job.output)
     labels = FirstLabels(spec, job.options.max_rejected_share)
-    first = _require_an_event(plan, labels, f"--history {job.options.history}").batch
+    try:
+        first = _require_an_event(plan, labels, f"--history {job.options.history}").batch
+    except InputError as error:
+        raise InputError(with_history_flags(error.for_command)) from None
     times = [] if first.times is None else first.times[first.times != NO_TIME][:1].tolist()
     dated = "".join(f" Its first event is dated {format_instant(time)}." for time in times)
     notes = [f"Reading --history {job.options.history} before the topic.{dated}", *plan.notes]

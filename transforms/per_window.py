@@ -11,7 +11,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from sketchfit._base.errors import InputError, OptionError
+from sketchfit._base.errors import InputError, ModelWarning, OptionError
 from sketchfit._base.keywords import checks_keywords
 from sketchfit._base.limits import MOST_PASSES
 from sketchfit._base.options import declarations
@@ -25,6 +25,7 @@ from sketchfit._regression.options import FitOptions, for_trials, needs_pilot, r
 from sketchfit._sketch.shape import Shape
 from sketchfit._snapshots.history import LastJob, ShardLayout
 from sketchfit._stream.settings import StreamSettings
+from sketchfit._values.faults import listing
 from transforms.arguments import ADVICE, as_instance, in_global_window, spec_and_shape
 from transforms.elements import WindowSketch
 from transforms.io.upsert import LEAST_ROW_SHARES, UpsertBounded, UpsertInState
@@ -35,6 +36,7 @@ from transforms.streaming.graph import SketchStream
 from transforms.upstream import upstream
 from transforms.windowing.bounded import SketchBounded
 
+_OF_THE_MODEL = "label", "positive", "negative", "key_field", "weight_field"
 _STATE_WITHOUT_IDS = (
     "this job resumes one of release 0.3 or earlier, which ignored `event_id_field` without `deduplicate=True`. "
     "Its steps must stay as they were, so duplicates still count: to drop them, start a new job"
@@ -90,6 +92,7 @@ class SketchWindows(beam.PTransform):
         decoders: list[RecordDecoder] = upstream(batches, "_decoder")
         if spec and decoders and spec.deduplicates and not any(each.spec.deduplicates for each in decoders):
             warnings.warn("duplicates will count, since the spec of DecodeEvents reads no event ids", stacklevel=2)
+        _check_specs([each.spec for each in decoders], spec, shape)
         decoders = decoders or ([RecordDecoder(spec, self.output)] if spec else [])
         upserts, has_ids = _of_upserts(decoders, windows), any(each.spec.deduplicates for each in decoders)
         deduplicate = has_ids if self.deduplicate is None else self.deduplicate
@@ -137,6 +140,19 @@ class SketchWindows(beam.PTransform):
         options = for_trials(as_instance(FitOptions, given, "`precise` of SketchWindows"), shape.has_trials)
         require_options_for(shape, options)
         return options if needs_pilot(options) else None
+
+
+def _check_specs(decoded: list[EventSpec], own: EventSpec | None, shape: Shape) -> None:
+    """Refuses features in another order, and warns of other differences, which may only be two names for one field."""
+    for names in (each.feature_names for each in decoded if each.feature_names != shape.features):
+        found = f"DecodeEvents gives the features {listing(names)}, and SketchWindows has {listing(shape.features)}"
+        if any(ours != theirs and ours in shape.features for ours, theirs in zip(names, shape.features, strict=False)):
+            raise InputError(f"{found}: they are matched by their places, so list them in the same order")
+        warnings.warn(f"{found}: they are matched by their places", ModelWarning, stacklevel=3)
+    specs = [*decoded, *([own] if own else [])]
+    if differing := [name for name in _OF_THE_MODEL if len({getattr(each, name) for each in specs}) > 1]:
+        found = f"the specs of SketchWindows and its DecodeEvents differ in `{'`, `'.join(differing)}`"
+        warnings.warn(f"{found}, so its models may not be what they seem", ModelWarning, stacklevel=3)
 
 
 def _of_upserts(decoders: list[RecordDecoder], windows: Windows | None) -> RecordDecoder | None:

@@ -13,6 +13,7 @@ from apache_beam.ml.inference.base import ModelHandler, PredictionResult
 
 from sketchfit import Snapshot, SnapshotFolder
 from sketchfit._base.errors import InputError, KeyNeeded, NoModel
+from sketchfit._base.keywords import checks_keywords
 from sketchfit._base.times import SECOND, parse_duration
 from sketchfit._snapshots.layout import snapshot_folder
 from sketchfit._values.paths import is_named
@@ -23,6 +24,7 @@ class _Latest(dict[str | None, tuple[float, Snapshot | InputError]]):
     """A cache of each key's model or error, with the time when it expires. Beam cannot share a plain dict."""
 
 
+@checks_keywords({})
 @dataclass(eq=False)
 class SnapshotHandler(ModelHandler):
     """The model handler for `RunInference`. It follows an output folder, and predicts with each key's latest model.
@@ -89,6 +91,7 @@ class SnapshotHandler(ModelHandler):
             latest[key] = time.monotonic() + self._seconds, found
         if isinstance(snapshot := latest[key][1], Snapshot):
             name = f"{snapshot_folder(snapshot.fields)}#{snapshot.revision}"
+            records = [{} if each is None else each for each in records]  # or they would look like an array's rows
             return snapshot.predict(records, invalid=self.invalid).tolist(), name
         if self.invalid != "nan" or (isinstance(snapshot, KeyNeeded) and not has_key):  # no such record could be scored
             raise InputError(str(snapshot))

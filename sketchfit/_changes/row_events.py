@@ -78,7 +78,7 @@ class OldRowReader:
     def _old_row(self, row: Any, envelope: Envelope) -> Row:
         if not isinstance(row, dict):
             cure = old_row_advice(envelope)
-            raise self._rows.warn("replica_identity", f"the change does not hold the old row: {cure}")
+            raise self._rows.warn("replica_identity", "the change does not hold the old row: " + cure)
         self._check_whole(row, values := self._rows.values(row, envelope), envelope)
         return values
 
@@ -92,11 +92,11 @@ class OldRowReader:
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
         lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
         if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
-            raise self._rows.warn("replica_identity", f"the old row holds only its key: {old_row_advice(envelope)}")
+            raise self._rows.warn("replica_identity", "the old row holds only its key: " + old_row_advice(envelope))
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._rows.warn(
-                "replica_identity", f"an old row {sign}; unless the row really was so, {old_row_advice(envelope)}"
+                "replica_identity", f"an old row {sign}; unless the row really was so, " + old_row_advice(envelope)
             )
 
 

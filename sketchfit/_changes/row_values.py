@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import Message
 from sketchfit._changes.connect_types import Converters, decimal_of, from_struct, is_date, without_zone
 from sketchfit._changes.envelopes import Change, Envelope
 from sketchfit._changes.full_rows import full_rows_advice
@@ -108,7 +109,7 @@ class RowReader:
             else:
                 raise self.warn(
                     "replica_identity",
-                    f"{name!r} is the placeholder for an unavailable value: {old_row_advice(envelope)}",
+                    f"{name!r} is the placeholder for an unavailable value: " + old_row_advice(envelope),
                 )
         return values
 
@@ -176,4 +177,4 @@ def old_row_advice(envelope: Envelope) -> str:
     """The advice for a change that lacks its old row, in the terms of its database."""
     payload = envelope.payload
     can_have_old_row = "before" in payload or "op_type" in payload or lookup(payload, "source.connector")
-    return f"pass --upsert, or {full_rows_advice(payload)}" if can_have_old_row else "pass --upsert"
+    return Message("pass {upsert}") + f", or {full_rows_advice(payload)}" * bool(can_have_old_row)

@@ -17,7 +17,7 @@ def excess_loss_of(analysis: Analysis) -> float | None:
 
 
 def needs_another_pass(analysis: Analysis, passes: int, before: float | None) -> bool:
-    """Whether another pass should follow this many `passes`. `before` is the `excess_loss_of` the previous pass's fit."""
+    """Whether another pass should follow this many `passes`. `before` is the previous pass's excess loss."""
     if not analysis.could_use_pilot or (errors := analysis.errors) is None:
         return False
     if analysis.moments:  # the fit is exact, so the first pilot is as good as any

@@ -44,6 +44,15 @@ def test_a_new_stream_marks_the_windows_that_an_expired_head_leaves_short(
     assert ("the older events as --history" in log) == (not flags)
 
 
+@pytest.mark.parametrize(("files_until", "minutes_marked"), [(90, [1, 3]), (200, []), (230, [])])
+def test_a_start_after_the_end_of_the_files_marks_the_windows_between(files_until, minutes_marked, topic, tmp_path):
+    send_in_their_time(topic, ROWS)
+    flags = f"--start={START + 200}", f"--history={export(tmp_path / 'old.csv', before(files_until))}", "--upsert"
+    read_all(topic, tmp_path, len(ROWS) - len(before(200)[len(before(files_until)) :]), *POOLED, *flags)
+    out = tmp_path / "out"
+    assert [int(name[11:13]) for name, mark in zip(snapshots(out), marked(out), strict=True) if mark] == minutes_marked
+
+
 @pytest.mark.parametrize(("policy", "is_whole"), [("compact", True), ("compact,delete", False)])
 def test_a_compacted_topic_is_whole(policy, is_whole, tmp_path):
     infra("up", "kafka")
@@ -53,6 +62,7 @@ def test_a_compacted_topic_is_whole(policy, is_whole, tmp_path):
         topic.configure({"cleanup.policy": policy, "min.compaction.lag.ms": 10**9})
         read_all(topic, tmp_path, 400, *POOLED)
     assert any(marked(tmp_path / "out")) != is_whole
+    assert ("taken to be whole" in (tmp_path / "log").read_text()) == is_whole
 
 
 def test_a_start_within_the_retention_lacks_nothing_although_the_topic_has_emptied(topic, tmp_path):

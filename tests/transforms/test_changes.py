@@ -14,7 +14,8 @@ from apache_beam.testing.test_stream import TestStream as Script
 from apache_beam.transforms.window import TimestampedValue
 
 from sketchfit import InputError
-from sketchfit._events.batch import Messages
+from sketchfit._changes.upsert.resolve import resolve_all
+from sketchfit._events.batch import Decoded, Messages
 from sketchfit._input.messages import MessageDecoder
 from sketchfit._snapshots.history import ShardLayout
 from tests.scenarios import FLAGS, START, file_digests, rejections, snapshots
@@ -132,6 +133,20 @@ def test_history_and_a_topic_of_another_format_share_their_rows(tmp_path):
     plain = pipeline | beam.Create([]) | DecodeEvents(SPEC)
     with pytest.raises(InputError, match="but not in `upsert`"):
         (old, plain) | "Mix" >> beam.Flatten() | "Again" >> SketchWindows(SPEC)
+
+
+@pytest.mark.parametrize("is_last", [False, True])
+def test_an_exports_rows_come_before_any_change_whenever_they_arrive(is_last, tmp_path):
+    export, change = ROWS[:50], {"op": "u", "after": ROWS[0] | {"x1": 9}, "source": {"lsn": 5}, "ts_ms": 1000 * START}
+    specs = {
+        "old": (UPSERTS, [row | {"op": "r"} for row in export]),
+        "new": (replace(UPSERTS, format="debezium"), [change]),
+    }
+    batches = [each.batch for spec, events in specs.values() for each in decoded(events, spec)]
+    read = [Decoded(each, len(each), [], 0, {}) for each in (batches[::-1] if is_last else batches)]
+    rows = [each.batch.rows for each in resolve_all(read, UPSERTS, str(tmp_path)) if len(each.batch)]
+    total = sum(each.signs @ each.features[:, 0] for each in rows)
+    assert total == pytest.approx(9 + sum(row["x1"] for row in export[1:]))
 
 
 def decoded(elements, spec, output=None):

@@ -40,6 +40,20 @@ def fanned_out(rows, spec):
     return rows | beam.Map(keyed) | beam.CombinePerKey(SketchFn(spec)).with_hot_key_fanout(2) | beam.Filter(bool)
 
 
+def test_specs_that_disagree_do_not_mix_their_features_in_silence():
+    def build(other):
+        pipeline = local_pipeline()
+        parts = [pipeline | str(n) >> beam.Create([]) | f"D{n}" >> DecodeEvents(s) for n, s in enumerate((SPEC, other))]
+        return parts | beam.Flatten() | SketchWindows(SPEC)
+
+    with pytest.raises(InputError, match="list them in the same order"):
+        build(replace(SPEC, features=SPEC.features[::-1]))
+    with pytest.warns(ModelWarning, match="matched by their places"):
+        build(replace(SPEC, features=[name.upper() for name in SPEC.features]))
+    with pytest.warns(ModelWarning, match="differ in `positive`"):
+        build(replace(SPEC, positive="0"))
+
+
 def no_rows():
     return local_pipeline() | beam.Create([])
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, now
@@ -21,6 +22,7 @@ from sketchfit._snapshots.layout import OF_HISTORY
 from transforms.io.intake import Intake, report
 
 _LOG = logging.getLogger(__name__)
+_LATEST = 100  # events, among which a few may have wrong dates
 
 
 class HistoryPosition(msgspec.Struct):
@@ -32,7 +34,7 @@ class HistoryPosition(msgspec.Struct):
     events: int = 0
     """How many events of the next split have been read."""
     latest: list[int] = []
-    """The times of the two latest events, in order. The latest alone could be a wrong date."""
+    """The times of the latest events, in order."""
     is_read: bool = False
     is_stored: bool = False
     """On a cluster, whether a position at the files' end had been committed before this one was given out."""
@@ -65,7 +67,7 @@ class HistoryReader:
 
     def __init__(self, position: HistoryPosition, spec: EventSpec, output: str, intake: Intake) -> None:
         self.position, self._intake = position, intake
-        self._batches = self._read(spec, output)
+        self._batches, intake.has_history = self._read(spec, output), True
         if position.is_read:
             self.finish(position.latest)
 
@@ -80,7 +82,12 @@ class HistoryReader:
     def finish(self, latest: list[int]) -> None:
         """Notes that the files have been read, by this reader or by another."""
         self.position.is_read, self.position.latest = True, latest
-        self._intake.watermark.history_front = min(latest, default=BEGINNING)
+        self._intake.watermark.history_front = end_of(latest, self._intake.watermark.leap)
+
+    def lacks(self, times: NDArray[np.int64]) -> bool:
+        """Whether rows with these times are too new to be in the files. One alone may have been deleted since."""
+        is_newer = (times > self._intake.watermark.history_front) & (times <= now())
+        return int(np.count_nonzero(is_newer & ~np.isin(times, self.position.latest))) > 1
 
     def _read(self, spec: EventSpec, output: str) -> Iterator[EventBatch]:
         at = self.position
@@ -107,4 +114,12 @@ class HistoryReader:
 def _latest(known: list[int], batch: EventBatch) -> list[int]:
     assert batch.times is not None
     times = np.concatenate([np.array(known, np.int64), batch.times[batch.times <= now()]])
-    return np.sort(times)[-2:].tolist()
+    return np.sort(times)[-_LATEST:].tolist()
+
+
+def end_of(latest: list[int], leap: int) -> int:
+    """How far the files reach, without their very last event and without any few that lie a `leap` after the others."""
+    for at in range(len(latest) // 2, len(latest) - 1):
+        if latest[at + 1] - latest[at] > max(leap, latest[at] - latest[0]):
+            return latest[at]
+    return min(latest[-2:], default=BEGINNING)

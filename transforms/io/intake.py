@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
 from sketchfit._changes.upsert.events import NO_TIME
 from sketchfit._events.batch import Decoded, EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
@@ -44,7 +45,7 @@ class Intake:
         self.rejected_from: set[str] = set()
         """The sources that have had a rejection since this was last cleared."""
         self._spec, self._share = spec, RecentShare(settings.max_rejected_share)
-        self._opening, self._started = True, False
+        self._opening, self._started, self.has_history = True, False, False
         # A cluster would only start the reader again, and a stream that has been going must outlast a bad stretch.
         self._labels = FirstLabels(spec, settings.max_rejected_share) if settings.local and not fronts else None
 
@@ -54,6 +55,9 @@ class Intake:
         `sequence` numbers their file. A source without order gives the `watermark` to judge all of these messages by.
         """
         decoded = self._decoder.decode(messages)
+        if self.has_history and self._spec.upsert and (mixed := decoded.warnings.get("several_tables")):
+            risk = "Any of them could delete the rows of --history, so start a new output with that option"
+            raise InputError(f"{mixed}. {risk}")
         if self._labels:
             self._labels.check(decoded)
         batch = decoded.batch

@@ -75,7 +75,7 @@ class Watermark:
         self.history_front = BEGINNING
         """How far the files of `--history` reach. It counts only once the topic is idle, since the two may overlap."""
         self._settings = settings
-        self._leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
+        self.leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
         self._silence: dict[str, int] = {}
         self._last_tick: int | None = None
         self._topic_idle = False
@@ -108,7 +108,7 @@ class Watermark:
     def observe(self, partition: str, times: NDArray[np.int64], present: int) -> NDArray[np.int64]:
         """Advances a partition's front over these event times, and returns the watermark that each event meets."""
         self._silence[partition] = 0
-        met = (front := self._front(partition)).advance(times.tolist(), self._leap, present)
+        met = (front := self._front(partition)).advance(times.tolist(), self.leap, present)
         if front.shown is not None:
             shown = int(times[times <= front.time].max(initial=front.shown))
             front.shown = shown if shown < front.time else None

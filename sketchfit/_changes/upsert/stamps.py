@@ -100,6 +100,8 @@ def read_stamps(
     if parsed.source.disorder:
         is_told = [stamps[:, 0] != UNORDERED, *(has for log, has, _ in found if not (log.is_row_id or log.commit))]
         _check_order(parsed, ~np.any(is_told, axis=0) & (ops != SNAPSHOT), sent, faults, spec)
+    if parsed.source.is_collection:  # an export's rows were sent before any change, whenever they arrive
+        sent = np.maximum(sent, ops == SNAPSHOT)
     used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
     return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], sent, marks, deletes_first)
 
@@ -115,7 +117,7 @@ def _check_order(parsed: Parsed, is_untold: Mask, sent: Integers, faults: Faults
         is_untold = is_untold & ~skipped
     cure = Message("pass a {sequence_field} that every change has, such as its time")
     if source.is_collection and not spec.sequence_field:
-        cure += ", or read Kafka with `with_metadata=True`"
+        cure += ", or read Kafka with `with_metadata=True`. Give the rows of an export the op 'r'"
         faults.add_where(
             is_untold & (sent == 0),
             "unordered",

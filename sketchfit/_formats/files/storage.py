@@ -132,7 +132,7 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
         (file for file in files if file.view or not any(map(_is_hidden, file.name.split("/")))), key=_reading_order
     )
     if not files:
-        raise InputError(f"no file matches --input {pattern}")
+        raise InputError(f"no file matches {pattern}")
     data = [file for file in files if file.view or file.path in named or _has_name_of_data(file)] or files
     if others := sorted({file.name for file in files} - {file.name for file in data}):
         notes.append(f"Not read, since their names are not those of data files: {listing(others)}.")

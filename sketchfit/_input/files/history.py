@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from dataclasses import replace
 
 import msgspec
@@ -30,7 +31,7 @@ def plan_history(files: HistoryFiles, stream: EventSpec, output: str) -> FilePla
     try:
         plan = _plan(files.path, _with_time_format(stream, files.time_format), output)
     except InputError as error:
-        raise InputError(f"--history: {error.for_command}") from None
+        raise InputError(f"--history: {with_history_flags(error.for_command)}") from None
     if (found := plan.spec.feature_names) != stream.feature_names:
         raise InputError(f"--history gives the features {listing(found)}: list each of them in --features")
     if not stream.time_field and not (stream.cumulative and (plan.spec.enveloped or files.time is not None)):
@@ -44,6 +45,11 @@ def plan_history(files: HistoryFiles, stream: EventSpec, output: str) -> FilePla
         return plan
     time = None if stream.time_field else files.time
     return replace(plan, splits=[replace(each, is_export=stream.enveloped, time=time) for each in plan.splits])
+
+
+def with_history_flags(message: str) -> str:
+    """A message about the files, without advice that would change how the topic's times are read."""
+    return re.sub(r"--time_(format|unit)\b", "--history_time_format", message)
 
 
 def fingerprint_of(plan: FilePlan) -> str:

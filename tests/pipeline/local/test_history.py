@@ -28,6 +28,7 @@ from tests.scenarios import (
     snapshots,
     write_events,
 )
+from transforms.io.history import end_of
 from transforms.io.lost_events import time_after_gap
 
 EVENTS, ROWS = history(900, minutes=6)
@@ -148,7 +149,7 @@ def test_a_gap_reaches_as_far_as_the_lost_rows_may(is_ordered, least, most):
 def test_a_silent_topic_closes_the_files_windows_but_for_a_wrong_date(tmp_path, clock):
     rows = [*ROWS, ROWS[0] | {"id": -1, "ts": START + 86_400}]
     flags = f"--history={export(tmp_path / 'old.csv', rows, '{:%d/%m/%Y %H:%M:%S}')}", "--key_field="
-    with pytest.raises(InputError, match=r"no usable event in --history .*line 2: 'ts'"):
+    with pytest.raises(InputError, match=r"no usable event in --history .*line 2"):
         Simulation(tmp_path / "out", clock, *MINUTES, *flags)
     Simulation(tmp_path / "out", clock, *MINUTES, *flags, "--history_time_format=%d/%m/%Y %H:%M:%S").settle(60)
     assert [each["final"] for each in snapshots(tmp_path / "out").values()][:5] == [True] * 5
@@ -212,6 +213,20 @@ def test_bad_rows_count_towards_the_limit_and_a_replay_leaves_them(tmp_path, clo
     assert "60 are rows of --history" in capsys.readouterr().out and len(rejections(out)) == 60
 
 
+@pytest.mark.parametrize("strays", [0, 1, 10, 40])
+def test_a_few_wrong_dates_do_not_move_the_end_of_the_files(strays):
+    latest = [*range(100 - strays), *range(10_000, 10_000 + strays)]
+    assert 98 - strays <= end_of(latest, leap=120) < 100 - strays
+
+
+def test_another_table_may_not_delete_an_exports_rows(tmp_path, clock):
+    flags = f"--history={export(tmp_path / 'old.csv', ROWS[:50])}", "--format=debezium", "--upsert"
+    stream = send_as_debezium(Simulation(tmp_path / "out", clock, *MINUTES, *flags), ROWS[50:60])
+    stream.topic[0].append(json.dumps({"op": "t", "source": {"table": "other", "lsn": 99}}).encode())
+    with pytest.raises(InputError, match=r"--table NAME.*could delete the rows of --history"):
+        stream.settle()
+
+
 def test_a_stream_that_has_begun_refuses_files(tmp_path, clock):
     stream = Simulation(tmp_path / "out", clock, *MINUTES)
     with pytest.raises(InputError, match="began without --history"):
@@ -222,6 +237,7 @@ def test_a_stream_that_has_begun_refuses_files(tmp_path, clock):
     ("flags", "said"),
     [
         (["--history=absent.csv"], "--history: "),
+        (["--history=dates.csv"], "--history_time_format '%d/%m/%Y'"),
         (["--history=old.csv", "--features=x1,x3"], "'x3'"),
         (["--history=old.csv", "--time_field="], "name their time with --time_field"),
         (["--history=old.csv", "--history_time_format=iso"], "takes a pattern"),
@@ -235,6 +251,7 @@ def test_a_stream_that_has_begun_refuses_files(tmp_path, clock):
 def test_a_mistake_is_named_before_anything_is_written(flags, said, tmp_path, closed_port, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     export(tmp_path / "old.csv", ROWS[:20])
+    export(tmp_path / "dates.csv", ROWS[:20], "25/{:%m/%Y}")
     assert run(f"--input=kafka://127.0.0.1:{closed_port}/t", "--output=out", *FLAGS, *MINUTES, *flags) == 2
     assert said in capsys.readouterr().err and not (tmp_path / "out/run.json").exists()
 

@@ -6,6 +6,7 @@ event time that a partition has shown, and a gap is a stretch of messages that c
 
 from __future__ import annotations
 
+import logging
 import time
 
 import msgspec
@@ -21,12 +22,14 @@ from transforms import metrics
 from transforms.io.history import HistoryPosition, HistoryReader, resumed_history
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
+from transforms.io.kafka.passed_over import row_times_in
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
 from transforms.io.kafka.reader import KafkaReader, MessageParts, OffsetJump
 from transforms.io.kafka.source import KafkaSource
 from transforms.io.lost_events import mark_gap, time_after_gap
 from transforms.lateness.watermark import Front, Peer
 
+_LOG = logging.getLogger(__name__)
 _PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
 _SAVED_AT = "checkpoint of "  # a local stream's note beside its offsets
 
@@ -49,6 +52,7 @@ class KafkaFeed:
         self._needs, self._settings = MessageParts(needs_times, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts, at.remembered), KafkaReader(source, at)
         self._history = HistoryReader(at.history, spec, settings.output, self._intake) if at.history else None
+        self._source, self._spec = source, spec
         self._has_stored_history = self._has_told_peers = False
         self.received, self.wants_commit = 0, False
         self.reads_again, at.reaches_back = at.reaches_back, True
@@ -87,6 +91,7 @@ class KafkaFeed:
             return self._poll_history()
         if self._at.history and self._has_stored_history:
             self._at.history.is_stored = True
+        self._check_start()
         reader, batches = self._reader, []
         arrived = reader.poll(timeout, self._needs)
         while reader.jumps:
@@ -152,6 +157,18 @@ class KafkaFeed:
             if (end := HistoryEnd.read(self._settings.output)).job == self._at.job:
                 self._history.finish(end.latest)
         return []
+
+    def _check_start(self) -> None:
+        """Keeps the gaps in which `--start` has passed over rows that are newer than the files', and drops the rest."""
+        for gap in [*self._at.gaps]:
+            if self._history is None or gap.unchecked_from is None:
+                continue
+            (partition,), first, gap.unchecked_from = gap.partitions, gap.unchecked_from, None
+            offsets = range(first, self._at.offsets[partition])
+            if self._history.lacks(row_times_in(self._source, partition, offsets, self._spec, self._needs)):
+                _LOG.warning("%s, so their windows get the warning input_gap: choose an earlier one", gap.cause)
+            else:
+                self._at.gaps.remove(gap)
 
     def _tell_end_of_history(self, stored: HistoryPosition) -> None:
         """Lets the other readers begin, once a checkpoint holds all rows of the files.

@@ -11,6 +11,7 @@ from sketchfit._snapshots.history import TopicStart
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.settings import StreamSettings
 from transforms.io.history import HistoryPosition
+from transforms.io.kafka.passed_over import LOOKED_AT
 from transforms.io.kafka.position import OpenGap, Position
 from transforms.io.kafka.source import KafkaSource, TopicExtent
 from transforms.io.lost_events import go_on_without_state, refusal
@@ -61,6 +62,7 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
         if is_rebuild and not settings.local:
             _LOG.warning(f"{output} holds snapshots, so this job without a savepoint is a rebuild")
         position.gaps = _expired_heads(source, extent, has_history=bool(files))
+        position.gaps += _passed_over(source, extent) if files else []
         return position
     go_on_without_state(settings, why)
     position.reaches_back = False
@@ -72,11 +74,18 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
 
 def _expired_heads(source: KafkaSource, extent: TopicExtent, has_history: bool) -> list[OpenGap]:
     """Gives a gap to each partition that has lost messages which the run would have read, and warns of them."""
-    if source.start == "latest" or _is_compacted(extent) or _retains_start(source, extent):
+    if source.start == "latest":
         return []
     topic, starts = source.connection.address.topic, source.first_offsets(extent)
     firsts = {partition: first for partition, (first, _) in sorted(extent.bounds.items())}
     lost = {partition: first for partition, first in firsts.items() if 0 < first == starts[partition]}
+    if lost and (_is_compacted(extent) or _retains_start(source, extent)):
+        why = "is compacted" if _is_compacted(extent) else "keeps messages for longer than --start needs"
+        _LOG.warning(
+            f"{topic}/{min(lost)} begins at offset {lost[min(lost)]}. The topic {why}, so it is taken to be whole. "
+            "If its messages were deleted by hand or under other settings, pass the older events as --history"
+        )
+        return []
     causes = {
         p: f"offsets 0 to {first - 1} of {topic}/{p} had expired before the stream began" for p, first in lost.items()
     }
@@ -85,9 +94,21 @@ def _expired_heads(source: KafkaSource, extent: TopicExtent, has_history: bool) 
         found = f"the topic {topic} no longer reaches back to {where}: {next(iter(causes.values()))}"
         found += f", and {len(causes)} partitions in all have lost messages" * (len(causes) > 1)
         marked = "Any windows between the end of --history and" if has_history else "The windows up to"
-        cure = "" if has_history else " To make them whole, start a new output with the older events as --history"
+        cure = " To make them whole, start a new output with the older events as --history"
+        if has_history:
+            cure = " A lost correction also leaves an earlier window stale, so if in doubt, take a newer export"
         _LOG.warning(f"{found}. {marked} the first events that are left get the warning input_gap.{cure}")
     return [OpenGap([partition], cause, BEGINNING, is_head=True) for partition, cause in causes.items()]
+
+
+def _passed_over(source: KafkaSource, extent: TopicExtent) -> list[OpenGap]:
+    """A possible gap for each partition in which `--start` skips messages. The feed checks it after the files."""
+    topic, gaps = source.connection.address.topic, []
+    for partition, start in source.first_offsets(extent).items():
+        if start > (first := extent.bounds[partition][0]):
+            cause = f"--start has passed over rows before offset {start} of {topic}/{partition} that --history lacks"
+            gaps.append(OpenGap([partition], cause, BEGINNING, True, unchecked_from=max(start - LOOKED_AT, first)))
+    return gaps
 
 
 def _is_compacted(extent: TopicExtent) -> bool:
