@@ -41,7 +41,7 @@ def dispersions_of(keys: KeyRows, linear: Floats, used: Floats, noise: Noise | N
         return np.ones(len(used))
     pearson, freedom = keys.own_residuals if keys.loss.is_quadratic else (keys.pearson(linear), keys.counts - used)
     own = (noise.rows * noise.usual + pearson) / (noise.rows + np.maximum(freedom, 0))
-    return own if keys.loss.has_scale else np.maximum(own, 1)
+    return own if keys.loss.has_scale else np.maximum(own, min(noise.usual, 1))
 
 
 def likeliest_noise(keys: KeyRows) -> Noise | None:

@@ -18,8 +18,9 @@ LARGE = 300
 _MOST_STEPS, _MOST_HALVINGS = 100, 50
 _FREE_STEPS = 8  # after those a key's strength may only fall, or it could swing between two values for ever
 _SETTLED = 1e-12  # the squared length of a step, in standard errors
-_USUAL = 0.99  # the quantile of distances from the prior's mean beyond which a key is an outlier
-_LEAST_FREEDOM = 3  # with less, one wild row could make its key look unusual
+# The quantile of distances from the prior's mean beyond which a key is an outlier, and the rows that it must have to
+# spare, since with fewer one wild row could make it look so. A loss that is not quadratic needs more.
+_OUTLIER_OF_SQUARES, _OUTLIER = (0.99, 3), (0.9999, 5)
 _WEAKEST = -40.0  # the logarithm of the least strength
 
 
@@ -41,11 +42,14 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
     count, identity = len(rows.segments), np.eye(rows.width)
     modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
     reaches = _shift_limits(rows, noise) if scale else np.full(count, np.inf)
-    furthest = _outlier_distances(rows, noise)
-    active, used = np.arange(count), np.zeros(count)
+    furthest = _outlier_distances(rows, noise) if scale else reaches
+    active, used, is_near = np.arange(count), np.zeros(count), np.zeros(count, np.bool_)
+    starts_usual = bool(noise) and rows.loss.has_scale and not rows.loss.is_quadratic
     for number in range(_MOST_STEPS):
         linear = rows.linear(current := modes.coefficients[active])
         dispersions = dispersions_of(rows, linear, used, noise)
+        if noise and starts_usual:  # on its way from the prior's mean, any far key would look noisy
+            dispersions = np.where(is_near[active], dispersions, noise.usual)
         gradients, hessians = rows.derivatives(linear)
         # A large key's reach is in the standard errors of a fit without a prior, for which weights count as rows.
         classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
@@ -60,6 +64,8 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
         gains = (steps * gradients).sum(axis=1)
         modes.coefficients[active] = _descend(rows, linear, current, steps, gains, strengths, dispersions)
         is_settled = (gains < tolerance) & (np.abs(dispersions / modes.dispersions[active] - 1) < tolerance**0.5)
+        is_settled &= is_near[active] | (not starts_usual)
+        is_near[active] |= gains < 1
         modes.strengths[active], modes.dispersions[active], modes.is_settled[active] = (
             strengths,
             dispersions,
@@ -96,11 +102,15 @@ def _shift_limits(rows: KeyRows, noise: Noise | None) -> Floats:
 
 
 def _outlier_distances(rows: KeyRows, noise: Noise | None) -> Floats:
-    """The squared distance from the prior's mean beyond which a key's own least squares fit is an outlier."""
-    if not (noise and rows.loss.is_quadratic):
+    """The squared distance from the prior's mean beyond which a key's own fit is an outlier."""
+    if noise and not rows.loss.has_scale and noise.usual > 1:  # overdispersed counts have too many wild rows
         return np.full(len(rows.segments), np.inf)
-    freedom = rows.own_residuals[1]
-    return np.where(freedom >= _LEAST_FREEDOM, rows.width * fdtri(rows.width, noise.rows + freedom, _USUAL), np.inf)
+    if noise and rows.loss.is_quadratic:
+        (quantile, least), spare = _OUTLIER_OF_SQUARES, rows.own_residuals[1]
+    else:
+        (quantile, least), spare = _OUTLIER, np.minimum(rows.effective_rows, rows.counts) - rows.width
+    distances = rows.width * fdtri(rows.width, (noise.rows if noise else 1e4) + spare, quantile)
+    return np.where(spare >= least, distances, np.inf)
 
 
 def _strengths(

@@ -21,7 +21,7 @@ from sketchfit._regression.shrinking.posterior import modes_of
 
 _MOST_ROUNDS, _TRIED = 12, 200
 _OVERDISPERSED = 1.2
-_MULTIPLES = 3.0 ** np.arange(2, -20, -1)  # of the most likely ridge, which are tried on left-out rows
+_MULTIPLES = 3.0 ** np.arange(2, -40, -1)  # of the most likely ridge, which are tried on left-out rows
 
 
 def best_ridge(reading: Reading, options: FitOptions) -> float:
@@ -60,12 +60,11 @@ def _predictions(scaled: KeyRows) -> Floats:
 
 def _best_by_leave_one_out(likeliest: float, rows: KeyRows) -> float:
     """The ridge with the least loss on left-out rows, if it beats the `likeliest` by a standard error."""
-    losses, earlier = {}, -np.inf
+    losses, rank = {}, np.linalg.matrix_rank(rows.columns / np.linalg.norm(rows.columns, axis=1)[:, None])
     for multiple in _MULTIPLES:
         losses[multiple], used = _left_out_losses(_under(likeliest * multiple, rows))
-        if multiple <= 1 and not (used < rows.width - 0.1 and used > earlier + 1e-4):  # a weaker one changes nothing
+        if multiple <= 1 and not used < rank - 0.1:  # a weaker one changes nothing
             break
-        earlier = used
     gains = losses[1] - losses[best := min(losses, key=lambda each: np.nan_to_num(losses[each].sum(), nan=np.inf))]
     return likeliest * best if gains.sum() > np.std(gains) * len(gains) ** 0.5 else likeliest
 

@@ -51,6 +51,8 @@ class MixedModel:
         model._used, model._linear = np.zeros(count), model.rows.offsets
         known = likeliest_noise(model.rows) if rows.loss.is_quadratic else None
         model.noise = known or (Noise.assumed(unit**2, rows) if rows.loss.is_quadratic else None)
+        if not model.noise and model._has_small_weights:
+            model._learn_dispersion()
         for number in range(_MOST_ROUNDS):
             gain, deviations, shares = model.step()
             if gain < count or number >= 5:  # before that, the keys are far from their best coefficients
@@ -108,16 +110,22 @@ class MixedModel:
             mean, coefficients = (mean + self.mean) / 2, (coefficients + self.coefficients) / 2
         return 0.0
 
+    @property
+    def _has_small_weights(self) -> bool:
+        real = self.rows.weights if self.rows.is_summary is None else self.rows.weights[~self.rows.is_summary]
+        return bool(len(real)) and float(real.mean()) < 0.9
+
     def _learn_dispersion(self) -> None:
         """Sets `noise` from the pooled Pearson dispersion, or to None if the loss's own dispersion of 1 will do."""
         rows, loss = self.rows, self.rows.loss
-        if not loss.has_classes:
+        is_light = self._has_small_weights  # weights that are shares, say, do not stand for that many rows
+        if is_light or not loss.has_classes:
             freedom, start = max(float((rows.counts - self._used).sum()), 0), self.unit**2
             # The dispersion to assume in a window with no rows to spare.
             assumed = start * float(rows.weights.mean()) if loss.is_quadratic else 1.0
             lacking = max(1 - freedom, 0)
             found = (rows.pearson(self._linear).sum() + lacking * assumed) / (freedom + lacking)
-            has_own = loss.has_scale or found > _OVERDISPERSED
+            has_own = loss.has_scale or is_light or found > _OVERDISPERSED
             self.noise = Noise.assumed(float(max(found, 1e-12 * assumed)), rows) if has_own else None
 
     def _learn_axes(self, deviations: Floats, shares: Floats) -> float:

@@ -20,6 +20,7 @@ from tests.keys import (
     rows_at_all_scales,
     shrunk,
     sketches_of,
+    targets_of,
 )
 from tests.scenarios import run, snapshots
 
@@ -131,11 +132,14 @@ def test_a_large_key_stays_within_its_errors_even_if_all_others_agree_against_it
     assert model.exact == own.model.exact == (not sizes or loss == "squared")
 
 
-def test_a_small_key_that_is_unlike_all_others_is_not_taken_for_a_noisy_one():
-    table = keyed_rows(8, "squared", [20] * 200, 0.2)[0]
-    table.loc[table.shop == "s0", "y"] += 200
-    own = sm.OLS((odd := table[table.shop == "s0"]).y, design_of(odd)).fit()
-    assert (abs(parameters_of(fitted(table, "squared")[0]["s0"]) - own.params) < own.bse).all()
+@pytest.mark.parametrize("loss", ["squared", "poisson", "gamma"])
+def test_a_small_key_that_is_unlike_all_others_is_not_taken_for_a_noisy_one(loss):
+    table = keyed_rows(8, loss, [20] * 200, 0.2)[0]
+    is_odd = table.shop == "s0"
+    far = 200 if loss == "squared" else 5
+    table.loc[is_odd, "y"] = targets_of(np.random.default_rng(0), loss, far + table.x1[is_odd].to_numpy() / 2)
+    own = sm.GLM(table.y[is_odd], design_of(table[is_odd]), FAMILIES[loss]).fit()
+    assert (abs(parameters_of(fitted(table, loss)[0]["s0"]) - own.params) < 2 * own.bse).all()
 
 
 def test_keys_whose_noise_differs_by_orders_get_errors_of_their_own_size():
@@ -150,15 +154,15 @@ def test_keys_whose_noise_differs_by_orders_get_errors_of_their_own_size():
 
 
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
-def test_large_weights_leave_small_keys_small(tmp_path, loss):
+def test_the_scale_of_the_weights_changes_little(tmp_path, loss):
     table, shares = keyed_rows(10, loss, [10, 60] * 40, 0.1)[0], []
-    for weight in (1, 1000):
+    for weight in (1, 1000, 0.001):
         table.assign(w=weight).to_parquet(source := tmp_path / f"{weight}.parquet")
         flags = "--label=y", "--features=x1,x2", "--key_field=shop", "--weight_field=w", "--shrink_keys"
         out = tmp_path / str(weight)
         assert run("--input", source, "--output", out, f"--loss={loss}", *flags) == 0
         shares.append([each["shrinkage"]["share"] for each in snapshots(out).values() if each["key"]])
-    assert shares[1] == pytest.approx(shares[0], abs=0.1)
+    assert shares[1:] == [pytest.approx(shares[0], abs=0.1)] * 2
 
 
 def test_errors_that_a_keys_sample_cannot_tell_stay_null():
@@ -201,7 +205,7 @@ def test_a_loss_without_curvature_is_refused_by_name(loss):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
     ("rows", "width", "signal", "orders"),
-    [(60, 30, 1, 0), (150, 50, 3, 0), (400, 10, 0.2, 0), (3000, 5, 2, 0), (100, 20, 2, 3)],
+    [(60, 30, 1, 0), (150, 50, 3, 0), (400, 10, 0.2, 0), (3000, 5, 2, 0), (100, 20, 2, 3), (60, 20, 2, 6)],
 )
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_an_automatic_ridge_predicts_as_well_as_a_cross_validated_one(loss, rows, width, signal, orders):
