@@ -33,6 +33,7 @@ def shops(folder, others):
         "stopped": 200 * (days < 25),
         "fallen": np.where(days < 39, 200, 20),
         "paused": 200 * ((days < 10) | (days >= 30)),
+        "weekdays": 200 * ((days + 2) % 7 < 5),
         "giant": np.where(days == 20, 12_000, 60),
         **dict.fromkeys(("spoilt", "flipped"), np.full(40, 200)),
     }

@@ -56,7 +56,7 @@ def open_report(visit, tmp_path):
 
 @pytest.fixture(scope="module")
 def many(tmp_path_factory):
-    out = shops(tmp_path_factory.mktemp("shops"), others=294)
+    out = shops(tmp_path_factory.mktemp("shops"), others=293)
     assert run("report", out, "--last=40") == 0
     return out
 
@@ -87,7 +87,7 @@ def test_a_jump_is_marked_and_a_gap_breaks_the_band(tmp_path, open_report):
     plot = plot_of(page, "x")
     assert trace(plot, "moved")["x"] == ["2024-05-01 10:09:00"]
     ((window, moved),) = cells(page.locator("#unusual"))
-    assert window == "2024-05-01 10:09 to 10:10" and re.fullmatch(r"x rose by [\d.]+", moved)
+    assert window == "2024-05-01 10:09 to 10:10" and re.fullmatch(r"x rose by [\d.]+ times its usual change", moved)
     upper = trace(plot, "interval")["y"]
     assert upper[0] == pytest.approx(1 + 1.96 * np.hypot(0.1, 0.1), abs=1e-4)
     assert upper.count(None) == 2

@@ -47,7 +47,7 @@ def test_local_days_merge_into_weeks_and_months(tmp_path, capsys):
     assert run("merge", days, "--window=1mo", "--window_timezone=UTC", "--output", tmp_path / "utc") == 2
     assert run("show", days) == run("report", days, "--output", tmp_path / "page.html") == 0
     assert "2024-03-31T00:00:00+01:00  2024-04-01T00:00:00+02:00" in capsys.readouterr().out
-    assert '"name":"2024-04-01","time":"2024-04-01 00:00:00"' in (tmp_path / "page.html").read_text()
+    assert '"last":"2024-04-01","time":"2024-04-01 00:00:00"' in (tmp_path / "page.html").read_text()
     assert digests(tmp_path / "1mo") == file_digests(tmp_path, EVENTS, *flags, "--window=1mo", ZONE)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import sketchfit
+from pipeline.commands import report
 from sketchfit import InputError, SnapshotFolder
 from sketchfit._base import storage
 from sketchfit._base.storage import Folder
@@ -166,6 +167,8 @@ def test_readers_of_a_long_history_read_only_what_is_new_or_shown(tmp_path, monk
     assert next(news).start.hour == 5 and sum(path.endswith("model.json") for path in read) == 1
 
     read.clear()
+    monkeypatch.setattr(report, "_MOST", 6)
+    monkeypatch.setattr(report, "_LEAST_OF_A_KEY", 3)
     assert run("show", tmp_path, "--last=1") == run("report", tmp_path, "--last=3") == 0
     assert sum(path.endswith("model.json") for path in read) == 2 + 2 * 4
     assert "last 3 windows" in capsys.readouterr().out

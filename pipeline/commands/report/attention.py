@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ import numpy as np
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.numbers import in_words, loss_ratio
 from pipeline.commands.report.periods import Periods
+from pipeline.commands.report.rejections import Causes
+from sketchfit._base.times import SECOND
+from sketchfit._snapshots.document import is_cumulative
 
 RECENT = 8
 """So many of each key's last windows tell how busy the run has been."""
@@ -27,14 +31,16 @@ WITHOUT_MODEL = {
 _USUAL = 30  # windows, that tell a key's usual rows and rejections
 _FEWEST = 20  # rows. The lack of fewer may be chance, and so may their score
 _FALLEN, _WORSE = 0.2, 1.05  # shares of the usual rows, and of a constant's loss
+_EXCESS = 10  # the log-likelihood that a model must lose against a constant, since chance alone loses a little
 _FRESH = 3  # the windows for which an unusual one calls for attention
 
+_OF_FEW_ROWS = {"separable", "few_rows", "not_converged", "ill_conditioned"}
 _WARNINGS = {  # those that call for attention. The key's own page lists all
     "input_gap": (6, "The model of {} may lack rows, because part of the input was not read."),
     "damaged": (6, "The file of the model of {} has changed since it was written."),
     "duplicate_ids": (3, "Some rows of {} were inserted twice."),
     "orphan_events": (3, "In {}, rows were deleted or changed that had never been inserted."),
-    "separable": (3, "The rows of {} are too few or too uniform to bound every coefficient."),
+    "separable": (3, "In {}, some coefficients have no finite value, because the features separate the outcomes."),
     "few_rows": (3, "The model of {} has more coefficients than rows."),
     "not_converged": (3, "The fit of {} stopped before it had settled."),
     "ill_conditioned": (3, "In {}, some features are so alike that rounding hides their effects."),
@@ -44,7 +50,9 @@ _WARNINGS = {  # those that call for attention. The key's own page lists all
 }
 
 
-class Reason(NamedTuple):
+class Concern(NamedTuple):
+    """One reason why a key needs attention. Its gravity runs from 1 to 9."""
+
     gravity: float
     text: str
 
@@ -72,52 +80,80 @@ class RunEnd(NamedTuple):
         return RunEnd(last, min(share, 1)) if last >= 0 else None
 
 
-def reasons_for(key: KeyHistory, periods: Periods, end: RunEnd | None) -> list[Reason]:
-    """The gravest first. A window that is open, or has only just begun, has had no fair chance and is not judged."""
+def concerns_of(key: KeyHistory, periods: Periods, end: RunEnd | None, rejections: Causes, keys: int) -> list[Concern]:
+    """The concerns about one of so many `keys`, the gravest first.
+
+    A window that is open, or has only just begun, has had no fair chance and is not judged.
+    """
     judged = [at for at in key.whole if end and key.places[at] <= end.place]
     if not judged or not end:
         return []
-    found = [*_about_rows(key, judged, periods, end), *_about_model(key, judged, periods)]
-    return sorted(found, key=lambda reason: -reason.gravity)
+    found = [*_about_rows(key, judged, periods, end, rejections), *_about_rejections(key, judged, periods)]
+    found += [*_about_model(key, judged, periods), *_about_changes(key, judged, periods, keys)]
+    return sorted(found, key=lambda concern: -concern.gravity)
 
 
-def _about_rows(key: KeyHistory, judged: Sequence[int], periods: Periods, end: RunEnd) -> Iterator[Reason]:
-    last, recent = judged[-1], judged[-_USUAL:]
-    steps, period = [periods[key.places[at]].step for at in recent], periods[key.places[last]]
-    if missed := periods[end.place].step - period.step:
-        rows = [*key.new_rows[recent].tolist(), *[0] * min(steps[-1] - steps[0] + 1 - len(steps), len(steps) + 1)]
-        if (usual := float(np.median(rows))) * (missed - 1 + end.share) >= _FEWEST:
-            before = f"Before that it had about {_roughly(usual)} in each window."
-            yield Reason(7 if missed <= _USUAL else 1, f"It has had no rows after {period.name}. {before}")
-    elif len(recent) > 1:
-        usual, rows_now = float(np.quantile(key.new_rows[recent[:-1]], 0.75, method="lower")), key.new_rows[last]
-        if usual * end.share >= 2 * _FEWEST and rows_now < _FALLEN * usual * end.share:
-            yield Reason(
-                6, f"Its rows fell from about {_roughly(usual)} in each window to {rows_now:,} in {period.name}."
-            )
-    rejected = [sum(key.series[at].rejected.values()) for at in recent]
-    *before_shares, share = (
-        count / (count + max(key.series[at].rows, 1)) for count, at in zip(rejected, recent, strict=True)
-    )
-    if rejected[-1] >= 5 and share >= min(0.1, max(0.02, 5 * float(np.median(before_shares or [1])))):
-        yield Reason(2 + 4 * share, f"{share:.0%} of the events of {period.name} were rejected.")
+def _about_rows(
+    key: KeyHistory, judged: Sequence[int], periods: Periods, end: RunEnd, rejections: Causes
+) -> Iterator[Concern]:
+    """Says if the key has stopped or has far fewer rows, unless it has had such lulls before, as at weekends."""
+    last, period = judged[-1], periods[key.places[judged[-1]]]
+    by_step = {periods[key.places[at]].step: int(key.new_rows[at]) for at in judged}
+    rows = [by_step.get(step, 0) for step in range(max(min(by_step), period.step - _USUAL), period.step + 1)]
+    missed = periods[end.place].step - period.step
+    usual = float(np.median(rows) if missed else np.quantile(rows[:-1] or [0], 0.75, method="lower"))
+    are_low = [each < _FALLEN * usual for each in rows] + [True] * min(missed, _USUAL)
+    *earlier, lull = [len([*run]) for is_low, run in groupby(are_low) if is_low] or [0]
+    if sum(each >= lull for each in earlier) >= 2:
+        return
+    if missed and usual * (missed - 1 + end.share) >= _FEWEST:
+        times, ended = [each["latest"] for each in rejections], key.series[last].end
+        are_rejected = ended and max(times, default=0) > ended.timestamp() * SECOND
+        what = "All of its events have been rejected" if are_rejected else "It has had no rows"
+        before = f"Before that it had about {_roughly(usual)} rows in each window."
+        yield Concern(7 if missed <= _USUAL else 1, f"{what} after {period.last}. {before}")
+    elif not missed and usual * end.share >= 2 * _FEWEST and rows[-1] < _FALLEN * usual * end.share:
+        fall = f"from about {_roughly(usual)} in each window to {rows[-1]:,}"
+        yield Concern(6, f"Its rows fell {fall} in {_naming(key, last, periods)}.")
 
 
-def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Reason]:
+def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
+    rejected = key.new_rejections[recent := list(judged[-_USUAL:])]
+    *before, share = (rejected / np.maximum(rejected + key.new_rows[recent].clip(min=0), 1)).tolist()
+    if rejected[-1] >= 5 and share >= min(0.1, max(0.02, 5 * float(np.median(before or [1])))):
+        yield Concern(3 + 4 * share, f"{share:.0%} of the events of {_naming(key, recent[-1], periods)} were rejected.")
+
+
+def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
+    """Judges the last model. For a key that always has few rows, only very bad predictions are news."""
     last = judged[-1]
-    snapshot, name, score = key.series[last], periods[key.places[last]].name, key.scores[last]
-    if snapshot.coefficients is None:
-        yield Reason(
-            4, f"The window of {name} has no model, because {WITHOUT_MODEL.get(snapshot.status, snapshot.status)}."
-        )
+    snapshot, name, score = key.series[last], _naming(key, last, periods), key.scores[last]
+    if snapshot.coefficients is None and not key.has_few_rows:
+        why = WITHOUT_MODEL.get(snapshot.status, snapshot.status)
+        yield Concern(5, f"The window of {name} has no model, because {why}.")
     if score and score["rows"] >= _FEWEST and (ratio := loss_ratio([score])) and ratio >= _WORSE:
-        yield Reason(5 - 1 / ratio, f"The rows of {name} were predicted {in_words(ratio)} than by a constant.")
-    if fresh := [at for at in judged[-_FRESH:] if at in key.marks]:
-        term, size = next(iter(key.marks[fresh[-1]].items()))
+        worse = f"The rows of {name} were predicted {in_words(ratio)} than by a constant"
+        if key.has_few_rows and ratio >= 2:
+            yield Concern(2 - 1 / ratio, f"{worse}: it has too few rows for a model of its own.")
+        elif not key.has_few_rows and score["rows"] * (ratio - 1) / 2 >= _EXCESS:
+            yield Concern(6 - 1 / ratio, f"{worse}.")
+    for code in sorted(snapshot.warnings.keys() & _WARNINGS.keys() - (_OF_FEW_ROWS if key.has_few_rows else set())):
+        yield Concern(_WARNINGS[code][0], _WARNINGS[code][1].format(name))
+
+
+def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, keys: int) -> Iterator[Concern]:
+    """Names a recent unusual window. Among many keys some are always unusual by chance, so it must be more so."""
+    least = 3 + 0.8 * np.log10(keys) if keys > 1 else 0
+    moves = [(at, *next(iter(key.marks[at].items()))) for at in judged[-_FRESH:] if at in key.marks]
+    for at, term, size in [move for move in moves if abs(move[2]) >= least][-1:]:
         what = "The intercept" if term == "intercept" else f"The effect of {term}"
-        yield Reason(2.5 - 1 / (2 + abs(size)), f"{what} changed sharply in {periods[key.places[fresh[-1]]].name}.")
-    for gravity, text in (_WARNINGS[code] for code in snapshot.warnings if code in _WARNINGS):
-        yield Reason(gravity, text.format(name))
+        yield Concern(2 + min(abs(size), 12) / 4, f"{what} changed sharply in {_naming(key, at, periods)}.")
+
+
+def _naming(key: KeyHistory, at: int, periods: Periods) -> str:
+    """A window's name in a sentence. A cumulative one is named by the period that it adds."""
+    period = periods[key.places[at]]
+    return period.last if is_cumulative(key.series[at].fields) else period.name
 
 
 def _roughly(rows: float) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from pipeline.commands.evaluate.all_keys import models_of_all_keys, verdict
 from pipeline.commands.evaluate.scores import ModelsByTime
 from pipeline.commands.models import ByKey, has_keys
-from pipeline.commands.report.attention import RunEnd, reasons_for
+from pipeline.commands.report.attention import RunEnd, concerns_of
 from pipeline.commands.report.drift import LEAST_HISTORY
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.key_page import key_page, model_table
@@ -37,7 +37,7 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
     end, (of_run, of_keys) = RunEnd.of(histories.values()), rejections_in(Folder(path))
     pages = [
         key_page(histories[key], last)
-        | {"attention": reasons_for(histories[key], periods, end)}
+        | {"attention": concerns_of(histories[key], periods, end, of_keys.get(key or "", []), len(everyone))}
         | {"rejections": of_run if key is None else of_keys.get(key, [])}
         for key in by_key
     ]
@@ -72,6 +72,7 @@ def _overview(keys: Sequence[KeyHistory], last: int) -> dict[str, Any]:
     places = sorted(rows)[-last:]  # a key that has stopped shows windows of which the others are not shown
     return {
         "places": places,
+        "with_few_rows": sum(key.has_few_rows for key in keys),
         "rows": [rows[place] for place in places],
         "own": shortened(loss_ratio(scores[place]) for place in places),
         "all_keys": shortened(loss_ratio(scores[place], "all_keys") for place in places),

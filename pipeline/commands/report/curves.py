@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.commands.report.numbers import shortened
+from pipeline.commands.report.numbers import estimates_of, shortened
 from sketchfit import Snapshot
 from sketchfit._base.errors import InputError
 from sketchfit._base.student import critical_value
@@ -25,14 +25,23 @@ _POINTS = 41
 
 def curved_terms(snapshot: Snapshot) -> list[Term]:
     """The model's splines and bins. One that is multiplied by another factor has no single curve, and is left out."""
+    return [term for term in _terms(snapshot) if len(term.factors) == 1 and isinstance(term.factors[0], Knotted)]
+
+
+def _terms(snapshot: Snapshot) -> Sequence[Term]:
     if not (stored := snapshot.fields.get("encoding")) or snapshot.coefficients is None:
         return []
-    terms = encoding_of(stored, [*snapshot.coefficients], reading_of(snapshot.fields)).terms
-    return [term for term in terms if len(term.factors) == 1 and isinstance(term.factors[0], Knotted)]
+    return encoding_of(stored, [*snapshot.coefficients], reading_of(snapshot.fields)).terms
+
+
+def has_curve(term: Term, snapshot: Snapshot) -> bool:
+    """Whether the model has estimated all of a spline's coefficients, or any bin's."""
+    (factor,), known = term.factors, estimates_of(snapshot)
+    return (any if isinstance(factor, Bins) else all)(name in known for name in factor.names)
 
 
 def curve_of(term: Term, snapshot: Snapshot, earlier: Sequence[Snapshot]) -> dict[str, Any]:
-    """The curve is relative to a spline's middle knot, or to the lowest bin. The `earlier` models get no band."""
+    """A term's curve, relative to a spline's middle knot or to the lowest bin. The `earlier` models get no band."""
     (factor,) = term.factors
     assert isinstance(factor, Knotted)
     knots, is_bins = np.array(factor.knots), isinstance(factor, Bins)
@@ -47,24 +56,27 @@ def curve_of(term: Term, snapshot: Snapshot, earlier: Sequence[Snapshot]) -> dic
     names = [*parameters_of(snapshot.fields)]
     weights = np.zeros((len(columns), len(names)))
     weights[:, [names.index(name) for name in factor.names]] = columns
-    values, margins = _effects(snapshot, weights, is_bins), _margins(snapshot, weights)
+    values, margins = _effects(snapshot, weights), _margins(snapshot, weights)
     return {
         "name": term.text,
         "feature": factor.inner.text,
+        "also_in": [
+            each.text for each in _terms(snapshot) if each.text != term.text and {*each.fields} & {*term.fields}
+        ],
         "is_bins": is_bins,
         "reference": shortened([reference])[0],
         "points": shortened(points),
         "value": shortened(values),
         "low": shortened(values - margins),
         "high": shortened(values + margins),
-        "earlier": [shortened(_effects(each, weights, is_bins)) for each in earlier],
+        "earlier": [shortened(_effects(each, weights)) for each in earlier],
     }
 
 
-def _effects(snapshot: Snapshot, weights: Floats, is_bins: bool) -> Floats:
-    """A bin that had no rows has no effect to show."""
-    parameters = parameters_of(snapshot.fields).values()
-    is_unknown = np.array([is_bins and not each.value and each.standard_error is None for each in parameters])
+def _effects(snapshot: Snapshot, weights: Floats) -> Floats:
+    """The effect at each point, or NaN for a bin that had no rows."""
+    parameters, known = parameters_of(snapshot.fields).values(), estimates_of(snapshot)
+    is_unknown = np.array([name not in known for name in parameters_of(snapshot.fields)])
     return np.where(weights[:, is_unknown].any(axis=1), np.nan, weights @ [each.value for each in parameters])
 
 

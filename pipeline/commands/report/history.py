@@ -12,15 +12,18 @@ from numpy.typing import NDArray
 from pipeline.commands.evaluate.scores import ModelsByTime, earlier_models, evaluations
 from pipeline.commands.report.curves import curved_terms
 from pipeline.commands.report.drift import unusual
+from pipeline.commands.report.numbers import estimates_of
 from sketchfit import Snapshot
 from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._base.windows import is_small
+from sketchfit._losses import loss_kind
 from sketchfit._snapshots.document import is_cumulative
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.inference import Parameter, parameters_of
 from sketchfit._snapshots.serving import without_tail
 
 _NAMED = 5  # of the terms behind an unusual window
+_RECENT, _ROWS_PER_PARAMETER = 8, 20
 
 
 @dataclass(eq=False)
@@ -47,6 +50,22 @@ class KeyHistory:
         """Each window's rows or, if it is cumulative, those that it has gained."""
         rows = np.array([each.rows for each in self.series])
         return np.diff(rows, prepend=0) if is_cumulative(self.series[0].fields) else rows
+
+    @cached_property
+    def new_rejections(self) -> NDArray[np.int64]:
+        """The rejected events that belong to each window's `new_rows`."""
+        counts = np.array([sum(each.rejected.values()) for each in self.series])
+        return np.diff(counts, prepend=0).clip(min=0) if is_cumulative(self.series[0].fields) else counts
+
+    @cached_property
+    def has_few_rows(self) -> bool:
+        """Whether the key's windows are usually too small for a model of its own. Rare outcomes count as fewer rows."""
+        recent = self.series[-_RECENT:]
+        rows = np.array([each.rows for each in recent], float)
+        if loss_kind(recent[-1].fields["loss"]).has_classes:
+            rows *= [((each.quality or {}).get("intercept_only_loss") or 0) / np.log(2) for each in recent]
+        is_shrunk = "shrinkage" in recent[-1].fields
+        return not is_shrunk and bool(np.quantile(rows, 0.75) < _ROWS_PER_PARAMETER * max(len(self.names), 1))
 
     @cached_property
     def is_small(self) -> NDArray[np.bool_]:
@@ -104,13 +123,6 @@ class KeyHistory:
             if not found or (abs(surprises[column]) >= 2 and len(found) < _NAMED):
                 found.setdefault(terms.get(name := self.names[column], name), round(float(surprises[column]), 1))
         return found
-
-
-def estimates_of(snapshot: Snapshot) -> dict[str, Parameter]:
-    """A model's parameters, without those that its rows could not tell. The fit sets those to 0, and gives no error."""
-    has_lasso = (snapshot.fields.get("options") or {}).get("lasso")
-    found = parameters_of(snapshot.fields).items()
-    return {name: each for name, each in found if each.value or each.standard_error is not None or has_lasso}
 
 
 def _are_small(counts: Sequence[int], parameters: int) -> NDArray[np.bool_]:

@@ -5,20 +5,21 @@ const MARKS_LISTED = 8, LINES_LISTED = 20;
 function showKey(key) {
   const time = timeline(key.places);
   const overall = key.next?.overall;
+  const isElsewhere = !key.rejections.length && key.rejected.some(Boolean);  // as after a merge
   showFigures(byId("figures"), {
-    "New rows, against a constant": overall?.words,
-    "AUC on new rows": overall?.auc?.toFixed(3),
+    "All new rows, against a constant": overall?.words,
+    "AUC on all new rows": overall?.auc?.toFixed(3),
     "Windows": count(key.places.length),
     "Amended": key.amended ? count(key.amended) : null,
-    "Rejected events": count(key.rejections.reduce((sum, cause) => sum + cause.count, 0)),
+    "Rejected events": isElsewhere ? null : count(key.rejections.reduce((sum, cause) => sum + cause.count, 0)),
   });
   byId("attention-section").hidden = !key.attention.length;
   byId("attention").replaceChildren(...key.attention.map(([, text]) => element("li", {}, text)));
   showLatest(key.latest);
   byId("curves-section").hidden = !key.curves.length;
-  showCards(byId("curves"), key.curves.map((curve) => curveCard(curve, periodName(key.latest.place))));
+  showCards(byId("curves"), key.curves.map((curve) => curveCard(curve, periodName(curve.place))));
   for (const id of ["next-section", "change-section", "unusual-section"]) byId(id).hidden = key.places.length < 2;
-  byId("next-note").textContent = key.next ? "Each point scores a window's rows with the last model that had seen none of them." : key.why_no_scores;
+  byId("next-note").textContent = key.next ? "Each point scores a window's rows with the last model that had seen none of them. The loss is the mean error that the fit minimises, and a constant is a model without any features." : key.why_no_scores;
   showCards(byId("next"), key.next ? nextCards(key.next, time) : []);
   showCards(byId("coefficients"), key.coefficients.map((term) => coefficientCard(key, time, term)));
   byId("precision").textContent = key.precision ?? "";
@@ -28,8 +29,9 @@ function showKey(key) {
   showSmall(key, time);
   showCards(byId("quality"), qualityCards(key, time));
   const row = ({ code, places, message }) => [sentence(message), count(places.length), periodName(places.at(-1)), element("code", {}, code)];
-  byId("warnings").replaceChildren(key.warnings.length ? table(["The last one's message", "Windows", "The last", "Code"], key.warnings.map(row), [1]) : element("p", {}, "None."));
+  byId("warnings").replaceChildren(key.warnings.length ? table(["Latest message", "Windows", "Latest window", "Code"], key.warnings.map(row), [1]) : element("p", {}, "None."));
   showRejections(byId("rejections"), key.rejections);
+  if (isElsewhere) byId("rejections").firstChild.textContent = "The models lack some, which are not in this folder.";
 }
 
 function showLatest(model) {
@@ -77,7 +79,7 @@ function curveCard(curve, period) {
   const text = curve.value.map((value, i) => `<b>${where(i)}</b><br>${short(value)}<br>95% interval: ${interval(curve.low[i], curve.high[i])}`);
   const pointed = isBins ? curve.value.map((_, i) => (points[i] + points[i + 1]) / 2) : points;
   const figure = () => ({
-    xaxis: {},
+    xaxis: { nticks: 8 },
     yaxis: { range: rangeOf(curve.value.map((value, i) => ({ value, low: curve.low[i] ?? value, high: curve.high[i] ?? value })).filter((each) => isKnown(each.value)), Infinity) },
     traces: [
       line(x, laid(curve.value), { name: "value", mode: "lines", zorder: 1 }),
@@ -89,7 +91,8 @@ function curveCard(curve, period) {
   const row = (value, i) => [where(i), isKnown(value) ? short(value) : "not estimated", interval(curve.low[i], curve.high[i])];
   const values = () => table([curve.feature, "Effect", "95% interval"], curve.value.map(row), [1, 2]);
   const base = `${curve.feature} ${isBins ? "below" : "="} ${short(curve.reference)}`;
-  return card(curve.name, `${sentence(period).slice(0, -1)}: the effect of ${curve.feature}${report.unit ? `, in ${report.unit}` : ""}, against ${base}`, figure, values);
+  const others = curve.also_in.length ? `. It leaves out ${curve.also_in.join(" and ")}, which also depend${curve.also_in.length > 1 ? "" : "s"} on ${curve.feature}` : "";
+  return card(curve.name, `${sentence(period).slice(0, -1)}: the effect of ${curve.feature}${report.unit ? `, in ${report.unit}` : ""}, against ${base}${others}`, figure, values);
 }
 
 function nextCards({ model, constant, all_keys: pooled, errors, calibration }, time) {
@@ -107,8 +110,8 @@ function nextCards({ model, constant, all_keys: pooled, errors, calibration }, t
   return [
     beside("Loss on new rows", "Lower", "loss"),
     beside("AUC on new rows", "Higher", "auc"),
-    beside("Mean absolute error", "Lower", "mean_absolute_error"),
-    seriesCard(report.of_quantile ? "Share at or below the prediction" : "Mean outcome", "Grey: what was predicted.", time,
+    !report.of_quantile && beside("Mean absolute error", "Lower", "mean_absolute_error"),
+    seriesCard(report.of_quantile ? "Share at or below the prediction" : "Mean outcome", report.of_quantile ? "Grey: the target." : "Grey: what was predicted.", time,
       { observed: model.observed, predicted: model.predicted }, { errors: errors.observed, yaxis: axisFor(model.observed, model.predicted) }),
     card("Latest calibration", "Each dot is a tenth of the rows. Grey: perfect.", tenths, tenthsTable),
   ];
@@ -119,7 +122,7 @@ function qualityCards(key, time) {
   const counts = (values) => ({ yaxis: axisFor(values) ?? { rangemode: "tozero", exponentformat: "SI" } });
   return [
     seriesCard("Rows", "In each window", time, { rows: key.rows }, counts(key.rows)),
-    key.rejected.some(Boolean) && seriesCard("Rejected events", "Each model lacks them.", time, { rejected: key.rejected }, counts(key.rejected)),
+    key.rejected.some(Boolean) && seriesCard("Rejected events", "In each window. They are not in its model.", time, { rejected: key.rejected }, counts(key.rejected)),
     seriesCard("Loss on its own rows", "Grey: a constant.", time, { model: loss, constant }),
     seriesCard("AUC on its own rows", "", time, { AUC: auc }),
     seriesCard("Mean absolute error on its own rows", "", time, { error }),
@@ -127,8 +130,8 @@ function qualityCards(key, time) {
 }
 
 function showUnusual(key) {
-  const moves = (behind) => behind.map(([name, size]) => `${name} ${size > 0 ? "rose" : "fell"} by ${Math.abs(size)}`).join(", ");
-  const build = (marks) => (marks.length ? table(["Window", "What moved, and by how many usual deviations"], marks.map(({ place, behind }) => [periodName(place), moves(behind)])) : element("p", {}, "None."));
+  const moves = (behind) => behind.map(([name, size]) => `${name} ${size > 0 ? "rose" : "fell"} by ${Math.abs(size)} times its usual change`).join(", ");
+  const build = (marks) => (marks.length ? table(["Window", "What moved"], marks.map(({ place, behind }) => [periodName(place), moves(behind)])) : element("p", {}, "None."));
   showSome(byId("unusual"), [...key.unusual].reverse(), MARKS_LISTED, build);
 }
 

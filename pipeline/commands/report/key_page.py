@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any
 
 from pipeline.commands.evaluate.scores import earlier_models
 from pipeline.commands.report.attention import WITHOUT_MODEL
-from pipeline.commands.report.curves import curve_of, curved_terms
-from pipeline.commands.report.history import KeyHistory, estimates_of
-from pipeline.commands.report.numbers import Series, in_words, loss_ratio, scale, shortened
+from pipeline.commands.report.curves import curve_of, curved_terms, has_curve
+from pipeline.commands.report.history import KeyHistory
+from pipeline.commands.report.numbers import Series, estimates_of, in_words, loss_ratio, scale, shortened
 from sketchfit import Snapshot
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.evaluation import Evaluation
@@ -17,15 +18,24 @@ from sketchfit._snapshots.precision import about_errors
 
 _QUALITY = ("loss", "intercept_only_loss", "auc", "mean_absolute_error")
 _EARLIER_CURVES = 4
+_CAVEATS = {
+    "separable": "some values are unbounded",
+    "overdispersed": "its intervals are too narrow",
+    "absent_baseline": "a baseline had no rows",
+}
 
 
 def key_page(key: KeyHistory, last: int) -> dict[str, Any]:
     """Shows the `last` windows. Every verdict is that of the key's whole history."""
     shown = range(max(len(key.series) - last, 0), len(key.series))
     series, latest = [key.series[at] for at in shown], key.latest
-    curves = [] if latest is None else curved_terms(key.series[latest])
-    in_curves = {name for term in curves for name in term.factors[0].names}
-    earlier = [key.series[at] for at in range(latest or 0) if key.estimates[at] and not key.is_small[at]]
+    curves, in_curves = [], set[str]()
+    for term in [] if latest is None else curved_terms(key.series[latest]):
+        usable = (at for at in range(latest or 0, -1, -1) if at == latest or not key.is_small[at])
+        if drawn := [*islice((at for at in usable if has_curve(term, key.series[at])), 1 + _EARLIER_CURVES)]:
+            newest, *earlier = (key.series[at] for at in drawn)
+            curves.append(curve_of(term, newest, earlier) | {"place": key.places[drawn[0]]})
+            in_curves.update(term.factors[0].names)
     return {
         "key": series[0].key,
         "places": [key.places[at] for at in shown],
@@ -37,7 +47,7 @@ def key_page(key: KeyHistory, last: int) -> dict[str, Any]:
         "amended": sum(each.amended for each in series),
         "precision": about_errors([each.fields for each in series]),
         "latest": None if latest is None else {"place": key.places[latest], **model_table(key.series[latest])},
-        "curves": [curve_of(term, key.series[latest or 0], earlier[-_EARLIER_CURVES:]) for term in curves],
+        "curves": curves,
         "coefficients": [_coefficient(key, name, shown) for name in key.names if name not in in_curves],
         "quality": {name: _quality(key, name, shown) for name in _QUALITY},
         "next": _next_windows([key.scores[at] for at in shown]),
@@ -53,7 +63,14 @@ def model_table(snapshot: Snapshot) -> dict[str, Any]:
     for name in parameters_of(snapshot.fields):
         own = estimates.get(name)
         lines.append([name, *shortened([own and own.value, *_interval(own), own and own.p_value])])
-    return {"rows": snapshot.rows, "lines": lines, "notes": notes_on_model(snapshot.fields)}
+    caveats = [code for code in _CAVEATS if code in snapshot.warnings]
+    notes = [*notes_on_model(snapshot.fields), *(f"Warning: {snapshot.warnings[code]}." for code in caveats)]
+    return {
+        "rows": snapshot.rows,
+        "lines": lines,
+        "notes": notes,
+        "caveat": ", ".join(map(_CAVEATS.__getitem__, caveats)),
+    }
 
 
 def _interval(parameter: Parameter | None) -> tuple[float | None, float | None]:

@@ -1,4 +1,4 @@
-"""How the report rounds its numbers, and says its scores in words."""
+"""Which estimates the report shows, how it rounds its numbers, and how it says its scores in words."""
 
 from __future__ import annotations
 
@@ -6,11 +6,30 @@ import math
 from collections.abc import Iterable, Sequence
 from statistics import median
 
+from sketchfit import Snapshot
 from sketchfit._snapshots.evaluation import Evaluation
+from sketchfit._snapshots.inference import Parameter, parameters_of
 
 Series = list[float | None]
 
 _VAGUE = 5  # times the median width of an interval
+
+
+def estimates_of(snapshot: Snapshot) -> dict[str, Parameter]:
+    """A model's parameters, without those that its rows could not tell.
+
+    The fit sets such a one to 0, and gives it no error. If a category's baseline had no rows, its other levels and the
+    intercept are measured from another level, so they cannot be compared with other windows and are left out too.
+    """
+    has_lasso, found = (snapshot.fields.get("options") or {}).get("lasso"), parameters_of(snapshot.fields)
+    unseen = snapshot.fields.get("unseen_levels", {})
+    moved = tuple(f"{term}=" for term, own in unseen.items() if any(f"{term}={level}" not in found for level in own))
+    return {
+        name: each
+        for name, each in found.items()
+        if (each.value or each.standard_error is not None or has_lasso)
+        and not (moved and (name == "intercept" or name.startswith(moved)))
+    }
 
 
 def shortened(values: Iterable[float | None]) -> Series:

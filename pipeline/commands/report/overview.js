@@ -8,16 +8,20 @@ const usualRows = (key) => key.latest?.rows ?? key.rows.at(-1);
 const worstFirst = (a, b) => gravityOf(b) - gravityOf(a) || usualRows(b) - usualRows(a);
 
 function buildOverview() {
-  const { places, rows, own, all_keys: pooled, verdict } = report.overview;
+  const { places, rows, own, all_keys: pooled, verdict, with_few_rows: thin } = report.overview;
   const needy = ownKeys.filter(gravityOf).sort(worstFirst);
   const rejected = report.rejections.reduce((sum, cause) => sum + cause.count, 0);
   showFigures(byId("overview-figures"), { "Keys": count(ownKeys.length), "Need attention": count(needy.length), "Windows": count(places.length), "Rejected events": count(rejected) });
   const item = (key) => element("li", {}, linkTo(key), element("span", {}, key.attention.slice(0, 2).map(([, text]) => text).join(" ")));
   showSome(byId("needy"), needy, NEEDY_LISTED, (keys) => (keys.length ? element("ol", {}, ...keys.map(item)) : element("p", {}, "No key does.")));
 
+  const cure = report.of_quantile ? "Longer windows would help." : "With --shrink_keys, they borrow from the others.";
+  byId("few-rows").textContent = thin ? `${count(thin)} of the keys usually ${thin > 1 ? "have" : "has"} too few rows for a reliable model, and ${thin > 1 ? "are" : "is"} listed here only in a grave case. ${cure}` : "";
+
   const time = timeline(places);
   const constant = own.map((ratio) => (isKnown(ratio) ? 1 : null));
-  byId("verdict").textContent = verdict ?? (own.some(isKnown) ? "" : ownKeys[0].why_no_scores);
+  const overlap = report.slide && report.slide !== report.window ? " A row counts once for each window that holds it." : "";
+  byId("verdict").textContent = verdict ? verdict + overlap : (own.some(isKnown) ? "" : ownKeys[0].why_no_scores);
   byId("together-section").hidden = places.length < 2;
   const legend = `Lower is better. The grey line is a constant${pooled.some(isKnown) ? ", and the green one the model of all keys" : ""}.`;
   showCards(byId("together"), [
@@ -38,11 +42,13 @@ function buildOverview() {
 function compare(name) {
   const options = [...byId("compared").options];
   if (!options.length) return;
-  const line = Math.max(options.findIndex((option) => option.textContent.toWellFormed() === name), name === undefined ? Math.min(options.length - 1, 1) : 0);
+  // By default it shows the first feature that is not a part of a spline.
+  const isWanted = (text, i) => (name === undefined ? i > 0 && !/#\d+$/.test(text) : text.toWellFormed() === name);
+  const line = Math.max(options.findIndex((option, i) => isWanted(option.textContent, i)), 0);
   byId("compared").value = line;
   const entry = (label, model, isPooled = false) => {
     const [, value, low, high] = model.lines[line];
-    return { label, value, low, high, isPooled, window: periodName(model.place), rows: model.rows };
+    return { label, value, low, high, isPooled, window: periodName(model.place) + (model.caveat && `: ${model.caveat}`), rows: model.rows };
   };
   const pooledModel = ofAllKeys?.latest ?? report.pooled;
   const pooled = pooledModel && entry(() => (ofAllKeys ? linkTo(ofAllKeys) : "The model of all keys"), pooledModel, true);
@@ -110,6 +116,6 @@ function listKeys() {
   const wanted = byId("key-search").value.trim().toLowerCase();
   const found = ownKeys.filter((key) => key.key.toLowerCase().includes(wanted)).sort(ORDERS[byId("key-order").value]);
   const row = (key) => [linkTo(key), key.latest ? periodName(key.latest.place) : "none", count(usualRows(key)), key.next?.overall.words ?? "", key.attention[0]?.[1] ?? ""];
-  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "Against a constant", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
+  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "All windows, against a constant", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
   showSome(byId("keys"), found, KEYS_LISTED, build);
 }

@@ -18,6 +18,8 @@ _MONTHS = "January February March April May June July August September October N
 class Period(NamedTuple):
     name: str
     """Such as "July 2013"."""
+    last: str
+    """The name of its last day or month, or else its end."""
     time: str
     """Where it is drawn: the start of the time that it adds to the window before, by the report's clocks."""
     step: int
@@ -32,7 +34,7 @@ class Periods(list[Period]):
         ends, zone = sorted(filter(None, spans)), zone_named(timezone or "UTC")
         self._places = {end: place for place, end in enumerate(ends or [None])}
         if not ends:
-            self.append(Period("all rows", "all rows", 0))
+            self.append(Period("all rows", "all rows", "all rows", 0))
             return
         starts = [spans[end].start or end for end in ends]
         slide = min([ends[0] - starts[0], *(later - earlier for earlier, later in pairwise(ends))])
@@ -40,21 +42,22 @@ class Periods(list[Period]):
             steps = int((end - before) / slide + 0.25) if before else 0  # days and months differ in length
             newest = start if end - start < 1.5 * slide else before if before and steps == 1 else end - slide
             first, last, drawn = (each.astimezone(zone).replace(tzinfo=None) for each in (start, end, newest))
-            name = _name(first, last, is_cumulative(spans[end].fields))
-            self.append(Period(name, drawn.isoformat(" "), self[-1].step + steps if self else 0))
+            names = _names(first, last, is_cumulative(spans[end].fields))
+            self.append(Period(*names, drawn.isoformat(" "), self[-1].step + steps if self else 0))
 
     def place_of(self, snapshot: Snapshot) -> int:
         return self._places[snapshot.end]
 
 
-def _name(start: datetime, end: datetime, holds_all: bool) -> str:
-    """Whole days and months are named by the first and the last that the window holds."""
+def _names(start: datetime, end: datetime, holds_all: bool) -> tuple[str, str]:
+    """A period's `name` and `last`. Whole days and months are named by the first and the last that it holds."""
     if any(each.time() != datetime.min.time() for each in (start, end)):
         unit = "minutes" if not any(each.second or each.microsecond for each in (start, end)) else "auto"
         first, last = start.isoformat(" ", unit), end.isoformat(" ", unit)
-        last = last.partition(" ")[2] if start.date() == end.date() and not holds_all else last
+        if start.date() == end.date() and not holds_all:
+            return f"{first} to {last.partition(' ')[2]}", last
     elif start.day == end.day == 1:
         first, last = (f"{_MONTHS.split()[each.month - 1]} {each.year}" for each in (start, end - _DAY))
     else:
         first, last = start.date().isoformat(), (end - _DAY).date().isoformat()
-    return f"all up to {last}" if holds_all else first if first == last else f"{first} to {last}"
+    return f"up to {last}" if holds_all else first if first == last else f"{first} to {last}", last

@@ -18,7 +18,7 @@ function about(places) {
   if (report.periods[0].time === "all rows") return `${report.name} · One model of all rows`;
   const slide = report.slide && report.slide !== report.window ? `, one every ${report.slide}` : "";
   const windows = `${report.cumulative ? "Cumulative windows" : "Windows"}${report.window ? ` of ${report.window}` : ""}${slide}`;
-  return `${report.name} · ${windows} · The last is ${periodName(places.at(-1))} (${report.timezone})`;
+  return `${report.name} · ${windows} · The last window is ${periodName(places.at(-1))} (${report.timezone})`;
 }
 
 function showView() {
@@ -29,7 +29,7 @@ function showView() {
   if (before === null) overviewScroll = scrollY;
   shownKey = key;
   document.title = byId("title").textContent = key && report.has_keys ? `${nameOf(key)}: ${heading}` : heading;
-  byId("subtitle").textContent = about((key ?? report.overview).places);
+  byId("subtitle").textContent = about((report.overview ?? key).places);
   byId("missing").textContent = name === undefined || wanted ? "" : `This report has no key named ${name}.`;
   byId("back").hidden = !key || !hasOverview;
   byId("overview").hidden = Boolean(key);

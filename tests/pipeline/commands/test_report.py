@@ -75,11 +75,14 @@ def of_shops(tmp_path_factory):
 
 def test_only_keys_that_are_amiss_need_attention_and_each_says_why(of_shops):
     reasons = {name: key["attention"][0][1] for name, key in of_shops[1].items() if key["attention"]}
-    assert reasons.pop("stopped") == "It has had no rows after 2024-05-25. Before that it had about 200 in each window."
+    assert (
+        reasons.pop("stopped")
+        == "It has had no rows after 2024-05-25. Before that it had about 200 rows in each window."
+    )
     assert reasons.pop("fallen") == "Its rows fell from about 200 in each window to 20 in 2024-06-09."
     assert reasons.pop("spoilt") == "25% of the events of 2024-06-09 were rejected."
     assert re.fullmatch(r"The rows of 2024-06-09 were predicted .* worse than by a constant.", reasons.pop("flipped"))
-    assert all("changed sharply" in each for each in reasons.values()) and len(reasons) <= 1
+    assert not reasons
 
 
 def test_a_key_has_its_own_rejections(of_shops):
@@ -114,6 +117,26 @@ def test_a_spline_is_one_curve_whose_band_is_that_of_statsmodels(tmp_path):
         margins = 1.966 * np.sqrt((weights @ theirs.cov_params().to_numpy() * weights).sum(axis=1))
         assert curve["value"] == pytest.approx(weights @ theirs.params, abs=1e-4)
         assert np.subtract(curve["high"], curve["value"]) == pytest.approx(margins, rel=0.01, abs=1e-4)
+
+
+def test_a_window_without_the_lowest_bin_gives_no_curve_and_no_alarm(tmp_path):
+    table = keyed_rows(0, "squared", [400], 0, windows=12)[0]
+    table[(table.window < 11) | (table.x2 > -1)].to_parquet(source := tmp_path / "rows.parquet")
+    flags = "--label=y", "--loss=squared", "--features=x1,bins(x2,-1,1)", "--time_field=ts", "--window=1m"
+    assert run("--input", source, "--output", tmp_path / "out", *flags) == 0
+    (key,) = reported(tmp_path / "out")["keys"]
+    assert (key["latest"]["place"], key["curves"][0]["place"]) == (11, 10)
+    assert [name for name, value, *_ in key["latest"]["lines"] if value is not None] == ["x1"]
+    assert not any("bins" in text for _, text in key["attention"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "sizes"), [("logistic", [2, 40, 150]), ("squared", [40, 200])])
+def test_few_healthy_keys_are_ranked_with_real_troubles(tmp_path, loss, sizes):
+    keyed_rows(2, loss, sizes * 30, 0.2, windows=14)[0].to_parquet(source := tmp_path / "rows.parquet")
+    flags = "--label=y", "--features=x1,x2", "--key_field=shop", "--time_field=ts", "--window=1m", "--save_sketch"
+    assert run("--input", source, "--output", tmp_path / "out", f"--loss={loss}", *flags) == 0
+    assert sum(gravity > 2 for key in reported(tmp_path / "out")["keys"] for gravity, _ in key["attention"][:1]) <= 3
 
 
 def test_fewer_windows_have_the_same_verdicts(tmp_path):
