@@ -5,7 +5,7 @@ BEAM := apache-beam==2.77.0
 # The tests start many processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint integration reference clean
+.PHONY: demo test lint docs integration reference clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m pipeline --runner=DirectRunner --save_sketch
@@ -19,17 +19,20 @@ lint: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-logo
 
+docs: .venv/ready-docs
+	.venv/bin/mkdocs build --strict
+
 integration: .venv/ready-integration
 	.venv/bin/python -m pytest -q -n 3 --dist worksteal -p tests.quick -m slow
 	.venv/bin/python -m pytest -q --durations=15 -n 3 --dist loadgroup -m 'not alone' tests/integration
 	.venv/bin/python -m pytest -q -m alone tests/integration
 
 reference: .venv/ready
-	.venv/bin/python -m infra.reference > docs/reference.md
+	.venv/bin/python -m infra.reference > docs/reference/api.md
 	.venv/bin/python -m infra.dataflow.metadata > infra/dataflow/metadata.json
 
 clean:
-	rm -rf .venv .venv-demo output
+	rm -rf .venv .venv-demo output site
 
 # Makes the target's virtual environment and installs $(1) into it, with uv, which takes seconds where pip takes minutes.
 define install
@@ -43,6 +46,9 @@ endef
 
 .venv/ready: pyproject.toml
 	$(call install,.[dev])
+
+.venv/ready-docs: .venv/ready
+	$(call install,.[docs])
 
 .venv/ready-integration: .venv/ready
 	$(call install,.[integration])

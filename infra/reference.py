@@ -1,4 +1,4 @@
-"""Prints docs/reference.md from the code. `make reference` writes it, and `make test` fails if it is out of date."""
+"""Prints docs/reference/api.md from the code. `make reference` writes it, and `make test` fails if it is stale."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from pipeline.cli import COMMANDS
 from pipeline.options.parser import Parser
 from pipeline.options.run import make_parser
 
-_HEAD = """# Reference
+_HEAD = """# Flags and Python names
 
 Every flag and every public name. These keep working in later releases, and all else may change. `make reference`
-generates this page from the code. [The command](options.md) says which page explains each group of flags.
+generates this page from the code. [The guides](../README.md#guides) show how to use them.
 """
 _PRIVATE, _OURS = ":meta private:", ("sketchfit", "transforms")
 

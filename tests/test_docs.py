@@ -27,7 +27,8 @@ from pipeline.options.runners import choose_runner
 from tests.releases import surface
 from tests.scenarios import ROOT, run
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+FOLDERS = "docs", "infra", "pipeline", "sketchfit", "tests", "transforms"
+PAGES = sorted([*ROOT.glob("*.md"), *(page for folder in FOLDERS for page in (ROOT / folder).rglob("*.md"))])
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.M | re.S)
 COMMAND = re.compile(r"(?:\w+=\S+ )*(?:\S*python3? -m pipeline|sketchfit)(?: (.*))?")
 
@@ -36,10 +37,12 @@ def blocks(page, *languages):
     return [(language, text) for _, language, text in BLOCK.findall(page.read_text()) if language in languages]
 
 
+def path_of(page):
+    return str(page.relative_to(ROOT))
+
+
 def pages_with(*languages):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, *languages)], ids=lambda page: page.name
-    )
+    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, *languages)], ids=path_of)
 
 
 def statements(script):
@@ -121,7 +124,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=path_of)
 def test_the_links_lead_somewhere(page):
     broken = []
     for path, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", BLOCK.sub("", page.read_text())):
@@ -131,8 +134,21 @@ def test_the_links_lead_somewhere(page):
     assert not broken
 
 
+@pytest.mark.parametrize("page", PAGES, ids=path_of)
+def test_the_files_named_in_code_font_exist(page):
+    """The site cannot link to files outside docs/, so its pages name them."""
+    named = re.findall(rf"`((?:{'|'.join(FOLDERS)})/[\w./-]*)`", BLOCK.sub("", page.read_text()))
+    assert not [path for path in named if not (ROOT / path).exists()]
+
+
+def test_the_manuals_first_page_links_to_every_other():
+    docs = ROOT / "docs"
+    linked = {docs / path for path in re.findall(r"\]\(([^)#]+)", (docs / "README.md").read_text())}
+    assert set(docs.glob("*/*.md")) <= linked
+
+
 def test_the_reference_is_that_of_the_code_and_has_every_flag_and_name():
-    text = (ROOT / "docs/reference.md").read_text()
+    text = (ROOT / "docs/reference/api.md").read_text()
     assert text == reference.page(), "run `make reference`"
     flags = {flag for own in surface.flags().values() for flag in own}
     names = {name.rpartition(".")[2] for name in surface.names()}

@@ -1,4 +1,4 @@
-# A Flink cluster for sketchfit on one machine. See docs/deploy-compose.md.
+# A Flink cluster for sketchfit on one machine. See docs/guides/deploying.md.
 name: sketchfit
 
 x-sketchfit: &sketchfit

@@ -1,4 +1,4 @@
-# A Flink session cluster for sketchfit, and Beam's job server. See docs/deploy-kubernetes.md.
+# A Flink session cluster for sketchfit, and Beam's job server. See docs/guides/deploying.md.
 apiVersion: flink.apache.org/v1beta1
 kind: FlinkDeployment
 metadata:

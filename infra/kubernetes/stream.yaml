@@ -1,4 +1,4 @@
-# A stream in one pod, without Flink. It needs neither of the other files. See docs/deploy-kubernetes.md.
+# A stream in one pod, without Flink. It needs neither of the other files. See docs/guides/deploying.md.
 apiVersion: apps/v1
 kind: StatefulSet  # never two pods at once on one output
 metadata:

@@ -1,4 +1,4 @@
-# Example alerts. docs/operating.md has the remedy for each. They take the scrape job to be named sketchfit.
+# Example alerts. docs/guides/operating.md has the remedy for each. They take the scrape job to be named sketchfit.
 groups:
   - name: sketchfit
     rules:

@@ -1,4 +1,4 @@
-"""What each tool that writes changes does in its own way. docs/changes.md tells users the same.
+"""What each tool that writes changes does in its own way. docs/reference/changes.md tells users the same.
 
 An operation is one of Debezium's letters: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), and m for a
 message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole

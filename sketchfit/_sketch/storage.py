@@ -1,4 +1,4 @@
-"""A sketch as a compressed Avro file. docs/sketch-format.md describes it."""
+"""A sketch as a compressed Avro file. docs/reference/sketch-format.md describes it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A sketch as plain bytes, for shuffles, checkpoints and digests. docs/sketch-format.md describes them."""
+"""A sketch as plain bytes, for shuffles, checkpoints and digests. docs/reference/sketch-format.md describes them."""
 
 from __future__ import annotations
 

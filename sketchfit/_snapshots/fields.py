@@ -1,4 +1,4 @@
-"""The fields of `model.json`, as one typed record. docs/snapshots.md says what each means.
+"""The fields of `model.json`, as one typed record. docs/reference/snapshots.md says what each means.
 
 The record is a dict at run time, because `Snapshot.fields` and `WriteSnapshots` hand it to users as one. A field that
 is `NotRequired` is one that some snapshots lack, such as those of earlier releases.

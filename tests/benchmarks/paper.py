@@ -1,6 +1,6 @@
 """The paper's experiments: loss ratio against sketch size, beside its baselines and its published figures.
 
-python -m tests.benchmarks.paper [--seeds 9] [--slow_seeds 1] [--swap_seeds 21] [--output docs/experiments]
+python -m tests.benchmarks.paper [--seeds 9] [--slow_seeds 1] [--swap_seeds 21] [--output FOLDER]
 
 Writes the plots and a table of all figures. Each finished run is kept in --work, so that the command can resume.
 After a change to an estimator, delete the files there that have its name.
@@ -142,7 +142,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--slow_seeds", type=int, default=1, help="for River, Vowpal Wabbit and the Cauchy sketch")
     parser.add_argument("--swap_seeds", type=int, default=21, help="for the swaps with the authors' sketch and solver")
-    parser.add_argument("--output", type=Path, default=Path("docs/experiments"))
+    parser.add_argument("--output", type=Path, default=Path("tests/benchmarks/experiments"))
     parser.add_argument("--work", type=Path, default=Path("output/experiments"))
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)

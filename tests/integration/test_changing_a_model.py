@@ -1,4 +1,4 @@
-"""The story of docs/changing-a-model.md, with its own commands and consumer, on PostgreSQL, Debezium and Kafka."""
+"""The commands and the consumer of docs/guides/changing-a-model.md, on PostgreSQL, Debezium and Kafka."""
 
 import datetime as dt
 import json
@@ -17,7 +17,7 @@ from tests.integration.test_debezium import Table
 from tests.scenarios import ROOT, Running, digests, rejections, run, snapshots
 from tests.test_docs import COMMAND, blocks, statements
 
-PAGE = ROOT / "docs/changing-a-model.md"
+PAGE = ROOT / "docs/guides/changing-a-model.md"
 ORDERS = """CREATE TABLE {table} (id bigint PRIMARY KEY, ordered_at timestamptz NOT NULL, price numeric(8, 2) NOT NULL,
     items integer NOT NULL, channel text NOT NULL, returned boolean)"""
 DAYS = """INSERT INTO {{table}} SELECT n, timestamptz '2024-05-01 00:00Z' + n * interval '432.0001 seconds',

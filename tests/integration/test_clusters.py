@@ -125,5 +125,5 @@ def test_kubernetes(network, image, tmp_path):
 
     port = spec["podTemplate"]["metadata"]["annotations"]["prometheus.io/port"]
     scraped = "".join(network.get(f"http://{role}-pod:{port}/metrics") for role in ("jobmanager", "taskmanager"))
-    named = (INFRA / "prometheus/alerts.yaml").read_text() + (INFRA.parent / "docs/operating.md").read_text()
+    named = (INFRA / "prometheus/alerts.yaml").read_text() + (INFRA.parent / "docs/guides/operating.md").read_text()
     assert set() < set(re.findall(r"\bflink_\w+", named)) <= set(re.findall(r"^flink_\w+", scraped, re.M))

@@ -31,7 +31,7 @@ PLAIN_JSON = {
     "value.converter": "org.apache.kafka.connect.json.JsonConverter",
     "value.converter.schemas.enable": "false",
 }
-MANUAL = json.loads(blocks(ROOT / "docs/debezium.md", "json")[0][1])["config"]
+MANUAL = json.loads(blocks(ROOT / "docs/guides/debezium.md", "json")[0][1])["config"]
 
 
 def sql(statement):

@@ -37,7 +37,7 @@ def test_the_alerts_fire_when_they_should_and_each_has_its_remedy():
     call("promtool", "check", "rules", INFRA / "prometheus/alerts.yaml")
     call("promtool", "test", "rules", INFRA / "prometheus/alerts_test.yaml")
     for name in re.findall(r"alert: (\w+)", (INFRA / "prometheus/alerts.yaml").read_text()):
-        assert name in (ROOT / "docs/operating.md").read_text()
+        assert name in (ROOT / "docs/guides/operating.md").read_text()
         assert name in (INFRA / "prometheus/alerts_test.yaml").read_text()
 
 

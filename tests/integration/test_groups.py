@@ -14,7 +14,7 @@ from tests.test_docs import blocks, run_statement, statements
 
 
 def test_the_live_ab_test_of_the_manual(topic, tmp_path):
-    page, names = ROOT / "docs/ab-test.md", {}
+    page, names = ROOT / "docs/guides/ab-test.md", {}
     with chdir(tmp_path):
         exec(blocks(page, "python")[0][1], names)
         run_statement(statements(blocks(page, "sh")[0][1])[0])

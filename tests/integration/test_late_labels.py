@@ -6,7 +6,7 @@ from tests.integration.servers import KAFKA, ON_FLINK, FlinkJob, KafkaTopic
 from tests.scenarios import ROOT, START, Running, file_digests, snapshots
 from tests.test_docs import blocks, statements
 
-PAGE = ROOT / "docs/late-labels.md"
+PAGE = ROOT / "docs/guides/late-labels.md"
 
 
 def program(changes):

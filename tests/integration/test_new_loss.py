@@ -1,4 +1,4 @@
-"""The loss that docs/architecture.md shows is one new file, and then works through the whole product."""
+"""The loss that ARCHITECTURE.md shows is one new file, and then works through the whole product."""
 
 import json
 import re
@@ -19,7 +19,7 @@ from tests.tables import parameters_of
 def test_a_new_smooth_loss_is_one_file(tmp_path):
     for folder in ("sketchfit", "transforms", "pipeline"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    path, source = re.search(r"(?s)```py\n# (\S+)\n(.*?)```", (ROOT / "docs/architecture.md").read_text()).groups()
+    path, source = re.search(r"(?s)```py\n# (\S+)\n(.*?)```", (ROOT / "ARCHITECTURE.md").read_text()).groups()
     (tmp_path / path).write_text(source)
 
     def run(*words):

@@ -63,7 +63,7 @@ def test_duckdb_reads_the_parquet_table_and_the_folder_as_the_manual_says(tmp_pa
     assert run("show", "output", "--format=parquet", "--output=models.parquet") == 0
     expected = [(each.key, each.intercept) for each in SnapshotFolder("output")]
     assert duckdb.sql("SELECT key, intercept FROM 'models.parquet' WHERE start IS NULL").fetchall() == expected
-    ((_, query),) = blocks(ROOT / "docs/snapshots.md", "sql")
+    ((_, query),) = blocks(ROOT / "docs/guides/results.md", "sql")
     assert duckdb.sql(query).select("key, intercept").fetchall() == expected
 
 

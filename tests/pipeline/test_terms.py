@@ -189,7 +189,7 @@ def test_a_small_last_window_does_not_lead(tmp_path, capsys):
 @pytest.mark.slow
 def test_the_manuals_example_amends_a_closed_month(mock_topic, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs/models.md"
+    page = ROOT / "docs/guides/claims.md"
     exec(blocks(page, "python")[0][1], {})
     for statement in statements(blocks(page, "sh")[0][1]):
         run_statement(statement)

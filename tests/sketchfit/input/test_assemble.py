@@ -18,7 +18,7 @@ from sketchfit._values.paths import leaves
 from tests.scenarios import ROOT, history
 from tests.sketchfit.input.reading import Outcome, Row, from_file, from_records, from_topic, id_of, spec_of, write
 
-SCHEMA = json.loads((ROOT / "docs/event.avsc").read_text())
+SCHEMA = json.loads((ROOT / "docs/reference/event.avsc").read_text())
 OPTIONS = {"features": ["x1", "x2"], "time_field": "ts", "key_field": "shop"}
 
 
