@@ -134,7 +134,7 @@ def test_the_links_lead_somewhere(page):
     assert not broken
 
 
-@pytest.mark.parametrize("page", PAGES, ids=path_of)
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/**/*.md")), ids=path_of)
 def test_the_files_named_in_code_font_exist(page):
     """The site cannot link to files outside docs/, so its pages name them."""
     named = re.findall(rf"`((?:{'|'.join(FOLDERS)})/[\w./-]*)`", BLOCK.sub("", page.read_text()))

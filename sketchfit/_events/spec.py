@@ -62,8 +62,8 @@ _schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 class EventSpec:
     """Says how to read events: which fields mean what, and how their values are written.
 
-    Every argument is the command's option of the same name, and docs/reference/input.md describes them. A field's name may be a
-    dotted path into nested events, such as `order.total`. Set `logistic=False` for any other loss.
+    Every argument is the command's option of the same name, and docs/reference/input.md describes them. A field's name
+    may be a dotted path into nested events, such as `order.total`. Set `logistic=False` for any other loss.
 
     Example:
         >>> spec = EventSpec(label="returned", features=["price"], categorical={"shop": ["web", "app"]})

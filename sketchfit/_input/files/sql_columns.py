@@ -20,7 +20,7 @@ _RECORDS = 100
 
 
 def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, Any]]:
-    """Where each field lies that is not simply a column of its name. docs/reference/snapshots.md describes it, as `columns`."""
+    """Where each field lies that is not simply a column of its name. See `columns` in docs/reference/snapshots.md."""
     if (split := next(iter(splits), None)) is None:
         return {}
     encoding, records = spec.feature_encoding, [*first_records(split.reader, _RECORDS)]
