@@ -1,7 +1,7 @@
 """The dialects of change data capture (CDC): how each tool writes operations, log positions and table names.
 
 A tool either wraps each change in an envelope, or writes a marked row, which has a field that names the operation.
-docs/changes.md describes the same dialects for users.
+docs/reference/changes.md describes the same dialects for users.
 
 An operation is one of Debezium's letters: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), and m for a
 message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole

@@ -20,7 +20,10 @@ _RECORDS = 100
 
 
 def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, Any]]:
-    """Describes each field that is not simply a column of its own name. See `columns` in docs/snapshots.md."""
+    """Describes each field that is not simply a column of its own name.
+
+    See `columns` in docs/reference/snapshots.md.
+    """
     if (split := next(iter(splits), None)) is None:
         return {}
     encoding, records = spec.feature_encoding, [*first_records(split.reader, _RECORDS)]
