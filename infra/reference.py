@@ -37,7 +37,7 @@ def page() -> str:
 
 
 def public_members(kind: type) -> list[str]:
-    """Those that our own classes define, with a dataclass's fields."""
+    """The members that our own classes define, including a dataclass's fields."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith(_OURS)]
     names = {name for base in ours for name in vars(base)}
     names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()

@@ -17,7 +17,7 @@ from sketchfit._base.times import SECOND
 from sketchfit._snapshots.document import is_cumulative
 
 RECENT = 8
-"""So many of each key's last windows tell how busy the run has been."""
+"""How many of each key's last windows are read to find how busy the run has been."""
 
 WITHOUT_MODEL = {
     "empty": "it has no rows",

@@ -24,13 +24,18 @@ _CLIPPED = 3.0  # a surprise enters the history at no more than this many deviat
 
 
 class Mark(NamedTuple):
+    """An unusual window, by its place in the series."""
+
     place: int
     surprises: Floats
-    """Each coefficient's, in its usual deviations. It is 0 where that is unknown."""
+    """Each coefficient's surprise, in its usual deviations. It is 0 where that is unknown."""
 
 
 def unusual(values: Floats, errors: Floats, stride: int = 1) -> list[Mark]:
-    """Both have a row for each window, and NaN for what is unknown. Windows `stride` apart share no rows."""
+    """Finds the unusual windows, from the coefficients' values and errors.
+
+    Both arrays have a row for each window, and NaN for what is unknown. Windows `stride` apart share no rows.
+    """
     known = np.isfinite(values) & (errors > 0)
     marks, stride = [], _cycle(values, stride)
     for phase in range(stride):
@@ -41,7 +46,7 @@ def unusual(values: Floats, errors: Floats, stride: int = 1) -> list[Mark]:
 
 
 def _cycle(values: Floats, stride: int) -> int:
-    """If Mondays are far more like other Mondays than like Sundays, each weekday is a series of its own."""
+    """The distance between windows that are compared: 7 if Mondays are far more like Mondays than like Sundays."""
 
     def steps(lag: int) -> np.ma.MaskedArray:
         return np.ma.median(np.ma.masked_invalid(np.abs(values[lag:] - values[:-lag])), axis=0)
@@ -55,6 +60,7 @@ def _cycle(values: Floats, stride: int) -> int:
 
 
 def _marks(values: np.ma.MaskedArray, variances: np.ma.MaskedArray) -> list[Mark]:
+    """Judges each window of one series against the windows before it."""
     surprises, noises = (np.ma.array(np.ones(values.shape), mask=True) for _ in range(2))
     marks: list[Mark] = []
     usual = [0]

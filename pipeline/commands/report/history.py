@@ -97,7 +97,7 @@ class KeyHistory:
 
     @cached_property
     def marks(self) -> dict[int, dict[str, float]]:
-        """For each unusual window, the terms behind it, and by how many usual deviations each has moved."""
+        """The terms that made each unusual window so, and by how many usual deviations each has moved."""
         values, standard, sketching = (self._table(field) for field in ("value", "standard_error", "sketch_error"))
         values[self.is_small] = np.nan
         rows = np.array([max(each.rows, 1) for each in self.series], float)

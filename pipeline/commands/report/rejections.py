@@ -15,7 +15,7 @@ Causes = list[dict[str, Any]]
 
 
 def rejections_in(folder: Folder) -> tuple[Causes, dict[str, Causes]]:
-    """Those of the whole run, and those of each key. An event whose key or time cannot be read is only in the first."""
+    """The causes for the whole run, and for each key. An event whose key or time cannot be read has no key."""
     by_key = defaultdict[str | None, dict[str, dict[str, Any]]](dict)
     for name in rejection_files(folder):
         for line in (folder.read(name) or b"").splitlines():
