@@ -32,7 +32,7 @@ class RecordDecoder:
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
         given_schema(spec)  # so that a bad one fails when the graph is built
-        if spec.enveloped and not spec.date_timezone:  # without one, an envelope's date would become a time
+        if spec.enveloped and not spec.date_timezone:  # so that a database's date stays a day, for any zone
             spec = replace(spec, date_timezone="UTC")
         self.spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))
 

@@ -30,7 +30,7 @@ def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
 def snapshots_by_key(path: str, key: str | None, last: int | None = None, *, with_all_keys: bool = False) -> ByKey:
     """Each key's snapshots in order of time. Raises an error if there are none.
 
-    With one `key`, `with_all_keys` also adds the snapshots of all keys.
+    With one `key`, `with_all_keys` also adds the pooled model that `--shrink_keys` fits to all keys' rows.
     """
     folder, by_key = SnapshotFolder(path), ByKey()
     with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         type=float,
         default=1,
-        help="see a snapshot's mu_lower_bound (default: 1)",
+        help="how nearly separable the classes are, at least a snapshot's mu_lower_bound (default: 1)",
     )
     add("--epsilon", metavar="X", type=float, default=0.25, help="the theorems' relative error (default: 0.25)")
     add("--delta", metavar="X", type=float, default=0.1, help="the chance of failure (default: 0.1)")

@@ -1,8 +1,9 @@
 """What a local stream does when its state is not the latest that its folder has had.
 
-Counts of changes tell which snapshot is newer only within one history. So a rebuild or a restore begins a new
-**generation**, numbered by the clock's milliseconds. Its revisions start at that number, above any that were published
-before. Until it has caught up, those of its snapshots that would be a step back are held aside.
+Of two snapshots of a window, the one that has taken in more events is newer, unless the stream has gone back in
+between. So a rebuild or a restore begins a new **generation**, numbered by the clock's milliseconds. Its revisions
+start at that number, above any that were published before. Until it has caught up, those of its snapshots that would be
+a step back are held aside.
 """
 
 from __future__ import annotations

@@ -23,7 +23,7 @@ from sketchfit._base.times import now
 from sketchfit._snapshots.layout import RETAINED
 
 Key = tuple[str, bytes]
-"""A step's name, and one of its keys."""
+"""The name of a stateful step of the stream, and one key of its state."""
 
 FOREVER = 2**62
 """The `written` time of a file that is never to expire."""

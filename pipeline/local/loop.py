@@ -44,7 +44,7 @@ def run_stream(open_feed: Opener, graph: Graph, settings: StreamSettings, shape:
         while not stop.is_set():
             loop.turn()
         loop.checkpoint()
-        if loop.machine.shelf.is_clearing:  # leaves a checkpoint without the closed windows
+        if loop.machine.shelf.is_clearing:  # closed windows are still moving to `.retained/`
             loop.checkpoint()
 
 
@@ -87,7 +87,7 @@ class Loop:
         if not self._changed:
             metrics.IN_PROCESS[metrics.SAVED_AT] = now()
         batches = () if engine.is_behind else feed.poll(_POLL_SECONDS)
-        # Twice as often as was asked, which leaves time for the snapshots and the checkpoints that follow.
+        # Deleted rows are erased twice in each --erase_within, which leaves time for the files to be written again.
         erases = now() >= self.machine.last.erased_at + self._settings.erase_within // 2
         self._changed |= engine.step(batches, feed.watermark, now(), erases) or feed.received != self._saved
         if erases:

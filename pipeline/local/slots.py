@@ -1,5 +1,6 @@
-"""Steps' state as an Avro file, with a record for each cell and timer. The checkpoint and the shelf both use it.
+"""The state of a stream's steps as an Avro file, with a record for each stored value (a cell) and each timer.
 
+The checkpoint has this format, and so have the files of closed windows in `.retained/` (the shelf).
 From format 3 on, a trailer follows with a checksum of all that is before it.
 """
 

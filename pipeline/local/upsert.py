@@ -62,9 +62,11 @@ class UpsertFeed:
         return self._source.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
+        """Whether the source has seen a later checkpoint than this one, or None if it does not answer."""
         return self._source.has_gone_back(saved_at)
 
     def erase(self) -> None:
+        """Rewrites the stored rows without those that were deleted or replaced."""
         self._store.compact()
 
     def poll(self, timeout: float) -> Iterable[EventBatch]:

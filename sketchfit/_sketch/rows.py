@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 INSERT, DELETE, ADD = 1, -1, 0
+"""The signs of a change. An ADD adds amounts to the values of a row that was inserted before."""
 
 MAX_MAGNITUDE = 1e15
 """The largest absolute value that a sketch takes. One bucket has room for 3.7e7 values of this size."""

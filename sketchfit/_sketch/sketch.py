@@ -4,7 +4,11 @@ A row belongs to one level h, with probability (b - 1) / b^(h + 1), and is added
 choices are hashes of its id, and the sums are integers, so sketches of one shape form a commutative group: any order
 and any split of the same changes gives the same bits, and a deleted row leaves nothing behind.
 
-In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1 and Logistic Regression" (2023):
+A pilot is an earlier model of similar rows. A guide is the extra sums and sample that the sketch keeps for one pilot,
+from which a large window is fitted more precisely.
+
+In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1 and Logistic Regression" (2023),
+the symbols on the left are these fields, and the levels on the right are these sums (h_m is the deepest level):
 
     N   Shape.buckets        level 0    the sum of all levels
     s   Shape.copies         level h    the sum of level h and the deeper ones
@@ -197,7 +201,8 @@ class Sketch:
     def among_keys(self, key: str) -> Self:
         """One key's sketch, with the ids that its rows have in the sketch of all keys.
 
-        Rows that are already in buckets keep their ids. :meta private:
+        Two keys may use one id, so there each id is hashed with its key. Rows in buckets cannot be changed, and keep
+        their ids. :meta private:
         """
         if not (kept := self.kept_changes()):
             return self

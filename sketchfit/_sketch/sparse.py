@@ -26,7 +26,7 @@ class Entries(NamedTuple):
 
 
 def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
-    """Finds the values that are not 0 in the features and the lines of `others`. None unless every row is sparse."""
+    """Finds the nonzero values in the features and in `others`, such as targets. None unless every row is sparse."""
     (count, width), others = features.shape, read_only(others, np.float64)
     if isinstance(features, Sparse):
         entries = _room_for(count, padded(features.values.shape[1] + len(others)))

@@ -108,6 +108,7 @@ def convert_tile(
 ) -> bool:
     """Converts each row to a cell in `tile`, with its count and fingerprints.
 
+    The fingerprints are hashes that later show whether a bucket holds just one row. `lowers` and `uppers` are scratch.
     Returns whether all values were in range.
     """
     for i in range(size):

@@ -37,7 +37,7 @@ class HistoryPosition(msgspec.Struct):
     """The times of the latest events, in order."""
     is_read: bool = False
     is_stored: bool = False
-    """On a cluster, whether a position at the files' end had been committed before this one was given out."""
+    """Whether a cluster has checkpointed all rows of the files. Only then may the other readers start on the topic."""
 
 
 def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> str | None:
@@ -85,7 +85,10 @@ class HistoryReader:
         self._intake.watermark.history_front = end_of(latest, self._intake.watermark.leap)
 
     def lacks(self, times: NDArray[np.int64]) -> bool:
-        """Whether rows with these times are too new to be in the files. One alone may have been deleted since."""
+        """Whether the files lack some rows of the topic, given those rows' event times.
+
+        It takes two rows that are newer than the files, since one may have been deleted just before the export.
+        """
         is_newer = (times > self._intake.watermark.history_front) & (times <= now())
         return int(np.count_nonzero(is_newer & ~np.isin(times, self.position.latest))) > 1
 
@@ -118,7 +121,10 @@ def _latest(known: list[int], batch: EventBatch) -> list[int]:
 
 
 def end_of(latest: list[int], leap: int) -> int:
-    """How far the files reach, without their very last event and without any few that lie a `leap` after the others."""
+    """The event time up to which the files reach, from the times of their `latest` events.
+
+    The very last one may be a wrong date. So may a few that come more than `leap` microseconds after the others.
+    """
     for at in range(len(latest) // 2, len(latest) - 1):
         if latest[at + 1] - latest[at] > max(leap, latest[at] - latest[0]):
             return latest[at]

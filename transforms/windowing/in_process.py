@@ -39,7 +39,7 @@ from transforms.windowing.roll_up import groups_of, roll_up
 _Task = tuple[str | None, int, list[int]]
 """A window's key and start, and the starts of its panes."""
 
-_FEW, _MOST_JOINED = 32, 16 * 2**20  # where a batch has so few rows for each pane, so many bytes are grouped at once
+_FEW, _MOST_JOINED = 32, 16 * 2**20  # batches with under _FEW rows for each pane are joined up to these bytes
 _LOCK = threading.Lock()
 _RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
 
@@ -64,9 +64,12 @@ class SumInProcess(beam.PTransform):
     resources: LocalResources
     deduplicate: bool
     pilots: GivenPilots | None
+    """The earlier models that make large windows more precise."""
     again: beam.pvalue.AsSingleton | None
+    """The windows to sum again, with their pilots, if this is a later pass over the input."""
     all_keys: bool = False
     priors_for: FitOptions | None = None
+    """The options with which to learn the priors of `--shrink_keys`."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         summing = _Summing(
@@ -172,6 +175,7 @@ class _Sum(beam.DoFn):
             self._count.add(pane_starts)
 
     def _pilots_of(self, key: str | None, pane_start: int) -> Sequence[Pilot] | None:
+        """A pane's pilots, which may be none. None means that this pass skips the pane."""
         if self._again is not None:
             return self._again.between(key, pane_start, pane_start) or None
         return self._summing.pilots.of_key(key) if self._summing.pilots else ()

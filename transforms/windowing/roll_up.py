@@ -1,4 +1,4 @@
-"""Turns the sums of panes into fixed, sliding and cumulative windows, wherever those sums have waited."""
+"""Turns the sums of panes into fixed, sliding and cumulative windows, whether they were kept in memory or on disk."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ def roll_up(
 ) -> Iterator[WindowSketch]:
     """Adds up the panes of one key and group into its windows. It may change the panes' sums, unless windows overlap.
 
-    Each sum comes with its pane's start, and in that order if the windows are cumulative. Rejected events alone make
-    no window, but for those whose start is among the `existing`.
+    Each sum comes with its pane's start, and in that order if the windows are cumulative. A window that has only
+    rejected events is left out, unless its start is among the `existing`.
     """
     (key, start), total, before = group, combiner.create_accumulator(), 0
     is_cumulative, may_change = windows and windows.cumulative, not windows or windows.slide == windows.size

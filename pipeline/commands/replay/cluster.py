@@ -31,12 +31,14 @@ class ClusterRun(Target):
         self._sent: dict[int, list[ReplayRequest]] = {}
 
     def has_passed(self, name: str, source: str) -> bool:
+        """Whether the job has checkpointed beyond the offset in this name of a file in `rejected/`."""
         sequence = sequence_of(name)
         _, offset, current = Inbox(self._run.files, partition_in(source)).progress()
         return sequence is None or precedes(source, sequence, current, offset)
 
     def can_take(self, batch: EventBatch, name: str) -> np.ndarray:
-        return np.full(len(batch), sequence_of(name) is not None)  # or the job has refused them before
+        """Marks all rows, unless the file's name has no offset: the job wrote such a file for an earlier replay."""
+        return np.full(len(batch), sequence_of(name) is not None)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         inbox = Inbox(self._run.files, partition := partition_in(before[0].source))

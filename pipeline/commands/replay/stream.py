@@ -59,6 +59,7 @@ class StreamRun(Target):
         self._write_all()  # a saved sketch must hold all that the state does
 
     def has_passed(self, name: str, source: str) -> bool:
+        """Whether the checkpoint lies beyond the events in the file of this name in `rejected/`."""
         sequence = sequence_of(name)
         return sequence is None or has_passed(str(self._run.record.input), self._position, source, sequence)
 
@@ -116,6 +117,7 @@ class StreamRun(Target):
         return found
 
     def _restore(self, key: str | None, pane_start: int) -> None:
+        """Loads the saved sketches of a pane's expired windows into the state. Their event ids were not saved."""
         for start, part in self._closed_windows(key, pane_start).items():
             if part and part.marks & RESTORES:
                 self._closed.close(folder := folder_of(key, self._windows.starting_at(start)))

@@ -71,7 +71,7 @@ class RunEnd(NamedTuple):
             totals.update(dict(zip(key.places[1 - RECENT :], key.new_rows[1 - RECENT :].tolist(), strict=True)))
             last, is_stream = (
                 max([last, *(key.places[at] for at in key.whole)]),
-                key.series[-1].fields.get("changes") is not None,
+                key.series[-1].fields.get("changes") is not None,  # only a stream's snapshots have that field
             )
         before = [totals[place] for place in range(last - 4, last) if place in totals]
         share = totals[last] / max(float(np.median(before)), 1) if before and not is_stream else 1
@@ -118,6 +118,7 @@ def _about_rows(
 
 
 def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
+    """Says if a tenth of the last window's events were rejected, or 2% and five times the key's usual share."""
     rejected = key.new_rejections[recent := list(judged[-_USUAL:])]
     *before, share = (rejected / np.maximum(rejected + key.new_rows[recent].clip(min=0), 1)).tolist()
     if rejected[-1] >= 5 and share >= min(0.1, max(0.02, 5 * float(np.median(before or [1])))):

@@ -52,7 +52,7 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         "slide": settings.get("slide"),
         "cumulative": is_cumulative(first),
         "timezone": settings.get("window_timezone") or "UTC",
-        "unjudged": LEAST_HISTORY + 1,
+        "unjudged": LEAST_HISTORY + 1,  # a key's first windows, which cannot be marked as unusual
         "periods": [each._asdict() for each in periods],
         "has_keys": is_keyed,
         "keys": pages,
@@ -69,7 +69,7 @@ def _overview(keys: Sequence[KeyHistory], last: int) -> dict[str, Any]:
         for place, snapshot, score in [*zip(key.places, key.series, key.scores, strict=True)][-last:]:
             rows[place] += snapshot.rows
             scores[place] += [score] if score else []
-    places = sorted(rows)[-last:]  # a key that has stopped shows windows of which the others are not shown
+    places = sorted(rows)[-last:]  # older ones would have only the keys that have stopped
     return {
         "places": places,
         "with_few_rows": sum(key.has_few_rows for key in keys),

@@ -21,7 +21,7 @@ class Period(NamedTuple):
     last: str
     """The name of its last day or month, or else its end."""
     time: str
-    """Where it is drawn: the start of the time that it adds to the window before, by the report's clocks."""
+    """Its place on a time axis, in the windows' zone: its start or, if windows overlap, that of its newest part."""
     step: int
     """How many windows it lies after the first, with those counted that no key has."""
 
