@@ -37,7 +37,7 @@ from sketchfit._snapshots.unfinished import mark_finished
 from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents
 
-_COMPILING = "Compiling for this processor. That takes some seconds, and later runs are spared it."
+_COMPILING = "Compiling for this processor. That takes some seconds, and later runs of this kind are spared it."
 _OTHER_STEPS = "Cannot map checkpoint/savepoint state for operator"  # Flink's words
 
 

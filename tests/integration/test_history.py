@@ -46,7 +46,10 @@ def test_a_new_stream_marks_the_windows_that_an_expired_head_leaves_short(
 
 @pytest.mark.parametrize(("files_until", "minutes_marked"), [(90, [1, 3]), (200, []), (230, [])])
 def test_a_start_after_the_end_of_the_files_marks_the_windows_between(files_until, minutes_marked, topic, tmp_path):
-    send_in_their_time(topic, ROWS)
+    send_in_their_time(topic, before(200))
+    for _ in range(300):  # updates of an old row, which come between the skipped rows and the start
+        topic.producer.produce(topic.name, json.dumps(ROWS[0]), partition=0, timestamp=(START + 200) * 1000 - 1)
+    send_in_their_time(topic, ROWS[len(before(200)) :])
     flags = f"--start={START + 200}", f"--history={export(tmp_path / 'old.csv', before(files_until))}", "--upsert"
     read_all(topic, tmp_path, len(ROWS) - len(before(200)[len(before(files_until)) :]), *POOLED, *flags)
     out = tmp_path / "out"

@@ -6,7 +6,8 @@ The watermark does not move while the files are read, so their rows may be of an
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
 
 import msgspec
 import numpy as np
@@ -84,13 +85,14 @@ class HistoryReader:
         self.position.is_read, self.position.latest = True, latest
         self._intake.watermark.history_front = end_of(latest, self._intake.watermark.leap)
 
-    def lacks(self, times: NDArray[np.int64]) -> bool:
-        """Whether the files lack some rows of the topic, given those rows' event times.
+    def lacks(self, times: Iterable[NDArray[np.int64]]) -> bool:
+        """Whether the files lack some rows of the topic, given batches of those rows' event times.
 
         It takes two rows that are newer than the files, since one may have been deleted just before the export.
         """
-        is_newer = (times > self._intake.watermark.history_front) & (times <= now())
-        return int(np.count_nonzero(is_newer & ~np.isin(times, self.position.latest))) > 1
+        front, present, latest = self._intake.watermark.history_front, now(), self.position.latest
+        counts = (np.count_nonzero((each > front) & (each <= present) & ~np.isin(each, latest)) for each in times)
+        return any(total > 1 for total in accumulate(counts))
 
     def _read(self, spec: EventSpec, output: str) -> Iterator[EventBatch]:
         at = self.position

@@ -16,7 +16,7 @@ function buildOverview() {
   showSome(byId("needy"), needy, NEEDY_LISTED, (keys) => (keys.length ? element("ol", {}, ...keys.map(item)) : element("p", {}, "No key does.")));
 
   const cure = report.of_quantile ? "Longer windows would help." : "With --shrink_keys, they borrow from the others.";
-  byId("few-rows").textContent = thin ? `${count(thin)} of the keys usually ${thin > 1 ? "have" : "has"} too few rows for a reliable model, and ${thin > 1 ? "are" : "is"} listed here only in a grave case. ${cure}` : "";
+  byId("few-rows").textContent = thin ? `${count(thin)} of the keys usually ${thin > 1 ? "have" : "has"} too few rows for a reliable model, so the usual faults of small models are not listed for ${thin > 1 ? "them" : "it"}. ${cure}` : "";
 
   const time = timeline(places);
   const constant = own.map((ratio) => (isKnown(ratio) ? 1 : null));

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _SETTLED = 1e-12  # the squared length of a step, in standard errors
 # The quantile of distances from the prior's mean beyond which a key is an outlier, and the rows that it must have to
 # spare, since with fewer one wild row could make it look so. A loss that is not quadratic needs more.
 _OUTLIER_OF_SQUARES, _OUTLIER = (0.99, 3), (0.9999, 5)
+_LEAST_OF_AN_OUTLIER = 0.01  # without a least strength, a separable key would run away
 _WEAKEST = -40.0  # the logarithm of the least strength
 
 
@@ -44,6 +46,7 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
     reaches = _shift_limits(rows, noise) if scale else np.full(count, np.inf)
     furthest = _outlier_distances(rows, noise) if scale else reaches
     active, used, is_near = np.arange(count), np.zeros(count), np.zeros(count, np.bool_)
+    least = 0 if rows.loss.is_quadratic else _LEAST_OF_AN_OUTLIER
     starts_usual = bool(noise) and rows.loss.has_scale and not rows.loss.is_quadratic
     for number in range(_MOST_STEPS):
         linear = rows.linear(current := modes.coefficients[active])
@@ -55,9 +58,10 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
         classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
         gradients, hessians = gradients / dispersions[:, None], hessians / dispersions[:, None, None]
         limits = reaches[active] ** 2 * (classical / dispersions) ** (reaches[active] ** -2.0)
-        strengths = _strengths(current, gradients, hessians, limits, furthest[active], scale or 1.0)
+        strengths = _strengths(current, gradients, hessians, limits, furthest[active], scale or 1.0, least)
         if number >= _FREE_STEPS:
             strengths = np.minimum(strengths, modes.strengths[active])
+        strengths = np.fmax(strengths, 1e-13 * np.trace(hessians, axis1=1, axis2=2))  # or rounding would hide it
         gradients += strengths[:, None] * current
         covariances = np.linalg.inv(hessians + strengths[:, None, None] * identity)
         steps = (covariances @ gradients[:, :, None])[:, :, 0]
@@ -114,11 +118,12 @@ def _outlier_distances(rows: KeyRows, noise: Noise | None) -> Floats:
 
 
 def _strengths(
-    current: Floats, gradients: Floats, hessians: Floats, limits: Floats, furthest: Floats, scale: float
+    current: Floats, gradients: Floats, hessians: Floats, limits: Floats, furthest: Floats, scale: float, least: float
 ) -> Floats:
     """The strongest prior, up to 1, that keeps a large key near its own fit, and under which no key is an outlier.
 
     `limits` are how far each key may move, and `furthest` how far it may lie from the mean, in squared standard errors.
+    An outlier keeps the `least` share of the unscaled prior.
     """
     is_limited = ((limits < LARGE) | np.isfinite(furthest)) & np.isfinite(hessians).all(axis=(1, 2))
     strengths, large = np.ones(len(limits)), np.flatnonzero(is_limited)
@@ -134,16 +139,18 @@ def _strengths(
     beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
     allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
 
-    def is_near(logarithms: Floats) -> NDArray[np.bool_]:
-        own = np.exp(logarithms)[:, None]
-        is_usual = (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed
-        return is_usual & ((distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
-
-    low, high = np.full(len(large), _WEAKEST), np.zeros(len(large))
-    if (is_free := is_near(high)).all():
-        return strengths
-    for _ in range(40):
-        near = is_near(middle := (low + high) / 2)
-        low, high = np.where(near, middle, low), np.where(near, high, middle)
-    strengths[large] = np.where(is_free, 1, np.maximum(np.exp(low), 1e-13 * curvatures[:, -1]).clip(max=1))
+    for_usual = _greatest(lambda own: (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed)
+    for_near = _greatest(lambda own: (distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
+    for_usual = np.maximum(for_usual, least)
+    strengths[large] = np.minimum(for_usual * scale ** (1 - for_usual), for_near)  # an outlier's prior is not scaled
     return strengths
+
+
+def _greatest(holds: Callable[[Floats], NDArray[np.bool_]]) -> Floats:
+    """Each key's greatest strength, up to 1, for which a condition holds. It is given a column of strengths."""
+    is_free = holds(np.ones((1, 1)))
+    low, high = np.full(len(is_free), _WEAKEST), np.zeros(len(is_free))
+    for _ in range(0 if is_free.all() else 40):
+        is_met = holds(np.exp(middle := (low + high) / 2)[:, None])
+        low, high = np.where(is_met, middle, low), np.where(is_met, high, middle)
+    return np.where(is_free, 1, np.exp(low))

@@ -142,6 +142,13 @@ def test_a_small_key_that_is_unlike_all_others_is_not_taken_for_a_noisy_one(loss
     assert (abs(parameters_of(fitted(table, loss)[0]["s0"]) - own.params) < 2 * own.bse).all()
 
 
+def test_a_separable_key_that_is_unlike_all_others_keeps_a_finite_model():
+    table = keyed_rows(8, "logistic", [100] * 60, 0.1)[0]
+    table["y"] = table.y.where(table.shop != "s0", 1.0 * (table.x1 < 0))
+    model = fitted(table, "logistic")[0]["s0"]
+    assert -15 < model.coefficients["x1"] < -2 and not model.warnings
+
+
 def test_keys_whose_noise_differs_by_orders_get_errors_of_their_own_size():
     table, truth = rows_at_all_scales(9, 300, windows=2)
     models, losses = fitted(table[table.window == 0], "squared")[0], next_losses(table, "squared")

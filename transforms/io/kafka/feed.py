@@ -22,7 +22,7 @@ from transforms import metrics
 from transforms.io.history import HistoryPosition, HistoryReader, resumed_history
 from transforms.io.intake import Intake, report
 from transforms.io.kafka.inbox import Inbox
-from transforms.io.kafka.passed_over import row_times_in
+from transforms.io.kafka.passed_over import times_passed_over
 from transforms.io.kafka.position import OpenGap, Position, partition_in, precedes
 from transforms.io.kafka.reader import KafkaReader, MessageParts, OffsetJump
 from transforms.io.kafka.source import KafkaSource
@@ -164,8 +164,8 @@ class KafkaFeed:
             if self._history is None or gap.unchecked_from is None:
                 continue
             (partition,), first, gap.unchecked_from = gap.partitions, gap.unchecked_from, None
-            offsets = range(first, self._at.offsets[partition])
-            if self._history.lacks(row_times_in(self._source, partition, offsets, self._spec, self._needs)):
+            skipped, since = range(first, self._at.offsets[partition]), self._intake.watermark.history_front
+            if self._history.lacks(times_passed_over(self._source, partition, skipped, since, self._spec, self._needs)):
                 _LOG.warning("%s, so their windows get the warning input_gap: choose an earlier one", gap.cause)
             else:
                 self._at.gaps.remove(gap)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 
@@ -16,21 +17,24 @@ from transforms.io.kafka.position import Position
 from transforms.io.kafka.reader import KafkaReader, MessageParts
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 
-LOOKED_AT = 200
-"""How many of a partition's last messages before `--start` are checked."""
+_LAST = 200  # messages, which are checked whatever their timestamps
 
 
-def row_times_in(
-    source: KafkaSource, partition: int, offsets: range, spec: EventSpec, needs: MessageParts
-) -> NDArray[np.int64]:
-    """The event times of the rows that these messages insert. Messages that do not come in time are left out."""
-    decoder, found, deadline = MessageDecoder(spec), [np.zeros(0, np.int64)], time.monotonic() + CONNECT_SECONDS
-    with closing(KafkaReader(replace(source, accept_gaps=True), Position({partition: offsets.start}))) as reader:
-        while reader.offsets[partition] < offsets.stop and time.monotonic() < deadline:
+def times_passed_over(
+    source: KafkaSource, partition: int, skipped: range, since: int, spec: EventSpec, needs: MessageParts
+) -> Iterator[NDArray[np.int64]]:
+    """The event times of the rows in those `skipped` messages that were sent `since` the files' end, batch by batch.
+
+    It gives up after some seconds.
+    """
+    source, deadline = replace(source, start=max(since, 0), accept_gaps=True), time.monotonic() + CONNECT_SECONDS
+    first = max(min(source.first_offsets(source.extent())[partition], skipped.stop - _LAST), skipped.start)
+    decoder = MessageDecoder(spec)
+    with closing(KafkaReader(source, Position({partition: first}))) as reader:
+        while reader.offsets[partition] < skipped.stop and time.monotonic() < deadline:
             for messages in reader.poll(0.1, needs):
-                count = sum(int(each) < offsets.stop for each in messages.positions)
+                count = sum(int(each) < skipped.stop for each in messages.positions)
                 parts = {name: getattr(messages, name) for name in ("values", "positions", "times", "numbers", "keys")}
                 earlier = replace(messages, **{name: own[:count] for name, own in parts.items() if own is not None})
                 if count and (batch := decoder.decode(earlier).batch).times is not None:
-                    found.append(batch.times[batch.rows.signs == INSERT])
-    return np.concatenate(found)
+                    yield batch.times[batch.rows.signs == INSERT]

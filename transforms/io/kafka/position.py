@@ -20,7 +20,7 @@ class OpenGap(msgspec.Struct):
     is_head: bool = False
     """Whether it lies before the stream's first message, where the files of `--history` may fill it."""
     unchecked_from: int | None = None
-    """The first offset to look at, while it is unknown whether `--start` has passed over rows that the files lack."""
+    """The first skipped offset, while it is unknown whether `--start` has passed over rows that the files lack."""
 
 
 class Position(msgspec.Struct):

@@ -11,7 +11,6 @@ from sketchfit._snapshots.history import TopicStart
 from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.settings import StreamSettings
 from transforms.io.history import HistoryPosition
-from transforms.io.kafka.passed_over import LOOKED_AT
 from transforms.io.kafka.position import OpenGap, Position
 from transforms.io.kafka.source import KafkaSource, TopicExtent
 from transforms.io.lost_events import go_on_without_state, refusal
@@ -107,7 +106,7 @@ def _passed_over(source: KafkaSource, extent: TopicExtent) -> list[OpenGap]:
     for partition, start in source.first_offsets(extent).items():
         if start > (first := extent.bounds[partition][0]):
             cause = f"--start has passed over rows before offset {start} of {topic}/{partition} that --history lacks"
-            gaps.append(OpenGap([partition], cause, BEGINNING, True, unchecked_from=max(start - LOOKED_AT, first)))
+            gaps.append(OpenGap([partition], cause, BEGINNING, True, unchecked_from=first))
     return gaps
 
 
