@@ -122,7 +122,7 @@ def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) 
     rejected = key.new_rejections[recent := list(judged[-_USUAL:])]
     *before, share = (rejected / np.maximum(rejected + key.new_rows[recent].clip(min=0), 1)).tolist()
     if rejected[-1] >= 5 and share >= min(0.1, max(0.02, 5 * float(np.median(before or [1])))):
-        yield Concern(3 + 4 * share, f"{share:.0%} of the events of {_naming(key, recent[-1], periods)} were rejected.")
+        yield Concern(1 + 8 * share, f"{share:.0%} of the events of {_naming(key, recent[-1], periods)} were rejected.")
 
 
 def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
