@@ -44,6 +44,8 @@ def test_a_stream_gives_a_files_digests_across_a_kill_and_evaluates_its_models(
         for each in snapshots(out).values()
         if "evaluation" in each
     }
+    for each in afresh.values():
+        del each["all_keys"]  # a stream scores only the key's own model
     assert recorded and recorded.items() <= afresh.items()
     losses = {(key, "fitted", each["loss"]) for (key, _, _), each in afresh.items()}
     losses |= {(key, "constant", each["constant"]["loss"]) for (key, _, _), each in afresh.items()}
