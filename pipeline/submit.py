@@ -25,6 +25,7 @@ from sketchfit._base.storage import Folder
 from sketchfit._snapshots.admission import PAUSE_SECONDS, Admission, enter
 from sketchfit._snapshots.layout import RUN
 from transforms import metrics
+from transforms.input_queue import input_set_aside
 from transforms.io.kafka.splittable import ReadShare
 from transforms.state_writes import check_state_writes
 
@@ -146,16 +147,18 @@ class _EnterFirst(beam.pipeline.PipelineVisitor):
             waits = not self._checks_state or is_stateful_dofn(own)
             if self._checks_state and isinstance(own, ReadShare):
                 own.admission = self._admission
-            own.start_bundle = _Start(self._admission, own.start_bundle, waits).run
+            own.start_bundle = _Start(self._admission, own.start_bundle, waits, waits and self._checks_state).run
 
 
 class _Start:
-    def __init__(self, admission: Admission, own: Callable[[], None], waits: bool) -> None:
-        self._admission, self._own, self._waits = admission, own, waits
+    def __init__(self, admission: Admission, own: Callable[[], None], waits: bool, waits_for_reader: bool) -> None:
+        self._admission, self._own, self._waits, self._waits_for_reader = admission, own, waits, waits_for_reader
 
     def run(self) -> None:
         check_state_writes()
-        enter(self._admission, self._waits)
+        with input_set_aside() if self._waits_for_reader and not self._admission.is_admitted else nullcontext():
+            enter(self._admission, self._waits)
+        self._waits_for_reader = False
         self._own()
 
 
