@@ -75,9 +75,10 @@ def curve_of(term: Term, snapshot: Snapshot, earlier: Sequence[Snapshot]) -> dic
 
 def _effects(snapshot: Snapshot, weights: Floats) -> Floats:
     """The effect at each point, or NaN for a bin that had no rows."""
-    parameters, known = parameters_of(snapshot.fields).values(), estimates_of(snapshot)
-    is_unknown = np.array([name not in known for name in parameters_of(snapshot.fields)])
-    return np.where(weights[:, is_unknown].any(axis=1), np.nan, weights @ [each.value for each in parameters])
+    parameters, known = parameters_of(snapshot.fields), estimates_of(snapshot)
+    is_unknown = np.array([name not in known for name in parameters])
+    values = [each.value for each in parameters.values()]
+    return np.where(weights[:, is_unknown].any(axis=1), np.nan, weights @ values)
 
 
 def _margins(snapshot: Snapshot, weights: Floats) -> Floats:

@@ -21,7 +21,7 @@ class Period(NamedTuple):
     last: str
     """The name of its last day or month, or else its end."""
     time: str
-    """Its place on a time axis, in the windows' zone: its start or, if windows overlap, that of its newest part."""
+    """The local time at which the period is drawn: its start or, if windows overlap, the start of its newest part."""
     step: int
     """How many windows it lies after the first, with those counted that no key has."""
 
