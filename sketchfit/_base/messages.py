@@ -94,3 +94,8 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
 
 HAS_ADDS = "add_events"
 """The `code` in a snapshot's `moments` field if the fit could not use moments because the window has add events."""
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """A count with its noun, such as "1 event" or "1,200 events". Give `plural` if it is not the noun and an s."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
