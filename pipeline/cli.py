@@ -1,4 +1,12 @@
-"""The command line: picks the subcommand, and turns failures into one line and an exit status."""
+"""The command line: picks the subcommand, and turns failures into one line and an exit status.
+
+## Exit statuses
+
+- **0.** The run finished, or a stream was stopped by Ctrl-C or SIGTERM, or cancelled on its cluster. Some events may be
+  in `rejected/`.
+- **2.** An option is wrong, a column is missing, or the input has no usable event.
+- **1.** Any other failure. `--verbose` shows Beam's log.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +17,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from pipeline.logs import set_up_logging, tell_failure
-from pipeline.options.parser import PROGRAM, Parser, suggestion
+from pipeline.options.parser import PROGRAM, Parser, suggestion, summary_of
 from pipeline.process import (
     collect_garbage_rarely,
     hide_unused_packages,
@@ -59,7 +67,7 @@ def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
         run(options, beam_flags)
     elif argv[0] in COMMANDS:
         command = import_module(f"{__package__}.commands.{argv[0]}")
-        parser = Parser(prog=f"{program} {argv[0]}", description=command.__doc__)
+        parser = Parser(prog=f"{program} {argv[0]}", description=summary_of(command))
         command.add_arguments(parser)
         command.run(parser.parse_args(argv[1:]))
     else:

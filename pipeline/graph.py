@@ -1,4 +1,22 @@
-"""The graph: source, sketch, fit, write. Only the source depends on the runner."""
+"""Builds a job's Beam graph: read, sketch, fit, write. Only the reading depends on the runner.
+
+Two options add steps. With `--precise`, files are read in several passes, each of which uses the last one's models (the
+pilots) to sample better. With `--shrink_keys`, a step learns each window's prior, which is how the keys' models vary.
+
+## Threads and processes
+
+A local run on files uses up to 8 threads, unless `--direct_num_workers` sets another number. With hundreds of small
+windows, it also starts about as many helper processes to fit them, of 150 MB each. So does a stream, unless it is
+cumulative. If a helper dies or gives no answer for 30 seconds, the run warns, fits those windows itself, and starts
+another.
+
+Small windows are fitted many at a time. These kinds are fitted one at a time, which takes about ten times as long:
+
+- l1, quantile and Tweedie loss; offsets, the lasso, `--standardize`, the variance penalty and the paper's estimator
+- errors by cluster, and absorbed effects
+- more than 40 features, or fewer than three rows for each coefficient
+- separable classes and collinear features, such as a level without rows
+"""
 
 from __future__ import annotations
 
@@ -61,7 +79,7 @@ def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
 
 
 def graph_of(job: Job) -> Callable[[StreamSettings], EventsToSnapshots]:
-    """A function that builds a local stream's steps, once its state has told the rest of its settings."""
+    """A function that builds a local stream's steps from its settings, some of which come from its checkpoint."""
     return lambda stream: EventsToSnapshots.of(replace(job, stream=stream))
 
 
@@ -74,10 +92,11 @@ class EventsToSnapshots(beam.PTransform):
     write: WriteSnapshots
     publish: PublishFn | None
     priors: beam.PTransform | None
-    """Gives each sketch its window's prior, under `--shrink_keys`. A single pass over files does that itself."""
+    """The step that gives each sketch its window's prior. None without `--shrink_keys`, or if `sketch` does so."""
 
     @staticmethod
     def of(job: Job, rerun: bool = False) -> EventsToSnapshots:
+        """The steps for a job, on files or on a stream. A `rerun` writes into a folder that has earlier results."""
         options, stream = job.options, job.stream
         publish = PublishFn(job.publish_to, options.kafka_config) if job.publish_to else None
         write = WriteSnapshots(job.output, save_sketch=options.save_sketch, avro=options.save_avro)
@@ -95,7 +114,8 @@ class EventsToSnapshots(beam.PTransform):
     def of_stream(
         run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None, helpers: int = 0
     ) -> EventsToSnapshots:
-        can_evaluate = write.save_sketch or not stream.windows.cumulative  # which takes the last sketch from the next
+        """The steps for a stream. `helpers` is how many extra processes may fit small windows."""
+        can_evaluate = write.save_sketch or not stream.windows.cumulative  # it subtracts the last saved sketch
         earlier = EarlierModels(stream.output, stream.windows) if can_evaluate else None
         fit = FitModels(run.fit, _context=FitContext(stream.pilots, earlier, helpers))
         # A revision that has been published must never be given out again, so that snapshot is synced at once.
@@ -122,6 +142,7 @@ class EventsToSnapshots(beam.PTransform):
 
 
 def _sketch_files(job: Job) -> beam.PTransform:
+    """The step that sums a job's files into a sketch for each key and window, in one pass or in several."""
     assert not isinstance(job.pilots, EarlierPilots)
     options, threads, folder = job.options, job.runner.threads, job.output if Folder(job.output).is_local else None
     resources = LocalResources(threads, options.memory, folder) if threads else None

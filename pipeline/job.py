@@ -1,4 +1,7 @@
-"""A run's options, checked against each other and resolved into the things that they describe."""
+"""Checks a run's options against each other, and resolves them into a job: a runner, a source and an output.
+
+A pilot is an earlier model of similar data, which `--precise` and `--pilot` use to sample a large window's rows better.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,8 @@ from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_ad
 from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource
 
-_SHARES_PER_WORKER = 4  # shares are placed by hash, so it takes several for each worker to get one
+_SHARES_PER_WORKER = 4
+"""The default of `--fanout`. A busy key's partial sums go to workers by hash, so it takes several to reach each one."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
 
 
 def publishing_address(text: str | None) -> Address | None:
+    """Parses the topic of `--publish_to`, or returns None if there is none."""
     if (address := parse_address(text or "", "topics")) is None and text:
         raise InputError("--publish_to takes kafka://host:port/topic or pubsub://projects/PROJECT/topics/NAME")
     return address
@@ -145,6 +150,7 @@ def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
 
 
 def _history_files(options: RunOptions) -> HistoryFiles | None:
+    """The files of `--history`, or None. Their rows get the time of `--start` if they have none of their own."""
     if not options.history:
         return None
     time = options.start if isinstance(options.start, int) else None
@@ -152,6 +158,7 @@ def _history_files(options: RunOptions) -> HistoryFiles | None:
 
 
 def _check_stream(options: RunOptions, address: Address, runner: Runner, output: str) -> None:
+    """Raises an error if the options do not suit a stream from this address on this runner."""
     if options.windows is None:
         raise InputError("a stream never ends, so it needs --window (add --cumulative for one growing model)")
     if unlisted := options.found_levels:
@@ -170,6 +177,7 @@ def _check_stream(options: RunOptions, address: Address, runner: Runner, output:
 
 
 def _source(address: Address, options: RunOptions, runner: Runner, output: str) -> KafkaSource | PubSubAddress:
+    """The topic or subscription to read. Raises an error if the runner cannot read it with these options."""
     require_client(address)
     if (options.time_attribute or options.id_attribute) and (
         isinstance(address, KafkaAddress) or runner.kind != DATAFLOW

@@ -1,4 +1,17 @@
-"""The command's log, on standard error: lines of text with a time in UTC, or one JSON object each."""
+"""Sets up the command's log, and prints its notes and failures.
+
+## The log
+
+The log goes to standard error, with times in UTC. With `--log_format json` every line is an object with `time`,
+`severity`, `logger` and `message`, and the summary goes there too. A warning about rejections or an unreachable source
+is repeated every minute while it lasts. Every 5 seconds there is a status line, which a terminal shows in place:
+
+```text
+events 41,210 (2,003/s) | rejected 0 | late 37 | watermark lag 5.2s | snapshots 9 | last fit 21 ms | retained 14.2 MB
+```
+
+`late` counts the events that came after their window's end, and says in brackets how many of those were rejected.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +39,7 @@ class _Json(logging.Formatter):
 
 class _Handler(logging.StreamHandler):
     def emit(self, record: logging.LogRecord) -> None:
-        self.stream = sys.stderr  # as it is now
+        self.stream = sys.stderr  # which may have been replaced since the handler was made
         super().emit(record)
 
 

@@ -1,4 +1,22 @@
-"""Claims the output folder for a run, so that results of other settings are never mixed with its own."""
+"""Claims the output folder for a run, so that results of other settings are never mixed with its own.
+
+## The output folder
+
+`--output` is a local folder, or `gs://` or `s3://` with the `gcp` or `s3` extra. Its `run.json` records the input and
+every setting that affects the snapshots, and a later run into the folder compares its own with those.
+
+- **Other settings, or another input.** The run names the difference, and exits with status 2.
+- **The same stream.** The run resumes it. [Some options may change](docs/guides/changing-a-model.md).
+- **The same files.** The run replaces the results, and removes the snapshots of windows that no longer have events. It
+  may have other values of `--precise`, `--passes` and `--pilot`.
+
+`--overwrite` first checks that the source can be reached, or that the files hold a usable event. It then deletes the
+snapshots, rejections, gaps and a stream's state, and no other file.
+
+A run on files, or a `merge`, replaces its snapshots one by one, and keeps a file `.running` in the folder until it has
+ended. Meanwhile `verify` fails, `replay` refuses, and readers warn of `unfinished_run`, which a sum of the folder's
+sketches keeps as `input_gap`. If the run was killed or has failed, run it again.
+"""
 
 from __future__ import annotations
 

@@ -56,7 +56,10 @@ def check_servers(job: Job) -> None:
 
 
 def check_history(job: Job) -> tuple[Job, list[str]]:
-    """Plans the `--history` of a stream that has no state. Returns the job with its fingerprint, and notes on it."""
+    """Checks the files of `--history` for a stream that has no state yet.
+
+    Returns the job with the files' fingerprint, by which a restart notices that they have changed, and notes to print.
+    """
     if job.stream is None or (files := job.stream.history_files) is None:
         return job, []
     spec, plan = job.options.spec, plan_history(files, job.options.spec, job.output)
@@ -95,6 +98,7 @@ def check_source(job: Job, resumes: bool, deletes: bool) -> None:
 
 
 def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
+    """Checks that the topic can be read and, if --overwrite `deletes` results, that it still holds their events."""
     assert job.stream is not None
     try:
         extent = source.extent()
@@ -115,7 +119,7 @@ def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
 
 
 def _require_an_event(plan: FilePlan, labels: FirstLabels, where: str) -> Decoded:
-    """Returns the first batch that has a usable event."""
+    """Returns the first batch that has a usable event, or raises an error that names the input as `where`."""
     example = ""
     for decoded in (decoded for split in plan.splits for decoded in read_split(split, plan.spec)):
         labels.check(decoded)

@@ -1,4 +1,8 @@
-"""How a stream takes over a folder from the job before it."""
+"""Works out what a starting stream inherits from the earlier job on its output folder, and whether it may start.
+
+A cluster's job groups its small windows into shards that share state. That grouping is its layout, and a job can
+restore only a savepoint with the same one.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ def has_state(job: Job) -> bool:
 
 
 def earlier_readings(job: Job) -> dict[str, Any]:
-    """Arguments of `EventSpec` with which a resumed stream reads its events as the release that began it did."""
+    """The arguments of `EventSpec` that make a resumed stream read events by the rules of the release that began it."""
     earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
     return options_to_keep(job.options.spec, earlier.spec) if earlier and earlier.spec else {}
 
@@ -49,7 +53,7 @@ def plan_takeover(
 ) -> tuple[Job, list[Callable[[], object]]]:
     """Returns the job with what it inherits from the last one, and the steps that will change its folder.
 
-    `is_fresh` says that no results will be left there for it. `other_layout` says that the savepoint has turned out
+    `is_fresh` says that the folder has no results, or will lose them. `other_layout` says that the savepoint has turned out
     not to have the layout which the folder suggests.
     """
     assert job.stream is not None
@@ -58,7 +62,7 @@ def plan_takeover(
     last = LastJob() if is_fresh and not resumes else _last_started(job.output)
     stream = replace(stream, continues=on_pubsub and not stream.local and not stream.windows.cumulative)
     steps: list[Callable[[], object]] = []
-    if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():  # Kafka's reader sees to this
+    if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():  # Kafka's reader checks itself
         if stream.continues and (drained := DrainedWindows(job.output, last.name)).has_left_any():
             steps.append(partial(close_final_windows, stream, spared=drained))
         elif job.options.accept_gaps:

@@ -38,10 +38,11 @@ from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents
 
 _COMPILING = "Compiling for this processor. That takes some seconds, and later runs of this kind are spared it."
-_OTHER_STEPS = "Cannot map checkpoint/savepoint state for operator"  # Flink's words
+_OTHER_STEPS = "Cannot map checkpoint/savepoint state for operator"  # Flink's error for a savepoint of another graph
 
 
 def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
+    """Runs a job until it ends or is stopped, and prints its notes, its summary and its warnings."""
     started, is_demo, streaming = time.monotonic(), options.input == DEMO, options.streaming
     if not options.verbose:
         threading.excepthook = _unless_hung_up
@@ -127,7 +128,7 @@ def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[
     """Runs the job. Returns its counters, or None if it has none to show, as when it goes on without this process."""
     if not (job.stream and job.runner.kind == LOCAL):
         counts = run_pipeline(job, pipeline_of(job, rerun), take_folder)
-        if job.runner.kind == LOCAL and not rerun:  # which spares a first run the steps that would do so
+        if job.runner.kind == LOCAL and not rerun:  # a rerun has Beam steps that do this
             mark_finished(Folder(job.output))
         return counts
     take_folder()

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pipeline.job import Job
 from pipeline.logs import is_json, log
 from sketchfit._base.calendars import DAY, WEEK
+from sketchfit._base.messages import counted
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.sizes import format_bytes
 from sketchfit._base.text_table import for_terminal
@@ -28,7 +29,7 @@ from sketchfit._values.faults import listing
 from transforms import metrics
 from transforms.metrics import IN_PROCESS, SLOW_SAVE_SECONDS, STALLS, unsaved_for
 
-_MANY_SMALL_KEYS = 0.1  # of the snapshots
+_MANY_SMALL_KEYS = 0.1  # if this share of the snapshots are of keys with few rows, the run advises --shrink_keys
 
 
 @contextmanager
@@ -63,6 +64,7 @@ def status_line(streaming: bool) -> Iterator[None]:
 
 
 def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
+    """The text of the status line. `rate` is in events a second."""
     parts = [f"events {counts['events_read']:,} ({rate:,.0f}/s)", f"rejected {counts['events_rejected']:,}"]
     if streaming:
         lag = _roughly(counts["watermark_lag_ms"] / 1000) if "watermark_lag_ms" in counts else "-"
@@ -82,6 +84,7 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
 
 
 def _roughly(seconds: float) -> str:
+    """A duration in the largest unit that it has two of, such as "3.5h"."""
     units = (("d", 86_400), ("h", 3_600), ("m", 60))
     unit, length = next(((unit, length) for unit, length in units if abs(seconds) >= 2 * length), ("s", 1))
     return f"{seconds / length:,.1f}{unit}"
@@ -167,7 +170,7 @@ def advice_on_keys(job: Job, counts: Counter[str]) -> str | None:
 
 def advice_on_precision(job: Job, count: int) -> str:
     """A sentence on what would help a run that has written `count` snapshots with a large sketch error."""
-    options, where = job.options, f"In {count:,} snapshot{'s' * (count > 1)}"
+    options, where = job.options, f"In {counted(count, 'snapshot')}"
     store, precise = SnapshotStore(job.output), options.precise or options.pilot == AUTO
     documents = metrics.LAST_IMPRECISE or filter(None, map(store.read, store.folders()))  # the workers were elsewhere
     remedy = next(filter(None, (remedy_for(each, precise) for each in documents)), "--precise")

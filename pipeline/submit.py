@@ -1,4 +1,19 @@
-"""Hands a job to a Beam runner, and waits for it. The output folder changes only once the runner has the job."""
+"""Hands a job to a Beam runner, and waits for it. The output folder changes only once the runner has the job.
+
+## Submitting
+
+The output folder is changed only once the runner has accepted the job, and the workers wait until then. Each worker
+first checks that it sees the same folder as the command, by looking for a file in `.jobs/`.
+
+**On Flink,** the job counts as accepted once a worker has found the folder. If none has after 90 seconds, the command
+says where to look, and after ten minutes it gives up. The job can then write nothing, but stays in Flink until you
+cancel it. If you cancel a stream in Flink, the command exits with status 0, and for an unfinished job on files with
+status 1.
+
+**On Dataflow,** the service accepts the job, and the console shows whether it then starts. A local `--output` is
+refused, because the models would be lost on the workers' disks. A Flex Template counts as accepted once its graph is
+written, before the service has checked it.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +56,10 @@ _WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that fold
 
 
 def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], None]) -> Counter[str] | None:
-    """Submits the pipeline and waits. Returns its counters, or None if it has none to show, as when it is detached."""
+    """Submits the pipeline and waits. Returns its counters, or None if it has none to show, as when it is detached.
+
+    `take_folder` makes the output folder ready for the job, and is called once the runner has accepted it.
+    """
     options, admission = job.runner.options, None
     detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
     with nullcontext() if job.options.verbose else _unwrapped():
@@ -96,6 +114,7 @@ def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder
 
 
 def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
+    """Submits the pipeline, and turns the runner's refusal into a message of one line."""
     try:
         return pipeline.run()
     except Exception as error:  # each runner's client has errors of its own
@@ -105,6 +124,7 @@ def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
 
 
 def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, checks_state: bool) -> None:
+    """Waits until a worker has found the output folder or, if it `checks_state`, has reported on the savepoint."""
     began, has_hinted = time.monotonic(), False
     while not (admission.state_report if checks_state else admission.has_started):
         if PipelineState.is_terminal(result.state):
@@ -129,13 +149,14 @@ def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, chec
 
 
 class _EnterFirst(beam.pipeline.PipelineVisitor):
-    """Makes every step call `enter`, which waits for the output folder, before each bundle.
+    """Makes every step wait, before each bundle, until the command has made the output folder ready for this job.
 
-    A step of its own would not run on every worker, nor after a restore, and Flink would hide an error in `setup`
-    behind a timeout of three minutes.
+    A separate step for that would not run on every worker, nor after a restore, and Flink would hide an error in
+    `setup` behind a timeout of three minutes.
 
-    If the reader `checks_state`, it must run before the job is admitted, and so must the steps that are fused with it.
-    Then only the steps with state wait, since no other has anything to do before they or the reader give it.
+    `checks_state` says that the Kafka reader must first compare a savepoint's settings with the job's. The reader and
+    the steps fused with it then have to run before the folder is ready. So only the steps with state wait, since no
+    other step has work until those or the reader give it some.
     """
 
     def __init__(self, admission: Admission, checks_state: bool) -> None:
@@ -151,6 +172,7 @@ class _EnterFirst(beam.pipeline.PipelineVisitor):
 
 
 class _Start:
+    """Takes the place of a step's `start_bundle`: checks the output folder, waits if it must, and calls the original."""
     def __init__(self, admission: Admission, own: Callable[[], None], waits: bool, waits_for_reader: bool) -> None:
         self._admission, self._own, self._waits, self._waits_for_reader = admission, own, waits, waits_for_reader
 

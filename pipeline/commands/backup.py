@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Copies the state, then the snapshots, so that none is older than it, and last the checkpoint."""
+    """Copies the state's files, then the snapshots, so that none is older than the state, and last the checkpoint."""
     source, copy = Folder(located(args.folder)), Folder(located(args.output), durable=True)
     if (record := RunRecord.read(source)) is None or not source.exists(CHECKPOINT):
         raise InputError(f"{args.folder} holds no state of a stream on one machine, so any copy of it is a backup")
@@ -47,11 +47,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_plain(name: str) -> bool:
-    """Whether a file is copied as it is, and is neither state, a note of changes, nor half written."""
+    """Whether a file needs no special care: it is not state, not in `.news/`, and not half written."""
     return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, NEWS) and not name.endswith(UNFINISHED)
 
 
 def _copy(source: Folder, copy: Folder, name: str, done: set[str]) -> bool:
+    """Copies a file unless it is among those `done`. Returns False if it has gone before it could be read."""
     if name not in done and (data := source.read(name)) is not None:
         copy.write(name, data)
         done.add(name)

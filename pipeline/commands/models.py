@@ -1,4 +1,7 @@
-"""How the commands read a folder's snapshots, and tell of the models that they use."""
+"""Reads a folder's snapshots for the subcommands, and prints the warnings of the models that they use.
+
+Under `--shrink_keys` a folder also has models of all keys, which are fitted to every key's rows and have the key None.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,7 @@ ALL_KEYS = "(all keys)"
 
 
 def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
+    """Adds the flags that limit which models may be used."""
     parser.add_argument("--final", action="store_true", help="use only models whose windows the watermark has closed")
     parser.add_argument(
         "--min_rows", metavar="N", type=int, default=0, help="use only models of this many rows or more"
@@ -47,6 +51,7 @@ def snapshots_by_key(path: str, key: str | None, last: int | None = None, *, wit
 
 
 def has_keys(by_key: ByKey) -> bool:
+    """Whether the snapshots come from a run with `--key_field`."""
     return None not in by_key or is_of_all_keys(by_key[None][0].fields)
 
 

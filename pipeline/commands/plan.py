@@ -27,7 +27,7 @@ _RANGES = {
     "delta": (1e-15, 0.999),
     "c": (0.001, 1),
 }
-_FIT_COPIES, _FIT_MATRICES = 6, 16  # of a window's rows or buckets, and of its Hessian, that a fit holds at once
+_FIT_COPIES, _FIT_MATRICES = 6, 16  # how many copies of a window's rows, and of its Hessian, a fit holds at once
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,16 @@
-"""Scores a file's rows with the latest model, or each with the last model that closed before it."""
+"""Scores a file's rows with the latest model, or each with the last model that closed before it.
+
+It reads its files as a run does, and writes these columns:
+
+- `row`: the row's number, from 1.
+- The id, key and time, and the columns of `--keep`, copied from the input.
+- `prediction`: the probability of the positive class or, for the other losses, the fitted value.
+- `lower`, `upper`: with `--interval`, the ends of the interval. An end that is unknown or infinite is empty.
+- `model_end`: the end of the model's window.
+- `problem`: why the row has no prediction. If no row gets one, the exit status is 2.
+- `all_keys`: only after `--shrink_keys`, whether the row got [the model of all
+  keys](docs/reference/snapshots.md#the-model-of-all-keys).
+"""
 
 from __future__ import annotations
 
@@ -19,6 +31,7 @@ from pipeline.commands.scorer import Scorer
 from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit import SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._base.text_table import for_spreadsheet, for_terminal
 from sketchfit._events.origins import json_value
 from sketchfit._events.rows import time_reader
@@ -92,7 +105,7 @@ def run(args: argparse.Namespace) -> None:
         left = f" The model of all keys scored {borrowed:,}, whose keys have none of their own.{left}"
     if without_ends:
         warn(f"no interval for {without_ends:,} of the predictions, which depend on a coefficient that has no error")
-    print(f"Scored {count - unscored:,} of {count:,} rows.{left}", file=sys.stderr)
+    print(f"Scored {count - unscored:,} of {counted(count, 'row')}.{left}", file=sys.stderr)
 
 
 def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventSpec) -> tuple[Scorer, list[str]]:

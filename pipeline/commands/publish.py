@@ -12,6 +12,7 @@ import msgspec
 from pipeline.demo.events import events
 from pipeline.options.events import add_spelling_arguments, spellings_from
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._input.files.contents import read_messages
 from transforms.io.address import parse_address
 from transforms.io.publish import open_publisher
@@ -47,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     except KeyboardInterrupt:
         pass  # the way to end a slow replay
     publisher.flush()
-    print(f"Published {sent:,} events to {address} in {time.monotonic() - started:.1f}s.")
+    print(f"Published {counted(sent, 'event')} to {address} in {time.monotonic() - started:.1f}s.")
 
 
 def _packs(events: Iterator[bytes], most: int) -> Iterator[list[bytes]]:

@@ -40,7 +40,7 @@ class Score:
 class Scorer:
     """Gives each row the prediction of its key's last model, or of the last that closed by the row's `time_field`.
 
-    Where a key has no such model, it takes that of all keys, if the run has one.
+    Where a key has no such model, it takes the one that `--shrink_keys` fits to all keys' rows, whose key is None.
     """
 
     def __init__(
@@ -108,11 +108,12 @@ class Scorer:
         return [scores[row] for row in range(len(records))]
 
     def _place(self, key: str | None, time: int) -> tuple[str | None, int] | None:
-        """The key, and the place of its last model that had closed by the time."""
+        """The key with the index of its last model that had closed by the time, or None if none had."""
         closed = int(self._ends[key].searchsorted(time, side="right")) if key in self._ends else 0
         return (key, closed - 1) if closed else None
 
     def _keys(self, columns: Columns) -> list[str | None]:
+        """Each row's key, spelt as the models have it."""
         if self._key_field is None:
             return [next(iter(self._models))] * columns.size
         if self.has_all_keys:  # a row without a usable key has a model too, so that is no fault
@@ -121,6 +122,7 @@ class Scorer:
         return [key if key in self._models else usual for key, usual in both]  # the run may have been --verbatim
 
     def _read_times(self, columns: Columns) -> NDArray[np.int64]:
+        """Each row's time or, without a time field, a time after every window, which chooses the last model."""
         if (name := self._time_field) is None:
             return np.full(columns.size, -BEGINNING)
         return required_times(columns, name, self._times)

@@ -1,4 +1,9 @@
-"""Prints the coefficients by key and window, or the latest model as SQL."""
+"""Prints the coefficients by key and window, or the latest model as SQL.
+
+If any window was amended or lacks rejected events, the table and the CSV end with the columns `amended` and `rejected`.
+If any is not exact, they end with `sketch_error_ratio`, and if any is shrunk, with `shrinkage`. In CSV, text that a
+spreadsheet would run as a formula gets a leading apostrophe. The Parquet file also has each snapshot's `revision`.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +29,7 @@ from sketchfit.table import ABOUT, ERRORS, tabulate
 _FORMATS = ("table", "csv", "json", "parquet", "sql", "summary")
 _RATIO = "sketch_error_ratio"
 _USUAL = {"key": None, "start": None, "end": None, "status": "ok", "final": True, "warnings": ""}
+"""A table leaves out each of these columns if it has only this value."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _listing(args: argparse.Namespace, snapshots: list[Snapshot]) -> str | bytes:
+    """The snapshots in the format that was asked for, other than SQL."""
     if args.format == "json":
         return json.dumps([snapshot.fields for snapshot in snapshots], indent=2) + "\n"
     if args.format == "summary" or args.sequential:

@@ -1,4 +1,10 @@
-"""Checks that an output folder, or a backup of one, is whole. It changes nothing, and its stream may be running."""
+"""Checks that an output folder, or a backup of one, is whole. It changes nothing, and its stream may be running.
+
+It reads all of the state, the pilots, `run.json`, and every `model.json` and saved sketch against their checksums. It
+checks that each closed window's snapshot is there and holds all the events that the state does, and that `.closed/` has
+lost no file. It cannot detect a missing `sketch.avro`. `model.avro`, `rejected/` and `gaps/` have no checksums, and
+neither do the snapshots and pilots of releases before 0.4.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +20,7 @@ from pipeline.local.commit import closed_on_shelf, visit_state
 from pipeline.local.index import ShelfIndex
 from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, checksum_of
+from sketchfit._base.messages import counted
 from sketchfit._base.storage import UNFINISHED, Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._pilots.files import contents_of, pilot_in
@@ -41,7 +48,7 @@ from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._snapshots.unfinished import why_unfinished
 
 _Stored = dict[str, tuple[int, int]]
-"""The generation and the changes of each whole snapshot, by its folder."""
+"""For each whole snapshot's folder: its `generation`, which a rebuild or restore raises, and its count of changes."""
 
 _MOST_TOLD = 20
 _REMEDY = f"restore it from a backup, or run the same command again, for a stream after deleting its {CHECKPOINT}"
@@ -66,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     if faults:
         raise SketchfitError(faults[0] if len(faults) == 1 else f"{args.folder} has {len(faults):,} faults")
     count = sum(name.endswith(MODEL) and bool(SNAPSHOT_FILE.fullmatch(name)) for name in names)
-    print(f"{args.folder} is whole: {count:,} snapshot{'s' * (count != 1)}", end="")
+    print(f"{args.folder} is whole: {counted(count, 'snapshot')}", end="")
     print(" and a stream's state." if CHECKPOINT in names else ".")
 
 
@@ -81,10 +88,12 @@ def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Call
 
 
 def _check_record(read: Callable[[str], object], output: str) -> None:
+    """Reads one of the folder's small records, which raises an error if it is damaged."""
     read(output)
 
 
 def _check_run(files: Folder) -> None:
+    """Checks that no run or replay was cut short, and that `run.json` matches its checksum."""
     if unfinished := why_unfinished(files):
         raise SketchfitError(unfinished)
     if Staging(files).is_cut_short:
@@ -94,6 +103,7 @@ def _check_run(files: Folder) -> None:
 
 
 def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _Stored) -> Iterator[str]:
+    """Checks a local stream's checkpoint and the files that it names, and compares them with the snapshots."""
     commit = LastCommit.read_if_whole(files.root)  # first, since a running stream writes it last
     if CHECKPOINT not in names:
         if commit.saved_at or commit.is_backup or any(name.partition("/")[0] in (RETAINED, ROWS) for name in names):
@@ -144,12 +154,13 @@ def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpo
         return _check_expired_windows(files, record, later, stored)
     faults = [f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}" for folder in gone]
     if lost:
-        which = lost[0] + f" and {len(lost) - 1:,} more windows" * (len(lost) > 1)
+        which = lost[0] + f" and {counted(len(lost) - 1, 'more window')}" * (len(lost) > 1)
         faults.append(f"{files.path(CLOSED)} has lost the file of {which}: the stream's next start mends that")
     return faults
 
 
 def _check_files(files: Folder, names: list[str], stored: _Stored) -> list[str]:
+    """Checks every snapshot, saved sketch and file of `.pilots/`, and notes each whole snapshot in `stored`."""
     def fault_of(name: str) -> str | None:
         try:
             _check_file(files, name, stored)

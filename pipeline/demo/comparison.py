@@ -32,6 +32,7 @@ def comparison(job: Job) -> str:
 
 
 def _line(snapshot: Snapshot, completed: EventBatch) -> list[str]:
+    """One snapshot's line of the table. `completed` holds every flight that arrived, with its true values."""
     name = f"{span_of(snapshot.fields)['start'].removesuffix('T00:00:00Z')} {snapshot.key or ''}".strip()
     line = [name, f"{snapshot.rows:,}", "yes" if snapshot.fields["exact"] else "no"]
     if snapshot.coefficients is None:

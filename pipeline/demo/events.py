@@ -16,9 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-_MISREPORTED = 20  # one flight in so many
-_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all flights, so that its changes outgrow what a sketch keeps
-_MENDED_AFTER = 50  # flights
+_MISREPORTED = 20  # one flight in 20 first has a wrong air time
+_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all its flights do, so that this window is too large to be exact
+_MENDED_AFTER = 50  # how many flights later the correction comes
 
 
 def flights() -> pa.Table:

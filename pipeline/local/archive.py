@@ -34,6 +34,7 @@ class Archive:
         """Opens the archive. `hash_of` gives 64 bits for a key, which must be the same in every run."""
         self._index, self._hash_of = index, hash_of
         self._full = max(sum(kind == _KIND for kind, _ in index.entries) - 1, 0)
+        """How many files are full. That is also the number of the file that is being filled."""
         self._last = self._read(self._full) if _name_of(self._full) in index.entries else {}
         """The keys of the file that is being filled, with their hashes. They overrule those of earlier files."""
         self._hashes, self._files = np.zeros(0, np.uint64), np.zeros(0, np.int32)
@@ -60,7 +61,7 @@ class Archive:
             self._write_last()
 
     def beyond(self, hashes: NDArray[np.uint64]) -> Iterator[tuple[Key, Cells]]:
-        """The keys, with their cells, whose hash is not among these."""
+        """Yields each archived key, with its state, unless its hash is among `hashes`."""
         lacking = ~np.isin(self._hashes, hashes)
         for number in [*np.unique(self._files[lacking]).tolist(), self._full]:
             own = self._read(number) if number < self._full else self._last
@@ -70,6 +71,7 @@ class Archive:
                     yield key, cells
 
     def _is_newest(self, hashed: int, number: int) -> bool:
+        """Whether the file with this number is the last full one that holds the hash."""
         return bool(self._files[self._hashes.searchsorted(np.uint64(hashed), "right") - 1] == number)
 
     def _index_hashes(self, hashes_by_file: Mapping[int, NDArray[np.uint64]]) -> None:
@@ -80,6 +82,7 @@ class Archive:
         self._hashes, self._files = hashes[order], np.concatenate([self._files, *numbers])[order]
 
     def _write_last(self) -> NDArray[np.uint64]:
+        """Writes the file that is being filled, and returns its keys' hashes."""
         hashes = np.array([each for each, _ in self._last.values()], "<u8")
         keys = msgspec.msgpack.encode([(key, cells) for key, (_, cells) in self._last.items()])
         data = msgspec.msgpack.encode(_ArchiveFile(hashes.tobytes(), msgspec.Raw(keys)))

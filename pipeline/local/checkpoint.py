@@ -1,4 +1,25 @@
-"""A local stream's checkpoint: one file, replaced atomically, that holds its state or names the files that do."""
+"""A local stream's checkpoint: one file, replaced atomically, that holds its state or names the files that do.
+
+## The state files
+
+A stream on one machine keeps its state in its output folder. It makes a checkpoint every 2 seconds, or less often if
+the state is large.
+
+- `.checkpoint`: the source's position, the open windows, and the name and checksum of every file in `.retained/` and
+  `.rows/`.
+- `.retained/`: the [closed windows](docs/guides/late-events.md#choose-how-long-windows-can-be-amended) that can still
+  be amended, compressed, and under 100 bytes for each that has expired. Only a list of its files is in memory.
+- `.rows/`: each id's last row, with `--upsert`.
+- `.closed/`: a file for each window that can no longer be amended.
+- `.pilots/`: the [pilots](docs/reference/estimators.md#choosing-a-pilot) of `--precise`.
+- `.history/`: where the first run began, when the last checkpoint was made, and how a cluster's job groups its windows.
+- `.replays/`: events that `replay` has handed to a job on a cluster.
+- `.news/`: which snapshots were written in the last minutes, for `follow`.
+- `.jobs/`: which jobs on a cluster may use the folder. A worker that restarts needs its job's files.
+
+The files that a checkpoint relies on are synced to disk before it is written. A loss of power can leave a newer
+window's `model.json` empty, and the stream writes it again when it resumes.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +55,11 @@ class Checkpoint:
     erased_at: int = 0
     """When deleted rows were last cleared out of the state."""
     generation: int = 0
+    """0 at first, and the time in milliseconds of the last rebuild or restore after one. See `generations.py`."""
     rebuilding: int = 0
     """1 until a run that reads the source again from its beginning has caught up."""
     layout: ShardLayout | None = None
-    """How windows are grouped into shards, or None in formats 1 to 3, which had no shards."""
+    """How small windows are grouped into shards, which share one key of state. None in formats 1 to 3."""
 
     def save(self, output: str) -> None:
         about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}

@@ -1,4 +1,4 @@
-"""Goes through all files of one checkpoint, even while its stream goes on and replaces them."""
+"""Reads all files that a checkpoint names, for `verify` and `backup`, even while the stream replaces them."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Ch
 
 
 def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key, int]]:
-    """The closed windows whose state is in `.retained/`, each with the number of its changes."""
+    """Yields the key and start of each closed window whose state is in `.retained/`, with its count of changes."""
     for (step, key), entry in ShelfIndex(files.root, checkpoint).entries.items():
         data = files.read(entry.name) if step in (OWN_WINDOWS, WINDOW_SHARDS) else None  # a stream may have replaced it
         for (_, name), values in decode_slots(data, files.path(entry.name))[0][step].cells.items() if data else ():

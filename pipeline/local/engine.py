@@ -3,6 +3,8 @@
 Beam's local engines cannot do that. They do not stream from a Python source, keep no checkpoint, let timers fall
 behind the watermark and never free a key. This one invokes each DoFn through Beam's own `DoFnRunner`, depth first,
 and keeps the state itself. That relies on private names of Beam's, so its tests fail if Beam changes them.
+
+A cell is one Beam state of one key. The shelf (`shelf.py`) keeps the cells of idle keys on disk.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ from transforms.stateful import ERASE
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
 _WATERMARK, _REAL_TIME = beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
-_LONGEST_STEP = 1.0  # seconds
+_LONGEST_STEP = 1.0  # the seconds after which a step leaves its remaining timers for the next
 
 
 class Engine:
@@ -157,7 +159,9 @@ class _TimerQueue:
 
     def clear(self) -> None:
         self.until: dict[str, int] = {}
+        """For each time domain, the time up to which timers are due."""
         self._due: list[tuple[bool, int, int, int, int, Slot]] = []
+        """A heap. Three values set the order, and the rest are the timer's step, time and slot."""
 
     def note(self, domain: str, step: int, at: int, slot: Slot) -> None:
         """Queues a timer if it is due.
@@ -229,6 +233,7 @@ class _Step(userstate.UserStateContext):
         return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name), self._note)
 
     def list_timers(self) -> None:
+        """Queues this step's timers that are due."""
         latest = max(self._due_timers.until.values())
         for slot, at in self._state.timers.items():
             if at <= latest:
@@ -245,6 +250,7 @@ class _Step(userstate.UserStateContext):
         return True
 
     def erase(self, at: int) -> None:
+        """Sets each key's timer for dropping the values of deleted rows, for `--erase_within`, to fire `at` this time."""
         timer = userstate.TimerSpec.prefix + ERASE
         for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
             self._state.timers[self._woken(key), timer] = at
@@ -253,6 +259,7 @@ class _Step(userstate.UserStateContext):
             cells |= {slot: self._fetch(slot) for slot, values in cells.items() if values == ON_SHELF}
 
     def end_retention(self, key: bytes) -> None:
+        """Fires a key's timer for `--retain` now, which lets its window expire."""
         if (slot := (self._woken(key), RETENTION)) in self._state.timers:
             self.fire(slot, self._state.timers[slot])
 

@@ -1,4 +1,8 @@
-"""Keeps `.closed/` in step with the windows that a local stream's state knows to have expired."""
+"""Compares a local stream's two records of its expired windows, which are those that can no longer be amended.
+
+The state keeps a marker for each, in memory or on disk in the archive. The folder `.closed/` has a file for each, by
+which the reader rejects the window's late events.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,10 @@ from transforms.streaming.single import FREED_CELLS
 
 
 def hash_of(windows: Windows, key: Key) -> int:
-    """A key's hash in the archive. A window's is that of its file in `.closed/`, so one listing shows lost files."""
+    """The hash under which the archive keeps a key of the state.
+
+    A window's hash is the name of its file in `.closed/`, so one listing of that folder shows which files are lost.
+    """
     if key[0] == OWN_WINDOWS:
         return hash_of_mark(_folder_of(key, windows))
     return int.from_bytes(hashlib.sha256(key[0].encode() + key[1]).digest()[:8])

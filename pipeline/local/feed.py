@@ -9,7 +9,11 @@ from sketchfit._events.batch import EventBatch
 
 
 class Feed(Protocol):
-    """A stream's source on one machine. It resumes from the bytes of `position`; `commit` says that they are stored."""
+    """A stream's source on one machine, such as a Kafka topic.
+
+    The loop stores the feed's `position` in each checkpoint, and then calls `commit`. A new feed resumes from those
+    bytes.
+    """
 
     @property
     def received(self) -> int:
@@ -24,14 +28,14 @@ class Feed(Protocol):
 
     @property
     def reads_again(self) -> bool:
-        """Whether it gives every event after the position that it was opened with, or all if it had none."""
+        """Whether the source can deliver old events again, so that a stream can resume from any position or none."""
 
     @property
     def has_caught_up(self) -> bool:
         """Whether it has given all that the source held when it was opened."""
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        """Whether the source knows of a commit later than `saved_at`, so the state is old. None if it is away."""
+        """Whether the source knows of a checkpoint later than `saved_at`. None if the source does not answer."""
 
     def poll(self, timeout: float) -> Iterable[EventBatch]:
         """The batches that have arrived, after waiting up to `timeout` seconds."""

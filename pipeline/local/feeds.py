@@ -34,7 +34,10 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
 
 
 def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -> bool:
-    """Whether a feed at this position has had the batch that starts at `sequence`. The input is as in `run.json`."""
+    """Whether a feed at this position has read the batch that starts at the offset or count `sequence` of `source`.
+
+    `stored_input` is the run's input as `run.json` has it, which tells Kafka from Pub/Sub.
+    """
     if stored_input.startswith("pubsub://"):
         return sequence < taken_at(position)
     at, partition = msgspec.json.decode(position, type=Position), partition_in(source)

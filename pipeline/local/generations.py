@@ -1,9 +1,19 @@
-"""What a local stream does when its state is not the latest that its folder has had.
+"""Lets a local stream go on from a restored backup, or from no state, in a folder that holds later snapshots.
 
 Of two snapshots of a window, the one that has taken in more events is newer, unless the stream has gone back in
-between. So a rebuild or a restore begins a new **generation**, numbered by the clock's milliseconds. Its revisions
-start at that number, above any that were published before. Until it has caught up, those of its snapshots that would be
-a step back are held aside.
+between. So a rebuild or a restore begins a new generation. Until that has caught up, those of its snapshots that have
+fewer events than the stored ones are held back, and `GenerationSwitch` writes them afterwards.
+
+## Generations
+
+A [rebuild or a restore](docs/guides/recovery.md) begins a new **generation** of the stream, in which the snapshots'
+`revision` numbers start at the current time in milliseconds.
+
+A job on a cluster begins no generation. If it starts without a savepoint, it never replaces a snapshot by one with
+fewer changes, and logs a warning instead. To rebuild such a job from a compacted topic, use another `--output`. Under
+`--upsert`, a snapshot can also be held back in this way after a failure, if one row's changes lie in several partitions
+and are read again in another order. The stored snapshot then stays until its window has had more changes. Keying the
+topic by id avoids that.
 """
 
 from __future__ import annotations
@@ -72,7 +82,7 @@ class GenerationSwitch:
         self._notifier, self._begins = ChangeNotifier(settings.output), 0
 
     def replace_some(self) -> bool:
-        """Does up to a second of that work, and returns whether it did any. Call it while the run is caught up."""
+        """Replaces snapshots for up to a second, and returns whether it did any. Call it while the run is caught up."""
         self._begins = self._begins or now() + _SETTLING
         if now() < self._begins or not (self._work or self._machine.held or self._machine.last.rebuilding):
             return False
@@ -83,6 +93,7 @@ class GenerationSwitch:
         return True
 
     def _replace_snapshots(self) -> Iterator[None]:
+        """Writes and publishes the snapshots that were held back. It yields after each, so that the caller can pause."""
         machine = self._machine
         for waiting in machine.held.take():
             if (document := self._store.supersede(waiting, self._notifier)) and machine.engine.has_step("Publish"):

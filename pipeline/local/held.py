@@ -1,6 +1,6 @@
-"""The snapshots of a new generation that wait until it has caught up. They are kept in `.retained/`, as state.
+"""Holds back the snapshots of a stream that is reading its events again, after a rebuild or a restore.
 
-A generation is one history of a local stream: see `generations.py`.
+Until it has caught up, they have fewer events than the stored ones. They wait in `.retained/`, as part of the state.
 """
 
 from __future__ import annotations

@@ -28,7 +28,7 @@ Key = tuple[str, bytes]
 FOREVER = 2**62
 """The `written` time of a file that is never to expire."""
 
-_FEW = 32
+_FEW = 32  # a checkpoint may always hold this many entries itself
 
 
 class Entry(NamedTuple):

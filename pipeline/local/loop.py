@@ -1,4 +1,7 @@
-"""The life of a local stream: poll, step, checkpoint, commit, until it is told to stop."""
+"""The main loop of a local stream: poll the source, run the steps, save a checkpoint, and tell the source.
+
+The feed is the source. The machine is the steps with their state, and its shelf keeps closed windows' state on disk.
+"""
 
 from __future__ import annotations
 
@@ -102,6 +105,7 @@ class Loop:
             self.checkpoint()
 
     def checkpoint(self) -> None:
+        """Saves the state with the feed's position, and then lets the feed commit or acknowledge up to there."""
         self.machine.shelf.finish_clearing()
         started, position = time.monotonic(), self.feed.position()
         self.machine.checkpoint(position, self.feed.watermark)

@@ -1,6 +1,24 @@
 """A local stream's steps with all of their state, as a checkpoint left it.
 
-The shelf holds the state of closed windows on disk, and the archive what is left of expired ones.
+The shelf holds the state of closed windows on disk, and the archive holds a marker for each expired one. A part is some
+of a window's events that have yet to be added to it. Small windows share one key of state, called a shard, and an empty
+part with the mark `MOVES_OUT` tells a shard that a window has a key of its own instead.
+
+## Checks and damage
+
+When a run starts, it checks `.checkpoint` and `.rows/`, and that no file of `.retained/` is missing. It checks such a
+file's contents when it reads it, and [`verify`](docs/reference/command.md#verify) checks them all. If a file that the
+models depend on is damaged, the run stops and names it. Damage to these files is only logged, when the run next needs
+them:
+
+- **A damaged or lost `model.json`** is written again if its window gets another event, with a revision that is the time
+  in milliseconds. Otherwise [restore or rebuild](docs/guides/recovery.md) it. Readers give a changed file the warning
+  `damaged`, and skip an unreadable one with a warning. Sorting or indenting the file is not damage.
+- **A damaged file in `.pilots/`** is replaced by another pilot, which can cost that window some precision. You may
+  delete it.
+- **A damaged or lost file in `.closed/`** is written again at the next start. If an event for that window comes before
+  then, the run stops, and the next run rejects the event. On a cluster, that event is [saved in
+  `rejected/overtaken-*.avro`](docs/reference/clusters.md#the-steps-of-a-streaming-job).
 """
 
 from __future__ import annotations
@@ -49,7 +67,7 @@ class Machine:
     def __init__(
         self, graph: Graph, settings: StreamSettings, last: Checkpoint, index: ShelfIndex, sweeps: bool = True
     ) -> None:
-        """Restores the steps from the `last` checkpoint. Unless it `sweeps`, old files stay on the shelf."""
+        """Restores the steps from the `last` checkpoint. `sweeps` says whether windows expire after `--retain`."""
         assert settings.layout is not None
         closed_until = BEGINNING if last.watermark is None else last.watermark
         layout = last.layout or msgspec.structs.replace(settings.layout, moved_until=closed_until)
@@ -72,16 +90,17 @@ class Machine:
             self.engine.give(WINDOW_SHARDS if kind is WindowTable else "TotalShards", element)
 
     def has_window(self, key: Key) -> bool:
+        """Whether the state knows this window, by its key and start, as open, closed or expired."""
         head = self.engine.read(WINDOW_SHARDS, shard_finder(WindowTable, self._settings)(key), HEAD)
         return bool(head and key in head.entries) or self.engine.has_key(OWN_WINDOWS, key)
 
     def waiting_panes(self) -> set[Key]:
-        """The panes that have parts which are not in their windows yet."""
+        """The key and start of each pane (a slice of a window's time) whose events are not in its windows yet."""
         heads = (self.engine.read("PaneShards", shard, HEAD) for shard in self.engine.keys_of("PaneShards"))
         return {key[:2] for key in self.engine.keys_of("FoldPanes")}.union(*(head.entries for head in heads))
 
     def remember_closed_windows(self) -> None:
-        """Marks the expired windows as such again, for a run that goes on without their state."""
+        """Puts the windows that `.closed/` lists into the state as expired, for a run that has lost its own record."""
         lost = [key for key in expired.marked(self._output) if not self.has_window(key)]
         self.archive.put({(OWN_WINDOWS, msgspec.json.encode(key)): FREED_CELLS for key in lost})
         self.give((key, _MOVES_OUT) for key in lost)

@@ -25,7 +25,7 @@ from sketchfit._stream.table import Key
 
 
 def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> int:
-    """Estimates the watermark, which was not recorded. It has passed every final window, and no timer that is set."""
+    """Estimates the watermark, which 0.1 did not record: after every final window, and before every timer."""
     ends = [window.end for each in SnapshotFolder(output) if each.final and (window := window_of(each.fields))]
     timers = (each for state in checkpoint.states.values() for each in state.timers.items())
     set_for = [at - 1 for (_, name), at in timers if name in ("ts-pane_end", "ts-next_phase")]
@@ -36,7 +36,7 @@ def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> i
 
 
 def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes], tuple[str, int, int, int]]]:
-    """Each key on a shelf of release 0.2, which had no index, with the fields of its `Entry`."""
+    """Lists the files in `.retained/`, of which 0.2 kept no index: each one's step and key, and its `Entry` fields."""
     for name, stamp in files.listing(folder).items():
         if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
             data = files.read(name) or b""
@@ -45,7 +45,7 @@ def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes]
 
 
 def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callable[[Key], bool]) -> None:
-    """Refuses a shelf that is gone. The checkpoint does not name its files, so only the snapshots can tell."""
+    """Raises an error if `.retained/` is gone. A 0.2 checkpoint does not name its files, so the snapshots must tell."""
     store, closed = SnapshotStore(output), ClosedWindows(output)
     for folder in store.folders():
         stored, window = store.read(folder), window_in(folder)
@@ -59,7 +59,10 @@ def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callab
 
 
 def unsharded_of_0_3(checkpoint: Checkpoint, shelved: Iterable[tuple[str, bytes]]) -> tuple[list[Key], list[Key]]:
-    """The windows ahead of the watermark, and the cumulative totals. All had state of their own, which they keep."""
+    """Lists the open windows and the cumulative totals in a state of release 0.3 or earlier.
+
+    Each had a key of state to itself, and keeps it. New ones share theirs. `shelved` lists the keys that are on disk.
+    """
     keys = {*shelved, *((step, key) for step, state in checkpoint.states.items() for key, _ in state.cells)}
     windows = (msgspec.json.decode(key, type=Key) for step, key in keys if step == OWN_WINDOWS)
     later = [key for key in windows if checkpoint.watermark is None or key[1] > checkpoint.watermark]

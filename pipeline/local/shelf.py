@@ -1,8 +1,9 @@
-"""The shelf: disk storage for a key's state, out of memory and out of the checkpoint, until the key is next used.
+"""The shelf: keeps idle keys' state on disk in `.retained/`, out of memory and out of the checkpoint.
 
-A key is awake while its step's state has a mark for it, and then its file counts only for the large cells that have
-not been read. A key falls asleep once a new file has all that it holds. If that is only a few bytes and no timer,
-it goes into the archive instead.
+A key is one key of a Beam step's state, such as a closed window, and a cell is one of its Beam states. A key is awake
+while it is in memory, which an extra cell marks. Its large cells stay in its file until they are read. Clearing is the
+move back to disk: a key that has no timer but that of `--retain` is written to a new file in the background, and is
+then asleep. If it has only a few bytes and no timer at all, it goes into the archive, which has many keys to a file.
 """
 
 from __future__ import annotations
@@ -26,12 +27,12 @@ from transforms import metrics, stateful
 RETENTION = TimerSpec.prefix + stateful.RETENTION
 """The timer that ends `--retain`. Only a step that has it keeps its keys on the shelf."""
 
-_AWAKE = ""  # the mark's name
+_AWAKE = ""  # the name of the cell that marks a key as being in memory
 _LARGE = 4096  # bytes of a cell that stays in its file until it is read
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # between two sweeps
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # microseconds between two searches for expired keys
 _CODEC = "snappy"  # faster than zstandard, and on a sketch nearly as good
-_WOKEN_AT_ONCE, _MOST_WOKEN = 200, 5000
-_ALWAYS_WRITTEN = 100  # keys. A checkpoint does not wait for more
+_WOKEN_AT_ONCE, _MOST_WOKEN = 200, 5000  # the usual and the greatest number of keys that expire in one step
+_ALWAYS_WRITTEN = 100  # a checkpoint waits for this many keys' files, and leaves the others for later
 
 
 class Shelf:
@@ -66,6 +67,7 @@ class Shelf:
             state.cells[key, _AWAKE] = [b""]
 
     def has(self, step: str, key: bytes) -> bool:
+        """Whether a key has any state: in memory, in a file of its own or in the archive."""
         is_here = (key, _AWAKE) in self._states[step].cells or (step, key) in self._index.entries
         return is_here or bool(self._archive.get((step, key)))
 
@@ -123,7 +125,7 @@ class Shelf:
         return self._writing is not None
 
     def overdue(self, present: int) -> Iterator[Key]:
-        """Some of the sleeping keys whose last change is older than the retention. Now and then, it looks for them."""
+        """The next batch of keys on disk whose last change is older than `--retain`. `present` is the wall clock."""
         if self._retain is not None and present >= self._next_sweep and not self._overdue:
             if not self._writing:
                 self._index.require_whole()

@@ -1,4 +1,7 @@
-"""A step's state and timers, as the bytes that its coders make of them."""
+"""A Beam step's state and timers on one machine, as the bytes that its coders make of them.
+
+A cell is one Beam state of one key, and holds a list of values.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +14,10 @@ Slot = tuple[bytes, str]
 """An encoded key, and the name of a state or timer. A timer's tag follows its name, after `TAG`."""
 TAG = "@"
 WINDOW_SHARDS, OWN_WINDOWS = "WindowShards", "EmitWindows"
-"""The steps that hold windows."""
+"""The names of the two steps that hold windows: many small ones under each key, and one large one under each key."""
 
 ON_SHELF: list[bytes] = []
-"""Stands for a cell's values while they are only in the key's file. No other cell is ever empty."""
+"""Stands for a cell's values while they are only on disk, in `.retained/`. No other cell is ever empty."""
 
 
 def step_name(label: str) -> str:
@@ -38,6 +41,7 @@ class StepState:
     unencoded: set[Slot] = field(default_factory=set)
 
     def encode(self) -> None:
+        """Encodes the values that were kept as objects to save time, so that every cell holds only bytes."""
         for slot in self.unencoded & self.cells.keys():
             own = self.cells[slot]
             self.cells[slot] = [each.coder.encode(each.value) if type(each) is _Unencoded else each for each in own]
@@ -60,7 +64,7 @@ class _Cell:
         return values or []
 
     def _encoded(self, value: Any) -> Any:
-        """A value as it is kept: encoded, unless its coder `can_wait` for a checkpoint, as a busy shard's can."""
+        """Encodes a value. If its coder has `can_wait`, the value stays an object until the next checkpoint."""
         if not getattr(self._coder, "can_wait", False):
             return self._coder.encode(value)
         self._state.unencoded.add(self._slot)

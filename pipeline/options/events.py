@@ -43,6 +43,7 @@ def spec_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _parsed(option: Declaration, args: argparse.Namespace) -> Any:
+    """The value of one option of `EventSpec`, parsed from its flag's text."""
     value = getattr(args, option.name, None)
     match option.form:
         case forms.TERMS if isinstance(value, str):
@@ -78,6 +79,7 @@ def _terms(text: str) -> list[str]:
 
 
 def _pairs(entries: Sequence[str] | None, option: str, example: str) -> dict[str, str]:
+    """Parses the NAME=VALUE entries of a repeatable flag. `example` is a value to show in the error."""
     pairs: dict[str, str] = {}
     for entry in entries or ():
         name, equals, value = (part.strip() for part in entry.partition("="))
@@ -88,11 +90,12 @@ def _pairs(entries: Sequence[str] | None, option: str, example: str) -> dict[str
 
 
 def unlisted_categories(args: argparse.Namespace) -> list[str]:
-    """The columns whose levels are to be found."""
+    """The columns that `--categorical` names without levels, so that those must be found in the files."""
     return [name for name, levels in _levels(args).items() if levels is UNLISTED]
 
 
 def _levels(args: argparse.Namespace) -> dict[str, Sequence[str]]:
+    """Each column of `--categorical` with its levels, or with `UNLISTED` if the flag gives none."""
     entries = ([part.strip() for part in _as_typed(entry).partition("=")] for entry in args.categorical or ())
     levels: dict[str, Sequence[str]] = {
         name: _names(listed) if equals else UNLISTED for name, equals, listed in entries

@@ -1,4 +1,20 @@
-"""Parses the command's flags and a TOML file of them, with error messages that are one line long."""
+"""Parses the command's flags and a TOML file of them, with error messages that are one line long.
+
+## Options from a file
+
+`--config job.toml` reads any option of a run, including Beam's, under the name of its flag. A flag on the command line
+overrides the file, and one such as `--no-cumulative` turns off a switch that the file sets. Paths are relative to the
+working directory. A run on files accepts and checks the options of streams too, so one file can serve both.
+
+```toml
+features = ["price", "items"]
+save_sketch = true
+parallelism = 4
+
+[categorical]
+channel = ["web", "app", "shop"]
+```
+"""
 
 from __future__ import annotations
 
@@ -6,6 +22,7 @@ import argparse
 import difflib
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from types import ModuleType
 from typing import Any, NoReturn
 
 from sketchfit._base.errors import InputError
@@ -45,7 +62,10 @@ def add_flags(
     has_defaults: bool = True,
     tells_defaults: bool = True,
 ) -> None:
-    """Adds the flags of some options to a parser. Without defaults, a flag that is not given is None."""
+    """Adds the flags of some options to a parser.
+
+    Without `has_defaults`, a flag that is not given is None. Without `tells_defaults`, its help leaves out the default.
+    """
     listed = list(flags)
     for each in [each for each in listed if each.listed_after]:
         listed.remove(each)
@@ -72,7 +92,13 @@ def _help(option: Declaration) -> str:
     return f"{option.help} ({note})" if note else f"{option.help}"
 
 
+def summary_of(command: ModuleType) -> str:
+    """The first line of a subcommand's docstring. The rest is too long for `--help`, and goes into the reference."""
+    return (command.__doc__ or "").partition("\n")[0]
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message that names the known word nearest to a misspelt one, or "" if none is near."""
     close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.75)
     return f"; did you mean {close[0]}?" if close else ""
 
@@ -94,6 +120,7 @@ def flags_from_toml(path: str, actions: Mapping[str, argparse.Action]) -> list[s
 
 
 def _flags(flag: str, value: Any, actions: Mapping[str, argparse.Action]) -> Iterator[str]:
+    """The command-line flags that one entry of a TOML file stands for."""
     action = actions.get(flag)
     repeats = action is None or isinstance(action, argparse._AppendAction)
     if isinstance(value, dict):

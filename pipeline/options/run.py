@@ -44,7 +44,10 @@ _of_streams, _of_dataflow = partial(option, section=STREAMS), partial(option, No
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(RunRecord):
-    """The record that the run stores, and what matters only while it runs. The fields are named like flags."""
+    """All options of a run: those that `run.json` stores, and those that matter only while it runs.
+
+    The fields are named like the flags.
+    """
 
     input: str = option(
         metavar="SOURCE", help="a file, glob or folder, kafka://HOST:PORT/TOPIC or pubsub://SUBSCRIPTION"
@@ -161,6 +164,7 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
 
 
 def _start(text: str, timezone: str) -> str | int:
+    """Parses `--start` into "earliest", "latest", or a time in microseconds."""
     if text in ("earliest", "latest"):
         return text
     try:
@@ -175,6 +179,7 @@ def _start(text: str, timezone: str) -> str | int:
 
 
 def _repeated_sources(argv: Sequence[str]) -> list[str]:
+    """A warning for each `--input` or `--history` that is not read, because the flag is given again later."""
     parser, sentences = Parser(add_help=False), []
     for name in ("input", "history"):
         parser.add_argument(f"--{name}", action="append", default=[])

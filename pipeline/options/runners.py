@@ -1,4 +1,13 @@
-"""Beam's options: which runner, with what defaults, and no misspelt flag."""
+"""Parses Beam's own options: chooses the runner, adds its defaults, and refuses a misspelt flag.
+
+## Default options on Flink
+
+A streaming job sets these options by default. You can override those that take a value by passing the flag. It also
+turns off operator chaining, which renames the first operator at parallelism 1, so that a savepoint would not fit
+another parallelism.
+
+<!-- table: flink -->
+"""
 
 from __future__ import annotations
 
@@ -21,7 +30,7 @@ _KINDS = {
 }
 _MAX_LOCAL_WORKERS = 8
 
-# Flink's own options, which Python hears of only from a running job server.
+# Flink's own options. Beam's Python SDK learns of them only from a running job server, too late to check their names.
 FLINK_SWITCHES = """allow_non_restored_state attached_mode auto_balance_write_files_sharding_enabled disable_metrics
     enable_stable_input_drain externalized_checkpoints_enabled fail_on_checkpointing_errors faster_copy
     finish_bundle_before_checkpointing force_slot_sharing_group force_unaligned_checkpoint_enabled object_reuse
@@ -34,14 +43,15 @@ FLINK_VALUES = """auto_watermark_interval checkpoint_timeout_millis checkpointin
     savepoint_path shutdown_sources_after_idle_ms source_static_split_threshold_mb state_backend
     state_backend_factory state_backend_storage_path""".split()  # noqa: SIM905
 
-_FLINK_STREAM_DEFAULTS = (
-    "--checkpointing_interval=5000",
-    "--min_pause_between_checkpoints=1000",
-    "--finish_bundle_before_checkpointing",  # without it, a job can stall at its start without a word
-    "--externalized_checkpoints_enabled",
-    "--retain_externalized_checkpoints_on_cancellation",
-    "--max_bundle_time_mills=500",  # the watermark moves only between bundles
-)
+FLINK_STREAM_DEFAULTS = {
+    "--checkpointing_interval=5000": "After a failure, the job reads again only the events of the last 5 seconds.",
+    "--min_pause_between_checkpoints=1000": "A slow checkpoint still leaves time for work.",
+    "--finish_bundle_before_checkpointing": "Without it, a job can stall at its start with no error.",
+    "--externalized_checkpoints_enabled": "Another job can start from a checkpoint.",
+    "--retain_externalized_checkpoints_on_cancellation": "A cancelled job can be resumed.",
+    "--max_bundle_time_mills=500": "The watermark advances only between Beam's bundles.",
+}
+"""The flags that a stream on Flink gets by default, each with its reason."""
 
 
 @dataclass(frozen=True)
@@ -94,8 +104,7 @@ def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
         defaults.append(f"--direct_num_workers={min(_cores(), _MAX_LOCAL_WORKERS)}")
         fixed.append("--runner=FnApiRunner")  # DirectRunner would first try to download Prism
     elif kind == FLINK and streaming:
-        defaults += _FLINK_STREAM_DEFAULTS
-        # Chaining renames the first operator at parallelism 1, so a savepoint would not fit another parallelism.
+        defaults += FLINK_STREAM_DEFAULTS
         overrides["operator_chaining"] = False
     elif kind == OTHER:
         try:

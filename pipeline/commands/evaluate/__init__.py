@@ -1,4 +1,27 @@
-"""Scores each model on its key's next window, beside a constant and the model of all keys. No event is read again."""
+"""Scores each model on its key's next window, beside a constant and the model of all keys. No event is read again.
+
+`--format json` prints these fields for each window:
+
+- `key`, `start`, `end`, `rows`, `exact`: the window that is scored.
+- `model_start`, `model_end`: the window of the model.
+- `loss`: the model's mean loss, without penalties.
+- `auc` for logistic loss, if the window has both classes, and `mean_absolute_error` for the other losses.
+- `predicted`, `observed`: the mean prediction and the mean outcome. For l1 and quantile loss they are the quantile, and
+  the share of rows at or below their prediction.
+- `calibration`: those two for each tenth of the rows, in the order of their predictions.
+- `constant`: the same figures for the best constant of the model's window.
+- `all_keys`: with keys, the same figures for the last model of all keys that had seen none of these rows. Without
+  `--shrink_keys`, that model is fitted to the sum of the keys' saved sketches.
+- `sketch_errors`: each figure's error from sketching, as one standard deviation. They are 0 in an exact window. For
+  squared loss, `loss`, `predicted` and `observed` are exact at any size.
+
+A sliding window is scored by the last model that ended by its start. In practice such a model is replaced after one
+slide, so `--next_slide` scores each slide instead. That needs the saved sketches of all of a key's windows from the
+first on, and a `--window` that is a whole number of slides.
+
+A cumulative window is scored on its new rows, which are found by subtracting the model's sketch from the window's. If
+older rows were corrected in between, that difference also holds the corrections, and `exact` is then false.
+"""
 
 from __future__ import annotations
 
@@ -66,6 +89,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _by_window(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[dict[str, Any]]:
+    """The evaluation of each key's windows, for those that have an earlier model."""
     found, unknown = [], 0
     for key, series in by_key.items():
         scores = evaluations(folder, series, None if key is None else of_all_keys)
@@ -83,6 +107,7 @@ def _by_window(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[di
 
 
 def _by_slide(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[dict[str, Any]]:
+    """The evaluation of each key's slides, for `--next_slide`."""
     windows = sliding_windows_of(folder)
     return [
         {"key": key, **slide.to_dict(), **evaluation}
@@ -94,6 +119,7 @@ def _by_slide(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[dic
 
 
 def _columns(found: list[dict[str, Any]], errors: bool) -> dict[str, tuple[Any, ...]]:
+    """The evaluations as the columns of a table. With `errors`, each figure is followed by its sketch error."""
     columns = {name: tuple(each[name] for each in found) for name in _ABOUT}
     own = [("", found), ("constant.", [each["constant"] or {} for each in found])]
     others = [("all_keys.", [each.get("all_keys", {}) for each in found])] * any("all_keys" in each for each in found)

@@ -1,4 +1,4 @@
-"""The models of all keys, which `evaluate` scores beside the keys' own, and its verdict on the two."""
+"""Tells whether a model for each key predicts better than the model of all keys, one fit to all their rows."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document, snapshot_document, window_of
 from sketchfit._snapshots.evaluation import saved_sketch
 
-_TIE = 0.002  # a share of the loss
+_TIE = 0.002  # two losses that differ by less than this share count as equal
 
 
 def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:

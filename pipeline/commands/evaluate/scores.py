@@ -1,4 +1,7 @@
-"""Scores a key's windows with the last models that had seen none of their rows."""
+"""Scores a key's windows with the last models that had seen none of their rows.
+
+A series is one key's snapshots in order of time. The model of all keys is one fit to every key's rows, for comparison.
+"""
 
 from __future__ import annotations
 
@@ -59,6 +62,7 @@ def options_of(document: Document) -> FitOptions:
 
 
 def _evaluate(folder: str, earlier: Document, later: Document, of_all_keys: ModelsByTime) -> Evaluation | None:
+    """Scores the `earlier` model on the `later` window's saved sketch. None if a sketch that it needs is missing."""
     if (sketch := saved_sketch(folder, later)) is None:
         return None
     constant, is_cumulative = None, span_of(later).get("cumulative")

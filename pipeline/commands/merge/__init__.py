@@ -1,4 +1,20 @@
-"""Adds and subtracts stored sketches, and fits them again. No event is read."""
+"""Adds and subtracts stored sketches, and fits them again. No event is read.
+
+Each path is an output folder, the folder of one key or one snapshot, or a sketch's file. The result's window runs from
+the start of the first input to the end of the last, and it has its own sketch, so it can be merged again. It counts its
+inputs' rejected events, and keeps their warning `input_gap`. `--window` follows the run's `--window_timezone`, so local
+days add up to local weeks and months.
+
+Sketches of the same key and window from different runs are added, as shards of one data set. These inputs are refused:
+
+- Equal sketches, or shards with row ids in common. A large sketch shows only a sample of its ids, so a small overlap
+  can go unseen.
+- Windows that overlap, such as sliding ones. A sketch without a window overlaps every window.
+- Two cumulative sketches, because the later includes the earlier. Subtracting the earlier leaves the changes between
+  them.
+- A sketch to subtract that lies outside the added windows, or has more rows than they do.
+- Sketches with different features, sizes or seeds.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +31,7 @@ from pipeline.options.parser import add_flags, given_options
 from pipeline.output import claim_output
 from sketchfit import SnapshotFolder as SnapshotFolder
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._base.options import flags_of
 from sketchfit._base.sizes import parse_bytes
 from sketchfit._base.storage import Folder
@@ -122,8 +139,8 @@ def run(args: argparse.Namespace) -> None:
         store.remove_all_but({folder_of(total.key, total.window) for total in totals})
         mark_finished(Folder(output))
     rows = sum(document["rows"] for document in documents if not is_of_all_keys(document))
-    print(f"{len(added):,} added, {len(subtracted):,} subtracted: {rows:,} rows in {len(totals):,} ", end="")
-    print(f"snapshot{'s' * (len(totals) > 1)}, in {args.output}")
+    made = f"{counted(rows, 'row')} in {counted(len(totals), 'snapshot')}"
+    print(f"{len(added):,} added, {len(subtracted):,} subtracted: {made}, in {args.output}")
     if sentence := about_errors(documents, _remedy(added, precise, options)):
         print(sentence, file=sys.stderr)
 
@@ -161,6 +178,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
 
 
 def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: FitOptions) -> bool:
+    """Whether to keep the parts' precision: as `--precise` says, or else if all of their runs had that flag."""
     if options.estimator != "recover" and args.precise:
         raise InputError(f"--precise does nothing for --estimator {options.estimator}")
     if args.precise is not None or options.estimator != "recover":
@@ -195,7 +213,10 @@ def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
 
 
 def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
-    """Adds up a total's sketches. A sum of exact parts follows the `pilot`, so a later merge can be precise too."""
+    """Adds up a total's sketches.
+
+    With a `pilot` (a model of the same rows), the sum also keeps the sample that a later precise merge needs.
+    """
     (sketch := WindowSum(total.shape)).follow([pilot] if pilot else [])
     for part, sign in _parts(total):
         sketch = sketch.__iadd__(part) if sign > 0 else sketch.__isub__(part)
@@ -203,7 +224,7 @@ def _sum(total: Total, pilot: Pilot | None = None) -> WindowSum:
 
 
 def _priors(totals: Sequence[Total], options: FitOptions) -> list[Prior | None]:
-    """The prior of each total, which is learnt from the keys that share its sum of all keys."""
+    """Each total's prior for `--shrink_keys`: how the models of the keys in its window vary."""
     keys = {total.window: total.of_keys for total in totals if total.of_keys}
 
     def evidence(window: Window | None) -> list[Evidence]:
@@ -215,7 +236,10 @@ def _priors(totals: Sequence[Total], options: FitOptions) -> list[Prior | None]:
 
 
 def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
-    """Fits a total, and returns its snapshot and any pilot. With `memory`, it may use the fit of `--precise`."""
+    """Fits a total, and returns its snapshot and the pilot for `_sum`, if the fit made one.
+
+    `memory` is the limit in bytes for the fit of `--precise`, or None for a plain fit of the sum.
+    """
     sketch = _sum(total)
     if total.subtracted and sketch.rows < 0:
         raise InputError(f"--subtract {total.subtracted[0].path} takes out more rows than were added")

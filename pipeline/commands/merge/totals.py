@@ -37,7 +37,7 @@ class Total:
     added: list[StoredSum] = field(default_factory=list)
     subtracted: list[StoredSum] = field(default_factory=list)
     shards: list[StoredSum] = field(default_factory=list)
-    """Added sums that have the key and window of another."""
+    """The added sketches that share their key and window with another, and so must hold different rows."""
     of_keys: list[Total] = field(default_factory=list)
     """The totals of the keys, if this is the sum of all of them for `--shrink_keys`."""
 

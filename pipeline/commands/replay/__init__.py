@@ -1,4 +1,21 @@
-"""Reads DIR/rejected/ again, and puts the events that are now good into their windows, each once."""
+"""Reads DIR/rejected/ again, and puts the events that are now good into their windows, each once.
+
+It takes the run's options from `run.json`, except for the path or URL of an Avro schema, which you must pass again.
+Replayed events leave the snapshots' counts of rejections.
+
+- **A run on files** must have used `--save_sketch`, and its input must still be there, because `replay` reads the
+  files' headers. Running again on the files undoes the replay.
+- **A stream on one machine** must be stopped first, and started again afterwards. A window that can no longer be
+  amended accepts replayed events only if the run used `--save_sketch`.
+- **A Kafka job on Flink or Dataflow** may keep running. The events wait in `.replays/` until its readers fetch them,
+  which they do every 5 seconds. Events of windows that can no longer be amended are rejected again.
+- **A run with `--upsert`** cannot replay, because an old event could replace a newer version of its row. Send the row's
+  current values to the source instead, or correct the files and run again.
+- **Pub/Sub on Dataflow, and your own Beam job,** cannot replay. Send the corrected events to the source instead.
+
+Saved sketches do not store event ids. So if a replay into a saved sketch brings a duplicate of an event that the window
+already has, it counts twice, and the command warns of that.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +36,7 @@ from pipeline.options.events import spec_options, unlisted_categories
 from pipeline.options.run import add_input_arguments
 from pipeline.output import hold_output
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._base.storage import Folder
 from sketchfit._base.text_table import for_terminal
 from sketchfit._events.batch import Rejection
@@ -48,8 +66,11 @@ class _Outcome:
     still: Counter[str] = field(default_factory=Counter)
     examples: dict[str, Rejection] = field(default_factory=dict)
     without_sketch: int = 0
+    """Good events whose windows are closed and have no saved sketch."""
     not_reached: int = 0
+    """Events from after the stream's last checkpoint, which it will read again itself."""
     of_history: int = 0
+    """Rows of the files of `--history`, which are not replayed."""
 
 
 def run(args: argparse.Namespace) -> None:
@@ -89,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _replay_file(name: str, reader: Rereader, target: Target, staging: Staging, outcome: _Outcome) -> bool:
-    """Hands the good events to the target, and stages what remains of the file. Returns whether nothing does."""
+    """Hands one file's good events to the target, and stages the file without them. Returns whether it is now empty."""
     if not (rejections := _read(reader.run.files, name)):
         return True
     if name.startswith(f"{REJECTED}/{OF_HISTORY}"):
@@ -127,7 +148,7 @@ def _read(files: Folder, name: str) -> list[Rejection]:
 
 def _print_outcome(outcome: _Outcome, folder: str, target: Target) -> None:
     left = outcome.still.total() + outcome.without_sketch + outcome.not_reached + outcome.of_history
-    print(f"{target.done.format(outcome.replayed)} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
+    print(f"{target.done.format(counted(outcome.replayed, 'event'))} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
     for code, count in outcome.still.most_common():
         print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
     if outcome.without_sketch:

@@ -19,7 +19,7 @@ from transforms.rejections.files import sequence_of
 class ClusterRun(Target):
     """Hands events to a job on a cluster, which checks their lateness itself, and may reject them again."""
 
-    done = "Handed {:,} events to the job, which takes them in within seconds while it runs."
+    done = "Handed {} to the job, which takes them in within seconds while it runs."
 
     def __init__(self, run: StoredRun, options: dict[str, Any], staging: Staging) -> None:
         if str(run.record.input).startswith("pubsub://"):

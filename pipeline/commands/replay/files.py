@@ -42,10 +42,11 @@ class FileRun(Target):
         self._windows_of_all_keys: list[int] = []
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Keeps a file's events until `commit`. Every file comes by, so the rejections are counted afresh."""
+        """Keeps a file's events until `commit`. It is called for every file, so the rejections are counted afresh."""
         self._batches.append(replace(batch, rejected=count_rejected(after)))
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
+        """Sums the replayed events by key and window, fits those windows again, and stores all changes at once."""
         windows, combiner = self._run.record.windows, SketchFn(self._run.record.shape)
         groups = defaultdict[tuple[str | None, int], list[tuple[int, Part]]](list)
         for batch in drop_all_duplicates(self._batches):
@@ -65,7 +66,7 @@ class FileRun(Target):
         staging.commit(deletions)
 
     def _prior_of(self, window: Window | None) -> Prior | None:
-        """The stored prior of a window or, if it is new, of the nearest one. None without `--shrink_keys`."""
+        """The prior that `--shrink_keys` learnt for a window or, if it is new, for the nearest one. Otherwise None."""
         record = self._run.record
         if not record.fit.shrink_keys:
             return None

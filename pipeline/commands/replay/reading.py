@@ -74,6 +74,7 @@ class Rereader:
         return {split.reader.file.path: split for split in plan.splits}
 
     def _from_file(self, rejections: Sequence[Rejection]) -> Decoded:
+        """Decodes rejected events that came from one input file, by that file's own format and header."""
         values = [as_bytes(rejection.event) for rejection in rejections]
         origin = _RejectionOrigin(source := rejections[0].source, rejections)
         if (split := self._splits.get(source)) is None:

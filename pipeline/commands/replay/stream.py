@@ -1,4 +1,8 @@
-"""Replays into a local stream that is stopped: the events go through its own steps, and into its checkpoint."""
+"""Replays into a local stream that is stopped: the events go through its own steps, and into its checkpoint.
+
+A pane is the slice of time that is sketched as a unit, and belongs to one window or to several sliding ones. A part is
+the form in which a sketch enters the stream's state.
+"""
 
 from __future__ import annotations
 
@@ -64,6 +68,7 @@ class StreamRun(Target):
         return sequence is None or has_passed(str(self._run.record.input), self._position, source, sequence)
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
+        """Marks the rows whose windows are all still in the state, or can be restored from saved sketches."""
         places = map(batch.place_of, range(len(batch)))
         panes = [(key, self._windows.pane_start(time or 0)) for key, time in places]
         answers = {

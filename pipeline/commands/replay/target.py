@@ -1,4 +1,7 @@
-"""A run as its output folder records it, and what a replay needs of it to hand it the events."""
+"""A run as its output folder records it, and the interface through which a replay hands it events.
+
+A replay stages its files: it writes them aside, and then moves all of them into place or none.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +50,8 @@ class StoredRun:
 class Target(ABC):
     """The run that takes the replayed events: one on files, a local stream, or a job on a cluster."""
 
-    done = "Replayed {:,} events."
+    done = "Replayed {}."
+    """The sentence that reports a replay, with a place for the count of events."""
     forgot_ids = False
     """Whether it has taken events into windows whose event ids it no longer knows."""
 

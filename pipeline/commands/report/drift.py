@@ -1,8 +1,16 @@
-"""Which windows are unusual, judged over all coefficients together by how the recent windows have varied.
+"""Finds the windows whose coefficients are unusual, for the report.
 
-Real coefficients move by more than their errors all the time, so a test against those errors marks most windows. Here a
-window's **surprise** is its distance from the mean of the few before it. Each coefficient's is scaled by its errors and
-by its own recent surprises. A window is marked if one of them, or all of them together, are far too large.
+## Unusual windows
+
+Real coefficients move by more than their standard errors in most windows. So the
+[report](docs/guides/results.md#the-report) judges a window by how the recent ones have varied. A coefficient's
+**surprise** is its distance from its mean over the four previous windows, scaled by its errors and by its last 26
+surprises. The window is marked as unusual if one surprise is far too large, or if all of them together are, given their
+usual correlations.
+
+The first seven windows are not judged. A lasting shift is marked once, and so is a spike. Sliding windows are compared
+only with windows that they do not overlap. If windows repeat in a cycle of 7 or 24, each is compared with those at the
+same position, such as other Mondays, once there are more than twelve cycles.
 """
 
 from __future__ import annotations
@@ -15,11 +23,11 @@ from scipy import special
 from sketchfit._base.weighted import Floats
 
 LEAST_HISTORY = 6
-"""A window is judged once so many before it have been."""
+"""How many earlier surprises it takes to judge a window."""
 
-_BASELINE, _HISTORY = 4, 26  # windows
+_BASELINE, _HISTORY = 4, 26  # how many earlier windows give the mean, and how many the usual surprise
 _CYCLES = (7, 24)  # the days of a week, and the hours of a day
-_CHANCE = 0.04  # for each of the two tests, if surprises were normal
+_CHANCE = 0.04  # the p-value below which either test marks a window
 _CLIPPED = 3.0  # a surprise enters the history at no more than this many deviations
 
 
@@ -84,7 +92,11 @@ def _marks(values: np.ma.MaskedArray, variances: np.ma.MaskedArray) -> list[Mark
 def _judge(
     surprise: np.ma.MaskedArray, noise: np.ma.MaskedArray, earlier: np.ma.MaskedArray, noises: np.ma.MaskedArray
 ) -> tuple[float, Floats]:
-    """The smaller of the two tests' chances, and each coefficient's surprise in deviations."""
+    """Tests one window's surprises. Returns the smaller p-value of the two tests, and each surprise in deviations.
+
+    `noise` is the variance that the coefficients' errors give each surprise. `earlier` and `noises` are the same two
+    for the recent windows, with a row for each.
+    """
     wander = np.maximum((earlier**2 - noises).mean(axis=0).filled(0), 0)  # the variance beyond the errors
     sizes, count = (surprise / np.sqrt(noise + wander)).filled(0), int(surprise.count())
     past = (earlier / np.sqrt(noises + wander)).filled(0)[:, ~np.ma.getmaskarray(surprise)]
