@@ -28,7 +28,7 @@ integration: .venv/ready-integration
 	.venv/bin/python -m pytest -q -m alone tests/integration
 
 reference: .venv/ready
-	.venv/bin/python -m infra.reference > docs/reference/api.md
+	.venv/bin/python -m infra.reference
 	.venv/bin/python -m infra.dataflow.metadata > infra/dataflow/metadata.json
 
 clean:

@@ -1,4 +1,12 @@
-"""`--metrics_port`: the metrics of the steps in this process, for Prometheus, and the run's health."""
+"""`--metrics_port`: the metrics of the steps in this process, for Prometheus, and the run's health.
+
+## Metrics
+
+On `/metrics`, each name has the prefix `sketchfit_`, and counters end in `_total`. The process's CPU and memory are
+there too.
+
+<!-- table: metrics -->
+"""
 
 from __future__ import annotations
 
@@ -9,7 +17,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from wsgiref.simple_server import WSGIRequestHandler, make_server
 
 from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
@@ -25,7 +33,31 @@ from transforms import metrics
 
 STALLED_SECONDS = 600
 """How long a stream may go without saving its state before `/livez` fails."""
-_DISK_SECONDS = 30  # between two listings
+_DISK_SECONDS = 30  # between two listings of `rejected/`
+
+
+class Definition(NamedTuple):
+    """What a metric is: "counter" or "gauge", its meaning, and the names of its labels."""
+
+    kind: str
+    meaning: str
+    labels: tuple[str, ...] = ()
+
+
+def definitions() -> dict[str, Definition]:
+    """Every metric of ours on `/metrics`, by its name without the prefix."""
+    scored = f"on the latest closed window, for the `fitted` model before it and the `constant`, of {metrics.MOST_KEYS}"
+    return {
+        **{_in_seconds(name): Definition(*about) for name, about in metrics.KINDS.items()},
+        **{f"next_{each}": Definition("gauge", f"`{each}` {scored} keys", ("key", "model")) for each in FIGURES},
+        "rejections": Definition("counter", "Rejected events", ("code",)),
+        "warnings": Definition("counter", "Warnings of the snapshots written", ("code",)),
+        "lag_messages": Definition("gauge", "Messages that wait in Kafka", ("partition",)),
+        "checkpoint_age_seconds": Definition("gauge", "How long ago all that was read was saved. It is near 0 if idle"),
+        "healthy": Definition("gauge", "1 while `/healthz` answers 200"),
+        "disk_bytes": Definition("gauge", "The size of `.checkpoint`, `.retained/` and `rejected/`", ("part",)),
+        "disk_free_bytes": Definition("gauge", "Free space on the disk of a local output folder"),
+    }
 
 
 @contextmanager
@@ -80,62 +112,62 @@ class _Quiet(WSGIRequestHandler):
         """Logs nothing, since a line for every scrape would bury the run's own."""
 
 
+_Sample = tuple[str, list[str], float]
+"""One value of a metric: the metric's name, the values of its labels, and the number."""
+
+
 @dataclass(eq=False)
 class _Collector(Collector):
+    """Gives Prometheus's client the current values whenever it is scraped."""
+
     _files: Folder
     _rejected_bytes: int = 0
     _listing_due: float = 0
 
     def collect(self) -> Iterator[Metric]:
-        counts = metrics.IN_PROCESS.copy()
-        for name, (kind, meaning) in metrics.KINDS.items():
-            if kind == "counter":
-                yield CounterMetricFamily(f"sketchfit_{name}", meaning, counts[name])
-            elif name.endswith("_ms") and name in counts:
-                yield GaugeMetricFamily(f"sketchfit_{name[:-3]}_seconds", meaning, counts[name] / 1000)
-            elif name in counts:
-                yield GaugeMetricFamily(f"sketchfit_{name}", meaning, counts[name])
-        for prefix, meaning in ((metrics.BY_CODE, "Rejected events"), (metrics.BY_WARNING, "Snapshots' warnings")):
-            codes = {name.removeprefix(prefix): n for name, n in counts.items() if name.startswith(prefix)}
-            yield _labelled(CounterMetricFamily, prefix.rstrip("_"), meaning, "code", codes)
-        yield _labelled(
-            GaugeMetricFamily, "lag_messages", "Messages that wait in Kafka", "partition", metrics.LAG.copy()
-        )
-        yield from _evaluations()
-        if (age := metrics.checkpoint_age()) is not None:
-            yield GaugeMetricFamily("sketchfit_checkpoint_age_seconds", "Time since the checkpoint was up to date", age)
-        yield GaugeMetricFamily("sketchfit_healthy", "1 while /healthz says ok", not _unhealthy())
+        families = {}
+        for name, (kind, meaning, labels) in definitions().items():
+            family = CounterMetricFamily if kind == "counter" else GaugeMetricFamily
+            families[name] = family(f"sketchfit_{name}", meaning, labels=labels)
+        for name, labels_values, value in (*_of_steps(), *_of_evaluations(), *self._of_disk()):
+            families[name].add_metric(labels_values, value)
+        yield from families.values()
+
+    def _of_disk(self) -> Iterator[_Sample]:
         with suppress(SketchfitError, OSError):  # the run itself reports a folder that fails
-            yield from self._disk(counts["retained_bytes"])
-
-    def _disk(self, retained: int) -> Iterator[Metric]:
-        if time.monotonic() >= self._listing_due:
-            self._rejected_bytes = sum(stamp.size for stamp in self._files.listing(REJECTED).values())
-            self._listing_due = time.monotonic() + _DISK_SECONDS
-        sizes = {
-            "checkpoint": self._files.size(CHECKPOINT) or 0,
-            "retained": retained,
-            "rejected": self._rejected_bytes,
-        }
-        yield _labelled(GaugeMetricFamily, "disk_bytes", "Disk used in the output folder", "part", sizes)
-        if self._files.is_local:
-            free = shutil.disk_usage(self._files.root).free
-            yield GaugeMetricFamily("sketchfit_disk_free_bytes", "Free bytes on the output's file system", free)
+            if time.monotonic() >= self._listing_due:
+                self._rejected_bytes = sum(stamp.size for stamp in self._files.listing(REJECTED).values())
+                self._listing_due = time.monotonic() + _DISK_SECONDS
+            yield "disk_bytes", ["checkpoint"], self._files.size(CHECKPOINT) or 0
+            yield "disk_bytes", ["rejected"], self._rejected_bytes
+            yield "disk_bytes", ["retained"], metrics.IN_PROCESS["retained_bytes"]
+            if self._files.is_local:
+                yield "disk_free_bytes", [], shutil.disk_usage(self._files.root).free
 
 
-def _evaluations() -> Iterator[Metric]:
-    for figure in FIGURES:
-        meaning = "The score on the latest closed window, of the model before it and of a constant"
-        family = GaugeMetricFamily(f"sketchfit_next_{figure}", meaning, labels=["key", "model"])
-        for key, (_, evaluation) in metrics.EVALUATED.copy().items():
-            for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):
-                if figures.get(figure) is not None:
-                    family.add_metric([key or "", model], figures[figure])
-        yield family
+def _of_steps() -> Iterator[_Sample]:
+    """What the steps in this process have counted, and their health. A gauge that was never set is left out."""
+    counts = metrics.IN_PROCESS.copy()
+    for name, (kind, _) in metrics.KINDS.items():
+        if kind == "counter" or name in counts:
+            yield _in_seconds(name), [], counts[name] / 1000 if name.endswith("_ms") else counts[name]
+    for prefix in (metrics.BY_CODE, metrics.BY_WARNING):
+        for name in sorted(name for name in counts if name.startswith(prefix)):
+            yield prefix.rstrip("_"), [name.removeprefix(prefix)], counts[name]
+    yield from (("lag_messages", [partition], lag) for partition, lag in sorted(metrics.LAG.copy().items()))
+    if (age := metrics.checkpoint_age()) is not None:
+        yield "checkpoint_age_seconds", [], age
+    yield "healthy", [], not _unhealthy()
 
 
-def _labelled(kind: Any, name: str, meaning: str, label: str, values: dict[str, int]) -> Metric:
-    family = kind(f"sketchfit_{name}", meaning, labels=[label])
-    for text, value in sorted(values.items()):
-        family.add_metric([text], value)
-    return family
+def _of_evaluations() -> Iterator[_Sample]:
+    """The scores on each key's latest closed window, of the model before it and of a constant."""
+    for key, (_, evaluation) in metrics.EVALUATED.copy().items():
+        for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):
+            known = (name for name in FIGURES if figures.get(name) is not None)
+            yield from ((f"next_{name}", [key or "", model], figures[name]) for name in known)
+
+
+def _in_seconds(name: str) -> str:
+    """A Beam metric's name for Prometheus, whose times are in seconds."""
+    return f"{name.removesuffix('_ms')}_seconds" if name.endswith("_ms") else name

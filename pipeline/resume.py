@@ -53,8 +53,8 @@ def plan_takeover(
 ) -> tuple[Job, list[Callable[[], object]]]:
     """Returns the job with what it inherits from the last one, and the steps that will change its folder.
 
-    `is_fresh` says that the folder has no results, or will lose them. `other_layout` says that the savepoint has turned out
-    not to have the layout which the folder suggests.
+    `is_fresh` says that the folder has no results, or will lose them. `other_layout` says that the savepoint has
+    turned out not to have the layout which the folder suggests.
     """
     assert job.stream is not None
     stream, on_pubsub = job.stream, isinstance(job.source, PubSubAddress)

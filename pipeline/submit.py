@@ -172,7 +172,8 @@ class _EnterFirst(beam.pipeline.PipelineVisitor):
 
 
 class _Start:
-    """Takes the place of a step's `start_bundle`: checks the output folder, waits if it must, and calls the original."""
+    """Replaces a step's `start_bundle`: checks the output folder, waits if it must, and calls the original."""
+
     def __init__(self, admission: Admission, own: Callable[[], None], waits: bool, waits_for_reader: bool) -> None:
         self._admission, self._own, self._waits, self._waits_for_reader = admission, own, waits, waits_for_reader
 

@@ -1,4 +1,12 @@
-"""Beam metrics, all in the namespace `sketchfit`. Events read equal events sketched, rejected and skipped."""
+"""Defines the metrics that the steps count, each with its meaning.
+
+## Metrics on a cluster
+
+A job on a cluster reports Beam metrics in the namespace `sketchfit`. Their times are in milliseconds, as in `fit_ms`,
+and a code is part of the name, as in `rejections_late`. It has none of the other metrics with labels. Dataflow shows
+them in its console, and the Flink clusters in `infra/` serve Flink's metrics on port 9249. After a cluster restores a
+checkpoint, the metrics may count replayed events again, but a sketch never does.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +37,7 @@ WARNED: dict[str, str] = {}
 """The latest message of each warning, for the snapshots that this process has written."""
 EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}
 """The end and the evaluation of each key's latest window, for the first keys that this process has fitted."""
-_MOST_KEYS = 100
+MOST_KEYS = 100
 BY_CODE, BY_WARNING = "rejections_", "warnings_"
 SAVED_AT = "saved_at"
 """The key in `IN_PROCESS` of the last time at which a local stream's checkpoint was up to date."""
@@ -68,34 +76,43 @@ class _Gauge:
         IN_PROCESS[self._name] = value
 
 
-READ = _Counter("events_read", "Events read")
-READ_AGAIN = _Counter("events_read_again", "Events that later passes read")
+READ = _Counter("events_read", "Events read, which is the sum of those sketched, rejected and skipped")
+READ_AGAIN = _Counter("events_read_again", "Events that later passes over files have read")
 SKETCHED = _Counter("events_sketched", "Events added to a sketch")
-REJECTED = _Counter("events_rejected", "Events saved in rejected/")
+REJECTED = _Counter("events_rejected", "Events saved in `rejected/`")
 SKIPPED = _Counter("events_skipped", "Duplicates and tombstones")
 LATE = _Counter("events_late", "Events accepted after their window's end")
-TOO_LATE = _Counter("events_rejected_late", "Events rejected because their window is closed")
-OVERTAKEN = _Counter("changes_overtaken", "Changes that the runner delivered after their window was freed")
-GAPS = _Counter("input_gaps", "Stretches of the source that could not be read")
-SHUFFLED = _Counter("bytes_shuffled", "Bytes into and out of the step that folds panes")
-SPILT = _Counter("bytes_spilt", "Bytes of sums that did not fit in --memory")
-ROWS_COPIED = _Counter("upsert_rows_copied", "Stored rows that a worker on a cluster has had to read from the runner")
-SNAPSHOTS = _Counter("snapshots_written", "Snapshots written, with each revision")
-NOT_WRITTEN = _Counter("snapshots_held_back", "Snapshots that were not written, because the stored one is newer")
+TOO_LATE = _Counter("events_rejected_late", "Events rejected because their window can no longer be amended")
+OVERTAKEN = _Counter("changes_overtaken", "On a cluster, changes that arrived after their window's sketch was deleted")
+GAPS = _Counter("input_gaps", "Stretches of lost events that the run has gone on without")
+SHUFFLED = _Counter("bytes_shuffled", "On a cluster, bytes into and out of the step `FoldPanes`")
+SPILT = _Counter("bytes_spilt", "For files, bytes of sums that did not fit in `--memory`")
+ROWS_COPIED = _Counter("upsert_rows_copied", "On a cluster, stored rows that workers have read back from the runner")
+SNAPSHOTS = _Counter("snapshots_written", "Snapshots written, with each revision counted again")
+NOT_WRITTEN = _Counter(
+    "snapshots_held_back",
+    "Snapshots not written because the stored one is newer. Some are normal after a restart, and many in a rebuild",
+)
 WITHOUT_MODEL = _Counter("snapshots_without_model", "Snapshots written without a model")
 WITH_WARNINGS = _Counter("snapshots_with_warnings", "Snapshots written with warnings")
-IMPRECISE = _Counter("snapshots_imprecise", "Snapshots whose sketch error is large beside the standard error")
-SMALL_KEYS = _Counter("snapshots_of_small_keys", "Snapshots of keys that have too few rows for a model of their own")
+IMPRECISE = _Counter(
+    "snapshots_imprecise",
+    "Snapshots whose sketch error is unknown, or over half the standard error, or with a pilot over twice that error",
+)
+SMALL_KEYS = _Counter(
+    "snapshots_of_small_keys",
+    "Final snapshots of keys that are separable, have one class, or have under 20 rows for each coefficient",
+)
 REMOVED = _Counter("snapshots_removed", "Snapshots removed because the files no longer hold their window")
 ROWS = _Counter("snapshot_rows", "Rows, summed over the snapshots written")
 FIT_MS = _Distribution("fit_ms", "How long the last fit took")
-NO_BETTER = _Counter("snapshots_no_better", "Snapshots on whose window the model before did no better than a constant")
-LOSS_PERMILLE = _Distribution("next_loss_permille", "A model's loss on the next window, in thousandths of a constant's")
+NO_BETTER = _Counter("snapshots_no_better", "Windows on which the previous model did no better than a constant")
+LOSS_PERMILLE = _Distribution("next_loss_permille", "The latest `next_loss`, in thousandths of a constant's loss")
 WATERMARK_LAG_MS = _Gauge("watermark_lag_ms", "How far the watermark is behind the wall clock")
-RETAINED_BYTES = _Gauge("retained_bytes", "Bytes of disk used by closed windows")
-UPSERT_BYTES = _Gauge("upsert_bytes", "Bytes of disk used by the stored rows of --upsert")
+RETAINED_BYTES = _Gauge("retained_bytes", "The size of `.retained/`, which holds the closed windows")
+UPSERT_BYTES = _Gauge("upsert_bytes", "The size of `.rows/`, which holds the rows of `--upsert`")
 SOURCE_UP = _Gauge("source_up", "1 while the broker or Pub/Sub answers")
-STALLED_MS = _Gauge("stalled_ms", "How long the source has been stalled, if that is a minute or more")
+STALLED_MS = _Gauge("stalled_ms", "How long a partition has been stalled, if that is a minute or more, and else 0")
 
 
 def checkpoint_age() -> float | None:
@@ -110,16 +127,19 @@ def unsaved_for(seconds: float) -> str | None:
 
 @cache
 def rejected_as(code: str) -> _Counter:
+    """The counter of the events that were rejected with this code."""
     return _Counter(BY_CODE + code)
 
 
 @cache
 def warned_of(code: str) -> _Counter:
+    """The counter of the snapshots that have this warning."""
     return _Counter(BY_WARNING + code)
 
 
 def note_evaluation(key: str | None, end: int, evaluation: dict[str, Any]) -> None:
-    if (len(EVALUATED) < _MOST_KEYS or key in EVALUATED) and end >= EVALUATED.get(key, (end,))[0]:
+    """Records how well a key's previous model predicted its window that ends at `end`."""
+    if (len(EVALUATED) < MOST_KEYS or key in EVALUATED) and end >= EVALUATED.get(key, (end,))[0]:
         EVALUATED[key] = end, evaluation
     if evaluation["loss"] is not None and (constant := (evaluation["constant"] or {}).get("loss")):
         NO_BETTER.inc(evaluation["loss"] >= constant)

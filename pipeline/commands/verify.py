@@ -161,6 +161,7 @@ def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpo
 
 def _check_files(files: Folder, names: list[str], stored: _Stored) -> list[str]:
     """Checks every snapshot, saved sketch and file of `.pilots/`, and notes each whole snapshot in `stored`."""
+
     def fault_of(name: str) -> str | None:
         try:
             _check_file(files, name, stored)

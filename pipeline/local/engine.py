@@ -250,7 +250,7 @@ class _Step(userstate.UserStateContext):
         return True
 
     def erase(self, at: int) -> None:
-        """Sets each key's timer for dropping the values of deleted rows, for `--erase_within`, to fire `at` this time."""
+        """Makes each key drop the values of its deleted rows, for `--erase_within`, by a timer that is due `at`."""
         timer = userstate.TimerSpec.prefix + ERASE
         for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
             self._state.timers[self._woken(key), timer] = at

@@ -93,7 +93,7 @@ class GenerationSwitch:
         return True
 
     def _replace_snapshots(self) -> Iterator[None]:
-        """Writes and publishes the snapshots that were held back. It yields after each, so that the caller can pause."""
+        """Writes and publishes the snapshots that were held back. It yields after each, so the caller can pause."""
         machine = self._machine
         for waiting in machine.held.take():
             if (document := self._store.supersede(waiting, self._notifier)) and machine.engine.has_step("Publish"):

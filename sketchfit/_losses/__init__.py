@@ -1,4 +1,9 @@
-"""The losses, one in each module. The module is named like its loss, and needs only NumPy."""
+"""The losses, one in each module. The module is named like its loss, and needs only NumPy.
+
+## Losses
+
+<!-- table: losses -->
+"""
 
 from __future__ import annotations
 

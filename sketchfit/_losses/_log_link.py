@@ -56,7 +56,7 @@ class LogLink(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, and a score that favours rows with much curvature or a large slope."""
+        """A row's slope, and a sampling score that favours rows with much curvature or a large slope."""
         rising, falling = (2 - tuning.above) * linear, (1 - tuning.above) * linear
         rising = decay(-rising) if rising < 0 else 1 / decay(rising)
         falling = target * (decay(-falling) if falling < 0 else 1 / decay(falling))

@@ -1,7 +1,4 @@
-"""Logistic regression of successes out of trials. A row's target is its share of successes, and its weight the trials.
-
-The loss is the mean log loss of the row's trials. So a fit, its loss and its AUC are those of one row for each trial.
-"""
+"""Logistic regression of successes out of trials. A row's target is its share of successes, its weight the trials."""
 
 import math
 from typing import Any
@@ -14,6 +11,8 @@ from sketchfit._losses.logistic import Logistic
 
 
 class Binomial(Logistic):
+    """The logistic loss of each of a row's trials, averaged over all trials. `--trials_field` selects it."""
+
     name, title, targets = "binomial", "Binomial regression", "from 0 to 1"
     has_classes, has_trials, takes = False, True, ()
 
@@ -31,7 +30,7 @@ class Binomial(Logistic):
         return likelier - targets + (1 - 2 * likelier) * small * share, small * share * share
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """An unused 1, and a typical residual in standard deviations of a single trial."""
+        """Returns 1, which is unused, and the typical residual, by which `pilot_score` divides its slopes."""
         return 1.0, self.pilot_doubt(linear, targets, weights)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
@@ -40,7 +39,7 @@ class Binomial(Logistic):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, and a score that favours rows with much curvature or a large residual."""
+        """A row's slope, and a sampling score that favours rows with much curvature or a large residual."""
         small = decay(abs(linear))
         slope = (target - (1.0 if linear > 0 else small) / (1 + small)) / tuning.below
         return slope, size * (math.sqrt(small) / (1 + small) + abs(slope))

@@ -1,4 +1,4 @@
-"""Gamma regression, for amounts whose spread grows in step with their mean. The loss is half the deviance."""
+"""Gamma regression, for amounts whose spread grows in step with their mean."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from sketchfit._losses._log_link import LogLink
 
 
 class Gamma(LogLink):
+    """Half the deviance, for the mean e^z and a variance in proportion to the mean's square."""
+
     name, title, targets, power, may_separate = "gamma", "Gamma regression", "above 0", 2.0, False
 
     @staticmethod

@@ -9,6 +9,8 @@ from sketchfit._losses._interface import Loss
 
 
 class L1(Loss):
+    """The absolute error."""
+
     name, title = "l1", "Least absolute deviations"
     takes: ClassVar[tuple[str, ...]] = ("ky_fan", "paper")
 
@@ -44,7 +46,7 @@ class L1(Loss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, smoothed over the band where the best fit is likely to lie, and a score that favours that band."""
+        """A row's slope, smoothed over the band where the best fit may lie, and a sampling score that favours it."""
         residual, width = target - linear, tuning.doubt * size + 1e-100
         side = max(min(residual / width, 1.0), -1.0)
         slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2

@@ -1,4 +1,4 @@
-"""Logistic regression: ln(1 + e^margin), where the margin is positive on the wrong side of the boundary."""
+"""Logistic regression."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,8 @@ from sketchfit._losses._interface import SmoothLoss, decay
 
 
 class Logistic(SmoothLoss):
+    """ln(1 + e^−yz), for the log-odds z and the class y = ±1."""
+
     name, title, targets = "logistic", "Logistic regression", "0 or 1"
     has_classes, predicts_probability, may_separate = True, True, True
     takes: ClassVar[tuple[str, ...]] = ("variance_penalty", "paper")
@@ -49,7 +51,7 @@ class Logistic(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, and a score that favours rows near the boundary, on its wrong side, or likely to cross it."""
+        """A row's slope, and a sampling score that favours rows near the boundary, or on its wrong side."""
         margin, distance = linear * (1 - 2 * target), abs(linear)
         small = decay(distance)
         miss = (1.0 if margin > 0 else small) / (1 + small)

@@ -1,4 +1,4 @@
-"""Poisson regression, for counts. The loss is half the deviance."""
+"""Poisson regression, for counts."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from sketchfit._losses._log_link import LogLink
 
 
 class Poisson(LogLink):
+    """Half the deviance, for the mean e^z and a variance that equals the mean."""
+
     name, title, power, has_scale = "poisson", "Poisson regression", 1.0, False
 
     def values(self, linear: Floats, targets: Floats) -> Floats:

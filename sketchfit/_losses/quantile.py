@@ -1,4 +1,4 @@
-"""Quantile regression: the pinball loss."""
+"""Quantile regression."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ from sketchfit._losses.l1 import L1
 
 @dataclass(frozen=True)
 class Quantile(L1):
+    """The pinball loss. With `--quantile 0.9`, each unit above the fit costs 0.9, and each unit below costs 0.1."""
+
     name, title, takes = "quantile", "Quantile {quantile} regression", ("quantile", *L1.takes)
 
     quantile: float

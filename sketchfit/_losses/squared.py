@@ -1,4 +1,4 @@
-"""Least squares: half the squared error."""
+"""Least squares, or linear regression."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,8 @@ from sketchfit._losses._interface import SmoothLoss
 
 
 class Squared(SmoothLoss):
+    """Half the squared error."""
+
     name, title, is_quadratic, has_scale = "squared", "Linear regression", True, True
 
     def values(self, linear: Floats, targets: Floats) -> Floats:
@@ -39,6 +41,6 @@ class Squared(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """The slope, and a score that favours high leverage, since the sample is needed only for the Hessian."""
+        """A row's slope, and a sampling score that favours high leverage, since only the Hessian needs a sample."""
         slope = (target - linear) / tuning.doubt
         return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))

@@ -1,4 +1,4 @@
-"""Tweedie regression, for amounts that are often 0, such as the cost of claims. The loss is half the deviance."""
+"""Tweedie regression, for amounts that are often 0, such as the cost of claims."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,8 @@ from sketchfit._losses._log_link import LogLink
 
 @dataclass(frozen=True)
 class Tweedie(LogLink):
+    """Half the deviance, for the mean e^z and a variance in proportion to the mean to the `--power`."""
+
     name, title, takes = "tweedie", "Tweedie {power} regression", ("power",)
 
     power: float

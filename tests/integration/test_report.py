@@ -151,6 +151,8 @@ def test_a_key_is_found_opens_at_its_top_and_has_an_address(many, visit):
     assert visit(many, "#" + page.url.partition("#")[2]).title() == page.title()
     page.go_back()
     expect(page.locator("#keys a").last).to_be_in_viewport()
+    page.reload()
+    assert page.locator("#keys a").all_text_contents()[:3] == ["shop 1", "shop 10", "shop 11"]
     assert "no key named gone" in visit(many, "#key=gone").locator("#missing").inner_text()
 
 

@@ -148,7 +148,10 @@ def _read(files: Folder, name: str) -> list[Rejection]:
 
 def _print_outcome(outcome: _Outcome, folder: str, target: Target) -> None:
     left = outcome.still.total() + outcome.without_sketch + outcome.not_reached + outcome.of_history
-    print(f"{target.done.format(counted(outcome.replayed, 'event'))} Still rejected: {left:,}" + f", in {folder}/{REJECTED}" * bool(left))
+    print(
+        f"{target.done.format(counted(outcome.replayed, 'event'))} Still rejected: {left:,}"
+        + f", in {folder}/{REJECTED}" * bool(left)
+    )
     for code, count in outcome.still.most_common():
         print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
     if outcome.without_sketch:

@@ -18,7 +18,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._snapshots.layout import key_folders
 
-_MOST, _LEAST_OF_A_KEY = 5000, 30
+_MOST, _LEAST_OF_A_KEY = 5000, 30  # how many windows are shown by default: in all, and at least for each key
 _SCRIPTS = "elements.js", "charts.js", "overview.js", "key.js", "report.js"
 
 

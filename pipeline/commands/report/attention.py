@@ -1,4 +1,8 @@
-"""Says in plain words what is amiss with a key, and how grave that is."""
+"""Says in plain words what is amiss with a key, and how grave that is.
+
+A period is a window of the run, which all keys share, and `place` is its index among them. `at` is an index among one
+key's own snapshots, and `judged` lists the indices of those whose windows are over.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.commands.report.curves import plain_features
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.numbers import in_words, loss_ratio
 from pipeline.commands.report.periods import Periods
@@ -28,14 +33,16 @@ WITHOUT_MODEL = {
     "failed": "the arithmetic broke down",
 }
 
-_USUAL = 30  # windows, that tell a key's usual rows and rejections
-_FEWEST = 20  # rows. The lack of fewer may be chance, and so may their score
-_FALLEN, _WORSE = 0.2, 1.05  # shares of the usual rows, and of a constant's loss
+_USUAL = 30  # how many windows tell a key's usual rows and rejections
+_FEWEST = 20  # fewer rows than this may be missing, or badly predicted, by chance
+_FALLEN = 0.2  # rows have fallen if they are under this share of the usual number
+_WORSE = 1.05  # predictions are bad if their loss is this many times a constant's
 _EXCESS = 10  # the log-likelihood that a model must lose against a constant, since chance alone loses a little
-_FRESH = 3  # the windows for which an unusual one calls for attention
+_FRESH = 3  # for how many windows an unusual one calls for attention
+_STEADY = 6  # for how many windows a feature must have varied, before it is news that it does not
 
 _OF_FEW_ROWS = {"separable", "few_rows", "not_converged", "ill_conditioned"}
-_WARNINGS = {  # those that call for attention. The key's own page lists all
+_WARNINGS = {  # the gravity and the sentence of each warning that calls for attention
     "input_gap": (6, "The model of {} may lack rows, because part of the input was not read."),
     "damaged": (6, "The file of the model of {} has changed since it was written."),
     "duplicate_ids": (3, "Some rows of {} were inserted twice."),
@@ -66,6 +73,7 @@ class RunEnd(NamedTuple):
 
     @staticmethod
     def of(histories: Iterable[KeyHistory]) -> RunEnd | None:
+        """Finds the last period that is over, from all keys' recent windows. None if no window is over yet."""
         totals, last, is_stream = Counter[int](), -1, False
         for key in histories:
             totals.update(dict(zip(key.places[1 - RECENT :], key.new_rows[1 - RECENT :].tolist(), strict=True)))
@@ -81,7 +89,7 @@ class RunEnd(NamedTuple):
 
 
 def concerns_of(key: KeyHistory, periods: Periods, end: RunEnd | None, rejections: Causes, keys: int) -> list[Concern]:
-    """The concerns about one of so many `keys`, the gravest first.
+    """The reasons why a key needs attention, the gravest first. `keys` is how many keys the run has.
 
     A window that is open, or has only just begun, has had no fair chance and is not judged.
     """
@@ -90,6 +98,7 @@ def concerns_of(key: KeyHistory, periods: Periods, end: RunEnd | None, rejection
         return []
     found = [*_about_rows(key, judged, periods, end, rejections), *_about_rejections(key, judged, periods)]
     found += [*_about_model(key, judged, periods), *_about_changes(key, judged, periods, keys)]
+    found += _about_lost_features(key, judged, periods)
     return sorted(found, key=lambda concern: -concern.gravity)
 
 
@@ -126,7 +135,10 @@ def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) 
 
 
 def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
-    """Judges the last model. For a key that always has few rows, only very bad predictions are news."""
+    """Says if the last window has no model, was predicted badly, or has a grave warning.
+
+    A key that always has few rows is expected to have such faults, and is named only for very bad predictions.
+    """
     last = judged[-1]
     snapshot, name, score = key.series[last], _naming(key, last, periods), key.scores[last]
     if snapshot.coefficients is None and not key.has_few_rows:
@@ -143,12 +155,28 @@ def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> It
 
 
 def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, keys: int) -> Iterator[Concern]:
-    """Names a recent unusual window. Among many keys some are always unusual by chance, so it must be more so."""
+    """Names a recent unusual window. Among many keys some are unusual by chance, so the threshold rises with `keys`."""
     least = 3 + 0.8 * np.log10(keys) if keys > 1 else 0
     moves = [(at, *next(iter(key.marks[at].items()))) for at in judged[-_FRESH:] if at in key.marks]
     for at, term, size in [move for move in moves if abs(move[2]) >= least][-1:]:
         what = "The intercept" if term == "intercept" else f"The effect of {term}"
         yield Concern(2 + min(abs(size), 12) / 4, f"{what} changed sharply in {_naming(key, at, periods)}.")
+
+
+def _about_lost_features(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
+    """Names a feature whose effect could always be estimated and no longer can, as when a producer sends only zeros.
+
+    The levels of a category are left out, since a rare one is often absent.
+    """
+    fitted = [at for at in judged[-_USUAL:] if key.estimates[at] and not key.is_small[at]]
+    if key.has_few_rows or not fitted:
+        return
+    for name in plain_features(key.series[fitted[-1]]):
+        are_known = [name in key.estimates[at] for at in fitted]
+        if _STEADY <= (known := sum(are_known)) < len(fitted) and all(are_known[:known]):
+            since = _naming(key, fitted[known], periods)
+            yield Concern(4, f"Since {since}, {name} has been constant, or has only repeated other features.")
+            return
 
 
 def _naming(key: KeyHistory, at: int, periods: Periods) -> str:

@@ -25,7 +25,11 @@ from sketchfit._snapshots.evaluation import Evaluation
 
 
 def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | None = None) -> dict[str, Any]:
-    """The page shows each key's `last` windows. The `others` are not shown, but tell how far the run has got."""
+    """Builds the report's data from each key's `last` windows.
+
+    `others` are the snapshots of the keys that `--key` leaves out. They are not shown, but tell how far the run has
+    got.
+    """
     first, settings = next(iter(by_key.values()))[0].fields, SnapshotFolder(path).settings()
     everyone, last = (others or {}) | by_key, last or max(map(len, by_key.values()))
     periods = Periods((each for series in everyone.values() for each in series), settings.get("window_timezone"))
@@ -83,7 +87,7 @@ def _overview(keys: Sequence[KeyHistory], last: int) -> dict[str, Any]:
 
 
 def _pooled_model(pooled: ModelsByTime, keys: Sequence[KeyHistory], periods: Periods) -> dict[str, Any] | None:
-    """The model of all keys that the saved sketches give, for the window in which most keys have their latest."""
+    """One model fitted to all keys' saved sketches, for the window in which most keys have their latest model."""
     ends = sorted(
         window.end for key in keys if key.latest is not None and (window := window_of(key.series[key.latest].fields))
     )

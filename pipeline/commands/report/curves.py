@@ -28,6 +28,11 @@ def curved_terms(snapshot: Snapshot) -> list[Term]:
     return [term for term in _terms(snapshot) if len(term.factors) == 1 and isinstance(term.factors[0], Knotted)]
 
 
+def plain_features(snapshot: Snapshot) -> list[str]:
+    """The names of the features that are one number, and not a level, a bin, a hash or a part of a spline."""
+    return [term.text for term in _terms(snapshot) if term.names[0] == term.text]
+
+
 def _terms(snapshot: Snapshot) -> Sequence[Term]:
     if not (stored := snapshot.fields.get("encoding")) or snapshot.coefficients is None:
         return []

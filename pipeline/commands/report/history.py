@@ -1,4 +1,7 @@
-"""What is known of one key's windows: its estimates, its scores and which windows are small or unusual."""
+"""What is known of one key's windows: its estimates, its scores, and which windows have too few rows or are unusual.
+
+Here a window is small if it has few rows both for its coefficients and beside the key's usual windows.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +25,13 @@ from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.inference import Parameter, parameters_of
 from sketchfit._snapshots.serving import without_tail
 
-_NAMED = 5  # of the terms behind an unusual window
+_NAMED = 5  # how many terms are named as the cause of an unusual window
 _RECENT, _ROWS_PER_PARAMETER = 8, 20
 
 
 @dataclass(eq=False)
 class KeyHistory:
-    """Each list and array has an entry for each of the key's snapshots, in order of time."""
+    """One key's snapshots in order of time. Each list and array has an entry for each of them."""
 
     folder: str
     series: Sequence[Snapshot]
@@ -73,7 +76,7 @@ class KeyHistory:
 
     @cached_property
     def whole(self) -> list[int]:
-        """The windows that are final, and do not slide beyond the key's last event."""
+        """The indices of the windows that are final, and do not slide beyond the key's last event."""
         kept = {id(each) for each in without_tail(reversed(self.series))}
         return [at for at, each in enumerate(self.series) if each.final and id(each) in kept]
 
@@ -97,7 +100,7 @@ class KeyHistory:
 
     @cached_property
     def marks(self) -> dict[int, dict[str, float]]:
-        """The terms that made each unusual window so, and by how many usual deviations each has moved."""
+        """For each unusual window's index: the terms that moved, and by how many of their usual deviations."""
         values, standard, sketching = (self._table(field) for field in ("value", "standard_error", "sketch_error"))
         values[self.is_small] = np.nan
         rows = np.array([max(each.rows, 1) for each in self.series], float)
@@ -108,15 +111,17 @@ class KeyHistory:
 
     @property
     def _stride(self) -> int:
-        """After how many windows one shares no time with the first."""
+        """How many windows apart two must be in order not to overlap. It is 1 unless they slide."""
         first = self.series[0].end
         return max(sum(each.start is not None and first is not None and each.start < first for each in self.series), 1)
 
     def _table(self, field: str) -> Floats:
+        """One field of the estimates, with a row for each window, a column for each parameter, and NaN if unknown."""
         lines = [[getattr(own.get(name), field, None) for name in self.names] for own in self.estimates]
         return np.array(lines, float).reshape(len(self.series), len(self.names))
 
     def _behind(self, surprises: Floats) -> dict[str, float]:
+        """The terms whose coefficients moved most, each with its move. A spline or bins count as one term."""
         curves = curved_terms(self.series[self.latest or 0])
         terms, found = {name: term.text for term in curves for name in term.names}, dict[str, float]()
         for column in np.argsort(-np.abs(surprises), kind="stable").tolist():
@@ -126,7 +131,7 @@ class KeyHistory:
 
 
 def _are_small(counts: Sequence[int], parameters: int) -> NDArray[np.bool_]:
-    """Marks the windows that are small beside the one in which the median row lies, unless that is a rare giant."""
+    """Marks the windows with too few rows to judge by, beside the usual window. One rare giant is not the usual."""
     rows = np.maximum(counts, 0).astype(float)
     usual = float(weighted_quantile(rows, rows, 0.5)) if rows.any() else 0
     if np.count_nonzero(rows) > 2:

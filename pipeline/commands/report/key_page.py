@@ -78,6 +78,7 @@ def _interval(parameter: Parameter | None) -> tuple[float | None, float | None]:
 
 
 def _coefficient(key: KeyHistory, name: str, shown: range) -> dict[str, Any]:
+    """One coefficient over the shown windows: its values, its intervals, where it moved sharply, and its axis."""
     own = [key.estimates[at].get(name) for at in shown]
     lows, highs = (shortened(ends) for ends in zip(*map(_interval, own), strict=True))
     return {
@@ -95,6 +96,7 @@ def _quality(key: KeyHistory, name: str, shown: range) -> Series:
 
 
 def _next_windows(scores: list[Evaluation | None]) -> dict[str, Any] | None:
+    """How well each window's rows were predicted by the model before, as series and overall. None without scores."""
     if not (known := [each for each in scores if each]):
         return None
     sides = {"model": [each or {} for each in scores]}

@@ -12,7 +12,7 @@ from sketchfit._snapshots.inference import Parameter, parameters_of
 
 Series = list[float | None]
 
-_VAGUE = 5  # times the median width of an interval
+_VAGUE = 5  # an interval this many times wider than the median one does not stretch a chart's axis
 
 
 def estimates_of(snapshot: Snapshot) -> dict[str, Parameter]:

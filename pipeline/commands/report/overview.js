@@ -1,6 +1,7 @@
 // The view of all keys: which need attention, whether they help, how they differ, and a list to find one in.
 
 const NEEDY_LISTED = 7, COMPARED_LISTED = 20, KEYS_LISTED = 300;
+const LIST_CONTROLS = ["key-search", "key-order"];
 const ownKeys = report.keys.filter((key) => key.key !== null);
 const ofAllKeys = report.keys.find((key) => key.key === null);
 const gravityOf = (key) => key.attention[0]?.[0] ?? 0;
@@ -33,8 +34,7 @@ function buildOverview() {
   byId("compare-section").hidden = !names.length;
   byId("compared").replaceChildren(...names.map((name, line) => new Option(name, line)));
   byId("compared").addEventListener("change", () => location.replace(`#coefficient=${encodeURIComponent(names[byId("compared").value].toWellFormed())}`));
-  byId("key-search").addEventListener("input", listKeys);
-  byId("key-order").addEventListener("change", listKeys);
+  for (const id of LIST_CONTROLS) byId(id).addEventListener("input", () => (rememberList(), listKeys()));
   listKeys();
   showRejections(byId("all-rejections"), report.rejections);
 }
@@ -111,6 +111,18 @@ const ORDERS = {
   score: (a, b) => ratioOf(b) - ratioOf(a),
   window: (a, b) => a.places.at(-1) - b.places.at(-1),
 };
+
+// The search and the order are kept in the browser's history, so that they survive a reload.
+function rememberList() {
+  history.replaceState(LIST_CONTROLS.map((id) => byId(id).value), "");
+}
+
+function restoreList() {
+  if (!history.state) return rememberList();
+  if (LIST_CONTROLS.every((id, i) => byId(id).value === history.state[i])) return;
+  LIST_CONTROLS.forEach((id, i) => (byId(id).value = history.state[i]));
+  listKeys();
+}
 
 function listKeys() {
   const wanted = byId("key-search").value.trim().toLowerCase();

@@ -36,6 +36,7 @@ function showView() {
   byId("detail").hidden = !key;
   if (key) showKey(key);
   else if (named("#coefficient=") !== undefined) compare(named("#coefficient="));
+  if (!key) restoreList();
   if (key === before || before === undefined) return;
   zoom = null;
   redraw();

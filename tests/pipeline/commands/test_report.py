@@ -130,6 +130,19 @@ def test_a_window_without_the_lowest_bin_gives_no_curve_and_no_alarm(tmp_path):
     assert not any("bins" in text for _, text in key["attention"])
 
 
+@pytest.mark.parametrize(
+    ("zeroed", "since"), [([9, 10, 11], "10:09"), ([11], "10:11"), ([5], None), ([2, 11], None), (range(12), None)]
+)
+def test_a_feature_that_has_become_constant_needs_attention(tmp_path, zeroed, since):
+    table = keyed_rows(0, "squared", [400], 0, windows=12)[0]
+    table.assign(x2=table.x2.where(~table.window.isin(zeroed), 0)).to_parquet(source := tmp_path / "rows.parquet")
+    flags = "--label=y", "--loss=squared", "--features=x1,x2", "--time_field=ts", "--window=1m"
+    assert run("--input", source, "--output", tmp_path / "out", *flags) == 0
+    (key,) = reported(tmp_path / "out")["keys"]
+    found = [re.match(r"Since \S+ (\S+) .*, x2 has been constant", text) for _, text in key["attention"]]
+    assert [each[1] for each in found if each] == [since] * bool(since)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("loss", "sizes"), [("logistic", [2, 40, 150]), ("squared", [40, 200])])
 def test_few_healthy_keys_are_ranked_with_real_troubles(tmp_path, loss, sizes):

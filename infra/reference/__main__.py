@@ -1,0 +1,8 @@
+"""Writes every page of the reference."""
+
+from infra.reference.pages import pages
+
+from infra.reference.docstrings import FOLDER, ROOT
+
+for name, text in pages().items():
+    (ROOT / FOLDER / name).write_text(text, encoding="utf-8")

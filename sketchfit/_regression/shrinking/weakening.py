@@ -1,0 +1,93 @@
+"""Decides how far to weaken the prior for a key that it would otherwise misplace.
+
+Under `--shrink_keys`, a prior draws each key's coefficients towards the mean of all keys. A key's strength is the share
+of the prior's precision that it gets, from 0 to 1. Two kinds of key get less than 1: a large key, which may move only
+by one standard error of its own fit, and an outlier, whose own fit is further from the mean than the prior allows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import fdtri
+
+from sketchfit._base.weighted import Floats
+from sketchfit._regression.shrinking.key_rows import KeyRows
+from sketchfit._regression.shrinking.noise import Noise
+
+LARGE = 300
+"""The effective rows per coefficient from which a key is large: the prior moves it by one standard error at most."""
+
+# The quantile of distances from the prior's mean beyond which a key is an outlier, and the rows that it must have to
+# spare, since with fewer one wild row could make it look so. A loss that is not quadratic needs more.
+_OUTLIER_OF_SQUARES, _OUTLIER = (0.99, 3), (0.9999, 5)
+_LEAST_OF_AN_OUTLIER = 0.01  # without a least strength, a separable key would run away
+_WEAKEST = -40.0  # the logarithm of the least strength
+
+
+def shift_limits(rows: KeyRows, noise: Noise | None) -> Floats:
+    """How far the prior may move each key, in standard errors. Weights that only add noise do not make a key large."""
+    inflation = np.clip(rows.totals / rows.counts, 1, noise.usual) if noise and not rows.loss.has_scale else 1
+    return np.maximum(LARGE * rows.width * inflation / rows.effective_rows, 1)
+
+
+def outlier_distances(rows: KeyRows, noise: Noise | None) -> Floats:
+    """The squared distance from the prior's mean beyond which a key's own fit is an outlier."""
+    if noise and not rows.loss.has_scale and noise.usual > 1:  # overdispersed counts have too many wild rows
+        return np.full(len(rows.segments), np.inf)
+    if noise and rows.loss.is_quadratic:
+        (quantile, least), spare = _OUTLIER_OF_SQUARES, rows.own_residuals[1]
+    else:
+        (quantile, least), spare = _OUTLIER, np.minimum(rows.effective_rows, rows.counts) - rows.width
+    distances = rows.width * fdtri(rows.width, (noise.rows if noise else 1e4) + spare, quantile)
+    return np.where(spare >= least, distances, np.inf)
+
+
+def prior_strengths(
+    current: Floats,
+    gradients: Floats,
+    hessians: Floats,
+    limits: Floats,
+    furthest: Floats,
+    scale: float,
+    is_quadratic: bool,
+) -> Floats:
+    """Each key's greatest strength, up to 1, that keeps a large key near its own fit and makes no key an outlier.
+
+    `gradients` and `hessians` are those of each key's loss at its `current` coefficients, in coordinates in which the
+    prior is a standard normal. `limits` are how far each key may move, and `furthest` how far it may lie from the mean,
+    both squared. `scale` is the factor by which the prior's covariance has been narrowed.
+    """
+    is_limited = ((limits < LARGE) | np.isfinite(furthest)) & np.isfinite(hessians).all(axis=(1, 2))
+    strengths, large = np.ones(len(limits)), np.flatnonzero(is_limited)
+    limits = np.where(limits < LARGE, limits, np.inf)
+    if not len(large):
+        return strengths
+    curvatures, axes = np.linalg.eigh(hessians[large])
+    pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
+    is_determined = curvatures > 1e-13 * curvatures[:, -1:]
+    curvatures = np.where(is_determined, curvatures, 1)
+    distances = (
+        is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures
+    )  # from the prior's mean, along each axis
+    # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
+    beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
+    allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
+
+    for_usual = _greatest(lambda own: (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed)
+    for_near = _greatest(lambda own: (distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
+    for_usual = np.maximum(for_usual, 0 if is_quadratic else _LEAST_OF_AN_OUTLIER)
+    strengths[large] = np.minimum(for_usual * scale ** (1 - for_usual), for_near)  # an outlier's prior is not scaled
+    return strengths
+
+
+def _greatest(holds: Callable[[Floats], NDArray[np.bool_]]) -> Floats:
+    """Each key's greatest strength, up to 1, for which a condition holds. It is given a column of strengths."""
+    is_free = holds(np.ones((1, 1)))
+    low, high = np.full(len(is_free), _WEAKEST), np.zeros(len(is_free))
+    for _ in range(0 if is_free.all() else 40):
+        is_met = holds(np.exp(middle := (low + high) / 2)[:, None])
+        low, high = np.where(is_met, middle, low), np.where(is_met, high, middle)
+    return np.where(is_free, 1, np.exp(low))
