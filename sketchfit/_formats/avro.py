@@ -1,4 +1,26 @@
-"""Decodes Avro records, plain or in Confluent's wire format."""
+"""Decodes Avro records, plain or in Confluent's wire format.
+
+## Avro
+
+Fields are found by name, as in any other format, and [event.avsc](docs/reference/event.avsc) is a schema to start from.
+A record with only a row's columns is an insert. A union with null is a value that may be missing. Decimals, UUIDs,
+dates and timestamps follow their logical types.
+
+- **Container files** need no option. The codec may be null, deflate, snappy, zstandard, bzip2 or xz. A damaged file
+  ends the run with status 2.
+- **Plain messages** hold one record each. Pass the schema that they were written with as `--avro_schema`. They do not
+  name their schema, so it cannot change. Avro has no checksum, so any message whose bytes happen to form a record is
+  read as one.
+- **Registered messages** carry a schema's id, and need a [schema registry](docs/reference/input.md#schema-registries).
+
+Files and registered messages are read with their writer's schema, so fields may be added, removed, reordered or
+widened. To rename fields or give them defaults, also pass `--avro_schema`. It is then the reader's schema, to which
+each record is converted by Avro's rules of resolution.
+
+A message is rejected as `bad_avro` if it is cut short, has bytes left over or is not Avro. So is a record that does not
+resolve to `--avro_schema`, or holds a date after the year 9999. Recursive schemas and arrays of empty items are
+refused, because a few bytes could then exhaust the decoder.
+"""
 
 from __future__ import annotations
 

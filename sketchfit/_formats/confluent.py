@@ -1,4 +1,15 @@
-"""Confluent's wire format, which puts a schema's id in front of a message, and the registry of those schemas."""
+"""Confluent's wire format, which puts a schema's id in front of a message, and the registry of those schemas.
+
+## Schema registries
+
+`--schema_registry URL` needs the extra `kafka`. The schema's id may precede the record, in Confluent's wire format, or
+be in the Kafka header `__value_schema_id` or `apicurio.value.contentId`. Apicurio's URL ends in `/apis/ccompat/v7`.
+Schemas may refer to others. Messages of Confluent's JSON Schema serializer need no option.
+
+A message whose schema is unknown, or neither Avro nor JSON, is rejected, and that answer is cached for up to 30
+seconds. If the registry is unreachable after retries, or refuses the credentials, the run ends with status 1 and
+rejects nothing. A restart resumes from that message.
+"""
 
 from __future__ import annotations
 

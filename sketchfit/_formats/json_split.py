@@ -1,4 +1,11 @@
-"""Splits JSON into events: a file's array or multi-line objects, and a message that holds many events."""
+"""Splits JSON into events: a file's array or multi-line objects, and a message that holds many events.
+
+## Many events in a message
+
+A message can hold many JSON events, as an array or one on each line. Each is accepted or rejected separately, and has
+the message's time unless `--time_field` is given. Lines are safer, because in an array a missing closing brace also
+rejects the later events. A single event may span several lines.
+"""
 
 from __future__ import annotations
 

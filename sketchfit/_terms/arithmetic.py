@@ -1,4 +1,19 @@
-"""The factors that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or as a name."""
+"""The factors that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or as a name.
+
+## Names that look like terms
+
+If a field has exactly a term's name, the field is used. So a column called `x^2`, `price-usd` or `km/h` is read as it
+is, also in `log(price-usd)` and `km/h^2`. In longer arithmetic, put it in brackets: `2*(km/h)+1`.
+
+- **In files or a `Sketch`,** `a-b` is a column if the files, or the first rows inserted, have it. It is then never
+  computed, even where it is null.
+- **In a stream or your own Beam job,** it is a field in each event that has a value for it, and is computed in the
+  others.
+
+A text that is not a valid term is taken as a field's name. If that field is missing, the error says what is wrong with
+the term. Even with `--missing zero`, rows without the field are rejected if the text misuses a function or is over a
+limit. Other doubtful texts, such as `lgo(x)` or `a%2`, are then read as 0, with a warning.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""The factors that make several columns: categories, hashes, bins and splines."""
+"""The factors that make several columns: categories, hashes, bins and splines.
+
+## Hashed columns
+
+`--hashed city=64` makes the features `city#0` to `city#63`, and a hash of the row's value chooses which of them is 1.
+Repeat the option for more columns.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,29 @@
 
 A text that is not a valid term is taken as a field's name, so a field can have any name. An odd name is one that could
 also be read as arithmetic, such as `price-usd`.
+
+## Terms
+
+A term computes features from the fields of its own row. Use one wherever `--features`, `EventSpec` or `Sketch` takes a
+name. Terms nest, as in `spline(log(x),0,1,2)`. The label, exposure and offset may be terms that give one number, such
+as `days/365`.
+
+| Term | Gives |
+| --- | --- |
+| `log(x)`, `log1p(x)`, `sqrt(x)` | The natural logarithm of x and of 1 + x, and the square root |
+| `a+b`, `a-b`, `-a`, `a/b`, `2*a` | Arithmetic, with numbers and brackets |
+| `x^2`, `x^-0.5`, `x^(1/3)` | A power, whose exponent is a number |
+| `clip(x,0,100)` | x, kept between two limits, which may be `-inf` or `inf` |
+| `x>15`, `a>b`, `shop=='web'` | 1 or 0. The others are `>=`, `<`, `<=` and `!=`. |
+| `hour(ts)`, `weekday(ts)`, `month(ts)` | 0 to 23, 0 (Monday) to 6, and 1 to 12, in `--timezone` |
+| `bins(x,10,20)` | Three levels: under 10 (the baseline), 10 to under 20, and 20 or more |
+| `spline(x,10,20,50)` | A natural cubic spline, which is straight outside its knots |
+| `a*b` | A product, with a feature for each column of a category, bins or a spline |
+
+A spline's k knots, at least three, give k − 1 features.
+
+A value outside a term's domain, such as 0 for `log` or a divisor, is rejected as `outside_domain`. Terms give
+bit-identical values on every machine, so a delete always cancels its insert. They are never run as code.
 """
 
 from __future__ import annotations

@@ -1,7 +1,32 @@
 """The grammar of terms: splits a text into tokens, and parses those into a tree.
 
-From the loosest to the tightest, the operators are the comparisons, `+ -`, `* /`, a sign, and `^`, as in Python. A name
-is whatever lies between operators, so it may hold spaces, and brackets as `Price (USD)` does.
+A name is whatever lies between operators, so it may hold spaces, and brackets as `Price (USD)` does. The tree follows
+Python's precedence. The exceptions below arise because `parse.py` first tries the older grammar of `releases.py`.
+
+## Precedence
+
+As in Python, `^` binds tightest, then a sign, then `*` and `/`, then `+` and `-`, and last the comparisons. There are
+three exceptions, of which the command warns. `Sketch` and `EventSpec` give a `ModelWarning`.
+
+| Text | Is read as | For the other meaning, write |
+| --- | --- | --- |
+| `a*b>1`, `a>1*b` | `a*(b>1)`, `(a>1)*b` | `(a*b)>1`, `a>(1*b)` |
+| `a==b`, `a!=b`, `a==b+1` | A comparison with a text, such as `a=='b'` | `(a-b)==0` |
+| `a^2^3` | `(a^2)^3` | `a^(2^3)` |
+
+The first applies only to a product of names, functions, and their comparisons with a number, so not to `a*2>3` or
+`a*b>c`. The second applies to a name compared with anything but a number.
+
+## Limits of terms
+
+| What | Limit |
+| --- | --- |
+| Length | 2,000 characters and 100 operators |
+| Nested calls and brackets | 20 |
+| An exponent | ±100 |
+| `n` of bins and splines | 999 |
+| The value of a term, function or power | ±10¹⁵ |
+| An intermediate product or quotient | ±10¹⁰⁰ |
 """
 
 from __future__ import annotations

@@ -1,4 +1,14 @@
-"""Terms, which are products of factors, and the offset. A term fills one or more feature columns."""
+"""Terms, which are products of factors, and the offset. A term fills one or more feature columns.
+
+## Products
+
+A product's factors are features only if listed. A baseline has no column, so without `items` beside it, `shop*items`
+gives the baseline a slope of 0, and predictions depend on the order of the levels. The same holds for `bins(x,10)*z`
+and `shop*spline(x,1,2,3)`. The run warns, and names the feature to add.
+
+Categories, bins and splines can be multiplied, as in `shop*(a+b)`, but not added. Within arithmetic or a function, a
+`--categorical` column is read as a number, so the level `3` is 3.
+"""
 
 from __future__ import annotations
 

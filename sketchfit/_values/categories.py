@@ -1,4 +1,13 @@
-"""Reads the two classes of a logistic label, and finds the levels of a categorical column in memory."""
+"""Reads the two classes of a logistic label, and finds the levels of a categorical column in memory.
+
+## Classes
+
+A logistic label may be 0 or 1, ±1, true or false, or yes or no, in any case. Other values are rejected. If over a
+quarter of the first events have one, a run on files or a new local stream stops, unless `--max_rejected_share` is set.
+
+With `--positive spam`, every other value is negative, and a third distinct value causes a warning. Add `--negative ham`
+to reject third values, or `--negative '*'` to accept them silently.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Reads the columns that identify something: row ids, clusters, absorbed levels and keys."""
+"""Reads the columns that identify something: row ids, clusters, absorbed levels and keys.
+
+## Ids and keys
+
+An id is any integer or text. `17`, `"17"` and `17.0` are one row, and `"017"` is another. Floats that have lost digits,
+such as `1.23457E+17`, are rejected.
+
+A key is any number or non-empty text, normalised to Unicode NFC. In keys and hashed columns, `1.0` is `1` and `True` is
+`true`, unless `--verbatim` is set. Case and spaces matter, so `North` and `north` are two keys, which causes a warning.
+"""
 
 from __future__ import annotations
 

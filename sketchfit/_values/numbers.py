@@ -1,4 +1,13 @@
-"""Reads columns of numbers. A decimal is always rounded to the nearest float, so every format gives the same one."""
+"""Reads columns of numbers. A decimal is always rounded to the nearest float, so every format gives the same one.
+
+## Numbers
+
+These are all accepted: `12`, `"1.5e3"`, `true`, `t`, `yes`, `1,234.5`, `1 234.5`, and the negative forms `−2`, `(2)`
+and `2-`. With `--decimal comma`, so is `1.234,5`.
+
+Infinity, magnitudes over 10¹⁵ and texts such as `12 kg` are rejected. So is `1,234`, if nothing shows what its comma
+means.
+"""
 
 from __future__ import annotations
 

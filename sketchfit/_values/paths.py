@@ -1,4 +1,10 @@
-"""Looks up the fields of Python records by their dotted paths, such as `order.total`."""
+"""Looks up the fields of Python records by their dotted paths, such as `order.total`.
+
+## Other types
+
+In MongoDB's Extended JSON, `$oid`, `$uuid`, `$date`, `$numberInt`, `$numberLong`, `$numberDouble` and `$numberDecimal`
+are read as their values. A vector of Spark ML must first be made a list, with `vector_to_array`.
+"""
 
 from __future__ import annotations
 

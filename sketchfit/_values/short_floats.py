@@ -1,8 +1,18 @@
-"""Short floats, which have 32 or 16 bits, and whose 0.3 is not the 0.3 that a user types.
+"""Makes 32- and 16-bit floats compare equal to the numbers that users type.
 
-Such a float is read as the double of the same value: 0.30000001192092896. That is the **twin** of 0.3. Where a value is
-held against a threshold or a level, the two count as equal. The value alone shows a twin of 32 bits, so a row is read
-alike in every format, and its delete cancels it. A twin of 16 bits, such as 100.125, is too ordinary a number for that.
+Such a float is read as the double of the same value, so its 0.3 becomes 0.30000001192092896. That double is called the
+**twin** of 0.3. A threshold is any number that a value is compared with, such as a bin's edge. A 32-bit twin is
+recognised by its value alone, so a row is read alike in every format, and its delete cancels it. A 16-bit twin, such as
+100.125, is too ordinary a number for that.
+
+## Short floats
+
+A 32-bit float stores 0.3 as 0.30000001192092896, and a feature keeps that value. Comparisons, bins, `clip`, category
+levels and `--positive` treat it as 0.3, so that Parquet and CSV agree. Arithmetic does not, so `x*10>3` holds for such
+a 0.3, and gets a warning.
+
+A 32-bit float is recognised by its value in every format, unless that has ten digits or fewer, like 1000000.125. A
+16-bit float is recognised only in Parquet, Arrow, pandas and NumPy, and by models fitted on those.
 """
 
 from __future__ import annotations

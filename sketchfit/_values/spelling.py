@@ -1,6 +1,15 @@
-"""Defines what a single value or text means: as a number, a class or a level.
+r"""Defines what a single value or text means: as a number, a class or a level.
 
 This module needs only NumPy, so that a prediction needs nothing more.
+
+## Missing values
+
+A value is missing if it is absent, null or empty. For numbers, times, labels and categories, so are `NaN`, `NaT`, `NA`,
+`<NA>`, `N/A`, `#N/A`, `null`, `None` and `\N`, in any case, unless a listed level or class has that name.
+[`--missing`](docs/guides/models.md#handle-missing-values) decides what happens then.
+
+With `--missing zero` and no `--features`, the whole input is first searched for feature names. JSON names must keep the
+spelling of the file's first 500 records: if `price` later becomes `Price`, it is read as 0.
 """
 
 from __future__ import annotations

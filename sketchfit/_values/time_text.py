@@ -1,4 +1,25 @@
-"""Parses one time from text into microseconds since the epoch. It needs no Arrow, so predictions need none."""
+"""Parses one time from text into microseconds since the epoch. It needs no Arrow, so predictions need none.
+
+## Times
+
+A time may be in ISO 8601, or look like `2024/5/1 2:00 PM`, `01.05.2024` or `1 May 2024`. For other forms,
+`--time_format` takes a `strptime` pattern, whose `%f` takes up to nine digits.
+
+A time without a zone is in `--timezone`, or else UTC. An abbreviation such as `EDT` must belong to `--timezone`. A date
+alone is that day in `--window_timezone`, or else UTC. Parquet's INT96 times are in UTC.
+
+A number counts from the Unix epoch, in whichever unit puts it between 1980 and 2099, or in `--time_unit`: `d`, `s`,
+`ms`, `us`, `ns`, or `excel` for a spreadsheet's day numbers.
+
+These are rejected:
+
+- Dates such as `01/02/2024`, without `--time_format`.
+- Without `--time_unit`, numbers that fit no unit, and those such as `2024050110` that look like a date and would lie
+  over a year ahead.
+- Numbers that have lost digits, such as `1.71456E+12` and 32-bit floats.
+- Local times that a change of the clocks skipped or repeated.
+- Years outside 1000 to 8999.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,17 @@
-"""Files of delimited text, as programs and spreadsheets write them."""
+"""Files of delimited text, as programs and spreadsheets write them.
+
+## CSV
+
+These are detected, unless you pass the option:
+
+- `--delimiter`: comma, tab, semicolon, bar or space.
+- `--quoting`: `double` (RFC 4180), `backslash` (Spark and MySQL) or `single`, from the first 256 KiB. `none` is never
+  detected.
+- `--decimal`: point or comma, from the first 500 rows.
+- `--header`: the row among the first 50 with most of your options' names.
+
+Rows above the header, empty rows, R's row names and spaces around unquoted fields are dropped.
+"""
 
 from __future__ import annotations
 

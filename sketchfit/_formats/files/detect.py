@@ -1,4 +1,19 @@
-"""Detects a file's format from its contents, or from its name where the contents are not enough."""
+"""Detects a file's format from its contents, or from its name where the contents are not enough.
+
+## Detected formats
+
+| What | Detected | Option |
+| --- | --- | --- |
+| Format | JSON (lines, an array or indented objects), CSV, Parquet, Avro | `--format` |
+| Changes | [Envelopes](docs/reference/changes.md#envelopes) | `--format` |
+| Compression | gzip, zstd, bzip2, lz4 | |
+| Encoding | UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ends | `--charset` |
+
+A large file is split among the workers, unless it is compressed, not UTF-8, JSON other than lines, or Parquet with one
+row group. Splitting text takes an extra read.
+
+Damage within a Parquet page is detected only if its writer stored checksums.
+"""
 
 from __future__ import annotations
 

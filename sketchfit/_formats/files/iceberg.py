@@ -1,4 +1,8 @@
-"""Lists the current data files of an Iceberg table, with the `pyiceberg` library."""
+"""Lists the current data files of an Iceberg table, with the `pyiceberg` library.
+
+Columns of the types `geometry`, `geography`, `binary` and `unknown` hold no numbers, but do not keep the other columns
+from being read, provided that `pyiceberg` knows the type.
+"""
 
 from __future__ import annotations
 

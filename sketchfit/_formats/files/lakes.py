@@ -3,6 +3,25 @@
 The tables' libraries list the files, but their scans are not used. Delta's gives rows in no fixed order, and a row
 without an id is identified by its position. Iceberg's holds a whole file in memory. So a `TableView` shows each data
 file with the table's columns and without its deleted rows. The tests compare that with both libraries.
+
+## Lake tables
+
+A Delta Lake or Iceberg table is read at its current version and by its current schema, so a renamed column has its new
+name, and an added one is missing in older rows, unless it has an Iceberg default. Every file that the table lists is
+read, whatever its name. For a remote table, the libraries find their own credentials, in variables such as
+`AWS_ACCESS_KEY_ID`. Hudi tables are refused.
+
+**Delta Lake** needs the extra `delta`. Deletion vectors and column mapping are supported.
+
+**Iceberg** needs the extra `iceberg`. Only a catalog knows the current version, so pass its `metadata.json` as
+`--input`, as a path or a `file://` address. The table's folder is enough if it has a `version-hint.text`, and versions
+that directly follow the hinted one count too. If that does not lead to the last version, the run stops. Position
+deletes and compressed metadata are supported. Tables with any of these are refused:
+
+- Equality deletes, which Flink writes. Run `rewrite_data_files` first.
+- Data files other than Parquet.
+- A `variant` column, even if no option names it.
+- A `geometry` or `geography` column, with `pyiceberg` 0.10. Recent versions read the other columns.
 """
 
 from __future__ import annotations

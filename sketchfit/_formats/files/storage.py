@@ -1,4 +1,13 @@
-"""Finds and opens input files, local or on any of Beam's file systems."""
+"""Finds and opens input files, local or on any of Beam's file systems.
+
+## Files
+
+In a folder, files and subfolders whose names start with `.` or `_` are skipped silently. Files with an extension that
+is not for data, such as `notes.md`, are skipped with a note. So are further links to a file that is already read.
+
+A partition folder such as `shop=web/` gives its files the column `shop`. Any option can name it, but it is not a
+default feature.
+"""
 
 from __future__ import annotations
 

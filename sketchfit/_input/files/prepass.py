@@ -1,4 +1,22 @@
-"""An extra pass over the files before the run, which finds the levels and knots that the options do not list."""
+"""An extra pass over the files before the run, which finds the levels and knots that the options do not list.
+
+## Bins and knots from the data
+
+For the command on files only, `bins(x,n=4)` makes four bins with equally many rows, and `spline(x,n=4)` puts four knots
+from the 5% to the 95% quantile. They are found in an extra pass, and printed. If most rows have one value, the knots
+are quantiles of the others, and if that value is the smallest, it gets its own bin. To merge several runs, state the
+knots.
+
+## Categories
+
+On files, `--categorical shop` without levels finds the column's distinct values in an extra pass, and prints them. To
+merge several runs, list the levels instead.
+
+The most common level is the baseline. Levels with fewer rows than `--min_level_rows` (10), and those beyond the 100
+most common, are pooled as `*`. A window in which `*` has 5% of the rows gets the warning `pooled_levels`. A value whose
+rows are all deleted is not a level. A column whose first 200,000 distinct values are all rare is refused, unless a
+sample from across the files has a common one.
+"""
 
 from __future__ import annotations
 
