@@ -1,7 +1,8 @@
 """Converts one column of input to numbers, times, classes or names.
 
-One rule keeps the formats alike: a typed value means what its text means. The meaning of one text is defined in
-plain Python, mostly in `spelling`, and vectorised paths for the common spellings give the same answer.
+One rule makes all formats agree: a typed value means the same as its text, so the integer 17 is read like `"17"`. The
+meaning of a single text is defined in plain Python, mostly in `spelling.py`. Vectorised code reads the common spellings
+faster, and gives the same answer.
 
 ## Values
 

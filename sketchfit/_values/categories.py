@@ -1,4 +1,4 @@
-"""Reads the two classes of a logistic label, and finds the levels of a categorical column in memory.
+"""Reads the two classes of a logistic label, and finds the levels (distinct values) of a column in memory.
 
 ## Classes
 
@@ -24,15 +24,15 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.levels import OTHERS
-from sketchfit._base.messages import Message, Option, advice
+from sketchfit._base.messages import Message, Option, advice, counted
 from sketchfit._values.faults import Fault, Faults, Mask, listing
 from sketchfit._values.limits import MAX_FEATURES
 from sketchfit._values.spelling import MISSING_MARKS, TRUTHS, is_same, plain_spelling
 from sketchfit._values.text import as_text, parse_distinct
 
-_SHARE = re.compile(r"0?[.,]\d+|[\d.,]+(e-\d+| ?%)")
-_USUAL = TRUTHS | {"-1": 0.0}
-_NUMERIC = Option("loss", "squared", "logistic=False")
+_SHARE = re.compile(r"0?[.,]\d+|[\d.,]+(e-\d+| ?%)")  # such as 0.25, 2e-3 or 25%
+_USUAL_CLASSES = TRUTHS | {"-1": 0.0}
+_SQUARED_LOSS = Option("loss", "squared", "logistic=False")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class ClassReader:
     positive: str | None = None
     negative: str | None = None
     twins: Mapping[str, str] = field(default_factory=dict)
-    """Maps the text that a 32- or 16-bit float gives for a class to that class's name. See `short_floats.py`."""
+    """Maps a class as a 32- or 16-bit float gives it, such as `0.30000001192092896`, to the class's name, `0.3`."""
 
     def parse(self, text: str) -> float | None:
         """A label's class as 1 or 0, or None if the text marks a missing label."""
@@ -53,8 +53,8 @@ class ClassReader:
         if text in MISSING_MARKS:
             return None
         if self.positive is None:
-            if text in _USUAL:
-                return _USUAL[text]
+            if text in _USUAL_CLASSES:
+                return _USUAL_CLASSES[text]
             raise Fault("bad_label", "not 0/1, ±1, true/false or yes/no" + _advice_on(text))
         if self.negative in (None, OTHERS):
             return 0.0
@@ -95,7 +95,7 @@ def _advice_on(label: str) -> Message:
         return advice("for a share, make the label the number of successes, and name the trials with {trials_field}")
     cure = "for a count of successes, name the trials with {trials_field}; otherwise " * label.isdecimal()
     cure += "name one class against the rest with {positive}, or pass {}"
-    return ", and only two classes are fitted" + advice(cure, _NUMERIC)
+    return ", and only two classes are fitted" + advice(cure, _SQUARED_LOSS)
 
 
 def spelt_levels(levels: Iterable[Any]) -> list[str]:
@@ -106,7 +106,11 @@ def spelt_levels(levels: Iterable[Any]) -> list[str]:
 
 
 def levels_in(rows: Any, name: str, column: pa.Array) -> list[str]:
-    """A column's levels: those of a pandas category or a polars Enum, or else the most common and then the rest."""
+    """Finds the levels of a categorical column, with the baseline (the level without a coefficient) first.
+
+    A pandas category or a polars Enum keeps its own order. Otherwise the most common value is first, and the rest are
+    sorted.
+    """
     kind = rows[name].dtype if hasattr(rows, "dtypes") and name in getattr(rows, "columns", ()) else None
     if kind is not None and type(kind).__name__ in ("CategoricalDtype", "Enum"):
         return spelt_levels(kind.categories)
@@ -115,8 +119,7 @@ def levels_in(rows: Any, name: str, column: pa.Array) -> list[str]:
         if (plain := plain_spelling(each["values"])) not in MISSING_MARKS:
             counts[spellings.setdefault(plain, each["values"])] += each["counts"]
     if not 2 <= len(counts) <= MAX_FEATURES:
-        raise InputError(
-            f"the first rows have {len(counts):,} levels of {name!r}: list them, or use `hashed` or `absorb`"
-        )
+        found = counted(len(counts), "level")
+        raise InputError(f"the first rows have {found} of {name!r}: list them, or use `hashed` or `absorb`")
     baseline = min(counts, key=lambda text: (-counts[text], text))
     return [baseline, *sorted(counts.keys() - {baseline})]

@@ -27,8 +27,9 @@ class Columns:
     size: int
     arrays: dict[str, pa.Array]
     faults: Faults = field(default_factory=Faults)
+    """The reasons to reject events, which are collected as the columns are parsed."""
     constants: Mapping[str, str | None] = field(default_factory=dict)
-    """Fields that all of the events' rows share, such as their file's partition."""
+    """Fields that have one value for the whole batch, such as `shop` for a file in the folder `shop=web/`."""
 
     def __getitem__(self, name: str) -> pa.Array:
         if name in self.arrays:
@@ -67,6 +68,7 @@ def columns_of(table: Any, names: Iterable[str]) -> Columns:
 
 
 def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | None = None) -> Columns:
+    """Extracts the named columns from a list of dicts. A record that is not a mapping gets a fault."""
     columns = Columns(len(records), {}, Faults() if faults is None else faults)
     if set(map(type, records)) - {dict}:
         for event, record in enumerate(records):
@@ -84,6 +86,7 @@ def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | 
 
 
 def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Columns:
+    """Extracts the named columns from an Arrow table or batch. Names that it lacks are left out."""
     by_name, arrays = dict[str, list[Any]](), dict[str, pa.Array]()
     for name, column in zip(table.schema.names, table.columns, strict=True):
         by_name.setdefault(name, []).append(column)
@@ -92,7 +95,7 @@ def from_arrow(table: pa.Table | pa.RecordBatch, names: Iterable[str]) -> Column
         if len(found := list(_arrays_at([(root, each) for root in roots for each in by_name.get(root, ())], name))) > 1:
             raise InputError(f"two columns are named {name!r}")
         if found:
-            arrays[name] = _plain(found[0])
+            arrays[name] = _decoded(found[0])
     return Columns(table.num_rows, arrays)
 
 
@@ -124,14 +127,15 @@ def _children(array: pa.Array, path: str) -> Iterable[tuple[str, pa.Array]]:
     return [(step, array.flatten().take(pa.array(np.cumsum(lengths) - lengths + place, mask=lengths <= place)))]
 
 
-def _plain(array: pa.Array) -> pa.Array:
+def _decoded(array: pa.Array) -> pa.Array:
     """Decodes a dictionary or string-view array, which many of Arrow's functions do not accept."""
     if pa.types.is_dictionary(array.type):
-        return _plain(array.dictionary).take(array.indices)
+        return _decoded(array.dictionary).take(array.indices)
     return array.cast(pa.string()) if array.type == pa.string_view() else array
 
 
 def _from_pandas(frame: Any, names: Iterable[str]) -> Columns:
+    """Extracts the named columns from a pandas DataFrame. Columns of Python objects are read value by value."""
     wanted = list(names)
     roots = {*wanted, *(head for name in wanted for head, _ in cuts(name))}
     columns = Columns(len(frame), {})

@@ -34,9 +34,10 @@ _SPELLINGS = [
         rf"{_WEEKDAY}{_MONTH_NAME} {_DAY},? {_YEAR}",
     )
 ]
-_COMPACT = re.compile(r"(\d{8}t\d\d)(\d\d)(\d\d)", re.ASCII)
+_COMPACT = re.compile(r"(\d{8}t\d\d)(\d\d)(\d\d)", re.ASCII)  # such as 20240501t101500
 _ZONED_DAY = re.compile(r"^(\d{4}-\d\d-\d\d)z$", re.ASCII)
-_EITHER_ORDER = re.compile(r"\d\d?([-/.])\d\d?[-/.](\d{2,4})\b(,? ?|t)(.*)", re.ASCII)
+_EITHER_ORDER = re.compile(r"\d\d?([-/.])\d\d?[-/.](\d{2,4})\b(,? ?|t)(.*)", re.ASCII)  # such as 01/02/2024
+# The patterns for a time of day that are tried when a `--time_format` is suggested.
 _CLOCKS = [
     "",
     *(
@@ -45,7 +46,8 @@ _CLOCKS = [
         for rest in (":%M", ":%M:%S", ":%M:%S.%f", "")
     ),
 ]
-_STAMPS = {
+# The patterns that a date written as bare digits may have, by its number of digits.
+_FORMATS_BY_LENGTH = {
     8: ("%Y%m%d", "%y%m%d%H"),
     10: ("%Y%m%d%H", "%y%m%d%H%M"),
     12: ("%Y%m%d%H%M", "%y%m%d%H%M%S"),
@@ -54,9 +56,10 @@ _STAMPS = {
     6: ("%Y%m", "%y%m%d"),
 }
 
+# A zone's name or abbreviation, such as Europe/Berlin or EDT.
 _ZONE = re.compile(r"[ \[(]([A-Z][A-Za-z]+(?:/[\w+-]+)+|(?![AP]M\b)[A-Z]{1,4}T|UTC|MSK)(?:[\])]|\b)", re.ASCII)
 _IN_UTC = re.compile(r"(?<!%)(?:Z|UTC|GMT)(?![A-Za-z]|%z)|\+00:?00$")
-_EXAMPLES = """America/New_York America/Chicago America/Denver America/Los_Angeles America/Anchorage America/Halifax
+_COMMON_ZONES = """America/New_York America/Chicago America/Denver America/Los_Angeles America/Anchorage America/Halifax
     Pacific/Honolulu Europe/London Europe/Berlin Europe/Athens Europe/Lisbon Europe/Moscow Asia/Kolkata Asia/Tokyo
     Asia/Seoul Asia/Hong_Kong Australia/Sydney Australia/Perth Pacific/Auckland Africa/Johannesburg""".split()  # noqa: SIM905
 
@@ -75,7 +78,7 @@ def parse_date(text: str) -> dt.date:
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
             try:
-                return _moment(found.groupdict())
+                return _date_from_groups(found.groupdict())
             except (ValueError, KeyError):
                 raise Fault("bad_time", "which is not a date of the calendar") from None
     if found := _EITHER_ORDER.fullmatch(text):
@@ -102,7 +105,7 @@ def has_time_of_day(pattern: str) -> bool:
 
 def digits_date_format(digits: str) -> str | None:
     """The pattern that reads digits such as 2024050110 as a date from 1900 to 2099, or None if none does."""
-    for pattern in _STAMPS.get(len(digits), ()):
+    for pattern in _FORMATS_BY_LENGTH.get(len(digits), ()):
         with suppress(ValueError):
             moment = dt.datetime.strptime(digits, pattern)
             if 1900 <= moment.year < 2100 and moment.strftime(pattern).startswith(digits):
@@ -125,7 +128,7 @@ def _suggest_formats(date: re.Match[str]) -> str:
     return Message("{time_format}, with %d for the day and %m for the month")
 
 
-def _moment(parts: dict[str, str]) -> dt.date:
+def _date_from_groups(parts: dict[str, str]) -> dt.date:
     """Builds a date, or a datetime if there is an hour, from the groups of a matched pattern."""
     month = int(parts["month"]) if parts["month"].isdigit() else _MONTHS[parts["month"]]
     if parts["hour"] is None:
@@ -141,6 +144,7 @@ def _moment(parts: dict[str, str]) -> dt.date:
 
 
 def _zone(text: str) -> dt.timezone:
+    """Parses a lower-case offset from UTC, such as `z`, `+02:00` or `gmt-05`."""
     offset = text.lstrip("utcgmz").replace(":", "")
     distance = dt.timedelta(hours=int(offset[1:3] or 0), minutes=int(offset[3:] or 0))
     return dt.timezone(-distance if offset.startswith("-") else distance)
@@ -155,9 +159,9 @@ def without_zone(text: str) -> tuple[str, str | None]:
 
 
 def pattern_without_zone(text: str, pattern: str) -> Iterator[tuple[str, str, str | None]]:
-    """Yields each text and pattern to try with `strptime`, with the zone that the result is in.
+    """Yields each (text, pattern, zone) to try with `strptime`. The zone is a name for the result, or None.
 
-    The zone is taken out first, because `%Z` knows few names, and ignores those that it knows.
+    A named zone is first taken out of both, because `%Z` knows few names, and ignores those that it knows.
     """
     bare, zone = without_zone(text)
     if zone is not None:
@@ -187,7 +191,7 @@ def _resolve_abbreviation(moment: dt.datetime, letters: str, usual: str) -> dt.d
     """
     if found := _in_zone(moment, letters, usual):
         return found
-    example = next((f", such as {zone}" for zone in _EXAMPLES if _in_zone(moment, letters, zone)), "")
+    example = next((f", such as {zone}" for zone in _COMMON_ZONES if _in_zone(moment, letters, zone)), "")
     cure = advice("pass the {timezone} whose clocks showed {} then{}", letters, example)
     raise Fault("ambiguous_time", f"whose zone {letters} is only an abbreviation" + cure)
 

@@ -21,11 +21,12 @@ class Subject(NamedTuple):
 
 
 class Reason(Message):
-    """The message of a rejection, together with its parts. Code reads those attributes, and never the wording.
+    """The message of a rejection, together with its parts. Code tests these parts, and never the wording.
 
     Args:
         finding: What was found, such as `'price' is missing`.
-        comment: The rest of the sentence, which explains that or gives advice.
+        comment: The rest of the sentence, which explains the finding or gives advice.
+        subject: The key or feature that is at fault, if that is known.
     """
 
     finding: str
@@ -59,7 +60,10 @@ class Fault(Exception):
 
 
 class Faults:
-    """The first fault of each event of a batch, and warnings about the batch."""
+    """The first fault of each event of a batch, and warnings about the batch.
+
+    An event is given by its index in the batch. Iterating yields (event, code, reason), in the order of the events.
+    """
 
     def __init__(self) -> None:
         self._first: dict[int, tuple[str, str]] = {}

@@ -1,4 +1,4 @@
-"""Reads the columns that identify something: row ids, clusters, absorbed levels and keys.
+"""Reads the columns that identify something: row ids, keys, and the groups of `--cluster_field` and `--absorb`.
 
 ## Ids and keys
 
@@ -24,12 +24,14 @@ from sketchfit._values.limits import MAX_KEY_BYTES
 from sketchfit._values.spelling import MISSING_MARKS
 from sketchfit._values.text import as_text, by_value, composed, lost_in_float32, present, to_mask
 
-_KEYS_COMPARED = 1000  # in one batch; more are not typed by hand
+# A batch with more distinct keys than this is not checked for similar ones, since so many are not typed by hand.
+_KEYS_COMPARED = 1000
+# Replacements that give an ISO time one spelling, without trailing zeros, a UTC mark or a time of midnight.
 _TIME_SPELLINGS = [
     (r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0*|(\.\d*[1-9])0*)?(?:Z|\+00:?(?:00)?)?$", r"\1T\2\3"),
     (r"^(\d{4}-\d\d-\d\d)T00:00:00$", r"\1"),
 ]
-_ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"
+_ROUNDED = r"^-?\d(?:[.,]\d+)?[eE]\+\d+$|^-?\d{16,}\.0$"  # a float that has lost digits, such as 1.23457E+17
 
 
 def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
@@ -44,12 +46,12 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
         for row in np.flatnonzero(to_mask(pc.match_substring_regex(texts, _ROUNDED))):
             value = quote(texts[row].as_py())
             faults.add(row, "bad_id", f"{name!r} is {value}, a float that has lost digits: write ids in full")
-        texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0$", r"\1")  # how pandas writes ids beside a gap
+        texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0$", r"\1")  # pandas writes 17.0 if any id is missing
     return hash_ids(texts.fill_null("") if texts.null_count else texts), ~present(texts)
 
 
 def read_groups(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
-    """Reads the values of a cluster or an absorbed field as ids, but with one spelling for each ISO time."""
+    """Hashes the groups of `--cluster_field` or `--absorb` like ids, but with one spelling for each ISO time."""
     if any(test(column.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_fixed_size_binary)):
         return read_ids(column, name, faults)
     encoded = as_text(column, name, faults).dictionary_encode()

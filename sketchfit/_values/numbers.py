@@ -27,7 +27,7 @@ from sketchfit._values.text import MIXED, as_text, parse_distinct, to_mask
 def read_numbers(
     column: pa.Array, name: str, faults: Faults, decimal: str = "auto"
 ) -> tuple[NDArray[np.float64], Mask | None]:
-    """Reads a column as floats within a sketch's range, with 0 for missing and faulty values.
+    """Reads a column as floats of at most `MAX_MAGNITUDE`, with 0 for missing and faulty values.
 
     Also returns a mask of the missing values, or None if none can be missing.
     """
@@ -54,19 +54,21 @@ def read_numbers(
 
 
 def _without_nulls(floats: pa.Array) -> tuple[NDArray[np.float64], Mask | None]:
+    """Returns the floats with 0 for each null, and a mask of the nulls, or None if there are none."""
     if not floats.null_count:
         return floats.to_numpy(), None
     return floats.fill_null(0.0).to_numpy(), to_mask(floats.is_null())
 
 
 def _from_text(texts: pa.Array, name: str, faults: Faults, decimal: str) -> tuple[NDArray[np.float64], Mask | None]:
+    """Parses texts as numbers, and returns them with a mask of the missing ones. Arrow parses those that it can."""
     pointed = texts
-    if decimal == "comma":
+    if decimal == "comma":  # a point becomes `_`, so that Arrow refuses 1.234 and does not read it as a fraction
         pointed = pc.replace_substring(pc.replace_substring(texts, ".", "_"), ",", ".")
     try:
         return _without_nulls(pointed.cast(pa.float64()))
     except pa.ArrowInvalid:
-        pass  # some need a closer look, but only those
+        pass  # some texts are not plain numbers, and only those are parsed in Python
     pointed = pc.ascii_trim_whitespace(pointed)
     plain = to_mask(pc.match_substring_regex(pointed, f"^{PLAIN}$"))
     values, missing = np.zeros(len(texts)), np.zeros(len(texts), dtype=np.bool_)

@@ -21,8 +21,9 @@ from sketchfit._values.limits import MAX_NESTING
 
 NOT_AN_OBJECT = ("not_an_object", "the event is not an object with named fields")
 WRAPPERS = ("$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal", "$uuid")
+"""The keys under which MongoDB's Extended JSON wraps a single value."""
 
-_PLACE = re.compile(r"0|[1-9][0-9]{0,8}")
+_LIST_INDEX = re.compile(r"0|[1-9][0-9]{0,8}")
 
 
 def is_named(value: Any) -> bool:
@@ -64,7 +65,7 @@ def _inside(value: Any, path: str) -> Any:
 
 def place_of(step: str) -> int:
     """The list index that one step of a path names, or -1 if the step is not an index."""
-    return int(step) if _PLACE.fullmatch(step) else -1
+    return int(step) if _LIST_INDEX.fullmatch(step) else -1
 
 
 def unwrapped(value: Mapping[str, Any]) -> Any:
@@ -83,12 +84,12 @@ def unwrapped(value: Mapping[str, Any]) -> Any:
 
 @lru_cache(maxsize=4096)
 def cuts(path: str) -> tuple[tuple[str, str], ...]:
-    """Every way to cut a path in two at a dot."""
+    """Every way to cut a path in two at a dot: `a.b.c` gives (`a`, `b.c`) and (`a.b`, `c`)."""
     return tuple((path[:at], path[at + 1 :]) for at, letter in enumerate(path) if letter == ".")
 
 
 def leaves(record: Mapping[str, Any], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
-    """Every value of a record, by its dotted path, down to the limit on nesting."""
+    """Yields the dotted path and the value of each field that is not itself a mapping, down to the limit on nesting."""
     for name, value in record.items():
         if not isinstance(value := unwrapped(value) if type(value) is dict else value, Mapping):
             yield f"{prefix}{name}", value

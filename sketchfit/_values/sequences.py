@@ -1,6 +1,7 @@
-"""Reads the values that order a row's versions: numbers, times, and the log positions of databases.
+"""Reads the sequence field, which tells which of two changes to a row is the later one.
 
-Each value becomes a pair of integers that sorts in the same order.
+Its values may be numbers, times, or positions in a database's log. Each becomes a pair of integers that sorts in the
+same order.
 """
 
 from __future__ import annotations
@@ -24,21 +25,26 @@ from sketchfit._values.times import TimeReader
 Pair = tuple[int, int]
 
 _PAIR = np.dtype((np.int64, 2))
-_FRACTIONS = 10**9
+_FRACTIONS = 10**9  # the second integer holds a number's fraction in billionths
 _LARGE = 2**63 - 2**56
 """Numbers from this one up overflow into the second integer, which leaves room for the 35 digits of AWS DMS."""
-_POSTGRESQL = re.compile(r"([0-7]?[0-9A-F]{1,7})/([0-9A-F]{1,8})")
-_DEBEZIUM = re.compile(r'\[(?:null|"([0-9]{1,18})"), ?"([0-9]{1,18})"\]')  # PostgreSQL's last commit, and the change
-_BINLOG = re.compile(r"[^0-9].*\.([0-9]{6,9})(?::([0-9]{1,18}))?")  # MySQL's file, which Maxwell gives with a place
+_POSTGRESQL = re.compile(r"([0-7]?[0-9A-F]{1,7})/([0-9A-F]{1,8})")  # a log position such as 16/B374D848
+# Debezium's sequence for PostgreSQL: the log positions of the last commit and of the change.
+_DEBEZIUM = re.compile(r'\[(?:null|"([0-9]{1,18})"), ?"([0-9]{1,18})"\]')
+# The name of MySQL's binlog file, to which Maxwell adds an offset, as in `mysql-bin.000003:154`.
+_BINLOG = re.compile(r"[^0-9].*\.([0-9]{6,9})(?::([0-9]{1,18}))?")
 _HEX = re.compile(r"0x[0-9a-f][0-9a-f.]{,40}|[0-9a-f]{8}:[0-9a-f]{8}:[0-9a-f]{4,16}", re.IGNORECASE)
 _SECTION = re.compile(r"[0-9A-Fa-f]{1,16}")
-_LSN_BYTES = 10  # of SQL Server
+_LSN_BYTES = 10  # the length of SQL Server's log sequence number
 
 
 def read_sequence(
     column: pa.Array, name: str, faults: Faults, times: TimeReader, in_hex: bool = False
 ) -> tuple[NDArray[np.int64], Mask]:
-    """Reads a column as sortable pairs of integers. Also returns a mask of the missing values."""
+    """Reads a column as sortable pairs of integers. Also returns a mask of the missing values.
+
+    `in_hex` says that the column holds log positions of SQL Server, which are hexadecimal even if all are digits.
+    """
     if pa.types.is_signed_integer(column.type) or pa.types.is_null(column.type):
         numbers = column.cast(pa.int64()).fill_null(0).to_numpy()
         first = np.minimum(numbers, _LARGE)

@@ -25,7 +25,7 @@ import numpy as np
 
 from sketchfit._values.spelling import PLAIN, text_of
 
-_FEWEST_DIGITS = 11  # a number with fewer, such as 1000000.125, may well be meant as it is
+_FEWEST_DIGITS = 11  # of a 32-bit twin; a number with fewer, such as 1000000.125, may well be meant as it is
 
 
 @lru_cache(maxsize=256)
@@ -41,13 +41,13 @@ def twins_of(thresholds: tuple[float, ...], has_float16: bool) -> dict[float, fl
 
 @lru_cache(maxsize=256)
 def twin_spellings(levels: tuple[str, ...], has_float16: bool) -> dict[str, str]:
-    """Maps the text of each numeric level's twin to that level."""
+    """Maps the text of each numeric level's twin to that level. A level is one value of a categorical column."""
     numbers = numbers_among(levels)
     return {text_of(twin) or "": numbers[own] for twin, own in twins_of(tuple(numbers), has_float16).items()}
 
 
 def numbers_among(levels: Iterable[str]) -> dict[float, str]:
-    """The levels that are numbers, by their value."""
+    """Maps the value of each level that is a number to that level's text."""
     return {float(level): level for level in levels if re.fullmatch(PLAIN, level)}
 
 

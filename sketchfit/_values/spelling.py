@@ -1,6 +1,6 @@
-r"""Defines what a single value or text means: as a number, a class or a level.
+r"""Defines what a single value or text means as a number, as a label's class, or as a level (one value of a category).
 
-This module needs only NumPy, so that a prediction needs nothing more.
+This module needs only NumPy, so that making a prediction does not need Arrow.
 
 ## Missing values
 
@@ -31,8 +31,9 @@ from sketchfit._sketch.rows import MAX_MAGNITUDE
 from sketchfit._values.faults import Fault, Faults, listing, quote
 
 EXACT_INTEGERS = 2**53
+"""A float holds every integer of a smaller magnitude exactly."""
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n"})
-"""How exports spell a missing number, time or label. Ids, keys and categories may well be called NA."""
+"""The texts that mark a missing value, in lower case. They do not apply to ids and keys, which may well be `NA`."""
 TRUTHS = dict.fromkeys(("1", "true", "t", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "f", "no", "n"), 0.0)
 """The spellings of booleans in exports, with their values. PostgreSQL writes t and f."""
 
@@ -40,11 +41,14 @@ PLAIN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 """The pattern of a plain decimal number, with an optional exponent."""
 
 _PLAIN = re.compile(PLAIN)
+# A number with marks between its thousands, such as 1,234.5.
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]*)?")
-_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_AMBIGUOUS_COMMA = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _WORDS = TRUTHS | {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
-_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
-_TYPED = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
+_ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")  # the negative forms (2) and 2-
+_TO_ASCII = {0x2212: "-"} | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}  # the minus sign and full-width forms
 _BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -89,6 +93,7 @@ def text_of(value: Any) -> str | None:
 
 
 def _checked(text: str) -> str:
+    """Returns the text, or raises `Fault` if it is not valid Unicode."""
     try:
         text.encode()
     except UnicodeEncodeError:
@@ -112,7 +117,7 @@ def one_spelling(text: str) -> str:
 
 def parse_number(text: str, decimal: str = "auto") -> float | None:
     """The number that a text spells, or None if it marks a missing one."""
-    text = text.strip().translate(_TYPED).lower()
+    text = text.strip().translate(_TO_ASCII).lower()
     if negative := _ACCOUNTING.fullmatch(text):
         text = f"-{negative[1] or negative[2]}"
     if text in MISSING_MARKS:
@@ -123,7 +128,7 @@ def parse_number(text: str, decimal: str = "auto") -> float | None:
         text = text.translate(_SWAP_MARKS)
     if _PLAIN.fullmatch(text):
         return float(text)
-    if decimal == "auto" and _EITHER_WAY.fullmatch(text):
+    if decimal == "auto" and _AMBIGUOUS_COMMA.fullmatch(text):
         cure = advice("pass {decimal:comma} or point")
         raise Fault("ambiguous_number", "where the comma may mark decimals or thousands" + cure)
     if grouped := _GROUPED.fullmatch(text):
@@ -143,15 +148,16 @@ def plain_spelling(text: str) -> str:
 
 
 def is_same(one: str, other: str) -> bool:
-    """Whether two plain spellings mean one class.
+    """Whether two results of `plain_spelling` name the same class.
 
-    A boolean equals its other spellings, but `f` and `n` may be different classes.
+    `true` and `false` equal their other spellings, such as `yes` and `0`. Those do not equal each other, because `f`
+    and `n` may be different classes.
     """
     return one == other or (bool({one, other} & {"true", "false"}) and TRUTHS.get(one) == TRUTHS.get(other))
 
 
 class LevelReader:
-    """Matches texts to the levels of a categorical column."""
+    """Matches texts to the levels of a categorical column. The first level is the baseline, which has no feature."""
 
     def __init__(self, levels: tuple[str, ...]) -> None:
         self._levels = levels

@@ -64,6 +64,7 @@ def _as_float(value: Any) -> float | None:
 
 
 def _spell_each(values: Sequence[Any], name: str, faults: Faults) -> pa.Array:
+    """Converts Python values to a column of texts. A value that has no text becomes null, and gets a fault."""
     texts: list[str | None] = []
     for row, value in enumerate(values):
         try:
@@ -99,7 +100,10 @@ def as_text(column: pa.Array, name: str, faults: Faults) -> pa.Array:
 
 
 def python_values(column: pa.Array, decimals_as_text: bool = False) -> list[Any]:
-    """A column as Python values. `to_pylist` fails on times that Python cannot hold, and needs pandas for some."""
+    """Converts a column to Python values, with its dates, times and durations as texts.
+
+    Arrow's `to_pylist` fails on times that Python cannot hold, and needs pandas for some others.
+    """
     kind = column.type
     if pa.types.is_timestamp(kind):
         texts = np.datetime_as_string(column.to_numpy(zero_copy_only=False), timezone="UTC" if kind.tz else "naive")

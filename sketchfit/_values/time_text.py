@@ -1,4 +1,4 @@
-"""Parses one time from text into microseconds since the epoch. It needs no Arrow, so predictions need none.
+"""Parses one time from text into microseconds since the epoch. It avoids Arrow, so that predictions need none.
 
 ## Times
 
@@ -52,16 +52,17 @@ def _start_of(year: int) -> int:
     return (dt.datetime(year, 1, 1, tzinfo=dt.UTC) - EPOCH) // MICROSECOND
 
 
-# Sentinels such as 0001-01-01 and 9999-12-31 lie outside, and every window inside has a date.
+# The accepted times. They exclude sentinels such as 0001-01-01 and 9999-12-31, and leave room for a window's bounds.
 EARLIEST, LATEST = _start_of(1000), _start_of(9000)
 # These years span less than a factor of 1000, so a number fits them in one unit at most.
 PLAUSIBLE = _start_of(1980), _start_of(2100)
-_EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)  # before that it counts a 29 February 1900
+# Day numbers below 61 are refused, because Excel counts a 29 February 1900 that never was.
+_EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)
 GUESSED_UNITS = ("s", "ms", "us", "ns")
 
 _NUMBER, _INTEGER = re.compile(PLAIN), re.compile(r"[+-]?[0-9]{1,30}")
 _ROUNDED = re.compile(r"[0-9](?:[.,][0-9]{1,5})?[eE]\+(?:0?[89]|1[0-9])")  # as a spreadsheet or %g shows an epoch time
-YEAR = 366 * 86_400 * 10**6
+YEAR = 366 * 86_400 * 10**6  # microseconds
 _DECIMAL_COMMA = re.compile(r"[0-9]{4,},[0-9]+")
 
 
@@ -115,7 +116,8 @@ class TimeParser:
         for unit in GUESSED_UNITS if self.unit == "auto" else (self.unit,):
             time = whole * NANOSECONDS[unit] // 1000 + round((number - whole) * (NANOSECONDS[unit] // 1000))
             if self.unit != "auto" or PLAUSIBLE[0] <= time < PLAUSIBLE[1]:
-                # 2024050110 is a time in 2034. Many a true time of today spells a date too, but is not years ahead.
+                # As an epoch time, 2024050110 is in 2034. Many real epoch times look like a date's digits too,
+                # so only those that lie over a year ahead are refused.
                 if self.unit == "auto" and time >= now() + YEAR and (pattern := digits_date_format(str(whole))):
                     cure = advice("pass {}, or {}", Option("time_format", repr(pattern)), Option("time_unit", unit))
                     raise Fault("ambiguous_time", "which could be a date's digits or an epoch time years ahead" + cure)

@@ -18,6 +18,7 @@ from sketchfit._values.time_text import EARLIEST, GUESSED_UNITS, LATEST, NANOSEC
 _DAY = r"\d{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])"
 _CLOCK = r"[T ](?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,6})?)?"
 _ZONED, _NAIVE = pa.timestamp("us", "UTC"), pa.timestamp("us")
+# The texts that Arrow can cast to each type.
 _PATTERNS = {
     _ZONED: rf"^{_DAY}{_CLOCK}(?:Z|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)$",
     _NAIVE: rf"^{_DAY}(?:{_CLOCK})?$",
@@ -51,7 +52,7 @@ class TimeReader(TimeParser):
 
     def has_dates(self, column: pa.Array) -> bool:
         """Whether a column's first value is a date without a time of day."""
-        first = column.drop_null()[:1]
+        first = column.drop_null()[:1]  # only a date is affected by `date_timezone`
         west, east = (replace(self, date_timezone=zone).read(first, "", Faults())[0] for zone in ("Etc/GMT+1", "UTC"))
         return bool((west != east).any())
 
@@ -75,6 +76,7 @@ class TimeReader(TimeParser):
         yield from self._text_parts(as_text(column, name, faults))
 
     def _text_parts(self, texts: pa.Array) -> Iterator[tuple[slice | Mask, pa.Array]]:
+        """Yields the texts that Arrow can cast to timestamps or numbers, as pairs of their rows and the cast values."""
         if not self._dates_are_in_utc and pc.any(dates := pc.match_substring_regex(texts, rf"^\s*{_DAY}\s*$")).as_py():
             texts = pc.if_else(dates, None, texts)
         for target in (_ZONED, _NAIVE):
@@ -130,6 +132,7 @@ def _scaled(numbers: NDArray[np.int64] | NDArray[np.float64], unit: str) -> tupl
 
 
 def _cast(texts: pa.Array, target: pa.DataType) -> pa.Array | None:
+    """Casts a column, or returns None if any of its values is invalid."""
     try:
         return texts.cast(target)
     except pa.ArrowInvalid:
