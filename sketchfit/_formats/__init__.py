@@ -1,8 +1,8 @@
-"""Parsers, from the bytes of events to columns. Files and topics share them."""
+"""Parses the bytes of JSON, CSV and Avro events into columns. Files and topics share these parsers."""
 
 
 def warm_up() -> None:
-    """Compiles the scanners, or loads them from Numba's cache."""
+    """Compiles the JSON and CSV scanners, or loads them from Numba's cache, by parsing a tiny event."""
     from sketchfit._formats import delimited, json_events, json_split
     from sketchfit._formats.spans import Spans
 

@@ -45,7 +45,7 @@ from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
 DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
 """The exceptions that fastavro raises on bytes that do not follow their schema."""
 
-_REFUSAL_SECONDS = 30
+_REFUSAL_SECONDS = 30  # how long a schema id that could not be used is remembered
 
 
 class Schema:
@@ -55,7 +55,10 @@ class Schema:
     """
 
     def __init__(self, text: str, references: Sequence[str] = (), reader: Schema | None = None) -> None:
-        """Parses a schema. Raises `ValueError` if the text is not a schema, or is one that cannot be read safely."""
+        """Parses a schema. Raises `ValueError` if the text is not a schema, or is one that cannot be read safely.
+
+        `references` are the texts of the schemas whose types it uses.
+        """
         try:
             self.definition = json.loads(text)
             self._typed = _parsed([*map(json.loads, references), self.definition])
@@ -148,8 +151,8 @@ class AvroMessages:
     def _fetch(self, schema_id: int | str, registry: Registry) -> None:
         """Fetches a schema from the registry, and caches it.
 
-        A failure is cached too, so that foreign messages do not slow the topic, but only briefly, since a registry can
-        lag.
+        A failure is cached too, so that messages with an unknown id do not slow the topic. That lasts only briefly,
+        because a registry may learn of a new schema late.
         """
         if time.monotonic() > self._forget_at:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
@@ -176,14 +179,16 @@ def _without_logical_type(definition: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_unbounded(schema: Any) -> None:
-    """Refuses a schema whose records have no limit in size.
+    """Raises `ValueError` for a schema whose records have no limit in size.
 
-    A few bytes could make fastavro overflow its stack on a recursive type, or count for ever on an empty one.
+    A few bytes could make fastavro overflow its stack on a recursive type, or loop almost for ever over an array whose
+    items take no bytes.
     """
     named = schema.get("__named_schemas", {}) if isinstance(schema, dict) else {}
     takes_bytes: dict[str, bool | None] = {}
 
     def visit(node: Any) -> bool:
+        """Checks a type and those inside it, and returns whether its values take any bytes."""
         if isinstance(node, list):
             return bool([visit(branch) for branch in node])
         if isinstance(node, str):
@@ -205,4 +210,5 @@ def _refuse_unbounded(schema: Any) -> None:
 
 
 def _brief(error: Exception) -> str:
+    """An error's message on one line, cut to 200 characters."""
     return " ".join(str(error).split())[:200]

@@ -23,11 +23,18 @@ from sketchfit._values.faults import Fault
 ID_BYTES = {b"\0": 4, b"\1": 16}
 """The length of a schema id, by the byte before it. The id is an integer or a GUID."""
 
-_BRACKETS = (b"{}", b"[]", b'""')
+_BRACKETS = (b"{}", b"[]", b'""')  # the first and last bytes of a JSON object, array or string
 
-_UNKNOWN_SCHEMA = 40403
+_UNKNOWN_SCHEMA = 40403  # the registry's error code
 _DEFAULTS = {"timeout": 15, "max.retries": 5}
-_COUNTS = ("timeout", "cache.capacity", "cache.latest.ttl.sec", "max.retries", "retries.wait.ms", "retries.max.wait.ms")
+_INTEGER_SETTINGS = (
+    "timeout",
+    "cache.capacity",
+    "cache.latest.ttl.sec",
+    "max.retries",
+    "retries.wait.ms",
+    "retries.max.wait.ms",
+)
 
 
 def without_schema_id(message: bytes) -> bytes:
@@ -69,10 +76,10 @@ class Registry:
             raise InputError(f"--schema_registry_config {config_file}: {error}") from None
 
     def schema(self, schema_id: int | str) -> tuple[str, list[str]] | None:
-        """Fetches an Avro schema's text and the texts that it refers to, in dependency order. It is None for JSON.
+        """Fetches an Avro schema's text, and those of the schemas that it refers to, in dependency order.
 
-        Only an unknown or unsupported schema rejects the message. Any other failure stops the run, since good messages
-        would be rejected for it.
+        Returns None for a JSON schema. An unknown or unsupported schema raises `Fault`, which rejects the message. Any
+        other failure stops the run, because it would otherwise reject good messages.
         """
         from confluent_kafka.schema_registry.error import SchemaRegistryError
 
@@ -96,11 +103,12 @@ class Registry:
             ) from None
         except Fault:
             raise
-        except Exception as error:  # of whichever HTTP library this release of the client uses
+        except Exception as error:  # its class depends on the HTTP library that this release of the client uses
             raise SketchfitError(f"cannot reach the schema registry at {self._url}: {error}") from error
         return str(schema.schema_str), list(texts.values())
 
     def _add_references(self, schema: Any, texts: dict[tuple[str, int], str], asked: set[tuple[str, int]]) -> None:
+        """Adds a schema's references to `texts`, by subject and version, each after those that it needs."""
         for reference in schema.references or ():
             if (version := (reference.subject, reference.version)) not in asked:
                 asked.add(version)
@@ -112,7 +120,9 @@ class Registry:
 def _settings(path: str) -> dict[str, Any]:
     """Reads the registry client's settings from a properties file."""
     given = read_properties(path, "--schema_registry_config")
-    settings = {name: int(value) if name in _COUNTS and value.isdigit() else value for name, value in given.items()}
+    settings = {
+        name: int(value) if name in _INTEGER_SETTINGS and value.isdigit() else value for name, value in given.items()
+    }
     if settings.get("basic.auth.credentials.source") == "USER_INFO":  # Java's clients need it, and this one refuses it
         del settings["basic.auth.credentials.source"]
     return settings

@@ -1,8 +1,8 @@
 """Parses delimited text into columns, with a compiled scanner that runs without the GIL.
 
-CSV libraries do not tell where a record lies in its file, which both a rejection and a split need. Quoting follows RFC
-4180 by default, with two exceptions: spaces around a field are not part of it, and a quote that is not closed before a
-delimiter spoils only the line on which its record starts.
+CSV libraries do not tell where a record lies in its file, which is needed to report a rejection and to divide a file
+among workers. Quoting follows RFC 4180 by default, with two exceptions: spaces around a field are not part of it, and a
+quote that is not closed before a delimiter spoils only the line on which its record starts.
 
 A cell is one integer that holds a field's start and length in the buffer.
 """
@@ -17,6 +17,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sketchfit._base.jit import helper, kernel
+from sketchfit._base.messages import counted
 from sketchfit._formats.spans import Bytes, Integers, Spans, binary_array
 from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Faults, Mask
@@ -36,6 +37,7 @@ _QUOTED = 1 << 31  # a cell is `start << 32 | _QUOTED | length`
 Marks = tuple[int, int, int]
 """The bytes that delimit, quote and escape."""
 
+# How each style of quoting is described in a hint.
 _QUOTINGS = {
     "double": "a backslash is an ordinary character",
     "backslash": "a backslash escapes quotes and delimiters",
@@ -67,7 +69,9 @@ def parse_csv(records: Spans, dialect: Dialect, width: int, wanted: Mapping[int,
     for record in np.flatnonzero(~empty & ((counts < width) | (filled > width))).tolist():
         count = counts[record]
         unclosed = "a quoted field is not closed before the next delimiter"
-        reason = unclosed if count == BAD_QUOTE else f"the row has {count} fields, and the header has {width}"
+        reason = (
+            unclosed if count == BAD_QUOTE else f"the row has {counted(count, 'field')}, and the header has {width:,}"
+        )
         if other := _better_quoting(records[record], dialect, width):
             reason += f": if {_QUOTINGS[other]}, pass --quoting {other}"
         elif count > width:
@@ -140,18 +144,18 @@ def _field(data: Bytes, i: int, end: int, marks: Marks) -> tuple[int, int]:
 
 
 def record_ends(data: bytes, dialect: Dialect, final: bool) -> Integers:
-    """Finds where each whole record ends: at its newline, or at the end of `final` data."""
+    """Finds where each whole record ends: at its newline, or at the end of the data if that is the `final` chunk."""
     array = np.frombuffer(data, np.uint8)
     ends = np.empty(np.count_nonzero(array == _NEWLINE) + 1, np.int64)
     return ends[: _cut(array, dialect.marks, final, ends)]
 
 
 def scan(records: Spans, dialect: Dialect, wanted: Sequence[int]) -> tuple[Integers, Integers, Integers]:
-    """Finds the cells of the wanted fields, by field and record, and two counts of each record's fields.
+    """Finds the fields of records, and returns `(cells, counts, filled)`.
 
-    Both counts are `BAD_QUOTE` for a record with an unclosed quote.
-
-    The second count is without the empty fields at the record's end.
+    `cells[field, record]` is the cell of each field whose index is in `wanted`. `counts` is each record's number of
+    fields, and `filled` is that number without the empty fields at the record's end. Both are `BAD_QUOTE` for a record
+    with an unclosed quote.
     """
     places = np.full(max(wanted, default=0) + 1, -1, np.int64)
     places[list(wanted)] = np.arange(len(wanted))
@@ -192,6 +196,7 @@ def _cut(data: Bytes, marks: Marks, final: bool, ends: Integers) -> int:
 
 @kernel
 def _scan(data: Bytes, starts: Integers, ends: Integers, marks: Marks, places: Integers, results: Any) -> None:
+    """The compiled loop of `scan`. `places` maps a field's index to its row of cells, or to -1 if it is unwanted."""
     cells, counts, filled = results
     for record in range(len(starts)):
         i, count = starts[record] - 1, 0
@@ -210,6 +215,7 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, marks: Marks, places: I
 
 @kernel
 def _gather(data: Bytes, cells: Integers, marks: Marks, offsets: NDArray[np.int32], texts: Bytes) -> None:
+    """The compiled loop of `gather`, which fills the `offsets` and `texts` buffers of an Arrow array."""
     size = 0
     for record in range(len(cells)):
         i, quoted = cells[record] >> 32, cells[record] & _QUOTED != 0

@@ -38,7 +38,7 @@ def parse_json(data: bytes) -> Any:
     try:
         try:
             return msgspec.json.decode(data)
-        except ValueError:  # the scanner also takes NaN, and bytes that are not UTF-8 in fields that nobody reads
+        except ValueError:  # like `json_scan`, accept NaN, and bytes that are not UTF-8 in fields that are not read
             return json.loads(data.decode(errors="surrogateescape"))
     except RecursionError:
         raise Fault(*TOO_DEEP) from None
@@ -88,6 +88,7 @@ class JsonParser:
 
 
 def _why_malformed(event: bytes) -> tuple[str, str]:
+    """The code and the reason for rejecting an event that the scanner found malformed."""
     try:
         parse_json(event)
     except Fault as fault:
@@ -98,7 +99,10 @@ def _why_malformed(event: bytes) -> tuple[str, str]:
 def _column(
     data: NDArray[np.uint8], kinds: NDArray[np.uint8], cells: NDArray[np.int64], seen: int, name: str, faults: Faults
 ) -> pa.Array:
-    """Builds one field's column from the scanner's output. `seen` is the set of kinds among its values."""
+    """Builds one field's column from the output of `json_scan.scan`.
+
+    `kinds` and `cells` hold each event's type and value. `seen` is the bitwise union of the kinds.
+    """
     if seen == INTEGER:
         return number_array(cells, kinds != 0)
     texts = [as_text(json_scan.gather(data, cells, kinds == TEXT), name, faults)] if seen & TEXT else []

@@ -1,10 +1,11 @@
 """A compiled JSON scanner that validates whole events and picks out the wanted fields, without the GIL.
 
-The libraries' columnar readers fail a whole block for one bad event or one value of another type, and the others build
-a Python object for every value. Here each event stands alone, and costs no object.
+Columnar JSON libraries fail a whole block for one bad event or one value of another type, and other libraries build a
+Python object for every value. Here a bad event affects no other, and no objects are built.
 
-A field is found by the FNV-1a hash of its dotted path, which is carried down as objects and arrays open. Each value
-found has a kind, such as `INTEGER`, and a cell, which holds the value or its start and length.
+A field is found by the FNV-1a hash of its dotted path, which is extended as objects and arrays open. Each value found
+has a kind, such as `INTEGER`, and a cell: a 64-bit integer that holds the value, or its start and length in the data.
+In the helpers, `i` is the current index into `data`, and `end` is the end of the event.
 """
 
 from __future__ import annotations
@@ -22,18 +23,19 @@ from sketchfit._values.limits import MAX_EVENT_BYTES, MAX_NESTING
 
 Hashes = NDArray[np.uint64]
 
-# What a field holds, as bits so that a column's kinds add up to a set. The last three keep `start << 32 | length`.
+# The kinds of value, as bits so that a column's kinds combine into a set. A LONG_FLOAT is a number that needs a full
+# parser. Its cell, and that of a TEXT, is `start << 32 | length`. An integer of over 18 digits counts as TEXT.
 NULL, INTEGER, FLOAT, BOOLEAN, NESTED, LONG_FLOAT, TEXT = 0, 1, 2, 4, 8, 16, 32
-# An event's problem, where SOUND means none.
+# An event's problem, where SOUND means none, and REPEATED that it has a wanted field twice.
 SOUND, MALFORMED, TOO_DEEP, TOO_LARGE, REPEATED = range(5)
 
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _DOT, _MINUS, _PLUS, _ZERO, _E, _U = b'"\\,:.-+0eu'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY = b"{}["
-_ROOT, _PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
-_POWERS = np.array([float(10**power) for power in range(23)])
+_FNV_OFFSET, _FNV_PRIME = np.uint64(0xCBF29CE484222325), np.uint64(0x100000001B3)
+_POWERS = np.array([float(10**power) for power in range(23)])  # those that a float holds exactly
 _ESCAPES = np.zeros(256, dtype=np.int64)
 _ESCAPES[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
-_HEX = np.full(256, -(2**20), dtype=np.int64)
+_HEX = np.full(256, -(2**20), dtype=np.int64)  # so that any other byte makes a four-digit number negative
 _HEX[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
 _WORDS = np.array([b"null", b"true", b"false", b"NaN", b"Infinity", b"-Infinity"], "S10").view(np.uint8).reshape(-1, 10)
 _WORD_KINDS = np.array([NULL, BOOLEAN, BOOLEAN, FLOAT, FLOAT, FLOAT])
@@ -45,9 +47,9 @@ def path_table(paths: Sequence[str]) -> tuple[Hashes, Integers]:
     size = 8 << len(paths).bit_length()
     hashes, numbers = np.zeros(size, dtype=np.uint64), np.full(size, -1, dtype=np.int64)
     for number, path in enumerate(paths):
-        hashed = int(_ROOT)
+        hashed = int(_FNV_OFFSET)
         for byte in path.encode(errors="surrogatepass"):
-            hashed = (hashed ^ byte) * int(_PRIME) % 2**64
+            hashed = (hashed ^ byte) * int(_FNV_PRIME) % 2**64
         slot = hashed % size
         while numbers[slot] >= 0:
             slot = (slot + 1) % size
@@ -73,7 +75,7 @@ def _skip_space(data: Bytes, i: int, end: int) -> int:
 @helper
 def _step(path: np.uint64, byte: int) -> np.uint64:
     """Adds one byte to the hash of a path."""
-    return (path ^ np.uint64(byte)) * _PRIME
+    return (path ^ np.uint64(byte)) * _FNV_PRIME
 
 
 @helper
@@ -116,7 +118,10 @@ def _escape(data: Bytes, i: int, end: int) -> tuple[int, int, int]:
 
 @helper
 def _string(data: Bytes, i: int, end: int, path: np.uint64) -> tuple[int, np.uint64]:
-    """Scans a string from inside. Returns its closing quote's index, or -1, and `path` with the text hashed in."""
+    """Scans a string, starting after its opening quote.
+
+    Returns the index of its closing quote, or -1 if it is invalid, and the hash `path` extended by its text.
+    """
     while _at(data, i, end) != _QUOTE:
         byte = _at(data, i, end)
         if byte == _BACKSLASH:
@@ -134,6 +139,7 @@ def _string(data: Bytes, i: int, end: int, path: np.uint64) -> tuple[int, np.uin
 
 @helper
 def _digits(data: Bytes, i: int, end: int, value: int) -> tuple[int, int]:
+    """Scans the digits at `i`. Returns their end, and `value` with those digits appended."""
     while True:
         digit = _at(data, i, end) - _ZERO
         if digit < 0 or digit > 9:
@@ -200,7 +206,7 @@ def _halves(value: float) -> tuple[float, float]:
 
 @helper
 def _word(data: Bytes, i: int, end: int) -> tuple[int, int, int, float]:
-    """Scans a literal, or what Python writes for a float that is not finite. It returns what `_number` does."""
+    """Scans `null`, `true`, `false`, `NaN` or an infinity at `i`, and returns the same tuple as `_number`."""
     for word in range(len(_WORDS)):
         length = 0
         while _WORDS[word, length] and _WORDS[word, length] == _at(data, i + length, end):
@@ -221,7 +227,11 @@ def _find(path: np.uint64, hashes: Hashes, numbers: Integers) -> int:
 
 
 def scan(events: Spans, table: tuple[Hashes, Integers], fields: int) -> tuple[Bytes, Integers, Bytes, Bytes]:
-    """Scans events. Returns the kinds and cells by field and event, each event's problem, and each field's kinds."""
+    """Scans events for the fields of a `path_table`, and returns `(kinds, cells, problems, seen)`.
+
+    `kinds` and `cells` are indexed by field and then by event. `problems` has each event's problem, and `seen` has the
+    union of each field's kinds.
+    """
     kinds, cells = np.zeros((fields, len(events)), np.uint8), np.empty((fields, len(events)), np.int64)
     problems, seen = np.zeros(len(events), np.uint8), np.zeros(fields, np.uint8)
     stack = np.empty(MAX_NESTING, np.int64), np.empty(MAX_NESTING, np.uint64), np.empty(MAX_NESTING, np.int64)
@@ -239,6 +249,10 @@ def gather(data: Bytes, cells: Integers, chosen: NDArray[np.bool_]) -> pa.Array:
 
 @kernel
 def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any, results: Any) -> None:
+    """The compiled loop of `scan`.
+
+    For each open object or array, `stack` holds its closing byte, the hash of its path, and the index of its next item.
+    """
     (hashes, numbers), (closers, paths, places), (kinds, cells, floats, problems, seen) = table, stack, results
     for event in range(len(starts)):
         end = ends[event]
@@ -246,7 +260,7 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any,
         if end - starts[event] > MAX_EVENT_BYTES or _at(data, i, end) != _OPEN_OBJECT:
             problems[event] = TOO_LARGE if end - starts[event] > MAX_EVENT_BYTES else MALFORMED
             continue
-        depth, path, field, problem = 0, _ROOT, -1, MALFORMED
+        depth, path, field, problem = 0, _FNV_OFFSET, -1, MALFORMED
         while True:  # one turn for each value
             start, byte, entered = i, _at(data, i, end), False
             kind, cell, number = NESTED, 0, 0.0
@@ -255,7 +269,7 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any,
                 if i < 0:
                     break
                 kind, cell, i = TEXT, (start + 1) << 32 | (i - start - 1), i + 1
-            elif byte | 32 == _OPEN_OBJECT:  # or an array: the two differ in that bit
+            elif byte | 32 == _OPEN_OBJECT:  # `{` or `[`, which differ only in that bit; each one's closer is 2 more
                 if depth == MAX_NESTING:
                     problem = TOO_DEEP
                     break
@@ -309,6 +323,7 @@ def _scan(data: Bytes, starts: Integers, ends: Integers, table: Any, stack: Any,
 
 @kernel
 def _gather(data: Bytes, cells: Integers, offsets: NDArray[np.int32], texts: Bytes) -> None:
+    """The compiled loop of `gather`, which fills the `offsets` and `texts` buffers of an Arrow array."""
     size = 0
     for event in range(len(cells)):
         i = cells[event] >> 32

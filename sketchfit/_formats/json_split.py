@@ -21,9 +21,10 @@ _ENDING = tuple(b"[],\n")
 
 
 def value_ends(data: bytes, final: bool) -> Integers:
-    """Finds where each event of a JSON document ends.
+    """Finds where each event ends in a JSON array, or in a series of objects that may span lines.
 
-    Outside objects, each bracket, comma and newline ends an event, though it may be a blank one.
+    Outside objects, each square bracket, comma and newline ends an event, which may be blank. `final` says that the
+    data is the file's last chunk, so that its end also ends an event.
     """
     array = np.frombuffer(data, np.uint8)
     ends = np.empty(sum(np.count_nonzero(array == byte) for byte in _ENDING) + 1, np.int64)
@@ -32,6 +33,7 @@ def value_ends(data: bytes, final: bool) -> Integers:
 
 @kernel
 def _cut_values(data: Bytes, final: bool, ends: Integers) -> int:
+    """Writes the end of each event to `ends`, and returns how many there are."""
     count, at = 0, _scan_value(data, 0, len(data))[0]
     while at < len(data):
         ends[count], count, at = at, count + 1, _scan_value(data, at + 1, len(data))[0]
@@ -80,7 +82,7 @@ def unpack(messages: Spans) -> Unpacked | None:
     data, firsts = messages.array, messages.starts[messages.starts < messages.ends]
     if b"\n" not in messages.data and (data[firsts] == _OPEN_OBJECT).all():
         return None
-    found = np.empty((len(data) // 2 + 2 * len(messages), 4), np.int64)  # what is not used takes no memory
+    found = np.empty((len(data) // 2 + 2 * len(messages), 4), np.int64)  # pages never written take no memory
     starts, ends, owners, numbers = found[: _cut_messages(data, messages.starts, messages.ends, found)].T.copy()
     return Unpacked(Spans(messages.data, starts, ends), owners, numbers) if numbers.any() else None
 
@@ -113,7 +115,7 @@ def _has_lines(data: Bytes, at: int, end: int) -> bool:
     if _end_of_line(data, at, end) == end or _scan_value(data, at, end) == (end, 0):
         return False
     lines = objects = 0
-    while at < end and objects < 8:  # that many are proof enough
+    while at < end and objects < 8:  # eight objects are enough to decide
         stop = _end_of_line(data, at, end)
         first, last = _trimmed(data, at, stop)
         lines += first < last
@@ -124,6 +126,7 @@ def _has_lines(data: Bytes, at: int, end: int) -> bool:
 
 @helper
 def _end_of_line(data: Bytes, at: int, end: int) -> int:
+    """The index of the next newline, or `end` if there is none."""
     while at + 32 <= end:  # without a branch for each byte, so that 32 are compared at once
         piece, any_found = data[at : at + 32], False
         for place in range(32):
@@ -138,6 +141,7 @@ def _end_of_line(data: Bytes, at: int, end: int) -> int:
 
 @helper
 def _trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    """Narrows a range of bytes to leave out the white space at both its ends."""
     while start < end and _is_space(data[start]):
         start += 1
     while start < end and _is_space(data[end - 1]):

@@ -44,13 +44,16 @@ class Spans:
 
 
 def binary_array(offsets: NDArray[np.int32], data: NDArray[np.uint8], valid: Mask) -> pa.Array:
+    """Wraps buffers as an Arrow array of bytes, with nulls where `valid` is False."""
     buffers = [_bitmap(valid), pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.binary(), len(valid), buffers)
 
 
 def number_array(values: NDArray[np.int64] | NDArray[np.float64], valid: Mask) -> pa.Array:
+    """Wraps NumPy values as an Arrow array, with nulls where `valid` is False."""
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(valid), [_bitmap(valid), pa.py_buffer(values)])
 
 
 def _bitmap(valid: Mask) -> pa.Buffer | None:
+    """Arrow's validity bitmap for a mask, or None if every value is valid."""
     return None if valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))

@@ -1,4 +1,4 @@
-"""Avro container files."""
+"""Reads Avro container files."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ class AvroFile:
 
     file: File
     codec: str | None
+    """The compression of the file as a whole, such as `gzip`. Avro's own codec for blocks is separate."""
     schema: str
     spec: EventSpec
     names = None
@@ -41,6 +42,7 @@ class AvroFile:
 
     @property
     def definition(self) -> Any:
+        """The writer's schema, parsed from JSON."""
         return json.loads(self.schema)
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
@@ -67,7 +69,7 @@ class AvroFile:
 
     def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
         """Yields a range's records in batches of up to `rows`, each with its faults."""
-        remaining, before = self._each(file_range), file_range.before
+        remaining, before = self._records_or_faults(file_range), file_range.before
         while records := list(islice(remaining, min(rows, MOST_RECORDS))):
             faults = Faults()
             for event, record in enumerate(records):
@@ -77,7 +79,7 @@ class AvroFile:
             yield RecordOrigin(self.file.path, records, before), faults
             before += len(records)
 
-    def _each(self, file_range: FileRange) -> Iterator[Any]:
+    def _records_or_faults(self, file_range: FileRange) -> Iterator[Any]:
         """Yields each record of a range, or its `RecordFault` if it cannot be used."""
         with _opened(self.file, self.codec) as stream:
             schema, blocks = Schema(self.schema, reader=given_schema(self.spec)), fastavro.block_reader(stream)
@@ -101,13 +103,13 @@ def _opened(file: File, codec: str | None) -> Iterator[Any]:
     """Opens an Avro file, and turns fastavro's errors into one that names the file."""
     with file.open(codec) as stream:
         try:
-            yield _Counted(stream) if codec else stream
+            yield _CountingStream(stream) if codec else stream
         except DAMAGED as error:
             raise InputError(f"cannot read {file.path} as Avro: {error or 'it is cut short'}") from error
 
 
-class _Counted(io.RawIOBase):
-    """A stream that counts the bytes read. fastavro asks where it is, which a decompressing stream cannot tell."""
+class _CountingStream(io.RawIOBase):
+    """A stream that counts the bytes read. fastavro calls `tell`, which a decompressing stream does not support."""
 
     def __init__(self, stream: Any) -> None:
         self._stream, self._position = stream, 0

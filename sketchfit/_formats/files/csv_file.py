@@ -1,4 +1,4 @@
-"""Files of delimited text, as programs and spreadsheets write them.
+"""Reads files of delimited text, and detects their delimiter, quoting and header.
 
 ## CSV
 
@@ -39,7 +39,8 @@ from sketchfit._formats.spans import Spans
 _DELIMITERS = ",\t;| "
 _CONTROLS = set(range(32)) - set(b"\t\n\r")
 _HEADER_WITHIN = 50  # records
-_MARKED_LOAD = re.compile(rb'(?:\xef\xbb\xbf)?"?I"?[^\w\s]|I\t')  # DMS marks a full load's rows only if it is asked to
+# A full load (a table's copy) from AWS DMS has a first column of operations, all `I`, only if DMS was told to add one.
+_MARKED_LOAD = re.compile(rb'(?:\xef\xbb\xbf)?"?I"?[^\w\s]|I\t')
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class CsvFile:
         head = text.head()
         if head.count(b"\n") < 3:
             head = text.head(BLOCK_BYTES)
-        if len(set(head[:4096]) & _CONTROLS) > 4:
+        if len(set(head[:4096]) & _CONTROLS) > 4:  # text has few kinds of control character
             raise InputError(f"{text.file.path} is neither text nor Parquet nor Avro: save it as CSV")
         wanted = {plain_name(name) for name in expected}
         header = spec.header
@@ -130,9 +131,10 @@ def _dialects(head: bytes, spec: EventSpec) -> Iterator[Dialect]:
 def _guess(
     text: TextFile, head: bytes, dialect: Dialect, wanted: set[str], given: Sequence[str]
 ) -> tuple[tuple[int, ...], CsvFile] | None:
-    """Tries one dialect, and returns a score of how well it fits with the reader for it.
+    """Tries one dialect. Returns a score of how well it fits, which is compared as a tuple, and the reader for it.
 
-    `given` is the header from `--header`, if any. The result is None if the dialect finds no rows.
+    `wanted` are the names that the options mention, and `given` is the header from `--header`, if any. The result is
+    None if the dialect finds no rows.
     """
     first = 0
     while head.startswith(codecs.BOM_UTF8, first):
@@ -154,19 +156,19 @@ def _guess(
     sound = int(np.count_nonzero(scan(records, dialect, ())[1] == len(names)))
     reader = CsvFile(text, dialect, names, FileRange(text.file.size, body, None, head.count(b"\n", 0, body)), header)
     return (
-        hits[header],
+        hits[header],  # how many wanted names the header has
         usual > 1 if given else len(names) > 1,
         dialect.delimiter != " ",
-        len(names) == usual,
-        agreeing,
-        sound,
+        len(names) == usual,  # whether the header has the most common width
+        agreeing,  # how many of the first rows have that width
+        sound,  # how many records have the header's width
     ), reader
 
 
 def _has_row_names(rows: list[tuple[list[str], int]], body: bytes, dialect: Dialect) -> bool:
-    """Whether each row starts with a name.
+    """Whether each row starts with a row name, for which the header has no field, as R's `write.table` writes it.
 
-    R's `write.table` starts each row with a name that the header has no field for: its number, unless quoted.
+    The first fields must all differ, and be either quoted or the rows' numbers.
     """
     names = [fields[0] for fields, _ in rows]
     counts = names == [str(number + 1) for number in range(len(names))] and dialect.delimiter != ","

@@ -36,6 +36,7 @@ def current_files(root: str) -> Iterator[TableFile]:
 
 
 def _column(field: pa.Field, mapping: str) -> TableColumn:
+    """Describes a column of the table. `mapping` is Delta's column mapping mode: `none`, `name` or `id`."""
     about = (field.metadata or {}) if mapping != "none" else {}
     stored_as = about[_STORED_AS].decode() if _STORED_AS in about else field.name
     field_id = int(about[_ID]) if mapping == "id" and _ID in about else None
@@ -44,7 +45,7 @@ def _column(field: pa.Field, mapping: str) -> TableColumn:
 
 
 def _deleted_rows(table: DeltaTable) -> Iterator[tuple[str, bytes]]:
-    """Each data file's path, as the log has it, with its deleted rows."""
+    """Yields the path of each file that has a deletion vector, as the log spells it, with its deleted rows."""
     root = plain_path(unquote(table.table_uri)).rstrip("/")
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for path, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):

@@ -33,8 +33,9 @@ from sketchfit._formats.files.storage import File
 from sketchfit._formats.files.text import HEAD_BYTES, TextFile
 
 _BINARY = {b"PAR1": "parquet", b"Obj\x01": "avro"}
-_FORMATS = {"parquet": ("parquet",), "avro": ("avro",), None: ("json", "csv")}
-_UNREAD = {
+# The values of `--format` that suit each kind of file. None stands for text.
+_ALLOWED_FORMATS = {"parquet": ("parquet",), "avro": ("avro",), None: ("json", "csv")}
+_UNSUPPORTED = {
     b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
     b"\xfd7zXZ": "compressed with xz: unpack it, or use gzip or zstd",
@@ -43,14 +44,17 @@ _JSON_START = re.compile(rb"\{|\[\s*[\[\]{]|null\s")
 
 
 def open_reader(file: File, spec: EventSpec, expected: Sequence[str]) -> Reader | None:
-    """The reader for a file's format, or None if the file holds nothing."""
+    """The reader for a file's format, or None if the file is empty.
+
+    `expected` are the column names that the options mention, by which a CSV file's header is found.
+    """
     codec = file.codec()
     head = file.head(HEAD_BYTES, codec)
-    for magic, what in _UNREAD.items():
+    for magic, what in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise InputError(f"{file.path} is {what}")
     binary = _BINARY.get(head[:4])
-    if head and spec.format not in ("auto", *_FORMATS[binary], *ENVELOPES):
+    if head and spec.format not in ("auto", *_ALLOWED_FORMATS[binary], *ENVELOPES):
         raise InputError(f"{file.path} is {binary or 'text'}, but --format is {spec.format}")
     if binary == "parquet":
         if codec:

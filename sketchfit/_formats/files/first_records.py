@@ -13,16 +13,16 @@ from sketchfit._values.faults import Fault
 from sketchfit._values.paths import leaves
 from sketchfit._values.spelling import parse_number
 
-_SAMPLE_VALUES = 100_000
+_SAMPLE_VALUES = 100_000  # a sample of wide records ends after this many values
 
-_EITHER_MARK = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_EITHER_MARK = re.compile(r"[+\-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1.234 or 1,234, valid with either mark
 
 Sample = dict[str, list[Any]]
 """Some values of each column, without the nulls."""
 
 
 def first_records(reader: Reader, count: int = SAMPLE_RECORDS) -> Iterator[Any]:
-    """A file's first `count` records, or fewer where they are wide."""
+    """Yields a file's first `count` records, or fewer if they have very many fields."""
     values = 0
     for records in reader.records(count):
         for record in records:
@@ -33,7 +33,7 @@ def first_records(reader: Reader, count: int = SAMPLE_RECORDS) -> Iterator[Any]:
 
 
 def further_samples(readers: Sequence[Reader], whole: bool = False) -> Iterator[Sample]:
-    """Yields samples from the start of the input on, up to 500,000 values, or with `whole` to its end."""
+    """Yields a sample of each batch of records in turn. It stops after 500,000 values, unless `whole` is set."""
     values = 0
     for reader in readers:
         for records in reader.records(SAMPLE_RECORDS):
@@ -44,6 +44,7 @@ def further_samples(readers: Sequence[Reader], whole: bool = False) -> Iterator[
 
 
 def sample_of(records: Iterable[Any]) -> Sample:
+    """Collects the first values of each column of some records, by its dotted path."""
     sample: Sample = {}
     for record in records:
         for name, value in leaves(record) if isinstance(record, Mapping) else ():
@@ -56,7 +57,7 @@ def sample_of(records: Iterable[Any]) -> Sample:
 def is_numeric(values: Iterable[Any]) -> bool | None:
     """Whether at least half of the values are numbers, or None if all are missing.
 
-    A few bad values thus cost their rows, and not the whole column.
+    A few bad values thus get their rows rejected, and do not keep the column from being a feature.
     """
     votes = [vote for vote in map(_is_number, values) if vote is not None]
     return 2 * sum(votes) >= len(votes) if votes else None
@@ -84,9 +85,10 @@ def _is_number_with_mark(text: str, mark: str) -> bool:
 
 
 def _is_number(value: Any) -> bool | None:
+    """Whether a value is a number with either decimal mark, or None if it marks a missing value."""
     if not isinstance(value, str):
         return isinstance(value, int | float | Decimal)
-    if value.strip().lower() in ("t", "f", "y", "n", "yes", "no"):  # as likely a category, so it must be asked for
+    if value.strip().lower() in ("t", "f", "y", "n", "yes", "no"):  # may be a category, so not a default feature
         return False
     try:
         return None if parse_number(value, "point") is None else True

@@ -65,6 +65,7 @@ def _open(source: str) -> StaticTable:
 
 
 def _column(field: pa.Field, schema: Any, old_names: Mapping[int, Sequence[str]]) -> TableColumn:
+    """Describes a column of the table, with its field id, its names in older files and its default value."""
     number = int(field.metadata[FIELD_ID])
     children = [_column(child, schema, old_names) for child in children_of(field.type)]
     default = schema.find_field(number).initial_default

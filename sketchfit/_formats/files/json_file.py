@@ -34,6 +34,7 @@ class JsonFile:
 
     @classmethod
     def detect(cls, text: TextFile) -> JsonFile:
+        """Decides from the start of a file whether it has one event on each line, even if its first line is broken."""
         head = text.head().removeprefix(codecs.BOM_UTF8)
         head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
         first, _, rest = head.partition(b"\n")
@@ -56,6 +57,7 @@ class JsonFile:
         return self.text.ranges(whole, last_line_end, split_bytes) if self.by_line else [whole]
 
     def blocks(self, file_range: FileRange, rows: int, size: int | None = None) -> Iterator[TextOrigin]:
+        """Yields the unparsed events of a range, up to `rows` at a time. `size` is how many bytes to read at once."""
         return self.text.blocks(file_range, line_ends if self.by_line else value_ends, rows, size)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
@@ -70,6 +72,7 @@ class JsonFile:
 
 
 def _record(event: bytes) -> Any:
+    """Parses an event, or returns its bytes if it is not valid JSON."""
     try:
         return parse_json(event)
     except Fault:

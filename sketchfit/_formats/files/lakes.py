@@ -1,8 +1,9 @@
 """Reads Hive's partition folders, and lake tables (Delta and Iceberg), whose log says which files are current.
 
-The tables' libraries list the files, but their scans are not used. Delta's gives rows in no fixed order, and a row
-without an id is identified by its position. Iceberg's holds a whole file in memory. So a `TableView` shows each data
-file with the table's columns and without its deleted rows. The tests compare that with both libraries.
+The tables' libraries list the files, but do not read them. Delta's scan gives rows in no fixed order, although a row
+without an id is identified by its position. Iceberg's scan holds a whole file in memory. So each data file is read as
+plain Parquet, through a `TableView` that gives it the table's columns and drops its deleted rows. The tests compare the
+result with both libraries' scans.
 
 ## Lake tables
 
@@ -45,12 +46,13 @@ from sketchfit._values.columns import is_list
 from sketchfit._values.faults import Mask
 
 Partitions = tuple[tuple[str, str | None], ...]
+"""The name and the value of each partition column of a file."""
 
 ICEBERG_FILE = re.compile(r"/metadata/[^/]+\.metadata\.json(?:\.gz)?$")
 _METADATA_ENDING = re.compile(r"(?:\.gz)?\.metadata\.json(?:\.gz)?$")
 _VERSION = re.compile(r"v(\d+)|(\d+)-[0-9a-f]{8}-[0-9a-f-]{27}")  # a commit that is under way has neither name
-_SIGNS = {"Delta": re.compile(r"/_delta_log/"), "Iceberg": ICEBERG_FILE, "Hudi": re.compile(r"/\.hoodie/")}
-_LOGS = ("_delta_log", "metadata", ".hoodie")
+_LOG_PATHS = {"Delta": re.compile(r"/_delta_log/"), "Iceberg": ICEBERG_FILE, "Hudi": re.compile(r"/\.hoodie/")}
+_LOG_FOLDERS = ("_delta_log", "metadata", ".hoodie")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _EXPORT = "export its current rows as Parquet"
 
@@ -123,9 +125,8 @@ class LakeTable:
             lack = (
                 f"whose version hint {hint!r} names no file" if hint else "whose current version only its catalog knows"
             )
-        elif _version_number(last) > _version_number(
-            stem
-        ):  # either the hint is stale, or that file was never committed
+        elif _version_number(last) > _version_number(stem):
+            # Either the hint is stale, or the later file was never committed.
             lack = f"whose version hint leads to {stem}, although there is a later version"
         else:
             return f"{self.root}/{by_stem[stem]}"
@@ -143,16 +144,20 @@ def find_tables(root: str, paths: Sequence[str]) -> list[LakeTable]:
 
 
 def _tables_among(paths: Sequence[str]) -> list[LakeTable]:
+    """Finds the tables whose log files are among these paths."""
     roots = {
-        path[: found.start()]: kind for path in paths for kind, sign in _SIGNS.items() if (found := sign.search(path))
+        path[: found.start()]: kind
+        for path in paths
+        for kind, sign in _LOG_PATHS.items()
+        if (found := sign.search(path))
     }
     return [LakeTable(kind, root, root) for root, kind in sorted(roots.items())]
 
 
 def _logs_above(folder: str) -> Iterator[str]:
-    """Yields the files of any table log in a folder, or in the parents of a partition or `data` folder."""
+    """Yields the files of any table log in a folder, and in its parents while it is a partition or `data` folder."""
     while folder.partition("://")[2] if "://" in folder else folder:
-        for log in _LOGS:
+        for log in _LOG_FOLDERS:
             with suppress(SketchfitError, OSError):  # a user may be allowed to list only the input
                 yield from (f"{folder}/{name}" for name in Folder(folder).names(log))
         folder, _, name = folder.rpartition("/")
@@ -227,6 +232,7 @@ class TableView:
     def _arrays(
         self, columns: Sequence[TableColumn], stored: Sequence[pa.Field], arrays: Sequence[pa.Array], size: int
     ) -> list[pa.Array]:
+        """The array for each of the table's `columns`. One that the file lacks gets its partition value or default."""
         return [
             pa.repeat(pa.scalar(self.constants.get(column.field_id, column.default), column.type), size)
             if (place := column.place_in(stored)) is None
@@ -235,7 +241,7 @@ class TableView:
         ]
 
     def _as_column(self, array: pa.Array, column: TableColumn) -> pa.Array:
-        """The array with the table's names for its fields, and the table's types."""
+        """Converts a stored array to the table's types, and to the table's names for any nested fields."""
         kind, children = array.type, column.children
         if pa.types.is_struct(kind):
             inner = self._arrays(children, list(kind), array.flatten(), len(array))
@@ -262,19 +268,19 @@ def _widened(array: pa.Array, kind: pa.DataType) -> pa.Array:
         return array
     if pa.types.is_timestamp(kind) and (pa.types.is_timestamp(array.type) or pa.types.is_date(array.type)):
         return array.cast(pa.timestamp(getattr(array.type, "unit", kind.unit), kind.tz))
-    if pa.types.is_integer(array.type) and pa.types.is_decimal(kind):  # Arrow wants room for any integer
+    if pa.types.is_integer(array.type) and pa.types.is_decimal(kind):  # Arrow's cast needs 20 whole digits
         return array.cast(pa.decimal256(20 + kind.scale, kind.scale)).cast(kind)
     numbers = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     return array.cast(kind) if all(any(test(each) for test in numbers) for each in (array.type, kind)) else array
 
 
 def packed(deleted: Mask) -> bytes:
-    """Compresses a mask of deleted rows. A plan holds the deleted rows of all files, and sends them to the workers."""
+    """Compresses a mask of deleted rows, because the masks of all files are held at once and sent to the workers."""
     return zlib.compress(np.packbits(deleted).tobytes(), 1) if deleted.any() else b""
 
 
 def unpacked(deleted: bytes) -> Mask:
-    """The mask of a file's deleted rows. It may end before the file does, or a little after."""
+    """Restores a mask of deleted rows from `packed`. It may be shorter than the file, or a little longer."""
     return np.unpackbits(np.frombuffer(zlib.decompress(deleted) if deleted else b"", np.uint8)).view(np.bool_)
 
 

@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Reads Parquet files, including the data files of lake tables (Delta and Iceberg)."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from sketchfit._formats.files.storage import File
 from sketchfit._values.columns import from_arrow
 from sketchfit._values.paths import cuts
 
-_READING = {
+_READ_OPTIONS = {
     "buffer_size": 2**14,  # without one, each column of a row group is read whole. A larger one would copy every page
     "pre_buffer": False,
     "page_checksum_verification": True,
     "coerce_int96_timestamp_unit": "us",  # in nanoseconds, a time after 2262 would wrap round
 }
-_MOST_BYTES = 64 * 2**20
+_MOST_BYTES = 64 * 2**20  # in one batch of rows
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
@@ -35,6 +35,7 @@ class ParquetFile:
     file: File
     names: tuple[str, ...]
     numeric: frozenset[str]
+    """The names of the columns of numbers or booleans."""
     containers: frozenset[str]
     """The names of the list and map columns."""
     short_floats: Mapping[str, int] = field(default_factory=dict, compare=False)
@@ -99,7 +100,7 @@ class ParquetFile:
         """Yields a range's batches as the file stores them. `choose` picks the columns from the file's fields."""
         with self.file.open() as stream:
             source = stream if "://" in self.file.path else self.file.path  # a Python file would take the GIL
-            with pq.ParquetFile(source, **_READING) as parquet:
+            with pq.ParquetFile(source, **_READ_OPTIONS) as parquet:
                 instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
                 columns = choose(list(parquet.schema_arrow))
                 for index in range(
@@ -123,6 +124,7 @@ class _WholeRows:
     _first: int = field(default=0, init=False)
 
     def batch_at(self, first: int) -> pa.RecordBatch:
+        """The batch that holds the range's row number `first`. Asking for an earlier batch starts the reading again."""
         if self._batches is None or first < self._first:
             self._batches, self._batch, self._first = self.reader.batches(self.file_range, self.rows), (), 0
         while first >= self._first + len(self._batch):
@@ -145,6 +147,7 @@ class _WholeBatch:
 
 
 def _leaves(fields: Any, prefix: str = "") -> Iterator[tuple[str, pa.DataType]]:
+    """Yields the dotted path and the type of each column, with structs replaced by their fields."""
     for column in fields:
         if pa.types.is_struct(column.type):
             yield from _leaves(column.type, f"{prefix}{column.name}.")

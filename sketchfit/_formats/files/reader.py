@@ -10,6 +10,7 @@ from sketchfit._events.parsed import Parsed
 from sketchfit._formats.files.storage import File
 
 SPLIT_BYTES = 32 * 2**20
+"""The usual size of the range of a file that one worker reads."""
 MOST_RECORDS = 10_000
 """How many records are held as Python objects at a time."""
 
@@ -22,7 +23,7 @@ class FileRange:
     start: int = 0
     stop: int | None = None
     before: int = 0
-    """How many lines or rows precede it."""
+    """How many lines or rows of the file precede the range."""
 
 
 class Reader(Protocol):

@@ -1,5 +1,8 @@
 """Finds and opens input files, local or on any of Beam's file systems.
 
+A partition is a folder named like `shop=web`, which gives the files in it a column. A lake table is a Delta Lake or
+Iceberg table, whose log lists its current files.
+
 ## Files
 
 In a folder, files and subfolders whose names start with `.` or `_` are skipped silently. Files with an extension that
@@ -40,10 +43,14 @@ from sketchfit._formats.files.lakes import (
 )
 from sketchfit._values.faults import listing
 
-_DATA = re.compile(r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE)
-_PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
+_DATA_NAME = re.compile(
+    r"\.(csv|tsv|tab|psv|txt|dat|json|jsonl|ndjson|parquet|parq|pq|avro|\d+)$|^[^.]*$", re.IGNORECASE
+)
+_COMPRESSED_ENDING = re.compile(r"\.(gz|gzip|zst|zstd|bz2|lz4)$", re.IGNORECASE)
+# A run of digits or a hexadecimal word in a path, which is sorted by its value.
 _NUMBER = re.compile(r"((?<![0-9a-z])[0-9a-f]{4,}(?![0-9a-z])|[0-9]+)", re.IGNORECASE | re.ASCII)
 _FULL_LOAD = re.compile(r"/LOAD[0-9A-F]{8}\.[^/]+$")
+# The bytes with which each kind of compressed file starts.
 _CODECS = {
     "gzip": rb"\x1f\x8b",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
@@ -63,7 +70,7 @@ class File:
     """The file's path below the input's folder."""
     partitions: Partitions = ()
     view: TableView | None = field(default=None, compare=False)
-    """The view through which to read the file, if it belongs to a lake table."""
+    """The table's current columns and the file's deleted rows, if the file belongs to a lake table."""
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
         """The values of the file's partition folders, for the fields that the spec reads."""
@@ -73,12 +80,13 @@ class File:
 
     @property
     def is_full_load(self) -> bool:
-        """Whether the file is named like a full load of AWS DMS, which is a table's snapshot."""
+        """Whether the file is named like a full load of AWS DMS, which is a copy of all rows of a table."""
         return bool(_FULL_LOAD.search(self.path))
 
     @property
     def extension(self) -> str:
-        return os.path.splitext(_PACKED.sub("", self.path))[1].lower()
+        """The file's extension in lower case, ignoring that of any compression, so `.csv` for `a.csv.gz`."""
+        return os.path.splitext(_COMPRESSED_ENDING.sub("", self.path))[1].lower()
 
     @contextmanager
     def open(self, codec: str | None = None) -> Iterator[BinaryIO]:
@@ -97,6 +105,7 @@ class File:
         return remote_files(self.path).stamp(self.path)
 
     def head(self, size: int, codec: str | None = None) -> bytes:
+        """The file's first `size` bytes, after decompression if a `codec` is given."""
         with self.open(codec) as stream:
             return stream.read(size)
 
@@ -107,7 +116,10 @@ class File:
 
 
 def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], list[str]]:
-    """The files that a path, glob or folder names, in order, and notes on those that are left out."""
+    """Returns the files that a path, glob or folder names, in reading order, and notes for the user.
+
+    `exclude` is the run's output folder, whose files are left out.
+    """
     remote = _is_remote(path := plain_path(pattern))
     if path != pattern and not remote and not glob.glob(path):
         path = unquote(path)
@@ -152,10 +164,13 @@ def find_files(pattern: str, exclude: str | None = None) -> tuple[list[File], li
 
 
 def _duplicate_links(files: list[File], root: str) -> set[str]:
-    """The paths that lead to the same file as another, and are to be left out. A path without a link is kept."""
+    """The paths to leave out because they lead to the same file as another path.
+
+    The path that is kept is one that a lake table lists, or else one that does not go through a symbolic link.
+    """
     same = defaultdict[object, list[File]](list)
     for file in files:
-        with suppress(OSError):  # reading it will say why
+        with suppress(OSError):  # the error is reported when the file is read
             found = os.stat(file.path)
             same[(found.st_dev, found.st_ino) if found.st_ino else file.path].append(file)
 
@@ -168,14 +183,15 @@ def _duplicate_links(files: list[File], root: str) -> set[str]:
 def _reading_order(file: File) -> tuple[Any, ...]:
     """The sort key that gives the order in which files are read.
 
-    A full load comes before its changes, and `9` before `10`. Digits keep their order if they are read as hex.
+    A full load of AWS DMS comes before its changes, and `9` before `10`. All numbers are read as hexadecimal, which
+    also keeps decimal ones in order.
     """
     parts = _NUMBER.split(file.path)
     return not file.is_full_load, [int(part, 16) if at % 2 else part for at, part in enumerate(parts)], file.path
 
 
 def _has_name_of_data(file: File) -> bool:
-    return bool(_DATA.search(_PACKED.sub("", os.path.basename(file.path))))
+    return bool(_DATA_NAME.search(_COMPRESSED_ENDING.sub("", os.path.basename(file.path))))
 
 
 def _is_hidden(name: str) -> bool:
@@ -213,6 +229,11 @@ def _is_link_loop(folder: str, top: str) -> bool:
 
 
 def _remote_sizes(path: str) -> tuple[dict[str, int], dict[str, int]]:
+    """The sizes of the remote files that a path or glob names or, if there are none, of those under it as a folder.
+
+    The two are returned as a pair of dicts, as by `_local_sizes`.
+    """
+
     def sizes(pattern: str) -> dict[str, int]:
         found = file_systems(pattern).match([pattern])[0].metadata_list
         return {each.path: each.size_in_bytes for each in found if not each.path.endswith("/")}

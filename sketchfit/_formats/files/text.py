@@ -22,11 +22,12 @@ from sketchfit._values.limits import MAX_EVENT_BYTES
 
 BLOCK_BYTES = 4 * 2**20
 HEAD_BYTES = 2**18
+"""How much of a file's start is inspected to detect its format."""
 
 Cutter = Callable[[bytes, bool], NDArray[np.int64]]
 """A function that finds the end of each whole record in some bytes, given whether those are the last bytes."""
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -35,7 +36,7 @@ _MARKS = {
 }
 
 
-_SHOWN_BYTES = 1024
+_SHOWN_BYTES = 1024  # how much of a record that is over the size limit is saved with its rejection
 
 
 @dataclass
@@ -59,16 +60,18 @@ def newlines(data: bytes) -> NDArray[np.int64]:
 
 
 def line_ends(data: bytes, final: bool) -> NDArray[np.int64]:
+    """The `Cutter` for files with one record on each line."""
     return np.append(newlines(data), len(data)) if final and not data.endswith(b"\n") else newlines(data)
 
 
 def last_line_end(data: bytes, final: bool) -> NDArray[np.int64]:
-    """The last of the `line_ends`. Splitting needs no more, and this costs a fraction."""
+    """A `Cutter` that finds only the last of the `line_ends`, which is enough to divide a file, and much faster."""
     end = len(data) if final and not data.endswith(b"\n") else data.rfind(b"\n")
     return np.array([end] if end >= 0 else [], dtype=np.int64)
 
 
 def _count_lines(data: bytes, end: int) -> int:
+    """Counts the newlines up to and including the index `end`."""
     return int(np.count_nonzero(np.frombuffer(data, np.uint8)[: end + 1] == ord("\n")))
 
 
@@ -78,12 +81,14 @@ class TextFile:
 
     file: File
     codec: str | None
+    """The compression, such as `gzip`, or None."""
     charset: str | None
     """The charset to convert from, or None for UTF-8 with newlines, which is read as it is."""
 
     @classmethod
     def detect(cls, file: File, codec: str | None, head: bytes, charset: str | None) -> TextFile:
-        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        """Detects the charset from `head`, the file's first bytes. A byte-order mark overrides the given `charset`."""
+        marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
         charset = marked or codecs.lookup(charset or _unmarked_charset(head)).name
         as_it_is = charset in ("utf-8", "utf-8-sig") and (
             b"\r" not in head or head.count(b"\n") * 2 > head.count(b"\r")
@@ -91,6 +96,7 @@ class TextFile:
         return cls(file, codec, None if as_it_is else charset)
 
     def head(self, size: int = HEAD_BYTES) -> bytes:
+        """The file's first `size` bytes, decompressed and in UTF-8."""
         with self._open(0) as read:
             return read(size)
 
@@ -116,7 +122,7 @@ class TextFile:
         if self.codec or self.charset or self.file.size <= split_bytes:
             return [whole]
         count = -(-self.file.size // split_bytes)
-        target = self.file.size // (count + count % 2)  # an even number of equal ranges keeps two workers busy alike
+        target = self.file.size // (count + count % 2)  # an even number of equal ranges suits two workers
         ranges, start, before = [], whole.start, whole.before
         offset, lines = start, before
         for data, ends, consumed in self._cut(whole, cut, min(HEAD_BYTES, target)):
@@ -152,6 +158,7 @@ class TextFile:
 
     @contextmanager
     def _open(self, start: int) -> Iterator[Callable[[int], bytes]]:
+        """Opens the file at the byte `start`, and gives a function that reads decompressed UTF-8 from it."""
         with self.file.open(self.codec) as stream:
             read: Callable[[int], bytes] = stream.read
             if self.charset:
@@ -197,7 +204,10 @@ def _unmarked_charset(head: bytes) -> str:
 def _without_blanks(
     data: bytes, starts: NDArray[np.int64], ends: NDArray[np.int64], lines: NDArray[np.int64]
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
-    """Drops blank records, carriage returns, and the byte-order marks that joined files have in their middle."""
+    """Drops blank records, carriage returns, and the byte-order marks that concatenated files have in their middle.
+
+    Returns the starts, ends and line numbers of the remaining records.
+    """
     array = np.frombuffer(data, np.uint8)
     firsts, lasts = array[starts], array[ends - 1]
     ends = ends - ((ends > starts) & (lasts == ord("\r")))
