@@ -1,4 +1,7 @@
-"""Warnings about terms that are valid, but may not mean what their writer thinks."""
+"""Warnings about terms that are valid, but may not mean what their writer thinks.
+
+A term is a formula for a feature, such as `log(price)*shop`, and its factors are the parts that are multiplied.
+"""
 
 from __future__ import annotations
 
@@ -44,25 +47,25 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
 
 
 def about_products(terms: Sequence[Term]) -> Iterator[str]:
-    """Warns of a product with a category or bins whose other factors are not a term of their own.
+    """Warns of a product such as `shop*items`, with a category or bins, if `items` is not also a term of its own.
 
-    The baseline has no column, so without that term it gets no slope.
+    The category's first level, the baseline, has no column, so without that term it gets no slope.
     """
-    known = {_key([each.text for each in term.factors]) for term in terms}
+    known = {_product_key([each.text for each in term.factors]) for term in terms}
     for term in terms:  # a spline's first column is its argument
-        known.add(_key([each.inner.text if isinstance(each, Spline) else each.text for each in term.factors]))
+        known.add(_product_key([each.inner.text if isinstance(each, Spline) else each.text for each in term.factors]))
     for term in terms:
         for factor in term.factors if len(term.factors) > 1 else ():
             others = [each.text for each in term.factors if each is not factor]
-            if isinstance(factor, Category | Bins) and _key(others) not in known:
-                known.add(_key(others))
+            if isinstance(factor, Category | Bins) and _product_key(others) not in known:
+                known.add(_product_key(others))
                 lack = f"the baseline of {factor.text} has no slope for {'*'.join(others)}"
                 cure = f"add {'*'.join(others)} to the features"
                 yield f"in {term.text!r}, {lack}, so the model depends on which level that is: {cure}"
 
 
 def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
-    """Warns of texts that look like terms but are read as field names, whose absence could pass for zeros."""
+    """Warns of texts that look like terms but are read as field names. A missing field could silently be read as 0."""
     doubts = list(dict.fromkeys(doubt for factor in factors for doubt in factor.doubts.values()))
     for doubt in (doubt for doubt in doubts if doubt.is_certain):
         yield f"{doubt.reason}. A row is rejected unless it has a field with exactly that name"
@@ -79,7 +82,10 @@ def about_floats(factors: Sequence[TermFactor], reading: TermReading) -> Iterato
 
 
 def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:
-    """The fields that go through arithmetic before a comparison. A short float's 0.3 does not count as 0.3 there."""
+    """The fields that go through arithmetic before a comparison, as `x` does in `x*10>3`.
+
+    A 32-bit float's 0.3 is not corrected to 0.3 there, so the comparison can come out wrong.
+    """
     parts = [each for factor in factors for each in factor.walk()]
     compared = [each for each in parts if isinstance(each, Bins) or _is_comparison(each)]
     steps = (
@@ -107,6 +113,6 @@ def _has_two_operators(tree: Node) -> bool:
     return any(node.kind in ("*", *signs) and part.kind in signs for node in tree.walk() for part in node.parts)
 
 
-def _key(texts: Sequence[str]) -> tuple[str, ...]:
+def _product_key(texts: Sequence[str]) -> tuple[str, ...]:
     """Normalises the factors of a product, so that their order, spaces and outer brackets do not matter."""
     return tuple(sorted(text.replace(" ", "").strip("()") for text in texts))

@@ -1,4 +1,7 @@
-"""The factors that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or as a name.
+"""The parts of a term that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or a name.
+
+A term is a formula for a feature. It is built of factors, the classes of `factors.py`, which read one number from each
+row.
 
 ## Names that look like terms
 
@@ -33,7 +36,7 @@ from sketchfit._values.spelling import admissible
 
 _WORDS = r"\w[\w.]*(?: [\w.]+)*"
 _LIKE_A_NAME = re.compile(rf"{_WORDS}(?:(?:-|/(?!\d)){_WORDS})+")
-_SMALL_NUMBER = re.compile(r"(?<![\w.])[\d.]+[eE]-\d+(?![\w.])")
+_SMALL_NUMBER = re.compile(r"(?<![\w.])[\d.]+[eE]-\d+(?![\w.])")  # such as 1e-3, whose hyphen is not a name's
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ class Computed(Number):
     odd_names: tuple[str, ...]
     """The parts of the text that hold operators but could be field names, such as `km/h`."""
     has_seen_columns: bool
-    """Whether the input is known to have no columns with those names."""
+    """Whether the input was inspected, and so is known to have no columns with the `odd_names`."""
 
     @property
     def parts(self) -> tuple[Number, ...]:
@@ -126,7 +129,7 @@ class Computed(Number):
     def needs(self, present: Container[str]) -> list[str]:
         """The fields that a table must have, given that it has those in `present`.
 
-        A name such as `price-usd` is asked for itself, unless there is a `price` or a `usd`.
+        For a text such as `price-usd`, that is the column `price-usd`, unless the table has a `price` or a `usd`.
         """
         named, computed = self.named.needs(present), self.computed.needs(present)
         if all(name in present for name in named):
@@ -148,6 +151,7 @@ class Computed(Number):
         return self._in_sql(table).is_missing_sql(table)
 
     def _compute(self, rows: Fields) -> Read:
+        """Reads the text as arithmetic."""
         faulty = rows.faults.mask(rows.size)
         values, missing = self.computed.read(rows)
         if missing is not None:  # if a row lacks `user-age`, a text in `user` is not a fault
@@ -173,7 +177,7 @@ def computed_in(factor: TermFactor) -> Computed | None:
 def with_an_operand(factor: TermFactor, rows: Fields) -> Mask:
     """Marks the rows that have a value for any operand of a factor's arithmetic, other than a time.
 
-    It adds no faults.
+    A value that cannot be read does not count, and does not get its row rejected.
     """
     found, faulty = np.zeros(rows.size, np.bool_), rows.faults.mask(rows.size)
     for operand in computed.operands.values() if (computed := computed_in(factor)) else ():
@@ -185,6 +189,7 @@ def with_an_operand(factor: TermFactor, rows: Fields) -> Mask:
 
 
 def _operands(factor: Number) -> list[Number]:
+    """The innermost inputs of a factor: its plain fields, comparisons with a text, and parts of a time."""
     if type(factor) is Number or isinstance(factor, Equals | TimePart):
         return [factor]
     return [operand for part in factor.parts for operand in _operands(part)]

@@ -1,4 +1,4 @@
-"""The fields of events in Arrow's columns, as terms read them."""
+"""Lets terms (the formulas for features) read their fields from a batch of Arrow columns."""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Which features a model has, and how they are made from a row's fields."""
+"""Defines which features a model has, and computes them from a row's fields.
+
+A term is one entry of `--features`, such as `log(price)*shop`, and fills one or more feature columns. Its factors are
+the parts that are multiplied. A level is one value of a categorical column, and knots are the edges of bins or the
+joints of a spline.
+"""
 
 from __future__ import annotations
 
@@ -27,24 +32,27 @@ from sketchfit._values.faults import Mask, listing, quote
 from sketchfit._values.short_floats import numbers_among, twins_of
 from sketchfit._values.time_text import TimeParser
 
-_LATER = ("by_value", "knots", "exposure", "offset", "clock", "trials")  # stored only if set, to keep digests
+# These are stored only if they are set, so that a sketch which does not use them keeps its digest in every release.
+_OPTIONAL = ("by_value", "knots", "exposure", "offset", "clock", "trials")
 
 
 @dataclass(frozen=True)
 class FeatureEncoding:
-    """A model's terms, with all that they need. It is stored as JSON in every sketch and snapshot."""
+    """A model's terms, with the settings needed to compute them. It is stored as JSON in every sketch and snapshot."""
 
     columns: tuple[str, ...]
     """The terms, as they were typed."""
     levels: Mapping[str, tuple[str, ...]]
     """The levels of each categorical column, the baseline first."""
     widths: Mapping[str, int]
-    """The width of each hashed column."""
+    """How many features each hashed column is spread over."""
     missing: str
     """What to do with a missing feature: `reject`, `zero` or `indicator`."""
     label: str
     positive: str | None
+    """The label's value that counts as the positive class, if the user has named one."""
     weight: str | None
+    """The column of row weights, if there is one."""
     by_value: bool = False
     """Whether `17.0` is hashed as `17`, and `True` as `true`. It is False for a stored model that lacks the field."""
     knots: Mapping[str, Sequence[float]] = field(default_factory=dict)
@@ -56,10 +64,10 @@ class FeatureEncoding:
     trials: str | None = None
     """The column of trials, of which the label counts the successes. A prediction does not need it."""
     reading: TermReading = field(default=EARLIER, compare=False)
-    """How the terms are read. It is not part of the JSON, and so not of a digest."""
+    """The facts about the input that affect how terms are parsed. They are not part of the JSON, or of a digest."""
 
     def to_json(self) -> str:
-        stored = {name: value for name, value in asdict(self).items() if value or name not in _LATER}
+        stored = {name: value for name, value in asdict(self).items() if value or name not in _OPTIONAL}
         del stored["reading"]
         return json.dumps(stored, sort_keys=True, separators=(",", ":"))
 
@@ -124,7 +132,11 @@ class FeatureEncoding:
 
     @cached_property
     def thresholds(self) -> dict[str, list[float]]:
-        """The numbers that each field is compared with, where a 32- or 16-bit float could not hold them exactly."""
+        """Maps each field that 32- or 16-bit floats could affect to the numbers that it is compared with.
+
+        Those are the fields that are compared with a number which such a float cannot hold, like 0.3, and those that go
+        through arithmetic before a comparison.
+        """
         pairs = [(each.sources, each.thresholds) for factor in self.factors for each in factor.walk()]
         if self.positive is not None and not self.reading.is_earlier:
             pairs.append((self.label_factor.sources, tuple(numbers_among([self.positive]))))
@@ -162,6 +174,7 @@ class FeatureEncoding:
 
     @property
     def _arithmetic(self) -> list[Computed]:
+        """The parts of the terms and of the label that do arithmetic."""
         return [*filter(None, map(computed_in, self.factors))]
 
     @property
@@ -171,7 +184,7 @@ class FeatureEncoding:
 
     @property
     def unfound(self) -> list[Knotted]:
-        """The factors whose knots are yet to be found."""
+        """The bins and splines, such as `bins(x,n=4)`, whose knots have yet to be found from the data."""
         return [each for each in self.factors if isinstance(each, Knotted) and not each.knots]
 
     def needs(self, present: Container[str]) -> list[str]:
@@ -184,9 +197,9 @@ class FeatureEncoding:
         return len(self.names) >= max(NARROWEST, SHARE * sum(len(term.names) for term in self._sparse_terms))
 
     def encode(self, rows: Fields, adds: Mask | None = None) -> tuple[Floats, Mask]:
-        """Returns the feature matrix, and a mask of the rows that give any feature.
+        """Returns the feature matrix, and a mask of the rows that have a value for at least one term.
 
-        `adds` marks the add events, which may leave features out.
+        `adds` marks the `add` events, which add amounts to some features of a row and may leave the others out.
         """
         return _encoded(self.terms, rows, adds)
 
@@ -208,6 +221,7 @@ class FeatureEncoding:
 
 
 def _encoded(terms: Sequence[Term], rows: Fields, adds: Mask | None) -> tuple[Floats, Mask]:
+    """Computes the columns of these terms, and returns the same pair as `FeatureEncoding.encode`."""
     ends = list(accumulate((len(term.names) for term in terms), initial=0))
     matrix = np.empty((rows.size, ends[-1]), order="F")
     lacking: list[Any] = [term.encode(rows, matrix[:, ends[at] : ends[at + 1]], adds) for at, term in enumerate(terms)]

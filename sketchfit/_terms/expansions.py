@@ -1,4 +1,7 @@
-"""The factors that make several columns: categories, hashes, bins and splines.
+"""The factors that make several feature columns: categories, hashed columns, bins and splines.
+
+A factor is one part of a term, as `shop` is of `log(price)*shop`. A level is one value of a category. The first level,
+the baseline, has no column.
 
 ## Hashed columns
 
@@ -52,7 +55,7 @@ class Category(Expansion):
     levels: tuple[str, ...]
     """The levels, with the baseline first."""
     bits: int | None
-    """How many bits its floats are known to have, or None to match levels exactly. See `short_floats.py`."""
+    """The size of the column's floats, so that a 32- or 16-bit 0.3 matches the level `0.3`. None matches exactly."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -115,6 +118,7 @@ class Hashed(Expansion):
 
     width: int
     by_value: bool
+    """Whether `17.0` is hashed as `17`, and `True` as `true`."""
 
     @cached_property
     def names(self) -> Sequence[str]:
@@ -130,7 +134,7 @@ class Hashed(Expansion):
 
 @dataclass(frozen=True)
 class Knotted(Expansion):
-    """A factor that is defined by knots: bins or a spline."""
+    """A factor that is defined by knots, which are the edges of bins or the points where a spline's pieces join."""
 
     knots: tuple[float, ...]
     """The knots. If the term lists none, this is empty until they have been found in the files."""
@@ -167,8 +171,12 @@ class Bins(Knotted):
 class Spline(Knotted):
     """A natural cubic spline, which is a straight line outside its knots.
 
-    Its first column is the value. Each other is the cube of what lies beyond one knot, less the multiple of the last
-    knot but one's cube that straightens it at the last, over the square of the knots' span.
+    The first column is the value x. With p and q for the last two knots, each earlier knot k has a further column:
+
+        (max(x - k, 0)^3 - max(x - p, 0)^3 * (q - k) / (q - p)) / span^2
+
+    Here span is q minus the first knot. The second cube cancels the curvature at q, and beyond q the column continues
+    along its tangent.
     """
 
     def __post_init__(self) -> None:
@@ -184,7 +192,7 @@ class Spline(Knotted):
 
     @cached_property
     def _cube_weights(self) -> list[list[tuple[float, float]]]:
-        """The two knots of each column after the first, each with the weight of its cube."""
+        """For each column after the first, the (knot, weight) pairs of the two cubes whose sum it is."""
         *others, before, last = self.knots
         unit = 1 / ((last - others[0]) * (last - others[0]))
         return [[(knot, unit), (before, -unit * (last - knot) / (last - before))] for knot in others]
@@ -201,7 +209,7 @@ class Spline(Knotted):
                 into[:, column] += weight * beyond * beyond * (beyond + 3 * np.maximum(values - last, 0))
 
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        return using(partial(self._sql, weights), self.inner.factor_sql(table, 1e-30))  # it gets cubed
+        return using(partial(self._sql, weights), self.inner.factor_sql(table, 1e-30))  # its cube must not underflow
 
     def _sql(self, weights: Sequence[str], value: str) -> str:
         last = sql_number(self.knots[-1])

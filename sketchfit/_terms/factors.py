@@ -1,7 +1,8 @@
 """The base class of factors, and the factors that give one number: a field, and functions of a field.
 
-A term such as `log(price)*shop` is a product of factors. A twin is the value that a 32- or 16-bit float gives for a
-typed number, as `_values/short_floats.py` explains.
+A term such as `log(price)*shop` is a product of factors. A threshold is a number that a factor compares values with,
+and its twin is the value that a 32- or 16-bit float gives for it, such as 0.30000001192092896 for 0.3. A level is one
+value of a category.
 """
 
 from __future__ import annotations
@@ -44,12 +45,12 @@ class TermFactor(ABC):
 
     @property
     def names(self) -> Sequence[str]:
-        """The names of its columns."""
+        """The names of the factor's feature columns."""
         return (self.text,)
 
     @property
     def parts(self) -> tuple[Number, ...]:
-        """The factors that are its arguments."""
+        """The factors that are this factor's arguments, such as `x` for `log(x)`."""
         return ()
 
     def walk(self) -> Iterator[TermFactor]:
@@ -60,22 +61,22 @@ class TermFactor(ABC):
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """The fields that it may read."""
+        """The fields that the factor may read, including any that are named like the factor or its parts."""
         return tuple(name for part in self.parts for name in part.fields)
 
     @cached_property
     def sources(self) -> tuple[str, ...]:
-        """The plain fields that it is computed from, when no field is named like the factor or one of its parts."""
+        """The plain fields that the factor is computed from, if no field is named like it or one of its parts."""
         return tuple(dict.fromkeys(each.text for each in self.walk() if type(each) is Number))
 
     @cached_property
     def clocks(self) -> tuple[str, ...]:
-        """The fields that it reads as times."""
+        """The fields that the factor reads as times."""
         return tuple(each.inner.text for each in self.walk() if isinstance(each, TimePart))
 
     @property
     def is_of_time(self) -> bool:
-        """Whether it reads any field as a time."""
+        """Whether the factor reads any field as a time."""
         return bool(self.clocks)
 
     @cached_property
@@ -85,7 +86,7 @@ class TermFactor(ABC):
 
     @property
     def thresholds(self) -> tuple[float, ...]:
-        """The numbers that it compares values with, and whose twins it treats as equal to them."""
+        """The numbers that the factor compares values with, and whose twins it treats as equal to them."""
         return ()
 
     def needs(self, present: Container[str]) -> list[str]:
@@ -143,6 +144,7 @@ class Number(TermFactor):
         return table.lacks_number(self.text) if is_field else self._lacks_sql(table)
 
     def _lacks_sql(self, table: SqlFields) -> str:
+        """The SQL condition that the value is missing, where it is computed and not read from a column of its name."""
         return super().is_missing_sql(table)
 
 
@@ -163,10 +165,12 @@ class Derived(Number):
         return table.real(self.text) if table.has(self.text) else self._derive_sql(table)
 
     @abstractmethod
-    def _derive(self, rows: Fields) -> Read: ...
+    def _derive(self, rows: Fields) -> Read:
+        """Computes the value from the factor's arguments."""
 
     @abstractmethod
-    def _derive_sql(self, table: SqlFields) -> str: ...
+    def _derive_sql(self, table: SqlFields) -> str:
+        """SQL that computes the value from the factor's arguments."""
 
 
 @dataclass(frozen=True)
@@ -176,7 +180,7 @@ class Function(Derived):
     apply: Callable[[Floats], Floats]
     in_sql: Callable[[str], str]
     domain: tuple[str, float] | None = None
-    """A comparison that the argument must pass."""
+    """A comparison that the argument must pass, such as `(">", 0)` for a logarithm."""
     is_comparison: bool = False
 
     def _derive(self, rows: Fields) -> Read:
@@ -208,8 +212,9 @@ class SnappedToThresholds(Number):
 
     inner: Number
     limits: tuple[float, ...]
+    """The thresholds."""
     bits: int
-    """How many bits its floats are known to have."""
+    """The fewest bits that the input's floats are known to have: 16, 32 or 64."""
 
     @property
     def parts(self) -> tuple[Number, ...]:
@@ -244,7 +249,7 @@ class SnappedToThresholds(Number):
 
 @dataclass(frozen=True)
 class Equals(Derived):
-    """A comparison of a field with a text, such as `shop=='web'`. The text is matched as a level is."""
+    """A comparison of a field with a text, such as `shop=='web'`. Case and surrounding spaces are ignored."""
 
     value: str
     if_so: float
@@ -283,6 +288,7 @@ class TimePart(Derived):
     def _derive(self, rows: Fields) -> Read:
         times, missing = rows.times(self.inner.text, self.parser)
         local = to_local_times(times, self.parser.timezone).astype("datetime64[us]")
+        # The epoch fell on a Thursday, so a shift of 3 days makes Monday 0.
         unit, shift, count = {"hour": ("h", 0, 24), "weekday": ("D", 3, 7), "month": ("M", 0, 12)}[self.part]
         values = (local.astype(f"datetime64[{unit}]").astype(np.int64) + shift) % count + TIME_PARTS[self.part].start
         return np.where(missing, 0.0, values), missing
@@ -315,9 +321,10 @@ def twin_levels(
 
 
 def field_or_derived(own: Read | None, rows: Fields, derive: Callable[[Fields], Read]) -> Read:
-    """Takes a term's value from the field of its very name, or else derives it.
+    """Takes each row's value from the field that is named exactly like a term, or else computes it with `derive`.
 
-    `own` is what that field holds. Only the rows that lack it derive their value.
+    `own` is what that field holds, or None if no row has it. A row that has the field is not rejected for a fault in
+    `derive`.
     """
     if own is None:
         return derive(rows)

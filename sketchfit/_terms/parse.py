@@ -1,7 +1,8 @@
-"""Parses the text of a feature into its factors.
+"""Parses the text of a term, such as `log(price)*shop`, into the factors whose product it is.
 
-A text that is not a valid term is taken as a field's name, so a field can have any name. An odd name is one that could
-also be read as arithmetic, such as `price-usd`.
+There are two grammars. That of release 0.3, in `releases.py`, has no `+`, `-` or `/`, and stored models depend on it,
+so it is tried first. It takes whatever it cannot parse for a field's name. If such a name is odd, which means that it
+could be arithmetic as `price-usd` could, the text is also parsed by the full grammar of `syntax.py`.
 
 ## Terms
 
@@ -63,7 +64,7 @@ from sketchfit._values.time_text import TimeParser
 ORDINARY_NAME = re.compile(r"[^\W\d][\w. ]*")
 """The pattern of a field name that cannot be mistaken for a term."""
 
-_OF_DIGITS = re.compile(r"[\d.*/ -]+")  # as `2024-05`
+_OF_DIGITS = re.compile(r"[\d.*/ -]+")  # a column name such as `2024-05`
 _UNKNOWN_CALL = re.compile(r"([\w.]+)\(.*\)", re.DOTALL)
 _UNKNOWN_OPERATOR = re.compile(r"[\w)]\s*([%&|:=])+\s*[\w('\"]")
 _SUM_OF_WORDS = re.compile(r"[\w. ]+(?:[-+/][\w. ]+){1,9}")
@@ -72,15 +73,14 @@ _BEYOND_SUMS = re.compile(r"[*^<>=!(),]")
 
 @dataclass(frozen=True)
 class TermParser:
-    """Parses the texts of terms into factors.
-
-    A text keeps the meaning that release 0.3 gave it. It is arithmetic where that release found only odd names.
-    """
+    """Parses the texts of terms into factors. Its fields are the settings of a `FeatureEncoding`."""
 
     levels: Mapping[str, Sequence[str]]
+    """The values of each categorical column."""
     widths: Mapping[str, int]
+    """How many features each hashed column is spread over."""
     knots: Mapping[str, Sequence[float]]
-    """The knots that were found for each text. An empty list means that the text is a field's name."""
+    """The knots that were found for each `bins` or `spline`. An empty list means that the text is a field's name."""
     times: TimeParser
     by_value: bool
     label: str
@@ -115,6 +115,7 @@ class TermParser:
 
     @cached_property
     def _names(self) -> frozenset[str]:
+        """The input's columns whose names look like terms."""
         return frozenset(self.reading.names)
 
     @cached_property
@@ -123,9 +124,11 @@ class TermParser:
         return [name for name in self.reading.names if re.search("[-+/]", name) and not _BEYOND_SUMS.search(name)]
 
     def _is_expansion(self, text: str) -> bool:
+        """Whether a factor makes several columns, as a category, a hashed column, bins and a spline do."""
         return text in self.levels or text in self.widths or self._knotted_call(text) is not None
 
     def _factor(self, text: str, number: Callable[[str], Number]) -> TermFactor:
+        """Builds one factor of a product. `number` parses the text if the factor makes only one column."""
         if text in self.widths:
             return Hashed(text, Number(text), self.widths[text], self.by_value)
         if text in self.levels:
@@ -213,7 +216,7 @@ class TermParser:
                 text, self._snapped(inner, limit), partial(_compare, kind, limit), in_sql, is_comparison=True
             )
         if kind in syntax.OPERATORS:
-            sign = -1 if kind == "+" else 1  # where the result is 0
+            sign = -1 if kind == "+" else 1  # `x+c` is 0 at x = -c, and `x-c` at x = c
             other = build(last)
             if kind not in "*/":
                 inner = inner if limit is None else self._snapped(inner, sign * limit)
@@ -222,6 +225,7 @@ class TermParser:
         return self._function(node, inner)
 
     def _function(self, node: Node, inner: Number) -> Function:
+        """Builds the factor for a power, `clip`, `log`, `log1p` or `sqrt` of `inner`."""
         text = node.text
         if node.kind == "^":
             exponent = node.parts[1].value or 0.0
@@ -254,7 +258,7 @@ class TermParser:
         return Number(name, doubt=Doubt(f"{quote(name)} is not a valid term: {reason}", False))
 
     def _snapped(self, inner: Number, *thresholds: float) -> Number:
-        """Wraps a factor so that a short float's twin of each threshold equals that threshold, where that matters."""
+        """Wraps a factor so that a 32- or 16-bit float's 0.3 equals a threshold of 0.3, if a threshold needs that."""
         bits = self.reading.bits_in(inner.fields)
         if bits is None or not inner.sources or not twins_of(thresholds, True):
             return inner
@@ -268,6 +272,7 @@ def compares_text(node: Node) -> bool:
 
 
 def _is_name(text: str) -> bool:
+    """Whether the full grammar reads a text as a single name."""
     with suppress(TermError):
         return bool(ORDINARY_NAME.fullmatch(text)) or syntax.parse(text).kind == NAME
     return False

@@ -1,4 +1,7 @@
-"""The facts about a run's input that affect how its terms are parsed."""
+"""The facts about a run's input that affect how its terms (the formulas for features) are parsed.
+
+Together these facts are called the reading. For example, `km/h` is a division unless the input has such a column.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +16,23 @@ from sketchfit._base.errors import InputError
 class TermReading:
     """What a term's meaning depends on beside its text: the release, and the input's column names and float types.
 
-    It is stored beside an encoding and not in it, so that a run which reads its rows as before keeps its digests.
+    It is stored beside a `FeatureEncoding` and not in it, because the encoding is part of a sketch's digest, which
+    should not change as long as the rows get the same features.
     """
 
     is_earlier: bool = False
-    """Whether release 0.3 or an earlier one began the sketch. It knew neither arithmetic nor short floats."""
+    """Whether release 0.3 or an earlier one began the sketch. Those had no arithmetic, and compared floats exactly."""
     has_seen_columns: bool = False
     """Whether `names` and `floats` come from inspecting the input. A stream cannot be inspected beforehand."""
     names: tuple[str, ...] = ()
     """The columns whose names look like terms. They are never computed, even where their value is missing."""
     floats: tuple[tuple[str, int], ...] = ()
-    """The fields that are compared with a threshold and hold 32- or 16-bit floats, each with its number of bits."""
+    """The fields that are compared with a number and hold 32- or 16-bit floats, each with its number of bits."""
 
     def bits_in(self, fields: Container[str]) -> int | None:
         """The fewest bits that these fields' floats are known to have.
 
-        It is None for release 0.3 and earlier, which gave short floats no special treatment.
+        It is None for release 0.3 and earlier, which gave 32- and 16-bit floats no special treatment.
         """
         return None if self.is_earlier else min((bits for name, bits in self.floats if name in fields), default=64)
 
@@ -49,3 +53,4 @@ class TermReading:
 
 
 EARLIER = TermReading(is_earlier=True)
+"""The reading of a sketch or a model that stores none."""

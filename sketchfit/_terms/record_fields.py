@@ -1,4 +1,4 @@
-"""The fields of a few Python records, without Arrow, so that a prediction needs only NumPy."""
+"""Lets terms (the formulas for features) read their fields from Python records, so that a prediction needs no Arrow."""
 
 from __future__ import annotations
 
@@ -56,6 +56,7 @@ class RecordFields:
         return self._each(name, lambda value, text: (typed if hasattr(value, "year") else parser).parse(text), np.int64)
 
     def _each(self, name: str, parse: Callable[[Any, str], Any], kind: DTypeLike) -> tuple[NDArray[Any], Mask]:
+        """Calls `parse(value, text)` on a field of each record. Returns the results and a mask of the missing."""
         values, missing = np.zeros(self.size, kind), np.zeros(self.size, np.bool_)
         for row, record in enumerate(self._records):
             text = None

@@ -1,7 +1,8 @@
-"""How release 0.3 cut a text into names. Stored models and resumed streams depend on it, so it must never change.
+"""The grammar of terms in release 0.3. Stored models and resumed streams depend on it, so it must never change.
 
-That release had no `+`, `-` or `/`, and took whatever it could not read for a field's name. So this is also how a text
-is read in the rows that have such a field, as `price-usd*items` is where there is a `price-usd`.
+That release had no `+`, `-` or `/`, and took whatever it could not parse for a field's name. This grammar therefore
+also applies to rows that have such a field: if a row has `price-usd`, then `price-usd*items` is that field times
+`items`.
 """
 
 from __future__ import annotations
@@ -53,6 +54,7 @@ def split(text: str, mark: str) -> list[str]:
 
 
 def _comparison(text: str) -> Node | None:
+    """Parses a single comparison with a number or a text, such as `x>5`. Returns None for any other text."""
     signs = list(_outside_calls(text, "|".join(COMPARISONS)))
     if len(signs) != 1 or not (left := text[: signs[0].start()].strip()) or text.startswith("("):
         return None
@@ -64,6 +66,7 @@ def _comparison(text: str) -> Node | None:
 
 
 def _power(text: str) -> Node | None:
+    """Parses a power with a literal exponent, such as `x^2`. Returns None for any other text."""
     with suppress(TermError):
         if found := _POWER.fullmatch(text):
             return syntax.power(text, number_of_0_3(found[1]), Node(NUMBER, found[2]))

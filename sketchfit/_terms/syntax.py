@@ -1,4 +1,4 @@
-"""The grammar of terms: splits a text into tokens, and parses those into a tree.
+"""The grammar of terms, such as `log(price)*shop`: splits a text into tokens, and parses those into a tree.
 
 A name is whatever lies between operators, so it may hold spaces, and brackets as `Price (USD)` does. The tree follows
 Python's precedence. The exceptions below arise because `parse.py` first tries the older grammar of `releases.py`.
@@ -69,10 +69,12 @@ USAGE = {
     **{name: f"{usage}, or {name}(NAME,n=COUNT)" for name, usage in USAGE_WITH_KNOTS.items()},
     **{part: f"{part}(NAME)" for part in TIME_PARTS},
 }
+"""The functions by name, each with how it is written, for error messages."""
 OPENING = re.compile(rf"(?<![\w.])(?:{'|'.join(USAGE)})\(")
+"""The pattern of the start of a function call, such as `log(`."""
 MOST_LENGTH, MOST_NESTING, MOST_OPERATORS, MOST_EXPONENT, MOST_COUNT = 2000, 20, 100, 100, 999
 
-_USUAL_COUNT = 5
+_USUAL_COUNT = 5  # the `n` of `bins(x)` and `spline(x)`
 _PRECEDENCE = dict.fromkeys(COMPARISONS, 1) | {"+": 2, "-": 2, "*": 3, "/": 3, NEGATIVE: 4, "^": 5}
 _MARK = r"\*\*|[<>=!]=|[-+*/^<>(),]"
 _AT_END = re.compile(rf"\s*(?!\()(?:{_MARK}|\Z)")
@@ -107,7 +109,7 @@ class Node:
 
     @property
     def value(self) -> float | None:
-        """The finite number that it stands for, if it is made of numbers and operators alone."""
+        """The node's value if it is a finite number made of literals and operators alone, and otherwise None."""
         if self.kind == NUMBER:
             return value if math.isfinite(value := float(self.text)) else None
         values = [own for part in self.parts if (own := part.value) is not None]
@@ -141,6 +143,8 @@ class Node:
 
 
 class Token(NamedTuple):
+    """A token's kind, such as `NAME` or an operator, and its range in the text."""
+
     kind: str
     start: int
     end: int
@@ -187,6 +191,7 @@ def call(name: str, text: str, arguments: Sequence[Node]) -> Node:
 
 
 def power(text: str, base: Node, exponent: Node) -> Node:
+    """Builds the node of a power, or raises `TermError` if its exponent is not a number within the limit."""
     if (value := exponent.value) is None:
         raise TermError(f"an exponent must be a number, not {quote(exponent.text)}")
     if abs(value) > MOST_EXPONENT:
@@ -209,6 +214,7 @@ def count_of(node: Node) -> int | None:
 
 
 def _tokens(text: str, names: Sequence[str]) -> Iterator[Token]:
+    """Yields the tokens of a text. Each of `names` is one token, even if it holds an operator."""
     at, kind = 0, ""
     while (at := len(text) - len(text[at:].lstrip())) < len(text):
         whole = (name for name in names if text.startswith(name, at) and _AT_END.match(text, at + len(name)))
@@ -224,6 +230,7 @@ def _tokens(text: str, names: Sequence[str]) -> Iterator[Token]:
 
 
 def _end_of_name(text: str, start: int) -> int:
+    """Finds where a name ends: at the first operator, comma or closing bracket outside its own brackets."""
     depth = 0
     for found in re.compile(_MARK).finditer(text, start):
         if not depth and found[0] != "(":
@@ -242,6 +249,7 @@ class _TreeBuilder:
         self._tokens = [*tokens, Token(_END, len(text), len(text))]
 
     def whole(self) -> Node:
+        """Parses all of the tokens as one expression."""
         if sum(token.kind in _PRECEDENCE for token in self._tokens if not self._follows_comma(token)) > MOST_OPERATORS:
             raise TermError(f"it is over the limit of {MOST_OPERATORS} operators", True)
         node = self._expression(0)
@@ -266,6 +274,7 @@ class _TreeBuilder:
         return self._text[start : self._tokens[self._at - 1].end]
 
     def _expression(self, least: int) -> Node:
+        """Parses an expression, up to the first operator whose precedence is below `least`."""
         start, left = self._next.start, self._operand()
         while _PRECEDENCE.get(sign := self._next.kind, -1) >= least:
             self._take()
@@ -293,6 +302,7 @@ class _TreeBuilder:
         return Node(BRACKETS, text, tuple(arguments)) if kind == "(" else call(kind, text, arguments)
 
     def _arguments(self, several: bool) -> list[Node]:
+        """Parses what follows an opening bracket, up to its closing one. With `several`, commas are allowed."""
         self._depth += 1
         if self._depth > MOST_NESTING:
             raise TermError(f"its calls and brackets are nested beyond the limit of {MOST_NESTING}", True)

@@ -1,4 +1,7 @@
-"""Terms, which are products of factors, and the offset. A term fills one or more feature columns.
+"""Terms, each of which fills one or more feature columns, and the model's offset.
+
+A term such as `log(price)*shop` is a product of factors, here `log(price)` and `shop`. An add is an event that adds
+amounts to some features of an existing row.
 
 ## Products
 
@@ -44,7 +47,7 @@ class Term:
 
     @cached_property
     def names(self) -> list[str]:
-        """The names of its columns. With `--missing indicator`, the last marks the rows that lack the term."""
+        """The names of the term's columns. With `--missing indicator`, the last marks the rows that lack the term."""
         names = ["*".join(own) for own in itertools.product(*(factor.names for factor in self.factors))]
         return ([self.text] if self._is_number else names) + [indicator_of(self.text)] * (self.missing == "indicator")
 
@@ -66,10 +69,12 @@ class Term:
 
     @cached_property
     def _is_number(self) -> bool:
+        """Whether every factor gives one number, so that the term has no category, hashed column, bins or spline."""
         return all(isinstance(factor, Number) for factor in self.factors)
 
     @cached_property
     def _doubts(self) -> list[Doubt]:
+        """The reasons why parts of the text, which look like terms, are read as field names."""
         return [doubt for factor in self.factors for doubt in factor.doubts.values()]
 
     def encode(self, rows: Fields, into: Floats, adds: Mask | None = None) -> Mask | None:
@@ -93,7 +98,7 @@ class Term:
         return missing
 
     def fill(self, reads: Sequence[Read], into: Floats, faults: Faults) -> Mask | None:
-        """Fills in its columns from what its factors have read, and returns the rows that lack it."""
+        """Fills in the term's columns from what its factors have read, and returns a mask of the rows that lack it."""
         columns = into[:, : len(self.names) - (self.missing == "indicator")]
         if len(reads) == 1:
             self.factors[0].expand(reads[0][0], columns)
@@ -119,6 +124,7 @@ class Term:
         return f"CASE WHEN {is_missing} THEN {if_missing} ELSE {total} END"
 
     def _product(self, reads: Sequence[Read]) -> Floats:
+        """The columns of the product: one for each combination of the factors' columns."""
         product = np.ones((size := len(reads[0][0]), 1))
         for factor, (values, _) in zip(self.factors, reads, strict=True):
             factor.expand(values, own := np.empty((size, len(factor.names))))
@@ -126,6 +132,7 @@ class Term:
         return product
 
     def _combined(self, rows: Fields) -> Read:
+        """Reads factors that each give one number, and returns their product with a mask of the rows that lack any."""
         reads = [factor.read(rows) for factor in self.factors]
         return admissible(self._product(reads)[:, 0], self.text, rows.faults), any_of([lacking for _, lacking in reads])
 
@@ -206,6 +213,7 @@ class Offset(Term):
         return " + ".join(factor.sql(table, ["1"], "0") for factor in self.factors)
 
     def _product(self, reads: Sequence[Read]) -> Floats:
+        """The sum of the factors, which takes the place of their product in an offset."""
         return np.sum([values for values, _ in reads], axis=0)[:, None]
 
     def _missing_reason(self, rows: Fields) -> str:
@@ -215,6 +223,7 @@ class Offset(Term):
 
 
 def indicator_of(text: str) -> str:
+    """The name of the feature that marks the rows which lack a term, for `--missing indicator`."""
     return f"missing({text})"
 
 
