@@ -1,6 +1,8 @@
-"""Turns parsed columns into a batch of rows, each signed as an insert, a delete or an add.
+"""Turns parsed columns into a batch of rows, each signed as an insert, a delete or an add (of amounts to its values).
 
-Every format goes through this module, so an event means the same in all of them.
+Every format goes through this module, so an event means the same in all of them. A fault is an event's index with the
+code and the reason for rejecting it. An envelope is the message in which a tool such as Debezium wraps a change. The
+sides of an update are its old and new rows, `before` and `after`.
 """
 
 from __future__ import annotations
@@ -48,6 +50,7 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
             columns.faults.warnings["no_table"] = Message(
                 "some events name no table, so they are read whatever {table} is"
             )
+    # `stored` marks the rejected events that `--upsert` keeps in its state. They are left out of the counts here.
     if spec.upsert:
         batch, skipped, stored = read_upserts(parsed, ops, skipped, tables, spec)
         faults = [fault for fault in columns.faults if not skipped[fault[0]]]
@@ -60,7 +63,7 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
 
     if envelopes and envelopes.advice:
         faults = [_with_advice(*fault, envelopes.advice.get(fault[0])) for fault in faults]
-    placed = zip(parsed.origin.rejections(faults), _places_of(faults, parsed, spec), strict=True)
+    placed = zip(parsed.origin.rejections(faults), _keys_and_times_of(faults, parsed, spec), strict=True)
     rejections = [replace(rejection, counted_at=place) for rejection, place in placed]
     counts = count_rejected(each for each, fault in zip(rejections, faults, strict=True) if not stored[fault[0]])
     batch = replace(batch, origin=parsed.origin, rejected=counts)
@@ -68,7 +71,10 @@ def assemble(parsed: Parsed, spec: EventSpec) -> Decoded:
 
 
 def with_date_zone(decoded: Decoded, columns: Columns, spec: EventSpec) -> Decoded:
-    """Notes the zone in which dates were read, for a caller who does not know the windows' calendar yet."""
+    """Records the zone in which dates without a time of day were read, if the time field has such dates.
+
+    A caller that learns the windows' zone only later can then move them to the same days in that zone.
+    """
     times = (columns[side + spec.time_field] for side in ("", "after.")) if spec.time_field else ()
     if not any(map(time_reader(spec).has_dates, times)):
         return decoded
@@ -83,7 +89,7 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
         for field in (name, *columns.arrays.keys() & {f"{side}.{name}" for side in SIDES}):
             reason = Message("{!r} is Debezium's placeholder for a value that has not changed: pass {upsert}", field)
             columns.faults.add_where(placeholders(parsed, field), "replica_identity", reason)
-    if ops.max(initial=INSERT) > UPDATE:
+    if ops.max(initial=INSERT) > UPDATE:  # the higher codes are reduced to inserts and deletes, or rejected
         replacing = (ops == REPLACE) | (ops == AMEND)
         columns.faults.add_where(replacing, "bad_op", Message("the update does not hold the old row: pass {upsert}"))
         inserting = replacing | (ops == SNAPSHOT) | (ops == RENEW)
@@ -141,7 +147,7 @@ def _with_updates(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
 
 
 def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, new_faults: Faults) -> list[EventBatch]:
-    """Drops the side of an update that lacks a value, if its other side is sound.
+    """Drops the side of an update that lacks a value, if its other side has no fault. Returns the old and new rows.
 
     A table's row is in the model while it has all its values, so an update can bring it in or take it out.
     """
@@ -171,7 +177,7 @@ def _read_rows(
     return read_rows(columns, events, signs, ids, spec)
 
 
-def _places_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSpec) -> list[Place | None]:
+def _keys_and_times_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSpec) -> list[Place | None]:
     """The key and time of each rejected event, or None if they cannot be read. An update's old row is tried first."""
     places: list[Place | None] = [None] * len(faults)
     needs_fields = spec.time_field or spec.key_field

@@ -1,4 +1,8 @@
-"""Decodes the messages of a topic into events."""
+"""Decodes the messages of a topic into events.
+
+An envelope is the message in which a tool such as Debezium wraps a change. A tombstone is a Kafka message without a
+value.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +42,7 @@ class MessageDecoder:
     def __init__(self, spec: EventSpec, remembered: dict[str, str] | None = None, of_collection: bool = False) -> None:
         """Sets up a decoder. `of_collection` says that the messages come from a Beam job's own source.
 
-        `remembered` is the state that a `ChangeReader` keeps between batches.
+        `remembered` is the state that the reader of envelopes, `ChangeReader`, keeps between batches.
         """
         spec.require_features()
         if spec.format in ("csv", "parquet"):
@@ -56,10 +60,12 @@ class MessageDecoder:
         self._tombstones = TombstoneWatch(expects_deletes=False)
 
     def decode(self, messages: Messages) -> Decoded:
+        """Decodes a batch of one partition's messages into rows, rejections and warnings."""
         values: Any = messages.values
         absent = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
         values, skipped = [b"{}" if value is None else value for value in values] if absent.any() else values, absent
         spans = None if self._avro else Spans.of(values)
+        # A first byte of 0 or 1 is not JSON, and starts a schema id of Confluent's.
         if spans and (spans.array[spans.starts[spans.starts < spans.ends]] <= 1).any():
             messages = replace(messages, values=[value and without_schema_id(value) for value in messages.values])
             spans = Spans.of([without_schema_id(value) for value in values])
@@ -95,7 +101,7 @@ class MessageDecoder:
     def _unpack(self, spans: Spans) -> Unpacked | None:
         """Splits messages that hold several events, or returns None if none does.
 
-        Canal's are split into single rows.
+        A message of Canal, a tool that publishes MySQL's changes, is split further into one event for each row.
         """
         unpacked = unpack(spans)
         if self._spec.format != "canal":
@@ -111,6 +117,7 @@ class MessageDecoder:
         self, known: MessageMetadata, messages: Messages, keys: Sequence[bytes | None], has_offsets: bool
     ) -> MessageMetadata:
         """Adds each Kafka message's key and offset to its events. The offset orders the events of one partition."""
+        # The columns are the partition's hash, which is never 0, the offset, and the event's number in its message.
         offsets = np.zeros((len(keys), 3), np.int64) if has_offsets else None
         if offsets is not None:
             offsets[:, 0], offsets[:, 1] = hash_ids([messages.source]).view(np.int64) | 1, messages.positions
@@ -123,12 +130,14 @@ class MessageDecoder:
         return replace(known, times=times, sent=sent, keys=decoded, offsets=offsets)
 
     def _from_json(self, events: Spans) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
+        """Parses JSON events. Returns their columns, and the whole records, which are parsed only on demand."""
         (columns := self._json.parse(events)).faults.warnings |= unread_marks_in_json(events, self._spec)
         return columns, json_records(events)
 
     def _from_avro(
         self, values: Sequence[bytes | None], avro: AvroMessages
     ) -> tuple[Columns, Sequence[Mapping[str, Any]]]:
+        """Decodes Avro messages. Returns their columns, and the whole records."""
         records, faults, in_json = list[Any](), Faults(), set[int]()
         for event, value in enumerate(values):
             try:
@@ -143,7 +152,7 @@ class MessageDecoder:
         fields = self._spec.event_fields
 
         def whole_record(event: int) -> Mapping[str, Any]:
-            """A field that a record lacks is null, unless the registry says that the message is JSON."""
+            """An event's record, with null for each field that it lacks, unless the message is JSON."""
             record = records[event] if isinstance(records[event], dict) else {}
             return record if event in in_json else dict.fromkeys(fields) | record
 
@@ -153,19 +162,22 @@ class MessageDecoder:
         if not self._avro:
             return json_envelope(message)
         record, schema = self._avro.decode(message)
-        return _of_avro_schema(schema).around(record) if schema else Envelope(record)
+        return _envelope_for_schema(schema).around(record) if schema else Envelope(record)
 
 
 def _one_message_per_event(messages: Messages, unpacked: Unpacked) -> Messages:
-    """Makes a message of each unpacked event, with the position and time of the message that held it."""
+    """Makes a message of each unpacked event, with the position and time of the message that held it.
+
+    Events that were packed together get no Kafka key, since one key cannot identify several rows.
+    """
     values: Any = unpacked.events
     positions: Any = np.array(messages.positions, object)[unpacked.messages]
     times = None if messages.times is None else messages.times[unpacked.messages]
     owners = zip(unpacked.messages.tolist(), unpacked.numbers.tolist(), strict=True)
-    keys = messages.keys and [None if number else messages.keys[owner] for owner, number in owners]  # none is shared
+    keys = messages.keys and [None if number else messages.keys[owner] for owner, number in owners]
     return Messages(messages.source, values, positions, times, unpacked.numbers, keys)
 
 
 @lru_cache(maxsize=64)
-def _of_avro_schema(schema: Schema) -> Envelope:
+def _envelope_for_schema(schema: Schema) -> Envelope:
     return Envelope.of(schema.definition)

@@ -27,7 +27,7 @@ _COLLECTION = InputSource(is_ordered=False, is_collection=True)
 def decode_records(records: Any, spec: EventSpec) -> Decoded:
     """Decodes a list of dicts, an Arrow table or batch, or a DataFrame.
 
-    Every record needs an id: a collection has no order, so there is no place that could stand in for one.
+    Every record needs an id. In a file, a row's position can stand in for one, but a Beam collection has no order.
     """
     spec.require_features()
     if hasattr(records, "__arrow_c_stream__") and not hasattr(records, "iloc"):

@@ -1,4 +1,4 @@
-"""Reads the records of files without turning them into rows, for the commands that pass records on."""
+"""Reads the records of files as they are, without computing features, for the commands `predict` and `publish`."""
 
 from __future__ import annotations
 
@@ -29,13 +29,13 @@ NeededColumns = Callable[[Container[str]], Sequence[str]]
 def read_records(
     pattern: str, columns: Sequence[str] = (), needs: NeededColumns | None = None, **spellings: Any
 ) -> Iterator[list[Any]]:
-    """Lists of dicts. A record that cannot be parsed comes as its bytes, so that none is lost.
+    """Yields the files' records as lists of dicts. A record that cannot be parsed comes as its bytes.
 
     Args:
         pattern: A file, glob or folder.
-        columns: Those that the caller needs. They get these names, however the file's header spells them, and a
-            table without one of them is an error.
-        needs: Given the columns that a table has, those that it must have, if that is not all.
+        columns: The columns that the caller needs. They get these names, however the file's header spells them. A
+            file with a header or a schema that lacks one of them is an error.
+        needs: If only some of `columns` are required, a function that picks those, given the ones that a file has.
         spellings: The options of `EventSpec` on how a file is written, such as `format` and `charset`.
     """
     spec = _spec(spellings)
@@ -54,6 +54,7 @@ def read_messages(pattern: str, **spellings: Any) -> Iterator[list[bytes]]:
 
 
 def _spec(spellings: dict[str, Any]) -> EventSpec:
+    """A spec that holds only the options on how files are written."""
     return EventSpec(label="unused", **spellings)
 
 
@@ -84,14 +85,17 @@ def _records(
 
 
 def _partitions(file: File, columns: Sequence[str]) -> dict[str, str | None]:
-    """A file's partitions below the input's folder, and any other that is needed."""
+    """The columns that a file gets from folders such as `shop=web/`.
+
+    Folders above the input's own folder count only if they are among the needed `columns`.
+    """
     needed = {plain_name(column): column for column in columns}
     chosen = (pair for pair in file.partitions if f"{pair[0]}=" in file.name or plain_name(pair[0]) in needed)
     return {needed.get(plain_name(name), name): value for name, value in chosen}
 
 
 def _number(text: str, mark: str) -> float | str | None:
-    """Parses a number that has commas. Once a record leaves its file, nothing tells what its commas mean."""
+    """Parses a number with its file's decimal mark, which later code cannot know. Any other text is left as it is."""
     try:
         return parse_number(text, mark)
     except Fault:
@@ -103,6 +107,7 @@ def _renamed(record: Any, names: dict[str, str]) -> Any:
 
 
 def _message(record: Any) -> bytes:
+    """Encodes a record as JSON. The bytes of a record that could not be parsed are passed on as they are."""
     if isinstance(record, bytes):
         return record
     try:

@@ -1,6 +1,7 @@
 """Completes a run's features from its files.
 
-It chooses the default features, expands lists and maps into their items, and settles how terms are read.
+It chooses the default features, expands lists and maps into their items, and settles whether a text such as `km/h` is a
+column or a formula. The input counts as sparse if `--missing` lets events leave features out.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from sketchfit._values.paths import WRAPPERS, cuts, leaves, place_of
 from sketchfit._values.short_floats import is_widened
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas and R write them
+# The columns that change-capture tools add to describe a change, and not its row.
 _ABOUT_CHANGE = re.compile(r"__.*|_commit_.*|_change_.*|_CHANGE_.*|METADATA\$.*")
 _FILES_SAMPLED = 8
 _NAMES_SHOWN = 12
@@ -34,7 +36,8 @@ _SPARK_VECTOR = ("type", "size", "indices", "values")
 def require_charset(reader: Reader) -> None:
     """Raises an error if a file's unparsed records are not UTF-8. It is called when a file has no usable event.
 
-    In GBK and Shift JIS, a letter's second byte can be JSON's backslash.
+    The charset can be the cause, because in GBK and Shift JIS a letter's second byte can be a backslash, which breaks
+    JSON.
     """
     records = first_records(reader.messages if isinstance(reader, ChangeFile) else reader, 20)
     if not all(is_unicode(each.decode(errors="surrogateescape")) for each in records if isinstance(each, bytes)):
@@ -88,6 +91,7 @@ def _with_example(name: str, values: list[Any]) -> str:
 
 
 def _samples(readers: Sequence[Reader], sparse: bool) -> Iterator[Sample]:
+    """Yields samples of the first few files' columns, or of all the input if it is `sparse`."""
     for reader in readers[: None if sparse else _FILES_SAMPLED]:
         sample = sample_of(first_records(reader))
         if isinstance(reader, ParquetFile):
@@ -108,7 +112,7 @@ def _merge(columns: Sample, sample: Sample) -> None:
 
 
 def names_in(reader: Reader | None, sample: Sample, fields: Iterable[str]) -> list[str]:
-    """A file's columns, and those of the `fields` that lie inside one."""
+    """A file's column names, and those `fields` that are paths into one of its lists, maps or MongoDB wrappers."""
     names = list((reader and reader.names) or sample)
     containers = reader.containers if isinstance(reader, ParquetFile) else frozenset()
 
@@ -150,9 +154,9 @@ def _paths(name: str, value: Any) -> list[str]:
 
 
 def _refuse_vectors(features: Sequence[str], names: Sequence[str]) -> None:
-    """Refuses a feature that is a vector of Spark's.
+    """Raises an error if a feature is a vector of Spark ML.
 
-    A sparse one has only the values that are not zero, so their places would be misread.
+    A sparse vector stores only the values that are not zero, so they would be read as the wrong features.
     """
     for head in (head for name in features for head in (name, *(head for head, _ in cuts(name)))):
         if all(f"{head}.{part}" in names for part in _SPARK_VECTOR):
@@ -160,9 +164,10 @@ def _refuse_vectors(features: Sequence[str], names: Sequence[str]) -> None:
 
 
 def with_reading(spec: EventSpec, readers: Sequence[Reader]) -> EventSpec:
-    """Inspects the files to settle which texts in terms are column names, and which columns hold short floats.
+    """Finds which texts in terms, such as `km/h`, are column names, and which columns hold 32- or 16-bit floats.
 
-    If events are sparse, it reads on until it has seen the fields of each term, under either reading.
+    In files without a header or a schema, it reads on until it has seen each term either as a column or as the fields
+    that it is computed from.
     """
     if not has_open_reading(spec):
         return spec
@@ -182,8 +187,8 @@ def with_reading(spec: EventSpec, readers: Sequence[Reader]) -> EventSpec:
     for place, reader in enumerate(readers):
         is_sampled = place < _FILES_SAMPLED and (reader.names is None or encoding.thresholds)
         add_sample(reader, sample_of(first_records(reader)) if is_sampled else {})
-    untold = [reader for reader in readers if reader.names is None]
-    samples = further_samples(untold, whole=spec.missing != "reject" or bool(spec.table))
+    schemaless = [reader for reader in readers if reader.names is None]
+    samples = further_samples(schemaless, whole=spec.missing != "reject" or bool(spec.table))
     while not columns.issuperset([*encoding.needs(columns), *encoding.label_factor.needs(columns)]):
         if (sample := next(samples, None)) is None:
             break

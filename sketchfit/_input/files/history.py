@@ -1,4 +1,7 @@
-"""The files that a new stream reads before its topic, and how they are read with the topic's options."""
+"""Plans how a new stream reads the files of `--history`, which hold the rows from before its topic's first message.
+
+The files are read with the topic's options. An envelope is the message in which a tool such as Debezium wraps a change.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +26,11 @@ class HistoryFiles(msgspec.Struct, frozen=True):
     time: int | None = None
     """The time of every row, for a cumulative stream that names no time field."""
     fingerprint: str = ""
-    """The files' `fingerprint_of` from when the stream began."""
+    """The hash that `fingerprint_of` gave for the files when the stream began."""
 
 
 def plan_history(files: HistoryFiles, stream: EventSpec, output: str) -> FilePlan:
-    """Plans the files so that their rows are those of the stream. Their format is detected, whatever the topic's is."""
+    """Plans the files so that they give the same features as the stream. Their format is detected separately."""
     try:
         plan = _plan(files.path, _with_time_format(stream, files.time_format), output)
     except InputError as error:
@@ -48,7 +51,7 @@ def plan_history(files: HistoryFiles, stream: EventSpec, output: str) -> FilePla
 
 
 def with_history_flags(message: str) -> str:
-    """A message about the files, without advice that would change how the topic's times are read."""
+    """Makes a message about the files name `--history_time_format`, and not the flags for the topic's times."""
     return re.sub(r"--time_(format|unit)\b", "--history_time_format", message)
 
 
@@ -59,6 +62,7 @@ def fingerprint_of(plan: FilePlan) -> str:
 
 
 def _with_time_format(spec: EventSpec, spelling: str | None) -> EventSpec:
+    """Applies `--history_time_format`, which is a `strptime` pattern, a unit or `auto`, to the spec."""
     if spelling is None:
         return spec
     is_pattern = "%" in spelling

@@ -1,4 +1,8 @@
-"""Checks files against the options before any worker starts, fills in the defaults, and cuts the work into splits."""
+"""Checks files against the options before any worker starts, fills in the defaults, and cuts the work into splits.
+
+An envelope is the message in which a tool such as Debezium wraps a change. A mark of deletion is a column, such as
+`is_deleted`, which says that its row is gone. The run warns of one that no option reads.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,7 @@ from sketchfit._input.files.features import names_in, require_charset, with_defa
 from sketchfit._input.files.splits import Split
 from sketchfit._values.faults import listing
 
-_FORMAT_SAMPLE = 20  # records, from which a format is told
+_FORMAT_SAMPLE = 20  # how many records are inspected to detect envelopes
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         spec = replace(spec, knots=dict(spec.knots) | own)
 
     readers = [_unwrapped(reader, spec, len(readers) == 1) for reader in readers]
-    wholes = []
+    per_file = []
     found: dict[str, None] = {}
     for reader in readers:
         sample = {} if isinstance(reader, ParquetFile) else sample_of(first_records(reader))
@@ -93,7 +97,7 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
             if not may_hold_marks(name, spec) and (not _checks_own_fields(reader) or name in spec.features)
         ]
         notes += [f"Warning: {text}." for text in unread_marks_in_columns(dict.fromkeys(silent, ()), asked).values()]
-        wholes.append(
+        per_file.append(
             (
                 reader,
                 aliases,
@@ -102,13 +106,13 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
             )
         )
         found |= dict.fromkeys(map(row_name, [*names, *aliases, *reader.file.columns_for(spec)]))
-    _require_somewhere(list(found), readers, spec, pattern)
+    _require_fields_in_some_file(list(found), readers, spec, pattern)
     if spec.upsert and not spec.enveloped and not (spec.id_names and spec.id_names[0] in found):
         raise InputError(f"--upsert needs each row's id: name it with --id_field ({pattern} has {listing(found)})")
 
     splits: list[Split] = []
-    for reader, aliases, decimal, watched in wholes:
-        # Not the path, so that a file gives one digest wherever it lies; not the name alone, which shards share.
+    for reader, aliases, decimal, watched in per_file:
+        # The full path would change the digest when a file is moved, and the name alone can recur in another input.
         identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
         splits += [
             Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)
@@ -125,8 +129,7 @@ def envelope_in(pattern: str, spec: EventSpec, exclude: str | None = None) -> st
 def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
     """Detects the format of the envelopes in the files, or returns None for plain events.
 
-    An envelope is the message in which a tool such as Debezium wraps a change. None is reported if the options name the
-    fields of a plain event, or of Kafka Connect's wrapper.
+    It also returns None if the options name the fields of a plain event, or of Kafka Connect's `payload` wrapper.
     """
     reader = readers[0]
     if reader.names is not None and not any(name.partition(".")[0] in ("after", "data") for name in reader.names):
@@ -138,13 +141,13 @@ def _envelope_of(readers: Sequence[Reader], spec: EventSpec) -> str | None:
 
 
 def _format_sample(reader: Reader) -> list[Any]:
-    """A file's first records, without the heartbeats, of which an idle table's connector sends any number."""
+    """A file's first records, without the heartbeat messages that a connector sends while its table is idle."""
     records = (record for some in reader.records(_FORMAT_SAMPLE) for record in some)
     return list(islice(filterfalse(is_heartbeat, records), _FORMAT_SAMPLE))
 
 
 def _checks_own_fields(reader: Reader) -> bool:
-    """Whether the reader itself warns of columns that look like marks of deletion, as it reads."""
+    """Whether the file's fields are checked for marks of deletion while it is read, so that the plan need not."""
     return isinstance(reader, JsonFile | ChangeFile)
 
 
@@ -162,7 +165,10 @@ def _notes_on_roles(found: Container[str], files: Sequence[File], spec: EventSpe
 
 
 def _unwrapped(reader: Reader, spec: EventSpec, is_alone: bool = True) -> Reader:
-    """Wraps a reader so that it takes rows out of their envelopes, if the format has any."""
+    """Wraps a reader so that it takes rows out of their envelopes, if the format has any.
+
+    `is_alone` says that the file is the input's only one.
+    """
     return ChangeFile(reader, spec, is_alone) if spec.enveloped else reader
 
 
@@ -171,7 +177,7 @@ def _aliases(reader: Reader, names: Sequence[str], spec: EventSpec, notes: list[
 
     Raises an error if a table lacks a needed column.
     """
-    if isinstance(reader, ChangeFile):  # as on a topic, names are the database's own
+    if isinstance(reader, ChangeFile):  # names in envelopes are not given aliases, just as on a topic
         return {}
     matched = match_names(spec.event_fields, names, reader.file.path)
     if reader.names is not None:
@@ -207,15 +213,16 @@ def _csv_decimal(reader: CsvFile, sample: Sample, aliases: dict[str, str], spec:
     return mark
 
 
-def _require_somewhere(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
+def _require_fields_in_some_file(found: list[str], readers: Sequence[Reader], spec: EventSpec, pattern: str) -> None:
     """Raises an error for a needed field that no file has.
 
-    Only the whole input tells a misspelt feature from a rare one.
+    In files without a header or a schema, it reads beyond the first records, to tell a misspelt feature from a rare
+    one.
     """
     unseen = set(spec.needs(seen := set(found))) - seen
     sparse = spec.missing != "reject" and unseen <= set(spec.feature_encoding.fields)
-    untold = [each for each in readers if each.names is None] if unseen else []
-    for sample in further_samples(untold, whole=sparse or bool(spec.table)):
+    schemaless = [each for each in readers if each.names is None] if unseen else []
+    for sample in further_samples(schemaless, whole=sparse or bool(spec.table)):
         seen.update(map(row_name, names_in(None, sample, spec.event_fields)))
         if not (unseen := set(spec.needs(seen)) - seen):
             return

@@ -1,5 +1,8 @@
 """An extra pass over the files before the run, which finds the levels and knots that the options do not list.
 
+Levels are the values of a categorical column. Knots are the edges of bins, or the points where a spline's pieces join.
+A split is the range of a file that one worker reads.
+
 ## Bins and knots from the data
 
 For the command on files only, `bins(x,n=4)` makes four bins with equally many rows, and `spline(x,n=4)` puts four knots
@@ -30,6 +33,7 @@ import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.levels import OTHERS
+from sketchfit._base.messages import counted
 from sketchfit._base.weighted import Floats
 from sketchfit._changes.file import ChangeFile
 from sketchfit._changes.upsert.events import PARTIAL
@@ -49,15 +53,16 @@ Resolve = Callable[[Iterable[Decoded], EventSpec], Iterable[Decoded]]
 """A function that turns the events of `--upsert` into deletes and inserts."""
 
 MOST_LEVELS = 100
+"""How many of the most common values become levels. The others are pooled into one."""
 MOST_COUNTED = 100_000
 """How many distinct values are counted.
 
 Beyond twice as many, the rarest are forgotten, and a second pass counts the others exactly.
 """
 
-_SPLITS_PROBED = 8
+_SPLITS_PROBED = 8  # how many splits are sampled in search of a common value
 
-_MOST_KEPT = 200_000  # changes
+_MOST_SAMPLED = 200_000  # how many inserts and deletes are kept to find knots
 _CHANGE = np.dtype([("id", np.uint64), ("value", np.float64), ("sign", np.int64)])
 
 
@@ -87,16 +92,17 @@ class _RejectionTally:
         """Builds the error for a pass that has found too little, and mentions any rejected events."""
         if self.first is None:
             return InputError(f"{complaint}: {cure}")
-        example = f"One of them: {describe(self.first)}"
+        example, verb = f"One of them: {describe(self.first)}", "is" if self.rejected == 1 else "are"
         if self.rejected == self.read:
-            return InputError(f"no usable event in the input ({self.rejected:,} are rejected). {example}")
-        lost = f"{self.rejected:,} of {self.read:,} events are rejected"
+            return InputError(f"no usable event in the input ({self.rejected:,} {verb} rejected). {example}")
+        lost = f"{self.rejected:,} of {self.read:,} events {verb} rejected"
         if 2 * self.rejected > self.read:
             return InputError(f"{lost}, and in the rest {complaint}. {example}")
         return InputError(f"{complaint}: {cure}. Besides, {lost}. {example}")
 
 
 def _splits_for(plan: FilePlan, spec: EventSpec) -> list[Split]:
+    """The plan's splits, changed to read the fields of another spec."""
     return [
         replace(split, reader=replace(split.reader, spec=spec)) if isinstance(split.reader, ChangeFile) else split
         for split in plan.splits
@@ -119,12 +125,16 @@ class Levels(NamedTuple):
     levels: list[str]
     """The most common level, which is the baseline, and then the others in sorted order."""
     gone: frozenset[str]
-    """The plain spellings of the levels whose rows have all been deleted."""
+    """The values whose rows have all been deleted, as `plain_spelling` normalises them."""
     note: str
 
 
 def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) -> Levels:
-    """Finds the levels of a categorical column, by reading all the files."""
+    """Finds the levels of a categorical column, by reading all the files.
+
+    Values with fewer than `least_rows` rows are pooled. If too few levels remain, the error reports any rejected
+    events.
+    """
     (factor,) = (term.factors[0] for term in plan.spec.feature_encoding.terms if term.text == column)
     spec, is_term, tally = plan.spec, factor.needs(plan.names) != [column], _RejectionTally()
     if is_term:
@@ -164,7 +174,7 @@ def _count_field_values(
     rows, forgotten = _count_roughly(splits, spec, least_rows, tally)
     if forgotten or spec.upsert:
         read = read_splits(splits, spec)
-        read = (replace(decoded, batch=_pooled(decoded.batch, rows)) for decoded in read)
+        read = (replace(decoded, batch=_with_unknown_keys_pooled(decoded.batch, rows)) for decoded in read)
         rows = dict.fromkeys(rows, 0) | _net_counts(resolve(read, spec) if spec.upsert else read)
     return rows, forgotten
 
@@ -186,9 +196,8 @@ def _count_roughly(
 ) -> tuple[dict[str, int], bool]:
     """Counts the rows of each key in bounded memory.
 
-    Also returns whether rare keys were dropped, in which case the counts are too low and only the keys are of use.
-
-    As in the summary of Misra and Gries, any value with more than one in `MOST_COUNTED` of the inserts stays.
+    Also returns whether rare keys were dropped, in which case the counts are too low and only the keys are of use. As
+    in the algorithm of Misra and Gries, a key that has over one in `MOST_COUNTED` of the inserts is never dropped.
     """
     inserts, deletes, forgotten = Counter[str](), Counter[str](), False
     read = read_splits(splits, spec)
@@ -198,7 +207,7 @@ def _count_roughly(
             deletes.update(_count_by_key(batch, batch.rows.signs == DELETE))
         if max(len(inserts), len(deletes)) > 2 * MOST_COUNTED:
             if not forgotten and max(inserts.values(), default=0) < least_rows:
-                _require_a_common_one(splits, spec, least_rows)
+                _require_a_common_value(splits, spec, least_rows)
             least = sorted([*inserts.values(), *[0] * (MOST_COUNTED + 1)])[-MOST_COUNTED - 1]
             inserts = Counter({text: count - least for text, count in inserts.items() if count > least})
             deletes, forgotten = Counter(), True
@@ -206,8 +215,8 @@ def _count_roughly(
     return inserts, forgotten
 
 
-def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int) -> None:
-    """Raises an error if probes across the input find no common value, as for a column of ids.
+def _require_a_common_value(splits: list[Split], spec: EventSpec, least_rows: int) -> None:
+    """Raises an error if samples from across the input have no common value, as with a column of ids.
 
     Reading the rest of the input would then be in vain.
     """
@@ -224,11 +233,11 @@ def _require_a_common_one(splits: list[Split], spec: EventSpec, least_rows: int)
 def _too_few(column: str, common: int, least_rows: int, among: str, has_rare: bool) -> tuple[str, str]:
     """The error's text for a column with too few common levels, and the suggested fix."""
     cure = "lower --min_level_rows, list its levels, or use --hashed or --absorb" if has_rare else "leave it out"
-    return f"{column!r} has {common} levels of {least_rows} rows or more, among {among}", cure
+    return f"{column!r} has {counted(common, 'level')} of {counted(least_rows, 'row')} or more, among {among}", cure
 
 
-def _pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:
-    """Replaces each key that is not `known` with the empty text."""
+def _with_unknown_keys_pooled(batch: EventBatch, known: Collection[str]) -> EventBatch:
+    """Replaces each key that is not `known` with the empty text, so that counting them takes bounded memory."""
     return replace(batch, keys=[key if key in known else "" for key in batch.keys])
 
 
@@ -258,7 +267,7 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
     for rows in _values_of(plan, factor.inner, resolve, tally):
         rows = rows[rows.ids <= highest]
         kept = np.append(kept, np.rec.fromarrays([rows.ids, rows.features[:, 0], rows.signs], dtype=_CHANGE))
-        while len(kept) > _MOST_KEPT and highest:
+        while len(kept) > _MOST_SAMPLED and highest:
             kept = kept[kept["id"] <= (highest := highest // np.uint64(2))]
     values, places = np.unique(kept["value"], return_inverse=True)
     counts = np.maximum(np.bincount(places, kept["sign"]), 0)
@@ -270,6 +279,7 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
 
     commonest = counts.argmax()
     tie = f"{counts[commonest] / counts.sum():.0%} of the rows have {values[commonest]:g}"
+    # The weights to try until there are enough distinct knots, each under its explanation for the user.
     attempts = {
         "": counts,
         f" They come from the other values, because {tie}.": np.where(values == values[commonest], 0, counts),
@@ -278,8 +288,8 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
     found = ((_quantiles(values, weights, factor), how) for how, weights in attempts.items())
     knots, how = next(each for each in found if len(each[0]) >= fewest)
     if isinstance(factor, Bins) and commonest == 0 and (how or len(knots) < factor.wanted):
-        shares, counted = np.linspace(0, 1, factor.wanted + 1)[:-1], np.cumsum(counts[1:])
-        knots = np.unique(values[1:][counted.searchsorted(shares * counted[-1], "right")]).tolist()
+        shares, totals = np.linspace(0, 1, factor.wanted + 1)[:-1], np.cumsum(counts[1:])
+        knots = np.unique(values[1:][totals.searchsorted(shares * totals[-1], "right")]).tolist()
         how = f" The first bin has only one value, because {tie}."
     if len(knots) < factor.wanted and not how:
         how = f" That is fewer than were asked for, because some quantiles coincide: {tie}."
@@ -287,6 +297,7 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
 
 
 def _quantiles(values: Floats, weights: Floats, factor: Knotted) -> list[float]:
+    """The distinct knots that a factor gets from sorted values with these weights."""
     counts, is_bins = np.cumsum(weights), isinstance(factor, Bins)
     shares = np.linspace(0, 1, factor.wanted + 2)[1:-1] if is_bins else np.linspace(0.05, 0.95, factor.wanted)
     knots = np.unique(values[counts.searchsorted(shares * counts[-1], "right")])

@@ -25,8 +25,8 @@ from sketchfit._values.spelling import MISSING_MARKS, plain_spelling
 from sketchfit._values.text import as_text, parse_distinct
 
 BATCH_ROWS = 2**16
-_BATCH_VALUES = 2**21
-_JOB = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # as Spark names the files of one write
+_BATCH_VALUES = 2**21  # wide rows come in smaller batches, of about this many values
+_SPARK_JOB_ID = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # shared by the files of one write
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,13 @@ class Split:
     aliases: Mapping[str, str]
     """The file's name for each field that it spells differently from the options."""
     decimal: str
+    """The file's decimal mark: `point`, `comma` or `auto`."""
     watched: tuple[str, ...] = ()
-    """Unread columns that may mark deletions, and are checked for a warning."""
+    """Columns that no option names, but whose names suggest that they mark deletions. They are read only to warn."""
     gone_levels: Mapping[str, tuple[frozenset[str], str]] = field(default_factory=dict)
-    """Maps a column to the levels whose rows are all deleted, and to its baseline.
+    """Maps a categorical column to the values whose rows are all deleted, and to its baseline (its first level).
 
-    Those levels are read as the baseline, where their inserts and deletes still cancel.
+    Those values are read as the baseline, where their inserts and deletes still cancel.
     """
     is_export: bool = False
     """Whether the file is an export of a table whose later changes come in envelopes, such as Debezium's."""
@@ -76,7 +77,7 @@ class Split:
                 is_gone = parse_distinct(texts, partial(_is_among, gone), np.bool_, column, columns.faults)[0]
                 columns.arrays[name] = pc.if_else(is_gone, baseline, texts)
         file = self.reader.file
-        export = job[0] if (job := _JOB.search(file.path.rpartition("/")[2])) else self.identity
+        export = job[0] if (job := _SPARK_JOB_ID.search(file.path.rpartition("/")[2])) else self.identity
         source = InputSource(self.identity, is_snapshot=file.is_full_load, export=export)
         if self.is_export:
             parsed = _as_table_rows(parsed, spec)
@@ -86,7 +87,10 @@ class Split:
 
 
 def _as_table_rows(parsed: Parsed, spec: EventSpec) -> Parsed:
-    """Reads exported rows as their changes would be read, so those without a label or soft-deleted stay out."""
+    """Leaves out the exported rows that have no label yet or are soft-deleted, without rejecting them.
+
+    That is how the same rows would be treated if they came as changes to the table.
+    """
     columns, known = parsed.columns.with_own_faults(), parsed.messages
     labels = spec.feature_encoding.label_factor.needs(columns.given)
     awaiting = np.any([_is_blank(columns, name) for name in labels], axis=0) & ~parsed.columns.faults.mask(columns.size)
@@ -97,10 +101,12 @@ def _as_table_rows(parsed: Parsed, spec: EventSpec) -> Parsed:
 
 
 def _is_blank(columns: Columns, name: str) -> Mask:
+    """Marks the events in which a field is missing."""
     return parse_distinct(as_text(columns[name], name, columns.faults), _unless_missing, np.bool_, name, Faults())[1]
 
 
 def _unless_missing(text: str) -> bool | None:
+    """None if the text marks a missing value, and otherwise True."""
     return None if plain_spelling(text) in MISSING_MARKS else True
 
 
@@ -113,7 +119,8 @@ def read_splits(splits: Iterable[Split], spec: EventSpec) -> Iterator[Decoded]:
 
 
 def read_split(split: Split, spec: EventSpec) -> Iterator[Decoded]:
-    # Rows are written out where they are grouped by key or window, or stored.
+    """Reads a split in batches, and yields the rows and rejections of each."""
+    # Sparse rows allow larger batches, unless they become dense to be grouped by key or window, or stored for upserts.
     stays_sparse = spec.feature_encoding.is_sparse and not (spec.key_field or spec.time_field or spec.upsert)
     values = _BATCH_VALUES * (4 if stays_sparse else 1)
     rows = min(BATCH_ROWS, values // (len(spec.feature_names) + len(spec.row_fields)))

@@ -16,13 +16,14 @@ from sketchfit._values.paths import WRAPPERS, cuts, place_of
 from sketchfit._values.spelling import MISSING_MARKS, text_of
 from sketchfit._values.time_text import NANOSECONDS, TimeParser
 
-_RECORDS = 100
+_RECORDS = 100  # how many records of the first file are inspected
 
 
 def columns_in(splits: Sequence[Split], spec: EventSpec) -> dict[str, dict[str, Any]]:
-    """Describes each field that is not simply a column of its own name.
+    """Describes each field that SQL cannot simply read from a column of its own name, judging by the first file.
 
-    See `columns` in docs/reference/snapshots.md.
+    A description may have a `path` to the value, the decimal mark of numbers that are stored as `text`, and the form of
+    a `time`. The result is the `columns` of a snapshot, in docs/reference/snapshots.md.
     """
     if (split := next(iter(splits), None)) is None:
         return {}
