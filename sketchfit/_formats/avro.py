@@ -1,4 +1,26 @@
-"""Decodes Avro records, plain or in Confluent's wire format."""
+"""Decodes Avro records, plain or in Confluent's wire format.
+
+## Avro
+
+Fields are found by name, as in any other format, and [event.avsc](docs/reference/event.avsc) is a schema to start from.
+A record with only a row's columns is an insert. A union with null is a value that may be missing. Decimals, UUIDs,
+dates and timestamps follow their logical types.
+
+- **Container files** need no option. The codec may be null, deflate, snappy, zstandard, bzip2 or xz. A damaged file
+  ends the run with status 2.
+- **Plain messages** hold one record each. Pass the schema that they were written with as `--avro_schema`. They do not
+  name their schema, so it cannot change. Avro has no checksum, so any message whose bytes happen to form a record is
+  read as one.
+- **Registered messages** carry a schema's id, and need a [schema registry](docs/reference/input.md#schema-registries).
+
+Files and registered messages are read with their writer's schema, so fields may be added, removed, reordered or
+widened. To rename fields or give them defaults, also pass `--avro_schema`. It is then the reader's schema, to which
+each record is converted by Avro's rules of resolution.
+
+A message is rejected as `bad_avro` if it is cut short, has bytes left over or is not Avro. So is a record that does not
+resolve to `--avro_schema`, or holds a date after the year 9999. Recursive schemas and arrays of empty items are
+refused, because a few bytes could then exhaust the decoder.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +45,7 @@ from sketchfit._values.limits import MAX_EVENT_BYTES, TOO_LARGE
 DAMAGED = (EOFError, IndexError, KeyError, ValueError, ArithmeticError, StopIteration, MemoryError, RecursionError)
 """The exceptions that fastavro raises on bytes that do not follow their schema."""
 
-_REFUSAL_SECONDS = 30
+_REFUSAL_SECONDS = 30  # how long a schema id that could not be used is remembered
 
 
 class Schema:
@@ -33,7 +55,10 @@ class Schema:
     """
 
     def __init__(self, text: str, references: Sequence[str] = (), reader: Schema | None = None) -> None:
-        """Parses a schema. Raises `ValueError` if the text is not a schema, or is one that cannot be read safely."""
+        """Parses a schema. Raises `ValueError` if the text is not a schema, or is one that cannot be read safely.
+
+        `references` are the texts of the schemas whose types it uses.
+        """
         try:
             self.definition = json.loads(text)
             self._typed = _parsed([*map(json.loads, references), self.definition])
@@ -126,8 +151,8 @@ class AvroMessages:
     def _fetch(self, schema_id: int | str, registry: Registry) -> None:
         """Fetches a schema from the registry, and caches it.
 
-        A failure is cached too, so that foreign messages do not slow the topic, but only briefly, since a registry can
-        lag.
+        A failure is cached too, so that messages with an unknown id do not slow the topic. That lasts only briefly,
+        because a registry may learn of a new schema late.
         """
         if time.monotonic() > self._forget_at:
             self._refusals, self._forget_at = {}, time.monotonic() + _REFUSAL_SECONDS
@@ -154,14 +179,16 @@ def _without_logical_type(definition: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_unbounded(schema: Any) -> None:
-    """Refuses a schema whose records have no limit in size.
+    """Raises `ValueError` for a schema whose records have no limit in size.
 
-    A few bytes could make fastavro overflow its stack on a recursive type, or count for ever on an empty one.
+    A few bytes could make fastavro overflow its stack on a recursive type, or loop almost for ever over an array whose
+    items take no bytes.
     """
     named = schema.get("__named_schemas", {}) if isinstance(schema, dict) else {}
     takes_bytes: dict[str, bool | None] = {}
 
     def visit(node: Any) -> bool:
+        """Checks a type and those inside it, and returns whether its values take any bytes."""
         if isinstance(node, list):
             return bool([visit(branch) for branch in node])
         if isinstance(node, str):
@@ -183,4 +210,5 @@ def _refuse_unbounded(schema: Any) -> None:
 
 
 def _brief(error: Exception) -> str:
+    """An error's message on one line, cut to 200 characters."""
     return " ".join(str(error).split())[:200]

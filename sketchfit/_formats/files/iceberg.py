@@ -1,4 +1,8 @@
-"""Lists the current data files of an Iceberg table, with the `pyiceberg` library."""
+"""Lists the current data files of an Iceberg table, with the `pyiceberg` library.
+
+Columns of the types `geometry`, `geography`, `binary` and `unknown` hold no numbers, but do not keep the other columns
+from being read, provided that `pyiceberg` knows the type.
+"""
 
 from __future__ import annotations
 
@@ -61,6 +65,7 @@ def _open(source: str) -> StaticTable:
 
 
 def _column(field: pa.Field, schema: Any, old_names: Mapping[int, Sequence[str]]) -> TableColumn:
+    """Describes a column of the table, with its field id, its names in older files and its default value."""
     number = int(field.metadata[FIELD_ID])
     children = [_column(child, schema, old_names) for child in children_of(field.type)]
     default = schema.find_field(number).initial_default
