@@ -28,6 +28,8 @@ class DecodeEvents(beam.PTransform):
     DataFrame). Batches are much faster. Every record needs an id. It reads each `format` of changes that the command
     does, and upserts if they tell their order.
 
+    Errors name the Python argument: where the command advises `--missing zero`, a transform advises `missing="zero"`.
+
     Args:
         spec: Says which fields are the label, the features and so on: an `EventSpec`, or a mapping of its arguments.
         output: Bad events are written to `rejected/` under this folder. Without it, a bad event fails the job.

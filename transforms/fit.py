@@ -213,7 +213,11 @@ class FitModels(beam.PTransform):
     """Fits a model to every sketch, and gives a `Snapshot` for each.
 
     It takes the `(key, sketch)` pairs of `CombinePerKey(SketchFn(spec))`, whose window is the one that Beam gives
-    them; sketches without a key; and the output of `SketchWindows`.
+    them; sketches without a key; and the output of `SketchWindows`. With `CombinePerKey`, an early firing gives a
+    snapshot that is not `final`.
+
+    If the options do not suit the spec, it raises an error when the graph is built. It can check this only where the
+    sketches are made in the same job. `shrink_keys=True` needs sketches with keys, and a bounded input.
 
     Args:
         options: The loss and the penalties: `FitOptions`, or a mapping of its arguments. The default is logistic loss

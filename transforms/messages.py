@@ -1,11 +1,15 @@
-"""Raw messages, in the shapes that Beam's own sources give them.
+"""Reads raw messages, in the shapes that Beam's own sources give them.
 
-| Source | Element |
-| --- | --- |
-| `ReadFromText`, `ReadFromPubSub` | Text or bytes |
-| `ReadFromPubSub(with_attributes=True)` | A `PubsubMessage` |
-| `ReadFromKafka` | A pair of key and value |
-| `ReadFromKafka(with_metadata=True)` | A row with the fields of `_OF_KAFKA`, whose timestamp is in milliseconds |
+## Raw messages
+
+For Avro, give the spec a `schema_registry`, or an `avro_schema` with the schema's text, not its file's name.
+
+| Source | Element | Read beside the value |
+| --- | --- | --- |
+| `ReadFromText`, `ReadFromPubSub` | Text or bytes | Nothing |
+| `ReadFromPubSub(with_attributes=True)` | `PubsubMessage` | Its id and time, if the row has none |
+| `ReadFromKafka` | Key and value | With `upsert=True`, the key |
+| `ReadFromKafka(with_metadata=True)` | A row | Key, offset, time and headers, as in the command |
 """
 
 from __future__ import annotations

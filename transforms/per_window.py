@@ -1,4 +1,17 @@
-"""Sums batches of events into one sketch for each key and window."""
+"""`SketchWindows`, which sums batches of events into one sketch for each key and window.
+
+A pilot is an earlier model of the same or similar rows, with which a large window's sketch becomes more precise.
+
+## Streams on the direct runner
+
+For `SketchWindows` on an unbounded input, `DirectRunner` chooses its `BundleBasedDirectRunner`, which suits only tests.
+For a real stream on one machine, use the command.
+
+- `TestStream` works.
+- `PeriodicImpulse` and other splittable `DoFn`s fail at the start with "was not replaced as expected".
+- `ReadFromPubSub` acknowledges messages before they are processed, and its watermark is the wall clock, so a backlog is
+  late.
+"""
 
 from __future__ import annotations
 
@@ -50,6 +63,14 @@ class SketchWindows(beam.PTransform):
 
     Windows and keys come from the events' own fields. If the input has Beam windows, it warns that it ignores them.
 
+    An unbounded input needs a runner with state and timers. With `allowed_lateness`, its late events are saved in
+    `rejected/`. A step learns of the runner's watermark only when a window that has events closes, so if a window had
+    no events, its first late events can still be accepted.
+
+    A bounded input of upserts may come in any order. On an unbounded one, a partial update must come after the row that
+    it completes. If the time field holds dates and the windows have a `timezone`, upserts need that zone as the spec's
+    `date_timezone`.
+
     Args:
         shape: The sketch's features, size and seed, usually from `shape_for`. It also takes the `EventSpec`, or a
             mapping of its arguments that may also have `buckets`, `copies`, `level_ratio` and `seed`.
@@ -61,7 +82,9 @@ class SketchWindows(beam.PTransform):
             an `event_id_field`, or by a change's position in its database's log.
         retain: For how much wall time after its last change a closed window can be amended.
         precise: Makes large windows about as precise as a fit on all rows, as `--precise` does. Pass the options that
-            `FitModels` gets. `True` stands for logistic loss or, for a numeric target, l1 loss.
+            `FitModels` gets. `True` stands for logistic loss or, for a numeric target, l1 loss. The runner keeps a
+            bounded input's batches for the later passes. On an unbounded input, each window takes its pilot (the first
+            model, which guides its sketch) from its own first rows.
 
     Example:
         >>> events = [{"id": n, "ts": f"2024-05-01T1{n % 2}:00Z", "x": n, "y": n > 2} for n in range(5)]

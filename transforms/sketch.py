@@ -29,12 +29,15 @@ class SketchFn(beam.CombineFn):
     """The `CombineFn` that adds up records, or sketches, into a sketch. It never changes its inputs.
 
     A record's key and window are those that Beam gives it. `FitModels` takes the pairs that `CombinePerKey` makes.
+    A second combine can merge the sketches of several windows or keys. It makes one pass over the records, and has no
+    `precise`. Small windows and least squares are exact all the same.
 
     Args:
         shape: An `EventSpec`, or a mapping of its arguments, says how to read records. They may be of any kind that
-            `DecodeEvents` takes, but neither changes in envelopes nor upserts. With only a `Shape`, it adds up
-            sketches.
-        output: Bad records are written to `rejected/` under this folder. Without it, a bad record fails the job.
+            `DecodeEvents` takes, including raw messages, but neither changes in envelopes nor upserts. With only a
+            `Shape`, it adds up sketches.
+        output: Bad records are written to `rejected/` under this folder, and their window's snapshot counts them. With
+            sliding windows, a bad record is saved for each of its windows. Without `output`, it fails the job.
         sizes: `buckets`, `copies`, `level_ratio` and `seed`, as `Shape` has them.
 
     Example:

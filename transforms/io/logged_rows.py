@@ -1,7 +1,19 @@
-"""Stores each id's last row for `--upsert` on a cluster, where the ids are divided into shares.
+"""Stores each id's last row for `--upsert` on a cluster.
 
-A runner's state can only be read whole. So it is used as a log, and the worker looks rows up in a copy on its own disk.
-It reads the log only if that copy is not the state's: after a start, a retry, or a move from another worker.
+A share is one group of ids, which the text for users calls a group. A version is one state of a row, or its removal,
+and a run is a sorted batch of versions. A runner's state can only be read whole, and each read is a slow call. So a
+share's state is a log of runs, which the worker reads only if its own copy is out of date.
+
+## Upserts
+
+With `--upsert`, the ids are divided into groups, and each group's rows are a log in the runner's state. A worker looks
+rows up in a copy in its temporary folder, which it rebuilds after a start, a retry or a move of the group. If the
+metric `upsert_rows_copied` keeps growing, as it may on Dataflow, groups are moving between processes, which slows the
+job. A log is rewritten once it is twice the size of its copy, and the state can take three times the size of the rows.
+
+There are 32 groups, or `--fanout` if that is more, and no more slots (parallel workers) than that can look up rows. A
+log of over 256 MB slows RocksDB down, so allow one group for every million ids of ten features. The number is fixed
+when a job first starts, and recorded in the output folder, so resume a savepoint with its own folder.
 """
 
 from __future__ import annotations

@@ -1,4 +1,21 @@
-"""What becomes of an event that the watermark has passed: it amends its window, moves on, or is rejected."""
+"""Decides what becomes of a late event: it amends its window, moves to an open one, or is rejected.
+
+An event is late if the watermark has passed the end of its pane (the slice of time that is sketched as a unit).
+
+## Lateness
+
+With `--slide`, an event is rejected if any of its windows can no longer be amended, so it is in all of them or in none.
+On a cluster, a job that is far behind the wall clock can keep windows for longer than `--retain`.
+
+With `--allowed_lateness`:
+
+- An update is accepted or rejected as a whole. Under `--upsert`, its old row is checked separately.
+- With `--slide`, lateness counts from the end of the event's [pane](docs/reference/streams.md#the-watermark).
+- With `--cumulative` and `--time_field`, only a late insert is rejected, and under `--upsert` nothing is. Other late
+  events enter the oldest open window.
+- If you add the option to an existing stream, its closed windows accept no more events, but stay on disk until
+  `--retain` ends. A short `--retain` frees them.
+"""
 
 from __future__ import annotations
 

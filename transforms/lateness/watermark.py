@@ -1,8 +1,24 @@
-"""Computes a stream's watermark, which says how far event time has come.
+"""Computes a stream's watermark from the event times of its partitions.
 
-Each partition has a front: its latest event time, not counting times that look like wrong dates. Its watermark is the
-front minus the allowed disorder. An event is compared with the watermark of its own partition, so whether it is late
-depends on that partition alone, and reading it again decides the same. The slowest partition closes the windows.
+A partition's front is its latest event time, not counting times that look like wrong dates, and its watermark is the
+front minus `--disorder`. A leap is a jump of the event time far beyond the front. Times are in microseconds.
+
+## The watermark
+
+The watermark is the event time up to which the stream is assumed to be complete. A **pane** is the slice of time that
+is sketched as a unit. It is as long as `--slide`, or else as the window: with `--window 1h --slide 5m`, a window is the
+sum of 12 panes.
+
+- **Each partition has its own watermark,** its latest event time minus `--disorder`. An event is late if its window
+  ended before that, so reading a partition again gives the same decisions. A window closes when the slowest partition's
+  watermark passes it.
+- **One wrong date does not close every window.** A future date, or a jump of over two panes and over a minute, normally
+  moves the watermark only after five such events in a row. A future date never does while the stream is reading old
+  events. The event still counts in its own window.
+- **An idle partition follows the others.** It is idle once it has been read to its end and been silent for
+  `--idle_timeout`, but not while the broker is unreachable or a transaction on it is open.
+- **When all partitions are idle,** the watermark advances as fast as the wall clock, so that the last windows close,
+  except with `--cumulative`.
 """
 
 from __future__ import annotations

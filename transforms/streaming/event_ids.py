@@ -1,7 +1,24 @@
-"""Drops a stream's duplicates by event id. It costs 8 bytes of state for each event that is remembered.
+"""The steps that drop a stream's duplicates by their event ids.
 
 `DropDuplicates` knows the recent ids, whatever their time. Where closed windows can be amended, a duplicate may come
-months later, so `RecallIds` also keeps each pane's ids, for as long as its window is kept and in the same way.
+months later, so `RecallIds` also keeps the ids of each pane (the slice of time that is sketched as a unit). A run is a
+sorted array of ids, and a shard is one of the few groups into which the ids are hashed.
+
+## Duplicates
+
+- **A Kafka message that is read again** after a restart never counts twice.
+- **A Pub/Sub redelivery** is recognised by its message id for `--duplicate_horizon` (10 minutes) of running time.
+- **An event that was sent twice** is recognised by `--event_id_field` until its window is final, plus
+  `--duplicate_horizon` of event time. If it has the original's event time, it is also recognised for twice `--retain`,
+  or with `--allowed_lateness` is rejected as late.
+
+Each id takes 8 bytes. Recent ids are in memory and in each checkpoint: 10,000 events a second in one-hour windows need
+340 MB. Older ones are on disk. On a cluster, event ids cost two more shuffles of all rows, or one with
+`--allowed_lateness`. Ids are hashed, so with 100 million remembered, one event in 200 billion is mistaken for a
+duplicate.
+
+Without `--event_id_field`, a row that is inserted twice causes the warning `duplicate_ids`, but in a large window only
+if the row is in the sketch's sample.
 """
 
 from __future__ import annotations

@@ -1,8 +1,38 @@
 """Wires the streaming steps together.
 
+                      small parts +=> PaneShards -+                 +- small windows ---------------+
+    read -> SplitPanes -----------+               +=> WindowShards -+                               +-> fit -> write
+                      large parts +=> FoldPanes --+                 +=> large windows: EmitWindows -+
+
+Each `=>` is a shuffle. A part is some of a pane's events, as rows or as a sketch, and a chunk is many parts with their
+keys. A shard is one key of the runner's state that holds many small panes or windows, and the layout says which go
+together. The command takes a savepoint to have shards if the output folder has `.history/shards.json`, and submits the
+other graph if that turns out to be wrong.
+
 A local checkpoint finds a step's state by the name given here. A Flink savepoint also goes by the labels around the
 step, by that of the step before it, and by how many transforms precede it in the graph. So classes may be renamed or
 moved, but labels must stay, no transform may be removed, and a new one must be added through `_added`.
+
+## The steps of a streaming job
+
+These steps hold a job's state, and appear in Flink's web UI in this order:
+
+- `PaneShards` and `FoldPanes` hold the events of each [pane](docs/reference/streams.md#the-watermark) until it ends or
+  a snapshot is due. A batch with 1,000 rows or more for one key's pane goes to `FoldPanes`, into one of `--fanout`
+  partial sums, so that one busy key can use every slot.
+- `TotalShards` and `Accumulate` hold each key's small or large running total, with `--cumulative`.
+- `WindowShards` holds the windows of up to about 1 MB, and `EmitWindows` the larger ones.
+
+`--upsert` and `--event_id_field` add shuffles before these.
+
+The steps whose names end in `Shards` keep many small keys in one entry of state. Keys fall into 64 groups, so at most
+64 slots share the fits of small windows that close together. A job that resumes a savepoint of release 0.3 or earlier
+lacks these steps, so its small windows close slowly.
+
+**The runner never drops an event.** A batch that is still inside the runner when its window closes is added when it
+arrives, and the window is written again. To allow for that, a window's sketch is deleted only `--grace` (20 s) of wall
+time after the readers have begun to reject its events. A batch that comes later still is missing from the snapshot. It
+is saved as a sketch in `rejected/overtaken-*.avro`, logged as an error, and counted in `changes_overtaken`.
 """
 
 from __future__ import annotations

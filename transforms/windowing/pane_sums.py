@@ -1,4 +1,21 @@
-"""One thread's accumulator for every key and pane, within a budget of memory. What does not fit waits in a file."""
+"""One thread's sums for every key and pane, within a budget of memory. What does not fit is spilt to a file.
+
+A pane is the slice of event time that is sketched as a unit. Its rows are held as packed bytes until there are enough
+to be worth a sketch. A pilot is an earlier model of the same or similar rows, which makes a sketch more precise.
+
+## Memory
+
+A local run on files keeps its sums within `--memory` (600MB), however large the input. The rest goes to a temporary
+file, which never changes a result. That file is in the output folder, or the system's temporary folder if the output is
+remote. It can grow as large as the rows, at 8 bytes a value, and disappears even if the run is killed.
+
+The process needs up to 1 GB more. Hundreds of features need more still, because each thread holds at least one sketch,
+and a fit takes several times that. `plan` prints both sizes. `--memory` does not limit:
+
+- 8 bytes an event, with `--event_id_field`, or with [envelopes](docs/reference/changes.md#envelopes) and no `--upsert`;
+- a pilot model for each large window, with `--precise` or `--passes`;
+- every window's sketch, with `--direct_running_mode multi_processing`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,21 @@
-"""Settings for Kafka's clients, and the check that a topic is there."""
+"""Opens Kafka's clients with the user's settings, and asks the brokers about a topic.
+
+## Kafka
+
+The run reads every partition, including those added later, with the isolation level `read_committed`. A `--start` time
+without a zone is in `--timezone`.
+
+A Kafka user needs only the permission to read the topic. Without permission for the `--group`, the run warns and goes
+on, but your tools show no lag, and on a cluster an idle partition holds windows open.
+
+`--kafka_config` names a file of
+[librdkafka settings](https://github.com/confluentinc/librdkafka/blob/master/CONFIGURATION.md), whose secrets are masked
+in error messages. It cannot change the brokers, the group, the isolation level or how offsets are kept.
+
+For OAuth, set `sasl.mechanism=OAUTHBEARER` and `sasl.oauthbearer.method=oidc`, with `sasl.oauthbearer.client.id`,
+`.client.secret` and `.token.endpoint.url`. Amazon MSK's IAM login is refused, because librdkafka cannot get its tokens
+from settings alone. Use SCRAM or a TLS certificate there.
+"""
 
 from __future__ import annotations
 

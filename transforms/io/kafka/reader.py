@@ -2,6 +2,19 @@
 
 Partitions are assigned, not subscribed to: offsets belong in the same checkpoint as the sketches that hold their
 events. They are committed to the group afterwards, only so that lag shows in the usual tools.
+
+The position also holds the topic's id and each partition's leader epoch (a number that rises when its leader changes).
+By those the reader notices that the log is no longer the one that it was reading, and then stops or jumps over the gap.
+
+## Gaps
+
+A **gap** is a stretch of [lost events](docs/guides/operating.md#kafka-has-lost-events). The run notices one even if a
+truncated log has grown again. Before Kafka 2.8, a topic that was created again is noticed only if it is shorter than
+the saved offset.
+
+A gap's file in `gaps/` has its cause and the event times on either side. If no event follows, the gap extends to the
+present. After a partition's offsets have moved backwards, rejections name it as `orders#2/0`, to tell them from earlier
+ones at the same offsets.
 """
 
 from __future__ import annotations

@@ -1,4 +1,16 @@
-"""The Kafka feed as a splittable DoFn, for Flink and Dataflow. Its restriction is the feed's position."""
+"""The Kafka feed as a splittable DoFn, for Flink and Dataflow. Its restriction is the feed's encoded `Position`.
+
+A share is the partitions that one reader has, and a turn is one call of `process`.
+
+## Kafka on a cluster
+
+A job has one reader for each partition that the topic has when the job first starts, up to 64. Further partitions are
+shared among those readers. Offsets are stored in the runner's checkpoint. The readers also use the consumer group, so
+that an idle partition can follow the others.
+
+Dataflow adds workers by the backlog that the readers report. A job that is given state made with other settings fails
+with a message that names them. To read Pub/Sub on Flink, copy the subscription into Kafka.
+"""
 
 from __future__ import annotations
 

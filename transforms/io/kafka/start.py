@@ -1,4 +1,27 @@
-"""Where a job starts that has no state, and whether the topic still holds what earlier jobs on its folder read."""
+"""Chooses where a job without state starts in a Kafka topic, and checks what the topic no longer holds.
+
+A rebuild is such a job on a folder that already has snapshots. It needs all messages that the earlier jobs read.
+
+## A topic whose oldest messages have expired
+
+If Kafka has deleted messages that a new stream would have read, the run records a gap. The windows up to each such
+partition's first remaining events, or up to the present if none remain, get the warning `input_gap`. With
+`--cumulative`, all windows do. The gap's end is an estimate.
+
+- **`cleanup.policy=compact`** makes no gap, but the run needs the permission `DescribeConfigs` to see that. A topic
+  with `compact,delete` does expire.
+- **`--start TIME`** makes no gap if each partition still has an earlier message, or if only `retention.ms` limits the
+  topic and it reaches back that far.
+- **`--history`** leaves a gap only from the files' latest events to the topic's first, if those are later.
+- **`--start latest`** makes no gap.
+
+**Some losses get no warning:**
+
+- With `compact` or `--start TIME`, messages that were deleted by hand or under earlier settings may go undetected. The
+  run only logs where the topic begins.
+- A window before the gap may lack a correction.
+- With `--start` and no `--history`, the first window lacks the rows before the start.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Pub/Sub on Dataflow, by the service's own reader, which acknowledges and drops redeliveries itself."""
+"""Reads Pub/Sub on Dataflow with the service's own reader, which acknowledges the messages itself.
+
+## Dataflow
+
+Dataflow drops Pub/Sub's redeliveries by their message id, but does not promise to pass that id on. Without it,
+`rejected/` shows a generated id.
+
+Cloud Storage takes one write a second to an object. A faster amendment is tried again, which holds up its worker for a
+second or two.
+"""
 
 from __future__ import annotations
 

@@ -1,8 +1,17 @@
 """Turns a Pub/Sub subscription into batches and a watermark, on one machine.
 
-Pub/Sub keeps no order, so a message proves nothing about those still to come. What we can tell is how old the
-arriving messages are. If none published before some moment has arrived lately, all before it have been delivered,
-so the watermark of that moment is safe to use. While a backlog is read, that moment is long ago.
+Without an order, a message proves nothing about those still to come. What we can tell is how old the arriving messages
+are. If none that was published before some moment has arrived lately, all of those count as delivered, so the watermark
+of that moment is safe to use. While a backlog is read, that moment is long ago.
+
+## Pub/Sub
+
+On one machine, a message is acknowledged once a checkpoint holds it. An ordered subscription waits for that before it
+delivers more of a key, so it forces a checkpoint after every batch.
+
+Pub/Sub keeps no order, so the watermark lags by 3 seconds of wall time, and waits while older messages keep arriving.
+After a restart it also waits for redeliveries, for the subscription's acknowledgement deadline plus 15 seconds. A
+message that Pub/Sub holds back for longer can be late.
 """
 
 from __future__ import annotations
