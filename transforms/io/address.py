@@ -48,7 +48,7 @@ def parse_address(text: str, pubsub_kind: str = "subscriptions") -> Address | No
 
 
 def require_client(address: Address) -> ModuleType:
-    """The client library for an address, which comes with an extra."""
+    """Imports the client library for an address, or raises an error that names the extra to install."""
     kafka = isinstance(address, KafkaAddress)
     module, extra = ("confluent_kafka", "kafka") if kafka else ("google.cloud.pubsub_v1", "gcp")
     try:

@@ -1,4 +1,7 @@
-"""Reads files in splits, which the workers share."""
+"""Reads files in splits (stretches of a file), which the workers share.
+
+A run with `--precise` or `--passes` reads the files several times, and each time is a pass.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +25,7 @@ from transforms.rejections.events import RejectedEvents
 from transforms.rejections.share import FirstLabels, Tally
 
 CHANGED = "changed between passes: run it again when nothing writes to the input, or with --passes 1"
+"""The end of the message for an input that differs from one pass to the next."""
 
 _SURVEYED = "surveyed"
 
@@ -37,9 +41,11 @@ class Survey:
     splits: Splits
     scratch: str | None
     versions: dict[File, tuple[int, float] | None]
+    """Each file's size and time of last change, or None if it is gone."""
     keys: set[str | None]
     earliest: float = math.inf
     latest: float = -math.inf
+    """The latest event time in the splits, as `earliest` is the earliest."""
 
     def note(self, batch: EventBatch) -> None:
         if len(batch):
@@ -59,9 +65,9 @@ class ReadFiles(beam.PTransform):
     output: str
     surveys: bool = False
     max_rejected_share: float | None = None
-    """The share that may be rejected.
+    """The fraction of the events that may be rejected.
 
-    If it is set, the files are read once before, so that a run which stops has replaced no snapshot.
+    If it is set, the files are first read once to count them, so that a run which stops has replaced no snapshot.
     """
     scratch: str | None = None
     """A local folder for the rows of `--upsert`. None is the system's temporary folder."""
@@ -83,7 +89,7 @@ class ReadFiles(beam.PTransform):
 
 
 def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[EventBatch]:
-    """Reads some splits again, if the next pass needs any of their events. The first pass dealt with the bad ones."""
+    """Reads a survey's splits again, if the next pass needs any of their events. Bad events are not saved again."""
     for file, version in survey.versions.items():
         if file.version() != version:
             raise InputError(f"{file.path} {CHANGED}")
@@ -100,6 +106,7 @@ def _read(splits: Splits, spec: EventSpec, scratch: str | None) -> Iterator[Deco
 
 
 def _tally(splits: Any, spec: EventSpec, scratch: str | None) -> Any:
+    """Reads some splits only to count their events and rejections."""
     return Tally.total(Tally.of(each.read, each.rejections) for each in _read(splits, spec, scratch))
 
 

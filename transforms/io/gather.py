@@ -1,4 +1,4 @@
-"""Gathers single elements into lists, which decoders take at a fraction of the cost."""
+"""Gathers single elements into lists, because decoding a list costs far less than decoding each element alone."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ class Gather(beam.DoFn):
     _MOST_BYTES = 4 * 2**20
 
     def __init__(self, width: int, bytes_of: Callable[[Any], int] | None = None) -> None:
-        """Sizes the lists.
+        """Sizes the lists, given the number of features (`width`) and a function for a message's size in bytes.
 
-        A list may cross a shuffle beside its rows, so wide rows and long messages make it shorter.
+        A list may cross a shuffle beside its decoded rows, so wide rows and long messages make it shorter.
         """
         self._size, self._bytes_of = min(self.SIZE, self._MOST_VALUES // width), bytes_of
 

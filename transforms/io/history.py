@@ -44,7 +44,7 @@ from sketchfit._snapshots.layout import OF_HISTORY
 from transforms.io.intake import Intake, report
 
 _LOG = logging.getLogger(__name__)
-_LATEST = 100  # events, among which a few may have wrong dates
+_LATEST = 100  # how many of the latest event times are kept, since a few of them may be wrong dates
 
 
 class HistoryPosition(msgspec.Struct):
@@ -63,7 +63,10 @@ class HistoryPosition(msgspec.Struct):
 
 
 def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> str | None:
-    """Why a stream cannot resume with the `given` files, if it cannot. It needs no flag to go on with its own."""
+    """Why a stream cannot resume with the `given` files, or None if it can.
+
+    A stream that is given no files goes on with those that it has `stored`.
+    """
     if given is None:
         return None
     remedy = "leave it out, or start a new stream with another --output"
@@ -76,7 +79,7 @@ def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None
 
 
 def resumed_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> HistoryPosition | None:
-    """The position with the path that was given, since files that are still being read may have been moved."""
+    """The `stored` position, updated to the `given` path, since files that are still being read may have been moved."""
     if why := why_other_history(stored, given):
         raise InputError(why)
     if stored and given:
@@ -94,6 +97,7 @@ class HistoryReader:
             self.finish(position.latest)
 
     def poll(self) -> list[EventBatch]:
+        """The next batch of the files, as a list. The list is empty once they have been read."""
         report(BEGINNING, reachable=True)
         if (batch := next(self._batches, None)) is not None:
             return self._intake.paced([batch], behind=True, at_end=False)
@@ -138,6 +142,7 @@ class HistoryReader:
 
 
 def _latest(known: list[int], batch: EventBatch) -> list[int]:
+    """The latest event times among the `known` ones and a batch's, in order. Future dates are left out."""
     assert batch.times is not None
     times = np.concatenate([np.array(known, np.int64), batch.times[batch.times <= now()]])
     return np.sort(times)[-_LATEST:].tolist()
@@ -146,7 +151,8 @@ def _latest(known: list[int], batch: EventBatch) -> list[int]:
 def end_of(latest: list[int], leap: int) -> int:
     """The event time up to which the files reach, from the times of their `latest` events.
 
-    The very last one may be a wrong date. So may a few that come more than `leap` microseconds after the others.
+    The very last time is ignored, as it may be a wrong date. So are a few that come more than `leap` microseconds after
+    the others.
     """
     for at in range(len(latest) // 2, len(latest) - 1):
         if latest[at + 1] - latest[at] > max(leap, latest[at] - latest[0]):

@@ -1,4 +1,7 @@
-"""What every stream source does with messages: decode them, advance the watermark, and reject bad and late events."""
+"""What every stream source does with messages: decode them, advance the watermark, and reject bad and late events.
+
+A partition's front is its latest event time, from which its watermark follows.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +40,7 @@ class Intake:
     ) -> None:
         """Sets up the intake, which keeps `fronts` and `remembered` up to date for the source to store.
 
-        `fronts` has each partition's latest event time, and `remembered` is the decoder's state.
+        `fronts` has each partition's front, and `remembered` is the decoder's state.
         """
         self.watermark = Watermark(settings, fronts)
         self.rejected = RejectedEvents(settings.output)
@@ -46,13 +49,15 @@ class Intake:
         """The sources that have had a rejection since this was last cleared."""
         self._spec, self._share = spec, RecentShare(settings.max_rejected_share)
         self._opening, self._started, self.has_history = True, False, False
-        # A cluster would only start the reader again, and a stream that has been going must outlast a bad stretch.
+        # Only a new local stream stops for bad labels. A cluster would just start the reader again, and a stream that
+        # has been running must outlast a stretch of bad events.
         self._labels = FirstLabels(spec, settings.max_rejected_share) if settings.local and not fronts else None
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
         """Decodes messages, and returns the events to sketch. The others are first written to `rejected/`.
 
-        `sequence` numbers their file. A source without order gives the `watermark` to judge all of these messages by.
+        `sequence` is the messages' place in the source, which names that file. A source without order, such as Pub/Sub,
+        gives the `watermark` by which to judge all of these messages.
         """
         decoded = self._decoder.decode(messages)
         if self.has_history and self._spec.upsert and (mixed := decoded.warnings.get("several_tables")):
@@ -66,13 +71,14 @@ class Intake:
         # An update counts as one event for the watermark, with the later of its two times.
         own = np.where(times == NO_TIME, BEGINNING, times) if self._spec.upsert else times
         latest = np.maximum.reduceat(own, np.flatnonzero(firsts)) if len(times) else times
-        met, unidled, timed = *np.full((2, len(latest)), BEGINNING), latest > BEGINNING
-        unidled[timed] = self.watermark.without_silence(messages.source, latest[timed])
+        # `met` is the watermark that each event meets, and `if_never_idle` is what that would be without idle time.
+        met, if_never_idle, timed = *np.full((2, len(latest)), BEGINNING), latest > BEGINNING
+        if_never_idle[timed] = self.watermark.without_silence(messages.source, latest[timed])
         met[timed] = self.watermark.observe(messages.source, latest[timed], now())
         late: list[Rejection] = []
         if len(batch):
             events = np.cumsum(firsts) - 1
-            batch, late = self._screen(batch, met[events] if watermark is None else watermark, unidled[events])
+            batch, late = self._screen(batch, met[events] if watermark is None else watermark, if_never_idle[events])
         self._share.check(decoded.read, rejections := [*decoded.rejections, *late])
         self.rejected.account(replace(decoded, rejections=rejections), sequence)
         if decoded.rejections or late:
@@ -89,12 +95,15 @@ class Intake:
         batch = replace(decoded.batch, origin=None)
         if self._spec.deduplicates and batch.event_ids is None:
             batch = replace(batch, event_ids=np.zeros(len(batch), np.uint64))
-        if batch.versioning and not batch.versioning.sent.any():  # so that any message is later, whenever it comes
+        if batch.versioning and not batch.versioning.sent.any():  # date the rows 1 µs, so any message is later
             batch = replace(batch, versioning=replace(batch.versioning, sent=np.ones(len(batch), np.int64)))
         return batch
 
     def take_again(self, earlier: Sequence[Rejection], options: dict[str, Any], number: int) -> EventBatch:
-        """Decodes rejected events again with other `options`, for `replay`. They do not move the watermark."""
+        """Decodes rejected events again with other `options`, for the replay request with this `number`.
+
+        The events do not move the watermark, and their `earlier` rejections are subtracted from the snapshots' counts.
+        """
         decoded = MessageDecoder(replace(self._spec, **options)).decode(messages := as_messages(earlier))
         batch, late = self._screen(decoded.batch, reached := self.watermark.of(messages.source))
         name = f"{safe_name(messages.source)}.replay-{number}"
@@ -102,14 +111,17 @@ class Intake:
         return self._screen.counted(replace(batch, rejected=[*batch.rejected, *count_rejected(earlier, -1)]), reached)
 
     def reminder(self, places: Sequence[Place]) -> EventBatch:
-        """A batch that changes nothing, but has the snapshots at these places written again."""
+        """A batch that changes no rows, but makes the snapshots of these keys and times be written again."""
         nothing = decode_records([], self._spec).batch
         return replace(
             nothing, times=np.zeros(0, np.int64), origin=None, rejected=[RejectedCount(at, "gap", 0) for at in places]
         )
 
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
-        """The batches of one poll that hold anything, marked with how far the reader has come."""
+        """Drops the empty batches of one poll, and marks the others with the reader's progress.
+
+        `behind` says that much more input is waiting. Batches are marked `opening` until the reader is first `at_end`.
+        """
         paced = [replace(batch, behind=behind, opening=self._opening) for batch in batches if not batch.is_empty]
         self._started |= bool(batches)
         self._opening &= not (self._started and at_end)

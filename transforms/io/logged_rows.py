@@ -41,19 +41,24 @@ from transforms.releases import row_shares_of_0_2
 from transforms.windowing import pieces
 
 _ROWS_A_RUN = 100  # the overhead of reading a run back, counted in rows
-_LEAST_WASTE = 2000
-_ABANDONED_SECONDS = 3600
-# RocksDB keeps rewriting the whole of a bag that grows, so a log fills one bag after another. The last has no limit.
+_LEAST_WASTE = 2000  # rows that a rewrite must save at least, so that a small log is not rewritten all the time
+_ABANDONED_SECONDS = 3600  # a copy that has not been used for this long is deleted
+# A bag is Beam's append-only state. RocksDB keeps rewriting the whole of a bag that grows, so a log fills 32 bags of
+# 8 MB, one after another. The last has no limit.
 _BAGS, _BAG_BYTES = ["runs", *(f"runs_{number}" for number in range(1, 32))], 2**23
 
 
 class _LogHead(msgspec.Struct):
+    """The small record that describes a share's log, and is read on every call."""
+
     shares: int
+    """How many shares the job that wrote the log had."""
     version: str = ""
     """A token that is new with every change."""
     cost: int = 0
     """The cost of reading the log, in rows."""
     size: int = 0
+    """The log's size in bytes."""
 
     @property
     def last_bag(self) -> int:
@@ -62,17 +67,22 @@ class _LogHead(msgspec.Struct):
 
 @dataclass
 class _Copy:
+    """A worker's copy of one share's rows, with the token of the log that it matches."""
+
     version: str
     store: DiskStore
     used: float = field(default_factory=time.monotonic)
 
 
 _COPIES: dict[tuple[str, int], _Copy] = {}
-"""This worker's copy of each share. A thread takes the copy out, so one that fails half-way is not used again."""
+"""This worker's copies, by output folder and share.
+
+A thread takes a copy out while it works on it, so that one which fails half-way is not used again.
+"""
 
 
 class LoggedRows:
-    """One share's rows: a log in the runner's state, and this worker's copy on disk. A run is a sorted batch."""
+    """One share's rows: a log in the runner's state, and this worker's copy on disk."""
 
     STATE: ClassVar = {
         **{name: BagStateSpec(name, beam.coders.BytesCoder()) for name in _BAGS},
@@ -93,13 +103,14 @@ class LoggedRows:
             metrics.ROWS_COPIED.inc(len(run))
         if stored and self._head.size != written:
             raise SketchfitError(
-                f"the runner's state has {self._head.size:,} bytes of the rows of --upsert in share {share}, where "
+                f"the runner's state has {self._head.size:,} bytes of the rows of --upsert in group {share}, where "
                 f"{written:,} were written: resume from an earlier savepoint, or start the job again without one"
             )
         if shares != (self._head.shares if stored else row_shares_of_0_2(bool(self._head.cost), shares)):
             raise SketchfitError(
-                f"this job's state is not from the last job that wrote to {output}, and keeps its rows in other "
-                "shares: resume it with the output folder that it had, or a copy of that from its time"
+                f"this job's state is not from the last job that wrote to {output}, and has the rows of --upsert in "
+                "another number of groups: resume it with the output folder that it had, or with a copy of that "
+                "folder from the same time"
             )
 
     @property
@@ -112,7 +123,7 @@ class LoggedRows:
 
     @property
     def is_wasteful(self) -> bool:
-        """Whether rewriting the log would cost no more than the changes since the last time did."""
+        """Whether the log has grown to about twice the size of the copy, so that it is worth rewriting."""
         return self._head.cost > 2 * sum(len(run.ids) for run in self.runs) + _LEAST_WASTE
 
     def rewrite(self) -> None:
@@ -125,6 +136,7 @@ class LoggedRows:
             self._log(run)
 
     def close(self) -> None:
+        """Stores the log's head, and keeps the copy for the next call."""
         if self._has_changed:
             self._head.version = os.urandom(8).hex()
             self._state.head.write(msgspec.json.encode(self._head))
@@ -134,6 +146,7 @@ class LoggedRows:
                 _COPIES.pop(name, None)
 
     def _keep(self, run: Versions) -> None:
+        """Adds a run to the copy."""
         self._store.add(run)
         self._head.cost += len(run) + _ROWS_A_RUN
 
@@ -152,6 +165,7 @@ class LoggedRows:
 
 
 def encoded_pieces(versions: Versions) -> Iterator[bytes]:
+    """Encodes versions in pieces that are small enough for a shuffle or a value of state."""
     versions = versions.with_own_keys()
     step = max(pieces.MOST_BYTES // 2 // (versions.records.itemsize + max(map(len, versions.keys), default=0)), 1)
     return (versions[start : start + step].encode() for start in range(0, len(versions), step))

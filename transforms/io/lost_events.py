@@ -1,4 +1,7 @@
-"""What a stream does to its output folder when it is allowed to go on without some of its events."""
+"""Marks the output folder of a stream that goes on without some of its events, under `--accept_gaps`.
+
+A gap is a span of event time whose events may have been lost. Its windows get the warning `input_gap`.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from transforms import metrics
 
 _LOG = logging.getLogger(__name__)
 _FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row
-_MOST_EVENTS = 100
+_MOST_EVENTS = 100  # how many of the first events after a gap are looked at
 
 
 def time_after_gap(after: EventBatch | None) -> int:
@@ -44,7 +47,7 @@ def time_after_gap(after: EventBatch | None) -> int:
 
 
 def mark_gap(cause: str, before: int, after: int, settings: StreamSettings) -> list[Place]:
-    """Records a gap between two event times. Returns the snapshots that it touches."""
+    """Records a gap between two event times. Returns the key and start of each snapshot that it touches."""
     since, until = sorted([before, after])
     gap, store = Gap(cause, since - settings.disorder, until + settings.disorder), SnapshotStore(settings.output)
     gap.record(settings.output)
@@ -74,9 +77,9 @@ def go_on_without_state(settings: StreamSettings, why: str) -> None:
 
 
 def close_final_windows(settings: StreamSettings, spared: Container[str] = ()) -> tuple[int, list[str]]:
-    """Closes the final windows for good, because their sketches are gone.
+    """Closes the final windows for good, because their sketches are gone. The `spared` folders are left open.
 
-    Returns the last one's end, and the folders of the windows that are not final.
+    Returns the end of the last final window, and the folders of the windows that are not final.
     """
     store, closed = SnapshotStore(settings.output), ClosedWindows(settings.output)
     last, unfinished = BEGINNING, []

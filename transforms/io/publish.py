@@ -21,7 +21,10 @@ _DELIVERY_SECONDS = 120
 
 
 class PublishFn(beam.DoFn):
-    """Sends each stored snapshot as JSON, at least once. Its key is its folder, so a compacted topic keeps the last."""
+    """Sends each stored snapshot as JSON, at least once.
+
+    The message's key is the snapshot's folder, so a compacted topic keeps each snapshot's last revision.
+    """
 
     def __init__(self, address: Address, kafka_config: str | None = None) -> None:
         self._address, self._kafka_config = address, kafka_config
@@ -85,7 +88,7 @@ class _KafkaPublisher:
             self.flush()
 
     def flush(self) -> None:
-        while self._kafka.client.flush(0.5):  # in short steps, which Ctrl-C can come between
+        while self._kafka.client.flush(0.5):  # in short steps, so that Ctrl-C is noticed
             pass
         failure, self._failure = self._failure, None
         if failure:

@@ -10,6 +10,7 @@ from sketchfit._base.times import MILLISECOND, SECOND, now
 from transforms import metrics
 
 PATIENCE = 60 * SECOND
+"""How long a partition must be stuck before it is reported as stalled."""
 _LONGEST_PAUSE = 5 * SECOND  # a longer gap between polls means that the later steps are slow, and not the source
 
 _LOG = logging.getLogger(__name__)
@@ -23,9 +24,10 @@ class Stalls:
         self._reminders, self._noted_at = Reminders(), now()
 
     def note(self, stuck: Mapping[str, str], share: float = 1.0) -> None:
-        """Notes the partitions that should have moved in a poll and did not, each with its likely cause.
+        """Notes the partitions that should have advanced in a poll and did not, each with its likely cause.
 
-        This `share` of the time since the last poll is added to each one's wait. A busy reader passes less than 1.
+        The fraction `share` of the time since the last poll is added to each one's wait. A busy reader passes less than
+        1.
         """
         passed, self._noted_at = round(share * min(max(now() - self._noted_at, 0), _LONGEST_PAUSE)), now()
         for name in self._waited.keys() - stuck.keys():

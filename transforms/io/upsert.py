@@ -1,7 +1,8 @@
-"""`--upsert` in a stream, and in a Beam job's own collections. On a cluster, each id's last row is in keyed state.
+"""Turns upserts into deletes and inserts, in a stream and in a user's own Beam job.
 
-Reading state is a call to the runner, and a truncate must reach every row. So a key holds not one id, but a share of
-all ids: see `logged_rows.py`.
+An upsert gives only a row's new version, so each id's last row must be stored. On a cluster it is in the runner's keyed
+state. Reading state is a slow call, and a truncate must reach every row, so one key of the state holds not one id but a
+share (a group of ids, by their hash). `logged_rows.py` stores a share.
 """
 
 from __future__ import annotations
@@ -34,12 +35,12 @@ LEAST_ROW_SHARES = 32
 Each share costs a few calls to the runner in every bundle.
 """
 
-_BOUNDED_SHARES = 128  # a worker holds one share of all changes in memory
-_MOST_GATHERED = 2**25  # bytes
+_BOUNDED_SHARES = 128  # for a bounded input, of which a worker holds one share in memory at a time
+_MOST_GATHERED = 2**25  # bytes of changes that are divided into shares at once
 
 
 class Changes(NamedTuple):
-    """A batch from the source, or one share of it."""
+    """A batch of upserts from the source, or one share of it. The other fields are those of its `EventBatch`."""
 
     versions: Versions
     watermark: int
@@ -123,6 +124,7 @@ class UpsertBounded(beam.PTransform):
 
 
 def _replace_all(share: tuple[int, Any], decoder: RecordDecoder, timed: bool) -> Iterator[EventBatch]:
+    """Turns all upserts of one share of a bounded input into deletes and inserts."""
     parts = [Changes(Versions.decode(encoded), *rest) for encoded, *rest in share[1]]
     changes = joined([each.versions for each in parts])
     if rejected := [count for each in parts for count in each.rejected]:
@@ -173,6 +175,8 @@ def _shares(changes: Versions, count: int) -> Iterator[tuple[int, Versions]]:
 
 
 class _ReplaceRows(beam.DoFn):
+    """Turns a stream's upserts into deletes and inserts. The step's key is the number of a share."""
+
     def __init__(self, spec: EventSpec, settings: StreamSettings) -> None:
         self._spec, self._settings = spec, settings
 

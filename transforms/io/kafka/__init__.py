@@ -1,1 +1,4 @@
-"""Kafka: the client, where to start, the reader of partitions, the feed, and the feed as a DoFn for clusters."""
+"""Reads Kafka.
+
+`reader.py` fetches messages, `feed.py` turns them into batches of events, and `splittable.py` runs that on a cluster.
+"""

@@ -36,7 +36,7 @@ _SECRET_NAMES = re.compile(r"password|secret|username|key|pem|jaas|config|token|
 class NoTopic(InputError):
     """The topic does not exist.
 
-    A first run ends with this error. A running one waits, since a broker that is starting can say this too.
+    A new stream ends with this error. A running stream waits, since a broker that is starting can say this too.
     """
 
 
@@ -56,7 +56,10 @@ class KafkaClient:
     """A client whose errors and log lines hold none of the settings file's secrets."""
 
     def __init__(self, connection: KafkaConnection, kind: str, defaults: dict[str, Any], fixed: dict[str, Any]) -> None:
-        """Opens a client of this `kind`. The user's file overrides `defaults`, but not the `fixed` settings."""
+        """Opens a `Consumer`, a `Producer` or an `AdminClient`, as `kind` says.
+
+        The user's file overrides `defaults`, but not the `fixed` settings.
+        """
         self.address = connection.address
         self.library = require_client(self.address)
         given = read_properties(connection.config_file, "--kafka_config") if connection.config_file else {}
@@ -91,7 +94,7 @@ class KafkaClient:
 
     def topic_id(self, timeout: float) -> str:
         """The topic's id, or "" if the broker tells none. Only an admin client can ask."""
-        self.client.poll(0)  # empties its log
+        self.client.poll(0)  # empties the client's queue of log lines
         topics = self.library.TopicCollection([self.address.topic])
         try:
             found = self.client.describe_topics(topics, request_timeout=timeout)[self.address.topic].result().topic_id
@@ -115,6 +118,7 @@ class KafkaClient:
         return f"cannot reach Kafka at {self.address.servers}: {self._last_error or error}"
 
     def redacted(self, text: str) -> str:
+        """The text with the secrets of the settings file masked."""
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return text
@@ -129,10 +133,7 @@ class KafkaClient:
 
 
 def _check_login(settings: dict[str, str], path: str | None) -> None:
-    """Refuses a login for which nothing would fetch a token.
-
-    librdkafka would wait for ever for a token that only a callback could bring.
-    """
+    """Refuses a login that needs a token which librdkafka cannot fetch by itself, and would wait for without end."""
     mechanism = settings.get("sasl.mechanism", settings.get("sasl.mechanisms", "")).upper()
     is_oidc = settings.get("sasl.oauthbearer.method", "").lower() == "oidc"
     has_token = is_oidc or settings.get("enable.sasl.oauthbearer.unsecure.jwt", "").lower() == "true"

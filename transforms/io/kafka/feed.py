@@ -1,7 +1,9 @@
 """Turns a Kafka topic into batches and a watermark. This is the whole source, on one machine and on a cluster.
 
 On a cluster, each reader has a share of the partitions, and the other readers are its peers. A front is the latest
-event time that a partition has shown, and a gap is a stretch of messages that could not be read.
+event time that a partition has shown, and a gap is a stretch of messages that could not be read. A note is the text
+that Kafka stores beside a committed offset, and an inbox is a folder in which `replay` leaves rejected events for a
+partition's reader.
 """
 
 from __future__ import annotations
@@ -30,8 +32,8 @@ from transforms.io.lost_events import mark_gap, time_after_gap
 from transforms.lateness.watermark import Front, Peer
 
 _LOG = logging.getLogger(__name__)
-_PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0
-_SAVED_AT = "checkpoint of "  # a local stream's note beside its offsets
+_PEER_SECONDS, _INBOX_SECONDS = 1.0, 5.0  # how often a reader looks at its peers, and into its inboxes
+_SAVED_AT = "checkpoint of "  # the start of a local stream's note, which goes on with the checkpoint's time
 
 
 class _Note(msgspec.Struct):
@@ -43,12 +45,15 @@ class _Note(msgspec.Struct):
 
 
 class KafkaFeed:
-    """Polls a topic for batches of events, from a `Position` that the caller stores. It follows the `Feed` protocol."""
+    """Polls a topic for batches of events, from a `Position` that the caller stores.
+
+    It follows the `Feed` protocol of `pipeline/local/`, which describes its attributes.
+    """
 
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings, position: bytes) -> None:
         self._at = at = msgspec.json.decode(position, type=Position)
         at.history = resumed_history(at.history, settings.history_files)
-        needs_times = spec.time_field is None or spec.upsert  # they order the changes of two partitions
+        needs_times = spec.time_field is None or spec.upsert  # message times order upserts across partitions
         self._needs, self._settings = MessageParts(needs_times, spec.upsert, bool(spec.schema_registry)), settings
         self._intake, self._reader = Intake(spec, settings, at.fronts, at.remembered), KafkaReader(source, at)
         self._history = HistoryReader(at.history, spec, settings.output, self._intake) if at.history else None
@@ -74,7 +79,7 @@ class KafkaFeed:
     def has_gone_back(self, saved_at: int) -> bool | None:
         """Whether the group's commits are newer than the checkpoint saved at this time. None if Kafka is away."""
         offsets, committed = dict(self._at.offsets), self._reader.committed()
-        while self._reader.jumps:  # the next position has them, so it must have their gaps too
+        while self._reader.jumps:  # the next position includes these jumps, so it must have their gaps too
             self._open_gap(self._reader.jumps.pop(0))
         report(self.watermark, self._reader.reachable)
         if committed is None:
@@ -124,7 +129,7 @@ class KafkaFeed:
         if stored.history and stored.history.is_read and stored.shares > 1 and not stored.share:
             self._tell_end_of_history(stored.history)
         if stored.restarts != self._at.restarts:
-            return  # its offsets are those of another log
+            return  # the offsets have gone back since, so the stored ones no longer apply
         for partition, offset in stored.offsets.items():
             name = self._reader.name(partition)
             if saved_at:
@@ -159,14 +164,17 @@ class KafkaFeed:
         return []
 
     def _check_start(self) -> None:
-        """Keeps the gaps in which `--start` has passed over rows that are newer than the files', and drops the rest."""
+        """Checks the possible gaps between the files of `--history` and `--start`.
+
+        A gap is kept if the skipped messages hold rows that are newer than the files, and is otherwise dropped.
+        """
         for gap in [*self._at.gaps]:
             if self._history is None or gap.unchecked_from is None:
                 continue
             (partition,), first, gap.unchecked_from = gap.partitions, gap.unchecked_from, None
             skipped, since = range(first, self._at.offsets[partition]), self._intake.watermark.history_front
             if self._history.lacks(times_passed_over(self._source, partition, skipped, since, self._spec, self._needs)):
-                _LOG.warning("%s, so their windows get the warning input_gap: choose an earlier one", gap.cause)
+                _LOG.warning("%s, so their windows get the warning input_gap: choose an earlier --start", gap.cause)
             else:
                 self._at.gaps.remove(gap)
 
@@ -218,7 +226,7 @@ class KafkaFeed:
         return batches
 
     def _rewind(self, offsets: dict[int, int]) -> None:
-        """Takes each partition's files in `rejected/` back to this offset, since later messages are read again."""
+        """Deletes each partition's rejections from this offset on, since those messages are going to be read again."""
         for partition, offset in offsets.items():
             self._rewound.add(name := self._reader.name(partition))
             self._intake.rejected.of(name).rewind(offset)
@@ -236,6 +244,7 @@ class KafkaFeed:
         return self._peers
 
     def _peer(self, text: str | None) -> Peer:
+        """Reads a peer's note. Without a note from this job, the peer counts as busy and at the very beginning."""
         try:
             note = msgspec.json.decode(text or "", type=_Note)
         except msgspec.DecodeError:

@@ -1,7 +1,8 @@
 """How `replay` hands rejected events to a job on a cluster: through the output folder, in numbered requests.
 
-A partition's reader counts the requests that it has read in its position, so each counts once. In turn it tells how
-far its checkpoints have come, because a rejection from beyond that would be made again after a failure.
+A partition's reader keeps in its checkpoint the number of requests that it has read, so each is applied once. It also
+writes down how far its checkpoints have come. `replay` must leave later rejections alone, because after a failure the
+job would reject those events again.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ class Inbox:
         self._files.write(f"{self._folder}/progress.json", json.dumps([job, offset, source]).encode())
 
     def progress(self) -> tuple[str, int, str]:
-        """The job that reads the partition, how far it has checkpointed its rejections, and the partition's name."""
+        """The job that reads the partition, the offset up to which it has checkpointed, and the partition's name."""
         job, offset, *source = json.loads(self._files.read(f"{self._folder}/progress.json") or '["", 0]')
         return job, offset, "".join(source)
 

@@ -1,4 +1,4 @@
-"""Checks that the messages which `--start` passes over hold nothing newer than the files of `--history`."""
+"""Reads the messages that `--start` skips, to check that they hold nothing newer than the files of `--history`."""
 
 from __future__ import annotations
 
@@ -17,15 +17,16 @@ from transforms.io.kafka.position import Position
 from transforms.io.kafka.reader import KafkaReader, MessageParts
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource
 
-_LAST = 200  # messages, which are checked whatever their timestamps
+_LAST = 200  # this many messages before the start are checked whatever their timestamps
 
 
 def times_passed_over(
     source: KafkaSource, partition: int, skipped: range, since: int, spec: EventSpec, needs: MessageParts
 ) -> Iterator[NDArray[np.int64]]:
-    """The event times of the rows in those `skipped` messages that were sent `since` the files' end, batch by batch.
+    """Yields the event times of the rows that `--start` skips in a partition, batch by batch.
 
-    It gives up after some seconds.
+    Of the `skipped` offsets, it reads those whose messages were sent `since` the files' end, and at least the last 200.
+    It gives up after ten seconds.
     """
     source, deadline = replace(source, start=max(since, 0), accept_gaps=True), time.monotonic() + CONNECT_SECONDS
     first = max(min(source.first_offsets(source.extent())[partition], skipped.stop - _LAST), skipped.start)

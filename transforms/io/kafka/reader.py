@@ -36,8 +36,8 @@ from transforms.io.kafka.position import Position
 from transforms.io.kafka.source import CONNECT_SECONDS, KafkaSource, bounds_of
 from transforms.io.stalls import Stalls
 
-BATCH = 20_000
-_PROBE_SECONDS = 2.0
+BATCH = 20_000  # the most messages in one poll
+_PROBE_SECONDS = 2.0  # how often the broker is asked about the topic, and how long it may take to answer
 _BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
 _WHILE_BUSY = 0.1  # the share of the time that counts towards a stall, as a partition may only be awaiting its turn
 
@@ -45,7 +45,7 @@ _LOG = logging.getLogger(__name__)
 
 
 class OffsetJump(NamedTuple):
-    """A break in some partitions' offsets, after which they may have other names."""
+    """A break in some partitions' offsets. It has their names from before, since a jump back changes those."""
 
     old_names: dict[int, str]
     cause: str
@@ -86,9 +86,10 @@ class KafkaReader:
         return self._position.name(self._topic, partition)
 
     def caught_up(self) -> dict[str, bool]:
-        """Whether each partition has been read to its end.
+        """Whether each partition has been read to its end, by its name.
 
-        An open transaction also ends what can be read, but messages wait behind it: that is no silence.
+        An open transaction also ends what can be read, but messages wait behind it, so such a partition is not caught
+        up.
         """
         return {
             self.name(p): self._is_gone(p) or (p in self._at_end and self.leaders.get(p, False) and not self.lag(p))
@@ -97,27 +98,29 @@ class KafkaReader:
 
     @property
     def at_end(self) -> bool:
-        """Whether all that can be read has been, or nearly so: a busy topic never shows its end."""
+        """Whether every partition has been read nearly to its end. A busy topic never shows its very end."""
         waiting = (p for p in self.offsets if p not in self._at_end and not self._is_gone(p))
-        return all(self._high(p) >= 0 and self.lag(p) < self._backlog for p in waiting)
+        return all(self._end_offset(p) >= 0 and self.lag(p) < self._backlog for p in waiting)
 
     @property
     def has_caught_up(self) -> bool:
         """Whether each partition has been read to where it ended when this was first asked."""
         for partition in self.offsets.keys() - self._first_ends.keys():
-            if (end := 0 if self._is_gone(partition) else self._high(partition)) >= 0:
+            if (end := 0 if self._is_gone(partition) else self._end_offset(partition)) >= 0:
                 self._first_ends[partition] = end
         return all(p in self._at_end or at >= self._first_ends.get(p, at + 1) for p, at in self.offsets.items())
 
     @property
     def behind(self) -> bool:
+        """Whether so many messages wait that the reader is working through a backlog."""
         return sum(self.lag(p) for p in self.offsets if p not in self._at_end) >= self._backlog
 
     def lag(self, partition: int) -> int:
-        return 0 if self._is_gone(partition) else max(self._high(partition) - self.offsets[partition], 0)
+        """How many offsets of a partition have yet to be read."""
+        return 0 if self._is_gone(partition) else max(self._end_offset(partition) - self.offsets[partition], 0)
 
     def poll(self, timeout: float, needs: MessageParts) -> list[Messages]:
-        """Fetches each partition's new messages. The caller must handle `jumps` first, since these come after them."""
+        """Fetches each partition's new messages. The caller must handle `jumps` first, as the messages follow them."""
         self._moved.clear()
         if time.monotonic() >= self._next_probe:
             self._probe()
@@ -133,7 +136,7 @@ class KafkaReader:
         if sizes := [len(message) for run in runs.values() for message in run[:: len(run) // 8 + 1]]:
             self._message_bytes = max(sum(sizes) // len(sizes), 1)
             self._batch = min(BATCH, 1 + _BATCH_BYTES // self._message_bytes)
-        self._moved.clear()  # what was fetched before a partition is moved is void
+        self._moved.clear()  # from here on, a seek makes the messages just fetched from that partition void
         for partition, run in runs.items():
             if partition not in self._moved and self._is_in_doubt(partition, run[0]):
                 self._verify(partition, out_of_range=False)
@@ -197,8 +200,8 @@ class KafkaReader:
     def _partition(self, *fields: int | str) -> Any:
         return self._kafka.library.TopicPartition(self._topic, *fields)
 
-    def _high(self, partition: int) -> int:
-        """The offset after the last, as of the latest fetch; negative before the first."""
+    def _end_offset(self, partition: int) -> int:
+        """The offset after a partition's last message, as of the latest fetch. Before any fetch it is negative."""
         return self._consumer.get_watermark_offsets(self._partition(partition), cached=True)[1]
 
     def _is_gone(self, partition: int) -> bool:
@@ -224,6 +227,7 @@ class KafkaReader:
         return stuck
 
     def _take(self, partition: int, run: list[Any], needs: MessageParts) -> Messages:
+        """Advances a partition's offset over a `run` of its messages, and returns the parts of them that are needed."""
         self.offsets[partition] = run[-1].offset() + 1
         if (epoch := run[-1].leader_epoch()) is not None:
             self._position.epochs[partition] = epoch
@@ -237,7 +241,7 @@ class KafkaReader:
         return Messages(self.name(partition), values, [each.offset() for each in run], sent, keys=keys)
 
     def _probe(self) -> None:
-        """Finds new partitions and a new topic, and tells a silent topic from a silent broker."""
+        """Asks whether the broker answers, and notices new partitions and a topic that was created again."""
         position = self._position
         try:
             self.leaders = self._kafka.leaders(_PROBE_SECONDS)
@@ -252,7 +256,7 @@ class KafkaReader:
             if self._reminders.forget("away"):
                 _LOG.warning("Kafka at %s answers again", self._kafka.address.servers)
             self.reachable = True
-            if self._repeats.is_due("commit"):  # after one that failed, a quiet topic would show a lag for ever
+            if self._repeats.is_due("commit"):  # or after a failed commit, a quiet topic would show a lag for ever
                 self.commit(*self._last_commit)
         except (Unreachable, NoTopic) as error:
             if self._reminders.is_due("away"):
@@ -269,7 +273,7 @@ class KafkaReader:
     def _verify(self, partition: int, out_of_range: bool) -> None:
         """Checks that a partition's log continues what was read, and jumps if messages have expired or been cut."""
         wanted, name = self.offsets[partition], self.name(partition)
-        self._probe()  # the topic may be another
+        self._probe()  # the topic may have been created again
         if partition in self._moved:
             return
         try:

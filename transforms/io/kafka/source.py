@@ -18,6 +18,7 @@ from transforms.io.kafka.client import KafkaClient, KafkaConnection, Unreachable
 CONNECT_SECONDS = 10.0
 _RETRY_SECONDS = 0.5
 
+# The consumer's settings. `--kafka_config` can override the defaults, but not the fixed ones.
 _DEFAULTS = {
     "fetch.queue.backoff.ms": 10,  # the default pauses for a second whenever the queue is full
     "fetch.wait.max.ms": 100,
@@ -64,9 +65,10 @@ class KafkaSource:
         return KafkaClient(self.connection, "AdminClient", {"reconnect.backoff.max.ms": 2_000}, {})
 
     def extent(self) -> TopicExtent:
-        """The topic's id and bounds.
+        """Asks for the topic's id and bounds.
 
-        It fails quickly, because a first run's address may be misspelt. A broker that is starting gets a moment.
+        It tries for about ten seconds, since a broker may be starting, and then fails, since the address may be
+        misspelt.
         """
         deadline = time.monotonic() + CONNECT_SECONDS
         with closing((kafka := self.consumer()).client):
@@ -91,15 +93,17 @@ class KafkaSource:
         return {p: first if is_earliest else extent.at_time.get(p, end) for p, (first, end) in extent.bounds.items()}
 
     def shared_until(self, partition: int, wanted: int, epoch: int | None) -> int:
-        """The offset up to which the log is still the one read up to `wanted`, whose last message had `epoch`.
+        """Finds where a partition's log was truncated, by bisection. Returns `wanted` if it was not.
 
-        A log is cut only when its leader changes, so whatever took the place of the lost messages has a later epoch.
+        The partition had been read up to the offset `wanted`, and its last message had this leader `epoch`. A log is
+        cut only when its leader changes, so whatever took the place of the lost messages has a later epoch.
         """
         with closing((kafka := self.consumer(**{"queued.min.messages": 1})).client):
             first, end = bounds_of(kafka, partition)
 
             @cache
             def next_from(offset: int) -> tuple[int, bool]:
+                """The offset of the first message from here on, and whether that is of a later epoch or is the end."""
                 kafka.client.assign([kafka.library.TopicPartition(kafka.address.topic, partition, offset)])
                 while (message := kafka.client.poll(CONNECT_SECONDS)) is not None:  # a tombstone is falsy
                     if message.error() is None:
@@ -117,6 +121,7 @@ class KafkaSource:
 
 
 def _offsets_at(kafka: KafkaClient, partitions: Iterable[int], micros: int) -> dict[int, int]:
+    """The offset of each partition's first message from this time on. Partitions that have none are left out."""
     asked = [kafka.library.TopicPartition(kafka.address.topic, each, micros // MILLISECOND) for each in partitions]
     try:
         found = kafka.client.offsets_for_times(asked, CONNECT_SECONDS)

@@ -41,17 +41,17 @@ from transforms.io.kafka.source import KafkaSource
 from transforms.io.kafka.start import first_position
 
 MAX_READERS = 64
-_DONE = b""
-_POLL_SECONDS, _REST_SECONDS, _ABANDONED_SECONDS = 0.05, 0.2, 120.0
-_ROUND_SECONDS, _MOST_POLLS = 3.0, 16
+_DONE = b""  # the restriction of a call that has handed its position back to the runner
+_POLL_SECONDS = 0.05
+_REST_SECONDS = 0.2  # the pause after a turn whose last poll found nothing
+_ABANDONED_SECONDS = 120.0  # a feed that has had no turn for this long is closed
+_ROUND_SECONDS = 3.0  # if turns come more often than this, each may poll twice as often as the last, and otherwise half
+_MOST_POLLS = 16  # in one turn
 
 
 @dataclass(eq=False)
 class ReadKafka(beam.PTransform):
-    """Reads a topic into batches of events that are not too late, with a watermark on the events' own time.
-
-    There is a reader for each partition that the topic has when the job first starts. Later ones are shared out.
-    """
+    """Reads a topic into batches of events that are not too late, with a watermark on the events' own time."""
 
     source: KafkaSource
     spec: EventSpec
@@ -69,6 +69,7 @@ class ReadKafka(beam.PTransform):
 
 
 def _first_positions(_: bytes, source: KafkaSource, settings: StreamSettings) -> Iterator[bytes]:
+    """Divides the topic's partitions among the readers, and yields the position at which each starts."""
     whole, job = first_position(source, settings), uuid.uuid4().hex
     whole.settings, whole.has_shards = settings.of_state, settings.layout is not None
     shares = min(len(whole.offsets), MAX_READERS)
@@ -85,7 +86,7 @@ def _backlog(position: bytes) -> int:
 
 
 class _Tracker(RestrictionTracker):
-    """Tracks a reader's position. To claim one says that all before it is being emitted.
+    """Tracks a reader's position. Claiming a position says that all messages before it are being emitted.
 
     The rest of the topic can be handed back to the runner, but not split in two.
     """
@@ -144,7 +145,7 @@ class _Connected:
     feed: KafkaFeed | None = None
     used: float = field(default_factory=time.monotonic)
     polls: int = 0
-    """How many polls the last turn made. A turn is one call of `process`."""
+    """How many polls the last turn made."""
 
     def begin_turn(self) -> int:
         """Starts a turn, and returns how many polls it may make.
@@ -157,7 +158,7 @@ class _Connected:
         return min(max(most, 1), _MOST_POLLS)
 
     def is_own(self, position: bytes) -> bool:
-        """Whether the feed has given this position, and no checkpoint has been restored since."""
+        """Whether the feed stands at this position, which it does not after a start or a restored checkpoint."""
         with self.lock:
             return self.feed is not None and self.feed.position() == position
 
@@ -190,6 +191,7 @@ _CONNECTED: dict[bytes, _Connected] = {}
 
 
 def _connected(start: bytes) -> _Connected:
+    """This worker's feed for the share that began at `start`. It also closes the feeds that are no longer used."""
     for other in list(_CONNECTED.values()):
         if other.feed and time.monotonic() - other.used > _ABANDONED_SECONDS:  # its share has moved to another worker
             with other.lock:

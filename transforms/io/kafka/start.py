@@ -83,18 +83,18 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
             TopicStart(extent.topic_id, offsets).write(output)
         if is_rebuild and not settings.local:
             _LOG.warning(f"{output} holds snapshots, so this job without a savepoint is a rebuild")
-        position.gaps = _expired_heads(source, extent, has_history=bool(files))
-        position.gaps += _passed_over(source, extent) if files else []
+        position.gaps = _gaps_from_expiry(source, extent, has_history=bool(files))
+        position.gaps += _gaps_from_start(source, extent) if files else []
         return position
     go_on_without_state(settings, why)
     position.reaches_back = False
     if TopicStart.read(output).topic_id not in ("", extent.topic_id):
-        # Each earlier name of a partition has had its gap.
+        # The partitions need names that are new. Each earlier renaming recorded a gap, so the gaps bound their number.
         position.restarts = dict.fromkeys(offsets, len(read_gaps(Folder(output))))
     return position
 
 
-def _expired_heads(source: KafkaSource, extent: TopicExtent, has_history: bool) -> list[OpenGap]:
+def _gaps_from_expiry(source: KafkaSource, extent: TopicExtent, has_history: bool) -> list[OpenGap]:
     """Gives a gap to each partition that has lost messages which the run would have read, and warns of them."""
     if source.start == "latest":
         return []
@@ -123,8 +123,8 @@ def _expired_heads(source: KafkaSource, extent: TopicExtent, has_history: bool) 
     return [OpenGap([partition], cause, BEGINNING, is_head=True) for partition, cause in causes.items()]
 
 
-def _passed_over(source: KafkaSource, extent: TopicExtent) -> list[OpenGap]:
-    """A possible gap for each partition in which `--start` skips messages. The feed checks it after the files."""
+def _gaps_from_start(source: KafkaSource, extent: TopicExtent) -> list[OpenGap]:
+    """A possible gap for each partition in which `--start` skips messages. The feed checks them after `--history`."""
     topic, gaps = source.connection.address.topic, []
     for partition, start in source.first_offsets(extent).items():
         if start > (first := extent.bounds[partition][0]):
@@ -139,6 +139,6 @@ def _is_compacted(extent: TopicExtent) -> bool:
 
 
 def _retains_start(source: KafkaSource, extent: TopicExtent) -> bool:
-    """Whether the topic's retention is too long to have deleted a message from the time of `--start` on."""
+    """Whether the topic's retention is so long that it cannot have deleted a message from the time of `--start` on."""
     millis, size = (int(extent.config.get(name, 0)) for name in ("retention.ms", "retention.bytes"))
     return isinstance(source.start, int) and size < 0 < millis and source.start > now() - millis * MILLISECOND

@@ -1,1 +1,1 @@
-"""Pub/Sub: the reader and the feed for one machine, and the service's own reader on Dataflow."""
+"""Reads Pub/Sub: with `reader.py` and `feed.py` on one machine, and with the service's own reader on Dataflow."""

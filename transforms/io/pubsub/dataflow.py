@@ -79,7 +79,7 @@ def _bytes_of(message: dict[str, Any]) -> int:
 def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[str, Any]:
     """A message's data, id and time.
 
-    Dataflow does not promise the message's id, and rows without an id of their own must not all get the same.
+    A message without an id gets a random one, since rows that have no id of their own must not all get the same.
     """
     return {"data": message.data, "id": message.message_id or f"unknown-{uuid.uuid4().hex}", "time": timestamp.micros}
 

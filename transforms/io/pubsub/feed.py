@@ -36,21 +36,25 @@ from transforms.rejections.files import sequence_after
 from transforms.windowing.duplicates import Ids, contains, merge_runs
 
 SETTLE = 3 * SECOND
-"""How long no older message must have arrived before all older ones count as delivered."""
-_RUN_SPAN = 60 * SECOND
+"""The messages that were published before some moment count as delivered once none has arrived for this long."""
+_RUN_SPAN = 60 * SECOND  # the message ids that arrive within this time are stored, and forgotten, together
 
 
 class _PubSubPosition(msgspec.Struct):
+    """What a Pub/Sub feed must remember across a restart."""
+
     taken: int = 0
+    """How many messages have been taken in. It stands in for an offset in the names of the files in `rejected/`."""
     fronts: dict[str, Front] = {}
+    """The subscription's latest event time, under its name."""
     watermark: int = BEGINNING
     seen: list[bytes] = []
-    """Runs of hashed message ids, each sorted."""
+    """The hashed ids of recent messages, as sorted arrays."""
     history: HistoryPosition | None = None
 
 
 def taken_at(position: bytes) -> int:
-    """How many messages a feed had taken in."""
+    """How many messages a feed had taken in at this position."""
     return msgspec.msgpack.decode(position, type=_PubSubPosition).taken
 
 
@@ -59,9 +63,12 @@ class DeliveryWatermark:
 
     def __init__(self, watermark: int, hold_until: int) -> None:
         self.watermark, self.delivered = watermark, BEGINNING
+        """`delivered` is the publish time before which all messages count as having arrived."""
         self._hold_until = hold_until
         self._arrivals: deque[tuple[int, int]] = deque()
+        """The time of each recent poll, and the publish time of its oldest message."""
         self._candidates: deque[tuple[int, int]] = deque()
+        """The watermarks that are being held back, each after the time at which it was reached."""
 
     def note(self, present: int, oldest_published: int, candidate: int) -> None:
         """Notes one poll: its time, its oldest message's publish time, and the watermark that its events suggest."""
@@ -95,7 +102,8 @@ class PubSubFeed:
         self._reader = PubSubReader(address, patient=position is not None)
         self.received = 0
         self._taken, self._horizon = start.taken, settings.duplicate_horizon
-        # What the last run held returns only as its leases lapse, and is remembered for a whole horizon from now.
+        # The last run's unacknowledged messages come again only when their leases end, so the watermark waits for that.
+        # Their ids are remembered for a whole `--duplicate_horizon` from now.
         lapse = (self._reader.first_lease + LEASE_SECONDS + 5) * SECOND if position else 0
         self._deliveries = DeliveryWatermark(start.watermark, now() + lapse)
         self._seen: list[tuple[int, Ids]] = [(now(), np.frombuffer(run, "<u8")) for run in start.seen]
@@ -133,7 +141,7 @@ class PubSubFeed:
         return msgspec.msgpack.encode(_PubSubPosition(self._taken, fronts, self.watermark, seen, history))
 
     def has_gone_back(self, saved_at: int) -> bool:
-        """Always False, because Pub/Sub cannot tell."""
+        """Always False, because Pub/Sub cannot tell whether an older checkpoint has been restored."""
         return False
 
     def erase(self) -> None:
@@ -148,6 +156,7 @@ class PubSubFeed:
         self._reader.close()
 
     def _without_redeliveries(self, arrived: Messages) -> Messages:
+        """Drops the messages whose ids have been seen, and remembers the ids of the others."""
         ids, where = np.unique(hash_ids(arrived.positions), return_index=True)
         new = ~contains((run for _, run in self._seen), ids)
         if self._seen and now() - self._seen[-1][0] < _RUN_SPAN:

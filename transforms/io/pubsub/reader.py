@@ -1,7 +1,8 @@
 """Reads a Pub/Sub subscription through Google's client, and extends each message's lease until it is acknowledged.
 
-It pulls in batches. A streaming pull would cost a Python callback for each message, and after a crash the emulator
-goes on dealing messages to the dead stream.
+A lease is the time for which the service waits before it delivers a message again. The reader pulls in batches. A
+streaming pull would cost a Python callback for each message, and after a crash the emulator goes on sending messages to
+the dead stream.
 """
 
 from __future__ import annotations
@@ -26,13 +27,14 @@ LEASE_SECONDS = 10
 """The shortest lease that the service allows. After a crash, unacknowledged messages come back this soon."""
 
 _PER_REQUEST = 1_000  # the service's limit
-_WAITING_REQUESTS = 20
+_WAITING_REQUESTS = 20  # how many answers to pulls may wait for `poll`
 _CONNECT_SECONDS, _PROBE_SECONDS, _PULL_SECONDS = 10.0, 3.0, 120.0
 
 _LOG = logging.getLogger(__name__)
 
 
 def open_client(address: PubSubAddress, kind: str, **options: Any) -> Any:
+    """Opens Google's `SubscriberClient` or `PublisherClient`, as `kind` says."""
     library = require_client(address)
     from google.auth.exceptions import DefaultCredentialsError
 
@@ -53,7 +55,10 @@ def check_subscription(address: PubSubAddress) -> None:
 
 
 def _describe(client: Any, name: str, timeout: float) -> Any:
-    """The subscription, None if it may not be seen, or else a sentence on why the service does not answer."""
+    """Asks the service about a subscription.
+
+    Returns the subscription, or None if this account may not see it, or a sentence on why the service does not answer.
+    """
     errors = import_module("google.api_core.exceptions")
     try:
         return client.get_subscription(subscription=name, retry=None, timeout=timeout)
@@ -76,7 +81,7 @@ class PubSubReader:
         """Whether some unacknowledged message has an ordering key, and so keeps that key's next ones back."""
         self._ordered, self._reminders = True, Reminders()  # unless the subscription says that it is not
         self.first_lease = LEASE_SECONDS
-        """The subscription's own deadline, which holds until our first extension."""
+        """The subscription's own acknowledgement deadline in seconds, which holds until the first extension."""
         self._client = open_client(address, "SubscriberClient")
         self._errors = import_module("google.api_core.exceptions")
         self._next_probe = 0.0
@@ -87,7 +92,7 @@ class PubSubReader:
         self._returned: list[str] = []
         self._stalls, self._failure = Stalls(), (-math.inf, "")
         """When a pull last failed, and why."""
-        self._closed, self._pressing = threading.Event(), threading.Event()
+        self._closed, self._poll_now = threading.Event(), threading.Event()
         threading.Thread(target=self._pull, daemon=True).start()
         self._extender = threading.Thread(target=self._extend_leases, daemon=True)
         self._extender.start()
@@ -95,8 +100,8 @@ class PubSubReader:
     def poll(self, timeout: float) -> Messages:
         """The messages that have arrived, in no order, with their publish times."""
         if not self._arrived.full():
-            self._pressing.wait(timeout)
-        self._pressing.clear()
+            self._poll_now.wait(timeout)
+        self._poll_now.clear()
         received: list[Any] = []
         for _ in range(self._arrived.qsize()):
             if isinstance(answer := self._arrived.get(), Exception):
@@ -114,13 +119,14 @@ class PubSubReader:
         return Messages(self.name, [m.data for m in messages], [m.message_id for m in messages], times)
 
     def acknowledge(self) -> None:
-        """Acknowledges all that `poll` has returned. One that fails comes again, and is known by its id."""
+        """Acknowledges all messages that `poll` has returned. If that fails, they come again as redeliveries."""
         returned, self._returned, self.holds_ordered = self._returned, [], False
         self._leased.difference_update(returned)
         if (failure := self._request(self._client.acknowledge, returned)) and self._reminders.is_due("acknowledge"):
             _LOG.warning("cannot acknowledge messages of %s, so they will come again: %s", self.name, failure)
 
     def close(self) -> None:
+        """Stops pulling, and hands the unacknowledged messages back to the service."""
         self._closed.set()
         self._client.close()  # first, or its waiting pull would take what is handed back, and hold it for a lease
         self._extender.join()
@@ -148,7 +154,7 @@ class PubSubReader:
                     self._leased.update([each.ack_id for each in received])
                     self._arrived.put(received)
                     if self._ordered and len(received) == _PER_REQUEST and received[0].message.ordering_key:
-                        self._pressing.set()  # waiting would bring no more of this key
+                        self._poll_now.set()  # no more of this key comes until these are acknowledged
                 else:
                     self._closed.wait(0.05)
 
@@ -176,6 +182,7 @@ class PubSubReader:
         self.reachable = not fault
 
     def _probe(self, timeout: float) -> str | None:
+        """Reads the subscription's settings. Returns why the service does not answer, or None if it does."""
         answer = _describe(self._client, self.name, timeout)
         self._next_probe = time.monotonic() + _PROBE_SECONDS
         if answer is None or isinstance(answer, str):
