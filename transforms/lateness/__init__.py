@@ -1,1 +1,1 @@
-"""How far event time has come, and what becomes of an event that arrives after that."""
+"""A stream's watermark, and what becomes of an event that arrives after the watermark has passed it."""

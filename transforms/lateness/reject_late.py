@@ -1,7 +1,8 @@
 """Rejects late events by the runner's watermark, for sources other than ours. Ours do so as they read.
 
-A DoFn cannot read the watermark. It can only set a timer, and hear when the watermark has passed it. So every shard is
-told of each moment at which some event's window becomes final, and keeps a timer on the earliest of those.
+A DoFn cannot read the watermark. It can only set a timer, and hear when the watermark has passed it. The batches are
+spread over a few keys of state, called shards. Every shard is told of each moment at which some event's window becomes
+final, and keeps a timer on the earliest of those.
 """
 
 from __future__ import annotations
@@ -63,13 +64,14 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
 
 def _shard_of(batch: EventBatch) -> int:
     """A batch's shard. Upserts of one Kafka partition share one, so that a partial update cannot overtake its row."""
+    # The lane is an odd hash of the Kafka partition, or one of two constants for upserts that have no offsets.
     lane = int(batch.versioning.stamps[0, 0]) if batch.versioning else UNORDERED
     return (int(batch.rows.ids[0]) if lane in (SEQUENCE, UNORDERED) else lane >> 1) % SHARDS
 
 
 _STEP = TimerSpec("step", beam.TimeDomain.WATERMARK)
 _with_state = with_state(
-    # Where the timer last fired, and two places that are no longer filled. The coder must not change.
+    # The watermark at which the timer last fired, and two unused numbers, which stay because the coder must not change.
     span=ReadModifyWriteStateSpec("span", beam.coders.TupleCoder([beam.coders.VarIntCoder()] * 3)),
     ahead=ReadModifyWriteStateSpec("ahead", beam.coders.BytesCoder()),  # the moments that are yet to pass
     step=_STEP,
@@ -77,6 +79,8 @@ _with_state = with_state(
 
 
 class _ScreenFn(beam.DoFn):
+    """Checks a shard's batches for lateness, against the last moment that the watermark is known to have passed."""
+
     def __init__(self, settings: StreamSettings) -> None:
         self._settings, self._rejected = settings, RejectedEvents(settings.output)
 

@@ -46,18 +46,19 @@ class Screen:
         self._folders: dict[tuple[str | None, int], list[str]] = {}
 
     def __call__(
-        self, batch: EventBatch, watermarks: Times | int, unidled: Times | None = None
+        self, batch: EventBatch, watermarks: Times | int, if_never_idle: Times | None = None
     ) -> tuple[EventBatch, list[Rejection]]:
-        """Splits off the events that are too late, given each row's watermark. An update's rows stay together.
+        """Returns the batch without the events that are too late, and their rejections. An update's rows stay together.
 
-        `unidled` is what those watermarks would be if no silence had moved them on.
+        `watermarks` has each row's watermark. `if_never_idle` has what those would be if no idle time had moved them
+        on, which a rejection's reason mentions.
         """
         windows, times, origin = self._windows, batch.times, batch.origin
         if times is None:
             raise OptionError.of("windows need each event's time: name its field with {time_field}")
         batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
         pane_ends = windows.pane_end(times)
-        cuts = self._settings.cut(watermarks)
+        cuts = self._settings.cut(watermarks)  # the windows that end by then are final
         late = pane_ends <= np.maximum(watermarks, cuts)
         if not late.any():
             return batch, []
@@ -78,7 +79,7 @@ class Screen:
         assert origin is not None
         rejections = []
         for event, row in zip(refused.tolist(), np.flatnonzero(expired)[first].tolist(), strict=True):
-            idled = unidled is not None and unidled[row] < expiries[row]
+            idled = if_never_idle is not None and if_never_idle[row] < expiries[row]
             rejection = origin.rejection(event, "late", self._reason(times[row], watermarks[row], idled))
             rejections.append(replace(rejection, counted_at=batch.place_of(row)))
         return replace(batch[keep], rejected=[*batch.rejected, *count_rejected(rejections)]), rejections
@@ -99,14 +100,14 @@ class Screen:
 
     def _may_move(self, batch: EventBatch) -> NDArray[np.bool_] | bool:
         """Which rows may enter the oldest open cumulative window, if their own is final."""
-        if self._windows.amends or self._settings.upserts:  # any of those may be a correction
+        if self._windows.amends or self._settings.upserts:  # any upsert may be a correction
             return True
         if not self._settings.carry_corrections:
             return False
         return np.isin(batch.events, batch.events[batch.rows.signs != INSERT])
 
     def _closed_for_good(self, batch: EventBatch, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """Which of the `late` rows have a window that is closed for good. An event enters all its windows or none."""
+        """Marks those `late` rows of which any window can no longer be amended."""
         assert batch.times is not None
         rows, keys = np.flatnonzero(late), max(len(batch.keys), 1)
         groups = self._windows.even(batch.times[rows]) // self._windows.pane * keys
@@ -130,6 +131,7 @@ class Screen:
         return self._folders[pane]
 
     def _reason(self, time: int, watermark: int, idled: bool) -> str:
+        """The sentence that says why an event is too late. `idled` says that idle time alone made it so."""
         where = f"its time {format_instant(time)} is in a window that"
         if self._windows.amends:
             retain = format_duration(self._settings.retain)

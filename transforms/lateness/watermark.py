@@ -46,10 +46,13 @@ class Front(msgspec.Struct):
     doubted: list[int] = []
     """The times of the latest events in a row that leapt far ahead, or were dated in the future."""
     shown: int | None = None
-    """The time of its latest event, if the partition was idle and `time` has moved on without one."""
+    """The time of the partition's latest event, if `time` has moved beyond that while the partition was idle."""
 
     def advance(self, times: list[int], leap: int, present: int) -> list[int]:
-        """Advances the front over these event times, and returns where it stood before each of them."""
+        """Advances the front over these event times, and returns where it stood before each of them.
+
+        A time is doubted if it is more than `leap` beyond the front, or after the wall clock's `present`.
+        """
         met = []
         for time in times:
             met.append(front := self.time)
@@ -64,6 +67,7 @@ class Front(msgspec.Struct):
         return met
 
     def _doubt(self, time: int, present: int) -> None:
+        """Notes a doubted time. After enough in a row, the front moves to their median. A new front needs only two."""
         self.doubted = doubted = sorted([*self.doubted, time])
         if len(doubted) == IN_A_ROW:
             self.advance_to(doubted[IN_A_ROW // 2])
@@ -92,6 +96,7 @@ class Watermark:
         """How far the files of `--history` reach. It counts only once the topic is idle, since the two may overlap."""
         self._settings = settings
         self.leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
+        """How far an event may be beyond the front before its time is doubted."""
         self._silence: dict[str, int] = {}
         self._last_tick: int | None = None
         self._topic_idle = False
@@ -110,7 +115,10 @@ class Watermark:
         return self._front(partition).time - self._settings.disorder
 
     def before_gap(self, partitions: Iterable[str]) -> int:
-        """The earliest time that these partitions' unread events can have. An idle one follows the other partitions."""
+        """The earliest time that these partitions' unread events can have, which is where a gap of lost events begins.
+
+        For a partition that has been idle, it is the latest time that any partition has shown.
+        """
         shown = [front.time if front.shown is None else front.shown for front in self.fronts.values()]
         own = map(self._front, partitions)
         return min(front.time if front.shown is None else max(shown) for front in own)
@@ -131,10 +139,7 @@ class Watermark:
         return np.array(met, np.int64) - self._settings.disorder
 
     def tick(self, caught_up: Mapping[str, bool], present: int, peers: Sequence[Peer] = ()) -> None:
-        """Counts each partition's silence, moves the idle ones' fronts on, and updates the watermark.
-
-        A partition is idle once it has been read to its end, and silent, for the idle timeout.
-        """
+        """Counts each partition's silence, moves the idle ones' fronts on, and updates the watermark."""
         elapsed = 0 if self._last_tick is None else min(max(present - self._last_tick, 0), _LONGEST_TICK)
         self._last_tick = present
         for partition, at_end in caught_up.items():
@@ -145,7 +150,7 @@ class Watermark:
         busy = [peer.front.time for peer in (*own, *peers) if not peer.idle]
         was_idle, self._topic_idle = self._topic_idle, not busy
         if busy and was_idle:
-            self._silence.clear()  # a burst reaches the partitions one after another
+            self._silence.clear()  # a burst reaches the partitions one after another, so none is idle yet
         elif own:
             target = min(busy) if busy else self._while_idle(own, peers, elapsed, present)
             for front, idle in own:
