@@ -1,1 +1,1 @@
-"""What becomes of the events that reach no sketch."""
+"""Saves and counts rejected events, and stops a run that has too many."""

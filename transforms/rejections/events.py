@@ -1,4 +1,4 @@
-"""The `rejected/` folder: every event that reached no sketch, whole, with its position and the reason."""
+"""Writes the `rejected/` folder, which has every event that reached no sketch, with its position and the reason."""
 
 from __future__ import annotations
 
@@ -43,9 +43,10 @@ class RejectedEvents:
         self.write(decoded.rejections, place)
 
     def write(self, rejections: Sequence[Rejection], place: str | int | None = None) -> None:
-        """Writes rejections to a file.
+        """Writes rejections to a file, counts them, and logs an example of each kind.
 
-        `place` is the file's name, or where a stream's batch starts. By default the contents give the name.
+        `place` is the file's name, or the position in the source at which a stream's batch starts. By default the name
+        has a hash of the contents.
         """
         if not rejections:
             return
@@ -77,4 +78,5 @@ class RejectedEvents:
 
 
 def _stem(source: str) -> str:
+    """The last part of a source's path, made safe for a file's name."""
     return safe_name(source.rpartition("/")[2]).partition("~")[0]

@@ -1,8 +1,9 @@
 """The files in which a stream keeps one source's rejections.
 
-Each batch writes a file, named for the batch's place in the source, so that a restart can take back what it will read
-again. Once they are checkpointed, small files are joined into one that is named for the range of its batches. Until
-the parts are deleted, their names show that they are covered, so a crash in between doubles nothing.
+Each batch writes a file that is named for the batch's position in the source, so that a restart can delete the
+rejections of what it will read again. Once they are checkpointed, small files are joined into one that is named for the
+range of its batches. If a crash comes before the small files are deleted, their names show that the joined file covers
+them, so no rejection counts twice.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ from sketchfit._events.rejections import from_line
 from sketchfit._snapshots.layout import REJECTED, safe_name
 
 MOST_BYTES = 16 * 2**20
+"""The size up to which files are joined."""
 LONGEST = 600 * SECOND
 """How long a file goes on growing."""
 
 _NAME = re.compile(rf"{REJECTED}/(.*)\.(\d{{20}})(?:-(\d{{20}}))?\.jsonl")
-_MOST_WAITING = 30
+_MOST_WAITING = 30  # the most small files that wait to be joined to a large one
 
 
 class _Segment(NamedTuple):
@@ -30,9 +32,10 @@ class _Segment(NamedTuple):
     stem: str
     first: int
     last: int
-    """Where its last batch starts in the source. `first` is where its first one does."""
+    """The position in the source at which the file's last batch starts. `first` is that of its first batch."""
     size: int = 0
     begun: int = 0
+    """The wall-clock time at which the file's first batch was written."""
 
     @property
     def name(self) -> str:
@@ -56,13 +59,13 @@ def covered(names: Iterable[str]) -> list[str]:
 
 
 def sequence_after(output: str, source: str) -> int:
-    """Where a source must begin to count, so as to leave the files of an earlier run alone."""
+    """The number from which a source without offsets must count its messages, to leave earlier runs' files alone."""
     files = _parsed(Folder(output).names(REJECTED))
     return max((file.last + 1 for file in files if file.stem == safe_name(source)), default=0)
 
 
 class SourceFiles:
-    """Writes, joins and takes back one source's files. A `sequence` is a place in the source, such as an offset."""
+    """Writes, joins and deletes one source's files. A `sequence` is a position in the source, such as an offset."""
 
     def __init__(self, output: str, source: str) -> None:
         self._files, self._stem = Folder(output, durable=True), safe_name(source)
@@ -91,7 +94,7 @@ class SourceFiles:
             self._growing = waiting + [file for file in self._growing if file.last >= sequence]
 
     def rewind(self, sequence: int) -> None:
-        """Takes back the rejections from `sequence` on: a restarted stream reads those events again."""
+        """Deletes the rejections from `sequence` on, because a restarted stream reads those events again."""
         own = [file for file in _parsed(self._files.names(REJECTED)) if file.stem == self._stem]
         self._files.delete(doubles := covered(file.name for file in own), keep_folders=True)
         for file in (file for file in own if file.last >= sequence and file.name not in doubles):
@@ -111,5 +114,6 @@ class SourceFiles:
 
 
 def _parsed(names: Iterable[str]) -> list[_Segment]:
+    """Reads the names of a stream's files of rejections, and skips names of any other form."""
     found = filter(None, map(_NAME.fullmatch, names))
     return [_Segment(name[1], int(name[2]), int(name[3] or name[2])) for name in found]

@@ -1,4 +1,7 @@
-"""Stops a run that rejects too much, before it has stored anything of the events that took it over the limit."""
+"""Stops a run that rejects too large a share of its events.
+
+The run stops before it has stored anything of the events that took it over the limit.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sketchfit._base.errors import OptionError, SketchfitError
+from sketchfit._base.messages import counted
 from sketchfit._events.batch import Decoded, Rejection
 from sketchfit._events.rejections import describe
 from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._values.faults import Reason
 
-_RECENT = 1_000  # events
-_FEWEST = 100  # so that one bad event among the first few is not a large share
-_MOST_BAD_LABELS = 0.25
+_RECENT = 1_000  # how many events a check looks at: the first ones for labels, and a stream's latest for its share
+_FEWEST = 100  # a share is of at least this many events, so that one bad event among the first few is harmless
+_MOST_BAD_LABELS = 0.25  # the share of the first labels that may be neither class
 
 
 class Tally(NamedTuple):
@@ -39,10 +43,13 @@ class Tally(NamedTuple):
         return Tally(read, rejected, example)
 
     def require_within(self, share: float, advice: str, fewest: int = 0) -> None:
+        """Raises an error if more than this `share` is rejected, of the events read or of `fewest` if that is more."""
         if self.rejected.total() > share * max(self.read, fewest):
+            verb = "is" if self.rejected.total() == 1 else "are"
             raise SketchfitError(
-                f"{self.rejected.total():,} of {self.read:,} events are rejected ({listed_counts(self.rejected)}), "
-                f"which is over --max_rejected_share {share:g}. One of them: {self.example}. {advice}"
+                f"{self.rejected.total():,} of {counted(self.read, 'event')} {verb} rejected "
+                f"({listed_counts(self.rejected)}), which is over --max_rejected_share {share:g}. "
+                f"One of them: {self.example}. {advice}"
             )
 
 
