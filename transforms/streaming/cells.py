@@ -1,7 +1,7 @@
-"""Stores for the parts of a pane or window that has state of its own. They follow the `PartStore` protocol.
+"""Stores in Beam's state for the parts of one large pane or window. They follow the `PartStore` protocol.
 
-A part is some of a pane's events, as rows or as a sketch. One that is too large for a value of state is cut into
-pieces.
+A pane is a slice of event time, and a part is some of its events, as rows or as a sketch. A part that is too large for
+one value of state is cut into pieces. To fold parts is to add them up into one.
 """
 
 from __future__ import annotations
@@ -23,12 +23,12 @@ from sketchfit._stream.table import Key
 from transforms.windowing.parts import PartCoder
 from transforms.windowing.pieces import cut, join
 
-_SMALLEST_FOLD = 64 * 1024
+_SMALLEST_FOLD = 64 * 1024  # bytes, below which adding the parts up is not worth it
 
 
 @dataclass
 class PartBag:
-    """Holds parts in a bag of Beam's state. That state belongs to one key, so the methods ignore theirs."""
+    """Holds parts in a bag, Beam's append-only state. That belongs to one key, so the methods ignore their `key`."""
 
     _bag: Any
     _shape: Shape
@@ -50,7 +50,7 @@ class PartBag:
 
 
 class PartValue(PartBag):
-    """Holds one part. Its first piece is in a value, and any others are in the bag."""
+    """Holds one part. Its first piece is in a single value of state, and any others are in the bag."""
 
     def __init__(self, first: Any, rest: Any, shape: Shape) -> None:
         super().__init__(rest, shape)
@@ -81,7 +81,9 @@ class Pile(PartBag):
     def __init__(self, state: Any, shape: Shape) -> None:
         super().__init__(state.parts, shape)
         self._sizes = state.sizes
+        """The bytes that the parts have now, and that they had when they were last added up."""
         self.choose: Chooser = no_pilots
+        """Picks the pilots (earlier models that make a sketch more precise) when rows become a sketch."""
 
     def __contains__(self, key: Key) -> bool:
         return self._sizes.read() is not None

@@ -68,10 +68,11 @@ class DropDuplicates(beam.DoFn):
         _await_expiry(store, state.forget)
 
     def _runs_of(self, batch: EventBatch) -> Iterator[Run]:
+        """Groups a batch's ids by the watermark at which they may be forgotten."""
         if batch.event_ids is None or batch.times is None:
             return
         windows, horizon = self._settings.windows, self._settings.duplicate_horizon
-        # Whole steps of several panes keep the runs few.
+        # Rounding the expiries up to steps of several panes keeps the runs few.
         step = windows.pane * max(1, (horizon + windows.allowed_lateness) // (4 * windows.pane))
         expiries = windows.real((windows.even(batch.times) // step + 1) * step) + windows.allowed_lateness + horizon
         for expiry in np.unique(expiries).tolist():
@@ -79,6 +80,7 @@ class DropDuplicates(beam.DoFn):
 
 
 def _await_expiry(store: IdStore, timer: Any) -> None:
+    """Sets the timer to the earliest watermark at which some ids may be forgotten."""
     if store.runs:
         timer.set(Timestamp(micros=min(expiry for expiry, _ in store.runs)))
 
@@ -90,7 +92,7 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
     """
     times = batch.times if batch.own_times is None else batch.own_times
     if not len(batch) or times is None or batch.event_ids is None:
-        yield (0, 0), batch  # nothing to recall
+        yield (0, 0), batch  # it has no ids to look up
         return
     firsts = batch.first_rows()
     panes = windows.pane_start(times[firsts])[np.cumsum(firsts) - 1]
@@ -123,6 +125,7 @@ class RecallIds(beam.DoFn):
     @on_timer(_RETENTION)
     @_with_retained_ids
     def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        """Forgets a pane's ids if it has had no event for long enough, and otherwise sets the timer again."""
         if (left := (state.changed_at.read() or 0) + self._retain - now()) <= 0:
             state.changed_at.clear()
             IdStore(state, self._settings.local).forget(math.inf)

@@ -62,6 +62,7 @@ from transforms.streaming.split import SMALL_PARTS, SplitPanes
 from transforms.windowing.duplicates import shard_by_event_id
 from transforms.windowing.parts import MovedOut
 
+# A part for `FoldPanes`, under its model's key, its pane's start and the number of one of the pane's partial sums.
 _PaneShare = tuple[tuple[str | None, int, int], Part]
 _KeyPart, _WindowPart, _ShardChunk = tuple[str | None, Part], tuple[Key, Part], tuple[ShardKey, Chunk]
 
@@ -75,7 +76,7 @@ class SketchStream(beam.PTransform):
     publish: beam.DoFn | None = None
     """Publishes the stored snapshots in which only the counts of rejected events have changed."""
     records_layout: bool = False
-    """Whether its workers note the layout in the output folder, where no command has done so."""
+    """Whether the workers record the layout in the output folder. In a user's own job, no command has done so."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         settings = self.settings
@@ -133,7 +134,7 @@ class SketchStream(beam.PTransform):
         return emitted.main
 
     def _routed(self, name: str, small: beam.PCollection, large: beam.PCollection, route: Any) -> beam.PCollection:
-        """Sends the `small` and the `large` parts of one table on to the shards of the next."""
+        """Sends the `small` and the `large` parts that one stage gives on to the shards of the next stage."""
         both = (
             each | f"{size}{name}" >> beam.FlatMap(route, self.settings).with_output_types(_ShardChunk)
             for size, each in (("Small", small), ("Large", large))
@@ -149,12 +150,15 @@ class SketchStream(beam.PTransform):
         return outputs
 
     def _recount(self, counts: beam.PCollection) -> None:
+        """Adds the steps that update the counts of rejected events in snapshots whose sketches are gone."""
         recounted = _added(counts | "Recount" >> beam.FlatMap(recount, self.settings.output, self.settings.generation))
         if self.publish:
             _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
 
 
 class _RecordLayout(beam.DoFn):
+    """Passes batches on unchanged, and records the layout in the output folder when the first one comes."""
+
     def __init__(self, settings: StreamSettings) -> None:
         self._settings, self._is_done = settings, False
 
@@ -184,11 +188,13 @@ def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[
 
 
 def _to_totals(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    """Groups a chunk, or one keyed part, by the shards that hold the keys' cumulative totals."""
     parts = [(key[0], part) for key, part in handed_on] if isinstance(handed_on, Chunk) else [handed_on]
     return to_shards(CumulativeTable, (((name, 0), part) for name, part in parts), settings)
 
 
 def _to_windows(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    """Groups a chunk, or one keyed part, by the shards of the windows that each part belongs to."""
     windows, is_chunk = settings.windows, isinstance(handed_on, Chunk)
     parts = handed_on if is_chunk else [handed_on]
     if not windows.cumulative and not (is_chunk and windows.slide == windows.size):

@@ -1,8 +1,8 @@
-"""Event ids in a step's state, as sorted runs.
+"""Stores event ids in a step's state, as sorted arrays called runs.
 
-A batch appends a small run. Small runs are merged until they are worth sealing, and sealed ones are not written again.
-On a cluster, reading state is a call to the runner, so a worker remembers the sealed runs that it has read, and a
-token in the state tells whether they are still the same.
+A batch appends a small run. Small runs are merged until they are large enough to seal, which moves them to state that
+is rewritten only when ids are forgotten. On a cluster, reading state is a slow call to the runner, so a worker caches
+the sealed runs that it has read, and a token in the state tells whether they are still the same.
 """
 
 from __future__ import annotations
@@ -22,14 +22,15 @@ from transforms.windowing import pieces
 from transforms.windowing.duplicates import Ids, merge_runs
 
 Run = tuple[int, Ids]
-"""Sorted ids, and the watermark at which they may be forgotten."""
+"""The watermark at which some ids may be forgotten, and those ids in sorted order."""
 
-_MOST_UNMERGED = 16
+_MOST_UNMERGED = 16  # small runs, beyond one for each expiry
 _WORTH_SEALING = 2**16  # ids
 _MOST_REMEMBERED = 2**26  # ids, in a worker's memory
 
 _LOCK = threading.Lock()
 _REMEMBERED: OrderedDict[int, list[Run]] = OrderedDict()
+"""This worker's cache of sealed runs, by their token. The least recently used come first."""
 
 
 class _RunCoder(beam.coders.Coder):
@@ -71,6 +72,7 @@ class IdStore:
             self._seal([run for run in merged if len(run[1]) >= _WORTH_SEALING])
 
     def forget(self, until: float) -> None:
+        """Drops the ids that may be forgotten at the watermark `until`."""
         self._replace_fresh([run for run in self._fresh if run[0] > until])
         if len(kept := [run for run in self._sealed if run[0] > until]) < len(self._sealed):
             self._state.sealed.clear()
@@ -104,5 +106,6 @@ class IdStore:
 
 
 def _cut(runs: Iterable[Run]) -> Iterator[Run]:
+    """Cuts runs into pieces that are small enough for one value of state."""
     step = pieces.MOST_BYTES // 8
     return ((expiry, ids[start : start + step]) for expiry, ids in runs for start in range(0, len(ids), step))

@@ -1,4 +1,7 @@
-"""Turns what a table gives into Beam's elements, and stores what cannot go into a snapshot."""
+"""Turns what the tables of `sketchfit/_stream/` give into Beam's elements, and saves what came too late for them.
+
+A table holds a stream's panes (slices of time) or windows. A part is some of a pane's events, as rows or as a sketch.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.utils.timestamp import Timestamp
 
+from sketchfit._base.messages import counted
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND
 from sketchfit._sketch.shape import Shape
@@ -50,20 +54,20 @@ def release_watermark(timer: Any) -> None:
 
 
 def recount(element: tuple[str, dict[str, int]], output: str, generation: int | None = None) -> Iterator[Document]:
-    """Puts the counts of rejected events into a snapshot that cannot be fitted again."""
+    """Updates the counts of rejected events in a snapshot whose sketch is gone, given its folder and the counts."""
     if document := SnapshotStore(output, generation=generation).recount(*element):
         yield document
 
 
 def keep_overtaken(element: tuple[Key, Part], shape: Shape, settings: StreamSettings) -> None:
-    """Saves a part that came after its window was freed as a sketch in `rejected/`, and logs an error."""
+    """Saves a part that came after its window's sketch was deleted, as a sketch in `rejected/`, and logs an error."""
     (key, start), part = element
     sketch, window = sum_of([part], shape), settings.windows.starting_at(start).to_dict()
     name = f"{REJECTED}/overtaken-{start}-{sketch.digest[-16:]}.avro"
     Folder(settings.output, durable=True).write(name, to_avro(sketch, {"key": key, "window": window, "final": True}))
     metrics.OVERTAKEN.inc(part.changes)
     _LOG.error(
-        "the runner delivered %d changes after the window from %s was freed, so its snapshot lacks them. "
-        "They are in %s; raise --grace",
-        *(part.changes, window["start"], name),
+        "the snapshot of the window from %s lacks %s, which the runner delivered after the window's sketch was "
+        "deleted. See %s, and raise --grace",
+        *(window["start"], counted(part.changes, "change"), name),
     )

@@ -1,7 +1,8 @@
 """The step at which a stream's sketches wait for the prior of their window, under `--shrink_keys`.
 
-A window's final sketches wait for the watermark, which says that all of its keys have come. Any others wait only for
-those that were sent with them.
+A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others. So all
+sketches come to one key of state. A window's final sketches wait for the watermark, which says that all of its keys
+have come. Sketches of open or amended windows wait only for the rest of their burst: those sent with them.
 """
 
 from __future__ import annotations
@@ -33,12 +34,12 @@ from transforms.streaming.outputs import release_watermark
 from transforms.windowing.coders import SketchCoder
 
 _BURST = 2 * SECOND  # on a cluster, for how long the keys that have changed together may take to come
-_SHARES = 256
+_SHARES = 256  # over how many groups the keys are spread again for their fits, on a cluster
 
 
 @dataclass(eq=False)
 class WithStreamPriors(beam.PTransform):
-    """Holds each of a stream's sketches until its window's prior is known, and then adds that to it."""
+    """Holds each of a stream's sketches until its window's prior is known, and then attaches the prior."""
 
     options: FitOptions
     settings: StreamSettings
@@ -91,6 +92,8 @@ _stateful = with_state(
 
 
 class _AwaitPriors(beam.DoFn):
+    """Keeps final sketches in the state `closing` and all others in `others`, and releases them with their priors."""
+
     def __init__(self, options: FitOptions, settings: StreamSettings) -> None:
         self._options, self._settings = options, settings
 
@@ -152,13 +155,14 @@ class _AwaitPriors(beam.DoFn):
             state.priors.write(after)
 
     def _expiry(self, waiting: _WaitingSketch) -> int:
+        """The watermark at which a sketch's window becomes final."""
         return waiting.window.end + self._settings.windows.allowed_lateness
 
 
 def _with_priors(
     due: Iterable[_WaitingSketch], prior_of: Callable[[Window, Mapping[str, Sketch]], Prior | None]
 ) -> Iterator[WindowSketch]:
-    """Gives out the last sketch that came for each key, one window after another."""
+    """Yields the last sketch that came for each key, with its window's prior, one window after another."""
     by_window = defaultdict[Window, dict[str | None, _WaitingSketch]](dict)
     for waiting in due:
         by_window[waiting.window][waiting.key] = waiting
@@ -169,6 +173,7 @@ def _with_priors(
 
 
 def _with_one_key(own: WindowSketch) -> tuple[int, bytes]:
+    """Encodes a sketch, and gives it the key 0, so that all sketches meet in one place."""
     assert own.window is not None
     sketch = msgspec.Raw(msgspec.msgpack.encode(SketchCoder().encode(own.sketch)))
     marks = own.final, own.changes, own.amended, dict(own.rejected), own.partial
@@ -189,6 +194,7 @@ def _progress_in(state: Any) -> _Progress:
 
 
 def _with_share(window: WindowSketch) -> tuple[int, WindowSketch]:
+    """Keys a sketch by a hash of its model's key, so that the fits are spread over the workers."""
     return zlib.crc32((window.key or "").encode(errors="surrogatepass")) % _SHARES, window
 
 

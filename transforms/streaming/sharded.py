@@ -1,6 +1,13 @@
-"""The steps that keep a table of `sketchfit/_stream/` for each shard, and the way from a key to its shard.
+"""The steps that keep many small panes, totals or windows together, and the function from a key to its shard.
 
-A shard is one key of the runner's state that holds many small panes or windows.
+Each read or write of state is a call to the runner, which takes far longer than a small fit. So a shard is one key of
+the runner's state that holds many of them, and its windows are closed, fitted and written together. The logic is that
+of a table of `sketchfit/_stream/`, and the step only stores it.
+
+A pane is a slice of event time, a part is some of its events, and a chunk is many parts with their keys. A shard's
+state has a small head that every call reads, a pile of parts that wait to be added up, and 16 pages of the sums that it
+keeps. A late event causes one page to be read and rewritten, which is about 256 kB, or a sixteenth of the shard if that
+is more. A window that grows large moves out, to a step in `single.py`, and the head remembers that.
 """
 
 from __future__ import annotations
@@ -35,10 +42,11 @@ ShardKey = tuple[int, int]
 """A group of keys, and a block of time."""
 
 MOVED_OUT = "moved_out"
-"""The output for the keys that have state of their own."""
+"""The output for the parts of keys that have moved out of their shard."""
 HEAD, KEPT_LOGS = "head", [f"kept_{page}" for page in range(PAGES)]
 
-_PANE_GROUPS, _PANE_BLOCK = 16, 16  # fewer than for windows, because every bundle adds to every shard of panes
+# The groups of keys, and the panes in a block. Panes have fewer shards than windows, as every bundle adds to them all.
+_PANE_GROUPS, _PANE_BLOCK = 16, 16
 
 
 def to_shards(kind: type[Table[Any]], parts: Iterable[tuple[Key, Part]], settings: StreamSettings) -> Iterator[Any]:
@@ -105,6 +113,7 @@ class _Shards(beam.DoFn):
 
 
 def _set_timers(state: Any, before: Wakes, wakes: Wakes) -> None:
+    """Sets and clears Beam's timers, wherever the times at which a shard must be called have changed."""
     for time in before.watermarks - wakes.watermarks:
         state.watermark.clear(dynamic_timer_tag=str(time))
     for time in wakes.watermarks - before.watermarks:
@@ -115,8 +124,11 @@ def _set_timers(state: Any, before: Wakes, wakes: Wakes) -> None:
             getattr(state, name).clear() if time is None else getattr(state, name).set(Timestamp(micros=time))
 
 
-def _hosting(kind: type[Table[Any]]) -> Any:
-    """The base class of the step for one kind of table. Beam finds a step's state in its methods' signatures."""
+def _base_class_for(kind: type[Table[Any]]) -> Any:
+    """Builds the base class of the step for one kind of table.
+
+    Each kind needs a class of its own, because Beam finds a step's state and timers in its methods' signatures.
+    """
     domains = {"watermark": beam.TimeDomain.WATERMARK} | dict.fromkeys(("clock", ERASE), beam.TimeDomain.REAL_TIME)
     domains |= {RETENTION: beam.TimeDomain.WATERMARK} if kind is WindowTable else {}
     timers = {name: TimerSpec(name, domain) for name, domain in domains.items()}
@@ -159,7 +171,7 @@ def _hosting(kind: type[Table[Any]]) -> Any:
 
 
 def _fired(state: Any, timer: str | None = None, watermark: int | None = None) -> Any:
-    """Notes that a timer is no longer set."""
+    """Notes in the shard's head that a timer has fired, and so is no longer set. Returns the `state`."""
     if head := state.head.read():
         head.wakes.watermarks.discard(watermark)
         if timer:
@@ -168,15 +180,15 @@ def _fired(state: Any, timer: str | None = None, watermark: int | None = None) -
     return state
 
 
-class PaneShards(_hosting(PaneTable)):  # type: ignore[misc]
+class PaneShards(_base_class_for(PaneTable)):  # type: ignore[misc]
     """The step that gathers small panes. It gives `Chunk`s whose keys name panes."""
 
 
-class TotalShards(_hosting(CumulativeTable)):  # type: ignore[misc]
+class TotalShards(_base_class_for(CumulativeTable)):  # type: ignore[misc]
     """The step that keeps small cumulative totals. It gives `Chunk`s whose keys name cumulative windows."""
 
 
-class WindowShards(_hosting(WindowTable)):  # type: ignore[misc]
+class WindowShards(_base_class_for(WindowTable)):  # type: ignore[misc]
     """The step that holds small windows. It gives `WindowSketch`es."""
 
     def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:

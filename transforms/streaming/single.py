@@ -1,7 +1,12 @@
-"""The steps that give a pane, a cumulative total or a window state of its own. Each hosts a table of one entry.
+"""The steps that give one large pane, cumulative total or window a key of the runner's state to itself.
 
-Large ones come here from their shards. A job that goes on from a savepoint of release 0.3 or earlier has only these
-steps, so their cells and timers must keep their names and coders.
+A pane is a slice of event time, and a part is some of its events. The logic is that of a table of `sketchfit/_stream/`,
+which here has only one entry. The entry's fields are stored in cells (named values of Beam's state), and its parts in a
+pile (those that wait to be added up) and in `kept`. Small entries are in the shards of `sharded.py`, and move out to
+here when they grow.
+
+A job that goes on from a savepoint of release 0.3 or earlier has only these steps, so their cells and timers must keep
+their names and coders.
 """
 
 from __future__ import annotations
@@ -47,14 +52,15 @@ class _Single(beam.DoFn):
     TIMERS: ClassVar[tuple[str, ...]]
 
     def _cells_of(self, entry: Any) -> dict[str, Any]:
-        """The value of each cell that holds a part of this entry, or None for a cell that is empty."""
+        """The value of each cell that stores some of this entry's fields, or None for a cell that is empty."""
         raise NotImplementedError
 
     def _read(self, key: Key, state: Any) -> tuple[Any, PartStore]:
-        """The entry without its timers, and the table's store `kept`."""
+        """Reads the entry without its timers. Returns it, and the store of the parts that the table keeps."""
         raise NotImplementedError
 
     def _elements(self, table: Table[Any]) -> Iterator[Any]:
+        """The table's outputs, as Beam's elements."""
         raise NotImplementedError
 
     def _table_key(self, step_key: Any) -> Key:
@@ -62,6 +68,7 @@ class _Single(beam.DoFn):
         raise NotImplementedError
 
     def _take(self, element: tuple[Any, Part | MovedOut], state: Any) -> Iterator[Any]:
+        """Gives the table a part, once all of its pieces have come, or all that a shard held for this key."""
         key, value = self._table_key(element[0]), element[1]
         content = value.content if isinstance(value, MovedOut) else value
         if isinstance(content, Transfer):
@@ -71,6 +78,7 @@ class _Single(beam.DoFn):
             yield from self._run(key, state, lambda table: table.add(key, part))
 
     def _run(self, key: Key, state: Any, act: Callable[[Table[Any]], None]) -> Iterator[Any]:
+        """Loads the entry, lets `act` work on its table, stores its cells and timers, and yields its outputs."""
         (entry, kept), pile = self._read(key, state), Pile(state, self.shape)
         before, entry = self._cells_of(entry), msgspec.structs.replace(entry, **dict.fromkeys(self.TIMERS, _UNKNOWN))
         table = self.TABLE(self.shape, self.settings, {key: entry}, pile, kept)
@@ -104,24 +112,27 @@ _PANE_TIMERS = {
     name: TimerSpec(name, domain)
     for name, domain in (("pane_end", _WATERMARK), ("patience", _CLOCK), ("routine", _CLOCK), (ERASE, _CLOCK))
 }
-_of_pane = with_state(
+_with_pane_state = with_state(
     early_at=ReadModifyWriteStateSpec("early_at", _INTEGER), **_PANE_TIMERS | Pile.STATE | PieceBuffer.STATE
 )
 
 
 class FoldPanes(_Single):
-    """Gathers one share of a busy pane. The step's key is a model's key, the pane's start and the share's number."""
+    """Adds up one share of a busy pane. A pane has up to `--fanout` such partial sums, so that it can use all workers.
+
+    The step's key is a model's key, the pane's start and the share's number.
+    """
 
     TABLE, TIMERS = PaneTable, ("pane_end", "patience", "routine")
 
-    @_of_pane
+    @_with_pane_state
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
         yield from self._take(element, state)
 
-    on_pane_end = _callback(_PANE_TIMERS["pane_end"], _of_pane)
-    on_patience = _callback(_PANE_TIMERS["patience"], _of_pane)
-    on_routine = _callback(_PANE_TIMERS["routine"], _of_pane)
-    on_erase = _callback(_PANE_TIMERS[ERASE], _of_pane)
+    on_pane_end = _callback(_PANE_TIMERS["pane_end"], _with_pane_state)
+    on_patience = _callback(_PANE_TIMERS["patience"], _with_pane_state)
+    on_routine = _callback(_PANE_TIMERS["routine"], _with_pane_state)
+    on_erase = _callback(_PANE_TIMERS[ERASE], _with_pane_state)
 
     def _table_key(self, step_key: Any) -> Key:
         return step_key[:2]
@@ -141,11 +152,13 @@ class FoldPanes(_Single):
 
 
 _TOTAL_TIMERS = {"expiry": TimerSpec("expiry", _WATERMARK), ERASE: TimerSpec(ERASE, _CLOCK)}
-_of_total = with_state(
+_with_total_state = with_state(
     ledger=ReadModifyWriteStateSpec("ledger", beam.coders.BytesCoder()),
     recent=BagStateSpec("recent", PartCoder()),
     **_TOTAL_TIMERS | Pile.STATE | PieceBuffer.STATE,
 )
+# The fields of `CumulativeEntry` that the cell `ledger` holds as JSON. Its further field `apart` says that the recent
+# panes are not in the pile too, as they were in release 0.1.
 _LEDGER = "starts", "forgotten", "expired", "recent"
 
 
@@ -154,12 +167,12 @@ class Accumulate(_Single):
 
     TABLE, TIMERS = CumulativeTable, ("expiry",)
 
-    @_of_total
+    @_with_total_state
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
         yield from self._take(element, state)
 
-    on_expiry = _callback(_TOTAL_TIMERS["expiry"], _of_total)
-    on_erase = _callback(_TOTAL_TIMERS[ERASE], _of_total)
+    on_expiry = _callback(_TOTAL_TIMERS["expiry"], _with_total_state)
+    on_erase = _callback(_TOTAL_TIMERS[ERASE], _with_total_state)
 
     def _table_key(self, step_key: Any) -> Key:
         return step_key, 0
@@ -187,7 +200,7 @@ _WINDOW_TIMERS = {
 _STATUS = ReadModifyWriteStateSpec("status", beam.coders.TupleCoder([_INTEGER] * 2))
 FREED_CELLS = {_STATUS.name: [_STATUS.coder.encode((FREED, 0))]}
 """The state of a window that has expired, as it is stored."""
-_of_window = with_state(
+_with_window_state = with_state(
     written=ReadModifyWriteStateSpec("written", beam.coders.BooleanCoder()),
     kept=ReadModifyWriteStateSpec("kept", PartCoder()),
     kept_rest=BagStateSpec("kept_rest", PartCoder()),
@@ -202,20 +215,20 @@ class EmitWindows(_Single):
 
     TABLE, TIMERS = WindowTable, ("next_phase", "clock", RETENTION)
 
-    @_of_window
+    @_with_window_state
     def process(self, element: Any, *, state: Any) -> Iterator[Any]:
         yield from self._take(element, state)
 
-    on_next_phase = _callback(_WINDOW_TIMERS["next_phase"], _of_window)
-    on_clock = _callback(_WINDOW_TIMERS["clock"], _of_window)
-    on_retention = _callback(_WINDOW_TIMERS[RETENTION], _of_window)
-    on_erase = _callback(_WINDOW_TIMERS[ERASE], _of_window)
+    on_next_phase = _callback(_WINDOW_TIMERS["next_phase"], _with_window_state)
+    on_clock = _callback(_WINDOW_TIMERS["clock"], _with_window_state)
+    on_retention = _callback(_WINDOW_TIMERS[RETENTION], _with_window_state)
+    on_erase = _callback(_WINDOW_TIMERS[ERASE], _with_window_state)
 
     def _table_key(self, step_key: Any) -> Key:
         return step_key
 
     def _read(self, key: Key, state: Any) -> tuple[WindowEntry, PartStore]:
-        if self.settings.layout:  # then its parts come in chunks, which have the time of their earliest
+        if self.settings.layout:  # parts then come in chunks, whose timestamp is that of their earliest pane
             release_watermark(state.clock)
         phase, due = state.status.read() or (0, 0)
         entry = WindowEntry(phase, due, state.written.read(), state.changed_at.read())

@@ -1,4 +1,9 @@
-"""The step that cuts batches into parts, and sends each to a shard or to a share of its own pane."""
+"""The step that cuts batches into parts, and sends each part on by its size.
+
+A pane is a slice of event time, and a part is some of one key's events in one pane. Small parts go to a shard, which
+holds many panes under one key of state. A large part goes to one of its pane's shares (partial sums), as rows or as
+their sketch, whichever is smaller.
+"""
 
 from __future__ import annotations
 
@@ -37,16 +42,21 @@ class SplitPanes(beam.DoFn):
     """
 
     MOST_ROWS, MOST_VALUES = 500_000, 2**23
+    """The most rows, and the most numbers, that are joined before they are cut."""
     LEAST_SHARED = 1000
     """The fewest rows of a part that goes to a random share of its pane. Each share costs many calls to the runner."""
     MOST_REMEMBERED = 50_000
+    """The most busy panes that the step remembers."""
     gathers_input = True
     """Tells the local engine to end its bundle before any timer fires."""
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
         self._busy: set[Key] = set()
-        """The panes that have had a large part. Small ones skip the shard too, whose idle timer would fire early."""
+        """The panes that have had a large part.
+
+        Their small parts skip the shard too, which would otherwise take the pane to be idle and ask for a snapshot.
+        """
 
     def start_bundle(self) -> None:
         self._batches: list[EventBatch] = []
@@ -65,6 +75,7 @@ class SplitPanes(beam.DoFn):
             yield from self._split()
 
     def _split(self) -> Iterator[Any]:
+        """Joins the gathered batches, and yields their parts for the shares and for the shards."""
         batch, oldest = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), self._oldest
         self.start_bundle()
         settings, shape, small = self._settings, self._shape, list[tuple[Key, Part]]()
