@@ -1,1 +1,1 @@
-"""What bounded and unbounded input share: panes, coders, duplicates and settings; and the windows of bounded input."""
+"""Adds up the windows of a bounded input. The modules for panes, pieces, coders and duplicates serve streams too."""

@@ -1,4 +1,9 @@
-"""The windows of a bounded input, by Beam's own windowing and combiner. Its timestamps are in `Windows.even` time."""
+"""Adds up the windows of a bounded input, with Beam's own windowing and combiner.
+
+A pane is the slice of event time that is sketched as a unit, and a part is some of its events. A sum that could be too
+large for a shuffle is cut into pieces. A pilot is an earlier model that makes a large window's sketch more precise.
+Beam's timestamps here are in the time of `Windows.even`, in which calendar months and days all have one length.
+"""
 
 from __future__ import annotations
 
@@ -34,8 +39,8 @@ from transforms.windowing.panes import WindowCount, split_panes
 from transforms.windowing.roll_up import roll_up
 
 _Keyed = tuple[tuple[str | None, str], Part]
-"""A part, under its model's key and the name of its piece."""
-_WHOLE = 8  # a sum that can never be larger than so many pieces crosses the shuffle whole. Dataflow takes 13
+"""A part, under its model's key and the name of its piece, which is empty if it has not been cut."""
+_WHOLE = 8  # a sum that can never be larger than this many pieces is not cut. Dataflow's limit is 13 pieces
 
 
 @dataclass(eq=False)
@@ -47,7 +52,7 @@ class SketchBounded(beam.PTransform):
     deduplicate: bool = False
     pilots: GivenPilots | None = None
     again: beam.pvalue.AsSingleton | None = None
-    """A `NextPass`, if the events were read before. Then only the panes of its windows are sketched."""
+    """In a later pass over the input, a `NextPass`. Only the panes of its windows are then sketched."""
     resources: LocalResources | None = None
     """The threads and memory to sum with, if all workers are threads of this process. None uses Beam's combiner."""
     all_keys: bool = False
@@ -65,6 +70,7 @@ class SketchBounded(beam.PTransform):
         return sketches | WithPriors(self.priors_for) if self.priors_for else sketches
 
     def _combined(self, batches: beam.PCollection) -> beam.PCollection:
+        """Sums the batches by pane with `CombinePerKey`, and then adds the panes up into windows."""
         windows, counts = self.windows, self.again is None
         if self.deduplicate:
             batches = (
@@ -101,7 +107,7 @@ class SketchBounded(beam.PTransform):
         shape, windows = self.shape, self.windows
         overlap = windows and (windows.cumulative or windows.slide != windows.size)
         guides = (MOST_PILOTS if overlap else 1) if self.again else int(bool(self.pilots))
-        # A guide is up to twice as large as its sketch.
+        # A guide is the further sums that a sketch keeps for one pilot. It is up to twice as large as the sketch.
         sums = shape.expected_bytes(1e11) * (1 + 2 * guides) + grid_of(shape).nbytes * (1 + guides)
         sums += most_bytes(layouts_of(shape)) + guides * most_bytes(guide_layouts_of(shape))
         largest = max(shape.most_kept * record_type(shape).itemsize, sums)
@@ -111,7 +117,8 @@ class SketchBounded(beam.PTransform):
 class _AddInBundle(beam.DoFn):
     """Adds up a bundle's parts into sketches, and cuts those into pieces for Beam's combiner.
 
-    Only a sketch can be cut so that no sum of pieces grows, which is why rows must become sketches first.
+    Pieces of sketches stay small when they are added up, whereas pieces of rows would grow. So rows become sketches
+    first.
     """
 
     MOST_BYTES = 256 * 2**20
@@ -138,6 +145,8 @@ class _AddInBundle(beam.DoFn):
 
 
 class _IntoParts(beam.DoFn):
+    """Cuts batches into parts, each with its pilots and with its pane's start as the timestamp."""
+
     def __init__(self, windows: Windows | None, pilots: GivenPilots | None) -> None:
         self._windows, self._pilots, self._count = windows, pilots, WindowCount(windows)
 
@@ -156,11 +165,13 @@ class _IntoParts(beam.DoFn):
 
 
 def _with_start(keyed: Any, windows: Windows | None, pane: Any = beam.DoFn.WindowParam) -> Any:
+    """Keys a pane's sum by its model's key alone, and pairs it with the pane's start."""
     (key, _), total = keyed
     return key, (windows.real(pane.start.micros) if windows else 0, total)
 
 
 def _of_one_pane(keyed: Any, combiner: SketchFn, windows: Windows | None) -> Iterator[WindowSketch]:
+    """Turns the sum of a pane that is a whole window into that window's `WindowSketch`."""
     key, pane = keyed
     return roll_up(combiner, windows, (key, pane[0]), [pane])
 
@@ -168,6 +179,7 @@ def _of_one_pane(keyed: Any, combiner: SketchFn, windows: Windows | None) -> Ite
 def _of_panes(
     keyed: Any, combiner: SketchFn, windows: Windows | None, window: Any = beam.DoFn.WindowParam
 ) -> Iterator[WindowSketch]:
+    """Adds up one key's grouped panes into their window, or into all of its cumulative windows."""
     (key, panes), start = keyed, windows.real(window.start.micros) if windows and not windows.cumulative else 0
     return roll_up(
         combiner, windows, (key, start), sorted(panes, key=itemgetter(0)) if windows and windows.cumulative else panes

@@ -1,4 +1,7 @@
-"""How sketches and rows cross a shuffle and lie in state. Checkpoints hold these bytes: keep them readable."""
+"""The coders with which sketches and rows cross a shuffle and are stored in state.
+
+Checkpoints hold these bytes, so every later release must be able to read them.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, WindowSum
 
 _ROWS_HEADER = struct.Struct("<II?xH4x")  # rows, features, weighted, columns of groups
-_SUM, _SUM_HEADER = b"SUM1", struct.Struct("<4sI")
+_SUM, _SUM_HEADER = b"SUM1", struct.Struct("<4sI")  # the tag of a `WindowSum`, and the length of its counts
 
 
 class SizedCoder(beam.coders.Coder):

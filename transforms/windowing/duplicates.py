@@ -1,4 +1,7 @@
-"""Drops events that were seen before, going by their event ids."""
+"""Drops events that were seen before, going by their event ids.
+
+An id is a 64-bit hash, or 0 for an event that has none and so is never dropped. A run is a sorted array of ids.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +17,15 @@ from transforms import metrics
 from transforms.windowing.pieces import cut_batch
 
 SHARDS = 8
-"""How many shards the ids fall into. It is fixed, since a job that resumes must look for an id where it left it."""
+"""Into how many groups the ids fall. It is fixed, since a job that resumes must look for an id where it left it."""
 
-_LONGEST_MERGED = 2**22  # ids. A merge holds its runs three times
+_LONGEST_MERGED = 2**22  # ids in a run that may still be merged. A merge needs three times its runs' memory
 
 Ids = NDArray[np.uint64]
 
 
 def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
+    """Cuts a batch into `(shard, batch)` pairs, so that an event and its duplicates come to the same shard."""
     ids = _ids(batch)
     shards = ids % np.uint64(SHARDS)
     for shard in np.unique(shards).tolist():
@@ -32,7 +36,10 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
 
 
 def drop_duplicates(batch: EventBatch, seen: Iterable[Ids], counts: bool = True) -> EventBatch:
-    """The events whose ids are neither in the sorted arrays `seen` nor earlier in the batch."""
+    """The events whose ids are neither in the sorted arrays `seen` nor earlier in the batch.
+
+    `counts` says whether to add the dropped events to the metrics.
+    """
     firsts = batch.first_rows()
     ids = _ids(batch)[firsts]
     distinct, where = np.unique(ids, return_index=True)
@@ -54,7 +61,7 @@ def contains(runs: Iterable[Ids], ids: Ids) -> NDArray[np.bool_]:
 
 
 def merge_runs(runs: Sequence[Ids]) -> Ids:
-    return np.sort(np.concatenate(runs), kind="stable")  # a merge, where the runs are sorted
+    return np.sort(np.concatenate(runs), kind="stable")  # a stable sort is as fast as a merge on sorted runs
 
 
 class SeenIds:

@@ -1,7 +1,10 @@
-"""The windows of a bounded input, where all workers are threads of one process.
+"""Adds up the windows of a bounded input, where all workers are threads of one process.
 
 Beam's local runner would hold every key's accumulator, and then a coded copy of each, in memory. Here each thread keeps
 its accumulators in `PaneSums`, within a budget, and a window's sketch is put together only when its fit is next.
+
+A pane is the slice of event time that is sketched as a unit. A pilot is an earlier model that makes a large window's
+sketch more precise. A prior is what all keys of a window suggest about one key's coefficients.
 """
 
 from __future__ import annotations
@@ -68,6 +71,7 @@ class SumInProcess(beam.PTransform):
     again: beam.pvalue.AsSingleton | None
     """The windows to sum again, with their pilots, if this is a later pass over the input."""
     all_keys: bool = False
+    """Whether each window also gets a sketch of all keys, under the key None."""
     priors_for: FitOptions | None = None
     """The options with which to learn the priors of `--shrink_keys`."""
 
@@ -112,8 +116,10 @@ class _Shared:
     windows: Windows | None
     sums: list[PaneSums] = field(default_factory=list)
     idle: list[PaneSums] = field(default_factory=list)
+    """Those of the `sums` that no bundle is adding to at the moment."""
     seen: SeenIds = field(default_factory=SeenIds)
     finished: int = 0
+    """How many threads have given out all of their windows."""
 
     @cached_property
     def tasks(self) -> tuple[list[_Task], list[_Task]]:
@@ -131,6 +137,8 @@ class _Shared:
 
 
 class _Sum(beam.DoFn):
+    """Adds batches to one thread's `PaneSums`. It outputs nothing, since the sums stay in this process's memory."""
+
     def __init__(self, summing: _Summing) -> None:
         self._summing, self._count = summing, WindowCount(summing.windows)
 
@@ -182,7 +190,10 @@ class _Sum(beam.DoFn):
 
 
 def _windows_of(share: int, summing: _Summing, is_for_priors: bool) -> Iterator[WindowSketch]:
-    """Puts together one thread's share of the windows. The last thread gets all the small ones."""
+    """Puts together one thread's share of the windows. The last thread gets all the small ones.
+
+    With `is_for_priors`, it leaves out the sketches of all keys, and keeps the sums to be read again.
+    """
     shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks
@@ -201,6 +212,7 @@ def _windows_of_keys(share: int, summing: _Summing, _: Any) -> Iterator[WindowSk
 
 
 def _all_windows(share: int, summing: _Summing, _: Any, priors: Priors | None) -> Iterator[WindowSketch]:
+    """Yields one thread's share of the windows, with any priors. The last thread to finish frees the sums."""
     shared, windows = summing.shared(), _windows_of(share, summing, is_for_priors=False)
     yield from windows if priors is None else (with_its_prior(each, priors) for each in windows)
     with _LOCK:

@@ -46,11 +46,11 @@ from transforms.windowing.panes import group_rejected, group_rows
 
 PaneKey = tuple[str | None, int]
 
-_MOST_WAITING = 8 * 2**20  # bytes of rows for a pane that has outgrown keeping them
+_MOST_WAITING = 8 * 2**20  # bytes of rows that may wait, in a pane that is known to be large
 _MOST_READ = 32 * 2**20  # bytes of rows that are read back from the file at once
-_WORTH_A_CALL = 2048  # rows. Fewer wait for others, so that a sketch's cells are fetched once for many
-_TINY = 1024  # bytes of rows. A piece of them takes 40 more, which the budget does not count
-_MANY_ROWS = 10**7
+_WORTH_A_CALL = 2048  # rows. Fewer wait for others, because adding to a sketch is much faster for many at once
+_TINY = 1024  # bytes. Shorter pieces of rows are joined, since each takes 40 more, which the budget does not count
+_MANY_ROWS = 10**7  # the rows of a typical large window, for estimating the size of its sketch
 _SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room to grow
 
 
@@ -62,16 +62,16 @@ class PaneSum:
     changes: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     waiting: list[bytes] = field(default_factory=list)
-    """Packed rows. One growing buffer for each pane would leave as much memory again in holes."""
+    """Packed rows, in many pieces. One growing buffer for each pane would waste as much memory again."""
     held: int = 0
     """The bytes in `waiting`."""
     sparse: list[Rows] = field(default_factory=list)
-    """Whole batches that wait too. Packed, they would be far larger."""
+    """Whole batches of sparse rows that wait too. Packing would make them far larger."""
     sketch: WindowSum | None = None
     spilt: list[tuple[int, int, bool]] = field(default_factory=list)
     """Each piece's offset and length in the file, and whether it is a sketch rather than rows."""
     used: int = 0
-    """The number of the last batch that had rows for it."""
+    """The number of the last batch that had rows for this pane."""
 
     @property
     def nbytes(self) -> int:
@@ -180,6 +180,7 @@ class PaneSums:
     def _begin(
         self, key: str | None, start: int, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]
     ) -> PaneSum | None:
+        """Starts the sum of a new pane, or returns None if this pass over the input skips the pane."""
         pilots = pilots_of(key, start)
         return None if pilots is None else self.panes.setdefault((key, start), PaneSum(pilots))
 
@@ -189,6 +190,7 @@ class PaneSums:
         return sum(pane.changes for pane in panes if pane) > self._shape.most_kept
 
     def _sketch(self, pane: PaneSum, rows: Rows) -> None:
+        """Adds these rows, and any sparse ones that wait, to a pane's sketch. It makes the sketch if there is none."""
         before = pane.nbytes
         if pane.sketch is None:
             pane.sketch = self._combiner.create_accumulator()
@@ -200,7 +202,10 @@ class PaneSums:
         self._bytes += pane.nbytes - before
 
     def _spill(self, spared: PaneSum) -> None:
-        """Frees a quarter of the budget: first the panes that have rested longest, and among those the largest."""
+        """Writes panes to the spill file until a quarter of the budget is free, leaving the `spared` one in memory.
+
+        The panes that have gone longest without rows go first, and among those the largest.
+        """
         held = [pane for pane in self.panes.values() if pane.nbytes and pane is not spared]
         for pane in sorted(held, key=lambda pane: (pane.used, -pane.nbytes)):
             if self._bytes - spared.nbytes <= self._budget * 3 // 4:

@@ -1,4 +1,7 @@
-"""Cuts a batch into one part for each key and pane. A pane is a slice of event time that is sketched as a unit."""
+"""Cuts a batch into one part for each key and pane.
+
+A pane is a slice of event time that is sketched as a unit, and a part is some of its rows with their counts.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
-"""The coders with which a stream's parts cross a shuffle and lie in state, alone and many together.
+"""The coders with which a stream's parts cross a shuffle and are stored in state, alone and many together.
 
-A part is some of a pane's events, as rows or as a sketch.
+A pane is a slice of event time, and a part is some of its events: as packed bytes, as `Rows` or as a sketch. Its marks
+are bit flags. A shard is one key of the runner's state that holds many small panes or windows.
 """
 
 from __future__ import annotations
@@ -19,8 +20,10 @@ from sketchfit._stream.shard import Chunk
 from sketchfit._stream.table import Transfer
 from transforms.windowing.coders import RowsCoder, SizedCoder
 
-_PART_HEADER, _LENGTH = struct.Struct("<qqqB?"), struct.Struct("<I")
-# Bits beside a part's marks: the counts of rejected events, pilots, and what it is a piece of, follow the header.
+_PART_HEADER = struct.Struct("<qqqB?")  # changes, events, the pane's start, marks, whether the data are rows
+_LENGTH = struct.Struct("<I")
+# These bits are stored with the marks, and say what follows the header: counts of rejected events, pilots (earlier
+# models that the sketch is to follow), and the part's place in a larger one that was cut into pieces.
 _COUNTED, _GUIDED, _PIECE = _EXTRAS = 128, 64, 32
 
 
@@ -57,7 +60,7 @@ class PartCoder(SizedCoder):
 class ChunkCoder(SizedCoder):
     """Encodes many keyed parts as MessagePack: a packed part as its fields, and any other with `PartCoder`."""
 
-    kind, can_wait = Chunk, True
+    kind, can_wait = Chunk, True  # the local engine may put off the encoding until a checkpoint
 
     def encode(self, chunk: Chunk) -> bytes:
         return msgspec.msgpack.encode([(*key, *_fields_of(part)) for key, part in chunk])
@@ -70,7 +73,7 @@ class ChunkCoder(SizedCoder):
 
 
 class MovedOut(msgspec.Struct):
-    """What a shard passes on to a key that has state of its own."""
+    """What a shard passes on to a key that has grown too large for it: one part, or all that it held for the key."""
 
     content: Part | Transfer
 
@@ -94,6 +97,7 @@ class MovedOutCoder(SizedCoder):
 
 
 def _fields_of(part: Part) -> tuple[Any, ...]:
+    """A part as a tuple for MessagePack, from which `_part_of` builds it again."""
     if not isinstance(part.data, bytes):
         return (PartCoder().encode(part),)
     counts = part.counts

@@ -1,4 +1,7 @@
-"""Cuts what crosses a shuffle or lies in state into pieces. Dataflow takes 80 MB a value, and a sketch can be more."""
+"""Cuts large values into pieces for a shuffle or for state. Dataflow takes 80 MB a value, and a sketch can be more.
+
+A part is some of the events of one pane (a slice of event time), as rows or as a sketch.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from sketchfit._sketch.window_sum import Counts, Part, Piece
 from transforms.sketch import SketchFn
 
 MOST_BYTES = 6 * 10**6
-"""The most bytes of rows, buckets or ids in a piece. With its shape and pilots, a piece stays under 10 MB."""
+"""The most bytes of rows, sums or ids in a piece. With all that describes them, a piece stays under 10 MB."""
 
 
 def cut(part: Part) -> Iterator[Part]:
@@ -34,7 +37,7 @@ def cut(part: Part) -> Iterator[Part]:
 
 
 def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
-    """Cuts a part into named pieces. Those of one name, from any parts of a pane, add up to one that is still small."""
+    """Cuts a part into named pieces. All of a pane's pieces with one name add up to a piece that is still small."""
     data = part.data
     assert not isinstance(data, bytes)
     if isinstance(data, Sketch):
@@ -47,7 +50,7 @@ def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
 
 
 def join(parts: Iterable[Part]) -> Iterator[Part]:
-    """Gives each part as soon as all of its pieces have come, in whatever order."""
+    """Puts pieces together again. It yields each part as soon as all of its pieces have come, in whatever order."""
     waiting, counts = defaultdict[int, dict[int, Part]](dict), dict[int, int]()
     for part in parts:
         if (piece := part.piece) is None:

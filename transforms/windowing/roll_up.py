@@ -1,4 +1,8 @@
-"""Turns the sums of panes into fixed, sliding and cumulative windows, whether they were kept in memory or on disk."""
+"""Adds up the sums of panes into fixed, sliding and cumulative windows.
+
+A pane is the slice of event time that is sketched as a unit. A group is the panes that are added up together: those of
+one window, or all of a key's panes if the windows are cumulative.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from transforms.sketch import SketchFn
 
 
 def groups_of(pane_start: int, windows: Windows | None) -> Sequence[int]:
-    """The starts of the windows that hold a pane. All cumulative ones are one group, since each needs the last."""
+    """The groups that a pane is in, as the starts of its windows. Cumulative windows have the one group 0."""
     return windows.starts_around(pane_start) if windows and not windows.cumulative else [0]
 
 
