@@ -1,4 +1,7 @@
-"""What the transforms accept in place of our classes: plain mappings, which is all that Beam YAML can give them."""
+"""Checks and converts the arguments of the public transforms.
+
+Each transform takes a plain mapping in place of one of our classes, because that is all that Beam YAML can give it.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from sketchfit._sketch.shape import Shape
 Options = TypeVar("Options")
 
 ADVICE = belonging_to(Windows) | belonging_to(EventSpec) | belonging_to(FitOptions) | IN_BEAM
-"""Says where a keyword belongs that a transform does not take."""
+"""For each keyword that a transform does not take, the advice on where it belongs. Error messages quote it."""
 
 
 def as_instance(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
@@ -39,14 +42,15 @@ def as_instance(kind: type[Options], given: Options | Mapping[str, Any], call: s
 def spec_and_shape(
     call: str, given: Shape | EventSpec | Mapping[str, Any], /, **sizes: Any
 ) -> tuple[EventSpec | None, Shape]:
-    """The spec, if there is one, and the sketch's shape, from a `Shape`, an `EventSpec` or a mapping.
+    """Returns the spec, if there is one, and the sketch's shape, from a `Shape`, an `EventSpec` or a mapping.
 
-    A mapping holds the arguments of `EventSpec`, and any of the sketch's sizes.
+    A mapping holds the arguments of `EventSpec`, and any of the sketch's sizes, such as `buckets`. Errors name the
+    `call`.
     """
     require_known(call, sizes, (*SIZES, "robust_errors", "output"), ADVICE)
     if isinstance(given, Shape):
         if sizes:
-            raise InputError(f"a Shape has its own {', '.join(sizes)}")
+            raise InputError(f"a Shape has its own {', '.join(sizes)}: give sizes to the Shape, and not beside it")
         return None, given
     if isinstance(given, Mapping):
         require_known(f"the spec of {call}", given, (*arguments_of(EventSpec), *SIZES), ADVICE)

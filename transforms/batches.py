@@ -13,7 +13,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from sketchfit._base.processes import Helpers, Work
 
 MANY = 25
-"""The fewest elements in a piece, when a batch is cut up to be shared among helper processes."""
+"""The fewest elements that one helper process is given at a time, unless fewer are left."""
 
 _SECONDS_ALONE = 0.25  # how long this process works alone before it starts helper processes
 
@@ -23,12 +23,14 @@ Finished = Iterator[tuple[list[WindowedValue], list[Any]]]
 
 @dataclass(eq=False)
 class Batches:
-    """Does a step's work on batches: at first in this process and, once that has taken a while, in helpers too."""
+    """Does a step's work on batches: at first in this process, and after a while in helper processes too."""
 
     work: Work
+    """The function from a list of items to the list of their results."""
     _: KW_ONLY
     most: int
     most_bytes: int
+    """A batch is full when it has this many bytes, or `most` elements."""
     longest_wait: float = math.inf
     """The age in seconds at which a batch counts as full. It is checked only when an element is added."""
     processes: int = 0
@@ -46,9 +48,9 @@ class Batches:
     _helpers: Helpers | None = field(default=None, init=False)
 
     def add(self, element: WindowedValue, item: Any, nbytes: int, may_share: bool = True) -> bool:
-        """Adds an element, with what the work needs of it. Returns whether the batch is full.
+        """Adds an element and its `item`, which is what `work` needs of it. Returns whether the batch is full.
 
-        One element that is added without `may_share` makes its whole batch run in this process.
+        One element that is added with `may_share=False` makes its whole batch run in this process.
         """
         self._may_share &= may_share
         self._elements.append(element)
@@ -58,11 +60,14 @@ class Batches:
         return len(self._items) >= self.most or self._bytes >= self.most_bytes or is_late
 
     def finish(self, wait: bool) -> Finished:
-        """Ends the batch. With `wait` it yields all outstanding ones, and otherwise a later call yields the rest."""
+        """Runs the current batch or hands it to the helpers, and yields the batches that are finished.
+
+        With `wait`, it yields all outstanding batches. Otherwise a later call yields the rest.
+        """
         elements, items, may_share = self._elements, self._items, self._may_share
         self.clear()
         if self._helpers and may_share:
-            size = max(len(items) // (1 + self.processes * wait) + 1, MANY)  # all share the last batch
+            size = max(len(items) // (1 + self.processes * wait) + 1, MANY)  # `wait` spreads it over all
             for at in range(0, len(items), size):
                 self._helpers.give(elements[at : at + size], items[at : at + size])
             items = []
@@ -78,7 +83,7 @@ class Batches:
             yield elements, results
 
     def clear(self) -> None:
-        """Drops the elements of the batch that has been begun."""
+        """Drops the elements of the current batch."""
         self._elements, self._items, self._bytes, self._since, self._may_share = [], [], 0, 0.0, True
 
     def close(self) -> None:

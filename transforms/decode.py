@@ -1,4 +1,4 @@
-"""Turns another job's records into batches of events."""
+"""`DecodeEvents`, which turns the records of a user's own Beam job into batches of events."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class DecodeEvents(beam.PTransform):
     An element may be one record (a dict, a `beam.Row`, a named tuple or a dataclass), a raw message (bytes, text, or
     whatever Beam's `ReadFromKafka` and `ReadFromPubSub` give), or a batch (a list of those, an Arrow table or a
     DataFrame). Batches are much faster. Every record needs an id. It reads each `format` of changes that the command
-    does, and upserts if they tell their order.
+    does. Upserts must tell their own order, as by a `sequence_field`.
 
     Errors name the Python argument: where the command advises `--missing zero`, a transform advises `missing="zero"`.
 
@@ -47,6 +47,7 @@ class DecodeEvents(beam.PTransform):
 
     @property
     def _decoder(self) -> RecordDecoder:
+        """The decoder for the spec. `SketchWindows` finds it by this name, through `upstream`."""
         return RecordDecoder(as_instance(EventSpec, self.spec, "the spec of DecodeEvents"), self.output)
 
     def expand(self, records: beam.PCollection) -> beam.PCollection:

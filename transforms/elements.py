@@ -1,4 +1,4 @@
-"""What passes from one transform to the next, once events have become sketches."""
+"""The elements that pass from one transform to the next, once events have become sketches."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ class WindowSketch:
     final: bool = True
     changes: int | None = None
     amended: bool | None = None
-    """Whether events have come after the window was first final. None where none can, as with files or a hard cut."""
+    """Whether events have come after the window was first final.
+
+    It is None where none can, as with files or `allowed_lateness`.
+    """
     rejected: Mapping[str, int] = field(default_factory=dict)
     """How many of its events were rejected, by code."""
     partial: bool = False
@@ -45,7 +48,7 @@ class WindowSketch:
     _fitted: tuple[Sketch, Model] | None = field(default=None, repr=False)
     """A sketch and its model, if an earlier step has fitted it. A user's step may since have replaced the sketch."""
     _prior: Prior | None = field(default=None, repr=False)
-    """The prior of its window, under `shrink_keys`."""
+    """Under `shrink_keys`, the window's prior: what all keys together suggest about one key's coefficients."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +67,7 @@ class Snapshot(sketchfit.Snapshot):
     """The fields of `model.json`."""
     sketch: Sketch
 
-    __eq__, __hash__ = object.__eq__, object.__hash__  # each element is itself
+    __eq__, __hash__ = object.__eq__, object.__hash__  # elements are compared by identity, not by their fields
 
     def __post_init__(self) -> None:
         vars(self)["fields"] = self.document

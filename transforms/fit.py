@@ -1,4 +1,8 @@
-"""Fits each window's sketch."""
+"""`FitModels`, which fits a model to each window's sketch.
+
+A pilot is an earlier model of similar rows, which makes a large window's sketch more precise. A prior is what all keys
+of a window suggest about one key's coefficients, under `shrink_keys`.
+"""
 
 from __future__ import annotations
 
@@ -35,8 +39,8 @@ from transforms.shrink import WithAllKeys, WithPriors
 from transforms.upstream import upstream
 
 _MOST_WINDOWS, _MOST_BYTES = 128, 2**20  # of a batch, whose arrays then stay in the processor's caches
-_SLOW = 0.0004  # seconds for a fit. Writing its snapshot takes about half as long
-_IDLE_SECONDS = 60
+_SLOW = 0.0004  # seconds, from which a fit counts as slow. Writing its snapshot takes about half as long
+_IDLE_SECONDS = 60  # how long a stream keeps its helper processes after its last bundle of many small windows
 
 
 @dataclass(frozen=True)
@@ -44,18 +48,20 @@ class FitContext:
     """What a fit can make use of, beyond its sketch and its options."""
 
     pilots: Pilots | None = None
+    """The source of pilots, which is shown each large window's fit, so that later windows can use it."""
     earlier: EarlierModels | None = None
     """Finds a stream's earlier models, so that a final snapshot can say how the previous one did on its window."""
     processes: int = 0
     """How many helper processes may fit small windows, once there have been many."""
     unbounded: bool = False
     has_spare_core: bool = True
-    """Whether a core is free of the helpers that write. If none is, only slow fits are worth a helper."""
+    """Whether a core is left beside the helpers that write snapshots. If not, only slow fits are worth a helper."""
     has_priors: bool = False
-    """Whether the sketches come with the priors that `shrink_keys` needs, and with those of all keys."""
+    """Whether earlier steps have added the priors and the sketches of all keys that `shrink_keys` needs."""
 
 
 ALONE = FitContext()
+"""The default context, as in a user's own job: no pilots, earlier models or helper processes."""
 
 
 class FitFn(beam.DoFn):
@@ -87,6 +93,7 @@ class FitFn(beam.DoFn):
         self._fitter.forget()
 
     def _fit_alone(self, window: WindowSketch) -> Snapshot:
+        """Fits one window outside any batch. It reuses the model of an earlier pass, if that had the same options."""
         ready, done = _ready(window), window._fitted
         if done and done[0] is window.sketch and not ready.own_prior and revised(done[1].options, {}) == self.options:
             return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
@@ -97,6 +104,7 @@ class FitFn(beam.DoFn):
         return self._snapshots([ready], [analysis])[0]
 
     def _snapshots(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Snapshot]:
+        """Builds the snapshots of fitted windows, and adds their evaluations to the metrics."""
         snapshots = []
         for ready, document in zip(windows, self._fitter.documents(windows, analyses), strict=True):
             if ready.window and (evaluation := document.get("evaluation")):
@@ -156,7 +164,7 @@ class _FitInBatches(FitFn):
         self._batches.close()
 
     def _may_wait(self, window: WindowSketch) -> bool:
-        """Whether a window may wait in a batch: it is too small to be a pilot, and no later fit needs its sketch."""
+        """Whether a window may wait in a batch: it is too small to give a pilot, and no later fit needs its sketch."""
         sketch, earlier = window.sketch, self._context.earlier
         if sketch.has_buckets or window._fitted or (earlier and earlier.windows.cumulative):
             return False
@@ -169,7 +177,10 @@ class _FitInBatches(FitFn):
 
 
 def _require_suitable(sketches: beam.PCollection, options: FitOptions) -> None:
-    """Raises an error if the options suit none of the steps that make the sketches. A job may filter out some."""
+    """Raises an error if the options suit none of the earlier steps that make the sketches.
+
+    One step that suits is enough, since a job may filter out the sketches of the others.
+    """
     errors, shapes = [], upstream(sketches, "_sketch_shape")
     for shape in shapes:
         try:
@@ -191,7 +202,10 @@ def _ready(window: WindowSketch) -> ReadyWindow:
 
 
 def _window_sketch(element: Any, span: Any, pane: Any, unbounded: bool) -> WindowSketch:
-    """The element as a `WindowSketch`. It may be what `SketchFn` gives in Beam's own windows, with a key or without."""
+    """Converts an element to a `WindowSketch`. It may be the output of `SketchFn`, with or without a key.
+
+    `span` is the element's Beam window, and `pane` says which firing of that window it comes from.
+    """
     if isinstance(element, WindowSketch):
         return element
     key, sketch = element if isinstance(element, tuple) and len(element) == 2 else (None, element)

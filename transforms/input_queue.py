@@ -18,7 +18,7 @@ from apache_beam.runners.worker import data_plane, statesampler
 
 
 class _WithOverflow:
-    """Stands in for a bundle's queue, and first gives the messages that were taken out of it early."""
+    """Stands in for a bundle's `own` queue, and first gives the messages that were taken out of it early."""
 
     def __init__(self, own: Any) -> None:
         self.own, self.taken, self.put = own, deque[Any](), own.put
@@ -27,6 +27,7 @@ class _WithOverflow:
         return self.taken.popleft() if self.taken else self.own.get(**options)
 
     def take_until(self, done: threading.Event) -> None:
+        """Moves messages from the bundle's queue to the overflow until `done` is set."""
         while not done.is_set():
             with suppress(queue.Empty):
                 self.taken.append(self.own.get(timeout=0.05))

@@ -28,25 +28,30 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._formats.confluent import with_header_schema_id
 from sketchfit._values.paths import is_named
 
-_OF_KAFKA = ("topic", "partition", "offset", "timestamp", "key", "value", "headers")
+_KAFKA_FIELDS = ("topic", "partition", "offset", "timestamp", "key", "value", "headers")
 _RAW = (bytes, bytearray, str)
 
 
 class _Received(NamedTuple):
+    """One message, whichever source gave it."""
+
     source: str
     value: bytes | None
     key: bytes | None = None
     position: int | str = ""
+    """The Kafka offset or the Pub/Sub message id, or empty if the source told neither."""
     time: int = -1
+    """The message's own time in microseconds, or -1 if it is unknown."""
 
 
 def is_message(element: Any) -> bool:
+    """Whether an element is a raw message, as opposed to a record or a batch."""
     if type(element) is dict:
         return False
     if type(element) is tuple:
         return len(element) == 2 and isinstance(element[0], (*_RAW, int, type(None))) and _is_value(element[1])
     if is_named(element):
-        return all(hasattr(element, name) for name in _OF_KAFKA) and _is_value(element.value)
+        return all(hasattr(element, name) for name in _KAFKA_FIELDS) and _is_value(element.value)
     return isinstance(element, (*_RAW, PubsubMessage))
 
 
@@ -56,7 +61,7 @@ def bytes_of(element: Any) -> int:
 
 
 def by_source(elements: Iterable[Any], spec: EventSpec) -> Iterator[Messages]:
-    """The messages of each partition in the order of their offsets, with the parts that the command would read."""
+    """Groups messages by partition, in the order of their offsets, with their keys and times if the spec needs them."""
     groups = defaultdict[str, list[_Received]](list)
     for element in elements:
         groups[(message := _read(element, bool(spec.schema_registry))).source].append(message)
@@ -72,6 +77,7 @@ def by_source(elements: Iterable[Any], spec: EventSpec) -> Iterator[Messages]:
 
 
 def _read(element: Any, with_headers: bool) -> _Received:
+    """Takes a message apart. `with_headers` looks for a schema registry's id in its Kafka headers."""
     if isinstance(element, _RAW):
         return _Received("messages", _as_bytes(element))
     if type(element) is tuple:

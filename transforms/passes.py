@@ -1,6 +1,8 @@
-"""Reads a bounded input again, with each window's last model as a pilot that makes its next sketch more precise.
+"""Reads a bounded input several times, to make the sketches of large windows more precise.
 
-All passes are part of one graph, so they need nothing of the runner but side inputs.
+Each pass fits a window's model, and the next pass sketches the window again with that model as its pilot (a guess that
+lets the sketch keep what matters to the fit). All passes are part of one graph, so they need nothing of the runner but
+side inputs.
 """
 
 from __future__ import annotations
@@ -34,19 +36,22 @@ class _Expected(NamedTuple):
     digest: str
     rejected: Mapping[str, int]
     excess: float | None
+    """The estimate of how far the model's loss is above that of an exact fit, if there is one."""
 
 
 @dataclass(eq=False)
 class SketchInPasses(beam.PTransform):
     """Makes the final `WindowSketch` of every key and window in several passes.
 
-    Its two inputs are the batches of the first pass, and elements from which `read_again` gets them again.
-    Each pass has a collection of the windows that it finishes. Flattened, they would all be in a local runner's memory.
+    Its two inputs are the batches of the first pass, and elements from which `read_again` gets those batches again. It
+    returns one collection for each pass, with the windows which that pass finishes. Flattening those would bring them
+    all into a local runner's memory.
     """
 
     first: SketchBounded
+    """The transform of the first pass. Later passes use copies of it."""
     read_again: _Reader
-    """Gives the batches for one element of the second input, such as a survey of `ReadFiles`."""
+    """Gives the batches for one element of the second input, such as a `Survey` from `ReadFiles`."""
     options: FitOptions
     passes: int
     precise: bool = False
@@ -56,11 +61,11 @@ class SketchInPasses(beam.PTransform):
         batches, surveys = read
         sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
         surveys, finished = surveys if surveys is batches else surveys | "ShareSplits" >> beam.Reshuffle(), []
-        once = batches.pipeline | beam.Impulse()  # with side inputs. Beam's global combiners take far longer to build
+        once = batches.pipeline | beam.Impulse()  # for steps that run once. A global combiner is far slower to build
         before: Any = {}
         for number in range(2, self.passes + 1):
             judging = beam.FlatMap(_judge, self.options, number - 1, self.precise, before)
-            judged = _apart(sketches, f"Judge{number - 1}", judging, _CANDIDATES, _EXPECTED)
+            judged = _with_side_outputs(sketches, f"Judge{number - 1}", judging, _CANDIDATES, _EXPECTED)
             planning = beam.Map(_plan, beam.pvalue.AsList(judged[_CANDIDATES]), self.first.windows)
             again = beam.pvalue.AsSingleton(once | f"Plan{number}" >> planning)
             found = (
@@ -71,14 +76,14 @@ class SketchInPasses(beam.PTransform):
                 | f"Select{number}" >> beam.FlatMap(_select, again).with_output_types(WindowSketch)
             )
             before = beam.pvalue.AsDict(judged[_EXPECTED])
-            checked = _apart(found, f"Compare{number}", beam.FlatMap(_compare, before), _FOUND)
+            checked = _with_side_outputs(found, f"Compare{number}", beam.FlatMap(_compare, before), _FOUND)
             once | f"Missing{number}" >> beam.Map(_require_all, beam.pvalue.AsList(checked[_FOUND]), before)
             sketches = checked.main
             finished.append(judged.main)
         return (*finished, sketches)
 
 
-def _apart(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str) -> Any:
+def _with_side_outputs(sketches: beam.PCollection, label: str, step: beam.ParDo, *tags: str) -> Any:
     """Applies a step that has extra outputs with these `tags`.
 
     The main output keeps its type, without which Beam would copy a sketch only to learn its size.
@@ -100,7 +105,10 @@ def _read(element: Any, read_again: _Reader, again: NextPass) -> Iterable[EventB
 def _judge(
     window: WindowSketch, options: FitOptions, passes: int, precise: bool, before: Mapping[str, _Expected]
 ) -> Iterator[Any]:
-    """Outputs a window that needs no further pass. For any other, it outputs its pilots and its expected digest."""
+    """Decides whether a window needs another pass, after this many `passes`, and outputs it if it does not.
+
+    For any other window, it outputs the pilots for the next pass, and the digest which that pass must find again.
+    """
     if not window.sketch.has_buckets:
         yield window
         return
@@ -117,14 +125,14 @@ def _judge(
 
 
 def _select(window: WindowSketch, again: NextPass) -> Iterator[WindowSketch]:
-    """Keeps only the windows that this pass is for, and drops those that merely share a pane with one."""
+    """Keeps the windows that this pass is for, and drops those that only overlap one of them."""
     if pilot := again.by_window.get((window.key, _start(window))):
         (sketch := window.sketch.copy()).follow_only(pilot)
         yield replace(window, sketch=sketch)
 
 
 def _compare(window: WindowSketch, expected: Mapping[str, _Expected]) -> Iterator[Any]:
-    """Raises an error if a window's rows differ from those of the pass before."""
+    """Passes a window on, but raises an error if its rows differ from those of the pass before."""
     folder = folder_of(window.key, window.window)
     if window.sketch.digest != expected[folder].digest:
         raise InputError(f"the rows of the snapshot {folder} {CHANGED}")
@@ -133,6 +141,7 @@ def _compare(window: WindowSketch, expected: Mapping[str, _Expected]) -> Iterato
 
 
 def _require_all(_: bytes, found: Iterable[str], expected: Mapping[str, _Expected]) -> None:
+    """Raises an error if a pass found no rows at all for a window that it was to sketch again."""
     if missing := expected.keys() - set(found):
         raise InputError(f"the rows of the snapshot {min(missing)} {CHANGED}")
 

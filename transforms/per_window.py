@@ -49,7 +49,7 @@ from transforms.streaming.graph import SketchStream
 from transforms.upstream import upstream
 from transforms.windowing.bounded import SketchBounded
 
-_OF_THE_MODEL = "label", "positive", "negative", "key_field", "weight_field"
+_MODEL_OPTIONS = "label", "positive", "negative", "key_field", "weight_field"  # a job's specs should agree in these
 _STATE_WITHOUT_IDS = (
     "this job resumes one of release 0.3 or earlier, which ignored `event_id_field` without `deduplicate=True`. "
     "Its steps must stay as they were, so duplicates still count: to drop them, start a new job"
@@ -107,6 +107,7 @@ class SketchWindows(beam.PTransform):
 
     @property
     def _sketch_shape(self) -> Shape:
+        """The shape of the sketches. `FitModels` finds it by this name, through `upstream`."""
         return spec_and_shape("SketchWindows", self.shape)[1]
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
@@ -117,7 +118,7 @@ class SketchWindows(beam.PTransform):
             warnings.warn("duplicates will count, since the spec of DecodeEvents reads no event ids", stacklevel=2)
         _check_specs([each.spec for each in decoders], spec, shape)
         decoders = decoders or ([RecordDecoder(spec, self.output)] if spec else [])
-        upserts, has_ids = _of_upserts(decoders, windows), any(each.spec.deduplicates for each in decoders)
+        upserts, has_ids = _upsert_decoder(decoders, windows), any(each.spec.deduplicates for each in decoders)
         deduplicate = has_ids if self.deduplicate is None else self.deduplicate
         if not isinstance(batches.windowing.windowfn, beam.window.GlobalWindows):
             batches = in_global_window(batches)
@@ -166,23 +167,26 @@ class SketchWindows(beam.PTransform):
 
 
 def _check_specs(decoded: list[EventSpec], own: EventSpec | None, shape: Shape) -> None:
-    """Refuses features in another order, and warns of other differences, which may only be two names for one field."""
+    """Compares the specs of the `DecodeEvents` steps with the `own` spec and shape of `SketchWindows`.
+
+    It refuses features in another order. It only warns of other differences, which may be two names for one field.
+    """
     for names in (each.feature_names for each in decoded if each.feature_names != shape.features):
         found = f"DecodeEvents gives the features {listing(names)}, and SketchWindows has {listing(shape.features)}"
         if any(ours != theirs and ours in shape.features for ours, theirs in zip(names, shape.features, strict=False)):
-            raise InputError(f"{found}: they are matched by their places, so list them in the same order")
-        warnings.warn(f"{found}: they are matched by their places", ModelWarning, stacklevel=3)
+            raise InputError(f"{found}: they are matched by their places in the lists, so list them in the same order")
+        warnings.warn(f"{found}: they are matched by their places in the lists", ModelWarning, stacklevel=3)
     specs = [*decoded, *([own] if own else [])]
-    if differing := [name for name in _OF_THE_MODEL if len({getattr(each, name) for each in specs}) > 1]:
+    if differing := [name for name in _MODEL_OPTIONS if len({getattr(each, name) for each in specs}) > 1]:
         found = f"the specs of SketchWindows and its DecodeEvents differ in `{'`, `'.join(differing)}`"
-        warnings.warn(f"{found}, so its models may not be what they seem", ModelWarning, stacklevel=3)
+        warnings.warn(f"{found}, so the snapshots may misdescribe their models", ModelWarning, stacklevel=3)
 
 
-def _of_upserts(decoders: list[RecordDecoder], windows: Windows | None) -> RecordDecoder | None:
-    """The decoder whose spec and output serve for looking up rows, or None if the events are no upserts."""
+def _upsert_decoder(decoders: list[RecordDecoder], windows: Windows | None) -> RecordDecoder | None:
+    """The decoder whose spec and output the upsert step uses, or None if the events are not upserts."""
     if not any(each.spec.upsert for each in decoders):
         return None
-    # These say only how an input is written, and no longer matter once it is decoded.
+    # These options say only how an input is written, and no longer matter once it is decoded.
     free = dict.fromkeys(["date_timezone", *(each.name for each in declarations(EventSpec) if each.section)])
     first, *others = (each.spec.settings() | free for each in decoders)
     if names := sorted({name for other in others for name in first if first[name] != other[name]}):
@@ -192,6 +196,7 @@ def _of_upserts(decoders: list[RecordDecoder], windows: Windows | None) -> Recor
 
 
 def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:
+    """Moves the times that were read from dates to midnight in the windows' time zone."""
     if batch.versioning and batch.times is None:  # the lookup would date the rows 1970
         raise OptionError.of("windows need each event's time: name its field with {time_field}")
     return batch.on_calendar(windows.timezone or "UTC")

@@ -1,4 +1,4 @@
-"""Decodes the records and messages of another Beam job, for `DecodeEvents` and `SketchFn` alike."""
+"""Decodes the records and messages of a user's own Beam job, for both `DecodeEvents` and `SketchFn`."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ class RecordDecoder:
 
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
-        given_schema(spec)  # so that a bad one fails when the graph is built
-        if spec.enveloped and not spec.date_timezone:  # so that a database's date stays a day, for any zone
+        given_schema(spec)  # so that a bad Avro schema fails when the graph is built
+        if spec.enveloped and not spec.date_timezone:  # a date can then be moved to the windows' zone later
             spec = replace(spec, date_timezone="UTC")
         self.spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))
 
@@ -70,10 +70,12 @@ class RecordDecoder:
 
 
 def _with_dicts(records: Any) -> Any:
+    """Converts a list of records to dicts. A table or a DataFrame is returned as it is."""
     if not isinstance(records, Sequence | np.ndarray):
         return records
     return [record if type(record) is dict else as_dict(record, _without_beam) for record in records]
 
 
 def _without_beam(value: Any) -> Any:
+    """Converts Beam's `Timestamp` to a `datetime`, and returns any other value as it is."""
     return value.to_utc_datetime(has_tz=True) if isinstance(value, Timestamp) else value

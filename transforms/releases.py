@@ -1,6 +1,6 @@
 """Reads what earlier releases left in a runner's state. The other modules of this folder know only today's format.
 
-The steps of release 0.3 are still part of `streaming/graph.py`, which keeps all labels together.
+The steps of release 0.3 are still part of `streaming/graph.py`, which keeps all Beam labels together.
 """
 
 from __future__ import annotations
@@ -16,14 +16,17 @@ from sketchfit._stream.table import Key, PartStore
 
 
 def separate_total_of_0_1(key: Key, pile: PartStore, recent: PartStore, shape: Shape) -> None:
-    """Takes the recent panes out of a cumulative total's pile, which held them too."""
+    """Subtracts the `recent` panes (slices of time) from a cumulative total's `pile` (its stored partial sums).
+
+    Release 0.1 stored them in both places.
+    """
     if parts := pile.read(key):
         rest = sum_of(parts, shape) - sum_of(recent.read(key), shape)
         pile.replace(key, [replace(parts[-1], data=rest, counts=rest.counts)])
 
 
 def last_moment_of_0_1(span: tuple[int, int, int]) -> int:
-    """The last moment that `RejectLate` had to wait for. It lay in the cell `span`, as there was no cell `ahead`."""
+    """The last watermark that `RejectLate` was waiting for. Release 0.1 kept it in the state `span`, not in `ahead`."""
     return span[2]
 
 
@@ -31,5 +34,8 @@ def last_moment_of_0_1(span: tuple[int, int, int]) -> int:
 
 
 def row_shares_of_0_2(has_rows: bool, shares: int) -> int:
-    """The number of shares of a log of rows that has no head. An empty one fits the job's own `shares`."""
+    """Into how many groups the ids of `--upsert` were divided, for a log of rows that does not record the number.
+
+    Only release 0.2 wrote rows to such a log. An empty log fits the job's own number, `shares`.
+    """
     return ROW_SHARES_OF_0_2 if has_rows else shares

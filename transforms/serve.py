@@ -81,6 +81,7 @@ class SnapshotHandler(ModelHandler):
     def _predict(
         self, key: str | None, has_key: bool, records: list[Any], latest: _Latest
     ) -> tuple[list[float], str | None]:
+        """Returns the predictions for one key's records, and the model's id, which is None if there is no model."""
         if key not in latest or time.monotonic() >= latest[key][0]:
             try:
                 found: Snapshot | InputError = SnapshotFolder(self.output).latest(
@@ -93,6 +94,6 @@ class SnapshotHandler(ModelHandler):
             name = f"{snapshot_folder(snapshot.fields)}#{snapshot.revision}"
             records = [{} if each is None else each for each in records]  # or they would look like an array's rows
             return snapshot.predict(records, invalid=self.invalid).tolist(), name
-        if self.invalid != "nan" or (isinstance(snapshot, KeyNeeded) and not has_key):  # no such record could be scored
+        if self.invalid != "nan" or (isinstance(snapshot, KeyNeeded) and not has_key):  # a keyed folder needs pairs
             raise InputError(str(snapshot))
         return [float("nan")] * len(records), None

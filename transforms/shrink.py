@@ -1,6 +1,8 @@
 """Gives each sketch of a bounded input the prior of its window, for `shrink_keys`.
 
-A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others.
+A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others. A key's
+evidence is what it contributes to that: its rows, or the gradient and Hessian of a large key. The sketch of all keys is
+the sum of a window's sketches, and has the key None.
 """
 
 from __future__ import annotations
@@ -28,7 +30,7 @@ Priors = Mapping[Window | None, Prior | None]
 
 @dataclass(eq=False)
 class WithPriors(beam.PTransform):
-    """Adds its window's prior to each sketch. The runner holds the sketches until all priors are known."""
+    """Attaches to each sketch the prior of its window. The runner holds the sketches until all priors are known."""
 
     options: FitOptions
 
@@ -41,7 +43,7 @@ class WithPriors(beam.PTransform):
 
 @dataclass(eq=False)
 class LearnPriors(beam.PTransform):
-    """Gives one element, with the priors of all windows. One worker learns them in turn, from the keys' evidence."""
+    """Gives one element, which maps each window to its prior. One worker learns them, one window after another."""
 
     options: FitOptions
 
@@ -53,7 +55,7 @@ class LearnPriors(beam.PTransform):
 
 
 class WithAllKeys(beam.PTransform):
-    """Adds each window's sketch of all keys, where only those of its keys have been made."""
+    """Passes on the keys' sketches, and adds one sketch of all keys for each window."""
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         sketches |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
@@ -63,6 +65,7 @@ class WithAllKeys(beam.PTransform):
 
 
 def _as_part_of_all_keys(own: WindowSketch) -> tuple[str, WindowSketch]:
+    """Keys a sketch by its window, in the form in which it can be added to those of the other keys."""
     if own.key is None:
         raise InputError("`shrink_keys` needs sketches that have keys")
     return repr(own.window), WindowSketch(None, own.window, own.sketch.among_keys(own.key), rejected=own.rejected)

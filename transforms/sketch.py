@@ -1,4 +1,4 @@
-"""The combiner: its accumulator is the sketch, and its merge is addition. Every path sums through it."""
+"""`SketchFn`, the Beam combiner whose accumulator is a sketch, and whose merge is the addition of sketches."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from transforms.arguments import spec_and_shape
 from transforms.records import RecordDecoder
 from transforms.windowing.coders import SketchCoder
 
-_MOST_UNREAD = 1024  # records, for each key and window. Decoding one alone costs as much as decoding hundreds
+_MOST_UNREAD = 1024  # records that wait in an accumulator. Decoding one alone costs as much as decoding hundreds
 
 
 @beam.typehints.with_output_types(Sketch)
@@ -57,13 +57,14 @@ class SketchFn(beam.CombineFn):
     ) -> None:
         spec, self.shape = spec_and_shape("SketchFn", shape, **sizes)
         if spec and spec.deduplicates:
-            raise InputError("a CombineFn cannot tell duplicate events: use DecodeEvents and SketchWindows")
+            raise InputError("a CombineFn cannot recognise duplicate events: use DecodeEvents and SketchWindows")
         if spec and spec.upsert:
             raise InputError("a CombineFn cannot keep the rows of `upsert`: use DecodeEvents and SketchWindows")
         self._decoder = spec and RecordDecoder(spec, output)
 
     @property
     def _sketch_shape(self) -> Shape:
+        """The shape of the sketches. `FitModels` finds it by this name, through `upstream`."""
         return self.shape
 
     def create_accumulator(self) -> WindowSum:

@@ -19,7 +19,7 @@ def check_state_writes() -> None:
 
 
 def _commit(bag: Any) -> None:
-    """Writes a bag's changes to the runner, and raises if it refuses. All state that we use is stored as such a bag."""
+    """Writes the changes of a bag state to the runner, and raises if it refuses. Beam stores all our state in bags."""
     handler, key = bag._state_handler, bag._state_key
     requests = [handler.clear(key)] if bag._cleared else []
     if bag._added_elements:

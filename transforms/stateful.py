@@ -11,19 +11,19 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.userstate import StateSpec, TimerSpec
 
-# The local engine knows these timers and this cell by their names.
+# The engine that runs a stream on one machine (`pipeline/local/`) knows these two timers and this state by name.
 ERASE = "erase"
-"""A timer that makes deletes cancel their inserts. Only the local loop sets it, for every key in memory."""
+"""A timer that removes deleted rows from the state. Only the local engine sets it, for every key in memory."""
 RETENTION = "retention"
-"""A timer that ends `--retain`. The local engine moves a key to disk once it has no other, and fires it from there."""
+"""A timer that ends `--retain`. The local engine moves a key with no other timer to disk, and fires it from there."""
 OLDEST_CHANGE = "oldest_change"
-"""A cell that tells the local engine since when the retention of a shard's oldest window has been running."""
+"""State that holds the earliest time at which `--retain` began to run for any of the windows stored with it."""
 
 
 def with_state(**specs: StateSpec | TimerSpec) -> Callable[[Callable[..., Any]], Any]:
-    """Decorates a method with the keyword parameter `state`, which gets an attribute for each of the `specs`.
+    """Decorates a method that has the keyword parameter `state`, which gets an attribute for each of the `specs`.
 
-    Checkpoints go by the names inside the specs, so the attributes' names are free.
+    Checkpoints go by the names inside the specs, so the attributes may be renamed.
     """
     kinds = {
         name: beam.DoFn.TimerParam if isinstance(spec, TimerSpec) else beam.DoFn.StateParam

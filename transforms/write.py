@@ -1,4 +1,4 @@
-"""Writes snapshots to storage."""
+"""`WriteSnapshots`, which writes snapshots to storage."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ from transforms.batches import Batches
 from transforms.elements import Snapshot
 
 HELD = "held"
-"""The output for the snapshots that wait until their generation has caught up. Only a local stream has any."""
+"""The output for the snapshots that a rebuilt or restored stream holds back until it has caught up with its topic.
+
+Only a stream on one machine has any.
+"""
 
 _MOST_SNAPSHOTS, _MOST_BYTES = 500, 2**24  # of a batch
 _LONGEST_WAIT = 1.0  # seconds
@@ -56,6 +59,7 @@ class WriteSnapshots(beam.PTransform):
     _: KW_ONLY
     save_sketch: bool = False
     avro: bool = False
+    # The command sets these. The first three are fields of `SnapshotStore`, and the others are arguments of `_Write`.
     _generation: int | None = field(default=None, repr=False)
     _can_wait: bool = field(default=False, repr=False)
     _recounts: bool = field(default=False, repr=False)
@@ -75,7 +79,10 @@ class _Write(beam.DoFn):
     """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
 
     def __init__(self, store: SnapshotStore, one_by_one: bool, processes: int) -> None:
-        """Sets up the step. Only a first run on files has helper `processes`, as they cannot hold a snapshot or log."""
+        """Sets up the step. With `one_by_one`, each snapshot is stored at once, because the next fit may read it.
+
+        Only a first run on files has helper `processes`, because a helper can neither hold a snapshot back nor log.
+        """
         self._store, self._processes = store, processes
         self._most = 1 if one_by_one else _MOST_SNAPSHOTS
         self.tidy: Callable[[list[Document]], None] | None = None
@@ -103,7 +110,7 @@ class _Write(beam.DoFn):
         item = snapshot.document, sketch if self._store.save_sketch else None
         # Larger windows are spread over all threads, which keep the cores busy without helpers.
         is_full = self._batches.add(place, item, sketch.nbytes, may_share=bool(self._processes) and is_small(sketch))
-        if is_full or sketch.has_buckets:  # the next may be slow
+        if is_full or sketch.has_buckets:  # after a large window, the next fit may be slow
             yield from self._write_batch(wait=sketch.has_buckets)
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -124,7 +131,7 @@ class _Write(beam.DoFn):
 
 
 def _count(stored: list[Document | None]) -> None:
-    """Adds a batch of written snapshots to the metrics."""
+    """Adds a batch of snapshots to the metrics. None stands for one that was not written, as a newer one was stored."""
     written = [document for document in stored if document]
     imprecise = [document for document in written if remedy_for(document)]
     metrics.NOT_WRITTEN.inc(len(stored) - len(written))

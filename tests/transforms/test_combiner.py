@@ -100,7 +100,7 @@ def test_late_firings_revise_a_snapshot_and_may_not_discard(tmp_path):
     ("call", "said"),
     [
         (lambda: SketchFn(SketchFn(SPEC).shape).add_input(None, ROWS[0]), "give SketchFn an EventSpec"),
-        (lambda: SketchFn(EventSpec(label="y", features="x", event_id_field="e")), "cannot tell duplicate events"),
+        (lambda: SketchFn(EventSpec(label="y", features="x", event_id_field="e")), "cannot recognise duplicate events"),
         (lambda: SketchFn({"label": "y", "feature": "x"}), "unexpected keyword argument 'feature'"),
         (lambda: SketchFn(SPEC).compact(SketchFn(SPEC).add_input(SketchFn(SPEC).create_accumulator(), 7)), "`output`"),
         (lambda: local_pipeline() | beam.Create([]) | FitModels("l1"), "a FitOptions or a mapping"),
