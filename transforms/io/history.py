@@ -1,6 +1,27 @@
 """Reads the files of `--history` as the beginning of a stream, from a position that its checkpoints keep.
 
-The watermark does not move while the files are read, so their rows may be of any age and in any order.
+A split is a stretch of one file that is read as a unit. The watermark does not move while the files are read.
+
+## History files
+
+- **Formats.** The format of `--history` is detected, and `--format` is the topic's. The files need no
+  `--event_id_field`, and no single `--sequence_field`. If the topic holds a database's changes, an exported row with a
+  null label, or that `--delete_when` matches, is left out and not rejected.
+- **The start.** On Kafka, the run looks for rows newer than the files among the messages between their end and
+  `--start`, and records a gap if it finds some. It reads at least the last 200, but gives up after ten seconds a
+  partition.
+- **Deletes.** Without `--upsert`, a delete must have exactly the numbers that the files had. With it, a topic of
+  several tables needs `--table`, because exported rows name none.
+- **Times.** The files' times are read with the topic's options, unless you pass `--history_time_format`. The run prints
+  the first event's time. With `--cumulative` and no `--time_field`, plain rows get the time of `--start`.
+- **Lateness.** The files' rows are never late. Their windows stay open, and in the state, until the topic's watermark
+  passes them. If the topic is idle, the watermark moves to the files' latest events.
+- **Bad rows.** They go to `rejected/`, and count towards `--max_rejected_share`. `replay` skips them, so correct the
+  files and start again, or send the rows to the topic.
+- **Restarts.** A stream resumes within its files, with or without `--history`, and refuses any other `--history`.
+  Neither the files nor a lake table's version may change until they are read. After that, only a rebuild needs them.
+- **Clusters.** One worker reads the files while the others wait. Workers and submitter must see the same path. Pub/Sub
+  on Dataflow takes no `--history`.
 """
 
 from __future__ import annotations
@@ -23,7 +44,7 @@ from sketchfit._snapshots.layout import OF_HISTORY
 from transforms.io.intake import Intake, report
 
 _LOG = logging.getLogger(__name__)
-_LATEST = 100  # events, among which a few may have wrong dates
+_LATEST = 100  # how many of the latest event times are kept, since a few of them may be wrong dates
 
 
 class HistoryPosition(msgspec.Struct):
@@ -42,7 +63,10 @@ class HistoryPosition(msgspec.Struct):
 
 
 def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> str | None:
-    """Why a stream cannot resume with the `given` files, if it cannot. It needs no flag to go on with its own."""
+    """Why a stream cannot resume with the `given` files, or None if it can.
+
+    A stream that is given no files goes on with those that it has `stored`.
+    """
     if given is None:
         return None
     remedy = "leave it out, or start a new stream with another --output"
@@ -55,7 +79,7 @@ def why_other_history(stored: HistoryPosition | None, given: HistoryFiles | None
 
 
 def resumed_history(stored: HistoryPosition | None, given: HistoryFiles | None) -> HistoryPosition | None:
-    """The position with the path that was given, since files that are still being read may have been moved."""
+    """The `stored` position, updated to the `given` path, since files that are still being read may have been moved."""
     if why := why_other_history(stored, given):
         raise InputError(why)
     if stored and given:
@@ -73,6 +97,7 @@ class HistoryReader:
             self.finish(position.latest)
 
     def poll(self) -> list[EventBatch]:
+        """The next batch of the files, as a list. The list is empty once they have been read."""
         report(BEGINNING, reachable=True)
         if (batch := next(self._batches, None)) is not None:
             return self._intake.paced([batch], behind=True, at_end=False)
@@ -117,6 +142,7 @@ class HistoryReader:
 
 
 def _latest(known: list[int], batch: EventBatch) -> list[int]:
+    """The latest event times among the `known` ones and a batch's, in order. Future dates are left out."""
     assert batch.times is not None
     times = np.concatenate([np.array(known, np.int64), batch.times[batch.times <= now()]])
     return np.sort(times)[-_LATEST:].tolist()
@@ -125,7 +151,8 @@ def _latest(known: list[int], batch: EventBatch) -> list[int]:
 def end_of(latest: list[int], leap: int) -> int:
     """The event time up to which the files reach, from the times of their `latest` events.
 
-    The very last one may be a wrong date. So may a few that come more than `leap` microseconds after the others.
+    The very last time is ignored, as it may be a wrong date. So are a few that come more than `leap` microseconds after
+    the others.
     """
     for at in range(len(latest) // 2, len(latest) - 1):
         if latest[at + 1] - latest[at] > max(leap, latest[at] - latest[0]):

@@ -1,7 +1,24 @@
-"""Drops a stream's duplicates by event id. It costs 8 bytes of state for each event that is remembered.
+"""The steps that drop a stream's duplicates by their event ids.
 
 `DropDuplicates` knows the recent ids, whatever their time. Where closed windows can be amended, a duplicate may come
-months later, so `RecallIds` also keeps each pane's ids, for as long as its window is kept and in the same way.
+months later, so `RecallIds` also keeps the ids of each pane (the slice of time that is sketched as a unit). A run is a
+sorted array of ids, and a shard is one of the few groups into which the ids are hashed.
+
+## Duplicates
+
+- **A Kafka message that is read again** after a restart never counts twice.
+- **A Pub/Sub redelivery** is recognised by its message id for `--duplicate_horizon` (10 minutes) of running time.
+- **An event that was sent twice** is recognised by `--event_id_field` until its window is final, plus
+  `--duplicate_horizon` of event time. If it has the original's event time, it is also recognised for twice `--retain`,
+  or with `--allowed_lateness` is rejected as late.
+
+Each id takes 8 bytes. Recent ids are in memory and in each checkpoint: 10,000 events a second in one-hour windows need
+340 MB. Older ones are on disk. On a cluster, event ids cost two more shuffles of all rows, or one with
+`--allowed_lateness`. Ids are hashed, so with 100 million remembered, one event in 200 billion is mistaken for a
+duplicate.
+
+Without `--event_id_field`, a row that is inserted twice causes the warning `duplicate_ids`, but in a large window only
+if the row is in the sketch's sample.
 """
 
 from __future__ import annotations
@@ -51,10 +68,11 @@ class DropDuplicates(beam.DoFn):
         _await_expiry(store, state.forget)
 
     def _runs_of(self, batch: EventBatch) -> Iterator[Run]:
+        """Groups a batch's ids by the watermark at which they may be forgotten."""
         if batch.event_ids is None or batch.times is None:
             return
         windows, horizon = self._settings.windows, self._settings.duplicate_horizon
-        # Whole steps of several panes keep the runs few.
+        # Rounding the expiries up to steps of several panes keeps the runs few.
         step = windows.pane * max(1, (horizon + windows.allowed_lateness) // (4 * windows.pane))
         expiries = windows.real((windows.even(batch.times) // step + 1) * step) + windows.allowed_lateness + horizon
         for expiry in np.unique(expiries).tolist():
@@ -62,6 +80,7 @@ class DropDuplicates(beam.DoFn):
 
 
 def _await_expiry(store: IdStore, timer: Any) -> None:
+    """Sets the timer to the earliest watermark at which some ids may be forgotten."""
     if store.runs:
         timer.set(Timestamp(micros=min(expiry for expiry, _ in store.runs)))
 
@@ -73,7 +92,7 @@ def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[i
     """
     times = batch.times if batch.own_times is None else batch.own_times
     if not len(batch) or times is None or batch.event_ids is None:
-        yield (0, 0), batch  # nothing to recall
+        yield (0, 0), batch  # it has no ids to look up
         return
     firsts = batch.first_rows()
     panes = windows.pane_start(times[firsts])[np.cumsum(firsts) - 1]
@@ -106,6 +125,7 @@ class RecallIds(beam.DoFn):
     @on_timer(_RETENTION)
     @_with_retained_ids
     def on_retention(self, key: Any = KEY, timestamp: Any = TIMESTAMP, *, state: Any) -> None:
+        """Forgets a pane's ids if it has had no event for long enough, and otherwise sets the timer again."""
         if (left := (state.changed_at.read() or 0) + self._retain - now()) <= 0:
             state.changed_at.clear()
             IdStore(state, self._settings.local).forget(math.inf)

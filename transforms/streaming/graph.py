@@ -1,8 +1,38 @@
 """Wires the streaming steps together.
 
+                      small parts +=> PaneShards -+                 +- small windows ---------------+
+    read -> SplitPanes -----------+               +=> WindowShards -+                               +-> fit -> write
+                      large parts +=> FoldPanes --+                 +=> large windows: EmitWindows -+
+
+Each `=>` is a shuffle. A part is some of a pane's events, as rows or as a sketch, and a chunk is many parts with their
+keys. A shard is one key of the runner's state that holds many small panes or windows, and the layout says which go
+together. The command takes a savepoint to have shards if the output folder has `.history/shards.json`, and submits the
+other graph if that turns out to be wrong.
+
 A local checkpoint finds a step's state by the name given here. A Flink savepoint also goes by the labels around the
 step, by that of the step before it, and by how many transforms precede it in the graph. So classes may be renamed or
 moved, but labels must stay, no transform may be removed, and a new one must be added through `_added`.
+
+## The steps of a streaming job
+
+These steps hold a job's state, and appear in Flink's web UI in this order:
+
+- `PaneShards` and `FoldPanes` hold the events of each [pane](docs/reference/streams.md#the-watermark) until it ends or
+  a snapshot is due. A batch with 1,000 rows or more for one key's pane goes to `FoldPanes`, into one of `--fanout`
+  partial sums, so that one busy key can use every slot.
+- `TotalShards` and `Accumulate` hold each key's small or large running total, with `--cumulative`.
+- `WindowShards` holds the windows of up to about 1 MB, and `EmitWindows` the larger ones.
+
+`--upsert` and `--event_id_field` add shuffles before these.
+
+The steps whose names end in `Shards` keep many small keys in one entry of state. Keys fall into 64 groups, so at most
+64 slots share the fits of small windows that close together. A job that resumes a savepoint of release 0.3 or earlier
+lacks these steps, so its small windows close slowly.
+
+**The runner never drops an event.** A batch that is still inside the runner when its window closes is added when it
+arrives, and the window is written again. To allow for that, a window's sketch is deleted only `--grace` (20 s) of wall
+time after the readers have begun to reject its events. A batch that comes later still is missing from the snapshot. It
+is saved as a sketch in `rejected/overtaken-*.avro`, logged as an error, and counted in `changes_overtaken`.
 """
 
 from __future__ import annotations
@@ -32,6 +62,7 @@ from transforms.streaming.split import SMALL_PARTS, SplitPanes
 from transforms.windowing.duplicates import shard_by_event_id
 from transforms.windowing.parts import MovedOut
 
+# A part for `FoldPanes`, under its model's key, its pane's start and the number of one of the pane's partial sums.
 _PaneShare = tuple[tuple[str | None, int, int], Part]
 _KeyPart, _WindowPart, _ShardChunk = tuple[str | None, Part], tuple[Key, Part], tuple[ShardKey, Chunk]
 
@@ -45,7 +76,7 @@ class SketchStream(beam.PTransform):
     publish: beam.DoFn | None = None
     """Publishes the stored snapshots in which only the counts of rejected events have changed."""
     records_layout: bool = False
-    """Whether its workers note the layout in the output folder, where no command has done so."""
+    """Whether the workers record the layout in the output folder. In a user's own job, no command has done so."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         settings = self.settings
@@ -103,7 +134,7 @@ class SketchStream(beam.PTransform):
         return emitted.main
 
     def _routed(self, name: str, small: beam.PCollection, large: beam.PCollection, route: Any) -> beam.PCollection:
-        """Sends the `small` and the `large` parts of one table on to the shards of the next."""
+        """Sends the `small` and the `large` parts that one stage gives on to the shards of the next stage."""
         both = (
             each | f"{size}{name}" >> beam.FlatMap(route, self.settings).with_output_types(_ShardChunk)
             for size, each in (("Small", small), ("Large", large))
@@ -119,12 +150,15 @@ class SketchStream(beam.PTransform):
         return outputs
 
     def _recount(self, counts: beam.PCollection) -> None:
+        """Adds the steps that update the counts of rejected events in snapshots whose sketches are gone."""
         recounted = _added(counts | "Recount" >> beam.FlatMap(recount, self.settings.output, self.settings.generation))
         if self.publish:
             _added(recounted | "PublishRecounted" >> beam.ParDo(self.publish))
 
 
 class _RecordLayout(beam.DoFn):
+    """Passes batches on unchanged, and records the layout in the output folder when the first one comes."""
+
     def __init__(self, settings: StreamSettings) -> None:
         self._settings, self._is_done = settings, False
 
@@ -154,11 +188,13 @@ def _spread(keyed: tuple[str | None, Part], windows: Windows) -> Iterator[tuple[
 
 
 def _to_totals(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    """Groups a chunk, or one keyed part, by the shards that hold the keys' cumulative totals."""
     parts = [(key[0], part) for key, part in handed_on] if isinstance(handed_on, Chunk) else [handed_on]
     return to_shards(CumulativeTable, (((name, 0), part) for name, part in parts), settings)
 
 
 def _to_windows(handed_on: Any, settings: StreamSettings) -> Iterator[Any]:
+    """Groups a chunk, or one keyed part, by the shards of the windows that each part belongs to."""
     windows, is_chunk = settings.windows, isinstance(handed_on, Chunk)
     parts = handed_on if is_chunk else [handed_on]
     if not windows.cumulative and not (is_chunk and windows.slide == windows.size):

@@ -1,4 +1,13 @@
-"""Pub/Sub on Dataflow, by the service's own reader, which acknowledges and drops redeliveries itself."""
+"""Reads Pub/Sub on Dataflow with the service's own reader, which acknowledges the messages itself.
+
+## Dataflow
+
+Dataflow drops Pub/Sub's redeliveries by their message id, but does not promise to pass that id on. Without it,
+`rejected/` shows a generated id.
+
+Cloud Storage takes one write a second to an object. A faster amendment is tried again, which holds up its worker for a
+second or two.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +79,7 @@ def _bytes_of(message: dict[str, Any]) -> int:
 def _with_time(message: Any, timestamp: Any = beam.DoFn.TimestampParam) -> dict[str, Any]:
     """A message's data, id and time.
 
-    Dataflow does not promise the message's id, and rows without an id of their own must not all get the same.
+    A message without an id gets a random one, since rows that have no id of their own must not all get the same.
     """
     return {"data": message.data, "id": message.message_id or f"unknown-{uuid.uuid4().hex}", "time": timestamp.micros}
 
