@@ -69,9 +69,7 @@ def prior_strengths(
     pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
     is_determined = curvatures > 1e-13 * curvatures[:, -1:]
     curvatures = np.where(is_determined, curvatures, 1)
-    distances = (
-        is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures
-    )  # from the prior's mean, along each axis
+    distances = is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures  # from the prior's mean, by axis
     # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
     beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
     allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
