@@ -1,4 +1,15 @@
-"""Converts Kafka Connect's and Debezium's encodings of decimals and times to Python values that need no schema."""
+"""Converts Kafka Connect's and Debezium's encodings of decimals and times to Python values that need no schema.
+
+## Debezium types
+
+With schemas, decimals, [dates](docs/reference/input.md#values) and times are read in every mode, and a `timestamp` is
+in `--timezone`. Without schemas, three types differ:
+
+- `numeric(p, s)` as bytes, such as `"B1g="`, needs `--decimal_scale price=4`. Otherwise it is rejected, **or misread if
+  its base64 is all digits**.
+- `timestamp` is read in UTC, and an epoch number's unit is inferred.
+- `date` needs `--time_unit d`. With `time.precision.mode=isostring`, it is midnight in UTC.
+"""
 
 from __future__ import annotations
 

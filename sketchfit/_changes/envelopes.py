@@ -1,6 +1,29 @@
 """Reads envelopes, which are the messages in which tools such as Debezium wrap a table's changes.
 
 Each envelope becomes a `Change`, by the rules of its tool in `_events/dialects.py`.
+
+## Envelopes
+
+Some tools wrap each row in a message, called an envelope. A topic of them needs `--format`. A change's position in the
+database's log gives its order, and reveals a redelivery.
+
+| `--format` | Row | Old values | Position |
+| --- | --- | --- | --- |
+| `debezium` | `after` | `before` | In `source` |
+| `maxwell` | `data` | `old` | `position`, with `output_binlog_position=true` |
+| `canal` | Each in `data` | `old` | Only TiCDC's `_tidb.commitTs`, with `enable-tidb-extension=true` |
+| `goldengate` (JSON) | `after` | `before` | `pos` |
+| `dms` (Kafka, Kinesis) | `data` | Only the id | `metadata.stream-position`, for redeliveries only |
+
+Canal itself sends no position, so prefer `--upsert` with it. DMS needs `--upsert`.
+
+Options name the row's own columns, as in `--label returned`, which also finds `RETURNED`. Except with Debezium, they
+also find the message's fields, such as `table`. Schema and control messages are skipped. Null labels, soft deletes and
+new columns are treated [as for Debezium](docs/reference/changes.md#debezium-messages).
+
+With Maxwell, Canal and DMS, a dropped table counts as truncated. Maxwell sends no truncates, and reports dropped tables
+only with `output_ddl`. A statement that moves rows without events, such as `DROP PARTITION`, `DROP DATABASE` or
+`RENAME TABLE`, or that renames a column of the model, gets a warning only if the input has its SQL.
 """
 
 from __future__ import annotations

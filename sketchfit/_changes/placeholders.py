@@ -1,7 +1,16 @@
-"""Detects the placeholders that Debezium sends for large PostgreSQL values (TOAST) which an update did not change.
+"""Detects the placeholders that Debezium sends for long PostgreSQL values which an update did not change.
 
-Each type has its own form of one text. Arrays of floats, decimals, small integers, booleans and times have none, and
-come as null.
+Each column type has its own form of the same text, and `PLACEHOLDERS` lists them all.
+
+## Debezium and long values
+
+Without `REPLICA IDENTITY FULL`, Debezium sends an unchanged long (TOAST) value of PostgreSQL as a placeholder, such as
+`__debezium_unavailable_value`. `--upsert` keeps the stored value. An update of the key arrives as an insert, which has
+none, and is rejected.
+
+An array of floats, decimals, small integers, booleans or times comes as null instead. So a null array keeps its stored
+values too, with a warning, unless the schema shows a type that has a placeholder. If you ever set such an array to
+null, or flatten the rows, use `REPLICA IDENTITY FULL`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,28 @@
-"""Reads a table's changes from envelopes such as Debezium's, as inserts, updates and deletes that each count once."""
+"""Reads a table's changes from envelopes, the messages of tools such as Debezium, as inserts, updates and deletes.
+
+## Debezium messages
+
+Envelopes may be JSON, with or without the `schema`/`payload` wrapper, or [Avro](docs/reference/input.md#avro) with
+`--schema_registry`. Files may also be Parquet, CSV with columns such as `after.price`, or the output of `kcat -J`.
+
+- `c` (create) and `r` (read by a snapshot) are inserts, `u` is an update, and `d` is a delete. Rows that
+  `ExtractNewRecordState` has flattened have no old values, so their updates need `--upsert`.
+- `t` (truncate), with `--upsert`, deletes the table's rows that came before it in the log. Otherwise it is rejected as
+  `truncate`, with a warning, and the rows stay.
+- A delete's tombstone (`null` in a file), `m` (a logical message), heartbeats, transaction markers and schema changes
+  are skipped, and counted in `events_skipped`.
+- Anything else is rejected as `bad_change`.
+
+With `--cumulative` and no `--time_field`, an event's time is that of its commit, or else its `ts_ms`. For MongoDB, the
+id is `_id`, the collection is the table, and a delete needs its message's key or a pre-image.
+
+A row is in the model only while it has all its values, and `--delete_when` does not mark it. A row with a null label is
+skipped, and an update that fills in the label inserts it. An update that sets a value to null deletes the row, with a
+warning. `--default_value` supplies an absent column, but does not replace a null.
+
+A redelivered change counts once. It is recognised by its table, position, operation and row, and
+[remembered as event ids are](docs/reference/streams.md#duplicates).
+"""
 
 from __future__ import annotations
 

@@ -1,9 +1,24 @@
 """Computes the event ids by which a change that a connector sends again is counted only once.
 
-A change is known by its table, position and values. But all statements of a compressed MySQL transaction have one
-position, so a row that goes from A to B, back to A and to B again gives two equal changes. Such a repeat is numbered,
-and so gets an id of its own, if its old row is the row's present version. Otherwise it is a redelivery. A connector
-that sends a commit again may thereby take a row through its versions once more, and it ends at the same one.
+A change is known by its table, log position and values. Where a commit has only one position, a row that goes from A to
+B, back to A and to B again gives two equal changes. The second is numbered, and so gets an id of its own. A connector
+that sends the commit again may thereby take the row through its values once more, but the row ends with the same ones.
+
+## Debezium and compressed transactions
+
+All changes of a compressed MySQL transaction share one log position. Without `--upsert`, the second of two equal
+changes counts only if the row has gone back to its old values in between. Otherwise it is a redelivery. `--upsert`
+avoids the problem.
+
+The run cannot tell a repeat from a redelivery, and warns, if the transaction:
+
+- changes more than 10,000 rows of one table in one Kafka partition;
+- changes a row several times, at the edge of a file or of a range into which a large file is split;
+- changes a row several times, and also changes an id, comes from Pub/Sub or an unordered Beam input, or is in a stream
+  begun by release 0.3.
+
+If you export a topic, keep each partition's messages together. If a file has a table's other transactions in the middle
+of a compressed one, **a repeat is dropped with no warning**.
 """
 
 from __future__ import annotations

@@ -1,6 +1,18 @@
-"""Turns a change from an envelope such as Debezium's into the rows that it removes from the models and adds to them.
+"""Turns a change from a tool such as Debezium into the rows that it removes from the models and adds to them.
 
-Without `--upsert`, it must carry the old row that it takes out. With it, a row's id and its new values are enough.
+Without `--upsert`, the change must carry the old row. With that option, a row's id and its new values are enough.
+
+## Debezium and incomplete old rows
+
+Without `REPLICA IDENTITY FULL`, a change's `before` lacks the old values. Unless you pass `--upsert`, an update or
+delete is rejected as `replica_identity` if its `before`:
+
+- is null, or only the key and nulls;
+- is only the key, zeros and the time 1970-01-01, which NOT NULL columns get;
+- has a [placeholder](docs/reference/changes.md#debezium-and-long-values) in a field that the run uses. A placeholder in
+  `after` takes the value in `before`.
+
+Zeros alone, or 1970-01-01 alone, are accepted with a warning, because a real row can look like that.
 """
 
 from __future__ import annotations

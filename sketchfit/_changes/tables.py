@@ -1,4 +1,18 @@
-"""Tells which table a change belongs to, and applies `--table`, where one input holds several tables."""
+"""Finds the table that each change belongs to, and applies `--table`.
+
+## Several tables
+
+`--table` matches the end of a name such as `shop.public.orders`, ignoring case. Flattened Debezium rows name their
+table only if you add the field `table`.
+
+Several names or a pattern are read as one table, which suits partitions, shards and a renamed table. With `--upsert`, a
+truncate or new Debezium snapshot of one of them removes only the rows last seen under that name. The others stay, with
+a warning, because the run cannot tell a partition from a table's former name.
+
+Without `--table`, the run warns, and reads every table that has the model's columns. No table's change touches
+another's rows, and tables of two Debezium connectors are distinct even if they share a name. With `--upsert`, a row
+whose id another table has is rejected as `several_tables`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Warns of columns that seem to mark deletions but are not read, so that deletes would count as inserts."""
+"""Warns of fields that seem to mark deletes but are not read, so that those deletes would count as inserts.
+
+## Marks that are not read
+
+A run warns of an unread field that seems to mark deletes, such as `is_deleted`, or `event_type` with the value
+`order.deleted`, and names the option that would read it. In JSON it examines only each batch's first event, and the
+next three that contain "delet".
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Warns when a table's changes may not give its true rows: after a schema change, a second snapshot or a tombstone."""
+"""Warns when a table's changes may not give its true rows: after a schema change, a second snapshot or a tombstone.
+
+Here a snapshot is a tool's reading of a whole table, and a tombstone is a Kafka message without a value.
+
+## Debezium and dropped partitions
+
+Delete a partition's rows before you drop, detach or truncate it, or they stay in the models. With MySQL and MariaDB,
+**the run warns only if the topic of schema changes is routed into the table's topic.** With PostgreSQL, **the rows stay
+with no warning**, though a truncate is missed only under `publish_via_partition_root`.
+"""
 
 from __future__ import annotations
 

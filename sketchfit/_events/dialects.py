@@ -1,11 +1,42 @@
 """The dialects of change data capture (CDC): how each tool writes operations, log positions and table names.
 
-A tool either wraps each change in an envelope, or writes a marked row, which has a field that names the operation.
-docs/reference/changes.md describes the same dialects for users.
+A tool either wraps each row in a message of its own, called an envelope, or writes a plain row with a mark, which is a
+field that names the operation. Here a snapshot is a tool's reading of a whole table. `infra/reference_marks.py` makes
+the table below from `MARKED`.
 
 An operation is one of Debezium's letters: c(reate), r(ead by a snapshot), u(pdate), d(elete), t(runcate), and m for a
-message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole
-row that may or may not be new.
+message that changes nothing. Marked rows add `-` for an update's old row, `+` for its new one, and `=` for a whole row
+that may or may not be new.
+
+## Rows with a mark
+
+Some tools write each change as a plain row with a **mark**, a field that names the operation. These marks are read in
+any file or topic, and need no option. Changing `--op_field` turns them off.
+
+<!-- table: marks -->
+
+"Usual" stands for the values in the first row, in upper or lower case. Debezium's `c` and `r` insert too, but only in
+lower case. The last column has the fields that give the order of changes. Flattened Debezium rows and DMS have those
+only if you add them. With only `__deleted`, updates need `--upsert`. Iceberg's order holds only among the files of one
+Spark job. A Snowflake delete removes only the row with its `METADATA$ROW_ID`.
+
+### SQL Server
+
+Query `cdc.fn_cdc_get_all_changes_...` with `'all update old'`, which gives an update's old row, or pass `--upsert`.
+**Otherwise each updated row counts twice.** With `--upsert`, export `__$command_id` too, which orders an update that
+gives one row another's key.
+
+### AWS DMS
+
+DMS writes CSV without a header, unless `AddColumnName` is set. Name the columns with `--header op,id,price,returned`.
+`LOAD` files are read first, and may lack the first column, which holds the operation.
+
+DMS sends an update's old id only with one of these settings. **Otherwise an update of the id leaves the old row in the
+model, with no warning.**
+
+- For Kafka or Kinesis: `BeforeImageSettings` with `EnableBeforeImage`, any `FieldName`, and a `ColumnFilter` that has
+  the id.
+- For those or S3: the rule `add-before-image-columns`, with the `column-prefix` `BI_` and no suffix.
 """
 
 from __future__ import annotations
@@ -52,6 +83,7 @@ class ChangeDialect:
     """The fields and values with which one tool describes a change."""
 
     title: str
+    """The tool's name, as the reference's table of marks gives it, or as it follows "the events are" for envelopes."""
     mark: str
     """The field that holds the operation."""
     words: Mapping[str, str]
@@ -141,7 +173,7 @@ USUAL_WORDS = (
 """The words for operations in sketchfit, Delta, Iceberg, Flink, Snowflake, BigQuery and AWS DMS, in any case."""
 
 MARKED = (
-    ChangeDialect("AWS DMS in S3", "op", USUAL_WORDS, (SourceLog("dms", ("AR_H_CHANGE_SEQ",)),)),
+    ChangeDialect("Flink, and AWS DMS in S3", "op", USUAL_WORDS, (SourceLog("dms", ("AR_H_CHANGE_SEQ",)),)),
     ChangeDialect(
         "Delta's change data feed, and Iceberg's changelog",
         "_change_type",
@@ -152,7 +184,7 @@ MARKED = (
         ),
     ),
     FLATTENED := ChangeDialect(
-        "flattened Debezium",
+        "Flattened Debezium",
         "__op",
         USUAL_WORDS,
         tuple(log.under(prefix, "__source_ts_ms") for prefix in ("__", "__source_") for log in _DATABASES),
@@ -162,7 +194,7 @@ MARKED = (
         sent=("__ts_us", "__ts_ms"),
     ),
     ChangeDialect(
-        "Snowflake",
+        "Snowflake's streams",
         "METADATA$ACTION",
         USUAL_WORDS,
         (SourceLog("snowflake", ("METADATA$ROW_ID",), is_row_id=True),),
@@ -174,9 +206,16 @@ MARKED = (
         {"1": "d", "2": "c", "3": "-", "4": "+", "5": "="},
         (SQL_SERVER_LOG,),
     ),
-    ChangeDialect("flattened Debezium", "__deleted", {word: "d" if truth else "c" for word, truth in TRUTHS.items()}),
+    ChangeDialect(
+        "Flattened Debezium without `__op`",
+        "__deleted",
+        {word: "d" if truth else "c" for word, truth in TRUTHS.items()},
+    ),
     BIGQUERY := ChangeDialect(
-        "BigQuery", "_CHANGE_TYPE", USUAL_WORDS, (SourceLog("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),)
+        "BigQuery's Storage Write API",
+        "_CHANGE_TYPE",
+        USUAL_WORDS,
+        (SourceLog("bigquery", ("_CHANGE_SEQUENCE_NUMBER",), sections=4),),
     ),
 )
 """The dialects of the tools that write a change as a row with a mark."""

@@ -1,4 +1,21 @@
-"""Matches the field names in options to the columns of a file, and explains why a column is missing."""
+"""Matches the field names in options to the columns of a file, and explains why a column is missing.
+
+## Fields
+
+A dotted name such as `order.total` reaches into structs, maps and lists. In files, such a container in `--features`
+stands for all its items in the first rows.
+
+In files and change envelopes, `unit_price` also finds `Unit Price`, unless a column has exactly that name. Elsewhere,
+names must be exact.
+
+- `--features` is required for a topic. For files, it defaults to the other columns whose first rows hold numbers or
+  booleans. Their names and order then affect the digest.
+- `--id_field` defaults to `id`. An insert without one is identified by its position in its file or partition.
+- `--time_field` defaults to the message's timestamp on a topic.
+- `--key_field a,b` joins values as in `north,web`, escaping commas and backslashes with a backslash.
+- `--weight_field` must not be negative.
+- `--op_field ''` makes every event an insert, despite any [marks](docs/reference/changes.md#rows-with-a-mark).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,22 @@
-"""Writes and reads rejections as the JSON lines of the files under `rejected/`."""
+"""Writes and reads rejections as the JSON lines of the files under `rejected/`.
+
+## The files of rejected events
+
+Each line in `rejected/` has the event's `source`, a `code` and a `reason`, and:
+
+- `position`: a `line`, `row`, `offset`, `message_id` or stored row's `id_hash`, with any message `key` and `event`
+  number.
+- `event`: its text, its fields, or `{"base64": ...}`.
+- `message_time`: the message's timestamp, if any.
+- `counted_at`: its key and time, if readable.
+
+With `counted_at`, the window's snapshot counts the event in `rejected`. That raises its `revision`, even if the model
+can no longer change. Rejected events alone give no snapshot. A cumulative stream counts them from its oldest open
+window on.
+
+A stream writes a file for each batch. After a checkpoint it joins a partition's files, up to 16 MB or 10 minutes, so
+**files can be renamed while you read them**. Pub/Sub on Dataflow, and your own Beam job, do not join them.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,16 @@
 """Reads the rows of a sketch from the columns of events: ids, features, labels, weights, groups, times and keys.
 
-An add is an event whose values are added to those of an existing row, so it may leave fields out.
+A row's groups are its values of `--cluster_field` and `--absorb`. A bad value raises nothing: it is recorded as a fault
+in `columns.faults`, and its event is rejected later. `adds` marks the add events, which may leave fields out.
+
+## Add events
+
+An `add` event adds amounts to the named features, or to a numeric label. It carries the row's id, time and key, and for
+logistic loss its label. Because it lacks the old values:
+
+- It cannot change a category, a weight, or a field that a [term](docs/reference/models.md#terms) uses.
+- It is rejected with `--upsert`, `--trials_field`, `--missing indicator`, `--cluster_field` and `--absorb`.
+- A large window that has one is fitted from its buckets alone, without moments, distinct rows or a pilot.
 """
 
 from __future__ import annotations

@@ -1,4 +1,31 @@
-"""Turns counts of successes and of trials into the shares that a sketch keeps."""
+"""Turns counts of successes and of trials into the shares of successes that a sketch keeps as its labels.
+
+The coefficients, and the classical, robust and clustered errors, are tested against statsmodels' binomial `GLM`.
+
+## Trials
+
+With `--trials_field`, the label counts successes. Coefficients, classical errors, losses and AUC are those of a
+logistic regression with one row for each trial.
+
+```python
+import sketchfit
+
+sketch = sketchfit.Sketch(["on_top"], "clicks", trials_field="impressions")
+sketch.insert([{"on_top": 0, "impressions": 9000, "clicks": 270}, {"on_top": 1, "impressions": 4000, "clicks": 200}])
+print(sketch.fit().conf_int()["on_top"])
+```
+
+- A row is rejected unless its counts are whole, with 0 ≤ successes ≤ trials. For a share, pass
+  `--label 'rate*impressions'`, which must be whole to six digits.
+- The snapshot's `loss` is `binomial`. Its `rows` counts input rows, even those without trials.
+- The trials are a feature only if you name them.
+- With `--upsert`, an update may carry only one of the counts.
+- `--weight_field`, `--positive`, `--variance_penalty`, `--estimator paper` and other losses are refused.
+- Robust errors treat each row as one cluster, and warn of `few_clusters` unless the rows exceed the coefficients by 30.
+- Only failures, or only successes, give the status `single_class`.
+- For large windows pass `--precise`, especially if the trials vary widely, or the sketch errors tend to be a little too
+  small. If the sample lacks successes or failures, the status is `no_sample`: raise `--buckets`.
+"""
 
 from __future__ import annotations
 

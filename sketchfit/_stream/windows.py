@@ -1,7 +1,24 @@
-"""The last table of a stream, which holds the life of each window: open, closed, final, amended, and at last freed.
+"""The last stage of a stream, which takes each window through its phases: open, closed, final, and at last freed.
 
-A part is some of a window's events. To amend a final window is to add late events and fit it again, and to free it is
-to delete its sketch.
+The stage is a table, with one entry for each key and window (`table.py`). A part is some of a window's events, its
+marks are bit flags (`parts.py`), and a pile is the parts that wait to be added up. To emit a window is to send it on to
+be fitted. To amend a final window is to add late events and emit it again, and to free it is to delete its sketch. A
+job is drained when a runner stops it after letting it finish the events that it has read.
+
+## When a snapshot is written
+
+With `final: false`:
+
+- When the run first catches up, for the window that holds the wall clock.
+- Every `--early`, if there are new events. Without it, within a minute of a new event, if the window has a snapshot.
+- After `--idle_timeout` without events. While the wall clock is inside the window, this applies only to cumulative
+  windows without `--allowed_lateness`.
+- At the window's end and after late events, while `--allowed_lateness` keeps it from being final.
+
+With `final: true`:
+
+- When the watermark passes the window's end, plus any `--allowed_lateness`.
+- When a later event amends the window, with `amended: true`.
 """
 
 from __future__ import annotations

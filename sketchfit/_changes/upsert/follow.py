@@ -1,8 +1,31 @@
 """Goes through the versions of each row as they arrived, and decides which of them count.
 
-A version is one state of a row, or its removal. It counts unless it is older than the row's current version. A clear
-removes all older rows of its table. `stamps.py` explains the stamps and lanes that order versions, and
-`version_kinds.py` their signs and marks.
+A version is one state of a row, or its removal. It counts unless it is older than the row's current version. A clear is
+a version that removes all older rows of its table. A version's stamp is the array of integers that orders it
+(`stamps.py`), its sign says what it does, and its marks are bit flags (`version_kinds.py`). Here a snapshot is the
+source's reading of a whole table.
+
+## Order
+
+With `--upsert`, the later of a row's two events wins. The first of these that both have, and in which they differ,
+decides:
+
+1. **`--sequence_field`**, which may be several fields, as in `day,version`. Each is a number of up to 35 digits, a
+   time, or a log position of PostgreSQL, MySQL, SQL Server or Db2. A later part of a source's position, such as MySQL's
+   `source.pos`, stands for all of it. A sequence turns off rules 3 and 4.
+2. **The source's own order**, which is given with its [mark](docs/reference/changes.md#rows-with-a-mark) or
+   [envelope](docs/reference/changes.md#envelopes). Within a commit of Delta or Iceberg, or a position of SQL Server,
+   deletes come first. Within a commit of MySQL or SQL Server, Debezium's order of sending counts. Positions can
+   restart, as after a failover, so a lower position wins if its commit time is later.
+3. **The offset**, within one Kafka partition.
+4. **The time of sending**: Debezium's `ts_ms` or `ts_us`, Canal's `ts`, or else Kafka's timestamp. This matters when a
+   row moves because its topic gets more partitions. The run warns of a tie between two partitions.
+5. **Arrival.** One worker reads files in the order of their paths, with `changes-9` before `changes-10`. The run warns
+   if a row follows its own update or delete, and nothing else orders them. Pub/Sub keeps no order, so it needs rule 1
+   or 2.
+
+For a delete, rule 2 comes first, and a sequence of null, 0 or 1970-01-01 is ignored. A row of a Debezium snapshot may
+lack a sequence too.
 """
 
 from __future__ import annotations

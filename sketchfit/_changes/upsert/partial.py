@@ -1,8 +1,24 @@
-"""Partial versions of a row, which lack a value: one that an update left out, a bad one, or a label still to come.
+"""Reads partial versions of a row, in which a value is left out or bad, or the label is still to come.
 
-`--upsert` keeps what they do have, since a later update may bring only the rest. Their values are those of
-`versions.py`: the target, the weight, the features, the groups, the factors of products, and the operands of
-arithmetic. NaN is one that is not known. With trials the target is a share, so the successes are kept as a factor.
+A version is one state of a row. `--upsert` keeps what a partial one does have, since a later update may bring only the
+rest. A version's array of values holds, in order: the target, the weight, the features, the hashes of the cluster and
+absorbed fields, the factors of products (`a` and `b` in `a*b`), and the operands of arithmetic. The last two are kept
+so that a term can be computed again when only some of its fields are sent. With trials the target is a share, so the
+successes are kept as a factor. NaN stands for a value that is not known.
+
+## Partial rows
+
+With `--upsert`, an update keeps the stored value of a column that it leaves out, as with MySQL's
+`binlog_row_image=MINIMAL`, or that holds [Debezium's placeholder](docs/reference/changes.md#debezium-and-long-values).
+If no value is stored, the update is rejected, unless `--missing zero` or `--default_value` supplies an absent column.
+Partial updates must arrive in order: a change that arrives after a later, partial one is lost, with a warning.
+
+A null is a value, and replaces the stored one. In CSV and Parquet an empty field is a null, so only JSON and envelopes
+can leave a column out. An event with no operation, or with `upsert` or `replace`, is a whole row.
+
+Debezium and AWS DMS send whole rows too, so their updates are rejected after a column of the model is renamed. With
+Maxwell, Canal and GoldenGate, a renamed column keeps its stored value. The run warns if such an update otherwise looks
+whole, or has a column that earlier inserts lacked.
 """
 
 from __future__ import annotations

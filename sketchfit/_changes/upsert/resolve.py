@@ -1,6 +1,26 @@
 """Turns the versions of `--upsert` into deletes and inserts, by looking up the stored row that each one replaces.
 
-A version is one state of a row, or its removal. A clear is a version that removes all older rows of its table.
+A version is one state of a row, or its removal. A clear is a version that removes all older rows of its table, after a
+truncate or after a snapshot (the source's reading of a whole table). A store holds its versions in runs, which are
+arrays sorted by id.
+
+## Upserts
+
+With `--upsert`, sketchfit keeps each id's last row, and turns every replacement into a delete and an insert.
+
+- **The id** is `--id_field`, or else `id`, or else Kafka's message key. `--id_field ''` always takes the key, which may
+  be text, JSON, Avro from the registry, or an integer of 4 or 8 bytes.
+- **A tombstone** (a Kafka message without a value) deletes the row whose id is its key. The run warns if keys are not
+  ids. Without `--upsert` it does nothing, with a warning unless it follows a delete.
+- **A truncate** deletes the table's older rows, in every partition.
+- **A repeated or outdated event** changes nothing, and is counted as skipped.
+- **A rejected event** also removes the row's earlier version, which the table no longer has. It then counts as both
+  rejected and sketched. Once the row is corrected or deleted, the snapshot stops counting it as rejected, but its line
+  stays in `rejected/`.
+- **A pre-image** (an update's old row, sent on its own) deletes the row that it shows. It may come before or after the
+  new row, whose id may differ.
+- **A row whose window can no longer be amended** stays in that model. Its delete is rejected as `late`, with the stored
+  values.
 """
 
 from __future__ import annotations

@@ -1,16 +1,30 @@
 """Builds the stamps that order the versions of a row under `--upsert`. `follow.py` compares them.
 
-A version is one state of a row, or its removal. Its stamp is an array of integers, whose trailing zeros are left off.
-A lane is a source of order: versions can be compared by sequence or offset only within one lane.
+A version is one state of a row, or its removal, and its marks are bit flags (`version_kinds.py`). Its stamp is an array
+of integers, whose trailing zeros are left off. A lane is one numbering of the changes: either `--sequence_field`, or
+the offsets of one Kafka partition. Numbers from different lanes cannot be compared.
 
-| Place | Holds |
+| Index | Holds |
 | --- | --- |
 | 0 | A lane: `SEQUENCE`, the odd hash of a Kafka partition, or `UNORDERED` |
 | from 1 | The order in that lane: two integers for each field of the sequence, or the offset and the event's number |
 | `table_place` | A hash of the names of the table and its connector, or 0 |
 | then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
 
-Beside its stamp, a version has the time at which it was sent, or 0. That orders what no stamp does.
+Beside its stamp, a version has the time at which it was sent, or 0. That orders versions whose stamps do not.
+
+## Debezium snapshots
+
+A snapshot is Debezium's reading of a whole table. **With `--upsert`,** a new one deletes the rows that it lacks when
+its last row comes, with a warning. Rows still unread in other partitions are then missing until they arrive. There are
+two exceptions:
+
+- If a snapshot's end is not marked, deleted rows stay, with a warning. This applies to incremental snapshots, MongoDB,
+  flattened rows without `snapshot` and the log position, and other tools.
+- If a new snapshot finds a table empty, or its first table with a single row, **the older rows stay with no warning.**
+
+**Without `--upsert`,** the run warns. Exact repeats of an earlier `r` are dropped, so a restarted snapshot does no
+harm. Deleted rows stay. Any other row already in the model counts twice, with the warning `duplicate_ids`.
 """
 
 from __future__ import annotations
