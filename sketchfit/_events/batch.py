@@ -1,4 +1,4 @@
-"""What decoders produce: columnar batches of events, and the events that they refuse."""
+"""The output of decoding: batches of events as columns, and the events that were rejected."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from sketchfit._sketch.rows import Rows, Selection
 
 
 class Place(NamedTuple):
-    """The key and time of an event. Each is None in a run that has no such field."""
+    """The key and time of an event, which decide its model. Each is None in a run that has no such field."""
 
     key: str | None
     time: int | None
 
 
 class RejectedCount(NamedTuple):
-    """A rejected event, as its window's snapshot counts it. Replaying the event subtracts it with `events=-1`."""
+    """A change to a window's count of rejected events. A successful replay takes one back with `events=-1`."""
 
     place: Place
     code: str
@@ -53,6 +53,7 @@ class Rejection:
 
 
 def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[RejectedCount]:
+    """A count of `events` for each rejection whose key and time are known."""
     return [RejectedCount(each.counted_at, each.code, events) for each in rejections if each.counted_at]
 
 
@@ -65,12 +66,16 @@ class Origin(Protocol):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Versioning:
-    """The data by which `--upsert` orders the versions of each row. See `_changes/upsert/stamps.py`."""
+    """What `--upsert` needs to know of each row of a batch, beside its values, to apply it in the right order."""
 
     stamps: NDArray[np.int64]
+    """The integers that order the changes of one row. See `_changes/upsert/stamps.py`."""
     sent: NDArray[np.int64]
+    """The time at which the change was sent, or 0 if that is not known."""
     marks: NDArray[np.int16]
+    """The bit flags of `_changes/upsert/version_kinds.py`."""
     partials: NDArray[np.object_] | None
+    """A `PartialRow` for each row that lacks a value, and None for the others. It is None if all are whole."""
 
     def __getitem__(self, chosen: Selection) -> Versioning:
         partials = None if self.partials is None else self.partials[chosen]
@@ -90,14 +95,14 @@ class EventBatch:
     """Each row's key, as an index into `keys`."""
     keys: Sequence[str] = ()
     event_ids: NDArray[np.uint64] | None = None
-    """A hash that the event's duplicates share, or 0 for an event that has none."""
+    """A hash that the event's duplicates share, or 0 for an event that has no id."""
     origin: Origin | None = None
     own_times: NDArray[np.int64] | None = None
     """The times as they were read, if some in `times` have been moved to a window that is still open."""
     rejected: Sequence[RejectedCount] = ()
     """The events of the same input that were rejected. Selecting rows from the batch drops them."""
     behind: bool = False
-    """Whether much more input is waiting."""
+    """Whether the source has a large backlog that is still to be read."""
     opening: bool = False
     """Whether the batch is part of the backlog that a run reads before it first catches up."""
     versioning: Versioning | None = None
@@ -141,7 +146,10 @@ class EventBatch:
         return replace(self, times=same_days(self.times, self.dates_in, zone), rejected=rejected, dates_in=zone)
 
     def with_all_keys(self) -> EventBatch:
-        """Adds a copy of each row under the key None, for the model of all keys. The copies do not count as events."""
+        """Adds a copy of each row under the key None, whose model is fitted to the rows of all keys together.
+
+        The copies do not count as events.
+        """
         rejected = [*self.rejected, *(each._replace(place=Place(None, each.place.time)) for each in self.rejected)]
         if self.key_codes is None or not len(self):
             return replace(self, rejected=rejected)
@@ -163,7 +171,7 @@ class EventBatch:
         return Place(key, None if self.times is None else int(self.times[row]))
 
     def first_rows(self) -> NDArray[np.bool_]:
-        """Marks one row of each event."""
+        """A mask of each event's first row. Only an update has a second."""
         first = np.ones(len(self), dtype=np.bool_)
         first[1:] = self.events[1:] != self.events[:-1]
         return first
@@ -191,7 +199,7 @@ def concatenate(parts: Sequence[EventBatch]) -> EventBatch:
         np.concatenate(times) if times else None,
         np.concatenate(key_codes) if key_codes else None,
         list(codes),
-        rejected=[lack for part in parts for lack in part.rejected],
+        rejected=[count for part in parts for count in part.rejected],
         behind=parts[-1].behind,
         opening=any(part.opening for part in parts),
     )
@@ -205,7 +213,7 @@ class Decoded:
     read: int
     rejections: Sequence[Rejection] = ()
     skipped: int = 0
-    """How many messages changed nothing by design, such as tombstones."""
+    """How many messages changed nothing by design, such as heartbeats."""
     warnings: dict[str, str] = field(default_factory=dict)
     """Warnings about the input, by their codes. Each is logged once."""
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 def check_spec(spec: EventSpec, options: Sequence[Declaration]) -> None:
+    """Raises `OptionError` for the first fault in a spec. `options` are the declarations of its fields."""
     _check_columns(spec)
     for each in options:
         if each.choices and (value := getattr(spec, each.name)) not in each.choices:
@@ -34,6 +35,7 @@ def check_spec(spec: EventSpec, options: Sequence[Declaration]) -> None:
 
 
 def _check_columns(spec: EventSpec) -> None:
+    """Checks the label, the features, and the other options that name columns."""
     if not spec.label:
         raise OptionError.of("name the column to predict with {label}")
     for option, names in {"features": spec.features, "id_field": spec.id_names, **_groups_of(spec)}.items():
@@ -125,6 +127,7 @@ def _check_groups(spec: EventSpec) -> None:
 
 
 def _groups_of(spec: EventSpec) -> dict[str, Sequence[str]]:
+    """The fields of each option that puts rows into groups, by the option's name."""
     return {"cluster_field": spec.cluster_field, "absorb": spec.absorb}
 
 
@@ -133,6 +136,7 @@ def _is_delimiter(text: str) -> bool:
 
 
 def _refuse_repeats(names: Sequence[str], complaint: str, *values: Any) -> None:
+    """Raises `OptionError` if a name occurs twice. `complaint` and `values` make the start of its message."""
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise OptionError.of(complaint + " {}", *values, listing(repeated))
 

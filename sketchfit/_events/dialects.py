@@ -55,19 +55,22 @@ class SourceLog:
     position: tuple[str, ...]
     """The position's fields, the most significant first. A change that lacks the first has no position."""
     time: str | None = None
-    """The field with the commit's time, if no envelope gives it. Only that time shows when a log has restarted."""
+    """The field with the commit's time, if no envelope gives it. It orders changes after positions have restarted."""
     deletes_first: bool = False
     """Whether a delete and an insert at one position are a replacement, in whichever order they are written."""
     overtakes_snapshot: bool = False
-    """Whether a change that a snapshot lacks can have a lower position than the snapshot."""
+    """Whether a change that is not yet in a snapshot can still have a lower position than that snapshot."""
     in_hex: bool = False
     """Whether positions are SQL Server's binary ones, which are read as hexadecimal."""
     commit: str | None = None
-    """The field that names a commit, if positions restart at 0 in each export. A topic does not show where one ends."""
+    """The field that names a commit, if positions restart at 0 in each export.
+
+    A topic does not show where an export ends, so there positions are compared only within one commit.
+    """
     is_row_id: bool = False
     """Whether the position gives no order, and only identifies the row that a delete refers to."""
     commit_fields: int = 0
-    """How many of the position's fields name the commit, if the others do not always tell the order within it."""
+    """How many of the position's first fields name the commit, if the others may misorder its changes. Otherwise 0."""
     only_inserts_sort_early: bool = False
     """Whether only an insert can have a lower position than an earlier change of the same commit."""
     sections: int = 0
@@ -83,7 +86,7 @@ class ChangeDialect:
     """The fields and values with which one tool describes a change."""
 
     title: str
-    """The tool's name, as the reference's table of marks gives it, or as it follows "the events are" for envelopes."""
+    """The tool's name in the reference's table of marks. An envelope's title completes "the events are ..."."""
     mark: str
     """The field that holds the operation."""
     words: Mapping[str, str]
@@ -93,7 +96,7 @@ class ChangeDialect:
     table: tuple[str, ...] = ()
     """The fields that make up the table's name."""
     pre_image: str | None = None
-    """The boolean field that makes a delete the old row of an update, and an insert its new row."""
+    """The boolean field that makes a delete the old row (pre-image) of an update, and an insert its new row."""
     connector: tuple[str, ...] = ()
     """The fields that may name the connector which has read the table."""
     snapshot: tuple[str, ...] = ()
@@ -115,13 +118,13 @@ class EnvelopeDialect(ChangeDialect):
     new_is_whole: bool = True
     """Whether `new` is a whole row. Otherwise an update's new row may lack what its old one has."""
     sends_all_columns: bool = False
-    """Whether a column that an update lacks is null, or no longer in the table. Otherwise it has not changed."""
+    """Whether a column that an update lacks is null or no longer in the table. If False, it has not changed."""
     statement: str | None = None
     """The field that has the SQL of a change to the schema."""
     times: tuple[str, ...]
     """The fields with the time of the commit. The first that a message has counts."""
     time_unit: int = 1000
-    """How many microseconds a unit of that time has, if it is a number."""
+    """The microseconds in one unit of the commit's time, if that is a number."""
     identity: tuple[tuple[str, ...], tuple[str, ...]]
     """The fields of the table and of the position, which together identify a redelivered change.
 
@@ -136,18 +139,21 @@ class EnvelopeDialect(ChangeDialect):
 
 
 def _words(**by_letter: str) -> dict[str, str]:
+    """Maps words to letters of operations. Each argument gives one letter's words, separated by spaces."""
     return {word: letter for letter, words in by_letter.items() for word in words.split()}
 
 
 def _under(prefix: str, names: str) -> tuple[str, ...]:
+    """Splits `names` at its spaces, and puts the prefix before each name."""
     return tuple(prefix + name for name in names.split())
 
 
-# PostgreSQL's and Oracle's are of the write, which comes before the commit. Db2 has the fields of SQL Server.
+# The positions that Debezium gives. In PostgreSQL and Oracle, a position is that of the write, which comes before the
+# commit. Db2 has the same fields as SQL Server.
 _DATABASES = (
     SourceLog("postgresql", ("lsn",), overtakes_snapshot=True),
     SourceLog("mysql", ("file", "pos", "row"), commit_fields=2),  # a compressed transaction has one `pos`
-    # An update of keys is sent as all of its deletes and then all of its inserts, each with the place of its old row.
+    # An update of keys is sent as all of its deletes and then all of its inserts, each at its old row's position.
     SourceLog(
         "sqlserver", ("commit_lsn", "change_lsn", "event_serial_no"), commit_fields=1, only_inserts_sort_early=True
     ),
@@ -157,10 +163,11 @@ SQL_SERVER_LOG = SourceLog(
     "sqlserver cdc", _under("__$", "start_lsn command_id seqval"), deletes_first=True, in_hex=True
 )
 SNAPSHOT_STARTS, SNAPSHOT_ENDS = ("first", "first_in_data_collection"), ("last", "last_in_data_collection")
-"""How Debezium marks a table's first row, and its last."""
+"""The values of Debezium's field `snapshot` for a table's first row, and for its last."""
 DEBEZIUM_POSITION = "lsn file pos row commit_lsn change_lsn event_serial_no scn rs_id ssn"
+"""The fields that make up a position in any of Debezium's databases, separated by spaces."""
 BEFORE_IMAGE = "BI_"
-"""The prefix that the manual of AWS DMS gives to a column with another one's old value."""
+"""The prefix of a column that holds another column's old value, as the manual of AWS DMS suggests it."""
 _LETTERS = {letter: letter for letter in "crud"}
 _SQL = _words(c="insert", u="update", d="delete")
 

@@ -1,6 +1,7 @@
-"""Inspects the start of an input to settle how terms are read.
+"""Inspects the start of an input to settle how terms are read. A term is a feature's text, such as `km/h` or `x>0.1`.
 
-It finds the columns whose names look like arithmetic, such as `km/h`, and those that hold short (32- or 16-bit) floats.
+Two things depend on the input: whether a text like `km/h` is a column's name or arithmetic, and whether a column that
+is compared with a threshold holds short (32- or 16-bit) floats. The answers go into the spec's `TermReading`.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ def with_avro_floats(spec: EventSpec) -> EventSpec:
 
 
 def with_first_rows(spec: EventSpec, columns: Columns, names: Collection[str]) -> EventSpec:
-    """Adapts a spec to a sample of rows. `names` lists all of their columns, even those that it does not read."""
+    """Adapts a spec to a sample of rows. `names` lists all of their columns, even those that the spec does not use."""
     floats = {
         name: 16 if columns.has_float16(name) else 32
         for name in spec.feature_encoding.thresholds
@@ -61,7 +62,7 @@ def with_columns(spec: EventSpec, columns: Collection[str], floats: Mapping[str,
     texts, fields = "\n".join(encoding.texts), set(encoding.all_fields)
 
     def is_one_name(column: str) -> bool:
-        """Whether a column is one name. `km/h` is one in `2*km/h`, unless there are a `km` and an `h`."""
+        """Whether a term has this column's name whole. `2*km/h` has `km/h`, unless `km` and `h` exist too."""
         pieces = [piece.strip() for piece in re.split("[-+/]", column)]
         return len(pieces) > 1 and column in texts and not all(piece in columns for piece in pieces)
 

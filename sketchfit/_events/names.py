@@ -27,6 +27,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._events.dialects import OWN_FIELDS
 from sketchfit._events.spec import SIDES
 from sketchfit._terms.factors import Doubt
@@ -75,7 +76,7 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
 def missing_columns(
     missing: Sequence[str], names: Sequence[str], where: str, doubts: Mapping[str, Doubt] | None = None
 ) -> InputError:
-    """The error for an input that lacks some columns.
+    """The error for an input that lacks the `missing` columns, and has those in `names`.
 
     `doubts` tell why a text that looks like a term was looked for as a column.
     """
@@ -106,7 +107,7 @@ def _likely_cause(missing: str, names: Sequence[str]) -> str:
     if close := difflib.get_close_matches(missing, names, 1, 0.7):
         return f"did you mean {close[0]!r}?"
     if any(re.fullmatch(_NUMBER, name) for name in names):
-        return f"if it has no header, name its {len(names)} columns with --header"
+        return f"if it has no header, name its {counted(len(names), 'column')} with --header"
     return "for CSV, see --delimiter; JSON events must not lie inside another object" if len(names) == 1 else ""
 
 

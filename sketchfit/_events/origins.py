@@ -102,6 +102,7 @@ def take(table: Any, rows: list[int]) -> pa.Table | pa.RecordBatch:
 
 
 def arrow_records(table: pa.Table | pa.RecordBatch, decimals_as_text: bool = False) -> list[dict[str, Any]]:
+    """Converts an Arrow table to one dict of Python values for each row."""
     arrays = [array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array for array in table.columns]
     names, columns = table.schema.names, (python_values(array, decimals_as_text) for array in arrays)
     return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -1,8 +1,9 @@
-"""The ids that a `Sketch` gives to rows that have none.
+"""Generates ids for the rows that are given to a `Sketch` without any.
 
-They follow from the rows and from all that came before, so a script repeats its digest. Two sketches that begin with
-equal rows therefore give them equal ids. A ledger counts the copies of each batch, and when sketches are added, it
-moves the clashing copies to further ids. So n copies have the same ids, however they were added or subtracted.
+A batch's ids are hashes of its rows and of all earlier batches, so running a script again gives the same digest. Two
+sketches that begin with equal rows therefore give them equal ids, which would clash if the sketches were added. So each
+sketch has a ledger, which counts its copies of each batch. When sketches are added, the clashing copies get new ids. As
+a result, n copies of a batch have the same ids, however they were added or subtracted.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ MOST_BYTES = 2**25
 Batches beyond it keep their ids, and if those clash, the fit warns of `duplicate_ids`.
 """
 
-_BYTES_OF_A_BATCH = 1000  # beside those of its rows
+_BYTES_OF_A_BATCH = 1000  # the overhead of one entry, beside the bytes of its rows
 
 
 class LedgerEntry(NamedTuple):
@@ -57,9 +58,8 @@ class IdLedger:
         """The ledger of a single batch, which is empty if the batch is over the size limit."""
         if (batch := LedgerEntry(rows, copies)).nbytes > MOST_BYTES:
             return IdLedger()
-        return IdLedger(
-            {name: LedgerEntry(rows[np.arange(len(rows))], copies)}, batch.nbytes
-        )  # the caller may change its arrays
+        # The rows are copied, because the caller may change its arrays.
+        return IdLedger({name: LedgerEntry(rows[np.arange(len(rows))], copies)}, batch.nbytes)
 
     def plus(self, other: IdLedger, sign: int) -> tuple[IdLedger, list[Rows]]:
         """Adds (`sign` 1) or subtracts (-1) a ledger. Also returns the changes that renumber the clashing copies."""
@@ -83,9 +83,9 @@ class IdLedger:
 
     @staticmethod
     def from_stored(stored: Mapping[str, Sequence[int]], kept: Rows) -> IdLedger:
-        """Rebuilds a ledger from `stored`.
+        """Rebuilds a ledger from the result of `stored`.
 
-        A batch is restored only if its rows are among the `kept` rows of a sketch.
+        A batch is restored only if its rows are all in `kept`, the rows that a small sketch holds as they are.
         """
         order, batches = np.argsort(kept.ids), {}
         ascending = kept.ids[order]
@@ -97,7 +97,10 @@ class IdLedger:
 
 
 def _renumbering(rows: Rows, one: int, other: int) -> Iterator[Rows]:
-    """Yields the changes that renumber copies 0 to one - 1 and 0 to other - 1 as 0 to one + other - 1."""
+    """Yields the deletes and inserts that renumber the copies of a batch when two sketches are added.
+
+    The sketches hold `one` and `other` copies, each numbered from 0. Afterwards they run from 0 to one + other - 1.
+    """
     for start, stop in pairwise(sorted({0, abs(one), abs(other), abs(one + other)})):
         wanted, *held = (int(np.sign(count)) * (start < abs(count)) for count in (one + other, one, other))
         if change := wanted - sum(held):

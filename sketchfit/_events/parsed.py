@@ -22,7 +22,7 @@ UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
 
 
 class LazySequence(Sequence[Any]):
-    """A value for each event, which is worked out only when it is asked for, since few are."""
+    """A sequence with a value for each event, computed only on request because few are ever needed."""
 
     def __init__(self, size: int, value_of: Callable[[int], Any]) -> None:
         self._size, self._value_of = size, value_of
@@ -43,7 +43,7 @@ class InputSource:
     is_ordered: bool = True
     """Whether the order in which the events have come means anything."""
     is_snapshot: bool = False
-    """Whether the file is a table's snapshot."""
+    """Whether the file is a full copy of a table, and not a list of its changes."""
     export: str = ""
     """A name that the file shares with the other files that the same job wrote."""
     is_collection: bool = False
@@ -74,15 +74,17 @@ class MessageMetadata:
     offsets: NDArray[np.int64] | None = None
     """Each event's position in its Kafka partition, from which `--upsert` orders the versions of a row."""
     awaiting: Mask | None = None
-    """The rows of a database's table whose label is still null."""
+    """The events whose row, in a database's table, has no label yet."""
 
 
 @dataclass(frozen=True)
 class EnvelopeMetadata:
-    """What the envelopes of a database's changes tell beside their rows."""
+    """What envelopes, the messages of tools such as Debezium, tell about each change beside its rows."""
 
     payloads: Sequence[Any]
+    """The parsed messages."""
     ops: NDArray[np.int8]
+    """The operations, as the numbers in `_changes/operations.py`."""
     event_ids: NDArray[np.uint64]
     tables: pa.Array
     commit_times: NDArray[np.int64]

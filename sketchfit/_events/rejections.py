@@ -30,10 +30,11 @@ import numpy as np
 from sketchfit._base.times import format_instant, parse_instant
 from sketchfit._events.batch import Messages, Place, Rejection
 
-_ALWAYS = ("source", "position", "code", "reason", "event")
+_REQUIRED_FIELDS = ("source", "position", "code", "reason", "event")
 
 
 def to_lines(rejections: Iterable[Rejection]) -> bytes:
+    """Encodes rejections as the lines of a file under `rejected/`."""
     return "".join(f"{json.dumps(_fields(each), default=str)}\n" for each in rejections).encode()
 
 
@@ -44,12 +45,12 @@ def describe(rejection: Rejection) -> str:
 
 
 def from_line(line: bytes) -> Rejection:
-    """Parses one line of such a file. Raises `ValueError` if the line is not a rejection."""
+    """Parses one line of a file under `rejected/`. Raises `ValueError` if the line is not a rejection."""
     try:
         fields = json.loads(line)
         place, sent = fields.get("counted_at"), fields.get("message_time")
         return Rejection(
-            **{name: fields[name] for name in _ALWAYS},
+            **{name: fields[name] for name in _REQUIRED_FIELDS},
             message_time=sent and parse_instant(sent),
             counted_at=place and Place(place["key"], place["time"] and parse_instant(place["time"])),
         )
@@ -58,7 +59,7 @@ def from_line(line: bytes) -> Rejection:
 
 
 def _fields(rejection: Rejection) -> dict[str, Any]:
-    fields = {name: getattr(rejection, name) for name in _ALWAYS}
+    fields = {name: getattr(rejection, name) for name in _REQUIRED_FIELDS}
     if rejection.message_time is not None:
         fields["message_time"] = format_instant(rejection.message_time)
     if place := rejection.counted_at:

@@ -19,13 +19,13 @@ class ChangeRules:
     tells_connectors_apart: bool = True
     """Whether the tables of two connectors are different tables, even if they have one name."""
     stores_tables: bool = True
-    """Whether every stored row has its table. Only then may the end of a snapshot remove the rows that it lacked."""
+    """Whether `--upsert` stores each row's table. Only then may a new reading of a table remove the rows it lacked."""
     unframes_keys: bool = True
     """Whether the schema id in front of a message's key is removed. Otherwise all its bytes are the row's id."""
     has_local_iso_times: bool = True
-    """Whether Debezium's ISO times are in the run's zone, although it adds a Z to them."""
+    """Whether Debezium's ISO times are read in `--timezone`, although Debezium adds a Z to them."""
     obstacle_to_repeats: str = ""
-    """Why identical changes within one commit cannot be numbered, as the end of a warning, or "" if they can."""
+    """Why equal changes of one commit cannot be told from redeliveries, as the end of a warning, or "" if they can."""
 
 
 TODAY = ChangeRules()

@@ -48,7 +48,7 @@ NO_MESSAGE_TIME = Reason("the message has no time", Message(": pass {time_field}
 def read_rows(
     columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], ids: NDArray[np.uint64], spec: EventSpec
 ) -> EventBatch:
-    """Reads one row from each event."""
+    """Reads one row from each event. `signs` has INSERT, DELETE or ADD for each, and `events` has their numbers."""
     adds = signs == ADD
     if spec.trials_field:
         reason = Message("with {trials_field}, a row cannot be changed by an add: send an update with its new counts")
@@ -92,6 +92,7 @@ def group_column(columns: Columns, name: str, spec: EventSpec) -> NDArray[np.flo
 
 
 def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
+    """Reads `--time_field` in microseconds, or returns None if the spec has none."""
     return None if spec.time_field is None else required_times(columns, spec.time_field, time_reader(spec))
 
 
@@ -111,7 +112,8 @@ def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None
     if (name := spec.key_field) is None:
         return None, ()
     column = columns[name] if name in columns.arrays else None
-    if column is not None and pa.types.is_integer(column.type) and not column.null_count:  # each is spelt only once
+    if column is not None and pa.types.is_integer(column.type) and not column.null_count:
+        # Only the distinct integers are turned into text.
         numbers = column.dictionary_encode()
         return numbers.indices.to_numpy(), numbers.dictionary.cast(pa.string()).to_pylist()
     keys = key_column(columns, name, spec.verbatim).fill_null("").dictionary_encode()

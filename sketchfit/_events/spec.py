@@ -1,4 +1,8 @@
-"""How to read events: which fields mean what, and how their values are spelt."""
+"""Defines `EventSpec`, which says which fields of an event mean what, and how their values are written.
+
+An envelope is the message in which a tool such as Debezium wraps a changed row. A term is the text of a feature, such
+as `log(price)`. A `Shape` holds all that fixes a sketch's layout.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,7 @@ SIDES = ("before", "after")
 SPELLING, SCHEMA = "spelling", "schema"
 """The sections of the flags that say how a file is written, and of those that supply what a schema would tell."""
 
-# The options that are copied unchanged into a `FeatureEncoding`, by its field names, and those that make its `clock`.
+# The options that are copied into a `FeatureEncoding`, by their names there. `_CLOCK` has those for reading times.
 _ENCODED = {
     "label": "label",
     "missing": "missing",
@@ -53,7 +57,7 @@ ByName = Mapping[str, _Value] | Sequence[tuple[str, _Value]]
 
 _optional = partial(option, None, form=forms.OPTIONAL)
 _spelling = partial(option, section=SPELLING)
-# Where a schema is found does not change what its messages mean.
+# These are not stored as settings, because where a schema is found does not change what its messages mean.
 _schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 
 
@@ -80,7 +84,7 @@ class EventSpec:
         form=forms.TERMS,
     )
     logistic: bool = True
-    loss: str | None = option(None, is_setting=False)  # it is among the fit's settings
+    loss: str | None = option(None, is_setting=False)  # it is stored with the fit's settings instead
     """The name of the loss.
 
     It sets `logistic`, and rejects labels that the loss cannot take, such as a negative count.
@@ -190,7 +194,7 @@ class EventSpec:
     )
 
     _reading: TermReading | None = field(default=None, repr=False)
-    """How terms are read. It is None in a user's own call, which gets the warnings about its terms."""
+    """How terms are parsed. A user's own call leaves it None, and only such a call warns of doubtful terms."""
 
     def __post_init__(self) -> None:
         is_users = self._reading is None
@@ -244,12 +248,12 @@ class EventSpec:
 
     @property
     def encoding(self) -> str:
-        """The feature encoding as canonical JSON, which has all that a prediction needs to repeat it."""
+        """The feature encoding as canonical JSON, which is all that a prediction needs to compute the features."""
         return self.feature_encoding.to_json()
 
     @property
     def deduplicates(self) -> bool:
-        """Whether batches carry `event_ids`."""
+        """Whether each event gets an id, by which its duplicates are dropped."""
         return self.event_id_field is not None or (self.enveloped and not self.upsert)
 
     @property
@@ -264,12 +268,12 @@ class EventSpec:
 
     @cached_property
     def group_fields(self) -> tuple[str, ...]:
-        """The fields that put a row into its cluster and its absorbed level."""
+        """The fields of `cluster_field` and of `absorb`, each only once."""
         return tuple(dict.fromkeys((*self.cluster_field, *self.absorb)))
 
     @cached_property
     def deletion(self) -> tuple[str, str | None]:
-        """The field and any value that `delete_when` names."""
+        """The field that `delete_when` names, or "", and the value that it asks for, or None."""
         name, equals, value = (self.delete_when or "").partition("=")
         return name.strip(), value.strip() if equals else None
 
@@ -374,6 +378,7 @@ def reads_as_0_3(spec: EventSpec) -> bool:
 
 
 def change_rules(spec: EventSpec) -> ChangeRules:
+    """The rules for reading changes, which are those of the release that began the stream."""
     return OF_0_3 if reads_as_0_3(spec) else TODAY
 
 
@@ -396,11 +401,11 @@ def fields_in(option: str | None, present: Container[str] = ()) -> tuple[str, ..
 
 
 def sequence_names(spec: EventSpec) -> tuple[str, ...]:
-    """Every field that may give a version's order: the option's whole text, and its parts."""
+    """Every field that `sequence_field` may refer to: the option's whole text, and its parts between commas."""
     return tuple(dict.fromkeys(filter(None, (spec.sequence_field, *fields_in(spec.sequence_field)))))
 
 
-_OF_A_SPEC = belonging_to(EventSpec) | IN_BEAM
+_HINTS_FOR_SPEC_OPTIONS = belonging_to(EventSpec) | IN_BEAM
 
 
 def shape_for(spec: EventSpec, **options: Any) -> Shape:
@@ -410,7 +415,7 @@ def shape_for(spec: EventSpec, **options: Any) -> Shape:
         >>> shape_for(EventSpec(label="y", features=["a", "b"]), buckets=512).features
         ('a', 'b')
     """
-    require_known("shape_for", options, (*SIZES, "robust_errors"), _OF_A_SPEC)
+    require_known("shape_for", options, (*SIZES, "robust_errors"), _HINTS_FOR_SPEC_OPTIONS)
     if spec.feature_encoding.unfound:
         spec.require_features()
     told = {name: getattr(spec, name) for name in ("logistic", "encoding", "cluster_field", "absorb")}

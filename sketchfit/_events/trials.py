@@ -35,7 +35,7 @@ from sketchfit._base.weighted import Floats
 from sketchfit._events.spec import EventSpec
 from sketchfit._values.faults import Faults
 
-_ROUNDING = 1e-6  # of a count, which a term such as `rate*views` may miss by so much
+_ROUNDING = 1e-6  # the relative error by which a count such as `rate*views` may miss a whole number
 
 
 def shares_of(successes: Floats, trials: Floats, spec: EventSpec, faults: Faults) -> Floats:
@@ -45,8 +45,8 @@ def shares_of(successes: Floats, trials: Floats, spec: EventSpec, faults: Faults
     is_bad = is_fraction | (whole < 0) | (whole > trials)
     for row in np.flatnonzero(is_bad).tolist():
         if is_fraction[row] or whole[row] < 0:
-            why = f"but it counts the successes among {name!r}, so it must be a whole number from 0"
+            why = f"but it counts the successes among {name!r}, so it must be a whole number of 0 or more"
         else:
-            why = f"which is more successes than the {trials[row]:.15g} trials in {name!r}"
+            why = f"which is more successes than the number of trials in {name!r}, {trials[row]:.15g}"
         faults.add(row, "outside_domain", f"{label!r} is {successes[row]:.15g}, {why}")
     return np.where(is_bad, np.nan, whole / np.maximum(trials, 1))

@@ -292,9 +292,9 @@ def test_the_transforms_need_no_option_but_the_field():
 
 def test_impossible_counts_are_rejected_with_their_reason(tmp_path):
     cases = [
-        ({"y": 6}, "outside_domain", "more successes than the 5 trials in 'n'"),
-        ({"n": 0}, "outside_domain", "more successes than the 0 trials in 'n'"),
-        ({"y": -1}, "outside_domain", "must be a whole number from 0"),
+        ({"y": 6}, "outside_domain", "more successes than the number of trials in 'n', 5"),
+        ({"n": 0}, "outside_domain", "more successes than the number of trials in 'n', 0"),
+        ({"y": -1}, "outside_domain", "must be a whole number of 0 or more"),
         ({"y": 0.03}, "outside_domain", "counts the successes among 'n'"),
         ({"n": -5}, "out_of_range", "the number of trials 'n' is negative"),
         ({"n": 5.5}, "outside_domain", "'n' is not a whole number"),
