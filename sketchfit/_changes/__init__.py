@@ -1,1 +1,1 @@
-"""Interprets change data capture: operations, envelopes, redeliveries, and the order of a row's versions."""
+"""Interprets change data capture: operations, the tools' message formats, redeliveries, and the order of changes."""

@@ -28,6 +28,7 @@ Converters = Mapping[str, Callable[[Any], Any]]
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _DAY = 86_400 * 10**9
+# The nanoseconds in one unit of each type that counts from 1970-01-01.
 _NANOSECONDS = {
     "io.debezium.time.Date": _DAY,
     "io.debezium.time.Timestamp": 10**6,
@@ -42,7 +43,7 @@ _LONGEST_DECIMAL = 1024  # bytes
 
 
 def converters_of(schema: Any) -> Converters:
-    """The converters for an envelope's schema, which is in Avro or as the JSON converter writes it."""
+    """The converters for a message's schema, which is in Avro or as Connect's JSON converter writes it."""
     converters: dict[str, Callable[[Any], Any]] = {}
     try:
         for column, kind in _columns(schema):
@@ -51,7 +52,7 @@ def converters_of(schema: Any) -> Converters:
             if name == _DECIMAL:
                 converters[column] = partial(decimal_of, scale=int(parameters["scale"]))
             elif name in _NANOSECONDS:
-                converters[column] = partial(_moment, step=_NANOSECONDS[name])
+                converters[column] = partial(_naive_time, step=_NANOSECONDS[name])
             elif name in _ISO:
                 converters[column] = without_zone
             elif _has_placeholder(kind):
@@ -75,7 +76,7 @@ def _type_of(kind: dict[str, Any]) -> str:
 
 
 def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
-    """Yields the name and type of each column in an envelope's schema."""
+    """Yields the name and type of each of the table's columns, given the schema of a whole message."""
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
             yield from ((each["field"], each) for each in side.get("fields", ()))
@@ -87,7 +88,7 @@ def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _has_placeholder(kind: dict[str, Any]) -> bool:
-    """Whether a type is an array of plain integers or texts, for which Debezium has a placeholder."""
+    """Whether a type is an array of plain integers or texts. Debezium never sends those as null for being unchanged."""
     items = kind.get("items")
     items = items[-1] if isinstance(items, list) else items
     is_plain = not isinstance(items, dict) or not items.keys() & {"name", "connect.name", "connect.type"}
@@ -95,7 +96,7 @@ def _has_placeholder(kind: dict[str, Any]) -> bool:
 
 
 def list_with_placeholder(value: Any) -> Any:
-    """The converter of an array whose null is a real null. It changes nothing: see `placeholders.py`."""
+    """Returns the value as it is. This converter only marks an array whose null is real: see `placeholders.py`."""
     return value
 
 
@@ -120,7 +121,7 @@ def _plain_type(avro_type: Any) -> Any:
 def decimal_of(value: Any, scale: int) -> Any:
     """Decodes a decimal's bytes, which are big-endian two's complement.
 
-    They are in base64 where the format has no bytes. A number is already what it means.
+    They are in base64 where the format has no bytes. A value that is already a number is returned as it is.
     """
     if not isinstance(value, str | bytes):
         return value
@@ -156,8 +157,8 @@ def from_struct(struct: dict[str, Any]) -> Any:
     return unwrapped(struct)
 
 
-def _moment(value: Any, step: int) -> Any:
-    """A time without a zone, from a count of steps since 1970-01-01 on the database's own clock."""
+def _naive_time(value: Any, step: int) -> Any:
+    """A time without a zone, from a count of units since 1970-01-01. `step` is the nanoseconds in a unit."""
     if not isinstance(value, int):
         return value
     try:

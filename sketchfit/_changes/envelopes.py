@@ -50,24 +50,24 @@ from sketchfit._values.time_text import LATEST
 from sketchfit._values.times import TimeReader
 
 _WRAPPER = msgspec.json.Decoder(dict[str, msgspec.Raw])
-_NOT_OF_A_WRAPPER = {"__op", "__deleted", "data"}
-_OF_TRANSACTIONS = {"status", "id", "ts_ms", "event_count", "data_collections"}
+_NON_WRAPPER_FIELDS = {"__op", "__deleted", "data"}  # beside these, `payload` is an ordinary field
+_TRANSACTION_FIELDS = {"status", "id", "ts_ms", "event_count", "data_collections"}
 
 
 class Envelope(NamedTuple):
     """A change message, without any wrapper of Kafka Connect or kcat, and with the converters for its schema."""
 
     payload: Any
-    """The change itself, or None for a tombstone."""
+    """The change itself, or None for a tombstone, which is a message without a value."""
     converters: Converters = MappingProxyType({})
     key: bytes | None = None
-    """The message's key, if a capture of the topic has kept it."""
+    """The message's key, if the topic or its export to a file has one."""
     types: Mapping[str, str] = MappingProxyType({})
     """A description of each column's type, if the message has a schema."""
 
     @staticmethod
     def of(schema: Any) -> Envelope:
-        """An envelope without a payload, which all messages of this schema share through `around`."""
+        """An envelope with this schema's converters and no payload. `around` copies it for each message."""
         return Envelope(None, converters_of(schema), None, types_of(schema))
 
     def around(self, payload: Any) -> Envelope:
@@ -99,7 +99,7 @@ def json_envelope(message: bytes) -> Envelope:
             parts = _WRAPPER.decode(message)
         except (ValueError, RecursionError):
             parts = {}  # `parse_json` says why
-        if "payload" in parts and not parts.keys() & _NOT_OF_A_WRAPPER:
+        if "payload" in parts and not parts.keys() & _NON_WRAPPER_FIELDS:
             payload = parse_json(bytes(parts["payload"]))
             if "offset" not in parts:
                 return _of_json_schema(bytes(parts.get("schema", b"null"))).around(payload)
@@ -110,8 +110,8 @@ def json_envelope(message: bytes) -> Envelope:
 
 
 def record_envelope(record: Any) -> Envelope:
-    """Does for a message that has been parsed already what `json_envelope` does for its text."""
-    if isinstance(record, dict) and "payload" in record and not record.keys() & _NOT_OF_A_WRAPPER:
+    """Removes any wrapper of Kafka Connect or kcat from a message that has been parsed already."""
+    if isinstance(record, dict) and "payload" in record and not record.keys() & _NON_WRAPPER_FIELDS:
         return json_envelope(json.dumps(record, default=str).encode())
     return Envelope(record)
 
@@ -132,6 +132,7 @@ def format_of(records: Iterable[Any]) -> str | None:
 
 
 def _payload_of(message: Mapping[str, Any]) -> Any:
+    """A parsed message without its wrapper, if it has one."""
     payload = message.get("payload", message)
     if isinstance(payload, str) and "offset" in message:
         with suppress(Fault):
@@ -140,6 +141,7 @@ def _payload_of(message: Mapping[str, Any]) -> Any:
 
 
 def _format_of(message: Any) -> str | None:
+    """The `--format` that one message's fields suggest, or None."""
     if not isinstance(payload := _payload_of(message), Mapping):
         return None
     if payload.get("op") in ("c", "r", "u", "d") and isinstance(payload.get("source"), dict):
@@ -159,7 +161,7 @@ def _format_of(message: Any) -> str | None:
 
 
 def read_change(payload: dict[str, Any], spec: EventSpec) -> Change:
-    """Reads the change in a message of one row. `split_canal_message` makes such messages out of the others."""
+    """Reads the change in a message of one row. A message of several rows must go through `split_canal_message`."""
     if (dialect := ENVELOPES[spec.format]) is ENVELOPES["debezium"]:
         if _is_flattened(payload):
             if _is_debezium_notice(payload):
@@ -203,11 +205,12 @@ def is_heartbeat(message: Any) -> bool:
 def _is_debezium_notice(payload: Mapping[str, Any]) -> bool:
     """Whether a message is a heartbeat, the beginning or end of a transaction, or a change of the schema."""
     if payload.get("status") in ("BEGIN", "END"):
-        return "event_count" in payload and all(name in _OF_TRANSACTIONS or "ts_" in name for name in payload)
+        return "event_count" in payload and all(name in _TRANSACTION_FIELDS or "ts_" in name for name in payload)
     return payload.keys() == {"ts_ms"} or payload.keys() >= {"source", "databaseName", "ddl"}
 
 
 def _changed_table(notice: dict[str, Any]) -> str:
+    """The table that a change of the schema names, or ""."""
     return _name(_fields(notice, ENVELOPES["debezium"].table)) if lookup(notice, "source.table") else ""
 
 
@@ -222,10 +225,12 @@ def _flattened(row: dict[str, Any], spec: EventSpec) -> Change:
 
 
 def _table(payload: dict[str, Any], dialect: ChangeDialect, spec: EventSpec) -> str:
+    """The dotted name of a change's table, or ""."""
     return _name(_fields(payload, name_fields(dialect.table, change_rules(spec).names_collections)))
 
 
 def _time_sent(payload: dict[str, Any], dialect: ChangeDialect) -> int:
+    """The time at which the tool sent a change, in microseconds, or -1."""
     name = next((name for name in dialect.sent if payload.get(name) is not None), None)
     return -1 if name is None else _first_time(payload, [name], 1 if name.endswith("_us") else 1000)
 
@@ -242,7 +247,7 @@ def _rows(payload: dict[str, Any], letter: str, dialect: EnvelopeDialect) -> tup
 
 
 def _fields(payload: dict[str, Any], paths: tuple[str, ...]) -> tuple[Any, ...]:
-    """The values at some paths, all of which lie in one object."""
+    """The values at some dotted paths, all of which must lie in the same object."""
     head, names = _split(paths)
     inner = payload.get(head) if head else payload
     return tuple(map(inner.get, names)) if isinstance(inner, dict) else (None,) * len(names)
@@ -250,10 +255,12 @@ def _fields(payload: dict[str, Any], paths: tuple[str, ...]) -> tuple[Any, ...]:
 
 @lru_cache(maxsize=64)
 def _split(paths: tuple[str, ...]) -> tuple[str, list[str]]:
+    """Splits dotted paths into the object that they share and their names within it."""
     return paths[0].rpartition(".")[0], [path.rpartition(".")[2] for path in paths]
 
 
 def _name(parts: tuple[Any, ...]) -> str:
+    """Joins the non-empty parts of a table's name with dots."""
     return ".".join([part for part in parts if part and isinstance(part, str)])
 
 
@@ -275,9 +282,9 @@ def split_canal_payload(payload: Any) -> list[Any]:
 
 
 def _unpacked(part: Any) -> Any:
-    """One part of an envelope, as an object.
+    """One part of an envelope, such as its row, as an object.
 
-    Some sinks store an envelope's parts as JSON text, and Canal has a list of them.
+    Some sinks store such a part as JSON text, and Canal puts it into a list.
     """
     if isinstance(part, list) and len(part) == 1:
         return part[0]

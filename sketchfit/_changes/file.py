@@ -1,4 +1,4 @@
-"""Reads files of a table's changes, each in an envelope such as Debezium's."""
+"""Reads files of a table's changes, each in an envelope, which is the message of a tool such as Debezium."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class ChangeFile:
         )
 
     def records(self, rows: int) -> Iterator[list[Any]]:
-        """Yields the changed rows without their envelopes, for a plan to inspect."""
+        """Yields the changed rows without their envelopes, for inspecting the input before a run."""
         changes, unwrap = self.changes(), self._unwrapper()
         for messages, _, _ in self._blocks(FileRange(self.file.size), rows):
             records = []
@@ -66,7 +66,7 @@ class ChangeFile:
             return
         has_more_before, has_more_after = file_range.before > 0, file_range.stop is not None
         if changes.ids.is_unsure_at_edges(has_more_before or not self.is_alone, has_more_after or not self.is_alone):
-            cause = f"a commit changes a row several times, and may go on outside one part of {self.file.path}"
+            cause = f"a commit changes a row several times, and may continue beyond one range of {self.file.path}"
             parsed.columns.faults.warnings |= doubt_about_repeats(cause)
         yield parsed
 
@@ -78,11 +78,12 @@ class ChangeFile:
         return sorted(changes.tables)
 
     def changes(self) -> ChangeReader:
-        """A new `ChangeReader`, which gives the file's partition values to every row."""
+        """A new `ChangeReader`, which gives every row the values in the file's path, such as `shop=web/`."""
         given = {name: value for name, value in self.file.columns_for(self.spec).items() if value is not None}
         return ChangeReader(self.spec, given)
 
     def _blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[Any, EventOrigin, Faults]]:
+        """Yields blocks of up to `rows` messages, each with its origin and any faults of reading it."""
         reader, before, rows = self.messages, file_range.before, min(rows, MOST_RECORDS)
         if isinstance(reader, JsonFile):
             for block in reader.blocks(file_range, rows):

@@ -16,6 +16,6 @@ _BY_CONNECTOR = {
 
 
 def full_rows_advice(payload: Any = None) -> str:
-    """The advice for the database that a change's envelope names, or for any database if it names none."""
+    """The advice for the database that a Debezium message names, or for any database if it names none."""
     connector = lookup(payload, "source.connector") if isinstance(payload, dict) else None
     return f"{_BY_CONNECTOR.get(str(connector), _IN_GENERAL)}, and start from a new snapshot"

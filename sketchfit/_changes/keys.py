@@ -17,7 +17,7 @@ _INTEGER_BYTES = (4, 8)  # from Java's IntegerSerializer and LongSerializer
 
 
 def message_keys(keys: Sequence[bytes | None], spec: EventSpec, avro: AvroMessages | None = None) -> Sequence[Any]:
-    """The decoded keys of some messages."""
+    """The decoded keys of some messages. Each is decoded only when it is asked for."""
     return LazySequence(len(keys), lambda event: _read_key(keys[event], spec, avro))
 
 

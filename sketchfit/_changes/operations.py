@@ -30,12 +30,13 @@ RETRACT = 4
 TRUNCATE = 5
 """The event empties its whole table."""
 SNAPSHOT = 6
-"""The event holds a row as a snapshot of the table has read it."""
+"""The event holds a row from a snapshot, which is a tool's reading of the whole table."""
 AMEND = 7
 """The event holds an update's new row, or only what has changed."""
 RENEW = 8
 """The event holds an update's whole new row, and the old row is an event of its own."""
 
+# The operation for each letter of `_events/dialects.py`.
 _OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
 _WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
 _OWN_WORDS = {
@@ -44,7 +45,7 @@ _OWN_WORDS = {
     if dialect.words is not USUAL_WORDS
 }
 _DEBEZIUM = ("c", "r", "u", "d")  # never in capitals, where C and D may well be credit and debit
-_NEVER = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # how a NOT NULL column says that it has no time
+_DATES_FOR_NULL = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # stand-ins in NOT NULL columns
 
 
 def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> NDArray[np.int8]:
@@ -85,7 +86,7 @@ def marks_deletion(text: str, value: str | None) -> bool:
     text = plain_spelling(text)
     if value is not None:
         return is_same(text, plain_spelling(value))
-    return text not in MISSING_MARKS and TRUTHS.get(text) != 0 and not text.startswith(_NEVER)
+    return text not in MISSING_MARKS and TRUTHS.get(text) != 0 and not text.startswith(_DATES_FOR_NULL)
 
 
 def _flagged(columns: Columns, name: str, value: str | None) -> Mask:
@@ -95,6 +96,7 @@ def _flagged(columns: Columns, name: str, value: str | None) -> Mask:
 
 
 def is_operation(word: str) -> bool:
+    """Whether a text names an operation, such as `insert` or `D`."""
     return word in _DEBEZIUM or word.lower() in _WORDS
 
 

@@ -44,12 +44,13 @@ PLACEHOLDERS = (
 
 
 def placeholders(parsed: Parsed, name: str) -> Mask:
-    """The events in which a field is a placeholder, or lies inside one."""
+    """A mask of the events in which the field `name` is a placeholder, or lies inside one."""
     column = parsed.columns[name]
     found = _among_texts(column).copy()
     if not cuts(name) or parsed.columns.arrays.keys().isdisjoint((FLATTENED.mark, "__deleted")):
-        return found  # an envelope's reader has seen the whole column
-    # An item of a placeholder is a letter's code, or is missing. Only the whole event tells.
+        return found  # only flattened rows need more, since `row_values.py` checks the paths in envelopes
+    # An integer array's placeholder holds the character codes of the text. So an item that is such a code, or is
+    # missing, is suspect, and its whole event is checked.
     place = place_of(name.rpartition(".")[2])
     is_suspect = to_mask(column.is_null())
     if 0 <= place < len(_BYTES):
@@ -70,6 +71,7 @@ def lies_in_placeholder(row: Mapping[str, Any], path: str) -> bool:
 
 
 def _among_texts(column: pa.Array) -> Mask:
+    """A mask of the column's values that are one of the placeholder's text forms."""
     texts = column.flatten()[1] if column.type == MIXED else column
     if not (pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type) or pa.types.is_binary(texts.type)):
         return np.zeros(len(column), np.bool_)

@@ -51,14 +51,14 @@ from sketchfit._values.paths import NOT_AN_OBJECT, lookup
 
 _NO_ENVELOPE, _NO_CHANGE = Envelope(None), Change("m")
 _IN_ORDER = InputSource()
-_MOST_TABLES = 100  # that are remembered
+_MOST_TABLES = 100  # how many names of tables are remembered for warnings
 
 
 class ChangeReader:
     """Reads batches of messages in envelopes.
 
     What it remembers between batches decides only its warnings, the ids of a commit's repeated changes, and whether a
-    tombstone belongs to another table's delete.
+    tombstone (a message without a value) merely follows a delete.
     """
 
     def __init__(
@@ -66,9 +66,8 @@ class ChangeReader:
     ) -> None:
         """Sets up a reader.
 
-        `constants` are fields that all rows have, such as their file's partition.
-
-        `remembered` is kept up to date with what its warnings and event ids depend on, so that a stream can store it.
+        `constants` are fields that all rows have, such as those in their file's path. The reader keeps what its
+        warnings and event ids depend on in `remembered`, so that a stream can store it.
         """
         self._spec, self._rows = spec, RowReader(spec, constants or {})
         self.tables: set[str] = set()
@@ -91,7 +90,7 @@ class ChangeReader:
         source: InputSource = _IN_ORDER,
     ) -> Parsed:
         """Parses a batch of messages into columns. `unwrap` turns each message into its `Envelope`."""
-        spec, events, envelopes, changes, tombstones, echoes = self._spec, [], [], [], [], []
+        spec, events, envelopes, changes, tombstones, follows_delete = self._spec, [], [], [], [], []
         self._rows.warnings = faults.warnings
         advice: dict[int, str] = {}
         self.ids.begin(origin.source, source.disorder)
@@ -105,13 +104,13 @@ class ChangeReader:
                 events.append(self._event(change, envelope, origin.source))
             except Fault as fault:
                 faults.add(number, fault.code, fault.reason)
-                # An old row that is not whole has a made-up key and time, so only the new one tells where it belongs.
+                # An incomplete old row has a made-up key and time, so the rejection is counted under the new row's.
                 events.append(RowEvent(fields=self._rows.whole(change.after, envelope) or {}))
             if self._rows.advice:
                 advice[number] = self._rows.advice
             tombstones.append(envelope.payload is None and events[-1].fields is None)
             # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
-            echoes.append(self._last_deleted.get(origin.source) == envelope.key)
+            follows_delete.append(self._last_deleted.get(origin.source) == envelope.key)
             self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
             changes.append(change)
@@ -129,7 +128,7 @@ class ChangeReader:
             source=source,
             messages=MessageMetadata(
                 skipped=np.array([event.fields is None for event in events], np.bool_),
-                tombstones=is_tombstone & ~np.array(echoes, np.bool_),
+                tombstones=is_tombstone & ~np.array(follows_delete, np.bool_),
                 times=commits if spec.cumulative else None,
                 sent=np.array([each.sent for each in changes], np.int64),
                 keys=message_keys(own_keys, spec) if any(own_keys) else None,

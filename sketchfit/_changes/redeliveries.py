@@ -38,11 +38,11 @@ MOST_ROWS = 10_000
 """How many rows of one commit are tracked. Each checkpoint of a stream holds them."""
 
 _FILE, _POS = map(DEBEZIUM_POSITION.split().index, ("file", "pos"))
-_ABSENT = 0
+_ABSENT = 0  # stands for the hash of a row that does not exist
 
 
 def doubt_about_repeats(cause: str) -> dict[str, str]:
-    """The warning that a commit's repeated changes may not all have counted."""
+    """The warning, by its code, that a commit's repeated changes may not all have counted."""
     risk = "so a change that repeats an earlier one of that commit may be dropped as a redelivery"
     return {"repeated_change": f"{cause}, {risk}: start a new output with --upsert"}
 
@@ -53,7 +53,7 @@ class _History(msgspec.Struct, array_like=True):
     version: int
     """A hash of the row's present values."""
     repeats: dict[int, int]
-    """How often each change has been repeated, by its first id."""
+    """How often each change has been repeated, by the event id of its first occurrence."""
 
 
 class _Commit(msgspec.Struct):
@@ -77,7 +77,7 @@ class EventIds:
         self._stream, self._obstacle = "", ""
 
     def begin(self, stream: str, disorder: str) -> None:
-        """Starts a batch of this partition or file. `disorder` is that of its `InputSource`."""
+        """Starts a batch of this partition or file. `disorder` says why it may be out of order, or is ""."""
         self._stream = stream
         self._obstacle = f"and {disorder}" if disorder else change_rules(self._spec).obstacle_to_repeats
 
@@ -87,7 +87,10 @@ class EventIds:
         self._unsaved.clear()
 
     def is_unsure_at_edges(self, start: bool, end: bool) -> bool:
-        """Whether a commit that may go on before the `start` or after the `end` of the input changes a row twice."""
+        """Whether a commit at an edge of what was read changes a row twice.
+
+        `start` and `end` say at which edges the input goes on, so that the commit may go on too.
+        """
         edges = [*self._first.values()] * start + [*self._latest.values()] * end
         return any(commit.changes_a_row_twice for commit in edges)
 
@@ -97,7 +100,7 @@ class EventIds:
         if change.letter == "r":  # a snapshot that is begun again has another position
             return _hash(change.letter, table, (), fields)
         if position.count(None) == len(position):
-            risk = Message("so without {upsert} a redelivery would count")
+            risk = Message("so without {upsert} a redelivery would count twice")
             self._rows.warn("missing_event_id", "some changes have no source position, " + risk)
             return 0
         first_id = _hash(change.letter, table, position, fields)

@@ -40,9 +40,10 @@ from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._values.paths import cuts, lookup
 
 _EPOCH = re.compile(r"1970-01-01(?:[T ]00:00(?::00(?:\.0+)?)?)?(?:Z|\+00:?00)?")
+# The texts that stand for a type's zero. `AA==` is a zero byte in base64, and 36 zeros and hyphens are a UUID.
 _ZERO = re.compile(rf"|AA==|\{{}}|0+(?:\.0*)?|[0-]{{36}}|00:00:00Z?|{_EPOCH.pattern}")
 
-_PUTS = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
+_OPS_WITH_NEW_ROW = {"c": INSERT, "r": SNAPSHOT, "u": AMEND}
 
 
 @dataclass(slots=True)
@@ -59,13 +60,13 @@ class RowEvent:
     """The fields that an update has left out, whose stored values are kept."""
 
 
-def _sided(old: Row, new: Row) -> Row:
+def _before_and_after(old: Row, new: Row) -> Row:
     """Merges two rows into one dict, with their names prefixed by `before.` and `after.`."""
     return {f"{side}.{name}": value for side, row in (("before", old), ("after", new)) for name, value in row.items()}
 
 
 class OldRowReader:
-    """Reads a change as an insert, a delete or both, and checks that its old row is whole."""
+    """Reads changes without `--upsert`, each as an insert, a delete or both, and checks that old rows are whole."""
 
     def __init__(self, spec: EventSpec, rows: RowReader, ids: EventIds) -> None:
         self._spec, self._rows, self._ids = spec, rows, ids
@@ -84,10 +85,11 @@ class OldRowReader:
         entering = None if new is None or rows.awaits_label(change.after) else new
         if leaving is None and entering is None:
             return RowEvent()
-        op, fields = (UPDATE, _sided(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
+        op, fields = (UPDATE, _before_and_after(old, new)) if old and new else (INSERT, new) if new else (DELETE, old)
         return RowEvent(op, fields, self._ids.of(change, envelope, fields, leaving, entering))
 
     def _old_row(self, row: Any, envelope: Envelope) -> Row:
+        """The values of a change's old row. Raises a `Fault` if the row is missing or incomplete."""
         if not isinstance(row, dict):
             cure = old_row_advice(envelope)
             raise self._rows.warn("replica_identity", "the change does not hold the old row: " + cure)
@@ -122,7 +124,7 @@ def _is_zero(value: Any) -> bool:
 
 
 class UpsertReader:
-    """Reads a change as a new version of its row, and tells which stored values it keeps."""
+    """Reads changes for `--upsert`, each as its row's new state, and notes the fields whose stored values stay."""
 
     def __init__(self, spec: EventSpec, rows: RowReader, remembered: dict[str, str]) -> None:
         self._spec, self._rows, self._dialect = spec, rows, ENVELOPES[spec.format]
@@ -136,7 +138,7 @@ class UpsertReader:
         if change.letter in "dt" or self._rows.is_deleted(row):
             event = RowEvent(TRUNCATE if change.letter == "t" else DELETE, fields := self._rows.ids(row, envelope))
         else:
-            event = RowEvent(_PUTS[change.letter], fields := self._rows.values(row, envelope, may_lack))
+            event = RowEvent(_OPS_WITH_NEW_ROW[change.letter], fields := self._rows.values(row, envelope, may_lack))
             left_out = self._left_out(change, envelope) if may_lack else []
             if not self._dialect.sends_all_columns:
                 self._rows.warnings |= self._columns.warnings(change, left_out)
@@ -147,7 +149,7 @@ class UpsertReader:
             if event.op == DELETE:  # of its old id and its new, only the old can be in the model
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
-                event.op, event.fields = UPDATE, (fields := _sided(old, fields))
+                event.op, event.fields = UPDATE, (fields := _before_and_after(old, fields))
         if is_update and self._dialect.has_before_image:
             fields |= self._old_ids(row, envelope, fields)
         for name in self._sequence:
@@ -157,7 +159,7 @@ class UpsertReader:
         return event
 
     def _old_ids(self, row: Row, envelope: Envelope, new: Row) -> Row:
-        """The id in an update's before image. A part that the image lacks has not changed."""
+        """The id fields that AWS DMS gives for the row before an update. A field that it omits has not changed."""
         image = {name.removeprefix(BEFORE_IMAGE): own for name, own in row.items() if name.startswith(BEFORE_IMAGE)}
         for name, part in envelope.payload.items():
             if name not in (self._dialect.new, "metadata") and isinstance(part, dict):
@@ -169,7 +171,7 @@ class UpsertReader:
     def _left_out(self, change: Change, envelope: Envelope) -> list[str]:
         """The model's fields that an update leaves out.
 
-        A column comes whole, so a path into one is left out only with it.
+        A column is always sent whole, so a path such as `order.total` is left out only if `order` is.
         """
         if (row := change.after).keys() >= self._needed:
             return []

@@ -1,4 +1,7 @@
-"""Reads the values of a changed row, under the names that the options use and as Python types."""
+"""Reads the values of a changed row, under the names that the options use and as Python types.
+
+The row comes in an envelope, which is the message of a tool such as Debezium.
+"""
 
 from __future__ import annotations
 
@@ -89,7 +92,7 @@ class RowReader:
     def values(self, row: Row, envelope: Envelope, may_lack: bool = False) -> Row:
         """The converted values of the fields that the model reads.
 
-        With `may_lack`, an absent feature is no surprise.
+        An absent feature causes a warning, unless `may_lack` says that the change may leave columns out.
         """
         values, converts = {}, envelope.converters or self._scaled
         for name in self._spec.row_fields:
@@ -165,10 +168,10 @@ class RowReader:
 
 @lru_cache(maxsize=256)
 def _respellings(named: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, str]:
-    """The options' name for each column that is spelt otherwise."""
+    """Maps each column that the options spell differently to the options' name for it."""
     try:
         matched = match_names(named, dict.fromkeys(columns), "the row")
-    except InputError:  # two could be meant, so only the very name counts
+    except InputError:  # two columns could be meant, so only exact names count
         return {}
     return {column: name for name, column in matched.items() if column != name}
 

@@ -34,10 +34,7 @@ from sketchfit._values.text import as_text
 
 @lru_cache(maxsize=1024)
 def is_chosen(table: str | None, option: str | None) -> bool:
-    """Whether `--table` chooses a table.
-
-    `orders` chooses `shop.public.orders`. A change that names no table is taken to be of the chosen one.
-    """
+    """Whether `option`, the value of `--table`, chooses a table. A change that names no table is always chosen."""
     if option is None or not table:
         return True
     patterns = [each.strip().casefold() for each in option.split(",")]
@@ -71,7 +68,7 @@ def of_other_tables(tables: pa.Array, option: str | None, faults: Faults) -> Mas
 
 
 def about_tables(seen: Iterable[str], option: str | None) -> dict[str, str]:
-    """Warns if several tables were seen and `--table` is not given, or if it chooses none of them."""
+    """The warning, by its code, if several tables were seen without `--table`, or if it chooses none of them."""
     names = sorted(filter(None, seen))
     if option is None and len(names) > 1:
         cure = Message("choose with {}, which also takes several names or a pattern", Option("table", "NAME"))

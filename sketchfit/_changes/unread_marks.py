@@ -33,6 +33,8 @@ from sketchfit._values.text import MIXED, as_text
 Warnings = dict[str, str]
 """The warning about each column."""
 
+# The first three patterns match names as `_plain` gives them: of a flag such as `is_deleted`, of a field that surely
+# holds operations, and of one that may, such as `status`. The fourth matches a value that means a delete.
 _FLAG = re.compile(
     r"(?:deleted?|deletion|removed|tombstoned?|retracted|retraction|discarded)(?:at|on|date|time|timestamp|ts|utc|flag|ind|indicator|mark|marker|yn)*$"
     r"|^(?:isdel|del(?:flag|flg|ind|yn))$"
@@ -43,7 +45,7 @@ _OPERATION = re.compile(
 _KIND = re.compile(r"(?:type|kind|event|eventname|status|state|method|verb|mode|op)$")
 _DELETING = re.compile(r"(?:.*[._:\- ])?(?:del|deleted?|deletion|removed?|destroy(?:ed)?|tombstone|retract(?:ed)?)")
 _WORD = tuple(b"delet")
-_MOST_EVENTS = 3  # of a batch, that are parsed because they hold the word
+_MOST_EVENTS = 3  # how many events of a batch are parsed because they hold "delet"
 
 
 def may_hold_marks(name: str, spec: EventSpec) -> bool:
@@ -128,6 +130,7 @@ def _suggested_options(name: str, values: Any, spec: EventSpec) -> str | None:
 
 
 def _plain(name: str) -> str:
+    """The last part of a dotted name, in lower case and with only its letters."""
     return re.sub(r"[^a-z]", "", name.rpartition(".")[2].lower())
 
 
@@ -152,6 +155,7 @@ def _find_word(data: Bytes, at: int) -> int:
 
 @helper
 def _is_word(data: Bytes, at: int) -> bool:
+    """Whether "delet", in any case, starts at this index. Setting the bit 32 puts a letter into lower case."""
     place = 0
     while place < len(_WORD) and at + place < len(data) and data[at + place] | 32 == _WORD[place]:
         place += 1

@@ -38,6 +38,7 @@ _RENAMES_COLUMN = re.compile(
 )
 _DROPS_DATABASE = re.compile(r"\bdrop\s+(?:database|schema)\b", re.IGNORECASE)
 
+# The values of `SnapshotWatch.stages`.
 _DURING, _PAST = "in its snapshot", "past its snapshot"
 _READ_AGAIN = (
     "the table is being read again: a row counts twice unless this run has just read it, with the same values, in "
@@ -77,6 +78,7 @@ class TypeWatch:
         self._last: dict[str, Mapping[str, str]] = {}
 
     def warnings(self, table: str, types: Mapping[str, str]) -> dict[str, str]:
+        """Warns if the column types of a table's next message differ from those last seen."""
         if self._last.get(table) is types:  # the messages of one schema share it
             return {}
         self._last[table] = types
@@ -95,7 +97,7 @@ class ColumnWatch:
     def __init__(self, spec: EventSpec, remembered: dict[str, str]) -> None:
         """Sets up the watch.
 
-        `remembered` has each table's columns since its first whole row, and is kept up to date.
+        `remembered` has the columns that each table has had since its first insert, and is kept up to date.
         """
         self._id_names = {name.removeprefix("data.") for name in spec.id_names}
         self._old_is_whole, self._remembered = ENVELOPES[spec.format].old_is_whole, remembered
@@ -120,7 +122,8 @@ class ColumnWatch:
             return False
         shared = [name for name in change.after if name in change.before and name not in self._id_names]
         have_changed = {change.before[name] != change.after[name] for name in shared}
-        # MySQL logs old values beside the key's only with whole rows. GoldenGate can send just those that changed.
+        # Maxwell and Canal have an old value other than the id's only if MySQL logs whole rows. GoldenGate can send
+        # just the values that changed, so its update looks whole only if it also repeats an unchanged one.
         return len(have_changed) == 2 if self._old_is_whole else True in have_changed
 
     def _new_columns(self, change: Change) -> list[str]:
@@ -146,7 +149,8 @@ class SnapshotWatch:
     def warnings(self, name: str, is_read: bool, mark: object) -> dict[str, str]:
         """Warns if a table's next change in a partition is from a second snapshot.
 
-        `is_read` says whether a snapshot has read the row, and `mark` is how that marks it.
+        `name` names the table and the partition. `is_read` says whether the row comes from a snapshot, and `mark` is
+        the value of Debezium's `source.snapshot`, such as `first` or `last`.
         """
         stage = self.stages.get(name)
         self.stages[name] = (stage or _DURING) if is_read and mark not in SNAPSHOT_ENDS else _PAST

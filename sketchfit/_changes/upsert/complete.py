@@ -1,6 +1,7 @@
 """Completes partial versions of rows from the versions before them, and counts the rows that stay rejected.
 
-A version is one state of a row. It is partial if a value is left out, bad or still to come: see `partial.py`.
+A version is one state of a row, and its sign says what it does (`version_kinds.py`). It is partial if a value is left
+out, bad or still to come (`partial.py`). Here a version is given by its index in `Completion.versions`.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ _PARTIAL = msgspec.json.Decoder(PartialRow)
 
 @dataclass
 class Completion:
-    """Completes the records of one batch in place. A version that becomes whole gets the sign INSERT."""
+    """Completes the versions of one batch in place. A version that becomes whole gets the sign INSERT."""
 
     spec: EventSpec
     layout: ValueLayout

@@ -1,9 +1,10 @@
-"""Stores the latest version of each row for `--upsert`, in files on one machine.
+"""Stores the latest version (state) of each row for `--upsert`, in sorted files on one machine.
 
-Ids are hashes, so a B-tree such as SQLite's writes a whole page for each event, and takes only 30,000 a second. Here a
-file is a sorted run that is written once and never changed, so a checkpoint only has to list the files. A file has the
-records, then their ids again for searching, then the keys, then a trailer. The list has each file's checksum,
-which is checked when the file is opened and before it is merged.
+Ids are hashes, so a B-tree such as SQLite's would write a whole page for each event, and take only 30,000 events a
+second. This is a log-structured merge tree instead. Each file is a run: versions that are sorted by id, written once
+and never changed. So a checkpoint only has to list the files. The list has each file's checksum, which is checked when
+the file is opened and before it is merged. A file holds the records, then their ids again for searching, then the keys,
+and then a trailer.
 """
 
 from __future__ import annotations
@@ -32,11 +33,11 @@ from sketchfit._changes.upsert.version_kinds import PARTIAL
 from sketchfit._changes.upsert.versions import Run, Versions, joined, merged, record_type, sizes_of, widest
 from sketchfit._sketch.rows import INSERT
 
-_TRAILER = struct.Struct("<QII8s")  # records, values in each, integers in a stamp, magic
+_TRAILER = struct.Struct("<QII8s")  # the number of records, the two arguments of their `record_type`, and `_MAGIC`
 _MAGIC = b"sfrows03"
 _MOST_IN_MEMORY = 2**25  # bytes
-_PICKED = 256  # records at a time
-_BYTES_A_CALL = 2**14  # to copy so many more takes about as long as one more call
+_READ_AT_ONCE = 256  # records
+_BYTES_PER_CALL = 2**14  # copying this many bytes takes about as long as one system call
 _RATIO = 3
 """The size ratio between runs. A run is merged into the one before it, unless that is this many times as large."""
 
@@ -50,7 +51,7 @@ class RunFile:
         weakref.finalize(self, self._file.close)
         self.checksum = self._found_checksum() if checksum is None else checksum
         self.is_clean = is_new or checksum is not None
-        """Whether its deletes are known to hold no values."""
+        """Whether the records of deleted rows are known to have had their values zeroed."""
         self._written = path.stat().st_mtime_ns
         if checksum is not None and not is_new:
             self.require_whole()
@@ -110,20 +111,22 @@ class RunFile:
     def __getitem__(self, chosen: Any) -> Versions:
         """The versions at a slice or at some indexes.
 
-        Records are read and not mapped, or they would all come to count as the process's memory.
+        Records are read and not memory-mapped, because mapped pages would count towards the process's memory.
         """
         size = self.dtype.itemsize
         if isinstance(chosen, slice):
             data = self._read(chosen.start * size, (chosen.stop - chosen.start) * size)
         else:
-            data = b"".join([self._picked(chosen[at : at + _PICKED]) for at in range(0, len(chosen), _PICKED)])
+            data = b"".join(
+                [self._read_at(chosen[at : at + _READ_AT_ONCE]) for at in range(0, len(chosen), _READ_AT_ONCE)]
+            )
         records = self._earlier.read(data, self._type) if self._earlier else np.frombuffer(data, self._type)
         return Versions(records, self.keys)
 
-    def _picked(self, places: NDArray[np.intp]) -> bytes:
+    def _read_at(self, places: NDArray[np.intp]) -> bytes:
         """Reads the records at these indexes, with one system call if they lie close together."""
         size, first, count = self.dtype.itemsize, int(places.min()), int(np.ptp(places)) + 1
-        if count * size > len(places) * _BYTES_A_CALL:
+        if count * size > len(places) * _BYTES_PER_CALL:
             return b"".join([self._read(start, size) for start in (places * size).tolist()])
         return np.frombuffer(self._read(first * size, count * size), f"V{size}")[places - first].tobytes()
 
@@ -141,9 +144,8 @@ def name_and_checksum(listed: str) -> tuple[str, int | None]:
 class DiskStore:
     """Keeps each id's last row in sorted files.
 
-    A `durable` one keeps the files that it has merged until `release`, because the last checkpoint names them.
-
-    Any other deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
+    A `durable` store keeps the files that it has merged until `release`, because the last checkpoint names them. Any
+    other store deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
     """
 
     def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:
@@ -161,7 +163,7 @@ class DiskStore:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise SketchfitError(f"cannot write the rows to {folder}: {error.strerror}") from None
-        self._sweep()
+        self._delete_unneeded()
 
     @property
     def runs(self) -> Sequence[Run]:
@@ -169,6 +171,7 @@ class DiskStore:
 
     @property
     def size(self) -> int:
+        """The bytes in the store's files."""
         return sum(file.size for file in self._files)
 
     def add(self, run: Versions) -> None:
@@ -207,14 +210,14 @@ class DiskStore:
         except OSError as error:
             raise SketchfitError(f"cannot write the rows to {self._folder}: {error.strerror}") from None
         self._files, self._recent = [*self._files[: len(runs) - count], file], []
-        self._sweep()
+        self._delete_unneeded()
 
     def release(self, names: Iterable[str]) -> None:
         """Deletes the files that are no longer needed. Call it once a checkpoint holds these names."""
         self._saved = set(names)
-        self._sweep()
+        self._delete_unneeded()
 
-    def _sweep(self) -> None:
+    def _delete_unneeded(self) -> None:
         """Deletes a durable store's files that neither it nor the last checkpoint needs.
 
         A file that is still being read stays open, so it is gone only once that ends.

@@ -1,6 +1,9 @@
 """Reads events for `--upsert` as versions of rows, which `resolve.py` then turns into deletes and inserts.
 
-A version is one state of a row, or its removal. `version_kinds.py` explains their signs and marks.
+A version is one state of a row, or its removal. Its sign says what it does, and its marks are bit flags
+(`version_kinds.py`). Its stamp orders it among the row's versions (`stamps.py`). It is partial if it lacks a value
+(`partial.py`). The store holds the latest version of each row. A tombstone is a Kafka message without a value, and a
+snapshot is the source's reading of a whole table.
 """
 
 from __future__ import annotations
@@ -52,11 +55,12 @@ NO_TIME = LATEST
 """The placeholder time of a removal, until its row has been looked up."""
 
 LeftOut = dict[int, dict[str, bool]]
-"""The fields that each event leaves out. A field maps to True if it is absent, and to False for a placeholder.
+"""The fields that each event leaves out. A field maps to True if it is absent, and to False for Debezium's placeholder.
 
-Only for an absent field may the value that was read, such as 0, be used when nothing is stored.
+If no value is stored, an absent field may get a default such as 0, but a placeholder may not.
 """
 
+# An event with one of these faults does not reach the store, and so leaves its row's stored version alone.
 _UNUSABLE_CODES = (*UNPARSED, "not_an_object", "bad_avro", "bad_change", "bad_op")
 _UNORDERED_TOMBSTONE = (
     "tombstones are skipped, because without its offset one could delete a later row. If the topic has any that follow "
@@ -95,7 +99,8 @@ def read_upserts(
     _watch_for_swaps(parsed, ops, ids)
     is_unsure = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
     pre_images = _pre_images(columns, np.flatnonzero(is_unsure), ids, layout, spec)
-    skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)  # no stored row is like those
+    # An old row with a fault was never in the model, so its event changes nothing.
+    skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)
     addressed = ~(skipped | own.faults.mask(columns.size))
     addressed[[event for event, code, _ in faults if code in _UNUSABLE_CODES]] = False
     faults.adopt(own.faults, range(columns.size))
@@ -120,16 +125,16 @@ def read_upserts(
         marks[event] ^= WHOLE * bool(partial.code or partial.left_out) | PATCH * bool(partial.left_out)
         notes[event] = partial  # type: ignore[index]
     versioning = Versioning(stamped.stamps, stamped.sent, marks.astype(np.int16), notes)[batch.events]
-    if spec.sequence_field:  # that of a snapshot's last row says nothing about the other rows
+    if spec.sequence_field:  # the sequence of a snapshot's last row says nothing about the other rows
         versioning.stamps[(batch.rows.signs == CLEAR) & (versioning.marks & ENDS_SNAPSHOT != 0), 0] = UNORDERED
     times = batch.times if sent is None else np.where(sent < 0, NO_TIME, sent)[batch.events]
     return Upserts(replace(batch, times=times, versioning=versioning), skipped, addressed)
 
 
 def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
-    """Warns of updates that swap ids.
+    """Warns of SQL Server's updates that swap the ids of rows, if `__$command_id` is not there to order them.
 
-    SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which then is no order.
+    SQL Server logs an update of a key as a delete and an insert at one `__$seqval`, which therefore gives no order.
     """
     (commit, command, place), columns = SQL_SERVER_LOG.position, parsed.columns
     if place not in columns.given or command in columns.given:
@@ -242,11 +247,12 @@ def _left_out(
 
 
 def _names_in(record: Mapping[str, Any]) -> set[str]:
+    """The dotted paths of an event's values, normalised by `plain_name`."""
     return {plain_name(name) for name, _ in leaves(record)}
 
 
 def _has(record: Mapping[str, Any], prefix: str, columns: Columns, row: int, name: str) -> bool:
-    """Whether an update has sent a field. `x1` does not stand for `x-1`."""
+    """Whether an update has sent a field. A name with a hyphen must match exactly, so that `x1` is not `x-1`."""
     if name in columns.constants or (name in columns.arrays and columns.arrays[name][row].is_valid):
         return True
     return prefix + name in dict(leaves(record)) if "-" in name else _is_sent(name, prefix, _names_in(record))
@@ -258,9 +264,9 @@ def _is_sent(name: str, prefix: str, sent: set[str]) -> bool:
 
 
 def _partial_rows(values: NDArray[np.float64], notes: list[PartialRow], like: EventBatch) -> EventBatch:
-    """Builds a batch of partial versions.
+    """Builds a batch of partial versions, with the ids and event numbers of `like`.
 
-    A version has a time for the watermark only if it may enter the model, and its key and time are known.
+    A version gets a time, which moves the watermark, only if it may enter the model and its key and time are known.
     """
     weights, is_placed = None if like.rows.weights is None else values[:, 1], values[:, 0] != AWAITED
     is_placed &= [note.code is None and note.time is not None and None not in note.key for note in notes]
@@ -346,7 +352,7 @@ def field_of(key: dict[str, Any], name: str) -> Any:
 
 
 def _about_key(key: Any, row_id: np.uint64, spec: EventSpec) -> dict[str, str]:
-    """Warns if a message's key is not the id of its row."""
+    """The warning, by its code, if a message's key is not the id of its row."""
     if key is None or _ids_of_keys([key], spec)[0][0] == row_id:
         return {}
     doubt = f"a message's key, {quote(key)}, is not its row's {listing(spec.id_names)}, so a tombstone would miss"

@@ -58,8 +58,14 @@ from sketchfit._sketch.rows import DELETE, INSERT
 Small = NDArray[np.int16]
 Records = NDArray[np.void]
 
-NOTHING, STALE = -1, -2
-# Flags of a version, as bits. `resolve.py` turns them into warnings and rejections.
+NOTHING, STALE = -1, -2  # see `VersionChain.replaced`
+# What can be noticed about a version, as bits. `resolve.py` turns them into warnings and rejections.
+# - AFTER_ITS_CHANGE: the row comes after its own update or delete, and nothing tells their order.
+# - BEHIND_A_PATCH: the version is outdated by an update that left columns out, so its values are lost.
+# - OF_ANOTHER_TABLE: the id's current version is of another table. With ID_IS_TAKEN, both are rows of the model.
+# - IN_TWO_PARTITIONS: the version ties with one from another Kafka partition.
+# - READ_AGAIN: the version replaces a row, and is from a snapshot whose end will not be marked.
+# - CLEARED, SPARED: the version is older than a clear of its own table, or of another table.
 AFTER_ITS_CHANGE, BEHIND_A_PATCH, OF_ANOTHER_TABLE, ID_IS_TAKEN, IN_TWO_PARTITIONS, READ_AGAIN = 1, 2, 4, 8, 16, 32
 CLEARED, SPARED = 64, 128
 
@@ -94,11 +100,10 @@ class _Arrays(NamedTuple):
 
 
 def follow(records: Records, first: int, spec: EventSpec) -> VersionChain:
-    """Finds the version that each new one replaces, and brings their marks up to date.
+    """Finds the version that each new one replaces, and updates the signs and marks of `records` in place.
 
-    The records before `first` are stored, and the others are new.
-
-    A pre-image that counts becomes a delete, or an insert that changes nothing.
+    The records before `first` are stored, and the others are new. A pre-image (an update's old row) that counts becomes
+    a delete, or an insert that changes nothing.
     """
     versions, ids = _Arrays.of(records, spec), records["id"].copy()
     clears, order = np.flatnonzero(versions.signs == CLEAR), np.argsort(ids, kind="stable")
@@ -109,7 +114,10 @@ def follow(records: Records, first: int, spec: EventSpec) -> VersionChain:
 
 
 def before_clear(records: Records, spec: EventSpec) -> Small:
-    """Flags the records that are older than the last, a clear: `CLEARED` in its table, and `SPARED` in others."""
+    """Flags the records that are older than the last record, which must be a clear.
+
+    Those of the clear's table get `CLEARED`, and those of other tables get `SPARED`.
+    """
     noticed = np.zeros(len(records) - 1, np.int16)
     _before_clear(_Arrays.of(records, spec), noticed)
     return noticed
@@ -135,6 +143,11 @@ def _follow(
     noticed: Small,
     latest: NDArray[np.bool_],
 ) -> None:
+    """The loop of `follow`, which fills in `replaced`, `noticed` and the mask `latest`.
+
+    `order` sorts the versions by id and then by arrival, `contents` has the hashes of their values, and `clears` has
+    the indexes of the clears.
+    """
     current = NOTHING
     for place in range(len(order)):
         version = order[place]
@@ -157,6 +170,7 @@ def _follow(
 
 @kernel
 def _before_clear(versions: _Arrays, noticed: Small) -> None:
+    """The loop of `before_clear`, which fills in `noticed`."""
     clear = len(noticed)
     for version in range(clear):
         order = _compare(versions, clear, version)
@@ -218,7 +232,7 @@ def _supersedes(versions: _Arrays, version: int, current: int, noticed: Small) -
     log = _log(versions, version)
     is_alike = log == _log(versions, current) and (log != 0 or stamps[version, 0] == stamps[current, 0])
     if not (has_row or had_row or is_alike or (log == 0 == _log(versions, current) and order > 0)):
-        return False  # a tombstone must not erase what the delete knew of the order
+        return False  # a tombstone (an empty message after a delete) must not replace the delete's better stamp
     if order == 0 and has_row and marks[current] & ~marks[version] & CHANGE:
         noticed[version] |= AFTER_ITS_CHANGE
     if order == 0 and (has_row or had_row) and _are_in_two_partitions(versions, version, current):
@@ -240,7 +254,7 @@ def _compare(versions: _Arrays, one: int, other: int) -> int:
         _log(versions, one),
     )
     has_sequence = stamps[one, 0] == SEQUENCE or stamps[other, 0] == SEQUENCE
-    # The sequence of a delete is that of the old row at best, so there the log knows better.
+    # A delete has at best the sequence of its old row, so for a delete the log's position comes first.
     if in_lane and has_sequence and signs[one] != DELETE and signs[other] != DELETE:
         return in_lane
     otherwise = in_lane or by_sending * (not has_sequence)
@@ -251,7 +265,8 @@ def _compare(versions: _Arrays, one: int, other: int) -> int:
         return -1 if in_log and signs[one] == DELETE else otherwise or abs(in_log)
     if in_log and versions.sent[one] and versions.sent[other] and _share_commit(versions, one, other):
         return by_sending or ((in_lane or 1) if versions.marks[one] & MAY_SORT_EARLY else in_log)
-    # A snapshot that a change may overtake has a negative time, so that any change is later by the clock.
+    # If a later change can have a lower position than a snapshot, the snapshot's commit time is stored negated. Any
+    # change then has a later time than the snapshot.
     own_time, time = _at(stamps, one, table + 2), _at(stamps, other, table + 2)
     if by_sending and (own_time < 0) != (time < 0):
         return by_sending
@@ -261,7 +276,10 @@ def _compare(versions: _Arrays, one: int, other: int) -> int:
 
 @helper
 def _compare_in_lane(versions: _Arrays, one: int, other: int) -> int:
-    """Orders two versions by their sequence or Kafka offset. It gives 0 if they tie or are not in the same lane."""
+    """Orders two versions by their sequence, or by their offsets in one Kafka partition, as -1 or 1.
+
+    The result is 0 if they tie, or do not have the same lane (a sequence, or the same partition).
+    """
     stamps = versions.stamps
     is_shared = stamps[one, 0] == stamps[other, 0] and stamps[one, 0] != UNORDERED
     return _compare_from(stamps, one, other, 1, versions.table) if is_shared else 0
@@ -292,6 +310,7 @@ def _share_commit(versions: _Arrays, one: int, other: int) -> bool:
 
 @helper
 def _share_position(versions: _Arrays, one: int, other: int) -> bool:
+    """Whether two versions have the same position in the same log."""
     stamps, log = versions.stamps, _log(versions, one)
     is_same_log = log != 0 and log == _log(versions, other)
     return is_same_log and _compare_from(stamps, one, other, versions.table + 3, stamps.shape[1]) == 0
@@ -313,6 +332,7 @@ def _are_in_two_partitions(versions: _Arrays, one: int, other: int) -> bool:
 
 @helper
 def _differ_in_table(versions: _Arrays, one: int, other: int) -> bool:
+    """Whether the tables of two versions are both known, and are different."""
     own, theirs = _at(versions.stamps, one, versions.table), _at(versions.stamps, other, versions.table)
     return own != theirs and own != 0 and theirs != 0
 
@@ -331,4 +351,5 @@ def _at(stamps: Integers, version: int, place: int) -> int:
 
 @helper
 def _is_row(sign: int) -> bool:
+    """Whether a version with this sign holds a row, and is not a removal."""
     return sign in (INSERT, PARTIAL)

@@ -45,11 +45,11 @@ from sketchfit._values.ids import read_keys
 
 AWAITED = np.inf
 """The placeholder target of a table's row whose label is still null."""
-_MISSING = np.inf
+_MISSING = np.inf  # a factor that the row lacks, unlike NaN for one that is bad or not known
 
 
 class PartialRow(msgspec.Struct, omit_defaults=True):
-    """What a partial version holds beside its values. A store keeps only `key` and `code`."""
+    """What a partial version holds beside its values. Only `key` and `code` are stored."""
 
     key: list[str | None]
     """The value of each key field, or None where it is not known."""
@@ -72,6 +72,7 @@ class ValueLayout:
         ]
         self._groups = {name: 2 + len(encoding.names) + at for at, name in enumerate(spec.group_fields)}
         self.in_model = 2 + len(encoding.names) + len(self._groups)
+        """How many of the values, from the first, go into a sketch. The target and the weight are the first two."""
         self._computed = {each.text: own for each in encoding.factors if (own := computed_in(each))}
         products = [each for term in encoding.terms if len(term.factors) > 1 for each in term.factors]
         products += [encoding.label_factor] * bool(spec.trials_field)
@@ -89,7 +90,7 @@ class ValueLayout:
         )
 
     def fields(self, present: Collection[str]) -> list[str]:
-        """The fields that a whole row has, beside its id."""
+        """The fields that a whole row has, beside its id, in an input that has the columns in `present`."""
         spec = self._spec
         named = (
             *spec.feature_encoding.label_factor.needs(present),
@@ -127,9 +128,8 @@ class ValueLayout:
     def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[PartialRow]]:
         """Reads versions field by field, so that a bad field spoils no other.
 
-        `columns` gets the faults of the fields that are not left out.
-
-        `left_out` has, for each event, whether what is read for a field may stand in if nothing is stored.
+        `left_out` has the fields that each event leaves out. One maps to True if the value that is read for it, such as
+        0, may be used when none is stored. The faults of all other fields are added to `columns`.
         """
         spec, size, encoding = self._spec, columns.size, self._spec.feature_encoding
         values, no_adds = np.zeros((size, self.width)), np.zeros(size, np.bool_)
@@ -139,6 +139,7 @@ class ValueLayout:
                 unavailable[name] += [event] * (not out[name])
 
         def unknown(own: Columns, *names: str) -> Mask:
+            """A mask of the events in which these fields are bad or unavailable. It also passes on their faults."""
             marks = own.faults.mask(size)
             marks[[event for name in names for event in unavailable[name]]] = True
             for event, code, reason in own.faults:
@@ -176,7 +177,10 @@ class ValueLayout:
         ]
 
     def inherit(self, values: Floats, stored: Floats, left_out: Collection[str]) -> Faults:
-        """Fills in what a version has left out, from the one before it. Returns the faults of what that makes."""
+        """Fills in `values` from the `stored` ones, for the fields that were left out.
+
+        Returns the faults of the terms that had to be computed again.
+        """
         spec, lacks, faults = self._spec, set(left_out), Faults()
         label = spec.feature_encoding.label_factor
         for at, names in enumerate((label.fields, [weight_name(spec)])):

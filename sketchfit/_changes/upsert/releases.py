@@ -1,4 +1,7 @@
-"""Reads the stored rows of earlier releases. The other modules of this folder know only today's format."""
+"""Reads the stored rows of earlier releases. The other modules of this folder know only today's format.
+
+A record is one stored version of a row, with the fields of `record_type` in `versions.py`.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +21,11 @@ class EarlierRecords:
     """The layout of an earlier release's records, none of which stored the time at which a version was sent."""
 
     has_marks: bool
-    """Whether the records have marks. Otherwise the sign takes up their bytes too."""
+    """Whether the records have the field `marks`. Otherwise the field `sign` takes up its bytes too."""
 
     @staticmethod
     def stored_type(today: np.dtype[np.void]) -> np.dtype[np.void]:
+        """The type in which the earlier release stored the records that now have the type `today`."""
         return np.dtype([(name, today[name]) for name in today.names or () if name != "sent"])
 
     def read(self, data: bytes, today: np.dtype[np.void]) -> NDArray[np.void]:
@@ -48,14 +52,17 @@ UNNAMED_TABLES = Message(
     "it. If they were of another of the tables of {table}, take a new snapshot"
 )
 
-# Both
+# Both releases
 
 EARLIER_FILES = {b"sfrows01": _OF_0_2, b"sfrows02": _OF_0_3}
-"""The layout of a file's records, by the magic in its trailer."""
+"""The layout of a file's records, by the magic bytes at the file's end."""
 
 
 def earlier_header(encoded: bytes) -> tuple[EarlierRecords, tuple[int, int], slice]:
-    """Reads the header of encoded versions: their layout, their width and depth, and where their keys lie."""
+    """Reads an earlier release's header of encoded versions.
+
+    Returns their layout, the two arguments of their `record_type`, and the slice of the bytes that holds their keys.
+    """
     if encoded.startswith(_MAGIC_OF_0_3):
         width, depth, length = _HEADER_OF_0_3.unpack_from(encoded)
         return _OF_0_3, (width, depth), slice(_HEADER_OF_0_3.size, _HEADER_OF_0_3.size + length)

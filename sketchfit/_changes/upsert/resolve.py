@@ -69,7 +69,8 @@ from sketchfit._sketch.rows import DELETE, INSERT
 from sketchfit._snapshots.layout import ROWS
 from sketchfit._values.faults import Mask
 
-_TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
+_ID_TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
+# The code and the text of the warning for each flag of `follow.py`.
 _WARNINGS = {
     AFTER_ITS_CHANGE: (
         "change_before_row",
@@ -118,7 +119,8 @@ class RowStore(Protocol):
     def runs(self) -> Sequence[Run]:
         """The runs, with the oldest first."""
 
-    def add(self, run: Versions) -> None: ...
+    def add(self, run: Versions) -> None:
+        """Adds a run, whose versions hide the earlier ones of their ids."""
 
 
 class Resolved(NamedTuple):
@@ -127,7 +129,7 @@ class Resolved(NamedTuple):
     decoded: Decoded
     """The deletes and inserts. Its `read` is 0, because their events were counted when they were decoded."""
     unscreened: Mask
-    """The rows whose key or time comes from the store, so that the source could not tell whether they are late."""
+    """The rows that have not been checked for lateness yet, because their key or time comes from the store."""
 
 
 @dataclass
@@ -220,7 +222,7 @@ class Resolver:
         (completion := Completion(self.spec, self._layout, self.timed, both)).run(first, followed)
         both, signs = completion.versions, records["sign"]
         if len(latest):
-            store.add(both[latest].with_own_keys())  # the others may hold whole events
+            store.add(both[latest].with_own_keys())  # unused keys may hold whole rejected events
 
         new = np.flatnonzero(replaced != STALE)
         old, values = replaced[new], records["values"][:, : self._layout.in_model]
@@ -248,7 +250,7 @@ class Resolver:
             return []
         batch = self.batch_of(versions[clashing], np.arange(len(clashing)))
         rejections = StoredRows(batch, self.spec).rejections(
-            [(row, "several_tables", _TAKEN) for row in range(len(batch))]
+            [(row, "several_tables", _ID_TAKEN) for row in range(len(batch))]
         )
         return [replace(each, counted_at=batch.place_of(row)) for row, each in enumerate(rejections)]
 
@@ -273,7 +275,7 @@ def resolve_all(read: Iterable[Decoded], spec: EventSpec, scratch: str | None) -
                 yield resolved.decoded
 
 
-class _HeldRows:
+class _MemoryStore:
     """A `RowStore` in memory."""
 
     def __init__(self) -> None:
@@ -286,14 +288,14 @@ class _HeldRows:
 def resolve_unordered(changes: Versions, spec: EventSpec, timed: bool) -> Iterator[Decoded]:
     """Resolves all versions of some ids, which may come in any order, into deletes and inserts.
 
-    They are sorted first, because a partial update must follow what it completes. Where nothing tells the order of a
-    row and its removal, the removal comes last.
+    They are sorted first, because a partial update must follow the version that completes it. Where nothing tells the
+    order of a row and its removal, the removal comes last.
     """
     records, table = changes.records, table_place(spec)
     stamps, removes = records["stamp"], ~np.isin(records["sign"], (INSERT, PARTIAL))
     is_untold = (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
     keys = [removes & is_untold, *stamps[:, 1:table].T, *stamps[:, table + 2 :].T, records["sent"], removes]
-    for resolved in Resolver(spec, timed).resolve(changes[np.lexsort(keys[::-1])], _HeldRows()):
+    for resolved in Resolver(spec, timed).resolve(changes[np.lexsort(keys[::-1])], _MemoryStore()):
         yield resolved.decoded
 
 

@@ -100,9 +100,9 @@ def read_stamps(
     marks |= _snapshot_flags(stamps[:, at:], ops == SNAPSHOT, ends, is_marked & change_rules(spec).stores_tables)
 
     sectioned = {log.position[0]: log for log in logs if log.sections}
-    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it only gives order, so a bad value is a fault
+    for name in sectioned.keys() & parsed.columns.arrays.keys():  # it exists only to give order, so it must be valid
         read_sections(parsed.columns[name], name, faults, sectioned[name].sections)
-    # MySQL's `pos` begins again in each file. So a position's later part stands for all of it.
+    # MySQL's `pos` begins again in each file. So a sequence that names a later part of a position stands for all of it.
     is_position = spec.sequence_field in sectioned or any(
         has.any() and name in log.position[1:] for log, has, _ in found for name in fields_in(spec.sequence_field)[:1]
     )
@@ -121,10 +121,10 @@ def read_stamps(
 
 
 def _check_order(parsed: Parsed, is_untold: Mask, sent: Integers, faults: Faults, spec: EventSpec) -> None:
-    """Warns of changes that do not tell their order, in an input that keeps none.
+    """Warns of the changes in `is_untold`, which have nothing that orders them, in an input that keeps no order.
 
     The command refuses such an input if its options name no order. What a PCollection holds is not known beforehand, so
-    there each such change is rejected.
+    there each such change is rejected, unless it has a time of sending or the spec has a `sequence_field`.
     """
     source, skipped = parsed.source, parsed.messages.skipped
     if source.is_collection and skipped is not None and spec.enveloped:
@@ -167,7 +167,7 @@ def _table_hashes(parsed: Parsed, tables: pa.Array, spec: EventSpec) -> Integers
 
 
 def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
-    """Marks the rows that end a table's snapshot, and all rows of snapshots whose end will be marked."""
+    """Two masks: the rows that end a table's snapshot, and all rows of snapshots whose end will be marked."""
     names = [*FLATTENED.snapshot, *(ENVELOPES[spec.format].snapshot if spec.enveloped else ())]
     columns, (ends, is_marked) = _metadata(parsed, names), np.zeros((2, parsed.columns.size), np.bool_)
     for name in columns.given.intersection(names):
@@ -180,7 +180,8 @@ def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
 def _snapshot_flags(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
     """Computes the marks `ENDS_SNAPSHOT` and `OF_ENDLESS_SNAPSHOT`.
 
-    A snapshot's rows are known by the position that they share. `stamps` begin at the table's hash.
+    A snapshot's rows are known by the position that they share. `stamps` begin at the table's hash. `is_read` is a mask
+    of the rows from snapshots, and `ends` and `is_marked` come from `_snapshot_marks`.
     """
     will_end = is_marked & stamps[:, 1:].any(axis=1)
     follows_row = is_read[:-1] & ~ends[:-1] & (stamps[1:, 0] == stamps[:-1, 0])

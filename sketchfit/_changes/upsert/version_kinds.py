@@ -1,6 +1,8 @@
-"""The signs and marks of a row's versions under `--upsert`. Stores keep these numbers, so never change one.
+"""The signs and marks of a row's versions under `--upsert`. These numbers are stored, so never change one.
 
-A sign says what a version does to the row with its id. INSERT replaces it, and DELETE removes it and has no values.
+A version is one state of a row, or its removal. Its sign says what it does to the row with its id: INSERT replaces the
+row, and DELETE removes it and has no values. Its marks are bit flags that say more about it. Here a snapshot is the
+source's reading of a whole table, and a position is a place in the database's log.
 """
 
 VOID = 2
@@ -19,15 +21,15 @@ CHANGE = 1
 In a store, it means that every version of the row so far was such a change.
 """
 WHOLE = 2
-"""The version's table has the model's columns."""
+"""The version, or an earlier one of its row, was whole and valid. So its table has the model's columns."""
 PATCH = 4
 """The version has left some values out."""
 ENDS_SNAPSHOT = 8
-"""The version is the last row of its table's snapshot, or the clear that follows that row."""
+"""The version is the last row of its table's snapshot, or the CLEAR that follows that row."""
 OF_ENDLESS_SNAPSHOT = 16
 """The version is from a snapshot whose last row will not be marked."""
 POST_IMAGE = 32
-"""The version is an update's new row, and the old one is an event of its own."""
+"""The version is an update's new row (post-image), and the old row (pre-image) is an event of its own."""
 HAS_PRE_IMAGE_DUE = 64
 """The version is a post-image that has replaced a row of the same values, so its pre-image must not remove it."""
 MAY_SORT_EARLY = 128

@@ -1,6 +1,7 @@
-"""Stores the versions of rows as fixed-size records, in sorted runs. A version is one state of a row, or its removal.
+"""Stores the versions of rows as fixed-size records. A version is one state of a row, or its removal.
 
-A store never changes a record. It adds a run, and a later run hides an earlier one's record of the same id.
+A store is a list of runs, each of which is sorted by id. It never changes a record: it adds a run, which hides the
+earlier runs' records of the same ids. A version's stamp is the array of integers that orders it.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from sketchfit._sketch.rows import Rows
 Ids = NDArray[np.uint64]
 
 _HEADER = struct.Struct("<4sIII")  # magic, values in a record, integers in its stamp, bytes of the keys
-_MAGIC = b"sfr\xfe"  # every earlier release fails on it
+_MAGIC = b"sfr\xfe"  # chosen so that earlier releases fail on this format, and do not misread it
 _BYTES_AT_ONCE = 2**23
 
 
@@ -73,6 +74,7 @@ class Versions:
 
     @staticmethod
     def of(batch: EventBatch) -> Versions:
+        """The versions in a batch that was read for `--upsert`."""
         rows, about = batch.rows, batch.versioning
         depth = LEAST_DEPTH if about is None else about.stamps.shape[1]
         records = np.zeros(len(rows), record_type(2 + rows.values.shape[1], depth))
