@@ -1,6 +1,8 @@
-"""The table of cumulative windows, each of which begins as the total of the panes before it.
+"""The stage of a stream that makes cumulative windows, each of which begins as the total of the panes before it.
 
-A pane is a slice of event time, and a part is some of its events. To fold parts is to add them up into one.
+The stage is a table, with one entry for each key (`table.py`). A pane is a slice of event time, and a part is some of
+its events. To fold parts is to add them up into one, and a key's pile is the parts that wait for that. A window expires
+when the watermark passes its end and any allowed lateness. It is forgotten `--grace` later.
 """
 
 from __future__ import annotations
@@ -16,14 +18,14 @@ from sketchfit._sketch.window_sum import Part
 from sketchfit._stream.parts import fold, without_deleted
 from sketchfit._stream.table import OVERTAKEN, Key, Table, Transfer
 
-_MOST_UNFOLDED = 64
+_MOST_UNFOLDED = 64  # how many parts a key may get before they are folded
 
 
 class CumulativeEntry(msgspec.Struct, array_like=True):
     """The state of one key's cumulative total."""
 
     starts: Sequence[int] = ()
-    """The windows that have begun and may still change."""
+    """The starts of the windows that have begun and may still change."""
     forgotten: int = BEGINNING
     """The latest start that has been dropped from `starts`."""
     expired: Sequence[Sequence[int]] = ()

@@ -1,6 +1,7 @@
-"""The first table of a stream, which sees every event and gathers the parts of each pane.
+"""The first stage of a stream, which sees every event and gathers the parts of each pane.
 
-A pane is a slice of event time, a part is some of its events, and its pile is the parts that wait to be added up.
+The stage is a table, with one entry for each key and pane (`table.py`). A pane is a slice of event time, and a part is
+some of its events. A part's marks are bit flags (`parts.py`), and a pane's pile is the parts that wait to be added up.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from sketchfit._stream.table import Key, Table
 
 
 class PaneEntry(msgspec.Struct, array_like=True, gc=False):
-    """The timers of one key's pane."""
+    """The timers of one key's pane. All but `pane_end` are on the wall clock."""
 
     early_at: int | None = None
     """When an early or a first snapshot is due."""
@@ -28,14 +29,14 @@ class PaneEntry(msgspec.Struct, array_like=True, gc=False):
     patience: int | None = None
     """When to stop waiting for the watermark, and ask for a snapshot."""
     routine: int | None = None
-    """When to hand the pile on in any case."""
+    """When to send the pile to the next stage in any case."""
 
 
 class PaneTable(Table[PaneEntry]):
-    """Hands a pane's sum on when the pane ends, when an early snapshot is due, or when its input stops.
+    """Outputs a pane's sum when the pane ends, when an early snapshot is due, or when its input stops.
 
-    It also does so every 25 s, which keeps the snapshot of an open window up to date.
-    Its outputs are `(Key, Part)` pairs.
+    Without `--early` it also does so every 25 s, which keeps the snapshot of an open window up to date. Its outputs are
+    `(Key, Part)` pairs.
     """
 
     ENTRY, WATERMARK_TIMER, CLOCK_TIMERS = PaneEntry, "pane_end", ("patience", "routine")
@@ -53,11 +54,12 @@ class PaneTable(Table[PaneEntry]):
         if not early_every and key not in self.piles:
             entry.routine = now() + ROUTINE
         self.piles.add(key, part)
-        entry.pane_end = end - MILLISECOND  # for a late part, it fires again
+        entry.pane_end = end - MILLISECOND  # after a late part, this timer fires again
 
         early = entry.early_at
         if early_every and not early:
-            early = (now() // early_every + 1) * early_every  # on the clock's ticks, so that shares go together
+            # Multiples of the interval make all workers that hold some of a pane send their sums together.
+            early = (now() // early_every + 1) * early_every
         if first := first_model_due(part, start, end):
             early = min(early, first) if early_every and early else first
         entry.early_at, entry.patience = early, min(deadline, early or deadline)
@@ -66,7 +68,7 @@ class PaneTable(Table[PaneEntry]):
         return self.settings.chooser(key[0], self.settings.windows.starts_around(key[1]))
 
     def erase(self, key: Key) -> None:
-        """Hands the pile on, so that its deletes cancel the rows that were handed on earlier."""
+        """Outputs the pile, so that its deletes cancel the rows that were output earlier."""
         self._hand_on(key, self.entry(key), ON_ROUTINE)
 
     def on_pane_end(self, key: Key, entry: PaneEntry, _: int) -> None:
@@ -78,9 +80,10 @@ class PaneTable(Table[PaneEntry]):
         self._hand_on(key, entry, HURRY)
 
     def on_routine(self, key: Key, entry: PaneEntry, _: int) -> None:
-        self.hand_on_all()  # a shard's piles share one log, so one read serves them all
+        self.hand_on_all()  # all piles of this table are stored together, so one read serves them all
 
     def hand_on_all(self) -> None:
+        """Empties every pane's pile, and outputs its sum."""
         for key, entry in self.entries.items():
             self._hand_on(key, entry, ON_ROUTINE)
 

@@ -1,6 +1,9 @@
 """A stream's parts: what their marks mean, and how they add up to a window in any order.
 
-A part holds some of a pane's events, as packed bytes, as `Rows` or as a sketch. Its marks are bit flags.
+A part holds some events of a pane (a slice of event time), as packed bytes, as `Rows` or as a sketch. Its marks are bit
+flags. A small sketch keeps its rows as they are, and a large one hashes them into buckets. At that moment it must
+choose its pilots, which are earlier models of similar data that make a large window's fit more precise. A `Chooser`
+picks them, or says to wait for one.
 """
 
 from __future__ import annotations
@@ -20,25 +23,25 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part, WindowSum
 
 MOST_PACKED = 2**20
-"""The size in bytes up to which a part's rows stay packed, and a window stays in its shard."""
+"""The size in bytes up to which a part's rows stay packed, and a window shares state with others (`shard.py`)."""
 
 # A part's marks, as bits.
 HURRY = 1
 """The part asks for a snapshot without waiting for the watermark."""
 BEHIND, OPENING = 2, 4
-"""The part was read from a backlog, or while the run first caught up, after which a first model is due."""
+"""The part was read from a backlog (BEHIND), or before the run first caught up, when a first model is due (OPENING)."""
 AMENDED = 8
 """A mark on a window's total, which says that events have come after the window was first final."""
 ON_ROUTINE = AMENDED
-"""A mark on a part for an open window, which says that its pane will send more."""
+"""A mark on a part for an open window, which says that its pane will send more. No total has it, so it shares a bit."""
 RESTORES = 16
 """The part is a closed window's whole sketch, brought back from storage."""
 MOVES_OUT = 256
-"""The part is empty, and tells a shard that this pane or window has state of its own from now on."""
+"""The part is empty, and says that this pane or window has state of its own from now on, outside its shard."""
 
 
 def sum_of(parts: Sequence[Part], shape: Shape, choose: Chooser = no_pilots) -> WindowSum:
-    """Adds parts into a sketch. Rows follow the pilots of the parts that have buckets, or else those of `choose`."""
+    """Adds parts into a sketch. It uses the pilots of the parts that have buckets, or else those of `choose`."""
     return _sum(parts, shape, _pilots_for(parts, shape, choose) or ())
 
 
@@ -70,7 +73,7 @@ def without_deleted(part: Part, shape: Shape, choose: Chooser) -> Part:
         return part
     if isinstance(part.data, Rows) and not (part.data.signs == DELETE).any():
         return part
-    if _pilots_for([part], shape, choose) is None:  # they wait as rows
+    if _pilots_for([part], shape, choose) is None:  # the rows stay rows until there is a pilot
         left = loose.cancelled(_rows_of([part], shape), shape)
         return replace(part, data=replace(left, signs=left.signs.astype(np.int8)))
     return replace(part, data=sum_of([part], shape, choose).without_deleted())
@@ -103,7 +106,7 @@ def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> Window
 
 
 def _pilots_for(parts: Sequence[Part], shape: Shape, choose: Chooser) -> Sequence[Pilot] | None:
-    """The pilots to follow if these parts' sum is the first to need buckets. None means to wait for a pilot."""
+    """The pilots to use if these parts' sum is the first to need buckets, and otherwise (). None means to wait."""
     outgrows = sum(part.changes for part in parts) > shape.most_kept and not any(map(_has_buckets, parts))
     return choose(lambda: _rows_of(parts, shape)) if outgrows else ()
 

@@ -1,6 +1,6 @@
-"""Decides which prior a stream's sketches get under `--shrink_keys`. It needs no Beam.
+"""Decides which prior a stream's sketches get under `--shrink_keys`.
 
-A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others.
+A prior is learnt from the sketches of a window's keys, and draws each key's coefficients towards those of the others.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.all_keys import stored_prior
 from sketchfit._snapshots.store import SnapshotStore
 
-_REMEMBERED = 16  # priors. An older one is read from its window's snapshot of all keys
+_REMEMBERED = 16  # how many priors are kept. An older one is read from the snapshot of its window's keys together
 
 
 @dataclass
@@ -48,9 +48,10 @@ class StreamPriors:
         return self._keep(window, self.learner.next_prior(window, evidence_of([*sketches.items()], options), options))
 
     def meanwhile(self, window: Window, sketches: Mapping[str, Sketch], store: SnapshotStore) -> Prior | None:
-        """The prior for those keys of an open or amended window that have just changed.
+        """The prior for the keys of an open or amended window that have just changed, whose sketches are given.
 
-        It is the window's own, or else the latest. It is learnt anew if these are most of that one's keys and rows.
+        It is the window's own prior, or else the latest earlier one. A new one is learnt if there is none, or if the
+        sketches have more than half as many keys and rows as that prior was learnt from.
         """
         options = FitOptions(**self.options)
         known = self.recent.get(window.start) or stored_prior(store, window, options) or self._nearest(window)
@@ -61,10 +62,12 @@ class StreamPriors:
         return known
 
     def _nearest(self, window: Window) -> Prior | None:
+        """The prior of the latest remembered window before this one, or else the last that was learnt."""
         earlier = [start for start in self.recent if start < window.start]
         return self.recent[max(earlier)] if earlier else self.learner.latest
 
     def _keep(self, window: Window, prior: Prior | None) -> Prior | None:
+        """Remembers a window's prior, if there is one, and returns it."""
         if prior:
             self.recent.pop(window.start, None)
             self.recent = dict([*self.recent.items()][1 - _REMEMBERED :]) | {window.start: prior}

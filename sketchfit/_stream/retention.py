@@ -1,6 +1,6 @@
-"""Tells when state has had no change for `--retain` of wall time.
+"""Schedules the checks of whether a window has gone unchanged for `--retain`, which is measured on the wall clock.
 
-The timer for that is on the watermark, and looks at the wall clock when it fires. A wall-clock timer of months would
+The timer for a check is on the watermark, and looks at the wall clock when it fires. A wall-clock timer of months would
 hold the step's own watermark back for as long, and with it every later step.
 """
 
@@ -12,9 +12,10 @@ _DRAINING = 100 * 366 * 86_400 * SECOND  # only the end of a job takes the water
 
 
 def next_check(fired_at: int, end: int, left: int) -> int | None:
-    """The watermark at which to check a window's retention again, or None if the job is being drained.
+    """The watermark at which to check a window's retention again, or None if the job is ending.
 
-    `end` is the window's end, and `left` is the wall time that remains of its retention.
+    `fired_at` is the watermark of this check, `end` is the window's end, and `left` is the wall time that remains of
+    its retention.
     """
     if fired_at >= (present := now()) + _DRAINING:
         return None

@@ -1,4 +1,8 @@
-"""What the streaming steps need to know."""
+"""The settings that the steps of a stream share. Times and durations are in microseconds.
+
+A pane is a slice of event time. A job is drained when a runner stops it after letting it finish the events that it has
+read.
+"""
 
 from __future__ import annotations
 
@@ -30,34 +34,42 @@ class StreamSettings(Timing):
     deduplicate: bool = False
     upserts: bool = False
     all_keys: bool = False
-    """Whether each window also gets a sketch of all keys, under the key None."""
+    """Whether each window also gets one sketch of all its keys' rows together, under the key None."""
     carry_corrections: bool = True
     """Whether a cumulative stream moves a correction of an expired window to the first open one, or rejects it."""
     pilots: Pilots | None = None
+    """The source of pilots, which are earlier models of similar data that make a large window's fit more precise."""
     max_rejected_share: float | None = None
     local: bool = False
     """Whether the state is in this process, where reading it costs nothing."""
     history: LastJob = field(default_factory=LastJob)
     """The record that this job leaves for the next job on the same folder."""
     continues: bool = False
-    """Whether the source goes on where a drained job stopped, so that the two jobs' parts of a window add up."""
+    """Whether the source goes on where a drained job stopped, so that the two jobs' events in a window add up."""
     generation: int | None = None
-    """A local stream's generation. A job on a cluster keeps the generation of the snapshots that it finds."""
+    """A local stream's generation, a number that rises when its state is rebuilt or restored.
+
+    It is None on a cluster, where a job keeps the generation of the snapshots that it finds.
+    """
     history_files: HistoryFiles | None = None
-    """The files of `--history`. A stream that resumes goes by its position, which names them too."""
+    """The files of `--history`. A stream that resumes takes them from its stored position instead."""
     has_lost_events: bool = False
     """Whether the restored state is older than the source's position, so that the events in between are lost."""
     layout: ShardLayout | None = field(default_factory=ShardLayout)
-    """How windows are grouped into shards, or None for a job that resumes a savepoint of release 0.3 or earlier."""
+    """How small windows are grouped to share state (`shard.py`).
+
+    It is None for a savepoint of release 0.3 or earlier.
+    """
     of_state: dict[str, Any] = field(default_factory=dict)
     """The run's settings that the state depends on. A cluster keeps them with it, and refuses state that has others."""
 
     @staticmethod
     def of(run: RunRecord, output: str, local: bool, **more: Any) -> StreamSettings:
+        """The settings for a run. `more` gives further fields."""
         assert run.spec is not None and run.windows is not None
         # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
         more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
-        more |= {"fanout": 1, "grace": 0} if local else {}  # one thread, on which nothing is overtaken
+        more |= {"fanout": 1, "grace": 0} if local else {}  # one thread keeps everything in order
         more["all_keys"] = run.fit.shrink_keys
         more["layout"] = ShardLayout.for_new_stream(bool(run.spec.key_field), local)
         return StreamSettings(run.windows, output, upserts=run.spec.upsert, local=local, **vars(run.timing) | more)
@@ -86,7 +98,10 @@ class StreamSettings(Timing):
         return min(self.retain // 10, _LONGEST_STALENESS)
 
     def patience(self, start: int, end: int) -> int:
-        """When to stop waiting for the watermark if no more events come, and write a snapshot of the events so far."""
+        """The wall-clock time at which to write the window from `start` to `end` if no more events come.
+
+        The snapshot then has the events so far, and does not wait for the watermark.
+        """
         present = now()
         # A window that has only just begun would give a poor model, unless it holds all earlier events too.
         waits = start <= present < end and not (self.windows.cumulative and self.windows.amends)

@@ -1,8 +1,11 @@
-"""A shard: one table of many small panes or windows, in a few cells of a runner's state.
+"""Stores many small panes or windows together, as one shard, in a few values of a runner's state.
 
-A runner reads a cell only whole, and each read or write is a call to it. So a small head holds every entry, and the
-parts lie in logs that are appended to, and are read only when something is due. A window that grows large moves out, to
-state of its own.
+A shard holds one table, which is a stage of the stream with an entry for each key and start time (`table.py`). A pane
+is a slice of event time, and a part is some of its events. A key's pile is its parts that wait to be added up.
+
+A runner reads a state value only whole, and each read or write is a call to the runner. So a small head holds every
+entry, and the parts lie in append-only logs, which are read only when a timer is due. A window that grows large moves
+out of the shard, to state of its own.
 """
 
 from __future__ import annotations
@@ -24,10 +27,10 @@ from sketchfit._stream.table import E, Key, Table, Transfer
 from sketchfit._stream.windows import WindowTable
 
 PAGES = 16
-"""Over how many logs a shard spreads what it keeps, so that one amendment reads and writes only one of them."""
+"""Over how many logs a shard spreads a table's `kept` parts, so that amending one window touches only one log."""
 
-_PAGE_BYTES = 2**18
-_SHARD_BYTES = 2**22  # beyond this, panes are handed on, and windows of `_TINY` bytes or more move out
+_PAGE_BYTES = 2**18  # a log of this size takes no new keys while another has room
+_SHARD_BYTES = 2**22  # beyond this, panes go to the next stage, and windows of `_TINY` bytes or more move out
 _TINY = 2**17
 _CHUNK_BYTES = 2**22
 
@@ -106,11 +109,12 @@ class PagedParts:
             if self._read(page).pop(key, None):
                 self._replaced.add(page)
             if parts:
-                self._places[key] = page, 0  # which spares a write to a second page
+                self._places[key] = page, 0  # staying in this page spares a write to a second one
         for part in parts:
             self.add(key, part)
 
     def save(self) -> None:
+        """Writes the added parts to their logs, and rewrites the logs in which parts were replaced."""
         for page, log in enumerate(self._logs):
             written = [self._added[page]]
             if page in self._replaced:
@@ -120,6 +124,7 @@ class PagedParts:
                 log.add(chunk)
 
     def _read(self, page: int) -> dict[Key, list[Part]]:
+        """A page's stored parts by key. Its log is read at most once."""
         if not self._is_read[page]:
             self._is_read[page], stored = True, self._stored[page]
             for chunk in self._logs[page].read():
@@ -128,6 +133,7 @@ class PagedParts:
         return self._stored[page]
 
     def _page_with_room(self) -> int:
+        """The first page that is under `_PAGE_BYTES`, or else the smallest."""
         sizes = self._sizes
         if len(sizes) > 1:
             return sizes.index(next((size for size in sizes if size < _PAGE_BYTES), min(sizes)))
@@ -135,7 +141,7 @@ class PagedParts:
 
 
 class Wakes(msgspec.Struct, array_like=True):
-    """When a shard must next be called. It may be called too soon, but never too late."""
+    """The times at which a shard must next be called. It may be called too soon, but never too late."""
 
     watermarks: set[int] = set()
     """The watermarks to set timers for. Each has its own, so that windows which close together do so in one bundle."""
@@ -155,7 +161,7 @@ class ShardHead(msgspec.Struct, Generic[E], array_like=True):
     moved: set[Key] = set()
     """The keys that have state of their own. They are remembered for ever, since rejected events are counted there."""
     moved_until: int = BEGINNING
-    """Keys that start by then have moved out too, unless they have an entry."""
+    """Keys whose window starts by this time have moved out too, unless they have an entry."""
 
     @property
     def is_empty(self) -> bool:
@@ -178,20 +184,21 @@ class Shard:
         self.table = kind(shape, settings, head.entries, self._piles, self._kept)
         self.table.watermark, self._blank = head.watermark, kind.ENTRY()
         self.moved_out: list[tuple[Key, Part | Transfer]] = []
-        """What goes on to the keys that have state of their own."""
+        """The parts and transfers to forward to the keys that have state of their own."""
 
     def add(self, chunk: Chunk) -> None:
+        """Adds a chunk's parts to the table, or to `moved_out` if their keys have state of their own."""
         table, entries = self.table, self.head.entries
         is_of_panes, is_full = isinstance(table, PaneTable), self._piles.nbytes + self._kept.nbytes > _SHARD_BYTES
         for key, part in chunk:
-            if not is_of_panes and self._is_elsewhere(key, part, _TINY if is_full else MOST_PACKED):
+            if not is_of_panes and self._has_own_state(key, part, _TINY if is_full else MOST_PACKED):
                 self.moved_out += [] if part.marks & MOVES_OUT else [(key, part)]
             else:
                 table.add(key, part)
         if isinstance(table, PaneTable) and is_full:
             table.hand_on_all()
         self._note_wakes([entry for key, _ in chunk if (entry := entries.get(key))])
-        self._tidy([key for key, part in chunk if part.marks & MOVES_OUT])
+        self._drop_finished([key for key, part in chunk if part.marks & MOVES_OUT])
 
     def advance(self, watermark: int) -> None:
         """Fires the watermark timers that are due."""
@@ -219,7 +226,7 @@ class Shard:
         self._piles.save()
         self._kept.save()
 
-    def _is_elsewhere(self, key: Key, part: Part, most_bytes: int) -> bool:
+    def _has_own_state(self, key: Key, part: Part, most_bytes: int) -> bool:
         """Whether this part's key has state of its own. The key moves there now if the part makes it too large."""
         head = self.head
         if key not in head.entries and (key in head.moved or key[1] <= self._moved_until):
@@ -246,6 +253,7 @@ class Shard:
             self._kept.replace(key, ())
 
     def _fire(self, timers: Sequence[str], until: int) -> None:
+        """Calls the table's handler for each of these timers that is due by `until`, in the order of their times."""
         table, entries, fired = self.table, self.head.entries, []
         for timer in timers:
             time_of, handle = attrgetter(timer), getattr(table, f"on_{timer}")
@@ -259,11 +267,11 @@ class Shard:
                     setattr(entry, timer, None)
                     handle(key, entry, at)
                     fired.append(key)
-        self._tidy(fired)
+        self._drop_finished(fired)
         self.head.wakes = Wakes()
         self._note_wakes(entries.values())
 
-    def _tidy(self, keys: Iterable[Key]) -> None:
+    def _drop_finished(self, keys: Iterable[Key]) -> None:
         """Drops these keys' entries if they are empty, and moves out those of expired windows."""
         head, last_done = self.head, BEGINNING
         for key in keys:
@@ -291,11 +299,13 @@ class Shard:
 
 @cache
 def head_decoder(kind: type[Table[Any]]) -> msgspec.msgpack.Decoder[ShardHead[Any]]:
+    """The decoder of a `ShardHead` that holds this kind of table's entries."""
     generic: Any = ShardHead
     return msgspec.msgpack.Decoder(generic[kind.ENTRY])
 
 
 def _times(entries: Iterable[Any], timer: str) -> set[int]:
+    """The distinct times to which these entries have set a timer."""
     return set(map(attrgetter(timer), entries)) - {None}
 
 

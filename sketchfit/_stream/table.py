@@ -1,9 +1,10 @@
-"""What the three tables of a stream have in common: an entry for each key and start, its parts, and its timers.
+"""The base class of a stream's three stages. Each is a table, with an entry for each key and start time.
 
-A part is some of a pane's events, and a pile is the parts of one key that wait to be added up.
+A pane is a slice of event time, and a part is some of its events. A key's pile is its parts that wait to be added up.
+An entry holds the key's timers and other small state.
 
-A table is given parts, and is told when a timer is due. It leaves what follows from that in `outputs`. The same table
-serves a shard of many small windows (`shard.py`), and one large window that has state of its own.
+A table is given parts, and is told when a timer is due. It leaves its results in `outputs`. The same table serves a
+shard, in which many small windows share their state (`shard.py`), and one large window that has state of its own.
 """
 
 from __future__ import annotations
@@ -25,9 +26,9 @@ Key = tuple[str | None, int]
 """A model's key, and the start of a pane or a window. A cumulative total has the start 0."""
 
 OVERTAKEN = "overtaken"
-"""The output for parts that come after their window's sketch was freed."""
+"""The tag of the output for parts that come after their window's sketch was deleted."""
 RECOUNTED = "recounted"
-"""The output for the folder and the rejected events of a window that has no sketch."""
+"""The tag of the output for a window that has no sketch: its folder, and its counts of rejected events."""
 
 E = TypeVar("E", bound=msgspec.Struct)
 
@@ -45,7 +46,7 @@ class PartStore(Protocol):
 
 
 class Transfer(msgspec.Struct, array_like=True):
-    """All that a shard held for a key that has moved out."""
+    """All that a shard held for a key which now gets state of its own."""
 
     entry: list[Any]
     """The entry's fields."""
@@ -81,7 +82,7 @@ class Table(ABC, Generic[E]):
 
     @abstractmethod
     def chooser(self, key: Key) -> Chooser:
-        """The function that picks the pilots for this key's rows."""
+        """The function that picks the pilots (earlier models of similar data) for this key's rows."""
 
     def receive(self, key: Key, transfer: Transfer) -> None:
         """Takes over a key from its shard. A runner may already have delivered parts that were sent later."""
@@ -110,7 +111,7 @@ class Table(ABC, Generic[E]):
         return fold(parts, self.shape, self.chooser(key))
 
     def pile_total(self, key: Key) -> Part | None:
-        """Folds a key's pile into one part, which it keeps."""
+        """Adds up a key's pile into one part, which becomes the pile, and returns that part."""
         if total := self.take_pile(key):
             self.piles.add(key, total)
         return total

@@ -45,12 +45,13 @@ from sketchfit._stream.table import OVERTAKEN, RECOUNTED, Key, Table, Transfer
 
 _LOG = logging.getLogger(__name__)
 
-# A window's phases. OPEN is also the absence of state. A CLOSED window has ended, but is within its allowed lateness.
+# A window's phases. A window without state is OPEN too. A CLOSED one has ended, but is within its allowed lateness.
 # A CLOSING one has outlived --retain: sources now reject its events, and it waits for the parts that were on their way.
 _OPEN, _CLOSED, _FINAL, FREED, _CLOSING = range(5)
+# A freed window that cannot be amended is remembered for this many further windows, but at most for ten years.
 _REMEMBERED_WINDOWS = 1_000
 _LONGEST_MEMORY = 10 * 366 * 86_400 * SECOND
-_LONGEST_DRAIN = 3600 * SECOND
+_LONGEST_DRAIN = 3600 * SECOND  # a final window that changed this recently is saved for the next job too
 END_OF_JOB = parse_instant("9500-01-01")
 """A watermark that is after every event."""
 
@@ -64,7 +65,7 @@ class WindowEntry(msgspec.Struct, array_like=True, gc=False):
     written: bool | None = None
     """Whether the window has had a snapshot while it was open."""
     changed_at: int | None = None
-    """When its retention began."""
+    """The wall-clock time of a final window's last change, from which `--retain` counts."""
     next_phase: int | None = None
     """A timer: the watermark at which the phase changes."""
     clock: int | None = None
@@ -74,10 +75,10 @@ class WindowEntry(msgspec.Struct, array_like=True, gc=False):
 
 
 class WindowTable(Table[WindowEntry]):
-    """Adds up each window's parts, and gives a `ReadyWindow` early, on time, when it is final and when it is amended.
+    """Adds up each window's parts, and outputs a `ReadyWindow` whenever its snapshot is due.
 
-    A window's pile holds all of its parts while it is open. After that, `kept` holds its total, and the pile only
-    what has come since.
+    A window's pile holds all of its parts until it is final. After that, `kept` holds its total, and the pile only what
+    has come since.
     """
 
     ENTRY, WATERMARK_TIMER, CLOCK_TIMERS = WindowEntry, "next_phase", ("clock",)
@@ -91,7 +92,7 @@ class WindowTable(Table[WindowEntry]):
             self._enter(entry, _FINAL, clock=now())
             return
         if entry.phase == FREED and part.changes:
-            self._require_mark(key)
+            self._restore_closed_file(key)
             self.side_outputs.append((OVERTAKEN, (key, part)))
             if not part.counts.rejected:
                 return
@@ -117,6 +118,7 @@ class WindowTable(Table[WindowEntry]):
         return entry.phase == FREED and self.settings.keeps_windows
 
     def on_next_phase(self, key: Key, entry: WindowEntry, fired_at: int) -> None:
+        """Closes, finalises or forgets a window, or ends it for a drained job, by how far the watermark has come."""
         expiry = self._expiry(key)
         if fired_at >= END_OF_JOB:
             if entry.due:
@@ -137,6 +139,7 @@ class WindowTable(Table[WindowEntry]):
             self._emit_final(key, entry, _FINAL)
 
     def on_clock(self, key: Key, entry: WindowEntry, _: int) -> None:
+        """Emits a window that has changed. One that has not is kept for `--retain`, or else freed."""
         if entry.due and entry.phase < _FINAL:
             entry.due, entry.written = 0, True
             self._emit(key, self.pile_total(key), final=False)
@@ -148,6 +151,7 @@ class WindowTable(Table[WindowEntry]):
             self._free(key, entry)
 
     def on_retention(self, key: Key, entry: WindowEntry, fired_at: int) -> None:
+        """Starts to free a final window if it has not changed for `--retain`, and otherwise plans the next check."""
         if (left := (entry.changed_at or 0) + self.settings.retain - now()) > 0:
             entry.retention = next_check(fired_at, self._window(key[1]).end, left)
             return
@@ -175,11 +179,16 @@ class WindowTable(Table[WindowEntry]):
         return patience + 2 * ROUTINE * bool(part.marks & ON_ROUTINE)
 
     def _renew_retention(self, key: Key, entry: WindowEntry) -> None:
+        """Starts a final window's `--retain` again from now."""
         if entry.changed_at is None:
             entry.retention = self._window(key[1]).end + self.settings.retain
         entry.changed_at = now()
 
     def _emit_final(self, key: Key, entry: WindowEntry, phase: int) -> None:
+        """Emits a window as final and puts it into `phase`.
+
+        Then it starts the retention, or sets the timer to free it.
+        """
         settings, total, entry.written = self.settings, self._add_pile_to_total(key), None
         if phase == _FINAL and settings.keeps_windows:
             self._enter(entry, phase)
@@ -232,11 +241,11 @@ class WindowTable(Table[WindowEntry]):
         """Deletes a window's sketch. Only the counts of rejected events stay, since more may come."""
         settings, total = self.settings, self._add_pile_to_total(key)
         # Sources need a file in .closed/ unless the snapshot shows that its window cannot be amended.
-        needs_mark = settings.keeps_windows or (total and total.marks & AMENDED)
-        if needs_mark and not (closed := ClosedWindows(settings.output)).has_mark(self._folder(key)):
+        needs_file = settings.keeps_windows or (total and total.marks & AMENDED)
+        if needs_file and not (closed := ClosedWindows(settings.output)).has_mark(self._folder(key)):
             closed.close(self._folder(key))
         self.kept.replace(key, counts := [_only_counts(total)] if total and total.counts.rejected else [])
-        # A few bytes say that it was freed, so that a part which comes later still is not taken for the whole window.
+        # The entry stays to say that the window was freed, so that a later part is not taken for the whole window.
         if settings.keeps_windows or settings.grace:
             self._enter(entry, FREED)
             if not settings.keeps_windows:
@@ -246,7 +255,7 @@ class WindowTable(Table[WindowEntry]):
         elif not counts:
             self._enter(entry, _OPEN)
 
-    def _require_mark(self, key: Key) -> None:
+    def _restore_closed_file(self, key: Key) -> None:
         """Restores an expired window's lost file in `.closed/`, without which readers let its late events pass."""
         settings, folder = self.settings, self._folder(key)
         if settings.keeps_windows and folder not in (closed := ClosedWindows(settings.output)):
@@ -278,6 +287,7 @@ class WindowTable(Table[WindowEntry]):
         return cache(self.settings.windows.starting_at)
 
     def _expiry(self, key: Key) -> int:
+        """The watermark at which a window becomes final."""
         return self._window(key[1]).end + self.settings.windows.allowed_lateness
 
     def _folder(self, key: Key) -> str:
@@ -289,4 +299,5 @@ class WindowTable(Table[WindowEntry]):
 
 
 def _only_counts(part: Part) -> Part:
+    """A part with only this one's counts of rejected events."""
     return Part(b"", Counts(rejected=part.counts.rejected), part.pane_start)
