@@ -1,4 +1,15 @@
-"""Converts Kafka Connect's and Debezium's encodings of decimals and times to Python values that need no schema."""
+"""Converts Kafka Connect's and Debezium's encodings of decimals and times to Python values that need no schema.
+
+## Debezium types
+
+With schemas, decimals, [dates](docs/reference/input.md#values) and times are read in every mode, and a `timestamp` is
+in `--timezone`. Without schemas, three types differ:
+
+- `numeric(p, s)` as bytes, such as `"B1g="`, needs `--decimal_scale price=4`. Otherwise it is rejected, **or misread if
+  its base64 is all digits**.
+- `timestamp` is read in UTC, and an epoch number's unit is inferred.
+- `date` needs `--time_unit d`. With `time.precision.mode=isostring`, it is midnight in UTC.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +28,7 @@ Converters = Mapping[str, Callable[[Any], Any]]
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _DAY = 86_400 * 10**9
+# The nanoseconds in one unit of each type that counts from 1970-01-01.
 _NANOSECONDS = {
     "io.debezium.time.Date": _DAY,
     "io.debezium.time.Timestamp": 10**6,
@@ -31,7 +43,7 @@ _LONGEST_DECIMAL = 1024  # bytes
 
 
 def converters_of(schema: Any) -> Converters:
-    """The converters for an envelope's schema, which is in Avro or as the JSON converter writes it."""
+    """The converters for a message's schema, which is in Avro or as Connect's JSON converter writes it."""
     converters: dict[str, Callable[[Any], Any]] = {}
     try:
         for column, kind in _columns(schema):
@@ -40,7 +52,7 @@ def converters_of(schema: Any) -> Converters:
             if name == _DECIMAL:
                 converters[column] = partial(decimal_of, scale=int(parameters["scale"]))
             elif name in _NANOSECONDS:
-                converters[column] = partial(_moment, step=_NANOSECONDS[name])
+                converters[column] = partial(_naive_time, step=_NANOSECONDS[name])
             elif name in _ISO:
                 converters[column] = without_zone
             elif _has_placeholder(kind):
@@ -64,7 +76,7 @@ def _type_of(kind: dict[str, Any]) -> str:
 
 
 def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
-    """Yields the name and type of each column in an envelope's schema."""
+    """Yields the name and type of each of the table's columns, given the schema of a whole message."""
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
             yield from ((each["field"], each) for each in side.get("fields", ()))
@@ -76,7 +88,7 @@ def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _has_placeholder(kind: dict[str, Any]) -> bool:
-    """Whether a type is an array of plain integers or texts, for which Debezium has a placeholder."""
+    """Whether a type is an array of plain integers or texts. Debezium never sends those as null for being unchanged."""
     items = kind.get("items")
     items = items[-1] if isinstance(items, list) else items
     is_plain = not isinstance(items, dict) or not items.keys() & {"name", "connect.name", "connect.type"}
@@ -84,7 +96,7 @@ def _has_placeholder(kind: dict[str, Any]) -> bool:
 
 
 def list_with_placeholder(value: Any) -> Any:
-    """The converter of an array whose null is a real null. It changes nothing: see `placeholders.py`."""
+    """Returns the value as it is. This converter only marks an array whose null is real: see `placeholders.py`."""
     return value
 
 
@@ -109,7 +121,7 @@ def _plain_type(avro_type: Any) -> Any:
 def decimal_of(value: Any, scale: int) -> Any:
     """Decodes a decimal's bytes, which are big-endian two's complement.
 
-    They are in base64 where the format has no bytes. A number is already what it means.
+    They are in base64 where the format has no bytes. A value that is already a number is returned as it is.
     """
     if not isinstance(value, str | bytes):
         return value
@@ -145,8 +157,8 @@ def from_struct(struct: dict[str, Any]) -> Any:
     return unwrapped(struct)
 
 
-def _moment(value: Any, step: int) -> Any:
-    """A time without a zone, from a count of steps since 1970-01-01 on the database's own clock."""
+def _naive_time(value: Any, step: int) -> Any:
+    """A time without a zone, from a count of units since 1970-01-01. `step` is the nanoseconds in a unit."""
     if not isinstance(value, int):
         return value
     try:

@@ -1,7 +1,16 @@
-"""Detects the placeholders that Debezium sends for large PostgreSQL values (TOAST) which an update did not change.
+"""Detects the placeholders that Debezium sends for long PostgreSQL values which an update did not change.
 
-Each type has its own form of one text. Arrays of floats, decimals, small integers, booleans and times have none, and
-come as null.
+Each column type has its own form of the same text, and `PLACEHOLDERS` lists them all.
+
+## Debezium and long values
+
+Without `REPLICA IDENTITY FULL`, Debezium sends an unchanged long (TOAST) value of PostgreSQL as a placeholder, such as
+`__debezium_unavailable_value`. `--upsert` keeps the stored value. An update of the key arrives as an insert, which has
+none, and is rejected.
+
+An array of floats, decimals, small integers, booleans or times comes as null instead. So a null array keeps its stored
+values too, with a warning, unless the schema shows a type that has a placeholder. If you ever set such an array to
+null, or flatten the rows, use `REPLICA IDENTITY FULL`.
 """
 
 from __future__ import annotations
@@ -35,12 +44,13 @@ PLACEHOLDERS = (
 
 
 def placeholders(parsed: Parsed, name: str) -> Mask:
-    """The events in which a field is a placeholder, or lies inside one."""
+    """A mask of the events in which the field `name` is a placeholder, or lies inside one."""
     column = parsed.columns[name]
     found = _among_texts(column).copy()
     if not cuts(name) or parsed.columns.arrays.keys().isdisjoint((FLATTENED.mark, "__deleted")):
-        return found  # an envelope's reader has seen the whole column
-    # An item of a placeholder is a letter's code, or is missing. Only the whole event tells.
+        return found  # only flattened rows need more, since `row_values.py` checks the paths in envelopes
+    # An integer array's placeholder holds the character codes of the text. So an item that is such a code, or is
+    # missing, is suspect, and its whole event is checked.
     place = place_of(name.rpartition(".")[2])
     is_suspect = to_mask(column.is_null())
     if 0 <= place < len(_BYTES):
@@ -61,6 +71,7 @@ def lies_in_placeholder(row: Mapping[str, Any], path: str) -> bool:
 
 
 def _among_texts(column: pa.Array) -> Mask:
+    """A mask of the column's values that are one of the placeholder's text forms."""
     texts = column.flatten()[1] if column.type == MIXED else column
     if not (pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type) or pa.types.is_binary(texts.type)):
         return np.zeros(len(column), np.bool_)

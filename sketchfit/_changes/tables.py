@@ -1,4 +1,18 @@
-"""Tells which table a change belongs to, and applies `--table`, where one input holds several tables."""
+"""Finds the table that each change belongs to, and applies `--table`.
+
+## Several tables
+
+`--table` matches the end of a name such as `shop.public.orders`, ignoring case. Flattened Debezium rows name their
+table only if you add the field `table`.
+
+Several names or a pattern are read as one table, which suits partitions, shards and a renamed table. With `--upsert`, a
+truncate or new Debezium snapshot of one of them removes only the rows last seen under that name. The others stay, with
+a warning, because the run cannot tell a partition from a table's former name.
+
+Without `--table`, the run warns, and reads every table that has the model's columns. No table's change touches
+another's rows, and tables of two Debezium connectors are distinct even if they share a name. With `--upsert`, a row
+whose id another table has is rejected as `several_tables`.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +34,7 @@ from sketchfit._values.text import as_text
 
 @lru_cache(maxsize=1024)
 def is_chosen(table: str | None, option: str | None) -> bool:
-    """Whether `--table` chooses a table.
-
-    `orders` chooses `shop.public.orders`. A change that names no table is taken to be of the chosen one.
-    """
+    """Whether `option`, the value of `--table`, chooses a table. A change that names no table is always chosen."""
     if option is None or not table:
         return True
     patterns = [each.strip().casefold() for each in option.split(",")]
@@ -57,7 +68,7 @@ def of_other_tables(tables: pa.Array, option: str | None, faults: Faults) -> Mas
 
 
 def about_tables(seen: Iterable[str], option: str | None) -> dict[str, str]:
-    """Warns if several tables were seen and `--table` is not given, or if it chooses none of them."""
+    """The warning, by its code, if several tables were seen without `--table`, or if it chooses none of them."""
     names = sorted(filter(None, seen))
     if option is None and len(names) > 1:
         cure = Message("choose with {}, which also takes several names or a pattern", Option("table", "NAME"))

@@ -1,4 +1,22 @@
-"""Writes and reads rejections as the JSON lines of the files under `rejected/`."""
+"""Writes and reads rejections as the JSON lines of the files under `rejected/`.
+
+## The files of rejected events
+
+Each line in `rejected/` has the event's `source`, a `code` and a `reason`, and:
+
+- `position`: a `line`, `row`, `offset`, `message_id` or stored row's `id_hash`, with any message `key` and `event`
+  number.
+- `event`: its text, its fields, or `{"base64": ...}`.
+- `message_time`: the message's timestamp, if any.
+- `counted_at`: its key and time, if readable.
+
+With `counted_at`, the window's snapshot counts the event in `rejected`. That raises its `revision`, even if the model
+can no longer change. Rejected events alone give no snapshot. A cumulative stream counts them from its oldest open
+window on.
+
+A stream writes a file for each batch. After a checkpoint it joins a partition's files, up to 16 MB or 10 minutes, so
+**files can be renamed while you read them**. Pub/Sub on Dataflow, and your own Beam job, do not join them.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +30,11 @@ import numpy as np
 from sketchfit._base.times import format_instant, parse_instant
 from sketchfit._events.batch import Messages, Place, Rejection
 
-_ALWAYS = ("source", "position", "code", "reason", "event")
+_REQUIRED_FIELDS = ("source", "position", "code", "reason", "event")
 
 
 def to_lines(rejections: Iterable[Rejection]) -> bytes:
+    """Encodes rejections as the lines of a file under `rejected/`."""
     return "".join(f"{json.dumps(_fields(each), default=str)}\n" for each in rejections).encode()
 
 
@@ -26,12 +45,12 @@ def describe(rejection: Rejection) -> str:
 
 
 def from_line(line: bytes) -> Rejection:
-    """Parses one line of such a file. Raises `ValueError` if the line is not a rejection."""
+    """Parses one line of a file under `rejected/`. Raises `ValueError` if the line is not a rejection."""
     try:
         fields = json.loads(line)
         place, sent = fields.get("counted_at"), fields.get("message_time")
         return Rejection(
-            **{name: fields[name] for name in _ALWAYS},
+            **{name: fields[name] for name in _REQUIRED_FIELDS},
             message_time=sent and parse_instant(sent),
             counted_at=place and Place(place["key"], place["time"] and parse_instant(place["time"])),
         )
@@ -40,7 +59,7 @@ def from_line(line: bytes) -> Rejection:
 
 
 def _fields(rejection: Rejection) -> dict[str, Any]:
-    fields = {name: getattr(rejection, name) for name in _ALWAYS}
+    fields = {name: getattr(rejection, name) for name in _REQUIRED_FIELDS}
     if rejection.message_time is not None:
         fields["message_time"] = format_instant(rejection.message_time)
     if place := rejection.counted_at:

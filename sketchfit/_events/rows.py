@@ -1,6 +1,16 @@
 """Reads the rows of a sketch from the columns of events: ids, features, labels, weights, groups, times and keys.
 
-An add is an event whose values are added to those of an existing row, so it may leave fields out.
+A row's groups are its values of `--cluster_field` and `--absorb`. A bad value raises nothing: it is recorded as a fault
+in `columns.faults`, and its event is rejected later. `adds` marks the add events, which may leave fields out.
+
+## Add events
+
+An `add` event adds amounts to the named features, or to a numeric label. It carries the row's id, time and key, and for
+logistic loss its label. Because it lacks the old values:
+
+- It cannot change a category, a weight, or a field that a [term](docs/reference/models.md#terms) uses.
+- It is rejected with `--upsert`, `--trials_field`, `--missing indicator`, `--cluster_field` and `--absorb`.
+- A large window that has one is fitted from its buckets alone, without moments, distinct rows or a pilot.
 """
 
 from __future__ import annotations
@@ -38,7 +48,7 @@ NO_MESSAGE_TIME = Reason("the message has no time", Message(": pass {time_field}
 def read_rows(
     columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], ids: NDArray[np.uint64], spec: EventSpec
 ) -> EventBatch:
-    """Reads one row from each event."""
+    """Reads one row from each event. `signs` has INSERT, DELETE or ADD for each, and `events` has their numbers."""
     adds = signs == ADD
     if spec.trials_field:
         reason = Message("with {trials_field}, a row cannot be changed by an add: send an update with its new counts")
@@ -82,6 +92,7 @@ def group_column(columns: Columns, name: str, spec: EventSpec) -> NDArray[np.flo
 
 
 def times_of(columns: Columns, spec: EventSpec) -> NDArray[np.int64] | None:
+    """Reads `--time_field` in microseconds, or returns None if the spec has none."""
     return None if spec.time_field is None else required_times(columns, spec.time_field, time_reader(spec))
 
 
@@ -101,7 +112,8 @@ def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None
     if (name := spec.key_field) is None:
         return None, ()
     column = columns[name] if name in columns.arrays else None
-    if column is not None and pa.types.is_integer(column.type) and not column.null_count:  # each is spelt only once
+    if column is not None and pa.types.is_integer(column.type) and not column.null_count:
+        # Only the distinct integers are turned into text.
         numbers = column.dictionary_encode()
         return numbers.indices.to_numpy(), numbers.dictionary.cast(pa.string()).to_pylist()
     keys = key_column(columns, name, spec.verbatim).fill_null("").dictionary_encode()
