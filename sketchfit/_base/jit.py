@@ -1,6 +1,10 @@
-"""Numba decorators for the kernels, which are the compiled inner loops.
+"""Numba decorators for the kernels, which are the compiled inner loops. Kernels run without the GIL.
 
-A kernel is compiled on first use, runs without the GIL, and is cached on disk wherever that is possible.
+## Compiled code
+
+Numba compiles sketchfit's inner loops on first use. It caches them in the first of these places that it can write to:
+`NUMBA_CACHE_DIR`, the package's own `__pycache__`, the user's cache folder, or a private folder under the temporary
+one.
 """
 
 from __future__ import annotations

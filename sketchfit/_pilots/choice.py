@@ -1,4 +1,15 @@
-"""The interfaces that all ways of choosing a pilot (an earlier model of similar data) follow."""
+"""The interfaces that all ways of choosing a pilot (an earlier model of similar data) follow.
+
+## Choosing a pilot
+
+A [pilot](docs/explanation/method.md#pilots) is an earlier model that makes a large window's fit more precise. Even a
+wrong one seldom does harm. `--precise` finds pilots for you, or you can choose:
+
+- `--passes N` reads every window that is not exact N times. With `--precise`, N is the limit.
+- `--pilot auto` is what `--precise` does in a stream.
+- `--pilot PATH` takes the pilots from an earlier run. One pass is then enough, and a stream gives bit-identical results
+  on every runner and every replay.
+"""
 
 from __future__ import annotations
 

@@ -1,11 +1,20 @@
-"""Pilots from a stream's own earlier windows, for `--precise` and `--pilot auto`. Workers share them as files.
+"""Chooses pilots from a stream's own earlier windows, for `--precise` and `--pilot auto`. Workers share them as files.
 
-Each fit of a large window becomes its key's `latest` pilot. The first worker that needs a pilot for a window copies
-it to a file named for the window, where the other workers, a restart and a late event all find it. Should two workers
-ever get different pilots, the window is only fitted without one.
+Each fit of a large window is stored as its key's `latest` pilot. The first worker that needs a pilot for a window
+copies that file to one named for the window, where the other workers find it. Should two workers ever get different
+pilots, the only harm is that the window is fitted without one.
 
-Where there is no earlier window, the pilot is a fit on the first rows. Until they give one, they wait as rows, since
-rows that have gone into buckets can never follow a pilot.
+Rows must wait for their pilot, because rows that have been summed into buckets can no longer be scored by one.
+
+## Pilots in a stream
+
+A large window's pilot is its key's latest model of at least 16,384 rows (at the default size), or else a fit to its own
+first rows. If those give no model, for example because they are all of one class, up to 64 MB of rows are buffered
+until they do. Sliding windows that begin within one window's length share a pilot. The choice is stored in `.pilots/`,
+so it survives restarts and amendments.
+
+If you add `--precise` on a restart, the large windows that are open get no pilot, and a large cumulative model never
+does.
 """
 
 from __future__ import annotations

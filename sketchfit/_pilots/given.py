@@ -1,4 +1,14 @@
-"""Makes the pilots for `--pilot PATH`: one for each key, from the sketches that an earlier run saved."""
+"""Makes the pilots (the earlier models that guide sketches) for `--pilot PATH`, by fitting an earlier run's sketches.
+
+## Pilots from an earlier run
+
+In `--pilot PATH`, the path is the output of a run with `--save_sketch`, or one snapshot in it. That run must have the
+same features, in any order. Both runs or neither must have logistic loss, and likewise `--trials_field`.
+
+Each key's pilot comes from its latest window with at least a quarter of the rows of its largest. One snapshot, or an
+output without keys, gives every key the same pilot. A stream copies the pilots into `.pilots/`, and resumes with that
+copy.
+"""
 
 from __future__ import annotations
 

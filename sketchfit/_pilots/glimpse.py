@@ -1,4 +1,10 @@
-"""Fits a pilot on a quick sample of large files, which usually saves `--precise` its second pass over them."""
+"""Fits a pilot (a first model, which tells the sketch which rows matter) on a quick sample of large files.
+
+## A pilot from a sample of the files
+
+Without keys, windows or `--upsert`, `--precise` first fits a pilot to rows from four places in large files. One pass is
+then usually enough. This does not apply to squared, l1 or quantile loss.
+"""
 
 from __future__ import annotations
 

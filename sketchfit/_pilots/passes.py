@@ -1,4 +1,14 @@
-"""Plans the pilots for `--passes`: a window that is not exact is read again, guided by its model of the last pass."""
+"""Plans the pilots of the next pass over files: a window is read again, with its model of the last pass as the pilot.
+
+## Pilots on files
+
+Passes work on every runner. A later pass skips the parts of files that it does not need, unless the events have ids. If
+a row belongs to more than 12 sliding or cumulative windows, neighbouring windows share a pilot, and gain less
+precision.
+
+If a file's size or time, or a window's rows, change between passes, the run stops with status 2. Windows that an
+earlier pass finished are already written.
+"""
 
 from __future__ import annotations
 

@@ -1,12 +1,31 @@
-"""The tables of sums by group that a large sketch keeps beside its buckets, and a guide beside its sample.
+"""Defines the tables of exact sums by group that a large sketch keeps beside its buckets, and adds rows to them.
 
-    CELLS          each distinct row of features and target       its weights, and their squares
-    FEATURE_CELLS  each distinct row of features                  the same, times the target and times its square
-    CLUSTERS       each cluster, if the target is a number        the moments of its rows
-    LEVELS         each level that is absorbed                    the sums of its columns, and its cluster
-    SCORES         each cluster, in a guide                       the loss's gradient and curvature at the pilot
+    Table          A group is                                     It holds the sums of
+    CELLS          a distinct row of features and target          its weights, and their squares
+    FEATURE_CELLS  a distinct row of features                     the same, also times the target and its square
+    CLUSTERS       a cluster, if the target is a number           the products of every two columns (the moments)
+    LEVELS         a value of `--absorb`, called a level here     its columns, and two hashes of its cluster
+    SCORES         a cluster, if the sketch has a pilot           the loss's gradient and curvature at the pilot
 
-Cells are the compression of Wong and others, "You Only Compress Once" (2021). A layout is part of the stored format.
+A pilot is an earlier model of similar data, and a guide is what a sketch keeps for one. Cells are the compression of
+Wong and others, "You Only Compress Once" (2021). FEATURE_CELLS is enough for any smooth loss, whose derivatives are
+linear in the target. The tables are not part of the digest, but their layouts are part of the stored format.
+
+## Sums by group
+
+A large sketch keeps exact sums for groups of rows, up to these limits:
+
+- **16,384 distinct rows,** or half of a small window's limit of changes if that is less. Within this limit, a window or
+  a `merge` is fitted exactly in one pass, although clustered errors may need a second. Beyond it, or with `add` events,
+  the fit is estimated.
+- **1,024 [clusters](docs/reference/statistics.md#clustered-errors).** Beyond that, a hash merges the clusters into at
+  most 1,024 groups. With `--absorb`, more clusters may stay apart.
+- **2,000,000 [absorbed values](docs/reference/statistics.md#fixed-effects).** Beyond that, there is no model.
+
+Rows are distinct if they differ in a feature, an exposure or an offset. For logistic, l1 and quantile loss, a different
+label also makes them distinct.
+
+A group whose rows were all deleted keeps only a hash, but **still counts towards the limit.**
 """
 
 from __future__ import annotations

@@ -1,9 +1,17 @@
 """The guide: the extra sums that a sketch keeps when it has a pilot, which is an earlier model of similar data.
 
-The **totals** are the loss's gradient at the pilot, summed over all rows, and the **curvature** is its Hessian there.
-The **guided sample** is a second set of buckets, in which a row lies on level h if its score over a hash of its id is
-between 2^h and 2^(h + 1). Influential rows thus lie deep, where they can be peeled, with known chances. Most rows are
-below level 0, and are not stored.
+For a fixed pilot, all three parts are sums over the rows, so they support deletes and merges. They are not part of the
+digest. Each is kept for each table, that is for each class under logistic loss.
+
+- The **totals** are the loss's gradient at the pilot, summed over all rows. For l1 and quantile loss, the slope is
+  smoothed over the band in which the best fit is likely to lie.
+- The **curvature** is the loss's Hessian at the pilot. It tells how the gradient changes between the pilot and the fit,
+  so that an outdated pilot is still useful.
+- The **guided sample** is a second set of buckets. A row's sampling score is high if it is unusual, near the decision
+  boundary or the fitted value, or misclassified. The row lies on level h if that score, divided by a hash of its id, is
+  between 2^h and 2^(h + 1). Influential rows thus lie on the deep, sparse levels, where they can be read back (peeled)
+  with known probabilities. That gives one to two rows for each bucket of a level. Rows below level 0, which are most
+  rows, are not stored.
 """
 
 from __future__ import annotations

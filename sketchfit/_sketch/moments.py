@@ -1,7 +1,11 @@
-"""Second moments, summed exactly: Σ weight × v × vᵀ over rows v, for each table. They are linear in the rows.
+"""Sums second moments exactly: Σ weight × v × vᵀ over the rows v of each table (one table, or one for each class).
 
-A sketch keeps those of (features, target, 1) beside its buckets, and they are all that least squares needs. A guide
-keeps its curvature in the same form.
+A large sketch keeps the moments of (features, any numeric target, 1) beside its buckets. They support deletes and
+merges, and are not part of the digest. For least squares they determine the coefficients under either penalty, the
+classical standard errors and the loss. Only products of values that are not 0 take time, so thousands of categories are
+cheap. `guide.py` keeps a Hessian in the same form.
+
+Each sum is a long integer, stored as digits to the base 2^22. `limbs.py` has the arithmetic.
 """
 
 from __future__ import annotations

@@ -1,7 +1,10 @@
-"""Peeling reads rows back: it takes each row that is alone in a bucket out of its other buckets, and repeats.
+"""Peeling reads rows back from buckets: it subtracts a row that is alone in one bucket from its others, and repeats.
 
-With v a row's checksum and k its key, a bucket knows Σv (from its sums), Σvk and Σvk². Modulo the prime,
-(Σvk)² = Σv · Σvk² holds when there is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
+With three copies of each row, this recovers every row of a level that has fewer than 0.81 rows for each bucket.
+
+A bucket's two fingerprints tell whether it holds one row. With v a row's checksum and k its key (its hashed id), they
+are Σvk and Σvk², and Σv follows from the bucket's sums. Modulo the prime 2^61 - 1, (Σvk)² = Σv · Σvk² holds when there
+is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
 """
 
 from __future__ import annotations

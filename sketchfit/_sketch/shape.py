@@ -1,4 +1,25 @@
-"""What two sketches must share in order to be added."""
+"""A sketch's shape: the columns, size and seed that two sketches must share in order to be added.
+
+## The size of a sketch
+
+A sketch has several [levels of buckets](docs/explanation/method.md#reading-rows-back-from-a-large-window), in one
+table, or for logistic loss in one table for each class.
+
+| Option | Default | Effect |
+| --- | --- | --- |
+| `--buckets` | 4,096 | The buckets in a level, N. Sets the memory and the size of the sample. |
+| `--copies` | 3 | How many buckets a row is added to. With 3, the most rows can be read back. |
+| `--level_ratio` | 4 | Each level gets this many times fewer rows. More saves levels, but the sample's size varies. |
+| `--seed` | 0 | Another seed gives an independent sketch. |
+
+Beyond 32 features, the default N grows by 512 for each 8 features, up to 16,384. For logistic loss, it is half as
+large. A window is small until it has had more than 8 × N changes for each table. An `add` is one change.
+
+A snapshot is `exact` if its fit is that of all rows, and it has none of the
+[warnings](docs/reference/codes.md#warnings) `duplicate_ids`, `orphan_events`, `tiny_values`, `ill_conditioned` and
+`not_converged`. Besides [the usual cases](docs/explanation/accuracy.md#when-a-model-is-exact), a large window is exact
+if all but about N rows of each table were deleted.
+"""
 
 from __future__ import annotations
 
@@ -150,7 +171,10 @@ class Shape:
         return (self.level_ratio - 1) / self.level_ratio ** (level + 1)
 
     def expected_buckets(self, rows: float) -> int:
-        """The expected number of buckets that this many rows touch. It assumes equal classes, which touch the most."""
+        """The expected number of buckets that this many rows touch. It assumes equal classes, which touch the most.
+
+        Each table has about N × (log_b(rows / N) + 1.3) of them, for N `buckets` and the `level_ratio` b.
+        """
         touched, held, empty = 0.0, rows / self.tables * self.level_share(0), math.log1p(-1 / (block := self.block))
         while held > 0.01:
             touched, held = touched - block * math.expm1(held * empty), held / self.level_ratio

@@ -1,4 +1,4 @@
-"""A sketch as a compressed Avro file. docs/reference/sketch-format.md describes it."""
+"""Writes and reads a sketch as a compressed Avro file. `FORMAT.md` in this folder describes the file."""
 
 from __future__ import annotations
 

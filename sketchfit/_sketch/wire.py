@@ -1,4 +1,8 @@
-"""A sketch as plain bytes, for shuffles, checkpoints and digests. docs/reference/sketch-format.md describes them."""
+"""Encodes a sketch as plain bytes, for shuffles, checkpoints and digests. `FORMAT.md` in this folder has the layout.
+
+A small sketch holds its changes (the "loose rows"). A large one holds buckets, moments (the sums of the products of
+every two columns), sums by group, and a guide (extra sums) for each pilot, which is an earlier model of similar data.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,25 @@
-"""Algorithm 1 of Munteanu, Omlor and Woodruff: hashed levels, whose buckets are fitted as rows, and a uniform level."""
+"""Algorithm 1 of Munteanu, Omlor and Woodruff: hashed levels, whose buckets are fitted as rows, and a uniform level.
+
+The paper's level h is the sum of our level h and all deeper ones. Its buckets get the weight b^h / s, for the level
+ratio b and s copies of each row. Its uniform level is our peeled rows, which are those read back exactly from the
+buckets. `tests/benchmarks/experiments/README.md` lists the differences from the paper.
+
+## The paper's estimator
+
+`--estimator paper` is Algorithm 1 of [the paper](docs/explanation/method.md#sums-can-be-undone), for logistic, l1 and
+quantile loss. It fits buckets as if they were rows, together with the rows that can be read back. It uses no pilot, and
+is exact only up to about `--buckets` rows (in each class, for logistic loss).
+
+- `--levels K` fits the buckets of levels 0 to K − 1. The authors ran the default, 1.
+- `--copies 1` gives the authors' earlier sketch, of 2021.
+- `--ky_fan SHARE` counts only this share of each level's buckets, those with the largest losses. It is for l1 and
+  quantile loss.
+- `--random_shift` merges level 0's buckets, by a seeded random factor of up to `--level_ratio`.
+
+The paper's μ measures how hard data is to compress: the largest ratio, over all coefficients, of the margins on one
+side of the boundary to those on the other. A logistic snapshot's `mu_lower_bound` is that ratio at its own
+coefficients. It is an estimate unless the window is exact, and null if no row is misclassified.
+"""
 
 from __future__ import annotations
 

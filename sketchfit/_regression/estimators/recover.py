@@ -1,19 +1,25 @@
-"""The default estimator. It has measurements behind it, and no proof.
+"""The default estimator, which turns a large sketch into weighted rows. It has measurements behind it, and no proof.
 
-For each table:
+It takes these steps for each table (the buckets of one class, or of all rows if the target is a number):
 
-1. The peeled rows are a uniform sample. They say what an ordinary row looks like (`metric`).
-2. A bucket far beyond the noise of its ordinary rows holds a heavy row, which is read out of its copies (`heavy`).
-3. The larger a row, the more levels show it. Each row is weighted by one over the chance that a row of its size is
-   sampled or shown, which makes the rows an importance sample.
-4. The buckets also know the exact sum of all rows, and the sketch their exact second moments. The weights are adjusted
-   to agree with both (`calibration`). A first fit chooses the moments that matter (`totals`).
-5. Very large rows swamp the exact moments. So the moments of the other rows are also estimated, from their buckets.
+1. The peeled rows, which were read back exactly, are a uniform sample. Their covariance, without the most extreme rows,
+   defines a row's size (`metric.py`).
+2. A bucket whose sum is far larger than its ordinary rows explain holds an extreme row, called a heavy row. That row is
+   estimated from its copies in several buckets (`heavy.py`), and any weight is corrected (`heavy_weights.py`). Heavy
+   rows serve only the coefficients, and never the standard errors.
+3. Deeper levels have fewer rows in a bucket, so smaller heavy rows can be found there. Each row is weighted by one over
+   the chance that a row of its size is sampled or found, which makes the rows an importance sample.
+4. The weights are calibrated: adjusted until the rows have the table's count and column sums (`calibration.py`). After
+   a first fit, they are also calibrated to the sketch's exact second moments in the direction of its coefficients,
+   which make up most of the loss's gradient (`totals.py`).
+5. Heavy rows can dominate the exact moments. So the moments of the other rows are also estimated, from their buckets.
 
-A loss with a log link or with trials skips step 2.
+A loss with a log link or with trials skips step 2, because the link would amplify the noise in heavy rows. Its sample
+is also calibrated to the sums of each feature times the target, which for Poisson loss are half of the gradient.
 
-With a pilot, the guided rows join the sample of step 3, which raises every row's chance, and the totals of the gradient
-and of the curvature join those of step 4. Nothing is taken away, so a useless pilot does little harm.
+With a pilot (an earlier model), the sketch has a guide: a second sample that favours influential rows, and the loss's
+exact gradient and curvature at the pilot. The guided rows join the sample of step 3, which raises every row's chance,
+and the gradient and curvature join the totals of step 4. Nothing is taken away, so a useless pilot does little harm.
 """
 
 from __future__ import annotations

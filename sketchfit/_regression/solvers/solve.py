@@ -1,4 +1,20 @@
-"""Solves a problem for any of the losses."""
+"""Fits weighted rows with any loss: chooses well-conditioned coordinates (`basis.py`), and runs the loss's solver.
+
+## Solvers
+
+l1 and quantile loss are solved by an interior-point method, and the others by Newton's method, all to optimality. With
+`--variance_penalty`, the optimum may be a local one.
+
+Nearly collinear features, such as the powers of a year, are first made orthogonal. If rounding leaves a coefficient
+with under three correct digits, the snapshot has the warning `ill_conditioned`.
+
+The same events give the same model, bit for bit, in any order and at any number of threads. Between kinds of processor,
+or versions of NumPy, the last digits can differ.
+
+Classes are **separable** if some boundary divides them perfectly, and then the best coefficients are infinite. A large
+window's sample can be separable although the window is not. The unbounded coefficients then get a weak ridge penalty,
+which is weakened further if the sample contradicts it.
+"""
 
 from __future__ import annotations
 
