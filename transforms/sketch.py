@@ -42,7 +42,7 @@ class SketchFn(beam.CombineFn):
         >>> records = [("north", {"id": n, "x": n, "y": n % 2}) for n in range(10)]
         >>> with beam.Pipeline("FnApiRunner") as pipeline:
         ...     _ = pipeline | beam.Create(records) | beam.CombinePerKey(SketchFn(spec)) | beam.Map(print)
-        ('north', <Sketch of 10 rows and 1 features>)
+        ('north', <Sketch of 10 rows and 1 feature>)
     """
 
     def __init__(

@@ -1,6 +1,10 @@
 """A sketch's buckets in canonical form, so that equal sketches have equal arrays.
 
-A bucket holds a row count, two fingerprints (see `peeling.py`) and the sum of each column, all as 128-bit integers.
+A bucket is the sum of the rows that a hash has sent to it. Buckets are arranged in levels, each of which gets fewer
+rows than the last, and in tables: one for each class, or one for a numeric target.
+
+A bucket's sums are called its cell. They are a row count, two fingerprints that tell whether it holds just one row (see
+`peeling.py`), and the sum of each column, all as 128-bit integers.
 """
 
 from __future__ import annotations
@@ -17,7 +21,7 @@ from sketchfit._sketch.shape import COUNT, VALUES, Shape
 
 @dataclass(frozen=True, eq=False)
 class Buckets:
-    """The buckets that are not zero, by ascending address, with fingerprints reduced modulo the prime."""
+    """The buckets that are not zero, by ascending address, with their fingerprints reduced modulo 2^61 - 1."""
 
     shape: Shape
     addresses: NDArray[np.int64]

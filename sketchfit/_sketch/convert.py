@@ -1,6 +1,8 @@
-"""Turns a row of floats into fixed point, eight columns at a time, and sums its checksum on the way.
+"""Turns a row of floats into 128-bit fixed point, eight columns at a time, and sums its checksum on the way.
 
-For one value, with `lower` and `upper` the halves of the checksum:
+The checksum is the sum of the row's values times fixed multipliers, by which `peeling.py` recognises a lone row. The
+functions here emit LLVM vector instructions. For one value they do the following, where `low` and `high` are the two
+words of the result, and the checksum is `lower + upper * 2**32`:
 
     whole = rint(value)
     part = int(rint((value - whole) * 2**52))
@@ -87,7 +89,7 @@ def _folded(code: Any, low: Any, high: Any) -> tuple[Any, Any]:
 
 
 def _all(number: float) -> Any:
-    """A constant vector with this number in every lane."""
+    """A constant vector with this number in each of its eight places."""
     return (_FLOATS if isinstance(number, float) else _WORDS)([number] * LANES)
 
 

@@ -1,3 +1,3 @@
-"""Exact sums: a number is a 128-bit two's complement count of 2^-52, held as a low and a high word."""
+"""The format of exact sums: a number is a signed 128-bit multiple of 2^-52, stored as a low and a high 64-bit word."""
 
 FRACTION_BITS = 52

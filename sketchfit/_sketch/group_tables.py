@@ -16,8 +16,8 @@ linear in the target. The tables are not part of the digest, but their layouts a
 A large sketch keeps exact sums for groups of rows, up to these limits:
 
 - **16,384 distinct rows,** or half of a small window's limit of changes if that is less. Within this limit, a window or
-  a `merge` is fitted exactly in one pass, although clustered errors may need a second. Beyond it, or with `add` events,
-  the fit is estimated.
+  a `merge` is fitted exactly in one pass, although clustered errors may need a second. Beyond it, only least squares is
+  exact. These sums cannot follow `add` events, so a large window that has any is estimated.
 - **1,024 [clusters](docs/reference/statistics.md#clustered-errors).** Beyond that, a hash merges the clusters into at
   most 1,024 groups. With `--absorb`, more clusters may stay apart.
 - **2,000,000 [absorbed values](docs/reference/statistics.md#fixed-effects).** Beyond that, there is no model.
@@ -52,9 +52,9 @@ from sketchfit._sketch.word_arithmetic import GOLDEN, mix, wrapping_add, wrappin
 
 CELLS, FEATURE_CELLS, CLUSTERS, LEVELS, SCORES = "cells", "feature cells", "clusters", "levels", "scores"
 
-MOST_CELLS, MOST_FOLDS, MOST_LEVELS = 2**14, 2**10, 2_000_000
+MOST_CELLS, MOST_FOLDS, MOST_LEVELS = 2**14, 2**10, 2_000_000  # a fold is a group of clusters that share their sums
 KEY_SHIFT = 64 - FRACTION_BITS
-"""A cluster's key uses only its top 52 bits, so that a level can sum it exactly, like a feature."""
+"""A cluster's key (its hash) uses only the top 52 bits, so that LEVELS can sum it exactly, like a feature."""
 
 _MOST_BYTES = 2**28  # the memory for the clusters of `cluster_field`
 _USUAL_BYTES = 2**25  # the memory for optional clusters: for `robust_errors`, or beyond 1,024 with `absorb`
@@ -69,7 +69,10 @@ def cell_product(shape: Shape, weights: int, targets: int) -> Product:
 
 @lru_cache(maxsize=64)
 def layouts_of(shape: Shape) -> Layouts:
-    """The layouts of a sketch's own tables. Continuous features overflow the cells as soon as the sketch is large."""
+    """The layout of each table that a sketch of this shape keeps, apart from those of its guides.
+
+    Continuous features exceed the limit of cells as soon as the sketch is large, and cost nothing after that.
+    """
     width, limit = len(shape.features), min(shape.most_kept // 2, MOST_CELLS)
 
     def products(most_targets: int) -> tuple[Product, ...]:
@@ -80,7 +83,7 @@ def layouts_of(shape: Shape) -> Layouts:
     if not shape.logistic:
         layouts[FEATURE_CELLS] = GroupLayout(limit, products(2), values=width)
         layouts |= _cluster_layout(CLUSTERS, shape, GroupLayout(0, grid=grid_of(shape)))
-    if shape.absorb:  # the factors are the columns, any weight, and then the cluster's key and its check
+    if shape.absorb:  # the factors are the columns, any weight, and then the cluster's key and its `check_of`
         weight, marks = (width + 1,) * shape.weighted, range(2 * bool(shape.cluster_field))
         columns = [(*weight, column) for column in range(width + 1)] + [weight] * shape.weighted
         layouts[LEVELS] = GroupLayout(MOST_LEVELS, (*columns, *((len(columns) + at,) for at in marks)))
@@ -89,16 +92,19 @@ def layouts_of(shape: Shape) -> Layouts:
 
 @lru_cache(maxsize=64)
 def guide_layouts_of(shape: Shape) -> Layouts:
-    """The layout of a guide's table of cluster scores, if the shape needs one.
+    """The layout of a guide's SCORES table, if the shape needs one.
 
-    A score's factors are the loss's slope and then the features, as the pilot centres and scales them.
+    The factors that it multiplies are the loss's slope and then the features, as the pilot centres and scales them.
     """
     products = (0,), *((0, 1 + column) for column in range(len(shape.features)))
     return _cluster_layout(SCORES, shape, GroupLayout(0, products, Grid(1, len(products), weighted=False)))
 
 
 def _cluster_layout(name: str, shape: Shape, block: GroupLayout) -> Layouts:
-    """The layout of the table of clusters, if the shape needs one. Wider rows get fewer groups, to bound memory."""
+    """Sets the limits in the layout `block` of a table of clusters. The result is empty if the shape needs none.
+
+    Wider rows get fewer groups, to bound memory. For robust errors without a cluster field, each row is a cluster.
+    """
     spare = _USUAL_BYTES // block.entry_bytes
     if not shape.cluster_field:
         is_wanted = shape.robust_errors and spare >= MOST_FOLDS
@@ -113,7 +119,10 @@ def most_bytes(layouts: Layouts) -> int:
 
 
 class GroupTables:
-    """A sketch's tables, by name. Adding sketches keeps only those that all have, since a table must see every row."""
+    """A sketch's tables of sums by group, by name.
+
+    A table must see every row, so a sum of two sketches keeps only the tables that both have.
+    """
 
     def __init__(self, shape: Shape, layouts: Layouts) -> None:
         self._shape, self._tables = shape, {name: GroupSums(layout) for name, layout in layouts.items()}
@@ -134,30 +143,32 @@ class GroupTables:
         return {name: table.export() for name, table in self._tables.items()}
 
     def apply(self, rows: Rows, direction: int = 1) -> None:
-        """Adds valid rows to a sketch's own tables."""
+        """Adds valid rows to every table but SCORES, or with direction -1 subtracts them."""
         self._apply_to_cells(rows, direction)
         for piece in with_weight(rows).pieces(dense=True) if CLUSTERS in self or LEVELS in self else ():
             signs, clusters = piece.signs * direction, cluster_keys(piece, self._shape)
             if CLUSTERS in self:
                 columns = MomentColumns(piece.features, np.array([piece.targets, np.ones(len(piece))]), piece.weights)
-                self._tables[CLUSTERS].apply(clusters, signs, _lines([], piece), moments=columns)
+                self._tables[CLUSTERS].apply(clusters, signs, _stacked([], piece), moments=columns)
             if LEVELS in self:
                 marks = [clusters >> KEY_SHIFT, check_of(clusters)] if self._shape.cluster_field else []
-                values = [*piece.features.T, piece.targets, *_weights(piece)]
-                factors = _lines([*values, *(each * 2.0**-FRACTION_BITS for each in marks)], piece)
+                values = [*piece.features.T, piece.targets, *_weight_columns(piece)]
+                factors = _stacked([*values, *(each * 2.0**-FRACTION_BITS for each in marks)], piece)
                 self._tables[LEVELS].apply(level_keys(piece, self._shape), signs, factors)
 
     def apply_scores(self, rows: Rows, direction: int, slopes: Floats, scaled: Floats, roots: Floats) -> None:
         """Adds the gradients and curvature of valid rows to their clusters, in a guide's table.
 
-        `scaled` has their features as the pilot centres and scales them, and `roots` is their `Influence.roots`.
+        `slopes` has the loss's slope at each row, and `scaled` the features as the pilot centres and scales them.
+        `roots` is `Influence.roots`, whose outer products add up to the curvature.
         """
         factors = np.vstack([slopes, scaled.T]).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
-        keys, columns = cluster_keys(rows, self._shape), MomentColumns(roots, _lines([], rows), None)
+        keys, columns = cluster_keys(rows, self._shape), MomentColumns(roots, _stacked([], rows), None)
         signs = rows.signs * direction if rows.weights is None else rows.signs * direction * (rows.weights > 0)
         self._tables[SCORES].apply(keys, signs, factors, moments=columns)
 
     def _apply_to_cells(self, rows: Rows, direction: int) -> None:
+        """Adds rows to CELLS and FEATURE_CELLS, unless those have passed their limits."""
         if not (tables := {name: self._tables[name] for name in (CELLS, FEATURE_CELLS) if name in self}):
             return
         if (rows.signs == ADD).any():  # an add does not tell which cell its row leaves
@@ -171,7 +182,7 @@ class GroupTables:
             return
         keys, signs = _hashes(rows.values), rows.signs * direction
         if FEATURE_CELLS in tables:
-            factors = _lines([*_weights(rows), rows.targets], rows)
+            factors = _stacked([*_weight_columns(rows), rows.targets], rows)
             tables[FEATURE_CELLS].apply(keys, signs, factors, lambda at: _rounded(rows[at].features))
         if CELLS in tables:
             keys = keys + _hashes(rows.targets[:, None], len(self._shape.features))
@@ -179,23 +190,23 @@ class GroupTables:
             def values(places: Words) -> Floats:
                 return _rounded(np.column_stack([rows[places].features, rows.targets[places]]))
 
-            tables[CELLS].apply(keys, signs, _lines(_weights(rows), rows), values)
+            tables[CELLS].apply(keys, signs, _stacked(_weight_columns(rows), rows), values)
 
 
 def with_weight(rows: Rows) -> Rows:
-    """Leaves out the rows of weight 0, which must not count among a cluster's or a level's."""
+    """Leaves out the rows of weight 0, which must not count as rows of a cluster or of an absorbed level."""
     return rows if rows.weights is None or rows.weights.all() else rows[rows.weights > 0]
 
 
 def cluster_keys(rows: Rows, shape: Shape) -> Words:
-    """The key of each row's cluster, which without a cluster field is the row alone. It depends on the seed."""
-    own = _columns(rows, shape, shape.cluster_field) or [rows.ids]
+    """A seeded hash of each row's cluster. Without a cluster field, each row is a cluster of its own."""
+    own = _field_hashes(rows, shape, shape.cluster_field) or [rows.ids]
     return combine_ids(hash_ids([f"clusters {shape.seed}"]), *own).view(np.int64) >> KEY_SHIFT << KEY_SHIFT
 
 
 def level_keys(rows: Rows, shape: Shape) -> Words:
     """The key of each row's absorbed level: a hash of its values of the `absorb` fields."""
-    return combine_ids(*_columns(rows, shape, shape.absorb)).view(np.int64)
+    return combine_ids(*_field_hashes(rows, shape, shape.absorb)).view(np.int64)
 
 
 def check_of(clusters: Words) -> Words:
@@ -203,17 +214,17 @@ def check_of(clusters: Words) -> Words:
     return hash_ids(clusters).view(np.int64) >> KEY_SHIFT
 
 
-def _columns(rows: Rows, shape: Shape, names: Sequence[str]) -> list[NDArray[np.uint64]]:
+def _field_hashes(rows: Rows, shape: Shape, names: Sequence[str]) -> list[NDArray[np.uint64]]:
     """The hashes of the rows' values of these group fields, one array for each field."""
     hashes = np.empty((len(rows), 0)) if rows.groups is None else rows.groups
     return [hashes[:, shape.group_fields.index(name)].copy().view(np.uint64) for name in names]
 
 
-def _weights(rows: Rows) -> list[Floats]:
+def _weight_columns(rows: Rows) -> list[Floats]:
     return [] if rows.weights is None else [rows.weights]
 
 
-def _lines(columns: Sequence[Floats], rows: Rows) -> Floats:
+def _stacked(columns: Sequence[Floats], rows: Rows) -> Floats:
     """Stacks the columns into an array of shape (columns, rows), even if there are none."""
     return np.array(columns, np.float64).reshape(len(columns), len(rows))
 
@@ -235,6 +246,7 @@ def _hashes(features: Floats | Sparse, first_column: int = 0) -> Words:
 
 @kernel
 def _hash_lines(lines: Floats, by_column: bool, first_column: int, hashes: Words) -> None:
+    """Adds the hashes of dense rows to `hashes`. Each line is a column if `by_column`, and otherwise a row."""
     for outer in range(len(lines)):
         line = lines[outer]
         if by_column:
@@ -249,6 +261,7 @@ def _hash_lines(lines: Floats, by_column: bool, first_column: int, hashes: Words
 
 @kernel
 def _hash_entries(values: Floats, columns: NDArray[np.int32], hashes: Words) -> None:
+    """Adds the hashes of sparse rows to `hashes`. `values` and `columns` have the shape (entries, rows)."""
     for line in range(len(values)):
         for row in range(len(hashes)):
             hashes[row] = wrapping_add(hashes[row], _hash_of(values[line, row], np.int64(columns[line, row])))
@@ -256,5 +269,6 @@ def _hash_entries(values: Floats, columns: NDArray[np.int32], hashes: Words) -> 
 
 @helper
 def _hash_of(value: float, column: int) -> int:
+    """A hash of one value, rounded as in a bucket, and of its column. It is 0 for the value 0."""
     units = np.float64(np.rint(value * 2.0**FRACTION_BITS))
     return mix(units.view(np.int64) ^ wrapping_multiply(column, GOLDEN)) if units else 0

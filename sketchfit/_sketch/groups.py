@@ -2,7 +2,10 @@
 
 The sums are linear in the rows, so they survive deletes and merges. A group that has emptied is exported with its hash
 and nothing else. So no deleted value is stored, and whether a limit is passed does not depend on the order of events.
-`group_tables.py` says which tables a sketch has.
+
+Such a map is called a table, and a group's hash is its key. `group_tables.py` says which tables a sketch has. Each sum
+is a long integer, stored as digits to the base 2^22. A group's moments are the sums of the products of every two
+columns.
 """
 
 from __future__ import annotations
@@ -25,8 +28,8 @@ from sketchfit._sketch.products import MomentColumns, Product, add_moments, add_
 from sketchfit._sketch.rows import Selection
 from sketchfit._sketch.word_arithmetic import mix
 
-_FREE = -1
-_LEAST_ROOM = 1024
+_FREE = -1  # marks an unused place in the hash index
+_LEAST_ROOM = 1024  # groups that the first index has room for
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class GroupLayout:
     """What each group of a table holds: the number of its rows, then its `products`, and then its moments."""
 
     limit: int
-    """The most groups that the table keeps apart."""
+    """The most groups that the table holds. Beyond that it merges or drops them, as `folds` says."""
     products: tuple[Product, ...] = ()
     """The products of a row's factors (such as its weight and target) that a group sums."""
     grid: Grid | None = None
@@ -52,6 +55,7 @@ class GroupLayout:
 
     @cached_property
     def entry_bytes(self) -> int:
+        """The size of one group, with its key."""
         return 8 * (1 + self.block[0] * self.block[1] + self.values)
 
     def folded(self, keys: Words) -> Words:
@@ -68,6 +72,7 @@ class Groups:
     digits: Words
     """The sums as digits to the base 2^22, in an array of shape (groups, sums, digits)."""
     values: Floats
+    """The values that each group's rows have in common, such as the features of a distinct row."""
     is_past_limit: bool = False
 
     def __len__(self) -> int:
@@ -78,7 +83,7 @@ class Groups:
 
     @property
     def is_held(self) -> NDArray[np.bool_]:
-        """Marks the groups that have not emptied."""
+        """A mask of the groups that have any sum other than 0. The others' rows were all deleted."""
         return np.asarray(self.digits.any(axis=(1, 2)))
 
     @property
@@ -92,7 +97,7 @@ class Groups:
         return whole_numbers(self.digits[:, 1 : 1 + len(self.layout.products)][:, products])
 
     def sum_of(self, product: Product) -> NDArray[np.object_]:
-        """One of the `sums`. The product of no factors is the count."""
+        """Each group's sum of one product, as in `sums`. The empty product gives the number of rows."""
         if not product:
             return self.counts.astype(object)
         return whole_numbers(self.digits[:, 1 + self.layout.products.index(product)])
@@ -148,9 +153,10 @@ class GroupSums:
         """Adds valid rows to the groups that have these keys.
 
         Args:
-            factors: A line for each factor of the layout's products.
-            values: For a layout that has values, a function that gives those of the rows at some places.
-            moments: For a layout that has moments, their columns.
+            signs: 1 for each row that is added, and -1 for each that is subtracted.
+            factors: The numbers that the layout's products multiply, in an array of shape (factors, rows).
+            values: A function from the indexes of some rows to their `GroupLayout.values`, if the layout has any.
+            moments: The columns whose moments are summed, if the layout has moments.
         """
         if (slots := self._slots_of(keys)) is None:
             return
@@ -169,6 +175,7 @@ class GroupSums:
             add_moments(self._digits, 1 + len(self.layout.products), slots, signs, rows, moments)
 
     def add(self, other: Groups, sign: int = 1) -> None:
+        """Adds another table's groups, or with sign -1 subtracts them."""
         if other.is_past_limit:
             self.pass_limit()
         if not len(other) or (slots := self._slots_of(other.keys)) is None:
@@ -180,6 +187,7 @@ class GroupSums:
             self._values[slots[held]], self._has_values[slots[held]] = other.values[held], True
 
     def export(self) -> Groups:
+        """A copy of the table in canonical form, without the values of groups that have emptied."""
         order = np.argsort(self._keys[: self._used])
         groups = Groups(self.layout, self._keys[order], self._digits[order], self._values[order], self.is_past_limit)
         carry(groups.digits.reshape(-1, self.layout.block[1]))
@@ -197,7 +205,10 @@ class GroupSums:
                 self.add(apart)
 
     def _slots_of(self, keys: Words) -> Words | None:
-        """The slot of each key's group, which is made if it is new. None if the table has given up, or does so now."""
+        """The index in the arrays of each key's group, which is made if it is new.
+
+        Returns None if the table has dropped its groups, or does so now.
+        """
         if self.has_given_up:
             return None
         wanted = read_only(self.layout.folded(keys) if self.is_past_limit else keys, np.int64)
@@ -214,7 +225,7 @@ class GroupSums:
         if self._used > len(self._digits):  # only now, so that a table which gives up at once costs little
             room = min(max(self._used, len(self._digits) * 3 // 2), self.layout.limit)
             self._digits, self._values, self._has_values = (
-                _longer(each, room) for each in (self._digits, self._values, self._has_values)
+                _padded_with_zeros(each, room) for each in (self._digits, self._values, self._has_values)
             )
         return slots
 
@@ -224,7 +235,7 @@ class GroupSums:
         _claim(self._index, self._keys, 0, read_only(keys, np.int64), np.empty(len(keys), np.int64), 0)
 
 
-def _longer(array: NDArray[Any], length: int) -> NDArray[Any]:
+def _padded_with_zeros(array: NDArray[Any], length: int) -> NDArray[Any]:
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
@@ -232,7 +243,11 @@ def _longer(array: NDArray[Any], length: int) -> NDArray[Any]:
 
 @kernel
 def _claim(index: Words, keys: Words, used: int, wanted: Words, slots: Words, start: int) -> tuple[int, int]:
-    """Finds the slot of each wanted key, until one more would not fit. Returns the keys done, and the slots used."""
+    """Fills in the slot of each wanted key from `start` on, and gives new keys the next free slots.
+
+    `index` is a hash table of slots, and `keys` has each slot's key. It stops when `keys` is full, and returns how many
+    wanted keys are done and how many slots are used.
+    """
     mask = len(index) - 1
     for row in range(start, len(wanted)):
         at = mix(wanted[row]) & mask
@@ -249,6 +264,7 @@ def _claim(index: Words, keys: Words, used: int, wanted: Words, slots: Words, st
 
 @kernel
 def _add_blocks(digits: Words, slots: Words, source: Words, sign: int) -> None:
+    """Adds `sign` times each group of `source` to the group in its slot of `digits`."""
     for at in range(len(slots)):
         own, other = digits[slots[at]], source[at]
         for place in range(len(own)):

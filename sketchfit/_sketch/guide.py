@@ -37,15 +37,16 @@ from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import add_rows
 
 LEVELS = 64
+"""The number of levels in the guided sample."""
 
 
 def guided_shape(shape: Shape, pilot: Pilot) -> Shape:
     """The shape of the guided sample's buckets: a level ratio of 2, and as many buckets as the pilot asks for."""
-    return _grown(shape, int(pilot.tuning.growth))
+    return _shape_for_growth(shape, int(pilot.tuning.growth))
 
 
 @lru_cache(maxsize=64)
-def _grown(shape: Shape, growth: int) -> Shape:
+def _shape_for_growth(shape: Shape, growth: int) -> Shape:
     return replace(shape, level_ratio=2, buckets=min(growth * shape.buckets, MAX_BUCKETS))
 
 
@@ -65,12 +66,13 @@ class Guided:
     A guide with any is unusable: an add does not tell how its row's slope changes.
     """
     totals: NDArray[np.object_]
-    """The loss's gradient at the pilot, summed for each table, in the units of `Influence.totals`."""
+    """The loss's gradient at the pilot, summed for each table, in multiples of 1 / `influence.UNITS`."""
     buckets: Buckets
+    """The buckets of the guided sample."""
     curvature: Moments | None = None
     """The Hessian at the pilot, as the second moments of `Influence.roots`. Release 0.2 kept none."""
     groups: Mapping[str, Groups] = field(default_factory=dict)
-    """The gradient and the curvature of each cluster, if the sketch has clusters."""
+    """The gradient and the curvature of each cluster, if the standard errors are clustered or robust."""
 
 
 class Guide:
@@ -100,6 +102,7 @@ class Guide:
             add_rows(self._slots, rows[stored], direction, levels)
 
     def add(self, other: Guided, sign: int = 1) -> None:
+        """Adds another guide of the same pilot, or with sign -1 subtracts it."""
         self._adds += sign * other.adds
         self._totals += sign * other.totals
         self._slots.add(other.buckets.addresses, other.buckets.cells, sign)

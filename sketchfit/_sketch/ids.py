@@ -1,4 +1,4 @@
-"""Row ids as 64-bit hashes that are the same in every process, format and release."""
+"""Hashes row ids to 64 bits, in the same way in every process, input format and release."""
 
 from __future__ import annotations
 
@@ -56,17 +56,20 @@ def combine_ids(*hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 
 def ids_among_keys(ids: NDArray[np.uint64], keys: Sequence[str], codes: NDArray[np.integer]) -> NDArray[np.uint64]:
-    """The ids that rows have in the sketch of all keys, since each key may number its own rows from 1."""
+    """The ids that rows have in the sketch that pools all keys: a hash of each row's key and id.
+
+    Two keys may use the same id for different rows. `codes` has each row's index in `keys`.
+    """
     return combine_ids(hash_ids(list(keys))[codes], ids)
 
 
 def _to_arrow(values: NDArray[Any] | Sequence[int | str | bytes]) -> pa.Array | pa.ChunkedArray:
     if isinstance(values, np.ndarray) and values.dtype.kind == "u":
         return pa.array(values)
-    return pa.array([_spell(value) for value in values], pa.large_binary())
+    return pa.array([_id_bytes(value) for value in values], pa.large_binary())
 
 
-def _spell(value: object) -> bytes:
+def _id_bytes(value: object) -> bytes:
     """The bytes that are hashed for an id: its text, or an integer's decimal digits."""
     if isinstance(value, bytes):
         return value
@@ -76,6 +79,7 @@ def _spell(value: object) -> bytes:
 
 
 def _mixed(words: NDArray[Any]) -> NDArray[np.int64]:
+    """Applies the hash `mix` to each 64-bit word."""
     hashes = np.empty(len(words), np.int64)
     _mix_all(read_only(words, np.int64), hashes)
     return hashes

@@ -2,7 +2,9 @@
 
 A delete must undo its insert on any machine. So each row's numbers come from additions, multiplications, divisions and
 square roots in a fixed order, which IEEE 754 defines to the last bit, and the totals are sums of whole numbers. The
-loops run across a tile of rows, so they vectorise without reordering anything.
+loops run across a tile (a block of 64 rows), so they vectorise without reordering anything.
+
+A row's size is about the standard error of its prediction. `guide.py` explains what the results are used for.
 """
 
 from __future__ import annotations
@@ -29,13 +31,14 @@ from sketchfit._sketch.word_arithmetic import mix, shift_right
 UNITS = 2.0**24
 """The resolution of the gradient: each row's term is rounded to a multiple of 1 / UNITS."""
 
-_MOST_SCORE = 2.0**40
+_MOST_SCORE = 2.0**40  # larger sampling scores are clipped
 _MOST_UNITS = 2.0**40  # a larger term is clipped: its row is so large that the sample will have it
 _TILE = 64
 _ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
-_ROOT_UNITS, _MOST_ROOT_UNITS, _ROOT_STEP = 2.0**11, 2.0**30, 2.0**-8  # so that most roots are one limb of `Moments`
-_PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)
+# `Influence.roots` are rounded and scaled so that most fit one 22-bit digit, which makes their moments cheap to sum.
+_ROOT_UNITS, _MOST_ROOT_UNITS, _ROOT_STEP = 2.0**11, 2.0**30, 2.0**-8
+_PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)  # the rows of the scratch array `work`
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,23 +46,28 @@ class Influence:
     """What a pilot says about a batch of rows."""
 
     slopes: Floats
-    """The loss's slope at each row's prediction, times the row's weight.
-
-    The field `scores` says how much each row could move the fit, and sets its inclusion probability.
-    """
+    """The loss's slope at each row's prediction, times the row's weight."""
     scores: Floats
+    """How much each row could move the fit. This sets its probability of being sampled."""
     priorities: Floats
     """Each score divided by a uniform hash of the row's id.
 
     A row is stored in the guided sample if this is 1 or more.
     """
     totals: NDArray[np.object_]
-    """The sum of the rows' `gradients` for each table, in multiples of 1 / `UNITS`. Deletes are subtracted."""
+    """The sum of the rows' `gradients` for each class, or for all rows, in multiples of 1 / `UNITS`.
+
+    Deletes are subtracted.
+    """
     roots: Floats
-    """Each row, centred and scaled, times the square root of its weight and curvature, rounded to a few digits."""
+    """Each row, centred and scaled, times the square root of its weight and curvature, rounded to a few digits.
+
+    The sum of the outer products of these rows is thus the loss's Hessian, up to `curvature_per_root`.
+    """
 
 
 def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
+    """Evaluates a pilot at each of the rows. `shape` gives the seed, and says whether the rows have classes."""
     salt = int(hash_ids([f"guide {shape.seed} {pilot.tuning.generation:.0f}"]).view(np.int64)[0])
     outputs, totals = np.empty((3, len(rows))), np.zeros((2, len(pilot.terms)), object)
     roots = np.empty((len(pilot.terms), len(rows)))
@@ -89,7 +97,7 @@ def curvature_per_root(pilot: Pilot) -> float:
 
 
 def gradients(features: Floats, slopes: Floats, pilot: Pilot) -> Floats:
-    """Each row's terms of the totals: its slope times 1 and times each of its centred and scaled features."""
+    """Each row's term of the gradient: its slope times 1 and times each of its centred and scaled features."""
     terms = np.column_stack([np.ones(len(slopes)), (features - pilot.terms[1:, 0]) * pilot.terms[1:, 1]])
     return np.rint(np.clip(terms * (slopes * UNITS)[:, None], -_MOST_UNITS, _MOST_UNITS)) / UNITS
 
@@ -114,7 +122,11 @@ def _evaluate_rows(
     roots: Floats,
     sums: Floats,
 ) -> None:
-    """The kernel of `influence_of`: fills `outputs`, `roots` and `sums` for the rows from `start` to `stop`."""
+    """The kernel of `influence_of`, for the rows from `start` to `stop`. `score` is the loss's `pilot_score`.
+
+    It writes the slopes, scores and priorities to `outputs`, fills `roots`, and adds the gradients to `sums`. `tile`
+    and `work` are scratch arrays.
+    """
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
         _standardise(terms, features, by_column, first, size, tile)

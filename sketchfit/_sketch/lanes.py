@@ -1,7 +1,10 @@
-"""128-bit additions, eight at a time. The compiler does not vectorise loops as short as one row, so this spells it out.
+"""Vector instructions for the kernels, above all 128-bit additions, eight at a time.
 
-A block of cells has the shape (slots, 2, width): each slot's low words, then its high words. The width is a multiple
-of LANES. On a processor with narrower registers, LLVM splits the vectors.
+The compiler does not vectorise loops as short as one row, so the instructions are written out. A lane is one of the
+eight places in a vector. On a processor with narrower registers, LLVM splits the vectors.
+
+A cell is the sums of one bucket, and a slot is its place in an array of cells. Such an array has the shape (slots, 2,
+width): each cell's low 64-bit words, then its high words. The width is a multiple of `LANES`.
 """
 
 from __future__ import annotations
@@ -101,6 +104,7 @@ def clear(cells: Words) -> None:
 
 @helper
 def prefetch_cell(cells: Words, slot: int) -> None:
+    """Asks the processor to load the whole cell in this slot into its cache."""
     size = 2 * cells.shape[2]
     for lane in range(0, size, LANES):
         prefetch(cells, slot * size + lane)

@@ -1,8 +1,12 @@
-"""Kernels that sum the products of columns without rounding.
+"""Kernels that sum the products of every two columns (the moments) without rounding, by long multiplication.
 
-A value is a whole number of 2^-52, as in a bucket. It is cut into five limbs of 22 bits, of which most values need one
-to three. The product of two limbs, summed over a tile of rows, is a whole number below 2^53, so floats hold it exactly
-in any order, with or without fused multiply-adds. Each such sum is added to the digit that its limbs' places give.
+A value is a whole multiple of 2^-52, as in a bucket. It is cut into five pieces of 22 bits, called limbs, of which most
+values need one to three. A limb's place is the power of 2^22 that it counts. The product of two limbs, summed over a
+tile of 512 rows, is a whole number below 2^53, so floats hold it exactly in any order, with or without fused
+multiply-adds.
+
+The running totals are long integers, stored as 64-bit digits to the base 2^22. The sum for a tile is added to the digit
+whose place is the sum of its two limbs' places. Digits may grow beyond 22 bits until `carry` is called.
 """
 
 from __future__ import annotations
@@ -18,10 +22,10 @@ from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.lanes import LANES, Words
 from sketchfit._sketch.sparse import Entries
 
-BITS, PLACES = 22, 5
+BITS, PLACES = 22, 5  # the bits of a limb, and the limbs of a value
 
 BASE = 2.0**BITS
-UNITS = tuple(2.0 ** (BITS * place - FRACTION_BITS) for place in range(PLACES))
+UNITS = tuple(2.0 ** (BITS * place - FRACTION_BITS) for place in range(PLACES))  # what 1 is worth in each place
 ROWS_BETWEEN_CARRIES = 2**18  # a row adds less than 2^45 to a digit
 
 _TILE = 512
@@ -30,8 +34,8 @@ _TILE = 512
 class Limbs(NamedTuple):
     """The limbs of a tile of rows, by ascending column. A limb that is 0 in every row is left out.
 
-    `values` has one line for each limb, `columns` says which column it is from, and `places` which power of 2^22 it
-    counts.
+    `values` has the shape (limbs, rows). `columns` says which column each limb is from, and `places` which power of
+    2^22 it counts.
     """
 
     values: Floats
@@ -75,10 +79,13 @@ def add_dense(
     own: Limbs,
     work: Floats,
 ) -> None:
-    """Adds the product of every pair of columns, summed over `rows` (ascending), to `digits`.
+    """Adds `sign` times the product of every pair of columns, summed over `rows` (ascending), to `digits`.
 
-    The columns are the features and then the lines of `others`, and `columns` has their numbers in the moments. The
-    values, but not the weights, are rounded to their limb in the `lowest` place.
+    The columns are the features, which come transposed if `by_column`, and then `others`, which always do. `columns`
+    has their numbers in the moments. `weights` is empty if the rows have none. The values, but not the weights, are
+    rounded to their limb in the `lowest` place.
+
+    The last four arguments are scratch, for the limbs of the values, of the weighted values and of the weights.
     """
     zero = np.int64(0)  # for a literal, Numba would compile each helper twice
     width = features.shape[0] if by_column else features.shape[1]
@@ -96,7 +103,7 @@ def add_dense(
                     rest[i] = features[chosen[i], at]
             before, count = count, _cut(rest, lowest, column, plain, count)
             if factors and count > before:
-                more = _weigh(plain, before, count, own, factors, len(chosen), work, weighted, more)
+                more = _times_weights(plain, before, count, own, factors, len(chosen), work, weighted, more)
         left, lefts = (weighted, more) if len(weights) else (plain, count)
         _multiply(digits, left, lefts, plain, count, len(chosen), sign)
 
@@ -130,10 +137,13 @@ def _cut(rest: Floats, lowest: int, column: int, limbs: Limbs, count: int) -> in
 
 
 @helper
-def _weigh(
+def _times_weights(
     plain: Limbs, start: int, end: int, own: Limbs, factors: int, size: int, work: Floats, limbs: Limbs, count: int
 ) -> int:
-    """Appends the limbs of one column times the weights, by long multiplication."""
+    """Multiplies one column by the weights, appends the product's limbs to `limbs`, and returns their new count.
+
+    The column is the limbs of `plain` from `start` to `end`, and the weights are the first `factors` limbs of `own`.
+    """
     carried = work[1, :size]
     carried[:] = 0
     for place in range(plain.places[end - 1] + own.places[factors - 1], plain.places[start] + own.places[0] + 2):
@@ -176,7 +186,7 @@ def _pair(one: int, other: int) -> int:
 
 @summing_helper
 def _nine_sums(left: Floats, right: Floats, size: int) -> tuple[float, ...]:
-    """The dot products of three lines with three others. Done together, nine multiplications need only six loads."""
+    """The dot products of three limbs with three others. Done together, nine multiplications need only six loads."""
     a, b, c = left[0], left[min(1, len(left) - 1)], left[min(2, len(left) - 1)]
     x, y, z = right[0], right[min(1, len(right) - 1)], right[min(2, len(right) - 1)]
     ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
@@ -198,7 +208,10 @@ def add_sparse(
     lowest: int,
     work: Words,
 ) -> None:
-    """Adds the products of the pairs of columns in which one or both are rare (mostly 0), summed over `rows`."""
+    """Adds the products of the pairs of columns in which one or both are rare (mostly 0), summed over `rows`.
+
+    `add_dense` takes the other pairs, and explains the arguments.
+    """
     weight, product = work[-1], work[-2]
     for row in rows:
         columns, count = entries.columns[row], entries.counts[row]
@@ -210,7 +223,7 @@ def add_sparse(
         for at in range(count):
             if not is_rare[columns[at]]:
                 continue
-            left = _weigh_one(work[at], weight, product) if len(weights) else work[at, :PLACES]
+            left = _one_times_weight(work[at], weight, product) if len(weights) else work[at, :PLACES]
             for place in range(len(left)):
                 for other in range(count if left[place] else 0):
                     if other >= at or not is_rare[columns[other]]:
@@ -228,7 +241,7 @@ def _cut_one(rest: float, limbs: Words) -> None:
 
 
 @helper
-def _weigh_one(limbs: Words, weight: Words, product: Words) -> Words:
+def _one_times_weight(limbs: Words, weight: Words, product: Words) -> Words:
     """Multiplies one value's limbs by its weight's, by long multiplication."""
     carried = 0
     for place in range(2 * PLACES):

@@ -1,6 +1,6 @@
-"""Loose rows: the changes that a small sketch stores as plain records, instead of summing them into buckets.
+"""Packs and unpacks loose rows: the changes that a small sketch stores one by one, instead of summing them.
 
-They take less room than their buckets would, and give an exact fit.
+Each change is a record of fixed length. The records take less room than buckets would, and give an exact fit.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 ID, SIGN, FEATURES = range(3)
-"""The positions of a record's 64-bit words. The target, any weight and any groups follow the features."""
+"""The positions of a record's 64-bit words. After the features come the target, any weight, and any group hashes."""
 
 
 class Records(NamedTuple):
@@ -33,6 +33,7 @@ class Records(NamedTuple):
 
 @lru_cache(maxsize=64)
 def record_type(shape: Shape) -> np.dtype:
+    """The NumPy type of one stored change. Its fields are named like those of `Rows`."""
     numbers = [("features", "<f8", (len(shape.features),)), ("targets", "<f8"), ("weights", "<f8")]
     groups = [("groups", "<f8", (len(shape.group_fields),))] if shape.group_fields else []
     return np.dtype([("ids", "<u8"), ("signs", "<i8"), *numbers[: 2 + shape.weighted], *groups])
@@ -46,6 +47,7 @@ def records_of(rows: Rows, shape: Shape) -> NDArray[np.void]:
 
 
 def pack(rows: Rows, shape: Shape) -> bytes:
+    """The rows as bytes, with one record for each."""
     return records_of(rows, shape).tobytes()
 
 
@@ -83,7 +85,7 @@ def cancelled(rows: Rows, shape: Shape) -> Rows:
         return rows
     repeated = np.append(follows, False) | np.append(False, follows)
     both = rows[repeated], _without_negative_zeros(opposite(rows[repeated], shape))
-    kinds, which = np.unique(np.concatenate([_as_text(each, shape) for each in both]), return_inverse=True)
+    kinds, which = np.unique(np.concatenate([_as_byte_strings(each, shape) for each in both]), return_inverse=True)
     own, opposed = (np.bincount(half, minlength=len(kinds)) for half in np.split(which, 2))
     left = Rows.concatenate([rows[~repeated], unpack(np.repeat(kinds, np.maximum(own - opposed, 0)).tobytes(), shape)])
     return left[np.argsort(left.ids, kind="stable")]
@@ -94,6 +96,6 @@ def _without_negative_zeros(rows: Rows) -> Rows:
     return replace(rows, values=rows.features + 0.0, targets=rows.targets + 0.0, weights=weights)
 
 
-def _as_text(rows: Rows, shape: Shape) -> NDArray[np.bytes_]:
+def _as_byte_strings(rows: Rows, shape: Shape) -> NDArray[np.bytes_]:
     """Each row as one byte string, so that NumPy can compare whole rows."""
     return np.frombuffer(pack(rows, shape), f"S{record_type(shape).itemsize}")

@@ -1,7 +1,8 @@
 """Computes the buckets of small sketches, which store only their changes, so that their digests can be taken.
 
-The addresses are sorted first, so each bucket is summed in the place where it belongs, and no table of slots is filled
-and then copied. The tests compare them with those of `add_rows`.
+Each row is added to several buckets, as that many copies. A cell is one bucket's sums, and a slot is its place in the
+array of cells. The buckets' addresses are sorted first, so each cell is summed in its final order, and no hash table is
+filled and then copied. The tests compare the result with that of `update.add_rows`.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ def buckets_of(records: Records) -> list[Buckets]:
     for start, end in pairwise((bounds * shape.copies).tolist()):
         entries[start:end].sort()
     ends = np.zeros(len(bounds), np.int64)
-    _number(entries, bounds, shape.copies, slots, ends)
+    _assign_slots(entries, bounds, shape.copies, slots, ends)
     memory, addresses = np.empty((ends[-1], 2, width), np.int64), entries[: ends[-1]].copy()
     cells = memory.reshape(-1)[: ends[-1] * 2 * shape.columns].reshape(-1, 2, shape.columns)
     scratch = np.zeros((TILE, width)), np.zeros((TILE, 2, width), np.int64), np.empty((4, TILE), np.int64)
@@ -44,7 +45,7 @@ def buckets_of(records: Records) -> list[Buckets]:
 
 @kernel
 def _place(words: Words, features: int, layout: Layout, entries: Words) -> None:
-    """Writes an entry for each copy of each row: its bucket's address, above its own index."""
+    """Writes a sortable entry for each copy of each row: its bucket's address, and in the low bits its own index."""
     for row in range(len(words)):
         key, table = key_of(words[row, ID], layout.salt), layout.tables > 1 and words[row, FEATURES + features] > 0
         base = (level_of(key, layout.limits) * layout.tables + table) * layout.buckets
@@ -54,8 +55,11 @@ def _place(words: Words, features: int, layout: Layout, entries: Words) -> None:
 
 
 @kernel
-def _number(entries: Words, bounds: Words, copies: int, slots: Words, ends: Words) -> None:
-    """Gives each copy the slot of its bucket, and puts the slots' addresses at the front of the sorted `entries`."""
+def _assign_slots(entries: Words, bounds: Words, copies: int, slots: Words, ends: Words) -> None:
+    """Fills in the slot of each copy's bucket, and in `ends` where each sketch's slots end.
+
+    The sorted `entries` are overwritten from the start with the address of each slot.
+    """
     used = 0
     for sketch in range(len(bounds) - 1):
         before = -1
@@ -82,9 +86,10 @@ def _fill(
     tile: Words,
     work: Words,
 ) -> bool:
-    """Sums the rows into padded cells in `memory`, and packs those that are not zero into `cells`, a view of its front.
+    """Sums the rows into padded cells in `memory`, and packs those that are not zero into `cells`.
 
-    `ends` and `addresses` are updated to match. Returns whether all values were in range.
+    `cells` is a view of the start of `memory`. `ends` and `addresses` are updated to match it. The last three arguments
+    are scratch. Returns whether all values were in range.
     """
     kept, begin, copies, keys, signs, bits = 0, 0, layout.copies, work[0], work[1], values.view(np.int64)
     for sketch in range(len(bounds) - 1):
@@ -117,7 +122,10 @@ def _fill(
 
 @helper
 def lay_out(record: Words, features: int, has_class: bool, values: Words) -> None:
-    """Copies a record's values in the order of a bucket's columns. A class is left out, since it chose the table."""
+    """Copies a record's values in the order of a bucket's columns.
+
+    A class is left out, because each class has buckets of its own.
+    """
     source = record[FEATURES:]
     for column in range(len(values)):
         values[column] = source[column]

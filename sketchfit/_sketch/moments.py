@@ -35,6 +35,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sparse import dense_columns, entries_of, lines_of
 
 COARSE = 2.0 ** (BITS - FRACTION_BITS)
+"""The precision, 2^-30, to which values are rounded in a `Grid` that is `coarse`."""
 
 _RARE = 1 / 16  # a column that is not 0 in at most this share of the rows is cheaper to sum one value at a time
 
@@ -46,18 +47,21 @@ class Grid(NamedTuple):
     columns: int
     weighted: bool
     coarse: bool = False
-    """Whether values are rounded to `COARSE`, which leaves out their lowest limb and halves the work."""
+    """Whether values are rounded to `COARSE`, which leaves out their lowest 22 bits and halves the work."""
 
     @property
     def pairs(self) -> int:
+        """The number of moments in one table: one for each pair of columns, including each column with itself."""
         return self.columns * (self.columns + 1) // 2
 
     @property
     def digits(self) -> int:
+        """The number of digits in one moment."""
         return (2 + self.weighted) * PLACES - 1
 
     @property
     def entry_bytes(self) -> int:
+        """The size of one moment, with its address."""
         return 8 * (1 + self.digits)
 
     @property
@@ -121,7 +125,11 @@ class MomentSums:
         return max(self._end - self._start, 0) * self.grid.entry_bytes
 
     def apply(self, rows: Rows, features: Floats | Sparse, others: Floats, direction: int = 1) -> None:
-        """Adds the moments of valid rows, whose columns are `features` and then the lines of `others`."""
+        """Adds the moments of valid rows, or with direction -1 subtracts them.
+
+        The columns are `features` and then `others`, which has the shape (columns, rows). `rows` gives only the signs,
+        the classes and the weights.
+        """
         signs, tables, weights = rows.signs, rows.targets, rows.weights if self.grid.weighted else None
         self._adds += direction * int(np.count_nonzero(signs == ADD))
         weights, is_rare = read_only(() if weights is None else weights, np.float64), np.zeros(self.grid.columns, bool)
@@ -165,9 +173,9 @@ class MomentSums:
         return Moments(self.grid, self._start + held, digits[held], self._adds)
 
     def _with_room_for(self, rows: int, start: int, end: int) -> Words:
-        """The digits, ready for this many more rows at the addresses `start` to `end`.
+        """The array of digits, made ready for this many more rows at the addresses `start` to `end`.
 
-        Carries first if they could overflow.
+        It first propagates the carries if a digit could overflow.
         """
         self._start, self._end = min(self._start, int(start)), max(self._end, int(end))
         if not len(self._digits):

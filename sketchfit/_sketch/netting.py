@@ -1,4 +1,8 @@
-"""Nets the changes that a small sketch has stored: adds up each id's, with the same arithmetic as a bucket."""
+"""Finds the rows that remain in a small sketch, by adding up the stored changes of each id.
+
+The arithmetic is the same as in a bucket, so a small and a large sketch read back the same values. A key here is a
+row's hashed id, and a table is its class (or 0 for a numeric target).
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from sketchfit._sketch.placement import key_of, layout_of
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import VALUES, Shape
 
-_KEY_BITS = 62  # a place is `table << 62 | key`
+_KEY_BITS = 62  # a record is sorted by `table << 62 | key`
 
 
 class Net(NamedTuple):
@@ -29,6 +33,7 @@ class Net(NamedTuple):
     keys: NDArray[np.int64]
     tables: NDArray[np.int64]
     counts: NDArray[np.int64]
+    """Each entry's inserts minus its deletes."""
     sums: NDArray[np.float64]
     """Each entry's summed values, in the columns of `Buckets.sums`."""
     is_plain: bool = False
@@ -46,7 +51,7 @@ def net(records: Records) -> list[Net]:
     shape, words, bounds = records
     features, width, starts = len(shape.features), shape.columns - VALUES, bounds.tolist()
     (places, order), entries = np.empty((2, len(words)), np.int64), np.empty((3, len(words)), np.int64)
-    _place(words, features, shape.logistic, layout_of(shape).salt, places)
+    _sort_keys(words, features, shape.logistic, layout_of(shape).salt, places)
     for start, end in pairwise(starts):
         order[start:end] = places[start:end].argsort()
     sums, tile = np.empty((len(words), width)), np.zeros((3, 2, padded(width)), np.int64)
@@ -59,8 +64,8 @@ def net(records: Records) -> list[Net]:
 
 
 @kernel
-def _place(words: Words, features: int, has_class: bool, salt: int, places: Words) -> None:
-    """Writes each record's sort key: its table, above the key of its id."""
+def _sort_keys(words: Words, features: int, has_class: bool, salt: int, places: Words) -> None:
+    """Writes the number by which each record is sorted: its table, and in the lower bits its key."""
     for row in range(len(words)):
         table = np.int64(has_class and words[row, FEATURES + features] > 0)
         places[row] = table << _KEY_BITS | key_of(words[row, ID], salt)
@@ -79,7 +84,11 @@ def _add_up(
     tile: Words,
     found: Words,
 ) -> None:
-    """Fills in the keys, tables and counts of `entries`, the `sums`, and each sketch's start, end and `is_plain`."""
+    """Adds up each run of records that have the same table and key, and keeps the results that are not zero.
+
+    `order` sorts each sketch's `places`. It writes the keys, tables and counts to `entries`, the values to `sums`, and
+    each sketch's start, end and `is_plain` to `found`. `tile` is scratch.
+    """
     keys, tables, counts, bits, unused = entries[0], entries[1], entries[2], tile[2, 0], tile[2, 1]
     kept, values = 0, bits.view(np.float64)
     for sketch in range(len(found)):

@@ -27,7 +27,7 @@ from sketchfit._sketch.word_arithmetic import fold, halves_residue, invert, mult
 class Peeled:
     """The result of peeling.
 
-    Which rows come out depends on their ids alone, so they are a uniform sample of their table.
+    Which rows come out depends on their ids alone, so they are a uniform sample of their class, or of all rows.
     """
 
     buckets: Buckets
@@ -45,6 +45,7 @@ class Peeled:
 
 
 def peel(buckets: Buckets, in_place: bool = False) -> Peeled:
+    """Reads back every row that can be peeled. With `in_place`, the given buckets are overwritten."""
     shape = buckets.shape
     cells = buckets.cells if in_place else np.array(buckets.cells, np.int64)
     keys = np.full(len(buckets), -1)
@@ -58,6 +59,10 @@ def peel(buckets: Buckets, in_place: bool = False) -> Peeled:
 def _peel(
     addresses: Words, cells: Words, layout: Layout, pending: Words, keys: Words, emptied: NDArray[np.bool_]
 ) -> None:
+    """The kernel of `peel`. `pending` is a stack of the buckets to examine, which starts with all of them.
+
+    It writes each lone row's key to `keys`, and marks in `emptied` the buckets that have nothing left.
+    """
     waiting = len(addresses)
     while waiting:
         waiting -= 1
@@ -86,6 +91,7 @@ def _peel(
 
 @helper
 def _checksum(cells: Words, slot: int, multipliers: Words) -> int:
+    """The sum of the checksums of a bucket's rows, Σv, modulo the prime."""
     lower = upper = 0
     for column in range(cells.shape[2]):
         folded = fold(cells[slot, 0, column], cells[slot, 1, column])

@@ -1,4 +1,8 @@
-"""A pilot: an earlier model of much the same data, in the form that a worker needs to score rows for sampling."""
+"""A pilot: an earlier model of much the same data, in the form that a worker needs to score rows for sampling.
+
+A row's score says how much it could move the fit. A sketch with a pilot keeps a second sample, the guided sample, which
+favours rows with high scores (see `guide.py`).
+"""
 
 from __future__ import annotations
 
@@ -15,36 +19,44 @@ from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.weighted import Floats
 
 AXES = 8
-"""How many axes a pilot keeps. A row's size is the length of its projection on them."""
+"""How many axes a pilot keeps.
+
+A row's size is the length of its projection on them, which is about the standard error of its prediction.
+"""
 
 FORMAT_VERSION = 2
 
 _MAGIC = b"SKFP"
-_HEADER = struct.Struct("<4sIIIII")  # magic, version, features, numbers of the tuning, bytes of the name and the loss
-_HEADER_1, _TUNED_1 = struct.Struct("<II"), 9  # format 1: features and bytes of the name; the numbers of its tuning
+_HEADER = struct.Struct("<4sIIIII")  # magic, version, features, tuning values, lengths of the name and the loss
+# Format 1's header has the number of features and the length of the name. That format always has 9 tuning values.
+_HEADER_1, _TUNED_1 = struct.Struct("<II"), 9
 
 
 class Tuning(NamedTuple):
     """A pilot's scalar parameters.
 
-    A new one must go last and have a default for stored pilots, and needs a new format.
+    A new field must go last, have a default for stored pilots, and come with a new `FORMAT_VERSION`.
     """
 
     generation: float
-    """One more than the generation of the pilot that it was fitted with. Each generation draws another sample."""
+    """1, or one more than that of the pilot which guided this one's fit. Each generation samples other rows."""
     gain: float
     """The factor that turns a row's score into its probability of being stored."""
     doubt: float
     """The likely error of the pilot's prediction, per unit of a row's size. For squared loss, a typical residual."""
     leverage: float
-    """How much a row's leverage adds to its score whatever its residual, if the target is a number."""
+    """How much a row's size adds to its score whatever its residual, if the target is a number."""
     per_weight: float
     """The reciprocal of a typical row's weight."""
     above: float
     below: float
-    """The cost of a unit of residual `above` the fit and `below` it, for l1 and quantile loss. See `pilot_numbers`."""
+    """The cost of a unit of residual `above` the fit and `below` it, for l1 and quantile loss.
+
+    Other losses may use the two numbers otherwise: see `Loss.pilot_numbers`.
+    """
     variance_penalty: float
     mean_loss: float
+    """The mean loss of the pilot's own rows, from which the variance penalty measures each row's loss."""
     growth: float = 1.0
     """The guided sample's buckets per level, as a multiple of the sketch's."""
 
@@ -64,19 +76,23 @@ class Pilot:
     loss: str = ""
     """The name of the loss that the pilot is tuned for. Empty in format 1, which does not store it."""
     _stored: bytes = field(default=b"", init=False)
-    """The bytes that it was read from. They stay as they are, because sketches' checksums cover them."""
+    """The bytes that the pilot was decoded from. `encode` returns them, because sketches' checksums cover them."""
 
     @property
     def version(self) -> int:
-        return _layout(self.encode())[0]
+        """The format in which the pilot is encoded."""
+        return _read_header(self.encode())[0]
 
     @cached_property
     def digest(self) -> str:
         """The SHA-256 of the pilot's numbers, without its name and loss."""
-        return hashlib.sha256((encoded := self.encode())[_layout(encoded)[-1] :]).hexdigest()
+        return hashlib.sha256((encoded := self.encode())[_read_header(encoded)[-1] :]).hexdigest()
 
     def scaled(self, parameters: Floats, centres: Floats | float = 0.0) -> Floats:
-        """Converts columns of parameters for features minus `centres` to those for the pilot's scaled features."""
+        """Converts parameters for the features minus `centres` to those for the pilot's centred and scaled features.
+
+        Each column of `parameters` is an intercept and then the coefficients.
+        """
         own, inverse_scales = self.terms[1:, :2].T
         return np.vstack([parameters[0] + (own - centres) @ parameters[1:], parameters[1:] / inverse_scales[:, None]])
 
@@ -95,7 +111,7 @@ class Pilot:
     @lru_cache(maxsize=256)
     def decode(encoded: bytes) -> Pilot:
         try:
-            version, features, tuned, *starts = _layout(encoded)
+            version, features, tuned, *starts = _read_header(encoded)
             if version <= FORMAT_VERSION:
                 name, loss = (encoded[start:end].decode() for start, end in pairwise(starts))
                 tuning, terms = np.split(np.frombuffer(encoded[starts[-1] :], "<f8"), [tuned])
@@ -107,7 +123,7 @@ class Pilot:
         raise SketchfitError(f"a pilot has format {version}, from a newer sketchfit: upgrade")
 
 
-def _layout(encoded: bytes) -> tuple[int, ...]:
+def _read_header(encoded: bytes) -> tuple[int, ...]:
     """Reads an encoded pilot's header.
 
     Returns its version, its number of features and of tuning values, and the offsets of its name, loss and numbers.

@@ -1,4 +1,9 @@
-"""Chooses a row's level and buckets, from a hash of its id and the seed. That hash is called the row's key."""
+"""Chooses the buckets that a row is added to, from a hash of its id and the seed. That hash is called the row's key.
+
+A row goes to one level of buckets, in the table of its class if it has one. Each level gets fewer rows than the last. A
+level is cut into blocks, and one copy of the row is added to one bucket of each block. A bucket's address is
+`(level * tables + table) * buckets + bucket`.
+"""
 
 from __future__ import annotations
 
@@ -24,16 +29,18 @@ class Layout(NamedTuple):
     """The parts of a `Shape` that the compiled kernels need, with the constants that follow from its seed."""
 
     salt: int
+    """The hashed seed."""
     tables: int
     buckets: int
     copies: int
     block: int
+    """The number of buckets in a block."""
     limits: NDArray[np.int64]
     """A row lies deeper than level h if its key is below `limits[h]`."""
     multipliers: NDArray[np.int64]
-    """One multiplier for each padded column.
+    """One multiplier for each column of a bucket, including the padding.
 
-    A row's checksum is the sum of its columns times these, modulo the prime.
+    A row's checksum, which `peeling.py` uses, is the sum of its columns times these, modulo the prime 2^61 - 1.
     """
 
 
@@ -106,7 +113,10 @@ def place(
     keys: Words,
     places: Words,
 ) -> int:
-    """Fills in each row's key, and its slot for each copy."""
+    """Fills in `keys`, and in `places` the slot of each copy's bucket, for `size` rows.
+
+    `index`, `addresses` and `used` are those of a `Slots`, in which new buckets get slots. Returns the new `used`.
+    """
     for i in range(size):
         keys[i] = key_of(ids[i], layout.salt)
     for copy in range(layout.copies):

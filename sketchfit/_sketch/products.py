@@ -1,4 +1,8 @@
-"""Kernels that add products of a row's values to its group's exact sums. `limbs.py` explains limbs and digits."""
+"""Kernels that add products of a row's values to the exact sums of its group.
+
+A slot is a group's index in the array `digits`, which has the shape (groups, sums, digits). Each sum is a long integer,
+and values are cut into 22-bit pieces, called limbs, to be multiplied exactly. `limbs.py` explains both.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,14 @@ from sketchfit._sketch.limbs import BASE, PLACES, UNITS, Limbs, add_dense, scrat
 from sketchfit._sketch.sparse import lines_of
 
 Product = tuple[int, ...]
-"""The indexes of the factors to multiply: (0, 0, 1) is w × w × y. A prefix of two or more must be listed earlier."""
+"""The indexes of the factors to multiply. With a weight and a target as factors, (0, 0, 1) is weight² × target.
+
+In a list of products, one of three or more factors must come after the product of all but its last.
+"""
 
 
 class MomentColumns(NamedTuple):
-    """The columns whose moments are summed: the `features`, and then each line of `others`."""
+    """The columns whose pairwise products are summed: the `features`, and then `others`, which is transposed."""
 
     features: Floats
     others: Floats
@@ -27,7 +34,7 @@ class MomentColumns(NamedTuple):
 
 
 _TILE = 256
-_ALONE = -1
+_ALONE = -1  # in `_steps`, marks a product that has only one factor
 
 
 def add_products(
@@ -42,7 +49,11 @@ def add_products(
 
 @lru_cache(maxsize=64)
 def _steps(products: tuple[Product, ...], factors: int) -> Words:
-    """The plan for each product: the row of the scratch array that holds its prefix, and its last factor's index."""
+    """Plans how each product is computed, from a shorter product and one more factor.
+
+    It gives the shorter one's index in the scratch array, which holds the factors and then the products, and the index
+    of the last factor.
+    """
     lines = {each: factors + at for at, each in enumerate(products)} | {(at,): at for at in range(factors)}
     steps = [(lines[each[:-1]] if len(each) > 1 else _ALONE, each[-1]) for each in products]
     return np.array(steps, np.int64).reshape(-1, 2)
@@ -59,6 +70,7 @@ def _add_products(
     used: NDArray[np.bool_],
     work: Floats,
 ) -> None:
+    """The kernel of `add_products`. `limbs`, `used` and `work` are scratch."""
     for first in range(0, len(slots), _TILE):
         size, own, own_signs = min(_TILE, len(slots) - first), slots[first:], signs[first:]
         for i in range(size):
@@ -94,7 +106,7 @@ def _cut(values: Floats, rest: Floats, limbs: Floats, used: NDArray[np.bool_]) -
 
 @helper
 def _multiply(limbs: Floats, used: NDArray[np.bool_], left: int, right: int, line: int, carried: Floats) -> None:
-    """Fills one line of limbs with the product of two others, by long multiplication."""
+    """Sets `limbs[line]` to the product of `limbs[left]` and `limbs[right]`, by long multiplication."""
     carried[:] = 0
     pending = 0
     for place in range(limbs.shape[1]):
@@ -115,7 +127,7 @@ def _multiply(limbs: Floats, used: NDArray[np.bool_], left: int, right: int, lin
 def add_moments(
     digits: Words, first: int, slots: Words, signs: NDArray[np.int8], rows: Words, given: MomentColumns
 ) -> None:
-    """Adds the second moments of `rows` to their groups' slots, whose sums from the index `first` on are moments.
+    """Adds the products of every two columns of `rows` to their groups' sums, from the sum `first` on.
 
     There must be fewer than 2^15 slots.
     """

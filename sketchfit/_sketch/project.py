@@ -1,7 +1,8 @@
-"""Multiplies eight rows at a time by a pilot's coefficients and axes, with every sum in a register.
+"""Evaluates a pilot (an earlier model) at eight rows at a time, with vector instructions.
 
-For each row, and each of the factors that `terms` has from its third column on, from left to right and with no fused
-multiply-add:
+`terms` is `Pilot.terms`, whose columns from the third on are the coefficients and then the axes. `tile` is a block of
+centred and scaled rows, transposed. Every sum stays in a register, and is taken from left to right with no fused
+multiply-add, so that all machines get the same bits. For each row:
 
     along[factor] = sum(terms[column, 2 + factor] * tile[column, row] for column in range(len(terms)))
     prediction, squared_size = along[0], sum(each * each for each in along[1:])

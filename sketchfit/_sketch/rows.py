@@ -17,7 +17,7 @@ MAX_MAGNITUDE = 1e15
 NARROWEST, SHARE = 64, 8
 """Rows count as sparse if they have at least `NARROWEST` features, of which at most one in `SHARE` is not 0."""
 
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**21  # the most values that `Rows.pieces` copies for one batch
 
 Selection = slice | NDArray[np.bool_] | NDArray[np.integer]
 
@@ -58,7 +58,7 @@ class Rows:
     weights: NDArray[np.float64] | None = None
     """Each row's weight, if the sketch is weighted. It is 0 for an ADD, which leaves the weight as it is."""
     groups: NDArray[np.float64] | None = None
-    """A column for each of the shape's `group_fields`, with the `group_hashes` of the rows' values."""
+    """The rows' clusters and absorbed values, as `group_hashes`: one column for each of `Shape.group_fields`."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -84,9 +84,9 @@ class Rows:
         return isinstance(self.values, Sparse) or self.values.flags.forc
 
     def pieces(self, dense: bool = False) -> Iterator[Rows]:
-        """Yields the rows in a layout that the kernels accept, dense if asked.
+        """Yields the rows in a memory layout that the kernels accept, with dense features if `dense` is set.
 
-        If that needs a copy, in small batches.
+        If that needs a copy, they come in small batches, to bound memory.
         """
         if self.is_whole and not (dense and isinstance(self.values, Sparse)):
             yield self

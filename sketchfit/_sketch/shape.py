@@ -9,7 +9,7 @@ table, or for logistic loss in one table for each class.
 | --- | --- | --- |
 | `--buckets` | 4,096 | The buckets in a level, N. Sets the memory and the size of the sample. |
 | `--copies` | 3 | How many buckets a row is added to. With 3, the most rows can be read back. |
-| `--level_ratio` | 4 | Each level gets this many times fewer rows. More saves levels, but the sample's size varies. |
+| `--level_ratio` | 4 | A larger ratio stores fewer levels, but the sample's size varies more with the rows. |
 | `--seed` | 0 | Another seed gives an independent sketch. |
 
 Beyond 32 features, the default N grows by 512 for each 8 features, up to 16,384. For logistic loss, it is half as
@@ -35,7 +35,8 @@ from typing import Any
 from sketchfit._base.errors import InputError, OptionError
 from sketchfit._base.messages import Option
 
-# A bucket's columns: its row count, two fingerprints, then the sums of the features, a numeric target and the weight.
+# A bucket's columns: its row count, two fingerprints that tell whether it holds just one row (see `peeling.py`), and
+# from VALUES on the sums of the features, any numeric target and any weight.
 COUNT, KEY_SUM, SQUARE_SUM, VALUES = range(4)
 
 MAX_BUCKETS = 2**22
@@ -44,13 +45,13 @@ MAX_LEVEL_RATIO = 2**16
 MAX_FEATURES = 4000
 MAX_CLUSTERED_FEATURES = 500
 
-_BESIDE_THE_BUCKETS = "cluster_field", "absorb", "robust_errors"  # stored only if set
+_STORED_IF_SET = "cluster_field", "absorb", "robust_errors"  # left out of `settings` otherwise
 
 
 def default_buckets(features: int, logistic: bool) -> int:
-    """The default number of buckets per level, which grows with the features as the error does.
+    """The default number of buckets per level. It grows with the number of features, as the sketch error does.
 
-    Logistic loss has two tables, so each gets half.
+    Logistic loss has a table of buckets for each of its two classes, so each gets half.
     """
     return 512 * min(max(8, 4 + math.ceil(features / 8)), 32) // (2 if logistic else 1)
 
@@ -61,16 +62,18 @@ class Shape:
 
     Args:
         features: The features' names, in order.
-        logistic: Keep one table for each class. Otherwise there is one table, with a column for the target.
-        weighted: Keep a column for the rows' weights.
+        logistic: Whether the target is one of two classes, each of which gets a table of buckets. Otherwise there is
+            one table, with a column for the target.
+        weighted: Whether the rows have weights.
         buckets: The buckets in each level of each table. The default grows with the number of features.
         copies: The number of buckets to which a row is added.
         level_ratio: Each level gets this many times fewer rows than the one before it.
-        seed: Decides where each row goes.
-        encoding: JSON text that tells how the features were made from the input. It is only carried and compared.
+        seed: The seed of the hash that chooses each row's buckets.
+        encoding: JSON text that tells how the features were made from the input. Sketches must agree in it.
         cluster_field: The fields whose values make a cluster, for the standard errors.
         absorb: The fields whose values get an intercept of their own.
-        robust_errors: Keep the sums that give a large window's robust errors. Sketches may differ in it.
+        robust_errors: Whether to keep the sums that give a large window's robust errors. Sketches that differ only in
+            this can still be added.
 
     Example:
         >>> Shape(["price", "items"]).buckets
@@ -112,16 +115,16 @@ class Shape:
         if cluster_field and len(features) > MAX_CLUSTERED_FEATURES:  # each cluster keeps a sum for each pair of them
             limit = "{cluster_field} takes at most {} features, not {}: {absorb} can take the place of a large category"
             raise OptionError.of(limit, MAX_CLUSTERED_FEATURES, len(features))
-        copies = _whole("copies", copies, 1, MAX_COPIES)
+        copies = _checked_integer("copies", copies, 1, MAX_COPIES)
         buckets = default_buckets(len(features), logistic) if buckets is None else buckets
         vars(self).update(
             features=tuple(map(str, features)),
             logistic=bool(logistic),
             weighted=bool(weighted),
-            buckets=_whole("buckets", buckets, 2 * copies, MAX_BUCKETS),
+            buckets=_checked_integer("buckets", buckets, 2 * copies, MAX_BUCKETS),
             copies=copies,
-            level_ratio=_whole("level_ratio", level_ratio, 2, MAX_LEVEL_RATIO),
-            seed=_whole("seed", seed, -(2**63), 2**63 - 1),
+            level_ratio=_checked_integer("level_ratio", level_ratio, 2, MAX_LEVEL_RATIO),
+            seed=_checked_integer("seed", seed, -(2**63), 2**63 - 1),
             encoding=encoding,
             cluster_field=tuple(cluster_field),
             absorb=tuple(absorb),
@@ -138,7 +141,7 @@ class Shape:
 
     @cached_property
     def has_trials(self) -> bool:
-        """Whether the rows were read with a `trials_field`, so that targets are shares and weights are trials."""
+        """Whether the rows were read with a `trials_field`, so that targets are success rates and weights trials."""
         return '"trials":"' in self.encoding
 
     @cached_property
@@ -153,7 +156,7 @@ class Shape:
 
     @cached_property
     def most_kept(self) -> int:
-        """The most changes that a sketch stores as they are. Beyond about this many, buckets take less room."""
+        """The most changes that a sketch stores one by one. Beyond about this many, buckets take less room."""
         return 8 * self.buckets * self.tables
 
     @cached_property
@@ -181,31 +184,31 @@ class Shape:
         return round(touched * self.copies * self.tables)
 
     def expected_bytes(self, rows: float) -> int:
-        """The memory that a sketch of so many rows is likely to take."""
+        """The memory that the buckets of a sketch with this many rows are likely to take."""
         return self.expected_buckets(rows) * self.bucket_bytes
 
     def settings(self) -> dict[str, Any]:
         """The shape as JSON values, which `Shape(**settings)` takes back."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
-        stored = {name: value for name, value in given.items() if value or name not in _BESIDE_THE_BUCKETS}
+        stored = {name: value for name, value in given.items() if value or name not in _STORED_IF_SET}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in stored.items()}
 
     @cached_property
     def canonical(self) -> bytes:
-        """The settings as the text that stored sketches hold."""
+        """The settings as compact JSON with sorted keys, which is how a stored sketch holds them."""
         return json.dumps(self.settings(), sort_keys=True, separators=(",", ":")).encode()
 
     @cached_property
     def essence(self) -> Shape:
         """The shape without the settings in which sketches may differ and still be added.
 
-        Those are `robust_errors`, and the encoding's `by_value` flag, a correction that hashes `17.0` as `17`.
+        Those are `robust_errors`, and the encoding's `by_value` flag, which says that `17.0` is hashed as `17`.
         """
         return replace(self, encoding=re.sub(r'^{"by_value":true,', "{", self.encoding), robust_errors=False)
 
     @cached_property
     def of_buckets(self) -> Shape:
-        """The shape as digests cover it: `essence` without the group fields, which do not affect the buckets."""
+        """The part of the shape that a digest covers: `essence` without `cluster_field` and `absorb`."""
         return replace(self.essence, cluster_field=(), absorb=())
 
     def require_same(self, other: Shape) -> None:
@@ -219,7 +222,7 @@ class Shape:
             raise InputError(f"these sketches cannot be combined, because they differ in {differences}")
 
 
-def _whole(name: str, value: int, least: int, most: int) -> int:
+def _checked_integer(name: str, value: int, least: int, most: int) -> int:
     """Checks that an option is a whole number from `least` to `most`, and returns it."""
     if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
         raise OptionError.of("{} must be a whole number from {} to {}, not {!r}", Option(name), least, most, value)

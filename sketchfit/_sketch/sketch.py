@@ -4,15 +4,16 @@ A row belongs to one level h, with probability (b - 1) / b^(h + 1), and is added
 choices are hashes of its id, and the sums are integers, so sketches of one shape form a commutative group: any order
 and any split of the same changes gives the same bits, and a deleted row leaves nothing behind.
 
-A pilot is an earlier model of similar rows. A guide is the extra sums and sample that the sketch keeps for one pilot,
-from which a large window is fitted more precisely.
+A small sketch stores its changes one by one instead, as "loose" rows. A large one also keeps moments (the sums of the
+products of every two columns) and sums by group. A pilot is an earlier model of similar rows. A guide is the extra sums
+and sample that the sketch keeps for one pilot, from which a large window is fitted more precisely.
 
 In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1 and Logistic Regression" (2023),
 the symbols on the left are these fields, and the levels on the right are these sums (h_m is the deepest level):
 
     N   Shape.buckets        level 0    the sum of all levels
     s   Shape.copies         level h    the sum of level h and the deeper ones
-    b   Shape.level_ratio    level h_m  the rows that `peel` takes out
+    b   Shape.level_ratio    level h_m  the rows that `peel` reads back
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ import numpy as np
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.jit import kernel
+from sketchfit._base.messages import counted
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import LOSSES
 from sketchfit._sketch import loose, wire
@@ -66,7 +68,7 @@ class Sketch:
         self._loose = bytearray()
         self._changes: int | None = 0  # None once the changes are summed into buckets
         self._guides: dict[str, Guide] = {}  # by pilot digest; they stay empty until there are buckets
-        self._mixed = False
+        self._mixed = False  # whether a guide was lost, by adding a sketch that lacked its pilot
 
     # Most windows never have buckets, so these three are made on first use.
     @cached_property
@@ -75,7 +77,7 @@ class Sketch:
 
     @cached_property
     def _moments(self) -> MomentSums | None:
-        """The sums of the moments, or None once the sketch has taken in buckets of release 0.1 or 0.2."""
+        """The rows' moments, or None once a large sketch of release 0.1 or 0.2, which has none, was added."""
         return MomentSums(grid_of(self.shape))
 
     @cached_property
@@ -118,7 +120,7 @@ class Sketch:
         return self.from_wire, (self.to_wire(),)
 
     def __repr__(self) -> str:
-        return f"<Sketch of {self.rows} rows and {len(self.shape.features)} features>"
+        return f"<Sketch of {counted(self.rows, 'row')} and {counted(len(self.shape.features), 'feature')}>"
 
     def copy(self) -> Self:
         """An equal sketch, which can be changed without changing this one."""
@@ -147,7 +149,7 @@ class Sketch:
 
     @property
     def digest(self) -> str:
-        """The SHA-256 of the buckets. It is the same for the same rows, with or without a pilot."""
+        """The SHA-256 of the buckets. It is the same for the same rows, with or without `precise`."""
         return wire.digest(self.buckets())
 
     def buckets(self) -> Buckets:
@@ -176,7 +178,7 @@ class Sketch:
         return None if self.has_buckets else loose.unpack(self._loose, self.shape, borrow)
 
     def outgrow(self) -> None:
-        """Sums the stored changes into buckets, as all later ones will be. :meta private:"""
+        """Makes the sketch large: sums its stored changes into buckets, as all later ones will be. :meta private:"""
         kept, self._loose, self._changes = self.kept_changes(), bytearray(), None
         if kept:
             self._add_rows(kept)
@@ -199,10 +201,10 @@ class Sketch:
         return Sketch.from_contents(wire.Contents(self._slots.export(), packed, self._changes))
 
     def among_keys(self, key: str) -> Self:
-        """One key's sketch, with the ids that its rows have in the sketch of all keys.
+        """This sketch of one key, with the ids that its rows have in the sketch that pools all keys.
 
-        Two keys may use one id, so there each id is hashed with its key. Rows in buckets cannot be changed, and keep
-        their ids. :meta private:
+        Two keys may use the same id, so in the pool each id is hashed with its key. Rows that are already in buckets
+        cannot be changed, and keep their ids. :meta private:
         """
         if not (kept := self.kept_changes()):
             return self
@@ -243,6 +245,7 @@ class Sketch:
         return sketch
 
     def _add_rows(self, rows: Rows, direction: int = 1) -> None:
+        """Adds rows to the buckets, moments, sums by group and guides, or with direction -1 subtracts them."""
         for piece in rows.pieces():
             add_rows(self._slots, piece, direction)
             if self._moments:
@@ -332,7 +335,7 @@ def _check(rows: Rows, shape: Shape) -> None:
         (count,) if rows.weights is None else rows.weights.shape,
     }
     if rows.values.shape != (count, width) or lengths != {(count,)}:
-        raise InputError(f"each row needs one id, one sign, one target and {width} features")
+        raise InputError(f"each row needs one id, one sign, one target and {counted(width, 'feature')}")
     if (np.empty((count, 0)) if rows.groups is None else rows.groups).shape != (count, len(shape.group_fields)):
         raise InputError("the rows must be read with the same `cluster_field` and `absorb` as their sketch has")
     if rows.ids.dtype != np.uint64:

@@ -1,7 +1,7 @@
-"""The touched buckets of a sketch, in memory.
+"""Holds a sketch's buckets in memory while rows are added. Only buckets that a row has touched take room.
 
-A bucket's address is `(level * tables + table) * buckets + bucket`. It gets a slot in `cells` when it is first touched,
-and `index` is the hash table from address to slot.
+A bucket's address is `(level * tables + table) * buckets + bucket`, and its cell is its 128-bit sums. When it is first
+touched, it gets a slot, which is a place in the array `cells`. `index` is the hash table from address to slot.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from sketchfit._sketch.lanes import Words, padded, zero_words
 from sketchfit._sketch.shape import COUNT, VALUES, Shape
 from sketchfit._sketch.word_arithmetic import wide_residue, wrapping_add
 
-_FREE = -1
+_FREE = -1  # marks an unused place in the index
 _NO_INDEX = np.full(1, _FREE)  # shared, since `reserve` replaces it before anything is written
-_LARGE = 32 * 2**20  # bytes
+_LARGE = 32 * 2**20  # bytes of cells, from which growing the array is costly
 _PROBE_STEP = 0x9E3779B1  # addresses come in long runs, which a step of 1 would have to walk
 
 
@@ -46,7 +46,10 @@ class Slots:
             self.add(addresses, cells[:, :, :0], 1)
 
     def add(self, addresses: Words, cells: Words, sign: int) -> None:
-        """Adds cells, padded or not, to the buckets at these addresses. With sign -1 it subtracts them."""
+        """Adds cells to the buckets at these addresses, or with sign -1 subtracts them.
+
+        The cells' columns may be padded to a multiple of eight, or not.
+        """
         new = len(addresses)
         if self.used + new > len(self.addresses) and self.cells.nbytes > _LARGE:  # counting is cheaper than growing
             new -= np.isin(addresses, self.addresses[: self.used]).sum()
@@ -55,6 +58,7 @@ class Slots:
         self.used = _add(self.index, self.addresses, self.cells, self.used, addresses, cells, sign)
 
     def export(self) -> Buckets:
+        """A copy of the buckets that are not zero, in canonical form."""
         if not self.used:  # as in every small sketch
             return Buckets(self.shape, self.addresses[:0], self.cells[:0, :, : self.shape.columns])
         order = np.argsort(self.addresses[: self.used])
@@ -91,6 +95,7 @@ def add_signed(cells: Words, slot: int, source: Words, at: int, sign: int) -> No
 
 @kernel
 def _add(index: Words, addresses: Words, cells: Words, used: int, others: Words, source: Words, sign: int) -> int:
+    """The kernel of `Slots.add`: adds the cells `source` at the addresses `others`. Returns the slots now used."""
     for at in range(len(others)):
         slot = claim(index, addresses, used, others[at])
         used = max(used, slot + 1)
@@ -100,7 +105,10 @@ def _add(index: Words, addresses: Words, cells: Words, used: int, others: Words,
 
 @kernel
 def _export(cells: Words, order: Words, out: Words) -> int:
-    """Copies the cells that are not zero, and moves their slots to the front of `order`."""
+    """Copies the cells that are not zero to `out`, in `order`, and returns how many they are.
+
+    Their slots are moved to the start of `order`.
+    """
     kept = 0
     for at in range(len(order)):
         order[kept] = slot = order[at]
@@ -110,7 +118,10 @@ def _export(cells: Words, order: Words, out: Words) -> int:
 
 @helper
 def export_cell(cell: Words, out: Words) -> bool:
-    """Copies a cell without padding, reducing its fingerprints modulo the prime. Returns whether it is not zero."""
+    """Copies a cell without its padding, and returns whether it is not zero.
+
+    Its two fingerprints are reduced modulo the prime 2^61 - 1, so that equal buckets have equal words.
+    """
     low, high, own_low, own_high = out[0], out[1], cell[0], cell[1]
     low[COUNT], high[COUNT] = own_low[COUNT], own_high[COUNT]
     seen = own_low[COUNT] | own_high[COUNT]

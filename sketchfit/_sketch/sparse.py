@@ -1,4 +1,7 @@
-"""The update kernel for wide rows that are mostly 0, as from one-hot categories. It skips the zeros."""
+"""Adds wide rows that are mostly 0, as from one-hot categories, to their buckets. It skips the zeros.
+
+An entry is one value that is not 0, with its column. A cell is one bucket's sums. `update.py` takes dense rows.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from sketchfit._sketch.word_arithmetic import halves_residue, multiply, wrapping
 
 
 class Entries(NamedTuple):
-    """Each row's values that are not 0, padded with zeros."""
+    """Each row's values that are not 0, with their columns. Both are padded with zeros beyond the row's count."""
 
     counts: Words
     columns: Words
@@ -26,22 +29,28 @@ class Entries(NamedTuple):
 
 
 def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
-    """Finds the nonzero values in the features and in `others`, such as targets. None unless every row is sparse."""
+    """Finds the values that are not 0 in the features and in `others`, such as targets, which come transposed.
+
+    Returns None unless every row is sparse.
+    """
     (count, width), others = features.shape, read_only(others, np.float64)
     if isinstance(features, Sparse):
-        entries = _room_for(count, padded(features.values.shape[1] + len(others)))
-        _copy(read_only(features.columns.T, np.int32), read_only(features.values.T, np.float64), entries)
-        _find(others, True, width, entries)
+        entries = _empty_entries(count, padded(features.values.shape[1] + len(others)))
+        _copy_nonzero(read_only(features.columns.T, np.int32), read_only(features.values.T, np.float64), entries)
+        _append_nonzero(others, True, width, entries)
         return entries
     for room in dict.fromkeys([LANES, padded(min(width // SHARE, 64))]) if width >= NARROWEST else ():
-        entries = _room_for(count, room)  # most rows fit one cache line
-        if _find(*lines_of(features), 0, entries) and _find(others, True, width, entries):
+        entries = _empty_entries(count, room)  # most rows fit one cache line
+        if _append_nonzero(*lines_of(features), 0, entries) and _append_nonzero(others, True, width, entries):
             return entries
     return None
 
 
 def lines_of(features: Floats) -> tuple[Floats, bool]:
-    """The features as a C-ordered array, and whether they were transposed for that (so that each line is a column)."""
+    """The features as a C-ordered array, and whether they were transposed for that.
+
+    The kernels call that flag `by_column`. A line is one row of the array: a feature if it is set, else a data row.
+    """
     by_column = features.strides[0] < features.strides[1]
     return read_only(features.T if by_column else features, np.float64), by_column
 
@@ -53,12 +62,13 @@ def dense_columns(entries: Entries, chosen: NDArray[np.bool_]) -> Floats:
     return read_only(lines, np.float64)
 
 
-def _room_for(count: int, room: int) -> Entries:
+def _empty_entries(count: int, room: int) -> Entries:
     return Entries(np.zeros(count, np.int64), np.zeros((count, room), np.int64), np.zeros((count, room)))
 
 
 @kernel
-def _copy(columns: NDArray[np.int32], values: Floats, entries: Entries) -> None:
+def _copy_nonzero(columns: NDArray[np.int32], values: Floats, entries: Entries) -> None:
+    """Copies the values that are not 0 from the transposed arrays of a `Sparse` to `entries`."""
     for row in range(values.shape[1]):
         for line in range(len(values)):
             if values[line, row] != 0:
@@ -69,6 +79,7 @@ def _copy(columns: NDArray[np.int32], values: Floats, entries: Entries) -> None:
 
 @kernel
 def _spread(entries: Entries, places: Words, lines: Floats) -> None:
+    """Writes each entry to its column's place in `lines`. A column whose place is -1 is skipped."""
     for row in range(len(entries.counts)):
         for at in range(entries.counts[row]):
             line = places[entries.columns[row, at]]
@@ -77,7 +88,7 @@ def _spread(entries: Entries, places: Words, lines: Floats) -> None:
 
 
 @kernel
-def _find(values: Floats, by_column: bool, first_column: int, entries: Entries) -> bool:
+def _append_nonzero(values: Floats, by_column: bool, first_column: int, entries: Entries) -> bool:
     """Appends the values that are not 0 to each row's entries. Returns False if a row runs out of room."""
     for outer in range(len(values)):
         line = values[outer]
@@ -112,9 +123,10 @@ def add_entries(
     work: Words,
     places: Words,
 ) -> tuple[int, int, bool]:
-    """Adds sparse rows to their buckets, and returns what `update._add_rows` does for dense ones.
+    """Adds sparse rows from `start` on, and stops early if the slots run out or a value is out of range.
 
-    A tile's rows are all checked before any is added.
+    Returns the number of rows done, the number of slots used, and whether all values were in range. The rows are taken
+    a tile (a small block) at a time, and a tile's rows are all checked before any is added.
     """
     keys, copies, width = places[layout.copies], layout.copies, cells.shape[2]
     for first in range(start, len(ids), TILE):

@@ -1,4 +1,8 @@
-"""Cuts a sketch into smaller ones whose sum it is."""
+"""Cuts a sketch into smaller sketches, called pieces, that add up to it. Runners limit the size of one value.
+
+Besides its buckets, a large sketch has moments, sums by group, and a guide (extra sums) for each pilot, which is an
+earlier model. Each piece holds one range of one of these, and is zero elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +25,8 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
     """Cuts a sketch into pieces of about `most_bytes` or less that add up to it, and yields each with a name.
 
     The name says which range of the sums a piece holds, and a sum of pieces of one name keeps to the same size. It is
-    None for a piece of stored changes. Every piece has all pilots, since a sum keeps only the guides that its terms
-    share.
+    None for a piece of stored changes. Every piece has all pilots, since a sum of sketches keeps only the guides that
+    all of them have.
     """
     whole, shape = sketch.contents(), sketch.shape
     blanks = [
@@ -39,7 +43,7 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
             yield None, Sketch.from_contents(replace(blank, packed=packed, changes=changes))
         return
     step = max(most_bytes // shape.bucket_bytes, 1)
-    for number, buckets in _ranges(whole.buckets, step):
+    for number, buckets in _bucket_ranges(whole.buckets, step):
         yield str(number), Sketch.from_contents(replace(blank, buckets=buckets))
     for number, moments in _moment_ranges(whole.moments, most_bytes):
         yield f"{number} moments", Sketch.from_contents(replace(blank, moments=moments))
@@ -47,7 +51,9 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
         yield name, Sketch.from_contents(replace(blank, groups=groups))
     for at, guide in enumerate(whole.guides):
         pieces = {"totals": replace(blanks[at], adds=guide.adds, totals=guide.totals)}
-        pieces |= {str(number): replace(blanks[at], buckets=each) for number, each in _ranges(guide.buckets, step)}
+        pieces |= {
+            str(number): replace(blanks[at], buckets=each) for number, each in _bucket_ranges(guide.buckets, step)
+        }
         for number, curvature in _moment_ranges(guide.curvature, most_bytes):
             pieces[f"{number} curvature"] = replace(blanks[at], curvature=curvature)
         pieces |= {name: replace(blanks[at], groups=each) for name, each in _group_ranges(guide.groups, most_bytes)}
@@ -56,11 +62,13 @@ def split(sketch: Sketch, most_bytes: int) -> Iterator[tuple[str | None, Sketch]
             yield f"{name} {guide.pilot.digest}", Sketch.from_contents(replace(blank, guides=guides))
 
 
-def _ranges(buckets: Buckets, step: int) -> Iterator[tuple[int, Buckets]]:
+def _bucket_ranges(buckets: Buckets, step: int) -> Iterator[tuple[int, Buckets]]:
+    """Cuts buckets into ranges of `step` addresses, and yields each range's number and buckets."""
     return ((number, _slice(buckets, start, end)) for number, start, end in _spans(buckets.addresses, step))
 
 
 def _moment_ranges(moments: Moments | None, most_bytes: int) -> Iterator[tuple[int, Moments]]:
+    """Cuts moments into numbered ranges of addresses. Only the first range keeps the count of `add` events."""
     if moments:
         for number, start, end in _spans(moments.addresses, max(most_bytes // moments.grid.entry_bytes, 1)):
             yield number, replace(moments[start:end], adds=0 if start else moments.adds)
@@ -77,13 +85,14 @@ def _group_ranges(tables: Mapping[str, Groups], most_bytes: int) -> Iterator[tup
 
 
 def _empty(tables: Mapping[str, Groups]) -> dict[str, Groups]:
+    """The same tables of sums by group, without any groups."""
     return {name: groups[:0] for name, groups in tables.items()}
 
 
 def _spans(addresses: Words, step: int) -> Iterator[tuple[int, int, int]]:
     """Groups sorted addresses by `address // step`, and yields each group's number, start and end.
 
-    Yields at least one.
+    Without any addresses, it yields one empty group.
     """
     for number in np.unique(addresses // step).tolist() or [0]:
         start, end = addresses.searchsorted([number * step, (number + 1) * step])
@@ -91,6 +100,7 @@ def _spans(addresses: Words, step: int) -> Iterator[tuple[int, int, int]]:
 
 
 def _zero(moments: Moments | None) -> Moments | None:
+    """Moments of the same dimensions that are all 0, or None for None."""
     return moments and replace(moments[:0], adds=0)
 
 

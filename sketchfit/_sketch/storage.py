@@ -62,8 +62,10 @@ _UNREADABLE = (ValueError, EOFError, LookupError, TypeError, OverflowError, Stop
 def to_avro(sketch: Sketch, about: dict[str, Any], least_format: int = 2) -> bytes:
     """Encodes a sketch as an Avro file, with any JSON values in `about`. The same changes give the same bytes.
 
-    Release 0.2 would take a term for a field, and an offset for a feature, so those need format 3. Terms that 0.3
-    would read otherwise need format 4, as sums by group do.
+    The file is marked with the oldest format that can hold it, and at least `least_format`, so that a release which
+    would misread it refuses it. Release 0.2 would take a computed feature for an input field, and an offset for a
+    feature, so those need format 3. Computed features that 0.3 would read differently need format 4, as sums by group
+    do.
     """
     shape, contents = sketch.shape, sketch.without_deleted().contents()
     digest = _digest(sketch, contents)
@@ -119,6 +121,7 @@ def from_avro(encoded: bytes) -> tuple[WindowSum, dict[str, Any]]:
 
 
 def read_sketch(path: str) -> tuple[WindowSum, dict[str, Any]]:
+    """Reads a local or remote sketch file, as `from_avro` does. Any error names the path."""
     data = read_existing(path)
     try:
         return from_avro(data)
@@ -127,6 +130,7 @@ def read_sketch(path: str) -> tuple[WindowSum, dict[str, Any]]:
 
 
 def _contents_of(record: dict[str, Any]) -> wire.Contents:
+    """Decodes the Avro record of a sketch in any format. Older formats lack some of the fields."""
     shape = wire.parse_shape(record["shape"].encode())
     buckets = _buckets_of(record, shape)
     if "changes" not in record:  # format 1
@@ -148,11 +152,13 @@ def _contents_of(record: dict[str, Any]) -> wire.Contents:
 
 
 def _fields_of(buckets: Buckets) -> dict[str, Any]:
+    """The Avro fields for some buckets: the differences between their addresses, and their transposed bytes."""
     planes = _transposed(np.ascontiguousarray(buckets.cells, "<i8"), -1, 16 * buckets.shape.columns)
     return {"address_steps": np.diff(buckets.addresses, prepend=0).tolist(), "planes": planes}
 
 
 def _buckets_of(fields: dict[str, Any], shape: Shape) -> Buckets:
+    """The inverse of `_fields_of`."""
     addresses = np.cumsum(fields["address_steps"], dtype=np.int64)
     cells = np.frombuffer(_transposed(fields["planes"], 16 * shape.columns, len(addresses)), "<i8")
     return Buckets(shape, addresses, cells.reshape(-1, 2, shape.columns))

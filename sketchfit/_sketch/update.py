@@ -1,4 +1,8 @@
-"""The update kernel: adds rows to their buckets, a tile of rows at a time, in loops that vectorise."""
+"""The update kernel: adds rows to their buckets, in loops that vectorise across a tile (a small block) of rows.
+
+A cell is one bucket's 128-bit sums, and a slot is its place in the arrays of a `Slots`. `placement.py` explains how a
+row's level, table and buckets are chosen. `sparse.py` takes the rows that are mostly 0.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,10 @@ OUT_OF_RANGE = f"a sketch takes only finite values within ±{MAX_MAGNITUDE:g}"
 
 
 def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.integer] | None = None) -> None:
-    """Adds all rows, or with direction -1 takes them away. If a value is out of range, nothing changes.
+    """Adds rows to their buckets, or with direction -1 subtracts them.
 
-    `levels`, from 0 to 63, take the place of those that follow from the rows' ids.
+    If a value is out of range, it raises `InputError` and nothing changes. Any `levels`, from 0 to 63, replace those
+    that follow from the rows' ids.
     """
     shape, count = slots.shape, len(rows)
     layout, tables = layout_of(shape), rows.targets if shape.logistic else np.zeros(count)
@@ -73,7 +78,8 @@ def _add_rows(
 ) -> tuple[int, int, bool]:
     """Adds dense rows from `start` on, and stops early if the slots run out or a value is out of range.
 
-    Returns the number of rows done, the number of slots used, and whether all values were in range.
+    `others` has any targets and weights, transposed. The last three arguments are scratch. Returns the number of rows
+    done, the number of slots used, and whether all values were in range.
     """
     copies = layout.copies
     keys, lowers, uppers = places[copies], places[copies + 1], places[copies + 2]
@@ -146,6 +152,7 @@ def _gather(features: Floats, others: Floats, by_column: bool, first: int, size:
 
 @helper
 def _transpose(columns: Floats, first: int, size: int, values: Floats) -> None:
+    """Copies `size` rows from `first` on, out of an array of shape (columns, rows), into the rows of `values`."""
     for column in range(len(columns)):
         source = columns[column, first:]
         for ahead in range(2 * TILE, 3 * TILE, LANES):  # the processor does not follow so many streams by itself

@@ -1,6 +1,7 @@
-"""A window's sum: the sketch of its rows with the counts of its events, and the parts that it is summed from.
+"""A window's running sum, which is the sketch of its rows with the counts of its events, and the parts added to it.
 
-A pane is the slice of event time that is sketched as a unit. A window is one pane, or the sum of several.
+A pane is the slice of event time that is sketched as a unit. A window is one pane, or the sum of several. A part is
+some of one pane's events, and a part that is too large for a runner is cut into pieces.
 """
 
 from __future__ import annotations
@@ -22,13 +23,14 @@ class Counts(msgspec.Struct, frozen=True, gc=False):
 
     changes: int = 0
     events: int = 0
-    """The number of events. An update that moves a row to another key or pane counts where its `before` goes."""
+    """The number of events. An update that moves a row to another key or pane counts only for the old one."""
     rejected: Mapping[str, int] = {}
     """The number of rejected events, by error code."""
     gaps: frozenset[str] = frozenset()
-    """The causes of the gaps in the input. Subtracting does not mend a gap, so it keeps them too."""
+    """The reasons for which stretches of the input could not be read. Subtracting counts keeps them too."""
 
     def plus(self, other: Counts, sign: int = 1) -> Counts:
+        """The sum of two sets of counts, or with sign -1 their difference."""
         rejected = self.rejected
         if other.rejected:
             sums = (
@@ -44,7 +46,7 @@ NOTHING = Counts()
 
 
 class Piece(NamedTuple):
-    """The place of a piece in the larger part that it was cut from. `whole` identifies that part."""
+    """The position of one piece among those that a large part was cut into. `whole` is a random id of that part."""
 
     whole: int
     number: int
@@ -60,10 +62,11 @@ class Part:
     counts: Counts = NOTHING
     pane_start: int = 0
     marks: int = 0
-    """Flag bits with which a stream's steps mark the part for each other."""
+    """Flag bits by which a stream's steps tell each other about the part. `sketchfit/_stream/parts.py` has them."""
     pilots: Sequence[Pilot] = ()
-    """The pilots that the pane's sketch is to follow, in a bounded run."""
+    """The pilots (earlier models) for which the pane's sketch is to keep extra sums, if the input is bounded."""
     piece: Piece | None = None
+    """Which piece this is, if it was cut from a larger part."""
 
     @property
     def changes(self) -> int:

@@ -30,17 +30,17 @@ FORMAT_VERSION = 4
 Bytes = bytes | memoryview
 
 _MAGIC = b"SKFT"
-_HEADER = struct.Struct("<4sIQQQ")  # magic, version, bytes of the shape, buckets, loose rows
-_TRAILER = struct.Struct("<qII")  # changes or -1, whether pilots were mixed, guides
-_GUIDE = struct.Struct("<QQq")  # bytes of the pilot, buckets, adds
-_MOMENTS = struct.Struct("<qq")  # how many are not 0, or -1 if there are none; adds
-_GROUPS = struct.Struct("<qII")  # how many, or -1 without the table; whether it passed its limit; bytes of a digit
-_TOTAL_BYTES = 16
+_HEADER = struct.Struct("<4sIQQQ")  # magic, version, length of the shape, number of buckets, number of loose rows
+_TRAILER = struct.Struct("<qII")  # number of changes (-1 if large), `Contents.mixed`, number of guides
+_GUIDE = struct.Struct("<QQq")  # length of the pilot, number of buckets, number of `add` events
+_MOMENTS = struct.Struct("<qq")  # number of moments that are not 0 (-1 if none are kept), number of `add` events
+_GROUPS = struct.Struct("<qII")  # number of groups (-1 without the table), whether past its limit, bytes of a digit
+_TOTAL_BYTES = 16  # of each component of a guide's gradient
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """All that a sketch holds."""
+    """Everything that a sketch holds, in the canonical form in which it is encoded."""
 
     buckets: Buckets
     packed: bytes
@@ -65,7 +65,7 @@ class Contents:
 
 
 def encode(contents: Contents) -> bytes:
-    parts = _parts(contents.buckets.shape.canonical, contents.buckets, contents.packed, contents.version)
+    parts = _leading_sections(contents.buckets.shape.canonical, contents.buckets, contents.packed, contents.version)
     parts.append(
         _TRAILER.pack(-1 if contents.changes is None else contents.changes, contents.mixed, len(contents.guides))
     )
@@ -81,9 +81,9 @@ def encode(contents: Contents) -> bytes:
 
 
 def digest(buckets: Buckets) -> str:
-    """The SHA-256 of the buckets in format 1."""
+    """A sketch's digest: the SHA-256 of its buckets as format 1 encodes them, whatever its own format."""
     hashed = hashlib.sha256()
-    for part in _parts(buckets.shape.of_buckets.canonical, buckets, b"", 1):
+    for part in _leading_sections(buckets.shape.of_buckets.canonical, buckets, b"", 1):
         hashed.update(part)
     return hashed.hexdigest()
 
@@ -145,6 +145,7 @@ def decode_moments(encoded: Bytes | None, grid: Grid) -> Moments | None:
 
 
 def encode_totals(guide: Guided) -> bytes:
+    """Encodes a guide's totals, which are the loss's gradient at its pilot, as 128-bit integers."""
     return b"".join(total.to_bytes(_TOTAL_BYTES, "little", signed=True) for total in guide.totals.ravel().tolist())
 
 
@@ -187,7 +188,7 @@ class _Cursor:
 
     def buckets(self, shape: Shape, count: int) -> Buckets:
         words = np.frombuffer(self.take(count * shape.bucket_bytes), "<i8")
-        addresses = _in_order(words[:count], 64 * shape.tables * shape.buckets, "buckets")
+        addresses = _checked_addresses(words[:count], 64 * shape.tables * shape.buckets, "buckets")
         return Buckets(shape, addresses, words[count:].reshape(count, 2, shape.columns))
 
     def moments(self, grid: Grid) -> Moments | None:
@@ -195,7 +196,7 @@ class _Cursor:
         if count < 0:
             return None
         words = np.frombuffer(self.take(count * grid.entry_bytes), "<i8").reshape(1 + grid.digits, count)
-        return Moments(grid, _in_order(words[0], grid.tables * grid.pairs, "moments"), words[1:].T, adds)
+        return Moments(grid, _checked_addresses(words[0], grid.tables * grid.pairs, "moments"), words[1:].T, adds)
 
     def tables(self, layouts: Layouts) -> dict[str, Groups]:
         return {name: groups for name, layout in layouts.items() if (groups := self._groups(layout)) is not None}
@@ -218,14 +219,14 @@ class _Cursor:
         return Guided(pilot, adds, totals, self.buckets(guided_shape(shape, pilot), count))
 
 
-def _in_order(addresses: np.ndarray, limit: int, name: str) -> np.ndarray:
+def _checked_addresses(addresses: np.ndarray, limit: int, name: str) -> np.ndarray:
     """Returns the addresses, after checking that they ascend and lie below `limit`."""
     if len(addresses) and (addresses[0] < 0 or addresses[-1] >= limit or (addresses[1:] <= addresses[:-1]).any()):
         raise InputError(f"the sketch is damaged: its {name} are out of order")
     return addresses
 
 
-def _parts(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
+def _leading_sections(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[Bytes]:
     """The encoded header, shape, buckets and stored changes, with which every format begins."""
     shape += b" " * (-len(shape) % 8)  # aligns the words
     rows = len(packed) // record_type(buckets.shape).itemsize
@@ -233,4 +234,5 @@ def _parts(shape: bytes, buckets: Buckets, packed: bytes, version: int) -> list[
 
 
 def _words(buckets: Buckets) -> list[Bytes]:
+    """The buckets' addresses and then their sums, as little-endian 64-bit words."""
     return [np.ascontiguousarray(array, "<i8").reshape(-1).data for array in (buckets.addresses, buckets.cells)]

@@ -1,6 +1,7 @@
-"""Arithmetic on 64-bit words for the kernels: a hash, and the field modulo the prime 2^61 - 1.
+"""Arithmetic on 64-bit words for the kernels: a hash function, and arithmetic modulo the prime 2^61 - 1.
 
-Every word is an int64 that wraps around, because Numba turns a mix of signed and unsigned integers into floats.
+A residue is a number modulo that prime. Every word is an int64 that wraps around, because Numba turns a mix of signed
+and unsigned integers into floats.
 """
 
 from __future__ import annotations
@@ -12,8 +13,8 @@ from numba import int64
 from sketchfit._base.jit import helper, intrinsic
 
 PRIME = 2**61 - 1
-GOLDEN = 0x9E3779B97F4A7C15 - 2**64
-_HALF = 2**31 - 1
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64  # 2^64 divided by the golden ratio, which is SplitMix64's increment
+_HALF = 2**31 - 1  # a mask of 31 bits
 _MIX_1, _MIX_2 = 0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64
 
 
@@ -36,7 +37,7 @@ def wrapping_add(_: Any, a: Any, b: Any) -> Any:
 
 @helper
 def mix(word: int) -> int:
-    """The output function of SplitMix64: a bijection in which every bit depends on every bit."""
+    """Hashes a word with the output function of SplitMix64, a bijection in which every bit depends on every bit."""
     word = wrapping_add(word, GOLDEN)
     word = wrapping_multiply(word ^ shift_right(word, 30), _MIX_1)
     word = wrapping_multiply(word ^ shift_right(word, 27), _MIX_2)

@@ -150,7 +150,7 @@ def test_a_value_out_of_range_refuses_the_whole_batch(count, zeros, value):
     ("wrong", "complaint"),
     [
         ({"targets": np.array([2.0])}, "0 or 1"),
-        ({"values": np.ones((1, 3))}, "1 features"),
+        ({"values": np.ones((1, 3))}, "1 feature"),
         ({"signs": np.array([2], np.int8)}, "INSERT, DELETE or ADD"),
         ({"ids": np.array([1])}, "hash_ids"),
         ({"weights": None}, "needs a weight"),
