@@ -1,7 +1,8 @@
 """Calendar days and months in a time zone.
 
-They differ in length, and windows are easier if all are alike. So windows are laid out in **even time**, in which every
-day has 24 hours and every month 31 days, and a calendar translates between that and real time.
+Days and months differ in length, but the arithmetic of windows needs them all alike. So windows are laid out in **even
+time**, an imaginary time in which every day has 24 hours and every month 31 days. A `Calendar` converts between that
+and real time. Both are in microseconds.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ DAY = 86_400 * SECOND
 WEEK, MONTH = 7 * DAY, 31 * DAY
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
-_QUARTER = 900 * SECOND
+_QUARTER = 900 * SECOND  # of an hour
 _FIRST_MONDAY = 4  # days after the epoch
 
 
@@ -71,7 +72,7 @@ class Calendar:
 
     def even(self, times: Any) -> Any:
         """The start, in even time, of the day or month that contains a time. It also takes an array of times."""
-        # No zone is a day away from UTC, so the unit by UTC's clocks is off by one at most.
+        # No zone is a whole day away from UTC, so the number of the day or month in UTC is off by one at most.
         if self.unit == MONTH:
             guesses = np.asarray(times, "datetime64[us]").astype("datetime64[M]").astype(np.int64)
         else:

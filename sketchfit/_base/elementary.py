@@ -14,7 +14,7 @@ from sketchfit._base.weighted import Floats
 
 # ln 2 in two parts. The first has few bits, so its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
-_MOST_PRODUCTS = 16
+_MOST_PRODUCTS = 16  # the largest whole exponent that is computed by repeated multiplication
 
 
 def log(values: Floats) -> Floats:
@@ -37,6 +37,7 @@ def log1p(values: Floats) -> Floats:
 
 
 def exp(values: Floats) -> Floats:
+    """e to the power of each value, by a Taylor series after taking out a power of 2."""
     values = np.clip(values, -750, 709)
     steps = np.rint(values / (_LN2_HIGH + _LN2_LOW))
     rests, series = values - steps * _LN2_HIGH - steps * _LN2_LOW, np.ones(len(values))

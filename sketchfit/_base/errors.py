@@ -7,7 +7,7 @@ from typing import Any
 from sketchfit._base.messages import Message, for_python
 
 WITH_FLAGS = "With the flags of the command: "
-"""Begins the note in a worker's traceback that repeats an error with flags in place of Python arguments."""
+"""The start of the note in a worker's traceback that repeats an error with flags in place of Python arguments."""
 
 
 class SketchfitError(Exception):
@@ -37,21 +37,20 @@ class InputError(SketchfitError, ValueError):
 
 
 class NoModel(InputError):
-    """The folder does not have the requested model, or does not have it yet."""
+    """The output folder does not have the requested model, or does not have it yet."""
 
 
 class KeyNeeded(InputError):
-    """A folder has one model for each key, and the caller named no key."""
+    """The output folder has one model for each key, and the caller named no key."""
 
 
 class ModelWarning(UserWarning):
     """A warning about a model, such as one that has warnings of its own or is not the latest.
 
-    `latest` and `at` give it if the model that they chose has warnings, or if they passed over a later one.
-
-    `Sketch` and `EventSpec` give it for a term that may not mean what it seems to, such as `a*b>1`, and
-    `predict` for a row of a level that the model has not seen. Whatever reads snapshots gives it for one that is
-    damaged, or whose run has not finished.
+    `SnapshotFolder.latest` and `at` issue it if the model that they chose has warnings, or if they passed over a later
+    one. `Sketch` and `EventSpec` issue it for a computed feature that may not mean what it seems to, such as `a*b>1`,
+    and `predict` for a row with a category's value that the model has not seen. Any call that reads snapshots issues it
+    for one that is damaged, or whose run has not finished.
 
     Example:
         >>> import warnings

@@ -1,4 +1,4 @@
-"""Composite names and keys, such as `shop,region`, and the name of the offset's column."""
+"""Splits and joins composite names and keys, such as `shop,region`, and names the offset's column."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ import re
 from collections.abc import Sequence
 
 OFFSET = "(offset)"
-"""The last column of a sketch that has an offset. Its coefficient is 1, and is not shown."""
+"""The name of the last feature of a sketch with an offset: a value whose coefficient is fixed at 1, and not shown."""
 
 
 def parts_of(name: str, mark: str) -> tuple[str, ...]:
-    """Splits a name such as `shop,region` at `mark`. The result is empty unless there are several parts, none blank."""
+    """Splits a name such as `shop,region` at the separator `mark`.
+
+    The result is empty unless there are several parts and none is blank.
+    """
     parts = tuple(part.strip() for part in name.split(mark))
     return parts if len(parts) > 1 and all(parts) else ()
 

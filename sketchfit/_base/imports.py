@@ -1,4 +1,4 @@
-"""Imports Beam without its complaint about an extra that sketchfit does not use."""
+"""Imports Beam without its warning about an optional dependency that sketchfit does not use."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def import_beam() -> None:
 
     root, placeholder = logging.getLogger(), logging.StreamHandler()
     root.addFilter(is_wanted)
-    if not root.handlers:  # or that warning would set up logging, and the program's own set-up would then do nothing
+    if not root.handlers:  # without a handler, that warning would configure logging before the program can
         root.addHandler(placeholder)
     try:
         import_module("apache_beam")

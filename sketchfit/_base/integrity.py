@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from sketchfit._base.errors import SketchfitError
 
-_AT_ONCE = 2**20
+_AT_ONCE = 2**20  # bytes in one read
 
 
 def checksum_of(file: BinaryIO) -> int:
@@ -31,7 +31,7 @@ class ChecksumWriter:
 
 
 class BrokenState(SketchfitError):
-    """A file of a stream's state is missing, damaged or out of step with the checkpoint."""
+    """A file of a stream's state is missing, damaged, or does not match the checkpoint."""
 
     @staticmethod
     def at(path: str, fault: str) -> BrokenState:

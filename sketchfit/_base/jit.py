@@ -31,12 +31,12 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS | _INLINED)
-"""Decorates a function that only kernels call. It is cached as a part of them."""
+"""Decorates a function that only kernels call. It is inlined into them, and cached with them."""
 
 summing_helper: Callable[[Callable[..., Any]], Any] = numba.njit(
     **_OPTIONS | _INLINED, fastmath={"reassoc", "contract"}
 )
-"""A helper whose sums may be reordered, so that they vectorise. Their last bits then depend on the processor."""
+"""Like `helper`, but sums may be reordered so that they vectorise. Their last bits then depend on the processor."""
 
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 """Decorates a function that writes a kernel's LLVM instructions. Its callers leave out the first argument."""
@@ -115,7 +115,10 @@ def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def _private_folder() -> str:
-    """A temporary folder that only this user can write to, or "" if there is none. The cache holds code."""
+    """A temporary folder that only this user can write to, or "" if there is none.
+
+    It must be private because the cache holds code that will be run.
+    """
     try:
         folder = Path(tempfile.gettempdir(), f"sketchfit-kernels-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)

@@ -14,6 +14,7 @@ Class = TypeVar("Class", bound=type)
 Advice = Mapping[str, str]
 """Maps a wrong keyword to the hint that its error gives."""
 
+# Hints for keywords that users know from scikit-learn, statsmodels and the like.
 _OF_OTHER_LIBRARIES = {
     **dict.fromkeys(
         ("alpha", "C", "penalty", "ridge", "l1", "l1_ratio"), "the penalties of a fit are `l2` and `lasso`"
@@ -32,7 +33,7 @@ IN_BEAM = {
 
 
 class UnknownKeyword(InputError, TypeError):
-    """A keyword that a call does not take. It is a `TypeError` too, as Python's own complaint is."""
+    """A keyword that a call does not take. It is also a `TypeError`, which Python itself would raise."""
 
 
 def arguments_of(call: Callable[..., Any]) -> tuple[str, ...]:
@@ -58,7 +59,7 @@ def require_known(call: str, given: Iterable[str], known: Collection[str], advic
 
 
 def checks_keywords(advice: Advice) -> Callable[[Class], Class]:
-    """A decorator that has a class call `require_known` whenever an instance is made."""
+    """A class decorator that checks the constructor's keywords with `require_known`."""
 
     def decorate(kind: Any) -> Any:
         initialise, known = kind.__init__, dict.fromkeys(arguments_of(kind))

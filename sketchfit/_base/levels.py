@@ -1,4 +1,8 @@
-"""Which of a sketch's columns stand for the levels of a category, or for bins."""
+"""Finds the features that stand for the levels of a category (its possible values), or for the bins of a number.
+
+A term is one entry of `--features`. A categorical or binned term becomes one column of 0 or 1 for each level but the
+first.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +23,9 @@ class LevelColumns(NamedTuple):
     levels: tuple[str, ...]
     """The levels: first the baseline, which has no column, and then the level of each column."""
     columns: list[int]
+    """The indexes of the term's columns among the features."""
     missing: list[int]
-    """The column that marks rows without a value, if there is one. Those rows belong to no level."""
+    """The index of the column that marks rows without a value, if there is one. Those rows belong to no level."""
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,10 @@
 """Targets and limits of accuracy, kept apart so that `--help` and snapshot readers need not import Numba."""
 
 PRECISE_RATIO = 0.5
-"""The sketch error, in standard errors, that `--precise` aims for. It widens an interval by an eighth."""
+"""The sketch error, in standard errors, that `--precise` aims for. It widens an interval by an eighth.
+
+The sketch error is how far a coefficient is likely to be from that of a fit on all rows.
+"""
 MOST_PASSES = 4
 """How many passes over the input `--precise` makes at most, by default."""
 ERRORS_WITHIN = 0.15

@@ -6,7 +6,7 @@ from collections.abc import Container
 from string import Formatter
 from typing import Any, NamedTuple
 
-_NAMED_OTHERWISE = {"window": "size", "window_timezone": "timezone"}
+_NAMED_OTHERWISE = {"window": "size", "window_timezone": "timezone"}  # flags whose Python arguments have other names
 
 
 class Option(NamedTuple):
@@ -78,7 +78,10 @@ def advice(template: str, *values: Any) -> Message:
 
 
 def for_python(message: str, known: Container[str] | None = None) -> str:
-    """Spells a message's options as Python arguments. Its `advice` is left out if it names one not in `known`."""
+    """Spells a message's options as Python arguments.
+
+    The message's `advice` is left out if it names an argument that is not among the `known` ones.
+    """
     said, before_advice = "", None
     for part in getattr(message, "parts", [message]):
         if isinstance(part, AdviceMark):
@@ -93,7 +96,7 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
 
 
 HAS_ADDS = "add_events"
-"""The `code` in a snapshot's `moments` field if the fit could not use moments because the window has add events."""
+"""The `code` in a snapshot's field `moments` if `add` events made the window's exact sums of products unusable."""
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

@@ -14,6 +14,7 @@ class ValueForm:
     frozen: Callable[[Any], Any] = lambda value: value
     """Converts any accepted form of the value to the immutable form that is kept."""
     as_json: Callable[[Any], Any] = lambda value: value
+    """Converts the kept value to one that JSON can hold."""
 
 
 PLAIN = ValueForm()
@@ -27,7 +28,7 @@ class Declaration:
     default: Any = None
     metavar: str | None = None
     help: str | None = None
-    """The help of its flag, or None if it has no flag of its own."""
+    """The help text of the option's flag, or None if it has no flag of its own."""
     default_note: str | None = None
     """The note on the default that the help shows in brackets.
 
@@ -40,13 +41,13 @@ class Declaration:
     negatable: bool = False
     """Whether a switch also has a `--no-` flag."""
     renamed: str | None = None
-    """The name of its flag, if that is not the field's."""
+    """The name of the option's flag, if that is not the field's name."""
     section: str = ""
     """The section of the help in which the flag is listed."""
     listed_after: str | None = None
-    """The flag that it follows in the help, if that is not the field before it."""
+    """The flag that this one follows in the help, if that is not the flag of the field before it."""
     is_setting: bool = True
-    """Whether it is stored among the settings that change results."""
+    """Whether the option is stored among the settings that change results."""
 
     @property
     def flag(self) -> str:
@@ -68,7 +69,10 @@ def declarations(kind: Any) -> list[Declaration]:
 
 
 def flags_of(kind: Any, *sections: str) -> list[Declaration]:
-    """The options of a dataclass that have a flag, section by section. By default these are all of its sections."""
+    """The options of a dataclass that have a flag, in the order of the `sections` of the help.
+
+    Without `sections`, it returns the flags of all sections.
+    """
     flags = [each for each in declarations(kind) if each.help]
     order = sections or dict.fromkeys(each.section for each in flags)
     return [each for section in order for each in flags if each.section == section]

@@ -21,8 +21,8 @@ from typing import Any
 Work = Callable[[Sequence[Any]], list[Any]]
 """A function from items to their results. It must pickle."""
 
-_MAX_PENDING = 8  # chunks for each helper, whose results have not been passed on
-_TIMEOUT = 30.0  # seconds for a chunk, or ten times as long as this process has needed for one
+_MAX_PENDING = 8  # the most chunks for each helper whose results have not been yielded yet
+_TIMEOUT = 30.0  # seconds to wait for a chunk. It is raised to ten times what this process has needed for one
 _PIPE_BYTES = 2**20
 _LOG = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class Helpers:
         self._given: deque[_Assignment] = deque()
 
     def give(self, label: Any, items: Sequence[Any]) -> None:
-        """Queues a chunk of items for the helper that has the least to do."""
+        """Queues a chunk of items for the helper that has the least to do. `finished` yields it with its `label`."""
         self._given.append(_Assignment(label, items, min(self._helpers, key=_Helper.backlog).send(items)))
 
     def finished(self, wait: bool = False) -> Iterator[tuple[Any, list[Any]]]:
@@ -76,15 +76,16 @@ class _Helper:
         self._pickled = pickle.dumps(work)
         self._process: subprocess.Popen[bytes] | None = None
         self._thread, self._timeout, self._has_hung = ThreadPoolExecutor(1), _TIMEOUT, False
-        # The first request loads its imports. If that fails, so does the first chunk, which reports it.
+        # An empty request makes the process do its imports. If that fails, so does the first chunk, which reports it.
         self._sent = [self._thread.submit(self._ask, ())]
 
     def backlog(self) -> int:
-        """How many chunks it has not finished yet."""
+        """The number of chunks that this helper has not finished yet."""
         self._sent = [each for each in self._sent if not each.done()]
         return len(self._sent)
 
     def send(self, items: Sequence[Any]) -> Future[list[Any]]:
+        """Queues a chunk for this helper, and returns its future results."""
         self._sent.append(self._thread.submit(self._results, items))
         return self._sent[-1]
 

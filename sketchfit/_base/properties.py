@@ -1,4 +1,4 @@
-"""Files of `name=value` lines, in which clients' settings and credentials are kept."""
+"""Reads files of `name=value` lines, which hold the settings and credentials of clients such as Kafka's."""
 
 from __future__ import annotations
 

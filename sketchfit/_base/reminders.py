@@ -12,7 +12,7 @@ class Reminders:
     """Limits how often the warning on each subject is logged."""
 
     pause: int = 60 * SECOND
-    _told: dict[str, int] = field(default_factory=dict)
+    _told: dict[str, int] = field(default_factory=dict)  # when each subject was last warned about
 
     def is_due(self, about: str) -> bool:
         """Whether to warn about this subject now: the first time, and then once in each `pause`."""
@@ -21,5 +21,5 @@ class Reminders:
         return due
 
     def forget(self, about: str) -> bool:
-        """Resets a subject whose cause has ended. Returns whether a warning about it had been due."""
+        """Resets a subject whose cause has ended. Returns whether it had been warned about."""
         return self._told.pop(about, None) is not None

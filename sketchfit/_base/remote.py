@@ -1,4 +1,7 @@
-"""Object stores and other remote file systems, with Beam's options and credentials."""
+"""Reads and writes files on object stores and other remote file systems, with Beam's options and credentials.
+
+A conditional write is one that the store carries out only if the file has not changed since it was read.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +17,13 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.imports import import_beam
 
 Version = str | int | None
-"""An object's version, for conditional writes: an ETag on S3, and a generation on GCS.
+"""An object's version, for conditional writes: its ETag on S3, and its generation number on GCS.
 
 It is "" or 0 if the object does not exist, and None where the store cannot write conditionally.
 """
 
 IN_FLIGHT = 32
-"""How many requests an object store gets at once."""
+"""How many requests are sent to an object store at once."""
 
 _UNCOMPRESSED = "uncompressed"
 _DELETED_AT_ONCE = 1000
@@ -44,6 +47,7 @@ def file_systems(path: str) -> Any:
 
 
 def remote_files(path: str) -> RemoteFiles:
+    """The file operations for the store that holds this path."""
     return {"s3": S3Files, "gs": GcsFiles}.get(path.partition("://")[0], RemoteFiles)(path)
 
 
@@ -79,7 +83,7 @@ class RemoteFiles:
 
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
         """Writes a file only if it still has this version, and returns whether it was written."""
-        raise NotImplementedError("it gives no versions")
+        raise NotImplementedError("this file system has no conditional writes")
 
     def open(self, path: str) -> BinaryIO:
         return self._systems.open(path, compression_type=_UNCOMPRESSED)
@@ -141,6 +145,7 @@ class GcsFiles(RemoteFiles):
         return GcsIO(pipeline_options=self._systems.get_filesystem("gs://")._pipeline_options).client
 
     def _name(self, path: str) -> str:
+        """The object's name within its bucket."""
         return path.removeprefix(f"gs://{self._bucket}/")
 
 
@@ -148,8 +153,10 @@ class S3Files(RemoteFiles):
     """Files on S3, through one shared client. Beam would make one for every call, which is slower than the call."""
 
     _lock = threading.Lock()
-    _kept: tuple[Any, Any, Any] = None, None, None  # Beam's options, the process and its settings, the client
-    _honours_conditions: ClassVar[dict[tuple[Any, str], bool]] = {}  # whether conditions count, by client and bucket
+    # The shared client comes last, after what it was made for: Beam's options, and the process id and AWS_ variables.
+    _kept: tuple[Any, Any, Any] = None, None, None
+    # Whether the store enforces conditional writes, by client and bucket.
+    _honours_conditions: ClassVar[dict[tuple[Any, str], bool]] = {}
 
     def __init__(self, path: str) -> None:
         options = file_systems(path).get_filesystem(path)._options
@@ -191,6 +198,7 @@ class S3Files(RemoteFiles):
         return is_written
 
     def _put(self, path: str, data: bytes, version: Version) -> bool:
+        """Sends one conditional write, and returns whether the store accepted it."""
         condition = {"IfMatch": version} if version else {"IfNoneMatch": "*"}
         try:
             self._client.put_object(
@@ -214,6 +222,7 @@ class S3Files(RemoteFiles):
         return {name.removeprefix(prefix).rstrip("/") for name in names}
 
     def _head(self, path: str) -> dict[str, Any]:
+        """An object's metadata, which is empty if the object does not exist."""
         try:
             return self._client.head_object(**_bucket_and_key(path))
         except self._client.exceptions.ClientError as error:
@@ -230,7 +239,7 @@ class S3Files(RemoteFiles):
     def open(self, path: str) -> BinaryIO:
         from apache_beam.io.aws.s3io import S3IO
 
-        return S3IO(client=copy.copy(self._beam_client)).open(path, "rb")  # the copy has a download of its own
+        return S3IO(client=copy.copy(self._beam_client)).open(path, "rb")  # a Beam client tracks one download
 
     def read(self, path: str) -> bytes:
         return self._client.get_object(**_bucket_and_key(path))["Body"].read()

@@ -6,6 +6,7 @@ from sketchfit._base.errors import InputError
 
 
 def format_bytes(count: float) -> str:
+    """Formats a size in decimal units, such as "1.5 MB"."""
     unit, size = next(
         ((unit, size) for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)) if count >= size), ("kB", 1e3)
     )

@@ -1,4 +1,7 @@
-"""Whole files under one folder, local or on any of Beam's file systems. Beam is imported only for the latter."""
+"""Reads and writes whole files under one folder, which is local or on any of Beam's file systems.
+
+Beam is imported only for remote folders. To sync a local file is to flush it to disk, so that it survives a power cut.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ from sketchfit._base.syncing import deferred_paths, sync_files, sync_folder
 UNFINISHED = ".unfinished"
 """The ending of a file that is still being written."""
 
-_TRIES = 4
+_TRIES = 4  # attempts to read a remote file
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,12 +54,13 @@ class Folder:
         return "://" not in self.root
 
     def path(self, name: str) -> str:
+        """The full path of the file with this name."""
         if not name.isascii() and self.is_local:  # names are UTF-8 on disk, whatever the locale
             name = os.fsdecode(name.encode(errors="surrogateescape"))
         return f"{self.root.rstrip('/')}/{name}"
 
     def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Applies `work`, which reads or writes here, to every item. An object store gets many requests at once."""
+        """Applies `work`, which reads or writes in this folder, to every item. A remote folder uses many threads."""
         if self.is_local or len(items) < 2:
             return list(map(work, items))
         pool = ThreadPoolExecutor(IN_FLIGHT)
@@ -90,7 +94,7 @@ class Folder:
                 except (FileNotFoundError, NotADirectoryError):
                     return None, None
             for _ in range(_TRIES - 1):
-                with suppress(Exception):  # a store that reads in several requests says that the old one is not found
+                with suppress(Exception):  # a read in several requests fails if the file is replaced between them
                     return remote_files(path).read_version(path)
             return remote_files(path).read_version(path)
 
@@ -161,7 +165,7 @@ class Folder:
         return sorted(os.fsencode(each).decode(errors="surrogateescape") for each in found)
 
     def listing(self, under: str = "") -> dict[str, Stamp]:
-        """The name and stamp of each file under a folder, at any depth."""
+        """The name and `Stamp` (size and modification time) of each file under a folder, at any depth."""
         if self.is_local:
             return self.stamps(self.names(under))
         with _storage_errors("list", top := self.path(under).rstrip("/")):

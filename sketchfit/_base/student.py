@@ -6,7 +6,7 @@ import math
 from functools import lru_cache
 from statistics import NormalDist
 
-_AS_NORMAL = 1e7  # degrees of freedom
+_AS_NORMAL = 1e7  # degrees of freedom, beyond which the normal distribution is used
 
 
 def two_sided_p(size: float, freedom: float = math.inf) -> float:

@@ -1,4 +1,7 @@
-"""Makes local files survive a loss of power: one at a time, once for a batch, or once for a checkpoint."""
+"""Syncs local files: flushes them to disk, so that they survive a loss of power.
+
+Syncing is slow, so it can be deferred, and done once for a batch of files or for a stream's checkpoint.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +11,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-_FEW = 16  # files. Syncing a whole file system also waits for what other programs have written to it
-_DEFERRED: dict[str, list[str]] = {}  # by output folder
+# Up to this many files are synced one by one. Syncing the whole file system also waits for other programs' writes.
+_FEW = 16
+_DEFERRED: dict[str, list[str]] = {}  # the paths that still need a sync, by output folder
 
 
 @contextmanager

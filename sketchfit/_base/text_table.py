@@ -10,7 +10,7 @@ from typing import Any
 
 
 def for_terminal(text: str) -> str:
-    """Spells out control characters, which would move the cursor or break the line."""
+    """Escapes control characters, which would move the cursor or break the line."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
@@ -25,6 +25,7 @@ def aligned(columns: Mapping[str, Sequence[Any]], left: Container[str]) -> str:
 
 
 def _cell(value: Any) -> str:
+    """Formats one value of a text table."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
@@ -44,5 +45,6 @@ def for_spreadsheet(value: Any) -> Any:
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+    """Formats rows as CSV that is safe to open in a spreadsheet."""
     csv.writer(text := io.StringIO()).writerows(map(for_spreadsheet, row) for row in rows)
     return text.getvalue()

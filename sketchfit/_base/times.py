@@ -1,4 +1,4 @@
-"""Instants and durations as whole microseconds, and how they are spelt."""
+"""Parses and formats instants and durations, which are kept as whole microseconds."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ from sketchfit._base.messages import Option
 MILLISECOND = 1_000
 SECOND = 1_000_000
 BEGINNING = -(2**60)
-"""A time before any event. It is the watermark until the first event has been seen."""
+"""A time before any event. It is a stream's watermark (its progress in event time) until the first event comes."""
 
-_UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1_000, "ms": 1}
+_UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1_000, "ms": 1}  # in milliseconds
 _TERM = r"(\d+(?:\.\d+)?) ?(ms|[wdhms])"
 _LONGEST = 100 * 366 * _UNITS["d"]
 
 
 def now() -> int:
+    """The wall-clock time in microseconds since the epoch."""
     return time.time_ns() // 1_000
 
 
@@ -48,7 +49,7 @@ def parse_duration(duration: str | float, option: str = "window") -> int:
 
 
 def format_duration(micros: int) -> str:
-    """The shortest exact spelling in one unit, which `parse_duration` reads back."""
+    """Formats a duration in the largest unit up to days that divides it, such as `90m`."""
     millis = micros // MILLISECOND
     unit = next(unit for unit in ("d", "h", "m", "s", "ms") if millis % _UNITS[unit] == 0)
     return f"{millis // _UNITS[unit]}{unit}" if millis else "0s"
@@ -56,7 +57,7 @@ def format_duration(micros: int) -> str:
 
 @lru_cache(maxsize=4096)
 def format_instant(micros: int) -> str:
-    """ISO 8601 in UTC, with a fraction only where there is one."""
+    """Formats a time as ISO 8601 in UTC, with milliseconds only if it is not a whole second."""
     instant = np.datetime64(int(micros), "us")
     return f"{np.datetime_as_string(instant, 's' if micros % SECOND == 0 else 'ms')}Z"
 

@@ -1,7 +1,8 @@
-"""Stores a covariance C as text: the upper triangle R with C = RᵀR, by rows, as little-endian doubles in Base64.
+"""Stores a covariance matrix C as text, in the form of its root: the upper triangular matrix R with C = RᵀR.
 
-The variance of a sum with the weights w is then |Rw|². That loses half as many digits to cancellation as wᵀCw does,
-which matters for a feature that is far from 0, such as seconds since 1970.
+The text is the triangle's rows, as little-endian doubles in Base64. The variance of a sum with the weights w is |Rw|².
+That loses half as many digits to cancellation as wᵀCw does, which matters for a feature that is far from 0, such as
+seconds since 1970.
 """
 
 from __future__ import annotations
@@ -16,7 +17,10 @@ from sketchfit._base.weighted import Floats
 
 
 def packed_roots(roots: Floats) -> list[str | None]:
-    """Encodes each of a stack of matrices R, of any height, as text. A matrix that is not finite gives None."""
+    """Encodes a stack of roots as text, one text for each. A root that is not finite gives None.
+
+    A root may be any matrix R with C = RᵀR. It is made triangular first.
+    """
     count, height, width = roots.shape
     is_finite = np.asarray(np.isfinite(roots).all(axis=(1, 2)))
     tall = np.zeros((count, max(height, width), width))
@@ -38,4 +42,5 @@ def unpacked_root(text: str, width: int) -> Floats:
 
 @cache
 def _upper(width: int) -> NDArray[np.bool_]:
+    """A mask of a square matrix's upper triangle, with the diagonal."""
     return np.triu(np.ones((width, width), np.bool_))

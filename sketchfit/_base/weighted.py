@@ -1,4 +1,4 @@
-"""Statistics of weighted values."""
+"""The type of an array of floats, and quantiles of weighted values."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +7,7 @@ Floats = NDArray[np.float64]
 
 
 def weighted_quantile(values: Floats, weights: Floats, share: float | Floats) -> Floats:
+    """The smallest value at or below which lies at least `share` of the total weight. `share` may be an array."""
     order = np.argsort(values, kind="stable")
     reached = np.cumsum(weights[order])
     return values[order[np.searchsorted(reached, np.multiply(share, reached[-1]))]]

@@ -1,7 +1,8 @@
 """Defines the windows of event time.
 
-Events are sketched once, into panes, which are slices of event time. A window is a sum of panes. Calendar windows are
-laid out in even time, which `calendars.py` explains.
+Events are sketched once, into panes, which are slices of event time that do not overlap. A window is a sum of panes.
+Calendar windows are laid out in even time, in which every day has 24 hours and every month 31 days (see
+`calendars.py`).
 """
 
 from __future__ import annotations
@@ -24,13 +25,13 @@ RETAIN = "90d"
 """The default time, from its last change, during which a closed window can still be amended."""
 
 STREAMS = "streams"
-"""The section of the flags that only a stream uses."""
+"""The section of `--help` for the flags that only a stream uses."""
 
 MAX_OVERLAP = 1_000
 """How many panes a sliding window may span."""
 
-_ENOUGH_ROWS = 100  # for each parameter
-_SMALL_SHARE = 0.1
+_ENOUGH_ROWS = 100  # a window with this many rows for each parameter never counts for `is_small`
+_SMALL_SHARE = 0.1  # nor does one with this share of the usual rows
 
 
 @dataclass(frozen=True, order=True)
@@ -137,7 +138,7 @@ class Windows:
 
     @property
     def pane(self) -> int:
-        """The length of the slices that windows are added up from, in microseconds."""
+        """The length of a pane in microseconds. Panes are the slices of time that windows are added up from."""
         return math.gcd(self.size, self.slide)
 
     def starting_at(self, start: int) -> Window:
@@ -145,13 +146,13 @@ class Windows:
         return Window(start, self.real(self.even(start) + self.size), self.cumulative)
 
     def starts_around(self, pane_start: int) -> Sequence[int]:
-        """The starts of the fixed or sliding windows that contain a pane, the latest first."""
+        """The starts of the fixed or sliding windows that contain the pane at `pane_start`, the latest first."""
         even = self.even(pane_start)
         starts = range(even - even % self.slide, even - self.size, -self.slide)
         return list(dict.fromkeys(map(self.real, starts))) if self._calendar else starts
 
     def expiry(self, pane_start: int) -> int:
-        """The watermark at which a pane's first window becomes final."""
+        """The watermark at which the first window that contains this pane becomes final."""
         return self.pane_end(pane_start) + self.allowed_lateness
 
     def pane_start(self, times: Any) -> Any:
@@ -163,9 +164,10 @@ class Windows:
         return self.real((self.even(times) // self.pane + 1) * self.pane)
 
     def even(self, times: Any) -> Any:
-        """Converts times to even time, in which all panes have one length and are aligned to 0.
+        """Converts times to even time, in which every day has 24 hours and every month 31 days.
 
-        Only calendar windows need the conversion. For other windows the times are returned as they are.
+        Only calendar windows need that, and a time then becomes the start of its day or month. For other windows the
+        times are returned as they are.
         """
         return self._calendar.even(times) if self._calendar else times
 
@@ -185,6 +187,7 @@ class Windows:
         }
 
     def _calendar_for(self, in_months: bool) -> Calendar | None:
+        """The calendar that these windows follow, or None if they have a fixed length."""
         if self.timezone is None:
             return Calendar("UTC", MONTH) if in_months else None
         zone_named(self.timezone, "window_timezone")
@@ -200,7 +203,7 @@ class Windows:
 def is_small(rows: int, parameters: int, usual: float) -> bool:
     """Whether a window has few rows for its parameters, and far fewer than the `usual` number.
 
-    A window that has only just begun is typically small.
+    That is typical of a window that has only just begun. It has nothing to do with whether a sketch is small.
     """
     return rows < min(_ENOUGH_ROWS * parameters, _SMALL_SHARE * usual)
 

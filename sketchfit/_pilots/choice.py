@@ -21,13 +21,14 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 
 Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot] | None]
-"""A function that gives the pilots for rows that are about to go into buckets, or None to wait for more rows.
+"""A function that returns the pilots for rows that are about to be summed into buckets, or None to wait for more.
 
-Its argument gives those rows, in the order in which they came.
+Its argument is a function that returns those rows, in their order of arrival.
 """
 
 
 def no_pilots(rows: Callable[[], Rows]) -> Sequence[Pilot]:
+    """The `Chooser` of a run without pilots."""
     return ()
 
 
@@ -39,7 +40,10 @@ class Pilots(Protocol):
         """The reason that a snapshot gives if its window got no pilot."""
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
-        """The pilots for rows that belong to all the windows with these starts, or None to wait. See `Chooser`."""
+        """The pilots for rows that belong to all the windows with these starts, or None to wait for more rows.
+
+        `rows` returns those rows, in case a pilot must be fitted to them.
+        """
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
         """Takes note of a window's fit, which may become the pilot of later windows."""

@@ -14,7 +14,7 @@ until they do. Sliding windows that begin within one window's length share a pil
 so it survives restarts and amendments.
 
 If you add `--precise` on a restart, the large windows that are open get no pilot, and a large cumulative model never
-does.
+gets one.
 """
 
 from __future__ import annotations
@@ -41,13 +41,13 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.layout import PILOTS, folder_of
 
 RIVALRY = 2.0
-"""The value of `EarlierPilots.rivalry`, in seconds, for a job with several workers."""
+"""How many seconds a worker waits for others that may be choosing the same pilot, in a job with several workers."""
 
 _LATEST = "latest"
-_MOST_WAITING = 64 * 2**20  # bytes of rows, for one key and window
-_FOR_EACH_COEFFICIENT = 10  # rows of the rarer class
-_MOST_CACHED = 4096
-_BETWEEN_SWEEPS = 3600 * SECOND
+_MOST_WAITING = 64 * 2**20  # bytes of rows that may wait for a pilot, for one key and window
+_FOR_EACH_COEFFICIENT = 10  # rows of the rarer class that a logistic pilot needs for each coefficient
+_MOST_CACHED = 4096  # pilots in memory
+_BETWEEN_SWEEPS = 3600 * SECOND  # how often the files of expired windows are deleted
 
 
 @dataclass
@@ -59,19 +59,19 @@ class EarlierPilots:
     options: FitOptions
     windows: Windows
     retain: int
-    """How long a window's pilot file is kept."""
+    """How long a window's pilot file is kept, in microseconds, beyond twice the window's length."""
     rivalry: float = 0
     """How many seconds to wait for other workers that may be choosing a pilot for the same window."""
-    _cached: dict[str, Pilot] = field(default_factory=dict)
-    _latest: dict[str | None, int] = field(default_factory=dict)
+    _cached: dict[str, Pilot] = field(default_factory=dict)  # by file name
+    _latest: dict[str | None, int] = field(default_factory=dict)  # the start of each key's latest stored fit
     _next_sweep: int = 0
 
     why_none = "neither an earlier window nor this one's first rows gave a model"
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
-        """The windows' pilots.
+        """The pilots of the windows with these starts, or None if the rows should wait for one.
 
-        Sliding windows that begin within one window's length share one, so a row has two at most.
+        Overlapping windows share pilots, so a row has two at most.
         """
         windows = self.windows
         firsts = {windows.real(windows.even(start) // windows.size * windows.size) for start in (starts[0], starts[-1])}
@@ -83,8 +83,8 @@ class EarlierPilots:
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:
         """Stores a large window's fit as its key's latest pilot.
 
-        A small window would be a worse pilot than the next one's own first rows. A cumulative key keeps its first
-        pilot.
+        A small window is skipped, because it would be a worse pilot than the next window's own first rows. So are
+        cumulative windows, which keep their first pilot.
         """
         too_small = analysis.model.rows < self.shape.most_kept // 2
         if too_small or self.windows.cumulative or start < self._latest.get(key, start):
@@ -112,7 +112,7 @@ class EarlierPilots:
     def _choose(self, key: str | None, name: str, rows: Callable[[], Rows]) -> Pilot | None:
         """Chooses a pilot and writes it to the file `name`.
 
-        Returns what the file then holds, which another worker may set.
+        Returns the pilot that the file then holds, which may be another worker's choice.
         """
         latest = self._read(self._name_of_latest(key))
         if (pilot := latest or self._fit_first_rows(rows())) and self._read(name) is None:
@@ -144,6 +144,7 @@ class EarlierPilots:
         return len(rows) >= shape.most_kept // 2 and min(ones, len(rows) - ones) >= least
 
     def _read(self, name: str) -> Pilot | None:
+        """The pilot in the file `name`, or None if it is absent, damaged or for another number of features."""
         pilot = read_pilot(self._files, name)
         return pilot if pilot and len(pilot.terms) == 1 + len(self.shape.features) else None
 

@@ -36,7 +36,7 @@ from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._values.faults import listing
 
 _STORED = f"{PILOTS}/given"
-_Stored = tuple[str, list[tuple[str | None, bytes]]]
+_Stored = tuple[str, list[tuple[str | None, bytes]]]  # the path of `--pilot`, and each key with its encoded pilot
 
 _LOG = logging.getLogger(__name__)
 
@@ -54,6 +54,7 @@ class GivenPilots:
         return f"{self.path} has no model for this key"
 
     def of_key(self, key: str | None) -> tuple[Pilot, ...]:
+        """The key's pilot as a tuple of one, or an empty tuple if it has none."""
         pilot = self.by_key.get(key) or self.by_key.get(None)
         return (pilot,) if pilot else ()
 
@@ -119,12 +120,13 @@ def _sketch_files(path: str) -> dict[str | None, str]:
 
 
 def _last_large(snapshots: Sequence[tuple[Document, str]]) -> str:
-    """The file of the last window with at least a quarter of the largest one's rows. The very last is often partial."""
+    """The file of the last window that is not much smaller than the largest. The very last is often incomplete."""
     most = max(document["rows"] for document, _ in snapshots)
     return [file for document, file in snapshots if document["rows"] >= most / 4][-1]
 
 
 def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
+    """Fits the sketch in a file with this run's options, and makes a pilot of it. None if it gives no model."""
     sketch, _ = read_sketch(file)
     require_alike(sketch.shape, shape, f"--pilot {file}", "this run")
     pilot = pilot_of(analyse(sketch, options), file.removesuffix(f"/{SKETCH}"), shape=shape)
@@ -132,9 +134,9 @@ def _pilot_in(file: str, shape: Shape, options: FitOptions) -> Pilot | None:
 
 
 def require_alike(theirs: Shape, ours: Shape, they: str, we: str) -> None:
-    """Raises `InputError` unless a pilot of the shape `theirs` suits `ours`.
+    """Raises `InputError` unless a pilot from a sketch of the shape `theirs` suits sketches of the shape `ours`.
 
-    `they` and `we` name them in the message.
+    `they` and `we` are the names of the two in the message.
     """
     lacks, extra = sorted({*ours.features} - {*theirs.features}), sorted({*theirs.features} - {*ours.features})
     if differences := [

@@ -22,7 +22,7 @@ from sketchfit._sketch.rows import INSERT, Rows
 from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sketch import Sketch
 
-_PLACES = 4  # how many splits are sampled. With fewer in all, another pass costs little
+_SAMPLED_SPLITS = 4  # a split is a range of a file. An input with fewer splits is cheap to read again
 _NAME = "a glimpse of the files"
 
 
@@ -32,27 +32,27 @@ def pilot_from_sample(plan: FilePlan, shape: Shape, options: FitOptions) -> Give
     l1 and quantile loss need a pilot of the very same rows, and least squares needs none.
     """
     is_helped = isinstance(loss_of(options), SmoothLoss) and not is_quadratic(options)
-    if not is_helped or plan.spec.upsert or len(plan.splits) < _PLACES:
+    if not is_helped or plan.spec.upsert or len(plan.splits) < _SAMPLED_SPLITS:
         return None
-    sketch, places = Sketch(shape), np.linspace(0, len(plan.splits) - 1, _PLACES).round().astype(int)
+    sketch, places = Sketch(shape), np.linspace(0, len(plan.splits) - 1, _SAMPLED_SPLITS).round().astype(int)
     for split in (plan.splits[place] for place in places):
         if first := next(read_split(split, plan.spec), None):
-            sketch.apply(_some(first.batch.rows, shape.most_kept // _PLACES))
-    if not shape.cluster_field and _has_few_cells(sketch, options):
+            sketch.apply(_spaced_inserts(first.batch.rows, shape.most_kept // _SAMPLED_SPLITS))
+    if not shape.cluster_field and _has_few_distinct_rows(sketch, options):
         return None
     analysis = analyse(sketch, options)
     pilot = None if analysis.model.warnings else pilot_of(analysis, _NAME)
     return GivenPilots(_NAME, {None: pilot}) if pilot else None
 
 
-def _has_few_cells(sketch: Sketch, options: FitOptions) -> bool:
+def _has_few_distinct_rows(sketch: Sketch, options: FitOptions) -> bool:
     """Whether most rows repeat others, so that all the data is likely to be fitted exactly from its distinct rows."""
     (large := sketch.copy()).outgrow()
     cells = read_cells(large.contents(), loss_of(options))
     return isinstance(cells, Cells) and 2 * len(cells) <= sketch.rows
 
 
-def _some(rows: Rows, most: int) -> Rows:
+def _spaced_inserts(rows: Rows, most: int) -> Rows:
     """At most `most` of the inserts, evenly spaced."""
     inserts = np.flatnonzero(rows.signs == INSERT)
     return rows[inserts[:: len(inserts) // most + 1]]

@@ -21,7 +21,7 @@ from typing import NamedTuple
 from sketchfit._base.windows import Windows
 from sketchfit._sketch.pilot import Pilot
 
-MOST_PILOTS = 12  # for one row. Where more windows than this overlap, neighbours share a pilot
+MOST_PILOTS = 12  # about the most pilots by which one row is scored
 
 
 class Candidate(NamedTuple):
@@ -30,6 +30,7 @@ class Candidate(NamedTuple):
     key: str | None
     start: int
     own: Pilot
+    """The window's model as a pilot that is tuned for exactly this window's rows."""
     shared: Pilot
     """The same model as `own`, tuned so that neighbouring windows can use it too."""
 
@@ -47,11 +48,13 @@ class NextPass:
     """The pilots of the next pass, by window and by event time."""
 
     by_window: dict[tuple[str | None, int], Pilot]
+    """Each pilot, by its window's key and start."""
     _spans: dict[str | None, list[_Span]]
     """Each key's spans, sorted by their starts, which also sorts their ends."""
 
     @staticmethod
     def of(candidates: Iterable[Candidate], windows: Windows | None) -> NextPass:
+        """Plans a pass that reads the candidates' rows again. A group of windows shares its middle one's pilot."""
         plan, by_key = NextPass({}, {}), dict[str | None, list[Candidate]]()
         for candidate in sorted(candidates, key=lambda each: each.start):
             by_key.setdefault(candidate.key, []).append(candidate)
@@ -72,12 +75,13 @@ class NextPass:
 
 
 def _groups(candidates: list[Candidate], windows: Windows | None) -> Iterable[list[Candidate]]:
-    """Groups neighbouring windows that are to share a pilot, so that a row follows about `MOST_PILOTS` at most."""
+    """Groups neighbouring windows that are to share a pilot, so that a row has about `MOST_PILOTS` at most."""
     if windows is None:
         return [candidates]
     stride = math.ceil((len(candidates) if windows.cumulative else windows.size / windows.slide) / MOST_PILOTS)
     groups: dict[int, list[Candidate]] = {}
     for number, each in enumerate(candidates):
+        # The window's number in time. `even` gives all calendar days, or all months, the same length.
         place = number if windows.cumulative else windows.even(each.start) // windows.slide
         groups.setdefault(place // stride, []).append(each)
     return groups.values()
