@@ -1,4 +1,7 @@
-"""Least squares for a sketch that lacks exact second moments, which are then estimated from its buckets."""
+"""Estimates a least-squares problem from the buckets, for a sketch that lacks exact second moments.
+
+The second moments are the sums of the products of every two columns, and they decide a least-squares fit.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,10 @@ from sketchfit._regression.reading.tables import PeeledTable
 
 
 def with_buckets(rows: Problem, table: PeeledTable) -> Problem:
-    """Joins the weighted `rows` with an unweighted table's buckets, each at half weight, to average their moments.
+    """Joins an estimator's weighted `rows` with the buckets of a sketch without weights, each at half weight.
 
-    The rows have less noise. But they have heavy rows only roughly, and a bucket has their moments exactly.
+    That averages two estimates of the moments. The rows give less noise, but know the extreme rows only roughly,
+    whereas a bucket contains an extreme row's exact values.
     """
     mean = table.sums.sum(axis=0) / table.counts.sum()
     values = np.vstack([table.sample, mean, table.sums - table.counts[:, None] * mean])

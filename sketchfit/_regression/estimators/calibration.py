@@ -1,7 +1,8 @@
 """Calibration, as in survey sampling: adjusts a sample's weights until it reproduces totals that are known.
 
-A control is a function of a row whose total over all rows is known. A heavy row is a very large one that was estimated
-from buckets, so its values are noisy.
+A control is a function of a row whose total over all rows is known, and its gap is how far the weighted sample misses
+that total. A heavy row is an extreme row that was estimated from a sketch's buckets, so its values are noisy. A sample
+is guided if the sketch had a pilot (an earlier model), whose gradients are then controls too.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from sketchfit._regression.factor import Factor
 from sketchfit._regression.problem import gram
 
 LIMIT = 10.0
-"""The bound on calibration: a row's weight for undrawn rows grows by at most this factor."""
+"""The most by which calibration may multiply `Sample.others`, the weight with which a row stands for other rows."""
 PLAUSIBLE = 6.0
 """The largest gap from a total that is corrected, in standard deviations. A wider one comes from unsampled outliers."""
-_STRAINED, _TRIES = 100.0, 4  # a multiplier is about as large as its gap, unless the weights are at their limits
-_MANY_CONTROLS = 200
+# A Lagrange multiplier is about as large as its gap, unless the weights are at their limits. One above this size shows
+# a total that cannot be reached, and the calibration is tried again with less trust in that total.
+_UNREACHABLE, _TRIES = 100.0, 4
+_MANY_CONTROLS = 200  # beyond this many, the Hessian is computed in single precision
 _MOST_SHARE = 0.75  # the largest share of a variance that one row is taken to make up
 _SLACK = 1e-4  # the share of each gap that is left open, so that a solution exists whatever the gaps
 _FIXED = 0.1  # the share of its weight that calibration leaves even a heavy row that is not trusted
@@ -45,8 +48,12 @@ class Sample:
     It is 0 for an exact row.
     """
     exact: NDArray[np.bool_] | None = None
-    """A mask of the totals that include the heavy rows' true values, and so correct them. None without moments."""
+    """A mask of the totals that include the heavy rows' true values, and so correct those rows' errors.
+
+    It is None if the sketch's exact second moments are not available.
+    """
     guided: bool = False
+    """Whether the controls include the gradients at a pilot."""
 
     @property
     def others(self) -> Floats:
@@ -54,7 +61,7 @@ class Sample:
         return self.own * (1 / self.chances - 1)
 
     def with_totals(self, controls: Floats, totals: Floats, noise: Floats, exact: bool) -> Sample:
-        """The sample with more controls, whose totals have errors independent of the others'."""
+        """The sample with more controls. The errors in their totals must be independent of the earlier ones'."""
         both = np.pad(self.noise, (0, len(totals)))
         both[len(self.totals) :, len(self.totals) :] = noise
         marks = None if self.exact is None else np.append(self.exact, np.full(len(totals), exact))
@@ -74,14 +81,17 @@ def calibrate(sample: Sample) -> Floats:
     for _ in range(_TRIES):
         noise[doubted, doubted] += 1
         multipliers, shares = _solve(controls, np.clip(gaps, -PLAUSIBLE, PLAUSIBLE), noise, others, reach)
-        doubted = np.abs(multipliers) > max(_STRAINED, np.abs(multipliers).max() / 3)
+        doubted = np.abs(multipliers) > max(_UNREACHABLE, np.abs(multipliers).max() / 3)
         if sample.exact is None or not doubted.any():
             break
     return sample.own + LIMIT * others * shares
 
 
 def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """Solves the dual problem by Newton's method. Returns the multipliers, and each row's share of its `LIMIT`."""
+    """Solves the dual problem of calibration by Newton's method. `reach` is one over each row's chance.
+
+    Returns the Lagrange multipliers, and for each row the share of `LIMIT` by which its `others` is multiplied.
+    """
     aims = gaps + others @ controls
     slope = LIMIT / (LIMIT - 1)
 
@@ -91,7 +101,7 @@ def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach:
         value = (LIMIT - 1) * (others / reach) @ integral + (noise @ multipliers / 2 - aims) @ multipliers
         return value, np.exp(odds - integral)
 
-    # The Hessian only points the way, so a large one can do with half the bits, in half the time.
+    # The Hessian only sets the direction of a step, so a large one can use single precision, which halves the time.
     coarse: Any = controls.astype(np.float32) if len(gaps) > _MANY_CONTROLS else controls
     multipliers = np.zeros(len(gaps))
     (value, shares), promised, before = dual(multipliers), np.inf, np.inf
@@ -111,7 +121,7 @@ def _solve(controls: Floats, gaps: Floats, noise: Floats, others: Floats, reach:
 
 
 def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
-    """The covariance of the error in `weights @ values`.
+    """The covariance of the error in `weights @ values`, as an estimate of the total of `values` over all rows.
 
     It adds the sampling variance that the controls leave unexplained, and the noise in their totals and in heavy rows.
     """
@@ -126,14 +136,14 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     sampling = gram(residuals, variances)
     if sample.exact is None:
         return sampling + gram(values, weights**2 * sample.blur) + factors.T @ sample.noise @ factors
-    if sample.guided:  # a few rows then make up most of what is left, and their variance is more often too small
+    if sample.guided:  # a few rows then make up most of the remaining variance, which tends to be underestimated
         shares = variances * ((residuals @ _standardise(sampling)) ** 2).sum(axis=1)
         sampling = gram(residuals, variances / (1 - np.minimum(shares, _MOST_SHARE)))
-    # Exact totals take back most of the heavy rows' errors, but only as far as the weights have reached them.
+    # Exact totals correct most of the heavy rows' errors, but only as far as the weights have reached those totals.
     heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
     left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
     gaps, before = (sample.totals - each @ sample.controls for each in (weights, sample.own / sample.chances))
-    # A wide gap comes from large rows. They need not move the fit, so it counts in full only with a guide.
+    # A wide gap comes from large rows. They need not move the fit, so it counts in full only with a pilot.
     most = PLAUSIBLE if sample.guided else 1
     missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -most, most) @ slopes
     unreached = np.outer(missed, missed) + _SLACK**2 * slopes.T @ slopes
@@ -147,10 +157,14 @@ def _standardise(matrix: Floats) -> Floats:
 
 
 def with_gradients(sample: Sample, trust: Floats, gradients: Floats, totals: Floats, copies: int) -> Sample:
-    """Adds the gradients at a pilot as controls. The sample's last rows are the heavy ones, each with a `trust` to 1.
+    """Adds the rows' gradients at a pilot as controls.
+
+    The sample's last rows are the heavy ones, each with a `trust` from 0 to 1. It is low if the pilot's sample would
+    almost surely have held a row with those values but does not, so that the values are probably wrong.
 
     The totals are exact and heavy rows are not, so the two disagree. A row that is fully trusted keeps its weight, and
-    its noise is allowed for. Another gets only so much of its weight, and calibration may take most of that away.
+    its noise is allowed for. Any other has its weight multiplied by its trust, and calibration may take most of the
+    rest away.
     """
     peeled, heavy = slice(len(sample.own) - len(trust)), slice(len(sample.own) - len(trust), None)
     own, chances, firm = sample.own.copy(), sample.chances.copy(), np.minimum(trust, 1) ** 8

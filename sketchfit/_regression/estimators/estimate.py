@@ -16,8 +16,9 @@ from sketchfit._regression.problem import Problem, gram
 from sketchfit._regression.threads import map_tables
 
 ROW = -1
+"""The `Stratum.level` of real rows, as opposed to buckets that the paper's estimator fits as if they were rows."""
 BLUR = 1e-8
-"""The relative imprecision of a heavy row (one estimated from buckets), for `Problem.blur`."""
+"""The relative imprecision of a heavy row (an extreme row that was estimated from buckets), for `Problem.blur`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Stratum:
     stands_for: Floats | None = None
     """How many of the window's rows each row stands for: its sampling weight, without any weight column."""
     level: int = ROW
-    """The level in the paper's sense if the rows are buckets, and otherwise `ROW`."""
+    """The level of the paper's sketch that the rows are buckets of, or `ROW` if they are not buckets."""
 
 
 class Estimate:
@@ -74,7 +75,7 @@ class Estimate:
         return np.concatenate(pieces)[self._kept]
 
     def covariance(self, values: Floats) -> Floats:
-        """The covariance of `problem.weights @ values` over the sketch's seeds."""
+        """The covariance of `problem.weights @ values` over the sketch's seeds, which gives the sketch errors."""
         padded = np.zeros((len(self._kept), values.shape[1]))
         padded[self._kept] = values * self.problem.weights[:, None]
         pieces = np.split(padded, np.cumsum([len(stratum.problem) for stratum in self.strata[:-1]], dtype=int))
@@ -83,11 +84,12 @@ class Estimate:
         )
 
     def scatter(self, values: Floats) -> Floats:
-        """The covariance of `problem.weights @ values` over new draws of the window's rows."""
+        """The covariance of `problem.weights @ values` over new draws of the data, as robust errors need it."""
         return gram(values, (self.levels == ROW) * self.problem.weights**2 / self.stands_for)
 
 
 def _covariance(pair: tuple[Stratum, Floats]) -> Floats:
+    """One stratum's part of `Estimate.covariance`. `pair` is the stratum, and its values times their weights."""
     stratum, weighted = pair
     if stratum.level != ROW:
         return weighted.T @ weighted

@@ -1,7 +1,10 @@
-"""Finds the heavy rows in one level's buckets: those so large that they stand out from the rows summed with them.
+"""Finds the heavy rows in one level of buckets: rows so large that they stand out from those summed with them.
 
-Everything here is in the whitened coordinates of a `Metric`. A row's energy is its squared length, and a bucket's noise
-is the energy of its ordinary rows.
+Each row was added to several buckets, one in each block of the level. The steps are to find a heavy row's copies and
+average them, to separate heavy rows that share a bucket, and to shrink each row to allow for the noise that remains.
+
+Everything here is in the whitened coordinates of a `Metric`, in which ordinary rows have unit variance. A row's energy
+is its squared length, and a bucket's noise is the energy of its ordinary rows.
 """
 
 from __future__ import annotations
@@ -15,22 +18,23 @@ from sketchfit._regression.reading.moments import TableMoments
 from sketchfit._regression.reading.tables import PeeledTable
 
 THRESHOLD = 4.0
-"""A row starts to count at this many times the energy of a bucket's noise, and counts fully at twice as many."""
+"""A row starts to count as heavy at this many times a bucket's noise, and counts fully at twice as many."""
 LEAST_NOISE = 6.0
-"""The least noise assumed, in columns. With fewer columns, noise would often pass the threshold by chance."""
+"""The least energy assumed for an ordinary row. With fewer columns, noise would often pass the threshold by chance."""
 MATCHING = 4.0
 """Buckets hold the same row if they differ by less than this many times what their noise explains."""
 SHRINKING = 2.0
-"""How many times the typical noise is taken off a row. The noise of real data is skewed, so its mean is higher."""
+"""How many times the typical noise is taken off a row's energy. Real noise is skewed, so its mean is higher."""
 _CLEAR = 12 * MATCHING  # below this many times the noise, any bucket would pass for a sum of others
 
 Indices = NDArray[np.int64]
 
 
 def impossible_energy(table: PeeledTable, moments: TableMoments) -> Floats:
-    """Each bucket's energy that no single row can have, because it exceeds the range of columns with only two values.
+    """The part of each bucket's energy that no single row can have, and that must therefore be noise.
 
-    A column is such if the sample has two, and the exact variance is the one that those two give.
+    An example is 30 in a column that is always 0 or 1. A column is taken to have only two values if its exact variance
+    is the one that the sample's least and greatest values would give.
     """
     values, means, variances = table.sample[:, : len(moments.means)], moments.means, moments.covariance.diagonal()
     low, high = values.min(axis=0), values.max(axis=0)
@@ -47,9 +51,10 @@ def visibility(energies: Floats, noise: float | Floats) -> Floats:
 
 
 def extract(buckets: Floats, blocks: Indices, heavy: Indices, noise: float, metric: Metric) -> tuple[Floats, Indices]:
-    """Estimates the heavy rows in the `heavy` buckets. Returns a row for each copy, and a bucket that holds it alone.
+    """Estimates the heavy rows in the buckets whose indexes are `heavy`. `blocks` has each bucket's block.
 
-    Heavy rows that share a bucket can cancel each other's loss, so they are parted where other buckets tell how.
+    Returns one row for each copy that was found, and the index of a bucket that holds that row alone. Heavy rows that
+    share a bucket can cancel each other's loss, so they are separated where other buckets tell how.
     """
     buckets, covers = _unmask(buckets, heavy, noise, metric)
     found = buckets[heavy]
@@ -87,7 +92,8 @@ def _unmask(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tu
     """Separates a rare heavy row from a common one that masks it, by being in the same bucket.
 
     Such a bucket equals another heavy one, except in directions in which the sample does not vary. Returns the buckets
-    with the masking rows subtracted, and for each of those a heavy bucket that holds a similar row alone.
+    with the masking rows subtracted, and for each masking row the index in `heavy` of a bucket that holds a similar row
+    alone.
     """
     found = buckets[heavy]
     seen, seen_energy = found * metric.seen, metric.seen_energy(found)
@@ -103,7 +109,10 @@ def _unmask(buckets: Floats, heavy: Indices, noise: float, metric: Metric) -> tu
 
 
 def _split(found: Floats, blocks: Indices, matches: Floats, noise: float) -> Indices:
-    """The indexes of the buckets to use as rows. One that is the sum of two others is replaced by those two."""
+    """The indexes in `found` of the buckets to use as rows. One that is the sum of two others is replaced by those.
+
+    `matches` says in how many blocks each bucket's row was found.
+    """
     sources, seconds = np.arange(len(found)), []
     clear = energy(found) > _CLEAR * noise
     unmatched = np.flatnonzero(clear & (matches < len(np.unique(blocks))))

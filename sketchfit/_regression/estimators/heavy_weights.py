@@ -1,8 +1,9 @@
 """Corrects the weights of heavy rows: the very large rows that are estimated from a sketch's buckets.
 
 A bucket sums its rows' weights apart from their values. A heavy row stands out in one of the two, and what is read for
-the other is mostly the noise of its neighbours. A claim on a policy of one day has a huge rate and a tiny weight, but
-would be read with the weight of an ordinary policy, or more.
+the other is mostly the noise of the bucket's other rows. For example, an insurance claim on a policy of one day has a
+huge rate and a tiny weight, but would be read with the weight of an ordinary policy, or more. So a heavy row's weight
+is drawn towards the typical weight of sampled rows of its size, unless it is clearly above the noise.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from sketchfit._regression.estimators.heavy import SHRINKING, energy
 from sketchfit._regression.estimators.metric import Metric
 from sketchfit._regression.factor import Factor
 
-_TOLD = 3.0  # standard errors, beyond which the weights are taken to depend on a column's size
+_SIGNIFICANT = 3.0  # standard errors, beyond which the weights are taken to depend on a column's size
 _CLEAR = 5.0  # standard deviations of the noise, beyond which a weight is the row's own
 
 
@@ -24,19 +25,19 @@ def with_corrected_weights(heavy: Floats, sample: Floats, blur: Floats, metric: 
     `blur` is the variance of each heavy row's noise, in units of an ordinary row's variance.
     """
     read, usual = heavy[:, -1], sample[:, -1]
-    (expected, variance), noise = _expected(heavy[:, :-1], sample[:, :-1], usual), usual.var() * blur
+    (expected, variance), noise = _expected_weights(heavy[:, :-1], sample[:, :-1], usual), usual.var() * blur
     believed = variance / (variance + noise + 1e-300)
     is_clear = read - usual.mean() > _CLEAR * np.sqrt(noise)
     weights = np.where(is_clear, read, np.maximum(expected + believed * (read - expected), 0))
 
-    # Where the weight stands out, it has hidden the noise of the other columns from the shrinking in `heavy`.
+    # Where the weight stands out, it has hidden the noise of the other columns from the shrinking in `heavy.py`.
     sizes = np.maximum(_sizes(heavy, metric), metric.rank)
     kept = np.sqrt(np.maximum(sizes - SHRINKING * blur * metric.rank, metric.rank) / sizes)
     shrunk = metric.centre + (heavy - metric.centre) * kept[:, None]
     return np.column_stack([np.where(is_clear[:, None], shrunk, heavy)[:, :-1], weights])
 
 
-def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _expected_weights(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean and variance of each heavy row's weight, by a log-log regression of sampled weights on the columns."""
     centres, spreads = np.median(sample, axis=0), np.quantile(np.abs(sample - np.median(sample, axis=0)), 0.98, axis=0)
     spreads = np.where(spreads > 0, spreads / 2, np.inf)
@@ -44,12 +45,12 @@ def _expected(heavy: Floats, sample: Floats, weights: Floats) -> tuple[Floats, F
     logs, design = np.log(np.maximum(weights, 1e-3 * weights.mean() + 1e-300)), ours - ours.mean(axis=0)
     inverse = Factor(design.T @ design + np.eye(len(centres))).solve(np.eye(len(centres)))
     powers = inverse @ (design.T @ logs)
-    powers *= np.abs(powers) > _TOLD * logs.std() * np.sqrt(inverse.diagonal())
+    powers *= np.abs(powers) > _SIGNIFICANT * logs.std() * np.sqrt(inverse.diagonal())
     rest = weights / np.exp(ours @ powers)
     factors = np.minimum(np.exp(theirs @ powers), weights.max() / (rest.mean() + 1e-300))
     return rest.mean() * factors, rest.var() * factors**2
 
 
 def _sizes(rows: Floats, metric: Metric) -> Floats:
-    """Each row's energy, as if it had the typical weight."""
+    """Each row's squared length in the metric's coordinates, as if it had the typical weight."""
     return energy((rows - metric.centre)[:, :-1] @ metric.to_white[:-1])

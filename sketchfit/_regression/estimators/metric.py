@@ -1,4 +1,8 @@
-"""Coordinates in which a table's ordinary rows have unit variance, so that length measures how unusual a row is."""
+"""Finds coordinates in which ordinary rows have unit variance, so that a row's length measures how unusual it is.
+
+They are estimated for one table of a sketch, which holds one class or all rows. Its sample is the rows that were read
+back exactly. The rest remain summed in buckets, among them the heavy (extreme) rows that `heavy.py` looks for.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ MASKING = 4.0
 """A sampled row is an outlier if it alone would give a column this many times the spread that the buckets show."""
 _NARROW = 1e-3  # added to each variance, as a share of the columns' own: the sample underrates the narrowest directions
 _UNSEEN = 1e-8  # the variance of a direction in which the sample does not vary at all
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # a deviation below this share of its sum is only rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Metric:
 
     @property
     def rank(self) -> int:
+        """The number of `seen` directions, but at least 1. An ordinary row's squared length is about this."""
         return max(int(self.seen.sum()), 1)
 
     def seen_energy(self, rows: Floats) -> Floats:

@@ -38,6 +38,7 @@ from sketchfit._sketch.shape import Shape
 
 
 def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptions) -> Estimate:
+    """The weighted rows of Algorithm 1: each class's peeled rows, and the buckets of `options.levels` levels."""
     shape = buckets.shape
     strata = [_uniform_level(table) for table in peeled_tables.tables]
     # A level that was peeled whole is in the uniform level already.
@@ -50,9 +51,11 @@ def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptio
 
 
 def level_sums(buckets: Buckets, level: int, block: int) -> Floats:
-    """The buckets of one of the paper's levels, with each copy's block folded to the size `block`.
+    """The buckets of one of the paper's levels. A level has a block of buckets for each copy of a row.
 
-    Each bucket has its count, its weight, and then its row of S·[1 X y]; for logistic loss, of S·[y yX] with y = ±1.
+    If `block` is below the sketch's own block size, buckets are added together until each block has that many. Each
+    bucket has its count, its weight, and then its row of S·[1 X y], where S is the paper's sketching matrix. For
+    logistic loss that is S·[y yX] with y = ±1.
     """
     shape, chosen = buckets.shape, buckets.levels >= level
     sums, counts, places = buckets.sums()[chosen], buckets.counts[chosen], buckets.places[chosen]

@@ -55,7 +55,8 @@ from sketchfit._regression.solvers.solve import solve
 from sketchfit._regression.threads import map_tables
 
 _ENOUGH_BUCKETS = 30  # the fewest buckets from which to estimate a median, or each second moment
-_WIDE = 64  # columns. The time of a calibration grows with the square of its totals, so wider tables take only the best
+# Calibration's time grows with the square of its totals, so tables with more columns use only the most useful totals.
+_WIDE = 64
 
 
 def recover(
@@ -75,7 +76,9 @@ def recover(
         return Estimate(whole)
     width = len(peeled_tables.tables[0].shape.features)
     recovered = map_tables(
-        lambda pair: _read(*pair, moments, loss_of(options)), [pair for pair in pairs if not pair[0].complete], width
+        lambda pair: _recover_table(*pair, moments, loss_of(options)),
+        [pair for pair in pairs if not pair[0].complete],
+        width,
     )
     if parameters is None:
         first = Estimate(whole + map_tables(lambda own: own.stratum(own.sample), recovered, width))
@@ -96,19 +99,24 @@ class _Recovered:
     peeled: int
     """How many of the `values` were read back exactly, and so are not heavy rows."""
     sample: Sample
-    """The rows' inclusion probabilities and controls: 1, the row in the metric's coordinates, and any gradients."""
+    """The rows' inclusion probabilities, and their controls, which are the values whose totals are calibrated.
+
+    The controls are 1, the row in the metric's coordinates, and any gradients at the pilot.
+    """
     buckets: Floats
+    """The buckets that could not be peeled, in the metric's coordinates."""
     ceiling: float
-    """The energy above which a row counts as heavy on every level."""
+    """The energy (squared length in the metric's coordinates) above which a row counts as heavy on every level."""
     moments: TableMoments | None
     guide: GuidedTable | None
     roots: Floats
-    """Each row's `Influence.roots`, for calibrating to a guide's curvature."""
+    """Each row's `Influence.roots`, whose outer products add up to the guide's curvature."""
     loss: Loss
     noisiness: Floats
     """The variance of each heavy row's error, in units of an ordinary row's."""
 
     def stratum(self, sample: Sample) -> Stratum:
+        """The table's rows, with weights that are calibrated to this sample's totals."""
         weights = calibrate(sample)
         return Stratum(self.table.problem(self.values, weights), sample, weights)
 
@@ -123,7 +131,10 @@ class _Recovered:
         return self.stratum(with_curvature(sample, self.roots, guide, parameters, shape) if guide else sample)
 
     def _with_bucket_moments(self, coefficients: Floats) -> Sample:
-        """Adds the controls row × prediction (or residual), and row × weight, for the rows below the ceiling."""
+        """Does step 5: adds controls whose totals are estimated from the buckets below the ceiling.
+
+        They are row × prediction (or residual), and row × weight, for the rows below the ceiling.
+        """
         table, sample, shape = self.table, self.sample, self.table.shape
         fitted = np.concatenate([coefficients, [] if shape.logistic else [-1.0], [0.0] * shape.weighted])
         directions = self.metric.to_input @ np.column_stack([fitted, np.eye(len(fitted))[-1]][: 1 + shape.weighted])
@@ -152,7 +163,7 @@ class _Recovered:
         )
 
 
-def _read(
+def _recover_table(
     table: PeeledTable, guide: GuidedTable | None, moments: Sequence[TableMoments] | None, loss: Loss
 ) -> _Recovered:
     """Does steps 1 to 3 for one table: finds its heavy rows, and gives every row an inclusion probability."""
@@ -161,8 +172,9 @@ def _read(
     known, repeats = known_rows(table, guide)
     sampled = metric.whiten(known, np.ones(len(known)))
     energies, noisy = energy(buckets), metric.seen_energy(buckets) / counts
-    shown = np.zeros(len(counts))
+    shown = np.zeros(len(counts))  # how fully each bucket counts as holding a heavy row, from 0 to 1
     impossible = impossible_energy(table, moments[table.label]) if moments else np.zeros(len(counts))
+    # For each level: its heavy rows, their buckets, a bucket's noise, the noise to stand out from, and its row count.
     found, sources, noises, bars, held = [], [], [], [], []
     for level in np.unique(table.levels):
         ours = np.flatnonzero(table.levels == level)
@@ -182,6 +194,7 @@ def _read(
     values = np.vstack([known, metric.centre + heavy @ metric.to_input])
     if moments and table.shape.weighted:
         values[len(known) :] = with_corrected_weights(values[len(known) :], table.sample, noisiness / copies, metric)
+    # `drawn` is each row's chance of being in the guided sample.
     drawn, gradients, roots = (
         guide.influence_at(table, values) if guide else (np.zeros(len(values)), *[values[:, :0]] * 2)
     )

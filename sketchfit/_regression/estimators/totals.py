@@ -1,7 +1,10 @@
-"""Totals that depend on a first fit, and to which a sample is then calibrated.
+"""Adds totals that depend on a first fit to a sample, whose weights are then calibrated (adjusted) to match them.
 
-Near a fit, a row's term of the gradient is about linear in the row times its prediction. So of all second moments, only
-those along that direction matter.
+A control is a function of a row whose total is known. The second moments are the exact sums of the products of every
+two columns. Near a fit, a row's term of the gradient is about linear in the row times its prediction. So of all second
+moments, only those along that direction matter.
+
+A heavy row is an extreme row that was estimated from buckets, so its values are noisy.
 """
 
 from __future__ import annotations
@@ -26,9 +29,11 @@ def with_moments(
     shape: Shape,
     loss: Loss,
 ) -> Sample:
-    """Adds the controls row × prediction, or row × residual. The buckets' sums know no weights, so those come too.
+    """Adds the controls row × prediction, or row × residual, whose totals follow from the moments.
 
-    The last of the `values` are the heavy rows. Their `noisiness` is the variance of their errors, in ordinary rows.
+    The buckets' column sums are not weighted, so for weighted rows it also adds weight × row and the weight itself. The
+    last of the `values` are the heavy rows. Their `noisiness` is the variance of their errors, in units of an ordinary
+    row's variance.
     """
     rows, direction = values[:, : len(moments.means)] - moments.means, np.append(parameters[1:], -1)
     direction = direction[: rows.shape[1]]
@@ -52,7 +57,10 @@ def with_moments(
 
 
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
-    """Adds controls for the gradient's linear change from the pilot to the fit, so that a stale pilot still helps."""
+    """Adds controls for the gradient's linear change between the pilot (an earlier model) and the fit.
+
+    An outdated pilot is thus still useful. The outer products of the `roots` add up to the Hessian at the pilot.
+    """
     assert guide.curvature is not None
     step = guide.pilot.step_to(parameters)
     return _with_exact(sample, roots * (roots @ step)[:, None], guide.curvature @ step, shape)

@@ -1,6 +1,8 @@
 """Absorbs fixed effects: subtracts each level's means from the second moments, in integers, so no digit is lost.
 
-Least squares on what is left has the slopes of a fit with an intercept for each level (Frisch, Waugh and Lovell).
+A level here is one value of the `--absorb` fields, such as one user, and its key is a hash of that value. The second
+moments are the sums of the products of every two columns. Least squares on what is left of them has the slopes of a fit
+with an intercept for each level (Frisch, Waugh and Lovell).
 """
 
 from __future__ import annotations
@@ -41,9 +43,12 @@ class AbsorbedLevels:
     within: TableMoments
     """The moments about each level's own means. Its `means` are those of all rows."""
     by_cluster: NDArray[np.object_] | None
-    """Each cluster's sums of `within`, as integers in units of `Grid.unit << EXTRA_BITS`. None in a small window."""
+    """Each cluster's part of `within`, as integer sums in units of 1 / (`Grid.unit << EXTRA_BITS`).
+
+    It is None in a small window, and wherever `clusters` is.
+    """
     orphan_groups: int
-    """How many other levels were left out, because they have lost rows that they never had."""
+    """How many other levels were left out, because rows that they never had were deleted from them."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -75,7 +80,10 @@ def levels_of_rows(rows: Rows, shape: Shape) -> AbsorbedLevels:
 
 
 def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Groups | None) -> AbsorbedLevels:
-    """Computes the absorbed levels from their sums and the window's moments, and from any moments `of_clusters`."""
+    """Computes the absorbed levels from their sums (`groups`) and the window's moments.
+
+    `of_clusters` is the table of each cluster's moments, if the sketch has one.
+    """
     width, sums, unit = len(shape.features) + 1, moments.matrix(0), 2 ** (FRACTION_BITS + EXTRA_BITS)
     counts, places = groups.counts, np.flatnonzero(groups.is_held)
     weights = groups.digits[places, 1 + width] if shape.weighted else counts[places, None]
@@ -112,7 +120,8 @@ def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Gro
 def _clusters_of(digits: Words, counts: Words) -> Words | None:
     """Each level's cluster key, or None if some level has rows in several clusters.
 
-    The key is the mean of the rows' keys. It is confirmed if the mean of their checks is that key's check.
+    `digits` has two sums for each level: that of its rows' cluster keys, and that of a second hash (`check_of`) of
+    those keys. If all rows share a cluster, the first mean is its key and the second mean is that key's hash.
     """
     quotients, rest = np.zeros((2, len(counts), 2), np.int64)
     for place in reversed(range(digits.shape[2])):

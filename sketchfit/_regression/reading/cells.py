@@ -23,7 +23,7 @@ class CellTargets:
     """The mean and standard deviation of each cell's targets, with rows weighted by their weight or by its square."""
 
     totals: Floats
-    """Each cell's sum of those weights."""
+    """Each cell's sum of its rows' weights, or of their squares."""
     means: Floats
     deviations: Floats
 
@@ -37,9 +37,9 @@ class Cells:
     by_weight: CellTargets
     by_squared_weight: CellTargets
     one_target_each: bool
-    """Whether all rows of a cell share their target, too."""
+    """Whether a cell's rows also share their target. Otherwise they share only their features."""
     orphan_groups: int
-    """How many other cells were left out, because they have lost rows that they never had."""
+    """How many other cells were left out, because rows that they never had were deleted from them."""
 
     def __len__(self) -> int:
         return len(self.features)
@@ -57,7 +57,10 @@ class Cells:
         return Problem.of_rows(self.features, targets.means, targets.totals, has_offset(self.shape.features))
 
     def spread_out(self, targets: CellTargets) -> Problem:
-        """Rows that also keep the sums of squared targets: if needed, two for each cell, at its mean ± deviation."""
+        """Weighted rows that also reproduce each cell's sum of squared targets.
+
+        A cell whose targets may differ becomes two rows, at its mean target ± their standard deviation.
+        """
         if self.one_target_each:
             return replace(self.problem, weights=targets.totals)
         own = np.append(targets.means - targets.deviations, targets.means + targets.deviations)
@@ -66,7 +69,7 @@ class Cells:
 
 
 def read_cells(contents: Contents, loss: Loss) -> Cells | str:
-    """The cells that serve this loss, or else why there are none."""
+    """A large sketch's cells, if they determine the fit for this loss. Otherwise it returns the reason, as text."""
     shape, tables = contents.buckets.shape, contents.groups
     if CELLS not in tables:
         return "some of the window's rows were sketched by release 0.3 or an earlier one, which kept no sums by group"
@@ -85,6 +88,7 @@ def read_cells(contents: Contents, loss: Loss) -> Cells | str:
 
 
 def _cells_of(groups: Groups, shape: Shape, one_target_each: bool) -> Cells:
+    """Converts a table of exact sums by cell to floats, and leaves out the cells whose sums no rows could have."""
     groups, width = groups[groups.is_held], len(shape.features)
     sums = [
         [groups.sum_of(cell_product(shape, weights, targets)) for targets in range(1 if one_target_each else 3)]

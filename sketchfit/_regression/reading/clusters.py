@@ -1,4 +1,8 @@
-"""Finds what a sketch has of its clusters: their rows, their moments, or their scores at a pilot."""
+"""Finds the sums by cluster that a sketch holds for clustered standard errors.
+
+A small sketch has its rows. A large one has each cluster's moments (the sums of the products of every two columns) for
+least squares. For other losses it has each cluster's score, which is the loss's gradient at a pilot (an earlier model).
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ from sketchfit._sketch.wire import Contents
 
 @dataclass(frozen=True, eq=False)
 class ClusterSums:
-    """What one sketch holds of its clusters."""
+    """One sketch's rows or sums by cluster."""
 
     shape: Shape
     data: Rows | Groups
@@ -41,7 +45,10 @@ class ClusterSums:
 
 
 ClusterParts = Callable[[], Iterable[ClusterSums | None]]
-"""A function that gives the clusters of each part of a window, or None for a part that has no usable ones."""
+"""A function that yields the `ClusterSums` of each sketch that a window was added up from.
+
+It yields None for a sketch that has no usable ones.
+"""
 
 
 def clusters_of_changes(sketch: Sketch) -> ClusterSums:
@@ -52,7 +59,7 @@ def clusters_of_changes(sketch: Sketch) -> ClusterSums:
 
 
 def read_clusters(contents: Contents, loss: Loss) -> ClusterSums | None:
-    """The table of a large sketch that serves this loss, if it has one."""
+    """A large sketch's sums by cluster for this loss, or None if it has none that can be used."""
     shape = contents.buckets.shape
     if contents.moments is None or contents.moments.adds:
         return None

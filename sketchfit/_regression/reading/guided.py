@@ -1,6 +1,9 @@
-"""Reads back a guide's sample: the influential rows that a sketch stored apart because its pilot scored them high.
+"""Reads back the guided sample: the influential rows that a sketch stored apart because its pilot scored them high.
 
-They are then subtracted from the sketch's own buckets, where the large ones would be noise.
+A pilot is an earlier model of similar data, and a guide is all that a sketch keeps for one. To peel is to read rows
+back from buckets. Each table (one class, or all rows) has its own sample.
+
+The guided rows are then subtracted from the sketch's own buckets, where the large ones would be noise.
 """
 
 from __future__ import annotations
@@ -28,8 +31,9 @@ class GuidedTable:
     pilot: Pilot
     sample: Floats
     repeats: Floats
+    """How often each row of the `sample` was inserted, which is 1 except for duplicate ids."""
     shares: Floats
-    """The share of each level's rows that could be peeled."""
+    """The share of the rows that could be peeled, on each level of the guided sample's buckets."""
     totals: Floats
     curvature: Floats | None
 
@@ -51,6 +55,7 @@ class PeeledGuide:
 
     @property
     def sampled(self) -> int:
+        """The number of rows that were read back, from the guide and from the sketch's own buckets."""
         return self.rest.sampled + sum(len(table.sample) for table in self.tables)
 
 

@@ -1,4 +1,7 @@
-"""Turns exact moments into floats. They are centred while still whole numbers, so epoch seconds lose no digit."""
+"""Turns a sketch's exact moments (the sums of the products of every two columns) into means and a covariance.
+
+They are centred while they are still whole numbers, so a column such as epoch seconds loses no digit.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +19,17 @@ from sketchfit._sketch.moments import Moments
 
 @dataclass(frozen=True, eq=False)
 class TableMoments:
-    """The weighted means and covariance of all of a table's rows.
+    """The weighted means and covariance of all rows in one table of a sketch: one class, or the whole window.
 
-    The columns are the features, then a numeric target.
+    The columns are the features, and then any numeric target.
     """
 
     weight: float
+    """The rows' total weight, which is their number if they have no weights."""
     means: Floats
     _numerators: NDArray[np.object_]
     _denominator: int
+    """The exact covariance is `_numerators` divided by this."""
 
     @staticmethod
     def of(moments: Moments, table: int) -> TableMoments:
@@ -43,9 +48,9 @@ class TableMoments:
 
     @cached_property
     def root(self) -> Floats | None:
-        """A triangle R with RᵀR = `covariance`, as precise as a QR of the rows.
+        """The triangular matrix R with RᵀR = `covariance`, as precise as a QR decomposition of the rows would give it.
 
-        None if no rows could have these moments.
+        It is None if no rows could have these moments.
         """
         if not self.weight > 0:
             return None

@@ -1,4 +1,8 @@
-"""The rows that are read back exactly from a sketch, each with its inclusion probability (its `chances`)."""
+"""Collects the rows that are read back exactly (peeled) from a sketch, each with its probability of being among them.
+
+A sketch has one table for each class, or one for all rows. With a pilot (an earlier model), each table also has a
+guide, which holds a second sample and the loss's curvature at the pilot.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,9 @@ class TableSample:
     problem: Problem
     """The rows, each with its own weight."""
     repeats: Floats
+    """How often each row was inserted, which is 1 except for duplicate ids."""
     chances: Floats
+    """Each row's probability of being read back."""
     table: PeeledTable
     """The table as it is peeled without a guide."""
     moments: TableMoments | None = None

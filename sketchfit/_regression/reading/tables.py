@@ -1,6 +1,8 @@
 """Peels a sketch, and sorts the result into rows, remaining buckets and signs of broken input.
 
-To peel is to read rows back: take a row that is alone in a bucket, subtract it from its other buckets, and repeat.
+To peel is to read rows back: take a row that is alone in a bucket, subtract it from its other buckets, and repeat. A
+sketch has one table of buckets for each class, or one for a numeric target. A key here is a row's hashed id. An orphan
+is an id that has a delete or another correction, but no row.
 """
 
 from __future__ import annotations
@@ -32,6 +34,7 @@ class PeeledTable:
 
     shape: Shape
     label: int
+    """The table's class, or 0 for a numeric target."""
     sample: Floats
     """The peeled rows."""
     repeats: Floats
@@ -49,10 +52,12 @@ class PeeledTable:
 
     @property
     def complete(self) -> bool:
+        """Whether every row was peeled, so that no buckets remain."""
         return not len(self.counts)
 
     @property
     def has_weight(self) -> bool:
+        """Whether any peeled row has a weight above 0."""
         return bool((self.sample[:, -1] > 0).any() if self.shape.weighted else len(self.sample))
 
     @property
@@ -61,15 +66,17 @@ class PeeledTable:
         return not (self.columns(self.sample)[1].any() or self.columns(self.sums)[1].any())
 
     def columns(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
-        """The features, targets and weights of rows of this table."""
+        """Splits rows of this table into their features, targets and weights. The last is None without weights."""
         width = len(self.shape.features)
         targets = np.full(len(values), float(self.label)) if self.shape.logistic else values[:, width]
         return values[:, :width], targets, np.maximum(values[:, -1], 0) if self.shape.weighted else None
 
     def centred(self, columns: slice) -> tuple[float, Floats, Floats, Floats]:
-        """The count and means of some columns, and centred rows with their weights.
+        """Centres some columns of the peeled rows and the remaining buckets.
 
-        The buckets are among those rows, so their products estimate the table's second moments, large rows included.
+        Returns the number of rows, the means, the centred rows and buckets, and a weight for each. Their weighted
+        products estimate the table's sums of squares and cross products, including those of extreme rows that were not
+        peeled.
         """
         values, copies = np.vstack([self.sample[:, columns], self.sums[:, columns]]), self.shape.copies
         weights = np.append(self.repeats, np.full(len(self.counts), 1 / copies))
@@ -97,6 +104,7 @@ class PeeledTables:
     complete: bool = field(init=False)
     """Whether every row came out."""
     sampled: int = field(init=False)
+    """The number of peeled rows."""
 
     def __post_init__(self) -> None:
         first, last = self.tables[0], self.tables[-1]  # there are one or two
@@ -110,9 +118,10 @@ class PeeledTables:
 
 
 def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> PeeledTables:
-    """Peels a sketch's buckets.
+    """Peels a sketch's buckets. With `in_place`, they are overwritten.
 
-    With `by_key`, a fully peeled sketch has the row order, and so the fit, of `read_kept`.
+    With `by_key`, the rows of a fully peeled sketch are sorted by key, as `read_kept` sorts them, so that both give
+    exactly the same fit.
     """
     peeled = peel(buckets, in_place)
     found = np.flatnonzero((peeled.keys >= 0) | peeled.left)
@@ -123,7 +132,7 @@ def read(buckets: Buckets, by_key: bool = True, in_place: bool = False) -> Peele
 
 
 def read_kept(entries: Net, shape: Shape) -> PeeledTables:
-    """Reads a small sketch from the net of its stored changes."""
+    """Reads a small sketch, from its stored changes as `netting.net` has added them up for each id."""
     if not entries.is_plain:
         return _classify_entries(shape, entries, *np.zeros((2, len(entries.keys)), np.int64))
     sums, ones, first = entries.sums, entries.counts.astype(float), entries.tables.searchsorted(1)
@@ -133,7 +142,10 @@ def read_kept(entries: Net, shape: Shape) -> PeeledTables:
 
 
 def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
-    """Concatenates the rows with weight of complete windows of one shape. Each window must have some."""
+    """Concatenates the rows of fully peeled windows of one shape, and returns them with each window's range.
+
+    Rows of weight 0 are left out. Each window must have some other rows.
+    """
     tables, segments = (
         [table for each in windows for table in each.tables],
         Segments([each.sampled for each in windows]),
@@ -171,6 +183,9 @@ def _classify_entries(shape: Shape, entries: Net, levels: NDArray[np.int64], pla
 
 
 def _beyond_rounding(residues: Floats, sums: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """A mask of the residues that exceed rounding error, such as inserting 0.1, adding 0.2 and deleting 0.3 leaves."""
+    """A mask of the `residues` (sums left without any row) that are too large to be rounding error.
+
+    Inserting 0.1, adding 0.2 and deleting 0.3 leaves such an error. `sums` and `counts` give the typical values.
+    """
     sizes = np.abs(sums / counts[:, None]).mean(axis=0) if len(sums) else 1
     return (np.abs(residues) - 1e-12 * sizes).max(axis=1) > 2.0 ** (6 - FRACTION_BITS)

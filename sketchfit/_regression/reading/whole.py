@@ -1,6 +1,9 @@
-"""Reads all that a fit can use out of a sketch: its stored changes, or else its buckets, moments, groups and guide.
+"""Reads all that a fit can use out of a sketch: its stored changes, or else its buckets and the sums beside them.
 
-The guide is what a sketch keeps if it has a pilot (an earlier model). Cells are a window's distinct rows.
+Rows are read back from the buckets by peeling, for each table (one class, or all rows). The sums beside the buckets are
+the moments (of the products of every two columns), the cells (the distinct rows), those for each cluster and each
+absorbed level (a value of `--absorb`), and a guide. The guide is what a sketch keeps if it has a pilot, which is an
+earlier model of similar data.
 """
 
 from __future__ import annotations
@@ -42,7 +45,7 @@ NO_PILOT = "no pilot was given"
 
 _WITH_ADDS = "the window has add events, which moments cannot follow: send updates instead"
 _PAPER = "the paper's estimator uses none"
-_NARROW = 1024 * COARSE
+_NARROW = 1024 * COARSE  # the least range of a feature for which the rounded moments of logistic loss will do
 _COMPLETE: dict[str, Any] = {
     "why_no_moments": "every row was read back, so none are needed",
     "why_unguided": "every row was read back, so none is needed",
@@ -56,6 +59,7 @@ class Reading:
     shape: Shape
     rows: int
     stored_rows: int
+    """The number of buckets that are not zero."""
     digest: str
     buckets: Buckets | None
     """The buckets, which are kept only for the paper's estimator, because they are as large as the sketch."""
@@ -73,12 +77,13 @@ class Reading:
     cells: Cells | None = None
     why_no_cells: str | None = None
     clusters: ClusterParts | None = None
+    """A function that yields the rows or sums by cluster, if the sketch has any."""
     levels: AbsorbedLevels | None = None
     """The absorbed levels, or None if there are none or too many."""
     orphan_groups: int = 0
-    """The number of cells, clusters and levels that have lost rows which they never had."""
+    """The number of cells, clusters and levels from which rows that they never had were deleted."""
     of_sum: Reading | None = None
-    """The reading of the sum of several sketches, if this one's rows only stand for theirs."""
+    """The reading of the plain sum of several sketches, if this reading's rows were sampled from those sketches."""
 
     @property
     def complete(self) -> bool:
@@ -89,7 +94,7 @@ class Reading:
 
     @property
     def determines_fit(self) -> bool:
-        """Whether every row or every cell is known, so that the fit is that of all rows if the changes are sound."""
+        """Whether every row or cell is known, so that the fit is that of all rows unless the input is broken."""
         return self.complete or bool(self.cells)
 
     @property
@@ -99,7 +104,7 @@ class Reading:
 
     @property
     def rows_with_weight(self) -> float:
-        """How many rows of a numeric target have a weight above 0. A large window's sample tells their share."""
+        """The number of rows with a weight above 0, for a numeric target. A large window's sample estimates it."""
         table = (reading := self.of_sum or self).peeled_tables.tables[0]
         if (weights := table.columns(table.sample)[2]) is None or weights.all():
             return reading.rows
@@ -107,6 +112,7 @@ class Reading:
 
     @property
     def sampled(self) -> int:
+        """The number of rows that were read back exactly."""
         return (self.guided or self.peeled_tables).sampled
 
     def needs_sample_for_errors(self, options: FitOptions) -> bool:
@@ -124,13 +130,14 @@ class Reading:
         return about | {"code": HAS_ADDS} if self.why_no_moments == _WITH_ADDS else about
 
     def about_cells(self) -> dict[str, Any] | None:
-        """A snapshot's field `cells`, which a window lacks if every row was read back."""
+        """A snapshot's field `cells`, or None if no cells were looked for, as when every row was read back."""
         if self.cells is None and self.why_no_cells is None:
             return None
         return {"used": bool(self.cells), "count": len(self.cells) if self.cells else None, "reason": self.why_no_cells}
 
 
 def reading_of(sketch: Sketch, options: FitOptions, with_cells: bool = True) -> Reading:
+    """Reads one sketch. Without `with_cells`, a large sketch's distinct rows are not used."""
     return _of_buckets(sketch, options, with_cells) if sketch.has_buckets else readings_of([sketch], options)[0]
 
 
@@ -158,6 +165,7 @@ def _of_changes(sketches: list[Sketch]) -> Iterator[Reading]:
 
 
 def _with_groups_of_rows(reading: Reading, sketch: Sketch) -> Reading:
+    """Adds a small sketch's clusters and absorbed levels to its reading."""
     sums, shape = clusters_of_changes(sketch), sketch.shape
     assert isinstance(sums.data, Rows)
     levels = levels_of_rows(sums.data, shape) if shape.absorb else None
@@ -230,6 +238,7 @@ def _add_guide(reading: Reading, contents: Contents, options: FitOptions) -> Non
 
 
 def _why_unguided(contents: Contents) -> str:
+    """The reason that a snapshot gives for a sketch that has no usable guide."""
     if not contents.guides:
         return "parts of the window were sketched with different pilots, or with none" if contents.mixed else NO_PILOT
     if any(guide.adds for guide in contents.guides):
@@ -238,6 +247,10 @@ def _why_unguided(contents: Contents) -> str:
 
 
 def _largest(peeled_tables: PeeledTables, sketch: Sketch) -> Floats:
+    """Each column's largest magnitude among the rows that were read back.
+
+    If a column of a small sketch is all 0, the stored changes are used, since rounding may have erased tiny values.
+    """
     largest = np.zeros(sketch.shape.columns - VALUES)
     for table in peeled_tables.tables:
         _raise_to_largest(table.sample, largest)
@@ -248,6 +261,7 @@ def _largest(peeled_tables: PeeledTables, sketch: Sketch) -> Floats:
 
 @kernel
 def _raise_to_largest(rows: Floats, largest: Floats) -> None:
+    """Raises each value of `largest` to the greatest magnitude in its column of `rows`."""
     for row in range(len(rows)):
         values = rows[row]
         for column in range(len(largest)):

@@ -1,7 +1,7 @@
 """The coordinates in which the solvers work: columns centred and scaled, without those that others explain.
 
-Newton's method and the errors work on sums of products of columns, which squares their condition. So a column that the
-earlier ones all but explain is replaced by what they leave of it, as a QR of the rows gives it.
+Newton's method and the standard errors work on sums of products of columns, which squares the condition number. So a
+column that the earlier ones almost explain is replaced by its residual, which a QR decomposition of the rows gives.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from sketchfit._regression.problem import MOST_COPIED, Problem, compact, gram
 from sketchfit._regression.solvers.dependence import EPSILON, RESOLVED, WEAK, dependence_of
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 
-_ROUNDING = 2.0**-48
+_ROUNDING = 2.0**-48  # a difference below this share of a value is taken to be rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,9 @@ class Basis:
     axes: Floats
     """The matrix that turns a row of 1 and the centred features into these coordinates."""
     ridge_root: Floats
-    """A root of the ridge's Hessian. The penalty is |ridge_root @ solution|² / 2, plus Σ lasso × |solution|."""
+    """A matrix R for which RᵀR is the ridge's Hessian. The ridge penalty is |R @ solution|² / 2."""
     lasso: Floats
+    """Each coordinate's lasso penalty. The whole penalty is Σ lasso × |solution|."""
     redundant: NDArray[np.bool_]
     """The features whose coefficient is set to 0."""
     unresolved: NDArray[np.bool_]
@@ -44,11 +45,11 @@ class Basis:
     is_weak: bool = False
     """Whether some features are nearly collinear, so that the sums of their products have lost many digits."""
     has_relations: bool = False
-    """Whether some columns are combinations of others, as a penalty allows."""
+    """Whether some columns are exact combinations of others. Under the lasso, such columns are kept."""
 
     @staticmethod
     def of(problem: Problem, centres: Floats, scales: Floats, ridge: Floats, lasso: Floats) -> Basis:
-        """The basis of a problem whose features have been centred and scaled by these."""
+        """The basis of a problem whose features have already been centred by `centres` and divided by `scales`."""
         none, axes = np.zeros(len(scales), np.bool_), np.diag(np.concatenate([[1.0], 1 / scales]))
         return Basis(problem, axes, np.diag(np.sqrt(ridge)), lasso, none, none, centres, scales)
 
@@ -71,6 +72,7 @@ class Basis:
         return np.sqrt(stored**2 @ self.axes[1:] ** 2)
 
     def with_offsets(self, offsets: Floats, centre: float) -> Basis:
+        """The basis with an offset: one more input feature, whose coefficient is fixed at 1."""
         return replace(
             self,
             axes=np.pad(self.axes, ((0, 1), (0, 0))),
@@ -82,6 +84,7 @@ class Basis:
         )
 
     def linear(self, solution: Floats) -> Floats:
+        """Each row's linear prediction for a solution in these coordinates, including any offset."""
         return self.problem.design @ solution + (0 if self.offsets is None else self.offsets)
 
     def rows_of(self, design: Floats) -> Floats:
@@ -112,10 +115,10 @@ class Basis:
         )
 
     def conditioned(self, weights: Floats) -> tuple[Basis, Floats | None]:
-        """A basis in which the rows with these weights are far from collinear, and the triangle that leads back here.
+        """A basis in which the columns are far from collinear, when the rows have these weights.
 
-        A basis that is already well conditioned is returned as it is, with None. Only such a basis keeps a valid
-        `lasso`.
+        It also returns the triangular matrix that converts a solution in the new basis to one in this basis. A basis
+        that is already well conditioned is returned as it is, with None. Only then does `lasso` stay valid.
         """
         design = self.problem.design
         hessian = gram(compact(design), weights) + self.ridge
@@ -150,7 +153,7 @@ def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] 
         return choose_basis(others, options, real).with_offsets(offsets, float(np.median(offsets)))
     counts, features = problem.design[:, :1], problem.design[:, 1:]
     typical = np.flatnonzero(counts)[:: len(problem) // 512 + 1]
-    centres = _middle(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])
+    centres = _upper_median(features[typical] / counts[typical]) if len(typical) else np.zeros(features.shape[1])
     design, scales, varying = problem.design.copy(), np.zeros(len(centres)), np.zeros(len(centres), np.bool_)
     step = MOST_COPIED // 4 // len(problem) + 1
     for own in (slice(start, start + step) for start in range(0, len(centres), step)):
@@ -171,7 +174,7 @@ def _standardise(features: Floats, counts: Floats, centres: Floats) -> tuple[Flo
     centred = features - counts * centres
     distances = np.abs(centred)
     varying = distances > _ROUNDING * np.abs(features)
-    scales = _middle(distances[:: len(features) // 512 + 1])
+    scales = _upper_median(distances[:: len(features) // 512 + 1])
     sparse = scales <= _ROUNDING * np.abs(centres)
     if sparse.any():  # mostly one value: take the geometric mean of the other values' distances from it
         logs = np.log(distances[:, sparse], out=np.zeros((len(features), sparse.sum())), where=varying[:, sparse])
@@ -185,7 +188,8 @@ def without_redundant(
 ) -> Basis:
     """Drops the features that are constant, and those that earlier ones explain.
 
-    `triangle` is R of a QR of all columns, for rows whose squared weights add up to 1, if that is at hand.
+    `varying` marks the features that are not constant. `triangle`, if the caller has it, is R of a QR decomposition of
+    all columns, with the rows scaled by factors whose squares add up to 1.
     """
     kept = np.append(True, varying)
     basis = replace(basis, redundant=~varying).only(kept)
@@ -199,6 +203,6 @@ def without_redundant(
     return replace(basis, redundant=redundant, unresolved=unresolved).only(~found.explained)
 
 
-def _middle(values: Floats) -> Floats:
+def _upper_median(values: Floats) -> Floats:
     """Each column's median, taken as the upper of the two middle values."""
     return np.sort(values, axis=0)[len(values) // 2]

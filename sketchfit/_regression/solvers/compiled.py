@@ -1,6 +1,8 @@
 """Newton's method in compiled code, for small windows without extreme, collinear or separating columns.
 
-Each kernel loops over many windows. It gives up on any that is not well behaved, which `solve` then takes.
+Each kernel loops over many windows, whose rows are concatenated. `Segments` says where each window's rows are, and a
+row's share is its weight divided by its window's total. A kernel gives up on any window that is not well behaved, which
+is then left to the general solver in `solve.py`.
 """
 
 from __future__ import annotations
@@ -26,11 +28,11 @@ MOST_FEATURES = 40
 """The most features for the compiled solver. With more, BLAS is faster."""
 _ROWS_FOR_EACH_COEFFICIENT = 3
 _MOST_STEPS = 16
-_SETTLED = 1e-7  # the length of a step. The next would be about its square
+_SETTLED = 1e-7  # a step shorter than this ends the search. The next would be about its square
 _WEAKEST = 1e-6  # the least share of a column's variance that the earlier columns must leave unexplained
 _LARGEST = 1e4  # the largest mean of a column, in its standard deviations
-_BLOCK = 256  # rows whose columns stay in the first cache while their products are summed
-_SOLUTION, _RIDGE, _CENTRES, _SCALES = range(4)
+_BLOCK = 256  # rows whose columns stay in the L1 cache while their products are summed
+_SOLUTION, _RIDGE, _CENTRES, _SCALES = range(4)  # the indexes of each window's `Fits.vectors`
 
 
 class Fits(NamedTuple):
@@ -44,8 +46,7 @@ class Fits(NamedTuple):
     columns: Floats
     """The transposed design, centred and scaled within each window."""
     vectors: Floats
-    """Four vectors for each window: the solution and the ridge in those columns, and the columns' centres and scales.
-    """
+    """Four vectors for each window: the solution, the ridge's diagonal, and the columns' centres and scales."""
 
     @property
     def to_input(self) -> Floats:
@@ -56,7 +57,7 @@ class Fits(NamedTuple):
 
 
 def fewest_rows(shape: Shape, options: FitOptions) -> float:
-    """How many rows a window needs for `solve_compiled`. It is infinite for a model that it cannot fit."""
+    """How many rows a window needs for `solve_compiled`. It is infinite if that cannot fit this kind of model."""
     loss, features = loss_of(options), shape.features
     if options.variance_penalty or options.lasso or options.standardize or options.estimator == "paper":
         return math.inf
@@ -66,7 +67,7 @@ def fewest_rows(shape: Shape, options: FitOptions) -> float:
 
 
 def solve_compiled(problem: Problem, segments: Segments, constants: Floats, options: FitOptions) -> Fits:
-    """Fits each window, starting from its best constant."""
+    """Fits each window. The search starts from its value in `constants`, the best intercept without features."""
     loss, width, targets = loss_of(options), problem.design.shape[1], problem.targets
     assert isinstance(loss, SmoothLoss)
     shares, fewest = segments.shares(problem.weights), _ROWS_FOR_EACH_COEFFICIENT * width
@@ -83,7 +84,8 @@ def solve_compiled(problem: Problem, segments: Segments, constants: Floats, opti
         loss, problem.design, targets, shares, segments, limits, solved, vectors
     )
     if loss.is_quadratic:
-        solved &= segments.sums(shares * loss.values(linear, targets)) >= _WEAKEST**2  # else the last digits count
+        # A nearly perfect fit is left to the general solver, because its last digits matter.
+        solved &= segments.sums(shares * loss.values(linear, targets)) >= _WEAKEST**2
         parameters *= units[:, None]
         parameters[:, 0] += constants
         linear = segments.per_row(constants) + linear * segments.per_row(units)
@@ -100,6 +102,7 @@ def rough_solution(loss: SmoothLoss, problem: Problem, ridge: float) -> Floats:
 
 
 def _can_compile(loss: Loss, features: int, has_offset: bool) -> bool:
+    """Whether the kernels can fit this model. The loss's `derivatives` must be a static method, for Numba."""
     is_static = isinstance(loss, SmoothLoss) and inspect.isfunction(loss.derivatives)
     return is_static and not has_offset and features <= MOST_FEATURES
 
@@ -126,16 +129,17 @@ def _minimise(
 
 
 def grams(columns: Floats, weights: Floats, segments: Segments) -> Floats:
-    """Each window's Σ weight × row × rowᵀ, of rows that are given transposed."""
+    """Each window's Gram matrix, Σ weight × row × rowᵀ. `columns` has the rows transposed."""
     matrices = np.zeros((len(segments), len(columns), len(columns)))
     _grams(columns, weights, segments.bounds, np.empty(_BLOCK), matrices)
     return matrices
 
 
 def variances_of(fits: Fits, hessians: Floats, scatters: Floats) -> tuple[Floats, Floats]:
-    """The diagonal and a root of each (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
+    """Each window's sandwich covariance (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
 
-    A window whose columns turn out to be nearly collinear is taken out of `fits.solved`.
+    H is its matrix in `hessians`, and M that in `scatters`. Returns each covariance's diagonal, and a matrix R for
+    which RᵀR is the covariance. A window whose columns turn out to be nearly collinear is taken out of `fits.solved`.
     """
     variances, width = np.zeros(fits.parameters.shape), len(fits.columns)
     roots, scratch = np.zeros(hessians.shape), (np.zeros((2, width, width)), np.empty(width))
@@ -160,7 +164,10 @@ def _minimise_each(
     by_column: Floats,
     matrices: Floats,
 ) -> None:
-    """Fits each window into `columns`, `linear` and `vectors`, and clears `solved` for those that it gives up on."""
+    """Fits each window into `columns`, `linear` and `vectors`, and clears `solved` for those that it gives up on.
+
+    `weakest` is the smallest pivot that is accepted. The last three arguments are scratch.
+    """
     step, gradient, zeros, hessian, factor = by_column[0], by_column[1], by_column[2], matrices[0], matrices[1]
     for window in range(len(solved)):
         start, end, own = bounds[window], bounds[window + 1], vectors[window]
@@ -174,7 +181,7 @@ def _minimise_each(
             for first in range(start, end, _BLOCK):
                 rows = slice(first, min(first + _BLOCK, end))
                 _predict(columns, rows, solution, linear[rows])
-                _derive(
+                _add_derivatives(
                     derivatives, columns, rows, linear[rows], targets[rows], shares[rows], by_row, gradient, hessian
                 )
             if l2 and weakest and not _factorise(hessian, zeros, weakest, factor):  # a ridge hides dependent columns
@@ -199,7 +206,10 @@ def _minimise_each(
 def _standardise(
     design: Floats, shares: Floats, start: int, end: int, columns: Floats, centres: Floats, scales: Floats
 ) -> bool:
-    """Centres and scales one window's part of `columns`. Returns False if one's spread is tiny beside its mean."""
+    """Copies one window's rows into `columns`, centred and scaled.
+
+    Returns False if a column's standard deviation is tiny beside its mean.
+    """
     for first in range(start, end, _BLOCK):
         block = design[first : min(first + _BLOCK, end)]
         for at in range(len(columns)):
@@ -227,7 +237,7 @@ def _predict(columns: Floats, rows: slice, solution: Floats, linear: Floats) -> 
             linear[row] += coefficient * column[row]
 
 
-def _derive(
+def _add_derivatives(
     derivatives: Any,
     columns: Floats,
     rows: slice,
@@ -318,6 +328,7 @@ def _variance(values: Floats, mean: float, shares: Floats) -> float:
 
 @summing_helper
 def _dots(left: Floats, first: Floats, second: Floats, third: Floats, fourth: Floats) -> tuple[float, ...]:
+    """The dot products of `left` with four other vectors, in one loop."""
     a = b = c = d = 0.0
     for at in range(len(left)):
         a, b, c, d = (

@@ -12,13 +12,13 @@ _MOST_STEPS, _LONGEST_STEP = 200, 2.0
 
 
 def best_constants(loss: Loss, targets: Floats, shares: Floats, segments: Segments) -> Floats:
-    """Each window's best constant, without offsets."""
-    # The last bits of a product in BLAS can depend on where its arrays begin, so each window gets its own.
+    """Each window's best intercept for a model without features or offsets."""
+    # The last bits of a product in BLAS can depend on where its arrays begin, so each window gets a copy.
     return np.array([loss.best_constant(targets[rows].copy(), shares[rows].copy()) for rows in segments.slices])
 
 
 def best_constant(loss: Loss, targets: Floats, shares: Floats, offsets: Floats | None) -> float:
-    """The intercept with the least loss, given any offsets."""
+    """The intercept with the least loss, given any offsets. `shares` are the rows' weights, relative to their total."""
     shares = shares / shares.sum() if offsets is not None else shares
     if offsets is None or not isinstance(loss, SmoothLoss) or loss.is_quadratic:
         return loss.best_constant(targets if offsets is None else targets - offsets, shares)

@@ -1,4 +1,4 @@
-"""Tells which columns the earlier ones explain, as far as the rounding of their values allows."""
+"""Finds the columns that are linear combinations of earlier ones, as far as the rounding of their values can tell."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.factor import solve_upper
 from sketchfit._regression.problem import MOST_COPIED, Problem
 
-EPSILON = 2.0**-53
+EPSILON = 2.0**-53  # the largest relative rounding error of a float
 WEAK = 1e-3
 """A column is nearly collinear if the earlier ones leave less than this share of its length unexplained."""
 RESOLVED = 1e3
@@ -28,7 +28,7 @@ class Dependence(NamedTuple):
     doubtful: NDArray[np.bool_]
     """The columns that seem independent of the earlier ones, but by too little for a reliable coefficient."""
     is_weak: bool
-    """Whether any of the other columns is nearly collinear."""
+    """Whether any column that is not `explained` is nearly collinear."""
     relation: Floats | None = None
     """A combination of the columns that is 0 in every row, if there is one."""
 
@@ -36,7 +36,8 @@ class Dependence(NamedTuple):
 def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = None) -> Dependence:
     """Finds the columns that are collinear with earlier ones, to within rounding.
 
-    `rounding` is each column's error in a typical row. `triangle` is R of a QR of the rows, if that is at hand.
+    `rounding` is each column's error in a typical row. `triangle` is R of a QR decomposition of the rows, if the caller
+    has it.
     """
     accuracy, blur = EPSILON * (8 + np.sqrt(len(problem))), problem.blur
     if triangle is None:

@@ -17,18 +17,21 @@ from sketchfit._regression.problem import compact, gram
 from sketchfit._regression.solvers.basis import Basis
 
 _MAX_STEPS = 150
-_ZERO = 1e-7  # an interior point never quite reaches it
-_SIDES = np.array([[1.0], [-1.0]])
+_ZERO = 1e-7  # smaller lasso coefficients are set to 0, which an interior point never quite reaches
+_SIDES = np.array([[1.0], [-1.0]])  # the sign of a residual above the fit, and below it
 
 Slopes = tuple[float, float]
+"""The cost of a unit of residual above the fit and below it."""
 
 
 def minimise(
     basis: Basis, slopes: Slopes, tolerance: float, cuts: list[tuple[NDArray[np.bool_], float]]
 ) -> tuple[Floats, bool]:
-    """Returns the solution, and whether the duality gap fell below `tolerance` times a typical residual.
+    """Minimises l1 or quantile loss. Returns the solution, and whether it converged.
 
-    Each cut names some rows, and the share of their weight that counts: that with the largest losses.
+    It has converged once the duality gap is below `tolerance` times a typical residual. Each of the `cuts`, which are
+    for `--ky_fan`, is a mask of some rows and a share. Of those rows, only that share of the weight counts: the part
+    with the largest losses.
     """
     problem = basis.problem
     if basis.offsets is not None:
@@ -39,11 +42,11 @@ def minimise(
     targets = problem.targets - origin[0] * design[:, 0]
     if not targets.any():
         return origin, True
-    unit = _typical(targets[targets != 0])
+    unit = _median_size(targets[targets != 0])
     targets, costs = targets / unit, np.outer(slopes, shares)
     if cuts:
         design, targets, costs = _with_cuts(design, targets, shares, slopes, cuts)
-    if len(held := np.flatnonzero(basis.lasso)):  # the penalty is the absolute error of one more row for each
+    if len(held := np.flatnonzero(basis.lasso)):  # each lasso penalty is the absolute error of one extra row
         design, targets = np.vstack([design, np.eye(design.shape[1])[held]]), np.append(targets, np.zeros(len(held)))
         costs = np.hstack([costs, np.tile(basis.lasso[held], (2, 1))])
     root = np.pad(basis.ridge_root * np.sqrt(unit), ((0, 0), (0, len(cuts))))
@@ -81,7 +84,7 @@ def _descend(
     for _ in range(_MAX_STEPS):
         gap = np.vdot(parts, room)
         # An outlier's loss must not loosen the tolerance, and a perfect fit must not make it unreachable.
-        if gap < tolerance and gap < tolerance * max(_typical(parts[0] + parts[1]), 1e-4):
+        if gap < tolerance and gap < tolerance * max(_median_size(parts[0] + parts[1]), 1e-4):
             return solution, True
         ratios = parts / room
         stiffness = 1 / (ratios[0] + ratios[1])
@@ -89,13 +92,13 @@ def _descend(
         imbalance = (costs[0] - room[0]) @ design - ridge @ solution
         residuals = targets - design @ solution
 
-        aim = np.zeros(parts.shape)  # for each product, over its room
+        aim = np.zeros(parts.shape)  # the target for each `parts * room`, divided by `room`
         for corrected in (False, True):
             pull = residuals - aim[0] + aim[1]
             step = solver.solve(imbalance + (stiffness * pull) @ design)
             room_step = _SIDES * (stiffness * (design @ step - pull))
             parts_step = aim - parts - ratios * room_step
-            primal, dual = _reach(parts, parts_step), _reach(room, room_step)
+            primal, dual = _step_length(parts, parts_step), _step_length(room, room_step)
             if not corrected:
                 hoped = np.vdot(parts + primal * parts_step, room + dual * room_step)
                 aim = ((hoped / gap) ** 3 * gap / parts.size - parts_step * room_step * min(primal, dual)) / room
@@ -109,11 +112,11 @@ def _descend(
     return solution, False
 
 
-def _typical(values: Floats) -> float:
+def _median_size(values: Floats) -> float:
     """The median absolute value."""
     return float(np.partition(np.abs(values), len(values) // 2)[len(values) // 2])
 
 
-def _reach(values: Floats, step: Floats) -> float:
+def _step_length(values: Floats, step: Floats) -> float:
     """The share of a step, at most 1, that keeps all values positive."""
     return 0.9995 / max(-float((step / values).min()), 0.9995)

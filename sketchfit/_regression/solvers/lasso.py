@@ -12,7 +12,7 @@ from sketchfit._regression.factor import Factor
 
 
 class Hessian(NamedTuple):
-    """A Hessian, with its triangular root if the matrix itself has lost too many digits."""
+    """A Hessian, and a triangular R for which RᵀR is the Hessian if `matrix` itself has lost too many digits."""
 
     matrix: Floats
     root: Floats | None = None
@@ -21,6 +21,7 @@ class Hessian(NamedTuple):
         return self.matrix @ vector if self.root is None else self.root @ vector @ self.root
 
     def factor(self, free: NDArray[np.bool_]) -> Factor:
+        """A factorisation of the Hessian's rows and columns for the `free` coefficients."""
         if self.root is None:
             return Factor(self.matrix[np.ix_(free, free)])
         return Factor.of_rows(rows := self.root[:, free], np.ones(len(rows)), rows[:0])

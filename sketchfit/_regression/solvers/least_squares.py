@@ -1,4 +1,7 @@
-"""Least squares from the moments alone. A few made-up rows have the same moments, and so the same fit and errors."""
+"""Fits least squares from the moments alone, which are the rows' means and covariance.
+
+A few made-up rows have the same moments, and so the same fit and errors. The usual solver is run on those.
+"""
 
 from __future__ import annotations
 

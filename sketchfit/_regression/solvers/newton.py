@@ -24,10 +24,11 @@ from sketchfit._regression.solvers.lasso import Hessian, newton_step
 
 _MAX_STEPS = 200
 _QUADRATIC_STEPS = 3  # the later ones remove the rounding errors of the normal equations
-_LIGHT_STEPS, _STILL, _LONGEST_MOVE = 40, 1e-4, 2.0  # the last two are changes in log-odds
+# For `refine_for_small_weights`: its most steps, the change in log-odds at which it stops, and the largest in one step.
+_MOST_REFINEMENTS, _NEGLIGIBLE_MOVE, _LONGEST_MOVE = 40, 1e-4, 2.0
 _SEPARATED = 1e-9  # a mean loss below this means that the classes are perfectly separated
-_ROUNDING = 4e-15
-_STALLED = 1e-6  # of the objective. If steps that promise more gain nothing, rounding is not the cause
+_ROUNDING = 4e-15  # the objective's relative rounding error
+_STALLED = 1e-6  # a search has not converged if it ends while a step should still gain this share of the objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Objective:
     loss: SmoothLoss
     basis: Basis
     shares: Floats
+    """Each row's weight, divided by the problem's total."""
     variance_penalty: float
     compact: Any
     """The basis's design matrix, sparse if that makes products faster."""
@@ -49,6 +51,7 @@ class Objective:
         return self.compact @ solution if self.basis.offsets is None else self.compact @ solution + self.basis.offsets
 
     def is_separated(self, value: float) -> bool:
+        """Whether this value of the objective is so small that the classes are perfectly separated."""
         return self.loss.predicts_probability and value < _SEPARATED
 
     def value(self, solution: Floats) -> float:
@@ -62,7 +65,7 @@ class Objective:
         return (self.shares * slopes) @ self.compact + self.basis.ridge @ solution
 
     def derivatives(self, solution: Floats) -> tuple[Floats, Hessian]:
-        """Each row's slope, and the Hessian; where that is indefinite, its convex part."""
+        """Each row's slope, and the Hessian. If the Hessian is indefinite, only its convex part is returned."""
         basis, linear, targets = self.basis, self.linear(solution), self.basis.problem.targets
         (slopes, curvatures), concave, rows = self.loss.derivatives(linear, targets), None, basis.problem.design
         if penalty := self.variance_penalty:
@@ -86,7 +89,10 @@ def with_variance_penalty(slopes: Floats, curvatures: Floats, excess: Floats, pe
 
 
 def minimise(objective: Objective, tolerance: float, start: Floats | None = None) -> tuple[Floats, bool]:
-    """Returns the solution, and whether it converged: a step gained less than `tolerance` times the objective."""
+    """Minimises the objective. Returns the solution, and whether it converged.
+
+    It stops when a step gains less than `tolerance` times the objective.
+    """
     basis, loss = objective.basis, objective.loss
     solution = np.zeros(len(basis.lasso)) if start is None else start
     if loss.is_quadratic:  # one Hessian serves, and no step can be too long
@@ -115,18 +121,18 @@ def minimise(objective: Objective, tolerance: float, start: Floats | None = None
 
 
 def refine_for_small_weights(objective: Objective, solution: Floats) -> Floats:
-    """Takes more steps, until no row's prediction moves or a direction is seen to be flat.
+    """Takes more Newton steps, until no row's prediction moves or a coefficient turns out to be unbounded.
 
     Rows with a few trials among a billion hardly show in the objective, so `minimise` stops before they have settled.
     """
-    for _ in range(_LIGHT_STEPS):
+    for _ in range(_MOST_REFINEMENTS):
         slopes, hessian = objective.derivatives(solution)
         step = newton_step(hessian, objective.gradient(solution, slopes), solution, objective.basis.lasso)
         move = np.abs(objective.compact @ step).max()
         if not 0 < move < math.inf or flat_directions(objective, solution).any():
             break
         solution = solution + step * min(1, _LONGEST_MOVE / move)
-        if move < _STILL:
+        if move < _NEGLIGIBLE_MOVE:
             break
     return solution
 
@@ -141,7 +147,7 @@ def shrink_unbounded(
     while ridge > 1e-16:
         root = np.diag(np.where(flat & (np.arange(len(flat)) > 0), math.sqrt(ridge), 0.0))
         reined, start = replace(objective, basis=replace(objective.basis, ridge_root=root)), None
-        # Tiny windows are often fully separable, and take many steps to get there. Compiled ones go most of the way.
+        # Tiny windows are often fully separable, and take many steps to get there. Compiled steps go most of the way.
         if objective.loss.predicts_probability and flat.all() and objective.basis.offsets is None:
             rough = rough_solution(objective.loss, objective.basis.problem, ridge)
             start = rough if reined.value(rough) < reined.value(np.zeros(len(flat))) else None
@@ -153,7 +159,7 @@ def shrink_unbounded(
 
 
 def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]:
-    """The parameters that separation leaves unbounded: they move only rows that are classified with certainty."""
+    """A mask of the parameters that separation leaves unbounded: they move only rows classified with certainty."""
     if not objective.loss.may_separate or objective.basis.ridge.any() or objective.basis.lasso.any():
         return np.zeros(len(solution), np.bool_)
     if objective.is_separated(objective.value(solution)):
@@ -166,7 +172,10 @@ def flat_directions(objective: Objective, solution: Floats) -> NDArray[np.bool_]
 
 
 def _search(objective: Objective, start: Floats, step: Floats, value: float, promised: float) -> tuple[float, float]:
-    """A line search. Returns the multiple of the step to take, and the objective there."""
+    """A line search. Returns the multiple of the step to take, and the objective there.
+
+    `value` is the objective at `start`, and `promised` is the gain that a linear approximation predicts for the step.
+    """
     length, reached = 1.0, objective.value(start + step)
     if max(abs(promised), abs(reached - value)) <= _ROUNDING * abs(value):  # too small a gain for the objective to show
         return length, min(reached, value)

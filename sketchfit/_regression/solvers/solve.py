@@ -43,10 +43,11 @@ class Fit:
     predictions: Floats
     """The linear prediction for each of the problem's rows, such as its log-odds."""
     settled: bool
+    """Whether the solver converged."""
     flat: NDArray[np.bool_]
     """The parameters, in the basis, that separation leaves without a finite best value."""
     unselected: Fit | None = None
-    """The lasso's fit in a basis that still has the columns whose coefficient is 0."""
+    """The same lasso fit in the basis that still has the columns whose coefficient is 0. None without a lasso."""
 
     def selected(self, kept: NDArray[np.bool_], loss: Loss) -> Fit:
         """The same fit in a well-conditioned basis of only the `kept` columns, which the lasso has selected."""
@@ -90,7 +91,8 @@ def solve(
 ) -> Fit:
     """Fits weighted rows. `complete` says that they are not a sample, and `rough` that a few digits will do.
 
-    `levels` gives each row's hashed level, for the Ky-Fan cut; a negative one is never cut.
+    The paper's estimator passes buckets as rows. `levels` then has each bucket's level, for `--ky_fan`, and a negative
+    number for each real row.
     """
     basis = choose_basis(problem, options, None if levels is None else levels < 0)
     return solve_in(basis, options, rough, complete, levels)
@@ -121,9 +123,9 @@ def solve_in(
 
 
 def _expected_weights(problem: Problem, loss: Loss) -> Floats:
-    """A guess at each row's weight in the Hessian.
+    """A guess at each row's weight in the Hessian, before there is a fit.
 
-    A huge row gets little, unless the loss is squared, l1 or quantile.
+    A huge row gets little weight, unless the loss is squared, l1 or quantile.
     """
     if isinstance(loss, SmoothLoss) and not loss.is_quadratic:
         return problem.shares / (1 + np.einsum("ij,ij->i", problem.design, problem.design) / problem.design.shape[1])
