@@ -1,6 +1,10 @@
-"""Numba decorators for the kernels, which are the compiled inner loops.
+"""Numba decorators for the kernels, which are the compiled inner loops. Kernels run without the GIL.
 
-A kernel is compiled on first use, runs without the GIL, and is cached on disk wherever that is possible.
+## Compiled code
+
+Numba compiles sketchfit's inner loops on first use. It caches them in the first of these places that it can write to:
+`NUMBA_CACHE_DIR`, the package's own `__pycache__`, the user's cache folder, or a private folder under the temporary
+one.
 """
 
 from __future__ import annotations
@@ -27,12 +31,12 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
 helper: Callable[[Callable[..., Any]], Any] = numba.njit(**_OPTIONS | _INLINED)
-"""Decorates a function that only kernels call. It is cached as a part of them."""
+"""Decorates a function that only kernels call. It is inlined into them, and cached with them."""
 
 summing_helper: Callable[[Callable[..., Any]], Any] = numba.njit(
     **_OPTIONS | _INLINED, fastmath={"reassoc", "contract"}
 )
-"""A helper whose sums may be reordered, so that they vectorise. Their last bits then depend on the processor."""
+"""Like `helper`, but sums may be reordered so that they vectorise. Their last bits then depend on the processor."""
 
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 """Decorates a function that writes a kernel's LLVM instructions. Its callers leave out the first argument."""
@@ -111,7 +115,10 @@ def read_only(array: Any, dtype: DTypeLike) -> NDArray[Any]:
 
 
 def _private_folder() -> str:
-    """A temporary folder that only this user can write to, or "" if there is none. The cache holds code."""
+    """A temporary folder that only this user can write to, or "" if there is none.
+
+    It must be private because the cache holds code that will be run.
+    """
     try:
         folder = Path(tempfile.gettempdir(), f"sketchfit-kernels-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)

@@ -1,9 +1,17 @@
 """The guide: the extra sums that a sketch keeps when it has a pilot, which is an earlier model of similar data.
 
-The **totals** are the loss's gradient at the pilot, summed over all rows, and the **curvature** is its Hessian there.
-The **guided sample** is a second set of buckets, in which a row lies on level h if its score over a hash of its id is
-between 2^h and 2^(h + 1). Influential rows thus lie deep, where they can be peeled, with known chances. Most rows are
-below level 0, and are not stored.
+For a fixed pilot, all three parts are sums over the rows, so they support deletes and merges. They are not part of the
+digest. Each is kept for each table, that is for each class under logistic loss.
+
+- The **totals** are the loss's gradient at the pilot, summed over all rows. For l1 and quantile loss, the slope is
+  smoothed over the band in which the best fit is likely to lie.
+- The **curvature** is the loss's Hessian at the pilot. It tells how the gradient changes between the pilot and the fit,
+  so that an outdated pilot is still useful.
+- The **guided sample** is a second set of buckets. A row's sampling score is high if it is unusual, near the decision
+  boundary or the fitted value, or misclassified. The row lies on level h if that score, divided by a hash of its id, is
+  between 2^h and 2^(h + 1). Influential rows thus lie on the deep, sparse levels, where they can be read back (peeled)
+  with known probabilities. That gives one to two rows for each bucket of a level. Rows below level 0, which are most
+  rows, are not stored.
 """
 
 from __future__ import annotations
@@ -29,15 +37,16 @@ from sketchfit._sketch.slots import Slots
 from sketchfit._sketch.update import add_rows
 
 LEVELS = 64
+"""The number of levels in the guided sample."""
 
 
 def guided_shape(shape: Shape, pilot: Pilot) -> Shape:
     """The shape of the guided sample's buckets: a level ratio of 2, and as many buckets as the pilot asks for."""
-    return _grown(shape, int(pilot.tuning.growth))
+    return _shape_for_growth(shape, int(pilot.tuning.growth))
 
 
 @lru_cache(maxsize=64)
-def _grown(shape: Shape, growth: int) -> Shape:
+def _shape_for_growth(shape: Shape, growth: int) -> Shape:
     return replace(shape, level_ratio=2, buckets=min(growth * shape.buckets, MAX_BUCKETS))
 
 
@@ -57,12 +66,13 @@ class Guided:
     A guide with any is unusable: an add does not tell how its row's slope changes.
     """
     totals: NDArray[np.object_]
-    """The loss's gradient at the pilot, summed for each table, in the units of `Influence.totals`."""
+    """The loss's gradient at the pilot, summed for each table, in multiples of 1 / `influence.UNITS`."""
     buckets: Buckets
+    """The buckets of the guided sample."""
     curvature: Moments | None = None
     """The Hessian at the pilot, as the second moments of `Influence.roots`. Release 0.2 kept none."""
     groups: Mapping[str, Groups] = field(default_factory=dict)
-    """The gradient and the curvature of each cluster, if the sketch has clusters."""
+    """The gradient and the curvature of each cluster, if the standard errors are clustered or robust."""
 
 
 class Guide:
@@ -92,6 +102,7 @@ class Guide:
             add_rows(self._slots, rows[stored], direction, levels)
 
     def add(self, other: Guided, sign: int = 1) -> None:
+        """Adds another guide of the same pilot, or with sign -1 subtracts it."""
         self._adds += sign * other.adds
         self._totals += sign * other.totals
         self._slots.add(other.buckets.addresses, other.buckets.cells, sign)

@@ -1,7 +1,11 @@
-"""Second moments, summed exactly: Σ weight × v × vᵀ over rows v, for each table. They are linear in the rows.
+"""Sums second moments exactly: Σ weight × v × vᵀ over the rows v of each table (one table, or one for each class).
 
-A sketch keeps those of (features, target, 1) beside its buckets, and they are all that least squares needs. A guide
-keeps its curvature in the same form.
+A large sketch keeps the moments of (features, any numeric target, 1) beside its buckets. They support deletes and
+merges, and are not part of the digest. For least squares they determine the coefficients under either penalty, the
+classical standard errors and the loss. Only products of values that are not 0 take time, so thousands of categories are
+cheap. `guide.py` keeps a Hessian in the same form.
+
+Each sum is a long integer, stored as digits to the base 2^22. `limbs.py` has the arithmetic.
 """
 
 from __future__ import annotations
@@ -31,6 +35,7 @@ from sketchfit._sketch.shape import Shape
 from sketchfit._sketch.sparse import dense_columns, entries_of, lines_of
 
 COARSE = 2.0 ** (BITS - FRACTION_BITS)
+"""The precision, 2^-30, to which values are rounded in a `Grid` that is `coarse`."""
 
 _RARE = 1 / 16  # a column that is not 0 in at most this share of the rows is cheaper to sum one value at a time
 
@@ -42,18 +47,21 @@ class Grid(NamedTuple):
     columns: int
     weighted: bool
     coarse: bool = False
-    """Whether values are rounded to `COARSE`, which leaves out their lowest limb and halves the work."""
+    """Whether values are rounded to `COARSE`, which leaves out their lowest 22 bits and halves the work."""
 
     @property
     def pairs(self) -> int:
+        """The number of moments in one table: one for each pair of columns, including each column with itself."""
         return self.columns * (self.columns + 1) // 2
 
     @property
     def digits(self) -> int:
+        """The number of digits in one moment."""
         return (2 + self.weighted) * PLACES - 1
 
     @property
     def entry_bytes(self) -> int:
+        """The size of one moment, with its address."""
         return 8 * (1 + self.digits)
 
     @property
@@ -117,7 +125,11 @@ class MomentSums:
         return max(self._end - self._start, 0) * self.grid.entry_bytes
 
     def apply(self, rows: Rows, features: Floats | Sparse, others: Floats, direction: int = 1) -> None:
-        """Adds the moments of valid rows, whose columns are `features` and then the lines of `others`."""
+        """Adds the moments of valid rows, or with direction -1 subtracts them.
+
+        The columns are `features` and then `others`, which has the shape (columns, rows). `rows` gives only the signs,
+        the classes and the weights.
+        """
         signs, tables, weights = rows.signs, rows.targets, rows.weights if self.grid.weighted else None
         self._adds += direction * int(np.count_nonzero(signs == ADD))
         weights, is_rare = read_only(() if weights is None else weights, np.float64), np.zeros(self.grid.columns, bool)
@@ -161,9 +173,9 @@ class MomentSums:
         return Moments(self.grid, self._start + held, digits[held], self._adds)
 
     def _with_room_for(self, rows: int, start: int, end: int) -> Words:
-        """The digits, ready for this many more rows at the addresses `start` to `end`.
+        """The array of digits, made ready for this many more rows at the addresses `start` to `end`.
 
-        Carries first if they could overflow.
+        It first propagates the carries if a digit could overflow.
         """
         self._start, self._end = min(self._start, int(start)), max(self._end, int(end))
         if not len(self._digits):
