@@ -1,4 +1,8 @@
-"""Loads, applies and combines sketchfit's models, without Beam. Only the names listed here are public."""
+"""Loads, applies and combines sketchfit's models, without Beam. Only the names listed here are public.
+
+Wrong input raises `InputError`, which is a `ValueError`. Its message names the Python argument, such as `quantile`, and
+not the command's flag. Its base class, `SketchfitError`, also covers failures of storage.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -52,9 +52,9 @@ class Contrast:
         return self._parameter.p_value
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float] | None:
-        """Returns the ends of the sum's 1 - `alpha` confidence interval, which counts both errors.
+        """Returns the ends of the sum's 1 - `alpha` confidence interval, or None if either error is unknown.
 
-        None if one is unknown.
+        The interval counts both the standard error and the sketch error.
         """
         return self._parameter.interval(checked_alpha(alpha))
 

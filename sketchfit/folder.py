@@ -29,8 +29,11 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 class SnapshotFolder:
     """The snapshots that a run has written. Every call reads the folder afresh, so the run may still be going.
 
+    Where a method takes a key, pass a key of several fields as a tuple.
+
     Args:
-        path: The run's output folder. A remote one, on `s3://` or `gs://`, is read through Beam's file systems.
+        path: The run's output folder, as a string or a `pathlib.Path`. Only a remote one, on `s3://` or `gs://`, needs
+            Beam.
 
     Example:
         >>> SnapshotFolder("output").at("2013-01-20")
@@ -66,8 +69,8 @@ class SnapshotFolder:
         """Returns the snapshot of the last window that has begun and has a model.
 
         The snapshot's warnings are issued as `ModelWarning`. You also get a warning if it has far fewer rows than the
-        windows before it, unless you set `min_rows`. Among the sliding windows that hold the last event, it takes the
-        earliest, because the later ones are only partly filled.
+        windows before it, unless you set `min_rows`. The reference has
+        [the rules of the choice](docs/reference/snapshots.md#which-model-serves).
 
         Args:
             key: The key whose model to return. After a run with `--shrink_keys`, None gives the model of all keys.
@@ -94,6 +97,10 @@ class SnapshotFolder:
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
     ) -> Iterator[Snapshot]:
         """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
+
+        A stream announces its changes in the folder `.news/`. Snapshots that were copied in, or written by a run on
+        files, are found by listing the whole folder. That gets only a twentieth of the time, so in a very large folder
+        they appear later.
 
         Args:
             key: The key to follow. By default, all keys.

@@ -74,8 +74,15 @@ class Sketch:
     rows, and its fit is exact. With the same arguments and rows, it equals the sketch that the command stores, bit for
     bit.
 
+    Unlike the command `merge`, `+` and `-` ignore windows, and do not check whether the sketches overlap. All rows
+    without ids count in a sum, even if both sketches hold equal rows, and a script that is run again gives the same
+    digest. For that, a sketch remembers up to 32 MB of the rows that were inserted while it was small, and a small
+    sketch's file stores them too. Beyond that limit, and in `merge`, sketches that begin with equal rows get the
+    warning `duplicate_ids`.
+
     Args:
-        features: The numeric columns, or terms such as `log(price)`.
+        features: The numeric columns, or terms such as `log(price)`. Any collection of names will do, such as a
+            DataFrame's `columns`.
         label: The name of the column to predict.
         logistic: True for logistic loss. With False, the sketch serves squared loss, l1 loss and every quantile.
         loss: The default loss of `fit`, such as "squared". Giving it also sets `logistic`.
@@ -163,11 +170,13 @@ class Sketch:
         """Adds rows to the sketch. If one is invalid, raises `InputError` and adds none.
 
         Args:
-            rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array with a column for each feature.
+            rows: A dict, a list of dicts, a DataFrame, an Arrow table, or an array. Named tuples and dataclasses are
+                read like dicts, by name. An array has a column for each of the `features` in order, then for any other
+                categorical or hashed column, and then for any exposure or offset. A named tuple that lacks one of the
+                names is read as an array.
             labels: The value to predict for each row, if the rows have no `label` column.
             ids: A unique integer or string for each row, such as a DataFrame's index, if the rows have no id column.
-                Rows without ids get generated ones. They cannot be deleted, and if two sketches both have such a row,
-                it counts twice in their sum.
+                Rows without ids get generated ones, and cannot be deleted.
         """
         is_first = not self.rows and has_open_reading(self._spec)
         spec = self._with_reading(rows) if is_first else self._spec

@@ -146,27 +146,27 @@ class Snapshot:
 
     @property
     def standard_errors(self) -> dict[str, float | None]:
-        """The standard errors of the `intercept` and of each coefficient, by name. An unknown one is None."""
+        """The standard errors by name, with `intercept` first. An unknown one is None."""
         return {name: each.standard_error for name, each in parameters_of(self.fields).items()}
 
     @property
     def sketch_errors(self) -> dict[str, float | None]:
-        """How far the intercept and each coefficient are likely to be from a fit on all rows.
+        """How far each parameter is likely to be from a fit on all rows, by name, with `intercept` first.
 
-        All 0 in an exact window.
+        All are 0 in an exact window.
         """
         return {name: each.sketch_error for name, each in parameters_of(self.fields).items()}
 
     @property
     def p_values(self) -> dict[str, float | None]:
-        """The two-sided p-values for the intercept and each coefficient being 0.
+        """The two-sided p-values for each parameter being 0, by name, with `intercept` first.
 
-        They count standard and sketch errors.
+        They count both the standard error and the sketch error.
         """
         return {name: each.p_value for name, each in parameters_of(self.fields).items()}
 
     def conf_int(self, alpha: float = 0.05, *, sequential: bool = False) -> dict[str, tuple[float, float] | None]:
-        """Returns the confidence intervals of the intercept and each coefficient, by name.
+        """Returns the confidence intervals by name, with `intercept` first.
 
         An interval counts both the standard error and the sketch error, and is None if either is unknown.
 
@@ -177,20 +177,28 @@ class Snapshot:
         return intervals(parameters_of(self.fields, sequential), alpha)
 
     def summary(self, alpha: float = 0.05, *, sequential: bool = False) -> str:
-        """Returns a table of the coefficients with their errors, tests and intervals, and any warnings."""
+        """Returns a table of the coefficients with their errors, tests and intervals, and any warnings.
+
+        For Poisson, gamma and Tweedie loss it adds the deviance and the dispersion. The arguments are as in `conf_int`.
+        """
         return _Lines(summary_of(self.fields, alpha, sequential))
 
     @property
     def covariance(self) -> NDArray[np.float64]:
         """The covariance matrix of the intercept and coefficients, in the order of `standard_errors`.
 
-        NaN is unknown.
+        Its diagonal has the squared standard errors. A coefficient whose error is unknown has a row and a column of
+        NaN. Prefer `contrast` to your own matrix product, which loses precision for a feature that is far from 0, such
+        as seconds since 1970.
         """
         return self._covariances()[0].matrix()
 
     @property
     def sketch_covariance(self) -> NDArray[np.float64]:
-        """The covariance matrix of the `sketch_errors`. Add it to `covariance` to count both errors."""
+        """The covariance matrix of the `sketch_errors`, which is 0 in an exact window.
+
+        Add it to `covariance` to count both errors.
+        """
         return self._covariances()[1].matrix()
 
     def contrast(self, weights: Mapping[str, float], *, sequential: bool = False) -> Contrast:
@@ -232,8 +240,9 @@ class Snapshot:
 
         Args:
             rows: One row (a dict, a named tuple, a dataclass or a 1-D array) gives a float. Several (a list, a
-                DataFrame, an Arrow table or a 2-D array) give an array. An array's columns are in the order of
-                `coefficients`, and then any offset.
+                DataFrame, an Arrow table or a 2-D array) give an array. Fields are matched by name, but an array's
+                columns must be in the order of `coefficients`, with any offset last. A named tuple that lacks one of
+                the names is read as an array.
             invalid: Whether a row that a fit would reject raises an error, or gives NaN. A row of a level that the
                 model's window did not have always gives NaN, by default with a `ModelWarning`.
         """
@@ -246,8 +255,10 @@ class Snapshot:
     ) -> NDArray[np.float64]:
         """Returns the confidence interval of each value of `predict`, as an n × 2 array. One row gives its two ends.
 
-        It counts both errors. It is the interval of a fitted mean, and says nothing of a single row's noise. It is NaN
-        if it depends on a coefficient that has no error, by default with a `ModelWarning`. See `predict`.
+        The interval is that of the fitted mean, and does not show how far a single row's target may lie from that mean.
+        It counts both the standard error and the sketch error. It is NaN where the prediction is, and where it depends
+        on a coefficient whose error is unknown, by default with a `ModelWarning`. `rows` and `invalid` are as in
+        `predict`.
         """
         covariances, size = self._covariances(), critical_value(checked_alpha(alpha), freedom_of(self.fields))
         features = self.encode(rows := by_name(rows, self._encoding()), invalid=invalid)
@@ -276,7 +287,11 @@ class Snapshot:
         return matrix
 
     def to_sklearn(self) -> Any:
-        """Returns the model as a fitted scikit-learn estimator, such as `LogisticRegression` with 1 as positive."""
+        """Returns the model as a fitted scikit-learn estimator, which takes the columns of `encode(rows)`.
+
+        It is a `LogisticRegression` with 1 as the positive class, a `LinearRegression`, a `QuantileRegressor` or a
+        `TweedieRegressor`. It needs scikit-learn, and cannot hold an exposure or an offset.
+        """
         model, loss = self._model(), self._loss()
         if OFFSET in self._encoding().names:
             raise InputError("scikit-learn's estimators take no exposure or offset: use `predict`")
@@ -332,6 +347,8 @@ class _Lines(str):
 
 def load(path: str | os.PathLike[str]) -> Snapshot:
     """Reads one `Snapshot`, from a `model.json` or from the folder that holds it.
+
+    The path is a string or a `pathlib.Path`.
 
     Example:
         >>> load("output/20130103T000000Z_20130117T000000Z").rows

@@ -14,9 +14,12 @@ ERRORS = ("standard_errors", "sketch_errors")
 def to_frame(snapshots: Iterable[Snapshot], *, errors: bool = False) -> Any:
     """Returns a pandas DataFrame with a row for each snapshot and a column for each coefficient.
 
+    It needs pandas. The columns are those of `show --format csv`, without `amended`, `rejected`, `sketch_error_ratio`
+    and `shrinkage`. A feature with the name of another column, such as `rows`, becomes `coefficients.rows`.
+
     Args:
         snapshots: A `SnapshotFolder`, or any snapshots.
-        errors: Whether to add columns for each coefficient's standard error and sketching error.
+        errors: Whether to add columns for each coefficient's standard error and sketch error.
 
     Example:
         >>> to_frame(SnapshotFolder("output"))["rows"].tolist()[:2]

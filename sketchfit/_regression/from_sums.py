@@ -1,6 +1,31 @@
-"""Exact fits of large windows from the sums that a sketch keeps, without a sample of rows.
+"""Fits large windows exactly from the sums that a sketch keeps, without a sample of rows.
 
-The sums are second moments, the sums of absorbed levels (fixed effects), or those of cells (distinct rows).
+There are three kinds of sums: the moments (sums of products of every two columns), the sums for each absorbed level (a
+value of `--absorb`, which gets a fixed effect), and those for each cell (a distinct row). A `Reading` holds them as
+they were read from the sketch.
+
+For fixed effects, each level's own means are subtracted from the moments in integer arithmetic. The tests compare the
+slopes and their errors with pyfixest's, to 10⁻⁸.
+
+## Fixed effects
+
+`--absorb` gives the slopes of least squares with one intercept for each group. Weights, an offset, `--lasso` and a
+numeric `--l2` work with it. Other losses, `--l2 auto`, `--standardize`, and `--robust_errors` without `--cluster_field`
+are refused. Beyond 2,000,000 groups in a window, the status is `failed`.
+
+The classical errors are those of pyfixest's `vcov="iid"` with `weights_type="fweights"`, and those of
+`--cluster_field shop` are its `vcov={"CRV1": "shop"}`. A row that is alone in its group does not count for the errors,
+whatever its weight.
+
+- If a group has rows in several clusters, the errors are null, with the warning `crossed_clusters`.
+- Clusters are [folded](docs/reference/statistics.md#clustered-errors) only once they fill 32 MB: about 29,000 with
+  three features and 5,900 with ten, or two thirds of that with weights.
+- A snapshot's `absorbed` has the `field`, and how many `levels` (groups) have rows.
+- The `intercept` is the mean effect, which every prediction uses. With clusters, its error and the intervals of
+  predictions are null.
+- In `quality`, `loss` and `intercept_only_loss` use each group's own intercept. `mean_absolute_error` is null in a
+  large window.
+- `collinear` means that a feature never varies within a group, or only together with earlier features.
 """
 
 from __future__ import annotations

@@ -1,4 +1,21 @@
-"""The options of a fit, and the checks that they suit each other and the sketch."""
+"""The options of a fit, and the checks that they suit each other and the sketch.
+
+## Losses and penalties
+
+A fit minimises
+
+> mean loss + (λ / 2) × variance of the losses + (l2 / 2) × Σ coefficient² + lasso × Σ |coefficient|
+
+- **`--l2`** acts on the coefficients in the input's units, not on the intercept. To match scikit-learn's `C`,
+  pass 1 / (C × rows). With `--l2 auto`, the snapshot stores
+  [the chosen value](docs/reference/statistics.md#choosing-a-ridge) as `options.l2`.
+- **`--lasso`** works alone or with `--l2`, and is the `alpha` of scikit-learn's `Lasso` and `QuantileRegressor`. For
+  `--loss l1`, pass twice that `alpha`.
+- **`--standardize`** makes both penalties act as if every feature had unit variance in its window. The coefficients
+  stay in the input's units.
+- **`--variance_penalty`** is λ, for logistic loss only. It is not convex, so the solver descends from zero coefficients
+  to a stationary point. In practice that is a local minimum, whose objective is at most ln 2.
+"""
 
 from __future__ import annotations
 
@@ -38,8 +55,7 @@ def number_or_auto(text: str) -> float | str:
 class FitOptions:
     """The options of a fit: its loss, its penalties, its standard errors and its estimator.
 
-    The fit minimises the mean loss, plus `variance_penalty`/2 × its variance, plus `l2`/2 × Σ coefficient², plus
-    `lasso` × Σ |coefficient|.
+    [Losses and penalties](docs/reference/models.md#losses-and-penalties) has the formula that a fit minimises.
 
     Args:
         loss: "logistic"; "squared", half the squared error; "l1", the absolute error; "quantile", the pinball loss; or

@@ -1,9 +1,18 @@
-"""A precise fit for a sum of sketches: it takes the parts' rows side by side, where adding them would lose most.
+"""Fits a merge of sketches precisely, by taking the rows of each input instead of only their sum.
 
-The sum of exact windows keeps only a sample of their rows, and the sum of windows with different pilots has no guide.
-So all go into one larger sketch, the **pool**: an exact part's changes as they are, and a large part's weighted rows.
-The pool keeps them while it can, and then follows the latest fit as its pilot. The large parts' errors are independent,
-and add to the pool's own.
+The inputs are called parts. The fit of their sum serves only as a pilot: an earlier model that tells a sketch which
+rows to sample. All parts then go into one larger sketch, the **pool**: a small part's changes as they are, and a large
+part's weighted rows. The pool stores the rows themselves while they fit, and beyond that samples them with the latest
+fit as its pilot. The large parts' sketch errors are independent, and are added to the pool's own.
+
+## Precise merges
+
+Adding sketches can lose precision: a large sum keeps only a sample of its rows, and cannot use its inputs' different
+pilots. So `merge --precise` puts each input's rows into a new sketch, with up to eight times the buckets if `--memory`
+allows.
+
+It cannot do that if a large input is subtracted, or if there are large inputs and one input deletes another's rows.
+Then the plain sum is fitted, and `pilot.reason` says why.
 """
 
 from __future__ import annotations

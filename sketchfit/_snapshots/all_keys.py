@@ -1,4 +1,18 @@
-"""The snapshot of all keys, which each window gets under `--shrink_keys`. It has no key, and holds the prior."""
+"""Handles the model of all keys: the snapshot without a key that each window gets under `--shrink_keys`.
+
+That snapshot also stores the window's prior, the normal distribution towards which each key's coefficients are drawn.
+
+## The model of all keys
+
+After a run with `--shrink_keys`, a key without a usable model gets the
+[model of all keys](docs/guides/keys.md#what-shrinking-gives-you). Release 0.3 refuses those snapshots, so upgrade the
+readers first. You can tell when it is used:
+
+- `predict` sets the column `all_keys` to true, and its summary counts such rows.
+- The SQL has a commented `ELSE`.
+- `latest(key)` and `at(time, key)` issue a `ModelWarning`, and the snapshot's `key` is None.
+- `SnapshotHandler` gives a `model_id` that does not begin with `key=`.
+"""
 
 from __future__ import annotations
 

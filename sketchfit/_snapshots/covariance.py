@@ -1,4 +1,21 @@
-"""The covariances that a snapshot stores, and the errors of sums of its parameters."""
+"""Reads the covariances that a snapshot stores, and computes the errors of weighted sums of its parameters.
+
+A covariance is stored as a root: a triangle R for which RᵀR is the matrix. Errors are computed from the root, so they
+stay precise for a feature that is far from 0. In an exact window, the tests compare contrasts and prediction intervals
+with statsmodels' to 10⁻⁶, with classical and with robust errors.
+
+## Contrasts and prediction intervals
+
+A snapshot's `contrast`, `predict_interval` and `covariance` match statsmodels' `t_test`, `get_prediction().conf_int()`
+and `cov_params()`. Tests and intervals also include the sketch error.
+
+- If a coefficient's error is null, so is that of any contrast or prediction that depends on it.
+- An exposure or offset shifts an interval, and adds no error.
+- In a large window the covariance is an estimate. Its diagonal can differ from the standard errors by about a tenth
+  where two coefficients are almost perfectly correlated.
+- A model with over 100 coefficients stores no covariance, and these calls raise an `InputError`. So do snapshots of
+  release 0.3 or earlier, until `merge --each` fits their saved sketches again.
+"""
 
 from __future__ import annotations
 

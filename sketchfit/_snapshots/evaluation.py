@@ -1,4 +1,16 @@
-"""Scores a window's rows with the last model that has seen none of them."""
+"""Scores a window's rows with the last model that has seen none of them.
+
+A `Document` is a snapshot's fields, and an `Analysis` is a window's fit with the rows that were read from its sketch.
+
+## Evaluation in a stream
+
+A stream evaluates each window as it becomes final, and needs saved sketches only if it is cumulative. It takes the
+earlier model as it is at that moment, from up to eight windows back. So `evaluation` can be absent during a backfill,
+when windows are fitted in no order, and does not change if the earlier model is amended.
+
+The command `evaluate` has neither limit. For a window without a saved sketch, it shows the stored `evaluation`, which
+lacks `all_keys`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,23 @@
-"""Where things lie under an output folder, and how snapshots are found there by their names alone."""
+"""Names the files and folders of a run's output, and finds snapshots there by their names alone.
+
+## The files
+
+```text
+output/
+  run.json                                  the run's options
+  key=north/                                only with --key_field
+    20240501T100000Z_20240501T110000Z/      "all" without --window
+      model.json
+      model.avro                            with --save_avro
+      sketch.avro                           with --save_sketch
+  rejected/
+  gaps/                                     only with --accept_gaps
+  .checkpoint, .retained/, ...              a stream's own state
+```
+
+If a key has characters outside `a-z0-9_-`, or over 48 of them, its folder's name ends in a hash. So read the key from
+`model.json`, and not from the path. Files are replaced atomically, so a reader never sees half of one.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""Works out what the snapshots and the `run.json` of earlier releases lack, and what those releases can read."""
+"""Works out what the snapshots and the `run.json` of earlier releases lack, and what those releases can read.
+
+## Format versions
+
+A snapshot's `format_version` is the first of these that applies:
+
+- **3** for the model of all keys, and with `--cluster_field`, `--absorb` or `--trials_field`. Also if a feature or the
+  offset has arithmetic, or a threshold that its column of 32-bit or 16-bit floats cannot hold exactly.
+- **2** with an exposure, an offset, `--missing indicator`, or a loss or term that release 0.2 does not know.
+- **1** otherwise.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,33 @@
-"""Counts a snapshot's effective rows, for the sequential test.
+"""Counts a snapshot's effective rows, for the sequential test that `_base/anytime.py` implements.
 
-The test takes a t statistic to be about normal. That is far from so while few events, few rows of a small group or few
-clusters decide it. So the rows are counted by what they tell, and an interval is unbounded until that is enough.
+The test takes a t statistic to be about normal. That is far from true while few events, few rows of a small group or
+few clusters decide it. So the rows are counted by the information that they carry, and an interval is unbounded until
+that is enough. A test reproduces the example of the R package avlm, and `tests/benchmarks/README.md` has the measured
+false alarms and power.
+
+## Sequential intervals
+
+A sequential interval stays valid however often you look at a growing window, if its rows or clusters are independent.
+It is the anytime-valid t-test of Lindon, Ham, Tingley and Bojinov (arXiv:2210.08589), as in their R package
+[avlm](https://github.com/michaellindon/avlm). With n rows and ν degrees of freedom, it extends this many errors to each
+side:
+
+```text
+√(ν (1 − s) / (s − r)),  where r = g / (g + n), s = (α² r)^(1 / (ν + 1)) and g = 300
+```
+
+That is infinite with too few rows, then a little over 3, and about 3.8 at a million rows.
+
+For data that is not normal, the guarantee holds only in the limit of many rows. So sketchfit lowers n and ν, by its own
+rules, which are based on simulation:
+
+- Where events are rare, n is about four times their number. A very skewed target of least squares lowers n too.
+- With robust or clustered errors, ν is at most n / 10, and both are multiplied by the coefficient's **balance**: 4q(1 −
+  q) for a group with a share q of the rows or clusters. Snapshots of release 0.3 or earlier lack the balance, and then
+  give no interval.
+- ν never exceeds the ordinary test's degrees of freedom. Without clusters, n is at most about ten times those.
+
+If your weights are not counts, pass `--robust_errors`, or the interval depends on their units.
 """
 
 from __future__ import annotations

@@ -1,4 +1,20 @@
-"""Chooses the snapshot that serves a key's predictions. Python, `predict`, SQL and `SnapshotHandler` all ask here."""
+"""Chooses the snapshot that serves a key's predictions. A `series` is one key's snapshots, with the latest first.
+
+## Which model serves
+
+`predict`, the SQL, `latest`, `at` and `SnapshotHandler` all take the key's last window that has a model, but skip:
+
+- A sliding window that reaches beyond the key's last event, because it holds only some of an earlier window's rows. So
+  with `--window 28d --slide 1d` on files, the model is that of the last 28 days, and not of the last day alone. In a
+  stream, a final window always counts as whole.
+- An open window, if you pass `--final`.
+- A window with fewer rows than `--min_rows`.
+- A window in the future, whose events come from a wrong clock, provided that there is another window and you name no
+  time.
+
+A window is used with a warning if it has under 100 rows for each coefficient, and under a tenth of the rows of the
+largest of the four before it. There is no warning with `--min_rows`, or for a shrunk key.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,24 @@
-"""A model as an expression in the SQL that DuckDB and PostgreSQL share."""
+"""Writes a model as an expression in the SQL that DuckDB and PostgreSQL share.
+
+A term is a feature as the user wrote it, such as `log(price)`, and a level is one value of a category.
+
+## The SQL expression
+
+The expression of `show --format sql` uses the column names of the input file, such as `"Unit Price"`, a struct's field
+or a list's item. A stream has no file, so there each name is one column, as it was typed.
+
+- It cannot hold a hashed column, and cannot read a number such as `(2)` or `1,234.5` from text.
+- For terms such as `hour(ts)`, a stream's expression assumes that `ts` is a timestamp with a zone.
+- A stream's expression treats words that are joined by `-` or `/`, such as `km/h`, as one column. For arithmetic, name
+  the feature with spaces, as in `a / b`.
+- No number makes the query fail. A division by zero, or a value beyond a sketch's range, gives NULL. A count that is
+  too small or too large for a double is 0 or infinity, which needs PostgreSQL 14 or later.
+- In PostgreSQL, a boolean that is a feature must first be cast to an integer.
+- A nested term may use subqueries, which keep the expression small, but which PostgreSQL does not allow in a generated
+  column.
+- A zone that PostgreSQL would read as an abbreviation, such as `CET`, is written as an equivalent zone, such as
+  `Europe/Brussels`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Pearson's dispersion: how many times as much the targets vary as the loss assumes."""
+"""Pearson's dispersion: how many times as much the targets vary as the loss assumes.
+
+## Overdispersion
+
+Unless its errors are robust, a Poisson model or one with trials gets the warning `overdispersed` if its dispersion is
+over 1.2, and more than chance explains. With trials, the dispersion is Pearson's χ², divided by the number of rows that
+have trials less the number of parameters. A large window estimates that number from its sample.
+"""
 
 from __future__ import annotations
 

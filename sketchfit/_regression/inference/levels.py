@@ -1,4 +1,16 @@
-"""How a window's rows fall into the levels of its categories and bins. The counts are exact at any size."""
+"""Counts a window's rows in each level of its categories and bins. The counts are exact at any size.
+
+## Levels that a window lacks
+
+A model has no estimate for a level or a bin that had no rows in its window. The snapshot lists those in
+`unseen_levels`, and their rows get no prediction: `predict` gives a `problem`, Python NaN with a `ModelWarning`, and
+SQL NULL. With `--l2` or `--lasso`, such a level is instead predicted as if its coefficient were 0, and with
+`--shrink_keys` from the other keys. An empty combination of levels in `g*h` gets the warning `collinear`, and a
+prediction without that interaction.
+
+If the baseline is missing, the other levels are compared with the last one that has rows. **Their coefficients then
+mean something different than in other windows,** and the warning `absent_baseline` says so.
+"""
 
 from __future__ import annotations
 

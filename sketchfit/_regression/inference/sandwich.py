@@ -1,7 +1,25 @@
-"""What each row adds to the two matrices of the standard errors, for every loss.
+"""Defines what each row adds to the two matrices of the standard errors, for every loss.
 
-The errors' squares are the diagonal of H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean square of its
-gradient, and n the window's weight.
+The squares of the errors are the diagonal of the sandwich H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean
+square of its gradient, and n the window's weight. A row's gradient is also called its score.
+
+Except for l1 and quantile loss, the tests compare a small window's robust errors with statsmodels' to 10⁻⁶. One test
+simulates an experiment that treats a tenth of 2,000 rows and doubles their spread, and checks that the 95% interval
+covers the effect in 93 to 97% of 1,000 trials.
+
+## Robust errors
+
+`--robust_errors` gives the sandwich estimator's errors: HC1 for squared loss, Powell's for l1 and quantile loss, and
+HC0 for the others.
+
+In a large window, each row is treated as a [cluster](docs/reference/statistics.md#clustered-errors), and the errors
+vary by about 2% however skewed the data is. That holds for least squares with up to 27 features (21 with weights), and
+with `--precise` for logistic, Poisson, gamma and Tweedie loss with up to 26. In Python, pass `robust_errors=True` to
+`Sketch` or `shape_for`.
+
+Otherwise the errors are estimated from a sample, as when `merge --each --robust_errors` fits sketches that were made
+without the option. A small group's errors are then often null. If so, read the rows again with
+`--precise --robust_errors`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,34 @@
-"""Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample."""
+"""Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample.
+
+M is the mean square of the loss's gradient, and is also called the scatter. A cell is a distinct row, and a cluster's
+score is the sum of its rows' gradients. Unless the loss is least squares, a large window has the scores only at its
+pilot (an earlier model of similar data). They are extrapolated from there to the fit, and the sample is used to
+estimate the error of that extrapolation.
+
+## Clustered errors
+
+`--cluster_field` gives the cluster-robust errors of statsmodels and Stata, with their correction G / (G − 1) × (N − 1)
+/ (N − K) for G clusters, N rows and K coefficients. Tests and intervals use Student's t with G − 1 degrees of freedom.
+The scale of any weights does not matter. `--variance_penalty`, `--estimator paper` and over 500 features are refused.
+
+A small window's errors are exact. In a large one:
+
+- **Least squares** is exact for up to 1,024 clusters.
+- **Other losses** need a [pilot](docs/explanation/method.md#pilots), and smooth ones are then usually within 1%.
+  Without a pilot, or if they could be wrong by 15%, the errors are null. A `Sketch` has no pilot unless you give it
+  one, and `CombinePerKey(SketchFn(spec))` never has one. `SketchWindows` finds pilots for logistic loss, and for other
+  losses if you pass their options as `precise`.
+- **More clusters are folded:** a hash assigns each to one of 1,024 groups, which serve as the clusters. Tests stay
+  valid, and the errors typically change by 2 to 3%, depending on `--seed`. With over 82 features (65 with weights, 78
+  for other losses), there are fewer groups, down to 16, and the errors are less precise.
+
+A snapshot's `clusters` has the `field`, the `count` of clusters, which is null if they are folded, and the number of
+`groups`. Its `field` is null where a large window's robust errors treat each row as a cluster.
+
+Values of `--cluster_field` and `--absorb` are compared [like ids](docs/reference/input.md#ids-and-keys), so `17`,
+`"17"` and `17.0` are equal. A text such as `NA` is a value too, with a warning. Rows of weight 0 are ignored. Neither
+option changes the digest.
+"""
 
 from __future__ import annotations
 

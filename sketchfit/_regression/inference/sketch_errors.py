@@ -1,6 +1,18 @@
 """Sketch errors: how a fit varies, over the sketch's seeds, around the fit on all rows.
 
-Their covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its gradient.
+A large window is fitted on an `Estimate`: weighted rows that stand for all of its rows. Most are sampled, and a few are
+heavy rows, which are extreme rows whose values are estimated from the sketch's sums and so are noisy (`blur` > 0).
+
+The errors' covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its
+gradient. `Estimate.covariance` gives V. It adds up the sampling variance that remains after the weights are calibrated
+to exact totals, the effect of any total that they could not reach, and the noise in the heavy rows and in the moments
+(sums of products of columns) that are estimated from the buckets.
+
+That is too small for a coefficient that few sampled rows decide. Each row has a share of the information about the
+coefficient, and the effective number of rows r is one over the sum of the squared shares. The error is multiplied by
+√(1 + (`_FEW_ROWS` / r)²). It is unknown if r is under `_TOO_FEW_ROWS`, or if the feature separates the classes among
+the sampled rows. With the lasso, the errors are those of a model that also has each feature which the lasso might
+choose on all rows.
 """
 
 from __future__ import annotations

@@ -1,7 +1,31 @@
 """Standard errors: how a fit on all rows would vary over new draws of the data.
 
-A large window estimates them from the rows that were read back and from its exact moments. Each then has a relative
-**uncertainty**: the share by which it is likely to differ from that of all rows, as one standard deviation.
+A large window estimates them from a sample of rows that is read back from its sketch, and corrects them by its moments
+(exact sums of products of columns). Each then has a relative **uncertainty**: the share by which it is likely to differ
+from that of all rows, as one standard deviation. `sandwich.py` defines the matrices H and M of the covariance H⁻¹ M
+H⁻¹, whose outer factor H⁻¹ is called the bread.
+
+The tests compare the errors with those of statsmodels' `GLM` and `OLS` to 10⁻⁶. With `QuantReg` they agree to about 1%
+from 1,000 rows on, and to about 10% with 100 rows and a quantile other than the median. The errors of a penalised fit
+are compared with the spread of fits on new data, to 25%.
+
+## Standard errors
+
+The classical errors assume independent rows, with the noise that the loss implies. A row of weight 3 counts as three
+rows. Tests and intervals use the normal distribution, or Student's t for the classical errors of least squares.
+
+| Loss | Method | In statsmodels |
+| --- | --- | --- |
+| Logistic, trials, Poisson | The inverse Fisher information | `GLM` |
+| Gamma, Tweedie | The same, times Pearson's dispersion | `GLM` |
+| Squared | The classical formula | `OLS` |
+| l1, quantile | The residuals' density at 0, by an Epanechnikov kernel with the Hall-Sheather bandwidth | `QuantReg` |
+
+A ridge is added to the Hessian. **The errors leave out a penalty's bias, and the lasso's choice of features.**
+
+A large window's classical errors are exact for least squares, and both classical and robust errors are exact if it has
+few distinct rows. Most others are [estimated from a sample](docs/explanation/accuracy.md#when-an-error-is-null), which
+is least reliable for extreme values and small groups.
 """
 
 from __future__ import annotations

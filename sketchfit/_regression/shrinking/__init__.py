@@ -8,5 +8,5 @@
     fit.py         those as a snapshot's fields
     ridge.py       the same idea within one window, for `--l2 auto`
 
-docs/reference/statistics.md has the formulas.
+The docstring of `fit.py` has the formulas.
 """

@@ -1,4 +1,29 @@
-"""Fits keys under their window's prior, and describes each fit as a snapshot's fields."""
+"""Fits keys under their window's prior for `--shrink_keys`, and describes each fit as a snapshot's fields.
+
+The prior is a normal distribution of the keys' coefficients, which `learner.py` learns. A key's "own" fit is the one
+without the prior, and a `Reading` is the rows and sums that were read out of the key's sketch.
+
+## Shrinking keys
+
+With [`--shrink_keys`](docs/guides/keys.md), each key's intercept and coefficients b have the prior N(m, s Σ), and its
+model minimises
+
+> total loss / φ + (b − m)ᵀ (s Σ)⁻¹ (b − m) / 2
+
+- **The mean m and the covariance Σ** are learnt from the window's keys, by restricted maximum likelihood in Laplace's
+  approximation. A window with far fewer rows than those before it reuses the previous prior.
+- **The scale s** is whichever of 1, 0.5, 0.2, 0.05 and 0.001 has best predicted later windows, with recent ones
+  counting most. It is 1 in the first window and in cumulative windows.
+- **The dispersion φ** is a weighted mean of the key's own and that of all keys. It is 1 for logistic loss, and for
+  counts and trials unless all keys together have a dispersion over 1.2. If the weights average under 0.9, it is learnt
+  for every loss.
+
+If H is the Hessian of total loss / φ, the posterior's covariance is (H + (s Σ)⁻¹)⁻¹, plus the error of m. A snapshot's
+`shrinkage.share` is the trace of that inverse times (s Σ)⁻¹, over the number of parameters.
+
+The prior is weakened for a large key, until that moves by at most one standard error, and for a key whose own fit is an
+outlier. With overdispersed counts no key is treated as an outlier, because one extreme row could make it look like one.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,9 @@
-"""Gives each window its prior, in the order of time.
+"""Learns each window's prior for `--shrink_keys`, in the order of time.
 
+The prior is a normal distribution of the keys' coefficients, and a key's evidence is the rows from which it is learnt.
 The rows of one window share passing causes, such as the weather, so its keys differ by more than will last. The learnt
-covariance is therefore multiplied by the one of a few factors with which earlier windows best predicted the next.
+covariance is therefore multiplied by one of the `SCALES`. A window's keys are fitted with each scale, and scored on the
+first later window that does not overlap it. The scale with the least loss so far is used.
 """
 
 from __future__ import annotations

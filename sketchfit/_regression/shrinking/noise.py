@@ -1,4 +1,9 @@
-"""Each key's dispersion: how much its rows vary around its model. It is shrunk towards the dispersion of all keys."""
+"""Estimates each key's dispersion: how much its rows vary around its model.
+
+It is a weighted mean of the key's own dispersion and that of all keys, in which the latter counts as a number of extra
+rows. For least squares, that number is chosen by maximum likelihood, so keys may differ in their noise by orders of
+magnitude. For the other losses it is `_MOST_ROWS`.
+"""
 
 from __future__ import annotations
 

@@ -1,8 +1,15 @@
-"""Chooses a window's ridge for `--l2 auto`: that of the normal prior under which the window's rows are most likely.
+"""Chooses a window's ridge for `--l2 auto`.
 
-Near a fit, the loss is about a quadratic, and the likelihood of every ridge follows from the Hessian's eigenvalues.
-So the search takes turns between a fit and the best ridge for that fit's quadratic. That prior suits features of like
-scale, so where a window's rows are all known, another ridge wins if it predicts left-out rows clearly better.
+Near a fit, the loss is about a quadratic, and the likelihood of every ridge follows from the Hessian's eigenvalues. So
+the search takes turns between a fit and the best ridge for that fit's quadratic, and no rows are held out. The tests
+compare the resulting mean loss with that of scikit-learn's `RidgeCV` and `LogisticRegressionCV`, and allow 5% more.
+
+## Choosing a ridge
+
+A ridge is a normal prior on the coefficients. `--l2 auto` chooses the one that maximises the window's marginal
+likelihood, in Laplace's approximation. That assumes features of similar scale. So if all rows are known, another ridge
+is used if it wins approximate leave-one-out cross-validation by over one standard error. Ordinary cross-validation can
+do clearly better if the classes are nearly separable, or there are fewer rows than features.
 """
 
 from __future__ import annotations
