@@ -1,1 +1,1 @@
-"""Snapshots: their fields, their folders and how they are written. Beam is imported only for a remote folder."""
+"""Makes, stores and reads snapshots and the other files of an output folder. Only a remote folder imports Beam."""

@@ -18,12 +18,12 @@ from sketchfit._base.storage import Folder
 from sketchfit._snapshots.layout import JOBS
 
 _INVITED, _STARTED, _REPORTED, _ADMITTED = _STEPS = "invited", "started", "reported", "admitted"
-_MOST_SECONDS = 900  # --overwrite may have much to delete
-PAUSE_SECONDS = 0.2
+_MOST_SECONDS = 900  # how long a worker waits to be admitted. --overwrite may have much to delete
+PAUSE_SECONDS = 0.2  # between two checks of the handshake's files
 
 
 class StateReport(NamedTuple):
-    """A worker's finding on the state that it restored from a savepoint."""
+    """A worker's verdict on whether the job may use the state that it restored from a savepoint."""
 
     refusal: str | None
     """Why the job must not use the state, or None if it may."""
@@ -39,12 +39,15 @@ class Admission:
     job: str
 
     def invite(self) -> None:
+        """Records that the command is submitting this job. A worker that cannot see this record fails."""
         self._mark(_INVITED)
 
     def admit(self) -> None:
+        """Tells the job's workers that the output folder is ready for them."""
         self._mark(_ADMITTED)
 
     def report_state(self, refusal: str | None, is_known: bool) -> None:
+        """Stores a worker's `StateReport` for the command, unless the invitation has been withdrawn."""
         if self._has(_INVITED):
             self._mark(_REPORTED, json.dumps([refusal, is_known]))
 

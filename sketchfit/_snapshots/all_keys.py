@@ -26,7 +26,7 @@ from sketchfit._snapshots.document import Document, feature_names
 from sketchfit._snapshots.layout import folder_of
 from sketchfit._snapshots.store import SnapshotStore
 
-_FEW_ROWS = 20  # for each coefficient
+_FEW_ROWS = 20  # a key with fewer rows than this for each coefficient would gain from shrinking
 
 
 def is_of_small_key(document: Document) -> bool:
@@ -46,7 +46,7 @@ def with_prior(document: Document, prior: Prior | None, features: Sequence[str])
 
 
 def stored_prior(store: SnapshotStore, window: Window | None, options: FitOptions) -> Prior | None:
-    """The prior that a window's keys were last fitted with, unless that was with other options."""
+    """The prior that a window's keys were last fitted with. None if there is none, or it had other options."""
     stored = store.read(folder_of(None, window))
     if stored is None or "prior" not in stored or stored["options"] != options.settings():
         return None

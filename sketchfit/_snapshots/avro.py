@@ -1,4 +1,4 @@
-"""A snapshot as an Avro container file, whose schema is published as snapshot.avsc."""
+"""Encodes a snapshot as an Avro container file, whose schema is published as `snapshot.avsc`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import fastavro
 from sketchfit._snapshots.checksums import without_checksum
 from sketchfit._snapshots.document import Document, window_of
 
-_AS_JSON = "encoding", "evaluation", "shrinkage", "prior"
+_AS_JSON = "encoding", "evaluation", "shrinkage", "prior"  # the fields that the schema holds as JSON text
 
 
 def snapshot_to_avro(document: Document) -> bytes:

@@ -1,6 +1,7 @@
-"""The field `checksum` of a JSON file. It covers the values, so a tool may sort or indent the file without harm.
+"""Writes and checks the field `checksum` of a JSON file, and encodes and parses such files.
 
-It is the CRC-32 of the other fields as MessagePack, with sorted keys and with every number as a 64-bit float.
+The checksum covers the values, so a tool may sort or indent the file without harm. It is the CRC-32 of the other fields
+as MessagePack, with sorted keys and with every number as a 64-bit float.
 """
 
 from __future__ import annotations
@@ -24,10 +25,10 @@ Fields = TypeVar("Fields", bound=Mapping[str, Any])
 
 CHECKSUM = "checksum"
 _METHOD = "msgpack-crc32 "
-_HEAD = 100  # bytes, within which a file has the field
+_HEAD = 100  # a file's checksum begins within this many bytes of its start
 
-_CONSTANTS = {None: b"\xc0", False: b"\xc2", True: b"\xc3"}
-_DEPTH = 6  # of the deepest field of ours
+_CONSTANTS = {None: b"\xc0", False: b"\xc2", True: b"\xc3"}  # in MessagePack
+_DEPTH = 6  # how deeply the fields of sketchfit's files are nested, at most
 
 
 def as_json(fields: Mapping[str, Any]) -> bytes:
@@ -36,7 +37,7 @@ def as_json(fields: Mapping[str, Any]) -> bytes:
 
 
 def loaded(text: str | bytes) -> Any:
-    """Parses JSON with the faster parser, unless only Python's takes it, as with a byte order mark."""
+    """Parses JSON with msgspec, and falls back on `json` for what that refuses, such as a byte order mark."""
     if _HAS_MSGSPEC:
         with suppress(msgspec.DecodeError, UnicodeError):
             return msgspec.json.decode(text)
@@ -76,6 +77,7 @@ def _values_in(text: str | bytes) -> Any:
 
 @cache
 def _decoder() -> msgspec.json.Decoder[Any]:
+    """A msgspec decoder for JSON of up to `_DEPTH` levels, which reads every number as a float."""
     value = leaf = cast(Any, float | str | bool | None)
     for _ in range(_DEPTH):
         value = leaf | list[value] | dict[str, value]  # type: ignore[valid-type]
@@ -83,7 +85,10 @@ def _decoder() -> msgspec.json.Decoder[Any]:
 
 
 def _compact(fields: Mapping[str, Any]) -> bytes | None:
-    """Encodes fields with msgspec, or returns None if that fails or is not ASCII. `json` is slower than a small fit."""
+    """Encodes fields as JSON with msgspec, or returns None if that fails or the result is not ASCII.
+
+    msgspec is tried first because encoding a snapshot with `json` takes longer than fitting a small window.
+    """
     with suppress(TypeError, UnicodeEncodeError):  # a number of NumPy's, or a name that is not Unicode
         if (text := msgspec.json.encode(fields)).isascii():
             return text
@@ -114,7 +119,11 @@ def _packed(value: Any) -> bytes:
 
 
 def _header(length: int, short_mark: int, short: int, first_mark: int, sizes: str) -> bytes:
-    """The MessagePack header of a string, a list or a map of this length."""
+    """The MessagePack header of a string, a list or a map of this length.
+
+    A length under `short` is added to the type byte `short_mark`. A longer one follows a type byte, in the first of the
+    `struct` formats in `sizes` that can hold it. Those formats have consecutive type bytes from `first_mark`.
+    """
     if length < short:
         return bytes([short_mark + length])
     at = next(at for at, size in enumerate(sizes) if length < 256 ** struct.calcsize(f">{size}"))

@@ -1,7 +1,7 @@
-"""Which windows are closed for good: their sketch is gone, so an event would start them again from nothing.
+"""Records which windows are closed for good: their sketch is gone, so an event would start them again from nothing.
 
-The step that drops a sketch says so in the output folder. Readers look there, because only a reader still has the
-whole event to write to `rejected/`.
+The pipeline's step that drops a sketch records that in the output folder. The steps that read the input check there,
+because only they still have the whole event to write to `rejected/`.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from sketchfit._base.times import now
 from sketchfit._snapshots.layout import CLOSED, MODEL
 from sketchfit._snapshots.store import SnapshotStore
 
-_ANY = f"{CLOSED}/any"  # until a first window is dropped, this spares a look for each
+_ANY = f"{CLOSED}/any"  # exists once any window has a mark. Until then, no window's own file need be checked
 _MARK = re.compile("[0-9a-f]{32}")
 _NEVER_KEPT = re.compile(rb'"final": true,\s*"amended": null')
-_REMEMBERED = 200_000
+_REMEMBERED = 200_000  # the most windows for which `_was_never_kept` caches its answer
 
 
 class ClosedWindows:
@@ -37,7 +37,10 @@ class ClosedWindows:
         self._forget_at = 0
 
     def close(self, folder: str, again: bool = False) -> None:
-        """Writes a window's mark. One that is written `again` holds no time, because the window was closed earlier."""
+        """Writes a window's mark, which holds the present time.
+
+        With `again`, the window was closed earlier, so the mark holds no time.
+        """
         if not self._files.exists(_ANY):
             self._files.write(_ANY, b"")
         self._files.write(_mark_of(folder), b"" if again else str(now()).encode())
@@ -71,7 +74,10 @@ class ClosedWindows:
         return self._marks[name]
 
     def _was_never_kept(self, folder: str) -> bool:
-        """Whether a run that keeps no sketches made the window final: one with an allowed lateness, or release 0.1."""
+        """Whether the window was made final by a run that keeps no sketches of closed windows.
+
+        Such a run has `--allowed_lateness`, or is of release 0.1.
+        """
         if folder not in self._never_kept:
             if len(self._never_kept) >= _REMEMBERED:
                 self._never_kept.clear()

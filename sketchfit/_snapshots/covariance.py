@@ -73,6 +73,7 @@ def covariances_of(document: Document, origin: str) -> tuple[StoredCovariance, S
 def _stored(
     document: Document, name: Literal["standard_root", "sketch_root"], errors: list[float | None]
 ) -> StoredCovariance:
+    """Decodes one of the two covariances. `errors` are the matching errors of the parameters, with None if unknown."""
     own, roots = np.array(errors, float), document["covariance"]
     if roots and (text := roots.get(name)):
         return StoredCovariance(unpacked_root(text, len(own)), np.isnan(own))

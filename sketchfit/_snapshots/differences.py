@@ -1,4 +1,4 @@
-"""Which of a run's settings must stay the same, for its results or its state to be taken over by another run."""
+"""Compares a run's settings with an earlier run's, to tell whether it may take over that run's results or state."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from sketchfit._snapshots.releases import ADDED_SETTINGS
 from sketchfit._snapshots.run_record import RunRecord
 
 MAY_CHANGE = ("precise", "passes", "pilot", "allowed_lateness")  # none of them changes what a model estimates
-# These affect only the fit, and not the sketches. With `shrink_keys`, all keys get a sketch of their own.
+# These affect only the fit, not the sketches. `shrink_keys` is an exception: it adds a sketch of all keys' rows.
 MAY_CHANGE_IN_A_STREAM = (*MAY_CHANGE, *(name for name in vars(FitOptions()) if name != "shrink_keys"))
 _LONGEST = 80  # a setting whose JSON is longer goes into a job's state as its beginning and a hash
 
@@ -36,6 +36,7 @@ def settings_of_state(record: RunRecord) -> dict[str, Any]:
 
 
 def _short(value: Any) -> Any:
+    """A setting's value as it is or, if its JSON is over `_LONGEST` characters, its beginning and a hash."""
     if len(text := json.dumps(value, sort_keys=True)) <= _LONGEST:
         return value
     return f"{text[: _LONGEST // 2]}... {hashlib.sha256(text.encode()).hexdigest()[:12]}".replace('"', "")

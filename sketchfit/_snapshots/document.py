@@ -1,4 +1,8 @@
-"""Makes, reads and changes the record that `model.json` holds, which the code calls a document."""
+"""Makes, parses and changes the record that `model.json` holds, which the code calls a document.
+
+A document's `encoding` is the recipe for computing its features from a row. Its `reading` is a `TermReading`: the facts
+about the input that decide how the text of a computed feature (a term, such as `a-b`) is parsed.
+"""
 
 from __future__ import annotations
 
@@ -56,8 +60,9 @@ def snapshot_document(
 ) -> Document:
     """Makes the snapshot of a model, at revision 1. The store raises the revision when it replaces another snapshot.
 
-    `changes` is how many row changes a stream has folded into the window. It orders revisions, because a counter
-    would roll back with a restored checkpoint. Nothing here depends on the clock or the machine.
+    `changes` is how many row changes a stream has added to the window. The store uses it to tell which of two snapshots
+    is newer, because a counter of writes would roll back with a restored checkpoint. Nothing here depends on the clock
+    or the machine.
     """
     document: Any = {
         "format_version": FORMAT_VERSION,
@@ -89,6 +94,10 @@ def with_reading(document: Document, reading: TermReading, encoding: str | None 
 
 @lru_cache(maxsize=64)
 def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tuple[int, dict[str, Any] | None]:
+    """The oldest snapshot format for the encoding whose JSON is `text`, and the `reading` to store with it, if any.
+
+    `present` names the fields whose `path` the snapshot's `columns` records.
+    """
     encoding = FeatureEncoding.from_json(text, reading)
     return least_format_of_terms(encoding, present), encoding.stored_reading
 
@@ -122,6 +131,7 @@ def parse_snapshot(text: str | bytes, origin: str, is_checked: bool = False) -> 
 
 
 def _checked(text: str | bytes, origin: str) -> Document:
+    """Parses a snapshot. Raises `InputError` if it is malformed, of a newer format, or of an unknown loss."""
     try:
         document = loaded(text)
         is_newer = (version := document["format_version"]) > FORMAT_VERSION
@@ -139,7 +149,7 @@ def _checked(text: str | bytes, origin: str) -> Document:
 
 
 def with_rejected(document: Document, rejected: Mapping[str, int]) -> Document:
-    """The snapshot with these counts of the events that it lacks, by code, and with a warning if there are any."""
+    """The snapshot with these counts of its rejected events, by code, and with a warning if there are any."""
     counts = {code: rejected[code] for code in sorted(rejected) if rejected[code] > 0}
     message = f"rejected events that this model lacks: {listed_counts(counts)}; see rejected/ and the replay command"
     return with_warning(document, _REJECTED, message if counts else None) | {"rejected": counts}
@@ -176,6 +186,7 @@ def with_warning(document: Document, code: str, message: str | None) -> Document
 
 
 def _with_entry(document: Document, code: str, new: list[WarningFields]) -> Document:
+    """The snapshot with the `new` warnings in the place of its warning with this code, or else after the others."""
     old = document["warnings"]
     at = next((at for at, warning in enumerate(old) if warning["code"] == code), len(old))
     return document | {"warnings": [*old[:at], *new, *old[at + 1 :]]}
@@ -200,15 +211,20 @@ def as_partial(document: Document) -> Document:
 
 
 def is_partial(document: Document) -> bool:
+    """Whether `as_partial` has marked the snapshot."""
     return any(warning["code"] == _PARTIAL for warning in document["warnings"])
 
 
 def listed_counts(counts: Mapping[str, int]) -> str:
+    """Formats counts by code for a message, each as the count and then the code."""
     return ", ".join(f"{count:,} {code}" for code, count in counts.items())
 
 
 def _fields_without_encoding(shape: Shape) -> dict[str, Any]:
-    """The fields that name the features of a sketch without an encoding. A list keeps their order, as keys do not."""
+    """The fields that name the features of a sketch without an encoding.
+
+    The names are a list, because a tool that sorts the JSON would reorder the keys of `coefficients`.
+    """
     return {"encoding": None, "features": list(shape.features)}
 
 
@@ -239,7 +255,10 @@ def cluster_field_of(document: Document) -> str | None:
 
 
 def uses(document: Mapping[str, Any], aid: Literal["pilot", "moments", "cells"]) -> bool:
-    """Whether the snapshot's fit used a pilot, the moments or the cells, as `aid` asks."""
+    """Whether the snapshot's fit used the `aid`.
+
+    That is a pilot (an earlier model), the moments (exact sums of products of columns), or the cells (distinct rows).
+    """
     return bool((found := document.get(aid)) and found["used"])
 
 

@@ -42,15 +42,17 @@ Evaluation = dict[str, Any]
 Unstored = dict[tuple[str | None, int], Document]
 """The snapshots that have been fitted but not yet written, by key and start."""
 
-_LOOKS = 8  # how many windows back to look for a stream's earlier model. Each is a read
+_WINDOWS_BACK = 8  # how many windows back to look for a stream's earlier model. Each costs a read of a file
 
 
 def evaluations_of(
     pairs: Sequence[tuple[Document, Analysis]], constant: float | None = None
 ) -> list[Evaluation | None]:
-    """Scores each window's analysed rows with an earlier snapshot's model. `constant` is for one that lacks its own.
+    """Scores each window's rows with an earlier snapshot's model. A window that cannot be scored gives None.
 
-    The windows are of one shape, and the exact ones are scored together.
+    Each pair is the earlier snapshot and the analysis of the window to score. `constant` is the constant prediction to
+    compare with, for a snapshot that stores none. The windows must have the same features, and those whose rows are all
+    known are scored in one batch.
     """
     found, together = dict[int, Evaluation](), dict[Loss, list[int]]()
     constants = [(earlier["quality"] or {}).get("constant", constant) for earlier, _ in pairs]
@@ -58,11 +60,11 @@ def evaluations_of(
         if analysis.model.rows <= 0:
             continue
         loss = loss_named(earlier["loss"], earlier["options"])
-        # Only a smooth loss's claims are sure to depend on nothing but their own row.
+        # Only for a smooth loss is a row's predicted and observed value sure not to depend on the other rows.
         if isinstance(loss, SmoothLoss) and analysis.reading.has_every_row and analysis.model.status == "ok":
             together.setdefault(loss, []).append(at)
         elif estimate := analysis.estimate():
-            with suppress(np.linalg.LinAlgError):  # as a fit's status `failed`
+            with suppress(np.linalg.LinAlgError):  # the window then gets no evaluation
                 moments = analysis.moments if loss == loss_of(analysis.options) else None
                 found[at] = evaluate(estimate, np.array(_parameters(*pairs[at]), float), constants[at], loss, moments)
     for loss, places in together.items():
@@ -75,6 +77,7 @@ def evaluations_of(
 
 
 def _parameters(earlier: Document, analysis: Analysis) -> list[float]:
+    """The earlier model's intercept and coefficients, in the order of the analysed window's features."""
     by_name = (earlier["coefficients"] or {}) | {OFFSET: 1.0}
     return [earlier["intercept"] or 0.0, *map(by_name.__getitem__, analysis.reading.shape.features)]
 
@@ -101,7 +104,7 @@ class Candidates(NamedTuple):
 
     key: str | None
     starts: list[int]
-    """The windows to look for in the folder, from the latest back."""
+    """The starts of the windows to look for in the folder, from the latest back."""
     unstored: Document | None
     """The snapshot to use if none of those has a model. It is fitted, but not yet written."""
 
@@ -114,10 +117,11 @@ class EarlierModels:
     windows: Windows
 
     def candidates(self, key: str | None, window: Window, unstored: Unstored) -> Candidates:
-        """Where a window's earlier model may be, given the snapshots that are `unstored` at this moment."""
+        """Lists where a window's earlier model may be, given the snapshots that are `unstored` at this moment."""
         windows, starts = self.windows, []
+        # In "even" time, calendar windows such as months all have the same length. `real` converts back.
         latest = (windows.even(window.start) - windows.size) // windows.slide * windows.slide
-        for start in map(windows.real, range(latest, latest - _LOOKS * windows.slide, -windows.slide)):
+        for start in map(windows.real, range(latest, latest - _WINDOWS_BACK * windows.slide, -windows.slide)):
             if (document := unstored.get((key, start))) is None:
                 starts.append(start)
             elif document["coefficients"] is not None:
@@ -130,7 +134,10 @@ class EarlierModels:
         return [next(read) if each.starts else each.unstored for each in wanted]
 
     def added_since(self, earlier: Document, sketch: Sketch, options: FitOptions) -> Analysis | None:
-        """The rows that a cumulative window has gained since the `earlier` snapshot, if its sketch was saved."""
+        """Analyses the rows that a cumulative window has gained since the `earlier` snapshot.
+
+        Returns None if that snapshot's sketch was not saved, or is damaged.
+        """
         with suppress(InputError):  # a damaged file must not stop the stream
             if (known := saved_sketch(self.output, earlier)) is not None:
                 return analyse(sketch - known, options)

@@ -1,4 +1,8 @@
-"""Turns a window's sketch into its snapshot. It needs no Beam, so that helper processes start quickly."""
+"""Turns a window's sketch into its snapshot. It needs no Beam, so that helper processes start quickly.
+
+A prior is the distribution towards which `--shrink_keys` draws each key's coefficients. A pilot is an earlier model
+that guides a large sketch's sample.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +26,9 @@ from sketchfit._snapshots.document import Document, as_partial, snapshot_documen
 from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
 
 SMALL = 2000
-"""The most rows of a small window, whose fit is mostly Python. Two threads are far slower at those than one."""
+"""The most changes of a window whose fit is mostly Python. Two threads are far slower at such fits than one."""
 
-_MOST_UNSTORED = 2000  # snapshots. The writer holds back far fewer
+_MOST_UNSTORED = 2000  # the most unwritten snapshots that a `Fitter` remembers. The writer holds back far fewer
 
 
 class ReadyWindow(NamedTuple):
@@ -42,7 +46,7 @@ class ReadyWindow(NamedTuple):
 
     @property
     def own_prior(self) -> Prior | None:
-        """The prior that this window is fitted with. The sketch of all keys has none."""
+        """The prior that this window is fitted with. The sketch of all keys' rows, whose key is None, has none."""
         return None if self.key is None else self.prior
 
 
@@ -54,7 +58,10 @@ def is_small(sketch: Sketch) -> bool:
 def analyse_packed(
     options: FitOptions, with_rows: bool, packed: Sequence[tuple[Shape, bytearray, Prior | None]]
 ) -> list[Analysis | Model]:
-    """Fits packed sketches in a helper process. Returns only the models, or `with_rows` also what evaluations need."""
+    """Fits small sketches in a helper process. Each comes as its shape, its changes as bytes, and its prior.
+
+    Returns only the models or, `with_rows`, analyses that also have the rows that evaluations need.
+    """
     sketches = [Sketch.from_packed(shape, changes) for shape, changes, _ in packed]
     analyses = analyse_keys(sketches, [prior for _, _, prior in packed], options)
     return [Analysis(each.model, each.reading, options) if with_rows else each.model for each in analyses]
@@ -66,7 +73,9 @@ class Fitter:
 
     options: FitOptions
     earlier: EarlierModels | None
+    """Finds the models to evaluate on each final window. None turns evaluations off."""
     why_no_pilot: str | None
+    """A more precise reason to give in a snapshot whose fit had no pilot, if there is one."""
     _unstored: Unstored = field(default_factory=dict)
 
     def documents(self, windows: Sequence[ReadyWindow], analyses: Sequence[Analysis | Model]) -> list[Document]:
@@ -97,6 +106,7 @@ class Fitter:
         return documents
 
     def forget(self) -> None:
+        """Drops the remembered snapshots, so that later windows look for earlier models only in the folder."""
         self._unstored.clear()
 
     def described(self, ready: ReadyWindow, model: Model) -> Document:

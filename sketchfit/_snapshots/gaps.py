@@ -1,4 +1,4 @@
-"""Stretches of a stream that could not be read, and the warning that they put into the snapshots of their time."""
+"""Records stretches of a stream that could not be read, and adds a warning to the snapshots that they overlap."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ class Gap(NamedTuple):
 
 
 def read_gaps(files: Folder) -> list[Gap]:
+    """Reads all gaps that are recorded in an output folder's `gaps/`."""
     gaps = []
     for name in filter(lambda name: name.endswith(".json"), files.names(GAPS)):
         try:
@@ -40,7 +41,7 @@ def read_gaps(files: Folder) -> list[Gap]:
             since = parse_instant(stored["since"]) if stored["since"] else BEGINNING
             gaps.append(Gap(stored["cause"], since, parse_instant(stored["until"])))
         except (ValueError, TypeError, KeyError):
-            raise SketchfitError(f"{files.path(name)} does not describe a gap: mend it, or move it away") from None
+            raise SketchfitError(f"{files.path(name)} does not describe a gap: repair it, or move it away") from None
     return gaps
 
 

@@ -1,4 +1,7 @@
-"""What a stream must know of the jobs before it on the same folder, beyond their settings."""
+"""The small records in `.history/` that tell a stream about the jobs that ran before it on the same output folder.
+
+They are not to be confused with the option `--history`, which names files that a stream reads before its topic.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,7 @@ class _Record(msgspec.Struct, kw_only=True):
                 and record.checksum
                 and record.checksum != _checksum(data.replace(f'"{record.checksum}"'.encode(), b'""'))
             ):
-                raise ValueError("it does not have its checksum")
+                raise ValueError("it does not match its checksum")
         except (ValueError, msgspec.DecodeError) as error:
             raise SketchfitError(f"{files.path(cls._FILE)} is damaged ({error}): restore it, or delete it") from None
         return msgspec.structs.replace(record, checksum="")
@@ -53,6 +56,7 @@ class TopicStart(_Record):
 
     topic_id: str = ""
     offsets: dict[int, int] = {}
+    """The first offset, by partition."""
     history: str = ""
     """The path of the files that it read before the topic, if there were any."""
     fingerprint: str = ""
@@ -60,7 +64,7 @@ class TopicStart(_Record):
 
 
 class HistoryEnd(_Record):
-    """Tells the other readers of a cluster's job that the first one has read the files of `--history`."""
+    """Tells a cluster job's other Kafka readers that the first one has finished the files of `--history`."""
 
     _FILE = f"{HISTORY}/files.json"
 
@@ -70,33 +74,38 @@ class HistoryEnd(_Record):
 
 
 class LastJob(_Record):
-    """What the next job on a folder must know of the last one."""
+    """The facts about the last job on a folder that the next job needs in order to resume its state."""
 
     _FILE = f"{HISTORY}/lastjob.json"
 
     name: str = ""
     disorder: int | None = None
+    """The job's `--disorder`, in microseconds, if it is known."""
     closed_until: int = BEGINNING
-    """The windows that end by then were freed, whatever lateness a later job allows."""
+    """The state of the windows that end by this time was freed, whatever lateness a later job allows."""
     has_amended: bool = False
     """Whether any job so far kept its closed windows, and so has state for them."""
     row_shares: int = ROW_SHARES_OF_0_2
-    """Over how many keys a cluster spreads the rows of `--upsert`."""
+    """Over how many Beam keys a cluster spreads the rows that `--upsert` remembers."""
     follows: LastJob | None = None
     """The job before this one on Dataflow, which still counts as the last if this one never starts."""
 
 
 class ShardLayout(_Record):
-    """How a stream groups its windows into shards. It stays the same for as long as the stream's state does."""
+    """How a stream groups its windows into shards. It stays the same for as long as the stream's state does.
+
+    A shard is the windows whose state is kept under one Beam key: a block of consecutive windows, for one group of
+    keys.
+    """
 
     _FILE = f"{HISTORY}/shards.json"
 
     key_groups: int = 64
     """How many groups the keys fall into. No option changes it, so a savepoint fits even if this record is lost."""
     block: int = 8
-    """How many windows in a row share a shard."""
+    """How many consecutive windows share a shard."""
     moved_until: int = BEGINNING
-    """The windows that start by then have state of their own, from an earlier release."""
+    """The windows that start by this time may still have state of their own, from a release without shards."""
 
     @staticmethod
     def for_new_stream(is_keyed: bool, local: bool) -> ShardLayout:
@@ -108,7 +117,7 @@ class ShardLayout(_Record):
 
     @classmethod
     def recorded(cls, output: str) -> ShardLayout | None:
-        """The layout of a job on a cluster. Releases before 0.4 had none."""
+        """Reads the layout that a job on a cluster stored. None if there is none, as before release 0.4."""
         return cls.read(output) if Folder(output).exists(cls._FILE) else None
 
     @classmethod
@@ -127,6 +136,7 @@ class LastCommit(_Record):
 
     saved_at: int = 0
     generation: int = 0
+    """The stream's generation, a number that rises with each rebuild or restore."""
     is_backup: bool = False
     """Whether the folder is a backup, whose stream will have gone on since."""
 

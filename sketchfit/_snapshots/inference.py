@@ -1,4 +1,7 @@
-"""A snapshot's intervals, p-values and printed summary, which count both the standard error and the sketch error."""
+"""Computes a snapshot's intervals, p-values and printed summary from its fields (a `Document`).
+
+Intervals and p-values count both the standard error and the sketch error.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from typing import Any, NamedTuple
 from sketchfit._base.anytime import sequential_critical_value, sequential_p_value
 from sketchfit._base.errors import InputError
 from sketchfit._base.limits import ERRORS_WITHIN
+from sketchfit._base.messages import counted
 from sketchfit._base.student import critical_value, two_sided_p
 from sketchfit._base.text_table import aligned, for_terminal
 from sketchfit._losses import loss_kind
@@ -28,10 +32,11 @@ class Parameter(NamedTuple):
     sketch_error: float | None
     freedom: float
     rows: float | None = None
-    """The effective rows of a sequential test, or None for the ordinary test."""
+    """The effective number of rows for a sequential test (see `sequential.py`), or None for the ordinary test."""
 
     @property
     def error(self) -> float | None:
+        """The standard error and the sketch error combined, or None if either is unknown."""
         if self.standard_error is None or self.sketch_error is None:
             return None
         return math.hypot(self.standard_error, self.sketch_error)
@@ -107,7 +112,7 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
     title += f" of {label}" * bool(label) + f", for the key {document['key']!r}" * (document["key"] is not None)
     title += ", for all keys" * is_of_all_keys(document)
     about = ["{start} to {end}".format(**document["window"])] if document["window"] else []
-    about += [f"{document['rows']:,} rows", *["not final"] * (not document.get("final", True))]
+    about += [counted(document["rows"], "row"), *["not final"] * (not document.get("final", True))]
     if not parameters:
         about.append(f"no model ({document['status']})")
     else:
@@ -125,7 +130,7 @@ def summary_of(document: Document, alpha: float, sequential: bool = False) -> st
 
 
 def notes_on_model(document: Document) -> list[str]:
-    """The sentences that a reader of a model's coefficients needs beside them."""
+    """The sentences to show beside a model's coefficients, such as its kind of errors and any penalty."""
     kinds = [f"The model has {each}." for each in _kind_of_errors(document)]
     return [*kinds, *_notes(document, parameters_of(document))]
 
@@ -134,7 +139,7 @@ def _sequential_notes(parameters: dict[str, Parameter], alpha: float) -> Iterato
     if parameters[INTERCEPT].rows is not None:
         yield "The p-values and intervals are sequential: they hold however often you look, and whenever you stop."
         if (-math.inf, math.inf) in intervals(parameters, alpha).values():
-            yield "An interval is unbounded until enough rows and events stand behind it."
+            yield "An interval is unbounded until there are enough rows and events to estimate it."
 
 
 def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str]:
@@ -149,7 +154,7 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
         yield figures + " (estimated from the sketch)" * (not document["exact"]) + "."
     if loss_kind(document["loss"]).has_trials and quality.get("weight"):
         dispersion = quality.get("dispersion")
-        yield f"The rows have {quality['weight']:,.0f} trials" + (
+        yield f"The rows have {counted(round(quality['weight']), 'trial')}" + (
             "." if dispersion is None else f", and their dispersion is {_rounded(dispersion)}."
         )
     if "absorbed" in document:
@@ -166,8 +171,8 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
     ):
         yield f"The coefficients are exact. Their errors are estimated from the sketch, to within {ERRORS_WITHIN:.0%}."
     if shrinkage := document.get("shrinkage"):
-        share, keys = shrinkage["share"], shrinkage["keys"]
-        yield f"The prior of {keys:,} keys decides {share:.0%} of this fit. The errors are those of the posterior."
+        share, keys = shrinkage["share"], counted(shrinkage["keys"], "key")
+        yield f"The prior of {keys} decides {share:.0%} of this fit. The errors are those of the posterior."
     if options.get("auto_l2"):
         yield f"The ridge was chosen from this window: --l2 {options['l2']:g}."
     if any(options.get(name) for name in ("l2", "lasso", "variance_penalty")):
@@ -176,14 +181,15 @@ def _notes(document: Document, parameters: dict[str, Parameter]) -> Iterator[str
 
 
 def _kind_of_errors(document: Document) -> list[str]:
+    """A list of one phrase that names robust or clustered errors. It is empty for classical errors."""
     if not (field := cluster_field_of(document)):
         return ["robust standard errors"] * _is_robust(document)
     count = document["clusters"]["count"]
-    return [f"standard errors by {field}" + (f" ({count:,} cluster{'s' * (count != 1)})" if count else "")]
+    return [f"standard errors by {field}" + (f" ({counted(count, 'cluster')})" if count else "")]
 
 
 def mean_effect_note(document: Document) -> str:
-    """Tells what the intercept of a model with absorbed effects is."""
+    """The sentence that explains the intercept of a model with fixed effects (`--absorb`)."""
     field = document["absorbed"]["field"]
     return f"Each value of {field!r} has its own intercept, which is not stored. Predictions use their mean effect."
 
@@ -193,6 +199,7 @@ def _rounded(value: float) -> str:
 
 
 def _table(parameters: dict[str, Parameter], alpha: float) -> str:
+    """The summary's table of coefficients, as aligned text. It has no sketch errors if all are 0."""
     if not (own := list(parameters.values())):
         return ""
     ends, test = (

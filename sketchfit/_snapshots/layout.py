@@ -46,9 +46,9 @@ RETAINED = ".retained"
 ROWS = ".rows"
 """Each id's last row, for a local stream with --upsert."""
 REPLAYS = ".replays"
-"""Rejected events on their way back to a job on a cluster."""
+"""The rejected events that `replay` has handed to a job on a cluster."""
 PILOTS = ".pilots"
-"""The pilots of a stream."""
+"""A stream's pilots: the earlier models that guide the samples of its large windows."""
 CLOSED = ".closed"
 """A file for each window that can no longer be amended."""
 NEWS = ".news"
@@ -56,9 +56,9 @@ NEWS = ".news"
 GAPS = "gaps"
 """A file for each stretch of a stream that could not be read."""
 HISTORY = ".history"
-"""What one job on this folder leaves for the next."""
+"""The records that one job on this folder leaves for the next."""
 JOBS = ".jobs"
-"""How far each submission to a cluster has come."""
+"""The files by which a job on a cluster and the command that submits it signal to each other."""
 
 SNAPSHOT_FILE = re.compile(rf"((?:key=[^/]+/)?(?:all|[-\dT.]+Z_[-\dT.]+Z))/(?:{MODEL}|{MODEL_AVRO}|{SKETCH})")
 """Matches a snapshot's files, relative to the output folder. Its group is the snapshot's folder."""
@@ -93,10 +93,12 @@ def safe_name(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _compact(micros: int) -> str:
+    """Formats a time for a folder's name, as in `20240501T100000Z`."""
     return re.sub(r"(?<=\d)[-:]", "", format_instant(micros))
 
 
 def _expanded(compact: str) -> int:
+    """Parses a time that `_compact` has formatted, into microseconds since the epoch."""
     return parse_instant(re.sub(r"(\d\d)(\d\d)T(\d\d)(\d\d)", r"-\1-\2T\3:\4:", compact))
 
 
@@ -105,12 +107,15 @@ ALWAYS = datetime.min.replace(tzinfo=UTC)
 
 
 def key_folders(files: Folder) -> list[str]:
-    """The folders of the keys. Listing only these spares a walk through a stream's state."""
+    """The names of the keys' folders. Listing only these avoids a walk through a stream's state."""
     return [name for name in files.children() if name.startswith("key=")]
 
 
 def own_model_names(files: Folder, under: str) -> list[str]:
-    """The paths of `model.json` in one key's folder, or in the top one, including those not yet written."""
+    """The paths of `model.json` in one key's folder, or in the top one if `under` is empty.
+
+    The paths come from the names of the windows' folders, so a file may not exist yet.
+    """
     names = (name if name == MODEL else f"{name}/{MODEL}" for name in files.children(under))
     return list(filter(is_model, (f"{under}/{name}" for name in names) if under else names))
 
@@ -121,6 +126,7 @@ def model_names(files: Folder, under: str) -> list[str]:
 
 
 def is_model(name: str) -> bool:
+    """Whether a path, relative to the output folder, is that of a snapshot's `model.json`."""
     return name.endswith(MODEL) and (name == MODEL or bool(SNAPSHOT_FILE.fullmatch(name)))
 
 

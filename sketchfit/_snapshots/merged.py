@@ -12,10 +12,10 @@ from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, own_model_nam
 
 
 def remove_merged(output: str, written: Sequence[Document], is_last_word: bool) -> None:
-    """Removes each snapshot that lies within another of its key, if one of the two has just been written.
+    """Removes each snapshot whose window lies within another of its key, if one of the two has just been written.
 
-    The smaller window goes, because a stream that is retried can write it after the larger one. A bounded run sets
-    `is_last_word`: a larger window that it did not write is from an earlier run, and goes instead.
+    The smaller window is removed, because a stream that is retried can write it after the larger one. A bounded run
+    sets `is_last_word`: a larger window that it did not write is from an earlier run, and is removed instead.
     """
     files, by_key = Folder(output), defaultdict[str, set[str]](set)
     for folder in map(snapshot_folder, written):
@@ -30,7 +30,7 @@ def remove_merged(output: str, written: Sequence[Document], is_last_word: bool) 
                     gone.add(other)
                 elif _lies_within(spans[folder], span):
                     gone.add(other if is_last_word and other not in new else folder)
-        # model.json goes first: whoever sees it finds the rest in place.
+        # model.json is deleted first, so that a reader who sees it also finds the other files.
         files.delete(filter(files.exists, (f"{each}/{leaf}" for each in gone for leaf in (MODEL, MODEL_AVRO, SKETCH))))
 
 

@@ -46,8 +46,10 @@ class ChangeNotifier:
 
 
 def notes_in(files: Folder) -> list[str]:
+    """The paths of the notes in an output folder."""
     return [f"{NEWS}/{name}" for name in files.children(NEWS) if not name.startswith(".")]
 
 
 def folders_in(files: Folder, note: str) -> list[str]:
+    """The snapshots' folders that one note lists."""
     return (files.read(note) or b"").decode(errors="replace").splitlines()

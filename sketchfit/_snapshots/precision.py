@@ -1,4 +1,4 @@
-"""How large a snapshot's sketch error is beside its standard error, and what would lower it."""
+"""Tells how large a snapshot's sketch error is beside its standard error, and advises on how to lower it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from sketchfit._base.messages import HAS_ADDS
 from sketchfit._snapshots.document import Document, uses
 from sketchfit._snapshots.releases import error_ratio_of_0_2, has_adds_by_0_3
 
-_ENOUGH_WITH_A_PILOT = 2.0  # what is left to try then costs more
+# If the fit already had a pilot (an earlier model, as from `--precise`), the remaining remedies cost more. So they are
+# advised only above this sketch error, in standard errors.
+_ENOUGH_WITH_A_PILOT = 2.0
 
 
 def error_ratio(document: Document) -> float | None:
@@ -34,17 +36,17 @@ def remedy_for(document: Document, precise: bool = False) -> str | None:
 
 
 def in_words(ratio: float | None, is_largest: bool = False) -> str:
-    """A sketch error as a phrase. `is_largest` says that it stands for several."""
+    """Describes a sketch error of `ratio` standard errors. `is_largest` says that it is the largest of several."""
     if ratio is None:
         return "an unknown sketch error"
     number = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
-    return f"a sketch error of {'up to ' if is_largest else ''}{number} standard errors"
+    return f"a sketch error of {'up to ' if is_largest else ''}{number} standard error{'s' * (number != '1')}"
 
 
 def about_errors(documents: Iterable[Document], remedy: str | None = None, subject: str = "1 snapshot") -> str | None:
     """A sentence on the largest sketch error of some snapshots, or None if none has one.
 
-    `remedy` is its advice, and `subject` is what it calls a single snapshot.
+    `remedy` replaces the usual advice, and `subject` is what the sentence calls a single snapshot.
     """
     sketched = [each for each in documents if each["coefficients"] is not None and error_ratio(each) != 0]
     if not sketched:

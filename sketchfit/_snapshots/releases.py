@@ -1,5 +1,8 @@
 """Works out what the snapshots and the `run.json` of earlier releases lack, and what those releases can read.
 
+Each file is written in the oldest format that earlier releases cannot misread. An encoding is the recipe for a model's
+features. It consists of terms, such as `log(price)*shop`, and a term is a product of factors.
+
 ## Format versions
 
 A snapshot's `format_version` is the first of these that applies:
@@ -52,7 +55,7 @@ def least_format_of_terms(encoding: FeatureEncoding, present: Container[str] = (
 
 
 def least_file_format(encoding: FeatureEncoding | None, of_snapshot: int) -> int:
-    """The oldest format for a sketch's file, given its snapshot's format. Unlike that, it depends on the label too."""
+    """The oldest format for a sketch's file, given its snapshot's format. It also depends on the label."""
     return 4 if encoding and not is_known_to_0_3(encoding, label=True) else 3 if of_snapshot > 1 else 2
 
 
@@ -67,6 +70,7 @@ def is_known_to_0_3(encoding: FeatureEncoding, *, label: bool) -> bool:
 
 
 def _is_known_to_0_2(encoding: FeatureEncoding, present: Container[str]) -> bool:
+    """Whether release 0.2 makes the same features. `present` has the terms that are simply columns' names."""
     if encoding.exposure or encoding.offset or encoding.missing == "indicator":
         return False
     return all(
@@ -105,6 +109,7 @@ def has_adds_by_0_3(moments: AidFields) -> bool:
 
 
 def _numbers(errors: ErrorFields | None) -> dict[str | None, float]:
+    """The known errors by their feature's name, with the intercept's under None."""
     named = [(None, errors["intercept"]), *errors["coefficients"].items()] if errors else []
     return {name: error for name, error in named if error is not None}
 
@@ -134,14 +139,14 @@ ADDED_SETTINGS: dict[str, Any] = {
 """The values to assume where an older release's record lacks a setting. Other missing settings are not compared."""
 
 ROW_SHARES_OF_0_2 = 1024
-"""Over how many keys release 0.2 spread the rows of `--upsert` on a cluster. It did not store that number."""
+"""Over how many Beam keys release 0.2 spread the rows of `--upsert` on a cluster. It did not store that."""
 
 
 def options_to_keep(spec: EventSpec, stored: EventSpec) -> dict[str, Any]:
-    """The changes to a stream's `spec` with which its deletes cancel the inserts of the `stored` one.
+    """The options to override in a resumed stream's `spec`, so that its deletes cancel the earlier inserts.
 
-    Release 0.1 kept keys and hashed values as they were written, 0.2 read dates in `timezone`, and 0.3 knew neither
-    arithmetic in terms nor short floats.
+    `stored` is the spec that those inserts were read with. Release 0.1 kept keys and hashed values as they were
+    written, 0.2 read dates in `timezone`, and 0.3 knew neither arithmetic in terms nor 16-bit and 32-bit floats.
     """
     options: dict[str, Any] = {"verbatim": True} if stored.verbatim else {}
     ours, theirs = spec.feature_encoding, stored.feature_encoding

@@ -1,4 +1,7 @@
-"""`run.json`: the options of the run that an output folder belongs to. A resume, a replay and a merge go by it."""
+"""Reads and writes `run.json`, the options of the run that an output folder belongs to.
+
+A resumed stream, `replay` and `merge` take their options from it.
+"""
 
 from __future__ import annotations
 
@@ -29,16 +32,18 @@ FORMAT_VERSION = 3
 """The newest format. A run is written in the oldest one that earlier releases cannot misread."""
 
 PRECISION = "precision"
-"""The section of the flags that make large windows more precise."""
+"""The section of `--help` that has the flags which make large windows more precise."""
 
 _of_precision = partial(option, section=PRECISION)
 
 
 def _duration(default: str, help: str) -> Any:
+    """Declares a field of `Timing`, with its flag."""
     return option(parse_duration(default), "TIME", help, default_note=f"default: {default}")
 
 
 def _size(name: str, metavar: str, help: str, note: str | None = None) -> Any:
+    """Declares a field of `SketchSizes`, with its flag and the default that `Shape` has for it."""
     default = inspect.signature(Shape).parameters[name].default
     return option(default, metavar, help, default_note=note or f"default: {default}", type=int)
 
@@ -56,13 +61,14 @@ class Timing:
 
     @staticmethod
     def parse(texts: Mapping[str, Any]) -> Timing:
+        """Reads durations such as "5s" by their fields' names. Other names, and values of None, are ignored."""
         given = {name: text for name, text in among(texts, Timing).items() if text is not None}
         return Timing(**{name: parse_duration(text, name) for name, text in given.items()})
 
 
 @dataclass(frozen=True, kw_only=True)
 class SketchSizes:
-    """The arguments of a `Shape` that do not follow from the events. Their defaults are those of `Shape`."""
+    """The sizes and seed of a run's sketches. They are arguments of `Shape`, and have its defaults."""
 
     buckets: int | None = _size("buckets", "N", "buckets in each level of a table", "default: grows with the features")
     copies: int = _size("copies", "S", "how many buckets each row is added to")
@@ -99,10 +105,11 @@ class RunRecord:
     subtract: Sequence[str] | None = None
     """The paths that a merge has subtracted, or None for a run."""
     columns: Mapping[str, Any] = field(default_factory=dict)
-    """Where the files have the fields that are not simply columns of those names. Snapshots repeat it, for SQL."""
+    """The path and type of each field that is not a plain column of the files. Snapshots repeat it, for SQL."""
 
     @cached_property
     def shape(self) -> Shape:
+        """The features and sizes of the run's sketches."""
         assert self.spec is not None
         is_robust = keeps_rows_as_clusters(self.fit, has_pilots=bool(self.pilot) or self.passes > 1)
         return shape_for(self.spec, robust_errors=is_robust and not self.spec.cluster_field, **vars(self.sizes))
@@ -160,7 +167,7 @@ class RunRecord:
 
 
 def among(values: Mapping[str, Any], kind: Any) -> dict[str, Any]:
-    """The values whose names are those of a dataclass's fields."""
+    """Picks the entries of `values` that are named like a field of the dataclass `kind`."""
     return {each.name: values[each.name] for each in fields(kind) if each.name in values}
 
 
@@ -180,11 +187,12 @@ def new_run(began: int) -> str:
 
 
 def read_columns(files: Folder) -> dict[str, Any]:
+    """The `RunRecord.columns` in a folder's `run.json`, or an empty dict if there are none."""
     return (_read(files) or {}).get("columns", {})
 
 
 def read_reading(files: Folder) -> TermReading | None:
-    """How the run reads its terms. None if the folder has no run that says so."""
+    """How the run parses its terms (computed features, such as `a-b`). None if the folder does not record that."""
     stored = _read(files)
     return _reading_in(stored, files) if stored and "label" in stored["settings"] else None
 
@@ -197,6 +205,7 @@ def _reading_in(stored: Mapping[str, Any], files: Folder) -> TermReading:
 
 
 def _read(files: Folder) -> dict[str, Any] | None:
+    """Parses `run.json`. Returns None if it is absent, and raises `InputError` if it is damaged or too new."""
     if (data := files.read(RUN)) is None:
         return None
     try:

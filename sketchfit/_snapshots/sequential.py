@@ -43,6 +43,8 @@ _ROWS_FOR_EACH_DEGREE = 10
 
 
 class Effective(NamedTuple):
+    """The number of rows and the degrees of freedom that one parameter's sequential test uses."""
+
     rows: float
     freedom: float
 
@@ -50,8 +52,9 @@ class Effective(NamedTuple):
 def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[Effective]:
     """The effective rows and degrees of freedom of each parameter. `freedom` is that of the ordinary tests."""
     rows, width = document["rows"], 1 + sum(value != 0 for value in (document["coefficients"] or {}).values())
-    count = rows * _telling_share(document, width)
-    if not cluster_field_of(document):  # clusters can grow without becoming more, and the test must widen as they do
+    count = rows * _effective_share(document, width)
+    # Clusters are exempt, because they can gain rows while their number stays, and the test must widen as they do.
+    if not cluster_field_of(document):
         count = min(count, _ROWS_FOR_EACH_DEGREE * (freedom + 1))
     freedom = min(freedom, rows - width)
     balances = by_parameter(document, document.get("balance"))
@@ -66,8 +69,11 @@ def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[
     return [Effective(count * (balance or 0), freedom * (balance or 0)) for balance in balances]
 
 
-def _telling_share(document: Document, width: int) -> float:
-    """The share of a snapshot's rows that count as effective, as its loss estimates it."""
+def _effective_share(document: Document, width: int) -> float:
+    """The share of a snapshot's rows that count as effective, as its loss estimates it.
+
+    `width` is the number of parameters that are not 0.
+    """
     quality = dict(document.get("quality") or {})
     if dispersion := quality.get("dispersion"):  # as a plain mean, it does not depend on the scale of the weights
         quality["dispersion"] = dispersion * (1 - width / (quality.get("weight") or document["rows"]))

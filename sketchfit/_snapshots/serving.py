@@ -28,7 +28,7 @@ from sketchfit._base.times import now
 from sketchfit._base.windows import is_small
 from sketchfit._snapshots.document import Document, window_of
 
-_COMPARED = 4  # windows
+_COMPARED = 4  # how many earlier windows the chosen window's size is compared with
 
 
 class HasFields(Protocol):
@@ -51,6 +51,7 @@ class Choice(Generic[S]):
 
     @staticmethod
     def of(model: S) -> Choice[S]:
+        """The choice of this model, with the warnings that its snapshot has."""
         told = {
             each["code"]: f"{model!r} warns of {each['code']}: {each['message']}" for each in model.fields["warnings"]
         }
@@ -71,7 +72,11 @@ class ModelCriteria(NamedTuple):
         return [each for each in without_tail(series) if self._allows(each.fields)][::-1]
 
     def choose(self, series: Iterable[S], ended_by: int | None = None) -> Choice[S] | None:
-        """The last snapshot that may serve, among those that have begun or, with a time, those that had ended by it."""
+        """Chooses the last snapshot that may serve, or returns None if there is none.
+
+        With `ended_by`, only the windows that had ended by that time count. Otherwise those that have begun are
+        preferred.
+        """
         ahead, windows = list[S](), without_tail(series)
         for snapshot in filter(lambda each: self._allows(each.fields), windows):
             if ended_by is None and not _has_begun(snapshot.fields):
@@ -81,6 +86,7 @@ class ModelCriteria(NamedTuple):
         return self._with_notes(ahead[0], ahead, ahead[1:]) if ahead else None
 
     def is_met_by(self, document: Document) -> bool:
+        """Whether a snapshot is final enough and has enough rows, whether or not it has a model."""
         is_enough = not self.min_rows or document["rows"] >= self.min_rows
         return is_enough and (document.get("final", True) or not self.final)
 
@@ -96,15 +102,16 @@ class ModelCriteria(NamedTuple):
             )
             choice.notes["small"] = Message(small, chosen, usual)
         if ahead:
-            fate = "is used, because no usable window has" if chosen is ahead[0] else "is passed over"
+            fate = "is used, because no usable window has begun" if chosen is ahead[0] else "is passed over"
             choice.notes["ahead"] = f"{ahead[0]!r} has not begun, and {fate}: check the clocks of its events"
         return choice
 
 
 def without_tail(series: Iterable[S]) -> Iterator[S]:
-    """Leaves out the sliding windows that reach beyond the key's last event, and so hold only a part of an earlier one.
+    """Leaves out the sliding windows that reach beyond the key's last event, and so hold part of an earlier one.
 
-    That event lies in the last window's first slide, so the first window to end after that one's start is whole.
+    That event lies in the first slide of the last window that has rows. So of the windows that end after that window's
+    start, only the earliest is whole.
     """
     last_start, was_ahead = None, False
     for snapshot, before in pairwise(chain(series, [None])):

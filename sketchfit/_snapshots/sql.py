@@ -44,6 +44,7 @@ from sketchfit._values.spelling import MISSING_MARKS, PLAIN, TRUTHS, is_same, pl
 from sketchfit._values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
+# Matches a decimal number. Its two groups spell the number without a plus sign or trailing zeros.
 _TRAILING_ZEROS = r"^[+]?(-?[0-9]+)(?:([.][0-9]*[1-9])|[.])0*$"
 # PostgreSQL looks a zone up among its abbreviations first, which have no summer time. These names have the same clocks.
 _UNABBREVIATED = {
@@ -59,7 +60,7 @@ _UNABBREVIATED = {
 
 @dataclass(frozen=True)
 class SqlTable:
-    """How SQL reads the fields of a table like the file that a model was fitted on."""
+    """Writes the SQL that reads each field of a table like the file that a model was fitted on."""
 
     columns: Mapping[str, Mapping[str, Any]]
     """The snapshot's field `columns`, which says where each field lies and how its text is read."""
@@ -71,6 +72,7 @@ class SqlTable:
         return "path" in self.columns.get(name, ()) or not (self.has_terms or parts_of(name, "*"))
 
     def value(self, name: str) -> str:
+        """SQL for a field as it is stored, following its path into any struct or list."""
         first, *steps = self.columns.get(name, {}).get("path", [name])
         sql = _identifier(first)
         for step in steps:
@@ -92,6 +94,7 @@ class SqlTable:
         return f"COALESCE({as_double(value)}, 'NaN')"
 
     def real(self, name: str, least: float = 0) -> str:
+        """SQL for a field as a double, which is NULL if missing or beyond a sketch's range, and 0 below `least`."""
         return admitted(least, self.number(name))
 
     def lacks_number(self, name: str) -> str:
@@ -115,6 +118,7 @@ class SqlTable:
         return f"({instant} AT TIME ZONE {_literal(_UNABBREVIATED.get(zone.upper(), zone))})"
 
     def is_blank(self, name: str, levels: Collection[str]) -> str:
+        """SQL that tests whether a field is NULL or a text such as `NA`, unless that text is one of the `levels`."""
         marks = sorted(MISSING_MARKS - {*map(plain_spelling, levels)})
         return _among(f"COALESCE(LOWER(TRIM({self.text(name)})), '')", marks)
 
@@ -190,7 +194,10 @@ def _words_for(level: str) -> set[str]:
 
 
 def _as_typed(text: str) -> set[str]:
-    """How a database may spell the value, if its column holds numbers or booleans, or accents apart from letters."""
+    """The other ways in which a database may spell a value.
+
+    They arise if its column holds numbers or booleans, or stores accents apart from their letters.
+    """
     spellings = {unicodedata.normalize("NFD", text)}
     if text.lower() in TRUTHS and not text.isdigit():
         spellings.add("true" if TRUTHS[text.lower()] else "false")

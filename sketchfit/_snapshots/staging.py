@@ -20,6 +20,7 @@ class Staging:
         """The staging folder, which takes the new files under the names that they will have."""
 
     def commit(self, deletions: Iterable[str]) -> None:
+        """Records the decision to apply the staged files and these deletions, and then applies them."""
         self._files.write(_DECIDED, json.dumps(list(deletions)).encode())
         self.complete()
 
@@ -32,7 +33,8 @@ class Staging:
         """Carries out what was committed, and discards what was only staged."""
         names = self.files.names()
         if (deletions := self._files.read(_DECIDED)) is not None:
-            for name in sorted(names, key=lambda name: name.endswith(MODEL)):  # whoever sees it finds the rest in place
+            # model.json goes last, so that a reader who sees it also finds the other files.
+            for name in sorted(names, key=lambda name: name.endswith(MODEL)):
                 self._files.write(name, self.files.read(name) or b"")
             self._files.delete(filter(self._files.exists, json.loads(deletions)), keep_folders=True)
             self._files.delete([_DECIDED])

@@ -1,6 +1,8 @@
 """Writes snapshots so that an older revision never replaces a newer one.
 
-A generation is one history of a local stream. A rebuild or a restore begins a new one, with a higher number.
+Of two snapshots of a stream's window, the one with more `changes` is normally the newer. A generation is one history of
+a local stream, and a rebuild or a restore begins a new one with a higher number. A replay here is a stream reading its
+events again after it has gone back to its checkpoint. To sync a file is to flush it to disk.
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState
+from sketchfit._base.messages import counted
 from sketchfit._base.reminders import Reminders
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import MILLISECOND, now
@@ -40,7 +43,7 @@ if TYPE_CHECKING:
 
 _LOG = logging.getLogger(__name__)
 _REMINDERS = Reminders()
-_TRIES = 5
+_TRIES = 5  # attempts to write a snapshot while another writer keeps replacing it
 
 
 class PendingSnapshot(NamedTuple):
@@ -52,7 +55,7 @@ class PendingSnapshot(NamedTuple):
     avro: bool
     """Whether to write `model.avro` too."""
     is_replayed: bool = False
-    """Whether it may replace a snapshot with more changes, provided that one still has the revision that it names."""
+    """Whether it may replace a stored snapshot with more changes, provided that both have the same revision."""
 
 
 Hold = Callable[[PendingSnapshot], None]
@@ -69,9 +72,9 @@ class SnapshotStore:
     generation: int | None = None
     """The writer's generation. If it is None, each snapshot keeps the generation of the one that it replaces."""
     can_wait: bool = False
-    """Whether a window's first snapshot may be synced with the next checkpoint. Until then, a replay would write it."""
+    """Whether a window's first snapshot need not be synced until the next checkpoint. A replay would rewrite it."""
     recounts: bool = False
-    """Whether a replay can end in fewer changes, as under `--upsert`, where that depends on the partitions' order."""
+    """Whether a replay can end with fewer changes. Under `--upsert`, the count depends on the partitions' order."""
 
     def write(self, document: Document, sketch: Sketch | None = None, hold: Hold | None = None) -> Document | None:
         """Writes one snapshot, as `write_all` does."""
@@ -92,7 +95,7 @@ class SnapshotStore:
 
         def write_in_order(folder: str) -> None:
             for place in places[folder]:
-                stored[place] = self._write(folder, self._completed(*snapshots[place], gaps), files, hold)
+                stored[place] = self._write(folder, self._prepared(*snapshots[place], gaps), files, hold)
 
         files.each(write_in_order, list(places))
         files.sync()
@@ -102,7 +105,7 @@ class SnapshotStore:
         notifier.flush()
         return stored
 
-    def _completed(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> PendingSnapshot:
+    def _prepared(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> PendingSnapshot:
         """Prepares a snapshot for writing: adds the folder's run, gaps and columns, and encodes its sketch."""
         document = self._with_run(document)
         if document["changes"] is not None:
@@ -113,7 +116,7 @@ class SnapshotStore:
             document = with_reading(document, self._reading or reading_of(document))
         if not self.save_sketch or sketch is None:
             return PendingSnapshot(document, None, self.avro)
-        from sketchfit._sketch.storage import to_avro  # it imports Numba, which a helper that only writes is spared
+        from sketchfit._sketch.storage import to_avro  # imports Numba, which is not needed otherwise
 
         return PendingSnapshot(
             document, to_avro(sketch, about_sketch(document), least_sketch_format(document)), self.avro
@@ -153,7 +156,7 @@ class SnapshotStore:
         document, of_stream = without_checksum(document), document["changes"] is not None
         # A stream commits its input once its snapshots are stored; files can be read again.
         at_once, path = Folder(self.root, durable=of_stream), sync_deferred.path(name)
-        # Most snapshots are new, so an object store is spared the look where it can refuse to replace one.
+        # Most snapshots are new. If an object store can refuse to replace a file, the first try skips reading it.
         absent = None if sketch or avro or document.get("amended") else at_once.absent_version
         for attempt in range(_TRIES):
             data, version = at_once.read_version(name) if attempt or absent is None else (None, absent)
@@ -164,7 +167,7 @@ class SnapshotStore:
                 if _changes(own) < _changes(stored):
                     return None
             is_last_word = is_replayed and stored and own["revision"] == stored["revision"]
-            # A held snapshot keeps the rank of the generation that made it, since that may have written a later one.
+            # A held snapshot wins only over an earlier generation's, since its own may have written a later one.
             outranks = supersedes and _generation_of(document) > _generation_of(stored)
             if stored and not is_last_word and _is_older(own, stored, outranks):
                 if hold and _may_follow(own, stored):
@@ -179,7 +182,7 @@ class SnapshotStore:
             if data and own != stored:
                 unwanted = [SKETCH] * (not self.save_sketch) + [MODEL_AVRO] * (not avro)
                 files.delete(filter(files.exists, (f"{folder}/{leaf}" for leaf in unwanted)))
-            # model.json goes last: whoever sees it finds the rest in place.
+            # model.json goes last, so that a reader who sees it also finds the other files.
             if sketch:
                 files.write(f"{folder}/{SKETCH}", sketch)
             if avro:
@@ -208,11 +211,11 @@ class SnapshotStore:
         data, version = files.read_version(name := f"{folder}/{MODEL}")
         if (stored := _parsed(data, files.path(name))) is None:
             return None
-        counted = stored.get("rejected", {})
+        earlier = stored.get("rejected", {})
         document = with_recorded_gaps(
-            with_rejected(stored, counted if rejected is None else rejected), read_gaps(files)
+            with_rejected(stored, earlier if rejected is None else rejected), read_gaps(files)
         )
-        if (document["rejected"], document["warnings"]) == (counted, stored["warnings"]):
+        if (document["rejected"], document["warnings"]) == (earlier, stored["warnings"]):
             return with_checksum(stored)
         document = self._with_run(document)
         document["revision"] = max(stored["revision"] + 1, self.generation or 0)
@@ -225,6 +228,7 @@ class SnapshotStore:
         return document
 
     def folders(self) -> list[str]:
+        """The folders of all stored snapshots, relative to `root`."""
         found = map(SNAPSHOT_FILE.fullmatch, Folder(self.root).names())
         return [ours[1] for ours in found if ours and ours[0].endswith(MODEL)]
 
@@ -243,6 +247,10 @@ def _write_avro(files: Folder, folder: str, document: Document) -> None:
 
 
 def _parsed(data: bytes | None, path: str) -> Document | None:
+    """Parses a stored snapshot, without its checksum. None if the file is absent, empty or fails its checksum.
+
+    Raises `SketchfitError` if the file is not a snapshot, or is of a newer format.
+    """
     if not data or not data.lstrip(b"\0"):  # what a loss of power leaves of a new file that was not yet synced
         return None
     if has_changed(data):
@@ -268,8 +276,12 @@ def _changes(document: Document) -> int:
 
 
 def _is_older(new: Document, stored: Document, outranks: bool) -> bool:
+    """Whether the stored snapshot must stay: it has more changes, or is final while the new one is still open.
+
+    With `outranks`, the numbers of changes are not compared.
+    """
     if new["changes"] is None or stored["changes"] is None:
-        return False  # a bounded run has read all of its input, so it is the newest word
+        return False  # a bounded run has read all of its input, so its snapshot always wins
     has_fewer = not outranks and new["changes"] < stored["changes"]
     return has_fewer or (stored["final"] and not new["final"] and not is_partial(new))
 
@@ -283,7 +295,7 @@ def _revised(new: Document, stored: Document | None) -> Document:
         return new | {"revision": max(new["revision"], _generation_of(new))}
     new = new | {"revision": stored["revision"]}
     if new.get("amended") is False and stored["final"] and stored["changes"] is not None:
-        # The step's own memory of an amendment rolls back with a checkpoint.
+        # The stream forgets an amendment if it goes back to a checkpoint, so the stored snapshot decides.
         new["amended"] = bool(stored.get("amended")) or _changes(new) > _changes(stored)
     return new if new == stored else new | {"revision": max(stored["revision"] + 1, _generation_of(new))}
 
@@ -308,5 +320,5 @@ def _warn_of_discarded(new: Document, stored: Document, path: str, root: str) ->
     A window's last snapshot always gets the warning. Others only do now and then, since they usually catch up.
     """
     if (new["final"] and new.get("amended") is None) or _REMINDERS.is_due(root):
-        counts = stored["changes"], "final" if stored["final"] else "open", new["changes"]
-        _LOG.warning("kept %s, which holds %d changes and is %s, and did not write one of %d", path, *counts)
+        counts = counted(_changes(stored), "change"), "final" if stored["final"] else "open", new["changes"]
+        _LOG.warning("kept %s, which holds %s and is %s, and did not write one of %d", path, *counts)

@@ -1,4 +1,7 @@
-"""A window's sum as a run has left it: its sketch's file, and what its snapshot adds to that."""
+"""Reads the sketches that a run has saved, and fits them again.
+
+A `WindowSum` (a "sum" or "total") is a window's sketch together with its counts of rejected events and its gaps.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +40,7 @@ class StoredSum:
 
     @staticmethod
     def open(path: str) -> tuple[StoredSum, WindowSum]:
+        """Reads a sketch's file and any snapshot beside it. Returns the description and the contents."""
         (total, about), (folder, name) = read_sketch(path), split_path(path)
         key, window = about.get("key"), Window.from_dict(about["window"]) if about.get("window") else None
         if name == SKETCH and (beside := folder.read(MODEL)):
@@ -47,6 +51,7 @@ class StoredSum:
         return StoredSum(path, key, window, total.shape, total.digest if total.stored_rows else None, about), total
 
     def read(self) -> WindowSum:
+        """Reads the contents again. Raises `SketchfitError` if they have changed since `open`."""
         again, total = self.open(self.path)
         if again.digest != self.digest:
             raise SketchfitError(f"{self.path} was revised in the meantime: try again")
@@ -67,7 +72,10 @@ def fitted(
     prior: Prior | None = None,
     **marks: Any,
 ) -> Document:
-    """Fits a window's sum, and returns its snapshot."""
+    """Fits a window's sum, and returns its snapshot.
+
+    `prior` is that of `--shrink_keys`, and `marks` are keyword arguments for `snapshot_document`.
+    """
     (analysis,) = analyse_keys([total], [None if key is None else prior], options)
     document = described(analysis.model, total.shape, total.counts, key, window, **marks)
     return with_prior(document, prior, total.shape.features)

@@ -27,6 +27,7 @@ def why_unfinished(files: Folder) -> str | None:
 
 
 def _output_around(files: Folder) -> Folder:
+    """The output folder that `files` belongs to. `files` may be that folder, a key's folder or a snapshot's."""
     if files.exists(RUN) or files.exists(RUNNING):
         return files
     path = os.path.abspath(files.root) if files.is_local else files.root.rstrip("/")

@@ -1,4 +1,7 @@
-"""The levels that had no rows in a model's window. The model does not know them, and predicts none of their rows."""
+"""Finds the rows that a model cannot predict, because their level had no rows in the model's window.
+
+A level is one value of a category, or one bin. A term is the category or the bins, as the user named it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Finds the snapshots that are new or revised, at a cost that follows their number and not the folder's size."""
+"""Finds the snapshots that are new or revised, at a cost that depends on their number and not on the folder's size.
+
+A file's stamp is its size, modification time and inode. A note is a file in which a stream lists its new snapshots.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,12 @@ from sketchfit._snapshots.layout import MODEL, ending_of, is_model, model_names
 from sketchfit._snapshots.news import LIFETIME, folders_in, notes_in
 
 _STAMP_SECONDS = 2.0  # on an object store, two revisions of one second can have the same stamp
-_REST_PER_LISTING = 20  # so that listing everything takes a twentieth of the time
-_READ_AT_FIRST = 1000
+_REST_PER_LISTING = 20  # the pause after a full listing, as a multiple of the time that the listing took
+_READ_AT_FIRST = 1000  # how many of the latest files `skip_existing` reads, since their stamps may not show a revision
 
 
 class _Seen(NamedTuple):
-    """What a watch knows of one snapshot's file."""
+    """What a watcher knows of one snapshot's file."""
 
     content: int | None
     """A hash of the file's contents, or None if it was never read."""
@@ -41,6 +44,7 @@ class SnapshotWatcher:
         self._next_listing = self._notes_last_until = 0.0
 
     def skip_existing(self) -> None:
+        """Marks the present snapshots as seen, so that `look` gives only later changes."""
         self._new_notes()
         stamps = sorted(self._stamps().items(), key=lambda each: each[1].written)
         self._seen = {name: _Seen(None, stamp, 0, True) for name, stamp in stamps[:-_READ_AT_FIRST]}
@@ -65,11 +69,13 @@ class SnapshotWatcher:
                 yield name, data
 
     def _new_notes(self) -> set[str]:
+        """The notes that have appeared since the last call."""
         before, self._notes = self._notes, set(notes_in(self._files))
         self._notes_last_until = time.monotonic() + LIFETIME / SECOND / 2
         return self._notes - before
 
     def _stamps(self) -> dict[str, Stamp]:
+        """Lists the stamps of all snapshots, and schedules the next such listing."""
         started, files = time.monotonic(), self._files
         if files.is_local:
             stamps = files.stamps(model_names(files, self._under))
