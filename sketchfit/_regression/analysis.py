@@ -1,6 +1,9 @@
-"""A window's fitted model with its intermediate results, and the steps that lead from a `Reading` to a fit.
+"""Holds a window's fitted model with its intermediate results, and has the steps from a `Reading` to a fit.
 
-A reading is what was read out of a sketch. An estimate is a set of weighted rows that stand for all of its rows.
+A reading is what was read out of a sketch. It has the rows that could be recovered (peeled) from the sketch's buckets,
+and may have the moments (exact sums of products of columns) and the cells (distinct rows). It is `guided` if the sketch
+also sampled rows by a pilot, which is an earlier model of similar data. An estimate is a set of weighted rows that
+stand for all of the window's rows.
 """
 
 from __future__ import annotations
@@ -71,9 +74,10 @@ class Analysis:
         return listed(diagnostics.about_events(self.reading))
 
     def solved(self) -> Solved | None:
-        """The general solver's fit on rows, which is computed now if a faster path made the model.
+        """The general solver's fit on weighted rows, which is computed now if a faster path made the model.
 
-        A pilot needs this fit, because its features are centred and scaled by medians. None if there is no model.
+        A pilot is made from this fit, because its features are centred and scaled by medians. None if there is no
+        model.
         """
         if not self._solved and self.model.status == "ok" and (self._estimate or not self.moments):
             with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -81,10 +85,7 @@ class Analysis:
         return self._solved
 
     def estimate(self) -> Estimate | None:
-        """Weighted rows that stand for all the window's rows, even if they have no model.
-
-        None if there are none to use.
-        """
+        """Weighted rows that stand for all of the window's rows, even if it has no model. None if there are none."""
         if self._estimate and self.options.estimator == "recover":
             return self._estimate
         if status_of_rows(self.reading, loss_of(self.options)) in ("empty", "no_sample", "invalid_target"):
@@ -95,7 +96,10 @@ class Analysis:
 
 
 def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None = None) -> Estimate:
-    """Weighted rows that stand for a window. They are most precise near the `parameters`, or else their own fit."""
+    """Makes the weighted rows that stand for a window, by the estimator that suits the reading.
+
+    They are most precise for models near the `parameters` or, without those, near their own fit.
+    """
     if reading.buckets is not None:
         return algorithm_1(reading.buckets, reading.peeled_tables, options)
     if reading.cells and reading.cells.one_target_each:

@@ -1,8 +1,8 @@
-"""The **balance** of a parameter: the effective share of a window's rows that determine it.
+"""Computes the **balance** of a parameter: the effective share of a window's rows that determine it.
 
 A parameter of least squares is a sum of the targets with some weights d, and its balance is mean(|d|)² / mean(d²). That
 is 4q(1 − q) for a flag that a share q of the rows have, and 0.64 for a normal feature, in any units. Robust errors are
-far too small while a small group has hardly any rows or events, so a sequential interval needs to know of it.
+far too small while a small group has hardly any rows or events, so sequential intervals are widened by the balance.
 """
 
 from __future__ import annotations
@@ -20,9 +20,9 @@ from sketchfit._regression.solvers.compiled import Fits, grams
 
 
 def balance_of(basis: Basis, reading: Reading) -> Floats:
-    """Each parameter's balance, from a window's distinct rows or else its sampled ones.
+    """Each parameter's balance, from a window's distinct rows or else its sampled ones. NaN if that fails.
 
-    NaN if it cannot be computed.
+    `basis` is the solver's centred and scaled coordinates, and `reading` is what was read out of the sketch.
     """
     unknown, cells = np.full(len(basis.to_input), np.nan), reading.cells
     if cells:
@@ -43,7 +43,10 @@ def balance_of(basis: Basis, reading: Reading) -> Floats:
 
 
 def balances_of(fits: Fits, shares: Floats, segments: Segments) -> Floats:
-    """The balances of many small windows, one row for each. NaN for a window that is not solved."""
+    """The balances of many small windows, with one row for each. They are NaN for a window that is not solved.
+
+    `shares` is each row's share of its window's weight.
+    """
     balances, solved = np.full(fits.parameters.shape, np.nan), np.flatnonzero(fits.solved)
     directions = np.linalg.solve(grams(fits.columns, shares, segments)[solved], fits.to_input[solved].swapaxes(1, 2))
     for at, own in zip(solved, directions, strict=True):

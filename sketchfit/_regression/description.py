@@ -1,4 +1,7 @@
-"""Describes a fit as the fields of `model.json`."""
+"""Describes a fit as the fields of `model.json`.
+
+A `Reading` is what was read out of the window's sketch, and an `Estimate` is the weighted rows that were fitted.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ from sketchfit._regression.segments import Segments
 from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._sketch.shape import Shape
 
-_WHERE_THEY_APPLY = "cells", "clusters", "absorbed", "shrinkage"
+_OMITTED_IF_NONE = "cells", "clusters", "absorbed", "shrinkage"
 
 
 @dataclass(kw_only=True)
@@ -62,7 +65,7 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         fields = dict(vars(self))
-        for name in _WHERE_THEY_APPLY:
+        for name in _OMITTED_IF_NONE:
             if fields[name] is None:
                 del fields[name]
         return fields
@@ -77,13 +80,16 @@ class Figures(NamedTuple):
     quality: dict[str, Any]
     mu_lower_bound: float | None
     weight: float
+    """The sum of the window's weights."""
     dispersion: float
     solver_rows: int
+    """The number of rows that the solver was given."""
     balance: list[float | None] | None
     """Each parameter's balance (see `balance.py`), or None unless the errors are robust or by cluster."""
     standard_root: str | None
-    """A root of the parameters' covariance matrix, as `packed_roots` encodes it."""
+    """The covariance of the standard errors as a triangle R for which it is RᵀR, encoded by `packed_roots`."""
     sketch_root: str | None = None
+    """The covariance of the sketch errors, in the same form."""
 
 
 def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
@@ -142,8 +148,8 @@ def with_fit(
 ) -> Model:
     """Fills in an `unfitted` model with a fit's coefficients, errors, quality and warnings.
 
-    `rows` are the estimate's rows that are not sums of rows. `is_whole` says that the coefficients have no sketch
-    error.
+    `rows` are the estimate's real rows, without any buckets (sums of rows) that the paper's estimator adds. `is_whole`
+    says that the coefficients have no sketch error.
     """
     fit, loss, levels, segments = rows.fit, rows.loss, level_counts(reading), Segments([len(rows.linear)])
     shares = segments.shares(rows.weights)
@@ -228,6 +234,7 @@ def json_values(values: Floats) -> Any:
 
 
 def _finite(value: Any) -> Any:
+    """Replaces a float that is not finite by None. Values of other types are returned as they are."""
     if not isinstance(value, float):
         return value
     return float(value) + 0.0 if math.isfinite(value) else None  # adding zero turns -0.0 into 0.0

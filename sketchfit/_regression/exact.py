@@ -1,7 +1,8 @@
 """Fits small, well-behaved windows of which every row is known, many at a time.
 
-A small fit in NumPy is mostly the cost of its calls. Here each stage is one call for the rows of all windows. A window
-that the compiled solver gives up on is left to the general path of `model.py`, with which the tests compare this one.
+A small fit in NumPy is mostly the cost of its calls. Here each stage is one call for the rows of all windows, and
+`Segments` says which rows belong to which. A window that the compiled solver gives up on is left to the general path of
+`model.py`, with which the tests compare this one.
 """
 
 from __future__ import annotations
@@ -30,9 +31,9 @@ from sketchfit._regression.solvers.constant import best_constants
 
 
 def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: FitOptions) -> list[Model | None]:
-    """Fits complete readings of one shape, and fills in their `unfitted` models.
+    """Fits windows that have the same features, and fills in their `unfitted` models.
 
-    Gives None where the solver gave up.
+    Each reading must hold all of its window's rows. The result is None for a window on which the solver gave up.
     """
     loss, shape = loss_of(options), readings[0].shape
     assert isinstance(loss, SmoothLoss)
@@ -98,7 +99,10 @@ def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothL
 def _variances(
     fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions
 ) -> tuple[Floats, Floats]:
-    """The diagonal and a root of each window's sandwich H⁻¹ M H⁻¹, with the matrices that `smooth_sandwich` defines."""
+    """The diagonal of each window's covariance H⁻¹ M H⁻¹, and a root R of it, for which it is RᵀR.
+
+    `inference/sandwich.py` defines the Hessian H and the middle matrix M.
+    """
     shares = segments.shares(problem.weights)
     if not options.robust_errors:
         information = grams(fits.columns, shares * loss.information(fits.linear, problem.targets), segments)

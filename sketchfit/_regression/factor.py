@@ -7,7 +7,8 @@ import numpy as np
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.threads import lapack
 
-_NARROW = 64  # NumPy has no triangular solver, but up to here its general one costs less than importing SciPy's
+# NumPy has no triangular solver, but up to this many columns its general one costs less than importing SciPy's.
+_NARROW = 64
 
 
 class Factor:
@@ -30,7 +31,10 @@ class Factor:
 
     @staticmethod
     def of_rows(rows: Floats, weights: Floats, more: Floats) -> Factor:
-        """The factor of Σ weight × row × rowᵀ + moreᵀ more, by a QR. It is slower, and keeps twice the digits."""
+        """The factor of Σ weight × row × rowᵀ + moreᵀ more, by a QR decomposition of the rows.
+
+        That is slower than factoring the sum, but keeps twice the digits.
+        """
         both, factor = np.vstack([rows * np.sqrt(weights)[:, None], more]), object.__new__(Factor)
         factor._scale = 1 / np.sqrt(np.maximum(np.einsum("ij,ij->j", both, both), 1e-100))
         slack = 1e-15 * np.eye(both.shape[1])
@@ -65,6 +69,7 @@ def solve_upper(upper: Floats, right: Floats) -> Floats:
 
 
 def _cholesky(matrix: Floats) -> Floats | None:
+    """The upper Cholesky factor, or None if the matrix is not positive definite."""
     if len(matrix) > _NARROW:
         upper, failed = lapack().dpotrf(matrix)
         return None if failed else upper

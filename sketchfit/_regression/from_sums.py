@@ -69,6 +69,7 @@ def fit_moments(
     is_offset, loss = has_offset(reading.shape.features), loss_of(options)
     fit, mean = solve_moments(moments, options, is_offset), moments.means[-1] - moments.means[-2] * is_offset
     fit = replace(fit, solution=fit.solution + mean * (np.arange(len(fit.solution)) == 0))
+    # The fit's rows are a few artificial ones that have the window's moments.
     made_up, none = SampledRows.of_fit(fit, loss), SketchErrors(np.zeros(len(fit.parameters)))
     if reading.levels:
         estimate, figure_errors = None, dict[str, float]()
@@ -93,7 +94,7 @@ def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> An
     if not len(levels):
         return Analysis(replace(model, status="empty"), reading, options)
     if levels.within.root is None:
-        message = "no rows could have the sums of the absorbed levels: some deletes do not match their rows"
+        message = "the sums for the values of --absorb are impossible, because some deletes do not match their rows"
         warnings = [*model.warnings, {"code": "failed", "message": message}]
         return Analysis(replace(model, status="failed", exact=False, warnings=warnings), reading, options)
     return fit_moments(replace(model, exact=not model.warnings), reading, options, levels.within, None)
@@ -111,10 +112,7 @@ def _absolute_error_within(reading: Reading, fit: Fit) -> float:
 
 
 def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: Cells) -> Analysis:
-    """Fits a smooth loss on each cell's mean target.
-
-    The fit is exact, but its quality may be estimated from a sample.
-    """
+    """Fits a smooth loss on each cell's mean target. The fit is exact, but its quality may be estimated."""
     whole, fit = Estimate([Stratum(cells.problem)]), solve(cells.problem, options)
     rows, none = SampledRows.of_fit(fit, loss_of(options)), SketchErrors(np.zeros(len(fit.parameters)))
     errors = errors_of(reading, options, whole, rows, none, None)

@@ -1,7 +1,7 @@
-"""Cholesky factorisation in double-double arithmetic: 32 digits, as the sum of two floats (Dekker, 1971).
+"""Cholesky factorisation in double-double arithmetic, which keeps 32 digits as the sum of two floats (Dekker, 1971).
 
-Second moments square the condition number of their rows. With 16 digits, a collinear column could not be told from a
-nearly collinear one, and a close fit would lose its residuals.
+Sums of products of columns square the condition number of their rows. With 16 digits, a collinear column could not be
+told from a nearly collinear one, and a close fit would lose its residuals.
 """
 
 from __future__ import annotations
@@ -13,10 +13,11 @@ import numpy as np
 from sketchfit._base.jit import helper, kernel
 from sketchfit._base.weighted import Floats
 
-# share of a column's variance below which it counts as collinear. A smaller pivot would cost later columns their digits
+# A column is collinear if the earlier ones leave less than this share of its variance. A smaller pivot would cost later
+# columns their digits.
 _EXPLAINED = 1e-29
-_IMPOSSIBLE = 1e-9
-_SPLITTER = 2.0**27 + 1
+_IMPOSSIBLE = 1e-9  # a pivot that is negative by more than this share of its variance cannot come from rounding
+_SPLITTER = 2.0**27 + 1  # Dekker's constant, which splits a float into two halves whose products are exact
 
 
 def long_cholesky(high: Floats, low: Floats) -> Floats | None:

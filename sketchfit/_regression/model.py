@@ -1,4 +1,9 @@
-"""The entry points for fitting a sketch, which choose the method that its contents and the loss allow."""
+"""The entry points for fitting a sketch, which choose the method that its contents and the loss allow.
+
+A `Reading` is what was read out of a sketch: all of its rows or a sample of them, and perhaps its moments (exact sums
+of products of columns), its cells (distinct rows) or the sums for each level of `--absorb`. An `Analysis` is the model
+with its intermediate results, from which a pilot (a model that guides later sketches) can be made.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +44,10 @@ from sketchfit._sketch.sketch import Sketch
 
 
 def fit_sketch(sketch: Sketch, options: FitOptions) -> Model:
-    """Fits a model to a sketch. The same changes give the same bits. If there can be no model, its status says why."""
+    """Fits a model to a sketch. If there can be none, the model's status says why.
+
+    The same changes give the same model, bit for bit.
+    """
     return analyse(sketch, options).model
 
 
@@ -49,7 +57,7 @@ def analyse(sketch: Sketch, options: FitOptions) -> Analysis:
 
 
 def analyse_all(sketches: Sequence[Sketch], options: FitOptions) -> list[Analysis]:
-    """Analyses many sketches, which is much faster for small ones. Each gets the bits that it would get alone."""
+    """Analyses many sketches at once, which is much faster for small ones and gives exactly the same results."""
     for sketch in sketches:
         require_options_for(sketch.shape, options)
     analyses: list[Analysis] = []
@@ -64,12 +72,14 @@ def analyse_reading(reading: Reading, options: FitOptions, samples: Samples | No
 
 
 def _analyse_readings(readings: list[Reading], options: FitOptions, samples: Samples | None = None) -> list[Analysis]:
+    """Fits each reading, after choosing its ridge if the options have `auto_l2`."""
     if options.auto_l2:
         return [_with_given_options([each], _with_best_ridge(each, options), samples)[0] for each in readings]
     return _with_given_options(readings, options, samples)
 
 
 def _with_best_ridge(reading: Reading, options: FitOptions) -> FitOptions:
+    """The options with the `l2` that `--l2 auto` chooses for this window, or as they are if it has no model."""
     if status_of(reading, loss_of(options)) == "ok":
         with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # the fit will fail too
             return replace(options, l2=best_ridge(reading, options))

@@ -1,5 +1,7 @@
 """The options of a fit, and the checks that they suit each other and the sketch.
 
+A `Shape` is a sketch's features and sizes. A pilot is an earlier model that tells a large sketch which rows to sample.
+
 ## Losses and penalties
 
 A fit minimises
@@ -35,7 +37,7 @@ from sketchfit._sketch.shape import Shape
 
 ESTIMATORS = ("recover", "paper")
 READING = "reading"
-"""The section of the flags that say how the sketch is read."""
+"""The section of `--help` that has the flags which say how the sketch is read."""
 
 _AUTO = "auto"
 # These are left out where they are not set, so that earlier releases can read a snapshot's options.
@@ -43,10 +45,12 @@ _ADDED_LATER = "robust_errors", "power", "shrink_keys", "auto_l2"
 _MOST_SHRUNK = 300  # the most features that `shrink_keys` takes
 _penalty = partial(option, 0.0, "X", default_note="default: 0", type=float)
 _of_reading = partial(option, section=READING)
+# The options that have a meaning only with one value of `loss`, or of `estimator`.
 _DEPENDENTS = {"loss": ("quantile", "power"), "estimator": ("levels", "ky_fan", "random_shift")}
 
 
 def number_or_auto(text: str) -> float | str:
+    """Parses the value of `--l2`."""
     return _AUTO if text.strip().lower() == _AUTO else float(text)
 
 
@@ -67,15 +71,16 @@ class FitOptions:
             window gets the ridge under which its rows are most likely, and `auto_l2` is set.
         estimator: How the sketch is turned into weighted rows: "recover", or "paper" for Algorithm 1 of Munteanu,
             Omlor and Woodruff (2023). The next three options are only for "paper".
-        levels: How many hashed levels the solver gets, from level 0 down.
+        levels: How many of the sketch's levels of buckets the solver gets, starting with level 0.
         ky_fan: For l1 and quantile loss, the share of each hashed level's buckets that count: the largest ones.
-        random_shift: Fold level 0 to a size that the seed chooses.
+        random_shift: Whether to add buckets of level 0 together, down to a number that the seed chooses.
         lasso: An l1 penalty, which sets the coefficients of weak features to 0. The intercept is not penalised.
         standardize: Whether `l2` and `lasso` act as if every feature had been scaled to unit variance.
         robust_errors: Whether to use sandwich standard errors. They allow for noise whose spread depends on the
             features, and do not depend on the scale of the weights.
         power: For Tweedie loss, a number between 1 and 2. The variance grows with this power of the mean.
-        shrink_keys: Draw each key's model towards the others, by a prior that is learnt from all keys of its window.
+        shrink_keys: Whether to draw each key's model towards the others, by a prior that is learnt from all keys of
+            its window.
         auto_l2: Whether `l2` is chosen for each window. In a snapshot's options, `l2` is then the one that was chosen.
 
     Example:
@@ -242,16 +247,16 @@ def require_options_for(shape: Shape, options: FitOptions) -> None:
 
 
 def keeps_rows_as_clusters(options: FitOptions, has_pilots: bool) -> bool:
-    """Whether a run's sketches gain from `Shape.robust_errors`. Any loss but least squares needs a pilot for that."""
+    """Whether a run's sketches should keep the extra sums for robust errors (`Shape.robust_errors`).
+
+    Those treat each row as a cluster. They help only a smooth loss, and any but least squares also needs a pilot.
+    """
     is_smooth = isinstance(loss_of(options), SmoothLoss) and not options.variance_penalty
     return options.robust_errors and is_smooth and (has_pilots or is_quadratic(options))
 
 
 def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
-    """Overrides `stored` options with `given` ones.
-
-    A new loss or estimator drops the stored options that go with it.
-    """
+    """Overrides `stored` options with `given` ones. A new loss or estimator drops the options that go with it."""
     stale = [
         name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
     ]

@@ -1,4 +1,8 @@
-"""Turns a fit into a pilot: the model by which later sketches score their rows and decide which to sample."""
+"""Turns a fit into a pilot: the model by which later sketches score their rows and decide which to sample.
+
+A row's score is high if the row has much influence on the fit. `Tuning`, in `_sketch/pilot.py`, defines a pilot's
+numbers, such as `doubt`, `gain` and `leverage`.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +23,12 @@ from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
-_PRIOR = 0.01  # the information about a direction in which no row has varied
+_LEAST_INFORMATION = 0.01  # is assumed even about a direction in which no row has varied
 _DRIFT = 0.35  # how far another window's fit is assumed to be off, in typical residuals
-# for a pilot that is never replaced: with l1 or quantile loss, curvature makes up for little of its staleness
+# The drift of a pilot that is never replaced, and the factor by which its sample is larger. They apply to l1 and
+# quantile loss, where the sketch's curvature corrects little of an outdated pilot's error.
 _LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4
-# the l1 sample's extra share for rows of high leverage, which can move the fit whatever their residual
+# The extra share of an l1 sample for rows of high leverage, which can move the fit whatever their residual.
 _FOR_LEVERAGE = 0.1
 # Robust errors of least squares rest on large residuals, so those get three times the rest of the sample.
 _FOR_RESIDUALS = 3.0
@@ -88,7 +93,7 @@ def _untuned_pilot(analysis: Analysis, solved: Solved, name: str, same_rows: boo
 def _axes(information: Floats) -> Floats:
     """The axes along which a row's length is about the standard error of its prediction."""
     width = len(information)
-    whitening = Factor(information + _PRIOR * np.eye(width), 1e-10).whitening()
+    whitening = Factor(information + _LEAST_INFORMATION * np.eye(width), 1e-10).whitening()
     if width <= AXES:
         return whitening @ np.eye(width, AXES)
     signs = 1.0 - 2 * (hash_ids(np.arange(width * AXES)) & np.uint64(1)).reshape(width, AXES)
@@ -96,7 +101,10 @@ def _axes(information: Floats) -> Floats:
 
 
 def _with_sampling_rates(pilot: Pilot, problem: Problem, shape: Shape, same_rows: bool, levered_share: float) -> Pilot:
-    """Sets a pilot's `leverage` and `gain`: how its sample is split among kinds of row, and how many are stored."""
+    """Sets a pilot's `leverage` and `gain`: how its sample is split among kinds of row, and how many are stored.
+
+    `levered_share` is what the leverage is to add to the rows' total score, as a share of that total without it.
+    """
     count = len(problem)
     rows = Rows(np.zeros(count, np.uint64), np.ones(count, np.int8), problem.design[:, 1:], problem.targets)
 
@@ -108,10 +116,11 @@ def _with_sampling_rates(pilot: Pilot, problem: Problem, shape: Shape, same_rows
     leverage = levered_share * (problem.weights @ plain) / added if added else 0.0
     scores = plain + leverage * (levered - plain)
 
-    # Levels that are far too full to peel are of no use. Another window may be smaller, so it gets some to spare.
+    # Rows cannot be read back from a sample that is far too large for its buckets, so only the share `stored` is kept.
+    # Another window may be smaller than this one, so it gets a larger share.
     share = pilot.tuning.growth * shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
     stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 12)
-    low, high = -128.0, 128.0
+    low, high = -128.0, 128.0  # a bisection for the binary logarithm of the gain
     for _ in range(12):
         middle = (low + high) / 2
         too_few = problem.weights @ np.minimum(scores * 2**middle, 1) < stored * problem.total

@@ -1,4 +1,7 @@
-"""Decides whether `--precise` reads a window's rows once more."""
+"""Decides whether `--precise` reads a window's rows once more.
+
+Another pass uses the window's latest model as its pilot, which tells the new sketch which rows to sample.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from sketchfit._base.limits import MOST_PASSES, PRECISE_RATIO
 from sketchfit._regression.analysis import Analysis
 from sketchfit._regression.options import for_errors
 
-_GAIN = 0.6  # a pass that leaves more of the excess loss than this has not helped
+_GAIN = 0.6  # a pass that leaves more than this share of the previous excess loss has not helped
 
 
 def excess_loss_of(analysis: Analysis) -> float | None:

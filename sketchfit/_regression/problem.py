@@ -1,4 +1,4 @@
-"""Weighted rows: what an estimator makes of a sketch, and what a solver takes."""
+"""Defines `Problem`, the weighted rows that an estimator makes of a sketch and that a solver takes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from sketchfit._base.weighted import Floats
 
 MOST_COPIED = 2**23
 """The most values in a temporary array. Larger matrices are processed in pieces."""
-_SPARSE_FROM, _SPARSE_SHARE = 48, 0.08  # columns, and the share of values that are not 0
+# A sparse matrix is used from this many columns on, if at most this share of the values is not 0.
+_SPARSE_FROM, _SPARSE_SHARE = 48, 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,10 @@ class Problem:
     has_offset: bool = False
     """Whether the last column's coefficient is fixed at 1."""
     blur: Floats | None = None
-    """Each row's relative imprecision, which the test for collinearity allows for. Only heavy rows have any."""
+    """Each row's relative imprecision, which the test for collinearity allows for.
+
+    Only heavy rows have any. Those are extreme rows whose values were estimated from the sketch's sums.
+    """
     deviations: Floats | None = None
     """The features' standard deviations over all of the window's rows, if these rows only estimate them."""
 
@@ -38,6 +42,7 @@ class Problem:
 
     @property
     def shares(self) -> Floats:
+        """Each row's weight as a share of the `total`."""
         return self.weights / self.total
 
     @property
@@ -46,6 +51,7 @@ class Problem:
 
     @staticmethod
     def of_rows(features: Floats, targets: Floats, weights: Floats, has_offset: bool = False) -> Problem:
+        """Makes a problem from plain features, by putting the intercept's column of ones before them."""
         design = np.empty((len(targets), 1 + np.shape(features)[1]))
         design[:, 0], design[:, 1:] = 1, features
         return Problem(design, targets, weights, float(weights.sum()), has_offset)
@@ -66,7 +72,10 @@ class Problem:
 
 
 def blocks(matrix: Floats) -> list[slice]:
-    """Cuts a matrix's rows into slices whose temporary arrays fit the cache. A wide sketch's would take gigabytes."""
+    """Cuts a matrix's rows into slices whose temporary arrays fit the processor's cache.
+
+    Without that, the temporary arrays for a sketch with many features would take gigabytes.
+    """
     step = 2**18 // max(matrix.shape[1], 1)
     return [slice(start, start + step) for start in range(0, len(matrix), step)]
 

@@ -1,4 +1,4 @@
-"""The rows of several windows, laid end to end, so that one call can work on all of them."""
+"""Indexes the rows of several windows that are laid end to end, so that one call can work on all of them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The size of a sketch before it is made, and the sizes that the paper's theorems ask for."""
+"""Predicts the size of a sketch's sample, and computes the sizes that the paper's theorems ask for.
+
+The paper is that of Munteanu, Omlor and Woodruff (2023). A sketch's table spreads its rows over levels of buckets, and
+adds each row to several buckets of its level. Peeling reads back a row that is alone in a bucket, subtracts it from its
+other buckets, and repeats.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,11 @@ def _peeled_share(crowding: float, copies: int) -> float:
 
 
 def theorem_rows(n: int, d: int, mu: float, eps: float, delta: float, c: float) -> dict[str, float]:
-    """The decimal logarithm of the rows that each theorem states, with 1 for the constants in its O(·)."""
+    """The decimal logarithm of the sketch size that each theorem states, with 1 for the constants in its O(·).
+
+    The data has `n` rows and `d` features, and `mu` is the paper's measure of how hard it is to compress. `eps` and `c`
+    set the approximation factors that the keys name, and `delta` is the chance of failure.
+    """
     ln_n = math.log(max(n, 3))
 
     def one_plus_eps(first: float, second: float, base: float) -> float:

@@ -1,4 +1,8 @@
-"""Tells whether a window can have a model, before it is fitted."""
+"""Tells whether a window can have a model, before it is fitted.
+
+A `Reading` is what was read out of the window's sketch. Its peeled tables are the rows that could be recovered, in one
+table for each class or a single one for a numeric target. Its cells, if it has them, are all of its distinct rows.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from sketchfit._regression.reading.tables import PeeledTables
 from sketchfit._regression.reading.whole import Reading
 
 WITH_ROWS = ("ok", "single_class", "all_zero")
-"""The statuses of windows that have usable rows. With a prior, even those that are not "ok" can be fitted."""
+"""The statuses of windows that have usable rows. Under `--shrink_keys`, all of them get a model."""
 
 
 def status_of(reading: Reading, loss: Loss) -> str:
@@ -46,11 +50,12 @@ def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
 
 
 def _status_of_sample(reading: Reading, loss: Loss) -> str:
+    """The status as the recovered rows show it, without the cells."""
     status = status_of_tables(reading.peeled_tables, loss)
-    return _status_of_shares(reading) if loss.has_trials and status not in ("no_sample", "invalid_target") else status
+    return _status_with_trials(reading) if loss.has_trials and status not in ("no_sample", "invalid_target") else status
 
 
-def _status_of_shares(reading: Reading) -> str:
+def _status_with_trials(reading: Reading) -> str:
     """The status for binomial loss. Successes and failures share a table, so a sample can lack the rarer of the two."""
     table = reading.peeled_tables.tables[0]
     problems = (
@@ -69,4 +74,5 @@ def _status_of_shares(reading: Reading) -> str:
 
 
 def _has_both_outcomes(shares: Floats) -> bool:
+    """Whether these shares of successes include both a success and a failure."""
     return bool((shares > 0).any() and (shares < 1).any())

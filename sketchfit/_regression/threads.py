@@ -16,10 +16,10 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_WIDE = 32
+_WIDE = 32  # the number of columns from which `map_tables` uses threads
 _LOCK = threading.Lock()
 _LIMITS = ExitStack()  # thread limits apply to the whole process, so only the last running fit may lift them
-_FITS: list[None] = []
+_FITS: list[None] = []  # one entry for each running fit
 
 
 @cache
@@ -58,7 +58,10 @@ def one_thread() -> Iterator[None]:
 
 
 def map_tables(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
-    """Maps `work` over a sketch's tables, in parallel if `width` (their columns) is large. The results are the same."""
+    """Maps `work` over a sketch's tables (one for each class), in parallel if they have many columns (`width`).
+
+    The results are the same either way.
+    """
     if width < _WIDE or len(items) < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(len(items)) as pool:  # the context holds NumPy's settings for errors

@@ -49,10 +49,10 @@ Parts = Callable[[], Iterable[tuple[Sketch, int]]]
 """Reads the parts, one at a time, each with 1 if it is added and -1 if it is subtracted."""
 
 _MOST_GROWTH = 8  # the pool has at most this many times the parts' buckets
-# the memory of a fit for each of the pool's buckets: a multiple of the bucket's size, and a minimum in bytes
-_HELD, _LEAST_HELD = 8, 2800
+# The memory that a fit takes for each of the pool's buckets: a multiple of the bucket's size, and a minimum in bytes.
+_MEMORY_FACTOR, _LEAST_BYTES = 8, 2800
 _SOURCE = "the parts of the merge, side by side"
-_GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}
+_GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}  # the snapshot's field `pilot`
 
 
 class _CannotPool(Exception):
@@ -64,7 +64,7 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pil
     if whole.reading.cells or whole.reading.complete:  # the sum's fit is exact, and only its clusters lack a pilot
         model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
         return replace(whole, model=replace(model, pilot=_GUIDED)), pilot_of(whole, _SOURCE, same_rows=True)
-    if whole.moments:  # likewise, only its robust errors can gain
+    if whole.moments:  # least squares on the sum is exact too, and only its robust errors can gain
         with suppress(_CannotPool):
             model = analyse_reading(whole.reading, whole.options, partial(_samples, parts, whole.options)).model
             return replace(whole, model=replace(model, pilot=_GUIDED)), None
@@ -75,7 +75,8 @@ def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pil
         if isinstance(pooled, str):
             return replace(whole, model=replace(whole.model, pilot=whole.model.pilot | {"reason": pooled})), None
         best, reading = pooled, pooled.reading
-        # Large parts are calibrated to the fit before, which at first is only the sum's. A third round adds nothing.
+        # The weights of large parts' rows are tuned to the previous fit, which at first is only the sum's rough one. So
+        # they always get a second round.
         is_first = number == 2 and reading.inherited
         if not is_first and (reading.peeled_tables.complete or not needs_another_pass(best, number, before)):
             break
@@ -143,7 +144,7 @@ def _pool_shape(shape: Shape, rows: int, memory: int) -> Shape:
     pool = replace(
         shape.of_buckets, weighted=True, buckets=min(_MOST_GROWTH * shape.buckets, max(shape.buckets, 2**15))
     )
-    held = max(_HELD * pool.bucket_bytes, _LEAST_HELD)
+    held = max(_MEMORY_FACTOR * pool.bucket_bytes, _LEAST_BYTES)
     while pool.buckets > shape.buckets and held * pool.expected_buckets(rows) > memory:
         pool = replace(pool, buckets=max(pool.buckets * 3 // 4, shape.buckets))
     return pool
@@ -159,7 +160,10 @@ def _samples(parts: Parts, options: FitOptions) -> Iterator[TableSample]:
 
 
 def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited | None:
-    """Adds every part's rows to the pool. Returns the sketch error that large parts bring, or None if all are small."""
+    """Adds every part's rows to the pool. Returns the sketch error that large parts bring, or None if all are small.
+
+    Raises `_CannotPool` if the parts cannot be combined. An orphan is a delete or change of a row that its part lacks.
+    """
     inherited: Inherited | None = None
     has_orphans, options = False, whole.options
     for number, (part, sign) in enumerate(parts()):

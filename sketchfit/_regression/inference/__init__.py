@@ -1,1 +1,1 @@
-"""Says how far a fit can be trusted: its errors, its quality and its warnings."""
+"""Tells how far a fit can be trusted, by computing its errors, its quality and its warnings."""

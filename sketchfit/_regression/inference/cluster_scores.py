@@ -1,7 +1,10 @@
-"""Each cluster's score: the sum of its rows' gradients at the fit. Their squares are the middle of the sandwich.
+"""Computes each cluster's score, the sum of its rows' gradients at the fit. Clustered errors come from their squares.
 
-A small window has them from its rows, and least squares from each cluster's moments. For another loss, a cluster's
-gradient at the pilot is moved to the fit along the cluster's own curvature.
+A small window has the scores from its rows. For least squares, a score is the cluster's moments (exact sums of products
+of columns) times the coefficients. For another loss, a large sketch stores each cluster's gradient and curvature at the
+pilot (an earlier model), and the gradient is extrapolated linearly from there to the fit.
+
+An absorbed level is a value of `--absorb`. The fit's basis is the centred and scaled coordinates that the solver uses.
 """
 
 from __future__ import annotations
@@ -28,8 +31,8 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
-_PARAMETER_BITS = 200
-_MOMENTS_AT_ONCE = 2**18  # Python's integers take far more memory than their digits
+_PARAMETER_BITS = 200  # the binary places that parameters keep when they multiply integer moments
+_MOMENTS_AT_ONCE = 2**18  # limits the memory, of which Python's integers take far more than their digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class ClusterScores:
     """The scores of a window's clusters. Each array has a row for each cluster, or for each group of them."""
 
     keys: Words
+    """The hash that identifies each cluster."""
     counts: Floats
     """The number of rows in each cluster, not counting rows that are alone in their absorbed level."""
     scores: Floats
@@ -112,8 +116,8 @@ def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
     assert groups.layout.grid is not None
     moments, basis, unit = groups.moments(), fit.basis, groups.layout.grid.unit
     # For each column, this is the sum of the column times the prediction less the target.
-    pulls = moments @ _whole(np.concatenate([fit.parameters[1:], [-1], fit.parameters[:1]]), _PARAMETER_BITS)
-    centres, columns = _whole(np.append(0, basis.centres), FRACTION_BITS), [-1, *range(len(basis.centres))]
+    pulls = moments @ _as_integers(np.concatenate([fit.parameters[1:], [-1], fit.parameters[:1]]), _PARAMETER_BITS)
+    centres, columns = _as_integers(np.append(0, basis.centres), FRACTION_BITS), [-1, *range(len(basis.centres))]
 
     def centred(sums: NDArray[np.object_]) -> NDArray[np.object_]:
         """Turns the last axis from the features, the target and 1 into 1 and the centred features."""
@@ -128,7 +132,7 @@ def _within_levels(groups: Groups, levels: AbsorbedLevels, fit: Fit, directions:
     """Least-squares scores with absorbed levels. Each level's residuals add up to 0, so the intercept has no score."""
     assert levels.by_cluster is not None and groups.layout.grid is not None
     moments, axes, unit = levels.by_cluster[:, :-1], fit.basis.axes[1:], float(groups.layout.grid.unit << EXTRA_BITS)
-    pulls = moments @ _whole(np.append(fit.parameters[1:], -1), _PARAMETER_BITS)
+    pulls = moments @ _as_integers(np.append(fit.parameters[1:], -1), _PARAMETER_BITS)
     scores, curvatures = (
         pulls.astype(float) / unit * 2.0**-_PARAMETER_BITS @ axes,
         moments[..., :-1].astype(float) / unit,
@@ -150,6 +154,6 @@ def _along(matrices: Floats, directions: Floats) -> Floats:
     return np.asarray(np.einsum("gkj,kj->gj", matrices @ directions, directions))
 
 
-def _whole(numbers: Floats, bits: int) -> NDArray[np.object_]:
+def _as_integers(numbers: Floats, bits: int) -> NDArray[np.object_]:
     """The numbers times 2^`bits`, rounded to Python integers."""
     return np.array([round(Fraction(each) * 2**bits) for each in numbers.tolist()], object)

@@ -1,4 +1,4 @@
-"""The covariance of a fit's parameters, kept as a **root**: a matrix R for which RᵀR is the covariance."""
+"""Computes the covariance of a fit's parameters as a **root**: a matrix R for which RᵀR is the covariance."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from sketchfit._base.limits import MOST_IN_COVARIANCE
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.solvers.basis import Basis
 
-_DAMPINGS = np.geomspace(0.3, 1e-9, 18)
-_SETTLED, _SLACK, _CLOSE = 1e-9, 0.03, 0.1  # in the logarithm of an error
+_DAMPINGS = np.geomspace(0.3, 1e-9, 18)  # one for each step of `_stretched`
+# Its tolerances, in the logarithm of an error: the gap at which it stops, the distortion that it allows beyond twice
+# the first gap, and the largest gap that it accepts in the end.
+_SETTLED, _SLACK, _CLOSE = 1e-9, 0.03, 0.1
 
 
 def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats | None:
@@ -27,9 +29,10 @@ def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats 
 
 
 def with_errors(root: Floats | None, errors: Floats) -> Floats | None:
-    """Adjusts a root so that it gives these errors, with a column of zeros for each that is NaN.
+    """Adjusts a root so that it gives these errors, with a column of zeros for each that is NaN. None if it cannot.
 
-    The errors of a sample have been corrected one by one, so the root is stretched to agree with them.
+    Errors that were estimated from a sample have been corrected one by one, so the root is stretched to agree with
+    them.
     """
     if root is None:
         return None

@@ -1,7 +1,8 @@
-"""The density of the residuals at zero, on which the standard errors of l1 and quantile loss depend.
+"""Estimates the density of the residuals at zero, on which the standard errors of l1 and quantile loss depend.
 
 With all rows it is a kernel estimate, as in statsmodels. A sample has too few rows within that kernel, so it uses a
 wider one, and extrapolates back from that and one twice as wide (Richardson). Their difference adds to the uncertainty.
+A "part" is one independent sample of a large window's rows.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from sketchfit._base.weighted import Floats, weighted_quantile
 from sketchfit._regression.inference.sampled_sums import SampledRows
 
 _NORMAL = NormalDist()
-_FEW_TIES = 10
-_STEPS = 4  # widths in each doubling
-_WIDTHS = 2.0 ** (np.arange(10 * _STEPS) / _STEPS)
-_EXTRAPOLATION = 0.7  # 1 would suit a density with a cusp at the fit, such as Laplace's, and 1/3 a smooth one
-# the bias assumed to remain after extrapolation, as a share of the difference between the two widths' estimates
+_FEW_TIES = 10  # up to this many tied residuals are harmless
+_STEPS = 4  # how many kernel widths are tried in each doubling
+_WIDTHS = 2.0 ** (np.arange(10 * _STEPS) / _STEPS)  # the widths to try, as multiples of that for all rows
+# How far to extrapolate, as a share of the difference between the two widths' estimates. 1 would suit a density with a
+# cusp at the fit, such as Laplace's, and 1/3 a smooth one.
+_EXTRAPOLATION = 0.7
+# The bias that is assumed to remain after extrapolation, as a share of the same difference.
 _BIAS = 0.25
 
 
@@ -42,6 +45,7 @@ def epanechnikov(residuals: Floats, width: float | Floats) -> Floats:
 
 
 def normal(residuals: Floats, width: float | Floats) -> Floats:
+    """The Gaussian kernel with the standard deviation `width`."""
     return np.exp(-((residuals / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
 
 

@@ -1,4 +1,10 @@
-"""The warnings that a model can carry. Each `about_*` function yields pairs of a code and a message."""
+"""Finds the warnings that a model can carry. Each `about_*` function yields pairs of a code and a message.
+
+A `Reading` is what was read out of the window's sketch, and its peeled tables are the rows that could be recovered. An
+`Estimate` is the weighted rows that were fitted. The moments are exact sums of products of columns, and a pilot is an
+earlier model that guided the sample. `reading.levels` are the values of `--absorb`, and any other level is one value of
+a category.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +18,7 @@ from numpy.typing import NDArray
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.levels import OTHERS
 from sketchfit._base.limits import ERRORS_WITHIN
+from sketchfit._base.messages import counted
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import SmoothLoss
 from sketchfit._regression.estimators.calibration import LIMIT
@@ -31,20 +38,23 @@ Warnings = Iterator[tuple[str, str]]
 
 NOT_CONVERGED = "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
 
-_ROWS_FOR_EACH_COEFFICIENT = 10
+_ROWS_FOR_EACH_COEFFICIENT = 10  # a sample with fewer is too small
 _NAMES_SHOWN = 5
 _OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
 _NOISE = 6.0  # standard deviations of a bucket's sum, which its ordinary rows do not reach
 _FEW_CLUSTERS = 30
 _DOMINANT_ROWS, _DOMINANT = 0.1, 0.25  # one cluster's share of the rows, and of the information on a coefficient
-_UNEVEN = 3  # times an equal share
-_MANY_POOLED = 0.05  # of the rows
-_ROUNDING = 5e-14  # of a mean. A spread that is smaller is blurred by a hundredth or more
+_UNEVEN = 3  # a dominant cluster must also have over this many times an equal share
+_MANY_POOLED = 0.05  # the share of the rows in the level `*` from which it gets a warning
+_ROUNDING = 5e-14  # a spread under this share of its feature's mean is blurred by a hundredth or more
 _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five digits
 
 
 def about_events(reading: Reading) -> Warnings:
-    """Warnings about the input that keep even a fit on every row from being exact: duplicates, orphans, tiny values."""
+    """Warnings about the input that keep even a fit on every row from being exact.
+
+    They are for duplicate ids, orphans (deletes or changes of rows that the window lacks), and tiny values.
+    """
     peeled_tables, shape = reading.peeled_tables, reading.shape
     scope = "" if peeled_tables.complete else " (only a sample was checked, so there are probably more)"
     if peeled_tables.duplicates:
@@ -69,13 +79,13 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
     if is_quadratic(options):
         yield "no_moments", f"least squares is estimated from a sample, and is not exact: {reading.why_no_moments}"
     if reading.sampled < wanted:
-        counts = f"{reading.sampled} rows for {len(features) + 1} coefficients"
+        counts = f"{counted(reading.sampled, 'row')} for {counted(len(features) + 1, 'coefficient')}"
         yield "small_sample", f"the sketch gave only {counts}: raise --buckets"
     elif reading.shape.weighted and not reading.inherited and (cause := _unevenness(reading, estimate, wanted)):
         remedy = "raise --buckets" if reading.pilot else "use --precise"
         yield "uneven_weights", f"{cause}, so the model, its errors and its quality cannot be trusted; {remedy}"
     if names := _listed(features, _ROUNDING * np.abs(fit.basis.centres) > fit.basis.scales):
-        cause = "so large beside their spread that the sums of a large window lose it to rounding"
+        cause = "these features are so large beside their spread that a large window's sums lose it to rounding"
         yield (
             "large_offset",
             f"{cause}: {names}; no number of the model can be trusted until a usual value is subtracted",
@@ -83,16 +93,21 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
     if loss_of(options).has_linked_target and not reading.inherited:
         yield from _about_tails(reading, estimate, fit.parameters, wanted)
     if errors.sketch.thin is not None and (names := _listed(["the intercept", *features], errors.sketch.thin)):
-        cause = "so few of the rows that decide them were read from the sketch that their sketch errors are unknown"
+        cause = "these sketch errors are unknown, because too few of the rows that decide them were sampled"
         yield "thin_sample", f"{cause}: {names}; use --precise, or raise --buckets"
 
 
 def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wanted: int) -> Warnings:
-    """Warnings that the sample lacks the few large rows that determine a fit with a log link or with trials."""
+    """Warnings that the sample lacks the few large rows that determine a fit with a log link or with trials.
+
+    `wanted` is the least number of rows that a sample should have.
+    """
     problem, remedy = estimate.problem, "raise --buckets" if reading.pilot else "use --precise"
     is_drawn = estimate.per_row(lambda sample: sample.chances)[problem.targets > 0].min(initial=1) < 1
-    if reading.sampled >= wanted > (counted := np.count_nonzero(problem.targets)) and is_drawn:
-        counts = f"{counted} rows with a target above 0 for {problem.design.shape[1]} coefficients"
+    if reading.sampled >= wanted > (positive := int(np.count_nonzero(problem.targets))) and is_drawn:
+        counts = (
+            f"{counted(positive, 'row')} with a target above 0 for {counted(problem.design.shape[1], 'coefficient')}"
+        )
         yield "small_sample", f"the sketch gave only {counts}: {remedy}"
     lacking = None
     if moments := reading.moments and reading.moments[0]:
@@ -104,7 +119,7 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
         is_lacking[-1] = shares[-1] < 0.5
         if names := _listed([*reading.shape.features, *_other_columns(reading.shape)[:1]], is_lacking):
             lacking = f"the largest values of {names}"
-    # Calibration has had to blow up a row to reach an exact total, and that drags every coefficient along.
+    # If a row's weight had to be raised far to make the sample reach an exact total, every coefficient is distorted.
     strains = (estimate.stands_for * estimate.per_row(lambda sample: sample.chances))[problem.targets > 0]
     if not lacking and strains.max(initial=0) > LIMIT / 2:
         lacking = "most of the target in some group of rows"
@@ -116,7 +131,7 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
 
 
 def _has_unread_outlier(reading: Reading, problem: Problem, parameters: Floats) -> bool:
-    """Whether a bucket holds an unread row whose predicted mean is far larger than those of the other rows."""
+    """Whether a bucket (a sum of rows) holds an unread row whose predicted mean is far above the others'."""
     table, linear = (
         (reading.guided.rest if reading.guided else reading.peeled_tables).tables[0],
         problem.design @ parameters,
@@ -132,7 +147,7 @@ def _unevenness(reading: Reading, estimate: Estimate, wanted: int) -> str | None
     weights = estimate.problem.weights
     noisy_shares = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
     if (rows := weights.sum() ** 2 / (noisy_shares @ weights**2)) < wanted:
-        return f"the weights are so uneven that the sketch's sample counts for only {rows:.0f} rows"
+        return f"the weights are so uneven that the sketch's sample counts for only {counted(round(rows), 'row')}"
     share = weights.sum() / sum(table.weight for table in reading.moments) if reading.moments else 1
     return f"the rows read from the sketch have {share:.0%} of the window's weight" if abs(share - 1) > 0.1 else None
 
@@ -156,8 +171,9 @@ def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
     if options.robust_errors and not reading.shape.cluster_field:
         rows, width = reading.rows_with_weight, 1 + len(reading.shape.features) - has_offset(reading.shape.features)
         if rows < width + _FEW_CLUSTERS:
-            cause = f"robust errors take each row's trials for one cluster, and there are only {rows:.0f} such rows"
-            yield "few_clusters", f"{cause} for {width} coefficients, so the errors may be far too small"
+            counts = f"{counted(round(rows), 'such row')} for {counted(width, 'coefficient')}"
+            cause = f"robust errors treat each row's trials as one cluster, and the window has only {counts}"
+            yield "few_clusters", f"{cause}, so the errors may be far too small"
 
 
 def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
@@ -192,6 +208,7 @@ def about_errors(reading: Reading, errors: Errors, options: FitOptions, weight: 
 
 
 def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
+    """Warnings that clustered errors are null, or rest on too few clusters or on one dominant cluster."""
     field, count = ",".join(reading.shape.cluster_field), clusters.groups
     if clusters.fault == NO_SUMS:
         cause = f"errors by cluster need a pilot for this loss in a large window, and {reading.why_unguided}"
@@ -201,8 +218,8 @@ def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
         remedy = "--cluster_field must be the absorbed field, or one that contains it"
         yield "crossed_clusters", f"{cause}, so the standard errors are null: {remedy}"
     elif count < _FEW_CLUSTERS:
-        what = f"the clusters of {field!r} are folded into {count} groups, as the rows are wide"
-        what = what if clusters.is_folded else f"{field!r} has only {count} value{'s' * (count != 1)}"
+        what = f"the clusters of {field!r} are folded into {count} groups, because there are many features"
+        what = what if clusters.is_folded else f"{field!r} has only {counted(count, 'value')}"
         effect = "are null" if clusters.largest_leverages is None else "are rough, and tend to be too small"
         yield "few_clusters", f"{what}, so the errors by cluster {effect}"
     if clusters.largest_leverages is None:
@@ -247,14 +264,17 @@ def about_levels(reading: Reading, levels: Sequence[LevelCounts]) -> Warnings:
 
 
 def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCounts]) -> Warnings:
-    """Warnings about the fit itself: too few rows, collinear features, separation, or no convergence."""
+    """Warnings about the fit itself: too few rows, collinear features, separation, or no convergence.
+
+    `whole` says that the fit is that of all rows, and not of a sample.
+    """
     features, scope = reading.shape.features, "the rows" if whole else "the rows read from the sketch"
     rows = reading.rows if reading.cells or reading.levels else len(fit.basis.problem)
     wanted = len(reading.levels or [1]) + len(features) - has_offset(features)
     if reading.levels:
         scope = f"each value of {','.join(reading.shape.absorb)!r}"
     if (reading.complete or reading.levels) and rows < wanted:
-        yield "few_rows", f"{rows} rows cannot determine {wanted} coefficients"
+        yield "few_rows", f"{counted(rows, 'row')} cannot determine {counted(wanted, 'coefficient')}"
     # Under `--missing indicator`, a field that is never missing has a constant indicator, which needs no warning.
     collinear, changes = fit.basis.redundant & ~fit.basis.unresolved & ~_are_indicators(reading.shape), []
     for each in (each for each in levels if each.substitute_baseline is not None):
@@ -269,12 +289,10 @@ def about_fit(reading: Reading, fit: Fit, whole: bool, levels: Sequence[LevelCou
         lacking = [f"{each.columns.term}={level}" for each in levels for level in each.unseen]
         why = _listed(lacking, np.isin(lacking, features))
         because = f" (there are no rows of {why})" * bool(why)
-        yield (
-            "collinear",
-            f"constant in {scope}, or a combination of earlier features, and so set to 0: {names}{because}",
-        )
+        cause = f"these features are constant in {scope}, or a combination of earlier features, and so are set to 0"
+        yield "collinear", f"{cause}: {names}{because}"
     if names := _listed(features, fit.basis.unresolved):
-        cause = "so nearly a combination of earlier features that rounding hides the best fit"
+        cause = "these features are so nearly a combination of earlier ones that rounding hides the best fit"
         remedy = "subtract a usual value before taking powers, use a spline, or leave them out"
         yield "ill_conditioned", f"{cause}: {names}; {remedy}"
     if fit.is_separated:
@@ -293,6 +311,7 @@ def _listed(names: Sequence[str], chosen: NDArray[np.bool_]) -> str:
 
 
 def _are_indicators(shape: Shape) -> NDArray[np.bool_]:
+    """A mask of the features that `--missing indicator` has added."""
     has_any = '"missing":"indicator"' in shape.encoding
     return np.array([has_any and name.startswith("missing(") for name in shape.features])
 

@@ -1,4 +1,4 @@
-"""Pearson's dispersion: how many times as much the targets vary as the loss assumes.
+"""Estimates Pearson's dispersion: how many times as much the targets vary as the loss assumes.
 
 ## Overdispersion
 
@@ -21,6 +21,8 @@ from sketchfit._regression.inference.sampled_sums import NUDGE, SampledRows, var
 
 
 class Dispersion(NamedTuple):
+    """A window's dispersion, which is NaN if it is unknown, with two measures of its noise."""
+
     value: float = math.nan
     error: float = 0.0
     """The dispersion's error from sketching."""
@@ -36,10 +38,10 @@ def binomial_noise(information: Floats, trials: Floats) -> Floats:
 def dispersion_of(
     parts: Iterable[SampledRows], loss: SmoothLoss, covariance: Floats | None, absorbed: float = 0, rows: float = 0
 ) -> Dispersion:
-    """Estimates the dispersion from a window's rows, or from samples of them.
+    """Estimates the dispersion from a window's rows, or from independent samples (`parts`) of them.
 
-    `covariance` is that of the solution's sketch errors, if any, and `absorbed` the degrees of freedom that absorbed
-    levels take. A weight counts as that many rows, unless it is a number of trials: then `rows` counts the rows with
+    `covariance` is that of the solution's sketch errors, if any, and `absorbed` the degrees of freedom that fixed
+    effects take. A weight counts as that many rows, unless it is a number of trials: then `rows` counts the rows with
     any trials.
     """
     squares = total = variance = chance = counted = 0.0

@@ -1,6 +1,8 @@
-"""How well a model predicts another window's rows, as far as that window's sketch tells.
+"""Scores how well a model predicts another window's rows, as far as that window's sketch tells.
 
-Each figure is a smooth function of weighted sums, so its error is that of the sum of each row's influence on it.
+A large window is scored on an `Estimate`: weighted rows that stand for all of its rows. Each figure is a smooth
+function of weighted sums, so its error is that of the sum of each row's influence on it. `shares` are the rows' shares
+of their window's weight, and the moments are exact sums of products of columns.
 """
 
 from __future__ import annotations
@@ -25,7 +27,7 @@ from sketchfit._sketch.lanes import Words
 FIGURES = ("loss", "auc", "mean_absolute_error", "predicted", "observed")
 
 _LOSS, _AUC, _ABSOLUTE_ERROR, _PREDICTED, _OBSERVED = range(len(FIGURES))
-_BINS = 10
+_BINS = 10  # of the calibration table
 
 
 def evaluate(
@@ -56,7 +58,7 @@ def evaluate_exact(
 class Scored:
     """Each window's `FIGURES` for one model's linear predictions (`scores`), and their errors.
 
-    NaN if not applicable.
+    A figure that does not apply to the loss is NaN.
     """
 
     def __init__(self, scores: Floats, targets: Floats, shares: Floats, segments: Segments, loss: Loss) -> None:
@@ -75,13 +77,15 @@ class Scored:
     def influences(self) -> dict[str, Floats]:
         """Each row's influence on each figure of a single window: the derivative by the row's share of the weight."""
         found = {FIGURES[figure]: values - self.figures[0, figure] for figure, values in self.by_row.items()}
-        if not np.isnan(self.figures[0, _AUC]):  # the share of the other class that a row is ordered rightly against
+        if not np.isnan(self.figures[0, _AUC]):
+            # A row's part in the AUC is the share of the other class against which it is ranked correctly.
             labels, shares = self._targets, self._shares
             beaten, beating = self._below[0] / (shares @ (1 - labels)), 1 - self._below[1] / (shares @ labels)
             found["auc"] = _influence(beaten, shares, labels) + _influence(beating, shares, 1 - labels)
         return found
 
     def described(self) -> list[dict[str, Any]]:
+        """Each window's figures and their `sketch_errors`, as JSON values."""
         return [
             dict(zip(FIGURES, figures, strict=True), sketch_errors=dict(zip(FIGURES, errors, strict=True)))
             for figures, errors in zip(json_values(self.figures), json_values(self.errors), strict=True)
@@ -99,7 +103,7 @@ class _Evaluations:
         self._parameters, scores = np.array([parameters, alone]), np.empty((2, len(problem)))
         for model in range(2):
             _score(read_only(problem.design, np.float64), segments.bounds, self._parameters[model], scores[model])
-        self._own, self._flat = (Scored(each, problem.targets, self._shares, segments, loss) for each in scores)
+        self._own, self._of_constant = (Scored(each, problem.targets, self._shares, segments, loss) for each in scores)
         self._bin_of_row, own = np.empty(len(problem), np.int64), self._own
         # for each bin: its share, mean prediction, mean outcome, and that outcome's error
         self._bins = np.zeros((len(segments), _BINS, 4))
@@ -111,7 +115,7 @@ class _Evaluations:
 
     def add_errors(self, estimate: Estimate) -> None:
         """Works out the sketch errors of a single window."""
-        models, used = (self._own, self._flat), np.flatnonzero(self._bins[0, :, 0])
+        models, used = (self._own, self._of_constant), np.flatnonzero(self._bins[0, :, 0])
         influences = [model.influences() for model in models]
         columns = [column for each in influences for column in each.values()]
         columns += [_influence(self._own.by_row[_OBSERVED], self._shares, self._bin_of_row == at) for at in used]
@@ -124,15 +128,16 @@ class _Evaluations:
     def use_moments(self, moments: TableMoments) -> None:
         """Makes the squared loss and the means of a single window exact."""
         assert moments.root is not None
-        for model, (parameters,) in zip((self._own, self._flat), self._parameters, strict=True):
+        for model, (parameters,) in zip((self._own, self._of_constant), self._parameters, strict=True):
             intercept, coefficients, exact = parameters[0], parameters[1:], [_LOSS, _PREDICTED, _OBSERVED]
             predicted, observed = intercept + moments.means[:-1] @ coefficients, moments.means[-1]
             residuals = np.append(moments.root @ np.append(coefficients, -1), predicted - observed)
             model.figures[0, exact], model.errors[0, exact] = (residuals @ residuals / 2, predicted, observed), 0
 
     def described(self) -> list[dict[str, Any]]:
+        """Each window's evaluation as JSON values, with its `constant` and its `calibration`."""
         found = self._own.described()
-        windows = zip(found, self._flat.described(), self._constants, json_values(self._bins), strict=True)
+        windows = zip(found, self._of_constant.described(), self._constants, json_values(self._bins), strict=True)
         for own, flat, constant, bins in windows:
             own["constant"] = None if constant is None else flat
             own["calibration"] = [
@@ -171,9 +176,9 @@ def _calibrate(
     bin_of_row: Words,
     bins: Floats,
 ) -> None:
-    """Bins each window's rows into tenths by score, and sums their shares, predictions and outcomes.
+    """Bins each window's rows into tenths by score, and sums their shares, predictions and outcomes into `bins`.
 
-    Ties stay together.
+    Rows with equal scores go into the same bin. `order` sorts each window's scores, and `bounds` delimits the windows.
     """
     for window in range(len(bins)):
         first, end, reached, size = bounds[window], bounds[window + 1], 0.0, 0.0

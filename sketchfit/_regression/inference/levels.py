@@ -43,7 +43,10 @@ class LevelCounts(NamedTuple):
 
 
 def level_counts(reading: Reading) -> list[LevelCounts]:
-    """Counts the rows in each level of each term. Rows of weight 0 are left out if they were read back."""
+    """Counts the rows in each level of each categorical or binned feature.
+
+    It adds the rows that were read back from the sketch, except those of weight 0, to the sums of the other rows.
+    """
     if not (terms := level_columns(reading.shape.features, reading.shape.encoding)):
         return []
     total, sums = 0.0, np.zeros(1)

@@ -1,4 +1,8 @@
-"""How well a model fits the rows that it was fitted on, as far as the estimate tells."""
+"""Computes how well a model fits the rows that it was fitted on.
+
+Each function takes the rows of many windows at once, and `segments` says which belong to which. `linear` has the rows'
+linear predictions, and `shares` their shares of their window's weight.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +47,10 @@ def qualities_of(
 
 
 def mu_lower_bounds(linear: Floats, targets: Floats, shares: Floats, segments: Segments) -> Floats:
-    """Each window's lower bound on the paper's μ: the ratio of the summed margins on the two sides of this boundary."""
+    """Each window's lower bound on μ, the paper's measure of how hard two classes are to compress.
+
+    The bound is the ratio of the summed margins on the two sides of this model's boundary.
+    """
     margins = shares * linear * (2 * targets - 1)
     sides = np.array([segments.sums(np.maximum(each, 0)) for each in (margins, -margins)])
     return np.where(sides.any(axis=0), sides.max(axis=0) / sides.min(axis=0), 1.0)
@@ -64,6 +71,7 @@ def aucs_of(scores: Floats, labels: Floats, shares: Floats, segments: Segments, 
 def _aucs(
     order: Words, bounds: Words, scores: Floats, labels: Floats, shares: Floats, areas: Floats, below: Floats
 ) -> None:
+    """Fills in `areas` and `below`, the two results of `aucs_of`."""
     for window in range(len(areas)):
         negative = positive = zeros = ones = area = 0.0
         first, end = bounds[window], bounds[window + 1]

@@ -1,4 +1,8 @@
-"""The sketch errors of a snapshot's quality: how far each figure is likely to be from that of all rows."""
+"""Estimates the sketch errors of a snapshot's quality: how far each figure is likely to be from that of all rows.
+
+An `Estimate` is the weighted rows that stand for a large window. A figure's error is that of the sum of each row's
+influence on it.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,10 @@ from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.inference.evaluation import Scored
 from sketchfit._regression.segments import Segments
 
-# the least sketch error, as a share of a figure's statistical error: calibration's own variance can hide this much
+# The least sketch error, as a share of a figure's statistical error. Adjusting the rows' weights to exact totals can
+# hide this much.
 _LEAST = 0.2
-_REACH = 2.0  # standard deviations of a quantile's rank, over which its error is read off the targets
+_REACH = 2.0  # a quantile's error is read off the targets within this many standard deviations of its rank
 
 
 def quality_errors(

@@ -1,5 +1,9 @@
 """Estimates sums over all of a table's rows from the rows that were read back, and corrects them by exact moments.
 
+A table is the part of a sketch that holds one class, or all rows if the target is a number. Its moments are its exact
+sums of products of columns. A guide is the extra sums that a sketch keeps at a pilot (an earlier model), and a fit's
+basis is the centred and scaled coordinates that the solver uses.
+
 Each row is weighted by one over its inclusion probability. The sum is then regressed on controls, whose totals the
 moments give exactly, and corrected by as much as the sample misses those (Särndal's regression estimator). The controls
 are the products of 1, the prediction, the residual and the one direction of the features that is asked about. No row
@@ -29,8 +33,9 @@ NUDGE = 1e-4
 """The step in the predictions for a numerical derivative."""
 
 _PLAUSIBLE = 3.0  # standard deviations of a control's total. A wider gap comes from rows unlike any in the sample
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # so that the correction for a row's leverage is at most tenfold
 _FEW_ROWS = 1.0  # a variance that rests on so few rows is doubled, since it is more often too small than too large
+# The columns whose products are controls. `_ALONG` is a row's value along the direction that is asked about.
 _ONE, _ALONG, _TARGET, _PREDICTION = range(4)
 _PRODUCTS = [
     (_ONE, _ONE),
@@ -63,9 +68,9 @@ class Correction(NamedTuple):
     unseen_weights: Floats
     """The sum of squared weights that unsampled outliers hold, relative to the sampled sum."""
     surprise: Floats
-    """How far the residuals along the direction miss their exact sum beyond chance.
+    """How far the residuals along the direction miss their exact sum, beyond what chance explains.
 
-    At 1, the gap is twice the plausible.
+    It is 0 for a gap of up to `_PLAUSIBLE` standard deviations, and 1 for twice that.
     """
 
 
@@ -86,6 +91,7 @@ class SampledRows:
 
     @staticmethod
     def of(sample: TableSample, fit: Fit, loss: Loss) -> SampledRows:
+        """Wraps a table's sample, in which each row stands for one over its chance of being drawn."""
         rows, drawn = SampledRows.of_problem(sample.problem, fit, loss), sample if sample.chances.min() < 1 else None
         return replace(rows, weights=rows.weights * sample.repeats, stands_for=1 / sample.chances, sample=drawn)
 
@@ -145,9 +151,9 @@ class SampledRows:
         return gram(rows, np.maximum(weights, 0)) - (gram(rows, np.maximum(-weights, 0)) if weights.min() < 0 else 0)
 
     def missed_curvature(self) -> Floats | float:
-        """The guide's exact Hessian at the pilot, minus these rows' estimate of it.
+        """The guide's exact Hessian at the pilot, minus these rows' estimate of it, or 0 without a guide.
 
-        The gap at a nearby fit is similar.
+        The estimate at a nearby fit is off by about the same, so adding this corrects it.
         """
         if (
             not (sample := self.sample)
@@ -165,8 +171,9 @@ class SampledRows:
     ) -> Correction:
         """Corrects the sums of `values`, which are indexed by direction, sum and row.
 
-        A value is a factor times the row's square along one of the `directions`, which are columns. `variation` gives
-        each sum's factors' deviation, over their mean. The flags say what else the factors depend on.
+        A value is a factor times the row's square along one of the `directions`, which are columns. `variation` has the
+        coefficient of variation of each sum's factors. `with_target` and `with_weights` say whether the factors depend
+        on the rows' targets and weights.
         """
         controls, totals = self._controls(directions, with_target, with_weights)
         sampled, root, along = controls @ self.stands_for, np.sqrt(self.spread), controls[:, _ALONG_SQUARED]
@@ -186,7 +193,7 @@ class SampledRows:
 
         # A row pulls the regression towards itself, so its residual understates its error, as in a jackknife.
         errors = (values - slopes @ axes) / (1 - np.minimum(leverages.sum(axis=1, keepdims=True), _MOST_LEVERAGE))
-        # Of a row that is all but alone in its direction or its residual, even that tells nothing.
+        # If a row is nearly alone in its direction or its residual, even that understates it, so more is added.
         alone = np.maximum(np.abs(values), usual) * variation[:, None] * leverages[:, _ALONG_SQUARED, None]
         alone += np.abs(values) * along_variation[:, None, None] * leverages[:, _TARGET_SQUARED, None]
         errors = np.copysign(np.sqrt(errors**2 + alone**2), errors) * (1 + gaps.mT @ axes)

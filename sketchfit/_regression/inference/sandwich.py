@@ -70,6 +70,7 @@ class Sandwich(NamedTuple):
     shared_uncertainty: float = 0.0
     """The relative uncertainty of a factor that all standard errors share."""
     hessian_shift: Floats | float = 0.0
+    """A matrix to add to H, for the part of the variance penalty that is not a sum over rows."""
 
 
 def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:
@@ -88,9 +89,9 @@ def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) 
 def smooth_sandwich(
     fitted: SampledRows, loss: SmoothLoss, options: FitOptions, rows: int, dispersion: Dispersion
 ) -> Sandwich:
-    """The sandwich of a smooth loss: inverse Fisher information, or else Huber and White's.
+    """The sandwich of a smooth loss, for a window of `rows` rows.
 
-    The window has `rows` rows.
+    It is Huber and White's with robust errors or a variance penalty, and otherwise the inverse Fisher information.
     """
     penalty, width = options.variance_penalty, fitted.rows.shape[1]
     if not (options.robust_errors or penalty):

@@ -7,9 +7,10 @@ estimate the error of that extrapolation.
 
 ## Clustered errors
 
-`--cluster_field` gives the cluster-robust errors of statsmodels and Stata, with their correction G / (G − 1) × (N − 1)
-/ (N − K) for G clusters, N rows and K coefficients. Tests and intervals use Student's t with G − 1 degrees of freedom.
-The scale of any weights does not matter. `--variance_penalty`, `--estimator paper` and over 500 features are refused.
+`--cluster_field` gives the cluster-robust errors of statsmodels and Stata, with their correction
+G / (G − 1) × (N − 1) / (N − K) for G clusters, N rows and K coefficients. Tests and intervals use Student's t with
+G − 1 degrees of freedom. The scale of any weights does not matter. `--variance_penalty`, `--estimator paper` and over
+500 features are refused.
 
 A small window's errors are exact. In a large one:
 
@@ -19,8 +20,8 @@ A small window's errors are exact. In a large one:
   one, and `CombinePerKey(SketchFn(spec))` never has one. `SketchWindows` finds pilots for logistic loss, and for other
   losses if you pass their options as `precise`.
 - **More clusters are folded:** a hash assigns each to one of 1,024 groups, which serve as the clusters. Tests stay
-  valid, and the errors typically change by 2 to 3%, depending on `--seed`. With over 82 features (65 with weights, 78
-  for other losses), there are fewer groups, down to 16, and the errors are less precise.
+  valid, and the errors typically change by 2 to 3%, depending on `--seed`. With over 78 features (for least
+  squares 82, or 65 with weights), there are fewer groups, down to 16, and the errors are less precise.
 
 A snapshot's `clusters` has the `field`, the `count` of clusters, which is null if they are folded, and the number of
 `groups`. Its `field` is null where a large window's robust errors treat each row as a cluster.
@@ -53,6 +54,7 @@ from sketchfit._sketch.influence import curvature_per_root, influence_of
 from sketchfit._sketch.rows import Rows
 
 NO_SUMS, NOT_NESTED = "no sums", "not nested"
+"""Why there are no clustered errors: the sketch has no sums by cluster, or an absorbed group spans several clusters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ def _of_clusters(
 
     shares = found.counts[held] / rows  # a penalty keeps the scores from adding up to 0, and so does a distant pilot
     scores = found.scores[held] - np.outer(shares, found.scores[held].sum(axis=0))
-    # The misses add this share to each variance, and move it at random by twice the root of that share over G.
+    # Extrapolation errors add this share to each variance, and move it at random by 2 × √(that share / groups).
     excess = np.nan_to_num(misses_of_all**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
     # The correction is Stata's and statsmodels'. For single rows it is HC1, which only least squares has.
     correction = groups / (groups - 1)

@@ -41,10 +41,10 @@ from sketchfit._regression.solvers.solve import Fit
 
 _FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
 _TOO_FEW_ROWS = 5
-# the least sketch error, in standard errors: a first-order estimate misses this much with heavy rows, a log link or l1
-# loss
+# The least sketch error, in standard errors, with heavy rows, a log link, or l1 or quantile loss. A first-order
+# estimate misses this much there.
 _LEAST = 0.03
-_NEARLY = 3.0  # standard deviations
+_NEARLY = 3.0  # within this many standard deviations of its threshold, the lasso's choice of a feature is in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class SketchErrors:
     values: Floats
     """Each parameter's sketch error, or NaN if it is unknown."""
     covariance: Floats | None = None
-    """The covariance of the solution's sketch errors, in the fit's basis."""
+    """The covariance of the solution's sketch errors, in the fit's basis (the solver's scaled coordinates)."""
     thin: NDArray[np.bool_] | None = None
     """A mask of the parameters whose error is unknown, because too few of the rows that determine them were read."""
     excess: float = 0.0
@@ -64,7 +64,7 @@ class SketchErrors:
     are_tied: bool = False
     """Whether the errors are unknown because the residuals have no density."""
     root: Floats | None = None
-    """A root of the parameters' covariance, before any of the `values` is widened. See `covariance.py`."""
+    """A root R of the parameters' covariance RᵀR, before any of the `values` is widened."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Inherited:
 
 
 class _Gradient(NamedTuple):
-    """The gradient of a fit's objective without the lasso, with how it changes."""
+    """The gradient of a fit's objective without the lasso, with its covariance and the Hessian."""
 
     value: Floats
     spread: Floats
@@ -119,6 +119,7 @@ class _Gradient(NamedTuple):
 
 
 def sketch_errors(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inherited | None) -> SketchErrors:
+    """Computes the sketch errors of a fit on the `estimate`, including any that its rows have `inherited`."""
     gradient_of = partial(_gradient, estimate=estimate, options=options, inherited=inherited)
     if (gradient := gradient_of(fit)) is None:
         return SketchErrors(np.full(len(fit.parameters), np.nan), are_tied=True)
@@ -248,9 +249,9 @@ def _quantile_curvatures(fit: Fit, estimate: Estimate, options: FitOptions) -> t
 
 
 def _separating_features(estimate: Estimate) -> NDArray[np.bool_]:
-    """A mask of the features that separate the sampled rows, such as a category of one class.
+    """A mask of the features that separate the sampled rows, such as a category whose rows are all of one class.
 
-    Only noise bounds them.
+    Only the noise in the heavy rows keeps their coefficients finite.
     """
     features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
     is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)

@@ -62,12 +62,13 @@ class StandardErrors:
     """Each parameter's standard error, or NaN if the data cannot give one."""
     dispersion: Dispersion
     uncertainties: Floats | None = None
+    """Each error's relative uncertainty, or None if the errors are exact."""
     shared_uncertainty: float = 0.0
     """The uncertainty of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
     are_tied: bool = False
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
     root: Floats | None = None
-    """A root of the parameters' covariance, before any correction of the `values`. See `covariance.py`."""
+    """A root R of the parameters' covariance RᵀR, before any correction of the `values`."""
     clusters: Clusters | None = None
 
     @cached_property
@@ -92,10 +93,11 @@ def standard_errors(
     absorbed: float = 0,
     rows_with_trials: float = 0,
 ) -> StandardErrors:
-    """Computes a fit's standard errors, for a window of `rows` rows that lost `absorbed` degrees of freedom to levels.
+    """Computes the standard errors of a fit on a window of `rows` rows.
 
     `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window. A `source` gives the
-    middle matrix in their place.
+    middle matrix M in their place. `sketching` is the fit's sketch errors, and `absorbed` the degrees of freedom that
+    fixed effects take.
     """
     fit, loss, dispersion, given = fitted.fit, fitted.loss, Dispersion(), parts or (lambda: [fitted])
     if isinstance(loss, SmoothLoss):

@@ -1,4 +1,8 @@
-"""The two errors of a fit: standard errors, from the noise in the data, and sketch errors, from sketching it."""
+"""Combines the two errors of a fit: standard errors, from the noise in the data, and sketch errors, from sketching.
+
+A `Reading` is what was read out of the sketch, and an `Estimate` is the weighted rows that were fitted. A root of a
+covariance is a matrix R for which the covariance is RᵀR.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,8 @@ from sketchfit._regression.reading.whole import Reading
 
 @dataclass(frozen=True, eq=False)
 class Errors:
+    """The standard errors and the sketch errors of one fit, and the values of them that a snapshot reports."""
+
     standard: StandardErrors
     sketch: SketchErrors
 
@@ -76,15 +82,15 @@ def errors_of(
     absorbed = reading.levels.lost_freedom if reading.levels else 0
     with_trials = reading.rows_with_weight if rows.loss.has_trials else 0
     standard = standard_errors(rows, options, reading.rows, sketching, parts, source, absorbed, with_trials)
-    if reading.levels and source:  # the levels absorb all that the clusters could tell of the mean effect
+    if reading.levels and source:  # with fixed effects, the clusters tell nothing of the intercept's error
         standard.values[0] = np.nan
     return Errors(standard, sketching)
 
 
 def parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> Parts:
-    """A function that gives the window's samples in the basis of the fit.
+    """Returns a function that gives the window's samples in the coordinates of the fit.
 
-    A merge's parts are read anew on each call.
+    `samples`, if given, reads them from the inputs of a merge, anew on each call.
     """
     if samples:
         return lambda: (SampledRows.of(sample, rows.fit, rows.loss) for sample in samples())

@@ -1,9 +1,11 @@
 """Corrects the standard errors of a large window by its moments, and tells how far each may still be off.
 
+The errors were estimated from samples of the rows ("parts"), and the moments are exact sums of products of columns.
+
 A parameter's variance is tᵀ H⁻¹ M H⁻¹ t, where H is the Hessian, M is the covariance of the rows' gradients, and t
-picks the parameter. Its **direction** is d = H⁻¹ t, and its **echo** is e = H⁻¹ M d. To the first order, the
-variance is a sum over the rows, and so can be estimated as any total can. With the `Terms` of sandwich.py, a row adds
-noise × (d · score)² through M, and takes away twice curvature × (d · row) × (e · row) through H.
+picks the parameter. Its **direction** is d = H⁻¹ t, and its **echo** is e = H⁻¹ M d. To the first order, the variance
+is a sum over the rows, and so can be estimated as any total can. With the `Terms` of sandwich.py, a row adds noise × (d
+· score)² through M, and takes away twice curvature × (d · row) × (e · row) through H.
 """
 
 from __future__ import annotations
@@ -20,20 +22,21 @@ from sketchfit._regression.inference.sandwich import Sandwich, Terms
 from sketchfit._regression.problem import compact
 
 _VALUES_AT_ONCE = 2**16  # rows times parameters in one step, which then fits the processor's cache
-_LEAST_FACTOR = 0.1
-_MOST_VARIATION = 1.5
+_LEAST_FACTOR = 0.1  # a correction leaves at least this share of M or of H
+_MOST_VARIATION = 1.5  # the cap on the coefficient of variation of the rows' noises or curvatures
 
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Some parameters' variances, as the rows that were read give them."""
+    """The variances of some parameters, as the sampled rows estimate them."""
 
     sandwich: Sandwich
     bread: Floats
-    """H⁻¹."""
+    """The inverse Hessian H⁻¹."""
     directions: Floats
-    """Each is scaled so that its variance is 1."""
+    """Each parameter's direction d, as a column that is scaled so that its variance is 1."""
     echoes: Floats
+    """Each parameter's echo e, as a column with the same scale."""
     is_robust: bool
 
     def corrected(self, parts: Iterable[SampledRows], covariance: Floats | None) -> tuple[Floats, Floats]:

@@ -1,4 +1,8 @@
-"""What each key contributes to learning the prior: a small key its rows, and a large key its gradient and Hessian."""
+"""Extracts each key's evidence: the data from which `--shrink_keys` learns the distribution of keys' coefficients.
+
+A key with few rows contributes them all. A key with many contributes a summary: a few artificial rows that have its
+gradient and Hessian.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +26,9 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.netting import net
 from sketchfit._sketch.sketch import Sketch, kept_records
 
-# effective rows for each coefficient from which a key is summarised. With fewer, its loss is too far from a quadratic
+# A key is summarised from this many effective rows for each coefficient. With fewer, its loss is far from a quadratic.
 _SUMMARISED = 40
-_MOST_BYTES = 2**22  # of small sketches that are read in one batch
+_MOST_BYTES = 2**22  # the total size of the small sketches that are read in one batch
 
 
 class Evidence(NamedTuple):
@@ -75,6 +79,7 @@ def _rows_of(sketches: Iterable[tuple[str, Sketch]], options: FitOptions) -> Ite
 
 
 def _kept_rows(sketches: list[tuple[str, Sketch]], loss: SmoothLoss) -> Iterator[tuple[list[str], KeyRows]]:
+    """Yields one batch with the keys and rows of these small sketches, or nothing if none has usable rows."""
     records = kept_records([sketch for _, sketch in sketches])
     read = zip(sketches, (read_kept(entries, records.shape) for entries in net(records)), strict=True)
     if usable := {key: tables for (key, _), tables in read if status_of_tables(tables, loss) in WITH_ROWS}:

@@ -54,8 +54,8 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.sketch import Sketch
 
 # The warnings of a key's own fit that do not hold for its shrunk one.
-_SETTLED_BY_THE_PRIOR = {"few_rows", "collinear", "absent_baseline", "ill_conditioned", "separable", "not_converged"}
-_SETTLED_BY_THE_PRIOR |= {"no_better_than_constant", "overdispersed", "small_weights"}
+_DROPPED_WARNINGS = {"few_rows", "collinear", "absent_baseline", "ill_conditioned", "separable", "not_converged"}
+_DROPPED_WARNINGS |= {"no_better_than_constant", "overdispersed", "small_weights"}
 
 
 def analyse_keys(sketches: Sequence[Sketch], priors: Sequence[Prior | None], options: FitOptions) -> list[Analysis]:
@@ -68,7 +68,7 @@ def analyse_keys(sketches: Sequence[Sketch], priors: Sequence[Prior | None], opt
 
 
 def shrink(readings: Sequence[Reading], prior: Prior, options: FitOptions) -> list[Analysis]:
-    """The analyses of some keys of one window. Those of which every row is known are fitted together."""
+    """Fits some keys of one window under its prior. Those of which every row is known are fitted in one batch."""
     loss = smooth_loss_of(options)
     usable = [each for each in readings if status_of(each, loss) in WITH_ROWS]
     found: dict[Reading, Analysis] = {}
@@ -94,7 +94,7 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
     reading, options, before = own.reading, own.options, own.model
     if before.status not in WITH_ROWS:
         return own
-    warnings = [each for each in before.warnings if each["code"] not in _SETTLED_BY_THE_PRIOR]
+    warnings = [each for each in before.warnings if each["code"] not in _DROPPED_WARNINGS]
     start = replace(before, status="ok", warnings=warnings, unseen_levels={}, clusters=None)
     with one_thread(), np.errstate(all="ignore"):
         try:
@@ -111,7 +111,7 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
         and any(each["code"] == "uncertain_errors" for each in warnings)
     ):
         model = _with_null_errors_of(model, before)
-    if model.quality and before.quality and not reading.complete:  # the key's own fit had better ways to tell them
+    if model.quality and before.quality and not reading.complete:  # the key's own fit estimated these figures better
         figures = {name: before.quality[name] for name in ("intercept_only_loss", "constant")}
         if reading.cells or own.moments:
             lost = rows.losses(_own_linear(rows, before))[0] / rows.totals[0]
@@ -124,7 +124,7 @@ def _shrink_large(own: Analysis, prior: Prior) -> Analysis:
 
 
 def _with_null_errors_of(model: Model, own: Model) -> Model:
-    """Nulls each posterior standard error for which the sample could not give the key's own."""
+    """Sets each standard error of the shrunk `model` to None where that of the key's `own` fit is None."""
     assert model.standard_errors and own.standard_errors
     theirs, ours = own.standard_errors, model.standard_errors
     others = {name: theirs["coefficients"][name] and error for name, error in ours["coefficients"].items()}
@@ -133,11 +133,12 @@ def _with_null_errors_of(model: Model, own: Model) -> Model:
 
 
 def _own_linear(rows: KeyRows, model: Model) -> Floats:
+    """Each row's linear prediction by this model."""
     return rows.linear(np.array([[model.intercept, *(model.coefficients or {}).values()]], float))
 
 
 def _hidden_pearson(rows: KeyRows, own: Analysis) -> float:
-    """The part of a key's squared residuals that its rows lack, because each is the mean of a cell."""
+    """The part of a key's squared residuals that its rows lack, if each is the mean of rows with equal features."""
     cells, dispersion = own.reading.cells, (own.model.quality or {}).get("dispersion")
     if not cells or cells.one_target_each or not dispersion:
         return 0.0
@@ -168,9 +169,10 @@ def _with_sketch_errors(model: Model, own: Analysis, kept: Floats) -> Model:
 def _models(
     rows: KeyRows, readings: Sequence[Reading], unfinished: Sequence[Model], prior: Prior, hidden: float = 0.0
 ) -> Iterator[tuple[Model, Floats]]:
-    """Fits the keys under the prior.
+    """Fits the keys under the prior, and fills in their `unfinished` models.
 
-    Yields each model, and the matrix by which a change in its own fit would move it.
+    Yields each model, and the matrix that maps a change in the key's own fit to the change in the shrunk one. `hidden`
+    is the result of `_hidden_pearson`.
     """
     loss, axes, segments, shape = rows.loss, prior.axes, rows.segments, readings[0].shape
     scaled = replace(rows.around(np.array(prior.mean), axes), hidden_pearson=hidden)

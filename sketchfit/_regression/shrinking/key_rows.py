@@ -1,4 +1,4 @@
-"""The weighted rows of many keys, laid end to end, so that one call gives every key's gradient and curvature."""
+"""Holds the weighted rows of many keys, laid end to end, so that one call gives every key's gradient and curvature."""
 
 from __future__ import annotations
 
@@ -38,10 +38,11 @@ class KeyRows:
     is_summary: NDArray[np.bool_] | None = None
     """Marks the made-up rows that stand for a large key. Their loss is half the squared error."""
     hidden_pearson: float = 0.0
-    """The squared residuals within cells, which a single key's rows lack if they are cell means."""
+    """The squared residuals that a single key's rows lack, if each is the mean of rows with equal features."""
 
     @staticmethod
     def of(problem: Problem, segments: Segments, counts: Sequence[int], loss: SmoothLoss) -> KeyRows:
+        """Converts a problem that holds the rows of these keys one after another."""
         design = problem.design[:, :-1] if problem.has_offset else problem.design
         offsets = np.zeros(len(problem)) if problem.offsets is None else problem.offsets.copy()
         columns = np.ascontiguousarray(design.T)
@@ -49,9 +50,11 @@ class KeyRows:
 
     @property
     def width(self) -> int:
+        """The number of parameters, including the intercept."""
         return len(self.columns)
 
     def only(self, keys: NDArray[np.bool_]) -> KeyRows:
+        """The rows of the keys that this mask marks."""
         if keys.all():
             return self
         rows, segments = keys.repeat(self.segments.lengths), Segments(self.segments.lengths[keys].tolist())
@@ -62,7 +65,8 @@ class KeyRows:
     def around(self, origin: Floats, axes: Floats) -> KeyRows:
         """The same rows, reparametrised for coefficients u that stand for `origin + u @ axes`."""
         columns, offsets = np.zeros((len(axes), len(self.targets))), self.offsets.copy()
-        for column, start, own in zip(self.columns, origin, axes.T, strict=True):  # BLAS's bits depend on the batch
+        # This is not a matrix product, whose last bits would depend on which other keys are in the batch.
+        for column, start, own in zip(self.columns, origin, axes.T, strict=True):
             offsets += start * column
             for at in np.flatnonzero(own):
                 columns[at] += own[at] * column
@@ -128,11 +132,15 @@ class KeyRows:
         return np.minimum(self.totals, self.counts if self.loss.has_scale else np.inf) * np.minimum(shares, 1)
 
     def _by_kind(self, of_real: Floats, of_summary: Floats | float) -> Floats:
+        """Takes each row's value from `of_summary` if it is a made-up row, and otherwise from `of_real`."""
         return of_real if self.is_summary is None else np.where(self.is_summary, of_summary, of_real)
 
 
 def rows_standing_for(reading: Reading, options: FitOptions) -> Problem:
-    """Weighted rows whose fit is a window's own. Raises `LinAlgError` if the arithmetic breaks down."""
+    """Weighted rows on which a fit gives the window's own model, from what was read out of its sketch.
+
+    Raises `LinAlgError` if the arithmetic breaks down.
+    """
     if reading.moments and is_quadratic(options):
         rows, means = centred_rows(moments := reading.moments[0]), moments.means
         is_offset = has_offset(reading.shape.features)

@@ -27,7 +27,7 @@ SCALES = (1.0, 0.5, 0.2, 0.05, 0.001)
 
 _MEMORY = 0.75  # the factor by which earlier windows' scores decay with each new one
 _COMPARED = 4  # how many earlier windows a window's size is compared with
-_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100  # limits on the keys that a prior is learnt from
+_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100  # keys are sampled beyond the first limit, down to the second
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Trial:
     """The models that one window's keys would have had with each scale, kept to be scored on a later window."""
 
     end: int
+    """The end of the window that the models were fitted on."""
     keys: list[str]
     coefficients: np.ndarray
     """The models, in an array of shape (scales, keys, parameters)."""
@@ -52,7 +53,7 @@ class Learner:
     """The numbers of rows in the last few windows."""
 
     def next_prior(self, window: Window | None, evidence: Sequence[Evidence], options: FitOptions) -> Prior | None:
-        """The prior of the next whole window. One that is far smaller than those before takes the last prior."""
+        """Learns the prior of the next complete window. One far smaller than those before reuses the last prior."""
         rows, usual = sum(each.rows for each in evidence), max(self.sizes, default=0)
         self.sizes = [*self.sizes[1 - _COMPARED :], rows]
         if not (self.latest and is_small(rows, len(self.latest.mean), usual)):
@@ -67,6 +68,11 @@ class Learner:
     def _learn(
         self, window: Window | None, evidence: Sequence[Evidence], options: FitOptions, keeps_score: bool
     ) -> Prior | None:
+        """Learns a window's prior, or returns None if it has no evidence or the arithmetic breaks down.
+
+        With `keeps_score`, the window also scores any earlier `Trial` that it does not overlap, and may start a new
+        one.
+        """
         if not evidence:
             return None
         chosen = _within_budget(evidence)
@@ -118,7 +124,10 @@ def _roots_of(model: MixedModel) -> tuple[str, str]:
 
 
 def _within_budget(evidence: Sequence[Evidence]) -> list[Evidence]:
-    """All keys or, if their rows are very many, a sample. Their order does not depend on that of their arrival."""
+    """All keys' evidence or, if it has over `_MOST_VALUES` values, that of a sample of the keys.
+
+    The keys are ordered by a hash, so the result does not depend on the order in which they arrived.
+    """
     ordered = sorted(evidence, key=lambda each: hashlib.sha256(each.key.encode(errors="surrogatepass")).digest())
     values = np.cumsum([each.lines.size + len(each.lines) ** 2 for each in ordered])
     return ordered[: max(int(values.searchsorted(_MOST_VALUES)), _FEWEST_KEYS)]

@@ -16,15 +16,15 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.shrinking.key_rows import KeyRows
 
 # With a log link, a key's own dispersion is largest where its mean happens to be, so trusting it sooner would bias
-# the prior's mean. For least squares the number is learnt, among these.
+# the prior's mean. For least squares, the number of extra rows is chosen among `_TRIED_ROWS`.
 _MOST_ROWS = 200.0
 _TRIED_ROWS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, _MOST_ROWS)
 _LEAST_FREEDOM = 30  # the degrees of freedom that the keys' own fits must leave in all
-_ROWS_UNLESS_LEARNT = 10.0
+_ROWS_UNLESS_LEARNT = 10.0  # the number of extra rows for least squares, if too few residuals are left to choose it
 
 
 class Noise(NamedTuple):
-    """The prior of the keys' dispersions."""
+    """The prior of the keys' dispersions: their `usual` value, and how strongly each key is drawn towards it."""
 
     usual: float
     rows: float
@@ -63,6 +63,6 @@ def likeliest_noise(keys: KeyRows) -> Noise | None:
         low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
     likelihoods = gammaln((rows + freedom) / 2) - gammaln(rows / 2)
     likelihoods += (rows * np.log(rows * usual) - (rows + freedom) * np.log(rows * usual + squares)) / 2
-    # A few keys cannot tell that all are alike, so the fewest rows that are nearly as likely as the best are taken.
+    # A few keys cannot tell that all are alike, so the weakest prior that is nearly as likely as the best is taken.
     best = int(np.argmax((totals := likelihoods.sum(axis=1)) > totals.max() - 0.5))
     return Noise(float(usual[best, 0]), _TRIED_ROWS[best])

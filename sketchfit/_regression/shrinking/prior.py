@@ -1,4 +1,7 @@
-"""The prior of one window, as fits use it and as the snapshot of all keys stores it."""
+"""Defines the prior towards which `--shrink_keys` draws the keys of one window, and its form in a snapshot.
+
+A root of a covariance is a triangle R for which the covariance is RᵀR.
+"""
 
 from __future__ import annotations
 
@@ -40,6 +43,7 @@ class Prior:
 
     @cached_property
     def mean_axes(self) -> Floats:
+        """The `mean_root`, decoded."""
         return unpacked_root(self.mean_root, len(self.mean))
 
     def to_dict(self, names: Sequence[str]) -> dict[str, Any]:
@@ -60,6 +64,7 @@ class Prior:
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any], names: Sequence[str]) -> Prior:
+        """Reads what `to_dict` wrote. `names` are the features, in the order of the fit."""
         mean = stored["mean"]["intercept"], *map(stored["mean"]["coefficients"].__getitem__, names)
         window = Window.from_dict(stored["window"]) if stored["window"] else None
         same = {name: stored[name] for name in ("root", "mean_root", "scale", "keys", "rows")}

@@ -26,9 +26,9 @@ from sketchfit._regression.segments import Segments
 from sketchfit._regression.shrinking.key_rows import KeyRows, rows_standing_for
 from sketchfit._regression.shrinking.posterior import modes_of
 
-_MOST_ROUNDS, _TRIED = 12, 200
-_OVERDISPERSED = 1.2
-_MULTIPLES = 3.0 ** np.arange(2, -40, -1)  # of the most likely ridge, which are tried on left-out rows
+_MOST_ROUNDS, _TRIED = 12, 200  # the rounds of the search, and the ridges that each round compares
+_OVERDISPERSED = 1.2  # counts with a dispersion above this get a dispersion of their own in the likelihood
+_MULTIPLES = 3.0 ** np.arange(2, -40, -1)  # the multiples of the most likely ridge that are tried on left-out rows
 
 
 def best_ridge(reading: Reading, options: FitOptions) -> float:
@@ -50,18 +50,19 @@ def best_ridge(reading: Reading, options: FitOptions) -> float:
         if loss.is_quadratic or 0.9 * before < ridge < 1.1 * before:
             break
         ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge  # or it may swing for ever
-        linear = _predictions(_under(ridge, rows))
+        linear = _predictions(_rescaled_for(ridge, rows))
     if reading.has_every_row:
         ridge = _best_by_leave_one_out(ridge, rows)
     return float(f"{ridge / rows.totals[0]:.3g}")
 
 
-def _under(ridge: float, rows: KeyRows) -> KeyRows:
+def _rescaled_for(ridge: float, rows: KeyRows) -> KeyRows:
     """The rows, rescaled so that this ridge becomes a standard normal prior that barely affects the intercept."""
     return replace(rows, columns=rows.columns * np.append(1e3, np.full(rows.width - 1, ridge**-0.5))[:, None])
 
 
 def _predictions(scaled: KeyRows) -> Floats:
+    """The linear predictions of the fit on rows that `_rescaled_for` has rescaled."""
     return scaled.linear(modes_of(scaled, None, scale=None, tolerance=1e-4).coefficients)
 
 
@@ -69,7 +70,7 @@ def _best_by_leave_one_out(likeliest: float, rows: KeyRows) -> float:
     """The ridge with the least loss on left-out rows, if it beats the `likeliest` by a standard error."""
     losses, rank = {}, np.linalg.matrix_rank(rows.columns / np.linalg.norm(rows.columns, axis=1)[:, None])
     for multiple in _MULTIPLES:
-        losses[multiple], used = _left_out_losses(_under(likeliest * multiple, rows))
+        losses[multiple], used = _left_out_losses(_rescaled_for(likeliest * multiple, rows))
         if multiple <= 1 and not used < rank - 0.1:  # a weaker one changes nothing
             break
     gains = losses[1] - losses[best := min(losses, key=lambda each: np.nan_to_num(losses[each].sum(), nan=np.inf))]
@@ -77,7 +78,7 @@ def _best_by_leave_one_out(likeliest: float, rows: KeyRows) -> float:
 
 
 def _left_out_losses(scaled: KeyRows) -> tuple[Floats, float]:
-    """Each row's loss by a fit without it, and the degrees of freedom that the whole fit uses.
+    """Each row's loss under a fit that leaves it out, and the degrees of freedom that the whole fit uses.
 
     One Newton step from the whole fit stands for each such fit, which is exact for least squares.
     """
@@ -96,7 +97,7 @@ def _best_near(rows: KeyRows, linear: Floats) -> float:
     curvatures = loss.information(linear, rows.targets).clip(min=1e-12)
     working = linear - rows.offsets - loss.derivatives(linear, rows.targets)[0] / curvatures
     lines = np.vstack([rows.columns, working]) * np.sqrt(rows.weights * curvatures)
-    triangle = np.asarray(np.linalg.qr(lines.T, mode="r"))[1:, 1:]  # the intercept is spared, so it is taken out
+    triangle = np.asarray(np.linalg.qr(lines.T, mode="r"))[1:, 1:]  # without the intercept, which is not penalised
     if not len(triangle):
         return float(rows.totals[0])
     turn, sizes, _ = np.linalg.svd(triangle[:, :-1], full_matrices=False)

@@ -15,10 +15,11 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.shrinking.key_rows import KeyRows
 from sketchfit._regression.shrinking.noise import Noise, dispersions_of, likeliest_noise
 
-_FIRST, _LEAST, _MOST = 0.3, 1e-8, 100.0  # variances of a coefficient of a feature with unit variance
+# The starting, least and greatest variance among the keys of a coefficient whose feature has unit variance.
+_FIRST, _LEAST, _MOST = 0.3, 1e-8, 100.0
 _MOST_ROUNDS, _MOST_HALVINGS = 20, 30
-_SETTLED = 0.01  # the relative change of a variance
-_OVERDISPERSED = 1.2
+_SETTLED = 0.01  # the rounds stop once no variance changes by more than this share
+_OVERDISPERSED = 1.2  # counts and trials keep the dispersion 1 unless that of all keys is above this
 
 
 @dataclass(eq=False)
@@ -35,12 +36,15 @@ class MixedModel:
     """A root of the keys' covariance, which is `axes @ axes.T`."""
     mean: Floats
     coefficients: Floats
+    """Each key's parameters, as a row."""
     noise: Noise | None = None
+    """The prior of the keys' dispersions, or None if they are taken to be 1."""
     mean_covariance: Floats = field(init=False)
     """The covariance of the mean's error, in the coordinates of the axes."""
     _used: Floats = field(init=False)
     """The degrees of freedom that each key's fit uses."""
     _linear: Floats = field(init=False)
+    """Each row's linear prediction by its key's current coefficients."""
 
     @staticmethod
     def learnt(rows: KeyRows) -> MixedModel:
@@ -95,7 +99,7 @@ class MixedModel:
         return 0.01 if self.rows.loss.may_separate else 1e-6
 
     def _move(self, mean: Floats, coefficients: Floats, dispersions: Floats) -> float:
-        """Goes towards these values as far as that lowers the objective, and returns by how much it did."""
+        """Moves towards these values, halving the step until the objective falls. Returns by how much it fell."""
         inverse = np.linalg.inv(self.axes)
 
         def objective(mean: Floats, coefficients: Floats, linear: Floats) -> float:
