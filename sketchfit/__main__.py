@@ -1,4 +1,4 @@
-"""`python -m sketchfit`: the same command as `python -m pipeline`, for a project that has a `pipeline` of its own."""
+"""Runs the command as `python -m sketchfit`, for a project that has a package named `pipeline` of its own."""
 
 import sys
 

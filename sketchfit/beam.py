@@ -1,4 +1,4 @@
-"""The Beam transforms, for a job that has a `transforms` of its own. The names are those that `transforms` exports."""
+"""Exports the Beam transforms of the package `transforms`, for a job that has a package of that name itself."""
 
 from transforms import *  # noqa: F403
 from transforms import __all__ as __all__

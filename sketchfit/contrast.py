@@ -1,4 +1,4 @@
-"""A sum of a model's coefficients, with its errors and its test."""
+"""The public `Contrast`: a weighted sum of a model's coefficients, with its errors and its test."""
 
 from __future__ import annotations
 
@@ -84,6 +84,7 @@ def contrast_of(document: Document, weights: Mapping[str, float], sequential: bo
     line = np.array([[given.get(name, 0) for name in parameters]], float)
     errors = (float(each.errors(line)[0]) for each in covariances_of(document, origin))
     standard, sketching = (error if math.isfinite(error) else None for error in errors)
+    # A sequential test of the sum takes the effective rows of the coefficient that has the fewest.
     weakest = min((each for _, each in used), key=lambda each: each.rows or 0)
     value = math.fsum(weight * each.value for weight, each in used)
     return Contrast(weakest._replace(value=value, standard_error=standard, sketch_error=sketching))

@@ -1,4 +1,7 @@
-"""Turns the rows that users pass (dicts, arrays and tables) into features. Only tables need Arrow."""
+"""Turns the rows that users pass (dicts, arrays and tables) into features. Only tables need Arrow.
+
+A `FeatureEncoding` is a model's recipe for computing its features from the fields of a row.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError
 from sketchfit._base.feature_names import joined_key
+from sketchfit._base.messages import counted
 from sketchfit._terms.encoding import FeatureEncoding
 from sketchfit._terms.reading import TermReading
 from sketchfit._terms.record_fields import RecordFields
@@ -24,21 +28,24 @@ if TYPE_CHECKING:
 
 
 def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading: TermReading) -> FeatureEncoding:
-    """Loads a stored encoding. A sketch built from bare arrays has none, and then each feature is a numeric column."""
+    """Loads a stored encoding. A sketch built from bare arrays has none, and then each feature is a numeric column.
+
+    `reading` says how the texts of computed features, such as `a-b`, are to be parsed.
+    """
     if stored is None:
         return FeatureEncoding(tuple(names), {}, {}, missing="reject", label="y", positive=None, weight=None)
     return FeatureEncoding.from_json(json.dumps(stored), reading)
 
 
 def key_by_value(key: object) -> str:
-    """A key as a run spells it: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
+    """Spells a key as a run does: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
     if isinstance(key, tuple):
         return joined_key([one_spelling(str(part)) for part in key])
     return one_spelling(str(key))
 
 
 def key_as_text(key: object) -> str | None:
-    """A key as text. Text stays as it is, so that two keys never become one."""
+    """Converts a key to text. A key that is text already is not respelt, so that two keys never become one."""
     if isinstance(key, bytes):
         return key.decode(errors="backslashreplace")
     return key if key is None or isinstance(key, str) else key_by_value(key)
@@ -90,12 +97,14 @@ def is_array(rows: Any) -> bool:
 
 
 def as_matrix(rows: Any, names: Sequence[str]) -> NDArray[np.float64]:
+    """Converts an array or plain sequences to a float matrix, and checks that it has a column for each name."""
     try:
         matrix = np.array(rows, dtype=np.float64, ndmin=2)
     except (TypeError, ValueError) as error:
         raise InputError(f"an array must hold numbers, in rows of equal length: {error}") from None
     if matrix.shape[1:] != (len(names),):
-        raise InputError(f"an array needs {len(names)} columns ({listing(names)}), and its shape is {np.shape(rows)}")
+        wanted = counted(len(names), "column")
+        raise InputError(f"an array needs {wanted} ({listing(names)}), and its shape is {np.shape(rows)}")
     return matrix
 
 
@@ -116,6 +125,7 @@ def named_columns(
     needed = encoding.needs(columns.arrays) if is_checked else []
     # Dicts may be sparse. A table without a column is a mistake, even where a missing value counts as zero.
     if not isinstance(rows, list | tuple) and (absent := [name for name in needed if name not in columns.arrays]):
+        # A doubt is a hint for a name that looks like a computed feature, such as `lgo(x)`, and may not be a column.
         doubts = [encoding.doubts[name] for name in absent if name in encoding.doubts][:1]
         lack = [f"the table has no column {listing(absent)}"] * (not any(each.is_certain for each in doubts))
         raise InputError("; ".join([*lack, *(each.reason for each in doubts)]))

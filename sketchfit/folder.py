@@ -1,4 +1,4 @@
-"""The snapshots under a run's output folder."""
+"""The public `SnapshotFolder`, which lists, chooses and follows the snapshots in a run's output folder."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ class SnapshotFolder:
             poll: The seconds between two checks of the folder.
             timeout: Stop after this many seconds without a new or changed snapshot. By default, never.
         """
-        watch = SnapshotWatcher(self._files, _under(key))
+        watch = SnapshotWatcher(self._files, _key_folder(key))
         if not existing:
             watch.skip_existing()  # now, and not when the caller first asks for one
 
@@ -140,7 +140,10 @@ class SnapshotFolder:
         return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
     def _last(self, key: object, wanted: ModelCriteria, before: datetime | None) -> Snapshot:
-        """The snapshot for `latest` and `at`, with its warnings issued. Falls back on the model of all keys."""
+        """Chooses the snapshot for `latest` and `at`, and issues its warnings.
+
+        If the key has no model, it falls back on the model of all keys that `--shrink_keys` writes.
+        """
         self._require_folder()
         if key is None and key_folders(self._files) and not of_all_keys(self, last=1) and (keys := self.keys()):
             raise KeyNeeded(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
@@ -171,23 +174,26 @@ class SnapshotFolder:
 
         The key is tried as given, and then as a run would spell it.
         """
-        return self._names_in(_under(key)) or ([] if key is None else self._names_in(_under(key_by_value(key))))
+        return self._names_in(_key_folder(key)) or (
+            [] if key is None else self._names_in(_key_folder(key_by_value(key)))
+        )
 
     def _names_in(self, under: str) -> list[str]:
         """The names of the model files in one key's folder, latest first."""
         return sorted(own_model_names(self._files, under), key=ending_of, reverse=True)
 
     def _read(self, names: Iterable[str], unfinished: str | None) -> Iterator[Snapshot]:
+        """Reads these model files one at a time. `unfinished` is the warning to add if the run has not finished."""
         for name in names:
             if (data := self._files.read(name)) is not None:  # a rerun may have removed it since
                 yield from self._parsed(name, data, unfinished)
 
     def _parsed(self, name: str, data: bytes, unfinished: str | None) -> list[Snapshot]:
-        """A list of the file's snapshot. A bad file gives an empty list and a warning, so the others can be used."""
+        """Parses one file into a list of one snapshot. A damaged file gives an empty list and a warning."""
         try:
             return [Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))]
         except Unreadable as error:
-            warnings.warn(f"{error}, and is passed over", ModelWarning, stacklevel=2)
+            warnings.warn(f"{error}, and is skipped", ModelWarning, stacklevel=2)
             return []
 
     def _require_folder(self) -> None:
@@ -201,7 +207,7 @@ def of_all_keys(folder: SnapshotFolder, last: int | None = None) -> list[Snapsho
     return [each for each in found if is_of_all_keys(each.fields)][::-1]
 
 
-def _under(key: object) -> str:
+def _key_folder(key: object) -> str:
     """The name of a key's folder, which is "" without a key."""
     return "" if key is None else f"key={safe_name(key_by_value(key) if isinstance(key, tuple) else str(key))}"
 

@@ -1,4 +1,9 @@
-"""The public `Sketch`, for notebooks and scripts: rows go in by name or as arrays, and a `Snapshot` comes out."""
+"""The public `Sketch`, for notebooks and scripts: rows go in by name or as arrays, and a `Snapshot` comes out.
+
+The class wraps a `WindowSum` (its "sums"), which holds the sketch's contents, and an `EventSpec` (its "spec"), which
+says how rows are read. A `Shape` is the features and sizes of a sketch. A pilot is an earlier model of similar data,
+which tells a large sketch which rows to sample.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ import pyarrow as pa
 
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.keywords import arguments_of, belonging_to, checks_keywords, require_known
-from sketchfit._base.messages import for_python
+from sketchfit._base.messages import counted, for_python
 from sketchfit._base.storage import Folder, split_path
 from sketchfit._events.inspection import SAMPLE_RECORDS, has_open_reading, with_first_rows
 from sketchfit._events.origins import RecordOrigin
@@ -49,7 +54,8 @@ from sketchfit._values.text import column_of
 from sketchfit.features import as_matrix, by_name, encoding_of, is_array, named_columns
 from sketchfit.snapshot import Snapshot
 
-_IMPLIED = {"quantile": "quantile", "power": "tweedie"}
+_LOSS_IMPLIED_BY = {"quantile": "quantile", "power": "tweedie"}
+# The advice for someone who passes one of these options of the command.
 _FOR_PRECISION = dict.fromkeys(
     ("precise", "passes"), "for a precise fit, insert the rows again into a second `Sketch(..., pilot=first)`"
 )
@@ -89,9 +95,10 @@ class Sketch:
         categorical: A dict from each categorical column to its levels, baseline first, or just a list of columns.
             With a list, the first `insert` sets the levels: those of the column's categorical type, or else its
             values, most common first.
-        pilot: Another `Sketch` of much the same rows, or of the very same, or what its `as_pilot` gives. It makes the
-            fit of a large sketch about as precise as one on all rows. Squared loss needs none.
-        robust_errors: Keeps what a large sketch needs for its robust errors, and makes `fit` give them.
+        pilot: Another `Sketch` of the same or similar rows, or the result of its `as_pilot`. Its model tells this
+            sketch which rows matter most, which makes a large sketch's fit about as precise as one on all rows.
+            Squared loss needs none.
+        robust_errors: Whether `fit` gives robust standard errors. A large sketch keeps extra sums for them.
 
     The other arguments are the command's options of the same names.
 
@@ -103,7 +110,7 @@ class Sketch:
         (9, 2.0)
     """
 
-    _ledger = IdLedger()
+    _ledger = IdLedger()  # the batches of rows that were given generated ids, so that a sum can keep those distinct
 
     def __init__(
         self,
@@ -138,6 +145,7 @@ class Sketch:
         if not isinstance(pilot := pilot.as_pilot() if isinstance(pilot, Sketch) else pilot, Guidance | None):
             raise InputError(f"pilot must be a Sketch, or what its as_pilot() gives, not a {type(pilot).__name__}")
         listed = categorical if isinstance(categorical, Mapping) else dict.fromkeys(_listed(categorical))
+        # The categorical columns whose levels the first insert will set.
         self._unlisted = [name for name, levels in listed.items() if levels is None]
         self._spec = EventSpec(
             label=label,
@@ -163,7 +171,7 @@ class Sketch:
         _warn(self._spec.feature_encoding.advice_on_terms())
         self._options: dict[str, Any] | None = {"loss": loss} if loss else None
         self._sizes = {"buckets": buckets, "copies": copies, "seed": seed, "robust_errors": robust_errors}
-        self._pilot, self._history = pilot, b""
+        self._pilot, self._history = pilot, b""  # the history is a hash of the rows that were inserted without ids
         self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
@@ -179,7 +187,7 @@ class Sketch:
                 Rows without ids get generated ones, and cannot be deleted.
         """
         is_first = not self.rows and has_open_reading(self._spec)
-        spec = self._with_reading(rows) if is_first else self._spec
+        spec = self._spec_for_first_rows(rows) if is_first else self._spec
         spec = self._with_levels(rows, spec) if self._unlisted else spec
         inserts, has_ids = self._decode(rows, labels, ids, spec, needs_ids=False)
         if not len(inserts) and not self._unlisted:
@@ -220,7 +228,7 @@ class Sketch:
                 allows more precision.
         """
         analysis = analyse(self._sums, self._fit_options("as_pilot", loss, options))
-        if (pilot := pilot_of(analysis, f"a sketch of {self.rows:,} rows", same_rows)) is None:
+        if (pilot := pilot_of(analysis, f"a sketch of {counted(self.rows, 'row')}", same_rows)) is None:
             raise InputError(f"{self!r} cannot be a pilot, because it has no model ({analysis.model.status})")
         return Guidance(pilot, self._sums.shape)
 
@@ -271,7 +279,7 @@ class Sketch:
         )
         if "own_ids" in stored.about and (kept := sums.kept_changes()):
             empty._ledger = IdLedger.from_stored(stored.about["own_ids"], kept)
-        return empty._holding(sums)
+        return empty._with_sums(sums)
 
     @property
     def rows(self) -> int:
@@ -288,7 +296,7 @@ class Sketch:
 
     def __radd__(self, other: int) -> Sketch:
         """Lets `sum` start from its 0."""
-        return self._holding(self._sums.copy()) if other == 0 else NotImplemented
+        return self._with_sums(self._sums.copy()) if other == 0 else NotImplemented
 
     def __sub__(self, other: Sketch) -> Sketch:
         return self._combined(other, -1) if isinstance(other, Sketch) else NotImplemented
@@ -301,19 +309,24 @@ class Sketch:
 
     @property
     def _sums(self) -> WindowSum:
+        """The sketch's contents. Raises `InputError` while some category's levels are still unknown."""
         if self._unlisted:
             raise InputError(f"the levels of {self._unlisted[0]!r} are not known yet: insert rows first, or list them")
         return self._made
 
     def _empty_sums(self, spec: EventSpec, pilot: Guidance | None) -> WindowSum:
+        """Makes the contents of an empty sketch, which will sample its rows by the `pilot` if there is one."""
         sums = WindowSum(shape_for(spec, **self._sizes))
         if pilot:
             require_alike(pilot.shape, sums.shape, "pilot", "this sketch")
             sums.follow([in_order_of(sums.shape, pilot.pilot, pilot.shape)])
         return sums
 
-    def _with_reading(self, rows: Any) -> EventSpec:
-        """The spec as the first rows settle it: which texts name columns, and which floats have 16 or 32 bits."""
+    def _spec_for_first_rows(self, rows: Any) -> EventSpec:
+        """The spec with what the first rows show: which texts such as `a-b` are columns, and which floats are short.
+
+        A short float has 16 or 32 bits.
+        """
         columns = self._columns(rows, self._spec, is_checked=False)
         return with_first_rows(self._spec, columns, _column_names(by_name(rows, self._spec.feature_encoding)))
 
@@ -324,8 +337,9 @@ class Sketch:
         return replace(spec, categorical=dict(spec.categorical) | found)
 
     def _fit_options(self, call: str, loss: str | None, options: Mapping[str, Any]) -> FitOptions:
+        """Combines the sketch's own options with those that were passed to the method named `call`."""
         require_known(f"Sketch.{call}", options, arguments_of(FitOptions), belonging_to(Sketch) | _FOR_PRECISION)
-        loss = loss or next((own for name, own in _IMPLIED.items() if options.get(name) is not None), None)
+        loss = loss or next((own for name, own in _LOSS_IMPLIED_BY.items() if options.get(name) is not None), None)
         if options.get("shrink_keys"):
             raise InputError("`shrink_keys` needs the sketches of all keys: use `FitModels`, or the command `merge`")
         usual = (self._options or usual_options(self._sums.shape)) | {"shrink_keys": False}
@@ -335,21 +349,22 @@ class Sketch:
     def _combined(self, other: Sketch, sign: int) -> Sketch:
         """The sum of two sketches, or with sign -1 their difference."""
         ledger, moves = self._ledger.plus(other._ledger, sign)
-        _move(sums := self._sums + other._sums if sign > 0 else self._sums - other._sums, moves)
-        sketch = self._holding(sums)
+        _renumber(sums := self._sums + other._sums if sign > 0 else self._sums - other._sums, moves)
+        sketch = self._with_sums(sums)
         sketch._ledger = ledger
         if not self.rows and other.rows:  # its rows have settled how terms are read
             sketch._spec = replace(self._spec, _reading=other._spec.feature_encoding.reading)
         return sketch
 
-    def _holding(self, sums: WindowSum) -> Sketch:
-        """A copy of this sketch's settings around other sums."""
+    def _with_sums(self, sums: WindowSum) -> Sketch:
+        """A sketch with this one's settings and these contents."""
         sketch = copy.copy(self)
         sketch._made, sketch._history = sums, b""
         return sketch
 
     @staticmethod
     def _columns(rows: Any, spec: EventSpec, is_checked: bool = True) -> Columns:
+        """Reads the fields that the spec needs from the caller's rows, in any of the forms that `insert` takes."""
         encoding = spec.feature_encoding
         names = [*encoding.columns, *filter(None, (encoding.exposure, encoding.offset))]
         if not is_array(rows := by_name(rows, spec.feature_encoding)):
@@ -372,7 +387,8 @@ class Sketch:
                 values = values.tolist() if hasattr(values, "tolist") else values
                 values = [values] if np.isscalar(values) else list(values)
                 if len(values) != columns.size:
-                    raise InputError(f"there are {columns.size} rows and {len(values)} {argument}")
+                    given = counted(len(values), argument.removesuffix("s"))
+                    raise InputError(f"got {counted(columns.size, 'row')} and {given}: pass one for each row")
                 columns.arrays[name] = column_of(values, name, columns.faults)
             elif columns.size and columns.arrays.keys().isdisjoint(label.fields if argument == "labels" else [name]):
                 raise InputError(f"the rows have no column {name!r}: pass {argument}=")
@@ -391,12 +407,15 @@ class Sketch:
         self._history = history.digest()
         if not self._made.has_buckets:  # a large sketch does not grow with its rows
             self._ledger, moves = self._ledger.plus(IdLedger.of(history.hexdigest(), rows), 1)
-            _move(self._made, moves)
+            _renumber(self._made, moves)
 
 
-def _move(sums: WindowSum, moves: Sequence[Rows]) -> None:
-    """Applies changes that give rows other ids. It subtracts their opposite, so a small sketch keeps no old row."""
-    step = sums.shape.most_kept  # a larger sketch would cost the sum its pilot
+def _renumber(sums: WindowSum, moves: Sequence[Rows]) -> None:
+    """Applies the changes that give rows other generated ids.
+
+    It subtracts a sketch of the opposite changes, so that a small sketch does not keep the rows under their old ids.
+    """
+    step = sums.shape.most_kept  # subtracting a large sketch would make `sums` lose its pilot
     for rows in (whole[start : start + step] for whole in moves for start in range(0, len(whole), step)):
         opposite = WindowSum(sums.shape)
         opposite.apply(replace(rows, signs=-rows.signs))
@@ -404,6 +423,7 @@ def _move(sums: WindowSum, moves: Sequence[Rows]) -> None:
 
 
 def _column_names(rows: Any) -> list[str]:
+    """The names of a table's columns, or of the fields in the first few dicts."""
     if isinstance(rows, Mapping | list | tuple):
         records = [rows] if isinstance(rows, Mapping) else rows[:SAMPLE_RECORDS]
         return [name for record in records if isinstance(record, Mapping) for name, _ in leaves(record)]

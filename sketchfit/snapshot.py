@@ -1,4 +1,4 @@
-"""One window's model, as `model.json` holds it."""
+"""The public `Snapshot`, which is one window's model as `model.json` holds it, and `load`, which reads one."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
-from sketchfit._base.messages import for_python
+from sketchfit._base.messages import counted, for_python
 from sketchfit._base.storage import read_existing, split_path
 from sketchfit._base.student import critical_value
 from sketchfit._losses import Loss, loss_named
@@ -97,7 +97,7 @@ class Snapshot:
 
     @property
     def final(self) -> bool:
-        """Whether the window is closed: the watermark has passed its end."""
+        """Whether the window is closed: the watermark (the time up to which events have arrived) has passed its end."""
         return self.fields.get("final", True)
 
     @property
@@ -117,7 +117,7 @@ class Snapshot:
 
     @property
     def rejected(self) -> dict[str, int]:
-        """How many of the window's events were rejected, by code. The model lacks them."""
+        """How many of the window's events were rejected, by code. The model was fitted without them."""
         return self.fields.get("rejected", {})
 
     @property
@@ -181,7 +181,7 @@ class Snapshot:
 
         For Poisson, gamma and Tweedie loss it adds the deviance and the dispersion. The arguments are as in `conf_int`.
         """
-        return _Lines(summary_of(self.fields, alpha, sequential))
+        return _PrintedText(summary_of(self.fields, alpha, sequential))
 
     @property
     def covariance(self) -> NDArray[np.float64]:
@@ -231,7 +231,7 @@ class Snapshot:
         window = " from {start} to {end}".format(**self.fields["window"]) if self.fields["window"] else ""
         error = f", {in_words(ratio)}" if (ratio := self.sketch_error_ratio) != 0 and self.status == "ok" else ""
         remedy = f" ({remedy} would help)" if (remedy := remedy_for(self.fields)) else ""
-        return f"<Snapshot{key}{window}: {self.status}, {self.rows:,} rows{error}{remedy}>"
+        return f"<Snapshot{key}{window}: {self.status}, {counted(self.rows, 'row')}{error}{remedy}>"
 
     def predict(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> Any:
         """Returns the probability of the positive class or, for the other losses, the fitted value.
@@ -273,7 +273,7 @@ class Snapshot:
         return ends[0] if is_one_row(rows) else ends
 
     def encode(self, rows: Any, *, invalid: Literal["raise", "nan"] = "raise") -> NDArray[np.float64]:
-        """Returns the matrix that the coefficients multiply, with categories expanded.
+        """Returns the matrix of features that the coefficients multiply, with categories expanded.
 
         The arguments are as in `predict`.
         """
@@ -312,7 +312,7 @@ class Snapshot:
 
     def _linear(self, features: NDArray[np.float64], invalid: str) -> NDArray[np.float64]:
         """The linear predictor of encoded rows. It is NaN for a row with a level that the window did not have."""
-        coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # that of any offset is 1
+        coefficients = [*self._model().values(), 1.0][: features.shape[1]]  # an offset's coefficient is 1
         linear = self.fields["intercept"] + features @ np.array(coefficients)
         if "absorbed" in self.fields and invalid == "raise":
             warn(mean_effect_note(self.fields), ModelWarning, stacklevel=3)
@@ -323,6 +323,7 @@ class Snapshot:
         return linear
 
     def _covariances(self) -> tuple[StoredCovariance, StoredCovariance]:
+        """The covariance of the standard errors, and that of the sketch errors."""
         self._model()
         return covariances_of(self.fields, repr(self))
 
@@ -339,7 +340,7 @@ class Snapshot:
         return coefficients
 
 
-class _Lines(str):
+class _PrintedText(str):
     """A string whose repr is the string itself, so that a notebook shows its line breaks."""
 
     __repr__ = str.__str__

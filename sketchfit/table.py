@@ -1,4 +1,4 @@
-"""Snapshots as a table with one row each."""
+"""Turns snapshots into a table with one row for each."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 from sketchfit.snapshot import Snapshot
 
 ABOUT = ("key", "start", "end", "status", "final", "rows", "exact", "warnings")
+"""The columns that come before the coefficients."""
 ERRORS = ("standard_errors", "sketch_errors")
 
 
@@ -40,11 +41,15 @@ def tabulate(snapshots: Iterable[Snapshot], errors: bool) -> tuple[list[str], li
 
 
 def model_terms(snapshot: Snapshot) -> dict[str, float | None]:
+    """A snapshot's intercept and coefficients, by their columns' names."""
     return terms({"intercept": snapshot.intercept, "coefficients": snapshot.coefficients})
 
 
 def terms(fields: Mapping[str, Any] | None) -> dict[str, float | None]:
-    """The intercept and coefficients of a snapshot, or of one of its errors, by their columns' names."""
+    """The intercept and coefficients in a snapshot's fields, or in its `standard_errors` or `sketch_errors`.
+
+    The keys are the names of the table's columns.
+    """
     if fields is None or fields["coefficients"] is None:
         return {}
     return {"intercept": fields["intercept"]} | {_column(name): value for name, value in fields["coefficients"].items()}
@@ -57,6 +62,7 @@ def _column(feature: str) -> str:
 
 
 def _record(snapshot: Snapshot, errors: bool) -> dict[str, Any]:
+    """One snapshot's row of the table, as a dict by column."""
     fields: dict[str, Any] = {**snapshot.fields, **(snapshot.fields["window"] or {})}
     record = {name: fields.get(name) for name in ABOUT}
     record |= {"final": snapshot.final, "warnings": " ".join(snapshot.warnings)} | (own := model_terms(snapshot))

@@ -50,7 +50,7 @@ def test_a_saved_sketch_keeps_its_encoding(tmp_path):
     ("rows", "complaint"),
     [
         ((FRAME.drop(columns="y"),), "no column 'y': pass labels="),
-        ((X, Y[:5], FRAME.id), "3000 rows and 5 labels"),
+        ((X, Y[:5], FRAME.id), "3,000 rows and 5 labels"),
         ((FRAME.assign(x2=FRAME.x2.where(FRAME.id != 7)),), "row 7 .*'x2'"),
         ((X, Y * 2, FRAME.id), "'y' is"),
     ],
