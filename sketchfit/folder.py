@@ -1,4 +1,4 @@
-"""The snapshots under a run's output folder."""
+"""The public `SnapshotFolder`, which lists, chooses and follows the snapshots in a run's output folder."""
 
 from __future__ import annotations
 
@@ -29,8 +29,11 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 class SnapshotFolder:
     """The snapshots that a run has written. Every call reads the folder afresh, so the run may still be going.
 
+    Where a method takes a key, pass a key of several fields as a tuple.
+
     Args:
-        path: The run's output folder. A remote one, on `s3://` or `gs://`, is read through Beam's file systems.
+        path: The run's output folder, as a string or a `pathlib.Path`. Only a remote one, on `s3://` or `gs://`, needs
+            Beam.
 
     Example:
         >>> SnapshotFolder("output").at("2013-01-20")
@@ -66,8 +69,8 @@ class SnapshotFolder:
         """Returns the snapshot of the last window that has begun and has a model.
 
         The snapshot's warnings are issued as `ModelWarning`. You also get a warning if it has far fewer rows than the
-        windows before it, unless you set `min_rows`. Among the sliding windows that hold the last event, it takes the
-        earliest, because the later ones are only partly filled.
+        windows before it, unless you set `min_rows`. The reference has
+        [the rules of the choice](docs/reference/snapshots.md#which-model-serves).
 
         Args:
             key: The key whose model to return. After a run with `--shrink_keys`, None gives the model of all keys.
@@ -95,13 +98,17 @@ class SnapshotFolder:
     ) -> Iterator[Snapshot]:
         """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
 
+        A stream announces its changes in the folder `.news/`. Snapshots that were copied in, or written by a run on
+        files, are found by listing the whole folder. That gets only a twentieth of the time, so in a very large folder
+        they appear later.
+
         Args:
             key: The key to follow. By default, all keys.
             existing: Whether to begin with the snapshots that are there already.
             poll: The seconds between two checks of the folder.
             timeout: Stop after this many seconds without a new or changed snapshot. By default, never.
         """
-        watch = SnapshotWatcher(self._files, _under(key))
+        watch = SnapshotWatcher(self._files, _key_folder(key))
         if not existing:
             watch.skip_existing()  # now, and not when the caller first asks for one
 
@@ -133,7 +140,10 @@ class SnapshotFolder:
         return sorted(found, key=lambda each: (each.key or "", each.end or ALWAYS))
 
     def _last(self, key: object, wanted: ModelCriteria, before: datetime | None) -> Snapshot:
-        """The snapshot for `latest` and `at`, with its warnings issued. Falls back on the model of all keys."""
+        """Chooses the snapshot for `latest` and `at`, and issues its warnings.
+
+        If the key has no model, it falls back on the model of all keys that `--shrink_keys` writes.
+        """
         self._require_folder()
         if key is None and key_folders(self._files) and not of_all_keys(self, last=1) and (keys := self.keys()):
             raise KeyNeeded(f"{self.path} has a model for each key: name one, such as {keys[0]!r}")
@@ -164,23 +174,26 @@ class SnapshotFolder:
 
         The key is tried as given, and then as a run would spell it.
         """
-        return self._names_in(_under(key)) or ([] if key is None else self._names_in(_under(key_by_value(key))))
+        return self._names_in(_key_folder(key)) or (
+            [] if key is None else self._names_in(_key_folder(key_by_value(key)))
+        )
 
     def _names_in(self, under: str) -> list[str]:
         """The names of the model files in one key's folder, latest first."""
         return sorted(own_model_names(self._files, under), key=ending_of, reverse=True)
 
     def _read(self, names: Iterable[str], unfinished: str | None) -> Iterator[Snapshot]:
+        """Reads these model files one at a time. `unfinished` is the warning to add if the run has not finished."""
         for name in names:
             if (data := self._files.read(name)) is not None:  # a rerun may have removed it since
                 yield from self._parsed(name, data, unfinished)
 
     def _parsed(self, name: str, data: bytes, unfinished: str | None) -> list[Snapshot]:
-        """A list of the file's snapshot. A bad file gives an empty list and a warning, so the others can be used."""
+        """Parses one file into a list of one snapshot. A damaged file gives an empty list and a warning."""
         try:
             return [Snapshot(with_unfinished(parse_snapshot(data, self._files.path(name)), unfinished))]
         except Unreadable as error:
-            warnings.warn(f"{error}, and is passed over", ModelWarning, stacklevel=2)
+            warnings.warn(f"{error}, and is skipped", ModelWarning, stacklevel=2)
             return []
 
     def _require_folder(self) -> None:
@@ -194,7 +207,7 @@ def of_all_keys(folder: SnapshotFolder, last: int | None = None) -> list[Snapsho
     return [each for each in found if is_of_all_keys(each.fields)][::-1]
 
 
-def _under(key: object) -> str:
+def _key_folder(key: object) -> str:
     """The name of a key's folder, which is "" without a key."""
     return "" if key is None else f"key={safe_name(key_by_value(key) if isinstance(key, tuple) else str(key))}"
 

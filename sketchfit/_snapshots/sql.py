@@ -1,4 +1,24 @@
-"""A model as an expression in the SQL that DuckDB and PostgreSQL share."""
+"""Writes a model as an expression in the SQL that DuckDB and PostgreSQL share.
+
+A term is a feature as the user wrote it, such as `log(price)`, and a level is one value of a category.
+
+## The SQL expression
+
+The expression of `show --format sql` uses the column names of the input file, such as `"Unit Price"`, a struct's field
+or a list's item. A stream has no file, so there each name is one column, as it was typed.
+
+- It cannot hold a hashed column, and cannot read a number such as `(2)` or `1,234.5` from text.
+- For terms such as `hour(ts)`, a stream's expression assumes that `ts` is a timestamp with a zone.
+- A stream's expression treats words that are joined by `-` or `/`, such as `km/h`, as one column. For arithmetic, name
+  the feature with spaces, as in `a / b`.
+- No number makes the query fail. A division by zero, or a value beyond a sketch's range, gives NULL. A count that is
+  too small or too large for a double is 0 or infinity, which needs PostgreSQL 14 or later.
+- In PostgreSQL, a boolean that is a feature must first be cast to an integer.
+- A nested term may use subqueries, which keep the expression small, but which PostgreSQL does not allow in a generated
+  column.
+- A zone that PostgreSQL would read as an abbreviation, such as `CET`, is written as an equivalent zone, such as
+  `Europe/Brussels`.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +44,7 @@ from sketchfit._values.spelling import MISSING_MARKS, PLAIN, TRUTHS, is_same, pl
 from sketchfit._values.time_text import EARLIEST, LATEST, NANOSECONDS, TimeParser
 
 _TIME = re.compile(r"(?:\d{4}-\d\d-\d\d[T ])?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
+# Matches a decimal number. Its two groups spell the number without a plus sign or trailing zeros.
 _TRAILING_ZEROS = r"^[+]?(-?[0-9]+)(?:([.][0-9]*[1-9])|[.])0*$"
 # PostgreSQL looks a zone up among its abbreviations first, which have no summer time. These names have the same clocks.
 _UNABBREVIATED = {
@@ -39,7 +60,7 @@ _UNABBREVIATED = {
 
 @dataclass(frozen=True)
 class SqlTable:
-    """How SQL reads the fields of a table like the file that a model was fitted on."""
+    """Writes the SQL that reads each field of a table like the file that a model was fitted on."""
 
     columns: Mapping[str, Mapping[str, Any]]
     """The snapshot's field `columns`, which says where each field lies and how its text is read."""
@@ -51,6 +72,7 @@ class SqlTable:
         return "path" in self.columns.get(name, ()) or not (self.has_terms or parts_of(name, "*"))
 
     def value(self, name: str) -> str:
+        """SQL for a field as it is stored, following its path into any struct or list."""
         first, *steps = self.columns.get(name, {}).get("path", [name])
         sql = _identifier(first)
         for step in steps:
@@ -72,6 +94,7 @@ class SqlTable:
         return f"COALESCE({as_double(value)}, 'NaN')"
 
     def real(self, name: str, least: float = 0) -> str:
+        """SQL for a field as a double, which is NULL if missing or beyond a sketch's range, and 0 below `least`."""
         return admitted(least, self.number(name))
 
     def lacks_number(self, name: str) -> str:
@@ -95,6 +118,7 @@ class SqlTable:
         return f"({instant} AT TIME ZONE {_literal(_UNABBREVIATED.get(zone.upper(), zone))})"
 
     def is_blank(self, name: str, levels: Collection[str]) -> str:
+        """SQL that tests whether a field is NULL or a text such as `NA`, unless that text is one of the `levels`."""
         marks = sorted(MISSING_MARKS - {*map(plain_spelling, levels)})
         return _among(f"COALESCE(LOWER(TRIM({self.text(name)})), '')", marks)
 
@@ -170,7 +194,10 @@ def _words_for(level: str) -> set[str]:
 
 
 def _as_typed(text: str) -> set[str]:
-    """How a database may spell the value, if its column holds numbers or booleans, or accents apart from letters."""
+    """The other ways in which a database may spell a value.
+
+    They arise if its column holds numbers or booleans, or stores accents apart from their letters.
+    """
     spellings = {unicodedata.normalize("NFD", text)}
     if text.lower() in TRUTHS and not text.isdigit():
         spellings.add("true" if TRUTHS[text.lower()] else "false")

@@ -1,7 +1,25 @@
-"""What each row adds to the two matrices of the standard errors, for every loss.
+"""Defines what each row adds to the two matrices of the standard errors, for every loss.
 
-The errors' squares are the diagonal of H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean square of its
-gradient, and n the window's weight.
+The squares of the errors are the diagonal of the sandwich H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean
+square of its gradient, and n the window's weight. A row's gradient is also called its score.
+
+Except for l1 and quantile loss, the tests compare a small window's robust errors with statsmodels' to 10⁻⁶. One test
+simulates an experiment that treats a tenth of 2,000 rows and doubles their spread, and checks that the 95% interval
+covers the effect in 93 to 97% of 1,000 trials.
+
+## Robust errors
+
+`--robust_errors` gives the sandwich estimator's errors: HC1 for squared loss, Powell's for l1 and quantile loss, and
+HC0 for the others.
+
+In a large window, each row is treated as a [cluster](docs/reference/statistics.md#clustered-errors), and the errors
+vary by about 2% however skewed the data is. That holds for least squares with up to 27 features (21 with weights), and
+with `--precise` for logistic, Poisson, gamma and Tweedie loss with up to 26. In Python, pass `robust_errors=True` to
+`Sketch` or `shape_for`.
+
+Otherwise the errors are estimated from a sample, as when `merge --each --robust_errors` fits sketches that were made
+without the option. A small group's errors are then often null. If so, read the rows again with
+`--precise --robust_errors`.
 """
 
 from __future__ import annotations
@@ -52,6 +70,7 @@ class Sandwich(NamedTuple):
     shared_uncertainty: float = 0.0
     """The relative uncertainty of a factor that all standard errors share."""
     hessian_shift: Floats | float = 0.0
+    """A matrix to add to H, for the part of the variance penalty that is not a sum over rows."""
 
 
 def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) -> tuple[Floats, Floats]:
@@ -70,9 +89,9 @@ def matrices_of(parts: Iterable[SampledRows], sandwich: Sandwich, total: float) 
 def smooth_sandwich(
     fitted: SampledRows, loss: SmoothLoss, options: FitOptions, rows: int, dispersion: Dispersion
 ) -> Sandwich:
-    """The sandwich of a smooth loss: inverse Fisher information, or else Huber and White's.
+    """The sandwich of a smooth loss, for a window of `rows` rows.
 
-    The window has `rows` rows.
+    It is Huber and White's with robust errors or a variance penalty, and otherwise the inverse Fisher information.
     """
     penalty, width = options.variance_penalty, fitted.rows.shape[1]
     if not (options.robust_errors or penalty):

@@ -1,4 +1,35 @@
-"""Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample."""
+"""Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample.
+
+M is the mean square of the loss's gradient, and is also called the scatter. A cell is a distinct row, and a cluster's
+score is the sum of its rows' gradients. Unless the loss is least squares, a large window has the scores only at its
+pilot (an earlier model of similar data). They are extrapolated from there to the fit, and the sample is used to
+estimate the error of that extrapolation.
+
+## Clustered errors
+
+`--cluster_field` gives the cluster-robust errors of statsmodels and Stata, with their correction
+G / (G − 1) × (N − 1) / (N − K) for G clusters, N rows and K coefficients. Tests and intervals use Student's t with
+G − 1 degrees of freedom. The scale of any weights does not matter. `--variance_penalty`, `--estimator paper` and over
+500 features are refused.
+
+A small window's errors are exact. In a large one:
+
+- **Least squares** is exact for up to 1,024 clusters.
+- **Other losses** need a [pilot](docs/explanation/method.md#pilots), and smooth ones are then usually within 1%.
+  Without a pilot, or if they could be wrong by 15%, the errors are null. A `Sketch` has no pilot unless you give it
+  one, and `CombinePerKey(SketchFn(spec))` never has one. `SketchWindows` finds pilots for logistic loss, and for other
+  losses if you pass their options as `precise`.
+- **More clusters are folded:** a hash assigns each to one of 1,024 groups, which serve as the clusters. Tests stay
+  valid, and the errors typically change by 2 to 3%, depending on `--seed`. With over 78 features (for least
+  squares 82, or 65 with weights), there are fewer groups, down to 16, and the errors are less precise.
+
+A snapshot's `clusters` has the `field`, the `count` of clusters, which is null if they are folded, and the number of
+`groups`. Its `field` is null where a large window's robust errors treat each row as a cluster.
+
+Values of `--cluster_field` and `--absorb` are compared [like ids](docs/reference/input.md#ids-and-keys), so `17`,
+`"17"` and `17.0` are equal. A text such as `NA` is a value too, with a warning. Rows of weight 0 are ignored. Neither
+option changes the digest.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +54,7 @@ from sketchfit._sketch.influence import curvature_per_root, influence_of
 from sketchfit._sketch.rows import Rows
 
 NO_SUMS, NOT_NESTED = "no sums", "not nested"
+"""Why there are no clustered errors: the sketch has no sums by cluster, or an absorbed group spans several clusters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +134,7 @@ def _of_clusters(
 
     shares = found.counts[held] / rows  # a penalty keeps the scores from adding up to 0, and so does a distant pilot
     scores = found.scores[held] - np.outer(shares, found.scores[held].sum(axis=0))
-    # The misses add this share to each variance, and move it at random by twice the root of that share over G.
+    # Extrapolation errors add this share to each variance, and move it at random by 2 × √(that share / groups).
     excess = np.nan_to_num(misses_of_all**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
     # The correction is Stata's and statsmodels'. For single rows it is HC1, which only least squares has.
     correction = groups / (groups - 1)

@@ -1,6 +1,18 @@
 """Sketch errors: how a fit varies, over the sketch's seeds, around the fit on all rows.
 
-Their covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its gradient.
+A large window is fitted on an `Estimate`: weighted rows that stand for all of its rows. Most are sampled, and a few are
+heavy rows, which are extreme rows whose values are estimated from the sketch's sums and so are noisy (`blur` > 0).
+
+The errors' covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its
+gradient. `Estimate.covariance` gives V. It adds up the sampling variance that remains after the weights are calibrated
+to exact totals, the effect of any total that they could not reach, and the noise in the heavy rows and in the moments
+(sums of products of columns) that are estimated from the buckets.
+
+That is too small for a coefficient that few sampled rows decide. Each row has a share of the information about the
+coefficient, and the effective number of rows r is one over the sum of the squared shares. The error is multiplied by
+√(1 + (`_FEW_ROWS` / r)²). It is unknown if r is under `_TOO_FEW_ROWS`, or if the feature separates the classes among
+the sampled rows. With the lasso, the errors are those of a model that also has each feature which the lasso might
+choose on all rows.
 """
 
 from __future__ import annotations
@@ -29,10 +41,10 @@ from sketchfit._regression.solvers.solve import Fit
 
 _FEW_ROWS = 32  # the normal approximation is too narrow for a parameter that so few sampled rows decide
 _TOO_FEW_ROWS = 5
-# the least sketch error, in standard errors: a first-order estimate misses this much with heavy rows, a log link or l1
-# loss
+# The least sketch error, in standard errors, with heavy rows, a log link, or l1 or quantile loss. A first-order
+# estimate misses this much there.
 _LEAST = 0.03
-_NEARLY = 3.0  # standard deviations
+_NEARLY = 3.0  # within this many standard deviations of its threshold, the lasso's choice of a feature is in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +54,7 @@ class SketchErrors:
     values: Floats
     """Each parameter's sketch error, or NaN if it is unknown."""
     covariance: Floats | None = None
-    """The covariance of the solution's sketch errors, in the fit's basis."""
+    """The covariance of the solution's sketch errors, in the fit's basis (the solver's scaled coordinates)."""
     thin: NDArray[np.bool_] | None = None
     """A mask of the parameters whose error is unknown, because too few of the rows that determine them were read."""
     excess: float = 0.0
@@ -52,7 +64,7 @@ class SketchErrors:
     are_tied: bool = False
     """Whether the errors are unknown because the residuals have no density."""
     root: Floats | None = None
-    """A root of the parameters' covariance, before any of the `values` is widened. See `covariance.py`."""
+    """A root R of the parameters' covariance RᵀR, before any of the `values` is widened."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +108,7 @@ class Inherited:
 
 
 class _Gradient(NamedTuple):
-    """The gradient of a fit's objective without the lasso, with how it changes."""
+    """The gradient of a fit's objective without the lasso, with its covariance and the Hessian."""
 
     value: Floats
     spread: Floats
@@ -107,6 +119,7 @@ class _Gradient(NamedTuple):
 
 
 def sketch_errors(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inherited | None) -> SketchErrors:
+    """Computes the sketch errors of a fit on the `estimate`, including any that its rows have `inherited`."""
     gradient_of = partial(_gradient, estimate=estimate, options=options, inherited=inherited)
     if (gradient := gradient_of(fit)) is None:
         return SketchErrors(np.full(len(fit.parameters), np.nan), are_tied=True)
@@ -236,9 +249,9 @@ def _quantile_curvatures(fit: Fit, estimate: Estimate, options: FitOptions) -> t
 
 
 def _separating_features(estimate: Estimate) -> NDArray[np.bool_]:
-    """A mask of the features that separate the sampled rows, such as a category of one class.
+    """A mask of the features that separate the sampled rows, such as a category whose rows are all of one class.
 
-    Only noise bounds them.
+    Only the noise in the heavy rows keeps their coefficients finite.
     """
     features, labels = estimate.problem.design[:, 1:], estimate.problem.targets
     is_exact, held = estimate.per_row(lambda sample: sample.blur) == 0, np.zeros(features.shape[1], np.bool_)
